@@ -1,0 +1,101 @@
+//! Whether a connection to an address or a pod is allowed.
+
+use std::net::IpAddr;
+
+use super::{Basis, Decision, Evaluator, RuleId, Verdict};
+use crate::{Action, Labels, Port, PortSet, Region, labels};
+
+impl Evaluator {
+    /// Decides a connection to an address that is no pod's, through both layers.
+    ///
+    /// `allows` are those collected by the lookups whose answers held the address. Port 53 is decided like any other,
+    /// though a sidecar answers that traffic itself.
+    pub fn connect(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
+        let address = address.to_canonical();
+        let decide = |verdict, basis| Decision { verdict, basis };
+        if address.is_loopback() {
+            return decide(Verdict::Allowed, Basis::Loopback);
+        }
+        let is_resolver = self.compiled.facts.dns.as_ref().is_some_and(|dns| dns.addresses.contains(&address));
+        if is_resolver && PortSet::tcp_and_udp(53).contains(port) {
+            return decide(Verdict::Allowed, Basis::ClusterDns);
+        }
+        if self.denied.contains(address, port) {
+            return decide(Verdict::Blocked, self.address_rule(Action::Deny, address, port));
+        }
+        let by_name = || {
+            let admits = |id: &&RuleId| self.rule(**id).is_some_and(|rule| rule.ports.contains(port));
+            allows.iter().filter(admits).find(|id| self.name_addresses(**id).contains(address))
+        };
+        let decision = if self.allowed.contains(address, port) {
+            decide(Verdict::Allowed, self.address_rule(Action::Allow, address, port))
+        } else if let Some(id) = by_name() {
+            decide(Verdict::Allowed, Basis::Rule(*id))
+        } else if self.public.contains(address) {
+            decide(self.default_verdict(), Basis::DefaultAction)
+        } else {
+            decide(Verdict::Blocked, Basis::Protected)
+        };
+        if decision.verdict.passes() && self.closed.contains(address, port) {
+            return decide(Verdict::Blocked, Basis::EncryptedDns);
+        }
+        decision
+    }
+
+    /// What the sidecar's firewall does with a connection: like [`Self::connect`], but for what it leaves to the CNI.
+    pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
+        let decision = self.connect(address, port, allows);
+        if !decision.verdict.passes() && self.delegated.contains(address.to_canonical(), port) {
+            return Decision { verdict: Verdict::Allowed, basis: Basis::LeftToCni };
+        }
+        decision
+    }
+
+    /// Decides a connection to a pod with these labels, by pod rules alone.
+    ///
+    /// A rule without a namespace means `own_namespace`, the one that the policy is applied in.
+    pub fn connect_pod(&self, own_namespace: &str, namespace: &str, pod: &Labels, port: Port) -> Decision {
+        let names_it = |(_, rule): &(RuleId, &crate::Rule)| {
+            let selects = |pods: &crate::PodSelector| {
+                pods.namespace.as_deref().unwrap_or(own_namespace) == namespace && labels::selects(&pods.labels, pod)
+            };
+            rule.ports.contains(port) && rule.pods().is_some_and(selects)
+        };
+        let is_dns = self.compiled.facts.dns.as_ref().is_some_and(|dns| {
+            dns.namespace == namespace
+                && labels::selects(&dns.labels, pod)
+                && PortSet::tcp_and_udp(dns.port).contains(port)
+        });
+        match self.pod_rules().find(names_it) {
+            Some((id, _)) => Decision { verdict: Verdict::Allowed, basis: Basis::Rule(id) },
+            None if is_dns => Decision { verdict: Verdict::Allowed, basis: Basis::ClusterDns },
+            None => Decision { verdict: Verdict::Blocked, basis: Basis::Protected },
+        }
+    }
+
+    /// What a pod with the sidecar reaches with no lookup: address allows and default allow, less all that is closed.
+    pub fn open(&self) -> Region {
+        self.allowed.subtract(&self.closed).union(&self.by_default(Verdict::Allowed))
+    }
+
+    /// What `audit: true` lets through, whether or not a rule allows it too.
+    pub fn audited(&self) -> Region {
+        self.by_default(Verdict::WouldBlock)
+    }
+
+    fn by_default(&self, verdict: Verdict) -> Region {
+        if self.default_verdict() != verdict {
+            return Region::default();
+        }
+        Region::new(&self.public, &PortSet::all()).subtract(&self.closed)
+    }
+
+    /// The first address rule with this action that matches.
+    fn address_rule(&self, action: Action, address: IpAddr, port: Port) -> Basis {
+        let matches = |id: &RuleId| {
+            self.rule(*id).is_some_and(|rule| rule.action == action && rule.ports.contains(port))
+                && self.addresses(*id).contains(address)
+        };
+        self.rules_around(address.into()).filter(matches).min().map_or(Basis::DefaultAction, Basis::Rule)
+    }
+}

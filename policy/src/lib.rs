@@ -1,0 +1,40 @@
+//! Egress policies: their types, their readers and diagnostics, and the one evaluator.
+//!
+//! A [`Source`] is read into [`Policy`] values by [`read::policies`]. Joined with a [`Tier`] and the [`Facts`] of a
+//! cluster, a policy is a [`CompiledPolicy`], and an [`Evaluator`] answers every question about it.
+
+pub mod address;
+mod compiled;
+mod destination;
+mod diagnostic;
+pub mod document;
+mod evaluator;
+mod facts;
+pub mod labels;
+mod lint;
+mod model;
+mod name;
+mod name_index;
+mod port;
+mod ranges;
+pub mod read;
+mod region;
+mod render;
+mod source;
+pub mod write;
+
+pub use address::AddressSet;
+pub use compiled::{CompiledPolicy, FORMAT_VERSION};
+pub use destination::{Destination, Host};
+pub use diagnostic::{Code, Diagnostic, Diagnostics, Invalid, Severity, did_you_mean};
+pub use evaluator::{Basis, Decision, Evaluator, Lookup, Overrides, RuleId, Verdict};
+pub use facts::{ClusterDns, Facts};
+pub use labels::Labels;
+pub use lint::lint;
+pub use model::{Action, Expectation, PodSelector, Policy, Rule, Target, Tier};
+pub use name::{DomainName, DomainPattern};
+pub use port::{Port, PortRange, PortSet, Protocol};
+pub use ranges::{Point, RangeSet};
+pub use region::Region;
+pub use render::printable;
+pub use source::{Located, Location, MAX_BYTES, Source};

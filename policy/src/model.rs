@@ -1,0 +1,190 @@
+//! A policy as validated types, whatever format it was written in.
+
+use std::fmt;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+
+use crate::{Destination, DomainPattern, Invalid, Labels, Located, Location, PortRange, PortSet, address, labels};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Action {
+    Allow,
+    Deny,
+}
+
+impl Action {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Allow => "allow",
+            Self::Deny => "deny",
+        }
+    }
+}
+
+impl FromStr for Action {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let known = [Self::Allow, Self::Deny].into_iter().find(|action| action.as_str().eq_ignore_ascii_case(text));
+        known.ok_or_else(|| Invalid::choice("action", text, &["allow", "deny"]))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PodSelector {
+    /// `None` is the policy's own namespace.
+    pub namespace: Option<String>,
+    /// Empty selects every pod of the namespace.
+    pub labels: Labels,
+}
+
+impl fmt::Display for PodSelector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pods = if self.labels.is_empty() {
+            "every pod".to_owned()
+        } else {
+            format!("pods {}", labels::show(&self.labels))
+        };
+        write!(f, "{pods} in {}", self.namespace.as_deref().unwrap_or("the policy's namespace"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// With an empty `within`, the name may have any public address.
+    Name {
+        pattern: DomainPattern,
+        within: Vec<IpNet>,
+    },
+    /// With no `network`, both `0.0.0.0/0` and `::/0`.
+    Addresses {
+        network: Option<IpNet>,
+        except: Vec<IpNet>,
+    },
+    Pods(PodSelector),
+}
+
+impl Target {
+    /// The text of a rule's `target` key, if it has one.
+    pub fn text(&self) -> Option<String> {
+        match self {
+            Self::Name { pattern, .. } => Some(pattern.to_string()),
+            Self::Addresses { network, .. } => network.as_ref().map(address::show),
+            Self::Pods(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Rule {
+    pub action: Action,
+    pub target: Target,
+    /// [`PortSet::all`] exactly when the rule lists none.
+    pub ports: PortSet,
+    /// The ports as they were written, unmerged, so that the API gives a client back what it sent.
+    pub(crate) listed_ports: Vec<PortRange>,
+    pub description: Option<String>,
+    pub location: Location,
+}
+
+impl Rule {
+    pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
+        Self { action, target, ports, listed_ports: Vec::new(), description: None, location }
+    }
+
+    pub fn pattern(&self) -> Option<&DomainPattern> {
+        match &self.target {
+            Target::Name { pattern, .. } => Some(pattern),
+            _ => None,
+        }
+    }
+
+    pub fn pods(&self) -> Option<&PodSelector> {
+        match &self.target {
+            Target::Pods(selector) => Some(selector),
+            _ => None,
+        }
+    }
+}
+
+/// A rule in a few words: `allow *.pypi.org on 443`.
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (subject, word, networks) = match &self.target {
+            Target::Name { within, .. } => (self.target.text(), "within", within.as_slice()),
+            Target::Addresses { except, .. } => (self.target.text(), "except", except.as_slice()),
+            Target::Pods(selector) => (Some(selector.to_string()), "", [].as_slice()),
+        };
+        write!(f, "{} {}", self.action.as_str(), subject.as_deref().unwrap_or("any address"))?;
+        if !networks.is_empty() {
+            write!(f, " {word} {}", networks.iter().map(address::show).collect::<Vec<_>>().join(", "))?;
+        }
+        if !self.ports.is_all() {
+            write!(f, " on {}", self.ports)?;
+        }
+        Ok(())
+    }
+}
+
+/// One entry of a policy's `tests`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Expectation {
+    pub to: Destination,
+    /// What the name is taken to resolve to.
+    pub address: Option<std::net::IpAddr>,
+    pub expect: Action,
+    pub location: Location,
+}
+
+/// A policy as its author wrote it: what was left out is `None`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Policy {
+    pub name: Option<Located<String>>,
+    pub namespace: Option<Located<String>>,
+    pub description: Option<String>,
+    pub pod_selector: Option<Labels>,
+    pub tier: Option<Located<String>>,
+    pub default_action: Option<Located<Action>>,
+    pub rules: Vec<Rule>,
+    pub wildcard_apex: bool,
+    pub require_full_isolation: bool,
+    /// Where `audit: true` stands, if it does.
+    pub audit: Option<Location>,
+    pub inspect: bool,
+    pub tests: Vec<Expectation>,
+    /// Where the policy starts.
+    pub location: Location,
+}
+
+impl Policy {
+    /// The policy `{}`.
+    pub fn empty(location: Location) -> Self {
+        Self {
+            name: None,
+            namespace: None,
+            description: None,
+            pod_selector: None,
+            tier: None,
+            default_action: None,
+            rules: Vec::new(),
+            wildcard_apex: true,
+            require_full_isolation: false,
+            audit: None,
+            inspect: false,
+            tests: Vec::new(),
+            location,
+        }
+    }
+}
+
+/// Pod and address rules with a default action, which a policy's own rules add to.
+#[derive(Clone, Debug)]
+pub struct Tier {
+    pub name: String,
+    pub default_action: Action,
+    pub rules: Vec<Rule>,
+}

@@ -1,0 +1,47 @@
+//! Finds the name rules that match a name, in time that depends on the name and not on the number of rules.
+
+use std::collections::HashMap;
+
+use crate::{Action, DomainPattern, RuleId};
+
+/// The rules of one pattern.
+#[derive(Debug, Default)]
+pub(crate) struct Matches {
+    /// In rule order.
+    pub allows: Vec<RuleId>,
+    pub first_deny: Option<RuleId>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct NameIndex {
+    exact: HashMap<String, Matches>,
+    below: HashMap<String, Matches>,
+}
+
+/// `b.c` and `c`, for `a.b.c`.
+pub(crate) fn parents(name: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(name), |name| name.split_once('.').map(|(_, parent)| parent)).skip(1)
+}
+
+impl NameIndex {
+    /// Rules must be added in order. With `apex`, a wildcard matches its own base too.
+    pub fn add(&mut self, id: RuleId, action: Action, pattern: &DomainPattern, apex: bool) {
+        for (table, applies) in [(&mut self.below, pattern.wildcard), (&mut self.exact, apex || !pattern.wildcard)] {
+            if applies {
+                let matches = table.entry(pattern.base.to_string()).or_default();
+                match action {
+                    Action::Allow => matches.allows.push(id),
+                    Action::Deny => matches.first_deny = matches.first_deny.or(Some(id)),
+                }
+            }
+        }
+    }
+
+    pub fn matches(&self, name: &str) -> impl Iterator<Item = &Matches> {
+        self.exact.get(name).into_iter().chain(parents(name).filter_map(|parent| self.below.get(parent)))
+    }
+
+    pub fn first_deny(&self, name: &str) -> Option<RuleId> {
+        self.matches(name).filter_map(|matches| matches.first_deny).min()
+    }
+}

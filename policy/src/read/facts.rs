@@ -1,0 +1,73 @@
+//! Reads the parts that a profile and a compiled policy share: a cluster's facts, and a tier.
+
+use super::fields::Fields;
+use super::{rule, value};
+use crate::document::Node;
+use crate::port::parse_number;
+use crate::{Action, ClusterDns, Code, Diagnostic, Diagnostics, DomainName, Facts, Labels, Tier, labels};
+
+/// The keys that [`amend`] reads.
+pub const KEYS: [&str; 6] = ["podCidrs", "serviceCidrs", "protectedCidrs", "protectPrivate", "clusterDomain", "dns"];
+
+/// Replaces the facts that `fields` gives, and keeps the others.
+pub fn amend(facts: &mut Facts, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    let ranges = [
+        ("podCidrs", &mut facts.pod_cidrs),
+        ("serviceCidrs", &mut facts.service_cidrs),
+        ("protectedCidrs", &mut facts.protected_cidrs),
+    ];
+    for (key, networks) in ranges {
+        if let Some(list) = fields.get(key) {
+            *networks = value::networks(list, diagnostics);
+        }
+    }
+    if let Some(protect) = fields.get("protectPrivate").and_then(|flag| value::boolean(flag, diagnostics)) {
+        facts.protect_private = protect;
+    }
+    if let Some(domain) =
+        fields.get("clusterDomain").and_then(|name| value::parsed(name, diagnostics, str::parse::<DomainName>))
+    {
+        facts.cluster_domain = domain.to_string();
+    }
+    if let Some(dns) = fields
+        .get("dns")
+        .and_then(|dns| Fields::new(dns, "`dns`", &["namespace", "labels", "port", "addresses"], diagnostics))
+    {
+        amend_dns(facts.dns.get_or_insert_with(kube_dns), &dns, diagnostics);
+    }
+}
+
+fn kube_dns() -> ClusterDns {
+    let labels = Labels::from([("k8s-app".to_owned(), "kube-dns".to_owned())]);
+    ClusterDns { namespace: "kube-system".to_owned(), labels, port: 53, addresses: Vec::new() }
+}
+
+fn amend_dns(dns: &mut ClusterDns, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    if let Some(namespace) =
+        fields.get("namespace").and_then(|name| value::parsed(name, diagnostics, labels::dns_label))
+    {
+        dns.namespace = namespace;
+    }
+    if let Some(labels) = fields.get("labels") {
+        dns.labels = value::labels(labels, diagnostics);
+    }
+    if let Some(port) = fields.get("port").and_then(|port| value::parsed(port, diagnostics, parse_number)) {
+        dns.port = port;
+    }
+    if let Some(list) = fields.get("addresses") {
+        dns.addresses =
+            value::list(list, diagnostics).iter().filter_map(|item| value::address(item, diagnostics)).collect();
+    }
+}
+
+/// Reads a tier's `defaultAction` and `egress`.
+pub fn tier(name: String, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Tier {
+    let default_action = fields.get("defaultAction").and_then(|action| value::parsed(action, diagnostics, str::parse));
+    let rules = fields.non_null("egress").map(|list: &Node| rule::rules(list, diagnostics)).unwrap_or_default();
+    for rule in rules.iter().filter(|rule| rule.pattern().is_some()) {
+        let error =
+            Diagnostic::error(Code::InvalidRule, "a tier holds only pod and address rules").at(&rule.location, "");
+        diagnostics.push(error.help("a tier works without the sidecar; put names in a policy"));
+    }
+    Tier { name, default_action: default_action.unwrap_or(Action::Deny), rules }
+}

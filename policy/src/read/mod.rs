@@ -1,0 +1,92 @@
+//! Readers: from text in any supported format to validated policies.
+//!
+//! A reader reports every problem that it finds, and returns no policy that had an error.
+
+mod allowlist;
+mod compiled;
+pub mod facts;
+mod fields;
+mod native;
+pub mod rule;
+mod sandbox0;
+pub mod value;
+
+use std::sync::Arc;
+
+use crate::document::{self, Node, Value};
+use crate::{Code, Diagnostic, Diagnostics, Policy, Source};
+
+pub use allowlist::text_rules;
+pub use compiled::{compiled, is_compiled};
+pub use fields::Fields;
+
+pub const MAX_RULES: usize = 100_000;
+
+/// Whether a source is a plain list with one target a line.
+pub fn is_text(source: &Source) -> bool {
+    source.name().to_ascii_lowercase().ends_with(".txt")
+}
+
+/// Reads every policy in a source. An empty source is an error.
+pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Policy> {
+    let empty = || {
+        let error = Diagnostic::error(Code::Empty, format!("{} holds no policy", source.name()));
+        error.help("to block everything outside the tier, write `{}` in a JSON or YAML file")
+    };
+    if is_text(source) {
+        let rules =
+            diagnostics.unless_errors(|diagnostics| Some(text_rules(source, crate::Action::Allow, diagnostics)));
+        if rules.as_ref().is_some_and(Vec::is_empty) {
+            diagnostics.push(empty());
+        }
+        return rules
+            .filter(|rules| !rules.is_empty())
+            .map(|rules| allowlist::of(source.locate(0..0), rules))
+            .into_iter()
+            .collect();
+    }
+    let Some(documents) = diagnostics.take(document::parse(source)) else { return Vec::new() };
+    if documents.is_empty() {
+        diagnostics.push(empty());
+    }
+    documents.iter().filter_map(|document| policy(document, diagnostics)).collect()
+}
+
+/// Reads one document, in the format that its shape shows.
+pub fn policy(document: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+    diagnostics.unless_errors(|diagnostics| {
+        let find = |key| fields::peek(document, key);
+        let refusal = match &document.value {
+            Value::List(_) => return Some(allowlist::of(start(document), allowlist::rules(document, diagnostics))),
+            Value::Null | Value::Scalar { .. } => Diagnostic::error(Code::WrongType, "a policy is a map or a list")
+                .help("write `egress: [{action: allow, target: example.com}]`; a file of one target a line must end in `.txt`"),
+            _ if is_compiled(document) => Diagnostic::error(Code::Unsupported, "this policy is already compiled")
+                .help("give it to `egress-sidecar`, or use the file that it was compiled from"),
+            _ if find("networkPolicy").is_some() => return native::create_request(document, diagnostics),
+            _ if find("apiVersion").is_some() => Diagnostic::error(Code::Unsupported, "this is a Kubernetes object, not a policy")
+                .help("keep manifests out of the folder of policies; `inject` takes workloads"),
+            _ if find("allowList").is_some() => return allowlist::keyed(document, diagnostics),
+            _ if find("mode").is_some() || find("egress").is_some_and(sandbox0::is_lists) => {
+                return sandbox0::policy(document, diagnostics);
+            }
+            Value::Map(_) => return native::policy(document, diagnostics),
+        };
+        diagnostics.push(refusal.at(&start(document), ""));
+        None
+    })
+}
+
+/// The first line of a value.
+fn start(node: &Node) -> crate::Location {
+    let (span, text) = (&node.location.span, node.location.text());
+    node.location.source.locate(span.start..span.start + text.find('\n').unwrap_or(text.len()))
+}
+
+/// Reports more rules than a policy may have.
+fn within_limit(count: usize, location: &crate::Location, diagnostics: &mut Diagnostics) -> bool {
+    if count > MAX_RULES {
+        let error = Diagnostic::error(Code::Limit, "the policy has more than 100,000 rules").at(location, "");
+        diagnostics.push(error.help("replace lists of names with wildcards, and lists of addresses with CIDRs"));
+    }
+    count <= MAX_RULES
+}

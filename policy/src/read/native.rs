@@ -1,0 +1,110 @@
+//! Reads the native format, which extends OpenSandbox's, and the settings that every map format shares.
+
+use super::fields::{Fields, repeated};
+use super::{rule, start, value};
+use crate::document::Node;
+use crate::{Action, Code, Diagnostic, Diagnostics, Expectation, Host, Located, Policy, labels};
+
+/// The keys that [`settings`] reads.
+pub(super) const SETTINGS: [&str; 12] = [
+    "name",
+    "namespace",
+    "podSelector",
+    "tier",
+    "egressTier",
+    "wildcardApex",
+    "requireFullIsolation",
+    "audit",
+    "inspect",
+    "tests",
+    "description",
+    "$schema",
+];
+
+pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+    let fields =
+        Fields::new(node, "a policy", &[&["egress", "defaultAction"], SETTINGS.as_slice()].concat(), diagnostics)?;
+    let mut policy = settings(node, &fields, diagnostics);
+    policy.default_action = fields.get("defaultAction").and_then(|action| {
+        if action.is_null() || action.as_str() == Some("") {
+            let warning = Diagnostic::warning(Code::MissingAction, "the default action is blank, so it denies");
+            diagnostics.push(warning.at(&action.location, "").help("write `allow` or `deny`"));
+            return Some(Located { value: Action::Deny, location: action.location.clone() });
+        }
+        value::located(action, diagnostics, str::parse)
+    });
+    policy.rules = fields.non_null("egress").map(|rules| rule::rules(rules, diagnostics)).unwrap_or_default();
+    Some(policy)
+}
+
+pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Policy {
+    if let Some((first, again)) = fields.key("tier").zip(fields.key("egressTier")) {
+        diagnostics.push(repeated("tier", first, again));
+    }
+    let mut flag = |key| fields.get(key).and_then(|flag| value::boolean(flag, diagnostics));
+    Policy {
+        wildcard_apex: flag("wildcardApex").unwrap_or(true),
+        require_full_isolation: flag("requireFullIsolation").unwrap_or(false),
+        audit: flag("audit").filter(|on| *on).and(fields.get("audit")).map(|flag| flag.location.clone()),
+        inspect: flag("inspect").unwrap_or(false),
+        name: fields.get("name").and_then(|name| value::located(name, diagnostics, labels::dns_label)),
+        namespace: fields.get("namespace").and_then(|name| value::located(name, diagnostics, labels::dns_label)),
+        description: fields.non_null("description").and_then(|text| value::text(text, diagnostics)).map(str::to_owned),
+        pod_selector: fields.get("podSelector").map(|labels| value::labels(labels, diagnostics)),
+        tier: fields
+            .get("tier")
+            .or(fields.get("egressTier"))
+            .and_then(|tier| value::located(tier, diagnostics, value::tier_name)),
+        tests: fields.non_null("tests").map(|tests| expectations(tests, diagnostics)).unwrap_or_default(),
+        ..Policy::empty(start(node))
+    }
+}
+
+fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> {
+    let items = value::list(node, diagnostics);
+    let read = |item: &Node| {
+        let fields = Fields::new(item, "a test", &["to", "expect", "address"], diagnostics)?;
+        let to = fields
+            .required("to", "\"pypi.org:443\"", diagnostics)
+            .and_then(|to| value::parsed(to, diagnostics, str::parse));
+        let expect =
+            fields.required("expect", "allow", diagnostics).and_then(|it| value::parsed(it, diagnostics, str::parse));
+        let address = fields.get("address").and_then(|address| value::address(address, diagnostics));
+        let test = Expectation { to: to?, address, expect: expect?, location: item.location.clone() };
+        if address.is_some() && !matches!(test.to.host, Host::Name(_)) {
+            let error = Diagnostic::error(
+                Code::InvalidValue,
+                "`address` is what a name resolves to, and this test has no name",
+            );
+            diagnostics.push(error.at(&item.location, "").help("remove `address`"));
+        }
+        Some(test)
+    };
+    items.iter().filter_map(read).collect()
+}
+
+/// Reads an OpenSandbox create request, of which only `networkPolicy` and `egress_tier` count.
+pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+    const MISPLACED: [&str; 3] = ["tier", "egress", "defaultAction"];
+    let keys = [["networkPolicy", "egressTier"].as_slice(), &MISPLACED].concat();
+    let fields = Fields::among_others(node, "a create request", &keys, diagnostics)?;
+    // Ignoring one of these could leave the policy wider than its author meant.
+    for key in MISPLACED.iter().filter_map(|key| fields.key(key)) {
+        let error =
+            Diagnostic::error(Code::UnknownKey, "this key is not read beside `networkPolicy`").at(&key.location, "");
+        diagnostics.push(error.help("move it under `networkPolicy`"));
+    }
+    let mut policy = match fields.non_null("networkPolicy") {
+        Some(inner) => policy(inner, diagnostics)?,
+        None => Policy::empty(start(node)),
+    };
+    let outer = fields.non_null("egressTier").and_then(|tier| value::located(tier, diagnostics, value::tier_name));
+    if let Some((outer, inner)) =
+        outer.as_ref().zip(policy.tier.as_ref()).filter(|(outer, inner)| outer.value != inner.value)
+    {
+        let error = Diagnostic::error(Code::Conflict, "the request and its policy name different tiers");
+        diagnostics.push(error.at(&outer.location, "").at(&inner.location, "the other").help("keep one of them"));
+    }
+    policy.tier = policy.tier.or(outer);
+    Some(policy)
+}

@@ -1,0 +1,184 @@
+//! Reads rules and their targets.
+
+use std::net::IpAddr;
+
+use super::fields::Fields;
+use super::value::{self, located_error};
+use crate::address::{self, parse_network};
+use crate::destination::{split_port, split_url};
+use crate::document::{Node, Value};
+use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
+
+const KEYS: [&str; 7] = ["action", "target", "ports", "pods", "within", "except", "description"];
+
+/// Reads the text of a target. A CIDR keeps its host bits.
+pub fn parse_target(text: &str) -> Result<Target, Invalid> {
+    let rewrite = |what: &str, host: &str, port: Option<String>| {
+        let ports = port.map(|port| format!(" and `ports: [{port}]`")).unwrap_or_default();
+        Err(Invalid::new(format!("`{text}` is {what}, not a target"), format!("write `target: \"{host}\"`{ports}")))
+    };
+    if let Some((authority, scheme_port)) = split_url(text) {
+        let (host, port) = split_port(authority);
+        return rewrite("a URL", host, port.map(str::to_owned).or(scheme_port.map(|port| port.to_string())));
+    }
+    let before_slash = text.split('/').next().unwrap_or(text);
+    match split_port(text) {
+        (host, Some(port)) if port.starts_with(|c: char| c.is_ascii_digit()) => {
+            rewrite("a host and port", host, Some(port.to_owned()))
+        }
+        (host, None) if host != text => rewrite("in brackets", host, None),
+        _ if before_slash.parse::<IpAddr>().is_ok() || before_slash.contains(':') => {
+            parse_network(text).map(|network| Target::Addresses { network: Some(network), except: Vec::new() })
+        }
+        _ if before_slash != text => match before_slash.parse::<crate::DomainPattern>() {
+            Ok(pattern) => rewrite("a name with a path", &pattern.to_string(), None),
+            Err(_) => Err(address::mistyped(text)),
+        },
+        _ => text.parse().map(|pattern| Target::Name { pattern, within: Vec::new() }),
+    }
+}
+
+pub(super) fn target(text: &str, location: &Location, diagnostics: &mut Diagnostics) -> Option<Target> {
+    let mut target = diagnostics.take(parse_target(text).map_err(located_error(location)))?;
+    if let Target::Addresses { network: Some(network), .. } = &mut target {
+        *network = value::masked(*network, location, diagnostics);
+    }
+    Some(target)
+}
+
+/// Reads a list of bare targets as rules with one action and one set of ports.
+pub fn targets(node: &Node, action: Action, ports: &PortSet, diagnostics: &mut Diagnostics) -> Vec<Rule> {
+    let items = value::list(node, diagnostics);
+    if !super::within_limit(items.len().max(items.len() * ports.ranges().len() / 64), &super::start(node), diagnostics)
+    {
+        return Vec::new();
+    }
+    let read = |item: &Node| {
+        if matches!(item.value, Value::Map(_)) {
+            let error = Diagnostic::error(Code::WrongType, "this list holds only targets").at(&item.location, "");
+            return diagnostics.take(Err(error.help("put rules under the key `egress`")));
+        }
+        let target = target(value::text(item, diagnostics)?, &item.location, diagnostics)?;
+        Some(Rule::new(action, target, ports.clone(), item.location.clone()))
+    };
+    items.iter().filter_map(read).collect()
+}
+
+/// Reads a list of rules, leaving out those with errors.
+pub fn rules(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
+    let items = value::list(node, diagnostics);
+    if !super::within_limit(items.len(), &super::start(node), diagnostics) {
+        return Vec::new();
+    }
+    items.iter().filter_map(|item| diagnostics.unless_errors(|diagnostics| rule(item, diagnostics))).collect()
+}
+
+fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
+    if let Some(text) = node.as_str() {
+        let error = Diagnostic::error(Code::WrongType, "a rule must be a map").at(&node.location, "");
+        return diagnostics.take(Err(error.help(format!("write `{{action: allow, target: \"{text}\"}}`"))));
+    }
+    let fields = Fields::new(node, "a rule", &KEYS, diagnostics)?;
+    let action = match fields.get("action").filter(|action| !action.is_null() && action.as_str() != Some("")) {
+        Some(action) => value::parsed(action, diagnostics, str::parse),
+        None if fields.has_unknown => None,
+        None => {
+            let warning = Diagnostic::warning(Code::MissingAction, "this rule has no action, so it denies");
+            diagnostics.push(warning.at(&node.location, "").help("add `action: allow` or `action: deny`"));
+            Some(Action::Deny)
+        }
+    };
+    let listed_ports = fields.get("ports").map(|ports| value::port_ranges(ports, diagnostics));
+    let ports = listed_ports.clone().map_or_else(PortSet::all, PortSet::from_port_ranges);
+    let description = fields.non_null("description").and_then(|text| value::text(text, diagnostics)).map(str::to_owned);
+    let mut target = subject(node, &fields, diagnostics)?;
+    narrow(&mut target, &fields, diagnostics);
+
+    let mut refuse = |key: &str, message: &str, help: &str| refuse(&fields, key, message, help, diagnostics);
+    match (action?, &target) {
+        (Action::Deny, Target::Name { .. }) => {
+            let help = "it blocks the lookup, which has no port; allow the name on the ports that it may use instead";
+            refuse("ports", "a name deny takes no ports", help);
+            refuse("within", "a name deny takes no `within`", "to block a range, deny the range itself");
+        }
+        (Action::Deny, Target::Pods(_)) => {
+            refuse(
+                "pods",
+                "pods cannot be denied",
+                "NetworkPolicies only add up; choose a tier without them, or remove the rule",
+            );
+        }
+        _ => {}
+    }
+    let listed_ports = listed_ports.unwrap_or_default();
+    Some(Rule { description, listed_ports, ..Rule::new(action?, target, ports, node.location.clone()) })
+}
+
+/// Reports `key`, if the rule has it.
+fn refuse(fields: &Fields<'_>, key: &str, message: &str, help: &str, diagnostics: &mut Diagnostics) {
+    if let Some(key) = fields.key(key) {
+        diagnostics.push(Diagnostic::error(Code::InvalidRule, message).at(&key.location, "").help(help));
+    }
+}
+
+fn subject(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Option<Target> {
+    let written =
+        fields.get("target").filter(|target| !matches!(&target.value, Value::Scalar { text, .. } if text.is_empty()));
+    match (written, fields.get("pods")) {
+        (Some(_), Some(_)) => {
+            refuse(fields, "pods", "a rule has a `target` or `pods`, not both", "write two rules", diagnostics)
+        }
+        (Some(text), None) => return target(value::text(text, diagnostics)?, &text.location, diagnostics),
+        (None, Some(pods)) => {
+            let pods = Fields::new(pods, "`pods`", &["namespace", "labels"], diagnostics)?;
+            return Some(Target::Pods(PodSelector {
+                namespace: pods.get("namespace").and_then(|name| value::parsed(name, diagnostics, labels::dns_label)),
+                labels: pods.get("labels").map(|labels| value::labels(labels, diagnostics)).unwrap_or_default(),
+            }));
+        }
+        (None, None) if fields.get("ports").is_some() => {
+            return Some(Target::Addresses { network: None, except: Vec::new() });
+        }
+        (None, None) if fields.has_unknown => {}
+        (None, None) => {
+            let error = Diagnostic::error(Code::MissingKey, "this rule matches nothing").at(&node.location, "");
+            diagnostics.push(error.help("add a `target`, `pods` or `ports`"));
+        }
+    }
+    None
+}
+
+/// Reads `within` and `except` into the target that they belong to.
+fn narrow(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    match (&mut *target, fields.get("within")) {
+        (Target::Name { within, .. }, Some(node)) => {
+            *within = value::networks(node, diagnostics);
+            if matches!(&node.value, Value::List(items) if items.is_empty()) {
+                refuse(
+                    fields,
+                    "within",
+                    "`within` is empty",
+                    "list a range, or leave it out to mean public addresses",
+                    diagnostics,
+                );
+            }
+        }
+        _ => {
+            refuse(fields, "within", "`within` belongs to a name", "narrow an address rule with `except`", diagnostics)
+        }
+    }
+    let (Target::Addresses { network, except }, Some(node)) = (target, fields.get("except")) else {
+        let help = "to leave a name out, deny it in an earlier rule";
+        return refuse(fields, "except", "`except` belongs to an address rule", help, diagnostics);
+    };
+    for item in value::list(node, diagnostics) {
+        let Some(hole) = value::network(item, diagnostics) else { continue };
+        // An `except` that misses its target is a typo, which would leave open what it meant to close.
+        if let Some(network) = network.filter(|network| !network.contains(&hole) || *network == hole) {
+            let message = format!("`{}` is not strictly inside `{}`", address::show(&hole), address::show(&network));
+            let error = Diagnostic::error(Code::InvalidRule, message).at(&item.location, "");
+            diagnostics.push(error.help("an `except` is a smaller range within the rule's target"));
+        }
+        except.push(hole);
+    }
+}

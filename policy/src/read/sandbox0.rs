@@ -1,0 +1,83 @@
+//! Reads sandbox0's format: a mode, and lists of allowed and denied domains, CIDRs and ports.
+
+use super::fields::{Fields, peek};
+use super::{native, rule, value};
+use crate::document::{Node, Value};
+use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Policy, PortSet, Rule, Target};
+
+const ALLOWED: [&str; 3] = ["allowedDomains", "allowedCidrs", "allowedPorts"];
+const DENIED: [&str; 3] = ["deniedDomains", "deniedCidrs", "deniedPorts"];
+
+/// Whether the value of `egress` has this format's shape.
+pub(super) fn is_lists(egress: &Node) -> bool {
+    ALLOWED.iter().chain(&DENIED).chain(&["rules"]).any(|key| peek(egress, key).is_some())
+}
+
+fn default_action(mode: &str) -> Result<Action, Invalid> {
+    match mode.to_ascii_lowercase().as_str() {
+        "block-all" => Ok(Action::Deny),
+        "allow-all" => Ok(Action::Allow),
+        _ => Err(Invalid::choice("mode", mode, &["block-all", "allow-all"])),
+    }
+}
+
+pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+    let keys = [&["mode", "egress", "credentials"], native::SETTINGS.as_slice()].concat();
+    let fields = Fields::new(node, "a sandbox0 policy", &keys, diagnostics)?;
+    let mut policy = native::settings(node, &fields, diagnostics);
+    refuse_credentials(&fields, "credentials", "credentials", diagnostics);
+    let mode = fields.required("mode", "block-all", diagnostics);
+    policy.default_action = mode.and_then(|mode| value::located(mode, diagnostics, default_action));
+    if let Some(egress) = fields.non_null("egress") {
+        let lists = Fields::new(
+            egress,
+            "sandbox0's `egress`",
+            &[ALLOWED.as_slice(), &DENIED, &["rules"]].concat(),
+            diagnostics,
+        )?;
+        refuse_credentials(&lists, "rules", "egress.rules", diagnostics);
+        policy.rules = rules(&lists, policy.default_action.as_ref()?, diagnostics);
+        super::within_limit(policy.rules.len(), &policy.location, diagnostics);
+    }
+    Some(policy)
+}
+
+fn refuse_credentials(fields: &Fields<'_>, key: &str, path: &str, diagnostics: &mut Diagnostics) {
+    if let Some(key) = fields.key(key) {
+        let error =
+            Diagnostic::error(Code::Unsupported, format!("`{path}` cannot be enforced: nothing injects credentials"));
+        diagnostics
+            .push(error.at(&key.location, "").help("remove it, and give the workload its credentials another way"));
+    }
+}
+
+fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagnostics) -> Vec<Rule> {
+    // sandbox0 writes an unused list as null or as empty.
+    let filled =
+        |key: &str| lists.non_null(key).filter(|list| !matches!(&list.value, Value::List(items) if items.is_empty()));
+    let (action, mode, [domains, cidrs, ports], ignored) = match default.value {
+        Action::Deny => (Action::Allow, "block-all", ALLOWED, DENIED),
+        Action::Allow => (Action::Deny, "allow-all", DENIED, ALLOWED),
+    };
+    for (name, key) in
+        ignored.iter().filter(|key| filled(key).is_some()).filter_map(|name| Some((name, lists.key(name)?)))
+    {
+        let warning = Diagnostic::warning(Code::IgnoredList, format!("`{name}` is ignored in the mode {mode}"));
+        diagnostics.push(warning.at(&key.location, "").help("remove it; the native format can mix allows and denies"));
+    }
+    let listed_ports = filled(ports).map(|list| (value::ports(list, diagnostics), list));
+    let narrowed =
+        listed_ports.as_ref().filter(|_| action == Action::Allow).map_or_else(PortSet::all, |(ports, _)| ports.clone());
+    let targets: Vec<&Node> = [domains, cidrs].into_iter().filter_map(filled).collect();
+    let mut rules: Vec<Rule> =
+        targets.iter().flat_map(|list| rule::targets(list, action, &narrowed, diagnostics)).collect();
+    if let Some((ports, list)) = listed_ports.filter(|_| action == Action::Deny || targets.is_empty()) {
+        rules.push(Rule::new(
+            action,
+            Target::Addresses { network: None, except: Vec::new() },
+            ports,
+            list.location.clone(),
+        ));
+    }
+    rules
+}

@@ -1,0 +1,146 @@
+//! Writes policies back out, as JSON that the readers accept.
+
+use ipnet::IpNet;
+use serde_json::{Map, Value, json};
+
+use crate::{CompiledPolicy, FORMAT_VERSION, Facts, Policy, PortRange, PortSet, Protocol, Rule, Target, address};
+
+/// An object of the entries that are neither null nor an empty list.
+fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
+    let present = entries
+        .into_iter()
+        .filter(|(_, value)| !value.is_null() && value.as_array().is_none_or(|list| !list.is_empty()));
+    Value::Object(present.map(|(key, value)| (key.to_owned(), value)).collect::<Map<_, _>>())
+}
+
+fn networks(networks: &[IpNet]) -> Value {
+    networks.iter().map(address::show).collect()
+}
+
+/// Single TCP ports are numbers, as OpenSandbox's clients expect.
+pub fn ports(ranges: impl IntoIterator<Item = PortRange>) -> Value {
+    let entry = |range: PortRange| match range.protocol {
+        Protocol::Tcp if range.first == range.last => Value::from(range.first),
+        _ => range.to_string().into(),
+    };
+    ranges.into_iter().map(entry).collect()
+}
+
+pub fn rule(rule: &Rule) -> Value {
+    let (within, except, pods) = match &rule.target {
+        Target::Name { within, .. } => (networks(within), Value::Null, Value::Null),
+        Target::Addresses { except, .. } => (Value::Null, networks(except), Value::Null),
+        Target::Pods(pods) => {
+            let labels = Some(&pods.labels).filter(|labels| !labels.is_empty());
+            (Value::Null, Value::Null, object([("namespace", json!(pods.namespace)), ("labels", json!(labels))]))
+        }
+    };
+    let listed = match rule.listed_ports.as_slice() {
+        _ if rule.ports.is_all() => Value::Null,
+        listed if PortSet::from_port_ranges(listed.iter().copied()) == rule.ports => ports(listed.iter().copied()),
+        _ => ports(rule.ports.port_ranges()),
+    };
+    object([
+        ("action", rule.action.as_str().into()),
+        ("target", rule.target.text().into()),
+        ("pods", pods),
+        ("within", within),
+        ("except", except),
+        ("ports", listed),
+        ("description", json!(rule.description)),
+    ])
+}
+
+/// The policy in the native format, with only the keys that it sets.
+pub fn policy(policy: &Policy) -> Value {
+    let tests = policy.tests.iter().map(|test| {
+        let address = test.address.map(|address| address.to_string());
+        object([
+            ("to", test.to.to_string().into()),
+            ("address", address.into()),
+            ("expect", test.expect.as_str().into()),
+        ])
+    });
+    object([
+        ("name", json!(policy.name.as_ref().map(|name| &name.value))),
+        ("namespace", json!(policy.namespace.as_ref().map(|namespace| &namespace.value))),
+        ("description", json!(policy.description)),
+        ("podSelector", json!(policy.pod_selector)),
+        ("tier", json!(policy.tier.as_ref().map(|tier| &tier.value))),
+        ("defaultAction", policy.default_action.as_ref().map(|action| action.value.as_str()).into()),
+        ("wildcardApex", (!policy.wildcard_apex).then_some(false).into()),
+        ("requireFullIsolation", policy.require_full_isolation.then_some(true).into()),
+        ("audit", policy.audit.as_ref().map(|_| true).into()),
+        ("inspect", policy.inspect.then_some(true).into()),
+        ("egress", policy.rules.iter().map(rule).collect()),
+        ("tests", tests.collect()),
+    ])
+}
+
+/// Facts, under the keys that a profile gives them.
+pub fn facts(facts: &Facts) -> Value {
+    let dns = facts.dns.as_ref().map(|dns| {
+        object([
+            ("namespace", json!(dns.namespace)),
+            ("labels", json!(dns.labels)),
+            ("port", dns.port.into()),
+            ("addresses", dns.addresses.iter().map(ToString::to_string).collect()),
+        ])
+    });
+    object([
+        ("podCidrs", networks(&facts.pod_cidrs)),
+        ("serviceCidrs", networks(&facts.service_cidrs)),
+        ("protectedCidrs", networks(&facts.protected_cidrs)),
+        ("protectPrivate", facts.protect_private.into()),
+        ("clusterDomain", json!(facts.cluster_domain)),
+        ("dns", dns.into()),
+    ])
+}
+
+/// The compiled form, which only a sidecar reads.
+pub fn compiled(compiled: &CompiledPolicy) -> Value {
+    let tier = object([
+        ("name", json!(compiled.tier.name)),
+        ("defaultAction", compiled.tier.default_action.as_str().into()),
+        ("egress", compiled.tier.rules.iter().map(rule).collect()),
+    ]);
+    object([
+        ("formatVersion", FORMAT_VERSION.into()),
+        ("policy", policy(&compiled.policy)),
+        ("tier", tier),
+        ("cluster", facts(&compiled.facts)),
+        ("withheld", networks(&compiled.withheld)),
+    ])
+}
+
+/// JSON with one rule a line, so that it is small and a change to it reads well.
+pub fn to_text(value: &Value) -> String {
+    fn layout(value: &Value, indent: usize, key: &str) -> String {
+        let block = |open: char, lines: Vec<String>, close: char| {
+            let pad = "  ".repeat(indent);
+            format!("{open}\n{pad}  {}\n{pad}{close}", lines.join(&format!(",\n{pad}  ")))
+        };
+        match value {
+            Value::Object(map) if !map.is_empty() && matches!(key, "" | "policy" | "tier" | "cluster") => {
+                let entry =
+                    |(key, value): (&String, &Value)| format!("{}: {}", json!(key), layout(value, indent + 1, key));
+                block('{', map.iter().map(entry).collect(), '}')
+            }
+            Value::Array(list) if list.iter().any(Value::is_object) => {
+                block('[', list.iter().map(Value::to_string).collect(), ']')
+            }
+            _ => value.to_string(),
+        }
+    }
+    // JSON allows these characters bare in a string, but YAML, which reads it back, does not.
+    let mut text = String::new();
+    for c in layout(value, 0, "").chars().chain(['\n']) {
+        match c {
+            '\u{7f}'..='\u{9f}' | '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}' => {
+                text.push_str(&format!("\\u{:04x}", u32::from(c)));
+            }
+            _ => text.push(c),
+        }
+    }
+    text
+}

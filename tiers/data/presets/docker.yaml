@@ -1,0 +1,2 @@
+# No cluster, so no cluster DNS and no pod rules.
+protectPrivate: false

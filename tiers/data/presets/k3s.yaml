@@ -1,0 +1,2 @@
+podCidrs: [10.42.0.0/16]
+serviceCidrs: [10.43.0.0/16]

@@ -1,0 +1,2 @@
+# kubeadm has no default pod range.
+serviceCidrs: [10.96.0.0/12]

@@ -1,0 +1,1 @@
+preset: k3s

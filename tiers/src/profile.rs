@@ -1,0 +1,44 @@
+//! What is true of a cluster rather than of a policy, and how a policy gets its tier from it.
+
+use std::collections::BTreeMap;
+
+use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Policy, Tier};
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Profile {
+    pub facts: Facts,
+    /// False for CNIs that mishandle `except`: the remaining CIDRs are written instead.
+    pub ip_block_except: bool,
+    pub default_tier: String,
+    pub tiers: BTreeMap<String, Tier>,
+    pub sidecar_image: String,
+}
+
+impl Profile {
+    pub fn tier(&self, name: &str) -> Result<&Tier, Invalid> {
+        let known = || self.tiers.keys().map(String::as_str).collect::<Vec<_>>();
+        self.tiers.get(name).ok_or_else(|| Invalid::choice("tier", name, &known()))
+    }
+
+    /// Joins a policy with its tier and this profile's facts.
+    pub fn compile(&self, policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
+        let allow = policy.default_action.as_ref().filter(|action| action.value == Action::Allow);
+        let (name, location) = match &policy.tier {
+            Some(tier) => (tier.value.as_str(), &tier.location),
+            None if allow.is_some() => ("internet", &policy.location),
+            None => (self.default_tier.as_str(), &policy.location),
+        };
+        let tier =
+            self.tier(name).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid).at(location, ""))?;
+        if let Some(allow) = allow.filter(|_| tier.default_action == Action::Deny) {
+            return Err(Diagnostic::error(
+                Code::Conflict,
+                format!("the tier `{name}` denies by default, and this policy allows"),
+            )
+            .at(&allow.location, "")
+            .help("use a tier that allows by default, such as `internet`, or make the default action `deny`"));
+        }
+        Ok(CompiledPolicy::new(policy, tier.clone(), self.facts.clone()))
+    }
+}

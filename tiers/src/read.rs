@@ -1,0 +1,99 @@
+//! Reads profiles. A preset is a profile too, and goes through the same reader.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use egress_policy::document::{self, Node};
+use egress_policy::read::{Fields, facts, value};
+use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Source};
+
+use crate::Profile;
+use crate::presets::{TIERS, preset_names, preset_text};
+
+const KEYS: [&str; 5] = ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage"];
+
+impl Profile {
+    pub fn preset(name: &str, diagnostics: &mut Diagnostics) -> Option<Self> {
+        let (name, text) =
+            diagnostics.take(find(name).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
+        let source = Source::new(format!("<preset {name}>"), text);
+        // These two start from the bare tiers. Every other profile starts from one of them.
+        read(&source, diagnostics, |diagnostics| match name.as_str() {
+            "generic" | "docker" => read(&Source::new("<built-in tiers>", TIERS), diagnostics, |_| Some(blank())),
+            _ => Self::preset("generic", diagnostics),
+        })
+    }
+
+    pub fn read(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Option<Self> {
+        read(source, diagnostics, |diagnostics| Self::preset("generic", diagnostics))
+    }
+
+    /// Checks the name of a container image.
+    pub fn image_name(text: &str) -> Result<String, Invalid> {
+        let legal = |byte: u8| byte.is_ascii_alphanumeric() || b"._-/:@".contains(&byte);
+        let valid = text.starts_with(|c: char| c.is_ascii_alphanumeric()) && text.bytes().all(legal);
+        let invalid = || Invalid::new(format!("`{text}` is not an image name"), "write `name:tag` or `name@sha256:…`");
+        valid.then(|| text.to_owned()).ok_or_else(invalid)
+    }
+}
+
+fn find(name: &str) -> Result<(String, &'static str), Invalid> {
+    let name = name.to_ascii_lowercase();
+    let text = preset_text(&name).ok_or_else(|| Invalid::choice("preset", &name, &preset_names()))?;
+    Ok((name, text))
+}
+
+fn blank() -> Profile {
+    Profile {
+        facts: Facts::default(),
+        ip_block_except: true,
+        default_tier: String::new(),
+        tiers: BTreeMap::new(),
+        sidecar_image: concat!("egress-sidecar:", env!("CARGO_PKG_VERSION")).to_owned(),
+    }
+}
+
+/// Reads a profile over its `preset`, or over `base` if it names none.
+fn read(
+    source: &Arc<Source>,
+    diagnostics: &mut Diagnostics,
+    base: impl FnOnce(&mut Diagnostics) -> Option<Profile>,
+) -> Option<Profile> {
+    diagnostics.unless_errors(|diagnostics| {
+        let documents = diagnostics.take(document::parse(source))?;
+        let [document] = documents.as_slice() else {
+            let error = Diagnostic::error(Code::Empty, format!("{} must hold exactly one profile", source.name()));
+            return diagnostics.take(Err(error.help("the smallest profile is `preset: generic`")));
+        };
+        let fields = Fields::new(document, "a profile", &[KEYS.as_slice(), &facts::KEYS].concat(), diagnostics)?;
+        let mut profile = match fields.get("preset").and_then(|name| value::parsed(name, diagnostics, find)) {
+            Some((name, _)) => Profile::preset(&name, diagnostics)?,
+            None => base(diagnostics)?,
+        };
+        amend(&mut profile, &fields, diagnostics);
+        Some(profile)
+    })
+}
+
+fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    facts::amend(&mut profile.facts, fields, diagnostics);
+    if let Some(flag) = fields.get("ipBlockExcept").and_then(|flag| value::boolean(flag, diagnostics)) {
+        profile.ip_block_except = flag;
+    }
+    if let Some(image) =
+        fields.get("sidecarImage").and_then(|image| value::parsed(image, diagnostics, Profile::image_name))
+    {
+        profile.sidecar_image = image;
+    }
+    for (name, body) in fields.non_null("tiers").map(|tiers| value::entries(tiers, diagnostics)).unwrap_or_default() {
+        let body = Fields::new(body, "a tier", &["defaultAction", "egress"], diagnostics);
+        if let Some((name, body)) = value::parsed(name, diagnostics, value::tier_name).zip(body) {
+            profile.tiers.insert(name.clone(), facts::tier(name, &body, diagnostics));
+        }
+    }
+    let known =
+        |name: &Node| value::parsed(name, diagnostics, |text| Ok(profile.tier(&value::tier_name(text)?)?.name.clone()));
+    if let Some(name) = fields.get("defaultTier").and_then(known) {
+        profile.default_tier = name;
+    }
+}
