@@ -1,0 +1,59 @@
+//! The main command: policies in, manifests out.
+
+use std::path::PathBuf;
+
+use egress_policy::{Diagnostics, printable};
+
+use super::Outcome;
+use super::options::PolicyOptions;
+use crate::out_dir::Files;
+use crate::render::{self, Format, Manifest};
+
+pub(super) const EXAMPLES: &str = "\
+Examples:
+  egress-compile policy.json | kubectl apply -f -
+  egress-compile --profile k3s --out-dir manifests policies/
+
+Exit codes: 0 done, 1 a finding, 2 bad input or usage";
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// A policy file, a folder of them, or - for standard input
+    #[arg(required = true, value_name = "POLICY")]
+    policies: Vec<PathBuf>,
+    #[command(flatten)]
+    options: PolicyOptions,
+    /// A YAML stream, or one JSON List
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+    /// Write one file for each policy, and a kustomization, instead of printing
+    #[arg(long, value_name = "DIR")]
+    out_dir: Option<PathBuf>,
+    /// Write nothing, and exit 1 if --out-dir is out of date
+    #[arg(long, requires = "out_dir")]
+    check: bool,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let (profile, policies) = arguments.options.load(&arguments.policies, diagnostics)?;
+    let objects: Vec<Vec<Manifest>> = policies
+        .iter()
+        .map(|policy| render::policy_objects(policy, policy.compiled().namespace(), &profile, diagnostics))
+        .collect();
+    let each = || policies.iter().zip(objects.iter().map(Vec::as_slice));
+    render::check_objects(each(), diagnostics);
+    if diagnostics.errors() > 0 {
+        return None;
+    }
+    let Some(folder) = &arguments.out_dir else {
+        return Some(render::to_text(objects.iter().flatten(), arguments.output).into());
+    };
+    let named = each().map(|(policy, objects)| (policy.compiled().name(), policy.compiled().namespace(), objects));
+    let outdated = Files::new(named, arguments.output).sync(folder, arguments.check, diagnostics)?;
+    if !arguments.check || outdated.is_empty() {
+        return Some(Outcome::default());
+    }
+    let lines = outdated.iter().map(|line| printable(line) + "\n");
+    let remarks = lines.chain(["Run the same command without --check to update the folder.\n".to_owned()]).collect();
+    Some(Outcome { remarks, finding: true, ..Outcome::default() })
+}

@@ -1,0 +1,97 @@
+//! The command line: one module for each command, and the rules for output and exit codes that they share.
+
+mod compile;
+mod options;
+mod tiers;
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use egress_policy::{Code, Diagnostic, Diagnostics};
+
+/// Compiles egress policies to Kubernetes NetworkPolicies and the configuration of the DNS sidecar
+#[derive(Parser)]
+#[command(name = "egress-compile", version, args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+#[command(arg_required_else_help = true, after_help = compile::EXAMPLES)]
+struct Cli {
+    #[command(flatten)]
+    compile: compile::Arguments,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Tiers(tiers::Arguments),
+}
+
+/// What a command gives when its input was good. If it reported an error, this is dropped and the exit code is 2.
+#[derive(Default)]
+struct Outcome {
+    /// For standard output.
+    data: String,
+    /// For standard error, after the diagnostics.
+    remarks: String,
+    /// Exit 1: something is blocked, differs, is stale or failed.
+    finding: bool,
+}
+
+impl From<String> for Outcome {
+    fn from(data: String) -> Self {
+        Self { data, ..Self::default() }
+    }
+}
+
+/// Runs the program with these arguments, the first being its name.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let cli = Cli::parse_from(subcommand_first(arguments.into_iter().collect()));
+    let mut diagnostics = Diagnostics::default();
+    let outcome = diagnostics.unless_errors(|diagnostics| match &cli.command {
+        None => compile::run(&cli.compile, diagnostics),
+        Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
+    });
+    let outcome = outcome.and_then(|outcome| diagnostics.take(print(&outcome.data)).map(|()| outcome));
+    let remarks = outcome.as_ref().map_or("", |outcome| &outcome.remarks);
+    let _ = write!(io::stderr(), "{}{remarks}", diagnostics.render(wants_colour(&io::stderr())));
+    outcome.map_or(ExitCode::from(2), |outcome| u8::from(outcome.finding).into())
+}
+
+fn print(data: &str) -> Result<(), Diagnostic> {
+    match io::stdout().write_all(data.as_bytes()).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Diagnostic::error(Code::Io, format!("cannot write the output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn wants_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// Lets flags come before a subcommand, as kubectl does. Otherwise clap would take the subcommand for a file.
+fn subcommand_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let command = Cli::command();
+    let takes_value = |flag: &str| {
+        let spells = |known: &clap::Arg| {
+            known.get_long().is_some_and(|long| flag == format!("--{long}"))
+                || known.get_short().is_some_and(|short| flag == format!("-{short}"))
+        };
+        command.get_arguments().any(|known| spells(known) && known.get_action().takes_values())
+    };
+    let mut position = 1;
+    while let Some(word) = arguments.get(position).and_then(|word| word.to_str()) {
+        if word.starts_with('-') && !matches!(word, "-" | "--") {
+            position += 1 + usize::from(takes_value(word));
+            continue;
+        }
+        if command.find_subcommand(word).is_some() {
+            let subcommand = arguments.remove(position);
+            arguments.insert(1, subcommand);
+        }
+        break;
+    }
+    arguments
+}

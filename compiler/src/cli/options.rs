@@ -1,0 +1,44 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+
+use egress_policy::read::value::tier_name;
+use egress_policy::{Diagnostics, Evaluator, labels};
+use egress_tiers::Profile;
+
+use crate::load::{self, Defaults};
+
+#[derive(clap::Args)]
+pub(super) struct ClusterOptions {
+    /// A profile file, or a preset: generic, k3s, rke2, kubeadm, kind, minikube, microk8s, eks, gke, aks, openshift, docker
+    #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
+    pub profile: String,
+    /// The namespace of the objects [default: none is written, so kubectl's decides]
+    #[arg(short, long, value_parser = labels::dns_label)]
+    pub namespace: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct PolicyOptions {
+    #[command(flatten)]
+    pub cluster: ClusterOptions,
+    /// The name of a policy that gives none [default: the file's stem]
+    #[arg(long, value_parser = labels::dns_label)]
+    pub name: Option<String>,
+    /// The tier of a policy that gives none: restricted, internet, isolated, or one of the profile's
+    #[arg(long, value_parser = tier_name)]
+    pub tier: Option<String>,
+}
+
+impl PolicyOptions {
+    pub fn defaults(&self) -> Defaults {
+        Defaults { namespace: self.cluster.namespace.clone(), name: self.name.clone(), tier: self.tier.clone() }
+    }
+
+    /// The profile, and the policies under `paths` that have no errors.
+    pub fn load(&self, paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Option<(Profile, Vec<Evaluator>)> {
+        let profile = load::profile(&self.cluster.profile, diagnostics);
+        let policies = load::policies(paths, profile.as_ref(), &self.defaults(), diagnostics);
+        Some((profile?, policies))
+    }
+}

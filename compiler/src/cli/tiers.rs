@@ -1,0 +1,29 @@
+//! `tiers`: the NetworkPolicies that pods opt into with a label.
+
+use egress_policy::Diagnostics;
+
+use super::Outcome;
+use super::options::ClusterOptions;
+use crate::load;
+use crate::render::{self, Format};
+
+/// Print a NetworkPolicy for each tier, selecting the pods labelled egress-tier: <tier>
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  egress-compile tiers --default-deny | kubectl apply -n sandbox -f -")]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    cluster: ClusterOptions,
+    /// Also block all egress from every other pod of the namespace
+    #[arg(long)]
+    default_deny: bool,
+    /// A YAML stream, or one JSON List
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let profile = load::profile(&arguments.cluster.profile, diagnostics)?;
+    let manifests =
+        render::tier_objects(&profile, arguments.cluster.namespace.as_deref(), arguments.default_deny, diagnostics);
+    Some(render::to_text(&manifests, arguments.output).into())
+}

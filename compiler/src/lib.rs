@@ -1,0 +1,7 @@
+//! Compiles egress policies to Kubernetes objects: [`load`] → [`plan`] → [`render`].
+
+pub mod cli;
+pub mod load;
+mod out_dir;
+pub mod plan;
+pub mod render;

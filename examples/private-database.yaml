@@ -1,0 +1,9 @@
+description: A job that reads a managed database whose private address changes on failover.
+podSelector: {app: report}
+tier: isolated
+egress:
+  # A name reaches public addresses only, unless `within` says where it may point.
+  - {action: allow, target: db.corp.example, within: [10.20.0.0/16], ports: [5432]}
+tests:
+  - {to: "db.corp.example:5432", expect: allow}
+  - {to: "10.20.0.5:5432", expect: deny}

@@ -1,0 +1,91 @@
+//! Finds and runs the real programs: this project's two, and the tools that `scripts/test` installs.
+
+use std::fmt;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+/// The root of the checkout.
+pub fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// One of this project's programs, from the same build profile as the running test or benchmark.
+pub fn built(name: &str) -> PathBuf {
+    let running = std::env::current_exe().unwrap();
+    let found = running.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
+    found.unwrap_or_else(|| panic!("{name} is not built: run `scripts/test`, or `cargo build --workspace`"))
+}
+
+/// Where `scripts/test` keeps what it installs.
+pub fn cache() -> PathBuf {
+    let default = || PathBuf::from(std::env::var_os("HOME").unwrap()).join(".cache/egress-tests");
+    std::env::var_os("EGRESS_TEST_CACHE").map_or_else(default, PathBuf::from)
+}
+
+/// The path of a tool. A missing one fails the test, rather than skipping it.
+pub fn tool(name: &str) -> PathBuf {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = [cache().join("venv/bin")].into_iter().chain(std::env::split_paths(&path));
+    let mut candidates = folders.chain([cache().join("bin"), "/usr/sbin".into()]).map(|folder| folder.join(name));
+    candidates
+        .find(|path| path.is_file())
+        .unwrap_or_else(|| panic!("{name} is missing: `scripts/test --all` installs it"))
+}
+
+/// How a program ended. It displays as a snapshot holds it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// -1 if a signal ended it.
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Run {
+    /// Runs a command to its end, with `input` on standard input.
+    pub fn of(command: &mut Command, input: impl AsRef<[u8]>) -> Self {
+        let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut child = spawned.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        let (mut stdin, input) = (child.stdin.take().unwrap(), input.as_ref());
+        let output = std::thread::scope(|scope| {
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output().unwrap()
+        });
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self { code: output.status.code().unwrap_or(-1), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    }
+
+    /// Standard output, of a run that must have succeeded.
+    #[track_caller]
+    pub fn success(self) -> String {
+        assert_eq!(self.code, 0, "{self}");
+        self.stdout
+    }
+}
+
+impl fmt::Display for Run {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "exit code: {}\n----- stdout -----\n{}----- stderr -----\n{}", self.code, self.stdout, self.stderr)
+    }
+}
+
+/// Runs `egress-compile` in the root of the checkout.
+pub fn compile(arguments: &[&str], input: impl AsRef<[u8]>) -> Run {
+    compile_in(root(), arguments, input)
+}
+
+pub fn compile_in(folder: &Path, arguments: &[&str], input: impl AsRef<[u8]>) -> Run {
+    Run::of(Command::new(built("egress-compile")).args(arguments).current_dir(folder), input)
+}
+
+/// The objects that `egress-compile` prints for a policy.
+pub fn objects(flags: &[&str], policy: &str) -> Vec<serde_json::Value> {
+    let list = compile(&[flags, &["-o", "json", "-"]].concat(), policy).success();
+    serde_json::from_str::<serde_json::Value>(&list).unwrap()["items"].as_array().unwrap().clone()
+}
+
+/// What the sidecar finds in a policy's ConfigMap.
+pub fn compiled_policy(flags: &[&str], policy: &str) -> String {
+    objects(flags, policy)[2]["data"]["policy.json"].as_str().unwrap().to_owned()
+}
