@@ -5,3 +5,4 @@ pub mod load;
 mod out_dir;
 pub mod plan;
 pub mod render;
+pub mod sidecar;
