@@ -1,8 +1,14 @@
 //! Compiles egress policies to Kubernetes objects: [`load`] → [`plan`] → [`render`].
 
+mod admission;
 pub mod cli;
+mod cluster;
+mod inject;
+mod json;
 pub mod load;
 mod out_dir;
 pub mod plan;
 pub mod render;
+mod selector;
 pub mod sidecar;
+mod stream;

@@ -26,7 +26,7 @@ pub struct Node {
 #[derive(Clone, Debug)]
 pub enum Value {
     Null,
-    /// `plain` is false for quoted and block scalars, which are always strings.
+    /// `plain` is false for quoted and block scalars, which are strings unless a tag says otherwise.
     Scalar {
         text: Box<str>,
         plain: bool,
@@ -105,8 +105,9 @@ pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
         }
         let (done, anchor) = match event {
             Event::Scalar { value, style, anchor_id, ref tag, .. } => {
-                let plain = matches!(style, ScalarStyle::Plain { .. })
-                    && tag.as_ref().is_none_or(|tag| tag.core_suffix() != Some("str"));
+                let plain = tag
+                    .as_ref()
+                    .map_or(matches!(style, ScalarStyle::Plain { .. }), |tag| tag.core_suffix() != Some("str"));
                 let weight = value.len() + NODE_WEIGHT;
                 let value = match &*value {
                     "" | "~" | "null" | "Null" | "NULL" if plain => Value::Null,

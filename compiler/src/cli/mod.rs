@@ -1,6 +1,11 @@
 //! The command line: one module for each command, and the rules for output and exit codes that they share.
 
+mod admission;
+mod audit;
 mod compile;
+mod discover;
+mod inject;
+mod krm;
 mod options;
 mod tiers;
 
@@ -24,6 +29,11 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Inject(inject::Arguments),
+    Admission(admission::Arguments),
+    Krm(krm::Arguments),
+    Discover(discover::Arguments),
+    Audit(audit::Arguments),
     Tiers(tiers::Arguments),
 }
 
@@ -46,10 +56,21 @@ impl From<String> for Outcome {
 
 /// Runs the program with these arguments, the first being its name.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let cli = Cli::parse_from(subcommand_first(arguments.into_iter().collect()));
+    let mut arguments: Vec<OsString> = arguments.into_iter().collect();
+    let kustomize = krm::Arguments::detect(&arguments);
+    if kustomize.is_some() {
+        arguments.splice(1.., ["krm".into()]);
+    }
+    let mut cli = Cli::parse_from(subcommand_first(arguments));
+    cli.command = kustomize.map(Command::Krm).or(cli.command);
     let mut diagnostics = Diagnostics::default();
     let outcome = diagnostics.unless_errors(|diagnostics| match &cli.command {
         None => compile::run(&cli.compile, diagnostics),
+        Some(Command::Inject(arguments)) => inject::run(arguments, diagnostics),
+        Some(Command::Admission(arguments)) => admission::run(arguments, diagnostics),
+        Some(Command::Krm(arguments)) => krm::run(arguments, diagnostics),
+        Some(Command::Discover(arguments)) => discover::run(arguments, diagnostics),
+        Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
     });
     let outcome = outcome.and_then(|outcome| diagnostics.take(print(&outcome.data)).map(|()| outcome));

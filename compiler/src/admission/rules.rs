@@ -1,0 +1,264 @@
+//! The admission policy's CEL, built from the constants that `inject` uses so that the two cannot drift apart.
+//!
+//! It keeps to what Kubernetes 1.30 takes: the standard functions, optional fields, and list literals of one type.
+//! Every loop is over the pod's own lists, so the cost grows with the pod's size and no faster.
+
+use std::net::IpAddr;
+
+use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
+use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, SHARED_NAMESPACES};
+use crate::render::{SIDECAR_LABEL, TIER_LABEL, object_name};
+use crate::sidecar::{API_PORT, PORTS, USER};
+
+/// The API server itself mounts this into every container, before any policy sees the pod.
+const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+/// Each would run another command in the sidecar, or change a setting.
+const FOREIGN_FIELDS: [&str; 8] =
+    ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
+
+/// A message, and the expression that must hold.
+type Validation = (String, String);
+
+/// A CEL list. JSON's strings are CEL's too, so no text can leave its quotes.
+fn strings(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let quoted: Vec<String> = items.into_iter().map(|it| serde_json::Value::from(it.to_string()).to_string()).collect();
+    format!("[{}]", quoted.join(", "))
+}
+
+/// `body`, for each container `c` of a variable.
+fn each(variable: &str, body: &[&str]) -> String {
+    format!("variables.{variable}.all(c,\n  {})", body.join(" &&\n  "))
+}
+
+pub(super) fn conditions() -> [(&'static str, String); 2] {
+    [
+        // The selector also matches a pod that is losing the label, which only narrows what it reaches.
+        ("labelled", format!("has(object.metadata.labels) && '{SIDECAR_LABEL}' in object.metadata.labels")),
+        // Pods admitted under an earlier image must still get their status, and lose their finalizers.
+        (
+            "changed",
+            "oldObject == null || !has(oldObject.metadata.labels) || !has(object.metadata.labels) ||\n\
+             oldObject.metadata.labels != object.metadata.labels || oldObject.spec != object.spec"
+                .to_owned(),
+        ),
+    ]
+}
+
+pub(super) fn variables() -> [(&'static str, String); 7] {
+    [
+        // To the type checker an ephemeral container is not a container, and lists of the two do not join.
+        ("pod", "dyn(object.spec)".to_owned()),
+        ("policy", format!("object.metadata.labels['{SIDECAR_LABEL}']")),
+        ("init", "variables.pod.?initContainers.orValue([])".to_owned()),
+        ("volumes", "variables.pod.?volumes.orValue([])".to_owned()),
+        ("sidecar", format!("variables.init.filter(c, c.name == '{NAME}')")),
+        (
+            "others",
+            format!(
+                "variables.init.filter(c, c.name != '{NAME}') +\n\
+                 variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
+            ),
+        ),
+        (
+            "tokens",
+            format!(
+                "variables.volumes.filter(v, v.name == '{TOKEN_VOLUME}' && has(v.secret))\n  .map(v, v.secret.secretName)"
+            ),
+        ),
+    ]
+}
+
+pub(super) fn validations(images: &[String], resolvers: &[IpAddr]) -> Vec<Validation> {
+    [labels(), sidecar(images), pod(resolvers), others()].concat()
+}
+
+fn labels() -> Vec<Validation> {
+    vec![
+        // Images can be swapped, so a pod that looks right now may have run anything before.
+        (
+            format!("the label {SIDECAR_LABEL} cannot be added to a pod or changed; create a new pod"),
+            format!(
+                "oldObject == null ||\noldObject.metadata.?labels[?'{SIDECAR_LABEL}'].orValue('?') == variables.policy"
+            ),
+        ),
+        (
+            format!("the label {TIER_LABEL} would add a tier's rules to the policy's"),
+            format!("!('{TIER_LABEL}' in object.metadata.labels)"),
+        ),
+    ]
+}
+
+fn sidecar(images: &[String]) -> Vec<Validation> {
+    let injected = |what: &str| format!("the sidecar's {what} must be as `egress-compile inject` writes");
+    let absent = FOREIGN_FIELDS.map(|field| format!("!has(c.{field})"));
+    let [plain, with_token] = [false, true].map(|with_token| strings(container::arguments(with_token)));
+    let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
+    let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
+    vec![
+        (
+            format!("the first init container must be {NAME}, with restartPolicy Always; use `egress-compile inject`"),
+            format!(
+                "size(variables.init) > 0 && variables.init[0].name == '{NAME}' &&\nvariables.init[0].?restartPolicy.orValue('') == 'Always'"
+            ),
+        ),
+        (
+            format!("the sidecar's image must be {}", images.join(" or ")),
+            each("sidecar", &[&format!("c.?image.orValue('') in {}", strings(images))]),
+        ),
+        (
+            injected("arguments"),
+            each(
+                "sidecar",
+                &[&format!("c.?args.orValue([]) == (size(variables.tokens) == 0\n    ? {plain}\n    : {with_token})")],
+            ),
+        ),
+        (
+            format!("the sidecar may not have {}", FOREIGN_FIELDS.join(", ")),
+            each("sidecar", &absent.each_ref().map(String::as_str)),
+        ),
+        // The kubelet mounts a file at this path, which could hide one that the sidecar reads.
+        (
+            injected("terminationMessagePath"),
+            each("sidecar", &["c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log'"]),
+        ),
+        (
+            injected("startup probe"),
+            each(
+                "sidecar",
+                &[
+                    &format!("c.?startupProbe.?httpGet.?path.orValue('') == '{HEALTH_PATH}'"),
+                    &format!("c.startupProbe.httpGet.port == {API_PORT}"),
+                    "!has(c.startupProbe.httpGet.host)",
+                ],
+            ),
+        ),
+        (
+            injected("securityContext"),
+            each(
+                "sidecar",
+                &[
+                    &format!("c.?securityContext.?runAsUser.orValue(0) == {USER}"),
+                    &format!("c.securityContext.?runAsGroup.orValue(0) == {USER}"),
+                    "c.securityContext.?readOnlyRootFilesystem.orValue(false)",
+                    "!c.securityContext.?allowPrivilegeEscalation.orValue(true)",
+                    "!c.securityContext.?privileged.orValue(false)",
+                    "c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN']",
+                    "'ALL' in c.securityContext.?capabilities.?drop.orValue([])",
+                ],
+            ),
+        ),
+        (
+            injected("mounts"),
+            each(
+                "sidecar",
+                &[
+                    &format!("c.?volumeMounts.orValue([]).exists(m, {policy})"),
+                    &format!(
+                        "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
+                     {token} && size(variables.tokens) > 0 ||\n    m.mountPath == '{SERVICE_ACCOUNT}'))"
+                    ),
+                ],
+            ),
+        ),
+        (
+            format!("the volume {POLICY_VOLUME} must be the whole ConfigMap of the policy that the label names"),
+            format!(
+                "variables.volumes.exists(v, v.name == '{POLICY_VOLUME}' &&\n  \
+                 v.?configMap.?name.orValue('') == '{}' + variables.policy &&\n  \
+                 !has(v.configMap.items) && !v.configMap.?optional.orValue(false))",
+                object_name("")
+            ),
+        ),
+    ]
+}
+
+fn pod(resolvers: &[IpAddr]) -> Vec<Validation> {
+    let shared = |(key, reason)| (format!("with {key}, {reason}"), format!("!variables.pod.?{key}.orValue(false)"));
+    let mut validations = Vec::from(SHARED_NAMESPACES.map(shared));
+    validations.extend([
+        (
+            "gVisor lacks the nftables that the sidecar needs".to_owned(),
+            format!("!variables.pod.?runtimeClassName.orValue('').matches('(?i){}')", GVISOR.join("|")),
+        ),
+        (
+            "a network sysctl could weaken the firewall".to_owned(),
+            format!(
+                "variables.pod.?securityContext.?sysctls.orValue([]).all(s, !s.name.startsWith('net') || s.name in\n  {})",
+                strings(HARMLESS_SYSCTLS).replace(", ", ",\n   ")
+            ),
+        ),
+        (
+            "a nameserver or an odd option in dnsConfig could decide which addresses the allowed names open".to_owned(),
+            format!(
+                "variables.pod.?dnsConfig.?nameservers.orValue([]).all(n, n in {}) &&\n\
+                 variables.pod.?dnsConfig.?options.orValue([]).all(o,\n  \
+                 (o.?name.orValue('') + o.?value.orValue('')).matches('^[A-Za-z0-9_:.-]*$'))",
+                strings(resolvers)
+            ),
+        ),
+    ]);
+    validations
+}
+
+fn others() -> Vec<Validation> {
+    let dropped = "c.?securityContext.?capabilities.?drop.orValue([])";
+    vec![
+        (
+            "a privileged container could remove the firewall".to_owned(),
+            each("others", &["!c.?securityContext.?privileged.orValue(false)"]),
+        ),
+        (
+            format!("only the sidecar may add a capability among {}", FORBIDDEN_CAPABILITIES.join(", ")),
+            each(
+                "others",
+                &[&format!(
+                    "c.?securityContext.?capabilities.?add.orValue([]).all(a,\n    !a.matches('(?i)^(CAP_)?({})$'))",
+                    FORBIDDEN_CAPABILITIES.join("|")
+                )],
+            ),
+        ),
+        (
+            format!("every other container must drop ALL, or {}", container::DROPPED.join(" and ")),
+            each(
+                "others",
+                &[&format!("'ALL' in {dropped} ||\n  {}.all(d, d in {dropped})", strings(container::DROPPED))],
+            ),
+        ),
+        (
+            format!("the user {USER} is the sidecar's"),
+            format!(
+                "variables.pod.?securityContext.?runAsUser.orValue(0) != {USER} &&\n{}",
+                each("others", &[&format!("c.?securityContext.?runAsUser.orValue(0) != {USER}")])
+            ),
+        ),
+        (
+            format!("the sidecar listens on the ports {PORTS:?}"),
+            each("others", &[&format!("c.?ports.orValue([]).all(p, !(p.containerPort in {PORTS:?}))")]),
+        ),
+        (
+            "no container may target the sidecar, or mount its volumes".to_owned(),
+            each(
+                "others",
+                &[
+                    &format!("c.?targetContainerName.orValue('') != '{NAME}'"),
+                    &format!(
+                        "c.?volumeMounts.orValue([]).all(m, !(m.name in {}))",
+                        strings([POLICY_VOLUME, TOKEN_VOLUME])
+                    ),
+                ],
+            ),
+        ),
+        (
+            "with the sidecar's token, the workload could rewrite its own policy".to_owned(),
+            format!(
+                "variables.tokens.all(token,\n  \
+                 variables.volumes.all(v, v.name == '{TOKEN_VOLUME}' ||\n    \
+                 v.?secret.?secretName.orValue('') != token &&\n    \
+                 v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&\n  \
+                 variables.others.all(c,\n    \
+                 c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&\n    \
+                 c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))"
+            ),
+        ),
+    ]
+}

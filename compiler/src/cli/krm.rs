@@ -1,0 +1,141 @@
+//! `krm`: the compiler inside Kustomize, as an exec function or, since kubectl runs none of those, as an exec plugin.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use egress_policy::document::{self, Node};
+use egress_policy::read::{self, Fields, value};
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Invalid, Located, Source, labels};
+use egress_tiers::Profile;
+use serde_json::{Value, json};
+
+use super::Outcome;
+use crate::inject::{self, Settings};
+use crate::load::{self, Defaults};
+use crate::render::{self, Format};
+use crate::stream::{self, Document, Entry, entry};
+
+const EXAMPLE: &str = "\
+Example, as a file under `transformers:` (kind: Inject) or `generators:` (kind: Compile):
+  apiVersion: egress-compile/v1
+  kind: Inject
+  metadata:
+    name: agent
+    annotations:
+      config.kubernetes.io/function: \"exec: {path: egress-compile}\"
+  spec: {policy: policy.yaml, profile: k3s}
+
+  kustomize build --enable-alpha-plugins --enable-exec .
+
+kubectl skips exec functions in silence. For kubectl, leave out the annotation and link this program as
+~/.config/kustomize/plugin/egress-compile/v1/inject/Inject";
+
+const KINDS: [&str; 2] = ["Compile", "Inject"];
+const COMPILE_KEYS: [&str; 3] = ["policy", "profile", "namespace"];
+const INJECT_KEYS: [&str; 2] = ["image", "tokenSecret"];
+
+/// Run as a Kustomize function: read a ResourceList on standard input, and print one
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+pub(super) struct Arguments {
+    /// Standard input, if it has been read already.
+    #[arg(skip)]
+    input: Option<Arc<Source>>,
+    /// A plugin's configuration, which comes in a file. Its input and output are plain streams.
+    #[arg(skip)]
+    plugin: Option<PathBuf>,
+}
+
+impl Arguments {
+    /// Kustomize names no subcommand: a plugin is known by the name that it is run under, and a function by its input.
+    pub fn detect(arguments: &[OsString]) -> Option<Self> {
+        match arguments {
+            [program, config] if KINDS.iter().any(|kind| Path::new(program).ends_with(kind)) => {
+                Some(Self { input: None, plugin: Some(config.into()) })
+            }
+            [_] if !io::stdin().is_terminal() => {
+                let input = standard_input().ok().filter(|input| input.text().contains("ResourceList"))?;
+                Some(Self { input: Some(input), plugin: None })
+            }
+            _ => None,
+        }
+    }
+}
+
+fn standard_input() -> Result<Arc<Source>, Diagnostic> {
+    Source::read("<from Kustomize>", io::stdin().lock())
+}
+
+fn field<'a>(map: &'a Node, key: &str) -> Option<&'a Node> {
+    entry(map, key).map(|(_, value)| value)
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let input = diagnostics.take(arguments.input.clone().map_or_else(standard_input, Ok))?;
+    let mut documents = diagnostics.unless_errors(|diagnostics| Some(stream::read(&input, diagnostics)))?;
+    if let Some(path) = &arguments.plugin {
+        let configs = diagnostics.take(Source::open(path).and_then(|source| document::parse(&source)))?;
+        return Some(stream::to_text(apply(configs.first(), documents, diagnostics)?, Format::Yaml).into());
+    }
+    // A ResourceList with no `items` at all is read as one object.
+    documents.retain(|document| document.object.get("functionConfig").is_none());
+    let lists = diagnostics.take(document::parse(&input))?;
+    let entries = apply(lists.first().and_then(|list| field(list, "functionConfig")), documents, diagnostics)?;
+    let items: Value = entries.into_iter().map(Entry::into_object).collect();
+    let list = json!({"apiVersion": "config.kubernetes.io/v1", "kind": "ResourceList", "items": items});
+    Some(render::yaml::to_string(&list).into())
+}
+
+fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diagnostics) -> Option<Vec<Entry>> {
+    let Some((kind, spec)) = config.and_then(|config| field(config, "kind").zip(field(config, "spec"))) else {
+        let error = Diagnostic::error(Code::MissingKey, "there is no `functionConfig` with a `kind` and a `spec`");
+        return diagnostics.take(Err(error.help("`egress-compile krm --help` shows one")));
+    };
+    let injects = value::parsed(kind, diagnostics, |kind| match KINDS.contains(&kind) {
+        true => Ok(kind == "Inject"),
+        false => Err(Invalid::choice("kind", kind, &KINDS)),
+    })?;
+    let keys = [COMPILE_KEYS.as_slice(), if injects { &INJECT_KEYS } else { &[] }].concat();
+    let spec = Fields::new(spec, "the function's `spec`", &keys, diagnostics)?;
+    let name = config.and_then(|config| field(field(config, "metadata")?, "name"));
+    let (profile, policies) = load(&spec, name, diagnostics)?;
+
+    Some(if injects {
+        let image = spec.get("image").and_then(|image| value::parsed(image, diagnostics, Profile::image_name));
+        let settings = Settings {
+            image: image.unwrap_or_else(|| profile.sidecar_image.clone()),
+            token_secret: spec
+                .get("tokenSecret")
+                .and_then(|name| value::parsed(name, diagnostics, inject::secret_name)),
+        };
+        inject::inject(documents, super::inject::only(&policies, diagnostics)?, &profile, &settings, diagnostics)
+    } else {
+        let objects =
+            |policy: &Evaluator| render::policy_objects(policy, policy.compiled().namespace(), &profile, diagnostics);
+        let objects: Vec<_> = policies.iter().map(objects).collect();
+        render::check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), diagnostics);
+        documents.into_iter().map(Entry::Read).chain(objects.into_iter().flatten().map(Entry::Generated)).collect()
+    })
+}
+
+/// `policy` is a path, or the policy itself, which by default has the function's `name`.
+fn load(spec: &Fields<'_>, name: Option<&Node>, diagnostics: &mut Diagnostics) -> Option<(Profile, Vec<Evaluator>)> {
+    let profile = spec.get("profile").map_or(Some("generic"), |profile| value::text(profile, diagnostics))?;
+    let profile = load::profile(profile, diagnostics)?;
+    let namespace = spec.get("namespace").and_then(|name| value::parsed(name, diagnostics, labels::dns_label));
+    let defaults = Defaults { namespace, ..Defaults::default() };
+    let node = spec.required("policy", "policy.yaml", diagnostics)?;
+    if let Some(path) = node.as_str() {
+        let policies = load::policies(&[path.into()], Some(&profile), &defaults, diagnostics);
+        return Some((profile, policies));
+    }
+    let mut policy = read::policy(node, diagnostics)?;
+    if let Some(name) = name.filter(|_| policy.name.is_none()) {
+        let value = value::parsed(name, diagnostics, labels::dns_label)?;
+        policy.name = Some(Located { value, location: name.location.clone() });
+    }
+    let policy = load::compile(policy, &profile, &defaults, diagnostics)?;
+    Some((profile, vec![policy]))
+}

@@ -1,0 +1,66 @@
+//! Compares what policy files compile to with what the cluster holds.
+
+use std::collections::BTreeSet;
+
+use egress_policy::{Diagnostic, Diagnostics};
+use serde_json::Value;
+
+use super::network_policy::{NetworkPolicy, Owner};
+use super::{Finding, Scope};
+use crate::cluster::Cluster;
+use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES};
+use crate::json::text;
+use crate::render::{self, POLICY_KEY};
+
+pub(super) fn findings(
+    cluster: &Cluster,
+    scope: &Scope<'_>,
+    live: &[NetworkPolicy],
+    diagnostics: &mut Diagnostics,
+) -> Result<Vec<Finding>, Diagnostic> {
+    let (mut findings, mut expected) = (Vec::new(), BTreeSet::new());
+    for policy in scope.policies {
+        let owner = Owner::Policy(policy.compiled().name().to_owned());
+        // Across all namespaces, a policy that names none is compared wherever it was applied.
+        let mut namespaces: BTreeSet<&str> = policy.compiled().namespace().or(scope.namespace).into_iter().collect();
+        if namespaces.is_empty() {
+            namespaces.extend(live.iter().filter(|it| it.owner == owner).map(|it| it.namespace.as_str()));
+        }
+        if namespaces.is_empty() {
+            namespaces.insert(cluster.default_namespace());
+        }
+        let objects = render::policy_objects(policy, None, scope.profile, diagnostics);
+        for namespace in namespaces {
+            expected.insert((namespace, owner.clone()));
+            for manifest in &objects {
+                findings.extend(compare(cluster, namespace, &manifest.object)?);
+            }
+        }
+    }
+    let is_stray = |it: &&NetworkPolicy| {
+        matches!(it.owner, Owner::Policy(_)) && !expected.contains(&(it.namespace.as_str(), it.owner.clone()))
+    };
+    let strays = live.iter().filter(|_| scope.complete).filter(is_stray);
+    findings.extend(strays.map(|policy| policy.finding("drift", "comes from none of the policy files".to_owned())));
+    Ok(findings)
+}
+
+fn compare(cluster: &Cluster, namespace: &str, wanted: &Value) -> Result<Option<Finding>, Diagnostic> {
+    let (kind, name) = (text(wanted, "/kind"), text(wanted, "/metadata/name"));
+    let resource = if kind == "ConfigMap" { CONFIG_MAPS } else { NETWORK_POLICIES };
+    let message = match cluster.get(resource, Some(namespace), name)? {
+        None => "is not in the cluster",
+        Some(found) if meaning(&found) != meaning(wanted) => "differs from what the policy file compiles to",
+        Some(_) => return Ok(None),
+    };
+    let object = format!("{}/{name}", kind.to_ascii_lowercase());
+    Ok(Some(Finding { namespace: namespace.to_owned(), object, check: "drift", message: message.to_owned() }))
+}
+
+/// A NetworkPolicy's spec, or a ConfigMap's policy less its namespace, which `-n` may or may not have written there.
+fn meaning(object: &Value) -> Option<Value> {
+    let Some(data) = object.get("data") else { return object.get("spec").cloned() };
+    let mut compiled: Value = serde_json::from_str(data.get(POLICY_KEY)?.as_str()?).ok()?;
+    compiled.get_mut("policy")?.as_object_mut()?.remove("namespace");
+    Some(compiled)
+}

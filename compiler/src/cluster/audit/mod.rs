@@ -1,0 +1,76 @@
+//! Looks for pods that are unprotected or can reach more than was intended, and for objects that have drifted.
+
+mod coverage;
+mod drift;
+mod network_policy;
+mod pod;
+mod reach;
+
+use std::collections::BTreeMap;
+
+use egress_policy::{Diagnostic, Diagnostics, Evaluator, labels};
+use egress_tiers::Profile;
+
+use self::network_policy::{NetworkPolicy, Owner};
+use self::pod::Pod;
+use super::Cluster;
+use super::client::{NETWORK_POLICIES, PODS};
+use crate::inject;
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+pub(crate) struct Finding {
+    pub namespace: String,
+    /// As kubectl names it: `pod/agent-1`.
+    pub object: String,
+    /// The kind of finding. These names never change.
+    pub check: &'static str,
+    pub message: String,
+}
+
+pub(crate) struct Scope<'a> {
+    /// `None` for all of them.
+    pub namespace: Option<&'a str>,
+    pub profile: &'a Profile,
+    /// The images that a sidecar may run. If there are none, any will do.
+    pub images: &'a [String],
+    /// What the cluster should hold.
+    pub policies: &'a [Evaluator],
+    /// Whether it should hold no other policies than those.
+    pub complete: bool,
+}
+
+pub(crate) struct Report {
+    pub pods: usize,
+    pub findings: Vec<Finding>,
+}
+
+pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diagnostics) -> Result<Report, Diagnostic> {
+    let resolvers = inject::resolvers(&scope.profile.facts);
+    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope.images, resolvers))?;
+    let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", NetworkPolicy::read)?;
+    let mut findings = coverage::findings(&pods, &policies);
+    findings.extend(empty_rules(cluster, &policies)?);
+    findings.extend(drift::findings(cluster, scope, &policies, diagnostics)?);
+    findings.sort();
+    findings.dedup();
+    Ok(Report { pods: pods.len(), findings })
+}
+
+/// Pod rules of our policies and tiers that name no pod: a wrong label, or an opening for whoever takes that label.
+fn empty_rules(cluster: &Cluster, policies: &[NetworkPolicy]) -> Result<Vec<Finding>, Diagnostic> {
+    let mut users: BTreeMap<(String, String), Vec<&NetworkPolicy>> = BTreeMap::new();
+    for policy in policies.iter().filter(|policy| policy.owner != Owner::Foreign) {
+        for (namespace, selector) in policy.named_pods() {
+            users.entry((namespace, labels::show(&selector))).or_default().push(policy);
+        }
+    }
+    let mut findings = Vec::new();
+    for ((namespace, selector), policies) in users {
+        if cluster.list(PODS, Some(&namespace), &selector, |pod| pod::is_live(pod).then_some(()))?.is_empty() {
+            let pods = if selector.is_empty() { "every pod" } else { &selector };
+            let message = format!("allows {pods} in {namespace}, and there is no such pod");
+            findings.extend(policies.iter().map(|policy| policy.finding("no-such-pods", message.clone())));
+        }
+    }
+    Ok(findings)
+}

@@ -1,0 +1,70 @@
+//! What the audit keeps of a NetworkPolicy.
+
+use egress_policy::Labels;
+use k8s_openapi::api::networking::v1::{NetworkPolicyEgressRule, NetworkPolicyPeer, NetworkPolicySpec};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use serde_json::Value;
+
+use super::Finding;
+use super::pod::Pod;
+use crate::json::{self, list, text};
+use crate::render::{MANAGED_BY, POLICY_LABEL, TIER_LABEL};
+use crate::selector::selects;
+
+/// In the order in which they are taken to say what was intended for a pod.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Owner {
+    Policy(String),
+    Tier(String),
+    /// Anyone else's, and the default deny, which leaves a pod's rules to others.
+    Foreign,
+}
+
+pub(super) struct NetworkPolicy {
+    pub namespace: String,
+    pub name: String,
+    pub owner: Owner,
+    pub rules: Vec<NetworkPolicyEgressRule>,
+    pods: LabelSelector,
+}
+
+impl NetworkPolicy {
+    /// `None` for one that says nothing of egress.
+    pub fn read(object: &Value) -> Option<Self> {
+        list(object, "/spec/policyTypes").iter().find(|direction| *direction == "Egress")?;
+        let spec: NetworkPolicySpec = serde_json::from_value(object.get("spec")?.clone()).ok()?;
+        let mut labels = json::labels(object, "/metadata/labels");
+        let ours = labels.get(MANAGED_BY.0).is_some_and(|manager| manager == MANAGED_BY.1);
+        let owner = labels.remove(POLICY_LABEL).map(Owner::Policy).or(labels.remove(TIER_LABEL).map(Owner::Tier));
+        Some(Self {
+            namespace: text(object, "/metadata/namespace").to_owned(),
+            name: text(object, "/metadata/name").to_owned(),
+            owner: owner.filter(|_| ours).unwrap_or(Owner::Foreign),
+            rules: spec.egress.unwrap_or_default(),
+            pods: spec.pod_selector.unwrap_or_default(),
+        })
+    }
+
+    pub fn selects(&self, pod: &Pod) -> bool {
+        self.namespace == pod.namespace && selects(&self.pods, &pod.labels)
+    }
+
+    /// The namespace and labels of each set of pods that the rules name in the way the compiler does.
+    pub fn named_pods(&self) -> impl Iterator<Item = (String, Labels)> {
+        let peers = self.rules.iter().flat_map(|rule| rule.to.iter().flatten()).filter(|peer| peer.ip_block.is_none());
+        peers.filter_map(|peer| {
+            let labels = peer.pod_selector.as_ref().and_then(|selector| selector.match_labels.clone());
+            Some((self.namespace_of(peer)?.to_owned(), labels.unwrap_or_default()))
+        })
+    }
+
+    /// The namespace that a peer's pods are in, if it can only be one.
+    pub fn namespace_of<'a>(&'a self, peer: &'a NetworkPolicyPeer) -> Option<&'a str> {
+        let Some(selector) = &peer.namespace_selector else { return Some(&self.namespace) };
+        selector.match_labels.as_ref()?.get("kubernetes.io/metadata.name").map(String::as_str)
+    }
+
+    pub fn finding(&self, check: &'static str, message: String) -> Finding {
+        Finding { namespace: self.namespace.clone(), object: format!("networkpolicy/{}", self.name), check, message }
+    }
+}

@@ -1,0 +1,64 @@
+//! Whether one NetworkPolicy allows anything that others do not. What cannot be compared counts as more.
+
+use egress_policy::{AddressSet, PortRange, PortSet, Protocol, Region};
+use ipnet::IpNet;
+use k8s_openapi::api::networking::v1::{IPBlock, NetworkPolicyEgressRule, NetworkPolicyPeer, NetworkPolicyPort};
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+
+use super::network_policy::NetworkPolicy;
+
+pub(super) fn widens(other: &NetworkPolicy, ours: &[&NetworkPolicy]) -> bool {
+    let blocks = ours.iter().flat_map(|policy| grants(policy));
+    let open = Region::from_parts(blocks.filter_map(|(peer, ports)| Some((addresses(peer.ip_block.as_ref()?), ports))));
+    let covered = |(peer, ports): (&NetworkPolicyPeer, PortSet)| match &peer.ip_block {
+        Some(block) => !addresses(block).is_empty() && open.covers(&addresses(block), &ports),
+        None => {
+            let around = ours.iter().flat_map(|policy| {
+                grants(policy).filter(|(wider, _)| holds((policy, wider), (other, peer))).map(|(_, ports)| ports)
+            });
+            PortSet::union_of(&around.collect::<Vec<_>>()).covers(&ports)
+        }
+    };
+    // A rule with no peers allows every destination.
+    other.rules.iter().any(|rule| rule.to.as_ref().is_none_or(Vec::is_empty)) || !grants(other).all(covered)
+}
+
+fn grants(policy: &NetworkPolicy) -> impl Iterator<Item = (&NetworkPolicyPeer, PortSet)> {
+    policy.rules.iter().flat_map(|rule| rule.to.iter().flatten().map(|peer| (peer, ports(rule))))
+}
+
+/// Whether every pod that `narrow` can ever select is one that `wide` selects.
+fn holds(wide: (&NetworkPolicy, &NetworkPolicyPeer), narrow: (&NetworkPolicy, &NetworkPolicyPeer)) -> bool {
+    let [wide_pods, narrow_pods] = [wide.1, narrow.1].map(|peer| peer.pod_selector.clone().unwrap_or_default());
+    let required = narrow_pods.match_labels.unwrap_or_default();
+    wide.1.ip_block.is_none()
+        && wide.0.namespace_of(wide.1).is_some_and(|namespace| Some(namespace) == narrow.0.namespace_of(narrow.1))
+        && wide_pods.match_expressions.is_none()
+        && egress_policy::labels::selects(&wide_pods.match_labels.unwrap_or_default(), &required)
+}
+
+fn addresses(block: &IPBlock) -> AddressSet {
+    let set = |texts: &[String]| {
+        AddressSet::from_networks(&texts.iter().filter_map(|text| text.parse().ok()).collect::<Vec<IpNet>>())
+    };
+    set(std::slice::from_ref(&block.cidr)).subtract(&set(block.except.as_deref().unwrap_or_default()))
+}
+
+fn ports(rule: &NetworkPolicyEgressRule) -> PortSet {
+    let listed = rule.ports.as_ref().filter(|ports| !ports.is_empty());
+    listed.map_or_else(PortSet::all, |ports| PortSet::from_port_ranges(ports.iter().map(range)))
+}
+
+/// A port given by name may be any number.
+fn range(port: &NetworkPolicyPort) -> PortRange {
+    let named =
+        |protocol: &Protocol| port.protocol.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(protocol.as_str()));
+    let protocol = Protocol::ALL.into_iter().find(named).unwrap_or(Protocol::Tcp);
+    let number = |number: i32| u16::try_from(number).unwrap_or(u16::MAX);
+    match port.port {
+        Some(IntOrString::Int(first)) => {
+            PortRange { protocol, first: number(first), last: number(port.end_port.unwrap_or(first)) }
+        }
+        _ => PortRange { protocol, first: 1, last: u16::MAX },
+    }
+}

@@ -1,0 +1,186 @@
+//! Reads from the API server. It can only get and list, a page at a time, and every request has a time limit.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use egress_policy::{Code, Diagnostic};
+use kube::api::{GetParams, ListParams};
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::core::Request;
+use kube::{Client, Config};
+use serde_json::Value;
+use tokio::runtime::Runtime;
+
+use crate::json::{list, text};
+
+const PAGE: u32 = 500;
+
+/// kubectl's flags for reaching a cluster.
+#[derive(clap::Args)]
+pub(crate) struct Connection {
+    /// The kubeconfig file [default: $KUBECONFIG, ~/.kube/config, or the pod's service account]
+    #[arg(long, value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+    /// The kubeconfig context [default: the current one]
+    #[arg(long)]
+    context: Option<String>,
+    /// How long to wait for each request, as in 30s or 2m
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
+    request_timeout: Duration,
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let (count, unit) = text.strip_suffix('m').map_or((text.strip_suffix('s').unwrap_or(text), 1), |count| (count, 60));
+    let count = count.parse::<u32>().ok().filter(|count| *count > 0).ok_or("write a time such as 30s or 2m")?;
+    Ok(Duration::from_secs(u64::from(count) * unit))
+}
+
+/// A kind of object: its API version, and its plural name.
+#[derive(Clone, Copy)]
+pub(super) struct Resource(pub &'static str, pub &'static str);
+
+pub(super) const CONFIG_MAPS: Resource = Resource("v1", "configmaps");
+pub(super) const PODS: Resource = Resource("v1", "pods");
+pub(super) const NETWORK_POLICIES: Resource = Resource("networking.k8s.io/v1", "networkpolicies");
+
+impl Resource {
+    fn request(self, namespace: Option<&str>) -> Request {
+        let Self(version, plural) = self;
+        let root = if version.contains('/') { "apis" } else { "api" };
+        let scope = namespace.map(|namespace| format!("namespaces/{namespace}/")).unwrap_or_default();
+        Request::new(format!("/{root}/{version}/{scope}{plural}"))
+    }
+
+    /// The permission that a request needs, in RBAC's words.
+    fn permission(self, verb: &str, namespace: Option<&str>) -> String {
+        let group = self.0.split_once('/').map(|(group, _)| format!(".{group}")).unwrap_or_default();
+        let scope = namespace.map_or("across the cluster".to_owned(), |name| format!("in the namespace {name}"));
+        format!("{verb} {}{group} {scope}", self.1)
+    }
+}
+
+/// Why a request failed.
+pub(super) enum Failure {
+    /// Holds the missing permission.
+    Forbidden(String),
+    Other(Diagnostic),
+}
+
+impl From<Failure> for Diagnostic {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Forbidden(permission) => Self::error(Code::Io, format!("no permission to {permission}"))
+                .help("grant it with a Role or a ClusterRole, or use another `--context`"),
+            Failure::Other(diagnostic) => diagnostic,
+        }
+    }
+}
+
+pub(crate) struct Cluster {
+    client: Client,
+    runtime: Runtime,
+    timeout: Duration,
+    /// The API server's URL.
+    pub server: String,
+    /// The host in that URL.
+    pub host: String,
+}
+
+impl Cluster {
+    pub fn connect(connection: &Connection) -> Result<Self, Diagnostic> {
+        let failed = |error: &dyn Error| {
+            Diagnostic::error(Code::Io, format!("cannot use the kubeconfig: {}", causes(error)))
+                .help("check `--kubeconfig` and `--context`")
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|it| failed(&it))?;
+        let mut config = runtime.block_on(config(connection)).map_err(|error| failed(&*error))?;
+        config.connect_timeout = Some(connection.request_timeout);
+        let server = config.cluster_url.to_string();
+        let host = config.cluster_url.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        let client = runtime.block_on(async { Client::try_from(config) }).map_err(|error| failed(&error))?;
+        Ok(Self { client, runtime, timeout: connection.request_timeout, server, host })
+    }
+
+    /// The namespace of the context.
+    pub fn default_namespace(&self) -> &str {
+        self.client.default_namespace()
+    }
+
+    /// `None` if there is no such object, or no such kind.
+    pub(super) fn get(
+        &self,
+        resource: Resource,
+        namespace: Option<&str>,
+        name: &str,
+    ) -> Result<Option<Value>, Failure> {
+        let request = resource.request(namespace).get(name, &GetParams::default());
+        let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+        self.wait(answer, resource.permission("get", namespace))
+    }
+
+    /// What `keep` makes of each object that a label selector matches, so that only one page is ever held whole.
+    pub(super) fn list<T>(
+        &self,
+        resource: Resource,
+        namespace: Option<&str>,
+        selector: &str,
+        mut keep: impl FnMut(&Value) -> Option<T>,
+    ) -> Result<Vec<T>, Failure> {
+        let (mut kept, mut page) = (Vec::new(), ListParams::default().labels(selector).limit(PAGE));
+        loop {
+            let request = resource.request(namespace).list(&page);
+            let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+            let answer = self.wait(answer, resource.permission("list", namespace))?.unwrap_or_default();
+            kept.extend(list(&answer, "/items").iter().filter_map(&mut keep));
+            match text(&answer, "/metadata/continue") {
+                "" => return Ok(kept),
+                token => page = page.continue_token(token),
+            }
+        }
+    }
+
+    fn wait(
+        &self,
+        answer: impl Future<Output = kube::Result<Value>>,
+        action: String,
+    ) -> Result<Option<Value>, Failure> {
+        let (cause, help) = match self.runtime.block_on(async { tokio::time::timeout(self.timeout, answer).await }) {
+            Ok(Ok(value)) => return Ok(Some(value)),
+            Ok(Err(kube::Error::Api(status))) => match status.code {
+                404 => return Ok(None),
+                403 => return Err(Failure::Forbidden(action)),
+                401 => ("the credentials were refused".to_owned(), "log in again, or use another `--context`"),
+                _ => (status.message, "try again"),
+            },
+            Ok(Err(error)) => (causes(&error), "check that `kubectl get namespaces` works with the same flags"),
+            Err(_) => (format!("no answer in {} s", self.timeout.as_secs()), "raise `--request-timeout`"),
+        };
+        let message = format!("cannot {action} at {}: {cause}", self.server);
+        Err(Failure::Other(Diagnostic::error(Code::Io, message).help(help)))
+    }
+}
+
+async fn config(connection: &Connection) -> Result<Config, Box<dyn Error>> {
+    let options = KubeConfigOptions { context: connection.context.clone(), ..KubeConfigOptions::default() };
+    Ok(match &connection.kubeconfig {
+        Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
+        // A kubeconfig that was asked for and is broken must not give way to the cluster that this runs in.
+        None if options.context.is_some() || std::env::var_os("KUBECONFIG").is_some() => {
+            Config::from_kubeconfig(&options).await?
+        }
+        None => Config::infer().await?,
+    })
+}
+
+/// An error with the causes that it does not already quote. Only first lines: the rest may quote a kubeconfig's keys.
+fn causes(error: &dyn Error) -> String {
+    let mut text = String::new();
+    for cause in std::iter::successors(Some(error), |error| (*error).source()).map(ToString::to_string) {
+        let line = cause.lines().next().unwrap_or_default();
+        if !text.contains(line) {
+            text.extend([if text.is_empty() { "" } else { ": " }, line]);
+        }
+    }
+    text
+}

@@ -1,0 +1,95 @@
+//! Reads a profile from a live cluster. Each value says where it came from, and what is not known stays a comment.
+
+mod dns;
+mod ranges;
+
+use std::sync::Arc;
+
+use egress_policy::{Diagnostic, Source, printable};
+use serde_json::{Value, json};
+
+use super::Cluster;
+use super::client::{CONFIG_MAPS, Failure, Resource};
+use crate::json::text;
+use crate::{render, stream};
+
+const SYSTEM: Option<&str> = Some("kube-system");
+
+/// The profile, as YAML.
+pub(crate) fn profile(cluster: &Cluster) -> Result<String, Diagnostic> {
+    let mut survey = Survey { cluster, denied: Vec::new(), profile: String::new() };
+    survey.note(&format!("Read from {} by `egress-compile discover`.", cluster.server));
+    survey.profile.push_str("preset: generic\n");
+    let kubeadm = survey.kubeadm_networking()?;
+    let dns = dns::find(&mut survey)?;
+    ranges::write(&mut survey, &kubeadm, &dns.pod_addresses)?;
+    dns::write(&mut survey, &kubeadm, dns)?;
+    for permission in std::mem::take(&mut survey.denied) {
+        survey.note(&format!("Not read: no permission to {permission}."));
+    }
+    Ok(survey.profile)
+}
+
+/// A profile being written, and the reads that it can do without.
+struct Survey<'a> {
+    cluster: &'a Cluster,
+    /// The permissions that were missing.
+    denied: Vec<String>,
+    profile: String,
+}
+
+impl Survey<'_> {
+    fn note(&mut self, comment: &str) {
+        self.profile.extend(["# ", &printable(comment), "\n"]);
+    }
+
+    fn set(&mut self, key: &str, value: Value, origin: &str) {
+        self.note(origin);
+        self.profile.push_str(&render::yaml::to_string(&json!({key: value})));
+    }
+
+    fn get(&mut self, resource: Resource, namespace: Option<&str>, name: &str) -> Result<Value, Diagnostic> {
+        self.optional(self.cluster.get(resource, namespace, name)).map(Option::unwrap_or_default)
+    }
+
+    fn list(&mut self, resource: Resource, namespace: Option<&str>, selector: &str) -> Result<Vec<Value>, Diagnostic> {
+        self.optional(self.cluster.list(resource, namespace, selector, |object| Some(object.clone())))
+    }
+
+    fn optional<T: Default>(&mut self, answer: Result<T, Failure>) -> Result<T, Diagnostic> {
+        if let Err(Failure::Forbidden(permission)) = &answer {
+            self.denied.extend(Some(permission.clone()).filter(|permission| !self.denied.contains(permission)));
+            return Ok(T::default());
+        }
+        Ok(answer?)
+    }
+
+    /// The `networking` of kubeadm's ClusterConfiguration, or null.
+    fn kubeadm_networking(&mut self) -> Result<Value, Diagnostic> {
+        let map = self.get(CONFIG_MAPS, SYSTEM, "kubeadm-config")?;
+        let source: Arc<Source> = Source::new("kubeadm-config", text(&map, "/data/ClusterConfiguration"));
+        let documents = stream::read(&source, &mut Default::default());
+        Ok(documents.first().and_then(|document| document.object.get("networking")).cloned().unwrap_or_default())
+    }
+}
+
+/// The value of a Go flag in the command of any container of a pod's spec.
+fn flag<'a>(spec: &'a Value, name: &str) -> Option<&'a str> {
+    let containers = crate::json::list(spec, "/containers").iter();
+    let words = containers.flat_map(|container| ["/command", "/args"].map(|at| crate::json::list(container, at)));
+    let mut words = words.flatten().filter_map(Value::as_str);
+    while let Some(word) = words.next() {
+        match word.strip_prefix('-').and_then(|word| word.trim_start_matches('-').strip_prefix(name)) {
+            Some("") => return words.next(),
+            Some(rest) if rest.starts_with('=') => return rest.get(1..),
+            _ => {}
+        }
+    }
+    None
+}
+
+/// The parts of comma-separated texts that parse.
+fn parse_all<'a, T: std::str::FromStr + Ord>(texts: impl IntoIterator<Item = &'a str>) -> Vec<T> {
+    let parts = texts.into_iter().flat_map(|text| text.split(','));
+    parts.filter_map(|part| part.trim().parse().ok()).collect::<std::collections::BTreeSet<T>>().into_iter().collect()
+}

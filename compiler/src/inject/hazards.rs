@@ -1,0 +1,143 @@
+//! What in a pod would let it get round the sidecar, or break it. The admission policy refuses the same.
+
+use std::net::IpAddr;
+
+use serde_json::Value;
+
+use super::Problem;
+use super::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME, others};
+use crate::json::{is_set, items, list, text};
+use crate::sidecar;
+
+pub(crate) const FORBIDDEN_CAPABILITIES: [&str; 5] = ["NET_ADMIN", "NET_RAW", "SYS_ADMIN", "SYS_MODULE", "ALL"];
+/// A runtime class with one of these in its name is taken for gVisor.
+pub(crate) const GVISOR: [&str; 2] = ["gvisor", "runsc"];
+/// Other network sysctls govern packet marks, forwarding and connection tracking, on which the firewall rests.
+pub(crate) const HARMLESS_SYSCTLS: [&str; 12] = [
+    "net.core.somaxconn",
+    "net.ipv4.ip_local_port_range",
+    "net.ipv4.ip_local_reserved_ports",
+    "net.ipv4.ip_unprivileged_port_start",
+    "net.ipv4.ping_group_range",
+    "net.ipv4.tcp_fin_timeout",
+    "net.ipv4.tcp_keepalive_intvl",
+    "net.ipv4.tcp_keepalive_probes",
+    "net.ipv4.tcp_keepalive_time",
+    "net.ipv4.tcp_rmem",
+    "net.ipv4.tcp_syncookies",
+    "net.ipv4.tcp_wmem",
+];
+pub(crate) const SHARED_NAMESPACES: [(&str, &str); 3] = [
+    ("hostNetwork", "NetworkPolicy does not apply on the node's network, and the sidecar would filter the whole node"),
+    ("hostPID", "the workload could reach the node's processes, and the sidecar among them"),
+    ("shareProcessNamespace", "the workload could signal the sidecar and read its files"),
+];
+
+/// `resolvers` are the nameservers that a pod may name itself.
+pub(crate) fn hazards(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
+    let mut found = Vec::new();
+    for (key, reason) in SHARED_NAMESPACES.iter().filter(|(key, _)| is_set(pod, &format!("/spec/{key}"))) {
+        found.push(Problem::new(format!("/spec/{key}"), format!("with `{key}`, {reason}"), "remove it"));
+    }
+    if GVISOR.iter().any(|name| text(pod, "/spec/runtimeClassName").to_ascii_lowercase().contains(name)) {
+        let help = "use Kata or the default runtime; or compile address and pod rules, which need no sidecar";
+        found.push(Problem::new("/spec/runtimeClassName", "gVisor lacks the nftables that the sidecar needs", help));
+    }
+    for (at, sysctl) in items(pod, "/spec/securityContext/sysctls") {
+        let name = text(sysctl, "/name");
+        if name.starts_with("net") && !HARMLESS_SYSCTLS.contains(&name) {
+            found.push(Problem::new(at, format!("the sysctl `{name}` could weaken the firewall"), "remove it"));
+        }
+    }
+    found.extend(user_clash(pod, "/spec"));
+    found.extend(dns(pod, resolvers));
+    for (at, container) in others(pod) {
+        found.extend(privileges(container, &at));
+        found.extend(user_clash(pod, &at));
+        found.extend(clashes(container, &at));
+    }
+    found.extend(token_leaks(pod));
+    found
+}
+
+fn user_clash(pod: &Value, at: &str) -> Option<Problem> {
+    let at = format!("{at}/securityContext/runAsUser");
+    let message = format!("the user {} is the sidecar's", sidecar::USER);
+    (*pod.pointer(&at)? == sidecar::USER).then(|| Problem::new(at, message, "run as another user"))
+}
+
+/// The sidecar asks the pod's nameservers, and opens the addresses that they answer with.
+fn dns(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
+    let mut found = Vec::new();
+    for (at, server) in items(pod, "/spec/dnsConfig/nameservers") {
+        if !resolvers.iter().any(|known| text(server, "").parse() == Ok(*known)) {
+            let help = "remove it, or list it under `dns.addresses` in the profile";
+            found.push(Problem::new(at, "this nameserver would decide which addresses the allowed names open", help));
+        }
+    }
+    // Kubernetes copies options into resolv.conf unchecked, so one with a line break could add a nameserver.
+    let is_word = |word: &str| word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:.-".contains(&byte));
+    for (at, option) in items(pod, "/spec/dnsConfig/options") {
+        if !is_word(text(option, "/name")) || !is_word(text(option, "/value")) {
+            found.push(Problem::new(at, "this is not a resolver option", "use letters, digits, `_`, `:`, `.` and `-`"));
+        }
+    }
+    found
+}
+
+fn privileges(container: &Value, at: &str) -> Vec<Problem> {
+    let mut found = Vec::new();
+    if is_set(container, "/securityContext/privileged") {
+        let message = "a privileged container could remove the firewall";
+        found.push(Problem::new(format!("{at}/securityContext/privileged"), message, "remove `privileged`"));
+    }
+    for (item, capability) in items(container, "/securityContext/capabilities/add") {
+        let name = text(capability, "").to_ascii_uppercase();
+        if FORBIDDEN_CAPABILITIES.contains(&name.strip_prefix("CAP_").unwrap_or(&name)) {
+            let message = format!("with the capability {name}, a container could get round the firewall");
+            found.push(Problem::new(format!("{at}{item}"), message, "remove it"));
+        }
+    }
+    found
+}
+
+fn clashes(container: &Value, at: &str) -> Vec<Problem> {
+    let mut found = Vec::new();
+    for key in ["name", "targetContainerName"].iter().filter(|key| text(container, &format!("/{key}")) == NAME) {
+        found.push(Problem::new(format!("{at}/{key}"), format!("`{NAME}` is the sidecar's name"), "use another"));
+    }
+    for (item, port) in items(container, "/ports") {
+        if let Some(port) = sidecar::PORTS.iter().find(|ours| port.get("containerPort").is_some_and(|it| it == **ours))
+        {
+            let message = format!("the sidecar listens on port {port}");
+            found.push(Problem::new(format!("{at}{item}/containerPort"), message, "use another port"));
+        }
+    }
+    for (item, mount) in items(container, "/volumeMounts") {
+        if [POLICY_VOLUME, TOKEN_VOLUME].contains(&text(mount, "/name")) {
+            let message = format!("only the sidecar may mount the volume `{}`", text(mount, "/name"));
+            found.push(Problem::new(format!("{at}{item}/name"), message, "remove the mount, or rename your volume"));
+        }
+    }
+    found
+}
+
+/// Every other place that names the Secret of the sidecar's token.
+fn token_leaks(pod: &Value) -> Vec<Problem> {
+    let is_token = |volume: &Value| text(volume, "/name") == TOKEN_VOLUME;
+    let Some(volume) = list(pod, "/spec/volumes").iter().find(|volume| is_token(volume)) else { return Vec::new() };
+    let below = |at: String, field: &'static str| items(pod, &at).into_iter().map(move |(at, _)| at + field);
+    let mut places = Vec::new();
+    for (at, _) in items(pod, "/spec/volumes").into_iter().filter(|(_, volume)| !is_token(volume)) {
+        places.extend(below(format!("{at}/projected/sources"), "/secret/name"));
+        places.push(at + "/secret/secretName");
+    }
+    for (at, _) in others(pod) {
+        places.extend(below(format!("{at}/env"), "/valueFrom/secretKeyRef/name"));
+        places.extend(below(format!("{at}/envFrom"), "/secretRef/name"));
+    }
+    let secret = text(volume, "/secret/secretName");
+    let message = "with the sidecar's token, the workload could rewrite its own policy";
+    let leaks = places.into_iter().filter(|at| pod.pointer(at).is_some_and(|name| name == secret));
+    leaks.map(|at| Problem::new(at, message, "keep the token in a Secret of its own")).collect()
+}

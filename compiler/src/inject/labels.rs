@@ -1,0 +1,56 @@
+//! Gives a pod the labels that its policy selects, and takes away those that would bring it another's rules.
+
+use egress_policy::{CompiledPolicy, Labels};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use serde_json::Value;
+
+use super::Problem;
+use super::container::map_at;
+use crate::json;
+use crate::render::{POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
+use crate::selector::selects;
+
+const AT: &str = "/metadata/labels";
+
+/// `selector` is the one by which the workload finds its pods, which cannot change once it is applied.
+pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
+    let at = |key: &str| format!("{AT}/{}", key.replace('/', "~1"));
+    let before = json::labels(pod, AT);
+    let mut wanted = policy.pod_selector();
+    wanted.insert(SIDECAR_LABEL.to_owned(), policy.name().to_owned());
+    let labels = map_at(pod, AT)?;
+    labels.shift_remove(TIER_LABEL);
+    if !wanted.contains_key(POLICY_LABEL) && labels.get(POLICY_LABEL).is_some_and(|name| name != policy.name()) {
+        labels.shift_remove(POLICY_LABEL);
+    }
+    for (key, value) in wanted {
+        let replaced = labels.insert(key.clone(), value.as_str().into()).filter(|old| *old != value);
+        // A Service may well select on a label of the user's own.
+        if replaced.is_some() && ![POLICY_LABEL, SIDECAR_LABEL].contains(&key.as_str()) {
+            let message = format!("the policy selects pods labelled `{key}: {value}`, and this one has another value");
+            return Err(Problem::new(at(&key), message, "change the label, or the policy's `podSelector`"));
+        }
+    }
+    let Some(selector) = selector.map(parse).filter(|selector| selects(selector, &before)) else { return Ok(()) };
+    let after = json::labels(pod, AT);
+    let breaks = |key: &&String| {
+        let mut edited: Labels = before.clone();
+        edited.remove(*key);
+        edited.extend(after.get(*key).map(|value| ((*key).clone(), value.clone())));
+        !selects(&selector, &edited)
+    };
+    before.keys().chain(after.keys()).find(breaks).map_or(Ok(()), |key| {
+        let message = format!("the label `{key}` must change, and the workload's selector depends on it");
+        let help = "select the pods by another label; Kubernetes changes a selector only if the workload is recreated";
+        Err(Problem::new(at(key), message, help))
+    })
+}
+
+/// A ReplicationController's selector is a bare map of labels.
+fn parse(selector: &Value) -> LabelSelector {
+    let bare = json::labels(selector, "");
+    if bare.is_empty() {
+        return serde_json::from_value(selector.clone()).unwrap_or_default();
+    }
+    LabelSelector { match_labels: Some(bare), match_expressions: None }
+}

@@ -1,0 +1,27 @@
+//! Reads fields of untyped Kubernetes objects by JSON pointer. As in Kubernetes, an absent field is an empty one.
+
+use egress_policy::Labels;
+use serde_json::Value;
+
+pub(crate) fn text<'a>(value: &'a Value, pointer: &str) -> &'a str {
+    value.pointer(pointer).and_then(Value::as_str).unwrap_or_default()
+}
+
+pub(crate) fn list<'a>(value: &'a Value, pointer: &str) -> &'a [Value] {
+    value.pointer(pointer).and_then(Value::as_array).map_or(&[], Vec::as_slice)
+}
+
+/// The items of a list, each with its own pointer.
+pub(crate) fn items<'a>(value: &'a Value, pointer: &str) -> Vec<(String, &'a Value)> {
+    list(value, pointer).iter().enumerate().map(|(index, item)| (format!("{pointer}/{index}"), item)).collect()
+}
+
+/// Anything but absent, null or false.
+pub(crate) fn is_set(value: &Value, pointer: &str) -> bool {
+    !matches!(value.pointer(pointer), None | Some(Value::Null | Value::Bool(false)))
+}
+
+pub(crate) fn labels(value: &Value, pointer: &str) -> Labels {
+    let entries = value.pointer(pointer).and_then(Value::as_object).into_iter().flatten();
+    entries.filter_map(|(key, value)| Some((key.clone(), value.as_str()?.to_owned()))).collect()
+}
