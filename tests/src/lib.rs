@@ -1,3 +1,5 @@
 //! What the end-to-end tests and the benchmarks stand on.
 
+pub mod apiserver;
+pub mod kubectl;
 pub mod programs;

@@ -1,0 +1,150 @@
+//! A real kube-apiserver on a real etcd, both on loopback. No controller and no kubelet runs, so no pod ever starts.
+
+use std::fs::{self, File};
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::kubectl;
+use crate::programs::{Run, compile, tool};
+
+/// What the server writes into the Endpoints of the Service `kubernetes`. Nothing listens there, or connects there.
+pub const ADVERTISED_ADDRESS: &str = "198.51.100.1";
+pub const SERVICE_RANGE: &str = "10.96.0.0/16";
+
+/// The kubeconfig has the contexts `admin`, which is current, and `guest`, a user with no rights in `sandbox`.
+pub struct ApiServer {
+    // Dropped in this order: the server, its etcd, their files.
+    processes: Vec<Process>,
+    folder: TempDir,
+}
+
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl ApiServer {
+    pub fn start() -> Self {
+        // One at a time, so that two cannot pick the same free port, or starve each other into a time-out.
+        static STARTING: Mutex<()> = Mutex::new(());
+        let _turn = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+        let folder = TempDir::new().unwrap();
+        let listeners = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [client, peer, secure] = listeners.map(|listener| listener.local_addr().unwrap().port());
+        let [client, peer] = [client, peer].map(|port| format!("http://127.0.0.1:{port}"));
+        write_credentials(folder.path(), secure);
+        let etcd = [
+            "--data-dir=etcd-data".to_owned(),
+            format!("--listen-client-urls={client}"),
+            format!("--advertise-client-urls={client}"),
+            format!("--listen-peer-urls={peer}"),
+            format!("--initial-advertise-peer-urls={peer}"),
+            format!("--initial-cluster=default={peer}"),
+        ];
+        let etcd = spawn(folder.path(), "etcd", &etcd);
+        let server = [
+            &format!("--etcd-servers={client}"),
+            "--bind-address=127.0.0.1",
+            &format!("--secure-port={secure}"),
+            &format!("--advertise-address={ADVERTISED_ADDRESS}"),
+            &format!("--service-cluster-ip-range={SERVICE_RANGE}"),
+            "--cert-dir=certificates",
+            "--token-auth-file=tokens.csv",
+            "--authorization-mode=RBAC",
+            "--service-account-issuer=https://issuer.test",
+            "--service-account-key-file=signing.key",
+            "--service-account-signing-key-file=signing.key",
+            // It would wait for a controller to give each namespace its service account.
+            "--disable-admission-plugins=ServiceAccount",
+            "--allow-privileged",
+        ];
+        let server = spawn(folder.path(), "kube-apiserver", &server.map(str::to_owned));
+        let mut started = Self { processes: vec![server, etcd], folder };
+        started.wait_until_ready();
+        started
+    }
+
+    fn wait_until_ready(&mut self) {
+        let deadline = Instant::now() + Duration::from_secs(120);
+        let paths = ["/readyz", "/api/v1/namespaces/default/endpoints/kubernetes", "/api/v1/namespaces/kube-system"];
+        while !paths.iter().all(|path| self.kubectl(&["get", "--raw", path], "").code == 0) {
+            let ended = self.processes.iter_mut().any(|process| process.0.try_wait().unwrap().is_some());
+            let log = |name| fs::read_to_string(self.folder.path().join(name)).unwrap();
+            assert!(!ended && Instant::now() < deadline, "{}\n{}", log("etcd.log"), log("kube-apiserver.log"));
+            std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+
+    pub fn kubeconfig(&self) -> PathBuf {
+        self.folder.path().join("kubeconfig")
+    }
+
+    pub fn kubectl(&self, arguments: &[&str], input: &str) -> Run {
+        let mut command = kubectl::command();
+        command.env("KUBECONFIG", self.kubeconfig()).env("HOME", self.folder.path());
+        Run::of(command.arg("--request-timeout=60s").args(arguments), input)
+    }
+
+    /// Applies manifests that must be accepted, and returns kubectl's lines.
+    #[track_caller]
+    pub fn apply(&self, manifests: &str) -> String {
+        self.kubectl(&["apply", "-f", "-"], manifests).success()
+    }
+
+    /// `arguments` are those of `kubectl get`.
+    #[track_caller]
+    pub fn get(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&self.kubectl(&[&["get", "-o", "json"], arguments].concat(), "").success()).unwrap()
+    }
+
+    /// Writes what a kubelet would report. `path` is the object's URL path.
+    #[track_caller]
+    pub fn set_status(&self, path: &str, status: Value) {
+        let mut object: Value = serde_json::from_str(&self.kubectl(&["get", "--raw", path], "").success()).unwrap();
+        object["status"] = status;
+        self.kubectl(&["replace", "--raw", &format!("{path}/status"), "-f", "-"], &object.to_string()).success();
+    }
+
+    /// Runs a subcommand of `egress-compile` against this server.
+    pub fn compiler(&self, arguments: &[&str]) -> Run {
+        compile(&[arguments, &["--kubeconfig", self.kubeconfig().to_str().unwrap()]].concat(), "")
+    }
+}
+
+fn spawn(folder: &Path, name: &str, arguments: &[String]) -> Process {
+    let log = File::create(folder.join(format!("{name}.log"))).unwrap();
+    let mut command = Command::new(tool(name));
+    command.args(arguments).env_clear().current_dir(folder).stdout(log.try_clone().unwrap()).stderr(log);
+    Process(command.spawn().unwrap())
+}
+
+fn write_credentials(folder: &Path, port: u16) {
+    let openssl = |arguments: &[&str]| Run::of(Command::new(tool("openssl")).args(arguments), "").success();
+    fs::write(folder.join("signing.key"), openssl(&["genrsa", "2048"])).unwrap();
+    let [admin, guest] = [(); 2].map(|()| openssl(&["rand", "-hex", "16"]).trim().to_owned());
+    fs::write(folder.join("tokens.csv"), format!("{admin},admin,1,system:masters\n{guest},guest,2\n")).unwrap();
+    let cluster =
+        json!({"server": format!("https://127.0.0.1:{port}"), "certificate-authority": "certificates/apiserver.crt"});
+    let kubeconfig = json!({
+        "apiVersion": "v1",
+        "kind": "Config",
+        "current-context": "admin",
+        "clusters": [{"name": "test", "cluster": cluster}],
+        "users": [{"name": "admin", "user": {"token": admin}}, {"name": "guest", "user": {"token": guest}}],
+        "contexts": [
+            {"name": "admin", "context": {"cluster": "test", "user": "admin"}},
+            {"name": "guest", "context": {"cluster": "test", "user": "guest", "namespace": "sandbox"}},
+        ],
+    });
+    fs::write(folder.join("kubeconfig"), kubeconfig.to_string()).unwrap();
+}

@@ -1,0 +1,63 @@
+//! `egress-compile … | kubectl apply -f -`, on a real API server.
+
+use egress_tests::apiserver::ApiServer;
+use egress_tests::programs::{compile, root};
+use serde_json::{Value, json};
+
+use crate::manifests::{HOSTILE, files};
+
+#[track_caller]
+fn assert_all(lines: &str, count: usize, word: &str) {
+    assert!(
+        lines.lines().count() == count && lines.lines().all(|line| line.ends_with(word)),
+        "not all {word}: {lines}"
+    );
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn output_is_accepted_and_a_second_apply_changes_nothing() {
+    let server = ApiServer::start();
+    for word in ["created", "unchanged"] {
+        assert_all(&server.kubectl(&["apply", "-k", "manifests/tiers"], "").success(), 5, word);
+    }
+    server.kubectl(&["create", "namespace", "no"], "").success();
+    let examples = files(&root().join("examples"));
+    let mut outputs =
+        vec![compile(&["-"], HOSTILE).success(), compile(&["-o", "json", "-"], "podSelector: {}").success()];
+    outputs.extend(examples.iter().map(|path| compile(&[path.to_str().unwrap()], "").success()));
+    for output in outputs {
+        // Version 1.20 knows no `endPort`. It would drop the field, and then every apply would put it back.
+        let known: String = output.split_inclusive('\n').filter(|line| !line.trim().starts_with("endPort:")).collect();
+        assert_all(&server.apply(&known), 3, "created");
+        assert_all(&server.apply(&known), 3, "unchanged");
+    }
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn narrower_policy_revokes_what_the_wider_one_opened() {
+    let server = ApiServer::start();
+    let wide = "{tier: internet, egress: [{action: deny, target: a.test}, {action: allow, target: 10.1.0.0/16}]}";
+    for (name, mode) in [("client", "--server-side=false"), ("server", "--server-side")] {
+        let apply = |policy| {
+            let output = compile(&["--name", name, "-"], policy).success();
+            server.kubectl(&["apply", mode, "-f", "-"], &output).success();
+            server.get(&["networkpolicies,configmaps", "-l", &format!("egress-policy={name}")])["items"].clone()
+        };
+        let before = apply(wide);
+        assert!(
+            before[0]["spec"].to_string().contains("10.1.0.0/16")
+                && before[1]["spec"].to_string().contains("0.0.0.0/0")
+        );
+        assert!(before[2]["data"].to_string().contains("a.test"));
+        let after = apply("tier: isolated");
+        let rules = after[0]["spec"]["egress"].as_array().unwrap();
+        assert_eq!(
+            rules.iter().map(|rule| &rule["to"][0]["podSelector"]["matchLabels"]).collect::<Vec<_>>(),
+            [&json!({"k8s-app": "kube-dns"})]
+        );
+        assert_eq!((&after[1]["spec"]["egress"], &after[1]["spec"]["policyTypes"]), (&Value::Null, &json!(["Egress"])));
+        assert!(!after[2]["data"].to_string().contains("a.test"));
+    }
+}

@@ -1,0 +1,132 @@
+//! What `inject` writes.
+
+use egress_tests::kubectl;
+use egress_tests::programs::{compile, objects};
+use serde_json::{Value, json};
+
+use crate::pods::{inject, injected, plain, with, workload};
+
+fn pod_of(object: &Value) -> &Value {
+    let places = ["/spec/template", "/spec/jobTemplate/spec/template", "/spec/podTemplate", ""];
+    places.iter().find_map(|at| object.pointer(at)).unwrap()
+}
+
+fn identities(stream: &str) -> Vec<String> {
+    let identity = |object: &Value| {
+        let parts = [&object["metadata"]["namespace"], &object["kind"], &object["metadata"]["name"]];
+        parts.map(|part| part.as_str().unwrap_or("-")).join(" ")
+    };
+    kubectl::parse(stream).iter().map(identity).collect()
+}
+
+#[test]
+fn deployment_comes_out_as_in_the_snapshot() {
+    let run = inject(&["--token-secret", "api-token", "tests/workloads/deployment.yaml"], "");
+    insta::with_settings!({snapshot_path => "../../../snapshots/inject", prepend_module_to_snapshot => false, omit_expression => true}, {
+        insta::assert_snapshot!("deployment", run);
+    });
+}
+
+#[test]
+fn every_kind_gets_the_sidecar_first_and_loses_its_tier() {
+    let run = inject(&["--image", "registry.test/sidecar:1"], &workload("every-kind.yaml"));
+    assert_eq!(run.stderr, "");
+    let output = kubectl::parse(&run.success());
+    assert_eq!(output[..3], objects(&[], include_str!("../../../examples/policy.json")));
+    assert_eq!(output.len(), 3 + 10);
+    for pod in output[3..].iter().map(pod_of) {
+        let (labels, spec) = (&pod["metadata"]["labels"], &pod["spec"]);
+        assert_eq!([&labels["egress-policy"], &labels["egress-sidecar"]], ["agent", "agent"], "{pod}");
+        assert!(labels.get("egress-tier").is_none(), "{pod}");
+        assert_eq!(spec["initContainers"][0]["image"], "registry.test/sidecar:1", "{pod}");
+        assert_eq!(spec["volumes"], json!([{"name": "egress-policy", "configMap": {"name": "egress-agent"}}]));
+        for other in
+            spec["initContainers"].as_array().unwrap()[1..].iter().chain(spec["containers"].as_array().unwrap())
+        {
+            let dropped = &other["securityContext"]["capabilities"]["drop"];
+            assert!(*dropped == json!(["ALL"]) || *dropped == json!(["NET_ADMIN", "NET_RAW"]), "{pod}");
+            assert!(other.get("volumeMounts").is_none(), "{pod}");
+        }
+    }
+    // The last two are custom resources, which have no published schema.
+    kubectl::validate(&output[..output.len() - 2], "1.29");
+}
+
+#[test]
+fn own_output_comes_back_byte_for_byte() {
+    let stream = ["every-kind.yaml", "odd-yaml.yaml", "deployment.yaml"].map(workload).join("---\n")
+        + "---\n# Ours.\napiVersion: v1\nkind:   Namespace\nmetadata: {name: a}";
+    for flags in [&[][..], &["-o", "json"], &["-n", "sandbox", "--token-secret", "token"]] {
+        let once = inject(flags, &stream).success();
+        assert_eq!(inject(flags, &once).success(), once, "{flags:?}");
+    }
+}
+
+#[test]
+fn changed_policy_replaces_all_that_the_earlier_one_left() {
+    let original = workload("deployment.yaml");
+    let earlier = inject(&["--token-secret", "token", "--image", "old"], &original).success();
+    for (name, warns) in [("agent", false), ("renamed", true)] {
+        let arguments = ["inject", "--policy", "examples/registries.txt", "--name", name];
+        let again = compile(&arguments, &earlier);
+        assert_eq!(again.stderr.contains("earlier policy `agent` stay in the cluster"), warns, "{again}");
+        assert_eq!(again.success(), compile(&arguments, &original).success());
+    }
+}
+
+#[test]
+fn objects_go_to_each_workloads_namespace_after_the_namespace_itself() {
+    let pod = |name: &str, namespace: &str| with(&plain(), "metadata", json!({"name": name, "namespace": namespace}));
+    let namespace = json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "b"}});
+    let list =
+        json!({"apiVersion": "v1", "kind": "List", "items": [pod("x", "b"), namespace, pod("y", "a"), pod("z", "b")]});
+    let objects = |at| {
+        ["NetworkPolicy egress-agent", "NetworkPolicy egress-agent-names", "ConfigMap egress-agent"]
+            .map(|it| format!("{at} {it}"))
+    };
+    let expected = [
+        &["- Namespace b".to_owned()][..],
+        &objects("a"),
+        &objects("b"),
+        &["b Pod x", "a Pod y", "b Pod z"].map(String::from),
+    ];
+    assert_eq!(identities(&inject(&[], &list.to_string()).success()), expected.concat());
+    assert_eq!(injected(&["-n", "sandbox"], &plain())["metadata"]["namespace"], "sandbox");
+}
+
+#[test]
+fn items_of_a_typed_list_are_injected() {
+    let item = with(&with(&plain(), "kind", Value::Null), "apiVersion", Value::Null);
+    assert_eq!(
+        injected(&[], &json!({"apiVersion": "v1", "kind": "PodList", "items": [item]})),
+        injected(&[], &plain())
+    );
+}
+
+#[test]
+fn pods_get_the_labels_of_a_custom_selector() {
+    let policy = "{name: web, podSelector: {app: agent, team: red}}";
+    let output = compile(&["inject", "--policy", "-", "tests/workloads/deployment.yaml"], policy).success();
+    let labels = &kubectl::parse(&output)[3]["spec"]["template"]["metadata"]["labels"];
+    assert_eq!(*labels, json!({"app": "agent", "team": "red", "egress-sidecar": "web"}));
+}
+
+#[test]
+fn doubtful_workloads_pass_with_a_warning() {
+    let foreign = |version: &str, kind: &str, key: &str| json!({"apiVersion": version, "kind": kind, "metadata": {"name": "x"}, "spec": {key: {"spec": plain()["spec"]}}});
+    let cases = [
+        (foreign("extensions.agents.x-k8s.io/v1alpha1", "SandboxTemplate", "podTemplate"), "public internet"),
+        (foreign("argoproj.io/v1alpha1", "Rollout", "template"), "Rollout seems to run pods"),
+        (foreign("batch.volcano.sh/v1alpha1", "Job", "template"), "no workload"),
+        (with(&plain(), "metadata/labels", json!({"sidecar.istio.io/inject": "true"})), "service mesh"),
+        (with(&plain(), "metadata/annotations", json!({"linkerd.io/inject": "enabled"})), "service mesh"),
+        (with(&plain(), "spec/volumes/-", json!({"name": "run", "hostPath": {"path": "/run"}})), "path of the node"),
+        (with(&plain(), "spec/dnsPolicy", json!("Default")), "node's resolvers"),
+    ];
+    for (object, words) in cases {
+        let run = inject(&[], &object.to_string());
+        assert!(run.code == 0 && run.stderr.contains(words), "{words}: {run}");
+    }
+    let opted_out = with(&plain(), "metadata/labels", json!({"sidecar.istio.io/inject": "false"}));
+    assert_eq!(inject(&[], &opted_out.to_string()).stderr, "");
+}
