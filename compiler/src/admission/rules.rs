@@ -62,7 +62,8 @@ pub(super) fn variables() -> [(&'static str, String); 7] {
         (
             "tokens",
             format!(
-                "variables.volumes.filter(v, v.name == '{TOKEN_VOLUME}' && has(v.secret))\n  .map(v, v.secret.secretName)"
+                "variables.volumes.filter(v, v.name == '{TOKEN_VOLUME}' && has(v.secret))\n  \
+                 .map(v, v.secret.secretName)"
             ),
         ),
     ]
@@ -98,7 +99,8 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
         (
             format!("the first init container must be {NAME}, with restartPolicy Always; use `egress-compile inject`"),
             format!(
-                "size(variables.init) > 0 && variables.init[0].name == '{NAME}' &&\nvariables.init[0].?restartPolicy.orValue('') == 'Always'"
+                "size(variables.init) > 0 && variables.init[0].name == '{NAME}' &&\n\
+                 variables.init[0].?restartPolicy.orValue('') == 'Always'"
             ),
         ),
         (
@@ -183,7 +185,8 @@ fn pod(resolvers: &[IpAddr]) -> Vec<Validation> {
         (
             "a network sysctl could weaken the firewall".to_owned(),
             format!(
-                "variables.pod.?securityContext.?sysctls.orValue([]).all(s, !s.name.startsWith('net') || s.name in\n  {})",
+                "variables.pod.?securityContext.?sysctls.orValue([]).all(s, \
+                 !s.name.startsWith('net') || s.name in\n  {})",
                 strings(HARMLESS_SYSCTLS).replace(", ", ",\n   ")
             ),
         ),

@@ -9,9 +9,7 @@ use crate::{admission, inject, load};
 
 /// Print a ValidatingAdmissionPolicy that refuses the label egress-sidecar to pods without the sidecar
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  egress-compile admission --image registry.example/egress-sidecar:0.1.0 | kubectl apply -f -"
-)]
+#[command(after_help = "Example:\n  egress-compile admission --image example.com/sidecar:1 | kubectl apply -f -")]
 pub(super) struct Arguments {
     /// A profile file, or a preset
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]

@@ -29,8 +29,8 @@ Example, as a file under `transformers:` (kind: Inject) or `generators:` (kind: 
 
   kustomize build --enable-alpha-plugins --enable-exec .
 
-kubectl skips exec functions in silence. For kubectl, leave out the annotation and link this program as
-~/.config/kustomize/plugin/egress-compile/v1/inject/Inject";
+kubectl skips exec functions in silence. For kubectl, leave out the annotation,
+and link this program as ~/.config/kustomize/plugin/egress-compile/v1/inject/Inject";
 
 const KINDS: [&str; 2] = ["Compile", "Inject"];
 const COMPILE_KEYS: [&str; 3] = ["policy", "profile", "namespace"];

@@ -1,6 +1,7 @@
 //! Reads from the API server. It can only get and list, a page at a time, and every request has a time limit.
 
 use std::error::Error;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -64,6 +65,8 @@ impl Resource {
 pub(super) enum Failure {
     /// Holds the missing permission.
     Forbidden(String),
+    /// Holds the plural name of a kind that the server does not have.
+    Unknown(&'static str),
     Other(Diagnostic),
 }
 
@@ -72,6 +75,8 @@ impl From<Failure> for Diagnostic {
         match failure {
             Failure::Forbidden(permission) => Self::error(Code::Io, format!("no permission to {permission}"))
                 .help("grant it with a Role or a ClusterRole, or use another `--context`"),
+            Failure::Unknown(plural) => Self::error(Code::Io, format!("the server knows no {plural}"))
+                .help("check that the kubeconfig's `server` is a Kubernetes API server"),
             Failure::Other(diagnostic) => diagnostic,
         }
     }
@@ -98,6 +103,10 @@ impl Cluster {
         config.connect_timeout = Some(connection.request_timeout);
         let server = config.cluster_url.to_string();
         let host = config.cluster_url.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        // kubectl never sends loopback through a proxy, and local clusters rely on that.
+        if host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback()) {
+            config.proxy_url = None;
+        }
         let client = runtime.block_on(async { Client::try_from(config) }).map_err(|error| failed(&error))?;
         Ok(Self { client, runtime, timeout: connection.request_timeout, server, host })
     }
@@ -131,7 +140,8 @@ impl Cluster {
         loop {
             let request = resource.request(namespace).list(&page);
             let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
-            let answer = self.wait(answer, resource.permission("list", namespace))?.unwrap_or_default();
+            let answer = self.wait(answer, resource.permission("list", namespace))?;
+            let answer = answer.filter(|answer| answer.get("items").is_some()).ok_or(Failure::Unknown(resource.1))?;
             kept.extend(list(&answer, "/items").iter().filter_map(&mut keep));
             match text(&answer, "/metadata/continue") {
                 "" => return Ok(kept),

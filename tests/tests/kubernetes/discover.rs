@@ -1,9 +1,7 @@
 //! `discover` on a real API server, with the objects that a cluster's installer and kubelets would have written.
 
-use std::net::TcpListener;
-
 use egress_tests::apiserver::{ADVERTISED_ADDRESS, ApiServer};
-use egress_tests::programs::{compile, compiled_policy};
+use egress_tests::programs::compiled_policy;
 use serde_json::{Value, json};
 
 const DNS: &str = r#"
@@ -108,24 +106,4 @@ fn profile_holds_what_the_cluster_says_and_no_more() {
     server.kubectl(&["create", "clusterrolebinding", "nodes", "--clusterrole=nodes", "--user=guest"], "").success();
     let (text, _) = discover(&server, &["--context", "guest"]);
     assert!(text.contains("# Not read: no permission to get configmaps in the namespace kube-system."), "{text}");
-}
-
-#[test]
-fn silent_or_absent_server_and_bad_kubeconfig_are_errors() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let kubeconfig = tempfile::NamedTempFile::new().unwrap();
-    let config = json!({
-        "current-context": "a",
-        "clusters": [{"name": "a", "cluster": {"server": format!("http://{}", listener.local_addr().unwrap())}}],
-        "contexts": [{"name": "a", "context": {"cluster": "a"}}],
-    });
-    std::fs::write(&kubeconfig, config.to_string()).unwrap();
-    let fails = |flags: &[&str], words: &str| {
-        let run = compile(&[flags, &["--kubeconfig", kubeconfig.path().to_str().unwrap()]].concat(), "");
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
-    };
-    fails(&["discover", "--request-timeout", "1s"], "no answer in 1 s");
-    fails(&["audit", "--context", "absent"], "absent");
-    drop(listener);
-    fails(&["audit"], "cannot list pods in the namespace default");
 }

@@ -3,6 +3,7 @@
 mod admission;
 mod apply;
 mod audit;
+mod connection;
 mod discover;
 mod gitops;
 mod inject;

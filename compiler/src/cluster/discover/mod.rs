@@ -3,21 +3,21 @@
 mod dns;
 mod ranges;
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
 use egress_policy::{Diagnostic, Source, printable};
 use serde_json::{Value, json};
 
 use super::Cluster;
 use super::client::{CONFIG_MAPS, Failure, Resource};
-use crate::json::text;
+use crate::json::{list, text};
 use crate::{render, stream};
 
 const SYSTEM: Option<&str> = Some("kube-system");
 
 /// The profile, as YAML.
 pub(crate) fn profile(cluster: &Cluster) -> Result<String, Diagnostic> {
-    let mut survey = Survey { cluster, denied: Vec::new(), profile: String::new() };
+    let mut survey = Survey { cluster, denied: BTreeSet::new(), profile: String::new() };
     survey.note(&format!("Read from {} by `egress-compile discover`.", cluster.server));
     survey.profile.push_str("preset: generic\n");
     let kubeadm = survey.kubeadm_networking()?;
@@ -34,7 +34,7 @@ pub(crate) fn profile(cluster: &Cluster) -> Result<String, Diagnostic> {
 struct Survey<'a> {
     cluster: &'a Cluster,
     /// The permissions that were missing.
-    denied: Vec<String>,
+    denied: BTreeSet<String>,
     profile: String,
 }
 
@@ -57,17 +57,18 @@ impl Survey<'_> {
     }
 
     fn optional<T: Default>(&mut self, answer: Result<T, Failure>) -> Result<T, Diagnostic> {
-        if let Err(Failure::Forbidden(permission)) = &answer {
-            self.denied.extend(Some(permission.clone()).filter(|permission| !self.denied.contains(permission)));
-            return Ok(T::default());
+        match answer {
+            Err(Failure::Forbidden(permission)) => drop(self.denied.insert(permission)),
+            Err(Failure::Unknown(_)) => {}
+            other => return Ok(other?),
         }
-        Ok(answer?)
+        Ok(T::default())
     }
 
     /// The `networking` of kubeadm's ClusterConfiguration, or null.
     fn kubeadm_networking(&mut self) -> Result<Value, Diagnostic> {
         let map = self.get(CONFIG_MAPS, SYSTEM, "kubeadm-config")?;
-        let source: Arc<Source> = Source::new("kubeadm-config", text(&map, "/data/ClusterConfiguration"));
+        let source = Source::new("kubeadm-config", text(&map, "/data/ClusterConfiguration"));
         let documents = stream::read(&source, &mut Default::default());
         Ok(documents.first().and_then(|document| document.object.get("networking")).cloned().unwrap_or_default())
     }
@@ -75,8 +76,8 @@ impl Survey<'_> {
 
 /// The value of a Go flag in the command of any container of a pod's spec.
 fn flag<'a>(spec: &'a Value, name: &str) -> Option<&'a str> {
-    let containers = crate::json::list(spec, "/containers").iter();
-    let words = containers.flat_map(|container| ["/command", "/args"].map(|at| crate::json::list(container, at)));
+    let containers = list(spec, "/containers").iter();
+    let words = containers.flat_map(|container| ["/command", "/args"].map(|at| list(container, at)));
     let mut words = words.flatten().filter_map(Value::as_str);
     while let Some(word) = words.next() {
         match word.strip_prefix('-').and_then(|word| word.trim_start_matches('-').strip_prefix(name)) {
@@ -91,5 +92,5 @@ fn flag<'a>(spec: &'a Value, name: &str) -> Option<&'a str> {
 /// The parts of comma-separated texts that parse.
 fn parse_all<'a, T: std::str::FromStr + Ord>(texts: impl IntoIterator<Item = &'a str>) -> Vec<T> {
     let parts = texts.into_iter().flat_map(|text| text.split(','));
-    parts.filter_map(|part| part.trim().parse().ok()).collect::<std::collections::BTreeSet<T>>().into_iter().collect()
+    parts.filter_map(|part| part.trim().parse().ok()).collect::<BTreeSet<T>>().into_iter().collect()
 }

@@ -1,0 +1,51 @@
+//! A cluster that cannot be read is an error, never a clean audit.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::process::Command;
+
+use egress_tests::programs::{Run, built};
+use serde_json::json;
+
+/// Runs a command whose kubeconfig points at `server`, behind a proxy that never answers.
+#[track_caller]
+fn assert_fails(server: std::net::SocketAddr, arguments: &[&str], words: &str) {
+    let (kubeconfig, proxy) = (tempfile::NamedTempFile::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let config = json!({
+        "current-context": "a",
+        "clusters": [{"name": "a", "cluster": {"server": format!("http://{server}")}}],
+        "contexts": [{"name": "a", "context": {"cluster": "a"}}],
+    });
+    std::fs::write(&kubeconfig, config.to_string()).unwrap();
+    let mut command = Command::new(built("egress-compile"));
+    command.env_clear().env("KUBECONFIG", kubeconfig.path());
+    command.env("HTTPS_PROXY", format!("http://{}", proxy.local_addr().unwrap()));
+    let run = Run::of(command.args(arguments), "");
+    assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "expected `{words}` in {run}");
+}
+
+#[test]
+fn silent_server_absent_server_and_unknown_context_are_errors() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = listener.local_addr().unwrap();
+    assert_fails(server, &["discover", "--request-timeout", "1s"], "no answer in 1 s");
+    assert_fails(server, &["audit", "--context", "absent"], "absent");
+    drop(listener);
+    assert_fails(server, &["audit"], "cannot list pods in the namespace default");
+}
+
+#[test]
+fn server_that_is_no_api_server_is_an_error() {
+    for (status, words) in [("404 Not Found", "knows no pods"), ("200 OK", "knows no pods"), ("401 No", "credentials")]
+    {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let server = listener.local_addr().unwrap();
+        std::thread::spawn(move || {
+            let (stream, _) = listener.accept().unwrap();
+            BufReader::new(&stream).lines().map(Result::unwrap).find(String::is_empty);
+            let body = if status == "200 OK" { "{}" } else { "no" };
+            write!(&stream, "HTTP/1.1 {status}\r\nContent-Length: 2\r\n\r\n{body}").unwrap();
+        });
+        assert_fails(server, &["audit"], words);
+    }
+}
