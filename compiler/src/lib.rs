@@ -9,6 +9,7 @@ pub mod load;
 mod out_dir;
 pub mod plan;
 pub mod render;
+mod review;
 mod selector;
 pub mod sidecar;
 mod stream;

@@ -48,7 +48,7 @@ pub fn sources(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
     files.iter().filter_map(|file| diagnostics.take(Source::open(file))).collect()
 }
 
-const STDIN: &str = "<stdin>";
+pub(crate) const STDIN: &str = "<stdin>";
 
 /// Leaves out hidden entries, and what `--out-dir` wrote.
 fn walk(folder: &Path, visited: &mut BTreeSet<PathBuf>, files: &mut Vec<PathBuf>) -> std::io::Result<()> {
@@ -92,14 +92,37 @@ pub fn policies(
     evaluators
 }
 
+/// Reads a path that must hold exactly one policy.
+pub(crate) fn single(path: &Path, diagnostics: &mut Diagnostics) -> Option<Policy> {
+    diagnostics.unless_errors(|diagnostics| {
+        let sources = sources(path, diagnostics);
+        let mut policies: Vec<Policy> = sources.iter().flat_map(|source| read::policies(source, diagnostics)).collect();
+        if let Some(second) = policies.get(1) {
+            let error = Diagnostic::error(Code::Conflict, format!("{} holds more than one policy", path.display()));
+            diagnostics.push(error.at(&second.location, "the second").help("give a file that holds only one"));
+        }
+        policies.pop()
+    })
+}
+
 /// Compiles and lints one policy that has been read.
 pub fn compile(
+    policy: Policy,
+    profile: &Profile,
+    defaults: &Defaults,
+    diagnostics: &mut Diagnostics,
+) -> Option<Evaluator> {
+    evaluator(policy, profile, defaults, diagnostics).inspect(|evaluator| lint(evaluator, diagnostics))
+}
+
+/// Like [`compile`], without the lints.
+pub(crate) fn evaluator(
     mut policy: Policy,
     profile: &Profile,
     defaults: &Defaults,
     diagnostics: &mut Diagnostics,
 ) -> Option<Evaluator> {
-    let evaluator = diagnostics.unless_errors(|diagnostics| {
+    diagnostics.unless_errors(|diagnostics| {
         let location = policy.location.clone();
         let settings = [
             ("--namespace", &mut policy.namespace, &defaults.namespace),
@@ -119,12 +142,10 @@ pub fn compile(
         // The sidecar of a compiled policy must not run at all rather than run weaker.
         policy.require_full_isolation = true;
         diagnostics.take(profile.compile(policy).and_then(Evaluator::new))
-    })?;
-    lint(&evaluator, diagnostics);
-    Some(evaluator)
+    })
 }
 
-fn name_from_file(source: &Source) -> String {
+pub(crate) fn name_from_file(source: &Source) -> String {
     let is_file = source.name() != STDIN && !source.name().starts_with("/dev/");
     let stem = Path::new(source.name()).file_stem().filter(|_| is_file);
     let name = stem.map(|stem| labels::to_dns_label(&stem.to_string_lossy()));

@@ -61,6 +61,11 @@ codes! {
     WithinOverlap "within-overlap" "A `within` range may hold pods that pod rules name.",
     UnreachablePods "unreachable-pods" "The profile leaves pod rules without effect.",
     AuditMode "audit-mode" "`audit: true` lets unlisted public traffic through.",
+    SharedWildcard "shared-wildcard" "A wildcard covers a public suffix or shared hosting, where anyone can get a name.",
+    DohResolver "doh-resolver" "A rule allows a public DNS-over-HTTPS resolver.",
+    MetadataAddress "metadata-address" "A rule opens an address at which a cloud hands out credentials.",
+    AnyPort "any-port" "A name is allowed on every protocol and port.",
+    FailedTest "failed-test" "One of a policy's `tests` does not hold.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.
@@ -150,7 +155,11 @@ pub struct Diagnostics {
 }
 
 impl Diagnostics {
+    /// Records a diagnostic, unless it is a warning that a comment silences.
     pub fn push(&mut self, diagnostic: Diagnostic) {
+        if crate::silence::is_silenced(&diagnostic) {
+            return;
+        }
         self.errors += usize::from(diagnostic.severity == Severity::Error);
         if diagnostic.severity == Severity::Warning || self.errors <= MAX_ERRORS_KEPT {
             self.kept.push(diagnostic);

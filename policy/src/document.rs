@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use granit_parser::{Event, Parser, ScalarStyle};
+use granit_parser::{ErrorKind, Event, Parser, ScalarStyle};
 
 use crate::{Code, Diagnostic, Location, Source};
 
@@ -95,7 +95,7 @@ pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
         let span = span.byte_range().unwrap_or_default();
         let here = source.locate(span.clone());
         let limit = |message: &str, help: &str| Diagnostic::error(Code::Limit, message).at(&here, "").help(help);
-        let too_deep = || limit("values are nested more than 64 deep", "flatten the document");
+
         if let Some(tag) =
             event.tag().filter(|tag| !matches!(tag.core_suffix(), Some("str" | "int" | "bool" | "seq" | "map")))
         {
@@ -117,7 +117,7 @@ pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
             }
             Event::SequenceStart { anchor_id: anchor, .. } | Event::MappingStart { anchor_id: anchor, .. } => {
                 if stack.len() == MAX_DEPTH {
-                    return Err(too_deep());
+                    return Err(too_deep(&here));
                 }
                 let is_map = matches!(event, Event::MappingStart { .. });
                 stack.push(Open {
@@ -145,7 +145,7 @@ pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
                     return Err(limit("YAML aliases expand to too much", "use fewer aliases of aliases"));
                 }
                 if stack.len() + target.height > MAX_DEPTH {
-                    return Err(too_deep());
+                    return Err(too_deep(&here));
                 }
                 (Measured { node: Node { location: here.clone(), ..target.node.clone() }, ..*target }, 0)
             }
@@ -171,12 +171,27 @@ pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
     Ok(documents)
 }
 
+fn too_deep(location: &Location) -> Diagnostic {
+    Diagnostic::error(Code::Limit, "values are nested more than 64 deep").at(location, "").help("flatten the document")
+}
+
 fn syntax_error(source: &Arc<Source>, error: &granit_parser::ScanError) -> Diagnostic {
     let text = source.text();
     let offset = error.marker().byte_offset().unwrap_or(text.len()).min(text.trim_end().len());
+    // The scanner reads ahead, so it can reach its own limit before the events reach ours.
+    if matches!(error.kind(), ErrorKind::RecursionLimitExceeded) {
+        return too_deep(&source.locate(offset..offset));
+    }
     let rest = text.get(offset..).unwrap_or_default();
     let line = text.get(source.line_at(offset).1).unwrap_or_default();
-    let help = if rest.starts_with('*') || rest.starts_with('.') || line.contains(" *.") {
+    let has_line = |start: &str| text.lines().any(|line| line.trim_start().starts_with(start));
+    let help = if has_line("```") {
+        "remove the lines of ``` that Markdown puts around code"
+    } else if has_line("//") || has_line("/*") {
+        "a comment starts with `#` here, in JSON too; or use the key `description`"
+    } else if text.contains(":\u{a0}") || text.contains("\n\u{a0}") {
+        "the file has no-break spaces (U+00A0), as text copied from a web page does; replace them with plain spaces"
+    } else if rest.starts_with('*') || rest.starts_with('.') || line.contains(" *.") {
         "YAML reads a leading `*` as an alias; put a wildcard in quotes: \"*.example.com\""
     } else if line.starts_with('\t') && !text.trim_start().starts_with(['{', '[']) {
         "indent YAML with spaces, not tabs"

@@ -20,6 +20,7 @@ mod ranges;
 pub mod read;
 mod region;
 mod render;
+mod silence;
 mod source;
 pub mod write;
 
@@ -33,6 +34,7 @@ pub use labels::Labels;
 pub use lint::lint;
 pub use model::{Action, Expectation, PodSelector, Policy, Rule, Target, Tier};
 pub use name::{DomainName, DomainPattern};
+pub use name_index::parents;
 pub use port::{Port, PortRange, PortSet, Protocol};
 pub use ranges::{Point, RangeSet};
 pub use region::Region;

@@ -19,7 +19,7 @@ pub(crate) struct NameIndex {
 }
 
 /// `b.c` and `c`, for `a.b.c`.
-pub(crate) fn parents(name: &str) -> impl Iterator<Item = &str> {
+pub fn parents(name: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(name), |name| name.split_once('.').map(|(_, parent)| parent)).skip(1)
 }
 

@@ -55,16 +55,17 @@ impl Region {
 
     /// Whether every pair of one of `addresses` and one of `ports` is in the region.
     pub fn covers(&self, addresses: &AddressSet, ports: &PortSet) -> bool {
-        addresses.ranges().iter().all(|&(first, last)| {
-            let mut next = Some(first);
-            for segment in self.between(first, last) {
-                if next.is_none_or(|next| segment.first > next) || !segment.ports.covers(ports) {
-                    return false;
+        ports.is_empty()
+            || addresses.ranges().iter().all(|&(first, last)| {
+                let mut next = Some(first);
+                for segment in self.between(first, last) {
+                    if next.is_none_or(|next| segment.first > next) || !segment.ports.covers(ports) {
+                        return false;
+                    }
+                    next = segment.last.successor();
                 }
-                next = segment.last.successor();
-            }
-            next.is_none_or(|next| next > last)
-        })
+                next.is_none_or(|next| next > last)
+            })
     }
 
     pub fn overlaps(&self, addresses: &AddressSet, ports: &PortSet) -> bool {

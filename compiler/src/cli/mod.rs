@@ -2,11 +2,17 @@
 
 mod admission;
 mod audit;
+mod check;
 mod compile;
+mod completions;
+mod diff;
 mod discover;
+mod explain;
 mod inject;
 mod krm;
+mod learn;
 mod options;
+mod schema;
 mod tiers;
 
 use std::ffi::OsString;
@@ -35,6 +41,12 @@ enum Command {
     Discover(discover::Arguments),
     Audit(audit::Arguments),
     Tiers(tiers::Arguments),
+    Check(check::Arguments),
+    Explain(explain::Arguments),
+    Diff(diff::Arguments),
+    Learn(learn::Arguments),
+    Schema(schema::Arguments),
+    Completions(completions::Arguments),
 }
 
 /// What a command gives when its input was good. If it reported an error, this is dropped and the exit code is 2.
@@ -72,6 +84,12 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Discover(arguments)) => discover::run(arguments, diagnostics),
         Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
+        Some(Command::Check(arguments)) => check::run(arguments, diagnostics),
+        Some(Command::Explain(arguments)) => explain::run(arguments, diagnostics),
+        Some(Command::Diff(arguments)) => diff::run(arguments, diagnostics),
+        Some(Command::Learn(arguments)) => learn::run(arguments, diagnostics),
+        Some(Command::Schema(_)) => Some(schema::run()),
+        Some(Command::Completions(arguments)) => Some(completions::run(arguments)),
     });
     let outcome = outcome.and_then(|outcome| diagnostics.take(print(&outcome.data)).map(|()| outcome));
     let remarks = outcome.as_ref().map_or("", |outcome| &outcome.remarks);

@@ -3,8 +3,9 @@
 mod blocks;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
-use egress_policy::{Action, AddressSet, Evaluator, PodSelector, PortSet, Region, Target, Verdict};
+use egress_policy::{Action, AddressSet, Evaluator, PodSelector, Port, PortSet, Region, Target, Verdict};
 
 pub use blocks::{IpBlock, ip_blocks};
 
@@ -19,6 +20,22 @@ pub enum Peer {
 pub struct EgressRule {
     pub to: Vec<Peer>,
     pub ports: PortSet,
+}
+
+impl EgressRule {
+    /// Roughly how many lines of YAML it takes.
+    pub(crate) fn lines(&self) -> usize {
+        let peer = |peer: &Peer| if let Peer::Addresses(block) = peer { 2 + block.except.len() } else { 2 };
+        let ports = if self.ports.is_all() { 0 } else { 1 + 2 * self.ports.port_ranges().count() };
+        1 + ports + self.to.iter().map(peer).sum::<usize>()
+    }
+
+    /// Whether this rule lets a connection to an address through.
+    pub fn admits(&self, address: IpAddr, port: Port) -> bool {
+        let holds =
+            |block: &IpBlock| block.cidr.contains(&address) && !block.except.iter().any(|hole| hole.contains(&address));
+        self.ports.contains(port) && self.to.iter().any(|peer| matches!(peer, Peer::Addresses(block) if holds(block)))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -125,12 +142,5 @@ fn address_rules(parts: Vec<Part>, open_anyway: &Region, ip_block_except: bool) 
         };
         expressible.map(rule).collect::<Vec<_>>()
     });
-    written.into_iter().min_by_key(|rules| rules.iter().map(length).sum::<usize>()).unwrap_or_default()
-}
-
-/// Roughly how many lines a rule takes.
-fn length(rule: &EgressRule) -> usize {
-    let peer = |peer: &Peer| if let Peer::Addresses(block) = peer { 2 + block.except.len() } else { 2 };
-    let ports = if rule.ports.is_all() { 0 } else { 1 + 2 * rule.ports.port_ranges().count() };
-    1 + ports + rule.to.iter().map(peer).sum::<usize>()
+    written.into_iter().min_by_key(|rules| rules.iter().map(EgressRule::lines).sum::<usize>()).unwrap_or_default()
 }

@@ -9,10 +9,12 @@ use serde_json::Value;
 use super::config_map::config_map;
 use super::network_policy::network_policy;
 use super::{Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, metadata, object_name};
-use crate::plan::plan;
+use crate::plan::{EgressRule, plan};
 
 /// What a ConfigMap may hold. etcd's limit on any object is only half as much again.
 const MAX_OBJECT_BYTES: usize = 1 << 20;
+/// No line of a rule takes fewer than 8 bytes of JSON.
+const MAX_LINES: usize = MAX_OBJECT_BYTES / 8;
 /// Client-side apply keeps a copy of the object in an annotation of at most this size.
 const MAX_APPLY_BYTES: usize = 256 << 10;
 /// Room for the annotation's key, and for the namespace that kubectl adds to the copy.
@@ -41,6 +43,17 @@ pub fn policy_objects(
         return Vec::new();
     }
     let plan = plan(evaluator, profile.ip_block_except);
+    // Built as an object, a plan of millions of entries would take gigabytes before its size could be measured.
+    if [&plan.base, &plan.names].iter().any(|rules| rules.iter().map(EgressRule::lines).sum::<usize>() > MAX_LINES) {
+        let error = Diagnostic::error(
+            Code::ObjectSize,
+            "the NetworkPolicy would take far more than the 1024 KiB that Kubernetes stores",
+        );
+        let help =
+            "each deny is cut out of every allow that it touches; merge ports into ranges, and addresses into CIDRs";
+        diagnostics.push(error.at(&compiled.policy.location, "in this policy").help(help));
+        return Vec::new();
+    }
     let names_comment = match plan.names.is_empty() {
         true => "Name rules need nothing more. This stays, to revoke what an earlier version opened.",
         false => "What name rules need. Only for pods with the sidecar, which narrows it to the allowed names.",

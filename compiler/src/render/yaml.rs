@@ -69,8 +69,17 @@ fn needs_escape(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
 }
 
-fn inline(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), scalar)
+/// Any value on one line, in flow style.
+pub fn inline(value: &Value) -> String {
+    match value {
+        Value::String(string) => scalar(string),
+        Value::Array(items) => format!("[{}]", items.iter().map(inline).collect::<Vec<_>>().join(", ")),
+        Value::Object(map) => {
+            let entries = map.iter().map(|(key, value)| format!("{}: {}", scalar(key), inline(value)));
+            format!("{{{}}}", entries.collect::<Vec<_>>().join(", "))
+        }
+        _ => value.to_string(),
+    }
 }
 
 /// A string as one YAML scalar, safe inside `[…]` and `{…}` too.

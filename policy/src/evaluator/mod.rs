@@ -174,7 +174,10 @@ impl Evaluator {
             PortSet::single(Port::OTHER),
         ];
         let overridden = self.region(|id, rule| self.is_override(id) && rule.action == Action::Deny);
-        Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&kept))).subtract(&overridden)
+        // Where an address rule for every port opens 853 in the NetworkPolicy, only the sidecar can close it.
+        let closed_here_alone = self.closed.subtract(&self.denied).intersect(&self.allowed);
+        Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&kept)))
+            .subtract(&overridden.union(&closed_here_alone))
     }
 
     pub fn compiled(&self) -> &CompiledPolicy {

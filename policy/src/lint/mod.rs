@@ -6,7 +6,7 @@ mod names;
 use std::collections::HashMap;
 
 use crate::{Action, Code, Diagnostic, Diagnostics, Evaluator, PodSelector, PortSet, Region, Rule, RuleId, Target};
-use crate::{Verdict, labels};
+use crate::{PortRange, Verdict, labels};
 
 /// How many other rules one rule is compared with, which keeps the work linear in the number of rules.
 const MAX_COMPARED: usize = 64;
@@ -67,9 +67,16 @@ fn check_pods(
     selector: &PodSelector,
     by_namespace: &HashMap<Option<&str>, Vec<RuleId>>,
 ) -> Option<Diagnostic> {
-    if evaluator.compiled().facts.dns.is_none() {
+    let Some(dns) = &evaluator.compiled().facts.dns else {
         let help = "outside Kubernetes, allow the service by name or address; in a cluster, compile the policy for it";
         return Some(finding(Code::UnreachablePods, rule, "opens nothing: the profile has no pods").help(help));
+    };
+    let by_number = |range: PortRange| range.first == range.last && range.first == dns.port;
+    if rule.ports.port_ranges().any(by_number) {
+        let what =
+            format!("does not open port {} behind the sidecar, which keeps the cluster's DNS to itself", dns.port);
+        let help = "lookups need no rule; to use another resolver, make it the sidecar's upstream";
+        return Some(finding(Code::UnreachablePods, rule, &what).help(help));
     }
     let others = by_namespace.get(&namespace(evaluator, selector))?.iter().rev().take(MAX_COMPARED);
     let mut others = others.filter_map(|other| Some((*other, evaluator.rule(*other)?)));

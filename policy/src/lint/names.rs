@@ -56,7 +56,7 @@ impl<'a> Names<'a> {
         let earlier_deny =
             self.index.first_deny(&witness).filter(|deny| *deny < id).and_then(|deny| self.evaluator.rule(deny));
         match (rule.action, earlier_deny) {
-            (Action::Allow, Some(deny)) => Some(shadowed(rule, deny)),
+            (Action::Allow, Some(deny)) => Some(shadowed(rule, "never takes effect", deny)),
             (Action::Deny, Some(deny)) => Some(covered(rule, deny)),
             (Action::Allow, None) => self.check_allow(id, rule, pattern, &witness),
             (Action::Deny, None) => self.check_deny(id, rule, pattern, &witness),
@@ -87,7 +87,11 @@ impl<'a> Names<'a> {
     fn check_deny(&self, id: RuleId, rule: &Rule, pattern: &DomainPattern, witness: &str) -> Option<Diagnostic> {
         let first_allow = self.index.matches(witness).filter_map(|matches| matches.allows.first()).min();
         if let Some(allow) = first_allow.filter(|allow| **allow < id).and_then(|allow| self.evaluator.rule(*allow)) {
-            return Some(shadowed(rule, allow));
+            let effect = match self.overlapped_later(&self.allows, id, pattern) {
+                true => "blocks no name, and only keeps later allows from applying",
+                false => "blocks no name",
+            };
+            return Some(shadowed(rule, effect, allow));
         }
         let domain = &self.evaluator.compiled().facts.cluster_domain;
         let touches_cluster = self.evaluator.lookup(&format!("*.{domain}")).decision.basis != Basis::DefaultAction
@@ -101,8 +105,7 @@ impl<'a> Names<'a> {
     }
 }
 
-fn shadowed(rule: &Rule, by: &Rule) -> Diagnostic {
-    let effect = if rule.action == Action::Deny { "blocks no name" } else { "never takes effect" };
+fn shadowed(rule: &Rule, effect: &str, by: &Rule) -> Diagnostic {
     finding(Code::ShadowedRule, rule, &format!("{effect}: `{by}` matches first"))
         .at(&by.location, "that rule")
         .help("name rules are read in order: move this one above the other")

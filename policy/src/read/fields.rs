@@ -3,12 +3,18 @@
 use crate::document::{Node, Value};
 use crate::{Code, Diagnostic, Diagnostics, Invalid};
 
+pub(super) fn snake_case(key: &str) -> impl Iterator<Item = char> {
+    key.chars().flat_map(|c| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_lowercase()]))
+}
+
 /// Whether `written` is the camelCase `key`, or its snake_case.
 fn spells(written: &str, key: &str) -> bool {
-    let snake = key
-        .bytes()
-        .flat_map(|byte| byte.is_ascii_uppercase().then_some(b'_').into_iter().chain([byte.to_ascii_lowercase()]));
-    written == key || written.bytes().eq(snake)
+    written == key || written.chars().eq(snake_case(key))
+}
+
+fn resembles(written: &str, keys: &[&str]) -> bool {
+    let long: Vec<&str> = keys.iter().copied().filter(|key| key.len() > 8).collect();
+    written.contains(char::is_whitespace) || crate::did_you_mean(written, &long).is_some()
 }
 
 /// The value of a key, for telling formats apart.
@@ -63,7 +69,8 @@ impl<'a> Fields<'a> {
                     Some(first) => diagnostics.push(repeated(written, first, key)),
                     None => fields.entries.push((known, key, value)),
                 },
-                None if strict => {
+                // Another's key is ignored, unless it looks like one of ours, mistyped or run together with a comment.
+                None if strict || resembles(written, keys) => {
                     fields.has_unknown = true;
                     let mut invalid = Invalid::choice("key", written, keys);
                     invalid.message += &format!(" in {what}");

@@ -9,6 +9,7 @@ mod fields;
 mod native;
 pub mod rule;
 mod sandbox0;
+mod schema;
 pub mod value;
 
 use std::sync::Arc;
@@ -19,8 +20,11 @@ use crate::{Code, Diagnostic, Diagnostics, Policy, Source};
 pub use allowlist::text_rules;
 pub use compiled::{compiled, is_compiled};
 pub use fields::Fields;
+pub use schema::schema;
 
 pub const MAX_RULES: usize = 100_000;
+/// Seven bytes make a policy, and each takes tens of kilobytes to compile.
+const MAX_POLICIES: usize = 10_000;
 
 /// Whether a source is a plain list with one target a line.
 pub fn is_text(source: &Source) -> bool {
@@ -48,6 +52,11 @@ pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Poli
     let Some(documents) = diagnostics.take(document::parse(source)) else { return Vec::new() };
     if documents.is_empty() {
         diagnostics.push(empty());
+    }
+    if let Some(extra) = documents.get(MAX_POLICIES) {
+        let error = Diagnostic::error(Code::Limit, "the file holds more than 10,000 policies").at(&start(extra), "");
+        diagnostics.push(error.help("split it into several files"));
+        return Vec::new();
     }
     documents.iter().filter_map(|document| policy(document, diagnostics)).collect()
 }

@@ -5,6 +5,8 @@ use super::{rule, start, value};
 use crate::document::Node;
 use crate::{Action, Code, Diagnostic, Diagnostics, Expectation, Host, Located, Policy, labels};
 
+pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
+pub(super) const TEST_KEYS: [&str; 3] = ["to", "expect", "address"];
 /// The keys that [`settings`] reads.
 pub(super) const SETTINGS: [&str; 12] = [
     "name",
@@ -22,8 +24,7 @@ pub(super) const SETTINGS: [&str; 12] = [
 ];
 
 pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    let fields =
-        Fields::new(node, "a policy", &[&["egress", "defaultAction"], SETTINGS.as_slice()].concat(), diagnostics)?;
+    let fields = Fields::new(node, "a policy", &[KEYS.as_slice(), &SETTINGS].concat(), diagnostics)?;
     let mut policy = settings(node, &fields, diagnostics);
     policy.default_action = fields.get("defaultAction").and_then(|action| {
         if action.is_null() || action.as_str() == Some("") {
@@ -63,7 +64,7 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
 fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> {
     let items = value::list(node, diagnostics);
     let read = |item: &Node| {
-        let fields = Fields::new(item, "a test", &["to", "expect", "address"], diagnostics)?;
+        let fields = Fields::new(item, "a test", &TEST_KEYS, diagnostics)?;
         let to = fields
             .required("to", "\"pypi.org:443\"", diagnostics)
             .and_then(|to| value::parsed(to, diagnostics, str::parse));

@@ -9,7 +9,8 @@ use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
 
-const KEYS: [&str; 7] = ["action", "target", "ports", "pods", "within", "except", "description"];
+pub(super) const KEYS: [&str; 7] = ["action", "target", "ports", "pods", "within", "except", "description"];
+pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
 /// Reads the text of a target. A CIDR keeps its host bits.
 pub fn parse_target(text: &str) -> Result<Target, Invalid> {
@@ -130,7 +131,7 @@ fn subject(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> O
         }
         (Some(text), None) => return target(value::text(text, diagnostics)?, &text.location, diagnostics),
         (None, Some(pods)) => {
-            let pods = Fields::new(pods, "`pods`", &["namespace", "labels"], diagnostics)?;
+            let pods = Fields::new(pods, "`pods`", &POD_KEYS, diagnostics)?;
             return Some(Target::Pods(PodSelector {
                 namespace: pods.get("namespace").and_then(|name| value::parsed(name, diagnostics, labels::dns_label)),
                 labels: pods.get("labels").map(|labels| value::labels(labels, diagnostics)).unwrap_or_default(),

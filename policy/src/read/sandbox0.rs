@@ -5,8 +5,8 @@ use super::{native, rule, value};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Policy, PortSet, Rule, Target};
 
-const ALLOWED: [&str; 3] = ["allowedDomains", "allowedCidrs", "allowedPorts"];
-const DENIED: [&str; 3] = ["deniedDomains", "deniedCidrs", "deniedPorts"];
+pub(super) const ALLOWED: [&str; 3] = ["allowedDomains", "allowedCidrs", "allowedPorts"];
+pub(super) const DENIED: [&str; 3] = ["deniedDomains", "deniedCidrs", "deniedPorts"];
 
 /// Whether the value of `egress` has this format's shape.
 pub(super) fn is_lists(egress: &Node) -> bool {

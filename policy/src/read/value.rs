@@ -11,6 +11,8 @@ use crate::port::parse_number;
 use crate::{Code, Diagnostic, Diagnostics, Invalid, Labels, Located, Location, PortRange, PortSet, Protocol};
 use crate::{address, labels};
 
+pub(super) const PORT_KEYS: [&str; 3] = ["port", "endPort", "protocol"];
+
 fn wrong_type(node: &Node, expected: &str, help: &str) -> Diagnostic {
     let found = match node.value {
         Value::Null => "nothing",
@@ -140,7 +142,7 @@ fn port_range(node: &Node, diagnostics: &mut Diagnostics) -> Option<PortRange> {
     if !matches!(node.value, Value::Map(_)) {
         return parsed(node, diagnostics, str::parse);
     }
-    let fields = Fields::new(node, "a port", &["port", "endPort", "protocol"], diagnostics)?;
+    let fields = Fields::new(node, "a port", &PORT_KEYS, diagnostics)?;
     let first = fields.required("port", "443", diagnostics).and_then(|port| parsed(port, diagnostics, parse_number));
     let last = fields.non_null("endPort").map_or(first, |port| parsed(port, diagnostics, parse_number));
     let protocol =

@@ -1,0 +1,117 @@
+//! `check`: lints, and the policies' own tests.
+
+use std::path::PathBuf;
+
+use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Invalid, Severity, Verdict};
+use egress_tiers::Profile;
+use serde_json::json;
+
+use super::options::PolicyOptions;
+use super::{Outcome, wants_colour};
+use crate::render;
+use crate::review::findings::Findings;
+use crate::review::judge::Judge;
+use crate::review::{counted, risks};
+
+/// Lint policies, and run their tests
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  egress-compile check --strict policies/
+  egress-compile check --ignore any-port -o sarif policies/ > egress.sarif
+
+To silence one warning, write `# egress-ignore: CODE` on its line or on the line above.")]
+pub(super) struct Arguments {
+    /// A policy file, a folder of them, or - for standard input
+    #[arg(required = true, value_name = "POLICY")]
+    policies: Vec<PathBuf>,
+    #[command(flatten)]
+    options: PolicyOptions,
+    /// Exit 1 on a warning too, not only on a failed test
+    #[arg(long)]
+    strict: bool,
+    /// Leave out the warnings with these codes
+    #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = code)]
+    ignore: Vec<Code>,
+    /// Diagnostics on standard error, or a report on standard output
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum Format {
+    #[default]
+    Text,
+    Json,
+    Sarif,
+}
+
+fn code(text: &str) -> Result<Code, Invalid> {
+    let known = Code::ALL.iter().copied().find(|code| code.as_str() == text);
+    known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|it| it.as_str()).collect::<Vec<_>>()))
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let (profile, policies) = arguments.options.load(&arguments.policies, diagnostics)?;
+    policies.iter().for_each(|policy| risks::report(policy, diagnostics));
+    warn_of_objects(&policies, &profile, diagnostics);
+    diagnostics.retain_warnings(|warning| !arguments.ignore.contains(&warning.code));
+    if diagnostics.errors() > 0 {
+        return None;
+    }
+    // A failed test is a finding, not bad input, so from here on the diagnostics are this command's output.
+    let mut found = std::mem::take(diagnostics);
+    let failed: Vec<Diagnostic> = policies.iter().flat_map(failed_tests).collect();
+    let (failures, warnings) = (failed.len(), found.warnings());
+    let passed = policies.iter().map(|policy| policy.compiled().policy.tests.len()).sum::<usize>() - failures;
+    let mut remarks = format!(
+        "{}: {} passed, {failures} failed, {}\n",
+        counted(policies.len(), "policy", "policies"),
+        counted(passed, "test", "tests"),
+        counted(warnings, "warning", "warnings"),
+    );
+    let finding = failures > 0 || (arguments.strict && warnings > 0);
+    let findings = || Findings::new(found.iter().chain(&failed));
+    let data = match arguments.output {
+        Format::Json => {
+            let tests = json!({"passed": passed, "failed": failures});
+            let report =
+                json!({"ok": !finding, "policies": policies.len(), "tests": tests, "findings": findings().json()});
+            format!("{report:#}\n")
+        }
+        Format::Sarif => format!("{:#}\n", findings().sarif()),
+        Format::Text => {
+            failed.into_iter().for_each(|failure| found.push(failure));
+            remarks.insert_str(0, &found.render(wants_colour(&std::io::stderr())));
+            String::new()
+        }
+    };
+    Some(Outcome { data, remarks, finding })
+}
+
+/// What would stop these policies from compiling is only a warning here: a sidecar can read them as they are.
+fn warn_of_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &mut Diagnostics) {
+    if profile.facts.dns.is_none() {
+        return;
+    }
+    let mut found = Diagnostics::default();
+    let objects: Vec<_> =
+        policies.iter().map(|it| render::policy_objects(it, it.compiled().namespace(), profile, &mut found)).collect();
+    render::check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), &mut found);
+    found.iter().for_each(|problem| diagnostics.push(Diagnostic { severity: Severity::Warning, ..problem.clone() }));
+}
+
+/// Tests state what the policy enforces, so what only `audit: true` lets through counts as denied.
+fn failed_tests(policy: &Evaluator) -> Vec<Diagnostic> {
+    let judge = Judge::new(policy);
+    let failures = policy.compiled().policy.tests.iter().filter_map(|test| {
+        let decision = judge.judge(&test.to, test.address).decision;
+        let allowed = decision.verdict == Verdict::Allowed;
+        (allowed != (test.expect == Action::Allow)).then(|| {
+            let (is, expected) = if allowed { ("allowed", "blocked") } else { ("blocked", "allowed") };
+            Diagnostic::error(Code::FailedTest, format!("`{}` is {is}, and should be {expected}", test.to))
+                .at(&test.location, "")
+                .help(format!("what decides: {}", judge.reason(&test.to, decision.basis)))
+        })
+    });
+    failures.collect()
+}

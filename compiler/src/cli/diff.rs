@@ -1,0 +1,81 @@
+//! `diff`: what became reachable and unreachable.
+
+use std::path::{Path, PathBuf};
+
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Policy, read};
+
+use super::options::PolicyOptions;
+use super::{Outcome, wants_colour};
+use crate::load;
+use crate::review::diff::{self, Change, report};
+use crate::review::table::Paint;
+
+/// Show what became reachable and unreachable between two versions of a policy, or of a folder of them
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  egress-compile diff old.yaml new.yaml
+  git show main:policy.json | egress-compile diff --fail-on widen -o markdown - policy.json
+
+Exit codes: 0 no such change, 1 a change, 2 bad input or usage")]
+pub(super) struct Arguments {
+    /// A policy file, a folder of them, or - for standard input
+    old: PathBuf,
+    /// The same, after the change
+    new: PathBuf,
+    #[command(flatten)]
+    options: PolicyOptions,
+    /// Which differences give exit code 1
+    #[arg(long, value_enum, default_value_t)]
+    fail_on: FailOn,
+    /// For a terminal, for programs, or for a pull-request comment
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+enum FailOn {
+    #[default]
+    Change,
+    Widen,
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum Format {
+    #[default]
+    Text,
+    Json,
+    Markdown,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    if arguments.old == Path::new("-") && arguments.new == Path::new("-") {
+        let error = Diagnostic::error(Code::Conflict, "standard input cannot be both the old and the new policy");
+        return diagnostics.take(Err(error.help("give one of them as a file")));
+    }
+    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let mut read = |path: &Path| -> Vec<Policy> {
+        load::sources(path, diagnostics).iter().flat_map(|source| read::policies(source, diagnostics)).collect()
+    };
+    let (old, new) = (read(&arguments.old), read(&arguments.new));
+    let one_each = old.len() == 1 && new.len() == 1 && !arguments.old.is_dir() && !arguments.new.is_dir();
+    let mut defaults = arguments.options.defaults();
+    // Two versions of a file seldom have the same path, and a name that only the path gave is no change.
+    if let Some(latest) = new.first().filter(|_| one_each && old.iter().chain(&new).all(|it| it.name.is_none())) {
+        defaults.name.get_or_insert_with(|| load::name_from_file(&latest.location.source));
+    }
+    let profile = profile?;
+    let [old, new]: [Vec<Evaluator>; 2] = [old, new].map(|policies| {
+        policies.into_iter().filter_map(|policy| load::evaluator(policy, &profile, &defaults, diagnostics)).collect()
+    });
+    let changes = match one_each {
+        true => diagnostics.take(Change::between(old.first(), new.first()))?.into_iter().collect(),
+        false => diff::by_name(&old, &new, diagnostics),
+    };
+    let data = match arguments.output {
+        Format::Text => report::text(&changes, Paint(wants_colour(&std::io::stdout()))),
+        Format::Json => format!("{:#}\n", report::json(&changes)),
+        Format::Markdown => report::markdown(&changes),
+    };
+    let finding = changes.iter().any(|change| arguments.fail_on == FailOn::Change || change.widens());
+    Some(Outcome { data, finding, ..Outcome::default() })
+}

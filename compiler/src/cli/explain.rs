@@ -1,0 +1,99 @@
+//! `explain`: why one destination is allowed or blocked, or all that a policy can reach.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Verdict};
+use serde_json::json;
+
+use super::options::PolicyOptions;
+use super::{Outcome, wants_colour};
+use crate::load;
+use crate::review::diff::{Reach, Row};
+use crate::review::explanation::Explanation;
+use crate::review::judge::Judge;
+use crate::review::table::{Paint, aligned};
+
+/// What fits one screen.
+const MAX_ROWS: usize = 40;
+
+/// Say why a destination is allowed or blocked, or list all that a policy can reach
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  egress-compile explain policy.json https://pypi.org/simple/
+  egress-compile explain policy.json db.corp.example:5432 --address 10.20.0.5
+  egress-compile explain policy.json
+
+Exit codes: 0 allowed, 1 blocked, 2 bad input or usage")]
+pub(super) struct Arguments {
+    /// A policy file, or - for standard input
+    policy: PathBuf,
+    /// NAME[:PORT[/PROTO]], ADDRESS[:PORT[/PROTO]], [IPV6]:PORT, pod:NS/KEY=VALUE[:PORT] or a URL; the port defaults to 443
+    #[arg(value_name = "DEST")]
+    destination: Option<Destination>,
+    /// What the name resolves to, or the pod's address [default: a public one, or one inside `within`]
+    #[arg(long, requires = "destination")]
+    address: Option<IpAddr>,
+    #[command(flatten)]
+    options: PolicyOptions,
+    /// For people, or for programs
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let policy = load::single(&arguments.policy, diagnostics)?;
+    let policy = load::compile(policy, &profile?, &arguments.options.defaults(), diagnostics)?;
+    let Some(to) = &arguments.destination else {
+        let reach = diagnostics.take(Reach::beyond(&policy, None))?;
+        return Some(overview(&policy, &reach, arguments.output).into());
+    };
+    if arguments.address.is_some() && matches!(to.host, Host::Address(_)) {
+        let error = Diagnostic::error(Code::Conflict, format!("`{to}` is an address already"));
+        return diagnostics.take(Err(error.help("drop `--address`, or give a name")));
+    }
+    let judge = Judge::new(&policy);
+    let explanation = Explanation::new(&judge, to, arguments.address.map(|address| address.to_canonical()));
+    let data = match arguments.output {
+        Format::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),
+        Format::Json => format!("{:#}\n", explanation.json()),
+    };
+    Some(Outcome { data, finding: !explanation.passes(), ..Outcome::default() })
+}
+
+fn overview(policy: &Evaluator, reach: &Reach, format: Format) -> String {
+    let compiled = policy.compiled();
+    let (name, tier, default) = (compiled.name(), &compiled.tier.name, compiled.default_action().as_str());
+    if let Format::Json = format {
+        return format!(
+            "{:#}\n",
+            json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach.json()})
+        );
+    }
+    let default_needs_sidecar = match policy.default_verdict() {
+        Verdict::Allowed => policy.denies_names(),
+        verdict => verdict.passes(),
+    };
+    let layer = |row: Row| match row {
+        _ if compiled.facts.dns.is_none() => "sidecar",
+        Row::Names => "sidecar",
+        Row::Addresses { public: true } if default_needs_sidecar => "both, and closed without the sidecar",
+        Row::Addresses { .. } => "NetworkPolicy and sidecar",
+        Row::Pods => "NetworkPolicy",
+    };
+    let rows = reach.rows();
+    let more = rows.len().saturating_sub(MAX_ROWS);
+    let shown = rows.into_iter().take(MAX_ROWS).map(|(row, to, ports)| [to, ports, layer(row).to_owned()]);
+    let table: Vec<_> = [["DESTINATION", "PORTS", "ENFORCED BY"].map(str::to_owned)].into_iter().chain(shown).collect();
+    let lines: String = aligned(&table).map(|line| line + "\n").collect();
+    let rest = if more == 0 { String::new() } else { format!("… and {more} more rows, which `-o json` lists\n") };
+    format!("{name}: tier {tier}, default {default}\n{lines}{rest}")
+}

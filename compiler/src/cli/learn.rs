@@ -1,0 +1,123 @@
+//! `learn`: from audit logs to a policy.
+
+use std::fs::File;
+use std::io::{self, BufReader};
+use std::path::{Path, PathBuf};
+
+use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule, Source, read, write};
+use serde_json::Value;
+
+use super::Outcome;
+use super::options::PolicyOptions;
+use crate::load;
+use crate::render::{Format, yaml};
+use crate::review::counted;
+use crate::review::judge::Judge;
+use crate::review::learn::{Learner, audit_line};
+
+/// Print the smallest policy that allows what the sidecar's audit logs saw
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  kubectl logs my-agent -c egress-sidecar | egress-compile learn - > policy.yaml
+  egress-compile learn --policy policy.yaml audit.log > next.yaml")]
+pub(super) struct Arguments {
+    /// A log of a run under `audit: true`, or - for standard input. Other lines may be mixed in
+    #[arg(required = true, value_name = "AUDIT")]
+    logs: Vec<PathBuf>,
+    /// Print this policy plus what it lacked, without `audit: true`
+    #[arg(long)]
+    policy: Option<PathBuf>,
+    /// Join the names of one owner into a wildcard, never over a public suffix or shared hosting
+    #[arg(long)]
+    wildcards: bool,
+    /// Also learn from what default deny blocked, for logs of a run without `audit: true`
+    #[arg(long)]
+    include_blocked: bool,
+    #[command(flatten)]
+    options: PolicyOptions,
+    /// YAML with each count in a comment, or JSON with it in the rule's description
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let (profile, defaults) = (profile?, arguments.options.defaults());
+    let mut policy = match &arguments.policy {
+        Some(path) => load::single(path, diagnostics)?,
+        None => Policy::empty(Source::new(load::STDIN, "").locate(0..0)),
+    };
+    let location = policy.location.clone();
+    policy.audit = None;
+    if arguments.policy.is_none() {
+        policy.default_action = Some(Located { value: Action::Deny, location: location.clone() });
+    }
+    let base = load::evaluator(policy.clone(), &profile, &defaults, diagnostics)?;
+    let mut learner = Learner::new(Judge::new(&base), arguments.include_blocked);
+    for path in &arguments.logs {
+        diagnostics.take(observe(path, &mut learner));
+    }
+    let learned = learner.rules(arguments.wildcards);
+    if learner.is_full() || policy.rules.len() + learned.len() > read::MAX_RULES {
+        let error = Diagnostic::error(Code::Limit, "the logs name more destinations than a policy can hold");
+        diagnostics.push(error.help("allow the busiest domains with wildcards, and give that policy with `--policy`"));
+    } else if learner.lines == 0 && diagnostics.errors() == 0 {
+        let error = Diagnostic::error(Code::Empty, "the input holds no audit line");
+        diagnostics.push(error.help("give the sidecar's log, as in `kubectl logs POD -c egress-sidecar`"));
+    }
+
+    // A name that came from a file's stem is written down, or the output would select other pods under another path.
+    let settled = &base.compiled().policy;
+    policy.name = settled.name.clone().filter(|name| name.value != "default");
+    (policy.namespace, policy.tier) = (settled.namespace.clone(), settled.tier.clone());
+    if arguments.policy.is_none() && !learner.saw_pods() {
+        policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
+    }
+    let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));
+    let remarks = format!("Learned {rules} from {lines}.\n{}", learner.omissions());
+    let data = match arguments.output {
+        Format::Yaml => to_yaml(policy, learned),
+        Format::Json => {
+            policy.rules.extend(learned);
+            write::to_text(&write::policy(&policy))
+        }
+    };
+    Some(Outcome { data, remarks, finding: false })
+}
+
+fn observe(path: &Path, learner: &mut Learner<'_>) -> Result<(), Diagnostic> {
+    let visit = |line| {
+        learner.observe(line);
+        !learner.is_full()
+    };
+    let read = match path == Path::new("-") {
+        true => audit_line::read(io::stdin().lock(), visit),
+        false => File::open(path).and_then(|file| audit_line::read(BufReader::new(file), visit)),
+    };
+    read.map_err(|error| {
+        Diagnostic::error(Code::Io, format!("cannot read {}: {error}", path.display()))
+            .help("check the path and its permissions")
+    })
+}
+
+/// One rule a line, as people write policies. The new rules come last, so that the policy's denies still hold.
+fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
+    let mut comments = vec![String::new(); policy.rules.len()];
+    for mut rule in learned {
+        comments.extend(rule.description.take().map(|note| format!(" # {note}")));
+        policy.rules.push(rule);
+    }
+    let mut text = "# Learned from what a workload did, wanted or not. Review every rule.\n".to_owned();
+    for (key, value) in write::policy(&policy).as_object().into_iter().flatten() {
+        let Value::Array(items) = value else {
+            text.push_str(&format!("{key}: {}\n", yaml::inline(value)));
+            continue;
+        };
+        text.push_str(&format!("{key}:\n"));
+        for (index, item) in items.iter().enumerate() {
+            let comment = comments.get(index).filter(|_| key == "egress").map_or("", String::as_str);
+            text.push_str(&format!("  - {}{comment}\n", yaml::inline(item)));
+        }
+    }
+    text
+}

@@ -1,0 +1,12 @@
+//! `schema`: the JSON Schema of a policy.
+
+use super::Outcome;
+
+/// Print the JSON Schema of a policy, for editors to complete and validate with
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  egress-compile schema > policy.schema.json")]
+pub(super) struct Arguments {}
+
+pub(super) fn run() -> Outcome {
+    format!("{:#}\n", egress_policy::read::schema()).into()
+}

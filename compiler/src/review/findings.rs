@@ -1,0 +1,89 @@
+//! What `check` found, for programs: as plain JSON, and as SARIF 2.1.0 for code scanning.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use egress_policy::{Code, Diagnostic, Location, Severity};
+use serde_json::{Value, json};
+
+/// Findings in the order of their files and places, each with its column.
+pub struct Findings<'a>(Vec<(&'a Diagnostic, usize)>);
+
+fn level(diagnostic: &Diagnostic) -> &'static str {
+    if diagnostic.severity == Severity::Error { "error" } else { "warning" }
+}
+
+impl<'a> Findings<'a> {
+    pub fn new(diagnostics: impl Iterator<Item = &'a Diagnostic>) -> Self {
+        let mut sorted: Vec<&Diagnostic> = diagnostics.collect();
+        sorted.sort_by_key(|diagnostic| diagnostic.location().map(|at| (at.source.name(), at.span.start)));
+        // Counting on from the last finding keeps a minified file, which is all one line, from taking quadratic time.
+        let mut last: Option<(&Location, usize)> = None;
+        let mut column = |at: &'a Location| {
+            let on_this_line =
+                last.filter(|(last, _)| Arc::ptr_eq(&last.source, &at.source) && last.line() == at.line());
+            let onward = on_this_line.and_then(|(last, column)| {
+                Some(column + at.source.text().get(last.span.start..at.span.start)?.chars().count())
+            });
+            last.insert((at, onward.unwrap_or_else(|| at.column()))).1
+        };
+        Self(sorted.into_iter().map(|diagnostic| (diagnostic, diagnostic.location().map_or(1, &mut column))).collect())
+    }
+
+    pub fn json(&self) -> Value {
+        let entry = |(diagnostic, column): &(&Diagnostic, usize)| {
+            json!({
+                "severity": level(diagnostic),
+                "code": diagnostic.code.as_str(),
+                "message": diagnostic.message,
+                "help": diagnostic.help,
+                "file": diagnostic.location().map(|at| at.source.name()),
+                "line": diagnostic.location().map(Location::line),
+                "column": diagnostic.location().map(|_| column),
+            })
+        };
+        self.0.iter().map(entry).collect()
+    }
+
+    pub fn sarif(&self) -> Value {
+        let codes: BTreeSet<Code> = self.0.iter().map(|(diagnostic, _)| diagnostic.code).collect();
+        let rule = |code: &Code| json!({"id": code.as_str(), "shortDescription": {"text": code.summary()}});
+        let result = |(diagnostic, column): &(&Diagnostic, usize)| {
+            let place = |at: &Location| {
+                let region = json!({"startLine": at.line(), "startColumn": column});
+                json!({"physicalLocation": {"artifactLocation": {"uri": uri(at.source.name())}, "region": region}})
+            };
+            let help = diagnostic.help.as_ref().map(|help| format!("; {help}")).unwrap_or_default();
+            json!({
+                "ruleId": diagnostic.code.as_str(),
+                "level": level(diagnostic),
+                "message": {"text": plain(&(diagnostic.message.clone() + &help))},
+                "locations": diagnostic.location().map(place).as_slice(),
+            })
+        };
+        let rules: Vec<Value> = codes.iter().map(rule).collect();
+        json!({
+            "$schema": "https://json.schemastore.org/sarif-2.1.0.json",
+            "version": "2.1.0",
+            "runs": [{
+                "tool": {"driver": {"name": "egress-compile", "version": env!("CARGO_PKG_VERSION"), "rules": rules}},
+                "columnKind": "unicodeCodePoints",
+                "results": self.0.iter().map(result).collect::<Vec<_>>(),
+            }],
+        })
+    }
+}
+
+/// SARIF reads `[text](target)` in a message as a link, and users' text must not become one.
+fn plain(text: &str) -> String {
+    text.replace("](", "] (")
+}
+
+/// A path as a URI reference: relative to where the command ran, or a `file:` URI.
+fn uri(path: &str) -> String {
+    let encoded = path.trim_start_matches("./").bytes().map(|byte| match byte {
+        _ if byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte) => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    });
+    [if path.starts_with('/') { "file://" } else { "" }.to_owned()].into_iter().chain(encoded).collect()
+}

@@ -1,0 +1,91 @@
+//! Warnings about rules that work as written, but open more than their author is likely to want.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use egress_policy::{Action, Basis, Code, Diagnostic, Diagnostics, Evaluator, Facts, Port, PortSet, Protocol, Region};
+use egress_policy::{AddressSet, Rule, RuleId, Target};
+
+use super::suffix;
+
+/// The best-known public resolvers. Any server can be one, so this list can only catch mistakes.
+const DOH_NAMES: [&str; 16] = [
+    "cloudflare-dns.com",
+    "dns.adguard-dns.com",
+    "dns.adguard.com",
+    "dns.alidns.com",
+    "dns.cloudflare.com",
+    "dns.google",
+    "dns.google.com",
+    "dns.mullvad.net",
+    "dns.nextdns.io",
+    "dns.quad9.net",
+    "doh.cleanbrowsing.org",
+    "doh.opendns.com",
+    "doh.pub",
+    "freedns.controld.com",
+    "mozilla.cloudflare-dns.com",
+    "one.one.one.one",
+];
+const DOH_ADDRESSES: [&str; 10] = [
+    "1.0.0.1",
+    "1.1.1.1",
+    "8.8.4.4",
+    "8.8.8.8",
+    "9.9.9.9",
+    "149.112.112.112",
+    "208.67.222.222",
+    "2001:4860:4860::8888",
+    "2606:4700:4700::1111",
+    "2620:fe::fe",
+];
+
+fn warning(code: Code, rule: &Rule, what: &str, help: &str) -> Diagnostic {
+    Diagnostic::warning(code, format!("`{rule}` {what}")).at(&rule.location, "").help(help)
+}
+
+pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
+    let resolvers = resolvers(evaluator);
+    let metadata =
+        Region::new(&AddressSet::from_networks(&Facts::METADATA), &PortSet::all()).subtract(evaluator.closed());
+    for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow) {
+        if let Some(pattern) = rule.pattern().filter(|it| it.wildcard && suffix::is_shared(it.base.as_str())) {
+            let what = format!("allows the names of strangers: anyone can get one under `{}`", pattern.base);
+            diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));
+        }
+        if let Some(resolver) = resolvers.get(&id) {
+            let what = format!("allows the DNS-over-HTTPS resolver {resolver}");
+            let help = "lookups sent there bypass the sidecar and can carry data out; deny it, or narrow this rule";
+            diagnostics.push(warning(Code::DohResolver, rule, &what, help));
+        }
+        if metadata.overlaps(&evaluator.addresses(id), &rule.ports) {
+            let help = "whatever runs in the pod can then take the node's or the pod's cloud credentials";
+            diagnostics.push(warning(Code::MetadataAddress, rule, "opens a cloud metadata address", help));
+        }
+        if matches!(rule.target, Target::Name { .. }) && rule.ports.is_all() {
+            let help = "list the ports that it needs, as in `{action: allow, target: …, ports: [443]}`";
+            diagnostics.push(warning(Code::AnyPort, rule, "opens every protocol and port", help));
+        }
+    }
+}
+
+/// The rules that open HTTPS to a resolver, each with the first such resolver.
+fn resolvers(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str> {
+    let https = [Port::tcp(443), Port::new(Protocol::Udp, 443)];
+    let mut found = BTreeMap::new();
+    for name in DOH_NAMES {
+        let opens =
+            |id: &RuleId| evaluator.rule(*id).is_some_and(|rule| https.iter().any(|it| rule.ports.contains(*it)));
+        for id in evaluator.lookup(name).allows.into_iter().filter(opens) {
+            found.entry(id).or_insert(name);
+        }
+    }
+    for (text, address) in DOH_ADDRESSES.iter().filter_map(|text| Some((*text, text.parse::<IpAddr>().ok()?))) {
+        for decision in https.map(|port| evaluator.connect(address, port, &[])) {
+            if let (Basis::Rule(id), true) = (decision.basis, decision.verdict.passes()) {
+                found.entry(id).or_insert(text);
+            }
+        }
+    }
+    found
+}
