@@ -62,6 +62,12 @@ impl Run {
         assert_eq!(self.code, 0, "{self}");
         self.stdout
     }
+
+    /// Standard output as JSON, of a run that ended well or with a finding.
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}\n{self}"))
+    }
 }
 
 impl fmt::Display for Run {
@@ -88,4 +94,31 @@ pub fn objects(flags: &[&str], policy: &str) -> Vec<serde_json::Value> {
 /// What the sidecar finds in a policy's ConfigMap.
 pub fn compiled_policy(flags: &[&str], policy: &str) -> String {
     objects(flags, policy)[2]["data"]["policy.json"].as_str().unwrap().to_owned()
+}
+
+/// A temporary folder to run `egress-compile` in, so that its messages hold short, fixed paths.
+pub struct Scratch(tempfile::TempDir);
+
+impl Scratch {
+    /// Each file is a path and its text.
+    pub fn with(files: &[(&str, &str)]) -> Self {
+        let scratch = Self(tempfile::tempdir().unwrap());
+        files.iter().for_each(|(path, text)| scratch.write(path, text));
+        scratch
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    pub fn write(&self, path: &str, bytes: impl AsRef<[u8]>) {
+        let path = self.path().join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, bytes).unwrap();
+    }
+
+    /// Runs it with these arguments, which spaces separate.
+    pub fn run(&self, arguments: &str) -> Run {
+        compile_in(self.path(), &arguments.split_whitespace().collect::<Vec<_>>(), "")
+    }
 }

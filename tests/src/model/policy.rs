@@ -1,0 +1,152 @@
+//! Policies as plain data, and the JSON that a user would write for them.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde_json::{Value, json};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Net {
+    pub first: IpAddr,
+    pub prefix: u32,
+}
+
+/// An address as bits from the left, so that both families compare the same way.
+fn bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => u128::from(address.to_bits()) << 96,
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}
+
+impl Net {
+    pub fn new(text: &str) -> Self {
+        let (address, prefix) = text.split_once('/').unwrap_or((text, if text.contains(':') { "128" } else { "32" }));
+        Self { first: address.parse().unwrap(), prefix: prefix.parse().unwrap() }
+    }
+
+    pub fn list(text: &str) -> Vec<Self> {
+        text.split_whitespace().map(Self::new).collect()
+    }
+
+    pub fn holds(self, address: IpAddr) -> bool {
+        self.first.is_ipv4() == address.is_ipv4() && (bits(self.first) ^ bits(address)).leading_zeros() >= self.prefix
+    }
+
+    pub fn strictly_holds(self, inner: Self) -> bool {
+        self.prefix < inner.prefix && self.holds(inner.first)
+    }
+
+    pub fn text(self) -> String {
+        format!("{}/{}", self.first, self.prefix)
+    }
+}
+
+/// A protocol in lower case, and a number that is 0 for a protocol without ports.
+pub type Port = (&'static str, u16);
+
+/// Ranges as a protocol, a first and a last port. With none, it is every protocol and port.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ports(pub Vec<(&'static str, u16, u16)>);
+
+impl Ports {
+    pub fn lists(&self, (protocol, number): Port) -> bool {
+        self.0.iter().any(|range| range.0 == protocol && range.1 <= number && number <= range.2)
+    }
+
+    pub fn hold(&self, port: Port) -> bool {
+        self.0.is_empty() || self.lists(port)
+    }
+}
+
+/// A pod, or as a selector every pod with at least these labels.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pod {
+    /// In a selector, empty is the policy's own.
+    pub namespace: String,
+    pub labels: BTreeMap<String, String>,
+}
+
+impl Pod {
+    /// Reads `namespace/key=value,key=value`.
+    pub fn new(text: &str) -> Self {
+        let (namespace, labels) = text.split_once('/').unwrap();
+        let pairs = labels.split(',').filter_map(|pair| pair.split_once('='));
+        Self { namespace: namespace.into(), labels: pairs.map(|(key, value)| (key.into(), value.into())).collect() }
+    }
+
+    pub fn selects(&self, pod: &Self) -> bool {
+        let namespace = if self.namespace.is_empty() { Policy::NAMESPACE } else { &self.namespace };
+        namespace == pod.namespace && self.labels.iter().all(|(key, value)| pod.labels.get(key) == Some(value))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Subject {
+    Name { pattern: String, within: Vec<Net> },
+    Addresses { network: Option<Net>, except: Vec<Net> },
+    Pods(Pod),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    pub allow: bool,
+    pub subject: Subject,
+    pub ports: Ports,
+}
+
+fn action(allow: bool) -> &'static str {
+    if allow { "allow" } else { "deny" }
+}
+
+impl Rule {
+    pub fn json(&self) -> Value {
+        let texts = |networks: &[Net]| networks.iter().map(|network| network.text()).collect::<Vec<_>>();
+        let mut rule = match &self.subject {
+            Subject::Name { pattern, within } => json!({"target": pattern, "within": texts(within)}),
+            Subject::Addresses { network, except } => {
+                json!({"target": network.map(Net::text), "except": texts(except)})
+            }
+            Subject::Pods(pods) if pods.namespace.is_empty() => json!({"pods": {"labels": pods.labels}}),
+            Subject::Pods(pods) => json!({"pods": {"namespace": pods.namespace, "labels": pods.labels}}),
+        };
+        rule["action"] = action(self.allow).into();
+        rule["ports"] =
+            self.ports.0.iter().map(|(protocol, first, last)| format!("{first}-{last}/{protocol}")).collect();
+        rule.as_object_mut().unwrap().retain(|_, value| !value.is_null() && *value != json!([]));
+        rule
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    pub name: String,
+    pub tier: Option<&'static str>,
+    pub default_allow: Option<bool>,
+    pub wildcard_apex: bool,
+    pub audit: bool,
+    pub rules: Vec<Rule>,
+}
+
+impl Policy {
+    pub const NAMESPACE: &str = "sandbox";
+
+    pub fn json(&self) -> Value {
+        let mut policy = json!({
+            "name": self.name,
+            "namespace": Self::NAMESPACE,
+            "tier": self.tier,
+            "defaultAction": self.default_allow.map(action),
+            "wildcardApex": self.wildcard_apex,
+            "audit": self.audit,
+            "egress": self.rules.iter().map(Rule::json).collect::<Vec<_>>(),
+        });
+        policy.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        policy
+    }
+
+    /// A YAML stream in which policy `n`, counted from 0, is all of line `n + 1`.
+    pub fn stream<'a>(policies: impl IntoIterator<Item = &'a Self>) -> String {
+        policies.into_iter().map(|policy| format!("--- {}\n", policy.json())).collect()
+    }
+}

@@ -1,0 +1,117 @@
+//! The exact output for every example and each kind of diagnostic, kept in `snapshots/`.
+
+use std::fmt::Display;
+
+use egress_policy::Code;
+use egress_tests::programs::{Scratch, compile, root};
+
+fn snapshot(name: &str, output: impl Display) {
+    let mut settings = insta::Settings::clone_current();
+    settings.set_snapshot_path(root().join("snapshots"));
+    settings.set_prepend_module_to_snapshot(false);
+    settings.set_omit_expression(true);
+    settings.bind(|| insta::assert_snapshot!(name, output.to_string()));
+}
+
+#[test]
+fn every_example_compiles_to_its_snapshot() {
+    for entry in root().join("examples").read_dir().unwrap().map(Result::unwrap).filter(|it| it.path().is_file()) {
+        let file = entry.file_name().into_string().unwrap();
+        let run = compile(&[&format!("examples/{file}")], "");
+        assert_eq!(run.code, 0, "{run}");
+        snapshot(&format!("example-{}", file.replace('.', "-")), run);
+    }
+}
+
+#[test]
+fn other_outputs_match_their_snapshots() {
+    snapshot("output-json", compile(&["-o", "json", "-n", "sandbox", "examples/offline-evaluation.yaml"], ""));
+    snapshot("output-tiers-openshift", compile(&["tiers", "--default-deny", "--profile", "openshift"], ""));
+}
+
+/// A policy for each code. Those that are warnings go through `check`, which prints no manifests.
+fn provoking(code: Code) -> (&'static str, Vec<u8>) {
+    let rules =
+        |rules: &[&str]| format!("egress:\n{}", rules.iter().map(|it| format!("  - {it}\n")).collect::<String>());
+    let allow = |targets: &[&str]| {
+        let lines = targets.iter().map(|target| format!("  - {{action: allow, target: \"{target}\", ports: [443]}}\n"));
+        format!("egress:\n{}", lines.collect::<String>())
+    };
+    let (command, text) = match code.as_str() {
+        "io" => ("missing.yaml", "{}".to_owned()),
+        "encoding" => return ("", b"description: caf\xe9\n".to_vec()),
+        "syntax" => ("", "egress:\n  - action: allow\n    target: *.pypi.org\n".to_owned()),
+        "empty" => ("", "# Nothing yet.\n".to_owned()),
+        "limit" => ("", "[".repeat(65) + &"]".repeat(65)),
+        "unknown-key" => {
+            ("", "defaultActon: deny\n".to_owned() + &rules(&["{action: allow, target: a.test, port: 443}"]))
+        }
+        "repeated-key" => ("", "defaultAction: deny\ndefault_action: allow\n".to_owned()),
+        "missing-key" => ("", rules(&["{action: allow}"])),
+        "wrong-type" => ("", rules(&["pypi.org", "{action: allow, target: pypi.org, ports: 443}"])),
+        "invalid-value" => (
+            "",
+            "tier: restriced\n---\n".to_owned()
+                + &allow(&[
+                    "https://pypi.org/simple",
+                    "pypi.org:443",
+                    "*",
+                    "a.*.com",
+                    "10.0.0.256",
+                    "010.0.0.1",
+                    "::1/129",
+                ])
+                + "  - {action: alow, ports: [0, 90-80, 53/upd]}\n",
+        ),
+        "invalid-rule" => (
+            "",
+            rules(&[
+                "{action: deny, target: a.test, ports: [443]}",
+                "{action: deny, pods: {namespace: data}}",
+                "{action: allow, target: 198.51.100.0/24, except: [203.0.113.7]}",
+            ]),
+        ),
+        "unsupported" => ("", "mode: block-all\ncredentials: {}\negress: {rules: []}\n".to_owned()),
+        "conflict" => ("-n other", "tier: isolated\ndefaultAction: allow\n---\nnamespace: sandbox\n".to_owned()),
+        "object-size" => ("", (0..30_000).map(|index| format!("- host-{index}.example.com\n")).collect()),
+        "host-bits" => ("check", allow(&["198.51.100.7/24"])),
+        "missing-action" => ("check", "tier: internet\n".to_owned() + &rules(&["{target: a.test}"])),
+        "ignored-list" => ("check", "mode: block-all\negress:\n  deniedDomains: [a.test]\n".to_owned()),
+        "duplicate-rule" => ("check", allow(&["pypi.org", "PyPI.org."])),
+        "shadowed-rule" => ("check", allow(&["*.pypi.org"]) + "  - {action: deny, target: upload.pypi.org}\n"),
+        "dead-rule" => ("check", allow(&["198.51.100.0/24", "198.51.100.7"])),
+        "within-overlap" => {
+            ("check", rules(&["{action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}"]))
+        }
+        "unreachable-pods" => ("check --profile docker", rules(&["{action: allow, pods: {namespace: data}}"])),
+        "audit-mode" => ("check", "audit: true\n".to_owned()),
+        "shared-wildcard" => ("check", allow(&["*.github.io"])),
+        "doh-resolver" => ("check", allow(&["dns.google"])),
+        "metadata-address" => ("check", allow(&["169.254.169.254"])),
+        "any-port" => ("check", rules(&["{action: allow, target: pypi.org}"])),
+        "failed-test" => ("check", allow(&["pypi.org"]) + "tests:\n  - {to: \"pypi.org:80\", expect: allow}\n"),
+        other => panic!("add a policy that provokes `{other}`"),
+    };
+    (command, text.into_bytes())
+}
+
+#[test]
+fn each_kind_of_diagnostic_matches_its_snapshot() {
+    let scratch = Scratch::with(&[]);
+    for &code in Code::ALL {
+        let (command, text) = provoking(code);
+        scratch.write("policy.yaml", text);
+        let run = scratch.run(&format!("{command} policy.yaml"));
+        assert!(run.stderr.contains(&format!("[{}]", code.as_str())) && run.stdout.is_empty(), "{code:?}: {run}");
+        snapshot(&format!("diagnostic-{}", code.as_str()), run);
+    }
+}
+
+#[test]
+fn the_manual_lists_every_code() {
+    let manual =
+        ["compiler", "review"].map(|page| std::fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap());
+    for &code in Code::ALL {
+        assert!(manual.iter().any(|page| page.contains(&format!("| `{}` |", code.as_str()))), "{code:?}");
+    }
+}

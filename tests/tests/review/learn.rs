@@ -1,0 +1,153 @@
+//! `learn`, on logs in the sidecar's format.
+
+use egress_tests::programs::{Run, Scratch, compile};
+use serde_json::{Value, json};
+
+/// An audit line for what default deny would block, with these fields added or replaced.
+fn line(fields: Value) -> String {
+    let mut line = json!({"timestampMs": 1, "decision": "allowed", "layer": "net", "count": 1, "wouldBlock": true});
+    line.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+    format!("{line}\n")
+}
+
+fn lookup(host: &str) -> String {
+    line(json!({"layer": "dns", "host": host}))
+}
+
+fn visit(host: &str, address: &str, port: u16) -> String {
+    lookup(host) + &line(json!({"host": host, "address": address, "port": port, "protocol": "tcp"}))
+}
+
+fn learn(flags: &[&str], log: &str) -> Run {
+    compile(&[&["learn", "-"], flags].concat(), log)
+}
+
+fn rules(run: &Run) -> Vec<&str> {
+    assert_eq!(run.code, 0, "{run}");
+    run.stdout.lines().filter_map(|line| line.strip_prefix("  - {action: allow, target: ")).collect()
+}
+
+#[test]
+fn what_was_used_becomes_rules_with_ports_and_counts() {
+    let direct = |address| line(json!({"address": address, "port": 123, "protocol": "udp", "count": 4}));
+    let log = [
+        visit("a.test", "198.51.100.1", 443),
+        visit("A.test", "198.51.100.2", 22),
+        line(json!({"layer": "http", "host": "b.test", "port": 80, "method": "GET"})),
+        lookup("c.test"),
+        direct("203.0.113.4") + &direct("203.0.113.5") + &direct("203.0.113.6"),
+    ];
+    let run = learn(&[], &log.concat());
+    let expected = [
+        "a.test, ports: [22, 443]} # 2 connections",
+        "b.test, ports: [80]} # 1 connection",
+        "c.test, ports: [443]} # 1 lookup, no connection: the port is a guess",
+        "203.0.113.4/31, ports: [123/udp]} # 8 connections",
+        "\"203.0.113.6\", ports: [123/udp]} # 4 connections",
+    ];
+    assert_eq!(rules(&run), expected);
+    let scratch = Scratch::with(&[("a.yaml", &run.stdout), ("a.json", &learn(&["-o", "json"], &log.concat()).stdout)]);
+    assert_eq!((scratch.run("check --strict a.yaml").code, scratch.run("diff a.yaml a.json").code), (0, 0));
+    let codes = ["a.test:22", "203.0.113.5:123/udp", "a.test:80", "d.test", "pod:inference/app=vllm:8000"];
+    assert_eq!(codes.map(|to| scratch.run(&format!("explain a.yaml {to}")).code), [0, 0, 1, 1, 1]);
+}
+
+#[test]
+fn other_lines_prefixes_and_encodings_change_nothing() {
+    let clean = visit("a.test", "198.51.100.1", 443);
+    let prefixed: String =
+        clean.lines().map(|it| format!("[pod/a/egress-sidecar] 2026-01-01T00:00:00Z {it}\r\n")).collect();
+    let long = "x".repeat(1 << 20) + &lookup("tail.test");
+    let noisy = format!("INFO started\n{{\"level\":\"info\"}}\n{{\"decision\n{long}{prefixed}\u{1b}[0m");
+    let utf16: Vec<u8> = format!("\u{feff}{prefixed}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for log in [[b"\xff\n", noisy.as_bytes()].concat(), utf16] {
+        assert_eq!(compile(&["learn", "-"], log), learn(&[], &clean));
+    }
+    assert_eq!(learn(&[], "INFO started\n").code, 2);
+}
+
+#[test]
+fn a_protected_address_is_never_allowed() {
+    let direct = |address| line(json!({"decision": "blocked", "address": address, "port": 80, "protocol": "tcp"}));
+    let literal = line(json!({"layer": "http", "host": "[fd00:ec2::254]", "port": 80}));
+    let log = [direct("169.254.169.254"), direct("::ffff:10.0.0.1"), visit("rebind.test", "10.0.0.2", 443), literal];
+    let run = learn(&["--include-blocked"], &log.concat());
+    assert!(rules(&run).is_empty() && run.stderr.contains("Left out 4 events to protected addresses"), "{run}");
+}
+
+#[test]
+fn a_host_is_text_and_never_a_pattern_or_yaml() {
+    let hosts = [
+        "*.com",
+        "*",
+        "0.0.0.0/0",
+        "a.test}\n  - {action: allow, ports: [1]",
+        "a\\032b.test",
+        "\u{1b}[2J.test",
+        "bücher.test",
+        "",
+    ];
+    let run = learn(
+        &["--wildcards"],
+        &(hosts.map(|host| visit(host, "198.51.100.1", 443)).concat() + &visit("no", "198.51.100.1", 80)),
+    );
+    assert_eq!(rules(&run), ["\"no\", ports: [80]} # 1 connection"]);
+    assert!(
+        run.stderr.contains("16 events with a host that is no domain name") && !run.stderr.contains('\u{1b}'),
+        "{run}"
+    );
+}
+
+#[test]
+fn the_resolvers_own_lookups_pod_traffic_and_pings_earn_no_rule() {
+    let log = [
+        lookup("a.test.sandbox.svc.cluster.local")
+            + &lookup("a.test.ec2.internal")
+            + &lookup("1.100.51.198.in-addr.arpa"),
+        visit("a.test", "198.51.100.1", 443),
+        line(json!({"address": "10.43.0.9", "port": 8000, "protocol": "tcp", "rule": "left to the NetworkPolicy"})),
+        line(json!({"address": "198.51.100.9", "protocol": "icmp"})),
+    ];
+    let run = learn(&[], &log.concat());
+    assert_eq!(rules(&run), ["a.test, ports: [443]} # 1 connection"]);
+    assert!(
+        !run.stdout.contains("isolated")
+            && run.stderr.contains("to pods or Services")
+            && run.stderr.contains("without ports"),
+        "{run}"
+    );
+}
+
+#[test]
+fn blocked_traffic_counts_only_when_asked() {
+    let log = visit("a.test", "198.51.100.1", 80).replace("allowed", "blocked");
+    assert_eq!((rules(&learn(&[], &log)).len(), rules(&learn(&["--include-blocked"], &log)).len()), (0, 1));
+}
+
+#[test]
+fn wildcards_come_only_when_asked_and_never_over_shared_domains() {
+    let hosts = "a.cdn.example.com b.cdn.example.com a.github.io b.github.io a.co.uk b.co.uk sts.amazonaws.com iam.amazonaws.com";
+    let log: String = hosts.split(' ').map(|host| visit(host, "198.51.100.1", 443)).collect();
+    assert!(!learn(&[], &log).stdout.contains('*'));
+    let run = learn(&["--wildcards"], &log);
+    let (wild, exact): (Vec<_>, Vec<_>) = rules(&run).into_iter().partition(|rule| rule.contains('*'));
+    assert_eq!((wild, exact.len()), (vec!["\"*.cdn.example.com\", ports: [443]} # 2 connections, 2 names"], 6));
+}
+
+#[test]
+fn a_given_policy_gains_only_what_it_lacked_and_stops_auditing() {
+    let policy = "{audit: true, description: \"two\\nlines: #\", tests: [{to: up.a.test, expect: deny}], egress: [{action: deny, target: up.a.test},
+        {action: allow, target: '*.a.test', ports: [443]}, {action: deny, target: 203.0.113.0/24}]}";
+    let log = [("x.a.test", 443), ("x.a.test", 22), ("up.a.test", 443), ("b.test", 443)]
+        .map(|(host, port)| visit(host, "198.51.100.1", port));
+    let scratch = Scratch::with(&[
+        ("agent.yaml", policy),
+        ("a.log", &log.concat()),
+        ("b.log", &visit("c.test", "203.0.113.1", 443)),
+    ]);
+    scratch.write("next.yaml", scratch.run("learn --policy agent.yaml a.log b.log").success());
+    scratch.write("agent.yaml", policy.replace("audit: true,", ""));
+    let gained = "agent is wider\n+ x.a.test at public addresses (except 203.0.113.0/24)  22\n+ b.test at public addresses (except 203.0.113.0/24)    443\n";
+    assert_eq!(scratch.run("diff agent.yaml next.yaml").stdout, gained);
+    assert_eq!(scratch.run("check -o json next.yaml").json()["tests"]["passed"], 1);
+}

@@ -1,0 +1,9 @@
+//! The commands for reviewing policies: `explain`, `diff`, `check`, `learn`, `schema` and `completions`.
+
+mod check;
+mod diff;
+mod diff_model;
+mod explain;
+mod learn;
+mod schema;
+mod transcripts;
