@@ -109,6 +109,12 @@ impl Rule {
     }
 }
 
+/// The start of a list. One rule may be quoted in thousands of warnings or log lines.
+fn abridged(mut items: impl Iterator<Item = String>) -> String {
+    let start = items.by_ref().take(8).collect::<Vec<_>>().join(", ");
+    if items.next().is_some() { start + ", …" } else { start }
+}
+
 /// A rule in a few words: `allow *.pypi.org on 443`.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -119,10 +125,10 @@ impl fmt::Display for Rule {
         };
         write!(f, "{} {}", self.action.as_str(), subject.as_deref().unwrap_or("any address"))?;
         if !networks.is_empty() {
-            write!(f, " {word} {}", networks.iter().map(address::show).collect::<Vec<_>>().join(", "))?;
+            write!(f, " {word} {}", abridged(networks.iter().map(address::show)))?;
         }
         if !self.ports.is_all() {
-            write!(f, " on {}", self.ports)?;
+            write!(f, " on {}", abridged(self.ports.port_ranges().map(|range| range.to_string())))?;
         }
         Ok(())
     }

@@ -62,15 +62,19 @@ impl<'a> Findings<'a> {
             })
         };
         let rules: Vec<Value> = codes.iter().map(rule).collect();
-        json!({
-            "$schema": "https://json.schemastore.org/sarif-2.1.0.json",
+        let mut log = json!({ "$schema": "https://json.schemastore.org/sarif-2.1.0.json",
             "version": "2.1.0",
             "runs": [{
                 "tool": {"driver": {"name": "egress-compile", "version": env!("CARGO_PKG_VERSION"), "rules": rules}},
                 "columnKind": "unicodeCodePoints",
-                "results": self.0.iter().map(result).collect::<Vec<_>>(),
+                "results": [],
             }],
-        })
+        });
+        // Moved in, since `json!` would copy them once for each level around them.
+        if let Some(results) = log.pointer_mut("/runs/0/results") {
+            *results = self.0.iter().map(result).collect();
+        }
+        log
     }
 }
 

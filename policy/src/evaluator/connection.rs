@@ -94,7 +94,7 @@ impl Evaluator {
     fn address_rule(&self, action: Action, address: IpAddr, port: Port) -> Basis {
         let matches = |id: &RuleId| {
             self.rule(*id).is_some_and(|rule| rule.action == action && rule.ports.contains(port))
-                && self.addresses(*id).contains(address)
+                && self.addresses_of(*id).contains(address)
         };
         self.rules_around(address.into()).filter(matches).min().map_or(Basis::DefaultAction, Basis::Rule)
     }

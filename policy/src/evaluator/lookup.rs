@@ -27,7 +27,8 @@ impl Evaluator {
             (Some(allow), _) => (Verdict::Allowed, Basis::Rule(*allow)),
             (None, Some(deny)) => (Verdict::Blocked, Basis::Rule(deny)),
             (None, None)
-                if self.has_pod_rules && parents(name).any(|parent| parent == self.compiled.facts.cluster_domain) =>
+                if !self.pod_rules.is_empty()
+                    && parents(name).any(|parent| parent == self.compiled.facts.cluster_domain) =>
             {
                 (Verdict::Allowed, Basis::ClusterName)
             }

@@ -5,6 +5,7 @@
 mod connection;
 mod lookup;
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 
 use ipnet::IpNet;
@@ -74,13 +75,15 @@ pub struct Evaluator {
     networks: HashMap<IpNet, Vec<RuleId>>,
     /// What each name rule with a `within` opens.
     withins: BTreeMap<RuleId, AddressSet>,
+    /// What each address rule with an `except` matches, since such a list can be long.
+    excepted: BTreeMap<RuleId, AddressSet>,
+    pod_rules: Vec<RuleId>,
     public: AddressSet,
     denied: Region,
     allowed: Region,
     /// `denied`, and port 853 wherever no rule lists it.
     closed: Region,
     delegated: Region,
-    has_pod_rules: bool,
 }
 
 impl Evaluator {
@@ -101,7 +104,8 @@ impl Evaluator {
             allowed: Region::default(),
             closed: Region::default(),
             delegated: Region::default(),
-            has_pod_rules: false,
+            excepted: BTreeMap::new(),
+            pod_rules: Vec::new(),
         };
         this.index();
         let ported = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
@@ -121,6 +125,7 @@ impl Evaluator {
 
     fn index(&mut self) {
         let (mut names, mut networks, mut withins) = (NameIndex::default(), HashMap::new(), BTreeMap::new());
+        let (mut excepted, mut pod_rules) = (BTreeMap::new(), Vec::new());
         for (id, rule) in self.rules() {
             match &rule.target {
                 Target::Name { pattern, within } => {
@@ -131,17 +136,19 @@ impl Evaluator {
                         withins.insert(id, self.opened_by(within));
                     }
                 }
-                Target::Addresses { network, .. } => {
+                Target::Addresses { network, except } => {
+                    if !except.is_empty() {
+                        excepted.insert(id, self.addresses(id));
+                    }
                     for network in spelled_out(network) {
                         networks.entry(*network).or_insert_with(Vec::new).push(id);
                     }
                 }
-                Target::Pods(_) => {}
+                Target::Pods(_) => pod_rules.extend(self.compiled.facts.dns.is_some().then_some(id)),
             }
         }
         (self.names, self.networks, self.withins) = (names, networks, withins);
-        let has_pod_rules = self.pod_rules().next().is_some();
-        self.has_pod_rules = has_pod_rules;
+        (self.excepted, self.pod_rules) = (excepted, pod_rules);
     }
 
     fn opened_by(&self, networks: &[IpNet]) -> AddressSet {
@@ -156,7 +163,7 @@ impl Evaluator {
     }
 
     fn delegate(&self) -> Region {
-        let Some(dns) = self.compiled.facts.dns.as_ref().filter(|_| self.has_pod_rules) else {
+        let Some(dns) = self.compiled.facts.dns.as_ref().filter(|_| !self.pod_rules.is_empty()) else {
             return Region::default();
         };
         let withheld = AddressSet::from_networks(&self.compiled.withheld);
@@ -204,20 +211,29 @@ impl Evaluator {
 
     /// The pod rules in force. There are none outside Kubernetes.
     pub fn pod_rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
-        self.rules().filter(|(_, rule)| rule.pods().is_some() && self.compiled.facts.dns.is_some())
+        self.pod_rules.iter().filter_map(|id| Some((*id, self.rule(*id)?)))
     }
 
     /// What an address rule opens or closes, or the addresses that a name rule's names may have.
     pub fn addresses(&self, id: RuleId) -> AddressSet {
+        self.addresses_of(id).into_owned()
+    }
+
+    /// Like [`Self::addresses`], with no copy of a set that may be large.
+    pub(crate) fn addresses_of(&self, id: RuleId) -> Cow<'_, AddressSet> {
+        if let Some(known) = self.excepted.get(&id) {
+            return Cow::Borrowed(known);
+        }
         match self.rule(id).map(|rule| (rule.action, &rule.target)) {
-            Some((Action::Allow, Target::Addresses { network, except })) => {
-                self.opened_by(spelled_out(network)).subtract(&AddressSet::from_networks(except))
+            Some((action, Target::Addresses { network, except })) => {
+                let whole = match action {
+                    Action::Allow => self.opened_by(spelled_out(network)),
+                    Action::Deny => AddressSet::from_networks(spelled_out(network)),
+                };
+                Cow::Owned(whole.subtract(&AddressSet::from_networks(except)))
             }
-            Some((Action::Deny, Target::Addresses { network, except })) => {
-                AddressSet::from_networks(spelled_out(network)).subtract(&AddressSet::from_networks(except))
-            }
-            Some((_, Target::Name { .. })) => self.name_addresses(id).clone(),
-            Some((_, Target::Pods(_))) | None => AddressSet::default(),
+            Some((_, Target::Name { .. })) => Cow::Borrowed(self.name_addresses(id)),
+            Some((_, Target::Pods(_))) | None => Cow::default(),
         }
     }
 

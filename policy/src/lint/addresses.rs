@@ -1,16 +1,21 @@
 //! Finds rules whose addresses and ports are all denied, or all decided the same way without them.
 
+use std::borrow::Cow;
+use std::collections::HashMap;
+
 use ipnet::IpNet;
 
 use super::{MAX_COMPARED, covered, finding, prevails};
 use crate::evaluator::spelled_out;
-use crate::{Action, Code, Diagnostic, Evaluator, PortSet, Region, Rule, RuleId, Verdict};
+use crate::{Action, AddressSet, Code, Diagnostic, Evaluator, PortSet, Region, Rule, RuleId, Verdict};
 
 pub(super) struct Addresses<'a> {
     evaluator: &'a Evaluator,
     /// All that would be open without address denies.
     openable: Region,
     denies_names: bool,
+    /// Whether these addresses and ports are all denied, and all closed. Most name rules ask the same.
+    shut: HashMap<(Cow<'a, AddressSet>, &'a PortSet), (bool, bool)>,
 }
 
 impl<'a> Addresses<'a> {
@@ -20,28 +25,29 @@ impl<'a> Addresses<'a> {
         if evaluator.default_verdict().passes() {
             openable = openable.union(&Region::new(evaluator.public(), &PortSet::all()));
         }
-        Self { evaluator, openable, denies_names: evaluator.denies_names() }
+        Self { evaluator, openable, denies_names: evaluator.denies_names(), shut: HashMap::new() }
     }
 
     /// Checks an allow of either kind against what closes addresses.
-    pub fn check_name(&self, id: RuleId, rule: &Rule) -> Option<Diagnostic> {
+    pub fn check_name(&mut self, id: RuleId, rule: &'a Rule) -> Option<Diagnostic> {
         if rule.action == Action::Deny {
             return None;
         }
-        let addresses = self.evaluator.addresses(id);
-        if self.evaluator.denied().covers(&addresses, &rule.ports) {
+        let evaluator = self.evaluator;
+        let (denied, closed) =
+            *self.shut.entry((evaluator.addresses_of(id), &rule.ports)).or_insert_with_key(|(at, ports)| {
+                (evaluator.denied().covers(at, ports), evaluator.closed().covers(at, ports))
+            });
+        if denied {
             let help = "an address deny wins wherever it stands; narrow the deny with `except` or `ports`";
             return Some(finding(Code::ShadowedRule, rule, "opens nothing: address denies cover all of it").help(help));
         }
         let help = "port 853 carries DNS past the sidecar, so only an address rule that lists it opens it";
-        self.evaluator
-            .closed()
-            .covers(&addresses, &rule.ports)
-            .then(|| finding(Code::DeadRule, rule, "opens nothing").help(help))
+        closed.then(|| finding(Code::DeadRule, rule, "opens nothing").help(help))
     }
 
-    pub fn check(&self, id: RuleId, rule: &Rule, network: &Option<IpNet>) -> Option<Diagnostic> {
-        let addresses = self.evaluator.addresses(id);
+    pub fn check(&mut self, id: RuleId, rule: &'a Rule, network: &Option<IpNet>) -> Option<Diagnostic> {
+        let addresses = self.evaluator.addresses_of(id);
         let dead = |what: &str, help: &str| Some(finding(Code::DeadRule, rule, what).help(help));
         if addresses.is_empty() {
             return dead("matches no address", "`except` and the protected ranges leave nothing of the target");
@@ -59,7 +65,7 @@ impl<'a> Addresses<'a> {
         {
             if other.action == rule.action && other.ports.covers(&rule.ports) && (lists_853(other) || !lists_853(rule))
             {
-                let outer = self.evaluator.addresses(other_id);
+                let outer = self.evaluator.addresses_of(other_id);
                 if outer.covers(&addresses) && prevails((other_id, other), (id, rule), outer == addresses) {
                     return Some(covered(rule, other));
                 }

@@ -14,7 +14,7 @@ const MAX_COMPARED: usize = 64;
 /// Reports what the compiler and the sidecar warn of: at most one finding a rule.
 pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let names = names::Names::new(evaluator);
-    let addresses = addresses::Addresses::new(evaluator);
+    let mut addresses = addresses::Addresses::new(evaluator);
     let mut pods: HashMap<Option<&str>, Vec<RuleId>> = HashMap::new();
     for (id, rule) in evaluator.pod_rules() {
         pods.entry(rule.pods().and_then(|pods| namespace(evaluator, pods))).or_default().push(id);

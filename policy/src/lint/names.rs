@@ -78,7 +78,7 @@ impl<'a> Names<'a> {
         let mut candidates = candidates.filter(|other| **other != id && next_deny.is_none_or(|deny| *other < deny));
         candidates.find_map(|other_id| {
             let other = self.evaluator.rule(*other_id).filter(|other| other.ports.covers(&rule.ports))?;
-            let (outer, inner) = (self.evaluator.addresses(*other_id), self.evaluator.addresses(id));
+            let (outer, inner) = (self.evaluator.addresses_of(*other_id), self.evaluator.addresses_of(id));
             let same = other.pattern() == Some(pattern) && outer == inner;
             (outer.covers(&inner) && prevails((*other_id, other), (id, rule), same)).then(|| covered(rule, other))
         })

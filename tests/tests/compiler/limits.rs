@@ -112,6 +112,18 @@ fn rules_that_match_the_same_names() {
 }
 
 #[test]
+fn a_rule_with_a_long_list_is_not_reread_or_quoted_whole_for_each_rule_that_it_covers() {
+    let holes = repeat(10_000, |index| address(2 * index) + ",");
+    let rules = repeat(10_000, |index| format!("- {{action: allow, target: {}}}\n", address(2 * index + 1)));
+    let run = capped(
+        "check -o json",
+        "a.yaml",
+        format!("egress:\n- {{action: allow, target: 11.0.0.0/8, except: [{holes}]}}\n{rules}"),
+    );
+    assert_eq!(run.stdout.matches("dead-rule").count(), 10_000, "{}", run.stderr);
+}
+
+#[test]
 fn destinations_in_a_log() {
     let line = |index| format!("{{\"decision\":\"allowed\",\"layer\":\"dns\",\"host\":\"h{index}.test\"}}\n");
     let run = capped("learn", "audit.log", repeat(100_001, line));
