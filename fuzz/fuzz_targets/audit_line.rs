@@ -1,0 +1,26 @@
+//! Any bytes as a log for `learn`. A host that is accepted must be one plain name, never a pattern or an address.
+
+#![no_main]
+
+// The module is private to the compiler, and needs nothing else of it.
+#[path = "../../compiler/src/review/learn/audit_line.rs"]
+#[allow(dead_code, reason = "the counts are for `learn`")]
+mod audit_line;
+
+use audit_line::Event;
+use egress_policy::read::rule::parse_target;
+use egress_policy::{DomainPattern, Target};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let check = |line: audit_line::AuditLine| {
+        if let Event::Lookup(base) | Event::Connection { name: Some(base), .. } = line.event {
+            let parsed = parse_target(base.as_str());
+            assert_eq!(
+                parsed,
+                Ok(Target::Name { pattern: DomainPattern { base, wildcard: false }, within: Vec::new() })
+            );
+        }
+        true
+    };
+    audit_line::read(bytes, check).unwrap();
+});

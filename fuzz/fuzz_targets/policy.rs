@@ -1,0 +1,31 @@
+//! Any bytes as a policy in any format. What is accepted must reach the sidecar unchanged.
+
+#![no_main]
+
+use egress_policy::{Diagnostics, Evaluator, Source, document, lint, read, write};
+use egress_tiers::Profile;
+
+thread_local! {
+    static PROFILE: Profile = Profile::preset("k3s", &mut Diagnostics::default()).unwrap();
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut diagnostics = Diagnostics::default();
+    for name in ["policy.yaml", "policy.txt"] {
+        let Some(source) = diagnostics.take(Source::read(name, bytes)) else { continue };
+        let before = diagnostics.errors();
+        let policies = read::policies(&source, &mut diagnostics);
+        assert!(!policies.is_empty() || diagnostics.errors() > before, "refused in silence");
+        for mut policy in policies {
+            policy.require_full_isolation = true;
+            let compiled = PROFILE.with(|profile| profile.compile(policy));
+            let Some(evaluator) = diagnostics.take(compiled.and_then(Evaluator::new)) else { continue };
+            lint(&evaluator, &mut diagnostics);
+            let written = write::compiled(evaluator.compiled());
+            let documents = document::parse(&Source::new("policy.json", &write::to_text(&written))).unwrap();
+            let again = read::compiled(&documents[0], &mut Diagnostics::default()).unwrap();
+            assert_eq!(write::compiled(&again), written);
+        }
+    }
+    assert!(!diagnostics.render(false).contains(|c: char| c.is_control() && c != '\n'));
+});

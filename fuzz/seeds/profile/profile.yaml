@@ -1,0 +1,9 @@
+preset: k3s
+protectedCidrs: [203.0.113.10]
+protectPrivate: false
+clusterDomain: cluster.local
+dns: {namespace: kube-system, labels: {k8s-app: kube-dns}, port: 53, addresses: [169.254.20.10]}
+ipBlockExcept: false
+defaultTier: ci
+tiers: {ci: {defaultAction: allow, egress: [{action: deny, target: 198.51.100.0/24, ports: [25]}]}}
+sidecarImage: egress-sidecar:0.1.0
