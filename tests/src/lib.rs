@@ -2,5 +2,6 @@
 
 pub mod apiserver;
 pub mod kubectl;
+pub mod lab;
 pub mod model;
 pub mod programs;

@@ -1,0 +1,109 @@
+//! Writes lines from a thread of its own, so that a stalled reader or a full disk holds nothing up.
+
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+/// How much may wait to be written. Lines past it are lost, and counted.
+const MAX_QUEUED: usize = 1 << 20;
+/// How long lines gather after a write, so that a busy log takes few system calls.
+const GATHER: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+struct Queue {
+    bytes: Vec<u8>,
+    writing: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    changed: Condvar,
+    lost: AtomicU64,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Clone)]
+pub struct Sink(Arc<Shared>);
+
+impl Sink {
+    pub fn new(output: impl Write + Send + 'static) -> io::Result<Self> {
+        let shared = Arc::new(Shared::default());
+        let sink = Self(Arc::clone(&shared));
+        std::thread::Builder::new().name("log".to_owned()).spawn(move || drain(&shared, output))?;
+        Ok(sink)
+    }
+
+    /// `line` ends in a newline.
+    pub fn push(&self, line: &[u8]) {
+        let mut queue = self.0.lock();
+        if queue.bytes.len() + line.len() > MAX_QUEUED {
+            self.0.lost.fetch_add(1, Ordering::Relaxed);
+            return;
+        }
+        if queue.bytes.is_empty() && !queue.writing {
+            self.0.changed.notify_all();
+        }
+        queue.bytes.extend_from_slice(line);
+    }
+
+    pub fn lost(&self) -> u64 {
+        self.0.lost.load(Ordering::Relaxed)
+    }
+
+    /// Waits a moment for what is queued to be written.
+    pub fn settle(&self) {
+        drop(self.0.changed.wait_timeout_while(self.0.lock(), Duration::from_secs(1), |queue| {
+            queue.writing || !queue.bytes.is_empty()
+        }));
+    }
+}
+
+/// For tracing, which writes each event whole.
+impl Write for Sink {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.push(line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn drain(shared: &Shared, mut output: impl Write) {
+    let (mut lines, mut torn) = (Vec::new(), false);
+    loop {
+        let mut queue = shared.lock();
+        queue.writing = false;
+        shared.changed.notify_all();
+        queue =
+            shared.changed.wait_while(queue, |queue| queue.bytes.is_empty()).unwrap_or_else(PoisonError::into_inner);
+        queue.writing = true;
+        std::mem::swap(&mut queue.bytes, &mut lines);
+        drop(queue);
+
+        // A line that a full disk cut short must not swallow the next one.
+        torn = torn && output.write_all(b"\n").is_err();
+        let mut rest = lines.as_slice();
+        while !torn && !rest.is_empty() {
+            match output.write(rest) {
+                Ok(written @ 1..) => rest = rest.get(written..).unwrap_or_default(),
+                Err(error) if matches!(error.kind(), io::ErrorKind::Interrupted | io::ErrorKind::WouldBlock) => {
+                    std::thread::sleep(GATHER)
+                }
+                _ => break,
+            }
+        }
+        torn |= lines.iter().rev().nth(rest.len()).is_some_and(|last| *last != b'\n');
+        shared.lost.fetch_add(rest.iter().filter(|byte| **byte == b'\n').count() as u64, Ordering::Relaxed);
+        lines.clear();
+        std::thread::sleep(GATHER);
+    }
+}

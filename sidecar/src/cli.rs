@@ -1,0 +1,122 @@
+//! The command line, and the exit codes.
+
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use egress_policy::{did_you_mean, printable};
+
+use crate::audit::Sink;
+use crate::settings::{Settings, TOKEN_VARIABLE, VARIABLE_PREFIX};
+use crate::{firewall, host, start};
+
+/// Holds this network namespace to an egress policy, with a DNS proxy and nftables
+#[derive(Parser)]
+#[command(
+    name = "egress-sidecar",
+    version,
+    after_help = "\
+Example, in a container or pod that has NET_ADMIN:
+  egress-sidecar --rules '[\"pypi.org\", \"files.pythonhosted.org\"]'
+
+Exit codes: 0 stopped by a signal, 1 cannot enforce, 2 bad policy or usage"
+)]
+struct Cli {
+    #[command(flatten)]
+    settings: Settings,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Exit 0 if the sidecar in this namespace is healthy, else 1
+    #[command(after_help = "Example:\n  egress-sidecar health --http-addr :18080")]
+    Health,
+    /// Remove the rules that a stopped sidecar left, which opens the namespace
+    #[command(after_help = "Example:\n  egress-sidecar cleanup")]
+    Cleanup,
+}
+
+/// Why the program ends. The text names the cause and the cure.
+#[derive(Debug, thiserror::Error)]
+pub enum Fatal {
+    #[error("{0}")]
+    BadInput(String),
+    #[error("{0}")]
+    CannotEnforce(String),
+}
+
+/// Runs the program with the process's arguments and variables.
+pub fn run() -> ExitCode {
+    // Manifests often set a variable to nothing, to mean that it is not set.
+    let is_blank = |name: &std::ffi::OsStr| std::env::var(name).is_ok_and(|value| value.trim().is_empty());
+    let command =
+        Cli::command().mut_args(|flag| if flag.get_env().is_some_and(is_blank) { flag.env(None) } else { flag });
+    let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
+    let outcome = match cli.command {
+        Some(Command::Health) => {
+            health(cli.settings.http_addr).map_err(|error| Fatal::CannotEnforce(format!("not healthy: {error}")))
+        }
+        Some(Command::Cleanup) => cleanup(),
+        None => serve(cli.settings),
+    };
+    let Err(fatal) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "error: {fatal}");
+    ExitCode::from(if matches!(fatal, Fatal::BadInput(_)) { 2 } else { 1 })
+}
+
+fn serve(settings: Settings) -> Result<(), Fatal> {
+    let failed = |error: io::Error| Fatal::CannotEnforce(format!("cannot start: {error}"));
+    let diagnostics = Sink::new(io::stderr()).map_err(failed)?;
+    let writer = diagnostics.clone();
+    tracing_subscriber::fmt()
+        .with_max_level(settings.log_level)
+        .with_target(false)
+        .with_writer(move || writer.clone())
+        .init();
+    warn_of_unknown_variables();
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(1).build().map_err(failed)?;
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, start::serve(settings));
+    diagnostics.settle();
+    runtime.shutdown_background();
+    outcome
+}
+
+fn warn_of_unknown_variables() {
+    let command = Cli::command();
+    let variables = command.get_arguments().filter_map(|flag| flag.get_env()?.to_str()).chain([TOKEN_VARIABLE]);
+    let known: Vec<&str> = variables.filter_map(|name| name.strip_prefix(VARIABLE_PREFIX)).collect();
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+        if let Some(rest) = name.strip_prefix(VARIABLE_PREFIX).filter(|rest| !known.contains(rest)) {
+            let hint = did_you_mean(rest, &known).map_or("--help lists those that are".to_owned(), |near| {
+                format!("did you mean {VARIABLE_PREFIX}{near}?")
+            });
+            tracing::warn!("{} is not implemented and has no effect; {hint}", printable(&name));
+        }
+    }
+}
+
+fn health(mut api: SocketAddr) -> io::Result<()> {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    if api.ip().is_unspecified() {
+        api.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let (mut stream, mut response) = (TcpStream::connect_timeout(&api, PATIENCE)?, String::new());
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
+    stream.take(4096).read_to_string(&mut response)?;
+    match response.starts_with("HTTP/1.1 200 ") {
+        true => Ok(()),
+        false => Err(io::Error::other(printable(response.lines().last().unwrap_or("no response")))),
+    }
+}
+
+fn cleanup() -> Result<(), Fatal> {
+    host::raise_net_admin().map_err(Fatal::CannotEnforce)?;
+    firewall::remove()
+        .map_err(|error| Fatal::CannotEnforce(format!("cannot remove the table `inet {}`: {error}", firewall::TABLE)))
+}

@@ -1,0 +1,284 @@
+//! Which names each address was an answer to, and what the kernel must hold because of it.
+//!
+//! The kernel has one element for each address and set of ports. It expires with the last lease behind it.
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use egress_policy::{Lookup, PortSet, RuleId};
+
+use super::Snapshot;
+
+/// Past this many leases, the rule that holds the most loses its oldest.
+pub const CAPACITY: usize = 32_768;
+const EVICTED_AT_ONCE: usize = CAPACITY / 32;
+/// How many names of one rule are remembered for one address, which bounds the work for each answer.
+const NAMES_PER_ADDRESS: usize = 128;
+const BEYOND_TTL: Duration = Duration::from_secs(60);
+/// A lease is written this fraction longer than it must be, so that the answers that follow need no write.
+const SLACK: u32 = 64;
+/// How long the name of a connection that has outlived its lease is kept between two sweeps.
+const REMEMBERED: Duration = Duration::from_secs(600);
+
+/// A change to one element: a removal, an addition, or both for a renewal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub address: IpAddr,
+    /// Empty for an element that opens nothing and only keeps a name.
+    pub ports: Rc<PortSet>,
+    pub remove: bool,
+    pub add: Option<(Rc<str>, Duration)>,
+}
+
+/// A lease that an earlier run left in the kernel.
+#[derive(Debug)]
+pub struct Inherited {
+    pub address: IpAddr,
+    pub name: String,
+    pub remaining: Duration,
+    /// It had expired, and only a connection was left.
+    pub past: bool,
+}
+
+#[derive(Clone)]
+struct Lease {
+    name: Rc<str>,
+    rule: Option<RuleId>,
+    /// `None` when the name opens nothing that is not open already, so the kernel need not know.
+    ports: Option<Rc<PortSet>>,
+    expires: Instant,
+    answered: Instant,
+}
+
+impl Lease {
+    fn is_past(&self) -> bool {
+        self.ports.as_ref().is_some_and(|ports| ports.is_empty())
+    }
+
+    fn addition(&self, address: IpAddr, remove: bool, now: Instant) -> Option<Change> {
+        let add = (Rc::clone(&self.name), self.expires.checked_duration_since(now)?);
+        Some(Change { address, ports: self.ports.clone()?, remove, add: Some(add) })
+    }
+}
+
+pub struct Leases {
+    by_address: HashMap<IpAddr, Vec<Lease>>,
+    count: usize,
+    port_sets: HashSet<Rc<PortSet>>,
+    minimum: Duration,
+}
+
+impl Leases {
+    pub fn new(minimum: Duration) -> Self {
+        Self { by_address: HashMap::new(), count: 0, port_sets: HashSet::new(), minimum }
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    fn length(&self, ttl: u32) -> Duration {
+        (Duration::from_secs(ttl.into()) + BEYOND_TTL).max(self.minimum)
+    }
+
+    fn intern(&mut self, ports: PortSet) -> Rc<PortSet> {
+        let ports = self.port_sets.get(&ports).cloned().unwrap_or_else(|| Rc::new(ports));
+        self.port_sets.insert(Rc::clone(&ports));
+        ports
+    }
+
+    /// Whether the name's leases already last as long as an answer with this TTL needs. If so, they count as used.
+    pub fn suffice(&mut self, name: &str, addresses: &[IpAddr], ttl: u32, now: Instant) -> bool {
+        let needed = now + self.length(ttl);
+        addresses.iter().all(|address| {
+            let lease = self
+                .by_address
+                .get_mut(address)
+                .and_then(|leases| leases.iter_mut().find(|lease| *lease.name == *name));
+            lease
+                .filter(|lease| lease.expires >= needed && !lease.is_past())
+                .map(|lease| lease.answered = now)
+                .is_some()
+        })
+    }
+
+    /// Records an answer, and returns what the kernel must do before it is sent.
+    pub fn grant(
+        &mut self,
+        snapshot: &Snapshot,
+        name: &str,
+        lookup: &Lookup,
+        addresses: &[IpAddr],
+        ttl: u32,
+        now: Instant,
+    ) -> Vec<Change> {
+        let (name, length, mut changes) = (Rc::<str>::from(name), self.length(ttl), Vec::new());
+        for &address in addresses {
+            let ports = snapshot.lease_ports(lookup, address).map(|ports| self.intern(ports));
+            let expires = now + length + length / SLACK;
+            let mut lease =
+                Lease { name: Rc::clone(&name), rule: lookup.allows.first().copied(), ports, expires, answered: now };
+            let leases = self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1));
+            let in_kernel = leases.iter().filter(|other| other.ports == lease.ports).map(|other| other.expires).max();
+            match in_kernel.filter(|held| lease.ports.is_some() && *held >= now + length) {
+                Some(held) => lease.expires = expires.min(held),
+                None => changes.extend(lease.addition(address, in_kernel.is_some(), now)),
+            }
+
+            let alike = || {
+                leases.iter().enumerate().filter(|(_, other)| other.rule == lease.rule && other.ports == lease.ports)
+            };
+            let crowded_out = || {
+                alike().nth(NAMES_PER_ADDRESS - 1).and(alike().min_by_key(|(_, other)| other.expires)).map(|(at, _)| at)
+            };
+            match leases
+                .iter()
+                .position(|other| other.name == name)
+                .or_else(crowded_out)
+                .and_then(|at| leases.get_mut(at))
+            {
+                Some(old) => {
+                    // An earlier answer with a longer TTL may still be in use.
+                    if old.name == name && old.ports == lease.ports {
+                        lease.expires = lease.expires.max(old.expires);
+                    }
+                    let replaced = std::mem::replace(old, lease);
+                    changes.extend(removal(address, &replaced, leases));
+                }
+                None => {
+                    leases.push(lease);
+                    self.count += 1;
+                }
+            }
+        }
+        changes
+    }
+
+    /// Takes back a name's leases, when the kernel would not hold them.
+    pub fn forget(&mut self, name: &str, addresses: &[IpAddr]) {
+        for address in addresses {
+            if let Some(leases) = self.by_address.get_mut(address) {
+                self.count -= leases.extract_if(.., |lease| *lease.name == *name).count();
+            }
+        }
+    }
+
+    /// Makes room for more leases. Dropping one can only block, and the next lookup of its name brings it back.
+    pub fn make_room(&mut self, wanted: usize) -> Vec<Change> {
+        let mut changes = Vec::new();
+        while self.count > 0 && self.count + wanted > CAPACITY {
+            let mut by_rule: HashMap<Option<RuleId>, Vec<Instant>> = HashMap::new();
+            for lease in self.by_address.values().flatten() {
+                by_rule.entry(lease.rule).or_default().push(lease.answered);
+            }
+            let Some((rule, mut times)) = by_rule.into_iter().max_by_key(|(rule, times)| (times.len(), *rule)) else {
+                break;
+            };
+            let last = EVICTED_AT_ONCE.min(times.len()) - 1;
+            let (cutoff, mut left) = (*times.select_nth_unstable(last).1, 2 * EVICTED_AT_ONCE);
+            self.drop_where(&mut changes, |_, lease| {
+                let evict = left > 0 && lease.rule == rule && lease.answered <= cutoff;
+                left -= usize::from(evict);
+                evict
+            });
+        }
+        changes
+    }
+
+    fn drop_where(&mut self, changes: &mut Vec<Change>, mut unwanted: impl FnMut(IpAddr, &Lease) -> bool) {
+        self.by_address.retain(|address, leases| {
+            while let Some(at) = leases.iter().position(|lease| unwanted(*address, lease)) {
+                let dropped = leases.swap_remove(at);
+                changes.extend(removal(*address, &dropped, leases));
+                self.count -= 1;
+            }
+            !leases.is_empty()
+        });
+    }
+
+    pub fn has_expired(&self, now: Instant) -> bool {
+        self.by_address.values().flatten().any(|lease| is_due(lease, now))
+    }
+
+    /// Drops expired leases. One whose address is still `connected` stays as a name, which an update needs to judge it.
+    pub fn sweep(&mut self, connected: &HashSet<IpAddr>, now: Instant) -> Vec<Change> {
+        let (mut changes, nothing) = (Vec::new(), Some(self.intern(PortSet::default())));
+        self.drop_where(&mut changes, |address, lease| is_due(lease, now) && !connected.contains(&address));
+        for (address, leases) in &mut self.by_address {
+            for lease in leases.iter_mut().filter(|lease| is_due(lease, now)) {
+                (lease.ports, lease.expires) = (nothing.clone(), now + REMEMBERED);
+                changes.extend(lease.addition(*address, true, now));
+            }
+        }
+        changes
+    }
+
+    /// The leases that another policy still allows, with the ports that it gives them.
+    pub fn under(&self, snapshot: &Snapshot, now: Instant) -> Self {
+        let mut next = Self::new(self.minimum);
+        for (address, leases) in &self.by_address {
+            for lease in leases {
+                next.carry_over(snapshot, *address, lease.clone(), lease.is_past() || lease.expires <= now);
+            }
+        }
+        next
+    }
+
+    pub fn inherit(&mut self, snapshot: &Snapshot, inherited: Vec<Inherited>, now: Instant) {
+        for Inherited { address, name, remaining, past } in inherited.into_iter().take(CAPACITY) {
+            let Some(expires) = now.checked_add(remaining) else { continue };
+            self.carry_over(
+                snapshot,
+                address,
+                Lease { name: name.into(), rule: None, ports: None, expires, answered: now },
+                past,
+            );
+        }
+    }
+
+    fn carry_over(&mut self, snapshot: &Snapshot, address: IpAddr, lease: Lease, past: bool) {
+        let lookup = snapshot.evaluator.lookup(&lease.name);
+        if lookup.decision.verdict.passes() {
+            let ports = if past { Some(PortSet::default()) } else { snapshot.lease_ports(&lookup, address) };
+            let lease =
+                Lease { ports: ports.map(|ports| self.intern(ports)), rule: lookup.allows.first().copied(), ..lease };
+            self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1)).push(lease);
+            self.count += 1;
+        }
+    }
+
+    /// Every element that the kernel should hold.
+    pub fn elements(&self, now: Instant) -> impl Iterator<Item = Change> {
+        self.by_address.iter().flat_map(move |(address, leases)| {
+            let mut longest: Vec<&Lease> = leases.iter().collect();
+            longest.sort_by(|a, b| a.ports.cmp(&b.ports).then(b.expires.cmp(&a.expires)));
+            longest.dedup_by(|a, b| a.ports == b.ports);
+            longest.into_iter().filter_map(move |lease| lease.addition(*address, false, now))
+        })
+    }
+
+    /// The names that an address was an answer to, the latest first, expired or not.
+    pub fn names(&self, address: IpAddr) -> Vec<&Rc<str>> {
+        let mut leases: Vec<&Lease> = self.by_address.get(&address).into_iter().flatten().collect();
+        leases.sort_by_key(|lease| std::cmp::Reverse(lease.answered));
+        leases.into_iter().map(|lease| &lease.name).collect()
+    }
+
+    pub fn is_live(&self, name: &str, address: IpAddr, now: Instant) -> bool {
+        let mut leases = self.by_address.get(&address).into_iter().flatten();
+        leases.any(|lease| *lease.name == *name && lease.expires > now && !lease.is_past())
+    }
+}
+
+/// A remembered name is renewed well before the kernel would drop it.
+fn is_due(lease: &Lease, now: Instant) -> bool {
+    lease.expires <= if lease.is_past() { now + REMEMBERED / 2 } else { now }
+}
+
+/// Removes a dropped lease's element, unless one of `others` still needs it.
+fn removal(address: IpAddr, dropped: &Lease, others: &[Lease]) -> Option<Change> {
+    let ports = dropped.ports.clone().filter(|_| others.iter().all(|other| other.ports != dropped.ports))?;
+    Some(Change { address, ports, remove: true, add: None })
+}

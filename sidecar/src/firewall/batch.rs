@@ -1,0 +1,194 @@
+//! One atomic change to the table.
+
+use std::ffi::CString;
+use std::io;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use egress_policy::Point;
+use nftnl::nftnl_sys as sys;
+use nftnl::{Chain, ChainType, Hook, MsgType, NlMsg, Policy, ProtoFamily, Rule, Table};
+use nix::libc;
+
+use super::TABLE;
+use super::netlink::{self, Netlink, octets};
+use super::step::{Family, Step, number, text};
+use super::sys::{Attribute, MAX_ELEMENTS, Set, encode};
+
+/// The kernel walks a whole set to collect its expired elements, which it ignores in the meantime.
+const COLLECTION_INTERVAL_MS: u32 = 30_000;
+
+pub enum SetKind {
+    Ports,
+    Ranges(Family),
+    Leases(Family),
+}
+
+/// Where on the way out a base chain runs, by priority.
+#[derive(Clone, Copy)]
+pub enum Base {
+    Filter(i32, Policy),
+    Nat(i32),
+}
+
+pub struct Batch {
+    bytes: Vec<u8>,
+    /// Where the last message starts, if there is one.
+    last: Option<usize>,
+}
+
+/// The netlink type of an nftables message.
+pub fn kind(message: i32) -> u16 {
+    (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16
+}
+
+fn edge(kind: i32) -> Vec<u8> {
+    netlink::request(kind as u16, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u16, &[])
+}
+
+fn c_string(name: &str) -> CString {
+    CString::new(name).unwrap_or_default()
+}
+
+fn table() -> Table {
+    Table::new(c_string(TABLE), ProtoFamily::Inet)
+}
+
+fn identity(set: &str) -> Vec<Attribute> {
+    vec![text(sys::NFTNL_SET_TABLE, TABLE), text(sys::NFTNL_SET_NAME, set)]
+}
+
+fn key(bytes: Vec<u8>) -> Attribute {
+    (sys::NFTNL_SET_ELEM_KEY, bytes)
+}
+
+impl Batch {
+    pub fn new() -> Self {
+        Self { bytes: edge(libc::NFNL_MSG_BATCH_BEGIN), last: None }
+    }
+
+    /// Whether more might not fit in a socket's default buffer, which a user namespace cannot enlarge.
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() > 96 << 10
+    }
+
+    /// Applies the change, whole or not at all, and leaves the batch empty.
+    pub fn commit(&mut self, netlink: &mut Netlink) -> io::Result<()> {
+        let Self { mut bytes, last } = std::mem::replace(self, Self::new());
+        let Some(last) = last.and_then(|start| bytes.get_mut(start..)) else { return Ok(()) };
+        netlink::set_acknowledged(last, true);
+        bytes.extend(edge(libc::NFNL_MSG_BATCH_END));
+        netlink.exchange(&bytes, |_| {})
+    }
+
+    fn push(&mut self, message: &impl NlMsg, change: MsgType) {
+        let start = *self.last.insert(self.bytes.len());
+        encode(message, change, &mut self.bytes);
+        netlink::set_acknowledged(self.bytes.get_mut(start..).unwrap_or_default(), false);
+    }
+
+    pub fn table(&mut self, change: MsgType) {
+        self.push(&table(), change);
+    }
+
+    /// Removes every rule of every chain.
+    pub fn flush(&mut self) {
+        self.last = Some(self.bytes.len());
+        self.bytes.extend(netlink::request(
+            kind(libc::NFT_MSG_DELRULE),
+            0,
+            ProtoFamily::Inet as u8,
+            0,
+            &[netlink::text_attribute(1, TABLE)],
+        ));
+    }
+
+    pub fn chain(&mut self, name: &str, base: Option<Base>, change: MsgType) {
+        let table = table();
+        let mut chain = Chain::new(c_string(name), &table);
+        if let Some(base) = base {
+            let (kind, priority, policy) = match base {
+                Base::Filter(priority, policy) => (ChainType::Filter, priority, policy),
+                Base::Nat(priority) => (ChainType::Nat, priority, Policy::Accept),
+            };
+            chain.set_hook(Hook::Out, priority);
+            chain.set_type(kind);
+            chain.set_policy(policy);
+        }
+        self.push(&chain, change);
+    }
+
+    pub fn rule(&mut self, chain: &str, steps: &[Step]) {
+        let table = table();
+        let chain = Chain::new(c_string(chain), &table);
+        let mut rule = Rule::new(&chain);
+        steps.iter().flat_map(Step::expressions).for_each(|expression| rule.add_expr(&expression));
+        self.push(&rule, MsgType::Add);
+    }
+
+    pub fn add_set(&mut self, name: &str, kind: &SetKind) {
+        // The kernel only stores the type. These are the numbers by which `nft list` shows the elements.
+        let (key_type, length) = match kind {
+            SetKind::Ports => (13, 2),
+            SetKind::Ranges(Family::V4) | SetKind::Leases(Family::V4) => (7, 4),
+            SetKind::Ranges(Family::V6) | SetKind::Leases(Family::V6) => (8, 16),
+        };
+        let mut attributes = identity(name);
+        attributes.extend([
+            number(sys::NFTNL_SET_KEY_TYPE, key_type),
+            number(sys::NFTNL_SET_KEY_LEN, length),
+            number(sys::NFTNL_SET_ID, 1),
+        ]);
+        match kind {
+            SetKind::Ports => {}
+            SetKind::Ranges(_) => attributes.push(number(sys::NFTNL_SET_FLAGS, libc::NFT_SET_INTERVAL as u32)),
+            SetKind::Leases(_) => attributes.extend([
+                number(sys::NFTNL_SET_FLAGS, libc::NFT_SET_TIMEOUT as u32),
+                number(sys::NFTNL_SET_GC_INTERVAL, COLLECTION_INTERVAL_MS),
+            ]),
+        }
+        self.push(&Set::new(&attributes, &[]), MsgType::Add);
+    }
+
+    pub fn remove_set(&mut self, name: &str) {
+        self.push(&Set::new(&identity(name), &[]), MsgType::Del);
+    }
+
+    fn elements(&mut self, set: &str, elements: &[Vec<Attribute>], change: MsgType) {
+        for elements in elements.chunks(MAX_ELEMENTS) {
+            self.push(&Set::new(&identity(set), elements), change);
+        }
+    }
+
+    pub fn port(&mut self, set: &str, port: u16, change: MsgType) {
+        self.elements(set, &[vec![key(port.to_be_bytes().to_vec())]], change);
+    }
+
+    /// The kernel holds a range as its first address and the one past its last, if there is one.
+    pub fn add_ranges(&mut self, set: &str, ranges: &[(IpAddr, IpAddr)]) {
+        let end = |past: IpAddr| {
+            vec![key(octets(past)), number(sys::NFTNL_SET_ELEM_FLAGS, libc::NFT_SET_ELEM_INTERVAL_END as u32)]
+        };
+        let edges =
+            ranges.iter().flat_map(|(first, last)| [Some(vec![key(octets(*first))]), last.successor().map(end)]);
+        self.elements(set, &edges.flatten().collect::<Vec<_>>(), MsgType::Add);
+    }
+
+    /// The name goes in as the element's comment, where `nft list` shows it and the next start finds it.
+    pub fn add_lease(&mut self, set: &str, address: IpAddr, name: &str, lifetime: Duration) {
+        let milliseconds = u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).max(1);
+        let mut element =
+            vec![key(octets(address)), (sys::NFTNL_SET_ELEM_TIMEOUT, milliseconds.to_ne_bytes().to_vec())];
+        if let Ok(length @ ..=254) = u8::try_from(name.len() + 1) {
+            element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, length], name.as_bytes(), &[0]].concat()));
+        }
+        self.elements(set, &[element], MsgType::Add);
+    }
+
+    /// Deleting an element that has expired would fail the whole batch, so it is added first.
+    pub fn remove_lease(&mut self, set: &str, address: IpAddr) {
+        for change in [MsgType::Add, MsgType::Del] {
+            self.elements(set, &[vec![key(octets(address))]], change);
+        }
+    }
+}

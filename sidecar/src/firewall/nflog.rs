@@ -1,0 +1,74 @@
+//! The kernel's reports of new connections, allowed and blocked.
+
+use std::io;
+use std::net::IpAddr;
+
+use egress_policy::Port;
+use nix::libc;
+use socket2::Socket;
+
+use super::conntrack::port_of;
+use super::netlink::{self, Attributes, Message, Netlink, attribute};
+use super::ruleset::ALLOWED_PREFIX;
+use super::step::LOG_GROUP;
+
+const PACKET: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_PACKET) as u16;
+const CONFIGURE: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_CONFIG) as u16;
+/// Enough of each packet for its headers.
+const COPIED_BYTES: u32 = 128;
+/// How long the kernel gathers reports before it sends them, in hundredths of a second.
+const GATHER: u32 = 2;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Attempt {
+    pub allowed: bool,
+    pub address: IpAddr,
+    pub protocol: u8,
+    pub port: Port,
+    /// Counts up by one, so a gap is the number of reports that were lost.
+    pub sequence: u32,
+}
+
+pub fn subscribe() -> io::Result<Socket> {
+    let mode = [&COPIED_BYTES.to_be_bytes()[..], &[libc::NFULNL_COPY_PACKET as u8, 0]].concat();
+    let settings = [
+        attribute(libc::NFULA_CFG_CMD as u16, &[libc::NFULNL_CFG_CMD_BIND as u8]),
+        attribute(libc::NFULA_CFG_MODE as u16, &mode),
+        attribute(libc::NFULA_CFG_TIMEOUT as u16, &GATHER.to_be_bytes()),
+        attribute(libc::NFULA_CFG_FLAGS as u16, &(libc::NFULNL_CFG_F_SEQ as u16).to_be_bytes()),
+    ];
+    let mut netlink = Netlink::open()?;
+    netlink.command(netlink::request(CONFIGURE, 0, 0, LOG_GROUP, &settings))?;
+    Ok(netlink.into_socket())
+}
+
+pub fn attempts(datagram: &[u8]) -> impl Iterator<Item = Attempt> {
+    netlink::messages(datagram).filter(|message| message.kind == PACKET).filter_map(attempt)
+}
+
+fn attempt(message: Message<'_>) -> Option<Attempt> {
+    let get = |kind: i32| message.attributes().get(kind as u16);
+    let (address, protocol, transport) = headers(get(libc::NFULA_PAYLOAD)?.0)?;
+    Some(Attempt {
+        allowed: get(libc::NFULA_PREFIX).and_then(Attributes::text) == Some(ALLOWED_PREFIX),
+        address,
+        protocol,
+        port: port_of(protocol, transport.get(2..).and_then(<[u8]>::first_chunk).map(|port| u16::from_be_bytes(*port))),
+        sequence: u32::from_be_bytes(get(libc::NFULA_SEQ)?.array()?),
+    })
+}
+
+/// An IP packet's destination, its protocol, and what was copied of that protocol's header.
+fn headers(packet: &[u8]) -> Option<(IpAddr, u8, &[u8])> {
+    let first = *packet.first()?;
+    if first >> 4 == 4 {
+        let transport = packet.get(usize::from(first & 0xf) * 4..).unwrap_or_default();
+        return Some((Attributes(packet.get(16..20)?).address()?, *packet.get(9)?, transport));
+    }
+    let (mut protocol, mut rest) = (*packet.get(6)?, packet.get(40..)?);
+    // Hop-by-hop, routing and destination options.
+    while let (0 | 43 | 60, Some(&[next, length])) = (protocol, rest.first_chunk()) {
+        (protocol, rest) = (next, rest.get((usize::from(length) + 1) * 8..).unwrap_or_default());
+    }
+    Some((Attributes(packet.get(24..40)?).address()?, protocol, rest))
+}

@@ -1,0 +1,188 @@
+//! The chains and their rules, as data.
+//!
+//! Policy reaches the kernel only as allows, with every deny already taken out, so a missing element can only block.
+
+use std::net::{IpAddr, SocketAddr};
+
+use egress_policy::{Port, PortSet, Protocol};
+use nftnl::Policy;
+
+use super::batch::Base;
+use super::step::Step::{self, *};
+use super::step::{ICMPV6, SCTP, TCP, UDP};
+use crate::{DNS_PORT, DOCKER_RESOLVER, GATEWAY_PORT};
+
+/// Bits of the connection mark. The policy allowed this connection: clearing the bit has it decided again.
+pub const ADMITTED: u32 = 0x0100_0000;
+/// It goes through the gateway.
+pub const INSPECTED: u32 = 0x0200_0000;
+/// It was opened inside the namespace, so it is no inbound connection, whatever source address it claims.
+const LOCAL: u32 = 0x0400_0000;
+/// The sidecar opened it.
+const OWN: u32 = 0x0800_0000;
+
+pub const ALLOWED_PREFIX: &str = "allowed";
+const BLOCKED_PREFIX: &str = "blocked";
+
+pub const OPEN: &str = "open";
+pub const LEASED: &str = "leased";
+pub const AUDITED: &str = "audited";
+pub const ADMIT: &str = "admit";
+pub const ADMIT_LEASE: &str = "admit_lease";
+
+/// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
+pub const CHAINS: [(&str, Option<Base>); 10] = [
+    ("decide", Some(Base::Filter(-160, Policy::Drop))),
+    ("divert", Some(Base::Nat(-150))),
+    ("verify", Some(Base::Filter(0, Policy::Accept))),
+    ("own", None),
+    (OPEN, None),
+    (LEASED, None),
+    (AUDITED, None),
+    (ADMIT, None),
+    (ADMIT_LEASE, None),
+    ("refuse", None),
+];
+
+/// What the rules need to know of the sidecar itself.
+#[derive(Clone, Debug)]
+pub struct Plumbing {
+    /// False in the mode `dns`, which only steers lookups.
+    pub filter: bool,
+    /// Random for each start, and readable only with NET_ADMIN.
+    pub mark: u32,
+    pub user: u32,
+    /// The ports of the sockets that ask upstream, which the sidecar holds for as long as it runs.
+    pub udp_ports: Vec<u16>,
+    pub upstreams: Vec<SocketAddr>,
+    /// Those upstreams that are outside this namespace.
+    pub remote_upstreams: Vec<SocketAddr>,
+    pub exempt: Vec<IpAddr>,
+    /// The upstreams came from resolv.conf, which the workload may be able to edit before the next start.
+    pub remember_upstreams: bool,
+}
+
+pub type Rule = (&'static str, Vec<Step>);
+
+/// The matches for a set of ports: a packet is in the set if one of them holds.
+pub fn port_matches(ports: &PortSet) -> Vec<Vec<Step>> {
+    if ports.is_all() {
+        return vec![Vec::new()];
+    }
+    let ranges = ports.port_ranges().map(|range| {
+        let protocol = match range.protocol {
+            Protocol::Tcp => TCP,
+            Protocol::Udp => UDP,
+            Protocol::Sctp => SCTP,
+        };
+        [Step::Protocol(protocol)]
+            .into_iter()
+            .chain((!range.is_whole()).then_some(Ports(range.first, range.last)))
+            .collect()
+    });
+    ranges.chain(ports.contains(Port::OTHER).then(|| [TCP, UDP, SCTP].map(NotProtocol).into())).collect()
+}
+
+/// Two rules, for one port over UDP and over TCP.
+fn on_port(port: u16, address: Option<IpAddr>, action: Step) -> [Vec<Step>; 2] {
+    let address = address.map(|address| Destination(address, address));
+    [UDP, TCP].map(|protocol| {
+        address.clone().into_iter().chain([Step::Protocol(protocol), Ports(port, port), action.clone()]).collect()
+    })
+}
+
+impl Plumbing {
+    /// Every rule that does not come from the policy's addresses and leases.
+    pub fn rules(&self, own_udp: &str, own_tcp: &str, inspect: bool) -> Vec<Rule> {
+        // The sidecar's packets need its mark, its user and a source port that it holds. Its TCP ports are listed
+        // only while the first packet leaves.
+        let listed = |protocol, set: &str| {
+            vec![User(self.user), Step::Protocol(protocol), SourcePortIn(set.to_owned()), SetFlags(OWN), Accept]
+        };
+        let own = vec![listed(UDP, own_udp), vec![Step::Protocol(TCP), Flag(OWN, true), Accept], listed(TCP, own_tcp)];
+        let mut chains = vec![
+            ("own", own),
+            ("decide", self.decide()),
+            ("divert", self.divert(inspect)),
+            ("verify", self.verify(inspect)),
+        ];
+        if self.filter {
+            let to_gateway =
+                |port| vec![Step::Protocol(TCP), Ports(port, port), SetFlags(ADMITTED | INSPECTED), Accept];
+            let inspected = [80, 443].map(to_gateway).into_iter().filter(|_| inspect);
+            chains.extend([
+                (ADMIT_LEASE, inspected.chain([vec![Goto(ADMIT)]]).collect()),
+                (ADMIT, vec![vec![Log(ALLOWED_PREFIX), SetFlags(ADMITTED)], vec![Accept]]),
+                ("refuse", vec![vec![Log(BLOCKED_PREFIX)], vec![Step::Protocol(TCP), Reset], vec![Prohibit]]),
+            ]);
+        } else {
+            chains.push(("refuse", vec![vec![Drop]]));
+        }
+        chains.into_iter().flat_map(|(chain, rules)| rules.into_iter().map(move |steps| (chain, steps))).collect()
+    }
+
+    fn own(&self) -> Vec<Step> {
+        vec![Mark(self.mark), Jump("own")]
+    }
+
+    fn exempt(&self) -> impl Iterator<Item = Vec<Step>> {
+        self.exempt.iter().flat_map(|address| on_port(53, Some(*address), Accept))
+    }
+
+    fn decide(&self) -> Vec<Vec<Step>> {
+        let mut rules = vec![vec![Flag(ADMITTED, true), Accept], self.own()];
+        // Answers forged in an upstream's name. A resolver in this namespace only ever replies.
+        for upstream in &self.upstreams {
+            let opening = (!self.remote_upstreams.contains(upstream)).then_some(Reply(false));
+            let forged = [Local, Source(upstream.ip()), Step::Protocol(UDP), SourcePort(upstream.port())];
+            rules.push(forged.into_iter().chain(opening).chain([Drop]).collect());
+        }
+        rules.extend([
+            vec![Reply(true), Local, Accept],
+            vec![Reply(true), Flag(LOCAL, false), Accept],
+            vec![Local, SetFlags(LOCAL)],
+        ]);
+        rules.extend(on_port(53, None, Accept));
+        // Docker's resolver really listens on two random ports.
+        rules.push(vec![Destination(DOCKER_RESOLVER, DOCKER_RESOLVER), Goto("refuse")]);
+        for upstream in self.upstreams.iter().filter(|upstream| upstream.port() != 53) {
+            rules.extend(on_port(upstream.port(), Some(upstream.ip()), Goto("refuse")));
+        }
+        if !self.filter {
+            rules.push(vec![Accept]);
+            return rules;
+        }
+        rules.push(vec![Local, Accept]);
+        // Multicast listener reports, router and neighbour solicitations, and neighbour advertisements.
+        rules.extend(
+            [(130, 133), (135, 136), (143, 143)]
+                .map(|(first, last)| vec![Step::Protocol(ICMPV6), IcmpTypes(first, last), Accept]),
+        );
+        // A reset for a stray packet would end the open connection that it belongs to.
+        rules.push(vec![Invalid, Drop]);
+        rules.extend([Jump(OPEN), Jump(LEASED), Jump(AUDITED), Goto("refuse")].map(|step| vec![step]));
+        rules
+    }
+
+    fn divert(&self, inspect: bool) -> Vec<Vec<Step>> {
+        let gateway = inspect.then(|| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Redirect(GATEWAY_PORT)]);
+        [self.own()]
+            .into_iter()
+            .chain(self.exempt())
+            .chain(on_port(53, None, Redirect(DNS_PORT)))
+            .chain(gateway)
+            .collect()
+    }
+
+    /// NAT applies only to new connections. This stops the older ones that `decide` expects to be redirected.
+    fn verify(&self, inspect: bool) -> Vec<Vec<Step>> {
+        let passed_over = |port| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Ports(port, port), Goto("refuse")];
+        let inspected = [80, 443].map(passed_over).into_iter().filter(|_| inspect);
+        [vec![Reply(true), Accept], self.own()]
+            .into_iter()
+            .chain(self.exempt())
+            .chain(on_port(53, None, Goto("refuse")))
+            .chain(inspected)
+            .collect()
+    }
+}

@@ -1,0 +1,114 @@
+//! What the nftnl crate lacks, reached through its `sys` crate. All of the project's `unsafe` is here.
+#![allow(unsafe_code, reason = "nftnl has no element timeouts, intervals, log or reject")]
+
+use std::cell::RefCell;
+use std::ffi::{CStr, c_void};
+use std::ptr::NonNull;
+
+use nftnl::nftnl_sys as sys;
+use nftnl::{MsgType, NlMsg, ProtoFamily};
+use nix::libc;
+
+/// libnftnl's number for an attribute, and its value.
+pub type Attribute = (u32, Vec<u8>);
+
+/// With these, no message can outgrow the buffer that libnftnl writes into unchecked.
+pub const MAX_ELEMENTS: usize = 128;
+const MAX_VALUE: usize = 256;
+
+fn allocated<T>(pointer: *mut T) -> NonNull<T> {
+    NonNull::new(pointer).unwrap_or_else(|| std::process::abort())
+}
+
+/// Calls a libnftnl setter with each attribute's number, pointer and length.
+fn each(attributes: &[Attribute], mut set: impl FnMut(u16, *const c_void, u32)) {
+    for (kind, value) in attributes {
+        assert!(value.len() <= MAX_VALUE, "no name, key or comment is longer");
+        set(*kind as u16, value.as_ptr().cast(), value.len() as u32);
+    }
+}
+
+/// Any expression, by the kernel's name for it. Each value must have its attribute's size; text ends in a NUL.
+pub struct Expression(pub &'static CStr, pub Vec<Attribute>);
+
+impl nftnl::expr::Expression for Expression {
+    fn to_expr(&self, _: &nftnl::Rule<'_>) -> NonNull<sys::nftnl_expr> {
+        // SAFETY: the name ends in a NUL. The rule takes ownership of the result.
+        let expression = allocated(unsafe { sys::nftnl_expr_alloc(self.0.as_ptr()) });
+        each(&self.1, |kind, value, length| {
+            // SAFETY: the expression is live, and libnftnl copies the value during the call.
+            unsafe { sys::nftnl_expr_set(expression.as_ptr(), kind, value, length) };
+        });
+        expression
+    }
+}
+
+/// A set's definition, or with elements a change to its contents.
+pub struct Set(NonNull<sys::nftnl_set>, bool);
+
+impl Set {
+    pub fn new(attributes: &[Attribute], elements: &[Vec<Attribute>]) -> Self {
+        assert!(elements.len() <= MAX_ELEMENTS, "callers split long lists");
+        // SAFETY: allocation has no precondition. `drop` frees the set with its elements.
+        let set = allocated(unsafe { sys::nftnl_set_alloc() });
+        each(attributes, |kind, value, length| {
+            // SAFETY: the set is live, and libnftnl copies the value during the call.
+            unsafe { sys::nftnl_set_set_data(set.as_ptr(), kind, value, length) };
+        });
+        for attributes in elements {
+            // SAFETY: as above.
+            let element = allocated(unsafe { sys::nftnl_set_elem_alloc() });
+            each(attributes, |kind, value, length| {
+                // SAFETY: as above.
+                unsafe { sys::nftnl_set_elem_set(element.as_ptr(), kind, value, length) };
+            });
+            // SAFETY: both are live, and the set takes ownership of the element.
+            unsafe { sys::nftnl_set_elem_add(set.as_ptr(), element.as_ptr()) };
+        }
+        Self(set, !elements.is_empty())
+    }
+}
+
+impl Drop for Set {
+    fn drop(&mut self) {
+        // SAFETY: this is the only owner.
+        unsafe { sys::nftnl_set_free(self.0.as_ptr()) };
+    }
+}
+
+// SAFETY: `MAX_ELEMENTS` and `MAX_VALUE` keep a message within `nft_nlmsg_maxsize`.
+unsafe impl NlMsg for Set {
+    unsafe fn write(&self, buffer: *mut c_void, sequence: u32, change: MsgType) {
+        let (kind, flags) = match (self.1, change) {
+            (false, MsgType::Add) => (libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE),
+            (false, MsgType::Del) => (libc::NFT_MSG_DELSET, 0),
+            (true, MsgType::Add) => (libc::NFT_MSG_NEWSETELEM, libc::NLM_F_CREATE),
+            (true, MsgType::Del) => (libc::NFT_MSG_DELSETELEM, 0),
+        };
+        let build = if self.1 { sys::nftnl_set_elems_nlmsg_build_payload } else { sys::nftnl_set_nlmsg_build_payload };
+        // SAFETY: the caller gives a buffer of `nft_nlmsg_maxsize`, and the set is live.
+        unsafe {
+            let header = sys::nftnl_nlmsg_build_hdr(
+                buffer.cast(),
+                kind as u16,
+                ProtoFamily::Inet as u16,
+                flags as u16,
+                sequence,
+            );
+            build(header, self.0.as_ptr());
+        }
+    }
+}
+
+/// Appends the netlink form of a message.
+pub fn encode(message: &impl NlMsg, change: MsgType, bytes: &mut Vec<u8>) {
+    thread_local! {
+        static SCRATCH: RefCell<Vec<u32>> = RefCell::new(vec![0; nftnl::nft_nlmsg_maxsize().div_ceil(4) as usize]);
+    }
+    SCRATCH.with_borrow_mut(|words| {
+        // SAFETY: the buffer has the size that `NlMsg` asks for, and the alignment of a netlink header.
+        unsafe { message.write(words.as_mut_ptr().cast(), 0, change) };
+        let length = words.first().map_or(0, |length| length.div_ceil(4) as usize);
+        bytes.extend(words.iter().take(length).flat_map(|word| word.to_ne_bytes()));
+    });
+}

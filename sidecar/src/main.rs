@@ -1,0 +1,5 @@
+//! The `egress-sidecar` program.
+
+fn main() -> std::process::ExitCode {
+    egress_sidecar::run()
+}

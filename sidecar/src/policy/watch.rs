@@ -1,0 +1,83 @@
+//! Notices changes to the policy file and the `.always` lists.
+//!
+//! It looks once a second, which sees through a ConfigMap's swapped symlinks and works on every kind of mount.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::{Inputs, Lists, UpdateError, load};
+use crate::Sidecar;
+use crate::settings::Settings;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// How long a changed file must stay as it is, so that one written in place is not read half-way.
+const SETTLE: Duration = Duration::from_millis(200);
+
+type Stamp = Option<(u64, u64, u64, i64, i64)>;
+
+fn stamp(path: &Path) -> Stamp {
+    path.metadata().ok().map(|file| (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+#[derive(PartialEq, Eq)]
+pub struct Stamps {
+    policy: Stamp,
+    lists: [Stamp; 3],
+}
+
+impl Stamps {
+    pub(super) fn take(settings: &Settings) -> Self {
+        Self {
+            policy: settings.policy_file.as_deref().and_then(stamp),
+            lists: Lists::paths(settings).map(|path| stamp(&path)),
+        }
+    }
+}
+
+pub async fn watch(sidecar: Rc<Sidecar>, mut seen: Stamps) {
+    let settings = &sidecar.settings;
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        let stamps = Stamps::take(settings);
+        if stamps == seen {
+            continue;
+        }
+        tokio::time::sleep(SETTLE).await;
+        let mut inputs = sidecar.inputs.lock().await;
+        let policy = settings.policy_file.as_deref().filter(|_| stamps.policy != seen.policy).map(load::from_file);
+        let lists = (stamps.lists != seen.lists).then(|| Lists::read(settings));
+        if Stamps::take(settings) != stamps {
+            continue;
+        }
+        seen = stamps;
+        if let Some(lists) = lists {
+            let next = lists.map(|lists| Inputs { lists, ..inputs.clone() });
+            let error = apply(&sidecar, &mut inputs, next).await;
+            sidecar.status.borrow_mut().lists_error = error;
+        }
+        if let Some(policy) = policy {
+            // The sidecar's own write changes the file too.
+            let error = match policy {
+                Ok(policy) if policy.text() == inputs.policy.text() => None,
+                policy => {
+                    let next = policy.map(|policy| Inputs { policy, lists: inputs.lists.clone() });
+                    apply(&sidecar, &mut inputs, next).await
+                }
+            };
+            sidecar.status.borrow_mut().file_error = error;
+        }
+    }
+}
+
+/// Returns why the last good policy stays, if it does.
+async fn apply(sidecar: &Sidecar, inputs: &mut Inputs, next: Result<Inputs, UpdateError>) -> Option<String> {
+    let error = match next {
+        Ok(next) => sidecar.update(inputs, next, false).await.err()?,
+        Err(error) => error,
+    };
+    sidecar.metrics.bad_updates.add(1);
+    tracing::error!("the last good policy stays in force: {error}");
+    Some(error.to_string())
+}

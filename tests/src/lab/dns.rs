@@ -1,0 +1,159 @@
+//! A resolver that answers as a test tells it to and keeps what it was asked, and a bare client.
+
+use std::collections::HashMap;
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, UdpSocket};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_proto::rr::rdata::{CNAME, SOA};
+use hickory_proto::rr::{Name, RData, Record, RecordType};
+
+use super::Namespace;
+
+/// What every test starts with. A name below `shop.test` has that name's address.
+const ZONE: [(&str, &[&str]); 5] = [
+    ("allowed.test", &["198.51.100.10", "2001:db8::10"]),
+    ("other.test", &["198.51.100.20"]),
+    ("shop.test", &["198.51.100.30"]),
+    ("blocked.test", &["203.0.113.66", "2001:db8::66"]),
+    ("db.test", &["10.20.0.5"]),
+];
+
+type Script = Arc<dyn Fn(&Message) -> Option<Vec<u8>> + Send + Sync>;
+
+#[derive(Default)]
+struct State {
+    records: HashMap<String, Vec<Record>>,
+    scripts: HashMap<String, Script>,
+    received: Vec<Vec<u8>>,
+}
+
+#[derive(Clone)]
+pub struct Upstream(Arc<Mutex<State>>);
+
+fn name(text: &str) -> Name {
+    Name::from_ascii(format!("{text}.")).unwrap()
+}
+
+pub fn address(owner: &str, ttl: u32, address: &str) -> Record {
+    let data = match address.parse().unwrap() {
+        IpAddr::V4(address) => RData::A(address.into()),
+        IpAddr::V6(address) => RData::AAAA(address.into()),
+    };
+    Record::from_rdata(name(owner), ttl, data)
+}
+
+pub fn alias(owner: &str, target: &str) -> Record {
+    Record::from_rdata(name(owner), 300, RData::CNAME(CNAME(name(target))))
+}
+
+pub fn query(text: &str, kind: RecordType) -> Message {
+    let mut message = Message::new(0x1234, MessageType::Query, OpCode::Query);
+    message.metadata.recursion_desired = true;
+    message.add_query(Query::query(name(text), kind));
+    message
+}
+
+pub fn response(query: &Message, code: ResponseCode, answers: Vec<Record>) -> Message {
+    let mut response = Message::error_msg(query.metadata.id, OpCode::Query, code);
+    response.metadata.recursion_available = true;
+    (response.queries, response.answers) = (query.queries.clone(), answers);
+    response
+}
+
+fn asked_name(query: &Message) -> String {
+    query.queries[0].name.to_ascii().trim_end_matches('.').to_lowercase()
+}
+
+impl Upstream {
+    pub fn start(namespace: &Namespace, at: &str) -> Self {
+        let upstream = Self(Arc::default());
+        for (owner, addresses) in ZONE {
+            upstream.set(owner, addresses.iter().map(|text| address(owner, 300, text)).collect());
+        }
+        let (udp, tcp) = namespace.enter(|| (Arc::new(UdpSocket::bind(at).unwrap()), TcpListener::bind(at).unwrap()));
+        let (over_udp, over_tcp) = (upstream.clone(), upstream.clone());
+        std::thread::spawn(move || {
+            let mut buffer = [0; 4096];
+            while let Ok((length, client)) = udp.recv_from(&mut buffer) {
+                let (upstream, udp, packet) = (over_udp.clone(), Arc::clone(&udp), buffer[..length].to_vec());
+                std::thread::spawn(move || {
+                    upstream.answer(&packet, false).map(|response| udp.send_to(&response, client))
+                });
+            }
+        });
+        super::serve(tcp, move |mut stream| {
+            let mut length = [0; 2];
+            stream.read_exact(&mut length)?;
+            let mut packet = vec![0; u16::from_be_bytes(length).into()];
+            stream.read_exact(&mut packet)?;
+            let response = over_tcp.answer(&packet, true).unwrap_or_default();
+            stream.write_all(&[&(response.len() as u16).to_be_bytes(), &response[..]].concat())
+        });
+        upstream
+    }
+
+    /// The answer section for a name, less the addresses of a family that was not asked for.
+    pub fn set(&self, name: &str, records: Vec<Record>) {
+        self.0.lock().unwrap().records.insert(name.to_owned(), records);
+    }
+
+    /// Answers a name with these bytes, or not at all.
+    pub fn script(&self, name: &str, script: impl Fn(&Message) -> Option<Vec<u8>> + Send + Sync + 'static) {
+        self.0.lock().unwrap().scripts.insert(name.to_owned(), Arc::new(script));
+    }
+
+    /// Every packet so far.
+    pub fn received(&self) -> Vec<Vec<u8>> {
+        self.0.lock().unwrap().received.clone()
+    }
+
+    /// The name in every packet so far.
+    pub fn asked(&self) -> Vec<String> {
+        self.received().iter().map(|packet| asked_name(&Message::from_vec(packet).unwrap())).collect()
+    }
+
+    fn answer(&self, packet: &[u8], tcp: bool) -> Option<Vec<u8>> {
+        let mut state = self.0.lock().unwrap();
+        state.received.push(packet.to_vec());
+        let query = Message::from_vec(packet).ok()?;
+        let (asked, kind) = (asked_name(&query), query.queries[0].query_type);
+        if let Some(script) = state.scripts.get(&asked).cloned() {
+            drop(state);
+            return script(&query);
+        }
+        let below_shop = || asked.ends_with("shop.test").then(|| vec![address(&asked, 300, "198.51.100.30")]);
+        let records = state.records.get(&asked).cloned().or_else(below_shop);
+        let code = if records.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain };
+        let wanted = |record: &Record| [kind, RecordType::CNAME].contains(&record.record_type());
+        let mut response = response(&query, code, records.into_iter().flatten().filter(wanted).collect());
+        if response.answers.is_empty() {
+            let soa = SOA::new(name("ns.test"), name("admin.test"), 1, 60, 60, 60, 60);
+            response.authorities.push(Record::from_rdata(name("test"), 60, RData::SOA(soa)));
+        }
+        let whole = response.to_vec().unwrap();
+        Some(if tcp || whole.len() <= query.max_payload().into() {
+            whole
+        } else {
+            response.truncate().to_vec().unwrap()
+        })
+    }
+}
+
+/// Sends one packet to the resolver from this thread's namespace, and returns the reply.
+pub fn exchange(packet: &[u8]) -> Option<Message> {
+    let (socket, mut buffer) = (UdpSocket::bind("0.0.0.0:0").unwrap(), [0; 4096]);
+    socket.set_read_timeout(Some(Duration::from_secs(4))).unwrap();
+    socket.connect((super::RESOLVER, 53)).unwrap();
+    socket.send(packet).ok()?;
+    let length = socket.recv(&mut buffer).ok()?;
+    Some(Message::from_vec(&buffer[..length]).unwrap())
+}
+
+/// A name's IPv4 addresses, asked from this thread's namespace.
+pub fn resolve(name: &str) -> Vec<IpAddr> {
+    let reply = exchange(&query(name, RecordType::A).to_vec().unwrap());
+    reply.iter().flat_map(|reply| &reply.answers).filter_map(|record| record.data.ip_addr()).collect()
+}

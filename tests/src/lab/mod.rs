@@ -1,0 +1,214 @@
+//! The lab: a pod and the world around it, as two network namespaces with no route to anything else.
+//!
+//! The world answers on every address of the documentation ranges and of a few private ones. It needs root.
+
+pub mod cni;
+pub mod dns;
+mod namespace;
+mod sidecar;
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use crate::programs::{Run, tool};
+
+pub use namespace::{Namespace, Process};
+pub use sidecar::{Response, Sidecar, read_response};
+
+pub const POD: &str = "10.42.0.2";
+/// Where resolv.conf points: the cluster's DNS Service.
+pub const RESOLVER: &str = "10.43.0.10";
+/// The world echoes on these TCP ports at all of its addresses, and answers `GET` with that address.
+pub const PORTS: [u16; 11] = [22, 25, 80, 443, 853, 4317, 5353, 5432, 6379, 8000, 8050];
+
+const WORLD: &str = "link set lo up
+link set pod0 up
+addr add 10.42.0.1/24 dev pod0
+addr add 2001:db8:ffff::1/64 dev pod0 nodad
+route add local 198.51.100.0/24 dev lo
+route add local 203.0.113.0/24 dev lo
+route add local 10.20.0.0/16 dev lo
+route add local 10.42.1.0/24 dev lo
+route add local 10.43.0.0/16 dev lo
+route add local 192.168.0.0/16 dev lo
+route add local 2001:db8::/48 dev lo
+route add local fd00:20::/32 dev lo
+";
+const POD_SIDE: &str = "link set lo up
+link set eth0 up
+addr add 10.42.0.2/24 dev eth0
+addr add 2001:db8:ffff::2/64 dev eth0 nodad
+route add 0.0.0.0/0 via 10.42.0.1
+route add ::/0 via 2001:db8:ffff::1
+";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Open,
+    /// Rejected at once.
+    Refused,
+    /// Dropped.
+    Silent,
+}
+
+pub struct Lab {
+    pub pod: Namespace,
+    pub world: Namespace,
+    /// The scripted resolver at [`RESOLVER`].
+    pub upstream: dns::Upstream,
+    folder: tempfile::TempDir,
+}
+
+impl Default for Lab {
+    fn default() -> Self {
+        Self::with_echo_on(&PORTS)
+    }
+}
+
+impl Lab {
+    pub fn with_echo_on(ports: &[u16]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("resolv.conf"), format!("nameserver {RESOLVER}\n")).unwrap();
+        let [pod, world] = [(); 2].map(|()| Namespace::new(folder.path().join("resolv.conf")));
+        for namespace in [&pod, &world] {
+            namespace.sysctl("ipv6/conf/default/accept_dad", "0");
+        }
+        world.sysctl("ipv6/ip_nonlocal_bind", "1");
+        world.ip(&format!("link add pod0 type veth peer name eth0 netns {}\n{WORLD}", pod.path()));
+        pod.ip(POD_SIDE);
+        for &port in ports {
+            serve(world.enter(|| TcpListener::bind(("::", port))).unwrap(), echo);
+        }
+        Self { upstream: dns::Upstream::start(&world, &format!("{RESOLVER}:53")), pod, world, folder }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Writes a file in the lab's folder, in place, and returns its path. `resolv.conf` is the pod's.
+    pub fn write(&self, name: &str, text: &str) -> String {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), text).unwrap();
+        self.path(name).display().to_string()
+    }
+
+    /// Runs a client in the pod. The words are split at spaces.
+    pub fn run(&self, line: &str) -> Run {
+        let mut words = line.split(' ');
+        Run::of(self.pod.command(tool(words.next().unwrap())).args(words), "")
+    }
+
+    pub fn dig(&self, words: &str) -> String {
+        self.run(&format!("dig +tries=1 +time=4 {words}")).stdout
+    }
+
+    /// The response code that dig gets.
+    pub fn status(&self, words: &str) -> String {
+        let output = self.dig(words);
+        output.split("status: ").nth(1).and_then(|rest| rest.split(',').next()).unwrap_or(&output).to_owned()
+    }
+
+    pub fn connect(&self, address: &str) -> std::io::Result<TcpStream> {
+        self.pod.connect(address)
+    }
+
+    pub fn reach(&self, address: &str) -> Reach {
+        match self.connect(address) {
+            Ok(_) => Reach::Open,
+            Err(error) if error.kind() == ErrorKind::TimedOut => Reach::Silent,
+            Err(_) => Reach::Refused,
+        }
+    }
+
+    #[track_caller]
+    pub fn expect(&self, reach: Reach, addresses: &[&str]) {
+        for address in addresses {
+            assert_eq!(self.reach(address), reach, "{address}");
+        }
+    }
+
+    /// Whether a datagram from the pod arrives at an address of the world.
+    pub fn datagram_arrives(&self, address: &str) -> bool {
+        let address: SocketAddr = address.parse().unwrap();
+        let server = self.world.enter(|| UdpSocket::bind(address)).unwrap();
+        server.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+        let _ = self.pod.enter(|| UdpSocket::bind("[::]:0")).unwrap().send_to(b"ping", address);
+        server.recv(&mut [0; 8]).is_ok()
+    }
+
+    /// Runs `nft` in the pod, as someone other than the sidecar.
+    pub fn nft(&self, words: &str) -> String {
+        self.run(&format!("nft {words}")).success()
+    }
+
+    /// Starts Debian's dnsmasq in a namespace, with no upstream but those in `flags`, and waits until it listens.
+    pub fn dnsmasq(&self, namespace: &Namespace, address: &str, port: u16, flags: &[&str]) -> Process {
+        let mut command = namespace.command(tool("dnsmasq"));
+        command.args([
+            "--keep-in-foreground",
+            "--conf-file=/dev/null",
+            "--pid-file=",
+            "--no-resolv",
+            "--no-hosts",
+            "--user=root",
+        ]);
+        command
+            .args(["--bind-interfaces", &format!("--listen-address={address}"), &format!("--port={port}")])
+            .args(flags);
+        if !address.starts_with("127.") {
+            namespace.ip(&format!("addr replace {address} dev lo"));
+        }
+        let process = Process::spawn(&mut command);
+        eventually("dnsmasq listens", || namespace.connect(&format!("{address}:{port}")).is_ok());
+        process
+    }
+
+    /// A command for one of the world's servers.
+    pub fn in_world(&self, program: &str) -> Command {
+        self.world.command(tool(program))
+    }
+}
+
+/// Handles each connection on a thread of its own, until the test process ends.
+pub fn serve(listener: TcpListener, handle: impl Fn(TcpStream) -> std::io::Result<()> + Clone + Send + 'static) {
+    std::thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let handle = handle.clone();
+            std::thread::spawn(move || handle(stream));
+        }
+    });
+}
+
+fn echo(mut stream: TcpStream) -> std::io::Result<()> {
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        match stream.read(&mut buffer)? {
+            0 => return Ok(()),
+            _ if buffer.starts_with(b"GET ") => {
+                let body = stream.local_addr()?.ip().to_canonical().to_string();
+                write!(stream, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len())?;
+            }
+            length => stream.write_all(&buffer[..length])?,
+        }
+    }
+}
+
+/// Whether an open connection to the world still carries bytes both ways.
+pub fn echoes(stream: &mut TcpStream) -> bool {
+    let mut reply = [0; 4];
+    stream.write_all(b"ping").and_then(|()| stream.read_exact(&mut reply)).is_ok() && &reply == b"ping"
+}
+
+/// Waits for a condition. The bound is there to end a failing test, and measures nothing.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(20), "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}

@@ -1,0 +1,130 @@
+//! A network namespace that has no name and goes away with the test, and the processes in it.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::net::TcpStream;
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use nix::libc;
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::programs::{Run, tool};
+
+pub struct Namespace {
+    handle: File,
+    resolv_conf: PathBuf,
+}
+
+impl Namespace {
+    pub(super) fn new(resolv_conf: PathBuf) -> Self {
+        let create = || {
+            unshare(CloneFlags::CLONE_NEWNET).expect("the lab needs root: run `scripts/test`");
+            File::open("/proc/thread-self/ns/net").unwrap()
+        };
+        Self { handle: std::thread::spawn(create).join().unwrap(), resolv_conf }
+    }
+
+    pub(super) fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.handle.as_raw_fd())
+    }
+
+    /// Runs on a thread inside the namespace. The sockets that it opens stay there.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let inside = || {
+            setns(&self.handle, CloneFlags::CLONE_NEWNET).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(inside).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    /// A command that runs inside, with the lab's resolv.conf and none of this machine's proxy or sidecar settings.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap())
+            .env("HOME", self.resolv_conf.parent().unwrap());
+        let handle = self.handle.try_clone().unwrap();
+        let resolv_conf = std::ffi::CString::new(self.resolv_conf.as_os_str().as_encoded_bytes()).unwrap();
+        let move_in = move || {
+            setns(&handle, CloneFlags::CLONE_NEWNET)?;
+            unshare(CloneFlags::CLONE_NEWNS)?;
+            let null = std::ptr::null();
+            // SAFETY: the strings end in a NUL, and the other pointers may be null.
+            let failed = unsafe {
+                libc::mount(null, c"/".as_ptr(), null, libc::MS_REC | libc::MS_PRIVATE, null.cast()) != 0
+                    || libc::mount(resolv_conf.as_ptr(), c"/etc/resolv.conf".as_ptr(), null, libc::MS_BIND, null.cast())
+                        != 0
+            };
+            if failed { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+        };
+        // SAFETY: the closure only makes system calls.
+        unsafe { command.pre_exec(move_in) };
+        command
+    }
+
+    /// Runs lines of `ip`.
+    pub fn ip(&self, lines: &str) {
+        Run::of(self.command(tool("ip")).args(["-batch", "-"]), lines).success();
+    }
+
+    /// Sets one of the namespace's own settings, below `/proc/sys/net`.
+    pub fn sysctl(&self, name: &str, value: &str) {
+        self.enter(|| std::fs::write(format!("/proc/sys/net/{name}"), value)).unwrap();
+    }
+
+    pub fn connect(&self, address: &str) -> std::io::Result<TcpStream> {
+        let stream =
+            self.enter(|| TcpStream::connect_timeout(&address.parse().unwrap(), Duration::from_millis(1500)))?;
+        stream.set_read_timeout(Some(Duration::from_secs(15)))?;
+        stream.set_nodelay(true)?;
+        Ok(stream)
+    }
+}
+
+/// A process that ends with the test.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        Self(command.stdin(Stdio::null()).spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}")))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+
+    /// A line of `/proc/PID/status`, in KiB: `VmRSS` for now, `VmHWM` for the peak.
+    pub fn memory_kib(&self, line: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        status
+            .lines()
+            .find(|found| found.starts_with(line))
+            .unwrap()
+            .split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    /// The time that all of its threads have run, in the kernel too.
+    pub fn cpu(&self) -> Duration {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+        let ran = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        Duration::from_nanos(ran.map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap()).sum())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,183 @@
+//! The real sidecar, running in the lab's pod.
+
+use std::fs::OpenOptions;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use super::{Lab, Namespace, POD, Process, eventually};
+use crate::programs::built;
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    pub head: String,
+    pub body: String,
+}
+
+impl Response {
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        assert_eq!(self.status, 200, "{self:?}");
+        serde_json::from_str(&self.body).unwrap()
+    }
+}
+
+/// Reads one HTTP message whose length, if any, is in `Content-Length`. A request has the status 0.
+pub fn read_response(stream: &mut impl Read) -> std::io::Result<Response> {
+    let (mut head, mut byte) = (String::new(), [0]);
+    while !head.ends_with("\r\n\r\n") {
+        stream.read_exact(&mut byte)?;
+        head.push(byte[0].into());
+    }
+    let length = head
+        .to_lowercase()
+        .split("content-length: ")
+        .nth(1)
+        .map_or(0, |rest| rest.lines().next().unwrap().parse().unwrap());
+    let mut body = vec![0; length];
+    stream.read_exact(&mut body)?;
+    let status = head.split(' ').nth(1).and_then(|status| status.parse().ok()).unwrap_or(0);
+    Ok(Response { status, head, body: String::from_utf8_lossy(&body).into_owned() })
+}
+
+pub struct Sidecar<'a> {
+    lab: &'a Lab,
+    pub process: Process,
+}
+
+impl Lab {
+    /// The command for a sidecar that logs to the lab's folder, and finds its `.always` lists in `rules/` there.
+    pub fn sidecar_command(&self, flags: &[&str]) -> Command {
+        self.wrapped_sidecar_command(&[], flags)
+    }
+
+    /// The same, run through another program that takes it as its last arguments.
+    pub fn wrapped_sidecar_command(&self, wrapper: &[&str], flags: &[&str]) -> Command {
+        let program = built("egress-sidecar");
+        let mut words = wrapper.iter().copied().chain(program.to_str()).chain(flags.iter().copied());
+        let mut command = self.pod.command(words.next().unwrap());
+        let log = |name| OpenOptions::new().create(true).append(true).open(self.path(name)).unwrap();
+        command
+            .args(words)
+            .env("OPENSANDBOX_EGRESS_RULES_DIR", self.path("rules"))
+            .stdout(log("audit.log"))
+            .stderr(log("sidecar.log"));
+        command
+    }
+
+    /// Starts a sidecar, and waits until it is healthy.
+    pub fn start(&self, command: &mut Command) -> Sidecar<'_> {
+        let mut sidecar = Sidecar { lab: self, process: Process::spawn(command) };
+        eventually("the sidecar is healthy", || {
+            assert!(sidecar.process.0.try_wait().unwrap().is_none(), "the sidecar ended:\n{}", sidecar.log());
+            self.is_healthy()
+        });
+        sidecar
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.pod
+            .connect("127.0.0.1:18080")
+            .and_then(|stream| exchange(stream, "GET /healthz", "", ""))
+            .is_ok_and(|response| response.status == 200)
+    }
+
+    /// Starts a sidecar on a policy in the file `policy.json`.
+    pub fn sidecar(&self, policy: &str, flags: &[&str]) -> Sidecar<'_> {
+        self.write("policy.json", policy);
+        self.restart(flags)
+    }
+
+    /// Starts a sidecar on what `policy.json` holds now.
+    pub fn restart(&self, flags: &[&str]) -> Sidecar<'_> {
+        self.start(self.sidecar_command(flags).arg("--policy-file").arg(self.path("policy.json")))
+    }
+}
+
+fn exchange(mut stream: TcpStream, request: &str, headers: &str, body: &str) -> std::io::Result<Response> {
+    let request =
+        format!("{request} HTTP/1.1\r\nHost: sidecar\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
+    // A refusal may come before the body has all been sent.
+    let _ = stream.write_all(request.as_bytes());
+    read_response(&mut stream)
+}
+
+impl Sidecar<'_> {
+    /// A request to the API from outside the pod, such as `GET /policy`.
+    pub fn api(&self, request: &str, body: &str) -> Response {
+        self.api_from(&self.lab.world, POD, request, "", body).unwrap()
+    }
+
+    pub fn api_from(
+        &self,
+        from: &Namespace,
+        host: &str,
+        request: &str,
+        headers: &str,
+        body: &str,
+    ) -> std::io::Result<Response> {
+        exchange(from.connect(&format!("{host}:18080"))?, request, headers, body)
+    }
+
+    pub fn status(&self) -> Value {
+        self.api("GET /status", "").json()
+    }
+
+    /// The value of a sample, by its name after `egress_`.
+    pub fn metric(&self, name: &str) -> u64 {
+        let metrics = self.api("GET /metrics", "").body;
+        metrics.lines().find_map(|line| line.strip_prefix(&format!("egress_{name} "))).unwrap().parse().unwrap()
+    }
+
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.lab.path("sidecar.log")).unwrap()
+    }
+
+    #[track_caller]
+    pub fn expect_log(&self, text: &str) {
+        eventually(&format!("the log says `{text}`"), || self.log().contains(text));
+    }
+
+    /// The whole lines of its audit log so far.
+    pub fn audit(&self) -> Vec<Value> {
+        let text = std::fs::read_to_string(self.lab.path("audit.log")).unwrap();
+        text.split_inclusive('\n')
+            .filter(|line| line.ends_with('\n'))
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    /// Waits for an audit line that has all of these fields, and returns it.
+    #[track_caller]
+    pub fn expect_audit(&self, fields: Value) -> Value {
+        let find = || {
+            self.audit()
+                .into_iter()
+                .find(|line| fields.as_object().unwrap().iter().all(|(key, value)| line[key] == *value))
+        };
+        eventually(&format!("an audit line with {fields}"), || find().is_some());
+        find().unwrap()
+    }
+
+    /// Ends it, and returns its exit code.
+    pub fn stop(&mut self, signal: Signal) -> Option<i32> {
+        self.process.signal(signal);
+        self.process.0.wait().unwrap().code()
+    }
+}
+
+impl Drop for Sidecar<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for name in ["sidecar.log", "audit.log"] {
+                let text = std::fs::read_to_string(self.lab.path(name)).unwrap_or_default();
+                eprintln!("--- {name}\n{}", text.lines().take(25).collect::<Vec<_>>().join("\n"));
+            }
+        }
+    }
+}

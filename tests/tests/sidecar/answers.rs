@@ -1,0 +1,232 @@
+//! What upstream's answers open, however odd they are.
+
+use std::net::TcpStream;
+use std::time::Duration;
+
+use egress_tests::lab::dns::{self, address, alias, query, response};
+use egress_tests::lab::{Lab, Reach, echoes, eventually};
+use egress_tests::programs::compiled_policy;
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RecordType;
+
+#[test]
+fn connection_made_the_instant_the_answer_arrives_is_allowed() {
+    let lab = Lab::default();
+    (1..=200).for_each(|n| {
+        lab.upstream.set(&format!("n{n}.test"), vec![address(&format!("n{n}.test"), 0, &format!("198.51.100.{n}"))])
+    });
+    let sidecar = lab.sidecar("['*.test']", &[]);
+    std::thread::scope(|scope| {
+        for first in 1..=8 {
+            let connect = move || {
+                (first..=200)
+                    .step_by(8)
+                    .for_each(|n| drop(TcpStream::connect((dns::resolve(&format!("n{n}.test"))[0], 443)).unwrap()))
+            };
+            scope.spawn(move_into(&lab, connect));
+        }
+    });
+    assert_eq!(sidecar.status()["leases"], 200);
+}
+
+fn move_into<'a>(lab: &'a Lab, work: impl FnOnce() + Send + 'a) -> impl FnOnce() + Send + 'a {
+    move || lab.pod.enter(work)
+}
+
+#[test]
+fn answers_are_cached_by_ttl_and_a_long_lease_is_not_written_again() {
+    let lab = Lab::default();
+    lab.upstream.set("zero.test", vec![address("zero.test", 0, "198.51.100.40")]);
+    let sidecar = lab.sidecar("['*.test']", &[]);
+    for _ in 0..3 {
+        assert_eq!(
+            ["allowed.test", "zero.test", "none.test"].map(|name| lab.status(name)),
+            ["NOERROR", "NOERROR", "NXDOMAIN"]
+        );
+    }
+    assert_eq!(lab.upstream.asked(), ["allowed.test", "zero.test", "none.test", "zero.test", "zero.test"]);
+    assert_eq!(sidecar.metric("lease_batches_total"), 2);
+    lab.expect(Reach::Open, &["198.51.100.40:443"]);
+    let ttl = || {
+        lab.pod.enter(|| dns::exchange(&query("allowed.test", RecordType::A).to_vec().unwrap())).unwrap().answers[0].ttl
+    };
+    eventually("the TTL counts down", || (280..300).contains(&ttl()));
+}
+
+#[test]
+fn identical_queries_are_joined_and_their_leases_share_a_batch() {
+    let lab = Lab::default();
+    lab.upstream.script("slow.test", |query| {
+        std::thread::sleep(Duration::from_millis(1500));
+        response(query, ResponseCode::NoError, vec![address("slow.test", 300, "198.51.100.41")]).to_vec().ok()
+    });
+    let sidecar = lab.sidecar("['*.test']", &["--upstream-timeout", "20"]);
+    std::thread::scope(|scope| {
+        (0..20).for_each(|_| drop(scope.spawn(move_into(&lab, || assert_eq!(dns::resolve("slow.test").len(), 1)))))
+    });
+    assert_eq!((lab.upstream.asked().len(), sidecar.metric("lease_batches_total")), (1, 1));
+}
+
+/// One test, since a lease lasts at least a minute.
+#[test]
+fn lease_ends_unless_renewed_and_an_open_stream_outlives_it() {
+    let lab = Lab::default();
+    for (name, at) in [("zero.test", "198.51.100.40"), ("renewed.test", "198.51.100.41")] {
+        lab.upstream.set(name, vec![address(name, 0, at)]);
+    }
+    let flags = ["--min-lease", "0"];
+    let mut sidecar = lab.sidecar("[zero.test, renewed.test]", &flags);
+    lab.dig("zero.test renewed.test");
+    let mut stream = lab.connect("198.51.100.40:443").unwrap();
+    std::thread::sleep(Duration::from_secs(45));
+    lab.expect(Reach::Open, &["198.51.100.40:443"]);
+    lab.dig("renewed.test");
+    std::thread::sleep(Duration::from_secs(17));
+    lab.expect(Reach::Refused, &["198.51.100.40:443"]);
+    lab.expect(Reach::Open, &["198.51.100.41:443"]);
+    assert!(echoes(&mut stream));
+
+    // Its name is remembered, through an update and a restart, until an update takes the name away.
+    sidecar.api("PATCH /policy", r#"[{"action": "allow", "target": "other.test"}]"#).json();
+    assert!(echoes(&mut stream));
+    std::thread::sleep(Duration::from_secs(20));
+    eventually("the name is kept in the kernel", || lab.nft("list ruleset").contains("zero.test"));
+    sidecar.stop(nix::sys::signal::SIGKILL);
+    let sidecar = lab.restart(&flags);
+    assert!(echoes(&mut stream));
+    lab.expect(Reach::Refused, &["198.51.100.40:443"]);
+    sidecar.api("DELETE /policy", r#"["zero.test"]"#).json();
+    assert!(!echoes(&mut stream));
+}
+
+#[test]
+fn cached_answer_whose_lease_has_gone_brings_it_back() {
+    let lab = Lab::default();
+    let sidecar = lab.sidecar("[allowed.test]", &[]);
+    lab.dig("allowed.test");
+    sidecar.api("POST /policy", "").json();
+    sidecar.api("POST /policy", "[allowed.test]").json();
+    lab.expect(Reach::Refused, &["198.51.100.10:443"]);
+    lab.dig("allowed.test");
+    lab.expect(Reach::Open, &["198.51.100.10:443"]);
+    assert_eq!(lab.upstream.asked().len(), 1);
+}
+
+#[test]
+fn only_addresses_on_the_questions_own_chain_open() {
+    let lab = Lab::default();
+    lab.upstream.script("allowed.test", |query| {
+        let answers = vec![
+            address("edge.cdn.test", 300, "198.51.100.50"),
+            address("stray.test", 300, "203.0.113.1"),
+            alias("Mid.cdn.test", "EDGE.cdn.test"),
+            alias("allowed.test", "mid.cdn.test"),
+            alias("stray.test", "edge.cdn.test"),
+        ];
+        let mut response = response(query, ResponseCode::NoError, answers);
+        response.additionals.push(address("edge.cdn.test", 300, "203.0.113.2"));
+        response.to_vec().ok()
+    });
+    lab.upstream.set("loop.test", vec![alias("loop.test", "pool.test"), alias("pool.test", "loop.test")]);
+    let _sidecar = lab.sidecar("[allowed.test, loop.test]", &[]);
+    assert_eq!(lab.run("curl -4sS http://allowed.test").success(), "198.51.100.50");
+    assert!(!lab.dig("allowed.test").contains("203.0.113"));
+    lab.expect(Reach::Refused, &["203.0.113.1:443", "203.0.113.2:443"]);
+    assert_eq!(lab.status("edge.cdn.test"), "NXDOMAIN");
+    assert!(lab.dig("+short loop.test").lines().count() <= 2);
+}
+
+#[test]
+fn large_answer_is_truncated_without_edns_and_whole_over_tcp() {
+    let lab = Lab::default();
+    lab.upstream.set("many.test", (1..=120).map(|n| address("many.test", 300, &format!("198.51.100.{n}"))).collect());
+    let _sidecar = lab.sidecar("[many.test]", &[]);
+    let small = lab.pod.enter(|| dns::exchange(&query("many.test", RecordType::A).to_vec().unwrap())).unwrap();
+    assert!(small.metadata.truncation && small.to_vec().unwrap().len() <= 512 && small.answers.len() == 30);
+    assert_eq!(lab.upstream.asked().len(), 2, "once over UDP, and once over TCP");
+    for way in ["+noedns", "+bufsize=1232", "+bufsize=4096 +ignore"] {
+        assert_eq!(
+            lab.dig(&format!("+short {way} many.test")).lines().filter(|line| line.starts_with("198.")).count(),
+            120,
+            "{way}"
+        );
+    }
+    lab.expect(Reach::Open, &["198.51.100.1:443", "198.51.100.120:443"]);
+    lab.expect(Reach::Refused, &["198.51.100.121:443"]);
+}
+
+#[test]
+fn name_opens_no_private_pod_or_mapped_private_address() {
+    let lab = Lab::default();
+    let addresses = ["192.168.0.9", "10.42.1.7", "fd00:20::1", "::ffff:192.168.0.8", "::ffff:198.51.100.60"];
+    lab.upstream.set("rebind.test", addresses.map(|at| address("rebind.test", 300, at)).into());
+    lab.upstream
+        .set("db.test", ["10.20.0.5", "192.168.0.7", "198.51.100.61"].map(|at| address("db.test", 300, at)).into());
+    let closed = [
+        "192.168.0.9:443",
+        "10.42.1.7:443",
+        "[fd00:20::1]:443",
+        "[::ffff:192.168.0.8]:443",
+        "192.168.0.7:5432",
+        "198.51.100.61:5432",
+        "10.20.0.5:443",
+    ];
+    lab.expect(Reach::Open, &closed);
+    let policy = "{tier: isolated, egress: [{action: allow, target: rebind.test}, {action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}]}";
+    let _sidecar = lab.sidecar(&compiled_policy(&[], policy), &[]);
+    lab.dig("rebind.test A rebind.test AAAA db.test A");
+    lab.expect(Reach::Refused, &closed);
+    lab.expect(Reach::Open, &["198.51.100.60:443", "[::ffff:198.51.100.60]:443", "10.20.0.5:5432"]);
+}
+
+#[test]
+fn dead_slow_and_broken_upstreams_give_way_to_the_next() {
+    let lab = Lab::default();
+    let [silent, rubbish, failing] = [1, 2, 3].map(|n| dns::Upstream::start(&lab.world, &format!("198.51.100.{n}:53")));
+    silent.script("allowed.test", |_| None);
+    rubbish.script("allowed.test", |query| Some([&query.metadata.id.to_be_bytes()[..], &[0x80; 40]].concat()));
+    failing.script("allowed.test", |query| response(query, ResponseCode::Refused, Vec::new()).to_vec().ok());
+    let _sidecar =
+        lab.sidecar("['*.test']", &["--upstream", "198.51.100.9,198.51.100.1,198.51.100.2,198.51.100.3,10.43.0.10"]);
+    assert_eq!(lab.dig("+short allowed.test"), "198.51.100.10\n");
+    assert_eq!(lab.dig("+short other.test"), "198.51.100.20\n");
+    assert_eq!(
+        [silent, rubbish, failing].map(|server| server.asked().len()),
+        [1; 3],
+        "the one that answered is asked first"
+    );
+}
+
+#[test]
+fn upstream_failure_is_servfail_and_opens_nothing() {
+    let lab = Lab::default();
+    lab.upstream.script("silent.test", |_| None);
+    lab.upstream.script("other.test", |asked| {
+        let mut other = query("blocked.test", RecordType::A);
+        other.metadata.id = asked.metadata.id;
+        response(&other, ResponseCode::NoError, vec![address("other.test", 300, "203.0.113.66")]).to_vec().ok()
+    });
+    let mut sidecar = lab.sidecar("['*.test']", &["--upstream-timeout", "1"]);
+    assert_eq!(
+        ["silent.test", "other.test", "allowed.test"].map(|name| lab.status(name)),
+        ["SERVFAIL", "SERVFAIL", "NOERROR"]
+    );
+    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+    sidecar.expect_log("no usable answer for silent.test");
+    sidecar.stop(nix::sys::signal::SIGTERM);
+
+    // A closed port says so, and the client need not wait for the time-out.
+    let _sidecar = lab.restart(&["--upstream", "198.51.100.9,2001:db8::9", "--upstream-timeout", "60"]);
+    assert_eq!(lab.status("allowed.test"), "SERVFAIL");
+}
+
+#[test]
+fn upstream_that_knows_no_edns_is_asked_without() {
+    let lab = Lab::default();
+    lab.upstream.script("old.test", |query| {
+        let code = if query.edns.is_some() { ResponseCode::FormErr } else { ResponseCode::NoError };
+        response(query, code, vec![address("old.test", 300, "198.51.100.42")]).to_vec().ok()
+    });
+    let _sidecar = lab.sidecar("[old.test]", &[]);
+    assert_eq!(lab.dig("+short old.test"), "198.51.100.42\n");
+}

@@ -1,0 +1,154 @@
+//! The audit log, audit mode, the webhook and the metrics.
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use egress_tests::lab::{Lab, Reach, dns, eventually, read_response, serve};
+use egress_tests::programs::{compile, compiled_policy};
+use nix::sys::signal::SIGTERM;
+use serde_json::{Value, json};
+
+fn untimed(mut line: Value) -> Value {
+    assert!(line.as_object_mut().unwrap().shift_remove("timestampMs").unwrap().as_u64().unwrap() > 1_700_000_000_000);
+    line
+}
+
+#[test]
+fn lookups_and_connections_are_logged_with_the_leased_name_and_the_rule() {
+    let lab = Lab::default();
+    let sidecar = lab.sidecar("egress: [{action: allow, target: allowed.test, ports: [80]}]", &[]);
+    lab.run("curl -4sS http://allowed.test/secret-path").success();
+    lab.dig("blocked.test");
+    lab.expect(Reach::Refused, &["198.51.100.10:22", "[2001:db8::66]:443"]);
+    sidecar.expect_audit(json!({"address": "2001:db8::66"}));
+    let mut lines: Vec<Value> = sidecar.audit().into_iter().map(untimed).collect();
+    lines.sort_by_key(|line| line["layer"] == "net");
+    let rule = "allow allowed.test on 80";
+    let expected = [
+        json!({"decision": "allowed", "layer": "dns", "host": "allowed.test", "rule": rule, "count": 1}),
+        json!({"decision": "blocked", "layer": "dns", "host": "blocked.test", "rule": "default deny", "count": 1}),
+        json!({"decision": "allowed", "layer": "net", "host": "allowed.test", "address": "198.51.100.10", "port": 80, "protocol": "tcp", "rule": rule, "count": 1}),
+        json!({"decision": "blocked", "layer": "net", "host": "allowed.test", "address": "198.51.100.10", "port": 22, "protocol": "tcp", "rule": "default deny", "count": 1}),
+        json!({"decision": "blocked", "layer": "net", "address": "2001:db8::66", "port": 443, "protocol": "tcp", "rule": "default deny", "count": 1}),
+    ];
+    assert_eq!(lines, expected);
+    assert_eq!(sidecar.metric(r#"decisions_total{layer="net",decision="blocked"}"#), 2);
+    assert!(!sidecar.api("GET /metrics", "").body.contains(".test"));
+}
+
+#[test]
+fn failing_pip_install_shows_the_missing_name_and_nothing_else() {
+    let lab = Lab::default();
+    lab.write(
+        "resolv.conf",
+        "nameserver 10.43.0.10\nsearch sandbox.svc.cluster.local svc.cluster.local cluster.local\noptions ndots:5\n",
+    );
+    let mut sidecar = lab.sidecar(&compiled_policy(&[], "[allowed.test]"), &[]);
+    assert_ne!(
+        lab.run(
+            "pip install --isolated --disable-pip-version-check --retries 1 -i https://blocked.test/simple nothing"
+        )
+        .code,
+        0
+    );
+    sidecar.expect_audit(json!({"decision": "blocked", "host": "blocked.test"}));
+    sidecar.stop(SIGTERM);
+    assert!(sidecar.audit().iter().all(|line| line["host"] == "blocked.test") && sidecar.audit().len() <= 3);
+}
+
+#[test]
+fn repeats_are_folded_and_all_counted() {
+    let lab = Lab::default();
+    let mut sidecar = lab.sidecar("{}", &[]);
+    lab.pod.enter(|| (0..500).for_each(|_| assert!(dns::resolve("blocked.test").is_empty())));
+    assert_eq!(sidecar.stop(SIGTERM), Some(0));
+    let counts: Vec<u64> = sidecar.audit().iter().map(|line| line["count"].as_u64().unwrap()).collect();
+    assert!(counts.iter().sum::<u64>() == 500 && counts.len() < 50, "{counts:?}");
+}
+
+#[test]
+fn hostile_name_stays_text_and_muted_names_stay_out() {
+    let lab = Lab::default();
+    lab.write("rules/log_skip.always", "*.shop.test\n");
+    let log = lab.write("audit.log", "{\"earlier\": true}\n");
+    let sidecar = lab.start(lab.sidecar_command(&["--audit-log", &log]).stdout(std::process::Stdio::null()));
+    lab.dig("a.shop.test shop.test a\\034\\010\\027[2J.test");
+    sidecar.expect_audit(json!({"host": "a\\034\\010\\027\\0912j.test", "rule": "not a host name"}));
+    assert_eq!((sidecar.audit().len(), &sidecar.audit()[0]["earlier"]), (2, &json!(true)));
+}
+
+#[test]
+fn audit_mode_marks_what_it_lets_through_and_denies_still_hold() {
+    let lab = Lab::default();
+    let policy = "{audit: true, tier: isolated, egress: [{action: deny, target: blocked.test}, {action: deny, ports: [25]}, {action: allow, target: allowed.test}]}";
+    let sidecar = lab.sidecar(&compiled_policy(&[], policy), &[]);
+    assert_eq!(
+        ["allowed.test", "other.test", "db.test", "blocked.test"].map(|name| lab.status(name)),
+        ["NOERROR", "NOERROR", "NOERROR", "NXDOMAIN"]
+    );
+    lab.expect(Reach::Open, &["198.51.100.10:443", "198.51.100.20:443"]);
+    lab.expect(Reach::Refused, &["198.51.100.20:25", "10.20.0.5:443"]);
+    sidecar.expect_audit(json!({"decision": "allowed", "layer": "dns", "host": "other.test", "wouldBlock": true}));
+    sidecar.expect_audit(
+        json!({"decision": "allowed", "layer": "net", "host": "other.test", "port": 443, "wouldBlock": true}),
+    );
+    sidecar.expect_audit(json!({"decision": "allowed", "layer": "net", "host": "allowed.test", "wouldBlock": null}));
+    sidecar.expect_audit(json!({"decision": "blocked", "host": "db.test", "rule": "protected range"}));
+}
+
+#[test]
+fn policy_learned_from_an_audit_run_passes_the_same_workload_and_blocks_the_rest() {
+    let lab = Lab::default();
+    lab.write(
+        "resolv.conf",
+        "nameserver 10.43.0.10\nsearch sandbox.svc.cluster.local svc.cluster.local\noptions ndots:5\n",
+    );
+    let workload = || {
+        ["http://allowed.test", "http://a.shop.test:8000", "http://203.0.113.5:5432"]
+            .map(|url| lab.run(&format!("curl -sS {url}")).code)
+    };
+    let mut sidecar = lab.sidecar(&compiled_policy(&["--profile", "k3s"], "audit: true"), &[]);
+    assert_eq!(workload(), [0; 3]);
+    sidecar.expect_audit(json!({"address": "203.0.113.5"}));
+    sidecar.stop(SIGTERM);
+
+    // As `kubectl logs` gives it, with the diagnostics mixed in.
+    let learned =
+        compile(&["learn", "-"], sidecar.log() + &std::fs::read_to_string(lab.path("audit.log")).unwrap()).success();
+    let sidecar = lab.sidecar(&compiled_policy(&["--profile", "k3s"], &learned), &[]);
+    assert_eq!((workload(), &sidecar.status()["rules"]), ([0; 3], &json!(3)), "{learned}");
+    assert_eq!(
+        ["http://other.test", "http://allowed.test:22"].map(|url| lab.run(&format!("curl -sS {url}")).code),
+        [6, 7]
+    );
+}
+
+#[test]
+fn webhook_hears_of_blocked_names_and_its_silence_stalls_no_lookup() {
+    let lab = Lab::default();
+    let (sender, posts) = mpsc::channel();
+    serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:9000")).unwrap(), move |mut stream| {
+        let request = read_response(&mut stream)?;
+        let silent = request.body.contains("silent");
+        let _ = sender.send(request);
+        std::thread::sleep(Duration::from_secs(if silent { 20 } else { 0 }));
+        stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
+    });
+    let sidecar = lab
+        .sidecar("[allowed.test]", &["--deny-webhook", "http://other.test:9000/hook?key=1", "--sandbox-id", "box-7"]);
+    lab.dig("allowed.test Blocked.test");
+    let post = posts.recv_timeout(Duration::from_secs(20)).unwrap();
+    let mut body: Value = serde_json::from_str(&post.body).unwrap();
+    assert!(post.head.starts_with("POST /hook?key=1 ") && body["timestamp"].take().as_str().unwrap().ends_with('Z'));
+    assert_eq!(
+        body,
+        json!({"hostname": "blocked.test", "timestamp": null, "source": "opensandbox-egress", "sandboxId": "box-7"})
+    );
+    lab.expect(Reach::Refused, &["198.51.100.20:9000"]);
+
+    lab.pod.enter(|| (0..400).for_each(|n| assert!(dns::resolve(&format!("silent{n}.test")).is_empty())));
+    assert_eq!(lab.status("allowed.test"), "NOERROR");
+    eventually("lost notices are counted", || sidecar.metric("webhook_lost_total") > 100);
+}

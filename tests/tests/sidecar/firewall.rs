@@ -1,0 +1,200 @@
+//! What the kernel lets out.
+
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::time::Duration;
+
+use egress_tests::lab::dns::{self, query};
+use egress_tests::lab::{Lab, POD, Reach, echoes};
+use hickory_proto::rr::RecordType;
+use socket2::{Domain, SockRef, Socket, Type};
+
+#[test]
+fn lease_is_for_its_address_and_its_rules_ports() {
+    let lab = Lab::default();
+    let policy = "egress: [{action: allow, target: allowed.test, ports: [443, 8000-8100, 123/udp]}, {action: allow, target: other.test},
+                           {action: deny, ports: [25]}, {action: deny, target: 198.51.100.10, ports: [8050]}]";
+    let _sidecar = lab.sidecar(policy, &[]);
+    lab.expect(Reach::Refused, &["198.51.100.10:443", "[2001:db8::10]:443"]);
+    lab.dig("allowed.test A allowed.test AAAA other.test A");
+    lab.expect(Reach::Open, &["198.51.100.10:443", "198.51.100.10:8000", "[2001:db8::10]:8050", "198.51.100.20:22"]);
+    lab.expect(
+        Reach::Refused,
+        &["198.51.100.10:80", "198.51.100.10:8050", "[2001:db8::10]:22", "198.51.100.20:25", "198.51.100.20:853"],
+    );
+    let datagrams = ["198.51.100.10:123", "198.51.100.10:443", "198.51.100.20:25", "198.51.100.20:853"];
+    assert_eq!(datagrams.map(|address| lab.datagram_arrives(address)), [true, false, true, false]);
+    assert_eq!(
+        ["198.51.100.20", "198.51.100.10"].map(|host| lab.run(&format!("busybox ping -c1 -W1 {host}")).code),
+        [0, 1]
+    );
+}
+
+#[test]
+fn overlapping_cidrs_are_merged_and_denies_win() {
+    let lab = Lab::default();
+    let policy = "egress: [{action: allow, target: 198.51.100.0/24, except: [198.51.100.7], ports: [443]}, {action: allow, target: 198.51.100.0/25, ports: [443, 80]},
+        {action: allow, target: 198.51.100.64/26}, {action: deny, target: 198.51.100.96/28}, {action: deny, target: 198.51.100.100/30},
+        {action: allow, target: '2001:db8::/120', except: ['2001:db8::7']}, {action: allow, target: 203.0.113.53, ports: [853]}]";
+    let _sidecar = lab.sidecar(policy, &[]);
+    lab.expect(
+        Reach::Open,
+        &[
+            "198.51.100.7:443",
+            "198.51.100.255:443",
+            "198.51.100.95:22",
+            "198.51.100.112:22",
+            "[2001:db8::ff]:22",
+            "203.0.113.53:853",
+        ],
+    );
+    lab.expect(
+        Reach::Refused,
+        &[
+            "198.51.100.128:80",
+            "198.51.100.96:443",
+            "198.51.100.111:22",
+            "[2001:db8::7]:22",
+            "[2001:db8::100]:22",
+            "198.51.100.64:853",
+        ],
+    );
+}
+
+#[test]
+fn thousands_of_address_rules_load() {
+    let lab = Lab::default();
+    let rules = (0..6000)
+        .map(|n| format!("{{action: allow, target: '2001:db8::{:x}', ports: [443, {}]}}", 2 * n, 10_000 + n % 300));
+    let _sidecar = lab.sidecar(&format!("egress: [{}]", rules.collect::<Vec<_>>().join(",")), &[]);
+    lab.expect(Reach::Open, &["[2001:db8::2]:443", "[2001:db8::2ede]:443"]);
+    lab.expect(Reach::Refused, &["[2001:db8::3]:443", "[2001:db8::2]:80"]);
+}
+
+#[test]
+fn default_allow_opens_both_families_but_no_protected_range() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("{defaultAction: allow, egress: [{action: deny, target: 203.0.113.66}]}", &[]);
+    lab.expect(Reach::Open, &["203.0.113.65:443", "[2001:db8::66]:22", "192.168.0.9:443"]);
+    lab.expect(Reach::Refused, &["203.0.113.66:443", "203.0.113.65:853"]);
+    // Metadata addresses are checked in the rules, and never sent to.
+    let rules = lab.nft("list ruleset");
+    for around in ["168.63.129.15", "168.63.129.17-169.253.255.255", "100.100.100.199", "fd00:ec2::24-fd00:ec2::253"] {
+        assert!(rules.contains(around), "{around} in {rules}");
+    }
+}
+
+#[test]
+fn ipv6_is_closed_and_neighbour_discovery_still_works() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("[allowed.test]", &[]);
+    lab.expect(Reach::Refused, &["[2001:db8::66]:443", "[2001:db8:ffff::1]:443"]);
+    for (namespace, link) in [(&lab.pod, "eth0"), (&lab.world, "pod0")] {
+        namespace.ip(&format!("neigh flush dev {link}"));
+        assert_eq!(lab.run("curl -6sS -m 10 http://allowed.test").success(), "2001:db8::10");
+    }
+}
+
+#[test]
+fn resolvers_address_is_closed_on_every_port() {
+    let lab = Lab::default();
+    let _upstream = dns::Upstream::start(&lab.world, "198.51.100.53:5300");
+    let mut sidecar = lab.sidecar("[allowed.test]", &[]);
+    lab.dig("allowed.test");
+    lab.expect(Reach::Refused, &["10.43.0.10:443", "10.43.0.10:853", "10.43.0.10:5353"]);
+    sidecar.stop(nix::sys::signal::SIGTERM);
+
+    let _sidecar = lab.sidecar("defaultAction: allow", &["--upstream", "198.51.100.53:5300"]);
+    assert_eq!(lab.status("other.test"), "NOERROR");
+    assert_ne!(lab.status("@198.51.100.53 -p 5300 other.test"), "NOERROR");
+    lab.expect(Reach::Refused, &["198.51.100.53:5300"]);
+}
+
+#[test]
+fn loopback_and_replies_to_inbound_connections_pass() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("{}", &[]);
+    let listener = lab.pod.enter(|| TcpListener::bind("[::]:9000")).unwrap();
+    egress_tests::lab::serve(listener, |mut stream| stream.write_all(b"ping"));
+    lab.expect(Reach::Open, &["127.0.0.1:9000", "[::1]:9000", "10.42.0.2:9000"]);
+    for address in ["10.42.0.2:9000", "[2001:db8:ffff::2]:9000"] {
+        assert!(echoes(&mut lab.world.connect(address).unwrap()), "{address}");
+    }
+}
+
+#[test]
+fn connections_from_before_the_start_are_filtered_too() {
+    let lab = Lab::default();
+    let [mut allowed, mut blocked] =
+        ["198.51.100.10:443", "203.0.113.66:443"].map(|address| lab.connect(address).unwrap());
+    let _sidecar = lab.sidecar("[198.51.100.10]", &[]);
+    assert_eq!([echoes(&mut allowed), echoes(&mut blocked)], [true, false]);
+}
+
+/// The workload here is root, as the sidecar is, and even reads the mark from the rules.
+#[test]
+fn workload_gains_nothing_by_the_sidecars_mark_or_source_port() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("[allowed.test]", &[]);
+    lab.dig("allowed.test");
+    let rules = lab.nft("list ruleset");
+    let mark = u32::from_str_radix(&rules.split("meta mark 0x").nth(1).unwrap()[..8], 16).unwrap();
+    let own_ports = rules.split("set own_udp").nth(1).unwrap().split("elements = { ").nth(1).unwrap();
+    let own_port: u16 = own_ports.split(',').next().unwrap().parse().unwrap();
+    lab.pod.enter(|| {
+        let marked = |kind| {
+            let socket = Socket::new(Domain::IPV4, kind, None).unwrap();
+            socket.set_mark(mark).and(socket.set_reuse_address(true)).and(socket.set_reuse_port(true)).unwrap();
+            socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+            socket
+        };
+        let [own, blocked] = [format!("{POD}:{own_port}"), "203.0.113.66:443".to_owned()]
+            .map(|at| at.parse::<SocketAddr>().unwrap().into());
+        assert!(marked(Type::DGRAM).bind(&own).is_err());
+        let tcp = marked(Type::STREAM);
+        tcp.bind(&own).unwrap();
+        assert!(tcp.connect(&blocked).is_err());
+        let udp: UdpSocket = marked(Type::DGRAM).into();
+        udp.send_to(&query("blocked.test", RecordType::A).to_vec().unwrap(), "10.43.0.10:53").unwrap();
+        udp.recv(&mut [0; 512]).unwrap();
+    });
+    assert_eq!(lab.upstream.asked(), ["allowed.test"]);
+}
+
+/// IPv6 lets any process send from an address that is not its own.
+#[test]
+fn forged_source_fakes_neither_an_inbound_connection_nor_upstream() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("{}", &["--upstream", "2001:db8::53"]);
+    let outside = lab.world.enter(|| UdpSocket::bind("[2001:db8::66]:9000")).unwrap();
+    outside.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+    lab.pod.enter(|| {
+        let forged = |address: &str| {
+            let socket = Socket::new(Domain::IPV6, Type::DGRAM, None).unwrap();
+            SockRef::from(&socket).set_freebind_v6(true).unwrap();
+            socket.bind(&address.parse::<SocketAddr>().unwrap().into()).unwrap();
+            UdpSocket::from(socket)
+        };
+        let inside = UdpSocket::bind("[2001:db8:ffff::2]:9001").unwrap();
+        forged("[2001:db8::66]:9000").send_to(b"hello", inside.local_addr().unwrap()).unwrap();
+        let (_, claimed) = inside.recv_from(&mut [0; 8]).unwrap();
+        assert!(inside.send_to(b"secret", claimed).is_err());
+        assert!(forged("[2001:db8::53]:53").send_to(b"answer", inside.local_addr().unwrap()).is_err());
+    });
+    assert!(outside.recv(&mut [0; 8]).is_err());
+}
+
+#[test]
+fn dns_over_https_is_blocked_to_the_list_or_everywhere() {
+    let lab = Lab::default();
+    lab.write("policy.json", "defaultAction: allow");
+    for (list, elsewhere) in [("198.51.100.8/29, 2001:db8::10", Reach::Open), ("", Reach::Refused)] {
+        let mut command = lab.sidecar_command(&["--policy-file", lab.path("policy.json").to_str().unwrap()]);
+        let _sidecar = lab.start(
+            command.env("OPENSANDBOX_EGRESS_BLOCK_DOH_443", "true").env("OPENSANDBOX_EGRESS_DOH_BLOCKLIST", list),
+        );
+        lab.expect(Reach::Refused, &["198.51.100.10:443", "[2001:db8::10]:443"]);
+        lab.expect(Reach::Open, &["198.51.100.10:80"]);
+        lab.expect(elsewhere, &["198.51.100.20:443"]);
+    }
+}

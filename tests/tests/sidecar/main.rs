@@ -1,0 +1,11 @@
+//! The real sidecar on the real kernel, in the lab.
+
+mod answers;
+mod api;
+mod audit;
+mod both_layers;
+mod faults;
+mod firewall;
+mod lookups;
+mod modes;
+mod updates;

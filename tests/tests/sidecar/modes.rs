@@ -1,0 +1,154 @@
+//! What the sidecar does where it cannot enforce everything.
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use egress_tests::lab::{Lab, Reach};
+use egress_tests::programs::{Run, compiled_policy};
+use nix::libc::{self, sock_filter};
+
+const RELAXED: [&str; 2] = ["--rules", "[allowed.test]"];
+const STRICT: [&str; 2] = ["--rules", "{requireFullIsolation: true, allowList: [allowed.test]}"];
+
+/// Stands in for a kernel that lacks a kind of socket: `socket` fails when its argument at `index` has this value.
+fn without_sockets(command: &mut Command, index: u32, value: i32, error: i32) -> &mut Command {
+    let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
+    let (load, equal) = (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, libc::BPF_JMP | libc::BPF_JEQ);
+    let mut filter = [
+        step(load, 0, 0),
+        step(equal, 3, libc::SYS_socket as u32),
+        step(load, 0, 16 + 8 * index),
+        step(equal, 1, value as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | error as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    // SAFETY: the closure makes one system call, with a pointer to a filter that it owns.
+    unsafe {
+        command.pre_exec(move || {
+            let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+            if libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) == 0 {
+                Ok(())
+            } else {
+                Err(std::io::Error::last_os_error())
+            }
+        })
+    }
+}
+
+#[track_caller]
+fn steps_down_or_exits(lab: &Lab, command: impl Fn(&[&str]) -> Command, cause: &str, cure: &str) {
+    for flags in [STRICT, ["--rules", &compiled_policy(&[], "{}")]] {
+        let run = Run::of(&mut command(&flags), "");
+        assert!(
+            run.code == 1 && ["requireFullIsolation", cause, cure].iter().all(|text| run.stderr.contains(text)),
+            "{run}"
+        );
+    }
+    let sidecar = lab.start(&mut command(&RELAXED));
+    let status = sidecar.status();
+    assert!(status["mode"] == "disabled" && status["degraded"][0].as_str().unwrap().contains(cause), "{status}");
+    ["NOTHING IS ENFORCED", cause, cure].iter().for_each(|text| sidecar.expect_log(text));
+    assert_eq!(sidecar.api("GET /policy", "").json()["enforcementMode"], "disabled");
+    assert_eq!(sidecar.api("POST /policy", STRICT[1]).status, 400);
+}
+
+#[test]
+fn without_net_admin() {
+    let lab = Lab::default();
+    let command = |flags: &[&str]| {
+        lab.wrapped_sidecar_command(&["setpriv", "--bounding-set=-net_admin", "--inh-caps=-all"], flags)
+    };
+    steps_down_or_exits(&lab, command, "lacks the NET_ADMIN", "--cap-add NET_ADMIN");
+}
+
+#[test]
+fn without_nftables() {
+    let lab = Lab::default();
+    let command = |flags: &[&str]| {
+        let mut command = lab.sidecar_command(flags);
+        without_sockets(&mut command, 2, libc::NETLINK_NETFILTER, libc::EPROTONOSUPPORT);
+        command
+    };
+    steps_down_or_exits(&lab, command, "nftables failed", "--mode proxy");
+}
+
+#[test]
+fn without_ipv6_everything_else_is_enforced() {
+    for flags in [RELAXED, STRICT] {
+        for in_kernel in [true, false] {
+            let lab = Lab::default();
+            lab.pod.sysctl("ipv6/conf/all/disable_ipv6", "1");
+            let mut command = lab.sidecar_command(&flags);
+            let sidecar = lab.start(if in_kernel {
+                &mut command
+            } else {
+                without_sockets(&mut command, 0, libc::AF_INET6, libc::EAFNOSUPPORT)
+            });
+            assert_eq!(lab.run("curl -sS http://allowed.test").success(), "198.51.100.10");
+            assert_eq!((&sidecar.status()["mode"], lab.reach("203.0.113.66:443")), (&"dns+nft".into(), Reach::Refused));
+            sidecar.expect_log("no IPv6 here");
+        }
+    }
+}
+
+/// A mount stands in for the host: it shows the setting that Linux has only in its first namespace.
+#[test]
+fn hosts_namespace_is_refused_unless_allowed() {
+    let lab = Lab::default();
+    let pretend = [
+        "sh",
+        "-c",
+        "mount -t tmpfs none /proc/sys/net/core && touch /proc/sys/net/core/netdev_max_backlog && exec \"$@\"",
+        "sh",
+    ];
+    for flags in [RELAXED, STRICT] {
+        let run = Run::of(&mut lab.wrapped_sidecar_command(&pretend, &flags), "");
+        assert!(
+            run.code == 2 && run.stderr.contains("host's own network") && run.stderr.contains("--allow-host-network"),
+            "{run}"
+        );
+        assert_eq!(lab.nft("list ruleset"), "");
+    }
+    let _sidecar = lab.start(lab.wrapped_sidecar_command(&pretend, &STRICT).arg("--allow-host-network"));
+    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+}
+
+#[test]
+fn mode_dns_filters_lookups_only_and_a_compiled_policy_ignores_it() {
+    let lab = Lab::default();
+    for (policy, mode, reach) in
+        [("[allowed.test]", "dns", Reach::Open), (&compiled_policy(&[], "[allowed.test]"), "dns+nft", Reach::Refused)]
+    {
+        let sidecar = lab.start(lab.sidecar_command(&["--rules", policy]).env("OPENSANDBOX_EGRESS_MODE", "dns"));
+        assert_eq!([lab.status("allowed.test"), lab.status("blocked.test")], ["NOERROR", "NXDOMAIN"]);
+        assert_eq!((&sidecar.status()["mode"], lab.reach("203.0.113.66:443")), (&mode.into(), reach));
+    }
+}
+
+#[test]
+fn unknown_variable_gets_a_warning_and_a_bad_setting_exits_2() {
+    let lab = Lab::default();
+    let sidecar = lab.start(
+        lab.sidecar_command(&[])
+            .env("OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT", "hush")
+            .env("OPENSANDBOX_EGRESS_TOKN", "hush"),
+    );
+    sidecar.expect_log("OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT is not implemented");
+    sidecar.expect_log("did you mean OPENSANDBOX_EGRESS_TOKEN?");
+    assert!(!sidecar.log().contains("hush"));
+    drop(sidecar);
+    for (name, value) in [
+        ("MODE", "nft"),
+        ("DNS_UPSTREAM", "dns.test"),
+        ("MIN_LEASE", "-1"),
+        ("DENY_WEBHOOK", "ftp://a.test"),
+        ("TOKEN_FILE", "/dev/null"),
+        ("AUDIT_LOG", "/"),
+    ] {
+        assert_eq!(
+            Run::of(lab.sidecar_command(&[]).env(format!("OPENSANDBOX_EGRESS_{name}"), value), "").code,
+            2,
+            "{name}"
+        );
+    }
+}
