@@ -62,7 +62,8 @@ impl FromStr for Destination {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
         let (authority, default_port) = split_url(text).unwrap_or((text, Some(443)));
-        let pod_text = authority.strip_prefix("pod:");
+        // `pod:8080` is the host `pod`.
+        let pod_text = authority.strip_prefix("pod:").filter(|rest| rest.parse::<PortRange>().is_err());
         let (host, port) = split_port(pod_text.unwrap_or(authority));
         let host = match host.parse::<IpAddr>() {
             _ if pod_text.is_some() => pod(host)?,

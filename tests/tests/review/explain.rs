@@ -49,6 +49,13 @@ fn each_form_of_destination_gets_its_verdict_exit_code_and_rule() {
 }
 
 #[test]
+fn a_host_named_pod_is_a_host() {
+    for to in ["pod", "pod:443", "https://pod:443/a=b"] {
+        assert_eq!(explain("[pod]", to).code, 0, "{to}");
+    }
+}
+
+#[test]
 fn bad_usage_is_exit_2_not_a_verdict() {
     for rest in
         ["*.a.test", "a.test:0", "a.test:1-2", "10.0.0.256", "pod:A", "gopher://a.test", "10.0.0.1 --address 10.0.0.2"]
