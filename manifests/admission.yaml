@@ -100,7 +100,6 @@ spec:
           c.?securityContext.?runAsUser.orValue(0) == 15353 &&
           c.securityContext.?runAsGroup.orValue(0) == 15353 &&
           c.securityContext.?readOnlyRootFilesystem.orValue(false) &&
-          !c.securityContext.?allowPrivilegeEscalation.orValue(true) &&
           !c.securityContext.?privileged.orValue(false) &&
           c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN'] &&
           'ALL' in c.securityContext.?capabilities.?drop.orValue([]))

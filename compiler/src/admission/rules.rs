@@ -142,7 +142,6 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
                     &format!("c.?securityContext.?runAsUser.orValue(0) == {USER}"),
                     &format!("c.securityContext.?runAsGroup.orValue(0) == {USER}"),
                     "c.securityContext.?readOnlyRootFilesystem.orValue(false)",
-                    "!c.securityContext.?allowPrivilegeEscalation.orValue(true)",
                     "!c.securityContext.?privileged.orValue(false)",
                     "c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN']",
                     "'ALL' in c.securityContext.?capabilities.?drop.orValue([])",

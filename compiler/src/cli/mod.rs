@@ -5,6 +5,7 @@ mod audit;
 mod check;
 mod compile;
 mod completions;
+mod compose;
 mod diff;
 mod discover;
 mod explain;
@@ -41,6 +42,7 @@ enum Command {
     Discover(discover::Arguments),
     Audit(audit::Arguments),
     Tiers(tiers::Arguments),
+    Compose(compose::Arguments),
     Check(check::Arguments),
     Explain(explain::Arguments),
     Diff(diff::Arguments),
@@ -84,6 +86,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Discover(arguments)) => discover::run(arguments, diagnostics),
         Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
+        Some(Command::Compose(arguments)) => compose::run(arguments, diagnostics),
         Some(Command::Check(arguments)) => check::run(arguments, diagnostics),
         Some(Command::Explain(arguments)) => explain::run(arguments, diagnostics),
         Some(Command::Diff(arguments)) => diff::run(arguments, diagnostics),

@@ -56,7 +56,8 @@ fn sidecar(settings: &Settings) -> Value {
             "runAsUser": sidecar::USER,
             "runAsGroup": sidecar::USER,
             "readOnlyRootFilesystem": true,
-            "allowPrivilegeEscalation": false,
+            // On some runtimes `false` voids the file capability that is a non-root user's only way to NET_ADMIN.
+            "allowPrivilegeEscalation": true,
             "capabilities": {"drop": ["ALL"], "add": ["NET_ADMIN"]},
             "seccompProfile": {"type": "RuntimeDefault"},
         },

@@ -1,5 +1,6 @@
 //! Renders plans as Kubernetes objects, and objects as YAML or JSON.
 
+pub(crate) mod compose;
 mod config_map;
 mod network_policy;
 mod objects;

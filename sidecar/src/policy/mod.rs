@@ -141,7 +141,7 @@ pub fn announce(snapshot: &Snapshot, mode: Mode) {
             tracing::warn!("the mode dns filters lookups only: addresses, ports and `inspect` are not enforced")
         }
         Mode::Proxy if policy.require_full_isolation => {
-            tracing::warn!(
+            tracing::info!(
                 "the policy requires full isolation, which in the mode proxy only the network around the workload can give"
             );
         }

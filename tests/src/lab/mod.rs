@@ -6,6 +6,7 @@ pub mod cni;
 pub mod dns;
 mod namespace;
 mod sidecar;
+mod sites;
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -96,10 +97,10 @@ impl Lab {
         self.path(name).display().to_string()
     }
 
-    /// Runs a client in the pod. The words are split at spaces.
+    /// Runs a client in the pod, in the lab's folder. The words are split at spaces.
     pub fn run(&self, line: &str) -> Run {
         let mut words = line.split(' ');
-        Run::of(self.pod.command(tool(words.next().unwrap())).args(words), "")
+        Run::of(self.pod.command(tool(words.next().unwrap())).args(words).current_dir(self.path("")), "")
     }
 
     pub fn dig(&self, words: &str) -> String {

@@ -102,7 +102,6 @@ fn tampering() -> Vec<(String, Value, &'static str)> {
         ("securityContext/runAsUser", json!(0), "securityContext"),
         ("securityContext/runAsGroup", json!(0), "securityContext"),
         ("securityContext/readOnlyRootFilesystem", json!(false), "securityContext"),
-        ("securityContext/allowPrivilegeEscalation", Value::Null, "securityContext"),
         ("securityContext/privileged", json!(true), "securityContext"),
         ("securityContext/capabilities/add/-", json!("SYS_ADMIN"), "securityContext"),
         ("securityContext/capabilities/drop", Value::Null, "securityContext"),

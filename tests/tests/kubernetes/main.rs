@@ -4,6 +4,7 @@ mod admission;
 mod apply;
 mod audit;
 mod connection;
+mod container;
 mod discover;
 mod gitops;
 mod inject;

@@ -152,3 +152,20 @@ fn webhook_hears_of_blocked_names_and_its_silence_stalls_no_lookup() {
     assert_eq!(lab.status("allowed.test"), "NOERROR");
     eventually("lost notices are counted", || sidecar.metric("webhook_lost_total") > 100);
 }
+
+#[test]
+fn https_webhook_is_used_only_if_its_certificate_is_trusted() {
+    let (lab, _sites) = Lab::with_sites();
+    let flags = ["--deny-webhook", "https://other.test/hook?key=hush"];
+    let sidecar = lab.sidecar("{}", &flags);
+    lab.dig("blocked.test");
+    sidecar.expect_log("the deny webhook failed");
+    assert!(!lab.path("www/posted").exists() && !sidecar.log().contains("hush"));
+    drop(sidecar);
+
+    let _sidecar = lab.start(lab.sidecar_command(&flags).env("SSL_CERT_FILE", lab.path("cert.pem")));
+    lab.dig("blocked.test");
+    eventually("the webhook is called", || {
+        std::fs::read_to_string(lab.path("www/posted")).is_ok_and(|body| body.contains("blocked.test"))
+    });
+}

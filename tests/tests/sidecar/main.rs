@@ -6,6 +6,8 @@ mod audit;
 mod both_layers;
 mod faults;
 mod firewall;
+mod inspect;
 mod lookups;
 mod modes;
+mod proxy;
 mod updates;

@@ -1,0 +1,189 @@
+//! The real Docker engine: images built from `scratch`, and internal networks with test hosts on them.
+
+use std::path::Path;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::lab::eventually;
+use crate::programs::{Run, built, root, tool};
+
+const LABEL: &str = "egress-tests";
+
+/// The Dockerfile's own final stage, over files that `scripts/image-root` laid out from the local build.
+pub static SIDECAR_IMAGE: LazyLock<&str> = LazyLock::new(|| {
+    let dockerfile = std::fs::read_to_string(root().join("Dockerfile")).unwrap();
+    let last_stage = &dockerfile[dockerfile.find("FROM scratch").unwrap()..];
+    build("egress-tests-sidecar", last_stage, |rootfs| {
+        Run::of(Command::new(root().join("scripts/image-root")).arg(built("egress-sidecar")).arg(rootfs), "").success();
+    })
+});
+
+/// busybox, dnsmasq and curl, for workloads and test hosts.
+pub static TOOLS_IMAGE: LazyLock<&str> = LazyLock::new(|| {
+    build("egress-tests-tools", "FROM scratch\nCOPY --from=build /rootfs /\nSTOPSIGNAL SIGKILL\n", |rootfs| {
+        let script = r#"root=$1; shift; mkdir -p "$root/bin" "$root/etc" "$root/www"; echo hello >"$root/www/index.html"
+            echo root:x:0:0::/:/bin/sh >"$root/etc/passwd"; echo root:x:0: >"$root/etc/group"
+            for program; do
+              cp "$program" "$root/bin/"
+              for library in $(ldd "$program" 2>/dev/null | grep -o '/[^ ]*'); do install -D "$library" "$root$library"; done
+            done
+            for applet in sh sleep httpd nc nslookup cat; do ln -s busybox "$root/bin/$applet"; done"#;
+        Run::of(
+            Command::new("sh").args(["-ec", script, "sh"]).arg(rootfs).args(["busybox", "dnsmasq", "curl"].map(tool)),
+            "",
+        )
+        .success();
+    })
+});
+
+pub fn docker(arguments: &[&str]) -> Run {
+    Run::of(Command::new(tool("docker")).args(arguments), "")
+}
+
+/// A tar file stands in for the stage that compiles, since it keeps file capabilities and a build context does not.
+fn build(tag: &'static str, last_stage: &str, lay_out: impl FnOnce(&Path)) -> &'static str {
+    let [files, context] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    lay_out(&files.path().join("rootfs"));
+    let mut tar = Command::new("tar");
+    Run::of(
+        tar.args(["--xattrs", "--xattrs-include=*", "-cf"])
+            .arg(context.path().join("rootfs.tar"))
+            .arg("rootfs")
+            .current_dir(&files),
+        "",
+    )
+    .success();
+    std::fs::write(
+        context.path().join("Dockerfile"),
+        format!("FROM scratch AS build\nLABEL {LABEL}=stage\nADD rootfs.tar /\n{last_stage}"),
+    )
+    .unwrap();
+    // What earlier runs left behind.
+    docker(&["image", "prune", "--force", "--filter", &format!("label={LABEL}"), "--filter", "until=10m"]);
+    docker(&["build", "--quiet", "--label", &format!("{LABEL}=image"), "--tag", tag, context.path().to_str().unwrap()])
+        .success();
+    tag
+}
+
+/// A container that is removed with the test.
+pub struct Container(pub String);
+
+impl Container {
+    pub fn run(arguments: &[&str]) -> Self {
+        let container = Self(docker(&[&["create", "--pull", "never"], arguments].concat()).success().trim().to_owned());
+        docker(&["start", &container.0]).success();
+        container
+    }
+
+    /// A workload in this container's network namespace, as root and with Docker's usual capabilities less NET_RAW.
+    pub fn workload(&self) -> Self {
+        Self::run(&[
+            "--network",
+            &format!("container:{}", self.0),
+            "--cap-drop",
+            "NET_RAW",
+            &TOOLS_IMAGE,
+            "sleep",
+            "300",
+        ])
+    }
+
+    pub fn sh(&self, script: &str) -> Run {
+        docker(&["exec", &self.0, "sh", "-c", script])
+    }
+
+    /// curl's exit code: 0 reached, 6 the name does not resolve, 7 refused.
+    pub fn curl(&self, arguments: &str) -> i32 {
+        self.sh(&format!("curl -fsS -m 8 {arguments}")).code
+    }
+
+    pub fn inspect(&self, field: &str) -> String {
+        docker(&["inspect", "--format", &format!("{{{{{field}}}}}"), &self.0]).success().trim().to_owned()
+    }
+
+    pub fn logs(&self) -> Run {
+        docker(&["logs", &self.0])
+    }
+
+    pub fn wait_until_healthy(&self) {
+        eventually("the container is healthy", || {
+            assert_eq!(self.inspect(".State.Status"), "running", "{}", self.logs());
+            self.inspect(".State.Health.Status") == "healthy"
+        });
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        docker(&["rm", "--force", &self.0]);
+    }
+}
+
+/// An internal network with two web servers. The first is `allowed.test` and the resolver, the second `blocked.test`.
+pub struct Network {
+    pub name: String,
+    pub allowed: String,
+    pub blocked: String,
+    hosts: Vec<Container>,
+}
+
+impl Default for Network {
+    fn default() -> Self {
+        let create = |base: u32| {
+            let name = format!("{LABEL}-{}-{base}", std::process::id());
+            let (subnet, pool) = (format!("198.51.100.{base}/28"), format!("198.51.100.{}/29", base + 8));
+            (docker(&["network", "create", "--internal", "--subnet", &subnet, "--ip-range", &pool, &name]).code == 0)
+                .then_some((name, base))
+        };
+        // Docker checks names and subnets without a lock of its own.
+        static ONE_AT_A_TIME: std::sync::Mutex<()> = std::sync::Mutex::new(());
+        let (name, base) = ONE_AT_A_TIME
+            .lock()
+            .map(|_guard| (0..256).step_by(16).find_map(create))
+            .unwrap()
+            .expect("no network: is Docker running?");
+        let [allowed, blocked] = [2, 3].map(|host| format!("198.51.100.{}", base + host));
+        let mut network = Self { name, allowed, blocked, hosts: Vec::new() };
+        let many: String = (100..220).map(|n| format!(" --host-record=many.test,203.0.113.{n}")).collect();
+        let dnsmasq = format!(
+            "dnsmasq -d -q -R -h -u root --local=/test/ --host-record=allowed.test,{} --host-record=blocked.test,{}{many}",
+            network.allowed, network.blocked
+        );
+        for (address, then) in [(network.blocked.clone(), "sleep 300"), (network.allowed.clone(), &dnsmasq)] {
+            let script = format!("httpd -h /www && exec {then}");
+            network.hosts.push(Container::run(&[
+                "--network",
+                &network.name,
+                "--ip",
+                &address,
+                "--dns",
+                "127.0.0.1",
+                &TOOLS_IMAGE,
+                "sh",
+                "-c",
+                &script,
+            ]));
+        }
+        eventually("dnsmasq starts", || network.resolver_log().contains("started"));
+        network
+    }
+}
+
+impl Network {
+    /// The flags that put a container here, with Docker's resolver forwarding to the test's and to no other.
+    pub fn flags(&self) -> [&str; 4] {
+        ["--network", &self.name, "--dns", &self.allowed]
+    }
+
+    /// Every query that the test's resolver has had.
+    pub fn resolver_log(&self) -> String {
+        self.hosts[1].logs().stderr
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        self.hosts.clear();
+        docker(&["network", "rm", &self.name]);
+    }
+}

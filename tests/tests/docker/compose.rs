@@ -1,0 +1,106 @@
+//! What `egress-compile compose` prints, brought up unedited. A second file only moves it to the test's network.
+
+use std::process::Command;
+
+use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE, docker};
+use egress_tests::programs::{Run, compile, root, tool};
+
+struct Project(tempfile::TempDir, String);
+
+impl Project {
+    fn up(network: &Network, flags: &[&str]) -> Self {
+        let project = Self(tempfile::tempdir().unwrap(), network.name.clone());
+        let flags = [
+            &["compose", "-", "--image", &SIDECAR_IMAGE, "--workload-image", &TOOLS_IMAGE],
+            flags,
+            &["--", "sh", "-c", "n=300; sleep $n"],
+        ]
+        .concat();
+        let network = format!(
+            "{{services: {{egress: {{dns: [{}]}}}}, networks: {{default: {{external: true, name: {}}}}}}}",
+            network.allowed, network.name
+        );
+        std::fs::write(project.0.path().join("compose.yaml"), compile(&flags, "[allowed.test]").success()).unwrap();
+        std::fs::write(project.0.path().join("network.yaml"), network).unwrap();
+        project.compose(&["up", "-d"]).success();
+        project
+    }
+
+    fn compose(&self, arguments: &[&str]) -> Run {
+        let plugin = docker(&["compose", "version"]).code == 0;
+        let mut command = Command::new(tool(if plugin { "docker" } else { "docker-compose" }));
+        command.args(plugin.then_some("compose")).args(["-p", &self.1, "-f", "compose.yaml", "-f", "network.yaml"]);
+        Run::of(command.args(arguments).current_dir(&self.0), "")
+    }
+
+    fn service(&self, name: &str) -> Container {
+        Container(self.compose(&["ps", "-q", name]).success().trim().to_owned())
+    }
+}
+
+impl Drop for Project {
+    fn drop(&mut self) {
+        self.compose(&["down", "-t", "1"]);
+    }
+}
+
+fn assert_cannot_touch_the_network(workload: &Container) {
+    let status = workload.sh("cat /proc/self/status").success();
+    let bounding = u64::from_str_radix(&status.split("CapBnd:\t").nth(1).unwrap()[..16], 16).unwrap();
+    assert_eq!(bounding & (1 << 12 | 1 << 13), 0, "NET_ADMIN or NET_RAW");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn workload_shares_the_namespace_of_a_healthy_sidecar() {
+    let network = Network::default();
+    let project = Project::up(&network, &[]);
+    let [egress, workload] = ["egress", "workload"].map(|name| project.service(name));
+    assert_eq!(egress.inspect(".State.Health.Status"), "healthy");
+    assert_cannot_touch_the_network(&workload);
+    assert_eq!(["allowed.test", "blocked.test", &network.blocked].map(|host| workload.curl(host)), [0, 6, 7]);
+    assert!(workload.sh("curl -si -d '{}' 127.0.0.1:18080/policy").success().starts_with("HTTP/1.1 403"));
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn workload_has_only_the_unprivileged_proxy() {
+    let network = Network::default();
+    let project = Project::up(&network, &["--proxy"]);
+    let [egress, workload] = ["egress", "workload"].map(|name| project.service(name));
+    assert!(
+        std::fs::read_to_string(format!("/proc/{}/status", egress.inspect(".State.Pid")))
+            .unwrap()
+            .contains("CapBnd:\t0000000000000000")
+    );
+    assert_cannot_touch_the_network(&workload);
+    assert_eq!([workload.curl("allowed.test"), workload.curl("--proxytunnel allowed.test")], [0, 0]);
+    for host in ["blocked.test", &network.blocked, "egress:18080/policy", "--noproxy none 127.0.0.1:18080/policy"] {
+        assert_eq!(workload.sh(&format!("curl -s {host}")).stdout, "Egress blocked by policy", "{host}");
+    }
+    for host in [&network.allowed, "allowed.test", "egress:18080/policy"] {
+        assert!(matches!(workload.curl(&format!("--noproxy '*' -m 2 {host}")), 6 | 7 | 28), "{host}");
+    }
+    assert!(!network.resolver_log().contains("] blocked.test"));
+}
+
+#[test]
+fn compose_files_match_their_snapshots() {
+    for (name, flags) in [("namespace", &[][..]), ("proxy", &["--proxy"])] {
+        let run = compile(&[&["compose", "examples/registries.txt"], flags].concat(), "");
+        insta::with_settings!({snapshot_path => root().join("snapshots/compose"), prepend_module_to_snapshot => false, omit_expression => true}, {
+            insta::assert_snapshot!(name, run);
+        });
+    }
+}
+
+#[test]
+fn cluster_profile_leaves_nothing_to_a_cni_that_is_not_there() {
+    let run = compile(&["compose", "--profile", "k3s", "-"], "egress: [{action: allow, pods: {namespace: data}}]");
+    assert!(
+        run.stderr.contains("unreachable-pods")
+            && run.stdout.contains("10.42.0.0/16")
+            && !run.stdout.contains("kube-dns"),
+        "{run}"
+    );
+}

@@ -1,0 +1,56 @@
+//! The image under `docker run`.
+
+use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, docker};
+
+fn sidecar(network: &Network, flags: &[&str], policy: &str) -> Container {
+    Container::run(
+        &[&network.flags(), flags, &["--env", &format!("OPENSANDBOX_EGRESS_RULES={policy}"), &SIDECAR_IMAGE]].concat(),
+    )
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn image_enforces_as_non_root_behind_dockers_resolver_which_is_no_way_round() {
+    let network = Network::default();
+    let sidecar = sidecar(&network, &["--cap-add", "NET_ADMIN"], "[allowed.test, many.test]");
+    sidecar.wait_until_healthy();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", sidecar.inspect(".State.Pid"))).unwrap();
+    assert!(status.contains("Uid:\t15353\t") && status.contains("CapPrm:\t0000000000001000"), "{status}");
+    assert_ne!(sidecar.sh("true").code, 0, "the image has no shell");
+
+    let workload = sidecar.workload();
+    assert!(workload.sh("cat /etc/resolv.conf").success().contains("127.0.0.11"));
+    assert_eq!(["allowed.test", "blocked.test", &network.blocked].map(|host| workload.curl(host)), [0, 6, 7]);
+    assert!(workload.sh(&format!("nslookup blocked.test {}", network.allowed)).stdout.contains("NXDOMAIN"));
+    // Too large for UDP, so that Docker forwards it over TCP.
+    assert!(workload.sh("nslookup -type=a many.test").stdout.contains("203.0.113."));
+    assert!(workload.sh("curl -s 127.0.0.1:18080/status").success().contains(r#""leases":121"#));
+
+    // The ports that Docker's resolver really listens on.
+    let port = |protocol| {
+        let table = workload.sh(&format!("cat /proc/net/{protocol}")).success();
+        let listening = table
+            .lines()
+            .filter_map(|line| line.split_once(": 0B00007F:"))
+            .find(|(_, rest)| rest.contains(" 00000000:0000 "));
+        u16::from_str_radix(&listening.unwrap().1[..4], 16).unwrap()
+    };
+    assert_eq!(workload.curl(&format!("127.0.0.11:{}", port("tcp"))), 7);
+    assert!(workload.sh(&format!("nslookup blocked.test 127.0.0.11:{}", port("udp"))).code != 0);
+    let asked = network.resolver_log();
+    assert!(asked.contains("query[A] allowed.test") && !asked.contains("] blocked.test"), "{asked}");
+    let logged = |line: &str| line.contains(r#""protocol":"udp","rule":"way round the DNS filter""#);
+    assert!(sidecar.logs().stdout.lines().any(logged), "{}", sidecar.logs());
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn image_starts_without_net_admin_and_says_what_is_missing() {
+    let network = Network::default();
+    let relaxed = sidecar(&network, &[], "{}");
+    relaxed.wait_until_healthy();
+    assert!(relaxed.logs().stderr.contains("NOTHING IS ENFORCED"));
+    let strict = sidecar(&network, &[], "{requireFullIsolation: true}");
+    assert_eq!(docker(&["wait", &strict.0]).success(), "1\n");
+    assert!(strict.logs().stderr.contains("--cap-add NET_ADMIN"));
+}

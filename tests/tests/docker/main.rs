@@ -1,0 +1,4 @@
+//! The image and the Compose files, on the real engine.
+
+mod compose;
+mod engine;
