@@ -10,6 +10,8 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
+use crate::metrics::Counter;
+
 /// How long a busy connection must have been silent before it can be closed to make room.
 const SILENCE: Duration = Duration::from_secs(30);
 
@@ -51,6 +53,7 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 pub async fn serve<F: Future<Output = io::Result<()>> + 'static>(
     listener: TcpListener,
     limit: usize,
+    shed: &Counter,
     handle: impl Fn(TcpStream, Rc<Slot>) -> F,
 ) {
     let mut open: Vec<(Rc<Slot>, JoinHandle<io::Result<()>>)> = Vec::new();
@@ -62,6 +65,7 @@ pub async fn serve<F: Future<Output = io::Result<()>> + 'static>(
         };
         open.retain(|(_, task)| !task.is_finished());
         if open.len() >= limit {
+            shed.add(1);
             let closable =
                 open.iter().enumerate().filter(|(_, (slot, _))| !slot.busy.get() || slot.silence() > SILENCE);
             let Some((idlest, _)) = closable.min_by_key(|(_, (slot, _))| (slot.busy.get(), slot.active.get())) else {

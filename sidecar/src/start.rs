@@ -20,7 +20,7 @@ use crate::cli::Fatal;
 use crate::dns::resolv_conf::ResolvConf;
 use crate::dns::{self, Resolver, Upstream};
 use crate::engine::{Leases, Snapshot};
-use crate::firewall::{Firewall, Plumbing, nflog, survey};
+use crate::firewall::{self, Firewall, Plumbing, nflog, survey};
 use crate::policy::{self, Inputs, Status};
 use crate::settings::{Mode, Settings};
 use crate::{DNS_PORT, DOCKER_RESOLVER, GATEWAY_PORT, Sidecar, api, enforce, gateway, host, listener};
@@ -39,8 +39,11 @@ pub async fn serve(settings: Settings) -> Result<(), Fatal> {
     let upstream =
         Upstream::new(upstreams(&settings, resolv_conf.servers), settings.upstream_timeout).map_err(failed)?;
 
-    // A second sidecar stops here, before it can touch the first one's rules.
-    let ports = Ports::bind(&settings)?;
+    // A second sidecar stops here. But if the workload has taken the ports, the policy must still come into force.
+    let ports = Ports::bind(&settings);
+    if ports.is_err() && !(host::raise_net_admin().is_ok() && firewall::is_unattended()) {
+        return ports.map(drop);
+    }
     let mut leases = Leases::new(settings.min_lease);
     let Enforcement { mode, degraded, kernel } = Enforcement::establish(&settings, &snapshot, &upstream, &mut leases)?;
     policy::announce(&snapshot, mode);
@@ -85,7 +88,7 @@ pub async fn serve(settings: Settings) -> Result<(), Fatal> {
     tasks.spawn_local(forever(enforce::sweep_leases(share())));
     tasks.spawn_local(forever(audit::tick(share())));
     tasks.spawn_local(forever(policy::watch(share(), stamps)));
-    ports.serve(&sidecar, &mut tasks);
+    ports?.serve(&sidecar, &mut tasks);
     tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), sidecar.settings.http_addr);
 
     let outcome = tokio::select! {
@@ -155,7 +158,7 @@ impl Ports {
         let taken = |what: String| {
             move |error: io::Error| {
                 Fatal::CannotEnforce(format!(
-                    "cannot listen on {what}: {error}; is another sidecar running in this namespace?"
+                    "cannot listen on {what}: {error}; is another sidecar running in this namespace, or has the workload taken the port?"
                 ))
             }
         };
@@ -260,6 +263,9 @@ impl Enforcement {
                     "the policy has requireFullIsolation, and the sidecar {cause}"
                 )));
             }
+            if firewall::is_filtering() {
+                return Err(Fatal::CannotEnforce(format!("the last run's rules stay, since the sidecar {cause}")));
+            }
             let consequence = if mode == Mode::Full { "CONNECTIONS ARE NOT FILTERED" } else { "NOTHING IS ENFORCED" };
             tracing::error!("{consequence}: {cause}");
             degraded.push(cause);
@@ -306,7 +312,7 @@ fn install(
     let unreported = |error: &io::Error| {
         tracing::warn!("connections will not be in the audit log: {error}; the kernel needs nfnetlink_log")
     };
-    let reports = (mode == Mode::Full).then(|| nflog::subscribe().inspect_err(unreported).ok()).flatten();
+    let reports = nflog::subscribe().inspect_err(unreported).ok();
     *leases = Leases::new(settings.min_lease);
     leases.inherit(snapshot, survey::leases(&mut firewall.netlink)?, now);
     firewall.install(snapshot, leases.elements(now))?;

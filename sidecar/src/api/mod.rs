@@ -32,7 +32,10 @@ const PATIENCE: Duration = Duration::from_secs(10);
 type Response = hyper::Response<Full<Bytes>>;
 
 pub async fn serve(sidecar: Rc<Sidecar>, listener: TcpListener) {
-    listener::serve(listener, MAX_CLIENTS, move |stream, slot| connection(Rc::clone(&sidecar), stream, slot)).await;
+    listener::serve(listener, MAX_CLIENTS, &sidecar.metrics.shed_connections, |stream, slot| {
+        connection(Rc::clone(&sidecar), stream, slot)
+    })
+    .await;
 }
 
 async fn connection(sidecar: Rc<Sidecar>, stream: TcpStream, slot: Rc<Slot>) -> io::Result<()> {

@@ -11,7 +11,7 @@ use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Duration;
 
-use egress_policy::{Decision, DomainPattern};
+use egress_policy::{Basis, Decision, DomainPattern};
 use tokio::sync::{Notify, mpsc};
 
 use crate::Sidecar;
@@ -21,7 +21,7 @@ use fold::Folder;
 
 pub use connections::report_connections;
 pub use event::{Event, Layer, rule_text};
-pub use fold::stems;
+
 pub use sink::Sink;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -60,8 +60,9 @@ impl Audit {
         !muted.is_empty() && (muted.contains(name) || suffixes.any(|suffix| muted.contains(&format!("*.{suffix}"))))
     }
 
-    /// `suspect` says that the name may be a search-list expansion of another.
-    pub fn lookup(&self, snapshot: &Snapshot, name: &str, decision: Decision, suspect: bool) {
+    pub fn lookup(&self, snapshot: &Snapshot, name: &str, decision: Decision) {
+        let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
+        let suspect = !allowed_by_rule && fold::stems(name, &self.search).next().is_some();
         let event = || {
             let rule = if name.contains('\\') {
                 "not a host name".into()

@@ -155,5 +155,8 @@ pub async fn commit_leases(sidecar: Rc<Sidecar>) {
             }
             let _ = request.done.send(if written { Ok(()) } else { Err(Refusal::Failed) });
         }
+        if !sidecar.resolver.requests.borrow().is_empty() {
+            tokio::task::yield_now().await;
+        }
     }
 }

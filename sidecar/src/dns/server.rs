@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use egress_policy::{Basis, Lookup, Verdict};
+use egress_policy::Lookup;
 use hickory_proto::op::ResponseCode;
 use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrStorage};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
@@ -15,11 +15,15 @@ use tokio::time::timeout;
 
 use super::resolver::{Refusal, Ticket};
 use super::{Query, Question, Resolver};
+use crate::Sidecar;
 use crate::listener::{self, Slot};
-use crate::{Sidecar, audit};
 
 /// How many packets one system call carries.
 const BATCH: usize = 32;
+/// Waking up costs more than answering. So in a run of this many queries, each within `GATHER` of the last and all
+/// answered at once, the server sleeps for `GATHER` between batches. Ordinary traffic never meets it.
+const RUN: usize = 256;
+const GATHER: Duration = Duration::from_micros(100);
 const MAX_QUERY: usize = 1232;
 pub const MAX_CLIENTS: usize = 128;
 const IDLE: Duration = Duration::from_secs(10);
@@ -46,17 +50,9 @@ pub fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
 /// Decides a question, and records it in the audit log.
 fn decide(sidecar: &Sidecar, question: &Question) -> Lookup {
     let snapshot = sidecar.snapshot();
-    let mut lookup = snapshot.lookup(question);
-    let unlisted = !matches!(lookup.decision.basis, Basis::Rule(_));
-    let stems = || audit::stems(&question.name, &sidecar.search);
-    // A search domain added to a denied name would carry that name upstream.
-    if unlisted && lookup.decision.verdict.passes() {
-        let denied =
-            |stem: &Lookup| stem.decision.verdict == Verdict::Blocked && matches!(stem.decision.basis, Basis::Rule(_));
-        lookup = stems().map(|stem| snapshot.evaluator.lookup(stem)).find(denied).unwrap_or(lookup);
-    }
+    let lookup = snapshot.lookup(question);
     sidecar.metrics.lookups.count(lookup.decision.verdict);
-    sidecar.audit.lookup(&snapshot, &question.name, lookup.decision, unlisted && stems().next().is_some());
+    sidecar.audit.lookup(&snapshot, &question.name, lookup.decision);
     lookup
 }
 
@@ -123,8 +119,18 @@ pub async fn serve_udp(sidecar: Rc<Sidecar>, socket: UdpSocket) -> io::Result<()
     let (mut packets, mut replies) = (vec![[0; MAX_QUERY]; BATCH], vec![Vec::new(); BATCH]);
     let [mut incoming, mut outgoing] = [(); 2].map(|()| MultiHeaders::<SockaddrStorage>::preallocate(BATCH, None));
     let (mut query, mut received, mut clients) = (Query::default(), Vec::new(), Vec::new());
+    let (mut run, mut finished) = (0_usize, Instant::now());
     loop {
         socket.readable().await?;
+        run = if finished.elapsed() < GATHER && clients.len() == received.len() {
+            run.saturating_add(received.len())
+        } else {
+            0
+        };
+        // A client that waits for each answer would only be slowed down.
+        if run > RUN && (3..BATCH).contains(&received.len()) {
+            std::thread::sleep(GATHER);
+        }
         received.clear();
         let _ = socket.try_io(Interest::READABLE, || {
             let mut slices: Vec<_> = packets.iter_mut().map(|packet| [IoSliceMut::new(packet)]).collect();
@@ -157,6 +163,7 @@ pub async fn serve_udp(sidecar: Rc<Sidecar>, socket: UdpSocket) -> io::Result<()
             sent += socket::sendmmsg(socket.as_raw_fd(), &mut outgoing, slices, clients, [], MsgFlags::empty())
                 .map_or(1, |done| done.count().max(1));
         }
+        finished = Instant::now();
         if received.len() == BATCH {
             tokio::task::yield_now().await;
         }
@@ -164,7 +171,10 @@ pub async fn serve_udp(sidecar: Rc<Sidecar>, socket: UdpSocket) -> io::Result<()
 }
 
 pub async fn serve_tcp(sidecar: Rc<Sidecar>, listener: TcpListener) {
-    listener::serve(listener, MAX_CLIENTS, move |stream, slot| session(Rc::clone(&sidecar), stream, slot)).await;
+    listener::serve(listener, MAX_CLIENTS, &sidecar.metrics.shed_connections, |stream, slot| {
+        session(Rc::clone(&sidecar), stream, slot)
+    })
+    .await;
 }
 
 async fn session(sidecar: Rc<Sidecar>, mut stream: TcpStream, slot: Rc<Slot>) -> io::Result<()> {

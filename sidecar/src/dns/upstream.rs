@@ -71,9 +71,10 @@ fn bind(wildcard: IpAddr) -> io::Result<(UdpSocket, SocketAddr)> {
     } else {
         socket::setsockopt(&socket, sockopt::Ipv6RecvErr, &true)?;
     }
-    let mut candidates = (0..100).map(|_| SocketAddr::new(wildcard, rand::random_range(PORTS)));
-    let local = candidates.find(|local| socket.bind(&(*local).into()).is_ok()).ok_or(io::ErrorKind::AddrInUse)?;
-    Ok((UdpSocket::from_std(socket.into())?, local))
+    let mut ports = (0..100).map(|_| rand::random_range(PORTS)).chain([0]);
+    ports.find(|port| socket.bind(&SocketAddr::new(wildcard, *port).into()).is_ok()).ok_or(io::ErrorKind::AddrInUse)?;
+    let socket = UdpSocket::from_std(socket.into())?;
+    socket.local_addr().map(|local| (socket, local))
 }
 
 impl Upstream {

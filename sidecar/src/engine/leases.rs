@@ -2,7 +2,7 @@
 //!
 //! The kernel has one element for each address and set of ports. It expires with the last lease behind it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -16,6 +16,8 @@ pub const CAPACITY: usize = 32_768;
 const EVICTED_AT_ONCE: usize = CAPACITY / 32;
 /// How many names of one rule are remembered for one address, which bounds the work for each answer.
 const NAMES_PER_ADDRESS: usize = 128;
+/// What an element's comment holds.
+const MAX_NAMES_BYTES: usize = 253;
 const BEYOND_TTL: Duration = Duration::from_secs(60);
 /// A lease is written this fraction longer than it must be, so that the answers that follow need no write.
 const SLACK: u32 = 64;
@@ -29,14 +31,16 @@ pub struct Change {
     /// Empty for an element that opens nothing and only keeps a name.
     pub ports: Rc<PortSet>,
     pub remove: bool,
-    pub add: Option<(Rc<str>, Duration)>,
+    /// The names that it is for, by spaces, and how long it lasts.
+    pub add: Option<(String, Duration)>,
 }
 
 /// A lease that an earlier run left in the kernel.
 #[derive(Debug)]
 pub struct Inherited {
     pub address: IpAddr,
-    pub name: String,
+    /// By spaces.
+    pub names: String,
     pub remaining: Duration,
     /// It had expired, and only a connection was left.
     pub past: bool,
@@ -56,11 +60,23 @@ impl Lease {
     fn is_past(&self) -> bool {
         self.ports.as_ref().is_some_and(|ports| ports.is_empty())
     }
+}
 
-    fn addition(&self, address: IpAddr, remove: bool, now: Instant) -> Option<Change> {
-        let add = (Rc::clone(&self.name), self.expires.checked_duration_since(now)?);
-        Some(Change { address, ports: self.ports.clone()?, remove, add: Some(add) })
+/// The element for an address and ports, from the leases behind it. It names one of each rule, as far as they fit.
+fn addition(address: IpAddr, ports: &Rc<PortSet>, leases: &[Lease], remove: bool, now: Instant) -> Option<Change> {
+    let mut behind: Vec<&Lease> =
+        leases.iter().filter(|lease| lease.ports.as_ref() == Some(ports) && lease.expires > now).collect();
+    behind.sort_by_key(|lease| (lease.rule, std::cmp::Reverse(lease.expires)));
+    behind.dedup_by_key(|lease| lease.rule);
+    let lifetime = behind.iter().map(|lease| lease.expires).max()? - now;
+    let mut names = String::new();
+    for lease in behind {
+        if names.len() + lease.name.len() <= MAX_NAMES_BYTES {
+            names.extend([&lease.name, " "]);
+        }
     }
+    names.pop();
+    Some(Change { address, ports: Rc::clone(ports), remove, add: Some((names, lifetime)) })
 }
 
 pub struct Leases {
@@ -121,15 +137,13 @@ impl Leases {
             let mut lease =
                 Lease { name: Rc::clone(&name), rule: lookup.allows.first().copied(), ports, expires, answered: now };
             let leases = self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1));
-            let in_kernel = leases.iter().filter(|other| other.ports == lease.ports).map(|other| other.expires).max();
-            match in_kernel.filter(|held| lease.ports.is_some() && *held >= now + length) {
-                Some(held) => lease.expires = expires.min(held),
-                None => changes.extend(lease.addition(address, in_kernel.is_some(), now)),
-            }
+            let in_kernel = leases.iter().any(|other| other.ports == lease.ports);
+            let (rule, ports) = (lease.rule, lease.ports.clone());
+            let alike = || leases.iter().enumerate().filter(|(_, other)| other.rule == rule && other.ports == ports);
+            let held =
+                alike().map(|(_, other)| other.expires).max().filter(|held| ports.is_some() && *held >= now + length);
+            lease.expires = held.map_or(expires, |held| expires.min(held));
 
-            let alike = || {
-                leases.iter().enumerate().filter(|(_, other)| other.rule == lease.rule && other.ports == lease.ports)
-            };
             let crowded_out = || {
                 alike().nth(NAMES_PER_ADDRESS - 1).and(alike().min_by_key(|(_, other)| other.expires)).map(|(at, _)| at)
             };
@@ -152,6 +166,9 @@ impl Leases {
                     self.count += 1;
                 }
             }
+            changes.extend(
+                ports.filter(|_| held.is_none()).and_then(|ports| addition(address, &ports, leases, in_kernel, now)),
+            );
         }
         changes
     }
@@ -204,13 +221,15 @@ impl Leases {
 
     /// Drops expired leases. One whose address is still `connected` stays as a name, which an update needs to judge it.
     pub fn sweep(&mut self, connected: &HashSet<IpAddr>, now: Instant) -> Vec<Change> {
-        let (mut changes, nothing) = (Vec::new(), Some(self.intern(PortSet::default())));
+        let (mut changes, nothing) = (Vec::new(), self.intern(PortSet::default()));
         self.drop_where(&mut changes, |address, lease| is_due(lease, now) && !connected.contains(&address));
-        for (address, leases) in &mut self.by_address {
+        for (address, leases) in
+            self.by_address.iter_mut().filter(|(_, leases)| leases.iter().any(|lease| is_due(lease, now)))
+        {
             for lease in leases.iter_mut().filter(|lease| is_due(lease, now)) {
-                (lease.ports, lease.expires) = (nothing.clone(), now + REMEMBERED);
-                changes.extend(lease.addition(*address, true, now));
+                (lease.ports, lease.expires) = (Some(Rc::clone(&nothing)), now + REMEMBERED);
             }
+            changes.extend(addition(*address, &nothing, leases, true, now));
         }
         changes
     }
@@ -227,14 +246,18 @@ impl Leases {
     }
 
     pub fn inherit(&mut self, snapshot: &Snapshot, inherited: Vec<Inherited>, now: Instant) {
-        for Inherited { address, name, remaining, past } in inherited.into_iter().take(CAPACITY) {
-            let Some(expires) = now.checked_add(remaining) else { continue };
-            self.carry_over(
-                snapshot,
-                address,
-                Lease { name: name.into(), rule: None, ports: None, expires, answered: now },
-                past,
-            );
+        // A start that was killed half-way leaves a second copy of each.
+        let mut seen = HashSet::new();
+        for Inherited { address, names, remaining, past } in &inherited {
+            let Some(expires) = now.checked_add(*remaining) else { continue };
+            for name in names.split(' ').filter(|name| seen.len() < CAPACITY && seen.insert((address, *name))) {
+                self.carry_over(
+                    snapshot,
+                    *address,
+                    Lease { name: name.into(), rule: None, ports: None, expires, answered: now },
+                    *past,
+                );
+            }
         }
     }
 
@@ -252,10 +275,8 @@ impl Leases {
     /// Every element that the kernel should hold.
     pub fn elements(&self, now: Instant) -> impl Iterator<Item = Change> {
         self.by_address.iter().flat_map(move |(address, leases)| {
-            let mut longest: Vec<&Lease> = leases.iter().collect();
-            longest.sort_by(|a, b| a.ports.cmp(&b.ports).then(b.expires.cmp(&a.expires)));
-            longest.dedup_by(|a, b| a.ports == b.ports);
-            longest.into_iter().filter_map(move |lease| lease.addition(*address, false, now))
+            let port_sets: BTreeSet<&Rc<PortSet>> = leases.iter().filter_map(|lease| lease.ports.as_ref()).collect();
+            port_sets.into_iter().filter_map(move |ports| addition(*address, ports, leases, false, now))
         })
     }
 

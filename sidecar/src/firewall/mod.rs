@@ -23,7 +23,7 @@ use socket2::{SockFilter, Socket};
 use crate::engine::{Change, Snapshot};
 use batch::{Batch, SetKind};
 use netlink::Netlink;
-use ruleset::{ADMIT, ADMIT_LEASE, AUDITED, CHAINS, LEASED, OPEN, Rule, port_matches};
+use ruleset::{ADMIT, ADMIT_LEASE, AUDITED, LEASED, OPEN, Rule, port_matches};
 use step::{Family, Step};
 
 pub use ruleset::Plumbing;
@@ -125,10 +125,11 @@ impl Firewall {
 
         // The base chains stay in place: a packet could slip between a new one and an old one.
         batch.flush();
-        CHAINS.iter().for_each(|(chain, base)| batch.chain(chain, *base, MsgType::Add));
+        let chains = self.plumbing.chains();
+        chains.iter().for_each(|(chain, base)| batch.chain(chain, *base, MsgType::Add));
         rules.iter().for_each(|(chain, steps)| batch.rule(chain, steps));
         old_sets.iter().for_each(|set| batch.remove_set(set));
-        for chain in old_chains.iter().filter(|chain| !CHAINS.iter().any(|(own, _)| own == chain)) {
+        for chain in old_chains.iter().filter(|chain| !chains.iter().any(|(own, _)| own == chain)) {
             batch.chain(chain, None, MsgType::Del);
         }
         batch.commit(&mut self.netlink)?;
@@ -218,4 +219,16 @@ pub fn remove() -> io::Result<()> {
     batch.table(MsgType::Add);
     batch.table(MsgType::Del);
     batch.commit(&mut Netlink::open()?)
+}
+
+/// Whether an earlier run left rules that filter connections.
+pub fn is_filtering() -> bool {
+    Netlink::open()
+        .and_then(|mut netlink| survey::chains(&mut netlink))
+        .is_ok_and(|chains| chains.iter().any(|chain| chain == LEASED))
+}
+
+/// Whether no other sidecar is at work here. Each holds the log group, which a workload cannot take.
+pub fn is_unattended() -> bool {
+    nflog::subscribe().is_ok()
 }

@@ -20,6 +20,10 @@ pub const INSPECTED: u32 = 0x0200_0000;
 const LOCAL: u32 = 0x0400_0000;
 /// The sidecar opened it.
 const OWN: u32 = 0x0800_0000;
+/// This side answered its SYN. Without that, a TCP connection that the kernel first saw in mid-stream looks inbound too.
+const ACCEPTED: u32 = 0x1000_0000;
+const SYN: u8 = 0x02;
+const RST: u8 = 0x04;
 
 pub const ALLOWED_PREFIX: &str = "allowed";
 const BLOCKED_PREFIX: &str = "blocked";
@@ -31,16 +35,11 @@ pub const ADMIT: &str = "admit";
 pub const ADMIT_LEASE: &str = "admit_lease";
 
 /// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
-pub const CHAINS: [(&str, Option<Base>); 10] = [
+const CHAINS: [(&str, Option<Base>); 5] = [
     ("decide", Some(Base::Filter(-160, Policy::Drop))),
     ("divert", Some(Base::Nat(-150))),
     ("verify", Some(Base::Filter(0, Policy::Accept))),
     ("own", None),
-    (OPEN, None),
-    (LEASED, None),
-    (AUDITED, None),
-    (ADMIT, None),
-    (ADMIT_LEASE, None),
     ("refuse", None),
 ];
 
@@ -92,6 +91,11 @@ fn on_port(port: u16, address: Option<IpAddr>, action: Step) -> [Vec<Step>; 2] {
 }
 
 impl Plumbing {
+    pub fn chains(&self) -> Vec<(&'static str, Option<Base>)> {
+        let of_policy = [OPEN, LEASED, AUDITED, ADMIT, ADMIT_LEASE].map(|chain| (chain, None));
+        CHAINS.into_iter().chain(of_policy.into_iter().filter(|_| self.filter)).collect()
+    }
+
     /// Every rule that does not come from the policy's addresses and leases.
     pub fn rules(&self, own_udp: &str, own_tcp: &str, inspect: bool) -> Vec<Rule> {
         // The sidecar's packets need its mark, its user and a source port that it holds. Its TCP ports are listed
@@ -130,18 +134,22 @@ impl Plumbing {
     }
 
     fn decide(&self) -> Vec<Vec<Step>> {
-        let mut rules = vec![vec![Flag(ADMITTED, true), Accept], self.own()];
+        let mut rules = vec![vec![Reply(false), Flag(ADMITTED, true), Accept]];
+        rules.extend([vec![Reply(false), SetFlags(LOCAL)], self.own()]);
         // Answers forged in an upstream's name. A resolver in this namespace only ever replies.
         for upstream in &self.upstreams {
             let opening = (!self.remote_upstreams.contains(upstream)).then_some(Reply(false));
             let forged = [Local, Source(upstream.ip()), Step::Protocol(UDP), SourcePort(upstream.port())];
             rules.push(forged.into_iter().chain(opening).chain([Drop]).collect());
         }
-        rules.extend([
-            vec![Reply(true), Local, Accept],
-            vec![Reply(true), Flag(LOCAL, false), Accept],
-            vec![Local, SetFlags(LOCAL)],
-        ]);
+        // Replies that leave. IPv6 lets any process send from another host's address, and then "reply" to that host.
+        rules.extend([vec![Reply(true), Local, Accept], vec![Reply(true), Flag(LOCAL, true), Drop]]);
+        if self.filter {
+            let tcp = |rest: &[Step]| [&[Reply(true), Step::Protocol(TCP)], rest].concat();
+            rules.extend([tcp(&[TcpFlag(SYN), SetFlags(ACCEPTED)]), tcp(&[TcpFlag(RST), Accept])]);
+            rules.push(tcp(&[Flag(ACCEPTED, false), Goto("refuse")]));
+        }
+        rules.push(vec![Reply(true), Accept]);
         rules.extend(on_port(53, None, Accept));
         // Docker's resolver really listens on two random ports.
         rules.push(vec![Destination(DOCKER_RESOLVER, DOCKER_RESOLVER), Goto("refuse")]);

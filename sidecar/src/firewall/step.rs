@@ -52,6 +52,7 @@ pub enum Step {
     SourcePortIn(String),
     Ports(u16, u16),
     IcmpTypes(u8, u8),
+    TcpFlag(u8),
     SetFlags(u32),
     Log(&'static str),
     Redirect(u16),
@@ -112,20 +113,20 @@ fn between(mut load: Vec<Expression>, first: &[u8], last: &[u8]) -> Vec<Expressi
     load
 }
 
-fn bitwise(mask: u32, xor: u32) -> Expression {
+fn bitwise<const N: usize>(mask: [u8; N], xor: [u8; N]) -> Expression {
     let operands = [
         register(sys::NFTNL_EXPR_BITWISE_SREG),
         register(sys::NFTNL_EXPR_BITWISE_DREG),
-        number(sys::NFTNL_EXPR_BITWISE_LEN, 4),
-        number(sys::NFTNL_EXPR_BITWISE_MASK, mask),
-        number(sys::NFTNL_EXPR_BITWISE_XOR, xor),
+        number(sys::NFTNL_EXPR_BITWISE_LEN, N as u32),
+        (sys::NFTNL_EXPR_BITWISE_MASK, mask.into()),
+        (sys::NFTNL_EXPR_BITWISE_XOR, xor.into()),
     ];
     Expression(c"bitwise", operands.into())
 }
 
 fn has_bit(key: i32, bit: u32, set: bool) -> Vec<Expression> {
     let operator = if set { libc::NFT_CMP_NEQ } else { libc::NFT_CMP_EQ };
-    vec![connection(key, sys::NFTNL_EXPR_CT_DREG), bitwise(bit, 0), compare(operator, &[0; 4])]
+    vec![connection(key, sys::NFTNL_EXPR_CT_DREG), bitwise(bit.to_ne_bytes(), [0; 4]), compare(operator, &[0; 4])]
 }
 
 fn member(mut load: Vec<Expression>, set: &str) -> Vec<Expression> {
@@ -191,9 +192,12 @@ impl Step {
             Self::SourcePortIn(set) => member(transport(0, 2), set),
             Self::Ports(first, last) => between(transport(2, 2), &first.to_be_bytes(), &last.to_be_bytes()),
             Self::IcmpTypes(first, last) => between(transport(0, 1), &[*first], &[*last]),
+            Self::TcpFlag(flag) => {
+                transport(13, 1).into_iter().chain([bitwise([*flag], [0]), compare(libc::NFT_CMP_NEQ, &[0])]).collect()
+            }
             Self::SetFlags(bits) => vec![
                 connection(libc::NFT_CT_MARK, sys::NFTNL_EXPR_CT_DREG),
-                bitwise(!bits, *bits),
+                bitwise((!bits).to_ne_bytes(), bits.to_ne_bytes()),
                 connection(libc::NFT_CT_MARK, sys::NFTNL_EXPR_CT_SREG),
             ],
             Self::Log(prefix) => {

@@ -61,7 +61,7 @@ pub fn upstreams() -> io::Result<Vec<SocketAddr>> {
     let mut notes = elements(&mut Netlink::open()?, &[UPSTREAM_SETS])?;
     notes.sort_by_key(|note| note.address);
     notes.dedup_by_key(|note| note.address);
-    Ok(notes.iter().filter_map(|note| note.name.parse().ok()).collect())
+    Ok(notes.iter().filter_map(|note| note.names.parse().ok()).collect())
 }
 
 fn elements(netlink: &mut Netlink, prefixes: &[&str]) -> io::Result<Vec<Inherited>> {
@@ -82,7 +82,7 @@ pub fn lease(element: Attributes<'_>, past: bool) -> Option<Inherited> {
     Some(Inherited {
         address: element.get(KEY)?.get(1)?.address()?,
         remaining: Duration::from_millis(u64::from_be_bytes(element.get(EXPIRATION)?.array()?)),
-        name: Attributes(element.get(COMMENT)?.0.get(2..)?).text()?.to_owned(),
+        names: Attributes(element.get(COMMENT)?.0.get(2..)?).text()?.to_owned(),
         past,
     })
 }

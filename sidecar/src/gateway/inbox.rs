@@ -85,8 +85,10 @@ impl<'a> Inbox<'a> {
 
     /// Takes one line, without its ending. It must end in CRLF and hold no other control character.
     pub async fn line(&mut self) -> io::Result<Vec<u8>> {
+        self.first_byte().await?;
+        let deadline = tokio::time::Instant::now() + super::HANDSHAKE;
         while !self.bytes.contains(&b'\n') {
-            self.fill().await?;
+            tokio::time::timeout_at(deadline, self.fill()).await??;
         }
         let line = self.bytes.split_inclusive(|byte| *byte == b'\n').next().and_then(|line| line.strip_suffix(b"\r\n"));
         let line = line

@@ -7,7 +7,7 @@ mod route;
 mod splice;
 mod tls;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -48,17 +48,22 @@ struct Connection {
     slot: Rc<Slot>,
     /// Where it was last allowed to go, which each new policy must allow too.
     route: RefCell<Option<Route>>,
+    /// Where it is a tunnel to, if nothing has looked inside.
+    unseen: Cell<Option<SocketAddr>>,
 }
 
 pub async fn serve(sidecar: Rc<Sidecar>, listener: TcpListener, door: Door, limit: usize) {
-    let handle = move |client, slot| {
-        Connection { sidecar: Rc::clone(&sidecar), client, slot, route: RefCell::new(None) }.run(door)
+    let handle = |client, slot| {
+        Connection { sidecar: Rc::clone(&sidecar), client, slot, route: RefCell::new(None), unseen: Cell::new(None) }
+            .run(door)
     };
-    listener::serve(listener, limit, handle).await;
+    listener::serve(listener, limit, &sidecar.metrics.shed_connections, handle).await;
 }
 
 impl Connection {
     async fn run(self, door: Door) -> io::Result<()> {
+        // Any end but an orderly one is a reset, so that the client cannot take a cut stream for a whole one.
+        SockRef::from(&self.client).set_linger(Some(Duration::ZERO))?;
         let mut inbox = Inbox::new(&self.client);
         let work = async {
             match door {
@@ -71,18 +76,23 @@ impl Connection {
             () = self.revoked() => Err(io::ErrorKind::PermissionDenied.into()),
             outcome = work => outcome,
         };
-        // A reset, so that the client cannot take a cut stream for a whole one.
-        outcome.or_else(|_| SockRef::from(&self.client).set_linger(Some(Duration::ZERO)))
+        outcome.and_then(|()| SockRef::from(&self.client).set_linger(None))
     }
 
     /// Returns when a new policy no longer allows this connection.
     async fn revoked(&self) {
         let mut policies = self.sidecar.policy.subscribe();
         while policies.changed().await.is_ok() {
-            if self.route.borrow().as_ref().is_some_and(|route| !route.decide(&self.sidecar.snapshot()).0.passes()) {
+            let blocked =
+                self.route.borrow().as_ref().is_some_and(|route| !route.decide(&self.sidecar.snapshot()).0.passes());
+            if blocked || self.unseen.get().is_some_and(|address| self.must_inspect(address)) {
                 return;
             }
         }
+    }
+
+    fn must_inspect(&self, address: SocketAddr) -> bool {
+        self.sidecar.snapshot().must_inspect(address.ip(), egress_policy::Port::tcp(address.port()))
     }
 
     /// An error for a client that came straight to the gateway's port.
@@ -130,9 +140,10 @@ impl Connection {
             Err(refusal) => return self.refuse(refusal).await,
         };
         splice::write_all(&self.client, b"HTTP/1.1 200 Connection established\r\n\r\n").await?;
-        if self.sidecar.snapshot().must_inspect(address.ip(), egress_policy::Port::tcp(address.port())) {
+        if self.must_inspect(address) {
             return self.inspect(inbox, address, Some(server)).await;
         }
+        self.unseen.set(Some(address));
         self.tunnel(inbox, &server).await
     }
 

@@ -53,7 +53,7 @@ pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<
         let closed = closed.subtract(&compiled.facts.public());
         current.withheld = closed.union(&egress_policy::AddressSet::from_networks(&compiled.withheld)).networks();
     }
-    Ok(Loaded { current, ..old.clone() })
+    Ok(Loaded { current, compiled: old.compiled.clone(), origin: "the API".to_owned() })
 }
 
 fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {

@@ -1,5 +1,6 @@
 //! Where the policy comes from, and how it changes: its file, the `.always` lists and the API.
 
+mod alarm;
 pub mod edit;
 mod load;
 mod store;
@@ -151,7 +152,7 @@ pub fn announce(snapshot: &Snapshot, mode: Mode) {
 
 impl Sidecar {
     /// Puts new inputs in force and, with `store`, in the policy file. The caller holds the lock that `inputs` is from.
-    pub async fn update(&self, inputs: &mut Inputs, mut next: Inputs, store: bool) -> Result<(), UpdateError> {
+    pub async fn update(&self, inputs: &mut Inputs, next: Inputs, store: bool) -> Result<(), UpdateError> {
         if next.policy.current.policy.require_full_isolation && matches!(self.mode, Mode::Dns | Mode::Disabled) {
             let mode = self.mode.as_str();
             return Err(UpdateError::Invalid(format!(
@@ -160,22 +161,23 @@ impl Sidecar {
         }
         let snapshot = next.snapshot(&self.settings)?;
         let staged = match self.settings.policy_file.as_deref().filter(|_| store) {
-            Some(path) => store::stage(path, next.policy.text()).await.map_err(UpdateError::Store)?,
+            Some(path) => Some(store::stage(path, next.policy.text()).await.map_err(UpdateError::Store)?),
             None => None,
         };
         announce(&snapshot, self.mode);
         self.switch_to(snapshot).map_err(UpdateError::Kernel)?;
         self.audit.mute(&next.lists.muted);
-        let stored = match staged {
-            Some(staged) => staged.commit().await,
-            None => false,
-        };
-        if store {
-            next.policy.origin = if stored { "the API" } else { "the API, not stored" }.to_owned();
+        let Status { mut file_error, lists_error, .. } = self.status.replace(Status::of(&next.policy));
+        if let Some(staged) = staged {
+            let unstored = |error| {
+                format!(
+                    "the policy file cannot be written ({error}), so the API's update lasts only until a restart or the file's next change"
+                )
+            };
+            file_error = staged.commit().await.err().map(unstored).inspect(|warning| tracing::warn!("{warning}"));
         }
-        let errors = self.status.replace(Status::of(&next.policy));
         let mut status = self.status.borrow_mut();
-        (status.file_error, status.lists_error) = (errors.file_error.filter(|_| !stored), errors.lists_error);
+        (status.file_error, status.lists_error) = (file_error, lists_error);
         tracing::info!("the policy from {} is in force: {}", status.origin, status.hash);
         self.metrics.updates.add(1);
         *inputs = next;

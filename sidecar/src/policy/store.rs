@@ -1,66 +1,74 @@
 //! Writes a policy from the API to the policy file, so that a kill at any moment leaves the old one or the new.
 
-use std::fs::{self, File};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use nix::unistd::{AccessFlags, access};
+use tokio::task::spawn_blocking;
 
-/// The new text, safe on disk beside the file.
+/// The new text, on disk beside the file if the folder takes it.
 pub struct Staged {
     temporary: PathBuf,
     target: PathBuf,
+    text: String,
+    is_beside: bool,
 }
 
-/// `None` when the file is not one that the sidecar may replace, such as a ConfigMap's.
-pub async fn stage(path: &Path, text: String) -> io::Result<Option<Staged>> {
+/// Fails when the disk should take the text and does not. A place that is not ours to write is no failure yet.
+pub async fn stage(path: &Path, text: String) -> io::Result<Staged> {
     let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
     // One fixed name, so that kills leave no pile of files.
     let temporary = target.with_file_name(format!(".{}.new", target.file_name().unwrap_or_default().display()));
-    let staged = Staged { temporary, target };
-    match tokio::task::spawn_blocking(move || staged.write(&text).map(|()| staged)).await? {
-        Err(error)
-            if matches!(
-                error.kind(),
-                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound
-            ) =>
-        {
-            warn_unstored(path, &error);
-            Ok(None)
+    let mut staged = Staged { temporary, target, text, is_beside: true };
+    let write = move || {
+        match staged.write_beside() {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound
+                ) =>
+            {
+                staged.is_beside = false;
+            }
+            outcome => outcome?,
         }
-        other => other.map(Some),
-    }
-}
-
-fn warn_unstored(path: &Path, error: &io::Error) {
-    tracing::warn!(
-        "{} cannot be replaced ({error}), so this update lasts until a restart or the file's next change",
-        path.display()
-    );
+        Ok(staged)
+    };
+    spawn_blocking(write).await?
 }
 
 impl Staged {
-    fn write(&self, text: &str) -> io::Result<()> {
+    fn write_beside(&self) -> io::Result<()> {
         let permissions = self.target.metadata().ok().map(|file| file.permissions());
         if permissions.is_some() {
-            access(&self.target, AccessFlags::W_OK)?;
+            OpenOptions::new().write(true).open(&self.target)?;
         }
         let _ = fs::remove_file(&self.temporary);
         let mut file = File::create_new(&self.temporary)?;
         permissions.map_or(Ok(()), |permissions| file.set_permissions(permissions))?;
-        file.write_all(text.as_bytes())?;
+        file.write_all(self.text.as_bytes())?;
         file.sync_all()
     }
 
-    /// Returns whether the file now holds the new text. One that is a mount of its own cannot be replaced.
-    pub async fn commit(self) -> bool {
+    /// For a file that is a mount of its own, or in a folder that is read-only: one write, padded over the old text.
+    fn write_in_place(&self) -> io::Result<()> {
+        let mut file = OpenOptions::new().write(true).open(&self.target)?;
+        let mut bytes = self.text.clone().into_bytes();
+        bytes.resize(bytes.len().max(usize::try_from(file.metadata()?.len()).unwrap_or_default()), b' ');
+        file.write_all(&bytes)?;
+        file.set_len(self.text.len() as u64)?;
+        file.sync_all()
+    }
+
+    pub async fn commit(self) -> io::Result<()> {
         let replace = move || {
-            let renamed =
-                fs::rename(&self.temporary, &self.target).inspect_err(|error| warn_unstored(&self.target, error));
+            if !self.is_beside || fs::rename(&self.temporary, &self.target).is_err() {
+                return self.write_in_place();
+            }
             let _ = self.target.parent().map(|folder| File::open(folder).and_then(|folder| folder.sync_all()));
-            renamed.is_ok()
+            Ok(())
         };
-        tokio::task::spawn_blocking(replace).await.unwrap_or(false)
+        spawn_blocking(replace).await?
     }
 }
 

@@ -1,17 +1,17 @@
 //! Notices changes to the policy file and the `.always` lists.
 //!
-//! It looks once a second, which sees through a ConfigMap's swapped symlinks and works on every kind of mount.
+//! It compares what the paths lead to, so it sees through a ConfigMap's swapped symlinks.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::alarm::Alarm;
 use super::{Inputs, Lists, UpdateError, load};
 use crate::Sidecar;
 use crate::settings::Settings;
 
-const INTERVAL: Duration = Duration::from_secs(1);
 /// How long a changed file must stay as it is, so that one written in place is not read half-way.
 const SETTLE: Duration = Duration::from_millis(200);
 
@@ -37,11 +37,13 @@ impl Stamps {
 }
 
 pub async fn watch(sidecar: Rc<Sidecar>, mut seen: Stamps) {
-    let settings = &sidecar.settings;
+    let (settings, alarm) = (&sidecar.settings, Alarm::new());
+    let paths: Vec<_> = Lists::paths(settings).into_iter().chain(settings.policy_file.clone()).collect();
     loop {
-        tokio::time::sleep(INTERVAL).await;
+        let armed = alarm.as_ref().filter(|alarm| alarm.arm(&paths));
         let stamps = Stamps::take(settings);
         if stamps == seen {
+            Alarm::wait(armed).await;
             continue;
         }
         tokio::time::sleep(SETTLE).await;

@@ -4,9 +4,11 @@
 
 pub mod cni;
 pub mod dns;
+pub mod load;
 mod namespace;
 mod sidecar;
 mod sites;
+mod tls;
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -18,6 +20,8 @@ use crate::programs::{Run, tool};
 
 pub use namespace::{Namespace, Process};
 pub use sidecar::{Response, Sidecar, read_response};
+
+pub use tls::client_hello;
 
 pub const POD: &str = "10.42.0.2";
 /// Where resolv.conf points: the cluster's DNS Service.
@@ -166,6 +170,12 @@ impl Lab {
         let process = Process::spawn(&mut command);
         eventually("dnsmasq listens", || namespace.connect(&format!("{address}:{port}")).is_ok());
         process
+    }
+
+    /// Runs a tool in the world, which must succeed. The words are split at spaces.
+    pub fn run_in_world(&self, line: &str) -> String {
+        let mut words = line.split(' ');
+        Run::of(self.in_world(words.next().unwrap()).args(words), "").success()
     }
 
     /// A command for one of the world's servers.

@@ -129,7 +129,7 @@ impl Sidecar<'_> {
 
     /// The value of a sample, by its name after `egress_`.
     pub fn metric(&self, name: &str) -> u64 {
-        let metrics = self.api("GET /metrics", "").body;
+        let metrics = self.api_from(&self.lab.pod, "127.0.0.1", "GET /metrics", "", "").unwrap().body;
         metrics.lines().find_map(|line| line.strip_prefix(&format!("egress_{name} "))).unwrap().parse().unwrap()
     }
 

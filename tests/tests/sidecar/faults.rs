@@ -215,3 +215,42 @@ fn kill_in_the_middle_of_storing_leaves_one_whole_policy() {
         let _ = std::fs::remove_file(lab.path(".policy.json.new"));
     }
 }
+
+#[test]
+fn restart_remembers_every_rule_that_shares_an_address() {
+    let lab = Lab::default();
+    let mut sidecar = lab.sidecar("[a.shop.test, b.shop.test]", &[]);
+    lab.dig("a.shop.test b.shop.test");
+    let mut stream = lab.connect("198.51.100.30:443").unwrap();
+    sidecar.stop(SIGKILL);
+    let sidecar = lab.restart(&[]);
+    sidecar.api("DELETE /policy", "[a.shop.test]").json();
+    assert!(echoes(&mut stream));
+    sidecar.api("DELETE /policy", "[b.shop.test]").json();
+    assert!(!echoes(&mut stream));
+}
+
+#[test]
+fn workload_that_takes_the_sidecars_port_does_not_keep_a_revoked_policy() {
+    let lab = Lab::default();
+    lab.sidecar("[203.0.113.66]", &[]).stop(SIGKILL);
+    let mut stream = lab.connect("203.0.113.66:443").unwrap();
+    let _taken = lab.pod.enter(|| std::net::UdpSocket::bind("127.0.0.1:15353")).unwrap();
+    let run = Run::of(&mut lab.sidecar_command(&["--rules", "{}"]), "");
+    assert!(run.code == 1 && run.stderr.contains("taken the port"), "{run}");
+    assert_eq!((lab.reach("203.0.113.66:443"), echoes(&mut stream)), (Reach::Refused, false));
+}
+
+#[test]
+fn policy_file_that_is_a_mount_is_stored_in_place_and_a_read_only_one_is_reported() {
+    let lab = Lab::default();
+    for (options, status, kept) in [("rw", "ok", false), ("ro", "degraded", true)] {
+        let file = lab.write("policy.json", "[allowed.test, other.test] # a text that is longer than what will replace it, by far, so that its tail would show");
+        let script = format!("mount --bind -o {options} {file} {file} && exec \"$@\"");
+        let sidecar =
+            lab.start(&mut lab.wrapped_sidecar_command(&["sh", "-c", &script, "sh"], &["--policy-file", &file]));
+        sidecar.api("POST /policy", "{}").json();
+        assert_eq!((&sidecar.status()["status"], lab.status("allowed.test").as_str()), (&status.into(), "NXDOMAIN"));
+        assert_eq!(std::fs::read_to_string(&file).unwrap() != "{}\n", kept);
+    }
+}

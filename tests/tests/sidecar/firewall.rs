@@ -1,6 +1,6 @@
 //! What the kernel lets out.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::time::Duration;
 
@@ -120,6 +120,7 @@ fn loopback_and_replies_to_inbound_connections_pass() {
     for address in ["10.42.0.2:9000", "[2001:db8:ffff::2]:9000"] {
         assert!(echoes(&mut lab.world.connect(address).unwrap()), "{address}");
     }
+    assert_eq!(lab.world.connect("10.42.0.2:9").unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
 }
 
 #[test]
@@ -127,8 +128,15 @@ fn connections_from_before_the_start_are_filtered_too() {
     let lab = Lab::default();
     let [mut allowed, mut blocked] =
         ["198.51.100.10:443", "203.0.113.66:443"].map(|address| lab.connect(address).unwrap());
+    let listener = lab.world.enter(|| TcpListener::bind("203.0.113.66:9000")).unwrap();
+    let (mut near, (mut far, _)) = (lab.connect("203.0.113.66:9000").unwrap(), listener.accept().unwrap());
     let _sidecar = lab.sidecar("[198.51.100.10]", &[]);
     assert_eq!([echoes(&mut allowed), echoes(&mut blocked)], [true, false]);
+
+    // The kernel takes a connection for an inbound one when the far end is the first that it hears.
+    far.write_all(b"hello").and(far.set_read_timeout(Some(Duration::from_millis(500)))).unwrap();
+    let _ = near.read(&mut [0; 8]).and_then(|_| near.write_all(b"secret"));
+    assert!(far.read(&mut [0; 8]).is_err());
 }
 
 /// The workload here is root, as the sidecar is, and even reads the mark from the rules.
@@ -165,7 +173,8 @@ fn workload_gains_nothing_by_the_sidecars_mark_or_source_port() {
 #[test]
 fn forged_source_fakes_neither_an_inbound_connection_nor_upstream() {
     let lab = Lab::default();
-    let _sidecar = lab.sidecar("{}", &["--upstream", "2001:db8::53"]);
+    let _sidecar = lab.sidecar("['2001:db8::10']", &["--upstream", "2001:db8::53"]);
+    lab.run_in_world("nft add table inet t; add counter inet t c; add chain inet t i { type filter hook input priority 0; }; add rule inet t i iif pod0 ip6 daddr 2001:db8::66 counter name c");
     let outside = lab.world.enter(|| UdpSocket::bind("[2001:db8::66]:9000")).unwrap();
     outside.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
     lab.pod.enter(|| {
@@ -179,9 +188,16 @@ fn forged_source_fakes_neither_an_inbound_connection_nor_upstream() {
         forged("[2001:db8::66]:9000").send_to(b"hello", inside.local_addr().unwrap()).unwrap();
         let (_, claimed) = inside.recv_from(&mut [0; 8]).unwrap();
         assert!(inside.send_to(b"secret", claimed).is_err());
+        // By the proxy's answer, by the error for a blocked packet, and by the far half of an allowed flow.
+        let (impostor, lookup) = (forged("[2001:db8::66]:9000"), query("secret.test", RecordType::A).to_vec().unwrap());
+        impostor.send_to(&lookup, "[2001:db8::54]:53").unwrap();
+        assert!(impostor.send_to(b"secret", "[2001:db8::67]:9000").is_err());
+        impostor.send_to(b"hello", "[2001:db8::10]:9000").unwrap();
+        assert!(forged("[2001:db8::10]:9000").send_to(b"secret", "[2001:db8::66]:9000").is_err());
         assert!(forged("[2001:db8::53]:53").send_to(b"answer", inside.local_addr().unwrap()).is_err());
     });
     assert!(outside.recv(&mut [0; 8]).is_err());
+    assert!(lab.run_in_world("nft list counters").contains("packets 0 "), "not even an ICMP error arrives");
 }
 
 #[test]

@@ -123,12 +123,11 @@ fn search_list_with_ndots_five_ends_at_the_allowed_name() {
 }
 
 #[test]
-fn search_domain_does_not_carry_a_denied_name_upstream() {
+fn name_under_a_search_domain_is_not_taken_for_its_denied_stem() {
     let lab = Lab::default();
-    lab.write("resolv.conf", "nameserver 10.43.0.10\nsearch corp.test\n");
-    let _sidecar = lab.sidecar("{defaultAction: allow, egress: [{action: deny, target: '*.blocked.test'}]}", &[]);
-    assert_eq!(lab.run("getent ahostsv4 secret.blocked.test").code, 2);
-    assert!(lab.upstream.received().is_empty());
+    lab.write("resolv.conf", "nameserver 10.43.0.10\nsearch shop.test\n");
+    let _sidecar = lab.sidecar("{defaultAction: allow, egress: [{action: deny, target: '*.dev'}]}", &[]);
+    assert_eq!(lab.status("db.dev.shop.test"), "NOERROR");
 }
 
 #[test]

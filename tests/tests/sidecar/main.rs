@@ -4,6 +4,7 @@ mod answers;
 mod api;
 mod audit;
 mod both_layers;
+mod endurance;
 mod faults;
 mod firewall;
 mod inspect;

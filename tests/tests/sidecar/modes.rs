@@ -12,13 +12,18 @@ const STRICT: [&str; 2] = ["--rules", "{requireFullIsolation: true, allowList: [
 
 /// Stands in for a kernel that lacks a kind of socket: `socket` fails when its argument at `index` has this value.
 fn without_sockets(command: &mut Command, index: u32, value: i32, error: i32) -> &mut Command {
+    failing(command, libc::SYS_socket, index, libc::BPF_JEQ, value, error)
+}
+
+/// Makes a system call fail when its argument at `index` compares with `value` as `test` says.
+fn failing(command: &mut Command, call: i64, index: u32, test: u32, value: i32, error: i32) -> &mut Command {
     let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
     let (load, equal) = (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, libc::BPF_JMP | libc::BPF_JEQ);
     let mut filter = [
         step(load, 0, 0),
-        step(equal, 3, libc::SYS_socket as u32),
+        step(equal, 3, call as u32),
         step(load, 0, 16 + 8 * index),
-        step(equal, 1, value as u32),
+        step(libc::BPF_JMP | test, 1, value as u32),
         step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | error as u32),
         step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
     ];
@@ -151,4 +156,29 @@ fn unknown_variable_gets_a_warning_and_a_bad_setting_exits_2() {
             "{name}"
         );
     }
+}
+
+/// Stands in for a kernel that takes a small batch and refuses a large one.
+#[test]
+fn refused_filter_steps_down_to_dns_but_never_from_a_filter_that_is_in_place() {
+    const SENDTO_LENGTH: u32 = 2;
+    let lab = Lab::default();
+    let rules = (1..400)
+        .map(|n| format!("{{action: allow, target: '2001:db8::1:{n}', ports: [{}]}}", 2 * n + 1000))
+        .collect::<Vec<_>>()
+        .join(",");
+    let command = || {
+        let mut command = lab.sidecar_command(&["--rules", &format!("egress: [{rules}]")]);
+        failing(&mut command, libc::SYS_sendto, SENDTO_LENGTH, libc::BPF_JGT, 40_000, libc::ENOMEM);
+        command
+    };
+    let sidecar = lab.start(&mut command());
+    sidecar.expect_log("CONNECTIONS ARE NOT FILTERED");
+    assert_eq!((&sidecar.status()["mode"], lab.status("blocked.test").as_str()), (&"dns".into(), "NXDOMAIN"));
+    drop(sidecar);
+
+    drop(lab.sidecar("{}", &[]));
+    let run = Run::of(&mut command(), "");
+    assert!(run.code == 1 && run.stderr.contains("the last run's rules stay"), "{run}");
+    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
 }

@@ -4,11 +4,11 @@ use std::io::Write;
 use std::net::TcpStream;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Sidecar, echoes, read_response};
+use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, read_response};
 use egress_tests::programs::{Run, compiled_policy, tool};
 use serde_json::json;
 
-use crate::inspect::{client_hello, converse, passes, recorder};
+use crate::inspect::{converse, passes, recorder};
 
 const PROXY: &str = "127.0.0.1:3128";
 
@@ -159,4 +159,10 @@ fn tunnel_is_inspected_under_inspect_and_cut_by_an_update() {
     let mut tunnels = ["allowed.test:22", "other.test:22"].map(|target| connect(&lab, target).1);
     sidecar.api("DELETE /policy", r#"["other.test"]"#).json();
     assert_eq!(tunnels.each_mut().map(echoes), [true, false]);
+
+    sidecar.api("POST /policy", "[allowed.test]").json();
+    let mut unseen = connect(&lab, "allowed.test:443").1;
+    assert!(echoes(&mut unseen));
+    sidecar.api("POST /policy", "{inspect: true, allowList: [allowed.test]}").json();
+    assert_eq!([echoes(&mut tunnels[0]), echoes(&mut unseen)], [true, false]);
 }

@@ -1,0 +1,62 @@
+//! Says when watched paths may have changed: through inotify where that sees every change, and else once a second.
+
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify};
+use nix::sys::statfs::{self, statfs};
+use tokio::net::unix::pipe::Receiver;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// A folder that is busy with other files must not keep the sidecar busy too.
+const PAUSE: Duration = Duration::from_millis(100);
+/// A network or FUSE file system can change behind the kernel's back.
+const LOCAL: [statfs::FsType; 5] = [
+    statfs::EXT4_SUPER_MAGIC,
+    statfs::XFS_SUPER_MAGIC,
+    statfs::BTRFS_SUPER_MAGIC,
+    statfs::TMPFS_MAGIC,
+    statfs::OVERLAYFS_SUPER_MAGIC,
+];
+
+pub struct Alarm {
+    inotify: Inotify,
+    events: Receiver,
+}
+
+impl Alarm {
+    pub fn new() -> Option<Self> {
+        let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok()?;
+        let events = Receiver::from_owned_fd_unchecked(inotify.as_fd().try_clone_to_owned().ok()?).ok()?;
+        Some(Self { inotify, events })
+    }
+
+    /// Watches each file and every folder on the way to it. Returns whether no change can be missed.
+    pub fn arm(&self, paths: &[PathBuf]) -> bool {
+        let entries = Flags::IN_CREATE | Flags::IN_DELETE | Flags::IN_MOVE | Flags::IN_ATTRIB;
+        let watch = |path: &Path| {
+            self.inotify
+                .add_watch(path, if path.is_dir() { entries } else { Flags::IN_MODIFY | Flags::IN_ATTRIB })
+                .is_ok()
+        };
+        paths.iter().all(|path| {
+            let (Ok(written), real) = (std::path::absolute(path), path.canonicalize().unwrap_or_default()) else {
+                return false;
+            };
+            let mut existing = written.ancestors().chain(real.ancestors()).filter(|path| path.exists()).peekable();
+            let is_local = existing
+                .peek()
+                .is_some_and(|path| statfs(*path).is_ok_and(|system| LOCAL.contains(&system.filesystem_type())));
+            // A link that leads nowhere may come to lead anywhere.
+            is_local && (path.exists() || !path.is_symlink()) && existing.all(watch)
+        })
+    }
+
+    pub async fn wait(armed: Option<&Self>) {
+        let Some(alarm) = armed else { return tokio::time::sleep(INTERVAL).await };
+        let _ = alarm.events.readable().await;
+        tokio::time::sleep(PAUSE).await;
+        while alarm.events.try_read(&mut [0; 4096]).is_ok() {}
+    }
+}

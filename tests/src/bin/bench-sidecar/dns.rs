@@ -1,0 +1,139 @@
+//! Lookups through the real redirect: the sidecar, `dnsmasq --nftset`, and a responder that does no work.
+
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use egress_tests::lab::Lab;
+use egress_tests::lab::load::{Report, SYNTHESIZER, new_name};
+
+use crate::{alternate, at_least, at_most};
+
+/// What the sidecar's rules come to for this policy, written for dnsmasq.
+const RULESET: &str = "table inet bench {
+    set leases { type ipv4_addr; flags timeout; timeout 1h; }
+    chain divert {
+        type nat hook output priority -100;
+        ip daddr 198.51.100.53 accept
+        meta l4proto { tcp, udp } th dport 53 redirect to :15353
+    }
+    chain decide {
+        type filter hook output priority 0; policy drop;
+        ct state established,related accept
+        ip daddr 127.0.0.0/8 accept
+        ip daddr 198.51.100.53 udp dport 53 accept
+        ip daddr @leases accept
+        reject
+    }
+}
+";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Server {
+    /// With this many rules.
+    Sidecar(usize),
+    Dnsmasq,
+    NoWork,
+    /// Upstream itself, with no rules.
+    Direct,
+}
+
+/// Starts a server anew, and returns dnsperf's report with the server's CPU time for each query, in microseconds.
+fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) {
+    lab.nft("flush ruleset");
+    lab.write("audit.log", "");
+    let run = |process: &egress_tests::lab::Process| {
+        let before = process.cpu();
+        let report = lab.dnsperf(file, flags);
+        report.assert_all(if file == "blocked" { "NXDOMAIN" } else { "NOERROR" });
+        let cpu = (process.cpu() - before).as_secs_f64() * 1e6 / report.completed as f64;
+        assert_eq!(lab.nft("list ruleset").contains("10.128."), file != "blocked", "answers are leased");
+        (report, cpu)
+    };
+    if matches!(server, Server::Dnsmasq | Server::NoWork) {
+        lab.nft(&format!("-f {}", lab.write("bench.nft", RULESET)));
+    }
+    match server {
+        Server::Sidecar(rules) => {
+            let others: String = (1..rules).map(|n| format!("'{}site{n}.test', ", ["", "*."][n % 2])).collect();
+            run(&lab.sidecar(&format!("[{others}'*.new.test']"), &["--upstream", SYNTHESIZER]).process)
+        }
+        Server::Dnsmasq => {
+            let flags = [
+                &format!("--server=/new.test/{SYNTHESIZER}"),
+                "--address=/#/",
+                "--nftset=/new.test/4#inet#bench#leases",
+                "--cache-size=10000",
+            ];
+            run(&lab.dnsmasq(&lab.pod, "127.0.0.1", 15353, &flags))
+        }
+        Server::Direct => (lab.dnsperf(file, &format!("{flags} -s {SYNTHESIZER}")), 0.0),
+        Server::NoWork => {
+            let (socket, done) =
+                (lab.pod.enter(|| UdpSocket::bind("127.0.0.1:15353")).unwrap(), AtomicBool::new(false));
+            socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+            std::thread::scope(|scope| {
+                scope.spawn(|| {
+                    let mut packet = [0; 512];
+                    while !done.load(Ordering::Relaxed) {
+                        if let Ok((length, client)) = socket.recv_from(&mut packet) {
+                            packet[2] |= 0x80;
+                            let _ = socket.send_to(&packet[..length], client);
+                        }
+                    }
+                });
+                let report = lab.dnsperf(file, flags);
+                done.store(true, Ordering::Relaxed);
+                (report, 0.0)
+            })
+        }
+    }
+}
+
+pub fn run() {
+    let lab = Lab::with_echo_on(&[]);
+    let _upstream = lab.synthesizer();
+    lab.queries("allowed", (0..100).map(new_name));
+    lab.queries("blocked", (0..100).map(|n| format!("n{n}.blocked.test")));
+    lab.queries("new", (0..500_000).map(new_name));
+    let rate = |file: &'static str, flags: &'static str| {
+        let lab = &lab;
+        move |server| {
+            let (report, cpu) = measure(lab, server, file, flags);
+            [report.per_second, cpu]
+        }
+    };
+    let show = |load: &str, [ours, theirs]: [[f64; 2]; 2]| {
+        println!(
+            "{load}: sidecar {:.0}/s at {:.1} µs of CPU each, dnsmasq {:.0}/s at {:.1} µs",
+            ours[0], ours[1], theirs[0], theirs[1]
+        );
+    };
+
+    let contenders = [Server::Sidecar(10), Server::Dnsmasq, Server::NoWork, Server::Sidecar(10_000)];
+    let [ours, theirs, limit, many_rules] = alternate(contenders, rate("allowed", "-l 2 -q 100"));
+    show("100 allowed names, repeated", [ours, theirs]);
+    at_least("rate against dnsmasq", ours[0] / theirs[0], 1.1);
+    at_most("CPU for each query against dnsmasq", ours[1] / theirs[1], 0.7);
+    println!("  a responder that does no work, against dnsmasq: {:.2}", limit[0] / theirs[0]);
+    at_least("rate with 10,000 rules against 10", many_rules[0] / ours[0], 0.95);
+
+    let pair = [Server::Sidecar(10), Server::Dnsmasq];
+    for (load, file, flags, bound) in
+        [("blocked names", "blocked", "-l 2 -q 100", 1.1), ("new names, 32 in flight", "new", "-l 2 -n 1 -q 32", 3.0)]
+    {
+        let [ours, theirs] = alternate(pair, rate(file, flags));
+        show(load, [ours, theirs]);
+        at_least("rate against dnsmasq", ours[0] / theirs[0], bound);
+    }
+
+    let [ours, theirs, direct] = alternate([Server::Sidecar(10), Server::Dnsmasq, Server::Direct], |server| {
+        let latencies = measure(&lab, server, "new", "-l 2 -n 1 -q 1 -Q 1000 -v").0.latencies;
+        [50, 99].map(|percent| latencies[latencies.len() * percent / 100] * 1e3)
+    });
+    println!(
+        "new names, one at a time, median and 99th percentile in ms: sidecar {ours:.3?}, dnsmasq {theirs:.3?}, upstream {direct:.3?}"
+    );
+    at_most("99th percentile against dnsmasq", ours[1] / theirs[1], 1.0);
+    at_most("median above upstream's, in ms", ours[0] - direct[0], 1.0);
+}
