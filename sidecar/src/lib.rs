@@ -9,6 +9,9 @@ mod dns;
 mod enforce;
 mod engine;
 mod firewall;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzz;
 mod gateway;
 mod host;
 mod listener;

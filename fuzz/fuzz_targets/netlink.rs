@@ -1,0 +1,5 @@
+//! Any bytes as a datagram from the kernel.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| egress_sidecar::fuzz::netlink(bytes));
