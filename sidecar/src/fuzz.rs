@@ -18,9 +18,12 @@ pub fn dns_query(packet: &[u8]) {
     if outcome.is_ok() {
         let names: Vec<_> =
             Message::from_vec(&reply).into_iter().flat_map(|reply| reply.queries).map(|query| query.name).collect();
-        let labels = names.iter().flat_map(|name| name.iter()).map(<[u8]>::to_ascii_lowercase);
-        assert!(names.len() == 1 && labels.clone().count() == query.question.name.split_terminator('.').count());
-        assert!(!query.question.is_legal() || labels.eq(query.question.name.split_terminator('.').map(str::as_bytes)));
+        let labels: Vec<_> = names.iter().flat_map(|name| name.iter()).map(<[u8]>::to_ascii_lowercase).collect();
+        assert!(names.len() == 1 && labels.len() == query.question.name.split_terminator('.').count());
+        assert!(
+            !query.question.is_legal()
+                || labels.into_iter().eq(query.question.name.split_terminator('.').map(str::as_bytes))
+        );
     }
 }
 
