@@ -54,6 +54,7 @@ codes! {
     ObjectSize "object-size" "An object is too large for Kubernetes or for client-side apply.",
     HostBits "host-bits" "A CIDR has bits set beyond its prefix.",
     MissingAction "missing-action" "No action is given, so it is a deny.",
+    BlankValue "blank-value" "An empty target or list makes an allow wider.",
     IgnoredList "ignored-list" "A sandbox0 list is not read in the policy's mode.",
     DuplicateRule "duplicate-rule" "A rule repeats an earlier one.",
     ShadowedRule "shadowed-rule" "Another rule keeps a rule from ever taking effect.",

@@ -93,6 +93,11 @@ impl Facts {
         AddressSet::from_networks(&EVERYWHERE).subtract(&AddressSet::from_networks(self.protected()))
     }
 
+    /// Whether a name is under the cluster domain, and so a Service's or a pod's.
+    pub fn is_cluster_name(&self, name: &str) -> bool {
+        self.dns.is_some() && name.strip_suffix(&self.cluster_domain).is_some_and(|rest| rest.ends_with('.'))
+    }
+
     pub fn knows_cluster_ranges(&self) -> bool {
         !self.pod_cidrs.is_empty() && !self.service_cidrs.is_empty()
     }

@@ -53,6 +53,7 @@ fn code(text: &str) -> Result<Code, Invalid> {
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let (profile, policies) = arguments.options.load(&arguments.policies, diagnostics)?;
     policies.iter().for_each(|policy| risks::report(policy, diagnostics));
+    risks::report_shared_pods(&policies, diagnostics);
     warn_of_objects(&policies, &profile, diagnostics);
     diagnostics.retain_warnings(|warning| !arguments.ignore.contains(&warning.code));
     if diagnostics.errors() > 0 {

@@ -12,7 +12,7 @@ use crate::render::{self, Format, Manifest};
 pub(super) const EXAMPLES: &str = "\
 Examples:
   egress-compile policy.json | kubectl apply -f -
-  egress-compile --profile k3s --out-dir manifests policies/
+  egress-compile --profile k3s --out-dir generated policies/
 
 Exit codes: 0 done, 1 a finding, 2 bad input or usage";
 

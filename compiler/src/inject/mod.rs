@@ -104,8 +104,13 @@ pub(crate) fn inject(
     let in_namespace =
         |name: &str| render::policy_objects(policy, Some(name).filter(|name| !name.is_empty()), profile, diagnostics);
     let objects: Vec<Manifest> = namespaces.into_iter().flat_map(in_namespace).collect();
+    // An earlier object with no namespace could be applied in any of them, and would then undo the new one.
+    let anywhere: BTreeSet<&String> = replaced.iter().map(|(_, name)| name).collect();
     documents.retain(|document| {
-        owner(&document.object).is_none_or(|name| !replaced.contains(&(namespace(&document.object).to_owned(), name)))
+        owner(&document.object).is_none_or(|name| match namespace(&document.object) {
+            "" => !anywhere.contains(&name),
+            namespace => !replaced.contains(&(namespace.to_owned(), name)),
+        })
     });
     arrange(documents, objects, diagnostics)
 }

@@ -88,7 +88,17 @@ impl<'a> Explanation<'a> {
         let name = object_name(evaluator.compiled().name());
         let (base, blocks) = (part(true, format!("{name} admits it")), part(false, "blocks it"));
         let Some(address) = self.judgement.address else {
-            return self.judgement.lookup.is_none().then_some(if self.passes() { base } else { blocks });
+            let ports = PortSet::single(self.to.port);
+            let unsure = self.given.is_none()
+                && evaluator.compiled().facts.pod_cidrs.is_empty()
+                && evaluator.allowed().overlaps(&evaluator.allowed().addresses().subtract(evaluator.public()), &ports);
+            let caveat =
+                "blocks it, unless an address rule covers the pod: give `--address`, or `podCidrs` in the profile";
+            return self.judgement.lookup.is_none().then_some(match () {
+                () if self.passes() => base,
+                () if unsure => part(false, caveat),
+                () => blocks,
+            });
         };
         let plan = plan(evaluator, true);
         let admits = |rules: &[EgressRule]| rules.iter().any(|rule| rule.admits(address, self.to.port));
@@ -96,8 +106,14 @@ impl<'a> Explanation<'a> {
             () if address.is_loopback() => part(true, "never sees loopback"),
             () if admits(&plan.base) => base,
             () if admits(&plan.names) => part(true, format!("{name}-names admits it, for pods with the sidecar")),
+            () if self.is_service() => part(false, "admits it only if a pod rule names the pods behind the Service"),
             () => blocks,
         })
+    }
+
+    fn is_service(&self) -> bool {
+        let facts = &self.judge.evaluator.compiled().facts;
+        self.assumed && matches!(&self.to.host, Host::Name(name) if facts.is_cluster_name(name.as_str()))
     }
 
     /// What to do about a block, and the rule to add if a rule can lift it.
@@ -106,7 +122,7 @@ impl<'a> Explanation<'a> {
         if decision.verdict == Verdict::Allowed {
             return None;
         }
-        if self.assumed && self.judgement.lookup.as_ref().is_some_and(|it| it.decision.basis == Basis::ClusterName) {
+        if self.is_service() {
             return Some(("pod rules decide for a Service; ask about `pod:NAMESPACE/key=value:PORT`".to_owned(), None));
         }
         let advice = match (decision.basis, address) {

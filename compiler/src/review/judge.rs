@@ -52,7 +52,7 @@ impl<'a> Judge<'a> {
                 if !lookup.decision.verdict.passes() {
                     return Judgement { decision: lookup.decision, lookup: Some(lookup), address: None };
                 }
-                let address = address.unwrap_or_else(|| self.assume(&lookup, to.port));
+                let address = address.unwrap_or_else(|| self.assume(name.as_str(), &lookup, to.port));
                 let mut decision = evaluator.connect(address, to.port, &lookup.allows);
                 if decision.verdict.passes() && lookup.decision.verdict == Verdict::WouldBlock {
                     decision = lookup.decision;
@@ -74,23 +74,23 @@ impl<'a> Judge<'a> {
     }
 
     /// Where a name points: where one of its allows expects it, and of those places an open one.
-    fn assume(&self, lookup: &Lookup, port: Port) -> IpAddr {
+    fn assume(&self, name: &str, lookup: &Lookup, port: Port) -> IpAddr {
         let evaluator = self.evaluator;
-        if lookup.decision.basis == Basis::ClusterName {
-            return evaluator.compiled().facts.service_cidrs.first().map_or(SERVICE, |range| range.addr());
-        }
+        let facts = &evaluator.compiled().facts;
+        let service = facts.service_cidrs.first().map_or(SERVICE, |range| range.addr());
+        let usual = if facts.is_cluster_name(name) { service } else { self.ordinary };
         let expected = |id: &RuleId| match &evaluator.rule(*id)?.target {
             Target::Name { within, .. } if !within.is_empty() => {
                 let inside = evaluator.addresses(*id);
                 let open = Region::new(&inside, &PortSet::single(port)).subtract(evaluator.closed());
                 first(&open.addresses()).or(first(&inside))
             }
-            _ => Some(self.ordinary),
+            _ => Some(usual),
         };
         let mut places: Vec<IpAddr> = lookup.allows.iter().filter_map(expected).collect();
         places.dedup();
         let open = places.iter().find(|address| evaluator.connect(**address, port, &lookup.allows).verdict.passes());
-        open.or(places.first()).copied().unwrap_or(self.ordinary)
+        open.or(places.first()).copied().unwrap_or(usual)
     }
 
     /// What a decision about a destination rests on, in words.

@@ -53,6 +53,11 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             let what = format!("allows the names of strangers: anyone can get one under `{}`", pattern.base);
             diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));
         }
+        if matches!(&rule.target, Target::Name { pattern, within } if within.is_empty() && evaluator.compiled().facts.is_cluster_name(&pattern.witness()))
+        {
+            let help = "a name opens only public addresses; name the pods behind the Service with `pods`";
+            diagnostics.push(warning(Code::UnreachablePods, rule, "reaches no Service", help));
+        }
         if let Some(resolver) = resolvers.get(&id) {
             let what = format!("allows the DNS-over-HTTPS resolver {resolver}");
             let help = "lookups sent there bypass the sidecar and can carry data out; deny it, or narrow this rule";
@@ -88,4 +93,23 @@ fn resolvers(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str> {
         }
     }
     found
+}
+
+/// NetworkPolicies only add up, so the stricter of two policies on the same pods restricts nothing.
+pub fn report_shared_pods(policies: &[Evaluator], diagnostics: &mut Diagnostics) {
+    let mut owners = BTreeMap::new();
+    for policy in policies.iter().map(Evaluator::compiled) {
+        let first = *owners.entry((policy.namespace(), policy.pod_selector())).or_insert(policy);
+        if first.name() != policy.name() {
+            let message = format!(
+                "`{}` and `{}` select the same pods, which get what either allows",
+                first.name(),
+                policy.name()
+            );
+            let warning = Diagnostic::warning(Code::Conflict, message).at(&policy.policy.location, "");
+            diagnostics.push(
+                warning.at(&first.policy.location, "the other").help("merge them, or give each its own `podSelector`"),
+            );
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{Basis, Decision, Evaluator, RuleId, Verdict};
-use crate::name_index::parents;
+
 use crate::{Action, PortSet, Region, Rule};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,10 +26,7 @@ impl Evaluator {
         let (verdict, basis) = match (allows.first(), deny) {
             (Some(allow), _) => (Verdict::Allowed, Basis::Rule(*allow)),
             (None, Some(deny)) => (Verdict::Blocked, Basis::Rule(deny)),
-            (None, None)
-                if !self.pod_rules.is_empty()
-                    && parents(name).any(|parent| parent == self.compiled.facts.cluster_domain) =>
-            {
+            (None, None) if !self.pod_rules.is_empty() && self.compiled.facts.is_cluster_name(name) => {
                 (Verdict::Allowed, Basis::ClusterName)
             }
             (None, None) => (self.default_verdict(), Basis::DefaultAction),

@@ -102,6 +102,14 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
             refuse("ports", "a name deny takes no ports", help);
             refuse("within", "a name deny takes no `within`", "to block a range, deny the range itself");
         }
+        (Action::Allow, Target::Addresses { network: None, .. }) => {
+            if let Some(blank) = fields.get("target") {
+                let warning =
+                    Diagnostic::warning(Code::BlankValue, "an empty target allows these ports at every public address");
+                diagnostics
+                    .push(warning.at(&blank.location, "").help("name a target, or leave the key out if that is meant"));
+            }
+        }
         (Action::Deny, Target::Pods(_)) => {
             refuse(
                 "pods",

@@ -69,6 +69,14 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
     let narrowed =
         listed_ports.as_ref().filter(|_| action == Action::Allow).map_or_else(PortSet::all, |(ports, _)| ports.clone());
     let targets: Vec<&Node> = [domains, cidrs].into_iter().filter_map(filled).collect();
+    if action == Action::Allow && targets.is_empty() != listed_ports.is_none() {
+        let (keys, effect) = if targets.is_empty() {
+            (&[domains, cidrs][..], "at every public address")
+        } else {
+            (&[ports][..], "on every port")
+        };
+        keys.iter().for_each(|key| report_emptied(lists, key, effect, diagnostics));
+    }
     let mut rules: Vec<Rule> =
         targets.iter().flat_map(|list| rule::targets(list, action, &narrowed, diagnostics)).collect();
     if let Some((ports, list)) = listed_ports.filter(|_| action == Action::Deny || targets.is_empty()) {
@@ -80,4 +88,13 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
         ));
     }
     rules
+}
+
+/// An empty list narrows nothing. `[]` and `null` may be a program's way to say so, but a bare key is a slip.
+fn report_emptied(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
+    let Some((key, list)) = lists.key(name).zip(lists.get(name)) else { return };
+    let is_written = matches!(list.value, Value::List(_)) || matches!(list.location.text(), "null" | "~");
+    let report = if is_written { Diagnostic::warning } else { Diagnostic::error };
+    let found = report(Code::BlankValue, format!("`{name}` is empty, which allows the rest {effect}"));
+    diagnostics.push(found.at(&key.location, "").help("fill it in, or leave the key out if that is meant"));
 }

@@ -20,7 +20,7 @@ fn wrong_type(node: &Node, expected: &str, help: &str) -> Diagnostic {
         Value::List(_) => "a list",
         Value::Map(_) => "a map",
     };
-    let help = if node.is_null() { "give a value, or remove the key" } else { help };
+    let help = if node.is_null() { "give it a value" } else { help };
     Diagnostic::error(Code::WrongType, format!("expected {expected}, found {found}")).at(&node.location, "").help(help)
 }
 

@@ -1,8 +1,13 @@
 //! The name servers and search domains of `/etc/resolv.conf`.
 
+use std::fs::File;
+use std::io::Read;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
 use egress_policy::{DomainName, printable};
+
+/// The workload may be able to write the file. Kubernetes allows a search list of 2 KiB.
+const MAX_BYTES: u64 = 8 << 10;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct ResolvConf {
@@ -11,7 +16,14 @@ pub struct ResolvConf {
 }
 
 impl ResolvConf {
-    pub fn parse(text: &str) -> Self {
+    /// A file that is missing or unreadable names nothing.
+    pub fn read() -> Self {
+        let mut bytes = Vec::new();
+        let _ = File::open("/etc/resolv.conf").and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes));
+        Self::parse(&String::from_utf8_lossy(&bytes))
+    }
+
+    fn parse(text: &str) -> Self {
         let mut conf = Self::default();
         for line in text.lines() {
             let mut words = line.split(['#', ';']).next().unwrap_or(line).split_whitespace();

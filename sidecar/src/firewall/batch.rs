@@ -179,9 +179,9 @@ impl Batch {
         let milliseconds = u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).max(1);
         let mut element =
             vec![key(octets(address)), (sys::NFTNL_SET_ELEM_TIMEOUT, milliseconds.to_ne_bytes().to_vec())];
-        if let Ok(length @ ..=254) = u8::try_from(name.len() + 1) {
-            element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, length], name.as_bytes(), &[0]].concat()));
-        }
+        // The kernel keeps 255 bytes, type and length included, so the longest names go without their NUL.
+        let comment: Vec<u8> = name.bytes().chain([0]).take(253).collect();
+        element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, comment.len() as u8], &comment[..]].concat()));
         self.elements(set, &[element], MsgType::Add);
     }
 

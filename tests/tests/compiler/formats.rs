@@ -170,3 +170,28 @@ fn aliases_are_expanded() {
         "egress: [{action: allow, target: a.test, ports: [80, 443]}, {action: allow, target: b.test, ports: [80, 443]}]",
     );
 }
+
+#[test]
+fn emptied_value_never_widens_in_silence() {
+    refused(
+        "mode: block-all\negress:\n  allowedDomains:\n  # - a.test\n  allowedPorts: [443]\n",
+        "at every public address",
+    );
+    refused("mode: block-all\negress:\n  allowedDomains: [a.test]\n  allowedPorts:\n", "on every port");
+    for (policy, warns) in [
+        ("{mode: block-all, egress: {allowedCidrs: [], allowedPorts: [443]}}", true),
+        ("{mode: block-all, egress: {allowedDomains: [a.test], allowedPorts: null}}", true),
+        ("egress: [{action: allow, target: '', ports: [443]}]", true),
+        ("{mode: block-all, egress: {allowedDomains: [a.test], allowedCidrs: []}}", false),
+    ] {
+        let run = egress_tests::programs::compile(&["-"], policy);
+        assert_eq!((run.code, run.stderr.contains("warning[blank-value]")), (0, warns), "{policy}");
+    }
+}
+
+#[test]
+fn settings_beside_a_create_requests_policy_are_refused() {
+    for setting in ["podSelector: {app: agent}", "inspect: true", "wildcard_apex: false"] {
+        refused(&format!("{{{setting}, networkPolicy: {{}}}}"), "move it under `networkPolicy`");
+    }
+}

@@ -76,6 +76,9 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
         "object-size" => ("", (0..30_000).map(|index| format!("- host-{index}.example.com\n")).collect()),
         "host-bits" => ("check", allow(&["198.51.100.7/24"])),
         "missing-action" => ("check", "tier: internet\n".to_owned() + &rules(&["{target: a.test}"])),
+        "blank-value" => {
+            ("check", allow(&[""]) + "---\nmode: block-all\negress:\n  allowedDomains:\n  allowedPorts: [443]\n")
+        }
         "ignored-list" => ("check", "mode: block-all\negress:\n  deniedDomains: [a.test]\n".to_owned()),
         "duplicate-rule" => ("check", allow(&["pypi.org", "PyPI.org."])),
         "shadowed-rule" => ("check", allow(&["*.pypi.org"]) + "  - {action: deny, target: upload.pypi.org}\n"),

@@ -130,3 +130,10 @@ fn doubtful_workloads_pass_with_a_warning() {
     let opted_out = with(&plain(), "metadata/labels", json!({"sidecar.istio.io/inject": "false"}));
     assert_eq!(inject(&[], &opted_out.to_string()).stderr, "");
 }
+
+#[test]
+fn giving_a_namespace_later_replaces_the_objects_that_had_none() {
+    let plain = crate::pods::plain().to_string();
+    let earlier = crate::pods::inject(&[], &plain).success();
+    assert_eq!(crate::pods::inject(&["-n", "sandbox"], &earlier).success().matches("kind: NetworkPolicy").count(), 2);
+}

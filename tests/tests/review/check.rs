@@ -109,3 +109,14 @@ fn sarif_is_valid_and_points_at_each_finding() {
         assert_eq!(result["locations"][0]["physicalLocation"], place);
     }
 }
+
+#[test]
+fn two_policies_on_the_same_pods_get_a_warning() {
+    for (other, code) in [("x", 1), ("y", 0)] {
+        let policies = format!(
+            "{{name: a, podSelector: {{app: x}}}}\n---\n{{name: b, tier: internet, podSelector: {{app: {other}}}}}"
+        );
+        let run = egress_tests::programs::compile(&["check", "--strict", "-"], policies);
+        assert_eq!((run.code, run.stderr.contains("select the same pods")), (code, code == 1), "{run}");
+    }
+}

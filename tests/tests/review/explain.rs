@@ -120,3 +120,20 @@ fn the_overview_fits_a_screen_and_its_json_is_whole() {
     let report = compile(&["explain", "--tier", "isolated", "-o", "json", "-"], &many).json();
     assert_eq!(report["reachable"]["names"][0]["names"].as_array().unwrap().len(), 100);
 }
+
+#[test]
+fn name_rule_for_a_service_is_not_taken_to_reach_it() {
+    let policy = "egress: [{action: allow, target: redis.data.svc.cluster.local, ports: [6379]}]";
+    let run = egress_tests::programs::compile(&["explain", "-", "redis.data.svc.cluster.local:6379"], policy);
+    assert!(run.code == 1 && run.stdout.contains("only if a pod rule names"), "{run}");
+    let run = egress_tests::programs::compile(&["check", "--strict", "-"], policy);
+    assert!(run.code == 1 && run.stderr.contains("reaches no Service"), "{run}");
+}
+
+#[test]
+fn verdict_on_a_pod_says_when_it_depends_on_the_pods_address() {
+    for (target, unsure) in [("10.0.0.0/8", true), ("198.51.100.0/24", false)] {
+        let run = egress_tests::programs::compile(&["explain", "-", "pod:data/app=x:80"], format!("[{target}]"));
+        assert_eq!(run.stdout.contains("unless an address rule covers the pod"), unsure, "{run}");
+    }
+}

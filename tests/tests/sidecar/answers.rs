@@ -137,6 +137,18 @@ fn only_addresses_on_the_questions_own_chain_open() {
 }
 
 #[test]
+fn longest_name_is_leased_and_survives_a_restart() {
+    let lab = Lab::default();
+    let name = format!("{0}.{0}.{0}.{1}.shop.test", "x".repeat(63), "y".repeat(51));
+    assert_eq!(name.len(), 253);
+    let mut sidecar = lab.sidecar("['*.shop.test']", &[]);
+    assert_eq!(lab.status(&name), "NOERROR");
+    sidecar.stop(nix::sys::signal::SIGKILL);
+    let _sidecar = lab.restart(&[]);
+    lab.expect(Reach::Open, &["198.51.100.30:443"]);
+}
+
+#[test]
 fn large_answer_is_truncated_without_edns_and_whole_over_tcp() {
     let lab = Lab::default();
     lab.upstream.set("many.test", (1..=120).map(|n| address("many.test", 300, &format!("198.51.100.{n}"))).collect());

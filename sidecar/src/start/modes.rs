@@ -1,0 +1,120 @@
+//! Puts the first rules in, in the best mode that works here.
+
+use std::io;
+use std::time::Instant;
+
+use socket2::Socket;
+
+use crate::cli::Fatal;
+use crate::dns::Upstream;
+use crate::engine::{Leases, Snapshot};
+use crate::firewall::{self, Firewall, Plumbing, nflog, survey};
+use crate::host;
+use crate::settings::{Mode, Settings};
+
+/// The kernel's side of a firewall that is in place.
+pub struct Kernel {
+    pub monitor: Socket,
+    pub reports: Option<Socket>,
+    /// The table was there already, so connections from before may be open.
+    pub taken_over: bool,
+}
+
+pub struct Enforcement {
+    pub mode: Mode,
+    pub degraded: Vec<String>,
+    pub kernel: Option<(Firewall, Kernel)>,
+}
+
+impl Enforcement {
+    /// Tries each mode from the one asked for down, unless the policy takes nothing less.
+    pub fn establish(
+        settings: &Settings,
+        snapshot: &Snapshot,
+        upstream: &Upstream,
+        leases: &mut Leases,
+    ) -> Result<Self, Fatal> {
+        let required = snapshot.evaluator.compiled().policy.require_full_isolation;
+        let ladder: &[Mode] = match settings.mode {
+            Mode::Proxy => return Ok(Self { mode: Mode::Proxy, degraded: Vec::new(), kernel: None }),
+            Mode::Dns if !required => &[Mode::Dns],
+            _ => &[Mode::Full, Mode::Dns],
+        };
+        if settings.mode == Mode::Dns && required {
+            tracing::warn!(
+                "the mode dns is ignored: the policy requires full isolation, as every compiled policy does"
+            );
+        }
+        if host::may_be_host_namespace() && !settings.allow_host_network {
+            let message = "this looks like the host's own network namespace, and the rules would cut off the whole machine; \
+                           run in a pod or container with a network of its own, or in a virtual machine pass --allow-host-network";
+            return Err(Fatal::BadInput(message.to_owned()));
+        }
+        let mut degraded = Vec::new();
+        for &mode in ladder {
+            let cause = match host::raise_net_admin()
+                .and_then(|()| install(settings, mode, snapshot, upstream, leases).map_err(explain))
+            {
+                Ok(kernel) => return Ok(Self { mode, degraded, kernel: Some(kernel) }),
+                Err(cause) => format!("cannot run in the mode {}: {cause}", mode.as_str()),
+            };
+            if required {
+                return Err(Fatal::CannotEnforce(format!(
+                    "the policy has requireFullIsolation, and the sidecar {cause}"
+                )));
+            }
+            if firewall::is_filtering() {
+                return Err(Fatal::CannotEnforce(format!("the last run's rules stay, since the sidecar {cause}")));
+            }
+            let consequence = if mode == Mode::Full { "CONNECTIONS ARE NOT FILTERED" } else { "NOTHING IS ENFORCED" };
+            tracing::error!("{consequence}: {cause}");
+            degraded.push(cause);
+        }
+        Ok(Self { mode: Mode::Disabled, degraded, kernel: None })
+    }
+}
+
+fn explain(error: io::Error) -> String {
+    let cure = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "NET_ADMIN must hold for this network namespace, and no other program may own the table"
+        }
+        io::ErrorKind::AlreadyExists => {
+            "another program's table has this name: remove it with `egress-sidecar cleanup`"
+        }
+        _ => {
+            "the kernel needs nf_tables with its ct, nat, redir, reject and log modules; under gVisor, use --mode proxy"
+        }
+    };
+    format!("nftables failed: {error}; {cure}")
+}
+
+fn install(
+    settings: &Settings,
+    mode: Mode,
+    snapshot: &Snapshot,
+    upstream: &Upstream,
+    leases: &mut Leases,
+) -> io::Result<(Firewall, Kernel)> {
+    let mut firewall = Firewall::open(Plumbing {
+        filter: mode == Mode::Full,
+        mark: rand::random_range(1..=u32::MAX),
+        user: nix::unistd::geteuid().as_raw(),
+        udp_ports: upstream.ports(),
+        remember_upstreams: settings.upstream.is_none(),
+        upstreams: upstream.servers.clone(),
+        remote_upstreams: upstream.servers.iter().copied().filter(|server| !host::is_local(server.ip())).collect(),
+        exempt: settings.nameserver_exempt.clone().map(|list| list.0).unwrap_or_default(),
+    })?;
+    upstream.set_mark(firewall.mark())?;
+    let (monitor, taken_over, now) =
+        (firewall.monitor()?, !survey::chains(&mut firewall.netlink)?.is_empty(), Instant::now());
+    let unreported = |error: &io::Error| {
+        tracing::warn!("connections will not be in the audit log: {error}; the kernel needs nfnetlink_log")
+    };
+    let reports = nflog::subscribe().inspect_err(unreported).ok();
+    *leases = Leases::new(settings.min_lease);
+    leases.inherit(snapshot, survey::leases(&mut firewall.netlink)?, now);
+    firewall.install(snapshot, leases.elements(now))?;
+    Ok((firewall, Kernel { monitor, reports, taken_over }))
+}
