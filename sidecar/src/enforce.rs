@@ -76,7 +76,9 @@ impl Sidecar {
                 "{damage}; lookups fail until it can; see whether another program owns a table of that name"
             );
         }
-        self.damage.replace(damage);
+        if self.damage.replace(damage).is_none() && !self.is_enforcing() {
+            self.damaged.notify_one();
+        }
         self.is_enforcing()
     }
 }
@@ -85,11 +87,10 @@ impl Sidecar {
 pub async fn guard_table(sidecar: Rc<Sidecar>, monitor: Socket) -> io::Result<()> {
     let (monitor, mut buffer) = (netlink::watched(monitor)?, vec![0; 16 << 10]);
     loop {
-        let next = monitor.recv(&mut buffer);
-        let notice = if sidecar.is_enforcing() {
-            Some(next.await)
-        } else {
-            tokio::time::timeout(RETRY_INTERVAL, next).await.ok()
+        let notice = tokio::select! {
+            notice = monitor.recv(&mut buffer) => Some(notice),
+            () = sidecar.damaged.notified() => None,
+            () = tokio::time::sleep(RETRY_INTERVAL), if !sidecar.is_enforcing() => None,
         };
         // An error says that notices were dropped, and those may have been about the table.
         let touched = notice.is_some_and(|notice| {

@@ -10,7 +10,7 @@ use egress_policy::{DomainName, Port};
 use hickory_proto::rr::RecordType;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpStream;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, Notify, watch};
 
 use crate::audit::Audit;
 use crate::dns::{Question, Resolver, Upstream};
@@ -41,6 +41,7 @@ pub struct Sidecar {
     pub firewall: Option<RefCell<Firewall>>,
     /// Why the table may not be what it should, until it is written anew.
     pub damage: RefCell<Option<String>>,
+    pub damaged: Notify,
     pub resolver: Resolver,
     pub upstream: Upstream,
     pub upstream_warned: Cell<Option<Instant>>,

@@ -16,8 +16,8 @@ pub const CAPACITY: usize = 32_768;
 const EVICTED_AT_ONCE: usize = CAPACITY / 32;
 /// How many names of one rule are remembered for one address, which bounds the work for each answer.
 const NAMES_PER_ADDRESS: usize = 128;
-/// What an element's comment holds.
-const MAX_NAMES_BYTES: usize = 253;
+/// What `nft` takes for an element's comment. The kernel refuses an element that is much larger.
+pub const MAX_NAMES_BYTES: usize = 127;
 const BEYOND_TTL: Duration = Duration::from_secs(60);
 /// A lease is written this fraction longer than it must be, so that the answers that follow need no write.
 const SLACK: u32 = 64;

@@ -72,7 +72,9 @@ fn full_table_evicts_from_the_rule_that_filled_it() {
 fn many_names_on_one_address_stay_bounded() {
     let (policy, now, mut leases) = (snapshot("[a.test, '*.flood.test']"), Instant::now(), Leases::new(seconds(3600)));
     grant(&mut leases, &policy, "a.test", A, 30, now);
-    (0..1000).for_each(|n| assert_eq!(grant(&mut leases, &policy, &format!("n{n}.flood.test"), A, 30, now), []));
+    let first = grant(&mut leases, &policy, "n0.flood.test", A, 30, now);
+    assert_eq!(first[0].add.as_ref().unwrap().0, "a.test n0.flood.test");
+    (1..1000).for_each(|n| assert_eq!(grant(&mut leases, &policy, &format!("n{n}.flood.test"), A, 30, now), []));
     assert_eq!(leases.count(), 129);
     assert!(leases.is_live("a.test", A, now));
 }

@@ -7,5 +7,5 @@ mod leases_tests;
 mod snapshot;
 
 pub use cache::Cache;
-pub use leases::{Change, Inherited, Leases};
+pub use leases::{Change, Inherited, Leases, MAX_NAMES_BYTES};
 pub use snapshot::Snapshot;

@@ -14,6 +14,7 @@ use super::TABLE;
 use super::netlink::{self, Netlink, octets};
 use super::step::{Family, Step, number, text};
 use super::sys::{Attribute, MAX_ELEMENTS, Set, encode};
+use crate::engine::MAX_NAMES_BYTES;
 
 /// The kernel walks a whole set to collect its expired elements, which it ignores in the meantime.
 const COLLECTION_INTERVAL_MS: u32 = 30_000;
@@ -179,9 +180,9 @@ impl Batch {
         let milliseconds = u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).max(1);
         let mut element =
             vec![key(octets(address)), (sys::NFTNL_SET_ELEM_TIMEOUT, milliseconds.to_ne_bytes().to_vec())];
-        // The kernel keeps 255 bytes, type and length included, so the longest names go without their NUL.
-        let comment: Vec<u8> = name.bytes().chain([0]).take(253).collect();
-        element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, comment.len() as u8], &comment[..]].concat()));
+        if (1..=MAX_NAMES_BYTES).contains(&name.len()) {
+            element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, name.len() as u8 + 1], name.as_bytes(), &[0]].concat()));
+        }
         self.elements(set, &[element], MsgType::Add);
     }
 

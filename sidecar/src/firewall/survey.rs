@@ -82,7 +82,7 @@ pub fn lease(element: Attributes<'_>, past: bool) -> Option<Inherited> {
     Some(Inherited {
         address: element.get(KEY)?.get(1)?.address()?,
         remaining: Duration::from_millis(u64::from_be_bytes(element.get(EXPIRATION)?.array()?)),
-        names: str::from_utf8(element.get(COMMENT)?.0.get(2..)?).ok()?.trim_end_matches('\0').to_owned(),
+        names: Attributes(element.get(COMMENT)?.0.get(2..)?).text()?.to_owned(),
         past,
     })
 }

@@ -66,6 +66,7 @@ pub async fn serve(settings: Settings) -> Result<(), Fatal> {
         leases: RefCell::new(leases),
         firewall: firewall.map(RefCell::new),
         damage: RefCell::new(None),
+        damaged: Default::default(),
         resolver: Resolver::default(),
         upstream,
         upstream_warned: Cell::new(None),

@@ -137,15 +137,20 @@ fn only_addresses_on_the_questions_own_chain_open() {
 }
 
 #[test]
-fn longest_name_is_leased_and_survives_a_restart() {
+fn name_of_any_length_is_leased_and_one_that_fits_a_comment_survives_a_restart() {
     let lab = Lab::default();
-    let name = format!("{0}.{0}.{0}.{1}.shop.test", "x".repeat(63), "y".repeat(51));
-    assert_eq!(name.len(), 253);
-    let mut sidecar = lab.sidecar("['*.shop.test']", &[]);
-    assert_eq!(lab.status(&name), "NOERROR");
+    let mut sidecar = lab.sidecar("['*.test']", &[]);
+    let lengths = [127, 128, 200, 230, 252, 253];
+    for length in lengths {
+        let name: String = (5..length).map(|at| if at % 50 == 10 { '.' } else { 'x' }).chain(".test".chars()).collect();
+        lab.upstream.set(&name, vec![address(&name, 300, &format!("2001:db8::{length}"))]);
+        assert_eq!((name.len(), lab.status(&format!("{name} AAAA")).as_str()), (length, "NOERROR"));
+    }
+    let open = || lengths.map(|length| lab.reach(&format!("[2001:db8::{length}]:443")) == Reach::Open);
+    assert_eq!(open(), [true; 6]);
     sidecar.stop(nix::sys::signal::SIGKILL);
     let _sidecar = lab.restart(&[]);
-    lab.expect(Reach::Open, &["198.51.100.30:443"]);
+    assert_eq!(open(), [true, false, false, false, false, false]);
 }
 
 #[test]

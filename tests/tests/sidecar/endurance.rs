@@ -45,21 +45,22 @@ fn assert_small(sidecar: &Sidecar<'_>) {
     println!("peak resident memory: {peak} MiB");
 }
 
+/// Twice what the lease table holds. `scripts/bench endurance` makes it a million, on a release build.
 #[test]
-#[ignore = "takes minutes"]
-fn million_new_names_under_a_wildcard() {
+fn new_names_under_a_wildcard() {
+    let count: u32 = std::env::var("EGRESS_TEST_NAMES").map_or(66_000, |count| count.parse().unwrap());
     let lab = Lab::default();
     let _upstream = lab.synthesizer();
     let sidecar = lab.sidecar(POLICY, &["--upstream", SYNTHESIZER, "--audit-log", "/dev/null"]);
-    lab.queries("new", (0..1_000_000).map(new_name));
+    lab.queries("new", (0..count).map(new_name));
     let report = endure(&lab, true, || lab.dnsperf("new", "-n 1 -q 64 -l 900"));
     report.assert_all("NOERROR");
-    assert_eq!(report.completed + report.lost, 1_000_000);
+    assert_eq!(report.completed + report.lost, u64::from(count));
     assert_small(&sidecar);
     let (leases, rules) = (sidecar.metric("leases"), lab.nft("list ruleset"));
     assert!((30_000..=32_768).contains(&leases) && rules.matches(".test\"").count() as u64 == leases, "{leases}");
     assert!(
-        rules.contains(&new_name(999_999))
+        rules.contains(&new_name(count - 1))
             && !rules.contains(&new_name(0))
             && sidecar.metric("firewall_restores_total") == 0
     );
