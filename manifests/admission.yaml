@@ -63,10 +63,10 @@ spec:
       expression: |-
         size(variables.init) > 0 && variables.init[0].name == 'egress-sidecar' &&
         variables.init[0].?restartPolicy.orValue('') == 'Always'
-    - message: "the sidecar's image must be egress-sidecar:0.1.0"
+    - message: "the sidecar's image must be egress-sidecar:0.2.0"
       expression: |-
         variables.sidecar.all(c,
-          c.?image.orValue('') in ["egress-sidecar:0.1.0"])
+          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
     - message: "the sidecar's arguments must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,

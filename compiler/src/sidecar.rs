@@ -1,16 +1,18 @@
 //! How the sidecar's container is run: what `inject`, the admission policy and `compose` must agree on.
 
+use egress_policy::sidecar_ports;
+
 /// The image's entrypoint.
 pub const BINARY: &str = "/egress-sidecar";
 /// The user and the group. No other container of the pod may run as this user.
 pub const USER: u32 = 15353;
 
-/// The DNS proxy, on loopback, UDP and TCP.
-pub const DNS_PORT: u16 = 15353;
-/// The gateway, on loopback.
-pub const GATEWAY_PORT: u16 = 15380;
+/// The DNS proxy, over UDP and TCP.
+pub const DNS_PORT: u16 = sidecar_ports::DNS;
+/// The gateway.
+pub const GATEWAY_PORT: u16 = sidecar_ports::GATEWAY;
 /// The API and `/healthz`.
-pub const API_PORT: u16 = 18080;
+pub const API_PORT: u16 = sidecar_ports::API;
 /// The workload shares the sidecar's network namespace, so it cannot listen on these.
 pub const PORTS: [u16; 3] = [DNS_PORT, GATEWAY_PORT, API_PORT];
 

@@ -4,8 +4,10 @@ use ipnet::IpNet;
 
 use crate::{Action, Facts, Labels, Policy, Tier};
 
-/// The version of the JSON form. A reader refuses any version that it does not know.
+/// The first version of the JSON form, which every sidecar reads.
 pub const FORMAT_VERSION: u32 = 1;
+/// The newest version that this release reads and writes. A reader refuses any version that it does not know.
+pub const LATEST_FORMAT_VERSION: u32 = 2;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -21,6 +23,12 @@ pub struct CompiledPolicy {
 impl CompiledPolicy {
     pub fn new(policy: Policy, tier: Tier, facts: Facts) -> Self {
         Self { policy, tier, facts, withheld: Vec::new() }
+    }
+
+    /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
+    pub fn format_version(&self) -> u32 {
+        let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect);
+        if needs_version_2 { 2 } else { FORMAT_VERSION }
     }
 
     pub fn name(&self) -> &str {

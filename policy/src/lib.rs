@@ -20,12 +20,13 @@ mod ranges;
 pub mod read;
 mod region;
 mod render;
+pub mod sidecar_ports;
 mod silence;
 mod source;
 pub mod write;
 
 pub use address::AddressSet;
-pub use compiled::{CompiledPolicy, FORMAT_VERSION};
+pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
 pub use destination::{Destination, Host};
 pub use diagnostic::{Code, Diagnostic, Diagnostics, Invalid, Severity, did_you_mean};
 pub use evaluator::{Basis, Decision, Evaluator, Lookup, Overrides, RuleId, Verdict};

@@ -85,13 +85,15 @@ pub struct Rule {
     pub ports: PortSet,
     /// The ports as they were written, unmerged, so that the API gives a client back what it sent.
     pub(crate) listed_ports: Vec<PortRange>,
+    /// False on a name allow whose addresses and ports are left out of the policy's inspection.
+    pub inspect: bool,
     pub description: Option<String>,
     pub location: Location,
 }
 
 impl Rule {
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
-        Self { action, target, ports, listed_ports: Vec::new(), description: None, location }
+        Self { action, target, ports, listed_ports: Vec::new(), inspect: true, description: None, location }
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {
@@ -129,6 +131,9 @@ impl fmt::Display for Rule {
         }
         if !self.ports.is_all() {
             write!(f, " on {}", abridged(self.ports.port_ranges().map(|range| range.to_string())))?;
+        }
+        if !self.inspect {
+            f.write_str(", uninspected")?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
-use crate::{CompiledPolicy, FORMAT_VERSION, Facts, Policy, PortRange, PortSet, Protocol, Rule, Target, address};
+use crate::{CompiledPolicy, Facts, Policy, PortRange, PortSet, Protocol, Rule, Target, address};
 
 /// An object of the entries that are neither null nor an empty list.
 fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
@@ -47,6 +47,7 @@ pub fn rule(rule: &Rule) -> Value {
         ("within", within),
         ("except", except),
         ("ports", listed),
+        ("inspect", (!rule.inspect).then_some(false).into()),
         ("description", json!(rule.description)),
     ])
 }
@@ -105,7 +106,7 @@ pub fn compiled(compiled: &CompiledPolicy) -> Value {
         ("egress", compiled.tier.rules.iter().map(rule).collect()),
     ]);
     object([
-        ("formatVersion", FORMAT_VERSION.into()),
+        ("formatVersion", compiled.format_version().into()),
         ("policy", policy(&compiled.policy)),
         ("tier", tier),
         ("cluster", facts(&compiled.facts)),

@@ -1,5 +1,6 @@
 //! A Docker Compose file: the sidecar, and a workload that has no way out but through it.
 
+use egress_policy::sidecar_ports::PROXY as PROXY_PORT;
 use egress_policy::{Code, CompiledPolicy, Diagnostic};
 use serde_json::{Value, json};
 
@@ -9,7 +10,6 @@ use crate::sidecar;
 
 /// Linux starts no program that has a longer variable.
 const MAX_VARIABLE_BYTES: usize = (128 << 10) - 64;
-const PROXY_PORT: u16 = 3128;
 
 pub(crate) struct Layout<'a> {
     pub sidecar_image: &'a str,

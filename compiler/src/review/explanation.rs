@@ -71,7 +71,9 @@ impl<'a> Explanation<'a> {
         let allows = self.judgement.lookup.as_ref().map_or([].as_slice(), |lookup| &lookup.allows);
         let decision = evaluator.filter(address, port, allows);
         let leased = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id));
-        let inspected = evaluator.compiled().policy.inspect && [Port::tcp(80), Port::tcp(443)].contains(&port);
+        let inspected = evaluator.compiled().policy.inspect
+            && [Port::tcp(80), Port::tcp(443)].contains(&port)
+            && !evaluator.uninspected_ports(allows, address).contains(port);
         Some(match decision.verdict {
             _ if decision.basis == Basis::LeftToCni => left,
             Verdict::Blocked => part(false, "rejects it"),

@@ -6,4 +6,4 @@ dns: {namespace: kube-system, labels: {k8s-app: kube-dns}, port: 53, addresses: 
 ipBlockExcept: false
 defaultTier: ci
 tiers: {ci: {defaultAction: allow, egress: [{action: deny, target: 198.51.100.0/24, ports: [25]}]}}
-sidecarImage: egress-sidecar:0.1.0
+sidecarImage: egress-sidecar:0.2.0

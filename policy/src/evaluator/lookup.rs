@@ -56,6 +56,13 @@ impl Evaluator {
         self.closed.ports_at(address).map(|closed| ports.subtract(closed)).unwrap_or(ports)
     }
 
+    /// The ports on which inspection leaves `address` alone, because one of these allows has `inspect: false`.
+    pub fn uninspected_ports(&self, allows: &[RuleId], address: IpAddr) -> PortSet {
+        let admitting = allows.iter().filter(|id| self.name_addresses(**id).contains(address));
+        let exempt = admitting.filter_map(|id| self.rule(*id)).filter(|rule| !rule.inspect);
+        PortSet::union_of(exempt.map(|rule| &rule.ports))
+    }
+
     /// All that some name allows could open, before denies.
     pub fn name_region(&self, allows: impl IntoIterator<Item = RuleId>) -> Region {
         Region::from_parts(allows.into_iter().filter_map(|id| Some((self.addresses(id), self.rule(id)?.ports.clone()))))

@@ -20,9 +20,9 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         pods.entry(rule.pods().and_then(|pods| namespace(evaluator, pods))).or_default().push(id);
     }
 
-    let mut seen: HashMap<(Action, &Target, &PortSet), &Rule> = HashMap::new();
+    let mut seen: HashMap<(Action, &Target, &PortSet, bool), &Rule> = HashMap::new();
     for (id, rule) in evaluator.rules().filter(|(id, _)| !evaluator.is_tier_rule(*id)) {
-        let first = *seen.entry((rule.action, &rule.target, &rule.ports)).or_insert(rule);
+        let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect)).or_insert(rule);
         let finding = match &rule.target {
             _ if !std::ptr::eq(first, rule) => Some(
                 finding(Code::DuplicateRule, rule, "repeats an earlier rule")
@@ -50,10 +50,11 @@ fn covered(rule: &Rule, by: &Rule) -> Diagnostic {
         .help("remove it, or narrow the other rule")
 }
 
-/// Whether the rule `outer` makes `inner` needless by its ports. Of two equals, the later one is needless.
+/// Whether the rule `outer` makes `inner` needless by its ports and `inspect`. Of two equals, the later one is needless.
 fn prevails(outer: (RuleId, &Rule), inner: (RuleId, &Rule), same_target: bool) -> bool {
-    let equal = same_target && outer.1.ports == inner.1.ports;
-    outer.1.ports.covers(&inner.1.ports) && (!equal || outer.0 < inner.0)
+    let equal = same_target && outer.1.ports == inner.1.ports && outer.1.inspect == inner.1.inspect;
+    let opens_as_freely = inner.1.inspect || !outer.1.inspect;
+    opens_as_freely && outer.1.ports.covers(&inner.1.ports) && (!equal || outer.0 < inner.0)
 }
 
 fn namespace<'a>(evaluator: &'a Evaluator, pods: &'a PodSelector) -> Option<&'a str> {

@@ -3,7 +3,7 @@
 use super::fields::{Fields, peek};
 use super::{facts, native, value};
 use crate::document::Node;
-use crate::{Code, CompiledPolicy, Diagnostic, Diagnostics, FORMAT_VERSION, Facts};
+use crate::{Code, CompiledPolicy, Diagnostic, Diagnostics, FORMAT_VERSION, Facts, LATEST_FORMAT_VERSION};
 
 pub fn is_compiled(document: &Node) -> bool {
     peek(document, "formatVersion").is_some()
@@ -11,12 +11,13 @@ pub fn is_compiled(document: &Node) -> bool {
 
 pub fn compiled(document: &Node, diagnostics: &mut Diagnostics) -> Option<CompiledPolicy> {
     // The version comes first: another version's keys would only be noise.
-    if let Some(version) =
-        peek(document, "formatVersion").filter(|version| version.as_str() != Some(&FORMAT_VERSION.to_string()))
-    {
+    let is_known = |version: &Node| {
+        (FORMAT_VERSION..=LATEST_FORMAT_VERSION).any(|known| version.as_str() == Some(&known.to_string()))
+    };
+    if let Some(version) = peek(document, "formatVersion").filter(|version| !is_known(version)) {
         let error = Diagnostic::error(
             Code::Unsupported,
-            format!("this release reads compiled policies of format {FORMAT_VERSION}"),
+            format!("this release reads compiled policies up to format {LATEST_FORMAT_VERSION}"),
         );
         diagnostics.push(error.at(&version.location, "").help("use a sidecar at least as new as the compiler"));
         return None;

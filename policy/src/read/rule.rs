@@ -9,7 +9,7 @@ use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
 
-pub(super) const KEYS: [&str; 7] = ["action", "target", "ports", "pods", "within", "except", "description"];
+pub(super) const KEYS: [&str; 8] = ["action", "target", "ports", "pods", "within", "except", "inspect", "description"];
 pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
 /// Reads the text of a target. A CIDR keeps its host bits.
@@ -120,7 +120,21 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
         _ => {}
     }
     let listed_ports = listed_ports.unwrap_or_default();
-    Some(Rule { description, listed_ports, ..Rule::new(action?, target, ports, node.location.clone()) })
+    let inspect = inspect(&fields, action?, &target, diagnostics);
+    Some(Rule { description, listed_ports, inspect, ..Rule::new(action?, target, ports, node.location.clone()) })
+}
+
+/// Reads a rule's `inspect`, which can only take a name allow out of inspection.
+fn inspect(fields: &Fields<'_>, action: Action, target: &Target, diagnostics: &mut Diagnostics) -> bool {
+    let Some(inspect) = fields.get("inspect").and_then(|flag| value::boolean(flag, diagnostics)) else { return true };
+    if action != Action::Allow || !matches!(target, Target::Name { .. }) {
+        let help = "remove it; only what a name opens is ever inspected";
+        refuse(fields, "inspect", "`inspect` belongs to a name allow", help, diagnostics);
+    } else if inspect {
+        let help = "write `inspect: true` at the top of the policy, and `inspect: false` on the rules to leave out";
+        refuse(fields, "inspect", "a rule cannot turn inspection on", help, diagnostics);
+    }
+    inspect
 }
 
 /// Reports `key`, if the rule has it.

@@ -13,6 +13,11 @@ pub fn schema() -> Value {
     if let Some(Value::Object(properties)) = by_mode.get_mut("properties") {
         properties.insert("egress".to_owned(), object(&[sandbox0::ALLOWED, sandbox0::DENIED].concat(), &[]));
     }
+    let mut a_rule = object(&rule::KEYS, &[]);
+    if let Some(Value::Object(properties)) = a_rule.get_mut("properties") {
+        let description = "Leaves a name allow out of inspection, for SSH on 443 or TLS without a name.";
+        properties.insert("inspect".to_owned(), json!({"const": false, "description": description}));
+    }
     // A format is chosen by its shape, as the readers do, so that an editor reports the errors of that format alone.
     let has = |key: &str| json!({"anyOf": spellings(key).map(|key| json!({"required": [key]})).collect::<Vec<_>>()});
     let formats = [
@@ -31,7 +36,7 @@ pub fn schema() -> Value {
         "allOf": [choice],
         "definitions": {
             "policy": with_settings(&native::KEYS),
-            "rule": object(&rule::KEYS, &[]),
+            "rule": a_rule,
             "action": word(&[Action::Allow.as_str(), Action::Deny.as_str()]),
             "dnsLabel": {"type": "string", "pattern": "^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$"},
             "labels": {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}},

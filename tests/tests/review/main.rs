@@ -4,6 +4,7 @@ mod check;
 mod diff;
 mod diff_model;
 mod explain;
+mod inspection;
 mod learn;
 mod schema;
 mod transcripts;

@@ -1,5 +1,6 @@
 //! What changed between two versions of some policies, by meaning.
 
+mod inspection;
 mod names;
 mod pods;
 mod reach;
@@ -43,7 +44,10 @@ impl<'a> Change<'a> {
         let beyond =
             |of: Option<&Evaluator>, other| of.map_or_else(|| Ok(Reach::default()), |of| Reach::beyond(of, other));
         let (gained, lost) = (beyond(new, old)?, beyond(old, new)?);
-        let settings = old.zip(new).map(|(old, new)| settings(old, new)).unwrap_or_default();
+        let settings = match old.zip(new) {
+            Some((old, new)) => settings(old, new).into_iter().chain(inspection::change(old, new)?).collect(),
+            None => Vec::new(),
+        };
         let same = old.is_some() == new.is_some() && gained.is_empty() && lost.is_empty() && settings.is_empty();
         Ok((!same).then_some(Self { old, new, label, gained, lost, settings }))
     }

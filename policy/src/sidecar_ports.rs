@@ -1,0 +1,10 @@
+//! The ports that the sidecar listens on, which the compiler must know too.
+
+/// The DNS proxy, over UDP and TCP. Port 53 is redirected here.
+pub const DNS: u16 = 15353;
+/// The gateway. Inspected connections are redirected here.
+pub const GATEWAY: u16 = 15380;
+/// The API and `/healthz`, unless `HTTP_ADDR` says otherwise.
+pub const API: u16 = 18080;
+/// The HTTP proxy, unless `PROXY_ADDR` says otherwise.
+pub const PROXY: u16 = 3128;
