@@ -5,10 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 use egress_policy::{did_you_mean, printable};
 
 use crate::audit::Sink;
+use crate::errors::Fatal;
+use crate::settings::lenient::{self, Reading};
 use crate::settings::{Settings, TOKEN_VARIABLE, VARIABLE_PREFIX};
 use crate::{firewall, host, start};
 
@@ -40,37 +42,45 @@ enum Command {
     Cleanup,
 }
 
-/// Why the program ends. The text names the cause and the cure.
-#[derive(Debug, thiserror::Error)]
-pub enum Fatal {
-    #[error("{0}")]
-    BadInput(String),
-    #[error("{0}")]
-    CannotEnforce(String),
-}
-
 /// Runs the program with the process's arguments and variables.
 pub fn run() -> ExitCode {
-    // Manifests often set a variable to nothing, to mean that it is not set.
-    let is_blank = |name: &std::ffi::OsStr| std::env::var(name).is_ok_and(|value| value.trim().is_empty());
-    let command =
-        Cli::command().mut_args(|flag| if flag.get_env().is_some_and(is_blank) { flag.env(None) } else { flag });
+    let mut warnings = Vec::new();
+    let command = Cli::command().mut_args(|flag| read_leniently(flag, &mut warnings));
     let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
     let outcome = match cli.command {
         Some(Command::Health) => {
             health(cli.settings.http_addr).map_err(|error| Fatal::CannotEnforce(format!("not healthy: {error}")))
         }
         Some(Command::Cleanup) => cleanup(),
-        None => serve(cli.settings),
+        None => serve(&cli.settings, &warnings),
     };
     let Err(fatal) = outcome else { return ExitCode::SUCCESS };
     let _ = writeln!(io::stderr(), "error: {fatal}");
     ExitCode::from(if matches!(fatal, Fatal::BadInput(_)) { 2 } else { 1 })
 }
 
-fn serve(settings: Settings) -> Result<(), Fatal> {
-    let failed = |error: io::Error| Fatal::CannotEnforce(format!("cannot start: {error}"));
-    let diagnostics = Sink::new(io::stderr()).map_err(failed)?;
+/// Where a flag's variable needs mending, the mended value takes the place of the flag's default.
+fn read_leniently(flag: Arg, warnings: &mut Vec<String>) -> Arg {
+    let Some(name) = flag.get_env().and_then(|name| name.to_str()).map(str::to_owned) else { return flag };
+    let Ok(written) = std::env::var(&name) else { return flag };
+    let value = match lenient::read(&name, &written) {
+        Reading::AsWritten => return flag,
+        Reading::Spells(value) if value == written && !value.is_empty() => return flag,
+        Reading::Spells(value) => Some(value).filter(|value| !value.is_empty()),
+        Reading::Replaced(value) => {
+            let used = value.as_deref().map_or("the default".to_owned(), printable);
+            warnings.push(format!("{name}={} cannot be used as it stands; using {used}", printable(&written)));
+            value
+        }
+    };
+    match value {
+        Some(value) => flag.env(None).default_value(&*value.leak()),
+        None => flag.env(None),
+    }
+}
+
+fn serve(settings: &Settings, warnings: &[String]) -> Result<(), Fatal> {
+    let diagnostics = Sink::new(io::stderr()).map_err(Fatal::cannot_start)?;
     let writer = diagnostics.clone();
     tracing_subscriber::fmt()
         .with_max_level(settings.log_level)
@@ -78,11 +88,9 @@ fn serve(settings: Settings) -> Result<(), Fatal> {
         .with_writer(move || writer.clone())
         .init();
     warn_of_unknown_variables();
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(1).build().map_err(failed)?;
-    let outcome = tokio::task::LocalSet::new().block_on(&runtime, start::serve(settings));
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let outcome = start::serve(settings);
     diagnostics.settle();
-    runtime.shutdown_background();
     outcome
 }
 

@@ -4,9 +4,10 @@ use std::time::Instant;
 
 use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 
-use crate::dns::{Answer, Query};
 use crate::firewall::{self, conntrack, netlink, nflog, survey};
-use crate::gateway::head::{Head, chunk_size};
+use crate::gateway::Head;
+use crate::message::hello::{Hello, HelloReader};
+use crate::message::{Answer, Chain, Query, Transport};
 
 /// The sidecar must read the name that hickory reads, and reply with something that hickory can read.
 pub fn dns_query(packet: &[u8]) {
@@ -34,11 +35,11 @@ pub fn dns_answer(packet: &[u8]) {
         (Message::new(1, MessageType::Query, OpCode::Query), Query::default(), Vec::new(), Instant::now());
     asked.queries.extend(response.queries.first().cloned());
     if asked.to_vec().is_ok_and(|packet| query.read(&packet).is_ok() && query.is_ordinary())
-        && let Some(answer) = Answer::new(response, now)
+        && let Some(answer) = Chain::of(response).and_then(|chain| Answer::new(chain, now))
     {
-        query.reply(&answer, false, now, &mut reply);
+        query.reply(&answer, Transport::Udp, now, &mut reply);
         assert!(reply.len() <= 512);
-        query.reply(&answer, true, now, &mut reply);
+        query.reply(&answer, Transport::Tcp, now, &mut reply);
         if let Ok(reply) = Message::from_vec(&reply) {
             let given =
                 reply.answers.iter().filter_map(|record| record.data.ip_addr()).map(|address| address.to_canonical());
@@ -63,24 +64,36 @@ pub fn netlink(datagram: &[u8]) {
     }
 }
 
-/// What goes to the server must be one whole head, with the body and the host that were checked.
+/// What goes to the server must name the host that was checked. The input is a method, a URL and hosts, by spaces.
 pub fn http_head(bytes: &[u8]) {
-    chunk_size(bytes);
-    let Ok(Some(head)) = Head::parse(bytes) else { return };
-    for proxied in [false, head.proxy_target.is_some() && head.method != "CONNECT"] {
-        let sent = head.outgoing(bytes, proxied).unwrap_or_default();
-        let name = match &head.proxy_target {
-            Some((egress_policy::Host::Name(name), _)) if proxied && !head.method.eq_ignore_ascii_case("CONNECT") => {
-                Some(name)
-            }
-            _ => head.name.as_ref().filter(|_| !proxied),
-        };
-        match Head::parse(&sent) {
-            Ok(Some(again)) => {
-                assert_eq!((again.length, again.body, again.name.as_ref()), (sent.len(), head.body, name))
-            }
-            // The `Host` that a proxy adds may be one header too many for this parser.
-            _ => assert!(proxied && sent.iter().filter(|byte| **byte == b'\n').count() > 128),
-        }
+    let mut words = bytes.split(|byte| *byte == b' ');
+    let builder =
+        hyper::Request::builder().method(words.next().unwrap_or_default()).uri(words.next().unwrap_or_default());
+    let Ok(mut request) = words.fold(builder, |builder, host| builder.header("host", host)).body(()) else { return };
+    let Ok(head) = Head::read(&mut request) else { return };
+    let target = head.target.map(|target| target.host);
+    if let (Some(name), Some(_)) = (&head.name, request.uri().authority()) {
+        assert_eq!(target, Some(egress_policy::Host::Name(name.clone())));
+    }
+    if let Some(egress_policy::Host::Name(name)) = target
+        && request.method() != hyper::Method::CONNECT
+        && Head::address_to_server(&mut request).is_ok()
+    {
+        assert_eq!(Head::read(&mut request).ok().and_then(|sent| sent.name), Some(name));
+    }
+}
+
+/// The name must not depend on how the bytes arrive, and rustls must never read another.
+pub fn client_hello(bytes: &[u8]) {
+    let (whole, mut reader) = (HelloReader::default().read(bytes), HelloReader::default());
+    let mut in_parts = (0..=bytes.len()).map(|length| reader.read(bytes.get(..length).unwrap_or_default()));
+    assert_eq!(in_parts.find(|hello| *hello != Hello::Incomplete).unwrap_or(Hello::Incomplete), whole);
+
+    let (mut acceptor, mut rest) = (rustls::server::Acceptor::default(), bytes);
+    while acceptor.read_tls(&mut rest).is_ok_and(|taken| taken > 0) {}
+    if let (Hello::Named(name), Ok(Some(accepted))) = (whole, acceptor.accept())
+        && let Some(theirs) = accepted.client_hello().server_name()
+    {
+        assert_eq!(theirs.parse().ok(), Some(name));
     }
 }

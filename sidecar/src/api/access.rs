@@ -1,14 +1,16 @@
 //! Who may read and write through the API.
 
 use std::net::IpAddr;
+use std::path::Path;
 
 use hyper::HeaderMap;
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use crate::cli::Fatal;
-use crate::settings::{Mode, Settings, TOKEN_VARIABLE};
-use crate::{Sidecar, host};
+use crate::control::Status;
+use crate::errors::Fatal;
+use crate::host;
+use crate::settings::TOKEN_VARIABLE;
 
 const HEADER: &str = "opensandbox-egress-auth";
 
@@ -16,12 +18,10 @@ const HEADER: &str = "opensandbox-egress-auth";
 pub struct Token(Digest);
 
 impl Token {
-    pub fn load(settings: &Settings) -> Result<Option<Self>, Fatal> {
-        let of = |bytes: &[u8]| {
-            Some(bytes.trim_ascii()).filter(|token| !token.is_empty()).map(|token| Self(digest(&SHA256, token)))
-        };
-        let Some(path) = &settings.token_file else {
-            return Ok(std::env::var_os(TOKEN_VARIABLE).and_then(|token| of(token.as_encoded_bytes())));
+    /// From the file if there is one, and else from the variable.
+    pub fn load(file: Option<&Path>) -> Result<Option<Self>, Fatal> {
+        let Some(path) = file else {
+            return Ok(std::env::var_os(TOKEN_VARIABLE).and_then(|token| Self::of(token.as_encoded_bytes())));
         };
         let unusable = |why: String| {
             Fatal::BadInput(format!(
@@ -30,26 +30,50 @@ impl Token {
             ))
         };
         let bytes = std::fs::read(path).map_err(|error| unusable(format!("cannot be read: {error}")))?;
-        of(&bytes).map(Some).ok_or_else(|| unusable("is empty".to_owned()))
+        Self::of(&bytes).map(Some).ok_or_else(|| unusable("is empty".to_owned()))
     }
 
-    pub fn admits(&self, headers: &HeaderMap) -> bool {
-        headers
-            .get(HEADER)
-            .is_some_and(|given| digest(&SHA256, given.as_bytes()).as_ref().ct_eq(self.0.as_ref()).into())
+    fn of(bytes: &[u8]) -> Option<Self> {
+        let token = bytes.trim_ascii();
+        (!token.is_empty()).then(|| Self(digest(&SHA256, token)))
     }
 }
 
-/// Why a write from this peer is refused although it needed no token.
-pub fn refuses_write(sidecar: &Sidecar, peer: IpAddr) -> Option<&'static str> {
-    if sidecar.token.is_some() {
-        None
-    } else if sidecar.status.borrow().compiled {
-        Some("a compiled policy changes through its ConfigMap, or through the API with a token")
-    } else if !sidecar.settings.allow_local_writes && (sidecar.mode == Mode::Proxy || host::is_local(peer)) {
-        // The workload of a proxy is on another host, so there every peer may be the workload.
-        Some("without a token, the workload could be the one writing; set a token, or pass --allow-local-writes")
-    } else {
-        None
+/// Who may write when there is no token.
+#[derive(Clone, Copy)]
+pub enum Writers {
+    Anyone,
+    /// Whoever is outside this namespace, which the workload shares.
+    Outsiders,
+    /// The workload is on another host, so every peer may be the workload.
+    NoOne,
+}
+
+pub struct Access {
+    pub token: Option<Token>,
+    pub writers: Writers,
+}
+
+impl Access {
+    pub(super) fn admits(&self, headers: &HeaderMap) -> bool {
+        let Some(token) = &self.token else { return true };
+        headers
+            .get(HEADER)
+            .is_some_and(|given| digest(&SHA256, given.as_bytes()).as_ref().ct_eq(token.0.as_ref()).into())
+    }
+
+    /// For a request that was admitted. The error says why it may not write.
+    pub(super) fn permit_write(&self, status: &Status, peer: IpAddr) -> Result<(), &'static str> {
+        match self.writers {
+            _ if self.token.is_some() => Ok(()),
+            _ if status.compiled => {
+                Err("a compiled policy changes through its ConfigMap, or through the API with a token")
+            }
+            Writers::Anyone => Ok(()),
+            Writers::Outsiders if !host::is_local(peer) => Ok(()),
+            Writers::Outsiders | Writers::NoOne => {
+                Err("without a token, the workload could be the one writing; set a token, or pass --allow-local-writes")
+            }
+        }
     }
 }

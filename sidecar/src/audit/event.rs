@@ -3,11 +3,8 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
-use egress_policy::{Basis, Evaluator, Port, Verdict};
+use egress_policy::{Port, Verdict};
 use serde::Serialize;
-
-/// A rule with many ports or ranges is cut here, so that no line grows with the policy.
-const MAX_RULE_TEXT: usize = 320;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -21,7 +18,8 @@ pub enum Layer {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Event {
-    decision: &'static str,
+    #[serde(skip)]
+    pub verdict: Verdict,
     pub layer: Layer,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
@@ -34,34 +32,23 @@ pub struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
     rule: Cow<'static, str>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    would_block: bool,
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Line<'a> {
     timestamp_ms: i64,
+    decision: &'static str,
     #[serde(flatten)]
     event: &'a Event,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    would_block: bool,
     count: u64,
 }
 
 impl Event {
     pub fn new(layer: Layer, verdict: Verdict, rule: impl Into<Cow<'static, str>>) -> Self {
-        let (decision, would_block) =
-            (if verdict.passes() { "allowed" } else { "blocked" }, verdict == Verdict::WouldBlock);
-        Self {
-            decision,
-            layer,
-            host: None,
-            address: None,
-            port: None,
-            protocol: None,
-            method: None,
-            rule: rule.into(),
-            would_block,
-        }
+        Self { verdict, layer, host: None, address: None, port: None, protocol: None, method: None, rule: rule.into() }
     }
 
     pub fn on(self, port: Port) -> Self {
@@ -72,33 +59,17 @@ impl Event {
         }
     }
 
-    pub fn is_blocked(&self) -> bool {
-        self.decision == "blocked"
+    /// For a refusal that is the sidecar's own, whatever the policy says.
+    pub fn overrule(&mut self, rule: &'static str) {
+        (self.verdict, self.rule) = (Verdict::Blocked, rule.into());
     }
 
     pub fn line(&self, timestamp_ms: i64, count: u64) -> Vec<u8> {
         let mut line = Vec::with_capacity(256);
-        let _ = serde_json::to_writer(&mut line, &Line { timestamp_ms, event: self, count });
+        let decision = if self.verdict.passes() { "allowed" } else { "blocked" };
+        let would_block = self.verdict == Verdict::WouldBlock;
+        let _ = serde_json::to_writer(&mut line, &Line { timestamp_ms, decision, event: self, would_block, count });
         line.push(b'\n');
         line
-    }
-}
-
-/// What the log's `rule` says of a decision.
-pub fn rule_text(evaluator: &Evaluator, basis: Basis) -> Cow<'static, str> {
-    match basis {
-        Basis::Rule(id) => {
-            let mut text = evaluator.rule(id).map(ToString::to_string).unwrap_or_default();
-            text.truncate(text.floor_char_boundary(MAX_RULE_TEXT));
-            text.into()
-        }
-        Basis::DefaultAction if evaluator.default_verdict() == Verdict::Allowed => "default allow".into(),
-        Basis::DefaultAction => "default deny".into(),
-        Basis::Loopback => "loopback".into(),
-        Basis::Protected => "protected range".into(),
-        Basis::ClusterDns => "cluster DNS".into(),
-        Basis::ClusterName => "cluster domain".into(),
-        Basis::LeftToCni => "left to the NetworkPolicy".into(),
-        Basis::EncryptedDns => "port 853 is closed".into(),
     }
 }

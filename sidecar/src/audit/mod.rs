@@ -1,92 +1,136 @@
-//! The audit log: every decision, as JSON lines.
+//! The audit log: every decision, as JSON lines, counted in the metrics as it is made.
 
-mod connections;
 mod event;
 mod fold;
 mod sink;
-pub mod webhook;
 
-use std::cell::RefCell;
 use std::collections::HashSet;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-use egress_policy::{Basis, Decision, DomainPattern};
+use egress_policy::{Basis, DomainPattern, parents};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
-use crate::Sidecar;
-use crate::engine::Snapshot;
-use crate::metrics::Counter;
+use crate::engine::{Ruling, Snapshot};
+use crate::metrics::Metrics;
 use fold::Folder;
 
-pub use connections::report_connections;
-pub use event::{Event, Layer, rule_text};
-
+pub use event::{Event, Layer};
 pub use sink::Sink;
 
 const TICK: Duration = Duration::from_secs(1);
+/// How many names get the warning that they may be short for others.
+const MAX_POINTED_OUT: usize = 64;
+
+/// A blocked name, and when.
+pub type Notice = (String, jiff::Timestamp);
 
 pub struct Audit {
-    pub sink: Sink,
-    pub lost_notices: Counter,
-    folder: RefCell<Folder>,
+    sink: Sink,
+    folder: Mutex<Folder>,
     busy: Notify,
     search: Vec<String>,
     /// Patterns as they are written, from `log_skip.always`.
-    muted: RefCell<HashSet<String>>,
-    webhook: Option<mpsc::Sender<webhook::Notice>>,
+    muted: RwLock<HashSet<String>>,
+    pointed_out: Mutex<HashSet<String>>,
+    webhook: Option<mpsc::Sender<Notice>>,
+    metrics: Arc<Metrics>,
 }
 
 impl Audit {
-    pub fn new(sink: Sink, search: Vec<String>, webhook: Option<mpsc::Sender<webhook::Notice>>) -> Self {
-        Self {
-            sink,
-            lost_notices: Counter::default(),
-            folder: RefCell::default(),
-            busy: Notify::new(),
-            search,
-            muted: RefCell::default(),
-            webhook,
-        }
+    pub fn new(sink: Sink, search: Vec<String>, webhook: Option<mpsc::Sender<Notice>>, metrics: Arc<Metrics>) -> Self {
+        let (folder, muted, pointed_out) = Default::default();
+        Self { sink, folder, busy: Notify::new(), search, muted, pointed_out, webhook, metrics }
     }
 
     pub fn mute(&self, patterns: &[DomainPattern]) {
-        *self.muted.borrow_mut() = patterns.iter().map(ToString::to_string).collect();
+        *self.muted.write() = patterns.iter().map(ToString::to_string).collect();
     }
 
     fn is_muted(&self, name: &str) -> bool {
-        let muted = self.muted.borrow();
-        let mut suffixes = std::iter::successors(Some(name), |name| name.split_once('.').map(|(_, parent)| parent));
-        !muted.is_empty() && (muted.contains(name) || suffixes.any(|suffix| muted.contains(&format!("*.{suffix}"))))
+        let muted = self.muted.read();
+        let mut bases = [name].into_iter().chain(parents(name));
+        !muted.is_empty() && (muted.contains(name) || bases.any(|base| muted.contains(&format!("*.{base}"))))
     }
 
-    pub fn lookup(&self, snapshot: &Snapshot, name: &str, decision: Decision) {
-        let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
-        let suspect = !allowed_by_rule && fold::stems(name, &self.search).next().is_some();
+    pub fn lookup(&self, snapshot: &Snapshot, name: &str, ruling: &Ruling) {
+        let decision = ruling.lookup.decision;
+        self.metrics.lookups.count(decision.verdict);
         let event = || {
-            let rule = if name.contains('\\') {
-                "not a host name".into()
-            } else {
-                rule_text(&snapshot.evaluator, decision.basis)
-            };
-            let mut event = Event::new(Layer::Dns, decision.verdict, rule);
+            let mut event = Event::new(Layer::Dns, decision.verdict, ruling.reason(snapshot));
             event.host = Some(name.to_owned());
             event
         };
-        self.folder().lookup(name, suspect, event, &mut |event, count| self.write(event, count));
+        let write = &mut |event: &Event, count| self.write(event, count);
+        let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
+        if !allowed_by_rule && fold::stems(name, &self.search).next().is_some() {
+            self.folder().suspect(name, event, write);
+        } else {
+            self.folder().lookup(name, event, write);
+        }
+    }
+
+    /// An allowed name does not exist, and these names that a search list makes of it are blocked. They are logged.
+    pub fn unresolved(&self, name: &str, blocked: &[String]) {
+        self.folder.lock().unresolved(name);
+        let mut pointed_out = self.pointed_out.lock();
+        if pointed_out.len() < MAX_POINTED_OUT && pointed_out.insert(name.to_owned()) {
+            tracing::warn!(
+                "{name} is allowed but does not resolve; a rule covers no search domain, so if that is meant allow {}",
+                blocked.join(" or ")
+            );
+        }
     }
 
     pub fn connection(&self, event: &Event) {
+        match event.layer {
+            Layer::Dns => self.metrics.lookups.count(event.verdict),
+            Layer::Net => self.metrics.connections.count(event.verdict),
+            Layer::Http => self.metrics.requests.count(event.verdict),
+        }
         self.folder().connection(event, &mut |event, count| self.write(event, count));
     }
 
+    /// Writes all that is held back, so that no line stands for decisions of two policies.
     pub fn flush(&self) {
-        self.folder.borrow_mut().flush(&self.search, &mut |event, count| self.write(event, count));
+        self.folder.lock().flush(&self.search, &mut |event, count| self.write(event, count));
+    }
+
+    /// The program is ending.
+    pub fn close(&self) {
+        self.flush();
+        self.sink.settle();
+    }
+
+    /// Lines that were never written: for want of room in the log's queue, on its disk, or in the kernel's.
+    pub fn lost_lines(&self) -> u64 {
+        self.sink.lost() + self.metrics.lost_reports.get()
+    }
+
+    /// Writes folded repeats each second while there are any, and warns when lines start to be lost.
+    pub async fn tick(&self) {
+        let (mut lost, mut was_losing) = (0, false);
+        loop {
+            self.busy.notified().await;
+            while !self.folder.lock().is_idle() {
+                tokio::time::sleep(TICK).await;
+                self.folder.lock().tick(&self.search, &mut |event, count| self.write(event, count));
+                let is_losing = self.sink.lost() > lost;
+                lost = self.sink.lost();
+                if is_losing && !was_losing {
+                    tracing::warn!(
+                        "audit lines are being lost ({lost} so far): the log's reader is too slow or its disk is full"
+                    );
+                }
+                was_losing = is_losing;
+            }
+        }
     }
 
     /// The folder, with the ticks that it is about to need started.
-    fn folder(&self) -> std::cell::RefMut<'_, Folder> {
-        let folder = self.folder.borrow_mut();
+    fn folder(&self) -> MutexGuard<'_, Folder> {
+        let folder = self.folder.lock();
         if folder.is_idle() {
             self.busy.notify_one();
         }
@@ -96,31 +140,14 @@ impl Audit {
     fn write(&self, event: &Event, count: u64) {
         let now = jiff::Timestamp::now();
         if let Some((webhook, host)) = self.webhook.as_ref().zip(event.host.as_ref())
-            && event.is_blocked()
+            && !event.verdict.passes()
             && event.layer != Layer::Net
+            && webhook.try_send((host.clone(), now)).is_err()
         {
-            self.lost_notices.add(webhook.try_send((host.clone(), now)).is_err().into());
+            self.metrics.lost_notices.add(1);
         }
         if !event.host.as_ref().is_some_and(|host| self.is_muted(host)) {
             self.sink.push(&event.line(now.as_millisecond(), count));
-        }
-    }
-}
-
-/// Writes folded repeats each second while there are any, and warns when lines start to be lost.
-pub async fn tick(sidecar: Rc<Sidecar>) {
-    let (audit, mut lost, mut losing) = (&sidecar.audit, 0, false);
-    loop {
-        audit.busy.notified().await;
-        while !audit.folder.borrow().is_idle() {
-            tokio::time::sleep(TICK).await;
-            audit.folder.borrow_mut().tick(&audit.search, &mut |event, count| audit.write(event, count));
-            let grew = std::mem::replace(&mut lost, audit.sink.lost()) < lost;
-            if !std::mem::replace(&mut losing, grew) && grew {
-                tracing::warn!(
-                    "audit lines are being lost ({lost} so far): the log's reader is too slow or its disk is full"
-                );
-            }
         }
     }
 }

@@ -1,13 +1,148 @@
-//! The DNS proxy: query → decide → resolve → lease → answer.
+//! The DNS server: query → decide → resolve → lease → answer.
 
-mod answer;
-mod query;
-pub mod resolv_conf;
-mod resolver;
-pub mod server;
-mod upstream;
+mod tcp;
+mod udp;
 
-pub use answer::Answer;
-pub use query::{Query, Question};
-pub use resolver::{Resolver, commit_leases};
-pub use upstream::Upstream;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use hickory_proto::op::ResponseCode;
+
+use crate::audit::Audit;
+use crate::engine::{InForce, Names, Snapshot};
+use crate::firewall::Firewall;
+use crate::message::{Answer, Query, Transport};
+use crate::metrics::Metrics;
+use crate::resolver::{Refusal, Resolver, Ticket, Upstream, Waiting};
+
+/// Over TCP, on all addresses together.
+pub const MAX_CLIENTS: usize = 256;
+
+pub struct Server {
+    pub policy: InForce,
+    pub names: Arc<Names>,
+    pub resolver: Arc<Resolver>,
+    pub waiting: Waiting,
+    /// With the firewall, it passes on the sidecar's own queries when Docker's resolver sends them back here.
+    pub upstream: Arc<Upstream>,
+    pub firewall: Option<Arc<Firewall>>,
+    pub audit: Arc<Audit>,
+    pub metrics: Arc<Metrics>,
+}
+
+/// What became of a packet.
+enum Progress {
+    Answered,
+    /// It deserves no reply.
+    Ignored,
+    Waits(Wait),
+}
+
+enum Wait {
+    Resolve(Ticket),
+    Relay,
+}
+
+/// Where a query came from, and where it arrived.
+#[derive(Clone, Copy)]
+struct Path {
+    transport: Transport,
+    client: SocketAddr,
+    local: SocketAddr,
+}
+
+impl Server {
+    /// Reads a packet into `query`, and answers into `out` if that needs no waiting.
+    fn answer_now(&self, packet: &[u8], query: &mut Query, path: Path, now: Instant, out: &mut Vec<u8>) -> Progress {
+        match query.read(packet) {
+            Ok(()) => {}
+            Err(Some(code)) => return refuse(query, code, out),
+            Err(None) => return Progress::Ignored,
+        }
+        if query.token.is_some_and(|token| self.upstream.is_own(&query.question, token)) {
+            return Progress::Waits(Wait::Relay);
+        }
+        let snapshot = self.policy.get();
+        let ruling = self.names.judge_question(&snapshot, &query.question);
+        self.audit.lookup(&snapshot, &query.question.name, &ruling);
+        if !ruling.passes() {
+            // Not REFUSED, at which musl would give up on the rest of its search list.
+            return refuse(query, ResponseCode::NXDomain, out);
+        }
+        if !query.is_ordinary() {
+            return refuse(query, ResponseCode::NotImp, out);
+        }
+        if let Some(answer) = self.resolver.ready(&snapshot, &query.question, now) {
+            self.reply(&snapshot, query, &answer, path, now, out);
+            return Progress::Answered;
+        }
+        match self.waiting.ticket(ruling.lookup.allows.first().copied()) {
+            Some(ticket) => Progress::Waits(Wait::Resolve(ticket)),
+            None => {
+                self.metrics.shed_lookups.add(1);
+                refuse(query, ResponseCode::ServFail, out)
+            }
+        }
+    }
+
+    async fn answer_later(&self, query: &Query, wait: Wait, path: Path, out: &mut Vec<u8>) {
+        let Wait::Resolve(_ticket) = wait else {
+            return match Box::pin(self.relay(query, path)).await {
+                Some(answer) => query.reply(&answer, path.transport, Instant::now(), out),
+                None => query.reply_with_code(ResponseCode::ServFail, out),
+            };
+        };
+        let outcome = self.resolver.resolve(&query.question).await;
+        let snapshot = self.policy.get();
+        match outcome {
+            Ok(answer) => self.reply(&snapshot, query, &answer, path, Instant::now(), out),
+            Err(Refusal::Blocked(name)) => {
+                self.audit.lookup(&snapshot, &name, &self.names.judge(&snapshot, &name));
+                query.reply_with_code(ResponseCode::NXDomain, out);
+            }
+            Err(Refusal::Failed) => {
+                // Many resolvers refuse a name with no dot, rather than say that it does not exist.
+                if !query.question.name.contains('.') {
+                    self.point_to_search_list(&snapshot, &query.question.name);
+                }
+                query.reply_with_code(ResponseCode::ServFail, out);
+            }
+        }
+    }
+
+    async fn relay(&self, query: &Query, path: Path) -> Option<Answer> {
+        let server = self.firewall.as_ref()?.original_destination(path.transport, path.local, path.client).ok()?;
+        Answer::new(self.upstream.relay(&query.question, server).await?, Instant::now())
+    }
+
+    /// Writes an answer whose addresses are leased.
+    fn reply(&self, snapshot: &Snapshot, query: &Query, answer: &Answer, path: Path, now: Instant, out: &mut Vec<u8>) {
+        let name = &query.question.name;
+        let meant = self.names.meant(snapshot, name, &answer.aliases);
+        if meant != name {
+            self.audit.lookup(snapshot, meant, &self.names.judge(snapshot, meant));
+        } else if answer.code == ResponseCode::NXDomain {
+            self.point_to_search_list(snapshot, name);
+        }
+        let readable = answer.without_ech().filter(|_| snapshot.inspects_name(&snapshot.evaluator.lookup(meant)));
+        query.reply(readable.unwrap_or(answer), path.transport, now, out);
+    }
+
+    /// An allowed name that does not exist may be short for one under a search domain, which its rule does not cover.
+    fn point_to_search_list(&self, snapshot: &Snapshot, name: &str) {
+        if self.names.search().is_empty() || !self.names.judge(snapshot, name).is_named(snapshot) {
+            return;
+        }
+        let is_blocked = |full: &String| !self.names.judge(snapshot, full).passes();
+        let blocked: Vec<String> = self.names.expansions(name).filter(is_blocked).collect();
+        if !blocked.is_empty() {
+            self.audit.unresolved(name, &blocked);
+        }
+    }
+}
+
+fn refuse(query: &Query, code: ResponseCode, out: &mut Vec<u8>) -> Progress {
+    query.reply_with_code(code, out);
+    Progress::Answered
+}

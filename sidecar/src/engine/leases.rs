@@ -4,12 +4,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use egress_policy::{Lookup, PortSet, RuleId};
+use egress_policy::{Lookup, RuleId};
 
-use super::Snapshot;
+use super::{Opening, Snapshot};
 
 /// Past this many leases, the rule that holds the most loses its oldest.
 pub const CAPACITY: usize = 32_768;
@@ -29,7 +29,7 @@ const REMEMBERED: Duration = Duration::from_secs(600);
 pub struct Change {
     pub address: IpAddr,
     /// Empty for an element that opens nothing and only keeps a name.
-    pub ports: Rc<PortSet>,
+    pub opening: Arc<Opening>,
     pub remove: bool,
     /// The names that it is for, by spaces, and how long it lasts.
     pub add: Option<(String, Duration)>,
@@ -48,24 +48,24 @@ pub struct Inherited {
 
 #[derive(Clone)]
 struct Lease {
-    name: Rc<str>,
+    name: Arc<str>,
     rule: Option<RuleId>,
     /// `None` when the name opens nothing that is not open already, so the kernel need not know.
-    ports: Option<Rc<PortSet>>,
+    opening: Option<Arc<Opening>>,
     expires: Instant,
     answered: Instant,
 }
 
 impl Lease {
     fn is_past(&self) -> bool {
-        self.ports.as_ref().is_some_and(|ports| ports.is_empty())
+        self.opening.as_ref().is_some_and(|opening| opening.ports.is_empty())
     }
 }
 
 /// The element for an address and ports, from the leases behind it. It names one of each rule, as far as they fit.
-fn addition(address: IpAddr, ports: &Rc<PortSet>, leases: &[Lease], remove: bool, now: Instant) -> Option<Change> {
+fn addition(address: IpAddr, opening: &Arc<Opening>, leases: &[Lease], remove: bool, now: Instant) -> Option<Change> {
     let mut behind: Vec<&Lease> =
-        leases.iter().filter(|lease| lease.ports.as_ref() == Some(ports) && lease.expires > now).collect();
+        leases.iter().filter(|lease| lease.opening.as_ref() == Some(opening) && lease.expires > now).collect();
     behind.sort_by_key(|lease| (lease.rule, std::cmp::Reverse(lease.expires)));
     behind.dedup_by_key(|lease| lease.rule);
     let lifetime = behind.iter().map(|lease| lease.expires).max()? - now;
@@ -76,19 +76,19 @@ fn addition(address: IpAddr, ports: &Rc<PortSet>, leases: &[Lease], remove: bool
         }
     }
     names.pop();
-    Some(Change { address, ports: Rc::clone(ports), remove, add: Some((names, lifetime)) })
+    Some(Change { address, opening: Arc::clone(opening), remove, add: Some((names, lifetime)) })
 }
 
 pub struct Leases {
     by_address: HashMap<IpAddr, Vec<Lease>>,
     count: usize,
-    port_sets: HashSet<Rc<PortSet>>,
+    openings: HashSet<Arc<Opening>>,
     minimum: Duration,
 }
 
 impl Leases {
     pub fn new(minimum: Duration) -> Self {
-        Self { by_address: HashMap::new(), count: 0, port_sets: HashSet::new(), minimum }
+        Self { by_address: HashMap::new(), count: 0, openings: HashSet::new(), minimum }
     }
 
     pub fn count(&self) -> usize {
@@ -99,10 +99,10 @@ impl Leases {
         (Duration::from_secs(ttl.into()) + BEYOND_TTL).max(self.minimum)
     }
 
-    fn intern(&mut self, ports: PortSet) -> Rc<PortSet> {
-        let ports = self.port_sets.get(&ports).cloned().unwrap_or_else(|| Rc::new(ports));
-        self.port_sets.insert(Rc::clone(&ports));
-        ports
+    fn intern(&mut self, opening: Opening) -> Arc<Opening> {
+        let opening = self.openings.get(&opening).cloned().unwrap_or_else(|| Arc::new(opening));
+        self.openings.insert(Arc::clone(&opening));
+        opening
     }
 
     /// Whether the name's leases already last as long as an answer with this TTL needs. If so, they count as used.
@@ -130,18 +130,24 @@ impl Leases {
         ttl: u32,
         now: Instant,
     ) -> Vec<Change> {
-        let (name, length, mut changes) = (Rc::<str>::from(name), self.length(ttl), Vec::new());
+        let (name, length, mut changes) = (Arc::<str>::from(name), self.length(ttl), Vec::new());
         for &address in addresses {
-            let ports = snapshot.lease_ports(lookup, address).map(|ports| self.intern(ports));
+            let opening = snapshot.opening(lookup, address).map(|opening| self.intern(opening));
             let expires = now + length + length / SLACK;
-            let mut lease =
-                Lease { name: Rc::clone(&name), rule: lookup.allows.first().copied(), ports, expires, answered: now };
+            let mut lease = Lease {
+                name: Arc::clone(&name),
+                rule: lookup.allows.first().copied(),
+                opening,
+                expires,
+                answered: now,
+            };
             let leases = self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1));
-            let in_kernel = leases.iter().any(|other| other.ports == lease.ports);
-            let (rule, ports) = (lease.rule, lease.ports.clone());
-            let alike = || leases.iter().enumerate().filter(|(_, other)| other.rule == rule && other.ports == ports);
+            let in_kernel = leases.iter().any(|other| other.opening == lease.opening);
+            let (rule, opening) = (lease.rule, lease.opening.clone());
+            let alike =
+                || leases.iter().enumerate().filter(|(_, other)| other.rule == rule && other.opening == opening);
             let held =
-                alike().map(|(_, other)| other.expires).max().filter(|held| ports.is_some() && *held >= now + length);
+                alike().map(|(_, other)| other.expires).max().filter(|held| opening.is_some() && *held >= now + length);
             lease.expires = held.map_or(expires, |held| expires.min(held));
 
             let crowded_out = || {
@@ -155,7 +161,7 @@ impl Leases {
             {
                 Some(old) => {
                     // An earlier answer with a longer TTL may still be in use.
-                    if old.name == name && old.ports == lease.ports {
+                    if old.name == name && old.opening == lease.opening {
                         lease.expires = lease.expires.max(old.expires);
                     }
                     let replaced = std::mem::replace(old, lease);
@@ -167,7 +173,9 @@ impl Leases {
                 }
             }
             changes.extend(
-                ports.filter(|_| held.is_none()).and_then(|ports| addition(address, &ports, leases, in_kernel, now)),
+                opening
+                    .filter(|_| held.is_none())
+                    .and_then(|opening| addition(address, &opening, leases, in_kernel, now)),
             );
         }
         changes
@@ -221,13 +229,13 @@ impl Leases {
 
     /// Drops expired leases. One whose address is still `connected` stays as a name, which an update needs to judge it.
     pub fn sweep(&mut self, connected: &HashSet<IpAddr>, now: Instant) -> Vec<Change> {
-        let (mut changes, nothing) = (Vec::new(), self.intern(PortSet::default()));
+        let (mut changes, nothing) = (Vec::new(), self.intern(Opening::default()));
         self.drop_where(&mut changes, |address, lease| is_due(lease, now) && !connected.contains(&address));
         for (address, leases) in
             self.by_address.iter_mut().filter(|(_, leases)| leases.iter().any(|lease| is_due(lease, now)))
         {
             for lease in leases.iter_mut().filter(|lease| is_due(lease, now)) {
-                (lease.ports, lease.expires) = (Some(Rc::clone(&nothing)), now + REMEMBERED);
+                (lease.opening, lease.expires) = (Some(Arc::clone(&nothing)), now + REMEMBERED);
             }
             changes.extend(addition(*address, &nothing, leases, true, now));
         }
@@ -254,7 +262,7 @@ impl Leases {
                 self.carry_over(
                     snapshot,
                     *address,
-                    Lease { name: name.into(), rule: None, ports: None, expires, answered: now },
+                    Lease { name: name.into(), rule: None, opening: None, expires, answered: now },
                     *past,
                 );
             }
@@ -264,9 +272,12 @@ impl Leases {
     fn carry_over(&mut self, snapshot: &Snapshot, address: IpAddr, lease: Lease, past: bool) {
         let lookup = snapshot.evaluator.lookup(&lease.name);
         if lookup.decision.verdict.passes() {
-            let ports = if past { Some(PortSet::default()) } else { snapshot.lease_ports(&lookup, address) };
-            let lease =
-                Lease { ports: ports.map(|ports| self.intern(ports)), rule: lookup.allows.first().copied(), ..lease };
+            let opening = if past { Some(Opening::default()) } else { snapshot.opening(&lookup, address) };
+            let lease = Lease {
+                opening: opening.map(|opening| self.intern(opening)),
+                rule: lookup.allows.first().copied(),
+                ..lease
+            };
             self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1)).push(lease);
             self.count += 1;
         }
@@ -275,16 +286,16 @@ impl Leases {
     /// Every element that the kernel should hold.
     pub fn elements(&self, now: Instant) -> impl Iterator<Item = Change> {
         self.by_address.iter().flat_map(move |(address, leases)| {
-            let port_sets: BTreeSet<&Rc<PortSet>> = leases.iter().filter_map(|lease| lease.ports.as_ref()).collect();
-            port_sets.into_iter().filter_map(move |ports| addition(*address, ports, leases, false, now))
+            let openings: BTreeSet<&Arc<Opening>> = leases.iter().filter_map(|lease| lease.opening.as_ref()).collect();
+            openings.into_iter().filter_map(move |opening| addition(*address, opening, leases, false, now))
         })
     }
 
     /// The names that an address was an answer to, the latest first, expired or not.
-    pub fn names(&self, address: IpAddr) -> Vec<&Rc<str>> {
+    pub fn names(&self, address: IpAddr) -> Vec<Arc<str>> {
         let mut leases: Vec<&Lease> = self.by_address.get(&address).into_iter().flatten().collect();
         leases.sort_by_key(|lease| std::cmp::Reverse(lease.answered));
-        leases.into_iter().map(|lease| &lease.name).collect()
+        leases.into_iter().map(|lease| Arc::clone(&lease.name)).collect()
     }
 
     pub fn is_live(&self, name: &str, address: IpAddr, now: Instant) -> bool {
@@ -300,6 +311,6 @@ fn is_due(lease: &Lease, now: Instant) -> bool {
 
 /// Removes a dropped lease's element, unless one of `others` still needs it.
 fn removal(address: IpAddr, dropped: &Lease, others: &[Lease]) -> Option<Change> {
-    let ports = dropped.ports.clone().filter(|_| others.iter().all(|other| other.ports != dropped.ports))?;
-    Some(Change { address, ports, remove: true, add: None })
+    let opening = dropped.opening.clone().filter(|_| others.iter().all(|other| other.opening != dropped.opening))?;
+    Some(Change { address, opening, remove: true, add: None })
 }

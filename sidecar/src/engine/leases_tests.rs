@@ -4,19 +4,10 @@ use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use egress_policy::{Diagnostics, Evaluator, Source, read};
-use egress_tiers::Profile;
-
 use super::leases::CAPACITY;
-use super::{Change, Leases, Snapshot};
+use super::{Change, Leases, Snapshot, snapshot_of as snapshot};
 
 const A: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(198, 51, 100, 1));
-
-fn snapshot(text: &str) -> Snapshot {
-    let diagnostics = &mut Diagnostics::default();
-    let policy = read::policies(&Source::new("test", text), diagnostics).remove(0);
-    Snapshot::new(Evaluator::new(Profile::preset("generic", diagnostics).unwrap().compile(policy).unwrap()).unwrap())
-}
 
 fn grant(leases: &mut Leases, policy: &Snapshot, name: &str, address: IpAddr, ttl: u32, now: Instant) -> Vec<Change> {
     let mut changes = leases.make_room(1);
@@ -87,7 +78,7 @@ fn expired_lease_keeps_only_its_name_and_only_while_connected() {
     assert!(leases.has_expired(later) && !leases.has_expired(now));
     leases.sweep(&HashSet::from([A]), later);
     let updated = leases.under(&policy, later);
-    assert!(updated.elements(later).map(|element| element.ports.is_empty()).eq([true]));
+    assert!(updated.elements(later).map(|element| element.opening.ports.is_empty()).eq([true]));
     assert!(updated.names(A).len() == 1 && !updated.is_live("a.test", A, later));
     leases.sweep(&HashSet::new(), later + seconds(600));
     assert_eq!(leases.count(), 0);
@@ -100,7 +91,7 @@ fn update_keeps_an_address_that_another_name_still_holds() {
     grant(&mut leases, &policy, "b.test", A, 0, now);
     let narrowed = leases.under(&snapshot("egress: [{action: allow, target: b.test, ports: [443]}]"), now);
     let elements: Vec<_> =
-        narrowed.elements(now).map(|element| (element.add.unwrap().0, element.ports.to_string())).collect();
+        narrowed.elements(now).map(|element| (element.add.unwrap().0, element.opening.ports.to_string())).collect();
     assert_eq!(elements, [("b.test".into(), "443".to_owned())]);
     assert_eq!(leases.under(&snapshot("{}"), now).count(), 0);
 }

@@ -1,11 +1,19 @@
-//! The pure core: the policy in force, the cache and the leases. Events and the time go in, changes come out.
+//! The pure core: the policy in force, names, the cache, the leases and the order of resolvers.
+//!
+//! Events and the time go in, and changes come out.
 
 mod cache;
 mod leases;
 #[cfg(test)]
 mod leases_tests;
+mod names;
+mod rota;
 mod snapshot;
 
 pub use cache::Cache;
 pub use leases::{Change, Inherited, Leases, MAX_NAMES_BYTES};
-pub use snapshot::Snapshot;
+pub use names::{Names, Ruling};
+pub use rota::{Rota, Turn};
+#[cfg(test)]
+pub use snapshot::of_text as snapshot_of;
+pub use snapshot::{InForce, Opening, Snapshot};

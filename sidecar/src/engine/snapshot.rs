@@ -1,17 +1,29 @@
 //! One policy as the sidecar enforces it. An update swaps in a whole new snapshot.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use egress_policy::{Basis, Decision, Evaluator, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
-
-use crate::dns::Question;
+use tokio::sync::watch;
 
 const QUIC: Port = Port::new(Protocol::Udp, 443);
+const INSPECTED: [Port; 2] = [Port::tcp(80), Port::tcp(443)];
+/// A rule with many ports or ranges is cut here, so that no audit line grows with the policy.
+const MAX_RULE_TEXT: usize = 320;
 
 pub struct Snapshot {
     pub evaluator: Evaluator,
     /// What the firewall lets through with no lease.
     pub open: Region,
+}
+
+/// What a lease opens on its address.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Opening {
+    pub ports: PortSet,
+    /// Those of them that would be inspected, but for a rule with `inspect: false`.
+    pub uninspected: PortSet,
 }
 
 impl Snapshot {
@@ -23,32 +35,117 @@ impl Snapshot {
         self.evaluator.compiled().policy.inspect
     }
 
-    /// A name with a byte that no rule could spell is blocked, since some resolver might read it as one that is denied.
-    pub fn lookup(&self, question: &Question) -> Lookup {
-        if question.is_legal() {
-            return self.evaluator.lookup(&question.name);
-        }
-        Lookup { decision: Decision { verdict: Verdict::Blocked, basis: Basis::DefaultAction }, allows: Vec::new() }
+    /// Whether the gateway may have to read this name on a connection, so that a client must not hide it.
+    pub fn inspects_name(&self, lookup: &Lookup) -> bool {
+        let on_443 = || {
+            let rules = lookup.allows.iter().filter_map(|id| self.evaluator.rule(*id));
+            rules.filter(|rule| rule.ports.contains(Port::tcp(443)))
+        };
+        self.inspects() && on_443().any(|rule| rule.inspect)
     }
 
-    /// The ports that an answer must open on an address, unless they are open already.
-    pub fn lease_ports(&self, lookup: &Lookup, address: IpAddr) -> Option<PortSet> {
-        let mut ports = self.evaluator.leased_ports(lookup, address);
+    /// What an answer must open on an address, unless that is open already.
+    pub fn opening(&self, lookup: &Lookup, address: IpAddr) -> Option<Opening> {
+        let mut opening = Opening { ports: self.evaluator.leased_ports(lookup, address), ..Opening::default() };
         if self.inspects() {
+            let exempt = self.evaluator.uninspected_ports(&lookup.allows, address);
             // The gateway cannot read QUIC, and a client that is refused falls back to TCP.
-            ports = ports.subtract(&PortSet::single(QUIC));
+            opening.ports = opening.ports.subtract(&PortSet::single(QUIC).subtract(&exempt));
+            let inspected = PortSet::union_of(&INSPECTED.map(PortSet::single));
+            opening.uninspected = inspected.intersect(&exempt).intersect(&opening.ports);
         }
-        let open = self.open.ports_at(address).is_some_and(|open| open.covers(&ports));
-        (!ports.is_empty() && !open).then_some(ports)
+        let is_open = self.open.ports_at(address).is_some_and(|open| open.covers(&opening.ports));
+        (!opening.ports.is_empty() && !is_open).then_some(opening)
     }
 
     /// What the firewall does with a connection to an address that came in answers with these allows.
     pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
-        self.evaluator.filter(address, port, if self.inspects() && port == QUIC { &[] } else { allows })
+        let is_unreadable = self.inspects() && port == QUIC && !self.is_exempt(address, port, allows);
+        self.evaluator.filter(address, port, if is_unreadable { &[] } else { allows })
     }
 
-    /// Whether a connection, if it is allowed, must go through the gateway.
-    pub fn must_inspect(&self, address: IpAddr, port: Port) -> bool {
-        self.inspects() && [80, 443].map(Port::tcp).contains(&port) && !self.open.contains(address, port)
+    /// Whether a connection, if these allows let it through, must have its name checked.
+    pub fn must_inspect(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> bool {
+        self.inspects()
+            && INSPECTED.contains(&port)
+            && !self.open.contains(address, port)
+            && !self.is_exempt(address, port, allows)
+    }
+
+    fn is_exempt(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> bool {
+        self.evaluator.uninspected_ports(allows, address).contains(port)
+    }
+
+    /// What the audit log's `rule` says of a decision.
+    pub fn reason(&self, basis: Basis) -> Cow<'static, str> {
+        match basis {
+            Basis::Rule(id) => {
+                let mut text = self.evaluator.rule(id).map(ToString::to_string).unwrap_or_default();
+                text.truncate(text.floor_char_boundary(MAX_RULE_TEXT));
+                text.into()
+            }
+            Basis::DefaultAction if self.evaluator.default_verdict() == Verdict::Allowed => "default allow".into(),
+            Basis::DefaultAction => "default deny".into(),
+            Basis::Loopback => "loopback".into(),
+            Basis::Protected => "protected range".into(),
+            Basis::ClusterDns => "cluster DNS".into(),
+            Basis::ClusterName => "cluster domain".into(),
+            Basis::LeftToCni => "left to the NetworkPolicy".into(),
+            Basis::EncryptedDns => "port 853 is closed".into(),
+        }
+    }
+}
+
+/// Reads the policy in force, and cannot change it.
+#[derive(Clone)]
+pub struct InForce(watch::Receiver<Arc<Snapshot>>);
+
+impl InForce {
+    pub fn of(publisher: &watch::Sender<Arc<Snapshot>>) -> Self {
+        Self(publisher.subscribe())
+    }
+
+    pub fn get(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.0.borrow())
+    }
+
+    /// Waits for a policy that this handle has not returned from here before.
+    pub async fn next(&mut self) -> Arc<Snapshot> {
+        if self.0.changed().await.is_err() {
+            std::future::pending::<()>().await;
+        }
+        self.get()
+    }
+}
+
+/// A policy under the generic profile.
+#[cfg(test)]
+pub fn of_text(text: &str) -> Snapshot {
+    let diagnostics = &mut egress_policy::Diagnostics::default();
+    let policy = egress_policy::read::policies(&egress_policy::Source::new("test", text), diagnostics).remove(0);
+    let compiled = egress_tiers::Profile::preset("generic", diagnostics).unwrap().compile(policy).unwrap();
+    Snapshot::new(Evaluator::new(compiled).unwrap())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exemption_holds_for_its_own_ports_and_addresses_only() {
+        let policy = of_text(
+            "{inspect: true, tier: isolated, egress: [{action: allow, target: '*.test'},
+              {action: allow, target: ssh.test, ports: [443], inspect: false},
+              {action: allow, target: db.test, within: [10.20.0.0/16], inspect: false}]}",
+        );
+        let [public, private] = ["198.51.100.1", "10.20.0.5"].map(|address| address.parse().unwrap());
+        let opened = |name, address| {
+            let opening = policy.opening(&policy.evaluator.lookup(name), address).unwrap();
+            (INSPECTED.map(|port| opening.uninspected.contains(port)), opening.ports.contains(QUIC))
+        };
+        assert_eq!(opened("www.test", public), ([false, false], false));
+        assert_eq!(opened("ssh.test", public), ([false, true], false));
+        assert_eq!(opened("db.test", public), ([false, false], false));
+        assert_eq!(opened("db.test", private), ([true, true], true));
     }
 }

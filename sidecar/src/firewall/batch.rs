@@ -11,25 +11,30 @@ use nftnl::{Chain, ChainType, Hook, MsgType, NlMsg, Policy, ProtoFamily, Rule, T
 use nix::libc;
 
 use super::TABLE;
-use super::netlink::{self, Netlink, octets};
-use super::step::{Family, Step, number, text};
+use super::netlink::{self, NESTED, Netlink, attribute, octets, text_attribute};
+use super::step::{Family, Step, TCP, TIMEOUTS_NAME, TIMEOUTS_TYPE, number, text};
 use super::sys::{Attribute, MAX_ELEMENTS, Set, encode};
 use crate::engine::MAX_NAMES_BYTES;
 
 /// The kernel walks a whole set to collect its expired elements, which it ignores in the meantime.
 const COLLECTION_INTERVAL_MS: u32 = 30_000;
 
+/// The kernel tracks a silent connection for this long, but a half-closed one for only a minute or two.
+const HALF_CLOSED_SECONDS: u32 = 5 * 86_400;
+
 pub enum SetKind {
     Ports,
+    Passes,
     Ranges(Family),
     Leases(Family),
 }
 
-/// Where on the way out a base chain runs, by priority.
+/// Where a base chain runs: on the way out by its priority, or on the way in.
 #[derive(Clone, Copy)]
 pub enum Base {
     Filter(i32, Policy),
     Nat(i32),
+    Arrival,
 }
 
 pub struct Batch {
@@ -63,6 +68,11 @@ fn key(bytes: Vec<u8>) -> Attribute {
     (sys::NFTNL_SET_ELEM_KEY, bytes)
 }
 
+fn timeout(lifetime: Duration) -> Attribute {
+    let milliseconds = u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).max(1);
+    (sys::NFTNL_SET_ELEM_TIMEOUT, milliseconds.to_ne_bytes().to_vec())
+}
+
 impl Batch {
     pub fn new() -> Self {
         Self { bytes: edge(libc::NFNL_MSG_BATCH_BEGIN), last: None }
@@ -92,27 +102,42 @@ impl Batch {
         self.push(&table(), change);
     }
 
+    /// For a message that libnftnl has no builder for.
+    fn push_raw(&mut self, message: i32, attributes: &[Vec<u8>]) {
+        self.last = Some(self.bytes.len());
+        self.bytes.extend(netlink::request(kind(message), 0, ProtoFamily::Inet as u8, 0, attributes));
+    }
+
     /// Removes every rule of every chain.
     pub fn flush(&mut self) {
-        self.last = Some(self.bytes.len());
-        self.bytes.extend(netlink::request(
-            kind(libc::NFT_MSG_DELRULE),
-            0,
-            ProtoFamily::Inet as u8,
-            0,
-            &[netlink::text_attribute(1, TABLE)],
-        ));
+        self.push_raw(libc::NFT_MSG_DELRULE, &[text_attribute(1, TABLE)]);
+    }
+
+    /// Adds the object that [`Step::Timeouts`] names, unless it is there. Replacing it would take it from its connections.
+    pub fn add_timeouts(&mut self) {
+        const FIN_WAIT: u16 = 4;
+        const CLOSE_WAIT: u16 = 5;
+        let states = [FIN_WAIT, CLOSE_WAIT].map(|state| attribute(state, &HALF_CLOSED_SECONDS.to_be_bytes()));
+        let policy = [attribute(2, &[TCP]), attribute(3 | NESTED, &states.concat())];
+        let object = [
+            text_attribute(1, TABLE),
+            text_attribute(2, TIMEOUTS_NAME),
+            attribute(3, &TIMEOUTS_TYPE.to_be_bytes()),
+            attribute(4 | NESTED, &policy.concat()),
+        ];
+        self.push_raw(libc::NFT_MSG_NEWOBJ, &object);
     }
 
     pub fn chain(&mut self, name: &str, base: Option<Base>, change: MsgType) {
         let table = table();
         let mut chain = Chain::new(c_string(name), &table);
         if let Some(base) = base {
-            let (kind, priority, policy) = match base {
-                Base::Filter(priority, policy) => (ChainType::Filter, priority, policy),
-                Base::Nat(priority) => (ChainType::Nat, priority, Policy::Accept),
+            let (hook, kind, priority, policy) = match base {
+                Base::Filter(priority, policy) => (Hook::Out, ChainType::Filter, priority, policy),
+                Base::Nat(priority) => (Hook::Out, ChainType::Nat, priority, Policy::Accept),
+                Base::Arrival => (Hook::In, ChainType::Filter, 0, Policy::Accept),
             };
-            chain.set_hook(Hook::Out, priority);
+            chain.set_hook(hook, priority);
             chain.set_type(kind);
             chain.set_policy(policy);
         }
@@ -131,6 +156,7 @@ impl Batch {
         // The kernel only stores the type. These are the numbers by which `nft list` shows the elements.
         let (key_type, length) = match kind {
             SetKind::Ports => (13, 2),
+            SetKind::Passes => (19, 4),
             SetKind::Ranges(Family::V4) | SetKind::Leases(Family::V4) => (7, 4),
             SetKind::Ranges(Family::V6) | SetKind::Leases(Family::V6) => (8, 16),
         };
@@ -143,7 +169,7 @@ impl Batch {
         match kind {
             SetKind::Ports => {}
             SetKind::Ranges(_) => attributes.push(number(sys::NFTNL_SET_FLAGS, libc::NFT_SET_INTERVAL as u32)),
-            SetKind::Leases(_) => attributes.extend([
+            SetKind::Leases(_) | SetKind::Passes => attributes.extend([
                 number(sys::NFTNL_SET_FLAGS, libc::NFT_SET_TIMEOUT as u32),
                 number(sys::NFTNL_SET_GC_INTERVAL, COLLECTION_INTERVAL_MS),
             ]),
@@ -161,8 +187,12 @@ impl Batch {
         }
     }
 
-    pub fn port(&mut self, set: &str, port: u16, change: MsgType) {
-        self.elements(set, &[vec![key(port.to_be_bytes().to_vec())]], change);
+    pub fn add_port(&mut self, set: &str, port: u16) {
+        self.elements(set, &[vec![key(port.to_be_bytes().to_vec())]], MsgType::Add);
+    }
+
+    pub fn add_pass(&mut self, set: &str, mark: u32, lifetime: Duration) {
+        self.elements(set, &[vec![key(mark.to_ne_bytes().to_vec()), timeout(lifetime)]], MsgType::Add);
     }
 
     /// The kernel holds a range as its first address and the one past its last, if there is one.
@@ -177,9 +207,7 @@ impl Batch {
 
     /// The name goes in as the element's comment, where `nft list` shows it and the next start finds it.
     pub fn add_lease(&mut self, set: &str, address: IpAddr, name: &str, lifetime: Duration) {
-        let milliseconds = u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).max(1);
-        let mut element =
-            vec![key(octets(address)), (sys::NFTNL_SET_ELEM_TIMEOUT, milliseconds.to_ne_bytes().to_vec())];
+        let mut element = vec![key(octets(address)), timeout(lifetime)];
         if (1..=MAX_NAMES_BYTES).contains(&name.len()) {
             element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, name.len() as u8 + 1], name.as_bytes(), &[0]].concat()));
         }

@@ -9,6 +9,7 @@ use nix::libc;
 use super::netlink::{self, Attributes, DUMP, Message, NESTED, Netlink, attribute, octets};
 use super::ruleset::{ADMITTED, INSPECTED};
 use super::step::{SCTP, TCP, UDP};
+use crate::message::Transport;
 
 const UPDATE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16;
 const GET: u16 = UPDATE | 1;
@@ -69,18 +70,18 @@ pub fn cut(netlink: &mut Netlink, flow: Flow) -> io::Result<()> {
 /// Where `client` had sent what was redirected to `local`.
 pub fn original_destination(
     netlink: &mut Netlink,
-    tcp: bool,
+    transport: Transport,
     local: SocketAddr,
     client: SocketAddr,
 ) -> io::Result<SocketAddr> {
     let (family, source) = if local.is_ipv4() { (libc::AF_INET, 1) } else { (libc::AF_INET6, 3) };
     let addresses = [attribute(source, &octets(local.ip())), attribute(source + 1, &octets(client.ip()))];
-    let transport = [
-        attribute(1, &[if tcp { TCP } else { UDP }]),
+    let ports = [
+        attribute(1, &[if transport == Transport::Tcp { TCP } else { UDP }]),
         attribute(2, &local.port().to_be_bytes()),
         attribute(3, &client.port().to_be_bytes()),
     ];
-    let tuple = [attribute(1 | NESTED, &addresses.concat()), attribute(2 | NESTED, &transport.concat())];
+    let tuple = [attribute(1 | NESTED, &addresses.concat()), attribute(2 | NESTED, &ports.concat())];
     let mut found = None;
     netlink.exchange(
         &netlink::request(GET, 0, family as u8, 0, &[attribute(REPLY | NESTED, &tuple.concat())]),

@@ -4,13 +4,14 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use egress_policy::{Port, PortSet, Protocol};
+use egress_policy::{Port, PortSet, Protocol, sidecar_ports};
 use nftnl::Policy;
 
+use super::Feature;
 use super::batch::Base;
 use super::step::Step::{self, *};
 use super::step::{ICMPV6, SCTP, TCP, UDP};
-use crate::{DNS_PORT, DOCKER_RESOLVER, GATEWAY_PORT};
+use crate::host::DOCKER_RESOLVER;
 
 /// Bits of the connection mark. The policy allowed this connection: clearing the bit has it decided again.
 pub const ADMITTED: u32 = 0x0100_0000;
@@ -29,16 +30,18 @@ pub const ALLOWED_PREFIX: &str = "allowed";
 const BLOCKED_PREFIX: &str = "blocked";
 
 pub const OPEN: &str = "open";
+pub const UNINSPECTED: &str = "uninspected";
 pub const LEASED: &str = "leased";
 pub const AUDITED: &str = "audited";
 pub const ADMIT: &str = "admit";
 pub const ADMIT_LEASE: &str = "admit_lease";
 
 /// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
-const CHAINS: [(&str, Option<Base>); 5] = [
+const CHAINS: [(&str, Option<Base>); 6] = [
     ("decide", Some(Base::Filter(-160, Policy::Drop))),
     ("divert", Some(Base::Nat(-150))),
     ("verify", Some(Base::Filter(0, Policy::Accept))),
+    ("arrive", Some(Base::Arrival)),
     ("own", None),
     ("refuse", None),
 ];
@@ -59,6 +62,16 @@ pub struct Plumbing {
     pub exempt: Vec<IpAddr>,
     /// The upstreams came from resolv.conf, which the workload may be able to edit before the next start.
     pub remember_upstreams: bool,
+    /// The interfaces' addresses on which the DNS server and the gateway listen, besides loopback.
+    pub listening: Vec<IpAddr>,
+    /// What this kernel lacks.
+    pub without: Vec<Feature>,
+}
+
+/// The names of the sets by which the sidecar's own packets are known.
+pub struct OwnSets {
+    pub udp_ports: String,
+    pub passes: String,
 }
 
 pub type Rule = (&'static str, Vec<Step>);
@@ -91,51 +104,95 @@ fn on_port(port: u16, address: Option<IpAddr>, action: Step) -> [Vec<Step>; 2] {
 }
 
 impl Plumbing {
+    pub fn has(&self, feature: Feature) -> bool {
+        !self.without.contains(&feature)
+    }
+
+    pub fn sets_timeouts(&self) -> bool {
+        self.filter && self.has(Feature::Timeouts)
+    }
+
     pub fn chains(&self) -> Vec<(&'static str, Option<Base>)> {
-        let of_policy = [OPEN, LEASED, AUDITED, ADMIT, ADMIT_LEASE].map(|chain| (chain, None));
+        let of_policy = [OPEN, UNINSPECTED, LEASED, AUDITED, ADMIT, ADMIT_LEASE].map(|chain| (chain, None));
         CHAINS.into_iter().chain(of_policy.into_iter().filter(|_| self.filter)).collect()
     }
 
     /// Every rule that does not come from the policy's addresses and leases.
-    pub fn rules(&self, own_udp: &str, own_tcp: &str, inspect: bool) -> Vec<Rule> {
-        // The sidecar's packets need its mark, its user and a source port that it holds. Its TCP ports are listed
-        // only while the first packet leaves.
-        let listed = |protocol, set: &str| {
-            vec![User(self.user), Step::Protocol(protocol), SourcePortIn(set.to_owned()), SetFlags(OWN), Accept]
-        };
-        let own = vec![listed(UDP, own_udp), vec![Step::Protocol(TCP), Flag(OWN, true), Accept], listed(TCP, own_tcp)];
+    pub fn rules(&self, sets: &OwnSets, inspect: bool) -> Vec<Rule> {
+        // The sidecar's lookups need its mark, its user and a source port that it holds. Its TCP connections need the
+        // mark, and must have been opened by its user with a pass.
+        let own = vec![
+            vec![User(self.user), Step::Protocol(UDP), SourcePortIn(sets.udp_ports.clone()), SetFlags(OWN), Accept],
+            vec![Step::Protocol(TCP), Flag(OWN, true), Accept],
+        ];
+        let let_own_pass = [
+            vec![Mark(self.mark), Jump("own")],
+            vec![Step::Protocol(TCP), MarkIn(sets.passes.clone()), User(self.user), SetFlags(OWN), Accept],
+            // The kernel answers for a socket that is gone, and that has no mark.
+            vec![Step::Protocol(TCP), Flag(OWN, true), TcpFlag(RST), Accept],
+        ];
         let mut chains = vec![
             ("own", own),
-            ("decide", self.decide()),
-            ("divert", self.divert(inspect)),
-            ("verify", self.verify(inspect)),
+            ("decide", self.decide(&let_own_pass)),
+            ("divert", self.divert(&let_own_pass, inspect)),
+            ("verify", self.verify(&let_own_pass, inspect)),
+            ("arrive", self.arrive()),
+            ("refuse", self.refuse()),
         ];
         if self.filter {
             let to_gateway =
                 |port| vec![Step::Protocol(TCP), Ports(port, port), SetFlags(ADMITTED | INSPECTED), Accept];
             let inspected = [80, 443].map(to_gateway).into_iter().filter(|_| inspect);
-            chains.extend([
-                (ADMIT_LEASE, inspected.chain([vec![Goto(ADMIT)]]).collect()),
-                (ADMIT, vec![vec![Log(ALLOWED_PREFIX), SetFlags(ADMITTED)], vec![Accept]]),
-                ("refuse", vec![vec![Log(BLOCKED_PREFIX)], vec![Step::Protocol(TCP), Reset], vec![Prohibit]]),
-            ]);
-        } else {
-            chains.push(("refuse", vec![vec![Drop]]));
+            chains.push((ADMIT_LEASE, inspected.chain([vec![Goto(ADMIT)]]).collect()));
+            chains.push((
+                ADMIT,
+                self.log(ALLOWED_PREFIX).into_iter().chain([vec![SetFlags(ADMITTED), Accept]]).collect(),
+            ));
         }
         chains.into_iter().flat_map(|(chain, rules)| rules.into_iter().map(move |steps| (chain, steps))).collect()
     }
 
-    fn own(&self) -> Vec<Step> {
-        vec![Mark(self.mark), Jump("own")]
+    fn log(&self, prefix: &'static str) -> Option<Vec<Step>> {
+        self.has(Feature::Log).then(|| vec![Log(prefix)])
+    }
+
+    fn timeouts(&self) -> Option<Vec<Step>> {
+        self.sets_timeouts().then(|| vec![Step::Protocol(TCP), Timeouts])
     }
 
     fn exempt(&self) -> impl Iterator<Item = Vec<Step>> {
         self.exempt.iter().flat_map(|address| on_port(53, Some(*address), Accept))
     }
 
-    fn decide(&self) -> Vec<Vec<Step>> {
-        let mut rules = vec![vec![Reply(false), Flag(ADMITTED, true), Accept]];
-        rules.extend([vec![Reply(false), SetFlags(LOCAL)], self.own()]);
+    fn refuse(&self) -> Vec<Vec<Step>> {
+        if !self.filter {
+            return vec![vec![Drop]];
+        }
+        let mut rules = Vec::from_iter(self.log(BLOCKED_PREFIX));
+        if self.has(Feature::Reject) {
+            rules.extend([vec![Step::Protocol(TCP), Reset], vec![Prohibit]]);
+        } else {
+            rules.push(vec![Drop]);
+        }
+        rules
+    }
+
+    /// The listeners on the interfaces' addresses are for this namespace alone.
+    fn arrive(&self) -> Vec<Vec<Step>> {
+        let mut rules = vec![vec![Reply(true), Accept]];
+        for port in [sidecar_ports::DNS, sidecar_ports::GATEWAY] {
+            let closed = |protocol, action| vec![Foreign, Step::Protocol(protocol), Ports(port, port), action];
+            let is_rejecting = self.filter && self.has(Feature::Reject);
+            rules.extend([closed(TCP, if is_rejecting { Reset } else { Drop }), closed(UDP, Drop)]);
+        }
+        rules.extend(self.timeouts());
+        rules
+    }
+
+    fn decide(&self, let_own_pass: &[Vec<Step>]) -> Vec<Vec<Step>> {
+        let mut rules = vec![vec![Reply(false), Flag(ADMITTED, true), Accept], vec![Reply(false), SetFlags(LOCAL)]];
+        rules.extend(self.timeouts());
+        rules.extend_from_slice(let_own_pass);
         // Answers forged in an upstream's name. A resolver in this namespace only ever replies.
         for upstream in &self.upstreams {
             let opening = (!self.remote_upstreams.contains(upstream)).then_some(Reply(false));
@@ -168,29 +225,38 @@ impl Plumbing {
         );
         // A reset for a stray packet would end the open connection that it belongs to.
         rules.push(vec![Invalid, Drop]);
-        rules.extend([Jump(OPEN), Jump(LEASED), Jump(AUDITED), Goto("refuse")].map(|step| vec![step]));
+        rules.extend(
+            [Jump(OPEN), Jump(UNINSPECTED), Jump(LEASED), Jump(AUDITED), Goto("refuse")].map(|step| vec![step]),
+        );
         rules
     }
 
-    fn divert(&self, inspect: bool) -> Vec<Vec<Step>> {
-        let gateway = inspect.then(|| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Redirect(GATEWAY_PORT)]);
-        [self.own()]
-            .into_iter()
-            .chain(self.exempt())
-            .chain(on_port(53, None, Redirect(DNS_PORT)))
-            .chain(gateway)
-            .collect()
+    fn divert(&self, let_own_pass: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
+        let lookups = [UDP, TCP].map(|protocol| (vec![Step::Protocol(protocol), Ports(53, 53)], sidecar_ports::DNS));
+        let inspected = inspect.then(|| (vec![Flag(INSPECTED, true), Step::Protocol(TCP)], sidecar_ports::GATEWAY));
+        let mut rules = let_own_pass.to_vec();
+        rules.extend(self.exempt());
+        for (matches, port) in lookups.into_iter().chain(inspected) {
+            // A socket that is bound to an interface has no route to loopback, but it has one to its own address.
+            for address in self.listening.iter().filter(|_| self.has(Feature::Dnat)) {
+                rules.push([&matches[..], &[Source(*address), Dnat(*address, port)]].concat());
+            }
+            rules.push([&matches[..], &[Redirect(port)]].concat());
+        }
+        rules
     }
 
     /// NAT applies only to new connections. This stops the older ones that `decide` expects to be redirected.
-    fn verify(&self, inspect: bool) -> Vec<Vec<Step>> {
-        let passed_over = |port| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Ports(port, port), Goto("refuse")];
-        let inspected = [80, 443].map(passed_over).into_iter().filter(|_| inspect);
-        [vec![Reply(true), Accept], self.own()]
-            .into_iter()
-            .chain(self.exempt())
-            .chain(on_port(53, None, Goto("refuse")))
-            .chain(inspected)
-            .collect()
+    fn verify(&self, let_own_pass: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
+        let mut rules = vec![vec![Reply(true), Accept]];
+        rules.extend_from_slice(let_own_pass);
+        rules.extend(self.exempt());
+        rules.extend(on_port(53, None, Goto("refuse")));
+        if inspect {
+            let passed_over =
+                |port| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Ports(port, port), Goto("refuse")];
+            rules.extend([80, 443].map(passed_over));
+        }
+        rules
     }
 }

@@ -15,6 +15,9 @@ pub const ICMPV6: u8 = 58;
 /// The NFLOG group that new connections are reported on.
 pub const LOG_GROUP: u16 = 15353;
 const LOOPBACK_INTERFACE: u32 = 1;
+/// The table's object that holds time-outs for connection tracking, and the kernel's number for its kind.
+pub const TIMEOUTS_NAME: &str = "half_closed";
+pub const TIMEOUTS_TYPE: u32 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Family {
@@ -35,9 +38,12 @@ impl Family {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
     Mark(u32),
+    MarkIn(String),
     User(u32),
     /// Bound for this namespace itself, at any of its addresses.
     Local,
+    /// Arrived from outside this namespace.
+    Foreign,
     /// Whether the packet travels against the direction that its connection was opened in.
     Reply(bool),
     Invalid,
@@ -55,7 +61,11 @@ pub enum Step {
     TcpFlag(u8),
     SetFlags(u32),
     Log(&'static str),
+    /// Has a new connection tracked for as long when it is half-closed as when it is open.
+    Timeouts,
+    /// To this port of loopback.
     Redirect(u16),
+    Dnat(IpAddr, u16),
     Accept,
     Drop,
     Reset,
@@ -72,7 +82,7 @@ pub fn text(kind: u32, value: &str) -> Attribute {
     (kind, [value.as_bytes(), &[0]].concat())
 }
 
-/// Every step loads one register and then uses it.
+/// A step loads this one register and then uses it.
 fn register(kind: u32) -> Attribute {
     number(kind, libc::NFT_REG_1 as u32)
 }
@@ -163,6 +173,28 @@ fn verdict(code: i32, chain: Option<&str>) -> Vec<Expression> {
     )]
 }
 
+fn immediate(register: i32, value: &[u8]) -> Expression {
+    Expression(
+        c"immediate",
+        vec![number(sys::NFTNL_EXPR_IMM_DREG, register as u32), (sys::NFTNL_EXPR_IMM_DATA, value.to_vec())],
+    )
+}
+
+fn dnat(address: IpAddr, port: u16) -> Vec<Expression> {
+    let family = if address.is_ipv4() { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 };
+    let operands = vec![
+        number(sys::NFTNL_EXPR_NAT_TYPE, libc::NFT_NAT_DNAT as u32),
+        number(sys::NFTNL_EXPR_NAT_FAMILY, family as u32),
+        register(sys::NFTNL_EXPR_NAT_REG_ADDR_MIN),
+        number(sys::NFTNL_EXPR_NAT_REG_PROTO_MIN, libc::NFT_REG_2 as u32),
+    ];
+    vec![
+        immediate(libc::NFT_REG_1, &octets(address)),
+        immediate(libc::NFT_REG_2, &port.to_be_bytes()),
+        Expression(c"nat", operands),
+    ]
+}
+
 fn reject(kind: i32, code: i32) -> Vec<Expression> {
     vec![Expression(
         c"reject",
@@ -174,6 +206,10 @@ impl Step {
     pub fn expressions(&self) -> Vec<Expression> {
         match self {
             Self::Mark(mark) => vec![meta(libc::NFT_META_MARK), equals(&mark.to_ne_bytes())],
+            Self::MarkIn(set) => member(vec![meta(libc::NFT_META_MARK)], set),
+            Self::Foreign => {
+                vec![meta(libc::NFT_META_IIF), compare(libc::NFT_CMP_NEQ, &LOOPBACK_INTERFACE.to_ne_bytes())]
+            }
             Self::User(user) => vec![meta(libc::NFT_META_SKUID), equals(&user.to_ne_bytes())],
             Self::Local => vec![meta(libc::NFT_META_OIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
             Self::Reply(reply) => {
@@ -204,13 +240,18 @@ impl Step {
                 let group = (sys::NFTNL_EXPR_LOG_GROUP, LOG_GROUP.to_ne_bytes().to_vec());
                 vec![Expression(c"log", vec![text(sys::NFTNL_EXPR_LOG_PREFIX, prefix), group])]
             }
+            Self::Timeouts => vec![Expression(
+                c"objref",
+                vec![
+                    number(sys::NFTNL_EXPR_OBJREF_IMM_TYPE, TIMEOUTS_TYPE),
+                    text(sys::NFTNL_EXPR_OBJREF_IMM_NAME, TIMEOUTS_NAME),
+                ],
+            )],
             Self::Redirect(port) => vec![
-                Expression(
-                    c"immediate",
-                    vec![register(sys::NFTNL_EXPR_IMM_DREG), (sys::NFTNL_EXPR_IMM_DATA, port.to_be_bytes().to_vec())],
-                ),
+                immediate(libc::NFT_REG_1, &port.to_be_bytes()),
                 Expression(c"redir", vec![register(sys::NFTNL_EXPR_REDIR_REG_PROTO_MIN)]),
             ],
+            Self::Dnat(address, port) => dnat(*address, *port),
             Self::Accept => verdict(libc::NF_ACCEPT, None),
             Self::Drop => verdict(libc::NF_DROP, None),
             Self::Reset => reject(libc::NFT_REJECT_TCP_RST, 0),

@@ -1,4 +1,4 @@
-//! What the nftnl crate lacks, reached through its `sys` crate. All of the program's `unsafe` is here.
+//! What the nftnl crate lacks, reached through its `sys` crate.
 #![allow(unsafe_code, reason = "nftnl has no element timeouts, intervals, log or reject")]
 
 use std::cell::RefCell;

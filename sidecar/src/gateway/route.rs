@@ -1,161 +1,121 @@
-//! The gateway's one decision: may this name be reached at this address and port?
+//! The gateway's one decision: may this name be reached at this address and port? It does no I/O.
 
-use std::borrow::Cow;
-use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+use std::net::SocketAddr;
 
-use egress_policy::{DomainName, Host, Port, Verdict};
-use tokio::net::TcpStream;
+use egress_policy::{Basis, Decision, DomainName, Port, RuleId, Verdict};
 
-use super::Connection;
-use super::head::Head;
-use crate::audit::{Event, Layer, rule_text};
+use crate::audit::{Event, Layer};
 use crate::engine::Snapshot;
-use crate::host;
 
-pub enum Refusal {
-    Blocked,
-    Malformed,
-    Unreachable,
+/// How the gateway came to know a connection's host and address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// The client chose the address, and the host is what it says on the connection.
+    Inspected,
+    /// The client asked for the host, and the gateway chose the address.
+    Requested,
+    /// As `Requested`, for a tunnel that nothing has looked into.
+    Tunnelled,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Route {
-    name: Option<DomainName>,
-    address: SocketAddr,
+    /// As the client gave it.
+    pub host: Option<DomainName>,
+    /// The name that the host stands for, which is what the policy judges.
+    pub name: Option<String>,
+    pub address: SocketAddr,
     /// The name resolves to the address.
-    vouched: bool,
-    /// The client chose the address, and the name is what it says on the connection.
-    inspected: bool,
+    pub vouched: bool,
+    pub origin: Origin,
 }
-
-type Ruling = (Verdict, Cow<'static, str>);
 
 impl Route {
-    pub fn decide(&self, snapshot: &Snapshot) -> Ruling {
-        let (evaluator, address, port) = (&snapshot.evaluator, self.address.ip(), Port::tcp(self.address.port()));
-        let open_anyway = self.inspected && snapshot.open.contains(address, port);
-        let lookup = self.name.as_ref().filter(|_| !open_anyway).map(|name| evaluator.lookup(name.as_str()));
-        let decision = match &lookup {
-            Some(lookup) if !lookup.decision.verdict.passes() => {
-                return (Verdict::Blocked, rule_text(evaluator, lookup.decision.basis));
-            }
-            Some(lookup) if self.vouched => evaluator.connect(address, port, &lookup.allows),
-            _ => evaluator.connect(address, port, &[]),
-        };
+    fn port(&self) -> Port {
+        Port::tcp(self.address.port())
+    }
+
+    /// The name's allows that count at this address, or the decision that blocks the name.
+    fn allows(&self, snapshot: &Snapshot) -> Result<Vec<RuleId>, Decision> {
+        let is_open_anyway = self.origin == Origin::Inspected && snapshot.open.contains(self.address.ip(), self.port());
+        let Some(name) = self.name.as_ref().filter(|_| !is_open_anyway) else { return Ok(Vec::new()) };
+        let lookup = snapshot.evaluator.lookup(name);
+        match lookup.decision.verdict.passes() {
+            true if self.vouched => Ok(lookup.allows),
+            true => Ok(Vec::new()),
+            false => Err(lookup.decision),
+        }
+    }
+
+    pub fn decide(&self, snapshot: &Snapshot) -> Decision {
+        match self.allows(snapshot) {
+            Ok(allows) => snapshot.evaluator.connect(self.address.ip(), self.port(), &allows),
+            Err(blocked) => blocked,
+        }
+    }
+
+    /// Whether a tunnel along this route must have the name inside it checked.
+    pub fn must_inspect(&self, snapshot: &Snapshot) -> bool {
+        snapshot.must_inspect(self.address.ip(), self.port(), &self.allows(snapshot).unwrap_or_default())
+    }
+
+    /// Whether a connection that was let through under an earlier policy may go on.
+    pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
+        self.decide(snapshot).verdict.passes() && !(self.origin == Origin::Tunnelled && self.must_inspect(snapshot))
+    }
+
+    /// The decision, as a line of the audit log.
+    pub fn event(&self, snapshot: &Snapshot) -> Event {
+        let decision = self.decide(snapshot);
+        let lacks_a_name = self.origin == Origin::Inspected && !self.vouched && decision.verdict != Verdict::Allowed;
         let rule = match &self.name {
-            _ if !self.inspected || self.vouched || decision.verdict == Verdict::Allowed => {
-                rule_text(evaluator, decision.basis)
+            None if lacks_a_name => "the connection names no host".into(),
+            Some(_) if lacks_a_name && self.allows(snapshot).is_ok() => {
+                "the name does not resolve to this address".into()
             }
-            Some(_) => "the name does not resolve to this address".into(),
-            None => "the connection names no host".into(),
+            Some(_) if !self.vouched && decision.basis == Basis::DefaultAction && self.allows(snapshot).is_ok() => {
+                "the address is from a hosts file that the workload may have written".into()
+            }
+            _ => snapshot.reason(decision.basis),
         };
-        (decision.verdict, rule)
+        let mut event = Event::new(Layer::Http, decision.verdict, rule).on(self.port());
+        (event.host, event.address) = (self.name.clone(), Some(self.address.ip()));
+        event
     }
 }
 
-impl Connection {
-    fn record(
-        &self,
-        (verdict, rule): Ruling,
-        name: Option<&DomainName>,
-        address: Option<IpAddr>,
-        port: u16,
-        method: Option<&str>,
-    ) {
-        let mut event = Event::new(Layer::Http, verdict, rule).on(Port::tcp(port));
-        (event.host, event.address, event.method) = (name.map(ToString::to_string), address, method.map(str::to_owned));
-        self.sidecar.metrics.requests.count(verdict);
-        self.sidecar.audit.connection(&event);
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::snapshot_of;
 
-    /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
-    fn admit(&self, route: Route, method: Option<&str>) -> Result<(), Refusal> {
-        let ruling = route.decide(&self.sidecar.snapshot());
-        let passes = ruling.0.passes();
-        self.record(ruling, route.name.as_ref(), Some(route.address.ip()), route.address.port(), method);
-        if !passes {
-            return Err(Refusal::Blocked);
+    fn route(name: &str, address: &str, vouched: bool, origin: Origin) -> Route {
+        Route {
+            host: name.parse().ok(),
+            name: Some(name.to_owned()),
+            address: address.parse().unwrap(),
+            vouched,
+            origin,
         }
-        self.route.replace(Some(route));
-        self.slot.set_busy(true);
-        Ok(())
     }
 
-    /// Checks the name that a client gave on a connection to an address of its own choosing.
-    pub(super) async fn admit_at(
-        &self,
-        name: Option<DomainName>,
-        address: SocketAddr,
-        method: Option<&str>,
-    ) -> Result<(), Refusal> {
-        let mut vouched = false;
-        // A blocked name never goes upstream.
-        if let Some(name) = name
-            .as_ref()
-            .filter(|name| self.sidecar.snapshot().evaluator.lookup(name.as_str()).decision.verdict.passes())
-        {
-            let as_before =
-                |route: &Route| route.vouched && route.address == address && route.name.as_ref() == Some(name);
-            let known = self.route.borrow().as_ref().is_some_and(as_before)
-                || self.sidecar.leases.borrow().is_live(name.as_str(), address.ip(), Instant::now());
-            vouched = known || self.sidecar.addresses_of(name).await.contains(&address.ip());
-        }
-        self.admit(Route { name, address, vouched, inspected: true }, method)
+    #[test]
+    fn name_opens_only_an_address_that_is_its_own() {
+        let policy = snapshot_of("{tier: isolated, inspect: true, allowList: [a.test, 203.0.113.1]}");
+        let passes = |name, address, vouched, origin| route(name, address, vouched, origin).may_stay(&policy);
+        assert!(passes("a.test", "198.51.100.1:443", true, Origin::Inspected));
+        assert!(!passes("a.test", "198.51.100.1:443", false, Origin::Inspected));
+        assert!(!passes("a.test", "10.0.0.1:443", true, Origin::Requested));
+        assert!(!passes("b.test", "198.51.100.1:443", true, Origin::Inspected));
+        assert!(passes("b.test", "203.0.113.1:443", false, Origin::Inspected));
+        assert!(!passes("b.test", "203.0.113.1:443", true, Origin::Requested));
     }
 
-    /// Checks another proxy request to the host that the connection already goes to.
-    pub(super) fn admit_again(&self, method: &str) -> Result<(), Refusal> {
-        let route = self.route.borrow().clone();
-        self.admit(route.ok_or(Refusal::Blocked)?, Some(method))
-    }
-
-    /// Resolves a proxy request's host, and connects to one of the addresses that the policy allows for it.
-    pub(super) async fn admit_and_dial(&self, head: &Head) -> Result<(TcpStream, SocketAddr), Refusal> {
-        let (host, port) = head.proxy_target.as_ref().ok_or(Refusal::Malformed)?;
-        let (sidecar, port, method) = (&self.sidecar, *port, Some(head.method.as_str()));
-        let (name, addresses) = match host {
-            Host::Address(address) => (None, vec![*address]),
-            Host::Name(name) if name.as_str().rsplit('.').next() == Some("localhost") => {
-                (Some(name), vec![std::net::Ipv4Addr::LOCALHOST.into()])
-            }
-            Host::Name(name) => {
-                let snapshot = sidecar.snapshot();
-                let decision = snapshot.evaluator.lookup(name.as_str()).decision;
-                if !decision.verdict.passes() {
-                    self.record(
-                        (Verdict::Blocked, rule_text(&snapshot.evaluator, decision.basis)),
-                        Some(name),
-                        None,
-                        port,
-                        method,
-                    );
-                    return Err(Refusal::Blocked);
-                }
-                (Some(name), sidecar.addresses_of(name).await)
-            }
-            Host::Pod { .. } => return Err(Refusal::Malformed),
-        };
-
-        let route = |address: SocketAddr| Route { name: name.cloned(), address, vouched: true, inspected: false };
-        let ruling = |address: SocketAddr| match route(address).decide(&sidecar.snapshot()) {
-            (verdict, rule) if !verdict.passes() => (verdict, rule),
-            _ if host::is_local(address.ip()) => (Verdict::Blocked, "the sidecar's own address".into()),
-            _ if sidecar.is_resolver(address.ip(), Port::tcp(port)) => {
-                (Verdict::Blocked, "way round the DNS filter".into())
-            }
-            allowed => allowed,
-        };
-        let addresses: Vec<SocketAddr> = addresses.into_iter().map(|address| SocketAddr::new(address, port)).collect();
-        let first = *addresses.first().ok_or(Refusal::Unreachable)?;
-        let mut allowed = addresses.into_iter().filter(|address| ruling(*address).0.passes()).peekable();
-        let Some(&tried) = allowed.peek() else {
-            self.record(ruling(first), name, Some(first.ip()), port, method);
-            return Err(Refusal::Blocked);
-        };
-        self.slot.set_busy(true);
-        let server = sidecar.dial_any(allowed).await.and_then(|server| Ok((server.peer_addr()?, server)));
-        self.admit(route(server.as_ref().map_or(tried, |(address, _)| *address)), method)?;
-        server.map(|(address, server)| (server, address)).map_err(|_| Refusal::Unreachable)
+    #[test]
+    fn unread_tunnel_stays_only_where_nothing_is_inspected() {
+        let policy = "{inspect: true, egress: [{action: allow, target: a.test}, {action: allow, target: b.test, inspect: false}]}";
+        let stays = |name, address| route(name, address, true, Origin::Tunnelled).may_stay(&snapshot_of(policy));
+        assert!(!stays("a.test", "198.51.100.1:443"));
+        assert!(stays("a.test", "198.51.100.1:22") && stays("b.test", "198.51.100.1:443"));
     }
 }

@@ -1,12 +1,11 @@
 //! Moves bytes between two sockets through a pipe, so that they are never copied into this process.
 
-use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind};
-use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 
+use hyper::body::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
-use socket2::SockRef;
+use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
@@ -15,98 +14,122 @@ use crate::listener::Slot;
 /// The first few pipes are this large, and are kept for reuse. Any more have the kernel's default size.
 const PIPE_BYTES: usize = 1 << 20;
 const KEPT_PIPES: usize = 8;
-/// How much one connection moves before the others, and DNS, get their turn.
+/// How much one connection moves before the others get their turn.
 const TURN_BYTES: usize = 1 << 20;
 
-thread_local! {
-    static SPARE: RefCell<Vec<(OwnedFd, OwnedFd)>> = const { RefCell::new(Vec::new()) };
-    static KEPT: Cell<usize> = const { Cell::new(0) };
+/// Which side of a pump failed.
+pub enum Broken {
+    Source,
+    Sink(ErrorKind),
 }
+
+impl Broken {
+    fn sink(error: io::Error) -> Self {
+        Self::Sink(error.kind())
+    }
+}
+
+struct Kept {
+    spare: Vec<(OwnedFd, OwnedFd)>,
+    /// Those in use too.
+    count: usize,
+}
+
+static KEPT: Mutex<Kept> = Mutex::new(Kept { spare: Vec::new(), count: 0 });
 
 /// Held only while bytes are on their way, so an idle connection has none.
 struct Pipe {
     ends: Option<(OwnedFd, OwnedFd)>,
-    kept: bool,
+    is_kept: bool,
     holding: usize,
 }
 
 impl Pipe {
     fn take() -> io::Result<Self> {
-        if let Some(ends) = SPARE.with_borrow_mut(Vec::pop) {
-            return Ok(Self { ends: Some(ends), kept: true, holding: 0 });
+        let mut kept = KEPT.lock();
+        if let Some(ends) = kept.spare.pop() {
+            return Ok(Self { ends: Some(ends), is_kept: true, holding: 0 });
         }
-        let (ends, kept) = (nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)?, KEPT.get() < KEPT_PIPES);
-        if kept {
-            KEPT.set(KEPT.get() + 1);
+        let (ends, is_kept) = (nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)?, kept.count < KEPT_PIPES);
+        if is_kept {
+            kept.count += 1;
             let _ = fcntl(&ends.1, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES as i32));
         }
-        Ok(Self { ends: Some(ends), kept, holding: 0 })
+        Ok(Self { ends: Some(ends), is_kept, holding: 0 })
     }
 }
 
 impl Drop for Pipe {
     fn drop(&mut self) {
-        match self.ends.take().filter(|_| self.kept) {
+        match self.ends.take().filter(|_| self.is_kept) {
             // Bytes left in it belong to a connection that has ended, and must never reach another.
-            Some(_) if self.holding > 0 => KEPT.set(KEPT.get() - 1),
-            Some(ends) => SPARE.with_borrow_mut(|spare| spare.push(ends)),
+            Some(_) if self.holding > 0 => KEPT.lock().count -= 1,
+            Some(ends) => KEPT.lock().spare.push(ends),
             None => {}
         }
     }
 }
 
-pub fn close_write(stream: &TcpStream) {
-    let _ = SockRef::from(stream).shutdown(Shutdown::Write);
-}
-
 pub async fn write_all(stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
-        let written = stream.async_io(Interest::WRITABLE, || SockRef::from(stream).send(bytes)).await?;
-        bytes = bytes.get(written..).unwrap_or_default();
+        stream.writable().await?;
+        match stream.try_write(bytes) {
+            Ok(written) => bytes = bytes.get(written..).unwrap_or_default(),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
     }
     Ok(())
 }
 
-/// Moves exactly `length` bytes, or all up to the end of `from`.
-pub async fn pump(from: &TcpStream, to: &TcpStream, mut length: Option<u64>, slot: &Slot) -> io::Result<()> {
+/// Moves `first`, and then all up to the end of `from`.
+pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -> Result<(), Broken> {
+    write_all(to, &first).await.map_err(Broken::sink)?;
+    drop(first);
     let mut this_turn = 0;
-    while length != Some(0) {
-        from.readable().await?;
-        let most =
-            length.and_then(|length| usize::try_from(length).ok()).map_or(PIPE_BYTES, |length| length.min(PIPE_BYTES));
-        let moved = match step(from, to, most).await {
-            Ok(0) => return if length.is_none() { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) },
-            Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
-            moved => moved?,
+    loop {
+        from.readable().await.map_err(|_| Broken::Source)?;
+        let moved = match step(from, to).await? {
+            None => continue,
+            Some(0) => return Ok(()),
+            Some(moved) => moved,
         };
         slot.touch();
-        length = length.map(|length| length - moved as u64);
         this_turn += moved.max(TURN_BYTES / 64);
         if this_turn >= TURN_BYTES {
             this_turn = 0;
             tokio::task::yield_now().await;
         }
     }
-    Ok(())
 }
 
-/// Moves what is there, up to `most` bytes.
-async fn step(from: &TcpStream, to: &TcpStream, most: usize) -> io::Result<usize> {
-    let (mut pipe, flags) = (Pipe::take()?, SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK);
-    let (outlet, inlet) = pipe.ends.as_ref().ok_or(ErrorKind::BrokenPipe)?;
-    let moved = match from.try_io(Interest::READABLE, || Ok(splice(from, None, inlet, None, most, flags)?)) {
-        // A kernel that cannot splice sockets.
+/// Moves what is there. `None` if nothing is yet.
+async fn step(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+    let flags = SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK;
+    let Ok(mut pipe) = Pipe::take() else { return copy(from, to).await };
+    let (outlet, inlet) = pipe.ends.as_ref().ok_or(Broken::Source)?;
+    let moved = match from.try_io(Interest::READABLE, || Ok(splice(from, None, inlet, None, PIPE_BYTES, flags)?)) {
+        Ok(moved) => moved,
+        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
         Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
-            let mut buffer = vec![0; most.min(16 << 10)];
-            let length = from.try_read(&mut buffer)?;
-            return write_all(to, buffer.get(..length).unwrap_or_default()).await.map(|()| length);
+            return copy(from, to).await;
         }
-        moved => moved?,
+        Err(_) => return Err(Broken::Source),
     };
     pipe.holding = moved;
     while pipe.holding > 0 {
-        pipe.holding -=
-            to.async_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.holding, flags)?)).await?;
+        let written = to.async_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.holding, flags)?));
+        pipe.holding -= written.await.map_err(Broken::sink)?;
     }
-    Ok(moved)
+    Ok(Some(moved))
+}
+
+/// For a kernel that cannot splice sockets, or a process that is out of descriptors.
+async fn copy(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+    let mut buffer = Vec::with_capacity(16 << 10);
+    match from.try_read_buf(&mut buffer) {
+        Ok(length) => write_all(to, &buffer).await.map(|()| Some(length)).map_err(Broken::sink),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        Err(_) => Err(Broken::Source),
+    }
 }

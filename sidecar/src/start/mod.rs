@@ -1,103 +1,107 @@
-//! Starting up: reads the policy, takes the ports, enforces as well as it can, and only then says that it is healthy.
+//! Starting up: reads the policy, takes the ports, enforces as well as it can, and only then lets anyone connect.
+//!
+//! This is the only code that knows every part.
 
 mod modes;
+mod parts;
 mod ports;
+mod servers;
 
-use std::cell::{Cell, RefCell};
 use std::fs::{File, OpenOptions};
 use std::io;
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
-use std::rc::Rc;
+use std::path::Path;
+use std::sync::Arc;
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, mpsc, watch};
 use tokio::task::JoinSet;
 
-use crate::audit::{self, Audit, Sink, webhook};
-use crate::cli::Fatal;
-use crate::dns::resolv_conf::ResolvConf;
-use crate::dns::{self, Resolver, Upstream};
+use crate::api::{self, Access, Api, Report, Token, Writers};
+use crate::control::{self, Control, Inputs, Sources};
 use crate::engine::Leases;
-use crate::firewall::{self, survey};
-use crate::policy::{self, Inputs, Status};
+use crate::errors::Fatal;
+use crate::firewall;
+use crate::host::{self, ResolvConf};
+use crate::listener::Pool;
+use crate::resolver::Sockets;
 use crate::settings::{Mode, Settings};
-use crate::{DOCKER_RESOLVER, Sidecar, api, enforce, host};
-use modes::{Enforcement, Kernel};
+use modes::{Enforcement, Wiring};
+use parts::{Parts, Surroundings};
 use ports::Ports;
 
-pub async fn serve(settings: Settings) -> Result<(), Fatal> {
-    let failed = |error: io::Error| Fatal::CannotEnforce(format!("cannot start: {error}"));
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate()).map_err(failed)?, signal(SignalKind::interrupt()).map_err(failed)?);
-    let (inputs, stamps) = Inputs::load(&settings)?;
-    let snapshot = inputs.snapshot(&settings).map_err(|error| Fatal::BadInput(error.to_string()))?;
-    let (token, audit_log) = (api::Token::load(&settings)?, open_audit_log(&settings)?);
+/// Every task runs for as long as the program does, so the end of one is a failure.
+type Tasks = JoinSet<io::Result<()>>;
+
+pub fn serve(settings: &Settings) -> Result<(), Fatal> {
+    let runtime =
+        Builder::new_current_thread().enable_all().max_blocking_threads(1).build().map_err(Fatal::cannot_start)?;
+    let mut gateway_threads = None;
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(settings, &mut gateway_threads));
+    gateway_threads.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
+    outcome
+}
+
+async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Result<(), Fatal> {
+    let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
+    let sources = Sources::of(settings);
+    let (inputs, stamps) = Inputs::load(&sources)?;
+    let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
+    let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
+    let audit_log = open_audit_log(settings.audit_log.as_deref())?;
     let resolv_conf = ResolvConf::read();
-    let upstream =
-        Upstream::new(upstreams(&settings, resolv_conf.servers), settings.upstream_timeout).map_err(failed)?;
+    let servers = servers::choose(settings, &resolv_conf);
+    let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
+    let addresses = host::addresses().unwrap_or_default();
 
     // A second sidecar stops here. But if the workload has taken the ports, the policy must still come into force.
-    let ports = Ports::bind(&settings);
+    let ports = Ports::bind(settings, &addresses);
     if ports.is_err() && !(host::raise_net_admin().is_ok() && firewall::is_unattended()) {
         return ports.map(drop);
     }
+    let listening = ports.as_ref().map(Ports::interface_addresses).unwrap_or_default();
     let mut leases = Leases::new(settings.min_lease);
-    let Enforcement { mode, degraded, kernel } = Enforcement::establish(&settings, &snapshot, &upstream, &mut leases)?;
-    policy::announce(&snapshot, mode);
-    let (firewall, kernel) = kernel.unzip();
-    let (notify, notices) = mpsc::channel(webhook::QUEUE);
-    let audit = Audit::new(
-        Sink::new(audit_log).map_err(failed)?,
-        resolv_conf.search.clone(),
-        settings.deny_webhook.as_ref().map(|_| notify),
-    );
-    audit.mute(&inputs.lists.muted);
-    let sidecar = Rc::new(Sidecar {
-        settings,
-        mode,
-        degraded,
-        token,
-        search: resolv_conf.search,
-        status: RefCell::new(Status::of(&inputs.policy)),
-        inputs: Mutex::new(inputs),
-        policy: watch::Sender::new(Rc::new(snapshot)),
-        leases: RefCell::new(leases),
-        firewall: firewall.map(RefCell::new),
-        damage: RefCell::new(None),
-        damaged: Default::default(),
-        resolver: Resolver::default(),
-        upstream,
-        upstream_warned: Cell::new(None),
-        audit,
-        metrics: Default::default(),
-    });
+    let wiring = Wiring { upstreams: &servers.addresses, sockets: &sockets, listening };
+    let Enforcement { mode, degraded, kernel } = Enforcement::establish(settings, &snapshot, &wiring, &mut leases)?;
+    control::announce(&snapshot, mode);
 
-    let (mut tasks, share) = (JoinSet::new(), || Rc::clone(&sidecar));
-    if let Some(Kernel { monitor, reports, taken_over }) = kernel {
-        if taken_over {
-            sidecar.cut_connections();
-        }
-        tasks.spawn_local(enforce::guard_table(share(), monitor));
-        reports.map(|socket| tasks.spawn_local(audit::report_connections(share(), socket)));
+    let (upstreams, mut tasks) = (servers.addresses.clone(), Tasks::new());
+    let surroundings = Surroundings { search: resolv_conf.search, addresses, servers, sockets, audit_log, kernel };
+    let parts =
+        Parts::start(settings, mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
+    let (audit, metrics) = (Arc::clone(&parts.audit), Arc::clone(&parts.metrics));
+    let control = Arc::new(Control::new(
+        sources,
+        inputs,
+        mode,
+        Arc::clone(&parts.enforcer),
+        Arc::clone(&audit),
+        Arc::clone(&metrics),
+    ));
+    let watcher = Arc::clone(&control);
+    tasks.spawn_local(forever(async move { watcher.watch(stamps).await }));
+
+    let mut ports = ports?;
+    if mode == Mode::Disabled {
+        ports.close_interfaces();
     }
-    sidecar.settings.deny_webhook.clone().map(|url| tokio::task::spawn_local(webhook::deliver(share(), url, notices)));
-    Upstream::listen(&sidecar);
-    tasks.spawn_local(forever(dns::commit_leases(share())));
-    tasks.spawn_local(forever(enforce::sweep_leases(share())));
-    tasks.spawn_local(forever(audit::tick(share())));
-    tasks.spawn_local(forever(policy::watch(share(), stamps)));
-    ports?.serve(&sidecar, &mut tasks);
-    tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), sidecar.settings.http_addr);
+    // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
+    let threads = gateway_threads.insert(threads(settings).map_err(Fatal::cannot_start)?);
+    let listener = ports.serve(&parts, threads.handle(), &mut tasks)?;
+    let report =
+        Report { mode, degraded, upstreams, ledger: Arc::clone(&parts.ledger), audit, metrics: Arc::clone(&metrics) };
+    let api = Arc::new(Api { access, control, report, max_rules: settings.max_rules });
+    tasks.spawn_local(api.serve(Pool::new(api::MAX_CLIENTS, metrics), listener));
+    tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), settings.http_addr);
 
     let outcome = tokio::select! {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
         ended = tasks.join_next() => Err(Fatal::CannotEnforce(format!("a task ended ({ended:?}); the rules stay, so start it again"))),
     };
-    sidecar.audit.flush();
-    sidecar.audit.sink.settle();
+    parts.audit.close();
     outcome
 }
 
@@ -106,42 +110,34 @@ async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
     Ok(())
 }
 
-fn open_audit_log(settings: &Settings) -> Result<File, Fatal> {
-    let opened =
-        match settings.audit_log.as_deref().filter(|path| !["-", "stdout"].map(std::path::Path::new).contains(path)) {
-            None => io::stdout().as_fd().try_clone_to_owned().map(File::from),
-            // Opening a FIFO only to write would wait for its reader.
-            Some(path) => OpenOptions::new()
-                .read(path.metadata().is_ok_and(|file| file.file_type().is_fifo()))
-                .append(true)
-                .create(true)
-                .open(path),
-        };
+/// The gateway's own, so that no handshake or download delays a lookup.
+fn threads(settings: &Settings) -> io::Result<Runtime> {
+    let count = match (settings.threads, settings.mode) {
+        (Some(count), _) => count.into(),
+        (None, Mode::Proxy) => std::thread::available_parallelism().map_or(1, usize::from),
+        (None, _) => 1,
+    };
+    Builder::new_multi_thread().worker_threads(count).thread_name("gateway").enable_all().build()
+}
+
+fn writers(settings: &Settings) -> Writers {
+    match settings.mode {
+        _ if settings.allow_local_writes => Writers::Anyone,
+        Mode::Proxy => Writers::NoOne,
+        _ => Writers::Outsiders,
+    }
+}
+
+fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
+    let opened = match path.filter(|path| !["-", "stdout"].map(Path::new).contains(path)) {
+        None => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+        // Opening a FIFO only to write would wait for its reader.
+        Some(path) => {
+            let is_fifo = path.metadata().is_ok_and(|file| file.file_type().is_fifo());
+            OpenOptions::new().read(is_fifo).append(true).create(true).open(path)
+        }
+    };
     opened.map_err(|error| {
         Fatal::BadInput(format!("cannot open the audit log: {error}; give --audit-log a file that this user can write"))
     })
-}
-
-fn upstreams(settings: &Settings, mut servers: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    servers.truncate(if settings.max_ns == 0 { usize::MAX } else { settings.max_ns });
-    // Runtimes share one resolv.conf among a pod's containers, and whoever picks the resolver picks what opens.
-    let can_look = settings.upstream.is_none() && settings.mode != Mode::Proxy && host::raise_net_admin().is_ok();
-    if let Some(first) =
-        can_look.then(survey::upstreams).and_then(Result::ok).filter(|first| !first.is_empty() && *first != servers)
-    {
-        tracing::warn!(
-            "resolv.conf has changed since the first start, whose resolvers {first:?} stay in use; to change them, set --upstream"
-        );
-        servers = first;
-    }
-    let servers = settings.upstream.clone().map_or(servers, |list| list.0);
-    if servers.is_empty() {
-        tracing::warn!("resolv.conf names no server, so allowed names will not resolve; set --upstream");
-    }
-    for server in servers.iter().filter(|server| server.ip().is_loopback() && server.ip() != DOCKER_RESOLVER) {
-        tracing::warn!(
-            "the upstream {server} shares the workload's loopback: whoever listens there chooses the addresses that open"
-        );
-    }
-    servers
 }

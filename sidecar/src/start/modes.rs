@@ -1,19 +1,29 @@
 //! Puts the first rules in, in the best mode that works here.
 
 use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Instant;
 
 use socket2::Socket;
 
-use crate::cli::Fatal;
-use crate::dns::Upstream;
 use crate::engine::{Leases, Snapshot};
-use crate::firewall::{self, Firewall, Plumbing, nflog, survey};
+use crate::errors::Fatal;
+use crate::firewall::{self, Feature, Firewall, Plumbing, nflog};
 use crate::host;
+use crate::resolver::Sockets;
 use crate::settings::{Mode, Settings};
 
-/// The kernel's side of a firewall that is in place.
+/// What the rules must know of the sidecar's own sockets.
+pub struct Wiring<'a> {
+    pub upstreams: &'a [SocketAddr],
+    pub sockets: &'a Sockets,
+    pub listening: Vec<IpAddr>,
+}
+
+/// A firewall that is in place.
 pub struct Kernel {
+    pub firewall: Arc<Firewall>,
     pub monitor: Socket,
     pub reports: Option<Socket>,
     /// The table was there already, so connections from before may be open.
@@ -23,7 +33,7 @@ pub struct Kernel {
 pub struct Enforcement {
     pub mode: Mode,
     pub degraded: Vec<String>,
-    pub kernel: Option<(Firewall, Kernel)>,
+    pub kernel: Option<Kernel>,
 }
 
 impl Enforcement {
@@ -31,7 +41,7 @@ impl Enforcement {
     pub fn establish(
         settings: &Settings,
         snapshot: &Snapshot,
-        upstream: &Upstream,
+        wiring: &Wiring<'_>,
         leases: &mut Leases,
     ) -> Result<Self, Fatal> {
         let required = snapshot.evaluator.compiled().policy.require_full_isolation;
@@ -47,13 +57,13 @@ impl Enforcement {
         }
         if host::may_be_host_namespace() && !settings.allow_host_network {
             let message = "this looks like the host's own network namespace, and the rules would cut off the whole machine; \
-                           run in a pod or container with a network of its own, or in a virtual machine pass --allow-host-network";
+                           run in a pod or container with a network of its own, or in a virtual machine pass --allow-host-network or set OPENSANDBOX_EGRESS_ALLOW_HOST_NETWORK in the image";
             return Err(Fatal::BadInput(message.to_owned()));
         }
         let mut degraded = Vec::new();
         for &mode in ladder {
             let cause = match host::raise_net_admin()
-                .and_then(|()| install(settings, mode, snapshot, upstream, leases).map_err(explain))
+                .and_then(|()| install(settings, mode, snapshot, wiring, leases).map_err(explain))
             {
                 Ok(kernel) => return Ok(Self { mode, degraded, kernel: Some(kernel) }),
                 Err(cause) => format!("cannot run in the mode {}: {cause}", mode.as_str()),
@@ -82,9 +92,7 @@ fn explain(error: io::Error) -> String {
         io::ErrorKind::AlreadyExists => {
             "another program's table has this name: remove it with `egress-sidecar cleanup`"
         }
-        _ => {
-            "the kernel needs nf_tables with its ct, nat, redir, reject and log modules; under gVisor, use --mode proxy"
-        }
+        _ => "the kernel needs nf_tables with its ct, nat and redir modules; under gVisor, use --mode proxy",
     };
     format!("nftables failed: {error}; {cure}")
 }
@@ -93,28 +101,33 @@ fn install(
     settings: &Settings,
     mode: Mode,
     snapshot: &Snapshot,
-    upstream: &Upstream,
+    wiring: &Wiring<'_>,
     leases: &mut Leases,
-) -> io::Result<(Firewall, Kernel)> {
-    let mut firewall = Firewall::open(Plumbing {
+) -> io::Result<Kernel> {
+    let reports = nflog::subscribe().inspect_err(|error| tracing::warn!("{} ({error})", Feature::Log.loss())).ok();
+    let firewall = Firewall::open(Plumbing {
         filter: mode == Mode::Full,
         mark: rand::random_range(1..=u32::MAX),
         user: nix::unistd::geteuid().as_raw(),
-        udp_ports: upstream.ports(),
+        udp_ports: wiring.sockets.ports(),
         remember_upstreams: settings.upstream.is_none(),
-        upstreams: upstream.servers.clone(),
-        remote_upstreams: upstream.servers.iter().copied().filter(|server| !host::is_local(server.ip())).collect(),
+        upstreams: wiring.upstreams.to_vec(),
+        remote_upstreams: wiring.upstreams.iter().copied().filter(|server| !host::is_local(server.ip())).collect(),
         exempt: settings.nameserver_exempt.clone().map(|list| list.0).unwrap_or_default(),
+        listening: wiring.listening.clone(),
+        without: if reports.is_some() { Vec::new() } else { vec![Feature::Log] },
     })?;
-    upstream.set_mark(firewall.mark())?;
-    let (monitor, taken_over, now) =
-        (firewall.monitor()?, !survey::chains(&mut firewall.netlink)?.is_empty(), Instant::now());
-    let unreported = |error: &io::Error| {
-        tracing::warn!("connections will not be in the audit log: {error}; the kernel needs nfnetlink_log")
-    };
-    let reports = nflog::subscribe().inspect_err(unreported).ok();
+    wiring.sockets.set_mark(firewall.mark())?;
+    let (monitor, taken_over, now) = (firewall.monitor()?, firewall.has_rules()?, Instant::now());
     *leases = Leases::new(settings.min_lease);
-    leases.inherit(snapshot, survey::leases(&mut firewall.netlink)?, now);
-    firewall.install(snapshot, leases.elements(now))?;
-    Ok((firewall, Kernel { monitor, reports, taken_over }))
+    leases.inherit(snapshot, firewall.leases()?, now);
+    if let Err(error) = firewall.install(snapshot, leases.elements(now)) {
+        let missing = firewall.drop_missing_features();
+        if missing.is_empty() {
+            return Err(error);
+        }
+        firewall.install(snapshot, leases.elements(now))?;
+        missing.iter().for_each(|feature| tracing::warn!("{}", feature.loss()));
+    }
+    Ok(Kernel { firewall: Arc::new(firewall), monitor, reports, taken_over })
 }

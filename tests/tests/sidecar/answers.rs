@@ -207,11 +207,7 @@ fn dead_slow_and_broken_upstreams_give_way_to_the_next() {
         lab.sidecar("['*.test']", &["--upstream", "198.51.100.9,198.51.100.1,198.51.100.2,198.51.100.3,10.43.0.10"]);
     assert_eq!(lab.dig("+short allowed.test"), "198.51.100.10\n");
     assert_eq!(lab.dig("+short other.test"), "198.51.100.20\n");
-    assert_eq!(
-        [silent, rubbish, failing].map(|server| server.asked().len()),
-        [1; 3],
-        "the one that answered is asked first"
-    );
+    assert_eq!([silent, rubbish, failing].map(|server| server.asked().len()), [2, 1, 1], "each lookup starts anew");
 }
 
 #[test]

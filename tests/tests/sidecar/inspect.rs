@@ -29,7 +29,7 @@ pub fn passes(stream: &mut TcpStream, bytes: &[u8], packet: usize) -> bool {
 }
 
 /// A server on port 80 that reports all that each connection sent, and starts by replying `first`.
-pub fn recorder(lab: &Lab, first: &'static str) -> mpsc::Receiver<String> {
+fn recorder(lab: &Lab, first: &'static str) -> mpsc::Receiver<String> {
     let (sender, received) = mpsc::channel();
     serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap(), move |mut stream| {
         let mut all = vec![0];
@@ -40,6 +40,33 @@ pub fn recorder(lab: &Lab, first: &'static str) -> mpsc::Receiver<String> {
         Ok(())
     });
     received
+}
+
+/// A server on port 80 that answers each request head with 204, and reports all that each connection sent.
+pub fn responder(lab: &Lab) -> mpsc::Receiver<String> {
+    let (sender, received) = mpsc::channel();
+    serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap(), move |mut stream| {
+        let mut all = String::new();
+        while let Ok(request) = read_response(&mut stream) {
+            all += &(request.head.clone() + &request.body);
+            if request.head.contains("chunked") {
+                let mut chunks = Vec::new();
+                while !(chunks.ends_with(b"\r\n\r\n") && chunks.windows(5).any(|end| end == b"\r\n0\r\n")) {
+                    stream.read_exact(std::slice::from_mut(chunks.push_mut(0)))?;
+                }
+                all += &String::from_utf8_lossy(&chunks);
+            }
+            stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n")?;
+        }
+        let _ = sender.send(all.replace("\r\n", "|"));
+        Ok(())
+    });
+    received
+}
+
+/// The status of each response in a reply.
+pub fn statuses(reply: &str) -> Vec<&str> {
+    reply.split("HTTP/1.1 ").skip(1).map(|rest| &rest[..3]).collect()
 }
 
 /// Sends all of a text, with `|` for each line ending, and returns what comes back.
@@ -143,21 +170,43 @@ fn bytes_pass_unchanged_with_half_close() {
 #[test]
 fn every_request_of_a_connection_is_checked_and_bodies_hide_none() {
     let lab = Lab::with_echo_on(&[]);
-    let received = recorder(&lab, "");
+    let received = responder(&lab);
     let _sidecar = start(&lab);
     let blocked = "GET / HTTP/1.1|Host: blocked.test||";
     let allowed = format!(
-        "GET /a HTTP/1.1|hOsT:  allowed.test||POST /b HTTP/1.1|Host: allowed.test|Content-Length: 38||{blocked}\
-         POST /c HTTP/1.1|Host: allowed.test|Transfer-Encoding: chunked||26;x=y|{blocked}|0|Sum: 1||"
+        "GET /a HTTP/1.1|hOsT: allowed.test|b: 1|A: 2||POST /b HTTP/1.1|Host: allowed.test|Content-Length: 38||{blocked}\
+         POST /c HTTP/1.1|Host: allowed.test|Trailer: Sum|Transfer-Encoding: chunked||26|{blocked}|0|Sum: 1||"
     );
     for (then, refusal) in [
         (blocked, "403"),
-        ("POST / HTTP/1.1|Host: allowed.test|Content-Length: 1|Transfer-Encoding: chunked||0||", "400"),
+        ("POST / HTTP/1.1|Host: allowed.test|Content-Length: 1|Content-Length: 2||ab", "400"),
+        ("POST / HTTP/1.1|Host: allowed.test|Transfer-Encoding: gzip, chunked||0||", "400"),
+        ("GET / HTTP/1.1|Host: allowed.test|Host: blocked.test||", "400"),
+        ("GET / HTTP/1.1|Host: allowed.test|X: 1| Host: blocked.test||", "400"),
     ] {
         let reply = converse(&lab, "198.51.100.10:80", &format!("{allowed}{then}"));
         assert_eq!(received.recv().unwrap(), allowed);
-        assert!(reply.starts_with(&format!("HTTP/1.1 {refusal}")), "{reply}");
+        assert_eq!(statuses(&reply), ["204", "204", "204", refusal], "{then}");
     }
+}
+
+#[test]
+fn request_that_servers_could_frame_in_two_ways_reaches_them_in_one_or_not_at_all() {
+    let lab = Lab::with_echo_on(&[]);
+    let received = responder(&lab);
+    let _sidecar = start(&lab);
+    let (first, two_lengths) = (
+        "GET / HTTP/1.1|Host: allowed.test||",
+        "POST / HTTP/1.1|Host: allowed.test|Content-Length: 9|Transfer-Encoding: chunked||1;x=y|a|0||",
+    );
+    assert_eq!(statuses(&converse(&lab, "198.51.100.10:80", two_lengths)), ["400"]);
+    assert_eq!(statuses(&converse(&lab, "198.51.100.10:80", &format!("{first}{two_lengths}{first}"))), ["204", "204"]);
+    assert_eq!(
+        received.recv().unwrap(),
+        format!("{first}POST / HTTP/1.1|Host: allowed.test|Transfer-Encoding: chunked||1|a|0||")
+    );
+    converse(&lab, "198.51.100.10:80", "GET / HTTP/1.1\nHost: allowed.test\n\n");
+    assert_eq!(received.recv().unwrap(), first);
 }
 
 #[test]

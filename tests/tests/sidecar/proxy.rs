@@ -8,7 +8,7 @@ use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, read_response};
 use egress_tests::programs::{Run, compiled_policy, tool};
 use serde_json::json;
 
-use crate::inspect::{converse, passes, recorder};
+use crate::inspect::{converse, passes, responder, statuses};
 
 const PROXY: &str = "127.0.0.1:3128";
 
@@ -140,10 +140,11 @@ fn proxy_never_reaches_the_sidecar_itself_or_a_resolver() {
 #[test]
 fn plain_request_goes_out_under_the_host_that_was_checked() {
     let lab = Lab::with_echo_on(&[]);
-    let received = recorder(&lab, "");
+    let received = responder(&lab);
     let _sidecar = unprivileged(&lab, "[allowed.test]");
     let requests = "POST http://allowed.test?a HTTP/1.1|Host: blocked.test|Proxy-Authorization: hush|Content-Length: 2||hiGET http://blocked.test/ HTTP/1.1|Host: allowed.test||";
-    assert!(converse(&lab, PROXY, requests).starts_with("HTTP/1.1 403 Egress blocked by policy"));
+    let reply = converse(&lab, PROXY, requests);
+    assert!(statuses(&reply) == ["204", "403"] && reply.contains("HTTP/1.1 403 Egress blocked by policy"), "{reply}");
     assert_eq!(received.recv().unwrap(), "POST /?a HTTP/1.1|Host: allowed.test|Content-Length: 2||hi");
 }
 

@@ -1,0 +1,82 @@
+//! What the API says of the sidecar: its policy, its health, its status and its metrics.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use egress_policy::{Action, write};
+use serde_json::{Map, Value, json};
+
+use crate::audit::Audit;
+use crate::control::Status;
+use crate::metrics::{Metrics, Readings};
+use crate::resolver::Ledger;
+use crate::settings::Mode;
+
+pub struct Report {
+    pub mode: Mode,
+    /// Why the mode is lower than the one asked for.
+    pub degraded: Vec<String>,
+    pub upstreams: Vec<SocketAddr>,
+    pub ledger: Arc<Ledger>,
+    pub audit: Arc<Audit>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Report {
+    pub(super) fn metrics(&self) -> String {
+        let (mode, leases) = (self.mode.as_str(), self.ledger.count());
+        self.metrics.render(&Readings { mode, leases, lost_audit_lines: self.audit.lost_lines() })
+    }
+
+    /// What a write answers.
+    pub(super) fn summary(&self) -> Map<String, Value> {
+        let snapshot = self.ledger.policy().get();
+        let compiled = snapshot.evaluator.compiled();
+        let mode = match compiled.default_action() {
+            _ if !compiled.policy.rules.is_empty() => "enforcing",
+            Action::Deny => "deny_all",
+            Action::Allow => "allow_all",
+        };
+        let entries = [("status", "ok"), ("mode", mode), ("enforcementMode", self.mode.as_str())];
+        entries.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect()
+    }
+
+    pub(super) fn policy(&self) -> Value {
+        let snapshot = self.ledger.policy().get();
+        let (compiled, mut shown) = (snapshot.evaluator.compiled(), Map::new());
+        shown.insert("defaultAction".to_owned(), compiled.default_action().as_str().into());
+        shown.insert("egress".to_owned(), compiled.policy.rules.iter().map(write::rule).collect());
+        // A client that sends back what it read must not turn these off by it.
+        if !compiled.policy.wildcard_apex {
+            shown.insert("wildcardApex".to_owned(), false.into());
+        }
+        if compiled.policy.inspect {
+            shown.insert("inspect".to_owned(), true.into());
+        }
+        if compiled.policy.audit.is_some() {
+            shown.insert("audit".to_owned(), true.into());
+        }
+        let mut summary = self.summary();
+        summary.insert("policy".to_owned(), shown.into());
+        summary.into()
+    }
+
+    pub(super) fn status(&self, policy: Status) -> Value {
+        let errors: Vec<String> =
+            [policy.file_error, policy.lists_error, self.ledger.damage()].into_iter().flatten().collect();
+        json!({
+            "status": if errors.is_empty() && self.degraded.is_empty() { "ok" } else { "degraded" },
+            "mode": self.mode.as_str(),
+            "degraded": self.degraded,
+            "errors": errors,
+            "policyHash": policy.hash,
+            "policySource": policy.origin,
+            "compiled": policy.compiled,
+            "rules": self.ledger.policy().get().evaluator.compiled().policy.rules.len(),
+            "upstreams": self.upstreams,
+            "leases": self.ledger.count(),
+            "auditLinesLost": self.audit.lost_lines(),
+            "version": env!("CARGO_PKG_VERSION"),
+        })
+    }
+}

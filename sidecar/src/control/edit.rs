@@ -1,0 +1,115 @@
+//! What each write of the API makes of the policy. It does no I/O.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use egress_policy::document::Node;
+use egress_policy::read::{self, rule, value};
+use egress_policy::{
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Region, Rule, Source, Target,
+};
+use egress_tiers::Profile;
+
+use super::inputs::{Loaded, reading};
+use super::load;
+use crate::errors::UpdateError;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Edit {
+    Replace,
+    Patch,
+    Delete,
+}
+
+/// The policy after a write. It keeps the cluster's facts, and never lowers `requireFullIsolation`.
+pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<Loaded, UpdateError> {
+    let source = Source::read("the request", body)?;
+    let document = load::document(&source)?;
+    let mut current = reading(|diagnostics| {
+        let mut next = old.current.clone();
+        match (edit, &document) {
+            (Edit::Replace, _) => return replacement(&source, document.as_ref(), old, diagnostics),
+            (Edit::Patch, Some(list)) => next.policy.rules = patched(rule::rules(list, diagnostics), next.policy.rules),
+            (Edit::Delete, Some(list)) => {
+                let texts = value::list(list, diagnostics).iter().filter_map(|item| value::text(item, diagnostics));
+                let targets: HashSet<String> = texts.filter_map(normal_target).collect();
+                next.policy.rules.retain(|rule| rule.target.text().is_none_or(|target| !targets.contains(&target)));
+            }
+            (_, None) => {
+                diagnostics.push(Diagnostic::error(Code::Empty, "the body is empty").help("send a JSON array"))
+            }
+        }
+        Some(next)
+    })?;
+    let (count, cap) =
+        (current.policy.rules.len(), if max_rules == 0 { read::MAX_RULES } else { max_rules.min(read::MAX_RULES) });
+    if count > cap && edit != Edit::Delete {
+        return Err(UpdateError::Invalid(format!(
+            "the policy would have {count} rules, and at most {cap} are accepted; see OPENSANDBOX_EGRESS_MAX_RULES"
+        )));
+    }
+    current.policy.require_full_isolation |= old.current.policy.require_full_isolation;
+    if let Some(compiled) = &old.compiled {
+        // The NetworkPolicies still open what this write closes, so the sidecar may no longer leave that to them.
+        let closed = openable(compiled)?.subtract(&openable(&current)?).addresses();
+        let closed = closed.subtract(&compiled.facts.public());
+        current.withheld = closed.union(&egress_policy::AddressSet::from_networks(&compiled.withheld)).networks();
+    }
+    Ok(Loaded { current, compiled: old.compiled.clone(), origin: "the API".to_owned() })
+}
+
+fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
+    let evaluator = Evaluator::new(policy.clone())?;
+    let by_name = evaluator.name_region(evaluator.live_name_allows().map(|(id, _)| id));
+    Ok(evaluator.allowed().union(&by_name).subtract(evaluator.denied()))
+}
+
+fn normal_target(text: &str) -> Option<String> {
+    match rule::parse_target(text).ok()? {
+        Target::Addresses { network, except } => {
+            Target::Addresses { network: network.map(|network| network.trunc()), except }.text()
+        }
+        name => name.text(),
+    }
+}
+
+/// The new rules first, each in place of the old ones with its target. A rule with none is known by its pods or ports.
+fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
+    let key = |rule: &Rule| {
+        rule.target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{}", rule.ports))
+    };
+    let mut targets = HashSet::new();
+    let mut rules: Vec<Rule> = new.into_iter().filter(|rule| targets.insert(key(rule))).collect();
+    rules.extend(old.into_iter().filter(|rule| !targets.contains(&key(rule))));
+    rules
+}
+
+fn replacement(
+    source: &Arc<Source>,
+    document: Option<&Node>,
+    old: &Loaded,
+    diagnostics: &mut Diagnostics,
+) -> Option<CompiledPolicy> {
+    let location = source.locate(0..0);
+    let mut policy = document
+        .map_or_else(|| Some(Policy::empty(location.clone())), |document| read::policy(document, diagnostics))?;
+    let mut profile = Profile::preset("docker", diagnostics)?;
+    if let Some(compiled) = &old.compiled {
+        // Pods are in the NetworkPolicy as the compiled tier has them, so a write can keep that tier's rules or drop them.
+        profile.facts = compiled.facts.clone();
+        profile
+            .tiers
+            .values_mut()
+            .filter(|tier| !tier.rules.is_empty())
+            .for_each(|tier| tier.rules = compiled.tier.rules.clone());
+        profile.tiers.entry(compiled.tier.name.clone()).or_insert_with(|| compiled.tier.clone());
+        if policy.tier.is_none()
+            && policy.rules.is_empty()
+            && policy.default_action.as_ref().is_none_or(|action| action.value == Action::Deny)
+        {
+            policy.tier = Some(Located { value: "isolated".to_owned(), location });
+        }
+        (policy.name, policy.namespace) = (compiled.policy.name.clone(), compiled.policy.namespace.clone());
+    }
+    diagnostics.take(profile.compile(policy))
+}

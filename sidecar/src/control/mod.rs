@@ -1,0 +1,140 @@
+//! The policy in force, and how it changes: from its file, the `.always` lists and the API.
+
+mod alarm;
+mod edit;
+mod enforce;
+mod inputs;
+mod load;
+mod store;
+mod watch;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::audit::Audit;
+use crate::engine::Snapshot;
+use crate::errors::UpdateError;
+use crate::metrics::Metrics;
+use crate::settings::Mode;
+
+pub use edit::Edit;
+pub use enforce::Enforcer;
+pub use inputs::{Inputs, Status};
+pub use load::Sources;
+
+pub struct Control {
+    sources: Sources,
+    mode: Mode,
+    /// Whoever holds this is the only one changing the policy.
+    inputs: tokio::sync::Mutex<Inputs>,
+    status: Mutex<Status>,
+    enforcer: Arc<Enforcer>,
+    audit: Arc<Audit>,
+    metrics: Arc<Metrics>,
+}
+
+/// Whether an update is written to the policy file, or came from there.
+#[derive(Clone, Copy, PartialEq)]
+enum Storage {
+    Write,
+    Leave,
+}
+
+impl Control {
+    /// `inputs` are in force already.
+    pub fn new(
+        sources: Sources,
+        inputs: Inputs,
+        mode: Mode,
+        enforcer: Arc<Enforcer>,
+        audit: Arc<Audit>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        audit.mute(&inputs.lists.muted);
+        let status = Mutex::new(Status::of(&inputs.policy));
+        Self { sources, mode, inputs: inputs.into(), status, enforcer, audit, metrics }
+    }
+
+    pub fn status(&self) -> Status {
+        self.status.lock().clone()
+    }
+
+    /// Applies a write of the API. `permit` is asked once no other update can come between it and this one.
+    pub async fn edit(
+        &self,
+        edit: Edit,
+        body: &[u8],
+        max_rules: usize,
+        permit: impl FnOnce(&Status) -> Result<(), &'static str>,
+    ) -> Result<(), UpdateError> {
+        let mut inputs = self.inputs.lock().await;
+        permit(&self.status()).map_err(UpdateError::Forbidden)?;
+        let outcome = match edit::apply(edit, body, &inputs.policy, max_rules) {
+            Ok(policy) => {
+                let next = Inputs { policy, lists: inputs.lists.clone() };
+                self.update(&mut inputs, next, Storage::Write).await
+            }
+            Err(error) => Err(error),
+        };
+        outcome.inspect_err(|_| self.metrics.bad_updates.add(1))
+    }
+
+    /// Puts new inputs in force. The caller holds the lock that `inputs` is from.
+    async fn update(&self, inputs: &mut Inputs, next: Inputs, storage: Storage) -> Result<(), UpdateError> {
+        if next.policy.current.policy.require_full_isolation && matches!(self.mode, Mode::Dns | Mode::Disabled) {
+            let mode = self.mode.as_str();
+            return Err(UpdateError::Invalid(format!(
+                "the policy has requireFullIsolation, and the sidecar runs in the mode {mode}; restart it in the mode dns+nft"
+            )));
+        }
+        let snapshot = next.snapshot(&self.sources)?;
+        let staged = match self.sources.policy_file.as_deref().filter(|_| storage == Storage::Write) {
+            Some(path) => Some(store::stage(path, next.policy.text()).await.map_err(UpdateError::Store)?),
+            None => None,
+        };
+        announce(&snapshot, self.mode);
+        self.enforcer.switch_to(snapshot).map_err(UpdateError::Kernel)?;
+        self.audit.flush();
+        self.audit.mute(&next.lists.muted);
+        self.status.lock().describe(&next.policy);
+        if let Some(staged) = staged {
+            let unstored = |error| {
+                format!(
+                    "the policy file cannot be written ({error}), so the API's update lasts only until a restart or the file's next change"
+                )
+            };
+            let warning = staged.commit().await.err().map(unstored);
+            self.status.lock().file_error = warning.inspect(|warning| tracing::warn!("{warning}"));
+        }
+        let status = self.status();
+        tracing::info!("the policy from {} is in force: {}", status.origin, status.hash);
+        self.metrics.updates.add(1);
+        *inputs = next;
+        Ok(())
+    }
+}
+
+/// Logs what in a policy has no effect: by its own rules, or in this mode.
+pub fn announce(snapshot: &Snapshot, mode: Mode) {
+    let (evaluator, policy) = (&snapshot.evaluator, &snapshot.evaluator.compiled().policy);
+    let _ = inputs::reading(|diagnostics| {
+        egress_policy::lint(evaluator, diagnostics);
+        Some(())
+    });
+    match mode {
+        Mode::Full if !evaluator.delegated().is_empty() => {
+            tracing::info!(
+                "pod and service ranges are left to the NetworkPolicy: where no CNI enforces it, they are open"
+            );
+        }
+        Mode::Dns => tracing::warn!(
+            "the mode dns filters lookups only: any address can be reached, and ports and `inspect` are not enforced; \
+             set OPENSANDBOX_EGRESS_MODE=dns+nft, or under OpenSandbox's server `mode = \"dns+nft\"` in its [egress] section"
+        ),
+        Mode::Proxy if policy.require_full_isolation => tracing::info!(
+            "the policy requires full isolation, which in the mode proxy only the network around the workload can give"
+        ),
+        _ => {}
+    }
+}

@@ -1,0 +1,192 @@
+//! Writes the table: its sets, its chains and their rules.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use egress_policy::{PortSet, Region};
+use nftnl::MsgType;
+
+use super::batch::{Batch, SetKind};
+use super::netlink::Netlink;
+use super::ruleset::{ADMIT, ADMIT_LEASE, AUDITED, LEASED, OPEN, OwnSets, Plumbing, Rule, UNINSPECTED, port_matches};
+use super::step::{Family, Step};
+use super::survey;
+use crate::engine::{Change, Opening, Snapshot};
+
+const FOR_GOOD: Duration = Duration::from_secs(10 * 365 * 86_400);
+
+/// A secret mark with which the sidecar may open TCP connections, for a while.
+#[derive(Clone, Copy)]
+pub struct Pass {
+    pub mark: u32,
+    pub expires: Instant,
+}
+
+pub struct Table {
+    pub netlink: Netlink,
+    pub plumbing: Plumbing,
+    sets: Sets,
+    passes: Vec<Pass>,
+}
+
+/// The sets of one installation. The next one fills sets of its own, then switches the rules over in one batch.
+#[derive(Default)]
+struct Sets {
+    /// Ends every name, and sets it apart from those of the installation before.
+    suffix: String,
+    count: usize,
+    leases: HashMap<(Family, Arc<Opening>), String>,
+}
+
+impl Sets {
+    fn own(&self) -> OwnSets {
+        OwnSets { udp_ports: format!("own_udp{}", self.suffix), passes: format!("own_tcp{}", self.suffix) }
+    }
+
+    fn add(&mut self, prefix: &str, family: Family, kind: &SetKind, batch: &mut Batch) -> String {
+        self.count += 1;
+        let name = format!("{prefix}{}_{}{}", family.digit(), self.count, self.suffix);
+        batch.add_set(&name, kind);
+        name
+    }
+
+    /// Puts a change in the batch. The first lease for a set of ports makes its set, and adds to `rules`.
+    fn change(&mut self, change: &Change, batch: &mut Batch, rules: &mut Vec<Rule>) {
+        let key = (Family::of(change.address), Arc::clone(&change.opening));
+        if !self.leases.contains_key(&key) {
+            let prefix = if change.opening.ports.is_empty() { survey::PAST_SETS } else { survey::LEASE_SETS };
+            let set = self.add(prefix, key.0, &SetKind::Leases(key.0), batch);
+            let address = Step::DestinationIn(key.0, set.clone());
+            rules.extend(accepting(UNINSPECTED, &change.opening.uninspected, &address, ADMIT));
+            rules.extend(accepting(LEASED, &change.opening.ports, &address, ADMIT_LEASE));
+            self.leases.insert(key.clone(), set);
+        }
+        let Some(set) = self.leases.get(&key) else { return };
+        // Older kernels keep an element's timeout when it is added again.
+        if change.remove {
+            batch.remove_lease(set, change.address);
+        }
+        if let Some((name, lifetime)) = &change.add {
+            batch.add_lease(set, change.address, name, *lifetime);
+        }
+    }
+}
+
+fn accepting(chain: &'static str, ports: &PortSet, address: &Step, then: &'static str) -> impl Iterator<Item = Rule> {
+    port_matches(ports)
+        .into_iter()
+        .map(move |ports| (chain, [std::slice::from_ref(address), &ports, &[Step::Goto(then)]].concat()))
+}
+
+impl Table {
+    pub fn open(plumbing: Plumbing) -> io::Result<Self> {
+        Ok(Self { netlink: Netlink::open()?, plumbing, sets: Sets::default(), passes: Vec::new() })
+    }
+
+    pub fn install(&mut self, snapshot: &Snapshot, leases: impl Iterator<Item = Change>) -> io::Result<()> {
+        let (old_sets, old_chains) = (survey::sets(&mut self.netlink)?, survey::chains(&mut self.netlink)?);
+        let suffix =
+            (0..).map(|number| format!("_g{number}")).find(|suffix| !old_sets.iter().any(|set| set.ends_with(suffix)));
+        let mut sets = Sets { suffix: suffix.unwrap_or_default(), ..Sets::default() };
+        let (own, now) = (sets.own(), Instant::now());
+        let mut rules = self.plumbing.rules(&own, snapshot.inspects() && self.plumbing.filter);
+
+        let mut batch = Batch::new();
+        batch.table(MsgType::Add);
+        if self.plumbing.sets_timeouts() {
+            batch.add_timeouts();
+        }
+        batch.add_set(&own.udp_ports, &SetKind::Ports);
+        batch.add_set(&own.passes, &SetKind::Passes);
+        self.plumbing.udp_ports.iter().for_each(|port| batch.add_port(&own.udp_ports, *port));
+        for pass in self.passes.iter().filter(|pass| pass.expires > now) {
+            batch.add_pass(&own.passes, pass.mark, pass.expires - now);
+        }
+        if self.plumbing.remember_upstreams {
+            let set = sets.add(survey::UPSTREAM_SETS, Family::V4, &SetKind::Leases(Family::V4), &mut batch);
+            for (position, upstream) in (1..).zip(&self.plumbing.upstreams) {
+                batch.add_lease(&set, Ipv4Addr::from_bits(position).into(), &upstream.to_string(), FOR_GOOD);
+            }
+        }
+        if self.plumbing.filter {
+            rules.extend(self.stage_region(OPEN, &snapshot.open, &mut sets, &mut batch)?);
+            rules.extend(self.stage_region(AUDITED, &snapshot.evaluator.audited(), &mut sets, &mut batch)?);
+            for lease in leases {
+                sets.change(&lease, &mut batch, &mut rules);
+                self.make_room(&mut batch)?;
+            }
+        }
+
+        // The base chains stay in place: a packet could slip between a new one and an old one.
+        batch.flush();
+        let chains = self.plumbing.chains();
+        chains.iter().for_each(|(chain, base)| batch.chain(chain, *base, MsgType::Add));
+        rules.iter().for_each(|(chain, steps)| batch.rule(chain, steps));
+        old_sets.iter().for_each(|set| batch.remove_set(set));
+        for chain in old_chains.iter().filter(|chain| !chains.iter().any(|(own, _)| own == chain)) {
+            batch.chain(chain, None, MsgType::Del);
+        }
+        batch.commit(&mut self.netlink)?;
+        self.sets = sets;
+        Ok(())
+    }
+
+    fn make_room(&mut self, batch: &mut Batch) -> io::Result<()> {
+        if batch.is_full() { batch.commit(&mut self.netlink) } else { Ok(()) }
+    }
+
+    /// Fills the sets that a region needs, and returns its rules.
+    fn stage_region(
+        &mut self,
+        chain: &'static str,
+        region: &Region,
+        sets: &mut Sets,
+        batch: &mut Batch,
+    ) -> io::Result<Vec<Rule>> {
+        let mut rules = Vec::new();
+        for (ports, addresses) in region.by_ports() {
+            for ranges in addresses.ranges().chunk_by(|a, b| a.0.is_ipv4() == b.0.is_ipv4()) {
+                let address = match *ranges {
+                    [] => continue,
+                    [(first, last)] => Step::Destination(first, last),
+                    [(first, _), ..] => {
+                        let family = Family::of(first);
+                        let set = sets.add(chain, family, &SetKind::Ranges(family), batch);
+                        for ranges in ranges.chunks(256) {
+                            batch.add_ranges(&set, ranges);
+                            self.make_room(batch)?;
+                        }
+                        Step::DestinationIn(family, set)
+                    }
+                };
+                rules.extend(accepting(chain, &ports, &address, ADMIT));
+            }
+        }
+        Ok(rules)
+    }
+
+    pub fn apply(&mut self, changes: &[Change]) -> io::Result<()> {
+        if !self.plumbing.filter {
+            return Ok(());
+        }
+        let (mut batch, mut rules) = (Batch::new(), Vec::new());
+        for change in changes {
+            self.sets.change(change, &mut batch, &mut rules);
+            rules.drain(..).for_each(|(chain, steps)| batch.rule(chain, &steps));
+            self.make_room(&mut batch)?;
+        }
+        batch.commit(&mut self.netlink)
+    }
+
+    pub fn add_pass(&mut self, pass: Pass, now: Instant) -> io::Result<()> {
+        let mut batch = Batch::new();
+        batch.add_pass(&self.sets.own().passes, pass.mark, pass.expires - now);
+        batch.commit(&mut self.netlink)?;
+        self.passes.retain(|pass| pass.expires > now);
+        self.passes.push(pass);
+        Ok(())
+    }
+}

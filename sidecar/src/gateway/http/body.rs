@@ -1,0 +1,76 @@
+//! A body on its way through, streamed as it comes.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
+use hyper::header::EXPECT;
+use hyper::{Request, StatusCode};
+use tokio::sync::Notify;
+
+/// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
+const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Relayed {
+    body: Incoming,
+    /// Reading the body has hyper tell the client to go on, so that waits until the server says so.
+    gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    /// Held back for one turn, in which hyper writes out what came before it.
+    failure: Option<hyper::Error>,
+}
+
+impl Relayed {
+    pub fn new(body: Incoming) -> Self {
+        Self { body, gate: None, failure: None }
+    }
+
+    pub fn request(request: Request<Incoming>) -> Request<Self> {
+        let mut request = request.map(Self::new);
+        if request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
+            let go_on = Arc::new(Notify::new());
+            let told = Arc::clone(&go_on).notified_owned();
+            request.body_mut().gate = Some(Box::pin(async {
+                let _ = tokio::time::timeout(CONTINUE_PATIENCE, told).await;
+            }));
+            hyper::ext::on_informational(&mut request, move |response| {
+                if response.status() == StatusCode::CONTINUE {
+                    go_on.notify_one();
+                }
+            });
+        }
+        request
+    }
+}
+
+impl Body for Relayed {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        if let Some(gate) = &mut self.gate {
+            ready!(gate.as_mut().poll(context));
+            self.gate = None;
+        }
+        if let Some(failure) = self.failure.take() {
+            return Poll::Ready(Some(Err(failure)));
+        }
+        match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+            Some(Err(failure)) => {
+                self.failure = Some(failure);
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+            frame => Poll::Ready(frame),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.failure.is_none() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,137 @@
+//! One HTTP/1 connection to a server, on behalf of one client's.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use egress_policy::{DomainName, Host};
+use hyper::body::{Bytes, Incoming};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::{Request, Response};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+
+use super::body::Relayed;
+use super::head::Target;
+use super::wire::{Sending, Side, Wire};
+use crate::dialer::tls;
+use crate::gateway::admit::Refusal;
+use crate::gateway::tunnel;
+
+/// The largest response head, and about the most of a body that is held.
+const BUFFER_BYTES: usize = 64 << 10;
+const MAX_HEADERS: usize = 512;
+
+/// What a link was opened for, which says what other requests it may carry.
+#[derive(PartialEq, Eq)]
+pub enum Purpose {
+    At(SocketAddr, Option<DomainName>),
+    Proxied(Target),
+}
+
+/// The socket under a link.
+#[derive(Clone)]
+pub struct Socket {
+    pub stream: Arc<TcpStream>,
+    sending: Arc<Mutex<Sending>>,
+}
+
+impl Socket {
+    /// Half-closes, unless something was written since the last call or is waiting to be.
+    pub fn close_write_if_quiet(&self) {
+        let mut sending = self.sending.lock();
+        match *sending {
+            Sending::Active => *sending = Sending::Quiet,
+            Sending::Quiet => {
+                tunnel::close_write(&self.stream);
+                *sending = Sending::Closed;
+            }
+            Sending::Blocked | Sending::Closed | Sending::Failed(_) => {}
+        }
+    }
+
+    pub fn is_half_closed(&self) -> bool {
+        *self.sending.lock() == Sending::Closed
+    }
+}
+
+pub struct Link {
+    pub purpose: Purpose,
+    pub socket: Socket,
+    sender: SendRequest<Relayed>,
+    /// Ends with the bytes that were read past the last response.
+    driver: JoinHandle<Bytes>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
+
+impl Link {
+    /// `ended` is told when the server has closed, or has switched protocols.
+    pub async fn over(stream: TcpStream, purpose: Purpose, ended: Arc<Notify>) -> Result<Self, Refusal> {
+        let socket = Socket { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) };
+        let side = Side::Server(Arc::clone(&socket.sending));
+        let wire = Wire { stream: Arc::clone(&socket.stream), unread: Bytes::new(), side };
+        let (sender, driver) = match &purpose {
+            Purpose::Proxied(Target { host, is_secure: true, .. }) => {
+                let host = match host {
+                    Host::Name(name) => name.to_string(),
+                    Host::Address(address) => address.to_string(),
+                    Host::Pod { .. } => return Err(Refusal::Malformed),
+                };
+                let secured = Box::pin(tls::secure(wire, &host)).await.map_err(|_| Refusal::Untrusted)?;
+                handshake(Box::new(secured), ended).await?
+            }
+            _ => handshake(wire, ended).await?,
+        };
+        Ok(Self { purpose, socket, sender, driver })
+    }
+
+    /// Waits until the link can take a request. False if it never will again.
+    pub async fn is_usable(&mut self) -> bool {
+        if self.sender.ready().await.is_err() {
+            return false;
+        }
+        let mut sending = self.socket.sending.lock();
+        if matches!(*sending, Sending::Closed | Sending::Failed(_)) {
+            return false;
+        }
+        *sending = Sending::Active;
+        true
+    }
+
+    pub async fn send(&mut self, request: Request<Incoming>) -> hyper::Result<Response<Incoming>> {
+        self.sender.send_request(Relayed::request(request)).await
+    }
+
+    /// After `101 Switching Protocols`: the bytes of the new protocol that have been read already.
+    pub async fn rest(&mut self) -> Bytes {
+        (&mut self.driver).await.unwrap_or_default()
+    }
+}
+
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ended: Arc<Notify>,
+) -> Result<(SendRequest<Relayed>, JoinHandle<Bytes>), Refusal> {
+    let mut builder = Builder::new();
+    builder.preserve_header_case(true).title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_HEADERS);
+    // Clients take these from old servers.
+    builder.allow_spaces_after_header_name_in_responses(true).allow_obsolete_multiline_headers_in_responses(true);
+    builder.ignore_invalid_headers_in_responses(true);
+    let (sender, mut connection) = builder.handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
+    let driver = tokio::spawn(async move {
+        let _ = poll_fn(|context| connection.poll_without_shutdown(context)).await;
+        let rest = connection.into_parts().read_buf;
+        ended.notify_one();
+        rest
+    });
+    Ok((sender, driver))
+}

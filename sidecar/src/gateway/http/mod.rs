@@ -1,0 +1,101 @@
+//! HTTP/1 on hyper: every request of a connection is checked, and goes on framed anew, so no body can hide another.
+
+mod body;
+pub mod head;
+mod link;
+mod refusal;
+mod session;
+mod wire;
+
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+
+use hyper::body::Bytes;
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use super::opening::{MAX_BYTES, MAX_HEADERS};
+use super::{Connection, splice, tunnel};
+use session::{Next, Session};
+use wire::{Side, Wire};
+
+pub use refusal::refuse_unread;
+
+/// Where the requests of a connection go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    /// To the address that the client chose.
+    To(SocketAddr),
+    /// Each to the host that it names.
+    Proxy,
+}
+
+pub enum Ending {
+    Closed,
+    /// The client has been told that its `CONNECT` is through. `read` is what it has sent since.
+    Tunnel {
+        server: TcpStream,
+        address: SocketAddr,
+        read: Bytes,
+    },
+}
+
+/// Serves the requests that start with `read`. `server` may be connected already.
+pub async fn serve(
+    connection: &Arc<Connection>,
+    way: Way,
+    read: Bytes,
+    server: Option<TcpStream>,
+) -> io::Result<Ending> {
+    let (session, client) = (Arc::new(Session::new(Arc::clone(connection), way, server)), &connection.client);
+    let (outcome, read) = Box::pin(converse(&session, connection, read)).await;
+    match (outcome, session.take_next()) {
+        (Ok(()), Next::Tunnel(server, address)) => return Ok(Ending::Tunnel { server, address, read }),
+        (Ok(()), Next::WebSocket(server, early)) => {
+            tunnel::carry(client, read, &server, early, &connection.slot).await?
+        }
+        (Ok(()), Next::LastWords(bytes)) => {
+            splice::write_all(client, &bytes).await?;
+            tunnel::part(client).await;
+        }
+        // hyper has answered a head that it could not read, and the rest are orderly ends.
+        (Err(error), next) if !error.is_parse() && !matches!(next, Next::Close) => {
+            tunnel::deliver(client).await;
+            return Err(io::Error::other(error));
+        }
+        _ => {
+            drop(session);
+            connection.slot.set_busy(false);
+            tunnel::part(client).await;
+        }
+    }
+    Ok(Ending::Closed)
+}
+
+/// Runs hyper until it is done with the client. Also returns what was read past the last request.
+async fn converse(session: &Arc<Session>, connection: &Connection, read: Bytes) -> (hyper::Result<()>, Bytes) {
+    let side = Side::Client(Arc::clone(&connection.slot));
+    let wire = Wire { stream: Arc::clone(&connection.client), unread: read, side };
+    let service = service_fn(|request| Box::pin(session.respond(request)));
+    let mut builder = Builder::new();
+    builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false).half_close(true);
+    builder.max_buf_size(MAX_BYTES).max_headers(MAX_HEADERS).header_read_timeout(None);
+    let mut requests = builder.serve_connection(TokioIo::new(wire), service);
+
+    let mut half_close = pin!(session.pass_on_half_close());
+    let outcome = loop {
+        tokio::select! {
+            biased;
+            outcome = poll_fn(|context| requests.poll_without_shutdown(context)) => break outcome,
+            () = session.server_closed() => std::pin::Pin::new(&mut requests).graceful_shutdown(),
+            never = &mut half_close => match never {},
+        }
+    };
+    let parts = requests.into_parts();
+    (outcome, [parts.read_buf, parts.io.into_inner().unread].concat().into())
+}

@@ -1,0 +1,49 @@
+//! The responses that the gateway makes itself.
+
+use std::io;
+
+use http_body_util::Full;
+use hyper::body::Bytes;
+use hyper::ext::ReasonPhrase;
+use hyper::header::{CONNECTION, CONTENT_TYPE, HeaderValue};
+use hyper::{Response, StatusCode};
+use tokio::net::TcpStream;
+
+use crate::gateway::admit::Refusal;
+use crate::gateway::{splice, tunnel};
+
+const BLOCKED: &str = "Egress blocked by policy";
+const MALFORMED: &str = "Not a request that the egress gateway can check";
+
+pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
+    let (status, text) = match refusal {
+        Refusal::Blocked => (StatusCode::FORBIDDEN, BLOCKED),
+        Refusal::Malformed => (StatusCode::BAD_REQUEST, MALFORMED),
+        Refusal::Unreachable => (StatusCode::BAD_GATEWAY, "The host does not resolve, or does not answer"),
+        Refusal::Untrusted => (StatusCode::BAD_GATEWAY, "The host speaks no TLS, or its certificate is not trusted"),
+    };
+    let mut response = Response::new(Full::from(text));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    if refusal == Refusal::Blocked {
+        // Many clients show no more of a failed `CONNECT` than its status line.
+        response.extensions_mut().insert(ReasonPhrase::from_static(BLOCKED.as_bytes()));
+    }
+    response
+}
+
+pub fn established() -> Response<Full<Bytes>> {
+    let mut response = Response::default();
+    response.extensions_mut().insert(ReasonPhrase::from_static(b"Connection established"));
+    response
+}
+
+/// Answers a client whose first bytes are not given to hyper.
+pub async fn refuse_unread(client: &TcpStream) -> io::Result<()> {
+    let head = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close";
+    splice::write_all(client, format!("{head}\r\nContent-Length: {}\r\n\r\n{MALFORMED}", MALFORMED.len()).as_bytes())
+        .await?;
+    tunnel::part(client).await;
+    Ok(())
+}

@@ -1,0 +1,137 @@
+//! A socket as hyper reads and writes it, while the gateway keeps hold of it too.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use hyper::body::Bytes;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+use crate::listener::Slot;
+
+/// How the writing to a server is going.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sending {
+    Active,
+    /// The server takes no more for now.
+    Blocked,
+    /// Nothing has been written since this was set.
+    Quiet,
+    /// The client's half-close has been passed on.
+    Closed,
+    Failed(ErrorKind),
+}
+
+pub enum Side {
+    Client(Arc<Slot>),
+    Server(Arc<Mutex<Sending>>),
+}
+
+pub struct Wire {
+    pub stream: Arc<TcpStream>,
+    /// Read from the socket before hyper had it.
+    pub unread: Bytes,
+    pub side: Side,
+}
+
+impl Wire {
+    fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_read_ready(context))?;
+            let mut received = None;
+            // A read that leaves room has emptied the socket, and saying so saves the call that would find out.
+            let outcome = self.stream.try_io(Interest::READABLE, || {
+                let length = *received.insert(self.stream.try_read_buf(buffer)?);
+                if length > 0 && buffer.remaining() > 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+            match (received, outcome) {
+                (Some(length), _) => return Poll::Ready(Ok(length)),
+                (None, Err(error)) if error.kind() != ErrorKind::WouldBlock => return Poll::Ready(Err(error)),
+                (None, _) => {}
+            }
+        }
+    }
+
+    fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_write_ready(context))?;
+            match self.stream.try_write_vectored(slices) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                outcome => return Poll::Ready(outcome),
+            }
+        }
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !self.unread.is_empty() {
+            let length = self.unread.len().min(buffer.remaining());
+            buffer.put_slice(&self.unread.split_to(length));
+            return Poll::Ready(Ok(()));
+        }
+        let length = ready!(self.poll_receive(context, buffer))?;
+        match &self.side {
+            Side::Client(slot) => slot.touch(),
+            // The kernel reports a reset once, and it told the writer.
+            Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
+                return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
+            }
+            Side::Server(_) => {}
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let outcome = self.poll_send(context, slices);
+        let mut sending = match &self.side {
+            Side::Server(sending) => sending.lock(),
+            Side::Client(slot) => {
+                slot.touch();
+                return outcome;
+            }
+        };
+        match &outcome {
+            Poll::Pending => *sending = Sending::Blocked,
+            Poll::Ready(Ok(_)) => *sending = Sending::Active,
+            // A server may refuse a body and close. hyper would give up here, with the response still to be read.
+            Poll::Ready(Err(error)) => {
+                if !matches!(*sending, Sending::Failed(_)) {
+                    *sending = Sending::Failed(error.kind());
+                }
+                return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+            }
+        }
+        outcome
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    /// How a socket ends is up to its owner.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,159 @@
+//! Reads a client's query and writes the reply, without allocating: this runs for every lookup.
+
+use std::fmt::Write;
+use std::time::Instant;
+
+use egress_policy::DomainName;
+use hickory_proto::op::ResponseCode;
+
+use super::Answer;
+
+pub const HEADER: usize = 12;
+/// What the sidecar tells others that it can receive: the size that no path fragments.
+pub const EDNS_SIZE: u16 = 1232;
+/// An EDNS option from the range for local use. It marks the sidecar's own query when Docker passes it back.
+pub const TOKEN_OPTION: u16 = 65353;
+const OPT: u16 = 41;
+const OPT_BYTES: usize = 11;
+const CLASS_IN: u16 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+/// A name in lower case with no final dot, and a record type. A byte that no name may hold is written `\DDD`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Question {
+    pub name: String,
+    pub kind: u16,
+}
+
+impl Question {
+    pub fn is_legal(&self) -> bool {
+        !self.name.contains('\\')
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Query {
+    pub question: Question,
+    /// The header and the question as the client sent them, letter case included.
+    echo: Vec<u8>,
+    class: u16,
+    edns_size: Option<u16>,
+    pub token: Option<u128>,
+}
+
+/// Adds a label to a name that is spelled as a [`Question`]'s is.
+pub(super) fn push_label(name: &mut String, label: &[u8]) {
+    if !name.is_empty() {
+        name.push('.');
+    }
+    for &byte in label {
+        if DomainName::allows_byte(byte) {
+            name.push(byte.to_ascii_lowercase().into());
+        } else {
+            let _ = write!(name, "\\{byte:03}");
+        }
+    }
+}
+
+fn word(bytes: &[u8], at: usize) -> Option<u16> {
+    bytes.get(at..)?.first_chunk().map(|word| u16::from_be_bytes(*word))
+}
+
+impl Query {
+    /// Reads a packet into this query. An error is the code to reply with, or `None` if it deserves no reply.
+    pub fn read(&mut self, packet: &[u8]) -> Result<(), Option<ResponseCode>> {
+        let header @ [_, _, flags, _, counts @ ..] = *packet.first_chunk::<HEADER>().ok_or(None)?;
+        self.echo.clear();
+        self.echo.extend(header);
+        self.question.name.clear();
+        (self.edns_size, self.token) = (None, None);
+        match (flags >> 3, counts) {
+            (16.., _) => Err(None),
+            (1.., _) => Err(Some(ResponseCode::NotImp)),
+            (0, [0, 1, 0, 0, 0, 0, 0, additional @ (0 | 1)]) => {
+                let end = self.read_question(packet).ok_or(ResponseCode::FormErr)?;
+                let (question, rest) = packet.split_at_checked(end).ok_or(ResponseCode::FormErr)?;
+                self.echo.extend(question.iter().skip(HEADER));
+                match if additional == 1 { self.read_edns(rest) } else { Some(0) } {
+                    Some(0) => Ok(()),
+                    Some(_) => Err(Some(ResponseCode::BADVERS)),
+                    None => Err(Some(ResponseCode::FormErr)),
+                }
+            }
+            _ => Err(Some(ResponseCode::FormErr)),
+        }
+    }
+
+    /// Returns where the question ends.
+    fn read_question(&mut self, packet: &[u8]) -> Option<usize> {
+        let (name, mut at) = (&mut self.question.name, HEADER);
+        while let length @ 1.. = usize::from(*packet.get(at)?) {
+            // A longer label is a compression pointer, and the first name has nothing to point at.
+            let label =
+                packet.get(at + 1..at + 1 + length).filter(|_| length < 64 && at + 1 + length - HEADER < 255)?;
+            push_label(name, label);
+            at += 1 + length;
+        }
+        (self.question.kind, self.class) = (word(packet, at + 1)?, word(packet, at + 3)?);
+        Some(at + 5)
+    }
+
+    /// Returns the EDNS version.
+    fn read_edns(&mut self, record: &[u8]) -> Option<u8> {
+        let ([0, _, _, _, _, _, version, ..], rest) = record.split_first_chunk::<OPT_BYTES>()? else { return None };
+        let mut options = rest.get(..word(record, 9)?.into()).filter(|_| word(record, 1) == Some(OPT))?;
+        self.edns_size = word(record, 3);
+        while let Some(code) = word(options, 0) {
+            let (value, rest) = options.get(4..)?.split_at_checked(word(options, 2)?.into())?;
+            self.token = self.token.or(value.try_into().ok().filter(|_| code == TOKEN_OPTION).map(u128::from_be_bytes));
+            options = rest;
+        }
+        Some(*version)
+    }
+
+    /// Whether this asks for ordinary records: not another class, a zone transfer or another meta-type.
+    pub fn is_ordinary(&self) -> bool {
+        self.class == CLASS_IN && !matches!(self.question.kind, 0 | OPT | 128..=254)
+    }
+
+    /// Replaces `out` with a reply that holds only a code.
+    pub fn reply_with_code(&self, code: ResponseCode, out: &mut Vec<u8>) {
+        self.start(code, [0, 0], false, out);
+        self.finish(code, out);
+    }
+
+    /// Replaces `out` with the answer. If the client cannot take it all, it gets the records that fit, and is told so.
+    pub fn reply(&self, answer: &Answer, transport: Transport, now: Instant, out: &mut Vec<u8>) {
+        let limit = match transport {
+            Transport::Tcp => u16::MAX,
+            Transport::Udp => self.edns_size.unwrap_or(512).clamp(512, 4096),
+        };
+        let room = usize::from(limit).saturating_sub(self.echo.len() + self.edns_size.map_or(0, |_| OPT_BYTES));
+        let (counts, truncated) = answer.fitting(room);
+        self.start(answer.code, counts, truncated, out);
+        answer.write_records(counts, now, out);
+        self.finish(answer.code, out);
+    }
+
+    fn start(&self, code: ResponseCode, [answers, authorities]: [u16; 2], truncated: bool, out: &mut Vec<u8>) {
+        out.clear();
+        let Some(([id_high, id_low, flags, ..], question)) = self.echo.split_first_chunk::<HEADER>() else { return };
+        // A response, with the client's opcode and its wish for recursion, and recursion available.
+        out.extend([*id_high, *id_low, 0x80 | flags & 0x79 | u8::from(truncated) << 1, 0x80 | code.low()]);
+        let counts = [u16::from(!question.is_empty()), answers, authorities, u16::from(self.edns_size.is_some())];
+        out.extend(counts.into_iter().flat_map(u16::to_be_bytes));
+        out.extend_from_slice(question);
+    }
+
+    fn finish(&self, code: ResponseCode, out: &mut Vec<u8>) {
+        if self.edns_size.is_some() {
+            let [size_high, size_low] = EDNS_SIZE.to_be_bytes();
+            out.extend([0, 0, OPT as u8, size_high, size_low, code.high(), 0, 0, 0, 0, 0]);
+        }
+    }
+}

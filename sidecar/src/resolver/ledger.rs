@@ -1,0 +1,175 @@
+//! Keeps three things in step: the policy in force, the leases, and the kernel's table.
+//!
+//! Every change holds the lock on the leases, so an answer is always leased under the policy of that moment.
+
+use std::collections::HashSet;
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::Refusal;
+use crate::engine::{Change, InForce, Leases, Names, Snapshot};
+use crate::firewall::{self, Firewall};
+use crate::message::{Answer, Question};
+use crate::metrics::Metrics;
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+
+struct Books {
+    leases: Leases,
+    /// Why the table may not be what it should, until it is written anew.
+    damage: Option<String>,
+}
+
+pub struct Ledger {
+    books: Mutex<Books>,
+    policy: watch::Sender<Arc<Snapshot>>,
+    firewall: Option<Arc<Firewall>>,
+    damaged: Notify,
+    metrics: Arc<Metrics>,
+}
+
+impl Ledger {
+    /// The firewall holds this policy and these leases already.
+    pub fn new(snapshot: Snapshot, leases: Leases, firewall: Option<Arc<Firewall>>, metrics: Arc<Metrics>) -> Self {
+        let (books, policy) = (Mutex::new(Books { leases, damage: None }), watch::Sender::new(Arc::new(snapshot)));
+        Self { books, policy, firewall, damaged: Notify::new(), metrics }
+    }
+
+    pub fn policy(&self) -> InForce {
+        InForce::of(&self.policy)
+    }
+
+    pub fn count(&self) -> usize {
+        self.books.lock().leases.count()
+    }
+
+    /// The names that an address was an answer to, the latest first, expired or not.
+    pub fn names(&self, address: IpAddr) -> Vec<Arc<str>> {
+        self.books.lock().leases.names(address)
+    }
+
+    pub fn damage(&self) -> Option<String> {
+        self.books.lock().damage.clone()
+    }
+
+    /// Returns when the table has gone from whole to damaged.
+    pub async fn damaged(&self) {
+        self.damaged.notified().await;
+    }
+
+    pub(super) fn is_live(&self, name: &str, address: IpAddr) -> bool {
+        self.books.lock().leases.is_live(name, address, Instant::now())
+    }
+
+    /// Whether the kernel holds the name's leases for as long as this answer needs.
+    pub(super) fn covers(&self, name: &str, answer: &Answer, now: Instant) -> bool {
+        let mut books = self.books.lock();
+        books.damage.is_none() && books.leases.suffice(name, &answer.addresses, answer.ttl(now), now)
+    }
+
+    /// Puts a policy in force, with the leases that it still allows. After an error nothing changed.
+    pub fn switch_to(&self, snapshot: Snapshot) -> io::Result<()> {
+        let (mut books, now) = (self.books.lock(), Instant::now());
+        let leases = books.leases.under(&snapshot, now);
+        if let Some(firewall) = &self.firewall {
+            firewall.install(&snapshot, leases.elements(now)).inspect_err(|_| self.metrics.firewall_failures.add(1))?;
+        }
+        *books = Books { leases, damage: None };
+        self.policy.send_replace(Arc::new(snapshot));
+        Ok(())
+    }
+
+    /// Leases the addresses of each answer that the policy allows, in one write.
+    pub(super) fn grant(&self, names: &Names, answers: &[(&Question, &Answer)]) -> Vec<Result<(), Refusal>> {
+        let (mut books, now) = (self.books.lock(), Instant::now());
+        let snapshot = Arc::clone(&self.policy.borrow());
+        let mut changes = books.leases.make_room(answers.iter().map(|(_, answer)| answer.addresses.len()).sum());
+        let mut granted = Vec::new();
+        for (question, answer) in answers {
+            let (mut name, mut ruling) = (question.name.as_str(), names.judge_question(&snapshot, question));
+            let meant = names.meant(&snapshot, name, &answer.aliases);
+            if meant != name {
+                (name, ruling) = (meant, names.judge(&snapshot, meant));
+            }
+            if ruling.passes() {
+                let (addresses, ttl) = (&answer.addresses, answer.ttl(now));
+                changes.extend(books.leases.grant(&snapshot, name, &ruling.lookup, addresses, ttl, now));
+                granted.push(Ok((name, addresses)));
+            } else {
+                granted.push(Err(Refusal::Blocked(name.to_owned())));
+            }
+        }
+        self.write(&mut books, &changes);
+        let confirm = |(name, addresses): (&str, &Vec<IpAddr>), books: &mut Books| {
+            if books.damage.is_none() {
+                return Ok(());
+            }
+            books.leases.forget(name, addresses);
+            Err(Refusal::Failed)
+        };
+        granted.into_iter().map(|outcome| outcome.and_then(|lease| confirm(lease, &mut books))).collect()
+    }
+
+    /// Forgets expired leases, again and again. The kernel drops them on time by itself.
+    pub async fn sweep(&self) {
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            let (mut books, now) = (self.books.lock(), Instant::now());
+            if !books.leases.has_expired(now) {
+                continue;
+            }
+            let mut connected = HashSet::new();
+            if let Some(firewall) = &self.firewall {
+                // Without the list, the next update cuts these connections, which is the safe side.
+                let _ = firewall.admitted_flows(|flow| {
+                    connected.insert(flow.address);
+                });
+            }
+            let changes = books.leases.sweep(&connected, now);
+            self.write(&mut books, &changes);
+        }
+    }
+
+    /// Writes the whole table anew.
+    pub fn restore(&self) {
+        self.rewrite(&mut self.books.lock());
+    }
+
+    /// Afterwards the kernel holds every lease, these changes included, or `books.damage` says why not.
+    fn write(&self, books: &mut Books, changes: &[Change]) {
+        let Some(firewall) = &self.firewall else { return };
+        if !changes.is_empty() {
+            self.metrics.lease_batches.add(1);
+        }
+        if books.damage.is_some() || firewall.apply(changes).is_err() {
+            self.rewrite(books);
+        }
+    }
+
+    fn rewrite(&self, books: &mut Books) {
+        let Some(firewall) = &self.firewall else { return };
+        let snapshot = Arc::clone(&self.policy.borrow());
+        match firewall.install(&snapshot, books.leases.elements(Instant::now())) {
+            Ok(()) => {
+                self.metrics.restores.add(1);
+                books.damage = None;
+            }
+            Err(error) => {
+                self.metrics.firewall_failures.add(1);
+                let damage = format!("the table `inet {}` cannot be written: {error}", firewall::TABLE);
+                if books.damage.is_none() {
+                    tracing::error!(
+                        "{damage}; lookups fail until it can; see whether another program owns a table of that name"
+                    );
+                    self.damaged.notify_one();
+                }
+                books.damage = Some(damage);
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! From an allowed question to an answer that may be sent: the cache, joined queries, and leases in shared batches.
+
+mod ledger;
+mod locate;
+mod sockets;
+mod upstream;
+mod waiting;
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell, oneshot};
+
+use crate::engine::{Cache, InForce, Names, Snapshot};
+use crate::message::{Answer, Question};
+
+pub use ledger::Ledger;
+pub use locate::{Located, Locator};
+pub use sockets::Sockets;
+pub use upstream::{Servers, Upstream};
+pub use waiting::{Ticket, Waiting};
+
+/// How many addresses one batch of leases is for, at most: far fewer than the table holds.
+const BATCH_ADDRESSES: usize = 1024;
+
+/// Why an answer may not be sent after all.
+pub enum Refusal {
+    /// This name is blocked: the one that the answer turned out to be about, or the question's under a newer policy.
+    Blocked(String),
+    Failed,
+}
+
+/// An answer that waits for its leases.
+struct Request {
+    question: Question,
+    answer: Arc<Answer>,
+    done: oneshot::Sender<Result<(), Refusal>>,
+}
+
+type Flight = Arc<OnceCell<Option<Arc<Answer>>>>;
+
+pub struct Resolver {
+    names: Arc<Names>,
+    policy: InForce,
+    upstream: Arc<Upstream>,
+    ledger: Arc<Ledger>,
+    cache: Mutex<Cache>,
+    in_flight: Mutex<HashMap<Question, Flight>>,
+    requests: Mutex<VecDeque<Request>>,
+    requested: Notify,
+}
+
+/// Ends the joining of a question when its first asker is done, or gone.
+struct Leader<'a>(&'a Resolver, &'a Question);
+
+impl Drop for Leader<'_> {
+    fn drop(&mut self) {
+        self.0.in_flight.lock().remove(self.1);
+    }
+}
+
+impl Resolver {
+    pub fn new(names: Arc<Names>, upstream: Arc<Upstream>, ledger: Arc<Ledger>) -> Self {
+        Self {
+            names,
+            policy: ledger.policy(),
+            upstream,
+            ledger,
+            cache: Mutex::default(),
+            in_flight: Mutex::default(),
+            requests: Mutex::default(),
+            requested: Notify::new(),
+        }
+    }
+
+    /// A cached answer whose leases are long enough, which is all that most lookups need.
+    pub fn ready(&self, snapshot: &Snapshot, question: &Question, now: Instant) -> Option<Arc<Answer>> {
+        let answer = self.cache.lock().get(question, now)?;
+        let meant = self.names.meant(snapshot, &question.name, &answer.aliases);
+        let is_allowed = meant == question.name || self.names.judge(snapshot, meant).passes();
+        (is_allowed && self.ledger.covers(meant, &answer, now)).then_some(answer)
+    }
+
+    /// The answer, once its addresses are in the kernel.
+    pub async fn resolve(&self, question: &Question) -> Result<Arc<Answer>, Refusal> {
+        let answer = self.fetch(question).await.ok_or(Refusal::Failed)?;
+        let (done, outcome) = oneshot::channel();
+        self.requests.lock().push_back(Request { question: question.clone(), answer: Arc::clone(&answer), done });
+        self.requested.notify_one();
+        outcome.await.unwrap_or(Err(Refusal::Failed)).map(|()| answer)
+    }
+
+    /// The answer, from the cache or upstream. It opens nothing.
+    async fn fetch(&self, question: &Question) -> Option<Arc<Answer>> {
+        if let Some(answer) = self.cache.lock().get(question, Instant::now()) {
+            return Some(answer);
+        }
+        let flight = Arc::clone(self.in_flight.lock().entry(question.clone()).or_default());
+        let ask = || async {
+            let _leader = Leader(self, question);
+            let answer = Arc::new(self.ask(question).await?);
+            self.cache.lock().insert(question.clone(), Arc::clone(&answer), Instant::now());
+            Some(answer)
+        };
+        flight.get_or_init(ask).await.clone()
+    }
+
+    /// Asks upstream, and follows an alias that it stops at. The client could not: the target need not be allowed.
+    async fn ask(&self, question: &Question) -> Option<Answer> {
+        let mut chain = self.upstream.ask(question).await?;
+        while let Some(next) = chain.loose_end() {
+            let (snapshot, aliases) = (self.policy.get(), chain.aliases());
+            let meant = self.names.meant(&snapshot, &question.name, &aliases);
+            let may_follow = meant == question.name || self.names.judge(&snapshot, meant).passes();
+            let rest = if may_follow { self.upstream.ask(&next).await } else { None };
+            let Some(rest) = rest else {
+                chain.limit_ttl(0);
+                break;
+            };
+            if !chain.continue_with(rest) {
+                break;
+            }
+        }
+        Answer::new(chain, Instant::now())
+    }
+
+    /// Grants the leases of all the answers that have arrived, in one batch, again and again.
+    pub async fn commit_leases(&self) {
+        loop {
+            let batch = self.next_batch();
+            if batch.is_empty() {
+                self.requested.notified().await;
+                continue;
+            }
+            let answers: Vec<_> = batch.iter().map(|request| (&request.question, &*request.answer)).collect();
+            let outcomes = self.ledger.grant(&self.names, &answers);
+            for (request, outcome) in batch.into_iter().zip(outcomes) {
+                let _ = request.done.send(outcome);
+            }
+            if !self.requests.lock().is_empty() {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn next_batch(&self) -> Vec<Request> {
+        let (mut requests, mut batch, mut addresses) = (self.requests.lock(), Vec::new(), 0);
+        while let Some(request) =
+            requests.pop_front_if(|next| addresses + next.answer.addresses.len() <= BATCH_ADDRESSES)
+        {
+            addresses += request.answer.addresses.len();
+            batch.push(request);
+        }
+        batch
+    }
+}

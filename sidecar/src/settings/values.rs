@@ -1,0 +1,120 @@
+//! Readers of the settings' values. An error says what to write instead.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use egress_policy::sidecar_ports;
+use hyper::Uri;
+use hyper::header::HeaderValue;
+use ipnet::IpNet;
+use tracing::level_filters::LevelFilter;
+
+/// In seconds.
+pub const MAX_TIMEOUT: u64 = 120;
+
+/// A list by commas, as the variables hold them.
+#[derive(Clone, Debug)]
+pub struct List<T>(pub Vec<T>);
+
+/// An `http` or `https` URL, taken apart. It has no `Debug`, since any part of it may be a secret.
+#[derive(Clone)]
+pub struct Url {
+    pub is_secure: bool,
+    /// A name, or an address with no brackets.
+    pub host: String,
+    pub port: u16,
+    /// The host and port as they were written.
+    pub authority: String,
+    pub path: String,
+    /// Its user name and password, as a header's value.
+    pub authorization: Option<HeaderValue>,
+}
+
+pub fn entries(text: &str) -> impl Iterator<Item = &str> {
+    text.split(',').map(str::trim).filter(|entry| !entry.is_empty())
+}
+
+pub fn timeout(text: &str) -> Result<Duration, String> {
+    seconds(text, 0.01, MAX_TIMEOUT as f64)
+}
+
+pub fn list<T>(text: &str, item: fn(&str) -> Result<T, String>) -> Result<List<T>, String> {
+    let items = entries(text).map(item).collect::<Result<Vec<T>, String>>()?;
+    if items.is_empty() { Err("the list is empty".to_owned()) } else { Ok(List(items)) }
+}
+
+pub fn address(text: &str) -> Result<IpAddr, String> {
+    let address: IpAddr =
+        text.trim_matches(['[', ']']).parse().map_err(|_| format!("`{text}` is not an IP address"))?;
+    Ok(address.to_canonical())
+}
+
+pub fn network(text: &str) -> Result<IpNet, String> {
+    egress_policy::address::parse_network(text).map(|network| network.trunc()).map_err(|invalid| invalid.to_string())
+}
+
+pub fn resolver(text: &str) -> Result<SocketAddr, String> {
+    let mut server = text.parse().or_else(|_| address(text).map(|address| SocketAddr::new(address, 53)))?;
+    server.set_ip(server.ip().to_canonical());
+    if server.port() == 0
+        || server.ip().is_unspecified()
+        || (server.ip().is_loopback() && server.port() == sidecar_ports::DNS)
+    {
+        return Err(format!("`{text}` cannot be a resolver; give another host's address, with a port if it is not 53"));
+    }
+    Ok(server)
+}
+
+/// `:port` is every address of both families.
+pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    let address = match text.trim().rsplit_once(':') {
+        Some(("", port)) => port.parse().ok().map(|port| SocketAddr::new(Ipv6Addr::UNSPECIFIED.into(), port)),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}").parse().ok(),
+        _ => text.trim().parse().ok(),
+    };
+    address.ok_or_else(|| "write `:18080`, `127.0.0.1:18080` or `[::1]:18080`".to_owned())
+}
+
+pub fn seconds(text: &str, least: f64, most: f64) -> Result<Duration, String> {
+    let number = text.trim().trim_end_matches('s').parse().ok().filter(|number| (least..=most).contains(number));
+    number.map(Duration::from_secs_f64).ok_or_else(|| format!("write a number of seconds from {least} to {most}"))
+}
+
+pub fn url(text: &str) -> Result<Url, String> {
+    read_url(text).ok_or_else(|| "write an http:// or https:// URL".to_owned())
+}
+
+fn read_url(text: &str) -> Option<Url> {
+    let uri: Uri = text.trim().parse().ok()?;
+    let (is_secure, default_port) = match uri.scheme_str()? {
+        "http" => (false, 80),
+        "https" => (true, 443),
+        _ => return None,
+    };
+    let (user, authority) = match uri.authority()?.as_str().rsplit_once('@') {
+        Some((user, authority)) => (Some(user), authority),
+        None => (None, uri.authority()?.as_str()),
+    };
+    let basic = |user: &str| {
+        let pair = if user.contains(':') { user.to_owned() } else { format!("{user}:") };
+        let pair: Vec<u8> = percent_encoding::percent_decode_str(&pair).collect();
+        HeaderValue::from_str(&format!("Basic {}", BASE64_STANDARD.encode(pair))).ok()
+    };
+    Some(Url {
+        is_secure,
+        host: uri.host()?.trim_matches(['[', ']']).to_owned(),
+        port: uri.port_u16().unwrap_or(default_port),
+        authority: authority.to_owned(),
+        path: uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path())),
+        authorization: user.and_then(basic),
+    })
+}
+
+pub fn level(text: &str) -> Result<LevelFilter, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "warning" => Ok(LevelFilter::WARN),
+        "fatal" | "panic" => Ok(LevelFilter::ERROR),
+        other => other.parse().map_err(|_| "write error, warn, info or debug".to_owned()),
+    }
+}
