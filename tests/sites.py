@@ -9,6 +9,7 @@ import ssl
 import subprocess
 import tarfile
 import threading
+import warnings
 import zipfile
 
 subprocess.run(
@@ -60,6 +61,19 @@ class Server(http.server.ThreadingHTTPServer):
 
 context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
 context.load_cert_chain("cert.pem", "key.pem")
+context.set_ciphers("DEFAULT:@SECLEVEL=0")
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    context.minimum_version = ssl.TLSVersion.TLSv1
+server_names = pathlib.Path("server-names").resolve()
+
+
+def note_name(_socket: object, name: str | None, _context: object) -> None:
+    with server_names.open("a") as file:
+        print(name, file=file)
+
+
+context.sni_callback = note_name
 www = www.resolve()
 os.chdir(www)
 plain, secure = (Server(("0.0.0.0", port), Handler) for port in (80, 443))

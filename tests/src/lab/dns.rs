@@ -7,7 +7,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
-use hickory_proto::rr::rdata::{CNAME, SOA};
+use hickory_proto::rr::rdata::svcb::{Alpn, EchConfigList, SVCB, SvcParamKey, SvcParamValue};
+use hickory_proto::rr::rdata::{CNAME, HTTPS, PTR, SOA};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use super::Namespace;
@@ -28,6 +29,20 @@ struct State {
     records: HashMap<String, Vec<Record>>,
     scripts: HashMap<String, Script>,
     received: Vec<Vec<u8>>,
+    search: Vec<String>,
+}
+
+impl State {
+    fn own_records(&self, asked: &str) -> Option<Vec<Record>> {
+        let below_shop = || asked.ends_with("shop.test").then(|| vec![address(asked, 300, "198.51.100.30")]);
+        self.records.get(asked).cloned().or_else(below_shop)
+    }
+
+    fn searched_records(&self, asked: &str) -> Option<Vec<Record>> {
+        let stem = asked.strip_suffix(self.search.first()?)?.strip_suffix('.')?;
+        let mut tries = self.search.iter().map(|domain| format!("{stem}.{domain}")).chain([stem.to_owned()]);
+        tries.find_map(|found| Some([vec![alias(asked, &found)], self.own_records(&found)?].concat()))
+    }
 }
 
 #[derive(Clone)]
@@ -47,6 +62,24 @@ pub fn address(owner: &str, ttl: u32, address: &str) -> Record {
 
 pub fn alias(owner: &str, target: &str) -> Record {
     Record::from_rdata(name(owner), 300, RData::CNAME(CNAME(name(target))))
+}
+
+pub fn pointer(owner: &str, target: &str) -> Record {
+    Record::from_rdata(name(owner), 300, RData::PTR(PTR(name(target))))
+}
+
+/// An HTTPS record whose key has a client show `public_name`. No server holds the private half.
+pub fn https_with_ech(owner: &str, public_name: &str) -> Record {
+    let sized = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
+    // X25519, with HKDF-SHA256 and AES-128-GCM.
+    let key = [&[1, 0, 0x20], &sized(&[9; 32])[..], &sized(&[0, 1, 0, 1])].concat();
+    let contents = [&key[..], &[0, public_name.len() as u8], public_name.as_bytes(), &sized(&[])].concat();
+    let list = sized(&[&[0xfe, 0x0d], &sized(&contents)[..]].concat());
+    let parameters = vec![
+        (SvcParamKey::Alpn, SvcParamValue::Alpn(Alpn(vec!["h2".to_owned()]))),
+        (SvcParamKey::EchConfigList, SvcParamValue::EchConfigList(EchConfigList(list))),
+    ];
+    Record::from_rdata(name(owner), 300, RData::HTTPS(HTTPS(SVCB::new(1, Name::root(), parameters))))
 }
 
 pub fn query(text: &str, kind: RecordType) -> Message {
@@ -105,6 +138,11 @@ impl Upstream {
         self.0.lock().unwrap().scripts.insert(name.to_owned(), Arc::new(script));
     }
 
+    /// Walks this search list for a name under its first domain, and answers with an alias, as CoreDNS's `autopath` does.
+    pub fn autopath(&self, search: &[&str]) {
+        self.0.lock().unwrap().search = search.iter().map(ToString::to_string).collect();
+    }
+
     /// Every packet so far.
     pub fn received(&self) -> Vec<Vec<u8>> {
         self.0.lock().unwrap().received.clone()
@@ -124,8 +162,7 @@ impl Upstream {
             drop(state);
             return script(&query);
         }
-        let below_shop = || asked.ends_with("shop.test").then(|| vec![address(&asked, 300, "198.51.100.30")]);
-        let records = state.records.get(&asked).cloned().or_else(below_shop);
+        let records = state.own_records(&asked).or_else(|| state.searched_records(&asked));
         let code = if records.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain };
         let wanted = |record: &Record| [kind, RecordType::CNAME].contains(&record.record_type());
         let mut response = response(&query, code, records.into_iter().flatten().filter(wanted).collect());
@@ -150,6 +187,16 @@ pub fn exchange(packet: &[u8]) -> Option<Message> {
     socket.send(packet).ok()?;
     let length = socket.recv(&mut buffer).ok()?;
     Some(Message::from_vec(&buffer[..length]).unwrap())
+}
+
+/// Asks a server from a socket that is bound to an interface of this thread's namespace.
+pub fn exchange_on(interface: &str, server: &str, query: &Message) -> Message {
+    let (socket, mut buffer) = (UdpSocket::bind("[::]:0").unwrap(), [0; 4096]);
+    socket2::SockRef::from(&socket).bind_device(Some(interface.as_bytes())).unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(4))).and(socket.connect(server)).unwrap();
+    socket.send(&query.to_vec().unwrap()).unwrap();
+    let length = socket.recv(&mut buffer).unwrap();
+    Message::from_vec(&buffer[..length]).unwrap()
 }
 
 /// A name's IPv4 addresses, asked from this thread's namespace.

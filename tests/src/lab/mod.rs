@@ -8,6 +8,7 @@ pub mod load;
 mod namespace;
 mod sidecar;
 mod sites;
+mod sockets;
 mod tls;
 
 use std::io::{ErrorKind, Read, Write};
@@ -21,6 +22,7 @@ use crate::programs::{Run, tool};
 pub use namespace::{Namespace, Process};
 pub use sidecar::{Response, Sidecar, read_response};
 
+pub use sockets::unacknowledged;
 pub use tls::client_hello;
 
 pub const POD: &str = "10.42.0.2";

@@ -10,3 +10,4 @@ mod out_dir;
 mod profiles;
 mod ranges;
 mod snapshots;
+mod stored;

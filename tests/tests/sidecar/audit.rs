@@ -136,12 +136,17 @@ fn webhook_hears_of_blocked_names_and_its_silence_stalls_no_lookup() {
         std::thread::sleep(Duration::from_secs(if silent { 20 } else { 0 }));
         stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
     });
-    let sidecar = lab
-        .sidecar("[allowed.test]", &["--deny-webhook", "http://other.test:9000/hook?key=1", "--sandbox-id", "box-7"]);
+    let sidecar = lab.sidecar(
+        "[allowed.test]",
+        &["--deny-webhook", "http://me:p%40ss@other.test:9000/hook?key=1", "--sandbox-id", "box-7"],
+    );
     lab.dig("allowed.test Blocked.test");
     let post = posts.recv_timeout(Duration::from_secs(20)).unwrap();
     let mut body: Value = serde_json::from_str(&post.body).unwrap();
     assert!(post.head.starts_with("POST /hook?key=1 ") && body["timestamp"].take().as_str().unwrap().ends_with('Z'));
+    assert!(
+        post.head.contains("authorization: Basic bWU6cEBzcw==\r\n") && post.head.contains("host: other.test:9000\r\n")
+    );
     assert_eq!(
         body,
         json!({"hostname": "blocked.test", "timestamp": null, "source": "opensandbox-egress", "sandboxId": "box-7"})

@@ -1,14 +1,19 @@
 //! The real sidecar on the real kernel, in the lab.
 
+mod aliases;
 mod answers;
 mod api;
 mod audit;
 mod both_layers;
+mod browser;
 mod endurance;
 mod faults;
 mod firewall;
 mod inspect;
+mod invisible;
 mod lookups;
 mod modes;
 mod proxy;
+mod resolvers;
+mod stored;
 mod updates;

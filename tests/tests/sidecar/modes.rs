@@ -1,9 +1,12 @@
 //! What the sidecar does where it cannot enforce everything.
 
+use std::io::Write;
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
-use egress_tests::lab::{Lab, Reach};
+use egress_tests::lab::{Lab, Process, Reach, read_response};
 use egress_tests::programs::{Run, compiled_policy};
 use nix::libc::{self, sock_filter};
 
@@ -181,4 +184,82 @@ fn refused_filter_steps_down_to_dns_but_never_from_a_filter_that_is_in_place() {
     let run = Run::of(&mut command(), "");
     assert!(run.code == 1 && run.stderr.contains("the last run's rules stay"), "{run}");
     lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+}
+
+#[test]
+fn values_that_opensandboxs_sidecar_takes_start_this_one_too() {
+    let lab = Lab::default();
+    let variables = [
+        ("DNS_UPSTREAM_TIMEOUT", "0"),
+        ("MAX_RULES", "-1"),
+        ("MAX_NS", "many"),
+        ("MODE", " NFT + dns"),
+        ("BLOCK_DOH_443", " True "),
+        ("DOH_BLOCKLIST", "dns.test, 198.51.100.20"),
+        ("NAMESERVER_EXEMPT", "10.0.0.0/8"),
+        ("LOG_LEVEL", "verbose"),
+    ];
+    let mut command = lab.sidecar_command(&["--rules", "defaultAction: allow"]);
+    let sidecar = lab.start(command.envs(variables.map(|(name, value)| (format!("OPENSANDBOX_EGRESS_{name}"), value))));
+    assert_eq!(lab.status("allowed.test"), "NOERROR");
+    assert_eq!(
+        ["198.51.100.10:443", "198.51.100.20:443"].map(|address| lab.reach(address)),
+        [Reach::Open, Reach::Refused]
+    );
+    let rules: Vec<String> = (0..4097).map(|n| format!("n{n}.test")).collect();
+    assert_eq!(sidecar.api("POST /policy", &format!("[{}]", rules.join(","))).status, 400);
+    sidecar.expect_log("MAX_RULES=-1 cannot be used as it stands; using the default");
+    assert_eq!(Run::of(&mut lab.sidecar_command(&["--upstream-timeout", "0"]), "").code, 2, "a flag is strict");
+}
+
+#[test]
+fn mode_dns_warns_at_start_and_says_what_to_set() {
+    let lab = Lab::default();
+    let sidecar = lab.start(lab.sidecar_command(&RELAXED).env("OPENSANDBOX_EGRESS_MODE", "dns"));
+    ["any address can be reached", "`mode = \"dns+nft\"` in its [egress] section"]
+        .iter()
+        .for_each(|text| sidecar.expect_log(text));
+}
+
+/// Another reader of the log group stands in for a kernel without NFLOG. `scripts/test-kernels` has the real thing.
+#[test]
+fn without_nflog_the_rules_log_nothing_and_enforce_everything() {
+    let lab = Lab::default();
+    let _reader = lab.hold_log_group();
+    let sidecar = lab.start(&mut lab.sidecar_command(&STRICT));
+    sidecar.expect_log("connections will not be in the audit log");
+    assert!(!lab.nft("list ruleset").contains("log prefix"));
+    assert_eq!(lab.run("curl -4sS http://allowed.test").success(), "198.51.100.10");
+    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+}
+
+#[test]
+#[ignore = "needs a kernel that lacks modules: `scripts/test-kernels`"]
+fn bare_kernel_enforces_everything() {
+    let lab = Lab::default();
+    let sidecar = lab.start(
+        &mut lab
+            .sidecar_command(&["--rules", "{requireFullIsolation: true, inspect: true, allowList: [allowed.test]}"]),
+    );
+    ["will not be in the audit log", "will time out", "bound to an interface"]
+        .iter()
+        .for_each(|text| sidecar.expect_log(text));
+    assert_eq!(lab.run("curl -4sS http://allowed.test").success(), "198.51.100.10");
+    lab.expect(Reach::Silent, &["203.0.113.66:443"]);
+}
+
+#[test]
+fn health_check_made_during_the_first_start_is_refused_or_answered() {
+    for _ in 0..20 {
+        let lab = Lab::with_echo_on(&[]);
+        let _sidecar = Process::spawn(&mut lab.sidecar_command(&RELAXED));
+        let mut stream = lab.world.enter(|| {
+            let deadline = Instant::now() + Duration::from_secs(20);
+            let attempts = std::iter::repeat_with(|| TcpStream::connect("10.42.0.2:18080"));
+            attempts.take_while(|_| Instant::now() < deadline).find_map(Result::ok).unwrap()
+        });
+        stream.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: sidecar\r\n\r\n").unwrap();
+        assert_eq!(read_response(&mut stream).unwrap().status, 200);
+    }
 }

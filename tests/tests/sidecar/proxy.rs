@@ -1,10 +1,11 @@
 //! The HTTP proxy.
 
 use std::io::Write;
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, read_response};
+use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_response, serve};
 use egress_tests::programs::{Run, compiled_policy, tool};
 use serde_json::json;
 
@@ -20,7 +21,7 @@ fn unprivileged<'a>(lab: &'a Lab, policy: &str) -> Sidecar<'a> {
     ))
 }
 
-fn connect(lab: &Lab, target: &str) -> (u16, TcpStream) {
+pub fn connect(lab: &Lab, target: &str) -> (u16, TcpStream) {
     let mut stream = lab.connect(PROXY).unwrap();
     write!(stream, "CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").unwrap();
     (read_response(&mut stream).unwrap().status, stream)
@@ -166,4 +167,75 @@ fn tunnel_is_inspected_under_inspect_and_cut_by_an_update() {
     assert!(echoes(&mut unseen));
     sidecar.api("POST /policy", "{inspect: true, allowList: [allowed.test]}").json();
     assert_eq!([echoes(&mut tunnels[0]), echoes(&mut unseen)], [true, false]);
+}
+
+#[test]
+fn pipelined_requests_to_two_hosts_are_answered_in_order() {
+    let lab = Lab::with_echo_on(&[]);
+    serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap(), |mut stream| {
+        let is_slow = read_response(&mut stream)?.head.contains("allowed.test");
+        std::thread::sleep(Duration::from_millis(if is_slow { 1500 } else { 0 }));
+        write!(stream, "HTTP/1.1 {} X\r\nContent-Length: 0\r\n\r\n", if is_slow { 201 } else { 202 })
+    });
+    let _sidecar = unprivileged(&lab, "[allowed.test, other.test]");
+    let requests = ["allowed", "other", "allowed", "blocked"].map(|host| format!("GET http://{host}.test/ HTTP/1.1||"));
+    assert_eq!(statuses(&converse(&lab, PROXY, &requests.concat())), ["201", "202", "201", "403"]);
+}
+
+#[test]
+fn hosts_file_is_used_but_opens_nothing_once_the_workload_may_have_written_it() {
+    let lab = Lab::default();
+    let hosts = lab.write("hosts", "198.51.100.77 mirror.test allowed.test blocked.test\n");
+    let script = format!("mount --bind {hosts} /etc/hosts && exec \"$@\"");
+    let start = |mode| {
+        let flags = ["--mode", mode, "--proxy-addr", PROXY, "--rules", "[mirror.test, allowed.test, other.test]"];
+        lab.start(&mut lab.wrapped_sidecar_command(&["sh", "-c", &script, "sh"], &flags))
+    };
+    let get = |host| lab.run(&format!("curl -sS -x {PROXY} http://{host}")).success();
+    for mode in ["proxy", "dns+nft"] {
+        let _sidecar = start(mode);
+        assert_eq!(
+            ["mirror.test", "allowed.test", "blocked.test"].map(get),
+            ["198.51.100.77", "198.51.100.77", "Egress blocked by policy"]
+        );
+    }
+    let sidecar = start("dns+nft");
+    lab.write("hosts", "203.0.113.66 other.test\n");
+    assert_eq!(["mirror.test", "other.test"].map(get), ["Egress blocked by policy", "198.51.100.20"]);
+    sidecar.expect_audit(
+        json!({"host": "mirror.test", "rule": "the address is from a hosts file that the workload may have written"}),
+    );
+}
+
+#[test]
+fn busybox_gets_an_https_url_if_the_proxy_trusts_the_certificate() {
+    let (lab, _sites) = Lab::with_sites();
+    let wget = |host: &str| {
+        let mut command = lab.pod.command(tool("busybox"));
+        command.envs(["http_proxy", "https_proxy"].map(|name| (name, "http://127.0.0.1:3128")));
+        Run::of(command.args(["wget", "-qO-", &format!("https://{host}/hello")]), "")
+    };
+    let flags = ["--mode", "proxy", "--rules", "[allowed.test, shop.test]"];
+    let untrusting = lab.start(&mut lab.sidecar_command(&flags));
+    assert!(wget("allowed.test").stderr.contains("502"));
+    drop(untrusting);
+
+    let _sidecar = lab.start(lab.sidecar_command(&flags).env("SSL_CERT_FILE", lab.path("cert.pem")));
+    assert_eq!(wget("allowed.test").success(), "hello");
+    assert!(wget("blocked.test").stderr.contains("403"));
+    assert!(wget("shop.test").stderr.contains("502"), "the certificate is not for this name");
+}
+
+#[test]
+fn gateway_has_threads_of_its_own() {
+    let lab = Lab::default();
+    let cpus = std::thread::available_parallelism().unwrap().get();
+    for (flags, expected) in [(&["--mode", "proxy"][..], cpus), (&[], 1), (&["--threads", "3"], 3)] {
+        let sidecar = lab.start(&mut lab.sidecar_command(flags));
+        eventually("the threads have their names", || {
+            let threads = std::fs::read_dir(format!("/proc/{}/task", sidecar.process.0.id())).unwrap();
+            let names = threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join("comm")).unwrap());
+            names.filter(|name| name == "gateway\n").count() == expected
+        });
+    }
 }

@@ -161,14 +161,3 @@ fn policy_comes_from_the_file_then_each_variable_then_is_deny_all() {
         assert_eq!(sidecar.api("GET /policy", "").json()["policy"]["egress"][0]["target"].as_str(), target);
     }
 }
-
-/// What the first release's compiler wrote. Every later sidecar must still read it.
-#[test]
-fn compiled_policy_of_format_1_opens() {
-    let lab = Lab::default();
-    let sidecar = lab.sidecar(include_str!("../../stored/compiled-format-1.json"), &[]);
-    assert_eq!((&sidecar.status()["compiled"], &sidecar.status()["rules"]), (&true.into(), &6.into()));
-    lab.dig("allowed.test db.test");
-    lab.expect(Reach::Open, &["198.51.100.10:443", "10.20.0.5:5432", "203.0.113.1:8000", "10.42.1.6:6379"]);
-    lab.expect(Reach::Refused, &["198.51.100.10:22", "203.0.113.7:8000", "203.0.113.1:8050"]);
-}

@@ -1,0 +1,300 @@
+//! An allowed client cannot tell that it is inspected. Each case runs without `inspect`, and then with it.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use egress_tests::lab::dns::address;
+use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_response, serve};
+use serde_json::json;
+use socket2::SockRef;
+
+use crate::inspect::passes;
+
+const GET: &[u8] = b"GET / HTTP/1.1\r\nHost: allowed.test\r\n\r\n";
+
+fn both_ways(ports: &[u16], case: impl Fn(&Lab, &Sidecar<'_>)) {
+    for inspect in [false, true] {
+        println!("inspect: {inspect}");
+        let lab = Lab::with_echo_on(ports);
+        let sidecar = lab.sidecar(&format!("{{inspect: {inspect}, allowList: ['*.test']}}"), &[]);
+        lab.dig("allowed.test");
+        case(&lab, &sidecar);
+    }
+}
+
+fn server(lab: &Lab, port: u16, handle: impl Fn(TcpStream) -> std::io::Result<()> + Clone + Send + 'static) {
+    serve(lab.world.enter(|| TcpListener::bind(("::", port))).unwrap(), handle);
+}
+
+fn hello() -> Vec<u8> {
+    client_hello("allowed.test", 0, 16384)
+}
+
+fn open(lab: &Lab, port: u16, first: &[u8]) -> TcpStream {
+    let mut stream = lab.connect(&format!("198.51.100.10:{port}")).unwrap();
+    stream.write_all(first).unwrap();
+    stream
+}
+
+/// How many bytes come, and how the stream then ends.
+fn drain(stream: &mut TcpStream) -> (usize, Option<ErrorKind>) {
+    let mut all = Vec::new();
+    let end = stream.read_to_end(&mut all).err().map(|error| error.kind());
+    (all.len(), end)
+}
+
+#[test]
+fn address_that_leads_nowhere_gives_way_to_the_names_others() {
+    for (dead, action) in
+        [("ip6 daddr 2001:db8::10", "drop"), ("ip6 daddr 2001:db8::10", "reject"), ("ip daddr 198.51.100.10", "drop")]
+    {
+        both_ways(&[80, 443], |lab, _| {
+            lab.run_in_world(&format!("nft add table inet t; add chain inet t i {{ type filter hook input priority 0; }}; add rule inet t i {dead} {action}"));
+            let both = "allowed.test:80:[2001:db8::10],198.51.100.10";
+            lab.dig("allowed.test AAAA");
+            let expected = if dead.starts_with("ip6") { "198.51.100.10" } else { "2001:db8::10" };
+            let reply =
+                lab.run(&format!("curl -sS -m 8 --resolve {both} http://allowed.test http://allowed.test")).success();
+            assert_eq!(reply, expected.repeat(2));
+        });
+    }
+}
+
+#[test]
+fn fallback_serves_tls_too_and_keeps_to_the_addresses_that_the_policy_allows() {
+    let lab = Lab::default();
+    lab.run_in_world("nft add table inet t; add chain inet t i { type filter hook input priority 0; }; add rule inet t i ip6 daddr 2001:db8::10 reject");
+    lab.upstream.set(
+        "risky.test",
+        ["2001:db8::10", "203.0.113.66", "10.42.0.2"].map(|at| address("risky.test", 300, at)).into(),
+    );
+    let _sidecar = lab.sidecar(
+        "{inspect: true, egress: [{action: allow, target: '*.test'}, {action: deny, target: 203.0.113.66}]}",
+        &[],
+    );
+    serve(lab.pod.enter(|| TcpListener::bind("0.0.0.0:443")).unwrap(), |mut stream| {
+        stream.write_all(&client_hello("risky.test", 0, 16384))
+    });
+    lab.dig("allowed.test AAAA risky.test AAAA");
+    let attempt = |name| passes(&mut lab.connect("[2001:db8::10]:443").unwrap(), &client_hello(name, 0, 16384), 16384);
+    assert_eq!([attempt("allowed.test"), attempt("risky.test")], [true, false]);
+}
+
+#[test]
+fn response_arrives_whole_when_the_server_has_closed_and_the_client_still_writes() {
+    const SIZE: usize = 2 << 20;
+    both_ways(&[], |lab, _| {
+        // As nginx does: it reads on until its peer has the whole response, and then goes.
+        server(lab, 443, |mut stream| {
+            stream.write_all(&vec![7; SIZE])?;
+            stream.shutdown(Shutdown::Write)?;
+            stream.set_read_timeout(Some(Duration::from_millis(1)))?;
+            while egress_tests::lab::unacknowledged(&stream) > 0 {
+                let _ = stream.read(&mut [0; 4096]);
+            }
+            Ok(())
+        });
+        let (mut stream, mut received) = (open(lab, 443, &hello()), 0);
+        SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
+        while let Ok(length @ 1..) = stream.read(&mut [0; 16 << 10]) {
+            received += length;
+            let _ = stream.write_all(b"window update");
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        assert_eq!(received, SIZE);
+    });
+}
+
+#[test]
+fn reset_from_either_end_is_passed_on_after_the_bytes_before_it() {
+    both_ways(&[], |lab, _| {
+        let (report, ends) = mpsc::channel();
+        server(lab, 443, move |mut stream| {
+            stream.read_exact(&mut hello())?;
+            stream.write_all(&[7; 30_000])?;
+            let mut order = [0];
+            stream.read_exact(&mut order)?;
+            if order == *b"!" {
+                return SockRef::from(&stream).set_linger(Some(Duration::ZERO));
+            }
+            report.send(drain(&mut stream)).map_err(std::io::Error::other)
+        });
+        let mut stream = open(lab, 443, &hello());
+        stream.peek(&mut [0]).and_then(|_| stream.write_all(b"!")).unwrap();
+        assert_eq!(drain(&mut stream), (30_000, Some(ErrorKind::ConnectionReset)));
+
+        let mut stream = open(lab, 443, &hello());
+        stream.read_exact(&mut [0; 30_000]).and_then(|()| stream.write_all(b"?rest")).unwrap();
+        SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+        drop(stream);
+        assert_eq!(ends.recv().unwrap(), (4, Some(ErrorKind::ConnectionReset)));
+    });
+}
+
+#[test]
+fn outgoing_socket_sends_keepalives() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &["--proxy-addr", "127.0.0.1:3128"]);
+    lab.dig("allowed.test");
+    let mut streams = [open(&lab, 443, &hello()), open(&lab, 80, GET), lab.connect("127.0.0.1:3128").unwrap()];
+    streams[2].write_all(b"CONNECT allowed.test:22 HTTP/1.1\r\n\r\n").unwrap();
+    streams.iter().for_each(|stream| assert!(stream.peek(&mut [0]).is_ok()));
+    let is_probed_soon =
+        |line: &&str| line.contains("egress-sidecar") && line.contains("timer:(keepalive,1") && !line.contains("min");
+    eventually("three sockets have the timer", || {
+        lab.run("ss -Htnop dst 198.51.100.10").success().lines().filter(is_probed_soon).count() == 3
+    });
+}
+
+/// The range of ports is cut to 300, so that 2,000 connections are to it what 200,000 are to Linux's.
+#[test]
+fn short_connections_to_many_addresses_do_not_use_up_the_source_ports() {
+    both_ways(&[], |lab, _| {
+        server(lab, 443, |mut stream| {
+            stream
+                .read_exact(&mut hello())
+                .and_then(|()| stream.write_all(b"!"))
+                .and_then(|()| stream.read(&mut [0]))
+                .map(drop)
+        });
+        lab.upstream.set("many.test", (1..=20).map(|n| address("many.test", 300, &format!("203.0.113.{n}"))).collect());
+        lab.dig("many.test");
+        lab.pod.sysctl("ipv4/ip_local_port_range", "40000 40299");
+        let hello = client_hello("many.test", 3, 16384);
+        lab.pod.enter(|| {
+            for n in 0..2000 {
+                let mut stream = TcpStream::connect((format!("203.0.113.{}", 1 + n % 20), 443)).unwrap();
+                stream
+                    .write_all(&hello)
+                    .and_then(|()| stream.read_exact(&mut [0]))
+                    .unwrap_or_else(|error| panic!("{n}: {error}"));
+            }
+        });
+    });
+}
+
+#[test]
+fn hello_of_every_tls_version_is_read_for_its_name() {
+    let (lab, _sites) = Lab::with_sites();
+    let sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
+    let connects = |version: &str, name: &str| {
+        let line = format!(
+            "openssl s_client -4 -{version} -cipher DEFAULT:@SECLEVEL=0 -servername {name} -connect allowed.test:443"
+        );
+        lab.run(&line).stdout.contains("BEGIN CERTIFICATE")
+    };
+    for version in ["tls1", "tls1_1", "tls1_2", "tls1_3"] {
+        assert_eq!([connects(version, "allowed.test"), connects(version, "blocked.test")], [true, false], "{version}");
+    }
+    sidecar.expect_audit(json!({"decision": "blocked", "host": "blocked.test"}));
+    assert!(!json!(sidecar.audit()).to_string().contains("names no host"));
+}
+
+#[test]
+fn half_closed_connection_outlives_the_kernels_short_memory_of_it() {
+    both_ways(&[], |lab, sidecar| {
+        // Seconds instead of a minute or two.
+        for state in ["close_wait", "fin_wait"] {
+            lab.pod.sysctl(&format!("netfilter/nf_conntrack_tcp_timeout_{state}"), "1");
+        }
+        let late_reply = |mut stream: TcpStream| {
+            drain(&mut stream);
+            std::thread::sleep(Duration::from_secs(3));
+            (0..2).try_for_each(|_| stream.write_all(&[7; 500_000]))
+        };
+        server(lab, 443, late_reply);
+        serve(lab.pod.enter(|| TcpListener::bind("0.0.0.0:9000")).unwrap(), late_reply);
+        let mut streams = [open(lab, 443, &hello()), lab.world.connect("10.42.0.2:9000").unwrap()];
+        streams.iter().for_each(|stream| stream.shutdown(Shutdown::Write).unwrap());
+        sidecar.api("PATCH /policy", r#"[{"action": "allow", "target": "203.0.113.1"}]"#).json();
+        assert_eq!(streams.each_mut().map(drain), [(1_000_000, None); 2]);
+        assert_eq!(sidecar.metric(r#"decisions_total{layer="net",decision="blocked"}"#), 0);
+    });
+}
+
+#[test]
+fn plain_response_keeps_its_words_and_ends_as_the_server_ended_it() {
+    const WHOLE: &str =
+        "HTTP/1.1 299 Fine By Me\r\nx-lOwEr: 1\r\nSet-Cookie: a\r\nSet-Cookie: b\r\nContent-Length: 2\r\n\r\nhi";
+    for reply in [WHOLE, "HTTP/1.0 200 OK\r\n\r\nup to the close", ""] {
+        both_ways(&[], |lab, _| {
+            server(lab, 80, move |mut stream| {
+                read_response(&mut stream).and_then(|_| stream.write_all(reply.as_bytes()))
+            });
+            let mut received = String::new();
+            open(lab, 80, GET).read_to_string(&mut received).unwrap();
+            assert_eq!(received.replace("Connection: close\r\n", ""), reply);
+        });
+    }
+}
+
+#[test]
+fn server_that_refuses_an_upload_is_heard() {
+    for expect in ["Expect:", "Expect:100-continue"] {
+        both_ways(&[], |lab, _| {
+            server(lab, 80, |mut stream| {
+                stream.read_exact(&mut [0; 50])?;
+                stream.write_all(b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")?;
+                std::thread::sleep(Duration::from_millis(300));
+                Ok(())
+            });
+            std::fs::File::create(lab.path("upload")).unwrap().set_len(64 << 20).unwrap();
+            let outcome = lab
+                .run(&format!("curl -4sS -H {expect} -T upload -w %{{http_code}},%{{size_upload}} http://allowed.test"))
+                .success();
+            assert!(outcome.starts_with("413,") && (expect == "Expect:" || outcome == "413,0"), "{outcome}");
+        });
+    }
+}
+
+#[test]
+fn events_are_streamed_and_the_server_learns_that_the_client_has_left() {
+    both_ways(&[], |lab, _| {
+        let (report, ends) = mpsc::channel();
+        server(lab, 80, move |mut stream| {
+            read_response(&mut stream)?;
+            stream.write_all(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nfirst\r\n")?;
+            report.send(drain(&mut stream).0).map_err(std::io::Error::other)
+        });
+        let (mut stream, mut chunk) = (open(lab, 80, GET), [0; 10]);
+        read_response(&mut stream).and_then(|_| stream.read_exact(&mut chunk)).unwrap();
+        assert_eq!(&chunk, b"5\r\nfirst\r\n");
+        drop(stream);
+        assert_eq!(ends.recv_timeout(Duration::from_secs(20)), Ok(0));
+    });
+}
+
+#[test]
+fn rule_with_inspect_false_carries_what_has_no_name_on_its_own_ports_only() {
+    let lab = Lab::default();
+    let policy = |inspect: &str| {
+        format!(
+            "{{inspect: true, egress: [{{action: allow, target: allowed.test, ports: [443, 443/udp]{inspect}}},
+              {{action: allow, target: '*.test', ports: [80, 443, 443/udp]}}]}}"
+        )
+    };
+    let flags = ["--proxy-addr", "127.0.0.1:3128"];
+    let mut sidecar = lab.sidecar(&policy(", inspect: false"), &flags);
+    lab.dig("allowed.test other.test");
+    let carries_ssh = |address| lab.connect(address).is_ok_and(|mut stream| passes(&mut stream, b"SSH-2.0-x\r\n", 99));
+    for _ in ["now", "after a restart"] {
+        assert_eq!(
+            ["198.51.100.10:443", "198.51.100.10:80", "198.51.100.20:443"].map(carries_ssh),
+            [true, false, false]
+        );
+        assert_eq!(
+            ["198.51.100.10:443", "198.51.100.20:443"].map(|address| lab.datagram_arrives(address)),
+            [true, false]
+        );
+        sidecar.stop(nix::sys::signal::SIGKILL);
+        sidecar = lab.restart(&flags);
+    }
+    let mut streams = [lab.connect("198.51.100.10:443").unwrap(), crate::proxy::connect(&lab, "allowed.test:443").1];
+    sidecar.api("PATCH /policy", r#"[{"action": "allow", "target": "203.0.113.1"}]"#).json();
+    assert_eq!(streams.each_mut().map(echoes), [true; 2]);
+    assert_eq!(sidecar.api("GET /policy", "").json()["policy"]["egress"][1]["inspect"], false);
+    sidecar.api("POST /policy", &policy("")).json();
+    assert_eq!(streams.each_mut().map(echoes), [false; 2]);
+}

@@ -1,0 +1,167 @@
+//! A client gets what it would have got from the real resolvers. Where it can, glibc alone is run first to show what.
+
+use std::time::Duration;
+
+use egress_tests::lab::dns::{self, address, alias, response};
+use egress_tests::lab::{Lab, POD, Reach};
+use hickory_proto::op::{Message, ResponseCode};
+use nix::sys::signal::SIGTERM;
+
+/// The lab's resolver first, and a second one that has its own address for `other.test` and lacks `inside.test`.
+fn with_two(options: &str) -> (Lab, dns::Upstream) {
+    let lab = Lab::default();
+    let second = dns::Upstream::start(&lab.world, "198.51.100.53:53");
+    second.set("other.test", vec![address("other.test", 300, "198.51.100.2")]);
+    lab.upstream.set("inside.test", vec![address("inside.test", 300, "198.51.100.44")]);
+    lab.write("resolv.conf", &format!("nameserver 10.43.0.10\nnameserver 198.51.100.53\noptions {options}\n"));
+    (lab, second)
+}
+
+/// The address that glibc finds.
+fn getent(lab: &Lab, name: &str) -> String {
+    lab.run(&format!("getent ahostsv4 {name}")).stdout.split(' ').next().unwrap().to_owned()
+}
+
+#[test]
+fn slow_answer_is_waited_for_and_retires_no_resolver() {
+    let (lab, second) = with_two("ndots:1");
+    for (name, delay) in [("other.test", 1200), ("slower.test", 2500)] {
+        lab.upstream.script(name, move |query| {
+            std::thread::sleep(Duration::from_millis(delay));
+            response(query, ResponseCode::NoError, vec![address(name, 300, "198.51.100.20")]).to_vec().ok()
+        });
+    }
+    let _sidecar = lab.sidecar("['*.test']", &[]);
+    let found = ["other.test", "slower.test", "inside.test"].map(|name| getent(&lab, name));
+    assert_eq!(found, ["198.51.100.20", "198.51.100.20", "198.51.100.44"]);
+    assert!(second.received().is_empty());
+}
+
+#[test]
+fn second_resolver_is_asked_exactly_when_glibc_would_ask_it() {
+    type Reply = fn(&Message) -> Option<Message>;
+    fn empty(query: &Message, code: ResponseCode) -> Option<Message> {
+        Some(response(query, code, Vec::new()))
+    }
+    let cases: [(&str, Reply, &str); 7] = [
+        ("silence", |_| None, "198.51.100.2"),
+        ("SERVFAIL", |query| empty(query, ResponseCode::ServFail), "198.51.100.2"),
+        ("REFUSED", |query| empty(query, ResponseCode::Refused), "198.51.100.2"),
+        ("NOTIMP", |query| empty(query, ResponseCode::NotImp), "198.51.100.2"),
+        (
+            "a referral",
+            |query| {
+                let mut referral = empty(query, ResponseCode::NoError)?;
+                referral.metadata.recursion_available = false;
+                Some(referral)
+            },
+            "198.51.100.2",
+        ),
+        ("no records", |query| empty(query, ResponseCode::NoError), ""),
+        ("NXDOMAIN", |query| empty(query, ResponseCode::NXDomain), ""),
+    ];
+    for (case, reply, expected) in cases {
+        let (lab, _second) = with_two("timeout:1");
+        lab.upstream.script("other.test", move |query| reply(query)?.to_vec().ok());
+        assert_eq!(getent(&lab, "other.test"), expected, "{case}, with no sidecar");
+        let _sidecar = lab.sidecar("['*.test']", &[]);
+        assert_eq!([getent(&lab, "other.test"), getent(&lab, "inside.test")], [expected, "198.51.100.44"], "{case}");
+    }
+}
+
+#[test]
+fn second_resolvers_ignorance_is_not_remembered() {
+    let (lab, _second) = with_two("ndots:1");
+    let _sidecar = lab.sidecar("['*.test']", &[]);
+    for (code, expected) in [(ResponseCode::ServFail, ""), (ResponseCode::NoError, "198.51.100.44")] {
+        lab.upstream.script("inside.test", move |query| {
+            response(query, code, vec![address("inside.test", 300, "198.51.100.44")]).to_vec().ok()
+        });
+        assert_eq!(getent(&lab, "inside.test"), expected);
+    }
+}
+
+#[test]
+fn rotate_and_use_vc_are_honoured() {
+    let (lab, second) = with_two("rotate use-vc");
+    lab.run_in_world("nft add table inet t; add chain inet t i { type filter hook input priority 0; }; add rule inet t i udp dport 53 drop");
+    let _sidecar = lab.sidecar("['*.test']", &[]);
+    (0..4).for_each(|n| assert_eq!(getent(&lab, &format!("n{n}.shop.test")), "198.51.100.30"));
+    assert_eq!([lab.upstream.asked().len(), second.asked().len()], [2, 2]);
+}
+
+#[test]
+fn answer_that_ends_at_an_alias_is_followed_to_its_address() {
+    let lab = Lab::default();
+    lab.upstream.set("www.test", vec![alias("www.test", "edge.cdn.test")]);
+    lab.upstream.set("edge.cdn.test", vec![alias("edge.cdn.test", "other.test")]);
+    lab.upstream.set("gone.test", vec![alias("gone.test", "nowhere.test")]);
+    let _sidecar = lab.sidecar("[www.test, gone.test]", &[]);
+    assert_eq!(lab.run("curl -sS http://www.test").success(), "198.51.100.20");
+    assert_eq!(lab.dig("+short www.test"), "edge.cdn.test.\nother.test.\n198.51.100.20\n");
+    assert_eq!(["gone.test", "other.test"].map(|name| lab.status(name)), ["NXDOMAIN"; 2]);
+}
+
+#[test]
+fn dnsmasqs_alias_for_a_name_that_it_forwards_has_an_address() {
+    let lab = Lab::default();
+    let _dnsmasq =
+        lab.dnsmasq(&lab.world, "198.51.100.53", 53, &["--cname=www.test,other.test", "--server=10.43.0.10"]);
+    assert_eq!(lab.dig("+short @198.51.100.53 www.test"), "other.test.\n");
+    let _sidecar = lab.sidecar("[www.test]", &["--upstream", "198.51.100.53"]);
+    assert_eq!(lab.run("curl -4sS http://www.test").success(), "198.51.100.20");
+}
+
+#[test]
+fn socket_bound_to_an_interface_is_answered_and_inspected() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
+    for server in ["10.43.0.10:53", "[2001:db8::53]:53"] {
+        let ask = |name| {
+            lab.pod.enter(|| dns::exchange_on("eth0", server, &dns::query(name, 1.into()))).metadata.response_code
+        };
+        assert_eq!([ask("allowed.test"), ask("blocked.test")], [ResponseCode::NoError, ResponseCode::NXDomain]);
+    }
+    for (family, expected) in [("-4", "198.51.100.10"), ("-6", "2001:db8::10")] {
+        let curl = |host| {
+            lab.run(&format!("curl {family} -sS -m 10 --interface if!eth0 -H Host:{host} http://allowed.test"))
+                .success()
+        };
+        assert_eq!([curl("allowed.test"), curl("blocked.test")], [expected, "Egress blocked by policy"]);
+    }
+}
+
+#[test]
+fn listeners_on_the_pods_address_are_closed_to_others_and_a_later_address_is_served_too() {
+    let lab = Lab::default();
+    let _sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
+    for address in ["10.42.0.2:15353", "10.42.0.2:15380", "[2001:db8:ffff::2]:15353", "[2001:db8:ffff::2]:15380"] {
+        assert!(lab.world.connect(address).is_err(), "{address}");
+    }
+    let outside = egress_tests::programs::Run::of(
+        lab.in_world("dig").args(["+tries=1", "+time=1", "-p15353", &format!("@{POD}"), "allowed.test"]),
+        "",
+    );
+    assert!(outside.code == 9 && lab.upstream.received().is_empty(), "{outside}");
+
+    lab.pod.ip("addr add 10.42.0.3/24 dev eth0");
+    assert_eq!(lab.dig("+short -b 10.42.0.3 allowed.test"), "198.51.100.10\n");
+    lab.expect(Reach::Open, &["198.51.100.10:22"]);
+}
+
+#[test]
+fn own_address_is_looked_up_in_reverse_and_no_other() {
+    let lab = Lab::default();
+    lab.upstream.set("2.0.42.10.in-addr.arpa", vec![dns::pointer("2.0.42.10.in-addr.arpa", "box.test")]);
+    let mut sidecar = lab.sidecar("{}", &[]);
+    assert_eq!(lab.dig("+short -x 10.42.0.2"), "box.test.\n");
+    lab.dig("-x 2001:db8:ffff::2 -x 127.0.0.1 -x 203.0.113.66");
+    sidecar.stop(SIGTERM);
+    let blocked: Vec<_> = sidecar
+        .audit()
+        .into_iter()
+        .filter(|line| line["decision"] == "blocked")
+        .map(|line| line["host"].clone())
+        .collect();
+    assert_eq!((blocked, lab.upstream.asked().len()), (vec!["66.113.0.203.in-addr.arpa".into()], 3));
+}
