@@ -1,4 +1,4 @@
-//! Any bytes as the start of an HTTP request.
+//! Any bytes as the start of a TLS connection.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Any bytes as the start of an HTTP request.
+//! Any bytes as the method, the URL and the hosts of an HTTP request.
 
 #![no_main]
 
