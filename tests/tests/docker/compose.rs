@@ -1,8 +1,8 @@
-//! What `egress-compile compose` prints, brought up unedited. A second file only moves it to the test's network.
+//! What `egress-compile compose` prints, brought up unedited by Compose 2. A second file only sets its network.
 
 use std::process::Command;
 
-use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE, docker};
+use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
 use egress_tests::programs::{Run, compile, root, tool};
 
 struct Project(tempfile::TempDir, String);
@@ -27,9 +27,8 @@ impl Project {
     }
 
     fn compose(&self, arguments: &[&str]) -> Run {
-        let plugin = docker(&["compose", "version"]).code == 0;
-        let mut command = Command::new(tool(if plugin { "docker" } else { "docker-compose" }));
-        command.args(plugin.then_some("compose")).args(["-p", &self.1, "-f", "compose.yaml", "-f", "network.yaml"]);
+        let mut command = Command::new(tool("compose2"));
+        command.args(["-p", &self.1, "-f", "compose.yaml", "-f", "network.yaml"]);
         Run::of(command.args(arguments).current_dir(&self.0), "")
     }
 
