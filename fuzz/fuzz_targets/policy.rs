@@ -27,5 +27,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_eq!(write::compiled(&again), written);
         }
     }
+    // What parses as a policy does so as a manifest too, with no spelling to mend.
+    if let Ok(source) = Source::read("manifest.yaml", bytes) {
+        assert!(document::parse_manifests(&source).is_ok() || document::parse(&source).is_err());
+    }
     assert!(!diagnostics.render(false).contains(|c: char| c.is_control() && c != '\n'));
 });

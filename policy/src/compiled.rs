@@ -27,7 +27,7 @@ impl CompiledPolicy {
 
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
-        let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect);
+        let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect) || self.facts.needs_format_2();
         if needs_version_2 { 2 } else { FORMAT_VERSION }
     }
 

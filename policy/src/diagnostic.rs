@@ -67,6 +67,13 @@ codes! {
     MetadataAddress "metadata-address" "A rule opens an address at which a cloud hands out credentials.",
     AnyPort "any-port" "A name is allowed on every protocol and port.",
     FailedTest "failed-test" "One of a policy's `tests` does not hold.",
+    UnreachableName "unreachable-name" "An address deny takes every IPv4 address from an allowed name.",
+    CniLimit "cni-limit" "A NetworkPolicy is past a limit of the platform's CNI.",
+    UnprotectedRange "unprotected-range" "The cluster has public addresses that the profile does not protect.",
+    NotInjected "not-injected" "An object runs pods, and has no pod template to add the sidecar to.",
+    NotEnforced "not-enforced" "The CNI does not apply NetworkPolicy to a pod, or to one of its interfaces.",
+    SidecarRefused "sidecar-refused" "The platform refuses the sidecar, or cannot start it, until something is set.",
+    SidecarResources "sidecar-resources" "The sidecar's resources do not fit the pod or its namespace.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.
@@ -188,6 +195,14 @@ impl Diagnostics {
 
     pub fn iter(&self) -> impl Iterator<Item = &Diagnostic> {
         self.kept.iter()
+    }
+
+    /// Makes an error of every warning so far.
+    pub fn deny_warnings(&mut self) {
+        for warning in self.kept.iter_mut().filter(|diagnostic| diagnostic.severity == Severity::Warning) {
+            warning.severity = Severity::Error;
+            self.errors += 1;
+        }
     }
 
     /// Drops the warnings that `keep` rejects. Errors always stay.

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use granit_parser::{ErrorKind, Event, Parser, ScalarStyle};
+use granit_parser::{ErrorKind, Event, Parser, ScalarStyle, Tag};
 
 use crate::{Code, Diagnostic, Location, Source};
 
@@ -86,6 +86,34 @@ impl Open {
 
 /// Parses every document of a YAML stream, leaving out the blank ones. JSON is read as YAML.
 pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
+    parse_with(source, |tag| matches!(tag.core_suffix(), Some("str" | "int" | "bool" | "seq" | "map")))
+}
+
+/// Like [`parse`], for Kubernetes objects: it also takes the tags and the loose spellings that kubectl takes.
+///
+/// If it had to mend a spelling, the locations are in a mended copy of the source, which has the same lines.
+pub fn parse_manifests(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
+    // kubectl decodes `!!binary`, and has no use for a tag that it does not know.
+    let takes = |tag: &Tag| standard_name(tag).is_none_or(|name| name != "binary");
+    match parse_with(source, takes) {
+        Err(error) if error.code == Code::Syntax => {
+            parse_with(&Source::new(source.name(), &crate::respell::for_yaml_1_2(source.text())), takes)
+        }
+        parsed => parsed,
+    }
+}
+
+/// The `name` of `!!name`.
+fn standard_name(tag: &Tag) -> Option<std::borrow::Cow<'_, str>> {
+    tag.suffix_in_namespace("tag:yaml.org,2002:")
+}
+
+/// Whether a scalar with this tag is something other than a string, even in quotes.
+fn is_typed(tag: &Tag) -> bool {
+    standard_name(tag).is_some_and(|name| ["int", "bool", "float", "null", "merge"].contains(&&*name))
+}
+
+fn parse_with(source: &Arc<Source>, takes: impl Fn(&Tag) -> bool) -> Result<Vec<Node>, Diagnostic> {
     let mut documents = Vec::new();
     let mut stack: Vec<Open> = Vec::new();
     let mut anchors: HashMap<usize, Measured> = HashMap::new();
@@ -96,18 +124,14 @@ pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
         let here = source.locate(span.clone());
         let limit = |message: &str, help: &str| Diagnostic::error(Code::Limit, message).at(&here, "").help(help);
 
-        if let Some(tag) =
-            event.tag().filter(|tag| !matches!(tag.core_suffix(), Some("str" | "int" | "bool" | "seq" | "map")))
-        {
+        if let Some(tag) = event.tag().filter(|tag| !takes(tag)) {
             let error =
                 Diagnostic::error(Code::Syntax, format!("the YAML tag `{}` has no meaning here", tag.original()));
             return Err(error.at(&here, "").help("remove it; a `!` does not negate a value"));
         }
         let (done, anchor) = match event {
             Event::Scalar { value, style, anchor_id, ref tag, .. } => {
-                let plain = tag
-                    .as_ref()
-                    .map_or(matches!(style, ScalarStyle::Plain { .. }), |tag| tag.core_suffix() != Some("str"));
+                let plain = tag.as_ref().map_or(matches!(style, ScalarStyle::Plain { .. }), |tag| is_typed(tag));
                 let weight = value.len() + NODE_WEIGHT;
                 let value = match &*value {
                     "" | "~" | "null" | "Null" | "NULL" if plain => Value::Null,

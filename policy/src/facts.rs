@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use crate::address::{EVERYWHERE, is_single, v4, v6};
-use crate::{AddressSet, Labels};
+use crate::family::RESERVED_FOR_NAT64;
+use crate::{AddressSet, IpFamilies, Labels, Nat64Prefix, PodSelector, PortSet};
 
 /// This host, loopback, link-local, multicast and reserved.
 const SPECIAL: [IpNet; 6] = [
@@ -16,6 +17,9 @@ const SPECIAL: [IpNet; 6] = [
     v6([0xfe80, 0, 0, 0, 0, 0, 0, 0], 10),
     v6([0xff00, 0, 0, 0, 0, 0, 0, 0], 8),
 ];
+
+/// The part of [`SPECIAL`] that clusters short of private addresses give to pods.
+const CLASS_E: IpNet = v4([240, 0, 0, 0], 4);
 
 /// The last three are all of IPv6 outside `2000::/3`.
 const PRIVATE: [IpNet; 7] = [
@@ -38,6 +42,25 @@ pub struct ClusterDns {
     pub addresses: Vec<IpAddr>,
 }
 
+/// Pods that answer lookups.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DnsPods {
+    pub namespace: String,
+    pub labels: Labels,
+    pub port: u16,
+}
+
+impl DnsPods {
+    pub fn selector(&self) -> PodSelector {
+        PodSelector { namespace: Some(self.namespace.clone()), labels: self.labels.clone() }
+    }
+
+    pub fn ports(&self) -> PortSet {
+        PortSet::tcp_and_udp(self.port)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Facts {
@@ -48,6 +71,10 @@ pub struct Facts {
     pub cluster_domain: String,
     /// `None` outside Kubernetes, where there are no pods to name.
     pub dns: Option<ClusterDns>,
+    /// Resolvers beside the pods that `dns` selects, such as a cache on each node.
+    pub more_dns_pods: Vec<DnsPods>,
+    pub ip_families: IpFamilies,
+    pub nat64_prefix: Option<Nat64Prefix>,
 }
 
 impl Default for Facts {
@@ -59,6 +86,9 @@ impl Default for Facts {
             protect_private: true,
             cluster_domain: "cluster.local".to_owned(),
             dns: None,
+            more_dns_pods: Vec::new(),
+            ip_families: IpFamilies::Both,
+            nat64_prefix: None,
         }
     }
 }
@@ -85,17 +115,83 @@ impl Facts {
 
     /// What allowing `network` opens: all of it but the protected ranges strictly inside it.
     pub fn opened_by(&self, network: &IpNet) -> AddressSet {
-        let inside = self.protected().filter(|range| *range != network && network.contains(*range));
-        AddressSet::from_networks([network]).subtract(&AddressSet::from_networks(inside))
+        let network = self.judged_as(*network);
+        let protected = self.protected().map(|range| self.judged_as(*range));
+        let inside: Vec<IpNet> = protected.filter(|range| *range != network && network.contains(range)).collect();
+        self.matched_by(&[network]).subtract(&self.matched_by(&inside))
     }
 
     pub fn public(&self) -> AddressSet {
-        AddressSet::from_networks(&EVERYWHERE).subtract(&AddressSet::from_networks(self.protected()))
+        self.matched_by(&EVERYWHERE).subtract(&self.matched_by(self.protected()))
+    }
+
+    /// The network that rules judge in place of this one: the IPv4 one that it holds, if it is in the NAT64 prefix.
+    pub fn judged_as(&self, network: IpNet) -> IpNet {
+        self.nat64_prefix.and_then(|prefix| prefix.extract(network)).unwrap_or(network)
+    }
+
+    /// Where a pod connects to reach this address: at its NAT64 form, if the pod has no IPv4.
+    pub fn reached_at(&self, address: IpAddr) -> IpAddr {
+        match self.nat64_prefix {
+            Some(prefix) if self.ip_families == IpFamilies::Ipv6 => prefix.embed(address),
+            _ => address,
+        }
+    }
+
+    /// The destinations of packets that these networks stand for: with their NAT64 forms, and in open families only.
+    ///
+    /// Every set of addresses that either layer enforces comes from here.
+    pub fn matched_by<'a>(&self, networks: impl IntoIterator<Item = &'a IpNet>) -> AddressSet {
+        let judged = networks.into_iter().map(|network| self.judged_as(*network));
+        let mut addresses = AddressSet::from_ranges(judged.map(|network| (network.network(), network.broadcast())));
+        if let Some(prefix) = self.nat64_prefix {
+            addresses = prefix.mirror(&addresses);
+        }
+        match self.ip_families {
+            IpFamilies::Both => addresses,
+            family => addresses.intersect(&family.addresses()),
+        }
+    }
+
+    /// Why no rule is the cure for an address that is blocked as protected, if the profile is.
+    pub fn closed_by_profile(&self, address: IpAddr) -> Option<&'static str> {
+        let is_nat64 = RESERVED_FOR_NAT64.iter().any(|prefix| prefix.contains(&address));
+        if !self.ip_families.contains(address) {
+            Some("an address family that the profile's ipFamilies leaves out")
+        } else if is_nat64 && self.judged_as(address.into()).addr() == address {
+            Some("a DNS64 answer: set nat64Prefix in the profile")
+        } else {
+            None
+        }
+    }
+
+    /// Every set of pods that answers lookups. There are none outside Kubernetes.
+    pub fn dns_pods(&self) -> Vec<DnsPods> {
+        let Some(dns) = &self.dns else { return Vec::new() };
+        let first = DnsPods { namespace: dns.namespace.clone(), labels: dns.labels.clone(), port: dns.port };
+        [first].into_iter().chain(self.more_dns_pods.iter().cloned()).collect()
+    }
+
+    /// The resolvers that are not pods, in open families only.
+    pub fn dns_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let addresses = self.dns.iter().flat_map(|dns| &dns.addresses).copied();
+        addresses.filter(|address| self.ip_families.contains(*address))
+    }
+
+    /// Whether any fact is set that a compiled policy of the first format cannot hold.
+    pub(crate) fn needs_format_2(&self) -> bool {
+        self.ip_families != IpFamilies::Both || self.nat64_prefix.is_some() || self.dns_pods().len() > 1
     }
 
     /// Whether a name is under the cluster domain, and so a Service's or a pod's.
     pub fn is_cluster_name(&self, name: &str) -> bool {
         self.dns.is_some() && name.strip_suffix(&self.cluster_domain).is_some_and(|rest| rest.ends_with('.'))
+    }
+
+    /// Like [`Self::is_cluster_name`], and for the short forms that a pod's search list completes.
+    pub fn is_service_name(&self, name: &str) -> bool {
+        let is_short = !name.contains('.') || name.ends_with(".svc") || name == "kubernetes.default";
+        self.is_cluster_name(name) || (is_short && self.dns.is_some())
     }
 
     pub fn knows_cluster_ranges(&self) -> bool {
@@ -107,9 +203,18 @@ impl Facts {
     /// Private ranges stand in for unknown ones only while they are protected: otherwise the NetworkPolicy for names
     /// opens them, and leaving them to the CNI would open them without any lookup.
     pub(crate) fn cluster_addresses(&self) -> AddressSet {
+        let special = AddressSet::from_networks(&SPECIAL);
         let guessed = PRIVATE.iter().filter(|_| self.protect_private && !self.knows_cluster_ranges());
+        let guessed = AddressSet::from_networks(guessed).subtract(&special);
+        let declared = AddressSet::from_networks(self.pod_cidrs.iter().chain(&self.service_cidrs))
+            .subtract(&special.subtract(&AddressSet::from_networks([&CLASS_E])));
+
         let hosts = self.protected_cidrs.iter().filter(|range| is_single(range));
-        let never = AddressSet::from_networks(SPECIAL.iter().chain(&Self::METADATA).chain(hosts));
-        AddressSet::from_networks(self.pod_cidrs.iter().chain(&self.service_cidrs).chain(guessed)).subtract(&never)
+        let mut never = AddressSet::from_networks(Self::METADATA.iter().chain(&RESERVED_FOR_NAT64).chain(hosts));
+        // A NAT64 prefix may lie in a private range, and the NetworkPolicy for names opens its public part.
+        if let Some(prefix) = self.nat64_prefix {
+            never = never.union(&prefix.addresses());
+        }
+        declared.union(&guessed).subtract(&never).intersect(&self.ip_families.addresses())
     }
 }

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
-use crate::{CompiledPolicy, Facts, Policy, PortRange, PortSet, Protocol, Rule, Target, address};
+use crate::{CompiledPolicy, DnsPods, Facts, IpFamilies, Policy, PortRange, PortSet, Protocol, Rule, Target, address};
 
 /// An object of the entries that are neither null nor an empty list.
 fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
@@ -80,12 +80,15 @@ pub fn policy(policy: &Policy) -> Value {
 
 /// Facts, under the keys that a profile gives them.
 pub fn facts(facts: &Facts) -> Value {
+    let pods = |pods: &DnsPods| json!({"namespace": pods.namespace, "labels": pods.labels, "port": pods.port});
+    let families = Some(facts.ip_families).filter(|families| *families != IpFamilies::Both);
     let dns = facts.dns.as_ref().map(|dns| {
         object([
             ("namespace", json!(dns.namespace)),
             ("labels", json!(dns.labels)),
             ("port", dns.port.into()),
             ("addresses", dns.addresses.iter().map(ToString::to_string).collect()),
+            ("pods", facts.more_dns_pods.iter().map(pods).collect()),
         ])
     });
     object([
@@ -95,6 +98,8 @@ pub fn facts(facts: &Facts) -> Value {
         ("protectPrivate", facts.protect_private.into()),
         ("clusterDomain", json!(facts.cluster_domain)),
         ("dns", dns.into()),
+        ("ipFamilies", json!(families.map(IpFamilies::names))),
+        ("nat64Prefix", facts.nat64_prefix.map(|prefix| prefix.to_string()).into()),
     ])
 }
 

@@ -1,8 +1,12 @@
 //! The built-in tiers and cluster presets, and the [`Profile`] that holds them.
 
+mod platform;
 mod presets;
 mod profile;
 mod read;
+mod resources;
 
-pub use presets::preset_names;
+pub use platform::Platform;
+pub use presets::{preset_names, tenth_address};
 pub use profile::Profile;
+pub use resources::{Quantity, Resources};

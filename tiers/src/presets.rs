@@ -1,5 +1,9 @@
 //! The data files that are built into the programs.
 
+use std::net::IpAddr;
+
+use egress_policy::Point;
+
 macro_rules! presets {
     ($($name:literal),*) => {
         &[$(($name, include_str!(concat!("../data/presets/", $name, ".yaml")))),*]
@@ -16,6 +20,7 @@ const PRESETS: &[(&str, &str)] = presets![
     "microk8s",
     "eks",
     "gke",
+    "gke-autopilot",
     "aks",
     "openshift",
     "docker"
@@ -29,4 +34,9 @@ pub fn preset_names() -> Vec<&'static str> {
 
 pub(crate) fn preset_text(name: &str) -> Option<&'static str> {
     PRESETS.iter().find(|(known, _)| *known == name).map(|(_, text)| *text)
+}
+
+/// Where EKS and GKE put the cluster's resolver, in a Service range that starts at `first`.
+pub fn tenth_address(first: IpAddr) -> Option<IpAddr> {
+    (0..10).try_fold(first, |address, _| address.successor())
 }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Policy, Tier};
 
+use crate::{Platform, Resources};
+
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Profile {
@@ -13,6 +15,9 @@ pub struct Profile {
     pub default_tier: String,
     pub tiers: BTreeMap<String, Tier>,
     pub sidecar_image: String,
+    /// `None` leaves it to `inject` to fit them to each pod.
+    pub sidecar_resources: Option<Resources>,
+    pub platform: Platform,
 }
 
 impl Profile {

@@ -1,16 +1,17 @@
 //! Reads profiles. A preset is a profile too, and goes through the same reader.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::read::{Fields, facts, value};
 use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Source};
 
-use crate::Profile;
-use crate::presets::{TIERS, preset_names, preset_text};
+use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
+use crate::{Platform, Profile, resources};
 
-const KEYS: [&str; 5] = ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage"];
+const KEYS: [&str; 6] = ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage", "sidecarResources"];
 
 impl Profile {
     pub fn preset(name: &str, diagnostics: &mut Diagnostics) -> Option<Self> {
@@ -18,10 +19,11 @@ impl Profile {
             diagnostics.take(find(name).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
         let source = Source::new(format!("<preset {name}>"), text);
         // These two start from the bare tiers. Every other profile starts from one of them.
-        read(&source, diagnostics, |diagnostics| match name.as_str() {
+        let profile = read(&source, diagnostics, |diagnostics| match name.as_str() {
             "generic" | "docker" => read(&Source::new("<built-in tiers>", TIERS), diagnostics, |_| Some(blank())),
             _ => Self::preset("generic", diagnostics),
-        })
+        })?;
+        Some(Self { platform: Platform::of_preset(&name), ..profile })
     }
 
     pub fn read(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Option<Self> {
@@ -50,6 +52,8 @@ fn blank() -> Profile {
         default_tier: String::new(),
         tiers: BTreeMap::new(),
         sidecar_image: concat!("egress-sidecar:", env!("CARGO_PKG_VERSION")).to_owned(),
+        sidecar_resources: None,
+        platform: Platform::Other,
     }
 }
 
@@ -65,7 +69,12 @@ fn read(
             let error = Diagnostic::error(Code::Empty, format!("{} must hold exactly one profile", source.name()));
             return diagnostics.take(Err(error.help("the smallest profile is `preset: generic`")));
         };
-        let fields = Fields::new(document, "a profile", &[KEYS.as_slice(), &facts::KEYS].concat(), diagnostics)?;
+        let fields = Fields::new(
+            document,
+            "a profile",
+            &[KEYS.as_slice(), &facts::KEYS, &facts::FAMILY_KEYS].concat(),
+            diagnostics,
+        )?;
         let mut profile = match fields.get("preset").and_then(|name| value::parsed(name, diagnostics, find)) {
             Some((name, _)) => Profile::preset(&name, diagnostics)?,
             None => base(diagnostics)?,
@@ -75,8 +84,26 @@ fn read(
     })
 }
 
+/// A preset's resolver at the tenth address of its Service range moves with that range.
+fn follow_service_ranges(preset: &Facts, facts: &mut Facts) {
+    let tenths = |facts: &Facts| -> Vec<IpAddr> {
+        facts.service_cidrs.iter().filter_map(|range| tenth_address(range.network())).collect()
+    };
+    let (old, new) = (tenths(preset), tenths(facts));
+    let Some((preset_dns, dns)) = preset.dns.as_ref().zip(facts.dns.as_mut()) else { return };
+    if old != new && dns.addresses == preset_dns.addresses && old.iter().any(|it| dns.addresses.contains(it)) {
+        dns.addresses.retain(|address| !old.contains(address));
+        dns.addresses.extend(new);
+    }
+}
+
 fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    let preset = profile.facts.clone();
     facts::amend(&mut profile.facts, fields, diagnostics);
+    follow_service_ranges(&preset, &mut profile.facts);
+    if let Some(node) = fields.get("sidecarResources") {
+        profile.sidecar_resources = resources::read(node, diagnostics);
+    }
     if let Some(flag) = fields.get("ipBlockExcept").and_then(|flag| value::boolean(flag, diagnostics)) {
         profile.ip_block_except = flag;
     }

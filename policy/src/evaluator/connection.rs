@@ -16,7 +16,7 @@ impl Evaluator {
         if address.is_loopback() {
             return decide(Verdict::Allowed, Basis::Loopback);
         }
-        let is_resolver = self.compiled.facts.dns.as_ref().is_some_and(|dns| dns.addresses.contains(&address));
+        let is_resolver = self.compiled.facts.dns_addresses().any(|resolver| resolver == address);
         if is_resolver && PortSet::tcp_and_udp(53).contains(port) {
             return decide(Verdict::Allowed, Basis::ClusterDns);
         }
@@ -61,11 +61,10 @@ impl Evaluator {
             };
             rule.ports.contains(port) && rule.pods().is_some_and(selects)
         };
-        let is_dns = self.compiled.facts.dns.as_ref().is_some_and(|dns| {
-            dns.namespace == namespace
-                && labels::selects(&dns.labels, pod)
-                && PortSet::tcp_and_udp(dns.port).contains(port)
-        });
+        let is_dns =
+            self.compiled.facts.dns_pods().iter().any(|dns| {
+                dns.namespace == namespace && labels::selects(&dns.labels, pod) && dns.ports().contains(port)
+            });
         match self.pod_rules().find(names_it) {
             Some((id, _)) => Decision { verdict: Verdict::Allowed, basis: Basis::Rule(id) },
             None if is_dns => Decision { verdict: Verdict::Allowed, basis: Basis::ClusterDns },

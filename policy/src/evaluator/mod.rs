@@ -12,7 +12,7 @@ use ipnet::IpNet;
 
 use crate::address::EVERYWHERE;
 use crate::name_index::NameIndex;
-use crate::{Action, AddressSet, Code, CompiledPolicy, Diagnostic, Port, PortSet, Region, Rule, Target};
+use crate::{Action, AddressSet, Code, CompiledPolicy, Diagnostic, DnsPods, Port, PortSet, Region, Rule, Target};
 
 pub use lookup::Lookup;
 
@@ -141,7 +141,7 @@ impl Evaluator {
                         excepted.insert(id, self.addresses(id));
                     }
                     for network in spelled_out(network) {
-                        networks.entry(*network).or_insert_with(Vec::new).push(id);
+                        networks.entry(self.compiled.facts.judged_as(*network)).or_insert_with(Vec::new).push(id);
                     }
                 }
                 Target::Pods(_) => pod_rules.extend(self.compiled.facts.dns.is_some().then_some(id)),
@@ -163,9 +163,9 @@ impl Evaluator {
     }
 
     fn delegate(&self) -> Region {
-        let Some(dns) = self.compiled.facts.dns.as_ref().filter(|_| !self.pod_rules.is_empty()) else {
+        if self.pod_rules.is_empty() {
             return Region::default();
-        };
+        }
         let withheld = AddressSet::from_networks(&self.compiled.withheld);
         let addresses = self
             .compiled
@@ -175,9 +175,10 @@ impl Evaluator {
         // A Service may map any port to a pod rule's, so ports are the CNI's too. But the NetworkPolicy opens the DNS
         // pods for the sidecar's sake, and says nothing certain about protocols without ports.
         let listed = PortSet::union_of(self.pod_rules().map(|(_, rule)| &rule.ports).filter(|ports| !ports.is_all()));
+        let dns_ports: Vec<PortSet> = self.compiled.facts.dns_pods().iter().map(DnsPods::ports).collect();
         let kept = [
             PortSet::tcp_and_udp(ENCRYPTED_DNS).subtract(&listed),
-            PortSet::tcp_and_udp(dns.port),
+            PortSet::union_of(&dns_ports),
             PortSet::single(Port::OTHER),
         ];
         let overridden = self.region(|id, rule| self.is_override(id) && rule.action == Action::Deny);
@@ -228,9 +229,9 @@ impl Evaluator {
             Some((action, Target::Addresses { network, except })) => {
                 let whole = match action {
                     Action::Allow => self.opened_by(spelled_out(network)),
-                    Action::Deny => AddressSet::from_networks(spelled_out(network)),
+                    Action::Deny => self.compiled.facts.matched_by(spelled_out(network)),
                 };
-                Cow::Owned(whole.subtract(&AddressSet::from_networks(except)))
+                Cow::Owned(whole.subtract(&self.compiled.facts.matched_by(except)))
             }
             Some((_, Target::Name { .. })) => Cow::Borrowed(self.name_addresses(id)),
             Some((_, Target::Pods(_))) | None => Cow::default(),
@@ -280,7 +281,7 @@ impl Evaluator {
 
     /// The address rules whose network holds all of `network`, narrowest first.
     pub(crate) fn rules_around(&self, network: IpNet) -> impl Iterator<Item = RuleId> {
-        let around = std::iter::successors(Some(network), IpNet::supernet);
+        let around = std::iter::successors(Some(self.compiled.facts.judged_as(network)), IpNet::supernet);
         around.filter_map(|network| self.networks.get(&network)).flatten().copied()
     }
 }

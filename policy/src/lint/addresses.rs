@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::{MAX_COMPARED, covered, finding, prevails};
 use crate::evaluator::spelled_out;
-use crate::{Action, AddressSet, Code, Diagnostic, Evaluator, PortSet, Region, Rule, RuleId, Verdict};
+use crate::{Action, AddressSet, Code, Diagnostic, Evaluator, IpFamilies, PortSet, Region, Rule, RuleId, Verdict};
 
 pub(super) struct Addresses<'a> {
     evaluator: &'a Evaluator,
@@ -16,6 +16,8 @@ pub(super) struct Addresses<'a> {
     denies_names: bool,
     /// Whether these addresses and ports are all denied, and all closed. Most name rules ask the same.
     shut: HashMap<(Cow<'a, AddressSet>, &'a PortSet), (bool, bool)>,
+    /// Whether the IPv4 part of these addresses is all denied on these ports.
+    ipv4_denied: HashMap<(Cow<'a, AddressSet>, &'a PortSet), bool>,
 }
 
 impl<'a> Addresses<'a> {
@@ -25,7 +27,13 @@ impl<'a> Addresses<'a> {
         if evaluator.default_verdict().passes() {
             openable = openable.union(&Region::new(evaluator.public(), &PortSet::all()));
         }
-        Self { evaluator, openable, denies_names: evaluator.denies_names(), shut: HashMap::new() }
+        Self {
+            evaluator,
+            openable,
+            denies_names: evaluator.denies_names(),
+            shut: HashMap::new(),
+            ipv4_denied: HashMap::new(),
+        }
     }
 
     /// Checks an allow of either kind against what closes addresses.
@@ -34,6 +42,9 @@ impl<'a> Addresses<'a> {
             return None;
         }
         let evaluator = self.evaluator;
+        if let Some(finding) = self.check_family(id, rule) {
+            return Some(finding);
+        }
         let (denied, closed) =
             *self.shut.entry((evaluator.addresses_of(id), &rule.ports)).or_insert_with_key(|(at, ports)| {
                 (evaluator.denied().covers(at, ports), evaluator.closed().covers(at, ports))
@@ -46,9 +57,44 @@ impl<'a> Addresses<'a> {
         closed.then(|| finding(Code::DeadRule, rule, "opens nothing").help(help))
     }
 
+    /// Finds an allow whose every address is of a family that the profile closes.
+    fn check_family(&self, id: RuleId, rule: &Rule) -> Option<Diagnostic> {
+        let families = self.evaluator.compiled().facts.ip_families;
+        if families == IpFamilies::Both || !self.evaluator.addresses_of(id).is_empty() {
+            return None;
+        }
+        let what = format!("opens nothing: it has no {} address", families.names().join(" or "));
+        Some(finding(Code::DeadRule, rule, &what).help("the profile's `ipFamilies` closes the other family"))
+    }
+
+    /// Finds a name allow that is left with IPv6 alone, as beside a deny of `0.0.0.0/0` meant as a default.
+    pub fn check_ipv4(&mut self, id: RuleId, rule: &'a Rule) -> Option<Diagnostic> {
+        let evaluator = self.evaluator;
+        if rule.action == Action::Deny || evaluator.denied().is_empty() {
+            return None;
+        }
+        let key = (evaluator.addresses_of(id), &rule.ports);
+        let denied = *self.ipv4_denied.entry(key).or_insert_with_key(|(addresses, ports)| {
+            let ipv4 =
+                addresses.intersect(&evaluator.compiled().facts.matched_by(&IpFamilies::Ipv4.addresses().networks()));
+            !ipv4.is_empty() && evaluator.denied().covers(&ipv4, ports)
+        });
+        let help = "an address deny wins wherever it stands; remove it, and let `defaultAction: deny` block the rest";
+        denied.then(|| {
+            finding(Code::UnreachableName, rule, "opens no IPv4 address: address denies cover them all").help(help)
+        })
+    }
+
     pub fn check(&mut self, id: RuleId, rule: &'a Rule, network: &Option<IpNet>) -> Option<Diagnostic> {
         let addresses = self.evaluator.addresses_of(id);
         let dead = |what: &str, help: &str| Some(finding(Code::DeadRule, rule, what).help(help));
+        if let Some(finding) = self.check_family(id, rule).filter(|_| rule.action == Action::Allow) {
+            return Some(finding);
+        }
+        if addresses.is_empty() && self.evaluator.compiled().facts.matched_by(spelled_out(network)).is_empty() {
+            // A deny of a closed family does no harm, and the same policy may run on other clusters.
+            return None;
+        }
         if addresses.is_empty() {
             return dead("matches no address", "`except` and the protected ranges leave nothing of the target");
         }

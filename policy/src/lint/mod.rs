@@ -2,11 +2,12 @@
 
 mod addresses;
 mod names;
+mod services;
 
 use std::collections::HashMap;
 
 use crate::{Action, Code, Diagnostic, Diagnostics, Evaluator, PodSelector, PortSet, Region, Rule, RuleId, Target};
-use crate::{PortRange, Verdict, labels};
+use crate::{Verdict, labels};
 
 /// How many other rules one rule is compared with, which keeps the work linear in the number of rules.
 const MAX_COMPARED: usize = 64;
@@ -15,6 +16,7 @@ const MAX_COMPARED: usize = 64;
 pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let names = names::Names::new(evaluator);
     let mut addresses = addresses::Addresses::new(evaluator);
+    let services = services::Services::new(evaluator);
     let mut pods: HashMap<Option<&str>, Vec<RuleId>> = HashMap::new();
     for (id, rule) in evaluator.pod_rules() {
         pods.entry(rule.pods().and_then(|pods| namespace(evaluator, pods))).or_default().push(id);
@@ -29,11 +31,14 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
                     .at(&first.location, "the first")
                     .help("remove it"),
             ),
-            Target::Name { pattern, .. } => names.check(id, rule, pattern).or_else(|| addresses.check_name(id, rule)),
+            Target::Name { pattern, .. } => names
+                .check(id, rule, pattern)
+                .or_else(|| addresses.check_name(id, rule))
+                .or_else(|| addresses.check_ipv4(id, rule)),
             Target::Addresses { network, .. } => addresses.check(id, rule, network),
             Target::Pods(selector) => check_pods(evaluator, id, rule, selector, &pods),
         };
-        if let Some(finding) = finding {
+        if let Some(finding) = finding.or_else(|| services.check(id, rule)) {
             diagnostics.push(finding);
         }
     }
@@ -68,12 +73,13 @@ fn check_pods(
     selector: &PodSelector,
     by_namespace: &HashMap<Option<&str>, Vec<RuleId>>,
 ) -> Option<Diagnostic> {
-    let Some(dns) = &evaluator.compiled().facts.dns else {
+    let facts = &evaluator.compiled().facts;
+    if facts.dns.is_none() {
         let help = "outside Kubernetes, allow the service by name or address; in a cluster, compile the policy for it";
         return Some(finding(Code::UnreachablePods, rule, "opens nothing: the profile has no pods").help(help));
-    };
-    let by_number = |range: PortRange| range.first == range.last && range.first == dns.port;
-    if rule.ports.port_ranges().any(by_number) {
+    }
+    let lists = |port: u16| rule.ports.port_ranges().any(|range| (range.first, range.last) == (port, port));
+    if let Some(dns) = facts.dns_pods().iter().find(|dns| lists(dns.port)) {
         let what =
             format!("does not open port {} behind the sidecar, which keeps the cluster's DNS to itself", dns.port);
         let help = "lookups need no rule; to use another resolver, make it the sidecar's upstream";

@@ -32,7 +32,8 @@ pub fn compiled(document: &Node, diagnostics: &mut Diagnostics) -> Option<Compil
         let tier = Fields::new(tier?, "a tier", &["name", "defaultAction", "egress"], diagnostics)?;
         let name = value::parsed(tier.required("name", "restricted", diagnostics)?, diagnostics, value::tier_name)?;
         let mut compiled = CompiledPolicy::new(policy, facts::tier(name, &tier, diagnostics), Facts::default());
-        facts::amend(&mut compiled.facts, &Fields::new(cluster?, "`cluster`", &facts::KEYS, diagnostics)?, diagnostics);
+        let keys = [facts::KEYS.as_slice(), &facts::FAMILY_KEYS].concat();
+        facts::amend(&mut compiled.facts, &Fields::new(cluster?, "`cluster`", &keys, diagnostics)?, diagnostics);
         compiled.withheld = fields.get("withheld").map(|list| value::networks(list, diagnostics)).unwrap_or_default();
         Some(compiled)
     })

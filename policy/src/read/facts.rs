@@ -4,10 +4,14 @@ use super::fields::Fields;
 use super::{rule, value};
 use crate::document::Node;
 use crate::port::parse_number;
-use crate::{Action, ClusterDns, Code, Diagnostic, Diagnostics, DomainName, Facts, Labels, Tier, labels};
+use crate::{
+    Action, ClusterDns, Code, Diagnostic, Diagnostics, DnsPods, DomainName, Facts, IpFamilies, Labels, Tier, labels,
+};
 
-/// The keys that [`amend`] reads.
+/// The keys that [`amend`] reads, with [`FAMILY_KEYS`].
 pub const KEYS: [&str; 6] = ["podCidrs", "serviceCidrs", "protectedCidrs", "protectPrivate", "clusterDomain", "dns"];
+pub const FAMILY_KEYS: [&str; 2] = ["ipFamilies", "nat64Prefix"];
+const DNS_KEYS: [&str; 5] = ["namespace", "labels", "port", "addresses", "pods"];
 
 /// Replaces the facts that `fields` gives, and keeps the others.
 pub fn amend(facts: &mut Facts, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
@@ -29,12 +33,46 @@ pub fn amend(facts: &mut Facts, fields: &Fields<'_>, diagnostics: &mut Diagnosti
     {
         facts.cluster_domain = domain.to_string();
     }
-    if let Some(dns) = fields
-        .get("dns")
-        .and_then(|dns| Fields::new(dns, "`dns`", &["namespace", "labels", "port", "addresses"], diagnostics))
-    {
+    if let Some(dns) = fields.get("dns").and_then(|dns| Fields::new(dns, "`dns`", &DNS_KEYS, diagnostics)) {
         amend_dns(facts.dns.get_or_insert_with(kube_dns), &dns, diagnostics);
+        if let Some(list) = dns.get("pods") {
+            let items = value::list(list, diagnostics);
+            facts.more_dns_pods = items.iter().filter_map(|item| dns_pods(item, diagnostics)).collect();
+        }
     }
+    amend_families(facts, fields, diagnostics);
+}
+
+fn amend_families(facts: &mut Facts, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    if let Some(families) = fields.get("ipFamilies").and_then(|list| ip_families(list, diagnostics)) {
+        facts.ip_families = families;
+    }
+    let Some(prefix) = fields.get("nat64Prefix") else { return };
+    facts.nat64_prefix = value::parsed(prefix, diagnostics, str::parse);
+    if facts.ip_families == IpFamilies::Ipv4 {
+        let error = Diagnostic::error(Code::Conflict, "NAT64 needs IPv6, which `ipFamilies` leaves out");
+        diagnostics.push(error.at(&prefix.location, "").help("add `IPv6` to `ipFamilies`, or remove `nat64Prefix`"));
+    }
+}
+
+fn ip_families(list: &Node, diagnostics: &mut Diagnostics) -> Option<IpFamilies> {
+    let families = diagnostics.unless_errors(|diagnostics| {
+        let items = value::list(list, diagnostics);
+        Some(items.iter().filter_map(|item| value::parsed(item, diagnostics, str::parse)).collect::<Vec<_>>())
+    })?;
+    let empty = || {
+        let error = Diagnostic::error(Code::InvalidValue, "the list of address families is empty");
+        error.at(&list.location, "").help("write `[IPv4]`, `[IPv6]` or `[IPv4, IPv6]`")
+    };
+    diagnostics.take(families.into_iter().reduce(IpFamilies::union).ok_or_else(empty))
+}
+
+fn dns_pods(node: &Node, diagnostics: &mut Diagnostics) -> Option<DnsPods> {
+    let fields = Fields::new(node, "an entry of `dns.pods`", &["namespace", "labels", "port"], diagnostics)?;
+    fields.required("labels", "{k8s-app: node-local-dns}", diagnostics)?;
+    let mut dns = kube_dns();
+    amend_dns(&mut dns, &fields, diagnostics);
+    Some(DnsPods { namespace: dns.namespace, labels: dns.labels, port: dns.port })
 }
 
 fn kube_dns() -> ClusterDns {
