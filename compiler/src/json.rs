@@ -25,3 +25,17 @@ pub(crate) fn labels(value: &Value, pointer: &str) -> Labels {
     let entries = value.pointer(pointer).and_then(Value::as_object).into_iter().flatten();
     entries.filter_map(|(key, value)| Some((key.clone(), value.as_str()?.to_owned()))).collect()
 }
+
+/// The pointer to one entry of the map at `pointer`.
+pub(crate) fn child(pointer: &str, key: &str) -> String {
+    format!("{pointer}/{}", key.replace('~', "~0").replace('/', "~1"))
+}
+
+/// Whether `holds` is true of any entry of any map in a value, at any depth.
+pub(crate) fn any_entry(value: &Value, holds: &impl Fn(&str, &Value) -> bool) -> bool {
+    match value {
+        Value::Object(map) => map.iter().any(|(key, value)| holds(key, value) || any_entry(value, holds)),
+        Value::Array(items) => items.iter().any(|item| any_entry(item, holds)),
+        _ => false,
+    }
+}

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Located, Policy, Source, labels, lint, read};
 use egress_tiers::Profile;
 
-use crate::out_dir;
+use crate::{out_dir, platform};
 
 const EXTENSIONS: [&str; 4] = ["json", "yaml", "yml", "txt"];
 
@@ -112,7 +112,18 @@ pub fn compile(
     defaults: &Defaults,
     diagnostics: &mut Diagnostics,
 ) -> Option<Evaluator> {
-    evaluator(policy, profile, defaults, diagnostics).inspect(|evaluator| lint(evaluator, diagnostics))
+    let evaluator = evaluator(policy, profile, defaults, diagnostics)?;
+    lint(&evaluator, diagnostics);
+    platform::check(&evaluator, profile, diagnostics);
+    Some(evaluator)
+}
+
+/// The same policy under another name, for the pods that are labelled with that name.
+pub(crate) fn copy_named(evaluator: &Evaluator, name: String) -> Result<Evaluator, Diagnostic> {
+    let mut compiled = evaluator.compiled().clone();
+    compiled.policy.name = Some(Located { value: name, location: compiled.policy.location.clone() });
+    compiled.policy.pod_selector = None;
+    Evaluator::new(compiled)
 }
 
 /// Like [`compile`], without the lints.

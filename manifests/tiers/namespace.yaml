@@ -2,3 +2,6 @@ apiVersion: v1
 kind: Namespace
 metadata:
   name: sandbox
+  labels:
+    # The other levels refuse the sidecar's NET_ADMIN.
+    pod-security.kubernetes.io/enforce: privileged

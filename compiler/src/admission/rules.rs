@@ -5,6 +5,7 @@
 
 use std::net::IpAddr;
 
+use super::cel::strings;
 use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
 use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, SHARED_NAMESPACES};
 use crate::render::{SIDECAR_LABEL, TIER_LABEL, object_name};
@@ -18,12 +19,6 @@ const FOREIGN_FIELDS: [&str; 8] =
 
 /// A message, and the expression that must hold.
 type Validation = (String, String);
-
-/// A CEL list. JSON's strings are CEL's too, so no text can leave its quotes.
-fn strings(items: impl IntoIterator<Item = impl ToString>) -> String {
-    let quoted: Vec<String> = items.into_iter().map(|it| serde_json::Value::from(it.to_string()).to_string()).collect();
-    format!("[{}]", quoted.join(", "))
-}
 
 /// `body`, for each container `c` of a variable.
 fn each(variable: &str, body: &[&str]) -> String {

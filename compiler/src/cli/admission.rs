@@ -1,30 +1,51 @@
-//! `admission`: the policy that ties the sidecar's label to the sidecar.
+//! `admission`: the policy that ties the sidecar's label to the sidecar, and the one that injects it.
 
-use egress_policy::Diagnostics;
+use std::path::PathBuf;
+
+use egress_policy::{Diagnostics, Evaluator};
 use egress_tiers::Profile;
 
 use super::Outcome;
+use crate::load::{self, Defaults};
 use crate::render::{self, Format};
-use crate::{admission, inject, load};
+use crate::{admission, inject};
+
+const EXAMPLES: &str = "\
+Examples:
+  egress-compile admission --image example.com/sidecar:1 | kubectl apply -f -
+  egress-compile admission --profile profile.yaml --inject policies/ | kubectl apply -f -";
 
 /// Print a ValidatingAdmissionPolicy that refuses the label egress-sidecar to pods without the sidecar
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  egress-compile admission --image example.com/sidecar:1 | kubectl apply -f -")]
+#[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
     /// A profile file, or a preset
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     profile: String,
-    /// The sidecar's image; give both the old and the new one during an upgrade [default: the profile's]
+    /// The sidecar's image; during an upgrade give the old one, then the new one [default: the profile's]
     #[arg(long = "image", value_name = "IMAGE", value_parser = Profile::image_name)]
     images: Vec<String>,
+    /// Also print a MutatingAdmissionPolicy that injects each new pod labelled egress-inject: <one of these policies>
+    #[arg(long, value_name = "POLICY", num_args = 1..)]
+    inject: Vec<PathBuf>,
     /// A YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    let profile = load::profile(&arguments.profile, diagnostics)?;
+    let profile = load::profile(&arguments.profile, diagnostics);
+    let policies = load::policies(&arguments.inject, profile.as_ref(), &Defaults::default(), diagnostics);
+    let profile = profile?;
     let images =
         if arguments.images.is_empty() { std::slice::from_ref(&profile.sidecar_image) } else { &arguments.images };
-    Some(render::to_text(&admission::manifests(images, inject::resolvers(&profile.facts)), arguments.output).into())
+    let mut manifests = Vec::from(admission::validating(images, inject::resolvers(&profile.facts)));
+    if !policies.is_empty() {
+        let policies: Vec<_> = policies.iter().map(Evaluator::compiled).collect();
+        manifests.extend(admission::mutating(&policies, &profile, images.last()?, diagnostics));
+        if let Some(refusal) = inject::cautions::refusal(profile.platform) {
+            diagnostics.push(refusal.into_warning());
+        }
+    }
+    Some(render::to_text(&manifests, arguments.output).into())
 }

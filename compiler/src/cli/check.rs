@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Invalid, Severity, Verdict};
+use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Severity, Verdict};
 use egress_tiers::Profile;
 use serde_json::json;
 
-use super::options::PolicyOptions;
+use super::options::{PolicyOptions, code};
 use super::{Outcome, wants_colour};
 use crate::render;
 use crate::review::findings::Findings;
@@ -43,11 +43,6 @@ enum Format {
     Text,
     Json,
     Sarif,
-}
-
-fn code(text: &str) -> Result<Code, Invalid> {
-    let known = Code::ALL.iter().copied().find(|code| code.as_str() == text);
-    known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|it| it.as_str()).collect::<Vec<_>>()))
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
@@ -105,13 +100,13 @@ fn warn_of_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &mut 
 fn failed_tests(policy: &Evaluator) -> Vec<Diagnostic> {
     let judge = Judge::new(policy);
     let failures = policy.compiled().policy.tests.iter().filter_map(|test| {
-        let decision = judge.judge(&test.to, test.address).decision;
-        let allowed = decision.verdict == Verdict::Allowed;
+        let judgement = judge.judge(&test.to, test.address);
+        let allowed = judgement.decision.verdict == Verdict::Allowed;
         (allowed != (test.expect == Action::Allow)).then(|| {
             let (is, expected) = if allowed { ("allowed", "blocked") } else { ("blocked", "allowed") };
             Diagnostic::error(Code::FailedTest, format!("`{}` is {is}, and should be {expected}", test.to))
                 .at(&test.location, "")
-                .help(format!("what decides: {}", judge.reason(&test.to, decision.basis)))
+                .help(format!("what decides: {}", judge.reason(&test.to, &judgement)))
         })
     });
     failures.collect()

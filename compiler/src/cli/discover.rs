@@ -15,5 +15,6 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let cluster = diagnostics.take(Cluster::connect(&arguments.connection))?;
-    diagnostics.take(discover::profile(&cluster)).map(Outcome::from)
+    let profile = discover::profile(&cluster, diagnostics);
+    diagnostics.take(profile).map(Outcome::from)
 }

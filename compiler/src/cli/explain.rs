@@ -51,7 +51,8 @@ enum Format {
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
     let policy = load::single(&arguments.policy, diagnostics)?;
-    let policy = load::compile(policy, &profile?, &arguments.options.defaults(), diagnostics)?;
+    let profile = profile?;
+    let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
     let Some(to) = &arguments.destination else {
         let reach = diagnostics.take(Reach::beyond(&policy, None))?;
         return Some(overview(&policy, &reach, arguments.output).into());
@@ -61,7 +62,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return diagnostics.take(Err(error.help("drop `--address`, or give a name")));
     }
     let judge = Judge::new(&policy);
-    let explanation = Explanation::new(&judge, to, arguments.address.map(|address| address.to_canonical()));
+    let explanation = Explanation::new(&judge, &profile, to, arguments.address.map(|address| address.to_canonical()));
     let data = match arguments.output {
         Format::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),
         Format::Json => format!("{:#}\n", explanation.json()),

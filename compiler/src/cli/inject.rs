@@ -6,15 +6,15 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator};
 use egress_tiers::Profile;
 
 use super::Outcome;
-use super::options::PolicyOptions;
+use super::options::{PolicyOptions, Strictness};
 use crate::inject::{self, Settings};
 use crate::render::Format;
 use crate::{load, stream};
 
 const EXAMPLES: &str = "\
 Examples:
-  egress-compile inject --policy policy.json deployment.yaml | kubectl apply -f -
-  helm template ./chart | egress-compile inject --policy policy.json";
+  egress-compile inject --strict --policy policy.json deployment.yaml | kubectl apply -f -
+  helm template ./chart | egress-compile inject --strict --policy policy.json";
 
 /// Add the sidecar to workloads, and print them after the policy's objects
 #[derive(clap::Args)]
@@ -34,6 +34,8 @@ pub(super) struct Arguments {
     token_secret: Option<String>,
     #[command(flatten)]
     options: PolicyOptions,
+    #[command(flatten)]
+    strictness: Strictness,
     /// A YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
@@ -58,6 +60,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let image = arguments.image.clone().unwrap_or_else(|| profile.sidecar_image.clone());
     let settings = Settings { image, token_secret: arguments.token_secret.clone() };
     let entries = inject::inject(documents, only(&policies, diagnostics)?, &profile, &settings, diagnostics);
+    arguments.strictness.apply(diagnostics);
     Some(stream::to_text(entries, arguments.output).into())
 }
 

@@ -12,6 +12,7 @@ use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::Outcome;
+use super::options::{Strictness, code};
 use crate::inject::{self, Settings};
 use crate::load::{self, Defaults};
 use crate::render::{self, Format};
@@ -25,7 +26,7 @@ Example, as a file under `transformers:` (kind: Inject) or `generators:` (kind: 
     name: agent
     annotations:
       config.kubernetes.io/function: \"exec: {path: egress-compile}\"
-  spec: {policy: policy.yaml, profile: k3s}
+  spec: {policy: policy.yaml, profile: k3s, strict: true}
 
   kustomize build --enable-alpha-plugins --enable-exec .
 
@@ -33,7 +34,7 @@ kubectl skips exec functions in silence. For kubectl, leave out the annotation,
 and link this program as ~/.config/kustomize/plugin/egress-compile/v1/inject/Inject";
 
 const KINDS: [&str; 2] = ["Compile", "Inject"];
-const COMPILE_KEYS: [&str; 3] = ["policy", "profile", "namespace"];
+const COMPILE_KEYS: [&str; 5] = ["policy", "profile", "namespace", "strict", "ignore"];
 const INJECT_KEYS: [&str; 2] = ["image", "tokenSecret"];
 
 /// Run as a Kustomize function: read a ResourceList on standard input, and print one
@@ -81,7 +82,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     // A ResourceList with no `items` at all is read as one object.
     documents.retain(|document| document.object.get("functionConfig").is_none());
-    let lists = diagnostics.take(document::parse(&input))?;
+    let lists = diagnostics.take(document::parse_manifests(&input))?;
     let entries = apply(lists.first().and_then(|list| field(list, "functionConfig")), documents, diagnostics)?;
     let items: Value = entries.into_iter().map(Entry::into_object).collect();
     let list = json!({"apiVersion": "config.kubernetes.io/v1", "kind": "ResourceList", "items": items});
@@ -102,7 +103,7 @@ fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diag
     let name = config.and_then(|config| field(field(config, "metadata")?, "name"));
     let (profile, policies) = load(&spec, name, diagnostics)?;
 
-    Some(if injects {
+    let entries = if injects {
         let image = spec.get("image").and_then(|image| value::parsed(image, diagnostics, Profile::image_name));
         let settings = Settings {
             image: image.unwrap_or_else(|| profile.sidecar_image.clone()),
@@ -117,7 +118,15 @@ fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diag
         let objects: Vec<_> = policies.iter().map(objects).collect();
         render::check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), diagnostics);
         documents.into_iter().map(Entry::Read).chain(objects.into_iter().flatten().map(Entry::Generated)).collect()
-    })
+    };
+    strictness(&spec, diagnostics).apply(diagnostics);
+    Some(entries)
+}
+
+fn strictness(spec: &Fields<'_>, diagnostics: &mut Diagnostics) -> Strictness {
+    let strict = spec.get("strict").and_then(|flag| value::boolean(flag, diagnostics)).unwrap_or(false);
+    let codes = spec.get("ignore").map(|list| value::list(list, diagnostics)).unwrap_or_default();
+    Strictness { strict, ignore: codes.iter().filter_map(|it| value::parsed(it, diagnostics, code)).collect() }
 }
 
 /// `policy` is a path, or the policy itself, which by default has the function's `name`.

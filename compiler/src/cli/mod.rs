@@ -15,6 +15,7 @@ mod learn;
 mod options;
 mod schema;
 mod tiers;
+mod verify;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
@@ -41,6 +42,7 @@ enum Command {
     Krm(krm::Arguments),
     Discover(discover::Arguments),
     Audit(audit::Arguments),
+    Verify(verify::Arguments),
     Tiers(tiers::Arguments),
     Compose(compose::Arguments),
     Check(check::Arguments),
@@ -85,6 +87,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Krm(arguments)) => krm::run(arguments, diagnostics),
         Some(Command::Discover(arguments)) => discover::run(arguments, diagnostics),
         Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),
+        Some(Command::Verify(arguments)) => verify::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
         Some(Command::Compose(arguments)) => compose::run(arguments, diagnostics),
         Some(Command::Check(arguments)) => check::run(arguments, diagnostics),

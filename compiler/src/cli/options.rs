@@ -3,14 +3,15 @@
 use std::path::PathBuf;
 
 use egress_policy::read::value::tier_name;
-use egress_policy::{Diagnostics, Evaluator, labels};
+use egress_policy::{Code, Diagnostics, Evaluator, Invalid, labels};
 use egress_tiers::Profile;
 
 use crate::load::{self, Defaults};
 
 #[derive(clap::Args)]
 pub(super) struct ClusterOptions {
-    /// A profile file, or a preset: generic, k3s, rke2, kubeadm, kind, minikube, microk8s, eks, gke, aks, openshift, docker
+    /// A profile file, or a preset: generic, k3s, rke2, kubeadm, kind, minikube, microk8s, eks, gke, gke-autopilot,
+    /// aks, openshift, docker
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     pub profile: String,
     /// The namespace of the objects [default: none is written, so kubectl's decides]
@@ -41,4 +42,29 @@ impl PolicyOptions {
         let policies = load::policies(paths, profile.as_ref(), &self.defaults(), diagnostics);
         Some((profile?, policies))
     }
+}
+
+/// What becomes of warnings, for a command whose standard error nobody may read.
+#[derive(clap::Args)]
+pub(super) struct Strictness {
+    /// Make every warning an error, so that nothing is printed
+    #[arg(long)]
+    pub strict: bool,
+    /// Leave out the warnings with these codes
+    #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = code)]
+    pub ignore: Vec<Code>,
+}
+
+impl Strictness {
+    pub fn apply(&self, diagnostics: &mut Diagnostics) {
+        diagnostics.retain_warnings(|warning| !self.ignore.contains(&warning.code));
+        if self.strict {
+            diagnostics.deny_warnings();
+        }
+    }
+}
+
+pub(super) fn code(text: &str) -> Result<Code, Invalid> {
+    let known = Code::ALL.iter().copied().find(|code| code.as_str() == text);
+    known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|it| it.as_str()).collect::<Vec<_>>()))
 }

@@ -107,6 +107,7 @@ impl Cluster {
         if host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback()) {
             config.proxy_url = None;
         }
+        super::old_certificates::accept();
         let client = runtime.block_on(async { Client::try_from(config) }).map_err(|error| failed(&error))?;
         Ok(Self { client, runtime, timeout: connection.request_timeout, server, host })
     }

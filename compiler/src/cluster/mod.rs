@@ -3,5 +3,6 @@
 pub(crate) mod audit;
 mod client;
 pub(crate) mod discover;
+mod old_certificates;
 
 pub(crate) use client::{Cluster, Connection};

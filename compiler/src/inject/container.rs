@@ -1,8 +1,9 @@
 //! The sidecar as a container and its volumes, and the capabilities that every other container gives up.
 
+use egress_tiers::Resources;
 use serde_json::{Map, Value, json};
 
-use super::{Problem, Settings};
+use super::{Problem, Settings, resources};
 use crate::json::{items, list, text};
 use crate::render::{POLICY_KEY, object_name};
 use crate::sidecar;
@@ -37,11 +38,12 @@ pub(crate) fn undropped(container: &Value) -> Vec<&'static str> {
     DROPPED.into_iter().filter(|name| !drops(name) && !drops("ALL")).collect()
 }
 
-fn sidecar(settings: &Settings) -> Value {
+/// The sidecar's container, less its `resources` if it asks for none.
+pub(crate) fn sidecar(settings: &Settings, resources: &Resources) -> Value {
     let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
     let mut mounts = vec![mount(POLICY_VOLUME, POLICY_FOLDER)];
     mounts.extend(settings.token_secret.as_ref().map(|_| mount(TOKEN_VOLUME, TOKEN_FOLDER)));
-    json!({
+    let mut container = json!({
         "name": NAME,
         "image": settings.image,
         "restartPolicy": "Always",
@@ -61,26 +63,24 @@ fn sidecar(settings: &Settings) -> Value {
             "capabilities": {"drop": ["ALL"], "add": ["NET_ADMIN"]},
             "seccompProfile": {"type": "RuntimeDefault"},
         },
-        "resources": {
-            "requests": {
-                "cpu": format!("{}m", sidecar::CPU_REQUEST_MILLIS),
-                "memory": format!("{}Mi", sidecar::MEMORY_REQUEST_MIB),
-            },
-            "limits": {"cpu": sidecar::CPU_LIMIT.to_string(), "memory": format!("{}Mi", sidecar::MEMORY_LIMIT_MIB)},
-        },
+        "resources": resources::to_json(resources),
         "volumeMounts": mounts,
-    })
+    });
+    if let Some(fields) = container.as_object_mut() {
+        fields.retain(|_, value| !value.is_null());
+    }
+    container
 }
 
 /// Adds the sidecar to a pod, in place of any earlier one.
-pub(super) fn add(pod: &mut Value, policy: &str, settings: &Settings) -> Result<(), Problem> {
+pub(super) fn add(pod: &mut Value, policy: &str, settings: &Settings, resources: &Resources) -> Result<(), Problem> {
     let drops: Vec<_> = others(pod).into_iter().map(|(at, container)| (at, undropped(container))).collect();
     for (at, names) in drops.into_iter().filter(|(_, names)| !names.is_empty()) {
         list_at(pod, &format!("{at}/securityContext/capabilities/drop"))?.extend(names.into_iter().map(Value::from));
     }
     let init = list_at(pod, "/spec/initContainers")?;
     init.retain(|container| text(container, "/name") != NAME);
-    init.insert(0, sidecar(settings));
+    init.insert(0, sidecar(settings, resources));
 
     let volumes = list_at(pod, "/spec/volumes")?;
     volumes.retain(|volume| ![POLICY_VOLUME, TOKEN_VOLUME].contains(&text(volume, "/name")));

@@ -40,7 +40,7 @@ pub(crate) fn hazards(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
         found.push(Problem::new(format!("/spec/{key}"), format!("with `{key}`, {reason}"), "remove it"));
     }
     if GVISOR.iter().any(|name| text(pod, "/spec/runtimeClassName").to_ascii_lowercase().contains(name)) {
-        let help = "use Kata or the default runtime; or compile address and pod rules, which need no sidecar";
+        let help = "use the default runtime; or compile address and pod rules, which need no sidecar";
         found.push(Problem::new("/spec/runtimeClassName", "gVisor lacks the nftables that the sidecar needs", help));
     }
     for (at, sysctl) in items(pod, "/spec/securityContext/sysctls") {

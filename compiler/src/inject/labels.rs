@@ -12,12 +12,18 @@ use crate::selector::selects;
 
 const AT: &str = "/metadata/labels";
 
+/// The labels of a pod that runs this policy's sidecar.
+pub(crate) fn wanted(policy: &CompiledPolicy) -> Labels {
+    let mut labels = policy.pod_selector();
+    labels.insert(SIDECAR_LABEL.to_owned(), policy.name().to_owned());
+    labels
+}
+
 /// `selector` is the one by which the workload finds its pods, which cannot change once it is applied.
 pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
-    let at = |key: &str| format!("{AT}/{}", key.replace('/', "~1"));
+    let at = |key: &str| json::child(AT, key);
     let before = json::labels(pod, AT);
-    let mut wanted = policy.pod_selector();
-    wanted.insert(SIDECAR_LABEL.to_owned(), policy.name().to_owned());
+    let wanted = wanted(policy);
     let labels = map_at(pod, AT)?;
     labels.shift_remove(TIER_LABEL);
     if !wanted.contains_key(POLICY_LABEL) && labels.get(POLICY_LABEL).is_some_and(|name| name != policy.name()) {

@@ -1,22 +1,30 @@
 //! Adds the sidecar to every workload of a stream, and puts the policy's objects before them.
 
-mod cautions;
+mod arrange;
+pub(crate) mod cautions;
 pub(crate) mod container;
 pub(crate) mod hazards;
+pub(crate) mod hooks;
+mod injector;
 mod kinds;
-mod labels;
+pub(crate) mod labels;
+pub(crate) mod resources;
+mod templates;
+mod uncovered;
+pub(crate) mod workload;
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Facts, Invalid};
 use egress_tiers::Profile;
 use serde_json::Value;
 
-use self::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME};
-use self::kinds::Layout;
-use crate::json::{self, items, list, text};
-use crate::render::{self, MANAGED_BY, Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
+use self::hooks::Timing;
+use self::injector::Injector;
+use self::workload::Report;
+use crate::json::text;
+use crate::load;
+use crate::render::{self, TIER_LABEL};
 use crate::stream::{Document, Entry};
 
 pub(crate) struct Settings {
@@ -30,11 +38,24 @@ pub(crate) struct Problem {
     pub at: String,
     pub message: String,
     pub help: String,
+    pub code: Code,
 }
 
 impl Problem {
     fn new(at: impl Into<String>, message: impl Into<String>, help: impl Into<String>) -> Self {
-        Self { at: at.into(), message: message.into(), help: help.into() }
+        Self { at: at.into(), message: message.into(), help: help.into(), code: Code::Unsupported }
+    }
+
+    fn coded(self, code: Code) -> Self {
+        Self { code, ..self }
+    }
+
+    pub fn into_warning(self) -> Diagnostic {
+        Diagnostic::warning(self.code, self.message).help(self.help)
+    }
+
+    pub fn into_error(self) -> Diagnostic {
+        Diagnostic::error(self.code, self.message).help(self.help)
     }
 
     fn below(self, pointer: &str) -> Self {
@@ -55,6 +76,15 @@ pub(crate) fn resolvers(facts: &Facts) -> &[IpAddr] {
     facts.dns.as_ref().map_or(&[], |dns| &dns.addresses)
 }
 
+/// Refuses a policy that selects its pods by the label that injection removes.
+pub(crate) fn check_selector(policy: &CompiledPolicy, diagnostics: &mut Diagnostics) {
+    if policy.pod_selector().contains_key(TIER_LABEL) {
+        let error =
+            Diagnostic::error(Code::Conflict, format!("pods labelled `{TIER_LABEL}` get that tier's rules too"));
+        diagnostics.push(error.at(&policy.policy.location, "in this policy").help("select the pods by another label"));
+    }
+}
+
 /// The stream with every workload protected.
 pub(crate) fn inject(
     mut documents: Vec<Document>,
@@ -63,134 +93,41 @@ pub(crate) fn inject(
     settings: &Settings,
     diagnostics: &mut Diagnostics,
 ) -> Vec<Entry> {
-    let compiled = policy.compiled();
-    if compiled.pod_selector().contains_key(TIER_LABEL) {
-        let error =
-            Diagnostic::error(Code::Conflict, format!("pods labelled `{TIER_LABEL}` get that tier's rules too"));
-        diagnostics
-            .push(error.at(&compiled.policy.location, "in this policy").help("select the pods by another label"));
+    check_selector(policy.compiled(), diagnostics);
+    let mut for_hooks = None;
+    if documents.iter().any(|document| Timing::of(&document.object).is_out_of_turn()) {
+        let name = render::copy_name(policy.compiled().name(), hooks::PURPOSE);
+        for_hooks = diagnostics.take(load::copy_named(policy, name));
     }
-    // Each namespace that holds a workload, with the policies whose earlier objects there give way.
-    let mut replaced: BTreeSet<(String, String)> = BTreeSet::new();
+    let mut injector = Injector::new(&documents, policy, for_hooks.as_ref().unwrap_or(policy), profile, settings);
     for document in &mut documents {
-        for caution in cautions::cautions(&document.object) {
-            let warning = Diagnostic::warning(Code::Unsupported, caution.message).help(caution.help);
-            diagnostics.push(warning.at(&document.locate(&caution.at), ""));
-        }
-        let Some(layout) = kinds::layout(&document.object) else { continue };
-        let label = format!("{}/metadata/labels/{SIDECAR_LABEL}", layout.pod);
-        let earlier = Some(text(&document.object, &label).to_owned()).filter(|name| !name.is_empty());
-        if let Some(earlier) = earlier.as_ref().filter(|name| *name != compiled.name()) {
-            let message = format!("the objects of the earlier policy `{earlier}` stay in the cluster");
-            let help = format!(
-                "once no pod uses them, delete the NetworkPolicies and ConfigMap labelled {POLICY_LABEL}={earlier}"
-            );
-            diagnostics.push(Diagnostic::warning(Code::Conflict, message).at(&document.locate(&label), "").help(help));
-        }
-        document.edited = true;
-        for problem in protect(&mut document.object, layout, compiled, settings) {
-            let error = Diagnostic::error(Code::Unsupported, problem.message).help(problem.help);
-            diagnostics.push(error.at(&document.locate(&problem.at), ""));
-        }
-        let names = earlier.into_iter().chain([compiled.name().to_owned()]);
-        replaced.extend(names.map(|name| (namespace(&document.object).to_owned(), name)));
+        let report = injector.protect(document);
+        announce(document, report, diagnostics);
     }
-    if replaced.is_empty() {
+    let needs = injector.needs;
+    for document in documents.iter().filter(|document| kinds::of(&document.object) == kinds::NAMESPACE) {
+        let holds_workloads = needs.reaches(text(&document.object, "/metadata/name"));
+        let warnings = cautions::of_namespace(&document.object, holds_workloads);
+        announce(document, Report { warnings, refusals: Vec::new() }, diagnostics);
+    }
+    if needs.is_empty() {
         let warning = Diagnostic::warning(Code::Empty, "the input holds no workload, so nothing is protected");
-        diagnostics
-            .push(warning.help("give a Pod, Deployment, StatefulSet, DaemonSet, ReplicaSet, Job, CronJob or Sandbox"));
+        diagnostics.push(warning.help("give a Pod, or an object that holds a pod template, such as a Deployment"));
     }
-    let namespaces: BTreeSet<&str> = replaced.iter().map(|(namespace, _)| namespace.as_str()).collect();
-    let in_namespace =
-        |name: &str| render::policy_objects(policy, Some(name).filter(|name| !name.is_empty()), profile, diagnostics);
-    let objects: Vec<Manifest> = namespaces.into_iter().flat_map(in_namespace).collect();
-    // An earlier object with no namespace could be applied in any of them, and would then undo the new one.
-    let anywhere: BTreeSet<&String> = replaced.iter().map(|(_, name)| name).collect();
-    documents.retain(|document| {
-        owner(&document.object).is_none_or(|name| match namespace(&document.object) {
-            "" => !anywhere.contains(&name),
-            namespace => !replaced.contains(&(namespace.to_owned(), name)),
-        })
-    });
-    arrange(documents, objects, diagnostics)
+    needs.arrange(documents, profile, diagnostics)
+}
+
+fn announce(document: &Document, report: Report, diagnostics: &mut Diagnostics) {
+    for warning in report.warnings {
+        let location = document.locate(&warning.at);
+        diagnostics.push(warning.into_warning().at(&location, ""));
+    }
+    for refusal in report.refusals {
+        let location = document.locate(&refusal.at);
+        diagnostics.push(refusal.into_error().at(&location, ""));
+    }
 }
 
 fn namespace(object: &Value) -> &str {
     text(object, "/metadata/namespace")
-}
-
-/// The policy that this object was generated for.
-fn owner(object: &Value) -> Option<String> {
-    let mut labels = json::labels(object, "/metadata/labels");
-    let generated = matches!(kinds::of(object), ("networking.k8s.io", "NetworkPolicy") | ("", "ConfigMap"))
-        && labels.get(MANAGED_BY.0).is_some_and(|manager| manager == MANAGED_BY.1);
-    labels.remove(POLICY_LABEL).filter(|_| generated)
-}
-
-/// kubectl applies in order: a namespace must exist before its policy, and a policy before its pods.
-fn arrange(documents: Vec<Document>, objects: Vec<Manifest>, diagnostics: &mut Diagnostics) -> Vec<Entry> {
-    fn identity(object: &Value) -> ((&str, &str), &str, &str) {
-        (kinds::of(object), namespace(object), text(object, "/metadata/name"))
-    }
-    let ours: BTreeSet<_> = objects.iter().map(|manifest| identity(&manifest.object)).collect();
-    for document in documents.iter().filter(|document| ours.contains(&identity(&document.object))) {
-        let error = Diagnostic::error(Code::Conflict, "this object would replace one of the policy's");
-        diagnostics.push(error.at(&document.locate("/metadata/name"), "").help("rename it, or the policy"));
-    }
-    let (first, rest): (Vec<_>, Vec<_>) =
-        documents.into_iter().partition(|document| kinds::of(&document.object) == ("", "Namespace"));
-    let first = first.into_iter().map(Entry::Read).chain(objects.into_iter().map(Entry::Generated));
-    first.chain(rest.into_iter().map(Entry::Read)).collect()
-}
-
-/// Edits one workload, and returns every reason to refuse it.
-fn protect(workload: &mut Value, layout: Layout, policy: &CompiledPolicy, settings: &Settings) -> Vec<Problem> {
-    let mut problems = name_clashes(workload, layout);
-    problems.extend(place(workload, policy).err());
-    let selector = workload.pointer(&format!("{}/selector", layout.owner)).cloned();
-    let Some(pod) = workload.pointer_mut(layout.pod).filter(|pod| !list(pod, "/spec/containers").is_empty()) else {
-        let help = "list them under the pod's `spec.containers`; inject whole objects, not patches";
-        return vec![Problem::new("/spec/containers", "this workload has no containers", help).below(layout.pod)];
-    };
-    // Hazards are looked for with the sidecar's volumes in place, but with the init containers where the file has them.
-    let written = pod.pointer("/spec/initContainers").cloned().unwrap_or_default();
-    let edits = [labels::relabel(pod, policy, selector.as_ref()), container::add(pod, policy.name(), settings)];
-    let mut as_written = pod.clone();
-    as_written.pointer_mut("/spec/initContainers").into_iter().for_each(|init| init.clone_from(&written));
-    let found =
-        edits.into_iter().filter_map(Result::err).chain(hazards::hazards(&as_written, resolvers(&policy.facts)));
-    problems.extend(found.map(|problem| problem.below(layout.pod)));
-    problems
-}
-
-/// A workload must land in the namespace of its policy's objects.
-fn place(workload: &mut Value, policy: &CompiledPolicy) -> Result<(), Problem> {
-    const AT: &str = "/metadata/namespace";
-    if workload.pointer(AT).is_some_and(|written| !written.is_string() && !written.is_null()) {
-        return Err(Problem::new(AT, "YAML does not read this namespace as a string", "put it in quotes"));
-    }
-    match (policy.namespace(), namespace(workload)) {
-        (Some(wanted), "") => drop(container::map_at(workload, "/metadata")?.insert("namespace".into(), wanted.into())),
-        (Some(wanted), written) if wanted != written => {
-            let help = "make them agree, or give the policy no namespace, so that it follows each workload";
-            return Err(Problem::new(AT, format!("the policy is for the namespace `{wanted}`"), help));
-        }
-        _ => {}
-    }
-    Ok(())
-}
-
-/// What bears one of the sidecar's names without coming from an earlier injection, and so must not be replaced.
-fn name_clashes(workload: &Value, Layout { pod, owner }: Layout) -> Vec<Problem> {
-    let named = |field: String, name: &'static str, ours: &'static [&str]| {
-        let found = items(workload, &field).into_iter().filter(move |(_, item)| ours.contains(&text(item, name)));
-        found.map(move |(at, _)| Problem::new(at + name, "the sidecar needs this name", "use another"))
-    };
-    const VOLUMES: &[&str] = &[POLICY_VOLUME, TOKEN_VOLUME];
-    let mut found: Vec<Problem> = named(format!("{owner}/volumeClaimTemplates"), "/metadata/name", VOLUMES).collect();
-    if !json::is_set(workload, &format!("{pod}/metadata/labels/{SIDECAR_LABEL}")) {
-        found.extend(named(format!("{pod}/spec/initContainers"), "/name", &[NAME]));
-        found.extend(named(format!("{pod}/spec/volumes"), "/name", VOLUMES));
-    }
-    found
 }

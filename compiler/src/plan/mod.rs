@@ -70,14 +70,13 @@ pub fn plan(evaluator: &Evaluator, ip_block_except: bool) -> Plan {
     }
 }
 
-fn dns_rules(evaluator: &Evaluator) -> Vec<EgressRule> {
-    let Some(dns) = &evaluator.compiled().facts.dns else { return Vec::new() };
-    let pods = Peer::Pods(PodSelector { namespace: Some(dns.namespace.clone()), labels: dns.labels.clone() });
-    let resolvers = dns
-        .addresses
-        .iter()
-        .map(|address| (53, Peer::Addresses(IpBlock { cidr: (*address).into(), except: Vec::new() })));
-    by_ports([(dns.port, pods)].into_iter().chain(resolvers).map(|(port, peer)| (peer, PortSet::tcp_and_udp(port))))
+pub(crate) fn dns_rules(evaluator: &Evaluator) -> Vec<EgressRule> {
+    let facts = &evaluator.compiled().facts;
+    let pods = facts.dns_pods().into_iter().map(|pods| (Peer::Pods(pods.selector()), pods.ports()));
+    let resolvers = facts.dns_addresses().map(|address| {
+        (Peer::Addresses(IpBlock { cidr: address.into(), except: Vec::new() }), PortSet::tcp_and_udp(53))
+    });
+    by_ports(pods.chain(resolvers))
 }
 
 fn pod_rules(evaluator: &Evaluator) -> Vec<EgressRule> {

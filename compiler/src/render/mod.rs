@@ -4,12 +4,14 @@ pub(crate) mod compose;
 mod config_map;
 mod network_policy;
 mod objects;
+pub(crate) mod owner;
 pub mod yaml;
 
 use egress_policy::{Labels, printable};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
+pub(crate) use network_policy::{network_policy, written_ports};
 pub use objects::{check_objects, policy_objects, tier_objects};
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "egress-compile");
@@ -18,12 +20,32 @@ pub const POLICY_LABEL: &str = "egress-policy";
 /// On pods that run the sidecar. The value is the policy's name.
 pub const SIDECAR_LABEL: &str = "egress-sidecar";
 pub const TIER_LABEL: &str = "egress-tier";
+/// On pods that the admission policy is to inject. The value is the policy's name.
+pub(crate) const INJECT_LABEL: &str = "egress-inject";
 /// The ConfigMap's key.
 pub const POLICY_KEY: &str = "policy.json";
 
 /// The name of a policy's first NetworkPolicy and of its ConfigMap.
 pub fn object_name(policy: &str) -> String {
     format!("egress-{policy}")
+}
+
+fn tier_object_name(tier: &str) -> String {
+    format!("sandbox-egress-{tier}")
+}
+
+/// The name of a policy's copy for some purpose. No file's stem gives a name with `--` in it.
+///
+/// It is at most 46 characters, which leaves room in the 63 of a Job's or a Service's name.
+pub(crate) fn copy_name(policy: &str, purpose: &str) -> String {
+    const MAX_STEM: usize = 38;
+    if policy.len() <= MAX_STEM {
+        return format!("{policy}--{purpose}");
+    }
+    // FNV-1a, which gives the same in every release.
+    let hash = policy.bytes().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+    let start: String = policy.chars().take(MAX_STEM - 8).collect();
+    format!("{start}{hash:08x}--{purpose}")
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -58,7 +80,7 @@ const KEY_ORDER: [&str; 13] = [
 ];
 
 impl Manifest {
-    fn new(comment: impl Into<String>, object: &impl serde::Serialize) -> Self {
+    pub(crate) fn new(comment: impl Into<String>, object: &impl serde::Serialize) -> Self {
         fn reorder(value: &mut Value) {
             match value {
                 Value::Array(items) => items.iter_mut().for_each(reorder),
@@ -79,7 +101,7 @@ impl Manifest {
     }
 }
 
-fn metadata(name: String, namespace: Option<&str>, owner: Option<(&str, &str)>) -> ObjectMeta {
+pub(crate) fn metadata(name: String, namespace: Option<&str>, owner: Option<(&str, &str)>) -> ObjectMeta {
     let labels: Labels =
         [MANAGED_BY].into_iter().chain(owner).map(|(key, value)| (key.to_owned(), value.to_owned())).collect();
     ObjectMeta {

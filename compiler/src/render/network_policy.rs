@@ -1,13 +1,13 @@
 //! Planned rules as a typed NetworkPolicy.
 
-use egress_policy::{Labels, PortRange};
+use egress_policy::{Labels, PortRange, PortSet};
 use k8s_openapi::api::networking::v1 as k8s;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use crate::plan::{EgressRule, Peer};
 
-pub(super) fn network_policy(metadata: ObjectMeta, pods: &Labels, rules: &[EgressRule]) -> k8s::NetworkPolicy {
+pub(crate) fn network_policy(metadata: ObjectMeta, pods: &Labels, rules: &[EgressRule]) -> k8s::NetworkPolicy {
     let spec = k8s::NetworkPolicySpec {
         pod_selector: Some(selector(pods)),
         policy_types: Some(vec!["Egress".to_owned()]),
@@ -29,7 +29,7 @@ fn selector(labels: &Labels) -> LabelSelector {
 fn egress_rule(rule: &EgressRule) -> k8s::NetworkPolicyEgressRule {
     k8s::NetworkPolicyEgressRule {
         to: Some(rule.to.iter().map(peer).collect()),
-        ports: (!rule.ports.is_all()).then(|| rule.ports.port_ranges().flat_map(unpair).map(port).collect()),
+        ports: (!rule.ports.is_all()).then(|| written_ports(&rule.ports).map(port).collect()),
     }
 }
 
@@ -52,6 +52,11 @@ fn peer(peer: &Peer) -> k8s::NetworkPolicyPeer {
             }
         }
     }
+}
+
+/// The entries of a rule's `ports`.
+pub(crate) fn written_ports(ports: &PortSet) -> impl Iterator<Item = PortRange> {
+    ports.port_ranges().flat_map(unpair)
 }
 
 /// Two ports in a row are written as two, so that the built-in tiers work on a CNI without `endPort`.

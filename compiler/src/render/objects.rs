@@ -8,8 +8,9 @@ use serde_json::Value;
 
 use super::config_map::config_map;
 use super::network_policy::network_policy;
-use super::{Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, metadata, object_name};
+use super::{Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, metadata, object_name, tier_object_name};
 use crate::plan::{EgressRule, plan};
+use crate::platform;
 
 /// What a ConfigMap may hold. etcd's limit on any object is only half as much again.
 const MAX_OBJECT_BYTES: usize = 1 << 20;
@@ -80,7 +81,8 @@ pub fn tier_objects(
     for (name, tier) in &profile.tiers {
         let bare = CompiledPolicy::new(Policy::empty(nowhere.clone()), tier.clone(), profile.facts.clone());
         let Some(evaluator) = diagnostics.take(Evaluator::new(bare)) else { continue };
-        let metadata = metadata(format!("sandbox-egress-{name}"), namespace, Some((TIER_LABEL, name)));
+        platform::check(&evaluator, profile, diagnostics);
+        let metadata = metadata(tier_object_name(name), namespace, Some((TIER_LABEL, name)));
         let pods = Labels::from([(TIER_LABEL.to_owned(), name.clone())]);
         let object = network_policy(metadata, &pods, &plan(&evaluator, profile.ip_block_except).base);
         manifests.push(Manifest::new(format!("What pods labelled {TIER_LABEL}: {name} may reach."), &object));

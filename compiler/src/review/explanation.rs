@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Action, Basis, Destination, DomainPattern, Host, PodSelector, Port, PortSet, Rule, Target};
-use egress_policy::{Verdict, write};
+use egress_policy::{Basis, Destination, Host, Port, PortSet, Verdict, write};
+use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::judge::{Judge, Judgement};
+use super::remedy::{Question, Remedy};
 use super::table::{Paint, aligned};
 use crate::plan::{EgressRule, plan};
 use crate::render::{object_name, yaml};
@@ -25,16 +26,16 @@ pub struct Explanation<'a> {
     judge: &'a Judge<'a>,
     to: &'a Destination,
     judgement: Judgement,
-    /// What the user said that the name resolves to.
-    given: Option<IpAddr>,
+    question: Question<'a>,
     assumed: bool,
 }
 
 impl<'a> Explanation<'a> {
-    pub fn new(judge: &'a Judge<'a>, to: &'a Destination, address: Option<IpAddr>) -> Self {
+    pub fn new(judge: &'a Judge<'a>, profile: &'a Profile, to: &'a Destination, address: Option<IpAddr>) -> Self {
         let judgement = judge.judge(to, address);
         let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
-        Self { judge, to, judgement, given: address, assumed }
+        let question = Question { evaluator: judge.evaluator, profile, to, given: address };
+        Self { judge, to, judgement, question, assumed }
     }
 
     pub fn passes(&self) -> bool {
@@ -91,7 +92,7 @@ impl<'a> Explanation<'a> {
         let (base, blocks) = (part(true, format!("{name} admits it")), part(false, "blocks it"));
         let Some(address) = self.judgement.address else {
             let ports = PortSet::single(self.to.port);
-            let unsure = self.given.is_none()
+            let unsure = self.question.given.is_none()
                 && evaluator.compiled().facts.pod_cidrs.is_empty()
                 && evaluator.allowed().overlaps(&evaluator.allowed().addresses().subtract(evaluator.public()), &ports);
             let caveat =
@@ -106,52 +107,26 @@ impl<'a> Explanation<'a> {
         let admits = |rules: &[EgressRule]| rules.iter().any(|rule| rule.admits(address, self.to.port));
         Some(match () {
             () if address.is_loopback() => part(true, "never sees loopback"),
+            () if self.is_service_address(address) && (admits(&plan.base) || admits(&plan.names)) => {
+                part(true, "sees the address behind this Service, so a rule must open that too")
+            }
             () if admits(&plan.base) => base,
             () if admits(&plan.names) => part(true, format!("{name}-names admits it, for pods with the sidecar")),
-            () if self.is_service() => part(false, "admits it only if a pod rule names the pods behind the Service"),
+            () if self.question.names_a_service() => {
+                part(false, "admits it only if a pod rule names the pods behind the Service")
+            }
             () => blocks,
         })
     }
 
-    fn is_service(&self) -> bool {
-        let facts = &self.judge.evaluator.compiled().facts;
-        self.assumed && matches!(&self.to.host, Host::Name(name) if facts.is_cluster_name(name.as_str()))
+    fn is_service_address(&self, address: IpAddr) -> bool {
+        let facts = &self.question.profile.facts;
+        let is_resolver = self.judgement.decision.basis == Basis::ClusterDns;
+        !is_resolver && facts.service_cidrs.iter().any(|range| range.contains(&address))
     }
 
-    /// What to do about a block, and the rule to add if a rule can lift it.
-    fn remedy(&self) -> Option<(String, Option<Rule>)> {
-        let (evaluator, decision, address) = (self.judge.evaluator, self.judgement.decision, self.judgement.address);
-        if decision.verdict == Verdict::Allowed {
-            return None;
-        }
-        if self.is_service() {
-            return Some(("pod rules decide for a Service; ask about `pod:NAMESPACE/key=value:PORT`".to_owned(), None));
-        }
-        let advice = match (decision.basis, address) {
-            (Basis::Rule(_), Some(_)) => return Some(("narrow that deny with `except` or `ports`".to_owned(), None)),
-            (Basis::Rule(_), None) => "add above that deny",
-            _ => "add",
-        };
-        let encrypted_dns = PortSet::tcp_and_udp(853).contains(self.to.port);
-        let target = match &self.to.host {
-            Host::Pod { .. } if evaluator.compiled().facts.dns.is_none() => {
-                return Some(("the profile has no pods; give a cluster's with `--profile`".to_owned(), None));
-            }
-            Host::Pod { namespace, labels } => {
-                Target::Pods(PodSelector { namespace: Some(namespace.clone()), labels: labels.clone() })
-            }
-            Host::Name(_) if encrypted_dns => {
-                return Some(("allow the name, and its address with `ports` that list 853".to_owned(), None));
-            }
-            Host::Name(name) => {
-                let protected = address.or(self.given).filter(|address| !evaluator.public().contains(*address));
-                let pattern = DomainPattern { base: name.clone(), wildcard: false };
-                Target::Name { pattern, within: protected.into_iter().map(Into::into).collect() }
-            }
-            Host::Address(address) => Target::Addresses { network: Some((*address).into()), except: Vec::new() },
-        };
-        let location = evaluator.compiled().policy.location.clone();
-        Some((advice.to_owned(), Some(Rule::new(Action::Allow, target, PortSet::single(self.to.port), location))))
+    fn remedy(&self) -> Option<Remedy> {
+        self.question.remedy(&self.judgement)
     }
 
     pub fn text(&self, paint: Paint) -> String {
@@ -162,11 +137,11 @@ impl<'a> Explanation<'a> {
         };
         let layers =
             [("lookup", self.lookup()), ("firewall", self.firewall()), ("NetworkPolicy", self.network_policy())];
-        let remedy = self.remedy().map(|(advice, rule)| match rule {
+        let remedy = self.remedy().map(|Remedy { advice, rule }| match rule {
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
             None => advice,
         });
-        let rows = [("rule", Some(self.judge.reason(self.to, self.judgement.decision.basis)))]
+        let rows = [("rule", Some(self.judge.reason(self.to, &self.judgement)))]
             .into_iter()
             .chain(layers.map(|(layer, part)| (layer, part.map(|part| part.text))))
             .chain([("to allow it", remedy)]);
@@ -185,7 +160,7 @@ impl<'a> Explanation<'a> {
             "destination": self.to.to_string(),
             "address": self.judgement.address,
             "addressAssumed": self.assumed,
-            "reason": self.judge.reason(self.to, decision.basis),
+            "reason": self.judge.reason(self.to, &self.judgement),
             "rule": rule.map(|rule| {
                 json!({"text": rule.to_string(), "file": rule.location.source.name(), "line": rule.location.line()})
             }),
@@ -194,7 +169,7 @@ impl<'a> Explanation<'a> {
                 "firewall": layer(self.firewall()),
                 "networkPolicy": layer(self.network_policy()),
             },
-            "toAllow": self.remedy().map(|(advice, rule)| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
+            "toAllow": self.remedy().map(|Remedy { advice, rule }| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
         })
     }
 }

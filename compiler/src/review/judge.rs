@@ -1,12 +1,13 @@
 //! The verdict on one destination, for `explain`, a policy's `tests` and `learn`.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Lookup, Port, PortSet, Region};
 use egress_policy::{RuleId, Target, Verdict};
 
 /// A documentation address, which reads as the example that it is.
 const EXAMPLE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+const EXAMPLE_IPV6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1));
 /// Stands for a Service where the profile gives no range.
 const SERVICE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 96, 0, 1));
 
@@ -34,9 +35,13 @@ impl<'a> Judge<'a> {
             Target::Addresses { network, except } => network.iter().chain(except).collect(),
             _ => Vec::new(),
         });
-        let named = AddressSet::from_networks(named.filter(|network| network.prefix_len() > 0));
+        let facts = &evaluator.compiled().facts;
+        let named = facts.matched_by(named.filter(|network| network.prefix_len() > 0));
         let rest = evaluator.public().subtract(&named);
-        let ordinary = first(&rest).filter(|address| address.is_ipv4() && !rest.contains(EXAMPLE)).unwrap_or(EXAMPLE);
+        let example = Some(facts.reached_at(EXAMPLE)).filter(|it| facts.ip_families.contains(*it));
+        let example = example.unwrap_or(EXAMPLE_IPV6);
+        let other = first(&rest).filter(|address| address.is_ipv4() == example.is_ipv4() && !rest.contains(example));
+        let ordinary = other.unwrap_or(example);
         Self { evaluator, ordinary }
     }
 
@@ -93,10 +98,10 @@ impl<'a> Judge<'a> {
         open.or(places.first()).copied().unwrap_or(usual)
     }
 
-    /// What a decision about a destination rests on, in words.
-    pub fn reason(&self, to: &Destination, basis: Basis) -> String {
+    /// What a judgement of a destination rests on, in words.
+    pub fn reason(&self, to: &Destination, judgement: &Judgement) -> String {
         let compiled = self.evaluator.compiled();
-        match basis {
+        match judgement.decision.basis {
             Basis::Rule(id) => match self.evaluator.rule(id) {
                 Some(rule) if self.evaluator.is_tier_rule(id) => format!("{rule} (tier {})", compiled.tier.name),
                 Some(rule) => format!("{rule} ({})", rule.location),
@@ -109,7 +114,10 @@ impl<'a> Judge<'a> {
             }
             Basis::Loopback => "loopback is always allowed".to_owned(),
             Basis::Protected if matches!(to.host, Host::Pod { .. }) => "no pod rule names it on this port".to_owned(),
-            Basis::Protected => "the address is protected, and no rule opens it".to_owned(),
+            Basis::Protected => {
+                let by_profile = judgement.address.and_then(|address| compiled.facts.closed_by_profile(address));
+                by_profile.unwrap_or("the address is protected, and no rule opens it").to_owned()
+            }
             Basis::ClusterDns => "every tier may reach the cluster's DNS".to_owned(),
             Basis::ClusterName => "cluster names resolve when a policy names pods".to_owned(),
             Basis::LeftToCni => "the sidecar leaves pods and Services to the NetworkPolicy".to_owned(),

@@ -5,6 +5,7 @@ pub mod explanation;
 pub mod findings;
 pub mod judge;
 pub mod learn;
+pub mod remedy;
 pub mod risks;
 mod suffix;
 pub mod table;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use egress_policy::{Action, Basis, Code, Diagnostic, Diagnostics, Evaluator, Facts, Port, PortSet, Protocol, Region};
-use egress_policy::{AddressSet, Rule, RuleId, Target};
+use egress_policy::{Rule, RuleId, Target};
 
 use super::suffix;
 
@@ -46,17 +46,12 @@ fn warning(code: Code, rule: &Rule, what: &str, help: &str) -> Diagnostic {
 
 pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let resolvers = resolvers(evaluator);
-    let metadata =
-        Region::new(&AddressSet::from_networks(&Facts::METADATA), &PortSet::all()).subtract(evaluator.closed());
+    let metadata = evaluator.compiled().facts.matched_by(&Facts::METADATA);
+    let metadata = Region::new(&metadata, &PortSet::all()).subtract(evaluator.closed());
     for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow) {
         if let Some(pattern) = rule.pattern().filter(|it| it.wildcard && suffix::is_shared(it.base.as_str())) {
             let what = format!("allows the names of strangers: anyone can get one under `{}`", pattern.base);
             diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));
-        }
-        if matches!(&rule.target, Target::Name { pattern, within } if within.is_empty() && evaluator.compiled().facts.is_cluster_name(&pattern.witness()))
-        {
-            let help = "a name opens only public addresses; name the pods behind the Service with `pods`";
-            diagnostics.push(warning(Code::UnreachablePods, rule, "reaches no Service", help));
         }
         if let Some(resolver) = resolvers.get(&id) {
             let what = format!("allows the DNS-over-HTTPS resolver {resolver}");
@@ -86,6 +81,7 @@ fn resolvers(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str> {
         }
     }
     for (text, address) in DOH_ADDRESSES.iter().filter_map(|text| Some((*text, text.parse::<IpAddr>().ok()?))) {
+        let address = evaluator.compiled().facts.reached_at(address);
         for decision in https.map(|port| evaluator.connect(address, port, &[])) {
             if let (Basis::Rule(id), true) = (decision.basis, decision.verdict.passes()) {
                 found.entry(id).or_insert(text);

@@ -32,7 +32,7 @@ impl Document {
     /// Where the value at a JSON pointer was written, or else the nearest value around it.
     pub fn locate(&self, pointer: &str) -> Location {
         let (mut node, mut start) = (&self.node, self.node.location.span.start);
-        for step in pointer.split('/').skip(1).map(|step| step.replace("~1", "/")) {
+        for step in pointer.split('/').skip(1).map(|step| step.replace("~1", "/").replace("~0", "~")) {
             let found = match &node.value {
                 Yaml::List(items) => step.parse().ok().and_then(|index: usize| items.get(index)).map(|it| (it, it)),
                 _ => entry(node, &step),
@@ -82,11 +82,14 @@ pub(crate) fn read(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<D
         diagnostics.push(error.at(&source.locate(at..at + found.len()), "").help(help));
         return Vec::new();
     }
-    let Some(nodes) = diagnostics.take(document::parse(source)) else { return Vec::new() };
+    let source = &separate_json_values(source);
+    let Some(nodes) = diagnostics.take(document::parse_manifests(source)) else { return Vec::new() };
+    // The nodes may be in a respelled copy, and what passes through keeps the text that it came with.
+    let parsed_sections = sections(nodes.first().map_or("", |node| node.location.source.text()));
     let sections = sections(source.text());
     let mut documents = Vec::new();
     for node in nodes.iter().filter(|node| !node.is_null()) {
-        let index = sections.partition_point(|section| section.end <= node.location.span.start);
+        let index = parsed_sections.partition_point(|section| section.end <= node.location.span.start);
         let written = sections.get(index).and_then(|section| source.text().get(section.clone()));
         let has_marker =
             |text: &str| text.lines().any(|line| ["---", "...", "%"].iter().any(|it| line.starts_with(it)));
@@ -97,6 +100,24 @@ pub(crate) fn read(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<D
         }
     }
     documents
+}
+
+/// kubectl reads JSON objects that follow one another, as jq prints them. YAML needs a `---` between them.
+fn separate_json_values(source: &Arc<Source>) -> Arc<Source> {
+    let text = source.text();
+    if !text.trim_start().starts_with('{') {
+        return Arc::clone(source);
+    }
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<serde::de::IgnoredAny>();
+    let (mut parts, mut start) = (Vec::new(), 0);
+    while let Some(value) = values.next() {
+        if value.is_err() {
+            return Arc::clone(source);
+        }
+        parts.extend(text.get(start..values.byte_offset()).map(|part| part.strip_prefix('\n').unwrap_or(part)));
+        start = values.byte_offset();
+    }
+    if parts.len() > 1 { Source::new(source.name(), &parts.join("\n--- ")) } else { Arc::clone(source) }
 }
 
 /// The stretches of text between lines of `---`.

@@ -21,8 +21,19 @@ pub(super) fn to_json(node: &Node) -> Result<Value, Diagnostic> {
         Yaml::Scalar { text, .. } if FALSE.contains(&&**text) => Value::Bool(false),
         Yaml::Scalar { text, .. } => number(text).unwrap_or_else(|| Value::from(&**text)),
         Yaml::List(items) => items.iter().map(to_json).collect::<Result<_, _>>()?,
-        Yaml::Map(entries) => Value::Object(map(entries)?),
+        Yaml::Map(entries) => match &**entries {
+            [(name, _)] if name.location.span.start == node.location.span.start && keeps_its_colon(name) => {
+                key(name)?.into()
+            }
+            _ => Value::Object(map(entries)?),
+        },
     })
+}
+
+/// In `[a:, b:]` YAML 1.2 sees keys without values, and kubectl words that end in a colon.
+fn keeps_its_colon(key: &Node) -> bool {
+    let after = key.location.source.text().get(key.location.span.end..).unwrap_or_default();
+    matches!(key.value, Yaml::Scalar { plain: true, .. }) && [":,", ":]", ":}"].iter().any(|it| after.starts_with(it))
 }
 
 /// A later key replaces an earlier one. In kubectl that goes for merged keys too, whatever YAML says.
@@ -45,6 +56,9 @@ fn map(entries: &[(Node, Node)]) -> Result<Map<String, Value>, Diagnostic> {
 }
 
 fn key(node: &Node) -> Result<String, Diagnostic> {
+    if keeps_its_colon(node) {
+        return Ok(format!("{}:", node.location.text()));
+    }
     match to_json(node)? {
         Value::String(text) => Ok(text),
         Value::Bool(flag) => Ok(flag.to_string()),

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Finding;
-use super::network_policy::{NetworkPolicy, Owner};
+use super::network_policy::NetworkPolicy;
 use super::pod::Pod;
 use super::reach::widens;
+use crate::render::owner::Owner;
 use crate::render::{SIDECAR_LABEL, object_name};
 
 pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding> {
@@ -20,6 +21,10 @@ pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding>
             findings.push(pod.finding("unprotected", "is on the node's network, where NetworkPolicy does not apply"));
         } else if selecting.is_empty() {
             findings.push(pod.finding("unprotected", "no NetworkPolicy limits its egress"));
+        } else if let Some(name) = missing_policy(pod, &selecting) {
+            let others: Vec<&str> = selecting.iter().map(|policy| policy.name.as_str()).collect();
+            let message = format!("no NetworkPolicy of the policy {name} selects it, only {}", others.join(", "));
+            findings.push(pod.finding("unprotected", message));
         } else if let Some((owner, subject)) = intended(pod, &selecting) {
             findings.extend(selecting.iter().filter_map(|policy| needs_sidecar(pod, policy, policies)));
             let names: Vec<&str> = selecting.iter().map(|policy| policy.name.as_str()).collect();
@@ -35,6 +40,11 @@ pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding>
         findings.extend(pods.first().map(|first| other.finding("widened", message(first))));
     }
     findings
+}
+
+/// The policy that a pod's sidecar enforces, if there is no NetworkPolicy of ours to compare the others with.
+fn missing_policy<'a>(pod: &'a Pod, selecting: &[&NetworkPolicy]) -> Option<&'a String> {
+    pod.labels.get(SIDECAR_LABEL).filter(|_| selecting.iter().all(|policy| policy.owner == Owner::Foreign))
 }
 
 fn needs_sidecar(pod: &Pod, policy: &NetworkPolicy, all: &[NetworkPolicy]) -> Option<Finding> {

@@ -5,11 +5,13 @@ use std::collections::BTreeSet;
 use egress_policy::{Diagnostic, Diagnostics};
 use serde_json::Value;
 
-use super::network_policy::{NetworkPolicy, Owner};
+use super::network_policy::NetworkPolicy;
 use super::{Finding, Scope};
 use crate::cluster::Cluster;
 use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES};
+use crate::inject::hooks;
 use crate::json::text;
+use crate::render::owner::Owner;
 use crate::render::{self, POLICY_KEY};
 
 pub(super) fn findings(
@@ -21,6 +23,7 @@ pub(super) fn findings(
     let (mut findings, mut expected) = (Vec::new(), BTreeSet::new());
     for policy in scope.policies {
         let owner = Owner::Policy(policy.compiled().name().to_owned());
+        let for_hooks = Owner::Policy(render::copy_name(policy.compiled().name(), hooks::PURPOSE));
         // Across all namespaces, a policy that names none is compared wherever it was applied.
         let mut namespaces: BTreeSet<&str> = policy.compiled().namespace().or(scope.namespace).into_iter().collect();
         if namespaces.is_empty() {
@@ -31,7 +34,7 @@ pub(super) fn findings(
         }
         let objects = render::policy_objects(policy, None, scope.profile, diagnostics);
         for namespace in namespaces {
-            expected.insert((namespace, owner.clone()));
+            expected.extend([(namespace, owner.clone()), (namespace, for_hooks.clone())]);
             for manifest in &objects {
                 findings.extend(compare(cluster, namespace, &manifest.object)?);
             }

@@ -6,16 +6,16 @@ mod network_policy;
 mod pod;
 mod reach;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use egress_policy::{Diagnostic, Diagnostics, Evaluator, labels};
+use egress_policy::{Diagnostic, Diagnostics, Evaluator, Facts, labels};
 use egress_tiers::Profile;
 
-use self::network_policy::{NetworkPolicy, Owner};
+use self::network_policy::NetworkPolicy;
 use self::pod::Pod;
 use super::Cluster;
 use super::client::{NETWORK_POLICIES, PODS};
-use crate::inject;
+use crate::render::owner::Owner;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 pub(crate) struct Finding {
@@ -45,11 +45,10 @@ pub(crate) struct Report {
 }
 
 pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diagnostics) -> Result<Report, Diagnostic> {
-    let resolvers = inject::resolvers(&scope.profile.facts);
-    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope.images, resolvers))?;
+    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope.images, scope.profile))?;
     let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", NetworkPolicy::read)?;
     let mut findings = coverage::findings(&pods, &policies);
-    findings.extend(empty_rules(cluster, &policies)?);
+    findings.extend(empty_rules(cluster, &policies, &scope.profile.facts)?);
     findings.extend(drift::findings(cluster, scope, &policies, diagnostics)?);
     findings.sort();
     findings.dedup();
@@ -57,20 +56,31 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
 }
 
 /// Pod rules of our policies and tiers that name no pod: a wrong label, or an opening for whoever takes that label.
-fn empty_rules(cluster: &Cluster, policies: &[NetworkPolicy]) -> Result<Vec<Finding>, Diagnostic> {
+fn empty_rules(cluster: &Cluster, policies: &[NetworkPolicy], facts: &Facts) -> Result<Vec<Finding>, Diagnostic> {
     let mut users: BTreeMap<(String, String), Vec<&NetworkPolicy>> = BTreeMap::new();
     for policy in policies.iter().filter(|policy| policy.owner != Owner::Foreign) {
         for (namespace, selector) in policy.named_pods() {
             users.entry((namespace, labels::show(&selector))).or_default().push(policy);
         }
     }
-    let mut findings = Vec::new();
-    for ((namespace, selector), policies) in users {
-        if cluster.list(PODS, Some(&namespace), &selector, |pod| pod::is_live(pod).then_some(()))?.is_empty() {
-            let pods = if selector.is_empty() { "every pod" } else { &selector };
-            let message = format!("allows {pods} in {namespace}, and there is no such pod");
-            findings.extend(policies.iter().map(|policy| policy.finding("no-such-pods", message.clone())));
+    let mut empty = BTreeSet::new();
+    for pods @ (namespace, selector) in users.keys() {
+        if cluster.list(PODS, Some(namespace), selector, |pod| pod::is_live(pod).then_some(()))?.is_empty() {
+            empty.insert(pods);
         }
+    }
+    // A profile lists each place where its platform may run DNS, and one of them is enough.
+    let dns: Vec<_> = facts.dns_pods().into_iter().map(|pods| (pods.namespace, labels::show(&pods.labels))).collect();
+    if facts.dns_addresses().next().is_some()
+        || dns.iter().any(|pods| users.contains_key(pods) && !empty.contains(pods))
+    {
+        empty.retain(|pods| !dns.contains(pods));
+    }
+    let mut findings = Vec::new();
+    for ((namespace, selector), policies) in users.iter().filter(|(pods, _)| empty.contains(pods)) {
+        let pods = if selector.is_empty() { "every pod" } else { selector };
+        let message = format!("allows {pods} in {namespace}, and there is no such pod");
+        findings.extend(policies.iter().map(|policy| policy.finding("no-such-pods", message.clone())));
     }
     Ok(findings)
 }

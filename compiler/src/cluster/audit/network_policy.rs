@@ -7,18 +7,9 @@ use serde_json::Value;
 
 use super::Finding;
 use super::pod::Pod;
-use crate::json::{self, list, text};
-use crate::render::{MANAGED_BY, POLICY_LABEL, TIER_LABEL};
+use crate::json::{list, text};
+use crate::render::owner::Owner;
 use crate::selector::selects;
-
-/// In the order in which they are taken to say what was intended for a pod.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Owner {
-    Policy(String),
-    Tier(String),
-    /// Anyone else's, and the default deny, which leaves a pod's rules to others.
-    Foreign,
-}
 
 pub(super) struct NetworkPolicy {
     pub namespace: String,
@@ -33,13 +24,10 @@ impl NetworkPolicy {
     pub fn read(object: &Value) -> Option<Self> {
         list(object, "/spec/policyTypes").iter().find(|direction| *direction == "Egress")?;
         let spec: NetworkPolicySpec = serde_json::from_value(object.get("spec")?.clone()).ok()?;
-        let mut labels = json::labels(object, "/metadata/labels");
-        let ours = labels.get(MANAGED_BY.0).is_some_and(|manager| manager == MANAGED_BY.1);
-        let owner = labels.remove(POLICY_LABEL).map(Owner::Policy).or(labels.remove(TIER_LABEL).map(Owner::Tier));
         Some(Self {
             namespace: text(object, "/metadata/namespace").to_owned(),
             name: text(object, "/metadata/name").to_owned(),
-            owner: owner.filter(|_| ours).unwrap_or(Owner::Foreign),
+            owner: Owner::of(object),
             rules: spec.egress.unwrap_or_default(),
             pods: spec.pod_selector.unwrap_or_default(),
         })

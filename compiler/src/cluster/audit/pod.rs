@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 
 use egress_policy::Labels;
+use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::Finding;
 use crate::inject::container::{self, NAME, POLICY_FOLDER, POLICY_VOLUME};
 use crate::inject::hazards::hazards;
+use crate::inject::{cautions, resolvers};
 use crate::json::{self, is_set, list, text};
 use crate::render::{SIDECAR_LABEL, object_name};
 
@@ -16,7 +18,7 @@ pub(super) struct Pod {
     pub name: String,
     pub labels: Labels,
     pub host_network: bool,
-    /// What is wrong with it, if it bears the sidecar's label.
+    /// What is wrong with it, whichever NetworkPolicies select it.
     pub faults: Vec<(&'static str, String)>,
 }
 
@@ -26,19 +28,25 @@ pub(super) fn is_live(pod: &Value) -> bool {
 
 impl Pod {
     /// `None` for a pod that has ended.
-    pub fn read(pod: &Value, images: &[String], resolvers: &[IpAddr]) -> Option<Self> {
+    pub fn read(pod: &Value, images: &[String], profile: &Profile) -> Option<Self> {
         let labels = json::labels(pod, "/metadata/labels");
         let faults = labels.get(SIDECAR_LABEL).map(|policy| match missing_sidecar(pod, policy, images) {
             Some(reason) => {
                 vec![("label-without-sidecar", format!("is labelled {SIDECAR_LABEL}={policy}, but {reason}"))]
             }
-            None => bypasses(pod, resolvers).into_iter().map(|message| ("sidecar-bypass", message)).collect(),
+            None => bypasses(pod, resolvers(&profile.facts))
+                .into_iter()
+                .map(|message| ("sidecar-bypass", message))
+                .collect(),
         });
+        let mut faults = faults.unwrap_or_default();
+        let gaps = [cautions::other_network(pod), cautions::without_owner(pod, profile.platform)];
+        faults.extend(gaps.into_iter().flatten().map(|gap| ("not-enforced", gap.message)));
         is_live(pod).then(|| Self {
             namespace: text(pod, "/metadata/namespace").to_owned(),
             name: text(pod, "/metadata/name").to_owned(),
             host_network: is_set(pod, "/spec/hostNetwork"),
-            faults: faults.unwrap_or_default(),
+            faults,
             labels,
         })
     }

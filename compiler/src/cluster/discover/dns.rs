@@ -2,15 +2,15 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Diagnostic, DomainName, labels};
-use serde_json::{Map, Value};
+use egress_policy::{Diagnostic, DomainName, Point, labels};
+use egress_tiers::tenth_address;
+use serde_json::{Map, Value, json};
 
-use super::{SYSTEM, Survey, flag, parse_all};
-use crate::cluster::client::{CONFIG_MAPS, PODS, Resource};
+use super::inventory::Inventory;
+use super::{SERVICES, Survey, flag, parse_all, texts};
+use crate::cluster::client::{CONFIG_MAPS, PODS};
 use crate::json::{self, is_set, list, text};
 
-const SERVICES: Resource = Resource("v1", "services");
-const DAEMON_SETS: Resource = Resource("apps/v1", "daemonsets");
 /// The namespace and name of the DNS Service in the distributions that are known.
 const KNOWN: [(&str, &str); 4] = [
     ("kube-system", "kube-dns"),
@@ -26,9 +26,18 @@ pub(super) struct Dns {
     /// The Service's namespace and name.
     service: Option<(&'static str, &'static str)>,
     pub pod_addresses: Vec<IpAddr>,
+    /// CoreDNS's configuration, or nothing.
+    pub corefile: String,
 }
 
 pub(super) fn find(survey: &mut Survey<'_>) -> Result<Dns, Diagnostic> {
+    let mut dns = find_service(survey)?;
+    let (namespace, name) = dns.service.filter(|(_, name)| *name != "kube-dns").unwrap_or(("kube-system", "coredns"));
+    dns.corefile = text(&survey.get(CONFIG_MAPS, Some(namespace), name)?, "/data/Corefile").to_owned();
+    Ok(dns)
+}
+
+fn find_service(survey: &mut Survey<'_>) -> Result<Dns, Diagnostic> {
     for (namespace, name) in KNOWN {
         let service = survey.get(SERVICES, Some(namespace), name)?;
         let selector = json::labels(&service, "/spec/selector");
@@ -36,12 +45,13 @@ pub(super) fn find(survey: &mut Survey<'_>) -> Result<Dns, Diagnostic> {
             continue;
         }
         let pods = survey.list(PODS, Some(namespace), &labels::show(&selector))?;
-        let mut fields =
-            Map::from_iter([("namespace".into(), namespace.into()), ("labels".into(), serde_json::json!(selector))]);
+        let mut fields = Map::from_iter([("namespace".into(), namespace.into()), ("labels".into(), json!(selector))]);
         fields.extend(pod_port(&service, &pods).map(|port| ("port".to_owned(), port)));
         let own_network = pods.iter().filter(|pod| !is_set(pod, "/spec/hostNetwork"));
-        let pod_addresses = parse_all(own_network.map(|pod| text(pod, "/status/podIP")));
-        return Ok(Dns { fields, service: Some((namespace, name)), pod_addresses });
+        let pod_addresses = parse_all(
+            own_network.flat_map(|pod| texts(pod, "/status/podIPs", "/ip").chain([text(pod, "/status/podIP")])),
+        );
+        return Ok(Dns { fields, service: Some((namespace, name)), pod_addresses, corefile: String::new() });
     }
     Ok(Dns::default())
 }
@@ -57,8 +67,8 @@ fn pod_port(service: &Value, pods: &[Value]) -> Option<Value> {
     ports.find(|port| port.get("name") == Some(target))?.get("containerPort").cloned()
 }
 
-pub(super) fn write(survey: &mut Survey<'_>, kubeadm: &Value, mut dns: Dns) -> Result<(), Diagnostic> {
-    write_domain(survey, kubeadm, dns.service)?;
+pub(super) fn write(survey: &mut Survey<'_>, inventory: &Inventory, mut dns: Dns) {
+    write_domain(survey, &inventory.kubeadm, &dns.corefile);
     let mut origins = Vec::new();
     match dns.service {
         Some((namespace, name)) => origins.push(format!("From the Service {namespace}/{name}.")),
@@ -67,26 +77,53 @@ pub(super) fn write(survey: &mut Survey<'_>, kubeadm: &Value, mut dns: Dns) -> R
     if dns.service.is_some() && !dns.fields.contains_key("port") {
         survey.note("The DNS pods' port is unknown, so 53 applies. Check that.");
     }
-    let daemons = survey.list(DAEMON_SETS, SYSTEM, "")?;
-    let caches: Vec<IpAddr> =
-        parse_all(daemons.iter().filter_map(|it| flag(it.pointer("/spec/template/spec")?, "localip")));
+    let caches: Vec<&Value> = inventory.daemon_sets.iter().filter(|it| is_cache(it)).collect();
+    let pods: Vec<Value> = caches.iter().filter_map(|cache| cache_pods(cache)).collect();
+    let specs = caches.iter().filter_map(|cache| cache.pointer("/spec/template/spec"));
+    let mut addresses: Vec<IpAddr> = parse_all(specs.filter_map(|spec| flag(spec, "localip")));
+    // A cache with a network of its own listens on every address, and says so.
+    addresses.retain(|address| !address.is_unspecified());
     if caches.is_empty() {
         survey
             .note("No NodeLocal DNSCache was found. If pods ask a resolver that is no pod, list it in dns.addresses.");
-    } else {
-        dns.fields.insert("addresses".into(), caches.iter().map(ToString::to_string).collect());
+    }
+    if !addresses.is_empty() {
         origins.push("The addresses are NodeLocal DNSCache's.".to_owned());
+    }
+    if !pods.is_empty() {
+        dns.fields.insert("pods".into(), pods.into());
+        origins.push("The pods are NodeLocal DNSCache's.".to_owned());
+    }
+    // The Service `kubernetes` has the first address of the range.
+    let on_each_node = inventory.api_service.first().and_then(|address| tenth_address(address.predecessor()?));
+    if let Some(address) = on_each_node.filter(|it| inventory.preset() == "eks" && !addresses.contains(it)) {
+        addresses.push(address);
+        origins.push(format!("Under Auto Mode, each node answers at {address}."));
+    }
+    if !addresses.is_empty() {
+        dns.fields.insert("addresses".into(), addresses.iter().map(ToString::to_string).collect());
     }
     if !dns.fields.is_empty() {
         survey.set("dns", dns.fields.into(), &origins.join(" "));
     }
-    Ok(())
 }
 
-fn write_domain(survey: &mut Survey<'_>, kubeadm: &Value, service: Option<(&str, &str)>) -> Result<(), Diagnostic> {
-    let (namespace, name) = service.filter(|(_, name)| *name != "kube-dns").unwrap_or(("kube-system", "coredns"));
-    let coredns = survey.get(CONFIG_MAPS, Some(namespace), name)?;
-    let zone = text(&coredns, "/data/Corefile").lines().find_map(|line| {
+fn is_cache(daemon_set: &Value) -> bool {
+    text(daemon_set, "/metadata/name") == "node-local-dns"
+        || daemon_set.pointer("/spec/template/spec").is_some_and(|spec| flag(spec, "localip").is_some())
+}
+
+/// An entry of `dns.pods`, for a cache that is not on the node's network.
+fn cache_pods(cache: &Value) -> Option<Value> {
+    let selector = json::labels(cache, "/spec/selector/matchLabels");
+    if selector.is_empty() || is_set(cache, "/spec/template/spec/hostNetwork") {
+        return None;
+    }
+    Some(json!({"namespace": text(cache, "/metadata/namespace"), "labels": selector, "port": 53}))
+}
+
+fn write_domain(survey: &mut Survey<'_>, kubeadm: &Value, corefile: &str) {
+    let zone = corefile.lines().find_map(|line| {
         let mut words = line.strip_prefix(char::is_whitespace)?.split_whitespace();
         words.next().filter(|plugin| *plugin == "kubernetes")?;
         words.find(|zone| !zone.trim_end_matches('.').ends_with(".arpa"))
@@ -97,5 +134,4 @@ fn write_domain(survey: &mut Survey<'_>, kubeadm: &Value, service: Option<(&str,
         Some((domain, origin)) => survey.set("clusterDomain", domain.to_string().into(), origin),
         None => survey.note("clusterDomain is unknown, so cluster.local applies."),
     }
-    Ok(())
 }

@@ -1,29 +1,35 @@
 //! Reads a profile from a live cluster. Each value says where it came from, and what is not known stays a comment.
 
+mod cni;
 mod dns;
+mod inventory;
 mod ranges;
 
 use std::collections::BTreeSet;
 
-use egress_policy::{Diagnostic, Source, printable};
+use egress_policy::{Code, Diagnostic, Diagnostics, Source, printable};
 use serde_json::{Value, json};
 
+use self::inventory::Inventory;
 use super::Cluster;
 use super::client::{CONFIG_MAPS, Failure, Resource};
 use crate::json::{list, text};
 use crate::{render, stream};
 
 const SYSTEM: Option<&str> = Some("kube-system");
+const SERVICES: Resource = Resource("v1", "services");
 
 /// The profile, as YAML.
-pub(crate) fn profile(cluster: &Cluster) -> Result<String, Diagnostic> {
-    let mut survey = Survey { cluster, denied: BTreeSet::new(), profile: String::new() };
+pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Result<String, Diagnostic> {
+    let mut survey = Survey { cluster, diagnostics, denied: BTreeSet::new(), profile: String::new() };
+    let inventory = Inventory::read(&mut survey)?;
     survey.note(&format!("Read from {} by `egress-compile discover`.", cluster.server));
-    survey.profile.push_str("preset: generic\n");
-    let kubeadm = survey.kubeadm_networking()?;
+    survey.profile.push_str(&format!("preset: {}\n", inventory.preset()));
     let dns = dns::find(&mut survey)?;
-    ranges::write(&mut survey, &kubeadm, &dns.pod_addresses)?;
-    dns::write(&mut survey, &kubeadm, dns)?;
+    let in_use = ranges::write(&mut survey, &inventory, &dns.pod_addresses)?;
+    cni::write_families(&mut survey, &inventory, &in_use, &dns.corefile);
+    dns::write(&mut survey, &inventory, dns);
+    cni::check_cilium(&mut survey)?;
     for permission in std::mem::take(&mut survey.denied) {
         survey.note(&format!("Not read: no permission to {permission}."));
     }
@@ -33,6 +39,7 @@ pub(crate) fn profile(cluster: &Cluster) -> Result<String, Diagnostic> {
 /// A profile being written, and the reads that it can do without.
 struct Survey<'a> {
     cluster: &'a Cluster,
+    diagnostics: &'a mut Diagnostics,
     /// The permissions that were missing.
     denied: BTreeSet<String>,
     profile: String,
@@ -41,6 +48,12 @@ struct Survey<'a> {
 impl Survey<'_> {
     fn note(&mut self, comment: &str) {
         self.profile.extend(["# ", &printable(comment), "\n"]);
+    }
+
+    /// A comment that is also a warning, since the profile is unsafe or will not work until somebody acts.
+    fn warn(&mut self, code: Code, message: &str, help: &str) {
+        self.note(&format!("{message}: {help}."));
+        self.diagnostics.push(Diagnostic::warning(code, message).help(help));
     }
 
     fn set(&mut self, key: &str, value: Value, origin: &str) {
@@ -87,6 +100,11 @@ fn flag<'a>(spec: &'a Value, name: &str) -> Option<&'a str> {
         }
     }
     None
+}
+
+/// One field of each item of a list.
+fn texts<'a>(object: &'a Value, at: &str, field: &'a str) -> impl Iterator<Item = &'a str> + use<'a> {
+    list(object, at).iter().map(move |item| text(item, field))
 }
 
 /// The parts of comma-separated texts that parse.

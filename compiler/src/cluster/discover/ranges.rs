@@ -1,88 +1,123 @@
 //! Finds the pod and Service ranges, and the addresses of the nodes and the API server.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use egress_policy::{AddressSet, Diagnostic, address};
+use egress_policy::{AddressSet, Code, Diagnostic, Facts, address};
 use ipnet::IpNet;
-use serde_json::Value;
+use serde_json::json;
 
-use super::{SYSTEM, Survey, flag, parse_all};
+use super::inventory::{GKE_SERVICES, Inventory};
+use super::{SYSTEM, Survey, flag, parse_all, texts};
 use crate::cluster::client::{PODS, Resource};
 use crate::json::{list, text};
 
-const NODES: Resource = Resource("v1", "nodes");
-const SERVICES: Resource = Resource("v1", "services");
 const ENDPOINTS: Resource = Resource("v1", "endpoints");
 const ENDPOINT_SLICES: Resource = Resource("discovery.k8s.io/v1", "endpointslices");
 const SERVICE_CIDRS: Resource = Resource("networking.k8s.io/v1", "servicecidrs");
-const OPENSHIFT_NETWORKS: Resource = Resource("config.openshift.io/v1", "networks");
+/// The length of the IPv6 range that Amazon gives a VPC.
+const VPC_PREFIX: u8 = 56;
 
 /// Ranges, and the comment that says where they were found.
 type Candidate = (Vec<IpNet>, &'static str);
 
-/// `pods` are addresses that pods are known to have.
-pub(super) fn write(survey: &mut Survey<'_>, kubeadm: &Value, pods: &[IpAddr]) -> Result<(), Diagnostic> {
-    // Without the nodes the profile would leave them unprotected, so this read alone must succeed.
-    let nodes = survey.cluster.list(NODES, None, "", |node| {
-        let ranges: Vec<IpNet> = parse_all(texts(node, "/spec/podCIDRs", "").chain([text(node, "/spec/podCIDR")]));
-        Some((ranges, parse_all::<IpAddr>(texts(node, "/status/addresses", "/address"))))
-    })?;
-    let (node_ranges, node_addresses): (Vec<_>, Vec<_>) = nodes.into_iter().unzip();
+/// `pods` are addresses that pods are known to have. Returns an address of each pod, Service and range that it met.
+pub(super) fn write(
+    survey: &mut Survey<'_>,
+    inventory: &Inventory,
+    pods: &[IpAddr],
+) -> Result<Vec<IpAddr>, Diagnostic> {
+    let Inventory { nodes, api_service, openshift, kubeadm, .. } = inventory;
     let control_plane = survey.list(PODS, SYSTEM, "component in (kube-apiserver,kube-controller-manager)")?;
     let flags = |name| parse_all(control_plane.iter().filter_map(|pod| flag(pod.get("spec")?, name)));
-    let openshift = survey.get(OPENSHIFT_NETWORKS, None, "cluster")?;
     let service_cidrs = survey.list(SERVICE_CIDRS, None, "")?;
-    let api_service = survey.get(SERVICES, Some("default"), "kubernetes")?;
-    let api_service: Vec<IpAddr> =
-        parse_all(texts(&api_service, "/spec/clusterIPs", "").chain([text(&api_service, "/spec/clusterIP")]));
 
     let pod_ranges = [
-        (parse_all(texts(&openshift, "/status/clusterNetwork", "/cidr")), "From OpenShift's network configuration."),
+        (parse_all(texts(openshift, "/status/clusterNetwork", "/cidr")), "From OpenShift's network configuration."),
         (flags("cluster-cidr"), "From the controller manager's --cluster-cidr."),
         (parse_all([text(kubeadm, "/podSubnet")]), "From kubeadm-config."),
         (
-            node_ranges.concat(),
+            nodes.iter().flat_map(|node| node.pod_ranges.clone()).collect(),
             "From today's nodes. A new node gets a new range: widen this to the cluster's whole one.",
         ),
+        (vpc_ranges(inventory, pods), "The VPC's public IPv6 range, taken to be the /56 around its nodes. Check that."),
     ];
-    write_first(survey, "podCidrs", pod_ranges, pods);
+    let pod_ranges = write_first(survey, inventory, "podCidrs", pod_ranges, pods);
     let service_ranges = [
         (parse_all(service_cidrs.iter().flat_map(|it| texts(it, "/spec/cidrs", ""))), "From the ServiceCIDR objects."),
-        (parse_all(texts(&openshift, "/status/serviceNetwork", "")), "From OpenShift's network configuration."),
+        (parse_all(texts(openshift, "/status/serviceNetwork", "")), "From OpenShift's network configuration."),
         (flags("service-cluster-ip-range"), "From the control plane's --service-cluster-ip-range."),
         (parse_all([text(kubeadm, "/serviceSubnet")]), "From kubeadm-config."),
+        (
+            Vec::from_iter(api_service.iter().any(|it| GKE_SERVICES.contains(it)).then_some(GKE_SERVICES)),
+            "GKE's own range, which holds the Service kubernetes.",
+        ),
     ];
-    write_first(survey, "serviceCidrs", service_ranges, &api_service);
+    let service_ranges = write_first(survey, inventory, "serviceCidrs", service_ranges, api_service);
 
+    let may_be_gke_range = inventory.preset().starts_with("gke") && service_ranges.is_empty() && api_service.is_empty();
+    write_protected(survey, inventory, may_be_gke_range.then_some(GKE_SERVICES))?;
+    let ranges = pod_ranges.iter().chain(&service_ranges).map(IpNet::addr);
+    Ok(ranges.chain(pods.iter().chain(api_service).copied()).collect())
+}
+
+/// On an IPv6 cluster of EKS, pods take addresses of the VPC, which nothing in the cluster declares.
+fn vpc_ranges(inventory: &Inventory, pods: &[IpAddr]) -> Vec<IpNet> {
+    if inventory.preset() != "eks" || !inventory.api_service.iter().chain(pods).any(IpAddr::is_ipv6) {
+        return Vec::new();
+    }
+    let public = Facts::default().public();
+    let addresses = inventory.nodes.iter().flat_map(|node| &node.addresses).chain(pods);
+    let global = addresses.filter(|address| address.is_ipv6() && public.contains(**address));
+    global.filter_map(|address| Some(IpNet::new(*address, VPC_PREFIX).ok()?.trunc())).collect()
+}
+
+fn write_protected(survey: &mut Survey<'_>, inventory: &Inventory, range: Option<IpNet>) -> Result<(), Diagnostic> {
     let api_servers = api_servers(survey)?;
     if api_servers.is_empty() {
         survey.note("The API server's own addresses are unknown: add them to protectedCidrs.");
     }
     let dialled = survey.cluster.host.parse().ok().filter(|address: &IpAddr| !address.is_loopback());
-    let hosts = node_addresses.concat().into_iter().chain(api_servers).chain(api_service).chain(dialled);
+    let nodes = inventory.nodes.iter().flat_map(|node| &node.addresses);
+    let hosts = nodes.chain(&api_servers).chain(&inventory.api_service).chain(&dialled);
     // They stay single addresses: a name's `within` opens a protected range that it equals.
-    let hosts: std::collections::BTreeSet<IpAddr> = hosts.map(|host| host.to_canonical()).collect();
+    let hosts: BTreeSet<IpAddr> = hosts.map(IpAddr::to_canonical).collect();
+    let protected = hosts.iter().map(ToString::to_string).chain(range.as_ref().map(address::show));
     let origin = "Today's nodes and the API server. If new nodes get public addresses, put their range here.";
-    survey.set("protectedCidrs", hosts.iter().map(ToString::to_string).collect(), origin);
+    survey.set("protectedCidrs", protected.collect(), origin);
     Ok(())
 }
 
-/// One field of each item of a list.
-fn texts<'a>(object: &'a Value, at: &str, field: &'a str) -> impl Iterator<Item = &'a str> + use<'a> {
-    list(object, at).iter().map(move |item| text(item, field))
-}
-
 /// Writes the first candidate that holds every address `in_use`: some CNIs ignore the ranges that Kubernetes is given.
-fn write_first(survey: &mut Survey<'_>, key: &str, candidates: [Candidate; 4], in_use: &[IpAddr]) {
+fn write_first(
+    survey: &mut Survey<'_>,
+    inventory: &Inventory,
+    key: &str,
+    candidates: [Candidate; 5],
+    in_use: &[IpAddr],
+) -> Vec<IpNet> {
     let mut reason = "the cluster does not say".to_owned();
     for (networks, origin) in candidates.iter().filter(|(networks, _)| !networks.is_empty()) {
         let ranges = AddressSet::from_networks(networks);
-        match in_use.iter().find(|address| !ranges.contains(**address)) {
-            Some(stray) => reason = format!("{stray} is in use, outside the ranges that the cluster declares"),
-            None => return survey.set(key, ranges.networks().iter().map(address::show).collect(), origin),
+        if let Some(stray) = in_use.iter().find(|address| !ranges.contains(**address)) {
+            reason = format!("{stray} is in use, outside the ranges that the cluster declares");
+            continue;
         }
+        survey.set(key, ranges.networks().iter().map(address::show).collect(), origin);
+        return ranges.networks();
     }
-    survey.note(&format!("{key} is unknown: {reason}. Set it by hand if the range is not private."));
+    let unknown = format!("{key} is unknown: {reason}. Set it by hand if the range is not private.");
+    match inventory.preset() {
+        "generic" => survey.note(&unknown),
+        // The preset's range is only the platform's default, and a wrong one would cut pods off.
+        _ => survey.set(key, json!([]), &unknown),
+    }
+    let public = Facts::default().public();
+    if let Some(address) = in_use.iter().find(|address| public.contains(**address)) {
+        let message = format!("{address} is public, and the range that it comes from is not protected");
+        survey.warn(Code::UnprotectedRange, &message, &format!("set `{key}` in the profile"));
+    }
+    Vec::new()
 }
 
 /// What a NetworkPolicy may see in place of the address of the Service `kubernetes`.

@@ -7,10 +7,7 @@ use egress_policy::{Evaluator, PodSelector, PortSet};
 /// The ports of each selector, the cluster's DNS among them.
 fn selectors(evaluator: &Evaluator) -> BTreeMap<PodSelector, PortSet> {
     let compiled = evaluator.compiled();
-    let dns = compiled.facts.dns.iter().map(|dns| {
-        let pods = PodSelector { namespace: Some(dns.namespace.clone()), labels: dns.labels.clone() };
-        (pods, PortSet::tcp_and_udp(dns.port))
-    });
+    let dns = compiled.facts.dns_pods().into_iter().map(|dns| (dns.selector(), dns.ports()));
     let rules = evaluator.pod_rules().filter_map(|(_, rule)| Some((rule.pods()?.clone(), rule.ports.clone())));
     let mut ports: BTreeMap<PodSelector, Vec<PortSet>> = BTreeMap::new();
     for (mut pods, listed) in dns.chain(rules) {

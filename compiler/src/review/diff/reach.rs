@@ -39,7 +39,7 @@ fn loopback() -> Region {
 }
 
 fn without_lookup(evaluator: &Evaluator) -> Region {
-    let resolvers = evaluator.compiled().facts.dns.iter().flat_map(|dns| &dns.addresses).map(|it| (*it, *it));
+    let resolvers = evaluator.compiled().facts.dns_addresses().map(|address| (address, address));
     let resolvers = Region::new(&AddressSet::from_ranges(resolvers), &PortSet::tcp_and_udp(53));
     evaluator.open().union(&evaluator.audited()).union(&resolvers)
 }

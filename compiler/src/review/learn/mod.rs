@@ -122,6 +122,7 @@ impl<'a> Learner<'a> {
             (Host::Name(name), Some(_)) => self.names.entry(name).or_default().refused = true,
             (Host::Name(name), None) => self.size += self.names.entry(name).or_default().connect(to.port, count),
             (Host::Address(to_address), None) => {
+                let to_address = evaluator.compiled().facts.judged_as(to_address.into()).addr();
                 self.size += self.addresses.entry(to_address).or_default().connect(to.port, count);
             }
             _ => {}

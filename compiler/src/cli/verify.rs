@@ -1,0 +1,49 @@
+//! `verify`: Jobs that test a policy on the user's own cluster.
+
+use std::path::PathBuf;
+
+use egress_policy::{Code, Diagnostic, Diagnostics, printable};
+use egress_tiers::Profile;
+
+use super::Outcome;
+use super::options::PolicyOptions;
+use crate::render::{self, Format};
+use crate::{load, verify};
+
+const EXAMPLE: &str = "\
+Example:
+  egress-compile verify --profile profile.yaml -n sandbox policy.json > verify.yaml
+  kubectl apply -f verify.yaml
+  kubectl logs -n sandbox -l egress-verify -c probe --prefix --tail=-1
+  kubectl delete -f verify.yaml";
+
+/// Print short-lived Jobs that test whether your cluster enforces a policy
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+pub(super) struct Arguments {
+    /// A policy file, or - for standard input
+    policy: PathBuf,
+    /// The sidecar's image, which also holds the probe [default: the profile's]
+    #[arg(long, value_parser = Profile::image_name)]
+    image: Option<String>,
+    #[command(flatten)]
+    options: PolicyOptions,
+    /// A YAML stream, or one JSON List
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Format,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let policy = load::single(&arguments.policy, diagnostics)?;
+    let profile = profile?;
+    if profile.facts.dns.is_none() {
+        let error = Diagnostic::error(Code::Conflict, "the profile describes no cluster to verify");
+        return diagnostics.take(Err(error.help("give a cluster's with `--profile`")));
+    }
+    let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
+    let image = arguments.image.as_ref().unwrap_or(&profile.sidecar_image);
+    let verification = verify::verification(&policy, &profile, image, diagnostics)?;
+    let remarks = verification.left_out.iter().map(|line| printable(line) + "\n").collect();
+    Some(Outcome { data: render::to_text(&verification.manifests, arguments.output), remarks, finding: false })
+}

@@ -1,0 +1,65 @@
+//! Finds what the cluster's network carries: its address families, NAT64, and settings that get in the sidecar's way.
+
+use std::net::IpAddr;
+
+use egress_policy::{Code, Diagnostic, IpFamilies, Nat64Prefix};
+use serde_json::json;
+
+use super::inventory::Inventory;
+use super::{SYSTEM, Survey};
+use crate::cluster::client::CONFIG_MAPS;
+use crate::json::text;
+
+/// What CoreDNS's `dns64` uses unless it is given a prefix.
+const WELL_KNOWN_PREFIX: &str = "64:ff9b::/96";
+
+/// `in_use` are addresses of pods and Services, and of their ranges.
+pub(super) fn write_families(survey: &mut Survey<'_>, inventory: &Inventory, in_use: &[IpAddr], corefile: &str) {
+    let seen = in_use.iter().map(|address| IpFamilies::of(*address)).reduce(IpFamilies::union);
+    let (families, origin) = match seen {
+        _ if inventory.runs("azure-npm") => {
+            (IpFamilies::Ipv4, "Azure's network policy manager drops a whole NetworkPolicy that holds an IPv6 block.")
+        }
+        Some(families) => (families, "From the addresses and ranges of pods and Services."),
+        None => return survey.note("ipFamilies is unknown, so the preset's applies."),
+    };
+    survey.set("ipFamilies", json!(families.names()), origin);
+    match dns64_prefix(corefile).filter(|_| families != IpFamilies::Ipv4) {
+        Some(prefix) if prefix.parse::<Nat64Prefix>().is_ok() => {
+            survey.set("nat64Prefix", prefix.into(), "From dns64 in CoreDNS's Corefile.");
+        }
+        Some(prefix) => {
+            survey.note(&format!("CoreDNS's DNS64 prefix, {prefix}, is no /96, so its answers stay closed."))
+        }
+        None if families == IpFamilies::Ipv6 => {
+            survey.note(&format!(
+                "If pods reach IPv4 sites through DNS64, add nat64Prefix, such as {WELL_KNOWN_PREFIX}."
+            ));
+        }
+        None => {}
+    }
+}
+
+/// Reads `dns64 [PREFIX]`, and `dns64 { prefix PREFIX }`.
+fn dns64_prefix(corefile: &str) -> Option<&str> {
+    let lines = corefile.lines().map(|line| line.split('#').next().unwrap_or_default());
+    let mut words = lines.flat_map(str::split_whitespace).skip_while(|word| *word != "dns64").skip(1);
+    let given = match words.next()? {
+        "{" => words.take_while(|word| *word != "}").skip_while(|word| *word != "prefix").nth(1),
+        word => word.contains("::").then_some(word),
+    };
+    Some(given.unwrap_or(WELL_KNOWN_PREFIX))
+}
+
+pub(super) fn check_cilium(survey: &mut Survey<'_>) -> Result<(), Diagnostic> {
+    let settings = survey.get(CONFIG_MAPS, SYSTEM, "cilium-config")?;
+    let is_on = |key: &str| ["true", "strict"].contains(&text(&settings, &format!("/data/{key}")));
+    if (is_on("kube-proxy-replacement") || is_on("bpf-lb-sock")) && !is_on("bpf-lb-sock-hostns-only") {
+        survey.warn(
+            Code::Unsupported,
+            "Cilium's socket load balancer rewrites Service addresses before the sidecar sees them",
+            "set Cilium's `socketLB.hostNamespaceOnly=true`",
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! What `discover` reads once and draws on throughout: the nodes, the API server's Service, and which platform this is.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use egress_policy::Diagnostic;
+use ipnet::{IpNet, Ipv4Net};
+use serde_json::Value;
+
+use super::{SERVICES, SYSTEM, Survey, parse_all, texts};
+use crate::cluster::client::Resource;
+use crate::json::{self, text};
+
+const NODES: Resource = Resource("v1", "nodes");
+const DAEMON_SETS: Resource = Resource("apps/v1", "daemonsets");
+const OPENSHIFT_NETWORKS: Resource = Resource("config.openshift.io/v1", "networks");
+
+/// Where GKE puts Services unless it is told otherwise. The range is public.
+pub(super) const GKE_SERVICES: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(34, 118, 224, 0), 20));
+/// A preset, how its nodes' labels start, and what their kubelets' versions hold.
+const MARKS: [(&str, &str, Option<&str>); 3] = [
+    ("eks", "eks.amazonaws.com/", Some("-eks-")),
+    ("gke", "cloud.google.com/gke-", Some("-gke.")),
+    ("aks", "kubernetes.azure.com/", None),
+];
+
+pub(super) struct Node {
+    pub pod_ranges: Vec<IpNet>,
+    pub addresses: Vec<IpAddr>,
+    preset: Option<&'static str>,
+}
+
+pub(super) struct Inventory {
+    pub nodes: Vec<Node>,
+    /// The addresses of the Service `kubernetes`.
+    pub api_service: Vec<IpAddr>,
+    /// Those of `kube-system`.
+    pub daemon_sets: Vec<Value>,
+    /// OpenShift's network configuration, or null.
+    pub openshift: Value,
+    /// The `networking` of kubeadm's ClusterConfiguration, or null.
+    pub kubeadm: Value,
+}
+
+impl Inventory {
+    pub fn read(survey: &mut Survey<'_>) -> Result<Self, Diagnostic> {
+        // Without the nodes the profile would leave them unprotected, so this read alone must succeed.
+        let nodes = survey.cluster.list(NODES, None, "", |node| Some(Node::read(node)))?;
+        let service = survey.get(SERVICES, Some("default"), "kubernetes")?;
+        Ok(Self {
+            nodes,
+            api_service: parse_all(texts(&service, "/spec/clusterIPs", "").chain([text(&service, "/spec/clusterIP")])),
+            daemon_sets: survey.list(DAEMON_SETS, SYSTEM, "")?,
+            openshift: survey.get(OPENSHIFT_NETWORKS, None, "cluster")?,
+            kubeadm: survey.kubeadm_networking()?,
+        })
+    }
+
+    pub fn runs(&self, daemon_set: &str) -> bool {
+        self.daemon_sets.iter().any(|it| text(it, "/metadata/name") == daemon_set)
+    }
+
+    /// The preset of the platform, where the platform has limits or resolvers of its own.
+    pub fn preset(&self) -> &'static str {
+        if !self.openshift.is_null() {
+            return "openshift";
+        }
+        if let Some(preset) = self.nodes.iter().find_map(|node| node.preset) {
+            return preset;
+        }
+        if self.api_service.iter().any(|address| GKE_SERVICES.contains(address)) { "gke" } else { "generic" }
+    }
+}
+
+impl Node {
+    fn read(node: &Value) -> Self {
+        let (labels, version) = (json::labels(node, "/metadata/labels"), text(node, "/status/nodeInfo/kubeletVersion"));
+        let marked = MARKS.iter().find(|(_, label, release)| {
+            labels.keys().any(|key| key.starts_with(label)) || release.is_some_and(|release| version.contains(release))
+        });
+        let preset = match marked.map(|(preset, ..)| *preset) {
+            Some("gke") if text(node, "/metadata/name").starts_with("gk3-") => Some("gke-autopilot"),
+            preset => preset,
+        };
+        Self {
+            pod_ranges: parse_all(texts(node, "/spec/podCIDRs", "").chain([text(node, "/spec/podCIDR")])),
+            addresses: parse_all(texts(node, "/status/addresses", "/address")),
+            preset,
+        }
+    }
+}

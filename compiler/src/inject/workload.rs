@@ -1,0 +1,99 @@
+//! Protects one pod template of a workload: its namespace, its labels and its sidecar.
+
+use egress_policy::CompiledPolicy;
+use egress_tiers::Profile;
+use serde_json::Value;
+
+use super::container::{self, NAME, POLICY_VOLUME, TOKEN_VOLUME};
+use super::resources::Budget;
+use super::templates::Template;
+use super::{Problem, Settings, cautions, hazards, labels, resolvers};
+use crate::json::{self, items, list, text};
+use crate::render::SIDECAR_LABEL;
+
+/// All that a pod is protected with.
+pub(crate) struct Protection<'a> {
+    pub policy: &'a CompiledPolicy,
+    pub profile: &'a Profile,
+    pub settings: &'a Settings,
+    /// The entries of the LimitRanges that are known to be in the pod's namespace.
+    pub limit_ranges: &'a [Value],
+}
+
+#[derive(Default)]
+pub(crate) struct Report {
+    pub refusals: Vec<Problem>,
+    pub warnings: Vec<Problem>,
+}
+
+impl Protection<'_> {
+    /// Edits one template of a workload. The report's pointers are into the workload.
+    pub(super) fn apply_within(&self, workload: &mut Value, template: &Template) -> Report {
+        let mut refusals = name_clashes(workload, template);
+        let selector = workload.pointer(&format!("{}/selector", template.owner())).cloned();
+        let pod = workload.pointer_mut(&template.pod).filter(|pod| !list(pod, "/spec/containers").is_empty());
+        let Some(pod) = pod else {
+            let help = "list them under the pod's `spec.containers`; inject whole objects, not patches";
+            let refusal = Problem::new("/spec/containers", "this workload has no containers", help);
+            return Report { refusals: vec![refusal.below(&template.pod)], warnings: Vec::new() };
+        };
+        let report = self.apply(pod, selector.as_ref());
+        refusals.extend(report.refusals.into_iter().map(|problem| problem.below(&template.pod)));
+        Report { refusals, warnings: report.warnings.into_iter().map(|problem| problem.below(&template.pod)).collect() }
+    }
+
+    /// Edits a pod or a template. `selector` is the one by which its workload finds it.
+    pub fn apply(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
+        let budget = Budget { pod, limit_ranges: self.limit_ranges };
+        let resources = budget.choose(self.profile.sidecar_resources.as_ref());
+        let mut warnings = cautions::of_pod(pod, self.profile.platform);
+        warnings.extend(budget.misfits(&resources));
+
+        let written = pod.pointer("/spec/initContainers").cloned().unwrap_or_default();
+        let mut refusals = Vec::new();
+        refusals.extend(labels::relabel(pod, self.policy, selector).err());
+        refusals.extend(container::add(pod, self.policy.name(), self.settings, &resources).err());
+        // Hazards are looked for with the sidecar's volumes in place, but with the init containers as written.
+        let mut as_written = pod.clone();
+        if let Some(init) = as_written.pointer_mut("/spec/initContainers") {
+            *init = written;
+        }
+        refusals.extend(hazards::hazards(&as_written, resolvers(&self.policy.facts)));
+        Report { refusals, warnings }
+    }
+}
+
+/// A workload must land in the namespace of its policy's objects. `object` points to it, or to an object inside it.
+pub(super) fn place(workload: &mut Value, object: &str, policy: &CompiledPolicy) -> Result<(), Problem> {
+    let at = format!("{object}/metadata/namespace");
+    if workload.pointer(&at).is_some_and(|written| !written.is_string() && !written.is_null()) {
+        return Err(Problem::new(at, "YAML does not read this namespace as a string", "put it in quotes"));
+    }
+    match (policy.namespace(), text(workload, &at)) {
+        (Some(wanted), "") => {
+            container::map_at(workload, &format!("{object}/metadata"))?.insert("namespace".into(), wanted.into());
+        }
+        (Some(wanted), written) if wanted != written => {
+            let help = "make them agree, or give the policy no namespace, so that it follows each workload";
+            return Err(Problem::new(at, format!("the policy is for the namespace `{wanted}`"), help));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// What bears one of the sidecar's names without coming from an earlier injection, and so must not be replaced.
+fn name_clashes(workload: &Value, template: &Template) -> Vec<Problem> {
+    let named = |field: String, name: &'static str, ours: &'static [&str]| {
+        let found = items(workload, &field).into_iter().filter(move |(_, item)| ours.contains(&text(item, name)));
+        found.map(move |(at, _)| Problem::new(at + name, "the sidecar needs this name", "use another"))
+    };
+    const VOLUMES: &[&str] = &[POLICY_VOLUME, TOKEN_VOLUME];
+    let (pod, owner) = (&template.pod, template.owner());
+    let mut found: Vec<Problem> = named(format!("{owner}/volumeClaimTemplates"), "/metadata/name", VOLUMES).collect();
+    if !json::is_set(workload, &format!("{pod}/metadata/labels/{SIDECAR_LABEL}")) {
+        found.extend(named(format!("{pod}/spec/initContainers"), "/name", &[NAME]));
+        found.extend(named(format!("{pod}/spec/volumes"), "/name", VOLUMES));
+    }
+    found
+}

@@ -1,0 +1,117 @@
+//! The four Jobs of a verification, and the Service in front of the one that listens.
+
+use egress_policy::Labels;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use serde_json::{Value, json};
+
+use crate::render::{self, Manifest};
+
+/// On every object and pod. The value is the name of the policy under test.
+const RUN_LABEL: &str = "egress-verify";
+const ROLE_LABEL: &str = "egress-probe";
+/// Any user but root and the sidecar's.
+const USER: u32 = 65532;
+/// How long a Job may take, with the pull of its image, and how long it stays for its log to be read.
+const DEADLINE_SECONDS: u32 = 900;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Listener,
+    /// Must reach the listener, or else its being out of reach proves nothing.
+    Control,
+    /// Under the policy with no sidecar: only the CNI holds it.
+    Bare,
+    /// Under the policy, with the sidecar.
+    Sidecar,
+}
+
+impl Role {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Listener => "listener",
+            Self::Control => "control",
+            Self::Bare => "bare",
+            Self::Sidecar => "sidecar",
+        }
+    }
+}
+
+/// One verification of one policy.
+pub(super) struct Run<'a> {
+    pub policy: &'a str,
+    pub namespace: Option<&'a str>,
+    pub image: &'a str,
+}
+
+impl Run<'_> {
+    pub fn copy_name(&self) -> String {
+        render::copy_name(self.policy, "verify")
+    }
+
+    pub fn name(&self, role: Role) -> String {
+        format!("{}-{}", render::object_name(&self.copy_name()), role.as_str())
+    }
+
+    /// What every pod of the run has.
+    pub fn labels(&self) -> Labels {
+        Labels::from([(RUN_LABEL.to_owned(), self.policy.to_owned())])
+    }
+
+    pub fn labels_of(&self, role: Role) -> Labels {
+        let mut labels = self.labels();
+        labels.insert(ROLE_LABEL.to_owned(), role.as_str().to_owned());
+        labels
+    }
+
+    pub fn metadata(&self, role: Role) -> ObjectMeta {
+        let mut metadata = render::metadata(self.name(role), self.namespace, None);
+        metadata.labels.get_or_insert_default().extend(self.labels_of(role));
+        metadata
+    }
+
+    /// A pod template that runs `egress-sidecar probe`. It passes Pod Security's `restricted` level.
+    pub fn template(&self, role: Role, arguments: &[String]) -> Value {
+        let arguments = [&["probe".to_owned()], arguments].concat();
+        let container = json!({
+            "name": "probe",
+            "image": self.image,
+            "args": arguments,
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": USER,
+                "readOnlyRootFilesystem": true,
+                "allowPrivilegeEscalation": false,
+                "capabilities": {"drop": ["ALL"]},
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+        });
+        let spec = json!({
+            "restartPolicy": "Never",
+            "terminationGracePeriodSeconds": 1,
+            "automountServiceAccountToken": false,
+            "containers": [container],
+        });
+        json!({"metadata": {"labels": self.labels_of(role)}, "spec": spec})
+    }
+
+    /// Even the listener is a Job: some CNIs pass over a pod that has no owner, and a Job goes by itself.
+    pub fn job(&self, role: Role, comment: &str, template: Value) -> Manifest {
+        let spec = json!({
+            "backoffLimit": 0,
+            "activeDeadlineSeconds": DEADLINE_SECONDS,
+            "ttlSecondsAfterFinished": DEADLINE_SECONDS,
+            "template": template,
+        });
+        let object = json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": self.metadata(role), "spec": spec});
+        Manifest { comment: Some(comment.to_owned()), object }
+    }
+
+    pub fn service(&self, ports: &[u16]) -> Manifest {
+        let port = |port: &u16| json!({"name": format!("port-{port}"), "port": port, "targetPort": port});
+        let spec =
+            json!({"selector": self.labels_of(Role::Listener), "ports": ports.iter().map(port).collect::<Value>()});
+        let object =
+            json!({"apiVersion": "v1", "kind": "Service", "metadata": self.metadata(Role::Listener), "spec": spec});
+        Manifest { comment: Some("How the other pods find the listener.".to_owned()), object }
+    }
+}
