@@ -17,7 +17,8 @@ use crate::programs::{Run, compile, tool};
 pub const ADVERTISED_ADDRESS: &str = "198.51.100.1";
 pub const SERVICE_RANGE: &str = "10.96.0.0/16";
 
-/// The kubeconfig has the contexts `admin`, which is current, and `guest`, a user with no rights in `sandbox`.
+/// The kubeconfig has the contexts `admin`, which is current; `guest`, a user with no rights in `sandbox`; and
+/// `certificate`, an administrator with an X.509 version 1 certificate, as MicroK8s makes.
 pub struct ApiServer {
     // Dropped in this order: the server, its etcd, their files.
     processes: Vec<Process>,
@@ -35,6 +36,10 @@ impl Drop for Process {
 
 impl ApiServer {
     pub fn start() -> Self {
+        Self::with_service_range(SERVICE_RANGE)
+    }
+
+    pub fn with_service_range(range: &str) -> Self {
         // One at a time, so that two cannot pick the same free port, or starve each other into a time-out.
         static STARTING: Mutex<()> = Mutex::new(());
         let _turn = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
@@ -52,14 +57,17 @@ impl ApiServer {
             format!("--initial-cluster=default={peer}"),
         ];
         let etcd = spawn(folder.path(), "etcd", &etcd);
+        // The server wants its own address to be of the Services' family.
+        let advertised = if range.contains(':') { "2001:db8::1" } else { ADVERTISED_ADDRESS };
         let server = [
             &format!("--etcd-servers={client}"),
             "--bind-address=127.0.0.1",
             &format!("--secure-port={secure}"),
-            &format!("--advertise-address={ADVERTISED_ADDRESS}"),
-            &format!("--service-cluster-ip-range={SERVICE_RANGE}"),
+            &format!("--advertise-address={advertised}"),
+            &format!("--service-cluster-ip-range={range}"),
             "--cert-dir=certificates",
             "--token-auth-file=tokens.csv",
+            "--client-ca-file=authority.crt",
             "--authorization-mode=RBAC",
             "--service-account-issuer=https://issuer.test",
             "--service-account-key-file=signing.key",
@@ -133,6 +141,7 @@ fn write_credentials(folder: &Path, port: u16) {
     fs::write(folder.join("signing.key"), openssl(&["genrsa", "2048"])).unwrap();
     let [admin, guest] = [(); 2].map(|()| openssl(&["rand", "-hex", "16"]).trim().to_owned());
     fs::write(folder.join("tokens.csv"), format!("{admin},admin,1,system:masters\n{guest},guest,2\n")).unwrap();
+    write_client_certificate(folder);
     let cluster =
         json!({"server": format!("https://127.0.0.1:{port}"), "certificate-authority": "certificates/apiserver.crt"});
     let kubeconfig = json!({
@@ -140,11 +149,27 @@ fn write_credentials(folder: &Path, port: u16) {
         "kind": "Config",
         "current-context": "admin",
         "clusters": [{"name": "test", "cluster": cluster}],
-        "users": [{"name": "admin", "user": {"token": admin}}, {"name": "guest", "user": {"token": guest}}],
+        "users": [{"name": "admin", "user": {"token": admin}}, {"name": "guest", "user": {"token": guest}},
+            {"name": "certificate", "user": {"client-certificate": "client.crt", "client-key": "signing.key"}}],
         "contexts": [
             {"name": "admin", "context": {"cluster": "test", "user": "admin"}},
             {"name": "guest", "context": {"cluster": "test", "user": "guest", "namespace": "sandbox"}},
+            {"name": "certificate", "context": {"cluster": "test", "user": "certificate"}},
         ],
     });
     fs::write(folder.join("kubeconfig"), kubeconfig.to_string()).unwrap();
+}
+
+/// One key serves the authority and the client.
+fn write_client_certificate(folder: &Path) {
+    let openssl = |line: &str| Run::of(Command::new(tool("openssl")).args(line.split(' ')).current_dir(folder), "");
+    openssl("req -x509 -key signing.key -subj /CN=authority -out authority.crt").success();
+    let client = "-key signing.key -subj /CN=admin/O=system:masters";
+    // OpenSSL 3.2 added a flag for version 1. Before, it is what signing a request without extensions gives.
+    let authority = "-CA authority.crt -CAkey signing.key -out client.crt";
+    if openssl(&format!("req -x509v1 -config /dev/null {client} {authority}")).code != 0 {
+        openssl(&format!("req -new {client} -out client.csr")).success();
+        openssl(&format!("x509 -req -in client.csr {authority}")).success();
+    }
+    assert!(openssl("x509 -in client.crt -noout -text").success().contains("Version: 1 "));
 }

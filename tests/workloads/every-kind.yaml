@@ -43,7 +43,7 @@ kind: Sandbox
 metadata: {name: sandbox}
 spec:
   podTemplate:
-    spec: {runtimeClassName: kata-qemu, containers: [{name: agent, image: agent}]}
+    spec: {runtimeClassName: crun, containers: [{name: agent, image: agent}]}
 ---
 apiVersion: extensions.agents.x-k8s.io/v1alpha1
 kind: SandboxTemplate

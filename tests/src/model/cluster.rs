@@ -1,12 +1,14 @@
 //! Clusters to judge policies in: each is a profile for the product, and the same facts spelled out for the model.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::{Net, Pod, Ports, Rule, Subject};
 
 const ALWAYS: &str = "0.0.0.0/8 127.0.0.0/8 169.254.0.0/16 224.0.0.0/3 fe80::/10 ff00::/8 169.254.169.254 \
     169.254.170.23 168.63.129.16 100.100.100.200 192.0.0.192 fd00:ec2::254 fd00:ec2::23 fd20:ce::254";
 const PRIVATE: &str = "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 ::/3 4000::/2 8000::/1";
+const KUBE_DNS: &str = "kube-system/k8s-app=kube-dns";
+const NODE_LOCAL_DNS: &str = "kube-system/k8s-app=node-local-dns";
 
 #[derive(Clone, Debug)]
 pub struct Cluster {
@@ -15,12 +17,35 @@ pub struct Cluster {
     pub protected: Vec<Net>,
     /// Where the probed pods are.
     pub pod_address: IpAddr,
-    pub dns_pods: Pod,
-    pub dns_port: u16,
+    /// Each set of pods that answers lookups, and its port.
+    pub dns_pods: Vec<(Pod, u16)>,
     pub resolvers: Vec<Net>,
+    /// `0.0.0.0/0`, `::/0` or both.
+    pub families: Vec<Net>,
+    pub nat64: Option<Net>,
     /// The rules of the tiers `restricted` and `internet`.
     pub restricted: Vec<Rule>,
     pub internet: Vec<Rule>,
+}
+
+impl Cluster {
+    pub fn carries(&self, address: IpAddr) -> bool {
+        self.families.iter().any(|family| family.holds(address))
+    }
+
+    /// A network inside the NAT64 prefix is the IPv4 network in its last 32 bits.
+    pub fn unwrap(&self, network: Net) -> Net {
+        match network.first {
+            IpAddr::V6(first) if network.prefix >= 96 && self.nat64.is_some_and(|it| it.holds(network.first)) => {
+                Net { first: Ipv4Addr::from(first.to_bits() as u32).into(), prefix: network.prefix - 96 }
+            }
+            _ => network,
+        }
+    }
+
+    pub fn is_dns_port(&self, number: u16) -> bool {
+        self.dns_pods.iter().any(|(_, port)| *port == number)
+    }
 }
 
 fn cluster(profile: &'static str, ranges: &[&str]) -> Cluster {
@@ -33,9 +58,10 @@ fn cluster(profile: &'static str, ranges: &[&str]) -> Cluster {
         profile,
         protected: ranges.iter().chain([&ALWAYS]).flat_map(|ranges| Net::list(ranges)).collect(),
         pod_address: [10, 42, 1, 5].into(),
-        dns_pods: Pod::new("kube-system/k8s-app=kube-dns"),
-        dns_port: 53,
+        dns_pods: vec![(Pod::new(KUBE_DNS), 53)],
         resolvers: Vec::new(),
+        families: Net::list("0.0.0.0/0 ::/0"),
+        nat64: None,
         restricted: platform.clone(),
         internet: platform,
     }
@@ -55,13 +81,40 @@ pub fn clusters() -> Vec<Cluster> {
         cluster("{preset: k3s, protectPrivate: false}", &[k3s]),
         cluster("protectPrivate: false", &[]),
         Cluster {
+            pod_address: [240, 0, 1, 5].into(),
+            dns_pods: vec![(Pod::new(KUBE_DNS), 53), (Pod::new(NODE_LOCAL_DNS), 53)],
             resolvers: Net::list("169.254.169.254"),
-            ..cluster("{preset: gke, dns: {addresses: [169.254.169.254]}}", &[PRIVATE, "34.118.224.0/20"])
+            ..cluster(
+                "{preset: gke, podCidrs: [240.0.0.0/12], dns: {addresses: [169.254.169.254]}}",
+                &[PRIVATE, "240.0.0.0/12 34.118.224.0/20"],
+            )
+        },
+        Cluster {
+            pod_address: [10, 244, 1, 5].into(),
+            families: Net::list("0.0.0.0/0"),
+            ..cluster("preset: aks", &[PRIVATE, "10.244.0.0/16 10.0.0.0/16"])
+        },
+        Cluster {
+            pod_address: "fd00:42::5".parse().unwrap(),
+            resolvers: Net::list("169.254.169.254 fd00::1"),
+            families: Net::list("::/0"),
+            nat64: Some(Net::new("64:ff9b::/96")),
+            ..cluster(
+                "{ipFamilies: [IPv6], nat64Prefix: '64:ff9b::/96', dns: {addresses: [169.254.169.254, 'fd00::1']}}",
+                &[PRIVATE],
+            )
+        },
+        Cluster {
+            dns_pods: vec![(Pod::new(KUBE_DNS), 53), (Pod::new(NODE_LOCAL_DNS), 5353)],
+            nat64: Some(Net::new("fd00:64::/96")),
+            ..cluster(
+                "{nat64Prefix: 'fd00:64::/96', dns: {pods: [{labels: {k8s-app: node-local-dns}, port: 5353}]}}",
+                &[PRIVATE],
+            )
         },
         Cluster {
             pod_address: [10, 128, 1, 5].into(),
-            dns_pods: Pod::new("openshift-dns/dns.operator.openshift.io/daemonset-dns=default"),
-            dns_port: 5353,
+            dns_pods: vec![(Pod::new("openshift-dns/dns.operator.openshift.io/daemonset-dns=default"), 5353)],
             ..cluster("preset: openshift", &[PRIVATE, "10.128.0.0/14 172.30.0.0/16"])
         },
         Cluster {

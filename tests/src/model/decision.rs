@@ -52,21 +52,29 @@ impl<'a> Model<'a> {
         self.rules.iter().any(|rule| !rule.allow && matches!(rule.subject, Subject::Name { .. }))
     }
 
+    /// The address that rules judge in place of this one.
+    fn judged(&self, address: IpAddr) -> IpAddr {
+        self.cluster.unwrap(Net::new(&address.to_string())).first
+    }
+
     pub fn is_public(&self, address: IpAddr) -> bool {
+        let address = self.judged(address);
         !self.cluster.protected.iter().any(|range| range.holds(address))
     }
 
     fn opens(&self, network: Net, address: IpAddr) -> bool {
+        let (network, address) = (self.cluster.unwrap(network), self.judged(address));
         network.holds(address)
             && !self.cluster.protected.iter().any(|range| network.strictly_holds(*range) && range.holds(address))
     }
 
     fn address_rules(&self, allow: bool, address: IpAddr, port: Port) -> impl Iterator<Item = &&'a Rule> {
+        let address = self.judged(address);
         self.rules.iter().filter(move |rule| match &rule.subject {
             Subject::Addresses { network, except } if rule.allow == allow && rule.ports.hold(port) => {
-                let network = network.unwrap_or(Net { first: address, prefix: 0 });
+                let network = self.cluster.unwrap(network.unwrap_or(Net { first: address, prefix: 0 }));
                 let inside = if allow { self.opens(network, address) } else { network.holds(address) };
-                inside && !except.iter().any(|hole| hole.holds(address))
+                inside && !except.iter().any(|hole| self.cluster.unwrap(*hole).holds(address))
             }
             _ => false,
         })
@@ -75,6 +83,9 @@ impl<'a> Model<'a> {
     fn decide(&self, address: IpAddr, port: Port, lookup: &Resolution, default_allow: bool) -> bool {
         if address.is_loopback() {
             return true;
+        }
+        if !self.cluster.carries(address) {
+            return false;
         }
         if matches!(port, ("tcp" | "udp", 53)) && self.cluster.resolvers.iter().any(|it| it.holds(address)) {
             return true;
@@ -110,7 +121,7 @@ impl<'a> Model<'a> {
     pub fn names_pod(&self, pod: &Pod, port: Port) -> bool {
         let names =
             |rule: &&Rule| matches!(&rule.subject, Subject::Pods(pods) if pods.selects(pod) && rule.ports.hold(port));
-        let dns = self.cluster.dns_pods.selects(pod) && port.0 != "sctp" && port.1 == self.cluster.dns_port;
-        dns || self.rules.iter().any(names)
+        let answers = |(pods, number): &(Pod, u16)| pods.selects(pod) && port.0 != "sctp" && port.1 == *number;
+        self.cluster.dns_pods.iter().any(answers) || self.rules.iter().any(names)
     }
 }

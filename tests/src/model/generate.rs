@@ -9,12 +9,13 @@ use super::{Net, Pod, Policy, Port, Ports, Rule, Subject};
 
 const NETWORKS: &str = "0.0.0.0/0 ::/0 128.0.0.0/1 198.51.100.0/24 198.51.100.0/25 198.51.100.128/25 198.51.100.7 \
     203.0.113.0/24 10.0.0.0/8 10.20.0.0/16 10.20.1.0/24 10.42.0.0/16 10.42.1.0/24 169.254.0.0/16 169.254.169.254 \
-    34.118.0.0/16 2001:db8::/32 2001:db8:1::/48 fc00::/7 fd00:ec2::254";
+    34.118.0.0/16 2001:db8::/32 2001:db8:1::/48 fc00::/7 fd00:ec2::254 64:ff9b::/96 64:ff9b::c633:6400/121";
 const ADDRESSES: &str = "0.0.0.1 192.0.2.1 198.51.99.255 198.51.100.0 198.51.100.7 198.51.100.8 198.51.100.127 \
     198.51.100.128 198.51.100.255 203.0.113.9 203.0.113.10 10.0.0.0 10.20.0.1 10.20.1.255 10.42.0.9 10.42.1.5 \
     10.43.0.10 10.128.1.5 11.0.0.0 100.64.0.1 100.100.100.200 168.63.129.16 169.254.1.1 169.254.169.254 172.30.0.1 \
     192.168.1.1 224.0.0.1 255.255.255.255 34.118.0.1 34.118.224.1 2001:db8::1 2001:db8:1::1 3fff::1 64:ff9b::a00:1 \
-    fd00::1 fd00:ec2::254 fe80::1";
+    fd00::1 fd00:ec2::254 fe80::1 240.0.1.5 64:ff9b::c633:6407 64:ff9b::c633:6480 64:ff9b::a9fe:a9fe 64:ff9b::7f00:1 \
+    fd00:64::cb00:7109 fd00:64::a14:1";
 const PATTERNS: [&str; 11] = [
     "a.test",
     "*.a.test",
@@ -90,7 +91,7 @@ pub fn endpoints() -> Vec<(IpAddr, Port)> {
 
 pub fn pods() -> Vec<Pod> {
     let pods = "sandbox/ sandbox/app=db data/app=web data/app=db data/app=db,role=main other/app=db inference/app=vllm \
-        monitoring/app=otel-collector kube-system/k8s-app=kube-dns \
+        monitoring/app=otel-collector kube-system/k8s-app=kube-dns kube-system/k8s-app=node-local-dns \
         openshift-dns/dns.operator.openshift.io/daemonset-dns=default";
     pods.split_whitespace().map(Pod::new).collect()
 }

@@ -126,7 +126,7 @@ fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_pods() {
                 let allowed = named || case.model.connects(address, port, &Resolution::default());
                 let reached = cni.admit(address, Some(pod), port) && sidecar.passes(address, typed(port), None);
                 case.require(allowed || !reached || port.1 == 53, "a pod is open", (pod, port));
-                let kept_by_sidecar = [0, 53, 853, case.cluster.dns_port].contains(&port.1);
+                let kept_by_sidecar = [0, 53, 853].contains(&port.1) || case.cluster.is_dns_port(port.1);
                 case.require(
                     reached || !allowed || kept_by_sidecar || case.warned_of_pods,
                     "a pod is shut",
@@ -150,6 +150,18 @@ fn without_the_sidecar_a_pod_reaches_only_what_addresses_pods_and_the_default_al
             let admitted = cni.admit(address, pod, port);
             case.require(allowed || !admitted, "open without the sidecar", probe);
             case.require(admitted || !allowed || port.1 == 0, "shut without the sidecar", probe);
+        }
+    });
+}
+
+#[test]
+fn no_block_of_a_closed_family_is_written() {
+    for_each_case(12, |case| {
+        let rules = case.objects.iter().flat_map(|object| object["spec"]["egress"].as_array()).flatten();
+        for cidr in
+            rules.flat_map(|rule| rule["to"].as_array().unwrap()).filter_map(|to| to["ipBlock"]["cidr"].as_str())
+        {
+            case.require(case.cluster.carries(model::Net::new(cidr).first), "a block of another family", cidr);
         }
     });
 }

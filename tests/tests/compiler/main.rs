@@ -7,6 +7,7 @@ mod limits;
 mod lints;
 mod objects;
 mod out_dir;
+mod platforms;
 mod profiles;
 mod ranges;
 mod snapshots;

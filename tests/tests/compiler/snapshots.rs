@@ -29,6 +29,9 @@ fn other_outputs_match_their_snapshots() {
     snapshot("output-tiers-openshift", compile(&["tiers", "--default-deny", "--profile", "openshift"], ""));
 }
 
+/// For the codes that a workload provokes, which then stands in the policy's place.
+const INJECT: &str = "inject --strict --policy empty.yaml";
+
 /// A policy for each code. Those that are warnings go through `check`, which prints no manifests.
 fn provoking(code: Code) -> (&'static str, Vec<u8>) {
     let rules =
@@ -36,6 +39,11 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
     let allow = |targets: &[&str]| {
         let lines = targets.iter().map(|target| format!("  - {{action: allow, target: \"{target}\", ports: [443]}}\n"));
         format!("egress:\n{}", lines.collect::<String>())
+    };
+    let pod = |metadata: &str, rest: &str| {
+        format!(
+            "apiVersion: v1\nkind: Pod\nmetadata:\n  {metadata}\nspec:\n  containers: [{{name: agent, image: agent}}]\n{rest}"
+        )
     };
     let (command, text) = match code.as_str() {
         "io" => ("missing.yaml", "{}".to_owned()),
@@ -93,6 +101,19 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
         "metadata-address" => ("check", allow(&["169.254.169.254"])),
         "any-port" => ("check", rules(&["{action: allow, target: pypi.org}"])),
         "failed-test" => ("check", allow(&["pypi.org"]) + "tests:\n  - {to: \"pypi.org:80\", expect: allow}\n"),
+        "unreachable-name" => ("check", allow(&["pypi.org"]) + "  - {action: deny, target: 0.0.0.0/0}\n"),
+        "cni-limit" => {
+            let ports = Vec::from_iter((1000..1050).step_by(2));
+            ("check --profile eks", rules(&[&format!("{{action: allow, target: 198.51.100.7, ports: {ports:?}}}")]))
+        }
+        "unprotected-range" => ("check --profile eks", "tier: internet\n".to_owned()),
+        "not-injected" => (INJECT, "apiVersion: tekton.dev/v1\nkind: TaskRun\nmetadata: {name: build}\n".to_owned()),
+        "not-enforced" => (INJECT, pod("annotations: {k8s.v1.cni.cncf.io/networks: storage}", "")),
+        "sidecar-refused" => (INJECT, pod("name: agent", "  runtimeClassName: kata-qemu\n")),
+        "sidecar-resources" => {
+            let limits = "---\napiVersion: v1\nkind: LimitRange\nspec: {limits: [{type: Pod, max: {cpu: 500m}}]}\n";
+            (INJECT, pod("name: agent", limits))
+        }
         other => panic!("add a policy that provokes `{other}`"),
     };
     (command, text.into_bytes())
@@ -100,7 +121,7 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
 
 #[test]
 fn each_kind_of_diagnostic_matches_its_snapshot() {
-    let scratch = Scratch::with(&[]);
+    let scratch = Scratch::with(&[("empty.yaml", "{}")]);
     for &code in Code::ALL {
         let (command, text) = provoking(code);
         scratch.write("policy.yaml", text);
@@ -112,8 +133,8 @@ fn each_kind_of_diagnostic_matches_its_snapshot() {
 
 #[test]
 fn the_manual_lists_every_code() {
-    let manual =
-        ["compiler", "review"].map(|page| std::fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap());
+    let manual = ["compiler", "review", "kubernetes"]
+        .map(|page| std::fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap());
     for &code in Code::ALL {
         assert!(manual.iter().any(|page| page.contains(&format!("| `{}` |", code.as_str()))), "{code:?}");
     }

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
+use egress_tests::apiserver::ApiServer;
 use egress_tests::kubectl;
-use egress_tests::programs::{Run, compile, root, tool};
+use egress_tests::programs::{Run, Scratch, compile, root, tool};
 use serde_json::{Value, json};
 
-use crate::pods::{injected, plain, safe_edits, unsafe_edits, with};
+use crate::pods::{for_old_server, injected, plain, safe_edits, unsafe_edits, with};
+use crate::recipes::{block, shell};
 
 const TOKEN: [&str; 2] = ["--token-secret", "token"];
 
@@ -15,7 +17,7 @@ fn policy(flags: &[&str]) -> Value {
     kubectl::parse(&compile(&[&["admission"], flags].concat(), "").success()).remove(0)
 }
 
-fn create(pod: Value) -> Value {
+pub fn create(pod: Value) -> Value {
     json!({"object": pod, "oldObject": null})
 }
 
@@ -39,8 +41,7 @@ fn debugger() -> Value {
     json!({"name": "debug", "image": "busybox", "securityContext": {"capabilities": {"drop": ["ALL"]}}})
 }
 
-#[test]
-fn injected_pods_are_admitted() {
+pub fn safe_creations() -> Vec<Value> {
     let mut pods = vec![plain(), injected(&[], &plain()), injected(&TOKEN, &plain())];
     pods.extend(safe_edits().into_iter().map(|(path, value)| injected(&TOKEN, &with(&plain(), path, value))));
     // What the API server adds before admission policies run.
@@ -56,14 +57,18 @@ fn injected_pods_are_admitted() {
         ("spec/volumes/0/configMap/defaultMode", json!(420)),
     ];
     pods.push(defaults.into_iter().fold(pods[2].clone(), |pod, (path, value)| with(&pod, path, value)));
-    assert_admitted(&policy(&[]), &pods.into_iter().map(create).collect::<Vec<_>>());
+    pods.into_iter().map(create).collect()
 }
 
 #[test]
-fn harmless_updates_are_admitted() {
+fn injected_pods_and_harmless_updates_are_admitted() {
+    assert_admitted(&policy(&[]), &[safe_creations(), safe_updates()].concat());
+}
+
+pub fn safe_updates() -> Vec<Value> {
     let pod = injected(&[], &plain());
     let outdated = injected(&["--image", "egress-sidecar:0.0.1"], &plain());
-    let requests = [
+    vec![
         update(&pod, "metadata/labels/team", json!("red")),
         update(&pod, "metadata/labels/egress-sidecar", Value::Null),
         update(&pod, "metadata/labels", Value::Null),
@@ -71,8 +76,7 @@ fn harmless_updates_are_admitted() {
         update(&pod, "spec/ephemeralContainers/-", debugger()),
         update(&outdated, "status/phase", json!("Running")),
         update(&with(&outdated, "metadata/finalizers/-", json!("a.test/b")), "metadata/finalizers", Value::Null),
-    ];
-    assert_admitted(&policy(&[]), &requests);
+    ]
 }
 
 /// Edits of an injected pod that `inject` itself would repair.
@@ -147,14 +151,20 @@ fn unsafe_updates(pod: &Value) -> Vec<(Value, &'static str)> {
     ]
 }
 
-#[test]
-fn each_way_of_breaking_a_pod_is_refused() {
-    let (policy, pod) = (policy(&[]), injected(&TOKEN, &plain()));
+/// Each request, with words of its refusal.
+pub fn unsafe_requests() -> Vec<(Value, &'static str)> {
+    let pod = injected(&TOKEN, &plain());
     let edits = unsafe_edits().into_iter().chain(tampering());
     let mut cases: Vec<_> = edits.map(|(path, value, words)| (create(with(&pod, &path, value)), words)).collect();
     let init = &pod["spec"]["initContainers"];
     cases.push((create(with(&pod, "spec/initContainers", json!([init[1], init[0]]))), "first init container"));
     cases.extend(unsafe_updates(&pod));
+    cases
+}
+
+#[test]
+fn each_way_of_breaking_a_pod_is_refused() {
+    let (policy, cases) = (policy(&[]), unsafe_requests());
     let requests: Vec<Value> = cases.iter().map(|(request, _)| request.clone()).collect();
     let verdicts = judge(&policy, &requests);
     for ((request, words), messages) in cases.iter().zip(&verdicts) {
@@ -176,4 +186,45 @@ fn images_and_nameservers_follow_the_configuration() {
     assert_eq!(judge(&policy(&[]), &[pod])[0].len(), 2);
     let both = ["old", "new"].map(|image| create(injected(&["--image", image], &plain())));
     assert_admitted(&policy(&["--image", "old", "--image", "new"]), &both);
+}
+
+#[test]
+fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
+    let objects = kubectl::parse(&compile(&["admission", "--inject", "examples"], "").success());
+    assert_eq!((objects.len(), &objects[0]), (4, &policy(&[])));
+    kubectl::validate(&objects, "1.36");
+    for (policies, words) in
+        [("name: a\n---\nname: a", "two policies"), ("podSelector: {egress-tier: a}", "tier's rules")]
+    {
+        let run = compile(&["admission", "--inject", "-"], policies);
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
+    }
+}
+
+/// The server is too old to take the container, so the test reads it from the request that kubectl logs.
+#[test]
+#[ignore = "needs an API server"]
+fn documented_debug_container_is_admitted_and_may_be_root() {
+    let (server, pod) = (ApiServer::start(), injected(&[], &plain()));
+    server.kubectl(&["create", "namespace", "sandbox"], "").success();
+    server.kubectl(&["create", "-n", "sandbox", "-f", "-"], &for_old_server(&pod).to_string()).success();
+    let home = Scratch::with(&[(".kube/config", &server.kubectl(&["config", "view", "--flatten"], "").success())]);
+    let log = shell(&home, &format!("POD=agent{} -v=9", block("kubernetes", "Debug a pod").trim_end())).stderr;
+    let body = log.lines().find_map(|line| line.find(r#"{"spec":{"#).map(|at| &line[at..]));
+    let patch: Value = serde_json::from_str(body.unwrap_or_else(|| panic!("{log}"))).unwrap();
+    let container = &patch["spec"]["ephemeralContainers"][0];
+    assert_eq!(container["securityContext"]["runAsNonRoot"], false, "{container}");
+    assert_admitted(&policy(&[]), &[update(&pod, "spec/ephemeralContainers/-", container.clone())]);
+}
+
+#[test]
+fn documented_rules_reach_the_api_server_through_both_layers() {
+    let scratch = Scratch::with(&[
+        ("policy.yaml", &block("kubernetes", "Reach the API server")),
+        ("profile.yaml", "{preset: k3s, protectedCidrs: [10.43.0.1, 192.168.0.5]}"),
+    ]);
+    scratch.run("check --strict --profile profile.yaml policy.yaml").success();
+    for to in ["10.43.0.1:443", "192.168.0.5:6443"] {
+        scratch.run(&format!("explain --profile profile.yaml policy.yaml {to}")).success();
+    }
 }

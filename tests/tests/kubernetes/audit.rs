@@ -4,7 +4,7 @@ use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::compile;
 use serde_json::{Value, json};
 
-use crate::pods::{injected, plain, with};
+use crate::pods::{for_old_server, injected, plain, with};
 
 fn create(server: &ApiServer, namespace: &str, objects: &[Value]) {
     let list = json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string();
@@ -15,10 +15,8 @@ fn pod(name: &str, labels: Value) -> Value {
     with(&plain(), "metadata", json!({"name": name, "labels": labels}))
 }
 
-/// An injected pod, less the two fields of a native sidecar, which version 1.20 refuses.
 fn protected(name: &str) -> Value {
-    let strip = |pod, field| with(&pod, &format!("spec/initContainers/0/{field}"), Value::Null);
-    ["restartPolicy", "startupProbe"].into_iter().fold(injected(&[], &pod(name, json!({}))), strip)
+    for_old_server(&injected(&[], &pod(name, json!({}))))
 }
 
 fn network_policy(name: &str, rule: Value) -> Value {
@@ -146,4 +144,39 @@ fn drift_is_found_on_every_page_and_missing_permissions_are_named() {
     let refused = server.compiler(&["audit", "--context", "guest"]);
     let words = "no permission to list networkpolicies.networking.k8s.io in the namespace sandbox";
     assert!(refused.code == 2 && refused.stdout.is_empty() && refused.stderr.contains(words), "{refused}");
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn no_change_of_labels_hides_an_allow_all() {
+    let server = sound_cluster();
+    let kubectl =
+        |line: &str| server.kubectl(&line.split(' ').chain(["-n", "sandbox"]).collect::<Vec<_>>(), "").success();
+    create(&server, "sandbox", &[network_policy("everything", json!({}))]);
+    for relabelling in [
+        "label networkpolicy --all --overwrite app.kubernetes.io/managed-by=Helm",
+        "label networkpolicy --all --overwrite egress-policy=agent",
+        "label networkpolicy --all --overwrite app.kubernetes.io/managed-by=egress-compile",
+    ] {
+        kubectl(relabelling);
+        assert_eq!(findings(&server, &["-n", "sandbox"]), ["widened networkpolicy/everything"], "{relabelling}");
+    }
+    kubectl("delete networkpolicy egress-agent egress-agent-names");
+    assert_eq!(findings(&server, &["-n", "sandbox"]), ["unprotected pod/good"]);
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn platform_decides_which_pods_the_cni_misses_and_which_resolvers_may_be_absent() {
+    let server = sound_cluster();
+    let audit = |profile| {
+        server.apply(&compile(&["--profile", profile, "-n", "sandbox", "examples/policy.json"], "").success());
+        findings(&server, &["-n", "sandbox", "--profile", profile])
+    };
+    assert_eq!(audit("gke"), [""; 0]);
+    server.set_status("/api/v1/namespaces/kube-system/pods/dns", json!({"phase": "Failed"}));
+    assert_eq!(audit("eks"), ["not-enforced pod/good"]);
+    let multus = json!({"k8s.v1.cni.cncf.io/networks": "storage"});
+    create(&server, "sandbox", &[with(&protected("two-networks"), "metadata/annotations", multus)]);
+    assert_eq!(audit("generic"), ["no-such-pods networkpolicy/egress-agent", "not-enforced pod/two-networks"]);
 }

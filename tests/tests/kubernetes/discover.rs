@@ -29,7 +29,7 @@ spec:
   selector: {matchLabels: {app: cache}}
   template:
     metadata: {labels: {app: cache}}
-    spec: {containers: [{name: cache, image: cache, args: [-localip, "169.254.20.10,10.96.0.10"]}]}
+    spec: {hostNetwork: true, containers: [{name: cache, image: cache, args: [-localip, "169.254.20.10,10.96.0.10"]}]}
 ---
 {apiVersion: v1, kind: Node, metadata: {name: one}, spec: {podCIDR: 10.244.0.0/24}}
 ---
@@ -106,4 +106,103 @@ fn profile_holds_what_the_cluster_says_and_no_more() {
     server.kubectl(&["create", "clusterrolebinding", "nodes", "--clusterrole=nodes", "--user=guest"], "").success();
     let (text, _) = discover(&server, &["--context", "guest"]);
     assert!(text.contains("# Not read: no permission to get configmaps in the namespace kube-system."), "{text}");
+}
+
+/// A node with this label and address, in place of any other.
+fn only_node(server: &ApiServer, name: &str, label: &str, address: &str) {
+    server.kubectl(&["delete", "nodes", "--all"], "").success();
+    server.apply(
+        &json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": name, "labels": {label: "a"}}}).to_string(),
+    );
+    server.set_status(
+        &format!("/api/v1/nodes/{name}"),
+        json!({"addresses": [{"type": "InternalIP", "address": address}]}),
+    );
+}
+
+fn daemon_set(name: &str, args: &[&str]) -> String {
+    let labels = json!({"k8s-app": name});
+    let template =
+        json!({"metadata": {"labels": labels}, "spec": {"containers": [{"name": "a", "image": "a", "args": args}]}});
+    let spec = json!({"selector": {"matchLabels": labels}, "template": template});
+    json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "metadata": {"name": name, "namespace": "kube-system"}, "spec": spec})
+        .to_string()
+}
+
+fn config_map(name: &str, data: Value) -> String {
+    json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name, "namespace": "kube-system"}, "data": data})
+        .to_string()
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn gke_gets_its_public_service_range_and_its_dns_cache() {
+    let server = ApiServer::with_service_range("34.118.224.0/20");
+    server.apply(&daemon_set("node-local-dns", &["-localip", "0.0.0.0"]));
+    let (text, facts) = discover(&server, &[]);
+    assert!(text.contains("preset: gke\n"), "{text}");
+    assert_eq!((&facts["serviceCidrs"], &facts["ipFamilies"]), (&json!(["34.118.224.0/20"]), &json!(["IPv4"])));
+    assert_eq!(
+        facts["dns"]["pods"],
+        json!([{"namespace": "kube-system", "labels": {"k8s-app": "node-local-dns"}, "port": 53}])
+    );
+    assert_eq!(facts["dns"]["addresses"], json!(["169.254.20.10", "34.118.224.10"]));
+
+    only_node(&server, "gk3-pool-1", "cloud.google.com/gke-nodepool", "10.128.0.2");
+    server.kubectl(&["create", "clusterrole", "nodes", "--verb=list", "--resource=nodes"], "").success();
+    server.kubectl(&["create", "clusterrolebinding", "nodes", "--clusterrole=nodes", "--user=guest"], "").success();
+    let (text, facts) = discover(&server, &["--context", "guest"]);
+    assert!(text.contains("preset: gke-autopilot\n"), "{text}");
+    assert_eq!(facts["protectedCidrs"], json!(["10.128.0.2", "34.118.224.0/20"]));
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn platform_sets_the_preset_without_its_guessed_ranges() {
+    let server = ApiServer::with_service_range("198.51.100.128/25");
+    let warnings = || server.compiler(&["discover"]).stderr;
+    assert!(warnings().contains("198.51.100.129 is public"));
+
+    only_node(&server, "aks-1", "kubernetes.azure.com/cluster", "10.224.0.4");
+    server.apply(&DNS.replace("podCIDR: 10.244.0.0/24", "podCIDR: 'fd00:10::/64'"));
+    server.set_status("/api/v1/namespaces/kube-system/pods/coredns", json!({"podIP": "fd00:99::5"}));
+    let (text, facts) = discover(&server, &[]);
+    assert!(text.contains("preset: aks\n"), "{text}");
+    assert_eq!([&facts["podCidrs"], &facts["serviceCidrs"], &facts["ipFamilies"]], [&Value::Null; 3]);
+    server.apply(&daemon_set("azure-npm", &[]));
+    assert_eq!(discover(&server, &[]).1["ipFamilies"], json!(["IPv4"]));
+
+    for (only_on_the_node, warns) in [("false", true), ("true", false)] {
+        let settings = json!({"kube-proxy-replacement": "true", "bpf-lb-sock-hostns-only": only_on_the_node});
+        server.apply(&config_map("cilium-config", settings));
+        assert_eq!(warnings().contains("socketLB.hostNamespaceOnly"), warns);
+    }
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn ipv6_cluster_of_eks_gets_its_vpc_range_resolver_and_nat64_prefix() {
+    let server = ApiServer::with_service_range("fd12:3456:789a::/112");
+    only_node(&server, "node", "eks.amazonaws.com/compute-type", "2001:db8:0:1201::5");
+    let (text, facts) = discover(&server, &[]);
+    assert!(text.contains("preset: eks\n") && text.contains("add nat64Prefix"), "{text}");
+    assert_eq!((&facts["podCidrs"], &facts["ipFamilies"]), (&json!(["2001:db8:0:1200::/56"]), &json!(["IPv6"])));
+    assert_eq!(facts["dns"]["addresses"], json!(["fd12:3456:789a::a"]));
+    for (plugin, prefix) in [
+        ("dns64", json!("64:ff9b::/96")),
+        ("dns64 fd00:64::/96", json!("fd00:64::/96")),
+        ("dns64 {\n translate_all\n prefix 64:ff9b:1::/96\n }", json!("64:ff9b:1::/96")),
+        ("# dns64", Value::Null),
+    ] {
+        server.apply(&config_map("coredns", json!({"Corefile": format!(".:53 {{\n {plugin}\n cache 30\n}}\n")})));
+        assert_eq!(discover(&server, &[]).1["nat64Prefix"], prefix, "{plugin}");
+    }
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn client_certificate_of_version_1_is_presented() {
+    let server = ApiServer::start();
+    server.kubectl(&["get", "nodes", "--context", "certificate"], "").success();
+    assert!(server.compiler(&["discover", "--context", "certificate"]).success().contains(ADVERTISED_ADDRESS));
 }

@@ -75,6 +75,12 @@ fn changed_policy_replaces_all_that_the_earlier_one_left() {
 }
 
 #[test]
+fn earlier_objects_are_replaced_after_helm_has_relabelled_them() {
+    let once = inject(&[], &workload("deployment.yaml")).success();
+    assert_eq!(inject(&[], &once.replace("managed-by: egress-compile", "managed-by: Helm")).success(), once);
+}
+
+#[test]
 fn objects_go_to_each_workloads_namespace_after_the_namespace_itself() {
     let pod = |name: &str, namespace: &str| with(&plain(), "metadata", json!({"name": name, "namespace": namespace}));
     let namespace = json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "b"}});
@@ -109,26 +115,6 @@ fn pods_get_the_labels_of_a_custom_selector() {
     let output = compile(&["inject", "--policy", "-", "tests/workloads/deployment.yaml"], policy).success();
     let labels = &kubectl::parse(&output)[3]["spec"]["template"]["metadata"]["labels"];
     assert_eq!(*labels, json!({"app": "agent", "team": "red", "egress-sidecar": "web"}));
-}
-
-#[test]
-fn doubtful_workloads_pass_with_a_warning() {
-    let foreign = |version: &str, kind: &str, key: &str| json!({"apiVersion": version, "kind": kind, "metadata": {"name": "x"}, "spec": {key: {"spec": plain()["spec"]}}});
-    let cases = [
-        (foreign("extensions.agents.x-k8s.io/v1alpha1", "SandboxTemplate", "podTemplate"), "public internet"),
-        (foreign("argoproj.io/v1alpha1", "Rollout", "template"), "Rollout seems to run pods"),
-        (foreign("batch.volcano.sh/v1alpha1", "Job", "template"), "no workload"),
-        (with(&plain(), "metadata/labels", json!({"sidecar.istio.io/inject": "true"})), "service mesh"),
-        (with(&plain(), "metadata/annotations", json!({"linkerd.io/inject": "enabled"})), "service mesh"),
-        (with(&plain(), "spec/volumes/-", json!({"name": "run", "hostPath": {"path": "/run"}})), "path of the node"),
-        (with(&plain(), "spec/dnsPolicy", json!("Default")), "node's resolvers"),
-    ];
-    for (object, words) in cases {
-        let run = inject(&[], &object.to_string());
-        assert!(run.code == 0 && run.stderr.contains(words), "{words}: {run}");
-    }
-    let opted_out = with(&plain(), "metadata/labels", json!({"sidecar.istio.io/inject": "false"}));
-    assert_eq!(inject(&[], &opted_out.to_string()).stderr, "");
 }
 
 #[test]

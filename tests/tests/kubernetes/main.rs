@@ -1,14 +1,22 @@
 //! Delivery to Kubernetes, judged by real kubectl, the published schemas, real CEL and a real API server.
 
 mod admission;
+mod admission_plugins;
 mod apply;
 mod audit;
 mod connection;
 mod container;
+mod controllers;
 mod discover;
 mod gitops;
+mod helm;
+mod hooks;
 mod inject;
 mod manifests;
 mod passthrough;
 mod pods;
+mod recipes;
 mod refusals;
+mod resources;
+mod verify;
+mod warnings;

@@ -27,6 +27,42 @@ fn yaml_1_1_keeps_its_meaning() {
 }
 
 #[test]
+fn loose_spellings_that_kubectl_reads_keep_their_meaning() {
+    let spellings = [
+        "[-f, -, x]",
+        "{a: -, -: [-]}",
+        "\"/x\"#c",
+        "['é'#c\n  ,#c\n  b]#c",
+        ">-#c\n    text",
+        "\"it\\'s \\\\\"",
+        "[\n\ta,\n\t\"b\"\n]",
+        "[a:, b:]",
+        "{a:, b: 1}",
+        "\n    base: &a {x: 1}\n    more:\n      !!merge <<: *a",
+        "\n    &k a: 1\n    b:\n      *k: 2",
+        "[!!float 1, !!float '1.5', !!null '', !!timestamp 2001-01-01, !local 12, ! 12, !!set {a}, !!omap [a: 1]]",
+    ];
+    let pod = "apiVersion: v1\nkind: Pod\nmetadata: {name: a}\nspec: {containers: [{name: a}]}\nodd:\n";
+    let entries = spellings.iter().enumerate().map(|(index, spelling)| format!("  k{index}: {spelling}\n"));
+    assert_odd_field_survives(&format!("{pod}{}", entries.collect::<String>()));
+
+    let service = "apiVersion: v1\nkind: Service\nx: [-, \"y\"]#c\n";
+    let stream = format!("{service}---\n{service}---\n{}", workload("deployment.yaml"));
+    assert!(inject(&[], &stream).success().contains(&format!("{service}---\n{service}")));
+    let broken = inject(&[], &format!("{service}y: [\n"));
+    assert!(broken.code == 2 && broken.stderr.contains("<stdin>:4:"), "{broken}");
+}
+
+#[test]
+fn json_objects_may_follow_one_another() {
+    let objects = kubectl::parse(&workload("every-kind.yaml"));
+    let expected =
+        inject(&["-o", "json"], &serde_json::json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string());
+    let stream: String = objects.iter().map(|object| format!("{object:#}\n")).collect();
+    assert_eq!(inject(&["-o", "json"], &stream).success(), expected.success());
+}
+
+#[test]
 fn json_keeps_its_meaning() {
     let odd = r#"{"escapes": "\/ \ud83d\ude00 \u0000", "words": ["yes", "010", "<<"], "numbers": [1e3, 1.5, -0]}"#;
     let spec = r#"{"containers": [{"name": "a"}]}"#;

@@ -1,0 +1,111 @@
+//! Both admission policies in Kubernetes' own plugins, driven by `tests/admit`. `scripts/test-admission` runs these.
+
+use std::process::Command;
+
+use egress_tests::kubectl;
+use egress_tests::programs::{Run, Scratch, compile, tool};
+use serde_json::{Value, json};
+
+use crate::admission::{create, safe_creations, safe_updates, unsafe_requests};
+use crate::pods::{injected, plain, safe_edits, unsafe_edits, with};
+use crate::resources::{guaranteed, pod_with};
+
+/// For each request, the pod as it would be stored, or the refusal.
+fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
+    let objects = if objects.is_empty() { Vec::new() } else { kubectl::parse(objects) };
+    let task = json!({"objects": objects, "requests": requests}).to_string();
+    let verdicts: Vec<Value> =
+        serde_json::from_str(&Run::of(&mut Command::new(tool("admit")), task).success()).unwrap();
+    assert_eq!(verdicts.len(), requests.len());
+    let result =
+        |verdict: Value| verdict["refusal"].as_str().map_or(Ok(verdict["object"].clone()), |it| Err(it.to_owned()));
+    verdicts.into_iter().map(result).collect()
+}
+
+fn asking(pod: &Value, policy: &str) -> Value {
+    with(pod, "metadata/labels/egress-inject", json!(policy))
+}
+
+#[test]
+#[ignore = "needs scripts/test-admission"]
+fn validating_policy_admits_the_safe_and_refuses_the_unsafe() {
+    let policy = compile(&["admission"], "").success();
+    for verdict in admit(&policy, &[safe_creations(), safe_updates()].concat()) {
+        verdict.unwrap();
+    }
+    let requests: Vec<Value> = unsafe_requests().into_iter().map(|(request, _)| request).collect();
+    for (request, verdict) in requests.iter().zip(admit(&policy, &requests)) {
+        let refusal = verdict.expect_err(&request.to_string());
+        assert!(refusal.contains("denied request") && !refusal.contains("resulted in error"), "{refusal}");
+    }
+}
+
+fn varied_pods() -> Vec<Value> {
+    let mut pods = vec![
+        plain(),
+        with(&plain(), "spec/initContainers", Value::Null),
+        with(&plain(), "metadata/labels", json!({"egress-tier": "internet", "egress-policy": "other", "team": "red"})),
+        with(&plain(), "spec/containers/0/securityContext/capabilities/drop", json!(["CHOWN", "NET_RAW"])),
+        with(&plain(), "spec/containers/-", json!({"name": "second", "securityContext": {"runAsUser": 1_000_680_000}})),
+        with(&guaranteed(), "spec/resources", json!({"limits": {"memory": "2Gi"}})),
+        guaranteed(),
+        with(&guaranteed(), "spec/containers/0/resources/requests/cpu", json!("100m")),
+        pod_with(json!({"limits": {"cpu": "2", "memory": "1G"}})),
+        injected(&["--token-secret", "token", "--image", "old"], &plain()),
+    ];
+    pods.extend(safe_edits().into_iter().map(|(path, value)| with(&plain(), path, value)));
+    pods.iter().map(|pod| asking(pod, "agent")).collect()
+}
+
+#[test]
+#[ignore = "needs scripts/test-admission"]
+fn mutating_policy_changes_a_pod_as_inject_does_and_then_no_more() {
+    let scratch = Scratch::with(&[
+        ("agent.yaml", "{}"),
+        ("custom.yaml", "{name: agent, podSelector: {example.com/team: red, 'on': '1'}}"),
+        ("generic.yaml", "{}"),
+        ("sized.yaml", "{sidecarImage: 'a.test/sidecar:1', sidecarResources: {limits: {memory: 64Mi}}}"),
+    ]);
+    for (policy, profile) in [("agent.yaml", "generic.yaml"), ("custom.yaml", "sized.yaml")] {
+        let objects = scratch.run(&format!("admission --profile {profile} --inject {policy}")).success();
+        let by_inject = |pod: &Value| {
+            scratch.write("pod.json", pod.to_string());
+            scratch.run(&format!("inject --profile {profile} --policy {policy} -o json pod.json")).json()["items"][3]
+                .clone()
+        };
+        let pods = varied_pods();
+        // With no policy in force, the driver only respells a pod as Kubernetes does.
+        let expected = admit("", &pods.iter().map(by_inject).map(create).collect::<Vec<_>>());
+        let mutated = admit(&objects, &pods.into_iter().map(create).collect::<Vec<_>>());
+        mutated.iter().zip(&expected).for_each(|(mutated, expected)| assert_eq!(mutated, expected));
+        assert_eq!(admit(&objects, &mutated.into_iter().map(Result::unwrap).map(create).collect::<Vec<_>>()), expected);
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/test-admission"]
+fn mutating_policy_refuses_what_inject_refuses_and_leaves_other_pods_alone() {
+    let policies = "name: agent\n---\n{name: web, namespace: other, podSelector: {app: web}}";
+    let objects = compile(&["admission", "--image", "old", "--image", "new", "--inject", "-"], policies).success();
+    let elsewhere = with(&asking(&plain(), "web"), "metadata/namespace", json!("other"));
+    let agent = asking(&plain(), "agent");
+    let mut cases = vec![
+        (asking(&plain(), "agnet"), "names no policy of this namespace: agnet"),
+        (asking(&plain(), ""), "names no policy"),
+        (asking(&plain(), "web"), "names no policy of this namespace: web"),
+        (with(&elsewhere, "metadata/labels/app", json!("db")), "contradicts the podSelector"),
+        (with(&agent, "spec/initContainers/0/name", json!("egress-sidecar")), "needs the names"),
+        (with(&agent, "spec/volumes/-", json!({"name": "egress-policy", "emptyDir": {}})), "needs the names"),
+    ];
+    // These pods have no token to leak.
+    let hazards = unsafe_edits().into_iter().filter(|(_, _, words)| *words != "token");
+    cases.extend(hazards.map(|(path, value, words)| (with(&agent, &path, value), words)));
+    let requests: Vec<Value> = cases.iter().map(|(pod, _)| create(pod.clone())).collect();
+    for ((pod, words), verdict) in cases.iter().zip(admit(&objects, &requests)) {
+        let refusal = verdict.expect_err(&pod.to_string());
+        assert!(refusal.contains(words), "`{words}` not in {refusal}");
+    }
+    let admitted = admit(&objects, &[create(elsewhere), create(plain())]);
+    assert_eq!(admitted[0].as_ref().unwrap()["spec"]["initContainers"][0]["image"], "new");
+    assert_eq!(admitted[1..], admit("", &[create(plain())]));
+}

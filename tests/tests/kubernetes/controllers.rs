@@ -1,0 +1,139 @@
+//! `inject` on the kinds of other projects: every pod template gets the sidecar, and all else that runs pods is named.
+
+use egress_tests::kubectl;
+use serde_json::{Value, json};
+
+use crate::pods::{inject, injected, plain, with, workload};
+
+fn object(version: &str, kind: &str, spec: Value) -> Value {
+    json!({"apiVersion": version, "kind": kind, "metadata": {"name": "mine"}, "spec": spec})
+}
+
+fn template() -> Value {
+    json!({"spec": plain()["spec"]})
+}
+
+fn templates(value: &Value) -> Vec<&Value> {
+    match value {
+        _ if value["spec"]["containers"].is_array() => vec![value],
+        Value::Object(map) => map.values().flat_map(templates).collect(),
+        Value::Array(items) => items.iter().flat_map(templates).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// Standard error, for an object beside a Deployment.
+fn warnings(object: &Value) -> String {
+    let run = inject(&[], &format!("{}---\n{object}", workload("deployment.yaml")));
+    assert_eq!(run.code, 0, "{run}");
+    run.stderr
+}
+
+#[test]
+fn every_template_of_any_kind_is_injected_once() {
+    let once = inject(&["--strict"], &workload("controllers.yaml")).success();
+    let output = Value::from(kubectl::parse(&once));
+    let pods = templates(&output);
+    assert_eq!((output.as_array().unwrap().len(), pods.len()), (3 + 9, 11));
+    let sidecar = &injected(&[], &plain())["spec"]["initContainers"][0];
+    for pod in pods {
+        let labels = &pod["metadata"]["labels"];
+        assert!(labels["egress-policy"] == "agent" && labels["egress-sidecar"] == "agent", "{pod}");
+        assert!(labels.get("egress-tier").is_none(), "{pod}");
+        assert_eq!(pod["spec"]["initContainers"], json!([sidecar]));
+        assert_eq!(pod["spec"]["containers"][0]["securityContext"]["capabilities"]["drop"][1], "NET_RAW");
+    }
+    assert_eq!(inject(&["--strict"], &once).success(), once);
+}
+
+#[test]
+fn hazard_in_any_template_or_patch_is_refused() {
+    let privileged = with(&template(), "spec/containers/0/securityContext/privileged", json!(true));
+    let tiered = with(&template(), "metadata/labels/egress-tier", json!("internet"));
+    for (spec, words) in [
+        (json!({"groups": [{"template": template()}, {"template": privileged}]}), "privileged"),
+        (json!({"template": template(), "shardPatches": [privileged]}), "privileged"),
+        (json!({"template": tiered, "selector": {"matchLabels": {"egress-tier": "internet"}}}), "must change"),
+    ] {
+        let run = inject(&[], &object("example.com/v1", "Thing", spec).to_string());
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
+    }
+}
+
+#[test]
+fn patch_stays_a_patch_and_is_warned_of_if_it_adds_a_container() {
+    for (name, warns) in [("agent", false), ("extra", true)] {
+        let patches = json!([{"spec": {"containers": [{"name": name, "env": [{"name": "SHARD", "value": "1"}]}]}}]);
+        let batch = object(
+            "sandbox.opensandbox.io/v1alpha1",
+            "BatchSandbox",
+            json!({"template": template(), "shardPatches": patches}),
+        );
+        assert_eq!(injected(&[], &batch)["spec"]["shardPatches"], patches);
+        assert_eq!(warnings(&batch).contains("[not-injected]"), warns);
+    }
+}
+
+#[test]
+fn object_inside_another_gets_the_policy_in_its_own_namespace() {
+    let inner = with(&object("batch/v1", "Job", json!({"template": template()})), "metadata/namespace", json!("inner"));
+    let outer = object("kubernetes.crossplane.io/v1alpha2", "Object", json!({"forProvider": {"manifest": inner}}));
+    assert_eq!(kubectl::parse(&inject(&[], &outer.to_string()).success())[0]["metadata"]["namespace"], "inner");
+    assert!(inject(&["-n", "other"], &outer.to_string()).stderr.contains("for the namespace `other`"));
+}
+
+#[test]
+fn whatever_runs_pods_without_a_template_is_named() {
+    for (version, kind, spec) in [
+        ("argoproj.io/v1alpha1", "Workflow", json!({"templates": [{"container": {"image": "agent"}}]})),
+        ("argoproj.io/v1alpha1", "CronWorkflow", json!({"workflowSpec": {"workflowTemplateRef": {"name": "a"}}})),
+        ("argoproj.io/v1alpha1", "Rollout", json!({"workloadRef": {"name": "elsewhere"}})),
+        ("tekton.dev/v1", "Task", json!({"steps": [{"image": "agent"}]})),
+        ("tekton.dev/v1", "PipelineRun", json!({"pipelineRef": {"name": "a"}})),
+        ("actions.summerwind.dev/v1alpha1", "RunnerDeployment", json!({"template": {"spec": {"repository": "a/b"}}})),
+        ("sandbox.opensandbox.io/v1alpha1", "BatchSandbox", json!({"poolRef": "elsewhere"})),
+        ("extensions.agents.x-k8s.io/v1alpha1", "SandboxClaim", json!({"sandboxTemplateRef": {"name": "elsewhere"}})),
+        ("example.com/v1", "Database", json!({"image": "postgres"})),
+        ("example.com/v1", "Bare", plain()["spec"].clone()),
+        ("example.com/v1", "Mixed", json!({"template": template(), "podSpec": plain()["spec"]})),
+    ] {
+        let object = object(version, kind, spec);
+        let said = warnings(&object);
+        assert!(said.contains(&format!("the {kind} `mine`")) && said.contains("admission --inject"), "{kind}: {said}");
+        let strict = inject(&["--strict"], &object.to_string());
+        assert_eq!((strict.code, strict.stdout.as_str()), (2, ""), "{kind}");
+    }
+}
+
+#[test]
+fn what_runs_no_pods_of_its_own_passes_unchanged_and_in_silence() {
+    let pattern = json!({"rules": [{"validate": {"pattern": {"spec": {"containers": [{"image": "!*:latest"}]}}}}]});
+    for object in [
+        object("kyverno.io/v1", "ClusterPolicy", pattern),
+        object("apiextensions.k8s.io/v1", "CustomResourceDefinition", json!({"default": template(), "image": {}})),
+        object("argoproj.io/v1alpha1", "Rollout", json!({"workloadRef": {"name": "agent"}})),
+        with(&object("example.com/v1", "Report", json!({})), "status/last", template()),
+        object("v1", "Service", json!({"ports": [{"port": 80}]})),
+    ] {
+        let output = inject(&["--strict"], &format!("{}---\n{object}", workload("deployment.yaml"))).success();
+        assert_eq!(kubectl::parse(&output)[4], object);
+    }
+}
+
+#[test]
+fn object_that_asks_for_admission_gets_the_policys_objects_and_no_warning() {
+    let label = json!({"labels": {"egress-inject": "agent"}});
+    let knative = object("serving.knative.dev/v1", "Service", json!({"template": template()}));
+    let misplaced = object("argoproj.io/v1alpha1", "Workflow", json!({"templates": [{"metadata": label}]}));
+    assert!(warnings(&with(&misplaced, "metadata/labels", label["labels"].clone())).contains("[not-injected]"));
+    assert!(warnings(&knative).contains("[sidecar-refused]"));
+    assert_eq!(injected(&[], &knative)["spec"]["template"]["spec"]["initContainers"][0]["name"], "egress-sidecar");
+    for object in [
+        object("argoproj.io/v1alpha1", "Workflow", json!({"podMetadata": label})),
+        with(&object("tekton.dev/v1", "TaskRun", json!({})), "metadata/labels", label["labels"].clone()),
+        with(&knative, "spec/template/metadata", label),
+    ] {
+        let output = kubectl::parse(&inject(&["--strict"], &object.to_string()).success());
+        assert_eq!((&output[2]["kind"], &output[3]), (&json!("ConfigMap"), &object));
+    }
+}

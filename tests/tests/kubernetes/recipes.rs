@@ -1,0 +1,31 @@
+//! Takes recipes from the manual, and runs them in a shell that finds only the real tools.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use egress_tests::programs::{Run, Scratch, built, root, tool};
+
+/// The code block of a page that starts with this comment.
+pub fn block(page: &str, title: &str) -> String {
+    let text = fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap();
+    let start = text.find(&format!("\n# {title}\n")).unwrap_or_else(|| panic!("{page}.md has no block `{title}`"));
+    text[start..].split("```").next().unwrap().to_owned()
+}
+
+/// Makes an installed tool the folder's own, under the name that the recipes call it by.
+pub fn provide(folder: &Scratch, name: &str, installed: &str) {
+    fs::create_dir_all(folder.path().join("bin")).unwrap();
+    std::os::unix::fs::symlink(tool(installed), folder.path().join("bin").join(name)).unwrap();
+}
+
+/// Runs a script with the folder as its home. There is a cluster only if the folder has a `.kube/config`.
+pub fn shell(folder: &Scratch, script: &str) -> Run {
+    let (folder, programs) = (folder.path(), [built("egress-compile"), tool("kubectl")]);
+    let ours = programs.iter().filter_map(|program| program.parent());
+    let path =
+        std::env::join_paths([&*folder.join("bin")].into_iter().chain(ours).chain(["/usr/bin", "/bin"].map(Path::new)));
+    let mut command = Command::new("/bin/sh");
+    command.env_clear().env("PATH", path.unwrap()).env("HOME", folder).env("KUBECONFIG", folder.join(".kube/config"));
+    Run::of(command.args(["-ec", script]).current_dir(folder), "")
+}

@@ -1,0 +1,107 @@
+//! The objects that `verify` prints. The lab runs their probes: see `sidecar/verify.rs`.
+
+use egress_tests::apiserver::ApiServer;
+use egress_tests::kubectl;
+use egress_tests::model::{NetworkPolicies, Pod};
+use egress_tests::programs::{Run, Scratch, compile};
+use serde_json::{Value, json};
+
+use crate::pods::{for_old_server, injected, plain};
+use crate::recipes::{block, shell};
+
+fn verify(policy: &str) -> Run {
+    compile(&["verify", "--profile", "k3s", "-n", "sandbox", "-"], policy)
+}
+
+fn template<'a>(objects: &'a [Value], role: &str) -> &'a Value {
+    let mut templates = objects.iter().map(|object| &object["spec"]["template"]);
+    templates.find(|template| template["metadata"]["labels"]["egress-probe"] == role).unwrap()
+}
+
+#[test]
+fn objects_are_valid_and_share_no_name_with_the_policys_own() {
+    for name in ["agent".to_owned(), "a".repeat(38), "a".repeat(63)] {
+        let policy = json!({"name": name, "podSelector": {}}).to_string();
+        let objects = kubectl::parse(&verify(&policy).success());
+        kubectl::validate(&objects, "1.29");
+        let own = kubectl::parse(&compile(&["-"], &policy).success());
+        for object in &objects {
+            let name = &object["metadata"]["name"];
+            assert!(
+                name.as_str().unwrap().len() <= 63 && own.iter().all(|it| it["metadata"]["name"] != *name),
+                "{name}"
+            );
+            assert_ne!(object["spec"]["podSelector"], json!({}), "it selects the user's pods");
+        }
+        let sidecar = &template(&objects, "sidecar")["spec"]["initContainers"][0];
+        assert_eq!(*sidecar, injected(&[], &plain())["spec"]["initContainers"][0]);
+    }
+}
+
+#[test]
+fn protected_job_tries_the_tests_that_a_pod_can_try_and_names_the_others() {
+    let run = verify(
+        "{tier: isolated, egress: [{action: allow, target: '*.a.test'}], tests: [
+           {to: 'https://x.a.test/', expect: allow}, {to: '[2001:db8::7]:22', expect: deny},
+           {to: 'x.a.test:123/udp', expect: allow}, {to: x.a.test, address: 10.0.0.1, expect: deny},
+           {to: 'pod:data/app=db:5432', expect: deny}]}",
+    );
+    assert_eq!(run.stderr.matches("Not tried: ").count(), 3, "{run}");
+    let expected = [
+        "probe",
+        "--lookup=a.test.",
+        "--no-name=kubernetes.default.svc.cluster.local.",
+        "--open=x.a.test:443",
+        "--closed=[2001:db8::7]:22",
+    ];
+    assert_eq!(template(&kubectl::parse(&run.success()), "sidecar")["spec"]["containers"][0]["args"], json!(expected));
+}
+
+#[test]
+fn listener_is_closed_to_the_bare_job_even_if_the_policy_allows_its_neighbours() {
+    let pod = |role| Pod::new(&format!("sandbox/egress-verify=default,egress-probe={role}"));
+    for policy in ["{}", "tier: internet", "[10.42.0.0/16]", "egress: [{action: allow, pods: {namespace: sandbox}}]"] {
+        let objects = kubectl::parse(&verify(policy).success());
+        let reaches = |role, port| {
+            NetworkPolicies::selecting(&objects, &pod(role)).admit(
+                [10, 42, 1, 9].into(),
+                Some(&pod("listener")),
+                ("tcp", port),
+            )
+        };
+        let reached = [reaches("control", 18182), reaches("bare", 18181), reaches("bare", 18182)];
+        assert_eq!(reached, [true, true, false], "{policy}");
+    }
+}
+
+/// Version 1.20 refuses a native sidecar, so the protected Job goes in without those two fields.
+#[test]
+#[ignore = "needs an API server"]
+fn objects_apply_and_deleting_them_leaves_the_policy_in_force() {
+    let server = ApiServer::start();
+    let home = Scratch::with(&[
+        (".kube/config", &server.kubectl(&["config", "view", "--flatten"], "").success()),
+        ("profile.yaml", "preset: k3s"),
+        ("examples/policy.json", include_str!("../../../examples/policy.json")),
+    ]);
+    let label = block(
+        "kubernetes",
+        "2. A namespace that takes the sidecar, in which a pod has no egress until a policy selects it.",
+    );
+    shell(&home, label.split("\n\n").next().unwrap()).success();
+    assert_eq!(
+        server.get(&["namespace", "sandbox"])["metadata"]["labels"]["pod-security.kubernetes.io/enforce"],
+        "privileged"
+    );
+    server.apply(&compile(&["-n", "sandbox", "examples/policy.json"], "").success());
+    let present = || server.kubectl(&["get", "-n", "sandbox", "netpol,cm,svc,jobs", "-o", "name"], "").success();
+    let before = present();
+
+    let mut objects = kubectl::parse(&compile(&["verify", "-n", "sandbox", "examples/policy.json"], "").success());
+    let protected = &mut objects.last_mut().unwrap()["spec"]["template"];
+    *protected = for_old_server(protected);
+    let list = json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string();
+    assert_eq!(server.apply(&list).matches(" created\n").count(), 11);
+    server.kubectl(&["delete", "-f", "-"], &list).success();
+    assert_eq!(present(), before);
+}
