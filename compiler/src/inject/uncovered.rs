@@ -46,7 +46,7 @@ pub(super) fn warnings(object: &Value, found: &Found, lenders: &BTreeSet<String>
         }
     } else if kinds::builds_its_pods(kind) {
         warnings.push(warning("/kind", "runs pods that its controller builds, so they get no sidecar"));
-    } else if found.loose_containers || (found.templates.is_empty() && names_an_image(object)) {
+    } else if found.loose_containers || (found.templates.is_empty() && has_signs_of_pods(object)) {
         warnings.push(warning("/kind", "seems to run pods that have no template, so they get no sidecar"));
     }
     for at in found.patches.iter().filter(|at| frees_a_container(object, found, at)) {
@@ -55,9 +55,11 @@ pub(super) fn warnings(object: &Value, found: &Found, lenders: &BTreeSet<String>
     warnings
 }
 
-fn names_an_image(object: &Value) -> bool {
+fn has_signs_of_pods(object: &Value) -> bool {
     let is_image = |key: &str, _: &Value| key == "image" || key == "imageName";
-    !kinds::is_inert(kinds::of(object)) && object.get("spec").is_some_and(|spec| any_entry(spec, &is_image))
+    let Some(spec) = object.get("spec").filter(|_| !kinds::is_inert(kinds::of(object))) else { return false };
+    // An operator may bring its own image.
+    any_entry(spec, &is_image) || is_set(spec, "/replicas") || is_set(spec, "/podTemplate")
 }
 
 /// Whether the patch at a pointer adds a container, or replaces the capabilities that one drops.

@@ -94,6 +94,7 @@ fn whatever_runs_pods_without_a_template_is_named() {
         ("sandbox.opensandbox.io/v1alpha1", "BatchSandbox", json!({"poolRef": "elsewhere"})),
         ("extensions.agents.x-k8s.io/v1alpha1", "SandboxClaim", json!({"sandboxTemplateRef": {"name": "elsewhere"}})),
         ("example.com/v1", "Database", json!({"image": "postgres"})),
+        ("monitoring.coreos.com/v1", "Prometheus", json!({"replicas": 2})),
         ("example.com/v1", "Bare", plain()["spec"].clone()),
         ("example.com/v1", "Mixed", json!({"template": template(), "podSpec": plain()["spec"]})),
     ] {
@@ -113,6 +114,7 @@ fn what_runs_no_pods_of_its_own_passes_unchanged_and_in_silence() {
         object("apiextensions.k8s.io/v1", "CustomResourceDefinition", json!({"default": template(), "image": {}})),
         object("argoproj.io/v1alpha1", "Rollout", json!({"workloadRef": {"name": "agent"}})),
         with(&object("example.com/v1", "Report", json!({})), "status/last", template()),
+        object("keda.sh/v1alpha1", "ScaledObject", json!({"fallback": {"replicas": 2}})),
         object("v1", "Service", json!({"ports": [{"port": 80}]})),
     ] {
         let output = inject(&["--strict"], &format!("{}---\n{object}", workload("deployment.yaml"))).success();
