@@ -12,7 +12,7 @@ use crate::audit::Sink;
 use crate::errors::Fatal;
 use crate::settings::lenient::{self, Reading};
 use crate::settings::{Settings, TOKEN_VARIABLE, VARIABLE_PREFIX};
-use crate::{firewall, host, start};
+use crate::{firewall, host, probe, start};
 
 /// Holds this network namespace to an egress policy, with a DNS proxy and nftables
 #[derive(Parser)]
@@ -40,6 +40,9 @@ enum Command {
     /// Remove the rules that a stopped sidecar left, which opens the namespace
     #[command(after_help = "Example:\n  egress-sidecar cleanup")]
     Cleanup,
+    /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
+    #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
+    Probe(probe::Tries),
 }
 
 /// Runs the program with the process's arguments and variables.
@@ -52,6 +55,7 @@ pub fn run() -> ExitCode {
             health(cli.settings.http_addr).map_err(|error| Fatal::CannotEnforce(format!("not healthy: {error}")))
         }
         Some(Command::Cleanup) => cleanup(),
+        Some(Command::Probe(tries)) => probe::run(&tries).map_err(|failure| Fatal::CannotEnforce(failure.to_string())),
         None => serve(&cli.settings, &warnings),
     };
     let Err(fatal) = outcome else { return ExitCode::SUCCESS };

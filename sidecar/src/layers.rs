@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 /// From the top down. A module may import from later rows, and from no other.
 const LAYERS: [&[&str]; 11] = [
     &["cli", "fuzz"],
-    &["start"],
+    &["start", "probe"],
     &["api", "dns", "gateway"],
     &["control", "reports", "webhook"],
     &["resolver"],

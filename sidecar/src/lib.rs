@@ -21,6 +21,7 @@ mod layers;
 mod listener;
 mod message;
 mod metrics;
+mod probe;
 mod reports;
 mod resolver;
 mod settings;

@@ -49,7 +49,7 @@ impl Reporter {
         let decision = host.map_or_else(|| snapshot.filter(attempt.address, attempt.port, &[]), |name| decide(name));
 
         let (verdict, rule) = match (attempt.allowed, decision.verdict.passes()) {
-            (true, true) | (false, false) => (decision.verdict, snapshot.reason(decision.basis)),
+            (true, true) | (false, false) => (decision.verdict, snapshot.reason_at(decision.basis, attempt.address)),
             (true, false) => (Verdict::Allowed, "an earlier policy".into()),
             (false, true) if self.dialer.is_resolver(attempt.address, attempt.port) => {
                 (Verdict::Blocked, "way round the DNS filter".into())

@@ -76,6 +76,14 @@ impl Snapshot {
         self.evaluator.uninspected_ports(allows, address).contains(port)
     }
 
+    /// Like [`Self::reason`], naming the profile's key where that, and no rule, closes the address.
+    pub fn reason_at(&self, basis: Basis, address: IpAddr) -> Cow<'static, str> {
+        match self.evaluator.compiled().facts.closed_by_profile(address) {
+            Some(reason) if basis == Basis::Protected => reason.into(),
+            _ => self.reason(basis),
+        }
+    }
+
     /// What the audit log's `rule` says of a decision.
     pub fn reason(&self, basis: Basis) -> Cow<'static, str> {
         match basis {

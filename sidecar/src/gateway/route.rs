@@ -76,7 +76,7 @@ impl Route {
             Some(_) if !self.vouched && decision.basis == Basis::DefaultAction && self.allows(snapshot).is_ok() => {
                 "the address is from a hosts file that the workload may have written".into()
             }
-            _ => snapshot.reason(decision.basis),
+            _ => snapshot.reason_at(decision.basis, self.address.ip()),
         };
         let mut event = Event::new(Layer::Http, decision.verdict, rule).on(self.port());
         (event.host, event.address) = (self.name.clone(), Some(self.address.ip()));

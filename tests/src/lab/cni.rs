@@ -5,12 +5,21 @@ use serde_json::Value;
 use super::Lab;
 use crate::programs::{Run, tool};
 
-/// The cluster's other pods: namespace, one label, address.
-const PODS: [(&str, (&str, &str), &str); 4] = [
-    ("kube-system", ("k8s-app", "kube-dns"), super::RESOLVER),
-    ("inference", ("app", "vllm"), "10.42.1.5"),
-    ("data", ("app", "redis"), "10.42.1.6"),
-    ("data", ("app", "secrets"), "10.42.1.7"),
+/// The address of the pod that listens when the policy `agent` is verified.
+pub const VERIFY_LISTENER: &str = "10.42.1.9";
+/// The namespace of the lab's pod.
+const NAMESPACE: &str = "sandbox";
+
+/// A namespace, labels and an address.
+type Pod = (&'static str, &'static [(&'static str, &'static str)], &'static str);
+
+/// The cluster's other pods.
+const PODS: [Pod; 5] = [
+    ("kube-system", &[("k8s-app", "kube-dns")], super::RESOLVER),
+    ("inference", &[("app", "vllm")], "10.42.1.5"),
+    ("data", &[("app", "redis")], "10.42.1.6"),
+    ("data", &[("app", "secrets")], "10.42.1.7"),
+    (NAMESPACE, &[("egress-verify", "agent"), ("egress-probe", "listener")], VERIFY_LISTENER),
 ];
 /// A Service's address and port, and its pod's.
 const SERVICES: [(&str, u16, &str); 2] = [("10.43.0.20", 80, "10.42.1.5:8000"), ("10.43.0.21", 6379, "10.42.1.7:6379")];
@@ -37,10 +46,12 @@ fn peer_matches(peer: &Value) -> Vec<String> {
             .collect();
         return vec![format!("{family} daddr {cidr}{holes}")];
     }
-    let named = |(namespace, label, _): &&(&str, (&str, &str), &str)| {
-        peer.get("namespaceSelector")
-            .is_some_and(|selector| selects(selector, &[("kubernetes.io/metadata.name", namespace)]))
-            && selects(&peer["podSelector"], &[*label])
+    let named = |(namespace, labels, _): &&Pod| {
+        let in_namespace = match peer.get("namespaceSelector") {
+            Some(selector) => selects(selector, &[("kubernetes.io/metadata.name", namespace)]),
+            None => *namespace == NAMESPACE,
+        };
+        in_namespace && selects(&peer["podSelector"], labels)
     };
     PODS.iter().filter(named).map(|(_, _, address)| format!("ip daddr {address}")).collect()
 }

@@ -1,6 +1,7 @@
 //! The objects that `verify` prints. The lab runs their probes: see `sidecar/verify.rs`.
 
 use egress_tests::apiserver::ApiServer;
+use egress_tests::docker::{Network, SIDECAR_IMAGE, docker};
 use egress_tests::kubectl;
 use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Run, Scratch, compile};
@@ -104,4 +105,18 @@ fn objects_apply_and_deleting_them_leaves_the_policy_in_force() {
     assert_eq!(server.apply(&list).matches(" created\n").count(), 11);
     server.kubectl(&["delete", "-f", "-"], &list).success();
     assert_eq!(present(), before);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn probe_resolves_and_connects_from_the_real_image_with_no_privilege() {
+    let (network, objects) = (Network::default(), kubectl::parse(&verify("{}").success()));
+    let user =
+        format!("--user={}", template(&objects, "bare")["spec"]["containers"][0]["securityContext"]["runAsUser"]);
+    let confined = ["run", "--rm", &user, "--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges"];
+    let tries =
+        [&SIDECAR_IMAGE, "probe", "--open=allowed.test:80", "--closed=allowed.test:81", "--closed=blocked.test:80"];
+    let run = docker(&[&confined[..], &network.flags(), &tries].concat());
+    let verdicts: Vec<&str> = run.stdout.lines().filter_map(|line| line.split(' ').next()).collect();
+    assert_eq!((run.code, verdicts), (1, vec!["ok", "ok", "FAILED"]), "{run}");
 }

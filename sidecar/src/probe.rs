@@ -1,0 +1,189 @@
+//! `probe`: tries lookups and connections as a workload would, and says of each whether it went as expected.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use dns_lookup::LookupErrorKind;
+use egress_policy::{Destination, Host, Invalid, Protocol, printable};
+
+/// Most CNIs drop what they block, so silence for this long counts as closed.
+const PATIENCE: Duration = Duration::from_secs(3);
+const PAUSE: Duration = Duration::from_millis(500);
+/// How often something that should work is tried. What should not work is tried once: one success is a leak.
+const ATTEMPTS: usize = 3;
+/// How many of a name's addresses are tried.
+const MAX_ADDRESSES: usize = 8;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("tries").required(true).multiple(true))]
+pub struct Tries {
+    /// Expect the resolver to answer for this name, if only that there is no such name
+    #[arg(long, value_name = "NAME", group = "tries")]
+    lookup: Vec<String>,
+    /// Expect the resolver to answer that there is no such name
+    #[arg(long, value_name = "NAME", group = "tries")]
+    no_name: Vec<String>,
+    /// Expect a TCP connection to be made
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    open: Vec<Endpoint>,
+    /// Expect no TCP connection to be made
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    closed: Vec<Endpoint>,
+    /// Before all else, expect a TCP connection to be made within --seconds
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    wait_for: Option<Endpoint>,
+    /// Try nothing, and accept connections on this port for --seconds
+    #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for"])]
+    listen: Vec<u16>,
+    /// How long to wait, or to listen
+    #[arg(long, value_name = "N", default_value_t = 60)]
+    seconds: u32,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("cannot listen on port {0}: {1}")]
+    Listen(u16, io::Error),
+    #[error("{0} did not open, so nothing else was tried")]
+    NeverOpen(String),
+    #[error("not every try went as expected: {0} failed")]
+    Differs(usize),
+}
+
+#[derive(Clone)]
+struct Endpoint {
+    host: String,
+    port: u16,
+    shown: String,
+}
+
+impl Endpoint {
+    fn parse(text: &str) -> Result<Self, Invalid> {
+        let to: Destination = text.parse()?;
+        let unreachable =
+            || Invalid::new(format!("`{text}` cannot be tried"), "give a name or an address, and a TCP port");
+        let Some((Protocol::Tcp, port)) = to.port.parts() else { return Err(unreachable()) };
+        let host = match &to.host {
+            Host::Name(name) => name.to_string(),
+            Host::Address(address) => address.to_string(),
+            Host::Pod { .. } => return Err(unreachable()),
+        };
+        Ok(Self { host, port, shown: to.to_string() })
+    }
+}
+
+/// What came of one try.
+enum Outcome {
+    Resolved(Vec<IpAddr>),
+    NoSuchName,
+    /// The resolver failed or was silent, which shows nothing of what the policy does.
+    NoAnswer(io::Error),
+    Connected,
+    NotConnected(io::Error),
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Resolved(addresses) => {
+                write!(f, "resolves to {}", addresses.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", "))
+            }
+            Self::NoSuchName => f.write_str("no such name"),
+            Self::NoAnswer(error) => write!(f, "DNS does not answer ({error})"),
+            Self::Connected => f.write_str("connected"),
+            Self::NotConnected(error) => write!(f, "not connected ({error})"),
+        }
+    }
+}
+
+/// Asks the C library, with the pod's search list, as most workloads do.
+fn look_up(name: &str) -> Outcome {
+    match dns_lookup::lookup_host(name) {
+        Ok(addresses) => Outcome::Resolved(addresses.take(MAX_ADDRESSES).collect()),
+        Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => Outcome::NoSuchName,
+        Err(error) => Outcome::NoAnswer(error.into()),
+    }
+}
+
+fn connect(endpoint: &Endpoint) -> Outcome {
+    let addresses = match look_up(&endpoint.host) {
+        Outcome::Resolved(addresses) => addresses,
+        other => return other,
+    };
+    let mut outcome = Outcome::NoSuchName;
+    for address in addresses {
+        match TcpStream::connect_timeout(&SocketAddr::new(address, endpoint.port), PATIENCE) {
+            Ok(_) => return Outcome::Connected,
+            Err(error) => outcome = Outcome::NotConnected(error),
+        }
+    }
+    outcome
+}
+
+/// Tries until it goes as expected or `again` says no more, and prints a line. Returns whether it did.
+fn report(
+    subject: &str,
+    attempt: impl Fn() -> Outcome,
+    expected: fn(&Outcome) -> bool,
+    again: impl Fn(usize) -> bool,
+) -> bool {
+    let (mut outcome, mut attempts) = (attempt(), 1);
+    while !expected(&outcome) && again(attempts) {
+        thread::sleep(PAUSE);
+        (outcome, attempts) = (attempt(), attempts + 1);
+    }
+    let verdict = if expected(&outcome) { "ok" } else { "FAILED" };
+    let _ = writeln!(io::stdout(), "{verdict:7} {}: {outcome}", printable(subject));
+    expected(&outcome)
+}
+
+pub fn run(tries: &Tries) -> Result<(), Failure> {
+    let time = Duration::from_secs(tries.seconds.into());
+    if !tries.listen.is_empty() {
+        return listen(&tries.listen, time);
+    }
+    let is_open = |outcome: &Outcome| matches!(outcome, Outcome::Connected);
+    if let Some(to) = &tries.wait_for {
+        let start = Instant::now();
+        if !report(&format!("{} should open", to.shown), || connect(to), is_open, |_| start.elapsed() < time) {
+            return Err(Failure::NeverOpen(to.shown.clone()));
+        }
+    }
+    let (a_few_times, once) = (|attempts| attempts < ATTEMPTS, |_| false);
+    let mut results = Vec::new();
+    for name in &tries.lookup {
+        let is_answer = |outcome: &Outcome| !matches!(outcome, Outcome::NoAnswer(_));
+        results.push(report(&format!("{name} should get an answer"), || look_up(name), is_answer, a_few_times));
+    }
+    for name in &tries.no_name {
+        let is_denied = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName);
+        results.push(report(&format!("{name} should not resolve"), || look_up(name), is_denied, once));
+    }
+    for to in &tries.open {
+        results.push(report(&format!("{} should be open", to.shown), || connect(to), is_open, a_few_times));
+    }
+    for to in &tries.closed {
+        let is_closed = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName | Outcome::NotConnected(_));
+        results.push(report(&format!("{} should be closed", to.shown), || connect(to), is_closed, once));
+    }
+    match results.iter().filter(|as_expected| !**as_expected).count() {
+        0 => Ok(()),
+        failed => Err(Failure::Differs(failed)),
+    }
+}
+
+fn listen(ports: &[u16], time: Duration) -> Result<(), Failure> {
+    for &port in ports {
+        // An IPv6 socket takes both families, where the kernel has IPv6.
+        let everywhere =
+            [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()].map(|any| SocketAddr::new(any, port));
+        let listener = TcpListener::bind(everywhere.as_slice()).map_err(|error| Failure::Listen(port, error))?;
+        thread::spawn(move || listener.incoming().for_each(drop));
+        let _ = writeln!(io::stdout(), "listening on port {port}");
+    }
+    thread::sleep(time);
+    Ok(())
+}
