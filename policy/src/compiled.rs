@@ -1,8 +1,10 @@
 //! The compiled policy: a policy with its tier and its cluster's facts. It passes from the compiler to the sidecar.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 
-use crate::{Action, Facts, Labels, Policy, Tier};
+use crate::{Action, Facts, GatewaySettings, Labels, Layout, Policy, Tier};
 
 /// The first version of the JSON form, which every sidecar reads.
 pub const FORMAT_VERSION: u32 = 1;
@@ -27,8 +29,26 @@ impl CompiledPolicy {
 
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
-        let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect) || self.facts.needs_format_2();
+        let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)
+            || self.policy.layout.is_some()
+            || self.policy.gateway.is_some()
+            || self.facts.needs_format_2();
         if needs_version_2 { 2 } else { FORMAT_VERSION }
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.policy.layout.as_ref().map_or(Layout::Sidecar, |layout| layout.value)
+    }
+
+    /// The address at which the pods find their gateway, if they have one and it has one.
+    pub fn gateway_address(&self) -> Option<IpAddr> {
+        self.policy.gateway.as_ref().filter(|_| self.layout() == Layout::Gateway)?.address
+    }
+
+    /// How many gateways enforce the policy, in the gateway layout.
+    pub fn gateway_replicas(&self) -> u16 {
+        let written = self.policy.gateway.as_ref().and_then(|gateway| gateway.replicas);
+        written.unwrap_or(GatewaySettings::DEFAULT_REPLICAS)
     }
 
     pub fn name(&self) -> &str {

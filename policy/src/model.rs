@@ -5,7 +5,10 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::{Destination, DomainPattern, Invalid, Labels, Located, Location, PortRange, PortSet, address, labels};
+use crate::{
+    Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location, PortRange, PortSet,
+    address, labels,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Action {
@@ -166,6 +169,8 @@ pub struct Policy {
     /// Where `audit: true` stands, if it does.
     pub audit: Option<Location>,
     pub inspect: bool,
+    pub layout: Option<Located<Layout>>,
+    pub gateway: Option<GatewaySettings>,
     pub tests: Vec<Expectation>,
     /// Where the policy starts.
     pub location: Location,
@@ -186,6 +191,8 @@ impl Policy {
             require_full_isolation: false,
             audit: None,
             inspect: false,
+            layout: None,
+            gateway: None,
             tests: Vec::new(),
             location,
         }

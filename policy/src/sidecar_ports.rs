@@ -8,3 +8,7 @@ pub const GATEWAY: u16 = 15380;
 pub const API: u16 = 18080;
 /// The HTTP proxy, unless `PROXY_ADDR` says otherwise.
 pub const PROXY: u16 = 3128;
+/// The DNS server of a gateway that has an address, over UDP and TCP.
+pub const GATEWAY_DNS: u16 = 53;
+/// A gateway's own, on which it can carry no name.
+pub const OF_GATEWAY: [u16; 3] = [GATEWAY_DNS, PROXY, API];

@@ -3,7 +3,10 @@
 use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
-use crate::{CompiledPolicy, DnsPods, Facts, IpFamilies, Policy, PortRange, PortSet, Protocol, Rule, Target, address};
+use crate::{
+    CompiledPolicy, DnsPods, Facts, GatewaySettings, IpFamilies, Policy, PortRange, PortSet, Protocol, Rule, Target,
+    address,
+};
 
 /// An object of the entries that are neither null nor an empty list.
 fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
@@ -52,6 +55,13 @@ pub fn rule(rule: &Rule) -> Value {
     ])
 }
 
+fn gateway(gateway: &GatewaySettings) -> Value {
+    object([
+        ("address", gateway.address.map(|address| address.to_string()).into()),
+        ("replicas", gateway.replicas.into()),
+    ])
+}
+
 /// The policy in the native format, with only the keys that it sets.
 pub fn policy(policy: &Policy) -> Value {
     let tests = policy.tests.iter().map(|test| {
@@ -73,6 +83,8 @@ pub fn policy(policy: &Policy) -> Value {
         ("requireFullIsolation", policy.require_full_isolation.then_some(true).into()),
         ("audit", policy.audit.as_ref().map(|_| true).into()),
         ("inspect", policy.inspect.then_some(true).into()),
+        ("layout", policy.layout.as_ref().map(|layout| layout.value.as_str()).into()),
+        ("gateway", policy.gateway.as_ref().map(gateway).into()),
         ("egress", policy.rules.iter().map(rule).collect()),
         ("tests", tests.collect()),
     ])

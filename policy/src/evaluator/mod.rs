@@ -3,6 +3,7 @@
 //! The planner, `explain`, `check`, `diff` and the sidecar all ask it, so they cannot disagree.
 
 mod connection;
+mod gateway;
 mod lookup;
 
 use std::borrow::Cow;
@@ -14,6 +15,7 @@ use crate::address::EVERYWHERE;
 use crate::name_index::NameIndex;
 use crate::{Action, AddressSet, Code, CompiledPolicy, Diagnostic, DnsPods, Port, PortSet, Region, Rule, Target};
 
+pub use gateway::{Listener, Listeners};
 pub use lookup::Lookup;
 
 /// DNS over TLS and QUIC, which would carry lookups past the sidecar.

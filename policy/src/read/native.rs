@@ -3,12 +3,15 @@
 use super::fields::{Fields, repeated};
 use super::{rule, start, value};
 use crate::document::Node;
-use crate::{Action, Code, Diagnostic, Diagnostics, Expectation, Host, Located, Policy, labels};
+use crate::{
+    Action, Code, Diagnostic, Diagnostics, Expectation, GatewaySettings, Host, Invalid, Located, Policy, labels,
+};
 
 pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
 pub(super) const TEST_KEYS: [&str; 3] = ["to", "expect", "address"];
+pub(super) const GATEWAY_KEYS: [&str; 2] = ["address", "replicas"];
 /// The keys that [`settings`] reads.
-pub(super) const SETTINGS: [&str; 12] = [
+pub(super) const SETTINGS: [&str; 14] = [
     "name",
     "namespace",
     "podSelector",
@@ -18,6 +21,8 @@ pub(super) const SETTINGS: [&str; 12] = [
     "requireFullIsolation",
     "audit",
     "inspect",
+    "layout",
+    "gateway",
     "tests",
     "description",
     "$schema",
@@ -56,9 +61,25 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
             .get("tier")
             .or(fields.get("egressTier"))
             .and_then(|tier| value::located(tier, diagnostics, value::tier_name)),
+        layout: fields.get("layout").and_then(|layout| value::located(layout, diagnostics, str::parse)),
+        gateway: fields.non_null("gateway").and_then(|node| gateway(node, diagnostics)),
         tests: fields.non_null("tests").map(|tests| expectations(tests, diagnostics)).unwrap_or_default(),
         ..Policy::empty(start(node))
     }
+}
+
+fn gateway(node: &Node, diagnostics: &mut Diagnostics) -> Option<GatewaySettings> {
+    let fields = Fields::new(node, "`gateway`", &GATEWAY_KEYS, diagnostics)?;
+    let count = |text: &str| {
+        let count =
+            crate::address::decimal(text).and_then(|count| u16::try_from(count).ok()).filter(|count| *count > 0);
+        count.ok_or_else(|| Invalid::new(format!("`{text}` is not a number of replicas"), "write 1 or more"))
+    };
+    Some(GatewaySettings {
+        address: fields.get("address").and_then(|address| value::address(address, diagnostics)),
+        replicas: fields.get("replicas").and_then(|replicas| value::parsed(replicas, diagnostics, count)),
+        location: node.location.clone(),
+    })
 }
 
 fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> {

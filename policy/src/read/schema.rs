@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::fields::snake_case;
 use super::{MAX_RULES, native, rule, sandbox0, value};
-use crate::{Action, Protocol};
+use crate::{Action, Layout, Protocol};
 
 /// A draft-07 schema of every JSON and YAML format. The readers check more: addresses, and which keys go together.
 pub fn schema() -> Value {
@@ -91,7 +91,7 @@ fn property(key: &str) -> Value {
     let (mut schema, description) = match key {
         "$schema" => (string(), "Where an editor finds this schema."),
         "action" => (reference("action"), "What the rule does. A rule without one denies."),
-        "address" => (string(), "What the name is taken to resolve to."),
+        "address" => (string(), "In a test, what the name resolves to. Under gateway, the Service's clusterIP."),
         "allowList" => (list(string()), "Targets to allow. All else is denied."),
         "allowedCidrs" | "allowedDomains" => (list(string()), "Targets to allow in the mode block-all."),
         "allowedPorts" => (list(reference("port")), "Narrows the allowed targets, or alone allows ports anywhere."),
@@ -104,6 +104,11 @@ fn property(key: &str) -> Value {
         "endPort" => (port_number(), "The last port of a range."),
         "except" => (json!({"type": "array", "items": string()}), "Ranges inside the target that the rule leaves out."),
         "expect" => (reference("action"), "The verdict that the policy must give."),
+        "gateway" => {
+            (object(&native::GATEWAY_KEYS, &[]), "For the gateway layout: its Service's address, and its size.")
+        }
+        "layout" => (word(&Layout::NAMES), "Where names are enforced: in each pod, or in a gateway's own pods."),
+        "replicas" => (json!({"type": ["integer", "string"], "minimum": 1}), "How many gateway pods run. Default: 2."),
         "inspect" => (flag(), "Check the TLS server name or HTTP Host on ports 80 and 443."),
         "labels" => (reference("labels"), "The pods' labels. Default: every pod of the namespace."),
         "mode" => (word(&["block-all", "allow-all"]), "sandbox0's default action."),
