@@ -65,6 +65,9 @@ impl Access {
     /// For a request that was admitted. The error says why it may not write.
     pub(super) fn permit_write(&self, status: &Status, peer: IpAddr) -> Result<(), &'static str> {
         match self.writers {
+            _ if status.is_replicated => {
+                Err("with several replicas, a write would reach only one; change the ConfigMap")
+            }
             _ if self.token.is_some() => Ok(()),
             _ if status.compiled => {
                 Err("a compiled policy changes through its ConfigMap, or through the API with a token")

@@ -7,6 +7,7 @@ use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
@@ -37,6 +38,8 @@ pub struct Api {
     pub report: Report,
     /// The most rules that a write may leave, or 0 for no cap.
     pub max_rules: usize,
+    /// The program has been told to end, and wants no new clients.
+    pub is_draining: AtomicBool,
 }
 
 impl Api {
@@ -61,6 +64,9 @@ impl Api {
         let edit = match (path, method) {
             ("/healthz", &Method::GET | &Method::HEAD) => {
                 return match self.report.ledger.damage() {
+                    None if self.is_draining.load(Ordering::Relaxed) => {
+                        text(StatusCode::SERVICE_UNAVAILABLE, "draining")
+                    }
                     None => text(StatusCode::OK, "ok"),
                     Some(why) => text(StatusCode::SERVICE_UNAVAILABLE, why),
                 };

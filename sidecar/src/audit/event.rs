@@ -21,6 +21,9 @@ pub struct Event {
     #[serde(skip)]
     pub verdict: Verdict,
     pub layer: Layer,
+    /// The workload, where the sidecar serves several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -48,7 +51,17 @@ struct Line<'a> {
 
 impl Event {
     pub fn new(layer: Layer, verdict: Verdict, rule: impl Into<Cow<'static, str>>) -> Self {
-        Self { verdict, layer, host: None, address: None, port: None, protocol: None, method: None, rule: rule.into() }
+        Self {
+            verdict,
+            layer,
+            client: None,
+            host: None,
+            address: None,
+            port: None,
+            protocol: None,
+            method: None,
+            rule: rule.into(),
+        }
     }
 
     pub fn on(self, port: Port) -> Self {

@@ -4,12 +4,13 @@ mod event;
 mod fold;
 mod sink;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use egress_policy::{Basis, DomainPattern, parents};
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
 use crate::engine::{Ruling, Snapshot};
@@ -28,7 +29,8 @@ pub type Notice = (String, jiff::Timestamp);
 
 pub struct Audit {
     sink: Sink,
-    folder: Mutex<Folder>,
+    /// One for each client that is being followed, so that each has bounds of its own.
+    folders: Mutex<BTreeMap<Option<IpAddr>, Folder>>,
     busy: Notify,
     search: Vec<String>,
     /// Patterns as they are written, from `log_skip.always`.
@@ -40,8 +42,8 @@ pub struct Audit {
 
 impl Audit {
     pub fn new(sink: Sink, search: Vec<String>, webhook: Option<mpsc::Sender<Notice>>, metrics: Arc<Metrics>) -> Self {
-        let (folder, muted, pointed_out) = Default::default();
-        Self { sink, folder, busy: Notify::new(), search, muted, pointed_out, webhook, metrics }
+        let (folders, muted, pointed_out) = Default::default();
+        Self { sink, folders, busy: Notify::new(), search, muted, pointed_out, webhook, metrics }
     }
 
     pub fn mute(&self, patterns: &[DomainPattern]) {
@@ -54,26 +56,26 @@ impl Audit {
         !muted.is_empty() && (muted.contains(name) || bases.any(|base| muted.contains(&format!("*.{base}"))))
     }
 
-    pub fn lookup(&self, snapshot: &Snapshot, name: &str, ruling: &Ruling) {
+    pub fn lookup(&self, snapshot: &Snapshot, name: &str, ruling: &Ruling, client: Option<IpAddr>) {
         let decision = ruling.lookup.decision;
         self.metrics.lookups.count(decision.verdict);
         let event = || {
             let mut event = Event::new(Layer::Dns, decision.verdict, ruling.reason(snapshot));
-            event.host = Some(name.to_owned());
+            (event.host, event.client) = (Some(name.to_owned()), client);
             event
         };
         let write = &mut |event: &Event, count| self.write(event, count);
         let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
         if !allowed_by_rule && fold::stems(name, &self.search).next().is_some() {
-            self.folder().suspect(name, event, write);
+            self.folder(client).suspect(name, event, write);
         } else {
-            self.folder().lookup(name, event, write);
+            self.folder(client).lookup(name, event, write);
         }
     }
 
     /// An allowed name does not exist, and these names that a search list makes of it are blocked. They are logged.
-    pub fn unresolved(&self, name: &str, blocked: &[String]) {
-        self.folder.lock().unresolved(name);
+    pub fn unresolved(&self, name: &str, blocked: &[String], client: Option<IpAddr>) {
+        self.folder(client).unresolved(name);
         let mut pointed_out = self.pointed_out.lock();
         if pointed_out.len() < MAX_POINTED_OUT && pointed_out.insert(name.to_owned()) {
             tracing::warn!(
@@ -89,12 +91,14 @@ impl Audit {
             Layer::Net => self.metrics.connections.count(event.verdict),
             Layer::Http => self.metrics.requests.count(event.verdict),
         }
-        self.folder().connection(event, &mut |event, count| self.write(event, count));
+        self.folder(event.client).connection(event, &mut |event, count| self.write(event, count));
     }
 
     /// Writes all that is held back, so that no line stands for decisions of two policies.
     pub fn flush(&self) {
-        self.folder.lock().flush(&self.search, &mut |event, count| self.write(event, count));
+        for mut folder in std::mem::take(&mut *self.folders.lock()).into_values() {
+            folder.flush(&self.search, &mut |event, count| self.write(event, count));
+        }
     }
 
     /// The program is ending.
@@ -113,9 +117,12 @@ impl Audit {
         let (mut lost, mut was_losing) = (0, false);
         loop {
             self.busy.notified().await;
-            while !self.folder.lock().is_idle() {
+            while !self.folders.lock().is_empty() {
                 tokio::time::sleep(TICK).await;
-                self.folder.lock().tick(&self.search, &mut |event, count| self.write(event, count));
+                self.folders.lock().retain(|_, folder| {
+                    folder.tick(&self.search, &mut |event, count| self.write(event, count));
+                    !folder.is_idle()
+                });
                 let is_losing = self.sink.lost() > lost;
                 lost = self.sink.lost();
                 if is_losing && !was_losing {
@@ -128,13 +135,13 @@ impl Audit {
         }
     }
 
-    /// The folder, with the ticks that it is about to need started.
-    fn folder(&self) -> MutexGuard<'_, Folder> {
-        let folder = self.folder.lock();
-        if folder.is_idle() {
+    /// A client's folder, with the ticks that it is about to need started.
+    fn folder(&self, client: Option<IpAddr>) -> MappedMutexGuard<'_, Folder> {
+        let folders = self.folders.lock();
+        if folders.is_empty() {
             self.busy.notify_one();
         }
-        folder
+        MutexGuard::map(folders, |folders| folders.entry(client).or_default())
     }
 
     fn write(&self, event: &Event, count: u64) {

@@ -109,6 +109,7 @@ fn replacement(
         {
             policy.tier = Some(Located { value: "isolated".to_owned(), location });
         }
+        (policy.layout, policy.gateway) = (compiled.policy.layout.clone(), compiled.policy.gateway.clone());
         (policy.name, policy.namespace) = (compiled.policy.name.clone(), compiled.policy.namespace.clone());
     }
     diagnostics.take(profile.compile(policy))

@@ -1,8 +1,12 @@
 //! What the policy in force is made of: the policy as it was loaded, and the operator's lists.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
+use std::net::SocketAddr;
 
-use egress_policy::{CompiledPolicy, Diagnostic, Diagnostics, Evaluator, write};
+use egress_policy::{
+    Action, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Port, PortSet, Rule, Source, Target, write,
+};
 
 use super::load::{Lists, Sources};
 use crate::engine::Snapshot;
@@ -10,6 +14,8 @@ use crate::errors::UpdateError;
 
 /// How many of a policy's warnings are logged.
 const MAX_WARNINGS: usize = 20;
+/// Stands for a file in the rules that close a company's proxy.
+pub(super) const PROXY_SOURCE: &str = "UPSTREAM_PROXY";
 
 #[derive(Clone)]
 pub struct Loaded {
@@ -35,6 +41,8 @@ impl Loaded {
 pub struct Inputs {
     pub policy: Loaded,
     pub lists: Lists,
+    /// Where a company's proxy is. A workload that reached it could go anywhere.
+    pub proxy: BTreeSet<SocketAddr>,
 }
 
 /// What `/status` says of the policy.
@@ -43,6 +51,8 @@ pub struct Status {
     pub hash: String,
     pub origin: String,
     pub compiled: bool,
+    /// The policy says that other gateways enforce it too, and a write would reach only this one.
+    pub is_replicated: bool,
     /// Why the policy file, or a list, is not what is in force.
     pub file_error: Option<String>,
     pub lists_error: Option<String>,
@@ -59,6 +69,7 @@ impl Status {
             hash,
             origin: policy.origin.clone(),
             compiled: policy.compiled.is_some(),
+            is_replicated: policy.current.policy.gateway.as_ref().and_then(|gateway| gateway.replicas) > Some(1),
             file_error: None,
             lists_error: None,
         }
@@ -85,8 +96,23 @@ pub(super) fn reading<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Re
 }
 
 impl Inputs {
+    pub(super) fn with(&self, policy: Loaded) -> Self {
+        Self { policy, lists: self.lists.clone(), proxy: self.proxy.clone() }
+    }
+
     pub fn snapshot(&self, sources: &Sources) -> Result<Snapshot, UpdateError> {
-        let overrides = [self.lists.denied.clone(), sources.doh_denies.clone(), self.lists.allowed.clone()].concat();
+        let location = Source::new(PROXY_SOURCE, "").locate(0..0);
+        let deny = |proxy: &SocketAddr| {
+            let target = Target::Addresses { network: Some(proxy.ip().into()), except: Vec::new() };
+            Rule::new(Action::Deny, target, PortSet::single(Port::tcp(proxy.port())), location.clone())
+        };
+        let overrides = [
+            self.proxy.iter().map(deny).collect(),
+            self.lists.denied.clone(),
+            sources.doh_denies.clone(),
+            self.lists.allowed.clone(),
+        ]
+        .concat();
         Ok(Snapshot::new(Evaluator::with_overrides(self.policy.current.clone(), overrides)?))
     }
 }

@@ -1,6 +1,7 @@
 //! Reads the policy and the `.always` lists from the places that they may be in.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use egress_tiers::Profile;
 use super::inputs::{Inputs, Loaded, reading};
 use super::watch::Stamps;
 use crate::errors::{Fatal, UpdateError};
-use crate::settings::Settings;
+use crate::settings::{Settings, Url};
 
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
@@ -23,6 +24,7 @@ pub struct Sources {
     pub(super) policy_file: Option<PathBuf>,
     rules: Option<String>,
     rules_dir: PathBuf,
+    proxy: Option<SocketAddr>,
     pub(super) doh_denies: Vec<Rule>,
 }
 
@@ -46,6 +48,7 @@ impl Sources {
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
             rules_dir: settings.rules_dir.clone(),
+            proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
         }
     }
@@ -96,7 +99,9 @@ impl Inputs {
     /// Also returns how the files looked just before they were read.
     pub fn load(sources: &Sources) -> Result<(Self, Stamps), Fatal> {
         let stamps = Stamps::take(sources);
-        let inputs = first_policy(sources).and_then(|policy| Ok(Self { policy, lists: Lists::read(sources)? }));
+        let inputs = first_policy(sources).and_then(|policy| {
+            Ok(Self { policy, lists: Lists::read(sources)?, proxy: sources.proxy.into_iter().collect() })
+        });
         Ok((
             inputs.map_err(|error| {
                 Fatal::BadInput(format!("the policy cannot be used, and no rule was changed:\n{error}"))

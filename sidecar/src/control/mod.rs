@@ -8,6 +8,7 @@ mod load;
 mod store;
 mod watch;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -22,6 +23,8 @@ pub use edit::Edit;
 pub use enforce::Enforcer;
 pub use inputs::{Inputs, Status};
 pub use load::Sources;
+
+const MAX_PROXY_ADDRESSES: usize = 256;
 
 pub struct Control {
     sources: Sources,
@@ -72,12 +75,23 @@ impl Control {
         permit(&self.status()).map_err(UpdateError::Forbidden)?;
         let outcome = match edit::apply(edit, body, &inputs.policy, max_rules) {
             Ok(policy) => {
-                let next = Inputs { policy, lists: inputs.lists.clone() };
+                let next = inputs.with(policy);
                 self.update(&mut inputs, next, Storage::Write).await
             }
             Err(error) => Err(error),
         };
         outcome.inspect_err(|_| self.metrics.bad_updates.add(1))
+    }
+
+    /// Closes these addresses of a company's proxy to the workload. Earlier ones stay closed, as far as they fit.
+    pub async fn close_proxy(&self, addresses: &[SocketAddr]) -> Result<(), UpdateError> {
+        let mut inputs = self.inputs.lock().await;
+        if addresses.iter().all(|address| inputs.proxy.contains(address)) {
+            return Ok(());
+        }
+        let proxy = inputs.proxy.iter().take(MAX_PROXY_ADDRESSES).chain(addresses).copied().collect();
+        let next = Inputs { proxy, ..inputs.clone() };
+        self.update(&mut inputs, next, Storage::Leave).await
     }
 
     /// Puts new inputs in force. The caller holds the lock that `inputs` is from.
@@ -120,6 +134,8 @@ pub fn announce(snapshot: &Snapshot, mode: Mode) {
     let (evaluator, policy) = (&snapshot.evaluator, &snapshot.evaluator.compiled().policy);
     let _ = inputs::reading(|diagnostics| {
         egress_policy::lint(evaluator, diagnostics);
+        diagnostics
+            .retain_warnings(|warning| warning.location().is_none_or(|at| at.source.name() != inputs::PROXY_SOURCE));
         Some(())
     });
     match mode {

@@ -64,7 +64,7 @@ impl Control {
                 let error = match policy {
                     Ok(policy) if policy.text() == inputs.policy.text() => None,
                     policy => {
-                        let next = policy.map(|policy| Inputs { policy, lists: inputs.lists.clone() });
+                        let next = policy.map(|policy| inputs.with(policy));
                         self.reload(&mut inputs, next).await
                     }
                 };

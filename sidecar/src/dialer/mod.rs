@@ -1,27 +1,29 @@
 //! The sidecar's own way out: TCP connections past the firewall, to whichever of a host's addresses answers.
 
+mod company;
+mod race;
 pub mod tls;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use egress_policy::Port;
+use egress_policy::{DomainName, Port};
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::TcpStream;
-use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::firewall::Firewall;
 use crate::host;
+use race::{Connected, first_to_connect};
+
+pub use company::CompanyProxy;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long an address has to itself before the next is tried beside it, as RFC 8305 advises.
-const HEAD_START: Duration = Duration::from_millis(250);
-const MAX_ADDRESSES: usize = 16;
+/// A company's proxy has a lookup and a connection of its own to make.
+const TUNNEL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A client's own probes end at the gateway, so these must be as frequent as any client's. Go's are this.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 /// How long the list of the namespace's addresses is used before it is read again.
@@ -30,17 +32,30 @@ const OWN_ADDRESSES_AGE: Duration = Duration::from_secs(1);
 pub struct Dialer {
     firewall: Option<Arc<Firewall>>,
     resolvers: Vec<SocketAddr>,
+    /// Addresses that lead back here although no interface has them, as a Service's does.
+    aliases: Vec<IpAddr>,
+    company: Option<Arc<CompanyProxy>>,
     own_addresses: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
 }
 
 impl Dialer {
-    pub fn new(firewall: Option<Arc<Firewall>>, resolvers: Vec<SocketAddr>) -> Self {
-        Self { firewall, resolvers, own_addresses: Mutex::new(None) }
+    pub fn new(
+        firewall: Option<Arc<Firewall>>,
+        resolvers: Vec<SocketAddr>,
+        aliases: Vec<IpAddr>,
+        company: Option<Arc<CompanyProxy>>,
+    ) -> Self {
+        Self { firewall, resolvers, aliases, company, own_addresses: Mutex::new(None) }
+    }
+
+    /// Whether a company's proxy resolves the workload's names, so that [`Self::carry_by_name`] is to be used.
+    pub fn goes_by_name(&self) -> bool {
+        self.company.as_ref().is_some_and(|proxy| proxy.by_name)
     }
 
     /// Why no connection is made there on the workload's behalf, whatever the policy says.
     pub fn forbids(&self, address: SocketAddr) -> Option<&'static str> {
-        if self.is_own(address.ip()) {
+        if self.aliases.contains(&address.ip()) || self.is_own(address.ip()) {
             Some("the sidecar's own address")
         } else if self.is_resolver(address.ip(), Port::tcp(address.port())) {
             Some("way round the DNS filter")
@@ -69,52 +84,40 @@ impl Dialer {
         established(self.begin(address)?).await
     }
 
-    /// Connects to the first of a host's addresses that accepts.
-    pub async fn dial_any(&self, addresses: &[SocketAddr]) -> io::Result<(TcpStream, SocketAddr)> {
+    /// Connects directly to the first of a host's addresses that accepts.
+    pub async fn dial_any(&self, addresses: &[SocketAddr]) -> io::Result<Connected> {
         let (first, others) = addresses.split_first().ok_or(io::ErrorKind::AddrNotAvailable)?;
-        self.dial_preferring(*first, async { others.to_vec() }).await
+        first_to_connect(*first, async { others.to_vec() }, |address| self.dial(address)).await
     }
 
-    /// Connects to `preferred`, or if that fails or is slow to one of `others`, which is awaited only then.
-    pub async fn dial_preferring(
+    /// Connects for the workload, through the company's proxy if there is one.
+    ///
+    /// If `preferred` fails or is slow, `others` is awaited, and those are tried too.
+    pub async fn carry(
         &self,
         preferred: SocketAddr,
         others: impl Future<Output = Vec<SocketAddr>>,
-    ) -> io::Result<(TcpStream, SocketAddr)> {
-        let mut first = pin!(async { Ok((self.dial(preferred).await?, preferred)) });
-        let rest = async { self.race(alternating(preferred, others.await)).await };
-        match timeout(HEAD_START, &mut first).await {
-            Ok(Ok(connected)) => return Ok(connected),
-            Ok(Err(error)) => return Box::pin(rest).await.ok_or(error),
-            Err(_) => {}
-        }
-        let mut rest = Box::pin(rest);
-        tokio::select! {
-            outcome = &mut first => match outcome {
-                Ok(connected) => Ok(connected),
-                Err(error) => rest.await.ok_or(error),
-            },
-            outcome = &mut rest => match outcome {
-                Some(connected) => Ok(connected),
-                None => first.await,
-            },
+    ) -> io::Result<Connected> {
+        match &self.company {
+            None => first_to_connect(preferred, others, |address| self.dial(address)).await,
+            Some(proxy) => {
+                Box::pin(first_to_connect(preferred, others, |address| self.tunnel(proxy, address.to_string()))).await
+            }
         }
     }
 
-    async fn race(&self, addresses: Vec<SocketAddr>) -> Option<(TcpStream, SocketAddr)> {
-        let mut attempts = JoinSet::new();
-        for address in addresses {
-            let Ok(stream) = self.begin(address) else { continue };
-            attempts.spawn(async move { Some((established(stream).await.ok()?, address)) });
-            if let Ok(Some(Ok(Some(connected)))) = timeout(HEAD_START, attempts.join_next()).await {
-                return Some(connected);
-            }
-        }
-        loop {
-            if let Ok(Some(connected)) = attempts.join_next().await? {
-                return Some(connected);
-            }
-        }
+    pub async fn carry_by_name(&self, name: &DomainName, port: u16) -> io::Result<TcpStream> {
+        let proxy = self.company.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+        Box::pin(self.tunnel(proxy, format!("{name}:{port}"))).await
+    }
+
+    async fn tunnel(&self, proxy: &CompanyProxy, target: String) -> io::Result<TcpStream> {
+        let addresses = proxy.addresses.read().clone();
+        let opened = async {
+            let (stream, _) = self.dial_any(&addresses).await?;
+            timeout(TUNNEL_TIMEOUT, proxy.open_tunnel(stream, &target)).await?
+        };
+        opened.await.inspect_err(|error| proxy.report_failure(&target, error))
     }
 
     /// Sends the first packet. The socket is not bound before, so that the kernel can use one port for many servers.
@@ -139,23 +142,4 @@ impl Dialer {
 async fn established(stream: TcpStream) -> io::Result<TcpStream> {
     timeout(CONNECT_TIMEOUT, stream.writable()).await??;
     stream.take_error()?.map_or(Ok(stream), Err)
-}
-
-/// Orders the addresses to try after `tried` so that the families take turns, since one may lead nowhere.
-fn alternating(tried: SocketAddr, addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let untried = addresses.into_iter().filter(|address| *address != tried);
-    let (same, other): (Vec<_>, Vec<_>) = untried.partition(|address| address.is_ipv4() == tried.is_ipv4());
-    let turns = (0..MAX_ADDRESSES).flat_map(|index| [other.get(index), same.get(index)]);
-    turns.flatten().copied().take(MAX_ADDRESSES).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn other_family_is_tried_next() {
-        let addresses = ["[2001:db8::1]:1", "[2001:db8::2]:2", "[2001:db8::3]:3", "198.51.100.1:4", "198.51.100.2:5"];
-        let addresses = addresses.map(|address| address.parse().unwrap());
-        let ports: Vec<u16> = super::alternating(addresses[0], addresses.into()).iter().map(|at| at.port()).collect();
-        assert_eq!(ports, [4, 2, 5, 3]);
-    }
 }

@@ -1,9 +1,10 @@
 //! The DNS server: query → decide → resolve → lease → answer.
 
+mod front;
 mod tcp;
 mod udp;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,7 +15,9 @@ use crate::engine::{InForce, Names, Snapshot};
 use crate::firewall::Firewall;
 use crate::message::{Answer, Query, Transport};
 use crate::metrics::Metrics;
-use crate::resolver::{Refusal, Resolver, Ticket, Upstream, Waiting};
+use crate::resolver::{Refusal, Resolver, Source, Ticket, Upstream, Waiting};
+
+pub use front::Front;
 
 /// Over TCP, on all addresses together.
 pub const MAX_CLIENTS: usize = 256;
@@ -24,6 +27,8 @@ pub struct Server {
     pub names: Arc<Names>,
     pub resolver: Arc<Resolver>,
     pub waiting: Waiting,
+    /// For a gateway, whose clients are on other hosts and connect to it rather than to a name's own addresses.
+    pub front: Option<Front>,
     /// With the firewall, it passes on the sidecar's own queries when Docker's resolver sends them back here.
     pub upstream: Arc<Upstream>,
     pub firewall: Option<Arc<Firewall>>,
@@ -53,6 +58,17 @@ struct Path {
 }
 
 impl Server {
+    /// Who asked, if that tells workloads apart.
+    fn client(&self, path: Path) -> Option<IpAddr> {
+        self.front.as_ref().map(|_| path.client.ip().to_canonical())
+    }
+
+    /// What a gateway says of a name that leads to `end`. Names in the cluster keep their true answers.
+    fn fronted(&self, snapshot: &Snapshot, query: &Query, end: &str, path: Path, now: Instant) -> Option<Answer> {
+        let front = self.front.as_ref().filter(|_| !self.names.is_in_cluster(snapshot, end))?;
+        front.answer(query.question.kind, path.local.ip(), now)
+    }
+
     /// Reads a packet into `query`, and answers into `out` if that needs no waiting.
     fn answer_now(&self, packet: &[u8], query: &mut Query, path: Path, now: Instant, out: &mut Vec<u8>) -> Progress {
         match query.read(packet) {
@@ -63,9 +79,9 @@ impl Server {
         if query.token.is_some_and(|token| self.upstream.is_own(&query.question, token)) {
             return Progress::Waits(Wait::Relay);
         }
-        let snapshot = self.policy.get();
-        let ruling = self.names.judge_question(&snapshot, &query.question);
-        self.audit.lookup(&snapshot, &query.question.name, &ruling);
+        let (snapshot, client) = (self.policy.get(), self.client(path));
+        let ruling = self.names.judge_question(&snapshot, &query.question, client);
+        self.audit.lookup(&snapshot, &query.question.name, &ruling, client);
         if !ruling.passes() {
             // Not REFUSED, at which musl would give up on the rest of its search list.
             return refuse(query, ResponseCode::NXDomain, out);
@@ -73,11 +89,15 @@ impl Server {
         if !query.is_ordinary() {
             return refuse(query, ResponseCode::NotImp, out);
         }
+        if let Some(answer) = self.fronted(&snapshot, query, &query.question.name, path, now) {
+            query.reply(&answer, path.transport, now, out);
+            return Progress::Answered;
+        }
         if let Some(answer) = self.resolver.ready(&snapshot, &query.question, now) {
             self.reply(&snapshot, query, &answer, path, now, out);
             return Progress::Answered;
         }
-        match self.waiting.ticket(ruling.lookup.allows.first().copied()) {
+        match self.waiting.ticket(client.map_or(Source::Rule(ruling.lookup.allows.first().copied()), Source::Client)) {
             Some(ticket) => Progress::Waits(Wait::Resolve(ticket)),
             None => {
                 self.metrics.shed_lookups.add(1);
@@ -98,13 +118,13 @@ impl Server {
         match outcome {
             Ok(answer) => self.reply(&snapshot, query, &answer, path, Instant::now(), out),
             Err(Refusal::Blocked(name)) => {
-                self.audit.lookup(&snapshot, &name, &self.names.judge(&snapshot, &name));
+                self.audit.lookup(&snapshot, &name, &self.names.judge(&snapshot, &name), self.client(path));
                 query.reply_with_code(ResponseCode::NXDomain, out);
             }
             Err(Refusal::Failed) => {
                 // Many resolvers refuse a name with no dot, rather than say that it does not exist.
                 if !query.question.name.contains('.') {
-                    self.point_to_search_list(&snapshot, &query.question.name);
+                    self.point_to_search_list(&snapshot, &query.question.name, path);
                 }
                 query.reply_with_code(ResponseCode::ServFail, out);
             }
@@ -121,23 +141,28 @@ impl Server {
         let name = &query.question.name;
         let meant = self.names.meant(snapshot, name, &answer.aliases);
         if meant != name {
-            self.audit.lookup(snapshot, meant, &self.names.judge(snapshot, meant));
+            self.audit.lookup(snapshot, meant, &self.names.judge(snapshot, meant), self.client(path));
         } else if answer.code == ResponseCode::NXDomain {
-            self.point_to_search_list(snapshot, name);
+            self.point_to_search_list(snapshot, name, path);
+        }
+        if let Some(end) = answer.aliases.last().filter(|_| answer.code == ResponseCode::NoError)
+            && let Some(fronted) = self.fronted(snapshot, query, end, path, now)
+        {
+            return query.reply(&fronted, path.transport, now, out);
         }
         let readable = answer.without_ech().filter(|_| snapshot.inspects_name(&snapshot.evaluator.lookup(meant)));
         query.reply(readable.unwrap_or(answer), path.transport, now, out);
     }
 
     /// An allowed name that does not exist may be short for one under a search domain, which its rule does not cover.
-    fn point_to_search_list(&self, snapshot: &Snapshot, name: &str) {
+    fn point_to_search_list(&self, snapshot: &Snapshot, name: &str, path: Path) {
         if self.names.search().is_empty() || !self.names.judge(snapshot, name).is_named(snapshot) {
             return;
         }
         let is_blocked = |full: &String| !self.names.judge(snapshot, full).passes();
         let blocked: Vec<String> = self.names.expansions(name).filter(is_blocked).collect();
         if !blocked.is_empty() {
-            self.audit.unresolved(name, &blocked);
+            self.audit.unresolved(name, &blocked, self.client(path));
         }
     }
 }

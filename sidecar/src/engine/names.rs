@@ -62,10 +62,13 @@ fn fits_a_service(stem: &str) -> bool {
     }
 }
 
+fn reverse(address: &IpAddr) -> String {
+    Name::from(*address).to_ascii().trim_end_matches('.').to_owned()
+}
+
 impl Names {
     pub fn new(search: Vec<String>, own_addresses: &[IpAddr]) -> Self {
         let cluster_domain = search.first().and_then(|first| first.split_once('.')?.1.strip_prefix("svc."));
-        let reverse = |address: &IpAddr| Name::from(*address).to_ascii().trim_end_matches('.').to_owned();
         Self {
             cluster_domain: cluster_domain.map(str::to_owned),
             own: own_addresses.iter().map(reverse).collect(),
@@ -93,13 +96,22 @@ impl Names {
         self.expansions(host).chain([host.to_owned()]).collect()
     }
 
-    pub fn judge_question(&self, snapshot: &Snapshot, question: &Question) -> Ruling {
+    /// `client` is who asks, if that is a workload in another namespace.
+    pub fn judge_question(&self, snapshot: &Snapshot, question: &Question, client: Option<IpAddr>) -> Ruling {
         let ruling = self.judge(snapshot, &question.name);
-        let is_own = question.kind == u16::from(RecordType::PTR) && self.own.contains(&question.name);
-        if is_own && ruling.lookup.decision.basis == Basis::DefaultAction {
+        let is_own =
+            || client.map_or_else(|| self.own.contains(&question.name), |client| reverse(&client) == question.name);
+        if question.kind == u16::from(RecordType::PTR)
+            && ruling.lookup.decision.basis == Basis::DefaultAction
+            && is_own()
+        {
             return Ruling::own(Verdict::Allowed, "the workload's own address");
         }
         ruling
+    }
+
+    pub fn is_in_cluster(&self, snapshot: &Snapshot, name: &str) -> bool {
+        self.in_cluster(snapshot, name).is_some()
     }
 
     /// Decides whether a name may go upstream.
@@ -210,7 +222,7 @@ mod tests {
     fn own_address_may_be_looked_up_in_reverse_unless_a_rule_denies_it() {
         let passes = |policy: &str, name: &str, kind: RecordType| {
             let question = Question { name: name.to_owned(), kind: kind.into() };
-            names("lan.test").judge_question(&snapshot_of(policy), &question).passes()
+            names("lan.test").judge_question(&snapshot_of(policy), &question, None).passes()
         };
         assert!(passes("{}", "2.0.42.10.in-addr.arpa", RecordType::PTR));
         assert!(!passes("{}", "3.0.42.10.in-addr.arpa", RecordType::PTR));

@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use egress_policy::{Basis, Decision, Evaluator, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
+use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
 use tokio::sync::watch;
 
 const QUIC: Port = Port::new(Protocol::Udp, 443);
@@ -16,6 +16,7 @@ pub struct Snapshot {
     pub evaluator: Evaluator,
     /// What the firewall lets through with no lease.
     pub open: Region,
+    listeners: OnceLock<Listeners>,
 }
 
 /// What a lease opens on its address.
@@ -28,7 +29,39 @@ pub struct Opening {
 
 impl Snapshot {
     pub fn new(evaluator: Evaluator) -> Self {
-        Self { open: evaluator.open().union(evaluator.delegated()), evaluator }
+        Self { open: evaluator.open().union(evaluator.delegated()), evaluator, listeners: OnceLock::new() }
+    }
+
+    /// What a gateway with an address listens on.
+    pub fn listeners(&self) -> &Listeners {
+        self.listeners.get_or_init(|| self.evaluator.gateway_listeners())
+    }
+
+    /// Decides a connection to a name with these allows, whose address only a company's proxy will know.
+    pub fn connect_by_name(&self, port: Port, allows: &[RuleId]) -> Decision {
+        let (evaluator, ports) = (&self.evaluator, PortSet::single(port));
+        let opens = |id: &&RuleId| {
+            evaluator.rule(**id).is_some_and(|rule| rule.ports.contains(port))
+                && !evaluator.closed().covers(&evaluator.addresses(**id), &ports)
+        };
+        if let Some(id) = allows.iter().find(opens) {
+            return Decision { verdict: Verdict::Allowed, basis: Basis::Rule(*id) };
+        }
+        match evaluator.public().ranges().first() {
+            Some((address, _)) if evaluator.closed().covers(evaluator.public(), &ports) => {
+                evaluator.connect(*address, port, &[])
+            }
+            _ => Decision { verdict: evaluator.default_verdict(), basis: Basis::DefaultAction },
+        }
+    }
+
+    /// Like [`Self::must_inspect`], for such a name.
+    pub fn must_inspect_by_name(&self, port: Port, allows: &[RuleId]) -> bool {
+        let mut rules = allows.iter().filter_map(|id| self.evaluator.rule(*id));
+        self.inspects()
+            && INSPECTED.contains(&port)
+            && self.evaluator.default_verdict() != Verdict::Allowed
+            && !rules.any(|rule| !rule.inspect && rule.ports.contains(port))
     }
 
     pub fn inspects(&self) -> bool {

@@ -1,14 +1,14 @@
 //! Finds a connection's route, has it decided and recorded, and connects along it.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use egress_policy::{DomainName, Host, Port};
+use egress_policy::{DomainName, Host};
 use tokio::net::TcpStream;
 
 use super::Connection;
-use super::route::{Origin, Route};
-use crate::audit::{Event, Layer};
+use super::route::{Origin, Place, Route};
+use crate::audit::Event;
 use crate::resolver::Located;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +28,7 @@ impl From<Refusal> for io::Error {
 impl Connection {
     fn record(&self, mut event: Event, method: Option<&str>) {
         event.method = method.map(str::to_owned);
+        event.client = self.gateway.is_shared.then_some(self.slot.client);
         self.gateway.audit.connection(&event);
     }
 
@@ -44,23 +45,23 @@ impl Connection {
         Ok(route)
     }
 
-    /// Checks the host that a client gave on a connection to an address of its own choosing.
+    /// Checks the host that a client gave on a connection to a place of its own choosing.
     pub(super) async fn admit_at(
         &self,
         host: Option<DomainName>,
-        address: SocketAddr,
+        place: Place,
         method: Option<&str>,
     ) -> Result<Route, Refusal> {
-        let is_same = |route: &Route| route.vouched && route.address == address && route.host == host;
+        let is_same = |route: &Route| route.vouched && route.place == place && route.host == host;
         let before = self.route.lock().clone().filter(is_same);
-        let vouched_name = match (before, &host) {
-            (Some(before), _) => before.name,
-            (None, Some(host)) => self.gateway.locator.vouch(host, address.ip()).await,
-            (None, None) => None,
+        let vouched_name = match (before, &host, place.address) {
+            (Some(before), ..) => before.name,
+            (None, Some(host), Some(address)) => self.gateway.locator.vouch(host, address).await,
+            (None, ..) => None,
         };
         let vouched = vouched_name.is_some();
         let name = vouched_name.or_else(|| host.as_ref().map(ToString::to_string));
-        self.admit(Route { host, name, address, vouched, origin: Origin::Inspected }, method)
+        self.admit(Route { host, name, place, vouched, origin: Origin::Inspected }, method)
     }
 
     /// Checks another request along the route that the connection has.
@@ -72,21 +73,26 @@ impl Connection {
     /// Connects along an admitted route.
     ///
     /// The client takes itself for connected, so it will not fall back to the name's other addresses. This does.
-    pub(super) async fn dial_for(&self, route: Route) -> Result<(TcpStream, SocketAddr), Refusal> {
+    pub(super) async fn dial_for(&self, route: Route) -> Result<(TcpStream, Place), Refusal> {
+        let (dialer, host) = (&self.gateway.dialer, route.host.as_ref().filter(|_| route.vouched));
+        if let Some(host) = host.filter(|_| dialer.goes_by_name()) {
+            let server = dialer.carry_by_name(host, route.place.port).await.map_err(|_| Refusal::Unreachable)?;
+            return Ok((server, route.place));
+        }
         let others = async {
-            let Some(host) = route.host.as_ref().filter(|_| route.vouched) else { return Vec::new() };
+            let Some(host) = host else { return Vec::new() };
             let located = self.gateway.locator.locate(host).await;
             if !located.vouched || Some(&located.meant) != route.name.as_ref() {
                 return Vec::new();
             }
-            self.reachable(&route, &located)
+            self.reachable(&route, &located.addresses)
         };
-        let dialled = self.gateway.dialer.dial_preferring(route.address, Box::pin(others)).await;
-        let (server, address) = dialled.map_err(|_| Refusal::Unreachable)?;
-        if address != route.address {
-            self.admit(Route { address, ..route }, None)?;
+        let preferred = SocketAddr::new(route.place.address.ok_or(Refusal::Unreachable)?, route.place.port);
+        let (server, address) = dialer.carry(preferred, Box::pin(others)).await.map_err(|_| Refusal::Unreachable)?;
+        if address != preferred {
+            self.admit(Route { place: address.into(), ..route }, None)?;
         }
-        Ok((server, address))
+        Ok((server, address.into()))
     }
 
     /// Resolves the host that a client asks for, and connects to one of the addresses that the policy allows for it.
@@ -94,53 +100,59 @@ impl Connection {
         &self,
         host: &Host,
         port: u16,
-        method: &str,
-    ) -> Result<(TcpStream, SocketAddr), Refusal> {
-        let (host, located) = match host {
-            Host::Name(name) => (Some(name.clone()), self.gateway.locator.locate(name).await),
-            Host::Address(address) => {
-                (None, Located { meant: String::new(), addresses: vec![*address], vouched: true })
+        method: Option<&str>,
+    ) -> Result<(TcpStream, Place), Refusal> {
+        let place = Place { address: None, port };
+        let mut route = Route { host: None, name: None, place, vouched: true, origin: Origin::Requested };
+        let addresses = match host {
+            Host::Address(address) => vec![*address],
+            Host::Name(name) if self.gateway.dialer.goes_by_name() && !self.gateway.locator.is_listed(name) => {
+                (route.host, route.name) = (Some(name.clone()), Some(name.to_string()));
+                return self.dial_for(self.admit(route, method)?).await;
+            }
+            Host::Name(name) => {
+                let Located { meant, addresses, vouched } = self.gateway.locator.locate(name).await;
+                (route.host, route.name, route.vouched) = (Some(name.clone()), Some(meant), vouched);
+                addresses
             }
             Host::Pod { .. } => return Err(Refusal::Malformed),
         };
-        let (name, snapshot) = (host.as_ref().map(|_| located.meant.clone()), self.gateway.policy.get());
-        let Some(first) = located.addresses.first() else {
-            let decision = snapshot.evaluator.lookup(&located.meant).decision;
-            if decision.verdict.passes() {
-                return Err(Refusal::Unreachable);
-            }
-            let mut event =
-                Event::new(Layer::Http, decision.verdict, snapshot.reason(decision.basis)).on(Port::tcp(port));
-            event.host = name;
-            self.record(event, Some(method));
-            return Err(Refusal::Blocked);
-        };
-        let address = SocketAddr::new(*first, port);
-        let route = Route { host, name, address, vouched: located.vouched, origin: Origin::Requested };
-
-        let allowed = self.reachable(&route, &located);
-        let Some(&tried) = allowed.first() else {
-            let mut event = route.event(&snapshot);
-            if event.verdict.passes() {
-                event.overrule(self.gateway.dialer.forbids(address).unwrap_or("an earlier policy"));
-            }
-            self.record(event, Some(method));
-            return Err(Refusal::Blocked);
+        let allowed = self.reachable(&route, &addresses);
+        let Some((first, others)) = allowed.split_first() else {
+            route.place.address = addresses.first().copied();
+            return Err(self.refuse(&route, method));
         };
         self.slot.set_busy(true);
-        let dialled = self.gateway.dialer.dial_any(&allowed).await;
-        self.admit(Route { address: dialled.as_ref().map_or(tried, |(_, address)| *address), ..route }, Some(method))?;
-        dialled.map_err(|_| Refusal::Unreachable)
+        let dialled = self.gateway.dialer.carry(*first, async { others.to_vec() }).await;
+        route.place = dialled.as_ref().map_or(*first, |(_, address)| *address).into();
+        let place = self.admit(route, method)?.place;
+        dialled.map(|(server, _)| (server, place)).map_err(|_| Refusal::Unreachable)
+    }
+
+    pub(super) fn refuse_nameless(&self, port: u16, method: Option<&str>) -> Refusal {
+        let place = Place { address: None, port };
+        self.refuse(&Route { host: None, name: None, place, vouched: false, origin: Origin::Inspected }, method)
+    }
+
+    /// Records why a host has no address to connect to. The route holds its first one, if it has any.
+    fn refuse(&self, route: &Route, method: Option<&str>) -> Refusal {
+        let mut event = route.event(&self.gateway.policy.get());
+        if event.verdict.passes() {
+            let Some(address) = route.place.address else { return Refusal::Unreachable };
+            let forbidden = self.gateway.dialer.forbids(SocketAddr::new(address, route.place.port));
+            event.overrule(forbidden.unwrap_or("an earlier policy"));
+        }
+        self.record(event, method);
+        Refusal::Blocked
     }
 
     /// Those of a host's addresses that a route like this one may lead to.
-    fn reachable(&self, route: &Route, located: &Located) -> Vec<SocketAddr> {
+    fn reachable(&self, route: &Route, addresses: &[IpAddr]) -> Vec<SocketAddr> {
         let (snapshot, mut candidate, mut allowed) = (self.gateway.policy.get(), route.clone(), Vec::new());
-        for address in &located.addresses {
-            candidate.address = SocketAddr::new(*address, route.address.port());
-            if candidate.decide(&snapshot).verdict.passes() && self.gateway.dialer.forbids(candidate.address).is_none()
-            {
-                allowed.push(candidate.address);
+        for address in addresses.iter().map(|address| SocketAddr::new(*address, route.place.port)) {
+            candidate.place = address.into();
+            if candidate.decide(&snapshot).verdict.passes() && self.gateway.dialer.forbids(address).is_none() {
+                allowed.push(address);
             }
         }
         allowed

@@ -14,6 +14,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
+use egress_policy::{Host, Listener};
 use hyper::body::Bytes;
 use parking_lot::Mutex;
 use socket2::SockRef;
@@ -26,19 +27,20 @@ use crate::listener::{Pool, Slot};
 use crate::resolver::Locator;
 use http::{Ending, Way};
 use opening::Opening;
-use route::Route;
+use route::{Place, Route};
 
 #[cfg(feature = "fuzzing")]
 pub use http::head::Head;
 
-/// Two sockets, and a pipe each way.
-pub const DESCRIPTORS_EACH: u64 = 6;
+pub use splice::MAX_PIPES;
 
 pub struct Gateway {
     pub policy: InForce,
     pub locator: Arc<Locator>,
     pub dialer: Arc<Dialer>,
     pub audit: Arc<Audit>,
+    /// It serves several workloads, so the audit log says which.
+    pub is_shared: bool,
 }
 
 /// How the clients of a listener say where they are going.
@@ -47,6 +49,8 @@ pub enum Door {
     /// They connected to an address, and NAT brought them here.
     Redirect,
     Proxy,
+    /// They connected to the gateway's own address, as the one that their name resolved to.
+    Named,
 }
 
 impl Gateway {
@@ -74,7 +78,8 @@ impl Connection {
         SockRef::from(&*self.client).set_linger(Some(Duration::ZERO))?;
         let work = async {
             match door {
-                Door::Redirect => self.inspect(Bytes::new(), self.original_destination()?, None).await,
+                Door::Redirect => self.inspect(Bytes::new(), self.original_destination()?.into(), None).await,
+                Door::Named => self.by_name().await,
                 Door::Proxy => Box::pin(self.proxy()).await,
             }
         };
@@ -107,40 +112,58 @@ impl Connection {
             .ok_or(io::ErrorKind::PermissionDenied.into())
     }
 
-    /// Carries a connection to `address` if the names in it are allowed there.
+    /// Carries a connection to `place` if the names in it are allowed there.
     ///
     /// `read` has been read from the client already, and `server` may be connected already.
-    async fn inspect(self: &Arc<Self>, read: Bytes, address: SocketAddr, server: Option<TcpStream>) -> io::Result<()> {
+    async fn inspect(self: &Arc<Self>, read: Bytes, place: Place, server: Option<TcpStream>) -> io::Result<()> {
         self.slot.set_busy(false);
-        let (opening, read) = opening::read(&self.client, read).await;
+        let (opening, read) = opening::read(&self.client, read, &self.slot).await;
         let name = match opening {
             // A client that only tried the port has asked for nothing.
             Opening::Nothing => return Ok(()),
-            Opening::Http => return Box::pin(http::serve(self, Way::To(address), read, server)).await.map(drop),
+            Opening::Http => return Box::pin(http::serve(self, Way::To(place), read, server)).await.map(drop),
             Opening::TwoLengths => return http::refuse_unread(&self.client).await,
-            Opening::Tls(name) => Some(name),
+            Opening::Named(name) => Some(name),
             Opening::Unreadable => None,
         };
-        let route = self.admit_at(name, address, None).await?;
+        let route = self.admit_at(name, place, None).await?;
         let server = match server {
             Some(server) => server,
-            None => self.dial_for(route).await?.0,
+            None => Box::pin(self.dial_for(route)).await?.0,
         };
         tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
     }
 
+    /// Carries a connection to the name that it gives, or that alone lists its port, under the same port.
+    async fn by_name(self: &Arc<Self>) -> io::Result<()> {
+        let port = self.client.local_addr()?.port();
+        let listener = self.gateway.policy.get().listeners().get(&port).cloned();
+        let (opening, read) = match listener {
+            Some(Listener::To(name)) => (Opening::Named(name), Bytes::new()),
+            _ => opening::read(&self.client, Bytes::new(), &self.slot).await,
+        };
+        let name = match opening {
+            Opening::Nothing => return Ok(()),
+            Opening::Http => return Box::pin(http::serve(self, Way::Named(port), read, None)).await.map(drop),
+            Opening::TwoLengths => return http::refuse_unread(&self.client).await,
+            Opening::Unreadable => return Err(self.refuse_nameless(port, None).into()),
+            Opening::Named(name) => name,
+        };
+        let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None)).await?;
+        tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+    }
+
     async fn proxy(self: &Arc<Self>) -> io::Result<()> {
-        let read = match opening::read(&self.client, Bytes::new()).await {
+        let read = match opening::read(&self.client, Bytes::new(), &self.slot).await {
             (Opening::Http, read) => read,
             (Opening::Nothing, _) => return Ok(()),
             _ => return http::refuse_unread(&self.client).await,
         };
-        let Ending::Tunnel { server, address, read } = Box::pin(http::serve(self, Way::Proxy, read, None)).await?
-        else {
+        let Ending::Tunnel { server, place, read } = Box::pin(http::serve(self, Way::Proxy, read, None)).await? else {
             return Ok(());
         };
         if self.enter_tunnel() {
-            return self.inspect(read, address, Some(server)).await;
+            return self.inspect(read, place, Some(server)).await;
         }
         tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
     }

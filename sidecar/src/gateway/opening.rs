@@ -1,13 +1,14 @@
 //! Reads the first bytes of a connection, until they show what it is.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::time::Duration;
 
 use egress_policy::DomainName;
 use hyper::body::Bytes;
 use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
+use crate::listener::Slot;
 use crate::message::hello::{HANDSHAKE_RECORD, Hello, HelloReader};
 
 /// How long a client has to say where it is going.
@@ -16,14 +17,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub const MAX_BYTES: usize = 32 << 10;
 pub const MAX_HEADERS: usize = 128;
 const ORDINARY_BYTES: usize = 4 << 10;
-/// Only so many connections may hold more than the ordinary at once, which bounds what a flood can take.
-static LARGE: Semaphore = Semaphore::const_new(256);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Opening {
     /// The client left without a byte.
     Nothing,
-    Tls(DomainName),
+    /// The name that it is for, as a TLS hello gives it.
+    Named(DomainName),
     /// A whole HTTP/1 request head.
     Http,
     /// One that gives its body both a length and chunks, which only an attempt at smuggling does.
@@ -33,22 +33,26 @@ pub enum Opening {
 }
 
 /// Also returns all that has been read, which starts with `earlier`.
-pub async fn read(client: &TcpStream, earlier: Bytes) -> (Opening, Bytes) {
-    let mut inbox = Inbox { bytes: earlier.into(), large: None };
+pub async fn read(client: &TcpStream, earlier: Bytes, slot: &Arc<Slot>) -> (Opening, Bytes) {
+    let mut inbox = Inbox { bytes: earlier.into(), slot };
     let opening = match tokio::time::timeout(PATIENCE, inbox.classify(client)).await {
         Ok(Ok(opening)) => opening,
         Ok(Err(_)) | Err(_) if inbox.bytes.is_empty() => Opening::Nothing,
         Ok(Err(_)) | Err(_) => Opening::Unreadable,
     };
+    // hyper will hold a large head for as long as the connection lasts, but a hello is passed on.
+    if opening != Opening::Http {
+        slot.shrink();
+    }
     (opening, inbox.bytes.into())
 }
 
-struct Inbox {
+struct Inbox<'a> {
     bytes: Vec<u8>,
-    large: Option<SemaphorePermit<'static>>,
+    slot: &'a Arc<Slot>,
 }
 
-impl Inbox {
+impl Inbox<'_> {
     async fn classify(&mut self, client: &TcpStream) -> io::Result<Opening> {
         let mut hello = HelloReader::default();
         loop {
@@ -61,10 +65,10 @@ impl Inbox {
 
     /// Waits for more. The end of the stream is an error.
     async fn fill(&mut self, client: &TcpStream) -> io::Result<()> {
-        if self.bytes.len() >= ORDINARY_BYTES && self.large.is_none() {
-            self.large = LARGE.acquire().await.ok();
+        if self.bytes.len() >= ORDINARY_BYTES {
+            self.slot.grow()?;
         }
-        let room = if self.large.is_some() { MAX_BYTES } else { ORDINARY_BYTES }.saturating_sub(self.bytes.len());
+        let room = MAX_BYTES.saturating_sub(self.bytes.len());
         if room == 0 {
             return Err(ErrorKind::InvalidData.into());
         }
@@ -91,7 +95,7 @@ fn classify(bytes: &[u8], hello: &mut HelloReader) -> Option<Opening> {
     if *bytes.first()? == HANDSHAKE_RECORD {
         return match hello.read(bytes) {
             Hello::Incomplete => None,
-            Hello::Named(name) => Some(Opening::Tls(name)),
+            Hello::Named(name) => Some(Opening::Named(name)),
             Hello::Nameless => Some(Opening::Unreadable),
         };
     }

@@ -1,6 +1,6 @@
 //! The gateway's one decision: may this name be reached at this address and port? It does no I/O.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use egress_policy::{Basis, Decision, DomainName, Port, RuleId, Verdict};
 
@@ -18,13 +18,26 @@ pub enum Origin {
     Tunnelled,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// `None` where the gateway does not know it: the name did not resolve, or a company's proxy resolves it.
+    pub address: Option<IpAddr>,
+    pub port: u16,
+}
+
+impl From<SocketAddr> for Place {
+    fn from(address: SocketAddr) -> Self {
+        Self { address: Some(address.ip()), port: address.port() }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Route {
     /// As the client gave it.
     pub host: Option<DomainName>,
     /// The name that the host stands for, which is what the policy judges.
     pub name: Option<String>,
-    pub address: SocketAddr,
+    pub place: Place,
     /// The name resolves to the address.
     pub vouched: bool,
     pub origin: Origin,
@@ -32,12 +45,13 @@ pub struct Route {
 
 impl Route {
     fn port(&self) -> Port {
-        Port::tcp(self.address.port())
+        Port::tcp(self.place.port)
     }
 
     /// The name's allows that count at this address, or the decision that blocks the name.
     fn allows(&self, snapshot: &Snapshot) -> Result<Vec<RuleId>, Decision> {
-        let is_open_anyway = self.origin == Origin::Inspected && snapshot.open.contains(self.address.ip(), self.port());
+        let is_open_anyway = self.origin == Origin::Inspected
+            && self.place.address.is_some_and(|at| snapshot.open.contains(at, self.port()));
         let Some(name) = self.name.as_ref().filter(|_| !is_open_anyway) else { return Ok(Vec::new()) };
         let lookup = snapshot.evaluator.lookup(name);
         match lookup.decision.verdict.passes() {
@@ -48,15 +62,21 @@ impl Route {
     }
 
     pub fn decide(&self, snapshot: &Snapshot) -> Decision {
-        match self.allows(snapshot) {
-            Ok(allows) => snapshot.evaluator.connect(self.address.ip(), self.port(), &allows),
-            Err(blocked) => blocked,
+        match (self.allows(snapshot), self.place.address) {
+            (Err(blocked), _) => blocked,
+            (Ok(allows), Some(address)) => snapshot.evaluator.connect(address, self.port(), &allows),
+            (Ok(allows), None) if self.vouched => snapshot.connect_by_name(self.port(), &allows),
+            (Ok(_), None) => Decision { verdict: Verdict::Blocked, basis: Basis::DefaultAction },
         }
     }
 
     /// Whether a tunnel along this route must have the name inside it checked.
     pub fn must_inspect(&self, snapshot: &Snapshot) -> bool {
-        snapshot.must_inspect(self.address.ip(), self.port(), &self.allows(snapshot).unwrap_or_default())
+        let allows = self.allows(snapshot).unwrap_or_default();
+        match self.place.address {
+            Some(address) => snapshot.must_inspect(address, self.port(), &allows),
+            None => snapshot.must_inspect_by_name(self.port(), &allows),
+        }
     }
 
     /// Whether a connection that was let through under an earlier policy may go on.
@@ -76,10 +96,13 @@ impl Route {
             Some(_) if !self.vouched && decision.basis == Basis::DefaultAction && self.allows(snapshot).is_ok() => {
                 "the address is from a hosts file that the workload may have written".into()
             }
-            _ => snapshot.reason_at(decision.basis, self.address.ip()),
+            _ => self
+                .place
+                .address
+                .map_or_else(|| snapshot.reason(decision.basis), |at| snapshot.reason_at(decision.basis, at)),
         };
         let mut event = Event::new(Layer::Http, decision.verdict, rule).on(self.port());
-        (event.host, event.address) = (self.name.clone(), Some(self.address.ip()));
+        (event.host, event.address) = (self.name.clone(), self.place.address);
         event
     }
 }
@@ -93,7 +116,10 @@ mod tests {
         Route {
             host: name.parse().ok(),
             name: Some(name.to_owned()),
-            address: address.parse().unwrap(),
+            place: Place {
+                address: address.parse::<SocketAddr>().ok().map(|at| at.ip()),
+                port: address.rsplit(':').next().unwrap().parse().unwrap(),
+            },
             vouched,
             origin,
         }
@@ -109,6 +135,26 @@ mod tests {
         assert!(!passes("b.test", "198.51.100.1:443", true, Origin::Inspected));
         assert!(passes("b.test", "203.0.113.1:443", false, Origin::Inspected));
         assert!(!passes("b.test", "203.0.113.1:443", true, Origin::Requested));
+    }
+
+    #[test]
+    fn name_with_no_address_is_judged_by_its_ports() {
+        let rules = "egress: [{action: deny, target: b.test}, {action: allow, target: a.test, ports: [443, 25]}, {action: deny, ports: [25]}]";
+        let passes = |default: &str, name, port: &str| {
+            route(name, port, true, Origin::Requested)
+                .may_stay(&snapshot_of(&format!("{{defaultAction: {default}, {rules}}}")))
+        };
+        let cases = [
+            ("a.test", ":443"),
+            ("a.test", ":22"),
+            ("a.test", ":25"),
+            ("b.test", ":443"),
+            ("c.test", ":443"),
+            ("c.test", ":853"),
+        ];
+        assert_eq!(cases.map(|(name, port)| passes("deny", name, port)), [true, false, false, false, false, false]);
+        assert_eq!(cases.map(|(name, port)| passes("allow", name, port)), [true, true, false, false, true, false]);
+        assert!(!route("a.test", ":443", false, Origin::Inspected).may_stay(&snapshot_of("defaultAction: allow")));
     }
 
     #[test]

@@ -1,10 +1,11 @@
 //! Moves bytes between two sockets through a pipe, so that they are never copied into this process.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use hyper::body::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
+use nix::sys::socket::{self, MsgFlags};
 use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -14,6 +15,9 @@ use crate::listener::Slot;
 /// The first few pipes are this large, and are kept for reuse. Any more have the kernel's default size.
 const PIPE_BYTES: usize = 1 << 20;
 const KEPT_PIPES: usize = 8;
+/// Each may be left full by a peer that does not read. Past this many, bytes are copied, and none are held.
+pub const MAX_PIPES: usize = 48;
+const COPIED_BYTES: usize = 32 << 10;
 /// How much one connection moves before the others get their turn.
 const TURN_BYTES: usize = 1 << 20;
 
@@ -29,13 +33,15 @@ impl Broken {
     }
 }
 
-struct Kept {
+struct Pipes {
     spare: Vec<(OwnedFd, OwnedFd)>,
-    /// Those in use too.
-    count: usize,
+    /// Spare or in use.
+    kept: usize,
+    /// In use, and closed afterwards.
+    others: usize,
 }
 
-static KEPT: Mutex<Kept> = Mutex::new(Kept { spare: Vec::new(), count: 0 });
+static PIPES: Mutex<Pipes> = Mutex::new(Pipes { spare: Vec::new(), kept: 0, others: 0 });
 
 /// Held only while bytes are on their way, so an idle connection has none.
 struct Pipe {
@@ -45,27 +51,34 @@ struct Pipe {
 }
 
 impl Pipe {
-    fn take() -> io::Result<Self> {
-        let mut kept = KEPT.lock();
-        if let Some(ends) = kept.spare.pop() {
-            return Ok(Self { ends: Some(ends), is_kept: true, holding: 0 });
+    fn take() -> Option<Self> {
+        let mut pipes = PIPES.lock();
+        if let Some(ends) = pipes.spare.pop() {
+            return Some(Self { ends: Some(ends), is_kept: true, holding: 0 });
         }
-        let (ends, is_kept) = (nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)?, kept.count < KEPT_PIPES);
+        if pipes.kept + pipes.others >= MAX_PIPES {
+            return None;
+        }
+        let ends = nix::unistd::pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC).ok()?;
+        let is_kept = pipes.kept < KEPT_PIPES;
         if is_kept {
-            kept.count += 1;
+            pipes.kept += 1;
             let _ = fcntl(&ends.1, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES as i32));
+        } else {
+            pipes.others += 1;
         }
-        Ok(Self { ends: Some(ends), is_kept, holding: 0 })
+        Some(Self { ends: Some(ends), is_kept, holding: 0 })
     }
 }
 
 impl Drop for Pipe {
     fn drop(&mut self) {
-        match self.ends.take().filter(|_| self.is_kept) {
+        let mut pipes = PIPES.lock();
+        match self.ends.take() {
+            Some(ends) if self.is_kept && self.holding == 0 => pipes.spare.push(ends),
             // Bytes left in it belong to a connection that has ended, and must never reach another.
-            Some(_) if self.holding > 0 => KEPT.lock().count -= 1,
-            Some(ends) => KEPT.lock().spare.push(ends),
-            None => {}
+            _ if self.is_kept => pipes.kept -= 1,
+            _ => pipes.others -= 1,
         }
     }
 }
@@ -106,7 +119,7 @@ pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -
 /// Moves what is there. `None` if nothing is yet.
 async fn step(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
     let flags = SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK;
-    let Ok(mut pipe) = Pipe::take() else { return copy(from, to).await };
+    let Some(mut pipe) = Pipe::take() else { return copy(from, to).await };
     let (outlet, inlet) = pipe.ends.as_ref().ok_or(Broken::Source)?;
     let moved = match from.try_io(Interest::READABLE, || Ok(splice(from, None, inlet, None, PIPE_BYTES, flags)?)) {
         Ok(moved) => moved,
@@ -124,12 +137,24 @@ async fn step(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken>
     Ok(Some(moved))
 }
 
-/// For a kernel that cannot splice sockets, or a process that is out of descriptors.
+/// For a kernel that cannot splice sockets, or when no pipe is free. Bytes leave `from` only once `to` has taken them.
 async fn copy(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
-    let mut buffer = Vec::with_capacity(16 << 10);
-    match from.try_read_buf(&mut buffer) {
-        Ok(length) => write_all(to, &buffer).await.map(|()| Some(length)).map_err(Broken::sink),
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
-        Err(_) => Err(Broken::Source),
+    to.writable().await.map_err(Broken::sink)?;
+    let mut buffer = [0; COPIED_BYTES];
+    let peek = || Ok(socket::recv(from.as_raw_fd(), &mut buffer, MsgFlags::MSG_PEEK)?);
+    let available = match from.try_io(Interest::READABLE, peek) {
+        Ok(0) => return Ok(Some(0)),
+        Ok(available) => available,
+        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+        Err(_) => return Err(Broken::Source),
+    };
+    let written = match to.try_write(buffer.get(..available).unwrap_or_default()) {
+        Ok(written) => written,
+        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+        Err(error) => return Err(Broken::sink(error)),
+    };
+    match socket::recv(from.as_raw_fd(), buffer.get_mut(..written).unwrap_or_default(), MsgFlags::empty()) {
+        Ok(taken) if taken == written => Ok(Some(written)),
+        _ => Err(Broken::Source),
     }
 }

@@ -48,6 +48,31 @@ impl Answer {
         Some(Self { code, addresses, aliases, without_ech, records, offsets, answers, ttl, received: now })
     }
 
+    /// An answer of the sidecar's own making: one address, or word that the name has no such record.
+    pub fn of_address(address: Option<IpAddr>, ttl: u32, now: Instant) -> Self {
+        // The owner is a pointer to the question's name. The class is IN, and the TTL is written with each reply.
+        let record = |kind: u8, data: &[u8]| {
+            [&[0xc0, HEADER as u8, 0, kind, 0, 1, 0, 0, 0, 0, 0, data.len() as u8], data].concat()
+        };
+        let records = match address {
+            Some(IpAddr::V4(address)) => record(1, &address.octets()),
+            Some(IpAddr::V6(address)) => record(28, &address.octets()),
+            None => Vec::new(),
+        };
+        let answers = u16::from(address.is_some());
+        Self {
+            code: ResponseCode::NoError,
+            addresses: Vec::from_iter(address),
+            aliases: Vec::new(),
+            without_ech: None,
+            offsets: offsets(&records, answers.into()).unwrap_or_default(),
+            records: records.into(),
+            answers,
+            ttl,
+            received: now,
+        }
+    }
+
     /// The same without the keys that let a client hide a server's name. `None` if it has none.
     pub fn without_ech(&self) -> Option<&Self> {
         self.without_ech.as_deref()

@@ -91,12 +91,10 @@ impl Ledger {
         let mut changes = books.leases.make_room(answers.iter().map(|(_, answer)| answer.addresses.len()).sum());
         let mut granted = Vec::new();
         for (question, answer) in answers {
-            let (mut name, mut ruling) = (question.name.as_str(), names.judge_question(&snapshot, question));
-            let meant = names.meant(&snapshot, name, &answer.aliases);
-            if meant != name {
-                (name, ruling) = (meant, names.judge(&snapshot, meant));
-            }
-            if ruling.passes() {
+            let name = names.meant(&snapshot, &question.name, &answer.aliases);
+            let ruling = names.judge(&snapshot, name);
+            // An answer that opens nothing keeps the verdict that its question got.
+            if ruling.passes() || (answer.addresses.is_empty() && name == question.name) {
                 let (addresses, ttl) = (&answer.addresses, answer.ttl(now));
                 changes.extend(books.leases.grant(&snapshot, name, &ruling.lookup, addresses, ttl, now));
                 granted.push(Ok((name, addresses)));

@@ -77,6 +77,11 @@ impl Locator {
         Vec::new()
     }
 
+    /// Whether the host has its addresses with no lookup.
+    pub fn is_listed(&self, host: &DomainName) -> bool {
+        self.listed(host).is_some()
+    }
+
     fn listed(&self, host: &DomainName) -> Option<Vec<IpAddr>> {
         if is_localhost(host) {
             return Some(vec![Ipv4Addr::LOCALHOST.into()]);

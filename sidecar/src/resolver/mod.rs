@@ -20,7 +20,7 @@ pub use ledger::Ledger;
 pub use locate::{Located, Locator};
 pub use sockets::Sockets;
 pub use upstream::{Servers, Upstream};
-pub use waiting::{Ticket, Waiting};
+pub use waiting::{Source, Ticket, Waiting};
 
 /// How many addresses one batch of leases is for, at most: far fewer than the table holds.
 const BATCH_ADDRESSES: usize = 1024;

@@ -1,37 +1,45 @@
 //! Bounds how many lookups wait for upstream, so that a flood from one source cannot take the places of the others.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use egress_policy::RuleId;
 use parking_lot::Mutex;
 
-/// Past half of this, only rules with few lookups waiting get more.
+/// Past half of this, only sources with few lookups waiting get more.
 const MAX_WAITING: usize = 2048;
 const FAIR_SHARE: usize = 32;
+
+/// Who shares the places: the rules of one workload, or the clients of a gateway.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Source {
+    Rule(Option<RuleId>),
+    Client(IpAddr),
+}
 
 #[derive(Default)]
 struct Counts {
     total: usize,
-    by_rule: HashMap<Option<RuleId>, usize>,
+    by_source: HashMap<Source, usize>,
 }
 
 #[derive(Default)]
 pub struct Waiting(Arc<Mutex<Counts>>);
 
 /// A place among the lookups that wait.
-pub struct Ticket(Arc<Mutex<Counts>>, Option<RuleId>);
+pub struct Ticket(Arc<Mutex<Counts>>, Source);
 
 impl Waiting {
-    pub fn ticket(&self, rule: Option<RuleId>) -> Option<Ticket> {
+    pub fn ticket(&self, source: Source) -> Option<Ticket> {
         let mut counts = self.0.lock();
-        let own = counts.by_rule.get(&rule).copied().unwrap_or_default();
+        let own = counts.by_source.get(&source).copied().unwrap_or_default();
         if counts.total >= MAX_WAITING || (counts.total >= MAX_WAITING / 2 && own >= FAIR_SHARE) {
             return None;
         }
         counts.total += 1;
-        counts.by_rule.insert(rule, own + 1);
-        Some(Ticket(Arc::clone(&self.0), rule))
+        counts.by_source.insert(source, own + 1);
+        Some(Ticket(Arc::clone(&self.0), source))
     }
 }
 
@@ -39,8 +47,8 @@ impl Drop for Ticket {
     fn drop(&mut self) {
         let mut counts = self.0.lock();
         counts.total -= 1;
-        if let Some(own @ 2..) = counts.by_rule.remove(&self.1) {
-            counts.by_rule.insert(self.1, own - 1);
+        if let Some(own @ 2..) = counts.by_source.remove(&self.1) {
+            counts.by_source.insert(self.1, own - 1);
         }
     }
 }
@@ -52,10 +60,10 @@ mod tests {
     #[test]
     fn flood_under_one_rule_leaves_room_for_another() {
         let waiting = Waiting::default();
-        let take = |rule| std::iter::from_fn(|| waiting.ticket(Some(RuleId(rule)))).collect::<Vec<_>>();
+        let take = |rule| std::iter::from_fn(|| waiting.ticket(Source::Rule(Some(RuleId(rule))))).collect::<Vec<_>>();
         let (flood, other) = (take(0), take(1));
         assert_eq!((flood.len(), other.len()), (MAX_WAITING / 2, FAIR_SHARE));
         drop((flood, other));
-        assert!(waiting.0.lock().by_rule.is_empty());
+        assert!(waiting.0.lock().by_source.is_empty());
     }
 }

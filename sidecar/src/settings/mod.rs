@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use egress_policy::sidecar_ports;
+use hyper::header::HeaderValue;
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
-pub use values::{List, Url};
+pub use values::{List, Secret, Url, header_value, proxy_url};
 use values::{address, level, list, listen_address, network, resolver, seconds, timeout, url};
 
 const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), sidecar_ports::API);
@@ -30,16 +31,24 @@ pub enum Mode {
     Dns,
     /// Serve only the HTTP proxy and the API, with no privilege
     Proxy,
+    /// As proxy, for workloads on other hosts; with --gateway-address, also their resolver
+    Gateway,
     #[value(skip)]
     Disabled,
 }
 
 impl Mode {
+    /// Whether it runs with no privilege, and touches no rules.
+    pub fn is_unprivileged(self) -> bool {
+        matches!(self, Self::Proxy | Self::Gateway)
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Full => "dns+nft",
             Self::Dns => "dns",
             Self::Proxy => "proxy",
+            Self::Gateway => "gateway",
             Self::Disabled => "disabled",
         }
     }
@@ -62,9 +71,21 @@ pub struct Settings {
     /// Where the API listens
     #[arg(long, env = "OPENSANDBOX_EGRESS_HTTP_ADDR", value_name = "ADDR", default_value_t = DEFAULT_API, value_parser = listen_address, global = true)]
     pub http_addr: SocketAddr,
-    /// Serve an HTTP proxy here, for HTTP_PROXY and HTTPS_PROXY [default in the mode proxy: :3128]
+    /// Serve an HTTP proxy here, for HTTP_PROXY and HTTPS_PROXY [default in the modes proxy and gateway: :3128]
     #[arg(long, env = "OPENSANDBOX_EGRESS_PROXY_ADDR", value_name = "ADDR", value_parser = listen_address)]
     pub proxy_addr: Option<SocketAddr>,
+    /// In the mode gateway: the address that allowed names resolve to, or one for each network, by commas
+    #[arg(long, env = "OPENSANDBOX_EGRESS_GATEWAY_ADDRESS", value_name = "ADDR", value_parser = |text: &str| list(text, address))]
+    pub gateway_address: Option<List<IpAddr>>,
+    /// Send what the gateway carries on through this HTTP proxy
+    #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY", value_name = "URL", value_parser = Secret(proxy_url), hide_env_values = true)]
+    pub upstream_proxy: Option<Url>,
+    /// Its Proxy-Authorization header, such as `Basic dXNlcjpwYXNz`; better given as the variable
+    #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH", value_name = "VALUE", value_parser = Secret(header_value), hide_env_values = true)]
+    pub upstream_proxy_auth: Option<HeaderValue>,
+    /// Ask it for names instead of checked addresses, where no outside name resolves
+    #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_BY_NAME", value_parser = BoolishValueParser::new())]
+    pub upstream_proxy_by_name: bool,
     /// How many threads the gateway has [default: 1 beside the firewall, else the CPUs that it may use]
     #[arg(long, env = "OPENSANDBOX_EGRESS_THREADS", value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=256))]
     pub threads: Option<u16>,
@@ -93,7 +114,7 @@ pub struct Settings {
     #[arg(long, env = "OPENSANDBOX_EGRESS_MAX_RULES", value_name = "COUNT", default_value_t = 4096)]
     pub max_rules: usize,
     /// POST each blocked name here
-    #[arg(long, env = "OPENSANDBOX_EGRESS_DENY_WEBHOOK", value_name = "URL", value_parser = url, hide_env_values = true)]
+    #[arg(long, env = "OPENSANDBOX_EGRESS_DENY_WEBHOOK", value_name = "URL", value_parser = Secret(url), hide_env_values = true)]
     pub deny_webhook: Option<Url>,
     /// Sent to the webhook as sandboxId
     #[arg(

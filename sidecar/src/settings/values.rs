@@ -1,10 +1,13 @@
 //! Readers of the settings' values. An error says what to write instead.
 
+use std::ffi::OsStr;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use egress_policy::sidecar_ports;
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
+use egress_policy::{DomainName, sidecar_ports};
 use hyper::Uri;
 use hyper::header::HeaderValue;
 use ipnet::IpNet;
@@ -29,6 +32,44 @@ pub struct Url {
     pub path: String,
     /// Its user name and password, as a header's value.
     pub authorization: Option<HeaderValue>,
+}
+
+impl Url {
+    /// Where it leads, if its host is an address.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.host.parse().ok().map(|address: IpAddr| SocketAddr::new(address.to_canonical(), self.port))
+    }
+}
+
+/// Wraps the reader of a value that may hold a secret, which clap would otherwise quote in its error.
+#[derive(Clone)]
+pub struct Secret<T>(pub fn(&str) -> Result<T, String>);
+
+impl<T: Clone + Send + Sync + 'static> TypedValueParser for Secret<T> {
+    type Value = T;
+
+    fn parse_ref(&self, command: &clap::Command, flag: Option<&clap::Arg>, value: &OsStr) -> Result<T, clap::Error> {
+        self.0(&value.to_string_lossy()).map_err(|help| {
+            let flag = flag.map(ToString::to_string).unwrap_or_default();
+            clap::Error::raw(ErrorKind::ValueValidation, format!("invalid value for '{flag}': {help}\n"))
+                .with_cmd(command)
+        })
+    }
+}
+
+pub fn header_value(text: &str) -> Result<HeaderValue, String> {
+    let mut value = HeaderValue::from_str(text.trim()).map_err(|_| "write one line, as in `Basic dXNlcjpwYXNz`")?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+pub fn proxy_url(text: &str) -> Result<Url, String> {
+    let is_usable = |url: &Url| {
+        !url.is_secure && url.path == "/" && (url.address().is_some() || url.host.parse::<DomainName>().is_ok())
+    };
+    read_url(text)
+        .filter(is_usable)
+        .ok_or_else(|| "write an http:// URL with no path, as in `http://proxy.example:3128`".to_owned())
 }
 
 pub fn entries(text: &str) -> impl Iterator<Item = &str> {
@@ -101,10 +142,12 @@ fn read_url(text: &str) -> Option<Url> {
         let pair: Vec<u8> = percent_encoding::percent_decode_str(&pair).collect();
         HeaderValue::from_str(&format!("Basic {}", BASE64_STANDARD.encode(pair))).ok()
     };
+    // `Uri` takes a port that is out of range for no port.
+    let has_port = authority.rsplit_once(':').is_some_and(|(_, port)| !port.is_empty() && !port.ends_with(']'));
     Some(Url {
         is_secure,
         host: uri.host()?.trim_matches(['[', ']']).to_owned(),
-        port: uri.port_u16().unwrap_or(default_port),
+        port: if has_port { uri.port_u16()? } else { default_port },
         authority: authority.to_owned(),
         path: uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path())),
         authorization: user.and_then(basic),

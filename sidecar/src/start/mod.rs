@@ -2,17 +2,22 @@
 //!
 //! This is the only code that knows every part.
 
+mod company;
+mod drain;
 mod modes;
+mod named;
 mod parts;
 mod ports;
 mod servers;
 
 use std::fs::{File, OpenOptions};
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -20,7 +25,7 @@ use tokio::task::JoinSet;
 
 use crate::api::{self, Access, Api, Report, Token, Writers};
 use crate::control::{self, Control, Inputs, Sources};
-use crate::engine::Leases;
+use crate::engine::{Leases, Snapshot};
 use crate::errors::Fatal;
 use crate::firewall;
 use crate::host::{self, ResolvConf};
@@ -28,6 +33,7 @@ use crate::listener::Pool;
 use crate::resolver::Sockets;
 use crate::settings::{Mode, Settings};
 use modes::{Enforcement, Wiring};
+use named::NamedPorts;
 use parts::{Parts, Surroundings};
 use ports::Ports;
 
@@ -51,14 +57,17 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
     let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
     let audit_log = open_audit_log(settings.audit_log.as_deref())?;
+    let (front, company) = (front(settings, &snapshot)?, company::proxy(settings)?);
     let resolv_conf = ResolvConf::read();
     let servers = servers::choose(settings, &resolv_conf);
     let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
     let addresses = host::addresses().unwrap_or_default();
 
     // A second sidecar stops here. But if the workload has taken the ports, the policy must still come into force.
-    let ports = Ports::bind(settings, &addresses);
-    if ports.is_err() && !(host::raise_net_admin().is_ok() && firewall::is_unattended()) {
+    let ports = Ports::bind(settings, &addresses, &front);
+    if ports.is_err()
+        && (settings.mode.is_unprivileged() || !(host::raise_net_admin().is_ok() && firewall::is_unattended()))
+    {
         return ports.map(drop);
     }
     let listening = ports.as_ref().map(Ports::interface_addresses).unwrap_or_default();
@@ -68,7 +77,16 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
     control::announce(&snapshot, mode);
 
     let (upstreams, mut tasks) = (servers.addresses.clone(), Tasks::new());
-    let surroundings = Surroundings { search: resolv_conf.search, addresses, servers, sockets, audit_log, kernel };
+    let surroundings = Surroundings {
+        search: resolv_conf.search,
+        addresses,
+        servers,
+        sockets,
+        audit_log,
+        kernel,
+        front,
+        company: company.clone(),
+    };
     let parts =
         Parts::start(settings, mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
     let (audit, metrics) = (Arc::clone(&parts.audit), Arc::clone(&parts.metrics));
@@ -83,21 +101,47 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
     let watcher = Arc::clone(&control);
     tasks.spawn_local(forever(async move { watcher.watch(stamps).await }));
 
+    if let Some((url, proxy)) = settings.upstream_proxy.clone().filter(|url| url.address().is_none()).zip(company) {
+        let tracker =
+            company::Tracker { url, proxy, locator: Arc::clone(&parts.gateway.locator), control: Arc::clone(&control) };
+        let is_known = tracker.refresh().await;
+        if !is_known {
+            tracing::warn!("the upstream proxy's name does not resolve; nothing is carried until it does");
+        }
+        tasks.spawn_local(forever(tracker.keep_tracking(is_known)));
+    }
+
     let mut ports = ports?;
     if mode == Mode::Disabled {
         ports.close_interfaces();
     }
     // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
     let threads = gateway_threads.insert(threads(settings).map_err(Fatal::cannot_start)?);
-    let listener = ports.serve(&parts, threads.handle(), &mut tasks)?;
+    let connections = Pool::new(ports::connection_limit(mode), Arc::clone(&metrics));
+    if parts.dns.front.is_some() {
+        let mut named = NamedPorts::new(Arc::clone(&parts.gateway), Arc::clone(&connections), threads.handle().clone());
+        named.follow(&parts.ledger.policy().get())?;
+        tasks.spawn_local(forever(named.keep_following(parts.ledger.policy())));
+    }
+    let listener = ports.serve(&parts, &connections, threads.handle(), &mut tasks)?;
     let report =
         Report { mode, degraded, upstreams, ledger: Arc::clone(&parts.ledger), audit, metrics: Arc::clone(&metrics) };
-    let api = Arc::new(Api { access, control, report, max_rules: settings.max_rules });
-    tasks.spawn_local(api.serve(Pool::new(api::MAX_CLIENTS, metrics), listener));
+    let api = Arc::new(Api { access, control, report, max_rules: settings.max_rules, is_draining: false.into() });
+    tasks.spawn_local(Arc::clone(&api).serve(Pool::new(api::MAX_CLIENTS, metrics), listener));
     tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), settings.http_addr);
 
+    let terminated = async {
+        terminate.recv().await;
+        if mode == Mode::Gateway {
+            api.is_draining.store(true, Ordering::Relaxed);
+            tokio::select! {
+                () = drain::until_idle(&connections) => {}
+                _ = terminate.recv() => {}
+            }
+        }
+    };
     let outcome = tokio::select! {
-        _ = terminate.recv() => Ok(()),
+        () = terminated => Ok(()),
         _ = interrupt.recv() => Ok(()),
         ended = tasks.join_next() => Err(Fatal::CannotEnforce(format!("a task ended ({ended:?}); the rules stay, so start it again"))),
     };
@@ -114,16 +158,26 @@ async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
 fn threads(settings: &Settings) -> io::Result<Runtime> {
     let count = match (settings.threads, settings.mode) {
         (Some(count), _) => count.into(),
-        (None, Mode::Proxy) => std::thread::available_parallelism().map_or(1, usize::from),
+        (None, mode) if mode.is_unprivileged() => std::thread::available_parallelism().map_or(1, usize::from),
         (None, _) => 1,
     };
     Builder::new_multi_thread().worker_threads(count).thread_name("gateway").enable_all().build()
 }
 
+/// The addresses that a gateway's clients reach it at: those of the flag, or else the policy's.
+fn front(settings: &Settings, snapshot: &Snapshot) -> Result<Vec<IpAddr>, Fatal> {
+    match (&settings.gateway_address, settings.mode) {
+        (Some(list), Mode::Gateway) => Ok(list.0.clone()),
+        (None, Mode::Gateway) => Ok(Vec::from_iter(snapshot.evaluator.compiled().gateway_address())),
+        (Some(_), _) => Err(Fatal::BadInput("--gateway-address needs --mode gateway".to_owned())),
+        (None, _) => Ok(Vec::new()),
+    }
+}
+
 fn writers(settings: &Settings) -> Writers {
     match settings.mode {
         _ if settings.allow_local_writes => Writers::Anyone,
-        Mode::Proxy => Writers::NoOne,
+        mode if mode.is_unprivileged() => Writers::NoOne,
         _ => Writers::Outsiders,
     }
 }

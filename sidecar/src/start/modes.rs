@@ -46,7 +46,7 @@ impl Enforcement {
     ) -> Result<Self, Fatal> {
         let required = snapshot.evaluator.compiled().policy.require_full_isolation;
         let ladder: &[Mode] = match settings.mode {
-            Mode::Proxy => return Ok(Self { mode: Mode::Proxy, degraded: Vec::new(), kernel: None }),
+            mode if mode.is_unprivileged() => return Ok(Self { mode, degraded: Vec::new(), kernel: None }),
             Mode::Dns if !required => &[Mode::Dns],
             _ => &[Mode::Full, Mode::Dns],
         };

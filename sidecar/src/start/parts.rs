@@ -11,7 +11,7 @@ use super::modes::Kernel;
 use super::{Tasks, forever};
 use crate::audit::{Audit, Sink};
 use crate::control::Enforcer;
-use crate::dialer::Dialer;
+use crate::dialer::{CompanyProxy, Dialer};
 use crate::dns;
 use crate::engine::{Leases, Names, Snapshot};
 use crate::gateway::Gateway;
@@ -30,6 +30,9 @@ pub struct Surroundings {
     pub sockets: Arc<Sockets>,
     pub audit_log: File,
     pub kernel: Option<Kernel>,
+    /// Where the clients of a gateway reach it, if it has an address.
+    pub front: Vec<IpAddr>,
+    pub company: Option<Arc<CompanyProxy>>,
 }
 
 pub struct Parts {
@@ -47,7 +50,7 @@ impl Parts {
         mode: Mode,
         snapshot: Snapshot,
         leases: Leases,
-        Surroundings { search, addresses, servers, sockets, audit_log, kernel }: Surroundings,
+        Surroundings { search, addresses, servers, sockets, audit_log, kernel, front, company }: Surroundings,
         tasks: &mut Tasks,
     ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::default());
@@ -59,7 +62,7 @@ impl Parts {
         let (notify, notices) = mpsc::channel(webhook::QUEUE);
         let notify = settings.deny_webhook.is_some().then_some(notify);
         let audit = Arc::new(Audit::new(Sink::new(audit_log)?, search, notify, metrics.clone()));
-        let dialer = Arc::new(Dialer::new(firewall.clone(), servers.addresses.clone()));
+        let dialer = Arc::new(Dialer::new(firewall.clone(), servers.addresses.clone(), front.clone(), company));
         let ledger = Arc::new(Ledger::new(snapshot, leases, firewall.clone(), metrics.clone()));
         let upstream = Arc::new(Upstream::new(servers, sockets, dialer.clone(), metrics.clone()));
         let resolver = Arc::new(Resolver::new(names.clone(), upstream.clone(), ledger.clone()));
@@ -100,12 +103,19 @@ impl Parts {
             names,
             resolver,
             waiting: Waiting::default(),
+            front: (!front.is_empty()).then_some(dns::Front { addresses: front }),
             upstream,
             firewall,
             audit: audit.clone(),
             metrics: metrics.clone(),
         });
-        let gateway = Arc::new(Gateway { policy: ledger.policy(), locator, dialer, audit: audit.clone() });
+        let gateway = Arc::new(Gateway {
+            policy: ledger.policy(),
+            locator,
+            dialer,
+            audit: audit.clone(),
+            is_shared: mode == Mode::Gateway,
+        });
         Ok(Self { metrics, audit, ledger, enforcer, dns, gateway })
     }
 }

@@ -6,7 +6,8 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 
-use egress_policy::sidecar_ports::{DNS, GATEWAY, PROXY};
+use egress_policy::sidecar_ports::{DNS, GATEWAY, GATEWAY_DNS, PROXY};
+use socket2::{Domain, Socket, Type};
 use tokio::runtime::Handle;
 
 use super::Tasks;
@@ -17,7 +18,9 @@ use crate::listener::{Bound, Pool};
 use crate::settings::{Mode, Settings};
 use crate::{api, dns, host};
 
+/// For one workload, and for a gateway that many share.
 const MAX_CONNECTIONS: usize = 2048;
+const MAX_SHARED_CONNECTIONS: usize = 12_288;
 /// How many addresses of the namespace's interfaces get listeners of their own.
 const MAX_ADDRESSES: usize = 16;
 
@@ -43,20 +46,51 @@ impl Redirected {
     }
 }
 
+/// Where a gateway with an address answers its clients' lookups.
+struct PublicDns {
+    udp: Vec<UdpSocket>,
+    tcp: Bound,
+}
+
+impl PublicDns {
+    fn bind(front: &[IpAddr]) -> Result<Self, Fatal> {
+        let bind = |address: IpAddr| {
+            let socket = Socket::new(Domain::for_address((address, 0).into()), Type::DGRAM, None)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(false)?;
+            }
+            socket.set_reuse_address(true)?;
+            socket.bind(&SocketAddr::new(address, GATEWAY_DNS).into())?;
+            Ok(UdpSocket::from(socket))
+        };
+        let tcp = bind_public((Ipv6Addr::UNSPECIFIED, GATEWAY_DNS).into())?;
+        let everywhere = bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_: io::Error| bind(Ipv4Addr::UNSPECIFIED.into()));
+        let mut udp = vec![everywhere.map_err(|error| taken(&format!("UDP port {GATEWAY_DNS}"), &error))?];
+        // A socket of its own tells at which of several addresses a query arrived. A Service's cannot be bound.
+        udp.extend(front.iter().filter_map(|address| bind(*address).ok()));
+        Ok(Self { udp, tcp })
+    }
+}
+
 pub struct Ports {
     api: Bound,
     proxy: Option<Bound>,
     redirected: Vec<Redirected>,
+    resolver: Option<PublicDns>,
 }
 
 fn taken(what: &str, error: &io::Error) -> Fatal {
-    Fatal::CannotEnforce(format!(
-        "cannot listen on {what}: {error}; is another sidecar running in this namespace, or has the workload taken the port?"
-    ))
+    let cure = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "for ports below 1024, set the sysctl net.ipv4.ip_unprivileged_port_start to 0"
+        }
+        _ => "is another sidecar running in this namespace, or has the workload taken the port?",
+    };
+    Fatal::CannotEnforce(format!("cannot listen on {what}: {error}; {cure}"))
 }
 
 /// `[::]` falls back to IPv4 on a kernel without IPv6.
-fn bind_public(address: SocketAddr) -> Result<Bound, Fatal> {
+pub fn bind_public(address: SocketAddr) -> Result<Bound, Fatal> {
     let bound = match Bound::to(address) {
         Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
             Bound::to((Ipv4Addr::UNSPECIFIED, address.port()).into())
@@ -91,20 +125,29 @@ fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> 
 }
 
 /// How many connections the gateway may hold, and still leave descriptors for DNS and the API.
-fn connection_limit(descriptors: u64) -> usize {
-    let reserved = (dns::MAX_CLIENTS + api::MAX_CLIENTS + 3 * MAX_ADDRESSES + 192) as u64;
-    let room = descriptors.saturating_sub(reserved) / gateway::DESCRIPTORS_EACH;
-    usize::try_from(room).unwrap_or(usize::MAX).clamp(8, MAX_CONNECTIONS)
+pub fn connection_limit(mode: Mode) -> usize {
+    // The last is for listeners, upstream's sockets and files.
+    let reserved = dns::MAX_CLIENTS + api::MAX_CLIENTS + 2 * gateway::MAX_PIPES + 192;
+    let descriptors = usize::try_from(host::descriptor_limit()).unwrap_or(usize::MAX);
+    let wanted = if mode == Mode::Gateway { MAX_SHARED_CONNECTIONS } else { MAX_CONNECTIONS };
+    let limit = (descriptors.saturating_sub(reserved) / 2).clamp(8, wanted);
+    if limit < wanted {
+        tracing::info!("with {descriptors} open files, the gateway holds {limit} connections rather than {wanted}");
+    }
+    limit
 }
 
 impl Ports {
-    pub fn bind(settings: &Settings, interfaces: &[SocketAddr]) -> Result<Self, Fatal> {
-        let (redirected, default_proxy) = match settings.mode {
-            Mode::Proxy => (Vec::new(), Some((Ipv6Addr::UNSPECIFIED, PROXY).into())),
-            _ => (bind_redirected(interfaces)?, None),
+    /// `front` are the addresses of a gateway that has any.
+    pub fn bind(settings: &Settings, interfaces: &[SocketAddr], front: &[IpAddr]) -> Result<Self, Fatal> {
+        let (redirected, default_proxy) = match settings.mode.is_unprivileged() {
+            true => (Vec::new(), Some((Ipv6Addr::UNSPECIFIED, PROXY).into())),
+            false => (bind_redirected(interfaces)?, None),
         };
         let api = bind_public(settings.http_addr)?;
-        Ok(Self { api, proxy: settings.proxy_addr.or(default_proxy).map(bind_public).transpose()?, redirected })
+        let proxy = settings.proxy_addr.or(default_proxy).map(bind_public).transpose()?;
+        let resolver = if front.is_empty() { None } else { Some(PublicDns::bind(front)?) };
+        Ok(Self { api, proxy, redirected, resolver })
     }
 
     /// The addresses other than loopback that have listeners. Only the rules keep outsiders from those.
@@ -117,10 +160,21 @@ impl Ports {
     }
 
     /// Starts the DNS server here and the gateway on its own threads. Returns the API's listener, which opens last.
-    pub fn serve(self, parts: &Parts, gateway_threads: &Handle, tasks: &mut Tasks) -> Result<TcpListener, Fatal> {
+    pub fn serve(
+        self,
+        parts: &Parts,
+        connections: &Arc<Pool>,
+        gateway_threads: &Handle,
+        tasks: &mut Tasks,
+    ) -> Result<TcpListener, Fatal> {
         let open = |bound: Bound| bound.open().map_err(|error| taken("a port", &error));
         let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&parts.metrics));
-        let connections = Pool::new(connection_limit(host::descriptor_limit()), Arc::clone(&parts.metrics));
+        if let Some(PublicDns { udp, tcp }) = self.resolver {
+            for socket in udp {
+                tasks.spawn_local(Arc::clone(&parts.dns).serve_udp(socket));
+            }
+            tasks.spawn_local(Arc::clone(&parts.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
+        }
         let mut doors = Vec::from_iter(self.proxy.map(|proxy| (Door::Proxy, proxy)));
         for Redirected { udp, tcp, gateway, .. } in self.redirected {
             tasks.spawn_local(Arc::clone(&parts.dns).serve_udp(udp));
@@ -129,7 +183,7 @@ impl Ports {
         }
         for (door, bound) in doors {
             tasks.spawn_on(
-                Arc::clone(&parts.gateway).serve(door, Arc::clone(&connections), open(bound)?),
+                Arc::clone(&parts.gateway).serve(door, Arc::clone(connections), open(bound)?),
                 gateway_threads,
             );
         }

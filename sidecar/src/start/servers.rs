@@ -7,7 +7,7 @@ use crate::firewall::survey;
 use crate::host::{self, DOCKER_RESOLVER, ResolvConf};
 use crate::message::Transport;
 use crate::resolver::Servers;
-use crate::settings::{Mode, Settings};
+use crate::settings::Settings;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -39,7 +39,7 @@ fn of_first_start(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAd
     if settings.max_ns > 0 {
         servers.truncate(settings.max_ns);
     }
-    if settings.mode == Mode::Proxy || host::raise_net_admin().is_err() {
+    if settings.mode.is_unprivileged() || host::raise_net_admin().is_err() {
         return servers;
     }
     match survey::upstreams() {

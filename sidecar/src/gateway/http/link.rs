@@ -1,7 +1,6 @@
 //! One HTTP/1 connection to a server, on behalf of one client's.
 
 use std::future::poll_fn;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use egress_policy::{DomainName, Host};
@@ -20,7 +19,9 @@ use super::head::Target;
 use super::wire::{Sending, Side, Wire};
 use crate::dialer::tls;
 use crate::gateway::admit::Refusal;
+use crate::gateway::route::Place;
 use crate::gateway::tunnel;
+use crate::listener::Slot;
 
 /// The largest response head, and about the most of a body that is held.
 const BUFFER_BYTES: usize = 64 << 10;
@@ -29,7 +30,7 @@ const MAX_HEADERS: usize = 512;
 /// What a link was opened for, which says what other requests it may carry.
 #[derive(PartialEq, Eq)]
 pub enum Purpose {
-    At(SocketAddr, Option<DomainName>),
+    At(Place, Option<DomainName>),
     Proxied(Target),
 }
 
@@ -75,10 +76,15 @@ impl Drop for Link {
 
 impl Link {
     /// `ended` is told when the server has closed, or has switched protocols.
-    pub async fn over(stream: TcpStream, purpose: Purpose, ended: Arc<Notify>) -> Result<Self, Refusal> {
+    pub async fn over(
+        stream: TcpStream,
+        purpose: Purpose,
+        slot: Arc<Slot>,
+        ended: Arc<Notify>,
+    ) -> Result<Self, Refusal> {
         let socket = Socket { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) };
         let side = Side::Server(Arc::clone(&socket.sending));
-        let wire = Wire { stream: Arc::clone(&socket.stream), unread: Bytes::new(), side };
+        let wire = Wire::new(Arc::clone(&socket.stream), Bytes::new(), slot, side);
         let (sender, driver) = match &purpose {
             Purpose::Proxied(Target { host, is_secure: true, .. }) => {
                 let host = match host {

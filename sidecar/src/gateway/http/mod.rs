@@ -9,7 +9,6 @@ mod wire;
 
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -20,6 +19,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::opening::{MAX_BYTES, MAX_HEADERS};
+use super::route::Place;
 use super::{Connection, splice, tunnel};
 use session::{Next, Session};
 use wire::{Side, Wire};
@@ -30,7 +30,9 @@ pub use refusal::refuse_unread;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Way {
     /// To the address that the client chose.
-    To(SocketAddr),
+    To(Place),
+    /// Each to the name in its `Host`, on this port.
+    Named(u16),
     /// Each to the host that it names.
     Proxy,
 }
@@ -40,7 +42,7 @@ pub enum Ending {
     /// The client has been told that its `CONNECT` is through. `read` is what it has sent since.
     Tunnel {
         server: TcpStream,
-        address: SocketAddr,
+        place: Place,
         read: Bytes,
     },
 }
@@ -55,7 +57,7 @@ pub async fn serve(
     let (session, client) = (Arc::new(Session::new(Arc::clone(connection), way, server)), &connection.client);
     let (outcome, read) = Box::pin(converse(&session, connection, read)).await;
     match (outcome, session.take_next()) {
-        (Ok(()), Next::Tunnel(server, address)) => return Ok(Ending::Tunnel { server, address, read }),
+        (Ok(()), Next::Tunnel(server, place)) => return Ok(Ending::Tunnel { server, place, read }),
         (Ok(()), Next::WebSocket(server, early)) => {
             tunnel::carry(client, read, &server, early, &connection.slot).await?
         }
@@ -79,8 +81,7 @@ pub async fn serve(
 
 /// Runs hyper until it is done with the client. Also returns what was read past the last request.
 async fn converse(session: &Arc<Session>, connection: &Connection, read: Bytes) -> (hyper::Result<()>, Bytes) {
-    let side = Side::Client(Arc::clone(&connection.slot));
-    let wire = Wire { stream: Arc::clone(&connection.client), unread: read, side };
+    let wire = Wire::new(Arc::clone(&connection.client), read, Arc::clone(&connection.slot), Side::Client);
     let service = service_fn(|request| Box::pin(session.respond(request)));
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false).half_close(true);

@@ -1,10 +1,10 @@
 //! The requests of one client connection, each in turn: read → admit → link → send.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use egress_policy::{DomainName, Host};
 use http_body_util::{Either, Full};
 use hyper::body::{Bytes, Incoming};
 use hyper::{Method, Request, Response, StatusCode};
@@ -19,6 +19,7 @@ use super::link::{Link, Purpose, Socket};
 use super::{Way, refusal};
 use crate::gateway::Connection;
 use crate::gateway::admit::Refusal;
+use crate::gateway::route::Place;
 
 /// How long nothing must have been sent, after the client's half-close, before that is passed on.
 const QUIET: Duration = Duration::from_millis(500);
@@ -30,7 +31,7 @@ pub enum Next {
     Undecided,
     /// The server closed without a response, so the client gets none either.
     Close,
-    Tunnel(TcpStream, SocketAddr),
+    Tunnel(TcpStream, Place),
     /// With the bytes that have been read from the server already.
     WebSocket(Arc<TcpStream>, Bytes),
     /// The server switched to a protocol that was not offered. The client gets these bytes, and no tunnel.
@@ -95,12 +96,17 @@ impl Session {
     async fn forward(&self, mut request: Request<Incoming>) -> Result<Reply, Failure> {
         let (head, method) = (Head::read(&mut request)?, request.method().clone());
         let mut link = match (self.way, head.target) {
-            (Way::To(address), _) => self.link_at(address, head.name, &method).await?,
+            (Way::To(place), _) => self.link_at(place, head.name, &method).await?,
+            (Way::Named(port), _) => {
+                let name = head.name.ok_or_else(|| self.connection.refuse_nameless(port, Some(method.as_str())))?;
+                self.link_to(Target { host: Host::Name(name), port, is_secure: false }, &method).await?
+            }
             (Way::Proxy, None) => return Err(Refusal::Malformed.into()),
             (Way::Proxy, Some(target)) if method == Method::CONNECT => {
-                let dialled = Box::pin(self.connection.admit_and_dial(&target.host, target.port, method.as_str()));
-                let (server, address) = dialled.await?;
-                self.state.lock().next = Next::Tunnel(server, address);
+                let dialled =
+                    Box::pin(self.connection.admit_and_dial(&target.host, target.port, Some(method.as_str())));
+                let (server, place) = dialled.await?;
+                self.state.lock().next = Next::Tunnel(server, place);
                 return Ok(refusal::established().map(Either::Right));
             }
             (Way::Proxy, Some(target)) => {
@@ -140,32 +146,27 @@ impl Session {
     }
 
     /// The link for a request on a connection to an address of the client's choosing.
-    async fn link_at(
-        &self,
-        chosen: SocketAddr,
-        name: Option<egress_policy::DomainName>,
-        method: &Method,
-    ) -> Result<Link, Refusal> {
+    async fn link_at(&self, chosen: Place, name: Option<DomainName>, method: &Method) -> Result<Link, Refusal> {
         // A link that fell back to another address of a name is good for that name alone.
         let fits = |purpose: &Purpose| matches!(purpose, Purpose::At(at, known) if *at == chosen || *known == name);
         let link = self.usable_link(fits).await;
-        let address = match &link {
-            Some(Link { purpose: Purpose::At(address, _), .. }) => *address,
+        let place = match &link {
+            Some(Link { purpose: Purpose::At(place, _), .. }) => *place,
             _ => chosen,
         };
-        let route = self.connection.admit_at(name.clone(), address, Some(method.as_str())).await?;
+        let route = self.connection.admit_at(name.clone(), place, Some(method.as_str())).await?;
         if let Some(link) = link {
             return Ok(link);
         }
         let spare = self.state.lock().spare.take();
-        let (server, address) = match spare {
+        let (server, place) = match spare {
             Some(server) => (server, chosen),
             None => Box::pin(self.connection.dial_for(route)).await?,
         };
-        Box::pin(Link::over(server, Purpose::At(address, name), Arc::clone(&self.link_ended))).await
+        self.link_over(server, Purpose::At(place, name)).await
     }
 
-    /// The link for a request to the proxy.
+    /// The link for a request that says itself where it is going.
     async fn link_to(&self, target: Target, method: &Method) -> Result<Link, Refusal> {
         if let Some(link) =
             self.usable_link(|purpose| matches!(purpose, Purpose::Proxied(known) if *known == target)).await
@@ -173,8 +174,15 @@ impl Session {
             self.connection.admit_again(method.as_str())?;
             return Ok(link);
         }
-        let (server, _) = Box::pin(self.connection.admit_and_dial(&target.host, target.port, method.as_str())).await?;
-        Box::pin(Link::over(server, Purpose::Proxied(target), Arc::default())).await
+        let (server, _) =
+            Box::pin(self.connection.admit_and_dial(&target.host, target.port, Some(method.as_str()))).await?;
+        self.link_over(server, Purpose::Proxied(target)).await
+    }
+
+    async fn link_over(&self, server: TcpStream, purpose: Purpose) -> Result<Link, Refusal> {
+        // The client of a proxy knows that its connection is not the server's.
+        let ended = if self.way == Way::Proxy { Arc::default() } else { Arc::clone(&self.link_ended) };
+        Box::pin(Link::over(server, purpose, Arc::clone(&self.connection.slot), ended)).await
     }
 
     /// Returns when the server that the client takes itself to be connected to has closed.

@@ -12,6 +12,9 @@ use tokio::net::TcpStream;
 
 use crate::listener::Slot;
 
+/// A message beyond this has hyper grow its buffers, and keep them.
+const ORDINARY_BYTES: usize = 8 << 10;
+
 /// How the writing to a server is going.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sending {
@@ -26,18 +29,25 @@ pub enum Sending {
 }
 
 pub enum Side {
-    Client(Arc<Slot>),
+    Client,
     Server(Arc<Mutex<Sending>>),
 }
 
 pub struct Wire {
-    pub stream: Arc<TcpStream>,
+    stream: Arc<TcpStream>,
     /// Read from the socket before hyper had it.
     pub unread: Bytes,
-    pub side: Side,
+    /// How much has been read since the last write, which is about the size of the message so far.
+    streak: usize,
+    slot: Arc<Slot>,
+    side: Side,
 }
 
 impl Wire {
+    pub fn new(stream: Arc<TcpStream>, unread: Bytes, slot: Arc<Slot>, side: Side) -> Self {
+        Self { stream, streak: unread.len(), unread, slot, side }
+    }
+
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.stream.poll_read_ready(context))?;
@@ -75,11 +85,19 @@ impl AsyncRead for Wire {
         if !self.unread.is_empty() {
             let length = self.unread.len().min(buffer.remaining());
             buffer.put_slice(&self.unread.split_to(length));
+            if self.unread.is_empty() {
+                // An empty view would keep the whole allocation.
+                self.unread = Bytes::new();
+            }
             return Poll::Ready(Ok(()));
         }
         let length = ready!(self.poll_receive(context, buffer))?;
+        self.streak = self.streak.saturating_add(length);
+        if self.streak >= ORDINARY_BYTES {
+            self.slot.grow()?;
+        }
         match &self.side {
-            Side::Client(slot) => slot.touch(),
+            Side::Client => self.slot.touch(),
             // The kernel reports a reset once, and it told the writer.
             Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
                 return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
@@ -96,15 +114,16 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_write_vectored(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.streak = 0;
         let outcome = self.poll_send(context, slices);
         let mut sending = match &self.side {
             Side::Server(sending) => sending.lock(),
-            Side::Client(slot) => {
-                slot.touch();
+            Side::Client => {
+                self.slot.touch();
                 return outcome;
             }
         };

@@ -1,8 +1,9 @@
-//! Accepts TCP connections up to a limit, at which the idlest one makes way for the new.
+//! Accepts TCP connections up to a limit, at which one client's flood still leaves room for the others.
 
-use std::collections::HashMap;
+mod book;
+
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -13,14 +14,22 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
 
 use crate::metrics::Metrics;
+use book::{Book, Room};
 
 /// How long a busy connection must have been silent before it can be closed to make room.
 const SILENCE: Duration = Duration::from_secs(30);
-const BACKLOG: i32 = 1024;
+const BACKLOG: i32 = 4096;
+/// How many connections of a pool may hold large buffers at once, and how soon a silent one makes way for another.
+const MAX_LARGE: usize = 1024;
+const LARGE_SILENCE: Duration = Duration::from_secs(1);
 
 /// What a connection tells its pool of itself.
 pub struct Slot {
+    pool: Arc<Pool>,
+    key: u64,
+    pub client: IpAddr,
     opened: Instant,
+    is_large: AtomicBool,
     busy: AtomicBool,
     /// Milliseconds from `opened` to when it last moved bytes.
     active: AtomicU64,
@@ -36,6 +45,23 @@ impl Slot {
 
     pub fn touch(&self) {
         self.active.store(self.opened.elapsed().as_millis() as u64, Ordering::Relaxed);
+    }
+
+    /// Asks for room to hold more than a few kilobytes. After an error, the connection must end.
+    pub fn grow(self: &Arc<Self>) -> io::Result<()> {
+        if self.is_large.swap(true, Ordering::Relaxed) {
+            return Ok(());
+        }
+        match self.pool.enter(&self.pool.large, self) {
+            Room::Free | Room::Made => Ok(()),
+            Room::None => Err(io::ErrorKind::OutOfMemory.into()),
+        }
+    }
+
+    pub fn shrink(&self) {
+        if self.is_large.swap(false, Ordering::Relaxed) {
+            self.pool.large.lock().leave(self);
+        }
     }
 
     fn is_busy(&self) -> bool {
@@ -73,30 +99,36 @@ impl Bound {
 
 /// The connections of one server, over all of its listeners.
 pub struct Pool {
-    limit: usize,
-    next_key: AtomicU64,
-    open: Mutex<HashMap<u64, Arc<Slot>>>,
+    accepted: AtomicU64,
+    open: Mutex<Book>,
+    large: Mutex<Book>,
     metrics: Arc<Metrics>,
 }
 
 /// Gives a slot back, however its connection ends.
-struct Place(Arc<Pool>, u64);
+struct Place(Arc<Slot>);
 
 impl Drop for Place {
     fn drop(&mut self) {
-        self.0.open.lock().remove(&self.1);
+        self.0.shrink();
+        self.0.pool.open.lock().leave(&self.0);
     }
-}
-
-enum Room {
-    Free,
-    Made,
-    None,
 }
 
 impl Pool {
     pub fn new(limit: usize, metrics: Arc<Metrics>) -> Arc<Self> {
-        Arc::new(Self { limit, next_key: AtomicU64::new(0), open: Mutex::default(), metrics })
+        let (open, large) = (Book::new(limit, SILENCE), Book::new(MAX_LARGE, LARGE_SILENCE));
+        Arc::new(Self { accepted: AtomicU64::new(0), open: open.into(), large: large.into(), metrics })
+    }
+
+    /// How many connections are open.
+    pub fn count(&self) -> usize {
+        self.open.lock().count()
+    }
+
+    /// How many have come since the start.
+    pub fn accepted(&self) -> u64 {
+        self.accepted.load(Ordering::Relaxed)
     }
 
     /// Runs each connection as a task of the runtime that this is called on. It returns only if it cannot start.
@@ -112,66 +144,45 @@ impl Pool {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
-            match self.make_room() {
-                Room::Free => {}
-                // Gives the connections accepted so far their turn to speak, before a flood pushes them out.
-                Room::Made => tokio::task::yield_now().await,
-                Room::None => continue,
+            let place = Place(self.slot(peer.ip().to_canonical()));
+            let room = self.enter(&self.open, &place.0);
+            if room == Room::None {
+                continue;
             }
-            let (place, slot) = self.enter();
-            let work = Box::pin(handle(stream, peer, Arc::clone(&slot)));
+            let work = Box::pin(handle(stream, peer, Arc::clone(&place.0)));
             tokio::spawn(async move {
-                let _place = place;
+                let place = place;
                 tokio::select! {
                     biased;
                     _ = work => {}
-                    () = slot.evicted.notified() => {}
+                    () = place.0.evicted.notified() => {}
                 }
             });
+            if room == Room::Made {
+                // Gives the connections accepted so far their turn to speak, before a flood pushes them out.
+                tokio::task::yield_now().await;
+            }
         }
     }
 
-    fn enter(self: &Arc<Self>) -> (Place, Arc<Slot>) {
-        let key = self.next_key.fetch_add(1, Ordering::Relaxed);
-        let slot =
-            Arc::new(Slot { opened: Instant::now(), busy: false.into(), active: 0.into(), evicted: Notify::new() });
-        self.open.lock().insert(key, Arc::clone(&slot));
-        (Place(Arc::clone(self), key), slot)
+    fn slot(self: &Arc<Self>, client: IpAddr) -> Arc<Slot> {
+        Arc::new(Slot {
+            pool: Arc::clone(self),
+            key: self.accepted.fetch_add(1, Ordering::Relaxed),
+            client,
+            opened: Instant::now(),
+            is_large: false.into(),
+            busy: false.into(),
+            active: 0.into(),
+            evicted: Notify::new(),
+        })
     }
 
-    fn make_room(&self) -> Room {
-        let mut open = self.open.lock();
-        if open.len() < self.limit {
-            return Room::Free;
+    fn enter(&self, book: &Mutex<Book>, slot: &Arc<Slot>) -> Room {
+        let room = book.lock().enter(slot, Instant::now());
+        if room != Room::Free {
+            self.metrics.shed_connections.add(1);
         }
-        self.metrics.shed_connections.add(1);
-        let now = Instant::now();
-        let closable = open.iter().filter(|(_, slot)| !slot.is_busy() || slot.last_active() + SILENCE < now);
-        let idlest = closable.min_by_key(|(_, slot)| (slot.is_busy(), slot.last_active())).map(|(key, _)| *key);
-        let Some(slot) = idlest.and_then(|key| open.remove(&key)) else { return Room::None };
-        slot.evicted.notify_one();
-        Room::Made
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn at_the_limit_the_oldest_idle_connection_goes_and_never_a_busy_one() {
-        let pool = Pool::new(3, Arc::default());
-        let [busy, older, newer] = [(); 3].map(|()| pool.enter());
-        busy.1.set_busy(true);
-        newer.1.active.store(5, Ordering::Relaxed);
-        assert!(matches!(pool.make_room(), Room::Made));
-        assert!(!pool.open.lock().contains_key(&older.0.1));
-
-        let last = pool.enter();
-        [&newer, &last].iter().for_each(|(_, slot)| slot.set_busy(true));
-        assert!(matches!(pool.make_room(), Room::None));
-        assert_eq!(pool.metrics.shed_connections.get(), 2);
-        drop(last);
-        assert!(matches!(pool.make_room(), Room::Free));
+        room
     }
 }

@@ -1,0 +1,80 @@
+//! A company's HTTP proxy, through which all that the gateway carries goes on in `CONNECT` tunnels.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use hyper::header::HeaderValue;
+use parking_lot::{Mutex, RwLock};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+const MAX_RESPONSE: usize = 16 << 10;
+const WARNING_INTERVAL: Duration = Duration::from_secs(30);
+
+pub struct CompanyProxy {
+    authorization: Option<HeaderValue>,
+    /// It is asked for names, which it resolves, and not for addresses that were checked.
+    pub(super) by_name: bool,
+    pub(super) addresses: RwLock<Vec<SocketAddr>>,
+    warned: Mutex<Option<Instant>>,
+}
+
+impl CompanyProxy {
+    pub fn new(authorization: Option<HeaderValue>, by_name: bool) -> Self {
+        Self { authorization, by_name, addresses: RwLock::default(), warned: Mutex::default() }
+    }
+
+    pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {
+        *self.addresses.write() = addresses;
+    }
+
+    /// Asks for a tunnel to `target`, which is a checked address or name with its port.
+    pub(super) async fn open_tunnel(&self, mut stream: TcpStream, target: &str) -> io::Result<TcpStream> {
+        let mut request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n").into_bytes();
+        if let Some(authorization) = &self.authorization {
+            request.extend([b"Proxy-Authorization: ", authorization.as_bytes(), b"\r\n"].concat());
+        }
+        request.extend(b"\r\n");
+        stream.write_all(&request).await?;
+        let head = read_head(&mut stream).await?;
+        let mut headers = [httparse::EMPTY_HEADER; 64];
+        let mut response = httparse::Response::new(&mut headers);
+        match response.parse(&head).ok().and(response.code) {
+            Some(200..300) => Ok(stream),
+            Some(407) => {
+                Err(io::Error::other("it answered 407; set OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH to what it takes"))
+            }
+            Some(status) => Err(io::Error::other(format!("it answered {status}"))),
+            None => Err(io::Error::other("its answer is not HTTP")),
+        }
+    }
+
+    pub(super) fn report_failure(&self, target: &str, error: &io::Error) {
+        let mut warned = self.warned.lock();
+        if warned.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
+            *warned = Some(Instant::now());
+            tracing::warn!("the upstream proxy gave no tunnel to {target}: {error}");
+        }
+    }
+}
+
+/// Reads up to the blank line and no further, since a server that speaks first may follow at once.
+async fn read_head(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let (mut head, mut chunk) = (Vec::new(), vec![0; 1024]);
+    let is_whole = |head: &[u8]| head.ends_with(b"\n\r\n") || head.ends_with(b"\n\n");
+    while !is_whole(&head) {
+        let (available, before) = (stream.peek(&mut chunk).await?, head.len());
+        if available == 0 || before > MAX_RESPONSE {
+            return Err(io::Error::new(ErrorKind::InvalidData, "it gave no whole answer"));
+        }
+        for byte in chunk.iter().take(available) {
+            head.push(*byte);
+            if is_whole(&head) {
+                break;
+            }
+        }
+        stream.read_exact(chunk.get_mut(..head.len() - before).unwrap_or_default()).await?;
+    }
+    Ok(head)
+}

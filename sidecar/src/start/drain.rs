@@ -1,0 +1,25 @@
+//! Lets a shared gateway end without losing a connection.
+
+use std::time::{Duration, Instant};
+
+use crate::listener::Pool;
+
+/// Every node must learn that this pod is going, and sends it new connections until then.
+const AT_LEAST: Duration = Duration::from_secs(5);
+/// Within the 30 seconds that Kubernetes gives by default.
+const AT_MOST: Duration = Duration::from_secs(25);
+const QUIET: Duration = Duration::from_secs(1);
+
+/// Returns when no connection is open and none has come for a while. The listeners stay open until then.
+pub async fn until_idle(connections: &Pool) {
+    let start = Instant::now();
+    tracing::info!("draining: serving on until no connection is left, for at most {} s", AT_MOST.as_secs());
+    while start.elapsed() < AT_MOST {
+        let accepted = connections.accepted();
+        tokio::time::sleep(QUIET).await;
+        if start.elapsed() >= AT_LEAST && connections.count() == 0 && connections.accepted() == accepted {
+            return;
+        }
+    }
+    tracing::warn!("{} connections are still open, and are reset", connections.count());
+}
