@@ -154,13 +154,8 @@ impl Server {
         query.reply(readable.unwrap_or(answer), path.transport, now, out);
     }
 
-    /// An allowed name that does not exist may be short for one under a search domain, which its rule does not cover.
     fn point_to_search_list(&self, snapshot: &Snapshot, name: &str, path: Path) {
-        if self.names.search().is_empty() || !self.names.judge(snapshot, name).is_named(snapshot) {
-            return;
-        }
-        let is_blocked = |full: &String| !self.names.judge(snapshot, full).passes();
-        let blocked: Vec<String> = self.names.expansions(name).filter(is_blocked).collect();
+        let blocked = self.names.blocked_expansions(snapshot, name);
         if !blocked.is_empty() {
             self.audit.unresolved(name, &blocked, self.client(path));
         }

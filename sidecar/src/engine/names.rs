@@ -96,6 +96,14 @@ impl Names {
         self.expansions(host).chain([host.to_owned()]).collect()
     }
 
+    /// An allowed name that does not exist may be short for one under a search domain, which its rule does not cover.
+    pub fn blocked_expansions(&self, snapshot: &Snapshot, name: &str) -> Vec<String> {
+        if self.search().is_empty() || !self.judge(snapshot, name).is_named(snapshot) {
+            return Vec::new();
+        }
+        self.expansions(name).filter(|full| !self.judge(snapshot, full).passes()).collect()
+    }
+
     /// `client` is who asks, if that is a workload in another namespace.
     pub fn judge_question(&self, snapshot: &Snapshot, question: &Question, client: Option<IpAddr>) -> Ruling {
         let ruling = self.judge(snapshot, &question.name);

@@ -17,6 +17,7 @@ pub enum Refusal {
     Malformed,
     Unreachable,
     Untrusted,
+    Overloaded,
 }
 
 impl From<Refusal> for io::Error {
@@ -26,9 +27,13 @@ impl From<Refusal> for io::Error {
 }
 
 impl Connection {
+    fn client_in_log(&self) -> Option<IpAddr> {
+        self.gateway.is_shared.then_some(self.slot.client)
+    }
+
     fn record(&self, mut event: Event, method: Option<&str>) {
         event.method = method.map(str::to_owned);
-        event.client = self.gateway.is_shared.then_some(self.slot.client);
+        event.client = self.client_in_log();
         self.gateway.audit.connection(&event);
     }
 
@@ -136,11 +141,23 @@ impl Connection {
 
     /// Records why a host has no address to connect to. The route holds its first one, if it has any.
     fn refuse(&self, route: &Route, method: Option<&str>) -> Refusal {
-        let mut event = route.event(&self.gateway.policy.get());
-        if event.verdict.passes() {
-            let Some(address) = route.place.address else { return Refusal::Unreachable };
-            let forbidden = self.gateway.dialer.forbids(SocketAddr::new(address, route.place.port));
-            event.overrule(forbidden.unwrap_or("an earlier policy"));
+        let (snapshot, names) = (self.gateway.policy.get(), self.gateway.locator.names());
+        let (mut event, name) = (route.event(&snapshot), route.name.as_deref().unwrap_or_default());
+        match route.place.address {
+            _ if !event.verdict.passes() => {}
+            Some(address) => {
+                let forbidden = self.gateway.dialer.forbids(SocketAddr::new(address, route.place.port));
+                event.overrule(forbidden.unwrap_or("an earlier policy"));
+            }
+            None if !names.judge(&snapshot, name).passes() => event.overrule("a blocked name before a search domain"),
+            None => {
+                self.record(event, method);
+                let blocked = names.blocked_expansions(&snapshot, name);
+                if !blocked.is_empty() {
+                    self.gateway.audit.unresolved(name, &blocked, self.client_in_log());
+                }
+                return Refusal::Unreachable;
+            }
         }
         self.record(event, method);
         Refusal::Blocked

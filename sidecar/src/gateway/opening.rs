@@ -8,7 +8,7 @@ use egress_policy::DomainName;
 use hyper::body::Bytes;
 use tokio::net::TcpStream;
 
-use crate::listener::Slot;
+use crate::listener::{Load, Slot};
 use crate::message::hello::{HANDSHAKE_RECORD, Hello, HelloReader};
 
 /// How long a client has to say where it is going.
@@ -42,7 +42,7 @@ pub async fn read(client: &TcpStream, earlier: Bytes, slot: &Arc<Slot>) -> (Open
     };
     // hyper will hold a large head for as long as the connection lasts, but a hello is passed on.
     if opening != Opening::Http {
-        slot.shrink();
+        slot.shrink(Load::Stream);
     }
     (opening, inbox.bytes.into())
 }
@@ -66,7 +66,7 @@ impl Inbox<'_> {
     /// Waits for more. The end of the stream is an error.
     async fn fill(&mut self, client: &TcpStream) -> io::Result<()> {
         if self.bytes.len() >= ORDINARY_BYTES {
-            self.slot.grow()?;
+            self.slot.grow(Load::Stream)?;
         }
         let room = MAX_BYTES.saturating_sub(self.bytes.len());
         if room == 0 {

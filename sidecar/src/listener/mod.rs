@@ -19,9 +19,21 @@ use book::{Book, Room};
 /// How long a busy connection must have been silent before it can be closed to make room.
 const SILENCE: Duration = Duration::from_secs(30);
 const BACKLOG: i32 = 4096;
-/// How many connections of a pool may hold large buffers at once, and how soon a silent one makes way for another.
-const MAX_LARGE: usize = 1024;
+/// How many connections of a pool may bear each load at once, and how soon a silent one makes way for another.
+const MAX_STREAMS: usize = 1024;
+const MAX_HEADS: usize = 128;
 const LARGE_SILENCE: Duration = Duration::from_secs(1);
+/// How many streams get large buffers, which are faster.
+const MAX_ROOMY: usize = 32;
+
+/// Why a connection holds more than a few kilobytes.
+#[derive(Clone, Copy)]
+pub enum Load {
+    /// A long message is passing through.
+    Stream,
+    /// A large HTTP head has been parsed.
+    Head,
+}
 
 /// What a connection tells its pool of itself.
 pub struct Slot {
@@ -29,7 +41,9 @@ pub struct Slot {
     key: u64,
     pub client: IpAddr,
     opened: Instant,
-    is_large: AtomicBool,
+    has_stream: AtomicBool,
+    has_head: AtomicBool,
+    is_roomy: AtomicBool,
     busy: AtomicBool,
     /// Milliseconds from `opened` to when it last moved bytes.
     active: AtomicU64,
@@ -47,21 +61,37 @@ impl Slot {
         self.active.store(self.opened.elapsed().as_millis() as u64, Ordering::Relaxed);
     }
 
-    /// Asks for room to hold more than a few kilobytes. After an error, the connection must end.
-    pub fn grow(self: &Arc<Self>) -> io::Result<()> {
-        if self.is_large.swap(true, Ordering::Relaxed) {
-            return Ok(());
-        }
-        match self.pool.enter(&self.pool.large, self) {
-            Room::Free | Room::Made => Ok(()),
-            Room::None => Err(io::ErrorKind::OutOfMemory.into()),
+    fn place_for(&self, load: Load) -> (&AtomicBool, &Mutex<Book>) {
+        match load {
+            Load::Stream => (&self.has_stream, &self.pool.streams),
+            Load::Head => (&self.has_head, &self.pool.heads),
         }
     }
 
-    pub fn shrink(&self) {
-        if self.is_large.swap(false, Ordering::Relaxed) {
-            self.pool.large.lock().leave(self);
+    /// Asks for room. After an error, the connection must end.
+    pub fn grow(self: &Arc<Self>, load: Load) -> io::Result<()> {
+        let (is_held, book) = self.place_for(load);
+        if is_held.swap(true, Ordering::Relaxed) {
+            return Ok(());
         }
+        if self.pool.enter(book, self) == Room::None {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        if matches!(load, Load::Stream) {
+            self.is_roomy.store(book.lock().count() <= MAX_ROOMY, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    pub fn shrink(&self, load: Load) {
+        let (is_held, book) = self.place_for(load);
+        if is_held.swap(false, Ordering::Relaxed) {
+            book.lock().leave(self);
+        }
+    }
+
+    pub fn is_roomy(&self) -> bool {
+        self.has_stream.load(Ordering::Relaxed) && self.is_roomy.load(Ordering::Relaxed)
     }
 
     fn is_busy(&self) -> bool {
@@ -101,7 +131,8 @@ impl Bound {
 pub struct Pool {
     accepted: AtomicU64,
     open: Mutex<Book>,
-    large: Mutex<Book>,
+    streams: Mutex<Book>,
+    heads: Mutex<Book>,
     metrics: Arc<Metrics>,
 }
 
@@ -110,15 +141,16 @@ struct Place(Arc<Slot>);
 
 impl Drop for Place {
     fn drop(&mut self) {
-        self.0.shrink();
+        self.0.shrink(Load::Stream);
+        self.0.shrink(Load::Head);
         self.0.pool.open.lock().leave(&self.0);
     }
 }
 
 impl Pool {
     pub fn new(limit: usize, metrics: Arc<Metrics>) -> Arc<Self> {
-        let (open, large) = (Book::new(limit, SILENCE), Book::new(MAX_LARGE, LARGE_SILENCE));
-        Arc::new(Self { accepted: AtomicU64::new(0), open: open.into(), large: large.into(), metrics })
+        let [streams, heads] = [MAX_STREAMS, MAX_HEADS].map(|limit| Book::new(limit, LARGE_SILENCE).into());
+        Arc::new(Self { accepted: AtomicU64::new(0), open: Book::new(limit, SILENCE).into(), streams, heads, metrics })
     }
 
     /// How many connections are open.
@@ -171,7 +203,9 @@ impl Pool {
             key: self.accepted.fetch_add(1, Ordering::Relaxed),
             client,
             opened: Instant::now(),
-            is_large: false.into(),
+            has_stream: false.into(),
+            has_head: false.into(),
+            is_roomy: false.into(),
             busy: false.into(),
             active: 0.into(),
             evicted: Notify::new(),

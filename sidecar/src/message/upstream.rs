@@ -19,6 +19,8 @@ pub enum Reply {
     NotUnderstood,
     /// This resolver cannot say, and the next may.
     NoAnswer,
+    /// It is no reply to this query, which may yet get one.
+    Stray,
     /// The lookup has failed, and no other resolver is asked.
     Failure,
 }
@@ -54,7 +56,7 @@ impl Outgoing {
         let Ok(response) = Message::from_vec(packet) else { return Reply::NoAnswer };
         let header = &response.metadata;
         if header.id != self.0.metadata.id || header.message_type != MessageType::Response {
-            return Reply::NoAnswer;
+            return Reply::Stray;
         }
         // A resolver that cannot recurse refers the client to other servers.
         let is_referral = !header.authoritative
@@ -68,7 +70,8 @@ impl Outgoing {
             {
                 Reply::NotUnderstood
             }
-            _ if response.queries != self.0.queries => Reply::NoAnswer,
+            _ if response.queries.is_empty() => Reply::NoAnswer,
+            _ if response.queries != self.0.queries => Reply::Stray,
             ResponseCode::ServFail | ResponseCode::NotImp | ResponseCode::Refused => Reply::NoAnswer,
             ResponseCode::NoError if is_referral => Reply::NoAnswer,
             _ => Chain::of(response).map_or(Reply::Failure, |chain| Reply::Answer(Box::new(chain))),

@@ -7,6 +7,7 @@ use egress_policy::DomainName;
 use hickory_proto::rr::RecordType;
 
 use super::Resolver;
+use crate::engine::Names;
 use crate::host::Hosts;
 use crate::message::{Answer, Question};
 
@@ -75,6 +76,10 @@ impl Locator {
             }
         }
         Vec::new()
+    }
+
+    pub fn names(&self) -> &Names {
+        &self.resolver.names
     }
 
     /// Whether the host has its addresses with no lookup.

@@ -113,13 +113,11 @@ impl Resolver {
         while let Some(next) = chain.loose_end() {
             let (snapshot, aliases) = (self.policy.get(), chain.aliases());
             let meant = self.names.meant(&snapshot, &question.name, &aliases);
-            let may_follow = meant == question.name || self.names.judge(&snapshot, meant).passes();
-            let rest = if may_follow { self.upstream.ask(&next).await } else { None };
-            let Some(rest) = rest else {
+            if meant != question.name && !self.names.judge(&snapshot, meant).passes() {
                 chain.limit_ttl(0);
                 break;
-            };
-            if !chain.continue_with(rest) {
+            }
+            if !chain.continue_with(self.upstream.ask(&next).await?) {
                 break;
             }
         }

@@ -102,11 +102,13 @@ impl Upstream {
             };
             if matches!(reply, Reply::Truncated) {
                 let over_tcp = timeout_at(rota.blocking_until().into(), Box::pin(self.over_tcp(&query, server)));
-                reply = over_tcp.await.ok().flatten().unwrap_or(Reply::NoAnswer);
+                let is_its_own = |reply: &Reply| !matches!(reply, Reply::Stray);
+                reply = over_tcp.await.ok().flatten().filter(is_its_own).unwrap_or(Reply::NoAnswer);
             }
             match reply {
                 Reply::Answer(chain) => return Some((*chain, server)),
                 Reply::Failure => return None,
+                Reply::Stray => {}
                 Reply::NoAnswer | Reply::Truncated => rota.strike(server, Instant::now()),
                 Reply::NotUnderstood => {
                     query.drop_edns();

@@ -8,26 +8,51 @@ use std::time::Duration;
 use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
 use hyper::header::EXPECT;
 use hyper::{Request, StatusCode};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
+
+use crate::listener::Slot;
 
 /// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Relayed {
     body: Incoming,
-    /// Reading the body has hyper tell the client to go on, so that waits until the server says so.
+    slot: Arc<Slot>,
+    /// What the next read waits for.
     gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
     /// Held back for one turn, in which hyper writes out what came before it.
     failure: Option<hyper::Error>,
 }
 
+/// A part of a body that tells when it has been written, by being dropped.
+struct Part {
+    bytes: Bytes,
+    _written: oneshot::Sender<()>,
+}
+
+impl AsRef<[u8]> for Part {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 impl Relayed {
-    pub fn new(body: Incoming) -> Self {
-        Self { body, gate: None, failure: None }
+    pub fn new(body: Incoming, slot: Arc<Slot>) -> Self {
+        Self { body, slot, gate: None, failure: None }
     }
 
-    pub fn request(request: Request<Incoming>) -> Request<Self> {
-        let mut request = request.map(Self::new);
+    /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.
+    fn one_at_a_time(&mut self, bytes: Bytes) -> Bytes {
+        let (written, told) = oneshot::channel();
+        self.gate = Some(Box::pin(async {
+            let _ = told.await;
+        }));
+        Bytes::from_owner(Part { bytes, _written: written })
+    }
+
+    pub fn request(request: Request<Incoming>, slot: Arc<Slot>) -> Request<Self> {
+        let mut request = request.map(|body| Self::new(body, slot));
+        // Reading the body has hyper tell the client to go on, so that waits until the server says so.
         if request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
             let go_on = Arc::new(Notify::new());
             let told = Arc::clone(&go_on).notified_owned();
@@ -61,6 +86,9 @@ impl Body for Relayed {
                 self.failure = Some(failure);
                 context.waker().wake_by_ref();
                 Poll::Pending
+            }
+            Some(Ok(frame)) if !self.slot.is_roomy() && !self.body.is_end_stream() => {
+                Poll::Ready(Some(Ok(frame.map_data(|bytes| self.one_at_a_time(bytes)))))
             }
             frame => Poll::Ready(frame),
         }

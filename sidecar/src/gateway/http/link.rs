@@ -2,6 +2,8 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::{Poll, ready};
+use std::time::Duration;
 
 use egress_policy::{DomainName, Host};
 use hyper::body::{Bytes, Incoming};
@@ -26,6 +28,8 @@ use crate::listener::Slot;
 /// The largest response head, and about the most of a body that is held.
 const BUFFER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 512;
+/// How long a server that has answered already gets to take the end of the request.
+const LAST_BYTES: Duration = Duration::from_secs(30);
 
 /// What a link was opened for, which says what other requests it may carry.
 #[derive(PartialEq, Eq)]
@@ -65,12 +69,14 @@ pub struct Link {
     pub socket: Socket,
     sender: SendRequest<Relayed>,
     /// Ends with the bytes that were read past the last response.
-    driver: JoinHandle<Bytes>,
+    driver: Driver,
 }
 
-impl Drop for Link {
+struct Driver(JoinHandle<Bytes>);
+
+impl Drop for Driver {
     fn drop(&mut self) {
-        self.driver.abort();
+        self.0.abort();
     }
 }
 
@@ -92,10 +98,13 @@ impl Link {
                     Host::Address(address) => address.to_string(),
                     Host::Pod { .. } => return Err(Refusal::Malformed),
                 };
-                let secured = Box::pin(tls::secure(wire, &host)).await.map_err(|_| Refusal::Untrusted)?;
-                handshake(Box::new(secured), ended).await?
+                let secured = Box::pin(tls::secure(wire, &host)).await.map_err(|error| {
+                    tracing::debug!("no TLS with {host}: {error}");
+                    Refusal::Untrusted
+                })?;
+                handshake(Box::new(secured), Arc::clone(&socket.sending), ended).await?
             }
-            _ => handshake(wire, ended).await?,
+            _ => handshake(wire, Arc::clone(&socket.sending), ended).await?,
         };
         Ok(Self { purpose, socket, sender, driver })
     }
@@ -113,20 +122,28 @@ impl Link {
         true
     }
 
-    pub async fn send(&mut self, request: Request<Incoming>) -> hyper::Result<Response<Incoming>> {
-        self.sender.send_request(Relayed::request(request)).await
+    pub async fn send(&mut self, request: Request<Relayed>) -> hyper::Result<Response<Incoming>> {
+        self.sender.send_request(request).await
+    }
+
+    /// Ends the link once the last request has gone out whole. A server may answer before it has.
+    pub async fn finish(self) {
+        let Self { sender, mut driver, .. } = self;
+        drop(sender);
+        let _ = tokio::time::timeout(LAST_BYTES, &mut driver.0).await;
     }
 
     /// After `101 Switching Protocols`: the bytes of the new protocol that have been read already.
     pub async fn rest(&mut self) -> Bytes {
-        (&mut self.driver).await.unwrap_or_default()
+        (&mut self.driver.0).await.unwrap_or_default()
     }
 }
 
 async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    sending: Arc<Mutex<Sending>>,
     ended: Arc<Notify>,
-) -> Result<(SendRequest<Relayed>, JoinHandle<Bytes>), Refusal> {
+) -> Result<(SendRequest<Relayed>, Driver), Refusal> {
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_HEADERS);
     // Clients take these from old servers.
@@ -134,10 +151,15 @@ async fn handshake(
     builder.ignore_invalid_headers_in_responses(true);
     let (sender, mut connection) = builder.handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
     let driver = tokio::spawn(async move {
-        let _ = poll_fn(|context| connection.poll_without_shutdown(context)).await;
+        // hyper counts itself done when the last response is read, even with bytes left to write.
+        let done = poll_fn(|context| match ready!(connection.poll_without_shutdown(context)) {
+            Ok(()) if *sending.lock() == Sending::Blocked => Poll::Pending,
+            _ => Poll::Ready(()),
+        });
+        done.await;
         let rest = connection.into_parts().read_buf;
         ended.notify_one();
         rest
     });
-    Ok((sender, driver))
+    Ok((sender, Driver(driver)))
 }

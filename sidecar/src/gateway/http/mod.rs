@@ -5,6 +5,7 @@ pub mod head;
 mod link;
 mod refusal;
 mod session;
+mod targets;
 mod wire;
 
 use std::future::poll_fn;
@@ -22,6 +23,7 @@ use super::opening::{MAX_BYTES, MAX_HEADERS};
 use super::route::Place;
 use super::{Connection, splice, tunnel};
 use session::{Next, Session};
+use targets::Targets;
 use wire::{Side, Wire};
 
 pub use refusal::refuse_unread;
@@ -71,6 +73,8 @@ pub async fn serve(
             return Err(io::Error::other(error));
         }
         _ => {
+            tunnel::close_write(client);
+            session.finish().await;
             drop(session);
             connection.slot.set_busy(false);
             tunnel::part(client).await;
@@ -81,7 +85,8 @@ pub async fn serve(
 
 /// Runs hyper until it is done with the client. Also returns what was read past the last request.
 async fn converse(session: &Arc<Session>, connection: &Connection, read: Bytes) -> (hyper::Result<()>, Bytes) {
-    let wire = Wire::new(Arc::clone(&connection.client), read, Arc::clone(&connection.slot), Side::Client);
+    let wire =
+        Wire::new(Arc::clone(&connection.client), read, Arc::clone(&connection.slot), Side::Client(Targets::new()));
     let service = service_fn(|request| Box::pin(session.respond(request)));
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false).half_close(true);

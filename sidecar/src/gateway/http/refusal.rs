@@ -21,6 +21,7 @@ pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
         Refusal::Malformed => (StatusCode::BAD_REQUEST, MALFORMED),
         Refusal::Unreachable => (StatusCode::BAD_GATEWAY, "The host does not resolve, or does not answer"),
         Refusal::Untrusted => (StatusCode::BAD_GATEWAY, "The host speaks no TLS, or its certificate is not trusted"),
+        Refusal::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "Too many connections have large headers"),
     };
     let mut response = Response::new(Full::from(text));
     *response.status_mut() = status;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use egress_policy::{DomainName, Host};
 use http_body_util::{Either, Full};
 use hyper::body::{Bytes, Incoming};
-use hyper::{Method, Request, Response, StatusCode};
+use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -16,13 +16,17 @@ use tokio::sync::Notify;
 use super::body::Relayed;
 use super::head::{Head, Target};
 use super::link::{Link, Purpose, Socket};
+use super::wire::ORDINARY_BYTES;
 use super::{Way, refusal};
 use crate::gateway::Connection;
 use crate::gateway::admit::Refusal;
 use crate::gateway::route::Place;
+use crate::listener::Load;
 
 /// How long nothing must have been sent, after the client's half-close, before that is passed on.
 const QUIET: Duration = Duration::from_millis(500);
+/// About what hyper holds for a header, beyond its text.
+const HEADER_COST: usize = 64;
 
 /// What becomes of the connection when hyper is done with it.
 #[derive(Default)]
@@ -120,7 +124,10 @@ impl Session {
         }
 
         self.begin(&link, head.is_websocket);
-        let response = link.send(request).await.map_err(Failure::Server)?;
+        let slot = &self.connection.slot;
+        self.make_room(request.uri().path_and_query().map_or(0, |path| path.as_str().len()), request.headers())?;
+        let response = link.send(Relayed::request(request, Arc::clone(slot))).await.map_err(Failure::Server)?;
+        self.make_room(0, response.headers())?;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             self.state.lock().is_upgrading = true;
             let rest = link.rest().await;
@@ -132,7 +139,23 @@ impl Session {
             let mut state = self.state.lock();
             (state.link, state.is_upgrading) = (Some(link), false);
         }
-        Ok(response.map(|body| Either::Left(Relayed::new(body))))
+        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)))))
+    }
+
+    /// hyper keeps what it took for a large head as long as the connection lasts.
+    fn make_room(&self, target_bytes: usize, headers: &HeaderMap) -> Result<(), Refusal> {
+        let bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_COST).sum();
+        if target_bytes + bytes > ORDINARY_BYTES {
+            self.connection.slot.grow(Load::Head).map_err(|_| Refusal::Overloaded)?;
+        }
+        Ok(())
+    }
+
+    pub async fn finish(&self) {
+        let link = self.state.lock().link.take();
+        if let Some(link) = link {
+            link.finish().await;
+        }
     }
 
     fn begin(&self, link: &Link, is_upgrading: bool) {
@@ -141,8 +164,12 @@ impl Session {
     }
 
     async fn usable_link(&self, fits: impl FnOnce(&Purpose) -> bool) -> Option<Link> {
-        let mut link = self.state.lock().link.take().filter(|link| fits(&link.purpose))?;
-        link.is_usable().await.then_some(link)
+        let mut link = self.state.lock().link.take()?;
+        if fits(&link.purpose) && link.is_usable().await {
+            return Some(link);
+        }
+        Box::pin(link.finish()).await;
+        None
     }
 
     /// The link for a request on a connection to an address of the client's choosing.

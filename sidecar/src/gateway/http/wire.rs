@@ -5,15 +5,16 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use hyper::body::Bytes;
+use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::listener::Slot;
+use super::targets::Targets;
+use crate::listener::{Load, Slot};
 
-/// A message beyond this has hyper grow its buffers, and keep them.
-const ORDINARY_BYTES: usize = 8 << 10;
+/// A message beyond this has hyper grow its buffers and keep them, and so does a single read of this much.
+pub const ORDINARY_BYTES: usize = 8 << 10;
 
 /// How the writing to a server is going.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,7 +30,7 @@ pub enum Sending {
 }
 
 pub enum Side {
-    Client,
+    Client(Targets),
     Server(Arc<Mutex<Sending>>),
 }
 
@@ -45,17 +46,26 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(stream: Arc<TcpStream>, unread: Bytes, slot: Arc<Slot>, side: Side) -> Self {
-        Self { stream, streak: unread.len(), unread, slot, side }
+        let mut wire = Self { stream, streak: unread.len(), unread: Bytes::new(), slot, side };
+        wire.unread = wire.mend(&unread).unwrap_or(unread);
+        wire
+    }
+
+    fn mend(&mut self, bytes: &[u8]) -> Option<Bytes> {
+        let Side::Client(targets) = &mut self.side else { return None };
+        targets.mend(bytes).map(Bytes::from)
     }
 
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.stream.poll_read_ready(context))?;
             let mut received = None;
+            let most = if self.slot.is_roomy() { usize::MAX } else { ORDINARY_BYTES - 1 };
+            let mut buffer = BufMut::limit(&mut *buffer, most);
             // A read that leaves room has emptied the socket, and saying so saves the call that would find out.
             let outcome = self.stream.try_io(Interest::READABLE, || {
-                let length = *received.insert(self.stream.try_read_buf(buffer)?);
-                if length > 0 && buffer.remaining() > 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
+                let length = *received.insert(self.stream.try_read_buf(&mut buffer)?);
+                if length > 0 && buffer.has_remaining_mut() { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
             });
             match (received, outcome) {
                 (Some(length), _) => return Poll::Ready(Ok(length)),
@@ -91,18 +101,24 @@ impl AsyncRead for Wire {
             }
             return Poll::Ready(Ok(()));
         }
+        let start = buffer.filled().len();
         let length = ready!(self.poll_receive(context, buffer))?;
         self.streak = self.streak.saturating_add(length);
         if self.streak >= ORDINARY_BYTES {
-            self.slot.grow()?;
+            self.slot.grow(Load::Stream)?;
         }
         match &self.side {
-            Side::Client => self.slot.touch(),
+            Side::Client(_) => self.slot.touch(),
             // The kernel reports a reset once, and it told the writer.
             Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
                 return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
             }
             Side::Server(_) => {}
+        }
+        if let Some(mended) = self.mend(buffer.filled().get(start..).unwrap_or_default()) {
+            buffer.set_filled(start);
+            self.unread = mended;
+            return self.poll_read(context, buffer);
         }
         Poll::Ready(Ok(()))
     }
@@ -122,7 +138,7 @@ impl AsyncWrite for Wire {
         let outcome = self.poll_send(context, slices);
         let mut sending = match &self.side {
             Side::Server(sending) => sending.lock(),
-            Side::Client => {
+            Side::Client(_) => {
                 self.slot.touch();
                 return outcome;
             }
