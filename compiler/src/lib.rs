@@ -5,6 +5,7 @@ pub mod cli;
 mod cluster;
 mod inject;
 mod json;
+mod layout;
 pub mod load;
 mod out_dir;
 pub mod plan;

@@ -1,13 +1,14 @@
 //! From paths and flags to evaluators: finds the files, reads them, names the policies and gives them their tiers.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Located, Policy, Source, labels, lint, read};
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Layout, Located, Policy, Source, labels, lint, read};
 use egress_tiers::Profile;
 
-use crate::{out_dir, platform};
+use crate::{layout, out_dir, platform};
 
 const EXTENSIONS: [&str; 4] = ["json", "yaml", "yml", "txt"];
 
@@ -27,6 +28,17 @@ pub fn profile(argument: &str, diagnostics: &mut Diagnostics) -> Option<Profile>
     }
     let source = diagnostics.take(Source::open(Path::new(argument)))?;
     Profile::read(&source, diagnostics)
+}
+
+/// Like [`profile`], with `layout` in place of the profile's own.
+pub(crate) fn profile_with_layout(
+    argument: &str,
+    layout: Option<Layout>,
+    diagnostics: &mut Diagnostics,
+) -> Option<Profile> {
+    let mut profile = profile(argument, diagnostics)?;
+    profile.layout = layout.unwrap_or(profile.layout);
+    Some(profile)
 }
 
 /// The text of a file, of standard input for `-`, or of each JSON, YAML and text file below a folder, by name.
@@ -114,15 +126,27 @@ pub fn compile(
 ) -> Option<Evaluator> {
     let evaluator = evaluator(policy, profile, defaults, diagnostics)?;
     lint(&evaluator, diagnostics);
+    layout::warnings::report(&evaluator, diagnostics);
     platform::check(&evaluator, profile, diagnostics);
     Some(evaluator)
 }
 
 /// The same policy under another name, for the pods that are labelled with that name.
-pub(crate) fn copy_named(evaluator: &Evaluator, name: String) -> Result<Evaluator, Diagnostic> {
+///
+/// In the gateway layout it has one gateway of its own, at `address`: two Services cannot share one.
+pub(crate) fn copy_named(
+    evaluator: &Evaluator,
+    name: String,
+    address: Option<IpAddr>,
+) -> Result<Evaluator, Diagnostic> {
     let mut compiled = evaluator.compiled().clone();
     compiled.policy.name = Some(Located { value: name, location: compiled.policy.location.clone() });
     compiled.policy.pod_selector = None;
+    if layout::is_gateway(&compiled) {
+        let gateway = layout::settings(&mut compiled);
+        (gateway.address, gateway.replicas) = (address, Some(1));
+        layout::check_gateway(&compiled)?;
+    }
     Evaluator::new(compiled)
 }
 
@@ -152,7 +176,7 @@ pub(crate) fn evaluator(
         policy.name.get_or_insert_with(|| Located { value: name_from_file(&location.source), location });
         // The sidecar of a compiled policy must not run at all rather than run weaker.
         policy.require_full_isolation = true;
-        diagnostics.take(profile.compile(policy).and_then(Evaluator::new))
+        diagnostics.take(profile.compile(policy).and_then(|it| layout::settle(it, profile)).and_then(Evaluator::new))
     })
 }
 

@@ -6,6 +6,8 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Facts, IpFamilies,
 use egress_tiers::{Platform, Profile};
 use ipnet::IpNet;
 
+use crate::layout;
+use crate::plan::gateway::plan_gateway;
 use crate::plan::{Peer, plan};
 use crate::render::written_ports;
 
@@ -60,9 +62,15 @@ pub(crate) fn crowded_peers(evaluator: &Evaluator, profile: &Profile) -> BTreeMa
     if !is_eks(profile) {
         return BTreeMap::new();
     }
-    let plan = plan(evaluator, profile.ip_block_except);
+    let rules = if layout::is_gateway(evaluator.compiled()) {
+        let plan = plan_gateway(evaluator, profile);
+        [plan.workload, plan.gateway].concat()
+    } else {
+        let plan = plan(evaluator, profile.ip_block_except);
+        [plan.base, plan.names].concat()
+    };
     let (mut blocks, mut crowded) = (BTreeMap::<IpNet, Ports>::new(), BTreeMap::new());
-    for rule in plan.base.iter().chain(&plan.names).filter(|rule| !rule.ports.is_all()) {
+    for rule in rules.iter().filter(|rule| !rule.ports.is_all()) {
         let ports: Ports = written_ports(&rule.ports).map(|range| (range.protocol, range.first, range.last)).collect();
         for peer in &rule.to {
             match peer {

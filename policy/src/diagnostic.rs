@@ -74,6 +74,8 @@ codes! {
     NotEnforced "not-enforced" "The CNI does not apply NetworkPolicy to a pod, or to one of its interfaces.",
     SidecarRefused "sidecar-refused" "The platform refuses the sidecar, or cannot start it, until something is set.",
     SidecarResources "sidecar-resources" "The sidecar's resources do not fit the pod or its namespace.",
+    NotCarried "not-carried" "The policy allows something that the gateway layout cannot carry, so it is blocked.",
+    UnfilteredLookups "unfiltered-lookups" "A gateway with no address leaves lookups to the cluster's DNS.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.

@@ -1,7 +1,7 @@
 //! `probe`: tries lookups and connections as a workload would, and says of each whether it went as expected.
 
 use std::fmt;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,6 +11,8 @@ use egress_policy::{Destination, Host, Invalid, Protocol, printable};
 
 /// Most CNIs drop what they block, so silence for this long counts as closed.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// A proxy answers a refusal at once, and may try a few addresses before it gives up.
+const PROXY_PATIENCE: Duration = Duration::from_secs(30);
 const PAUSE: Duration = Duration::from_millis(500);
 /// How often something that should work is tried. What should not work is tried once: one success is a leak.
 const ATTEMPTS: usize = 3;
@@ -35,6 +37,9 @@ pub struct Tries {
     /// Before all else, expect a TCP connection to be made within --seconds
     #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
     wait_for: Option<Endpoint>,
+    /// Count a connection as made if this HTTP proxy makes it, too
+    #[arg(long, value_name = "HOST:PORT", value_parser = Endpoint::parse)]
+    proxy: Option<Endpoint>,
     /// Try nothing, and accept connections on this port for --seconds
     #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for"])]
     listen: Vec<u16>,
@@ -81,6 +86,8 @@ enum Outcome {
     NoSuchName,
     /// The resolver failed or was silent, which shows nothing of what the policy does.
     NoAnswer(io::Error),
+    /// The proxy failed or was silent, which shows nothing either.
+    NoProxy(io::Error),
     Connected,
     NotConnected(io::Error),
 }
@@ -93,6 +100,7 @@ impl fmt::Display for Outcome {
             }
             Self::NoSuchName => f.write_str("no such name"),
             Self::NoAnswer(error) => write!(f, "DNS does not answer ({error})"),
+            Self::NoProxy(error) => write!(f, "the proxy does not answer ({error})"),
             Self::Connected => f.write_str("connected"),
             Self::NotConnected(error) => write!(f, "not connected ({error})"),
         }
@@ -121,6 +129,24 @@ fn connect(endpoint: &Endpoint) -> Outcome {
         }
     }
     outcome
+}
+
+/// Asks the proxy for a tunnel, and if it gives none, connects directly.
+fn connect_either_way(endpoint: &Endpoint, proxy: Option<&Endpoint>) -> Outcome {
+    match proxy.map(|proxy| tunnels(endpoint, proxy)) {
+        Some(Ok(true)) => Outcome::Connected,
+        Some(Ok(false)) | None => connect(endpoint),
+        Some(Err(error)) => Outcome::NoProxy(error),
+    }
+}
+
+fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
+    let mut stream = TcpStream::connect((proxy.host.as_str(), proxy.port))?;
+    stream.set_read_timeout(Some(PROXY_PATIENCE))?;
+    write!(stream, "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n\r\n", endpoint.shown)?;
+    let mut status = [0; b"HTTP/1.1 200".len()];
+    stream.read_exact(&mut status)?;
+    Ok(status.ends_with(b"200"))
 }
 
 /// Tries until it goes as expected or `again` says no more, and prints a line. Returns whether it did.
@@ -153,6 +179,7 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
         }
     }
     let (a_few_times, once) = (|attempts| attempts < ATTEMPTS, |_| false);
+    let connect = |to| connect_either_way(to, tries.proxy.as_ref());
     let mut results = Vec::new();
     for name in &tries.lookup {
         let is_answer = |outcome: &Outcome| !matches!(outcome, Outcome::NoAnswer(_));

@@ -5,8 +5,10 @@ mod presets;
 mod profile;
 mod read;
 mod resources;
+mod upstream_proxy;
 
 pub use platform::Platform;
 pub use presets::{preset_names, tenth_address};
 pub use profile::Profile;
 pub use resources::{Quantity, Resources};
+pub use upstream_proxy::{UpstreamProxy, secret_name};

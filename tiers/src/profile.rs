@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Policy, Tier};
+use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Layout, Policy, Tier};
 
-use crate::{Platform, Resources};
+use crate::{Platform, Resources, UpstreamProxy};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -18,6 +18,9 @@ pub struct Profile {
     /// `None` leaves it to `inject` to fit them to each pod.
     pub sidecar_resources: Option<Resources>,
     pub platform: Platform,
+    /// The layout that the compiler gives a policy that names none.
+    pub layout: Layout,
+    pub upstream_proxy: Option<UpstreamProxy>,
 }
 
 impl Profile {

@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::read::{Fields, facts, value};
-use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Source};
+use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Source};
 
 use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
-use crate::{Platform, Profile, resources};
+use crate::{Platform, Profile, resources, upstream_proxy};
 
-const KEYS: [&str; 6] = ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage", "sidecarResources"];
+const KEYS: [&str; 8] =
+    ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage", "sidecarResources", "layout", "upstreamProxy"];
 
 impl Profile {
     pub fn preset(name: &str, diagnostics: &mut Diagnostics) -> Option<Self> {
@@ -54,6 +55,8 @@ fn blank() -> Profile {
         sidecar_image: concat!("egress-sidecar:", env!("CARGO_PKG_VERSION")).to_owned(),
         sidecar_resources: None,
         platform: Platform::Other,
+        layout: Layout::Sidecar,
+        upstream_proxy: None,
     }
 }
 
@@ -103,6 +106,12 @@ fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnosti
     follow_service_ranges(&preset, &mut profile.facts);
     if let Some(node) = fields.get("sidecarResources") {
         profile.sidecar_resources = resources::read(node, diagnostics);
+    }
+    if let Some(layout) = fields.get("layout").and_then(|name| value::parsed(name, diagnostics, str::parse)) {
+        profile.layout = layout;
+    }
+    if let Some(node) = fields.get("upstreamProxy") {
+        profile.upstream_proxy = upstream_proxy::read(node, diagnostics);
     }
     if let Some(flag) = fields.get("ipBlockExcept").and_then(|flag| value::boolean(flag, diagnostics)) {
         profile.ip_block_except = flag;

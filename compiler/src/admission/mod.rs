@@ -1,33 +1,57 @@
-//! The admission policies: one keeps the sidecar's label off pods that do not run the sidecar, and one injects it.
+//! The admission policies: two keep the sidecar's and the gateway's labels off other pods, and one injects.
 
 mod cel;
+mod client;
+mod gateway;
 mod mutation;
 mod rules;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics};
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
-use crate::inject;
-use crate::render::{INJECT_LABEL, MANAGED_BY, Manifest, SIDECAR_LABEL};
+use crate::inject::{self, Settings};
+use crate::layout;
+use crate::render::{GATEWAY_LABEL, INJECT_LABEL, MANAGED_BY, Manifest, SIDECAR_LABEL};
 
-const VALIDATING: &str = "egress-sidecar";
 const MUTATING: &str = "egress-inject";
 
 fn named((name, expression): (&str, String)) -> Value {
     json!({"name": name, "expression": expression})
 }
 
-/// The policy and its binding. A pod may run any of `images`, and name any of `resolvers` as its nameserver.
-pub(crate) fn validating(images: &[String], resolvers: &[IpAddr]) -> [Manifest; 2] {
+/// The policies that guard the two labels, each with its binding. A pod may run any of `images`.
+pub(crate) fn validating(images: &[String], profile: &Profile) -> Vec<Manifest> {
+    let (settings, resolvers) = (Settings::new(profile, None), inject::resolvers(&profile.facts));
+    let sidecar = guard(
+        SIDECAR_LABEL,
+        "A pod labelled egress-sidecar must run the sidecar, as injected.",
+        rules::variables(),
+        rules::validations(images, resolvers, &settings),
+    );
+    let gateway = guard(
+        GATEWAY_LABEL,
+        "A pod labelled egress-gateway must be a gateway, as compiled.",
+        gateway::variables(),
+        gateway::validations(images, &settings),
+    );
+    [sidecar, gateway].concat()
+}
+
+/// A policy for the pods with a label, and its binding. Both are named after the label.
+fn guard(
+    label: &str,
+    comment: &str,
+    variables: Vec<(&str, String)>,
+    validations: Vec<rules::Validation>,
+) -> [Manifest; 2] {
     let validation = |(message, expression): (String, String)| json!({"message": message, "expression": expression});
     let policy = json!({
         "failurePolicy": "Fail",
         "matchConstraints": {
-            "objectSelector": {"matchExpressions": [{"key": SIDECAR_LABEL, "operator": "Exists"}]},
+            "objectSelector": {"matchExpressions": [{"key": label, "operator": "Exists"}]},
             "resourceRules": [{
                 "apiGroups": [""],
                 "apiVersions": ["v1"],
@@ -36,22 +60,17 @@ pub(crate) fn validating(images: &[String], resolvers: &[IpAddr]) -> [Manifest; 
                 "resources": ["pods", "pods/ephemeralcontainers", "pods/status"],
             }],
         },
-        "matchConditions": rules::conditions().map(named),
-        "variables": rules::variables().map(named),
-        "validations": rules::validations(images, resolvers).into_iter().map(validation).collect::<Value>(),
+        "matchConditions": rules::conditions(label).map(named),
+        "variables": variables.into_iter().map(named).collect::<Value>(),
+        "validations": validations.into_iter().map(validation).collect::<Value>(),
     });
     [
-        manifest(
-            "ValidatingAdmissionPolicy",
-            VALIDATING,
-            "A pod labelled egress-sidecar must run the sidecar, as injected.",
-            policy,
-        ),
+        manifest("ValidatingAdmissionPolicy", label, comment, policy),
         manifest(
             "ValidatingAdmissionPolicyBinding",
-            VALIDATING,
+            label,
             "Enforces that in every namespace.",
-            json!({"policyName": VALIDATING, "validationActions": ["Deny"]}),
+            json!({"policyName": label, "validationActions": ["Deny"]}),
         ),
     ]
 }
@@ -66,6 +85,11 @@ pub(crate) fn mutating(
     let mut seen = BTreeMap::new();
     for policy in policies {
         inject::check_selector(policy, diagnostics);
+        if layout::is_gateway(policy) && policy.namespace().is_none() {
+            let message = "a pod could ask for this policy in a namespace that lacks its NetworkPolicies";
+            let error = Diagnostic::error(Code::MissingKey, message).at(layout::location(policy), "");
+            diagnostics.push(error.help("give the policy a `namespace`, or pass `-n`"));
+        }
         if let Some(other) = seen.insert(mutation::key(policy), &policy.policy.location) {
             let error = Diagnostic::error(Code::Conflict, format!("two policies are named `{}`", policy.name()));
             let help = "give each policy its own `name` or `namespace`";
@@ -86,10 +110,11 @@ pub(crate) fn mutating(
                 "resources": ["pods"],
             }],
         },
-        "variables": mutation::variables(policies).into_iter().map(named).collect::<Value>(),
+        "variables": mutation::variables(policies, profile).into_iter().map(named).collect::<Value>(),
         "mutations": mutation::mutations(profile, image).into_iter().map(patch).collect::<Value>(),
     });
-    let comment = "A new pod labelled egress-inject gets that policy's sidecar. Needs Kubernetes 1.36.";
+    let comment =
+        "A new pod labelled egress-inject gets that policy's sidecar, or is led to its gateway. Needs Kubernetes 1.36.";
     [
         manifest("MutatingAdmissionPolicy", MUTATING, comment, policy),
         manifest(

@@ -7,6 +7,7 @@ use egress_tiers::{Profile, Resources};
 use serde_json::{Value, json};
 
 use super::cel::{literal, spread, strings};
+use super::client;
 use crate::inject::container::{self, DROPPED, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use crate::inject::resources::{self, COMPUTE};
 use crate::inject::{Settings, labels};
@@ -17,12 +18,21 @@ pub(super) fn key(policy: &CompiledPolicy) -> String {
     format!("{}/{}", policy.namespace().unwrap_or_default(), policy.name())
 }
 
-pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(&'static str, String)> {
-    let by_key: Value = policies.iter().map(|policy| (key(policy), json!(labels::wanted(policy)))).collect();
+pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<(&'static str, String)> {
+    let labels = |policy: &CompiledPolicy| {
+        let mut labels = labels::wanted(policy);
+        // No labels at all would read as no such policy, and the pod has this one already.
+        if labels.is_empty() {
+            labels.insert(INJECT_LABEL.to_owned(), policy.name().to_owned());
+        }
+        json!(labels)
+    };
+    let by_key: Value = policies.iter().map(|policy| (key(policy), labels(policy))).collect();
     let volumes = strings([POLICY_VOLUME, TOKEN_VOLUME]);
     let compute = strings(COMPUTE);
-    vec![
-        ("name", format!("object.metadata.labels['{INJECT_LABEL}']")),
+    let mut variables = vec![("name", format!("object.metadata.labels['{INJECT_LABEL}']"))];
+    variables.extend(client::variables(policies));
+    variables.extend([
         ("policies", spread(&by_key)),
         (
             "labels",
@@ -33,6 +43,7 @@ pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(&'static str, Stri
         ("containers", "dyn(object.spec).containers".to_owned()),
         ("initContainers", "dyn(object.spec).?initContainers.orValue([])".to_owned()),
         ("volumes", "dyn(object.spec).?volumes.orValue([])".to_owned()),
+        ("clientRefusal", client::refusal(Settings::new(profile, None).auth_secret())),
         (
             "refusal",
             format!(
@@ -41,6 +52,7 @@ pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(&'static str, Stri
                  : variables.labels.exists(k, !(k in {}) &&\n    \
                  object.metadata.labels[?k].orValue(variables.labels[k]) != variables.labels[k])\n  \
                  ? 'a label of the pod contradicts the podSelector of the policy ' + variables.name\n\
+                 : variables.hasGateway ? variables.clientRefusal\n\
                  : !('{SIDECAR_LABEL}' in object.metadata.labels) &&\n    \
                  (variables.initContainers.exists(c, c.name == '{NAME}') ||\n    \
                  variables.volumes.exists(v, v.name in {volumes}))\n  \
@@ -65,18 +77,22 @@ pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(&'static str, Stri
                  quantity(c.resources.limits[r])))"
             ),
         ),
-    ]
+    ]);
+    variables
 }
 
 pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
-    vec![
+    let with_sidecar = |patches: String| format!("variables.hasGateway ? [] :\n{patches}");
+    let mut mutations = vec![
         refuse(),
         drop_capabilities("containers"),
         drop_capabilities("initContainers"),
-        sidecar(profile, image),
-        volume(),
+        with_sidecar(sidecar(profile, image)),
+        with_sidecar(volume()),
         relabel(),
-    ]
+    ];
+    mutations.extend(client::mutations());
+    mutations
 }
 
 /// A mutation can refuse a pod only by failing, and the error for a missing key quotes that key.
@@ -92,13 +108,18 @@ fn drop_capabilities(list: &str) -> String {
         )
     };
     let dropped = "c.?securityContext.?capabilities.?drop.orValue([])";
+    let kept = "variables.hasGateway &&\n      \
+                c.?securityContext.?capabilities.?add.orValue([]).exists(a, a.upperAscii() in ['ALL', d, 'CAP_' + d])";
     [
         add_where("!has(c.securityContext)", "", " {}"),
         add_where("!c.?securityContext.?capabilities.hasValue()", "/capabilities", " {}"),
         add_where(
             &format!("!('ALL' in {dropped})"),
             "/capabilities/drop",
-            &format!("\n    {dropped}.map(d, string(d)) +\n    {}.filter(d, !(d in {dropped}))", strings(DROPPED)),
+            &format!(
+                "\n    {dropped}.map(d, string(d)) +\n    {}.filter(d, !(d in {dropped}) && !({kept}))",
+                strings(DROPPED)
+            ),
         ),
     ]
     .join(" +\n")
@@ -115,7 +136,7 @@ fn clear(list: &str, names: &[&str]) -> String {
 }
 
 fn sidecar(profile: &Profile, image: &str) -> String {
-    let settings = Settings { image: image.to_owned(), token_secret: None };
+    let settings = Settings::new(profile, Some(image));
     let container = container::sidecar(&settings, profile.sidecar_resources.as_ref().unwrap_or(&Resources::default()));
     let mut patches = vec![
         clear("initContainers", &[NAME]),

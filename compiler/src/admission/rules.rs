@@ -5,30 +5,36 @@
 
 use std::net::IpAddr;
 
+use egress_tiers::UpstreamProxy;
+
 use super::cel::strings;
+use crate::inject::Settings;
 use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
 use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, SHARED_NAMESPACES};
+use crate::inject::settings::AUTH_VARIABLE;
 use crate::render::{SIDECAR_LABEL, TIER_LABEL, object_name};
 use crate::sidecar::{API_PORT, PORTS, USER};
 
 /// The API server itself mounts this into every container, before any policy sees the pod.
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// Each would run another command in the sidecar, or change a setting.
-const FOREIGN_FIELDS: [&str; 8] =
-    ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
+const FOREIGN_FIELDS: [&str; 7] =
+    ["command", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
+
+pub(super) const AUTH_LEAK: &str = "the Secret that logs in to the company's proxy is not for the workload";
 
 /// A message, and the expression that must hold.
-type Validation = (String, String);
+pub(super) type Validation = (String, String);
 
 /// `body`, for each container `c` of a variable.
-fn each(variable: &str, body: &[&str]) -> String {
+pub(super) fn each(variable: &str, body: &[&str]) -> String {
     format!("variables.{variable}.all(c,\n  {})", body.join(" &&\n  "))
 }
 
-pub(super) fn conditions() -> [(&'static str, String); 2] {
+pub(super) fn conditions(label: &str) -> [(&'static str, String); 2] {
     [
         // The selector also matches a pod that is losing the label, which only narrows what it reaches.
-        ("labelled", format!("has(object.metadata.labels) && '{SIDECAR_LABEL}' in object.metadata.labels")),
+        ("labelled", format!("has(object.metadata.labels) && '{label}' in object.metadata.labels")),
         // Pods admitted under an earlier image must still get their status, and lose their finalizers.
         (
             "changed",
@@ -39,21 +45,13 @@ pub(super) fn conditions() -> [(&'static str, String); 2] {
     ]
 }
 
-pub(super) fn variables() -> [(&'static str, String); 7] {
-    [
+/// What both policies know of a pod that has this label.
+pub(super) fn common_variables(label: &str) -> Vec<(&'static str, String)> {
+    vec![
         // To the type checker an ephemeral container is not a container, and lists of the two do not join.
         ("pod", "dyn(object.spec)".to_owned()),
-        ("policy", format!("object.metadata.labels['{SIDECAR_LABEL}']")),
-        ("init", "variables.pod.?initContainers.orValue([])".to_owned()),
+        ("policy", format!("object.metadata.labels['{label}']")),
         ("volumes", "variables.pod.?volumes.orValue([])".to_owned()),
-        ("sidecar", format!("variables.init.filter(c, c.name == '{NAME}')")),
-        (
-            "others",
-            format!(
-                "variables.init.filter(c, c.name != '{NAME}') +\n\
-                 variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
-            ),
-        ),
         (
             "tokens",
             format!(
@@ -64,19 +62,42 @@ pub(super) fn variables() -> [(&'static str, String); 7] {
     ]
 }
 
-pub(super) fn validations(images: &[String], resolvers: &[IpAddr]) -> Vec<Validation> {
-    [labels(), sidecar(images), pod(resolvers), others()].concat()
+pub(super) fn variables() -> Vec<(&'static str, String)> {
+    let mut variables = common_variables(SIDECAR_LABEL);
+    variables.extend([
+        ("init", "variables.pod.?initContainers.orValue([])".to_owned()),
+        ("sidecar", format!("variables.init.filter(c, c.name == '{NAME}')")),
+        (
+            "others",
+            format!(
+                "variables.init.filter(c, c.name != '{NAME}') +\n\
+                 variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
+            ),
+        ),
+    ]);
+    variables
+}
+
+pub(super) fn validations(images: &[String], resolvers: &[IpAddr], settings: &Settings) -> Vec<Validation> {
+    let program = program("sidecar", images, &FOREIGN_FIELDS, settings);
+    let mut validations = [labels(), sidecar(settings), program, pod(resolvers), others()].concat();
+    if let Some(secret) = settings.auth_secret() {
+        validations.push((AUTH_LEAK.to_owned(), unused(&strings([secret]), "variables.others")));
+    }
+    validations
+}
+
+/// Images can be swapped, so a pod that looks right now may have run anything before.
+pub(super) fn fixed_label(label: &str) -> Validation {
+    (
+        format!("the label {label} cannot be added to a pod or changed; create a new pod"),
+        format!("oldObject == null ||\noldObject.metadata.?labels[?'{label}'].orValue('?') == variables.policy"),
+    )
 }
 
 fn labels() -> Vec<Validation> {
     vec![
-        // Images can be swapped, so a pod that looks right now may have run anything before.
-        (
-            format!("the label {SIDECAR_LABEL} cannot be added to a pod or changed; create a new pod"),
-            format!(
-                "oldObject == null ||\noldObject.metadata.?labels[?'{SIDECAR_LABEL}'].orValue('?') == variables.policy"
-            ),
-        ),
+        fixed_label(SIDECAR_LABEL),
         (
             format!("the label {TIER_LABEL} would add a tier's rules to the policy's"),
             format!("!('{TIER_LABEL}' in object.metadata.labels)"),
@@ -84,12 +105,9 @@ fn labels() -> Vec<Validation> {
     ]
 }
 
-fn sidecar(images: &[String]) -> Vec<Validation> {
+fn sidecar(settings: &Settings) -> Vec<Validation> {
     let injected = |what: &str| format!("the sidecar's {what} must be as `egress-compile inject` writes");
-    let absent = FOREIGN_FIELDS.map(|field| format!("!has(c.{field})"));
-    let [plain, with_token] = [false, true].map(|with_token| strings(container::arguments(with_token)));
-    let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
-    let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
+    let [plain, with_token] = settings.without_and_with_token().map(|it| strings(container::arguments(&it)));
     vec![
         (
             format!("the first init container must be {NAME}, with restartPolicy Always; use `egress-compile inject`"),
@@ -99,24 +117,11 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
             ),
         ),
         (
-            format!("the sidecar's image must be {}", images.join(" or ")),
-            each("sidecar", &[&format!("c.?image.orValue('') in {}", strings(images))]),
-        ),
-        (
             injected("arguments"),
             each(
                 "sidecar",
                 &[&format!("c.?args.orValue([]) == (size(variables.tokens) == 0\n    ? {plain}\n    : {with_token})")],
             ),
-        ),
-        (
-            format!("the sidecar may not have {}", FOREIGN_FIELDS.join(", ")),
-            each("sidecar", &absent.each_ref().map(String::as_str)),
-        ),
-        // The kubelet mounts a file at this path, which could hide one that the sidecar reads.
-        (
-            injected("terminationMessagePath"),
-            each("sidecar", &["c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log'"]),
         ),
         (
             injected("startup probe"),
@@ -143,10 +148,37 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
                 ],
             ),
         ),
+    ]
+}
+
+/// That the containers of the variable `role` run our program on the policy that the label names, and nothing else.
+pub(super) fn program(role: &str, images: &[String], foreign: &[&str], settings: &Settings) -> Vec<Validation> {
+    let written = |what: &str| format!("the {role}'s {what} must be as `egress-compile inject` writes");
+    let mut foreign = foreign.to_vec();
+    if settings.auth_secret().is_none() {
+        foreign.insert(1, "env");
+    }
+    let absent: Vec<String> = foreign.iter().map(|field| format!("!has(c.{field})")).collect();
+    let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
+    let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
+    let mut validations = vec![
         (
-            injected("mounts"),
+            format!("the {role}'s image must be {}", images.join(" or ")),
+            each(role, &[&format!("c.?image.orValue('') in {}", strings(images))]),
+        ),
+        (
+            format!("the {role} may not have {}", foreign.join(", ")),
+            each(role, &absent.iter().map(String::as_str).collect::<Vec<_>>()),
+        ),
+        // The kubelet mounts a file at this path, which could hide one that the program reads.
+        (
+            written("terminationMessagePath"),
+            each(role, &["c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log'"]),
+        ),
+        (
+            written("mounts"),
             each(
-                "sidecar",
+                role,
                 &[
                     &format!("c.?volumeMounts.orValue([]).exists(m, {policy})"),
                     &format!(
@@ -165,7 +197,31 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
                 object_name("")
             ),
         ),
-    ]
+    ];
+    if let Some(secret) = settings.auth_secret() {
+        let only = format!(
+            "c.?env.orValue([]).all(e, e.name == '{AUTH_VARIABLE}' &&\n    \
+             e.?valueFrom.?secretKeyRef.?name.orValue('') in {} &&\n    \
+             e.valueFrom.secretKeyRef.key == '{}')",
+            strings([secret]),
+            UpstreamProxy::AUTH_KEY
+        );
+        validations.push((written("env"), each(role, &[&only])));
+    }
+    validations
+}
+
+/// That no volume but the token's, and none of `containers`, names one of `secrets`. Both are expressions.
+pub(super) fn unused(secrets: &str, containers: &str) -> String {
+    format!(
+        "{secrets}.all(token,\n  \
+         variables.volumes.all(v, v.name == '{TOKEN_VOLUME}' ||\n    \
+         v.?secret.?secretName.orValue('') != token &&\n    \
+         v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&\n  \
+         {containers}.all(c,\n    \
+         c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&\n    \
+         c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))"
+    )
 }
 
 fn pod(resolvers: &[IpAddr]) -> Vec<Validation> {
@@ -173,7 +229,7 @@ fn pod(resolvers: &[IpAddr]) -> Vec<Validation> {
     let mut validations = Vec::from(SHARED_NAMESPACES.map(shared));
     validations.extend([
         (
-            "gVisor lacks the nftables that the sidecar needs".to_owned(),
+            "gVisor lacks the nftables that the sidecar needs; use layout: gateway".to_owned(),
             format!("!variables.pod.?runtimeClassName.orValue('').matches('(?i){}')", GVISOR.join("|")),
         ),
         (
@@ -247,15 +303,7 @@ fn others() -> Vec<Validation> {
         ),
         (
             "with the sidecar's token, the workload could rewrite its own policy".to_owned(),
-            format!(
-                "variables.tokens.all(token,\n  \
-                 variables.volumes.all(v, v.name == '{TOKEN_VOLUME}' ||\n    \
-                 v.?secret.?secretName.orValue('') != token &&\n    \
-                 v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&\n  \
-                 variables.others.all(c,\n    \
-                 c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&\n    \
-                 c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))"
-            ),
+            unused("variables.tokens", "variables.others"),
         ),
     ]
 }

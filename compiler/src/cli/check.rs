@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::options::{PolicyOptions, code};
 use super::{Outcome, wants_colour};
+use crate::layout::carriage::{Way, way};
 use crate::render;
 use crate::review::findings::Findings;
 use crate::review::judge::Judge;
@@ -56,7 +57,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     // A failed test is a finding, not bad input, so from here on the diagnostics are this command's output.
     let mut found = std::mem::take(diagnostics);
-    let failed: Vec<Diagnostic> = policies.iter().flat_map(failed_tests).collect();
+    let failed: Vec<Diagnostic> = policies.iter().flat_map(|policy| failed_tests(policy, &profile)).collect();
     let (failures, warnings) = (failed.len(), found.warnings());
     let passed = policies.iter().map(|policy| policy.compiled().policy.tests.len()).sum::<usize>() - failures;
     let mut remarks = format!(
@@ -97,16 +98,20 @@ fn warn_of_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &mut 
 }
 
 /// Tests state what the policy enforces, so what only `audit: true` lets through counts as denied.
-fn failed_tests(policy: &Evaluator) -> Vec<Diagnostic> {
+fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
     let judge = Judge::new(policy);
     let failures = policy.compiled().policy.tests.iter().filter_map(|test| {
         let judgement = judge.judge(&test.to, test.address);
-        let allowed = judgement.decision.verdict == Verdict::Allowed;
+        let mut allowed = judgement.decision.verdict == Verdict::Allowed;
+        let mut reason = judge.reason(&test.to, &judgement);
+        if allowed && let Some(Way::None(obstacle)) = way(policy, profile, &test.to, judgement.address) {
+            (allowed, reason) = (false, obstacle);
+        }
         (allowed != (test.expect == Action::Allow)).then(|| {
             let (is, expected) = if allowed { ("allowed", "blocked") } else { ("blocked", "allowed") };
             Diagnostic::error(Code::FailedTest, format!("`{}` is {is}, and should be {expected}", test.to))
                 .at(&test.location, "")
-                .help(format!("what decides: {}", judge.reason(&test.to, &judgement)))
+                .help(format!("what decides: {reason}"))
         })
     });
     failures.collect()

@@ -2,12 +2,17 @@
 
 use std::path::PathBuf;
 
-use egress_policy::Diagnostics;
+use egress_policy::{Code, Diagnostic, Diagnostics, Invalid, Located, labels};
 use egress_tiers::Profile;
+use ipnet::IpNet;
 
 use super::Outcome;
 use crate::load::{self, Defaults};
-use crate::render::compose::{Layout, compose_file};
+use crate::render::compose::{EGRESS, Layout, Workload, compose_file};
+use crate::render::compose_gateway;
+
+/// Outside the pools that Docker takes its own networks from.
+const SUBNET: &str = "10.213.0.0/24";
 
 /// Print a Docker Compose file that runs a workload behind the sidecar
 #[derive(clap::Args)]
@@ -20,6 +25,15 @@ pub(super) struct Arguments {
     /// Run the sidecar unprivileged, as the HTTP proxy of an internal network
     #[arg(long)]
     proxy: bool,
+    /// Run one unprivileged gateway, and each workload alone on an internal network, with no proxy variables
+    #[arg(long, conflicts_with = "proxy")]
+    gateway: bool,
+    /// With a gateway: a workload, by its service's name and its image. Give it once for each
+    #[arg(long = "workload", value_name = "NAME=IMAGE", value_parser = named_image, conflicts_with = "workload_image")]
+    workloads: Vec<(String, String)>,
+    /// With a gateway: the range that the workloads' networks are cut from [default: 10.213.0.0/24]
+    #[arg(long, value_name = "CIDR")]
+    subnet: Option<IpNet>,
     /// A preset or a profile file, for its protected ranges and tiers; `generic` protects private ranges
     #[arg(long, value_name = "PRESET|FILE", default_value = "docker")]
     profile: String,
@@ -32,9 +46,38 @@ pub(super) struct Arguments {
     /// The workload's image [default: busybox, asleep, to try the policy in]
     #[arg(long, value_name = "IMAGE", value_parser = Profile::image_name)]
     workload_image: Option<String>,
-    /// The workload's command [default: its image's]
+    /// The command of each workload [default: its image's]
     #[arg(last = true)]
     command: Vec<String>,
+}
+
+fn named_image(text: &str) -> Result<(String, String), Invalid> {
+    let (name, image) =
+        text.split_once('=').ok_or_else(|| Invalid::new(format!("`{text}` has no `=`"), "write NAME=IMAGE"))?;
+    Ok((labels::dns_label(name)?, Profile::image_name(image)?))
+}
+
+impl Arguments {
+    fn workloads(&self) -> Result<Vec<Workload>, Diagnostic> {
+        let workload = |name: &str, image: &str| Workload {
+            name: name.to_owned(),
+            image: image.to_owned(),
+            command: self.command.clone(),
+        };
+        if self.workloads.is_empty() {
+            let mut only = workload("workload", self.workload_image.as_deref().unwrap_or("busybox"));
+            if self.workload_image.is_none() && self.command.is_empty() {
+                only.command = vec!["sleep".to_owned(), "infinity".to_owned()];
+            }
+            return Ok(vec![only]);
+        }
+        let mut names = std::collections::BTreeSet::from([EGRESS]);
+        if let Some((name, _)) = self.workloads.iter().find(|(name, _)| !names.insert(name)) {
+            let error = Diagnostic::error(Code::Conflict, format!("two services would be named `{name}`"));
+            return Err(error.help("give each workload a name of its own, and none `egress`"));
+        }
+        Ok(self.workloads.iter().map(|(name, image)| workload(name, image)).collect())
+    }
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
@@ -44,22 +87,29 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     // There is no CNI here, so nothing may be left to one, whatever cluster the profile describes.
     profile.facts.dns = None;
     profile.tiers.values_mut().for_each(|tier| tier.rules.retain(|rule| rule.pods().is_none()));
-    let evaluator = load::compile(
-        policy?,
-        &profile,
-        &Defaults { tier: arguments.tier.clone(), ..Defaults::default() },
-        diagnostics,
-    )?;
-    let asleep = ["sleep".to_owned(), "infinity".to_owned()];
+    let mut policy = policy?;
+    // A flag decides over the policy's layout, which may well be meant for a cluster.
+    if arguments.gateway {
+        let location = policy.layout.map_or_else(|| policy.location.clone(), |layout| layout.location);
+        policy.layout = Some(Located { value: egress_policy::Layout::Gateway, location });
+    } else if arguments.proxy {
+        (policy.layout, policy.gateway, profile.layout) = (None, None, egress_policy::Layout::Sidecar);
+    }
+    let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
+    let evaluator = load::compile(policy, &profile, &defaults, diagnostics)?;
+    let (compiled, workloads) = (evaluator.compiled(), diagnostics.take(arguments.workloads())?);
     let layout = Layout {
         sidecar_image: arguments.image.as_ref().unwrap_or(&profile.sidecar_image),
-        workload_image: arguments.workload_image.as_deref().unwrap_or("busybox"),
-        command: if arguments.workload_image.is_none() && arguments.command.is_empty() {
-            &asleep
-        } else {
-            &arguments.command
-        },
+        upstream: profile.upstream_proxy.as_ref(),
         proxy: arguments.proxy,
     };
-    diagnostics.take(compose_file(evaluator.compiled(), &layout)).map(Outcome::from)
+    let file = if crate::layout::is_gateway(compiled) {
+        let subnet = arguments.subnet.or(SUBNET.parse().ok())?;
+        compose_gateway::compose_file(compiled, &layout, &workloads, subnet.trunc())
+    } else if arguments.workloads.is_empty() && arguments.subnet.is_none() {
+        compose_file(compiled, &layout, workloads.first()?)
+    } else {
+        Err(Diagnostic::error(Code::Conflict, "`--workload` and `--subnet` need a gateway").help("add `--gateway`"))
+    };
+    diagnostics.take(file).map(Outcome::from)
 }

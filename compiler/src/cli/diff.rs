@@ -52,7 +52,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         let error = Diagnostic::error(Code::Conflict, "standard input cannot be both the old and the new policy");
         return diagnostics.take(Err(error.help("give one of them as a file")));
     }
-    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let profile = arguments.options.profile(diagnostics);
     let mut read = |path: &Path| -> Vec<Policy> {
         load::sources(path, diagnostics).iter().flat_map(|source| read::policies(source, diagnostics)).collect()
     };

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use super::options::PolicyOptions;
 use super::{Outcome, wants_colour};
-use crate::load;
 use crate::review::diff::{Reach, Row};
 use crate::review::explanation::Explanation;
 use crate::review::judge::Judge;
 use crate::review::table::{Paint, aligned};
+use crate::{layout, load};
 
 /// What fits one screen.
 const MAX_ROWS: usize = 40;
@@ -49,7 +49,7 @@ enum Format {
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let profile = arguments.options.profile(diagnostics);
     let policy = load::single(&arguments.policy, diagnostics)?;
     let profile = profile?;
     let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
@@ -84,6 +84,10 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Format) -> String {
         verdict => verdict.passes(),
     };
     let layer = |row: Row| match row {
+        _ if layout::is_gateway(compiled) && compiled.facts.dns.is_none() => "gateway",
+        Row::Names if layout::is_gateway(compiled) => "gateway",
+        Row::Addresses { public: true } if layout::is_gateway(compiled) && default_needs_sidecar => "gateway",
+        _ if layout::is_gateway(compiled) => "NetworkPolicy",
         _ if compiled.facts.dns.is_none() => "sidecar",
         Row::Names => "sidecar",
         Row::Addresses { public: true } if default_needs_sidecar => "both, and closed without the sidecar",
@@ -96,5 +100,6 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Format) -> String {
     let table: Vec<_> = [["DESTINATION", "PORTS", "ENFORCED BY"].map(str::to_owned)].into_iter().chain(shown).collect();
     let lines: String = aligned(&table).map(|line| line + "\n").collect();
     let rest = if more == 0 { String::new() } else { format!("… and {more} more rows, which `-o json` lists\n") };
-    format!("{name}: tier {tier}, default {default}\n{lines}{rest}")
+    let layout = if layout::is_gateway(compiled) { ", gateway layout" } else { "" };
+    format!("{name}: tier {tier}, default {default}{layout}\n{lines}{rest}")
 }

@@ -16,7 +16,7 @@ Examples:
   egress-compile inject --strict --policy policy.json deployment.yaml | kubectl apply -f -
   helm template ./chart | egress-compile inject --strict --policy policy.json";
 
-/// Add the sidecar to workloads, and print them after the policy's objects
+/// Add the sidecar to workloads, or lead them to their gateway, and print them after the policy's objects
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
@@ -57,8 +57,10 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return sources.first().and_then(|_| diagnostics.take(Err(error.help(help))));
     }
     let (profile, policies) = loaded?;
-    let image = arguments.image.clone().unwrap_or_else(|| profile.sidecar_image.clone());
-    let settings = Settings { image, token_secret: arguments.token_secret.clone() };
+    let settings = Settings {
+        token_secret: arguments.token_secret.clone(),
+        ..Settings::new(&profile, arguments.image.as_deref())
+    };
     let entries = inject::inject(documents, only(&policies, diagnostics)?, &profile, &settings, diagnostics);
     arguments.strictness.apply(diagnostics);
     Some(stream::to_text(entries, arguments.output).into())

@@ -34,7 +34,7 @@ kubectl skips exec functions in silence. For kubectl, leave out the annotation,
 and link this program as ~/.config/kustomize/plugin/egress-compile/v1/inject/Inject";
 
 const KINDS: [&str; 2] = ["Compile", "Inject"];
-const COMPILE_KEYS: [&str; 5] = ["policy", "profile", "namespace", "strict", "ignore"];
+const COMPILE_KEYS: [&str; 6] = ["policy", "profile", "namespace", "layout", "strict", "ignore"];
 const INJECT_KEYS: [&str; 2] = ["image", "tokenSecret"];
 
 /// Run as a Kustomize function: read a ResourceList on standard input, and print one
@@ -106,10 +106,10 @@ fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diag
     let entries = if injects {
         let image = spec.get("image").and_then(|image| value::parsed(image, diagnostics, Profile::image_name));
         let settings = Settings {
-            image: image.unwrap_or_else(|| profile.sidecar_image.clone()),
             token_secret: spec
                 .get("tokenSecret")
                 .and_then(|name| value::parsed(name, diagnostics, inject::secret_name)),
+            ..Settings::new(&profile, image.as_deref())
         };
         inject::inject(documents, super::inject::only(&policies, diagnostics)?, &profile, &settings, diagnostics)
     } else {
@@ -132,7 +132,8 @@ fn strictness(spec: &Fields<'_>, diagnostics: &mut Diagnostics) -> Strictness {
 /// `policy` is a path, or the policy itself, which by default has the function's `name`.
 fn load(spec: &Fields<'_>, name: Option<&Node>, diagnostics: &mut Diagnostics) -> Option<(Profile, Vec<Evaluator>)> {
     let profile = spec.get("profile").map_or(Some("generic"), |profile| value::text(profile, diagnostics))?;
-    let profile = load::profile(profile, diagnostics)?;
+    let layout = spec.get("layout").and_then(|name| value::parsed(name, diagnostics, str::parse));
+    let profile = load::profile_with_layout(profile, layout, diagnostics)?;
     let namespace = spec.get("namespace").and_then(|name| value::parsed(name, diagnostics, labels::dns_label));
     let defaults = Defaults { namespace, ..Defaults::default() };
     let node = spec.required("policy", "policy.yaml", diagnostics)?;

@@ -9,11 +9,11 @@ use serde_json::Value;
 
 use super::Outcome;
 use super::options::PolicyOptions;
-use crate::load;
 use crate::render::{Format, yaml};
 use crate::review::counted;
 use crate::review::judge::Judge;
 use crate::review::learn::{Learner, audit_line};
+use crate::{layout, load};
 
 /// Print the smallest policy that allows what the sidecar's audit logs saw
 #[derive(clap::Args)]
@@ -41,7 +41,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let profile = arguments.options.profile(diagnostics);
     let (profile, defaults) = (profile?, arguments.options.defaults());
     let mut policy = match &arguments.policy {
         Some(path) => load::single(path, diagnostics)?,
@@ -70,7 +70,11 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let settled = &base.compiled().policy;
     policy.name = settled.name.clone().filter(|name| name.value != "default");
     (policy.namespace, policy.tier) = (settled.namespace.clone(), settled.tier.clone());
-    if arguments.policy.is_none() && !learner.saw_pods() {
+    if arguments.options.layout.is_some() {
+        policy.layout = settled.layout.clone();
+    }
+    // A gateway never sees traffic to pods, so its log says nothing of the tier.
+    if arguments.policy.is_none() && !learner.saw_pods() && !layout::is_gateway(base.compiled()) {
         policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
     }
     let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use egress_policy::read::value::tier_name;
-use egress_policy::{Code, Diagnostics, Evaluator, Invalid, labels};
+use egress_policy::{Code, Diagnostics, Evaluator, Invalid, Layout, labels};
 use egress_tiers::Profile;
 
 use crate::load::{self, Defaults};
@@ -29,16 +29,24 @@ pub(super) struct PolicyOptions {
     /// The tier of a policy that gives none: restricted, internet, isolated, or one of the profile's
     #[arg(long, value_parser = tier_name)]
     pub tier: Option<String>,
+    /// The layout of a policy that gives none: sidecar or gateway [default: the profile's]
+    #[arg(long)]
+    pub layout: Option<Layout>,
 }
 
 impl PolicyOptions {
+    /// The profile, with `--layout` in place of its own.
+    pub fn profile(&self, diagnostics: &mut Diagnostics) -> Option<Profile> {
+        load::profile_with_layout(&self.cluster.profile, self.layout, diagnostics)
+    }
+
     pub fn defaults(&self) -> Defaults {
         Defaults { namespace: self.cluster.namespace.clone(), name: self.name.clone(), tier: self.tier.clone() }
     }
 
     /// The profile, and the policies under `paths` that have no errors.
     pub fn load(&self, paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Option<(Profile, Vec<Evaluator>)> {
-        let profile = load::profile(&self.cluster.profile, diagnostics);
+        let profile = self.profile(diagnostics);
         let policies = load::policies(paths, profile.as_ref(), &self.defaults(), diagnostics);
         Some((profile?, policies))
     }

@@ -1,5 +1,6 @@
 //! `verify`: Jobs that test a policy on the user's own cluster.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use egress_policy::{Code, Diagnostic, Diagnostics, printable};
@@ -8,7 +9,7 @@ use egress_tiers::Profile;
 use super::Outcome;
 use super::options::PolicyOptions;
 use crate::render::{self, Format};
-use crate::{load, verify};
+use crate::{layout, load, verify};
 
 const EXAMPLE: &str = "\
 Example:
@@ -26,6 +27,9 @@ pub(super) struct Arguments {
     /// The sidecar's image, which also holds the probe [default: the profile's]
     #[arg(long, value_parser = Profile::image_name)]
     image: Option<String>,
+    /// A free Service address for the gateway under test [default: it has none, and is tried as an HTTP proxy]
+    #[arg(long, value_name = "ADDRESS")]
+    gateway_address: Option<IpAddr>,
     #[command(flatten)]
     options: PolicyOptions,
     /// A YAML stream, or one JSON List
@@ -34,7 +38,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    let profile = load::profile(&arguments.options.cluster.profile, diagnostics);
+    let profile = arguments.options.profile(diagnostics);
     let policy = load::single(&arguments.policy, diagnostics)?;
     let profile = profile?;
     if profile.facts.dns.is_none() {
@@ -43,7 +47,17 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
     let image = arguments.image.as_ref().unwrap_or(&profile.sidecar_image);
-    let verification = verify::verification(&policy, &profile, image, diagnostics)?;
-    let remarks = verification.left_out.iter().map(|line| printable(line) + "\n").collect();
+    let (own, given) = (policy.compiled().gateway_address(), arguments.gateway_address);
+    if given.is_some() && (given == own || !layout::is_gateway(policy.compiled())) {
+        let error =
+            Diagnostic::error(Code::Conflict, "`--gateway-address` is for a second gateway, beside the policy's");
+        return diagnostics
+            .take(Err(error.help("give a policy of the gateway layout, and an address other than its own")));
+    }
+    let verification = verify::verification(&policy, &profile, image, given, diagnostics)?;
+    let mut remarks: String = verification.left_out.iter().map(|line| printable(line) + "\n").collect();
+    if own.is_some() && given.is_none() {
+        remarks.push_str("Not tried: the gateway as a resolver. Give `--gateway-address` a second free address.\n");
+    }
     Some(Outcome { data: render::to_text(&verification.manifests, arguments.output), remarks, finding: false })
 }

@@ -1,6 +1,6 @@
 //! What `inject` lets through with a warning.
 
-use egress_policy::Code;
+use egress_policy::{Code, Layout};
 use egress_tiers::Platform;
 use serde_json::Value;
 
@@ -26,20 +26,21 @@ const POD_SECURITY: &str = "pod-security.kubernetes.io/enforce";
 const VIRTIO_FS_ARGUMENTS: &str = "io.katacontainers.config.hypervisor.virtio_fs_extra_args";
 const REQUIRED_SCC: &str = "openshift.io/required-scc";
 /// What is left where the sidecar cannot run.
-const WITHOUT_SIDECAR: &str = "address and pod rules work without the sidecar";
+const WITHOUT_SIDECAR: &str = "or use `layout: gateway`, which needs nothing in the pod";
 
 /// About an object that holds a pod template.
-pub(super) fn of_workload(object: &Value) -> Option<Problem> {
+pub(super) fn of_workload(object: &Value, layout: Layout) -> Option<Problem> {
     let kind = kinds::of(object);
     if kind == SANDBOX_TEMPLATE && text(object, "/spec/networkPolicyManagement") != "Unmanaged" {
         let message = "this template's controller adds a NetworkPolicy, which by default allows the public internet";
         let help = "NetworkPolicies add up; set `spec.networkPolicyManagement: Unmanaged`";
         return Some(Problem::new("/kind", message, help));
     }
-    if kind.0 == KNATIVE {
+    if kind.0 == KNATIVE && layout == Layout::Sidecar {
         let message = "Knative does not take an init container that keeps running, as the sidecar is";
         let help = format!(
-            "label the template `{INJECT_LABEL}: <policy's name>`, and apply `egress-compile admission --inject`"
+            "label the template `{INJECT_LABEL}: <policy's name>`, and apply `egress-compile admission --inject`; \
+             {WITHOUT_SIDECAR}"
         );
         return Some(Problem::new("/kind", message, help).coded(Code::SidecarRefused));
     }
@@ -47,11 +48,11 @@ pub(super) fn of_workload(object: &Value) -> Option<Problem> {
 }
 
 /// About a Namespace.
-pub(super) fn of_namespace(object: &Value, holds_workloads: bool) -> Vec<Problem> {
-    let mut found: Vec<Problem> = mesh(object).into_iter().collect();
+pub(super) fn of_namespace(object: &Value, holds_workloads: bool, layout: Layout) -> Vec<Problem> {
+    let mut found: Vec<Problem> = mesh(object, layout).into_iter().collect();
     let at = child("/metadata/labels", POD_SECURITY);
     let level = text(object, &at);
-    if holds_workloads && ["baseline", "restricted"].contains(&level) {
+    if holds_workloads && layout == Layout::Sidecar && ["baseline", "restricted"].contains(&level) {
         let message = format!("Pod Security's level `{level}` refuses the sidecar's NET_ADMIN");
         let help = format!("set it to `privileged`; {WITHOUT_SIDECAR}");
         found.push(Problem::new(at, message, help).coded(Code::SidecarRefused));
@@ -60,8 +61,8 @@ pub(super) fn of_namespace(object: &Value, holds_workloads: bool) -> Vec<Problem
 }
 
 /// About a pod or a pod template. The pointers are into it.
-pub(super) fn of_pod(pod: &Value, platform: Platform) -> Vec<Problem> {
-    let mut found: Vec<Problem> = mesh(pod).into_iter().collect();
+pub(super) fn of_pod(pod: &Value, platform: Platform, layout: Layout) -> Vec<Problem> {
+    let mut found: Vec<Problem> = mesh(pod, layout).into_iter().collect();
     if text(pod, "/spec/dnsPolicy") == "Default" {
         let help = "remove it, or list the node's resolvers under `dns.addresses` in the profile";
         found.push(Problem::new("/spec/dnsPolicy", "lookups go to the node's resolvers, which may be blocked", help));
@@ -72,6 +73,11 @@ pub(super) fn of_pod(pod: &Value, platform: Platform) -> Vec<Problem> {
             found.push(Problem::new(at + "/hostPath", message, "make sure that it holds no socket and no pod's files"));
         }
     }
+    if layout != Layout::Sidecar {
+        let help = "remove the annotation: in the gateway layout, nothing else holds the pod".to_owned();
+        found.extend(other_network(pod).map(|problem| Problem { help, ..problem }));
+        return found;
+    }
     found.extend(other_network(pod));
     found.extend(kata(pod));
     if !is_set(pod, &annotation(REQUIRED_SCC)) {
@@ -80,11 +86,15 @@ pub(super) fn of_pod(pod: &Value, platform: Platform) -> Vec<Problem> {
     found
 }
 
-fn mesh(object: &Value) -> Option<Problem> {
+fn mesh(object: &Value, layout: Layout) -> Option<Problem> {
     ["/metadata/labels", "/metadata/annotations"].iter().find_map(|at| {
         let entries = json::labels(object, at);
         let asks = |key: &&&str| entries.get(**key).is_some_and(|value| !MESH_OFF.contains(&value.as_str()));
         let key = MESH_KEYS.iter().find(asks)?;
+        if layout != Layout::Sidecar {
+            let message = "a service mesh's proxy needs connections that the pod's NetworkPolicy does not open";
+            return Some(Problem::new(child(at, key), message, "turn the mesh off for these pods"));
+        }
         let message = "a service mesh's proxy would compete with the sidecar for the pod's traffic";
         let help = "turn the mesh off for these pods; the admission policy refuses a mesh's NET_ADMIN container";
         Some(Problem::new(child(at, key), message, help))

@@ -17,13 +17,12 @@ pub(crate) const HEALTH_PATH: &str = "/healthz";
 /// With either, a container could change the firewall or send packets past it.
 pub(crate) const DROPPED: [&str; 2] = ["NET_ADMIN", "NET_RAW"];
 /// The Secret's key.
-const TOKEN_KEY: &str = "token";
+pub(super) const TOKEN_KEY: &str = "token";
 
-pub(crate) fn arguments(with_token: bool) -> Vec<String> {
+pub(crate) fn arguments(settings: &Settings) -> Vec<String> {
     // A Kata guest looks like a host to the sidecar. A pod on the real host's network is refused before it gets here.
     let always = ["--policy-file".into(), format!("{POLICY_FOLDER}/{POLICY_KEY}"), "--allow-host-network".into()];
-    let token = ["--token-file".into(), format!("{TOKEN_FOLDER}/{TOKEN_KEY}")];
-    always.into_iter().chain(token.into_iter().filter(|_| with_token)).collect()
+    [always.to_vec(), settings.arguments()].concat()
 }
 
 /// Every container of a pod but the sidecar, with its pointer.
@@ -40,14 +39,12 @@ pub(crate) fn undropped(container: &Value) -> Vec<&'static str> {
 
 /// The sidecar's container, less its `resources` if it asks for none.
 pub(crate) fn sidecar(settings: &Settings, resources: &Resources) -> Value {
-    let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
-    let mut mounts = vec![mount(POLICY_VOLUME, POLICY_FOLDER)];
-    mounts.extend(settings.token_secret.as_ref().map(|_| mount(TOKEN_VOLUME, TOKEN_FOLDER)));
-    let mut container = json!({
+    without_nulls(json!({
         "name": NAME,
         "image": settings.image,
         "restartPolicy": "Always",
-        "args": arguments(settings.token_secret.is_some()),
+        "args": arguments(settings),
+        "env": settings.variables(),
         "startupProbe": {
             "httpGet": {"path": HEALTH_PATH, "port": sidecar::API_PORT},
             "periodSeconds": 1,
@@ -64,32 +61,85 @@ pub(crate) fn sidecar(settings: &Settings, resources: &Resources) -> Value {
             "seccompProfile": {"type": "RuntimeDefault"},
         },
         "resources": resources::to_json(resources),
-        "volumeMounts": mounts,
-    });
+        "volumeMounts": mounts(settings),
+    }))
+}
+
+pub(crate) fn without_nulls(mut container: Value) -> Value {
     if let Some(fields) = container.as_object_mut() {
         fields.retain(|_, value| !value.is_null());
     }
     container
 }
 
-/// Adds the sidecar to a pod, in place of any earlier one.
-pub(super) fn add(pod: &mut Value, policy: &str, settings: &Settings, resources: &Resources) -> Result<(), Problem> {
-    let drops: Vec<_> = others(pod).into_iter().map(|(at, container)| (at, undropped(container))).collect();
-    for (at, names) in drops.into_iter().filter(|(_, names)| !names.is_empty()) {
-        list_at(pod, &format!("{at}/securityContext/capabilities/drop"))?.extend(names.into_iter().map(Value::from));
-    }
-    let init = list_at(pod, "/spec/initContainers")?;
-    init.retain(|container| text(container, "/name") != NAME);
-    init.insert(0, sidecar(settings, resources));
+pub(crate) fn mounts(settings: &Settings) -> Vec<Value> {
+    let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
+    let mut mounts = vec![mount(POLICY_VOLUME, POLICY_FOLDER)];
+    mounts.extend(settings.token_secret.as_ref().map(|_| mount(TOKEN_VOLUME, TOKEN_FOLDER)));
+    mounts
+}
 
-    let volumes = list_at(pod, "/spec/volumes")?;
-    volumes.retain(|volume| ![POLICY_VOLUME, TOKEN_VOLUME].contains(&text(volume, "/name")));
-    volumes.push(json!({"name": POLICY_VOLUME, "configMap": {"name": object_name(policy)}}));
+pub(crate) fn volumes(policy: &str, settings: &Settings) -> Vec<Value> {
+    let mut volumes = vec![json!({"name": POLICY_VOLUME, "configMap": {"name": object_name(policy)}})];
     if let Some(secret) = &settings.token_secret {
         let keys = json!([{"key": TOKEN_KEY, "path": TOKEN_KEY}]);
         volumes.push(json!({"name": TOKEN_VOLUME, "secret": {"secretName": secret, "items": keys}}));
     }
+    volumes
+}
+
+/// Has each container drop [`DROPPED`], but for those that `keeps` says it keeps.
+pub(super) fn drop_capabilities(pod: &mut Value, keeps: impl Fn(&Value, &str) -> bool) -> Result<(), Problem> {
+    let mut drops = Vec::new();
+    for (at, container) in others(pod) {
+        let names = undropped(container).into_iter().filter(|name| !keeps(container, name));
+        drops.extend(names.map(|name| (format!("{at}/securityContext/capabilities/drop"), name)));
+    }
+    for (at, name) in drops {
+        list_at(pod, &at)?.push(name.into());
+    }
     Ok(())
+}
+
+/// Adds the sidecar to a pod, in place of any earlier one.
+pub(super) fn add(pod: &mut Value, policy: &str, settings: &Settings, resources: &Resources) -> Result<(), Problem> {
+    drop_capabilities(pod, |_, _| false)?;
+    let init = list_at(pod, "/spec/initContainers")?;
+    init.retain(|container| text(container, "/name") != NAME);
+    init.insert(0, sidecar(settings, resources));
+
+    let written = list_at(pod, "/spec/volumes")?;
+    written.retain(|volume| !is_own_volume(volume));
+    written.extend(volumes(policy, settings));
+    Ok(())
+}
+
+/// Takes the sidecar and its volumes out of a pod.
+pub(super) fn remove(pod: &mut Value) {
+    retain(pod, "/spec/initContainers", |container| text(container, "/name") != NAME);
+    retain(pod, "/spec/volumes", |volume| !is_own_volume(volume));
+}
+
+fn is_own_volume(volume: &Value) -> bool {
+    [POLICY_VOLUME, TOKEN_VOLUME].contains(&text(volume, "/name"))
+}
+
+/// Keeps some items of the list at a pointer, and the list only if any are left.
+pub(super) fn retain(root: &mut Value, pointer: &str, keep: impl Fn(&Value) -> bool) {
+    if let Some(items) = root.pointer_mut(pointer).and_then(Value::as_array_mut) {
+        items.retain(keep);
+        prune(root, pointer);
+    }
+}
+
+/// Removes the list or map at a pointer, if it is empty.
+pub(super) fn prune(root: &mut Value, pointer: &str) {
+    let is_empty = root.pointer(pointer).is_some_and(|value| *value == json!([]) || *value == json!({}));
+    if let Some((parent, key)) = pointer.rsplit_once('/').filter(|_| is_empty)
+        && let Some(map) = root.pointer_mut(parent).and_then(Value::as_object_mut)
+    {
+        map.shift_remove(key);
+    }
 }
 
 /// The map at a pointer, made if it is absent or null.
@@ -97,7 +147,7 @@ pub(super) fn map_at<'a>(root: &'a mut Value, pointer: &str) -> Result<&'a mut M
     slot(root, pointer, json!({}))?.as_object_mut().ok_or_else(|| misshapen(pointer, "a map"))
 }
 
-fn list_at<'a>(root: &'a mut Value, pointer: &str) -> Result<&'a mut Vec<Value>, Problem> {
+pub(super) fn list_at<'a>(root: &'a mut Value, pointer: &str) -> Result<&'a mut Vec<Value>, Problem> {
     slot(root, pointer, json!([]))?.as_array_mut().ok_or_else(|| misshapen(pointer, "a list"))
 }
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use super::Problem;
 use super::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME, others};
+use super::{Problem, Settings};
 use crate::json::{is_set, items, list, text};
 use crate::sidecar;
 
@@ -40,7 +40,7 @@ pub(crate) fn hazards(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
         found.push(Problem::new(format!("/spec/{key}"), format!("with `{key}`, {reason}"), "remove it"));
     }
     if GVISOR.iter().any(|name| text(pod, "/spec/runtimeClassName").to_ascii_lowercase().contains(name)) {
-        let help = "use the default runtime; or compile address and pod rules, which need no sidecar";
+        let help = "use `layout: gateway`, which needs nothing in the pod";
         found.push(Problem::new("/spec/runtimeClassName", "gVisor lacks the nftables that the sidecar needs", help));
     }
     for (at, sysctl) in items(pod, "/spec/securityContext/sysctls") {
@@ -85,15 +85,21 @@ fn dns(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
     found
 }
 
+/// An entry of `capabilities.add`, in capitals and with no `CAP_`.
+pub(super) fn capability(added: &Value) -> String {
+    let name = text(added, "").to_ascii_uppercase();
+    name.strip_prefix("CAP_").unwrap_or(&name).to_owned()
+}
+
 fn privileges(container: &Value, at: &str) -> Vec<Problem> {
     let mut found = Vec::new();
     if is_set(container, "/securityContext/privileged") {
         let message = "a privileged container could remove the firewall";
         found.push(Problem::new(format!("{at}/securityContext/privileged"), message, "remove `privileged`"));
     }
-    for (item, capability) in items(container, "/securityContext/capabilities/add") {
-        let name = text(capability, "").to_ascii_uppercase();
-        if FORBIDDEN_CAPABILITIES.contains(&name.strip_prefix("CAP_").unwrap_or(&name)) {
+    for (item, added) in items(container, "/securityContext/capabilities/add") {
+        let name = capability(added);
+        if FORBIDDEN_CAPABILITIES.contains(&name.as_str()) {
             let message = format!("with the capability {name}, a container could get round the firewall");
             found.push(Problem::new(format!("{at}{item}"), message, "remove it"));
         }
@@ -122,10 +128,28 @@ fn clashes(container: &Value, at: &str) -> Vec<Problem> {
     found
 }
 
-/// Every other place that names the Secret of the sidecar's token.
 fn token_leaks(pod: &Value) -> Vec<Problem> {
-    let is_token = |volume: &Value| text(volume, "/name") == TOKEN_VOLUME;
     let Some(volume) = list(pod, "/spec/volumes").iter().find(|volume| is_token(volume)) else { return Vec::new() };
+    token_uses(pod, text(volume, "/secret/secretName"))
+}
+
+pub(super) fn token_uses(pod: &Value, secret: &str) -> Vec<Problem> {
+    let message = "with the sidecar's token, the workload could rewrite its own policy";
+    uses(pod, secret).map(|at| Problem::new(at, message, "keep the token in a Secret of its own")).collect()
+}
+
+pub(crate) fn auth_leaks(pod: &Value, settings: &Settings) -> Vec<Problem> {
+    let Some(secret) = settings.auth_secret() else { return Vec::new() };
+    let message = "this Secret logs in to the company's proxy, and is not for the workload";
+    uses(pod, secret).map(|at| Problem::new(at, message, "keep that value in a Secret of its own")).collect()
+}
+
+fn is_token(volume: &Value) -> bool {
+    text(volume, "/name") == TOKEN_VOLUME
+}
+
+/// Every place but the sidecar's own that names a Secret.
+fn uses(pod: &Value, secret: &str) -> impl Iterator<Item = String> {
     let below = |at: String, field: &'static str| items(pod, &at).into_iter().map(move |(at, _)| at + field);
     let mut places = Vec::new();
     for (at, _) in items(pod, "/spec/volumes").into_iter().filter(|(_, volume)| !is_token(volume)) {
@@ -136,8 +160,5 @@ fn token_leaks(pod: &Value) -> Vec<Problem> {
         places.extend(below(format!("{at}/env"), "/valueFrom/secretKeyRef/name"));
         places.extend(below(format!("{at}/envFrom"), "/secretRef/name"));
     }
-    let secret = text(volume, "/secret/secretName");
-    let message = "with the sidecar's token, the workload could rewrite its own policy";
-    let leaks = places.into_iter().filter(|at| pod.pointer(at).is_some_and(|name| name == secret));
-    leaks.map(|at| Problem::new(at, message, "keep the token in a Secret of its own")).collect()
+    places.into_iter().filter(move |at| pod.pointer(at).is_some_and(|name| name == secret))
 }

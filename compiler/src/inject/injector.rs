@@ -6,12 +6,13 @@ use egress_policy::{Code, Evaluator};
 use egress_tiers::Profile;
 use serde_json::Value;
 
-use super::arrange::Needs;
+use super::arrange::{Needs, gateway_of};
 use super::hooks::Timing;
 use super::templates::{self, Template};
 use super::workload::{self, Protection, Report};
-use super::{Problem, Settings, cautions, hazards, kinds, namespace, resolvers, uncovered};
+use super::{Problem, Settings, cautions, client, escapes, hazards, kinds, namespace, resolvers, uncovered};
 use crate::json::{list, text};
+use crate::layout;
 use crate::render::{POLICY_LABEL, SIDECAR_LABEL};
 use crate::stream::Document;
 
@@ -40,6 +41,9 @@ impl<'a> Injector<'a> {
 
     pub fn protect(&mut self, document: &mut Document) -> Report {
         let (object, compiled) = (&mut document.object, self.policy.compiled());
+        if gateway_of(object).is_some() {
+            return Report::default();
+        }
         let mut found = templates::find(object);
         let mut report = Report { warnings: uncovered::warnings(object, &found, &self.lenders), refusals: Vec::new() };
         if uncovered::asks_admission(object, |name| name == compiled.name()) {
@@ -53,7 +57,7 @@ impl<'a> Injector<'a> {
             return report;
         }
         document.edited = true;
-        report.warnings.extend(cautions::of_workload(object));
+        report.warnings.extend(cautions::of_workload(object, compiled.layout()));
         if kinds::of(object) == ("", "Pod") {
             report.warnings.extend(cautions::without_owner(object, self.profile.platform));
         }
@@ -65,7 +69,10 @@ impl<'a> Injector<'a> {
             report.refusals.extend(refusals);
         }
         for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
-            let hazards = hazards::hazards(patch, resolvers(&compiled.facts));
+            let hazards = match layout::is_gateway(compiled) {
+                true => escapes::find(patch, self.settings).refusals,
+                false => hazards::hazards(patch, resolvers(&compiled.facts)),
+            };
             report.refusals.extend(hazards.into_iter().map(|hazard| hazard.below(at)));
         }
         report
@@ -79,7 +86,8 @@ impl<'a> Injector<'a> {
         self.needs.add(&namespace, policy, &timing);
 
         let label = format!("{}/metadata/labels/{SIDECAR_LABEL}", template.pod);
-        let earlier = text(object, &label).to_owned();
+        let with_gateway = object.pointer(&template.pod).and_then(client::earlier_policy);
+        let earlier = with_gateway.clone().unwrap_or_else(|| text(object, &label).to_owned());
         // A LimitRange that names no namespace goes wherever the workloads go.
         let ranges = self.limit_ranges.iter().filter(|(at, _)| at.is_empty() || **at == namespace);
         let limit_ranges: Vec<Value> = ranges.flat_map(|(_, entries)| entries.clone()).collect();
@@ -87,16 +95,22 @@ impl<'a> Injector<'a> {
             policy: policy.compiled(),
             profile: self.profile,
             settings: self.settings,
+            namespace: Some(namespace.as_str()).filter(|name| !name.is_empty()),
             limit_ranges: &limit_ranges,
         };
         let mut report = protection.apply_within(object, template);
+        if timing.is_out_of_turn() && self.policy.compiled().gateway_address().is_some() {
+            let message = "this hook runs when the gateway may not, so it gets one with no address, as an HTTP proxy";
+            let help =
+                "its lookups are then unfiltered; to keep the address, make it a hook that runs after the install";
+            report.warnings.push(Problem::new("/metadata/annotations", message, help).coded(Code::UnfilteredLookups));
+        }
 
         if !["", policy.compiled().name(), self.policy.compiled().name()].contains(&earlier.as_str()) {
             self.needs.replace(&namespace, &earlier);
             let message = format!("the objects of the earlier policy `{earlier}` stay in the cluster");
-            let help = format!(
-                "once no pod uses them, delete the NetworkPolicies and ConfigMap labelled {POLICY_LABEL}={earlier}"
-            );
+            let objects = if with_gateway.is_some() { "objects" } else { "NetworkPolicies and ConfigMap" };
+            let help = format!("once no pod uses them, delete the {objects} labelled {POLICY_LABEL}={earlier}");
             report.warnings.push(Problem::new(label, message, help).coded(Code::Conflict));
         }
         report

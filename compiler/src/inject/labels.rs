@@ -6,16 +6,18 @@ use serde_json::Value;
 
 use super::Problem;
 use super::container::map_at;
-use crate::json;
-use crate::render::{POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
+use crate::render::{GATEWAY_LABEL, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
 use crate::selector::selects;
+use crate::{json, layout};
 
 const AT: &str = "/metadata/labels";
 
-/// The labels of a pod that runs this policy's sidecar.
+/// The labels of a pod that this policy protects.
 pub(crate) fn wanted(policy: &CompiledPolicy) -> Labels {
     let mut labels = policy.pod_selector();
-    labels.insert(SIDECAR_LABEL.to_owned(), policy.name().to_owned());
+    if !layout::is_gateway(policy) {
+        labels.insert(SIDECAR_LABEL.to_owned(), policy.name().to_owned());
+    }
     labels
 }
 
@@ -23,9 +25,16 @@ pub(crate) fn wanted(policy: &CompiledPolicy) -> Labels {
 pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
     let at = |key: &str| json::child(AT, key);
     let before = json::labels(pod, AT);
+    if before.contains_key(GATEWAY_LABEL) {
+        let message = format!("the label `{GATEWAY_LABEL}` would give this pod all that a gateway reaches");
+        return Err(Problem::new(at(GATEWAY_LABEL), message, "remove it"));
+    }
     let wanted = wanted(policy);
     let labels = map_at(pod, AT)?;
     labels.shift_remove(TIER_LABEL);
+    if !wanted.contains_key(SIDECAR_LABEL) {
+        labels.shift_remove(SIDECAR_LABEL);
+    }
     if !wanted.contains_key(POLICY_LABEL) && labels.get(POLICY_LABEL).is_some_and(|name| name != policy.name()) {
         labels.shift_remove(POLICY_LABEL);
     }

@@ -1,37 +1,37 @@
-//! Adds the sidecar to every workload of a stream, and puts the policy's objects before them.
+//! Protects every workload of a stream, with the sidecar or by its gateway, and puts the policy's objects before them.
 
 mod arrange;
 pub(crate) mod cautions;
+mod client;
 pub(crate) mod container;
+pub(crate) mod escapes;
 pub(crate) mod hazards;
 pub(crate) mod hooks;
 mod injector;
 mod kinds;
 pub(crate) mod labels;
 pub(crate) mod resources;
+pub(crate) mod route;
+pub(crate) mod settings;
 mod templates;
 mod uncovered;
 pub(crate) mod workload;
 
 use std::net::IpAddr;
 
-use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Facts, Invalid};
+use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Facts};
 use egress_tiers::Profile;
+pub(crate) use egress_tiers::secret_name;
 use serde_json::Value;
 
 use self::hooks::Timing;
 use self::injector::Injector;
+pub(crate) use self::settings::Settings;
 use self::workload::Report;
 use crate::json::text;
 use crate::load;
 use crate::render::{self, TIER_LABEL};
 use crate::stream::{Document, Entry};
-
-pub(crate) struct Settings {
-    pub image: String,
-    /// The Secret whose token allows writes through the sidecar's API.
-    pub token_secret: Option<String>,
-}
 
 /// Something wrong at a JSON pointer, and what to do about it.
 pub(crate) struct Problem {
@@ -63,14 +63,6 @@ impl Problem {
     }
 }
 
-/// Checks the name of a Secret.
-pub(crate) fn secret_name(name: &str) -> Result<String, Invalid> {
-    let valid = name.len() <= 253 && name.split('.').all(|part| egress_policy::labels::dns_label(part).is_ok());
-    let invalid =
-        || Invalid::new(format!("`{name}` cannot name a Secret"), "use lower-case letters, digits, `-` and `.`");
-    valid.then(|| name.to_owned()).ok_or_else(invalid)
-}
-
 /// The nameservers that a pod may name itself.
 pub(crate) fn resolvers(facts: &Facts) -> &[IpAddr] {
     facts.dns.as_ref().map_or(&[], |dns| &dns.addresses)
@@ -97,7 +89,7 @@ pub(crate) fn inject(
     let mut for_hooks = None;
     if documents.iter().any(|document| Timing::of(&document.object).is_out_of_turn()) {
         let name = render::copy_name(policy.compiled().name(), hooks::PURPOSE);
-        for_hooks = diagnostics.take(load::copy_named(policy, name));
+        for_hooks = diagnostics.take(load::copy_named(policy, name, None));
     }
     let mut injector = Injector::new(&documents, policy, for_hooks.as_ref().unwrap_or(policy), profile, settings);
     for document in &mut documents {
@@ -107,14 +99,14 @@ pub(crate) fn inject(
     let needs = injector.needs;
     for document in documents.iter().filter(|document| kinds::of(&document.object) == kinds::NAMESPACE) {
         let holds_workloads = needs.reaches(text(&document.object, "/metadata/name"));
-        let warnings = cautions::of_namespace(&document.object, holds_workloads);
+        let warnings = cautions::of_namespace(&document.object, holds_workloads, policy.compiled().layout());
         announce(document, Report { warnings, refusals: Vec::new() }, diagnostics);
     }
     if needs.is_empty() {
         let warning = Diagnostic::warning(Code::Empty, "the input holds no workload, so nothing is protected");
         diagnostics.push(warning.help("give a Pod, or an object that holds a pod template, such as a Deployment"));
     }
-    needs.arrange(documents, profile, diagnostics)
+    needs.arrange(documents, profile, settings, diagnostics)
 }
 
 fn announce(document: &Document, report: Report, diagnostics: &mut Diagnostics) {

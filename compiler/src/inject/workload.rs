@@ -1,14 +1,16 @@
-//! Protects one pod template of a workload: its namespace, its labels and its sidecar.
+//! Protects one pod template of a workload: its namespace, its labels, and its sidecar or its way to the gateway.
 
-use egress_policy::CompiledPolicy;
+use egress_policy::{CompiledPolicy, Layout};
 use egress_tiers::Profile;
 use serde_json::Value;
 
 use super::container::{self, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use super::resources::Budget;
+use super::route::Route;
 use super::templates::Template;
-use super::{Problem, Settings, cautions, hazards, labels, resolvers};
+use super::{Problem, Settings, cautions, client, escapes, hazards, labels, resolvers};
 use crate::json::{self, items, list, text};
+use crate::layout;
 use crate::render::SIDECAR_LABEL;
 
 /// All that a pod is protected with.
@@ -16,6 +18,8 @@ pub(crate) struct Protection<'a> {
     pub policy: &'a CompiledPolicy,
     pub profile: &'a Profile,
     pub settings: &'a Settings,
+    /// The pod's, if that is known.
+    pub namespace: Option<&'a str>,
     /// The entries of the LimitRanges that are known to be in the pod's namespace.
     pub limit_ranges: &'a [Value],
 }
@@ -29,7 +33,7 @@ pub(crate) struct Report {
 impl Protection<'_> {
     /// Edits one template of a workload. The report's pointers are into the workload.
     pub(super) fn apply_within(&self, workload: &mut Value, template: &Template) -> Report {
-        let mut refusals = name_clashes(workload, template);
+        let mut refusals = if layout::is_gateway(self.policy) { Vec::new() } else { name_clashes(workload, template) };
         let selector = workload.pointer(&format!("{}/selector", template.owner())).cloned();
         let pod = workload.pointer_mut(&template.pod).filter(|pod| !list(pod, "/spec/containers").is_empty());
         let Some(pod) = pod else {
@@ -44,9 +48,40 @@ impl Protection<'_> {
 
     /// Edits a pod or a template. `selector` is the one by which its workload finds it.
     pub fn apply(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
+        if let Err(damaged) = client::remove(pod) {
+            return Report { refusals: vec![damaged], warnings: Vec::new() };
+        }
+        if layout::is_gateway(self.policy) {
+            self.lead_to_gateway(pod, selector)
+        } else {
+            self.add_sidecar(pod, selector)
+        }
+    }
+
+    fn lead_to_gateway(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
+        if json::is_set(pod, &format!("/metadata/labels/{SIDECAR_LABEL}")) {
+            container::remove(pod);
+        }
+        let mut report = escapes::find(pod, self.settings);
+        report.refusals.extend(labels::relabel(pod, self.policy, selector).err());
+        // With NET_RAW, which runtimes grant by default, a pod can pose as its gateway to a CNI that trusts sources.
+        let adds = |container: &Value, name: &str| {
+            let mut added = list(container, "/securityContext/capabilities/add").iter().map(hazards::capability);
+            added.any(|added| added == name || added == "ALL")
+        };
+        report.refusals.extend(container::drop_capabilities(pod, adds).err());
+        match client::add(pod, self.policy.name(), &Route::new(self.policy, self.namespace)) {
+            Ok(warnings) => report.warnings.extend(warnings),
+            Err(refusal) => report.refusals.push(refusal),
+        }
+        report.warnings.extend(cautions::of_pod(pod, self.profile.platform, Layout::Gateway));
+        report
+    }
+
+    fn add_sidecar(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
         let budget = Budget { pod, limit_ranges: self.limit_ranges };
         let resources = budget.choose(self.profile.sidecar_resources.as_ref());
-        let mut warnings = cautions::of_pod(pod, self.profile.platform);
+        let mut warnings = cautions::of_pod(pod, self.profile.platform, Layout::Sidecar);
         warnings.extend(budget.misfits(&resources));
 
         let written = pod.pointer("/spec/initContainers").cloned().unwrap_or_default();
@@ -59,6 +94,7 @@ impl Protection<'_> {
             *init = written;
         }
         refusals.extend(hazards::hazards(&as_written, resolvers(&self.policy.facts)));
+        refusals.extend(hazards::auth_leaks(&as_written, self.settings));
         Report { refusals, warnings }
     }
 }

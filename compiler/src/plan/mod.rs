@@ -1,11 +1,13 @@
 //! The planner: which rules each of a policy's two NetworkPolicies holds. It does no I/O.
 
 mod blocks;
+pub(crate) mod gateway;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use egress_policy::{Action, AddressSet, Evaluator, PodSelector, Port, PortSet, Region, Target, Verdict};
+use egress_tiers::Profile;
 
 pub use blocks::{IpBlock, ip_blocks};
 
@@ -48,7 +50,8 @@ pub struct Plan {
 
 type Part = (AddressSet, PortSet);
 
-pub fn plan(evaluator: &Evaluator, ip_block_except: bool) -> Plan {
+/// What is open with no lookup, and what only a check of the name may open. Denies are not yet taken out.
+fn parts(evaluator: &Evaluator) -> (Vec<Part>, Vec<Part>) {
     let part = |(id, rule): (_, &egress_policy::Rule)| (evaluator.addresses(id), rule.ports.clone());
     let address_allows = evaluator
         .rules()
@@ -61,6 +64,12 @@ pub fn plan(evaluator: &Evaluator, ip_block_except: bool) -> Plan {
         Verdict::Allowed | Verdict::WouldBlock => names.push(everything_public),
         Verdict::Blocked => {}
     }
+    (base, names)
+}
+
+/// The plan of the sidecar layout.
+pub fn plan(evaluator: &Evaluator, ip_block_except: bool) -> Plan {
+    let (base, names) = parts(evaluator);
     let (base, names) = (less_denies(base, evaluator.denied()), less_denies(names, evaluator.denied()));
     let open_anyway = Region::from_parts(base.iter().cloned());
     Plan {
@@ -79,12 +88,24 @@ pub(crate) fn dns_rules(evaluator: &Evaluator) -> Vec<EgressRule> {
     by_ports(pods.chain(resolvers))
 }
 
+/// What opens the company's proxy, for the gateway or for pods with the sidecar.
+pub(crate) fn upstream_rules(profile: &Profile) -> Vec<EgressRule> {
+    let Some(proxy) = &profile.upstream_proxy else { return Vec::new() };
+    let blocks = ip_blocks(&profile.facts.matched_by(&proxy.addresses), profile.ip_block_except);
+    let peers = blocks.into_iter().map(Peer::Addresses).chain(proxy.pods.clone().map(Peer::Pods));
+    by_ports(peers.map(|peer| (peer, PortSet::single(Port::tcp(proxy.port)))))
+}
+
 fn pod_rules(evaluator: &Evaluator) -> Vec<EgressRule> {
+    by_ports(pod_ports(evaluator).into_iter().map(|(selector, ports)| (Peer::Pods(selector.clone()), ports)))
+}
+
+fn pod_ports(evaluator: &Evaluator) -> Vec<(&PodSelector, PortSet)> {
     let mut ports: BTreeMap<&PodSelector, Vec<&PortSet>> = BTreeMap::new();
     for (selector, rule) in evaluator.pod_rules().filter_map(|(_, rule)| Some((rule.pods()?, rule))) {
         ports.entry(selector).or_default().push(&rule.ports);
     }
-    by_ports(ports.into_iter().map(|(selector, ports)| (Peer::Pods(selector.clone()), PortSet::union_of(ports))))
+    ports.into_iter().map(|(selector, ports)| (selector, PortSet::union_of(ports))).collect()
 }
 
 /// One rule for each set of ports, in the order of its first peer.

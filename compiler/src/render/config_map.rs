@@ -15,6 +15,7 @@ pub(super) fn config_map(metadata: ObjectMeta, compiled: &CompiledPolicy) -> Con
 pub(super) fn sidecar_text(compiled: &CompiledPolicy) -> String {
     // The workload can read the sidecar's policy, and editing a test or a note should not touch the cluster.
     let mut compiled = compiled.clone();
+    crate::layout::spell_out(&mut compiled);
     compiled.policy.tests.clear();
     compiled.policy.description = None;
     for rule in compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules) {

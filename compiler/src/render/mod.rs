@@ -1,7 +1,9 @@
 //! Renders plans as Kubernetes objects, and objects as YAML or JSON.
 
 pub(crate) mod compose;
+pub(crate) mod compose_gateway;
 mod config_map;
+pub(crate) mod gateway;
 mod network_policy;
 mod objects;
 pub(crate) mod owner;
@@ -12,6 +14,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
 pub(crate) use network_policy::{network_policy, written_ports};
+pub(crate) use objects::objects_with;
 pub use objects::{check_objects, policy_objects, tier_objects};
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "egress-compile");
@@ -19,6 +22,8 @@ pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "egress-co
 pub const POLICY_LABEL: &str = "egress-policy";
 /// On pods that run the sidecar. The value is the policy's name.
 pub const SIDECAR_LABEL: &str = "egress-sidecar";
+/// On the pods of a gateway. The value is the policy's name.
+pub const GATEWAY_LABEL: &str = "egress-gateway";
 pub const TIER_LABEL: &str = "egress-tier";
 /// On pods that the admission policy is to inject. The value is the policy's name.
 pub(crate) const INJECT_LABEL: &str = "egress-inject";
@@ -63,7 +68,7 @@ pub struct Manifest {
 }
 
 /// The order in which people write the keys that k8s-openapi puts in alphabetical order.
-const KEY_ORDER: [&str; 13] = [
+const KEY_ORDER: [&str; 14] = [
     "apiVersion",
     "kind",
     "metadata",
@@ -73,6 +78,7 @@ const KEY_ORDER: [&str; 13] = [
     "podSelector",
     "policyTypes",
     "to",
+    "from",
     "ports",
     "protocol",
     "port",

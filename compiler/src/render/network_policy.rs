@@ -17,6 +17,16 @@ pub(crate) fn network_policy(metadata: ObjectMeta, pods: &Labels, rules: &[Egres
     k8s::NetworkPolicy { metadata, spec: Some(spec) }
 }
 
+/// Lets only `clients`, of the same namespace, connect to the pods that a NetworkPolicy selects.
+pub(super) fn admitting(mut policy: k8s::NetworkPolicy, clients: &Labels, ports: &PortSet) -> k8s::NetworkPolicy {
+    let from = k8s::NetworkPolicyPeer { pod_selector: Some(selector(clients)), ..Default::default() };
+    let ports = Some(written_ports(ports).map(port).collect());
+    let spec = policy.spec.get_or_insert_default();
+    spec.policy_types.get_or_insert_default().insert(0, "Ingress".to_owned());
+    spec.ingress = Some(vec![k8s::NetworkPolicyIngressRule { from: Some(vec![from]), ports }]);
+    policy
+}
+
 /// The API server drops an empty list, and then every `kubectl apply` would report a change.
 fn unless_empty<T>(items: impl Iterator<Item = T>) -> Option<Vec<T>> {
     Some(items.collect::<Vec<T>>()).filter(|items| !items.is_empty())

@@ -7,10 +7,13 @@ use egress_tiers::Profile;
 use serde_json::Value;
 
 use super::config_map::config_map;
-use super::network_policy::network_policy;
+use super::gateway;
+use super::network_policy::{admitting, network_policy};
 use super::{Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, metadata, object_name, tier_object_name};
-use crate::plan::{EgressRule, plan};
-use crate::platform;
+use crate::inject::Settings;
+use crate::plan::gateway::{gateway_labels, plan_gateway};
+use crate::plan::{EgressRule, plan, upstream_rules};
+use crate::{layout, platform};
 
 /// What a ConfigMap may hold. etcd's limit on any object is only half as much again.
 const MAX_OBJECT_BYTES: usize = 1 << 20;
@@ -21,16 +24,30 @@ const MAX_APPLY_BYTES: usize = 256 << 10;
 /// Room for the annotation's key, and for the namespace that kubectl adds to the copy.
 const APPLY_OVERHEAD: usize = 200;
 
-/// A policy's three objects, in `namespace`. All three are always there, so that applying them revokes older rules.
+/// A policy's objects, in `namespace`: three, and four more for a gateway.
+///
+/// The first three are always there, so that applying them revokes older rules, the other layout's too.
 pub fn policy_objects(
     evaluator: &Evaluator,
     namespace: Option<&str>,
     profile: &Profile,
     diagnostics: &mut Diagnostics,
 ) -> Vec<Manifest> {
+    objects_with(evaluator, namespace, profile, &Settings::new(profile, None), diagnostics)
+}
+
+/// Like [`policy_objects`], with the settings that a gateway runs with.
+pub(crate) fn objects_with(
+    evaluator: &Evaluator,
+    namespace: Option<&str>,
+    profile: &Profile,
+    settings: &Settings,
+    diagnostics: &mut Diagnostics,
+) -> Vec<Manifest> {
     let compiled = evaluator.compiled();
-    let (name, pods) = (compiled.name(), compiled.pod_selector());
+    let (name, pods, location) = (compiled.name(), compiled.pod_selector(), &compiled.policy.location);
     let metadata = |suffix: &str| metadata(object_name(name) + suffix, namespace, Some((POLICY_LABEL, name)));
+    layout::check_delivery(compiled, namespace, profile, settings, diagnostics);
 
     let configuration =
         Manifest::new("The whole policy, for egress-sidecar to enforce by name.", &config_map(metadata(""), compiled));
@@ -38,36 +55,56 @@ pub fn policy_objects(
     if let Some(other) = with_sidecar.insert(SIDECAR_LABEL.to_owned(), name.to_owned()).filter(|other| other != name) {
         let error = Diagnostic::error(Code::Conflict, format!("`podSelector` asks for `{SIDECAR_LABEL}: {other}`"));
         let help = "that label names the policy that a pod's sidecar enforces; select the pods by another";
-        diagnostics.push(error.at(&compiled.policy.location, "in this policy").help(help));
+        diagnostics.push(error.at(location, "in this policy").help(help));
     }
-    if !check_size(&configuration, &compiled.policy.location, diagnostics) {
+    if !check_size(&configuration, location, diagnostics) {
         return Vec::new();
     }
-    let plan = plan(evaluator, profile.ip_block_except);
-    // Built as an object, a plan of millions of entries would take gigabytes before its size could be measured.
-    if [&plan.base, &plan.names].iter().any(|rules| rules.iter().map(EgressRule::lines).sum::<usize>() > MAX_LINES) {
-        let error = Diagnostic::error(
-            Code::ObjectSize,
-            "the NetworkPolicy would take far more than the 1024 KiB that Kubernetes stores",
-        );
-        let help =
-            "each deny is cut out of every allow that it touches; merge ports into ranges, and addresses into CIDRs";
-        diagnostics.push(error.at(&compiled.policy.location, "in this policy").help(help));
+    let (base, names, gateway) = if layout::is_gateway(compiled) {
+        let plan = plan_gateway(evaluator, profile);
+        (plan.workload, Vec::new(), Some((plan.gateway, plan.ports)))
+    } else {
+        let plan = plan(evaluator, profile.ip_block_except);
+        (plan.base, [plan.names, upstream_rules(profile)].concat(), None)
+    };
+    let mut planned = [&base, &names].into_iter().chain(gateway.as_ref().map(|(rules, _)| rules));
+    if !planned.all(|rules| check_lines(rules, location, diagnostics)) {
         return Vec::new();
     }
-    let names_comment = match plan.names.is_empty() {
+    let names_comment = match names.is_empty() {
         true => "Name rules need nothing more. This stays, to revoke what an earlier version opened.",
         false => "What name rules need. Only for pods with the sidecar, which narrows it to the allowed names.",
     };
-    let base_comment = format!("What these pods reach with or without the sidecar (tier: {}).", compiled.tier.name);
-    let policies = [
-        Manifest::new(base_comment, &network_policy(metadata(""), &pods, &plan.base)),
-        Manifest::new(names_comment, &network_policy(metadata("-names"), &with_sidecar, &plan.names)),
+    let base_comment = match gateway {
+        Some(_) => format!("What these pods reach by themselves, and their gateway (tier: {}).", compiled.tier.name),
+        None => format!("What these pods reach with or without the sidecar (tier: {}).", compiled.tier.name),
+    };
+    let mut manifests = vec![
+        Manifest::new(base_comment, &network_policy(metadata(""), &pods, &base)),
+        Manifest::new(names_comment, &network_policy(metadata("-names"), &with_sidecar, &names)),
+        configuration,
     ];
-    for manifest in &policies {
-        check_size(manifest, &compiled.policy.location, diagnostics);
+    if let Some((rules, ports)) = &gateway {
+        let policy = admitting(network_policy(metadata("-gateway"), &gateway_labels(name), rules), &pods, ports);
+        manifests
+            .push(Manifest::new("The gateway hears only from the policy's pods, and reaches what they may.", &policy));
+        manifests.extend(gateway::objects(evaluator, &metadata(""), settings, profile.sidecar_resources.as_ref()));
     }
-    policies.into_iter().chain([configuration]).collect()
+    for manifest in manifests.iter().filter(|manifest| field(manifest, "/kind") == Some("NetworkPolicy")) {
+        check_size(manifest, location, diagnostics);
+    }
+    manifests
+}
+
+/// Built as an object, a plan of millions of entries would take gigabytes before its size could be measured.
+fn check_lines(rules: &[EgressRule], policy: &Location, diagnostics: &mut Diagnostics) -> bool {
+    if rules.iter().map(EgressRule::lines).sum::<usize>() <= MAX_LINES {
+        return true;
+    }
+    let message = "the NetworkPolicy would take far more than the 1024 KiB that Kubernetes stores";
+    let help = "each deny is cut out of every allow that it touches; merge ports into ranges, and addresses into CIDRs";
+    diagnostics.push(Diagnostic::error(Code::ObjectSize, message).at(policy, "in this policy").help(help));
+    false
 }
 
 /// One NetworkPolicy for each tier of the profile, and with `default_deny` one for every other pod.
@@ -134,13 +171,22 @@ fn check_size(manifest: &Manifest, policy: &Location, diagnostics: &mut Diagnost
     stored <= MAX_OBJECT_BYTES
 }
 
-/// Reports policies whose objects would replace one another.
+/// Reports policies whose objects would replace one another, or whose gateways have the same address.
 pub fn check_objects<'a>(
     policies: impl IntoIterator<Item = (&'a Evaluator, &'a [Manifest])>,
     diagnostics: &mut Diagnostics,
 ) {
     let mut owners: BTreeMap<[Option<&str>; 3], &Location> = BTreeMap::new();
+    let mut addresses = BTreeMap::new();
     for (evaluator, manifests) in policies {
+        let gateway = layout::location(evaluator.compiled());
+        if let Some(address) = evaluator.compiled().gateway_address()
+            && let Some(other) = addresses.insert(address, gateway)
+        {
+            let error =
+                Diagnostic::error(Code::Conflict, format!("two gateways would both have the address {address}"));
+            diagnostics.push(error.at(gateway, "").at(other, "the other").help("give each policy's gateway its own"));
+        }
         let policy = &evaluator.compiled().policy;
         let location = policy.name.as_ref().map_or(&policy.location, |name| &name.location);
         let claim = |manifest| {

@@ -15,7 +15,7 @@ pub(crate) enum Owner {
 }
 
 impl Owner {
-    /// Of a NetworkPolicy or a ConfigMap.
+    /// Of an object of a kind that the compiler writes.
     ///
     /// No label settles it alone: Helm rewrites `managed-by`, and charts copy their labels to every object. So the name
     /// must be ours too, or hold ours if `managed-by` is intact, as after Kustomize's `namePrefix`.
@@ -25,7 +25,7 @@ impl Owner {
         let is_named = |ours: &str| name == ours || (is_managed && name.contains(ours));
         if let Some(policy) = labels.get(POLICY_LABEL) {
             let base = object_name(policy);
-            if is_named(&base) || is_named(&format!("{base}-names")) {
+            if ["", "-names", "-gateway"].iter().any(|suffix| is_named(&format!("{base}{suffix}"))) {
                 return Self::Policy(policy.clone());
             }
         }

@@ -6,19 +6,21 @@ use egress_policy::{Basis, Destination, Host, Port, PortSet, Verdict, write};
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
+use super::gateway_layers::Layers;
 use super::judge::{Judge, Judgement};
 use super::remedy::{Question, Remedy};
 use super::table::{Paint, aligned};
+use crate::layout::carriage::{Way, way};
 use crate::plan::{EgressRule, plan};
 use crate::render::{object_name, yaml};
 
 /// What one layer does with the connection.
-struct Part {
+pub(super) struct Part {
     passes: bool,
     text: String,
 }
 
-fn part(passes: bool, text: impl Into<String>) -> Part {
+pub(super) fn part(passes: bool, text: impl Into<String>) -> Part {
     Part { passes, text: text.into() }
 }
 
@@ -28,6 +30,8 @@ pub struct Explanation<'a> {
     judgement: Judgement,
     question: Question<'a>,
     assumed: bool,
+    /// In the gateway layout.
+    way: Option<Way>,
 }
 
 impl<'a> Explanation<'a> {
@@ -35,11 +39,19 @@ impl<'a> Explanation<'a> {
         let judgement = judge.judge(to, address);
         let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
         let question = Question { evaluator: judge.evaluator, profile, to, given: address };
-        Self { judge, to, judgement, question, assumed }
+        let way = way(judge.evaluator, profile, to, judgement.address);
+        Self { judge, to, judgement, question, assumed, way }
     }
 
     pub fn passes(&self) -> bool {
-        self.judgement.decision.verdict.passes()
+        self.judgement.decision.verdict.passes() && !matches!(self.way, Some(Way::None(_)))
+    }
+
+    /// The lookup's part, the firewall's or the gateway's with its name, and the NetworkPolicy's.
+    fn layers(&self) -> (Option<Part>, (&'static str, Option<Part>), Option<Part>) {
+        let Some(way) = &self.way else { return (self.lookup(), ("firewall", self.firewall()), self.network_policy()) };
+        let layers = Layers { evaluator: self.judge.evaluator, to: self.to, judgement: &self.judgement, way };
+        (layers.lookup(), ("gateway", layers.gateway()), layers.network_policy())
     }
 
     fn lookup(&self) -> Option<Part> {
@@ -126,17 +138,22 @@ impl<'a> Explanation<'a> {
     }
 
     fn remedy(&self) -> Option<Remedy> {
+        if self.judgement.decision.verdict.passes() && !self.passes() {
+            let advice = "list the TCP port in a name rule, allow the address, or use `layout: sidecar`".to_owned();
+            return Some(Remedy { advice, rule: None });
+        }
         self.question.remedy(&self.judgement)
     }
 
     pub fn text(&self, paint: Paint) -> String {
         let verdict = match self.judgement.decision.verdict {
+            Verdict::Allowed | Verdict::WouldBlock if !self.passes() => paint.red("blocked") + " by the gateway layout",
             Verdict::Allowed => paint.green("allowed"),
             Verdict::WouldBlock => paint.green("allowed") + " only by `audit: true`",
             Verdict::Blocked => paint.red("blocked"),
         };
-        let layers =
-            [("lookup", self.lookup()), ("firewall", self.firewall()), ("NetworkPolicy", self.network_policy())];
+        let (lookup, middle, network_policy) = self.layers();
+        let layers = [("lookup", lookup), middle, ("NetworkPolicy", network_policy)];
         let remedy = self.remedy().map(|Remedy { advice, rule }| match rule {
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
             None => advice,
@@ -154,6 +171,7 @@ impl<'a> Explanation<'a> {
         let decision = self.judgement.decision;
         let rule = if let Basis::Rule(id) = decision.basis { self.judge.evaluator.rule(id) } else { None };
         let layer = |part: Option<Part>| part.map(|part| json!({"passes": part.passes, "detail": part.text}));
+        let (lookup, (name, middle), network_policy) = self.layers();
         json!({
             "verdict": if self.passes() { "allow" } else { "deny" },
             "wouldBlock": decision.verdict == Verdict::WouldBlock,
@@ -165,9 +183,9 @@ impl<'a> Explanation<'a> {
                 json!({"text": rule.to_string(), "file": rule.location.source.name(), "line": rule.location.line()})
             }),
             "layers": {
-                "lookup": layer(self.lookup()),
-                "firewall": layer(self.firewall()),
-                "networkPolicy": layer(self.network_policy()),
+                "lookup": layer(lookup),
+                name: layer(middle),
+                "networkPolicy": layer(network_policy),
             },
             "toAllow": self.remedy().map(|Remedy { advice, rule }| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
         })

@@ -3,6 +3,7 @@
 pub mod diff;
 pub mod explanation;
 pub mod findings;
+mod gateway_layers;
 pub mod judge;
 pub mod learn;
 pub mod remedy;

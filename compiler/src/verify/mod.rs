@@ -1,7 +1,10 @@
 //! Short-lived objects that test a cluster with a copy of a policy, so that deleting them leaves the real one alone.
 
+mod gateway;
 mod role;
 mod tries;
+
+use std::net::IpAddr;
 
 use egress_policy::{AddressSet, Diagnostics, Evaluator, PodSelector, Port, PortSet, labels};
 use egress_tiers::{Platform, Profile};
@@ -10,9 +13,10 @@ use serde_json::{Value, json};
 use self::role::{Role, Run};
 use crate::inject::workload::Protection;
 use crate::inject::{Settings, resources};
-use crate::load;
+use crate::plan::gateway::plan_gateway;
 use crate::plan::{EgressRule, Peer, plan};
 use crate::render::{self, Manifest};
+use crate::{layout, load};
 
 /// The bare pod may reach this port of the listener, and so knows when the listener is up.
 const READY_PORT: u16 = 18181;
@@ -31,12 +35,14 @@ pub(crate) fn verification(
     policy: &Evaluator,
     profile: &Profile,
     image: &str,
+    gateway_address: Option<IpAddr>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Verification> {
     let compiled = policy.compiled();
     let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image };
-    let copy = diagnostics.take(load::copy_named(policy, run.copy_name()))?;
-    let mut manifests = render::policy_objects(&copy, run.namespace, profile, diagnostics);
+    let copy = diagnostics.take(load::copy_named(policy, run.copy_name(), gateway_address))?;
+    let settings = Settings::new(profile, Some(image));
+    let mut manifests = render::objects_with(&copy, run.namespace, profile, &settings, diagnostics);
     manifests.extend(network_policies(&run, policy, profile));
     manifests.push(run.service(&[READY_PORT, CLOSED_PORT]));
 
@@ -50,11 +56,22 @@ pub(crate) fn verification(
     let control = [wait.clone(), seconds.clone(), format!("--open={listener}:{CLOSED_PORT}")];
     let bare = [wait, seconds, format!("--closed={listener}:{CLOSED_PORT}")];
 
-    let tries = tries::of(policy);
-    let mut protected = template(Role::Sidecar, &tries.arguments);
-    let settings = Settings { image: image.to_owned(), token_secret: None };
-    let report = Protection { policy: copy.compiled(), profile, settings: &settings, limit_ranges: &[] }
-        .apply(&mut protected, None);
+    let (role, comment, tries) = if layout::is_gateway(compiled) {
+        let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
+        (Role::Client, comment, gateway::tries(&copy, profile, SECONDS))
+    } else {
+        let comment = "Has the sidecar. Fails if DNS is closed, or one of the policy's tests differs.";
+        (Role::Sidecar, comment, tries::of(policy))
+    };
+    let mut protected = template(role, &tries.arguments);
+    let report = Protection {
+        policy: copy.compiled(),
+        profile,
+        settings: &settings,
+        namespace: run.namespace,
+        limit_ranges: &[],
+    }
+    .apply(&mut protected, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));
 
@@ -70,11 +87,7 @@ pub(crate) fn verification(
             "Has no sidecar. Fails if the CNI does not enforce the NetworkPolicy.",
             template(Role::Bare, &bare),
         ),
-        run.job(
-            Role::Sidecar,
-            "Has the sidecar. Fails if DNS is closed, or one of the policy's tests differs.",
-            protected,
-        ),
+        run.job(role, comment, protected),
     ]);
     Some(Verification { manifests, left_out: tries.left_out })
 }
@@ -103,7 +116,11 @@ fn network_policies(run: &Run<'_>, policy: &Evaluator, profile: &Profile) -> [Ma
         Manifest::new(comment, &render::network_policy(run.metadata(role), &run.labels_of(role), rules))
     };
     // The policy's own rules, in one object as they always are, since a CNI may drop a whole object for one rule.
-    let mut bare = plan(policy, profile.ip_block_except).base;
+    let mut bare = match layout::is_gateway(policy.compiled()) {
+        // It finds the listener by name, so it needs the cluster's DNS even where the policy's pods do without.
+        true => [plan_gateway(policy, profile).workload, crate::plan::dns_rules(policy)].concat(),
+        false => plan(policy, profile.ip_block_except).base,
+    };
     for rule in bare.iter_mut().filter(|rule| rule.ports.contains(Port::tcp(CLOSED_PORT))) {
         rule.to.retain(|peer| !may_hold_listener(peer, run, policy));
     }

@@ -23,6 +23,8 @@ pub(super) enum Role {
     Bare,
     /// Under the policy, with the sidecar.
     Sidecar,
+    /// Under the policy, with its gateway.
+    Client,
 }
 
 impl Role {
@@ -32,6 +34,7 @@ impl Role {
             Self::Control => "control",
             Self::Bare => "bare",
             Self::Sidecar => "sidecar",
+            Self::Client => "client",
         }
     }
 }

@@ -11,23 +11,31 @@ pub(super) struct Tries {
     pub left_out: Vec<String>,
 }
 
+impl Tries {
+    pub fn add(&mut self, policy: &Evaluator, test: &Expectation) {
+        let flag = if test.expect == Action::Allow { "--open" } else { "--closed" };
+        self.arguments.push(format!("{flag}={}", reached(policy, &test.to)));
+    }
+
+    pub fn leave_out(&mut self, test: &Expectation, reason: &str) {
+        self.left_out.push(format!("Not tried: {} ({}), since {reason}.", test.to, test.location));
+    }
+}
+
 pub(super) fn of(policy: &Evaluator) -> Tries {
     let mut tries = Tries { arguments: lookups(policy), left_out: Vec::new() };
     let judge = Judge::new(policy);
     for test in &policy.compiled().policy.tests {
         match obstacle(&judge, test) {
-            Some(reason) => tries.left_out.push(format!("Not tried: {} ({}), since {reason}.", test.to, test.location)),
-            None => {
-                let flag = if test.expect == Action::Allow { "--open" } else { "--closed" };
-                tries.arguments.push(format!("{flag}={}", reached(policy, &test.to)));
-            }
+            Some(reason) => tries.leave_out(test, reason),
+            None => tries.add(policy, test),
         }
     }
     tries
 }
 
 /// One name that the sidecar must pass to the cluster's DNS, and one that exists and that it must deny.
-fn lookups(policy: &Evaluator) -> Vec<String> {
+pub(super) fn lookups(policy: &Evaluator) -> Vec<String> {
     let service = format!("kubernetes.default.svc.{}", policy.compiled().facts.cluster_domain);
     let allowed = policy.live_name_allows().filter_map(|(_, rule)| rule.pattern());
     let allowed = allowed.flat_map(|pattern| [pattern.base.to_string(), format!("www.{}", pattern.base)]);
@@ -48,7 +56,7 @@ fn reached(policy: &Evaluator, to: &Destination) -> Destination {
     }
 }
 
-fn obstacle(judge: &Judge<'_>, test: &Expectation) -> Option<&'static str> {
+pub(super) fn obstacle(judge: &Judge<'_>, test: &Expectation) -> Option<&'static str> {
     if matches!(test.to.host, Host::Pod { .. }) {
         return Some("labels give no address to connect to");
     }

@@ -7,7 +7,7 @@ use super::network_policy::NetworkPolicy;
 use super::pod::Pod;
 use super::reach::widens;
 use crate::render::owner::Owner;
-use crate::render::{SIDECAR_LABEL, object_name};
+use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL, object_name};
 
 pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding> {
     let mut findings = Vec::new();
@@ -59,7 +59,7 @@ fn needs_sidecar(pod: &Pod, policy: &NetworkPolicy, all: &[NetworkPolicy]) -> Op
 
 /// The policy or tier that a pod was meant to have, and how to call it.
 fn intended<'a>(pod: &Pod, selecting: &[&'a NetworkPolicy]) -> Option<(&'a Owner, String)> {
-    let by_label = pod.labels.get(SIDECAR_LABEL).cloned().map(Owner::Policy);
+    let by_label = pod.labels.get(SIDECAR_LABEL).or(pod.labels.get(GATEWAY_LABEL)).cloned().map(Owner::Policy);
     let owners = selecting.iter().map(|policy| &policy.owner);
     let owner = owners.min_by_key(|owner| (Some(*owner) != by_label.as_ref(), *owner))?;
     match owner {

@@ -8,9 +8,9 @@ use serde_json::Value;
 use super::network_policy::NetworkPolicy;
 use super::{Finding, Scope};
 use crate::cluster::Cluster;
-use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES};
+use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES, Resource};
 use crate::inject::hooks;
-use crate::json::text;
+use crate::json::{list, text};
 use crate::render::owner::Owner;
 use crate::render::{self, POLICY_KEY};
 
@@ -32,7 +32,8 @@ pub(super) fn findings(
         if namespaces.is_empty() {
             namespaces.insert(cluster.default_namespace());
         }
-        let objects = render::policy_objects(policy, None, scope.profile, diagnostics);
+        let first = namespaces.first().copied();
+        let objects = render::policy_objects(policy, first, scope.profile, diagnostics);
         for namespace in namespaces {
             expected.extend([(namespace, owner.clone()), (namespace, for_hooks.clone())]);
             for manifest in &objects {
@@ -50,14 +51,35 @@ pub(super) fn findings(
 
 fn compare(cluster: &Cluster, namespace: &str, wanted: &Value) -> Result<Option<Finding>, Diagnostic> {
     let (kind, name) = (text(wanted, "/kind"), text(wanted, "/metadata/name"));
-    let resource = if kind == "ConfigMap" { CONFIG_MAPS } else { NETWORK_POLICIES };
+    let resource = match kind {
+        "ConfigMap" => CONFIG_MAPS,
+        "Service" => Resource("v1", "services"),
+        "Deployment" => Resource("apps/v1", "deployments"),
+        // It bears on no traffic.
+        "PodDisruptionBudget" => return Ok(None),
+        _ => NETWORK_POLICIES,
+    };
     let message = match cluster.get(resource, Some(namespace), name)? {
         None => "is not in the cluster",
-        Some(found) if meaning(&found) != meaning(wanted) => "differs from what the policy file compiles to",
+        Some(found) if differs(kind, &found, wanted) => "differs from what the policy file compiles to",
         Some(_) => return Ok(None),
     };
     let object = format!("{}/{name}", kind.to_ascii_lowercase());
     Ok(Some(Finding { namespace: namespace.to_owned(), object, check: "drift", message: message.to_owned() }))
+}
+
+/// The API server fills in much of a Service and a Deployment, so only what decides traffic is compared.
+fn differs(kind: &str, found: &Value, wanted: &Value) -> bool {
+    let differs_at = |at: &str| wanted.pointer(at).is_some_and(|value| found.pointer(at) != Some(value));
+    let address = |deployment: &Value| {
+        let arguments = list(deployment, "/spec/template/spec/containers/0/args").iter();
+        arguments.skip_while(|word| *word != render::gateway::ADDRESS_FLAG).nth(1).cloned()
+    };
+    match kind {
+        "Service" => ["/spec/selector", "/spec/clusterIP", "/spec/ports"].into_iter().any(differs_at),
+        "Deployment" => differs_at("/spec/replicas") || address(found) != address(wanted),
+        _ => meaning(found) != meaning(wanted),
+    }
 }
 
 /// A NetworkPolicy's spec, or a ConfigMap's policy less its namespace, which `-n` may or may not have written there.

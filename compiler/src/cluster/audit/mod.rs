@@ -2,6 +2,7 @@
 
 mod coverage;
 mod drift;
+mod gateways;
 mod network_policy;
 mod pod;
 mod reach;
@@ -46,8 +47,13 @@ pub(crate) struct Report {
 
 pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diagnostics) -> Result<Report, Diagnostic> {
     let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope.images, scope.profile))?;
-    let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", NetworkPolicy::read)?;
+    let mut ingress = Vec::new();
+    let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", |object| {
+        ingress.extend(gateways::Ingress::read(object));
+        NetworkPolicy::read(object)
+    })?;
     let mut findings = coverage::findings(&pods, &policies);
+    findings.extend(gateways::findings(&pods, &policies, &ingress));
     findings.extend(empty_rules(cluster, &policies, &scope.profile.facts)?);
     findings.extend(drift::findings(cluster, scope, &policies, diagnostics)?);
     findings.sort();

@@ -16,7 +16,7 @@ pub(super) struct NetworkPolicy {
     pub name: String,
     pub owner: Owner,
     pub rules: Vec<NetworkPolicyEgressRule>,
-    pods: LabelSelector,
+    pub pods: LabelSelector,
 }
 
 impl NetworkPolicy {

@@ -2,6 +2,7 @@
 
 mod cni;
 mod dns;
+mod gateway;
 mod inventory;
 mod ranges;
 
@@ -26,10 +27,11 @@ pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Resul
     survey.note(&format!("Read from {} by `egress-compile discover`.", cluster.server));
     survey.profile.push_str(&format!("preset: {}\n", inventory.preset()));
     let dns = dns::find(&mut survey)?;
-    let in_use = ranges::write(&mut survey, &inventory, &dns.pod_addresses)?;
+    let (in_use, service_ranges) = ranges::write(&mut survey, &inventory, &dns.pod_addresses)?;
     cni::write_families(&mut survey, &inventory, &in_use, &dns.corefile);
     dns::write(&mut survey, &inventory, dns);
     cni::check_cilium(&mut survey)?;
+    gateway::suggest(&mut survey, &inventory, &service_ranges)?;
     for permission in std::mem::take(&mut survey.denied) {
         survey.note(&format!("Not read: no permission to {permission}."));
     }

@@ -21,12 +21,14 @@ const VPC_PREFIX: u8 = 56;
 /// Ranges, and the comment that says where they were found.
 type Candidate = (Vec<IpNet>, &'static str);
 
-/// `pods` are addresses that pods are known to have. Returns an address of each pod, Service and range that it met.
+/// `pods` are addresses that pods are known to have.
+///
+/// Returns an address of each pod, Service and range that it met, and the Service ranges.
 pub(super) fn write(
     survey: &mut Survey<'_>,
     inventory: &Inventory,
     pods: &[IpAddr],
-) -> Result<Vec<IpAddr>, Diagnostic> {
+) -> Result<(Vec<IpAddr>, Vec<IpNet>), Diagnostic> {
     let Inventory { nodes, api_service, openshift, kubeadm, .. } = inventory;
     let control_plane = survey.list(PODS, SYSTEM, "component in (kube-apiserver,kube-controller-manager)")?;
     let flags = |name| parse_all(control_plane.iter().filter_map(|pod| flag(pod.get("spec")?, name)));
@@ -58,7 +60,7 @@ pub(super) fn write(
     let may_be_gke_range = inventory.preset().starts_with("gke") && service_ranges.is_empty() && api_service.is_empty();
     write_protected(survey, inventory, may_be_gke_range.then_some(GKE_SERVICES))?;
     let ranges = pod_ranges.iter().chain(&service_ranges).map(IpNet::addr);
-    Ok(ranges.chain(pods.iter().chain(api_service).copied()).collect())
+    Ok((ranges.chain(pods.iter().chain(api_service).copied()).collect(), service_ranges))
 }
 
 /// On an IPv6 cluster of EKS, pods take addresses of the VPC, which nothing in the cluster declares.

@@ -1,6 +1,7 @@
 //! What changed between two versions of some policies, by meaning.
 
 mod inspection;
+mod layout;
 mod names;
 mod pods;
 mod reach;
@@ -45,7 +46,11 @@ impl<'a> Change<'a> {
             |of: Option<&Evaluator>, other| of.map_or_else(|| Ok(Reach::default()), |of| Reach::beyond(of, other));
         let (gained, lost) = (beyond(new, old)?, beyond(old, new)?);
         let settings = match old.zip(new) {
-            Some((old, new)) => settings(old, new).into_iter().chain(inspection::change(old, new)?).collect(),
+            Some((old, new)) => settings(old, new)
+                .into_iter()
+                .chain(layout::changes(old, new))
+                .chain(inspection::change(old, new)?)
+                .collect(),
             None => Vec::new(),
         };
         let same = old.is_some() == new.is_some() && gained.is_empty() && lost.is_empty() && settings.is_empty();

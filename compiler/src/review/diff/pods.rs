@@ -7,7 +7,9 @@ use egress_policy::{Evaluator, PodSelector, PortSet};
 /// The ports of each selector, the cluster's DNS among them.
 fn selectors(evaluator: &Evaluator) -> BTreeMap<PodSelector, PortSet> {
     let compiled = evaluator.compiled();
-    let dns = compiled.facts.dns_pods().into_iter().map(|dns| (dns.selector(), dns.ports()));
+    // A gateway with an address is its pods' only resolver.
+    let dns = compiled.facts.dns_pods().into_iter().filter(|_| compiled.gateway_address().is_none());
+    let dns = dns.map(|dns| (dns.selector(), dns.ports()));
     let rules = evaluator.pod_rules().filter_map(|(_, rule)| Some((rule.pods()?.clone(), rule.ports.clone())));
     let mut ports: BTreeMap<PodSelector, Vec<PortSet>> = BTreeMap::new();
     for (mut pods, listed) in dns.chain(rules) {

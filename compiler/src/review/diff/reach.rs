@@ -39,7 +39,9 @@ fn loopback() -> Region {
 }
 
 fn without_lookup(evaluator: &Evaluator) -> Region {
-    let resolvers = evaluator.compiled().facts.dns_addresses().map(|address| (address, address));
+    let compiled = evaluator.compiled();
+    let resolvers = compiled.facts.dns_addresses().filter(|_| compiled.gateway_address().is_none());
+    let resolvers = resolvers.map(|address| (address, address));
     let resolvers = Region::new(&AddressSet::from_ranges(resolvers), &PortSet::tcp_and_udp(53));
     evaluator.open().union(&evaluator.audited()).union(&resolvers)
 }

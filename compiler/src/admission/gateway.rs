@@ -1,0 +1,75 @@
+//! The CEL that keeps the gateway's label off every pod but a gateway as the compiler writes it.
+
+use super::cel::strings;
+use super::rules::{self, Validation, each};
+use crate::inject::Settings;
+use crate::inject::hazards::SHARED_NAMESPACES;
+use crate::render::gateway::{self, ADDRESS_FLAG, LOW_PORTS};
+use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL, TIER_LABEL};
+
+/// Each would run another command in the gateway, or change a setting.
+const FOREIGN_FIELDS: [&str; 6] = ["command", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
+
+pub(super) fn variables() -> Vec<(&'static str, String)> {
+    let mut variables = rules::common_variables(GATEWAY_LABEL);
+    variables.push(("gateway", "variables.pod.containers".to_owned()));
+    variables
+}
+
+pub(super) fn validations(images: &[String], settings: &Settings) -> Vec<Validation> {
+    let written = |what: &str| format!("the gateway's {what} must be as `egress-compile` writes");
+    let mut validations = vec![
+        rules::fixed_label(GATEWAY_LABEL),
+        (
+            format!("the labels {SIDECAR_LABEL} and {TIER_LABEL} are for workloads, not for a gateway"),
+            format!("{}.all(k, !(k in object.metadata.labels))", strings([SIDECAR_LABEL, TIER_LABEL])),
+        ),
+        (
+            format!("a pod labelled {GATEWAY_LABEL} runs the gateway, and no other container"),
+            "size(variables.gateway) == 1 && size(variables.pod.?initContainers.orValue([])) == 0 &&\n\
+             size(variables.pod.?ephemeralContainers.orValue([])) == 0"
+                .to_owned(),
+        ),
+        (written("arguments"), arguments(settings)),
+        (
+            written("probes"),
+            each("gateway", &["!c.?readinessProbe.?exec.hasValue()", "!c.?livenessProbe.?exec.hasValue()"]),
+        ),
+        (
+            written("securityContext"),
+            each(
+                "gateway",
+                &[
+                    "!c.?securityContext.?privileged.orValue(false)",
+                    "size(c.?securityContext.?capabilities.?add.orValue([])) == 0",
+                    "'ALL' in c.?securityContext.?capabilities.?drop.orValue([])",
+                    &format!("variables.pod.?securityContext.?sysctls.orValue([]).all(s, s.name == '{LOW_PORTS}')"),
+                ],
+            ),
+        ),
+        (
+            "dnsConfig or hostAliases could decide which addresses the allowed names lead to".to_owned(),
+            "size(variables.pod.?dnsConfig.?nameservers.orValue([])) == 0 &&\n\
+             variables.pod.?dnsConfig.?options.orValue([]).all(o,\n  \
+             (o.?name.orValue('') + o.?value.orValue('')).matches('^[A-Za-z0-9_:.-]*$')) &&\n\
+             size(variables.pod.?hostAliases.orValue([])) == 0"
+                .to_owned(),
+        ),
+    ];
+    for (key, _) in SHARED_NAMESPACES {
+        validations.push((format!("a gateway may not have {key}"), format!("!variables.pod.?{key}.orValue(false)")));
+    }
+    validations.extend(rules::program("gateway", images, &FOREIGN_FIELDS, settings));
+    validations
+}
+
+/// The usual ones, and then at most an address.
+fn arguments(settings: &Settings) -> String {
+    let [plain, with_token] = settings.without_and_with_token().map(|it| strings(gateway::arguments(&it)));
+    let matches = format!(
+        "[size(variables.tokens) == 0\n    ? {plain}\n    : {with_token}].all(usual,\n    \
+         c.args == usual ||\n    \
+         c.args == usual + ['{ADDRESS_FLAG}', string(c.args[size(c.args) - 1])])"
+    );
+    each("gateway", &["size(c.?args.orValue([])) > 0", &matches])
+}

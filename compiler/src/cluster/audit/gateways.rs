@@ -1,0 +1,97 @@
+//! Finds gateways that no policy uses any more, and gateways that pods other than their policy's can reach.
+
+use std::collections::BTreeSet;
+
+use egress_policy::Labels;
+use k8s_openapi::api::networking::v1::NetworkPolicySpec;
+use serde_json::Value;
+
+use super::Finding;
+use super::network_policy::NetworkPolicy;
+use super::pod::Pod;
+use crate::json::{list, text};
+use crate::plan::gateway::gateway_labels;
+use crate::render::owner::Owner;
+use crate::render::{GATEWAY_LABEL, POLICY_LABEL};
+use crate::selector::selects;
+
+/// What the audit keeps of a NetworkPolicy that limits ingress.
+pub(super) struct Ingress {
+    namespace: String,
+    name: String,
+    owner: Owner,
+    spec: NetworkPolicySpec,
+}
+
+impl Ingress {
+    pub fn read(object: &Value) -> Option<Self> {
+        list(object, "/spec/policyTypes").iter().find(|direction| *direction == "Ingress")?;
+        Some(Self {
+            namespace: text(object, "/metadata/namespace").to_owned(),
+            name: text(object, "/metadata/name").to_owned(),
+            owner: Owner::of(object),
+            spec: serde_json::from_value(object.get("spec")?.clone()).ok()?,
+        })
+    }
+
+    fn selects(&self, namespace: &str, labels: &Labels) -> bool {
+        self.namespace == namespace && selects(&self.spec.pod_selector.clone().unwrap_or_default(), labels)
+    }
+
+    /// Whether it admits any pod but those that `base`, the policy's own NetworkPolicy, selects.
+    fn admits_strangers(&self, base: Option<&NetworkPolicy>) -> bool {
+        self.spec.ingress.iter().flatten().any(|rule| {
+            let peers = rule.from.as_deref().unwrap_or_default();
+            let is_clients = |peer: &k8s_openapi::api::networking::v1::NetworkPolicyPeer| {
+                peer.namespace_selector.is_none()
+                    && base.is_some_and(|base| peer.pod_selector.as_ref() == Some(&base.pods))
+            };
+            peers.is_empty() || !peers.iter().all(is_clients)
+        })
+    }
+}
+
+pub(super) fn findings(pods: &[Pod], egress: &[NetworkPolicy], ingress: &[Ingress]) -> Vec<Finding> {
+    // A gateway that is scaled to nothing still has its NetworkPolicy, which opens whatever takes its label.
+    let mut gateways: BTreeSet<(&str, &str, Labels)> = BTreeSet::new();
+    for pod in pods {
+        gateways.extend(pod.labels.get(GATEWAY_LABEL).map(|name| (&*pod.namespace, &**name, pod.labels.clone())));
+    }
+    for policy in egress {
+        let selected = policy.pods.match_labels.as_ref().filter(|_| policy.owner != Owner::Foreign);
+        if let Some((labels, name)) = selected.and_then(|labels| Some((labels, labels.get(GATEWAY_LABEL)?))) {
+            gateways.insert((&policy.namespace, name, labels.clone()));
+        }
+    }
+    let mut findings = Vec::new();
+    for (namespace, name, labels) in gateways {
+        let mut report = |check, object: String, message: String| {
+            findings.push(Finding { namespace: namespace.to_owned(), object, check, message });
+        };
+        let (owner, deployment) =
+            (Owner::Policy(name.to_owned()), format!("deployment/{}", crate::render::object_name(name)));
+        let leads_here = |policy: &&NetworkPolicy| {
+            let is_gateway = |(_, pods): (String, Labels)| egress_policy::labels::selects(&gateway_labels(name), &pods);
+            policy.namespace == namespace && policy.owner == owner && policy.named_pods().any(is_gateway)
+        };
+        let base = egress.iter().find(leads_here);
+        if base.is_none() {
+            let message = format!(
+                "no policy uses this gateway; delete its NetworkPolicy, and the Deployment, Service and \
+                 PodDisruptionBudget labelled {POLICY_LABEL}={name}"
+            );
+            report("gateway-left-behind", deployment.clone(), message);
+        }
+        let selecting: Vec<&Ingress> = ingress.iter().filter(|policy| policy.selects(namespace, &labels)).collect();
+        if selecting.is_empty() {
+            report("gateway-exposed", deployment, "no NetworkPolicy limits who can use this gateway".to_owned());
+        }
+        for policy in selecting {
+            if policy.admits_strangers(base) && (base.is_some() || policy.owner != owner) {
+                let message = format!("lets other pods than the policy's reach the gateway of {name}");
+                report("gateway-exposed", format!("networkpolicy/{}", policy.name), message);
+            }
+        }
+    }
+    findings
+}

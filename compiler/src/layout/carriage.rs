@@ -1,0 +1,82 @@
+//! Whether the gateway layout carries a connection that the policy allows, and by which way.
+
+use std::net::IpAddr;
+
+use egress_policy::{Destination, Evaluator, Host, Listener, Port, PortSet, Protocol, sidecar_ports};
+use egress_tiers::Profile;
+
+use super::{is_gateway, is_transparent};
+use crate::plan::gateway::{plan_gateway, resolver_ports};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Way {
+    /// The workload's own NetworkPolicy admits it.
+    Direct,
+    /// The client asks the gateway as its HTTP proxy.
+    Proxy,
+    /// The name resolves to the gateway, which listens on the port.
+    Listener(Listener),
+    /// It is blocked, for this reason.
+    None(String),
+}
+
+/// `None` in the sidecar layout. `address` is the one that the connection is judged at, if there is one.
+pub(crate) fn way(evaluator: &Evaluator, profile: &Profile, to: &Destination, address: Option<IpAddr>) -> Option<Way> {
+    let compiled = evaluator.compiled();
+    if !is_gateway(compiled) {
+        return None;
+    }
+    let transparent = is_transparent(compiled);
+    let is_direct = || {
+        let Some(address) = address else { return false };
+        let admitted = || plan_gateway(evaluator, profile).workload.iter().any(|rule| rule.admits(address, to.port));
+        address.is_loopback() || (compiled.facts.dns.is_some() && admitted())
+    };
+    let is_lookup = match &to.host {
+        Host::Pod { namespace, .. } => resolver_ports(&compiled.facts, Some(namespace)).contains(to.port),
+        _ => PortSet::tcp_and_udp(sidecar_ports::GATEWAY_DNS).contains(to.port),
+    };
+    Some(match &to.host {
+        _ if transparent && is_lookup => none("the gateway is the only resolver"),
+        Host::Pod { .. } if address.is_none() => Way::Direct,
+        Host::Name(name) if transparent && !compiled.facts.is_cluster_name(name.as_str()) => {
+            listener(evaluator, name.as_str(), to.port)
+        }
+        Host::Name(name)
+            if !transparent
+                && !compiled.facts.is_cluster_name(name.as_str())
+                && tcp(to.port).is_some()
+                && !is_lookup =>
+        {
+            Way::Proxy
+        }
+        _ if is_direct() => Way::Direct,
+        Host::Pod { .. } => none("the gateway reaches no pod"),
+        Host::Name(name) if compiled.facts.is_cluster_name(name.as_str()) => none("the gateway reaches no Service"),
+        _ if tcp(to.port).is_none() => none("the gateway carries only TCP"),
+        _ if is_lookup => none("the gateway carries no lookups to other resolvers"),
+        _ if transparent => none("only names lead to the gateway, and this is an address"),
+        _ => Way::Proxy,
+    })
+}
+
+fn none(reason: &str) -> Way {
+    Way::None(reason.to_owned())
+}
+
+fn tcp(port: Port) -> Option<u16> {
+    match port.parts() {
+        Some((Protocol::Tcp, number)) => Some(number),
+        _ => None,
+    }
+}
+
+fn listener(evaluator: &Evaluator, name: &str, port: Port) -> Way {
+    let Some(number) = tcp(port) else { return none("the gateway carries only TCP") };
+    match evaluator.gateway_listeners().remove(&number) {
+        Some(Listener::To(only)) if only.as_str() != name => Way::None(format!("port {number} leads to {only}")),
+        Some(listener) => Way::Listener(listener),
+        None if sidecar_ports::OF_GATEWAY.contains(&number) => Way::None(format!("port {number} is the gateway's own")),
+        None => Way::None(format!("the gateway does not listen on port {number}")),
+    }
+}

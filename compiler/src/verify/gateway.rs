@@ -1,0 +1,48 @@
+//! What the Job that uses a gateway tries, as arguments of `egress-sidecar probe`.
+
+use egress_policy::sidecar_ports::PROXY;
+use egress_policy::{Action, Evaluator, Expectation, Host, Protocol};
+use egress_tiers::Profile;
+
+use super::tries::{self, Tries};
+use crate::layout::carriage::{Way, way};
+use crate::render::object_name;
+use crate::review::judge::Judge;
+
+/// `policy` is the copy under test. Its gateway may take `seconds` to start.
+pub(super) fn tries(policy: &Evaluator, profile: &Profile, seconds: u32) -> Tries {
+    let compiled = policy.compiled();
+    let gateway = match compiled.gateway_address() {
+        Some(address) => std::net::SocketAddr::new(address, PROXY).to_string(),
+        None => format!("{}:{PROXY}", object_name(compiled.name())),
+    };
+    let mut tries = Tries::default();
+    tries.arguments.extend([format!("--wait-for={gateway}"), format!("--seconds={seconds}")]);
+    match compiled.gateway_address() {
+        Some(_) => tries.arguments.extend(tries::lookups(policy)),
+        None => tries.arguments.push(format!("--proxy={gateway}")),
+    }
+    let judge = Judge::new(policy);
+    for test in &compiled.policy.tests {
+        match tries::obstacle(&judge, test).or_else(|| obstacle(&judge, profile, test)) {
+            Some(reason) => tries.leave_out(test, reason),
+            None => tries.add(policy, test),
+        }
+    }
+    tries
+}
+
+fn obstacle(judge: &Judge<'_>, profile: &Profile, test: &Expectation) -> Option<&'static str> {
+    let (policy, judgement) = (judge.evaluator, judge.judge(&test.to, None));
+    if test.expect == Action::Allow {
+        let way = way(policy, profile, &test.to, judgement.address);
+        return matches!(way, Some(Way::None(_))).then_some("the gateway does not carry it");
+    }
+    let resolves = judgement.lookup.is_some_and(|lookup| lookup.decision.verdict.passes());
+    let is_heard = match (&test.to.host, test.to.port.parts()) {
+        (Host::Name(_), Some((Protocol::Tcp, port))) => port == PROXY || policy.gateway_listeners().contains_key(&port),
+        _ => false,
+    };
+    let has_address = policy.compiled().gateway_address().is_some();
+    (has_address && resolves && is_heard).then_some("the gateway takes the connection before it learns the name")
+}
