@@ -119,10 +119,13 @@ pub(crate) fn check_delivery(
         refuse(Code::Conflict, "several gateways take no writes through their API", location(policy), help);
     }
     let Some(proxy) = &profile.upstream_proxy else { return };
+    // A NetworkPolicy never sees a Service's address.
+    let facts = &profile.facts;
+    let addresses = facts.matched_by(&proxy.addresses).subtract(&facts.matched_by(&facts.service_cidrs));
     if proxy.pods.is_some() && !is_gateway(policy) {
         let help = "use `layout: gateway`, or a proxy outside the cluster";
         refuse(Code::Unsupported, "a sidecar cannot keep its workload from a proxy's pods", &proxy.location, help);
-    } else if proxy.pods.is_none() && profile.facts.matched_by(&proxy.addresses).is_empty() {
+    } else if proxy.pods.is_none() && addresses.is_empty() {
         let help = "write `upstreamProxy: {url: …, addresses: [CIDR]}`, or `pods` for a Service of the cluster";
         refuse(Code::MissingKey, "a NetworkPolicy needs the proxy's addresses to open it", &proxy.location, help);
     }

@@ -117,6 +117,36 @@ impl<'a> Model<'a> {
         self.decide(address, port, &Resolution::default(), self.default_allow && !self.denies_names())
     }
 
+    /// Whether a pod of the gateway layout may without its gateway. With an address, that is its only resolver.
+    pub fn connects_beside_gateway(&self, address: IpAddr, port: Port, has_address: bool) -> bool {
+        let is_lookup = matches!(port, ("tcp" | "udp", 53));
+        self.connects_alone(address, port) && self.connects(address, port, &Resolution::default()) && !(has_address && is_lookup)
+    }
+
+    /// The TCP ports that a gateway with an address should listen on, if there were no limit to their number.
+    pub fn gateway_ports(&self) -> Vec<u16> {
+        let is_live = |rule: &Rule| match &rule.subject {
+            Subject::Name { pattern, .. } => {
+                self.lookup(&pattern.replace('*', "any-name")).allows.iter().any(|it| std::ptr::eq(*it, rule))
+            }
+            _ => false,
+        };
+        let mut ports = Vec::new();
+        if self.default_allow || self.policy.audit {
+            ports.extend([80, 443]);
+        }
+        for rule in self.rules.iter().filter(|rule| is_live(rule)) {
+            if rule.ports.0.is_empty() {
+                ports.extend([80, 443]);
+            }
+            ports.extend(rule.ports.0.iter().filter(|range| range.0 == "tcp").flat_map(|range| range.1..=range.2));
+        }
+        ports.retain(|port| ![53, 3128, 18080].contains(port));
+        ports.sort_unstable();
+        ports.dedup();
+        ports
+    }
+
     /// Whether a pod rule or the tier names this pod and port.
     pub fn names_pod(&self, pod: &Pod, port: Port) -> bool {
         let names =

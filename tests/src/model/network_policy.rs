@@ -11,7 +11,7 @@ enum Peer {
     Pods(Pod),
 }
 
-/// The egress rules that apply to one pod.
+/// The rules of one direction that apply to one pod.
 pub struct NetworkPolicies {
     selected: bool,
     rules: Vec<(Vec<Peer>, Ports)>,
@@ -54,14 +54,23 @@ fn port_range(port: &Value) -> (&'static str, u16, u16) {
 impl NetworkPolicies {
     /// Those among `objects` that select `source`.
     pub fn selecting(objects: &[Value], source: &Pod) -> Self {
+        Self::read(objects, source, ["Egress", "egress", "to"])
+    }
+
+    /// The same for ingress: [`Self::admit`] then judges who connects to `target`.
+    pub fn guarding(objects: &[Value], target: &Pod) -> Self {
+        Self::read(objects, target, ["Ingress", "ingress", "from"])
+    }
+
+    fn read(objects: &[Value], pod: &Pod, [direction, rules, peers]: [&str; 3]) -> Self {
         let mut this = Self { selected: false, rules: Vec::new() };
         for object in objects.iter().filter(|object| object["kind"] == "NetworkPolicy") {
             let (spec, namespace) = (&object["spec"], &object["metadata"]["namespace"]);
-            let egress = items(&spec["policyTypes"]).any(|kind| kind == "Egress");
-            if egress && selector(namespace, &spec["podSelector"]).selects(source) {
+            let applies = items(&spec["policyTypes"]).any(|kind| kind == direction);
+            if applies && selector(namespace, &spec["podSelector"]).selects(pod) {
                 this.selected = true;
-                this.rules.extend(items(&spec["egress"]).map(|rule| {
-                    let peers = items(&rule["to"]).map(|to| peer(to, namespace)).collect();
+                this.rules.extend(items(&spec[rules]).map(|rule| {
+                    let peers = items(&rule[peers]).map(|to| peer(to, namespace)).collect();
                     (peers, Ports(items(&rule["ports"]).map(port_range).collect()))
                 }));
             }

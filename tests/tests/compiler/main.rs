@@ -2,6 +2,8 @@
 
 mod command_line;
 mod formats;
+mod gateway_laws;
+mod gateway_layout;
 mod laws;
 mod limits;
 mod lints;
@@ -12,3 +14,4 @@ mod profiles;
 mod ranges;
 mod snapshots;
 mod stored;
+mod upstream_proxy;

@@ -26,6 +26,12 @@ fn every_example_compiles_to_its_snapshot() {
 #[test]
 fn other_outputs_match_their_snapshots() {
     snapshot("output-json", compile(&["-o", "json", "-n", "sandbox", "examples/offline-evaluation.yaml"], ""));
+    let inject = ["inject", "--profile", "k3s", "-n", "sandbox", "--policy", "-", "tests/workloads/deployment.yaml"];
+    let rules = "egress: [{action: allow, target: pypi.org, ports: [443]}]";
+    for (name, gateway) in [("proxy", "{}"), ("address", "{address: 10.43.0.200}")] {
+        let policy = format!("{{name: agent, layout: gateway, gateway: {gateway}, {rules}}}");
+        snapshot(&format!("output-gateway-{name}"), compile(&inject, policy));
+    }
     snapshot("output-tiers-openshift", compile(&["tiers", "--default-deny", "--profile", "openshift"], ""));
 }
 
@@ -114,6 +120,12 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
             let limits = "---\napiVersion: v1\nkind: LimitRange\nspec: {limits: [{type: Pod, max: {cpu: 500m}}]}\n";
             (INJECT, pod("name: agent", limits))
         }
+        "not-carried" => (
+            "check --profile k3s -n sandbox",
+            "layout: gateway\ngateway: {address: 10.43.0.200}\n".to_owned()
+                + &rules(&["{action: allow, target: time.test, ports: [123/udp]}"]),
+        ),
+        "unfiltered-lookups" => ("check", "layout: gateway\n".to_owned()),
         other => panic!("add a policy that provokes `{other}`"),
     };
     (command, text.into_bytes())

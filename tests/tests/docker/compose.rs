@@ -5,13 +5,17 @@ use std::process::Command;
 use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
 use egress_tests::programs::{Run, compile, root, tool};
 
-struct Project(tempfile::TempDir, String);
+pub struct Project(tempfile::TempDir, String);
 
 impl Project {
     fn up(network: &Network, flags: &[&str]) -> Self {
+        Self::with_policy(network, &[&["--workload-image", &TOOLS_IMAGE], flags].concat(), "[allowed.test]")
+    }
+
+    pub fn with_policy(network: &Network, flags: &[&str], policy: &str) -> Self {
         let project = Self(tempfile::tempdir().unwrap(), network.name.clone());
         let flags = [
-            &["compose", "-", "--image", &SIDECAR_IMAGE, "--workload-image", &TOOLS_IMAGE],
+            &["compose", "-", "--image", &SIDECAR_IMAGE],
             flags,
             &["--", "sh", "-c", "n=300; sleep $n"],
         ]
@@ -20,7 +24,7 @@ impl Project {
             "{{services: {{egress: {{dns: [{}]}}}}, networks: {{default: {{external: true, name: {}}}}}}}",
             network.allowed, network.name
         );
-        std::fs::write(project.0.path().join("compose.yaml"), compile(&flags, "[allowed.test]").success()).unwrap();
+        std::fs::write(project.0.path().join("compose.yaml"), compile(&flags, policy).success()).unwrap();
         std::fs::write(project.0.path().join("network.yaml"), network).unwrap();
         project.compose(&["up", "-d"]).success();
         project
@@ -32,7 +36,7 @@ impl Project {
         Run::of(command.args(arguments).current_dir(&self.0), "")
     }
 
-    fn service(&self, name: &str) -> Container {
+    pub fn service(&self, name: &str) -> Container {
         Container(self.compose(&["ps", "-q", name]).success().trim().to_owned())
     }
 }
@@ -43,7 +47,7 @@ impl Drop for Project {
     }
 }
 
-fn assert_cannot_touch_the_network(workload: &Container) {
+pub fn assert_cannot_touch_the_network(workload: &Container) {
     let status = workload.sh("cat /proc/self/status").success();
     let bounding = u64::from_str_radix(&status.split("CapBnd:\t").nth(1).unwrap()[..16], 16).unwrap();
     assert_eq!(bounding & (1 << 12 | 1 << 13), 0, "NET_ADMIN or NET_RAW");
@@ -85,7 +89,7 @@ fn workload_has_only_the_unprivileged_proxy() {
 
 #[test]
 fn compose_files_match_their_snapshots() {
-    for (name, flags) in [("namespace", &[][..]), ("proxy", &["--proxy"])] {
+    for (name, flags) in [("namespace", &[][..]), ("proxy", &["--proxy"]), ("gateway", &["--gateway", "--workload=one=a", "--workload=two=b"])] {
         let run = compile(&[&["compose", "examples/registries.txt"], flags].concat(), "");
         insta::with_settings!({snapshot_path => root().join("snapshots/compose"), prepend_module_to_snapshot => false, omit_expression => true}, {
             insta::assert_snapshot!(name, run);

@@ -21,12 +21,12 @@ pub fn create(pod: Value) -> Value {
     json!({"object": pod, "oldObject": null})
 }
 
-fn update(old: &Value, path: &str, value: Value) -> Value {
+pub fn update(old: &Value, path: &str, value: Value) -> Value {
     json!({"object": with(old, path, value), "oldObject": old})
 }
 
 /// The messages that each request is refused with.
-fn judge(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
+pub fn judge(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
     let task = json!({"policy": policy, "requests": requests}).to_string();
     let answer = Run::of(Command::new(tool("python3")).arg(root().join("tests/admit.py")), task).success();
     serde_json::from_str(&answer).unwrap()

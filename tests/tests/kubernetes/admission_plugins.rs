@@ -7,11 +7,12 @@ use egress_tests::programs::{Run, Scratch, compile, tool};
 use serde_json::{Value, json};
 
 use crate::admission::{create, safe_creations, safe_updates, unsafe_requests};
+use crate::{gateway_admission, gateway_inject};
 use crate::pods::{injected, plain, safe_edits, unsafe_edits, with};
 use crate::resources::{guaranteed, pod_with};
 
 /// For each request, the pod as it would be stored, or the refusal.
-fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
+pub fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
     let objects = if objects.is_empty() { Vec::new() } else { kubectl::parse(objects) };
     let task = json!({"objects": objects, "requests": requests}).to_string();
     let verdicts: Vec<Value> =
@@ -22,7 +23,7 @@ fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
     verdicts.into_iter().map(result).collect()
 }
 
-fn asking(pod: &Value, policy: &str) -> Value {
+pub fn asking(pod: &Value, policy: &str) -> Value {
     with(pod, "metadata/labels/egress-inject", json!(policy))
 }
 
@@ -108,4 +109,58 @@ fn mutating_policy_refuses_what_inject_refuses_and_leaves_other_pods_alone() {
     let admitted = admit(&objects, &[create(elsewhere), create(plain())]);
     assert_eq!(admitted[0].as_ref().unwrap()["spec"]["initContainers"][0]["image"], "new");
     assert_eq!(admitted[1..], admit("", &[create(plain())]));
+}
+
+#[test]
+#[ignore = "needs scripts/test-admission"]
+fn gateways_label_is_guarded() {
+    for profile in gateway_admission::PROFILES {
+        let (policies, safe, refused) = gateway_admission::cases(profile);
+        for verdict in admit(&policies, &safe) {
+            verdict.unwrap();
+        }
+        for (request, verdict) in refused.iter().zip(admit(&policies, &refused)) {
+            let refusal = verdict.expect_err(&request.to_string());
+            assert!(refusal.contains("denied request") && !refusal.contains("resulted in error"), "{refusal}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/test-admission"]
+fn mutating_policy_leads_a_pod_to_its_gateway_as_inject_does() {
+    let own_variables = json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTP_PROXY", "value": "x"}]);
+    let pods = [
+        plain(),
+        with(&plain(), "spec/containers/0/env", own_variables),
+        with(&plain(), "spec/dnsConfig", json!({"searches": ["a.test"], "options": [{"name": "edns0"}]})),
+        with(&plain(), "spec/containers/0/securityContext/capabilities/add", json!(["NET_RAW"])),
+    ];
+    let pods = pods.map(|pod| with(&asking(&pod, "agent"), "metadata/namespace", json!("sandbox")));
+    for policy in [gateway_inject::PROXIED, gateway_inject::ADDRESSED] {
+        let scratch = Scratch::with(&[("agent.yaml", policy), ("other.yaml", "{}")]);
+        let policies = scratch.run("admission --profile k3s -n sandbox --inject agent.yaml other.yaml").success();
+        let once: Vec<Value> = admit(&policies, &pods.clone().map(create)).into_iter().map(Result::unwrap).collect();
+        let twice = admit(&policies, &Vec::from_iter(once.iter().cloned().map(create)));
+        for ((pod, once), twice) in pods.iter().zip(&once).zip(twice) {
+            let expected = gateway_inject::injected(policy, pod);
+            assert_eq!(once["metadata"]["labels"], expected["metadata"]["labels"]);
+            for field in ["dnsPolicy", "dnsConfig", "volumes"] {
+                assert_eq!(once["spec"][field], expected["spec"][field]);
+            }
+            for at in ["containers/0/env", "initContainers/0/env", "containers/0/securityContext", "initContainers/1"] {
+                assert_eq!(once["spec"].pointer(&format!("/{at}")), expected["spec"].pointer(&format!("/{at}")), "{at}");
+            }
+            assert_eq!(twice.as_ref(), Ok(once));
+        }
+        let unsafe_pods = [
+            with(&pods[0], "spec/hostNetwork", json!(true)),
+            with(&pods[0], "spec/containers/0/securityContext/privileged", json!(true)),
+            with(&pods[0], "metadata/labels/egress-gateway", json!("agent")),
+            with(&pods[0], "metadata/namespace", json!("elsewhere")),
+        ];
+        assert!(admit(&policies, &unsafe_pods.map(create)).iter().all(Result::is_err));
+        let other = admit(&policies, &[create(asking(&pods[0], "other"))]).remove(0).unwrap();
+        assert_eq!(other["spec"]["initContainers"][0]["name"], "egress-sidecar");
+    }
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::pods::{for_old_server, injected, plain, with};
 
-fn create(server: &ApiServer, namespace: &str, objects: &[Value]) {
+pub fn create(server: &ApiServer, namespace: &str, objects: &[Value]) {
     let list = json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string();
     server.kubectl(&["create", "--validate=false", "-n", namespace, "-f", "-"], &list).success();
 }
@@ -26,7 +26,7 @@ fn network_policy(name: &str, rule: Value) -> Value {
 
 /// Each finding's check and object, in order of the checks.
 #[track_caller]
-fn findings(server: &ApiServer, arguments: &[&str]) -> Vec<String> {
+pub fn findings(server: &ApiServer, arguments: &[&str]) -> Vec<String> {
     let run = server.compiler(&[&["audit", "-o", "json"], arguments].concat());
     let report: Value = serde_json::from_str(&run.stdout).unwrap_or_else(|_| panic!("{run}"));
     let line = |finding: &Value| ["check", "object"].map(|key| finding[key].as_str().unwrap()).join(" ");

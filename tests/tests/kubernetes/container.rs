@@ -1,45 +1,40 @@
-//! The container that `inject` writes, started on Docker as a kubelet would start it.
+//! The containers that the compiler writes, started on Docker as a kubelet would start them.
 
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
-use egress_tests::docker::{Container, Network, SIDECAR_IMAGE};
-use egress_tests::programs::compile_in;
+use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
+use egress_tests::programs::{compile_in, objects};
 use serde_json::Value;
 
 use crate::pods;
 
 fn texts(list: &Value) -> impl Iterator<Item = &str> {
-    list.as_array().unwrap().iter().map(|item| item.as_str().unwrap())
+    list.as_array().into_iter().flatten().map(|item| item.as_str().unwrap())
 }
 
-#[test]
-#[ignore = "needs Docker"]
-fn injected_container_enforces_with_exactly_its_own_settings() {
-    let (network, folder) = (Network::default(), tempfile::tempdir().unwrap());
-    std::fs::write(folder.path().join("agent.json"), r#"["allowed.test"]"#).unwrap();
-    let flags =
-        ["inject", "--policy", "agent.json", "--image", &SIDECAR_IMAGE, "--token-secret", "token", "-o", "json", "-"];
-    let list: Value =
-        serde_json::from_str(&compile_in(folder.path(), &flags, pods::plain().to_string()).success()).unwrap();
-    let (config_map, pod) = (&list["items"][2], &list["items"][3]["spec"]);
-    let (sidecar, security) = (&pod["initContainers"][0], &pod["initContainers"][0]["securityContext"]);
-
+/// Starts one container of a pod, with these flags of `docker run` beside those that its settings give.
+fn start(network: &Network, folder: &Path, config_map: &Value, pod: &Value, container: &Value, flags: &[String]) -> Container {
+    let security = &container["securityContext"];
     let mut arguments = vec![
-        format!("--user={}:{}", security["runAsUser"], security["runAsGroup"]),
         format!("--read-only={}", security["readOnlyRootFilesystem"]),
         format!("--security-opt=no-new-privileges:{}", security["allowPrivilegeEscalation"] == false),
-        format!("--memory={}", sidecar["resources"]["limits"]["memory"].as_str().unwrap().replace("Mi", "m")),
+        format!("--memory={}", container["resources"]["limits"]["memory"].as_str().unwrap().replace("Mi", "m")),
     ];
+    arguments.extend_from_slice(flags);
+    for sysctl in pod["securityContext"]["sysctls"].as_array().into_iter().flatten() {
+        arguments.push(format!("--sysctl={}={}", sysctl["name"].as_str().unwrap(), sysctl["value"].as_str().unwrap()));
+    }
     for change in ["drop", "add"] {
         arguments.extend(texts(&security["capabilities"][change]).map(|name| format!("--cap-{change}={name}")));
     }
-    for mount in sidecar["volumeMounts"].as_array().unwrap() {
+    for mount in container["volumeMounts"].as_array().unwrap() {
         let volume = pod["volumes"].as_array().unwrap().iter().find(|volume| volume["name"] == mount["name"]).unwrap();
         let (file, text) = match volume["configMap"]["name"] == config_map["metadata"]["name"] {
             true => ("policy.json", config_map["data"]["policy.json"].as_str().unwrap()),
             false => (volume["secret"]["items"][0]["path"].as_str().unwrap(), "open-sesame"),
         };
-        let source = folder.path().join(mount["name"].as_str().unwrap());
+        let source = folder.join(mount["name"].as_str().unwrap());
         std::fs::create_dir(&source).and(std::fs::write(source.join(file), text)).unwrap();
         for (path, mode) in [(source.join(file), 0o644), (source.clone(), 0o755)] {
             std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode)).unwrap();
@@ -55,10 +50,27 @@ fn injected_container_enforces_with_exactly_its_own_settings() {
         .flags()
         .into_iter()
         .chain(arguments.iter().map(String::as_str))
-        .chain(sidecar["image"].as_str())
-        .chain(texts(&sidecar["args"]));
+        .chain(container["image"].as_str())
+        .chain(texts(&container["args"]));
     let container = Container::run(&arguments.collect::<Vec<_>>());
     container.wait_until_healthy();
+    container
+
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn injected_container_enforces_with_exactly_its_own_settings() {
+    let (network, folder) = (Network::default(), tempfile::tempdir().unwrap());
+    std::fs::write(folder.path().join("agent.json"), r#"["allowed.test"]"#).unwrap();
+    let flags =
+        ["inject", "--policy", "agent.json", "--image", &SIDECAR_IMAGE, "--token-secret", "token", "-o", "json", "-"];
+    let list: Value =
+        serde_json::from_str(&compile_in(folder.path(), &flags, pods::plain().to_string()).success()).unwrap();
+    let (config_map, pod) = (&list["items"][2], &list["items"][3]["spec"]);
+    let sidecar = &pod["initContainers"][0];
+    let user = format!("--user={0}:{1}", sidecar["securityContext"]["runAsUser"], sidecar["securityContext"]["runAsGroup"]);
+    let container = start(&network, folder.path(), config_map, pod, sidecar, &[user]);
 
     let (workload, probe) = (container.workload(), &sidecar["startupProbe"]["httpGet"]);
     assert_eq!(workload.curl(&format!("127.0.0.1:{}{}", probe["port"], probe["path"].as_str().unwrap())), 0);
@@ -66,4 +78,38 @@ fn injected_container_enforces_with_exactly_its_own_settings() {
     let write =
         |token| workload.curl(&format!("-H 'OPENSANDBOX-EGRESS-AUTH: {token}' -d '{{}}' 127.0.0.1:18080/policy"));
     assert_eq!([write("guess"), write("open-sesame"), workload.curl("allowed.test")], [22, 0, 6]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn gateway_serves_as_an_arbitrary_user_with_no_privilege() {
+    let (network, folder) = (Network::default(), tempfile::tempdir().unwrap());
+    // The container's own address stands in for the Service's.
+    let (start_of, last) = network.blocked.rsplit_once('.').unwrap();
+    let address = format!("{start_of}.{}", last.parse::<u8>().unwrap() + 1);
+    let profile = folder.path().join("profile.yaml");
+    std::fs::write(&profile, format!("sidecarImage: {}", *SIDECAR_IMAGE)).unwrap();
+    let policy = format!("{{layout: gateway, gateway: {{address: {address}}}, allowList: [allowed.test]}}");
+    let objects = objects(&["-n", "sandbox", "--profile", profile.to_str().unwrap()], &policy);
+    let pod = &objects[5]["spec"]["template"]["spec"];
+    let flags = ["--user=1000680000:0".to_owned(), format!("--ip={address}")];
+    let gateway = start(&network, folder.path(), &objects[2], pod, &pod["containers"][0], &flags);
+    let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.inspect(".State.Pid"))).unwrap();
+    for line in ["Uid:\t1000680000", "CapBnd:\t0000000000000000", "NoNewPrivs:\t1"] {
+        assert!(status.contains(line), "{status}");
+    }
+
+    let workload = Container::run(&["--network", &network.name, "--dns", &address, &TOOLS_IMAGE, "sleep", "300"]);
+    let probe = &pod["containers"][0]["readinessProbe"]["httpGet"];
+    assert_eq!(workload.curl(&format!("{address}:{}{}", probe["port"], probe["path"].as_str().unwrap())), 0);
+    assert_eq!(workload.sh("curl -fsS -m 8 -w '%{remote_ip}' allowed.test").success(), format!("hello\n{address}"));
+    assert_eq!(workload.curl("blocked.test"), 6);
+
+    // What `verify` runs against a gateway with no address.
+    let probe = |flags: &str| {
+        let start = ["run", "--rm", "--pull=never", "--network", &network.name, "--dns", &address, &SIDECAR_IMAGE, "probe"];
+        egress_tests::docker::docker(&[start.as_slice(), &flags.split(' ').collect::<Vec<_>>()].concat())
+    };
+    probe(&format!("--proxy={address}:3128 --open=allowed.test:80 --closed=blocked.test:80")).success();
+    assert_eq!(probe(&format!("--proxy={address}:3129 --closed=blocked.test:80")).code, 1);
 }

@@ -4,6 +4,7 @@ mod check;
 mod diff;
 mod diff_model;
 mod explain;
+mod gateway_layout;
 mod inspection;
 mod learn;
 mod schema;

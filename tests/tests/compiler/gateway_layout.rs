@@ -1,0 +1,133 @@
+//! Choosing the gateway layout, its listeners, and what the compiler refuses or warns of in it.
+
+use egress_policy::{Diagnostics, Listener, Source, read};
+use egress_tests::programs::{Run, Scratch, compile, compiled_policy, objects};
+use serde_json::json;
+
+const CLUSTER: [&str; 4] = ["--profile", "k3s", "-n", "sandbox"];
+const ADDRESSED: &str = "layout: gateway\ngateway: {address: 10.43.0.200}\n";
+
+fn run(flags: &[&str], policy: &str) -> Run {
+    compile(&[flags, &["-"]].concat(), policy)
+}
+
+/// Each entry is a target and what follows it in the rule.
+fn allows(entries: &[&str]) -> String {
+    format!("egress:\n{}", entries.iter().map(|entry| format!("  - {{action: allow, target: {entry}}}\n")).collect::<String>())
+}
+
+#[test]
+fn policy_wins_over_the_flag_and_the_flag_over_the_profile() {
+    let scratch = Scratch::with(&[
+        ("gateways.yaml", "layout: gateway"),
+        ("silent.yaml", "{}"),
+        ("sidecar.yaml", "layout: sidecar"),
+        ("gateway.yaml", "layout: gateway"),
+    ]);
+    for (arguments, count) in [
+        ("--layout gateway silent.yaml", 7),
+        ("--profile gateways.yaml silent.yaml", 7),
+        ("--profile gateways.yaml --layout sidecar silent.yaml", 3),
+        ("--profile gateways.yaml --layout gateway sidecar.yaml", 3),
+        ("--layout sidecar gateway.yaml", 7),
+    ] {
+        assert_eq!(scratch.run(&format!("-o json {arguments}")).json()["items"].as_array().unwrap().len(), count, "{arguments}");
+    }
+}
+
+#[test]
+fn saying_sidecar_changes_no_byte_and_a_gateway_always_knows_its_replicas() {
+    let rules = allows(&["a.test"]);
+    assert_eq!(run(&[], &format!("layout: sidecar\n{rules}")), run(&[], &rules));
+    let compiled: serde_json::Value = serde_json::from_str(&compiled_policy(&["--layout", "gateway"], &rules)).unwrap();
+    let read = [&compiled["formatVersion"], &compiled["policy"]["layout"], &compiled["policy"]["gateway"]];
+    assert_eq!(read, [&json!(2), &json!("gateway"), &json!({"replicas": 2})]);
+}
+
+#[test]
+fn gateway_that_could_not_work_is_refused() {
+    let at = |address: &str| format!("{{layout: gateway, gateway: {{address: '{address}'}}}}");
+    let cases: [(&[&str], String, &str); 12] = [
+        (&[], "gateway: {replicas: 3}".into(), "no meaning in the sidecar layout"),
+        (&[], "{networkPolicy: {}, layout: gateway}".into(), "not read beside"),
+        (&[], at("10.43.0.200"), "known namespace"),
+        (&CLUSTER, at("10.44.0.200"), "outside the profile's"),
+        (&CLUSTER, at("10.43.0.1"), "keeps for itself"),
+        (&["--profile", "aks", "-n", "a"], at("fd00::c8"), "ipFamilies"),
+        (&["--profile", "gke", "-n", "a"], at("34.118.224.10"), "resolver"),
+        (&["-n", "a"], at("127.0.0.1"), "reserved"),
+        (&CLUSTER, format!("{ADDRESSED}name: a\n---\n{ADDRESSED}name: b"), "both have the address"),
+        (&[], format!("{{layout: gateway, name: {}}}", "a".repeat(57)), "too long"),
+        (&[], "{layout: gateway, podSelector: {egress-gateway: a}}".into(), "no workload has"),
+        (&["--layout", "gateway"], "name: a\n---\nname: a-gateway".into(), "both write"),
+    ];
+    for (flags, policy, words) in cases {
+        let run = run(flags, &policy);
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{policy}: {run}");
+    }
+    assert_eq!(objects(&[], &format!("{{layout: gateway, name: {}}}", "a".repeat(56))).len(), 7);
+}
+
+#[test]
+fn port_leads_to_one_host_only_if_one_exact_name_lists_it() {
+    let text = allows(&[
+        "git.test, ports: [22, 443, 53, 3128, 18080, 123/udp]",
+        "a.test, ports: [8443]",
+        "b.test, ports: [8443]",
+        "'*.c.test', ports: [5432]",
+        "range.test, ports: [9000-9999]",
+        "late.test, ports: [60000]",
+    ]);
+    let mut diagnostics = Diagnostics::default();
+    let policy = read::policies(&Source::new("p.yaml", &text), &mut diagnostics).remove(0);
+    let profile = egress_tiers::Profile::preset("generic", &mut diagnostics).unwrap();
+    let listeners = egress_policy::Evaluator::new(profile.compile(policy).unwrap()).unwrap().gateway_listeners();
+    let to = |name: &str| Some(Listener::To(name.parse().unwrap()));
+    let by_name = Some(Listener::ByName);
+    let expected = [(22, to("git.test")), (443, by_name.clone()), (8443, by_name.clone()), (5432, by_name), (60000, to("late.test"))];
+    for (port, listener) in expected.into_iter().chain([53, 80, 123, 3128, 9999, 18080].map(|port| (port, None))) {
+        assert_eq!(listeners.get(&port), listener.as_ref(), "{port}");
+    }
+    assert_eq!(listeners.len(), 64);
+}
+
+#[test]
+fn each_thing_that_is_not_carried_is_warned_of_once() {
+    let deny = "defaultAction: allow\negress: [{action: deny, target: a.test}]";
+    let cases = [
+        (ADDRESSED, allows(&["a.test, ports: [443]", "b.test, ports: [22, 80]", "198.51.100.7"]), None),
+        (ADDRESSED, allows(&["a.test, ports: [123/udp]", "b.test, ports: [9/sctp]"]), Some("and 1 more: the gateway carries only TCP")),
+        (ADDRESSED, allows(&["a.test", "b.test", "c.test"]), Some("and 2 more: with no `ports`")),
+        (ADDRESSED, allows(&["a.test, ports: [9000-9064]"]), Some("at most 64")),
+        (ADDRESSED, allows(&["a.test, ports: [3128]"]), Some("gateway's own")),
+        (ADDRESSED, allows(&["a.test, ports: [22]", "b.test, ports: [22]"]), Some("several names share")),
+        (ADDRESSED, allows(&["a.test, ports: [443], inspect: false"]), Some("whatever `inspect` says")),
+        (ADDRESSED, allows(&["198.51.100.53, ports: [53/udp]"]), Some("only resolver")),
+        (ADDRESSED, deny.to_owned(), Some("never to a typed address")),
+        (ADDRESSED, "tier: internet".to_owned(), Some("by name only on 80")),
+        (ADDRESSED, "audit: true".to_owned(), Some("`audit: true` opens")),
+        ("layout: gateway\n", allows(&["a.test, ports: [22, 3128]", "b.test, ports: [22]"]), None),
+        ("layout: gateway\n", deny.to_owned(), Some("only over TCP")),
+    ];
+    for (layout, rules, words) in cases {
+        let report = run(&[&["check", "-o", "json"], CLUSTER.as_slice()].concat(), &format!("{layout}{rules}")).json();
+        let messages = |code: &str| {
+            let findings = report["findings"].as_array().unwrap().iter().filter(|finding| finding["code"] == code);
+            findings.map(|finding| finding["message"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
+        };
+        let found = messages("not-carried");
+        assert!(found.len() == usize::from(words.is_some()) && found.concat().contains(words.unwrap_or("")), "{rules}: {found:?}");
+        assert_eq!(messages("unfiltered-lookups").len(), usize::from(layout != ADDRESSED));
+    }
+}
+
+#[test]
+fn out_dir_loses_the_gateway_when_the_layout_changes_back() {
+    let scratch = Scratch::with(&[("agent.yaml", "{}")]);
+    let file = || std::fs::read_to_string(scratch.path().join("out/egress-agent.yaml")).unwrap();
+    scratch.run("--layout gateway --out-dir out agent.yaml").success();
+    assert!(file().contains("kind: Deployment"));
+    assert_eq!(scratch.run("--out-dir out --check agent.yaml").code, 1);
+    scratch.run("--out-dir out agent.yaml").success();
+    assert!(!file().contains("egress-gateway"));
+}

@@ -1,0 +1,88 @@
+//! The profile's `upstreamProxy`: who is told of the company's proxy, and who may reach it.
+
+use egress_tests::model::{NetworkPolicies, Pod};
+use egress_tests::programs::{Run, Scratch};
+use serde_json::{Value, json};
+
+const FULL: &str = "upstreamProxy: {url: 'http://proxy.test:8080/', addresses: [10.9.0.0/28], authSecret: login, byName: true}";
+const POD: &str = "{apiVersion: v1, kind: Pod, metadata: {name: a}, spec: {containers: [{name: a, image: a}]}}";
+
+fn run(profile: &str, policy: &str, arguments: &str) -> Run {
+    let scratch = Scratch::with(&[("profile.yaml", profile), ("a.yaml", policy), ("pod.yaml", POD)]);
+    scratch.run(&format!("{arguments} --profile profile.yaml"))
+}
+
+fn inject(profile: &str, policy: &str) -> Vec<Value> {
+    run(profile, policy, "inject -n sandbox -o json --policy a.yaml pod.yaml").json()["items"].as_array().unwrap().clone()
+}
+
+fn reaches(objects: &[Value], labels: &str, address: &str, pod: Option<&Pod>, port: u16) -> bool {
+    NetworkPolicies::selecting(objects, &Pod::new(&format!("sandbox/{labels}"))).admit(address.parse().unwrap(), pod, ("tcp", port))
+}
+
+#[track_caller]
+fn assert_told(container: &Value) {
+    let arguments = container["args"].as_array().unwrap();
+    assert!(arguments.ends_with(&["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from)));
+    let source = json!({"secretKeyRef": {"name": "login", "key": "authorization"}});
+    assert_eq!(container["env"], json!([{"name": "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH", "valueFrom": source}]));
+}
+
+#[test]
+fn only_the_gateway_reaches_the_proxy_even_where_a_rule_covers_it() {
+    let objects = inject(FULL, "{layout: gateway, allowList: [10.9.0.0/16]}");
+    assert_told(&objects[5]["spec"]["template"]["spec"]["containers"][0]);
+    assert!(reaches(&objects, "egress-gateway=a", "10.9.0.5", None, 8080));
+    assert_eq!([8080, 8081].map(|port| reaches(&objects, "egress-policy=a", "10.9.0.5", None, port)), [false, true]);
+
+    let profile = "upstreamProxy: {url: 'http://squid.edge.svc:8080', pods: {namespace: edge, labels: {app: squid}}}";
+    let objects = inject(profile, "{layout: gateway, egress: [{action: allow, pods: {namespace: edge}}]}");
+    let reaches = |labels, port| reaches(&objects, labels, "10.42.0.5", Some(&Pod::new("edge/app=squid")), port);
+    assert!(reaches("egress-gateway=a", 8080) && reaches("egress-policy=a", 8081) && !reaches("egress-policy=a", 8080));
+}
+
+#[test]
+fn only_a_pod_with_the_sidecar_reaches_the_proxy_and_it_is_never_left_to_the_cni() {
+    assert_told(&inject(FULL, "{}")[3]["spec"]["initContainers"][0]);
+    let objects = inject("upstreamProxy: http://10.9.0.5:8080", "{}");
+    let reaches = |labels, port| reaches(&objects, labels, "10.9.0.5", None, port);
+    assert!(!reaches("egress-policy=a", 8080));
+    assert_eq!([8080, 8081].map(|port| reaches("egress-policy=a,egress-sidecar=a", port)), [true, false]);
+    assert!(objects[2]["data"]["policy.json"].as_str().unwrap().contains(r#""withheld": ["10.9.0.5"]"#));
+}
+
+#[test]
+fn compose_sets_the_variables_and_takes_the_login_from_its_environment() {
+    for flags in ["", "--proxy", "--gateway"] {
+        let file = run(FULL, "{}", &format!("compose a.yaml {flags}")).success();
+        for words in ["UPSTREAM_PROXY: \"http://proxy.test:8080\"", "BY_NAME: \"true\"", "${OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH:?"] {
+            assert!(file.contains(words), "{file}");
+        }
+    }
+}
+
+#[test]
+fn proxy_that_cannot_be_opened_or_holds_a_password_is_refused() {
+    for (proxy, words) in [
+        ("http://me:hunter2@10.9.0.5:8080", "authSecret"),
+        ("{url: 'http://me:hunter2@10.9.0.5'}", "authSecret"),
+        ("https://10.9.0.5", "not a proxy's URL"),
+        ("http://10.9.0.5/path", "not a proxy's URL"),
+        ("http://proxy.test:8080", "needs the proxy's addresses"),
+        ("http://10.43.0.9:8080\npreset: k3s", "`pods` for a Service"),
+        ("{url: 'http://squid:8080', pods: {namespace: edge, labels: {app: squid}}}", "layout: gateway"),
+    ] {
+        let run = run(&format!("upstreamProxy: {proxy}"), "{}", "a.yaml");
+        assert!(run.code == 2 && run.stderr.contains(words) && !run.stderr.contains("hunter2"), "{proxy}: {run}");
+    }
+}
+
+#[test]
+fn workload_may_not_use_the_proxys_secret() {
+    let pod = POD.replace("image: a", "image: a, envFrom: [{secretRef: {name: login}}]");
+    let scratch = Scratch::with(&[("profile.yaml", FULL), ("a.yaml", "{}"), ("pod.yaml", &pod)]);
+    for layout in ["sidecar", "gateway"] {
+        let run = scratch.run(&format!("inject --profile profile.yaml --layout {layout} --policy a.yaml pod.yaml"));
+        assert!(run.code == 2 && run.stderr.contains("not for the workload"), "{run}");
+    }
+}

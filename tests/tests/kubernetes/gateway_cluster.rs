@@ -1,0 +1,86 @@
+//! The gateway's objects on a real API server, with `discover` and `audit`.
+
+use egress_tests::apiserver::ApiServer;
+use egress_tests::programs::Scratch;
+use serde_json::{Value, json};
+
+use crate::audit::{create, findings};
+use crate::gateway_inject::inject;
+use crate::pods::{plain, with, workload};
+
+/// Version 1.20 has the PodDisruptionBudget only in its beta, with no `unhealthyPodEvictionPolicy`.
+fn for_old_server(manifests: &str) -> String {
+    manifests.replace("policy/v1\n", "policy/v1beta1\n").replace("  unhealthyPodEvictionPolicy: AlwaysAllow\n", "")
+}
+
+fn policy(address: &str, ports: &str) -> String {
+    format!(
+        "{{tier: isolated, layout: gateway, gateway: {{{address}}}, egress: [{{action: allow, target: a.test, ports: [{ports}]}}]}}"
+    )
+}
+
+fn apply(server: &ApiServer, namespace: &str, policy: &str) -> String {
+    server.apply(&for_old_server(&inject(policy, &format!("-n {namespace}"), &workload("deployment.yaml")).success()))
+}
+
+fn suggested(server: &ApiServer) -> String {
+    let profile = server.compiler(&["discover"]).success();
+    profile.split_once("gateway: {").unwrap().1.split_once('}').unwrap().0.to_owned()
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_nothing() {
+    let server = ApiServer::start();
+    let address = suggested(&server);
+    for (namespace, address) in [("proxied", ""), ("addressed", &address)] {
+        server.kubectl(&["create", "namespace", namespace], "").success();
+        for word in ["created", "unchanged"] {
+            let lines = apply(&server, namespace, &policy(address, "443"));
+            assert_eq!(lines.lines().filter(|line| line.ends_with(word)).count(), 8, "{lines}");
+        }
+    }
+    assert_ne!(suggested(&server), address);
+
+    // Port 53 is there twice, and a client-side apply merges a Service's ports by their number.
+    for (ports, expected) in [("22, 443", json!([3128, 53, 53, 22, 443])), ("80", json!([3128, 53, 53, 80]))] {
+        let lines = apply(&server, "addressed", &policy(&address, ports));
+        assert_eq!(lines.lines().filter(|line| line.starts_with("deployment") && line.ends_with("unchanged")).count(), 2);
+        let service = server.get(&["-n", "addressed", "service/egress-agent"]);
+        assert_eq!(service["spec"]["ports"].as_array().unwrap().iter().map(|it| it["port"].clone()).collect::<Value>(), expected);
+    }
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn audit_finds_a_gateway_that_is_exposed_false_changed_or_left_behind() {
+    let server = ApiServer::start();
+    server.kubectl(&["create", "namespace", "sandbox"], "").success();
+    let policy = policy("address: 10.96.0.200", "443");
+    let scratch = Scratch::with(&[("agent.yaml", &policy)]);
+    let file = scratch.path().join("agent.yaml");
+    apply(&server, "sandbox", &policy);
+    let start_pod = |deployment: &str| {
+        let template = &server.get(&["-n", "sandbox", "deployment", deployment])["spec"]["template"];
+        let pod = with(&with(template, "apiVersion", json!("v1")), "kind", json!("Pod"));
+        create(&server, "sandbox", &[with(&pod, "metadata/name", json!(deployment))]);
+    };
+    ["agent", "egress-agent"].into_iter().for_each(start_pod);
+    create(&server, "kube-system", &[with(&plain(), "metadata/labels/k8s-app", json!("kube-dns"))]);
+    let audit = || findings(&server, &["-n", "sandbox", file.to_str().unwrap()]);
+    assert_eq!(audit(), [""; 0]);
+
+    let spec = json!({"podSelector": {}, "policyTypes": ["Ingress"], "ingress": [{"from": [{"podSelector": {}}]}]});
+    let open = json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": {"name": "open"}, "spec": spec});
+    let impostor = with(&plain(), "metadata", json!({"name": "impostor", "labels": {"egress-gateway": "agent"}}));
+    create(&server, "sandbox", &[open, impostor]);
+    server.kubectl(&["-n", "sandbox", "scale", "deployment/egress-agent", "--replicas=1"], "").success();
+    let expected = ["drift deployment/egress-agent", "gateway-exposed networkpolicy/open", "label-without-gateway pod/impostor"];
+    assert_eq!(audit(), expected);
+    server.kubectl(&["-n", "sandbox", "delete", "networkpolicy/open", "pod/impostor", "--force"], "").success();
+
+    scratch.write("agent.yaml", "tier: isolated");
+    server.apply(&scratch.run("-n sandbox agent.yaml").success());
+    assert!(!server.get(&["-n", "sandbox", "networkpolicy/egress-agent"])["spec"].to_string().contains("egress-gateway"));
+    assert_eq!(audit(), ["gateway-left-behind deployment/egress-agent"]);
+}

@@ -1,0 +1,161 @@
+//! `inject`, the Kustomize function and `verify` in the gateway layout.
+
+use egress_tests::kubectl;
+use egress_tests::programs::{Run, Scratch, compile, compile_in};
+use serde_json::{Value, json};
+
+use crate::pods::{plain, with, workload};
+
+pub const PROXIED: &str = "{layout: gateway, egress: [{action: allow, target: a.test, ports: [443]}]}";
+pub const ADDRESSED: &str =
+    "{layout: gateway, gateway: {address: 10.43.0.200}, egress: [{action: allow, target: a.test, ports: [443]}]}";
+const SIDECAR: &str = "[a.test]";
+
+/// Injects a policy under the name `agent`. Spaces separate the flags.
+pub fn inject(policy: &str, flags: &str, workloads: &str) -> Run {
+    let arguments = ["inject", "--policy", "agent.yaml"].into_iter().chain(flags.split_whitespace());
+    compile_in(Scratch::with(&[("agent.yaml", policy)]).path(), &arguments.collect::<Vec<_>>(), workloads)
+}
+
+fn items(policy: &str, flags: &str, workloads: &str) -> Vec<Value> {
+    inject(policy, &format!("-o json {flags}"), workloads).json()["items"].as_array().unwrap().clone()
+}
+
+pub fn injected(policy: &str, pod: &Value) -> Value {
+    items(policy, "--profile k3s -n sandbox", &pod.to_string()).pop().unwrap()
+}
+
+fn particular() -> Value {
+    let variables = json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTPS_PROXY", "value": "x"}]);
+    let pod = with(&plain(), "spec/containers/0/env", variables);
+    let pod = with(&pod, "spec/dnsConfig", json!({"searches": ["corp.test"], "options": [{"name": "ndots", "value": "2"}]}));
+    with(&pod, "spec/dnsPolicy", json!("ClusterFirst"))
+}
+
+#[test]
+fn without_an_address_every_container_gets_the_proxy_variables() {
+    let spec = &injected(PROXIED, &particular())["spec"];
+    for (container, own) in [(&spec["containers"][0], ",db"), (&spec["initContainers"][0], "")] {
+        let value = |name: &str| {
+            let found: Vec<&Value> = container["env"].as_array().unwrap().iter().filter(|it| it["name"] == name).collect();
+            assert_eq!(found.len(), 1, "{name}");
+            found[0]["value"].as_str().unwrap()
+        };
+        for name in ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"] {
+            assert_eq!(value(name), "http://egress-agent.sandbox.svc.cluster.local:3128");
+        }
+        assert_eq!([value("NO_PROXY"), value("NODE_USE_ENV_PROXY")], [value("no_proxy"), "1"]);
+        assert!(value("NO_PROXY").ends_with(&format!(".cluster.local,.inference,.monitoring,10.42.0.0/16,10.43.0.0/16{own}")));
+    }
+    assert_eq!(spec["dnsConfig"], particular()["spec"]["dnsConfig"]);
+    assert!(inject(PROXIED, "", &particular().to_string()).stderr.contains("`HTTPS_PROXY` is replaced"));
+}
+
+#[test]
+fn with_an_address_the_gateway_is_the_only_resolver_and_nothing_is_added() {
+    let spec = &injected(ADDRESSED, &particular())["spec"];
+    let searches = ["sandbox.svc.cluster.local", "svc.cluster.local", "cluster.local", "corp.test"];
+    let expected = json!({"nameservers": ["10.43.0.200"], "searches": searches, "options": [{"name": "ndots", "value": "2"}]});
+    assert_eq!((&spec["dnsPolicy"], &spec["dnsConfig"]), (&json!("None"), &expected));
+    let drops = json!({"capabilities": {"drop": ["NET_ADMIN", "NET_RAW"]}});
+    for list in ["containers", "initContainers"] {
+        assert_eq!(spec[list], with(&particular()["spec"][list], "0/securityContext", drops.clone()));
+    }
+}
+
+#[test]
+fn injecting_another_layout_gives_what_injecting_the_original_does() {
+    let flags = "--profile k3s -n sandbox";
+    let hook = with(&plain(), "metadata", json!({"name": "hook", "annotations": {"helm.sh/hook": "pre-install"}}));
+    let input = format!("---\n{}\n---\n{hook}\n---\n{}", particular(), workload("deployment.yaml"));
+    for first in [SIDECAR, PROXIED, ADDRESSED] {
+        let earlier = inject(first, flags, &input).success();
+        assert_eq!(inject(first, flags, &earlier).success(), earlier);
+        for second in [SIDECAR, PROXIED, ADDRESSED] {
+            assert_eq!(items(second, flags, &earlier), items(second, flags, &input), "{first} to {second}");
+        }
+    }
+}
+
+#[test]
+fn places_that_refuse_the_sidecar_take_this_layout_and_the_refusal_says_so() {
+    let namespace = |level| {
+        json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "sandbox", "labels": {"pod-security.kubernetes.io/enforce": level}}})
+    };
+    let on = |runtime| with(&plain(), "spec/runtimeClassName", json!(runtime));
+    for (profile, address, input) in [
+        ("k3s", "10.43.0.200", with(&on("gvisor"), "spec/containers/0/securityContext/privileged", json!(true)).to_string()),
+        ("k3s", "10.43.0.200", on("kata-qemu").to_string()),
+        ("k3s", "10.43.0.200", format!("---\n{}\n---\n{}", namespace("restricted"), plain())),
+        ("openshift", "172.30.0.200", plain().to_string()),
+        ("gke-autopilot", "34.118.224.200", plain().to_string()),
+    ] {
+        let flags = format!("--strict -n sandbox --profile {profile}");
+        let refused = inject(SIDECAR, &flags, &input);
+        assert!(refused.code == 2 && refused.stderr.replace(char::is_whitespace, "").contains("layout:gateway"), "{refused}");
+        assert_eq!(inject(&ADDRESSED.replace("10.43.0.200", address), &flags, &input).stderr, "");
+    }
+}
+
+#[test]
+fn what_would_get_round_the_gateway_is_refused() {
+    let in_namespace = |name| with(&plain(), "metadata/namespace", json!(name));
+    let edited = |path, value| with(&in_namespace("a"), path, value).to_string();
+    let claims = edited("metadata/labels/egress-gateway", json!("agent"));
+    let service = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "egress-agent", "labels": {"egress-policy": "agent"}}});
+    for (policy, flags, input, words) in [
+        (PROXIED, "", edited("spec/hostNetwork", json!(true)), "hostNetwork"),
+        (PROXIED, "", edited("spec/containers/0/securityContext/privileged", json!(true)), "privileged"),
+        (PROXIED, "--strict", plain().to_string(), "unfiltered-lookups"),
+        (PROXIED, "--token-secret t", plain().to_string(), "several gateways"),
+        (PROXIED, "", format!("---\n{service}\n---\n{}", plain()), "would replace"),
+        (PROXIED, "", edited("metadata/annotations", json!({"egress-compile/gateway": "x"})), "did not write"),
+        (PROXIED, "", claims.clone(), "all that a gateway reaches"),
+        (SIDECAR, "", claims, "all that a gateway reaches"),
+        (ADDRESSED, "", edited("spec/dnsConfig/nameservers", json!(["203.0.113.53"])), "only resolver"),
+        (ADDRESSED, "", plain().to_string(), "known namespace"),
+        (ADDRESSED, "", format!("---\n{}\n---\n{}", in_namespace("a"), in_namespace("b")), "one address"),
+    ] {
+        let run = inject(policy, flags, &input);
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{words}: {run}");
+    }
+}
+
+#[test]
+fn early_hook_gets_a_gateway_of_its_own_with_no_address() {
+    let hook = with(&plain(), "metadata/annotations", json!({"helm.sh/hook": "pre-install"})).to_string();
+    assert!(inject(ADDRESSED, "-n sandbox", &hook).stderr.contains("unfiltered-lookups"));
+    let objects = items(ADDRESSED, "-n sandbox", &hook);
+    let of_hook = objects.iter().filter(|object| object["metadata"]["labels"]["egress-policy"] == "agent--hook");
+    let of_hook: Vec<&Value> = of_hook.filter(|object| object["metadata"]["annotations"]["helm.sh/hook"] == "pre-install").collect();
+    assert_eq!(of_hook.len(), 7 + 1);
+    assert!(!json!(of_hook).to_string().contains("10.43.0.200") && of_hook[7].to_string().contains("http://egress-agent--hook."));
+}
+
+#[test]
+fn kustomize_function_takes_the_layout() {
+    for kind in ["Compile", "Inject"] {
+        let config = json!({"kind": kind, "metadata": {"name": "agent"}, "spec": {"policy": {}, "layout": "gateway"}});
+        let list = json!({"apiVersion": "config.kubernetes.io/v1", "kind": "ResourceList", "items": [plain()], "functionConfig": config});
+        let output = compile(&["krm"], list.to_string()).success();
+        assert!(output.contains("kind: Deployment") && output.contains("HTTPS_PROXY") == (kind == "Inject"), "{output}");
+    }
+}
+
+#[test]
+fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
+    let tests = "tests: [{to: a.test, expect: allow}, {to: b.test, expect: deny}], egress:";
+    let verify = |flags: &[&str]| {
+        let run = compile(&[&["verify", "-n", "sandbox", "--name", "agent", "-"], flags].concat(), ADDRESSED.replace("egress:", tests));
+        assert!(!run.stdout.contains("10.43.0.200"), "{run}");
+        let objects = kubectl::parse(&run.success());
+        kubectl::validate(&objects, "1.37");
+        let spec = objects.last().unwrap()["spec"]["template"]["spec"].clone();
+        assert!(spec.get("initContainers").is_none());
+        spec["containers"][0]["args"].to_string()
+    };
+    assert!(verify(&[]).contains(r#""--proxy=egress-agent--verify:3128","--open=a.test:443","--closed=b.test:443""#));
+    let arguments = verify(&["--gateway-address", "10.43.0.201"]);
+    assert!(arguments.contains("--wait-for=10.43.0.201:3128") && arguments.contains("--no-name=") && !arguments.contains("--proxy"));
+    assert_eq!(compile(&["verify", "-n", "a", "--gateway-address", "10.43.0.200", "-"], ADDRESSED).code, 2);
+}
