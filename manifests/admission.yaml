@@ -38,20 +38,20 @@ spec:
       expression: "dyn(object.spec)"
     - name: policy
       expression: "object.metadata.labels['egress-sidecar']"
-    - name: init
-      expression: "variables.pod.?initContainers.orValue([])"
     - name: volumes
       expression: "variables.pod.?volumes.orValue([])"
+    - name: tokens
+      expression: |-
+        variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
+          .map(v, v.secret.secretName)
+    - name: init
+      expression: "variables.pod.?initContainers.orValue([])"
     - name: sidecar
       expression: "variables.init.filter(c, c.name == 'egress-sidecar')"
     - name: others
       expression: |-
         variables.init.filter(c, c.name != 'egress-sidecar') +
         variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])
-    - name: tokens
-      expression: |-
-        variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
-          .map(v, v.secret.secretName)
   validations:
     - message: "the label egress-sidecar cannot be added to a pod or changed; create a new pod"
       expression: |-
@@ -63,31 +63,12 @@ spec:
       expression: |-
         size(variables.init) > 0 && variables.init[0].name == 'egress-sidecar' &&
         variables.init[0].?restartPolicy.orValue('') == 'Always'
-    - message: "the sidecar's image must be egress-sidecar:0.2.0"
-      expression: |-
-        variables.sidecar.all(c,
-          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
     - message: "the sidecar's arguments must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
           c.?args.orValue([]) == (size(variables.tokens) == 0
             ? ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network"]
             : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token"]))
-    - message: "the sidecar may not have command, env, envFrom, lifecycle, livenessProbe, readinessProbe, volumeDevices, workingDir"
-      expression: |-
-        variables.sidecar.all(c,
-          !has(c.command) &&
-          !has(c.env) &&
-          !has(c.envFrom) &&
-          !has(c.lifecycle) &&
-          !has(c.livenessProbe) &&
-          !has(c.readinessProbe) &&
-          !has(c.volumeDevices) &&
-          !has(c.workingDir))
-    - message: "the sidecar's terminationMessagePath must be as `egress-compile inject` writes"
-      expression: |-
-        variables.sidecar.all(c,
-          c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log')
     - message: "the sidecar's startup probe must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
@@ -103,6 +84,25 @@ spec:
           !c.securityContext.?privileged.orValue(false) &&
           c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN'] &&
           'ALL' in c.securityContext.?capabilities.?drop.orValue([]))
+    - message: "the sidecar's image must be egress-sidecar:0.2.0"
+      expression: |-
+        variables.sidecar.all(c,
+          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
+    - message: "the sidecar may not have command, env, envFrom, lifecycle, livenessProbe, readinessProbe, volumeDevices, workingDir"
+      expression: |-
+        variables.sidecar.all(c,
+          !has(c.command) &&
+          !has(c.env) &&
+          !has(c.envFrom) &&
+          !has(c.lifecycle) &&
+          !has(c.livenessProbe) &&
+          !has(c.readinessProbe) &&
+          !has(c.volumeDevices) &&
+          !has(c.workingDir))
+    - message: "the sidecar's terminationMessagePath must be as `egress-compile inject` writes"
+      expression: |-
+        variables.sidecar.all(c,
+          c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log')
     - message: "the sidecar's mounts must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
@@ -122,7 +122,7 @@ spec:
       expression: "!variables.pod.?hostPID.orValue(false)"
     - message: "with shareProcessNamespace, the workload could signal the sidecar and read its files"
       expression: "!variables.pod.?shareProcessNamespace.orValue(false)"
-    - message: "gVisor lacks the nftables that the sidecar needs"
+    - message: "gVisor lacks the nftables that the sidecar needs; use layout: gateway"
       expression: "!variables.pod.?runtimeClassName.orValue('').matches('(?i)gvisor|runsc')"
     - message: "a network sysctl could weaken the firewall"
       expression: |-
@@ -191,5 +191,139 @@ metadata:
     app.kubernetes.io/managed-by: egress-compile
 spec:
   policyName: egress-sidecar
+  validationActions:
+    - Deny
+---
+# A pod labelled egress-gateway must be a gateway, as compiled.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: egress-gateway
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    objectSelector:
+      matchExpressions:
+        - key: egress-gateway
+          operator: Exists
+    resourceRules:
+      - apiGroups:
+          - ""
+        apiVersions:
+          - v1
+        operations:
+          - CREATE
+          - UPDATE
+        resources:
+          - pods
+          - pods/ephemeralcontainers
+          - pods/status
+  matchConditions:
+    - name: labelled
+      expression: "has(object.metadata.labels) && 'egress-gateway' in object.metadata.labels"
+    - name: changed
+      expression: |-
+        oldObject == null || !has(oldObject.metadata.labels) || !has(object.metadata.labels) ||
+        oldObject.metadata.labels != object.metadata.labels || oldObject.spec != object.spec
+  variables:
+    - name: pod
+      expression: "dyn(object.spec)"
+    - name: policy
+      expression: "object.metadata.labels['egress-gateway']"
+    - name: volumes
+      expression: "variables.pod.?volumes.orValue([])"
+    - name: tokens
+      expression: |-
+        variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
+          .map(v, v.secret.secretName)
+    - name: gateway
+      expression: variables.pod.containers
+  validations:
+    - message: "the label egress-gateway cannot be added to a pod or changed; create a new pod"
+      expression: |-
+        oldObject == null ||
+        oldObject.metadata.?labels[?'egress-gateway'].orValue('?') == variables.policy
+    - message: "the labels egress-sidecar and egress-tier are for workloads, not for a gateway"
+      expression: "[\"egress-sidecar\", \"egress-tier\"].all(k, !(k in object.metadata.labels))"
+    - message: "a pod labelled egress-gateway runs the gateway, and no other container"
+      expression: |-
+        size(variables.gateway) == 1 && size(variables.pod.?initContainers.orValue([])) == 0 &&
+        size(variables.pod.?ephemeralContainers.orValue([])) == 0
+    - message: "the gateway's arguments must be as `egress-compile` writes"
+      expression: |-
+        variables.gateway.all(c,
+          size(c.?args.orValue([])) > 0 &&
+          [size(variables.tokens) == 0
+            ? ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json"]
+            : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token"]].all(usual,
+            c.args == usual ||
+            c.args == usual + ['--gateway-address', string(c.args[size(c.args) - 1])]))
+    - message: "the gateway's probes must be as `egress-compile` writes"
+      expression: |-
+        variables.gateway.all(c,
+          !c.?readinessProbe.?exec.hasValue() &&
+          !c.?livenessProbe.?exec.hasValue())
+    - message: "the gateway's securityContext must be as `egress-compile` writes"
+      expression: |-
+        variables.gateway.all(c,
+          !c.?securityContext.?privileged.orValue(false) &&
+          size(c.?securityContext.?capabilities.?add.orValue([])) == 0 &&
+          'ALL' in c.?securityContext.?capabilities.?drop.orValue([]) &&
+          variables.pod.?securityContext.?sysctls.orValue([]).all(s, s.name == 'net.ipv4.ip_unprivileged_port_start'))
+    - message: "dnsConfig or hostAliases could decide which addresses the allowed names lead to"
+      expression: |-
+        size(variables.pod.?dnsConfig.?nameservers.orValue([])) == 0 &&
+        variables.pod.?dnsConfig.?options.orValue([]).all(o,
+          (o.?name.orValue('') + o.?value.orValue('')).matches('^[A-Za-z0-9_:.-]*$')) &&
+        size(variables.pod.?hostAliases.orValue([])) == 0
+    - message: "a gateway may not have hostNetwork"
+      expression: "!variables.pod.?hostNetwork.orValue(false)"
+    - message: "a gateway may not have hostPID"
+      expression: "!variables.pod.?hostPID.orValue(false)"
+    - message: "a gateway may not have shareProcessNamespace"
+      expression: "!variables.pod.?shareProcessNamespace.orValue(false)"
+    - message: "the gateway's image must be egress-sidecar:0.2.0"
+      expression: |-
+        variables.gateway.all(c,
+          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
+    - message: "the gateway may not have command, env, envFrom, lifecycle, startupProbe, volumeDevices, workingDir"
+      expression: |-
+        variables.gateway.all(c,
+          !has(c.command) &&
+          !has(c.env) &&
+          !has(c.envFrom) &&
+          !has(c.lifecycle) &&
+          !has(c.startupProbe) &&
+          !has(c.volumeDevices) &&
+          !has(c.workingDir))
+    - message: "the gateway's terminationMessagePath must be as `egress-compile inject` writes"
+      expression: |-
+        variables.gateway.all(c,
+          c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log')
+    - message: "the gateway's mounts must be as `egress-compile inject` writes"
+      expression: |-
+        variables.gateway.all(c,
+          c.?volumeMounts.orValue([]).exists(m, m.name == 'egress-policy' && m.mountPath == '/etc/egress/policy') &&
+          c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (
+            m.name == 'egress-policy' && m.mountPath == '/etc/egress/policy' ||
+            m.name == 'egress-token' && m.mountPath == '/etc/egress/token' && size(variables.tokens) > 0 ||
+            m.mountPath == '/var/run/secrets/kubernetes.io/serviceaccount')))
+    - message: "the volume egress-policy must be the whole ConfigMap of the policy that the label names"
+      expression: |-
+        variables.volumes.exists(v, v.name == 'egress-policy' &&
+          v.?configMap.?name.orValue('') == 'egress-' + variables.policy &&
+          !has(v.configMap.items) && !v.configMap.?optional.orValue(false))
+---
+# Enforces that in every namespace.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: egress-gateway
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  policyName: egress-gateway
   validationActions:
     - Deny

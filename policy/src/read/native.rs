@@ -107,8 +107,17 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
 
 /// Reads an OpenSandbox create request, of which only `networkPolicy` and `egress_tier` count.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    const MISPLACED: [&str; 9] =
-        ["layout", "gateway", "tier", "egress", "defaultAction", "podSelector", "inspect", "wildcardApex", "requireFullIsolation"];
+    const MISPLACED: [&str; 9] = [
+        "layout",
+        "gateway",
+        "tier",
+        "egress",
+        "defaultAction",
+        "podSelector",
+        "inspect",
+        "wildcardApex",
+        "requireFullIsolation",
+    ];
     let keys = [["networkPolicy", "egressTier"].as_slice(), &MISPLACED].concat();
     let fields = Fields::among_others(node, "a create request", &keys, diagnostics)?;
     // Ignoring one of these could leave the policy wider than its author meant.

@@ -120,7 +120,9 @@ impl<'a> Model<'a> {
     /// Whether a pod of the gateway layout may without its gateway. With an address, that is its only resolver.
     pub fn connects_beside_gateway(&self, address: IpAddr, port: Port, has_address: bool) -> bool {
         let is_lookup = matches!(port, ("tcp" | "udp", 53));
-        self.connects_alone(address, port) && self.connects(address, port, &Resolution::default()) && !(has_address && is_lookup)
+        self.connects_alone(address, port)
+            && self.connects(address, port, &Resolution::default())
+            && !(has_address && is_lookup)
     }
 
     /// The TCP ports that a gateway with an address should listen on, if there were no limit to their number.

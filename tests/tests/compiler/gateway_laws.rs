@@ -46,7 +46,13 @@ impl Case<'_> {
 }
 
 fn service_address(cluster: &Cluster, index: usize) -> String {
-    let ranges = [("k3s", "10.43.0."), ("gke", "34.118.224."), ("aks", "10.0.0."), ("openshift", "172.30.0."), ("IPv6", "fd00:43::")];
+    let ranges = [
+        ("k3s", "10.43.0."),
+        ("gke", "34.118.224."),
+        ("aks", "10.0.0."),
+        ("openshift", "172.30.0."),
+        ("IPv6", "fd00:43::"),
+    ];
     let start = ranges.iter().find(|(word, _)| cluster.profile.contains(word)).map_or("10.96.0.", |(_, start)| start);
     format!("{start}{}", 100 + index)
 }
@@ -62,7 +68,9 @@ fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
         }
         let stream: String = written.iter().map(|policy| format!("--- {policy}\n")).collect();
         let scratch = Scratch::with(&[("profile.yaml", cluster.profile), ("all.yaml", &stream)]);
-        let run = |command| scratch.run(&format!("{command} --layout gateway --profile profile.yaml -o json all.yaml")).json();
+        let run = |command| {
+            scratch.run(&format!("{command} --layout gateway --profile profile.yaml -o json all.yaml")).json()
+        };
         let (list, report) = (run(""), run("check"));
         let objects = list["items"].as_array().unwrap();
         assert_eq!(objects.len(), 7 * policies.len());
@@ -70,7 +78,15 @@ fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
             let mut findings = report["findings"].as_array().unwrap().iter();
             let warned = findings.any(|it| it["line"] == index + 1 && it["code"] == "not-carried");
             let model = Model::new(cluster, &policies[index]);
-            check(&Case { cluster, model, written: &written[index], has_address: index % 2 == 0, objects, own, warned });
+            check(&Case {
+                cluster,
+                model,
+                written: &written[index],
+                has_address: index % 2 == 0,
+                objects,
+                own,
+                warned,
+            });
         }
     }
 }
@@ -96,7 +112,8 @@ fn with_the_gateway_down_a_pod_reaches_only_what_addresses_pods_and_the_default_
                 let answers = |(pods, number): &(Pod, u16)| pods.selects(other) && port.1 == *number;
                 let is_lookup = case.has_address && (port.1 == 53 || case.cluster.dns_pods.iter().any(answers));
                 let named = case.model.names_pod(other, port);
-                let allowed = !is_lookup && (named || case.model.connects_beside_gateway(address, port, case.has_address));
+                let allowed =
+                    !is_lookup && (named || case.model.connects_beside_gateway(address, port, case.has_address));
                 let admitted = cni.admit(address, Some(other), port);
                 case.require(allowed || !admitted, "a pod is open", (other, port));
                 case.require(admitted || !named || is_lookup || port.1 == 0, "a pod is shut", (other, port));
@@ -118,11 +135,19 @@ fn through_the_gateway_a_pod_reaches_exactly_the_allowed_names() {
             let allowed = expected.resolves && case.model.connects(address, port, &expected);
             let dialled = lookup.decision.verdict.passes()
                 && gateway.connect(address, Port::tcp(port.1), &lookup.allows).verdict.passes();
-            case.require((dialled && cni.admit(address, None, port)) == allowed, "the two layers differ", (name, address, port));
+            case.require(
+                (dialled && cni.admit(address, None, port)) == allowed,
+                "the two layers differ",
+                (name, address, port),
+            );
             reached += usize::from(allowed && !case.model.connects_alone(address, port));
         }
         for (dns, number) in &case.cluster.dns_pods {
-            case.require(cni.admit(case.cluster.pod_address, Some(dns), ("udp", *number)), "the gateway has no DNS", dns);
+            case.require(
+                cni.admit(case.cluster.pod_address, Some(dns), ("udp", *number)),
+                "the gateway has no DNS",
+                dns,
+            );
         }
     });
     assert!(reached > 1000, "the generator barely exercises name rules: {reached}");
@@ -149,7 +174,11 @@ fn gateway_hears_its_own_pods_on_the_ports_that_names_need_or_the_compiler_warns
             let is_part = service.len() == 3 + 64 && service.iter().all(|port| wanted.contains(port));
             case.require(is_part && case.warned, "ports are dropped in silence", &service);
         }
-        let stranger = Pod::new(if case.written["name"] == "p0" { "sandbox/egress-policy=p1" } else { "sandbox/egress-policy=p0" });
+        let stranger = Pod::new(if case.written["name"] == "p0" {
+            "sandbox/egress-policy=p1"
+        } else {
+            "sandbox/egress-policy=p0"
+        });
         for port in generate::PORTS.into_iter().chain([("tcp", 3128), ("udp", 53), ("tcp", 18080)]) {
             let heard = case.reaches_gateway(&case.pod("egress-policy"), port);
             case.require(heard == service.contains(&port), "the NetworkPolicies and the Service differ", port);

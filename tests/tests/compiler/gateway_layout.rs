@@ -13,7 +13,10 @@ fn run(flags: &[&str], policy: &str) -> Run {
 
 /// Each entry is a target and what follows it in the rule.
 fn allows(entries: &[&str]) -> String {
-    format!("egress:\n{}", entries.iter().map(|entry| format!("  - {{action: allow, target: {entry}}}\n")).collect::<String>())
+    format!(
+        "egress:\n{}",
+        entries.iter().map(|entry| format!("  - {{action: allow, target: {entry}}}\n")).collect::<String>()
+    )
 }
 
 #[test]
@@ -31,7 +34,11 @@ fn policy_wins_over_the_flag_and_the_flag_over_the_profile() {
         ("--profile gateways.yaml --layout gateway sidecar.yaml", 3),
         ("--layout sidecar gateway.yaml", 7),
     ] {
-        assert_eq!(scratch.run(&format!("-o json {arguments}")).json()["items"].as_array().unwrap().len(), count, "{arguments}");
+        assert_eq!(
+            scratch.run(&format!("-o json {arguments}")).json()["items"].as_array().unwrap().len(),
+            count,
+            "{arguments}"
+        );
     }
 }
 
@@ -84,7 +91,13 @@ fn port_leads_to_one_host_only_if_one_exact_name_lists_it() {
     let listeners = egress_policy::Evaluator::new(profile.compile(policy).unwrap()).unwrap().gateway_listeners();
     let to = |name: &str| Some(Listener::To(name.parse().unwrap()));
     let by_name = Some(Listener::ByName);
-    let expected = [(22, to("git.test")), (443, by_name.clone()), (8443, by_name.clone()), (5432, by_name), (60000, to("late.test"))];
+    let expected = [
+        (22, to("git.test")),
+        (443, by_name.clone()),
+        (8443, by_name.clone()),
+        (5432, by_name),
+        (60000, to("late.test")),
+    ];
     for (port, listener) in expected.into_iter().chain([53, 80, 123, 3128, 9999, 18080].map(|port| (port, None))) {
         assert_eq!(listeners.get(&port), listener.as_ref(), "{port}");
     }
@@ -96,7 +109,11 @@ fn each_thing_that_is_not_carried_is_warned_of_once() {
     let deny = "defaultAction: allow\negress: [{action: deny, target: a.test}]";
     let cases = [
         (ADDRESSED, allows(&["a.test, ports: [443]", "b.test, ports: [22, 80]", "198.51.100.7"]), None),
-        (ADDRESSED, allows(&["a.test, ports: [123/udp]", "b.test, ports: [9/sctp]"]), Some("and 1 more: the gateway carries only TCP")),
+        (
+            ADDRESSED,
+            allows(&["a.test, ports: [123/udp]", "b.test, ports: [9/sctp]"]),
+            Some("and 1 more: the gateway carries only TCP"),
+        ),
         (ADDRESSED, allows(&["a.test", "b.test", "c.test"]), Some("and 2 more: with no `ports`")),
         (ADDRESSED, allows(&["a.test, ports: [9000-9064]"]), Some("at most 64")),
         (ADDRESSED, allows(&["a.test, ports: [3128]"]), Some("gateway's own")),
@@ -116,7 +133,10 @@ fn each_thing_that_is_not_carried_is_warned_of_once() {
             findings.map(|finding| finding["message"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
         };
         let found = messages("not-carried");
-        assert!(found.len() == usize::from(words.is_some()) && found.concat().contains(words.unwrap_or("")), "{rules}: {found:?}");
+        assert!(
+            found.len() == usize::from(words.is_some()) && found.concat().contains(words.unwrap_or("")),
+            "{rules}: {found:?}"
+        );
         assert_eq!(messages("unfiltered-lookups").len(), usize::from(layout != ADDRESSED));
     }
 }

@@ -4,7 +4,8 @@ use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Run, Scratch};
 use serde_json::{Value, json};
 
-const FULL: &str = "upstreamProxy: {url: 'http://proxy.test:8080/', addresses: [10.9.0.0/28], authSecret: login, byName: true}";
+const FULL: &str =
+    "upstreamProxy: {url: 'http://proxy.test:8080/', addresses: [10.9.0.0/28], authSecret: login, byName: true}";
 const POD: &str = "{apiVersion: v1, kind: Pod, metadata: {name: a}, spec: {containers: [{name: a, image: a}]}}";
 
 fn run(profile: &str, policy: &str, arguments: &str) -> Run {
@@ -13,17 +14,27 @@ fn run(profile: &str, policy: &str, arguments: &str) -> Run {
 }
 
 fn inject(profile: &str, policy: &str) -> Vec<Value> {
-    run(profile, policy, "inject -n sandbox -o json --policy a.yaml pod.yaml").json()["items"].as_array().unwrap().clone()
+    run(profile, policy, "inject -n sandbox -o json --policy a.yaml pod.yaml").json()["items"]
+        .as_array()
+        .unwrap()
+        .clone()
 }
 
 fn reaches(objects: &[Value], labels: &str, address: &str, pod: Option<&Pod>, port: u16) -> bool {
-    NetworkPolicies::selecting(objects, &Pod::new(&format!("sandbox/{labels}"))).admit(address.parse().unwrap(), pod, ("tcp", port))
+    NetworkPolicies::selecting(objects, &Pod::new(&format!("sandbox/{labels}"))).admit(
+        address.parse().unwrap(),
+        pod,
+        ("tcp", port),
+    )
 }
 
 #[track_caller]
 fn assert_told(container: &Value) {
     let arguments = container["args"].as_array().unwrap();
-    assert!(arguments.ends_with(&["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from)));
+    assert!(
+        arguments
+            .ends_with(&["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from))
+    );
     let source = json!({"secretKeyRef": {"name": "login", "key": "authorization"}});
     assert_eq!(container["env"], json!([{"name": "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH", "valueFrom": source}]));
 }
@@ -55,7 +66,11 @@ fn only_a_pod_with_the_sidecar_reaches_the_proxy_and_it_is_never_left_to_the_cni
 fn compose_sets_the_variables_and_takes_the_login_from_its_environment() {
     for flags in ["", "--proxy", "--gateway"] {
         let file = run(FULL, "{}", &format!("compose a.yaml {flags}")).success();
-        for words in ["UPSTREAM_PROXY: \"http://proxy.test:8080\"", "BY_NAME: \"true\"", "${OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH:?"] {
+        for words in [
+            "UPSTREAM_PROXY: \"http://proxy.test:8080\"",
+            "BY_NAME: \"true\"",
+            "${OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH:?",
+        ] {
             assert!(file.contains(words), "{file}");
         }
     }

@@ -14,12 +14,8 @@ impl Project {
 
     pub fn with_policy(network: &Network, flags: &[&str], policy: &str) -> Self {
         let project = Self(tempfile::tempdir().unwrap(), network.name.clone());
-        let flags = [
-            &["compose", "-", "--image", &SIDECAR_IMAGE],
-            flags,
-            &["--", "sh", "-c", "n=300; sleep $n"],
-        ]
-        .concat();
+        let flags =
+            [&["compose", "-", "--image", &SIDECAR_IMAGE], flags, &["--", "sh", "-c", "n=300; sleep $n"]].concat();
         let network = format!(
             "{{services: {{egress: {{dns: [{}]}}}}, networks: {{default: {{external: true, name: {}}}}}}}",
             network.allowed, network.name
@@ -89,7 +85,11 @@ fn workload_has_only_the_unprivileged_proxy() {
 
 #[test]
 fn compose_files_match_their_snapshots() {
-    for (name, flags) in [("namespace", &[][..]), ("proxy", &["--proxy"]), ("gateway", &["--gateway", "--workload=one=a", "--workload=two=b"])] {
+    for (name, flags) in [
+        ("namespace", &[][..]),
+        ("proxy", &["--proxy"]),
+        ("gateway", &["--gateway", "--workload=one=a", "--workload=two=b"]),
+    ] {
         let run = compile(&[&["compose", "examples/registries.txt"], flags].concat(), "");
         insta::with_settings!({snapshot_path => root().join("snapshots/compose"), prepend_module_to_snapshot => false, omit_expression => true}, {
             insta::assert_snapshot!(name, run);

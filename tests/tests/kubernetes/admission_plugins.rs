@@ -7,9 +7,9 @@ use egress_tests::programs::{Run, Scratch, compile, tool};
 use serde_json::{Value, json};
 
 use crate::admission::{create, safe_creations, safe_updates, unsafe_requests};
-use crate::{gateway_admission, gateway_inject};
 use crate::pods::{injected, plain, safe_edits, unsafe_edits, with};
 use crate::resources::{guaranteed, pod_with};
+use crate::{gateway_admission, gateway_inject};
 
 /// For each request, the pod as it would be stored, or the refusal.
 pub fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
@@ -129,7 +129,8 @@ fn gateways_label_is_guarded() {
 #[test]
 #[ignore = "needs scripts/test-admission"]
 fn mutating_policy_leads_a_pod_to_its_gateway_as_inject_does() {
-    let own_variables = json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTP_PROXY", "value": "x"}]);
+    let own_variables =
+        json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTP_PROXY", "value": "x"}]);
     let pods = [
         plain(),
         with(&plain(), "spec/containers/0/env", own_variables),
@@ -149,7 +150,11 @@ fn mutating_policy_leads_a_pod_to_its_gateway_as_inject_does() {
                 assert_eq!(once["spec"][field], expected["spec"][field]);
             }
             for at in ["containers/0/env", "initContainers/0/env", "containers/0/securityContext", "initContainers/1"] {
-                assert_eq!(once["spec"].pointer(&format!("/{at}")), expected["spec"].pointer(&format!("/{at}")), "{at}");
+                assert_eq!(
+                    once["spec"].pointer(&format!("/{at}")),
+                    expected["spec"].pointer(&format!("/{at}")),
+                    "{at}"
+                );
             }
             assert_eq!(twice.as_ref(), Ok(once));
         }

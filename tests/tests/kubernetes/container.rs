@@ -14,7 +14,14 @@ fn texts(list: &Value) -> impl Iterator<Item = &str> {
 }
 
 /// Starts one container of a pod, with these flags of `docker run` beside those that its settings give.
-fn start(network: &Network, folder: &Path, config_map: &Value, pod: &Value, container: &Value, flags: &[String]) -> Container {
+fn start(
+    network: &Network,
+    folder: &Path,
+    config_map: &Value,
+    pod: &Value,
+    container: &Value,
+    flags: &[String],
+) -> Container {
     let security = &container["securityContext"];
     let mut arguments = vec![
         format!("--read-only={}", security["readOnlyRootFilesystem"]),
@@ -55,7 +62,6 @@ fn start(network: &Network, folder: &Path, config_map: &Value, pod: &Value, cont
     let container = Container::run(&arguments.collect::<Vec<_>>());
     container.wait_until_healthy();
     container
-
 }
 
 #[test]
@@ -69,7 +75,8 @@ fn injected_container_enforces_with_exactly_its_own_settings() {
         serde_json::from_str(&compile_in(folder.path(), &flags, pods::plain().to_string()).success()).unwrap();
     let (config_map, pod) = (&list["items"][2], &list["items"][3]["spec"]);
     let sidecar = &pod["initContainers"][0];
-    let user = format!("--user={0}:{1}", sidecar["securityContext"]["runAsUser"], sidecar["securityContext"]["runAsGroup"]);
+    let user =
+        format!("--user={0}:{1}", sidecar["securityContext"]["runAsUser"], sidecar["securityContext"]["runAsGroup"]);
     let container = start(&network, folder.path(), config_map, pod, sidecar, &[user]);
 
     let (workload, probe) = (container.workload(), &sidecar["startupProbe"]["httpGet"]);
@@ -107,7 +114,8 @@ fn gateway_serves_as_an_arbitrary_user_with_no_privilege() {
 
     // What `verify` runs against a gateway with no address.
     let probe = |flags: &str| {
-        let start = ["run", "--rm", "--pull=never", "--network", &network.name, "--dns", &address, &SIDECAR_IMAGE, "probe"];
+        let start =
+            ["run", "--rm", "--pull=never", "--network", &network.name, "--dns", &address, &SIDECAR_IMAGE, "probe"];
         egress_tests::docker::docker(&[start.as_slice(), &flags.split(' ').collect::<Vec<_>>()].concat())
     };
     probe(&format!("--proxy={address}:3128 --open=allowed.test:80 --closed=blocked.test:80")).success();

@@ -15,11 +15,17 @@ pub fn cases(profile: &str) -> (String, Vec<Value>, Vec<Value>) {
     let scratch = Scratch::with(&[("profile.yaml", profile), ("pod.json", &plain().to_string())]);
     let inject = |policy: &str, flags: &str| {
         scratch.write("agent.yaml", policy);
-        scratch.run(&format!("inject --profile profile.yaml -n sandbox -o json --policy agent.yaml pod.json {flags}")).json()
+        scratch
+            .run(&format!("inject --profile profile.yaml -n sandbox -o json --policy agent.yaml pod.json {flags}"))
+            .json()
     };
     let gateway = |policy, flags| {
         let template = &inject(policy, flags)["items"][5]["spec"]["template"];
-        with(&with(&plain(), "spec", template["spec"].clone()), "metadata/labels", template["metadata"]["labels"].clone())
+        with(
+            &with(&plain(), "spec", template["spec"].clone()),
+            "metadata/labels",
+            template["metadata"]["labels"].clone(),
+        )
     };
     let (pod, sidecar) = (gateway(ADDRESSED, ""), inject("{}", "")["items"][3].clone());
     let with_token = gateway("{layout: gateway, gateway: {replicas: 1}}", "--token-secret token");

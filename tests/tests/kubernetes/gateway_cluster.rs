@@ -45,9 +45,15 @@ fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_noth
     // Port 53 is there twice, and a client-side apply merges a Service's ports by their number.
     for (ports, expected) in [("22, 443", json!([3128, 53, 53, 22, 443])), ("80", json!([3128, 53, 53, 80]))] {
         let lines = apply(&server, "addressed", &policy(&address, ports));
-        assert_eq!(lines.lines().filter(|line| line.starts_with("deployment") && line.ends_with("unchanged")).count(), 2);
+        assert_eq!(
+            lines.lines().filter(|line| line.starts_with("deployment") && line.ends_with("unchanged")).count(),
+            2
+        );
         let service = server.get(&["-n", "addressed", "service/egress-agent"]);
-        assert_eq!(service["spec"]["ports"].as_array().unwrap().iter().map(|it| it["port"].clone()).collect::<Value>(), expected);
+        assert_eq!(
+            service["spec"]["ports"].as_array().unwrap().iter().map(|it| it["port"].clone()).collect::<Value>(),
+            expected
+        );
     }
 }
 
@@ -75,12 +81,15 @@ fn audit_finds_a_gateway_that_is_exposed_false_changed_or_left_behind() {
     let impostor = with(&plain(), "metadata", json!({"name": "impostor", "labels": {"egress-gateway": "agent"}}));
     create(&server, "sandbox", &[open, impostor]);
     server.kubectl(&["-n", "sandbox", "scale", "deployment/egress-agent", "--replicas=1"], "").success();
-    let expected = ["drift deployment/egress-agent", "gateway-exposed networkpolicy/open", "label-without-gateway pod/impostor"];
+    let expected =
+        ["drift deployment/egress-agent", "gateway-exposed networkpolicy/open", "label-without-gateway pod/impostor"];
     assert_eq!(audit(), expected);
     server.kubectl(&["-n", "sandbox", "delete", "networkpolicy/open", "pod/impostor", "--force"], "").success();
 
     scratch.write("agent.yaml", "tier: isolated");
     server.apply(&scratch.run("-n sandbox agent.yaml").success());
-    assert!(!server.get(&["-n", "sandbox", "networkpolicy/egress-agent"])["spec"].to_string().contains("egress-gateway"));
+    assert!(
+        !server.get(&["-n", "sandbox", "networkpolicy/egress-agent"])["spec"].to_string().contains("egress-gateway")
+    );
     assert_eq!(audit(), ["gateway-left-behind deployment/egress-agent"]);
 }

@@ -28,7 +28,8 @@ pub fn injected(policy: &str, pod: &Value) -> Value {
 fn particular() -> Value {
     let variables = json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTPS_PROXY", "value": "x"}]);
     let pod = with(&plain(), "spec/containers/0/env", variables);
-    let pod = with(&pod, "spec/dnsConfig", json!({"searches": ["corp.test"], "options": [{"name": "ndots", "value": "2"}]}));
+    let pod =
+        with(&pod, "spec/dnsConfig", json!({"searches": ["corp.test"], "options": [{"name": "ndots", "value": "2"}]}));
     with(&pod, "spec/dnsPolicy", json!("ClusterFirst"))
 }
 
@@ -37,7 +38,8 @@ fn without_an_address_every_container_gets_the_proxy_variables() {
     let spec = &injected(PROXIED, &particular())["spec"];
     for (container, own) in [(&spec["containers"][0], ",db"), (&spec["initContainers"][0], "")] {
         let value = |name: &str| {
-            let found: Vec<&Value> = container["env"].as_array().unwrap().iter().filter(|it| it["name"] == name).collect();
+            let found: Vec<&Value> =
+                container["env"].as_array().unwrap().iter().filter(|it| it["name"] == name).collect();
             assert_eq!(found.len(), 1, "{name}");
             found[0]["value"].as_str().unwrap()
         };
@@ -45,7 +47,10 @@ fn without_an_address_every_container_gets_the_proxy_variables() {
             assert_eq!(value(name), "http://egress-agent.sandbox.svc.cluster.local:3128");
         }
         assert_eq!([value("NO_PROXY"), value("NODE_USE_ENV_PROXY")], [value("no_proxy"), "1"]);
-        assert!(value("NO_PROXY").ends_with(&format!(".cluster.local,.inference,.monitoring,10.42.0.0/16,10.43.0.0/16{own}")));
+        assert!(
+            value("NO_PROXY")
+                .ends_with(&format!(".cluster.local,.inference,.monitoring,10.42.0.0/16,10.43.0.0/16{own}"))
+        );
     }
     assert_eq!(spec["dnsConfig"], particular()["spec"]["dnsConfig"]);
     assert!(inject(PROXIED, "", &particular().to_string()).stderr.contains("`HTTPS_PROXY` is replaced"));
@@ -55,7 +60,8 @@ fn without_an_address_every_container_gets_the_proxy_variables() {
 fn with_an_address_the_gateway_is_the_only_resolver_and_nothing_is_added() {
     let spec = &injected(ADDRESSED, &particular())["spec"];
     let searches = ["sandbox.svc.cluster.local", "svc.cluster.local", "cluster.local", "corp.test"];
-    let expected = json!({"nameservers": ["10.43.0.200"], "searches": searches, "options": [{"name": "ndots", "value": "2"}]});
+    let expected =
+        json!({"nameservers": ["10.43.0.200"], "searches": searches, "options": [{"name": "ndots", "value": "2"}]});
     assert_eq!((&spec["dnsPolicy"], &spec["dnsConfig"]), (&json!("None"), &expected));
     let drops = json!({"capabilities": {"drop": ["NET_ADMIN", "NET_RAW"]}});
     for list in ["containers", "initContainers"] {
@@ -79,12 +85,14 @@ fn injecting_another_layout_gives_what_injecting_the_original_does() {
 
 #[test]
 fn places_that_refuse_the_sidecar_take_this_layout_and_the_refusal_says_so() {
-    let namespace = |level| {
-        json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "sandbox", "labels": {"pod-security.kubernetes.io/enforce": level}}})
-    };
+    let namespace = |level| json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "sandbox", "labels": {"pod-security.kubernetes.io/enforce": level}}});
     let on = |runtime| with(&plain(), "spec/runtimeClassName", json!(runtime));
     for (profile, address, input) in [
-        ("k3s", "10.43.0.200", with(&on("gvisor"), "spec/containers/0/securityContext/privileged", json!(true)).to_string()),
+        (
+            "k3s",
+            "10.43.0.200",
+            with(&on("gvisor"), "spec/containers/0/securityContext/privileged", json!(true)).to_string(),
+        ),
         ("k3s", "10.43.0.200", on("kata-qemu").to_string()),
         ("k3s", "10.43.0.200", format!("---\n{}\n---\n{}", namespace("restricted"), plain())),
         ("openshift", "172.30.0.200", plain().to_string()),
@@ -92,7 +100,10 @@ fn places_that_refuse_the_sidecar_take_this_layout_and_the_refusal_says_so() {
     ] {
         let flags = format!("--strict -n sandbox --profile {profile}");
         let refused = inject(SIDECAR, &flags, &input);
-        assert!(refused.code == 2 && refused.stderr.replace(char::is_whitespace, "").contains("layout:gateway"), "{refused}");
+        assert!(
+            refused.code == 2 && refused.stderr.replace(char::is_whitespace, "").contains("layout:gateway"),
+            "{refused}"
+        );
         assert_eq!(inject(&ADDRESSED.replace("10.43.0.200", address), &flags, &input).stderr, "");
     }
 }
@@ -127,9 +138,13 @@ fn early_hook_gets_a_gateway_of_its_own_with_no_address() {
     assert!(inject(ADDRESSED, "-n sandbox", &hook).stderr.contains("unfiltered-lookups"));
     let objects = items(ADDRESSED, "-n sandbox", &hook);
     let of_hook = objects.iter().filter(|object| object["metadata"]["labels"]["egress-policy"] == "agent--hook");
-    let of_hook: Vec<&Value> = of_hook.filter(|object| object["metadata"]["annotations"]["helm.sh/hook"] == "pre-install").collect();
+    let of_hook: Vec<&Value> =
+        of_hook.filter(|object| object["metadata"]["annotations"]["helm.sh/hook"] == "pre-install").collect();
     assert_eq!(of_hook.len(), 7 + 1);
-    assert!(!json!(of_hook).to_string().contains("10.43.0.200") && of_hook[7].to_string().contains("http://egress-agent--hook."));
+    assert!(
+        !json!(of_hook).to_string().contains("10.43.0.200")
+            && of_hook[7].to_string().contains("http://egress-agent--hook.")
+    );
 }
 
 #[test]
@@ -138,7 +153,10 @@ fn kustomize_function_takes_the_layout() {
         let config = json!({"kind": kind, "metadata": {"name": "agent"}, "spec": {"policy": {}, "layout": "gateway"}});
         let list = json!({"apiVersion": "config.kubernetes.io/v1", "kind": "ResourceList", "items": [plain()], "functionConfig": config});
         let output = compile(&["krm"], list.to_string()).success();
-        assert!(output.contains("kind: Deployment") && output.contains("HTTPS_PROXY") == (kind == "Inject"), "{output}");
+        assert!(
+            output.contains("kind: Deployment") && output.contains("HTTPS_PROXY") == (kind == "Inject"),
+            "{output}"
+        );
     }
 }
 
@@ -146,7 +164,10 @@ fn kustomize_function_takes_the_layout() {
 fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
     let tests = "tests: [{to: a.test, expect: allow}, {to: b.test, expect: deny}], egress:";
     let verify = |flags: &[&str]| {
-        let run = compile(&[&["verify", "-n", "sandbox", "--name", "agent", "-"], flags].concat(), ADDRESSED.replace("egress:", tests));
+        let run = compile(
+            &[&["verify", "-n", "sandbox", "--name", "agent", "-"], flags].concat(),
+            ADDRESSED.replace("egress:", tests),
+        );
         assert!(!run.stdout.contains("10.43.0.200"), "{run}");
         let objects = kubectl::parse(&run.success());
         kubectl::validate(&objects, "1.37");
@@ -156,6 +177,10 @@ fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
     };
     assert!(verify(&[]).contains(r#""--proxy=egress-agent--verify:3128","--open=a.test:443","--closed=b.test:443""#));
     let arguments = verify(&["--gateway-address", "10.43.0.201"]);
-    assert!(arguments.contains("--wait-for=10.43.0.201:3128") && arguments.contains("--no-name=") && !arguments.contains("--proxy"));
+    assert!(
+        arguments.contains("--wait-for=10.43.0.201:3128")
+            && arguments.contains("--no-name=")
+            && !arguments.contains("--proxy")
+    );
     assert_eq!(compile(&["verify", "-n", "a", "--gateway-address", "10.43.0.200", "-"], ADDRESSED).code, 2);
 }

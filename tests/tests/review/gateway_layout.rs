@@ -12,7 +12,11 @@ egress:
 
 fn policies() -> Scratch {
     let addressed = format!("layout: gateway\ngateway: {{address: 10.43.0.200}}{RULES}");
-    Scratch::with(&[("sidecar.yaml", RULES), ("proxied.yaml", &format!("layout: gateway{RULES}")), ("addressed.yaml", &addressed)])
+    Scratch::with(&[
+        ("sidecar.yaml", RULES),
+        ("proxied.yaml", &format!("layout: gateway{RULES}")),
+        ("addressed.yaml", &addressed),
+    ])
 }
 
 #[test]
@@ -34,12 +38,18 @@ fn explain_blocks_what_the_layout_does_not_carry() {
         ("proxied", "git.test:123/udp", 1, "only TCP"),
     ] {
         let run = scratch.run(&format!("explain {policy}.yaml {to}"));
-        assert!(run.code == code && run.stdout.contains(words) && !run.stdout.contains("firewall"), "{policy} {to}: {run}");
+        assert!(
+            run.code == code && run.stdout.contains(words) && !run.stdout.contains("firewall"),
+            "{policy} {to}: {run}"
+        );
         let verdict = &scratch.run(&format!("explain -o json {policy}.yaml {to}")).json()["verdict"];
         assert_eq!(verdict, if code == 0 { "allow" } else { "deny" });
     }
     let overview = scratch.run("explain addressed.yaml").success();
-    assert!(overview.contains("gateway layout") && !overview.contains("sidecar") && !overview.contains("kube-dns"), "{overview}");
+    assert!(
+        overview.contains("gateway layout") && !overview.contains("sidecar") && !overview.contains("kube-dns"),
+        "{overview}"
+    );
 }
 
 #[test]
@@ -73,8 +83,9 @@ fn diff_counts_another_layout_a_lost_address_and_a_new_listener_as_wider() {
 #[test]
 fn learn_keeps_the_layout_and_reads_lines_that_name_a_client() {
     let scratch = policies();
-    let line = r#"{"decision":"would-block","layer":"gateway","host":"new.test","port":443,"protocol":"tcp","client":"10.42.0.9"}"#;
-    let released = std::fs::read_to_string(egress_tests::programs::root().join("tests/stored/audit-0.1.0.log")).unwrap();
+    let line = r#"{"decision":"allowed","layer":"http","host":"new.test","port":443,"protocol":"tcp","client":"10.42.0.9"}"#;
+    let released =
+        std::fs::read_to_string(egress_tests::programs::root().join("tests/stored/audit-0.1.0.log")).unwrap();
     scratch.write("audit.log", format!("{released}{line}\n"));
     let learned = scratch.run("learn --policy addressed.yaml audit.log").success();
     assert!(["layout: gateway", "10.43.0.200", "new.test"].iter().all(|words| learned.contains(words)), "{learned}");
