@@ -1,6 +1,7 @@
 //! The CEL that keeps the gateway's label off every pod but a gateway as the compiler writes it.
 
 use super::cel::strings;
+use super::program;
 use super::rules::{self, Validation, each};
 use crate::inject::Settings;
 use crate::inject::hazards::SHARED_NAMESPACES;
@@ -8,16 +9,17 @@ use crate::render::gateway::{self, ADDRESS_FLAG, LOW_PORTS};
 use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL, TIER_LABEL};
 
 /// Each would run another command in the gateway, or change a setting.
-const FOREIGN_FIELDS: [&str; 6] = ["command", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
+const FOREIGN_FIELDS: [&str; 7] =
+    ["command", "env", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
 
 pub(super) fn variables() -> Vec<(&'static str, String)> {
-    let mut variables = rules::common_variables(GATEWAY_LABEL);
+    let mut variables = Vec::from(rules::common_variables(GATEWAY_LABEL));
     variables.push(("gateway", "variables.pod.containers".to_owned()));
     variables
 }
 
 pub(super) fn validations(images: &[String], settings: &Settings) -> Vec<Validation> {
-    let written = |what: &str| format!("the gateway's {what} must be as `egress-compile` writes");
+    let written = |what: &str| program::as_written("gateway", what);
     let mut validations = vec![
         rules::fixed_label(GATEWAY_LABEL),
         (
@@ -59,7 +61,9 @@ pub(super) fn validations(images: &[String], settings: &Settings) -> Vec<Validat
     for (key, _) in SHARED_NAMESPACES {
         validations.push((format!("a gateway may not have {key}"), format!("!variables.pod.?{key}.orValue(false)")));
     }
-    validations.extend(rules::program("gateway", images, &FOREIGN_FIELDS, settings));
+    validations.push(program::image("gateway", images));
+    validations.extend(program::nothing_else("gateway", &FOREIGN_FIELDS, settings));
+    validations.extend(program::mounts("gateway"));
     validations
 }
 

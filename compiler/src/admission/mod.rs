@@ -4,6 +4,7 @@ mod cel;
 mod client;
 mod gateway;
 mod mutation;
+mod program;
 mod rules;
 
 use std::collections::BTreeMap;

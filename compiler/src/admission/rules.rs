@@ -5,21 +5,17 @@
 
 use std::net::IpAddr;
 
-use egress_tiers::UpstreamProxy;
-
 use super::cel::strings;
+use super::program;
 use crate::inject::Settings;
-use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
+use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, SHARED_NAMESPACES};
-use crate::inject::settings::AUTH_VARIABLE;
-use crate::render::{SIDECAR_LABEL, TIER_LABEL, object_name};
+use crate::render::{SIDECAR_LABEL, TIER_LABEL};
 use crate::sidecar::{API_PORT, PORTS, USER};
 
-/// The API server itself mounts this into every container, before any policy sees the pod.
-const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// Each would run another command in the sidecar, or change a setting.
-const FOREIGN_FIELDS: [&str; 7] =
-    ["command", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
+const FOREIGN_FIELDS: [&str; 8] =
+    ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
 
 pub(super) const AUTH_LEAK: &str = "the Secret that logs in to the company's proxy is not for the workload";
 
@@ -46,8 +42,8 @@ pub(super) fn conditions(label: &str) -> [(&'static str, String); 2] {
 }
 
 /// What both policies know of a pod that has this label.
-pub(super) fn common_variables(label: &str) -> Vec<(&'static str, String)> {
-    vec![
+pub(super) fn common_variables(label: &str) -> [(&'static str, String); 4] {
+    [
         // To the type checker an ephemeral container is not a container, and lists of the two do not join.
         ("pod", "dyn(object.spec)".to_owned()),
         ("policy", format!("object.metadata.labels['{label}']")),
@@ -63,9 +59,12 @@ pub(super) fn common_variables(label: &str) -> Vec<(&'static str, String)> {
 }
 
 pub(super) fn variables() -> Vec<(&'static str, String)> {
-    let mut variables = common_variables(SIDECAR_LABEL);
-    variables.extend([
+    let [pod, policy, volumes, tokens] = common_variables(SIDECAR_LABEL);
+    vec![
+        pod,
+        policy,
         ("init", "variables.pod.?initContainers.orValue([])".to_owned()),
+        volumes,
         ("sidecar", format!("variables.init.filter(c, c.name == '{NAME}')")),
         (
             "others",
@@ -74,13 +73,12 @@ pub(super) fn variables() -> Vec<(&'static str, String)> {
                  variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
             ),
         ),
-    ]);
-    variables
+        tokens,
+    ]
 }
 
 pub(super) fn validations(images: &[String], resolvers: &[IpAddr], settings: &Settings) -> Vec<Validation> {
-    let program = program("sidecar", images, &FOREIGN_FIELDS, settings);
-    let mut validations = [labels(), sidecar(settings), program, pod(resolvers), others()].concat();
+    let mut validations = [labels(), sidecar(images, settings), pod(resolvers), others()].concat();
     if let Some(secret) = settings.auth_secret() {
         validations.push((AUTH_LEAK.to_owned(), unused(&strings([secret]), "variables.others")));
     }
@@ -105,10 +103,10 @@ fn labels() -> Vec<Validation> {
     ]
 }
 
-fn sidecar(settings: &Settings) -> Vec<Validation> {
-    let injected = |what: &str| format!("the sidecar's {what} must be as `egress-compile inject` writes");
+fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
+    let injected = |what: &str| program::as_written("sidecar", what);
     let [plain, with_token] = settings.without_and_with_token().map(|it| strings(container::arguments(&it)));
-    vec![
+    let start = vec![
         (
             format!("the first init container must be {NAME}, with restartPolicy Always; use `egress-compile inject`"),
             format!(
@@ -116,6 +114,7 @@ fn sidecar(settings: &Settings) -> Vec<Validation> {
                  variables.init[0].?restartPolicy.orValue('') == 'Always'"
             ),
         ),
+        program::image("sidecar", images),
         (
             injected("arguments"),
             each(
@@ -123,6 +122,8 @@ fn sidecar(settings: &Settings) -> Vec<Validation> {
                 &[&format!("c.?args.orValue([]) == (size(variables.tokens) == 0\n    ? {plain}\n    : {with_token})")],
             ),
         ),
+    ];
+    let running = vec![
         (
             injected("startup probe"),
             each(
@@ -148,67 +149,8 @@ fn sidecar(settings: &Settings) -> Vec<Validation> {
                 ],
             ),
         ),
-    ]
-}
-
-/// That the containers of the variable `role` run our program on the policy that the label names, and nothing else.
-pub(super) fn program(role: &str, images: &[String], foreign: &[&str], settings: &Settings) -> Vec<Validation> {
-    let written = |what: &str| format!("the {role}'s {what} must be as `egress-compile inject` writes");
-    let mut foreign = foreign.to_vec();
-    if settings.auth_secret().is_none() {
-        foreign.insert(1, "env");
-    }
-    let absent: Vec<String> = foreign.iter().map(|field| format!("!has(c.{field})")).collect();
-    let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
-    let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
-    let mut validations = vec![
-        (
-            format!("the {role}'s image must be {}", images.join(" or ")),
-            each(role, &[&format!("c.?image.orValue('') in {}", strings(images))]),
-        ),
-        (
-            format!("the {role} may not have {}", foreign.join(", ")),
-            each(role, &absent.iter().map(String::as_str).collect::<Vec<_>>()),
-        ),
-        // The kubelet mounts a file at this path, which could hide one that the program reads.
-        (
-            written("terminationMessagePath"),
-            each(role, &["c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log'"]),
-        ),
-        (
-            written("mounts"),
-            each(
-                role,
-                &[
-                    &format!("c.?volumeMounts.orValue([]).exists(m, {policy})"),
-                    &format!(
-                        "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
-                     {token} && size(variables.tokens) > 0 ||\n    m.mountPath == '{SERVICE_ACCOUNT}'))"
-                    ),
-                ],
-            ),
-        ),
-        (
-            format!("the volume {POLICY_VOLUME} must be the whole ConfigMap of the policy that the label names"),
-            format!(
-                "variables.volumes.exists(v, v.name == '{POLICY_VOLUME}' &&\n  \
-                 v.?configMap.?name.orValue('') == '{}' + variables.policy &&\n  \
-                 !has(v.configMap.items) && !v.configMap.?optional.orValue(false))",
-                object_name("")
-            ),
-        ),
     ];
-    if let Some(secret) = settings.auth_secret() {
-        let only = format!(
-            "c.?env.orValue([]).all(e, e.name == '{AUTH_VARIABLE}' &&\n    \
-             e.?valueFrom.?secretKeyRef.?name.orValue('') in {} &&\n    \
-             e.valueFrom.secretKeyRef.key == '{}')",
-            strings([secret]),
-            UpstreamProxy::AUTH_KEY
-        );
-        validations.push((written("env"), each(role, &[&only])));
-    }
-    validations
+    [start, program::nothing_else("sidecar", &FOREIGN_FIELDS, settings), running, program::mounts("sidecar")].concat()
 }
 
 /// That no volume but the token's, and none of `containers`, names one of `secrets`. Both are expressions.
@@ -229,7 +171,7 @@ fn pod(resolvers: &[IpAddr]) -> Vec<Validation> {
     let mut validations = Vec::from(SHARED_NAMESPACES.map(shared));
     validations.extend([
         (
-            "gVisor lacks the nftables that the sidecar needs; use layout: gateway".to_owned(),
+            "gVisor lacks the nftables that the sidecar needs".to_owned(),
             format!("!variables.pod.?runtimeClassName.orValue('').matches('(?i){}')", GVISOR.join("|")),
         ),
         (

@@ -191,7 +191,7 @@ fn images_and_nameservers_follow_the_configuration() {
 #[test]
 fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     let objects = kubectl::parse(&compile(&["admission", "--inject", "examples"], "").success());
-    assert_eq!((objects.len(), &objects[0]), (4, &policy(&[])));
+    assert_eq!((objects.len(), &objects[0]), (6, &policy(&[])));
     kubectl::validate(&objects, "1.36");
     for (policies, words) in
         [("name: a\n---\nname: a", "two policies"), ("podSelector: {egress-tier: a}", "tier's rules")]

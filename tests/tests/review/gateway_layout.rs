@@ -83,7 +83,8 @@ fn diff_counts_another_layout_a_lost_address_and_a_new_listener_as_wider() {
 #[test]
 fn learn_keeps_the_layout_and_reads_lines_that_name_a_client() {
     let scratch = policies();
-    let line = r#"{"decision":"allowed","layer":"http","host":"new.test","port":443,"protocol":"tcp","client":"10.42.0.9"}"#;
+    let line =
+        r#"{"decision":"allowed","layer":"http","host":"new.test","port":443,"protocol":"tcp","client":"10.42.0.9"}"#;
     let released =
         std::fs::read_to_string(egress_tests::programs::root().join("tests/stored/audit-0.1.0.log")).unwrap();
     scratch.write("audit.log", format!("{released}{line}\n"));

@@ -1,0 +1,78 @@
+//! The CEL that holds a container to our program and its policy. `role` names it, and the variable that lists it.
+
+use egress_tiers::UpstreamProxy;
+
+use super::cel::strings;
+use super::rules::{Validation, each};
+use crate::inject::Settings;
+use crate::inject::container::{POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
+use crate::inject::settings::AUTH_VARIABLE;
+use crate::render::object_name;
+
+/// The API server itself mounts this into every container, before any policy sees the pod.
+const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+
+pub(super) fn as_written(role: &str, what: &str) -> String {
+    format!("the {role}'s {what} must be as `egress-compile inject` writes")
+}
+
+pub(super) fn image(role: &str, images: &[String]) -> Validation {
+    (
+        format!("the {role}'s image must be {}", images.join(" or ")),
+        each(role, &[&format!("c.?image.orValue('') in {}", strings(images))]),
+    )
+}
+
+/// It has none of the `foreign` fields. Of `env`, it may have the login to the company's proxy.
+pub(super) fn nothing_else(role: &str, foreign: &[&str], settings: &Settings) -> Vec<Validation> {
+    let mut foreign = foreign.to_vec();
+    foreign.retain(|field| *field != "env" || settings.auth_secret().is_none());
+    let absent: Vec<String> = foreign.iter().map(|field| format!("!has(c.{field})")).collect();
+    let mut validations = vec![
+        (
+            format!("the {role} may not have {}", foreign.join(", ")),
+            each(role, &absent.iter().map(String::as_str).collect::<Vec<_>>()),
+        ),
+        // The kubelet mounts a file at this path, which could hide one that the program reads.
+        (
+            as_written(role, "terminationMessagePath"),
+            each(role, &["c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log'"]),
+        ),
+    ];
+    if let Some(secret) = settings.auth_secret() {
+        let only_the_login = format!(
+            "c.?env.orValue([]).all(e, e.name == '{AUTH_VARIABLE}' &&\n    \
+             e.?valueFrom.?secretKeyRef.?name.orValue('') in {} &&\n    \
+             e.valueFrom.secretKeyRef.key == '{}')",
+            strings([secret]),
+            UpstreamProxy::AUTH_KEY
+        );
+        validations.push((as_written(role, "env"), each(role, &[&only_the_login])));
+    }
+    validations
+}
+
+/// It mounts the policy that the pod's label names, and at most a token.
+pub(super) fn mounts(role: &str) -> Vec<Validation> {
+    let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
+    let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
+    let no_others = format!(
+        "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
+         {token} && size(variables.tokens) > 0 ||\n    m.mountPath == '{SERVICE_ACCOUNT}'))"
+    );
+    vec![
+        (
+            as_written(role, "mounts"),
+            each(role, &[&format!("c.?volumeMounts.orValue([]).exists(m, {policy})"), &no_others]),
+        ),
+        (
+            format!("the volume {POLICY_VOLUME} must be the whole ConfigMap of the policy that the label names"),
+            format!(
+                "variables.volumes.exists(v, v.name == '{POLICY_VOLUME}' &&\n  \
+                 v.?configMap.?name.orValue('') == '{}' + variables.policy &&\n  \
+                 !has(v.configMap.items) && !v.configMap.?optional.orValue(false))",
+                object_name("")
+            ),
+        ),
+    ]
+}
