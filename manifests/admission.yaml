@@ -38,20 +38,20 @@ spec:
       expression: "dyn(object.spec)"
     - name: policy
       expression: "object.metadata.labels['egress-sidecar']"
-    - name: volumes
-      expression: "variables.pod.?volumes.orValue([])"
-    - name: tokens
-      expression: |-
-        variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
-          .map(v, v.secret.secretName)
     - name: init
       expression: "variables.pod.?initContainers.orValue([])"
+    - name: volumes
+      expression: "variables.pod.?volumes.orValue([])"
     - name: sidecar
       expression: "variables.init.filter(c, c.name == 'egress-sidecar')"
     - name: others
       expression: |-
         variables.init.filter(c, c.name != 'egress-sidecar') +
         variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])
+    - name: tokens
+      expression: |-
+        variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
+          .map(v, v.secret.secretName)
   validations:
     - message: "the label egress-sidecar cannot be added to a pod or changed; create a new pod"
       expression: |-
@@ -63,31 +63,16 @@ spec:
       expression: |-
         size(variables.init) > 0 && variables.init[0].name == 'egress-sidecar' &&
         variables.init[0].?restartPolicy.orValue('') == 'Always'
+    - message: "the sidecar's image must be egress-sidecar:0.2.0"
+      expression: |-
+        variables.sidecar.all(c,
+          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
     - message: "the sidecar's arguments must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
           c.?args.orValue([]) == (size(variables.tokens) == 0
             ? ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network"]
             : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token"]))
-    - message: "the sidecar's startup probe must be as `egress-compile inject` writes"
-      expression: |-
-        variables.sidecar.all(c,
-          c.?startupProbe.?httpGet.?path.orValue('') == '/healthz' &&
-          c.startupProbe.httpGet.port == 18080 &&
-          !has(c.startupProbe.httpGet.host))
-    - message: "the sidecar's securityContext must be as `egress-compile inject` writes"
-      expression: |-
-        variables.sidecar.all(c,
-          c.?securityContext.?runAsUser.orValue(0) == 15353 &&
-          c.securityContext.?runAsGroup.orValue(0) == 15353 &&
-          c.securityContext.?readOnlyRootFilesystem.orValue(false) &&
-          !c.securityContext.?privileged.orValue(false) &&
-          c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN'] &&
-          'ALL' in c.securityContext.?capabilities.?drop.orValue([]))
-    - message: "the sidecar's image must be egress-sidecar:0.2.0"
-      expression: |-
-        variables.sidecar.all(c,
-          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
     - message: "the sidecar may not have command, env, envFrom, lifecycle, livenessProbe, readinessProbe, volumeDevices, workingDir"
       expression: |-
         variables.sidecar.all(c,
@@ -103,6 +88,21 @@ spec:
       expression: |-
         variables.sidecar.all(c,
           c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log')
+    - message: "the sidecar's startup probe must be as `egress-compile inject` writes"
+      expression: |-
+        variables.sidecar.all(c,
+          c.?startupProbe.?httpGet.?path.orValue('') == '/healthz' &&
+          c.startupProbe.httpGet.port == 18080 &&
+          !has(c.startupProbe.httpGet.host))
+    - message: "the sidecar's securityContext must be as `egress-compile inject` writes"
+      expression: |-
+        variables.sidecar.all(c,
+          c.?securityContext.?runAsUser.orValue(0) == 15353 &&
+          c.securityContext.?runAsGroup.orValue(0) == 15353 &&
+          c.securityContext.?readOnlyRootFilesystem.orValue(false) &&
+          !c.securityContext.?privileged.orValue(false) &&
+          c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN'] &&
+          'ALL' in c.securityContext.?capabilities.?drop.orValue([]))
     - message: "the sidecar's mounts must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
@@ -122,7 +122,7 @@ spec:
       expression: "!variables.pod.?hostPID.orValue(false)"
     - message: "with shareProcessNamespace, the workload could signal the sidecar and read its files"
       expression: "!variables.pod.?shareProcessNamespace.orValue(false)"
-    - message: "gVisor lacks the nftables that the sidecar needs; use layout: gateway"
+    - message: "gVisor lacks the nftables that the sidecar needs"
       expression: "!variables.pod.?runtimeClassName.orValue('').matches('(?i)gvisor|runsc')"
     - message: "a network sysctl could weaken the firewall"
       expression: |-
@@ -251,7 +251,7 @@ spec:
       expression: |-
         size(variables.gateway) == 1 && size(variables.pod.?initContainers.orValue([])) == 0 &&
         size(variables.pod.?ephemeralContainers.orValue([])) == 0
-    - message: "the gateway's arguments must be as `egress-compile` writes"
+    - message: "the gateway's arguments must be as `egress-compile inject` writes"
       expression: |-
         variables.gateway.all(c,
           size(c.?args.orValue([])) > 0 &&
@@ -260,12 +260,12 @@ spec:
             : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token"]].all(usual,
             c.args == usual ||
             c.args == usual + ['--gateway-address', string(c.args[size(c.args) - 1])]))
-    - message: "the gateway's probes must be as `egress-compile` writes"
+    - message: "the gateway's probes must be as `egress-compile inject` writes"
       expression: |-
         variables.gateway.all(c,
           !c.?readinessProbe.?exec.hasValue() &&
           !c.?livenessProbe.?exec.hasValue())
-    - message: "the gateway's securityContext must be as `egress-compile` writes"
+    - message: "the gateway's securityContext must be as `egress-compile inject` writes"
       expression: |-
         variables.gateway.all(c,
           !c.?securityContext.?privileged.orValue(false) &&

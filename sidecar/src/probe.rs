@@ -38,8 +38,8 @@ pub struct Tries {
     #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
     wait_for: Option<Endpoint>,
     /// Count a connection as made if this HTTP proxy makes it, too
-    #[arg(long, value_name = "HOST:PORT", value_parser = Endpoint::parse)]
-    proxy: Option<Endpoint>,
+    #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
+    proxy: Option<Box<Endpoint>>,
     /// Try nothing, and accept connections on this port for --seconds
     #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for"])]
     listen: Vec<u16>,
@@ -179,7 +179,7 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
         }
     }
     let (a_few_times, once) = (|attempts| attempts < ATTEMPTS, |_| false);
-    let connect = |to| connect_either_way(to, tries.proxy.as_ref());
+    let connect = |to| connect_either_way(to, tries.proxy.as_deref());
     let mut results = Vec::new();
     for name in &tries.lookup {
         let is_answer = |outcome: &Outcome| !matches!(outcome, Outcome::NoAnswer(_));

@@ -41,7 +41,8 @@ pub(super) fn refusal(auth_secret: Option<&str>) -> String {
     checks.push((
         format!(
             "!dyn(object.spec).?runtimeClassName.orValue('').matches('(?i){}') &&\n    \
-             (variables.containers + variables.initContainers).exists(c, c.?securityContext.?privileged.orValue(false))",
+             (variables.containers + variables.initContainers).exists(c,\n      \
+             c.?securityContext.?privileged.orValue(false))",
             SANDBOXES.join("|")
         ),
         "a privileged container could leave the pod's network".to_owned(),

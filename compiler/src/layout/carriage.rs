@@ -6,7 +6,7 @@ use egress_policy::{Destination, Evaluator, Host, Listener, Port, PortSet, Proto
 use egress_tiers::Profile;
 
 use super::{is_gateway, is_transparent};
-use crate::plan::gateway::{plan_gateway, resolver_ports};
+use crate::plan::gateway::{plan_gateway, resolver_ports, upstream_region};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Way {
@@ -36,23 +36,22 @@ pub(crate) fn way(evaluator: &Evaluator, profile: &Profile, to: &Destination, ad
         Host::Pod { namespace, .. } => resolver_ports(&compiled.facts, Some(namespace)).contains(to.port),
         _ => PortSet::tcp_and_udp(sidecar_ports::GATEWAY_DNS).contains(to.port),
     };
-    Some(match &to.host {
-        _ if transparent && is_lookup => none("the gateway is the only resolver"),
-        Host::Pod { .. } if address.is_none() => Way::Direct,
-        Host::Name(name) if transparent && !compiled.facts.is_cluster_name(name.as_str()) => {
-            listener(evaluator, name.as_str(), to.port)
-        }
-        Host::Name(name)
-            if !transparent
-                && !compiled.facts.is_cluster_name(name.as_str())
-                && tcp(to.port).is_some()
-                && !is_lookup =>
-        {
-            Way::Proxy
-        }
+    let outside_name = match &to.host {
+        Host::Name(name) if !compiled.facts.is_cluster_name(name.as_str()) => Some(name.as_str()),
+        _ => None,
+    };
+    if transparent && is_lookup {
+        return Some(none("the gateway is the only resolver"));
+    }
+    if address.is_some_and(|address| upstream_region(profile).contains(address, to.port)) {
+        return Some(none("the company's proxy is closed to the workload"));
+    }
+    Some(match (&to.host, outside_name) {
+        (Host::Pod { .. }, _) if address.is_none() => Way::Direct,
+        (_, Some(name)) if transparent => listener(evaluator, name, to.port),
+        (_, Some(_)) if tcp(to.port).is_some() && !is_lookup => Way::Proxy,
         _ if is_direct() => Way::Direct,
-        Host::Pod { .. } => none("the gateway reaches no pod"),
-        Host::Name(name) if compiled.facts.is_cluster_name(name.as_str()) => none("the gateway reaches no Service"),
+        (Host::Pod { .. } | Host::Name(_), None) => none("the gateway reaches no pod and no Service"),
         _ if tcp(to.port).is_none() => none("the gateway carries only TCP"),
         _ if is_lookup => none("the gateway carries no lookups to other resolvers"),
         _ if transparent => none("only names lead to the gateway, and this is an address"),

@@ -98,7 +98,8 @@ fn resolvers(evaluator: &Evaluator) -> Region {
     Region::from_parts(on_pods.chain([(everywhere, PortSet::tcp_and_udp(GATEWAY_DNS))]))
 }
 
-fn upstream_region(profile: &Profile) -> Region {
+/// Where the company's proxy listens.
+pub(crate) fn upstream_region(profile: &Profile) -> Region {
     let Some(proxy) = &profile.upstream_proxy else { return Region::default() };
     Region::new(&profile.facts.matched_by(&proxy.addresses), &tcp_ports([proxy.port]))
 }

@@ -78,9 +78,12 @@ pub(super) fn objects(
     ]
 }
 
+fn port(name: &str, protocol: &str, number: u16) -> Value {
+    json!({"name": name, "protocol": protocol, "port": number, "targetPort": number})
+}
+
 fn service_spec(evaluator: &Evaluator) -> Value {
     let compiled = evaluator.compiled();
-    let port = |name: &str, protocol: &str, port: u16| json!({"name": name, "protocol": protocol, "port": port, "targetPort": port});
     let (selector, mut ports) = (gateway_labels(compiled.name()), vec![port("proxy", "TCP", PROXY)]);
     let Some(address) = compiled.gateway_address() else { return json!({"selector": selector, "ports": ports}) };
     ports.extend([port("dns", "UDP", GATEWAY_DNS), port("dns-tcp", "TCP", GATEWAY_DNS)]);

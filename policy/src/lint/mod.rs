@@ -7,7 +7,7 @@ mod services;
 use std::collections::HashMap;
 
 use crate::{Action, Code, Diagnostic, Diagnostics, Evaluator, PodSelector, PortSet, Region, Rule, RuleId, Target};
-use crate::{Verdict, labels};
+use crate::{Layout, Verdict, labels};
 
 /// How many other rules one rule is compared with, which keeps the work linear in the number of rules.
 const MAX_COMPARED: usize = 64;
@@ -79,7 +79,8 @@ fn check_pods(
         return Some(finding(Code::UnreachablePods, rule, "opens nothing: the profile has no pods").help(help));
     }
     let lists = |port: u16| rule.ports.port_ranges().any(|range| (range.first, range.last) == (port, port));
-    if let Some(dns) = facts.dns_pods().iter().find(|dns| lists(dns.port)) {
+    let has_sidecar = evaluator.compiled().layout() == Layout::Sidecar;
+    if let Some(dns) = facts.dns_pods().iter().find(|dns| has_sidecar && lists(dns.port)) {
         let what =
             format!("does not open port {} behind the sidecar, which keeps the cluster's DNS to itself", dns.port);
         let help = "lookups need no rule; to use another resolver, make it the sidecar's upstream";
@@ -103,7 +104,8 @@ fn check_policy(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Diagnostic::warning(Code::AuditMode, "this policy lets every public address through, and only logs");
         diagnostics.push(warning.at(location, "").help("remove `audit: true` before you run untrusted code"));
     }
-    if evaluator.pod_rules().next().is_none() {
+    // The rest is about what a sidecar leaves to the CNI.
+    if evaluator.pod_rules().next().is_none() || evaluator.compiled().layout() != Layout::Sidecar {
         return;
     }
     if !facts.protect_private && !facts.knows_cluster_ranges() {

@@ -151,3 +151,10 @@ fn out_dir_loses_the_gateway_when_the_layout_changes_back() {
     scratch.run("--out-dir out agent.yaml").success();
     assert!(!file().contains("egress-gateway"));
 }
+
+#[test]
+fn limits_of_the_sidecar_are_not_warned_of() {
+    let rules = allows(&["db.test, within: [10.20.0.0/16], ports: [5432]"]);
+    assert!(run(&["-n", "sandbox"], &rules).stderr.contains("within-overlap"));
+    assert_eq!(run(&["-n", "sandbox"], &format!("{ADDRESSED}{rules}")).stderr, "");
+}

@@ -46,6 +46,8 @@ fn only_the_gateway_reaches_the_proxy_even_where_a_rule_covers_it() {
     assert!(reaches(&objects, "egress-gateway=a", "10.9.0.5", None, 8080));
     assert_eq!([8080, 8081].map(|port| reaches(&objects, "egress-policy=a", "10.9.0.5", None, port)), [false, true]);
 
+    assert_eq!(run(FULL, "{layout: gateway, allowList: [10.9.0.0/16]}", "explain a.yaml 10.9.0.5:8080").code, 1);
+
     let profile = "upstreamProxy: {url: 'http://squid.edge.svc:8080', pods: {namespace: edge, labels: {app: squid}}}";
     let objects = inject(profile, "{layout: gateway, egress: [{action: allow, pods: {namespace: edge}}]}");
     let reaches = |labels, port| reaches(&objects, labels, "10.42.0.5", Some(&Pod::new("edge/app=squid")), port);

@@ -184,3 +184,15 @@ fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
     );
     assert_eq!(compile(&["verify", "-n", "a", "--gateway-address", "10.43.0.200", "-"], ADDRESSED).code, 2);
 }
+
+#[test]
+fn another_policy_takes_the_place_of_the_earlier_gateway_and_leaves_a_third_alone() {
+    let earlier = inject(PROXIED, "--name earlier", &plain().to_string()).success();
+    let third = compile(&["--name", "third", "-"], PROXIED).success();
+    let run = inject(PROXIED, "", &format!("{earlier}{third}"));
+    assert!(run.stderr.contains("earlier policy `earlier`"), "{run}");
+    let output = run.success();
+    assert!(!output.contains("earlier") && output.ends_with(&third), "{output}");
+    let forged = third.replace("egress-sidecar:", "agent:");
+    assert!(inject(PROXIED, "", &format!("{earlier}{forged}")).stderr.contains("not-injected"));
+}
