@@ -1,6 +1,7 @@
 //! Choosing the gateway layout, its listeners, and what the compiler refuses or warns of in it.
 
 use egress_policy::{Diagnostics, Listener, Source, read};
+use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Run, Scratch, compile, compiled_policy, objects};
 use serde_json::json;
 
@@ -157,4 +158,22 @@ fn limits_of_the_sidecar_are_not_warned_of() {
     let rules = allows(&["db.test, within: [10.20.0.0/16], ports: [5432]"]);
     assert!(run(&["-n", "sandbox"], &rules).stderr.contains("within-overlap"));
     assert_eq!(run(&["-n", "sandbox"], &format!("{ADDRESSED}{rules}")).stderr, "");
+}
+
+#[test]
+fn selector_of_every_pod_and_default_deny_neither_starve_the_gateway_nor_open_the_workload() {
+    let rules = allows(&["a.test, ports: [443]"]);
+    let mut all = objects(&CLUSTER, &format!("{ADDRESSED}podSelector: {{}}\n{rules}"));
+    let tiers = compile(&[&["tiers", "--default-deny", "-o", "json"], CLUSTER.as_slice()].concat(), "").json();
+    all.extend_from_slice(tiers["items"].as_array().unwrap());
+    let [gateway, workload, dns] =
+        ["sandbox/egress-gateway=default", "sandbox/app=a", "kube-system/k8s-app=kube-dns"].map(Pod::new);
+    let [pod, site] = ["10.42.0.9", "203.0.113.9"].map(|address| address.parse().unwrap());
+    for (from, expected) in [(&gateway, true), (&workload, false)] {
+        let cni = NetworkPolicies::selecting(&all, from);
+        assert_eq!([cni.admit(site, None, ("tcp", 443)), cni.admit(pod, Some(&dns), ("udp", 53))], [expected; 2]);
+    }
+    let ingress = NetworkPolicies::guarding(&all, &gateway);
+    assert_eq!([443, 18080].map(|port| ingress.admit(pod, Some(&workload), ("tcp", port))), [true, false]);
+    assert!(!ingress.admit(pod, Some(&Pod::new("other/app=a")), ("tcp", 443)));
 }

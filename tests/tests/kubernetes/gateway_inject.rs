@@ -187,12 +187,12 @@ fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
 
 #[test]
 fn another_policy_takes_the_place_of_the_earlier_gateway_and_leaves_a_third_alone() {
-    let earlier = inject(PROXIED, "--name earlier", &plain().to_string()).success();
+    let earlier = inject(PROXIED, "--name former", &plain().to_string()).success();
     let third = compile(&["--name", "third", "-"], PROXIED).success();
     let run = inject(PROXIED, "", &format!("{earlier}{third}"));
-    assert!(run.stderr.contains("earlier policy `earlier`"), "{run}");
+    assert!(run.stderr.contains("earlier policy `former`"), "{run}");
     let output = run.success();
-    assert!(!output.contains("earlier") && output.ends_with(&third), "{output}");
+    assert!(!output.contains("former") && output.ends_with(&third), "{output}");
     let forged = third.replace("egress-sidecar:", "agent:");
     assert!(inject(PROXIED, "", &format!("{earlier}{forged}")).stderr.contains("not-injected"));
 }
