@@ -6,29 +6,31 @@
 use std::net::IpAddr;
 
 use super::cel::strings;
-use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
+use super::program;
+use crate::inject::Settings;
+use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, SHARED_NAMESPACES};
-use crate::render::{SIDECAR_LABEL, TIER_LABEL, object_name};
+use crate::render::{SIDECAR_LABEL, TIER_LABEL};
 use crate::sidecar::{API_PORT, PORTS, USER};
 
-/// The API server itself mounts this into every container, before any policy sees the pod.
-const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// Each would run another command in the sidecar, or change a setting.
 const FOREIGN_FIELDS: [&str; 8] =
     ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
 
+pub(super) const AUTH_LEAK: &str = "the Secret that logs in to the company's proxy is not for the workload";
+
 /// A message, and the expression that must hold.
-type Validation = (String, String);
+pub(super) type Validation = (String, String);
 
 /// `body`, for each container `c` of a variable.
-fn each(variable: &str, body: &[&str]) -> String {
+pub(super) fn each(variable: &str, body: &[&str]) -> String {
     format!("variables.{variable}.all(c,\n  {})", body.join(" &&\n  "))
 }
 
-pub(super) fn conditions() -> [(&'static str, String); 2] {
+pub(super) fn conditions(label: &str) -> [(&'static str, String); 2] {
     [
         // The selector also matches a pod that is losing the label, which only narrows what it reaches.
-        ("labelled", format!("has(object.metadata.labels) && '{SIDECAR_LABEL}' in object.metadata.labels")),
+        ("labelled", format!("has(object.metadata.labels) && '{label}' in object.metadata.labels")),
         // Pods admitted under an earlier image must still get their status, and lose their finalizers.
         (
             "changed",
@@ -39,21 +41,13 @@ pub(super) fn conditions() -> [(&'static str, String); 2] {
     ]
 }
 
-pub(super) fn variables() -> [(&'static str, String); 7] {
+/// What both policies know of a pod that has this label.
+pub(super) fn common_variables(label: &str) -> [(&'static str, String); 4] {
     [
         // To the type checker an ephemeral container is not a container, and lists of the two do not join.
         ("pod", "dyn(object.spec)".to_owned()),
-        ("policy", format!("object.metadata.labels['{SIDECAR_LABEL}']")),
-        ("init", "variables.pod.?initContainers.orValue([])".to_owned()),
+        ("policy", format!("object.metadata.labels['{label}']")),
         ("volumes", "variables.pod.?volumes.orValue([])".to_owned()),
-        ("sidecar", format!("variables.init.filter(c, c.name == '{NAME}')")),
-        (
-            "others",
-            format!(
-                "variables.init.filter(c, c.name != '{NAME}') +\n\
-                 variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
-            ),
-        ),
         (
             "tokens",
             format!(
@@ -64,19 +58,44 @@ pub(super) fn variables() -> [(&'static str, String); 7] {
     ]
 }
 
-pub(super) fn validations(images: &[String], resolvers: &[IpAddr]) -> Vec<Validation> {
-    [labels(), sidecar(images), pod(resolvers), others()].concat()
+pub(super) fn variables() -> Vec<(&'static str, String)> {
+    let [pod, policy, volumes, tokens] = common_variables(SIDECAR_LABEL);
+    vec![
+        pod,
+        policy,
+        ("init", "variables.pod.?initContainers.orValue([])".to_owned()),
+        volumes,
+        ("sidecar", format!("variables.init.filter(c, c.name == '{NAME}')")),
+        (
+            "others",
+            format!(
+                "variables.init.filter(c, c.name != '{NAME}') +\n\
+                 variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
+            ),
+        ),
+        tokens,
+    ]
+}
+
+pub(super) fn validations(images: &[String], resolvers: &[IpAddr], settings: &Settings) -> Vec<Validation> {
+    let mut validations = [labels(), sidecar(images, settings), pod(resolvers), others()].concat();
+    if let Some(secret) = settings.auth_secret() {
+        validations.push((AUTH_LEAK.to_owned(), unused(&strings([secret]), "variables.others")));
+    }
+    validations
+}
+
+/// Images can be swapped, so a pod that looks right now may have run anything before.
+pub(super) fn fixed_label(label: &str) -> Validation {
+    (
+        format!("the label {label} cannot be added to a pod or changed; create a new pod"),
+        format!("oldObject == null ||\noldObject.metadata.?labels[?'{label}'].orValue('?') == variables.policy"),
+    )
 }
 
 fn labels() -> Vec<Validation> {
     vec![
-        // Images can be swapped, so a pod that looks right now may have run anything before.
-        (
-            format!("the label {SIDECAR_LABEL} cannot be added to a pod or changed; create a new pod"),
-            format!(
-                "oldObject == null ||\noldObject.metadata.?labels[?'{SIDECAR_LABEL}'].orValue('?') == variables.policy"
-            ),
-        ),
+        fixed_label(SIDECAR_LABEL),
         (
             format!("the label {TIER_LABEL} would add a tier's rules to the policy's"),
             format!("!('{TIER_LABEL}' in object.metadata.labels)"),
@@ -84,13 +103,10 @@ fn labels() -> Vec<Validation> {
     ]
 }
 
-fn sidecar(images: &[String]) -> Vec<Validation> {
-    let injected = |what: &str| format!("the sidecar's {what} must be as `egress-compile inject` writes");
-    let absent = FOREIGN_FIELDS.map(|field| format!("!has(c.{field})"));
-    let [plain, with_token] = [false, true].map(|with_token| strings(container::arguments(with_token)));
-    let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
-    let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
-    vec![
+fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
+    let injected = |what: &str| program::as_written("sidecar", what);
+    let [plain, with_token] = settings.without_and_with_token().map(|it| strings(container::arguments(&it)));
+    let start = vec![
         (
             format!("the first init container must be {NAME}, with restartPolicy Always; use `egress-compile inject`"),
             format!(
@@ -98,10 +114,7 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
                  variables.init[0].?restartPolicy.orValue('') == 'Always'"
             ),
         ),
-        (
-            format!("the sidecar's image must be {}", images.join(" or ")),
-            each("sidecar", &[&format!("c.?image.orValue('') in {}", strings(images))]),
-        ),
+        program::image("sidecar", images),
         (
             injected("arguments"),
             each(
@@ -109,15 +122,8 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
                 &[&format!("c.?args.orValue([]) == (size(variables.tokens) == 0\n    ? {plain}\n    : {with_token})")],
             ),
         ),
-        (
-            format!("the sidecar may not have {}", FOREIGN_FIELDS.join(", ")),
-            each("sidecar", &absent.each_ref().map(String::as_str)),
-        ),
-        // The kubelet mounts a file at this path, which could hide one that the sidecar reads.
-        (
-            injected("terminationMessagePath"),
-            each("sidecar", &["c.?terminationMessagePath.orValue('/dev/termination-log') == '/dev/termination-log'"]),
-        ),
+    ];
+    let running = vec![
         (
             injected("startup probe"),
             each(
@@ -143,29 +149,21 @@ fn sidecar(images: &[String]) -> Vec<Validation> {
                 ],
             ),
         ),
-        (
-            injected("mounts"),
-            each(
-                "sidecar",
-                &[
-                    &format!("c.?volumeMounts.orValue([]).exists(m, {policy})"),
-                    &format!(
-                        "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
-                     {token} && size(variables.tokens) > 0 ||\n    m.mountPath == '{SERVICE_ACCOUNT}'))"
-                    ),
-                ],
-            ),
-        ),
-        (
-            format!("the volume {POLICY_VOLUME} must be the whole ConfigMap of the policy that the label names"),
-            format!(
-                "variables.volumes.exists(v, v.name == '{POLICY_VOLUME}' &&\n  \
-                 v.?configMap.?name.orValue('') == '{}' + variables.policy &&\n  \
-                 !has(v.configMap.items) && !v.configMap.?optional.orValue(false))",
-                object_name("")
-            ),
-        ),
-    ]
+    ];
+    [start, program::nothing_else("sidecar", &FOREIGN_FIELDS, settings), running, program::mounts("sidecar")].concat()
+}
+
+/// That no volume but the token's, and none of `containers`, names one of `secrets`. Both are expressions.
+pub(super) fn unused(secrets: &str, containers: &str) -> String {
+    format!(
+        "{secrets}.all(token,\n  \
+         variables.volumes.all(v, v.name == '{TOKEN_VOLUME}' ||\n    \
+         v.?secret.?secretName.orValue('') != token &&\n    \
+         v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&\n  \
+         {containers}.all(c,\n    \
+         c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&\n    \
+         c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))"
+    )
 }
 
 fn pod(resolvers: &[IpAddr]) -> Vec<Validation> {
@@ -247,15 +245,7 @@ fn others() -> Vec<Validation> {
         ),
         (
             "with the sidecar's token, the workload could rewrite its own policy".to_owned(),
-            format!(
-                "variables.tokens.all(token,\n  \
-                 variables.volumes.all(v, v.name == '{TOKEN_VOLUME}' ||\n    \
-                 v.?secret.?secretName.orValue('') != token &&\n    \
-                 v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&\n  \
-                 variables.others.all(c,\n    \
-                 c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&\n    \
-                 c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))"
-            ),
+            unused("variables.tokens", "variables.others"),
         ),
     ]
 }

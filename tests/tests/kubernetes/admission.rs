@@ -21,12 +21,12 @@ pub fn create(pod: Value) -> Value {
     json!({"object": pod, "oldObject": null})
 }
 
-fn update(old: &Value, path: &str, value: Value) -> Value {
+pub fn update(old: &Value, path: &str, value: Value) -> Value {
     json!({"object": with(old, path, value), "oldObject": old})
 }
 
 /// The messages that each request is refused with.
-fn judge(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
+pub fn judge(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
     let task = json!({"policy": policy, "requests": requests}).to_string();
     let answer = Run::of(Command::new(tool("python3")).arg(root().join("tests/admit.py")), task).success();
     serde_json::from_str(&answer).unwrap()
@@ -191,7 +191,7 @@ fn images_and_nameservers_follow_the_configuration() {
 #[test]
 fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     let objects = kubectl::parse(&compile(&["admission", "--inject", "examples"], "").success());
-    assert_eq!((objects.len(), &objects[0]), (4, &policy(&[])));
+    assert_eq!((objects.len(), &objects[0]), (6, &policy(&[])));
     kubectl::validate(&objects, "1.36");
     for (policies, words) in
         [("name: a\n---\nname: a", "two policies"), ("podSelector: {egress-tier: a}", "tier's rules")]
