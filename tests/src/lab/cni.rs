@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::Lab;
+use super::{Lab, Namespace, POD};
 use crate::programs::{Run, tool};
 
 /// The address of the pod that listens when the policy `agent` is verified.
@@ -11,10 +11,12 @@ pub const VERIFY_LISTENER: &str = "10.42.1.9";
 const NAMESPACE: &str = "sandbox";
 
 /// A namespace, labels and an address.
-type Pod = (&'static str, &'static [(&'static str, &'static str)], &'static str);
+type Pod<'a> = (&'a str, &'a [(&'a str, &'a str)], &'a str);
+/// The address and the labels of a pod in the lab's namespace.
+pub type Placed<'a> = (&'a str, &'a [(&'a str, &'a str)]);
 
 /// The cluster's other pods.
-const PODS: [Pod; 5] = [
+const PODS: [Pod<'static>; 5] = [
     ("kube-system", &[("k8s-app", "kube-dns")], super::RESOLVER),
     ("inference", &[("app", "vllm")], "10.42.1.5"),
     ("data", &[("app", "redis")], "10.42.1.6"),
@@ -36,24 +38,25 @@ fn selects(selector: &Value, labels: &[(&str, &str)]) -> bool {
         .all(|(key, value)| labels.contains(&(key, value.as_str().unwrap())))
 }
 
-fn peer_matches(peer: &Value) -> Vec<String> {
+/// `field` is `daddr` or `saddr`.
+fn peer_matches(peer: &Value, field: &str, pods: &[Pod<'_>]) -> Vec<String> {
     let block = &peer["ipBlock"];
     if let Some(cidr) = block["cidr"].as_str() {
         let family = if cidr.contains(':') { "ip6" } else { "ip" };
         let holes: String = items(&block["except"])
             .iter()
-            .map(|hole| format!(" {family} daddr != {}", hole.as_str().unwrap()))
+            .map(|hole| format!(" {family} {field} != {}", hole.as_str().unwrap()))
             .collect();
-        return vec![format!("{family} daddr {cidr}{holes}")];
+        return vec![format!("{family} {field} {cidr}{holes}")];
     }
-    let named = |(namespace, labels, _): &&Pod| {
+    let named = |(namespace, labels, _): &&Pod<'_>| {
         let in_namespace = match peer.get("namespaceSelector") {
             Some(selector) => selects(selector, &[("kubernetes.io/metadata.name", namespace)]),
             None => *namespace == NAMESPACE,
         };
         in_namespace && selects(&peer["podSelector"], labels)
     };
-    PODS.iter().filter(named).map(|(_, _, address)| format!("ip daddr {address}")).collect()
+    pods.iter().filter(named).map(|(_, _, address)| format!("ip {field} {address}")).collect()
 }
 
 fn port_match(port: &Value) -> String {
@@ -62,42 +65,103 @@ fn port_match(port: &Value) -> String {
     format!("meta l4proto {} {range}", port["protocol"].as_str().unwrap().to_lowercase())
 }
 
+/// The chain for one direction of one pod. It returns for what is allowed, or if no policy isolates the pod.
+fn chain(objects: &[Value], labels: &[(&str, &str)], direction: &str, pods: &[Pod<'_>]) -> String {
+    let (peers, field) = if direction == "Egress" { ("to", "daddr") } else { ("from", "saddr") };
+    let policies: Vec<&Value> = of_kind(objects, "NetworkPolicy")
+        .filter(|spec| selects(&spec["podSelector"], labels) && items(&spec["policyTypes"]).contains(&direction.into()))
+        .collect();
+    if policies.is_empty() {
+        return String::new();
+    }
+    let mut allows = String::new();
+    for rule in policies.iter().flat_map(|spec| items(&spec[direction.to_lowercase()])) {
+        let or_any =
+            |matches: Vec<String>, key: &str| if items(&rule[key]).is_empty() { vec![String::new()] } else { matches };
+        let ports = or_any(items(&rule["ports"]).iter().map(port_match).collect(), "ports");
+        for peer in or_any(items(&rule[peers]).iter().flat_map(|peer| peer_matches(peer, field, pods)).collect(), peers)
+        {
+            allows.extend(ports.iter().map(|port| format!("{peer} {port} return\n")));
+        }
+    }
+    // It rejects where a real CNI drops, so that no test waits for a time-out.
+    allows + "meta l4proto tcp reject with tcp reset\ndrop\n"
+}
+
+fn of_kind<'a>(objects: &'a [Value], kind: &'a str) -> impl Iterator<Item = &'a Value> {
+    objects.iter().filter(move |object| object["kind"] == kind).map(|object| &object["spec"])
+}
+
+/// Sends each Service's ports to the first pod that it selects.
+fn services(objects: &[Value], placed: &[Placed<'_>]) -> String {
+    let mut rules: String = SERVICES
+        .iter()
+        .map(|(address, port, pod)| format!("ip daddr {address} tcp dport {port} dnat ip to {pod}\n"))
+        .collect();
+    for spec in of_kind(objects, "Service") {
+        let selector = serde_json::json!({"matchLabels": spec["selector"]});
+        let (pod, _) = placed.iter().find(|(_, labels)| selects(&selector, labels)).unwrap();
+        for port in items(&spec["ports"]) {
+            let (address, target) = (spec["clusterIP"].as_str().unwrap(), &port["targetPort"]);
+            rules += &format!("ip daddr {address} {} dnat ip to {pod}:{target}\n", port_match(port));
+        }
+    }
+    rules
+}
+
 impl Lab {
     /// Enforces the NetworkPolicies among `objects` on the pod, as if it had these labels.
     pub fn apply_network_policies(&self, objects: &[Value], labels: &[(&str, &str)]) {
-        let policies = objects
-            .iter()
-            .filter(|object| object["kind"] == "NetworkPolicy" && selects(&object["spec"]["podSelector"], labels));
-        let mut allows = String::new();
-        for rule in policies.flat_map(|policy| items(&policy["spec"]["egress"])) {
-            let or_any = |matches: Vec<String>, key: &str| {
-                if items(&rule[key]).is_empty() { vec![String::new()] } else { matches }
-            };
-            let ports = or_any(items(&rule["ports"]).iter().map(port_match).collect(), "ports");
-            for peer in or_any(items(&rule["to"]).iter().flat_map(peer_matches).collect(), "to") {
-                allows.extend(ports.iter().map(|port| format!("{peer} {port} accept\n")));
+        self.apply(objects, &[(POD, labels)]);
+    }
+
+    /// Enforces the NetworkPolicies among `objects` on several pods, and routes the Services.
+    pub fn apply(&self, objects: &[Value], placed: &[Placed<'_>]) {
+        let own = placed.iter().map(|(address, labels)| (NAMESPACE, *labels, *address));
+        let pods: Vec<Pod<'_>> = PODS.into_iter().chain(own).collect();
+        let (mut chains, mut jumps) = (String::new(), String::new());
+        for (address, labels) in placed {
+            let link = link_of(address);
+            for (direction, side) in [("Egress", "iifname"), ("Ingress", "oifname")] {
+                chains += &format!("chain {link}{direction} {{\n{}}}\n", chain(objects, labels, direction, &pods));
+                jumps += &format!("{side} {link} jump {link}{direction}\n");
             }
         }
-        let services: String = SERVICES
-            .iter()
-            .map(|(address, port, pod)| format!("ip daddr {address} tcp dport {port} dnat ip to {pod}\n"))
-            .collect();
-        // It rejects where a real CNI drops, so that no test waits for a time-out.
+        let services = services(objects, placed);
         let ruleset = format!(
             "flush ruleset
             table inet cni {{
-                chain services {{ type nat hook prerouting priority -100; {services} }}
+                {chains}
                 chain policies {{
-                    type filter hook input priority 0;
-                    iifname != pod0 accept
                     ct state established,related accept
                     meta l4proto ipv6-icmp accept
-                    {allows}
-                    meta l4proto tcp reject with tcp reset
-                    drop
+                    {jumps}
                 }}
+                chain services {{ type nat hook prerouting priority -100; {services} }}
+                chain to_world {{ type filter hook input priority 0; jump policies; }}
+                chain between_pods {{ type filter hook forward priority 0; jump policies; }}
             }}\n"
         );
         Run::of(self.world.command(tool("nft")).args(["-f", "-"]), ruleset).success();
     }
+
+    /// Another pod, at `10.42.N.2` for an N from 2, with this resolv.conf.
+    pub fn add_pod(&self, address: &str, resolv_conf: &str) -> Namespace {
+        let (link, node) = (link_of(address), address.strip_suffix('2').unwrap().to_owned() + "1");
+        let pod = Namespace::new(self.write(&format!("{link}.resolv.conf"), resolv_conf).into());
+        self.world.sysctl("ipv4/ip_forward", "1");
+        self.world.ip(&format!(
+            "link add {link} type veth peer name eth0 netns {}\nlink set {link} up\naddr add {node}/24 dev {link}\n",
+            pod.path()
+        ));
+        pod.ip(&format!(
+            "link set lo up\nlink set eth0 up\naddr add {address}/24 dev eth0\nroute add default via {node}\n"
+        ));
+        pod
+    }
+}
+
+/// The node's end of a pod's link.
+fn link_of(address: &str) -> String {
+    format!("pod{}", address.split('.').nth(2).unwrap())
 }

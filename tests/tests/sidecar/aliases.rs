@@ -134,3 +134,13 @@ fn gateway_takes_a_host_with_no_dot_for_its_name_under_the_search_list() {
     // This is under the search domain too, but a server would take it for another site.
     assert_eq!(lab.run("curl -sS -H Host:blocked.test http://cache").success(), "Egress blocked by policy");
 }
+
+#[test]
+fn proxy_logs_an_allowed_name_that_does_not_resolve_and_says_what_to_allow() {
+    let lab = Lab::default();
+    lab.write("resolv.conf", "nameserver 10.43.0.10\nsearch lan.test\n");
+    let sidecar = lab.sidecar("[cache]", &["--mode", "proxy"]);
+    assert_eq!(crate::proxy::connect(&lab, "cache:443").0, 502);
+    sidecar.expect_log("if that is meant allow cache.lan.test");
+    sidecar.expect_audit(json!({"decision": "allowed", "layer": "http", "host": "cache", "address": null}));
+}

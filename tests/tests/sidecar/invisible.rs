@@ -298,3 +298,46 @@ fn rule_with_inspect_false_carries_what_has_no_name_on_its_own_ports_only() {
     sidecar.api("POST /policy", &policy("")).json();
     assert_eq!(streams.each_mut().map(echoes), [false; 2]);
 }
+
+#[test]
+fn upload_arrives_whole_although_the_server_answers_first() {
+    both_ways(&[], |lab, _| {
+        let (sender, received) = mpsc::channel();
+        server(lab, 80, move |mut stream| {
+            SockRef::from(&stream).set_recv_buffer_size(16 << 10)?;
+            let (mut head, mut total) = (Vec::new(), 0);
+            while !head.ends_with(b"\r\n\r\n") {
+                let mut byte = [0];
+                stream.read_exact(&mut byte)?;
+                head.extend(byte);
+            }
+            stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")?;
+            while let Ok(length @ 1..) = stream.read(&mut [0; 32 << 10]) {
+                total += length;
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            let _ = sender.send(total);
+            Ok(())
+        });
+        for (connection, size) in
+            [("close", 1000), ("keep-alive", 1000), ("close", 6 << 20), ("keep-alive", 6 << 20)].repeat(2)
+        {
+            let head = format!(
+                "POST / HTTP/1.1\r\nHost: allowed.test\r\nConnection: {connection}\r\nContent-Length: {size}\r\n\r\n"
+            );
+            let mut stream = open(lab, 80, head.as_bytes());
+            assert_eq!(read_response(&mut stream).unwrap().status, 200);
+            stream.write_all(&vec![7; size]).unwrap();
+            drop(stream);
+            assert_eq!(received.recv_timeout(Duration::from_secs(20)), Ok(size), "{connection}");
+        }
+    });
+}
+
+#[test]
+fn url_with_quotes_or_angle_brackets_is_carried() {
+    both_ways(&[80], |lab, _| {
+        let urls = [r#"?q={"a":1}"#, "?q=a<b", "a>b`c", ""].map(|rest| format!("http://allowed.test/{rest}")).join(" ");
+        assert_eq!(lab.run(&format!("curl -4gfsS {urls}")).success(), "198.51.100.10".repeat(4));
+    });
+}

@@ -165,3 +165,33 @@ fn own_address_is_looked_up_in_reverse_and_no_other() {
         .collect();
     assert_eq!((blocked, lab.upstream.asked().len()), (vec!["66.113.0.203.in-addr.arpa".into()], 3));
 }
+
+#[test]
+fn failure_to_follow_an_alias_is_a_failure_and_no_empty_answer() {
+    let lab = Lab::default();
+    lab.upstream.set("www.test", vec![alias("www.test", "failing.test")]);
+    lab.upstream.script("failing.test", |query| dns::response(query, ResponseCode::ServFail, vec![]).to_vec().ok());
+    let _sidecar = lab.sidecar("[www.test]", &[]);
+    assert_eq!(lab.status("www.test"), "SERVFAIL");
+}
+
+#[test]
+fn reply_to_another_question_is_passed_over() {
+    let lab = Lab::default();
+    let socket = lab.world.enter(|| std::net::UdpSocket::bind("10.43.0.11:53")).unwrap();
+    lab.write("resolv.conf", "nameserver 10.43.0.11\n");
+    let _sidecar = lab.sidecar("[allowed.test]", &[]);
+    std::thread::spawn(move || {
+        let mut packet = [0; 512];
+        let (length, from) = socket.recv_from(&mut packet).unwrap();
+        let query = hickory_proto::op::Message::from_vec(&packet[..length]).unwrap();
+        let mut stray = dns::query("other.test", hickory_proto::rr::RecordType::A);
+        stray.metadata.id = query.metadata.id;
+        for (query, at) in [(stray, "203.0.113.66"), (query, "198.51.100.10")] {
+            let reply = dns::response(&query, ResponseCode::NoError, vec![dns::address("allowed.test", 30, at)]);
+            socket.send_to(&reply.to_vec().unwrap(), from).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+    });
+    assert_eq!(lab.dig("+short allowed.test"), "198.51.100.10\n");
+}

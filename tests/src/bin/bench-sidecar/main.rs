@@ -1,5 +1,6 @@
-//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway]`, as root, from a release build.
+//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway] [crowd]`, as root, from a release build.
 
+mod crowd;
 mod dns;
 mod footprint;
 mod gateway;
@@ -36,10 +37,11 @@ fn at_most(what: &str, figure: f64, bound: f64) {
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 3] = [("dns", dns::run), ("footprint", footprint::run), ("gateway", gateway::run)];
+    let parts: [(&str, fn()); 4] =
+        [("dns", dns::run), ("footprint", footprint::run), ("gateway", gateway::run), ("crowd", crowd::run)];
     assert!(
         chosen.iter().all(|word| parts.iter().any(|(name, _)| name == word)),
-        "the parts are dns, footprint and gateway"
+        "the parts are dns, footprint, gateway and crowd"
     );
     parts
         .iter()

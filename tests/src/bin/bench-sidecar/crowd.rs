@@ -1,0 +1,82 @@
+//! What many open connections cost.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
+
+use egress_tests::lab::{Lab, POD, client_hello, read_response};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::at_most;
+
+const GET: &[u8] = b"GET / HTTP/1.1\r\nHost: other.test\r\n\r\n";
+const POST: &[u8] = b"POST / HTTP/1.1\r\nHost: other.test\r\nContent-Length: 1000000000\r\n\r\n";
+
+/// What is said on a new connection, by the client and then by the server. It returns the server's end.
+type Talk = fn(&mut TcpStream, &TcpListener) -> std::io::Result<TcpStream>;
+
+fn tls(client: &mut TcpStream, listener: &TcpListener) -> std::io::Result<TcpStream> {
+    let mut hello = client_hello("other.test", 0, 16384);
+    client.write_all(&hello)?;
+    let (mut server, _) = listener.accept()?;
+    server.read_exact(&mut hello)?;
+    server.write_all(&hello)?;
+    client.read_exact(&mut hello)?;
+    Ok(server)
+}
+
+fn http(client: &mut TcpStream, listener: &TcpListener) -> std::io::Result<TcpStream> {
+    client.write_all(GET)?;
+    let (mut server, _) = listener.accept()?;
+    read_response(&mut server)?;
+    write!(server, "HTTP/1.1 200 OK\r\nContent-Length: 2000\r\n\r\n{}", "x".repeat(2000))?;
+    read_response(client)?;
+    Ok(server)
+}
+
+/// Both ends write a body without end, and neither reads.
+fn stalled(client: &mut TcpStream, listener: &TcpListener) -> std::io::Result<TcpStream> {
+    client.write_all(POST)?;
+    let (mut server, _) = listener.accept()?;
+    server.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 1000000000\r\n\r\n")?;
+    for end in [client, &mut server] {
+        end.set_write_timeout(Some(Duration::from_millis(1)))?;
+        // It ends in a time-out, or in a reset once the gateway has too many like it.
+        let _ = end.write_all(&[0; 1 << 20]);
+    }
+    Ok(server)
+}
+
+/// The peak of resident memory in MiB, with this many connections open.
+fn peak(flags: &[&str], to: &str, count: u64, talk: Talk) -> f64 {
+    let lab = Lab::with_echo_on(&[]);
+    for namespace in [&lab.pod, &lab.world] {
+        namespace.sysctl("ipv4/tcp_rmem", "4096 65536 65536");
+        namespace.sysctl("ipv4/tcp_wmem", "4096 65536 65536");
+    }
+    let port: u16 = to.rsplit(':').next().unwrap().parse().unwrap();
+    let listener = lab.world.enter(|| TcpListener::bind(("0.0.0.0", port))).unwrap();
+    let sidecar = lab.sidecar("{inspect: true, allowList: [other.test]}", flags);
+    lab.dig("other.test");
+    let open = |_| {
+        let mut client = TcpStream::connect(to).unwrap();
+        let server = talk(&mut client, &listener).unwrap();
+        (client, server)
+    };
+    let _held: Vec<_> = lab.pod.enter(|| (0..count).map(open).collect());
+    sidecar.process.memory_kib("VmHWM") as f64 / 1024.0
+}
+
+pub fn run() {
+    let (_, descriptors) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, descriptors, descriptors).unwrap();
+    // Each takes two descriptors, here and in the gateway, which also keeps some places from any one client.
+    let count = (descriptors / 2 * 93 / 100).min(10_000);
+    println!("peak resident memory in MiB, with many connections open:");
+    let kinds: [(&str, u16, Talk); 3] = [("TLS", 443, tls), ("plain HTTP", 80, http), ("stalled HTTP", 80, stalled)];
+    for (kind, port, talk) in kinds {
+        let shared = peak(&["--mode", "gateway", "--gateway-address", POD], &format!("{POD}:{port}"), count, talk);
+        at_most(&format!("gateway, {count} of {kind}"), shared, 256.0);
+        at_most(&format!("sidecar, 1980 of {kind}"), peak(&[], &format!("198.51.100.20:{port}"), 1980, talk), 128.0);
+    }
+}

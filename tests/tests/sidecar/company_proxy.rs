@@ -1,0 +1,102 @@
+//! A company's proxy, which tinyproxy plays, on the way out of every mode.
+
+use egress_tests::lab::dns::address;
+use egress_tests::lab::{Lab, Process, Reach, eventually};
+use egress_tests::programs::Run;
+
+use crate::proxy::connect;
+
+const PROXY: &str = "198.51.100.80:8888";
+const URL: &str = "http://198.51.100.80:8888";
+/// `staff:sesame`
+const AUTH: &str = "Basic c3RhZmY6c2VzYW1l";
+
+fn tinyproxy(lab: &Lab) -> Process {
+    let log = lab.path("tinyproxy.log");
+    let settings = format!("Port 8888\nBasicAuth staff sesame\nLogLevel Connect\nLogFile \"{}\"\n", log.display());
+    let process = Process::spawn(lab.in_world("tinyproxy").args(["-d", "-c", &lab.write("tinyproxy.conf", &settings)]));
+    eventually("tinyproxy listens", || lab.world.connect(PROXY).is_ok());
+    process
+}
+
+/// What the proxy has been asked to connect to.
+fn asked(lab: &Lab) -> Vec<String> {
+    let log = std::fs::read_to_string(lab.path("tinyproxy.log")).unwrap();
+    log.lines().filter_map(|line| Some(line.split_once(": CONNECT ")?.1.split(' ').next()?.to_owned())).collect()
+}
+
+#[test]
+fn every_mode_asks_the_proxy_for_the_address_that_it_checked() {
+    let by_proxy = "-x 127.0.0.1:3128";
+    for (flags, way) in [
+        ("--mode dns+nft", "-4"),
+        ("--mode dns --proxy-addr 127.0.0.1:3128", by_proxy),
+        ("--mode proxy", by_proxy),
+        ("--mode gateway --gateway-address 10.42.0.2", "--connect-to ::10.42.0.2:"),
+    ] {
+        let (lab, _sites) = Lab::with_sites();
+        let _proxy = tinyproxy(&lab);
+        let flags: Vec<_> = flags.split(' ').chain(["--upstream-proxy", URL, "--upstream-proxy-auth", AUTH]).collect();
+        let sidecar = lab.sidecar("{inspect: true, allowList: [other.test]}", &flags);
+        let curl = |url: &str| lab.run(&format!("curl -fsS --cacert cert.pem {way} {url}"));
+        assert_eq!(curl("http://other.test/hello https://other.test/hello").success(), "hellohello", "{flags:?}");
+        assert_ne!(curl("https://blocked.test/hello").code, 0);
+        assert_eq!(asked(&lab), ["198.51.100.20:80", "198.51.100.20:443"], "{flags:?}");
+        assert!(!format!("{}{:?}", sidecar.log(), sidecar.audit()).contains("c3RhZmY6"));
+    }
+}
+
+#[test]
+fn by_name_needs_no_lookup_and_still_keeps_to_the_rules() {
+    let lab = Lab::default();
+    let _proxy = tinyproxy(&lab);
+    let flags =
+        ["--mode", "proxy", "--upstream-proxy", "http://staff:sesame@198.51.100.80:8888", "--upstream-proxy-by-name"];
+    let sidecar = lab.sidecar("{egress: [{action: allow, target: other.test, ports: [443]}]}", &flags);
+    assert_eq!(["blocked.test:443", "other.test:22"].map(|target| connect(&lab, target).0), [403; 2]);
+    assert_eq!(lab.upstream.asked(), [""; 0]);
+    assert_eq!(connect(&lab, "other.test:443").0, 200);
+    assert_eq!(asked(&lab), ["other.test:443"]);
+    sidecar.expect_log("protected ranges");
+    assert!(!sidecar.log().contains("sesame"));
+}
+
+#[test]
+fn workload_cannot_use_the_proxy_itself_even_under_default_allow() {
+    let lab = Lab::default();
+    let _proxy = tinyproxy(&lab);
+    lab.upstream.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
+    let flags =
+        ["--proxy-addr", "127.0.0.1:3128", "--upstream-proxy", "http://proxy.test:8888", "--upstream-proxy-auth", AUTH];
+    let _sidecar = lab.sidecar("{defaultAction: allow}", &flags);
+    assert_eq!(["other.test:443", PROXY, "proxy.test:8888"].map(|target| connect(&lab, target).0), [200, 403, 403]);
+    lab.expect(Reach::Refused, &[PROXY]);
+    lab.expect(Reach::Open, &["198.51.100.80:443"]);
+}
+
+#[test]
+fn refusal_by_the_proxy_is_reported_and_nothing_goes_round_it() {
+    let lab = Lab::default();
+    let _proxy = tinyproxy(&lab);
+    let sidecar = lab.sidecar("[other.test]", &["--mode", "proxy", "--upstream-proxy", URL]);
+    assert_eq!(connect(&lab, "other.test:443").0, 502);
+    sidecar.expect_log("407");
+}
+
+#[test]
+fn bad_settings_end_the_start_and_show_no_secret() {
+    let lab = Lab::default();
+    for flags in [
+        &["--upstream-proxy", "https://staff:sesame@proxy.test"][..],
+        &["--upstream-proxy", "http://staff:sesame@proxy.test:99999"],
+        &["--upstream-proxy", URL, "--upstream-proxy-auth", "sesame\r\nX: y"],
+        &["--upstream-proxy-auth", "sesame"],
+    ] {
+        let mut command = lab.pod.command(egress_tests::programs::built("egress-sidecar"));
+        let run = Run::of(command.args(["--mode", "proxy"]).args(flags), "");
+        assert!(
+            run.code > 0 && run.stderr.to_lowercase().contains("upstream") && !run.stderr.contains("sesame"),
+            "{run}"
+        );
+    }
+}
