@@ -70,7 +70,7 @@ codes! {
     UnreachableName "unreachable-name" "An address deny takes every IPv4 address from an allowed name.",
     CniLimit "cni-limit" "A NetworkPolicy is past a limit of the platform's CNI.",
     UnprotectedRange "unprotected-range" "The cluster has public addresses that the profile does not protect.",
-    NotInjected "not-injected" "An object runs pods, and has no pod template to add the sidecar to.",
+    NotInjected "not-injected" "An object runs pods, and has no pod template for `inject` to protect.",
     NotEnforced "not-enforced" "The CNI does not apply NetworkPolicy to a pod, or to one of its interfaces.",
     SidecarRefused "sidecar-refused" "The platform refuses the sidecar, or cannot start it, until something is set.",
     SidecarResources "sidecar-resources" "The sidecar's resources do not fit the pod or its namespace.",

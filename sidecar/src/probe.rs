@@ -150,6 +150,8 @@ fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
 }
 
 /// Tries until it goes as expected or `again` says no more, and prints a line. Returns whether it did.
+///
+/// The first failure goes to standard error at once, so that the log of a long wait shows its reason.
 fn report(
     subject: &str,
     attempt: impl Fn() -> Outcome,
@@ -158,6 +160,9 @@ fn report(
 ) -> bool {
     let (mut outcome, mut attempts) = (attempt(), 1);
     while !expected(&outcome) && again(attempts) {
+        if attempts == 1 {
+            let _ = writeln!(io::stderr(), "waiting {}: {outcome}", printable(subject));
+        }
         thread::sleep(PAUSE);
         (outcome, attempts) = (attempt(), attempts + 1);
     }

@@ -6,13 +6,14 @@ use egress_policy::{Code, Evaluator};
 use egress_tiers::Profile;
 use serde_json::Value;
 
+use super::admitted::{self, Pods};
 use super::arrange::{Needs, gateway_of};
 use super::hooks::Timing;
 use super::templates::{self, Template};
+use super::uncovered::{self, Lenders};
 use super::workload::{self, Protection, Report};
-use super::{Problem, Settings, cautions, client, escapes, hazards, kinds, namespace, resolvers, uncovered};
-use crate::json::{list, text};
-use crate::layout;
+use super::{Problem, Settings, cautions, client, kinds, namespace, patches};
+use crate::json::{child, list, text};
 use crate::render::{POLICY_LABEL, SIDECAR_LABEL};
 use crate::stream::Document;
 
@@ -23,7 +24,7 @@ pub(super) struct Injector<'a> {
     profile: &'a Profile,
     settings: &'a Settings,
     limit_ranges: BTreeMap<String, Vec<Value>>,
-    lenders: BTreeSet<String>,
+    lenders: Lenders,
     pub needs: Needs<'a>,
 }
 
@@ -35,7 +36,7 @@ impl<'a> Injector<'a> {
         profile: &'a Profile,
         settings: &'a Settings,
     ) -> Self {
-        let (limit_ranges, lenders) = (limit_ranges(documents), lenders(documents));
+        let (limit_ranges, lenders) = (limit_ranges(documents), Lenders::among(documents, policy.compiled()));
         Self { policy, for_hooks, profile, settings, limit_ranges, lenders, needs: Needs::default() }
     }
 
@@ -45,13 +46,22 @@ impl<'a> Injector<'a> {
             return Report::default();
         }
         let mut found = templates::find(object);
-        let mut report = Report { warnings: uncovered::warnings(object, &found, &self.lenders), refusals: Vec::new() };
-        if uncovered::asks_admission(object, |name| name == compiled.name()) {
-            let written = Some(namespace(object)).filter(|name| !name.is_empty());
-            self.needs.add(written.or(compiled.namespace()).unwrap_or_default(), self.policy, &Timing::default());
-            if kinds::of(object).0 == kinds::KNATIVE {
-                found.templates.clear();
+        let mut admitted = admitted::find(object, compiled.name());
+        let warnings = uncovered::warnings(object, &found, &admitted, &self.lenders, compiled);
+        let mut report = Report { warnings, refusals: Vec::new() };
+        if !found.templates.is_empty() || !admitted.pods.is_empty() || kinds::lender(object).is_some() {
+            for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
+                let Report { warnings, refusals } = patches::judge(patch, compiled, self.settings);
+                report.warnings.extend(warnings.into_iter().map(|problem| problem.below(at)));
+                report.refusals.extend(refusals.into_iter().map(|problem| problem.below(at)));
             }
+        }
+        if admitted.is_complete && kinds::of(object).0 == kinds::KNATIVE {
+            found.templates.clear();
+        }
+        admitted.pods.retain(|pods| found.templates.iter().all(|it| pods.metadata != child(&it.pod, "metadata")));
+        if !admitted.pods.is_empty() {
+            report.warnings.extend(self.leave_to_admission(object, &admitted.pods));
         }
         if found.templates.is_empty() {
             return report;
@@ -61,25 +71,36 @@ impl<'a> Injector<'a> {
         if kinds::of(object) == ("", "Pod") {
             report.warnings.extend(cautions::without_owner(object, self.profile.platform));
         }
-        let holders: BTreeSet<&str> = found.templates.iter().map(|template| template.object.as_str()).collect();
+        let holders: BTreeSet<&String> = found.templates.iter().flat_map(|template| &template.holders).collect();
         report.refusals.extend(holders.into_iter().filter_map(|at| workload::place(object, at, compiled).err()));
         for template in &found.templates {
             let Report { warnings, refusals } = self.protect_template(object, template);
             report.warnings.extend(warnings);
             report.refusals.extend(refusals);
         }
-        for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
-            let hazards = match layout::is_gateway(compiled) {
-                true => escapes::find(patch, self.settings).refusals,
-                false => hazards::hazards(patch, resolvers(&compiled.facts)),
-            };
-            report.refusals.extend(hazards.into_iter().map(|hazard| hazard.below(at)));
-        }
         report
     }
 
+    /// Adds the objects that the pods need once the admission policy has injected them. Returns warnings.
+    fn leave_to_admission(&mut self, object: &Value, pods: &[Pods]) -> Vec<Problem> {
+        let compiled = self.policy.compiled();
+        let mut warnings: Vec<Problem> =
+            pods.iter().flat_map(|pods| pods.cautions(object, self.profile.platform, compiled.layout())).collect();
+        let mut timing = Timing::of(object);
+        // The admission policy knows the policy alone, and not its copy for hooks.
+        if timing.is_out_of_turn() {
+            let message =
+                "this hook's pods are injected at admission, and may start when the policy's objects are absent";
+            let help = "apply the policy apart from this release, or make it a hook that runs after the install";
+            warnings.push(Problem::new("/metadata/annotations", message, help));
+            timing = Timing::default();
+        }
+        self.needs.add(uncovered::home(object, compiled), self.policy, &timing);
+        warnings
+    }
+
     fn protect_template(&mut self, object: &mut Value, template: &Template) -> Report {
-        let namespace = text(object, &format!("{}/metadata/namespace", template.object)).to_owned();
+        let namespace = template.namespace(object).to_owned();
         let timing = Timing::of(object);
         let policy = if timing.is_out_of_turn() { self.for_hooks } else { self.policy };
         self.needs.add(&namespace, self.policy, &Timing::default());
@@ -124,13 +145,4 @@ fn limit_ranges(documents: &[Document]) -> BTreeMap<String, Vec<Value>> {
         entries.entry(namespace(object).to_owned()).or_default().extend_from_slice(list(object, "/spec/limits"));
     }
     entries
-}
-
-/// The names of the objects that another may take its pods from.
-fn lenders(documents: &[Document]) -> BTreeSet<String> {
-    let lends = |object: &&Value| {
-        let relays = kinds::borrowed_template(object).is_some() && kinds::of(object).1.ends_with("Pool");
-        relays || !templates::find(object).templates.is_empty()
-    };
-    documents.iter().map(|it| &it.object).filter(lends).map(|it| text(it, "/metadata/name").to_owned()).collect()
 }

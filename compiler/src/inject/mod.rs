@@ -1,5 +1,6 @@
 //! Protects every workload of a stream, with the sidecar or by its gateway, and puts the policy's objects before them.
 
+mod admitted;
 mod arrange;
 pub(crate) mod cautions;
 mod client;
@@ -10,6 +11,7 @@ pub(crate) mod hooks;
 mod injector;
 mod kinds;
 pub(crate) mod labels;
+mod patches;
 pub(crate) mod resources;
 pub(crate) mod route;
 pub(crate) mod settings;

@@ -2,75 +2,109 @@
 
 use std::collections::BTreeSet;
 
-use egress_policy::Code;
+use egress_policy::{Code, CompiledPolicy};
 use serde_json::Value;
 
-use super::container::{others, undropped};
-use super::templates::Found;
-use super::{Problem, kinds};
+use super::admitted::Admitted;
+use super::templates::{self, Found};
+use super::{Problem, kinds, namespace, patches};
 use crate::json::{any_entry, is_set, text};
+use crate::layout;
 use crate::render::INJECT_LABEL;
+use crate::stream::Document;
 
-/// Whether the object labels pods for the admission policy to inject, with a policy whose name `accepts`.
-pub(super) fn asks_admission(object: &Value, accepts: impl Fn(&str) -> bool) -> bool {
-    let asks = |labels: &Value| labels.get(INJECT_LABEL).and_then(Value::as_str).is_some_and(&accepts);
-    let (kind, spec) = (kinds::of(object), object.get("spec").unwrap_or(&Value::Null));
-    match kind.0 {
-        _ if kinds::is_inert(kind) => false,
-        // Tekton alone hands an object's own labels on to its pods.
-        "tekton.dev" => object.pointer("/metadata/labels").is_some_and(asks),
-        // A label on one of a Workflow's steps leaves the others out.
-        "argoproj.io" => any_entry(spec, &|key, value| key == "podMetadata" && value.get("labels").is_some_and(asks)),
-        _ => any_entry(spec, &|key, value| key.to_ascii_lowercase().ends_with("labels") && asks(value)),
+/// The objects of the input that another may take its pods from, by namespace, kind and name.
+pub(super) struct Lenders(BTreeSet<[String; 3]>);
+
+impl Lenders {
+    pub fn among(documents: &[Document], policy: &CompiledPolicy) -> Self {
+        let lends = |object: &&Value| {
+            let relays = kinds::lender(object).is_some() && kinds::of(object).1.ends_with("Pool");
+            relays || !templates::find(object).templates.is_empty()
+        };
+        let identity = |it| [home(it, policy), kinds::of(it).1, text(it, "/metadata/name")].map(str::to_owned);
+        Self(documents.iter().map(|it| &it.object).filter(lends).map(identity).collect())
+    }
+
+    fn holds(&self, namespace: &str, kind: &str, name: &str) -> bool {
+        self.0.contains(&[namespace, kind, name].map(str::to_owned))
     }
 }
 
-/// `lenders` are the names of the input's objects that have a template, or borrow one.
-pub(super) fn warnings(object: &Value, found: &Found, lenders: &BTreeSet<String>) -> Vec<Problem> {
-    if asks_admission(object, |_| true) {
-        return Vec::new();
+/// The namespace that an object is meant for. It is empty if neither the object nor the policy says.
+pub(super) fn home<'a>(object: &'a Value, policy: &'a CompiledPolicy) -> &'a str {
+    match namespace(object) {
+        "" => policy.namespace().unwrap_or_default(),
+        written => written,
     }
-    let (kind, name) = (kinds::of(object), text(object, "/metadata/name"));
-    let subject = if name.is_empty() { format!("this {}", kind.1) } else { format!("the {} `{name}`", kind.1) };
-    let warning = |at: &str, what: &str| {
-        let help = format!(
-            "apply `egress-compile admission --inject POLICY`, and have its pods labelled \
-             `{INJECT_LABEL}: <policy's name>`"
-        );
-        Problem::new(at, format!("{subject} {what}"), help).coded(Code::NotInjected)
-    };
+}
+
+pub(super) fn warnings(
+    object: &Value,
+    found: &Found,
+    admitted: &Admitted,
+    lenders: &Lenders,
+    policy: &CompiledPolicy,
+) -> Vec<Problem> {
+    let (kind, name) = (kinds::of(object).1, text(object, "/metadata/name"));
+    let subject = if name.is_empty() { format!("this {kind}") } else { format!("the {kind} `{name}`") };
+    let warning =
+        |at: &str, what: &str, help: &str| Problem::new(at, format!("{subject} {what}"), help).coded(Code::NotInjected);
     let mut warnings = Vec::new();
-    if let Some(lender) = kinds::borrowed_template(object).filter(|_| found.templates.is_empty()) {
-        if !lenders.contains(lender) {
-            warnings.push(warning("/kind", &format!("runs the pods of `{lender}`, which is not in the input")));
+    if !admitted.is_complete
+        && let Some(what) = unreached(object, found, lenders, policy)
+    {
+        let mut help = format!(
+            "apply `egress-compile admission --inject POLICY`, and have its pods labelled `{INJECT_LABEL}: {}`",
+            policy.name()
+        );
+        if !admitted.pods.is_empty() {
+            help.push_str("; some are, and once all are, pass `--ignore not-injected`");
         }
-    } else if kinds::builds_its_pods(kind) {
-        warnings.push(warning("/kind", "runs pods that its controller builds, so they get no sidecar"));
-    } else if found.loose_containers || (found.templates.is_empty() && has_signs_of_pods(object)) {
-        warnings.push(warning("/kind", "seems to run pods that have no template, so they get no sidecar"));
+        warnings.push(warning("/kind", &what, &help));
     }
-    for at in found.patches.iter().filter(|at| frees_a_container(object, found, at)) {
-        warnings.push(warning(at, "has a patch that leaves a container NET_RAW, or starts it before the sidecar"));
+    for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
+        let help = "put the container in the template";
+        if !layout::is_gateway(policy) && patches::precedes_the_sidecar(patch) {
+            warnings.push(warning(at, "has a patch that may start a container before the sidecar", help));
+        } else if patches::frees_a_container(patch, object, found) {
+            warnings.push(warning(at, "has a patch that leaves a container NET_RAW", help));
+        }
     }
     warnings
 }
 
-fn has_signs_of_pods(object: &Value) -> bool {
-    let is_image = |key: &str, _: &Value| key == "image" || key == "imageName";
-    let Some(spec) = object.get("spec").filter(|_| !kinds::is_inert(kinds::of(object))) else { return false };
-    // An operator may bring its own image.
-    any_entry(spec, &is_image) || is_set(spec, "/replicas") || is_set(spec, "/podTemplate")
+/// What to say of an object, if it runs pods that no template in the input shows.
+fn unreached(object: &Value, found: &Found, lenders: &Lenders, policy: &CompiledPolicy) -> Option<String> {
+    let kind = kinds::of(object);
+    // A RayJob's own template is only for the pod that submits it.
+    let borrows = found.templates.is_empty() || kind == kinds::RAY_JOB;
+    if let Some((kind, name)) = kinds::lender(object).filter(|_| borrows) {
+        let is_absent = !lenders.holds(home(object, policy), kind, name);
+        return is_absent
+            .then(|| format!("runs the pods of the {kind} `{name}`, which the input lacks in its namespace"));
+    }
+    let what = if kinds::deploys_manifests(kind) {
+        "deploys pods that are not in the input"
+    } else if kinds::builds_its_pods(object) {
+        "runs pods that its controller builds"
+    } else if found.loose_containers || (found.templates.is_empty() && has_signs_of_pods(object)) {
+        "seems to run pods that have no template"
+    } else {
+        return None;
+    };
+    let outcome = if layout::is_gateway(policy) { "are not led to the gateway" } else { "get no sidecar" };
+    Some(format!("{what}, so they {outcome}"))
 }
 
-/// Whether the patch at a pointer adds a container, or replaces the capabilities that one drops.
-fn frees_a_container(object: &Value, found: &Found, at: &str) -> bool {
-    let Some(patch) = object.pointer(at) else { return false };
-    let pods = found.templates.iter().filter_map(|template| object.pointer(&template.pod));
-    let known: BTreeSet<&str> = pods.flat_map(others).map(|(_, container)| text(container, "/name")).collect();
-    is_set(patch, "/spec/initContainers")
-        || others(patch).into_iter().any(|(_, container)| {
-            let inherits = known.contains(text(container, "/name"))
-                && container.pointer("/securityContext/capabilities/drop").is_none();
-            !inherits && !undropped(container).is_empty()
-        })
+fn has_signs_of_pods(object: &Value) -> bool {
+    let is_image = |key: &str, _: &Value| key == "image" || key == "imageName";
+    let kind = kinds::of(object);
+    let Some(spec) = object.get("spec").filter(|_| !kinds::is_inert(kind)) else { return false };
+    // An operator may bring its own image. Elastic's takes a version for it.
+    any_entry(spec, &is_image)
+        || is_set(spec, "/replicas")
+        || is_set(spec, "/podTemplate")
+        || (kind.0.ends_with(".k8s.elastic.co") && is_set(spec, "/version"))
+        || kind == kinds::RAY_JOB
 }

@@ -22,8 +22,10 @@ use crate::{layout, load};
 const READY_PORT: u16 = 18181;
 /// It must not reach this one.
 const CLOSED_PORT: u16 = 18182;
-/// How long the listener stays, and the others wait for it.
-const SECONDS: u32 = 600;
+/// How long the listener stays.
+const LISTEN_SECONDS: u32 = 600;
+/// How long the others wait for it, or for the gateway. They must give up before the documented `kubectl wait` does.
+const WAIT_SECONDS: u32 = 120;
 
 pub(crate) struct Verification {
     pub manifests: Vec<Manifest>,
@@ -50,17 +52,18 @@ pub(crate) fn verification(
     if let Some(namespace) = run.namespace {
         listener = format!("{listener}.{namespace}.svc.{}", compiled.facts.cluster_domain);
     }
-    let (seconds, wait) = (format!("--seconds={SECONDS}"), format!("--wait-for={listener}:{READY_PORT}"));
+    let (seconds, wait) = (format!("--seconds={WAIT_SECONDS}"), format!("--wait-for={listener}:{READY_PORT}"));
     let template = |role, arguments: &[String]| probe_template(&run, role, arguments, profile);
-    let listen = [format!("--listen={READY_PORT}"), format!("--listen={CLOSED_PORT}"), seconds.clone()];
+    let listen =
+        [format!("--listen={READY_PORT}"), format!("--listen={CLOSED_PORT}"), format!("--seconds={LISTEN_SECONDS}")];
     let control = [wait.clone(), seconds.clone(), format!("--open={listener}:{CLOSED_PORT}")];
     let bare = [wait, seconds, format!("--closed={listener}:{CLOSED_PORT}")];
 
     let (role, comment, tries) = if layout::is_gateway(compiled) {
         let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
-        (Role::Client, comment, gateway::tries(&copy, profile, SECONDS))
+        (Role::Client, comment, gateway::tries(&copy, profile, WAIT_SECONDS))
     } else {
-        let comment = "Has the sidecar. Fails if DNS is closed, or one of the policy's tests differs.";
+        let comment = "Has the sidecar. Fails if a lookup or one of the policy's tests differs.";
         (Role::Sidecar, comment, tries::of(policy))
     };
     let mut protected = template(role, &tries.arguments);

@@ -34,7 +34,8 @@ pub(super) fn of(policy: &Evaluator) -> Tries {
     tries
 }
 
-/// One name that the sidecar must pass to the cluster's DNS, and one that exists and that it must deny.
+/// One name that the sidecar must pass to the cluster's DNS, and one that exists and that it must deny, if the
+/// policy has such names.
 pub(super) fn lookups(policy: &Evaluator) -> Vec<String> {
     let service = format!("kubernetes.default.svc.{}", policy.compiled().facts.cluster_domain);
     let allowed = policy.live_name_allows().filter_map(|(_, rule)| rule.pattern());

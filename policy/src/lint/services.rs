@@ -18,7 +18,11 @@ impl<'a> Services<'a> {
         let services = facts.matched_by(&facts.service_cidrs);
         let private = evaluator.allowed().addresses().subtract(evaluator.public()).subtract(&services);
         let ports = PortSet::from_ranges(API_SERVER_PORTS.map(|number| (Port::tcp(number), Port::tcp(number))));
-        if !evaluator.allowed().overlaps(&private, &ports) {
+        // A managed cluster's API server may have a public address, which a rule then names alone.
+        let hosts = evaluator.rules().filter(|(_, rule)| allows_addresses_on(rule, &ports));
+        let hosts = hosts.flat_map(|(id, _)| evaluator.addresses_of(id).ranges().to_vec());
+        let hosts = AddressSet::from_ranges(hosts.filter(|(first, last)| first == last)).subtract(&services);
+        if !evaluator.allowed().overlaps(&private.union(&hosts), &ports) {
             return Self { evaluator, useless: services };
         }
         // The API server takes two rules: its own address for the NetworkPolicy, and its Service's for the sidecar.
@@ -53,4 +57,8 @@ impl<'a> Services<'a> {
     fn names_a_service(&self, pattern: &DomainPattern) -> bool {
         self.evaluator.compiled().facts.is_service_name(&pattern.witness())
     }
+}
+
+fn allows_addresses_on(rule: &Rule, ports: &PortSet) -> bool {
+    rule.action == Action::Allow && rule.pattern().is_none() && rule.pods().is_none() && rule.ports.overlaps(ports)
 }

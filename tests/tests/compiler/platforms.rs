@@ -53,6 +53,10 @@ fn only_a_profile_with_a_new_fact_gives_the_new_format() {
         ("preset: k3s", 1),
         ("preset: eks", 1),
         ("{ipFamilies: [IPv4, IPv6], dns: {pods: []}, sidecarResources: {}}", 1),
+        ("preset: openshift", 1),
+        ("preset: aks", 2),
+        ("preset: gke", 2),
+        ("preset: gke-autopilot", 2),
         ("ipFamilies: [IPv4]", 2),
         ("nat64Prefix: '64:ff9b::/96'", 2),
         ("dns: {pods: [{labels: {app: cache}}]}", 2),
@@ -150,6 +154,21 @@ fn rules_that_cannot_work_are_warned_of() {
         assert_eq!(warnings("preset: k3s", &policy), Vec::from_iter(expected), "{policy}");
     }
     assert_eq!(warnings("preset: docker", &policy(&[https("redis")])), [""; 0]);
+}
+
+#[test]
+fn api_server_on_a_public_address_makes_its_service_worth_allowing() {
+    for (endpoint, warns) in [
+        (allow("203.0.113.10", [443]), false),
+        (allow("2001:db8::10", [6443]), false),
+        (allow("203.0.113.10", [22]), true),
+        (allow("203.0.113.0/24", [443]), true),
+        (allow("a.test", [443]), true),
+    ] {
+        let policy = policy(&[allow("34.118.224.1", [443]), endpoint]);
+        let expected = if warns { vec!["unreachable-pods"] } else { Vec::new() };
+        assert_eq!(warnings("preset: gke", &policy), expected, "{policy}");
+    }
 }
 
 #[test]

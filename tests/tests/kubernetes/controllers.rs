@@ -3,7 +3,10 @@
 use egress_tests::kubectl;
 use serde_json::{Value, json};
 
+use crate::gateway_inject::{self, PROXIED};
 use crate::pods::{inject, injected, plain, with, workload};
+
+const ELASTIC: &str = "elasticsearch.k8s.elastic.co/v1";
 
 fn object(version: &str, kind: &str, spec: Value) -> Value {
     json!({"apiVersion": version, "kind": kind, "metadata": {"name": "mine"}, "spec": spec})
@@ -93,6 +96,20 @@ fn whatever_runs_pods_without_a_template_is_named() {
         ("actions.summerwind.dev/v1alpha1", "RunnerDeployment", json!({"template": {"spec": {"repository": "a/b"}}})),
         ("sandbox.opensandbox.io/v1alpha1", "BatchSandbox", json!({"poolRef": "elsewhere"})),
         ("extensions.agents.x-k8s.io/v1alpha1", "SandboxClaim", json!({"sandboxTemplateRef": {"name": "elsewhere"}})),
+        ("ray.io/v1", "RayJob", json!({"clusterSelector": {"ray.io/cluster": "elsewhere"}})),
+        (
+            "ray.io/v1",
+            "RayJob",
+            json!({"clusterSelector": {"ray.io/cluster": "a"}, "submitterPodTemplate": template()}),
+        ),
+        ("ray.io/v1", "RayJob", json!({"clusterSelector": {"team": "red"}})),
+        (ELASTIC, "Elasticsearch", json!({"nodeSets": [{"count": 1}]})),
+        (ELASTIC, "Elasticsearch", json!({"nodeSets": [{"podTemplate": template()}, {"count": 1}]})),
+        ("kibana.k8s.elastic.co/v1", "Kibana", json!({"version": "9.0.0", "count": 1})),
+        ("argoproj.io/v1alpha1", "Application", json!({"source": {"path": "app"}})),
+        ("argoproj.io/v1alpha1", "ApplicationSet", json!({"generators": []})),
+        ("kustomize.toolkit.fluxcd.io/v1", "Kustomization", json!({"path": "app"})),
+        ("helm.toolkit.fluxcd.io/v2", "HelmRelease", json!({"values": {"podLabels": {"egress-inject": "agent"}}})),
         ("example.com/v1", "Database", json!({"image": "postgres"})),
         ("monitoring.coreos.com/v1", "Prometheus", json!({"replicas": 2})),
         ("example.com/v1", "Bare", plain()["spec"].clone()),
@@ -103,6 +120,8 @@ fn whatever_runs_pods_without_a_template_is_named() {
         assert!(said.contains(&format!("the {kind} `mine`")) && said.contains("admission --inject"), "{kind}: {said}");
         let strict = inject(&["--strict"], &object.to_string());
         assert_eq!((strict.code, strict.stdout.as_str()), (2, ""), "{kind}");
+        let said = gateway_inject::inject(PROXIED, "", &object.to_string()).stderr;
+        assert!(said.contains("[not-injected]") && !said.contains("sidecar"), "{kind}: {said}");
     }
 }
 
@@ -137,5 +156,97 @@ fn object_that_asks_for_admission_gets_the_policys_objects_and_no_warning() {
     ] {
         let output = kubectl::parse(&inject(&["--strict"], &object.to_string()).success());
         assert_eq!((&output[2]["kind"], &output[3]), (&json!("ConfigMap"), &object));
+    }
+}
+
+#[test]
+fn only_this_policys_label_on_all_pods_ends_the_warning() {
+    let label = |name: &str| json!({"labels": {"egress-inject": name}});
+    let (ours, argo, spark) = (label("agent"), "argoproj.io/v1alpha1", "sparkoperator.k8s.io/v1beta2");
+    let node_set = json!({"podTemplate": {"metadata": ours}});
+    for (version, kind, spec, warns) in [
+        (argo, "Workflow", json!({"podMetadata": label("nosuch")}), true),
+        (argo, "CronWorkflow", json!({"workflowSpec": {"podMetadata": ours}}), false),
+        (spark, "SparkApplication", json!({"driver": ours, "executor": {}}), true),
+        (spark, "SparkApplication", json!({"driver": ours, "executor": ours}), false),
+        (ELASTIC, "Elasticsearch", json!({"nodeSets": [node_set, {"count": 1}]}), true),
+        (ELASTIC, "Elasticsearch", json!({"nodeSets": [node_set, {"podTemplate": template()}]}), false),
+        ("serving.kserve.io/v1beta1", "InferenceService", json!({"predictor": ours}), true),
+        ("example.com/v1", "Database", json!({"image": "a", "podLabels": ours["labels"]}), false),
+        ("example.com/v1", "Database", json!({"image": "a", "podLabels": label("nosuch")["labels"]}), true),
+        ("example.com/v1", "Database", json!({"image": "a", "peers": {"matchLabels": ours["labels"]}}), true),
+    ] {
+        let object = object(version, kind, spec);
+        assert_eq!(warnings(&object).contains("[not-injected]"), warns, "{object}");
+    }
+}
+
+#[test]
+fn pods_left_to_admission_get_the_warnings_of_any_pod() {
+    let label = json!({"labels": {"egress-inject": "agent"}});
+    let multus = with(&label, "annotations", json!({"k8s.v1.cni.cncf.io/networks": "macvlan"}));
+    let kata = json!({"runtimeClassName": "kata", "containers": [{"image": "agent"}]});
+    let workflow = |metadata: &Value| object("argoproj.io/v1alpha1", "Workflow", json!({"podMetadata": metadata}));
+    let knative = |template| object("serving.knative.dev/v1", "Service", json!({"template": template}));
+    let task = object("tekton.dev/v1", "TaskRun", json!({"podTemplate": {"runtimeClassName": "kata"}}));
+    let hook = json!({"argocd.argoproj.io/hook": "PreSync"});
+    for (profile, object, words) in [
+        ("generic", workflow(&multus), "Multus"),
+        ("generic", knative(with(&template(), "metadata", multus.clone())), "Multus"),
+        ("generic", knative(json!({"metadata": label, "spec": kata})), "stock Kata"),
+        ("generic", with(&task, "metadata/labels", label["labels"].clone()), "stock Kata"),
+        ("openshift", workflow(&label), "security context constraints"),
+        ("generic", with(&workflow(&label), "metadata/annotations", hook), "this hook's pods"),
+    ] {
+        let run = inject(&["--profile", profile], &object.to_string());
+        assert!(run.code == 0 && run.stderr.matches("warning[").count() == 1 && run.stderr.contains(words), "{run}");
+    }
+    let wave = json!({"argocd.argoproj.io/sync-wave": "-2"});
+    let early = with(&workflow(&label), "metadata/annotations", wave.clone());
+    assert_eq!(
+        kubectl::parse(&inject(&["--strict"], &early.to_string()).success())[0]["metadata"]["annotations"],
+        wave
+    );
+}
+
+#[test]
+fn template_is_borrowed_only_from_the_named_kind_in_the_same_namespace() {
+    let reference = json!({"workloadRef": {"kind": "Deployment", "name": "mine"}});
+    let rollout = with(&object("argoproj.io/v1alpha1", "Rollout", reference), "metadata/namespace", json!("prod"));
+    for (kind, namespace, flags, warns) in [
+        ("Deployment", json!("prod"), &[][..], false),
+        ("Deployment", Value::Null, &["-n", "prod"], false),
+        ("Deployment", Value::Null, &[], true),
+        ("Deployment", json!("test"), &[], true),
+        ("StatefulSet", json!("prod"), &[], true),
+    ] {
+        let lender = with(&object("apps/v1", kind, json!({"template": template()})), "metadata/namespace", namespace);
+        let run = inject(flags, &format!("{lender}\n---\n{rollout}"));
+        assert!(run.code == 0 && run.stderr.contains("[not-injected]") == warns, "{lender}: {run}");
+    }
+    let cluster = object("ray.io/v1", "RayCluster", json!({"headGroupSpec": {"template": template()}}));
+    let job = object("ray.io/v1", "RayJob", json!({"clusterSelector": {"ray.io/cluster": "mine"}}));
+    inject(&["--strict"], &format!("{cluster}\n---\n{job}")).success();
+}
+
+#[test]
+fn listener_of_a_runner_set_is_left_alone() {
+    let spec = json!({"template": template(), "listenerTemplate": template()});
+    let spec = &injected(&["--strict"], &object("actions.github.com/v1alpha1", "AutoscalingRunnerSet", spec))["spec"];
+    assert_eq!(spec["template"]["metadata"]["labels"]["egress-sidecar"], "agent");
+    assert_eq!(spec["listenerTemplate"], template());
+}
+
+#[test]
+fn object_inside_another_takes_the_policys_namespace() {
+    for (version, around) in [("kubernetes.crossplane.io/v1alpha2", Value::Null), ("example.com/v1", json!("sandbox"))]
+    {
+        let outer = object(version, "Object", json!({"forProvider": {"manifest": plain()}}));
+        let once = inject(&["--strict", "-n", "sandbox"], &outer.to_string()).success();
+        let output = kubectl::parse(&once);
+        assert_eq!(output[0]["metadata"]["namespace"], "sandbox");
+        assert_eq!(output[3]["spec"]["forProvider"]["manifest"]["metadata"]["namespace"], "sandbox");
+        assert_eq!(output[3]["metadata"]["namespace"], around);
+        assert_eq!(inject(&["--strict", "-n", "sandbox"], &once).success(), once);
     }
 }

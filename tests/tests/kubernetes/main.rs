@@ -17,6 +17,7 @@ mod hooks;
 mod inject;
 mod manifests;
 mod passthrough;
+mod patches;
 mod pods;
 mod recipes;
 mod refusals;

@@ -59,6 +59,27 @@ fn protected_job_tries_the_tests_that_a_pod_can_try_and_names_the_others() {
 }
 
 #[test]
+fn protected_job_looks_up_only_the_sorts_of_name_that_the_policy_has() {
+    for (policy, flag) in [("tier: isolated", "--no-name="), ("tier: internet", "--lookup=")] {
+        let objects = kubectl::parse(&verify(policy).success());
+        let arguments = template(&objects, "sidecar")["spec"]["containers"][0]["args"].as_array().unwrap();
+        assert!(arguments.len() == 2 && arguments[1].as_str().unwrap().starts_with(flag), "{arguments:?}");
+    }
+}
+
+#[test]
+fn jobs_give_up_before_the_documented_wait_does() {
+    let (_, rest) = include_str!("../../../docs/cluster.md").split_once("Complete --timeout=").unwrap();
+    let minutes: u32 = rest.split_once('m').unwrap().0.parse().unwrap();
+    for (policy, role) in [("{}", "control"), ("{}", "bare"), ("layout: gateway", "client")] {
+        let objects = kubectl::parse(&verify(policy).success());
+        let mut arguments = template(&objects, role)["spec"]["containers"][0]["args"].as_array().unwrap().iter();
+        let seconds: u32 = arguments.find_map(|it| it.as_str()?.strip_prefix("--seconds=")?.parse().ok()).unwrap();
+        assert!(seconds + 60 <= minutes * 60, "{role} waits {seconds} s");
+    }
+}
+
+#[test]
 fn listener_is_closed_to_the_bare_job_even_if_the_policy_allows_its_neighbours() {
     let pod = |role| Pod::new(&format!("sandbox/egress-verify=default,egress-probe={role}"));
     for policy in ["{}", "tier: internet", "[10.42.0.0/16]", "egress: [{action: allow, pods: {namespace: sandbox}}]"] {

@@ -56,6 +56,7 @@ fn each_doubt_is_a_warning_that_strict_refuses_and_ignore_lifts() {
             strict.code == 2 && strict.stdout.is_empty() && strict.stderr.contains(&format!("error[{code}]")),
             "{strict}"
         );
+        assert!(code != "sidecar-refused" || lax.stderr.contains("`layout: gateway`"), "{lax}");
         assert_eq!(run(&["--strict", "--ignore", code]).success(), lax.stdout);
     }
 }

@@ -1,5 +1,6 @@
 //! The Jobs that `verify` prints, run in the lab one after another, with the CNI's stand-in on and off.
 
+use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
 use egress_tests::lab::dns::address;
@@ -47,7 +48,7 @@ impl Cluster {
         templates.find(|template| template["metadata"]["labels"]["egress-probe"] == role).unwrap()
     }
 
-    /// The Job's own arguments, but that it waits two seconds where it would wait ten minutes.
+    /// The Job's own arguments, but that it waits two seconds where it would wait two minutes.
     fn arguments(&self, role: &str) -> Vec<&str> {
         let arguments = self.template(role)["spec"]["containers"][0]["args"].as_array().unwrap().iter();
         let hurried = |word: &str| role != "listener" && word.starts_with("--seconds=");
@@ -117,6 +118,18 @@ fn closed_dns_is_found_and_never_taken_for_a_block() {
 #[test]
 fn absent_listener_is_never_taken_for_a_block() {
     assert_fails(&Cluster::new("preset: k3s", Cni::Enforces).run("bare"), ":18181 should open: not connected");
+}
+
+#[test]
+fn probe_says_why_it_waits_while_it_still_does() {
+    let cluster = Cluster::new("preset: k3s", Cni::Ignores);
+    let mut command = cluster.lab.pod.command(built("egress-sidecar"));
+    command.args(["probe", &format!("--wait-for={SERVICE}:18181"), "--seconds=20"]);
+    let mut probe = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let line = BufReader::new(probe.stderr.take().unwrap()).lines().next().unwrap().unwrap();
+    let _listener = cluster.listen();
+    assert!(probe.wait().unwrap().success(), "{line}");
+    assert!(line.starts_with("waiting ") && line.contains("should open: not connected"), "{line}");
 }
 
 #[test]
