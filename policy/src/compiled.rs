@@ -30,10 +30,17 @@ impl CompiledPolicy {
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
         let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)
+            || self.decrypts()
             || self.policy.layout.is_some()
             || self.policy.gateway.is_some()
             || self.facts.needs_format_2();
         if needs_version_2 { 2 } else { FORMAT_VERSION }
+    }
+
+    /// Whether it has request rules or credentials, and so needs an authority that the workload trusts.
+    pub fn decrypts(&self) -> bool {
+        let mut rules = self.policy.rules.iter().chain(&self.tier.rules);
+        !self.policy.credentials.is_empty() || rules.any(|rule| !rule.http.is_empty())
     }
 
     pub fn layout(&self) -> Layout {

@@ -75,6 +75,8 @@ codes! {
     SidecarRefused "sidecar-refused" "The platform refuses the sidecar, or cannot start it, until something is set.",
     SidecarResources "sidecar-resources" "The sidecar's resources do not fit the pod or its namespace.",
     NotCarried "not-carried" "The policy allows something that the gateway layout cannot carry, so it is blocked.",
+    RequestBypass "request-bypass" "The default action or an address rule is a way round a request rule.",
+    LiteralCredential "literal-credential" "A credential takes no value from its source, so the policy may hold a secret.",
     UnfilteredLookups "unfiltered-lookups" "A gateway with no address leaves lookups to the cluster's DNS.",
 }
 

@@ -5,6 +5,7 @@
 
 pub mod address;
 mod compiled;
+mod credential;
 mod destination;
 mod diagnostic;
 pub mod document;
@@ -17,11 +18,13 @@ mod lint;
 mod model;
 mod name;
 mod name_index;
+mod path;
 mod port;
 mod ranges;
 pub mod read;
 mod region;
 mod render;
+mod request;
 mod respell;
 pub mod sidecar_ports;
 mod silence;
@@ -30,9 +33,12 @@ pub mod write;
 
 pub use address::AddressSet;
 pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
+pub use credential::{Credential, Template};
 pub use destination::{Destination, Host};
 pub use diagnostic::{Code, Diagnostic, Diagnostics, Invalid, Severity, did_you_mean};
-pub use evaluator::{Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RuleId, Verdict};
+pub use evaluator::{
+    Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RequestRuling, RuleId, Verdict,
+};
 pub use facts::{ClusterDns, DnsPods, Facts};
 pub use family::{IpFamilies, Nat64Prefix};
 pub use labels::Labels;
@@ -45,4 +51,5 @@ pub use port::{Port, PortRange, PortSet, Protocol};
 pub use ranges::{Point, RangeSet};
 pub use region::Region;
 pub use render::printable;
+pub use request::{PathPattern, Request, RequestMatch};
 pub use source::{Located, Location, MAX_BYTES, Source};

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use ipnet::IpNet;
 
 use crate::{
-    Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location, PortRange, PortSet,
-    address, labels,
+    Credential, Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location, PortRange,
+    PortSet, Request, RequestMatch, address, labels,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -90,13 +90,24 @@ pub struct Rule {
     pub(crate) listed_ports: Vec<PortRange>,
     /// False on a name allow whose addresses and ports are left out of the policy's inspection.
     pub inspect: bool,
+    /// On a name rule: the requests that it is about, as alternatives. Empty for a rule about the whole name.
+    pub http: Vec<RequestMatch>,
     pub description: Option<String>,
     pub location: Location,
 }
 
 impl Rule {
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
-        Self { action, target, ports, listed_ports: Vec::new(), inspect: true, description: None, location }
+        Self {
+            action,
+            target,
+            ports,
+            listed_ports: Vec::new(),
+            inspect: true,
+            http: Vec::new(),
+            description: None,
+            location,
+        }
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {
@@ -120,7 +131,7 @@ fn abridged(mut items: impl Iterator<Item = String>) -> String {
     if items.next().is_some() { start + ", …" } else { start }
 }
 
-/// A rule in a few words: `allow *.pypi.org on 443`.
+/// A rule in a few words: `allow *.pypi.org on 443`. With `{:#}` it holds no path.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (subject, word, networks) = match &self.target {
@@ -134,6 +145,11 @@ impl fmt::Display for Rule {
         }
         if !self.ports.is_all() {
             write!(f, " on {}", abridged(self.ports.port_ranges().map(|range| range.to_string())))?;
+        }
+        if !self.http.is_empty() && f.alternate() {
+            f.write_str(" for some requests")?;
+        } else if !self.http.is_empty() {
+            write!(f, " for {}", abridged(self.http.iter().map(ToString::to_string)))?;
         }
         if !self.inspect {
             f.write_str(", uninspected")?;
@@ -149,6 +165,8 @@ pub struct Expectation {
     pub to: Destination,
     /// What the name is taken to resolve to.
     pub address: Option<std::net::IpAddr>,
+    /// What is asked of it, if the test has a method or an HTTP URL.
+    pub request: Option<Request>,
     pub expect: Action,
     pub location: Location,
 }
@@ -164,6 +182,7 @@ pub struct Policy {
     pub tier: Option<Located<String>>,
     pub default_action: Option<Located<Action>>,
     pub rules: Vec<Rule>,
+    pub credentials: Vec<Credential>,
     pub wildcard_apex: bool,
     pub require_full_isolation: bool,
     /// Where `audit: true` stands, if it does.
@@ -187,6 +206,7 @@ impl Policy {
             tier: None,
             default_action: None,
             rules: Vec::new(),
+            credentials: Vec::new(),
             wildcard_apex: true,
             require_full_isolation: false,
             audit: None,

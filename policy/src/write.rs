@@ -4,8 +4,8 @@ use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
 use crate::{
-    CompiledPolicy, DnsPods, Facts, GatewaySettings, IpFamilies, Policy, PortRange, PortSet, Protocol, Rule, Target,
-    address,
+    CompiledPolicy, Credential, DnsPods, Expectation, Facts, GatewaySettings, IpFamilies, PathPattern, Policy,
+    PortRange, PortSet, Protocol, RequestMatch, Rule, Target, Template, address,
 };
 
 /// An object of the entries that are neither null nor an empty list.
@@ -50,8 +50,59 @@ pub fn rule(rule: &Rule) -> Value {
         ("within", within),
         ("except", except),
         ("ports", listed),
+        ("http", rule.http.iter().map(request_match).collect()),
         ("inspect", (!rule.inspect).then_some(false).into()),
         ("description", json!(rule.description)),
+    ])
+}
+
+fn paths(paths: &[PathPattern]) -> Value {
+    paths.iter().map(ToString::to_string).collect()
+}
+
+fn request_match(requests: &RequestMatch) -> Value {
+    object([
+        ("methods", json!(requests.methods)),
+        ("paths", paths(&requests.paths)),
+        ("notMethods", json!(requests.not_methods)),
+        ("notPaths", paths(&requests.not_paths)),
+    ])
+}
+
+pub fn credential(credential: &Credential) -> Value {
+    let templates = |entries: &[(String, Template)]| match entries {
+        [] => Value::Null,
+        _ => entries.iter().map(|(name, template)| (name, template.to_string())).collect(),
+    };
+    let basic = |(username, password): &(Template, Template)| json!({"username": username.to_string(), "password": password.to_string()});
+    object([
+        ("name", json!(credential.name)),
+        ("source", json!(credential.source)),
+        ("hosts", credential.hosts.iter().map(|host| host.target.text()).collect()),
+        ("ports", ports(credential.ports.port_ranges())),
+        ("methods", json!(credential.requests.methods)),
+        ("paths", paths(&credential.requests.paths)),
+        ("headers", templates(&credential.headers)),
+        ("query", templates(&credential.query)),
+        ("basic", credential.basic.as_ref().map(basic).into()),
+        ("env", json!(credential.env)),
+        ("failurePolicy", credential.fails_open.then_some("fail-open").into()),
+    ])
+}
+
+/// A request matters only to a policy that decrypts.
+fn test(test: &Expectation, decrypts: bool) -> Value {
+    let request = test.request.as_ref().filter(|_| decrypts && matches!(test.to.host, crate::Host::Name(_)));
+    let to = match request {
+        Some(request) if request.is_plain => format!("http://{}{}", test.to, request.path),
+        Some(request) => format!("https://{}{}", test.to, request.path),
+        None => test.to.to_string(),
+    };
+    object([
+        ("to", to.into()),
+        ("method", request.map(|request| request.method.as_str()).into()),
+        ("address", test.address.map(|address| address.to_string()).into()),
+        ("expect", test.expect.as_str().into()),
     ])
 }
 
@@ -64,14 +115,7 @@ fn gateway(gateway: &GatewaySettings) -> Value {
 
 /// The policy in the native format, with only the keys that it sets.
 pub fn policy(policy: &Policy) -> Value {
-    let tests = policy.tests.iter().map(|test| {
-        let address = test.address.map(|address| address.to_string());
-        object([
-            ("to", test.to.to_string().into()),
-            ("address", address.into()),
-            ("expect", test.expect.as_str().into()),
-        ])
-    });
+    let decrypts = !policy.credentials.is_empty() || policy.rules.iter().any(|rule| !rule.http.is_empty());
     object([
         ("name", json!(policy.name.as_ref().map(|name| &name.value))),
         ("namespace", json!(policy.namespace.as_ref().map(|namespace| &namespace.value))),
@@ -86,7 +130,8 @@ pub fn policy(policy: &Policy) -> Value {
         ("layout", policy.layout.as_ref().map(|layout| layout.value.as_str()).into()),
         ("gateway", policy.gateway.as_ref().map(gateway).into()),
         ("egress", policy.rules.iter().map(rule).collect()),
-        ("tests", tests.collect()),
+        ("credentials", policy.credentials.iter().map(credential).collect()),
+        ("tests", policy.tests.iter().map(|it| test(it, decrypts)).collect()),
     ])
 }
 

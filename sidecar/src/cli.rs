@@ -12,6 +12,7 @@ use crate::audit::Sink;
 use crate::errors::Fatal;
 use crate::settings::lenient::{self, Reading};
 use crate::settings::{Settings, TOKEN_VARIABLE, VARIABLE_PREFIX};
+use crate::vault::Vault;
 use crate::{firewall, host, probe, start};
 
 /// Holds this network namespace to an egress policy, with a DNS proxy and nftables
@@ -40,6 +41,9 @@ enum Command {
     /// Remove the rules that a stopped sidecar left, which opens the namespace
     #[command(after_help = "Example:\n  egress-sidecar cleanup")]
     Cleanup,
+    /// Make the authority in --ca-dir unless it is there, write the files of --trust-dir, and exit
+    #[command(after_help = "Example:\n  egress-sidecar authority --ca-dir ca --trust-dir trust")]
+    Authority,
     /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
     Probe(probe::Tries),
@@ -54,6 +58,7 @@ pub fn run() -> ExitCode {
         Some(Command::Health) => {
             health(cli.settings.http_addr).map_err(|error| Fatal::CannotEnforce(format!("not healthy: {error}")))
         }
+        Some(Command::Authority) => authority(&cli.settings),
         Some(Command::Cleanup) => cleanup(),
         Some(Command::Probe(tries)) => probe::run(&tries).map_err(|failure| Fatal::CannotEnforce(failure.to_string())),
         None => serve(&cli.settings, &warnings),
@@ -125,6 +130,15 @@ fn health(mut api: SocketAddr) -> io::Result<()> {
         true => Ok(()),
         false => Err(io::Error::other(printable(response.lines().last().unwrap_or("no response")))),
     }
+}
+
+fn authority(settings: &Settings) -> Result<(), Fatal> {
+    if settings.ca_dir.is_none() {
+        return Err(Fatal::BadInput("give --ca-dir, the folder that is to hold the authority".to_owned()));
+    }
+    let mut vault = Vault::of(settings)?;
+    vault.must_find_authority = false;
+    vault.prepare().map_err(Fatal::BadInput)
 }
 
 fn cleanup() -> Result<(), Fatal> {

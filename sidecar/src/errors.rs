@@ -23,6 +23,10 @@ pub enum UpdateError {
     Forbidden(&'static str),
     #[error("{0}")]
     Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
     #[error("the policy could not be stored, so nothing changed: {0}")]
     Store(std::io::Error),
     #[error("the kernel refused the rules, so nothing changed: {0}")]

@@ -8,17 +8,17 @@ const LAYERS: [&[&str]; 11] = [
     &["start", "probe"],
     &["api", "dns", "gateway"],
     &["control", "reports", "webhook"],
-    &["resolver"],
+    &["resolver", "vault"],
     &["dialer"],
     &["firewall", "audit", "listener"],
     &["metrics", "host"],
     &["engine"],
-    &["message"],
+    &["message", "secret"],
     &["errors", "settings"],
 ];
 
 /// These do no I/O and read no clock, so their tests need no root.
-const PURE: [&str; 3] = ["engine", "message", "errors"];
+const PURE: [&str; 4] = ["engine", "message", "secret", "errors"];
 
 fn row(module: &str) -> usize {
     LAYERS.iter().position(|row| row.contains(&module)).unwrap_or_else(|| panic!("`{module}` is in no layer"))

@@ -24,8 +24,10 @@ mod metrics;
 mod probe;
 mod reports;
 mod resolver;
+mod secret;
 mod settings;
 mod start;
+mod vault;
 mod webhook;
 
 pub use cli::run;

@@ -29,6 +29,7 @@ pub struct Webhook {
     pub sandbox_id: String,
     pub locator: Arc<Locator>,
     pub dialer: Arc<Dialer>,
+    pub roots: tls::Roots,
     pub metrics: Arc<Metrics>,
 }
 
@@ -90,7 +91,7 @@ impl Webhook {
         }
         let request = request.body(Full::from(body.to_owned()))?;
         if url.is_secure {
-            send(tls::secure(stream, &url.host).await?, request).await
+            send(self.roots.secure(stream, &url.host, &[]).await?, request).await
         } else {
             send(stream, request).await
         }

@@ -5,6 +5,7 @@
 mod connection;
 mod gateway;
 mod lookup;
+mod request;
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
@@ -17,6 +18,7 @@ use crate::{Action, AddressSet, Code, CompiledPolicy, Diagnostic, DnsPods, Port,
 
 pub use gateway::{Listener, Listeners};
 pub use lookup::Lookup;
+pub use request::RequestRuling;
 
 /// DNS over TLS and QUIC, which would carry lookups past the sidecar.
 const ENCRYPTED_DNS: u16 = 853;
@@ -73,6 +75,7 @@ pub struct Evaluator {
     compiled: CompiledPolicy,
     overrides: Overrides,
     names: NameIndex,
+    requests: request::RequestIndex,
     /// Address rules by their network, in order.
     networks: HashMap<IpNet, Vec<RuleId>>,
     /// What each name rule with a `within` opens.
@@ -100,6 +103,7 @@ impl Evaluator {
             compiled,
             overrides,
             names: NameIndex::default(),
+            requests: request::RequestIndex::default(),
             networks: HashMap::new(),
             withins: BTreeMap::new(),
             denied: Region::default(),
@@ -110,6 +114,7 @@ impl Evaluator {
             pod_rules: Vec::new(),
         };
         this.index();
+        this.requests = request::RequestIndex::of(&this);
         let ported = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
         if Region::size_bound(ported.map(|(id, rule)| (this.addresses(id), rule.ports.clone()))) > MAX_REGION_SIZE {
             return Err(Diagnostic::error(Code::Limit, "the rules cross too many address ranges with too many ports")
@@ -130,6 +135,8 @@ impl Evaluator {
         let (mut excepted, mut pod_rules) = (BTreeMap::new(), Vec::new());
         for (id, rule) in self.rules() {
             match &rule.target {
+                // It leaves the lookup alone.
+                Target::Name { .. } if rule.action == Action::Deny && !rule.http.is_empty() => {}
                 Target::Name { pattern, within } => {
                     // A policy's `wildcardApex: false` must not weaken the operator's denies.
                     let pinned = self.is_override(id) && rule.action == Action::Deny;

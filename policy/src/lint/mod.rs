@@ -2,11 +2,12 @@
 
 mod addresses;
 mod names;
+mod requests;
 mod services;
 
 use std::collections::HashMap;
 
-use crate::{Action, Code, Diagnostic, Diagnostics, Evaluator, PodSelector, PortSet, Region, Rule, RuleId, Target};
+use crate::{Code, Diagnostic, Diagnostics, Evaluator, PodSelector, PortSet, Region, Rule, RuleId, Target};
 use crate::{Layout, Verdict, labels};
 
 /// How many other rules one rule is compared with, which keeps the work linear in the number of rules.
@@ -22,15 +23,16 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         pods.entry(rule.pods().and_then(|pods| namespace(evaluator, pods))).or_default().push(id);
     }
 
-    let mut seen: HashMap<(Action, &Target, &PortSet, bool), &Rule> = HashMap::new();
+    let mut seen: HashMap<_, &Rule> = HashMap::new();
     for (id, rule) in evaluator.rules().filter(|(id, _)| !evaluator.is_tier_rule(*id)) {
-        let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect)).or_insert(rule);
+        let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect, &rule.http)).or_insert(rule);
         let finding = match &rule.target {
             _ if !std::ptr::eq(first, rule) => Some(
                 finding(Code::DuplicateRule, rule, "repeats an earlier rule")
                     .at(&first.location, "the first")
                     .help("remove it"),
             ),
+            Target::Name { pattern, .. } if !rule.http.is_empty() => requests::check(evaluator, id, rule, pattern),
             Target::Name { pattern, .. } => names
                 .check(id, rule, pattern)
                 .or_else(|| addresses.check_name(id, rule))
@@ -42,6 +44,7 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             diagnostics.push(finding);
         }
     }
+    evaluator.blocked_credentials().into_iter().for_each(|error| diagnostics.push(error));
     check_policy(evaluator, diagnostics);
 }
 
@@ -58,7 +61,7 @@ fn covered(rule: &Rule, by: &Rule) -> Diagnostic {
 /// Whether the rule `outer` makes `inner` needless by its ports and `inspect`. Of two equals, the later one is needless.
 fn prevails(outer: (RuleId, &Rule), inner: (RuleId, &Rule), same_target: bool) -> bool {
     let equal = same_target && outer.1.ports == inner.1.ports && outer.1.inspect == inner.1.inspect;
-    let opens_as_freely = inner.1.inspect || !outer.1.inspect;
+    let opens_as_freely = (inner.1.inspect || !outer.1.inspect) && outer.1.http.is_empty();
     opens_as_freely && outer.1.ports.covers(&inner.1.ports) && (!equal || outer.0 < inner.0)
 }
 

@@ -85,6 +85,10 @@ impl<'a> Names<'a> {
     }
 
     fn check_deny(&self, id: RuleId, rule: &Rule, pattern: &DomainPattern, witness: &str) -> Option<Diagnostic> {
+        // It decides the requests that an earlier allow leaves.
+        if self.evaluator.request_rules(witness).any(|(other, _)| other < id) {
+            return None;
+        }
         let first_allow = self.index.matches(witness).filter_map(|matches| matches.allows.first()).min();
         if let Some(allow) = first_allow.filter(|allow| **allow < id).and_then(|allow| self.evaluator.rule(*allow)) {
             let effect = match self.overlapped_later(&self.allows, id, pattern) {

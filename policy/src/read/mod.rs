@@ -4,11 +4,14 @@
 
 mod allowlist;
 mod compiled;
+mod credentials;
 pub mod facts;
 mod fields;
 mod native;
+pub(crate) mod requests;
 pub mod rule;
 mod sandbox0;
+mod sandbox0_requests;
 mod schema;
 pub mod value;
 

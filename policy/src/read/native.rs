@@ -1,17 +1,18 @@
 //! Reads the native format, which extends OpenSandbox's, and the settings that every map format shares.
 
 use super::fields::{Fields, repeated};
-use super::{rule, start, value};
-use crate::document::Node;
+use super::{credentials, rule, start, value};
+use crate::document::{Node, Value};
 use crate::{
-    Action, Code, Diagnostic, Diagnostics, Expectation, GatewaySettings, Host, Invalid, Located, Policy, labels,
+    Action, Code, Diagnostic, Diagnostics, Expectation, GatewaySettings, Host, Invalid, Located, Policy, Request,
+    labels,
 };
 
 pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
-pub(super) const TEST_KEYS: [&str; 3] = ["to", "expect", "address"];
+pub(super) const TEST_KEYS: [&str; 4] = ["to", "expect", "address", "method"];
 pub(super) const GATEWAY_KEYS: [&str; 2] = ["address", "replicas"];
 /// The keys that [`settings`] reads.
-pub(super) const SETTINGS: [&str; 14] = [
+pub(super) const SETTINGS: [&str; 15] = [
     "name",
     "namespace",
     "podSelector",
@@ -23,6 +24,7 @@ pub(super) const SETTINGS: [&str; 14] = [
     "inspect",
     "layout",
     "gateway",
+    "credentials",
     "tests",
     "description",
     "$schema",
@@ -47,6 +49,10 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
     if let Some((first, again)) = fields.key("tier").zip(fields.key("egressTier")) {
         diagnostics.push(repeated("tier", first, again));
     }
+    // sandbox0's format has a map under this key.
+    let is_own = |node: &&Node| fields.get("mode").is_none() || !matches!(node.value, Value::Map(_));
+    let credentials = fields.non_null("credentials").filter(is_own);
+    let credentials = credentials.map(|list| credentials::credentials(list, diagnostics)).unwrap_or_default();
     let mut flag = |key| fields.get(key).and_then(|flag| value::boolean(flag, diagnostics));
     Policy {
         wildcard_apex: flag("wildcardApex").unwrap_or(true),
@@ -64,6 +70,7 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
         layout: fields.get("layout").and_then(|layout| value::located(layout, diagnostics, str::parse)),
         gateway: fields.non_null("gateway").and_then(|node| gateway(node, diagnostics)),
         tests: fields.non_null("tests").map(|tests| expectations(tests, diagnostics)).unwrap_or_default(),
+        credentials,
         ..Policy::empty(start(node))
     }
 }
@@ -92,7 +99,9 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
         let expect =
             fields.required("expect", "allow", diagnostics).and_then(|it| value::parsed(it, diagnostics, str::parse));
         let address = fields.get("address").and_then(|address| value::address(address, diagnostics));
-        let test = Expectation { to: to?, address, expect: expect?, location: item.location.clone() };
+        let method = fields.get("method").and_then(|method| value::parsed(method, diagnostics, Request::method_name));
+        let request = fields.get("to").and_then(Node::as_str).and_then(|to| Request::to(to, method.as_deref()));
+        let test = Expectation { to: to?, address, request, expect: expect?, location: item.location.clone() };
         if address.is_some() && !matches!(test.to.host, Host::Name(_)) {
             let error = Diagnostic::error(
                 Code::InvalidValue,
@@ -107,7 +116,8 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
 
 /// Reads an OpenSandbox create request, of which only `networkPolicy` and `egress_tier` count.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    const MISPLACED: [&str; 9] = [
+    const MISPLACED: [&str; 10] = [
+        "credentials",
         "layout",
         "gateway",
         "tier",

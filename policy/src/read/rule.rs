@@ -3,13 +3,15 @@
 use std::net::IpAddr;
 
 use super::fields::Fields;
+use super::requests;
 use super::value::{self, located_error};
 use crate::address::{self, parse_network};
 use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
 
-pub(super) const KEYS: [&str; 8] = ["action", "target", "ports", "pods", "within", "except", "inspect", "description"];
+pub(super) const KEYS: [&str; 9] =
+    ["action", "target", "ports", "http", "pods", "within", "except", "inspect", "description"];
 pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
 /// Reads the text of a target. A CIDR keeps its host bits.
@@ -99,7 +101,9 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     match (action?, &target) {
         (Action::Deny, Target::Name { .. }) => {
             let help = "it blocks the lookup, which has no port; allow the name on the ports that it may use instead";
-            refuse("ports", "a name deny takes no ports", help);
+            if fields.get("http").is_none() {
+                refuse("ports", "a name deny takes no ports", help);
+            }
             refuse("within", "a name deny takes no `within`", "to block a range, deny the range itself");
         }
         (Action::Allow, Target::Addresses { network: None, .. }) => {
@@ -121,7 +125,31 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     }
     let listed_ports = listed_ports.unwrap_or_default();
     let inspect = inspect(&fields, action?, &target, diagnostics);
-    Some(Rule { description, listed_ports, inspect, ..Rule::new(action?, target, ports, node.location.clone()) })
+    let mut rule =
+        Rule { description, listed_ports, inspect, ..Rule::new(action?, target, ports, node.location.clone()) };
+    narrow_to_requests(&mut rule, &fields, diagnostics);
+    Some(rule)
+}
+
+/// Reads a rule's `http`.
+fn narrow_to_requests(rule: &mut Rule, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    let Some(http) = fields.get("http") else { return };
+    rule.http = requests::alternatives(http, rule.action, diagnostics);
+    match fields.get("ports") {
+        Some(ports) => requests::require_tcp(&rule.ports, ports, diagnostics),
+        None => rule.ports = requests::web_ports(),
+    }
+    if rule.pattern().is_none() {
+        refuse(fields, "http", "`http` belongs to a name", "give the rule the host's name as its target", diagnostics);
+    } else if !rule.inspect {
+        refuse(
+            fields,
+            "inspect",
+            "requests cannot be read without inspection",
+            "remove `inspect`, or `http`",
+            diagnostics,
+        );
+    }
 }
 
 /// Reads a rule's `inspect`, which can only take a name allow out of inspection.

@@ -1,7 +1,7 @@
 //! Reads sandbox0's format: a mode, and lists of allowed and denied domains, CIDRs and ports.
 
 use super::fields::{Fields, peek};
-use super::{native, rule, value};
+use super::{native, rule, sandbox0_requests, value};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Policy, PortSet, Rule, Target};
 
@@ -10,7 +10,7 @@ pub(super) const DENIED: [&str; 3] = ["deniedDomains", "deniedCidrs", "deniedPor
 
 /// Whether the value of `egress` has this format's shape.
 pub(super) fn is_lists(egress: &Node) -> bool {
-    ALLOWED.iter().chain(&DENIED).chain(&["rules"]).any(|key| peek(egress, key).is_some())
+    ALLOWED.iter().chain(&DENIED).chain(&sandbox0_requests::EGRESS_KEYS).any(|key| peek(egress, key).is_some())
 }
 
 fn default_action(mode: &str) -> Result<Action, Invalid> {
@@ -22,33 +22,25 @@ fn default_action(mode: &str) -> Result<Action, Invalid> {
 }
 
 pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    let keys = [&["mode", "egress", "credentials"], native::SETTINGS.as_slice()].concat();
+    let keys = [&["mode", "egress", "credentialBindings"], native::SETTINGS.as_slice()].concat();
     let fields = Fields::new(node, "a sandbox0 policy", &keys, diagnostics)?;
     let mut policy = native::settings(node, &fields, diagnostics);
-    refuse_credentials(&fields, "credentials", "credentials", diagnostics);
     let mode = fields.required("mode", "block-all", diagnostics);
     policy.default_action = mode.and_then(|mode| value::located(mode, diagnostics, default_action));
     if let Some(egress) = fields.non_null("egress") {
         let lists = Fields::new(
             egress,
             "sandbox0's `egress`",
-            &[ALLOWED.as_slice(), &DENIED, &["rules"]].concat(),
+            &[ALLOWED.as_slice(), &DENIED, &sandbox0_requests::EGRESS_KEYS].concat(),
             diagnostics,
         )?;
-        refuse_credentials(&lists, "rules", "egress.rules", diagnostics);
         policy.rules = rules(&lists, policy.default_action.as_ref()?, diagnostics);
+        sandbox0_requests::amend(&mut policy, &fields, Some(&lists), diagnostics);
         super::within_limit(policy.rules.len(), &policy.location, diagnostics);
+    } else {
+        sandbox0_requests::amend(&mut policy, &fields, None, diagnostics);
     }
     Some(policy)
-}
-
-fn refuse_credentials(fields: &Fields<'_>, key: &str, path: &str, diagnostics: &mut Diagnostics) {
-    if let Some(key) = fields.key(key) {
-        let error =
-            Diagnostic::error(Code::Unsupported, format!("`{path}` cannot be enforced: nothing injects credentials"));
-        diagnostics
-            .push(error.at(&key.location, "").help("remove it, and give the workload its credentials another way"));
-    }
 }
 
 fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagnostics) -> Vec<Rule> {

@@ -3,20 +3,26 @@
 use serde_json::{Map, Value, json};
 
 use super::fields::snake_case;
-use super::{MAX_RULES, native, rule, sandbox0, value};
+use super::{MAX_RULES, credentials, native, requests, rule, sandbox0, sandbox0_requests, value};
 use crate::{Action, Layout, Protocol};
 
 /// A draft-07 schema of every JSON and YAML format. The readers check more: addresses, and which keys go together.
 pub fn schema() -> Value {
     let with_settings = |keys: &[&str]| object(&[keys, &native::SETTINGS].concat(), &[]);
-    let mut by_mode = object(&[["mode"].as_slice(), &native::SETTINGS].concat(), &["mode"]);
+    let mut by_mode = object(&[["mode", "credentialBindings"].as_slice(), &native::SETTINGS].concat(), &["mode"]);
     if let Some(Value::Object(properties)) = by_mode.get_mut("properties") {
-        properties.insert("egress".to_owned(), object(&[sandbox0::ALLOWED, sandbox0::DENIED].concat(), &[]));
+        let keys = [sandbox0::ALLOWED, sandbox0::DENIED, sandbox0_requests::EGRESS_KEYS].concat();
+        properties.insert("egress".to_owned(), object(&keys, &[]));
+        properties.insert("credentials".to_owned(), json!({"anyOf": [property("credentials"), {"type": "object"}]}));
     }
     let mut a_rule = object(&rule::KEYS, &[]);
     if let Some(Value::Object(properties)) = a_rule.get_mut("properties") {
         let description = "Leaves a name allow out of inspection, for SSH on 443 or TLS without a name.";
         properties.insert("inspect".to_owned(), json!({"const": false, "description": description}));
+    }
+    let mut a_credential = object(&credentials::KEYS, &["name", "hosts"]);
+    if let Some(Value::Object(properties)) = a_credential.get_mut("properties") {
+        properties.insert("name".to_owned(), json!({"type": "string", "description": "Names it in the audit log."}));
     }
     // A format is chosen by its shape, as the readers do, so that an editor reports the errors of that format alone.
     let has = |key: &str| json!({"anyOf": spellings(key).map(|key| json!({"required": [key]})).collect::<Vec<_>>()});
@@ -37,6 +43,7 @@ pub fn schema() -> Value {
         "definitions": {
             "policy": with_settings(&native::KEYS),
             "rule": a_rule,
+            "credential": a_credential,
             "action": word(&[Action::Allow.as_str(), Action::Deny.as_str()]),
             "dnsLabel": {"type": "string", "pattern": "^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$"},
             "labels": {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}},
@@ -96,6 +103,28 @@ fn property(key: &str) -> Value {
         "allowedCidrs" | "allowedDomains" => (list(string()), "Targets to allow in the mode block-all."),
         "allowedPorts" => (list(reference("port")), "Narrows the allowed targets, or alone allows ports anywhere."),
         "audit" => (flag(), "Let through, and log, what default deny would block on public addresses."),
+        "basic" => (object(&credentials::BASIC_KEYS, &credentials::BASIC_KEYS), "Sets Authorization: Basic."),
+        "credentials" => {
+            (list(reference("credential")), "Secrets that the gateway adds to requests. The first match applies.")
+        }
+        "credentialBindings" | "credentialRules" | "protocolRules" | "rules" => {
+            (list(json!({"type": "object"})), "As in sandbox0's API, for HTTP headers, methods and paths.")
+        }
+        "env" => (list(string()), "Variables that hold a placeholder in the workload."),
+        "failurePolicy" => {
+            (word(&credentials::FAILURE_POLICIES), "Without its value: 503, or send the request as it is.")
+        }
+        "headers" | "query" => {
+            (json!({"type": "object", "additionalProperties": string()}), "Names, and templates such as {{.token}}.")
+        }
+        "hosts" => (filled(string()), "The names that get the credential, written as targets are."),
+        "http" => (filled(object(&requests::KEYS, &[])), "The requests that a name rule is about, as alternatives."),
+        "method" => (string(), "The request's method. Default: GET, for an HTTP URL."),
+        "methods" => (filled(string()), "HTTP methods. Default: any."),
+        "notMethods" | "notPaths" => (filled(string()), "What a deny leaves to the rules after it."),
+        "password" | "username" => (string(), "A template, such as {{.token}}."),
+        "paths" => (filled(string()), "Exact paths, or prefixes that end in *. Default: any."),
+        "source" => (string(), "The Secret, or folder, that holds the values. Default: the name."),
         "defaultAction" => (reference("action"), "For public addresses and names that no rule matches."),
         "deniedCidrs" | "deniedDomains" => (list(string()), "Targets to deny in the mode allow-all."),
         "deniedPorts" => (list(reference("port")), "Ports to deny everywhere in the mode allow-all."),

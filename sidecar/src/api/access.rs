@@ -4,10 +4,11 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use crate::control::Status;
+use crate::control::{Status, Writer};
 use crate::errors::Fatal;
 use crate::host;
 use crate::settings::TOKEN_VARIABLE;
@@ -31,6 +32,10 @@ impl Token {
         };
         let bytes = std::fs::read(path).map_err(|error| unusable(format!("cannot be read: {error}")))?;
         Self::of(&bytes).map(Some).ok_or_else(|| unusable("is empty".to_owned()))
+    }
+
+    fn is(&self, given: &[u8]) -> bool {
+        digest(&SHA256, given).as_ref().ct_eq(self.0.as_ref()).into()
     }
 
     fn of(bytes: &[u8]) -> Option<Self> {
@@ -57,23 +62,33 @@ pub struct Access {
 impl Access {
     pub(super) fn admits(&self, headers: &HeaderMap) -> bool {
         let Some(token) = &self.token else { return true };
-        headers
-            .get(HEADER)
-            .is_some_and(|given| digest(&SHA256, given.as_bytes()).as_ref().ct_eq(token.0.as_ref()).into())
+        headers.get(HEADER).is_some_and(|given| token.is(given.as_bytes()))
+    }
+
+    /// For sandbox0's clients, which send the token as a bearer. With no token set, none is admitted.
+    pub(super) fn admits_bearer(&self, headers: &HeaderMap) -> bool {
+        let given = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
+        let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
+        self.token.as_ref().is_some_and(|token| given.is_some_and(|(_, given)| token.is(given)) || self.admits(headers))
+    }
+
+    /// For a request that had the token.
+    pub(super) fn permit_token(&self, status: &Status) -> Result<Writer, &'static str> {
+        if status.is_replicated {
+            return Err("with several replicas, a write would reach only one; change the ConfigMap");
+        }
+        Ok(Writer::WithToken)
     }
 
     /// For a request that was admitted. The error says why it may not write.
-    pub(super) fn permit_write(&self, status: &Status, peer: IpAddr) -> Result<(), &'static str> {
+    pub(super) fn permit_write(&self, status: &Status, peer: IpAddr) -> Result<Writer, &'static str> {
         match self.writers {
-            _ if status.is_replicated => {
-                Err("with several replicas, a write would reach only one; change the ConfigMap")
-            }
-            _ if self.token.is_some() => Ok(()),
+            _ if status.is_replicated || self.token.is_some() => self.permit_token(status),
             _ if status.compiled => {
                 Err("a compiled policy changes through its ConfigMap, or through the API with a token")
             }
-            Writers::Anyone => Ok(()),
-            Writers::Outsiders if !host::is_local(peer) => Ok(()),
+            Writers::Anyone => Ok(Writer::Unknown),
+            Writers::Outsiders if !host::is_local(peer) => Ok(Writer::Unknown),
             Writers::Outsiders | Writers::NoOne => {
                 Err("without a token, the workload could be the one writing; set a token, or pass --allow-local-writes")
             }

@@ -1,7 +1,10 @@
-//! The HTTP API, as OpenSandbox's clients use it.
+//! The HTTP API, as OpenSandbox's and sandbox0's clients use it.
 
 mod access;
+mod body;
+mod opensandbox;
 mod report;
+mod sandbox0;
 
 use std::convert::Infallible;
 use std::io;
@@ -10,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::{Method, Request, StatusCode};
@@ -24,9 +27,9 @@ use crate::listener::{Pool, Slot};
 
 pub use access::{Access, Token, Writers};
 pub use report::Report;
+pub use sandbox0::Sandbox;
 
 pub const MAX_CLIENTS: usize = 64;
-const MAX_BODY: usize = 1 << 20;
 /// For a request's head, and again for its body.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -40,6 +43,9 @@ pub struct Api {
     pub max_rules: usize,
     /// The program has been told to end, and wants no new clients.
     pub is_draining: AtomicBool,
+    /// OpenSandbox's credential vault is turned on.
+    pub serves_vault: bool,
+    pub sandbox: Sandbox,
 }
 
 impl Api {
@@ -58,8 +64,30 @@ impl Api {
     async fn route(self: &Arc<Self>, request: Request<Incoming>, peer: IpAddr, slot: &Slot) -> Response {
         slot.touch();
         let (path, method) = (request.uri().path(), request.method());
+        if let Some(rest) = path.strip_prefix(sandbox0::ROOT) {
+            if !self.access.admits_bearer(request.headers()) {
+                return sandbox0::failure(
+                    StatusCode::UNAUTHORIZED,
+                    "these routes need OPENSANDBOX_EGRESS_TOKEN, as a bearer",
+                );
+            }
+            let (method, rest) = (method.clone(), rest.to_owned());
+            return self
+                .with_body(request, slot, |api, body| async move { api.sandbox0(&method, &rest, &body).await })
+                .await;
+        }
         if !matches!(path, "/healthz" | "/metrics") && !self.access.admits(request.headers()) {
             return text(StatusCode::UNAUTHORIZED, "the header OPENSANDBOX-EGRESS-AUTH must hold the token\n");
+        }
+        if let Some(rest) = path.strip_prefix(opensandbox::ROOT).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+        {
+            let (method, rest) = (method.clone(), rest.to_owned());
+            if self.access.token.is_none() {
+                return self.credential_vault(&method, &rest, &[]).await;
+            }
+            return self
+                .with_body(request, slot, |api, body| async move { api.credential_vault(&method, &rest, &body).await })
+                .await;
         }
         let edit = match (path, method) {
             ("/healthz", &Method::GET | &Method::HEAD) => {
@@ -86,31 +114,32 @@ impl Api {
         if let Err(why) = self.access.permit_write(&self.control.status(), peer) {
             return refusal(&UpdateError::Forbidden(why));
         }
-        // A flood from the workload cannot push out a writer who has been let in.
-        slot.set_busy(true);
-        let response = self.write_policy(edit, request.into_body(), peer).await;
-        slot.set_busy(false);
-        response
-    }
-
-    async fn write_policy(self: &Arc<Self>, edit: Edit, body: Incoming, peer: IpAddr) -> Response {
-        let body = match tokio::time::timeout(PATIENCE, Limited::new(body, MAX_BODY).collect()).await {
-            Ok(Ok(body)) => body.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => {
-                return text(StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 1 MiB\n");
-            }
-            Ok(Err(_)) | Err(_) => return text(StatusCode::BAD_REQUEST, "the body did not arrive whole\n"),
-        };
-        // In a task of its own, so that a client who hangs up cannot leave an update half done.
-        let api = Arc::clone(self);
-        let update = tokio::spawn(async move {
+        let write = move |api: Arc<Self>, body: Bytes| async move {
             // The policy may have become a compiled one while the body was arriving.
             match api.control.edit(edit, &body, api.max_rules, |status| api.access.permit_write(status, peer)).await {
-                Ok(()) => ok(&api.report.summary().into()),
+                Ok(_) => ok(&api.report.summary().into()),
                 Err(error) => refusal(&error),
             }
-        });
-        update.await.unwrap_or_else(|_| text(StatusCode::INTERNAL_SERVER_ERROR, "the update was interrupted\n"))
+        };
+        self.with_body(request, slot, write).await
+    }
+
+    /// Reads the body of a request that may write, and has it handled.
+    async fn with_body<F: Future<Output = Response> + Send + 'static>(
+        self: &Arc<Self>,
+        request: Request<Incoming>,
+        slot: &Slot,
+        handle: impl FnOnce(Arc<Self>, Bytes) -> F,
+    ) -> Response {
+        // A flood from the workload cannot push out a writer who has been let in.
+        slot.set_busy(true);
+        let response = match body::read(request.into_body()).await {
+            // In a task of its own, so that a client who hangs up cannot leave an update half done.
+            Ok(body) => tokio::spawn(handle(Arc::clone(self), body)).await,
+            Err((status, why)) => Ok(text(status, why)),
+        };
+        slot.set_busy(false);
+        response.unwrap_or_else(|_| text(StatusCode::INTERNAL_SERVER_ERROR, "the update was interrupted\n"))
     }
 }
 
@@ -126,7 +155,11 @@ fn text(status: StatusCode, body: impl Into<String>) -> Response {
 }
 
 fn ok(body: &Value) -> Response {
-    respond(StatusCode::OK, "application/json", format!("{body}\n"))
+    json_response(StatusCode::OK, body)
+}
+
+fn json_response(status: StatusCode, body: &Value) -> Response {
+    respond(status, "application/json", format!("{body}\n"))
 }
 
 fn only(methods: &'static str) -> Response {
@@ -135,11 +168,16 @@ fn only(methods: &'static str) -> Response {
     response
 }
 
-fn refusal(error: &UpdateError) -> Response {
-    let status = match error {
+fn status_of(error: &UpdateError) -> StatusCode {
+    match error {
         UpdateError::Forbidden(_) => StatusCode::FORBIDDEN,
         UpdateError::Invalid(_) => StatusCode::BAD_REQUEST,
+        UpdateError::NotFound(_) => StatusCode::NOT_FOUND,
+        UpdateError::Conflict(_) => StatusCode::CONFLICT,
         UpdateError::Store(_) | UpdateError::Kernel(_) => StatusCode::INTERNAL_SERVER_ERROR,
-    };
-    text(status, format!("{error}\n"))
+    }
+}
+
+fn refusal(error: &UpdateError) -> Response {
+    text(status_of(error), format!("{error}\n"))
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use egress_policy::{Action, write};
+use egress_policy::{Action, Policy, write};
 use serde_json::{Map, Value, json};
 
 use crate::audit::Audit;
@@ -42,28 +42,24 @@ impl Report {
     }
 
     pub(super) fn policy(&self) -> Value {
-        let snapshot = self.ledger.policy().get();
-        let (compiled, mut shown) = (snapshot.evaluator.compiled(), Map::new());
+        let (compiled, mut shown) = (self.ledger.policy().get().own_policy(), Map::new());
         shown.insert("defaultAction".to_owned(), compiled.default_action().as_str().into());
         shown.insert("egress".to_owned(), compiled.policy.rules.iter().map(write::rule).collect());
-        // A client that sends back what it read must not turn these off by it.
-        if !compiled.policy.wildcard_apex {
-            shown.insert("wildcardApex".to_owned(), false.into());
+        if !compiled.policy.credentials.is_empty() {
+            shown.insert("credentials".to_owned(), compiled.policy.credentials.iter().map(write::credential).collect());
         }
-        if compiled.policy.inspect {
-            shown.insert("inspect".to_owned(), true.into());
-        }
-        if compiled.policy.audit.is_some() {
-            shown.insert("audit".to_owned(), true.into());
-        }
+        shown.extend(switches(&compiled.policy));
         let mut summary = self.summary();
         summary.insert("policy".to_owned(), shown.into());
         summary.into()
     }
 
     pub(super) fn status(&self, policy: Status) -> Value {
-        let errors: Vec<String> =
-            [policy.file_error, policy.lists_error, self.ledger.damage()].into_iter().flatten().collect();
+        let errors: Vec<String> = [policy.file_error, policy.lists_error, self.ledger.damage()]
+            .into_iter()
+            .flatten()
+            .chain(self.ledger.policy().get().unfilled())
+            .collect();
         json!({
             "status": if errors.is_empty() && self.degraded.is_empty() { "ok" } else { "degraded" },
             "mode": self.mode.as_str(),
@@ -79,4 +75,17 @@ impl Report {
             "version": env!("CARGO_PKG_VERSION"),
         })
     }
+}
+
+/// Those that are not at their default. A client that sends back what it read must not reset them by it.
+pub(super) fn switches(policy: &Policy) -> impl Iterator<Item = (String, Value)> {
+    let switches = [
+        ("wildcardApex", policy.wildcard_apex, true),
+        ("inspect", policy.inspect, false),
+        ("audit", policy.audit.is_some(), false),
+    ];
+    switches
+        .into_iter()
+        .filter(|(_, value, default)| value != default)
+        .map(|(key, value, _)| (key.to_owned(), value.into()))
 }

@@ -34,6 +34,9 @@ pub struct Event {
     pub protocol: Option<Cow<'static, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
+    /// Its name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credential: Option<String>,
     rule: Cow<'static, str>,
 }
 
@@ -60,6 +63,7 @@ impl Event {
             port: None,
             protocol: None,
             method: None,
+            credential: None,
             rule: rule.into(),
         }
     }

@@ -78,8 +78,9 @@ fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
     let key = |rule: &Rule| {
         rule.target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{}", rule.ports))
     };
-    let mut targets = HashSet::new();
-    let mut rules: Vec<Rule> = new.into_iter().filter(|rule| targets.insert(key(rule))).collect();
+    let (targets, mut seen): (HashSet<String>, _) = (new.iter().map(key).collect(), HashSet::new());
+    // One name may have many request rules.
+    let mut rules: Vec<Rule> = new.into_iter().filter(|rule| !rule.http.is_empty() || seen.insert(key(rule))).collect();
     rules.extend(old.into_iter().filter(|rule| !targets.contains(&key(rule))));
     rules
 }

@@ -75,6 +75,9 @@ impl Enforcer {
 
 /// `names` are those that the flow's address was an answer to.
 fn may_stay(snapshot: &Snapshot, flow: &Flow, names: &[Arc<str>]) -> bool {
+    if !flow.inspected && names.iter().any(|name| snapshot.diverted_ports(name).contains(flow.port)) {
+        return false;
+    }
     let stays_by = |allows: &[RuleId]| {
         let is_allowed = snapshot.filter(flow.address, flow.port, allows).verdict.passes();
         is_allowed && (flow.inspected || !snapshot.must_inspect(flow.address, flow.port, allows))

@@ -1,8 +1,9 @@
-//! What the policy in force is made of: the policy as it was loaded, and the operator's lists.
+//! What the policy in force is made of: the policy as it was loaded, the operator's lists, and the secrets.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use egress_policy::{
     Action, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Port, PortSet, Rule, Source, Target, write,
@@ -11,6 +12,8 @@ use egress_policy::{
 use super::load::{Lists, Sources};
 use crate::engine::Snapshot;
 use crate::errors::UpdateError;
+use crate::secret::Secrets;
+use crate::vault::Posted;
 
 /// How many of a policy's warnings are logged.
 const MAX_WARNINGS: usize = 20;
@@ -43,6 +46,9 @@ pub struct Inputs {
     pub lists: Lists,
     /// Where a company's proxy is. A workload that reached it could go anywhere.
     pub proxy: BTreeSet<SocketAddr>,
+    /// The values that the policy's credentials name, as their files were last read.
+    pub files: Arc<Secrets>,
+    pub posted: Arc<Posted>,
 }
 
 /// What `/status` says of the policy.
@@ -97,7 +103,26 @@ pub(super) fn reading<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Re
 
 impl Inputs {
     pub(super) fn with(&self, policy: Loaded) -> Self {
-        Self { policy, lists: self.lists.clone(), proxy: self.proxy.clone() }
+        Self {
+            policy,
+            lists: self.lists.clone(),
+            proxy: self.proxy.clone(),
+            files: self.files.clone(),
+            posted: self.posted.clone(),
+        }
+    }
+
+    /// Refuses a credential for a host that the policy blocks, among the policy's own and those of `posted`.
+    ///
+    /// The operator's denies are left out, since those must come into force whatever they block.
+    pub(super) fn check_credentials(&self, posted: &Posted) -> Result<(), UpdateError> {
+        let mut compiled = self.policy.current.clone();
+        (compiled.policy.credentials, _) = posted.fill(&compiled.policy.credentials, &self.files);
+        if compiled.policy.credentials.is_empty() {
+            return Ok(());
+        }
+        let blocked = Evaluator::with_overrides(compiled, self.lists.allowed.clone())?.blocked_credentials();
+        blocked.into_iter().next().map_or(Ok(()), |error| Err(error.into()))
     }
 
     pub fn snapshot(&self, sources: &Sources) -> Result<Snapshot, UpdateError> {
@@ -113,6 +138,10 @@ impl Inputs {
             self.lists.allowed.clone(),
         ]
         .concat();
-        Ok(Snapshot::new(Evaluator::with_overrides(self.policy.current.clone(), overrides)?))
+        let mut compiled = self.policy.current.clone();
+        let (credentials, filled) = self.posted.fill(&compiled.policy.credentials, &self.files);
+        let posted = credentials.len() - compiled.policy.credentials.len();
+        compiled.policy.credentials = credentials;
+        Ok(Snapshot::new(Evaluator::with_overrides(compiled, overrides)?).with_values(filled, posted))
     }
 }

@@ -14,7 +14,9 @@ use egress_tiers::Profile;
 use super::inputs::{Inputs, Loaded, reading};
 use super::watch::Stamps;
 use crate::errors::{Fatal, UpdateError};
+use crate::secret::Secrets;
 use crate::settings::{Settings, Url};
+use crate::vault;
 
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
@@ -24,6 +26,7 @@ pub struct Sources {
     pub(super) policy_file: Option<PathBuf>,
     rules: Option<String>,
     rules_dir: PathBuf,
+    pub(super) credentials_dir: Option<PathBuf>,
     proxy: Option<SocketAddr>,
     pub(super) doh_denies: Vec<Rule>,
 }
@@ -48,9 +51,16 @@ impl Sources {
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
             rules_dir: settings.rules_dir.clone(),
+            credentials_dir: settings.credentials_dir.clone(),
             proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
         }
+    }
+
+    /// What the files hold now, of the values that a policy's credentials name.
+    pub(super) fn secrets(&self, policy: &Loaded) -> Secrets {
+        let read = |folder| vault::read_secrets(folder, &policy.current.policy.credentials);
+        self.credentials_dir.as_deref().map(read).unwrap_or_default()
     }
 }
 
@@ -100,7 +110,10 @@ impl Inputs {
     pub fn load(sources: &Sources) -> Result<(Self, Stamps), Fatal> {
         let stamps = Stamps::take(sources);
         let inputs = first_policy(sources).and_then(|policy| {
-            Ok(Self { policy, lists: Lists::read(sources)?, proxy: sources.proxy.into_iter().collect() })
+            let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
+            let inputs =
+                Self { policy, lists, proxy: sources.proxy.into_iter().collect(), files, posted: Arc::default() };
+            inputs.check_credentials(&inputs.posted).map(|()| inputs)
         });
         Ok((
             inputs.map_err(|error| {

@@ -5,6 +5,7 @@ mod edit;
 mod enforce;
 mod inputs;
 mod load;
+mod secrets;
 mod store;
 mod watch;
 
@@ -18,6 +19,7 @@ use crate::engine::Snapshot;
 use crate::errors::UpdateError;
 use crate::metrics::Metrics;
 use crate::settings::Mode;
+use crate::vault::Vault;
 
 pub use edit::Edit;
 pub use enforce::Enforcer;
@@ -33,8 +35,17 @@ pub struct Control {
     inputs: tokio::sync::Mutex<Inputs>,
     status: Mutex<Status>,
     enforcer: Arc<Enforcer>,
+    vault: Arc<Vault>,
     audit: Arc<Audit>,
     metrics: Arc<Metrics>,
+}
+
+/// Who is writing through the API.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Writer {
+    WithToken,
+    /// It may be the workload, or anyone on the network, so it cannot say where a secret goes.
+    Unknown,
 }
 
 /// Whether an update is written to the policy file, or came from there.
@@ -51,36 +62,41 @@ impl Control {
         inputs: Inputs,
         mode: Mode,
         enforcer: Arc<Enforcer>,
+        vault: Arc<Vault>,
         audit: Arc<Audit>,
         metrics: Arc<Metrics>,
     ) -> Self {
         audit.mute(&inputs.lists.muted);
         let status = Mutex::new(Status::of(&inputs.policy));
-        Self { sources, mode, inputs: inputs.into(), status, enforcer, audit, metrics }
+        Self { sources, mode, inputs: inputs.into(), status, enforcer, vault, audit, metrics }
     }
 
     pub fn status(&self) -> Status {
         self.status.lock().clone()
     }
 
-    /// Applies a write of the API. `permit` is asked once no other update can come between it and this one.
+    /// Applies a write of the API, and returns the new hash. `permit` is asked once no other update can come between.
     pub async fn edit(
         &self,
         edit: Edit,
         body: &[u8],
         max_rules: usize,
-        permit: impl FnOnce(&Status) -> Result<(), &'static str>,
-    ) -> Result<(), UpdateError> {
+        permit: impl FnOnce(&Status) -> Result<Writer, &'static str>,
+    ) -> Result<String, UpdateError> {
         let mut inputs = self.inputs.lock().await;
-        permit(&self.status()).map_err(UpdateError::Forbidden)?;
-        let outcome = match edit::apply(edit, body, &inputs.policy, max_rules) {
-            Ok(policy) => {
-                let next = inputs.with(policy);
-                self.update(&mut inputs, next, Storage::Write).await
+        let writer = permit(&self.status()).map_err(UpdateError::Forbidden)?;
+        let update = async {
+            let next = inputs.with(edit::apply(edit, body, &inputs.policy, max_rules)?);
+            if writer == Writer::Unknown && !next.policy.current.policy.credentials.is_empty() {
+                return Err(UpdateError::Forbidden(
+                    "a policy with credentials changes through the API only with a token",
+                ));
             }
-            Err(error) => Err(error),
+            next.check_credentials(&next.posted)?;
+            self.update(&mut inputs, next, Storage::Write).await
         };
-        outcome.inspect_err(|_| self.metrics.bad_updates.add(1))
+        update.await.inspect_err(|_| self.metrics.bad_updates.add(1))?;
+        Ok(self.status().hash)
     }
 
     /// Closes these addresses of a company's proxy to the workload. Earlier ones stay closed, as far as they fit.
@@ -95,14 +111,19 @@ impl Control {
     }
 
     /// Puts new inputs in force. The caller holds the lock that `inputs` is from.
-    async fn update(&self, inputs: &mut Inputs, next: Inputs, storage: Storage) -> Result<(), UpdateError> {
-        if next.policy.current.policy.require_full_isolation && matches!(self.mode, Mode::Dns | Mode::Disabled) {
+    async fn update(&self, inputs: &mut Inputs, mut next: Inputs, storage: Storage) -> Result<(), UpdateError> {
+        next.files = Arc::new(self.sources.secrets(&next.policy));
+        let snapshot = next.snapshot(&self.sources)?;
+        if let Some(key) = snapshot.requires_filter().filter(|_| matches!(self.mode, Mode::Dns | Mode::Disabled)) {
             let mode = self.mode.as_str();
             return Err(UpdateError::Invalid(format!(
-                "the policy has requireFullIsolation, and the sidecar runs in the mode {mode}; restart it in the mode dns+nft"
+                "the policy has {key}, and the sidecar runs in the mode {mode}; restart it in the mode dns+nft"
             )));
         }
-        let snapshot = next.snapshot(&self.sources)?;
+        // The policy comes into force even so, since the last one may allow more.
+        if let Some(Err(why)) = snapshot.evaluator.decrypts().then(|| self.vault.prepare()) {
+            tracing::error!("the names that the policy decrypts are blocked: {why}");
+        }
         let staged = match self.sources.policy_file.as_deref().filter(|_| storage == Storage::Write) {
             Some(path) => Some(store::stage(path, next.policy.text()).await.map_err(UpdateError::Store)?),
             None => None,
@@ -138,6 +159,7 @@ pub fn announce(snapshot: &Snapshot, mode: Mode) {
             .retain_warnings(|warning| warning.location().is_none_or(|at| at.source.name() != inputs::PROXY_SOURCE));
         Some(())
     });
+    snapshot.unfilled().for_each(|why| tracing::warn!("{why}"));
     match mode {
         Mode::Full if !evaluator.delegated().is_empty() => {
             tracing::info!(

@@ -10,6 +10,7 @@ use super::alarm::Alarm;
 use super::load::{self, Lists, Sources};
 use super::{Control, Inputs, Storage};
 use crate::errors::UpdateError;
+use crate::vault::Posted;
 
 /// How long a changed file must stay as it is, so that one written in place is not read half-way.
 const SETTLE: Duration = Duration::from_millis(200);
@@ -65,6 +66,8 @@ impl Control {
                     Ok(policy) if policy.text() == inputs.policy.text() => None,
                     policy => {
                         let next = policy.map(|policy| inputs.with(policy));
+                        // What the API bound must not keep the file from blocking a host.
+                        let next = next.and_then(|next| next.check_credentials(&Posted::default()).map(|()| next));
                         self.reload(&mut inputs, next).await
                     }
                 };

@@ -150,7 +150,7 @@ impl Server {
         {
             return query.reply(&fronted, path.transport, now, out);
         }
-        let readable = answer.without_ech().filter(|_| snapshot.inspects_name(&snapshot.evaluator.lookup(meant)));
+        let readable = answer.without_ech().filter(|_| snapshot.inspects_name(meant));
         query.reply(readable.unwrap_or(answer), path.transport, now, out);
     }
 

@@ -132,7 +132,7 @@ impl Leases {
     ) -> Vec<Change> {
         let (name, length, mut changes) = (Arc::<str>::from(name), self.length(ttl), Vec::new());
         for &address in addresses {
-            let opening = snapshot.opening(lookup, address).map(|opening| self.intern(opening));
+            let opening = snapshot.opening(&name, lookup, address).map(|opening| self.intern(opening));
             let expires = now + length + length / SLACK;
             let mut lease = Lease {
                 name: Arc::clone(&name),
@@ -272,7 +272,7 @@ impl Leases {
     fn carry_over(&mut self, snapshot: &Snapshot, address: IpAddr, lease: Lease, past: bool) {
         let lookup = snapshot.evaluator.lookup(&lease.name);
         if lookup.decision.verdict.passes() {
-            let opening = if past { Some(Opening::default()) } else { snapshot.opening(&lookup, address) };
+            let opening = if past { Some(Opening::default()) } else { snapshot.opening(&lease.name, &lookup, address) };
             let lease = Lease {
                 opening: opening.map(|opening| self.intern(opening)),
                 rule: lookup.allows.first().copied(),

@@ -16,4 +16,4 @@ pub use names::{Names, Ruling};
 pub use rota::{Rota, Turn};
 #[cfg(test)]
 pub use snapshot::of_text as snapshot_of;
-pub use snapshot::{InForce, Opening, Snapshot};
+pub use snapshot::{Filled, InForce, Opening, Snapshot};

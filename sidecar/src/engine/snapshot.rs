@@ -5,18 +5,29 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
+use egress_policy::{CompiledPolicy, Credential, RequestRuling};
 use tokio::sync::watch;
+
+use crate::secret::Injection;
 
 const QUIC: Port = Port::new(Protocol::Udp, 443);
 const INSPECTED: [Port; 2] = [Port::tcp(80), Port::tcp(443)];
 /// A rule with many ports or ranges is cut here, so that no audit line grows with the policy.
 const MAX_RULE_TEXT: usize = 320;
 
+/// A credential with its values, or why it has none.
+pub type Filled = Result<Arc<Injection>, String>;
+
 pub struct Snapshot {
     pub evaluator: Evaluator,
     /// What the firewall lets through with no lease.
     pub open: Region,
     listeners: OnceLock<Listeners>,
+    audited: OnceLock<Region>,
+    /// One for each of the evaluator's credentials, so that a secret and its hosts always change together.
+    filled: Vec<Filled>,
+    /// How many of those credentials, from the first, came through the API and are no part of the policy.
+    posted: usize,
 }
 
 /// What a lease opens on its address.
@@ -25,11 +36,59 @@ pub struct Opening {
     pub ports: PortSet,
     /// Those of them that would be inspected, but for a rule with `inspect: false`.
     pub uninspected: PortSet,
+    /// Those of them that go through the gateway whatever else opens them. With TCP 443 comes QUIC, to be rejected.
+    pub decrypted: PortSet,
 }
 
 impl Snapshot {
     pub fn new(evaluator: Evaluator) -> Self {
-        Self { open: evaluator.open().union(evaluator.delegated()), evaluator, listeners: OnceLock::new() }
+        let open = evaluator.open().union(evaluator.delegated());
+        Self { open, evaluator, listeners: OnceLock::new(), audited: OnceLock::new(), filled: Vec::new(), posted: 0 }
+    }
+
+    pub fn with_values(self, filled: Vec<Filled>, posted: usize) -> Self {
+        Self { filled, posted, ..self }
+    }
+
+    /// The policy as it was loaded.
+    pub fn own_policy(&self) -> CompiledPolicy {
+        let mut compiled = self.evaluator.compiled().clone();
+        compiled.policy.credentials.drain(..self.posted);
+        compiled
+    }
+
+    pub fn credentials(&self) -> impl Iterator<Item = (&Credential, &Filled)> {
+        self.evaluator.compiled().policy.credentials.iter().zip(&self.filled)
+    }
+
+    pub fn credential(&self, ruling: &RequestRuling) -> Option<(&Credential, &Filled)> {
+        self.credentials().nth(ruling.credential?)
+    }
+
+    /// Why each credential that has no value has none.
+    pub fn unfilled(&self) -> impl Iterator<Item = String> {
+        self.credentials().filter_map(|(credential, filled)| {
+            Some(format!("the credential `{}` cannot be sent: {}", credential.name, filled.as_ref().err()?))
+        })
+    }
+
+    /// What in the policy rules out a mode that filters only lookups.
+    pub fn requires_filter(&self) -> Option<&'static str> {
+        match self.evaluator.compiled().policy.require_full_isolation {
+            true => Some("requireFullIsolation"),
+            false => self.evaluator.decrypts().then_some("request rules or credentials"),
+        }
+    }
+
+    /// Whether the requests to a name on this port are read.
+    pub fn decrypts(&self, name: &str, port: Port) -> bool {
+        self.evaluator.decrypted_ports(name).contains(port)
+    }
+
+    /// The ports on which a name's addresses may be reached only through the gateway.
+    pub fn diverted_ports(&self, name: &str) -> PortSet {
+        let ports = self.evaluator.decrypted_ports(name);
+        if ports.contains(Port::tcp(443)) { ports.union(&PortSet::single(QUIC)) } else { ports }
     }
 
     /// What a gateway with an address listens on.
@@ -65,20 +124,21 @@ impl Snapshot {
     }
 
     pub fn inspects(&self) -> bool {
-        self.evaluator.compiled().policy.inspect
+        self.evaluator.inspects()
     }
 
     /// Whether the gateway may have to read this name on a connection, so that a client must not hide it.
-    pub fn inspects_name(&self, lookup: &Lookup) -> bool {
+    pub fn inspects_name(&self, name: &str) -> bool {
+        let lookup = self.evaluator.lookup(name);
         let on_443 = || {
             let rules = lookup.allows.iter().filter_map(|id| self.evaluator.rule(*id));
             rules.filter(|rule| rule.ports.contains(Port::tcp(443)))
         };
-        self.inspects() && on_443().any(|rule| rule.inspect)
+        (self.inspects() && on_443().any(|rule| rule.inspect)) || self.decrypts(name, Port::tcp(443))
     }
 
     /// What an answer must open on an address, unless that is open already.
-    pub fn opening(&self, lookup: &Lookup, address: IpAddr) -> Option<Opening> {
+    pub fn opening(&self, name: &str, lookup: &Lookup, address: IpAddr) -> Option<Opening> {
         let mut opening = Opening { ports: self.evaluator.leased_ports(lookup, address), ..Opening::default() };
         if self.inspects() {
             let exempt = self.evaluator.uninspected_ports(&lookup.allows, address);
@@ -87,8 +147,15 @@ impl Snapshot {
             let inspected = PortSet::union_of(&INSPECTED.map(PortSet::single));
             opening.uninspected = inspected.intersect(&exempt).intersect(&opening.ports);
         }
+        if self.evaluator.decrypts() {
+            let by_audit = self.audited.get_or_init(|| self.evaluator.audited()).ports_at(address);
+            let passable =
+                PortSet::union_of([&opening.ports].into_iter().chain(self.open.ports_at(address)).chain(by_audit));
+            opening.decrypted = self.diverted_ports(name).intersect(&passable);
+            opening.ports = opening.ports.union(&opening.decrypted);
+        }
         let is_open = self.open.ports_at(address).is_some_and(|open| open.covers(&opening.ports));
-        (!opening.ports.is_empty() && !is_open).then_some(opening)
+        (!opening.decrypted.is_empty() || (!opening.ports.is_empty() && !is_open)).then_some(opening)
     }
 
     /// What the firewall does with a connection to an address that came in answers with these allows.
@@ -121,7 +188,7 @@ impl Snapshot {
     pub fn reason(&self, basis: Basis) -> Cow<'static, str> {
         match basis {
             Basis::Rule(id) => {
-                let mut text = self.evaluator.rule(id).map(ToString::to_string).unwrap_or_default();
+                let mut text = self.evaluator.rule(id).map(|rule| format!("{rule:#}")).unwrap_or_default();
                 text.truncate(text.floor_char_boundary(MAX_RULE_TEXT));
                 text.into()
             }
@@ -181,7 +248,7 @@ mod tests {
         );
         let [public, private] = ["198.51.100.1", "10.20.0.5"].map(|address| address.parse().unwrap());
         let opened = |name, address| {
-            let opening = policy.opening(&policy.evaluator.lookup(name), address).unwrap();
+            let opening = policy.opening(name, &policy.evaluator.lookup(name), address).unwrap();
             (INSPECTED.map(|port| opening.uninspected.contains(port)), opening.ports.contains(QUIC))
         };
         assert_eq!(opened("www.test", public), ([false, false], false));

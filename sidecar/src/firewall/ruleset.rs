@@ -29,12 +29,14 @@ const RST: u8 = 0x04;
 pub const ALLOWED_PREFIX: &str = "allowed";
 const BLOCKED_PREFIX: &str = "blocked";
 
+pub const DECRYPTED: &str = "decrypted";
 pub const OPEN: &str = "open";
 pub const UNINSPECTED: &str = "uninspected";
 pub const LEASED: &str = "leased";
 pub const AUDITED: &str = "audited";
 pub const ADMIT: &str = "admit";
 pub const ADMIT_LEASE: &str = "admit_lease";
+pub const ADMIT_DECRYPTED: &str = "admit_decrypted";
 
 /// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
 const CHAINS: [(&str, Option<Base>); 6] = [
@@ -113,7 +115,8 @@ impl Plumbing {
     }
 
     pub fn chains(&self) -> Vec<(&'static str, Option<Base>)> {
-        let of_policy = [OPEN, UNINSPECTED, LEASED, AUDITED, ADMIT, ADMIT_LEASE].map(|chain| (chain, None));
+        let of_policy = [DECRYPTED, OPEN, UNINSPECTED, LEASED, AUDITED, ADMIT, ADMIT_LEASE, ADMIT_DECRYPTED]
+            .map(|chain| (chain, None));
         CHAINS.into_iter().chain(of_policy.into_iter().filter(|_| self.filter)).collect()
     }
 
@@ -144,6 +147,8 @@ impl Plumbing {
                 |port| vec![Step::Protocol(TCP), Ports(port, port), SetFlags(ADMITTED | INSPECTED), Accept];
             let inspected = [80, 443].map(to_gateway).into_iter().filter(|_| inspect);
             chains.push((ADMIT_LEASE, inspected.chain([vec![Goto(ADMIT)]]).collect()));
+            let any_to_gateway = vec![Step::Protocol(TCP), SetFlags(ADMITTED | INSPECTED), Accept];
+            chains.push((ADMIT_DECRYPTED, vec![any_to_gateway, vec![Goto("refuse")]]));
             chains.push((
                 ADMIT,
                 self.log(ALLOWED_PREFIX).into_iter().chain([vec![SetFlags(ADMITTED), Accept]]).collect(),
@@ -226,7 +231,8 @@ impl Plumbing {
         // A reset for a stray packet would end the open connection that it belongs to.
         rules.push(vec![Invalid, Drop]);
         rules.extend(
-            [Jump(OPEN), Jump(UNINSPECTED), Jump(LEASED), Jump(AUDITED), Goto("refuse")].map(|step| vec![step]),
+            [Jump(DECRYPTED), Jump(OPEN), Jump(UNINSPECTED), Jump(LEASED), Jump(AUDITED), Goto("refuse")]
+                .map(|step| vec![step]),
         );
         rules
     }
@@ -254,8 +260,8 @@ impl Plumbing {
         rules.extend(on_port(53, None, Goto("refuse")));
         if inspect {
             let passed_over =
-                |port| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Ports(port, port), Goto("refuse")];
-            rules.extend([80, 443].map(passed_over));
+                |(first, last)| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Ports(first, last), Goto("refuse")];
+            rules.extend([(1, sidecar_ports::GATEWAY - 1), (sidecar_ports::GATEWAY + 1, u16::MAX)].map(passed_over));
         }
         rules
     }

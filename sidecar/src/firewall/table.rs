@@ -11,7 +11,10 @@ use nftnl::MsgType;
 
 use super::batch::{Batch, SetKind};
 use super::netlink::Netlink;
-use super::ruleset::{ADMIT, ADMIT_LEASE, AUDITED, LEASED, OPEN, OwnSets, Plumbing, Rule, UNINSPECTED, port_matches};
+use super::ruleset::{
+    ADMIT, ADMIT_DECRYPTED, ADMIT_LEASE, AUDITED, DECRYPTED, LEASED, OPEN, OwnSets, Plumbing, Rule, UNINSPECTED,
+    port_matches,
+};
 use super::step::{Family, Step};
 use super::survey;
 use crate::engine::{Change, Opening, Snapshot};
@@ -60,6 +63,7 @@ impl Sets {
             let prefix = if change.opening.ports.is_empty() { survey::PAST_SETS } else { survey::LEASE_SETS };
             let set = self.add(prefix, key.0, &SetKind::Leases(key.0), batch);
             let address = Step::DestinationIn(key.0, set.clone());
+            rules.extend(accepting(DECRYPTED, &change.opening.decrypted, &address, ADMIT_DECRYPTED));
             rules.extend(accepting(UNINSPECTED, &change.opening.uninspected, &address, ADMIT));
             rules.extend(accepting(LEASED, &change.opening.ports, &address, ADMIT_LEASE));
             self.leases.insert(key.clone(), set);

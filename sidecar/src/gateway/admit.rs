@@ -18,6 +18,11 @@ pub enum Refusal {
     Unreachable,
     Untrusted,
     Overloaded,
+    /// A decrypted request is for another host than its connection.
+    Misdirected,
+    NoCredential,
+    /// The response to a request with a credential is in an encoding that hides what it holds.
+    Unmaskable,
 }
 
 impl From<Refusal> for io::Error {
@@ -31,7 +36,7 @@ impl Connection {
         self.gateway.is_shared.then_some(self.slot.client)
     }
 
-    fn record(&self, mut event: Event, method: Option<&str>) {
+    pub(super) fn record(&self, mut event: Event, method: Option<&str>) {
         event.method = method.map(str::to_owned);
         event.client = self.client_in_log();
         self.gateway.audit.connection(&event);
@@ -39,15 +44,29 @@ impl Connection {
 
     /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
     fn admit(&self, route: Route, method: Option<&str>) -> Result<Route, Refusal> {
-        let event = route.event(&self.gateway.policy.get());
+        let snapshot = self.gateway.policy.get();
+        let event = route.event(&snapshot);
         let passes = event.verdict.passes();
-        self.record(event, method);
+        // Its requests will each be recorded.
+        if !(passes && route.is_decrypted(&snapshot)) {
+            self.record(event, method);
+        }
         if !passes {
             return Err(Refusal::Blocked);
         }
         *self.route.lock() = Some(route.clone());
         self.slot.set_busy(true);
         Ok(route)
+    }
+
+    /// Records a refusal of the gateway's own along the connection's route.
+    pub(super) fn overrule(&self, why: &'static str) -> Refusal {
+        let event = self.route.lock().as_ref().map(|route| route.event(&self.gateway.policy.get()));
+        if let Some(mut event) = event {
+            event.overrule(why);
+            self.record(event, None);
+        }
+        Refusal::Blocked
     }
 
     /// Checks the host that a client gave on a connection to a place of its own choosing.

@@ -1,20 +1,22 @@
 //! The gateway: checks the name on a connection, and carries it. It knows nothing of where it runs.
 //!
-//! A connection goes opening → admit → dial, and then on as a tunnel or as HTTP requests.
+//! A connection goes opening → admit → dial, and then on as a tunnel, or as HTTP requests that are plain or decrypted.
 
 mod admit;
 mod http;
 mod opening;
 mod route;
+mod screen;
 mod splice;
 mod tunnel;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use egress_policy::{Host, Listener};
+use egress_policy::{Host, Listener, Port};
 use hyper::body::Bytes;
 use parking_lot::Mutex;
 use socket2::SockRef;
@@ -25,9 +27,11 @@ use crate::dialer::Dialer;
 use crate::engine::InForce;
 use crate::listener::{Pool, Slot};
 use crate::resolver::Locator;
+use crate::vault::Vault;
 use http::{Ending, Way};
 use opening::Opening;
 use route::{Place, Route};
+use screen::Passed;
 
 #[cfg(feature = "fuzzing")]
 pub use http::head::Head;
@@ -38,6 +42,7 @@ pub struct Gateway {
     pub policy: InForce,
     pub locator: Arc<Locator>,
     pub dialer: Arc<Dialer>,
+    pub vault: Arc<Vault>,
     pub audit: Arc<Audit>,
     /// It serves several workloads, so the audit log says which.
     pub is_shared: bool,
@@ -56,8 +61,9 @@ pub enum Door {
 impl Gateway {
     pub async fn serve(self: Arc<Self>, door: Door, pool: Arc<Pool>, listener: TcpListener) -> io::Result<()> {
         let handle = |client, _, slot| {
+            let (route, requests, is_spliced) = Default::default();
             let connection =
-                Connection { gateway: Arc::clone(&self), client: Arc::new(client), slot, route: Mutex::new(None) };
+                Connection { gateway: Arc::clone(&self), client: Arc::new(client), slot, route, requests, is_spliced };
             Arc::new(connection).run(door)
         };
         pool.serve(listener, handle).await
@@ -70,6 +76,9 @@ struct Connection {
     slot: Arc<Slot>,
     /// Where it was last allowed to go, which each new policy must allow too.
     route: Mutex<Option<Route>>,
+    /// Its requests to decrypted names, while they are under way.
+    requests: Mutex<Vec<Weak<Passed>>>,
+    is_spliced: AtomicBool,
 }
 
 impl Connection {
@@ -96,7 +105,9 @@ impl Connection {
         let mut policy = self.gateway.policy.clone();
         loop {
             let snapshot = policy.next().await;
-            if self.route.lock().as_ref().is_some_and(|route| !route.may_stay(&snapshot)) {
+            let is_spliced = self.is_spliced.load(Ordering::Relaxed);
+            let must_end = |route: &Route| !route.may_stay(&snapshot) || (is_spliced && route.is_decrypted(&snapshot));
+            if self.route.lock().as_ref().is_some_and(must_end) || !self.requests_may_stay(&snapshot) {
                 return;
             }
         }
@@ -126,7 +137,17 @@ impl Connection {
             Opening::Named(name) => Some(name),
             Opening::Unreadable => None,
         };
-        let route = self.admit_at(name, place, None).await?;
+        self.admit_at(name, place, None).await?;
+        self.pass_on(read, server).await
+    }
+
+    /// Carries an admitted connection that is no plain HTTP: decrypted if the policy says so, and else unread.
+    async fn pass_on(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
+        let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
+        if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.gateway.policy.get())) {
+            return Box::pin(http::decrypted::serve(self, host, read, server)).await;
+        }
+        self.is_spliced.store(true, Ordering::Relaxed);
         let server = match server {
             Some(server) => server,
             None => Box::pin(self.dial_for(route)).await?.0,
@@ -137,7 +158,10 @@ impl Connection {
     /// Carries a connection to the name that it gives, or that alone lists its port, under the same port.
     async fn by_name(self: &Arc<Self>) -> io::Result<()> {
         let port = self.client.local_addr()?.port();
-        let listener = self.gateway.policy.get().listeners().get(&port).cloned();
+        let snapshot = self.gateway.policy.get();
+        let is_read = |listener: &Listener| matches!(listener, Listener::To(name) if snapshot.decrypts(name.as_str(), Port::tcp(port)));
+        let listener = snapshot.listeners().get(&port).filter(|listener| !is_read(listener)).cloned();
+        drop(snapshot);
         let (opening, read) = match listener {
             Some(Listener::To(name)) => (Opening::Named(name), Bytes::new()),
             _ => opening::read(&self.client, Bytes::new(), &self.slot).await,
@@ -150,7 +174,7 @@ impl Connection {
             Opening::Named(name) => name,
         };
         let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None)).await?;
-        tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+        self.pass_on(read, Some(server)).await
     }
 
     async fn proxy(self: &Arc<Self>) -> io::Result<()> {

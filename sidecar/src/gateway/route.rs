@@ -70,10 +70,16 @@ impl Route {
         }
     }
 
+    /// Whether each request along this route is decided by itself.
+    pub fn is_decrypted(&self, snapshot: &Snapshot) -> bool {
+        self.name.as_ref().is_some_and(|name| snapshot.decrypts(name, self.port()))
+    }
+
     /// Whether a tunnel along this route must have the name inside it checked.
     pub fn must_inspect(&self, snapshot: &Snapshot) -> bool {
         let allows = self.allows(snapshot).unwrap_or_default();
         match self.place.address {
+            _ if self.is_decrypted(snapshot) => true,
             Some(address) => snapshot.must_inspect(address, self.port(), &allows),
             None => snapshot.must_inspect_by_name(self.port(), &allows),
         }

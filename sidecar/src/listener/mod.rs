@@ -5,7 +5,7 @@ mod book;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -25,6 +25,11 @@ const MAX_HEADS: usize = 128;
 const LARGE_SILENCE: Duration = Duration::from_secs(1);
 /// How many streams get large buffers, which are faster.
 const MAX_ROOMY: usize = 32;
+/// One connection in this many may be decrypted, and the first few of those get wide HTTP/2 windows.
+const TLS_SHARE: usize = 4;
+const MAX_WIDE: usize = 12;
+/// For each connection that a pool may hold: what it has for requests that share a connection.
+const SHARED_BYTES: usize = 16 << 10;
 
 /// Why a connection holds more than a few kilobytes.
 #[derive(Clone, Copy)]
@@ -33,6 +38,8 @@ pub enum Load {
     Stream,
     /// A large HTTP head has been parsed.
     Head,
+    /// Its TLS ends here.
+    Tls,
 }
 
 /// What a connection tells its pool of itself.
@@ -43,7 +50,9 @@ pub struct Slot {
     opened: Instant,
     has_stream: AtomicBool,
     has_head: AtomicBool,
+    has_tls: AtomicBool,
     is_roomy: AtomicBool,
+    is_wide: AtomicBool,
     busy: AtomicBool,
     /// Milliseconds from `opened` to when it last moved bytes.
     active: AtomicU64,
@@ -65,6 +74,7 @@ impl Slot {
         match load {
             Load::Stream => (&self.has_stream, &self.pool.streams),
             Load::Head => (&self.has_head, &self.pool.heads),
+            Load::Tls => (&self.has_tls, &self.pool.tls),
         }
     }
 
@@ -77,8 +87,10 @@ impl Slot {
         if self.pool.enter(book, self) == Room::None {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
-        if matches!(load, Load::Stream) {
-            self.is_roomy.store(book.lock().count() <= MAX_ROOMY, Ordering::Relaxed);
+        match load {
+            Load::Stream => self.is_roomy.store(book.lock().count() <= MAX_ROOMY, Ordering::Relaxed),
+            Load::Tls => self.is_wide.store(book.lock().count() <= MAX_WIDE, Ordering::Relaxed),
+            Load::Head => {}
         }
         Ok(())
     }
@@ -92,6 +104,26 @@ impl Slot {
 
     pub fn is_roomy(&self) -> bool {
         self.has_stream.load(Ordering::Relaxed) && self.is_roomy.load(Ordering::Relaxed)
+    }
+
+    pub fn is_wide(&self) -> bool {
+        self.is_wide.load(Ordering::Relaxed)
+    }
+
+    /// A place for one more connection with TLS, on behalf of the same client.
+    pub fn sibling(&self) -> Option<Place> {
+        let place = Place(self.pool.slot(self.client));
+        place.0.set_busy(true);
+        (self.pool.enter(&self.pool.open, &place.0) != Room::None && place.0.grow(Load::Tls).is_ok()).then_some(place)
+    }
+
+    /// Takes from the memory that the pool has for requests that share a connection.
+    pub fn share(&self, bytes: usize) -> Option<Share> {
+        self.pool
+            .spare_bytes
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |spare| spare.checked_sub(bytes))
+            .ok()?;
+        Some(Share { pool: Arc::clone(&self.pool), bytes })
     }
 
     fn is_busy(&self) -> bool {
@@ -133,16 +165,45 @@ pub struct Pool {
     open: Mutex<Book>,
     streams: Mutex<Book>,
     heads: Mutex<Book>,
+    tls: Mutex<Book>,
+    spare_bytes: AtomicUsize,
     metrics: Arc<Metrics>,
 }
 
 /// Gives a slot back, however its connection ends.
-struct Place(Arc<Slot>);
+pub struct Place(Arc<Slot>);
+
+impl Place {
+    pub fn slot(&self) -> &Arc<Slot> {
+        &self.0
+    }
+
+    /// Does a connection's work, until that is done or its place is taken.
+    pub async fn hold(self, work: impl Future) {
+        tokio::select! {
+            biased;
+            _ = work => {}
+            () = self.0.evicted.notified() => {}
+        }
+    }
+}
+
+pub struct Share {
+    pool: Arc<Pool>,
+    bytes: usize,
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.pool.spare_bytes.fetch_add(self.bytes, Ordering::Relaxed);
+    }
+}
 
 impl Drop for Place {
     fn drop(&mut self) {
         self.0.shrink(Load::Stream);
         self.0.shrink(Load::Head);
+        self.0.shrink(Load::Tls);
         self.0.pool.open.lock().leave(&self.0);
     }
 }
@@ -150,7 +211,9 @@ impl Drop for Place {
 impl Pool {
     pub fn new(limit: usize, metrics: Arc<Metrics>) -> Arc<Self> {
         let [streams, heads] = [MAX_STREAMS, MAX_HEADS].map(|limit| Book::new(limit, LARGE_SILENCE).into());
-        Arc::new(Self { accepted: AtomicU64::new(0), open: Book::new(limit, SILENCE).into(), streams, heads, metrics })
+        let [open, tls] = [limit, limit / TLS_SHARE].map(|limit| Book::new(limit, SILENCE).into());
+        let spare_bytes = AtomicUsize::new(limit * SHARED_BYTES);
+        Arc::new(Self { accepted: AtomicU64::new(0), open, streams, heads, tls, spare_bytes, metrics })
     }
 
     /// How many connections are open.
@@ -182,14 +245,7 @@ impl Pool {
                 continue;
             }
             let work = Box::pin(handle(stream, peer, Arc::clone(&place.0)));
-            tokio::spawn(async move {
-                let place = place;
-                tokio::select! {
-                    biased;
-                    _ = work => {}
-                    () = place.0.evicted.notified() => {}
-                }
-            });
+            tokio::spawn(place.hold(work));
             if room == Room::Made {
                 // Gives the connections accepted so far their turn to speak, before a flood pushes them out.
                 tokio::task::yield_now().await;
@@ -205,7 +261,9 @@ impl Pool {
             opened: Instant::now(),
             has_stream: false.into(),
             has_head: false.into(),
+            has_tls: false.into(),
             is_roomy: false.into(),
+            is_wide: false.into(),
             busy: false.into(),
             active: 0.into(),
             evicted: Notify::new(),

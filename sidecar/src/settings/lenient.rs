@@ -26,7 +26,7 @@ pub fn read(variable: &str, value: &str) -> Reading {
             Reading::Replaced(Some(values::MAX_TIMEOUT.to_string()))
         }
         "DNS_UPSTREAM_TIMEOUT" => or_default(values::timeout(value).is_ok()),
-        "BLOCK_DOH_443" => {
+        "BLOCK_DOH_443" | "MITMPROXY_TRANSPARENT" => {
             let words = ["1", "true", "t", "yes", "y", "on", "0", "false", "f", "no", "n", "off"];
             or_default(words.contains(&value.to_ascii_lowercase().as_str()))
         }

@@ -86,6 +86,21 @@ pub struct Settings {
     /// Ask it for names instead of checked addresses, where no outside name resolves
     #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_BY_NAME", value_parser = BoolishValueParser::new())]
     pub upstream_proxy_by_name: bool,
+    /// The values of credentials, as SOURCE/KEY files; watched for changes
+    #[arg(long, env = "OPENSANDBOX_EGRESS_CREDENTIALS_DIR", value_name = "DIR")]
+    pub credentials_dir: Option<PathBuf>,
+    /// The authority that decrypts, as tls.crt and tls.key; made if absent, except in the mode gateway
+    #[arg(long, env = "OPENSANDBOX_EGRESS_CA_DIR", value_name = "DIR", global = true)]
+    pub ca_dir: Option<PathBuf>,
+    /// Write the files by which clients trust the authority here: ca.crt, bundle.crt and truststore.jks
+    #[arg(long, env = "OPENSANDBOX_EGRESS_TRUST_DIR", value_name = "DIR", global = true)]
+    pub trust_dir: Option<PathBuf>,
+    /// Serve OpenSandbox's /credential-vault, and write the authority to /opt/opensandbox
+    #[arg(long, env = "OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT", value_parser = BoolishValueParser::new())]
+    pub mitmproxy_transparent: bool,
+    /// A PEM file of more roots that servers are checked against
+    #[arg(long, env = "OPENSANDBOX_EGRESS_MITMPROXY_UPSTREAM_EXTRA_CA", value_name = "FILE", global = true)]
+    pub mitmproxy_upstream_extra_ca: Option<PathBuf>,
     /// How many threads the gateway has [default: 1 beside the firewall, else the CPUs that it may use]
     #[arg(long, env = "OPENSANDBOX_EGRESS_THREADS", value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=256))]
     pub threads: Option<u16>,

@@ -23,7 +23,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::api::{self, Access, Api, Report, Token, Writers};
+use crate::api::{self, Access, Api, Report, Sandbox, Token, Writers};
 use crate::control::{self, Control, Inputs, Sources};
 use crate::engine::{Leases, Snapshot};
 use crate::errors::Fatal;
@@ -32,6 +32,7 @@ use crate::host::{self, ResolvConf};
 use crate::listener::Pool;
 use crate::resolver::Sockets;
 use crate::settings::{Mode, Settings};
+use crate::vault::Vault;
 use modes::{Enforcement, Wiring};
 use named::NamedPorts;
 use parts::{Parts, Surroundings};
@@ -58,6 +59,7 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
     let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
     let audit_log = open_audit_log(settings.audit_log.as_deref())?;
     let (front, company) = (front(settings, &snapshot)?, company::proxy(settings)?);
+    let vault = Arc::new(Vault::of(settings)?);
     let resolv_conf = ResolvConf::read();
     let servers = servers::choose(settings, &resolv_conf);
     let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
@@ -75,6 +77,10 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
     let wiring = Wiring { upstreams: &servers.addresses, sockets: &sockets, listening };
     let Enforcement { mode, degraded, kernel } = Enforcement::establish(settings, &snapshot, &wiring, &mut leases)?;
     control::announce(&snapshot, mode);
+    // After the rules are in, so that a failure here leaves the workload held.
+    if snapshot.evaluator.decrypts() || vault.serves_opensandbox {
+        vault.prepare().map_err(Fatal::BadInput)?;
+    }
 
     let (upstreams, mut tasks) = (servers.addresses.clone(), Tasks::new());
     let surroundings = Surroundings {
@@ -86,6 +92,7 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
         kernel,
         front,
         company: company.clone(),
+        vault: Arc::clone(&vault),
     };
     let parts =
         Parts::start(settings, mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
@@ -95,11 +102,14 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
         inputs,
         mode,
         Arc::clone(&parts.enforcer),
+        vault,
         Arc::clone(&audit),
         Arc::clone(&metrics),
     ));
     let watcher = Arc::clone(&control);
-    tasks.spawn_local(forever(async move { watcher.watch(stamps).await }));
+    tasks.spawn_local(forever(async move {
+        tokio::join!(watcher.watch(stamps), watcher.watch_secrets());
+    }));
 
     if let Some((url, proxy)) = settings.upstream_proxy.clone().filter(|url| url.address().is_none()).zip(company) {
         let tracker =
@@ -126,7 +136,15 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
     let listener = ports.serve(&parts, &connections, threads.handle(), &mut tasks)?;
     let report =
         Report { mode, degraded, upstreams, ledger: Arc::clone(&parts.ledger), audit, metrics: Arc::clone(&metrics) };
-    let api = Arc::new(Api { access, control, report, max_rules: settings.max_rules, is_draining: false.into() });
+    let api = Arc::new(Api {
+        access,
+        control,
+        report,
+        max_rules: settings.max_rules,
+        is_draining: false.into(),
+        serves_vault: settings.mitmproxy_transparent,
+        sandbox: Sandbox::new(settings.sandbox_id.clone()),
+    });
     tasks.spawn_local(Arc::clone(&api).serve(Pool::new(api::MAX_CLIENTS, metrics), listener));
     tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), settings.http_addr);
 

@@ -44,15 +44,15 @@ impl Enforcement {
         wiring: &Wiring<'_>,
         leases: &mut Leases,
     ) -> Result<Self, Fatal> {
-        let required = snapshot.evaluator.compiled().policy.require_full_isolation;
+        let required = snapshot.requires_filter();
         let ladder: &[Mode] = match settings.mode {
             mode if mode.is_unprivileged() => return Ok(Self { mode, degraded: Vec::new(), kernel: None }),
-            Mode::Dns if !required => &[Mode::Dns],
+            Mode::Dns if required.is_none() => &[Mode::Dns],
             _ => &[Mode::Full, Mode::Dns],
         };
-        if settings.mode == Mode::Dns && required {
+        if let Some(key) = required.filter(|_| settings.mode == Mode::Dns) {
             tracing::warn!(
-                "the mode dns is ignored: the policy requires full isolation, as every compiled policy does"
+                "the mode dns is ignored: the policy has {key}; every compiled policy requires full isolation"
             );
         }
         if host::may_be_host_namespace() && !settings.allow_host_network {
@@ -68,10 +68,8 @@ impl Enforcement {
                 Ok(kernel) => return Ok(Self { mode, degraded, kernel: Some(kernel) }),
                 Err(cause) => format!("cannot run in the mode {}: {cause}", mode.as_str()),
             };
-            if required {
-                return Err(Fatal::CannotEnforce(format!(
-                    "the policy has requireFullIsolation, and the sidecar {cause}"
-                )));
+            if let Some(key) = required {
+                return Err(Fatal::CannotEnforce(format!("the policy has {key}, and the sidecar {cause}")));
             }
             if firewall::is_filtering() {
                 return Err(Fatal::CannotEnforce(format!("the last run's rules stay, since the sidecar {cause}")));

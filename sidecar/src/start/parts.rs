@@ -20,6 +20,7 @@ use crate::metrics::Metrics;
 use crate::reports::Reporter;
 use crate::resolver::{Ledger, Locator, Resolver, Servers, Sockets, Upstream, Waiting};
 use crate::settings::{Mode, Settings};
+use crate::vault::Vault;
 use crate::webhook::{self, Webhook};
 
 /// What has been found or opened outside the program.
@@ -33,6 +34,7 @@ pub struct Surroundings {
     /// Where the clients of a gateway reach it, if it has an address.
     pub front: Vec<IpAddr>,
     pub company: Option<Arc<CompanyProxy>>,
+    pub vault: Arc<Vault>,
 }
 
 pub struct Parts {
@@ -50,7 +52,7 @@ impl Parts {
         mode: Mode,
         snapshot: Snapshot,
         leases: Leases,
-        Surroundings { search, addresses, servers, sockets, audit_log, kernel, front, company }: Surroundings,
+        Surroundings { search, addresses, servers, sockets, audit_log, kernel, front, company, vault }: Surroundings,
         tasks: &mut Tasks,
     ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::default());
@@ -93,8 +95,14 @@ impl Parts {
         }
         if let Some(url) = settings.deny_webhook.clone() {
             let sandbox_id = settings.sandbox_id.clone();
-            let webhook =
-                Webhook { url, sandbox_id, locator: locator.clone(), dialer: dialer.clone(), metrics: metrics.clone() };
+            let webhook = Webhook {
+                url,
+                sandbox_id,
+                locator: locator.clone(),
+                dialer: dialer.clone(),
+                roots: Default::default(),
+                metrics: metrics.clone(),
+            };
             tasks.spawn_local(forever(webhook.deliver(notices)));
         }
 
@@ -113,6 +121,7 @@ impl Parts {
             policy: ledger.policy(),
             locator,
             dialer,
+            vault,
             audit: audit.clone(),
             is_shared: mode == Mode::Gateway,
         });

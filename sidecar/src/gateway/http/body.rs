@@ -5,23 +5,34 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{Either, Full};
 use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
 use hyper::header::EXPECT;
-use hyper::{Request, StatusCode};
+use hyper::{Request, Response, StatusCode};
 use tokio::sync::{Notify, oneshot};
 
+use crate::gateway::screen::Passed;
 use crate::listener::Slot;
 
 /// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+/// A body as it came, or changed for the sake of a secret.
+pub type Source = Either<Incoming, UnsyncBoxBody<Bytes, BoxError>>;
+/// A server's response, or the gateway's own.
+pub type Reply = Response<Either<Relayed, Full<Bytes>>>;
+
 pub struct Relayed {
-    body: Incoming,
+    body: Source,
+    /// The request that this answers, which is under way until this ends.
+    _passed: Option<Arc<Passed>>,
     slot: Arc<Slot>,
     /// What the next read waits for.
     gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
     /// Held back for one turn, in which hyper writes out what came before it.
-    failure: Option<hyper::Error>,
+    failure: Option<BoxError>,
 }
 
 /// A part of a body that tells when it has been written, by being dropped.
@@ -37,8 +48,12 @@ impl AsRef<[u8]> for Part {
 }
 
 impl Relayed {
-    pub fn new(body: Incoming, slot: Arc<Slot>) -> Self {
-        Self { body, slot, gate: None, failure: None }
+    pub fn new(body: Source, slot: Arc<Slot>) -> Self {
+        Self { body, _passed: None, slot, gate: None, failure: None }
+    }
+
+    pub fn of(self, passed: Option<Arc<Passed>>) -> Self {
+        Self { _passed: passed, ..self }
     }
 
     /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.
@@ -50,7 +65,7 @@ impl Relayed {
         Bytes::from_owner(Part { bytes, _written: written })
     }
 
-    pub fn request(request: Request<Incoming>, slot: Arc<Slot>) -> Request<Self> {
+    pub fn request(request: Request<Source>, slot: Arc<Slot>) -> Request<Self> {
         let mut request = request.map(|body| Self::new(body, slot));
         // Reading the body has hyper tell the client to go on, so that waits until the server says so.
         if request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
@@ -71,9 +86,9 @@ impl Relayed {
 
 impl Body for Relayed {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if let Some(gate) = &mut self.gate {
             ready!(gate.as_mut().poll(context));
             self.gate = None;

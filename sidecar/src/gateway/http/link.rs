@@ -18,18 +18,19 @@ use tokio::task::JoinHandle;
 
 use super::body::Relayed;
 use super::head::Target;
+use super::stream::Stream;
 use super::wire::{Sending, Side, Wire};
-use crate::dialer::tls;
+use crate::dialer::tls::Roots;
 use crate::gateway::admit::Refusal;
 use crate::gateway::route::Place;
 use crate::gateway::tunnel;
 use crate::listener::Slot;
 
 /// The largest response head, and about the most of a body that is held.
-const BUFFER_BYTES: usize = 64 << 10;
+pub const BUFFER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 512;
 /// How long a server that has answered already gets to take the end of the request.
-const LAST_BYTES: Duration = Duration::from_secs(30);
+pub const LAST_BYTES: Duration = Duration::from_secs(30);
 
 /// What a link was opened for, which says what other requests it may carry.
 #[derive(PartialEq, Eq)]
@@ -87,10 +88,11 @@ impl Link {
         purpose: Purpose,
         slot: Arc<Slot>,
         ended: Arc<Notify>,
+        roots: &Roots,
     ) -> Result<Self, Refusal> {
         let socket = Socket { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) };
         let side = Side::Server(Arc::clone(&socket.sending));
-        let wire = Wire::new(Arc::clone(&socket.stream), Bytes::new(), slot, side);
+        let wire = Wire::new(Arc::clone(&socket.stream), slot, side);
         let (sender, driver) = match &purpose {
             Purpose::Proxied(Target { host, is_secure: true, .. }) => {
                 let host = match host {
@@ -98,11 +100,11 @@ impl Link {
                     Host::Address(address) => address.to_string(),
                     Host::Pod { .. } => return Err(Refusal::Malformed),
                 };
-                let secured = Box::pin(tls::secure(wire, &host)).await.map_err(|error| {
+                let secured = Box::pin(roots.secure(wire, &host, &[])).await.map_err(|error| {
                     tracing::debug!("no TLS with {host}: {error}");
                     Refusal::Untrusted
                 })?;
-                handshake(Box::new(secured), Arc::clone(&socket.sending), ended).await?
+                handshake(Box::new(Stream::new(secured, Bytes::new())), Arc::clone(&socket.sending), ended).await?
             }
             _ => handshake(wire, Arc::clone(&socket.sending), ended).await?,
         };
@@ -139,17 +141,22 @@ impl Link {
     }
 }
 
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    sending: Arc<Mutex<Sending>>,
-    ended: Arc<Notify>,
-) -> Result<(SendRequest<Relayed>, Driver), Refusal> {
+pub fn client_builder() -> Builder {
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_HEADERS);
     // Clients take these from old servers.
     builder.allow_spaces_after_header_name_in_responses(true).allow_obsolete_multiline_headers_in_responses(true);
     builder.ignore_invalid_headers_in_responses(true);
-    let (sender, mut connection) = builder.handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
+    builder
+}
+
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    sending: Arc<Mutex<Sending>>,
+    ended: Arc<Notify>,
+) -> Result<(SendRequest<Relayed>, Driver), Refusal> {
+    let (sender, mut connection) =
+        client_builder().handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
     let driver = tokio::spawn(async move {
         // hyper counts itself done when the last response is read, even with bytes left to write.
         let done = poll_fn(|context| match ready!(connection.poll_without_shutdown(context)) {

@@ -1,11 +1,17 @@
-//! HTTP/1 on hyper: every request of a connection is checked, and goes on framed anew, so no body can hide another.
+//! HTTP on hyper: every request of a connection is checked, and goes on framed anew, so no body can hide another.
 
 mod body;
+pub mod decrypted;
+mod edited;
 pub mod head;
+mod inflate;
 mod link;
 mod refusal;
+mod secrets;
 mod session;
+mod stream;
 mod targets;
+mod websocket;
 mod wire;
 
 use std::future::poll_fn;
@@ -19,12 +25,15 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+use super::admit::Refusal;
 use super::opening::{MAX_BYTES, MAX_HEADERS};
 use super::route::Place;
+use super::screen::head_bytes;
 use super::{Connection, splice, tunnel};
+use crate::listener::{Load, Slot};
 use session::{Next, Session};
-use targets::Targets;
-use wire::{Side, Wire};
+use stream::Stream;
+use wire::{ORDINARY_BYTES, Side, Wire};
 
 pub use refusal::refuse_unread;
 
@@ -60,9 +69,15 @@ pub async fn serve(
     let (outcome, read) = Box::pin(converse(&session, connection, read)).await;
     match (outcome, session.take_next()) {
         (Ok(()), Next::Tunnel(server, place)) => return Ok(Ending::Tunnel { server, place, read }),
-        (Ok(()), Next::WebSocket(server, early)) => {
-            tunnel::carry(client, read, &server, early, &connection.slot).await?
-        }
+        (Ok(()), Next::WebSocket(server, early, passed)) => match secrets::websocket_masker(passed.as_deref()) {
+            None => tunnel::carry(client, read, &server, early, &connection.slot).await?,
+            masker => {
+                let stream =
+                    |socket, unread| Stream::new(Wire::new(socket, Arc::clone(&connection.slot), Side::Client), unread);
+                Box::pin(websocket::carry(stream(Arc::clone(client), read), stream(server, early), masker)).await?;
+                tunnel::part(client).await;
+            }
+        },
         (Ok(()), Next::LastWords(bytes)) => {
             splice::write_all(client, &bytes).await?;
             tunnel::part(client).await;
@@ -85,13 +100,10 @@ pub async fn serve(
 
 /// Runs hyper until it is done with the client. Also returns what was read past the last request.
 async fn converse(session: &Arc<Session>, connection: &Connection, read: Bytes) -> (hyper::Result<()>, Bytes) {
-    let wire =
-        Wire::new(Arc::clone(&connection.client), read, Arc::clone(&connection.slot), Side::Client(Targets::new()));
+    let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client);
     let service = service_fn(|request| Box::pin(session.respond(request)));
-    let mut builder = Builder::new();
-    builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false).half_close(true);
-    builder.max_buf_size(MAX_BYTES).max_headers(MAX_HEADERS).header_read_timeout(None);
-    let mut requests = builder.serve_connection(TokioIo::new(wire), service);
+    let mut requests =
+        server_builder().half_close(true).serve_connection(TokioIo::new(Stream::of_requests(wire, read)), service);
 
     let mut half_close = pin!(session.pass_on_half_close());
     let outcome = loop {
@@ -104,4 +116,19 @@ async fn converse(session: &Arc<Session>, connection: &Connection, read: Bytes) 
     };
     let parts = requests.into_parts();
     (outcome, [parts.read_buf, parts.io.into_inner().unread].concat().into())
+}
+
+fn server_builder() -> Builder {
+    let mut builder = Builder::new();
+    builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false);
+    builder.max_buf_size(MAX_BYTES).max_headers(MAX_HEADERS).header_read_timeout(None);
+    builder
+}
+
+/// hyper keeps what it took for a large head as long as the connection lasts.
+fn make_room(slot: &Arc<Slot>, target: &str, headers: &hyper::HeaderMap) -> Result<(), Refusal> {
+    if head_bytes(target, headers) > ORDINARY_BYTES {
+        slot.grow(Load::Head).map_err(|_| Refusal::Overloaded)?;
+    }
+    Ok(())
 }

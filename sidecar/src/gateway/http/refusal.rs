@@ -21,7 +21,12 @@ pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
         Refusal::Malformed => (StatusCode::BAD_REQUEST, MALFORMED),
         Refusal::Unreachable => (StatusCode::BAD_GATEWAY, "The host does not resolve, or does not answer"),
         Refusal::Untrusted => (StatusCode::BAD_GATEWAY, "The host speaks no TLS, or its certificate is not trusted"),
-        Refusal::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "Too many connections have large headers"),
+        Refusal::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "The egress gateway has no room for this request"),
+        Refusal::Misdirected => (StatusCode::MISDIRECTED_REQUEST, "This connection is for another host"),
+        Refusal::NoCredential => (StatusCode::SERVICE_UNAVAILABLE, "The credential for this request has no value"),
+        Refusal::Unmaskable => {
+            (StatusCode::BAD_GATEWAY, "The response is compressed in a way that could hide a secret")
+        }
     };
     let mut response = Response::new(Full::from(text));
     *response.status_mut() = status;

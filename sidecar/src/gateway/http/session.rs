@@ -1,32 +1,29 @@
-//! The requests of one client connection, each in turn: read → admit → link → send.
+//! The requests of one client connection, each in turn: read → admit → link → screen → send.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use egress_policy::{DomainName, Host};
-use http_body_util::{Either, Full};
+use http_body_util::Either;
 use hyper::body::{Bytes, Incoming};
-use hyper::{HeaderMap, Method, Request, Response, StatusCode};
+use hyper::{Method, Request, StatusCode};
 use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
-use super::body::Relayed;
+use super::body::{Relayed, Reply};
 use super::head::{Head, Target};
 use super::link::{Link, Purpose, Socket};
-use super::wire::ORDINARY_BYTES;
-use super::{Way, refusal};
+use super::{Way, make_room, refusal, secrets};
 use crate::gateway::Connection;
 use crate::gateway::admit::Refusal;
 use crate::gateway::route::Place;
-use crate::listener::Load;
+use crate::gateway::screen::Passed;
 
 /// How long nothing must have been sent, after the client's half-close, before that is passed on.
 const QUIET: Duration = Duration::from_millis(500);
-/// About what hyper holds for a header, beyond its text.
-const HEADER_COST: usize = 64;
 
 /// What becomes of the connection when hyper is done with it.
 #[derive(Default)]
@@ -37,7 +34,7 @@ pub enum Next {
     Close,
     Tunnel(TcpStream, Place),
     /// With the bytes that have been read from the server already.
-    WebSocket(Arc<TcpStream>, Bytes),
+    WebSocket(Arc<TcpStream>, Bytes, Option<Arc<Passed>>),
     /// The server switched to a protocol that was not offered. The client gets these bytes, and no tunnel.
     LastWords(Bytes),
 }
@@ -71,8 +68,6 @@ pub struct Session {
     state: Mutex<State>,
     link_ended: Arc<Notify>,
 }
-
-type Reply = Response<Either<Relayed, Full<Bytes>>>;
 
 impl Session {
     pub fn new(connection: Arc<Connection>, way: Way, spare: Option<TcpStream>) -> Self {
@@ -125,30 +120,26 @@ impl Session {
 
         self.begin(&link, head.is_websocket);
         let slot = &self.connection.slot;
-        self.make_room(request.uri().path_and_query().map_or(0, |path| path.as_str().len()), request.headers())?;
+        make_room(slot, request.uri().path_and_query().map_or("", |target| target.as_str()), request.headers())?;
+        let is_plain = !matches!(link.purpose, Purpose::Proxied(Target { is_secure: true, .. }));
+        let passed = self.connection.screen(&request, is_plain)?;
+        let request = secrets::inject(request, passed.as_deref()).await?;
         let response = link.send(Relayed::request(request, Arc::clone(slot))).await.map_err(Failure::Server)?;
-        self.make_room(0, response.headers())?;
+        make_room(slot, "", response.headers())?;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             self.state.lock().is_upgrading = true;
             let rest = link.rest().await;
             self.state.lock().next = match head.is_websocket {
-                true => Next::WebSocket(Arc::clone(&link.socket.stream), rest),
+                true => Next::WebSocket(Arc::clone(&link.socket.stream), rest, passed.clone()),
+                false if passed.is_some() => Next::LastWords(Bytes::new()),
                 false => Next::LastWords(rest),
             };
         } else {
             let mut state = self.state.lock();
             (state.link, state.is_upgrading) = (Some(link), false);
         }
-        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)))))
-    }
-
-    /// hyper keeps what it took for a large head as long as the connection lasts.
-    fn make_room(&self, target_bytes: usize, headers: &HeaderMap) -> Result<(), Refusal> {
-        let bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_COST).sum();
-        if target_bytes + bytes > ORDINARY_BYTES {
-            self.connection.slot.grow(Load::Head).map_err(|_| Refusal::Overloaded)?;
-        }
-        Ok(())
+        let response = secrets::mask(response, passed.as_deref())?;
+        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed))))
     }
 
     pub async fn finish(&self) {
@@ -209,7 +200,14 @@ impl Session {
     async fn link_over(&self, server: TcpStream, purpose: Purpose) -> Result<Link, Refusal> {
         // The client of a proxy knows that its connection is not the server's.
         let ended = if self.way == Way::Proxy { Arc::default() } else { Arc::clone(&self.link_ended) };
-        Box::pin(Link::over(server, purpose, Arc::clone(&self.connection.slot), ended)).await
+        Box::pin(Link::over(
+            server,
+            purpose,
+            Arc::clone(&self.connection.slot),
+            ended,
+            &self.connection.gateway.vault.roots,
+        ))
+        .await
     }
 
     /// Returns when the server that the client takes itself to be connected to has closed.

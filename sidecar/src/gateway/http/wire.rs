@@ -5,12 +5,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use bytes::{BufMut, Bytes};
+use bytes::BufMut;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::targets::Targets;
 use crate::listener::{Load, Slot};
 
 /// A message beyond this has hyper grow its buffers and keep them, and so does a single read of this much.
@@ -30,14 +29,12 @@ pub enum Sending {
 }
 
 pub enum Side {
-    Client(Targets),
+    Client,
     Server(Arc<Mutex<Sending>>),
 }
 
 pub struct Wire {
     stream: Arc<TcpStream>,
-    /// Read from the socket before hyper had it.
-    pub unread: Bytes,
     /// How much has been read since the last write, which is about the size of the message so far.
     streak: usize,
     slot: Arc<Slot>,
@@ -45,15 +42,8 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(stream: Arc<TcpStream>, unread: Bytes, slot: Arc<Slot>, side: Side) -> Self {
-        let mut wire = Self { stream, streak: unread.len(), unread: Bytes::new(), slot, side };
-        wire.unread = wire.mend(&unread).unwrap_or(unread);
-        wire
-    }
-
-    fn mend(&mut self, bytes: &[u8]) -> Option<Bytes> {
-        let Side::Client(targets) = &mut self.side else { return None };
-        targets.mend(bytes).map(Bytes::from)
+    pub fn new(stream: Arc<TcpStream>, slot: Arc<Slot>, side: Side) -> Self {
+        Self { stream, streak: 0, slot, side }
     }
 
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
@@ -92,33 +82,18 @@ impl AsyncRead for Wire {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if !self.unread.is_empty() {
-            let length = self.unread.len().min(buffer.remaining());
-            buffer.put_slice(&self.unread.split_to(length));
-            if self.unread.is_empty() {
-                // An empty view would keep the whole allocation.
-                self.unread = Bytes::new();
-            }
-            return Poll::Ready(Ok(()));
-        }
-        let start = buffer.filled().len();
         let length = ready!(self.poll_receive(context, buffer))?;
         self.streak = self.streak.saturating_add(length);
         if self.streak >= ORDINARY_BYTES {
             self.slot.grow(Load::Stream)?;
         }
+        self.slot.touch();
         match &self.side {
-            Side::Client(_) => self.slot.touch(),
             // The kernel reports a reset once, and it told the writer.
             Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
                 return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
             }
-            Side::Server(_) => {}
-        }
-        if let Some(mended) = self.mend(buffer.filled().get(start..).unwrap_or_default()) {
-            buffer.set_filled(start);
-            self.unread = mended;
-            return self.poll_read(context, buffer);
+            _ => {}
         }
         Poll::Ready(Ok(()))
     }
@@ -138,7 +113,7 @@ impl AsyncWrite for Wire {
         let outcome = self.poll_send(context, slices);
         let mut sending = match &self.side {
             Side::Server(sending) => sending.lock(),
-            Side::Client(_) => {
+            Side::Client => {
                 self.slot.touch();
                 return outcome;
             }

@@ -1,0 +1,195 @@
+//! Which names are decrypted, whether a request to one is allowed, and which credential it gets.
+
+use std::net::IpAddr;
+
+use super::{Basis, Decision, Evaluator, RuleId, Verdict};
+use crate::name_index::NameIndex;
+use crate::path::{self, Reading};
+use crate::{Action, Code, Credential, Diagnostic, Port, PortSet, Request, Rule};
+
+/// The only port on which a credential goes out without TLS.
+const PLAIN: Port = Port::tcp(80);
+/// A server answers these with the request itself.
+const ECHOES: [&str; 2] = ["TRACE", "TRACK"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RequestRuling {
+    pub decision: Decision,
+    /// Its place in the policy's credentials.
+    pub credential: Option<usize>,
+    /// It is blocked because a server could take it for another request, with another verdict or credential.
+    pub is_ambiguous: bool,
+}
+
+/// Finds by name what is about requests. Both indexes list all that they hold as allows.
+#[derive(Debug, Default)]
+pub(super) struct RequestIndex {
+    rules: NameIndex,
+    /// A credential's place stands for a rule's.
+    credentials: NameIndex,
+    is_used: bool,
+}
+
+impl RequestIndex {
+    pub fn of(evaluator: &Evaluator) -> Self {
+        let (mut index, policy) = (Self::default(), &evaluator.compiled.policy);
+        for (id, rule) in evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()) {
+            list(&mut index.rules, id, rule, policy.wildcard_apex);
+            index.is_used = true;
+        }
+        for (place, credential) in policy.credentials.iter().enumerate() {
+            for host in &credential.hosts {
+                list(&mut index.credentials, RuleId(place), host, policy.wildcard_apex && credential.wildcard_apex);
+            }
+            index.is_used = true;
+        }
+        index
+    }
+}
+
+fn list(index: &mut NameIndex, id: RuleId, rule: &Rule, apex: bool) {
+    if let Some(pattern) = rule.pattern() {
+        index.add(id, Action::Allow, pattern, apex);
+    }
+}
+
+/// In order.
+fn listed(index: &NameIndex, name: &str) -> Vec<RuleId> {
+    let mut ids: Vec<RuleId> = index.matches(name).flat_map(|matches| &matches.allows).copied().collect();
+    ids.sort_unstable();
+    ids.dedup();
+    ids
+}
+
+impl Evaluator {
+    /// Whether the policy has request rules or credentials.
+    pub fn decrypts(&self) -> bool {
+        self.requests.is_used
+    }
+
+    /// Whether it has `inspect: true`, or something that turns that on.
+    pub fn inspects(&self) -> bool {
+        self.compiled.policy.inspect || self.decrypts()
+    }
+
+    /// The ports on which the requests to a name are read.
+    pub fn decrypted_ports(&self, name: &str) -> PortSet {
+        if !self.decrypts() {
+            return PortSet::default();
+        }
+        let rules = self.request_rules(name).map(|(_, rule)| &rule.ports);
+        PortSet::union_of(rules.chain(self.credentials_for(name).map(|(_, credential)| &credential.ports)))
+    }
+
+    /// The rules with `http` that match a name, in order.
+    pub(crate) fn request_rules(&self, name: &str) -> impl Iterator<Item = (RuleId, &Rule)> {
+        listed(&self.requests.rules, name).into_iter().filter_map(|id| Some((id, self.rule(id)?)))
+    }
+
+    fn credentials_for(&self, name: &str) -> impl Iterator<Item = (usize, &Credential)> {
+        let places = listed(&self.requests.credentials, name).into_iter();
+        places.filter_map(|RuleId(place)| Some((place, self.compiled.policy.credentials.get(place)?)))
+    }
+
+    /// Decides a request on a connection that is allowed, to a name and port that are decrypted.
+    ///
+    /// `address` is where the connection leads, if that is known.
+    pub fn request(&self, name: &str, port: Port, address: Option<IpAddr>, request: &Request) -> RequestRuling {
+        let rules = self.rules_in_play(name, port, address);
+        let is_sendable = !request.is_plain || port == PLAIN;
+        let credentials: Vec<(usize, &Credential)> =
+            self.credentials_for(name).filter(|(_, it)| is_sendable && it.ports.contains(port)).collect();
+        let mut matches =
+            rules.iter().flat_map(|(_, rule)| &rule.http).chain(credentials.iter().map(|(_, it)| &it.requests));
+        let readings = match matches.any(|it| it.has_paths()) {
+            true => path::readings(request.path.as_bytes()),
+            false => Some(vec![Reading::default()]),
+        };
+
+        let rule_on = |method: &str, reading: &Reading| {
+            let decision = self.first_match(&rules, method, reading);
+            let may_get_one = decision.verdict.passes() && !ECHOES.iter().any(|it| it.eq_ignore_ascii_case(method));
+            let credential = credentials.iter().find(|(_, it)| may_get_one && it.requests.admits(method, reading));
+            RequestRuling { decision, credential: credential.map(|(place, _)| *place), is_ambiguous: false }
+        };
+        let methods = || std::iter::once(&request.method).chain(&request.overrides);
+        let rulings = readings.iter().flatten().flat_map(|it| methods().map(|method| rule_on(method, it)));
+        rulings.reduce(agreed).unwrap_or(AMBIGUOUS)
+    }
+
+    /// The name rules that can decide a request, in order.
+    fn rules_in_play(&self, name: &str, port: Port, address: Option<IpAddr>) -> Vec<(RuleId, &Rule)> {
+        let reaches = |id: &RuleId| {
+            address.is_none_or(|at| self.name_addresses(*id).contains(at) || self.allowed.contains(at, port))
+        };
+        let allows = self.lookup(name).allows.into_iter().filter(reaches);
+        let mut rules: Vec<(RuleId, &Rule)> =
+            allows.chain(self.names.first_deny(name)).filter_map(|id| Some((id, self.rule(id)?))).collect();
+        rules.extend(self.request_rules(name).filter(|(_, rule)| rule.action == Action::Deny));
+        rules.retain(|(_, rule)| rule.ports.contains(port));
+        rules.sort_unstable_by_key(|(id, _)| *id);
+        rules
+    }
+
+    fn first_match(&self, rules: &[(RuleId, &Rule)], method: &str, reading: &Reading) -> Decision {
+        for (id, rule) in rules {
+            let (verdict, matches) = match rule.action {
+                Action::Allow => (Verdict::Allowed, rule.http.iter().any(|it| it.admits(method, reading))),
+                Action::Deny => (Verdict::Blocked, rule.http.iter().any(|it| it.denies(method, reading))),
+            };
+            if matches || rule.http.is_empty() {
+                return Decision { verdict, basis: Basis::Rule(*id) };
+            }
+        }
+        Decision { verdict: self.default_verdict(), basis: Basis::DefaultAction }
+    }
+
+    /// An error for each host of a credential that no request can reach.
+    pub fn blocked_credentials(&self) -> Vec<Diagnostic> {
+        let mut errors = Vec::new();
+        for credential in &self.compiled.policy.credentials {
+            for host in credential.hosts.iter().filter(|host| !self.reaches_some(host, &credential.ports)) {
+                let (name, target) = (&credential.name, host.target.text().unwrap_or_default());
+                let message = format!(
+                    "the credential `{name}` is for `{target}` on {}, which the policy blocks",
+                    credential.ports
+                );
+                let help = "a credential opens no traffic; allow the name on that port, or remove the host";
+                errors.push(Diagnostic::error(Code::Conflict, message).at(&host.location, "").help(help));
+            }
+        }
+        errors
+    }
+
+    fn reaches_some(&self, host: &Rule, ports: &PortSet) -> bool {
+        let is_reached = |name: &str| {
+            let lookup = self.lookup(name);
+            let by_default = self.default_verdict().passes() && self.names.first_deny(name).is_none();
+            by_default || lookup.allows.iter().filter_map(|id| self.rule(*id)).any(|rule| rule.ports.overlaps(ports))
+        };
+        let mut own = NameIndex::default();
+        list(&mut own, RuleId(0), host, false);
+        let inside = self.live_name_allows().map(|(_, rule)| rule).chain([host]);
+        let mut witnesses = inside.filter_map(|rule| Some(rule.pattern()?.witness()));
+        witnesses.any(|name| !listed(&own, &name).is_empty() && is_reached(&name))
+    }
+}
+
+const AMBIGUOUS: RequestRuling = RequestRuling {
+    decision: Decision { verdict: Verdict::Blocked, basis: Basis::DefaultAction },
+    credential: None,
+    is_ambiguous: true,
+};
+
+/// What holds for two readings of one request.
+fn agreed(first: RequestRuling, other: RequestRuling) -> RequestRuling {
+    match (first.decision.verdict, other.decision.verdict) {
+        (Verdict::Blocked, Verdict::Blocked) => first,
+        (Verdict::Blocked, _) => RequestRuling { is_ambiguous: true, ..first },
+        (_, Verdict::Blocked) => RequestRuling { is_ambiguous: true, ..other },
+        _ if first.credential != other.credential => AMBIGUOUS,
+        (_, Verdict::WouldBlock) => other,
+        _ => first,
+    }
+}

@@ -1,0 +1,140 @@
+//! Reads a policy's `credentials`.
+
+use std::collections::HashSet;
+
+use super::fields::Fields;
+use super::{requests, rule, value};
+use crate::document::Node;
+use crate::{Action, Code, Credential, Diagnostic, Diagnostics, Invalid, PortSet, Rule, Target, Template};
+
+pub(super) const KEYS: [&str; 11] =
+    ["name", "source", "hosts", "ports", "methods", "paths", "headers", "query", "basic", "env", "failurePolicy"];
+pub(super) const BASIC_KEYS: [&str; 2] = ["username", "password"];
+pub(super) const FAILURE_POLICIES: [&str; 2] = ["fail-closed", "fail-open"];
+const MAX_CREDENTIALS: usize = 1000;
+
+pub(super) fn credentials(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Credential> {
+    let items = bounded(node, diagnostics);
+    items.iter().filter_map(|item| diagnostics.unless_errors(|diagnostics| credential(item, diagnostics))).collect()
+}
+
+pub(super) fn bounded<'a>(node: &'a Node, diagnostics: &mut Diagnostics) -> &'a [Node] {
+    let items = value::list(node, diagnostics);
+    if items.len() > MAX_CREDENTIALS {
+        let error = Diagnostic::error(Code::Limit, "the policy has more than 1,000 credentials");
+        diagnostics.push(error.at(&super::start(node), "").help("split the policy"));
+        return &[];
+    }
+    items
+}
+
+fn credential(node: &Node, diagnostics: &mut Diagnostics) -> Option<Credential> {
+    let fields = Fields::new(node, "a credential", &KEYS, diagnostics)?;
+    let (written_name, written_hosts) =
+        (fields.required("name", "github", diagnostics), fields.required("hosts", "[api.github.com]", diagnostics));
+    let name = value::parsed(written_name?, diagnostics, name)?;
+    let source = value::parsed(fields.get("source").or(written_name)?, diagnostics, Credential::file_name)?;
+    let mut credential = Credential::new(name, source, hosts(written_hosts?, diagnostics), super::start(node));
+    if let Some(ports) = fields.get("ports") {
+        credential.ports = value::ports(ports, diagnostics);
+        requests::require_tcp(&credential.ports, ports, diagnostics);
+    }
+    credential.requests = requests::conditions(&fields, diagnostics);
+    credential.headers = templates(fields.get("headers"), diagnostics, Credential::header_name);
+    credential.query = templates(fields.get("query"), diagnostics, parameter_name);
+    credential.basic = fields.get("basic").and_then(|basic| login(basic, diagnostics));
+    credential.env = requests::each(fields.non_null("env"), diagnostics, variable_name);
+    credential.fails_open = fails_open(&fields, diagnostics);
+    let is_written = ["headers", "query", "basic"].iter().any(|key| fields.get(key).is_some());
+    if !is_written && fields.has_unknown {
+        return None;
+    }
+    check(&credential, diagnostics);
+    Some(credential)
+}
+
+pub(super) fn name(text: &str) -> Result<String, Invalid> {
+    if text.is_empty() || text.len() > 253 || text.contains(char::is_control) {
+        return Err(Invalid::new("a credential's name is one short line", "write one such as `github`"));
+    }
+    Ok(text.to_owned())
+}
+
+pub(super) fn hosts(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
+    let mut hosts = Vec::new();
+    for item in requests::filled(node, diagnostics) {
+        match value::text(item, diagnostics).and_then(|text| rule::target(text, &item.location, diagnostics)) {
+            Some(target @ Target::Name { .. }) => {
+                hosts.push(Rule::new(Action::Allow, target, PortSet::all(), item.location.clone()));
+            }
+            Some(_) => {
+                let error = Diagnostic::error(Code::InvalidValue, "requests are read by name, and this is an address");
+                diagnostics.push(error.at(&item.location, "").help("write the name that is in the host's certificate"));
+            }
+            None => {}
+        }
+    }
+    hosts
+}
+
+pub(super) fn fails_open(fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> bool {
+    let read = |text: &str| match FAILURE_POLICIES.iter().position(|known| known.eq_ignore_ascii_case(text)) {
+        Some(place) => Ok(place == 1),
+        None => Err(Invalid::choice("failure policy", text, &FAILURE_POLICIES)),
+    };
+    fields.non_null("failurePolicy").and_then(|node| value::parsed(node, diagnostics, read)).unwrap_or(false)
+}
+
+fn templates(
+    map: Option<&Node>,
+    diagnostics: &mut Diagnostics,
+    name: fn(&str) -> Result<String, Invalid>,
+) -> Vec<(String, Template)> {
+    let entries = map.map(|map| value::entries(map, diagnostics)).unwrap_or_default();
+    let read = |(key, template): &(Node, Node)| {
+        value::parsed(key, diagnostics, name).zip(value::parsed(template, diagnostics, str::parse))
+    };
+    entries.into_iter().filter_map(read).collect()
+}
+
+fn login(node: &Node, diagnostics: &mut Diagnostics) -> Option<(Template, Template)> {
+    let fields = Fields::new(node, "`basic`", &BASIC_KEYS, diagnostics)?;
+    let [username, password] = BASIC_KEYS.map(|key| {
+        fields.required(key, "\"{{.token}}\"", diagnostics).and_then(|it| value::parsed(it, diagnostics, str::parse))
+    });
+    username.zip(password)
+}
+
+fn parameter_name(text: &str) -> Result<String, Invalid> {
+    if text.is_empty() || text.contains(char::is_control) {
+        return Err(Invalid::new("this is not a parameter's name", "write one such as `key`"));
+    }
+    Ok(text.to_owned())
+}
+
+fn variable_name(text: &str) -> Result<String, Invalid> {
+    let is_legal = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    if !is_legal || text.is_empty() || text.starts_with(|first: char| first.is_ascii_digit()) {
+        return Err(Invalid::new("this is not a variable's name", "write the name alone, such as `GH_TOKEN`"));
+    }
+    Ok(text.to_owned())
+}
+
+/// What must hold of a credential in every format.
+pub(super) fn check(credential: &Credential, diagnostics: &mut Diagnostics) {
+    let (name, at) = (&credential.name, &credential.location);
+    let basic = credential.basic.as_ref().map(|_| "authorization".to_owned());
+    let (mut headers, mut seen) =
+        (credential.headers.iter().map(|(name, _)| name.to_ascii_lowercase()).chain(basic), HashSet::new());
+    if let Some(header) = headers.find(|header| !seen.insert(header.clone())) {
+        let error = Diagnostic::error(Code::Conflict, format!("the credential `{name}` sets `{header}` twice"));
+        diagnostics.push(error.at(at, "").help("keep one; `basic` sets `Authorization`"));
+    } else if seen.is_empty() && credential.query.is_empty() {
+        let error = Diagnostic::error(Code::MissingKey, format!("the credential `{name}` sets nothing"));
+        diagnostics.push(error.at(at, "").help("add `headers: {Authorization: \"Bearer {{.token}}\"}`"));
+    } else if credential.keys().is_empty() {
+        let message = format!("the credential `{name}` takes nothing from its source, and a policy is not secret");
+        let help = "put the secret in the source, and write `{{.token}}` in its place";
+        diagnostics.push(Diagnostic::warning(Code::LiteralCredential, message).at(at, "").help(help));
+    }
+}

@@ -1,0 +1,90 @@
+//! OpenSandbox's routes under `/credential-vault`.
+
+use hyper::{Method, StatusCode};
+use serde_json::{Value, json};
+
+use super::{Api, Response, body, json_response, ok, only, refusal, text};
+use crate::errors::UpdateError;
+use crate::settings::Mode;
+use crate::vault::Posted;
+use crate::vault::opensandbox::State;
+
+pub const ROOT: &str = "/credential-vault";
+
+fn absent(what: &str) -> UpdateError {
+    UpdateError::NotFound(format!("{what} not found"))
+}
+
+fn vault(posted: &Posted) -> Result<&State, UpdateError> {
+    posted.opensandbox.as_ref().ok_or_else(|| absent("credential vault"))
+}
+
+fn shown(state: &State) -> Value {
+    json!({"revision": state.revision, "credentials": state.credentials(), "bindings": state.bindings()})
+}
+
+impl Api {
+    /// `rest` is the path after [`ROOT`].
+    pub(super) async fn credential_vault(&self, method: &Method, rest: &str, body: &[u8]) -> Response {
+        let outcome = match (rest.trim_end_matches('/'), method) {
+            (rest, &Method::GET) => self.read_vault(rest).await,
+            ("", &Method::POST | &Method::PATCH | &Method::DELETE) => match self.unmet_condition() {
+                Some(why) => {
+                    return text(StatusCode::PRECONDITION_FAILED, format!("the credential vault needs {why}\n"));
+                }
+                None => self.write_vault(method, body).await,
+            },
+            ("", _) => return only("GET, POST, PATCH, DELETE"),
+            _ => return only("GET"),
+        };
+        outcome.unwrap_or_else(|error| refusal(&error))
+    }
+
+    fn unmet_condition(&self) -> Option<&'static str> {
+        if self.access.token.is_none() {
+            Some("a token; set OPENSANDBOX_EGRESS_TOKEN")
+        } else if !self.serves_vault {
+            Some("OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT")
+        } else if matches!(self.report.mode, Mode::Dns | Mode::Disabled) {
+            Some("the mode dns+nft")
+        } else if self.control.status().is_replicated {
+            Some("a single replica, since a write reaches only one")
+        } else {
+            None
+        }
+    }
+
+    async fn read_vault(&self, rest: &str) -> Result<Response, UpdateError> {
+        let posted = self.control.posted().await;
+        let state = vault(&posted)?;
+        let Some(rest) = rest.strip_prefix('/') else { return Ok(ok(&shown(state))) };
+        let (list, name) = rest.split_once('/').map_or((rest, None), |(list, name)| (list, Some(body::name(name))));
+        let entries = match list {
+            "credentials" => state.credentials(),
+            "bindings" => state.bindings(),
+            _ => return Err(absent("route")),
+        };
+        let Some(name) = name else { return Ok(ok(&json!({"revision": state.revision, list: entries}))) };
+        let entry = entries.iter().find(|entry| entry.get("name").is_some_and(|own| *own == name));
+        entry.map(ok).ok_or_else(|| absent(list.trim_end_matches('s')))
+    }
+
+    async fn write_vault(&self, method: &Method, body: &[u8]) -> Result<Response, UpdateError> {
+        let change = |posted: &mut Posted| {
+            let (status, next) = match *method {
+                Method::POST if posted.opensandbox.is_some() => {
+                    return Err(UpdateError::Conflict("credential vault already exists".to_owned()));
+                }
+                Method::POST => (StatusCode::CREATED, Some(State::create(body::json(body)?)?)),
+                Method::PATCH => (StatusCode::OK, Some(vault(posted)?.patched(body::json(body)?)?)),
+                _ => vault(posted).map(|_| (StatusCode::NO_CONTENT, None))?,
+            };
+            posted.opensandbox = next;
+            Ok(posted
+                .opensandbox
+                .as_ref()
+                .map_or_else(|| text(status, ""), |state| json_response(status, &shown(state))))
+        };
+        self.control.post(change).await
+    }
+}

@@ -1,0 +1,65 @@
+//! sandbox0's routes under `/api/v1`: credential sources, and a sandbox's network policy.
+
+mod network;
+mod sources;
+
+use hyper::{Method, StatusCode};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::{Api, Response, body, json_response, status_of};
+use crate::errors::UpdateError;
+
+pub const ROOT: &str = "/api/v1/";
+
+/// What these routes know of the one sandbox that they serve.
+#[derive(Default)]
+pub struct Sandbox {
+    /// Empty for any.
+    id: String,
+    /// The last policy that was put, as it came, and the hash of what it became.
+    written: Mutex<Option<(String, Value)>>,
+}
+
+impl Sandbox {
+    pub fn new(id: String) -> Self {
+        Self { id, written: Mutex::new(None) }
+    }
+}
+
+pub fn failure(status: StatusCode, message: &str) -> Response {
+    let code = status.canonical_reason().unwrap_or_default().to_ascii_lowercase().replace(' ', "_");
+    json_response(status, &json!({"success": false, "error": {"code": code, "message": message.trim_end()}}))
+}
+
+impl Api {
+    /// For a request that had the token. `rest` is the path after [`ROOT`].
+    pub(super) async fn sandbox0(&self, method: &Method, rest: &str, body: &[u8]) -> Response {
+        if method != Method::GET && self.control.status().is_replicated {
+            return failure(StatusCode::FORBIDDEN, "with several replicas, a write would reach only one");
+        }
+        let segments: Vec<&str> = rest.trim_end_matches('/').split('/').collect();
+        let is_served = |id: &str| self.sandbox.id.is_empty() || self.sandbox.id == body::name(id);
+        let outcome = match (segments.as_slice(), method) {
+            (["credential-sources"], &Method::GET) => Ok(self.list_sources().await),
+            (["credential-sources"], &Method::POST) => self.write_source(None, body).await,
+            (["credential-sources", name], &Method::GET) => self.read_source(&body::name(name)).await,
+            (["credential-sources", name], &Method::PUT) => self.write_source(Some(body::name(name)), body).await,
+            (["credential-sources", name], &Method::DELETE) => self.delete_source(&body::name(name)).await,
+            (["sandboxes", id, "network"], _) if !is_served(id) => {
+                Err(UpdateError::NotFound("sandbox not found".to_owned()))
+            }
+            (["sandboxes", _, "network"], &Method::GET) => self.read_network(),
+            (["sandboxes", _, "network"], &Method::PUT) => self.write_network(body).await,
+            (["credential-sources"] | ["credential-sources", _] | ["sandboxes", _, "network"], _) => {
+                return failure(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method");
+            }
+            _ => Err(UpdateError::NotFound("the routes are credential-sources, and sandboxes/{id}/network".to_owned())),
+        };
+        let status = if method == Method::POST { StatusCode::CREATED } else { StatusCode::OK };
+        match outcome {
+            Ok(data) => json_response(status, &json!({"success": true, "data": data})),
+            Err(error) => failure(status_of(&error), &error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Carries a WebSocket that cannot be spliced: it is decrypted, or a secret must be kept out of it.
+
+use std::io;
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use crate::secret::Masker;
+
+const READ_BYTES: usize = 4 << 10;
+
+/// It lasts until the server ends, or until the client does and the server has had its last bytes.
+pub async fn carry(
+    client: impl AsyncRead + AsyncWrite,
+    server: impl AsyncRead + AsyncWrite,
+    masker: Option<Masker>,
+) -> io::Result<()> {
+    let ((from_client, to_client), (from_server, to_server)) = (tokio::io::split(client), tokio::io::split(server));
+    tokio::select! {
+        ended = pump(from_client, to_server, None) => ended,
+        ended = pump(from_server, to_client, masker) => ended,
+    }
+}
+
+async fn pump(
+    mut source: impl AsyncRead + Unpin,
+    mut sink: impl AsyncWrite + Unpin,
+    mut masker: Option<Masker>,
+) -> io::Result<()> {
+    let mut buffer = BytesMut::new();
+    loop {
+        buffer.reserve(READ_BYTES);
+        let is_last = source.read_buf(&mut buffer).await? == 0;
+        let bytes = match &mut masker {
+            Some(masker) => masker.push(buffer.split().freeze(), is_last),
+            None => buffer.split().freeze(),
+        };
+        sink.write_all(&bytes).await?;
+        if is_last {
+            return sink.shutdown().await;
+        }
+        sink.flush().await?;
+    }
+}

@@ -1,0 +1,125 @@
+//! Holds each request to a decrypted name to the request rules, and finds its credential.
+
+use std::sync::{Arc, Weak};
+
+use egress_policy::{Port, Request, RequestRuling};
+use hyper::HeaderMap;
+
+use super::Connection;
+use super::admit::Refusal;
+use super::route::Place;
+use crate::audit::{Event, Layer};
+use crate::engine::Snapshot;
+use crate::listener::Share;
+use crate::secret::Injection;
+
+/// Many servers go by one of these rather than by the request's own method.
+const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+/// A connection may have this many requests under way whatever the others have.
+const FREE_REQUESTS: usize = 2;
+/// About what a request under way holds, beyond its head: its task, and a part of its body.
+const REQUEST_BYTES: usize = 16 << 10;
+
+/// A request that was let through. It is under way for as long as this is held.
+pub struct Passed {
+    name: String,
+    place: Place,
+    request: Request,
+    /// The name of the credential that it got.
+    credential: Option<String>,
+    pub injection: Option<Arc<Injection>>,
+    _share: Option<Share>,
+}
+
+impl Passed {
+    fn ruling(&self, snapshot: &Snapshot) -> RequestRuling {
+        snapshot.evaluator.request(&self.name, Port::tcp(self.place.port), self.place.address, &self.request)
+    }
+
+    /// Whether a new policy still allows it, and still gives it the credential that it went out with.
+    pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
+        if !snapshot.decrypts(&self.name, Port::tcp(self.place.port)) {
+            return self.credential.is_none();
+        }
+        let ruling = self.ruling(snapshot);
+        let credential = snapshot.credential(&ruling).map(|(credential, _)| &credential.name);
+        ruling.decision.verdict.passes() && (self.credential.is_none() || self.credential.as_ref() == credential)
+    }
+}
+
+fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Request {
+    let mut asked = Request::new(request.method().as_str(), request.uri().path(), is_plain);
+    for (_, value) in request.headers().iter().filter(|(name, _)| METHOD_OVERRIDES.contains(&name.as_str())) {
+        let methods = String::from_utf8_lossy(value.as_bytes()).to_ascii_uppercase();
+        asked.overrides.extend(methods.split(',').take(4).map(|method| method.trim().to_owned()));
+    }
+    asked.overrides.sort_unstable();
+    asked.overrides.dedup();
+    asked
+}
+
+/// About what hyper holds for a head.
+pub fn head_bytes(target: &str, headers: &HeaderMap) -> usize {
+    const HEADER_COST: usize = 64;
+    target.len() + headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_COST).sum::<usize>()
+}
+
+impl Connection {
+    /// Decides and records a request along the connection's route. `None` if the route's name is not decrypted.
+    pub(super) fn screen<B>(
+        &self,
+        request: &hyper::Request<B>,
+        is_plain: bool,
+    ) -> Result<Option<Arc<Passed>>, Refusal> {
+        let (snapshot, route) = (self.gateway.policy.get(), self.route.lock());
+        let route = route.as_ref().ok_or(Refusal::Blocked)?;
+        let Some(name) = route.name.as_ref().filter(|_| route.is_decrypted(&snapshot)) else { return Ok(None) };
+        let (name, place, asked) = (name.clone(), route.place, asked(request, is_plain));
+        if asked.overrides.len() > METHOD_OVERRIDES.len() {
+            return Err(Refusal::Malformed);
+        }
+        let mut passed = Passed { name, place, request: asked, credential: None, injection: None, _share: None };
+        let ruling = passed.ruling(&snapshot);
+        let rule = match ruling.is_ambiguous {
+            true => "a server could read the request as another".into(),
+            false => snapshot.reason(ruling.decision.basis),
+        };
+        let mut event = Event::new(Layer::Http, ruling.decision.verdict, rule).on(Port::tcp(place.port));
+        (event.host, event.address) = (Some(passed.name.clone()), place.address);
+        let mut outcome = if ruling.decision.verdict.passes() { Ok(()) } else { Err(Refusal::Blocked) };
+
+        // TLS will prove that the server is the client's host. Without it, only the lookup can.
+        let is_its_host =
+            route.host.as_ref().is_some_and(|host| host.as_str() == passed.name) && (route.vouched || !is_plain);
+        match snapshot.credential(&ruling).filter(|_| is_its_host) {
+            Some((credential, Ok(injection))) => {
+                (passed.credential, passed.injection) = (Some(credential.name.clone()), Some(Arc::clone(injection)));
+                event.credential = passed.credential.clone();
+            }
+            Some((credential, Err(_))) if !credential.fails_open => {
+                event.overrule("the credential has no value");
+                (event.credential, outcome) = (Some(credential.name.clone()), Err(Refusal::NoCredential));
+            }
+            _ => {}
+        }
+        self.record(event, Some(request.method().as_str()));
+        outcome?;
+        let target = request.uri().path_and_query().map_or("", |target| target.as_str());
+        self.keep(passed, head_bytes(target, request.headers())).map(Some)
+    }
+
+    fn keep(&self, mut passed: Passed, head_bytes: usize) -> Result<Arc<Passed>, Refusal> {
+        let mut under_way = self.requests.lock();
+        under_way.retain(|request| request.strong_count() > 0);
+        if under_way.len() >= FREE_REQUESTS {
+            passed._share = Some(self.slot.share(REQUEST_BYTES + 2 * head_bytes).ok_or(Refusal::Overloaded)?);
+        }
+        let passed = Arc::new(passed);
+        under_way.push(Arc::downgrade(&passed));
+        Ok(passed)
+    }
+
+    pub(super) fn requests_may_stay(&self, snapshot: &Snapshot) -> bool {
+        self.requests.lock().iter().filter_map(Weak::upgrade).all(|request| request.may_stay(snapshot))
+    }
+}
