@@ -1,5 +1,7 @@
 //! The CEL that keeps the gateway's label off every pod but a gateway as the compiler writes it.
 
+use egress_policy::Layout;
+
 use super::cel::strings;
 use super::program;
 use super::rules::{self, Validation, each};
@@ -69,9 +71,9 @@ pub(super) fn validations(images: &[String], settings: &Settings) -> Vec<Validat
 
 /// The usual ones, and then at most an address.
 fn arguments(settings: &Settings) -> String {
-    let [plain, with_token] = settings.without_and_with_token().map(|it| strings(gateway::arguments(&it)));
+    let usual = program::arguments(settings, Layout::Gateway, gateway::arguments);
     let matches = format!(
-        "[size(variables.tokens) == 0\n    ? {plain}\n    : {with_token}].all(usual,\n    \
+        "[{usual}].all(usual,\n    \
          c.args == usual ||\n    \
          c.args == usual + ['{ADDRESS_FLAG}', string(c.args[size(c.args) - 1])])"
     );

@@ -86,6 +86,11 @@ pub(crate) fn mutating(
     let mut seen = BTreeMap::new();
     for policy in policies {
         inject::check_selector(policy, diagnostics);
+        if policy.decrypts() {
+            let message = "`admission --inject` cannot give a pod the secrets and the trust that this policy needs";
+            let error = Diagnostic::error(Code::Unsupported, message).at(&policy.policy.location, "");
+            diagnostics.push(error.help("use `inject` for a policy with `http` or `credentials`"));
+        }
         if layout::is_gateway(policy) && policy.namespace().is_none() {
             let message = "a pod could ask for this policy in a namespace that lacks its NetworkPolicies";
             let error = Diagnostic::error(Code::MissingKey, message).at(layout::location(policy), "");

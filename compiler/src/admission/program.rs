@@ -1,11 +1,13 @@
 //! The CEL that holds a container to our program and its policy. `role` names it, and the variable that lists it.
 
+use egress_policy::Layout;
 use egress_tiers::UpstreamProxy;
 
 use super::cel::strings;
 use super::rules::{Validation, each};
 use crate::inject::Settings;
 use crate::inject::container::{POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
+use crate::inject::decryption::{AUTHORITY_FOLDER, AUTHORITY_VOLUME, SOURCE_VOLUMES, SOURCES_FOLDER, TRUST_FOLDER, TRUST_VOLUME};
 use crate::inject::settings::AUTH_VARIABLE;
 use crate::render::object_name;
 
@@ -52,13 +54,28 @@ pub(super) fn nothing_else(role: &str, foreign: &[&str], settings: &Settings) ->
     validations
 }
 
-/// It mounts the policy that the pod's label names, and at most a token.
+/// An expression for the arguments that go with the pod's volumes.
+pub(super) fn arguments(settings: &Settings, layout: Layout, write: fn(&Settings) -> Vec<String>) -> String {
+    let [without, with] = settings.without_and_with_decryption(layout).map(|settings| {
+        let [plain, with_token] = settings.without_and_with_token().map(|it| strings(write(&it)));
+        format!("(size(variables.tokens) == 0\n      ? {plain}\n      : {with_token})")
+    });
+    format!("(!variables.volumes.exists(v, v.name == '{AUTHORITY_VOLUME}')\n    ? {without}\n    : {with})")
+}
+
+/// It mounts the policy that the pod's label names, and at most a token, the authority, and each source under its own name.
 pub(super) fn mounts(role: &str) -> Vec<Validation> {
     let mounted = |volume: &str, folder: &str| format!("m.name == '{volume}' && m.mountPath == '{folder}'");
     let (policy, token) = (mounted(POLICY_VOLUME, POLICY_FOLDER), mounted(TOKEN_VOLUME, TOKEN_FOLDER));
+    let (authority, trust) = (mounted(AUTHORITY_VOLUME, AUTHORITY_FOLDER), mounted(TRUST_VOLUME, TRUST_FOLDER));
+    let source = format!(
+        "m.name.startsWith('{SOURCE_VOLUMES}') && variables.sources.exists(v,\n      \
+         v.name == m.name && m.mountPath == '{SOURCES_FOLDER}/' + v.secret.secretName)"
+    );
     let no_others = format!(
         "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
-         {token} && size(variables.tokens) > 0 ||\n    m.mountPath == '{SERVICE_ACCOUNT}'))"
+         {token} && size(variables.tokens) > 0 ||\n    {authority} ||\n    {trust} ||\n    {source} ||\n    \
+         m.mountPath == '{SERVICE_ACCOUNT}'))"
     );
     vec![
         (

@@ -5,10 +5,13 @@
 
 use std::net::IpAddr;
 
+use egress_policy::Layout;
+
 use super::cel::strings;
 use super::program;
 use crate::inject::Settings;
 use crate::inject::container::{self, HEALTH_PATH, NAME, POLICY_VOLUME, TOKEN_VOLUME};
+use crate::inject::decryption::{AUTHORITY_VOLUME, SOURCE_VOLUMES};
 use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, SHARED_NAMESPACES};
 use crate::render::{SIDECAR_LABEL, TIER_LABEL};
 use crate::sidecar::{API_PORT, PORTS, USER};
@@ -42,12 +45,13 @@ pub(super) fn conditions(label: &str) -> [(&'static str, String); 2] {
 }
 
 /// What both policies know of a pod that has this label.
-pub(super) fn common_variables(label: &str) -> [(&'static str, String); 4] {
+pub(super) fn common_variables(label: &str) -> [(&'static str, String); 5] {
     [
         // To the type checker an ephemeral container is not a container, and lists of the two do not join.
         ("pod", "dyn(object.spec)".to_owned()),
         ("policy", format!("object.metadata.labels['{label}']")),
         ("volumes", "variables.pod.?volumes.orValue([])".to_owned()),
+        ("sources", format!("variables.volumes.filter(v, v.name.startsWith('{SOURCE_VOLUMES}') && has(v.secret))")),
         (
             "tokens",
             format!(
@@ -59,7 +63,7 @@ pub(super) fn common_variables(label: &str) -> [(&'static str, String); 4] {
 }
 
 pub(super) fn variables() -> Vec<(&'static str, String)> {
-    let [pod, policy, volumes, tokens] = common_variables(SIDECAR_LABEL);
+    let [pod, policy, volumes, sources, tokens] = common_variables(SIDECAR_LABEL);
     vec![
         pod,
         policy,
@@ -73,6 +77,7 @@ pub(super) fn variables() -> Vec<(&'static str, String)> {
                  variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
             ),
         ),
+        sources,
         tokens,
     ]
 }
@@ -105,7 +110,7 @@ fn labels() -> Vec<Validation> {
 
 fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
     let injected = |what: &str| program::as_written("sidecar", what);
-    let [plain, with_token] = settings.without_and_with_token().map(|it| strings(container::arguments(&it)));
+    let arguments = program::arguments(settings, Layout::Sidecar, container::arguments);
     let start = vec![
         (
             format!("the first init container must be {NAME}, with restartPolicy Always; use `egress-compile inject`"),
@@ -119,7 +124,7 @@ fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
             injected("arguments"),
             each(
                 "sidecar",
-                &[&format!("c.?args.orValue([]) == (size(variables.tokens) == 0\n    ? {plain}\n    : {with_token})")],
+                &[&format!("c.?args.orValue([]) == {arguments}")],
             ),
         ),
     ];
@@ -155,9 +160,14 @@ fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
 
 /// That no volume but the token's, and none of `containers`, names one of `secrets`. Both are expressions.
 pub(super) fn unused(secrets: &str, containers: &str) -> String {
+    unused_but_in(&format!("v.name == '{TOKEN_VOLUME}'"), secrets, containers)
+}
+
+/// The same, but for the volumes `v` of which `is_own` holds.
+fn unused_but_in(is_own: &str, secrets: &str, containers: &str) -> String {
     format!(
         "{secrets}.all(token,\n  \
-         variables.volumes.all(v, v.name == '{TOKEN_VOLUME}' ||\n    \
+         variables.volumes.all(v, {is_own} ||\n    \
          v.?secret.?secretName.orValue('') != token &&\n    \
          v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&\n  \
          {containers}.all(c,\n    \
@@ -237,8 +247,8 @@ fn others() -> Vec<Validation> {
                 &[
                     &format!("c.?targetContainerName.orValue('') != '{NAME}'"),
                     &format!(
-                        "c.?volumeMounts.orValue([]).all(m, !(m.name in {}))",
-                        strings([POLICY_VOLUME, TOKEN_VOLUME])
+                        "c.?volumeMounts.orValue([]).all(m,\n    !(m.name in {}) && !m.name.startsWith('{SOURCE_VOLUMES}'))",
+                        strings([POLICY_VOLUME, TOKEN_VOLUME, AUTHORITY_VOLUME])
                     ),
                 ],
             ),
@@ -246,6 +256,14 @@ fn others() -> Vec<Validation> {
         (
             "with the sidecar's token, the workload could rewrite its own policy".to_owned(),
             unused("variables.tokens", "variables.others"),
+        ),
+        (
+            "a Secret that holds a credential is not for the workload".to_owned(),
+            unused_but_in(
+                &format!("v.name.startsWith('{SOURCE_VOLUMES}')"),
+                "variables.sources.map(v, v.secret.secretName)",
+                "variables.others",
+            ),
         ),
     ]
 }

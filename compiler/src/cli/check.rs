@@ -12,6 +12,7 @@ use crate::layout::carriage::{Way, way};
 use crate::render;
 use crate::review::findings::Findings;
 use crate::review::judge::Judge;
+use crate::review::request::RequestJudgement;
 use crate::review::{counted, risks};
 
 /// Lint policies, and run their tests
@@ -104,12 +105,17 @@ fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
         let judgement = judge.judge(&test.to, test.address);
         let mut allowed = judgement.decision.verdict == Verdict::Allowed;
         let mut reason = judge.reason(&test.to, &judgement);
+        let mut subject = test.to.to_string();
+        if let Some(request) = RequestJudgement::of(&judge, &test.to, &judgement, test.request.as_ref()) {
+            subject = format!("{} at {subject}", request.line());
+            (allowed, reason) = (allowed && request.ruling.decision.verdict == Verdict::Allowed, request.reason);
+        }
         if allowed && let Some(Way::None(obstacle)) = way(policy, profile, &test.to, judgement.address) {
             (allowed, reason) = (false, obstacle);
         }
         (allowed != (test.expect == Action::Allow)).then(|| {
             let (is, expected) = if allowed { ("allowed", "blocked") } else { ("blocked", "allowed") };
-            Diagnostic::error(Code::FailedTest, format!("`{}` is {is}, and should be {expected}", test.to))
+            Diagnostic::error(Code::FailedTest, format!("`{subject}` is {is}, and should be {expected}"))
                 .at(&test.location, "")
                 .help(format!("what decides: {reason}"))
         })

@@ -37,6 +37,9 @@ pub(super) struct Arguments {
     /// A preset or a profile file, for its protected ranges and tiers; `generic` protects private ranges
     #[arg(long, value_name = "PRESET|FILE", default_value = "docker")]
     profile: String,
+    /// The folder that holds the values of credentials, as SOURCE/KEY files; relative to the Compose file
+    #[arg(long, value_name = "DIR", default_value = "./credentials")]
+    credentials_dir: String,
     /// The tier of a policy that gives none
     #[arg(long, value_parser = egress_policy::read::value::tier_name)]
     tier: Option<String>,
@@ -102,6 +105,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         sidecar_image: arguments.image.as_ref().unwrap_or(&profile.sidecar_image),
         upstream: profile.upstream_proxy.as_ref(),
         proxy: arguments.proxy,
+        credentials_dir: &arguments.credentials_dir,
     };
     let file = if crate::layout::is_gateway(compiled) {
         let subnet = arguments.subnet.or(SUBNET.parse().ok())?;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Verdict};
+use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Verdict};
 use serde_json::json;
 
 use super::options::PolicyOptions;
@@ -21,6 +21,7 @@ const MAX_ROWS: usize = 40;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile explain policy.json https://pypi.org/simple/
+  egress-compile explain policy.json https://api.github.com/repos/acme/app --method DELETE
   egress-compile explain policy.json db.corp.example:5432 --address 10.20.0.5
   egress-compile explain policy.json
 
@@ -29,8 +30,11 @@ pub(super) struct Arguments {
     /// A policy file, or - for standard input
     policy: PathBuf,
     /// NAME[:PORT[/PROTO]], ADDRESS[:PORT[/PROTO]], [IPV6]:PORT, pod:NS/KEY=VALUE[:PORT] or a URL; the port defaults to 443
-    #[arg(value_name = "DEST")]
-    destination: Option<Destination>,
+    #[arg(value_name = "DEST", value_parser = with_text)]
+    destination: Option<(Destination, String)>,
+    /// The request's method, for a name with request rules or credentials [default for a URL: GET]
+    #[arg(long, value_parser = Request::method_name, requires = "destination")]
+    method: Option<String>,
     /// What the name resolves to, or the pod's address [default: a public one, or one inside `within`]
     #[arg(long, requires = "destination")]
     address: Option<IpAddr>,
@@ -39,6 +43,11 @@ pub(super) struct Arguments {
     /// For people, or for programs
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
+}
+
+/// A destination does not keep its URL's path.
+fn with_text(text: &str) -> Result<(Destination, String), Invalid> {
+    Ok((text.parse()?, text.to_owned()))
 }
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -53,7 +62,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let policy = load::single(&arguments.policy, diagnostics)?;
     let profile = profile?;
     let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
-    let Some(to) = &arguments.destination else {
+    let Some((to, written)) = &arguments.destination else {
         let reach = diagnostics.take(Reach::beyond(&policy, None))?;
         return Some(overview(&policy, &reach, arguments.output).into());
     };
@@ -62,7 +71,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return diagnostics.take(Err(error.help("drop `--address`, or give a name")));
     }
     let judge = Judge::new(&policy);
-    let explanation = Explanation::new(&judge, &profile, to, arguments.address.map(|address| address.to_canonical()));
+    let (address, request) = (arguments.address.map(|it| it.to_canonical()), Request::to(written, arguments.method.as_deref()));
+    let explanation = Explanation::new(&judge, &profile, to, address, request.as_ref());
     let data = match arguments.output {
         Format::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),
         Format::Json => format!("{:#}\n", explanation.json()),

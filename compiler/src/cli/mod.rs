@@ -2,6 +2,7 @@
 
 mod admission;
 mod audit;
+mod ca;
 mod check;
 mod compile;
 mod completions;
@@ -39,6 +40,7 @@ struct Cli {
 enum Command {
     Inject(inject::Arguments),
     Admission(admission::Arguments),
+    Ca(ca::Arguments),
     Krm(krm::Arguments),
     Discover(discover::Arguments),
     Audit(audit::Arguments),
@@ -84,6 +86,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         None => compile::run(&cli.compile, diagnostics),
         Some(Command::Inject(arguments)) => inject::run(arguments, diagnostics),
         Some(Command::Admission(arguments)) => admission::run(arguments, diagnostics),
+        Some(Command::Ca(arguments)) => ca::run(arguments, diagnostics),
         Some(Command::Krm(arguments)) => krm::run(arguments, diagnostics),
         Some(Command::Discover(arguments)) => discover::run(arguments, diagnostics),
         Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),

@@ -52,7 +52,10 @@ pub(super) fn earlier_policy(pod: &Value) -> Option<String> {
 pub(super) fn add(pod: &mut Value, policy: &str, route: &Route) -> Result<Vec<Problem>, Problem> {
     let (mut record, mut warnings) = (Record { policy: policy.to_owned(), ..Record::default() }, Vec::new());
     match route {
-        Route::Resolver { address, searches } => set_resolver(pod, *address, searches, &mut record)?,
+        Route::Resolver { address, searches } => {
+            set_resolver(pod, *address, searches, &mut record)?;
+            warnings = detours(pod);
+        }
         Route::Proxy(variables) => {
             for (at, name) in containers(pod) {
                 let former = set_variables(pod, &at, variables, &mut warnings)?;
@@ -123,6 +126,25 @@ fn set_resolver(pod: &mut Value, address: IpAddr, searches: &[String], record: &
         list_at(pod, "/spec/dnsConfig/options")?.push(ndots());
     }
     Ok(())
+}
+
+/// What sends a pod's connections elsewhere than to the gateway that its lookups lead to.
+fn detours(pod: &Value) -> Vec<Problem> {
+    let mut found = Vec::new();
+    for (at, _) in items(pod, "/spec/hostAliases") {
+        let message = "these names never lead to the gateway, so only an address or pod rule opens them";
+        found.push(Problem::new(at, message, "remove the alias, if a name rule is meant to").coded(Code::NotCarried));
+    }
+    for (container, _) in others(pod) {
+        for (at, variable) in items(pod, &format!("{container}/env")) {
+            if route::PROXIES.contains(&text(variable, "/name")) && !text(variable, "/value").contains("//egress-") {
+                let help = "remove it; a company's proxy belongs in the profile's `upstreamProxy`";
+                let message = "the pod reaches no proxy but its gateway, unless a rule opens that proxy to it";
+                found.push(Problem::new(at + "/name", message, help).coded(Code::Conflict));
+            }
+        }
+    }
+    found
 }
 
 /// Ours go first, so that the container's other variables can refer to them. Returns those that gave way.

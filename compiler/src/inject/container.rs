@@ -3,6 +3,7 @@
 use egress_tiers::Resources;
 use serde_json::{Map, Value, json};
 
+use super::decryption::Decryption;
 use super::{Problem, Settings, resources};
 use crate::json::{items, list, text};
 use crate::render::{POLICY_KEY, object_name};
@@ -76,6 +77,7 @@ pub(crate) fn mounts(settings: &Settings) -> Vec<Value> {
     let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
     let mut mounts = vec![mount(POLICY_VOLUME, POLICY_FOLDER)];
     mounts.extend(settings.token_secret.as_ref().map(|_| mount(TOKEN_VOLUME, TOKEN_FOLDER)));
+    mounts.extend(settings.decryption.iter().flat_map(Decryption::volumes).map(|(_, mount)| mount));
     mounts
 }
 
@@ -85,6 +87,7 @@ pub(crate) fn volumes(policy: &str, settings: &Settings) -> Vec<Value> {
         let keys = json!([{"key": TOKEN_KEY, "path": TOKEN_KEY}]);
         volumes.push(json!({"name": TOKEN_VOLUME, "secret": {"secretName": secret, "items": keys}}));
     }
+    volumes.extend(settings.decryption.iter().flat_map(Decryption::volumes).map(|(volume, _)| volume));
     volumes
 }
 

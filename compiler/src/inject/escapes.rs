@@ -4,7 +4,7 @@ use egress_policy::Code;
 use serde_json::Value;
 
 use super::container::others;
-use super::hazards::{FORBIDDEN_CAPABILITIES, capability};
+use super::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, capability};
 use super::workload::Report;
 use super::{Problem, Settings, hazards};
 use crate::json::{is_set, items, text};
@@ -24,21 +24,21 @@ pub(super) fn find(pod: &Value, settings: &Settings) -> Report {
     if let Some(secret) = &settings.token_secret {
         report.refusals.extend(hazards::token_uses(pod, secret));
     }
-    report.refusals.extend(hazards::auth_leaks(pod, settings));
+    report.refusals.extend(hazards::secret_leaks(pod, settings));
 
     let runtime = text(pod, "/spec/runtimeClassName").to_ascii_lowercase();
-    if SANDBOXES.iter().any(|name| runtime.contains(name)) {
-        return report;
-    }
-    let help = "remove it, or run the pod under gVisor or Kata";
+    let is_under = |names: &[&str]| names.iter().any(|name| runtime.contains(name));
     for (at, container) in others(pod) {
-        if is_set(container, "/securityContext/privileged") {
+        if is_set(container, "/securityContext/privileged") && !is_under(&SANDBOXES) {
+            let help = "remove it, or run the pod under gVisor or Kata";
             let message = "a privileged container could leave the pod's network";
             report.refusals.push(Problem::new(format!("{at}/securityContext/privileged"), message, help));
         }
         for (item, added) in items(container, "/securityContext/capabilities/add") {
             let name = capability(added);
-            if FORBIDDEN_CAPABILITIES.contains(&name.as_str()) {
+            // A Kata guest writes its own packets.
+            if FORBIDDEN_CAPABILITIES.contains(&name.as_str()) && !is_under(&GVISOR) {
+                let help = "remove it, or run the pod under gVisor";
                 let message = format!("with the capability {name}, a container could pose as another pod to some CNIs");
                 report.warnings.push(Problem::new(format!("{at}{item}"), message, help).coded(Code::NotEnforced));
             }

@@ -1,10 +1,12 @@
 //! What in a pod would let it get round the sidecar, or break it. The admission policy refuses the same.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use serde_json::Value;
 
 use super::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME, others};
+use super::decryption::{Decryption, is_secret_volume};
 use super::{Problem, Settings};
 use crate::json::{is_set, items, list, text};
 use crate::sidecar;
@@ -120,7 +122,7 @@ fn clashes(container: &Value, at: &str) -> Vec<Problem> {
         }
     }
     for (item, mount) in items(container, "/volumeMounts") {
-        if [POLICY_VOLUME, TOKEN_VOLUME].contains(&text(mount, "/name")) {
+        if [POLICY_VOLUME, TOKEN_VOLUME].contains(&text(mount, "/name")) || is_secret_volume(text(mount, "/name")) {
             let message = format!("only the sidecar may mount the volume `{}`", text(mount, "/name"));
             found.push(Problem::new(format!("{at}{item}/name"), message, "remove the mount, or rename your volume"));
         }
@@ -138,10 +140,21 @@ pub(super) fn token_uses(pod: &Value, secret: &str) -> Vec<Problem> {
     uses(pod, secret).map(|at| Problem::new(at, message, "keep the token in a Secret of its own")).collect()
 }
 
-pub(crate) fn auth_leaks(pod: &Value, settings: &Settings) -> Vec<Problem> {
-    let Some(secret) = settings.auth_secret() else { return Vec::new() };
-    let message = "this Secret logs in to the company's proxy, and is not for the workload";
-    uses(pod, secret).map(|at| Problem::new(at, message, "keep that value in a Secret of its own")).collect()
+/// Where a workload uses a Secret that is for the sidecar or the gateway alone, other than the token's.
+pub(crate) fn secret_leaks(pod: &Value, settings: &Settings) -> Vec<Problem> {
+    let mut found = Vec::new();
+    let mut refuse = |secret: &str, message: &str| {
+        found.extend(uses(pod, secret).map(|at| Problem::new(at, message, "keep that value in a Secret of its own")));
+    };
+    if let Some(secret) = settings.auth_secret() {
+        refuse(secret, "this Secret logs in to the company's proxy, and is not for the workload");
+    }
+    let mounted = list(pod, "/spec/volumes").iter().filter(|volume| is_secret_volume(text(volume, "/name")));
+    let mounted = mounted.filter_map(|volume| volume.pointer("/secret/secretName")?.as_str());
+    for secret in settings.decryption.iter().flat_map(Decryption::secrets).chain(mounted).collect::<BTreeSet<_>>() {
+        refuse(secret, "this Secret holds a credential or the authority, which the workload must never have");
+    }
+    found
 }
 
 fn is_token(volume: &Value) -> bool {
@@ -152,7 +165,13 @@ fn is_token(volume: &Value) -> bool {
 fn uses(pod: &Value, secret: &str) -> impl Iterator<Item = String> {
     let below = |at: String, field: &'static str| items(pod, &at).into_iter().map(move |(at, _)| at + field);
     let mut places = Vec::new();
-    for (at, _) in items(pod, "/spec/volumes").into_iter().filter(|(_, volume)| !is_token(volume)) {
+    let containers = others(pod);
+    let is_the_sidecars = |volume: &Value| {
+        let name = text(volume, "/name");
+        let mut mounts = containers.iter().flat_map(|(_, container)| list(container, "/volumeMounts"));
+        (is_token(volume) || is_secret_volume(name)) && mounts.all(|mount| text(mount, "/name") != name)
+    };
+    for (at, _) in items(pod, "/spec/volumes").into_iter().filter(|(_, volume)| !is_the_sidecars(volume)) {
         places.extend(below(format!("{at}/projected/sources"), "/secret/name"));
         places.push(at + "/secret/secretName");
     }

@@ -5,6 +5,7 @@ mod arrange;
 pub(crate) mod cautions;
 mod client;
 pub(crate) mod container;
+pub(crate) mod decryption;
 pub(crate) mod escapes;
 pub(crate) mod hazards;
 pub(crate) mod hooks;

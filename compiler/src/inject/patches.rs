@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME, others, undropped};
 use super::templates::Found;
 use super::workload::Report;
-use super::{Problem, Settings, cautions, escapes, hazards, resolvers};
+use super::{Problem, Settings, cautions, decryption, escapes, hazards, resolvers};
 use crate::json::{child, is_set, items, text};
 use crate::layout;
 
@@ -17,13 +17,13 @@ const LABELS: &str = "/metadata/labels";
 
 /// The report's pointers are into the patch.
 pub(super) fn judge(patch: &Value, policy: &CompiledPolicy, settings: &Settings) -> Report {
-    let mut report = Report::default();
+    let (mut report, settings) = (Report::default(), &settings.for_policy(policy));
     if layout::is_gateway(policy) {
         report = escapes::find(patch, settings);
         report.refusals.extend(route_changes(patch));
     } else {
         report.refusals.extend(hazards::hazards(patch, resolvers(&policy.facts)));
-        report.refusals.extend(hazards::auth_leaks(patch, settings));
+        report.refusals.extend(hazards::secret_leaks(patch, settings));
         report.refusals.extend(settings.token_secret.iter().flat_map(|secret| hazards::token_uses(patch, secret)));
         report.refusals.extend(sidecar_changes(patch));
     }
@@ -64,7 +64,7 @@ fn sidecar_changes(patch: &Value) -> Vec<Problem> {
         for (at, item) in items(patch, list) {
             let name = text(item, "/name");
             // An item with no name is a directive for the whole list.
-            if name.is_empty() || ours.contains(&name) {
+            if name.is_empty() || ours.contains(&name) || decryption::is_secret_volume(name) {
                 places.push(at);
             }
         }

@@ -9,7 +9,7 @@ use egress_policy::{CompiledPolicy, address};
 use crate::render::object_name;
 
 pub(crate) const NO_PROXY: [&str; 2] = ["NO_PROXY", "no_proxy"];
-const PROXIES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
+pub(super) const PROXIES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
 /// Node's `fetch` reads the others only with this one set.
 const NODE: &str = "NODE_USE_ENV_PROXY";
 /// Where the cluster's ranges are, if the profile does not say.

@@ -1,9 +1,11 @@
-//! How the sidecar or the gateway is run, beyond its policy: its image, its API's token and the company's proxy.
+//! How the sidecar or the gateway is run, beyond its policy: its image, its API's token, its secrets and the company's proxy.
 
+use egress_policy::{CompiledPolicy, Layout};
 use egress_tiers::{Profile, UpstreamProxy};
 use serde_json::{Value, json};
 
 use super::container::{TOKEN_FOLDER, TOKEN_KEY};
+use super::decryption::Decryption;
 
 pub(crate) const AUTH_VARIABLE: &str = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH";
 
@@ -13,13 +15,29 @@ pub(crate) struct Settings {
     /// The Secret whose token allows writes through the API.
     pub token_secret: Option<String>,
     pub upstream: Option<UpstreamProxy>,
+    pub decryption: Option<Decryption>,
 }
 
 impl Settings {
     /// `image` is in place of the profile's.
     pub fn new(profile: &Profile, image: Option<&str>) -> Self {
         let image = image.unwrap_or(&profile.sidecar_image).to_owned();
-        Self { image, token_secret: None, upstream: profile.upstream_proxy.clone() }
+        Self { image, token_secret: None, upstream: profile.upstream_proxy.clone(), decryption: None }
+    }
+
+    pub fn for_policy(&self, policy: &CompiledPolicy) -> Self {
+        Self { decryption: Decryption::of(policy), ..self.clone() }
+    }
+
+    /// These settings for a policy that does not decrypt, and for one that does, with any sources.
+    pub fn without_and_with_decryption(&self, layout: Layout) -> [Self; 2] {
+        let any = Decryption { is_shared: layout == Layout::Gateway, ..Decryption::default() };
+        [None, Some(any)].map(|decryption| Self { decryption, ..self.clone() })
+    }
+
+    /// Every way in which these settings may be written for some policy.
+    pub fn variants(&self, layout: Layout) -> impl Iterator<Item = Self> + use<> {
+        self.without_and_with_decryption(layout).into_iter().flat_map(|it| it.without_and_with_token())
     }
 
     /// These settings with no token, and with one whose Secret may have any name.
@@ -42,6 +60,7 @@ impl Settings {
                 arguments.push("--upstream-proxy-by-name".to_owned());
             }
         }
+        arguments.extend(self.decryption.iter().flat_map(Decryption::arguments));
         arguments
     }
 

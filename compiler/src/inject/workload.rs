@@ -8,7 +8,7 @@ use super::container::{self, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use super::resources::Budget;
 use super::route::Route;
 use super::templates::Template;
-use super::{Problem, Settings, cautions, client, escapes, hazards, labels, resolvers};
+use super::{Problem, Settings, cautions, client, decryption, escapes, hazards, labels, resolvers};
 use crate::json::{self, items, list, text};
 use crate::layout;
 use crate::render::SIDECAR_LABEL;
@@ -48,14 +48,24 @@ impl Protection<'_> {
 
     /// Edits a pod or a template. `selector` is the one by which its workload finds it.
     pub fn apply(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
+        decryption::remove(pod);
         if let Err(damaged) = client::remove(pod) {
             return Report { refusals: vec![damaged], warnings: Vec::new() };
         }
-        if layout::is_gateway(self.policy) {
-            self.lead_to_gateway(pod, selector)
-        } else {
-            self.add_sidecar(pod, selector)
+        let clashes = if self.policy.decrypts() { decryption::clashes(pod) } else { Vec::new() };
+        if !clashes.is_empty() {
+            return Report { refusals: clashes, warnings: Vec::new() };
         }
+        let own = Protection { settings: &self.settings.for_policy(self.policy), ..*self };
+        let mut report =
+            if layout::is_gateway(self.policy) { own.lead_to_gateway(pod, selector) } else { own.add_sidecar(pod, selector) };
+        if self.policy.decrypts() && report.refusals.is_empty() {
+            match decryption::add(pod, self.policy) {
+                Ok(warnings) => report.warnings.extend(warnings),
+                Err(refusal) => report.refusals.push(refusal),
+            }
+        }
+        report
     }
 
     fn lead_to_gateway(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
@@ -94,7 +104,7 @@ impl Protection<'_> {
             *init = written;
         }
         refusals.extend(hazards::hazards(&as_written, resolvers(&self.policy.facts)));
-        refusals.extend(hazards::auth_leaks(&as_written, self.settings));
+        refusals.extend(hazards::secret_leaks(&as_written, self.settings));
         Report { refusals, warnings }
     }
 }

@@ -6,6 +6,8 @@ use egress_policy::{Target, Verdict, sidecar_ports};
 use super::{is_gateway, is_transparent, location};
 use crate::plan::gateway::{all_tcp, resolver_ports, tcp_ports};
 
+/// A name resolves to the gateway, whatever address rule covers its host.
+const BY_NUMBER: &str = "allow its address, and connect to that by number";
 const USE_PROXY: &str = "a client that uses the gateway's port 3128 as its HTTP proxy reaches it";
 
 pub(crate) fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
@@ -51,7 +53,7 @@ impl<'a> Report<'a> {
 
     fn other_protocols(&mut self) {
         let rules = self.names_listing(&PortSet::all().subtract(&all_tcp()));
-        self.fold(rules, "the gateway carries only TCP by name", "allow UDP and SCTP with an address rule");
+        self.fold(rules, "the gateway carries only TCP by name", &format!("for UDP and SCTP, {BY_NUMBER}"));
         let what = match is_transparent(self.evaluator.compiled()) {
             true => {
                 "with no `ports`, the gateway carries only TLS and HTTP, on 80, 443 and ports that other rules list"
@@ -67,7 +69,7 @@ impl<'a> Report<'a> {
         self.fold(
             self.names_listing(&own),
             "the ports 53, 3128 and 18080 are the gateway's own",
-            "use an address rule",
+            BY_NUMBER,
         );
 
         let unheard = all_tcp().subtract(&own).subtract(&tcp_ports(listeners.keys().copied()));
@@ -76,7 +78,7 @@ impl<'a> Report<'a> {
 
         let by_name = listeners.iter().filter(|(_, listener)| **listener == Listener::ByName);
         let shared = tcp_ports(by_name.map(|(port, _)| *port)).subtract(&web);
-        let help = "for SSH or a database, let just one exact name list the port, or use an address rule";
+        let help = &format!("for SSH or a database, let just one exact name list the port; or {BY_NUMBER}");
         self.fold(
             self.names_listing(&shared),
             "on a port that several names share, only TLS and HTTP are carried",
@@ -85,7 +87,7 @@ impl<'a> Report<'a> {
 
         let uninspected = self.names(|rule| !rule.inspect && rule.ports.overlaps(&web));
         let what = "on 80 and 443 the gateway needs a name from TLS or HTTP, whatever `inspect` says";
-        self.fold(uninspected, what, "use another port, or an address rule");
+        self.fold(uninspected, what, &format!("use another port; or {BY_NUMBER}"));
     }
 
     fn address_and_pod_rules(&mut self) {
@@ -123,7 +125,13 @@ impl<'a> Report<'a> {
             Verdict::WouldBlock => ("`audit: true`", compiled.policy.audit.as_ref()),
             _ => ("default allow", written),
         };
-        let warning = Diagnostic::warning(Code::NotCarried, format!("what {subject} opens is carried {what}"));
+        let mut message = format!("what {subject} opens is carried {what}");
+        for (port, listener) in self.evaluator.gateway_listeners().iter().filter(|_| is_transparent(compiled)) {
+            if let Listener::To(only) = listener {
+                message += &format!("; on {port}, every name leads to {only}");
+            }
+        }
+        let warning = Diagnostic::warning(Code::NotCarried, message);
         self.diagnostics.push(warning.at(written.unwrap_or(location(compiled)), "").help(help));
     }
 

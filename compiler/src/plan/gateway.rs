@@ -57,8 +57,11 @@ pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayP
     workload.insert(0, EgressRule { to: vec![Peer::Pods(gateway_pods)], ports: ports.clone() });
 
     let carried = direct.into_iter().chain(by_name).map(|(addresses, ports)| (addresses, ports.intersect(&all_tcp())));
-    let gateway =
-        [dns_rules(evaluator), upstream_rules(profile), rules(carried.collect(), evaluator.denied())].concat();
+    let way_on = match profile.upstream_proxy {
+        Some(_) => upstream_rules(profile),
+        None => rules(carried.collect(), evaluator.denied()),
+    };
+    let gateway = [dns_rules(evaluator), way_on].concat();
     GatewayPlan { workload, gateway, ports }
 }
 

@@ -6,7 +6,7 @@ use egress_tiers::UpstreamProxy;
 use serde_json::{Value, json};
 
 use super::config_map::sidecar_text;
-use super::yaml;
+use super::{compose_decryption, yaml};
 use crate::inject::settings::AUTH_VARIABLE;
 use crate::sidecar;
 
@@ -21,6 +21,8 @@ pub(crate) struct Layout<'a> {
     pub upstream: Option<&'a UpstreamProxy>,
     /// The workload uses an HTTP proxy, instead of sharing the sidecar's network namespace.
     pub proxy: bool,
+    /// The folder on the host that holds a folder for each source.
+    pub credentials_dir: &'a str,
 }
 
 pub(crate) struct Workload {
@@ -43,7 +45,7 @@ impl Workload {
 }
 
 /// Compose reads `$` as the start of a variable.
-fn literal(text: &str) -> String {
+pub(super) fn literal(text: &str) -> String {
     text.replace('$', "$$")
 }
 
@@ -106,7 +108,7 @@ pub(crate) fn compose_file(
             "workload": joined([workload, json!({"network_mode": "service:egress"})]),
         });
         let comment = "# The workload shares the network namespace of `egress`, which filters all that leaves it.\n";
-        return Ok(comment.to_owned() + &yaml::to_string(&json!({"services": services})));
+        return Ok(text(comment, json!({"services": services}), compiled, layout));
     }
 
     let (url, direct) = (format!("http://egress:{PROXY_PORT}"), "localhost,127.0.0.1,::1");
@@ -128,6 +130,11 @@ pub(crate) fn compose_file(
         },
         "networks": {"sandbox": internal_network()},
     });
-    Ok("# The workload is alone on an internal network, and the proxy `egress` is its only way out.\n".to_owned()
-        + &yaml::to_string(&file))
+    let comment = "# The workload is alone on an internal network, and the proxy `egress` is its only way out.\n";
+    Ok(text(comment, file, compiled, layout))
+}
+
+pub(super) fn text(comment: &str, mut file: Value, compiled: &CompiledPolicy, layout: &Layout<'_>) -> String {
+    compose_decryption::add(&mut file, compiled, layout);
+    comment.to_owned() + &yaml::to_string(&file)
 }

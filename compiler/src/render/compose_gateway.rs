@@ -8,7 +8,6 @@ use serde_json::{Map, json};
 
 use super::compose::{self, Layout, Workload, joined};
 use super::gateway::{ADDRESS_FLAG, GRACE_SECONDS, LOW_PORTS, MEMORY_LIMIT_MIB};
-use super::yaml;
 use crate::layout;
 
 /// Eight addresses: enough for the one that Docker keeps, the gateway's and the workload's.
@@ -53,7 +52,7 @@ pub(crate) fn compose_file(
     services.shift_insert(0, compose::EGRESS.to_owned(), joined([compose::egress_service(layout), gateway]));
     let comment =
         "# Each workload is alone on an internal network. The gateway `egress` is its resolver and its only way out.\n";
-    Ok(comment.to_owned() + &yaml::to_string(&json!({"services": services, "networks": networks})))
+    Ok(compose::text(comment, json!({"services": services, "networks": networks}), compiled, layout))
 }
 
 fn nth(range: IpNet, index: usize) -> IpAddr {

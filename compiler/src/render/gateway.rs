@@ -46,7 +46,7 @@ pub(super) fn objects(
     resources: Option<&egress_tiers::Resources>,
 ) -> [Manifest; 3] {
     let compiled = evaluator.compiled();
-    let pods = gateway_labels(compiled.name());
+    let (pods, settings) = (gateway_labels(compiled.name()), &settings.for_policy(compiled));
     let manifest = |version: &str, kind: &str, comment: &str, spec: Value| {
         let mut manifest = Manifest::new(comment, &json!({"apiVersion": version, "kind": kind, "metadata": metadata}));
         if let Some(object) = manifest.object.as_object_mut() {

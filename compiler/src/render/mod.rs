@@ -2,6 +2,7 @@
 
 pub(crate) mod compose;
 pub(crate) mod compose_gateway;
+mod compose_decryption;
 mod config_map;
 pub(crate) mod gateway;
 mod network_policy;

@@ -44,6 +44,7 @@ pub(crate) fn objects_with(
     settings: &Settings,
     diagnostics: &mut Diagnostics,
 ) -> Vec<Manifest> {
+    crate::inject::decryption::check_sources(evaluator.compiled(), diagnostics);
     let compiled = evaluator.compiled();
     let (name, pods, location) = (compiled.name(), compiled.pod_selector(), &compiled.policy.location);
     let metadata = |suffix: &str| metadata(object_name(name) + suffix, namespace, Some((POLICY_LABEL, name)));

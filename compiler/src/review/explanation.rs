@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Basis, Destination, Host, Port, PortSet, Verdict, write};
+use egress_policy::{Basis, Decision, Destination, Host, Port, PortSet, Request, Verdict, write};
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::gateway_layers::Layers;
 use super::judge::{Judge, Judgement};
 use super::remedy::{Question, Remedy};
+use super::request::{RequestJudgement, is_decrypted};
 use super::table::{Paint, aligned};
 use crate::layout::carriage::{Way, way};
 use crate::plan::{EgressRule, plan};
@@ -28,6 +29,8 @@ pub struct Explanation<'a> {
     judge: &'a Judge<'a>,
     to: &'a Destination,
     judgement: Judgement,
+    /// Where the connection is allowed, and its requests are read.
+    request: Option<RequestJudgement<'a>>,
     question: Question<'a>,
     assumed: bool,
     /// In the gateway layout.
@@ -35,16 +38,40 @@ pub struct Explanation<'a> {
 }
 
 impl<'a> Explanation<'a> {
-    pub fn new(judge: &'a Judge<'a>, profile: &'a Profile, to: &'a Destination, address: Option<IpAddr>) -> Self {
+    pub fn new(judge: &'a Judge<'a>, profile: &'a Profile, to: &'a Destination, address: Option<IpAddr>, request: Option<&'a Request>) -> Self {
         let judgement = judge.judge(to, address);
         let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
         let question = Question { evaluator: judge.evaluator, profile, to, given: address };
         let way = way(judge.evaluator, profile, to, judgement.address);
-        Self { judge, to, judgement, question, assumed, way }
+        let request = request.filter(|_| !matches!(way, Some(Way::None(_))));
+        let request = RequestJudgement::of(judge, to, &judgement, request);
+        Self { judge, to, judgement, request, question, assumed, way }
     }
 
     pub fn passes(&self) -> bool {
-        self.judgement.decision.verdict.passes() && !matches!(self.way, Some(Way::None(_)))
+        self.decision().verdict.passes() && !matches!(self.way, Some(Way::None(_)))
+    }
+
+    fn decision(&self) -> Decision {
+        self.request.as_ref().map_or(self.judgement.decision, |request| request.ruling.decision)
+    }
+
+    fn reason(&self) -> String {
+        self.request.as_ref().map_or_else(|| self.judge.reason(self.to, &self.judgement), |it| it.reason.clone())
+    }
+
+    /// What becomes of the request, where requests are read.
+    fn request(&self) -> Option<Part> {
+        let Some(request) = &self.request else {
+            let is_read = self.passes() && is_decrypted(self.judge.evaluator, self.to);
+            return is_read.then(|| part(true, "each is read and decided by itself; ask about a URL, with `--method`"));
+        };
+        let fate = match request.credential {
+            _ if !self.passes() => "gets 403".to_owned(),
+            Some(credential) => format!("goes on with the credential {} ({})", credential.name, credential.location),
+            None => "goes on with no credential".to_owned(),
+        };
+        Some(part(self.passes(), format!("{} {fate}", request.line())))
     }
 
     /// The lookup's part, the firewall's or the gateway's with its name, and the NetworkPolicy's.
@@ -84,12 +111,13 @@ impl<'a> Explanation<'a> {
         let allows = self.judgement.lookup.as_ref().map_or([].as_slice(), |lookup| &lookup.allows);
         let decision = evaluator.filter(address, port, allows);
         let leased = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id));
-        let inspected = evaluator.compiled().policy.inspect
+        let inspected = evaluator.inspects()
             && [Port::tcp(80), Port::tcp(443)].contains(&port)
             && !evaluator.uninspected_ports(allows, address).contains(port);
         Some(match decision.verdict {
             _ if decision.basis == Basis::LeftToCni => left,
             Verdict::Blocked => part(false, "rejects it"),
+            _ if is_decrypted(evaluator, self.to) => part(true, "hands it to the sidecar, which reads its requests"),
             Verdict::WouldBlock => part(true, "lets it through, and logs that it would block it"),
             Verdict::Allowed if leased && inspected => part(true, "opens after the lookup, and checks the name sent"),
             Verdict::Allowed if leased => part(true, "opens the address and port after the lookup"),
@@ -138,27 +166,30 @@ impl<'a> Explanation<'a> {
     }
 
     fn remedy(&self) -> Option<Remedy> {
+        if let Some(request) = self.request.as_ref().filter(|it| it.ruling.decision.verdict != Verdict::Allowed) {
+            return Some(Remedy { advice: request.advice().to_owned(), rule: None });
+        }
         if self.judgement.decision.verdict.passes() && !self.passes() {
-            let advice = "list the TCP port in a name rule, allow the address, or use `layout: sidecar`".to_owned();
+            let advice = "list the TCP port in a name rule, connect to an allowed address by number, or use `layout: sidecar`".to_owned();
             return Some(Remedy { advice, rule: None });
         }
         self.question.remedy(&self.judgement)
     }
 
     pub fn text(&self, paint: Paint) -> String {
-        let verdict = match self.judgement.decision.verdict {
+        let verdict = match self.decision().verdict {
             Verdict::Allowed | Verdict::WouldBlock if !self.passes() => paint.red("blocked") + " by the gateway layout",
             Verdict::Allowed => paint.green("allowed"),
             Verdict::WouldBlock => paint.green("allowed") + " only by `audit: true`",
             Verdict::Blocked => paint.red("blocked"),
         };
         let (lookup, middle, network_policy) = self.layers();
-        let layers = [("lookup", lookup), middle, ("NetworkPolicy", network_policy)];
+        let layers = [("lookup", lookup), middle, ("NetworkPolicy", network_policy), ("request", self.request())];
         let remedy = self.remedy().map(|Remedy { advice, rule }| match rule {
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
             None => advice,
         });
-        let rows = [("rule", Some(self.judge.reason(self.to, &self.judgement)))]
+        let rows = [("rule", Some(self.reason()))]
             .into_iter()
             .chain(layers.map(|(layer, part)| (layer, part.map(|part| part.text))))
             .chain([("to allow it", remedy)]);
@@ -168,17 +199,17 @@ impl<'a> Explanation<'a> {
     }
 
     pub fn json(&self) -> Value {
-        let decision = self.judgement.decision;
+        let decision = self.decision();
         let rule = if let Basis::Rule(id) = decision.basis { self.judge.evaluator.rule(id) } else { None };
         let layer = |part: Option<Part>| part.map(|part| json!({"passes": part.passes, "detail": part.text}));
         let (lookup, (name, middle), network_policy) = self.layers();
-        json!({
+        let mut shown = json!({
             "verdict": if self.passes() { "allow" } else { "deny" },
             "wouldBlock": decision.verdict == Verdict::WouldBlock,
             "destination": self.to.to_string(),
             "address": self.judgement.address,
             "addressAssumed": self.assumed,
-            "reason": self.judge.reason(self.to, &self.judgement),
+            "reason": self.reason(),
             "rule": rule.map(|rule| {
                 json!({"text": rule.to_string(), "file": rule.location.source.name(), "line": rule.location.line()})
             }),
@@ -188,6 +219,11 @@ impl<'a> Explanation<'a> {
                 "networkPolicy": layer(network_policy),
             },
             "toAllow": self.remedy().map(|Remedy { advice, rule }| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
-        })
+        });
+        if let Some((shown, request)) = shown.as_object_mut().zip(self.request.as_ref()) {
+            let (asked, credential) = (request.request, request.credential.map(|credential| &credential.name));
+            shown.insert("request".to_owned(), json!({"method": asked.method, "path": asked.path, "credential": credential}));
+        }
+        shown
     }
 }

@@ -7,6 +7,7 @@ mod gateway_layers;
 pub mod judge;
 pub mod learn;
 pub mod remedy;
+pub mod request;
 pub mod risks;
 mod suffix;
 pub mod table;

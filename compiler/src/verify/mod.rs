@@ -40,7 +40,8 @@ pub(crate) fn verification(
     gateway_address: Option<IpAddr>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Verification> {
-    let compiled = policy.compiled();
+    let (policy, mut left_out) = diagnostics.take(tries::without_requests(policy))?;
+    let (policy, compiled) = (&policy, policy.compiled());
     let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image };
     let copy = diagnostics.take(load::copy_named(policy, run.copy_name(), gateway_address))?;
     let settings = Settings::new(profile, Some(image));
@@ -92,7 +93,8 @@ pub(crate) fn verification(
         ),
         run.job(role, comment, protected),
     ]);
-    Some(Verification { manifests, left_out: tries.left_out })
+    left_out.extend(tries.left_out);
+    Some(Verification { manifests, left_out })
 }
 
 /// The probe is the sidecar's program, so what a namespace lets the sidecar ask for suits it too.

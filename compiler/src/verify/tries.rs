@@ -1,8 +1,9 @@
 //! What the protected Job tries, as arguments of `egress-sidecar probe`: lookups, and the policy's own tests.
 
-use egress_policy::{Action, Destination, Evaluator, Expectation, Host, Protocol, Verdict};
+use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Protocol, Verdict};
 
 use crate::review::judge::Judge;
+use crate::review::request::is_decrypted;
 
 #[derive(Default)]
 pub(super) struct Tries {
@@ -20,6 +21,19 @@ impl Tries {
     pub fn leave_out(&mut self, test: &Expectation, reason: &str) {
         self.left_out.push(format!("Not tried: {} ({}), since {reason}.", test.to, test.location));
     }
+}
+
+/// The policy as far as a probe can try it, which sends no request and is given no secret. Also the tests left out.
+pub(super) fn without_requests(policy: &Evaluator) -> Result<(Evaluator, Vec<String>), Diagnostic> {
+    let (mut compiled, mut tries) = (policy.compiled().clone(), Tries::default());
+    for test in compiled.policy.tests.extract_if(.., |test| test.request.is_some() && is_decrypted(policy, &test.to)) {
+        tries.leave_out(&test, "a probe sends no request");
+    }
+    compiled.policy.inspect = policy.inspects();
+    compiled.policy.credentials.clear();
+    compiled.policy.rules.retain(|rule| rule.action == Action::Allow || rule.http.is_empty());
+    compiled.policy.rules.iter_mut().for_each(|rule| rule.http.clear());
+    Ok((Evaluator::new(compiled)?, tries.left_out))
 }
 
 pub(super) fn of(policy: &Evaluator) -> Tries {

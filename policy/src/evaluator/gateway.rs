@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Evaluator;
-use crate::{DomainName, Port, PortRange, Protocol, Rule, sidecar_ports};
+use crate::{DomainName, DomainPattern, Port, PortRange, Protocol, Rule, sidecar_ports};
 
 /// Where clients name their host, whatever the policy lists.
 const WEB: [u16; 2] = [80, 443];
@@ -47,20 +47,22 @@ impl Evaluator {
                 break;
             }
             if !sidecar_ports::OF_GATEWAY.contains(&port) {
-                listeners.entry(port).or_insert_with(|| listener(&rules, port));
+                listeners.entry(port).or_insert_with(|| self.listener(&rules, port));
             }
         }
         listeners
     }
-}
 
-fn listener(rules: &[&Rule], port: u16) -> Listener {
+    fn listener(&self, rules: &[&Rule], port: u16) -> Listener {
     let listing = rules.iter().filter(|rule| !rule.ports.is_all() && rule.ports.contains(Port::tcp(port)));
-    let mut patterns = listing.filter_map(|rule| rule.pattern());
+    // A name in the cluster resolves to itself, and so never leads here.
+    let is_outside = |pattern: &&DomainPattern| !self.compiled.facts.is_cluster_name(&pattern.witness());
+    let mut patterns = listing.filter_map(|rule| rule.pattern()).filter(is_outside);
     match patterns.next() {
         Some(first) if !WEB.contains(&port) && !first.wildcard && patterns.all(|other| other == first) => {
             Listener::To(first.base.clone())
         }
         _ => Listener::ByName,
     }
+}
 }

@@ -83,11 +83,12 @@ impl Evaluator {
     }
 
     /// The rules with `http` that match a name, in order.
-    pub(crate) fn request_rules(&self, name: &str) -> impl Iterator<Item = (RuleId, &Rule)> {
+    pub fn request_rules<'a>(&'a self, name: &str) -> impl Iterator<Item = (RuleId, &'a Rule)> + use<'a> {
         listed(&self.requests.rules, name).into_iter().filter_map(|id| Some((id, self.rule(id)?)))
     }
 
-    fn credentials_for(&self, name: &str) -> impl Iterator<Item = (usize, &Credential)> {
+    /// The credentials whose hosts match a name, in order, each with its place.
+    pub fn credentials_for<'a>(&'a self, name: &str) -> impl Iterator<Item = (usize, &'a Credential)> + use<'a> {
         let places = listed(&self.requests.credentials, name).into_iter();
         places.filter_map(|RuleId(place)| Some((place, self.compiled.policy.credentials.get(place)?)))
     }

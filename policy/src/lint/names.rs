@@ -66,7 +66,9 @@ impl<'a> Names<'a> {
     fn check_allow(&self, id: RuleId, rule: &Rule, pattern: &DomainPattern, witness: &str) -> Option<Diagnostic> {
         let unbounded = matches!(&rule.target, Target::Name { within, .. } if within.is_empty());
         let denied_later = self.overlapped_later(&self.denies, id, pattern);
-        if unbounded && !denied_later && self.evaluator.default_verdict() == Verdict::Allowed {
+        // It has a gateway listen on its ports.
+        let is_listened_for = self.evaluator.compiled().gateway_address().is_some() && !rule.ports.is_all();
+        if unbounded && !denied_later && !is_listened_for && self.evaluator.default_verdict() == Verdict::Allowed {
             let help = "to allow only what is listed, write `defaultAction: deny`";
             return Some(
                 finding(Code::DeadRule, rule, "changes nothing: the default action allows it already").help(help),

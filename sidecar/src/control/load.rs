@@ -15,7 +15,7 @@ use super::inputs::{Inputs, Loaded, reading};
 use super::watch::Stamps;
 use crate::errors::{Fatal, UpdateError};
 use crate::secret::Secrets;
-use crate::settings::{Settings, Url};
+use crate::settings::{Mode, Settings, Url};
 use crate::vault;
 
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
@@ -27,6 +27,8 @@ pub struct Sources {
     rules: Option<String>,
     rules_dir: PathBuf,
     pub(super) credentials_dir: Option<PathBuf>,
+    pub(super) is_gateway: bool,
+    pub(super) has_gateway_address: bool,
     proxy: Option<SocketAddr>,
     pub(super) doh_denies: Vec<Rule>,
 }
@@ -52,6 +54,8 @@ impl Sources {
             rules: settings.rules.clone(),
             rules_dir: settings.rules_dir.clone(),
             credentials_dir: settings.credentials_dir.clone(),
+            is_gateway: settings.mode == Mode::Gateway,
+            has_gateway_address: settings.gateway_address.is_some(),
             proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
         }

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use egress_policy::DomainName;
 use hyper::header::HeaderValue;
 use parking_lot::{Mutex, RwLock};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -13,6 +14,8 @@ const MAX_RESPONSE: usize = 16 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct CompanyProxy {
+    /// Its own name and port, if it is given by name.
+    pub(super) named: Option<(DomainName, u16)>,
     authorization: Option<HeaderValue>,
     /// It is asked for names, which it resolves, and not for addresses that were checked.
     pub(super) by_name: bool,
@@ -21,8 +24,8 @@ pub struct CompanyProxy {
 }
 
 impl CompanyProxy {
-    pub fn new(authorization: Option<HeaderValue>, by_name: bool) -> Self {
-        Self { authorization, by_name, addresses: RwLock::default(), warned: Mutex::default() }
+    pub fn new(named: Option<(DomainName, u16)>, authorization: Option<HeaderValue>, by_name: bool) -> Self {
+        Self { named, authorization, by_name, addresses: RwLock::default(), warned: Mutex::default() }
     }
 
     pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {

@@ -64,6 +64,16 @@ impl Dialer {
         }
     }
 
+    /// The same, for a name whose address only a company's proxy will know.
+    pub fn forbids_name(&self, name: &DomainName, port: u16) -> Option<&'static str> {
+        let proxy = self.company.as_ref().and_then(|proxy| proxy.named.as_ref());
+        if proxy.is_some_and(|(own, own_port)| (own, *own_port) == (name, port)) {
+            Some("the upstream proxy itself")
+        } else {
+            (port == 53).then_some("way round the DNS filter")
+        }
+    }
+
     /// Whether a connection here would reach a resolver without the filter.
     pub fn is_resolver(&self, address: IpAddr, port: Port) -> bool {
         let is_upstream =

@@ -22,6 +22,8 @@ pub struct Snapshot {
     pub evaluator: Evaluator,
     /// What the firewall lets through with no lease.
     pub open: Region,
+    /// The gateway has an address. Its listeners check names whatever the policy says, so its proxy must too.
+    pub always_inspects: bool,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
     /// One for each of the evaluator's credentials, so that a secret and its hosts always change together.
@@ -43,7 +45,7 @@ pub struct Opening {
 impl Snapshot {
     pub fn new(evaluator: Evaluator) -> Self {
         let open = evaluator.open().union(evaluator.delegated());
-        Self { open, evaluator, listeners: OnceLock::new(), audited: OnceLock::new(), filled: Vec::new(), posted: 0 }
+        Self { open, evaluator, always_inspects: false, listeners: OnceLock::new(), audited: OnceLock::new(), filled: Vec::new(), posted: 0 }
     }
 
     pub fn with_values(self, filled: Vec<Filled>, posted: usize) -> Self {
@@ -124,7 +126,7 @@ impl Snapshot {
     }
 
     pub fn inspects(&self) -> bool {
-        self.evaluator.inspects()
+        self.always_inspects || self.evaluator.inspects()
     }
 
     /// Whether the gateway may have to read this name on a connection, so that a client must not hide it.

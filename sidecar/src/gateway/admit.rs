@@ -61,12 +61,16 @@ impl Connection {
 
     /// Records a refusal of the gateway's own along the connection's route.
     pub(super) fn overrule(&self, why: &'static str) -> Refusal {
-        let event = self.route.lock().as_ref().map(|route| route.event(&self.gateway.policy.get()));
-        if let Some(mut event) = event {
-            event.overrule(why);
-            self.record(event, None);
+        if let Some(route) = self.route.lock().as_ref() {
+            self.record_overruled(route, why, None);
         }
         Refusal::Blocked
+    }
+
+    fn record_overruled(&self, route: &Route, why: &'static str, method: Option<&str>) {
+        let mut event = route.event(&self.gateway.policy.get());
+        event.overrule(why);
+        self.record(event, method);
     }
 
     /// Checks the host that a client gave on a connection to a place of its own choosing.
@@ -132,6 +136,10 @@ impl Connection {
             Host::Address(address) => vec![*address],
             Host::Name(name) if self.gateway.dialer.goes_by_name() && !self.gateway.locator.is_listed(name) => {
                 (route.host, route.name) = (Some(name.clone()), Some(name.to_string()));
+                if let Some(why) = self.gateway.dialer.forbids_name(name, port) {
+                    self.record_overruled(&route, why, method);
+                    return Err(Refusal::Blocked);
+                }
                 return self.dial_for(self.admit(route, method)?).await;
             }
             Host::Name(name) => {

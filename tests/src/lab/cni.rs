@@ -98,7 +98,7 @@ fn services(objects: &[Value], placed: &[Placed<'_>]) -> String {
         .iter()
         .map(|(address, port, pod)| format!("ip daddr {address} tcp dport {port} dnat ip to {pod}\n"))
         .collect();
-    for spec in of_kind(objects, "Service") {
+    for spec in of_kind(objects, "Service").filter(|spec| spec["clusterIP"].as_str().is_some_and(|it| it != "None")) {
         let selector = serde_json::json!({"matchLabels": spec["selector"]});
         let (pod, _) = placed.iter().find(|(_, labels)| selects(&selector, labels)).unwrap();
         for port in items(&spec["ports"]) {

@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 
-use egress_policy::Labels;
+use egress_policy::{Labels, Layout};
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::Finding;
 use crate::inject::container::{self, NAME, POLICY_FOLDER, POLICY_VOLUME};
-use crate::inject::hazards::{auth_leaks, hazards};
+use crate::inject::hazards::{secret_leaks, hazards};
 use crate::inject::settings::AUTH_VARIABLE;
 use crate::inject::{Settings, cautions, resolvers};
 use crate::json::{self, is_set, list, text};
@@ -72,10 +72,10 @@ fn missing_sidecar(pod: &Value, policy: &str, images: &[String], settings: &Sett
     let Some(sidecar) = list(pod, "/spec/initContainers").first().filter(|first| text(first, "/name") == NAME) else {
         return Some("its first init container is not the sidecar".to_owned());
     };
-    let arguments = settings.without_and_with_token().map(|it| json!(container::arguments(&it)));
+    let mut arguments = settings.variants(Layout::Sidecar).map(|it| json!(container::arguments(&it)));
     // An ordinary init container needs no probe: the sidecar never ends, so nothing starts after it.
     let races = is_set(sidecar, "/restartPolicy") && !is_set(sidecar, "/startupProbe");
-    let is_usual = !races && arguments.iter().any(|usual| sidecar.get("args") == Some(usual));
+    let is_usual = !races && arguments.any(|usual| sidecar.get("args") == Some(&usual));
     misrun(pod, sidecar, is_usual, policy, images).map(|reason| format!("its sidecar {reason}"))
 }
 
@@ -87,7 +87,7 @@ fn missing_gateway(pod: &Value, policy: &str, images: &[String], settings: &Sett
         [others @ .., flag, _] if flag == gateway::ADDRESS_FLAG => others,
         all => all,
     };
-    let is_usual = settings.without_and_with_token().iter().any(|it| json!(gateway::arguments(it)) == json!(written));
+    let is_usual = settings.variants(Layout::Gateway).any(|it| json!(gateway::arguments(&it)) == json!(written));
     misrun(pod, container, is_usual, policy, images).map(|reason| format!("its gateway {reason}"))
 }
 
@@ -118,7 +118,7 @@ fn bypasses(pod: &Value, resolvers: &[IpAddr], settings: &Settings) -> Vec<Strin
     });
     hazards(pod, resolvers)
         .into_iter()
-        .chain(auth_leaks(pod, settings))
+        .chain(secret_leaks(pod, settings))
         .map(|hazard| hazard.message)
         .chain(keeps)
         .collect()

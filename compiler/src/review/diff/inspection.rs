@@ -6,9 +6,8 @@ use super::{Setting, names};
 
 /// The change in what `inspect: false` covers. A name that leaves inspection opens its neighbours, which is wider.
 pub fn change(old: &Evaluator, new: &Evaluator) -> Result<Option<Setting>, Diagnostic> {
-    let inspects = |evaluator: &Evaluator| evaluator.compiled().policy.inspect;
     let has_exemptions = |evaluator: &Evaluator| evaluator.rules().any(|(_, rule)| !rule.inspect);
-    if !(inspects(old) && inspects(new) && (has_exemptions(old) || has_exemptions(new))) {
+    if !(old.inspects() && new.inspects() && (has_exemptions(old) || has_exemptions(new))) {
         return Ok(None);
     }
     let (old, new) = (exemptions(old)?, exemptions(new)?);

@@ -6,6 +6,7 @@ mod names;
 mod pods;
 mod reach;
 pub mod report;
+mod requests;
 
 use std::collections::BTreeMap;
 
@@ -50,6 +51,7 @@ impl<'a> Change<'a> {
                 .into_iter()
                 .chain(layout::changes(old, new))
                 .chain(inspection::change(old, new)?)
+.chain(requests::changes(old, new))
                 .collect(),
             None => Vec::new(),
         };
@@ -74,7 +76,7 @@ fn settings(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
             ("namespace", compiled.namespace().unwrap_or("none").to_owned()),
             ("podSelector", if selector.is_empty() { "every pod".to_owned() } else { labels::show(&selector) }),
             ("audit", compiled.policy.audit.is_some().to_string()),
-            ("inspect", compiled.policy.inspect.to_string()),
+            ("inspect", evaluator.inspects().to_string()),
         ]
     };
     let changed = values(old).into_iter().zip(values(new)).filter(|(old, new)| old != new);

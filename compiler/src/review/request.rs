@@ -1,0 +1,48 @@
+//! The verdict on one request, for `explain` and a policy's `tests`.
+
+use egress_policy::{Basis, Credential, Destination, Evaluator, Host, Request, RequestRuling};
+
+use super::judge::{Judge, Judgement};
+
+/// Whether the requests to a destination are read.
+pub fn is_decrypted(evaluator: &Evaluator, to: &Destination) -> bool {
+    matches!(&to.host, Host::Name(name) if evaluator.decrypted_ports(name.as_str()).contains(to.port))
+}
+
+pub struct RequestJudgement<'a> {
+    pub request: &'a Request,
+    pub ruling: RequestRuling,
+    pub credential: Option<&'a Credential>,
+    pub reason: String,
+}
+
+impl<'a> RequestJudgement<'a> {
+    /// `None` where the connection settles it: that is blocked, or nothing reads what is on it.
+    pub fn of(judge: &Judge<'a>, to: &Destination, connection: &Judgement, request: Option<&'a Request>) -> Option<Self> {
+        let (Host::Name(name), request) = (&to.host, request?) else { return None };
+        if !connection.decision.verdict.passes() || !is_decrypted(judge.evaluator, to) {
+            return None;
+        }
+        let ruling = judge.evaluator.request(name.as_str(), to.port, connection.address, request);
+        let reason = match ruling.is_ambiguous {
+            true => "a server could read this path as another, which has another verdict or credential".to_owned(),
+            false => judge.reason(to, &Judgement { decision: ruling.decision, lookup: None, address: connection.address }),
+        };
+        let credential = ruling.credential.and_then(|place| judge.evaluator.compiled().policy.credentials.get(place));
+        Some(Self { request, ruling, credential, reason })
+    }
+
+    /// `GET /path`
+    pub fn line(&self) -> String {
+        egress_policy::printable(&format!("{} {}", self.request.method, self.request.path))
+    }
+
+    /// What would lift a block.
+    pub fn advice(&self) -> &'static str {
+        match self.ruling.decision.basis {
+            _ if self.ruling.is_ambiguous => "send the path in its plain form, or cover each of its readings in one rule",
+            Basis::Rule(_) => "allow it with `http` in a rule above that deny",
+            _ => "add its method and path to the `http` of an allow for this name",
+        }
+    }
+}
