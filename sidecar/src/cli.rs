@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 use egress_policy::{did_you_mean, printable};
+use tracing::level_filters::LevelFilter;
 
 use crate::audit::Sink;
 use crate::errors::Fatal;
+use crate::run::{self, Options};
 use crate::settings::lenient::{self, Reading};
 use crate::settings::{Settings, TOKEN_VARIABLE, VARIABLE_PREFIX};
 use crate::{firewall, host, probe, start};
@@ -22,6 +24,9 @@ use crate::{firewall, host, probe, start};
     after_help = "\
 Example, in a container or pod that has NET_ADMIN:
   egress-sidecar --rules '[\"pypi.org\", \"files.pythonhosted.org\"]'
+
+Example, on any Linux machine:
+  egress-sidecar run --allow @pypi -- pip download requests
 
 Exit codes: 0 stopped by a signal, 1 cannot enforce, 2 bad policy or usage"
 )]
@@ -43,24 +48,63 @@ enum Command {
     /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
     Probe(probe::Tries),
+    /// Run one command under a policy, with no root, no Docker and no proxy variables
+    #[command(after_help = "\
+Example:
+  egress-sidecar run --allow @pypi -- pip download requests
+
+The policy is read once, and with none all is denied. There is an audit log only with --audit-log.
+Exit codes: the command's own, 125 this program failed, 126 the command cannot be run, 127 it was not found")]
+    Run(Options),
 }
 
 /// Runs the program with the process's arguments and variables.
 pub fn run() -> ExitCode {
     let mut warnings = Vec::new();
     let command = Cli::command().mut_args(|flag| read_leniently(flag, &mut warnings));
-    let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
+    let cli = match parse(command) {
+        Ok(cli) => cli,
+        Err(code) => return code,
+    };
     let outcome = match cli.command {
         Some(Command::Health) => {
             health(cli.settings.http_addr).map_err(|error| Fatal::CannotEnforce(format!("not healthy: {error}")))
         }
         Some(Command::Cleanup) => cleanup(),
         Some(Command::Probe(tries)) => probe::run(&tries).map_err(|failure| Fatal::CannotEnforce(failure.to_string())),
+        Some(Command::Run(options)) => {
+            log_beside_a_command(&cli.settings, &warnings);
+            return run::run(cli.settings, &options);
+        }
         None => serve(&cli.settings, &warnings),
     };
     let Err(fatal) = outcome else { return ExitCode::SUCCESS };
     let _ = writeln!(io::stderr(), "error: {fatal}");
     ExitCode::from(if matches!(fatal, Fatal::BadInput(_)) { 2 } else { 1 })
+}
+
+/// `run` takes some of the settings as flags of its own, and leaves the exit code 2 to its command.
+fn parse(mut command: clap::Command) -> Result<Cli, ExitCode> {
+    let glance = command.clone().ignore_errors(true).disable_help_flag(true).try_get_matches();
+    let is_run = glance.is_ok_and(|matches| matches.subcommand_name() == Some("run"));
+    if is_run {
+        command = command.mut_args(run::adopt);
+    }
+    command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)).map_err(|error| {
+        if !is_run || !error.use_stderr() {
+            error.exit();
+        }
+        let _ = error.print();
+        ExitCode::from(run::FAILURE)
+    })
+}
+
+/// Standard error is the command's too, so the default level leaves out all but warnings. No thread may start yet.
+fn log_beside_a_command(settings: &Settings, warnings: &[String]) {
+    let level = if settings.log_level == LevelFilter::INFO { LevelFilter::WARN } else { settings.log_level };
+    tracing_subscriber::fmt().with_max_level(level).with_target(false).without_time().with_writer(io::stderr).init();
+    warn_of_unknown_variables();
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
 /// Where a flag's variable needs mending, the mended value takes the place of the flag's default.

@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 /// From the top down. A module may import from later rows, and from no other.
-const LAYERS: [&[&str]; 11] = [
+const LAYERS: [&[&str]; 12] = [
     &["cli", "fuzz"],
+    &["run"],
     &["start", "probe"],
     &["api", "dns", "gateway"],
     &["control", "reports", "webhook"],

@@ -24,6 +24,7 @@ mod metrics;
 mod probe;
 mod reports;
 mod resolver;
+mod run;
 mod settings;
 mod start;
 mod webhook;

@@ -1,6 +1,5 @@
 //! Turns the kernel's reports of new connections into audit events, with the name that the address was leased for.
 
-use std::borrow::Cow;
 use std::io;
 use std::sync::Arc;
 
@@ -61,10 +60,7 @@ impl Reporter {
         };
         let mut event = Event::new(Layer::Net, verdict, rule).on(attempt.port);
         (event.host, event.address) = (host.map(ToString::to_string), Some(attempt.address));
-        event.protocol.get_or_insert_with(|| match attempt.protocol {
-            1 | 58 => Cow::Borrowed("icmp"),
-            other => other.to_string().into(),
-        });
+        event.protocol.get_or_insert_with(|| attempt.protocol_name());
         event
     }
 }

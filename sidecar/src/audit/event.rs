@@ -29,12 +29,12 @@ pub struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    port: Option<u16>,
+    pub port: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub protocol: Option<Cow<'static, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
-    rule: Cow<'static, str>,
+    pub rule: Cow<'static, str>,
 }
 
 #[derive(Serialize)]

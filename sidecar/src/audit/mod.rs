@@ -6,7 +6,7 @@ mod sink;
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use egress_policy::{Basis, DomainPattern, parents};
@@ -27,6 +27,8 @@ const MAX_POINTED_OUT: usize = 64;
 /// A blocked name, and when.
 pub type Notice = (String, jiff::Timestamp);
 
+type Observer = Box<dyn Fn(&Event) + Send + Sync>;
+
 pub struct Audit {
     sink: Sink,
     /// One for each client that is being followed, so that each has bounds of its own.
@@ -37,13 +39,19 @@ pub struct Audit {
     muted: RwLock<HashSet<String>>,
     pointed_out: Mutex<HashSet<String>>,
     webhook: Option<mpsc::Sender<Notice>>,
+    observer: OnceLock<Observer>,
     metrics: Arc<Metrics>,
 }
 
 impl Audit {
     pub fn new(sink: Sink, search: Vec<String>, webhook: Option<mpsc::Sender<Notice>>, metrics: Arc<Metrics>) -> Self {
-        let (folders, muted, pointed_out) = Default::default();
-        Self { sink, folders, busy: Notify::new(), search, muted, pointed_out, webhook, metrics }
+        let (folders, muted, pointed_out, observer) = Default::default();
+        Self { sink, folders, busy: Notify::new(), search, muted, pointed_out, webhook, observer, metrics }
+    }
+
+    /// Shows each line's event to one observer too, even if the line is then lost.
+    pub fn observe(&self, observer: impl Fn(&Event) + Send + Sync + 'static) {
+        let _ = self.observer.set(Box::new(observer));
     }
 
     pub fn mute(&self, patterns: &[DomainPattern]) {
@@ -154,6 +162,9 @@ impl Audit {
             self.metrics.lost_notices.add(1);
         }
         if !event.host.as_ref().is_some_and(|host| self.is_muted(host)) {
+            if let Some(observer) = self.observer.get() {
+                observer(event);
+            }
             self.sink.push(&event.line(now.as_millisecond(), count));
         }
     }

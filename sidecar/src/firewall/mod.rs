@@ -1,8 +1,10 @@
 //! The table `inet opensandbox`: installs a policy and its leases, and keeps the leases current.
 
 mod batch;
+pub(crate) mod capture;
 pub(crate) mod conntrack;
 mod features;
+pub(crate) mod loopback;
 pub(crate) mod netlink;
 pub(crate) mod nflog;
 mod ruleset;

@@ -94,19 +94,16 @@ pub fn text_attribute(kind: u16, text: &str) -> Vec<u8> {
     attribute(kind, &[text.as_bytes(), &[0]].concat())
 }
 
+/// A request to netfilter.
 pub fn request(kind: u16, flags: u16, family: u8, resource: u16, attributes: &[Vec<u8>]) -> Vec<u8> {
-    let attributes = attributes.concat();
-    let length = u32::try_from(HEADER + GENERIC_HEADER + attributes.len()).unwrap_or(u32::MAX);
+    let parts: [&[u8]; 3] = [&[family, 0], &resource.to_be_bytes(), &attributes.concat()];
+    message(kind, flags, &parts.concat())
+}
+
+pub fn message(kind: u16, flags: u16, payload: &[u8]) -> Vec<u8> {
+    let length = u32::try_from(HEADER + payload.len()).unwrap_or(u32::MAX);
     let flags = flags | libc::NLM_F_REQUEST as u16;
-    let parts: [&[u8]; 7] = [
-        &length.to_ne_bytes(),
-        &kind.to_ne_bytes(),
-        &flags.to_ne_bytes(),
-        &[0; 8],
-        &[family, 0],
-        &resource.to_be_bytes(),
-        &attributes,
-    ];
+    let parts: [&[u8]; 5] = [&length.to_ne_bytes(), &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], payload];
     parts.concat()
 }
 
@@ -119,8 +116,11 @@ pub fn set_acknowledged(message: &mut [u8], acknowledged: bool) {
 
 /// Opens a socket that never blocks, and joins the multicast groups in the mask.
 pub fn open(groups: u32) -> io::Result<Socket> {
-    let socket =
-        Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW.nonblocking(), Some(libc::NETLINK_NETFILTER.into()))?;
+    open_to(libc::NETLINK_NETFILTER, groups)
+}
+
+fn open_to(subsystem: i32, groups: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW.nonblocking(), Some(subsystem.into()))?;
     socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
     Ok(socket)
 }
@@ -134,6 +134,11 @@ pub struct Netlink {
 impl Netlink {
     pub fn open() -> io::Result<Self> {
         Ok(Self { socket: open(0)?, buffer: vec![0; 32 << 10] })
+    }
+
+    /// For links, addresses and routes.
+    pub fn for_routing() -> io::Result<Self> {
+        Ok(Self { socket: open_to(libc::NETLINK_ROUTE, 0)?, buffer: vec![0; 4 << 10] })
     }
 
     /// The number that the kernel puts on the notices of this socket's changes.

@@ -1,5 +1,6 @@
 //! The kernel's reports of new connections, allowed and blocked.
 
+use std::borrow::Cow;
 use std::io;
 use std::net::IpAddr;
 
@@ -29,12 +30,31 @@ pub struct Attempt {
     pub sequence: u32,
 }
 
+impl Attempt {
+    /// For a protocol that has no ports.
+    pub fn protocol_name(&self) -> Cow<'static, str> {
+        match self.protocol {
+            1 | 58 => Cow::Borrowed("icmp"),
+            other => other.to_string().into(),
+        }
+    }
+}
+
 pub fn subscribe() -> io::Result<Socket> {
+    subscribe_with(attribute(libc::NFULA_CFG_TIMEOUT as u16, &GATHER.to_be_bytes()))
+}
+
+/// Each report is there to be read before its packet's sender goes on.
+pub fn subscribe_unbatched() -> io::Result<Socket> {
+    subscribe_with(attribute(libc::NFULA_CFG_QTHRESH as u16, &1_u32.to_be_bytes()))
+}
+
+fn subscribe_with(batching: Vec<u8>) -> io::Result<Socket> {
     let mode = [&COPIED_BYTES.to_be_bytes()[..], &[libc::NFULNL_COPY_PACKET as u8, 0]].concat();
     let settings = [
         attribute(libc::NFULA_CFG_CMD as u16, &[libc::NFULNL_CFG_CMD_BIND as u8]),
         attribute(libc::NFULA_CFG_MODE as u16, &mode),
-        attribute(libc::NFULA_CFG_TIMEOUT as u16, &GATHER.to_be_bytes()),
+        batching,
         attribute(libc::NFULA_CFG_FLAGS as u16, &(libc::NFULNL_CFG_F_SEQ as u16).to_be_bytes()),
     ];
     let mut netlink = Netlink::open()?;

@@ -38,7 +38,7 @@ impl Connection {
     }
 
     /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
-    fn admit(&self, route: Route, method: Option<&str>) -> Result<Route, Refusal> {
+    pub(super) fn admit(&self, route: Route, method: Option<&str>) -> Result<Route, Refusal> {
         let event = route.event(&self.gateway.policy.get());
         let passes = event.verdict.passes();
         self.record(event, method);
@@ -168,7 +168,7 @@ impl Connection {
         let (snapshot, mut candidate, mut allowed) = (self.gateway.policy.get(), route.clone(), Vec::new());
         for address in addresses.iter().map(|address| SocketAddr::new(*address, route.place.port)) {
             candidate.place = address.into();
-            if candidate.decide(&snapshot).verdict.passes() && self.gateway.dialer.forbids(address).is_none() {
+            if candidate.may_stay(&snapshot) && self.gateway.dialer.forbids(address).is_none() {
                 allowed.push(address);
             }
         }

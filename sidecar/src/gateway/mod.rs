@@ -3,6 +3,7 @@
 //! A connection goes opening → admit → dial, and then on as a tunnel or as HTTP requests.
 
 mod admit;
+mod captured;
 mod http;
 mod opening;
 mod route;
@@ -33,6 +34,7 @@ use route::{Place, Route};
 pub use http::head::Head;
 
 pub use splice::MAX_PIPES;
+pub use tunnel::carry;
 
 pub struct Gateway {
     pub policy: InForce,
@@ -48,6 +50,8 @@ pub struct Gateway {
 pub enum Door {
     /// They connected to an address, and NAT brought them here.
     Redirect,
+    /// As `Redirect`, but every connection comes here, and no firewall has judged it.
+    Captured,
     Proxy,
     /// They connected to the gateway's own address, as the one that their name resolved to.
     Named,
@@ -79,6 +83,7 @@ impl Connection {
         let work = async {
             match door {
                 Door::Redirect => self.inspect(Bytes::new(), self.original_destination()?.into(), None).await,
+                Door::Captured => Box::pin(self.captured()).await,
                 Door::Named => self.by_name().await,
                 Door::Proxy => Box::pin(self.proxy()).await,
             }

@@ -16,6 +16,8 @@ pub enum Origin {
     Requested,
     /// As `Requested`, for a tunnel that nothing has looked into.
     Tunnelled,
+    /// The client chose the address, the host is one that has it, and nothing has looked into the connection.
+    Captured,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,7 +83,9 @@ impl Route {
 
     /// Whether a connection that was let through under an earlier policy may go on.
     pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
-        self.decide(snapshot).verdict.passes() && !(self.origin == Origin::Tunnelled && self.must_inspect(snapshot))
+        let verdict = self.decide(snapshot).verdict;
+        let is_unread = self.origin == Origin::Tunnelled || (self.origin == Origin::Captured && verdict == Verdict::Allowed);
+        verdict.passes() && !(is_unread && self.must_inspect(snapshot))
     }
 
     /// The decision, as a line of the audit log.
@@ -101,7 +105,8 @@ impl Route {
                 .address
                 .map_or_else(|| snapshot.reason(decision.basis), |at| snapshot.reason_at(decision.basis, at)),
         };
-        let mut event = Event::new(Layer::Http, decision.verdict, rule).on(self.port());
+        let layer = if self.origin == Origin::Captured { Layer::Net } else { Layer::Http };
+        let mut event = Event::new(layer, decision.verdict, rule).on(self.port());
         (event.host, event.address) = (self.name.clone(), self.place.address);
         event
     }

@@ -1,6 +1,6 @@
 //! The names of `/etc/hosts`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use egress_policy::DomainName;
@@ -8,7 +8,7 @@ use egress_policy::DomainName;
 const MAX_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
-pub struct Hosts(HashMap<DomainName, Vec<IpAddr>>);
+pub struct Hosts(BTreeMap<DomainName, Vec<IpAddr>>);
 
 impl Hosts {
     pub fn read() -> Self {
@@ -29,6 +29,10 @@ impl Hosts {
 
     pub fn get(&self, name: &DomainName) -> Option<&[IpAddr]> {
         self.0.get(name).map(Vec::as_slice)
+    }
+
+    pub fn names_at(&self, address: IpAddr) -> impl Iterator<Item = &DomainName> {
+        self.0.iter().filter(move |(_, addresses)| addresses.contains(&address)).map(|(name, _)| name)
     }
 }
 

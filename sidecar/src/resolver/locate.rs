@@ -62,6 +62,14 @@ impl Locator {
         (located.vouched && located.addresses.contains(&address)).then_some(located.meant)
     }
 
+    /// The names that lead to this address now: by a lookup, the latest first, or by a hosts file that is trusted.
+    pub fn names_at(&self, address: IpAddr) -> Vec<String> {
+        let ledger = &self.resolver.ledger;
+        let leased = ledger.names(address).into_iter().filter(|name| ledger.is_live(name, address));
+        let listed = self.hosts.names_at(address).filter(|_| self.trusts_hosts);
+        leased.map(|name| name.to_string()).chain(listed.map(ToString::to_string)).collect()
+    }
+
     /// For a host that the operator named, which the policy does not filter.
     pub async fn locate_unfiltered(&self, host: &DomainName) -> Vec<IpAddr> {
         if let Some(addresses) = self.listed(host).filter(|_| self.trusts_hosts || is_localhost(host)) {

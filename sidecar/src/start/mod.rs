@@ -2,13 +2,13 @@
 //!
 //! This is the only code that knows every part.
 
-mod company;
+pub mod company;
 mod drain;
 mod modes;
 mod named;
-mod parts;
-mod ports;
-mod servers;
+pub mod parts;
+pub mod ports;
+pub mod servers;
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -38,7 +38,7 @@ use parts::{Parts, Surroundings};
 use ports::Ports;
 
 /// Every task runs for as long as the program does, so the end of one is a failure.
-type Tasks = JoinSet<io::Result<()>>;
+pub type Tasks = JoinSet<io::Result<()>>;
 
 pub fn serve(settings: &Settings) -> Result<(), Fatal> {
     let runtime =
@@ -155,7 +155,7 @@ async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
 }
 
 /// The gateway's own, so that no handshake or download delays a lookup.
-fn threads(settings: &Settings) -> io::Result<Runtime> {
+pub fn threads(settings: &Settings) -> io::Result<Runtime> {
     let count = match (settings.threads, settings.mode) {
         (Some(count), _) => count.into(),
         (None, mode) if mode.is_unprivileged() => std::thread::available_parallelism().map_or(1, usize::from),
@@ -182,7 +182,7 @@ fn writers(settings: &Settings) -> Writers {
     }
 }
 
-fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
+pub fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
     let opened = match path.filter(|path| !["-", "stdout"].map(Path::new).contains(path)) {
         None => io::stdout().as_fd().try_clone_to_owned().map(File::from),
         // Opening a FIFO only to write would wait for its reader.

@@ -24,6 +24,11 @@ pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
             "the upstream {server} shares the workload's loopback: whoever listens there chooses the addresses that open"
         );
     }
+    asked_as(addresses, settings, resolv_conf)
+}
+
+/// These resolvers, asked as the settings and resolv.conf say.
+pub fn asked_as(addresses: Vec<SocketAddr>, settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
     Servers {
         addresses,
         patience: resolv_conf.timeout,

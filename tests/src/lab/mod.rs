@@ -5,10 +5,12 @@
 pub mod cni;
 pub mod dns;
 pub mod load;
+mod laptop;
 mod namespace;
 mod sidecar;
 mod sites;
 mod sockets;
+mod terminal;
 mod tls;
 
 use std::io::{ErrorKind, Read, Write};
@@ -19,10 +21,12 @@ use std::time::{Duration, Instant};
 
 use crate::programs::{Run, tool};
 
+pub use laptop::{Laptop, USER};
 pub use namespace::{Namespace, Process};
 pub use sidecar::{Response, Sidecar, read_response};
 
 pub use sockets::unacknowledged;
+pub use terminal::Terminal;
 pub use tls::client_hello;
 
 pub const POD: &str = "10.42.0.2";

@@ -3,3 +3,4 @@
 mod compose;
 mod engine;
 mod gateway;
+mod run;

@@ -1,9 +1,8 @@
 //! A workload under real gVisor, behind the gateway layout.
 
-use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use egress_tests::lab::{Lab, Namespace, POD, Process, eventually};
+use egress_tests::lab::{Lab, Namespace, POD};
 use egress_tests::programs::{Run, tool};
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -33,21 +32,6 @@ fn sandboxed(lab: &Lab, pod: &Namespace, script: &str) -> Run {
     let mut runsc = pod.command(tool("runsc"));
     runsc.args(["--ignore-cgroups", "--network=host", "--overlay2=none", "--root"]).arg(lab.path("runsc"));
     Run::of(runsc.args(["run", "--bundle"]).arg(lab.path(&name)).arg(&name), "")
-}
-
-/// Dropbear on port 22, whose only user has the lab's folder as home and lets in the key `id`.
-fn ssh_server(lab: &Lab) -> Process {
-    let home = lab.path("").display().to_string();
-    lab.run_in_world(&format!("dropbearkey -t ed25519 -f {home}/host_key"));
-    Run::of(lab.in_world("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(lab.path("id")), "").success();
-    lab.write(".ssh/authorized_keys", &std::fs::read_to_string(lab.path("id.pub")).unwrap());
-    std::fs::set_permissions(lab.path(""), PermissionsExt::from_mode(0o755)).unwrap();
-    lab.write("passwd", &format!("git:*:0:0::{home}:/bin/sh\n"));
-    // The mount is in a mount namespace of the command's own.
-    let script = r#"mount --bind passwd /etc/passwd && exec "$0" -F -s -r host_key -P pid -p 0.0.0.0:22"#;
-    let server = Process::spawn(lab.in_world("sh").args(["-c", script]).arg(tool("dropbear")).current_dir(home));
-    eventually("SSH is up", || lab.world.connect("127.0.0.1:22").is_ok());
-    server
 }
 
 const ALLOWED: &str = r#"
@@ -82,7 +66,7 @@ fn succeeding(lab: &Lab, pod: &Namespace, commands: &[&str]) -> String {
 #[ignore = "needs gVisor: `scripts/test --all`"]
 fn workload_reaches_what_is_allowed_and_nothing_else() {
     let (lab, _sites) = Lab::with_sites_and_echo_on(&[]);
-    let _ssh = ssh_server(&lab);
+    let _ssh = lab.ssh_server();
     let rules = "[{action: allow, target: allowed.test, ports: [22, 80, 443]}, {action: allow, target: other.test, ports: [443]}]";
     let objects = layout(rules, 2);
     let (mut gateway, pod) = deploy(&lab, &objects, &[]);

@@ -20,6 +20,7 @@ mod lookups;
 mod modes;
 mod proxy;
 mod resolvers;
+mod run;
 mod stored;
 mod updates;
 mod verify;

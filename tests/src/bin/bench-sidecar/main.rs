@@ -1,9 +1,10 @@
-//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway] [crowd]`, as root, from a release build.
+//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway] [crowd] [run]`, as root, from a release build.
 
 mod crowd;
 mod dns;
 mod footprint;
 mod gateway;
+mod run;
 
 const ROUNDS: usize = 7;
 
@@ -37,11 +38,11 @@ fn at_most(what: &str, figure: f64, bound: f64) {
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 4] =
-        [("dns", dns::run), ("footprint", footprint::run), ("gateway", gateway::run), ("crowd", crowd::run)];
+    let parts: [(&str, fn()); 5] =
+        [("dns", dns::run), ("footprint", footprint::run), ("gateway", gateway::run), ("crowd", crowd::run), ("run", run::run)];
     assert!(
         chosen.iter().all(|word| parts.iter().any(|(name, _)| name == word)),
-        "the parts are dns, footprint, gateway and crowd"
+        "the parts are dns, footprint, gateway, crowd and run"
     );
     parts
         .iter()

@@ -1,0 +1,136 @@
+//! A forked child, and the messages and descriptors that pass between it and this process.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, sendmsg, socketpair};
+use nix::sys::wait::waitpid;
+use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
+
+use super::{FAILURE, sys};
+use crate::errors::Fatal;
+
+const MAX_MESSAGE_BYTES: usize = 16 << 10;
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    Unshared,
+    Mapped,
+    /// Comes with a descriptor.
+    Handed(Role),
+    Ready,
+    Go,
+    /// Asks the porter for a socket.
+    Wanted { ipv6: bool },
+    Failed(String),
+}
+
+/// What a descriptor from inside the namespace is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    LookupsOverUdp,
+    LookupsOverTcp,
+    Connections,
+    HostPort(u16),
+    /// The kernel's reports of refused packets.
+    Refusals,
+    /// The kernel's list of the namespace's TCP sockets, of one family.
+    SocketTable,
+    Unconnected,
+}
+
+/// A child that is killed when this is dropped, unless it has ended.
+pub struct Child {
+    pid: Pid,
+    has_ended: bool,
+}
+
+impl Child {
+    pub fn pid(&self) -> Pid {
+        self.pid
+    }
+
+    /// How it has ended or stopped since the last call, if it has.
+    pub fn status(&mut self) -> io::Result<Option<ExitStatus>> {
+        let status = sys::changed_status(self.pid)?;
+        self.has_ended = status.is_some_and(|status| status.stopped_signal().is_none());
+        Ok(status)
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        if !self.has_ended {
+            let _ = kill(self.pid, Signal::SIGKILL);
+            let _ = waitpid(self.pid, None);
+        }
+    }
+}
+
+pub struct Channel(OwnedFd);
+
+impl Channel {
+    /// Runs `work` in a child, which exits with the code that it returns. Its error arrives here as a message.
+    pub fn fork(work: impl FnOnce(&Self) -> Result<u8, Fatal>) -> io::Result<(Child, Self)> {
+        let (ours, theirs) = socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+        if let Some(pid) = sys::fork()? {
+            return Ok((Child { pid, has_ended: false }, Self(ours)));
+        }
+        drop(ours);
+        let channel = Self(theirs);
+        let code = work(&channel).unwrap_or_else(|fatal| {
+            let _ = channel.send(Message::Failed(fatal.to_string()));
+            FAILURE
+        });
+        sys::exit(code)
+    }
+
+    pub fn send(&self, message: Message) -> io::Result<()> {
+        self.send_with(&message, &[])
+    }
+
+    pub fn hand_over(&self, role: Role, descriptor: impl AsFd) -> io::Result<()> {
+        let descriptors: [RawFd; 1] = [descriptor.as_fd().as_raw_fd()];
+        self.send_with(&Message::Handed(role), &[ControlMessage::ScmRights(&descriptors)])
+    }
+
+    fn send_with(&self, message: &Message, control: &[ControlMessage<'_>]) -> io::Result<()> {
+        let bytes = serde_json::to_vec(message)?;
+        sendmsg::<()>(self.0.as_raw_fd(), &[IoSlice::new(&bytes)], control, MsgFlags::MSG_NOSIGNAL, None)?;
+        Ok(())
+    }
+
+    /// The other side's failure, or its end, is an error.
+    pub fn receive(&self) -> Result<(Message, Option<OwnedFd>), Fatal> {
+        let mut buffer = [0; MAX_MESSAGE_BYTES];
+        let (length, descriptor) = sys::receive(&self.0, &mut buffer).map_err(Fatal::cannot_start)?;
+        match serde_json::from_slice(buffer.get(..length).unwrap_or_default()) {
+            Ok(Message::Failed(reason)) => Err(Fatal::CannotEnforce(reason)),
+            Ok(message) => Ok((message, descriptor)),
+            Err(_) => Err(Fatal::CannotEnforce("the process that sets up the namespace has ended".to_owned())),
+        }
+    }
+
+    pub fn expect(&self, wanted: Message) -> Result<(), Fatal> {
+        match self.receive()? {
+            (message, _) if message == wanted => Ok(()),
+            (other, _) => Err(Fatal::CannotEnforce(format!("expected {wanted:?} from the namespace, and got {other:?}"))),
+        }
+    }
+
+    /// All that is handed over before [`Message::Ready`].
+    pub fn take_descriptors(&self) -> Result<Vec<(Role, OwnedFd)>, Fatal> {
+        let mut handed = Vec::new();
+        loop {
+            match self.receive()? {
+                (Message::Handed(role), Some(descriptor)) => handed.push((role, descriptor)),
+                (Message::Ready, _) => return Ok(handed),
+                (other, _) => return Err(Fatal::CannotEnforce(format!("got {other:?} from the namespace, out of turn"))),
+            }
+        }
+    }
+}

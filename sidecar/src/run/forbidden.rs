@@ -1,0 +1,48 @@
+//! Says why a machine forbids user namespaces, and how to allow them.
+
+use std::io;
+
+use egress_policy::printable;
+use nix::libc;
+
+use crate::errors::Fatal;
+
+/// The failure of one step in making the namespaces. `step` follows "cannot".
+pub fn explain(step: &str, error: &io::Error) -> Fatal {
+    let mut message = format!("the command was not run: cannot {step}: {error}");
+    if error.kind() == io::ErrorKind::PermissionDenied || error.raw_os_error() == Some(libc::ENOSPC) {
+        message = format!("{message}\n{}", cure(error));
+    }
+    Fatal::CannotEnforce(message)
+}
+
+fn is_set(setting: &str, value: &str) -> bool {
+    std::fs::read_to_string(format!("/proc/sys/{setting}")).is_ok_and(|text| text.trim() == value)
+}
+
+fn cure(error: &io::Error) -> String {
+    if error.raw_os_error() == Some(libc::ENOSPC) {
+        return "This machine allows no more user namespaces, or none. Raise the limits:\n  \
+                sudo sysctl user.max_user_namespaces=16384 user.max_net_namespaces=16384 user.max_mnt_namespaces=16384"
+            .to_owned();
+    }
+    if is_set("kernel/unprivileged_userns_clone", "0") {
+        return "This machine keeps user namespaces to root. Allow them:\n  sudo sysctl kernel.unprivileged_userns_clone=1"
+            .to_owned();
+    }
+    if is_set("kernel/apparmor_restrict_unprivileged_userns", "1") {
+        let program = std::env::current_exe().unwrap_or_else(|_| "/usr/local/bin/egress-sidecar".into());
+        return format!(
+            "AppArmor restricts user namespaces here. To allow them for this program, put this in /etc/apparmor.d/egress-sidecar:\n  \
+             abi <abi/4.0>,\n  \
+             profile egress-sidecar \"{}\" flags=(unconfined) {{ userns, }}\n\
+             and load it:\n  sudo apparmor_parser -r /etc/apparmor.d/egress-sidecar\n\
+             Or allow them for every program, as on a CI runner:\n  sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0",
+            printable(&program.to_string_lossy())
+        );
+    }
+    "User namespaces are forbidden here, as in a chroot or by a container's default profiles. For Docker, add:\n  \
+     --security-opt seccomp=unconfined --security-opt apparmor=unconfined\n\
+     On Ubuntu 24.04, also:\n  sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0"
+        .to_owned()
+}

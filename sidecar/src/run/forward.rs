@@ -1,0 +1,64 @@
+//! `--publish` and `--host-port`: joins a port of one loopback to the same port of the other.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::body::Bytes;
+use socket2::SockRef;
+use tokio::net::TcpStream;
+
+use super::porter::Porter;
+use crate::errors::Fatal;
+use crate::gateway;
+use crate::listener::{Bound, Pool, Slot};
+
+/// Whose loopback the server is on.
+#[derive(Clone)]
+pub enum Side {
+    Host,
+    Command(Arc<Porter>),
+}
+
+impl Side {
+    async fn connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
+        match self {
+            Self::Host => TcpStream::connect(address).await,
+            Self::Command(porter) => porter.connect(address).await,
+        }
+    }
+}
+
+/// Takes the ports on the host's loopback, in both families where it has both.
+pub fn publish(ports: &[u16]) -> Result<Vec<(u16, TcpListener)>, Fatal> {
+    let mut listeners = Vec::new();
+    for &port in ports {
+        for address in [SocketAddr::from((Ipv4Addr::LOCALHOST, port)), SocketAddr::from((Ipv6Addr::LOCALHOST, port))] {
+            match Bound::to(address).and_then(Bound::open) {
+                Ok(listener) => listeners.push((port, listener)),
+                Err(error) if address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
+                Err(error) => return Err(Fatal::BadInput(format!("cannot publish on {address}: {error}"))),
+            }
+        }
+    }
+    Ok(listeners)
+}
+
+pub async fn serve(listener: TcpListener, side: Side, port: u16, pool: Arc<Pool>) -> io::Result<()> {
+    pool.serve(listener, |client, _, slot| carry(client, side.clone(), port, slot)).await
+}
+
+async fn carry(client: TcpStream, side: Side, port: u16, slot: Arc<Slot>) -> io::Result<()> {
+    // Any end but an orderly one is a reset, as it would be with nothing between.
+    SockRef::from(&client).set_linger(Some(Duration::ZERO))?;
+    slot.set_busy(true);
+    // A server on `localhost` may have taken either family.
+    let server = match side.connect((Ipv4Addr::LOCALHOST, port).into()).await {
+        Ok(server) => server,
+        Err(_) => side.connect((Ipv6Addr::LOCALHOST, port).into()).await?,
+    };
+    server.set_nodelay(true)?;
+    gateway::carry(&client, Bytes::new(), &server, Bytes::new(), &slot).await?;
+    SockRef::from(&client).set_linger(None)
+}

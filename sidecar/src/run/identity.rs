@@ -1,0 +1,59 @@
+//! Who the command is in its user namespace: the same user, and for root the same power over files.
+
+use std::{fs, io};
+
+use caps::{CapSet, Capability, CapsHashSet};
+use nix::unistd::{Pid, getegid, geteuid};
+
+/// What package managers and servers need of root. None gives a hold on the network, the mounts or another process's memory.
+const HARMLESS: [Capability; 11] = [
+    Capability::CAP_AUDIT_WRITE,
+    Capability::CAP_CHOWN,
+    Capability::CAP_DAC_OVERRIDE,
+    Capability::CAP_FOWNER,
+    Capability::CAP_FSETID,
+    Capability::CAP_KILL,
+    Capability::CAP_NET_BIND_SERVICE,
+    Capability::CAP_SETFCAP,
+    Capability::CAP_SETGID,
+    Capability::CAP_SETUID,
+    Capability::CAP_SYS_CHROOT,
+];
+
+fn held() -> CapsHashSet {
+    caps::read(None, CapSet::Effective).unwrap_or_default()
+}
+
+/// To be asked outside, since a new user namespace starts with every capability.
+pub fn capabilities_to_keep() -> CapsHashSet {
+    held().into_iter().filter(|capability| HARMLESS.contains(capability)).collect()
+}
+
+/// Maps ids to themselves in the child's user namespace: all of them if this process may, else its own.
+pub fn map(child: Pid) -> io::Result<()> {
+    let write = |file: &str, text: &str| fs::write(format!("/proc/{child}/{file}"), text);
+    if held().is_superset(&[Capability::CAP_SETUID, Capability::CAP_SETGID].into()) {
+        write("uid_map", &unchanged(&fs::read_to_string("/proc/self/uid_map")?))?;
+        return write("gid_map", &unchanged(&fs::read_to_string("/proc/self/gid_map")?));
+    }
+    write("setgroups", "deny")?;
+    write("uid_map", &format!("{0} {0} 1", geteuid()))?;
+    write("gid_map", &format!("{0} {0} 1", getegid()))
+}
+
+/// The map that gives a child namespace each id of a namespace with this map, under the same number.
+fn unchanged(own_map: &str) -> String {
+    let range = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [first, _outside, count] => Some(format!("{first} {first} {count}\n")),
+        _ => None,
+    };
+    own_map.lines().filter_map(range).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn ids_of_a_rootless_container_keep_their_numbers() {
+        assert_eq!(super::unchanged("    0   1000    1\n    1 100000 65536\n"), "0 0 1\n1 1 65536\n");
+    }
+}

@@ -1,0 +1,102 @@
+//! What the forked child does: it makes the namespaces, hands their listeners out, and becomes the command.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use caps::CapsHashSet;
+use egress_policy::{printable, sidecar_ports};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
+
+use super::channel::{Channel, Message, Role};
+use super::forbidden::explain;
+use super::{confine, mounts};
+use crate::errors::Fatal;
+use crate::firewall::{capture, loopback};
+use crate::listener::Bound;
+
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+/// All that is decided outside.
+pub struct Plan<'a> {
+    pub command: &'a [OsString],
+    pub environment: BTreeMap<OsString, OsString>,
+    pub host_ports: &'a [u16],
+    pub hidden: Vec<PathBuf>,
+    pub capabilities: CapsHashSet,
+    pub signal_mask: SigSet,
+}
+
+/// Returns only if the command does not start.
+pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
+    // A capability on the program's file turns this off, and the parent could then not write the maps of ids.
+    prctl::set_dumpable(true).map_err(|errno| Fatal::cannot_start(errno.into()))?;
+    unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS)
+        .map_err(|errno| explain("make the command's namespaces", &errno.into()))?;
+    channel.send(Message::Unshared).map_err(Fatal::cannot_start)?;
+    channel.expect(Message::Mapped)?;
+
+    loopback::bring_up().map_err(|error| explain("set up the command's loopback", &error))?;
+    if let Some(reports) = capture::install().map_err(no_nftables)? {
+        channel.hand_over(Role::Refusals, reports).map_err(Fatal::cannot_start)?;
+    }
+    hand_over_listeners(Ipv4Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;
+    if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
+        hand_over_listeners(Ipv6Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;
+    }
+    mounts::arrange(&plan.hidden).map_err(|error| explain("hide the sockets that lead round the namespace", &error))?;
+    confine::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
+
+    // If the parent has died before this, the channel says so.
+    prctl::set_pdeathsig(Signal::SIGKILL).map_err(|errno| Fatal::cannot_start(errno.into()))?;
+    channel.send(Message::Ready).map_err(Fatal::cannot_start)?;
+    channel.expect(Message::Go)?;
+    plan.signal_mask.thread_set_mask().map_err(|errno| Fatal::cannot_start(errno.into()))?;
+    Ok(exec(plan))
+}
+
+fn no_nftables(error: io::Error) -> Fatal {
+    if error.kind() == io::ErrorKind::PermissionDenied {
+        return explain("load the command's rules", &error);
+    }
+    Fatal::CannotEnforce(format!(
+        "cannot load the command's rules: {error}; the kernel needs nf_tables with its nat and redir modules, which gVisor lacks"
+    ))
+}
+
+fn hand_over_listeners(address: IpAddr, host_ports: &[u16], channel: &Channel) -> io::Result<()> {
+    channel.hand_over(Role::LookupsOverUdp, UdpSocket::bind((address, sidecar_ports::DNS))?)?;
+    let own = [(Role::LookupsOverTcp, sidecar_ports::DNS), (Role::Connections, sidecar_ports::GATEWAY)];
+    for (role, port) in own.into_iter().chain(host_ports.iter().map(|port| (Role::HostPort(*port), *port))) {
+        channel.hand_over(role, Bound::to((address, port).into())?.open()?)?;
+    }
+    let table = if address.is_ipv4() { "/proc/self/net/tcp" } else { "/proc/self/net/tcp6" };
+    channel.hand_over(Role::SocketTable, File::open(table)?)
+}
+
+/// Returns the exit code that a shell would give for a command that does not start.
+fn exec(plan: &Plan<'_>) -> u8 {
+    let Some((program, arguments)) = plan.command.split_first() else { return NOT_FOUND };
+    let error = Command::new(program).args(arguments).env_clear().envs(&plan.environment).exec();
+    let name = printable(&program.to_string_lossy());
+    if error.kind() == io::ErrorKind::NotFound || is_missing_from_path(program) {
+        let _ = writeln!(io::stderr(), "error: {name}: command not found");
+        return NOT_FOUND;
+    }
+    let _ = writeln!(io::stderr(), "error: cannot run {name}: {error}");
+    CANNOT_RUN
+}
+
+/// `exec` says "permission denied" for a program that is nowhere, if one folder of the PATH is closed to this user.
+fn is_missing_from_path(program: &OsStr) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    !program.as_encoded_bytes().contains(&b'/') && !std::env::split_paths(&path).any(|folder| folder.join(program).is_file())
+}

@@ -1,0 +1,83 @@
+//! `egress-sidecar run`: one command in namespaces with no link out, whose lookups and connections this process serves.
+//!
+//! ```text
+//! outside   read the policy → fork → map ids → take the listeners → serve → pass on signals → sum up
+//! inside                  unshare ┘  loopback, rules, mounts ┘  give up privilege → exec
+//! ```
+
+mod channel;
+mod confine;
+mod copies;
+mod environment;
+mod forbidden;
+mod forward;
+mod hidden;
+mod identity;
+mod inside;
+mod mounts;
+mod options;
+mod outside;
+mod parting;
+mod policy;
+mod porter;
+mod refused;
+mod remedy;
+mod serve;
+mod signals;
+mod summary;
+mod sys;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use nix::sys::prctl;
+
+use crate::errors::Fatal;
+use crate::settings::{Mode, Settings};
+use channel::{Channel, Message};
+use inside::Plan;
+use outside::Outside;
+use porter::Porter;
+use signals::{Ending, Signals};
+
+pub use options::{Options, adopt};
+
+/// The exit code for a failure of this program's own, as with `env` and `timeout`.
+pub const FAILURE: u8 = 125;
+
+/// Must be called while the process has one thread, since it forks.
+pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
+    // There is no firewall to keep, no API, and no one to notify.
+    (settings.mode, settings.deny_webhook) = (Mode::Proxy, None);
+    match supervise(&mut settings, options) {
+        Ok(ending) => ending.pass_on(),
+        Err(fatal) => {
+            let _ = writeln!(io::stderr(), "error: {fatal}");
+            ExitCode::from(FAILURE)
+        }
+    }
+}
+
+fn supervise(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
+    options.check()?;
+    let outside = Outside::prepare(settings, options)?;
+    let signals = Signals::hold().map_err(Fatal::cannot_start)?;
+    let plan = Plan {
+        command: &options.command,
+        environment: environment::for_command(),
+        host_ports: &options.host_port,
+        hidden: hidden::ways_round(),
+        capabilities: identity::capabilities_to_keep(),
+        signal_mask: signals.mask_before(),
+    };
+    let (command, channel) = Channel::fork(|channel| inside::run(&plan, channel)).map_err(Fatal::cannot_start)?;
+
+    channel.expect(Message::Unshared)?;
+    identity::map(command.pid()).map_err(|error| forbidden::explain("map the user into its namespace", &error))?;
+    channel.send(Message::Mapped).map_err(Fatal::cannot_start)?;
+    let porter = if options.publish.is_empty() { None } else { Some(Porter::start(command.pid())?) };
+    let (_porters_process, porter) = porter.unzip();
+    // The user namespace keeps the command out of this process. This keeps secrets out of a core dump too.
+    prctl::set_dumpable(false).map_err(|errno| Fatal::cannot_start(errno.into()))?;
+    serve::until_the_end(settings, outside, channel, porter, signals.watch(command))
+}

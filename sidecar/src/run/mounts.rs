@@ -1,0 +1,103 @@
+//! Arranges the command's mount namespace, so that what is to be hidden cannot be reached by its path.
+
+use std::collections::BTreeSet;
+use std::fs::{self, DirEntry, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use egress_policy::printable;
+use nix::mount::{MsFlags, mount};
+
+use super::copies;
+
+const RUN: &str = "/run";
+/// It holds systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
+const RESOLVED: &str = "/run/systemd/resolve";
+
+pub fn arrange(hidden: &[PathBuf]) -> io::Result<()> {
+    let working_folder = std::env::current_dir().map_err(|error| about(Path::new("the working folder"), &error))?;
+
+    // A cover goes when its socket does. A frozen folder also keeps out one that a daemon makes later, or anew.
+    if Path::new(RUN).is_dir() {
+        let hidden = found(hidden);
+        freeze(Path::new(RUN), |entry| !hidden.contains(&Path::new(RUN).join(entry.file_name())))?;
+        if Path::new(RESOLVED).is_dir() {
+            freeze(Path::new(RESOLVED), |entry| entry.file_type().is_ok_and(|kind| !kind.is_socket()))?;
+        }
+        for (path, text) in copies::needed() {
+            replace(&path, &text).map_err(|error| about(&path, &error))?;
+        }
+    }
+
+    let hidden = found(hidden);
+    for path in &hidden {
+        cover(path).map_err(|error| about(path, &error))?;
+    }
+
+    // Until it is entered anew, the working folder is the one below the new mounts.
+    if working_folder.starts_with(RUN) || hidden.iter().any(|path| working_folder.starts_with(path)) {
+        std::env::set_current_dir(&working_folder).map_err(|error| about(&working_folder, &error))?;
+    }
+    Ok(())
+}
+
+/// What this process cannot find, with all capabilities, the command cannot either. A folder comes before its contents.
+fn found(paths: &[PathBuf]) -> BTreeSet<PathBuf> {
+    paths.iter().filter_map(|path| path.canonicalize().ok()).collect()
+}
+
+fn about(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", printable(&path.to_string_lossy())))
+}
+
+fn bind(source: &Path, target: &Path) -> io::Result<()> {
+    Ok(mount(Some(source), target, None::<&str>, MsFlags::MS_BIND | MsFlags::MS_REC, None::<&str>)?)
+}
+
+fn mount_empty_folder(on: &Path) -> io::Result<()> {
+    let options = format!("mode={:o}", on.metadata()?.permissions().mode() & 0o7777);
+    Ok(mount(Some("tmpfs"), on, Some("tmpfs"), MsFlags::MS_NOSUID | MsFlags::MS_NODEV, Some(options.as_str()))?)
+}
+
+fn cover(path: &Path) -> io::Result<()> {
+    let covered = if path.is_dir() { mount_empty_folder(path) } else { bind(Path::new("/dev/null"), path) };
+    match covered {
+        // It has gone, or was in a folder that is covered by now.
+        Err(_) if !path.exists() => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Puts a private folder in the place of this one, with those of its present entries that are to be kept.
+fn freeze(folder: &Path, is_kept: impl Fn(&DirEntry) -> bool) -> io::Result<()> {
+    let original = File::open(folder).map_err(|error| about(folder, &error))?;
+    mount_empty_folder(folder).map_err(|error| about(folder, &error))?;
+    for entry in fs::read_dir(format!("/proc/self/fd/{}", original.as_raw_fd()))?.flatten().filter(is_kept) {
+        // An entry that has just gone, or cannot be mounted, is only hidden too.
+        let _ = bring_back(&entry, &folder.join(entry.file_name()));
+    }
+    Ok(())
+}
+
+fn bring_back(entry: &DirEntry, target: &Path) -> io::Result<()> {
+    let kind = entry.file_type()?;
+    if kind.is_symlink() {
+        return symlink(fs::read_link(entry.path())?, target);
+    }
+    if kind.is_dir() {
+        fs::create_dir(target)?;
+    } else {
+        File::create(target)?;
+    }
+    bind(&entry.path(), target)
+}
+
+/// Shows other contents at a path. They are kept in the private `/run`, and go with the namespace.
+fn replace(path: &Path, text: &[u8]) -> io::Result<()> {
+    let (_, copy) = tempfile::Builder::new().prefix(".egress-").tempfile_in(RUN)?.keep()?;
+    fs::write(&copy, text)?;
+    fs::set_permissions(&copy, fs::Permissions::from_mode(0o644))?;
+    bind(&copy, path)
+}

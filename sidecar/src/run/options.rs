@@ -1,0 +1,73 @@
+//! The flags of `run`.
+
+use std::ffi::OsString;
+
+use clap::Arg;
+use egress_policy::sidecar_ports;
+
+use crate::errors::Fatal;
+
+/// The sidecar's own settings that `run` takes too.
+const SETTINGS: &[&str] = &[
+    "policy_file",
+    "rules",
+    "rules_dir",
+    "audit_log",
+    "upstream",
+    "upstream_timeout",
+    "upstream_proxy",
+    "upstream_proxy_auth",
+    "threads",
+    "min_lease",
+    "log_level",
+];
+
+/// Makes one of the sidecar's flags a flag of `run` too, if it has a meaning there.
+pub fn adopt(flag: Arg) -> Arg {
+    let flag = match flag.get_id().as_str() {
+        "policy_file" => flag.help("The policy, in any format or compiled"),
+        "rules" => flag.help("The policy as text, in place of a file"),
+        "audit_log" => flag.help("Append the audit log to this file"),
+        "threads" => flag.help("How many threads the gateway has [default: the CPUs that it may use]"),
+        _ => flag,
+    };
+    let is_adopted = SETTINGS.contains(&flag.get_id().as_str());
+    flag.global(is_adopted).help_heading("Settings")
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Allow this too: a name, *.name, name:port, a URL, an address, a CIDR, or a set such as @pypi
+    #[arg(long, value_name = "ENTRY")]
+    pub allow: Vec<String>,
+    /// Let through and log what default deny would block, for `egress-compile learn`
+    #[arg(long)]
+    pub audit: bool,
+    /// Show the command's server on this TCP port of the host's loopback
+    #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    pub publish: Vec<u16>,
+    /// Let the command reach this TCP port of the host's loopback
+    #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    pub host_port: Vec<u16>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    pub command: Vec<OsString>,
+}
+
+impl Options {
+    pub(super) fn check(&self) -> Result<(), Fatal> {
+        let mut seen = Vec::new();
+        for port in self.publish.iter().chain(&self.host_port) {
+            if [53, sidecar_ports::DNS, sidecar_ports::GATEWAY].contains(port) {
+                return Err(Fatal::BadInput(format!(
+                    "port {port} cannot be forwarded: inside, it serves the command's lookups or connections"
+                )));
+            }
+            if seen.contains(&port) {
+                return Err(Fatal::BadInput(format!("port {port} is given twice; give it to --publish or to --host-port, once")));
+            }
+            seen.push(port);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+//! What a run reads and opens on the host before anything is started, so that bad input costs nothing.
+
+use std::fs::File;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Options, forward, policy};
+use crate::dialer::CompanyProxy;
+use crate::engine::Snapshot;
+use crate::errors::Fatal;
+use crate::host::ResolvConf;
+use crate::resolver::Servers;
+use crate::settings::{Settings, Url};
+use crate::start;
+
+pub struct Outside {
+    pub snapshot: Snapshot,
+    pub muted: Vec<egress_policy::DomainPattern>,
+    pub search: Vec<String>,
+    pub servers: Servers,
+    pub company: Option<Arc<CompanyProxy>>,
+    pub audit_log: File,
+    pub published: Vec<(u16, TcpListener)>,
+}
+
+impl Outside {
+    pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Self, Fatal> {
+        let company = start::company::proxy(settings)?;
+        let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();
+        let (inputs, snapshot) = policy::load(settings, options, &proxy_addresses)?;
+        if let Some(company) = &company {
+            company.set_addresses(proxy_addresses);
+        }
+        let resolv_conf = ResolvConf::read();
+        Ok(Self {
+            snapshot,
+            muted: inputs.lists.muted,
+            servers: start::servers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
+            search: resolv_conf.search,
+            company,
+            published: forward::publish(&options.publish)?,
+            audit_log: open_audit_log(settings.audit_log.as_deref())?,
+        })
+    }
+}
+
+fn locate(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {
+    if let Some(address) = proxy.address() {
+        return Ok(vec![address]);
+    }
+    let addresses = (proxy.host.as_str(), proxy.port).to_socket_addrs();
+    Ok(addresses.map_err(|error| Fatal::BadInput(format!("the upstream proxy's name does not resolve: {error}")))?.collect())
+}
+
+/// One on the host's loopback is as good as any, since the command has a loopback of its own.
+fn resolvers(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
+    match (&settings.upstream, settings.max_ns) {
+        (Some(list), _) => list.0.clone(),
+        // As the C library does.
+        (None, _) if resolv_conf.servers.is_empty() => vec![(Ipv4Addr::LOCALHOST, 53).into()],
+        (None, 0) => resolv_conf.servers.clone(),
+        (None, most) => resolv_conf.servers.iter().copied().take(most).collect(),
+    }
+}
+
+fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
+    if path.is_some_and(|path| ["-", "stdout"].map(Path::new).contains(&path)) {
+        return Err(Fatal::BadInput("standard output is the command's; give --audit-log a file, or /dev/stderr".to_owned()));
+    }
+    start::open_audit_log(Some(path.unwrap_or(Path::new("/dev/null"))))
+}

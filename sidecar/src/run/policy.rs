@@ -1,0 +1,72 @@
+//! The one policy of a run: the file's rules, then those of `--allow`, on a machine with no cluster.
+
+use std::net::SocketAddr;
+
+use egress_policy::{Action, Code, Diagnostics, Protocol, Rule, Severity, Source, printable, read};
+
+use super::Options;
+use crate::control::{Inputs, Sources};
+use crate::engine::Snapshot;
+use crate::errors::Fatal;
+use crate::settings::Settings;
+
+const MAX_WARNINGS: usize = 20;
+
+/// `proxy` is where a company's proxy is, which the command must not reach by itself.
+pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) -> Result<(Inputs, Snapshot), Fatal> {
+    // A sidecar waits for a missing file, and falls back on the policy of its sandbox. A run does neither.
+    if let Some(path) = &settings.policy_file
+        && let Err(error) = path.metadata()
+    {
+        return Err(Fatal::BadInput(format!("cannot read {}: {error}", printable(&path.to_string_lossy()))));
+    }
+    settings.rules.get_or_insert_default();
+
+    let sources = Sources::of(settings);
+    let (mut inputs, _) = Inputs::load(&sources)?;
+    inputs.proxy.extend(proxy);
+    let compiled = &mut inputs.policy.current;
+    compiled.policy.rules.extend(allowed(&options.allow)?);
+    if options.audit {
+        compiled.policy.audit = Some(Source::new("--audit", "").locate(0..0));
+    }
+    // With no CNI, nothing may be left to one.
+    (compiled.facts.dns, compiled.facts.protect_private) = (None, true);
+
+    let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
+    warn(&snapshot);
+    Ok((inputs, snapshot))
+}
+
+fn allowed(entries: &[String]) -> Result<Vec<Rule>, Fatal> {
+    let (mut rules, mut diagnostics) = (Vec::new(), Diagnostics::default());
+    for entry in entries {
+        let found = read::text_rules(&Source::new("--allow", entry), Action::Allow, &mut diagnostics);
+        if found.is_empty() && diagnostics.errors() == 0 {
+            return Err(Fatal::BadInput(format!("--allow `{}` names nothing", printable(entry))));
+        }
+        rules.extend(found);
+    }
+    let (errors, warnings): (Vec<_>, Vec<_>) = diagnostics.iter().partition(|found| found.severity == Severity::Error);
+    if !errors.is_empty() {
+        return Err(Fatal::BadInput(errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")));
+    }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(rules)
+}
+
+/// Says what in the policy opens less than it seems to. A rule that is merely needless is `check`'s business.
+fn warn(snapshot: &Snapshot) {
+    let mut diagnostics = Diagnostics::default();
+    egress_policy::lint(&snapshot.evaluator, &mut diagnostics);
+    diagnostics.retain_warnings(|warning| ![Code::DuplicateRule, Code::DeadRule].contains(&warning.code));
+    diagnostics.iter().take(MAX_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
+
+    let lists_more_than_tcp = |rule: &&Rule| {
+        let mut ranges = rule.ports.port_ranges();
+        rule.action == Action::Allow && !rule.ports.is_all() && ranges.any(|range| range.protocol != Protocol::Tcp)
+    };
+    for rule in snapshot.evaluator.rules().map(|(_, rule)| rule).filter(lists_more_than_tcp).take(MAX_WARNINGS) {
+        tracing::warn!("`{rule}` is not carried in full: UDP and SCTP are rejected, and only TCP and lookups pass");
+    }
+}

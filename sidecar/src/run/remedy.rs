@@ -1,0 +1,91 @@
+//! The flag that would let a blocked lookup or connection through, or else why none would.
+
+use std::net::IpAddr;
+
+use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, Verdict, printable};
+
+use crate::audit::Event;
+use crate::host;
+
+pub fn with_port(host: &str, port: u16) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+pub fn of(event: &Event, evaluator: &Evaluator) -> String {
+    flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(&event.rule)))
+}
+
+/// It is made of parsed names and addresses alone, so it is safe to paste into a shell.
+fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
+    let name = match &event.host {
+        Some(host) => Some(host.parse::<DomainName>().ok().filter(|name| name.as_str() == host && !host.starts_with('-'))?),
+        None => None,
+    };
+    let lookup = name.as_ref().map(|name| evaluator.lookup(name.as_str()));
+    if lookup.as_ref().is_some_and(|it| !it.decision.verdict.passes() && it.decision.basis != Basis::DefaultAction) {
+        return None;
+    }
+    let (Some(address), Some(port)) = (event.address, event.port) else {
+        let is_lacking = lookup?.decision.verdict != Verdict::Allowed && event.protocol.is_none();
+        return is_lacking.then_some(format!("--allow {}", name?));
+    };
+    if event.protocol.as_deref() != Some("tcp") || is_metadata(address) {
+        return None;
+    }
+    if host::is_local(address) {
+        return Some(format!("--host-port {port}, and connect to localhost"));
+    }
+    let decision = evaluator.connect(address, Port::tcp(port), &lookup.map(|it| it.allows).unwrap_or_default());
+    let target = match (decision.verdict, decision.basis, name) {
+        (Verdict::Allowed, ..) => return None,
+        (_, Basis::DefaultAction, Some(name)) => name.to_string(),
+        // A name opens public addresses only.
+        (_, Basis::DefaultAction | Basis::Protected, _) => address.to_string(),
+        _ => return None,
+    };
+    let entry = with_port(&target, port);
+    Some(if entry.starts_with('[') { format!("--allow '{entry}'") } else { format!("--allow {entry}") })
+}
+
+/// No one should be nudged to open these.
+fn is_metadata(address: IpAddr) -> bool {
+    Facts::METADATA.iter().any(|network| network.contains(&address))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::audit::Layer;
+    use crate::engine::snapshot_of;
+
+    fn remedy(host: Option<&str>, place: Option<&str>) -> String {
+        let policy = "{tier: isolated, egress: [{action: deny, target: no.test}, {action: allow, target: a.test, ports: [443]},
+                       {action: deny, target: 203.0.113.0/24}]}";
+        let mut event = Event::new(Layer::Net, Verdict::Blocked, "why");
+        if let Some(place) = place.map(|place| place.parse::<std::net::SocketAddr>().unwrap()) {
+            event = event.on(Port::tcp(place.port()));
+            event.address = Some(place.ip());
+        }
+        event.host = host.map(str::to_owned);
+        of(&event, &snapshot_of(policy).evaluator)
+    }
+
+    #[test]
+    fn flag_is_offered_only_where_it_would_help() {
+        assert_eq!(remedy(Some("b.test"), None), "--allow b.test");
+        assert_eq!(remedy(Some("a.test"), Some("198.51.100.1:22")), "--allow a.test:22");
+        assert_eq!(remedy(Some("a.test"), Some("10.20.0.5:443")), "--allow 10.20.0.5:443");
+        assert_eq!(remedy(None, Some("[2001:db8::1]:443")), "--allow '[2001:db8::1]:443'");
+        for (host, place) in [
+            (Some("no.test"), None),
+            (Some("a.test"), None),
+            (Some("$(id).test"), None),
+            (Some("-x.test"), None),
+            (Some("a.test"), Some("198.51.100.1:443")),
+            (Some("a.test"), Some("203.0.113.1:443")),
+            (None, Some("169.254.169.254:80")),
+        ] {
+            assert_eq!(remedy(host, place), "(why)", "{host:?} {place:?}");
+        }
+    }
+}

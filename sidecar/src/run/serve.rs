@@ -1,0 +1,137 @@
+//! Serves the namespace's listeners with the sidecar's own parts, for as long as the command runs.
+
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use egress_policy::sidecar_ports;
+use tokio::runtime::{Builder, Handle};
+
+use super::channel::{Channel, Message, Role};
+use super::forward::{self, Side};
+use super::outside::Outside;
+use super::parting::SocketTables;
+use super::porter::Porter;
+use super::refused::Refusals;
+use super::signals::{Ending, Watch};
+use super::summary::Summary;
+use crate::dns;
+use crate::engine::Leases;
+use crate::errors::Fatal;
+use crate::gateway::Door;
+use crate::listener::Pool;
+use crate::resolver::Sockets;
+use crate::settings::Settings;
+use crate::start::parts::{Parts, Surroundings};
+use crate::start::{self, Tasks};
+
+pub fn until_the_end(
+    settings: &Settings,
+    outside: Outside,
+    channel: Channel,
+    porter: Option<Porter>,
+    watch: Watch,
+) -> Result<Ending, Fatal> {
+    let runtime = Builder::new_current_thread().enable_all().build().map_err(Fatal::cannot_start)?;
+    let threads = start::threads(settings).map_err(Fatal::cannot_start)?;
+    let work = serve(settings, outside, channel, porter, watch, threads.handle());
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, work);
+    // The process is about to end. Dropping the connections first would reset those that the kernel can still finish.
+    std::mem::forget(threads);
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(
+    settings: &Settings,
+    Outside { snapshot, muted, search, servers, company, audit_log, published }: Outside,
+    channel: Channel,
+    porter: Option<Porter>,
+    mut watch: Watch,
+    threads: &Handle,
+) -> Result<Ending, Fatal> {
+    let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
+    let (addresses, front) = (Vec::new(), Vec::new());
+    let surroundings = Surroundings { search, addresses, servers, sockets, audit_log, kernel: None, front, company };
+    let (leases, mut tasks) = (Leases::new(settings.min_lease), Tasks::new());
+    let parts = Parts::start(settings, settings.mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
+    let summary = Arc::new(Summary::default());
+    let observer = Arc::clone(&summary);
+    parts.audit.observe(move |event| observer.observe(event));
+    parts.audit.mute(&muted);
+
+    let connections = Pool::new(start::ports::connection_limit(settings.mode), Arc::clone(&parts.metrics));
+    if let Some(side) = porter.map(Arc::new).map(Side::Command) {
+        for (port, listener) in published {
+            tasks.spawn_on(forward::serve(listener, side.clone(), port, Arc::clone(&connections)), threads);
+        }
+    }
+    let Leftovers { mut tables, refusals } =
+        attend(channel.take_descriptors()?, &parts, &connections, threads, &mut tasks).map_err(Fatal::cannot_start)?;
+    channel.send(Message::Go).map_err(Fatal::cannot_start)?;
+
+    let ending = tokio::select! {
+        ending = watch.until_the_command_ends() => ending.map_err(|error| format!("cannot wait for the command: {error}")),
+        ended = tasks.join_next() => Err(format!("a task ended ({ended:?}), so the command is killed")),
+    };
+    if matches!(ending, Ok(Ending::Code(_))) {
+        tokio::select! {
+            () = tables.until_delivered() => {}
+            () = watch.impatience() => {}
+        }
+    }
+    refusals.inspect(|refusals| refusals.catch_up());
+    if settings.audit_log.is_some() {
+        parts.audit.close();
+    } else {
+        parts.audit.flush();
+    }
+    let _ = io::stderr().write_all(summary.text(&parts.ledger.policy().get().evaluator).as_bytes());
+    ending.map_err(Fatal::CannotEnforce)
+}
+
+/// What is still needed when the command has ended.
+struct Leftovers {
+    tables: SocketTables,
+    refusals: Option<Rc<Refusals>>,
+}
+
+/// Starts the server for each descriptor from inside.
+fn attend(
+    descriptors: Vec<(Role, OwnedFd)>,
+    parts: &Parts,
+    connections: &Arc<Pool>,
+    threads: &Handle,
+    tasks: &mut Tasks,
+) -> io::Result<Leftovers> {
+    let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&parts.metrics));
+    let mut tables = SocketTables { files: Vec::new(), own_ports: vec![sidecar_ports::GATEWAY] };
+    let mut refusals = None;
+    for (role, descriptor) in descriptors {
+        let (dns, gateway, connections) = (Arc::clone(&parts.dns), Arc::clone(&parts.gateway), Arc::clone(connections));
+        match role {
+            Role::LookupsOverUdp => {
+                tasks.spawn_local(dns.serve_udp(descriptor.into()));
+            }
+            Role::LookupsOverTcp => {
+                tasks.spawn_local(dns.serve_tcp(Arc::clone(&lookups), descriptor.into()));
+            }
+            Role::Connections => {
+                tasks.spawn_on(gateway.serve(Door::Captured, connections, descriptor.into()), threads);
+            }
+            Role::HostPort(port) => {
+                tables.own_ports.push(port);
+                tasks.spawn_on(forward::serve(descriptor.into(), Side::Host, port, connections), threads);
+            }
+            Role::Refusals => {
+                let recorder = Refusals::new(descriptor.into(), Arc::clone(&parts.ledger), Arc::clone(&parts.audit))?;
+                let recorder = Rc::clone(refusals.insert(Rc::new(recorder)));
+                tasks.spawn_local(async move { recorder.keep_recording().await });
+            }
+            Role::SocketTable => tables.files.push(descriptor.into()),
+            Role::Unconnected => {}
+        }
+    }
+    Ok(Leftovers { tables, refusals })
+}

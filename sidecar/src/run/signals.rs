@@ -1,0 +1,147 @@
+//! Stands in for the command towards its caller: passes signals in, and stops and ends as the command does.
+//!
+//! Both are in one process group, so that a pipeline keeps its terminal, and what the terminal sends reaches both.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitCode;
+
+use nix::libc;
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, killpg, raise};
+use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+use nix::unistd::{getpgid, getpgrp, getpid, getsid, tcgetpgrp, tcsetpgrp};
+
+use super::channel::Child;
+use super::sys;
+
+/// A shell adds the number of the signal to this.
+const KILLED: u8 = 128;
+
+const HELD: [Signal; 13] = {
+    use Signal::*;
+    [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN, SIGTTOU, SIGCONT, SIGCHLD]
+};
+
+pub enum Ending {
+    Code(u8),
+    /// Ctrl-C ended it. A shell leaves its loop or script only if its own child dies of that too.
+    Interrupted,
+}
+
+impl Ending {
+    pub fn pass_on(self) -> ExitCode {
+        match self {
+            Self::Code(code) => code.into(),
+            Self::Interrupted => {
+                suffer(Signal::SIGINT);
+                (KILLED + Signal::SIGINT as u8).into()
+            }
+        }
+    }
+}
+
+/// Has a held signal do to this process what it would by default.
+fn suffer(signal: Signal) {
+    let only = SigSet::from(signal);
+    let _ = raise(signal).and_then(|()| only.thread_unblock()).and_then(|()| only.thread_block());
+}
+
+pub struct Signals {
+    queue: SignalFd,
+    mask_before: SigSet,
+}
+
+impl Signals {
+    /// From now on signals wait in a queue, for this thread and all that it starts.
+    pub fn hold() -> io::Result<Self> {
+        // If the caller ignores it, the kernel would throw the command's exit code away.
+        sys::restore_default_action(Signal::SIGCHLD)?;
+        let held = SigSet::from_iter(HELD);
+        let mask_before = held.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        Ok(Self { queue: SignalFd::with_flags(&held, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?, mask_before })
+    }
+
+    pub fn mask_before(&self) -> SigSet {
+        self.mask_before
+    }
+
+    pub fn watch(self, command: Child) -> Watch {
+        Watch { queue: self.queue, command }
+    }
+}
+
+pub struct Watch {
+    queue: SignalFd,
+    command: Child,
+}
+
+impl Watch {
+    async fn next(&self) -> io::Result<(Signal, siginfo)> {
+        loop {
+            if let Some(info) = self.queue.read_signal()? {
+                return Ok((Signal::try_from(info.ssi_signo as i32)?, info));
+            }
+            sys::until_readable(self.queue.as_fd()).await?;
+        }
+    }
+
+    pub async fn until_the_command_ends(&mut self) -> io::Result<Ending> {
+        let mut saw_ctrl_c = false;
+        loop {
+            let (signal, info) = self.next().await?;
+            if signal != Signal::SIGCHLD {
+                saw_ctrl_c |= signal == Signal::SIGINT && info.ssi_code == libc::SI_KERNEL;
+                if !self.command_knows(signal, &info) {
+                    let _ = kill(self.command.pid(), signal);
+                }
+                continue;
+            }
+            let Some(status) = self.command.status()? else { continue };
+            match (status.code(), status.signal(), status.stopped_signal()) {
+                (Some(code), ..) => return Ok(Ending::Code(code as u8)),
+                (_, Some(libc::SIGINT), _) if saw_ctrl_c => return Ok(Ending::Interrupted),
+                (_, Some(signal), _) => return Ok(Ending::Code(KILLED + signal as u8)),
+                (_, _, Some(signal)) => self.stop_too(Signal::try_from(signal)?),
+                (None, None, None) => {}
+            }
+        }
+    }
+
+    /// For after the command's end: returns when someone wants this process to end too.
+    pub async fn impatience(&self) {
+        while let Ok((signal, _)) = self.next().await {
+            if [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM].contains(&signal) {
+                return;
+            }
+        }
+    }
+
+    /// Whether the command sent this signal, or got it from the terminal as well.
+    fn command_knows(&self, signal: Signal, info: &siginfo) -> bool {
+        if info.ssi_code != libc::SI_KERNEL {
+            return info.ssi_pid as i32 == self.command.pid().as_raw();
+        }
+        // A terminal that hangs up tells only the leader of its session, and an alarm is for one process.
+        let is_for_us_alone = signal == Signal::SIGALRM || (signal == Signal::SIGHUP && getsid(None) == Ok(getpid()));
+        !is_for_us_alone && getpgid(Some(self.command.pid())) == Ok(getpgrp())
+    }
+
+    /// Stops, so that the shell sees its job stop. Returns when the job goes on.
+    fn stop_too(&self, signal: Signal) {
+        // With no terminal there is no job control: whoever stopped the command would wake only the command.
+        let Ok(terminal) = File::open("/dev/tty") else { return };
+        let group = getpgid(Some(self.command.pid())).ok().filter(|group| *group != getpgrp());
+        let had_terminal = group.is_some() && tcgetpgrp(&terminal).ok() == group;
+        suffer(if signal == Signal::SIGSTOP { Signal::SIGTSTP } else { signal });
+
+        // An interactive shell has made a group of its own, which the caller's shell knows nothing of.
+        if let Some(group) = group {
+            if had_terminal && tcgetpgrp(&terminal) == Ok(getpgrp()) {
+                let _ = tcsetpgrp(&terminal, group);
+            }
+            let _ = killpg(group, Signal::SIGCONT);
+        }
+    }
+}

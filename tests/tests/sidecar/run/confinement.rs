@@ -1,0 +1,154 @@
+//! The ways round a network namespace. Every socket here is a mock, in a mount namespace of the test's own.
+
+use egress_tests::lab::{Lab, Laptop};
+
+use super::{ECHOES, expect};
+
+/// `listen PATH... -- COMMAND...` runs a command while it listens there, and `dial PATH...` prints what it can connect to.
+const SOCKETS: &str = r#"
+import os, socket, subprocess, sys
+def bound(path):
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    if os.path.exists(path):
+        os.unlink(path)
+    server = socket.socket(socket.AF_UNIX)
+    server.bind(path)
+    server.listen()
+    os.chmod(path, 0o777)
+    return server
+verb, *words = sys.argv[1:]
+if verb == "listen":
+    servers = [bound(path) for path in words[:words.index("--")]]
+    sys.exit(subprocess.call(words[words.index("--") + 1:]))
+for path in words:
+    if socket.socket(socket.AF_UNIX).connect_ex(path) == 0:
+        print(path)
+"#;
+
+const AS_USER: &str = "setpriv --reuid 4242 --regid 4242 --clear-groups";
+
+const WAYS_ROUND: [&str; 13] = [
+    "/run/docker.sock",
+    "/run/containerd/containerd.sock",
+    "/run/podman/podman.sock",
+    "/run/systemd/resolve/io.systemd.Resolve",
+    "/run/systemd/private",
+    "/run/nscd/socket",
+    "/run/dbus/system_bus_socket",
+    "/run/user/4242/bus",
+    "/run/user/4242/docker.sock",
+    "./.docker/desktop/docker.sock",
+    "$PWD/anywhere/podman.sock",
+    "./by-variable",
+    "./by-bus-address",
+];
+
+fn with_sockets(lab: &Lab) -> Laptop<'_> {
+    lab.write("sockets.py", SOCKETS);
+    let variables = "export DOCKER_HOST=unix://$PWD/by-variable DBUS_SESSION_BUS_ADDRESS=unix:path=$PWD/by-bus-address,guid=1";
+    lab.laptop().as_root().prepared(variables)
+}
+
+#[test]
+fn sockets_that_lead_round_the_namespace_are_hidden_and_others_are_not() {
+    let lab = Lab::default();
+    let (hidden, kept) = (WAYS_ROUND.join(" "), "/run/postgresql/.s.PGSQL.5432 /run/user/4242/ssh-agent /run/app.sock");
+    for user in [AS_USER, "env"] {
+        let dial = |wrapper: &str| {
+            let line = format!("python3 sockets.py listen {hidden} {kept} -- {user} {wrapper} python3 sockets.py dial {hidden} {kept}");
+            with_sockets(&lab).shell(&line).success()
+        };
+        assert_eq!(dial("").lines().count(), WAYS_ROUND.len() + 3);
+        assert_eq!(dial("egress-sidecar run --").split_whitespace().collect::<Vec<_>>().join(" "), kept, "{user}");
+    }
+}
+
+#[test]
+fn hidden_socket_is_reached_by_no_other_path() {
+    let lab = Lab::default();
+    let inside = r#"umount /run/docker.sock /run/user/4242/bus /run 2>/dev/null
+                    unshare -rm sh -c 'umount -l /run/docker.sock /run; python3 ~/sockets.py dial /run/docker.sock' 2>/dev/null
+                    python3 ~/sockets.py dial /run/docker.sock /var/run/docker.sock ~/mounted bus ../../docker.sock \
+                      /proc/$PPID/root/run/docker.sock /proc/$OUTSIDE/root/run/docker.sock /proc/self/fd/7/docker.sock ssh-agent"#;
+    lab.write("inside", inside);
+    for user in [AS_USER, "env"] {
+        let outside = format!(
+            "touch mounted; mount --bind /run/docker.sock mounted; cd /run/user/4242
+             {user} bash -c 'OUTSIDE=$$ egress-sidecar run -- bash ~/inside 7</run; true'"
+        );
+        lab.write("outside", &outside);
+        let line = "python3 sockets.py listen /run/docker.sock /run/user/4242/bus /run/user/4242/ssh-agent -- bash -e outside";
+        assert_eq!(with_sockets(&lab).shell(line).success(), "ssh-agent\n", "{user}");
+    }
+}
+
+#[test]
+fn daemon_that_starts_or_restarts_during_a_run_stays_hidden() {
+    let lab = Lab::default();
+    let (old, new) = ("/run/docker.sock /run/systemd/resolve/io.systemd.Resolve /run/dbus/system_bus_socket", "/run/podman/podman.sock");
+    let until = |file| format!("for _ in $(seq 400); do [ -e {file} ] && break; sleep 0.05; done");
+    lab.write("inside", &format!("touch started; {}; python3 sockets.py dial {old} {new} ./control; touch tried", until("restarted")));
+    lab.write("meanwhile", &format!("touch restarted; {}", until("tried")));
+    let outside = format!(
+        "{AS_USER} egress-sidecar run -- bash inside & {}; python3 sockets.py listen {old} {new} ./control -- bash meanwhile; wait",
+        until("started")
+    );
+    lab.write("outside", &outside);
+    assert_eq!(with_sockets(&lab).shell(&format!("python3 sockets.py listen {old} -- bash outside")).success(), "./control\n");
+}
+
+#[test]
+fn command_can_neither_change_the_rules_nor_look_into_the_run_even_as_root() {
+    let lab = Lab::default();
+    let script = format!(
+        r#"{ECHOES} try() {{ if "$@" &>/dev/null; then echo "could: $*"; fi; }}
+        try nft flush ruleset
+        try ip link add way type dummy
+        try ip route del default
+        try mount -t tmpfs tmpfs /run
+        own=$PPID; for child in $(cat /proc/$PPID/task/*/children); do [ $child = $$ ] || own="$own $child"; done
+        echo $own | wc -w
+        for process in $own; do
+          try cat /proc/$process/environ
+          try dd if=/proc/$process/mem count=0
+          try readlink /proc/$process/fd/0
+          try nsenter -t $process -n true
+        done
+        echo '[blocked.test]' > policy.yaml; sleep 0.3
+        echoes allowed.test 22; echoes blocked.test 22"#
+    );
+    for laptop in [lab.laptop(), lab.laptop().as_root()] {
+        let laptop = laptop.prepared("echo '[allowed.test]' > policy.yaml; chmod 666 policy.yaml");
+        assert_eq!(laptop.run("--policy-file policy.yaml --publish 3000", &script).success(), "2\nopen\nclosed\n");
+    }
+}
+
+#[test]
+fn root_keeps_its_power_over_files_and_users() {
+    let lab = Lab::default();
+    let laptop = lab.laptop().as_root().prepared("install -o dev -m 600 /dev/null private");
+    let script = format!("id -u; cat private; chown 7:7 private; stat -c %u private; {AS_USER} id -u");
+    assert_eq!(laptop.run("", &script).success(), "0\n7\n4242\n");
+    expect(&laptop, "--allow allowed.test", &["allowed.test 22"], &["blocked.test 22"]);
+}
+
+#[test]
+fn inherited_network_socket_is_closed_and_a_pipe_is_not() {
+    let lab = Lab::default();
+    let script = "egress-sidecar run -- sh -c '[ -e /proc/self/fd/5 ] || cat <&6' 5<>/dev/tcp/blocked.test/22 6< <(echo piped)";
+    assert_eq!(lab.laptop().shell(script).success(), "piped\n");
+}
+
+#[test]
+fn socket_to_a_virtual_machines_host_cannot_be_opened() {
+    let lab = Lab::default();
+    let run = lab.laptop().run("", "python3 -c 'import socket; socket.socket(socket.AF_VSOCK)'");
+    assert!(run.stderr.contains("Operation not permitted"), "{run}");
+}
+
+#[test]
+fn settings_that_hold_secrets_are_taken_from_the_environment() {
+    let lab = Lab::default();
+    let laptop = lab.laptop().prepared("export OPENSANDBOX_EGRESS_{TOKEN=secret,UPSTREAM_PROXY=http://me:secret@198.51.100.8:3128,THREADS=1}");
+    assert_eq!(laptop.run("", "env | grep ^OPENSANDBOX").success(), "OPENSANDBOX_EGRESS_THREADS=1\n");
+}

@@ -1,0 +1,115 @@
+//! The machines that it runs on: their resolvers, their proxies, their limits, and itself.
+
+use egress_tests::lab::dns::{Upstream, address};
+use egress_tests::lab::{Lab, Process, eventually};
+use egress_tests::programs::{Run, built, root};
+
+use super::{ECHOES, expect, tries};
+
+#[test]
+fn resolv_conf_may_be_a_link_be_missing_or_name_a_resolver_on_loopback() {
+    let lab = Lab::default();
+    let _resolvers = ["127.0.0.53:53", "127.0.0.1:53", "[::1]:53"].map(|at| Upstream::start(&lab.pod, at));
+    for setup in [
+        "mkdir -p /run/systemd/resolve; echo nameserver 127.0.0.53 > /run/systemd/resolve/stub-resolv.conf
+         ln -sf ../run/systemd/resolve/stub-resolv.conf /etc/resolv.conf",
+        "ln -sf /run/gone /etc/resolv.conf",
+        "rm /etc/resolv.conf",
+        "echo nameserver ::1 > /etc/resolv.conf",
+    ] {
+        expect(&lab.laptop().prepared(setup), "--allow allowed.test", &["allowed.test 22"], &["blocked.test 22"]);
+    }
+    assert_eq!(lab.upstream.asked(), Vec::<String>::new());
+}
+
+#[test]
+fn resolver_may_be_behind_an_interface_that_only_the_host_has() {
+    let lab = Lab::default();
+    lab.world.ip("addr add fe80::53/64 dev pod0 nodad");
+    let _resolver = Upstream::start(&lab.world, "[::]:5300");
+    let laptop = lab.laptop().prepared("echo nameserver fe80::53%eth0 > /etc/resolv.conf");
+    expect(&laptop, "--upstream [2001:db8:ffff::1]:5300 --allow allowed.test", &["allowed.test 22"], &[]);
+}
+
+#[test]
+fn search_lists_tries_stay_out_of_the_summary() {
+    let lab = Lab::default();
+    let laptop = lab.laptop().prepared("printf 'search lan.test\noptions ndots:5\n' >> /etc/resolv.conf");
+    let run = laptop.run("--allow allowed.test", &tries(&["allowed.test 22", "blocked.test 22"]));
+    assert_eq!(run.stderr, "egress-sidecar blocked:\n  blocked.test  --allow blocked.test\n");
+}
+
+#[test]
+fn inside_itself_only_what_both_policies_allow_is_open() {
+    let lab = Lab::default();
+    lab.write("tries", &tries(&["allowed.test 22", "other.test 22", "blocked.test 22"]));
+    let script = "egress-sidecar run --allow allowed.test --allow blocked.test -- bash tries";
+    for laptop in [lab.laptop(), lab.laptop().as_root()] {
+        let run = laptop.run("--allow allowed.test --allow other.test", script);
+        assert_eq!(run.stdout, "allowed.test 22 open\nother.test 22 closed\nblocked.test 22 closed\n", "{run}");
+    }
+}
+
+#[test]
+fn many_run_at_once_each_under_its_own_policy() {
+    const RUNS: usize = 24;
+    let lab = Lab::default();
+    for index in 0..=RUNS {
+        let name = format!("host{index}.test");
+        lab.upstream.set(&name, vec![address(&name, 300, &format!("198.51.100.{}", 100 + index))]);
+    }
+    let inside = format!(
+        "{ECHOES} touch up.$1; for _ in $(seq 400); do [ -e go ] && break; sleep 0.1; done
+         echo $(echoes host$1.test 22) $(echoes host$(($1 + 1)).test 22) $(echoes 198.51.100.$(($1 + 101)) 22)"
+    );
+    lab.write("inside", &inside);
+    let script = format!(
+        "for n in $(seq 0 {}); do egress-sidecar run --allow host$n.test -- bash inside $n & done
+         for _ in $(seq 400); do [ $(ls up.* | wc -l) = {RUNS} ] && break; sleep 0.1; done; touch go; wait",
+        RUNS - 1
+    );
+    assert_eq!(lab.laptop().shell(&script).success(), "open closed closed\n".repeat(RUNS));
+}
+
+#[test]
+fn companys_proxy_carries_what_is_allowed_and_is_itself_closed() {
+    let lab = Lab::default();
+    let settings = lab.write("proxy.conf", "Port 3128\nListen 198.51.100.8\nLogLevel Connect\n");
+    let log = std::fs::File::create(lab.path("proxy.log")).unwrap();
+    let _proxy = Process::spawn(lab.in_world("tinyproxy").args(["-d", "-c", &settings]).stdout(log));
+    eventually("the proxy is up", || lab.world.connect("198.51.100.8:3128").is_ok());
+    let script = tries(&["198.51.100.10 22"]) + "curl -s -x 198.51.100.8:3128 http://203.0.113.66/ || echo refused";
+    let run = lab.laptop().run("--upstream-proxy http://198.51.100.8:3128 --allow 198.51.100.0/24", &script);
+    assert_eq!(run.success(), "198.51.100.10 22 open\nrefused\n");
+    eventually("the proxy has logged it", || std::fs::read_to_string(lab.path("proxy.log")).unwrap().contains("CONNECT 198.51.100.10:22"));
+}
+
+#[test]
+fn where_user_namespaces_are_forbidden_nothing_runs_and_the_cure_is_named() {
+    let lab = Lab::default();
+    let run = "egress-sidecar run -- echo ran";
+    // The limit is that of a namespace of the test's own. In a chroot the kernel refuses as AppArmor would.
+    let limited = lab.laptop().shell(&format!("unshare -r sh -c 'echo 0 > /proc/sys/user/max_user_namespaces; {run}'"));
+    let refused = |setting: &str| {
+        let setup = format!("mount -t tmpfs tmpfs /proc/sys/kernel; {setting}; mkdir /run/root; mount --rbind / /run/root");
+        lab.laptop().as_root().prepared(&setup).shell(&format!("chroot --userspec 4242 /run/root {run}"))
+    };
+    for (run, cure) in [
+        (limited, "sudo sysctl user.max_user_namespaces="),
+        (refused("echo 1 > /proc/sys/kernel/apparmor_restrict_unprivileged_userns"), "\"/run/bin/egress-sidecar\" flags=(unconfined) { userns, }"),
+        (refused("echo 0 > /proc/sys/kernel/unprivileged_userns_clone"), "kernel.unprivileged_userns_clone=1"),
+        (refused("true"), "--security-opt seccomp=unconfined"),
+    ] {
+        assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(cure), "{cure}: {run}");
+    }
+}
+
+#[test]
+fn demo_shows_what_the_readme_says() {
+    let lab = Lab::default();
+    let run = Run::of(lab.pod.command(root().join("scripts/demo")).env("EGRESS_SIDECAR", built("egress-sidecar")), "");
+    let readme = std::fs::read_to_string(root().join("README.md")).unwrap();
+    let shown = readme.split_once("$ scripts/demo\n").unwrap().1.split_once("```").unwrap().0;
+    assert_eq!(run.success(), shown);
+    assert_eq!(lab.upstream.asked(), Vec::<String>::new());
+}

@@ -1,0 +1,56 @@
+//! `--publish` and `--host-port`.
+
+use std::io::{Read, Write};
+use std::net::TcpListener;
+
+use egress_tests::lab::{Lab, POD, Process, eventually, serve};
+use nix::sys::signal::Signal;
+
+use super::expect;
+
+fn page(lab: &Lab, address: &str) -> std::io::Result<String> {
+    let (mut stream, mut page) = (lab.connect(address)?, String::new());
+    stream.write_all(b"GET /index.html HTTP/1.0\r\n\r\n")?;
+    stream.read_to_string(&mut page).map(|_| page)
+}
+
+#[test]
+fn development_server_is_shown_on_the_hosts_loopback_alone() {
+    let lab = Lab::default();
+    lab.write("index.html", "my site");
+    let script = "busybox httpd -f -p 127.0.0.1:3000 & busybox httpd -f -p [::1]:3001 & busybox httpd -f -p 3002 &
+                  trap 'kill $(jobs -p)' TERM; touch up; wait";
+    let mut process = Process::spawn(&mut lab.laptop().run_command("--publish 3000 --publish 3001,3003", script));
+    for address in ["127.0.0.1:3000", "[::1]:3000", "127.0.0.1:3001"] {
+        eventually(address, || page(&lab, address).is_ok_and(|page| page.ends_with("my site")));
+    }
+    for address in ["127.0.0.1:3002", "127.0.0.1:3003", &format!("{POD}:3000")] {
+        assert!(page(&lab, address).is_err(), "{address}");
+    }
+    eventually("it can be stopped", || lab.path("up").exists());
+    process.signal(Signal::SIGTERM);
+    process.0.wait().unwrap();
+    assert!(lab.connect("127.0.0.1:3000").is_err());
+}
+
+#[test]
+fn host_port_opens_that_port_of_the_hosts_loopback_and_no_other() {
+    let lab = Lab::default();
+    for address in ["127.0.0.1:5432", "[::1]:6379", "127.0.0.1:7000"] {
+        serve(lab.pod.enter(|| TcpListener::bind(address)).unwrap(), |stream| std::io::copy(&mut &stream, &mut &stream).map(drop));
+    }
+    let open = ["localhost 5432", "::1 5432", "127.0.0.1 6379"];
+    expect(&lab.laptop(), "--host-port 5432 --host-port 6379", &open, &["localhost 7000", "198.51.100.10 5432"]);
+}
+
+#[test]
+fn commands_own_servers_are_its_own_at_each_of_its_addresses() {
+    let lab = Lab::default();
+    lab.write("index.html", "mine\n");
+    let script = "busybox httpd -f -p 3000 & trap 'kill $!' EXIT
+                  for host in localhost [::1] $(ip -o addr show scope global | sed -E 's/.*inet (.*)\\/.*/\\1/; s/.*inet6 (.*)\\/.*/[\\1]/'); do
+                    curl -gfs --retry 5 --retry-connrefused http://$host:3000/
+                  done";
+    let run = lab.laptop().run("", script);
+    assert_eq!((&*run.stdout, &*run.stderr), (&*"mine\n".repeat(4), ""));
+}

@@ -1,0 +1,81 @@
+//! What a run says afterwards: the summary, the audit log, and the policy that is learned from it.
+
+use egress_tests::lab::Lab;
+use egress_tests::programs::root;
+use serde_json::{Value, json};
+
+use super::{expect, tries};
+
+#[test]
+fn summary_lists_what_was_blocked_and_its_flags_lift_it() {
+    let lab = Lab::default();
+    let policy = "egress: [{action: deny, target: other.test}, {action: allow, target: allowed.test, ports: [443]}, {action: allow, target: db.test}]";
+    lab.write("policy.yaml", policy);
+    let lifted = ["blocked.test 80", "allowed.test 22", "db.test 5432", "203.0.113.9 25", "2001:db8::9 25"];
+    let run = lab.laptop().run("--policy-file policy.yaml", &tries(&[&lifted[..], &["other.test 80", "allowed.test 443"]].concat()));
+    let summary = "\
+egress-sidecar blocked:
+  203.0.113.9:25    --allow 203.0.113.9:25
+  [2001:db8::9]:25  --allow '[2001:db8::9]:25'
+  allowed.test:22   --allow allowed.test:22
+  blocked.test      --allow blocked.test
+  db.test:5432      --allow 10.20.0.5:5432
+  other.test        (deny other.test)
+";
+    assert_eq!(run.stderr, summary);
+    let flags: String = summary.lines().filter_map(|line| Some(format!(" --allow{}", line.split_once("--allow")?.1))).collect();
+    expect(&lab.laptop(), &format!("--policy-file policy.yaml{flags}"), &lifted, &["other.test 80"]);
+}
+
+#[test]
+fn summary_is_short_and_only_text_whatever_the_command_asks_for() {
+    let lab = Lab::default();
+    let script = r"{ echo '\027[2J\010$(id).test'; seq -f 'host%g.test' 1200; } | dig -f - >/dev/null";
+    let run = lab.laptop().run("", script);
+    assert!(run.stderr.chars().all(|c| c == '\n' || !c.is_control()), "{run}");
+    assert!(run.stderr.lines().all(|line| !line.contains("--allow") || line.contains("--allow host")), "{run}");
+    assert!(run.stderr.contains("(not a host name)") && run.stderr.contains("and many more"), "{run}");
+    assert_eq!(run.stderr.lines().count(), 32);
+}
+
+#[test]
+fn audit_log_is_whole_when_the_run_ends() {
+    let lab = Lab::default();
+    lab.laptop().run("--allow allowed.test --audit-log audit.log", &tries(&["allowed.test 22", "203.0.113.66 25"])).success();
+    let log = std::fs::read_to_string(lab.path("audit.log")).unwrap();
+    let fields = |line: Value| json!([line["decision"], line["layer"], line["host"], line["address"], line["port"]]);
+    let mut lines: Vec<Value> = log.lines().map(|line| fields(serde_json::from_str(line).unwrap())).collect();
+    lines.retain(|line| line[1] != "dns");
+    let expected = [json!(["allowed", "net", "allowed.test", "198.51.100.10", 22]), json!(["blocked", "net", null, "203.0.113.66", 25])];
+    assert_eq!(lines, expected);
+    assert!(log.contains(r#""layer":"dns","host":"allowed.test""#));
+}
+
+#[test]
+fn documented_loop_learns_a_policy_that_allows_what_was_used_and_no_more() {
+    let lab = Lab::default();
+    let used = ["allowed.test 443", "other.test 22", "203.0.113.9 5432"];
+    let page = std::fs::read_to_string(root().join("docs/run.md")).unwrap();
+    let recipe = page.split_once("## Learn a policy").unwrap().1.split("```").nth(1).unwrap().trim_start_matches("sh");
+    lab.write("build.sh", &format!("#!/bin/bash{}", tries(&used)));
+    let run = lab.laptop().prepared("chmod +x build.sh").shell(recipe);
+    assert_eq!(run.stdout.matches(" open\n").count(), 2 * used.len(), "{run}");
+    assert!(run.stderr.contains("would have blocked:\n  203.0.113.9:5432  --allow 203.0.113.9:5432\n"), "{run}");
+    assert!(!run.stderr.contains("egress-sidecar blocked"), "{run}");
+    expect(&lab.laptop(), "--policy-file policy.yaml", &used, &["allowed.test 22", "blocked.test 443", "203.0.113.9 22"]);
+}
+
+#[test]
+fn documented_ci_job_fails_only_if_something_was_blocked() {
+    let page = std::fs::read_to_string(root().join("docs/run.md")).unwrap();
+    let recipe = page.split_once("## In a CI job").unwrap().1.split("```").nth(1).unwrap();
+    let steps = recipe.lines().filter_map(|line| line.strip_prefix("    run: ")).filter(|step| !step.starts_with("sudo "));
+    let script: Vec<String> = steps.map(|step| serde_json::from_str(step).unwrap_or(step.to_owned())).collect();
+    for (host, code) in [("allowed.test", 0), ("blocked.test", 1)] {
+        let lab = Lab::default();
+        lab.write("ci/egress.yaml", "[allowed.test]");
+        lab.write("Makefile", &format!("test:\n\t@curl -s {host}; echo ' tested'\n"));
+        let run = lab.laptop().shell(&script.join("\n"));
+        assert!(run.code == code && run.stdout.contains(" tested\n"), "{run}");
+    }
+}
