@@ -46,7 +46,10 @@ fn commit(refusal: &[Step], netlink: &mut Netlink) -> io::Result<()> {
 }
 
 fn accept_what_stays_inside(chain: &str, batch: &mut Batch) {
-    batch.rule(chain, &[Destination(Ipv4Addr::new(127, 0, 0, 0).into(), Ipv4Addr::new(127, 255, 255, 255).into()), Accept]);
+    batch.rule(
+        chain,
+        &[Destination(Ipv4Addr::new(127, 0, 0, 0).into(), Ipv4Addr::new(127, 255, 255, 255).into()), Accept],
+    );
     for address in OWN_ADDRESSES.into_iter().chain([IpAddr::V6(Ipv6Addr::LOCALHOST)]) {
         batch.rule(chain, &[Destination(address, address), Accept]);
     }

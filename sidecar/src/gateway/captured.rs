@@ -34,7 +34,8 @@ impl Connection {
         let (address, snapshot) = (self.original_destination()?, self.gateway.policy.get());
         let place = Place::from(address);
         let nameless = Route { host: None, name: None, place, vouched: false, origin: Origin::Captured };
-        let named = |name: String| Route { host: name.parse().ok(), name: Some(name), vouched: true, ..nameless.clone() };
+        let named =
+            |name: String| Route { host: name.parse().ok(), name: Some(name), vouched: true, ..nameless.clone() };
         let routes = self.gateway.locator.names_at(address.ip()).into_iter().map(named).chain([nameless.clone()]);
         let route = routes.min_by_key(|route| passage(route, &snapshot)).unwrap_or(nameless);
 

@@ -84,7 +84,8 @@ impl Route {
     /// Whether a connection that was let through under an earlier policy may go on.
     pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
         let verdict = self.decide(snapshot).verdict;
-        let is_unread = self.origin == Origin::Tunnelled || (self.origin == Origin::Captured && verdict == Verdict::Allowed);
+        let is_unread =
+            self.origin == Origin::Tunnelled || (self.origin == Origin::Captured && verdict == Verdict::Allowed);
         verdict.passes() && !(is_unread && self.must_inspect(snapshot))
     }
 

@@ -25,7 +25,9 @@ pub enum Message {
     Ready,
     Go,
     /// Asks the porter for a socket.
-    Wanted { ipv6: bool },
+    Wanted {
+        ipv6: bool,
+    },
     Failed(String),
 }
 
@@ -40,6 +42,8 @@ pub enum Role {
     Refusals,
     /// The kernel's list of the namespace's TCP sockets, of one family.
     SocketTable,
+    /// Its count of them.
+    SocketCount,
     Unconnected,
 }
 
@@ -118,7 +122,9 @@ impl Channel {
     pub fn expect(&self, wanted: Message) -> Result<(), Fatal> {
         match self.receive()? {
             (message, _) if message == wanted => Ok(()),
-            (other, _) => Err(Fatal::CannotEnforce(format!("expected {wanted:?} from the namespace, and got {other:?}"))),
+            (other, _) => {
+                Err(Fatal::CannotEnforce(format!("expected {wanted:?} from the namespace, and got {other:?}")))
+            }
         }
     }
 
@@ -129,7 +135,9 @@ impl Channel {
             match self.receive()? {
                 (Message::Handed(role), Some(descriptor)) => handed.push((role, descriptor)),
                 (Message::Ready, _) => return Ok(handed),
-                (other, _) => return Err(Fatal::CannotEnforce(format!("got {other:?} from the namespace, out of turn"))),
+                (other, _) => {
+                    return Err(Fatal::CannotEnforce(format!("got {other:?} from the namespace, out of turn")));
+                }
             }
         }
     }

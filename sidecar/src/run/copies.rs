@@ -24,7 +24,8 @@ fn without_interfaces(text: &str) -> Option<String> {
 /// OpenSSH refuses an included file that is neither root's nor the user's, and inside, root's files are nobody's.
 fn ssh_includes() -> Vec<(PathBuf, Vec<u8>)> {
     let user = nix::unistd::geteuid().as_raw();
-    let is_strangers = |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && ![0, user].contains(&file.uid()));
+    let is_strangers =
+        |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && ![0, user].contains(&file.uid()));
     let included = fs::read_dir(SSH_INCLUDES).into_iter().flatten().flatten().map(|entry| entry.path());
     let refused = included.chain([SSH_CIPHERS.into()]).filter(is_strangers);
     refused.filter_map(|path| fs::read(&path).ok().map(|text| (path, text))).collect()

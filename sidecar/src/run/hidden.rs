@@ -38,12 +38,8 @@ const IN_RUNTIME_FOLDERS: &[&str] = &[
     "systemd/private",
 ];
 
-const IN_HOME: &[&str] = &[
-    ".colima/default/docker.sock",
-    ".docker/desktop/docker.sock",
-    ".docker/run/docker.sock",
-    ".rd/docker.sock",
-];
+const IN_HOME: &[&str] =
+    &[".colima/default/docker.sock", ".docker/desktop/docker.sock", ".docker/run/docker.sock", ".rd/docker.sock"];
 
 const ELSEWHERE: &[&str] = &[
     "/nix/var/nix/daemon-socket",

@@ -78,8 +78,9 @@ fn hand_over_listeners(address: IpAddr, host_ports: &[u16], channel: &Channel) -
     for (role, port) in own.into_iter().chain(host_ports.iter().map(|port| (Role::HostPort(*port), *port))) {
         channel.hand_over(role, Bound::to((address, port).into())?.open()?)?;
     }
-    let table = if address.is_ipv4() { "/proc/self/net/tcp" } else { "/proc/self/net/tcp6" };
-    channel.hand_over(Role::SocketTable, File::open(table)?)
+    let family = if address.is_ipv4() { "" } else { "6" };
+    channel.hand_over(Role::SocketTable, File::open(format!("/proc/self/net/tcp{family}"))?)?;
+    channel.hand_over(Role::SocketCount, File::open(format!("/proc/self/net/sockstat{family}"))?)
 }
 
 /// Returns the exit code that a shell would give for a command that does not start.
@@ -98,5 +99,6 @@ fn exec(plan: &Plan<'_>) -> u8 {
 /// `exec` says "permission denied" for a program that is nowhere, if one folder of the PATH is closed to this user.
 fn is_missing_from_path(program: &OsStr) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    !program.as_encoded_bytes().contains(&b'/') && !std::env::split_paths(&path).any(|folder| folder.join(program).is_file())
+    !program.as_encoded_bytes().contains(&b'/')
+        && !std::env::split_paths(&path).any(|folder| folder.join(program).is_file())
 }

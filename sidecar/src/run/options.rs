@@ -64,7 +64,9 @@ impl Options {
                 )));
             }
             if seen.contains(&port) {
-                return Err(Fatal::BadInput(format!("port {port} is given twice; give it to --publish or to --host-port, once")));
+                return Err(Fatal::BadInput(format!(
+                    "port {port} is given twice; give it to --publish or to --host-port, once"
+                )));
             }
             seen.push(port);
         }

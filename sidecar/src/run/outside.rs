@@ -50,7 +50,9 @@ fn locate(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {
         return Ok(vec![address]);
     }
     let addresses = (proxy.host.as_str(), proxy.port).to_socket_addrs();
-    Ok(addresses.map_err(|error| Fatal::BadInput(format!("the upstream proxy's name does not resolve: {error}")))?.collect())
+    Ok(addresses
+        .map_err(|error| Fatal::BadInput(format!("the upstream proxy's name does not resolve: {error}")))?
+        .collect())
 }
 
 /// One on the host's loopback is as good as any, since the command has a loopback of its own.
@@ -66,7 +68,9 @@ fn resolvers(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
 
 fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
     if path.is_some_and(|path| ["-", "stdout"].map(Path::new).contains(&path)) {
-        return Err(Fatal::BadInput("standard output is the command's; give --audit-log a file, or /dev/stderr".to_owned()));
+        return Err(Fatal::BadInput(
+            "standard output is the command's; give --audit-log a file, or /dev/stderr".to_owned(),
+        ));
     }
     start::open_audit_log(Some(path.unwrap_or(Path::new("/dev/null"))))
 }

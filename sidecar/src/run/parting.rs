@@ -11,11 +11,21 @@ const AT_MOST: Duration = Duration::from_secs(30);
 const FIN_WAIT_1: &str = "04";
 const CLOSE_WAIT: &str = "08";
 
-/// The kernel's lists of the TCP sockets in the command's namespace.
+/// What the kernel shows of the TCP sockets in the command's namespace, in a file for each family.
+#[derive(Default)]
 pub struct SocketTables {
-    pub files: Vec<File>,
-    /// The ports that this process listens on there.
+    pub lists: Vec<File>,
+    pub counts: Vec<File>,
+    /// The port of each listener that this process has there.
     pub own_ports: Vec<u16>,
+}
+
+fn read_anew(files: &mut [File]) -> String {
+    let mut text = String::new();
+    for file in files {
+        let _ = file.rewind().and_then(|()| file.read_to_string(&mut text));
+    }
+    text
 }
 
 impl SocketTables {
@@ -33,12 +43,20 @@ impl SocketTables {
         }
     }
 
+    /// Reads lines such as `TCP6: inuse 2`.
+    fn count(&mut self) -> usize {
+        let text = read_anew(&mut self.counts);
+        let lines = text.lines().filter(|line| line.starts_with("TCP"));
+        lines.filter_map(|line| line.split(' ').nth(2)?.parse::<usize>().ok()).sum()
+    }
+
     /// The lengths of the queues of each such socket, as text that changes when bytes move.
     fn closing(&mut self) -> Vec<String> {
-        let mut text = String::new();
-        for file in &mut self.files {
-            let _ = file.rewind().and_then(|()| file.read_to_string(&mut text));
+        // A list takes milliseconds to read, since the kernel walks the whole machine's sockets for it.
+        if self.count() == self.own_ports.len() {
+            return Vec::new();
         }
+        let text = read_anew(&mut self.lists);
         let is_own = |local: &str| self.own_ports.iter().any(|port| local.ends_with(&format!(":{port:04X}")));
         let queues = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
             [_, _, _, FIN_WAIT_1, queues, ..] => Some(queues.to_owned()),

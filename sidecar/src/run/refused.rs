@@ -49,7 +49,8 @@ impl Refusals {
 
     fn record(&self, datagram: &[u8]) {
         // TCP gets here only as a stray packet of a connection that has ended.
-        for attempt in nflog::attempts(datagram).filter(|attempt| i32::from(attempt.protocol) != nix::libc::IPPROTO_TCP) {
+        for attempt in nflog::attempts(datagram).filter(|attempt| i32::from(attempt.protocol) != nix::libc::IPPROTO_TCP)
+        {
             let mut event = Event::new(Layer::Net, Verdict::Blocked, "only TCP is carried").on(attempt.port);
             event.host = self.ledger.names(attempt.address).first().map(ToString::to_string);
             event.address = Some(attempt.address);

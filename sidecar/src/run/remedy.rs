@@ -18,7 +18,9 @@ pub fn of(event: &Event, evaluator: &Evaluator) -> String {
 /// It is made of parsed names and addresses alone, so it is safe to paste into a shell.
 fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     let name = match &event.host {
-        Some(host) => Some(host.parse::<DomainName>().ok().filter(|name| name.as_str() == host && !host.starts_with('-'))?),
+        Some(host) => {
+            Some(host.parse::<DomainName>().ok().filter(|name| name.as_str() == host && !host.starts_with('-'))?)
+        }
         None => None,
     };
     let lookup = name.as_ref().map(|name| evaluator.lookup(name.as_str()));
@@ -59,7 +61,8 @@ mod tests {
     use crate::engine::snapshot_of;
 
     fn remedy(host: Option<&str>, place: Option<&str>) -> String {
-        let policy = "{tier: isolated, egress: [{action: deny, target: no.test}, {action: allow, target: a.test, ports: [443]},
+        let policy =
+            "{tier: isolated, egress: [{action: deny, target: no.test}, {action: allow, target: a.test, ports: [443]},
                        {action: deny, target: 203.0.113.0/24}]}";
         let mut event = Event::new(Layer::Net, Verdict::Blocked, "why");
         if let Some(place) = place.map(|place| place.parse::<std::net::SocketAddr>().unwrap()) {

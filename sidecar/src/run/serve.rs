@@ -55,7 +55,8 @@ async fn serve(
     let (addresses, front) = (Vec::new(), Vec::new());
     let surroundings = Surroundings { search, addresses, servers, sockets, audit_log, kernel: None, front, company };
     let (leases, mut tasks) = (Leases::new(settings.min_lease), Tasks::new());
-    let parts = Parts::start(settings, settings.mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
+    let parts = Parts::start(settings, settings.mode, snapshot, leases, surroundings, &mut tasks)
+        .map_err(Fatal::cannot_start)?;
     let summary = Arc::new(Summary::default());
     let observer = Arc::clone(&summary);
     parts.audit.observe(move |event| observer.observe(event));
@@ -106,7 +107,7 @@ fn attend(
     tasks: &mut Tasks,
 ) -> io::Result<Leftovers> {
     let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&parts.metrics));
-    let mut tables = SocketTables { files: Vec::new(), own_ports: vec![sidecar_ports::GATEWAY] };
+    let mut tables = SocketTables::default();
     let mut refusals = None;
     for (role, descriptor) in descriptors {
         let (dns, gateway, connections) = (Arc::clone(&parts.dns), Arc::clone(&parts.gateway), Arc::clone(connections));
@@ -115,9 +116,11 @@ fn attend(
                 tasks.spawn_local(dns.serve_udp(descriptor.into()));
             }
             Role::LookupsOverTcp => {
+                tables.own_ports.push(sidecar_ports::DNS);
                 tasks.spawn_local(dns.serve_tcp(Arc::clone(&lookups), descriptor.into()));
             }
             Role::Connections => {
+                tables.own_ports.push(sidecar_ports::GATEWAY);
                 tasks.spawn_on(gateway.serve(Door::Captured, connections, descriptor.into()), threads);
             }
             Role::HostPort(port) => {
@@ -129,7 +132,8 @@ fn attend(
                 let recorder = Rc::clone(refusals.insert(Rc::new(recorder)));
                 tasks.spawn_local(async move { recorder.keep_recording().await });
             }
-            Role::SocketTable => tables.files.push(descriptor.into()),
+            Role::SocketTable => tables.lists.push(descriptor.into()),
+            Role::SocketCount => tables.counts.push(descriptor.into()),
             Role::Unconnected => {}
         }
     }

@@ -48,7 +48,8 @@ impl Summary {
 
     /// Empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
-        section("would have blocked", &self.audited.lock(), evaluator) + &section("blocked", &self.blocked.lock(), evaluator)
+        section("would have blocked", &self.audited.lock(), evaluator)
+            + &section("blocked", &self.blocked.lock(), evaluator)
     }
 }
 

@@ -39,7 +39,8 @@ pub fn exit(code: u8) -> ! {
 pub fn changed_status(child: Pid) -> io::Result<Option<ExitStatus>> {
     let mut status = 0;
     // SAFETY: the kernel writes one `int` through the pointer.
-    let changed = Errno::result(unsafe { libc::waitpid(child.as_raw(), &raw mut status, libc::WNOHANG | libc::WUNTRACED) })?;
+    let changed =
+        Errno::result(unsafe { libc::waitpid(child.as_raw(), &raw mut status, libc::WNOHANG | libc::WUNTRACED) })?;
     Ok((changed != 0).then(|| ExitStatus::from_raw(status)))
 }
 

@@ -4,8 +4,8 @@
 
 pub mod cni;
 pub mod dns;
-pub mod load;
 mod laptop;
+pub mod load;
 mod namespace;
 mod sidecar;
 mod sites;

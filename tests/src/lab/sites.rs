@@ -18,19 +18,19 @@ impl Lab {
         (lab, sites)
     }
 
-/// Dropbear on port 22, whose only user has the lab's folder as home and lets in the key `id`.
-pub fn ssh_server(&self) -> Process {
-    let home = self.path("").display().to_string();
-    self.run_in_world(&format!("dropbearkey -t ed25519 -f {home}/host_key"));
-    Run::of(self.in_world("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(self.path("id")), "").success();
-    self.write(".ssh/authorized_keys", &std::fs::read_to_string(self.path("id.pub")).unwrap());
-    std::fs::set_permissions(self.path(""), PermissionsExt::from_mode(0o755)).unwrap();
-    self.write("passwd", &format!("git:*:0:0::{home}:/bin/sh\n"));
-    // The mount is in a mount namespace of the command's own.
-    let script = r#"mount --bind passwd /etc/passwd && exec "$0" -F -s -r host_key -P pid -p 0.0.0.0:22"#;
-    let server = Process::spawn(self.in_world("sh").args(["-c", script]).arg(tool("dropbear")).current_dir(home));
-    eventually("SSH is up", || self.world.connect("127.0.0.1:22").is_ok());
-    server
-}
-
+    /// Dropbear on port 22, whose only user has the lab's folder as home and lets in the key `id`.
+    pub fn ssh_server(&self) -> Process {
+        let home = self.path("").display().to_string();
+        self.run_in_world(&format!("dropbearkey -t ed25519 -f {home}/host_key"));
+        Run::of(self.in_world("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(self.path("id")), "")
+            .success();
+        self.write(".ssh/authorized_keys", &std::fs::read_to_string(self.path("id.pub")).unwrap());
+        std::fs::set_permissions(self.path(""), PermissionsExt::from_mode(0o755)).unwrap();
+        self.write("passwd", &format!("git:*:0:0::{home}:/bin/sh\n"));
+        // The mount is in a mount namespace of the command's own.
+        let script = r#"mount --bind passwd /etc/passwd && exec "$0" -F -s -r host_key -P pid -p 0.0.0.0:22"#;
+        let server = Process::spawn(self.in_world("sh").args(["-c", script]).arg(tool("dropbear")).current_dir(home));
+        eventually("SSH is up", || self.world.connect("127.0.0.1:22").is_ok());
+        server
+    }
 }

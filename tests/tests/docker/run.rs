@@ -7,7 +7,9 @@ use egress_tests::programs::{Run, tool};
 fn run(network: &Network, options: &[&str], script: &str) -> Run {
     let busybox = format!("{}:/busybox:ro", tool("busybox").display());
     let command = [&SIDECAR_IMAGE, "run", "--allow", "allowed.test", "--", "/busybox", "sh", "-c", script];
-    docker(&[&["run", "--rm", "--pull", "never", "--volume", &busybox][..], &network.flags(), options, &command].concat())
+    docker(
+        &[&["run", "--rm", "--pull", "never", "--volume", &busybox][..], &network.flags(), options, &command].concat(),
+    )
 }
 
 #[test]
@@ -19,7 +21,10 @@ fn container_needs_only_what_the_refusal_names() {
     let cure = refused.stderr.lines().find(|line| line.contains("--security-opt")).unwrap();
     let cure: Vec<&str> = cure.split_whitespace().collect();
 
-    let script = format!("for host in allowed.test blocked.test {}; do /busybox wget -qO- $host || echo blocked; done", network.blocked);
+    let script = format!(
+        "for host in allowed.test blocked.test {}; do /busybox wget -qO- $host || echo blocked; done",
+        network.blocked
+    );
     // With NET_ADMIN, the program's file gives it a capability at the start.
     for more in [&["--cap-drop", "ALL"][..], &["--cap-add", "NET_ADMIN"], &["--user", "0"]] {
         let run = run(&network, &[&cure, more].concat(), &script);

@@ -38,8 +38,13 @@ fn at_most(what: &str, figure: f64, bound: f64) {
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 5] =
-        [("dns", dns::run), ("footprint", footprint::run), ("gateway", gateway::run), ("crowd", crowd::run), ("run", run::run)];
+    let parts: [(&str, fn()); 5] = [
+        ("dns", dns::run),
+        ("footprint", footprint::run),
+        ("gateway", gateway::run),
+        ("crowd", crowd::run),
+        ("run", run::run),
+    ];
     assert!(
         chosen.iter().all(|word| parts.iter().any(|(name, _)| name == word)),
         "the parts are dns, footprint, gateway, crowd and run"

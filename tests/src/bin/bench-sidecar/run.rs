@@ -12,11 +12,8 @@ const DOWNLOAD_BYTES: usize = 2 << 30;
 const CHUNK_BYTES: usize = 256 << 10;
 const TLS_BYTES: u64 = 512 << 20;
 
-const WRAPPERS: [(&str, &str); 3] = [
-    ("direct", ""),
-    ("pasta", "pasta --quiet --config-net --"),
-    ("run", "egress-sidecar run --allow allowed.test --"),
-];
+const WRAPPERS: [(&str, &str); 3] =
+    [("direct", ""), ("pasta", "pasta --quiet --config-net --"), ("run", "egress-sidecar run --allow allowed.test --")];
 
 /// pasta needs a device that not every machine opens to ordinary users.
 const TUN: &str = "mknod -m 666 /run/tun c 10 200; mount --bind /run/tun /dev/net/tun";
@@ -29,7 +26,8 @@ fn start(laptop: &Laptop<'_>, wrapper: &str) -> [f64; 2] {
            before=$EPOCHREALTIME; {wrapper} date +%s.%N; echo $before $EPOCHREALTIME; sleep 0.05
          done"
     );
-    let times: Vec<f64> = laptop.shell(&script).success().split_whitespace().map(|time| time.parse().unwrap()).collect();
+    let times: Vec<f64> =
+        laptop.shell(&script).success().split_whitespace().map(|time| time.parse().unwrap()).collect();
     let (starts, []) = times.as_chunks::<3>() else { panic!("a command did not print its time") };
     [
         median(starts.iter().map(|[running, before, _]| (running - before) * 1e3).collect()),
@@ -55,7 +53,8 @@ pub fn run() {
     let laptop = lab.laptop().prepared(TUN);
     let figures = alternate(WRAPPERS, |(_, wrapper)| {
         let [running, ended] = start(&laptop, wrapper);
-        let [plain, secure] = ["http://allowed.test:8000/", "https://allowed.test/large"].map(|url| download(&laptop, wrapper, url));
+        let [plain, secure] =
+            ["http://allowed.test:8000/", "https://allowed.test/large"].map(|url| download(&laptop, wrapper, url));
         [running, ended, plain, secure]
     });
 

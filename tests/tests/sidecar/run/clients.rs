@@ -5,8 +5,14 @@ use egress_tests::lab::Lab;
 const TRUST: &str = "export SSL_CERT_FILE=$PWD/cert.pem NODE_EXTRA_CA_CERTS=$PWD/cert.pem PIP_CERT=$PWD/cert.pem GIT_SSL_CAINFO=$PWD/cert.pem";
 
 const CLIENTS: [(&str, &str); 5] = [
-    ("pip", "/usr/bin/python3 -m pip download -q --retries 0 --disable-pip-version-check -i https://$HOST/simple demo; ls demo-1.0-*.whl"),
-    ("npm", "npm install --no-update-notifier --no-audit --fetch-retries 0 --registry https://$HOST --prefix app demo >/dev/null; ls app/node_modules"),
+    (
+        "pip",
+        "/usr/bin/python3 -m pip download -q --retries 0 --disable-pip-version-check -i https://$HOST/simple demo; ls demo-1.0-*.whl",
+    ),
+    (
+        "npm",
+        "npm install --no-update-notifier --no-audit --fetch-retries 0 --registry https://$HOST --prefix app demo >/dev/null; ls app/node_modules",
+    ),
     ("git", "git clone -q https://$HOST/repo.git clone; git -C clone log --format=%s"),
     ("fetch", "node -e 'fetch(`https://${process.env.HOST}/hello`).then(reply => reply.text()).then(console.log)'"),
     ("a static program", "busybox wget -qO- http://$HOST/hello"),
@@ -18,7 +24,8 @@ fn clients_reach_an_allowed_host_and_no_other() {
     let laptop = lab.laptop().prepared(TRUST);
     let printed = ["demo-1.0-py3-none-any.whl", "demo", "first", "hello", "hello"];
     for ((client, script), printed) in CLIENTS.into_iter().zip(printed) {
-        let run = |host| laptop.run("--allow allowed.test --allow other.test", &format!("export HOST={host}; {script}"));
+        let run =
+            |host| laptop.run("--allow allowed.test --allow other.test", &format!("export HOST={host}; {script}"));
         let blocked = run("blocked.test");
         assert!(blocked.code != 0 && blocked.stderr.contains("--allow blocked.test"), "{client}: {blocked}");
         let allowed = run("allowed.test");

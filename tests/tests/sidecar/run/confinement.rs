@@ -6,8 +6,11 @@ use super::{ECHOES, expect};
 
 /// `listen PATH... -- COMMAND...` runs a command while it listens there, and `dial PATH...` prints what it can connect to.
 const SOCKETS: &str = r#"
-import os, socket, subprocess, sys
-def bound(path):
+import os, socket, subprocess, sys, threading
+def hang_up(server):
+    while True:
+        server.accept()[0].close()
+def listen(path):
     os.makedirs(os.path.dirname(path), exist_ok=True)
     if os.path.exists(path):
         os.unlink(path)
@@ -15,10 +18,11 @@ def bound(path):
     server.bind(path)
     server.listen()
     os.chmod(path, 0o777)
-    return server
+    threading.Thread(target=hang_up, args=[server], daemon=True).start()
 verb, *words = sys.argv[1:]
 if verb == "listen":
-    servers = [bound(path) for path in words[:words.index("--")]]
+    for path in words[:words.index("--")]:
+        listen(path)
     sys.exit(subprocess.call(words[words.index("--") + 1:]))
 for path in words:
     if socket.socket(socket.AF_UNIX).connect_ex(path) == 0:
@@ -45,7 +49,8 @@ const WAYS_ROUND: [&str; 13] = [
 
 fn with_sockets(lab: &Lab) -> Laptop<'_> {
     lab.write("sockets.py", SOCKETS);
-    let variables = "export DOCKER_HOST=unix://$PWD/by-variable DBUS_SESSION_BUS_ADDRESS=unix:path=$PWD/by-bus-address,guid=1";
+    let variables =
+        "export DOCKER_HOST=unix://$PWD/by-variable DBUS_SESSION_BUS_ADDRESS=unix:path=$PWD/by-bus-address,guid=1";
     lab.laptop().as_root().prepared(variables)
 }
 
@@ -55,7 +60,9 @@ fn sockets_that_lead_round_the_namespace_are_hidden_and_others_are_not() {
     let (hidden, kept) = (WAYS_ROUND.join(" "), "/run/postgresql/.s.PGSQL.5432 /run/user/4242/ssh-agent /run/app.sock");
     for user in [AS_USER, "env"] {
         let dial = |wrapper: &str| {
-            let line = format!("python3 sockets.py listen {hidden} {kept} -- {user} {wrapper} python3 sockets.py dial {hidden} {kept}");
+            let line = format!(
+                "python3 sockets.py listen {hidden} {kept} -- {user} {wrapper} python3 sockets.py dial {hidden} {kept}"
+            );
             with_sockets(&lab).shell(&line).success()
         };
         assert_eq!(dial("").lines().count(), WAYS_ROUND.len() + 3);
@@ -77,7 +84,8 @@ fn hidden_socket_is_reached_by_no_other_path() {
              {user} bash -c 'OUTSIDE=$$ egress-sidecar run -- bash ~/inside 7</run; true'"
         );
         lab.write("outside", &outside);
-        let line = "python3 sockets.py listen /run/docker.sock /run/user/4242/bus /run/user/4242/ssh-agent -- bash -e outside";
+        let line =
+            "python3 sockets.py listen /run/docker.sock /run/user/4242/bus /run/user/4242/ssh-agent -- bash -e outside";
         assert_eq!(with_sockets(&lab).shell(line).success(), "ssh-agent\n", "{user}");
     }
 }
@@ -85,16 +93,25 @@ fn hidden_socket_is_reached_by_no_other_path() {
 #[test]
 fn daemon_that_starts_or_restarts_during_a_run_stays_hidden() {
     let lab = Lab::default();
-    let (old, new) = ("/run/docker.sock /run/systemd/resolve/io.systemd.Resolve /run/dbus/system_bus_socket", "/run/podman/podman.sock");
+    let (old, new) = (
+        "/run/docker.sock /run/systemd/resolve/io.systemd.Resolve /run/dbus/system_bus_socket",
+        "/run/podman/podman.sock",
+    );
     let until = |file| format!("for _ in $(seq 400); do [ -e {file} ] && break; sleep 0.05; done");
-    lab.write("inside", &format!("touch started; {}; python3 sockets.py dial {old} {new} ./control; touch tried", until("restarted")));
+    lab.write(
+        "inside",
+        &format!("touch started; {}; python3 sockets.py dial {old} {new} ./control; touch tried", until("restarted")),
+    );
     lab.write("meanwhile", &format!("touch restarted; {}", until("tried")));
     let outside = format!(
         "{AS_USER} egress-sidecar run -- bash inside & {}; python3 sockets.py listen {old} {new} ./control -- bash meanwhile; wait",
         until("started")
     );
     lab.write("outside", &outside);
-    assert_eq!(with_sockets(&lab).shell(&format!("python3 sockets.py listen {old} -- bash outside")).success(), "./control\n");
+    assert_eq!(
+        with_sockets(&lab).shell(&format!("python3 sockets.py listen {old} -- bash outside")).success(),
+        "./control\n"
+    );
 }
 
 #[test]
@@ -135,7 +152,8 @@ fn root_keeps_its_power_over_files_and_users() {
 #[test]
 fn inherited_network_socket_is_closed_and_a_pipe_is_not() {
     let lab = Lab::default();
-    let script = "egress-sidecar run -- sh -c '[ -e /proc/self/fd/5 ] || cat <&6' 5<>/dev/tcp/blocked.test/22 6< <(echo piped)";
+    let script =
+        "egress-sidecar run -- sh -c '[ -e /proc/self/fd/5 ] || cat <&6' 5<>/dev/tcp/blocked.test/22 6< <(echo piped)";
     assert_eq!(lab.laptop().shell(script).success(), "piped\n");
 }
 
@@ -149,6 +167,8 @@ fn socket_to_a_virtual_machines_host_cannot_be_opened() {
 #[test]
 fn settings_that_hold_secrets_are_taken_from_the_environment() {
     let lab = Lab::default();
-    let laptop = lab.laptop().prepared("export OPENSANDBOX_EGRESS_{TOKEN=secret,UPSTREAM_PROXY=http://me:secret@198.51.100.8:3128,THREADS=1}");
+    let laptop = lab.laptop().prepared(
+        "export OPENSANDBOX_EGRESS_{TOKEN=secret,UPSTREAM_PROXY=http://me:secret@198.51.100.8:3128,THREADS=1}",
+    );
     assert_eq!(laptop.run("", "env | grep ^OPENSANDBOX").success(), "OPENSANDBOX_EGRESS_THREADS=1\n");
 }

@@ -81,7 +81,9 @@ fn companys_proxy_carries_what_is_allowed_and_is_itself_closed() {
     let script = tries(&["198.51.100.10 22"]) + "curl -s -x 198.51.100.8:3128 http://203.0.113.66/ || echo refused";
     let run = lab.laptop().run("--upstream-proxy http://198.51.100.8:3128 --allow 198.51.100.0/24", &script);
     assert_eq!(run.success(), "198.51.100.10 22 open\nrefused\n");
-    eventually("the proxy has logged it", || std::fs::read_to_string(lab.path("proxy.log")).unwrap().contains("CONNECT 198.51.100.10:22"));
+    eventually("the proxy has logged it", || {
+        std::fs::read_to_string(lab.path("proxy.log")).unwrap().contains("CONNECT 198.51.100.10:22")
+    });
 }
 
 #[test]
@@ -91,12 +93,16 @@ fn where_user_namespaces_are_forbidden_nothing_runs_and_the_cure_is_named() {
     // The limit is that of a namespace of the test's own. In a chroot the kernel refuses as AppArmor would.
     let limited = lab.laptop().shell(&format!("unshare -r sh -c 'echo 0 > /proc/sys/user/max_user_namespaces; {run}'"));
     let refused = |setting: &str| {
-        let setup = format!("mount -t tmpfs tmpfs /proc/sys/kernel; {setting}; mkdir /run/root; mount --rbind / /run/root");
+        let setup =
+            format!("mount -t tmpfs tmpfs /proc/sys/kernel; {setting}; mkdir /run/root; mount --rbind / /run/root");
         lab.laptop().as_root().prepared(&setup).shell(&format!("chroot --userspec 4242 /run/root {run}"))
     };
     for (run, cure) in [
         (limited, "sudo sysctl user.max_user_namespaces="),
-        (refused("echo 1 > /proc/sys/kernel/apparmor_restrict_unprivileged_userns"), "\"/run/bin/egress-sidecar\" flags=(unconfined) { userns, }"),
+        (
+            refused("echo 1 > /proc/sys/kernel/apparmor_restrict_unprivileged_userns"),
+            "\"/run/bin/egress-sidecar\" flags=(unconfined) { userns, }",
+        ),
         (refused("echo 0 > /proc/sys/kernel/unprivileged_userns_clone"), "kernel.unprivileged_userns_clone=1"),
         (refused("true"), "--security-opt seccomp=unconfined"),
     ] {

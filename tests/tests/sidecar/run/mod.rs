@@ -25,7 +25,8 @@ fn tries(places: &[&str]) -> String {
 /// Holds a run with these flags to reaching the first places and none of the second.
 #[track_caller]
 fn expect(laptop: &egress_tests::lab::Laptop<'_>, flags: &str, open: &[&str], closed: &[&str]) {
-    let lines = |places: &[&str], outcome| places.iter().map(|place| format!("{place} {outcome}\n")).collect::<String>();
+    let lines =
+        |places: &[&str], outcome| places.iter().map(|place| format!("{place} {outcome}\n")).collect::<String>();
     let run = laptop.run(flags, &tries(&[open, closed].concat()));
     assert_eq!(run.stdout, lines(open, "open") + &lines(closed, "closed"), "{run}");
 }

@@ -37,7 +37,9 @@ fn development_server_is_shown_on_the_hosts_loopback_alone() {
 fn host_port_opens_that_port_of_the_hosts_loopback_and_no_other() {
     let lab = Lab::default();
     for address in ["127.0.0.1:5432", "[::1]:6379", "127.0.0.1:7000"] {
-        serve(lab.pod.enter(|| TcpListener::bind(address)).unwrap(), |stream| std::io::copy(&mut &stream, &mut &stream).map(drop));
+        serve(lab.pod.enter(|| TcpListener::bind(address)).unwrap(), |stream| {
+            std::io::copy(&mut &stream, &mut &stream).map(drop)
+        });
     }
     let open = ["localhost 5432", "::1 5432", "127.0.0.1 6379"];
     expect(&lab.laptop(), "--host-port 5432 --host-port 6379", &open, &["localhost 7000", "198.51.100.10 5432"]);

@@ -20,7 +20,8 @@ fn command_keeps_its_user_streams_variables_limits_and_arguments() {
     let lab = Lab::default();
     let show = r#"bash -c 'id -u; id -g; pwd; umask; ulimit -n; env | grep -v ^_= | sort; grep -E "SigBlk|SigIgn" /proc/self/status; ls /proc/self/fd; printf "[%s]" "$@"' - --audit '' $'a\xff b'"#;
     let script = format!("ulimit -Sn 999; umask 027; trap '' HUP; export ODD=$'a\\n\\xff'; $WRAPPER {show}; true");
-    let [plain, wrapped] = ["", "egress-sidecar run --"].map(|wrapper| lab.laptop().shell(&script.replace("$WRAPPER", wrapper)).success());
+    let [plain, wrapped] =
+        ["", "egress-sidecar run --"].map(|wrapper| lab.laptop().shell(&script.replace("$WRAPPER", wrapper)).success());
     assert!(plain.starts_with(&format!("{USER}\n{USER}\n")));
     assert_eq!(wrapped, plain);
 
@@ -104,7 +105,8 @@ fn daemon_that_is_left_behind_has_no_network_however_the_run_ends() {
                         echo ping >&4 || true; read -t 10 -u 4 || true
                         echo "[$REPLY]" $(echoes allowed.test 22) $(echoes 198.51.100.10 22) > after"#;
         lab.write("daemon", &format!("{ECHOES}{daemon}"));
-        let script = format!("setsid bash daemon </dev/null &>/dev/null & until [ -s before ]; do sleep 0.01; done; {ending}");
+        let script =
+            format!("setsid bash daemon </dev/null &>/dev/null & until [ -s before ]; do sleep 0.01; done; {ending}");
         Process::spawn(&mut lab.laptop().run_command("--allow allowed.test", &script)).0.wait().unwrap();
         lab.write("ended", "");
         eventually("the daemon has tried", || !read(&lab, "after").is_empty());
@@ -135,7 +137,9 @@ fn what_is_sent_just_before_the_end_arrives_whole() {
         sender.send(total).map_err(std::io::Error::other)
     });
     for bytes in [1, 20 << 20] {
-        lab.laptop().run("--allow 198.51.100.10", &format!("exec head -c {bytes} /dev/zero >/dev/tcp/198.51.100.10/9000")).success();
+        lab.laptop()
+            .run("--allow 198.51.100.10", &format!("exec head -c {bytes} /dev/zero >/dev/tcp/198.51.100.10/9000"))
+            .success();
         assert_eq!(received.recv_timeout(Duration::from_secs(20)), Ok(bytes));
     }
 }

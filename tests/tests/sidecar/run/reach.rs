@@ -12,7 +12,10 @@ use super::expect;
 #[test]
 fn name_opens_its_own_addresses_on_its_own_ports_once_it_is_looked_up() {
     let lab = Lab::default();
-    lab.write("policy.yaml", "egress: [{action: allow, target: allowed.test, ports: [22, 5432]}, {action: allow, target: 203.0.113.1}]");
+    lab.write(
+        "policy.yaml",
+        "egress: [{action: allow, target: allowed.test, ports: [22, 5432]}, {action: allow, target: 203.0.113.1}]",
+    );
     let open = ["allowed.test 22", "allowed.test 5432", "198.51.100.10 22", "2001:db8::10 22", "203.0.113.1 6379"];
     let closed = ["allowed.test 443", "blocked.test 22", "203.0.113.66 22", "2001:db8::66 22", "203.0.113.1 853"];
     expect(&lab.laptop(), "--policy-file policy.yaml", &open, &closed);
@@ -32,7 +35,12 @@ fn flags_add_to_the_file_and_its_denies_win() {
     let lab = Lab::default();
     lab.write("policy.yaml", "egress: [{action: deny, target: no.shop.test}, {action: allow, target: other.test}]");
     let flags = "--policy-file policy.yaml --allow '*.shop.test' --allow 203.0.113.0/28";
-    expect(&lab.laptop(), flags, &["other.test 80", "a.shop.test 80", "203.0.113.9 80"], &["no.shop.test 80", "allowed.test 80"]);
+    expect(
+        &lab.laptop(),
+        flags,
+        &["other.test 80", "a.shop.test 80", "203.0.113.9 80"],
+        &["no.shop.test 80", "allowed.test 80"],
+    );
 }
 
 #[test]
@@ -44,7 +52,12 @@ fn private_ranges_open_only_by_address_under_any_tier_or_profile() {
         expect(&lab.laptop(), flags, &["blocked.test 80"], &private);
     }
     lab.write("policy.yaml", "egress: [{action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}]");
-    expect(&lab.laptop(), "--policy-file policy.yaml --allow 192.168.1.1", &["db.test 5432", "192.168.1.1 80"], &["db.test 80"]);
+    expect(
+        &lab.laptop(),
+        "--policy-file policy.yaml --allow 192.168.1.1",
+        &["db.test 5432", "192.168.1.1 80"],
+        &["db.test 80"],
+    );
 }
 
 #[test]
@@ -52,8 +65,11 @@ fn hosts_own_services_are_closed_at_each_of_its_addresses() {
     let lab = Lab::default();
     lab.pod.ip("addr add 198.51.100.200/32 dev eth0");
     lab.upstream.set("loop.test", vec![address("loop.test", 300, "127.0.0.1")]);
-    serve(lab.pod.enter(|| TcpListener::bind("[::]:7000")).unwrap(), |stream| std::io::copy(&mut &stream, &mut &stream).map(drop));
-    let places = ["127.0.0.1", "::1", "0.0.0.0", "::ffff:127.0.0.1", "loop.test", POD, "198.51.100.200"].map(|host| format!("{host} 7000"));
+    serve(lab.pod.enter(|| TcpListener::bind("[::]:7000")).unwrap(), |stream| {
+        std::io::copy(&mut &stream, &mut &stream).map(drop)
+    });
+    let places = ["127.0.0.1", "::1", "0.0.0.0", "::ffff:127.0.0.1", "loop.test", POD, "198.51.100.200"]
+        .map(|host| format!("{host} 7000"));
     let places = places.each_ref().map(String::as_str);
     assert!(!lab.laptop().shell(&super::tries(&places)).success().contains("closed"));
     expect(&lab.laptop(), &format!("--rules 'defaultAction: allow' --allow {POD}"), &[], &places);
@@ -74,7 +90,8 @@ fn udp_is_rejected_with_a_warning_for_a_rule_that_allows_it() {
     let server = lab.world.enter(|| UdpSocket::bind("[::]:123")).unwrap();
     server.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
     lab.write("policy.yaml", "egress: [{action: allow, target: allowed.test, ports: [123/udp]}]");
-    let script = "for host in allowed.test 2001:db8::10; do echo time 2>/dev/null >/dev/udp/$host/123 || echo rejected; done";
+    let script =
+        "for host in allowed.test 2001:db8::10; do echo time 2>/dev/null >/dev/udp/$host/123 || echo rejected; done";
     let run = lab.laptop().run("--policy-file policy.yaml", script);
     assert_eq!(run.stdout, "rejected\nrejected\n");
     assert!(run.stderr.contains("UDP and SCTP are rejected"), "{run}");
@@ -103,6 +120,7 @@ fn names_other_address_is_tried_when_the_host_cannot_reach_the_first() {
 #[test]
 fn name_in_the_hosts_file_opens_its_address_only_if_it_is_allowed() {
     let lab = Lab::default();
-    let laptop = lab.laptop().prepared("printf '198.51.100.77 listed.test\n198.51.100.78 unlisted.test\n' >> /etc/hosts");
+    let laptop =
+        lab.laptop().prepared("printf '198.51.100.77 listed.test\n198.51.100.78 unlisted.test\n' >> /etc/hosts");
     expect(&laptop, "--allow listed.test", &["listed.test 22"], &["unlisted.test 22"]);
 }

@@ -12,7 +12,9 @@ fn summary_lists_what_was_blocked_and_its_flags_lift_it() {
     let policy = "egress: [{action: deny, target: other.test}, {action: allow, target: allowed.test, ports: [443]}, {action: allow, target: db.test}]";
     lab.write("policy.yaml", policy);
     let lifted = ["blocked.test 80", "allowed.test 22", "db.test 5432", "203.0.113.9 25", "2001:db8::9 25"];
-    let run = lab.laptop().run("--policy-file policy.yaml", &tries(&[&lifted[..], &["other.test 80", "allowed.test 443"]].concat()));
+    let run = lab
+        .laptop()
+        .run("--policy-file policy.yaml", &tries(&[&lifted[..], &["other.test 80", "allowed.test 443"]].concat()));
     let summary = "\
 egress-sidecar blocked:
   203.0.113.9:25    --allow 203.0.113.9:25
@@ -23,7 +25,8 @@ egress-sidecar blocked:
   other.test        (deny other.test)
 ";
     assert_eq!(run.stderr, summary);
-    let flags: String = summary.lines().filter_map(|line| Some(format!(" --allow{}", line.split_once("--allow")?.1))).collect();
+    let flags: String =
+        summary.lines().filter_map(|line| Some(format!(" --allow{}", line.split_once("--allow")?.1))).collect();
     expect(&lab.laptop(), &format!("--policy-file policy.yaml{flags}"), &lifted, &["other.test 80"]);
 }
 
@@ -41,12 +44,17 @@ fn summary_is_short_and_only_text_whatever_the_command_asks_for() {
 #[test]
 fn audit_log_is_whole_when_the_run_ends() {
     let lab = Lab::default();
-    lab.laptop().run("--allow allowed.test --audit-log audit.log", &tries(&["allowed.test 22", "203.0.113.66 25"])).success();
+    lab.laptop()
+        .run("--allow allowed.test --audit-log audit.log", &tries(&["allowed.test 22", "203.0.113.66 25"]))
+        .success();
     let log = std::fs::read_to_string(lab.path("audit.log")).unwrap();
     let fields = |line: Value| json!([line["decision"], line["layer"], line["host"], line["address"], line["port"]]);
     let mut lines: Vec<Value> = log.lines().map(|line| fields(serde_json::from_str(line).unwrap())).collect();
     lines.retain(|line| line[1] != "dns");
-    let expected = [json!(["allowed", "net", "allowed.test", "198.51.100.10", 22]), json!(["blocked", "net", null, "203.0.113.66", 25])];
+    let expected = [
+        json!(["allowed", "net", "allowed.test", "198.51.100.10", 22]),
+        json!(["blocked", "net", null, "203.0.113.66", 25]),
+    ];
     assert_eq!(lines, expected);
     assert!(log.contains(r#""layer":"dns","host":"allowed.test""#));
 }
@@ -62,14 +70,20 @@ fn documented_loop_learns_a_policy_that_allows_what_was_used_and_no_more() {
     assert_eq!(run.stdout.matches(" open\n").count(), 2 * used.len(), "{run}");
     assert!(run.stderr.contains("would have blocked:\n  203.0.113.9:5432  --allow 203.0.113.9:5432\n"), "{run}");
     assert!(!run.stderr.contains("egress-sidecar blocked"), "{run}");
-    expect(&lab.laptop(), "--policy-file policy.yaml", &used, &["allowed.test 22", "blocked.test 443", "203.0.113.9 22"]);
+    expect(
+        &lab.laptop(),
+        "--policy-file policy.yaml",
+        &used,
+        &["allowed.test 22", "blocked.test 443", "203.0.113.9 22"],
+    );
 }
 
 #[test]
 fn documented_ci_job_fails_only_if_something_was_blocked() {
     let page = std::fs::read_to_string(root().join("docs/run.md")).unwrap();
     let recipe = page.split_once("## In a CI job").unwrap().1.split("```").nth(1).unwrap();
-    let steps = recipe.lines().filter_map(|line| line.strip_prefix("    run: ")).filter(|step| !step.starts_with("sudo "));
+    let steps =
+        recipe.lines().filter_map(|line| line.strip_prefix("    run: ")).filter(|step| !step.starts_with("sudo "));
     let script: Vec<String> = steps.map(|step| serde_json::from_str(step).unwrap_or(step.to_owned())).collect();
     for (host, code) in [("allowed.test", 0), ("blocked.test", 1)] {
         let lab = Lab::default();
