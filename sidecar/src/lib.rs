@@ -25,8 +25,10 @@ mod probe;
 mod reports;
 mod resolver;
 mod run;
+mod secret;
 mod settings;
 mod start;
+mod vault;
 mod webhook;
 
 pub use cli::run;

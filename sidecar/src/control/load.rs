@@ -7,14 +7,16 @@ use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::{
-    Action, AddressSet, Code, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Source, Target, read,
+    Action, AddressSet, Code, CompiledPolicy, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Source, Target, read,
 };
 use egress_tiers::Profile;
 
 use super::inputs::{Inputs, Loaded, reading};
 use super::watch::Stamps;
 use crate::errors::{Fatal, UpdateError};
+use crate::secret::Secrets;
 use crate::settings::{Settings, Url};
+use crate::vault;
 
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
@@ -24,6 +26,7 @@ pub struct Sources {
     pub(super) policy_file: Option<PathBuf>,
     rules: Option<String>,
     rules_dir: PathBuf,
+    pub(super) credentials_dir: Option<PathBuf>,
     proxy: Option<SocketAddr>,
     pub(super) doh_denies: Vec<Rule>,
 }
@@ -48,9 +51,16 @@ impl Sources {
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
             rules_dir: settings.rules_dir.clone(),
+            credentials_dir: settings.credentials_dir.clone(),
             proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
         }
+    }
+
+    /// What the files hold now, of the values that a policy's credentials name.
+    pub(super) fn secrets(&self, policy: &Loaded) -> Secrets {
+        let read = |folder| vault::read_secrets(folder, &policy.current.policy.credentials);
+        self.credentials_dir.as_deref().map(read).unwrap_or_default()
     }
 }
 
@@ -98,9 +108,18 @@ impl Lists {
 impl Inputs {
     /// Also returns how the files looked just before they were read.
     pub fn load(sources: &Sources) -> Result<(Self, Stamps), Fatal> {
+        Self::load_amended(sources, |_| {})
+    }
+
+    /// The same, with a change to the policy before it is checked.
+    pub fn load_amended(sources: &Sources, amend: impl FnOnce(&mut CompiledPolicy)) -> Result<(Self, Stamps), Fatal> {
         let stamps = Stamps::take(sources);
-        let inputs = first_policy(sources).and_then(|policy| {
-            Ok(Self { policy, lists: Lists::read(sources)?, proxy: sources.proxy.into_iter().collect() })
+        let inputs = first_policy(sources).and_then(|mut policy| {
+            amend(&mut policy.current);
+            let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
+            let inputs =
+                Self { policy, lists, proxy: sources.proxy.into_iter().collect(), files, posted: Arc::default() };
+            inputs.check_credentials(&inputs.posted).map(|()| inputs)
         });
         Ok((
             inputs.map_err(|error| {

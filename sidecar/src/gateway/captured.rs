@@ -6,14 +6,16 @@ use std::sync::Arc;
 use egress_policy::Verdict;
 use hyper::body::Bytes;
 
+use super::Connection;
 use super::admit::Refusal;
 use super::route::{Origin, Place, Route};
-use super::{Connection, tunnel};
 use crate::engine::Snapshot;
 
-/// What a route does for a connection, from the best to the worst.
+/// What a route does for a connection, in the order in which one prevails over another.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Passage {
+    /// No other name or rule opens a way round its request rules.
+    Decrypted,
     Open,
     Inspected,
     Audited,
@@ -22,6 +24,7 @@ enum Passage {
 
 fn passage(route: &Route, snapshot: &Snapshot) -> Passage {
     match route.decide(snapshot).verdict {
+        Verdict::Allowed | Verdict::WouldBlock if route.is_decrypted(snapshot) => Passage::Decrypted,
         Verdict::Allowed if route.must_inspect(snapshot) => Passage::Inspected,
         Verdict::Allowed => Passage::Open,
         Verdict::WouldBlock => Passage::Audited,
@@ -45,10 +48,10 @@ impl Connection {
             self.gateway.audit.connection(&event);
             return Err(Refusal::Blocked.into());
         }
-        if passage(&route, &snapshot) == Passage::Inspected {
+        if matches!(passage(&route, &snapshot), Passage::Decrypted | Passage::Inspected) {
             return self.inspect(Bytes::new(), place, None).await;
         }
-        let (server, _) = Box::pin(self.dial_for(self.admit(route, None)?)).await?;
-        tunnel::carry(&self.client, Bytes::new(), &server, Bytes::new(), &self.slot).await
+        self.admit(route, None)?;
+        self.pass_on(Bytes::new(), None).await
     }
 }

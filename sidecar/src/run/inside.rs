@@ -1,6 +1,5 @@
 //! What the forked child does: it makes the namespaces, hands their listeners out, and becomes the command.
 
-use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Write};
@@ -16,6 +15,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
 use super::channel::{Channel, Message, Role};
+use super::environment::Environment;
 use super::forbidden::explain;
 use super::{confine, mounts};
 use crate::errors::Fatal;
@@ -28,7 +28,7 @@ const NOT_FOUND: u8 = 127;
 /// All that is decided outside.
 pub struct Plan<'a> {
     pub command: &'a [OsString],
-    pub environment: BTreeMap<OsString, OsString>,
+    pub environment: Environment,
     pub host_ports: &'a [u16],
     pub hidden: Vec<PathBuf>,
     pub capabilities: CapsHashSet,
@@ -52,7 +52,7 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
         hand_over_listeners(Ipv6Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;
     }
-    mounts::arrange(&plan.hidden).map_err(|error| explain("hide the sockets that lead round the namespace", &error))?;
+    mounts::arrange(&plan.hidden).map_err(|error| explain("hide sockets and secrets from the command", &error))?;
     confine::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
 
     // If the parent has died before this, the channel says so.

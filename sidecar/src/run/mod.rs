@@ -8,6 +8,7 @@
 mod channel;
 mod confine;
 mod copies;
+mod credentials;
 mod environment;
 mod forbidden;
 mod forward;
@@ -26,6 +27,7 @@ mod serve;
 mod signals;
 mod summary;
 mod sys;
+mod trust;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -36,7 +38,7 @@ use crate::errors::Fatal;
 use crate::settings::{Mode, Settings};
 use channel::{Channel, Message};
 use inside::Plan;
-use outside::Outside;
+use outside::{ForCommand, Outside};
 use porter::Porter;
 use signals::{Ending, Signals};
 
@@ -48,7 +50,7 @@ pub const FAILURE: u8 = 125;
 /// Must be called while the process has one thread, since it forks.
 pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
     // There is no firewall to keep, no API, and no one to notify.
-    (settings.mode, settings.deny_webhook) = (Mode::Proxy, None);
+    (settings.mode, settings.mitmproxy_transparent, settings.deny_webhook) = (Mode::Proxy, false, None);
     match supervise(&mut settings, options) {
         Ok(ending) => ending.pass_on(),
         Err(fatal) => {
@@ -60,13 +62,14 @@ pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
 
 fn supervise(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
     options.check()?;
-    let outside = Outside::prepare(settings, options)?;
+    let (outside, ForCommand { environment, hidden, trust_folder: _trust_folder }) =
+        Outside::prepare(settings, options)?;
     let signals = Signals::hold().map_err(Fatal::cannot_start)?;
     let plan = Plan {
         command: &options.command,
-        environment: environment::for_command(),
+        environment,
         host_ports: &options.host_port,
-        hidden: hidden::ways_round(),
+        hidden,
         capabilities: identity::capabilities_to_keep(),
         signal_mask: signals.mask_before(),
     };

@@ -17,6 +17,8 @@ const SETTINGS: &[&str] = &[
     "upstream_timeout",
     "upstream_proxy",
     "upstream_proxy_auth",
+    "credentials_dir",
+    "mitmproxy_upstream_extra_ca",
     "threads",
     "min_lease",
     "log_level",
@@ -28,6 +30,7 @@ pub fn adopt(flag: Arg) -> Arg {
         "policy_file" => flag.help("The policy, in any format or compiled"),
         "rules" => flag.help("The policy as text, in place of a file"),
         "audit_log" => flag.help("Append the audit log to this file"),
+        "credentials_dir" => flag.help("The values of credentials, as SOURCE/KEY files; hidden from the command"),
         "threads" => flag.help("How many threads the gateway has [default: the CPUs that it may use]"),
         _ => flag,
     };
@@ -49,6 +52,9 @@ pub struct Options {
     /// Let the command reach this TCP port of the host's loopback
     #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
     pub host_port: Vec<u16>,
+    /// Take a value of the policy's credentials from this variable, where the command then finds a placeholder
+    #[arg(long, value_name = "SOURCE.KEY=VARIABLE")]
+    pub credential: Vec<String>,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     pub command: Vec<OsString>,

@@ -2,10 +2,15 @@
 
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Options, forward, policy};
+use egress_policy::DomainPattern;
+use tempfile::TempDir;
+
+use super::environment::Environment;
+use super::policy::{self, Loaded};
+use super::{Options, credentials, forward, hidden, trust};
 use crate::dialer::CompanyProxy;
 use crate::engine::Snapshot;
 use crate::errors::Fatal;
@@ -13,10 +18,12 @@ use crate::host::ResolvConf;
 use crate::resolver::Servers;
 use crate::settings::{Settings, Url};
 use crate::start;
+use crate::vault::Vault;
 
 pub struct Outside {
     pub snapshot: Snapshot,
-    pub muted: Vec<egress_policy::DomainPattern>,
+    pub muted: Vec<DomainPattern>,
+    pub vault: Arc<Vault>,
     pub search: Vec<String>,
     pub servers: Servers,
     pub company: Option<Arc<CompanyProxy>>,
@@ -24,24 +31,45 @@ pub struct Outside {
     pub published: Vec<(u16, TcpListener)>,
 }
 
+/// What the command's side needs of it.
+pub struct ForCommand {
+    pub environment: Environment,
+    pub hidden: Vec<PathBuf>,
+    /// It must outlive the command.
+    pub trust_folder: Option<TempDir>,
+}
+
 impl Outside {
-    pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Self, Fatal> {
+    pub fn prepare(settings: &mut Settings, options: &Options) -> Result<(Self, ForCommand), Fatal> {
+        let mut hidden = hidden::ways_round();
+        if let Some(folder) = &settings.credentials_dir {
+            hidden.extend(credentials::on_disk(folder));
+        }
+        // The run's own authority stays in memory, and another's key is none of the command's business.
+        hidden.extend(settings.ca_dir.take());
+
         let company = start::company::proxy(settings)?;
         let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();
-        let (inputs, snapshot) = policy::load(settings, options, &proxy_addresses)?;
+        let Loaded { snapshot, muted, mut environment } = policy::load(settings, options, &proxy_addresses)?;
         if let Some(company) = &company {
             company.set_addresses(proxy_addresses);
         }
+        let mut vault = Vault::of(settings)?;
+        let trust_folder =
+            if snapshot.evaluator.decrypts() { Some(trust::establish(&mut vault, &mut environment)?) } else { None };
+
         let resolv_conf = ResolvConf::read();
-        Ok(Self {
+        let outside = Self {
             snapshot,
-            muted: inputs.lists.muted,
+            muted,
+            vault: Arc::new(vault),
             servers: start::servers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
             search: resolv_conf.search,
             company,
             published: forward::publish(&options.publish)?,
             audit_log: open_audit_log(settings.audit_log.as_deref())?,
-        })
+        };
+        Ok((outside, ForCommand { environment, hidden, trust_folder }))
     }
 }
 

@@ -39,6 +39,8 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     }
     let decision = evaluator.connect(address, Port::tcp(port), &lookup.map(|it| it.allows).unwrap_or_default());
     let target = match (decision.verdict, decision.basis, name) {
+        // The name is open, and this request is not among those that its rule lists.
+        (Verdict::Allowed, _, Some(name)) if event.method.is_some() && event.rule == "default deny" => name.to_string(),
         (Verdict::Allowed, ..) => return None,
         (_, Basis::DefaultAction, Some(name)) => name.to_string(),
         // A name opens public addresses only.

@@ -45,7 +45,7 @@ pub fn until_the_end(
 
 async fn serve(
     settings: &Settings,
-    Outside { snapshot, muted, search, servers, company, audit_log, published }: Outside,
+    Outside { snapshot, muted, vault, search, servers, company, audit_log, published }: Outside,
     channel: Channel,
     porter: Option<Porter>,
     mut watch: Watch,
@@ -53,7 +53,8 @@ async fn serve(
 ) -> Result<Ending, Fatal> {
     let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
     let (addresses, front) = (Vec::new(), Vec::new());
-    let surroundings = Surroundings { search, addresses, servers, sockets, audit_log, kernel: None, front, company };
+    let surroundings =
+        Surroundings { search, addresses, servers, sockets, audit_log, kernel: None, front, company, vault };
     let (leases, mut tasks) = (Leases::new(settings.min_lease), Tasks::new());
     let parts = Parts::start(settings, settings.mode, snapshot, leases, surroundings, &mut tasks)
         .map_err(Fatal::cannot_start)?;

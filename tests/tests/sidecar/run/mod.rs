@@ -2,6 +2,7 @@
 
 mod clients;
 mod confinement;
+mod credentials;
 mod machines;
 mod ports;
 mod process;
