@@ -3,6 +3,7 @@
 mod admission;
 pub mod cli;
 mod cluster;
+mod convert;
 mod inject;
 mod json;
 mod layout;

@@ -30,6 +30,7 @@ impl CompiledPolicy {
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
         let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)
+            || self.policy.rules.iter().filter_map(|rule| rule.pattern()).any(|pattern| pattern.is_starred())
             || self.policy.layout.is_some()
             || self.policy.gateway.is_some()
             || self.facts.needs_format_2();

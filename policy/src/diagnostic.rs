@@ -76,6 +76,8 @@ codes! {
     SidecarResources "sidecar-resources" "The sidecar's resources do not fit the pod or its namespace.",
     NotCarried "not-carried" "The policy allows something that the gateway layout cannot carry, so it is blocked.",
     UnfilteredLookups "unfiltered-lookups" "A gateway with no address leaves lookups to the cluster's DNS.",
+    BlockList "block-list" "An allowlist's name or comments call it a block list.",
+    Narrowed "narrowed" "A converted policy allows less than its source.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.

@@ -84,7 +84,7 @@ impl Open {
     }
 }
 
-/// Parses every document of a YAML stream, leaving out the blank ones. JSON is read as YAML.
+/// Parses every document of a YAML stream, leaving out the blank ones. JSON is read as YAML, and may have comments.
 pub fn parse(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
     parse_with(source, |tag| matches!(tag.core_suffix(), Some("str" | "int" | "bool" | "seq" | "map")))
 }
@@ -97,7 +97,8 @@ pub fn parse_manifests(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
     let takes = |tag: &Tag| standard_name(tag).is_none_or(|name| name != "binary");
     match parse_with(source, takes) {
         Err(error) if error.code == Code::Syntax => {
-            parse_with(&Source::new(source.name(), &crate::respell::for_yaml_1_2(source.text())), takes)
+            let respelled = crate::respell::for_yaml_1_2(source.text());
+            parse_with(&Source::decoded(source.name(), &respelled, source.is_mended()), takes)
         }
         parsed => parsed,
     }
@@ -118,7 +119,8 @@ fn parse_with(source: &Arc<Source>, takes: impl Fn(&Tag) -> bool) -> Result<Vec<
     let mut stack: Vec<Open> = Vec::new();
     let mut anchors: HashMap<usize, Measured> = HashMap::new();
     let (mut aliased, mut nodes) = (0, 0);
-    for event in Parser::new_from_str(source.text()) {
+    let uncommented = crate::json_comments::blanked(source.text());
+    for event in Parser::new_from_str(uncommented.as_deref().unwrap_or(source.text())) {
         let (event, span) = event.map_err(|error| syntax_error(source, &error))?;
         let span = span.byte_range().unwrap_or_default();
         let here = source.locate(span.clone());
@@ -130,6 +132,9 @@ fn parse_with(source: &Arc<Source>, takes: impl Fn(&Tag) -> bool) -> Result<Vec<
             return Err(error.at(&here, "").help("remove it; a `!` does not negate a value"));
         }
         let (done, anchor) = match event {
+            Event::Scalar { ref value, .. } if source.is_mended() && value.contains('\u{fffd}') => {
+                return Err(crate::source::not_text(&here));
+            }
             Event::Scalar { value, style, anchor_id, ref tag, .. } => {
                 let plain = tag.as_ref().map_or(matches!(style, ScalarStyle::Plain { .. }), |tag| is_typed(tag));
                 let weight = value.len() + NODE_WEIGHT;
@@ -211,8 +216,10 @@ fn syntax_error(source: &Arc<Source>, error: &granit_parser::ScanError) -> Diagn
     let has_line = |start: &str| text.lines().any(|line| line.trim_start().starts_with(start));
     let help = if has_line("```") {
         "remove the lines of ``` that Markdown puts around code"
-    } else if has_line("//") || has_line("/*") {
-        "a comment starts with `#` here, in JSON too; or use the key `description`"
+    } else if (has_line("//") || has_line("/*")) && crate::json_comments::blanked(text).is_none() {
+        "a comment starts with `#` in YAML, and `//` needs JSON, with every word in double quotes"
+    } else if rest.starts_with('@') {
+        "put a set in quotes: \"@pypi\""
     } else if text.contains(":\u{a0}") || text.contains("\n\u{a0}") {
         "the file has no-break spaces (U+00A0), as text copied from a web page does; replace them with plain spaces"
     } else if rest.starts_with('*') || rest.starts_with('.') || line.contains(" *.") {

@@ -92,11 +92,15 @@ pub struct Rule {
     pub inspect: bool,
     pub description: Option<String>,
     pub location: Location,
+    /// The set that it was expanded from.
+    pub(crate) from_set: Option<String>,
+    /// It was written as an entry of a list, which has no keys.
+    pub(crate) is_entry: bool,
 }
 
 impl Rule {
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
-        Self { action, target, ports, listed_ports: Vec::new(), inspect: true, description: None, location }
+        Self { action, target, ports, listed_ports: Vec::new(), inspect: true, description: None, location, from_set: None, is_entry: false }
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {
@@ -124,7 +128,7 @@ fn abridged(mut items: impl Iterator<Item = String>) -> String {
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (subject, word, networks) = match &self.target {
-            Target::Name { within, .. } => (self.target.text(), "within", within.as_slice()),
+            Target::Name { pattern, within } => (Some(pattern.describe()), "within", within.as_slice()),
             Target::Addresses { except, .. } => (self.target.text(), "except", except.as_slice()),
             Target::Pods(selector) => (Some(selector.to_string()), "", [].as_slice()),
         };
@@ -137,6 +141,9 @@ impl fmt::Display for Rule {
         }
         if !self.inspect {
             f.write_str(", uninspected")?;
+        }
+        if let Some(set) = &self.from_set {
+            write!(f, ", from @{set}")?;
         }
         Ok(())
     }

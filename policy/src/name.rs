@@ -14,6 +14,11 @@ impl DomainName {
         &self.0
     }
 
+    /// For the base of a pattern, which may hold what no name does.
+    pub(crate) fn unchecked(text: String) -> Self {
+        Self(text)
+    }
+
     /// Whether a byte may stand in a label. The sidecar blocks lookups that hold any other.
     pub fn allows_byte(byte: u8) -> bool {
         byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_'
@@ -33,7 +38,7 @@ impl FromStr for DomainName {
         let name = ascii.strip_suffix('.').unwrap_or(&ascii);
         if let Some(bad) = name.bytes().find(|byte| *byte != b'.' && !Self::allows_byte(*byte)) {
             return Err(invalid(match bad {
-                b' ' | b',' | b';' | b'\t' | b'\n' => "write one target in each rule, with no spaces",
+                b' ' | b',' | b';' | b'\t' | b'\n' => "write each name by itself, with no spaces",
                 _ => "a name holds letters, digits, `-`, `_` and dots",
             }));
         }
@@ -71,6 +76,9 @@ impl fmt::Display for DomainName {
 }
 
 /// A name, or with `wildcard` every name below it.
+///
+/// Here alone, `base` may hold stars, each for any run of characters within one label. A `base` that starts with `*.`
+/// and has no `wildcard` is what a rule writes with `depth: 1`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DomainPattern {
     pub base: DomainName,
@@ -80,9 +88,10 @@ pub struct DomainPattern {
 impl DomainPattern {
     /// A name that matches this pattern and no narrower one, so it stands for the whole pattern in a lookup.
     ///
-    /// For a wildcard that is its own text: no rule can name the label `*`.
+    /// For a wildcard that is its own text: no rule can name the label `*`, and no star matches it. A star becomes `?`,
+    /// which only a star matches.
     pub fn witness(&self) -> String {
-        self.to_string()
+        format!("{}{}", if self.wildcard { "*." } else { "" }, self.base.0.replace('*', "?"))
     }
 }
 
@@ -92,22 +101,11 @@ impl FromStr for DomainPattern {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (base, wildcard) = text.strip_prefix("*.").map_or((text, false), |base| (base, true));
         if text == "*" || text == "*." {
-            let help = "for every public name and address, write `defaultAction: allow`; for one site, `*.example.com`";
+            let help = "name each site, as in `*.example.com`; `defaultAction` decides for all other names";
             return Err(Invalid::new("a bare `*` is not a target", help));
         }
-        if let Some((_, tail)) = base.rsplit_once('*') {
-            let help = match tail.split_once('.') {
-                _ if base.bytes().all(|byte| byte.is_ascii_digit() || b".*".contains(&byte)) => {
-                    "for a range of addresses, write a CIDR such as `198.51.100.0/24`".to_owned()
-                }
-                Some((_, parent)) if parent.contains('.') => {
-                    format!("`*.{parent}` matches names at any depth below it")
-                }
-                _ => "write `*.example.com`, or list each name".to_owned(),
-            };
-            return Err(Invalid::new(format!("`{text}` has a `*` that is not the whole first label"), help));
-        }
-        Ok(Self { base: base.parse()?, wildcard })
+        let base = if base.contains('*') { crate::star::parse(text, base)? } else { base.parse()? };
+        Ok(Self { base, wildcard })
     }
 }
 

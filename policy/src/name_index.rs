@@ -1,8 +1,6 @@
 //! Finds the name rules that match a name, in time that depends on the name and not on the number of rules.
 
-use std::collections::HashMap;
-
-use crate::{Action, DomainPattern, RuleId};
+use crate::{Action, DomainPattern, PatternMap, RuleId};
 
 /// The rules of one pattern.
 #[derive(Debug, Default)]
@@ -13,10 +11,7 @@ pub(crate) struct Matches {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct NameIndex {
-    exact: HashMap<String, Matches>,
-    below: HashMap<String, Matches>,
-}
+pub(crate) struct NameIndex(PatternMap<Matches>);
 
 /// `b.c` and `c`, for `a.b.c`.
 pub fn parents(name: &str) -> impl Iterator<Item = &str> {
@@ -26,19 +21,18 @@ pub fn parents(name: &str) -> impl Iterator<Item = &str> {
 impl NameIndex {
     /// Rules must be added in order. With `apex`, a wildcard matches its own base too.
     pub fn add(&mut self, id: RuleId, action: Action, pattern: &DomainPattern, apex: bool) {
-        for (table, applies) in [(&mut self.below, pattern.wildcard), (&mut self.exact, apex || !pattern.wildcard)] {
-            if applies {
-                let matches = table.entry(pattern.base.to_string()).or_default();
-                match action {
-                    Action::Allow => matches.allows.push(id),
-                    Action::Deny => matches.first_deny = matches.first_deny.or(Some(id)),
-                }
+        let base = (apex && pattern.wildcard).then(|| pattern.apex());
+        for pattern in base.iter().chain([pattern]) {
+            let matches = self.0.entry(pattern);
+            match action {
+                Action::Allow => matches.allows.push(id),
+                Action::Deny => matches.first_deny = matches.first_deny.or(Some(id)),
             }
         }
     }
 
     pub fn matches(&self, name: &str) -> impl Iterator<Item = &Matches> {
-        self.exact.get(name).into_iter().chain(parents(name).filter_map(|parent| self.below.get(parent)))
+        self.0.matches(name)
     }
 
     pub fn first_deny(&self, name: &str) -> Option<RuleId> {

@@ -1,14 +1,17 @@
 //! Draws diagnostics: with miette for a terminal, or on one line for a log.
 
+use std::collections::HashMap;
 use std::fmt::{self, Write};
 use std::ops::Range;
 
 use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteError, MietteSpanContents};
 use miette::{SourceCode, SourceSpan, SpanContents};
 
-use crate::{Diagnostic, Diagnostics, Location, Severity};
+use crate::{Code, Diagnostic, Diagnostics, Location, Severity};
 
 const MAX_SHOWN: usize = 200;
+/// More warnings than this of one kind in one file are drawn as one.
+const MAX_REPEATS: usize = 10;
 /// Bytes shown on each side of an underline, so that a minified file does not fill the screen.
 const MARGIN: usize = 80;
 const MAX_UNDERLINED: usize = 240;
@@ -141,15 +144,20 @@ impl fmt::Display for Diagnostic {
 impl Diagnostics {
     /// Draws everything found, by file and line. Of a very long list, errors are the last to be left out.
     pub fn render(&self, colour: bool) -> String {
-        let mut shown: Vec<&Diagnostic> = self.iter().collect();
-        shown.sort_by_key(|diagnostic| diagnostic.severity);
+        let mut shown = self.folded();
+        shown.sort_by_key(|(diagnostic, _)| diagnostic.severity);
         shown.truncate(MAX_SHOWN);
-        shown.sort_by_key(|diagnostic| diagnostic.location().map(|at| (at.source.name(), at.span.start)));
+        shown.sort_by_key(|(diagnostic, _)| diagnostic.location().map(|at| (at.source.name(), at.span.start)));
 
         let theme = if colour { GraphicalTheme::unicode() } else { GraphicalTheme::unicode_nocolor() };
         let handler = GraphicalReportHandler::new_themed(theme).with_wrap_lines(false).with_links(false);
         let mut text = String::new();
-        for diagnostic in &shown {
+        for (diagnostic, count) in &shown {
+            let mut diagnostic = Diagnostic::clone(diagnostic);
+            if *count > 1 {
+                let _ = write!(diagnostic.message, " (and {} more like it in this file)", count - 1);
+            }
+            let diagnostic = &diagnostic;
             let excerpt = diagnostic.labels.first().map(|(location, label)| (Excerpt::new(location), label.as_str()));
             let mut drawn = String::new();
             if handler.render_report(&mut drawn, &Drawing { diagnostic, excerpt }).is_err() {
@@ -157,10 +165,33 @@ impl Diagnostics {
             }
             text.extend([drawn.replacen("\n\n", "\n", 1).as_str(), "\n"]);
         }
-        let hidden = self.errors() + self.warnings() - shown.len();
+        let hidden = self.errors() + self.warnings() - shown.iter().map(|(_, count)| count).sum::<usize>();
         if hidden > 0 {
             let _ = writeln!(text, "… and {hidden} more");
         }
         text
     }
+
+    /// Each diagnostic to draw, with how many it stands for.
+    fn folded(&self) -> Vec<(&Diagnostic, usize)> {
+        let mut counts = HashMap::new();
+        for kind in self.iter().filter_map(kind_of_warning) {
+            *counts.entry(kind).or_insert(0) += 1;
+        }
+        let mut folded = Vec::new();
+        for diagnostic in self.iter() {
+            match kind_of_warning(diagnostic).and_then(|kind| counts.get_mut(&kind)) {
+                Some(0) => {}
+                Some(count) if *count > MAX_REPEATS => folded.push((diagnostic, std::mem::take(count))),
+                _ => folded.push((diagnostic, 1)),
+            }
+        }
+        folded
+    }
+}
+
+/// What the repeats of a warning share: the file, the code, and the message but for what it quotes.
+fn kind_of_warning(diagnostic: &Diagnostic) -> Option<(&str, Code, String)> {
+    let location = diagnostic.location().filter(|_| diagnostic.severity == Severity::Warning)?;
+    Some((location.source.name(), diagnostic.code, diagnostic.message.split('`').step_by(2).collect()))
 }

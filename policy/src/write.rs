@@ -46,6 +46,7 @@ pub fn rule(rule: &Rule) -> Value {
     object([
         ("action", rule.action.as_str().into()),
         ("target", rule.target.text().into()),
+        ("depth", rule.pattern().filter(|pattern| pattern.is_one_label()).map(|_| 1).into()),
         ("pods", pods),
         ("within", within),
         ("except", except),

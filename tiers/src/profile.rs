@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Layout, Policy, Tier};
+use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Layout, Policy, Sets, Tier};
 
 use crate::{Platform, Resources, UpstreamProxy};
 
@@ -21,6 +21,7 @@ pub struct Profile {
     /// The layout that the compiler gives a policy that names none.
     pub layout: Layout,
     pub upstream_proxy: Option<UpstreamProxy>,
+    pub sets: Sets,
 }
 
 impl Profile {
@@ -29,8 +30,9 @@ impl Profile {
         self.tiers.get(name).ok_or_else(|| Invalid::choice("tier", name, &known()))
     }
 
-    /// Joins a policy with its tier and this profile's facts.
-    pub fn compile(&self, policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
+    /// Joins a policy with its tier and this profile's facts, and expands its sets.
+    pub fn compile(&self, mut policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
+        policy.rules = self.sets.expand(policy.rules)?;
         let allow = policy.default_action.as_ref().filter(|action| action.value == Action::Allow);
         let (name, location) = match &policy.tier {
             Some(tier) => (tier.value.as_str(), &tier.location),

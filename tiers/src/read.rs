@@ -5,14 +5,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
-use egress_policy::read::{Fields, facts, value};
-use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Source};
+use egress_policy::read::{Fields, amend_sets, facts, value};
+use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Sets, Source};
 
 use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
 use crate::{Platform, Profile, resources, upstream_proxy};
 
-const KEYS: [&str; 8] =
-    ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage", "sidecarResources", "layout", "upstreamProxy"];
+const KEYS: [&str; 9] =
+    ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage", "sidecarResources", "layout", "upstreamProxy", "sets"];
 
 impl Profile {
     pub fn preset(name: &str, diagnostics: &mut Diagnostics) -> Option<Self> {
@@ -57,6 +57,7 @@ fn blank() -> Profile {
         platform: Platform::Other,
         layout: Layout::Sidecar,
         upstream_proxy: None,
+        sets: Sets::built_in().clone(),
     }
 }
 
@@ -112,6 +113,9 @@ fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnosti
     }
     if let Some(node) = fields.get("upstreamProxy") {
         profile.upstream_proxy = upstream_proxy::read(node, diagnostics);
+    }
+    if let Some(sets) = fields.non_null("sets") {
+        amend_sets(&mut profile.sets, sets, diagnostics);
     }
     if let Some(flag) = fields.get("ipBlockExcept").and_then(|flag| value::boolean(flag, diagnostics)) {
         profile.ip_block_except = flag;

@@ -5,11 +5,10 @@ use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule, Source, read, write};
-use serde_json::Value;
 
 use super::Outcome;
 use super::options::PolicyOptions;
-use crate::render::{Format, yaml};
+use crate::render::{Format, policy_file};
 use crate::review::counted;
 use crate::review::judge::Judge;
 use crate::review::learn::{Learner, audit_line};
@@ -57,7 +56,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     for path in &arguments.logs {
         diagnostics.take(observe(path, &mut learner));
     }
-    let learned = learner.rules(arguments.wildcards);
+    let learned = learner.rules(&profile.sets, arguments.wildcards);
     if learner.is_full() || policy.rules.len() + learned.len() > read::MAX_RULES {
         let error = Diagnostic::error(Code::Limit, "the logs name more destinations than a policy can hold");
         diagnostics.push(error.help("allow the busiest domains with wildcards, and give that policy with `--policy`"));
@@ -104,24 +103,12 @@ fn observe(path: &Path, learner: &mut Learner<'_>) -> Result<(), Diagnostic> {
     })
 }
 
-/// One rule a line, as people write policies. The new rules come last, so that the policy's denies still hold.
+/// The new rules come last, so that the policy's denies still hold.
 fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
-    let mut comments = vec![String::new(); policy.rules.len()];
+    let mut notes = vec![String::new(); policy.rules.len()];
     for mut rule in learned {
-        comments.extend(rule.description.take().map(|note| format!(" # {note}")));
+        notes.push(rule.description.take().unwrap_or_default());
         policy.rules.push(rule);
     }
-    let mut text = "# Learned from what a workload did, wanted or not. Review every rule.\n".to_owned();
-    for (key, value) in write::policy(&policy).as_object().into_iter().flatten() {
-        let Value::Array(items) = value else {
-            text.push_str(&format!("{key}: {}\n", yaml::inline(value)));
-            continue;
-        };
-        text.push_str(&format!("{key}:\n"));
-        for (index, item) in items.iter().enumerate() {
-            let comment = comments.get(index).filter(|_| key == "egress").map_or("", String::as_str);
-            text.push_str(&format!("  - {}{comment}\n", yaml::inline(item)));
-        }
-    }
-    text
+    format!("# Learned from what a workload did, wanted or not. Review every rule.\n{}", policy_file::to_yaml(&policy, &notes))
 }

@@ -6,6 +6,7 @@ mod check;
 mod compile;
 mod completions;
 mod compose;
+mod convert;
 mod diff;
 mod discover;
 mod explain;
@@ -14,6 +15,7 @@ mod krm;
 mod learn;
 mod options;
 mod schema;
+mod sets;
 mod tiers;
 mod verify;
 
@@ -49,6 +51,8 @@ enum Command {
     Explain(explain::Arguments),
     Diff(diff::Arguments),
     Learn(learn::Arguments),
+    Convert(convert::Arguments),
+    Sets(sets::Arguments),
     Schema(schema::Arguments),
     Completions(completions::Arguments),
 }
@@ -94,6 +98,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Explain(arguments)) => explain::run(arguments, diagnostics),
         Some(Command::Diff(arguments)) => diff::run(arguments, diagnostics),
         Some(Command::Learn(arguments)) => learn::run(arguments, diagnostics),
+        Some(Command::Convert(arguments)) => convert::run(arguments, diagnostics),
+        Some(Command::Sets(arguments)) => sets::run(arguments, diagnostics),
         Some(Command::Schema(_)) => Some(schema::run()),
         Some(Command::Completions(arguments)) => Some(completions::run(arguments)),
     });

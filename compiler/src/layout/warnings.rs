@@ -58,7 +58,12 @@ impl<'a> Report<'a> {
             }
             false => "with no `ports`, the gateway still carries only TCP",
         };
-        self.fold(self.names(|rule| rule.ports.is_all()), what, "list the ports that it needs, as in `ports: [443]`");
+        let rules = self.names(|rule| rule.ports.is_all());
+        let help = match rules.iter().any(|rule| rule.is_list_entry()) {
+            true => "add the port that it needs, as in `example.com:443`",
+            false => "list the ports that it needs, as in `ports: [443]`",
+        };
+        self.fold(rules, what, help);
     }
 
     fn listeners(&mut self) {

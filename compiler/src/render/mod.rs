@@ -7,6 +7,7 @@ pub(crate) mod gateway;
 mod network_policy;
 mod objects;
 pub(crate) mod owner;
+pub(crate) mod policy_file;
 pub mod yaml;
 
 use egress_policy::{Labels, printable};

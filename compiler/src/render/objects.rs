@@ -16,7 +16,7 @@ use crate::plan::{EgressRule, plan, upstream_rules};
 use crate::{layout, platform};
 
 /// What a ConfigMap may hold. etcd's limit on any object is only half as much again.
-const MAX_OBJECT_BYTES: usize = 1 << 20;
+pub(super) const MAX_OBJECT_BYTES: usize = 1 << 20;
 /// No line of a rule takes fewer than 8 bytes of JSON.
 const MAX_LINES: usize = MAX_OBJECT_BYTES / 8;
 /// Client-side apply keeps a copy of the object in an annotation of at most this size.
@@ -159,7 +159,7 @@ fn check_size(manifest: &Manifest, policy: &Location, diagnostics: &mut Diagnost
         diagnostics.push(
             error
                 .at(policy, "in this policy")
-                .help("replace lists of names with wildcards, and lists of addresses with CIDRs"),
+                .help("list fewer names and ranges, or split them among policies for different pods"),
         );
     } else if applied > MAX_APPLY_BYTES {
         let warning = Diagnostic::warning(

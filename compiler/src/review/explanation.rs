@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Basis, Destination, Host, Port, PortSet, Verdict, write};
+use egress_policy::{Basis, Destination, Host, Port, PortSet, Target, Verdict, write};
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
@@ -23,6 +23,8 @@ pub(super) struct Part {
 pub(super) fn part(passes: bool, text: impl Into<String>) -> Part {
     Part { passes, text: text.into() }
 }
+
+const LIST_LACKS_KEYS: &str = "no entry of a list opens it; `egress-compile convert` makes a policy that takes such a rule";
 
 pub struct Explanation<'a> {
     judge: &'a Judge<'a>,
@@ -145,6 +147,10 @@ impl<'a> Explanation<'a> {
         self.question.remedy(&self.judgement)
     }
 
+    fn is_of_a_list(&self) -> bool {
+        self.judge.evaluator.compiled().policy.rules.first().is_some_and(|rule| rule.is_list_entry())
+    }
+
     pub fn text(&self, paint: Paint) -> String {
         let verdict = match self.judgement.decision.verdict {
             Verdict::Allowed | Verdict::WouldBlock if !self.passes() => paint.red("blocked") + " by the gateway layout",
@@ -155,6 +161,11 @@ impl<'a> Explanation<'a> {
         let (lookup, middle, network_policy) = self.layers();
         let layers = [("lookup", lookup), middle, ("NetworkPolicy", network_policy)];
         let remedy = self.remedy().map(|Remedy { advice, rule }| match rule {
+            Some(rule) if self.is_of_a_list() => match &rule.target {
+                Target::Pods(_) => LIST_LACKS_KEYS.to_owned(),
+                Target::Name { within, .. } if !within.is_empty() => LIST_LACKS_KEYS.to_owned(),
+                _ => format!("{advice}: {}", self.to),
+            },
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
             None => advice,
         });

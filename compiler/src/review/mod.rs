@@ -8,7 +8,7 @@ pub mod judge;
 pub mod learn;
 pub mod remedy;
 pub mod risks;
-mod suffix;
+pub mod suffix;
 pub mod table;
 
 /// `1 rule`, `2 rules`.

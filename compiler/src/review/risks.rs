@@ -49,8 +49,8 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let metadata = evaluator.compiled().facts.matched_by(&Facts::METADATA);
     let metadata = Region::new(&metadata, &PortSet::all()).subtract(evaluator.closed());
     for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow) {
-        if let Some(pattern) = rule.pattern().filter(|it| it.wildcard && suffix::is_shared(it.base.as_str())) {
-            let what = format!("allows the names of strangers: anyone can get one under `{}`", pattern.base);
+        if let Some(pattern) = rule.pattern().filter(|it| !it.is_exact() && suffix::is_shared(it.suffix())) {
+            let what = format!("allows the names of strangers: anyone can get one under `{}`", pattern.suffix());
             diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));
         }
         if let Some(resolver) = resolvers.get(&id) {
@@ -63,7 +63,10 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             diagnostics.push(warning(Code::MetadataAddress, rule, "opens a cloud metadata address", help));
         }
         if matches!(rule.target, Target::Name { .. }) && rule.ports.is_all() {
-            let help = "list the ports that it needs, as in `{action: allow, target: …, ports: [443]}`";
+            let help = match rule.is_list_entry() {
+                true => "add the port that it needs, as in `example.com:443`",
+                false => "list the ports that it needs, as in `{action: allow, target: …, ports: [443]}`",
+            };
             diagnostics.push(warning(Code::AnyPort, rule, "opens every protocol and port", help));
         }
     }

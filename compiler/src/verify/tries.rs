@@ -38,7 +38,7 @@ pub(super) fn of(policy: &Evaluator) -> Tries {
 /// policy has such names.
 pub(super) fn lookups(policy: &Evaluator) -> Vec<String> {
     let service = format!("kubernetes.default.svc.{}", policy.compiled().facts.cluster_domain);
-    let allowed = policy.live_name_allows().filter_map(|(_, rule)| rule.pattern());
+    let allowed = policy.live_name_allows().filter_map(|(_, rule)| rule.pattern()).filter(|it| !it.is_starred());
     let allowed = allowed.flat_map(|pattern| [pattern.base.to_string(), format!("www.{}", pattern.base)]);
     let resolves = |name: &String| policy.lookup(name).decision.verdict.passes();
 

@@ -58,7 +58,7 @@ fn listener(rules: &[&Rule], port: u16) -> Listener {
     let listing = rules.iter().filter(|rule| !rule.ports.is_all() && rule.ports.contains(Port::tcp(port)));
     let mut patterns = listing.filter_map(|rule| rule.pattern());
     match patterns.next() {
-        Some(first) if !WEB.contains(&port) && !first.wildcard && patterns.all(|other| other == first) => {
+        Some(first) if !WEB.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
             Listener::To(first.base.clone())
         }
         _ => Listener::ByName,

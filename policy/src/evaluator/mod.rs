@@ -109,6 +109,7 @@ impl Evaluator {
             excepted: BTreeMap::new(),
             pod_rules: Vec::new(),
         };
+        crate::sets::require_expanded(this.rules().map(|(_, rule)| rule))?;
         this.index();
         let ported = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
         if Region::size_bound(ported.map(|(id, rule)| (this.addresses(id), rule.ports.clone()))) > MAX_REGION_SIZE {

@@ -3,6 +3,7 @@
 mod addresses;
 mod names;
 mod services;
+mod sets;
 
 use std::collections::HashMap;
 
@@ -22,6 +23,7 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         pods.entry(rule.pods().and_then(|pods| namespace(evaluator, pods))).or_default().push(id);
     }
 
+    let mut findings = Vec::new();
     let mut seen: HashMap<(Action, &Target, &PortSet, bool), &Rule> = HashMap::new();
     for (id, rule) in evaluator.rules().filter(|(id, _)| !evaluator.is_tier_rule(*id)) {
         let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect)).or_insert(rule);
@@ -38,10 +40,9 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Target::Addresses { network, .. } => addresses.check(id, rule, network),
             Target::Pods(selector) => check_pods(evaluator, id, rule, selector, &pods),
         };
-        if let Some(finding) = finding.or_else(|| services.check(id, rule)) {
-            diagnostics.push(finding);
-        }
+        findings.push((rule, finding.or_else(|| services.check(id, rule))));
     }
+    sets::report(findings, diagnostics);
     check_policy(evaluator, diagnostics);
 }
 

@@ -6,7 +6,7 @@ use super::{MAX_COMPARED, covered, finding, prevails};
 use crate::name_index::{NameIndex, parents};
 use crate::{Action, Basis, Code, Diagnostic, DomainPattern, Evaluator, Rule, RuleId, Target, Verdict};
 
-/// The last rule of one action at, above and below each name.
+/// The last rule of one action at, above and below each name. A starred pattern counts as a wildcard over its suffix.
 #[derive(Default)]
 struct Last<'a> {
     exact: HashMap<&'a str, RuleId>,
@@ -29,21 +29,22 @@ impl<'a> Names<'a> {
         for (id, rule) in evaluator.rules() {
             let Some(pattern) = rule.pattern() else { continue };
             let last = if rule.action == Action::Allow { &mut this.allows } else { &mut this.denies };
-            let base = pattern.base.as_str();
-            if pattern.wildcard { &mut last.wildcard } else { &mut last.exact }.insert(base, id);
+            let base = pattern.suffix();
+            let table = if pattern.is_exact() { &mut last.exact } else { &mut last.wildcard };
+            table.insert(base, id);
             last.below.extend(parents(base).map(|parent| (parent, id)));
             this.deny_ids.extend((rule.action == Action::Deny).then_some(id));
         }
         this
     }
 
-    /// Whether a rule in `last` after `id` shares a name with `pattern`.
+    /// Whether a rule in `last` after `id` may share a name with `pattern`.
     fn overlapped_later(&self, last: &Last<'_>, id: RuleId, pattern: &DomainPattern) -> bool {
-        let (base, apex) = (pattern.base.as_str(), self.evaluator.compiled().policy.wildcard_apex);
+        let (base, apex) = (pattern.suffix(), self.evaluator.compiled().policy.wildcard_apex);
         let near = [
-            last.exact.get(base).filter(|_| apex || !pattern.wildcard),
-            last.wildcard.get(base).filter(|_| apex || pattern.wildcard),
-            last.below.get(base).filter(|_| pattern.wildcard),
+            last.exact.get(base).filter(|_| apex || pattern.is_exact()),
+            last.wildcard.get(base).filter(|_| apex || !pattern.is_exact()),
+            last.below.get(base).filter(|_| !pattern.is_exact()),
         ];
         near.into_iter()
             .flatten()
@@ -95,7 +96,7 @@ impl<'a> Names<'a> {
         }
         let domain = &self.evaluator.compiled().facts.cluster_domain;
         let touches_cluster = self.evaluator.lookup(&format!("*.{domain}")).decision.basis != Basis::DefaultAction
-            && (parents(witness).any(|parent| parent == domain) || domain.ends_with(pattern.base.as_str()));
+            && (parents(witness).any(|parent| parent == domain) || domain.ends_with(pattern.suffix()));
         let needless = self.evaluator.default_verdict() == Verdict::Blocked
             && !touches_cluster
             && !self.overlapped_later(&self.allows, id, pattern);

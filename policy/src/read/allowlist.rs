@@ -1,11 +1,12 @@
-//! Reads plain lists of targets: JSON, YAML, or text with one a line.
+//! Reads plain lists of targets: JSON, YAML, or text.
 
 use std::sync::Arc;
 
+use super::entry::{self, Entry};
 use super::fields::Fields;
-use super::{native, rule};
+use super::native;
 use crate::document::Node;
-use crate::{Action, Diagnostics, Located, Location, Policy, PortSet, Rule, Source};
+use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Location, Policy, Rule, Sets, Severity, Source};
 
 /// The policy that allows these rules and denies the rest, whatever its tier's default.
 pub(super) fn of(location: Location, rules: Vec<Rule>) -> Policy {
@@ -17,7 +18,7 @@ fn with_rules(policy: Policy, rules: Vec<Rule>) -> Policy {
 }
 
 pub(super) fn rules(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
-    rule::targets(list, Action::Allow, &PortSet::all(), diagnostics)
+    to_rules(entry::of_list(list, diagnostics), Action::Allow, diagnostics)
 }
 
 /// Reads `{allowList: [...]}`.
@@ -28,26 +29,36 @@ pub(super) fn keyed(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy
     Some(with_rules(native::settings(node, &fields, diagnostics), rules))
 }
 
-/// Reads one target a line, with `#` comments, as rules with this action.
+/// Reads the entries of a text as rules with this action. Sets are left for [`Sets::expand`].
 pub fn text_rules(source: &Arc<Source>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
-    let (mut rules, mut offset, mut count) = (Vec::new(), 0, 0);
-    // Joining two files that each start with a byte-order mark leaves one in the middle.
-    let blank = |c: char| c.is_whitespace() || c == '\u{feff}';
-    for line in source.text().split_inclusive('\n') {
-        let content = line.split('#').next().unwrap_or(line);
-        let (start, text) =
-            (offset + content.len() - content.trim_start_matches(blank).len(), content.trim_matches(blank));
-        offset += line.len();
-        if text.is_empty() {
-            continue;
-        }
-        let location = source.locate(start..start + text.len());
-        count += 1;
-        if !super::within_limit(count, &location, diagnostics) {
-            break;
-        }
-        let target = rule::target(text, &location, diagnostics);
-        rules.extend(target.map(|target| Rule::new(action, target, PortSet::all(), location)));
+    to_rules(entry::of_text(source, diagnostics), action, diagnostics)
+}
+
+/// The allows that one `--allow` stands for, with the built-in sets expanded. It takes all that a line of a list does.
+pub fn allow_rules(entries: &str) -> Result<Vec<Rule>, Invalid> {
+    let mut diagnostics = Diagnostics::default();
+    let rules = text_rules(&Source::new("--allow", entries), Action::Allow, &mut diagnostics);
+    let rules = diagnostics.take(Sets::built_in().expand(rules)).unwrap_or_default();
+    match diagnostics.iter().find(|found| found.severity == Severity::Error) {
+        Some(error) => Err(Invalid::new(&error.message, error.help.clone().unwrap_or_default())),
+        None if rules.is_empty() => Err(Invalid::new("the entry is empty", "name a host, as in `pypi.org:443`")),
+        None => Ok(rules),
     }
-    rules
+}
+
+pub(super) fn to_rules(entries: Vec<Entry>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
+    let to_rule = |Entry { mut rule, has_path }: Entry| {
+        let refuse = |message: &str, help: String| Diagnostic::error(Code::InvalidValue, message).at(&rule.location, "").help(help);
+        let (verb, host) = (action.as_str(), rule.target.text().unwrap_or_default());
+        if action == Action::Deny && rule.pattern().is_some() && (has_path || !rule.ports.is_all()) {
+            return Err(refuse("a name is denied whole, with no port or path", format!("to deny all of it, write `{host}`")));
+        }
+        if has_path {
+            let help = format!("remove the entry, or drop its path to {verb} the whole of {host}, which is more");
+            return Err(refuse("an entry cannot be limited to a path", help));
+        }
+        rule.action = action;
+        Ok(rule)
+    };
+    entries.into_iter().filter_map(|entry| diagnostics.take(to_rule(entry))).collect()
 }

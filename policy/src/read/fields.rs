@@ -18,7 +18,7 @@ fn resembles(written: &str, keys: &[&str]) -> bool {
 }
 
 /// The value of a key, for telling formats apart.
-pub(super) fn peek<'a>(node: &'a Node, key: &str) -> Option<&'a Node> {
+pub fn peek<'a>(node: &'a Node, key: &str) -> Option<&'a Node> {
     let Value::Map(entries) = &node.value else { return None };
     entries
         .iter()

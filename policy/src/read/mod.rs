@@ -4,12 +4,17 @@
 
 mod allowlist;
 mod compiled;
+pub mod entry;
 pub mod facts;
 mod fields;
+mod foreign;
+pub mod hosts;
 mod native;
 pub mod rule;
 mod sandbox0;
 mod schema;
+mod sets;
+mod traffic_rules;
 pub mod value;
 
 use std::sync::Arc;
@@ -17,16 +22,18 @@ use std::sync::Arc;
 use crate::document::{self, Node, Value};
 use crate::{Code, Diagnostic, Diagnostics, Policy, Source};
 
-pub use allowlist::text_rules;
+pub use allowlist::{allow_rules, text_rules};
 pub use compiled::{compiled, is_compiled};
-pub use fields::Fields;
+pub use fields::{Fields, peek};
+pub use foreign::{Foreign, items};
 pub use schema::schema;
+pub use sets::amend_sets;
 
 pub const MAX_RULES: usize = 100_000;
 /// Seven bytes make a policy, and each takes tens of kilobytes to compile.
 const MAX_POLICIES: usize = 10_000;
 
-/// Whether a source is a plain list with one target a line.
+/// Whether a source is a plain list.
 pub fn is_text(source: &Source) -> bool {
     source.name().to_ascii_lowercase().ends_with(".txt")
 }
@@ -35,7 +42,10 @@ pub fn is_text(source: &Source) -> bool {
 pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Policy> {
     let empty = || {
         let error = Diagnostic::error(Code::Empty, format!("{} holds no policy", source.name()));
-        error.help("to block everything outside the tier, write `{}` in a JSON or YAML file")
+        error.help(match is_text(source) {
+            true => "list a host, as in `pypi.org:443`; a list that allows nothing is `[]`, in a JSON file",
+            false => "to block everything outside the tier, write `{}` in a JSON or YAML file",
+        })
     };
     if is_text(source) {
         let rules =
@@ -43,13 +53,23 @@ pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Poli
         if rules.as_ref().is_some_and(Vec::is_empty) {
             diagnostics.push(empty());
         }
+        if let Some(doubt) = rules.iter().flatten().next().and_then(|first| hosts::doubt(&first.location)) {
+            diagnostics.push(doubt);
+        }
         return rules
             .filter(|rules| !rules.is_empty())
             .map(|rules| allowlist::of(source.locate(0..0), rules))
             .into_iter()
             .collect();
     }
-    let Some(documents) = diagnostics.take(document::parse(source)) else { return Vec::new() };
+    let parsed = document::parse(source);
+    // A hosts file seldom has an extension, and to YAML it is one long word or an error.
+    let is_prose = parsed.as_ref().map_or(true, |documents| documents.iter().all(|it| it.as_str().is_some()));
+    if let Some(line) = is_prose.then(|| hosts::first_line(source)).flatten() {
+        diagnostics.push(hosts::refusal(&line));
+        return Vec::new();
+    }
+    let Some(documents) = diagnostics.take(parsed) else { return Vec::new() };
     if documents.is_empty() {
         diagnostics.push(empty());
     }
@@ -65,7 +85,9 @@ pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Poli
 pub fn policy(document: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
     diagnostics.unless_errors(|diagnostics| {
         let find = |key| fields::peek(document, key);
+        let is_ours = ["networkPolicy", "egress", "allowList"].into_iter().any(|key| find(key).is_some());
         let refusal = match &document.value {
+            _ if !is_ours && let Some(foreign) = Foreign::of(document) => foreign.refusal(),
             Value::List(_) => return Some(allowlist::of(start(document), allowlist::rules(document, diagnostics))),
             Value::Null | Value::Scalar { .. } => Diagnostic::error(Code::WrongType, "a policy is a map or a list")
                 .help("write `egress: [{action: allow, target: example.com}]`; a file of one target a line must end in `.txt`"),

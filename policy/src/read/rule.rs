@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::entry::has_path;
 use super::fields::Fields;
 use super::value::{self, located_error};
 use crate::address::{self, parse_network};
@@ -9,14 +10,22 @@ use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
 
-pub(super) const KEYS: [&str; 8] = ["action", "target", "ports", "pods", "within", "except", "inspect", "description"];
+pub(super) const KEYS: [&str; 9] = ["action", "target", "depth", "ports", "pods", "within", "except", "inspect", "description"];
 pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
 /// Reads the text of a target. A CIDR keeps its host bits.
 pub fn parse_target(text: &str) -> Result<Target, Invalid> {
-    let rewrite = |what: &str, host: &str, port: Option<String>| {
+    parse_with_advice(text, |host, port| {
         let ports = port.map(|port| format!(" and `ports: [{port}]`")).unwrap_or_default();
-        Err(Invalid::new(format!("`{text}` is {what}, not a target"), format!("write `target: \"{host}\"`{ports}")))
+        format!("write `target: \"{host}\"`{ports}")
+    })
+}
+
+/// `advise` says how the file at hand writes a host and its port.
+fn parse_with_advice(text: &str, advise: fn(&str, Option<String>) -> String) -> Result<Target, Invalid> {
+    let rewrite = |what: &str, host: &str, port: Option<String>| {
+        let wider = if has_path(text) { "; that covers the whole host, not just this path" } else { "" };
+        Err(Invalid::new(format!("`{text}` is {what}, not a target"), advise(host, port) + wider))
     };
     if let Some((authority, scheme_port)) = split_url(text) {
         let (host, port) = split_port(authority);
@@ -40,7 +49,12 @@ pub fn parse_target(text: &str) -> Result<Target, Invalid> {
 }
 
 pub(super) fn target(text: &str, location: &Location, diagnostics: &mut Diagnostics) -> Option<Target> {
-    let mut target = diagnostics.take(parse_target(text).map_err(located_error(location)))?;
+    reported(parse_target(text), location, diagnostics)
+}
+
+/// Reports a target's error, or clears its host bits.
+pub(super) fn reported(parsed: Result<Target, Invalid>, location: &Location, diagnostics: &mut Diagnostics) -> Option<Target> {
+    let mut target = diagnostics.take(parsed.map_err(located_error(location)))?;
     if let Target::Addresses { network: Some(network), .. } = &mut target {
         *network = value::masked(*network, location, diagnostics);
     }
@@ -59,10 +73,24 @@ pub fn targets(node: &Node, action: Action, ports: &PortSet, diagnostics: &mut D
             let error = Diagnostic::error(Code::WrongType, "this list holds only targets").at(&item.location, "");
             return diagnostics.take(Err(error.help("put rules under the key `egress`")));
         }
-        let target = target(value::text(item, diagnostics)?, &item.location, diagnostics)?;
+        let target = reported(bare_target(value::text(item, diagnostics)?), &item.location, diagnostics)?;
         Some(Rule::new(action, target, ports.clone(), item.location.clone()))
     };
     items.iter().filter_map(read).collect()
+}
+
+/// A target in one of sandbox0's lists, where ports have a list of their own and a `*` inside a name matches nothing.
+fn bare_target(text: &str) -> Result<Target, Invalid> {
+    let advise = |host: &str, port: Option<String>| match port {
+        Some(port) => format!("write `{host}` here, and {port} in the list of ports"),
+        None => format!("write `{host}`"),
+    };
+    match parse_with_advice(text, advise)? {
+        Target::Name { pattern, .. } if pattern.is_starred() => {
+            Err(Invalid::new(format!("`{text}` has a `*` that is not the whole first label"), "list each name"))
+        }
+        target => Ok(target),
+    }
 }
 
 /// Reads a list of rules, leaving out those with errors.
@@ -94,6 +122,7 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     let description = fields.non_null("description").and_then(|text| value::text(text, diagnostics)).map(str::to_owned);
     let mut target = subject(node, &fields, diagnostics)?;
     narrow(&mut target, &fields, diagnostics);
+    depth(&mut target, &fields, diagnostics);
 
     let mut refuse = |key: &str, message: &str, help: &str| refuse(&fields, key, message, help, diagnostics);
     match (action?, &target) {
@@ -137,6 +166,21 @@ fn inspect(fields: &Fields<'_>, action: Action, target: &Target, diagnostics: &m
     inspect
 }
 
+/// Reads `depth` into the wildcard that it belongs to.
+pub(super) fn depth(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+    let one = |text: &str| match text {
+        "1" => Ok(()),
+        _ => Err(Invalid::new(format!("`{text}` is not a depth"), "write `1`; for exactly two labels, with `*.*.`")),
+    };
+    if fields.get("depth").and_then(|depth| value::parsed(depth, diagnostics, one)).is_none() {
+        return;
+    }
+    match target {
+        Target::Name { pattern, .. } if pattern.wildcard => *pattern = pattern.at_depth_one(),
+        _ => refuse(fields, "depth", "`depth` belongs to a target that starts with `*.`", "remove it", diagnostics),
+    }
+}
+
 /// Reports `key`, if the rule has it.
 fn refuse(fields: &Fields<'_>, key: &str, message: &str, help: &str, diagnostics: &mut Diagnostics) {
     if let Some(key) = fields.key(key) {
@@ -150,6 +194,9 @@ fn subject(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> O
     match (written, fields.get("pods")) {
         (Some(_), Some(_)) => {
             refuse(fields, "pods", "a rule has a `target` or `pods`, not both", "write two rules", diagnostics)
+        }
+        (Some(text), None) if text.as_str().is_some_and(|text| text.starts_with('@')) => {
+            return value::parsed(text, diagnostics, Target::set);
         }
         (Some(text), None) => return target(value::text(text, diagnostics)?, &text.location, diagnostics),
         (None, Some(pods)) => {

@@ -1,7 +1,7 @@
 //! Reads sandbox0's format: a mode, and lists of allowed and denied domains, CIDRs and ports.
 
 use super::fields::{Fields, peek};
-use super::{native, rule, value};
+use super::{native, rule, traffic_rules, value};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Policy, PortSet, Rule, Target};
 
@@ -10,7 +10,7 @@ pub(super) const DENIED: [&str; 3] = ["deniedDomains", "deniedCidrs", "deniedPor
 
 /// Whether the value of `egress` has this format's shape.
 pub(super) fn is_lists(egress: &Node) -> bool {
-    ALLOWED.iter().chain(&DENIED).chain(&["rules"]).any(|key| peek(egress, key).is_some())
+    ALLOWED.iter().chain(&DENIED).chain(&["rules", traffic_rules::KEY]).any(|key| peek(egress, key).is_some())
 }
 
 fn default_action(mode: &str) -> Result<Action, Invalid> {
@@ -32,7 +32,7 @@ pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Polic
         let lists = Fields::new(
             egress,
             "sandbox0's `egress`",
-            &[ALLOWED.as_slice(), &DENIED, &["rules"]].concat(),
+            &[ALLOWED.as_slice(), &DENIED, &["rules", traffic_rules::KEY]].concat(),
             diagnostics,
         )?;
         refuse_credentials(&lists, "rules", "egress.rules", diagnostics);
@@ -55,6 +55,13 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
     // sandbox0 writes an unused list as null or as empty.
     let filled =
         |key: &str| lists.non_null(key).filter(|list| !matches!(&list.value, Value::List(items) if items.is_empty()));
+    if let Some(ordered) = filled(traffic_rules::KEY) {
+        for key in ALLOWED.iter().chain(&DENIED).filter(|key| filled(key).is_some()).filter_map(|key| lists.key(key)) {
+            let error = Diagnostic::error(Code::Conflict, "`trafficRules` does not go with the older lists");
+            diagnostics.push(error.at(&key.location, "").help("write this list as one of the `trafficRules`"));
+        }
+        return traffic_rules::rules(ordered, default.value, diagnostics);
+    }
     let (action, mode, [domains, cidrs, ports], ignored) = match default.value {
         Action::Deny => (Action::Allow, "block-all", ALLOWED, DENIED),
         Action::Allow => (Action::Deny, "allow-all", DENIED, ALLOWED),
@@ -91,7 +98,7 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
 }
 
 /// An empty list narrows nothing. `[]` and `null` may be a program's way to say so, but a bare key is a slip.
-fn report_emptied(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
+pub(super) fn report_emptied(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
     let Some((key, list)) = lists.key(name).zip(lists.get(name)) else { return };
     let is_written = matches!(list.value, Value::List(_)) || matches!(list.location.text(), "null" | "~");
     let report = if is_written { Diagnostic::warning } else { Diagnostic::error };

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::fields::snake_case;
-use super::{MAX_RULES, native, rule, sandbox0, value};
+use super::{MAX_RULES, native, rule, sandbox0, traffic_rules, value};
 use crate::{Action, Layout, Protocol};
 
 /// A draft-07 schema of every JSON and YAML format. The readers check more: addresses, and which keys go together.
@@ -11,7 +11,7 @@ pub fn schema() -> Value {
     let with_settings = |keys: &[&str]| object(&[keys, &native::SETTINGS].concat(), &[]);
     let mut by_mode = object(&[["mode"].as_slice(), &native::SETTINGS].concat(), &["mode"]);
     if let Some(Value::Object(properties)) = by_mode.get_mut("properties") {
-        properties.insert("egress".to_owned(), object(&[sandbox0::ALLOWED, sandbox0::DENIED].concat(), &[]));
+        properties.insert("egress".to_owned(), object(&[sandbox0::ALLOWED.as_slice(), &sandbox0::DENIED, &[traffic_rules::KEY]].concat(), &[]));
     }
     let mut a_rule = object(&rule::KEYS, &[]);
     if let Some(Value::Object(properties)) = a_rule.get_mut("properties") {
@@ -85,6 +85,15 @@ fn word(words: &[&str]) -> Value {
     json!({"anyOf": [{"enum": words}, {"type": "string", "pattern": pattern}]})
 }
 
+/// Its `name` is any text, and its `ports` may be empty.
+fn traffic_rule() -> Value {
+    let mut rule = object(&traffic_rules::KEYS, &["action"]);
+    if let Some(Value::Object(properties)) = rule.get_mut("properties") {
+        properties.extend([("name".to_owned(), string()), ("ports".to_owned(), list(reference("port")))]);
+    }
+    rule
+}
+
 fn property(key: &str) -> Value {
     let flag = || json!({"type": "boolean"});
     let filled = |items| json!({"type": "array", "items": items, "minItems": 1});
@@ -92,13 +101,17 @@ fn property(key: &str) -> Value {
         "$schema" => (string(), "Where an editor finds this schema."),
         "action" => (reference("action"), "What the rule does. A rule without one denies."),
         "address" => (string(), "In a test, what the name resolves to. Under gateway, the Service's clusterIP."),
-        "allowList" => (list(string()), "Targets to allow. All else is denied."),
+        "allowList" => (list(string()), "Entries to allow, as in pypi.org:443 or @npm. All else is denied."),
         "allowedCidrs" | "allowedDomains" => (list(string()), "Targets to allow in the mode block-all."),
         "allowedPorts" => (list(reference("port")), "Narrows the allowed targets, or alone allows ports anywhere."),
         "audit" => (flag(), "Let through, and log, what default deny would block on public addresses."),
         "defaultAction" => (reference("action"), "For public addresses and names that no rule matches."),
         "deniedCidrs" | "deniedDomains" => (list(string()), "Targets to deny in the mode allow-all."),
         "deniedPorts" => (list(reference("port")), "Ports to deny everywhere in the mode allow-all."),
+        "depth" => (json!({"enum": [1, "1"]}), "Makes the target's leading *. exactly one label."),
+        "domains" => (list(string()), "The names that a traffic rule matches."),
+        "cidrs" => (list(string()), "The ranges that a traffic rule matches."),
+        "trafficRules" => (list(traffic_rule()), "sandbox0's rules, of which the first that matches wins."),
         "description" => (string(), "A note for people."),
         "egress" => (list(reference("rule")), "Name rules are read in order. An address deny wins wherever it stands."),
         "endPort" => (port_number(), "The last port of a range."),
@@ -123,7 +136,7 @@ fn property(key: &str) -> Value {
         }
         "protocol" => (word(&Protocol::ALL.map(Protocol::as_str)), "Default: tcp."),
         "requireFullIsolation" => (flag(), "The sidecar exits rather than run without its firewall."),
-        "target" => (string(), "A name, *.name, an IP address or a CIDR."),
+        "target" => (string(), "A name, which may hold stars, a set such as @pypi, an IP address or a CIDR."),
         "tests" => (list(object(&native::TEST_KEYS, &["to", "expect"])), "Run by `egress-compile check`."),
         "tier" | "egressTier" => (
             json!({"type": "string", "examples": ["isolated", "restricted", "internet"]}),

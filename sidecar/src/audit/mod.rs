@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use egress_policy::{Basis, DomainPattern, parents};
+use egress_policy::{Basis, DomainPattern, PatternMap};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
@@ -33,8 +33,8 @@ pub struct Audit {
     folders: Mutex<BTreeMap<Option<IpAddr>, Folder>>,
     busy: Notify,
     search: Vec<String>,
-    /// Patterns as they are written, from `log_skip.always`.
-    muted: RwLock<HashSet<String>>,
+    /// From `log_skip.always`.
+    muted: RwLock<PatternMap<()>>,
     pointed_out: Mutex<HashSet<String>>,
     webhook: Option<mpsc::Sender<Notice>>,
     metrics: Arc<Metrics>,
@@ -47,13 +47,16 @@ impl Audit {
     }
 
     pub fn mute(&self, patterns: &[DomainPattern]) {
-        *self.muted.write() = patterns.iter().map(ToString::to_string).collect();
+        let mut muted = PatternMap::default();
+        for pattern in patterns {
+            muted.entry(pattern);
+            muted.entry(&pattern.apex());
+        }
+        *self.muted.write() = muted;
     }
 
     fn is_muted(&self, name: &str) -> bool {
-        let muted = self.muted.read();
-        let mut bases = [name].into_iter().chain(parents(name));
-        !muted.is_empty() && (muted.contains(name) || bases.any(|base| muted.contains(&format!("*.{base}"))))
+        self.muted.read().matches(name).next().is_some()
     }
 
     pub fn lookup(&self, snapshot: &Snapshot, name: &str, ruling: &Ruling, client: Option<IpAddr>) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
-    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Region, Rule, Source, Target,
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Region, Rule, Sets, Source, Target,
 };
 use egress_tiers::Profile;
 
@@ -29,10 +29,13 @@ pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<
         let mut next = old.current.clone();
         match (edit, &document) {
             (Edit::Replace, _) => return replacement(&source, document.as_ref(), old, diagnostics),
-            (Edit::Patch, Some(list)) => next.policy.rules = patched(rule::rules(list, diagnostics), next.policy.rules),
+            (Edit::Patch, Some(list)) => {
+                let rules = Sets::built_in().expand(rule::rules(list, diagnostics));
+                next.policy.rules = patched(diagnostics.take(rules)?, next.policy.rules);
+            }
             (Edit::Delete, Some(list)) => {
                 let texts = value::list(list, diagnostics).iter().filter_map(|item| value::text(item, diagnostics));
-                let targets: HashSet<String> = texts.filter_map(normal_target).collect();
+                let targets: HashSet<String> = texts.flat_map(named_targets).collect();
                 next.policy.rules.retain(|rule| rule.target.text().is_none_or(|target| !targets.contains(&target)));
             }
             (_, None) => {
@@ -62,6 +65,14 @@ fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
     let evaluator = Evaluator::new(policy.clone())?;
     let by_name = evaluator.name_region(evaluator.live_name_allows().map(|(id, _)| id));
     Ok(evaluator.allowed().union(&by_name).subtract(evaluator.denied()))
+}
+
+/// The target that a text names, or those of its set.
+fn named_targets(text: &str) -> Vec<String> {
+    match Sets::built_in().get(text) {
+        Ok(set) if text.starts_with('@') => set.members.iter().map(|member| member.pattern.to_string()).collect(),
+        _ => normal_target(text).into_iter().collect(),
+    }
 }
 
 fn normal_target(text: &str) -> Option<String> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::{
-    Action, AddressSet, Code, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Source, Target, read,
+    Action, AddressSet, Code, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Sets, Source, Target, read,
 };
 use egress_tiers::Profile;
 
@@ -77,7 +77,10 @@ impl Lists {
                 true => Vec::new(),
                 false => diagnostics
                     .take(Source::open(path))
-                    .map(|source| read::text_rules(&source, action, diagnostics))
+                    .and_then(|source| {
+                        let rules = read::text_rules(&source, action, diagnostics);
+                        diagnostics.take(Sets::built_in().expand(rules))
+                    })
                     .unwrap_or_default(),
             };
             let [denied, allowed, muted] = Self::paths(sources);

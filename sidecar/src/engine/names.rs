@@ -32,7 +32,7 @@ impl Ruling {
     /// Whether an allow spells out this very name.
     pub fn is_named(&self, snapshot: &Snapshot) -> bool {
         let mut patterns = self.lookup.allows.iter().filter_map(|id| snapshot.evaluator.rule(*id)?.pattern());
-        patterns.any(|pattern| !pattern.wildcard)
+        patterns.any(|pattern| pattern.is_exact())
     }
 }
 

@@ -37,7 +37,7 @@ fn exceeds(policy: &Evaluator, other: &Evaluator) -> Result<bool, Diagnostic> {
 }
 
 fn listed(exemptions: &Evaluator) -> String {
-    let show = |rule: &Rule| Some(format!("{} on {}", rule.pattern()?, rule.ports));
+    let show = |rule: &Rule| Some(format!("{} on {}", rule.pattern()?.describe(), rule.ports));
     let rules = exemptions.live_name_allows().map(|(_, rule)| rule).filter(|rule| !rule.ports.is_empty());
     let rules: Vec<String> = rules.filter_map(show).collect();
     if rules.is_empty() { "none".to_owned() } else { rules.join("; ") }

@@ -1,5 +1,6 @@
 //! What changed between two versions of some policies, by meaning.
 
+mod classes;
 mod inspection;
 mod layout;
 mod names;

@@ -2,6 +2,7 @@
 
 pub mod audit_line;
 mod rules;
+mod sets;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;

@@ -2,18 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, AddressSet, DomainName, DomainPattern, Port, PortSet, Region, Rule, Target, parents};
+use egress_policy::{Action, AddressSet, DomainName, DomainPattern, Port, PortSet, Region, Rule, Sets, Target, parents};
 
 use super::{Learner, Usage};
 use crate::review::{counted, suffix};
 
 impl Usage {
-    fn port_set(&self) -> PortSet {
+    pub(super) fn port_set(&self) -> PortSet {
         let assumed = self.ports.is_empty().then_some(Port::tcp(443));
         PortSet::from_ranges(self.ports.iter().copied().chain(assumed).map(|port| (port, port)))
     }
 
-    fn total<'a>(usages: impl Iterator<Item = &'a Self>) -> Self {
+    pub(super) fn total<'a>(usages: impl Iterator<Item = &'a Self>) -> Self {
         usages.fold(Self::default(), |mut total, usage| {
             total.ports.extend(&usage.ports);
             total.connections = total.connections.saturating_add(usage.connections);
@@ -22,7 +22,7 @@ impl Usage {
         })
     }
 
-    fn note(&self) -> String {
+    pub(super) fn note(&self) -> String {
         match self.ports.is_empty() {
             true => format!("{}, no connection: the port is a guess", counted(self.lookups, "lookup", "lookups")),
             false => counted(self.connections, "connection", "connections"),
@@ -32,22 +32,25 @@ impl Usage {
 
 impl Learner<'_> {
     /// The rules that the policy lacks. Each one's description is its note.
-    pub fn rules(&self, wildcards: bool) -> Vec<Rule> {
+    pub fn rules(&self, sets: &Sets, wildcards: bool) -> Vec<Rule> {
         let location = &self.judge.evaluator.compiled().policy.location;
         let rule = |(target, usage, remark): (Target, Usage, String)| {
             let mut rule = Rule::new(Action::Allow, target, usage.port_set(), location.clone());
             rule.description = Some(usage.note() + &remark);
             rule
         };
-        self.name_targets(wildcards).into_iter().chain(self.address_targets()).map(rule).collect()
-    }
-
-    fn name_targets(&self, wildcards: bool) -> Vec<(Target, Usage, String)> {
-        let apex = self.judge.evaluator.compiled().policy.wildcard_apex;
         let wanted =
             |(name, usage): &(&DomainName, &Usage)| !usage.ports.is_empty() || !(usage.refused || self.is_noise(name));
+        let mut names: Vec<(&DomainName, &Usage)> = self.names.iter().filter(wanted).collect();
+        let mut rules = self.set_rules(sets, &mut names);
+        rules.extend(self.name_targets(names, wildcards).into_iter().chain(self.address_targets()).map(rule));
+        rules
+    }
+
+    fn name_targets(&self, names: Vec<(&DomainName, &Usage)>, wildcards: bool) -> Vec<(Target, Usage, String)> {
+        let apex = self.judge.evaluator.compiled().policy.wildcard_apex;
         let mut by_owner: BTreeMap<&str, Vec<(&DomainName, &Usage)>> = BTreeMap::new();
-        for (name, usage) in self.names.iter().filter(wanted) {
+        for (name, usage) in names {
             by_owner.entry(suffix::registered(name.as_str()).unwrap_or(name.as_str())).or_default().push((name, usage));
         }
         let target = |base: &DomainName, wildcard| Target::Name {

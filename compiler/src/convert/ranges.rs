@@ -1,0 +1,79 @@
+//! The address ranges that AWS and GitHub publish.
+
+use std::collections::BTreeSet;
+
+use egress_policy::address::parse_network;
+use egress_policy::document::Node;
+use egress_policy::read::{items, peek, value};
+use egress_policy::{Code, Diagnostic, Diagnostics, Invalid, PortSet};
+
+use super::Options;
+use super::draft::{Draft, addresses};
+
+/// A range, under a service and in a region. GitHub has no regions.
+struct Published<'a> {
+    range: &'a Node,
+    service: String,
+    region: String,
+}
+
+/// Reads `ip-ranges.json`.
+pub fn aws(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
+    let mut published = Vec::new();
+    for (list, key) in [("prefixes", "ip_prefix"), ("ipv6Prefixes", "ipv6_prefix")] {
+        for item in peek(document, list).map(|list| value::list(list, diagnostics)).unwrap_or_default() {
+            let text = |key| peek(item, key).and_then(Node::as_str).unwrap_or_default().to_ascii_lowercase();
+            match peek(item, key) {
+                Some(range) => published.push(Published { range, service: text("service"), region: text("region") }),
+                None => {
+                    let error = Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&item.location, "");
+                    diagnostics.push(error.help("give AWS's `ip-ranges.json`, or a plain list of the ranges"));
+                    break;
+                }
+            }
+        }
+    }
+    draft(document, &published, options, diagnostics)
+}
+
+/// Reads the answer of the API's `/meta`, in which some lists hold keys rather than ranges.
+pub fn github(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
+    let mut published = Vec::new();
+    for (key, list) in value::entries(document, diagnostics) {
+        let (service, ranges) = (key.as_str().unwrap_or_default().to_ascii_lowercase(), items(Some(list)));
+        if ranges.iter().filter_map(Node::as_str).any(|text| parse_network(text).is_ok()) {
+            published.extend(ranges.iter().map(|range| Published { range, service: service.clone(), region: String::new() }));
+        }
+    }
+    draft(document, &published, options, diagnostics)
+}
+
+/// Takes the ranges of any chosen service in any chosen region.
+fn draft(document: &Node, published: &[Published<'_>], options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
+    let services: BTreeSet<&str> = published.iter().map(|it| it.service.as_str()).collect();
+    let regions: BTreeSet<&str> = published.iter().map(|it| it.region.as_str()).collect();
+    let known: Vec<&str> = services.union(&regions).copied().filter(|name| !name.is_empty()).collect();
+    let chosen: Vec<String> = options.select.iter().flat_map(|text| text.split(',')).map(|it| it.trim().to_ascii_lowercase()).collect();
+    for unknown in chosen.iter().filter(|text| !known.contains(&text.as_str())) {
+        diagnostics.push(Diagnostic::invalid(Code::InvalidValue, Invalid::choice("service or region", unknown, &known)));
+    }
+    let (chosen_services, chosen_regions): (Vec<&String>, Vec<&String>) =
+        chosen.iter().partition(|text| services.contains(text.as_str()));
+    let fits = |chosen: &[&String], name: &String| chosen.is_empty() || chosen.contains(&name);
+
+    let mut draft = Draft::of_list(&document.location, options.action());
+    for it in published.iter().filter(|it| fits(&chosen_services, &it.service) && fits(&chosen_regions, &it.region)) {
+        if let Some(network) = value::network(it.range, diagnostics) {
+            draft.add(options.action(), addresses(network), &PortSet::all(), &it.range.location);
+        }
+    }
+    if draft.rules.is_empty() && diagnostics.errors() == 0 {
+        let error = Diagnostic::error(Code::Empty, format!("{} has no such ranges", document.location.source.name()));
+        diagnostics.push(error.help("a range must be of one of the selected services, and in one of the selected regions"));
+    }
+    if !chosen.is_empty() {
+        draft.remark(&format!("Selected: {}.", chosen.join(", ")));
+    }
+    draft.remark("Published ranges change. Convert them again from time to time.");
+    draft
+}

@@ -1,0 +1,169 @@
+//! Reads the entries of a list as people write them: `.a.com`, `a.com:443`, `https://a.com`, `@pypi`, several to a line.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::value::{self, located_error};
+use super::{hosts, rule};
+use crate::address::parse_network;
+use crate::destination::{split_port, split_url};
+use crate::document::{Node, Value};
+use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PortRange, PortSet, Rule, Source, Target};
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Entry {
+    /// An allow of the entry's whole host. A set is not yet expanded.
+    pub rule: Rule,
+    /// The entry has a path, which `rule` leaves out.
+    pub has_path: bool,
+}
+
+/// The entries of a text. One in hosts format is an error.
+pub fn of_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Entry> {
+    if let Some(line) = hosts::first_line(source) {
+        diagnostics.push(hosts::refusal(&line));
+        return Vec::new();
+    }
+    let (mut entries, mut count) = (Vec::new(), 0);
+    for line in source.text().lines() {
+        let words = words(line).take(super::MAX_RULES + 1).map(|word| (word, source.locate_part(word)));
+        let words: Vec<(&str, Location)> = words.collect();
+        let Some((_, first)) = words.first() else { continue };
+        count += if stray_word(&words).is_some() && words.len() <= super::MAX_RULES { 1 } else { words.len() };
+        if !super::within_limit(count, first, diagnostics) {
+            break;
+        }
+        entries.extend(of_line(&words, diagnostics));
+    }
+    entries
+}
+
+/// The entries of a list of strings.
+pub fn of_list(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
+    let (items, start) = (value::list(list, diagnostics), super::start(list));
+    if let Some(item) = items.iter().find(|item| item.as_str().is_some_and(hosts::is_line)) {
+        diagnostics.push(hosts::refusal(&item.location));
+        return Vec::new();
+    }
+    let count = |item: &Node| item.as_str().unwrap_or_default().lines().flat_map(words).count().max(1);
+    if !super::within_limit(items.iter().map(count).sum(), &start, diagnostics) {
+        return Vec::new();
+    }
+    items.iter().flat_map(|item| of_item(item, diagnostics)).collect()
+}
+
+pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
+    if matches!(item.value, Value::Map(_)) {
+        let error = Diagnostic::error(Code::WrongType, "this list holds only targets").at(&item.location, "");
+        diagnostics.push(error.help("write `\"host:port\"`, with no space, or put rules under the key `egress`"));
+        return Vec::new();
+    }
+    let Some(text) = value::text(item, diagnostics) else { return Vec::new() };
+    if text.lines().flat_map(words).next().is_none() {
+        diagnostics.push(Diagnostic::error(Code::InvalidValue, "this entry is empty").at(&item.location, "").help("remove it"));
+    }
+    let located = |line| words(line).map(|word| (word, item.location.clone())).collect::<Vec<_>>();
+    text.lines().flat_map(|line| of_line(&located(line), diagnostics)).collect()
+}
+
+/// The words of a line, without its comment, and without the bullet and quotes that come with a pasted list.
+pub fn words(line: &str) -> impl Iterator<Item = &str> {
+    // Joining two files that each start with a byte-order mark leaves one in the middle.
+    let blank = |c: char| c.is_whitespace() || c == '\u{feff}';
+    let content = line.split('#').next().unwrap_or(line).trim_matches(blank);
+    let content = if content.starts_with(';') { "" } else { content.strip_prefix("- ").unwrap_or(content) };
+    let words = content.split(move |c| blank(c) || c == ',').filter(|word| !word.is_empty());
+    // A `;` may start a comment, as in `198.51.100.0/24 ; why`, but one before a name may just as well part entries.
+    let is_remark = content.split_once(" ;").is_some_and(|(_, rest)| !rest.contains('.'));
+    let words = words.take_while(move |word| !(word.starts_with("//") || (is_remark && word.starts_with(';'))));
+    words.map(|word| ['"', '\''].into_iter().find_map(|it| word.strip_prefix(it)?.strip_suffix(it)).unwrap_or(word))
+}
+
+/// Among several words, one with no dot is prose or another column, as in `deny a.com`, rather than a host.
+fn stray_word<'a>(words: &'a [(&str, Location)]) -> Option<&'a (&'a str, Location)> {
+    let is_stray = |word: &str| {
+        let word = word.trim_end_matches(['.', ':']);
+        !word.contains(['.', ':', '@']) && !word.eq_ignore_ascii_case("localhost") && !word.is_empty()
+    };
+    words.iter().find(|(word, _)| is_stray(word)).filter(|_| words.len() > 1)
+}
+
+fn of_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Entry> {
+    if let Some((word, location)) = stray_word(words) {
+        let help = match word.parse::<PortRange>() {
+            Ok(_) => "join each port to its host, as in `a.com:80, a.com:443`",
+            Err(_) => "start a comment with `#`; a host with no dot needs a line of its own",
+        };
+        let error = Diagnostic::error(Code::InvalidValue, format!("`{word}` is not an entry"));
+        diagnostics.push(error.at(location, "").help(help));
+        return Vec::new();
+    }
+    words.iter().filter_map(|(word, location)| of_word(word, location, diagnostics)).collect()
+}
+
+/// Reads one entry.
+pub fn of_word(word: &str, location: &Location, diagnostics: &mut Diagnostics) -> Option<Entry> {
+    let (host, port) = diagnostics.take(split(word).map_err(located_error(location)))?;
+    let target = rule::reported(target(host), location, diagnostics)?;
+    let ports = port.map_or_else(PortSet::all, |port| PortSet::from_port_ranges([port]));
+    let mut rule = Rule::new(Action::Allow, target, ports, location.clone());
+    (rule.listed_ports, rule.is_entry) = (port.into_iter().collect(), true);
+    Some(Entry { rule, has_path: has_path(word) })
+}
+
+/// What follows a host and its port. The `/` of a CIDR or of `53/udp` starts no path.
+fn path(text: &str) -> &str {
+    let is_url = text.contains("://");
+    let rest = text.split_once("://").map_or(text, |(_, rest)| rest);
+    let Some((host, path)) = rest.find(['/', '?', '\\']).and_then(|at| rest.split_at_checked(at)) else { return "" };
+    let is_range = host.trim_start_matches('[').parse::<IpAddr>().is_ok() || !host.contains(char::is_alphabetic);
+    let is_protocol = split_port(rest).1.is_some_and(|port| port.parse::<PortRange>().is_ok());
+    if !is_url && (is_range || is_protocol) { "" } else { path }
+}
+
+pub(super) fn has_path(text: &str) -> bool {
+    !["", "/", "/*"].contains(&path(text))
+}
+
+fn split(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
+    let bare = word.strip_suffix(path(word)).unwrap_or(word);
+    let Some((authority, scheme_port)) = split_url(bare) else {
+        let (host, port) = split_port(bare);
+        return Ok((host, port.filter(|port| *port != "*").map(str::parse).transpose()?));
+    };
+    let scheme = bare.split_once("://").map_or("", |(scheme, _)| scheme).to_ascii_lowercase();
+    if bare.contains('@') && !scheme.ends_with("ssh") {
+        return Err(Invalid::new("this URL holds a user's name", "remove it, with the `@`"));
+    }
+    let (host, port) = split_port(authority);
+    let Some(port) = port.map(str::to_owned).or(scheme_port.map(|port| port.to_string())) else {
+        return Err(Invalid::new(format!("the port of `{word}` is not known"), format!("write `{authority}:PORT`")));
+    };
+    let protocol = if ["udp", "sctp"].contains(&scheme.as_str()) { &scheme } else { "tcp" };
+    Ok((host, Some(format!("{port}/{protocol}").parse()?)))
+}
+
+fn target(host: &str) -> Result<Target, Invalid> {
+    if host.starts_with('@') {
+        return Target::set(host);
+    }
+    if host.trim_matches(['*', '.']).is_empty() {
+        return Err(Invalid::new(format!("`{host}` names no host"), "name each site, as in `*.example.com`"));
+    }
+    if host.contains([':', '/']) || host.parse::<IpAddr>().is_ok() {
+        return parse_network(host).map(|network| Target::Addresses { network: Some(network), except: Vec::new() });
+    }
+    if host.contains(';') {
+        return Err(Invalid::new(format!("`{host}` is not a domain name"), "part entries with commas or spaces"));
+    }
+    let pattern = if host.starts_with('.') { format!("*{host}").parse()? } else { host.parse()? };
+    Ok(Target::Name { pattern, within: Vec::new() })
+}
+
+impl Rule {
+    /// Whether it was written as an entry of a list, where advice to add a key is of no use.
+    pub fn is_list_entry(&self) -> bool {
+        self.is_entry
+    }
+}

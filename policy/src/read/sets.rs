@@ -1,0 +1,44 @@
+//! Reads the `sets` of a profile.
+
+use super::fields::Fields;
+use super::{allowlist, entry, rule, value};
+use crate::document::{Node, Value};
+use crate::sets::parse_name;
+use crate::{Action, Code, Diagnostic, Diagnostics, PortSet, Rule, Set, Sets};
+
+/// Adds and replaces sets. One may hold an earlier one, or the built-in one that it replaces.
+pub fn amend_sets(sets: &mut Sets, node: &Node, diagnostics: &mut Diagnostics) {
+    for (name, list) in value::entries(node, diagnostics) {
+        let name = value::parsed(name, diagnostics, parse_name);
+        let set = diagnostics.unless_errors(|diagnostics| set(list, sets, diagnostics));
+        sets.0.extend(name.zip(set));
+    }
+}
+
+fn set(list: &Node, known: &Sets, diagnostics: &mut Diagnostics) -> Option<Set> {
+    let mut rules = Vec::new();
+    for item in value::list(list, diagnostics) {
+        match item.value {
+            Value::Map(_) => rules.extend(member(item, diagnostics)),
+            _ => rules.extend(allowlist::to_rules(entry::of_item(item, diagnostics), Action::Allow, diagnostics)),
+        }
+    }
+    if matches!(&list.value, Value::List(items) if items.is_empty()) {
+        let error = Diagnostic::error(Code::InvalidValue, "the set is empty").at(&list.location, "");
+        diagnostics.push(error.help("list its names, as in `[\"mirror.corp.example:443\"]`"));
+    }
+    for rule in rules.iter().filter(|rule| rule.pattern().is_none()) {
+        let error = Diagnostic::error(Code::InvalidValue, "a set holds only names").at(&rule.location, "");
+        diagnostics.push(error.help("put addresses in a tier"));
+    }
+    Some(Set::new("From the profile", &diagnostics.take(known.expand(rules))?))
+}
+
+fn member(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
+    let fields = Fields::new(node, "a name of a set", &["target", "ports", "depth"], diagnostics)?;
+    let text = fields.required("target", "mirror.corp.example", diagnostics)?;
+    let mut target = rule::target(value::text(text, diagnostics)?, &text.location, diagnostics)?;
+    rule::depth(&mut target, &fields, diagnostics);
+    let ports = fields.get("ports").map_or_else(PortSet::all, |ports| value::ports(ports, diagnostics));
+    Some(Rule::new(Action::Allow, target, ports, node.location.clone()))
+}

@@ -1,0 +1,163 @@
+//! Sets: targets such as `@pypi` that stand for a list of names with their ports.
+//!
+//! A reader leaves a set as one rule. [`Sets::expand`] puts its names there, once it is known which sets there are.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use crate::read::{MAX_RULES, text_rules};
+use crate::{Action, Code, Diagnostic, Diagnostics, DomainName, DomainPattern, Invalid, PortSet, Rule, Source, Target};
+
+macro_rules! files {
+    ($($name:literal)*) => { [$(($name, include_str!(concat!("../data/sets/", $name, ".txt"))),)*] };
+}
+
+/// Each is a plain list, whose first line says what it is for.
+const FILES: [(&str, &str); 15] = files!(
+    "alpine" "anthropic" "crates" "debian" "dockerhub" "ghcr" "github" "go" "huggingface" "maven" "npm" "openai" "pypi"
+    "rubygems" "ubuntu"
+);
+
+static BUILT_IN: LazyLock<Sets> = LazyLock::new(|| {
+    let read = |(name, text): (&str, &str)| {
+        let rules = text_rules(&Source::new(name, text), Action::Allow, &mut Diagnostics::default());
+        let purpose = text.lines().next().unwrap_or_default().trim_start_matches("# ");
+        (name.to_owned(), Set::new(purpose, &rules))
+    };
+    Sets(FILES.into_iter().map(read).collect())
+});
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Member {
+    pub pattern: DomainPattern,
+    pub ports: PortSet,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Set {
+    pub purpose: String,
+    /// No two have the same pattern.
+    pub members: Vec<Member>,
+}
+
+impl Set {
+    /// The names of these rules, each with all its ports.
+    pub(crate) fn new(purpose: &str, rules: &[Rule]) -> Self {
+        let (mut members, mut places) = (Vec::<Member>::new(), BTreeMap::new());
+        for (pattern, rule) in rules.iter().filter_map(|rule| Some((rule.pattern()?, rule))) {
+            match members.get_mut(*places.entry(pattern).or_insert(usize::MAX)) {
+                Some(member) => member.ports = member.ports.union(&rule.ports),
+                None => {
+                    places.insert(pattern, members.len());
+                    members.push(Member { pattern: pattern.clone(), ports: rule.ports.clone() });
+                }
+            }
+        }
+        Self { purpose: purpose.to_owned(), members }
+    }
+}
+
+/// Sets by their names, which have no `@`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Sets(pub(crate) BTreeMap<String, Set>);
+
+impl Sets {
+    pub fn built_in() -> &'static Self {
+        &BUILT_IN
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Set)> {
+        self.0.iter().map(|(name, set)| (name.as_str(), set))
+    }
+
+    /// `name` may have its `@`, and any letter case.
+    pub fn get(&self, name: &str) -> Result<&Set, Invalid> {
+        let name = name.strip_prefix('@').unwrap_or(name).to_ascii_lowercase();
+        self.0.get(&name).ok_or_else(|| {
+            let known: Vec<String> = self.0.keys().map(|name| format!("@{name}")).collect();
+            Invalid::choice("set", &format!("@{name}"), &known.iter().map(String::as_str).collect::<Vec<_>>())
+        })
+    }
+
+    /// The rules, with each set's names where the set stood. Each name keeps all else that the rule says.
+    pub fn expand(&self, rules: Vec<Rule>) -> Result<Vec<Rule>, Diagnostic> {
+        if rules.iter().all(|rule| rule.set().is_none()) {
+            return Ok(rules);
+        }
+        let mut expanded = Vec::new();
+        for rule in rules {
+            let Some(name) = rule.set() else {
+                expanded.push(rule);
+                continue;
+            };
+            let unknown = |invalid| Diagnostic::invalid(Code::InvalidValue, invalid).at(&rule.location, "");
+            let members = &self.get(name).map_err(unknown)?.members;
+            expanded.extend(members.iter().map(|member| rule.of_member(member)).filter(|rule| !rule.ports.is_empty()));
+            if expanded.len() > MAX_RULES {
+                let error = Diagnostic::error(Code::Limit, "with its sets, the policy has more than 100,000 rules");
+                return Err(error.at(&rule.location, "").help("name each set once"));
+            }
+        }
+        Ok(expanded)
+    }
+}
+
+/// The name of a set, with or without its `@`.
+pub(crate) fn parse_name(text: &str) -> Result<String, Invalid> {
+    let name = text.strip_prefix('@').unwrap_or(text).to_ascii_lowercase();
+    let help = "a set's name holds letters, digits and inner hyphens; `egress-compile sets` lists them";
+    crate::labels::dns_label(&name).map_err(|_| Invalid::new(format!("`{text}` is not a set"), help))
+}
+
+impl Target {
+    /// The target `@name`, which matches nothing until it is expanded.
+    pub fn set(name: &str) -> Result<Self, Invalid> {
+        let base = DomainName::unchecked(format!("@{}", parse_name(name)?));
+        Ok(Self::Name { pattern: DomainPattern { base, wildcard: false }, within: Vec::new() })
+    }
+}
+
+impl Rule {
+    /// The set that is this rule's target, if it has not been expanded.
+    pub fn set(&self) -> Option<&str> {
+        self.pattern()?.base.as_str().strip_prefix('@')
+    }
+
+    fn of_member(&self, member: &Member) -> Self {
+        let mut rule = self.clone();
+        rule.from_set = self.set().map(str::to_owned);
+        if let Target::Name { pattern, .. } = &mut rule.target {
+            *pattern = member.pattern.clone();
+        }
+        if self.action == Action::Allow && self.listed_ports.is_empty() {
+            rule.ports = self.ports.intersect(&member.ports);
+        }
+        rule
+    }
+}
+
+/// A set that was never expanded would match nothing, which for a deny is not safe.
+pub(crate) fn require_expanded<'a>(mut rules: impl Iterator<Item = &'a Rule>) -> Result<(), Diagnostic> {
+    let Some(rule) = rules.find(|rule| rule.set().is_some()) else { return Ok(()) };
+    let error = Diagnostic::error(Code::Unsupported, "a compiled policy holds names, not sets");
+    Err(error.at(&rule.location, "").help("compile it again from its source"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_file_lists_names_with_ports_and_gives_its_source() {
+        for (name, text) in FILES {
+            let mut diagnostics = Diagnostics::default();
+            let rules = text_rules(&Source::new(name, text), Action::Allow, &mut diagnostics);
+            assert_eq!(diagnostics.iter().count(), 0, "{name}");
+            assert!(!rules.is_empty() && text.contains("\n# Source: "), "{name}");
+            assert!(rules.iter().all(|rule| rule.pattern().is_some() && rule.set().is_none() && !rule.ports.is_all()));
+        }
+    }
+}
