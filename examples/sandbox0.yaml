@@ -1,6 +1,11 @@
 mode: block-all
 egress:
-  allowedDomains: [index.crates.io, static.crates.io]
-  allowedCidrs: [203.0.113.0/24, "2001:db8:7::/48"]
-  allowedPorts:
-    - {port: 443, protocol: tcp}
+  trafficRules:
+    - name: crates
+      action: allow
+      domains: [index.crates.io, static.crates.io]
+      ports: [{port: 443, protocol: tcp}]
+    - name: mirrors
+      action: allow
+      cidrs: [203.0.113.0/24, "2001:db8:7::/48"]
+      ports: [{port: 443, protocol: tcp}]

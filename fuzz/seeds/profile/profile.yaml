@@ -10,3 +10,4 @@ sidecarImage: egress-sidecar:0.2.0
 ipFamilies: [IPv6]
 nat64Prefix: "64:ff9b::/96"
 sidecarResources: {requests: {cpu: 100m}, limits: {memory: 64Mi}}
+sets: {pypi: ["@pypi", "mirror.test:443", {target: "*.a.test", depth: 1}]}

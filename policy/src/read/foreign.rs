@@ -32,7 +32,7 @@ impl Foreign {
             _ if in_settings(["allowedDomains", "deniedDomains"]) => Some(Self::SandboxRuntime),
             _ if in_settings(["allowDomains", "blockDomains"]) => Some(Self::GhAw),
             _ if find("prefixes").or(find("ipv6Prefixes")).is_some() => Some(Self::Aws),
-            _ if GITHUB_SERVICES.iter().any(is_ranges) => Some(Self::GitHub),
+            _ if find("verifiablePasswordAuthentication").is_some() || GITHUB_SERVICES.iter().any(is_ranges) => Some(Self::GitHub),
             _ if has_step(document) => Some(Self::HardenRunner),
             _ => None,
         }

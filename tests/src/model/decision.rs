@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Cluster, Net, Pod, Policy, Port, Rule, Subject};
+use super::{Cluster, Net, Pod, Policy, Port, Rule, Subject, names};
 
 pub struct Model<'a> {
     cluster: &'a Cluster,
@@ -34,10 +34,7 @@ impl<'a> Model<'a> {
         let mut allows = Vec::new();
         for rule in &self.rules {
             let Subject::Name { pattern, .. } = &rule.subject else { continue };
-            let matches = match pattern.strip_prefix('*') {
-                Some(tail) => name.ends_with(tail) || (self.policy.wildcard_apex && name == &tail[1..]),
-                None => name == pattern,
-            };
+            let matches = names::matches(pattern, name, self.policy.wildcard_apex);
             if matches && !rule.allow {
                 return Resolution { resolves: !allows.is_empty(), allows };
             }
@@ -94,7 +91,7 @@ impl<'a> Model<'a> {
             return false;
         }
         let by_name = lookup.allows.iter().any(|rule| match &rule.subject {
-            _ if !rule.ports.hold(port) => false,
+            _ if !rule.ports_in_force().hold(port) => false,
             Subject::Name { within, .. } if !within.is_empty() => within.iter().any(|it| self.opens(*it, address)),
             _ => self.is_public(address),
         });
@@ -129,7 +126,8 @@ impl<'a> Model<'a> {
     pub fn gateway_ports(&self) -> Vec<u16> {
         let is_live = |rule: &Rule| match &rule.subject {
             Subject::Name { pattern, .. } => {
-                self.lookup(&pattern.replace('*', "any-name")).allows.iter().any(|it| std::ptr::eq(*it, rule))
+                let mut allows = names::examples(pattern).into_iter().flat_map(|name| self.lookup(&name).allows);
+                allows.any(|it| std::ptr::eq(it, rule))
             }
             _ => false,
         };
@@ -138,10 +136,11 @@ impl<'a> Model<'a> {
             ports.extend([80, 443]);
         }
         for rule in self.rules.iter().filter(|rule| is_live(rule)) {
-            if rule.ports.0.is_empty() {
+            let listed = rule.ports_in_force().0;
+            if listed.is_empty() {
                 ports.extend([80, 443]);
             }
-            ports.extend(rule.ports.0.iter().filter(|range| range.0 == "tcp").flat_map(|range| range.1..=range.2));
+            ports.extend(listed.iter().filter(|range| range.0 == "tcp").flat_map(|range| range.1..=range.2));
         }
         ports.retain(|port| ![53, 3128, 18080].contains(port));
         ports.sort_unstable();

@@ -16,7 +16,7 @@ const ADDRESSES: &str = "0.0.0.1 192.0.2.1 198.51.99.255 198.51.100.0 198.51.100
     192.168.1.1 224.0.0.1 255.255.255.255 34.118.0.1 34.118.224.1 2001:db8::1 2001:db8:1::1 3fff::1 64:ff9b::a00:1 \
     fd00::1 fd00:ec2::254 fe80::1 240.0.1.5 64:ff9b::c633:6407 64:ff9b::c633:6480 64:ff9b::a9fe:a9fe 64:ff9b::7f00:1 \
     fd00:64::cb00:7109 fd00:64::a14:1";
-const PATTERNS: [&str; 11] = [
+const PATTERNS: [&str; 18] = [
     "a.test",
     "*.a.test",
     "x.a.test",
@@ -28,6 +28,13 @@ const PATTERNS: [&str; 11] = [
     "*.test",
     "*.svc.cluster.local",
     "db.svc.cluster.local",
+    "*.a.test (depth 1)",
+    "x*.a.test",
+    "*y.a.test",
+    "y.*.a.test",
+    "*.x*.a.test",
+    "@pypi",
+    "pypi.org",
 ];
 const RANGES: [(&str, u16, u16); 10] = [
     ("tcp", 443, 443),
@@ -44,7 +51,15 @@ const RANGES: [(&str, u16, u16); 10] = [
 const SELECTORS: [&str; 7] =
     ["/", "/app=db", "sandbox/app=db", "data/", "data/app=db", "data/app=db,role=main", "inference/app=vllm"];
 
-pub const NAMES: [&str; 14] = [
+pub const NAMES: [&str; 22] = [
+    "xy.a.test",
+    "xq.a.test",
+    "qy.a.test",
+    "y.q.a.test",
+    "y.xq.a.test",
+    "q.q.a.test",
+    "pypi.org",
+    "files.pythonhosted.org",
     "test",
     "a.test",
     "x.a.test",

@@ -5,6 +5,7 @@
 mod cluster;
 mod decision;
 pub mod generate;
+pub mod names;
 mod network_policy;
 mod policy;
 

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
+use super::names::{DEPTH_ONE, SET};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Net {
     pub first: IpAddr,
@@ -100,10 +102,21 @@ fn action(allow: bool) -> &'static str {
 }
 
 impl Rule {
+    /// Its own ports, or else those of its set.
+    pub fn ports_in_force(&self) -> Ports {
+        match &self.subject {
+            Subject::Name { pattern, .. } if pattern == SET.0 && self.ports.0.is_empty() => Ports(vec![("tcp", 443, 443)]),
+            _ => self.ports.clone(),
+        }
+    }
+
     pub fn json(&self) -> Value {
         let texts = |networks: &[Net]| networks.iter().map(|network| network.text()).collect::<Vec<_>>();
         let mut rule = match &self.subject {
-            Subject::Name { pattern, within } => json!({"target": pattern, "within": texts(within)}),
+            Subject::Name { pattern, within } => match pattern.strip_suffix(DEPTH_ONE) {
+                Some(pattern) => json!({"target": pattern, "depth": 1, "within": texts(within)}),
+                None => json!({"target": pattern, "within": texts(within)}),
+            },
             Subject::Addresses { network, except } => {
                 json!({"target": network.map(Net::text), "except": texts(except)})
             }

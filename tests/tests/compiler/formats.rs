@@ -5,17 +5,17 @@ use egress_tests::programs::{Scratch, compile};
 const PLAIN: &str =
     "defaultAction: deny\negress:\n  - {action: allow, target: a.test}\n  - {action: allow, target: 198.51.100.0/24}\n";
 
-fn output(policy: impl AsRef<[u8]>) -> String {
+pub fn output(policy: impl AsRef<[u8]>) -> String {
     compile(&["-"], policy).success()
 }
 
 #[track_caller]
-fn same(written: &str, plain: &str) {
+pub fn same(written: &str, plain: &str) {
     assert_eq!(output(written), output(plain), "{written}");
 }
 
 #[track_caller]
-fn refused(policy: &str, message: &str) {
+pub fn refused(policy: &str, message: &str) {
     let run = compile(&["-"], policy);
     assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(message), "{policy}\n{run}");
 }
@@ -41,7 +41,8 @@ fn a_create_request_gives_its_policy_and_tier_and_nothing_else() {
     same(request, "{tier: isolated, egress: [{action: allow, ports: [443]}, {action: deny, target: 198.51.100.7}]}");
     same(r#"{"image": "x", "networkPolicy": null}"#, "{}");
     refused("{egress_teir: isolated, networkPolicy: {}}", "did you mean `egressTier`");
-    refused("{\n  // Offline.\n  \"egress_tier\": \"isolated\",\n  \"networkPolicy\": {}\n}", "error[");
+    same("{\n  // Offline.\n  \"egress_tier\": \"isolated\",\n  \"networkPolicy\": {}\n}", "tier: isolated");
+    refused("{\n  // Offline.\n  egress_tier: isolated,\n  networkPolicy: {}\n}", "error[");
     refused("{egress_tier: isolated, networkPolicy: {tier: internet}}", "different tiers");
     refused("{defaultAction: deny, networkPolicy: {tier: internet}}", "not read beside");
 }
@@ -159,7 +160,7 @@ fn what_is_no_policy_is_named() {
 #[test]
 fn what_pasting_leaves_behind_is_named() {
     refused("```yaml\ntier: isolated\n```\n", "Markdown");
-    refused("// Offline.\n{\n  \"tier\": \"isolated\"\n}\n", "a comment starts with `#`");
+    refused("// Offline.\ntier: isolated\negress: []\n", "a comment starts with `#`");
     refused("tier:\u{a0}isolated\negress: []\n", "no-break spaces");
 }
 

@@ -1,17 +1,24 @@
 //! The compiler, run as its users run it.
 
 mod command_line;
+mod convert;
+mod convert_kubernetes;
 mod formats;
 mod gateway_laws;
 mod gateway_layout;
 mod laws;
 mod limits;
 mod lints;
+mod lists;
 mod objects;
 mod out_dir;
 mod platforms;
 mod profiles;
 mod ranges;
+mod sets;
 mod snapshots;
+mod stars;
 mod stored;
+mod traffic_rules;
 mod upstream_proxy;
+mod verdicts;

@@ -126,6 +126,8 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
                 + &rules(&["{action: allow, target: time.test, ports: [123/udp]}"]),
         ),
         "unfiltered-lookups" => ("check", "layout: gateway\n".to_owned()),
+        "block-list" => ("check --ignore any-port blocklist.txt", "{}".to_owned()),
+        "narrowed" => ("convert", "- a.test\n- https://b.test/docs\n".to_owned()),
         other => panic!("add a policy that provokes `{other}`"),
     };
     (command, text.into_bytes())
@@ -133,19 +135,20 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
 
 #[test]
 fn each_kind_of_diagnostic_matches_its_snapshot() {
-    let scratch = Scratch::with(&[("empty.yaml", "{}")]);
+    let scratch = Scratch::with(&[("empty.yaml", "{}"), ("blocklist.txt", "ads.test\n")]);
     for &code in Code::ALL {
         let (command, text) = provoking(code);
         scratch.write("policy.yaml", text);
         let run = scratch.run(&format!("{command} policy.yaml"));
-        assert!(run.stderr.contains(&format!("[{}]", code.as_str())) && run.stdout.is_empty(), "{code:?}: {run}");
+        let is_quiet = run.stdout.is_empty() || command == "convert";
+        assert!(run.stderr.contains(&format!("[{}]", code.as_str())) && is_quiet, "{code:?}: {run}");
         snapshot(&format!("diagnostic-{}", code.as_str()), run);
     }
 }
 
 #[test]
 fn the_manual_lists_every_code() {
-    let manual = ["compiler", "review", "kubernetes"]
+    let manual = ["compiler", "review", "kubernetes", "convert"]
         .map(|page| std::fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap());
     for &code in Code::ALL {
         assert!(manual.iter().any(|page| page.contains(&format!("| `{}` |", code.as_str()))), "{code:?}");

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use egress_tests::model::generate::{self, Generator};
-use egress_tests::model::{Model, Net, Pod, Policy, Port, Ports, Resolution, clusters};
+use egress_tests::model::{Model, Net, Pod, Policy, Port, Ports, Resolution, clusters, names};
 use egress_tests::programs::Scratch;
 use serde_json::Value;
 
@@ -69,10 +69,10 @@ impl Connections {
 
 fn matches(pattern: &Value, name: &str) -> bool {
     let pattern = pattern.as_str().unwrap();
-    pattern.strip_prefix('*').map_or(name == pattern, |tail| name.ends_with(tail))
+    pattern == "*" || names::matches(pattern, name, false)
 }
 
-fn group_holds(group: &Value, name: &str) -> bool {
+pub fn group_holds(group: &Value, name: &str) -> bool {
     items(&group["names"])
         .any(|it| matches(&it["name"], name) && !items(&it["except"]).any(|except| matches(except, name)))
 }
@@ -103,7 +103,7 @@ fn check(report: &Value, more: &Model, less: &Model, generator: &mut Generator, 
     }
     for (group, connections) in &groups {
         assert!(group["lookup"] == true || !connections.0.is_empty(), "an empty change: {context}");
-        for name in items(&group["names"]).map(|it| it["name"].as_str().unwrap().replace('*', "unlisted")) {
+        for name in items(&group["names"]).flat_map(|it| names::examples(it["name"].as_str().unwrap())) {
             let lookups = (more.lookup(&name), less.lookup(&name));
             assert_eq!(group["lookup"], lookups.0.resolves && !lookups.1.resolves, "{name}: {context}");
             for (address, port) in connections.witnesses() {

@@ -151,3 +151,20 @@ fn a_given_policy_gains_only_what_it_lacked_and_stops_auditing() {
     assert_eq!(scratch.run("diff agent.yaml next.yaml").stdout, gained);
     assert_eq!(scratch.run("check -o json next.yaml").json()["tests"]["passed"], 1);
 }
+
+#[test]
+fn a_set_is_proposed_where_the_log_shows_most_of_it() {
+    let hosts = ["pypi.org", "files.pythonhosted.org", "deb.debian.org", "security.debian.org", "github.com"];
+    let log = hosts.map(|host| visit(host, "198.51.100.1", 443)).concat() + &visit("pypi.org", "198.51.100.1", 22);
+    let expected = [
+        "\"@debian\"} # 2 connections, 2 of 3 names; also allows debian.map.fastlydns.net",
+        "\"@pypi\"} # 3 connections, 2 of 2 names",
+        "github.com, ports: [443]} # 1 connection",
+        "pypi.org, ports: [22, 443]} # 2 connections",
+    ];
+    let run = learn(&[], &log);
+    assert_eq!(rules(&run), expected);
+    let scratch = Scratch::with(&[("a.yaml", &run.stdout), ("log", &log)]);
+    assert_eq!(scratch.run("explain a.yaml pypi.org:22").code, 0);
+    assert_eq!(scratch.run("learn --policy a.yaml log").stdout.matches("@pypi").count(), 1);
+}

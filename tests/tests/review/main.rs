@@ -3,6 +3,7 @@
 mod check;
 mod diff;
 mod diff_model;
+mod diff_stars;
 mod explain;
 mod gateway_layout;
 mod inspection;

@@ -16,6 +16,7 @@ mod gateway_load;
 mod gvisor;
 mod inspect;
 mod invisible;
+mod lists;
 mod lookups;
 mod modes;
 mod proxy;

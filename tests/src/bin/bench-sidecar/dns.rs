@@ -32,6 +32,8 @@ const RULESET: &str = "table inet bench {
 enum Server {
     /// With this many rules.
     Sidecar(usize),
+    /// With this many starred rules, all under the domain of the names that are asked for.
+    Starred(usize),
     Dnsmasq,
     NoWork,
     /// Upstream itself, with no rules.
@@ -57,6 +59,11 @@ fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) 
         Server::Sidecar(rules) => {
             let others: String = (1..rules).map(|n| format!("'{}site{n}.test', ", ["", "*."][n % 2])).collect();
             run(&lab.sidecar(&format!("[{others}'*.new.test']"), &["--upstream", SYNTHESIZER]).process)
+        }
+        Server::Starred(rules) => {
+            let shapes = ["ip-N-x*", "*-Nx", "*.siteN.*", "*xN*"];
+            let others: String = (1..rules).map(|n| format!("'{}.new.test', ", shapes[n % 4].replace('N', &n.to_string()))).collect();
+            run(&lab.sidecar(&format!("[{others}'ip-*.new.test']"), &["--upstream", SYNTHESIZER]).process)
         }
         Server::Dnsmasq => {
             let flags = [
@@ -117,6 +124,8 @@ pub fn run() {
     at_most("CPU for each query against dnsmasq", ours[1] / theirs[1], 0.7);
     println!("  a responder that does no work, against dnsmasq: {:.2}", limit[0] / theirs[0]);
     at_least("rate with 10,000 rules against 10", many_rules[0] / ours[0], 0.95);
+    let [few, many] = alternate([Server::Starred(10), Server::Starred(10_000)], rate("allowed", "-l 2 -q 100"));
+    at_least("rate with 10,000 starred rules against 10", many[0] / few[0], 0.95);
 
     let pair = [Server::Sidecar(10), Server::Dnsmasq];
     for (load, file, flags, bound) in

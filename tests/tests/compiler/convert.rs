@@ -1,0 +1,200 @@
+//! `convert`, for lists, settings, workflows and published ranges.
+
+use egress_tests::model::generate::Generator;
+use egress_tests::model::names;
+use egress_tests::programs::{Run, Scratch, compile};
+use serde_json::json;
+
+use crate::verdicts::Verdicts;
+
+pub fn convert(flags: &str, source: &str) -> Run {
+    compile(&[&["convert", "-"], flags.split_whitespace().collect::<Vec<_>>().as_slice()].concat(), source)
+}
+
+/// A policy is narrower just when it has a warning and a comment that say so.
+#[track_caller]
+pub fn converted(flags: &str, source: &str, code: i32) -> String {
+    let run = convert(flags, source);
+    let said = [run.stderr.contains("warning[narrowed]"), run.stdout.contains("# Narrower than the source")];
+    assert!(run.code == code && said == [code == 1; 2], "{run}");
+    run.stdout
+}
+
+#[track_caller]
+pub fn refused(flags: &str, source: &str, message: &str) {
+    let run = convert(flags, source);
+    assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(message), "{source}\n{run}");
+}
+
+#[test]
+fn a_list_comes_out_short_and_in_order() {
+    let list = "z.test:443\n198.51.100.128/25\nx.a.test:443\n.a.test:443\n@npm\nz.test:80\n198.51.100.0/25\nZ.test:80\n";
+    let expected = r#"# Converted from <stdin>.
+tier: isolated
+defaultAction: deny
+egress:
+  - {action: allow, target: "@npm"}
+  - {action: allow, target: "*.a.test", ports: [443]}
+  - {action: allow, target: z.test, ports: [80, 443]}
+  - {action: allow, target: 198.51.100.0/24}
+"#;
+    assert_eq!(converted("", list, 0), expected);
+    assert_eq!(converted("--from list", &json!(list.lines().collect::<Vec<_>>()).to_string(), 0), expected);
+}
+
+#[test]
+fn flags_say_what_a_plain_list_means() {
+    Verdicts::of(&converted("--subdomains", "a.test:443", 0)).expect("a.test y.x.a.test", "a.test:80 b.test");
+    Verdicts::of(&converted("--deny", "a.test\n198.51.100.7:25", 0)).expect("x.a.test 198.51.100.7", "a.test 198.51.100.7:25");
+    Verdicts::of(&converted("--deny --subdomains", "a.test", 0)).expect("b.test", "a.test x.a.test");
+    Verdicts::of(&converted("", "a.test\nhttps://b.test/docs", 1)).expect("a.test", "b.test");
+    Verdicts::of(&converted("--deny", "a.test:22\nhttps://b.test/ads", 1)).expect("c.test", "a.test b.test:80");
+    refused("", "a.test\ndeny b.test", "`deny` is not an entry");
+    refused("", "# Nothing\n", "lists nothing");
+    refused("--deny", "{allowedDomains: [a.test]}", "`--deny` has no meaning");
+    refused("--select x", "a.test", "`--select` has no meaning");
+    refused("--from aws", "{allowedDomains: [a.test]}", "another kind");
+    refused("", "egress: []", "a policy already");
+    refused("", "{apiVersion: v1, kind: Pod}", "no kind that can be converted");
+    refused("", "{\"network\": ", "error[syntax]");
+}
+
+#[test]
+fn a_hosts_file_denies_its_names() {
+    let hosts = "# Ads\n127.0.0.1 localhost\n::1 ip6-localhost ip6-loopback\nfe80::1%lo0 localhost\n255.255.255.255 broadcasthost\n\
+        0.0.0.0 0.0.0.0\n0.0.0.0 ad.test track.test # why\n127.0.0.1\tAD.test\n:: six.test\n";
+    let policy = converted("", hosts, 0);
+    Verdicts::of(&policy).expect("x.ad.test other.test:22", "ad.test track.test six.test");
+    assert_eq!(policy.matches("action: deny").count(), 3);
+    Verdicts::of(&converted("--subdomains", hosts, 0)).expect("other.test", "ad.test x.ad.test");
+    Verdicts::of(&converted("--from hosts", "198.51.100.7 moved.test", 1)).expect("other.test", "moved.test");
+    refused("", "0.0.0.0 ad.test\n<html>", "not in hosts format");
+
+    let scratch = Scratch::with(&[("hosts", "0.0.0.0 ads.a.test"), ("sites.txt", ".a.test")]);
+    Verdicts::of(&scratch.run("convert sites.txt hosts").success()).expect("a.test x.a.test", "ads.a.test b.test");
+}
+
+#[test]
+fn sandbox_runtime_has_exact_names_and_wildcards_without_their_base() {
+    let network = json!({"allowedDomains": ["a.test", "*.b.test", "c.test:443", "localhost"], "deniedDomains": ["x.b.test", "*:25"]});
+    for settings in [json!({"network": network, "filesystem": {"denyRead": ["/"]}}), json!({"sandbox": {"network": network}}), network.clone()] {
+        Verdicts::of(&converted("", &settings.to_string(), 0))
+            .expect("a.test:22 z.y.b.test c.test", "x.a.test b.test x.b.test c.test:80 a.test:25 a.test:443/udp pod:inference/app=vllm:8000");
+    }
+    Verdicts::of(&converted("", "{allowedDomains: [a.test, 'x*.b.test', 'https://c.test']}", 1)).expect("a.test", "x.b.test c.test");
+    refused("", "{allowedDomains: ['*.a.test'], deniedDomains: ['x*.a.test']}", "would widen");
+    refused("", "{network: {allowedDomains: [a.test], deniedAddresses: [198.51.100.7]}}", "would widen");
+    refused("", "{allowedDomains: [a.test], deniedDomains: [], deniedDomains: [a.test]}", "given twice");
+}
+
+#[test]
+fn settings_never_come_out_wider_and_are_exact_unless_they_say_so() {
+    let (mut generator, mut exact) = (Generator::new(24), 0);
+    let hosts = ["a.test", "*.a.test", "x.a.test", "*.x.a.test", "b.test", "*.b.test"];
+    for _ in 0..150 {
+        let mut list = |most| Vec::from_iter((0..generator.below(most)).map(|_| (generator.pick(&hosts), generator.pick(&["", "", ":443", ":22"]))));
+        let (allowed, denied) = (list(7), list(3));
+        let texts = |list: &[(&str, &str)]| Vec::from_iter(list.iter().map(|(host, port)| format!("{host}{port}")));
+        let run = convert("", &json!({"allowedDomains": texts(&allowed), "deniedDomains": texts(&denied)}).to_string());
+        let verdicts = Verdicts::of(&run.stdout);
+        exact += usize::from(run.code == 0);
+        for name in ["a.test", "x.a.test", "y.a.test", "y.x.a.test", "b.test", "y.b.test"] {
+            for port in [":22", ":80", ":443"] {
+                let lists = |list: &[(&str, &str)]| list.iter().any(|it| names::matches(it.0, name, false) && ["", port].contains(&it.1));
+                let (expected, got) = (lists(&allowed) && !lists(&denied), verdicts.allows(&format!("{name}{port}")));
+                assert!(got == expected || (expected && run.code == 1), "{name}{port} {allowed:?} {denied:?}\n{run}");
+            }
+        }
+    }
+    assert!(exact > 100, "{exact}");
+}
+
+#[test]
+fn gh_aw_covers_subdomains_on_the_web_ports() {
+    let settings = "network: {allowDomains: [a.test, 'https://b.test', '*.c.test'], blockDomains: [x.a.test]}";
+    Verdicts::of(&converted("", settings, 0)).expect("a.test:80 z.y.a.test y.b.test y.c.test", "a.test:22 b.test:80 c.test x.a.test y.x.a.test");
+    Verdicts::of(&converted("", "{allowDomains: ['api-*.a.test']}", 1)).expect("api-1.a.test", "api-1.x.a.test");
+    refused("", "{allowDomains: [a.test], blockDomains: ['x*.a.test']}", "would widen");
+}
+
+const WORKFLOW: &str = "on: push
+jobs:
+  build:
+    steps:
+      - uses: step-security/harden-runner@v2
+        with:
+          egress-policy: block
+          allowed-endpoints: >
+            a.test:443
+            a.test:80 b.test
+            *.c.test:443
+  Publish_Docs:
+    steps:
+      - uses: step-security/harden-runner@v2
+        with:
+          allowed-endpoints: d.test:22 ${{ vars.MORE || 'e.test:443' }} results*.f.test:443
+  lint:
+    steps: [{uses: step-security/harden-runner@v2, with: {egress-policy: audit}}]
+";
+
+#[test]
+fn each_job_of_a_workflow_keeps_its_own_endpoints() {
+    let text = converted("", WORKFLOW, 1);
+    let [build, publish] = &Verdicts::of_each(&text)[..] else { panic!("{text}") };
+    build.expect("a.test:80 b.test y.x.c.test", "x.a.test b.test:80 c.test d.test:22");
+    publish.expect("d.test:22 results7.f.test", "a.test e.test");
+    assert!(publish.0.compiled().name() == "publish-docs" && text.contains("get no policy: lint."), "{text}");
+    Verdicts::of(&converted("--select build", WORKFLOW, 0)).expect("a.test", "d.test:22");
+    Verdicts::of(&converted("--select build", &WORKFLOW.replace(": block", ": audit"), 1)).expect("a.test", "z.test");
+    refused("--select lint", WORKFLOW, "nothing in the input limits egress");
+    refused("--select biuld", WORKFLOW, "did you mean `build`?");
+}
+
+#[test]
+fn published_ranges_are_selected_and_merged() {
+    let prefix = |range, service, region| json!({"ip_prefix": range, "service": service, "region": region});
+    let aws = json!({
+        "syncToken": "1",
+        "prefixes": [prefix("198.51.100.0/25", "S3", "eu-1"), prefix("198.51.100.128/25", "S3", "us-1"), prefix("198.51.100.0/26", "AMAZON", "eu-1"), prefix("203.0.113.0/24", "EC2", "eu-1")],
+        "ipv6_prefixes": [{"ipv6_prefix": "2001:db8::/32", "service": "S3", "region": "eu-1"}],
+    })
+    .to_string();
+    let targets = |flags, source: &str| {
+        let verdicts = Verdicts::of(&converted(flags, source, 0));
+        verdicts.0.rules().filter_map(|(_, rule)| rule.target.text()).collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(targets("", &aws), "198.51.100.0/24 203.0.113.0/24 2001:db8::/32");
+    assert_eq!(targets("--select s3 --select EU-1", &aws), "198.51.100.0/25 2001:db8::/32");
+    assert_eq!(targets("--select EC2 --select AMAZON", &aws), "198.51.100.0/26 203.0.113.0/24");
+    Verdicts::of(&converted("--deny --select EC2", &aws, 0)).expect("198.51.100.1", "203.0.113.1");
+    refused("--select S4", &aws, "did you mean `s3`?");
+    refused("--select EC2 --select us-1", &aws, "has no such ranges");
+
+    let github = r#"{"ssh_keys": ["ssh-ed25519 AA/A"], "git": ["198.51.100.0/25"], "api": ["198.51.100.128/25"], "domains": {"a": ["a.test"]}}"#;
+    assert_eq!([targets("", github), targets("--select git", github)], ["198.51.100.0/24", "198.51.100.0/25"]);
+    refused("", &github.replace("0/25\"]", "0/25\", \"x\"]"), "error[invalid-value]");
+}
+
+#[test]
+fn the_compiler_points_to_convert() {
+    for source in [
+        WORKFLOW,
+        "{network: {allowedDomains: []}}",
+        "{network: {allowDomains: []}}",
+        "{prefixes: []}",
+        "{git: [198.51.100.0/24]}",
+        "{apiVersion: cilium.io/v2, kind: CiliumNetworkPolicy}",
+        "{apiVersion: v1, kind: List, items: [{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy}]}",
+    ] {
+        let run = compile(&["-"], source);
+        assert!(run.code == 2 && run.stderr.matches("error[").count() == 1 && run.stderr.contains("egress-compile convert"), "{run}");
+    }
+}
+
+#[test]
+fn text_of_the_source_stays_inside_its_comment() {
+    let hostile = json!({"allowedDomains": ["a.test", "x\negress: [{action: allow, ports: [22]}]\u{2028}\u{85}\u{1b}"]});
+    let text = converted("", &hostile.to_string().replace('\u{85}', "\\u0085"), 1);
+    assert!(!text.contains(['\u{2028}', '\u{85}', '\u{1b}']), "{text}");
+    Verdicts::of(&text).expect("a.test", "192.0.2.1:22");
+}

@@ -1,0 +1,69 @@
+//! Sets such as `@pypi`: built in, from a profile, and listed.
+
+use egress_tests::programs::{Scratch, compile};
+use serde_json::json;
+
+use crate::formats::{refused, same};
+use crate::verdicts::Verdicts;
+
+fn both(rest: &str) -> String {
+    format!("egress: [{{target: pypi.org, {rest}}}, {{target: files.pythonhosted.org, {rest}}}]")
+}
+
+#[test]
+fn a_set_is_its_names_with_all_else_that_the_rule_says() {
+    same("egress: [{action: allow, target: '@PyPI'}]", &both("action: allow, ports: [443]"));
+    same("egress: [{action: deny, target: '@pypi'}]", &both("action: deny"));
+    let rest = "action: allow, ports: [8443], within: [10.20.0.0/16], inspect: false";
+    same(&format!("egress: [{{target: '@pypi', {rest}}}]"), &both(rest));
+}
+
+#[test]
+fn a_set_stands_where_its_rule_does_and_carving_it_is_no_mistake() {
+    let carved = "egress: [{action: deny, target: api.github.com}, {action: allow, target: '@github'}]";
+    Verdicts::of(carved).expect("github.com codeload.github.com", "api.github.com github.com:22");
+    assert_eq!(compile(&["check", "--strict", "-"], carved).code, 0);
+    let twice = compile(&["check", "-"], "['@github', '@github']");
+    assert_eq!(twice.stderr.matches("warning[duplicate-rule]").count(), 1, "{twice}");
+    assert!(compile(&["explain", "-", "pypi.org"], "['@pypi']").success().contains("allow pypi.org on 443, from @pypi"));
+}
+
+#[test]
+fn an_unknown_or_misplaced_set_is_refused() {
+    refused("egress: [{action: deny, target: '@pipy'}]", "unknown set `@pipy`");
+    refused("['@githib']", "did you mean `@github`?");
+    refused("['@']", "is not a set");
+    refused("egress:\n- action: allow\n  target: @pypi\n", "put a set in quotes");
+    refused("egress: [{action: deny, target: '@pypi', ports: [443]}]", "a name deny takes no ports");
+    refused("{mode: block-all, egress: {allowedDomains: ['@pypi']}}", "error[invalid-value]");
+}
+
+#[test]
+fn every_built_in_set_is_listed_and_passes_a_strict_check() {
+    let expected = "alpine anthropic crates debian dockerhub ghcr github go huggingface maven npm openai pypi rubygems ubuntu";
+    let sets = compile(&["sets", "-o", "json"], "").json();
+    assert_eq!(sets.as_object().unwrap().keys().collect::<Vec<_>>(), expected.split(' ').collect::<Vec<_>>());
+    let all: Vec<String> = expected.split(' ').map(|name| format!("@{name}")).collect();
+    assert_eq!(compile(&["check", "--strict", "-"], json!(all).to_string()).code, 0);
+    assert_eq!(compile(&["sets"], "").success().lines().count(), all.len());
+    assert_eq!(compile(&["sets", "@pypi"], "").success(), "pypi.org                443\nfiles.pythonhosted.org  443\n");
+    assert_eq!(compile(&["sets", "pip"], "").code, 2);
+}
+
+#[test]
+fn a_profile_adds_and_replaces_sets() {
+    let profile = "sets:
+  pypi: ['mirror.test:8443']
+  npm: ['@npm', 'https://npm.test']
+  '@corp': ['git.test:22, git.test:443', {target: '*.corp.test', depth: 1, ports: [443]}]";
+    let scratch = Scratch::with(&[("p.yaml", profile), ("a.txt", "@pypi @npm @corp")]);
+    let code = |to: &str| scratch.run(&format!("explain --profile p.yaml a.txt {to}")).code;
+    assert_eq!(["mirror.test:8443", "registry.npmjs.org", "npm.test", "git.test:22", "git.test", "x.corp.test"].map(code), [0; 6]);
+    assert_eq!(["pypi.org", "mirror.test", "corp.test", "y.x.corp.test"].map(code), [1; 4]);
+    let corp = json!([{"target": "git.test", "ports": [22, 443]}, {"target": "*.corp.test", "depth": 1, "ports": [443]}]);
+    assert_eq!(scratch.run("sets --profile p.yaml -o json corp").json(), corp);
+    for bad in ["sets: {a: []}", "sets: {a: [198.51.100.7]}", "sets: {a: ['@b']}", "sets: {'a b': [a.test]}", "sets: {a: }", "tiers: {t: {egress: [{action: allow, target: '@pypi'}]}}"] {
+        scratch.write("p.yaml", bad);
+        assert_eq!(scratch.run("sets --profile p.yaml").code, 2, "{bad}");
+    }
+}

@@ -1,0 +1,129 @@
+//! Stars inside names, and `depth`.
+
+use egress_policy::{DomainPattern, PatternMap};
+use egress_tests::model::generate::Generator;
+use egress_tests::model::names;
+use egress_tests::programs::{compile, compiled_policy};
+
+use crate::formats::{refused, same};
+use crate::verdicts::Verdicts;
+
+fn allowing(rest: &str) -> String {
+    format!("egress: [{{action: allow, {rest}}}]")
+}
+
+#[test]
+fn a_star_matches_any_run_within_one_label() {
+    Verdicts::of(&allowing("target: 'results*.blob.example'")).expect(
+        "results.blob.example results-7.blob.example",
+        "result.blob.example xresults.blob.example results.a.blob.example a.results.blob.example blob.example",
+    );
+    Verdicts::of(&allowing("target: '*.s3.*.cloud.example'")).expect(
+        "b.s3.eu.cloud.example a.b.s3.eu.cloud.example s3.eu.cloud.example",
+        "b.s3.cloud.example b.s3.eu.x.cloud.example b.s4.eu.cloud.example",
+    );
+    same(&allowing("target: 'API-*.BÜCHER.test.'"), &allowing("target: 'api-*.xn--bcher-kva.test'"));
+}
+
+#[test]
+fn depth_one_is_exactly_one_label() {
+    Verdicts::of(&allowing("target: '*.a.test', depth: 1")).expect("x.a.test", "a.test y.x.a.test");
+    Verdicts::of(&allowing("target: '*.*.a.test', depth: 1")).expect("y.x.a.test", "x.a.test z.y.x.a.test");
+    let carved = "egress: [{action: deny, target: '*.a.test', depth: 1}, {action: allow, target: '*.a.test', ports: [443]}]";
+    Verdicts::of(carved).expect("a.test y.x.a.test", "x.a.test");
+    assert_eq!(compile(&["check", "--strict", "-"], carved).code, 0);
+    for rest in ["target: a.test, depth: 1", "target: 'x*.a.test', depth: 1", "target: '@pypi', depth: 1", "ports: [1], depth: 1"] {
+        refused(&allowing(rest), "`depth` belongs to");
+    }
+    for depth in ["0", "2", "any", "null"] {
+        refused(&allowing(&format!("target: '*.a.test', depth: {depth}")), "error[");
+    }
+}
+
+#[test]
+fn a_misplaced_star_is_refused_with_no_advice_to_widen() {
+    for target in ["a*.test", "*a.test", "x.*.test", "x.a.t*", "*.*.test", "*.*", "a**b.x.test", "ü*.a.test", "x*..a.test"] {
+        let run = compile(&["-"], allowing(&format!("target: '{target}'")));
+        let help = run.stderr.split_once("help:").map_or("", |(_, help)| help);
+        assert!(run.code == 2 && !help.is_empty() && !help.contains(".test") && !help.contains("example"), "{run}");
+    }
+}
+
+#[test]
+fn only_a_star_or_a_depth_needs_the_second_format() {
+    for (rest, version) in [("target: '*.a.test'", 1), ("target: '@pypi'", 1), ("target: 'x*.a.test'", 2), ("target: '*.a.test', depth: 1", 2)] {
+        assert!(compiled_policy(&[], &allowing(rest)).contains(&format!("\"formatVersion\": {version}")), "{rest}");
+    }
+}
+
+#[test]
+fn check_warns_where_a_stranger_could_get_a_match() {
+    for (target, warns) in [
+        ("results*.blob.core.windows.net", true),
+        ("logs.s3.*.amazonaws.com", true),
+        ("acme-*.github.io", true),
+        ("acme*.co.uk", true),
+        ("api-*.example.com", false),
+        ("*.s3.*.example.com", false),
+    ] {
+        let run = compile(&["check", "-"], allowing(&format!("target: '{target}', ports: [443]")));
+        assert_eq!(run.stderr.contains("shared-wildcard"), warns, "{run}");
+    }
+}
+
+#[test]
+fn a_gateway_never_connects_to_a_starred_name_unasked() {
+    let listeners = |target| Verdicts::of(&allowing(&format!("target: '{target}', ports: [22]"))).0.gateway_listeners();
+    assert_eq!(listeners("git*.a.test")[&22], egress_policy::Listener::ByName);
+    assert_ne!(listeners("git.a.test")[&22], egress_policy::Listener::ByName);
+}
+
+/// A pattern as the model writes it, and as the product holds it.
+fn pattern(generator: &mut Generator) -> (String, DomainPattern) {
+    let labels = ["a", "b", "ab", "*", "a*", "*a", "*b", "a*b", "*a*", "*b*", "a*a", "ab*", "*ba", "*a*b*"];
+    let head: String = (0..generator.below(3)).map(|_| format!("{}.", generator.pick(&labels))).collect();
+    let text = format!("{}{head}a.test", generator.pick(&["", "*."]));
+    let parsed: DomainPattern = text.parse().unwrap();
+    if parsed.wildcard && generator.below(3) == 0 { (text + names::DEPTH_ONE, parsed.at_depth_one()) } else { (text, parsed) }
+}
+
+fn probes() -> Vec<String> {
+    let labels = ["a", "b", "c", "aa", "ab", "ba", "aba", "acb", "bab", "abba"];
+    let one = labels.map(|label| format!("{label}.a.test"));
+    let two: Vec<String> = one.iter().flat_map(|rest| labels.map(|label| format!("{label}.{rest}"))).collect();
+    let three = two.iter().map(|rest| format!("ab.{rest}"));
+    three.chain(two.clone()).chain(one).chain(["a.test".to_owned()]).collect()
+}
+
+#[test]
+fn the_index_finds_just_the_patterns_that_match() {
+    let (mut generator, mut index) = (Generator::new(21), PatternMap::<Vec<usize>>::default());
+    let patterns: Vec<_> = (0..300).map(|_| pattern(&mut generator)).collect();
+    patterns.iter().enumerate().for_each(|(at, (_, pattern))| index.entry(pattern).push(at));
+    for name in probes() {
+        let mut found: Vec<usize> = index.matches(&name).flatten().copied().collect();
+        found.sort_unstable();
+        let expected: Vec<usize> = (0..patterns.len()).filter(|at| names::matches(&patterns[*at].0, &name, false)).collect();
+        assert_eq!(found, expected, "{name}");
+        for (text, pattern) in &patterns {
+            assert_eq!(pattern.covers(&name, true), names::matches(text, &name, true), "{text} {name}");
+        }
+    }
+}
+
+#[test]
+fn an_intersection_holds_just_the_shared_names_and_a_witness_stands_for_all_of_its_own() {
+    let (mut generator, probes, mut shared) = (Generator::new(22), probes(), 0);
+    for _ in 0..400 {
+        let ((a, first), (b, second)) = (pattern(&mut generator), pattern(&mut generator));
+        let parts: Vec<String> = first.intersection(&second).unwrap().iter().map(DomainPattern::describe).collect();
+        let is_covered = first.covers(&second.witness(), false);
+        for name in &probes {
+            let (in_a, in_b) = (names::matches(&a, name, false), names::matches(&b, name, false));
+            assert_eq!(parts.iter().any(|part| names::matches(part, name, false)), in_a && in_b, "{a} {b} {name} {parts:?}");
+            assert!(in_a || !in_b || !is_covered, "{a} {b} {name}");
+            shared += usize::from(in_a && in_b);
+        }
+    }
+    assert!(shared > 1000, "{shared}");
+}
