@@ -100,7 +100,17 @@ pub struct Rule {
 
 impl Rule {
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
-        Self { action, target, ports, listed_ports: Vec::new(), inspect: true, description: None, location, from_set: None, is_entry: false }
+        Self {
+            action,
+            target,
+            ports,
+            listed_ports: Vec::new(),
+            inspect: true,
+            description: None,
+            location,
+            from_set: None,
+            is_entry: false,
+        }
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {

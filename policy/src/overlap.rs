@@ -14,7 +14,8 @@ impl DomainPattern {
         let depth = |pattern: &Self| pattern.base.as_str().split('.').count();
         let (short, long) = if depth(self) <= depth(other) { (self, other) } else { (other, self) };
         let lengths_fit = if depth(short) == depth(long) { short.wildcard == long.wildcard } else { short.wildcard };
-        let pairs = || long.base.as_str().rsplit('.').zip(short.base.as_str().rsplit('.').chain(std::iter::repeat("*")));
+        let pairs =
+            || long.base.as_str().rsplit('.').zip(short.base.as_str().rsplit('.').chain(std::iter::repeat("*")));
         if !lengths_fit || !pairs().all(|(a, b)| ends_agree(a, b)) {
             return Some(Vec::new());
         }

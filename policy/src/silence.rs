@@ -15,6 +15,7 @@ pub(crate) fn is_silenced(diagnostic: &Diagnostic) -> bool {
     let text = |line: std::ops::Range<usize>| source.text().get(line).filter(|line| line.len() <= MAX_LINE);
     let above = above.and_then(text).filter(|line| line.trim_start().starts_with(['#', '/']));
     let lines = text(own).into_iter().chain(above);
-    let lists = lines.filter_map(|line| Some(line.split_once("# egress-ignore:").or(line.split_once("// egress-ignore:"))?.1));
+    let lists =
+        lines.filter_map(|line| Some(line.split_once("# egress-ignore:").or(line.split_once("// egress-ignore:"))?.1));
     lists.flat_map(|codes| codes.split([',', ' ', '\t'])).any(|code| code == diagnostic.code.as_str())
 }

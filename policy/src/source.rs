@@ -109,7 +109,8 @@ fn utf8(bytes: &[u8]) -> (String, bool) {
         let valid = chunk.valid();
         text.push_str(valid);
         let line = valid.rsplit(['\n', '\r']).next().unwrap_or(valid);
-        in_line_comment = (in_line_comment && line.len() == valid.len()) || line.contains(['#', ';']) || line.contains("//");
+        in_line_comment =
+            (in_line_comment && line.len() == valid.len()) || line.contains(['#', ';']) || line.contains("//");
         if valid.contains("/*") || valid.contains("*/") {
             in_block_comment = valid.rfind("/*") > valid.rfind("*/");
         }

@@ -9,7 +9,8 @@ pub(crate) fn parse(text: &str, base: &str) -> Result<DomainName, Invalid> {
         return refuse("has a `*` in an address", "for a range of addresses, write a CIDR such as `198.51.100.0/24`");
     }
     if base.contains("**") {
-        let help = "write one: a leading `*.` matches the name after it and any depth below, any other `*` stays in its label";
+        let help =
+            "write one: a leading `*.` matches the name after it and any depth below, any other `*` stays in its label";
         return refuse("has two `*` in a row", help);
     }
     let labels: Vec<&str> = base.strip_suffix('.').unwrap_or(base).split('.').collect();
@@ -22,7 +23,9 @@ pub(crate) fn parse(text: &str, base: &str) -> Result<DomainName, Invalid> {
     // With a letter for each star it must be a name, which also gives the other labels their one spelling.
     let name: DomainName = match base.replace('*', "z").parse() {
         Ok(name) => name,
-        Err(_) if labels.contains(&"") => return refuse("is not a domain name", "no part between its dots may be empty"),
+        Err(_) if labels.contains(&"") => {
+            return refuse("is not a domain name", "no part between its dots may be empty");
+        }
         Err(invalid) => return refuse("is not a domain name", &invalid.help),
     };
     if name.as_str().split('.').count() != labels.len() {

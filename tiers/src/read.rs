@@ -11,8 +11,17 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Sets,
 use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
 use crate::{Platform, Profile, resources, upstream_proxy};
 
-const KEYS: [&str; 9] =
-    ["preset", "ipBlockExcept", "defaultTier", "tiers", "sidecarImage", "sidecarResources", "layout", "upstreamProxy", "sets"];
+const KEYS: [&str; 9] = [
+    "preset",
+    "ipBlockExcept",
+    "defaultTier",
+    "tiers",
+    "sidecarImage",
+    "sidecarResources",
+    "layout",
+    "upstreamProxy",
+    "sets",
+];
 
 impl Profile {
     pub fn preset(name: &str, diagnostics: &mut Diagnostics) -> Option<Self> {

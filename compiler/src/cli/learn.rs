@@ -110,5 +110,8 @@ fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
         notes.push(rule.description.take().unwrap_or_default());
         policy.rules.push(rule);
     }
-    format!("# Learned from what a workload did, wanted or not. Review every rule.\n{}", policy_file::to_yaml(&policy, &notes))
+    format!(
+        "# Learned from what a workload did, wanted or not. Review every rule.\n{}",
+        policy_file::to_yaml(&policy, &notes)
+    )
 }

@@ -36,7 +36,9 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         (Some(set), Format::Text) => table(set.members.iter().map(|it| [it.pattern.describe(), it.ports.to_string()])),
         (None, Format::Text) => table(sets.iter().map(|(name, set)| [format!("@{name}"), set.purpose.clone()])),
         (Some(set), Format::Json) => format!("{:#}\n", members(set)),
-        (None, Format::Json) => format!("{:#}\n", sets.iter().map(|(name, set)| (name, members(set))).collect::<Value>()),
+        (None, Format::Json) => {
+            format!("{:#}\n", sets.iter().map(|(name, set)| (name, members(set))).collect::<Value>())
+        }
     };
     Some(data.into())
 }

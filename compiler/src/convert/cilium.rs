@@ -34,7 +34,10 @@ pub fn drafts(object: &Node, diagnostics: &mut Diagnostics) -> Vec<Draft> {
 fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
     let spec = Fields::new(node, "a Cilium policy's `spec`", &SPEC_KEYS, diagnostics)?;
     let (allows, denies) = (listed(&spec, "egress", diagnostics), listed(&spec, "egressDeny", diagnostics));
-    let limits = spec.non_null("enableDefaultDeny").and_then(|it| peek(it, "egress")).and_then(|it| value::boolean(it, diagnostics));
+    let limits = spec
+        .non_null("enableDefaultDeny")
+        .and_then(|it| peek(it, "egress"))
+        .and_then(|it| value::boolean(it, diagnostics));
     if allows.is_empty() && denies.is_empty() && limits != Some(true) {
         return None;
     }
@@ -64,7 +67,13 @@ fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Dr
         let Some(rule) = Fields::new(node, "an egress rule", &cilium_peers::RULE_KEYS, diagnostics) else { continue };
         let ports = ports(&rule, action, &mut draft, diagnostics);
         if !ports.is_empty() {
-            cilium_peers::add(&rule, &node.location, is_clusterwide, &mut Peers { draft: &mut draft, action, ports }, diagnostics);
+            cilium_peers::add(
+                &rule,
+                &node.location,
+                is_clusterwide,
+                &mut Peers { draft: &mut draft, action, ports },
+                diagnostics,
+            );
         }
     }
     keep_resolvable(allows, &mut draft);
@@ -78,7 +87,13 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
     }
     for key in ["icmps", "authentication"] {
         if let Some(condition) = rule.non_null(key) {
-            draft.lacks_equal(action, &condition.location, &format!("a rule with `{key}`"), "no rule here can say that", diagnostics);
+            draft.lacks_equal(
+                action,
+                &condition.location,
+                &format!("a rule with `{key}`"),
+                "no rule here can say that",
+                diagnostics,
+            );
             return PortSet::default();
         }
     }
@@ -101,7 +116,13 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
         for port in list {
             match kubernetes::port(port, &Protocol::ALL, diagnostics) {
                 Some(more) => ports = ports.union(&more),
-                None => draft.lacks_equal(action, &port.location, "a named port", "only its pods know its number", diagnostics),
+                None => draft.lacks_equal(
+                    action,
+                    &port.location,
+                    "a named port",
+                    "only its pods know its number",
+                    diagnostics,
+                ),
             }
         }
     }
@@ -112,7 +133,8 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
 fn keep_resolvable(allows: &[Node], draft: &mut Draft) {
     let entries = allows.iter().flat_map(|rule| items(peek(rule, "toPorts")));
     let lookups = entries.flat_map(|entry| items(peek(entry, "rules").and_then(|rules| peek(rules, "dns"))));
-    let texts: Vec<&str> = lookups.filter_map(|it| peek(it, "matchPattern").or(peek(it, "matchName"))?.as_str()).collect();
+    let texts: Vec<&str> =
+        lookups.filter_map(|it| peek(it, "matchPattern").or(peek(it, "matchName"))?.as_str()).collect();
     if texts.is_empty() || texts.iter().any(|text| cilium_peers::is_any_name(text)) {
         return;
     }

@@ -26,7 +26,13 @@ const PEER_KEYS: usize = 8;
 const NAMESPACE_KEYS: [&str; 2] =
     ["io.kubernetes.pod.namespace", "io.cilium.k8s.namespace.labels.kubernetes.io/metadata.name"];
 
-pub fn add(rule: &Fields<'_>, location: &Location, is_clusterwide: bool, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) {
+pub fn add(
+    rule: &Fields<'_>,
+    location: &Location,
+    is_clusterwide: bool,
+    peers: &mut Peers<'_>,
+    diagnostics: &mut Diagnostics,
+) {
     // A rule with ports alone is for every peer. One with nothing at all only turns default deny on.
     if RULE_KEYS.iter().take(PEER_KEYS).all(|key| rule.get(key).is_none()) && !peers.ports.is_all() {
         return peers.everything(location);
@@ -53,7 +59,13 @@ pub fn add(rule: &Fields<'_>, location: &Location, is_clusterwide: bool, peers: 
     }
     for key in ["toServices", "toGroups", "toNodes"] {
         for node in items(rule.get(key)) {
-            lacks_equal(peers, node, &format!("an entry of `{key}`"), "name its pods or addresses instead", diagnostics);
+            lacks_equal(
+                peers,
+                node,
+                &format!("an entry of `{key}`"),
+                "name its pods or addresses instead",
+                diagnostics,
+            );
         }
     }
 }
@@ -89,10 +101,15 @@ fn fqdn(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) -> Op
                 peers.draft.add(Action::Allow, name(pattern), &peers.ports, &written.location);
                 continue;
             }
-            Err(_) if is_any_name(text) => "no rule allows every name; `defaultAction: allow` opens every port too".to_owned(),
+            Err(_) if is_any_name(text) => {
+                "no rule allows every name; `defaultAction: allow` opens every port too".to_owned()
+            }
             // As in `*example.com`, whose star may also match nothing.
             Err(_) if let Ok(exact) = text.replace('*', "").parse::<DomainPattern>() => {
-                peers.draft.narrow(&written.location, format!("of {what}, which anyone could register a match of, only `{exact}` is allowed"));
+                peers.draft.narrow(
+                    &written.location,
+                    format!("of {what}, which anyone could register a match of, only `{exact}` is allowed"),
+                );
                 peers.draft.add(Action::Allow, name(exact), &peers.ports, &written.location);
                 continue;
             }
@@ -129,12 +146,20 @@ fn pods(node: &Node, is_clusterwide: bool, peers: &mut Peers<'_>, diagnostics: &
         return lacks_equal(peers, node, "these pods", "NetworkPolicies only add up", diagnostics);
     }
     let Some(alternatives) = endpoints(node, diagnostics) else {
-        return lacks_equal(peers, node, "these pods", "of a selector's expressions only `In` has an equal", diagnostics);
+        return lacks_equal(
+            peers,
+            node,
+            "these pods",
+            "of a selector's expressions only `In` has an equal",
+            diagnostics,
+        );
     };
     for (pods, is_exact) in alternatives {
         let why_not = match is_exact {
             false => Some("only Cilium knows those labels"),
-            true if is_clusterwide && pods.namespace.is_none() => Some("a rule names one namespace, and these are in any"),
+            true if is_clusterwide && pods.namespace.is_none() => {
+                Some("a rule names one namespace, and these are in any")
+            }
             true => None,
         };
         peers.pods(pods, why_not, &node.location);
@@ -150,6 +175,8 @@ fn entity(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) {
         "world-ipv4" => peers.network(ipv4, Vec::new(), &node.location),
         "world-ipv6" => peers.network(ipv6, Vec::new(), &node.location),
         "none" => {}
-        _ => lacks_equal(peers, node, &format!("the entity `{text}`"), "name its pods or addresses instead", diagnostics),
+        _ => {
+            lacks_equal(peers, node, &format!("the entity `{text}`"), "name its pods or addresses instead", diagnostics)
+        }
     }
 }

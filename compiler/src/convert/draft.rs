@@ -11,7 +11,11 @@ pub enum Scope {
     Unstated,
     /// One job of a workflow, which shares its list with no other.
     Job,
-    Pods { namespace: Option<String>, in_every_namespace: bool, labels: Labels },
+    Pods {
+        namespace: Option<String>,
+        in_every_namespace: bool,
+        labels: Labels,
+    },
 }
 
 /// Its denies win wherever they stand, and none of its wildcards matches its own base.
@@ -74,7 +78,14 @@ impl Draft {
     }
 
     /// Leaves out an allow that has no equal, and refuses such a deny.
-    pub fn lacks_equal(&mut self, action: Action, location: &Location, what: &str, why: &str, diagnostics: &mut Diagnostics) {
+    pub fn lacks_equal(
+        &mut self,
+        action: Action,
+        location: &Location,
+        what: &str,
+        why: &str,
+        diagnostics: &mut Diagnostics,
+    ) {
         match action {
             Action::Allow => self.leave_out(location, what, why),
             Action::Deny => diagnostics.push(widening(location, &format!("the deny of {what} has no equal: {why}"))),
@@ -82,7 +93,14 @@ impl Draft {
     }
 
     /// Reads a host of a list of domains: a name, a pattern or one address.
-    pub fn host(&mut self, action: Action, text: &str, stars: InnerStar, location: &Location, diagnostics: &mut Diagnostics) -> Option<Target> {
+    pub fn host(
+        &mut self,
+        action: Action,
+        text: &str,
+        stars: InnerStar,
+        location: &Location,
+        diagnostics: &mut Diagnostics,
+    ) -> Option<Target> {
         let why = match parse_target(text) {
             // Loopback is always open.
             Ok(Target::Addresses { network: Some(network), .. }) if network.addr().is_loopback() => return None,

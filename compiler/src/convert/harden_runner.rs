@@ -9,7 +9,10 @@ use crate::plan::gateway::tcp_ports;
 
 pub fn drafts(workflow: &Node, select: &[String], diagnostics: &mut Diagnostics) -> Vec<Draft> {
     let mut jobs: Vec<(&str, &Node)> = match peek(workflow, "jobs") {
-        Some(jobs) => value::entries(jobs, diagnostics).into_iter().map(|(id, job)| (id.as_str().unwrap_or_default(), job)).collect(),
+        Some(jobs) => value::entries(jobs, diagnostics)
+            .into_iter()
+            .map(|(id, job)| (id.as_str().unwrap_or_default(), job))
+            .collect(),
         None => vec![("", workflow)],
     };
     let known: Vec<&str> = jobs.iter().map(|(id, _)| *id).collect();
@@ -48,7 +51,10 @@ fn draft(step: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
     let endpoints = input("allowed-endpoints");
     if let Some(mode) = input("egress-policy").filter(|mode| mode.as_str() != Some("block")) {
         endpoints?;
-        draft.narrow(&mode.location, "the list is enforced, though this step may only audit; `audit: true` would do that");
+        draft.narrow(
+            &mode.location,
+            "the list is enforced, though this step may only audit; `audit: true` would do that",
+        );
     }
     if let Some(stored) = input("policy").or(input("use-policy-store").filter(|flag| flag.as_str() == Some("true"))) {
         draft.leave_out(&stored.location, "the stored policy", "it is not in this file");

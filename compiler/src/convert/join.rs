@@ -46,7 +46,9 @@ fn take_rules(draft: &mut Draft, other: &Draft) {
 /// The draft, with the rules of those that select all of its pods and more.
 fn with_wider(draft: &Draft, all: &[Draft]) -> Result<Draft, Diagnostic> {
     let mut complete = draft.clone();
-    let opens = draft.default == Action::Allow || draft.allows_everything || draft.rules.iter().any(|it| it.action == Action::Allow);
+    let opens = draft.default == Action::Allow
+        || draft.allows_everything
+        || draft.rules.iter().any(|it| it.action == Action::Allow);
     for other in all.iter().filter(|other| other.scope != draft.scope) {
         let denies = other.rules.iter().any(|rule| rule.action == Action::Deny);
         // What is open by default is closed for the pods of any policy that denies by default.
@@ -57,8 +59,10 @@ fn with_wider(draft: &Draft, all: &[Draft]) -> Result<Draft, Diagnostic> {
                 complete.remark(&format!("Includes the rules of `{name}`, which selects these pods too."));
             }
         } else if opens && (denies || closes_default) && may_share_pods(&other.scope, &draft.scope) {
-            let error = Diagnostic::error(Code::Unsupported, "another policy denies something to only some of these pods");
-            let help = "NetworkPolicies only add up; give the two selectors different values of one label, and convert again";
+            let error =
+                Diagnostic::error(Code::Unsupported, "another policy denies something to only some of these pods");
+            let help =
+                "NetworkPolicies only add up; give the two selectors different values of one label, and convert again";
             return Err(error.at(&draft.location, "").at(&other.location, "that policy").help(help));
         }
     }
@@ -66,7 +70,11 @@ fn with_wider(draft: &Draft, all: &[Draft]) -> Result<Draft, Diagnostic> {
 }
 
 fn holds(outer: &Scope, inner: &Scope) -> bool {
-    let (Scope::Pods { namespace, in_every_namespace, labels }, Scope::Pods { namespace: other, in_every_namespace: other_everywhere, labels: narrower }) = (outer, inner) else {
+    let (
+        Scope::Pods { namespace, in_every_namespace, labels },
+        Scope::Pods { namespace: other, in_every_namespace: other_everywhere, labels: narrower },
+    ) = (outer, inner)
+    else {
         return false;
     };
     (*in_every_namespace || (namespace == other && !other_everywhere)) && labels::selects(labels, narrower)

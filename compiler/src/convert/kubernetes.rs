@@ -13,12 +13,17 @@ const MAX_ALTERNATIVES: usize = 64;
 
 pub fn drafts(object: &Node, diagnostics: &mut Diagnostics) -> Vec<Draft> {
     let kind = peek(object, "kind").and_then(Node::as_str).unwrap_or_default();
+    let limits_egress =
+        peek(object, "spec").is_some_and(|spec| peek(spec, "egress").or(peek(spec, "egressDeny")).is_some());
     match Foreign::of(object) {
-        _ if kind.ends_with("List") => items(peek(object, "items")).iter().flat_map(|item| drafts(item, diagnostics)).collect(),
+        _ if kind.ends_with("List") => {
+            items(peek(object, "items")).iter().flat_map(|item| drafts(item, diagnostics)).collect()
+        }
         Some(Foreign::NetworkPolicy) => network_policy::draft(object, diagnostics).into_iter().collect(),
         Some(Foreign::Cilium) => cilium::drafts(object, diagnostics),
-        _ if kind.ends_with("NetworkPolicy") => {
-            diagnostics.push(widening(&object.location, &format!("this `{kind}` is not converted, and may hold denies")));
+        _ if kind.to_ascii_lowercase().ends_with("networkpolicy") || limits_egress => {
+            diagnostics
+                .push(widening(&object.location, &format!("this `{kind}` is not converted, and may hold denies")));
             Vec::new()
         }
         _ => Vec::new(),
@@ -48,13 +53,15 @@ pub fn alternatives(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Ve
     let fields = Fields::new(selector, "a selector", &["matchLabels", "matchExpressions"], diagnostics)?;
     let mut labels = Labels::new();
     for (key, text) in fields.non_null("matchLabels").map(|map| value::entries(map, diagnostics)).unwrap_or_default() {
-        labels.insert(value::text(key, diagnostics)?.to_owned(), value::parsed(text, diagnostics, labels::label_value)?);
+        labels
+            .insert(value::text(key, diagnostics)?.to_owned(), value::parsed(text, diagnostics, labels::label_value)?);
     }
     let mut alternatives = vec![labels];
     for expression in listed(&fields, "matchExpressions", diagnostics) {
         let text = |key| peek(expression, key).and_then(Node::as_str);
         let key = text("key").filter(|_| text("operator") == Some("In"))?;
-        let values = items(peek(expression, "values")).iter().map(|it| value::parsed(it, diagnostics, labels::label_value));
+        let values =
+            items(peek(expression, "values")).iter().map(|it| value::parsed(it, diagnostics, labels::label_value));
         let values: Vec<String> = values.collect::<Option<_>>()?;
         let mut narrowed = Vec::new();
         for labels in &alternatives {
@@ -95,4 +102,3 @@ pub fn port(node: &Node, unstated: &[Protocol], diagnostics: &mut Diagnostics) -
     let invalid = |invalid| Diagnostic::invalid(Code::InvalidValue, invalid).at(&node.location, "");
     diagnostics.take(ranges.map_err(invalid)).map(PortSet::from_port_ranges)
 }
-

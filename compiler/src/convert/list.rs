@@ -17,7 +17,8 @@ const OWN_NAMES: [&str; 7] =
 
 pub fn text(source: &Arc<Source>, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
     let entries = entry::of_text(source, diagnostics);
-    if let Some(doubt) = entries.first().filter(|_| !options.deny).and_then(|first| hosts::doubt(&first.rule.location)) {
+    if let Some(doubt) = entries.first().filter(|_| !options.deny).and_then(|first| hosts::doubt(&first.rule.location))
+    {
         diagnostics.push(doubt);
     }
     of_entries(entries, &source.locate(0..0), options, diagnostics)
@@ -61,11 +62,16 @@ pub fn hosts(source: &Arc<Source>, options: &Options<'_>, diagnostics: &mut Diag
     let mut draft = Draft::of_list(&source.locate(0..0), Action::Deny);
     for line in source.text().lines() {
         let mut words = entry::words(line).peekable();
-        let is_address = |word: &&str| hosts::is_sink(word) || word.split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
+        let is_address =
+            |word: &&str| hosts::is_sink(word) || word.split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
         let address = words.next_if(is_address);
         if let Some(alone) = address.filter(|address| words.peek().is_none() && !hosts::is_sink(address)) {
             let error = Diagnostic::error(Code::InvalidValue, format!("`{alone}` has no name after it"));
-            diagnostics.push(error.at(&source.locate_part(alone), "").help("move addresses to a list, and convert that with `--deny`"));
+            diagnostics.push(
+                error
+                    .at(&source.locate_part(alone), "")
+                    .help("move addresses to a list, and convert that with `--deny`"),
+            );
         }
         for word in words.filter(|word| !is_own(word)) {
             let location = source.locate_part(word);
@@ -103,5 +109,6 @@ fn is_own(name: &str) -> bool {
 }
 
 fn empty(start: &Location) -> Diagnostic {
-    Diagnostic::error(Code::Empty, format!("{} lists nothing", start.source.name())).help("check that it is the right file")
+    Diagnostic::error(Code::Empty, format!("{} lists nothing", start.source.name()))
+        .help("check that it is the right file")
 }

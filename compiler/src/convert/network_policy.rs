@@ -36,7 +36,8 @@ pub fn draft(object: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
         if ports.is_empty() {
             continue;
         }
-        let (to, mut peers) = (listed(&rule, "to", diagnostics), Peers { draft: &mut draft, action: Action::Allow, ports });
+        let (to, mut peers) =
+            (listed(&rule, "to", diagnostics), Peers { draft: &mut draft, action: Action::Allow, ports });
         if to.is_empty() {
             peers.everything(&node.location);
         }
@@ -63,7 +64,8 @@ fn peer(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) -> Op
     let (namespaces, pods) = (peer.non_null("namespaceSelector"), peer.non_null("podSelector"));
     if peer.non_null("ipBlock").is_some() == namespaces.or(pods).is_some() {
         let error = Diagnostic::error(Code::InvalidRule, "a peer has an `ipBlock` or selectors").at(&node.location, "");
-        return diagnostics.take(Err(error.help("Kubernetes refuses it too; write one of them, with `{}` for every pod")));
+        return diagnostics
+            .take(Err(error.help("Kubernetes refuses it too; write one of them, with `{}` for every pod")));
     }
     if let Some(block) = peer.non_null("ipBlock") {
         let block = Fields::new(block, "an `ipBlock`", &["cidr", "except"], diagnostics)?;
@@ -71,13 +73,15 @@ fn peer(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) -> Op
         peers.range(cidr, listed(&block, "except", diagnostics), diagnostics);
         return Some(());
     }
-    let mut read = |selector: Option<&Node>| selector.map_or(Some(vec![Labels::new()]), |it| alternatives(it, diagnostics));
+    let mut read =
+        |selector: Option<&Node>| selector.map_or(Some(vec![Labels::new()]), |it| alternatives(it, diagnostics));
     let Some((by_namespace, by_pod)) = read(namespaces).zip(read(pods)) else {
         peers.draft.leave_out(&node.location, "these pods", "of a selector's expressions only `In` has an equal");
         return Some(());
     };
     for of_namespace in &by_namespace {
-        let name = of_namespace.get(NAMESPACE_NAME).filter(|name| of_namespace.len() == 1 && labels::dns_label(name).is_ok());
+        let name =
+            of_namespace.get(NAMESPACE_NAME).filter(|name| of_namespace.len() == 1 && labels::dns_label(name).is_ok());
         for labels in &by_pod {
             let why_not = match name {
                 None if namespaces.is_some() => Some("a rule names one namespace, and cannot select them by label"),

@@ -2,7 +2,9 @@
 
 use egress_policy::document::Node;
 use egress_policy::read::value;
-use egress_policy::{Action, AddressSet, Diagnostics, Facts, Location, PodSelector, Port, PortSet, Protocol, Target, address};
+use egress_policy::{
+    Action, AddressSet, Diagnostics, Facts, Location, PodSelector, Port, PortSet, Protocol, Target, address,
+};
 use ipnet::IpNet;
 
 use super::draft::{Draft, addresses};
@@ -85,6 +87,7 @@ impl Peers<'_> {
     }
 
     fn only_public(&mut self, location: &Location) {
-        self.draft.narrow(location, "this opens only public addresses, and behind the sidecar only listed names resolve");
+        self.draft
+            .narrow(location, "this opens only public addresses, and behind the sidecar only listed names resolve");
     }
 }

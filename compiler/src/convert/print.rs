@@ -22,11 +22,14 @@ pub fn print(Tidy { draft, wildcard_apex }: Tidy) -> Result<String, Diagnostic> 
     policy.wildcard_apex = wildcard_apex;
     let header = header(&draft);
     policy.rules = draft.rules;
+    let notes: Vec<String> = policy.rules.iter_mut().map(|rule| rule.description.take().unwrap_or_default()).collect();
 
-    let text = header + &policy_file::to_yaml(&policy, &[]);
+    let text = header + &policy_file::to_yaml(&policy, &notes);
     if policy.rules.len() > read::MAX_RULES || text.len() > MAX_BYTES {
         let message = format!("the policy would have {} rules, more than can be read", policy.rules.len());
-        return Err(Diagnostic::error(Code::Limit, message).help("convert a shorter list, or fold it with `--subdomains`"));
+        return Err(
+            Diagnostic::error(Code::Limit, message).help("convert a shorter list, or fold it with `--subdomains`")
+        );
     }
     Ok(text)
 }

@@ -26,7 +26,8 @@ pub fn aws(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics
             match peek(item, key) {
                 Some(range) => published.push(Published { range, service: text("service"), region: text("region") }),
                 None => {
-                    let error = Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&item.location, "");
+                    let error =
+                        Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&item.location, "");
                     diagnostics.push(error.help("give AWS's `ip-ranges.json`, or a plain list of the ranges"));
                     break;
                 }
@@ -42,7 +43,11 @@ pub fn github(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnost
     for (key, list) in value::entries(document, diagnostics) {
         let (service, ranges) = (key.as_str().unwrap_or_default().to_ascii_lowercase(), items(Some(list)));
         if ranges.iter().filter_map(Node::as_str).any(|text| parse_network(text).is_ok()) {
-            published.extend(ranges.iter().map(|range| Published { range, service: service.clone(), region: String::new() }));
+            published.extend(ranges.iter().map(|range| Published {
+                range,
+                service: service.clone(),
+                region: String::new(),
+            }));
         }
     }
     draft(document, &published, options, diagnostics)
@@ -53,9 +58,11 @@ fn draft(document: &Node, published: &[Published<'_>], options: &Options<'_>, di
     let services: BTreeSet<&str> = published.iter().map(|it| it.service.as_str()).collect();
     let regions: BTreeSet<&str> = published.iter().map(|it| it.region.as_str()).collect();
     let known: Vec<&str> = services.union(&regions).copied().filter(|name| !name.is_empty()).collect();
-    let chosen: Vec<String> = options.select.iter().flat_map(|text| text.split(',')).map(|it| it.trim().to_ascii_lowercase()).collect();
+    let chosen: Vec<String> =
+        options.select.iter().flat_map(|text| text.split(',')).map(|it| it.trim().to_ascii_lowercase()).collect();
     for unknown in chosen.iter().filter(|text| !known.contains(&text.as_str())) {
-        diagnostics.push(Diagnostic::invalid(Code::InvalidValue, Invalid::choice("service or region", unknown, &known)));
+        diagnostics
+            .push(Diagnostic::invalid(Code::InvalidValue, Invalid::choice("service or region", unknown, &known)));
     }
     let (chosen_services, chosen_regions): (Vec<&String>, Vec<&String>) =
         chosen.iter().partition(|text| services.contains(text.as_str()));
@@ -69,7 +76,8 @@ fn draft(document: &Node, published: &[Published<'_>], options: &Options<'_>, di
     }
     if draft.rules.is_empty() && diagnostics.errors() == 0 {
         let error = Diagnostic::error(Code::Empty, format!("{} has no such ranges", document.location.source.name()));
-        diagnostics.push(error.help("a range must be of one of the selected services, and in one of the selected regions"));
+        diagnostics
+            .push(error.help("a range must be of one of the selected services, and in one of the selected regions"));
     }
     if !chosen.is_empty() {
         draft.remark(&format!("Selected: {}.", chosen.join(", ")));

@@ -26,7 +26,10 @@ pub fn recognise(source: &Arc<Source>, from: Option<Kind>) -> Result<(Kind, Inpu
     }
     let extension = Path::new(source.name()).extension().map(|it| it.to_string_lossy().to_ascii_lowercase());
     let is_structured = matches!(extension.as_deref(), Some("json" | "jsonc" | "yaml" | "yml"))
-        || source.text().lines().any(|line| line.starts_with(['{', '[']) && !line.contains("]:") || line.starts_with("apiVersion:"));
+        || source
+            .text()
+            .lines()
+            .any(|line| line.starts_with(['{', '[']) && !line.contains("]:") || line.starts_with("apiVersion:"));
     let documents = match document::parse_manifests(source) {
         Err(_) if may_be_lines && !is_structured => return lines(),
         parsed => parsed?,
@@ -37,7 +40,8 @@ pub fn recognise(source: &Arc<Source>, from: Option<Kind>) -> Result<(Kind, Inpu
     let shown = documents.iter().find_map(kind);
     let is_kubernetes = |kind| matches!(kind, Some(Kind::Cilium | Kind::NetworkPolicy));
     if from.is_some() && shown.is_some() && from != shown && !(is_kubernetes(from) && is_kubernetes(shown)) {
-        let error = Diagnostic::error(Code::Conflict, format!("{} is of another kind than `--from` says", source.name()));
+        let error =
+            Diagnostic::error(Code::Conflict, format!("{} is of another kind than `--from` says", source.name()));
         return Err(error.help("drop `--from`"));
     }
     match from.or(shown) {

@@ -25,10 +25,15 @@ fn listed<'a>(document: &'a Node, keys: [&str; 2], diagnostics: &mut Diagnostics
     for holder in holders.iter().copied().chain(peek(document, "security")) {
         for (key, list) in value::entries(holder, diagnostics) {
             let written = key.as_str().unwrap_or_default().replace('_', "").to_ascii_lowercase();
-            let known = keys.iter().zip([Action::Allow, Action::Deny]).find(|(key, _)| key.eq_ignore_ascii_case(&written));
+            let known =
+                keys.iter().zip([Action::Allow, Action::Deny]).find(|(key, _)| key.eq_ignore_ascii_case(&written));
             if let Some((_, action)) = known.filter(|_| !list.is_null()) {
                 for item in value::list(list, diagnostics) {
-                    listed.extend(value::text(item, diagnostics).map(|text| Listed { action, text, location: &item.location }));
+                    listed.extend(value::text(item, diagnostics).map(|text| Listed {
+                        action,
+                        text,
+                        location: &item.location,
+                    }));
                 }
             } else if restricts(&written) && !egress_policy::read::items(Some(list)).is_empty() {
                 diagnostics.push(widening(&key.location, "this list limits traffic in a way that is not converted"));
@@ -42,7 +47,8 @@ fn listed<'a>(document: &'a Node, keys: [&str; 2], diagnostics: &mut Diagnostics
 /// Whether a key that is not read sounds as if it closed something that the lists of domains open.
 fn restricts(key: &str) -> bool {
     let is_deny = ["deny", "denied", "block"].iter().any(|word| key.contains(word));
-    key.contains("urls") || (is_deny && ["domain", "host", "address", "port", "cidr"].iter().any(|word| key.contains(word)))
+    key.contains("urls")
+        || (is_deny && ["domain", "host", "address", "port", "cidr"].iter().any(|word| key.contains(word)))
 }
 
 /// Its proxies carry TCP to any port. A name is exact, and `*.` leaves out the name after it.
@@ -55,7 +61,11 @@ pub fn sandbox_runtime(document: &Node, diagnostics: &mut Diagnostics) -> Draft 
             _ => (text, all_tcp()),
         };
         if action == Action::Deny && host == "*" {
-            draft.rules.iter_mut().filter(|rule| rule.action == Action::Allow).for_each(|rule| rule.ports = rule.ports.subtract(&ports));
+            draft
+                .rules
+                .iter_mut()
+                .filter(|rule| rule.action == Action::Allow)
+                .for_each(|rule| rule.ports = rule.ports.subtract(&ports));
             continue;
         }
         let host = host.trim_start_matches('[').trim_end_matches(']');
@@ -99,10 +109,19 @@ pub fn gh_aw(document: &Node, diagnostics: &mut Diagnostics) -> Draft {
 /// A name deny takes no ports, so one for fewer than the tool `carries` is taken from the allows, which are all in.
 fn deny(draft: &mut Draft, target: Target, ports: &PortSet, carries: &PortSet, location: &Location) {
     let Target::Name { pattern, .. } = &target else {
-        return draft.add(Action::Deny, target, &if ports == carries { PortSet::all() } else { ports.clone() }, location);
+        return draft.add(
+            Action::Deny,
+            target,
+            &if ports == carries { PortSet::all() } else { ports.clone() },
+            location,
+        );
     };
     let mut needs_deny = ports == carries;
-    for rule in draft.rules.iter_mut().filter(|rule| ports != carries && rule.action == Action::Allow && rule.ports.overlaps(ports)) {
+    for rule in draft
+        .rules
+        .iter_mut()
+        .filter(|rule| ports != carries && rule.action == Action::Allow && rule.ports.overlaps(ports))
+    {
         match rule.pattern() {
             Some(allowed) if pattern.covers(&allowed.witness(), false) => rule.ports = rule.ports.subtract(ports),
             Some(allowed) => needs_deny |= allowed.covers(&pattern.witness(), false),

@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 
-use egress_policy::{Action, AddressSet, Diagnostic, Diagnostics, DomainPattern, Facts, PatternMap, PortSet, Rule, Target};
 use egress_policy::merge_addresses;
+use egress_policy::{
+    Action, AddressSet, Diagnostic, Diagnostics, DomainPattern, Facts, PatternMap, PortSet, Rule, Target,
+};
 use egress_tiers::Profile;
 
 use super::draft::{Draft, name, widening};
@@ -31,7 +33,9 @@ pub fn tidy(mut draft: Draft) -> Result<Tidy, Diagnostic> {
 
 /// Pods cannot be denied, so the ports are taken from the allows. A tier's cannot be.
 fn close_pods(draft: &mut Draft) -> Result<(), Diagnostic> {
-    for rule in draft.rules.iter_mut().filter(|rule| rule.pods().is_some() && rule.ports.overlaps(&draft.closed_to_pods)) {
+    for rule in
+        draft.rules.iter_mut().filter(|rule| rule.pods().is_some() && rule.ports.overlaps(&draft.closed_to_pods))
+    {
         rule.ports = PortSet::from_port_ranges(rule.ports.subtract(&draft.closed_to_pods).port_ranges());
     }
     if draft.default == Action::Deny || draft.closed_to_pods.is_empty() {
@@ -39,7 +43,10 @@ fn close_pods(draft: &mut Draft) -> Result<(), Diagnostic> {
     }
     let tier = Profile::preset("generic", &mut Diagnostics::default()).and_then(|mut it| it.tiers.remove("internet"));
     match tier.iter().flat_map(|tier| &tier.rules).any(|rule| rule.ports.overlaps(&draft.closed_to_pods)) {
-        true => Err(widening(&draft.location, "default allow comes with the tier `internet`, whose pods this policy denies")),
+        true => Err(widening(
+            &draft.location,
+            "default allow comes with the tier `internet`, whose pods this policy denies",
+        )),
         false => Ok(()),
     }
 }
@@ -60,13 +67,17 @@ fn merge_ports(rules: Vec<Rule>) -> Vec<Rule> {
 
 fn without_covered_names(rules: Vec<Rule>) -> Vec<Rule> {
     let mut index: PatternMap<Vec<&Rule>> = PatternMap::default();
-    for (pattern, rule) in rules.iter().filter(|rule| rule.set().is_none()).filter_map(|rule| Some((rule.pattern()?, rule))) {
+    for (pattern, rule) in
+        rules.iter().filter(|rule| rule.set().is_none()).filter_map(|rule| Some((rule.pattern()?, rule)))
+    {
         index.entry(pattern).push(rule);
     }
     let is_covered = |rule: &Rule| {
         let Some(witness) = rule.pattern().map(DomainPattern::witness) else { return false };
         let mut others = index.matches(&witness).flatten().filter(|other| !std::ptr::eq(**other, rule));
-        others.any(|other| other.action == Action::Deny || (rule.action == Action::Allow && other.ports.covers(&rule.ports)))
+        others.any(|other| {
+            other.action == Action::Deny || (rule.action == Action::Allow && other.ports.covers(&rule.ports))
+        })
     };
     rules.iter().filter(|rule| !is_covered(rule)).cloned().collect()
 }
@@ -90,6 +101,8 @@ fn with_apex(rules: &[Rule], default: Action) -> Option<Vec<Rule>> {
     for (pattern, rule) in rules.iter().filter_map(|rule| Some((rule.pattern()?, rule))) {
         index.entry(pattern).push(rule);
     }
+    // A deny of a wildcard's base changes nothing else if the base is blocked anyway, and no set may hold it.
+    let may_deny = default == Action::Deny && rules.iter().all(|rule| rule.set().is_none());
     let (mut paired, mut denies) = (HashMap::new(), Vec::new());
     for (pattern, rule) in rules.iter().filter_map(|rule| Some((rule.pattern().filter(|it| it.wildcard)?, rule))) {
         let (apex, witness) = (pattern.apex(), pattern.apex().witness());
@@ -98,13 +111,16 @@ fn with_apex(rules: &[Rule], default: Action) -> Option<Vec<Rule>> {
         let is_allowed = rule.action == Action::Allow && at_apex.iter().any(|other| other.ports.covers(&rule.ports));
         if is_denied || is_allowed {
             paired.insert((rule.action, apex), &rule.ports);
-        } else if at_apex.is_empty() && apex.is_exact() && rule.action == Action::Allow && default == Action::Deny {
-            denies.push(Rule::new(Action::Deny, name(apex), PortSet::all(), rule.location.clone()));
+        } else if at_apex.is_empty() && apex.is_exact() && rule.action == Action::Allow && may_deny {
+            let mut deny = Rule::new(Action::Deny, name(apex), PortSet::all(), rule.location.clone());
+            deny.description = Some("the source allows only the names below it".to_owned());
+            denies.push(deny);
         } else {
             return None;
         }
     }
-    let is_implied = |rule: &Rule| rule.pattern().is_some_and(|it| paired.get(&(rule.action, it.clone())) == Some(&&rule.ports));
+    let is_implied =
+        |rule: &Rule| rule.pattern().is_some_and(|it| paired.get(&(rule.action, it.clone())) == Some(&&rule.ports));
     let short: Vec<Rule> = rules.iter().filter(|rule| !is_implied(rule)).cloned().chain(denies).collect();
     (short.len() <= rules.len()).then_some(short)
 }

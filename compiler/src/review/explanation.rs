@@ -24,7 +24,8 @@ pub(super) fn part(passes: bool, text: impl Into<String>) -> Part {
     Part { passes, text: text.into() }
 }
 
-const LIST_LACKS_KEYS: &str = "no entry of a list opens it; `egress-compile convert` makes a policy that takes such a rule";
+const LIST_LACKS_KEYS: &str =
+    "no entry of a list opens it; `egress-compile convert` makes a policy that takes such a rule";
 
 pub struct Explanation<'a> {
     judge: &'a Judge<'a>,

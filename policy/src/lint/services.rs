@@ -47,7 +47,9 @@ impl<'a> Services<'a> {
             _ => return None,
         };
         let help = match rule.is_entry {
-            true => "remove it: a list cannot name pods, though the policy that `egress-compile convert` makes of it can",
+            true => {
+                "remove it: a list cannot name pods, though the policy that `egress-compile convert` makes of it can"
+            }
             false => help,
         };
         Some(finding(Code::UnreachablePods, rule, "reaches no Service").help(help))

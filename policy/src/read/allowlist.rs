@@ -48,10 +48,15 @@ pub fn allow_rules(entries: &str) -> Result<Vec<Rule>, Invalid> {
 
 pub(super) fn to_rules(entries: Vec<Entry>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     let to_rule = |Entry { mut rule, has_path }: Entry| {
-        let refuse = |message: &str, help: String| Diagnostic::error(Code::InvalidValue, message).at(&rule.location, "").help(help);
+        let refuse = |message: &str, help: String| {
+            Diagnostic::error(Code::InvalidValue, message).at(&rule.location, "").help(help)
+        };
         let (verb, host) = (action.as_str(), rule.target.text().unwrap_or_default());
         if action == Action::Deny && rule.pattern().is_some() && (has_path || !rule.ports.is_all()) {
-            return Err(refuse("a name is denied whole, with no port or path", format!("to deny all of it, write `{host}`")));
+            return Err(refuse(
+                "a name is denied whole, with no port or path",
+                format!("to deny all of it, write `{host}`"),
+            ));
         }
         if has_path {
             let help = format!("remove the entry, or drop its path to {verb} the whole of {host}, which is more");

@@ -61,7 +61,9 @@ pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> 
     }
     let Some(text) = value::text(item, diagnostics) else { return Vec::new() };
     if text.lines().flat_map(words).next().is_none() {
-        diagnostics.push(Diagnostic::error(Code::InvalidValue, "this entry is empty").at(&item.location, "").help("remove it"));
+        diagnostics.push(
+            Diagnostic::error(Code::InvalidValue, "this entry is empty").at(&item.location, "").help("remove it"),
+        );
     }
     let located = |line| words(line).map(|word| (word, item.location.clone())).collect::<Vec<_>>();
     text.lines().flat_map(|line| of_line(&located(line), diagnostics)).collect()

@@ -22,9 +22,12 @@ const GITHUB_SERVICES: [&str; 6] = ["hooks", "web", "api", "git", "packages", "a
 impl Foreign {
     pub fn of(document: &Node) -> Option<Self> {
         let find = |key| peek(document, key);
-        let in_settings = |keys: [&str; 2]| Self::settings(document).any(|it| keys.iter().any(|key| peek(it, key).is_some()));
-        let is_ranges = |key: &&str| items(peek(document, key)).first().and_then(Node::as_str).is_some_and(|it| it.contains('/'));
-        let is_kubernetes = find("apiVersion").and_then(Node::as_str).is_none_or(|it| it.starts_with("networking.k8s.io/"));
+        let in_settings =
+            |keys: [&str; 2]| Self::settings(document).any(|it| keys.iter().any(|key| peek(it, key).is_some()));
+        let is_ranges =
+            |key: &&str| items(peek(document, key)).first().and_then(Node::as_str).is_some_and(|it| it.contains('/'));
+        let is_kubernetes =
+            find("apiVersion").and_then(Node::as_str).is_none_or(|it| it.starts_with("networking.k8s.io/"));
         match find("kind").and_then(Node::as_str) {
             Some("CiliumNetworkPolicy" | "CiliumClusterwideNetworkPolicy") => Some(Self::Cilium),
             Some("NetworkPolicy") if is_kubernetes => Some(Self::NetworkPolicy),
@@ -32,7 +35,9 @@ impl Foreign {
             _ if in_settings(["allowedDomains", "deniedDomains"]) => Some(Self::SandboxRuntime),
             _ if in_settings(["allowDomains", "blockDomains"]) => Some(Self::GhAw),
             _ if find("prefixes").or(find("ipv6Prefixes")).is_some() => Some(Self::Aws),
-            _ if find("verifiablePasswordAuthentication").is_some() || GITHUB_SERVICES.iter().any(is_ranges) => Some(Self::GitHub),
+            _ if find("verifiablePasswordAuthentication").is_some() || GITHUB_SERVICES.iter().any(is_ranges) => {
+                Some(Self::GitHub)
+            }
             _ if has_step(document) => Some(Self::HardenRunner),
             _ => None,
         }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::entry::words;
 use crate::{Code, Diagnostic, Location, Source};
 
-const BLOCK_WORDS: [&str; 7] = ["blocklist", "block list", "blacklist", "black list", "denylist", "deny list", "adblock"];
+const BLOCK_WORDS: [&str; 7] =
+    ["blocklist", "block list", "blacklist", "black list", "denylist", "deny list", "adblock"];
 
 /// Whether a hosts file blocks the names that it gives this address.
 pub fn is_sink(address: &str) -> bool {
@@ -39,7 +40,8 @@ pub fn doubt(first: &Location) -> Option<Diagnostic> {
     let says_block = parts.any(|part| ["block", "blocked", "deny", "denied"].contains(&part))
         || BLOCK_WORDS.iter().any(|word| file.contains(word) || opening.contains(word));
     let says_allow = ["allow", "whitelist"].iter().any(|word| file.contains(word) || opening.contains(word));
-    let warning = Diagnostic::warning(Code::BlockList, "this looks like a block list, and every entry of it is allowed");
+    let warning =
+        Diagnostic::warning(Code::BlockList, "this looks like a block list, and every entry of it is allowed");
     let help = "to deny them instead, make a policy of it with `egress-compile convert --deny FILE`";
     (says_block && !says_allow).then(|| warning.at(first, "").help(help))
 }

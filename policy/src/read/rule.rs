@@ -10,7 +10,8 @@ use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
 
-pub(super) const KEYS: [&str; 9] = ["action", "target", "depth", "ports", "pods", "within", "except", "inspect", "description"];
+pub(super) const KEYS: [&str; 9] =
+    ["action", "target", "depth", "ports", "pods", "within", "except", "inspect", "description"];
 pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
 /// Reads the text of a target. A CIDR keeps its host bits.
@@ -53,7 +54,11 @@ pub(super) fn target(text: &str, location: &Location, diagnostics: &mut Diagnost
 }
 
 /// Reports a target's error, or clears its host bits.
-pub(super) fn reported(parsed: Result<Target, Invalid>, location: &Location, diagnostics: &mut Diagnostics) -> Option<Target> {
+pub(super) fn reported(
+    parsed: Result<Target, Invalid>,
+    location: &Location,
+    diagnostics: &mut Diagnostics,
+) -> Option<Target> {
     let mut target = diagnostics.take(parsed.map_err(located_error(location)))?;
     if let Target::Addresses { network: Some(network), .. } = &mut target {
         *network = value::masked(*network, location, diagnostics);

@@ -11,7 +11,10 @@ pub fn schema() -> Value {
     let with_settings = |keys: &[&str]| object(&[keys, &native::SETTINGS].concat(), &[]);
     let mut by_mode = object(&[["mode"].as_slice(), &native::SETTINGS].concat(), &["mode"]);
     if let Some(Value::Object(properties)) = by_mode.get_mut("properties") {
-        properties.insert("egress".to_owned(), object(&[sandbox0::ALLOWED.as_slice(), &sandbox0::DENIED, &[traffic_rules::KEY]].concat(), &[]));
+        properties.insert(
+            "egress".to_owned(),
+            object(&[sandbox0::ALLOWED.as_slice(), &sandbox0::DENIED, &[traffic_rules::KEY]].concat(), &[]),
+        );
     }
     let mut a_rule = object(&rule::KEYS, &[]);
     if let Some(Value::Object(properties)) = a_rule.get_mut("properties") {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
-    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Region, Rule, Sets, Source, Target,
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Region, Rule, Sets, Source,
+    Target,
 };
 use egress_tiers::Profile;
 

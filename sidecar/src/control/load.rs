@@ -154,6 +154,9 @@ fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
         let policy = if read::is_text(source) && !source.text().starts_with('{') {
             let mut policy = empty;
             policy.rules = read::text_rules(source, Action::Allow, diagnostics);
+            if let Some(doubt) = policy.rules.first().and_then(|first| read::hosts::doubt(&first.location)) {
+                diagnostics.push(doubt);
+            }
             policy
         } else {
             match diagnostics.take(document(source))? {

@@ -22,7 +22,9 @@ pub fn matches(pattern: &str, name: &str, apex: bool) -> bool {
     match (pattern.strip_suffix(DEPTH_ONE), pattern.strip_prefix("*.")) {
         _ if pattern == SET.0 => SET.1.contains(&name),
         (Some(pattern), _) => is(pattern, name),
-        (None, Some(base)) => (apex && is(base, name)) || name.match_indices('.').any(|(at, _)| is(base, &name[at + 1..])),
+        (None, Some(base)) => {
+            (apex && is(base, name)) || name.match_indices('.').any(|(at, _)| is(base, &name[at + 1..]))
+        }
         (None, None) => is(pattern, name),
     }
 }

@@ -105,7 +105,9 @@ impl Rule {
     /// Its own ports, or else those of its set.
     pub fn ports_in_force(&self) -> Ports {
         match &self.subject {
-            Subject::Name { pattern, .. } if pattern == SET.0 && self.ports.0.is_empty() => Ports(vec![("tcp", 443, 443)]),
+            Subject::Name { pattern, .. } if pattern == SET.0 && self.ports.0.is_empty() => {
+                Ports(vec![("tcp", 443, 443)])
+            }
             _ => self.ports.clone(),
         }
     }

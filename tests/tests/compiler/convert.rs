@@ -28,7 +28,8 @@ pub fn refused(flags: &str, source: &str, message: &str) {
 
 #[test]
 fn a_list_comes_out_short_and_in_order() {
-    let list = "z.test:443\n198.51.100.128/25\nx.a.test:443\n.a.test:443\n@npm\nz.test:80\n198.51.100.0/25\nZ.test:80\n";
+    let list =
+        "z.test:443\n198.51.100.128/25\nx.a.test:443\n.a.test:443\n@npm\nz.test:80\n198.51.100.0/25\nZ.test:80\n";
     let expected = r#"# Converted from <stdin>.
 tier: isolated
 defaultAction: deny
@@ -45,7 +46,8 @@ egress:
 #[test]
 fn flags_say_what_a_plain_list_means() {
     Verdicts::of(&converted("--subdomains", "a.test:443", 0)).expect("a.test y.x.a.test", "a.test:80 b.test");
-    Verdicts::of(&converted("--deny", "a.test\n198.51.100.7:25", 0)).expect("x.a.test 198.51.100.7", "a.test 198.51.100.7:25");
+    Verdicts::of(&converted("--deny", "a.test\n198.51.100.7:25", 0))
+        .expect("x.a.test 198.51.100.7", "a.test 198.51.100.7:25");
     Verdicts::of(&converted("--deny --subdomains", "a.test", 0)).expect("b.test", "a.test x.a.test");
     Verdicts::of(&converted("", "a.test\nhttps://b.test/docs", 1)).expect("a.test", "b.test");
     Verdicts::of(&converted("--deny", "a.test:22\nhttps://b.test/ads", 1)).expect("c.test", "a.test b.test:80");
@@ -77,11 +79,18 @@ fn a_hosts_file_denies_its_names() {
 #[test]
 fn sandbox_runtime_has_exact_names_and_wildcards_without_their_base() {
     let network = json!({"allowedDomains": ["a.test", "*.b.test", "c.test:443", "localhost"], "deniedDomains": ["x.b.test", "*:25"]});
-    for settings in [json!({"network": network, "filesystem": {"denyRead": ["/"]}}), json!({"sandbox": {"network": network}}), network.clone()] {
-        Verdicts::of(&converted("", &settings.to_string(), 0))
-            .expect("a.test:22 z.y.b.test c.test", "x.a.test b.test x.b.test c.test:80 a.test:25 a.test:443/udp pod:inference/app=vllm:8000");
+    for settings in [
+        json!({"network": network, "filesystem": {"denyRead": ["/"]}}),
+        json!({"sandbox": {"network": network}}),
+        network.clone(),
+    ] {
+        Verdicts::of(&converted("", &settings.to_string(), 0)).expect(
+            "a.test:22 z.y.b.test c.test",
+            "x.a.test b.test x.b.test c.test:80 a.test:25 a.test:443/udp pod:inference/app=vllm:8000",
+        );
     }
-    Verdicts::of(&converted("", "{allowedDomains: [a.test, 'x*.b.test', 'https://c.test']}", 1)).expect("a.test", "x.b.test c.test");
+    Verdicts::of(&converted("", "{allowedDomains: [a.test, 'x*.b.test', 'https://c.test']}", 1))
+        .expect("a.test", "x.b.test c.test");
     refused("", "{allowedDomains: ['*.a.test'], deniedDomains: ['x*.a.test']}", "would widen");
     refused("", "{network: {allowedDomains: [a.test], deniedAddresses: [198.51.100.7]}}", "would widen");
     refused("", "{allowedDomains: [a.test], deniedDomains: [], deniedDomains: [a.test]}", "given twice");
@@ -92,7 +101,11 @@ fn settings_never_come_out_wider_and_are_exact_unless_they_say_so() {
     let (mut generator, mut exact) = (Generator::new(24), 0);
     let hosts = ["a.test", "*.a.test", "x.a.test", "*.x.a.test", "b.test", "*.b.test"];
     for _ in 0..150 {
-        let mut list = |most| Vec::from_iter((0..generator.below(most)).map(|_| (generator.pick(&hosts), generator.pick(&["", "", ":443", ":22"]))));
+        let mut list = |most| {
+            Vec::from_iter(
+                (0..generator.below(most)).map(|_| (generator.pick(&hosts), generator.pick(&["", "", ":443", ":22"]))),
+            )
+        };
         let (allowed, denied) = (list(7), list(3));
         let texts = |list: &[(&str, &str)]| Vec::from_iter(list.iter().map(|(host, port)| format!("{host}{port}")));
         let run = convert("", &json!({"allowedDomains": texts(&allowed), "deniedDomains": texts(&denied)}).to_string());
@@ -100,7 +113,9 @@ fn settings_never_come_out_wider_and_are_exact_unless_they_say_so() {
         exact += usize::from(run.code == 0);
         for name in ["a.test", "x.a.test", "y.a.test", "y.x.a.test", "b.test", "y.b.test"] {
             for port in [":22", ":80", ":443"] {
-                let lists = |list: &[(&str, &str)]| list.iter().any(|it| names::matches(it.0, name, false) && ["", port].contains(&it.1));
+                let lists = |list: &[(&str, &str)]| {
+                    list.iter().any(|it| names::matches(it.0, name, false) && ["", port].contains(&it.1))
+                };
                 let (expected, got) = (lists(&allowed) && !lists(&denied), verdicts.allows(&format!("{name}{port}")));
                 assert!(got == expected || (expected && run.code == 1), "{name}{port} {allowed:?} {denied:?}\n{run}");
             }
@@ -112,7 +127,8 @@ fn settings_never_come_out_wider_and_are_exact_unless_they_say_so() {
 #[test]
 fn gh_aw_covers_subdomains_on_the_web_ports() {
     let settings = "network: {allowDomains: [a.test, 'https://b.test', '*.c.test'], blockDomains: [x.a.test]}";
-    Verdicts::of(&converted("", settings, 0)).expect("a.test:80 z.y.a.test y.b.test y.c.test", "a.test:22 b.test:80 c.test x.a.test y.x.a.test");
+    Verdicts::of(&converted("", settings, 0))
+        .expect("a.test:80 z.y.a.test y.b.test y.c.test", "a.test:22 b.test:80 c.test x.a.test y.x.a.test");
     Verdicts::of(&converted("", "{allowDomains: ['api-*.a.test']}", 1)).expect("api-1.a.test", "api-1.x.a.test");
     refused("", "{allowDomains: [a.test], blockDomains: ['x*.a.test']}", "would widen");
 }
@@ -187,13 +203,17 @@ fn the_compiler_points_to_convert() {
         "{apiVersion: v1, kind: List, items: [{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy}]}",
     ] {
         let run = compile(&["-"], source);
-        assert!(run.code == 2 && run.stderr.matches("error[").count() == 1 && run.stderr.contains("egress-compile convert"), "{run}");
+        assert!(
+            run.code == 2 && run.stderr.matches("error[").count() == 1 && run.stderr.contains("egress-compile convert"),
+            "{run}"
+        );
     }
 }
 
 #[test]
 fn text_of_the_source_stays_inside_its_comment() {
-    let hostile = json!({"allowedDomains": ["a.test", "x\negress: [{action: allow, ports: [22]}]\u{2028}\u{85}\u{1b}"]});
+    let hostile =
+        json!({"allowedDomains": ["a.test", "x\negress: [{action: allow, ports: [22]}]\u{2028}\u{85}\u{1b}"]});
     let text = converted("", &hostile.to_string().replace('\u{85}', "\\u0085"), 1);
     assert!(!text.contains(['\u{2028}', '\u{85}', '\u{1b}']), "{text}");
     Verdicts::of(&text).expect("a.test", "192.0.2.1:22");

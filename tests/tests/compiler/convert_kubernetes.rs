@@ -20,12 +20,16 @@ fn allowing(rules: &str) -> String {
 }
 
 fn network_policy(spec: &str) -> String {
-    format!("---\n{{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {{name: agent}}, spec: {{{spec}}}}}\n")
+    format!(
+        "---\n{{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {{name: agent}}, spec: {{{spec}}}}}\n"
+    )
 }
 
 fn dns(pattern: &str) -> String {
     let pods = "{matchLabels: {'k8s:io.kubernetes.pod.namespace': kube-system, 'k8s:k8s-app': kube-dns}}";
-    format!("{{toEndpoints: [{pods}], toPorts: [{{ports: [{{port: '53', protocol: ANY}}], rules: {{dns: [{{matchPattern: '{pattern}'}}]}}}}]}}")
+    format!(
+        "{{toEndpoints: [{pods}], toPorts: [{{ports: [{{port: '53', protocol: ANY}}], rules: {{dns: [{{matchPattern: '{pattern}'}}]}}}}]}}"
+    )
 }
 
 #[test]
@@ -47,8 +51,12 @@ egress:
   - {action: allow, target: 198.51.100.0/24, except: [198.51.100.0/28], ports: ["80-90", "80-90/udp", "80-90/sctp"]}
   - {action: allow, pods: {labels: {app: db}}}
 "#;
-    assert_eq!(converted("", &allowing(&format!("{}, {rules}", dns("*"))), 0).replace('"', ""), expected.replace('"', ""));
-    Verdicts::of(&converted("", &allowing("{toFQDNs: [{matchPattern: '**.a.test'}]}"), 0)).expect("x.a.test y.x.a.test", "a.test");
+    assert_eq!(
+        converted("", &allowing(&format!("{}, {rules}", dns("*"))), 0).replace('"', ""),
+        expected.replace('"', "")
+    );
+    Verdicts::of(&converted("", &allowing("{toFQDNs: [{matchPattern: '**.a.test'}]}"), 0))
+        .expect("x.a.test y.x.a.test", "a.test");
 }
 
 #[test]
@@ -69,7 +77,8 @@ fn a_cilium_allow_with_no_equal_is_left_out() {
         assert_eq!(policy.matches("action: allow").count(), 1, "{policy}");
     }
     Verdicts::of(&converted("", &allowing("{toFQDNs: [{matchPattern: '*a.test'}]}"), 1)).expect("a.test", "xa.test");
-    let unresolvable = format!("{}, {{toFQDNs: [{{matchPattern: '*.a.test'}}, {{matchName: b.test}}]}}", dns("x*.a.test"));
+    let unresolvable =
+        format!("{}, {{toFQDNs: [{{matchPattern: '*.a.test'}}, {{matchName: b.test}}]}}", dns("x*.a.test"));
     Verdicts::of(&converted("", &allowing(&unresolvable), 1)).expect("x1.a.test", "y.a.test b.test");
 }
 
@@ -96,13 +105,15 @@ fn a_cilium_deny_holds_or_is_an_error() {
 #[test]
 fn policies_that_select_the_same_pods_add_up() {
     let range = allowing("{toCIDR: [198.51.100.0/24]}");
-    Verdicts::of(&converted("", &(range.clone() + &allowing("{toFQDNs: [{matchName: a.test}]}")), 0)).expect("a.test 198.51.100.7", "b.test");
+    Verdicts::of(&converted("", &(range.clone() + &allowing("{toFQDNs: [{matchName: a.test}]}")), 0))
+        .expect("a.test 198.51.100.7", "b.test");
     let deny = |labels| cilium(labels, "egressDeny: [{toCIDR: [198.51.100.7/32]}]");
     let both = Verdicts::of_each(&converted("", &(range.clone() + &deny("")), 0));
     both[0].expect("198.51.100.8", "198.51.100.7");
     assert_eq!([both[0].0.compiled().name(), both[1].0.compiled().name()], ["agent-v1", "agent-v1-2"]);
     Verdicts::of_each(&converted("", &(range.clone() + &deny("app: other")), 0))[0].expect("198.51.100.7", "");
     refused("", &(range.clone() + &deny("role: worker")), "only some of these pods");
+    refused("", &(range.clone() + &deny("").replace("Cilium", "cilium")), "may hold denies");
     refused("", &(range + "---\n{apiVersion: projectcalico.org/v3, kind: NetworkPolicy}"), "may hold denies");
 }
 
@@ -110,16 +121,24 @@ fn policies_that_select_the_same_pods_add_up() {
 fn a_network_policy_is_read_as_kubernetes_reads_it() {
     let dns = "{to: [{namespaceSelector: {}, podSelector: {matchLabels: {k8s-app: kube-dns}}}], ports: [{port: 53, protocol: UDP}]}";
     let closed = converted("", &network_policy(&format!("podSelector: {{}}, egress: [{dns}]")), 0);
-    assert!(closed.contains("podSelector: {}") && !closed.contains("egress:") && closed.contains("limits ingress"), "{closed}");
+    assert!(
+        closed.contains("podSelector: {}") && !closed.contains("egress:") && closed.contains("limits ingress"),
+        "{closed}"
+    );
     let workload = "---\n{apiVersion: v1, kind: Pod}\n".to_owned() + &network_policy("policyTypes: [Egress]");
     Verdicts::of(&converted("", &workload, 0)).expect("", "192.0.2.1 pod:inference/app=vllm:8000");
     Verdicts::of(&converted("", &network_policy("egress: [{}]"), 1)).expect("a.test 192.0.2.1:22", "10.0.0.1");
     refused("", &network_policy("policyTypes: [Ingress], egress: [{}]"), "nothing in the input limits egress");
-    refused("", &network_policy("podSelector: {matchExpressions: [{key: a, operator: Exists}]}, egress: [{}]"), "by labels alone");
+    refused(
+        "",
+        &network_policy("podSelector: {matchExpressions: [{key: a, operator: Exists}]}, egress: [{}]"),
+        "by labels alone",
+    );
     refused("", &network_policy("egress: [{to: [{}]}]"), "error[invalid-rule]");
     refused("", &network_policy("egress: [{ports: [{port: 70000}]}]"), "not a port");
     let either = "egress: [{to: [{podSelector: {matchExpressions: [{key: app, operator: In, values: [a, b]}]}}]}]";
-    Verdicts::of(&converted("", &network_policy(either), 0)).expect("pod:own/app=a pod:own/app=b", "pod:own/app=c pod:x/app=a");
+    Verdicts::of(&converted("", &network_policy(either), 0))
+        .expect("pod:own/app=a pod:own/app=b", "pod:own/app=c pod:x/app=a");
     let by_label = "egress: [{to: [{namespaceSelector: {matchLabels: {team: a}}}]}]";
     assert!(!converted("", &network_policy(by_label), 1).contains("egress:"));
 }
@@ -139,7 +158,8 @@ fn random_rule(generator: &mut Generator) -> Value {
         json!({"namespaceSelector": data}),
         json!({"namespaceSelector": data, "podSelector": {"matchLabels": {"role": "main"}}}),
     ];
-    let ports = [json!({"port": 443}), json!({"protocol": "UDP"}), json!({"port": 80, "endPort": 443, "protocol": "TCP"})];
+    let ports =
+        [json!({"port": 443}), json!({"protocol": "UDP"}), json!({"port": 80, "endPort": 443, "protocol": "TCP"})];
     let to: Vec<Value> = (0..generator.pick(&[0, 1, 1, 1, 1, 2, 2, 3])).map(|_| generator.pick(&peers)).collect();
     json!({"to": to, "ports": (0..generator.below(3)).map(|_| generator.pick(&ports)).collect::<Value>()})
 }
@@ -147,11 +167,15 @@ fn random_rule(generator: &mut Generator) -> Value {
 #[test]
 fn a_network_policy_never_comes_out_wider_and_is_exact_unless_it_says_so() {
     let (mut generator, mut exact) = (Generator::new(25), 0);
-    let typed = |(protocol, number): (&str, u16)| protocol.parse().map_or(Port::OTHER, |protocol| Port::new(protocol, number));
+    let typed =
+        |(protocol, number): (&str, u16)| protocol.parse().map_or(Port::OTHER, |protocol| Port::new(protocol, number));
     for _ in 0..100 {
         let spec = json!({"podSelector": {}, "policyTypes": ["Egress"], "egress": (0..generator.below(4)).map(|_| random_rule(&mut generator)).collect::<Value>()});
         let object = json!({"kind": "NetworkPolicy", "metadata": {"name": "a", "namespace": "sandbox"}, "spec": spec});
-        let (run, cni) = (convert("", &object.to_string()), NetworkPolicies::selecting(std::slice::from_ref(&object), &Pod::new("sandbox/")));
+        let (run, cni) = (
+            convert("", &object.to_string()),
+            NetworkPolicies::selecting(std::slice::from_ref(&object), &Pod::new("sandbox/")),
+        );
         let evaluator = Verdicts::of(&run.stdout).0;
         let agree = |got: bool, expected: bool| got == expected || (expected && run.code == 1);
         exact += usize::from(run.code == 0);
@@ -163,7 +187,10 @@ fn a_network_policy_never_comes_out_wider_and_is_exact_unless_it_says_so() {
         for pod in generate::pods().iter().filter(|pod| !labels::show(&pod.labels).contains("kube-dns")) {
             for port in generate::PORTS {
                 let got = evaluator.connect_pod("sandbox", &pod.namespace, &pod.labels, typed(port)).verdict.passes();
-                assert!(agree(got, cni.admit([10, 42, 0, 9].into(), Some(pod), port)), "{pod:?} {port:?} {object}\n{run}");
+                assert!(
+                    agree(got, cni.admit([10, 42, 0, 9].into(), Some(pod), port)),
+                    "{pod:?} {port:?} {object}\n{run}"
+                );
             }
         }
     }

@@ -46,13 +46,36 @@ fn an_entry_means_the_same_in_a_text_a_list_of_strings_and_a_flag() {
 #[test]
 fn a_bad_entry_gets_advice_that_a_list_can_take() {
     for line in [
-        "https://docs.test/guide", "docs.test/guide", "docs.test:443/guide", "https://docs.test?page=1", "https://a.test@b.test",
-        "gopher://a.test", "a.test:0", "a.test:https", "a.test:80,443", "a.test 443", "deny a.test", "a.test,deny", "!a.test",
-        "a.test;b.test", "a.test ; b.test", "*", "https://*", ".", "a*.test", "..a.test", "@nothing", "198.51.100.0/33", "||a.test^",
+        "https://docs.test/guide",
+        "docs.test/guide",
+        "docs.test:443/guide",
+        "https://docs.test?page=1",
+        "https://a.test@b.test",
+        "gopher://a.test",
+        "a.test:0",
+        "a.test:https",
+        "a.test:80,443",
+        "a.test 443",
+        "deny a.test",
+        "a.test,deny",
+        "!a.test",
+        "a.test;b.test",
+        "a.test ; b.test",
+        "*",
+        "https://*",
+        ".",
+        "a*.test",
+        "..a.test",
+        "@nothing",
+        "198.51.100.0/33",
+        "||a.test^",
     ] {
         let run = text("", line);
         assert!(run.code == 2 && run.stdout.is_empty() && allow_rules(line).is_err(), "{line}: {run}");
-        assert!(!["target:", "ports:", "defaultAction", "`*.test`"].iter().any(|key| run.stderr.contains(key)), "{run}");
+        assert!(
+            !["target:", "ports:", "defaultAction", "`*.test`"].iter().any(|key| run.stderr.contains(key)),
+            "{run}"
+        );
     }
     assert!(text("", "https://docs.test/guide").stderr.contains("the whole of docs.test, which is more"));
     refused("egress: [{action: allow, target: 'https://docs.test/guide'}]", "covers the whole host");
@@ -65,7 +88,12 @@ fn a_bad_entry_gets_advice_that_a_list_can_take() {
 #[test]
 fn a_block_list_is_never_taken_for_an_allowlist_in_silence() {
     let hosts: String = (0..3000).map(|index| format!("0.0.0.0 ad{index}.test\n")).collect();
-    let scratch = Scratch::with(&[("a.txt", &hosts), ("hosts", &hosts), ("b.txt", "# Ads\n127.0.0.1\tad.test # x\n"), ("c.json", "[\":: ad.test\"]")]);
+    let scratch = Scratch::with(&[
+        ("a.txt", &hosts),
+        ("hosts", &hosts),
+        ("b.txt", "# Ads\n127.0.0.1\tad.test # x\n"),
+        ("c.json", "[\":: ad.test\"]"),
+    ]);
     for file in ["a.txt", "hosts", "b.txt", "c.json"] {
         let run = scratch.run(file);
         assert!(run.code == 2 && run.stderr.matches("error[").count() == 1 && run.stderr.contains("convert"), "{run}");
@@ -87,7 +115,8 @@ fn a_comment_may_hold_any_byte_and_a_value_may_not() {
     for bytes in [b"# caf\xe9\n[a.test] # \xe9".as_slice(), b"/* a\n caf\xe9 */ [\"a.test\"] // \xe9"] {
         assert_eq!(output(bytes), output("[a.test]"));
     }
-    for bytes in [b"description: \"a # caf\xe9\"".as_slice(), b"description: |\n  # caf\xe9\n", b"# x\n[caf\xe9.test]"] {
+    for bytes in [b"description: \"a # caf\xe9\"".as_slice(), b"description: |\n  # caf\xe9\n", b"# x\n[caf\xe9.test]"]
+    {
         assert!(compile(&["-"], bytes).stderr.contains("error[encoding]"));
     }
     assert_eq!(text("", b"https://caf\xe9.test").code, 2);

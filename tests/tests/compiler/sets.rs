@@ -25,7 +25,9 @@ fn a_set_stands_where_its_rule_does_and_carving_it_is_no_mistake() {
     assert_eq!(compile(&["check", "--strict", "-"], carved).code, 0);
     let twice = compile(&["check", "-"], "['@github', '@github']");
     assert_eq!(twice.stderr.matches("warning[duplicate-rule]").count(), 1, "{twice}");
-    assert!(compile(&["explain", "-", "pypi.org"], "['@pypi']").success().contains("allow pypi.org on 443, from @pypi"));
+    assert!(
+        compile(&["explain", "-", "pypi.org"], "['@pypi']").success().contains("allow pypi.org on 443, from @pypi")
+    );
 }
 
 #[test]
@@ -40,7 +42,8 @@ fn an_unknown_or_misplaced_set_is_refused() {
 
 #[test]
 fn every_built_in_set_is_listed_and_passes_a_strict_check() {
-    let expected = "alpine anthropic crates debian dockerhub ghcr github go huggingface maven npm openai pypi rubygems ubuntu";
+    let expected =
+        "alpine anthropic crates debian dockerhub ghcr github go huggingface maven npm openai pypi rubygems ubuntu";
     let sets = compile(&["sets", "-o", "json"], "").json();
     assert_eq!(sets.as_object().unwrap().keys().collect::<Vec<_>>(), expected.split(' ').collect::<Vec<_>>());
     let all: Vec<String> = expected.split(' ').map(|name| format!("@{name}")).collect();
@@ -58,11 +61,22 @@ fn a_profile_adds_and_replaces_sets() {
   '@corp': ['git.test:22, git.test:443', {target: '*.corp.test', depth: 1, ports: [443]}]";
     let scratch = Scratch::with(&[("p.yaml", profile), ("a.txt", "@pypi @npm @corp")]);
     let code = |to: &str| scratch.run(&format!("explain --profile p.yaml a.txt {to}")).code;
-    assert_eq!(["mirror.test:8443", "registry.npmjs.org", "npm.test", "git.test:22", "git.test", "x.corp.test"].map(code), [0; 6]);
+    assert_eq!(
+        ["mirror.test:8443", "registry.npmjs.org", "npm.test", "git.test:22", "git.test", "x.corp.test"].map(code),
+        [0; 6]
+    );
     assert_eq!(["pypi.org", "mirror.test", "corp.test", "y.x.corp.test"].map(code), [1; 4]);
-    let corp = json!([{"target": "git.test", "ports": [22, 443]}, {"target": "*.corp.test", "depth": 1, "ports": [443]}]);
+    let corp =
+        json!([{"target": "git.test", "ports": [22, 443]}, {"target": "*.corp.test", "depth": 1, "ports": [443]}]);
     assert_eq!(scratch.run("sets --profile p.yaml -o json corp").json(), corp);
-    for bad in ["sets: {a: []}", "sets: {a: [198.51.100.7]}", "sets: {a: ['@b']}", "sets: {'a b': [a.test]}", "sets: {a: }", "tiers: {t: {egress: [{action: allow, target: '@pypi'}]}}"] {
+    for bad in [
+        "sets: {a: []}",
+        "sets: {a: [198.51.100.7]}",
+        "sets: {a: ['@b']}",
+        "sets: {'a b': [a.test]}",
+        "sets: {a: }",
+        "tiers: {t: {egress: [{action: allow, target: '@pypi'}]}}",
+    ] {
         scratch.write("p.yaml", bad);
         assert_eq!(scratch.run("sets --profile p.yaml").code, 2, "{bad}");
     }

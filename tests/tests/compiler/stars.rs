@@ -29,10 +29,16 @@ fn a_star_matches_any_run_within_one_label() {
 fn depth_one_is_exactly_one_label() {
     Verdicts::of(&allowing("target: '*.a.test', depth: 1")).expect("x.a.test", "a.test y.x.a.test");
     Verdicts::of(&allowing("target: '*.*.a.test', depth: 1")).expect("y.x.a.test", "x.a.test z.y.x.a.test");
-    let carved = "egress: [{action: deny, target: '*.a.test', depth: 1}, {action: allow, target: '*.a.test', ports: [443]}]";
+    let carved =
+        "egress: [{action: deny, target: '*.a.test', depth: 1}, {action: allow, target: '*.a.test', ports: [443]}]";
     Verdicts::of(carved).expect("a.test y.x.a.test", "x.a.test");
     assert_eq!(compile(&["check", "--strict", "-"], carved).code, 0);
-    for rest in ["target: a.test, depth: 1", "target: 'x*.a.test', depth: 1", "target: '@pypi', depth: 1", "ports: [1], depth: 1"] {
+    for rest in [
+        "target: a.test, depth: 1",
+        "target: 'x*.a.test', depth: 1",
+        "target: '@pypi', depth: 1",
+        "ports: [1], depth: 1",
+    ] {
         refused(&allowing(rest), "`depth` belongs to");
     }
     for depth in ["0", "2", "any", "null"] {
@@ -42,7 +48,9 @@ fn depth_one_is_exactly_one_label() {
 
 #[test]
 fn a_misplaced_star_is_refused_with_no_advice_to_widen() {
-    for target in ["a*.test", "*a.test", "x.*.test", "x.a.t*", "*.*.test", "*.*", "a**b.x.test", "ü*.a.test", "x*..a.test"] {
+    for target in
+        ["a*.test", "*a.test", "x.*.test", "x.a.t*", "*.*.test", "*.*", "a**b.x.test", "ü*.a.test", "x*..a.test"]
+    {
         let run = compile(&["-"], allowing(&format!("target: '{target}'")));
         let help = run.stderr.split_once("help:").map_or("", |(_, help)| help);
         assert!(run.code == 2 && !help.is_empty() && !help.contains(".test") && !help.contains("example"), "{run}");
@@ -51,7 +59,12 @@ fn a_misplaced_star_is_refused_with_no_advice_to_widen() {
 
 #[test]
 fn only_a_star_or_a_depth_needs_the_second_format() {
-    for (rest, version) in [("target: '*.a.test'", 1), ("target: '@pypi'", 1), ("target: 'x*.a.test'", 2), ("target: '*.a.test', depth: 1", 2)] {
+    for (rest, version) in [
+        ("target: '*.a.test'", 1),
+        ("target: '@pypi'", 1),
+        ("target: 'x*.a.test'", 2),
+        ("target: '*.a.test', depth: 1", 2),
+    ] {
         assert!(compiled_policy(&[], &allowing(rest)).contains(&format!("\"formatVersion\": {version}")), "{rest}");
     }
 }
@@ -84,7 +97,11 @@ fn pattern(generator: &mut Generator) -> (String, DomainPattern) {
     let head: String = (0..generator.below(3)).map(|_| format!("{}.", generator.pick(&labels))).collect();
     let text = format!("{}{head}a.test", generator.pick(&["", "*."]));
     let parsed: DomainPattern = text.parse().unwrap();
-    if parsed.wildcard && generator.below(3) == 0 { (text + names::DEPTH_ONE, parsed.at_depth_one()) } else { (text, parsed) }
+    if parsed.wildcard && generator.below(3) == 0 {
+        (text + names::DEPTH_ONE, parsed.at_depth_one())
+    } else {
+        (text, parsed)
+    }
 }
 
 fn probes() -> Vec<String> {
@@ -103,7 +120,8 @@ fn the_index_finds_just_the_patterns_that_match() {
     for name in probes() {
         let mut found: Vec<usize> = index.matches(&name).flatten().copied().collect();
         found.sort_unstable();
-        let expected: Vec<usize> = (0..patterns.len()).filter(|at| names::matches(&patterns[*at].0, &name, false)).collect();
+        let expected: Vec<usize> =
+            (0..patterns.len()).filter(|at| names::matches(&patterns[*at].0, &name, false)).collect();
         assert_eq!(found, expected, "{name}");
         for (text, pattern) in &patterns {
             assert_eq!(pattern.covers(&name, true), names::matches(text, &name, true), "{text} {name}");
@@ -120,7 +138,11 @@ fn an_intersection_holds_just_the_shared_names_and_a_witness_stands_for_all_of_i
         let is_covered = first.covers(&second.witness(), false);
         for name in &probes {
             let (in_a, in_b) = (names::matches(&a, name, false), names::matches(&b, name, false));
-            assert_eq!(parts.iter().any(|part| names::matches(part, name, false)), in_a && in_b, "{a} {b} {name} {parts:?}");
+            assert_eq!(
+                parts.iter().any(|part| names::matches(part, name, false)),
+                in_a && in_b,
+                "{a} {b} {name} {parts:?}"
+            );
             assert!(in_a || !in_b || !is_covered, "{a} {b} {name}");
             shared += usize::from(in_a && in_b);
         }

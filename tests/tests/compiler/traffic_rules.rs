@@ -18,7 +18,10 @@ fn policy(mode: &str, rules: &str) -> String {
 #[test]
 fn all_the_lists_of_a_rule_must_match() {
     same(
-        &policy("block-all", "{name: Our DB, action: allow, domains: [db.test], cidrs: [10.20.0.0/16], ports: [{port: 5432, protocol: tcp}]}"),
+        &policy(
+            "block-all",
+            "{name: Our DB, action: allow, domains: [db.test], cidrs: [10.20.0.0/16], ports: [{port: 5432, protocol: tcp}]}",
+        ),
         "{defaultAction: deny, egress: [{action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}]}",
     );
 }
@@ -30,8 +33,12 @@ fn an_address_deny_leaves_out_what_was_allowed_before_it() {
         "{defaultAction: allow, egress: [{action: allow, target: 198.51.100.7},
           {action: deny, target: 198.51.100.0/24, except: [198.51.100.7]}]}",
     );
-    let by_port = policy("allow-all", "{action: allow, cidrs: [198.51.100.7/32], ports: [443]}, {action: deny, cidrs: [198.51.100.0/24]}");
-    Verdicts::of(&by_port).expect("198.51.100.7:443 203.0.113.1:80", "198.51.100.7:80 198.51.100.7:443/udp 198.51.100.8:443");
+    let by_port = policy(
+        "allow-all",
+        "{action: allow, cidrs: [198.51.100.7/32], ports: [443]}, {action: deny, cidrs: [198.51.100.0/24]}",
+    );
+    Verdicts::of(&by_port)
+        .expect("198.51.100.7:443 203.0.113.1:80", "198.51.100.7:80 198.51.100.7:443/udp 198.51.100.8:443");
     assert!(compiled_policy(&[], &by_port).contains("\"formatVersion\": 1"));
     let catch_all = policy("block-all", "{action: allow, domains: [a.test]}, {action: deny, cidrs: [0.0.0.0/0]}");
     Verdicts::of(&catch_all).expect("a.test", "b.test 192.0.2.1");
@@ -52,12 +59,17 @@ fn what_has_no_exact_equal_is_refused() {
     refused(&policy("block-all", "{action: allow, domains: , ports: [443]}"), "error[blank-value]");
     refused(&policy("block-all", "{domains: [a.test]}"), "`action` is missing");
     refused(&policy("block-all", "{action: allow, domains: ['x*.a.test']}"), "not the whole first label");
-    refused("{mode: block-all, egress: {allowedDomains: [a.test], trafficRules: [{action: deny, ports: [1]}]}}", "error[conflict]");
+    refused(
+        "{mode: block-all, egress: {allowedDomains: [a.test], trafficRules: [{action: deny, ports: [1]}]}}",
+        "error[conflict]",
+    );
 }
 
 /// sandbox0's own decision. A connection to a typed address has no name.
 fn first_match(rules: &[Value], name: Option<&str>, address: IpAddr, port: u16) -> Option<bool> {
-    let fits = |rule: &Value, key: &str, test: &dyn Fn(&Value) -> bool| rule[key].as_array().is_none_or(|list| list.iter().any(test));
+    let fits = |rule: &Value, key: &str, test: &dyn Fn(&Value) -> bool| {
+        rule[key].as_array().is_none_or(|list| list.iter().any(test))
+    };
     let matches = |rule: &&Value| {
         fits(rule, "domains", &|it| name.is_some_and(|name| names::matches(it.as_str().unwrap(), name, true)))
             && fits(rule, "cidrs", &|it| Net::new(it.as_str().unwrap()).holds(address))
@@ -68,10 +80,15 @@ fn first_match(rules: &[Value], name: Option<&str>, address: IpAddr, port: u16) 
 
 fn random_rule(generator: &mut Generator) -> Value {
     let mut rule = json!({"action": generator.pick(&["allow", "deny"])});
-    for key in generator.pick(&["domains", "domains", "domains ports", "domains cidrs", "cidrs", "cidrs", "cidrs ports", "ports"]).split(' ') {
+    for key in generator
+        .pick(&["domains", "domains", "domains ports", "domains cidrs", "cidrs", "cidrs", "cidrs ports", "ports"])
+        .split(' ')
+    {
         rule[key] = match key {
             "domains" => json!([generator.pick(&["a.test", "*.a.test", "x.a.test", "b.test"])]),
-            "cidrs" => json!([generator.pick(&["198.51.100.0/24", "198.51.100.0/25", "198.51.100.7/32", "203.0.113.0/24"])]),
+            "cidrs" => {
+                json!([generator.pick(&["198.51.100.0/24", "198.51.100.0/25", "198.51.100.7/32", "203.0.113.0/24"])])
+            }
             _ => generator.pick(&[json!([{"port": 443}]), json!([{"port": 22}, {"port": 443}]), json!([{"port": 80}])]),
         };
     }
@@ -82,15 +99,20 @@ fn random_rule(generator: &mut Generator) -> Value {
 fn what_is_accepted_decides_as_the_first_match_does() {
     let (mut generator, mut accepted) = (Generator::new(23), 0);
     for _ in 0..1000 {
-        let (rules, mode) = (Vec::from_iter((0..=generator.below(4)).map(|_| random_rule(&mut generator))), generator.pick(&["block-all", "allow-all"]));
+        let (rules, mode) = (
+            Vec::from_iter((0..=generator.below(4)).map(|_| random_rule(&mut generator))),
+            generator.pick(&["block-all", "allow-all"]),
+        );
         let text = json!({"mode": mode, "egress": {"trafficRules": rules}}).to_string();
         if read::policies(&Source::new("p.json", &text), &mut Diagnostics::default()).is_empty() {
             continue;
         }
         accepted += 1;
         let evaluator = Verdicts::of(&text).0;
-        let addresses = ["198.51.100.7", "198.51.100.8", "198.51.100.200", "203.0.113.1", "192.0.2.1"].map(|it| it.parse().unwrap());
-        for (address, port) in addresses.into_iter().flat_map(|address| [22, 80, 443, 8000].map(|port| (address, port))) {
+        let addresses = ["198.51.100.7", "198.51.100.8", "198.51.100.200", "203.0.113.1", "192.0.2.1"]
+            .map(|it| it.parse().unwrap());
+        for (address, port) in addresses.into_iter().flat_map(|address| [22, 80, 443, 8000].map(|port| (address, port)))
+        {
             let expected = |name| first_match(&rules, name, address, port).unwrap_or(mode == "allow-all");
             let connects = |allows: &[_]| evaluator.connect(address, Port::tcp(port), allows).verdict.passes();
             assert_eq!(connects(&[]), expected(None), "{address}:{port} {text}");

@@ -28,7 +28,9 @@ impl Verdicts {
         let Destination { host, port } = destination.parse().unwrap();
         let decision = match host {
             Host::Name(name) => match self.0.lookup(name.as_str()) {
-                lookup if lookup.decision.verdict.passes() => self.0.connect([192, 0, 2, 1].into(), port, &lookup.allows),
+                lookup if lookup.decision.verdict.passes() => {
+                    self.0.connect([192, 0, 2, 1].into(), port, &lookup.allows)
+                }
                 lookup => lookup.decision,
             },
             Host::Address(address) => self.0.connect(address, port, &[]),

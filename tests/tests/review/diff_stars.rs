@@ -9,7 +9,8 @@ use crate::diff_model::group_holds;
 
 fn policy(generator: &mut Generator, name: String) -> Policy {
     let patterns = "a* *a *b a*b ab* *ba *a* *b* a*a ab *.a* a.* *.* *a.*b *";
-    let patterns: Vec<String> = patterns.split(' ').map(|head| format!("{head}.a.test")).chain(["*.a.test (depth 1)".to_owned()]).collect();
+    let patterns: Vec<String> =
+        patterns.split(' ').map(|head| format!("{head}.a.test")).chain(["*.a.test (depth 1)".to_owned()]).collect();
     let mut rules = Vec::new();
     for _ in 0..generator.below(6) {
         let (allow, port) = (generator.below(3) > 0, generator.pick(&[80, 443]));
@@ -29,18 +30,22 @@ fn a_name_is_reported_just_if_it_gains_a_port() {
     let probes: Vec<String> = two.chain(one.clone()).chain(["a.test".to_owned()]).collect();
 
     let (mut generator, cluster, mut gains) = (Generator::new(26), &clusters()[0], 0);
-    let [old, new] = [(); 2].map(|()| Vec::from_iter((0..150).map(|index| policy(&mut generator, format!("p{index}")))));
+    let [old, new] =
+        [(); 2].map(|()| Vec::from_iter((0..150).map(|index| policy(&mut generator, format!("p{index}")))));
     let scratch = Scratch::with(&[("old.yaml", &Policy::stream(&old)), ("new.yaml", &Policy::stream(&new))]);
     let report = scratch.run("diff -o json old.yaml new.yaml").json();
     for (old, new) in old.iter().zip(&new) {
-        let change = report["policies"].as_array().unwrap().iter().find(|it| it["policy"] == format!("sandbox/{}", old.name));
+        let change =
+            report["policies"].as_array().unwrap().iter().find(|it| it["policy"] == format!("sandbox/{}", old.name));
         let groups = change.map_or(&[][..], |change| change["reachable"]["names"].as_array().unwrap());
         for (name, port) in probes.iter().flat_map(|name| [(name, 80), (name, 443)]) {
             let [before, after] = [old, new].map(|policy| {
                 let model = Model::new(cluster, policy);
                 model.connects([192, 0, 2, 1].into(), ("tcp", port), &model.lookup(name))
             });
-            let lists_port = |group: &serde_json::Value| group["connections"][0]["ports"].as_array().is_some_and(|it| it.contains(&json!(port)));
+            let lists_port = |group: &serde_json::Value| {
+                group["connections"][0]["ports"].as_array().is_some_and(|it| it.contains(&json!(port)))
+            };
             let reported = groups.iter().any(|group| group_holds(group, name) && lists_port(group));
             assert_eq!(reported, after && !before, "{name}:{port}\n{}\n{}\n{groups:?}", old.json(), new.json());
             gains += usize::from(reported);
@@ -51,8 +56,12 @@ fn a_name_is_reported_just_if_it_gains_a_port() {
 
 #[test]
 fn what_only_two_patterns_share_is_found_and_named() {
-    let (deny, allow) = ("{action: deny, target: '*-dev.a.test'}", "{action: allow, target: 'api*.a.test', ports: [443]}");
-    let scratch = Scratch::with(&[("old.yaml", &format!("egress: [{deny}, {allow}]")), ("new.yaml", &format!("egress: [{allow}, {deny}]"))]);
+    let (deny, allow) =
+        ("{action: deny, target: '*-dev.a.test'}", "{action: allow, target: 'api*.a.test', ports: [443]}");
+    let scratch = Scratch::with(&[
+        ("old.yaml", &format!("egress: [{deny}, {allow}]")),
+        ("new.yaml", &format!("egress: [{allow}, {deny}]")),
+    ]);
     assert_eq!(scratch.run("diff old.yaml new.yaml").stdout, "new is wider\n+ api*-dev.a.test  443\n");
     assert!(scratch.run("explain old.yaml").stdout.contains("api*.a.test (except api*-dev.a.test)"));
     let one_label = "egress: [{action: allow, target: '*.a.test', depth: 1}]";

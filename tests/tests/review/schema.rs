@@ -33,8 +33,12 @@ fn the_schema_accepts_every_example_and_random_policies() {
     let paths = root().join("examples").read_dir().unwrap().map(|entry| entry.unwrap().path());
     let examples = paths.filter(|path| path.extension().is_some_and(|it| it != "txt")).map(|path| json!(path));
     let random = Generator::new(11).policies(50).into_iter().map(|policy| policy.json());
-    let others =
-        [json!({"mode": "allow-all", "egress": {"trafficRules": [{"name": "No mail", "action": "deny", "ports": [{"port": 25}]}]}}), json!(["a.test"]), json!({"allow_list": ["a.test"]}), json!({"default_action": "DENY", "$schema": "x"})];
+    let others = [
+        json!({"mode": "allow-all", "egress": {"trafficRules": [{"name": "No mail", "action": "deny", "ports": [{"port": 25}]}]}}),
+        json!(["a.test"]),
+        json!({"allow_list": ["a.test"]}),
+        json!({"default_action": "DENY", "$schema": "x"}),
+    ];
     let documents: Vec<Value> = examples.chain(random).chain(others).collect();
     for (document, violates) in documents.iter().zip(violations(&root().join(SCHEMA), &documents)) {
         assert!(!violates, "{document}");

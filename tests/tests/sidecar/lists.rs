@@ -13,7 +13,8 @@ fn lab_with(names: &[&str]) -> Lab {
 
 #[test]
 fn starred_rules_decide_lookups_and_open_their_ports() {
-    let names = ["results7.blob.test", "x.one.test", "other.blob.test", "results.x.blob.test", "one.test", "y.x.one.test"];
+    let names =
+        ["results7.blob.test", "x.one.test", "other.blob.test", "results.x.blob.test", "one.test", "y.x.one.test"];
     let lab = lab_with(&names);
     let rules = "[{action: allow, target: 'results*.blob.test', ports: [443]}, {action: allow, target: '*.one.test', depth: 1, ports: [443]}]";
     let sidecar = lab.sidecar(&compiled_policy(&[], &format!("egress: {rules}")), &[]);

@@ -122,7 +122,12 @@ pub fn of(resolvers: &[&Resolver<'_>], work: &mut Work) -> Option<Vec<DomainPatt
 /// What a class shares with each pattern that could change its lookups.
 ///
 /// Patterns that change nothing one by one change nothing together, so the others need no class.
-fn parts(class: &DomainPattern, splitters: &Splitters, resolvers: &[&Resolver<'_>], work: &mut Work) -> Option<Vec<DomainPattern>> {
+fn parts(
+    class: &DomainPattern,
+    splitters: &Splitters,
+    resolvers: &[&Resolver<'_>],
+    work: &mut Work,
+) -> Option<Vec<DomainPattern>> {
     if class.is_exact() {
         return Some(Vec::new());
     }

@@ -105,7 +105,8 @@ fn entries(classes: &[Class<'_>]) -> Vec<(usize, Names)> {
             exceptions.insert(index, Vec::new());
         }
     }
-    let text = |index: usize| classes.get(index).and_then(|it| it.pattern).map_or("*".to_owned(), DomainPattern::describe);
+    let text =
+        |index: usize| classes.get(index).and_then(|it| it.pattern).map_or("*".to_owned(), DomainPattern::describe);
     let entry = |(index, mut except): (usize, Vec<usize>)| {
         except.sort_unstable();
         (access(index), Names { pattern: text(index), except: except.into_iter().map(text).collect() })

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, AddressSet, DomainName, DomainPattern, Port, PortSet, Region, Rule, Sets, Target, parents};
+use egress_policy::{
+    Action, AddressSet, DomainName, DomainPattern, Port, PortSet, Region, Rule, Sets, Target, parents,
+};
 
 use super::{Learner, Usage};
 use crate::review::{counted, suffix};

@@ -19,9 +19,12 @@ impl Learner<'_> {
             let Some(target) = Target::set(name).ok().filter(|_| seen.len() > unseen.len()) else { continue };
             let served = names.iter().filter(|used| seen.iter().any(|member| serves(member, used)));
             let usage = Usage::total(served.map(|(_, usage)| *usage));
-            names.retain(|used| !seen.iter().any(|member| serves(member, used) && member.ports.covers(&used.1.port_set())));
+            names.retain(|used| {
+                !seen.iter().any(|member| serves(member, used) && member.ports.covers(&used.1.port_set()))
+            });
 
-            let mut note = format!("{}, {} of {}", usage.note(), seen.len(), counted(set.members.len(), "name", "names"));
+            let mut note =
+                format!("{}, {} of {}", usage.note(), seen.len(), counted(set.members.len(), "name", "names"));
             if !unseen.is_empty() {
                 let others: Vec<String> = unseen.iter().map(|member| member.pattern.describe()).collect();
                 note += &format!("; also allows {}", others.join(", "));

@@ -41,7 +41,8 @@ pub(super) fn rules(list: &Node, default: Action, diagnostics: &mut Diagnostics)
     }
     let read = |item| diagnostics.unless_errors(|diagnostics| traffic_rule(item, diagnostics));
     let written: Vec<TrafficRule> = items.iter().filter_map(read).collect();
-    let size = |it: &TrafficRule| it.domains.len().max(1) * it.cidrs.len().max(1) * it.ports.ranges().len().div_ceil(64);
+    let size =
+        |it: &TrafficRule| it.domains.len().max(1) * it.cidrs.len().max(1) * it.ports.ranges().len().div_ceil(64);
     if !super::within_limit(written.iter().map(size).sum(), &super::start(list), diagnostics) {
         return Vec::new();
     }
@@ -50,8 +51,10 @@ pub(super) fn rules(list: &Node, default: Action, diagnostics: &mut Diagnostics)
 
 fn traffic_rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<TrafficRule> {
     let fields = Fields::new(node, "a traffic rule", &[KEYS.as_slice(), &["appProtocols"]].concat(), diagnostics)?;
-    let action = fields.required("action", "allow", diagnostics).and_then(|it| value::parsed(it, diagnostics, str::parse));
-    let filled = |key| fields.non_null(key).filter(|list| !matches!(&list.value, Value::List(items) if items.is_empty()));
+    let action =
+        fields.required("action", "allow", diagnostics).and_then(|it| value::parsed(it, diagnostics, str::parse));
+    let filled =
+        |key| fields.non_null(key).filter(|list| !matches!(&list.value, Value::List(items) if items.is_empty()));
     if let Some(list) = filled("appProtocols") {
         let error = Diagnostic::error(Code::Unsupported, "`appProtocols` cannot be enforced").at(&list.location, "");
         diagnostics.push(error.help("match by `ports` instead, which covers every protocol on those ports"));
@@ -59,15 +62,20 @@ fn traffic_rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<TrafficRul
         let error = Diagnostic::error(Code::MissingKey, "this rule has nothing to match").at(&node.location, "");
         diagnostics.push(error.help("add `domains`, `cidrs` or `ports`"));
     } else if action == Some(Action::Allow) {
-        for (key, effect) in [("domains", "for every name"), ("cidrs", "at every address"), ("ports", "on every port")] {
-            let is_narrowed = key == "cidrs" && filled("domains").is_some() || key == "domains" && filled("cidrs").is_some();
+        for (key, effect) in [("domains", "for every name"), ("cidrs", "at every address"), ("ports", "on every port")]
+        {
+            let is_narrowed =
+                key == "cidrs" && filled("domains").is_some() || key == "domains" && filled("cidrs").is_some();
             if filled(key).is_none() && !is_narrowed {
                 super::sandbox0::report_emptied(&fields, key, effect, diagnostics);
             }
         }
     }
     let mut domains = Vec::new();
-    for target in filled("domains").map(|list| rule::targets(list, Action::Allow, &PortSet::all(), diagnostics)).unwrap_or_default() {
+    for target in filled("domains")
+        .map(|list| rule::targets(list, Action::Allow, &PortSet::all(), diagnostics))
+        .unwrap_or_default()
+    {
         match target.pattern() {
             Some(pattern) => domains.push((pattern.clone(), target.location.clone())),
             None => {

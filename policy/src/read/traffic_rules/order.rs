@@ -7,7 +7,9 @@ use ipnet::IpNet;
 use super::TrafficRule;
 use crate::address::EVERYWHERE;
 use crate::evaluator::spelled_out;
-use crate::{Action, AddressSet, Code, Diagnostic, Diagnostics, DomainPattern, Facts, PortSet, Region, Rule, Target, parents};
+use crate::{
+    Action, AddressSet, Code, Diagnostic, Diagnostics, DomainPattern, Facts, PortSet, Region, Rule, Target, parents,
+};
 
 /// A traffic rule, with what it can match.
 struct Step<'a> {
@@ -41,7 +43,10 @@ impl<'a> Step<'a> {
 
     fn shares_a_name(&self, other: &Self) -> bool {
         let lies_in = |inner: &Self, outer: &Self| {
-            inner.bases.iter().any(|base| outer.bases.contains(base) || parents(base).any(|it| outer.wildcards.contains(it)))
+            inner
+                .bases
+                .iter()
+                .any(|base| outer.bases.contains(base) || parents(base).any(|it| outer.wildcards.contains(it)))
         };
         lies_in(self, other) || lies_in(other, self)
     }
@@ -115,7 +120,8 @@ fn deny_names(step: &Step<'_>, around: &Around<'_>) -> Result<Vec<Rule>, Diagnos
         if around.default == Action::Deny && !around.later.iter().any(reopens) {
             return Ok(Vec::new());
         }
-        let help = "deny its `domains` with no `ports` or `cidrs`, or use `block-all` and allow only what they may reach";
+        let help =
+            "deny its `domains` with no `ports` or `cidrs`, or use `block-all` and allow only what they may reach";
         return Err(step.unsupported(None, "a name is denied at its lookup, which has no port or address", help));
     }
     // Under default allow a name that resolves is open on every port, and one that does not is open on none.
@@ -141,7 +147,11 @@ fn deny_addresses(step: &Step<'_>, allowed: &Region, around: &Around<'_>) -> Res
             return Ok(Vec::new());
         }
         let what = "it would also block the names that an earlier rule allows, if they point there";
-        return Err(step.unsupported(Some(allow), what, "move the deny above that allow, so that it holds for them too"));
+        return Err(step.unsupported(
+            Some(allow),
+            what,
+            "move the deny above that allow, so that it holds for them too",
+        ));
     }
     let mut rules = Vec::new();
     for network in step.networks() {

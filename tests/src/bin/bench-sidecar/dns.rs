@@ -62,7 +62,8 @@ fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) 
         }
         Server::Starred(rules) => {
             let shapes = ["ip-N-x*", "*-Nx", "*.siteN.*", "*xN*"];
-            let others: String = (1..rules).map(|n| format!("'{}.new.test', ", shapes[n % 4].replace('N', &n.to_string()))).collect();
+            let others: String =
+                (1..rules).map(|n| format!("'{}.new.test', ", shapes[n % 4].replace('N', &n.to_string()))).collect();
             run(&lab.sidecar(&format!("[{others}'ip-*.new.test']"), &["--upstream", SYNTHESIZER]).process)
         }
         Server::Dnsmasq => {
