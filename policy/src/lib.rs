@@ -5,6 +5,7 @@
 
 pub mod address;
 mod compiled;
+mod credential;
 mod destination;
 mod diagnostic;
 pub mod document;
@@ -20,12 +21,14 @@ mod model;
 mod name;
 mod name_index;
 mod overlap;
+mod path;
 mod pattern_map;
 mod port;
 mod ranges;
 pub mod read;
 mod region;
 mod render;
+mod request;
 mod respell;
 mod sets;
 pub mod sidecar_ports;
@@ -36,9 +39,12 @@ pub mod write;
 
 pub use address::AddressSet;
 pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
+pub use credential::{Credential, Template};
 pub use destination::{Destination, Host};
 pub use diagnostic::{Code, Diagnostic, Diagnostics, Invalid, Severity, did_you_mean};
-pub use evaluator::{Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RuleId, Verdict};
+pub use evaluator::{
+    Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RequestRuling, RuleId, Verdict,
+};
 pub use facts::{ClusterDns, DnsPods, Facts};
 pub use family::{IpFamilies, Nat64Prefix};
 pub use labels::Labels;
@@ -53,5 +59,6 @@ pub use port::{Port, PortRange, PortSet, Protocol};
 pub use ranges::{Point, RangeSet};
 pub use region::Region;
 pub use render::printable;
+pub use request::{PathPattern, Request, RequestMatch};
 pub use sets::{Member, Set, Sets};
 pub use source::{Located, Location, MAX_BYTES, Source};

@@ -39,7 +39,11 @@ fn of_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, diag
     for Entry { mut rule, has_path, .. } in entries {
         let written = format!("`{}`", rule.location.text().trim_matches(['"', '\'']));
         if has_path && !options.deny {
-            draft.leave_out(&rule.location, &written, "a rule for its host would allow every path");
+            draft.leave_out(
+                &rule.location,
+                &written,
+                "a rule for its host would allow every path, unless you give it `http`",
+            );
             continue;
         }
         if options.deny && (has_path || (rule.pattern().is_some() && !rule.ports.is_all())) {

@@ -4,14 +4,17 @@
 
 mod allowlist;
 mod compiled;
+mod credentials;
 pub mod entry;
 pub mod facts;
 mod fields;
 mod foreign;
 pub mod hosts;
 mod native;
+pub(crate) mod requests;
 pub mod rule;
 mod sandbox0;
+mod sandbox0_requests;
 mod schema;
 mod sets;
 mod traffic_rules;

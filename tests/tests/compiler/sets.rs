@@ -81,3 +81,15 @@ fn a_profile_adds_and_replaces_sets() {
         assert_eq!(scratch.run("sets --profile p.yaml").code, 2, "{bad}");
     }
 }
+
+#[test]
+fn a_request_rule_holds_for_each_name_of_its_set() {
+    same(
+        "egress: [{action: allow, target: '@pypi', http: [{methods: [GET]}]}]",
+        &both("action: allow, ports: [443], http: [{methods: [GET]}]"),
+    );
+    same(
+        "egress: [{action: deny, target: '@pypi', http: [{methods: [POST]}]}]",
+        &both("action: deny, http: [{methods: [POST]}]"),
+    );
+}

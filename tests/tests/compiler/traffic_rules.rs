@@ -57,6 +57,9 @@ fn what_has_no_exact_equal_is_refused() {
     }
     refused(&policy("block-all", "{action: allow, domains: []}"), "nothing to match");
     refused(&policy("block-all", "{action: allow, domains: , ports: [443]}"), "error[blank-value]");
+    let starred =
+        "{mode: allow-all, egress: {protocolRules: [{domains: ['x*.a.test'], http: {methods: {denied: [PUT]}}}]}}";
+    refused(starred, "a `*` inside a name");
     refused(&policy("block-all", "{domains: [a.test]}"), "`action` is missing");
     refused(&policy("block-all", "{action: allow, domains: ['x*.a.test']}"), "not the whole first label");
     refused(
