@@ -78,6 +78,8 @@ codes! {
     RequestBypass "request-bypass" "The default action or an address rule is a way round a request rule.",
     LiteralCredential "literal-credential" "A credential takes no value from its source, so the policy may hold a secret.",
     UnfilteredLookups "unfiltered-lookups" "A gateway with no address leaves lookups to the cluster's DNS.",
+    BlockList "block-list" "An allowlist's name or comments call it a block list.",
+    Narrowed "narrowed" "A converted policy allows less than its source.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.

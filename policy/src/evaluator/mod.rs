@@ -113,6 +113,7 @@ impl Evaluator {
             excepted: BTreeMap::new(),
             pod_rules: Vec::new(),
         };
+        crate::sets::require_expanded(this.rules().map(|(_, rule)| rule))?;
         this.index();
         this.requests = request::RequestIndex::of(&this);
         let ported = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);

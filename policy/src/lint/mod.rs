@@ -4,6 +4,7 @@ mod addresses;
 mod names;
 mod requests;
 mod services;
+mod sets;
 
 use std::collections::HashMap;
 
@@ -23,6 +24,7 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         pods.entry(rule.pods().and_then(|pods| namespace(evaluator, pods))).or_default().push(id);
     }
 
+    let mut findings = Vec::new();
     let mut seen: HashMap<_, &Rule> = HashMap::new();
     for (id, rule) in evaluator.rules().filter(|(id, _)| !evaluator.is_tier_rule(*id)) {
         let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect, &rule.http)).or_insert(rule);
@@ -40,10 +42,9 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Target::Addresses { network, .. } => addresses.check(id, rule, network),
             Target::Pods(selector) => check_pods(evaluator, id, rule, selector, &pods),
         };
-        if let Some(finding) = finding.or_else(|| services.check(id, rule)) {
-            diagnostics.push(finding);
-        }
+        findings.push((rule, finding.or_else(|| services.check(id, rule))));
     }
+    sets::report(findings, diagnostics);
     evaluator.blocked_credentials().into_iter().for_each(|error| diagnostics.push(error));
     check_policy(evaluator, diagnostics);
 }

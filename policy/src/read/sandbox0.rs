@@ -1,16 +1,20 @@
 //! Reads sandbox0's format: a mode, and lists of allowed and denied domains, CIDRs and ports.
 
 use super::fields::{Fields, peek};
-use super::{native, rule, sandbox0_requests, value};
+use super::{native, rule, sandbox0_requests, traffic_rules, value};
 use crate::document::{Node, Value};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Policy, PortSet, Rule, Target};
 
 pub(super) const ALLOWED: [&str; 3] = ["allowedDomains", "allowedCidrs", "allowedPorts"];
 pub(super) const DENIED: [&str; 3] = ["deniedDomains", "deniedCidrs", "deniedPorts"];
 
+pub(super) fn egress_keys() -> Vec<&'static str> {
+    [[traffic_rules::KEY].as_slice(), &ALLOWED, &DENIED, &sandbox0_requests::EGRESS_KEYS].concat()
+}
+
 /// Whether the value of `egress` has this format's shape.
 pub(super) fn is_lists(egress: &Node) -> bool {
-    ALLOWED.iter().chain(&DENIED).chain(&sandbox0_requests::EGRESS_KEYS).any(|key| peek(egress, key).is_some())
+    egress_keys().iter().any(|key| peek(egress, key).is_some())
 }
 
 fn default_action(mode: &str) -> Result<Action, Invalid> {
@@ -28,12 +32,7 @@ pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Polic
     let mode = fields.required("mode", "block-all", diagnostics);
     policy.default_action = mode.and_then(|mode| value::located(mode, diagnostics, default_action));
     if let Some(egress) = fields.non_null("egress") {
-        let lists = Fields::new(
-            egress,
-            "sandbox0's `egress`",
-            &[ALLOWED.as_slice(), &DENIED, &sandbox0_requests::EGRESS_KEYS].concat(),
-            diagnostics,
-        )?;
+        let lists = Fields::new(egress, "sandbox0's `egress`", &egress_keys(), diagnostics)?;
         policy.rules = rules(&lists, policy.default_action.as_ref()?, diagnostics);
         sandbox0_requests::amend(&mut policy, &fields, Some(&lists), diagnostics);
         super::within_limit(policy.rules.len(), &policy.location, diagnostics);
@@ -47,6 +46,13 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
     // sandbox0 writes an unused list as null or as empty.
     let filled =
         |key: &str| lists.non_null(key).filter(|list| !matches!(&list.value, Value::List(items) if items.is_empty()));
+    if let Some(ordered) = filled(traffic_rules::KEY) {
+        for key in ALLOWED.iter().chain(&DENIED).filter(|key| filled(key).is_some()).filter_map(|key| lists.key(key)) {
+            let error = Diagnostic::error(Code::Conflict, "`trafficRules` does not go with the older lists");
+            diagnostics.push(error.at(&key.location, "").help("write this list as one of the `trafficRules`"));
+        }
+        return traffic_rules::rules(ordered, default.value, diagnostics);
+    }
     let (action, mode, [domains, cidrs, ports], ignored) = match default.value {
         Action::Deny => (Action::Allow, "block-all", ALLOWED, DENIED),
         Action::Allow => (Action::Deny, "allow-all", DENIED, ALLOWED),
@@ -83,7 +89,7 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
 }
 
 /// An empty list narrows nothing. `[]` and `null` may be a program's way to say so, but a bare key is a slip.
-fn report_emptied(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
+pub(super) fn report_emptied(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
     let Some((key, list)) = lists.key(name).zip(lists.get(name)) else { return };
     let is_written = matches!(list.value, Value::List(_)) || matches!(list.location.text(), "null" | "~");
     let report = if is_written { Diagnostic::warning } else { Diagnostic::error };

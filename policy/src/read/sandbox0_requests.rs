@@ -145,7 +145,13 @@ fn credential(node: &Node, bindings: &Bindings<'_>, diagnostics: &mut Diagnostic
 
 fn domains(rule: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Option<Vec<Rule>> {
     match used(fields, "domains") {
-        Some(list) => Some(credentials::hosts(list, diagnostics)),
+        Some(list) => {
+            let hosts = credentials::hosts(list, diagnostics);
+            if hosts.iter().filter_map(Rule::pattern).any(|pattern| pattern.is_starred()) {
+                return unsupported(list, "a `*` inside a name of sandbox0's", "list each name", diagnostics);
+            }
+            Some(hosts)
+        }
         None => unsupported(rule, "a rule about requests to every host", "list its `domains`", diagnostics),
     }
 }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::{
-    Action, AddressSet, Code, CompiledPolicy, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Source, Target, read,
+    Action, AddressSet, Code, CompiledPolicy, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Sets,
+    Source, Target, read,
 };
 use egress_tiers::Profile;
 
@@ -87,7 +88,10 @@ impl Lists {
                 true => Vec::new(),
                 false => diagnostics
                     .take(Source::open(path))
-                    .map(|source| read::text_rules(&source, action, diagnostics))
+                    .and_then(|source| {
+                        let rules = read::text_rules(&source, action, diagnostics);
+                        diagnostics.take(Sets::built_in().expand(rules))
+                    })
                     .unwrap_or_default(),
             };
             let [denied, allowed, muted] = Self::paths(sources);
@@ -170,6 +174,9 @@ fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
         let policy = if read::is_text(source) && !source.text().starts_with('{') {
             let mut policy = empty;
             policy.rules = read::text_rules(source, Action::Allow, diagnostics);
+            if let Some(doubt) = policy.rules.first().and_then(|first| read::hosts::doubt(&first.location)) {
+                diagnostics.push(doubt);
+            }
             policy
         } else {
             match diagnostics.take(document(source))? {

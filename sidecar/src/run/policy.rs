@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use egress_policy::{Action, Code, Diagnostics, DomainPattern, Protocol, Rule, Severity, Source, printable, read};
+use egress_policy::{Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Source, printable, read};
 
 use super::environment::{self, Environment};
 use super::{Options, credentials};
@@ -53,19 +53,11 @@ pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) ->
 }
 
 fn allowed(entries: &[String]) -> Result<Vec<Rule>, Fatal> {
-    let (mut rules, mut diagnostics) = (Vec::new(), Diagnostics::default());
+    let mut rules = Vec::new();
     for entry in entries {
-        let found = read::text_rules(&Source::new("--allow", entry), Action::Allow, &mut diagnostics);
-        if found.is_empty() && diagnostics.errors() == 0 {
-            return Err(Fatal::BadInput(format!("--allow `{}` names nothing", printable(entry))));
-        }
-        rules.extend(found);
+        let explain = |invalid: Invalid| format!("--allow `{entry}`: {}; {}", invalid.message, invalid.help);
+        rules.extend(read::allow_rules(entry).map_err(|invalid| Fatal::BadInput(printable(&explain(invalid))))?);
     }
-    let (errors, warnings): (Vec<_>, Vec<_>) = diagnostics.iter().partition(|found| found.severity == Severity::Error);
-    if !errors.is_empty() {
-        return Err(Fatal::BadInput(errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n")));
-    }
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(rules)
 }
 
