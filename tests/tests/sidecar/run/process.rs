@@ -57,7 +57,10 @@ fn bad_input_is_125_and_runs_nothing() {
         ("--policy-file absent.yaml", "cannot read absent.yaml"),
         ("--policy-file bad.yaml", "permit"),
         ("--allow 'a..test'", "a..test"),
-        ("--allow ''", "names nothing"),
+        ("--allow ''", "the entry is empty"),
+        ("--allow @pipy", "@pypi"),
+        ("--allow https://a.test/path", "path"),
+        (r"--allow $'a\e[2J'", "--allow `a"),
         ("--audit-log -", "standard output is the command's"),
         ("--audit-log /no/such/log", "cannot open the audit log"),
         ("--publish 0", "--publish"),
@@ -70,6 +73,7 @@ fn bad_input_is_125_and_runs_nothing() {
     ] {
         let run = lab.laptop().run(flags, "echo ran");
         assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(message), "{flags}: {run}");
+        assert!(!run.stderr.contains('\x1b'), "{flags}");
     }
     for line in ["egress-sidecar run", "OPENSANDBOX_EGRESS_THREADS=many egress-sidecar run -- true"] {
         assert_eq!(lab.laptop().shell(line).code, 125, "{line}");

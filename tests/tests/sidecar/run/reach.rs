@@ -44,6 +44,17 @@ fn flags_add_to_the_file_and_its_denies_win() {
 }
 
 #[test]
+fn entries_are_taken_as_people_write_them_and_sets_with_their_ports() {
+    let lab = Lab::default();
+    for (name, at) in [("pypi.org", "198.51.100.40"), ("files.pythonhosted.org", "198.51.100.41")] {
+        lab.upstream.set(name, vec![address(name, 300, at)]);
+    }
+    let flags = "--allow @pypi --allow 'https://allowed.test, other.test:22' --allow .shop.test";
+    let open = ["pypi.org 443", "files.pythonhosted.org 443", "allowed.test 443", "other.test 22", "a.shop.test 25"];
+    expect(&lab.laptop(), flags, &open, &["pypi.org 22", "allowed.test 80", "other.test 443"]);
+}
+
+#[test]
 fn private_ranges_open_only_by_address_under_any_tier_or_profile() {
     let lab = Lab::default();
     let private = ["db.test 5432", "10.20.0.5 5432", "192.168.1.1 80", "10.42.1.7 8000", "fd00:20::1 80"];
