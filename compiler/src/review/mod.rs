@@ -9,7 +9,7 @@ pub mod learn;
 pub mod remedy;
 pub mod request;
 pub mod risks;
-mod suffix;
+pub mod suffix;
 pub mod table;
 
 /// `1 rule`, `2 rules`.

@@ -59,7 +59,7 @@ impl Evaluator {
     let is_outside = |pattern: &&DomainPattern| !self.compiled.facts.is_cluster_name(&pattern.witness());
     let mut patterns = listing.filter_map(|rule| rule.pattern()).filter(is_outside);
     match patterns.next() {
-        Some(first) if !WEB.contains(&port) && !first.wildcard && patterns.all(|other| other == first) => {
+        Some(first) if !WEB.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
             Listener::To(first.base.clone())
         }
         _ => Listener::ByName,

@@ -29,7 +29,7 @@ pub struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    port: Option<u16>,
+    pub port: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub protocol: Option<Cow<'static, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -37,7 +37,7 @@ pub struct Event {
     /// Its name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credential: Option<String>,
-    rule: Cow<'static, str>,
+    pub rule: Cow<'static, str>,
 }
 
 #[derive(Serialize)]

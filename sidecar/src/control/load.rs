@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::{
-    Action, AddressSet, Code, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Source, Target, read,
+    Action, AddressSet, Code, CompiledPolicy, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Sets,
+    Source, Target, read,
 };
 use egress_tiers::Profile;
 
@@ -91,7 +92,10 @@ impl Lists {
                 true => Vec::new(),
                 false => diagnostics
                     .take(Source::open(path))
-                    .map(|source| read::text_rules(&source, action, diagnostics))
+                    .and_then(|source| {
+                        let rules = read::text_rules(&source, action, diagnostics);
+                        diagnostics.take(Sets::built_in().expand(rules))
+                    })
                     .unwrap_or_default(),
             };
             let [denied, allowed, muted] = Self::paths(sources);
@@ -112,8 +116,14 @@ impl Lists {
 impl Inputs {
     /// Also returns how the files looked just before they were read.
     pub fn load(sources: &Sources) -> Result<(Self, Stamps), Fatal> {
+        Self::load_amended(sources, |_| {})
+    }
+
+    /// The same, with a change to the policy before it is checked.
+    pub fn load_amended(sources: &Sources, amend: impl FnOnce(&mut CompiledPolicy)) -> Result<(Self, Stamps), Fatal> {
         let stamps = Stamps::take(sources);
-        let inputs = first_policy(sources).and_then(|policy| {
+        let inputs = first_policy(sources).and_then(|mut policy| {
+            amend(&mut policy.current);
             let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
             let inputs =
                 Self { policy, lists, proxy: sources.proxy.into_iter().collect(), files, posted: Arc::default() };
@@ -168,6 +178,9 @@ fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
         let policy = if read::is_text(source) && !source.text().starts_with('{') {
             let mut policy = empty;
             policy.rules = read::text_rules(source, Action::Allow, diagnostics);
+            if let Some(doubt) = policy.rules.first().and_then(|first| read::hosts::doubt(&first.location)) {
+                diagnostics.push(doubt);
+            }
             policy
         } else {
             match diagnostics.take(document(source))? {

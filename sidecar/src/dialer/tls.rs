@@ -48,6 +48,11 @@ impl Roots {
         [egress_authority::trust::system_roots(), self.extra.clone()].concat()
     }
 
+    /// Reads the roots now, rather than at the first connection.
+    pub fn load(&self) {
+        self.config.get_or_init(|| self.build());
+    }
+
     fn build(&self) -> Result<Arc<ClientConfig>, rustls::Error> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(self.certificates());

@@ -54,9 +54,14 @@ fn ports(ports: &PortSet) -> Value {
     ranges.map(spec).collect()
 }
 
+/// sandbox0 has no star inside a name, and no `depth`.
+fn is_starred(rule: &Rule) -> bool {
+    rule.pattern().is_some_and(|pattern| pattern.is_starred())
+}
+
 fn traffic_rule(rule: &Rule) -> Option<Value> {
     let key = match &rule.target {
-        _ if !rule.inspect || !rule.http.is_empty() => return None,
+        _ if !rule.inspect || !rule.http.is_empty() || is_starred(rule) => return None,
         Target::Name { within, .. } if within.is_empty() => "domains",
         Target::Addresses { except, .. } if except.is_empty() => "cidrs",
         _ => return None,
@@ -67,7 +72,7 @@ fn traffic_rule(rule: &Rule) -> Option<Value> {
 
 /// Its binding, and its rule.
 fn credential((place, credential): (usize, &Credential)) -> Option<(Value, Value)> {
-    if credential.basic.is_some() || !credential.query.is_empty() {
+    if credential.basic.is_some() || !credential.query.is_empty() || credential.hosts.iter().any(is_starred) {
         return None;
     }
     let reference = format!("{}-{place}", credential.source);

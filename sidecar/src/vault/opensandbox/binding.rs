@@ -81,7 +81,10 @@ fn scheme(text: &str) -> Result<String, String> {
 }
 
 fn host(text: &str) -> Result<DomainPattern, String> {
-    let pattern = text.parse::<DomainPattern>().ok().filter(|pattern| pattern.base.as_str().contains('.'));
+    let pattern = text
+        .parse::<DomainPattern>()
+        .ok()
+        .filter(|pattern| pattern.base.as_str().contains('.') && !pattern.is_starred());
     pattern.ok_or_else(|| format!("the host {text:?} is not a full domain name, or `*.` and one"))
 }
 
@@ -101,7 +104,9 @@ impl Auth {
             }
             ("passthrough", None, None, []) => Vec::new(),
             ("", ..) => {
-                return Err("`auth` with no `type` is for the source type `exchange`, which is not supported".to_owned());
+                return Err(
+                    "`auth` with no `type` is for the source type `exchange`, which is not supported".to_owned()
+                );
             }
             _ => {
                 return Err("`auth` is `bearer` or `basic` with `credential`, `apiKey` with `name` too, \

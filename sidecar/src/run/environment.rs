@@ -1,0 +1,46 @@
+//! The command's variables: this process's own, with placeholders for its secrets.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStringExt;
+
+use egress_policy::Credential;
+
+use crate::secret::Secrets;
+use crate::settings::VARIABLE_PREFIX;
+
+pub type Environment = BTreeMap<OsString, OsString>;
+
+/// The settings that may hold a password.
+const PRIVATE_SETTINGS: [&str; 4] = ["TOKEN", "UPSTREAM_PROXY", "UPSTREAM_PROXY_AUTH", "DENY_WEBHOOK"];
+/// A shorter value, such as a user's name, may stand in other variables by chance.
+const TELLING_BYTES: usize = 12;
+
+/// Each of `placeholders` is set to the placeholder, as is a secret that another variable holds too.
+pub fn for_command<'a>(placeholders: impl Iterator<Item = &'a String>, secrets: &Secrets) -> Environment {
+    let mut variables: Environment = std::env::vars_os().collect();
+    for setting in PRIVATE_SETTINGS {
+        variables.remove(OsStr::new(&format!("{VARIABLE_PREFIX}{setting}")));
+    }
+    for secret in secrets.values().flat_map(|source| source.0.values()).filter(|secret| secret.len() >= TELLING_BYTES) {
+        for value in variables.values_mut() {
+            *value = OsString::from_vec(without(secret, value.as_encoded_bytes()));
+        }
+    }
+    variables.extend(placeholders.map(|name| (name.into(), Credential::PLACEHOLDER.into())));
+    variables
+}
+
+fn without(secret: &[u8], mut text: &[u8]) -> Vec<u8> {
+    let mut masked = Vec::new();
+    while let Some((first, others)) = text.split_first() {
+        if let Some(rest) = text.strip_prefix(secret) {
+            masked.extend(Credential::PLACEHOLDER.bytes());
+            text = rest;
+        } else {
+            masked.push(*first);
+            text = others;
+        }
+    }
+    masked
+}

@@ -1,0 +1,79 @@
+//! The one policy of a run: the file's rules, then those of `--allow`, with its secrets, on a machine with no cluster.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use egress_policy::{Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Source, printable, read};
+
+use super::environment::{self, Environment};
+use super::{Options, credentials};
+use crate::control::{Inputs, Sources};
+use crate::engine::Snapshot;
+use crate::errors::Fatal;
+use crate::settings::Settings;
+
+const MAX_WARNINGS: usize = 20;
+
+pub struct Loaded {
+    pub snapshot: Snapshot,
+    pub muted: Vec<DomainPattern>,
+    /// The command's variables, now that the secrets are known.
+    pub environment: Environment,
+}
+
+/// `proxy` is where a company's proxy is, which the command must not reach by itself.
+pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) -> Result<Loaded, Fatal> {
+    // A sidecar waits for a missing file, and falls back on the policy of its sandbox. A run does neither.
+    if let Some(path) = &settings.policy_file
+        && let Err(error) = path.metadata()
+    {
+        return Err(Fatal::BadInput(format!("cannot read {}: {error}", printable(&path.to_string_lossy()))));
+    }
+    settings.rules.get_or_insert_default();
+
+    let (sources, allowed) = (Sources::of(settings), allowed(&options.allow)?);
+    let (mut inputs, _) = Inputs::load_amended(&sources, |compiled| {
+        compiled.policy.rules.extend(allowed);
+        if options.audit {
+            compiled.policy.audit = Some(Source::new("--audit", "").locate(0..0));
+        }
+        // With no CNI, nothing may be left to one.
+        (compiled.facts.dns, compiled.facts.protect_private) = (None, true);
+    })?;
+    inputs.proxy.extend(proxy);
+
+    let of_policy = &inputs.policy.current.policy.credentials;
+    let taken = credentials::take(&options.credential, of_policy, Arc::make_mut(&mut inputs.files))?;
+    let placeholders = taken.iter().chain(of_policy.iter().flat_map(|credential| &credential.env));
+    let environment = environment::for_command(placeholders, &inputs.files);
+
+    let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
+    warn(&snapshot);
+    Ok(Loaded { snapshot, muted: inputs.lists.muted, environment })
+}
+
+fn allowed(entries: &[String]) -> Result<Vec<Rule>, Fatal> {
+    let mut rules = Vec::new();
+    for entry in entries {
+        let explain = |invalid: Invalid| format!("--allow `{entry}`: {}; {}", invalid.message, invalid.help);
+        rules.extend(read::allow_rules(entry).map_err(|invalid| Fatal::BadInput(printable(&explain(invalid))))?);
+    }
+    Ok(rules)
+}
+
+/// Says what in the policy opens less than it seems to. A rule that is merely needless is `check`'s business.
+fn warn(snapshot: &Snapshot) {
+    let mut diagnostics = Diagnostics::default();
+    egress_policy::lint(&snapshot.evaluator, &mut diagnostics);
+    diagnostics.retain_warnings(|warning| ![Code::DuplicateRule, Code::DeadRule].contains(&warning.code));
+    diagnostics.iter().take(MAX_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
+    snapshot.unfilled().for_each(|why| tracing::warn!("{why}; give it with --credential or --credentials-dir"));
+
+    let lists_more_than_tcp = |rule: &&Rule| {
+        let mut ranges = rule.ports.port_ranges();
+        rule.action == Action::Allow && !rule.ports.is_all() && ranges.any(|range| range.protocol != Protocol::Tcp)
+    };
+    for rule in snapshot.evaluator.rules().map(|(_, rule)| rule).filter(lists_more_than_tcp).take(MAX_WARNINGS) {
+        tracing::warn!("`{rule}` is not carried in full: UDP and SCTP are rejected, and only TCP and lookups pass");
+    }
+}
