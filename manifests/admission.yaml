@@ -48,6 +48,8 @@ spec:
       expression: |-
         variables.init.filter(c, c.name != 'egress-sidecar') +
         variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])
+    - name: sources
+      expression: "variables.volumes.filter(v, v.name.startsWith('egress-source-') && has(v.secret))"
     - name: tokens
       expression: |-
         variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
@@ -70,9 +72,13 @@ spec:
     - message: "the sidecar's arguments must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
-          c.?args.orValue([]) == (size(variables.tokens) == 0
-            ? ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network"]
-            : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token"]))
+          c.?args.orValue([]) == (!variables.volumes.exists(v, v.name == 'egress-authority')
+            ? (size(variables.tokens) == 0
+              ? ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network"]
+              : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token"])
+            : (size(variables.tokens) == 0
+              ? ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca", "--trust-dir", "/var/lib/egress/trust"]
+              : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca", "--trust-dir", "/var/lib/egress/trust"])))
     - message: "the sidecar may not have command, env, envFrom, lifecycle, livenessProbe, readinessProbe, volumeDevices, workingDir"
       expression: |-
         variables.sidecar.all(c,
@@ -110,6 +116,10 @@ spec:
           c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (
             m.name == 'egress-policy' && m.mountPath == '/etc/egress/policy' ||
             m.name == 'egress-token' && m.mountPath == '/etc/egress/token' && size(variables.tokens) > 0 ||
+            m.name == 'egress-authority' && m.mountPath == '/var/lib/egress/ca' ||
+            m.name == 'egress-trust' && m.mountPath == '/var/lib/egress/trust' ||
+            m.name.startsWith('egress-source-') && variables.sources.exists(v,
+              v.name == m.name && m.mountPath == '/etc/egress/credentials/' + v.secret.secretName) ||
             m.mountPath == '/var/run/secrets/kubernetes.io/serviceaccount')))
     - message: "the volume egress-policy must be the whole ConfigMap of the policy that the label names"
       expression: |-
@@ -171,11 +181,21 @@ spec:
       expression: |-
         variables.others.all(c,
           c.?targetContainerName.orValue('') != 'egress-sidecar' &&
-          c.?volumeMounts.orValue([]).all(m, !(m.name in ["egress-policy", "egress-token"])))
+          c.?volumeMounts.orValue([]).all(m,
+            !(m.name in ["egress-policy", "egress-token", "egress-authority"]) && !m.name.startsWith('egress-source-')))
     - message: "with the sidecar's token, the workload could rewrite its own policy"
       expression: |-
         variables.tokens.all(token,
           variables.volumes.all(v, v.name == 'egress-token' ||
+            v.?secret.?secretName.orValue('') != token &&
+            v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&
+          variables.others.all(c,
+            c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&
+            c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))
+    - message: "a Secret that holds a credential is not for the workload"
+      expression: |-
+        variables.sources.map(v, v.secret.secretName).all(token,
+          variables.volumes.all(v, v.name.startsWith('egress-source-') ||
             v.?secret.?secretName.orValue('') != token &&
             v.?projected.?sources.orValue([]).all(s, s.?secret.?name.orValue('') != token)) &&
           variables.others.all(c,
@@ -234,6 +254,8 @@ spec:
       expression: "object.metadata.labels['egress-gateway']"
     - name: volumes
       expression: "variables.pod.?volumes.orValue([])"
+    - name: sources
+      expression: "variables.volumes.filter(v, v.name.startsWith('egress-source-') && has(v.secret))"
     - name: tokens
       expression: |-
         variables.volumes.filter(v, v.name == 'egress-token' && has(v.secret))
@@ -255,9 +277,13 @@ spec:
       expression: |-
         variables.gateway.all(c,
           size(c.?args.orValue([])) > 0 &&
-          [size(variables.tokens) == 0
-            ? ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json"]
-            : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token"]].all(usual,
+          [(!variables.volumes.exists(v, v.name == 'egress-authority')
+            ? (size(variables.tokens) == 0
+              ? ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json"]
+              : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token"])
+            : (size(variables.tokens) == 0
+              ? ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"]
+              : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"]))].all(usual,
             c.args == usual ||
             c.args == usual + ['--gateway-address', string(c.args[size(c.args) - 1])]))
     - message: "the gateway's probes must be as `egress-compile inject` writes"
@@ -309,6 +335,10 @@ spec:
           c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (
             m.name == 'egress-policy' && m.mountPath == '/etc/egress/policy' ||
             m.name == 'egress-token' && m.mountPath == '/etc/egress/token' && size(variables.tokens) > 0 ||
+            m.name == 'egress-authority' && m.mountPath == '/var/lib/egress/ca' ||
+            m.name == 'egress-trust' && m.mountPath == '/var/lib/egress/trust' ||
+            m.name.startsWith('egress-source-') && variables.sources.exists(v,
+              v.name == m.name && m.mountPath == '/etc/egress/credentials/' + v.secret.secretName) ||
             m.mountPath == '/var/run/secrets/kubernetes.io/serviceaccount')))
     - message: "the volume egress-policy must be the whole ConfigMap of the policy that the label names"
       expression: |-

@@ -14,7 +14,9 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     for rule in read::allow_rules(text).unwrap_or_default() {
         assert_eq!(parse_target(&rule.target.text().unwrap()), Ok(rule.target));
     }
-    if let Some((Ok(a), Ok(b))) = text.split_once(' ').map(|(a, b)| (a.parse::<DomainPattern>(), b.parse::<DomainPattern>())) {
+    if let Some((Ok(a), Ok(b))) =
+        text.split_once(' ').map(|(a, b)| (a.parse::<DomainPattern>(), b.parse::<DomainPattern>()))
+    {
         let mut index = PatternMap::<()>::default();
         index.entry(&a);
         assert_eq!(index.matches(&b.witness()).count(), usize::from(a.covers(&b.witness(), false)));

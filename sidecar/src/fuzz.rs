@@ -1,5 +1,6 @@
 //! What the fuzz targets call: each parser of untrusted bytes, with what must hold of its result.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
@@ -8,6 +9,7 @@ use crate::firewall::{self, conntrack, netlink, nflog, survey};
 use crate::gateway::Head;
 use crate::message::hello::{Hello, HelloReader};
 use crate::message::{Answer, Chain, Query, Transport};
+use crate::secret::{Framing, Masker, Needles};
 
 /// The sidecar must read the name that hickory reads, and reply with something that hickory can read.
 pub fn dns_query(packet: &[u8]) {
@@ -96,4 +98,29 @@ pub fn client_hello(bytes: &[u8]) {
     {
         assert_eq!(theirs.parse().ok(), Some(name));
     }
+}
+
+/// The input is secrets by commas, and then reads, each after a `|`. Exactly the bytes of secrets must be masked.
+pub fn masker(bytes: &[u8]) {
+    let mut parts = bytes.split(|byte| *byte == b'|');
+    let secrets = parts.next().unwrap_or_default().split(|byte| *byte == b',').filter(|secret| !secret.is_empty());
+    let (secrets, reads): (Vec<Vec<u8>>, Vec<&[u8]>) = (secrets.take(8).map(<[u8]>::to_vec).collect(), parts.collect());
+    let (stream, needles) = (reads.concat(), Arc::new(Needles::new(secrets.clone())));
+    let masked = |framing| {
+        let (mut masker, mut out) = (Masker::new(Arc::clone(&needles), framing), Vec::new());
+        for read in &reads {
+            out.extend(masker.push(read.to_vec().into(), false));
+            assert!(masker.held() == 0 || secrets.iter().any(|secret| masker.held() < secret.len()));
+        }
+        out.extend(masker.push(Vec::new().into(), true));
+        out
+    };
+    let mut wanted = stream.clone();
+    for secret in &secrets {
+        for (start, _) in stream.windows(secret.len()).enumerate().filter(|(_, window)| window == secret) {
+            wanted.iter_mut().skip(start).take(secret.len()).for_each(|byte| *byte = b'*');
+        }
+    }
+    assert_eq!(masked(Framing::None), wanted);
+    assert_eq!([Framing::grpc(), Framing::websocket()].map(|framing| masked(framing).len()), [stream.len(); 2]);
 }

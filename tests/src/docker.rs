@@ -9,6 +9,12 @@ use crate::programs::{Run, built, root, tool};
 
 const LABEL: &str = "egress-tests";
 
+/// For [`Container::expect_decryption`]. The test hosts speak no TLS, so it is all on port 80.
+pub const DECRYPTING: &str = "
+egress: [{action: allow, target: allowed.test, ports: [80], http: [{methods: [GET]}]}]
+credentials: [{name: api, hosts: [allowed.test], ports: [80], headers: {X-Key: '{{.token}}'}, env: [API_KEY]}]
+";
+
 /// The Dockerfile's own final stage, over files that `scripts/image-root` laid out from the local build.
 pub static SIDECAR_IMAGE: LazyLock<&str> = LazyLock::new(|| {
     let dockerfile = std::fs::read_to_string(root().join("Dockerfile")).unwrap();
@@ -22,12 +28,13 @@ pub static SIDECAR_IMAGE: LazyLock<&str> = LazyLock::new(|| {
 pub static TOOLS_IMAGE: LazyLock<&str> = LazyLock::new(|| {
     build("egress-tests-tools", "FROM scratch\nCOPY --from=build /rootfs /\nSTOPSIGNAL SIGKILL\n", |rootfs| {
         let script = r#"root=$1; shift; mkdir -p "$root/bin" "$root/etc" "$root/www"; echo hello >"$root/www/index.html"
+            mkdir "$root/www/cgi-bin"; printf '#!/bin/sh\necho; echo "got $HTTP_X_KEY"' >"$root/www/cgi-bin/key"; chmod +x "$root/www/cgi-bin/key"
             echo root:x:0:0::/:/bin/sh >"$root/etc/passwd"; echo root:x:0: >"$root/etc/group"
             for program; do
               cp "$program" "$root/bin/"
               for library in $(ldd "$program" 2>/dev/null | grep -o '/[^ ]*'); do install -D "$library" "$root$library"; done
             done
-            for applet in sh sleep httpd nc nslookup cat; do ln -s busybox "$root/bin/$applet"; done"#;
+            for applet in sh sleep httpd nc nslookup cat grep env; do ln -s busybox "$root/bin/$applet"; done"#;
         Run::of(
             Command::new("sh").args(["-ec", script, "sh"]).arg(rootfs).args(["busybox", "dnsmasq", "curl"].map(tool)),
             "",
@@ -95,6 +102,20 @@ impl Container {
     /// curl's exit code: 0 reached, 6 the name does not resolve, 7 refused.
     pub fn curl(&self, arguments: &str) -> i32 {
         self.sh(&format!("curl -fsS -m 8 {arguments}")).code
+    }
+
+    /// For a workload under [`DECRYPTING`], whose token is `open-sesame`.
+    pub fn expect_decryption(&self) {
+        assert_eq!(
+            self.sh("curl -sS -m 8 -H \"X-Key: $API_KEY\" allowed.test/cgi-bin/key").success(),
+            "got ***********\n"
+        );
+        assert_eq!(self.sh("curl -sS -m 8 -d x https://allowed.test:80/").success(), "Egress blocked by policy");
+        assert_eq!(
+            self.sh("echo $API_KEY; env | grep sesame; grep -rls 'sesame\\|PRIVATE' /etc /var").stdout,
+            "egress-placeholder\n"
+        );
+        assert_ne!(self.sh("echo > $SSL_CERT_FILE").code, 0);
     }
 
     pub fn inspect(&self, field: &str) -> String {

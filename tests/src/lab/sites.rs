@@ -18,6 +18,18 @@ impl Lab {
         (lab, sites)
     }
 
+    /// Makes a new root, `root.pem`, and under it `cert.pem` and `key.pem` for these names, which spaces part.
+    pub fn certify(&self, names: &str) {
+        let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 60";
+        let names = names.replace(' ', ",DNS:");
+        let script = format!(
+            "{new} -subj /CN=root -addext keyUsage=critical,keyCertSign -keyout root.key -out root.pem
+             {new} -subj /CN=site -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:{names} \
+               -CA root.pem -CAkey root.key -keyout key.pem -out cert.pem"
+        );
+        Run::of(self.in_world("sh").args(["-ec", &script]).current_dir(self.path("")), "").success();
+    }
+
     /// Dropbear on port 22, whose only user has the lab's folder as home and lets in the key `id`.
     pub fn ssh_server(&self) -> Process {
         let home = self.path("").display().to_string();

@@ -8,6 +8,7 @@ pub mod generate;
 pub mod names;
 mod network_policy;
 mod policy;
+pub mod requests;
 
 pub use cluster::{Cluster, clusters};
 pub use decision::{Model, Resolution};

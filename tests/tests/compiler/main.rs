@@ -15,6 +15,7 @@ mod out_dir;
 mod platforms;
 mod profiles;
 mod ranges;
+mod requests;
 mod sets;
 mod snapshots;
 mod stars;

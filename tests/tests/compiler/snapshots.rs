@@ -85,7 +85,9 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
                 "{action: allow, target: 198.51.100.0/24, except: [203.0.113.7]}",
             ]),
         ),
-        "unsupported" => ("", "mode: block-all\ncredentials: {}\negress: {rules: []}\n".to_owned()),
+        "unsupported" => {
+            ("", "mode: block-all\negress:\n  protocolRules: [{protocol: mcp, domains: [a.test]}]\n".to_owned())
+        }
         "conflict" => ("-n other", "tier: isolated\ndefaultAction: allow\n---\nnamespace: sandbox\n".to_owned()),
         "object-size" => ("", (0..30_000).map(|index| format!("- host-{index}.example.com\n")).collect()),
         "host-bits" => ("check", allow(&["198.51.100.7/24"])),
@@ -126,6 +128,13 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
                 + &rules(&["{action: allow, target: time.test, ports: [123/udp]}"]),
         ),
         "unfiltered-lookups" => ("check", "layout: gateway\n".to_owned()),
+        "request-bypass" => (
+            "check",
+            "tier: internet\n".to_owned() + &rules(&["{action: deny, target: a.test, http: [{methods: [POST]}]}"]),
+        ),
+        "literal-credential" => {
+            ("check", allow(&["a.test"]) + "credentials:\n  - {name: api, hosts: [a.test], headers: {X-Key: sk-123}}\n")
+        }
         "block-list" => ("check --ignore any-port blocklist.txt", "{}".to_owned()),
         "narrowed" => ("convert", "- a.test\n- https://b.test/docs\n".to_owned()),
         other => panic!("add a policy that provokes `{other}`"),

@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
+use egress_tests::docker::{Container, DECRYPTING, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
 use egress_tests::programs::{compile_in, objects};
 use serde_json::Value;
 
@@ -37,20 +37,23 @@ fn start(
     }
     for mount in container["volumeMounts"].as_array().unwrap() {
         let volume = pod["volumes"].as_array().unwrap().iter().find(|volume| volume["name"] == mount["name"]).unwrap();
-        let (file, text) = match volume["configMap"]["name"] == config_map["metadata"]["name"] {
-            true => ("policy.json", config_map["data"]["policy.json"].as_str().unwrap()),
-            false => (volume["secret"]["items"][0]["path"].as_str().unwrap(), "open-sesame"),
+        let file = match volume["secret"].is_object() {
+            true => Some(("token", "open-sesame")),
+            false => volume["configMap"]
+                .is_object()
+                .then(|| ("policy.json", config_map["data"]["policy.json"].as_str().unwrap())),
         };
         let source = folder.join(mount["name"].as_str().unwrap());
-        std::fs::create_dir(&source).and(std::fs::write(source.join(file), text)).unwrap();
-        for (path, mode) in [(source.join(file), 0o644), (source.clone(), 0o755)] {
-            std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode)).unwrap();
+        std::fs::create_dir(&source).and(std::fs::set_permissions(&source, PermissionsExt::from_mode(0o777))).unwrap();
+        if let Some((name, text)) = file {
+            std::fs::write(source.join(name), text).unwrap();
+            std::fs::set_permissions(source.join(name), PermissionsExt::from_mode(0o644)).unwrap();
         }
         arguments.push(format!(
             "--mount=type=bind,source={},target={},readonly={}",
             source.display(),
             mount["mountPath"].as_str().unwrap(),
-            mount["readOnly"]
+            mount["readOnly"] == true
         ));
     }
     let arguments = network
@@ -120,4 +123,37 @@ fn gateway_serves_as_an_arbitrary_user_with_no_privilege() {
     };
     probe(&format!("--proxy={address}:3128 --open=allowed.test:80 --closed=blocked.test:80")).success();
     assert_eq!(probe(&format!("--proxy={address}:3129 --closed=blocked.test:80")).code, 1);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn injected_container_decrypts_for_a_workload_with_the_injected_settings() {
+    let (network, folder) = (Network::default(), tempfile::tempdir().unwrap());
+    let flags = format!("--image {} -o json", *SIDECAR_IMAGE);
+    let list = crate::gateway_inject::inject(DECRYPTING, &flags, &pods::plain().to_string()).json();
+    let pod = &list["items"][3]["spec"];
+    let sidecar = start(
+        &network,
+        folder.path(),
+        &list["items"][2],
+        pod,
+        &pod["initContainers"][0],
+        &["--user=15353:15353".to_owned()],
+    );
+
+    let (own, mut flags) = (&pod["containers"][0], vec![format!("--network=container:{}", sidecar.0)]);
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    flags.extend(
+        own["env"].as_array().unwrap().iter().map(|it| format!("--env={}={}", text(&it["name"]), text(&it["value"]))),
+    );
+    for mount in own["volumeMounts"].as_array().unwrap() {
+        let (source, target) = (folder.path().join(text(&mount["name"])), text(&mount["mountPath"]));
+        flags.push(format!(
+            "--mount=type=bind,source={},target={target},readonly={}",
+            source.display(),
+            mount["readOnly"]
+        ));
+    }
+    let arguments: Vec<&str> = flags.iter().map(String::as_str).chain([*TOOLS_IMAGE, "sleep", "300"]).collect();
+    Container::run(&arguments).expect_decryption();
 }

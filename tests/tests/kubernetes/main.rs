@@ -7,6 +7,7 @@ mod audit;
 mod connection;
 mod container;
 mod controllers;
+mod decryption;
 mod discover;
 mod gateway_admission;
 mod gateway_cluster;

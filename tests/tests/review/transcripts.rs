@@ -1,4 +1,4 @@
-//! Runs the `console` blocks of the README and of docs/review.md that show `explain` or `diff`.
+//! Runs the `console` blocks of the README and of the manual that show `explain` or `diff`.
 
 use std::process::Command;
 
@@ -17,8 +17,8 @@ fn transcripts(page: &str) -> Vec<(&str, &str)> {
 #[test]
 fn transcripts_show_what_the_commands_print() {
     let path = format!("{}:{}", built("egress-compile").parent().unwrap().display(), std::env::var("PATH").unwrap());
-    let pages =
-        ["docs/review.md", "README.md"].map(|page| std::fs::read_to_string(root().join(page)).unwrap_or_default());
+    let pages = ["docs/review.md", "docs/credentials.md", "README.md"]
+        .map(|page| std::fs::read_to_string(root().join(page)).unwrap_or_default());
     assert!(transcripts(&pages[0]).len() >= 3);
     for (command, shown) in pages.iter().flat_map(|page| transcripts(page)) {
         let run = Run::of(Command::new(tool("bash")).args(["-c", command]).env("PATH", &path).current_dir(root()), "");

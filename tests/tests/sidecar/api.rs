@@ -19,7 +19,7 @@ fn opensandboxs_published_client_reads_patches_and_deletes() {
         Run::of(
             lab.world
                 .command(tool("python"))
-                .arg(root().join("tests/opensandbox_client.py"))
+                .arg(root().join("tests/clients/opensandbox_policy.py"))
                 .args(["10.42.0.2:18080", token]),
             "",
         )

@@ -24,14 +24,19 @@ pub fn layout(rules: &str, replicas: u8) -> Vec<Value> {
     objects(&[], &format!("{{name: agent, namespace: sandbox, {gateway}, egress: {rules}}}"))
 }
 
-/// Mounts the ConfigMap, and returns the arguments of the Deployment's container.
+/// Mounts the ConfigMap, and with the lab's folder in the place of each mount returns the arguments of the Deployment's container.
 pub fn mount(lab: &Lab, objects: &[Value]) -> Vec<String> {
     let of_kind = |kind| objects.iter().find(|object| object["kind"] == kind).unwrap();
     lab.write("next.json", of_kind("ConfigMap")["data"]["policy.json"].as_str().unwrap());
     std::fs::rename(lab.path("next.json"), lab.path("policy.json")).unwrap();
     let arguments = of_kind("Deployment")["spec"]["template"]["spec"]["containers"][0]["args"].as_array().unwrap();
     let folder = lab.path("").display().to_string();
-    arguments.iter().map(|word| word.as_str().unwrap().replace("/etc/egress/policy", &folder)).collect()
+    let in_lab = |word: &str| {
+        ["/etc/egress/policy", "/etc/egress", "/var/lib/egress"]
+            .iter()
+            .fold(word.to_owned(), |word, mounted| word.replace(mounted, &folder))
+    };
+    arguments.iter().map(|word| in_lab(word.as_str().unwrap())).collect()
 }
 
 /// Applies the objects, and starts the gateway with no capability. Returns it, and a pod of the policy.

@@ -8,6 +8,7 @@ mod both_layers;
 mod browser;
 mod clusters;
 mod company_proxy;
+mod decrypted;
 mod endurance;
 mod faults;
 mod firewall;

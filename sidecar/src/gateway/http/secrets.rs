@@ -80,7 +80,12 @@ pub fn mask(response: Response<Incoming>, passed: Option<&Passed>) -> Result<Res
         head.headers.get_all(CONTENT_ENCODING).iter().filter(|coding| **coding != IDENTITY && !coding.is_empty());
     let inflater =
         codings.next().map(|coding| Inflater::of(coding.as_bytes()).ok_or(Refusal::Unmaskable)).transpose()?;
-    if codings.next().is_some() || head.headers.get_all(TRANSFER_ENCODING).iter().any(is_unchunked) {
+    // Some gRPC servers answer in the request's own coding, whatever it accepts.
+    let has_packed_messages = head.headers.get_all("grpc-encoding").iter().any(|coding| coding != IDENTITY);
+    if codings.next().is_some()
+        || has_packed_messages
+        || head.headers.get_all(TRANSFER_ENCODING).iter().any(is_unchunked)
+    {
         return Err(Refusal::Unmaskable);
     }
     if inflater.is_some() {

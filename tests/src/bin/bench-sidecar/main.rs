@@ -1,9 +1,11 @@
-//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway] [crowd] [run]`, as root, from a release build.
+//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway] [decrypted] [crowd] [run]`, as root, from a release build.
 
 mod crowd;
+mod decrypted;
 mod dns;
 mod footprint;
 mod gateway;
+mod rivals;
 mod run;
 
 const ROUNDS: usize = 7;
@@ -38,16 +40,17 @@ fn at_most(what: &str, figure: f64, bound: f64) {
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 5] = [
+    let parts: [(&str, fn()); 6] = [
         ("dns", dns::run),
         ("footprint", footprint::run),
         ("gateway", gateway::run),
+        ("decrypted", decrypted::run),
         ("crowd", crowd::run),
         ("run", run::run),
     ];
     assert!(
         chosen.iter().all(|word| parts.iter().any(|(name, _)| name == word)),
-        "the parts are dns, footprint, gateway, crowd and run"
+        "the parts are dns, footprint, gateway, decrypted, crowd and run"
     );
     parts
         .iter()

@@ -1,0 +1,56 @@
+"""gRPC on port 50051: `rpc.py serve`, or `rpc.py call`, which prints what each kind of call gave."""
+
+import pathlib
+import queue
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+
+def whoami(_request, context):
+    sent = dict(context.invocation_metadata()).get("authorization", "none")
+    pathlib.Path("rpc-received").write_text(sent)
+    context.set_trailing_metadata([("echo", sent)])
+    return sent.encode()
+
+
+def packed(request, context):
+    context.set_compression(grpc.Compression.Gzip)
+    return whoami(request, context) * 100
+
+
+def fail(_request, context):
+    context.abort(grpc.StatusCode.NOT_FOUND, "no such thing")
+
+
+def serve():
+    methods = {name.__name__: grpc.unary_unary_rpc_method_handler(name) for name in (whoami, packed, fail)}
+    methods["chat"] = grpc.stream_stream_rpc_method_handler(lambda requests, _context: requests)
+    server = grpc.server(ThreadPoolExecutor(4), [grpc.method_handlers_generic_handler("lab", methods)])
+    keys = [pathlib.Path(name).read_bytes() for name in ("key.pem", "cert.pem")]
+    server.add_secure_port("0.0.0.0:50051", grpc.ssl_server_credentials([keys]))
+    server.start()
+    server.wait_for_termination()
+
+
+def call():
+    channel = grpc.secure_channel("allowed.test:50051", grpc.ssl_channel_credentials())
+    reply, finished = channel.unary_unary("/lab/whoami").with_call(b"", timeout=20)
+    print(reply.decode(), "|", dict(finished.trailing_metadata())["echo"])
+    print(set(channel.unary_unary("/lab/packed")(b"", timeout=20).decode().split("Bearer ")) - {""})
+    try:
+        channel.unary_unary("/lab/fail")(b"", timeout=20)
+    except grpc.RpcError as error:
+        print(error.code().name, error.details())
+    # Each message waits for the one before, and ends in what could be the start of the secret.
+    outgoing = queue.Queue()
+    replies = channel.stream_stream("/lab/chat")(iter(outgoing.get, None), timeout=20)
+    for message in (b"one s", b"two s3"):
+        outgoing.put(message)
+        print(next(replies).decode())
+    outgoing.put(None)
+    print(list(replies), replies.code().name)
+
+
+{"serve": serve, "call": call}[sys.argv[1]]()

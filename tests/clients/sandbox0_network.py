@@ -1,0 +1,16 @@
+"""Calls the API with the published client of sandbox0. The input lists methods and their arguments."""
+
+import json
+import sys
+
+from sandbox0 import APIError, Client
+from sandbox0.apispec.models import CredentialSourceWriteRequest, SandboxNetworkPolicy
+
+client = Client(token="sesame", base_url="http://10.42.0.2:18080")
+for method, *arguments in json.load(sys.stdin):
+    target, model = (client.sandbox("one"), SandboxNetworkPolicy) if "network" in method else (client, CredentialSourceWriteRequest)
+    try:
+        result = getattr(target, method)(*[model.from_dict(it) if isinstance(it, dict) else it for it in arguments])
+    except APIError as error:
+        result = error.status_code
+    print(json.dumps(result, default=lambda model: model.to_dict()))

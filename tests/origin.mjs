@@ -1,0 +1,89 @@
+// A server that notes each request in the file `received`, and gives back what it is sent in every way it can.
+// Port 443 speaks HTTP/2 and HTTP/1.1, 8443 only HTTP/1.1, and 80 plain HTTP.
+
+import { spawn } from "node:child_process";
+import { createHash } from "node:crypto";
+import fs from "node:fs";
+import http from "node:http";
+import http2 from "node:http2";
+import https from "node:https";
+import { setTimeout } from "node:timers/promises";
+import zlib from "node:zlib";
+
+/** Waits, for at most 20 s, until the test makes the file `release`. */
+async function released() {
+  for (let tries = 0; tries < 2000 && !fs.existsSync("release"); tries++) await setTimeout(10);
+}
+
+function git(request, response, url, body) {
+  if (!request.headers.authorization) return response.writeHead(401, { "www-authenticate": "Basic" }).end();
+  const env = {
+    PATH: process.env.PATH,
+    GIT_PROJECT_ROOT: process.cwd(),
+    GIT_HTTP_EXPORT_ALL: "1",
+    REMOTE_USER: "lab",
+    REQUEST_METHOD: request.method,
+    PATH_INFO: url.pathname,
+    QUERY_STRING: url.search.slice(1),
+    CONTENT_TYPE: request.headers["content-type"],
+    HTTP_CONTENT_ENCODING: request.headers["content-encoding"],
+    GIT_PROTOCOL: request.headers["git-protocol"],
+  };
+  const [backend, parts] = [spawn("git", ["http-backend"], { env }), []];
+  backend.stdin.on("error", () => {}).end(body);
+  backend.stdout.on("data", (part) => parts.push(part));
+  backend.on("close", () => {
+    const all = Buffer.concat(parts);
+    const end = all.indexOf("\r\n\r\n");
+    const type = /Content-Type: (.*)/.exec(all.subarray(0, end).toString())?.[1] ?? "text/plain";
+    response.writeHead(200, { "content-type": type }).end(all.subarray(end + 4));
+  });
+}
+
+async function respond(request, response, body) {
+  const [url, sent] = [new URL(`https://origin${request.url}`), request.headers.authorization ?? "none"];
+  const packers = { "/gzip": zlib.gzipSync, "/deflate": zlib.deflateSync, "/br": zlib.brotliCompressSync };
+  if (url.pathname.startsWith("/repo.git/")) {
+    git(request, response, url, body);
+  } else if (url.pathname in packers) {
+    response.writeHead(200, { "content-encoding": url.pathname.slice(1) }).end(packers[url.pathname](sent));
+  } else if (url.pathname === "/grpc-gzip") {
+    response.writeHead(200, { "content-type": "application/grpc", "grpc-encoding": "gzip" }).end(zlib.gzipSync(sent));
+  } else if (url.pathname === "/echo") {
+    const decoded = sent.startsWith("Basic ") ? atob(sent.slice(6)) : "";
+    response.writeHead(200, { "x-echo": sent }).end(`${sent} ${decoded}${url.search}`.trim());
+  } else if (url.pathname === "/split") {
+    for (const part of sent.match(/.{1,5}/g)) {
+      response.write(part);
+      await setTimeout(20);
+    }
+    response.end();
+  } else if (url.pathname === "/events") {
+    response.writeHead(200, { "content-type": "text/event-stream" }).write("data: first\n\n");
+    await released();
+    response.end(fs.existsSync("release") ? "data: second\n\n" : "data: never released\n\n");
+  } else if (url.pathname === "/redirect") {
+    response.writeHead(302, { location: "https://other.test/landed" }).end();
+  } else if (url.pathname === "/page") {
+    response.writeHead(200, { "content-type": "text/html" }).end('<script src="https://b.shop.test/script"></script>');
+  } else {
+    response.end("ok");
+  }
+}
+
+function handle(request, response) {
+  const parts = [];
+  request.on("data", (part) => parts.push(part));
+  request.on("end", () => {
+    const { method, url, httpVersion: version, headers } = request;
+    const [body, host] = [Buffer.concat(parts), headers[":authority"] ?? headers.host];
+    const [sha256, text] = [createHash("sha256").update(body).digest("hex"), body.subarray(0, 200).toString()];
+    fs.appendFileSync("received", `${JSON.stringify({ host, method, url, version, headers, sha256, text })}\n`);
+    respond(request, response, body);
+  });
+}
+
+const keys = { cert: fs.readFileSync("cert.pem"), key: fs.readFileSync("key.pem") };
+http.createServer(handle).listen(80);
+https.createServer(keys, handle).listen(8443);
+http2.createSecureServer({ ...keys, allowHTTP1: true }, handle).listen(443);

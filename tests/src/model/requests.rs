@@ -1,0 +1,191 @@
+//! Request rules and credentials: random ones, what they give a plainly spelled request, and how servers read an odd one.
+
+use serde_json::{Value, json};
+
+use super::generate::Generator;
+use super::names;
+
+pub const HOSTS: [&str; 3] = ["a.test", "x.a.test", "b.test"];
+pub const PORTS: [u16; 3] = [80, 443, 8443];
+pub const METHODS: [&str; 4] = ["GET", "POST", "PUT", "TRACE"];
+pub const PATHS: [&str; 10] = ["/", "/a", "/A", "/a/", "/ab", "/a/b", "/a/B/c", "/a/b/c", "/b", "/b/a"];
+const PATTERNS: [&str; 4] = ["a.test", "*.a.test", "x.a.test", "b.test"];
+const PATH_PATTERNS: [&str; 7] = ["/*", "/a", "/a*", "/a/*", "/a/b", "/a/b/*", "/b/*"];
+
+/// An empty list is any.
+#[derive(Clone, Debug)]
+struct Match {
+    methods: Vec<&'static str>,
+    paths: Vec<&'static str>,
+}
+
+#[derive(Clone, Debug)]
+struct Rule {
+    allow: bool,
+    pattern: &'static str,
+    ports: Vec<u16>,
+    http: Vec<Match>,
+}
+
+#[derive(Clone, Debug)]
+pub struct RequestPolicy {
+    default_allow: bool,
+    rules: Vec<Rule>,
+    /// Each has one host, and is named after its place.
+    credentials: Vec<(&'static str, Vec<u16>, Match)>,
+}
+
+fn some<T: Clone + PartialEq>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
+    let mut picked: Vec<T> = (0..generator.below(3)).map(|_| generator.pick(choices)).collect();
+    picked.dedup();
+    picked
+}
+
+fn without_empty_lists(mut object: Value) -> Value {
+    object.as_object_mut().unwrap().retain(|_, value| *value != json!([]));
+    object
+}
+
+impl Match {
+    fn random(generator: &mut Generator) -> Self {
+        Self { methods: some(generator, &METHODS[..2]), paths: some(generator, &PATH_PATTERNS) }
+    }
+
+    fn holds(&self, method: &str, path: &str, is_deny: bool) -> bool {
+        let path = if is_deny { path.to_lowercase() } else { path.to_owned() };
+        let covers = |pattern: &&str| match pattern.strip_suffix('*') {
+            Some(start) => path.starts_with(start) || (is_deny && format!("{path}/") == start),
+            None => path == *pattern,
+        };
+        (self.methods.is_empty() || self.methods.contains(&method))
+            && (self.paths.is_empty() || self.paths.iter().any(covers))
+    }
+
+    fn json(&self) -> Value {
+        without_empty_lists(json!({"methods": self.methods, "paths": self.paths}))
+    }
+}
+
+impl Rule {
+    fn random(generator: &mut Generator) -> Self {
+        let (allow, pattern) = (generator.below(3) > 0, generator.pick(&PATTERNS));
+        let http: Vec<Match> = (0..generator.below(3)).map(|_| Match::random(generator)).collect();
+        let ports = if allow || !http.is_empty() { some(generator, &PORTS) } else { Vec::new() };
+        Self { allow, pattern, ports, http }
+    }
+
+    fn is_for(&self, host: &str, port: u16) -> bool {
+        let by_default = self.http.is_empty() || port == 80 || port == 443;
+        names::matches(self.pattern, host, true)
+            && if self.ports.is_empty() { by_default } else { self.ports.contains(&port) }
+    }
+}
+
+impl RequestPolicy {
+    pub fn random(generator: &mut Generator) -> Self {
+        let rules = (0..1 + generator.below(5)).map(|_| Rule::random(generator)).collect();
+        let mut policy = Self { default_allow: generator.below(5) == 0, rules, credentials: Vec::new() };
+        for _ in 0..generator.below(3) {
+            let (host, port) = (generator.pick(&HOSTS), generator.pick(&PORTS));
+            policy.credentials.push((host, vec![port], Match::random(generator)));
+        }
+        policy.drop_blocked_credentials();
+        policy
+    }
+
+    /// With one rule or credential replaced.
+    pub fn edited(&self, generator: &mut Generator) -> Self {
+        let mut edited = self.clone();
+        match edited.credentials.first_mut().filter(|_| generator.below(3) == 0) {
+            Some(credential) => credential.2 = Match::random(generator),
+            None => edited.rules[generator.below(self.rules.len())] = Rule::random(generator),
+        }
+        edited.drop_blocked_credentials();
+        edited
+    }
+
+    fn drop_blocked_credentials(&mut self) {
+        let before = self.clone();
+        self.credentials.retain(|(host, ports, _)| before.connects(host, ports[0]));
+    }
+
+    fn connects(&self, host: &str, port: u16) -> bool {
+        let ends_lookup = |rule: &&Rule| !rule.allow && rule.http.is_empty() && rule.is_for(host, port);
+        self.rules.iter().take_while(|rule| !ends_lookup(rule)).any(|rule| rule.allow && rule.is_for(host, port))
+            || (self.default_allow && !self.rules.iter().any(|rule| ends_lookup(&rule)))
+    }
+
+    pub fn decrypts(&self, host: &str, port: u16) -> bool {
+        self.connects(host, port)
+            && (self.rules.iter().any(|rule| !rule.http.is_empty() && rule.is_for(host, port))
+                || self.credentials.iter().any(|(own, ports, _)| *own == host && ports.contains(&port)))
+    }
+
+    /// `None` if the request is blocked, else the place of its credential.
+    pub fn fate(&self, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
+        let decides = |rule: &&Rule| {
+            rule.is_for(host, port)
+                && (rule.http.is_empty() || rule.http.iter().any(|it| it.holds(method, path, !rule.allow)))
+        };
+        let passes = self.rules.iter().find(decides).map_or(self.default_allow, |rule| rule.allow);
+        let credential = self.credentials.iter().position(|(own, ports, requests)| {
+            *own == host && ports.contains(&port) && method != "TRACE" && requests.holds(method, path, false)
+        });
+        (passes && self.connects(host, port)).then_some(credential)
+    }
+
+    pub fn json(&self) -> Value {
+        let action = |allow| if allow { "allow" } else { "deny" };
+        let rules = self.rules.iter().map(|rule| {
+            let http: Vec<Value> = rule.http.iter().map(Match::json).collect();
+            without_empty_lists(
+                json!({"action": action(rule.allow), "target": rule.pattern, "ports": rule.ports, "http": http}),
+            )
+        });
+        let credentials = self.credentials.iter().enumerate().map(|(place, (host, ports, requests))| {
+            without_empty_lists(json!({
+                "name": format!("c{place}"), "hosts": [host], "ports": ports, "headers": {"Key": "{{.key}}"},
+                "methods": requests.methods, "paths": requests.paths,
+            }))
+        });
+        json!({"defaultAction": action(self.default_allow), "egress": rules.collect::<Value>(), "credentials": credentials.collect::<Value>()})
+    }
+}
+
+pub fn odd_path(generator: &mut Generator) -> String {
+    let pieces = ["/a", "/b", "/A", "/", "/..", "/.", "%2f..", "/%2e%2e", "/%252e%252e", "\\..", ";x", "%2Fb", "/%61"];
+    (0..1 + generator.below(4))
+        .fold(generator.pick(&["/a", "/b", "/a/b"]).to_owned(), |path, _| path + generator.pick(&pieces))
+}
+
+/// The path that each kind of server takes it for.
+pub fn servers_readings(path: &str) -> Vec<String> {
+    let decode = |path: &str| {
+        let escapes = [("%2f", "/"), ("%2F", "/"), ("%2e", "."), ("%61", "a"), ("%25", "%")];
+        escapes.iter().fold(path.to_owned(), |path, (escape, plain)| path.replace(escape, plain))
+    };
+    let resolve = |path: &str, keeps_empty: bool| {
+        let mut kept = Vec::new();
+        for segment in path.split('/').skip(1) {
+            match segment {
+                ".." => drop(kept.pop()),
+                "." => {}
+                "" if !keeps_empty => {}
+                _ => kept.push(segment),
+            }
+        }
+        let is_folder = ["/.", "/.."].iter().any(|end| path.ends_with(end)) || (!keeps_empty && path.ends_with('/'));
+        kept.extend(is_folder.then_some(""));
+        format!("/{}", kept.join("/"))
+    };
+    let without_parameters =
+        path.split('/').map(|segment| segment.split(';').next().unwrap()).collect::<Vec<_>>().join("/");
+    vec![
+        decode(path),
+        resolve(&decode(path), true),
+        resolve(&decode(path), false),
+        resolve(&decode(&decode(path)), false),
+        resolve(&decode(&without_parameters), false),
+        resolve(&decode(path).replace('\\', "/"), false),
+    ]
+}

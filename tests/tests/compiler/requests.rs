@@ -1,0 +1,146 @@
+//! Request rules and credentials: the evaluator against the naive model, and what the compiler refuses and warns of.
+
+use egress_policy::{Port, Request};
+use egress_tests::model::generate::Generator;
+use egress_tests::model::requests::{HOSTS, METHODS, PATHS, PORTS, RequestPolicy, odd_path, servers_readings};
+use egress_tests::model::{NetworkPolicies, Pod};
+use egress_tests::programs::{Scratch, compile, compiled_policy, objects};
+
+use crate::verdicts::Verdicts;
+
+fn fate(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
+    let connects = verdicts.allows(&format!("{host}:{port}"));
+    if !verdicts.0.decrypted_ports(host).contains(Port::tcp(port)) {
+        return connects.then_some(None);
+    }
+    let ruling = verdicts.0.request(host, Port::tcp(port), None, &Request::new(method, path, false));
+    (connects && ruling.decision.verdict.passes()).then_some(ruling.credential)
+}
+
+fn connections() -> impl Iterator<Item = (&'static str, u16)> {
+    HOSTS.into_iter().flat_map(|host| PORTS.map(|port| (host, port)))
+}
+
+fn requests() -> impl Iterator<Item = (&'static str, u16, &'static str, &'static str)> {
+    connections().flat_map(|(host, port)| {
+        METHODS.into_iter().flat_map(move |method| PATHS.map(|path| (host, port, method, path)))
+    })
+}
+
+#[test]
+fn plain_request_gets_what_the_model_gives_and_an_odd_one_no_more_than_any_server_would() {
+    let (mut generator, mut odd_passes) = (Generator::new(13), 0);
+    for _ in 0..300 {
+        let policy = RequestPolicy::random(&mut generator);
+        let (text, verdicts) = (policy.json(), Verdicts::of(&policy.json().to_string()));
+        for (host, port, method, path) in requests().filter(|it| policy.decrypts(it.0, it.1)) {
+            assert_eq!(
+                fate(&verdicts, host, port, method, path),
+                policy.fate(host, port, method, path),
+                "{method} {host}:{port}{path} {text}"
+            );
+        }
+        for (host, port) in connections().filter(|(host, port)| policy.decrypts(host, *port)) {
+            for path in [(); 5].map(|()| odd_path(&mut generator)) {
+                let Some(credential) = fate(&verdicts, host, port, "GET", &path) else { continue };
+                odd_passes += 1;
+                for reading in servers_readings(&path) {
+                    assert_eq!(
+                        policy.fate(host, port, "GET", &reading),
+                        Some(credential),
+                        "{host}:{port}{path} as {reading} {text}"
+                    );
+                }
+            }
+        }
+    }
+    assert!(odd_passes > 500, "{odd_passes}");
+}
+
+#[test]
+fn diff_calls_each_new_request_and_each_new_use_of_a_secret_wider() {
+    let (mut generator, mut widened) = (Generator::new(14), 0);
+    for _ in 0..120 {
+        let old = RequestPolicy::random(&mut generator);
+        let new = old.edited(&mut generator);
+        let [old, new] = [old, new].map(|policy| policy.json().to_string());
+        let [before, after] = [&old, &new].map(|text| Verdicts::of(text));
+        let gain = requests().find(|&(host, port, method, path)| {
+            let (was, is) = (fate(&before, host, port, method, path), fate(&after, host, port, method, path));
+            is != was && (was.is_none() || is.flatten().is_some())
+        });
+        if let Some(request) = gain {
+            let run =
+                Scratch::with(&[("old.json", &old), ("new.json", &new)]).run("diff --fail-on widen old.json new.json");
+            assert_eq!(run.code, 1, "{request:?}\n{old}\n{new}\n{run}");
+            widened += 1;
+        }
+    }
+    assert!(widened > 30, "{widened}");
+}
+
+#[test]
+fn without_the_sidecar_a_deny_of_requests_closes_what_the_default_opens() {
+    let reaches = |rules: &str| {
+        let objects = objects(&["-n", "sandbox", "--name", "agent"], &format!("{{tier: internet, egress: [{rules}]}}"));
+        NetworkPolicies::selecting(&objects, &Pod::new("sandbox/egress-policy=agent")).admit(
+            [198, 51, 100, 7].into(),
+            None,
+            ("tcp", 443),
+        )
+    };
+    assert_eq!([reaches(""), reaches("{action: deny, target: a.test, http: [{methods: [POST]}]}")], [true, false]);
+}
+
+#[test]
+fn compiled_policy_has_format_2_and_reads_back_the_same() {
+    let example = std::fs::read_to_string(egress_tests::programs::root().join("examples/credentials.yaml")).unwrap();
+    let compiled = compiled_policy(&[], &example);
+    assert!(compiled.contains(r#""formatVersion": 2"#), "{compiled}");
+    let scratch = Scratch::with(&[("old.yaml", &example), ("same.yaml", &example.replace("[GET]", "[get, GET]"))]);
+    scratch.run("check --strict old.yaml").success();
+    scratch.run("diff old.yaml same.yaml").success();
+}
+
+#[test]
+fn mistake_is_an_error_that_names_it() {
+    let credential =
+        |keys: &str| format!("{{allowList: ['a.test:443'], credentials: [{{name: key, hosts: [a.test], {keys}}}]}}");
+    let rule = |keys: &str| format!("egress: [{{action: allow, {keys}}}]");
+    for (policy, words) in [
+        (credential("headers: {A: '{{.a | b64enc}}'}"), "{{.token}}"),
+        (credential("headers: {A: \"x\\r\\nB: {{.a}}\"}"), "control"),
+        (credential("headers: {Host: '{{.a}}'}"), "Host"),
+        (credential("headers: {A: '{{.a}}'}, ports: [8443]"), "which the policy blocks"),
+        (credential("headers: {A: '{{.a}}'}, source: ../other"), "../other"),
+        (credential("headers: {authorization: '{{.a}}'}, basic: {username: a, password: '{{.a}}'}"), "twice"),
+        (credential("env: [KEY]"), "sets nothing"),
+        (rule("target: a.test, http: [{paths: ['/a/*/b']}]"), "only at the end"),
+        (rule("target: a.test, http: [{paths: ['/a/../b']}]"), "read `.`, `..`"),
+        (rule("target: a.test, http: [{methods: []}]"), "empty"),
+        (rule("target: a.test, http: []"), "empty"),
+        (rule("target: a.test, ports: [443/udp], http: [{}]"), "TCP"),
+        (rule("target: a.test, inspect: false, http: [{}]"), "inspect"),
+        (rule("target: 198.51.100.7, http: [{}]"), "name"),
+    ] {
+        let run = compile(&["-"], &policy);
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{policy}\n{run}");
+    }
+}
+
+#[test]
+fn request_rule_that_holds_nothing_back_is_warned_of() {
+    let only_get = "{action: allow, target: a.test, http: [{methods: [GET]}]}";
+    for (policy, code) in [
+        (format!("egress: [{only_get}]"), None),
+        (format!("egress: [{only_get}, {{action: allow, target: '*.a.test', ports: [443]}}]"), Some("shadowed-rule")),
+        (format!("egress: [{only_get}, {{action: allow, target: 198.51.100.0/24}}]"), Some("request-bypass")),
+        (format!("egress: [{only_get}, {{action: allow, target: 198.51.100.0/24, ports: [22]}}]"), None),
+        (format!("{{tier: internet, egress: [{only_get}]}}"), Some("request-bypass")),
+    ] {
+        let report = compile(&["check", "-o", "json", "-"], &policy).json();
+        let codes: Vec<_> =
+            report["findings"].as_array().unwrap().iter().map(|it| it["code"].as_str().unwrap()).collect();
+        assert_eq!(codes, Vec::from_iter(code), "{policy}");
+    }
+}

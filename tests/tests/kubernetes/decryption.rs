@@ -1,0 +1,178 @@
+//! What `inject` and `ca` set up for a policy that decrypts, and how secrets are kept from the workload.
+
+use std::fs;
+
+use egress_tests::apiserver::ApiServer;
+use egress_tests::kubectl;
+use egress_tests::programs::{Scratch, compile};
+use serde_json::{Value, json};
+
+use crate::admission::{create, judge};
+use crate::gateway_inject::{inject, injected};
+use crate::pods::{plain, with, workload};
+use crate::recipes::{block, shell};
+
+const BESIDE: &str = "
+allowList: [a.test]
+credentials: [{name: api, source: keys, hosts: [a.test], headers: {Key: '{{.key}}'}, env: [API_KEY]}]
+";
+
+fn shared() -> String {
+    format!("layout: gateway\ngateway: {{address: 10.43.0.200}}{BESIDE}")
+}
+
+fn gateway_pod() -> Value {
+    let list = inject(&shared(), "-n sandbox -o json", &plain().to_string()).json();
+    let template = &list["items"][5]["spec"]["template"];
+    with(&with(&plain(), "spec", template["spec"].clone()), "metadata/labels", template["metadata"]["labels"].clone())
+}
+
+/// The volume that a container has at a path.
+fn volume_at<'a>(pod: &'a Value, container: &Value, path: &str) -> Option<&'a Value> {
+    let mount = container["volumeMounts"].as_array()?.iter().find(|mount| mount["mountPath"] == path)?;
+    pod["spec"]["volumes"].as_array()?.iter().find(|volume| volume["name"] == mount["name"])
+}
+
+#[test]
+fn workload_gets_trust_and_placeholders_and_only_our_container_gets_secrets() {
+    let (beside, client, gateway) = (injected(BESIDE, &plain()), injected(&shared(), &plain()), gateway_pod());
+    for (pod, ours) in [(&beside, &beside["spec"]["initContainers"][0]), (&gateway, &gateway["spec"]["containers"][0])]
+    {
+        assert_eq!(volume_at(pod, ours, "/etc/egress/credentials/keys").unwrap()["secret"]["secretName"], "keys");
+        assert!(volume_at(pod, ours, "/var/lib/egress/ca").is_some());
+    }
+    let mut variables = egress_authority::trust::variables("/var/lib/egress/trust");
+    variables.push(("API_KEY", "egress-placeholder".to_owned()));
+    let variables: Value = variables.iter().map(|(name, value)| json!({"name": name, "value": value})).collect();
+    for pod in [&beside, &client] {
+        for container in
+            [&pod["spec"]["containers"][0], pod["spec"]["initContainers"].as_array().unwrap().last().unwrap()]
+        {
+            assert_eq!(
+                container["volumeMounts"],
+                json!([{"name": "egress-trust", "mountPath": "/var/lib/egress/trust", "readOnly": true}])
+            );
+            assert_eq!(container["env"], variables);
+        }
+    }
+    assert!(!client.to_string().contains("secret"));
+    kubectl::validate(&[beside, client, gateway], "1.37");
+}
+
+#[test]
+fn injecting_again_changes_nothing_and_another_policy_undoes_it() {
+    let own = with(&plain(), "spec/containers/0/env", json!([{"name": "JAVA_TOOL_OPTIONS", "value": "-Xmx1g"}]));
+    for policy in [BESIDE, &shared()] {
+        let once = injected(policy, &own);
+        assert!(once["spec"]["containers"][0]["env"][0]["value"].as_str().unwrap().starts_with("-Xmx1g -Djavax"));
+        assert_eq!(injected(policy, &once), once);
+        assert_eq!(injected("[a.test]", &once), injected("[a.test]", &own));
+    }
+    let run = inject(
+        BESIDE,
+        "--strict",
+        &with(&plain(), "spec/containers/0/env", json!([{"name": "API_KEY", "value": "real"}])).to_string(),
+    );
+    assert!(run.code == 2 && run.stderr.contains("`API_KEY` keeps its own value"), "{run}");
+}
+
+fn uses_of(secret: &str) -> [(&'static str, Value); 4] {
+    [
+        ("spec/volumes/-", json!({"name": "copy", "secret": {"secretName": secret}})),
+        ("spec/volumes/-", json!({"name": "copy", "projected": {"sources": [{"secret": {"name": secret}}]}})),
+        ("spec/containers/0/envFrom/-", json!({"secretRef": {"name": secret}})),
+        (
+            "spec/containers/0/env/-",
+            json!({"name": "K", "valueFrom": {"secretKeyRef": {"name": secret, "key": "key"}}}),
+        ),
+    ]
+}
+
+#[test]
+fn workload_that_uses_a_source_or_the_authority_is_refused() {
+    for policy in [BESIDE, &shared()] {
+        for (path, value) in [uses_of("keys"), uses_of("egress.authority")].concat() {
+            let run = inject(policy, "-n sandbox", &with(&plain(), path, value).to_string());
+            assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("Secret"), "{path}: {run}");
+        }
+        for volume in ["egress-source-0", "egress-authority"] {
+            let mount = json!({"name": volume, "mountPath": "/stolen"});
+            for pod in [plain(), injected(policy, &plain())] {
+                let run = inject(
+                    policy,
+                    "-n sandbox",
+                    &with(&pod, "spec/containers/0/volumeMounts/-", mount.clone()).to_string(),
+                );
+                assert_eq!(run.code, 2, "{volume}: {run}");
+            }
+        }
+    }
+}
+
+#[test]
+fn admission_takes_these_pods_and_refuses_a_way_to_their_secrets() {
+    let policies = kubectl::parse(&compile(&["admission"], "").success());
+    let (of_sidecar, of_gateway) = (&policies[0], &policies[2]);
+    let (pod, gateway) = (injected(BESIDE, &plain()), gateway_pod());
+    let pod = with(&pod, "spec/initContainers/0/image", gateway["spec"]["containers"][0]["image"].clone());
+    assert_eq!(
+        [judge(of_sidecar, &[create(pod.clone())]), judge(of_gateway, &[create(gateway.clone())])],
+        [[[""; 0]]; 2]
+    );
+
+    let mount = |name| json!({"name": name, "mountPath": "/etc/ssl"});
+    let mut edits = uses_of("keys").to_vec();
+    edits.extend(["egress-source-0", "egress-authority"].map(|name| ("spec/containers/0/volumeMounts/-", mount(name))));
+    edits.extend(["egress-source-0", "egress-trust"].map(|name| ("spec/initContainers/0/volumeMounts/-", mount(name))));
+    let authority =
+        pod["spec"]["volumes"].as_array().unwrap().iter().position(|it| it["name"] == "egress-authority").unwrap();
+    let volume = format!("spec/volumes/{authority}");
+    edits.push((&volume, json!({"name": "egress-authority", "persistentVolumeClaim": {"claimName": "shared"}})));
+    for (path, value) in edits {
+        assert!(!judge(of_sidecar, &[create(with(&pod, path, value.clone()))])[0].is_empty(), "{path}: {value}");
+    }
+    assert!(
+        !judge(of_gateway, &[create(with(&gateway, "spec/containers/0/volumeMounts/-", mount("egress-source-0")))])[0]
+            .is_empty()
+    );
+}
+
+#[test]
+fn ca_from_a_certificate_prints_the_same_trust_and_no_key() {
+    let made = compile(&["ca", "-o", "json"], "").json();
+    let trust = &made["items"][1];
+    let again = compile(&["ca", "-o", "json", "--from", "-"], trust["data"]["ca.crt"].as_str().unwrap()).json();
+    assert_eq!(again["items"], json!([trust]));
+    assert!(trust["data"]["bundle.crt"].as_str().unwrap().matches("BEGIN CERTIFICATE").count() > 1);
+    assert_ne!(compile(&["ca", "-o", "json"], "").json()["items"][0], made["items"][0]);
+    assert_eq!(compile(&["ca", "--from", "-"], "no certificate").code, 2);
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn recipes_make_every_object_that_the_pods_mount() {
+    let server = ApiServer::start();
+    let policy = block("credentials", "policy.yaml") + "layout: gateway\ngateway: {address: 10.43.0.200}\n";
+    let kubeconfig = fs::read_to_string(server.kubeconfig()).unwrap();
+    let folder = Scratch::with(&[
+        ("policy.yaml", &policy),
+        ("deployment.yaml", &workload("deployment.yaml")),
+        (".kube/config", &kubeconfig),
+    ]);
+    server.kubectl(&["create", "namespace", "sandbox"], "");
+    let recipes =
+        ["Make the authority", "Make the Secrets, and inject"].map(|title| block("credentials", title)).concat();
+    // Version 1.20 has the PodDisruptionBudget under its older name.
+    let recipes = recipes.replace("| kubectl apply", "| sed s,policy/v1$,policy/v1beta1, | kubectl apply");
+    shell(&folder, &format!("GITHUB_TOKEN=first-secret MODEL_KEY=second-secret{recipes}")).success();
+
+    let deployments = server.get(&["deployments", "-n", "sandbox"]);
+    let pods = deployments["items"].as_array().unwrap().iter().map(|it| &it["spec"]["template"]["spec"]);
+    let mut mounted = Vec::new();
+    for volume in pods.flat_map(|pod| pod["volumes"].as_array().unwrap()) {
+        mounted.extend(volume["secret"]["secretName"].as_str().map(|name| format!("secret/{name}")));
+        mounted.extend(volume["configMap"]["name"].as_str().map(|name| format!("configmap/{name}")));
+    }
+    assert_eq!(mounted.len(), 5, "{mounted:?}");
+    mounted.iter().for_each(|object| assert!(server.get(&[object, "-n", "sandbox"])["data"].is_object()));
+}

@@ -1,0 +1,149 @@
+//! A secret goes only to the host that it is for.
+
+use egress_tests::lab::dns::address;
+use egress_tests::lab::{POD, eventually};
+use serde_json::json;
+
+use super::{BEARER, MASKED, POLICY, SECRET, World, sh, start, status};
+
+#[test]
+fn secret_follows_no_forged_host_and_no_redirect() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    world.dig("other.test");
+    for flag in ["--http1.1", "--http2"] {
+        assert_eq!(status(&world, &format!("{flag} -H 'Host: other.test' https://allowed.test/")), 421);
+        assert_eq!(status(&world, &format!("{flag} --connect-to ::198.51.100.20: https://allowed.test/")), 0);
+        assert_eq!(status(&world, &format!("{flag} -H 'Host: allowed.test' https://other.test/")), 200);
+        assert_eq!(status(&world, &format!("{flag} --location-trusted https://allowed.test/redirect")), 200);
+        assert_eq!(world.logins(), ["allowed.test none", &format!("allowed.test {BEARER}"), "other.test none"]);
+    }
+    assert_eq!(status(&world, "--http1.1 --request-target https://other.test/ https://allowed.test/"), 421);
+    assert_eq!(status(&world, "-X TRACE https://allowed.test/"), 200);
+    assert_eq!(status(&world, "-H 'X-HTTP-Method-Override: TRACE' https://allowed.test/"), 403);
+    assert_eq!(world.logins(), ["allowed.test none"]);
+}
+
+#[test]
+fn server_with_the_wrong_certificate_is_sent_nothing() {
+    let world = World::new();
+    let sidecar = start(&world, POLICY, "");
+    assert_eq!(status(&world, "https://uncertified.shop.test/"), 502);
+    sidecar.expect_audit(json!({"decision": "blocked", "host": "uncertified.shop.test"}));
+    drop(sidecar);
+
+    // The name is right, and the root is another.
+    world.certify("allowed.test");
+    let _sidecar = start(&world, POLICY, "");
+    assert_eq!(status(&world, "https://allowed.test/"), 502);
+    assert_eq!(world.logins(), [""; 0]);
+}
+
+#[test]
+fn plain_http_gets_a_secret_only_on_port_80_and_only_at_the_hosts_own_address() {
+    let world = World::new();
+    let sidecar = start(&world, POLICY, "");
+    assert_eq!(status(&world, "http://allowed.test/"), 200);
+    assert_ne!(status(&world, "http://allowed.test:8443/"), 200);
+    assert_eq!(world.logins(), ["allowed.test none"]);
+    drop(sidecar);
+
+    let open = POLICY.replace("[443,", "[80, 443,") + "defaultAction: allow";
+    let _sidecar = start(&world, &open, "");
+    assert_eq!(sh(&world, "curl -sS http://allowed.test/echo").success(), MASKED);
+    assert_eq!(world.logins(), [format!("allowed.test {BEARER}")]);
+    world.upstream.set("own.shop.test", vec![address("own.shop.test", 30, "203.0.113.7")]);
+    for elsewhere in ["other.test", "own.shop.test", "203.0.113.66"] {
+        status(&world, &format!("-H 'Host: allowed.test' http://{elsewhere}/"));
+    }
+    assert!(world.logins().iter().all(|login| login == "allowed.test none"));
+}
+
+#[test]
+fn echo_is_masked_however_it_comes_back() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for way in ["--http1.1 https://allowed.test:8443", "--http2 https://allowed.test"] {
+        for path in ["echo", "split", "gzip", "deflate"] {
+            assert_eq!(sh(&world, &format!("curl -sS --compressed {way}/{path}")).success(), MASKED, "{way}/{path}");
+        }
+        assert!(sh(&world, &format!("curl -sSI {way}/echo")).success().contains(&format!("x-echo: {MASKED}\r\n")));
+        assert_eq!(["br", "grpc-gzip"].map(|path| status(&world, &format!("--compressed {way}/{path}"))), [502; 2]);
+    }
+    assert!(world.received().iter().all(|request| request["headers"]["accept-encoding"] == "identity"));
+}
+
+#[test]
+fn basic_and_query_secrets_are_sent_and_masked_in_their_own_spellings() {
+    let world = World::new();
+    world.write("credentials/api/key", "a/b&c d+e");
+    let policy = "{allowList: [allowed.test, other.test], credentials: [
+        {name: api, hosts: [allowed.test], basic: {username: me, password: '{{.token}}'}},
+        {name: key, source: api, hosts: [other.test], query: {key: '{{.key}}'}}]}";
+    let _sidecar = start(&world, policy, "");
+    let stars = |count| "*".repeat(count);
+    assert_eq!(
+        sh(&world, "curl -sS https://allowed.test/echo").success(),
+        format!("Basic {} me:{}", stars(28), stars(17))
+    );
+    assert_eq!(
+        sh(&world, "curl -sS 'https://other.test/echo?q=1&k%65y=mine'").success(),
+        format!("none ?key={}&q=1", stars(17))
+    );
+    assert_eq!(world.received()[1]["url"], "/echo?key=a%2Fb%26c%20d%2Be&q=1");
+}
+
+#[test]
+fn missing_or_unfit_value_fails_as_the_policy_says() {
+    for (failure, expected, logins) in [("fail-closed", 503, 0), ("fail-open", 200, 1)] {
+        let world = World::new();
+        let sidecar = start(&world, &format!("{POLICY}    failurePolicy: {failure}"), "");
+        for value in [
+            None,
+            Some(format!("{SECRET}\r\nX-Second: 1")),
+            Some(format!("{SECRET}\nX-Second: 1\n")),
+            Some("\n".to_owned()),
+        ] {
+            world.write("credentials/api/token", SECRET);
+            eventually("the value is sent", || sh(&world, "curl -s https://allowed.test/echo").stdout == MASKED);
+            match &value {
+                Some(value) => drop(world.write("credentials/api/token", value)),
+                None => std::fs::remove_file(world.path("credentials/api/token")).unwrap(),
+            }
+            eventually("the value is gone", || !sh(&world, "curl -s https://allowed.test/echo").stdout.contains('*'));
+            assert!(world.received().iter().all(|request| request["headers"]["x-second"].is_null()));
+            assert_eq!(status(&world, "https://allowed.test/"), expected, "{value:?}");
+            assert_eq!(world.logins(), vec!["allowed.test none"; logins]);
+        }
+        sidecar.expect_log("the credential `api` cannot be sent");
+        assert!(!sidecar.log().contains(SECRET));
+    }
+}
+
+#[test]
+fn no_report_shows_a_secret_or_a_path() {
+    let world = World::new();
+    let sidecar = start(&world, POLICY, &format!("--log-level debug --token-file {}", world.write("token", "sesame")));
+    let api = |request: &str, body: &str| {
+        sidecar.api_from(&world.world, POD, request, "OPENSANDBOX-EGRESS-AUTH: sesame\r\n", body).unwrap()
+    };
+    api("PATCH /policy", "[{action: allow, target: new.test}]").json();
+    for url in ["allowed.test/private-path", "allowed.test/br", "uncertified.shop.test/private-path"] {
+        assert_ne!(status(&world, &format!("https://{url}")), 0);
+    }
+    sidecar.expect_audit(json!({"host": "uncertified.shop.test", "decision": "blocked"}));
+    let stored = std::fs::read_to_string(world.path("policy.json")).unwrap();
+    assert!(stored.contains("new.test") && stored.contains(".token"), "{stored}");
+    let mut shown = ["/status", "/policy", "/metrics"].map(|path| api(&format!("GET {path}"), "").body).concat();
+    shown += &format!("{stored}{}{:?}", sidecar.log(), sidecar.audit());
+    assert!(!shown.contains(SECRET) && !shown.contains("private-path"), "{shown}");
+}
+
+#[test]
+fn only_the_holder_of_the_token_can_point_a_secret_at_another_host() {
+    let world = World::new();
+    let sidecar = start(&world, POLICY, "--allow-local-writes");
+    assert_eq!(sidecar.api("POST /policy", &POLICY.replace("[allowed.test, '", "[other.test, '")).status, 403);
+    assert_eq!(status(&world, "https://other.test/"), 200);
+    assert_eq!(world.logins(), ["other.test none"]);
+}

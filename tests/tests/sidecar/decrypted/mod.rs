@@ -1,0 +1,114 @@
+//! Request rules and credentials, with real clients and servers.
+
+mod homes;
+mod interfaces;
+mod leaks;
+mod protocols;
+mod rules;
+mod trust;
+
+use std::ops::Deref;
+use std::process::Command;
+
+use egress_tests::lab::{Lab, Namespace, Process, Sidecar, eventually};
+use egress_tests::programs::{Run, cache, root};
+use serde_json::Value;
+
+const SECRET: &str = "s3cret-0123456789";
+const BEARER: &str = "Bearer s3cret-0123456789";
+const MASKED: &str = "Bearer *****************";
+
+const POLICY: &str = "
+allowList: [allowed.test, other.test, '*.shop.test']
+credentials:
+  - name: api
+    hosts: [allowed.test, '*.shop.test']
+    ports: [443, 8443, 9443, 50051]
+    headers: {Authorization: 'Bearer {{ .token }}'}
+";
+
+/// A lab whose web ports serve `tests/origin.mjs`, and whose source `api` holds [`SECRET`].
+struct World {
+    lab: Lab,
+    _origin: Process,
+}
+
+impl Deref for World {
+    type Target = Lab;
+
+    fn deref(&self) -> &Lab {
+        &self.lab
+    }
+}
+
+impl World {
+    fn new() -> Self {
+        let lab = Lab::with_echo_on(&[]);
+        lab.certify("allowed.test other.test api.shop.test a.shop.test b.shop.test");
+        lab.write("credentials/api/token", &format!("{SECRET}\n"));
+        let origin =
+            Process::spawn(lab.in_world("node").arg(root().join("tests/origin.mjs")).current_dir(lab.path("")));
+        eventually("the origin is up", || lab.world.connect("127.0.0.1:443").is_ok());
+        Self { lab, _origin: origin }
+    }
+
+    /// Starts the server of one of `tests/clients/`.
+    fn serve(&self, script: &str, port: u16) -> Process {
+        let mut python = self.in_world("python");
+        let server = Process::spawn(
+            python.arg(root().join("tests/clients").join(script)).arg("serve").current_dir(self.path("")),
+        );
+        eventually("the server is up", || self.world.connect(&format!("127.0.0.1:{port}")).is_ok());
+        server
+    }
+
+    /// What the origin has been sent since this was last called.
+    fn received(&self) -> Vec<Value> {
+        let text = std::fs::read_to_string(self.path("received")).unwrap_or_default();
+        self.write("received", "");
+        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// The same, as the host and the `Authorization` of each request.
+    fn logins(&self) -> Vec<String> {
+        let text = |value: &Value| value.as_str().unwrap_or("none").to_owned();
+        self.received()
+            .iter()
+            .map(|it| format!("{} {}", text(&it["host"]), text(&it["headers"]["authorization"])))
+            .collect()
+    }
+}
+
+/// A sidecar on `policy.json` with its folders in the lab's, for which the lab's root is the only public one.
+fn sidecar_command(lab: &Lab, policy: &str, wrapper: &[&str], flags: &str) -> Command {
+    lab.write("policy.json", policy);
+    let flags =
+        format!("--policy-file policy.json --credentials-dir credentials --ca-dir ca --trust-dir trust {flags}");
+    let mut command = lab.wrapped_sidecar_command(wrapper, &flags.split_whitespace().collect::<Vec<_>>());
+    command.current_dir(lab.path("")).env("SSL_CERT_FILE", lab.path("root.pem"));
+    command
+}
+
+fn start<'a>(lab: &'a Lab, policy: &str, flags: &str) -> Sidecar<'a> {
+    lab.start(&mut sidecar_command(lab, policy, &[], flags))
+}
+
+/// A script with the variables that `inject` sets, the tests' Python on its path, and their clients in `$CLIENTS`.
+fn script(lab: &Lab, pod: &Namespace, text: &str) -> Command {
+    let mut command = pod.command("bash");
+    command.args(["-ec", text]).current_dir(lab.path(""));
+    command.envs(egress_authority::trust::variables(lab.path("trust").to_str().unwrap()));
+    let path =
+        format!("{}:{}:/usr/lib/go-1.19/bin", cache().join("venv/bin").display(), std::env::var("PATH").unwrap());
+    command.env("PATH", path).env("CLIENTS", root().join("tests/clients"));
+    command
+}
+
+fn sh(lab: &Lab, text: &str) -> Run {
+    Run::of(&mut script(lab, &lab.pod, text), "")
+}
+
+/// The status that curl gets, or 0.
+fn status(lab: &Lab, arguments: &str) -> u16 {
+    sh(lab, &format!("curl -s -m 20 --path-as-is -o /dev/null -w %{{http_code}} {arguments}")).stdout.parse().unwrap()
+}

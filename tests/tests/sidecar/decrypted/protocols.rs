@@ -1,0 +1,133 @@
+//! What a client and a server say to each other arrives whole and at once, whichever version each speaks.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use egress_tests::lab::Process;
+
+use super::{BEARER, MASKED, POLICY, World, script, sh, start, status};
+
+/// curl's flag and the version that it then gets, and the server's port and its version.
+const PAIRS: [(&str, &str, u16, &str); 4] = [
+    ("--http1.1", "1.1", 443, "2.0"),
+    ("--http1.1", "1.1", 8443, "1.1"),
+    ("--http2", "2", 443, "2.0"),
+    ("--http2", "2", 8443, "1.1"),
+];
+
+#[test]
+fn large_upload_gets_its_credential_between_any_versions() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    let digest = sh(&world, "head -c 5000000 /dev/urandom | tee upload | sha256sum | cut -c -64").success();
+    for (flag, client_version, port, server_version) in PAIRS {
+        for body in ["--data-binary @upload", "-T - <upload"] {
+            let curl = format!(
+                "curl -sS {flag} -w ' %{{http_version}}' -b 'a=1; b=2' https://allowed.test:{port}/file {body}"
+            );
+            assert_eq!(sh(&world, &curl).success(), format!("ok {client_version}"));
+            let request = world.received().remove(0);
+            let seen = [
+                &request["version"],
+                &request["sha256"],
+                &request["headers"]["authorization"],
+                &request["headers"]["cookie"],
+            ];
+            assert_eq!(seen, [server_version, digest.trim(), BEARER, "a=1; b=2"], "{curl}");
+        }
+    }
+}
+
+#[test]
+fn many_requests_at_once_share_one_http2_connection() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for port in [443, 8443] {
+        let curl =
+            format!("curl -s --http2 -Z -o 'out-#1' -w '%{{num_connects}}' https://allowed.test:{port}/split?[1-40]");
+        assert_eq!(sh(&world, &curl).success().replace('0', ""), "1");
+        assert_eq!(sh(&world, "cat out-*; rm out-*").success(), MASKED.repeat(40));
+    }
+}
+
+#[test]
+fn event_arrives_before_the_next_is_sent() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for (flag, _, port, _) in PAIRS {
+        let mut curl = script(&world, &world.pod, &format!("curl -sSN {flag} https://allowed.test:{port}/events"));
+        let mut curl = Process::spawn(curl.stdout(Stdio::piped()));
+        let mut lines = BufReader::new(curl.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+        assert_eq!([lines.next().unwrap(), lines.next().unwrap()], ["data: first", ""]);
+        let release = world.write("release", "");
+        assert_eq!(lines.collect::<Vec<_>>(), ["data: second", ""]);
+        std::fs::remove_file(release).unwrap();
+    }
+}
+
+#[test]
+fn grpc_keeps_its_streams_and_trailers() {
+    let world = World::new();
+    let (_server, _sidecar) = (world.serve("rpc.py", 50051), start(&world, POLICY, ""));
+    let hidden = MASKED.trim_start_matches("Bearer ");
+    assert_eq!(
+        sh(&world, "python $CLIENTS/rpc.py call").success(),
+        format!("{MASKED} | {MASKED}\n{{'{hidden}'}}\nNOT_FOUND no such thing\none s\ntwo s3\n[] OK\n")
+    );
+    assert_eq!(std::fs::read_to_string(world.path("rpc-received")).unwrap(), BEARER);
+}
+
+#[test]
+fn websocket_is_upgraded_with_its_credential() {
+    let world = World::new();
+    let (_server, _sidecar) = (world.serve("websocket.py", 9443), start(&world, POLICY, ""));
+    assert_eq!(sh(&world, "python $CLIENTS/websocket.py call").success(), format!("{MASKED}\nTrue\nTrue\n"));
+    assert_eq!(std::fs::read_to_string(world.path("websocket-received")).unwrap(), BEARER);
+}
+
+#[test]
+fn git_pushes_and_clones_with_a_password_that_it_never_sees() {
+    let world = World::new();
+    let policy = "{allowList: [allowed.test], credentials: [{name: git, source: api, hosts: [allowed.test],
+        basic: {username: x-access-token, password: '{{.token}}'}}]}";
+    let _sidecar = start(&world, policy, "");
+    // With many branches, git compresses its request.
+    let session = "git config --global user.name lab; git config --global user.email lab@lab.test
+        git init -q --bare -b main repo.git; git init -q -b main work; cd work
+        head -c 3000000 /dev/urandom > large; git add large
+        for n in $(seq 40); do git commit -q --allow-empty -m $n; git branch b$n; done
+        git push -q --all https://allowed.test/repo.git
+        git clone -q https://allowed.test/repo.git ../copy; cmp large ../copy/large; git -C ../copy rev-list --count HEAD";
+    assert_eq!(sh(&world, session).success(), "40\n");
+    let received = world.received();
+    assert!(received.iter().any(|request| request["headers"]["content-encoding"] == "gzip"));
+    let login = sh(&world, &format!("printf x-access-token:{} | base64 -w0", super::SECRET)).success();
+    assert!(received.iter().all(|request| request["headers"]["authorization"] == format!("Basic {login}")));
+}
+
+#[test]
+fn second_name_on_one_connection_is_misdirected() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for flag in ["--http1.1", "--http2"] {
+        assert_eq!(status(&world, &format!("{flag} -H 'Host: b.shop.test' https://a.shop.test/")), 421);
+        assert_eq!(status(&world, &format!("{flag} -H 'Host: A.Shop.test:443' https://a.shop.test/")), 200);
+        assert_eq!(world.received().len(), 1);
+    }
+}
+
+#[test]
+#[ignore = "needs Chromium: `scripts/test --all`"]
+fn browser_gets_each_name_of_one_address_its_own_credential() {
+    let world = World::new();
+    let policy = "{allowList: ['*.shop.test'], credentials: [
+        {name: a, source: api, hosts: [a.shop.test], headers: {Authorization: 'A {{.token}}'}},
+        {name: b, source: api, hosts: [b.shop.test], headers: {Authorization: 'B {{.token}}'}}]}";
+    let _sidecar = start(&world, policy, "");
+    let flags = "--headless --no-sandbox --disable-gpu --ignore-certificate-errors --user-data-dir=profile";
+    sh(&world, &format!("timeout 60 chromium {flags} --dump-dom https://a.shop.test/page")).success();
+    let mut logins = world.logins();
+    logins.sort();
+    logins.dedup();
+    assert_eq!(logins, ["a.shop.test A", "b.shop.test B"].map(|start| format!("{start} {}", super::SECRET)));
+}

@@ -1,0 +1,147 @@
+//! Which requests pass, and when a change takes hold.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::Stdio;
+
+use egress_tests::lab::{Lab, Process, eventually, read_response};
+use egress_tests::programs::compile_in;
+
+use super::{BEARER, POLICY, World, script, sh, start, status};
+
+const RULES: &str = "egress:
+  - {action: deny, target: allowed.test, http: [{paths: ['/repos/acme/secret/*']}]}
+  - {action: allow, target: allowed.test, http: [{methods: [GET], paths: ['/public/*', '/repos/acme/*', '/@scope%2f*']}, {paths: [/any]}]}
+  - {action: allow, target: other.test, http: [{methods: [GET]}]}
+";
+
+#[test]
+fn gateway_and_explain_give_each_request_the_same_verdict() {
+    let world = World::new();
+    let _sidecar = start(&world, RULES, "");
+    let allowed = "GET allowed.test/public/a?x=/../secret, GET allowed.test/public/a%20b, GET allowed.test/public/a/../b,
+        GET allowed.test/@scope%2fpkg, GET allowed.test/@scope%2Fpkg, GET allowed.test/@scope/pkg, GET other.test/@scope%2fpkg,
+        GET allowed.test/repos/acme/secrets, DELETE allowed.test/any, GET other.test/a/../b";
+    let blocked = "GET allowed.test/secret, POST allowed.test/public/a, GET allowed.test/public, GET allowed.test/PUBLIC/a,
+        GET allowed.test/public/../secret, GET allowed.test/public/%2e%2e/secret, GET allowed.test/public/%252e%252e%252fsecret,
+        GET allowed.test/public/..;/secret, GET allowed.test/public/..\\secret, GET allowed.test/public/..%5csecret,
+        GET allowed.test/repos/acme/secret, GET allowed.test/repos/acme/SECRET/a, GET allowed.test/repos/acme//secret/a,
+        GET allowed.test/repos/acme/secret;x/a, GET allowed.test/repos/acme/s%65cret/a, GET allowed.test/repos/acme/secret%2fa,
+        GET allowed.test/any/more, PUT other.test/";
+    for (requests, passes) in [(allowed, true), (blocked, false)] {
+        for (method, target) in requests.split(',').filter_map(|request| request.trim().split_once(' ')) {
+            for (flag, scheme) in [("--http2", "https"), ("--http1.1", "http")] {
+                let url = format!("{scheme}://{target}");
+                assert_eq!(
+                    status(&world, &format!("{flag} -X {method} '{url}'")),
+                    if passes { 200 } else { 403 },
+                    "{method} {url}"
+                );
+                let path = &target[target.find('/').unwrap()..];
+                let arrived: Vec<_> = world.received().iter().map(|request| request["url"].clone()).collect();
+                assert_eq!(arrived, Vec::from_iter(passes.then_some(path)), "{method} {url}");
+                let explained = compile_in(&world.path(""), &["explain", "policy.json", "--method", method, &url], "");
+                assert_eq!(explained.code, i32::from(!passes), "{explained}");
+            }
+        }
+    }
+    assert_eq!(status(&world, "-H 'X-HTTP-Method-Override: DELETE' https://other.test/"), 403);
+    assert_eq!(status(&world, "https://allowed.test:8443/any"), 0);
+}
+
+#[test]
+fn name_is_decrypted_where_the_default_or_an_address_rule_opens_its_address() {
+    let deny = "{action: deny, target: other.test, http: [{methods: [POST]}]}";
+    for policy in [
+        format!("{{defaultAction: allow, egress: [{deny}]}}"),
+        format!("egress: [{deny}, {{action: allow, target: other.test}}, {{action: allow, target: 198.51.100.0/24}}]"),
+    ] {
+        let world = World::new();
+        let _sidecar = start(&world, &policy, "");
+        let statuses =
+            ["https://other.test/", "-d x https://other.test/", "-d x http://other.test/"].map(|it| status(&world, it));
+        assert_eq!(statuses, [200, 403, 403], "{policy}");
+    }
+}
+
+/// One TLS connection, for as many requests as a test likes.
+struct Kept(Process);
+
+impl Kept {
+    fn open(lab: &Lab) -> Self {
+        let mut openssl = script(
+            lab,
+            &lab.pod,
+            "exec timeout 60 openssl s_client -quiet -connect allowed.test:443 -servername allowed.test",
+        );
+        Self(Process(openssl.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap()))
+    }
+
+    /// `None` once the connection has ended.
+    fn get(&mut self, path: &str) -> Option<u16> {
+        let child = &mut self.0.0;
+        child
+            .stdin
+            .as_mut()?
+            .write_all(format!("GET {path} HTTP/1.1\r\nHost: allowed.test\r\n\r\n").as_bytes())
+            .ok()?;
+        Some(read_response(child.stdout.as_mut()?).ok()?.status)
+    }
+}
+
+#[test]
+fn update_holds_for_the_next_request_of_an_open_connection() {
+    let world = World::new();
+    let sidecar = start(&world, RULES, "");
+    let mut kept = Kept::open(&world);
+    assert_eq!([kept.get("/public/a"), kept.get("/any")], [Some(200); 2]);
+    sidecar.api("POST /policy", &RULES.replace("'/public/*'", "/new")).json();
+    assert_eq!([kept.get("/new"), kept.get("/public/a")], [Some(200), Some(403)]);
+}
+
+#[test]
+fn update_cuts_a_response_that_it_no_longer_allows() {
+    let world = World::new();
+    let sidecar = start(&world, RULES, "");
+    let mut curl =
+        Process::spawn(script(&world, &world.pod, "curl -sN https://other.test/events").stdout(Stdio::piped()));
+    let mut lines = BufReader::new(curl.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert_eq!(lines.next().unwrap(), "data: first");
+    sidecar.api("POST /policy", &RULES.replace("[{methods: [GET]}]", "[{methods: [HEAD]}]")).json();
+    assert_eq!(lines.collect::<String>(), "");
+    assert!(!curl.0.wait().unwrap().success());
+}
+
+#[test]
+fn rotated_or_removed_secret_is_followed_on_an_open_connection() {
+    let world = World::new();
+    // As the kubelet lays out a Secret.
+    let publish = |version: &str, value: &str| {
+        let swap = format!(
+            "mkdir ..{version}; echo {value} > ..{version}/token; ln -s ..{version} ..next; mv -T ..next ..data"
+        );
+        sh(&world, &format!("cd credentials/api; {swap}; ln -sf ..data/token token")).success();
+    };
+    publish("one", super::SECRET);
+    let _sidecar = start(&world, POLICY, "");
+    let mut kept = Kept::open(&world);
+    let mut login = || kept.get("/").map(|_| world.logins().remove(0));
+    assert_eq!(login().unwrap(), format!("allowed.test {BEARER}"));
+    publish("two", "rotated");
+    eventually("the new value is sent", || login().unwrap() == "allowed.test Bearer rotated");
+    world.write("policy.json", &format!("{POLICY}    paths: [/elsewhere]"));
+    eventually("no value is sent", || login().unwrap() == "allowed.test none");
+}
+
+#[test]
+fn first_credential_that_matches_applies() {
+    let world = World::new();
+    let policy = "{allowList: [allowed.test], credentials: [
+        {name: write, source: api, hosts: [allowed.test], methods: [PUT], paths: ['/mine/*'], headers: {Authorization: 'W {{.token}}'}},
+        {name: read, source: api, hosts: [allowed.test], methods: [GET, PUT], headers: {Authorization: 'R {{.token}}'}}]}";
+    let _sidecar = start(&world, policy, "");
+    let statuses = ["PUT /mine/a", "PUT /theirs", "GET /mine/a", "POST /mine/a", "PUT /mine/../theirs"]
+        .map(|request| status(&world, &format!("-X {}", request.replace(' ', " https://allowed.test"))));
+    assert_eq!(statuses, [200, 200, 200, 200, 403]);
+    let kinds: Vec<String> = world.logins().iter().map(|login| login.split(' ').nth(1).unwrap().to_owned()).collect();
+    assert_eq!(kinds, ["W", "R", "R", "none"]);
+}
