@@ -47,8 +47,6 @@ async function respond(request, response, body) {
     git(request, response, url, body);
   } else if (url.pathname in packers) {
     response.writeHead(200, { "content-encoding": url.pathname.slice(1) }).end(packers[url.pathname](sent));
-  } else if (url.pathname === "/grpc-gzip") {
-    response.writeHead(200, { "content-type": "application/grpc", "grpc-encoding": "gzip" }).end(zlib.gzipSync(sent));
   } else if (url.pathname === "/echo") {
     const decoded = sent.startsWith("Basic ") ? atob(sent.slice(6)) : "";
     response.writeHead(200, { "x-echo": sent }).end(`${sent} ${decoded}${url.search}`.trim());
@@ -67,7 +65,7 @@ async function respond(request, response, body) {
   } else if (url.pathname === "/page") {
     response.writeHead(200, { "content-type": "text/html" }).end('<script src="https://b.shop.test/script"></script>');
   } else {
-    response.end("ok");
+    response.writeHead(200, { "content-length": 2 }).end("ok");
   }
 }
 

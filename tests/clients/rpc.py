@@ -38,11 +38,11 @@ def call():
     channel = grpc.secure_channel("allowed.test:50051", grpc.ssl_channel_credentials())
     reply, finished = channel.unary_unary("/lab/whoami").with_call(b"", timeout=20)
     print(reply.decode(), "|", dict(finished.trailing_metadata())["echo"])
-    print(set(channel.unary_unary("/lab/packed")(b"", timeout=20).decode().split("Bearer ")) - {""})
-    try:
-        channel.unary_unary("/lab/fail")(b"", timeout=20)
-    except grpc.RpcError as error:
-        print(error.code().name, error.details())
+    for method in ("fail", "packed"):
+        try:
+            print(channel.unary_unary(f"/lab/{method}")(b"", timeout=20))
+        except grpc.RpcError as error:
+            print(error.code().name, error.details() if method == "fail" else "packed")
     # Each message waits for the one before, and ends in what could be the start of the secret.
     outgoing = queue.Queue()
     replies = channel.stream_stream("/lab/chat")(iter(outgoing.get, None), timeout=20)

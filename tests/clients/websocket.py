@@ -18,7 +18,7 @@ def handle(connection):
 if sys.argv[1] == "serve":
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain("cert.pem", "key.pem")
-    server.serve(handle, "0.0.0.0", 9443, ssl=context).serve_forever()
+    server.serve(handle, "0.0.0.0", 9443, ssl=context, max_size=None).serve_forever()
 else:
     with client.connect("wss://allowed.test:9443/", max_size=None) as socket:
         print(socket.recv(20))

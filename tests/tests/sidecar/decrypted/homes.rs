@@ -25,6 +25,7 @@ fn check(world: &World, sidecar: &Sidecar<'_>, pod: &Namespace, flags: &str) {
     assert_eq!(curl("-d x http://allowed.test/"), "Egress blocked by policy");
     // With the server's own certificate, so it was spliced.
     assert_eq!(curl("--cacert root.pem https://other.test/echo"), "none");
+    assert_eq!(world.logins(), ["allowed.test none", "other.test none"]);
     sidecar.expect_audit(json!({"decision": "allowed", "host": "allowed.test", "method": "GET", "credential": "api"}));
     sidecar.expect_audit(json!({"decision": "blocked", "host": "allowed.test", "method": "POST", "port": 443}));
 }

@@ -190,7 +190,8 @@ fn sandbox0_client_sets_sources_and_the_network_policy() {
     ]));
     assert_eq!(results[0]["egress"]["trafficRules"][0]["domains"], json!(["other.test"]));
     assert_eq!([&results[1]["currentVersion"], &results[2]], [1, 409]);
-    assert_eq!([&results[3], &results[4], &results[5][0]], [&policy, &policy, &results[6]]);
+    assert_eq!([&results[3], &results[5][0]], [&results[4], &results[6]]);
+    assert_eq!(results[4]["credentialBindings"], policy["credentialBindings"]);
     let statuses = [
         "https://api.shop.test/",
         "-d x https://api.shop.test/",

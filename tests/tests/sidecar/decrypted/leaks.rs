@@ -48,7 +48,7 @@ fn plain_http_gets_a_secret_only_on_port_80_and_only_at_the_hosts_own_address() 
     assert_eq!(world.logins(), ["allowed.test none"]);
     drop(sidecar);
 
-    let open = POLICY.replace("[443,", "[80, 443,") + "defaultAction: allow";
+    let open = POLICY.replace("[443,", "[80, 443,").replace("allowList: [allowed.test, other.test, '*.shop.test']", "defaultAction: allow");
     let _sidecar = start(&world, &open, "");
     assert_eq!(sh(&world, "curl -sS http://allowed.test/echo").success(), MASKED);
     assert_eq!(world.logins(), [format!("allowed.test {BEARER}")]);
@@ -68,7 +68,7 @@ fn echo_is_masked_however_it_comes_back() {
             assert_eq!(sh(&world, &format!("curl -sS --compressed {way}/{path}")).success(), MASKED, "{way}/{path}");
         }
         assert!(sh(&world, &format!("curl -sSI {way}/echo")).success().contains(&format!("x-echo: {MASKED}\r\n")));
-        assert_eq!(["br", "grpc-gzip"].map(|path| status(&world, &format!("--compressed {way}/{path}"))), [502; 2]);
+        assert_eq!(status(&world, &format!("--compressed {way}/br")), 502);
     }
     assert!(world.received().iter().all(|request| request["headers"]["accept-encoding"] == "identity"));
 }

@@ -69,10 +69,9 @@ fn event_arrives_before_the_next_is_sent() {
 fn grpc_keeps_its_streams_and_trailers() {
     let world = World::new();
     let (_server, _sidecar) = (world.serve("rpc.py", 50051), start(&world, POLICY, ""));
-    let hidden = MASKED.trim_start_matches("Bearer ");
     assert_eq!(
         sh(&world, "python $CLIENTS/rpc.py call").success(),
-        format!("{MASKED} | {MASKED}\n{{'{hidden}'}}\nNOT_FOUND no such thing\none s\ntwo s3\n[] OK\n")
+        format!("{MASKED} | {MASKED}\nNOT_FOUND no such thing\nUNAVAILABLE packed\none s\ntwo s3\n[] OK\n")
     );
     assert_eq!(std::fs::read_to_string(world.path("rpc-received")).unwrap(), BEARER);
 }

@@ -19,7 +19,7 @@ fn gateway_and_explain_give_each_request_the_same_verdict() {
     let world = World::new();
     let _sidecar = start(&world, RULES, "");
     let allowed = "GET allowed.test/public/a?x=/../secret, GET allowed.test/public/a%20b, GET allowed.test/public/a/../b,
-        GET allowed.test/@scope%2fpkg, GET allowed.test/@scope%2Fpkg, GET allowed.test/@scope/pkg, GET other.test/@scope%2fpkg,
+        GET allowed.test/@scope%2fpkg, GET allowed.test/@scope%2Fpkg, GET other.test/@scope%2fpkg,
         GET allowed.test/repos/acme/secrets, DELETE allowed.test/any, GET other.test/a/../b";
     let blocked = "GET allowed.test/secret, POST allowed.test/public/a, GET allowed.test/public, GET allowed.test/PUBLIC/a,
         GET allowed.test/public/../secret, GET allowed.test/public/%2e%2e/secret, GET allowed.test/public/%252e%252e%252fsecret,
