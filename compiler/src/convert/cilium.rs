@@ -2,13 +2,13 @@
 
 use egress_policy::document::Node;
 use egress_policy::read::{Fields, items, peek, value};
-use egress_policy::{Action, Diagnostics, DomainPattern, Location, PortSet, Protocol, Rule, Target};
+use egress_policy::{Action, Diagnostics, PortSet, Protocol};
 
-use super::cilium_peers::{self, endpoints, pattern};
+use super::cilium_peers::{self, endpoints};
 use super::draft::{Draft, Scope, widening};
 use super::kubernetes::{self, listed};
 use super::network_policy::INGRESS;
-use super::peers::Peers;
+use super::peers::{Peers, dns_ports};
 
 const SPEC_KEYS: [&str; 10] = [
     "endpointSelector",
@@ -49,7 +49,8 @@ fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Dr
     let is_clusterwide = peek(object, "kind").and_then(Node::as_str) == Some("CiliumClusterwideNetworkPolicy");
     let mut draft = kubernetes::draft_of(object, subject.labels.clone(), diagnostics);
     if let Scope::Pods { namespace, in_every_namespace, .. } = &mut draft.scope {
-        *namespace = subject.namespace.clone().or(namespace.take().filter(|_| !is_clusterwide));
+        // A namespaced policy holds in its own namespace, whichever its selector names.
+        *namespace = namespace.take().filter(|_| !is_clusterwide).or(subject.namespace.clone());
         *in_every_namespace = is_clusterwide && namespace.is_none();
     }
     if is_clusterwide && subject.namespace.is_none() {
@@ -76,7 +77,7 @@ fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Dr
             );
         }
     }
-    keep_resolvable(allows, &mut draft);
+    draft.dns_rules = dns_rules(allows);
     Some(draft)
 }
 
@@ -115,6 +116,10 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
         }
         for port in list {
             match kubernetes::port(port, &Protocol::ALL, diagnostics) {
+                Some(more) if !lookups(node).is_empty() && !dns_ports().covers(&more) => {
+                    let why = "it carries only lookups, and every policy reaches the cluster's DNS";
+                    draft.lacks_equal(action, &port.location, "a port that `dns` limits", why, diagnostics);
+                }
                 Some(more) => ports = ports.union(&more),
                 None => draft.lacks_equal(
                     action,
@@ -129,30 +134,14 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
     ports
 }
 
-/// Under Cilium a name opens nothing unless a `dns` rule lets it be looked up. With no such rule, another policy has it.
-fn keep_resolvable(allows: &[Node], draft: &mut Draft) {
+/// The patterns of the names that these rules let be looked up.
+fn dns_rules(allows: &[Node]) -> Vec<String> {
     let entries = allows.iter().flat_map(|rule| items(peek(rule, "toPorts")));
-    let lookups = entries.flat_map(|entry| items(peek(entry, "rules").and_then(|rules| peek(rules, "dns"))));
-    let texts: Vec<&str> =
-        lookups.filter_map(|it| peek(it, "matchPattern").or(peek(it, "matchName"))?.as_str()).collect();
-    if texts.is_empty() || texts.iter().any(|text| cilium_peers::is_any_name(text)) {
-        return;
-    }
-    let resolvable: Vec<DomainPattern> = texts.into_iter().filter_map(|text| pattern(text).ok()).collect();
-    let mut cut: Vec<(Location, String)> = Vec::new();
-    for rule in std::mem::take(&mut draft.rules) {
-        let is_whole = |name: &&DomainPattern| resolvable.iter().any(|it| it.covers(&name.witness(), false));
-        let Some(name) = rule.pattern().filter(|name| !is_whole(name)) else {
-            draft.rules.push(rule);
-            continue;
-        };
-        cut.push((rule.location.clone(), name.describe()));
-        for pattern in resolvable.iter().filter_map(|it| it.intersection(name)).flatten() {
-            let target = Target::Name { pattern, within: Vec::new() };
-            draft.rules.push(Rule::new(rule.action, target, rule.ports.clone(), rule.location.clone()));
-        }
-    }
-    for (location, name) in cut {
-        draft.narrow(&location, format!("of `{name}`, only what this policy's `dns` rules let resolve is allowed"));
-    }
+    let patterns = entries.flat_map(lookups).filter_map(|it| peek(it, "matchPattern").or(peek(it, "matchName")));
+    patterns.filter_map(Node::as_str).map(str::to_owned).collect()
+}
+
+/// The `dns` rules of an entry of `toPorts`.
+fn lookups(entry: &Node) -> &[Node] {
+    items(peek(entry, "rules").and_then(|rules| peek(rules, "dns")))
 }

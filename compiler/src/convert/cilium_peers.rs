@@ -1,6 +1,6 @@
 //! The peers of a Cilium rule: names, ranges, endpoints and entities.
 
-use egress_policy::document::Node;
+use egress_policy::document::{Node, Value};
 use egress_policy::read::{Fields, items, value};
 use egress_policy::{Action, Diagnostics, DomainPattern, Invalid, Labels, Location, PodSelector, address, labels};
 
@@ -34,8 +34,20 @@ pub fn add(
     diagnostics: &mut Diagnostics,
 ) {
     // A rule with ports alone is for every peer. One with nothing at all only turns default deny on.
-    if RULE_KEYS.iter().take(PEER_KEYS).all(|key| rule.get(key).is_none()) && !peers.ports.is_all() {
+    let written: Vec<&Node> = RULE_KEYS.iter().take(PEER_KEYS).filter_map(|key| rule.get(key)).collect();
+    if written.is_empty() && !peers.ports.is_all() {
         return peers.everything(location);
+    }
+    // Versions of Cilium differ on whether an empty list is no peer or every peer.
+    let is_blank = |list: &&Node| list.is_null() || matches!(&list.value, Value::List(items) if items.is_empty());
+    if written.iter().all(is_blank) && !peers.ports.is_all() {
+        return peers.draft.lacks_equal(
+            peers.action,
+            location,
+            "ports with an empty list of peers",
+            "it may mean all peers or none",
+            diagnostics,
+        );
     }
     for node in listed(rule, "toFQDNs", diagnostics) {
         fqdn(node, peers, diagnostics);

@@ -29,11 +29,23 @@ pub struct Draft {
     pub rules: Vec<Rule>,
     /// The ports that are denied at every pod.
     pub closed_to_pods: PortSet,
+    pub port_denies: Vec<PortDeny>,
+    /// The patterns of Cilium's `dns` rules, as they were written.
+    pub dns_rules: Vec<String>,
     pub sources: Vec<String>,
     /// Each way in which the policy is narrower than its source.
     pub warnings: Vec<Diagnostic>,
     /// What else its reader should know.
     pub remarks: Vec<String>,
+    pub location: Location,
+}
+
+/// A deny that no rule can say: of some ports of a name, or of every destination.
+#[derive(Clone)]
+pub struct PortDeny {
+    /// `None` for every name and address.
+    pub names: Option<DomainPattern>,
+    pub ports: PortSet,
     pub location: Location,
 }
 
@@ -53,6 +65,8 @@ impl Draft {
             allows_everything: false,
             rules: Vec::new(),
             closed_to_pods: PortSet::default(),
+            port_denies: Vec::new(),
+            dns_rules: Vec::new(),
             sources: vec![location.source.name().to_owned()],
             warnings: Vec::new(),
             remarks: Vec::new(),

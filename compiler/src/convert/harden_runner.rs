@@ -48,6 +48,11 @@ fn steps(node: &Node) -> Vec<&Node> {
 fn draft(step: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
     let input = |key| peek(step, "with").and_then(|inputs| peek(inputs, key)).filter(|it| !it.is_null());
     let mut draft = Draft { scope: Scope::Job, ..Draft::new(&step.location, Action::Deny) };
+    if let Some(denied) = input("denied-endpoints").filter(|list| list.as_str() != Some("")) {
+        let error =
+            Diagnostic::error(Code::Unsupported, "`denied-endpoints` is not converted").at(&denied.location, "");
+        return diagnostics.take(Err(error.help("save its hosts as a list, and convert that with `--deny`")));
+    }
     let endpoints = input("allowed-endpoints");
     if let Some(mode) = input("egress-policy").filter(|mode| mode.as_str() != Some("block")) {
         endpoints?;

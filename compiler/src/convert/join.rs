@@ -36,6 +36,8 @@ pub fn join(drafts: Vec<Draft>) -> Result<Vec<Draft>, Diagnostic> {
 
 fn take_rules(draft: &mut Draft, other: &Draft) {
     draft.rules.extend(other.rules.iter().cloned());
+    draft.port_denies.extend(other.port_denies.iter().cloned());
+    draft.dns_rules.extend(other.dns_rules.iter().cloned());
     draft.closed_to_pods = draft.closed_to_pods.union(&other.closed_to_pods);
     draft.allows_everything |= other.allows_everything;
     if other.default == Action::Deny {

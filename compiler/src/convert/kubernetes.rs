@@ -93,7 +93,7 @@ pub fn port(node: &Node, unstated: &[Protocol], diagnostics: &mut Diagnostics) -
     };
     let mut text = |key| fields.non_null(key).and_then(|it| value::text(it, diagnostics)).filter(|text| *text != "0");
     let range = match (text("port"), text("endPort")) {
-        (None, _) => "1-65535".to_owned(),
+        (None, last) => format!("1-{}", last.unwrap_or("65535")),
         (Some(name), _) if name.contains(char::is_alphabetic) => return None,
         (Some(first), last) => format!("{first}-{}", last.unwrap_or(first)),
     };

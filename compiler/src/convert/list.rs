@@ -50,6 +50,10 @@ fn of_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, diag
             draft.narrow(&rule.location, format!("the whole host of {written} is denied, not just a port or path"));
             rule.ports = PortSet::all();
         }
+        if options.subdomains && rule.set().is_some() {
+            let (what, why) = (format!("the subdomains of {written}"), "a set cannot cover them; list its names");
+            draft.lacks_equal(options.action(), &rule.location, &what, why, diagnostics);
+        }
         match rule.pattern().filter(|it| rule.set().is_none() && (it.wildcard || options.subdomains)) {
             Some(pattern) => {
                 for target in with_subdomains(pattern) {

@@ -1,4 +1,4 @@
-//! Converts other tools' files: recognise → one draft for each source → join → tidy → print.
+//! Converts other tools' files: recognise → one draft for each source → join → apply limits → tidy → print.
 //!
 //! What has no equal is left out, with a warning, if that narrows the policy. If it would widen it, it is an error.
 
@@ -8,6 +8,7 @@ mod draft;
 mod harden_runner;
 mod join;
 mod kubernetes;
+mod limits;
 mod list;
 mod network_policy;
 mod peers;
@@ -80,9 +81,10 @@ pub fn convert(sources: &[Arc<Source>], options: &Options<'_>, diagnostics: &mut
         let error = Diagnostic::error(Code::Empty, "nothing in the input limits egress");
         diagnostics.push(error.help("give a file with egress rules or allowed endpoints"));
     }
+    let drafts: Vec<Draft> =
+        diagnostics.take(join::join(drafts).and_then(|it| it.into_iter().map(limits::apply).collect()))?;
     let warnings: Vec<Diagnostic> = drafts.iter().flat_map(|draft| draft.warnings.clone()).collect();
     let is_narrowed = !warnings.is_empty();
-    let drafts = diagnostics.take(join::join(drafts))?;
     let texts: Vec<String> =
         drafts.into_iter().filter_map(|draft| diagnostics.take(tidy::tidy(draft).and_then(print::print))).collect();
     warnings.into_iter().for_each(|warning| diagnostics.push(warning));

@@ -9,6 +9,10 @@ use ipnet::IpNet;
 
 use super::draft::{Draft, addresses};
 
+pub fn dns_ports() -> PortSet {
+    PortSet::tcp_and_udp(53).union(&PortSet::single(Port::new(Protocol::Sctp, 53)))
+}
+
 /// The action and ports of one rule, to which its peers are added.
 pub struct Peers<'a> {
     pub draft: &'a mut Draft,
@@ -18,8 +22,7 @@ pub struct Peers<'a> {
 
 impl Peers<'_> {
     pub fn is_only_dns(&self) -> bool {
-        let dns = PortSet::tcp_and_udp(53).union(&PortSet::single(Port::new(Protocol::Sctp, 53)));
-        self.action == Action::Allow && dns.covers(&self.ports)
+        self.action == Action::Allow && dns_ports().covers(&self.ports)
     }
 
     /// Adds pods. `why_not` says what else the source asks of them, which labels cannot.

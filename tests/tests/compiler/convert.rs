@@ -51,6 +51,8 @@ fn flags_say_what_a_plain_list_means() {
     Verdicts::of(&converted("--deny --subdomains", "a.test", 0)).expect("b.test", "a.test x.a.test");
     Verdicts::of(&converted("", "a.test\nhttps://b.test/docs", 1)).expect("a.test", "b.test");
     Verdicts::of(&converted("--deny", "a.test:22\nhttps://b.test/ads", 1)).expect("c.test", "a.test b.test:80");
+    Verdicts::of(&converted("--subdomains", "@pypi", 1)).expect("pypi.org", "x.pypi.org");
+    refused("--deny --subdomains", "@pypi", "would widen");
     refused("", "a.test\ndeny b.test", "`deny` is not an entry");
     refused("", "# Nothing\n", "lists nothing");
     refused("--deny", "{allowedDomains: [a.test]}", "`--deny` has no meaning");
@@ -94,6 +96,49 @@ fn sandbox_runtime_has_exact_names_and_wildcards_without_their_base() {
     refused("", "{allowedDomains: ['*.a.test'], deniedDomains: ['x*.a.test']}", "would widen");
     refused("", "{network: {allowedDomains: [a.test], deniedAddresses: [198.51.100.7]}}", "would widen");
     refused("", "{allowedDomains: [a.test], deniedDomains: [], deniedDomains: [a.test]}", "given twice");
+}
+
+#[test]
+fn sandbox_runtime_takes_ranges_and_the_addresses_that_names_may_not_have() {
+    let settings =
+        "{allowedDomains: ['198.51.100.0/24:443', '2001:db8::/32', 127.0.0.0/8], deniedDomains: [198.51.100.0/28]}";
+    Verdicts::of(&converted("", settings, 0)).expect("198.51.100.99 [2001:db8::1]:22", "198.51.100.99:80 198.51.100.1");
+    let resolved = |allowed, range| format!("{{allowedDomains: [{allowed}], deniedResolvedAddresses: [{range}]}}");
+    Verdicts::of(&converted("", &resolved("a.test", "192.0.2.0/24"), 0)).expect("", "a.test");
+    Verdicts::of(&converted("", &resolved("a.test, 10.0.0.7", "10.0.0.0/8"), 0)).expect("a.test 10.0.0.7", "");
+    Verdicts::of(&converted("", &resolved("192.0.2.7", "192.0.2.0/24"), 1)).expect("", "192.0.2.7");
+    refused("", "{allowedDomains: ['*.a.test'], blockedDomains: 'x.a.test, y.a.test'}", "would widen");
+}
+
+#[test]
+fn a_denied_fetch_is_denied_to_the_sandbox_too() {
+    let settings = |permissions| {
+        json!({"permissions": permissions, "sandbox": {"network": {"allowedDomains": ["*.a.test"]}}}).to_string()
+    };
+    let denying = settings(json!({"deny": ["Read(./.env)", "WebFetch(domain:x.a.test)"]}));
+    Verdicts::of(&converted("", &denying, 0)).expect("y.a.test", "x.a.test");
+    let allowing = settings(json!({"allow": ["WebFetch(domain:b.test)"]}));
+    Verdicts::of(&converted("", &allowing, 1)).expect("y.a.test", "b.test");
+}
+
+#[test]
+fn a_denied_port_holds_for_the_allows_of_other_files() {
+    let scratch = Scratch::with(&[
+        ("ports.json", r#"{"deniedDomains": ["*:25", "a.test:22", "x1.b.test:22"]}"#),
+        ("all.json", r#"{"deniedDomains": ["*"]}"#),
+        ("project.json", r#"{"allowedDomains": ["a.test", "198.51.100.7"]}"#),
+        ("stars.txt", "x*.b.test"),
+        ("sets.txt", "@pypi"),
+    ]);
+    let policy = |files| Verdicts::of(&scratch.run(&format!("convert {files}")).stdout);
+    for files in ["ports.json project.json", "project.json ports.json"] {
+        policy(files).expect("a.test 198.51.100.7:22", "a.test:22 a.test:25 198.51.100.7:25");
+    }
+    policy("ports.json stars.txt").expect("x2.b.test:22", "x1.b.test:22 x2.b.test:25");
+    policy("all.json project.json stars.txt").expect("", "a.test 198.51.100.7 x2.b.test:53/udp");
+    let codes =
+        ["project.json", "stars.txt", "sets.txt"].map(|it| scratch.run(&format!("convert ports.json {it}")).code);
+    assert_eq!(codes, [0, 1, 2]);
 }
 
 #[test]
@@ -162,6 +207,7 @@ fn each_job_of_a_workflow_keeps_its_own_endpoints() {
     assert!(publish.0.compiled().name() == "publish-docs" && text.contains("get no policy: lint."), "{text}");
     Verdicts::of(&converted("--select build", WORKFLOW, 0)).expect("a.test", "d.test:22");
     Verdicts::of(&converted("--select build", &WORKFLOW.replace(": block", ": audit"), 1)).expect("a.test", "z.test");
+    refused("", &WORKFLOW.replace("egress-policy: block", "denied-endpoints: x.c.test"), "with `--deny`");
     refused("--select lint", WORKFLOW, "nothing in the input limits egress");
     refused("--select biuld", WORKFLOW, "did you mean `build`?");
 }

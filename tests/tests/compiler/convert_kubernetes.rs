@@ -68,6 +68,8 @@ fn a_cilium_allow_with_no_equal_is_left_out() {
         "{toFQDNs: [{matchName: b.test}], toPorts: [{ports: [{port: https}]}]}",
         "{toFQDNs: [{matchName: b.test}], icmps: [{fields: [{type: 8}]}]}",
         "{toFQDNs: [{matchPattern: '*'}]}",
+        "{toCIDR: [198.51.100.7], toPorts: [{ports: [{port: '5353'}], rules: {dns: [{matchPattern: '*'}]}}]}",
+        "{toEndpoints: [], toPorts: [{ports: [{port: '443'}]}]}",
         "{toEntities: [kube-apiserver, cluster]}",
         "{toServices: [{k8sService: {serviceName: db}}]}",
         "{toEndpoints: [{matchLabels: {io.cilium.k8s.policy.serviceaccount: db}}]}",
@@ -92,6 +94,7 @@ fn a_cilium_deny_holds_or_is_an_error() {
         "egressDeny: [{toEntities: [host]}]",
         "egressDeny: [{toCIDRSet: [{cidrGroupRef: x}]}]",
         "egressDeny: [{toCIDR: [198.51.100.0/24], toPorts: [{ports: [{port: smtp}]}]}]",
+        "egressDeny: [{toCIDR: null, toPorts: [{ports: [{port: '25'}]}]}]",
         "egress: [{toRequires: [{matchLabels: {a: b}}]}]",
     ] {
         refused("", &cilium("", rest), "would widen");
@@ -118,6 +121,22 @@ fn policies_that_select_the_same_pods_add_up() {
 }
 
 #[test]
+fn the_dns_rules_of_one_cilium_policy_hold_for_the_names_of_another() {
+    let names = allowing("{toFQDNs: [{matchName: a.test}, {matchName: b.test}]}");
+    let only_a = allowing(&dns("a.test"));
+    Verdicts::of(&converted("", &format!("{names}{only_a}"), 1)).expect("a.test", "b.test");
+    let any = cilium("", &format!("egress: [{}]", dns("*")));
+    Verdicts::of_each(&converted("", &format!("{names}{only_a}{any}"), 0))[0].expect("a.test b.test", "");
+}
+
+#[test]
+fn a_cilium_policy_stays_in_its_own_namespace() {
+    let policy = cilium("'k8s:io.kubernetes.pod.namespace': other", "egress: [{toCIDR: [198.51.100.0/24]}]");
+    assert!(converted("", &policy, 0).contains("namespace: sandbox\n"));
+    assert!(converted("", &policy.replace("CiliumNet", "CiliumClusterwideNet"), 0).contains("namespace: other\n"));
+}
+
+#[test]
 fn a_network_policy_is_read_as_kubernetes_reads_it() {
     let dns = "{to: [{namespaceSelector: {}, podSelector: {matchLabels: {k8s-app: kube-dns}}}], ports: [{port: 53, protocol: UDP}]}";
     let closed = converted("", &network_policy(&format!("podSelector: {{}}, egress: [{dns}]")), 0);
@@ -136,6 +155,8 @@ fn a_network_policy_is_read_as_kubernetes_reads_it() {
     );
     refused("", &network_policy("egress: [{to: [{}]}]"), "error[invalid-rule]");
     refused("", &network_policy("egress: [{ports: [{port: 70000}]}]"), "not a port");
+    let up_to = network_policy("egress: [{to: [{ipBlock: {cidr: 198.51.100.0/24}}], ports: [{endPort: 90}]}]");
+    Verdicts::of(&converted("", &up_to, 0)).expect("198.51.100.7:90", "198.51.100.7:91");
     let either = "egress: [{to: [{podSelector: {matchExpressions: [{key: app, operator: In, values: [a, b]}]}}]}]";
     Verdicts::of(&converted("", &network_policy(either), 0))
         .expect("pod:own/app=a pod:own/app=b", "pod:own/app=c pod:x/app=a");
