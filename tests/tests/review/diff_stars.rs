@@ -2,7 +2,7 @@
 
 use egress_tests::model::generate::Generator;
 use egress_tests::model::{Model, Policy, Ports, Rule, Subject, clusters};
-use egress_tests::programs::{Scratch, compile};
+use egress_tests::programs::{Run, Scratch, compile};
 use serde_json::json;
 
 use crate::diff_model::group_holds;
@@ -73,4 +73,52 @@ fn thousands_of_starred_rules_under_one_domain_are_compared() {
     let list = |count| (0..count).map(|index| format!("s{index}-*.a.test:443\n")).collect::<String>();
     let scratch = Scratch::with(&[("old.txt", &list(10_000)), ("new.txt", &list(10_001))]);
     assert_eq!(scratch.run("diff old.txt new.txt").stdout, "new is wider\n+ s10000-*.a.test  443\n");
+}
+
+fn widening(old: &str, new: &str) -> Run {
+    Scratch::with(&[("old.yaml", old), ("new.yaml", new)]).run("diff --fail-on widen old.yaml new.yaml")
+}
+
+#[test]
+fn a_request_that_only_two_patterns_share_is_found() {
+    let allow = "{action: allow, target: 'api*.a.test', ports: [443]}";
+    for (denied, shared) in [("'*-dev.a.test'", "api*-dev.a.test"), ("'*.a.test', depth: 1", "api*.a.test")] {
+        let deny = format!("{{action: deny, target: {denied}, http: [{{methods: [POST]}}]}}");
+        let [strict, loose] = [format!("egress: [{deny}, {allow}]"), format!("egress: [{allow}, {deny}]")];
+        let run = widening(&strict, &loose);
+        assert!(run.code == 1 && run.stdout.contains(&format!("POST {shared}:443")), "{run}");
+        assert_eq!([widening(&loose, &strict).code, widening(&strict, &strict).code], [0, 0]);
+    }
+}
+
+#[test]
+fn a_depth_that_takes_names_from_a_request_deny_is_wider() {
+    let policy = |depth| {
+        format!(
+            "egress: [{{action: deny, target: '*.a.test', {depth} http: [{{methods: [POST]}}]}}, {{action: allow, target: '*.x*.a.test', ports: [443]}}]"
+        )
+    };
+    assert_eq!(
+        [widening(&policy(""), &policy("depth: 1,")).code, widening(&policy("depth: 1,"), &policy("")).code],
+        [1, 0]
+    );
+}
+
+#[test]
+fn a_credential_that_newly_goes_to_shared_names_is_wider() {
+    let policy = |hosts| {
+        let allows =
+            "{action: allow, target: '*-eu.a.test', ports: [443]}, {action: allow, target: b.test, ports: [443]}";
+        format!("{{egress: [{allows}], credentials: [{{name: a, hosts: [{hosts}], headers: {{A: '{{{{.a}}}}'}}}}]}}")
+    };
+    let run = widening(&policy("b.test"), &policy("b.test, 'api*.a.test'"));
+    assert!(run.code == 1 && run.stdout.contains("api*-eu.a.test:443"), "{run}");
+}
+
+#[test]
+fn requests_under_too_many_overlaps_are_taken_for_wider() {
+    let deny = |letter| format!("{{action: deny, target: '*{letter}*.a.test', http: [{{methods: [POST]}}]}}, ");
+    let policy = |denies: &str| format!("egress: [{}]", denies.chars().map(deny).collect::<String>());
+    let run = widening(&policy("abcdefghij"), &policy("abcdefghi"));
+    assert!(run.code == 1 && run.stdout.contains("too many to compare"), "{run}");
 }

@@ -1,6 +1,7 @@
 //! What changed between two versions of some policies, by meaning.
 
 mod classes;
+mod decrypted;
 mod inspection;
 mod layout;
 mod names;
@@ -52,7 +53,7 @@ impl<'a> Change<'a> {
                 .into_iter()
                 .chain(layout::changes(old, new))
                 .chain(inspection::change(old, new)?)
-.chain(requests::changes(old, new))
+                .chain(requests::changes(old, new))
                 .collect(),
             None => Vec::new(),
         };

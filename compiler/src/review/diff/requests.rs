@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use egress_policy::{Credential, Evaluator, PathPattern, Point, Port, PortSet, Request, RequestMatch};
 
-use super::Setting;
+use super::{Setting, decrypted};
 
 /// How many requests one comparison may try, which keeps it to seconds.
 const MAX_WORK: usize = 500_000;
@@ -60,13 +60,13 @@ pub fn changes(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
         return Vec::new();
     }
     let (mut rows, mut work): (Vec<Setting>, usize) = (Vec::new(), 0);
-    for name in names([old, new]) {
+    let Some(names) = decrypted::names([old, new]) else { return vec![too_many()] };
+    for name in names {
         let (ports, conditions) = cuts([old, new], &name);
         let requests = requests(&conditions);
         work += ports.len() * requests.len();
         if work > MAX_WORK {
-            let (old, new) = ("too many to compare".to_owned(), "taken for wider".to_owned());
-            rows.insert(0, Setting { key: "requests", old, new, widens: true });
+            rows.insert(0, too_many());
             break;
         }
         for (port, (request, is_odd)) in ports.iter().flat_map(|port| requests.iter().map(move |it| (*port, it))) {
@@ -88,21 +88,13 @@ pub fn changes(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
     rows
 }
 
+fn too_many() -> Setting {
+    Setting { key: "requests", old: "too many to compare".to_owned(), new: "taken for wider".to_owned(), widens: true }
+}
+
 /// It may go into a Markdown table.
 fn quotable(text: &str) -> String {
     egress_policy::printable(text).replace('`', "%60").replace('|', "%7C")
-}
-
-fn names(policies: [&Evaluator; 2]) -> BTreeSet<String> {
-    let mut names = BTreeSet::new();
-    for policy in policies {
-        let hosts = policy.compiled().policy.credentials.iter().flat_map(|credential| &credential.hosts);
-        for pattern in policy.rules().map(|(_, rule)| rule).chain(hosts).filter_map(|rule| rule.pattern()) {
-            names.extend([pattern.witness(), pattern.witness().trim_start_matches("*.").to_owned()]);
-        }
-    }
-    names.retain(|name| policies.iter().any(|policy| !policy.decrypted_ports(name).is_empty()));
-    names
 }
 
 /// For one name: a port of each class that is decrypted, and all that is asked of its requests.
