@@ -91,7 +91,19 @@ fn stray_word<'a>(words: &'a [(&str, Location)]) -> Option<&'a (&'a str, Locatio
     words.iter().find(|(word, _)| is_stray(word)).filter(|_| words.len() > 1)
 }
 
+/// `[blocked]` or `deny:`, which may turn the meaning of the lines after it.
+fn is_heading(word: &str) -> bool {
+    let title = word.strip_suffix(':').or_else(|| word.strip_prefix('[')?.strip_suffix(']'));
+    title.is_some_and(|title| !title.contains(['.', ':']))
+}
+
 fn of_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Entry> {
+    if let Some((word, location)) = words.first().filter(|(word, _)| is_heading(word)) {
+        let error = Diagnostic::error(Code::InvalidValue, format!("`{word}` is a heading, and a list has no sections"));
+        let help = "all entries of a list are treated alike; keep only those that should be, and remove the heading";
+        diagnostics.push(error.at(location, "").help(help));
+        return Vec::new();
+    }
     if let Some((word, location)) = stray_word(words) {
         let help = match word.parse::<PortRange>() {
             Ok(_) => "join each port to its host, as in `a.com:80, a.com:443`",

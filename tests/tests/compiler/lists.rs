@@ -69,6 +69,7 @@ fn a_bad_entry_gets_advice_that_a_list_can_take() {
         "@nothing",
         "198.51.100.0/33",
         "||a.test^",
+        "a.test\n[blocked]\nb.test",
     ] {
         let run = text("", line);
         assert!(run.code == 2 && run.stdout.is_empty() && allow_rules(line).is_err(), "{line}: {run}");
@@ -82,6 +83,7 @@ fn a_bad_entry_gets_advice_that_a_list_can_take() {
     refused("{mode: block-all, egress: {allowedDomains: ['a.test:443']}}", "443 in the list of ports");
     assert!(text("check", "a.test").stderr.contains("as in `example.com:443`"));
     assert!(compile(&["explain", "-", "b.test:22"], "[a.test]").stdout.contains("add: b.test:22\n"));
+    assert!(text("", "deny:\n- a.test").stderr.contains("`deny:` is a heading"));
     assert!(allow_rules(" # nothing").is_err());
 }
 
