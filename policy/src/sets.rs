@@ -6,7 +6,9 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use crate::read::{MAX_RULES, text_rules};
-use crate::{Action, Code, Diagnostic, Diagnostics, DomainName, DomainPattern, Invalid, PortSet, Rule, Source, Target};
+use crate::{
+    Action, Code, Diagnostic, Diagnostics, DomainName, DomainPattern, Invalid, PortSet, Protocol, Rule, Source, Target,
+};
 
 macro_rules! files {
     ($($name:literal)*) => { [$(($name, include_str!(concat!("../data/sets/", $name, ".txt"))),)*] };
@@ -94,8 +96,9 @@ impl Sets {
                 continue;
             };
             let unknown = |invalid| Diagnostic::invalid(Code::InvalidValue, invalid).at(&rule.location, "");
-            let members = &self.get(name).map_err(unknown)?.members;
-            expanded.extend(members.iter().map(|member| rule.of_member(member)).filter(|rule| !rule.ports.is_empty()));
+            for member in &self.get(name).map_err(unknown)?.members {
+                expanded.push(rule.of_member(member)?);
+            }
             if expanded.len() > MAX_RULES {
                 let error = Diagnostic::error(Code::Limit, "with its sets, the policy has more than 100,000 rules");
                 return Err(error.at(&rule.location, "").help("name each set once"));
@@ -126,16 +129,32 @@ impl Rule {
         self.pattern()?.base.as_str().strip_prefix('@')
     }
 
-    fn of_member(&self, member: &Member) -> Self {
+    fn of_member(&self, member: &Member) -> Result<Self, Diagnostic> {
         let mut rule = self.clone();
         rule.from_set = self.set().map(str::to_owned);
         if let Target::Name { pattern, .. } = &mut rule.target {
             *pattern = member.pattern.clone();
         }
-        if self.action == Action::Allow && self.listed_ports.is_empty() {
-            rule.ports = self.ports.intersect(&member.ports);
+        rule.ports = self.ports_for(member);
+        if rule.ports.is_empty() {
+            let message = format!("requests are read only over TCP, and `{}` has no TCP port", member.pattern);
+            let error = Diagnostic::error(Code::InvalidRule, message).at(&self.location, "");
+            return Err(error.help("give the rule `ports`, or take that name out of the set"));
         }
-        rule
+        Ok(rule)
+    }
+
+    fn ports_for(&self, member: &Member) -> PortSet {
+        if !self.listed_ports.is_empty() || member.ports.is_all() {
+            return self.ports.clone();
+        }
+        let tcp = || PortSet::from_port_ranges(member.ports.port_ranges().filter(|it| it.protocol == Protocol::Tcp));
+        match self.action {
+            Action::Allow if self.http.is_empty() => self.ports.intersect(&member.ports),
+            Action::Allow => tcp(),
+            // A deny of requests must also hold wherever an allow of the same set opens the name.
+            Action::Deny => self.ports.union(&tcp()),
+        }
     }
 }
 

@@ -49,8 +49,8 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let metadata = evaluator.compiled().facts.matched_by(&Facts::METADATA);
     let metadata = Region::new(&metadata, &PortSet::all()).subtract(evaluator.closed());
     for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow) {
-        if let Some(pattern) = rule.pattern().filter(|it| !it.is_exact() && suffix::is_shared(it.suffix())) {
-            let what = format!("allows the names of strangers: anyone can get one under `{}`", pattern.suffix());
+        if let Some(shared) = shared_suffix(rule) {
+            let what = format!("allows the names of strangers: anyone can get one under `{shared}`");
             diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));
         }
         if let Some(resolver) = resolvers.get(&id) {
@@ -68,6 +68,24 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
                 false => "list the ports that it needs, as in `{action: allow, target: …, ports: [443]}`",
             };
             diagnostics.push(warning(Code::AnyPort, rule, "opens every protocol and port", help));
+        }
+    }
+    report_credentials(evaluator, diagnostics);
+}
+
+/// The domain under which a stranger could get a name that the rule matches.
+fn shared_suffix(rule: &Rule) -> Option<&str> {
+    Some(rule.pattern().filter(|pattern| !pattern.is_exact())?.suffix()).filter(|domain| suffix::is_shared(domain))
+}
+
+fn report_credentials(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
+    for credential in &evaluator.compiled().policy.credentials {
+        for (host, shared) in credential.hosts.iter().filter_map(|host| Some((host, shared_suffix(host)?))) {
+            let name = &credential.name;
+            let message =
+                format!("the credential `{name}` may go to strangers: anyone can get a name under `{shared}`");
+            let warning = Diagnostic::warning(Code::SharedWildcard, message).at(&host.location, "");
+            diagnostics.push(warning.help("list the hosts that the secret is for"));
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{Basis, Decision, Evaluator, RuleId, Verdict};
 use crate::name_index::NameIndex;
 use crate::path::{self, Reading};
-use crate::{Action, Code, Credential, Diagnostic, Port, PortSet, Request, Rule};
+use crate::{Action, Code, Credential, Diagnostic, DomainPattern, Port, PortSet, Request, Rule};
 
 /// The only port on which a credential goes out without TLS.
 const PLAIN: Port = Port::tcp(80);
@@ -169,11 +169,13 @@ impl Evaluator {
             let by_default = self.default_verdict().passes() && self.names.first_deny(name).is_none();
             by_default || lookup.allows.iter().filter_map(|id| self.rule(*id)).any(|rule| rule.ports.overlaps(ports))
         };
-        let mut own = NameIndex::default();
-        list(&mut own, RuleId(0), host, false);
-        let inside = self.live_name_allows().map(|(_, rule)| rule).chain([host]);
-        let mut witnesses = inside.filter_map(|rule| Some(rule.pattern()?.witness()));
-        witnesses.any(|name| !listed(&own, &name).is_empty() && is_reached(&name))
+        let Some(own) = host.pattern() else { return false };
+        // Where two patterns share names in too many ways to list, they do share some.
+        let is_reached_within = |other: &DomainPattern| {
+            own.intersection(other).is_none_or(|shared| shared.iter().any(|part| is_reached(&part.witness())))
+        };
+        is_reached(&own.witness())
+            || self.live_name_allows().filter_map(|(_, rule)| rule.pattern()).any(is_reached_within)
     }
 }
 

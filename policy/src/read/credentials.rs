@@ -63,7 +63,14 @@ pub(super) fn name(text: &str) -> Result<String, Invalid> {
 pub(super) fn hosts(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     let mut hosts = Vec::new();
     for item in requests::filled(node, diagnostics) {
-        match value::text(item, diagnostics).and_then(|text| rule::target(text, &item.location, diagnostics)) {
+        let Some(text) = value::text(item, diagnostics) else { continue };
+        if let Some(set) = text.strip_prefix('@') {
+            let message = "a set also holds mirrors and download hosts, which must not get a secret";
+            let help = format!("list the hosts that the secret is for; `egress-compile sets {set}` shows the names");
+            diagnostics.push(Diagnostic::error(Code::InvalidValue, message).at(&item.location, "").help(help));
+            continue;
+        }
+        match rule::target(text, &item.location, diagnostics) {
             Some(target @ Target::Name { .. }) => {
                 hosts.push(Rule::new(Action::Allow, target, PortSet::all(), item.location.clone()));
             }

@@ -93,3 +93,30 @@ fn a_request_rule_holds_for_each_name_of_its_set() {
         &both("action: deny, http: [{methods: [POST]}]"),
     );
 }
+
+#[test]
+fn a_request_rule_takes_the_tcp_ports_of_its_set() {
+    let profile = "sets: {corp: ['mirror.test:8443', 'mirror.test:8443/udp', any.test], time: ['ntp.test:123/udp']}";
+    let run = |rules: &str, command: &str| {
+        let policy = format!("egress: [{rules}]");
+        Scratch::with(&[("p.yaml", profile), ("a.yaml", &policy)]).run(&format!("{command} --profile p.yaml"))
+    };
+    let passes = |rules, request: &str| run(rules, &format!("explain a.yaml {request}")).code == 0;
+    let reads = "{action: allow, target: '@corp', http: [{methods: [GET]}]}";
+    let no_posts = "{action: deny, target: '@corp', http: [{methods: [POST]}]}, {action: allow, target: '@corp'}";
+    for (rules, url) in [reads, no_posts].into_iter().flat_map(|it| [(it, "mirror.test:8443"), (it, "any.test")]) {
+        assert!(passes(rules, &format!("--method GET https://{url}/")), "{rules} {url}");
+        assert!(!passes(rules, &format!("--method POST https://{url}/")), "{rules} {url}");
+    }
+    assert_eq!(["mirror.test:443", "mirror.test:8443/udp", "any.test:22"].map(|to| passes(reads, to)), [false; 3]);
+    let own_ports = "{action: allow, target: '@corp', ports: [9443], http: [{}]}";
+    assert_eq!(["mirror.test:9443", "mirror.test:8443"].map(|to| passes(own_ports, to)), [true, false]);
+    let no_tcp = run("{action: allow, target: '@time', http: [{}]}", "check a.yaml");
+    assert!(no_tcp.code == 2 && no_tcp.stderr.contains("`ntp.test` has no TCP port"), "{no_tcp}");
+}
+
+#[test]
+fn a_credential_takes_no_set() {
+    let policy = "{egress: [{action: allow, target: '@github'}], credentials: [{name: a, hosts: ['@github'], headers: {A: '{{.a}}'}}]}";
+    refused(policy, "`egress-compile sets github`");
+}

@@ -149,3 +149,39 @@ fn an_intersection_holds_just_the_shared_names_and_a_witness_stands_for_all_of_i
     }
     assert!(shared > 1000, "{shared}");
 }
+
+fn with_credential(rules: &str, host: &str) -> String {
+    format!("{{egress: [{rules}], credentials: [{{name: a, hosts: ['{host}'], headers: {{A: '{{{{.a}}}}'}}}}]}}")
+}
+
+#[test]
+fn a_starred_host_gets_its_credential_if_any_of_its_names_is_allowed() {
+    let allow = "{action: allow, target: '*-eu.a.test', ports: [443]}";
+    let policy = with_credential(allow, "api-*.a.test");
+    assert_eq!(compile(&["check", "--strict", "-"], &policy).code, 0);
+    let evaluator = Verdicts::of(&policy).0;
+    let names = ["api-1-eu.a.test", "web-eu.a.test", "x.api-1-eu.a.test"];
+    assert_eq!(names.map(|name| evaluator.credentials_for(name).count()), [1, 0, 0]);
+    refused(&with_credential(allow, "*-us.a.test"), "which the policy blocks");
+    let carved = format!("{{action: deny, target: 'api*.a.test'}}, {allow}");
+    refused(&with_credential(&carved, "api-*.a.test"), "which the policy blocks");
+}
+
+#[test]
+fn check_warns_where_a_stranger_could_get_a_credential() {
+    for (host, warns) in [("acme-*.github.io", true), ("*.github.io", true), ("acme-1.github.io", false)] {
+        let run = compile(&["check", "-"], with_credential("{action: allow, target: acme-1.github.io}", host));
+        assert_eq!(run.stderr.contains("may go to strangers"), warns, "{run}");
+    }
+}
+
+#[test]
+fn a_rule_keeps_its_depth_and_its_requests_together() {
+    let policy = allowing("target: '*.a.test', depth: 1, http: [{methods: [GET]}]");
+    let written = r#"{"action":"allow","target":"*.a.test","depth":1,"ports":[80,443],"http":[{"methods":["GET"]}]}"#;
+    assert!(compiled_policy(&[], &policy).contains(written));
+    same(&policy, &format!("egress: [{written}]"));
+    let explain = |method, url| compile(&["explain", "--method", method, "-", url], &policy);
+    assert!(explain("GET", "https://x.a.test/").success().contains("allow *.a.test (depth 1) on 80, 443 for GET"));
+    assert_eq!([explain("PUT", "https://x.a.test/").code, explain("GET", "https://y.x.a.test/").code], [1, 1]);
+}
