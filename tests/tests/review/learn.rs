@@ -157,7 +157,7 @@ fn a_set_is_proposed_where_the_log_shows_most_of_it() {
     let hosts = ["pypi.org", "files.pythonhosted.org", "deb.debian.org", "security.debian.org", "github.com"];
     let log = hosts.map(|host| visit(host, "198.51.100.1", 443)).concat() + &visit("pypi.org", "198.51.100.1", 22);
     let expected = [
-        "\"@debian\"} # 2 connections, 2 of 3 names; also allows debian.map.fastlydns.net",
+        "\"@debian\"} # 2 connections, 2 of 3 names; also allows debian.map.fastlydns.net, deb.debian.org on 80, security.debian.org on 80",
         "\"@pypi\"} # 3 connections, 2 of 2 names",
         "github.com, ports: [443]} # 1 connection",
         "pypi.org, ports: [22, 443]} # 2 connections",

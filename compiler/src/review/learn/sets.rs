@@ -19,14 +19,19 @@ impl Learner<'_> {
             let Some(target) = Target::set(name).ok().filter(|_| seen.len() > unseen.len()) else { continue };
             let served = names.iter().filter(|used| seen.iter().any(|member| serves(member, used)));
             let usage = Usage::total(served.map(|(_, usage)| *usage));
+            let more_ports = seen.iter().filter_map(|member| {
+                let used = Usage::total(names.iter().filter(|used| serves(member, used)).map(|(_, usage)| *usage));
+                let unused = Some(member.ports.subtract(&used.port_set())).filter(|ports| !ports.is_empty())?;
+                Some(format!("{} on {unused}", member.pattern.describe()))
+            });
+            let others: Vec<String> = unseen.iter().map(|member| member.pattern.describe()).chain(more_ports).collect();
             names.retain(|used| {
                 !seen.iter().any(|member| serves(member, used) && member.ports.covers(&used.1.port_set()))
             });
 
             let mut note =
                 format!("{}, {} of {}", usage.note(), seen.len(), counted(set.members.len(), "name", "names"));
-            if !unseen.is_empty() {
-                let others: Vec<String> = unseen.iter().map(|member| member.pattern.describe()).collect();
+            if !others.is_empty() {
                 note += &format!("; also allows {}", others.join(", "));
             }
             let mut rule = Rule::new(Action::Allow, target, PortSet::all(), policy.location.clone());
