@@ -6,8 +6,8 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
-    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Region, Rule, Sets, Source,
-    Target,
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Located, Policy, Region, Rule, Sets,
+    Source, Target,
 };
 use egress_tiers::Profile;
 
@@ -35,8 +35,9 @@ pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<
                 next.policy.rules = patched(diagnostics.take(rules)?, next.policy.rules);
             }
             (Edit::Delete, Some(list)) => {
-                let texts = value::list(list, diagnostics).iter().filter_map(|item| value::text(item, diagnostics));
-                let targets: HashSet<String> = texts.flat_map(named_targets).collect();
+                let items = value::list(list, diagnostics).iter();
+                let targets: HashSet<String> =
+                    items.filter_map(|item| value::parsed(item, diagnostics, named_targets)).flatten().collect();
                 next.policy.rules.retain(|rule| rule.target.text().is_none_or(|target| !targets.contains(&target)));
             }
             (_, None) => {
@@ -68,12 +69,12 @@ fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
     Ok(evaluator.allowed().union(&by_name).subtract(evaluator.denied()))
 }
 
-/// The target that a text names, or those of its set.
-fn named_targets(text: &str) -> Vec<String> {
-    match Sets::built_in().get(text) {
-        Ok(set) if text.starts_with('@') => set.members.iter().map(|member| member.pattern.to_string()).collect(),
-        _ => normal_target(text).into_iter().collect(),
+/// The target that a text names, or those of its set. A set that only a profile knew would leave its names in force.
+fn named_targets(text: &str) -> Result<Vec<String>, Invalid> {
+    if !text.starts_with('@') {
+        return Ok(normal_target(text).into_iter().collect());
     }
+    Ok(Sets::built_in().get(text)?.members.iter().map(|member| member.pattern.to_string()).collect())
 }
 
 fn normal_target(text: &str) -> Option<String> {
@@ -90,10 +91,18 @@ fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
     let key = |rule: &Rule| {
         rule.target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{}", rule.ports))
     };
-    let (targets, mut seen): (HashSet<String>, _) = (new.iter().map(key).collect(), HashSet::new());
+    let is_one_label = |rule: &Rule| rule.pattern().is_some_and(|pattern| pattern.is_one_label());
+    let identity = |rule: &Rule| (key(rule), is_one_label(rule));
+    let (written, mut seen): (HashSet<(String, bool)>, _) = (new.iter().map(identity).collect(), HashSet::new());
+    // A rule with `depth` says nothing of the deeper names, so a deny of those stays.
+    let is_replaced = |rule: &Rule| {
+        let denies_deeper = rule.action == Action::Deny && !is_one_label(rule);
+        written.contains(&(key(rule), false)) || (!denies_deeper && written.contains(&(key(rule), true)))
+    };
     // One name may have many request rules.
-    let mut rules: Vec<Rule> = new.into_iter().filter(|rule| !rule.http.is_empty() || seen.insert(key(rule))).collect();
-    rules.extend(old.into_iter().filter(|rule| !targets.contains(&key(rule))));
+    let mut rules: Vec<Rule> =
+        new.into_iter().filter(|rule| !rule.http.is_empty() || seen.insert(identity(rule))).collect();
+    rules.extend(old.into_iter().filter(|rule| !is_replaced(rule)));
     rules
 }
 

@@ -1,9 +1,9 @@
 //! Stars, `depth`, sets and list entries, in a running sidecar and its API.
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Reach};
+use egress_tests::lab::{Lab, POD, Reach};
 use egress_tests::programs::compiled_policy;
-use serde_json::json;
+use serde_json::{Value, json};
 
 fn lab_with(names: &[&str]) -> Lab {
     let lab = Lab::default();
@@ -42,6 +42,7 @@ fn the_api_takes_sets_stars_and_entries() {
         assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), resolves, "{request} {body}");
     }
     assert_eq!(sidecar.api("PATCH /policy", r#"[{"action": "deny", "target": "@nothing"}]"#).status, 400);
+    assert_eq!(sidecar.api("DELETE /policy", r#"["@nothing"]"#).status, 400);
 }
 
 #[test]
@@ -55,4 +56,43 @@ fn the_always_lists_take_them_too() {
     assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), [false, false, true, true]);
     sidecar.expect_audit(json!({"host": "x.a.test"}));
     assert!(sidecar.audit().iter().all(|line| line["host"] != "quiet1.a.test"));
+}
+
+#[test]
+fn a_patch_with_a_depth_leaves_deeper_names_denied() {
+    let names = ["x.a.test", "y.x.a.test"];
+    let lab = lab_with(&names);
+    let sidecar = lab.sidecar("{}", &[]);
+    let one_label = json!({"action": "allow", "target": "*.a.test", "depth": 1});
+    let [allow, deny] = ["allow", "deny"].map(|action| json!({"action": action, "target": "*.a.test"}));
+    for (policy, patch) in [
+        (json!({"defaultAction": "allow", "egress": [deny]}), json!([one_label])),
+        (json!({"defaultAction": "allow"}), json!([one_label, deny])),
+        (json!({"egress": [allow]}), json!([one_label])),
+    ] {
+        assert_eq!(sidecar.api("PUT /policy", &policy.to_string()).status, 200);
+        assert_eq!(sidecar.api("PATCH /policy", &patch.to_string()).status, 200);
+        assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), [true, false], "{policy} {patch}");
+    }
+}
+
+#[test]
+fn a_star_or_a_depth_is_never_shown_in_sandbox0s_format() {
+    let lab = Lab::default();
+    let token = lab.write("token", "open-sesame");
+    let sidecar = lab.sidecar("{}", &["--token-file", &token]);
+    let headers = "OPENSANDBOX-EGRESS-AUTH: open-sesame\r\nAuthorization: Bearer open-sesame\r\n";
+    let send = |request, body: Value| sidecar.api_from(&lab.world, POD, request, headers, &body.to_string()).unwrap();
+
+    let wildcard = json!({"action": "allow", "target": "*.a.test"});
+    let credential = json!({"name": "a", "hosts": ["x*.a.test"], "headers": {"A": "{{.a}}"}});
+    for (policy, status) in [
+        (json!({"egress": [{"action": "allow", "target": "x*.a.test"}]}), 409),
+        (json!({"egress": [{"action": "allow", "target": "*.a.test", "depth": 1}]}), 409),
+        (json!({"egress": [wildcard], "credentials": [credential]}), 409),
+        (json!({"egress": [wildcard]}), 200),
+    ] {
+        assert_eq!(send("PUT /policy", policy.clone()).status, 200);
+        assert_eq!(send("GET /api/v1/sandboxes/a/network", Value::Null).status, status, "{policy}");
+    }
 }

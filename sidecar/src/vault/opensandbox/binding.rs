@@ -211,3 +211,21 @@ impl Binding {
 fn overlap<T>(mine: &[T], theirs: &[T], holds: impl Fn(&T, &T) -> bool) -> bool {
     mine.iter().any(|a| theirs.iter().any(|b| holds(a, b) || holds(b, a)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_takes_a_leading_star_and_no_other() {
+        let read = |host: &str| {
+            let written = json!({"name": "a", "match": {"hosts": [host]}, "auth": {"type": "passthrough"}});
+            Binding::read(serde_json::from_value(written).unwrap())
+                .map(|(_, binding)| binding.credential(true).hosts.len())
+        };
+        assert_eq!(read("*.a.test"), Ok(1));
+        for host in ["x*.a.test", "*.*.a.test", "*.x.*.a.test", "@pypi"] {
+            assert!(read(host).unwrap_err().contains("not a full domain name"), "{host}");
+        }
+    }
+}
