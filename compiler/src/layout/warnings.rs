@@ -147,7 +147,11 @@ impl<'a> Report<'a> {
             return;
         }
         let message = "with no address for the gateway, any name can be looked up, and a lookup can carry data out";
-        let help = "set `gateway: {address: …}` to a free Service address; `egress-compile discover` suggests one";
+        let policy = &self.evaluator.compiled().policy;
+        let help = match egress_policy::read::is_text(&policy.location.source) {
+            true => "a list cannot give an address, though the policy that `egress-compile convert` makes of it can",
+            false => "set `gateway: {address: …}` to a free Service address; `egress-compile discover` suggests one",
+        };
         let warning = Diagnostic::warning(Code::UnfilteredLookups, message);
         self.diagnostics.push(warning.at(location(self.evaluator.compiled()), "").help(help));
     }

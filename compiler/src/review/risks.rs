@@ -55,7 +55,10 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         }
         if let Some(resolver) = resolvers.get(&id) {
             let what = format!("allows the DNS-over-HTTPS resolver {resolver}");
-            let help = "lookups sent there bypass the sidecar and can carry data out; deny it, or narrow this rule";
+            let help = match rule.is_list_entry() {
+                true => "lookups sent there bypass the sidecar and can carry data out; remove or narrow this entry",
+                false => "lookups sent there bypass the sidecar and can carry data out; deny it, or narrow this rule",
+            };
             diagnostics.push(warning(Code::DohResolver, rule, &what, help));
         }
         if metadata.overlaps(&evaluator.addresses(id), &rule.ports) {

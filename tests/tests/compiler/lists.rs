@@ -84,6 +84,8 @@ fn a_bad_entry_gets_advice_that_a_list_can_take() {
     assert!(text("check", "a.test").stderr.contains("as in `example.com:443`"));
     assert!(compile(&["explain", "-", "b.test:22"], "[a.test]").stdout.contains("add: b.test:22\n"));
     assert!(text("", "deny:\n- a.test").stderr.contains("`deny:` is a heading"));
+    assert!(text("check", "dns.google:443").stderr.contains("remove or narrow this entry"));
+    assert!(text("--layout gateway", "a.test:443").stderr.contains("a list cannot give an address"));
     assert!(allow_rules(" # nothing").is_err());
 }
 
