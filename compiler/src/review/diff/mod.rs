@@ -1,6 +1,7 @@
 //! What changed between two versions of some policies, by meaning.
 
 mod classes;
+mod decrypted;
 mod inspection;
 mod layout;
 mod names;
