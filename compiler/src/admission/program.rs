@@ -7,7 +7,9 @@ use super::cel::strings;
 use super::rules::{Validation, each};
 use crate::inject::Settings;
 use crate::inject::container::{POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
-use crate::inject::decryption::{AUTHORITY_FOLDER, AUTHORITY_VOLUME, SOURCE_VOLUMES, SOURCES_FOLDER, TRUST_FOLDER, TRUST_VOLUME};
+use crate::inject::decryption::{
+    AUTHORITY_FOLDER, AUTHORITY_VOLUME, SOURCE_VOLUMES, SOURCES_FOLDER, TRUST_FOLDER, TRUST_VOLUME,
+};
 use crate::inject::settings::AUTH_VARIABLE;
 use crate::render::object_name;
 

@@ -120,13 +120,7 @@ fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
             ),
         ),
         program::image("sidecar", images),
-        (
-            injected("arguments"),
-            each(
-                "sidecar",
-                &[&format!("c.?args.orValue([]) == {arguments}")],
-            ),
-        ),
+        (injected("arguments"), each("sidecar", &[&format!("c.?args.orValue([]) == {arguments}")])),
     ];
     let running = vec![
         (

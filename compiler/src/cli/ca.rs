@@ -60,9 +60,11 @@ fn manifests(arguments: &Arguments) -> Result<Vec<Manifest>, Diagnostic> {
             made.certificate
         }
     };
-    let (chain, roots) = (egress_authority::certificates(certificate.as_bytes(), now).map_err(unusable)?, trust::system_roots());
+    let (chain, roots) =
+        (egress_authority::certificates(certificate.as_bytes(), now).map_err(unusable)?, trust::system_roots());
     if roots.is_empty() {
-        let error = Diagnostic::error(Code::Io, "this machine has no public roots, which the workloads would then lack too");
+        let error =
+            Diagnostic::error(Code::Io, "this machine has no public roots, which the workloads would then lack too");
         return Err(error.help("install ca-certificates, or name a bundle in SSL_CERT_FILE"));
     }
     let (mut data, mut binary): (Map<String, Value>, Map<String, Value>) = Default::default();
@@ -72,8 +74,7 @@ fn manifests(arguments: &Arguments) -> Result<Vec<Manifest>, Diagnostic> {
             Err(other) => binary.insert(name.to_owned(), STANDARD.encode(other.as_bytes()).into()),
         };
     }
-    let config_map =
-        json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata(TRUST_CONFIG_MAP), "data": data, "binaryData": binary});
+    let config_map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata(TRUST_CONFIG_MAP), "data": data, "binaryData": binary});
     manifests.push(Manifest::new("What workloads mount, to trust the authority and the public roots.", &config_map));
     Ok(manifests)
 }

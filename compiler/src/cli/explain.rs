@@ -71,7 +71,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return diagnostics.take(Err(error.help("drop `--address`, or give a name")));
     }
     let judge = Judge::new(&policy);
-    let (address, request) = (arguments.address.map(|it| it.to_canonical()), Request::to(written, arguments.method.as_deref()));
+    let (address, request) =
+        (arguments.address.map(|it| it.to_canonical()), Request::to(written, arguments.method.as_deref()));
     let explanation = Explanation::new(&judge, &profile, to, address, request.as_ref());
     let data = match arguments.output {
         Format::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),

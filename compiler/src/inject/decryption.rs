@@ -115,7 +115,10 @@ pub(super) fn clashes(pod: &Value) -> Vec<Problem> {
         let taken = mounts.filter(|(_, mount)| text(mount, "/mountPath").trim_end_matches('/') == TRUST_FOLDER);
         places.extend(taken.map(|(at, _)| at + "/mountPath"));
     }
-    places.into_iter().map(|at| Problem::new(at, "a policy that decrypts needs this for itself", "use another")).collect()
+    places
+        .into_iter()
+        .map(|at| Problem::new(at, "a policy that decrypts needs this for itself", "use another"))
+        .collect()
 }
 
 /// Makes every container trust the authority. Returns warnings.
@@ -148,7 +151,10 @@ pub(super) fn add(pod: &mut Value, policy: &CompiledPolicy) -> Result<Vec<Proble
 
 fn kept(container: &str, name: &str, ours: &str) -> Problem {
     let (message, help) = match ours == Credential::PLACEHOLDER {
-        true => (format!("`{name}` keeps its own value, which the workload can read"), "remove it; the gateway adds the secret"),
+        true => (
+            format!("`{name}` keeps its own value, which the workload can read"),
+            "remove it; the gateway adds the secret",
+        ),
         false => (format!("`{name}` keeps its own value, so some clients will not trust the authority"), "remove it"),
     };
     Problem::new(container, message, help).coded(Code::Conflict)

@@ -57,8 +57,11 @@ impl Protection<'_> {
             return Report { refusals: clashes, warnings: Vec::new() };
         }
         let own = Protection { settings: &self.settings.for_policy(self.policy), ..*self };
-        let mut report =
-            if layout::is_gateway(self.policy) { own.lead_to_gateway(pod, selector) } else { own.add_sidecar(pod, selector) };
+        let mut report = if layout::is_gateway(self.policy) {
+            own.lead_to_gateway(pod, selector)
+        } else {
+            own.add_sidecar(pod, selector)
+        };
         if self.policy.decrypts() && report.refusals.is_empty() {
             match decryption::add(pod, self.policy) {
                 Ok(warnings) => report.warnings.extend(warnings),

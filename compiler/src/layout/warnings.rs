@@ -71,11 +71,7 @@ impl<'a> Report<'a> {
     fn listeners(&mut self) {
         let listeners = self.evaluator.gateway_listeners();
         let (own, web) = (tcp_ports(sidecar_ports::OF_GATEWAY), tcp_ports([80, 443]));
-        self.fold(
-            self.names_listing(&own),
-            "the ports 53, 3128 and 18080 are the gateway's own",
-            BY_NUMBER,
-        );
+        self.fold(self.names_listing(&own), "the ports 53, 3128 and 18080 are the gateway's own", BY_NUMBER);
 
         let unheard = all_tcp().subtract(&own).subtract(&tcp_ports(listeners.keys().copied()));
         let what = format!("the gateway listens on at most {} ports", Evaluator::MAX_GATEWAY_LISTENERS);

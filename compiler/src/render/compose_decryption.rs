@@ -24,12 +24,17 @@ pub(super) fn add(file: &mut Value, compiled: &CompiledPolicy, layout: &Layout<'
             continue;
         }
         let source = |name: &String| {
-            let (from, to) = (format!("{}/{name}", literal(layout.credentials_dir)), format!("{SOURCES_FOLDER}/{name}"));
+            let (from, to) =
+                (format!("{}/{name}", literal(layout.credentials_dir)), format!("{SOURCES_FOLDER}/{name}"));
             json!({"type": "bind", "source": from, "target": to, "read_only": true})
         };
         let volumes = own_volumes.iter().map(|volume| json!(volume)).chain(decryption.sources.iter().map(source));
         service.insert("volumes".to_owned(), volumes.collect());
-        merge(service, "environment", joined([folders.clone(), json!({"OPENSANDBOX_EGRESS_CREDENTIALS_DIR": SOURCES_FOLDER})]));
+        merge(
+            service,
+            "environment",
+            joined([folders.clone(), json!({"OPENSANDBOX_EGRESS_CREDENTIALS_DIR": SOURCES_FOLDER})]),
+        );
         if decryption.is_shared {
             merge(service, "depends_on", json!({MAKER: {"condition": "service_completed_successfully"}}));
         }

@@ -1,8 +1,8 @@
 //! Renders plans as Kubernetes objects, and objects as YAML or JSON.
 
 pub(crate) mod compose;
-pub(crate) mod compose_gateway;
 mod compose_decryption;
+pub(crate) mod compose_gateway;
 mod config_map;
 pub(crate) mod gateway;
 mod network_policy;

@@ -41,7 +41,13 @@ pub struct Explanation<'a> {
 }
 
 impl<'a> Explanation<'a> {
-    pub fn new(judge: &'a Judge<'a>, profile: &'a Profile, to: &'a Destination, address: Option<IpAddr>, request: Option<&'a Request>) -> Self {
+    pub fn new(
+        judge: &'a Judge<'a>,
+        profile: &'a Profile,
+        to: &'a Destination,
+        address: Option<IpAddr>,
+        request: Option<&'a Request>,
+    ) -> Self {
         let judgement = judge.judge(to, address);
         let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
         let question = Question { evaluator: judge.evaluator, profile, to, given: address };
@@ -173,7 +179,9 @@ impl<'a> Explanation<'a> {
             return Some(Remedy { advice: request.advice().to_owned(), rule: None });
         }
         if self.judgement.decision.verdict.passes() && !self.passes() {
-            let advice = "list the TCP port in a name rule, connect to an allowed address by number, or use `layout: sidecar`".to_owned();
+            let advice =
+                "list the TCP port in a name rule, connect to an allowed address by number, or use `layout: sidecar`"
+                    .to_owned();
             return Some(Remedy { advice, rule: None });
         }
         self.question.remedy(&self.judgement)
@@ -234,7 +242,10 @@ impl<'a> Explanation<'a> {
         });
         if let Some((shown, request)) = shown.as_object_mut().zip(self.request.as_ref()) {
             let (asked, credential) = (request.request, request.credential.map(|credential| &credential.name));
-            shown.insert("request".to_owned(), json!({"method": asked.method, "path": asked.path, "credential": credential}));
+            shown.insert(
+                "request".to_owned(),
+                json!({"method": asked.method, "path": asked.path, "credential": credential}),
+            );
         }
         shown
     }

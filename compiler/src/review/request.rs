@@ -18,7 +18,12 @@ pub struct RequestJudgement<'a> {
 
 impl<'a> RequestJudgement<'a> {
     /// `None` where the connection settles it: that is blocked, or nothing reads what is on it.
-    pub fn of(judge: &Judge<'a>, to: &Destination, connection: &Judgement, request: Option<&'a Request>) -> Option<Self> {
+    pub fn of(
+        judge: &Judge<'a>,
+        to: &Destination,
+        connection: &Judgement,
+        request: Option<&'a Request>,
+    ) -> Option<Self> {
         let (Host::Name(name), request) = (&to.host, request?) else { return None };
         if !connection.decision.verdict.passes() || !is_decrypted(judge.evaluator, to) {
             return None;
@@ -26,7 +31,9 @@ impl<'a> RequestJudgement<'a> {
         let ruling = judge.evaluator.request(name.as_str(), to.port, connection.address, request);
         let reason = match ruling.is_ambiguous {
             true => "a server could read this path as another, which has another verdict or credential".to_owned(),
-            false => judge.reason(to, &Judgement { decision: ruling.decision, lookup: None, address: connection.address }),
+            false => {
+                judge.reason(to, &Judgement { decision: ruling.decision, lookup: None, address: connection.address })
+            }
         };
         let credential = ruling.credential.and_then(|place| judge.evaluator.compiled().policy.credentials.get(place));
         Some(Self { request, ruling, credential, reason })
@@ -40,7 +47,9 @@ impl<'a> RequestJudgement<'a> {
     /// What would lift a block.
     pub fn advice(&self) -> &'static str {
         match self.ruling.decision.basis {
-            _ if self.ruling.is_ambiguous => "send the path in its plain form, or cover each of its readings in one rule",
+            _ if self.ruling.is_ambiguous => {
+                "send the path in its plain form, or cover each of its readings in one rule"
+            }
             Basis::Rule(_) => "allow it with `http` in a rule above that deny",
             _ => "add its method and path to the `http` of an allow for this name",
         }

@@ -54,15 +54,15 @@ impl Evaluator {
     }
 
     fn listener(&self, rules: &[&Rule], port: u16) -> Listener {
-    let listing = rules.iter().filter(|rule| !rule.ports.is_all() && rule.ports.contains(Port::tcp(port)));
-    // A name in the cluster resolves to itself, and so never leads here.
-    let is_outside = |pattern: &&DomainPattern| !self.compiled.facts.is_cluster_name(&pattern.witness());
-    let mut patterns = listing.filter_map(|rule| rule.pattern()).filter(is_outside);
-    match patterns.next() {
-        Some(first) if !WEB.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
-            Listener::To(first.base.clone())
+        let listing = rules.iter().filter(|rule| !rule.ports.is_all() && rule.ports.contains(Port::tcp(port)));
+        // A name in the cluster resolves to itself, and so never leads here.
+        let is_outside = |pattern: &&DomainPattern| !self.compiled.facts.is_cluster_name(&pattern.witness());
+        let mut patterns = listing.filter_map(|rule| rule.pattern()).filter(is_outside);
+        match patterns.next() {
+            Some(first) if !WEB.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
+                Listener::To(first.base.clone())
+            }
+            _ => Listener::ByName,
         }
-        _ => Listener::ByName,
     }
-}
 }

@@ -142,7 +142,8 @@ impl Inputs {
         let (credentials, filled) = self.posted.fill(&compiled.policy.credentials, &self.files);
         let posted = credentials.len() - compiled.policy.credentials.len();
         compiled.policy.credentials = credentials;
-        let always_inspects = sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
+        let always_inspects =
+            sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
         let mut snapshot = Snapshot::new(Evaluator::with_overrides(compiled, overrides)?).with_values(filled, posted);
         snapshot.always_inspects = always_inspects;
         Ok(snapshot)

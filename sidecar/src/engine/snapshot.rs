@@ -45,7 +45,15 @@ pub struct Opening {
 impl Snapshot {
     pub fn new(evaluator: Evaluator) -> Self {
         let open = evaluator.open().union(evaluator.delegated());
-        Self { open, evaluator, always_inspects: false, listeners: OnceLock::new(), audited: OnceLock::new(), filled: Vec::new(), posted: 0 }
+        Self {
+            open,
+            evaluator,
+            always_inspects: false,
+            listeners: OnceLock::new(),
+            audited: OnceLock::new(),
+            filled: Vec::new(),
+            posted: 0,
+        }
     }
 
     pub fn with_values(self, filled: Vec<Filled>, posted: usize) -> Self {

@@ -1,6 +1,8 @@
 //! Takes from the command what a network namespace does not hold in: capabilities, a few system calls, and descriptors.
 
 use std::collections::BTreeMap;
+use std::os::fd::RawFd;
+use std::path::Path;
 use std::{fs, io};
 
 use caps::{CapSet, CapsHashSet};
@@ -11,6 +13,7 @@ use seccompiler::{
 };
 
 use super::sys;
+use crate::errors::Fatal;
 
 /// On x86-64 each call has a second number with this bit, for programs with 32-bit pointers.
 const X32: i64 = 0x4000_0000;
@@ -28,12 +31,29 @@ pub fn apply(kept: &CapsHashSet) -> io::Result<()> {
 }
 
 /// An inherited network socket can be connected anew, outside. Below an inherited folder, nothing is hidden.
+fn leads_out(descriptor: RawFd) -> bool {
+    let is_network = sys::socket_family(descriptor).is_some_and(|family| family != libc::AF_UNIX);
+    is_network || Path::new(&format!("/proc/self/fd/{descriptor}")).is_dir()
+}
+
+/// These three cannot be closed, as the others are.
+pub fn check_standard_streams() -> Result<(), Fatal> {
+    for (descriptor, stream) in [(0, "input"), (1, "output"), (2, "error")] {
+        if leads_out(descriptor) {
+            return Err(Fatal::BadInput(format!(
+                "standard {stream} is a network socket or a folder, by which the command could get round the policy; \
+                 put a pipe between, with `cat`"
+            )));
+        }
+    }
+    Ok(())
+}
+
 fn close_descriptors_that_lead_out() -> io::Result<()> {
     for entry in fs::read_dir("/proc/self/fd")? {
         let entry = entry?;
         let Some(descriptor @ 3..) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
-        let is_network = sys::socket_family(descriptor).is_some_and(|family| family != libc::AF_UNIX);
-        if is_network || entry.path().is_dir() {
+        if leads_out(descriptor) {
             sys::close_on_exec(descriptor)?;
         }
     }
@@ -50,14 +70,20 @@ fn filter() -> Result<BpfProgram, BackendError> {
     let vsock = vec![argument_is(0, libc::AF_VSOCK as _)?];
     // io_uring opens sockets with no system call to filter.
     let always = Vec::new();
+    // With a third argument, the kernel starts a helper outside to make the key. One such helper looks up any name.
+    let with_helper =
+        vec![SeccompRule::new(vec![SeccompCondition::new(2, SeccompCmpArgLen::Qword, SeccompCmpOp::Ne, 0)?])?];
 
-    let mut refused = BTreeMap::new();
+    let mut refused = BTreeMap::from([
+        (libc::SYS_ioctl, typing.clone()),
+        (libc::SYS_socket, vsock),
+        (libc::SYS_io_uring_setup, always),
+        (libc::SYS_request_key, with_helper),
+    ]);
     if cfg!(target_arch = "x86_64") {
-        refused.insert(X32_IOCTL, typing.clone());
-        refused.insert(X32 | libc::SYS_socket, vsock.clone());
-        refused.insert(X32 | libc::SYS_io_uring_setup, always.clone());
+        refused.extend(refused.clone().into_iter().map(|(call, rules)| (X32 | call, rules)));
+        refused.insert(X32_IOCTL, typing);
     }
-    refused.extend([(libc::SYS_ioctl, typing), (libc::SYS_socket, vsock), (libc::SYS_io_uring_setup, always)]);
     let refusal = SeccompAction::Errno(libc::EPERM as u32);
     SeccompFilter::new(refused, SeccompAction::Allow, refusal, std::env::consts::ARCH.try_into()?)?.try_into()
 }

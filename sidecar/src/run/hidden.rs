@@ -28,18 +28,33 @@ const IN_RUNTIME_FOLDERS: &[&str] = &[
     "avahi-daemon",
     "nscd",
     "tailscale",
+    // These fetch from, print to or play to any host that a client names.
+    "cups",
+    "gnupg/S.dirmngr",
+    "pipewire-0",
+    "pipewire-0-manager",
+    "pulse",
     // Buses, service managers and terminals.
     "WSL",
     "at-spi",
     "bus",
     "dbus",
+    "emacs",
+    "hypr",
     "screen",
     "systemd/io.systemd.Manager",
     "systemd/private",
+    "wezterm",
+    "zellij",
 ];
 
-const IN_HOME: &[&str] =
-    &[".colima/default/docker.sock", ".docker/desktop/docker.sock", ".docker/run/docker.sock", ".rd/docker.sock"];
+const IN_HOME: &[&str] = &[
+    ".colima/default/docker.sock",
+    ".docker/desktop/docker.sock",
+    ".docker/run/docker.sock",
+    ".gnupg/S.dirmngr",
+    ".rd/docker.sock",
+];
 
 const ELSEWHERE: &[&str] = &[
     "/nix/var/nix/daemon-socket",
@@ -51,6 +66,7 @@ const ELSEWHERE: &[&str] = &[
 
 /// Each holds the address of such a socket.
 const VARIABLES: &[&str] = &[
+    "ALACRITTY_SOCKET",
     "BUILDKIT_HOST",
     "CONTAINERD_ADDRESS",
     "CONTAINER_HOST",
@@ -59,6 +75,9 @@ const VARIABLES: &[&str] = &[
     "DBUS_SYSTEM_BUS_ADDRESS",
     "DOCKER_HOST",
     "I3SOCK",
+    "KITTY_LISTEN_ON",
+    "NIRI_SOCKET",
+    "NVIM",
     "SWAYSOCK",
     "TMUX",
     "VSCODE_IPC_HOOK_CLI",
@@ -66,6 +85,7 @@ const VARIABLES: &[&str] = &[
 
 /// A socket of such a name is hidden wherever it is bound or mounted.
 const NAMES: &[&str] = &[
+    "S.dirmngr",
     "buildkitd.sock",
     "containerd.sock",
     "containerd.sock.ttrpc",

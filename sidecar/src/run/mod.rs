@@ -5,6 +5,7 @@
 //! inside                  unshare ┘  loopback, rules, mounts ┘  give up privilege → exec
 //! ```
 
+mod arguments;
 mod channel;
 mod confine;
 mod copies;
@@ -62,6 +63,7 @@ pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
 
 fn supervise(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
     options.check()?;
+    confine::check_standard_streams()?;
     let (outside, ForCommand { environment, hidden, trust_folder: _trust_folder }) =
         Outside::prepare(settings, options)?;
     let signals = Signals::hold().map_err(Fatal::cannot_start)?;

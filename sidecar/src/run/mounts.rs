@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::{self, DirEntry, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown, symlink};
 use std::path::{Path, PathBuf};
 
 use egress_policy::printable;
@@ -15,16 +15,22 @@ use super::copies;
 const RUN: &str = "/run";
 /// It holds systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
 const RESOLVED: &str = "/run/systemd/resolve";
+const USERS: &str = "/run/user";
 
 pub fn arrange(hidden: &[PathBuf]) -> io::Result<()> {
     let working_folder = std::env::current_dir().map_err(|error| about(Path::new("the working folder"), &error))?;
 
-    // A cover goes when its socket does. A frozen folder also keeps out one that a daemon makes later, or anew.
+    // A cover goes when its socket does, and the command can make its user's daemons restart with a signal.
+    // A frozen folder also keeps out a socket that is made later, or anew.
     if Path::new(RUN).is_dir() {
         let hidden = found(hidden);
-        freeze(Path::new(RUN), |entry| !hidden.contains(&Path::new(RUN).join(entry.file_name())))?;
-        if Path::new(RESOLVED).is_dir() {
-            freeze(Path::new(RESOLVED), |entry| entry.file_type().is_ok_and(|kind| !kind.is_socket()))?;
+        for folder in
+            folders_of_sockets().into_iter().filter(|folder| folder == Path::new(RUN) || can_be_frozen(folder))
+        {
+            freeze(&folder, |entry| {
+                let is_resolvers = folder == Path::new(RESOLVED) && entry.file_type().is_ok_and(|it| it.is_socket());
+                !is_resolvers && !hidden.contains(&folder.join(entry.file_name()))
+            })?;
         }
         for (path, text) in copies::needed() {
             replace(&path, &text).map_err(|error| about(&path, &error))?;
@@ -43,9 +49,25 @@ pub fn arrange(hidden: &[PathBuf]) -> io::Result<()> {
     Ok(())
 }
 
+/// Those that hold both what is hidden and what is not. Each comes before the folders in it.
+fn folders_of_sockets() -> Vec<PathBuf> {
+    let mut folders = Vec::from([RUN, "/run/systemd", RESOLVED, USERS].map(PathBuf::from));
+    for user in fs::read_dir(USERS).into_iter().flatten().flatten().map(|entry| entry.path()) {
+        folders.extend([user.clone(), user.join("systemd"), user.join("gnupg")]);
+    }
+    folders
+}
+
+/// Not another user's, and not a link to where files are meant to last.
+fn can_be_frozen(folder: &Path) -> bool {
+    fs::read_dir(folder.join(".")).is_ok() && !folder.is_symlink()
+}
+
 /// What this process cannot find, with all capabilities, the command cannot either. A folder comes before its contents.
 fn found(paths: &[PathBuf]) -> BTreeSet<PathBuf> {
-    paths.iter().filter_map(|path| path.canonicalize().ok()).collect()
+    // A relative path has no full form if a folder above the working one is closed, as after `sudo -u`.
+    let existing = paths.iter().filter(|path| path.exists());
+    existing.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect()
 }
 
 fn about(path: &Path, error: &io::Error) -> io::Error {
@@ -57,8 +79,12 @@ fn bind(source: &Path, target: &Path) -> io::Result<()> {
 }
 
 fn mount_empty_folder(on: &Path) -> io::Result<()> {
-    let options = format!("mode={:o}", on.metadata()?.permissions().mode() & 0o7777);
-    Ok(mount(Some("tmpfs"), on, Some("tmpfs"), MsFlags::MS_NOSUID | MsFlags::MS_NODEV, Some(options.as_str()))?)
+    let original = on.metadata()?;
+    let options = format!("mode={:o}", original.mode() & 0o7777);
+    mount(Some("tmpfs"), on, Some("tmpfs"), MsFlags::MS_NOSUID | MsFlags::MS_NODEV, Some(options.as_str()))?;
+    // Only root's namespace knows other users. In anyone else's, the folder stays their own.
+    let _ = chown(on, Some(original.uid()), Some(original.gid()));
+    Ok(())
 }
 
 fn cover(path: &Path) -> io::Result<()> {

@@ -29,6 +29,7 @@ pub fn adopt(flag: Arg) -> Arg {
     let flag = match flag.get_id().as_str() {
         "policy_file" => flag.help("The policy, in any format or compiled"),
         "rules" => flag.help("The policy as text, in place of a file"),
+        "upstream_proxy_auth" => flag.help("Its Proxy-Authorization header; taken only from the variable"),
         "audit_log" => flag.help("Append the audit log to this file"),
         "credentials_dir" => flag.help("The values of credentials, as SOURCE/KEY files; hidden from the command"),
         "threads" => flag.help("How many threads the gateway has [default: the CPUs that it may use]"),

@@ -45,8 +45,9 @@ impl Outside {
         if let Some(folder) = &settings.credentials_dir {
             hidden.extend(credentials::on_disk(folder));
         }
-        // The run's own authority stays in memory, and another's key is none of the command's business.
+        // The run's own authority stays in memory, and a sidecar's key and token are none of the command's business.
         hidden.extend(settings.ca_dir.take());
+        hidden.extend(settings.token_file.take());
 
         let company = start::company::proxy(settings)?;
         let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use egress_policy::{Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Source, printable, read};
 
 use super::environment::{self, Environment};
-use super::{Options, credentials};
+use super::{Options, arguments, credentials};
 use crate::control::{Inputs, Sources};
 use crate::engine::Snapshot;
 use crate::errors::Fatal;
@@ -29,6 +29,13 @@ pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) ->
     {
         return Err(Fatal::BadInput(format!("cannot read {}: {error}", printable(&path.to_string_lossy()))));
     }
+    // It would also pass over the text in silence.
+    if settings.policy_file.is_some() && settings.rules.as_ref().is_some_and(|text| !text.trim().is_empty()) {
+        return Err(Fatal::BadInput(
+            "both --policy-file and --rules are set, as flags or variables; a run has one policy, so give one"
+                .to_owned(),
+        ));
+    }
     settings.rules.get_or_insert_default();
 
     let (sources, allowed) = (Sources::of(settings), allowed(&options.allow)?);
@@ -44,6 +51,7 @@ pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) ->
 
     let of_policy = &inputs.policy.current.policy.credentials;
     let taken = credentials::take(&options.credential, of_policy, Arc::make_mut(&mut inputs.files))?;
+    arguments::refuse_secrets(settings, options, &inputs.files)?;
     let placeholders = taken.iter().chain(of_policy.iter().flat_map(|credential| &credential.env));
     let environment = environment::for_command(placeholders, &inputs.files);
 

@@ -32,7 +32,11 @@ pub fn proxy(settings: &Settings) -> Result<Option<Arc<CompanyProxy>>, Fatal> {
         tracing::info!("only inspected and proxied connections go through the upstream proxy; the others go directly");
     }
     let authorization = settings.upstream_proxy_auth.clone().or_else(|| url.authorization.clone());
-    let proxy = CompanyProxy::new(url.host.parse().ok().map(|name| (name, url.port)), authorization, settings.upstream_proxy_by_name);
+    let proxy = CompanyProxy::new(
+        url.host.parse().ok().map(|name| (name, url.port)),
+        authorization,
+        settings.upstream_proxy_by_name,
+    );
     proxy.set_addresses(url.address().into_iter().collect());
     Ok(Some(Arc::new(proxy)))
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::Finding;
 use crate::inject::container::{self, NAME, POLICY_FOLDER, POLICY_VOLUME};
-use crate::inject::hazards::{secret_leaks, hazards};
+use crate::inject::hazards::{hazards, secret_leaks};
 use crate::inject::settings::AUTH_VARIABLE;
 use crate::inject::{Settings, cautions, resolvers};
 use crate::json::{self, is_set, list, text};

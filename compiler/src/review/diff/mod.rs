@@ -52,7 +52,7 @@ impl<'a> Change<'a> {
                 .into_iter()
                 .chain(layout::changes(old, new))
                 .chain(inspection::change(old, new)?)
-.chain(requests::changes(old, new))
+                .chain(requests::changes(old, new))
                 .collect(),
             None => Vec::new(),
         };

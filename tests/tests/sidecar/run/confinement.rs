@@ -31,7 +31,7 @@ for path in words:
 
 const AS_USER: &str = "setpriv --reuid 4242 --regid 4242 --clear-groups";
 
-const WAYS_ROUND: [&str; 13] = [
+const WAYS_ROUND: [&str; 16] = [
     "/run/docker.sock",
     "/run/containerd/containerd.sock",
     "/run/podman/podman.sock",
@@ -41,6 +41,9 @@ const WAYS_ROUND: [&str; 13] = [
     "/run/dbus/system_bus_socket",
     "/run/user/4242/bus",
     "/run/user/4242/docker.sock",
+    "/run/user/4242/gnupg/S.dirmngr",
+    "/run/user/4242/pulse/native",
+    "/run/cups/cups.sock",
     "./.docker/desktop/docker.sock",
     "$PWD/anywhere/podman.sock",
     "./by-variable",
@@ -94,8 +97,9 @@ fn hidden_socket_is_reached_by_no_other_path() {
 fn daemon_that_starts_or_restarts_during_a_run_stays_hidden() {
     let lab = Lab::default();
     let (old, new) = (
-        "/run/docker.sock /run/systemd/resolve/io.systemd.Resolve /run/dbus/system_bus_socket",
-        "/run/podman/podman.sock",
+        "/run/{docker.sock,systemd/private,systemd/resolve/io.systemd.Resolve,dbus/system_bus_socket} \
+         /run/user/4242/{docker.sock,bus,systemd/private,gnupg/S.dirmngr}",
+        "/run/podman/podman.sock /run/user/4242/podman/podman.sock /run/user/7/bus",
     );
     let until = |file| format!("for _ in $(seq 400); do [ -e {file} ] && break; sleep 0.05; done");
     lab.write(
@@ -150,6 +154,48 @@ fn root_keeps_its_power_over_files_and_users() {
 }
 
 #[test]
+fn users_runtime_folder_stays_their_own_and_closed_to_others() {
+    let lab = Lab::default();
+    let setup =
+        "install -d -o dev -m 700 /run/user/4242; install -d -o 7 -m 700 /run/user/7; echo kept > /run/user/4242/old";
+    let script = "cd /run/user/4242; stat -c '%u %a' .; cat old; touch new; ls /run/user/7 2>/dev/null || echo closed";
+    lab.write("inside", script);
+    for (laptop, user) in [(lab.laptop(), ""), (lab.laptop().as_root(), AS_USER)] {
+        assert_eq!(
+            laptop.prepared(setup).run("", &format!("{user} bash -e inside")).success(),
+            "4242 700\nkept\nclosed\n"
+        );
+    }
+}
+
+#[test]
+fn standard_stream_that_leads_out_is_refused() {
+    let lab = Lab::default();
+    for (redirection, stream) in
+        [("</dev/tcp/blocked.test/22", "input"), (">/dev/udp/blocked.test/9", "output"), ("</run", "input")]
+    {
+        let run = lab.laptop().shell(&format!("egress-sidecar run -- touch ran {redirection}"));
+        assert!(run.code == 125 && run.stderr.contains(&format!("standard {stream} is a network socket")), "{run}");
+        assert!(!lab.path("ran").exists());
+    }
+}
+
+#[test]
+fn kernel_starts_no_helper_outside_to_make_a_key() {
+    let lab = Lab::default();
+    // No kernel has this type of key, so even without the filter no helper would start.
+    let request = format!(
+        "import ctypes, errno
+for for_helper in [b'text', None]:
+    ctypes.CDLL(None, use_errno=True).syscall({}, b'no-such-type', b'name', for_helper, 0)
+    print(ctypes.get_errno() == errno.EPERM)",
+        nix::libc::SYS_request_key
+    );
+    lab.write("request.py", &request);
+    assert_eq!(lab.laptop().run("", "python3 request.py").success(), "True\nFalse\n");
+}
+
+#[test]
 fn inherited_network_socket_is_closed_and_a_pipe_is_not() {
     let lab = Lab::default();
     let script =
@@ -168,7 +214,15 @@ fn socket_to_a_virtual_machines_host_cannot_be_opened() {
 fn settings_that_hold_secrets_are_taken_from_the_environment() {
     let lab = Lab::default();
     let laptop = lab.laptop().prepared(
-        "export OPENSANDBOX_EGRESS_{TOKEN=secret,UPSTREAM_PROXY=http://me:secret@198.51.100.8:3128,THREADS=1}",
+        "export OPENSANDBOX_EGRESS_{TOKEN=secret,UPSTREAM_PROXY=http://me:secret@198.51.100.8:3128,UPSTREAM_PROXY_BY_NAME=1,THREADS=1}",
     );
-    assert_eq!(laptop.run("", "env | grep ^OPENSANDBOX").success(), "OPENSANDBOX_EGRESS_THREADS=1\n");
+    let script = "env | grep ^OPENSANDBOX; egress-sidecar run -- true";
+    assert_eq!(laptop.run("", script).success(), "OPENSANDBOX_EGRESS_THREADS=1\n");
+}
+
+#[test]
+fn sidecars_token_file_is_hidden() {
+    let lab = Lab::default();
+    lab.write("token", "secret");
+    assert_eq!(lab.laptop().prepared("export OPENSANDBOX_EGRESS_TOKEN_FILE=token").run("", "cat token").success(), "");
 }

@@ -92,6 +92,38 @@ fn secret_from_a_file_is_sent_and_its_folder_is_hidden_with_what_it_links_to() {
 }
 
 #[test]
+fn folder_of_secrets_is_hidden_although_a_folder_above_is_closed() {
+    let lab = Lab::default();
+    lab.write("closed/work/policy.yaml", POLICY);
+    lab.write("closed/work/secrets/my.api/token", SECRET);
+    let laptop = lab.laptop().prepared("chmod 700 closed; cd closed/work");
+    assert_eq!(laptop.shell("cat secrets/my.api/token").success(), SECRET);
+    for folder in ["secrets", "./secrets/"] {
+        let flags = format!("--policy-file policy.yaml --allow allowed.test --credentials-dir {folder}");
+        assert_eq!(laptop.run(&flags, "cat secrets/my.api/token || echo hidden").success(), "hidden\n");
+    }
+}
+
+#[test]
+fn secret_among_the_arguments_is_refused_since_the_command_could_read_it() {
+    let lab = Lab::default();
+    lab.write("policy.yaml", POLICY);
+    let laptop = lab.laptop().prepared(&format!("export TOKEN={SECRET}"));
+    let credential = "--policy-file policy.yaml --allow allowed.test --credential my.api.token=TOKEN";
+    for (words, cure) in [
+        (&*format!("run {credential} -- echo \"Bearer $TOKEN\""), "write egress-placeholder"),
+        ("run --upstream-proxy http://me:$TOKEN@198.51.100.8:3128 -- echo", "EGRESS_UPSTREAM_PROXY instead"),
+        ("--upstream-proxy=http://me:$TOKEN@198.51.100.8:3128 run echo", "EGRESS_UPSTREAM_PROXY instead"),
+        ("run --upstream-proxy http://198.51.100.8:3128 --upstream-proxy-auth $TOKEN -- echo", "_PROXY_AUTH instead"),
+    ] {
+        let run = laptop.shell(&format!("egress-sidecar {words}"));
+        assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(cure), "{words}: {run}");
+        assert!(!run.stderr.contains(SECRET), "{run}");
+    }
+    assert_eq!(laptop.shell("egress-sidecar run -- echo --upstream-proxy-auth").success(), "--upstream-proxy-auth\n");
+}
+
+#[test]
 fn command_cannot_choose_the_roots_that_servers_are_checked_against() {
     let (lab, _servers) = lab_with_recorder();
     let laptop = laptop(

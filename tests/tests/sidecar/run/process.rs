@@ -53,9 +53,11 @@ fn exit_codes_are_a_shells() {
 fn bad_input_is_125_and_runs_nothing() {
     let lab = Lab::default();
     lab.write("bad.yaml", "egress: [{action: permit}]");
+    lab.write("good.yaml", "[allowed.test]");
     for (flags, message) in [
         ("--policy-file absent.yaml", "cannot read absent.yaml"),
         ("--policy-file bad.yaml", "permit"),
+        ("--policy-file good.yaml --rules 'inspect: true'", "both --policy-file and --rules"),
         ("--allow 'a..test'", "a..test"),
         ("--allow ''", "the entry is empty"),
         ("--allow @pipy", "@pypi"),

@@ -1,0 +1,45 @@
+//! Keeps secrets out of this program's arguments, which any process can read in `/proc`, the command too.
+
+use std::ffi::OsString;
+
+use egress_policy::{Credential, printable};
+
+use super::{Options, environment};
+use crate::errors::Fatal;
+use crate::secret::Secrets;
+use crate::settings::{Settings, VARIABLE_PREFIX};
+
+pub fn refuse_secrets(settings: &Settings, options: &Options, secrets: &Secrets) -> Result<(), Fatal> {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let has_flag = |flag: &str| {
+        let mut own = arguments.iter().rev().skip(options.command.len());
+        own.any(|argument| argument.to_string_lossy().split('=').next() == Some(flag))
+    };
+    if has_flag("--upstream-proxy-auth") {
+        return Err(belongs_in("UPSTREAM_PROXY_AUTH"));
+    }
+    if has_flag("--upstream-proxy") && settings.upstream_proxy.as_ref().is_some_and(|url| url.authorization.is_some()) {
+        return Err(belongs_in("UPSTREAM_PROXY"));
+    }
+
+    for (source, values) in secrets {
+        for (key, secret) in values.0.iter().filter(|(_, secret)| environment::is_telling(secret)) {
+            let holds_it =
+                |argument: &OsString| argument.as_encoded_bytes().windows(secret.len()).any(|it| it == secret);
+            if arguments.iter().any(holds_it) {
+                return Err(Fatal::BadInput(format!(
+                    "an argument holds the value of {}, where the command could read it; write {} there instead",
+                    printable(&format!("{source}.{key}")),
+                    Credential::PLACEHOLDER,
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn belongs_in(setting: &str) -> Fatal {
+    Fatal::BadInput(format!(
+        "the command could read the proxy's password in this program's arguments; set {VARIABLE_PREFIX}{setting} instead"
+    ))
+}
