@@ -1,16 +1,19 @@
 //! The one policy of a run: the file's rules, then those of `--allow`, with its secrets, on a machine with no cluster.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
-use egress_policy::{Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Source, printable, read};
+use egress_policy::{
+    Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Source, Target, printable, read,
+};
 
 use super::environment::{self, Environment};
 use super::{Options, arguments, credentials};
 use crate::control::{Inputs, Sources};
 use crate::engine::Snapshot;
 use crate::errors::Fatal;
-use crate::settings::Settings;
+use crate::settings::{DEFAULT_RULES_DIR, Settings};
 
 const MAX_WARNINGS: usize = 20;
 
@@ -24,10 +27,11 @@ pub struct Loaded {
 /// `proxy` is where a company's proxy is, which the command must not reach by itself.
 pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) -> Result<Loaded, Fatal> {
     // A sidecar waits for a missing file, and falls back on the policy of its sandbox. A run does neither.
-    if let Some(path) = &settings.policy_file
-        && let Err(error) = path.metadata()
-    {
-        return Err(Fatal::BadInput(format!("cannot read {}: {error}", printable(&path.to_string_lossy()))));
+    let lists = Some(&settings.rules_dir).filter(|folder| *folder != Path::new(DEFAULT_RULES_DIR));
+    for path in settings.policy_file.iter().chain(lists) {
+        if let Err(error) = path.metadata() {
+            return Err(Fatal::BadInput(format!("cannot read {}: {error}", printable(&path.to_string_lossy()))));
+        }
     }
     // It would also pass over the text in silence.
     if settings.policy_file.is_some() && settings.rules.as_ref().is_some_and(|text| !text.trim().is_empty()) {
@@ -84,4 +88,17 @@ fn warn(snapshot: &Snapshot) {
     for rule in snapshot.evaluator.rules().map(|(_, rule)| rule).filter(lists_more_than_tcp).take(MAX_WARNINGS) {
         tracing::warn!("`{rule}` is not carried in full: UDP and SCTP are rejected, and only TCP and lookups pass");
     }
+    for rule in snapshot.evaluator.rules().map(|(_, rule)| rule).filter(|rule| allows_loopback(rule)).take(MAX_WARNINGS)
+    {
+        tracing::warn!("`{rule}` opens nothing: the command has a loopback of its own; use --host-port");
+    }
+}
+
+fn allows_loopback(rule: &Rule) -> bool {
+    let is_loopback = match &rule.target {
+        Target::Name { pattern, .. } => pattern.to_string() == "localhost",
+        Target::Addresses { network, .. } => network.is_some_and(|network| network.network().is_loopback()),
+        Target::Pods(_) => false,
+    };
+    rule.action == Action::Allow && is_loopback
 }

@@ -23,6 +23,10 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
         }
         None => None,
     };
+    // The C library asks for it when the hosts file lacks one family's line.
+    if event.host.as_deref() == Some("localhost") {
+        return None;
+    }
     let lookup = name.as_ref().map(|name| evaluator.lookup(name.as_str()));
     if lookup.as_ref().is_some_and(|it| !it.decision.verdict.passes() && it.decision.basis != Basis::DefaultAction) {
         return None;
@@ -86,6 +90,7 @@ mod tests {
             (Some("a.test"), None),
             (Some("$(id).test"), None),
             (Some("-x.test"), None),
+            (Some("localhost"), None),
             (Some("a.test"), Some("198.51.100.1:443")),
             (Some("a.test"), Some("203.0.113.1:443")),
             (None, Some("169.254.169.254:80")),

@@ -86,6 +86,9 @@ async fn serve(
     refusals.inspect(|refusals| refusals.catch_up());
     if settings.audit_log.is_some() {
         parts.audit.close();
+        if let lost @ 1.. = parts.audit.lost_lines() {
+            tracing::warn!("the audit log is not whole: {lost} of its lines could not be written");
+        }
     } else {
         parts.audit.flush();
     }

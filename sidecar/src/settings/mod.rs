@@ -18,6 +18,7 @@ use values::{address, level, list, listen_address, network, resolver, seconds, t
 
 const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), sidecar_ports::API);
 
+pub const DEFAULT_RULES_DIR: &str = "/var/egress/rules";
 pub const VARIABLE_PREFIX: &str = "OPENSANDBOX_EGRESS_";
 /// The token has no flag, which every process could read.
 pub const TOKEN_VARIABLE: &str = "OPENSANDBOX_EGRESS_TOKEN";
@@ -63,7 +64,7 @@ pub struct Settings {
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES", value_name = "POLICY", hide_env_values = true)]
     pub rules: Option<String>,
     /// The folder of deny.always, allow.always and log_skip.always
-    #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = "/var/egress/rules")]
+    #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = DEFAULT_RULES_DIR)]
     pub rules_dir: PathBuf,
     /// What to enforce with
     #[arg(long, env = "OPENSANDBOX_EGRESS_MODE", value_enum, ignore_case = true, default_value = "dns+nft")]

@@ -46,6 +46,16 @@ fn host_port_opens_that_port_of_the_hosts_loopback_and_no_other() {
 }
 
 #[test]
+fn rule_for_loopback_is_pointed_to_host_port() {
+    let lab = Lab::default();
+    for entry in ["localhost:5432", "127.0.0.1", "::1"] {
+        let run = lab.laptop().run(&format!("--allow {entry}"), "true");
+        assert!(run.code == 0 && run.stderr.contains("use --host-port"), "{entry}: {run}");
+    }
+    assert!(!lab.laptop().run("--allow 0.0.0.0/0", "true").stderr.contains("--host-port"));
+}
+
+#[test]
 fn commands_own_servers_are_its_own_at_each_of_its_addresses() {
     let lab = Lab::default();
     lab.write("index.html", "mine\n");

@@ -57,6 +57,7 @@ fn bad_input_is_125_and_runs_nothing() {
     for (flags, message) in [
         ("--policy-file absent.yaml", "cannot read absent.yaml"),
         ("--policy-file bad.yaml", "permit"),
+        ("--rules-dir absent", "cannot read absent"),
         ("--policy-file good.yaml --rules 'inspect: true'", "both --policy-file and --rules"),
         ("--allow 'a..test'", "a..test"),
         ("--allow ''", "the entry is empty"),

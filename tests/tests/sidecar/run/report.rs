@@ -60,6 +60,13 @@ fn audit_log_is_whole_when_the_run_ends() {
 }
 
 #[test]
+fn audit_log_that_could_not_be_written_is_warned_of() {
+    let lab = Lab::default();
+    let run = lab.laptop().run("--audit-log /dev/full", &tries(&["blocked.test 22"]));
+    assert!(run.code == 0 && run.stderr.contains("the audit log is not whole"), "{run}");
+}
+
+#[test]
 fn documented_loop_learns_a_policy_that_allows_what_was_used_and_no_more() {
     let lab = Lab::default();
     let used = ["allowed.test 443", "other.test 22", "203.0.113.9 5432"];
