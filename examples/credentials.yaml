@@ -1,5 +1,5 @@
 # An agent that pushes to its own repositories and calls a model, and holds neither key.
-name: agent
+name: release-agent
 egress:
   - {action: deny, target: api.github.com, http: [{paths: ["/repos/acme/secret/*"]}]}
   - {action: allow, target: api.github.com, ports: [443], http: [{methods: [GET], paths: ["/repos/acme/*"]}]}

@@ -11,6 +11,7 @@ use super::{Outcome, wants_colour};
 use crate::review::diff::{Reach, Row};
 use crate::review::explanation::Explanation;
 use crate::review::judge::Judge;
+use crate::review::request;
 use crate::review::table::{Paint, aligned};
 use crate::{layout, load};
 
@@ -85,10 +86,11 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Format) -> String {
     let compiled = policy.compiled();
     let (name, tier, default) = (compiled.name(), &compiled.tier.name, compiled.default_action().as_str());
     if let Format::Json = format {
-        return format!(
-            "{:#}\n",
-            json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach.json()})
-        );
+        let mut all = json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach.json()});
+        if let Some(all) = all.as_object_mut().filter(|_| policy.decrypts()) {
+            all.insert("requests".to_owned(), request::summary(policy).into());
+        }
+        return format!("{all:#}\n");
     }
     let default_needs_sidecar = match policy.default_verdict() {
         Verdict::Allowed => policy.denies_names(),
@@ -111,6 +113,7 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Format) -> String {
     let table: Vec<_> = [["DESTINATION", "PORTS", "ENFORCED BY"].map(str::to_owned)].into_iter().chain(shown).collect();
     let lines: String = aligned(&table).map(|line| line + "\n").collect();
     let rest = if more == 0 { String::new() } else { format!("… and {more} more rows, which `-o json` lists\n") };
+    let requests: String = request::summary(policy).iter().map(|line| format!("requests: {line}\n")).collect();
     let layout = if layout::is_gateway(compiled) { ", gateway layout" } else { "" };
-    format!("{name}: tier {tier}, default {default}{layout}\n{lines}{rest}")
+    format!("{name}: tier {tier}, default {default}{layout}\n{lines}{rest}{requests}")
 }

@@ -9,6 +9,21 @@ pub fn is_decrypted(evaluator: &Evaluator, to: &Destination) -> bool {
     matches!(&to.host, Host::Name(name) if evaluator.decrypted_ports(name.as_str()).contains(to.port))
 }
 
+/// A line for each request rule and each credential.
+pub fn summary(evaluator: &Evaluator) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (_, rule) in evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()) {
+        let alternatives: Vec<String> = rule.http.iter().map(ToString::to_string).collect();
+        let (action, target) = (rule.action.as_str(), rule.target.text().unwrap_or_default());
+        lines.push(format!("{action} {} at {target} on {}", alternatives.join(" or "), rule.ports));
+    }
+    for Credential { name, hosts, requests, ports, .. } in &evaluator.compiled().policy.credentials {
+        let hosts: Vec<String> = hosts.iter().filter_map(|host| host.target.text()).collect();
+        lines.push(format!("send the credential {name} with {requests} at {} on {ports}", hosts.join(", ")));
+    }
+    lines.iter().map(|line| egress_policy::printable(line)).collect()
+}
+
 pub struct RequestJudgement<'a> {
     pub request: &'a Request,
     pub ruling: RequestRuling,

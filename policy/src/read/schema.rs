@@ -12,7 +12,8 @@ pub fn schema() -> Value {
     let mut by_mode = object(&[["mode", "credentialBindings"].as_slice(), &native::SETTINGS].concat(), &["mode"]);
     if let Some(Value::Object(properties)) = by_mode.get_mut("properties") {
         properties.insert("egress".to_owned(), object(&sandbox0::egress_keys(), &[]));
-        properties.insert("credentials".to_owned(), json!({"anyOf": [property("credentials"), {"type": "object"}]}));
+        let older = json!({"type": "object", "properties": {"bindings": property("credentialBindings")}, "additionalProperties": false});
+        properties.insert("credentials".to_owned(), json!({"anyOf": [property("credentials"), older]}));
     }
     let mut a_rule = object(&rule::KEYS, &[]);
     if let Some(Value::Object(properties)) = a_rule.get_mut("properties") {

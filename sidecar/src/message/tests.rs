@@ -76,7 +76,7 @@ fn replies_are_sorted_as_glibc_sorts_them() {
     referral.metadata.authoritative = true;
     assert!(matches!(read(&query, referral), Reply::Answer(_)));
     let other = response("b.test", RecordType::A, ResponseCode::NoError, vec![address("a.test")]);
-    assert!(matches!(read(&query, other), Reply::NoAnswer));
+    assert!(matches!(read(&query, other), Reply::Stray));
 }
 
 #[test]

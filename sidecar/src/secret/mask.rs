@@ -153,7 +153,7 @@ mod tests {
             out.extend(masker.push(Bytes::new(), true));
             let text = reads.concat();
             let is_secret = |at: usize| {
-                (0..=at).any(|start| secrets.iter().any(|it| text[start..].starts_with(it) && start + it.len() > at))
+                (0..=at).any(|start| secrets.iter().any(|it| text.as_bytes()[start..].starts_with(it.as_bytes()) && start + it.len() > at))
             };
             let wanted: Vec<u8> = text.bytes().enumerate().map(|(at, byte)| if is_secret(at) { b'*' } else { byte }).collect();
             prop_assert_eq!(out, wanted);

@@ -123,6 +123,11 @@ fn each_thing_that_is_not_carried_is_warned_of_once() {
         (ADDRESSED, allows(&["198.51.100.53, ports: [53/udp]"]), Some("only resolver")),
         (ADDRESSED, deny.to_owned(), Some("never to a typed address")),
         (ADDRESSED, "tier: internet".to_owned(), Some("by name only on 80")),
+        (
+            ADDRESSED,
+            "tier: internet\n".to_owned() + &allows(&["a.test, ports: [22]"]),
+            Some("on 22, every name leads to a.test"),
+        ),
         (ADDRESSED, "audit: true".to_owned(), Some("`audit: true` opens")),
         ("layout: gateway\n", allows(&["a.test, ports: [22, 3128]", "b.test, ports: [22]"]), None),
         ("layout: gateway\n", deny.to_owned(), Some("only over TCP")),

@@ -103,3 +103,10 @@ fn workload_may_not_use_the_proxys_secret() {
         assert!(run.code == 2 && run.stderr.contains("not for the workload"), "{run}");
     }
 }
+
+#[test]
+fn gateway_behind_a_proxy_reaches_nothing_directly() {
+    let policy = "{layout: gateway, allowList: ['a.test:443']}";
+    let direct = |profile| reaches(&inject(profile, policy), "egress-gateway=a", "198.51.100.7", None, 443);
+    assert_eq!([direct("{}"), direct(FULL)], [true, false]);
+}

@@ -42,7 +42,7 @@ fn debugger() -> Value {
 }
 
 pub fn safe_creations() -> Vec<Value> {
-    let mut pods = vec![plain(), injected(&[], &plain()), injected(&TOKEN, &plain())];
+    let mut pods = vec![plain(), injected(&[], &plain()), injected(&TOKEN, &plain()), crate::decryption::pod()];
     pods.extend(safe_edits().into_iter().map(|(path, value)| injected(&TOKEN, &with(&plain(), path, value))));
     // What the API server adds before admission policies run.
     let account = json!({"name": "kube-api-access-x", "mountPath": "/var/run/secrets/kubernetes.io/serviceaccount"});
@@ -159,6 +159,7 @@ pub fn unsafe_requests() -> Vec<(Value, &'static str)> {
     let init = &pod["spec"]["initContainers"];
     cases.push((create(with(&pod, "spec/initContainers", json!([init[1], init[0]]))), "first init container"));
     cases.extend(unsafe_updates(&pod));
+    cases.extend(crate::decryption::unsafe_pods().into_iter().map(|(pod, words)| (create(pod), words)));
     cases
 }
 
@@ -190,12 +191,16 @@ fn images_and_nameservers_follow_the_configuration() {
 
 #[test]
 fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
-    let objects = kubectl::parse(&compile(&["admission", "--inject", "examples"], "").success());
+    let objects = kubectl::parse(
+        &compile(&["admission", "--inject", "examples/policy.json", "examples/denylist.yaml"], "").success(),
+    );
     assert_eq!((objects.len(), &objects[0]), (6, &policy(&[])));
     kubectl::validate(&objects, "1.36");
-    for (policies, words) in
-        [("name: a\n---\nname: a", "two policies"), ("podSelector: {egress-tier: a}", "tier's rules")]
-    {
+    for (policies, words) in [
+        ("name: a\n---\nname: a", "two policies"),
+        (crate::decryption::BESIDE, "cannot give a pod the secrets"),
+        ("podSelector: {egress-tier: a}", "tier's rules"),
+    ] {
         let run = compile(&["admission", "--inject", "-"], policies);
         assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
     }

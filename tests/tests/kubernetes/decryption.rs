@@ -1,7 +1,5 @@
 //! What `inject` and `ca` set up for a policy that decrypts, and how secrets are kept from the workload.
 
-use std::fs;
-
 use egress_tests::apiserver::ApiServer;
 use egress_tests::kubectl;
 use egress_tests::programs::{Scratch, compile};
@@ -12,7 +10,7 @@ use crate::gateway_inject::{inject, injected};
 use crate::pods::{plain, with, workload};
 use crate::recipes::{block, shell};
 
-const BESIDE: &str = "
+pub const BESIDE: &str = "
 allowList: [a.test]
 credentials: [{name: api, source: keys, hosts: [a.test], headers: {Key: '{{.key}}'}, env: [API_KEY]}]
 ";
@@ -95,46 +93,44 @@ fn workload_that_uses_a_source_or_the_authority_is_refused() {
             let run = inject(policy, "-n sandbox", &with(&plain(), path, value).to_string());
             assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("Secret"), "{path}: {run}");
         }
-        for volume in ["egress-source-0", "egress-authority"] {
-            let mount = json!({"name": volume, "mountPath": "/stolen"});
-            for pod in [plain(), injected(policy, &plain())] {
-                let run = inject(
-                    policy,
-                    "-n sandbox",
-                    &with(&pod, "spec/containers/0/volumeMounts/-", mount.clone()).to_string(),
-                );
-                assert_eq!(run.code, 2, "{volume}: {run}");
-            }
+    }
+    for volume in ["egress-source-0", "egress-authority"] {
+        for pod in [plain(), pod()] {
+            let pod = with(&pod, "spec/containers/0/volumeMounts/-", mount(volume));
+            assert_eq!(inject(BESIDE, "-n sandbox", &pod.to_string()).code, 2, "{volume}");
         }
     }
 }
 
-#[test]
-fn admission_takes_these_pods_and_refuses_a_way_to_their_secrets() {
-    let policies = kubectl::parse(&compile(&["admission"], "").success());
-    let (of_sidecar, of_gateway) = (&policies[0], &policies[2]);
-    let (pod, gateway) = (injected(BESIDE, &plain()), gateway_pod());
-    let pod = with(&pod, "spec/initContainers/0/image", gateway["spec"]["containers"][0]["image"].clone());
-    assert_eq!(
-        [judge(of_sidecar, &[create(pod.clone())]), judge(of_gateway, &[create(gateway.clone())])],
-        [[[""; 0]]; 2]
-    );
+fn mount(volume: &str) -> Value {
+    json!({"name": volume, "mountPath": "/etc/ssl"})
+}
 
-    let mount = |name| json!({"name": name, "mountPath": "/etc/ssl"});
-    let mut edits = uses_of("keys").to_vec();
-    edits.extend(["egress-source-0", "egress-authority"].map(|name| ("spec/containers/0/volumeMounts/-", mount(name))));
-    edits.extend(["egress-source-0", "egress-trust"].map(|name| ("spec/initContainers/0/volumeMounts/-", mount(name))));
-    let authority =
-        pod["spec"]["volumes"].as_array().unwrap().iter().position(|it| it["name"] == "egress-authority").unwrap();
-    let volume = format!("spec/volumes/{authority}");
-    edits.push((&volume, json!({"name": "egress-authority", "persistentVolumeClaim": {"claimName": "shared"}})));
-    for (path, value) in edits {
-        assert!(!judge(of_sidecar, &[create(with(&pod, path, value.clone()))])[0].is_empty(), "{path}: {value}");
-    }
-    assert!(
-        !judge(of_gateway, &[create(with(&gateway, "spec/containers/0/volumeMounts/-", mount("egress-source-0")))])[0]
-            .is_empty()
+/// With the sidecar. The tests of admission take this one, and refuse the next.
+pub fn pod() -> Value {
+    inject(BESIDE, "-o json", &plain().to_string()).json()["items"][3].clone()
+}
+
+/// Each with words of its refusal.
+pub fn unsafe_pods() -> Vec<(Value, &'static str)> {
+    let mut edits = Vec::from(uses_of("keys").map(|(path, value)| (path, value, "holds a credential")));
+    edits.extend(
+        ["egress-source-0", "egress-authority"]
+            .map(|name| ("spec/containers/0/volumeMounts/-", mount(name), "its volumes")),
     );
+    edits.extend(
+        ["egress-source-0", "egress-trust"].map(|name| ("spec/initContainers/0/volumeMounts/-", mount(name), "mount")),
+    );
+    let pod = pod();
+    edits.into_iter().map(|(path, value, words)| (with(&pod, path, value), words)).collect()
+}
+
+#[test]
+fn admission_takes_a_gateway_that_mounts_its_sources_only_where_they_belong() {
+    let (policy, gateway) = (kubectl::parse(&compile(&["admission"], "").success()).remove(2), gateway_pod());
+    let misplaced = with(&gateway, "spec/containers/0/volumeMounts/-", mount("egress-source-0"));
+    let verdicts = judge(&policy, &[create(gateway), create(misplaced)]);
+    assert!(verdicts[0].is_empty() && !verdicts[1].is_empty(), "{verdicts:?}");
 }
 
 #[test]
@@ -152,8 +148,8 @@ fn ca_from_a_certificate_prints_the_same_trust_and_no_key() {
 #[ignore = "needs an API server"]
 fn recipes_make_every_object_that_the_pods_mount() {
     let server = ApiServer::start();
-    let policy = block("credentials", "policy.yaml") + "layout: gateway\ngateway: {address: 10.43.0.200}\n";
-    let kubeconfig = fs::read_to_string(server.kubeconfig()).unwrap();
+    let policy = block("credentials", "policy.yaml") + "layout: gateway\ngateway: {address: 10.96.0.200}\n";
+    let kubeconfig = server.kubectl(&["config", "view", "--flatten"], "").success();
     let folder = Scratch::with(&[
         ("policy.yaml", &policy),
         ("deployment.yaml", &workload("deployment.yaml")),
@@ -162,8 +158,9 @@ fn recipes_make_every_object_that_the_pods_mount() {
     server.kubectl(&["create", "namespace", "sandbox"], "");
     let recipes =
         ["Make the authority", "Make the Secrets, and inject"].map(|title| block("credentials", title)).concat();
-    // Version 1.20 has the PodDisruptionBudget under its older name.
-    let recipes = recipes.replace("| kubectl apply", "| sed s,policy/v1$,policy/v1beta1, | kubectl apply");
+    // Version 1.20 has the PodDisruptionBudget only in its beta.
+    let recipes =
+        recipes.replace("| kubectl apply", "| sed 's,policy/v1$,policy/v1beta1,; /unhealthyPod/d' | kubectl apply");
     shell(&folder, &format!("GITHUB_TOKEN=first-secret MODEL_KEY=second-secret{recipes}")).success();
 
     let deployments = server.get(&["deployments", "-n", "sandbox"]);

@@ -196,3 +196,28 @@ fn another_policy_takes_the_place_of_the_earlier_gateway_and_leaves_a_third_alon
     let forged = third.replace("egress-sidecar:", "agent:");
     assert!(inject(PROXIED, "", &format!("{earlier}{forged}")).stderr.contains("not-injected"));
 }
+
+#[test]
+fn what_leads_past_the_gateway_is_warned_of() {
+    let adds_raw = with(&plain(), "spec/containers/0/securityContext/capabilities/add", json!(["NET_RAW"]));
+    for (pod, words) in [
+        (
+            with(&plain(), "spec/hostAliases/-", json!({"ip": "198.51.100.7", "hostnames": ["a.test"]})),
+            Some("never lead to the gateway"),
+        ),
+        (
+            with(&plain(), "spec/containers/0/env/-", json!({"name": "https_proxy", "value": "http://corp"})),
+            Some("reaches no proxy"),
+        ),
+        (with(&adds_raw, "spec/runtimeClassName", json!("kata")), Some("NET_RAW")),
+        (with(&adds_raw, "spec/runtimeClassName", json!("gvisor")), None),
+    ] {
+        let run = inject(ADDRESSED, "--strict --profile k3s -n sandbox", &pod.to_string());
+        assert!(words.map_or(run.code == 0, |words| run.code == 2 && run.stderr.contains(words)), "{run}");
+    }
+    let accepted = "layout: gateway  # egress-ignore: unfiltered-lookups\n";
+    assert_eq!(
+        [PROXIED, accepted].map(|policy| inject(policy, "--strict -n sandbox", &plain().to_string()).code),
+        [2, 0]
+    );
+}

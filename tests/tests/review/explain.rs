@@ -137,3 +137,12 @@ fn verdict_on_a_pod_says_when_it_depends_on_the_pods_address() {
         assert_eq!(run.stdout.contains("unless an address rule covers the pod"), unsure, "{run}");
     }
 }
+
+#[test]
+fn overview_lists_request_rules_and_credentials() {
+    let text = compile(&["explain", "examples/credentials.yaml"], "").success();
+    let lines = compile(&["explain", "-o", "json", "examples/credentials.yaml"], "").json()["requests"].clone();
+    assert_eq!(lines[1], "allow GET /repos/acme/* at api.github.com on 443");
+    assert_eq!(lines[5], "send the credential git with any request at github.com on 443");
+    assert_eq!(text.matches("\nrequests: ").count(), 7, "{text}");
+}

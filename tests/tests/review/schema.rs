@@ -55,7 +55,7 @@ fn the_schema_and_the_compiler_both_refuse_mistakes() {
         json!({"egress": [{"action": "allow", "ports": []}]}),
         json!({"egress": [{"action": "allow", "ports": [65536]}]}),
         json!({"networkPolicy": {"egress": [{"host": "a.test"}]}}),
-        json!({"mode": "block-all", "credentials": {}}),
+        json!({"mode": "block-all", "credentials": {"sources": []}}),
         json!({"tests": [{"to": "a.test"}]}),
         json!([{"target": "a.test"}]),
     ];

@@ -100,3 +100,18 @@ fn bad_settings_end_the_start_and_show_no_secret() {
         );
     }
 }
+
+#[test]
+fn by_name_never_asks_for_a_resolver_or_for_the_proxy_itself() {
+    let lab = Lab::default();
+    let _proxy = tinyproxy(&lab);
+    lab.upstream.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
+    let flags =
+        ["--mode", "proxy", "--upstream-proxy", "http://staff:sesame@proxy.test:8888", "--upstream-proxy-by-name"];
+    let _sidecar = lab.sidecar("{defaultAction: allow}", &flags);
+    assert_eq!(
+        ["other.test:53", "proxy.test:8888", "other.test:22"].map(|target| connect(&lab, target).0),
+        [403, 403, 200]
+    );
+    assert_eq!(asked(&lab), ["other.test:22"]);
+}

@@ -172,3 +172,16 @@ fn rolling_restart_loses_no_connection() {
     assert_eq!(old.process.0.wait().unwrap().code(), Some(0));
     fetch();
 }
+
+#[test]
+fn tunnel_through_the_proxy_port_is_inspected_like_any_other_connection() {
+    let lab = Lab::default();
+    let (_gateway, pod) = deploy(&lab, &layout("[{action: allow, target: allowed.test}]", 2), &[]);
+    let carries = |name: &str| {
+        let mut stream = pod.connect(&format!("{SERVICE}:3128")).unwrap();
+        write!(stream, "CONNECT allowed.test:443 HTTP/1.1\r\n\r\n").unwrap();
+        assert_eq!(read_response(&mut stream).unwrap().status, 200);
+        passes(&mut stream, &client_hello(name, 0, 16384), 16384)
+    };
+    assert_eq!(["allowed.test", "blocked.test"].map(carries), [true, false]);
+}

@@ -48,7 +48,9 @@ fn plain_http_gets_a_secret_only_on_port_80_and_only_at_the_hosts_own_address() 
     assert_eq!(world.logins(), ["allowed.test none"]);
     drop(sidecar);
 
-    let open = POLICY.replace("[443,", "[80, 443,").replace("allowList: [allowed.test, other.test, '*.shop.test']", "defaultAction: allow");
+    let open = POLICY
+        .replace("[443,", "[80, 443,")
+        .replace("allowList: [allowed.test, other.test, '*.shop.test']", "defaultAction: allow");
     let _sidecar = start(&world, &open, "");
     assert_eq!(sh(&world, "curl -sS http://allowed.test/echo").success(), MASKED);
     assert_eq!(world.logins(), [format!("allowed.test {BEARER}")]);

@@ -18,7 +18,8 @@ const RULES: &str = "egress:
 fn gateway_and_explain_give_each_request_the_same_verdict() {
     let world = World::new();
     let _sidecar = start(&world, RULES, "");
-    let allowed = "GET allowed.test/public/a?x=/../secret, GET allowed.test/public/a%20b, GET allowed.test/public/a/../b,
+    let allowed =
+        "GET allowed.test/public/a?x=/../secret, GET allowed.test/public/a%20b, GET allowed.test/public/a/../b,
         GET allowed.test/@scope%2fpkg, GET allowed.test/@scope%2Fpkg, GET other.test/@scope%2fpkg,
         GET allowed.test/repos/acme/secrets, DELETE allowed.test/any, GET other.test/a/../b";
     let blocked = "GET allowed.test/secret, POST allowed.test/public/a, GET allowed.test/public, GET allowed.test/PUBLIC/a,
@@ -144,4 +145,15 @@ fn first_credential_that_matches_applies() {
     assert_eq!(statuses, [200, 200, 200, 200, 403]);
     let kinds: Vec<String> = world.logins().iter().map(|login| login.split(' ').nth(1).unwrap().to_owned()).collect();
     assert_eq!(kinds, ["W", "R", "R", "none"]);
+}
+
+#[test]
+fn client_that_is_still_sending_hears_the_refusal() {
+    let world = World::new();
+    let _sidecar = start(&world, RULES, "");
+    sh(&world, "echo x > small; head -c 3000000 /dev/zero > large").success();
+    for flags in ["--http1.1 -T small", "--http2 -T small", "--http1.1 -H Expect: -T large", "--http2 -T large"] {
+        let refusals = sh(&world, &format!("for _ in $(seq 10); do curl -sS {flags} https://other.test/; done"));
+        assert_eq!(refusals.success(), "Egress blocked by policy".repeat(10), "{flags}");
+    }
 }

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use egress_policy::DomainName;
-use http_body_util::Either;
-use hyper::body::{Bytes, Incoming};
+use http_body_util::{BodyExt, Either};
+use hyper::body::{Body, Bytes, Incoming};
 use hyper::header::{COOKIE, HOST, HeaderValue};
+use hyper::rt::Executor;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper::upgrade::OnUpgrade;
@@ -31,10 +32,11 @@ use crate::gateway::opening::MAX_BYTES;
 use crate::gateway::screen::Passed;
 use crate::gateway::{Connection, tunnel};
 use crate::listener::Load;
-use servers::{Failure, Servers};
+use servers::{Failure, Link, Servers};
 use tasks::Tasks;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_STREAMS: u32 = 128;
 /// The most that waits to be encrypted or sent, on each side.
 const SEND_BYTES: usize = 32 << 10;
@@ -46,6 +48,7 @@ struct Session {
     connection: Arc<Connection>,
     host: DomainName,
     servers: Servers,
+    tasks: Tasks,
     upgrade: Mutex<Option<Upgrade>>,
 }
 
@@ -68,9 +71,10 @@ pub async fn serve(
     let is_http2 = client.get_ref().1.alpn_protocol() == Some(HTTP2);
     let (_while_served, tasks) = Tasks::new();
     let servers = Servers::new(Arc::clone(connection), host.clone(), server, tasks.clone());
-    let session = Arc::new(Session { connection: Arc::clone(connection), host, servers, upgrade: Mutex::new(None) });
+    let session =
+        Arc::new(Session { connection: Arc::clone(connection), host, servers, tasks, upgrade: Mutex::new(None) });
     let outcome = match is_http2 {
-        true => Box::pin(session.over_http2(client, tasks)).await,
+        true => Box::pin(session.over_http2(client)).await,
         false => Box::pin(session.over_http1(client)).await,
     };
     connection.slot.set_busy(false);
@@ -118,9 +122,9 @@ impl Session {
         websocket::carry(TokioIo::new(client), TokioIo::new(server), secrets::websocket_masker(passed.as_deref())).await
     }
 
-    async fn over_http2(self: Arc<Self>, client: Client, tasks: Tasks) -> io::Result<()> {
+    async fn over_http2(self: Arc<Self>, client: Client) -> io::Result<()> {
         let window = if self.connection.slot.is_wide() { WIDE_WINDOW } else { NARROW_WINDOW };
-        let mut builder = http2::Builder::new(tasks);
+        let mut builder = http2::Builder::new(self.tasks.clone());
         builder.auto_date_header(false).max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_BYTES as u32);
         builder
             .initial_stream_window_size(window)
@@ -151,12 +155,15 @@ impl Session {
     }
 
     async fn forward(&self, mut request: Request<Incoming>) -> Result<Reply, Failure> {
-        let (slot, is_sequential) = (&self.connection.slot, request.version() != Version::HTTP_2);
-        let head = self.check(&mut request)?;
-        make_room(slot, request.uri().path_and_query().map_or("", |target| target.as_str()), request.headers())?;
-        let passed = self.connection.screen(&request, false)?;
+        let slot = &self.connection.slot;
+        let (head, passed, link) = match self.prepare(&mut request).await {
+            Ok(prepared) => prepared,
+            Err(refusal) => {
+                self.discard(request);
+                return Err(refusal.into());
+            }
+        };
         let client_upgrade = head.is_websocket.then(|| hyper::upgrade::on(&mut request));
-        let link = self.servers.link(head.is_websocket, is_sequential).await?;
         let request = secrets::inject(request, passed.as_deref()).await?;
         let mut response = self.servers.send(link, request).await?;
         make_room(slot, "", response.headers())?;
@@ -166,6 +173,26 @@ impl Session {
         }
         let response = secrets::mask(response, passed.as_deref())?;
         Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed))))
+    }
+
+    /// All that can refuse a request before any of it is sent.
+    async fn prepare(&self, request: &mut Request<Incoming>) -> Result<(Head, Option<Arc<Passed>>, Link), Refusal> {
+        let is_sequential = request.version() != Version::HTTP_2;
+        let head = self.check(request)?;
+        let target = request.uri().path_and_query().map_or("", |target| target.as_str());
+        make_room(&self.connection.slot, target, request.headers())?;
+        let passed = self.connection.screen(request, false)?;
+        let link = self.servers.link(head.is_websocket, is_sequential).await?;
+        Ok((head, passed, link))
+    }
+
+    /// Dropping a body resets its HTTP/2 stream, and curl then shows that rather than the refusal.
+    fn discard(&self, request: Request<Incoming>) {
+        let mut body = request.into_body();
+        if !body.is_end_stream() {
+            let drain = async move { while let Some(Ok(_)) = body.frame().await {} };
+            self.tasks.execute(tokio::time::timeout(DISCARD_TIMEOUT, drain));
+        }
     }
 
     /// Leaves the request as HTTP/1.1 has it, with a path and one `Host`, which is the name in the hello.
