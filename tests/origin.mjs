@@ -7,6 +7,7 @@ import fs from "node:fs";
 import http from "node:http";
 import http2 from "node:http2";
 import https from "node:https";
+import { pipeline } from "node:stream";
 import { setTimeout } from "node:timers/promises";
 import zlib from "node:zlib";
 
@@ -60,6 +61,10 @@ async function respond(request, response, body) {
     response.writeHead(200, { "content-type": "text/event-stream" }).write("data: first\n\n");
     await released();
     response.end(fs.existsSync("release") ? "data: second\n\n" : "data: never released\n\n");
+  } else if (url.pathname === "/hold") {
+    response.write("held");
+  } else if (url.pathname === "/endless") {
+    pipeline(Array(16_000).fill(Buffer.alloc(64 << 10)), response, () => {});
   } else if (url.pathname === "/redirect") {
     response.writeHead(302, { location: "https://other.test/landed" }).end();
   } else if (url.pathname === "/page") {
@@ -84,4 +89,4 @@ function handle(request, response) {
 const keys = { cert: fs.readFileSync("cert.pem"), key: fs.readFileSync("key.pem") };
 http.createServer(handle).listen(80);
 https.createServer(keys, handle).listen(8443);
-http2.createSecureServer({ ...keys, allowHTTP1: true }, handle).listen(443);
+http2.createSecureServer({ ...keys, allowHTTP1: true, maxSessionMemory: 1000 }, handle).listen(443);

@@ -27,7 +27,7 @@ const LARGE_SILENCE: Duration = Duration::from_secs(1);
 const MAX_ROOMY: usize = 32;
 /// One connection in this many may be decrypted, and the first few of those get wide HTTP/2 windows.
 const TLS_SHARE: usize = 4;
-const MAX_WIDE: usize = 12;
+const MAX_WIDE: usize = 8;
 /// For each connection that a pool may hold: what it has for requests that share a connection.
 const SHARED_BYTES: usize = 16 << 10;
 

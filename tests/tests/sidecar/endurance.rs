@@ -13,7 +13,7 @@ use nix::sys::signal::SIGKILL;
 const POLICY: &str = "{inspect: true, allowList: [allowed.test, '*.new.test', '*.shop.test']}";
 
 /// Runs `storm` while the pod keeps trying a blocked address and, if `serving`, an allowed name.
-fn endure<T>(lab: &Lab, serving: bool, storm: impl FnOnce() -> T) -> T {
+pub fn endure<T>(lab: &Lab, serving: bool, storm: impl FnOnce() -> T) -> T {
     struct Done<'a>(&'a AtomicBool);
     impl Drop for Done<'_> {
         fn drop(&mut self) {
@@ -39,9 +39,13 @@ fn endure<T>(lab: &Lab, serving: bool, storm: impl FnOnce() -> T) -> T {
 }
 
 /// Half of the limit is left for what the kernel charges to the container: sets, sockets and pipes.
-fn assert_small(sidecar: &Sidecar<'_>) {
+pub fn assert_small(sidecar: &Sidecar<'_>) {
+    assert_below(sidecar, u64::from(MEMORY_LIMIT_MIB) / 2);
+}
+
+pub fn assert_below(sidecar: &Sidecar<'_>, limit_mib: u64) {
     let peak = sidecar.process.memory_kib("VmHWM") / 1024;
-    assert!(peak < u64::from(MEMORY_LIMIT_MIB) / 2, "{peak} MiB");
+    assert!(peak < limit_mib, "{peak} MiB");
     println!("peak resident memory: {peak} MiB");
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use egress_tests::lab::Lab;
 use egress_tests::lab::load::{Report, SYNTHESIZER, new_name};
 
-use crate::{alternate, at_least, at_most};
+use crate::{Rounds, alternate, at_most};
 
 /// What the sidecar's rules come to for this policy, written for dnsmasq.
 const RULESET: &str = "table inet bench {
@@ -111,31 +111,27 @@ pub fn run() {
             [report.per_second, cpu]
         }
     };
-    let show = |load: &str, [ours, theirs]: [[f64; 2]; 2]| {
+    let against_dnsmasq = |load: &str, file, flags, bound| {
+        let rounds = Rounds::of([Server::Sidecar(10), Server::Dnsmasq], rate(file, flags));
+        let [[ours, our_cpu], [theirs, their_cpu]] = rounds.medians();
         println!(
-            "{load}: sidecar {:.0}/s at {:.1} µs of CPU each, dnsmasq {:.0}/s at {:.1} µs",
-            ours[0], ours[1], theirs[0], theirs[1]
+            "{load}: sidecar {ours:.0}/s at {our_cpu:.1} µs of CPU each, dnsmasq {theirs:.0}/s at {their_cpu:.1} µs"
         );
+        rounds.at_least("rate against dnsmasq", bound, |it| it[0][0] / it[1][0]);
+        rounds.at_most("CPU for each query against dnsmasq", 0.7, |it| it[0][1] / it[1][1]);
     };
+    against_dnsmasq("100 allowed names, repeated, 100 in flight", "allowed", "-l 2 -q 100", 1.1);
+    against_dnsmasq("the same, 32 in flight", "allowed", "-l 2 -q 32", 1.1);
+    against_dnsmasq("blocked names, 32 in flight", "blocked", "-l 2 -q 32", 1.1);
+    against_dnsmasq("new names, 32 in flight", "new", "-l 2 -n 1 -q 32", 6.0);
 
-    let contenders = [Server::Sidecar(10), Server::Dnsmasq, Server::NoWork, Server::Sidecar(10_000)];
-    let [ours, theirs, limit, many_rules] = alternate(contenders, rate("allowed", "-l 2 -q 100"));
-    show("100 allowed names, repeated", [ours, theirs]);
-    at_least("rate against dnsmasq", ours[0] / theirs[0], 1.1);
-    at_most("CPU for each query against dnsmasq", ours[1] / theirs[1], 0.7);
-    println!("  a responder that does no work, against dnsmasq: {:.2}", limit[0] / theirs[0]);
-    at_least("rate with 10,000 rules against 10", many_rules[0] / ours[0], 0.95);
-    let [few, many] = alternate([Server::Starred(10), Server::Starred(10_000)], rate("allowed", "-l 2 -q 100"));
-    at_least("rate with 10,000 starred rules against 10", many[0] / few[0], 0.95);
-
-    let pair = [Server::Sidecar(10), Server::Dnsmasq];
-    for (load, file, flags, bound) in
-        [("blocked names", "blocked", "-l 2 -q 100", 1.1), ("new names, 32 in flight", "new", "-l 2 -n 1 -q 32", 3.0)]
-    {
-        let [ours, theirs] = alternate(pair, rate(file, flags));
-        show(load, [ours, theirs]);
-        at_least("rate against dnsmasq", ours[0] / theirs[0], bound);
-    }
+    let servers =
+        [Server::Sidecar(10), Server::Sidecar(10_000), Server::Starred(10), Server::Starred(10_000), Server::NoWork];
+    let rounds = Rounds::of(servers, rate("allowed", "-l 2 -q 100"));
+    println!("100 allowed names, under other rules:");
+    rounds.at_least("rate with 10,000 rules against 10", 0.95, |it| it[1][0] / it[0][0]);
+    rounds.at_least("rate with 10,000 starred rules against 10", 0.95, |it| it[3][0] / it[2][0]);
+    rounds.at_least("rate against a responder that does no work", 0.9, |it| it[0][0] / it[4][0]);
 
     let [ours, theirs, direct] = alternate([Server::Sidecar(10), Server::Dnsmasq, Server::Direct], |server| {
         let latencies = measure(&lab, server, "new", "-l 2 -n 1 -q 1 -Q 1000 -v").0.latencies;

@@ -1,29 +1,69 @@
-//! Measures the sidecar in the lab: `bench-sidecar [dns] [footprint] [gateway] [decrypted] [crowd] [run]`, as root, from a release build.
+//! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root, from a release build.
 
 mod crowd;
-mod decrypted;
 mod dns;
 mod footprint;
 mod gateway;
+mod requests;
 mod rivals;
 mod run;
 
-const ROUNDS: usize = 7;
+const PARTS: [(&str, fn()); 8] = [
+    ("dns", dns::run),
+    ("footprint", footprint::run),
+    ("gateway", gateway::run),
+    ("inspected", requests::inspected),
+    ("decrypted", requests::decrypted),
+    ("saturated", requests::saturated),
+    ("crowd", crowd::run),
+    ("run", run::run),
+];
 
 fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
 
-/// Measures each contender in turn, round after round, and returns the median of each figure of each.
+/// For each round, the `F` figures of each of `N` contenders.
+struct Rounds<const N: usize, const F: usize>(Vec<[[f64; F]; N]>);
+
+impl<const N: usize, const F: usize> Rounds<N, F> {
+    /// Measures each contender in turn, round after round.
+    fn of<C: Copy>(contenders: [C; N], mut measure: impl FnMut(C) -> [f64; F]) -> Self {
+        let count = std::env::var("EGRESS_BENCH_ROUNDS").map_or(7, |count| count.parse().unwrap());
+        Self((0..count).map(|_| contenders.map(&mut measure)).collect())
+    }
+
+    fn medians(&self) -> [[f64; F]; N] {
+        std::array::from_fn(|who| {
+            std::array::from_fn(|figure| median(self.0.iter().map(|round| round[who][figure]).collect()))
+        })
+    }
+
+    /// The median of a figure that each round gives, and `what` with the range of that figure.
+    fn spread(&self, what: &str, figure: impl Fn(&[[f64; F]; N]) -> f64) -> (String, f64) {
+        let mut figures: Vec<f64> = self.0.iter().map(figure).collect();
+        figures.sort_by(f64::total_cmp);
+        (format!("{what}, from {:.2} to {:.2}", figures[0], figures[figures.len() - 1]), median(figures))
+    }
+
+    fn at_least(&self, what: &str, bound: f64, figure: impl Fn(&[[f64; F]; N]) -> f64) {
+        let (what, figure) = self.spread(what, figure);
+        at_least(&what, figure, bound);
+    }
+
+    fn at_most(&self, what: &str, bound: f64, figure: impl Fn(&[[f64; F]; N]) -> f64) {
+        let (what, figure) = self.spread(what, figure);
+        at_most(&what, figure, bound);
+    }
+}
+
+/// The median of each figure of each contender, over alternating rounds.
 fn alternate<C: Copy, const N: usize, const F: usize>(
     contenders: [C; N],
-    mut measure: impl FnMut(C) -> [f64; F],
+    measure: impl FnMut(C) -> [f64; F],
 ) -> [[f64; F]; N] {
-    let rounds: Vec<[[f64; F]; N]> = (0..ROUNDS).map(|_| contenders.map(&mut measure)).collect();
-    std::array::from_fn(|who| {
-        std::array::from_fn(|figure| median(rounds.iter().map(|round| round[who][figure]).collect()))
-    })
+    Rounds::of(contenders, measure).medians()
 }
 
 fn goal(what: &str, figure: f64, bound: &str, met: bool) {
@@ -39,21 +79,9 @@ fn at_most(what: &str, figure: f64, bound: f64) {
 }
 
 fn main() {
-    let chosen: Vec<String> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 6] = [
-        ("dns", dns::run),
-        ("footprint", footprint::run),
-        ("gateway", gateway::run),
-        ("decrypted", decrypted::run),
-        ("crowd", crowd::run),
-        ("run", run::run),
-    ];
-    assert!(
-        chosen.iter().all(|word| parts.iter().any(|(name, _)| name == word)),
-        "the parts are dns, footprint, gateway, decrypted, crowd and run"
-    );
-    parts
-        .iter()
-        .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|word| word == name))
-        .for_each(|(_, run)| run());
+    let (chosen, names): (Vec<String>, _) = (std::env::args().skip(1).collect(), PARTS.map(|(name, _)| name));
+    assert!(chosen.iter().all(|word| names.contains(&word.as_str())), "the parts are {}", names.join(", "));
+    for (_, run) in PARTS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|word| word == name)) {
+        run();
+    }
 }

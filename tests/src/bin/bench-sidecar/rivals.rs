@@ -1,28 +1,41 @@
-//! nginx and HAProxy on one thread behind a redirect like the sidecar's, the server behind them, and h2load before them.
-
-use std::process::Command;
+//! Other proxies, each on one thread behind a redirect like the sidecar's, and the server behind them.
 
 use egress_tests::lab::{Lab, Namespace, Process, eventually};
-use egress_tests::programs::{Run, tool};
+use egress_tests::programs::{Run, cache, tool};
+use serde_json::json;
 
 pub const TOKEN: &str = "sk-0123456789abcdef0123456789abcdef";
 /// `other.test`, and another address of the same server, which the redirect leaves alone.
 const ASKED: &str = "198.51.100.20";
 const BEHIND: &str = "198.51.100.21";
+const PORT: u16 = 15380;
 const NGINX_TLS: &str = "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3;";
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rival {
     Nginx,
     Haproxy,
+    /// These two only decrypt.
+    Envoy,
+    Mitmproxy,
 }
 
-fn nginx(lab: &Lab, namespace: &Namespace, name: &str, http: &str) -> Process {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Work {
+    /// Check the `Host` of plain requests.
+    Inspect,
+    /// The same, with a new connection to the server for each client's, as the gateway has.
+    InspectOnce,
+    /// Add the token between two TLS connections, and verify the server.
+    Decrypt,
+}
+
+fn start_nginx(lab: &Lab, namespace: &Namespace, name: &str, http: &str) -> Process {
     let folders =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;")).concat();
     let settings = format!(
         "daemon off; master_process off; user root; pid {name}.pid; events {{ worker_connections 4096; }}
-         http {{ access_log off; keepalive_requests 1000000; {folders} {http} }}"
+         http {{ access_log off; keepalive_requests 10000000; {folders} {http} }}"
     );
     let file = lab.write(&format!("{name}.conf"), &settings);
     Process::spawn(namespace.command(tool("nginx")).args(["-e", "stderr", "-c", &file, "-p"]).arg(lab.path("")))
@@ -35,54 +48,111 @@ pub fn origin(lab: &Lab) -> Process {
     );
     let server =
         format!("server {{ listen 80; listen 443 ssl; {NGINX_TLS} {guarded} location / {{ return 200 ok; }} }}");
-    let process = nginx(lab, &lab.world, "origin", &server);
+    let process = start_nginx(lab, &lab.world, "origin", &server);
     eventually("the server listens", || lab.world.connect("127.0.0.1:443").is_ok());
     process
 }
 
-impl Rival {
-    pub fn decrypting(self, lab: &Lab) -> Process {
-        let http = format!(
-            "upstream origin {{ server {BEHIND}:443; keepalive 64; keepalive_requests 1000000; }}
-             server {{ listen 15380 ssl http2; {NGINX_TLS} location / {{
-               proxy_pass https://origin; proxy_http_version 1.1; proxy_ssl_protocols TLSv1.3; proxy_set_header Connection '';
-               proxy_ssl_verify on; proxy_ssl_name other.test; proxy_ssl_trusted_certificate root.pem;
-               proxy_set_header Host $host; proxy_set_header Authorization 'Bearer {TOKEN}'; }} }}"
-        );
-        let pem = ["cert.pem", "key.pem"].map(|name| std::fs::read_to_string(lab.path(name)).unwrap());
-        lab.write("both.pem", &pem.concat());
-        let listen = format!(
-            "mode http\n bind :15380 ssl crt both.pem alpn h2,http/1.1\n http-reuse always
-             http-request set-header Authorization 'Bearer {TOKEN}'
-             server origin {BEHIND}:443 ssl verify required ca-file root.pem sni str(other.test)"
-        );
-        self.start(lab, &http, &listen)
-    }
-
-    fn start(self, lab: &Lab, for_nginx: &str, for_haproxy: &str) -> Process {
-        let process = match self {
-            Self::Nginx => nginx(lab, &lab.pod, "rival", for_nginx),
-            Self::Haproxy => {
-                let timeouts = "timeout connect 10s\n timeout client 60s\n timeout server 60s";
-                let settings =
-                    format!("global\n nbthread 1\n maxconn 4096\nlisten rival\n {timeouts}\n {for_haproxy}\n");
-                let file = lab.write("haproxy.cfg", &settings);
-                Process::spawn(lab.pod.command(tool("haproxy")).args(["-db", "-f", &file]).current_dir(lab.path("")))
-            }
-        };
-        let rules = format!(
-            "table ip rival {{ chain out {{ type nat hook output priority -100; ip daddr {ASKED} tcp dport {{ 80, 443 }} redirect to :15380; }}; }}"
-        );
-        Run::of(lab.pod.command(tool("nft")).args(["-f", "-"]), rules).success();
-        eventually("the rival listens", || lab.connect("127.0.0.1:15380").is_ok());
-        process
-    }
+fn nginx(lab: &Lab, work: Work) -> Process {
+    let kept = if work == Work::InspectOnce { "" } else { "keepalive 64; keepalive_requests 10000000;" };
+    let connection = if work == Work::InspectOnce { "close" } else { "''" };
+    let (port, listen, pass) = match work {
+        Work::Decrypt => (
+            443,
+            format!("ssl http2; {NGINX_TLS}"),
+            format!(
+                "proxy_pass https://origin; proxy_ssl_protocols TLSv1.3; proxy_ssl_verify on; proxy_ssl_name other.test;
+                 proxy_ssl_trusted_certificate root.pem; proxy_set_header Authorization 'Bearer {TOKEN}';"
+            ),
+        ),
+        _ => (80, ";".to_owned(), "proxy_pass http://origin;".to_owned()),
+    };
+    let http = format!(
+        "upstream origin {{ server {BEHIND}:{port}; {kept} }}
+         server {{ listen {PORT} {listen} if ($host != other.test) {{ return 403; }}
+           location / {{ {pass} proxy_http_version 1.1; proxy_set_header Host $host; proxy_set_header Connection {connection}; }} }}"
+    );
+    start_nginx(lab, &lab.pod, "rival", &http)
 }
 
-/// Requests a second. Each must get a 2xx.
-pub fn h2load(mut command: Command, flags: &str, requests: u32, url: &str) -> f64 {
-    let report =
-        Run::of(command.args(flags.split(' ')).args(["-N", "20", "-n", &requests.to_string(), url]), "").success();
-    assert!(report.contains(&format!("status codes: {requests} 2xx")), "{report}");
-    report.split(" req/s").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap()
+fn haproxy(lab: &Lab, work: Work) -> Process {
+    let own = match work {
+        Work::Decrypt => format!(
+            "bind :{PORT} ssl crt both.pem alpn h2,http/1.1
+             http-request set-header Authorization 'Bearer {TOKEN}'
+             server origin {BEHIND}:443 ssl verify required ca-file root.pem sni str(other.test)"
+        ),
+        _ => format!("bind :{PORT}\n server origin {BEHIND}:80"),
+    };
+    let reuse = if work == Work::InspectOnce { "never" } else { "always" };
+    let settings = format!(
+        "global\n nbthread 1\n maxconn 4096
+         listen rival\n mode http\n timeout connect 10s\n timeout client 60s\n timeout server 60s\n http-reuse {reuse}
+         http-request deny unless {{ hdr(host) other.test }}\n {own}\n"
+    );
+    let keys = ["cert.pem", "key.pem"].map(|name| std::fs::read_to_string(lab.path(name)).unwrap());
+    lab.write("both.pem", &keys.concat());
+    let file = lab.write("haproxy.cfg", &settings);
+    Process::spawn(lab.pod.command(tool("haproxy")).args(["-db", "-f", &file]).current_dir(lab.path("")))
+}
+
+fn envoy(lab: &Lab) -> Process {
+    let typed = |kind: &str, mut settings: serde_json::Value| {
+        settings["@type"] = format!("type.googleapis.com/envoy.extensions.{kind}").into();
+        json!({"name": kind, "typed_config": settings})
+    };
+    let address = |address: &str, port: u16| json!({"socket_address": {"address": address, "port_value": port}});
+    let header = json!({"header": {"key": "authorization", "value": format!("Bearer {TOKEN}")}});
+    let route = json!({"match": {"prefix": "/"}, "route": {"cluster": "origin"}, "request_headers_to_add": [header]});
+    let http = json!({
+        "stat_prefix": "rival",
+        "generate_request_id": false,
+        "route_config": {"virtual_hosts": [{"name": "site", "domains": ["other.test"], "routes": [route]}]},
+        "http_filters": [typed("filters.http.router.v3.Router", json!({}))],
+    });
+    let keys = json!({"certificate_chain": {"filename": "cert.pem"}, "private_key": {"filename": "key.pem"}});
+    let to_clients = json!({"common_tls_context": {"alpn_protocols": ["h2", "http/1.1"], "tls_certificates": [keys]}});
+    let to_server = json!({"sni": "other.test", "common_tls_context": {
+        "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"}, "validation_context": {"trusted_ca": {"filename": "root.pem"}},
+    }});
+    let settings = json!({"static_resources": {
+        "listeners": [{"address": address("0.0.0.0", PORT), "filter_chains": [{
+            "filters": [typed("filters.network.http_connection_manager.v3.HttpConnectionManager", http)],
+            "transport_socket": typed("transport_sockets.tls.v3.DownstreamTlsContext", to_clients),
+        }]}],
+        "clusters": [{
+            "name": "origin",
+            "load_assignment": {"cluster_name": "origin", "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(BEHIND, 443)}}]}]},
+            "transport_socket": typed("transport_sockets.tls.v3.UpstreamTlsContext", to_server),
+        }],
+    }});
+    let (mut command, file) =
+        (lab.pod.command(cache().join("rivals/bin/envoy")), lab.write("envoy.json", &settings.to_string()));
+    Process::spawn(
+        command
+            .args(["--concurrency", "1", "--disable-hot-restart", "-l", "error", "-c", &file])
+            .current_dir(lab.path("")),
+    )
+}
+
+fn mitmproxy(lab: &Lab) -> Process {
+    let mut command = lab.pod.command(cache().join("rivals/bin/mitmdump"));
+    command.args(["-q", "--mode", &format!("reverse:https://{BEHIND}@{PORT}"), "--ssl-insecure"]);
+    Process::spawn(command.args(["--modify-headers", &format!("/~q/Authorization/Bearer {TOKEN}")]))
+}
+
+impl Rival {
+    pub fn start(self, lab: &Lab, work: Work) -> Process {
+        let process = match self {
+            Self::Nginx => nginx(lab, work),
+            Self::Haproxy => haproxy(lab, work),
+            Self::Envoy => envoy(lab),
+            Self::Mitmproxy => mitmproxy(lab),
+        };
+        let redirect = format!("ip daddr {ASKED} tcp dport {{ 80, 443 }} redirect to :{PORT}");
+        let rules = format!("table ip rival {{ chain out {{ type nat hook output priority -100; {redirect}; }}; }}");
+        Run::of(lab.pod.command(tool("nft")).args(["-f", "-"]), rules).success();
+        eventually("the rival listens", || lab.connect(&format!("127.0.0.1:{PORT}")).is_ok());
+        process
+    }
 }

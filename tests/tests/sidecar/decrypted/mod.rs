@@ -1,5 +1,6 @@
 //! Request rules and credentials, with real clients and servers.
 
+mod endurance;
 mod homes;
 mod interfaces;
 mod leaks;
@@ -43,7 +44,7 @@ impl Deref for World {
 
 impl World {
     fn new() -> Self {
-        let lab = Lab::with_echo_on(&[]);
+        let lab = Lab::with_echo_on(&[22]);
         lab.certify("allowed.test other.test api.shop.test a.shop.test b.shop.test");
         lab.write("credentials/api/token", &format!("{SECRET}\n"));
         let origin =
