@@ -82,7 +82,8 @@ pub async fn part(peer: &TcpStream) {
     linger(peer).await;
 }
 
-async fn linger(peer: &TcpStream) {
+/// The rest of [`part`], for a peer that has been half-closed.
+pub async fn linger(peer: &TcpStream) {
     let waited = async {
         acknowledged(peer).await;
         tokio::time::sleep(PARTING).await;

@@ -35,10 +35,8 @@ pub fn until_the_end(
 ) -> Result<Ending, Fatal> {
     let runtime = Builder::new_current_thread().enable_all().build().map_err(Fatal::cannot_start)?;
     let threads = start::threads(settings).map_err(Fatal::cannot_start)?;
-    let work = serve(settings, outside, channel, porter, watch, threads.handle());
+    let work = serve(settings, outside, channel, porter, watch, &threads);
     let outcome = tokio::task::LocalSet::new().block_on(&runtime, work);
-    // The process is about to end. Dropping the connections first would reset those that the kernel can still finish.
-    std::mem::forget(threads);
     runtime.shutdown_background();
     outcome
 }

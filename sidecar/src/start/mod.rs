@@ -19,7 +19,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
@@ -44,13 +44,12 @@ pub type Tasks = JoinSet<io::Result<()>>;
 pub fn serve(settings: &Settings) -> Result<(), Fatal> {
     let runtime =
         Builder::new_current_thread().enable_all().max_blocking_threads(1).build().map_err(Fatal::cannot_start)?;
-    let mut gateway_threads = None;
-    let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(settings, &mut gateway_threads));
-    gateway_threads.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(settings));
+    runtime.shutdown_background();
     outcome
 }
 
-async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Result<(), Fatal> {
+async fn run(settings: &Settings) -> Result<(), Fatal> {
     let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
     let sources = Sources::of(settings);
@@ -126,14 +125,14 @@ async fn run(settings: &Settings, gateway_threads: &mut Option<Runtime>) -> Resu
         ports.close_interfaces();
     }
     // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
-    let threads = gateway_threads.insert(threads(settings).map_err(Fatal::cannot_start)?);
+    let threads = threads(settings).map_err(Fatal::cannot_start)?;
     let connections = Pool::new(ports::connection_limit(mode), Arc::clone(&metrics));
     if parts.dns.front.is_some() {
-        let mut named = NamedPorts::new(Arc::clone(&parts.gateway), Arc::clone(&connections), threads.handle().clone());
+        let mut named = NamedPorts::new(Arc::clone(&parts.gateway), Arc::clone(&connections), threads.clone());
         named.follow(&parts.ledger.policy().get())?;
         tasks.spawn_local(forever(named.keep_following(parts.ledger.policy())));
     }
-    let listener = ports.serve(&parts, &connections, threads.handle(), &mut tasks)?;
+    let listener = ports.serve(&parts, &connections, &threads, &mut tasks)?;
     let report =
         Report { mode, degraded, upstreams, ledger: Arc::clone(&parts.ledger), audit, metrics: Arc::clone(&metrics) };
     let api = Arc::new(Api {
@@ -173,13 +172,23 @@ async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
 }
 
 /// The gateway's own, so that no handshake or download delays a lookup.
-pub fn threads(settings: &Settings) -> io::Result<Runtime> {
+///
+/// They last as long as the process. Dropping the connections at its end would reset those that the kernel can still finish.
+pub fn threads(settings: &Settings) -> io::Result<Handle> {
     let count = match (settings.threads, settings.mode) {
         (Some(count), _) => count.into(),
         (None, mode) if mode.is_unprivileged() => std::thread::available_parallelism().map_or(1, usize::from),
         (None, _) => 1,
     };
-    Builder::new_multi_thread().worker_threads(count).thread_name("gateway").enable_all().build()
+    if count > 1 {
+        let runtime = Builder::new_multi_thread().worker_threads(count).thread_name("gateway").enable_all().build()?;
+        return Ok(Box::leak(Box::new(runtime)).handle().clone());
+    }
+    // This kind takes its tasks in turn, so the responses for one HTTP/2 client leave in one write.
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name("gateway".to_owned()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
 }
 
 /// The addresses that a gateway's clients reach it at: those of the flag, or else the policy's.

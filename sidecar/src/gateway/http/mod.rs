@@ -92,7 +92,7 @@ pub async fn serve(
             session.finish().await;
             drop(session);
             connection.slot.set_busy(false);
-            tunnel::part(client).await;
+            tunnel::linger(client).await;
         }
     }
     Ok(Ending::Closed)

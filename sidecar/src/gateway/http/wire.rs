@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::BufMut;
+use nix::libc::MSG_NOSIGNAL;
 use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -68,7 +70,13 @@ impl Wire {
     fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.stream.poll_write_ready(context))?;
-            match self.stream.try_write_vectored(slices) {
+            // `writev` would go through the checks that files need.
+            let socket = SockRef::from(&*self.stream);
+            let send = || match slices {
+                [only] => socket.send_with_flags(only, MSG_NOSIGNAL),
+                _ => socket.send_vectored_with_flags(slices, MSG_NOSIGNAL),
+            };
+            match self.stream.try_io(Interest::WRITABLE, send) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 outcome => return Poll::Ready(outcome),
             }
