@@ -47,6 +47,10 @@ async function respond(request, response, body) {
     git(request, response, url, body);
   } else if (url.pathname in packers) {
     response.writeHead(200, { "content-encoding": url.pathname.slice(1) }).end(packers[url.pathname](sent));
+  } else if (url.pathname === "/packed-messages") {
+    const packed = zlib.gzipSync(sent);
+    response.writeHead(200, { "content-type": "application/connect+json", "connect-content-encoding": "gzip" });
+    response.end(Buffer.concat([Buffer.from([1, 0, 0, 0, packed.length]), packed]));
   } else if (url.pathname === "/echo") {
     const decoded = sent.startsWith("Basic ") ? atob(sent.slice(6)) : "";
     response.writeHead(200, { "x-echo": sent }).end(`${sent} ${decoded}${url.search}`.trim());

@@ -9,7 +9,7 @@ use crate::firewall::{self, conntrack, netlink, nflog, survey};
 use crate::gateway::Head;
 use crate::message::hello::{Hello, HelloReader};
 use crate::message::{Answer, Chain, Query, Transport};
-use crate::secret::{Framing, Masker, Needles};
+use crate::secret::{Framing, Masker, Needles, WebSocketMasker};
 
 /// The sidecar must read the name that hickory reads, and reply with something that hickory can read.
 pub fn dns_query(packet: &[u8]) {
@@ -122,5 +122,18 @@ pub fn masker(bytes: &[u8]) {
         }
     }
     assert_eq!(masked(Framing::None), wanted);
-    assert_eq!([Framing::grpc(), Framing::websocket()].map(|framing| masked(framing).len()), [stream.len(); 2]);
+    assert_eq!(masked(Framing::grpc()).len(), stream.len());
+
+    // As one WebSocket message with a frame for each read, and then as whatever frames the bytes spell.
+    let (mut masker, mut out) = (WebSocketMasker::new(Arc::clone(&needles)), Vec::new());
+    let (mut frames, mut rest) = (Vec::new(), wanted.as_slice());
+    for (kind, read) in reads.iter().map(|read| (0, *read)).chain([(0x80, [].as_slice())]) {
+        let head = [[kind, 127].as_slice(), &(read.len() as u64).to_be_bytes()].concat();
+        let Ok(masked) = masker.push([&head, read].concat().into()) else { return };
+        out.extend(masked);
+        frames.extend([&head, rest.split_off(..read.len()).unwrap_or_default()].concat());
+    }
+    assert_eq!(out, frames);
+    let length = stream.len();
+    assert!(masker.push(stream.into()).unwrap_or_default().len() <= length);
 }

@@ -1,15 +1,12 @@
-//! Follows the messages in a stream, to tell whether a read ended with one.
+//! Follows the messages in a body, to tell whether a read ended with one.
 
-#[derive(Clone, Copy)]
-pub enum Protocol {
-    Grpc,
-    WebSocket,
-}
+/// A flag, and then the length.
+const HEAD_BYTES: usize = 5;
 
 pub enum Framing {
     None,
+    /// As gRPC has them, and Connect's streams.
     Messages {
-        protocol: Protocol,
         /// What has come of the next message's head.
         head: Vec<u8>,
         /// The bytes of the current message that are still to come.
@@ -19,46 +16,29 @@ pub enum Framing {
 
 impl Framing {
     pub fn grpc() -> Self {
-        Self::Messages { protocol: Protocol::Grpc, head: Vec::new(), remaining: 0 }
-    }
-
-    /// As a server sends it, with no masking key.
-    pub fn websocket() -> Self {
-        Self::Messages { protocol: Protocol::WebSocket, head: Vec::new(), remaining: 0 }
+        Self::Messages { head: Vec::new(), remaining: 0 }
     }
 
     pub(super) fn advance(&mut self, mut bytes: &[u8]) {
-        let Self::Messages { protocol, head, remaining } = self else { return };
+        let Self::Messages { head, remaining } = self else { return };
         loop {
             let skipped = usize::try_from(*remaining).map_or(bytes.len(), |count| count.min(bytes.len()));
             *remaining -= skipped as u64;
             let Some((next, rest)) = bytes.get(skipped..).and_then(<[u8]>::split_first) else { return };
             head.push(*next);
             bytes = rest;
-            if let Some(length) = protocol.length(head) {
-                *remaining = length;
+            if head.len() == HEAD_BYTES {
+                *remaining = big_endian(head.get(1..).unwrap_or_default());
                 head.clear();
             }
         }
     }
 
     pub(super) fn is_between_messages(&self) -> bool {
-        matches!(self, Self::Messages { head, remaining: 0, .. } if head.is_empty())
+        matches!(self, Self::Messages { head, remaining: 0 } if head.is_empty())
     }
 }
 
-impl Protocol {
-    /// The length that a head gives, once it is whole.
-    fn length(self, head: &[u8]) -> Option<u64> {
-        let number = |digits: &[u8]| digits.iter().fold(0, |number, digit| number << 8 | u64::from(*digit));
-        match (self, head) {
-            (Self::Grpc, [_flag, digits @ ..]) => (digits.len() == 4).then(|| number(digits)),
-            (Self::WebSocket, [_kind, short, digits @ ..]) => match (short & 0x7f, digits.len()) {
-                (126, 2) | (127, 8) => Some(number(digits)),
-                (126 | 127, _) => None,
-                (short, _) => Some(short.into()),
-            },
-            _ => None,
-        }
-    }
+pub(super) fn big_endian(digits: &[u8]) -> u64 {
+    digits.iter().fold(0, |number, digit| number << 8 | u64::from(*digit))
 }

@@ -7,12 +7,12 @@ use base64::engine::general_purpose::STANDARD;
 use egress_policy::{Credential, Template};
 use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Request};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::percent_decode_str;
 
 use super::replace::Pairs;
+use super::spelling::{json_escaped, spellings, url_encoded};
 use super::{Needles, Replacer, Source};
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 /// A shorter value stands in most responses by chance, and masking it would damage them.
 const MIN_MASKED: usize = 4;
 /// Beside a secret password, a shorter user name is taken for a name.
@@ -47,28 +47,6 @@ pub struct Injection {
     pub needles: Arc<Needles>,
 }
 
-fn url_encoded(value: &[u8]) -> Vec<u8> {
-    percent_encode(value, RESERVED).to_string().into()
-}
-
-fn json_escaped(value: &[u8]) -> Vec<u8> {
-    let quoted = serde_json::Value::from(String::from_utf8_lossy(value)).to_string();
-    quoted.as_bytes().get(1..quoted.len() - 1).unwrap_or_default().to_vec()
-}
-
-fn spellings(secret: &[u8]) -> [Vec<u8>; 5] {
-    let encoded = percent_encode(secret, RESERVED);
-    let in_lower_case = encoded.map(|part| if part.starts_with('%') { part.to_lowercase() } else { part.to_owned() });
-    let with_escaped_slashes = String::from_utf8_lossy(&json_escaped(secret)).replace('/', "\\/");
-    [
-        secret.to_vec(),
-        url_encoded(secret),
-        in_lower_case.collect::<String>().into(),
-        json_escaped(secret),
-        with_escaped_slashes.into(),
-    ]
-}
-
 /// The parts of a `Basic` header that may be secret, as they are sent and decoded.
 fn basic_secrets(header: &[u8], is_secret: impl Fn(&[u8]) -> bool) -> Vec<Vec<u8>> {
     let Some(encoded) = header.strip_prefix(b"Basic ") else { return Vec::new() };
@@ -84,8 +62,17 @@ fn basic_secrets(header: &[u8], is_secret: impl Fn(&[u8]) -> bool) -> Vec<Vec<u8
 impl Injection {
     /// The error says which value is missing or unfit, and never holds one.
     pub fn new(credential: &Credential, substitutions: &[Substitution], source: &Source) -> Result<Self, String> {
-        let missing = |key: &str| format!("the source `{}` has no value for `{key}`", credential.source);
-        let unfit = |header: &str| format!("the value for `{header}` holds a line break or another control character");
+        let missing = |key: &str| {
+            let causes = "it is absent, blank, over 16 KiB, or in a file that this user cannot read";
+            format!("the source `{}` has no value for `{key}`: {causes}", credential.source)
+        };
+        let unfit = |key: &str| {
+            format!("`{key}` in the source `{}` holds a line break or another control character", credential.source)
+        };
+        let is_unfit = |key: &&str| source.get(key).is_some_and(|value| HeaderValue::from_bytes(value).is_err());
+        if let Some(key) = credential.keys().into_iter().find(is_unfit) {
+            return Err(unfit(key));
+        }
         let fill = |template: &Template| template.fill(|key| source.get(key)).map_err(missing);
         let mut secrets: Vec<Vec<u8>> = Vec::new();
         let mut headers = Vec::new();
@@ -112,7 +99,7 @@ impl Injection {
         for (name, value) in headers {
             secrets.extend(basic_secrets(&value, |encoded| source.0.values().any(|it| it == encoded)));
             let (name, mut value) =
-                name.parse().ok().zip(HeaderValue::from_bytes(&value).ok()).ok_or_else(|| unfit(name))?;
+                name.parse().ok().zip(HeaderValue::from_bytes(value.trim_ascii()).ok()).ok_or_else(|| unfit(name))?;
             // HTTP/2 then keeps it out of the table that the client's own headers are compressed against.
             value.set_sensitive(true);
             injection.headers.push((name, value));
@@ -124,13 +111,14 @@ impl Injection {
         for substitution in substitutions {
             let value = source.get(&substitution.credential).ok_or_else(|| missing(&substitution.credential))?;
             if substitution.surfaces.contains(&Surface::Header) && HeaderValue::from_bytes(value).is_err() {
-                return Err(unfit(&substitution.placeholder));
+                return Err(unfit(&substitution.credential));
             }
             secrets.push(value.to_vec());
             injection.substitutions.push((substitution.clone(), value.to_vec()));
         }
-        secrets.retain(|secret| secret.len() >= MIN_MASKED);
-        injection.needles = Arc::new(Needles::new(secrets.iter().flat_map(|secret| spellings(secret)).collect()));
+        // A server drops the spaces around a value, and would give back the rest.
+        let secrets = secrets.iter().map(|secret| secret.trim_ascii()).filter(|secret| secret.len() >= MIN_MASKED);
+        injection.needles = Arc::new(Needles::new(secrets.flat_map(spellings).collect()));
         Ok(injection)
     }
 

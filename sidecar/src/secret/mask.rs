@@ -140,8 +140,7 @@ mod tests {
     #[test]
     fn whole_message_is_never_held() {
         assert_eq!(masker(&["sk-live"], Framing::grpc()).push(b"\0\0\0\0\x03ask"[..].into(), false).len(), 8);
-        assert_eq!(masker(&["sk-live"], Framing::websocket()).push(b"\x81\x03ask"[..].into(), false).len(), 5);
-        assert_eq!(masker(&["sk-live"], Framing::websocket()).push(b"\x81\x09ask"[..].into(), false).len(), 3);
+        assert_eq!(masker(&["sk-live"], Framing::grpc()).push(b"\0\0\0\0\x09ask"[..].into(), false).len(), 6);
     }
 
     proptest! {

@@ -4,6 +4,8 @@ mod framing;
 mod injection;
 mod mask;
 mod replace;
+mod spelling;
+mod websocket;
 
 use std::collections::BTreeMap;
 
@@ -11,6 +13,7 @@ pub use framing::Framing;
 pub use injection::{Injection, Substitution};
 pub use mask::{Masker, Needles};
 pub use replace::Replacer;
+pub use websocket::WebSocketMasker;
 
 /// The values of one source, by key.
 pub type Values = BTreeMap<String, Vec<u8>>;
@@ -21,8 +24,8 @@ pub type Secrets = BTreeMap<String, Source>;
 pub struct Source(pub Values);
 
 impl Source {
-    /// An empty value is a missing one, as in a file that is being written.
+    /// A blank value is a missing one, as in a file that is being written.
     pub fn get(&self, key: &str) -> Option<&[u8]> {
-        self.0.get(key).map(Vec::as_slice).filter(|value| !value.is_empty())
+        self.0.get(key).map(Vec::as_slice).filter(|value| !value.trim_ascii().is_empty())
     }
 }

@@ -14,7 +14,7 @@ use super::edited::{Edit, Edited};
 use super::inflate::Inflater;
 use crate::gateway::admit::Refusal;
 use crate::gateway::screen::Passed;
-use crate::secret::{Framing, Injection, Masker};
+use crate::secret::{Framing, Injection, Masker, WebSocketMasker};
 
 const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 /// A body with placeholders keeps a length of its own up to this size, since some servers take no chunks.
@@ -33,8 +33,8 @@ pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> 
     if headers.get_all(TE).iter().any(|coding| coding != "trailers") {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
-    if is_grpc(headers) {
-        headers.insert("grpc-accept-encoding", IDENTITY);
+    if let Some(codings) = message_codings(headers) {
+        headers.insert(codings.accepted, IDENTITY);
     }
     injection.apply(&mut request).ok_or(Refusal::Malformed)?;
 
@@ -54,9 +54,23 @@ pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> 
     Ok(Request::from_parts(head, Either::Right(whole.boxed_unsync())))
 }
 
-fn is_grpc(headers: &hyper::HeaderMap) -> bool {
-    let kind = headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes);
-    kind.and_then(|kind| kind.strip_prefix(b"application/grpc")).is_some_and(|rest| !rest.starts_with(b"-web-text"))
+/// The headers by which a protocol compresses each message of a body.
+struct MessageCodings {
+    accepted: &'static str,
+    used: &'static str,
+}
+
+const GRPC: MessageCodings = MessageCodings { accepted: "grpc-accept-encoding", used: "grpc-encoding" };
+const CONNECT: MessageCodings =
+    MessageCodings { accepted: "connect-accept-encoding", used: "connect-content-encoding" };
+
+/// `None` unless the body is of messages that are framed as gRPC's.
+fn message_codings(headers: &hyper::HeaderMap) -> Option<MessageCodings> {
+    let kind = headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/")?;
+    if kind.starts_with(b"grpc") && !kind.starts_with(b"grpc-web-text") {
+        return Some(GRPC);
+    }
+    kind.starts_with(b"connect+").then_some(CONNECT)
 }
 
 pub fn mask(response: Response<Incoming>, passed: Option<&Passed>) -> Result<Response<Source>, Refusal> {
@@ -81,7 +95,9 @@ pub fn mask(response: Response<Incoming>, passed: Option<&Passed>) -> Result<Res
     let inflater =
         codings.next().map(|coding| Inflater::of(coding.as_bytes()).ok_or(Refusal::Unmaskable)).transpose()?;
     // Some gRPC servers answer in the request's own coding, whatever it accepts.
-    let has_packed_messages = head.headers.get_all("grpc-encoding").iter().any(|coding| coding != IDENTITY);
+    let has_packed_messages = [GRPC.used, CONNECT.used]
+        .into_iter()
+        .any(|name| head.headers.get_all(name).iter().any(|coding| coding != IDENTITY));
     if codings.next().is_some()
         || has_packed_messages
         || head.headers.get_all(TRANSFER_ENCODING).iter().any(is_unchunked)
@@ -92,12 +108,12 @@ pub fn mask(response: Response<Incoming>, passed: Option<&Passed>) -> Result<Res
         head.headers.remove(CONTENT_ENCODING);
         head.headers.remove(CONTENT_LENGTH);
     }
-    let framing = if is_grpc(&head.headers) { Framing::grpc() } else { Framing::None };
+    let framing = if message_codings(&head.headers).is_some() { Framing::grpc() } else { Framing::None };
     let masked = Edited::new(body, inflater, Edit::Mask(Masker::new(Arc::clone(needles), framing)));
     Ok(Response::from_parts(head, Either::Right(masked.boxed_unsync())))
 }
 
 /// For what a server sends after it has switched to WebSocket.
-pub fn websocket_masker(passed: Option<&Passed>) -> Option<Masker> {
-    Some(Masker::new(Arc::clone(&injection(passed)?.needles), Framing::websocket()))
+pub fn websocket_masker(passed: Option<&Passed>) -> Option<WebSocketMasker> {
+    Some(WebSocketMasker::new(Arc::clone(&injection(passed)?.needles)))
 }

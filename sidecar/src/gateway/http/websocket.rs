@@ -5,7 +5,7 @@ use std::io;
 use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::secret::Masker;
+use crate::secret::WebSocketMasker;
 
 const READ_BYTES: usize = 4 << 10;
 
@@ -13,7 +13,7 @@ const READ_BYTES: usize = 4 << 10;
 pub async fn carry(
     client: impl AsyncRead + AsyncWrite,
     server: impl AsyncRead + AsyncWrite,
-    masker: Option<Masker>,
+    masker: Option<WebSocketMasker>,
 ) -> io::Result<()> {
     let ((from_client, to_client), (from_server, to_server)) = (tokio::io::split(client), tokio::io::split(server));
     tokio::select! {
@@ -25,14 +25,14 @@ pub async fn carry(
 async fn pump(
     mut source: impl AsyncRead + Unpin,
     mut sink: impl AsyncWrite + Unpin,
-    mut masker: Option<Masker>,
+    mut masker: Option<WebSocketMasker>,
 ) -> io::Result<()> {
     let mut buffer = BytesMut::new();
     loop {
         buffer.reserve(READ_BYTES);
         let is_last = source.read_buf(&mut buffer).await? == 0;
         let bytes = match &mut masker {
-            Some(masker) => masker.push(buffer.split().freeze(), is_last),
+            Some(masker) => masker.push(buffer.split().freeze())?.into(),
             None => buffer.split().freeze(),
         };
         sink.write_all(&bytes).await?;

@@ -96,6 +96,40 @@ fn basic_and_query_secrets_are_sent_and_masked_in_their_own_spellings() {
 }
 
 #[test]
+fn value_with_spaces_around_it_is_masked_as_the_server_reads_it() {
+    let world = World::new();
+    world.write("credentials/api/token", &format!("{SECRET} \n"));
+    let _sidecar = start(&world, POLICY, "");
+    for port in [8443, 443] {
+        assert_eq!(sh(&world, &format!("curl -sS https://allowed.test:{port}/echo")).success(), MASKED);
+        assert_eq!(world.logins(), [format!("allowed.test{} {BEARER}", if port == 443 { "" } else { ":8443" })]);
+    }
+}
+
+#[test]
+fn value_with_a_line_break_is_refused_where_encoding_would_hide_it() {
+    let world = World::new();
+    world.write("credentials/api/token", &format!("{SECRET}\n\n"));
+    let policy = "{allowList: [allowed.test, other.test], credentials: [
+        {name: api, hosts: [allowed.test], basic: {username: me, password: '{{.token}}'}},
+        {name: key, source: api, hosts: [other.test], query: {key: '{{.token}}'}}]}";
+    let sidecar = start(&world, policy, "");
+    assert_eq!(["https://allowed.test/", "https://other.test/"].map(|url| status(&world, url)), [503; 2]);
+    sidecar.expect_log("`token` in the source `api` holds a line break");
+}
+
+#[test]
+fn messages_of_the_connect_protocol_come_back_uncompressed() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    let call =
+        "-d '' -H 'Content-Type: application/connect+json' -H 'Connect-Accept-Encoding: gzip' https://allowed.test";
+    assert_eq!(status(&world, &format!("{call}/")), 200);
+    assert_eq!(world.received()[0]["headers"]["connect-accept-encoding"], "identity");
+    assert_eq!(status(&world, &format!("{call}/packed-messages")), 502);
+}
+
+#[test]
 fn missing_or_unfit_value_fails_as_the_policy_says() {
     for (failure, expected, logins) in [("fail-closed", 503, 0), ("fail-open", 200, 1)] {
         let world = World::new();
@@ -125,7 +159,7 @@ fn missing_or_unfit_value_fails_as_the_policy_says() {
 #[test]
 fn no_report_shows_a_secret_or_a_path() {
     let world = World::new();
-    let sidecar = start(&world, POLICY, &format!("--log-level debug --token-file {}", world.write("token", "sesame")));
+    let sidecar = start(&world, POLICY, &format!("--log-level trace --token-file {}", world.write("token", "sesame")));
     let api = |request: &str, body: &str| {
         sidecar.api_from(&world.world, POD, request, "OPENSANDBOX-EGRESS-AUTH: sesame\r\n", body).unwrap()
     };

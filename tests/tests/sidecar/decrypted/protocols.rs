@@ -80,7 +80,7 @@ fn grpc_keeps_its_streams_and_trailers() {
 fn websocket_is_upgraded_with_its_credential() {
     let world = World::new();
     let (_server, _sidecar) = (world.serve("websocket.py", 9443), start(&world, POLICY, ""));
-    assert_eq!(sh(&world, "python $CLIENTS/websocket.py call").success(), format!("{MASKED}\nTrue\nTrue\n"));
+    assert_eq!(sh(&world, "python $CLIENTS/websocket.py call").success(), format!("{MASKED}\n{MASKED}\nTrue\nTrue\n"));
     assert_eq!(std::fs::read_to_string(world.path("websocket-received")).unwrap(), BEARER);
 }
 

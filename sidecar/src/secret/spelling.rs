@@ -1,0 +1,63 @@
+//! How a secret is written in a URL or in JSON: by the gateway, and by the servers that may give it back.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// What Python's `quote` and JavaScript's `encodeURIComponent` encode.
+const PYTHON: &AsciiSet = &RESERVED.remove(b'/');
+const JAVASCRIPT: &AsciiSet = &RESERVED.remove(b'!').remove(b'*').remove(b'\'').remove(b'(').remove(b')');
+/// What Go, Gson and .NET write as `\u00XX` in JSON, though they need not.
+const ESCAPED_IN_JSON: [&str; 3] = ["<>&", "<>&='", "<>&+'`"];
+
+pub(super) fn url_encoded(value: &[u8]) -> Vec<u8> {
+    percent_encode(value, RESERVED).to_string().into()
+}
+
+pub(super) fn json_escaped(value: &[u8]) -> Vec<u8> {
+    let quoted = serde_json::Value::from(String::from_utf8_lossy(value)).to_string();
+    quoted.as_bytes().get(1..quoted.len() - 1).unwrap_or_default().to_vec()
+}
+
+/// For most secrets, all are the same.
+pub(super) fn spellings(secret: &[u8]) -> Vec<Vec<u8>> {
+    let json = String::from_utf8_lossy(&json_escaped(secret)).into_owned();
+    let mut texts = vec![json.replace('/', "\\/"), json.clone()];
+    for escaped in ESCAPED_IN_JSON {
+        let escape = |with: fn(u32) -> String| -> String {
+            json.chars().map(|it| if escaped.contains(it) { with(it.into()) } else { it.into() }).collect()
+        };
+        texts.extend([escape(|code| format!("\\u{code:04x}")), escape(|code| format!("\\u{code:04X}"))]);
+    }
+    for set in [RESERVED, PYTHON, JAVASCRIPT] {
+        let parts = percent_encode(secret, set);
+        let in_upper_case = parts.to_string();
+        let in_lower_case = parts.map(|part| if part.starts_with('%') { part.to_lowercase() } else { part.to_owned() });
+        for text in [in_upper_case, in_lower_case.collect()] {
+            texts.extend([text.replace("%20", "+"), text]);
+        }
+    }
+    texts.into_iter().map(String::into_bytes).chain([secret.to_vec()]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn usual_encoders_each_have_their_spelling() {
+        let known = spellings(b"a/b+c d&!=");
+        for text in [
+            "a/b+c d&!=",
+            "a%2Fb%2Bc%20d%26%21%3D",
+            "a%2fb%2bc+d%26%21%3d",
+            "a/b%2Bc%20d%26%21%3D",
+            "a%2Fb%2Bc%20d%26!%3D",
+            r"a\/b+c d&!=",
+            r"a/b+c d\u0026!=",
+            r"a/b+c d\u0026!\u003d",
+            r"a/b\u002Bc d\u0026!=",
+        ] {
+            assert!(known.contains(&text.into()), "{text}");
+        }
+    }
+}
