@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use egress_policy::{Port, Request, RequestRuling};
 use hyper::HeaderMap;
+use hyper::header::HeaderName;
 
 use super::Connection;
 use super::admit::Refusal;
@@ -15,6 +16,9 @@ use crate::secret::Injection;
 
 /// Many servers go by one of these rather than by the request's own method.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+/// And some by one of these rather than by its path.
+const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+const AMBIGUOUS: &str = "a server could read the request as another";
 /// A connection may have this many requests under way whatever the others have.
 const FREE_REQUESTS: usize = 2;
 /// About what a request under way holds, beyond its head: its task, and a part of its body.
@@ -47,11 +51,17 @@ impl Passed {
     }
 }
 
+/// Servers that pass headers on as CGI does read `_` as `-`.
+fn is_one_of(names: &[&str], header: &HeaderName) -> bool {
+    let read = || header.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+    names.iter().any(|name| name.bytes().eq(read()))
+}
+
 fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Request {
     let mut asked = Request::new(request.method().as_str(), request.uri().path(), is_plain);
-    for (_, value) in request.headers().iter().filter(|(name, _)| METHOD_OVERRIDES.contains(&name.as_str())) {
+    for (_, value) in request.headers().iter().filter(|(name, _)| is_one_of(&METHOD_OVERRIDES, name)) {
         let methods = String::from_utf8_lossy(value.as_bytes()).to_ascii_uppercase();
-        asked.overrides.extend(methods.split(',').take(4).map(|method| method.trim().to_owned()));
+        asked.overrides.extend(methods.split(',').map(|method| method.trim().to_owned()));
     }
     asked.overrides.sort_unstable();
     asked.overrides.dedup();
@@ -81,7 +91,7 @@ impl Connection {
         let mut passed = Passed { name, place, request: asked, credential: None, injection: None, _share: None };
         let ruling = passed.ruling(&snapshot);
         let rule = match ruling.is_ambiguous {
-            true => "a server could read the request as another".into(),
+            true => AMBIGUOUS.into(),
             false => snapshot.reason(ruling.decision.basis),
         };
         let mut event = Event::new(Layer::Http, ruling.decision.verdict, rule).on(Port::tcp(place.port));
@@ -92,6 +102,10 @@ impl Connection {
         let is_its_host =
             route.host.as_ref().is_some_and(|host| host.as_str() == passed.name) && (route.vouched || !is_plain);
         match snapshot.credential(&ruling).filter(|_| is_its_host) {
+            _ if outcome.is_ok() && request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) => {
+                event.overrule(AMBIGUOUS);
+                outcome = Err(Refusal::Blocked);
+            }
             Some((credential, Ok(injection))) => {
                 (passed.credential, passed.injection) = (Some(credential.name.clone()), Some(Arc::clone(injection)));
                 event.credential = passed.credential.clone();

@@ -45,8 +45,41 @@ fn gateway_and_explain_give_each_request_the_same_verdict() {
             }
         }
     }
-    assert_eq!(status(&world, "-H 'X-HTTP-Method-Override: DELETE' https://other.test/"), 403);
     assert_eq!(status(&world, "https://allowed.test:8443/any"), 0);
+}
+
+#[test]
+fn header_that_names_another_method_or_path_gets_round_no_rule() {
+    let world = World::new();
+    let _sidecar = start(&world, RULES, "");
+    let with = |header| status(&world, &format!("-H '{header}' https://allowed.test/public/a"));
+    assert_eq!(with("X-HTTP-Method-Override: get"), 200);
+    let headers = [
+        "X-HTTP-Method-Override: DELETE",
+        "X_HTTP_Method_Override: DELETE",
+        "X-HTTP-Method: GET,GET,GET,GET,DELETE",
+        "X-Original-URL: /secret",
+        "X_Rewrite_URL: /secret",
+    ];
+    assert_eq!(headers.map(with), [403; 5]);
+}
+
+#[test]
+fn failed_tunnel_lends_its_name_to_no_later_request() {
+    let world = World::new();
+    let policy =
+        "egress: [{action: allow, target: allowed.test, http: [{paths: [/any]}]}, {action: allow, target: other.test}]";
+    let _sidecar = start(&world, policy, "--mode proxy");
+    for version in ["1.0", "1.1"] {
+        let mut proxy = world.connect("127.0.0.1:3128").unwrap();
+        let statuses =
+            ["GET http://allowed.test/any", "CONNECT other.test:81", "GET http://allowed.test/secret"].map(|line| {
+                write!(proxy, "{line} HTTP/{version}\r\nConnection: keep-alive\r\n\r\n").ok()?;
+                Some(read_response(&mut proxy).ok()?.status)
+            });
+        assert_eq!(statuses, [Some(200), Some(502), None], "HTTP/{version}");
+        assert_eq!(world.received().len(), 1);
+    }
 }
 
 #[test]
