@@ -208,7 +208,9 @@ fn protocol_rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<Rule>
         denied.push(RequestMatch { not_paths: paths(&lists, "allowed", "allowedPrefixes", diagnostics), ..any() });
     }
     denied.retain(|conditions| *conditions != any());
-    let ports = ports(&fields, diagnostics).unwrap_or_else(requests::web_ports);
+    // As in sandbox0, a rule that lists no port holds on all of them.
+    let every_port = || PortSet::from_ranges([(Port::tcp(1), Port::tcp(u16::MAX))]);
+    let ports = ports(&fields, diagnostics).unwrap_or_else(every_port);
     let deny = |host: Rule| Rule { action: Action::Deny, ports: ports.clone(), http: denied.clone(), ..host };
     Some(domains(node, &fields, diagnostics)?.into_iter().filter(|_| !denied.is_empty()).map(deny).collect())
 }

@@ -196,9 +196,10 @@ fn sandbox0_client_sets_sources_and_the_network_policy() {
         "https://api.shop.test/",
         "-d x https://api.shop.test/",
         "https://api.shop.test/admin/a",
+        "https://api.shop.test:8443/admin/a",
         "https://other.test/",
     ];
-    assert_eq!(statuses.map(|request| status(&world, request)), [200, 403, 403, 0]);
+    assert_eq!(statuses.map(|request| status(&world, request)), [200, 403, 403, 403, 0]);
 
     assert_eq!(api(json!([["update_credential_source", "shop", source("rotated")]]))[0]["currentVersion"], 2);
     assert_eq!(status(&world, "https://api.shop.test/"), 200);
