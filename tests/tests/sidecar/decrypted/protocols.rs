@@ -90,11 +90,13 @@ fn git_pushes_and_clones_with_a_password_that_it_never_sees() {
     let policy = "{allowList: [allowed.test], credentials: [{name: git, source: api, hosts: [allowed.test],
         basic: {username: x-access-token, password: '{{.token}}'}}]}";
     let _sidecar = start(&world, policy, "");
-    // With many branches, git compresses its request.
+    // With many branches, git compresses its request. The large push is over HTTP/1.1, since over HTTP/2 git can
+    // deadlock with libcurl 7.88, which asks again for a streamed body that has ended.
     let session = "git config --global user.name lab; git config --global user.email lab@lab.test
         git init -q --bare -b main repo.git; git init -q -b main work; cd work
         head -c 3000000 /dev/urandom > large; git add large
         for n in $(seq 40); do git commit -q --allow-empty -m $n; git branch b$n; done
+        git -c http.version=HTTP/1.1 push -q https://allowed.test/repo.git b1
         git push -q --all https://allowed.test/repo.git
         git clone -q https://allowed.test/repo.git ../copy; cmp large ../copy/large; git -C ../copy rev-list --count HEAD";
     assert_eq!(sh(&world, session).success(), "40\n");
