@@ -80,6 +80,8 @@ codes! {
     UnfilteredLookups "unfiltered-lookups" "A gateway with no address leaves lookups to the cluster's DNS.",
     BlockList "block-list" "An allowlist's name or comments call it a block list.",
     Narrowed "narrowed" "A converted policy allows less than its source.",
+    UnseenAddress "unseen-address" "A rule depends on where a name points, which a browser hides from the shim.",
+    NotInCsp "not-in-csp" "The policy allows something that a Content-Security-Policy cannot say, so that blocks it.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.

@@ -17,6 +17,7 @@ mod learn;
 mod options;
 mod schema;
 mod sets;
+mod shim;
 mod tiers;
 mod verify;
 
@@ -49,6 +50,7 @@ enum Command {
     Verify(verify::Arguments),
     Tiers(tiers::Arguments),
     Compose(compose::Arguments),
+    Shim(shim::Arguments),
     Check(check::Arguments),
     Explain(explain::Arguments),
     Diff(diff::Arguments),
@@ -97,6 +99,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Verify(arguments)) => verify::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
         Some(Command::Compose(arguments)) => compose::run(arguments, diagnostics),
+        Some(Command::Shim(arguments)) => shim::run(arguments, diagnostics),
         Some(Command::Check(arguments)) => check::run(arguments, diagnostics),
         Some(Command::Explain(arguments)) => explain::run(arguments, diagnostics),
         Some(Command::Diff(arguments)) => diff::run(arguments, diagnostics),

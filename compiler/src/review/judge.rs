@@ -45,6 +45,11 @@ impl<'a> Judge<'a> {
         Self { evaluator, ordinary }
     }
 
+    /// Where a public name is taken to point.
+    pub fn ordinary(&self) -> IpAddr {
+        self.ordinary
+    }
+
     /// `address` is what a name resolves to, or a pod's. Without it, a likely one is assumed.
     pub fn judge(&self, to: &Destination, address: Option<IpAddr>) -> Judgement {
         let evaluator = self.evaluator;
