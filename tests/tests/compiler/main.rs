@@ -17,6 +17,7 @@ mod profiles;
 mod ranges;
 mod requests;
 mod sets;
+mod shim;
 mod snapshots;
 mod stars;
 mod stored;

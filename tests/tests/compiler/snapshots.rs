@@ -35,6 +35,21 @@ fn other_outputs_match_their_snapshots() {
     snapshot("output-tiers-openshift", compile(&["tiers", "--default-deny", "--profile", "openshift"], ""));
 }
 
+#[test]
+fn shim_matches_its_snapshot() {
+    // The rest of the module is the files of `compiler/src/shim/js`, and the sets.
+    let policy = "egress:
+      - {action: deny, target: api.github.com, http: [{paths: [/repos/acme/secret/*]}]}
+      - {action: allow, target: api.github.com, ports: [443], http: [{methods: [GET]}]}
+      - {action: allow, target: '*.pypi.org', ports: [443]}
+      - {action: allow, target: '@npm'}
+      - {action: allow, target: 198.51.100.7, ports: [8000]}";
+    let mut module = compile(&["shim", "-"], policy);
+    module.stdout.truncate(module.stdout.find("// -----").unwrap());
+    snapshot("output-shim", module);
+    snapshot("output-shim-csp", compile(&["shim", "-o", "csp", "-"], policy));
+}
+
 /// For the codes that a workload provokes, which then stands in the policy's place.
 const INJECT: &str = "inject --strict --policy empty.yaml";
 
@@ -137,6 +152,26 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
         }
         "block-list" => ("check --ignore any-port blocklist.txt", "{}".to_owned()),
         "narrowed" => ("convert", "- a.test\n- https://b.test/docs\n".to_owned()),
+        "unseen-address" => (
+            "shim --strict",
+            rules(&[
+                "{action: allow, target: db.test, within: [10.20.0.0/16], ports: [443]}",
+                "{action: allow, target: a.test, ports: [443]}",
+                "{action: deny, target: 198.51.100.0/24}",
+            ]),
+        ),
+        "not-in-csp" => (
+            "shim --strict -o csp",
+            rules(&[
+                "{action: deny, target: upload.a.test}",
+                "{action: allow, target: \"*.a.test\"}",
+                "{action: allow, target: \"results*.b.test\"}",
+                "{action: allow, target: c.test, http: [{methods: [GET]}]}",
+                "{action: allow, target: d.test, ports: [80]}",
+                "{action: allow, target: e.test, ports: [443, 8000-8100]}",
+                "{action: allow, target: 198.51.100.0/24, ports: [22]}",
+            ]),
+        ),
         other => panic!("add a policy that provokes `{other}`"),
     };
     (command, text.into_bytes())

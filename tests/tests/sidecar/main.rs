@@ -23,6 +23,7 @@ mod modes;
 mod proxy;
 mod resolvers;
 mod run;
+mod shim;
 mod stored;
 mod updates;
 mod verify;

@@ -1,0 +1,29 @@
+// Reads cases from standard input, and prints for each which of its requests the shim lets through, as 1 and 0.
+
+import fs from "node:fs";
+import { pathToFileURL } from "node:url";
+
+// Stands in for the network, so that nothing is sent.
+let sent = 0;
+globalThis.fetch = () => {
+  sent++;
+  return Promise.resolve(new Response(null, { status: 204 }));
+};
+
+for (const { file, list, requests } of JSON.parse(fs.readFileSync(0, "utf8"))) {
+  const shim = (await import(pathToFileURL(file))).install();
+  let verdicts = "";
+  try {
+    if (list) shim.updateAllowList(list);
+    for (const { url, method, headers } of requests) {
+      const before = sent;
+      const { status } = await fetch(url, { method, headers, redirect: "manual" });
+      if ((status === 403) !== (sent === before)) throw new Error(`${url}: the status ${status} is not what happened`);
+      verdicts += sent - before;
+    }
+  } catch (error) {
+    verdicts = String(error);
+  }
+  console.log(verdicts);
+  shim.uninstall();
+}

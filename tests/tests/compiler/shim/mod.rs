@@ -1,0 +1,135 @@
+//! The shim under Node, its types, and its Content-Security-Policy. `sidecar/shim.rs` has Chromium.
+
+mod csp;
+mod verdicts;
+
+use std::process::Command;
+
+use egress_policy::{Diagnostics, Evaluator, Port, Request, Source, read};
+use egress_tests::programs::{Run, Scratch, compile, root, tool};
+use egress_tiers::Profile;
+use serde_json::{Value, json};
+
+fn evaluator(profile: &str, policy: &str) -> Evaluator {
+    let mut diagnostics = Diagnostics::default();
+    let profile = Profile::read(&Source::new("profile.yaml", profile), &mut diagnostics).unwrap();
+    let policy = read::policies(&Source::new("policy.yaml", policy), &mut diagnostics).remove(0);
+    Evaluator::new(profile.compile(policy).unwrap()).unwrap()
+}
+
+/// A request, and what the evaluator makes of it.
+#[derive(Clone, Debug)]
+struct Probe {
+    host: String,
+    port: u16,
+    request: Request,
+}
+
+impl Probe {
+    fn new(host: &str, port: u16, method: &str, path: &str) -> Self {
+        Self { host: host.to_owned(), port, request: Request::new(method, path, false) }
+    }
+
+    /// A name is taken to point to a public address that none of the generated rules singles out.
+    fn passes(&self, evaluator: &Evaluator) -> bool {
+        let port = Port::tcp(self.port);
+        if let Ok(address) = self.host.parse() {
+            return evaluator.connect(address, port, &[]).verdict.passes();
+        }
+        let (lookup, address) =
+            (evaluator.lookup(&self.host), evaluator.compiled().facts.reached_at([1, 0, 0, 0].into()));
+        lookup.decision.verdict.passes()
+            && evaluator.connect(address, port, &lookup.allows).verdict.passes()
+            && (!evaluator.decrypted_ports(&self.host).contains(port)
+                || evaluator.request(&self.host, port, Some(address), &self.request).decision.verdict.passes())
+    }
+
+    fn json(&self) -> Value {
+        let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };
+        let headers: Value = self.request.overrides.iter().map(|it| json!(["X-HTTP-Method-Override", it])).collect();
+        let url = format!("https://{host}:{}{}", self.port, self.request.path);
+        json!({"url": url, "method": self.request.method, "headers": headers})
+    }
+}
+
+/// A line for each case: see `tests/shim/verdicts.mjs`.
+fn under_node(scratch: &Scratch, cases: Value) -> Vec<String> {
+    let mut node = Command::new(tool("node"));
+    node.arg(root().join("tests/shim/verdicts.mjs")).current_dir(scratch.path());
+    Run::of(&mut node, cases.to_string()).success().lines().map(str::to_owned).collect()
+}
+
+fn with_shim(policy: &str) -> Scratch {
+    Scratch::with(&[("egress-shim.mjs", &compile(&["shim", "-"], policy).success())])
+}
+
+/// The verdicts on URLs that spaces part.
+fn verdicts_on(policy: &str, urls: &str) -> String {
+    let requests: Value = urls.split_whitespace().map(|url| json!({"url": url})).collect();
+    under_node(&with_shim(policy), json!([{"file": "egress-shim.mjs", "requests": requests}])).remove(0)
+}
+
+#[test]
+fn wraps_nodes_own_fetch_and_follows_its_redirects() {
+    let scratch = with_shim("[127.0.0.1]");
+    let mut node = Command::new(tool("node"));
+    let report = Run::of(node.arg(root().join("tests/shim/node.mjs")).current_dir(scratch.path()), "").success();
+    assert!(report.contains("pass 9\n"), "{report}");
+}
+
+#[test]
+fn own_machine_needs_a_rule_and_an_odd_name_never_passes() {
+    let local = "http://localhost http://a.localhost. http://127.0.0.1 http://2130706433 http://[::1] http://0";
+    assert_eq!(verdicts_on("tier: internet", local), "000000");
+    assert_eq!(verdicts_on("[localhost, 127.0.0.1, '::1']", local), "101110");
+    let odd = "https://a.test. https://a.test.. https://a..test https://a$b.test https://a.test:0 ftp://a.test";
+    assert_eq!(verdicts_on("tier: internet", odd), "100000");
+}
+
+#[test]
+fn text_of_a_policy_stays_text() {
+    let path = "/\"'`${x}</script>\u{2028}é😀";
+    let policy = json!({"description": "*/ throw 1 /*", "egress": [
+        {"action": "allow", "target": "a.test", "http": [{"paths": [path]}]},
+    ]});
+    let module = compile(&["shim", "-"], policy.to_string()).success();
+    assert!(module.is_ascii() && !module.contains("</script") && !module.contains("throw 1"));
+    let escaped: String =
+        path.bytes().map(|byte| if byte == b'/' { "/".into() } else { format!("%{byte:02x}") }).collect();
+    assert_eq!(verdicts_on(&policy.to_string(), &format!("https://a.test{escaped} https://a.test/")), "10");
+}
+
+#[test]
+fn credentials_and_several_policies_are_refused() {
+    for format in ["module", "types", "csp"] {
+        let run = compile(&["shim", "-o", format, "examples/credentials.yaml"], "");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("cannot keep the credential"), "{run}");
+    }
+    let run = compile(&["shim", "-"], "[a.test]\n---\n[b.test]");
+    assert!(run.code == 2 && run.stderr.contains("more than one policy"), "{run}");
+}
+
+#[test]
+fn only_what_a_browser_cannot_enforce_is_warned_of() {
+    let quiet = "{layout: gateway, gateway: {address: 10.43.0.200}, egress: [{action: deny, ports: [25]},
+        {action: allow, target: localhost}, {action: allow, target: 127.0.0.1}, {action: allow, target: a.test}]}";
+    assert_eq!(compile(&["shim", "-"], quiet).stderr, "");
+    let run = compile(&["shim", "-"], "egress: [{action: allow, pods: {namespace: data}}]");
+    assert!(run.code == 0 && run.stderr.contains("a browser knows no pods"), "{run}");
+}
+
+#[test]
+fn declarations_type_a_users_code() {
+    let scratch = with_shim("[a.test]");
+    scratch.write("egress-shim.d.mts", compile(&["shim", "-o", "types", "-"], "[a.test]").success());
+    let check = |body: &str| {
+        let import = "// @ts-types=\"./egress-shim.d.mts\"\nimport { install } from \"./egress-shim.mjs\";";
+        scratch.write("user.mts", format!("{import}\n{body}"));
+        let mut deno = Command::new(tool("deno"));
+        deno.args(["check", "user.mts"]).env("DENO_NO_UPDATE_CHECK", "1").env("DENO_DIR", scratch.path().join("deno"));
+        Run::of(deno.current_dir(scratch.path()), "")
+    };
+    check("install({ onAudit: (entry) => entry.timestampMs.toFixed() }).updateAllowList(['a.test']);").success();
+    let wrong = check("install().updateAllowList('a.test');");
+    assert!(wrong.code == 1 && wrong.stderr.contains("TS2345"), "{wrong}");
+}
