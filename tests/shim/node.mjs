@@ -5,6 +5,7 @@ import { once } from "node:events";
 import http from "node:http";
 import process from "node:process";
 import { after, afterEach, beforeEach, test } from "node:test";
+import { setTimeout } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
 
 const { install } = await import(pathToFileURL(`${process.cwd()}/egress-shim.mjs`));
@@ -16,6 +17,7 @@ async function serve(address) {
     for await (const part of request) body += part;
     const { pathname, searchParams } = new URL(request.url, "http://server");
     received.push({ address, method: request.method, path: pathname, body, headers: request.headers });
+    if (pathname === "/endless") return response.write("start");
     if (pathname === "/loop") response.writeHead(302, { location: "/loop" });
     if (pathname === "/go") {
       response.writeHead(Number(searchParams.get("status")), { location: searchParams.get("to") });
@@ -81,6 +83,18 @@ test("redirects that fetch refuses are still refused", async () => {
   assert.equal((await fetch(via(302, blocked), { redirect: "manual" })).status, 302);
   await assert.rejects(fetch(`${allowed}/loop`), TypeError);
   assert.deepEqual([received.length, received.at(-1).path], [4 + 21, "/loop"]);
+});
+
+test("a signal still ends a response after a garbage collection", async () => {
+  for (const [url, redirect] of [[`${allowed}/endless`, "manual"], [via(302, "/endless"), "follow"]]) {
+    const controller = new AbortController();
+    const response = await fetch(url, { signal: controller.signal, redirect });
+    const text = response.text().catch((error) => error.name);
+    await setTimeout(10);
+    globalThis.gc();
+    controller.abort();
+    assert.equal(await Promise.race([text, setTimeout(5000, "still open", { ref: false })]), "AbortError");
+  }
 });
 
 test("a URL that changes when it is read again is read once", async () => {

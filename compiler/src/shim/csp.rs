@@ -154,7 +154,7 @@ fn address_host(open: &Region, rule: &Rule, gaps: &mut Vec<Gap>) -> Option<(Stri
     Some((address.to_string(), tcp(&rule.ports).intersect(open.ports_at(address)?)))
 }
 
-/// Whether `*` may stand for these. It opens 853 too, which is closed only for DNS over TLS, and no page can speak that.
+/// Whether `*` may stand for these. It opens 853 too, but no page can speak DNS over TLS there.
 fn is_every_port(ports: &PortSet) -> bool {
     ports.union(&PortSet::single(Port::tcp(853))) == tcp(&PortSet::all())
 }

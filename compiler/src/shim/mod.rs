@@ -1,4 +1,4 @@
-//! A policy for a browser, which has no socket to filter: an ES module that wraps `fetch`, and a Content-Security-Policy.
+//! For a browser, which has no socket to filter: an ES module that wraps `fetch`, and a Content-Security-Policy.
 
 pub mod csp;
 mod data;

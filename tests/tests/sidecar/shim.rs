@@ -34,7 +34,7 @@ const OUTCOMES: [(&str, &str, &str); 26] = [
     ("events", "message SecurityError", "message error"),
     ("beacon", "true false", "true true"),
     ("redirect-xhr", "load abort", "load error"),
-    ("redirect-sync", "ok nothing", "ok NetworkError"),
+    ("redirect-sync", "ok NetworkError", "ok NetworkError"),
     ("image", "error error", "error error"),
     ("frame", "200 200", "200 TypeError"),
 ];

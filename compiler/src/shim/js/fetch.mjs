@@ -5,6 +5,11 @@ import { REFUSAL, resolveUrl } from "./guard.mjs";
 /** @import { Options } from "./egress-shim.d.mts" */
 /** @import { Guard } from "./guard.mjs" */
 
+/**
+ * What a copy of a request loses under Node: its own option `dispatcher`, and the signal once the copy is collected.
+ * @typedef {Pick<RequestInit, "body" | "signal"> & { dispatcher?: unknown }} Given
+ */
+
 const REDIRECTS = [301, 302, 303, 307, 308];
 const MAX_REDIRECTS = 20;
 const BODY_HEADERS = ["content-encoding", "content-language", "content-length", "content-location", "content-type"];
@@ -53,17 +58,21 @@ export function guardedFetch(original, guard, { hiddenRedirects }) {
     return refusal("policy");
   }
 
-  /** @type {(request: Request, init: RequestInit | undefined) => Promise<Response>} */
-  async function followEach(request, init) {
-    // Node's own option, which a copy of a request does not keep.
-    const { dispatcher, body } = Object(init);
+  /** @type {(request: Request, redirect: RequestRedirect, given: Given) => Promise<Response>} */
+  function send(request, redirect, { dispatcher, signal }) {
+    // Any option resets the referrer, so that is given again.
+    const { referrer, referrerPolicy } = request;
+    const options = { redirect, referrer, referrerPolicy, dispatcher, signal };
+    return original(request, options);
+  }
+
+  /** @type {(request: Request, given: Given) => Promise<Response>} */
+  async function followEach(request, given) {
+    const { body } = given;
     const isStream = body instanceof ReadableStream || Symbol.asyncIterator in Object(body);
     for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
       const spare = isStream && hops === 0 ? undefined : request.clone();
-      // Any option resets the referrer, so that is given again.
-      const { referrer, referrerPolicy } = request;
-      const manual = { redirect: /** @type {const} */ ("manual"), referrer, referrerPolicy, dispatcher };
-      const response = await original(request, manual);
+      const response = await send(request, "manual", given);
       if (response.type === "opaqueredirect") {
         guard.audit("blocked", attemptOf(request));
         return refusal("hidden-redirect");
@@ -91,9 +100,13 @@ export function guardedFetch(original, guard, { hiddenRedirects }) {
       throw error;
     }
     if (!guard.passes(attemptOf(request))) return refusal("policy");
-    if (request.redirect !== "follow") return await original(request);
+    const { body, dispatcher, signal = input instanceof Request ? input.signal : undefined } = Object(init);
+    const given = { body, dispatcher, signal };
+    if (request.redirect !== "follow") {
+      return await (isBrowser ? original(request) : send(request, request.redirect, given));
+    }
     // A browser makes a no-cors request only if it may follow redirects itself.
     if (isBrowser && (hiddenRedirects === "follow" || request.mode === "no-cors")) return await followUnseen(request);
-    return await followEach(request, init);
+    return await followEach(request, given);
   };
 }

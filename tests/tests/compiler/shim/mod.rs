@@ -73,8 +73,10 @@ fn verdicts_on(policy: &str, urls: &str) -> String {
 fn wraps_nodes_own_fetch_and_follows_its_redirects() {
     let scratch = with_shim("[127.0.0.1]");
     let mut node = Command::new(tool("node"));
-    let report = Run::of(node.arg(root().join("tests/shim/node.mjs")).current_dir(scratch.path()), "").success();
-    assert!(report.contains("pass 9\n"), "{report}");
+    let report =
+        Run::of(node.arg("--expose-gc").arg(root().join("tests/shim/node.mjs")).current_dir(scratch.path()), "")
+            .success();
+    assert!(report.contains("pass 10\n"), "{report}");
 }
 
 #[test]

@@ -30,7 +30,10 @@ impl Case {
 
 #[track_caller]
 fn hold_to_the_evaluator(scratch: &Scratch, cases: &[Case]) {
-    let json = |case: &Case| json!({"file": case.file, "list": case.list, "requests": case.probes.iter().map(Probe::json).collect::<Value>()});
+    let json = |case: &Case| {
+        let requests: Value = case.probes.iter().map(Probe::json).collect();
+        json!({"file": case.file, "list": case.list, "requests": requests})
+    };
     let (lines, mut counts) = (under_node(scratch, cases.iter().map(json).collect()), [0, 0]);
     assert_eq!(lines.len(), cases.len());
     for (case, line) in cases.iter().zip(lines) {
@@ -119,10 +122,11 @@ fn methods_and_paths_get_the_evaluators_verdict() {
 
 #[test]
 fn updated_list_means_what_the_compiler_reads_it_as() {
-    let entries: Vec<&str> = "a.test A.Test. *.a.test .x.a.test x*.a.test y.*.a.test *.x*.a.test *y.a.test:80-443 *.test:853 \
-        b.test:443 b.test:443/udp xa.test:* https://q.b.test http://q.b.test/ wss://other.example:8000 ws://test bücher.test \
-        @pypi @pypi:80 198.51.100.7 198.51.100.7:853 198.51.100.9/25 0.0.0.0/0 10.0.0.0/8 169.254.0.0/16 ::/0 fc00::/7 \
-        2001:DB8::/32 [2001:db8::1]:443 https://[2001:db8:1::1] ::ffff:203.0.113.9 ::ffff:198.51.100.0/120"
+    let entries: Vec<&str> = "a.test A.Test. *.a.test .x.a.test x*.a.test y.*.a.test *.x*.a.test *y.a.test:80-443 \
+        *.test:853 b.test:443 b.test:443/udp xa.test:* https://q.b.test http://q.b.test/ wss://other.example:8000 \
+        ws://test bücher.test @pypi @pypi:80 198.51.100.7 198.51.100.7:853 198.51.100.9/25 0.0.0.0/0 10.0.0.0/8 \
+        169.254.0.0/16 ::/0 fc00::/7 2001:DB8::/32 [2001:db8::1]:443 https://[2001:db8:1::1] ::ffff:203.0.113.9 \
+        ::ffff:198.51.100.0/120"
         .split_whitespace()
         .collect();
     let (mut generator, scratch) = (Generator::new(18), with_shim("tier: internet"));
@@ -137,9 +141,9 @@ fn updated_list_means_what_the_compiler_reads_it_as() {
 
 #[test]
 fn entry_that_the_compiler_refuses_is_refused_in_an_update() {
-    let entries: Vec<&str> = "* *. a.*.com a**.b.test a..test a.test/path https://a.test/path https://u@a.test u@a.test a.test:0 \
-        a.test:65536 a.test:90-80 a.test:https @nothing @constructor 010.0.0.1 0x7f.1 1.2.3 10.0.0.256 10.0.0.0/33 10.0.0.0/ \
-        ::1/129 ::ffff:10.0.0.0/8 198.51.100.* ü*.a.test a%2eb.test 1::2::3"
+    let entries: Vec<&str> = "* *. a.*.com a**.b.test a..test a.test/path https://a.test/path https://u@a.test \
+        u@a.test a.test:0 a.test:65536 a.test:90-80 a.test:https @nothing @constructor 010.0.0.1 0x7f.1 1.2.3 \
+        10.0.0.256 10.0.0.0/33 10.0.0.0/ ::1/129 ::ffff:10.0.0.0/8 198.51.100.* ü*.a.test a%2eb.test 1::2::3"
         .split_whitespace()
         .chain([""])
         .collect();
