@@ -15,7 +15,7 @@ pub(crate) struct NameIndex(PatternMap<Matches>);
 
 /// `b.c` and `c`, for `a.b.c`.
 pub fn parents(name: &str) -> impl Iterator<Item = &str> {
-    std::iter::successors(Some(name), |name| name.split_once('.').map(|(_, parent)| parent)).skip(1)
+    std::iter::successors(Some(name), |name| name.get(name.bytes().position(|byte| byte == b'.')? + 1..)).skip(1)
 }
 
 impl NameIndex {

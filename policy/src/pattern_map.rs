@@ -35,7 +35,7 @@ impl<T: Default> PatternMap<T> {
     pub fn matches(&self, name: &str) -> impl Iterator<Item = &T> {
         let suffixes = parents(name).take_while(|_| !self.starred.is_empty());
         let starred = suffixes.filter_map(|suffix| Some(self.starred.get(suffix)?.matches(before(name, suffix))));
-        let below = parents(name).filter_map(|parent| self.below.get(parent));
+        let below = parents(name).take_while(|_| !self.below.is_empty()).filter_map(|parent| self.below.get(parent));
         self.exact.get(name).into_iter().chain(below).chain(starred.flatten())
     }
 }

@@ -6,7 +6,7 @@ use super::judge::{Judge, Judgement};
 
 /// Whether the requests to a destination are read.
 pub fn is_decrypted(evaluator: &Evaluator, to: &Destination) -> bool {
-    matches!(&to.host, Host::Name(name) if evaluator.decrypted_ports(name.as_str()).contains(to.port))
+    matches!(&to.host, Host::Name(name) if evaluator.decrypts_on(name.as_str(), to.port))
 }
 
 /// A line for each request rule and each credential.

@@ -82,6 +82,13 @@ impl Evaluator {
         PortSet::union_of(rules.chain(self.credentials_for(name).map(|(_, credential)| &credential.ports)))
     }
 
+    /// Whether a port is among a name's [`Self::decrypted_ports`].
+    pub fn decrypts_on(&self, name: &str, port: Port) -> bool {
+        self.decrypts()
+            && (self.credentials_for(name).any(|(_, credential)| credential.ports.contains(port))
+                || self.request_rules(name).any(|(_, rule)| rule.ports.contains(port)))
+    }
+
     /// The rules with `http` that match a name, in order.
     pub fn request_rules<'a>(&'a self, name: &str) -> impl Iterator<Item = (RuleId, &'a Rule)> + use<'a> {
         listed(&self.requests.rules, name).into_iter().filter_map(|id| Some((id, self.rule(id)?)))

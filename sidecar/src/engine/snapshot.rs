@@ -92,7 +92,7 @@ impl Snapshot {
 
     /// Whether the requests to a name on this port are read.
     pub fn decrypts(&self, name: &str, port: Port) -> bool {
-        self.evaluator.decrypted_ports(name).contains(port)
+        self.evaluator.decrypts_on(name, port)
     }
 
     /// The ports on which a name's addresses may be reached only through the gateway.

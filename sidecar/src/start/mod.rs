@@ -187,7 +187,9 @@ pub fn threads(settings: &Settings) -> io::Result<Handle> {
     // This kind takes its tasks in turn, so the responses for one HTTP/2 client leave in one write.
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
-    std::thread::Builder::new().name("gateway".to_owned()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    std::thread::Builder::new()
+        .name("gateway".to_owned())
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)
 }
 

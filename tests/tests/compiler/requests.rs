@@ -10,7 +10,7 @@ use crate::verdicts::Verdicts;
 
 fn fate(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
     let connects = verdicts.allows(&format!("{host}:{port}"));
-    if !verdicts.0.decrypted_ports(host).contains(Port::tcp(port)) {
+    if !verdicts.0.decrypts_on(host, Port::tcp(port)) {
         return connects.then_some(None);
     }
     let ruling = verdicts.0.request(host, Port::tcp(port), None, &Request::new(method, path, false));

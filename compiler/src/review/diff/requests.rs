@@ -25,7 +25,7 @@ impl<'a> Fate<'a> {
     fn of(policy: &'a Evaluator, name: &str, port: Port, request: &Request) -> Self {
         let ruling = policy.request(name, port, None, request);
         let is_open_unread = || {
-            !policy.decrypted_ports(name).contains(port)
+            !policy.decrypts_on(name, port)
                 && policy.lookup(name).decision.verdict.passes()
                 && policy.allowed().overlaps(policy.public(), &PortSet::single(port))
         };

@@ -2,6 +2,8 @@
 //!
 //! No check rests on this: hyper parses what comes out, and answers 400 to a target that was missed.
 
+use std::mem::MaybeUninit;
+
 use crate::gateway::opening::MAX_HEADERS;
 
 /// Follows a client's bytes from one request to the next.
@@ -24,9 +26,11 @@ impl Targets {
                 self.ahead = Some(at - bytes.len());
                 break;
             };
-            let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-            let mut request = httparse::Request::new(&mut headers);
-            let Ok(httparse::Status::Complete(head)) = request.parse(rest) else { break };
+            let mut headers = [MaybeUninit::uninit(); MAX_HEADERS];
+            let mut request = httparse::Request::new(&mut []);
+            let Ok(httparse::Status::Complete(head)) = request.parse_with_uninit_headers(rest, &mut headers) else {
+                break;
+            };
             self.ahead = body_length(&request).map(|body| body.saturating_add(head));
             let target = request.path.unwrap_or_default();
             if let Some(encoded) = encode(target) {

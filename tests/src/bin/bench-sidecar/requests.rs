@@ -116,13 +116,21 @@ pub fn decrypted() {
 
 /// Lookups of a cached name, 500 a second, with and without h2load keeping the gateway's thread busy.
 pub fn saturated() {
-    let (lab, _origin) = lab();
+    let (lab, origin) = lab();
+    // The client and the server stand for other machines, so they give way to all else.
+    let give_way = |process: Process| {
+        Run::of(std::process::Command::new(tool("chrt")).args(["--idle", "-p", "0", &process.0.id().to_string()]), "")
+            .success();
+        process
+    };
+    let _origin = give_way(origin);
     let flags = ["--host-record=other.test,198.51.100.20", "--local-ttl=300"];
     let _upstream = lab.dnsmasq(&lab.world, SYNTHESIZER, 53, &flags);
     lab.queries("cached", ["other.test".to_owned()].into_iter());
     let _sidecar = sidecar(&lab, Work::Decrypt, &["--upstream", SYNTHESIZER]);
     let rounds = Rounds::of([false, true], |is_loaded| {
-        let mut load = is_loaded.then(|| Process::spawn(OVER_HTTP1.h2load(&lab, 2_000_000).stdout(Stdio::null())));
+        let mut load =
+            is_loaded.then(|| give_way(Process::spawn(OVER_HTTP1.h2load(&lab, 2_000_000).stdout(Stdio::null()))));
         let latencies = lab.dnsperf("cached", "-l 3 -q 1 -Q 500 -v").latencies;
         assert!(load.as_mut().is_none_or(|load| load.0.try_wait().unwrap().is_none()), "the load ended early");
         [latencies[latencies.len() * 99 / 100] * 1e3]
