@@ -8,5 +8,6 @@ mod explain;
 mod gateway_layout;
 mod inspection;
 mod learn;
+mod links;
 mod schema;
 mod transcripts;
