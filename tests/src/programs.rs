@@ -10,8 +10,11 @@ pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
-/// One of this project's programs, from the same build profile as the running test or benchmark.
+/// One of this project's programs: from `EGRESS_TEST_PROGRAMS`, or else from the same build as the running test.
 pub fn built(name: &str) -> PathBuf {
+    if let Some(folder) = std::env::var_os("EGRESS_TEST_PROGRAMS") {
+        return Path::new(&folder).join(name);
+    }
     let running = std::env::current_exe().unwrap();
     let found = running.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("{name} is not built: run `scripts/test`, or `cargo build --workspace`"))

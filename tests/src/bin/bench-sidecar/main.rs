@@ -1,4 +1,4 @@
-//! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root, from a release build.
+//! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root. `scripts/bench` points it at a release build.
 
 mod crowd;
 mod dns;
