@@ -73,6 +73,8 @@ const BEYOND = {
   "redirect-xhr": (host) => xhr(via("redirect-xhr", `https://${host}`)),
   "redirect-sync": (host) => synchronous(via("redirect-sync", `https://${host}`)),
   image: (host) => first(Object.assign(new Image(), { src: `https://${host}/try/image` }), "load", "error"),
+  cache: async (host) => await (await caches.open("test")).add(`https://${host}/try/cache`) ?? "added",
+  stream: async (host) => await new WebSocketStream(`wss://${host}/try/stream`).opened && "open",
   frame: async (host) => {
     const { contentWindow } = document.body.appendChild(document.createElement("iframe"));
     return (await contentWindow.fetch(`https://${host}/try/frame`)).status;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 const POLICY: &str = "[allowed.test, 'other.test:443', '*.shop.test:443', '*.shop.test:8443', '198.51.100.7:443']";
 
 /// What each way of `tests/shim/page.mjs` gives for an allowed host and for a blocked one: under the shim, and the CSP.
-const OUTCOMES: [(&str, &str, &str); 26] = [
+const OUTCOMES: [(&str, &str, &str); 28] = [
     ("text", "200 403", "200 TypeError"),
     ("request", "200 403", "200 TypeError"),
     ("url", "200 403", "200 TypeError"),
@@ -36,6 +36,8 @@ const OUTCOMES: [(&str, &str, &str); 26] = [
     ("redirect-xhr", "load abort", "load error"),
     ("redirect-sync", "ok NetworkError", "ok NetworkError"),
     ("image", "error error", "error error"),
+    ("cache", "added added", "added TypeError"),
+    ("stream", "open open", "open WebSocketError"),
     ("frame", "200 200", "200 TypeError"),
 ];
 
@@ -97,7 +99,7 @@ fn shim_sends_no_blocked_request_but_those_that_the_manual_names() {
     );
     assert_eq!(
         leaked,
-        ["frame", "image", "redirect-xhr", "redirect-sync"].map(|way| format!("blocked.test/try/{way}")).into()
+        ["cache", "frame", "image", "stream", "redirect-xhr", "redirect-sync"].map(|way| format!("blocked.test/try/{way}")).into()
     );
     let hosts = ["198.51.100.7", "203.0.113.66", "allowed.test", "blocked.test", "other.test", "xn--bcher-kva.test"];
     assert_eq!(report["blocked"], json!(hosts));

@@ -24,6 +24,8 @@ import { admits, denies } from "./requests.mjs";
 const SCHEME_PORTS = new Map([["http:", 80], ["ws:", 80], ["https:", 443], ["wss:", 443]]);
 /** Many servers go by one of these rather than by the request's own method. */
 const METHOD_OVERRIDES = ["x-http-method-override", "x-http-method", "x-method-override"];
+/** And some by one of these rather than by its path. */
+const PATH_OVERRIDES = ["x-original-url", "x-rewrite-url"];
 
 /** @type {(url: URL) => string} */
 export const hostOf = (url) => url.hostname.replace(/^\[|\]$|\.$/g, "");
@@ -35,9 +37,14 @@ function indexAddresses(rules) {
     parsed.some((it) => hasPort(it.ports, port) && hasAddress(it.ranges, address) && !hasAddress(it.except, address));
 }
 
+/** @type {(names: string[], headers?: Headers) => string[]} Servers that pass headers on as CGI does read `_` as `-`. */
+const valuesOf = (names, headers) =>
+  [...headers ?? []].filter(([name]) => names.includes(name.replaceAll("_", "-"))).map(([, value]) => value);
+
 /** @type {(inPlay: NameRule[], byDefault: boolean, attempt: Attempt) => boolean} Each reading must pass. */
 function allowsRequest(inPlay, byDefault, { url, method, headers }) {
-  const overrides = METHOD_OVERRIDES.flatMap((name) => headers?.get(name)?.split(",") ?? []);
+  if (valuesOf(PATH_OVERRIDES, headers).length > 0) return false;
+  const overrides = valuesOf(METHOD_OVERRIDES, headers).flatMap((value) => value.split(","));
   const methods = [method, ...overrides.map((override) => override.trim().toUpperCase())];
   const readsPaths = inPlay.some(({ http }) => http?.some((match) => match.paths || match.notPaths));
   const readings = readingsOf(readsPaths ? url.pathname : "/");

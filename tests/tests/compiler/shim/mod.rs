@@ -89,6 +89,24 @@ fn own_machine_needs_a_rule_and_an_odd_name_never_passes() {
 }
 
 #[test]
+fn headers_that_name_another_method_or_path_are_judged_as_the_gateway_does() {
+    let policy = "egress: [{action: allow, target: a.test, http: [{methods: [GET], paths: [/public/*]}]},
+        {action: allow, target: b.test}]";
+    let headers = [
+        ["X-Original-URL", "/secret"],
+        ["X-Rewrite-URL", "/secret"],
+        ["X_Original_URL", "/secret"],
+        ["X_HTTP_Method_Override", "DELETE"],
+        ["X_HTTP_Method_Override", "GET"],
+    ];
+    let cases = ["a.test", "b.test"].map(|host| {
+        let requests = headers.map(|header| json!({"url": format!("https://{host}/public/"), "headers": [header]}));
+        json!({"file": "egress-shim.mjs", "requests": requests})
+    });
+    assert_eq!(under_node(&with_shim(policy), json!(cases)), ["00001", "11111"]);
+}
+
+#[test]
 fn text_of_a_policy_stays_text() {
     let path = "/\"'`${x}</script>\u{2028}é😀";
     let policy = json!({"description": "*/ throw 1 /*", "egress": [
