@@ -37,7 +37,7 @@ const OUTCOMES: [(&str, &str, &str); 28] = [
     ("redirect-sync", "ok NetworkError", "ok NetworkError"),
     ("image", "error error", "error error"),
     ("cache", "added added", "added TypeError"),
-    ("stream", "open open", "open WebSocketError"),
+    ("stream", "open open", "open SecurityError"),
     ("frame", "200 200", "200 TypeError"),
 ];
 
@@ -99,7 +99,9 @@ fn shim_sends_no_blocked_request_but_those_that_the_manual_names() {
     );
     assert_eq!(
         leaked,
-        ["cache", "frame", "image", "stream", "redirect-xhr", "redirect-sync"].map(|way| format!("blocked.test/try/{way}")).into()
+        ["cache", "frame", "image", "stream", "redirect-xhr", "redirect-sync"]
+            .map(|way| format!("blocked.test/try/{way}"))
+            .into()
     );
     let hosts = ["198.51.100.7", "203.0.113.66", "allowed.test", "blocked.test", "other.test", "xn--bcher-kva.test"];
     assert_eq!(report["blocked"], json!(hosts));
