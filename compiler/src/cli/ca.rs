@@ -17,7 +17,7 @@ use crate::render::{self, Format, Manifest};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile ca -n sandbox | kubectl create -f -
-  egress-compile ca -n sandbox --from tls.crt | kubectl apply --server-side -f -
+  egress-compile ca -n sandbox --from tls.crt | kubectl apply --server-side --force-conflicts -f -
 
 Each run makes another key, so run it once, and keep its output out of git.
 The ConfigMap holds the public roots too, which is more than a client-side apply takes.")]
