@@ -22,6 +22,7 @@ const BACKLOG: i32 = 4096;
 /// How many connections of a pool may bear each load at once, and how soon a silent one makes way for another.
 const MAX_STREAMS: usize = 1024;
 const MAX_HEADS: usize = 128;
+const MAX_PLAIN: usize = 4096;
 const LARGE_SILENCE: Duration = Duration::from_secs(1);
 /// How many streams get large buffers, which are faster.
 const MAX_ROOMY: usize = 32;
@@ -38,6 +39,8 @@ pub enum Load {
     Stream,
     /// A large HTTP head has been parsed.
     Head,
+    /// It speaks plain HTTP, for which hyper keeps buffers on both sides.
+    Plain,
     /// Its TLS ends here.
     Tls,
 }
@@ -50,6 +53,7 @@ pub struct Slot {
     opened: Instant,
     has_stream: AtomicBool,
     has_head: AtomicBool,
+    has_plain: AtomicBool,
     has_tls: AtomicBool,
     is_roomy: AtomicBool,
     is_wide: AtomicBool,
@@ -74,6 +78,7 @@ impl Slot {
         match load {
             Load::Stream => (&self.has_stream, &self.pool.streams),
             Load::Head => (&self.has_head, &self.pool.heads),
+            Load::Plain => (&self.has_plain, &self.pool.plain),
             Load::Tls => (&self.has_tls, &self.pool.tls),
         }
     }
@@ -90,7 +95,7 @@ impl Slot {
         match load {
             Load::Stream => self.is_roomy.store(book.lock().count() <= MAX_ROOMY, Ordering::Relaxed),
             Load::Tls => self.is_wide.store(book.lock().count() <= MAX_WIDE, Ordering::Relaxed),
-            Load::Head => {}
+            Load::Head | Load::Plain => {}
         }
         Ok(())
     }
@@ -165,6 +170,7 @@ pub struct Pool {
     open: Mutex<Book>,
     streams: Mutex<Book>,
     heads: Mutex<Book>,
+    plain: Mutex<Book>,
     tls: Mutex<Book>,
     spare_bytes: AtomicUsize,
     metrics: Arc<Metrics>,
@@ -203,6 +209,7 @@ impl Drop for Place {
     fn drop(&mut self) {
         self.0.shrink(Load::Stream);
         self.0.shrink(Load::Head);
+        self.0.shrink(Load::Plain);
         self.0.shrink(Load::Tls);
         self.0.pool.open.lock().leave(&self.0);
     }
@@ -210,10 +217,11 @@ impl Drop for Place {
 
 impl Pool {
     pub fn new(limit: usize, metrics: Arc<Metrics>) -> Arc<Self> {
-        let [streams, heads] = [MAX_STREAMS, MAX_HEADS].map(|limit| Book::new(limit, LARGE_SILENCE).into());
+        let [streams, heads, plain] =
+            [MAX_STREAMS, MAX_HEADS, MAX_PLAIN].map(|limit| Book::new(limit, LARGE_SILENCE).into());
         let [open, tls] = [limit, limit / TLS_SHARE].map(|limit| Book::new(limit, SILENCE).into());
         let spare_bytes = AtomicUsize::new(limit * SHARED_BYTES);
-        Arc::new(Self { accepted: AtomicU64::new(0), open, streams, heads, tls, spare_bytes, metrics })
+        Arc::new(Self { accepted: AtomicU64::new(0), open, streams, heads, plain, tls, spare_bytes, metrics })
     }
 
     /// How many connections are open.
@@ -261,6 +269,7 @@ impl Pool {
             opened: Instant::now(),
             has_stream: false.into(),
             has_head: false.into(),
+            has_plain: false.into(),
             has_tls: false.into(),
             is_roomy: false.into(),
             is_wide: false.into(),

@@ -66,7 +66,9 @@ pub async fn serve(
     server: Option<TcpStream>,
 ) -> io::Result<Ending> {
     let (session, client) = (Arc::new(Session::new(Arc::clone(connection), way, server)), &connection.client);
+    connection.slot.grow(Load::Plain)?;
     let (outcome, read) = Box::pin(converse(&session, connection, read)).await;
+    connection.slot.shrink(Load::Plain);
     match (outcome, session.take_next()) {
         (Ok(()), Next::Tunnel(server, place)) => return Ok(Ending::Tunnel { server, place, read }),
         (Ok(()), Next::WebSocket(server, early, passed)) => match secrets::websocket_masker(passed.as_deref()) {
