@@ -32,7 +32,7 @@ const storms = {
   async unread() {
     const session = open("allowed.test");
     await each(50, async () => count(await status(session.request({ ":path": "/endless" }))));
-    await each(480, async () => {
+    await each(320, async () => {
       const socket = tls.connect({ secureContext, host: "allowed.test", port: 443, servername: "allowed.test" }).on("error", () => {});
       socket.write("GET /endless HTTP/1.1\r\nHost: allowed.test\r\n\r\n");
       await once(socket, "readable");

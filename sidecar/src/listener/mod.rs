@@ -26,8 +26,9 @@ const MAX_PLAIN: usize = 4096;
 const LARGE_SILENCE: Duration = Duration::from_secs(1);
 /// How many streams get large buffers, which are faster.
 const MAX_ROOMY: usize = 32;
-/// One connection in this many may be decrypted, and the first few of those get wide HTTP/2 windows.
-const TLS_SHARE: usize = 4;
+/// One connection in this many may be decrypted, since each can hold 200 KiB for a client that does not read.
+/// The first few of those get wide HTTP/2 windows.
+const TLS_SHARE: usize = 6;
 const MAX_WIDE: usize = 8;
 /// For each connection that a pool may hold: what it has for requests that share a connection.
 const SHARED_BYTES: usize = 16 << 10;

@@ -40,7 +40,7 @@ fn ten_thousand_open_streams_fit_in_a_gateway() {
 fn nearly_as_many_clients_as_fit_that_never_read() {
     let world = World::new();
     let sidecar = start(&world, POLICY, "");
-    assert_eq!(storm(&world, &sidecar, "unread"), json!({"200": 50, "unread": 480}));
+    assert_eq!(storm(&world, &sidecar, "unread"), json!({"200": 50, "unread": 320}));
     assert_below(&sidecar, MEMORY_LIMIT_MIB.into());
 }
 
