@@ -138,10 +138,10 @@ fn unknown_variable_gets_a_warning_and_a_bad_setting_exits_2() {
     let lab = Lab::default();
     let sidecar = lab.start(
         lab.sidecar_command(&[])
-            .env("OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT", "hush")
+            .env("OPENSANDBOX_EGRESS_MITMPROXY_SCRIPT", "hush")
             .env("OPENSANDBOX_EGRESS_TOKN", "hush"),
     );
-    sidecar.expect_log("OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT is not implemented");
+    sidecar.expect_log("OPENSANDBOX_EGRESS_MITMPROXY_SCRIPT is not implemented");
     sidecar.expect_log("did you mean OPENSANDBOX_EGRESS_TOKEN?");
     assert!(!sidecar.log().contains("hush"));
     drop(sidecar);

@@ -156,14 +156,17 @@ fn rotated_or_removed_secret_is_followed_on_an_open_connection() {
         sh(&world, &format!("cd credentials/api; {swap}; ln -sf ..data/token token")).success();
     };
     publish("one", super::SECRET);
-    let _sidecar = start(&world, POLICY, "");
+    let sidecar = start(&world, POLICY, "");
     let mut kept = Kept::open(&world);
     let mut login = || kept.get("/").map(|_| world.logins().remove(0));
     assert_eq!(login().unwrap(), format!("allowed.test {BEARER}"));
     publish("two", "rotated");
     eventually("the new value is sent", || login().unwrap() == "allowed.test Bearer rotated");
+    // No request is made meanwhile, since one that is under way when it loses its credential is cut.
+    let before = sidecar.status();
     world.write("policy.json", &format!("{POLICY}    paths: [/elsewhere]"));
-    eventually("no value is sent", || login().unwrap() == "allowed.test none");
+    eventually("the policy has changed", || sidecar.status()["policyHash"] != before["policyHash"]);
+    assert_eq!(login().unwrap(), "allowed.test none");
 }
 
 #[test]
