@@ -11,10 +11,10 @@ use nftnl::{Chain, ChainType, Hook, MsgType, NlMsg, Policy, ProtoFamily, Rule, T
 use nix::libc;
 
 use super::TABLE;
+use super::element::{self, Element, MAX_ELEMENTS};
 use super::netlink::{self, NESTED, Netlink, attribute, octets, text_attribute};
 use super::step::{Family, Step, TCP, TIMEOUTS_NAME, TIMEOUTS_TYPE, number, text};
-use super::sys::{Attribute, MAX_ELEMENTS, Set, encode};
-use crate::engine::MAX_NAMES_BYTES;
+use super::sys::{Attribute, Set, encode};
 
 /// The kernel walks a whole set to collect its expired elements, which it ignores in the meantime.
 const COLLECTION_INTERVAL_MS: u32 = 30_000;
@@ -62,15 +62,6 @@ fn table() -> Table {
 
 fn identity(set: &str) -> Vec<Attribute> {
     vec![text(sys::NFTNL_SET_TABLE, TABLE), text(sys::NFTNL_SET_NAME, set)]
-}
-
-fn key(bytes: Vec<u8>) -> Attribute {
-    (sys::NFTNL_SET_ELEM_KEY, bytes)
-}
-
-fn timeout(lifetime: Duration) -> Attribute {
-    let milliseconds = u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).max(1);
-    (sys::NFTNL_SET_ELEM_TIMEOUT, milliseconds.to_ne_bytes().to_vec())
 }
 
 impl Batch {
@@ -174,50 +165,53 @@ impl Batch {
                 number(sys::NFTNL_SET_GC_INTERVAL, COLLECTION_INTERVAL_MS),
             ]),
         }
-        self.push(&Set::new(&attributes, &[]), MsgType::Add);
+        self.push(&Set::new(&attributes), MsgType::Add);
     }
 
     pub fn remove_set(&mut self, name: &str) {
-        self.push(&Set::new(&identity(name), &[]), MsgType::Del);
+        self.push(&Set::new(&identity(name)), MsgType::Del);
     }
 
-    fn elements(&mut self, set: &str, elements: &[Vec<Attribute>], change: MsgType) {
+    fn elements(&mut self, set: &str, elements: &[Element<'_>], change: MsgType) {
+        let (message, flags) = match change {
+            MsgType::Add => (libc::NFT_MSG_NEWSETELEM, libc::NLM_F_CREATE as u16),
+            MsgType::Del => (libc::NFT_MSG_DELSETELEM, 0),
+        };
         for elements in elements.chunks(MAX_ELEMENTS) {
-            self.push(&Set::new(&identity(set), elements), change);
+            self.last = Some(self.bytes.len());
+            netlink::push_message(&mut self.bytes, kind(message), flags, |bytes| {
+                bytes.extend_from_slice(&[ProtoFamily::Inet as u8, 0, 0, 0]);
+                element::push_list(bytes, set, elements);
+            });
         }
     }
 
     pub fn add_port(&mut self, set: &str, port: u16) {
-        self.elements(set, &[vec![key(port.to_be_bytes().to_vec())]], MsgType::Add);
+        self.elements(set, &[Element::of(port.to_be_bytes())], MsgType::Add);
     }
 
     pub fn add_pass(&mut self, set: &str, mark: u32, lifetime: Duration) {
-        self.elements(set, &[vec![key(mark.to_ne_bytes().to_vec()), timeout(lifetime)]], MsgType::Add);
+        self.elements(set, &[Element { lifetime: Some(lifetime), ..Element::of(mark.to_ne_bytes()) }], MsgType::Add);
     }
 
     /// The kernel holds a range as its first address and the one past its last, if there is one.
     pub fn add_ranges(&mut self, set: &str, ranges: &[(IpAddr, IpAddr)]) {
-        let end = |past: IpAddr| {
-            vec![key(octets(past)), number(sys::NFTNL_SET_ELEM_FLAGS, libc::NFT_SET_ELEM_INTERVAL_END as u32)]
-        };
+        let end = |past: IpAddr| Element { ends_range: true, ..Element::of(octets(past)) };
         let edges =
-            ranges.iter().flat_map(|(first, last)| [Some(vec![key(octets(*first))]), last.successor().map(end)]);
+            ranges.iter().flat_map(|(first, last)| [Some(Element::of(octets(*first))), last.successor().map(end)]);
         self.elements(set, &edges.flatten().collect::<Vec<_>>(), MsgType::Add);
     }
 
-    /// The name goes in as the element's comment, where `nft list` shows it and the next start finds it.
+    /// The name goes in as the element's comment, where the next start finds it.
     pub fn add_lease(&mut self, set: &str, address: IpAddr, name: &str, lifetime: Duration) {
-        let mut element = vec![key(octets(address)), timeout(lifetime)];
-        if (1..=MAX_NAMES_BYTES).contains(&name.len()) {
-            element.push((sys::NFTNL_SET_ELEM_USERDATA, [&[0, name.len() as u8 + 1], name.as_bytes(), &[0]].concat()));
-        }
+        let element = Element { lifetime: Some(lifetime), comment: name, ..Element::of(octets(address)) };
         self.elements(set, &[element], MsgType::Add);
     }
 
     /// Deleting an element that has expired would fail the whole batch, so it is added first.
     pub fn remove_lease(&mut self, set: &str, address: IpAddr) {
-        for change in [MsgType::Add, MsgType::Del] {
-            self.elements(set, &[vec![key(octets(address))]], change);
-        }
+        let element = [Element::of(octets(address))];
+        self.elements(set, &element, MsgType::Add);
+        self.elements(set, &element, MsgType::Del);
     }
 }

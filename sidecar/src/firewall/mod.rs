@@ -3,6 +3,7 @@
 mod batch;
 pub(crate) mod capture;
 pub(crate) mod conntrack;
+mod element;
 mod features;
 pub(crate) mod loopback;
 pub(crate) mod netlink;

@@ -84,10 +84,22 @@ pub fn octets(address: IpAddr) -> Vec<u8> {
 }
 
 pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let length = u16::try_from(4 + value.len()).unwrap_or(u16::MAX);
-    let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    let mut bytes = Vec::new();
+    push_attribute(&mut bytes, kind, |bytes| bytes.extend_from_slice(value));
     bytes
+}
+
+/// Appends an attribute, whose value is what `fill` appends.
+pub fn push_attribute(bytes: &mut Vec<u8>, kind: u16, fill: impl FnOnce(&mut Vec<u8>)) {
+    let start = bytes.len();
+    bytes.extend_from_slice(&[0; 4]);
+    fill(bytes);
+    let length = bytes.len() - start;
+    if let Some(header) = bytes.get_mut(start..).and_then(<[u8]>::first_chunk_mut) {
+        let ([a, b], [c, d]) = (u16::try_from(length).unwrap_or(u16::MAX).to_ne_bytes(), kind.to_ne_bytes());
+        *header = [a, b, c, d];
+    }
+    bytes.resize(start + length.next_multiple_of(4), 0);
 }
 
 pub fn text_attribute(kind: u16, text: &str) -> Vec<u8> {
@@ -101,10 +113,22 @@ pub fn request(kind: u16, flags: u16, family: u8, resource: u16, attributes: &[V
 }
 
 pub fn message(kind: u16, flags: u16, payload: &[u8]) -> Vec<u8> {
-    let length = u32::try_from(HEADER + payload.len()).unwrap_or(u32::MAX);
-    let flags = flags | libc::NLM_F_REQUEST as u16;
-    let parts: [&[u8]; 5] = [&length.to_ne_bytes(), &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], payload];
-    parts.concat()
+    let mut bytes = Vec::new();
+    push_message(&mut bytes, kind, flags, |bytes| bytes.extend_from_slice(payload));
+    bytes
+}
+
+/// Appends a message, whose payload is what `fill` appends.
+pub fn push_message(bytes: &mut Vec<u8>, kind: u16, flags: u16, fill: impl FnOnce(&mut Vec<u8>)) {
+    let (start, flags) = (bytes.len(), flags | libc::NLM_F_REQUEST as u16);
+    for part in [[0; 4].as_slice(), &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]] {
+        bytes.extend_from_slice(part);
+    }
+    fill(bytes);
+    let length = u32::try_from(bytes.len() - start).unwrap_or(u32::MAX);
+    if let Some(field) = bytes.get_mut(start..).and_then(<[u8]>::first_chunk_mut) {
+        *field = length.to_ne_bytes();
+    }
 }
 
 /// Says whether the kernel should acknowledge the message that starts these bytes. It reports errors either way.

@@ -19,7 +19,7 @@ const LOOPBACK_INTERFACE: u32 = 1;
 pub const TIMEOUTS_NAME: &str = "half_closed";
 pub const TIMEOUTS_TYPE: u32 = 7;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
     V4,
     V6,

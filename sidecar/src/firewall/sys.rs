@@ -1,5 +1,5 @@
 //! What the nftnl crate lacks, reached through its `sys` crate.
-#![allow(unsafe_code, reason = "nftnl has no element timeouts, intervals, log or reject")]
+#![allow(unsafe_code, reason = "nftnl has no sets with timeouts or intervals, no log and no reject")]
 
 use std::cell::RefCell;
 use std::ffi::{CStr, c_void};
@@ -12,8 +12,7 @@ use nix::libc;
 /// libnftnl's number for an attribute, and its value.
 pub type Attribute = (u32, Vec<u8>);
 
-/// With these, no message can outgrow the buffer that libnftnl writes into unchecked.
-pub const MAX_ELEMENTS: usize = 128;
+/// With this, no message can outgrow the buffer that libnftnl writes into unchecked.
 const MAX_VALUE: usize = 256;
 
 fn allocated<T>(pointer: *mut T) -> NonNull<T> {
@@ -23,7 +22,7 @@ fn allocated<T>(pointer: *mut T) -> NonNull<T> {
 /// Calls a libnftnl setter with each attribute's number, pointer and length.
 fn each(attributes: &[Attribute], mut set: impl FnMut(u16, *const c_void, u32)) {
     for (kind, value) in attributes {
-        assert!(value.len() <= MAX_VALUE, "no name, key or comment is longer");
+        assert!(value.len() <= MAX_VALUE, "no name or value is longer");
         set(*kind as u16, value.as_ptr().cast(), value.len() as u32);
     }
 }
@@ -43,29 +42,18 @@ impl nftnl::expr::Expression for Expression {
     }
 }
 
-/// A set's definition, or with elements a change to its contents.
-pub struct Set(NonNull<sys::nftnl_set>, bool);
+/// A set's definition.
+pub struct Set(NonNull<sys::nftnl_set>);
 
 impl Set {
-    pub fn new(attributes: &[Attribute], elements: &[Vec<Attribute>]) -> Self {
-        assert!(elements.len() <= MAX_ELEMENTS, "callers split long lists");
-        // SAFETY: allocation has no precondition. `drop` frees the set with its elements.
+    pub fn new(attributes: &[Attribute]) -> Self {
+        // SAFETY: allocation has no precondition. `drop` frees the set.
         let set = allocated(unsafe { sys::nftnl_set_alloc() });
         each(attributes, |kind, value, length| {
             // SAFETY: the set is live, and libnftnl copies the value during the call.
             unsafe { sys::nftnl_set_set_data(set.as_ptr(), kind, value, length) };
         });
-        for attributes in elements {
-            // SAFETY: as above.
-            let element = allocated(unsafe { sys::nftnl_set_elem_alloc() });
-            each(attributes, |kind, value, length| {
-                // SAFETY: as above.
-                unsafe { sys::nftnl_set_elem_set(element.as_ptr(), kind, value, length) };
-            });
-            // SAFETY: both are live, and the set takes ownership of the element.
-            unsafe { sys::nftnl_set_elem_add(set.as_ptr(), element.as_ptr()) };
-        }
-        Self(set, !elements.is_empty())
+        Self(set)
     }
 }
 
@@ -76,16 +64,13 @@ impl Drop for Set {
     }
 }
 
-// SAFETY: `MAX_ELEMENTS` and `MAX_VALUE` keep a message within `nft_nlmsg_maxsize`.
+// SAFETY: `MAX_VALUE` keeps a message within `nft_nlmsg_maxsize`.
 unsafe impl NlMsg for Set {
     unsafe fn write(&self, buffer: *mut c_void, sequence: u32, change: MsgType) {
-        let (kind, flags) = match (self.1, change) {
-            (false, MsgType::Add) => (libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE),
-            (false, MsgType::Del) => (libc::NFT_MSG_DELSET, 0),
-            (true, MsgType::Add) => (libc::NFT_MSG_NEWSETELEM, libc::NLM_F_CREATE),
-            (true, MsgType::Del) => (libc::NFT_MSG_DELSETELEM, 0),
+        let (kind, flags) = match change {
+            MsgType::Add => (libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE),
+            MsgType::Del => (libc::NFT_MSG_DELSET, 0),
         };
-        let build = if self.1 { sys::nftnl_set_elems_nlmsg_build_payload } else { sys::nftnl_set_nlmsg_build_payload };
         // SAFETY: the caller gives a buffer of `nft_nlmsg_maxsize`, and the set is live.
         unsafe {
             let header = sys::nftnl_nlmsg_build_hdr(
@@ -95,7 +80,7 @@ unsafe impl NlMsg for Set {
                 flags as u16,
                 sequence,
             );
-            build(header, self.0.as_ptr());
+            sys::nftnl_set_nlmsg_build_payload(header, self.0.as_ptr());
         }
     }
 }

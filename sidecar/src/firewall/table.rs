@@ -1,6 +1,6 @@
 //! Writes the table: its sets, its chains and their rules.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::io;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -41,7 +41,7 @@ struct Sets {
     /// Ends every name, and sets it apart from those of the installation before.
     suffix: String,
     count: usize,
-    leases: HashMap<(Family, Arc<Opening>), String>,
+    leases: BTreeMap<(Family, Arc<Opening>), String>,
 }
 
 impl Sets {
