@@ -1,6 +1,7 @@
 //! The DNS server: query → decide → resolve → lease → answer.
 
 mod front;
+mod outbox;
 mod tcp;
 mod udp;
 

@@ -1,6 +1,7 @@
 //! Lookups over UDP, many to a system call.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::cell::RefCell;
+use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,7 +10,9 @@ use std::time::Instant;
 use nix::sys::socket::{self, MsgFlags, MultiHeaders, SockaddrStorage};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use tokio::sync::Notify;
 
+use super::outbox::Outbox;
 use super::{Path, Progress, Server};
 use crate::host;
 use crate::message::{Query, Transport};
@@ -17,6 +20,7 @@ use crate::message::{Query, Transport};
 /// How many packets one system call carries.
 const BATCH: usize = 32;
 const MAX_QUERY: usize = 1232;
+const USUAL_REPLY: usize = 128;
 
 struct Inbox {
     headers: MultiHeaders<SockaddrStorage>,
@@ -49,31 +53,6 @@ impl Inbox {
     }
 }
 
-struct Outbox {
-    headers: MultiHeaders<SockaddrStorage>,
-    replies: Vec<Vec<u8>>,
-    /// Who gets each of the replies that are ready.
-    clients: Vec<Option<SockaddrStorage>>,
-}
-
-impl Outbox {
-    fn new() -> Self {
-        Self { headers: MultiHeaders::preallocate(BATCH, None), replies: vec![Vec::new(); BATCH], clients: Vec::new() }
-    }
-
-    fn send(&mut self, socket: &UdpSocket) {
-        let slices: Vec<_> = self.replies.iter().take(self.clients.len()).map(|reply| [IoSlice::new(reply)]).collect();
-        let mut sent = 0;
-        while let Some((slices @ [_, ..], clients)) = slices.get(sent..).zip(self.clients.get(sent..)) {
-            let outcome =
-                socket::sendmmsg(socket.as_raw_fd(), &mut self.headers, slices, clients, [], MsgFlags::empty());
-            // A reply that cannot be sent is skipped, and must not take the others with it.
-            sent += outcome.map_or(1, |done| done.count().max(1));
-        }
-        self.clients.clear();
-    }
-}
-
 impl Server {
     pub async fn serve_udp(self: Arc<Self>, socket: std::net::UdpSocket) -> io::Result<()> {
         socket.set_nonblocking(true)?;
@@ -82,29 +61,37 @@ impl Server {
         let _ = socket2::SockRef::from(&*socket).set_recv_buffer_size(1 << 20);
         // Most of a pod's addresses never get a query, and need no buffers.
         socket.readable().await?;
-        let (mut inbox, mut outbox, mut query) = (Inbox::new(), Outbox::new(), Query::default());
+        let (mut inbox, mut query, mut out) = (Inbox::new(), Query::default(), Vec::new());
+        let (outbox, answered) =
+            (Rc::new(RefCell::new(Outbox::new(Rc::clone(&socket), local))), Rc::new(Notify::new()));
         loop {
-            socket.readable().await?;
+            tokio::select! {
+                biased;
+                ready = socket.readable() => ready?,
+                () = answered.notified() => {}
+            }
             inbox.receive(&socket);
             let now = Instant::now();
             for (packet, sender) in inbox.packets() {
                 let Some(client) = host::socket_address(&sender) else { continue };
-                let Some(out) = outbox.replies.get_mut(outbox.clients.len()) else { continue };
                 let path = Path { transport: Transport::Udp, client, local };
-                match self.answer_now(packet, &mut query, path, now, out) {
-                    Progress::Answered => outbox.clients.push(Some(sender)),
+                match self.answer_now(packet, &mut query, path, now, &mut out) {
+                    Progress::Answered => outbox.borrow_mut().push(client, &out),
                     Progress::Ignored => {}
                     Progress::Waits(wait) => {
-                        let (server, socket, query) = (Arc::clone(&self), Rc::clone(&socket), query.clone());
-                        tokio::task::spawn_local(async move {
-                            let mut out = Vec::new();
+                        let (server, query) = (Arc::clone(&self), query.clone());
+                        let (outbox, answered) = (Rc::clone(&outbox), Rc::clone(&answered));
+                        // Boxed, since tokio copies a task several times as it starts and ends.
+                        tokio::task::spawn_local(Box::pin(async move {
+                            let mut out = Vec::with_capacity(USUAL_REPLY);
                             server.answer_later(&query, wait, path, &mut out).await;
-                            let _ = socket.send_to(&out, client).await;
-                        });
+                            outbox.borrow_mut().push(client, &out);
+                            answered.notify_one();
+                        }));
                     }
                 }
             }
-            outbox.send(&socket);
+            outbox.borrow_mut().send();
             if inbox.received.len() == BATCH {
                 tokio::task::yield_now().await;
             }

@@ -82,13 +82,13 @@ fn addition(address: IpAddr, opening: &Arc<Opening>, leases: &[Lease], remove: b
 pub struct Leases {
     by_address: HashMap<IpAddr, Vec<Lease>>,
     count: usize,
-    openings: HashSet<Arc<Opening>>,
+    openings: BTreeSet<Arc<Opening>>,
     minimum: Duration,
 }
 
 impl Leases {
     pub fn new(minimum: Duration) -> Self {
-        Self { by_address: HashMap::new(), count: 0, openings: HashSet::new(), minimum }
+        Self { by_address: HashMap::new(), count: 0, openings: BTreeSet::new(), minimum }
     }
 
     pub fn count(&self) -> usize {
@@ -100,7 +100,10 @@ impl Leases {
     }
 
     fn intern(&mut self, opening: Opening) -> Arc<Opening> {
-        let opening = self.openings.get(&opening).cloned().unwrap_or_else(|| Arc::new(opening));
+        if let Some(known) = self.openings.get(&opening) {
+            return Arc::clone(known);
+        }
+        let opening = Arc::new(opening);
         self.openings.insert(Arc::clone(&opening));
         opening
     }

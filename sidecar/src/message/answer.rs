@@ -37,28 +37,16 @@ impl Answer {
         let addresses = chain.records.iter().filter_map(|record| record.data.ip_addr());
         let addresses = addresses.map(|address| address.to_canonical()).collect();
 
-        let mut message = Message::new(0, MessageType::Response, OpCode::Query);
-        message.queries.push(chain.question);
-        message.answers.extend(chain.links.into_iter().chain(chain.records));
-        message.authorities.extend(chain.soa);
-        let wire = message.to_vec().ok()?;
-        let records: Box<[u8]> = wire.get(past_name(&wire, HEADER)? + 4..)?.into();
-        let offsets = offsets(&records, message.all_sections().count())?;
-        let answers = u16::try_from(message.answers.len()).ok()?;
+        let answers = u16::try_from(chain.links.len() + chain.records.len()).ok()?;
+        let count = usize::from(answers) + usize::from(chain.soa.is_some());
+        let records = encode(chain)?;
+        let offsets = offsets(&records, count)?;
         Some(Self { code, addresses, aliases, without_ech, records, offsets, answers, ttl, received: now })
     }
 
     /// An answer of the sidecar's own making: one address, or word that the name has no such record.
     pub fn of_address(address: Option<IpAddr>, ttl: u32, now: Instant) -> Self {
-        // The owner is a pointer to the question's name. The class is IN, and the TTL is written with each reply.
-        let record = |kind: u8, data: &[u8]| {
-            [&[0xc0, HEADER as u8, 0, kind, 0, 1, 0, 0, 0, 0, 0, data.len() as u8], data].concat()
-        };
-        let records = match address {
-            Some(IpAddr::V4(address)) => record(1, &address.octets()),
-            Some(IpAddr::V6(address)) => record(28, &address.octets()),
-            None => Vec::new(),
-        };
+        let records = address_records(address.into_iter());
         let answers = u16::from(address.is_some());
         Self {
             code: ResponseCode::NoError,
@@ -66,7 +54,7 @@ impl Answer {
             aliases: Vec::new(),
             without_ech: None,
             offsets: offsets(&records, answers.into()).unwrap_or_default(),
-            records: records.into(),
+            records,
             answers,
             ttl,
             received: now,
@@ -115,6 +103,38 @@ impl Answer {
             start = end;
         }
     }
+}
+
+/// A chain's records, as they follow its question.
+fn encode(chain: Chain) -> Option<Box<[u8]>> {
+    let addresses = || chain.records.iter().filter_map(|record| record.data.ip_addr());
+    // These have no names to compress, which is most of the encoder's work.
+    if chain.links.is_empty() && chain.soa.is_none() && addresses().count() == chain.records.len() {
+        return Some(address_records(addresses()));
+    }
+    let mut message = Message::new(0, MessageType::Response, OpCode::Query);
+    message.queries.push(chain.question);
+    message.answers.extend(chain.links.into_iter().chain(chain.records));
+    message.authorities.extend(chain.soa);
+    let wire = message.to_vec().ok()?;
+    wire.get(past_name(&wire, HEADER)? + 4..).map(Box::from)
+}
+
+fn address_records(addresses: impl Iterator<Item = IpAddr>) -> Box<[u8]> {
+    let mut records = Vec::new();
+    // The owner is a pointer to the question's name. The class is IN, and the TTL is written with each reply.
+    let mut push = |kind: u8, data: &[u8]| {
+        records.reserve(12 + data.len());
+        records.extend_from_slice(&[0xc0, HEADER as u8, 0, kind, 0, 1, 0, 0, 0, 0, 0, data.len() as u8]);
+        records.extend_from_slice(data);
+    };
+    for address in addresses {
+        match address {
+            IpAddr::V4(address) => push(1, &address.octets()),
+            IpAddr::V6(address) => push(28, &address.octets()),
+        }
+    }
+    records.into()
 }
 
 fn past_name(wire: &[u8], mut at: usize) -> Option<usize> {

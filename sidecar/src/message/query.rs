@@ -13,9 +13,9 @@ pub const HEADER: usize = 12;
 pub const EDNS_SIZE: u16 = 1232;
 /// An EDNS option from the range for local use. It marks the sidecar's own query when Docker passes it back.
 pub const TOKEN_OPTION: u16 = 65353;
-const OPT: u16 = 41;
+pub const OPT: u16 = 41;
 const OPT_BYTES: usize = 11;
-const CLASS_IN: u16 = 1;
+pub const CLASS_IN: u16 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {

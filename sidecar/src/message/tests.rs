@@ -47,7 +47,7 @@ fn chain(asked: &str, answers: Vec<Record>, authorities: Vec<Record>) -> Chain {
 /// What a client that asked this gets.
 fn replied(asked: &str, kind: RecordType, answer: &Answer) -> Vec<Record> {
     let (mut query, mut out) = (Query::default(), Vec::new());
-    query.read(&outgoing(asked, kind).bytes().unwrap()).unwrap();
+    query.read(outgoing(asked, kind).bytes()).unwrap();
     query.reply(answer, Transport::Udp, Instant::now(), &mut out);
     Message::from_vec(&out).unwrap().answers
 }

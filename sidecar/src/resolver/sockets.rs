@@ -1,17 +1,18 @@
 //! The UDP sockets that queries leave from, and which lookup each reply belongs to.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::future::poll_fn;
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 
 use nix::sys::socket::{self, MsgFlags, SockaddrStorage, sockopt};
 use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
 
 use crate::host::{self, DOCKER_RESOLVER};
 use crate::message::Question;
@@ -20,6 +21,8 @@ use crate::message::Question;
 const SOCKETS: usize = 8;
 /// Above Linux's ephemeral range, where a connection of the workload's may still be redirected.
 const PORTS: std::ops::RangeInclusive<u16> = 61_000..=65_535;
+/// How many replies to one lookup wait to be read.
+const MAX_UNREAD: usize = 4;
 
 pub enum Heard {
     Packet(Vec<u8>),
@@ -31,12 +34,13 @@ struct Pending {
     token: Option<u128>,
     /// The servers that were asked, each with the socket that asked it.
     asked: Vec<(SocketAddr, usize)>,
-    replies: mpsc::Sender<(SocketAddr, Heard)>,
+    unread: VecDeque<(SocketAddr, Heard)>,
+    reader: Option<Waker>,
 }
 
 pub struct Sockets {
     sockets: Vec<(UdpSocket, SocketAddr)>,
-    pending: Mutex<HashMap<u16, Pending>>,
+    pending: Mutex<BTreeMap<u16, Box<Pending>>>,
 }
 
 /// One lookup's hold on a query ID.
@@ -44,7 +48,6 @@ pub struct Exchange<'a> {
     sockets: &'a Sockets,
     pub id: u16,
     pub token: Option<u128>,
-    pub replies: mpsc::Receiver<(SocketAddr, Heard)>,
 }
 
 impl Drop for Exchange<'_> {
@@ -65,6 +68,18 @@ impl Exchange<'_> {
         // The first attempt may only report an error that an earlier query met.
         let send = || SockRef::from(socket).send_to(packet, &server.into());
         send().or_else(|_| send()).map(drop)
+    }
+
+    /// The next word from a server that was asked.
+    pub async fn heard(&self) -> (SocketAddr, Heard) {
+        poll_fn(|context| {
+            let mut pending = self.sockets.pending.lock();
+            let Some(pending) = pending.get_mut(&self.id) else { return Poll::Pending };
+            let next = pending.unread.pop_front();
+            pending.reader = next.is_none().then(|| context.waker().clone());
+            next.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
     }
 }
 
@@ -110,9 +125,9 @@ impl Sockets {
         let id = std::iter::repeat_with(rand::random::<u16>).take(100).find(|id| !pending.contains_key(id))?;
         let may_return = servers.iter().any(|server| server.ip() == DOCKER_RESOLVER);
         let token = may_return.then(|| rand::random::<u128>() << 16 | u128::from(id));
-        let (sender, replies) = mpsc::channel(4);
-        pending.insert(id, Pending { question: question.clone(), token, asked: Vec::new(), replies: sender });
-        Some(Exchange { sockets: self, id, token, replies })
+        let (asked, unread, reader) = Default::default();
+        pending.insert(id, Box::new(Pending { question: question.clone(), token, asked, unread, reader }));
+        Some(Exchange { sockets: self, id, token })
     }
 
     pub(super) fn issued(&self, question: &Question, token: u128) -> bool {
@@ -148,12 +163,13 @@ impl Sockets {
     }
 
     fn deliver(&self, id: u16, from: SocketAddr, index: usize, heard: Heard) {
-        let pending = self.pending.lock();
-        let Some(pending) = pending.get(&id) else { return };
+        let mut pending = self.pending.lock();
+        let Some(pending) = pending.get_mut(&id).filter(|pending| pending.unread.len() < MAX_UNREAD) else { return };
         let is_source =
             |(server, by): &&(SocketAddr, usize)| (server.ip(), server.port(), *by) == (from.ip(), from.port(), index);
         if let Some((server, _)) = pending.asked.iter().find(is_source) {
-            let _ = pending.replies.try_send((*server, heard));
+            pending.unread.push_back((*server, heard));
+            pending.reader.take().into_iter().for_each(Waker::wake);
         }
     }
 }

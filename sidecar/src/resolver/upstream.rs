@@ -80,7 +80,7 @@ impl Upstream {
 
     /// Also returns who answered.
     async fn ask_in_turn(&self, question: &Question, order: &[SocketAddr]) -> Option<(Chain, SocketAddr)> {
-        let mut exchange = self.sockets.exchange(question, order)?;
+        let exchange = self.sockets.exchange(question, order)?;
         let mut query = Outgoing::new(exchange.id, question, exchange.token)?;
         let start = Instant::now();
         let servers = VecDeque::from(order.to_vec());
@@ -90,14 +90,14 @@ impl Upstream {
             let (server, mut reply) = match again.take().map_or_else(|| rota.turn(Instant::now()), Turn::Ask) {
                 Turn::GiveUp => return None,
                 Turn::Ask(server) if self.servers.transport == Transport::Tcp => (server, Reply::Truncated),
-                Turn::Ask(server) => match exchange.send(&query.bytes()?, server) {
+                Turn::Ask(server) => match exchange.send(query.bytes(), server) {
                     Ok(()) => continue,
                     Err(_) => (server, Reply::NoAnswer),
                 },
-                Turn::Wait(until) => match timeout_at(until.into(), exchange.replies.recv()).await {
-                    Ok(Some((server, Heard::Packet(packet)))) => (server, query.read_reply(&packet)),
-                    Ok(Some((server, Heard::PortClosed))) => (server, Reply::NoAnswer),
-                    Ok(None) | Err(_) => continue,
+                Turn::Wait(until) => match timeout_at(until.into(), exchange.heard()).await {
+                    Ok((server, Heard::Packet(packet))) => (server, query.read_reply(&packet)),
+                    Ok((server, Heard::PortClosed)) => (server, Reply::NoAnswer),
+                    Err(_) => continue,
                 },
             };
             if matches!(reply, Reply::Truncated) {
@@ -120,8 +120,8 @@ impl Upstream {
 
     async fn over_tcp(&self, query: &Outgoing, server: SocketAddr) -> Option<Reply> {
         let _slot = self.tcp_slots.acquire().await.ok()?;
-        let (packet, mut stream) = (query.bytes()?, self.dialer.dial(server).await.ok()?);
-        stream.write_all(&[&u16::try_from(packet.len()).ok()?.to_be_bytes(), &packet[..]].concat()).await.ok()?;
+        let (packet, mut stream) = (query.bytes(), self.dialer.dial(server).await.ok()?);
+        stream.write_all(&[&u16::try_from(packet.len()).ok()?.to_be_bytes(), packet].concat()).await.ok()?;
         let mut response = vec![0; stream.read_u16().await.ok()?.into()];
         stream.read_exact(&mut response).await.ok()?;
         Some(query.read_reply(&response))

@@ -1,6 +1,6 @@
 //! Bounds how many lookups wait for upstream, so that a flood from one source cannot take the places of the others.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ const MAX_WAITING: usize = 2048;
 const FAIR_SHARE: usize = 32;
 
 /// Who shares the places: the rules of one workload, or the clients of a gateway.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
     Rule(Option<RuleId>),
     Client(IpAddr),
@@ -21,7 +21,7 @@ pub enum Source {
 #[derive(Default)]
 struct Counts {
     total: usize,
-    by_source: HashMap<Source, usize>,
+    by_source: BTreeMap<Source, usize>,
 }
 
 #[derive(Default)]
