@@ -86,6 +86,11 @@ pub fn certificates(pem: &[u8], now: SystemTime) -> Result<Vec<CertificateDer<'s
     Ok(chain)
 }
 
+/// P-256, which every client takes. ring signs with P-384, rcgen's default, many times more slowly.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
 fn parameters(common_name: &str, now: SystemTime, days: u32) -> Result<CertificateParams, rcgen::Error> {
     let mut serial = [0; 16];
     SystemRandom::new().fill(&mut serial).map_err(|_| rcgen::Error::RingUnspecified)?;
@@ -101,7 +106,7 @@ fn parameters(common_name: &str, now: SystemTime, days: u32) -> Result<Certifica
 
 impl Authority {
     pub fn generate(now: SystemTime) -> Result<Files, Error> {
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         // Clients find an issuer by its name, so two authorities in one bundle must not share one.
         let digest = ring::digest::digest(&ring::digest::SHA256, key.public_key_raw());
         let tag: String = digest.as_ref().iter().take(4).map(|byte| format!("{byte:02x}")).collect();
@@ -121,7 +126,7 @@ impl Authority {
         let signer = Signer::new(&*key, &parsed.public_key().subject_public_key.data).ok_or(Error::UnreadableKey)?;
         let issuer = Issuer::from_ca_cert_der(&own, signer).map_err(|_| Error::OddSubject)?;
 
-        let host_key = KeyPair::generate()?;
+        let host_key = new_key()?;
         let host_signer = any_supported_type(&PrivateKeyDer::Pkcs8(host_key.serialize_der().into()));
         let authority = Self { chain, issuer, host_key, host_signer: host_signer.map_err(|_| Error::UnreadableKey)? };
         let trial = authority.issue("trial.invalid", now)?;

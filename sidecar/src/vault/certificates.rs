@@ -7,27 +7,21 @@ use std::time::SystemTime;
 
 use egress_authority::{Authority, Issued};
 use parking_lot::Mutex;
-use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-
-use crate::dialer::tls::{HTTP1, HTTP2};
 
 /// Past this many, all are forgotten. One takes a tenth of a millisecond to make again.
 const CAPACITY: usize = 512;
 
-struct Certificates {
+pub struct Certificates {
     authority: Authority,
     by_host: Mutex<HashMap<String, Issued>>,
 }
 
-pub(super) fn server_config(authority: Authority) -> Result<ServerConfig, rustls::Error> {
-    let certificates = Arc::new(Certificates { authority, by_host: Mutex::default() });
-    let builder = ServerConfig::builder_with_provider(crate::dialer::tls::provider());
-    let mut config =
-        builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_cert_resolver(certificates);
-    config.alpn_protocols = [HTTP2, HTTP1, b"http/1.0"].map(<[u8]>::to_vec).into();
-    Ok(config)
+impl Certificates {
+    pub fn new(authority: Authority) -> Self {
+        Self { authority, by_host: Mutex::default() }
+    }
 }
 
 impl ResolvesServerCert for Certificates {

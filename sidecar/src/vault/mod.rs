@@ -1,20 +1,21 @@
 //! Where secrets and certificates come from: the authority, the files of sources, and what the API was given.
 
+mod acceptor;
 mod certificates;
 mod files;
 pub mod opensandbox;
 mod posted;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use egress_authority::{Authority, trust};
-use tokio_rustls::TlsAcceptor;
 
 use crate::dialer::tls::Roots;
 use crate::errors::Fatal;
 use crate::settings::{Mode, Settings};
+use acceptor::Acceptor;
 
 pub use files::read_secrets;
 pub use posted::{Posted, PostedSource};
@@ -34,7 +35,7 @@ pub struct Vault {
     pub serves_opensandbox: bool,
     /// What servers are checked against.
     pub roots: Roots,
-    acceptor: OnceLock<TlsAcceptor>,
+    acceptor: OnceLock<Acceptor>,
 }
 
 impl Vault {
@@ -78,8 +79,7 @@ impl Vault {
                 );
             }
         }
-        let config = certificates::server_config(authority).map_err(|error| error.to_string())?;
-        let _ = self.acceptor.set(Arc::new(config).into());
+        let _ = self.acceptor.set(Acceptor::new(authority).map_err(|error| error.to_string())?);
         Ok(())
     }
 
@@ -103,8 +103,8 @@ impl Vault {
             .map_err(|error| format!("the authority in CA_DIR cannot be used: {error}"))
     }
 
-    /// Ends a client's TLS under the name that it asks for. `None` until there is an authority.
-    pub fn acceptor(&self) -> Option<&TlsAcceptor> {
+    /// `None` until there is an authority.
+    pub fn acceptor(&self) -> Option<&Acceptor> {
         self.acceptor.get()
     }
 }

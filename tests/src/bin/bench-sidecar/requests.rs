@@ -27,7 +27,7 @@ struct Load {
 fn sidecar(lab: &Lab, work: Work, flags: &[&str]) -> Process {
     let mut command = lab.sidecar_command(flags);
     command.args(["--credentials-dir", "credentials", "--trust-dir", "trust", "--rules"]);
-    command.arg(if work == Work::Decrypt { DECRYPTING } else { INSPECTING }).env("SSL_CERT_FILE", "roots.pem");
+    command.arg(if work.decrypts() { DECRYPTING } else { INSPECTING }).env("SSL_CERT_FILE", "roots.pem");
     let process = Process::spawn(command.current_dir(lab.path("")));
     eventually("the sidecar is healthy", || lab.is_healthy());
     process
@@ -35,7 +35,7 @@ fn sidecar(lab: &Lab, work: Work, flags: &[&str]) -> Process {
 
 impl Load {
     fn h2load(&self, lab: &Lab, requests: u32) -> std::process::Command {
-        let url = if self.work == Work::Decrypt { "https://other.test/guarded" } else { "http://other.test/" };
+        let url = if self.work.decrypts() { "https://other.test/guarded" } else { "http://other.test/" };
         let mut command = lab.pod.command(tool("h2load"));
         command.args(self.flags.split(' ')).args(["-N", "20", "-n", &requests.to_string(), url]);
         command
@@ -66,11 +66,7 @@ impl Load {
             println!("  {name}: {rate:.0}/s, {cpu:.1} µs of CPU each, {memory:.1} MiB");
         }
         rounds.at_least("against the faster of nginx and HAProxy", 1.1, |it| it[0][0] / it[1][0].max(it[2][0]));
-        at_most(
-            "peak resident memory, in MiB",
-            rounds.medians()[0][2],
-            if self.work == Work::Decrypt { 16.0 } else { 8.0 },
-        );
+        at_most("peak resident memory, in MiB", rounds.medians()[0][2], if self.work.decrypts() { 16.0 } else { 8.0 });
     }
 }
 
@@ -85,6 +81,8 @@ const KEPT: Load =
 const OVER_HTTP1: Load =
     Load { title: "decrypted HTTP/1.1, with a credential", work: Work::Decrypt, flags: "--h1 -c 16", requests: 40_000 };
 const OVER_HTTP2: Load = Load { title: "decrypted HTTP/2, with a credential", flags: "-c 4 -m 4", ..OVER_HTTP1 };
+const HANDSHAKES: Load =
+    Load { title: "decrypted connections, one request each", work: Work::DecryptOnce, requests: 2_000, ..ONE_EACH };
 
 fn lab() -> (Lab, Process) {
     let lab = Lab::with_echo_on(&[]);
@@ -106,6 +104,7 @@ pub fn inspected() {
 
 pub fn decrypted() {
     let (lab, _origin) = lab();
+    HANDSHAKES.compare(&lab, [None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
     for load in [OVER_HTTP1, OVER_HTTP2] {
         load.compare(
             &lab,

@@ -28,6 +28,18 @@ pub enum Work {
     InspectOnce,
     /// Add the token between two TLS connections, and verify the server.
     Decrypt,
+    /// The same, with two handshakes for each request.
+    DecryptOnce,
+}
+
+impl Work {
+    pub fn decrypts(self) -> bool {
+        matches!(self, Self::Decrypt | Self::DecryptOnce)
+    }
+
+    fn is_once(self) -> bool {
+        matches!(self, Self::InspectOnce | Self::DecryptOnce)
+    }
 }
 
 fn start_nginx(lab: &Lab, namespace: &Namespace, name: &str, http: &str) -> Process {
@@ -54,10 +66,10 @@ pub fn origin(lab: &Lab) -> Process {
 }
 
 fn nginx(lab: &Lab, work: Work) -> Process {
-    let kept = if work == Work::InspectOnce { "" } else { "keepalive 64; keepalive_requests 10000000;" };
-    let connection = if work == Work::InspectOnce { "close" } else { "''" };
+    let kept = if work.is_once() { "" } else { "keepalive 64; keepalive_requests 10000000;" };
+    let connection = if work.is_once() { "close" } else { "''" };
     let (port, listen, pass) = match work {
-        Work::Decrypt => (
+        Work::Decrypt | Work::DecryptOnce => (
             443,
             format!("ssl http2; {NGINX_TLS}"),
             format!(
@@ -77,14 +89,14 @@ fn nginx(lab: &Lab, work: Work) -> Process {
 
 fn haproxy(lab: &Lab, work: Work) -> Process {
     let own = match work {
-        Work::Decrypt => format!(
+        Work::Decrypt | Work::DecryptOnce => format!(
             "bind :{PORT} ssl crt both.pem alpn h2,http/1.1
              http-request set-header Authorization 'Bearer {TOKEN}'
              server origin {BEHIND}:443 ssl verify required ca-file root.pem sni str(other.test)"
         ),
         _ => format!("bind :{PORT}\n server origin {BEHIND}:80"),
     };
-    let reuse = if work == Work::InspectOnce { "never" } else { "always" };
+    let reuse = if work.is_once() { "never" } else { "always" };
     let settings = format!(
         "global\n nbthread 1\n maxconn 4096
          listen rival\n mode http\n timeout connect 10s\n timeout client 60s\n timeout server 60s\n http-reuse {reuse}

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use egress_tests::lab::Lab;
+use egress_tests::lab::{Lab, Process, eventually};
 
 use super::{BEARER, POLICY, World, sh, sidecar_command, start, status};
 
@@ -72,6 +72,49 @@ fn own_authority_of_any_usual_kind_is_used() {
         .success();
         let _sidecar = start(&world, POLICY, "");
         assert_eq!(status(&world, "--cacert ca/tls.crt https://allowed.test/"), 200, "{key}");
+    }
+}
+
+#[test]
+fn client_gets_a_fast_key_exchange_with_no_second_hello_and_a_slow_one_if_it_has_no_other() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for version in ["-tls1_3", "-tls1_2"] {
+        for (groups, chosen) in
+            [("X25519:P-256:P-384", "X25519"), ("P-256:P-384", "prime256v1"), ("P-384", "secp384r1")]
+        {
+            // Before TLS 1.3 the groups also say which certificates a client takes.
+            if (version, groups) == ("-tls1_2", "P-384") {
+                continue;
+            }
+            let client = "openssl s_client -4 -msg -connect allowed.test:443 -servername allowed.test";
+            let said = sh(&world, &format!("{client} {version} -groups {groups} </dev/null")).success();
+            let key = said.lines().find(|line| line.starts_with("Server Temp Key")).unwrap();
+            assert!(key.contains(chosen), "{version} {groups}: {key}");
+            assert!(
+                said.contains("Server public key is 256 bit") && said.contains("sigalg: ecdsa-with-SHA256"),
+                "{said}"
+            );
+            assert_eq!(said.matches("ClientHello").count(), 1, "{version} {groups}");
+        }
+    }
+}
+
+#[test]
+fn server_is_offered_a_fast_key_exchange_first_and_may_insist_on_a_slow_one() {
+    for (groups, hellos) in [("X25519", 1), ("P-384", 2)] {
+        let world = World::new();
+        let server = format!(
+            "exec openssl s_server -accept 9443 -www -msg -msgfile said -groups {groups} -cert cert.pem -key key.pem"
+        );
+        let _server = Process::spawn(
+            world.in_world("sh").args(["-c", &format!("{server} >/dev/null")]).current_dir(world.path("")),
+        );
+        eventually("the server is up", || world.world.connect("127.0.0.1:9443").is_ok());
+        let _sidecar = start(&world, POLICY, "");
+        assert_eq!(status(&world, "https://allowed.test:9443/"), 200, "{groups}");
+        let said = std::fs::read_to_string(world.path("said")).unwrap();
+        assert_eq!(said.matches("ClientHello").count(), hellos, "{groups}: {said}");
     }
 }
 

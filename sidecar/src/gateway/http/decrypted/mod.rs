@@ -91,7 +91,7 @@ async fn accept(connection: &Connection, host: &DomainName, read: Bytes) -> io::
     let acceptor = connection.gateway.vault.acceptor().ok_or_else(|| connection.overrule("there is no authority"))?;
     let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client);
     connection.slot.set_busy(false);
-    let handshake = acceptor.accept_with(Stream::new(wire, read), |tls| tls.set_buffer_limit(Some(SEND_BYTES)));
+    let handshake = acceptor.accept(Stream::new(wire, read), SEND_BYTES);
     let is_for_host =
         |client: &Client| client.get_ref().1.server_name().is_some_and(|name| name.parse().as_ref() == Ok(host));
     let Some(client) = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await?.ok().filter(is_for_host) else {
