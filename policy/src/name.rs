@@ -30,43 +30,50 @@ impl FromStr for DomainName {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let invalid = |help: &str| Invalid::new(format!("`{text}` is not a domain name"), help);
-        let ascii = if text.is_ascii() {
+        let mut name = if text.is_ascii() {
             text.to_ascii_lowercase()
         } else {
             idna::domain_to_ascii(text).map_err(|_| invalid("it has no punycode form; write its `xn--` name"))?
         };
-        let name = ascii.strip_suffix('.').unwrap_or(&ascii);
+        if name.ends_with('.') {
+            name.pop();
+        }
         if let Some(bad) = name.bytes().find(|byte| *byte != b'.' && !Self::allows_byte(*byte)) {
             return Err(invalid(match bad {
                 b' ' | b',' | b';' | b'\t' | b'\n' => "write each name by itself, with no spaces",
                 _ => "a name holds letters, digits, `-`, `_` and dots",
             }));
         }
-        if name.split('.').any(str::is_empty) {
+        if labels(&name).any(<[u8]>::is_empty) {
             return Err(match name.strip_prefix('.') {
                 Some(rest) if !rest.is_empty() => invalid(&format!("for every name below it, write `*.{rest}`")),
                 _ => invalid("no part between its dots may be empty"),
             });
         }
-        if name.len() > 253 || name.split('.').any(|label| label.len() > 63) {
+        if name.len() > 253 || labels(&name).any(|label| label.len() > 63) {
             return Err(invalid("a name is at most 253 characters long, and 63 between dots"));
         }
-        if resembles_address(name) {
+        if resembles_address(&name) {
             return Err(mistyped(text));
         }
-        Ok(Self(name.to_owned()))
+        Ok(Self(name))
     }
+}
+
+/// As bytes, which is several times faster for text this short. The gateway reads a name in each request.
+fn labels(name: &str) -> impl DoubleEndedIterator<Item = &[u8]> {
+    name.as_bytes().split(|byte| *byte == b'.')
 }
 
 /// No top-level domain is a number, and C's `inet_aton` reads `0x7f.1` as an address.
 fn resembles_address(name: &str) -> bool {
-    let number = |label: &str| match label.strip_prefix("0x") {
-        Some(hex) => hex.bytes().all(|byte| byte.is_ascii_hexdigit()),
-        None => label.bytes().all(|byte| byte.is_ascii_digit()),
+    let number = |label: &[u8]| match label.strip_prefix(b"0x") {
+        Some(hex) => hex.iter().all(u8::is_ascii_hexdigit),
+        None => label.iter().all(u8::is_ascii_digit),
     };
-    let last = name.rsplit('.').next().unwrap_or(name);
-    let three_numbers = name.split('.').count() == 4 && name.split('.').take(3).all(number);
-    number(last) || (three_numbers && last.bytes().any(|byte| byte.is_ascii_digit()))
+    let last = labels(name).next_back().unwrap_or_default();
+    let starts_with_three_numbers = || labels(name).count() == 4 && labels(name).take(3).all(number);
+    number(last) || (last.iter().any(u8::is_ascii_digit) && starts_with_three_numbers())
 }
 
 impl fmt::Display for DomainName {

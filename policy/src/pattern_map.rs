@@ -1,6 +1,7 @@
 //! A map from patterns, searched by name in time that depends on the name and not on the number of patterns.
 
-use std::collections::HashMap;
+// The keys are a policy's, and a workload only searches them, so the hash need not be a strong one.
+use foldhash::HashMap;
 
 use crate::{DomainPattern, parents};
 
@@ -16,7 +17,7 @@ pub struct PatternMap<T> {
 
 impl<T> Default for PatternMap<T> {
     fn default() -> Self {
-        Self { exact: HashMap::new(), below: HashMap::new(), starred: HashMap::new() }
+        Self { exact: HashMap::default(), below: HashMap::default(), starred: HashMap::default() }
     }
 }
 
@@ -69,7 +70,7 @@ impl Node {
 
 impl<T> Default for Trie<T> {
     fn default() -> Self {
-        Self { nodes: vec![Node::default()], values: HashMap::new() }
+        Self { nodes: vec![Node::default()], values: HashMap::default() }
     }
 }
 

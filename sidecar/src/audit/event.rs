@@ -1,12 +1,13 @@
 //! One line of the audit log.
 
 use std::borrow::Cow;
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 
 use egress_policy::{Port, Verdict};
 use serde::Serialize;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Layer {
     Dns,
@@ -15,7 +16,7 @@ pub enum Layer {
 }
 
 /// It has no field for a URL, a path or a header.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Event {
     #[serde(skip)]
@@ -38,6 +39,14 @@ pub struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credential: Option<String>,
     pub rule: Cow<'static, str>,
+}
+
+/// Of all that a workload chooses. The rest follows from that, but for a few cases, and the rule's text is long.
+impl Hash for Event {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.host.as_deref().unwrap_or_default(), self.method.as_deref().unwrap_or_default()).hash(state);
+        (self.address, self.port).hash(state);
+    }
 }
 
 #[derive(Serialize)]

@@ -26,6 +26,8 @@ pub struct Snapshot {
     pub always_inspects: bool,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
+    /// By [`RuleId`]. Each is written when its rule first decides something.
+    rule_texts: Vec<OnceLock<Box<str>>>,
     /// One for each of the evaluator's credentials, so that a secret and its hosts always change together.
     filled: Vec<Filled>,
     /// How many of those credentials, from the first, came through the API and are no part of the policy.
@@ -47,6 +49,7 @@ impl Snapshot {
         let open = evaluator.open().union(evaluator.delegated());
         Self {
             open,
+            rule_texts: evaluator.rules().map(|_| OnceLock::new()).collect(),
             evaluator,
             always_inspects: false,
             listeners: OnceLock::new(),
@@ -194,14 +197,19 @@ impl Snapshot {
         }
     }
 
+    fn rule_text(&self, id: RuleId) -> Option<&str> {
+        let rule = self.evaluator.rule(id)?;
+        Some(self.rule_texts.get(id.0)?.get_or_init(|| {
+            let mut text = format!("{rule:#}");
+            text.truncate(text.floor_char_boundary(MAX_RULE_TEXT));
+            text.into()
+        }))
+    }
+
     /// What the audit log's `rule` says of a decision.
     pub fn reason(&self, basis: Basis) -> Cow<'static, str> {
         match basis {
-            Basis::Rule(id) => {
-                let mut text = self.evaluator.rule(id).map(|rule| format!("{rule:#}")).unwrap_or_default();
-                text.truncate(text.floor_char_boundary(MAX_RULE_TEXT));
-                text.into()
-            }
+            Basis::Rule(id) => self.rule_text(id).unwrap_or_default().to_owned().into(),
             Basis::DefaultAction if self.evaluator.default_verdict() == Verdict::Allowed => "default allow".into(),
             Basis::DefaultAction => "default deny".into(),
             Basis::Loopback => "loopback".into(),

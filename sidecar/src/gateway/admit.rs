@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use egress_policy::{DomainName, Host};
 use tokio::net::TcpStream;
@@ -43,8 +44,8 @@ impl Connection {
     }
 
     /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
-    pub(super) fn admit(&self, route: Route, method: Option<&str>) -> Result<Route, Refusal> {
-        let snapshot = self.gateway.policy.get();
+    pub(super) fn admit(&self, route: impl Into<Arc<Route>>, method: Option<&str>) -> Result<Arc<Route>, Refusal> {
+        let (route, snapshot) = (route.into(), self.gateway.policy.get());
         let event = route.event(&snapshot);
         let passes = event.verdict.passes();
         // Its requests will each be recorded.
@@ -54,7 +55,7 @@ impl Connection {
         if !passes {
             return Err(Refusal::Blocked);
         }
-        *self.route.lock() = Some(route.clone());
+        *self.route.lock() = Some(Arc::clone(&route));
         self.slot.set_busy(true);
         Ok(route)
     }
@@ -79,11 +80,12 @@ impl Connection {
         host: Option<DomainName>,
         place: Place,
         method: Option<&str>,
-    ) -> Result<Route, Refusal> {
-        let is_same = |route: &Route| route.vouched && route.place == place && route.host == host;
+    ) -> Result<Arc<Route>, Refusal> {
+        let is_same = |route: &Arc<Route>| route.vouched && route.place == place && route.host == host;
         let before = self.route.lock().clone().filter(is_same);
         let vouched_name = match (before, &host, place.address) {
-            (Some(before), ..) => before.name,
+            (Some(before), ..) if before.origin == Origin::Inspected => return self.admit(before, method),
+            (Some(before), ..) => before.name.clone(),
             (None, Some(host), Some(address)) => self.gateway.locator.vouch(host, address).await,
             (None, ..) => None,
         };
@@ -93,7 +95,7 @@ impl Connection {
     }
 
     /// Checks another request along the route that the connection has.
-    pub(super) fn admit_again(&self, method: &str) -> Result<Route, Refusal> {
+    pub(super) fn admit_again(&self, method: &str) -> Result<Arc<Route>, Refusal> {
         let route = self.route.lock().clone();
         self.admit(route.ok_or(Refusal::Blocked)?, Some(method))
     }
@@ -101,7 +103,7 @@ impl Connection {
     /// Connects along an admitted route.
     ///
     /// The client takes itself for connected, so it will not fall back to the name's other addresses. This does.
-    pub(super) async fn dial_for(&self, route: Route) -> Result<(TcpStream, Place), Refusal> {
+    pub(super) async fn dial_for(&self, route: Arc<Route>) -> Result<(TcpStream, Place), Refusal> {
         let (dialer, host) = (&self.gateway.dialer, route.host.as_ref().filter(|_| route.vouched));
         if let Some(host) = host.filter(|_| dialer.goes_by_name()) {
             let server = dialer.carry_by_name(host, route.place.port).await.map_err(|_| Refusal::Unreachable)?;
@@ -118,7 +120,7 @@ impl Connection {
         let preferred = SocketAddr::new(route.place.address.ok_or(Refusal::Unreachable)?, route.place.port);
         let (server, address) = dialer.carry(preferred, Box::pin(others)).await.map_err(|_| Refusal::Unreachable)?;
         if address != preferred {
-            self.admit(Route { place: address.into(), ..route }, None)?;
+            self.admit(Route { place: address.into(), ..Route::clone(&route) }, None)?;
         }
         Ok((server, address.into()))
     }
@@ -207,7 +209,7 @@ impl Connection {
         let mut route = self.route.lock();
         match route.as_mut() {
             Some(route) if !route.must_inspect(&self.gateway.policy.get()) => {
-                route.origin = Origin::Tunnelled;
+                Arc::make_mut(route).origin = Origin::Tunnelled;
                 false
             }
             _ => true,

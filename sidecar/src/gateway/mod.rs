@@ -79,7 +79,7 @@ struct Connection {
     client: Arc<TcpStream>,
     slot: Arc<Slot>,
     /// Where it was last allowed to go, which each new policy must allow too.
-    route: Mutex<Option<Route>>,
+    route: Mutex<Option<Arc<Route>>>,
     /// Its requests to decrypted names, while they are under way.
     requests: Mutex<Vec<Weak<Passed>>>,
     is_spliced: AtomicBool,
@@ -112,7 +112,7 @@ impl Connection {
             let snapshot = policy.next().await;
             let is_spliced = self.is_spliced.load(Ordering::Relaxed);
             let must_end = |route: &Route| !route.may_stay(&snapshot) || (is_spliced && route.is_decrypted(&snapshot));
-            if self.route.lock().as_ref().is_some_and(must_end) || !self.requests_may_stay(&snapshot) {
+            if self.route.lock().as_deref().is_some_and(must_end) || !self.requests_may_stay(&snapshot) {
                 return;
             }
         }

@@ -46,16 +46,31 @@ pub enum Load {
     Tls,
 }
 
+const LOADS: [Load; 4] = [Load::Stream, Load::Head, Load::Plain, Load::Tls];
+
+/// One value for each load.
+#[derive(Default)]
+struct ByLoad<T>([T; LOADS.len()]);
+
+impl<T> ByLoad<T> {
+    fn of(&self, load: Load) -> &T {
+        let [stream, head, plain, tls] = &self.0;
+        match load {
+            Load::Stream => stream,
+            Load::Head => head,
+            Load::Plain => plain,
+            Load::Tls => tls,
+        }
+    }
+}
+
 /// What a connection tells its pool of itself.
 pub struct Slot {
     pool: Arc<Pool>,
     key: u64,
     pub client: IpAddr,
     opened: Instant,
-    has_stream: AtomicBool,
-    has_head: AtomicBool,
-    has_plain: AtomicBool,
-    has_tls: AtomicBool,
+    bears: ByLoad<AtomicBool>,
     is_roomy: AtomicBool,
     is_wide: AtomicBool,
     busy: AtomicBool,
@@ -75,18 +90,9 @@ impl Slot {
         self.active.store(self.opened.elapsed().as_millis() as u64, Ordering::Relaxed);
     }
 
-    fn place_for(&self, load: Load) -> (&AtomicBool, &Mutex<Book>) {
-        match load {
-            Load::Stream => (&self.has_stream, &self.pool.streams),
-            Load::Head => (&self.has_head, &self.pool.heads),
-            Load::Plain => (&self.has_plain, &self.pool.plain),
-            Load::Tls => (&self.has_tls, &self.pool.tls),
-        }
-    }
-
     /// Asks for room. After an error, the connection must end.
     pub fn grow(self: &Arc<Self>, load: Load) -> io::Result<()> {
-        let (is_held, book) = self.place_for(load);
+        let (is_held, book) = (self.bears.of(load), self.pool.bearing.of(load));
         if is_held.swap(true, Ordering::Relaxed) {
             return Ok(());
         }
@@ -102,14 +108,14 @@ impl Slot {
     }
 
     pub fn shrink(&self, load: Load) {
-        let (is_held, book) = self.place_for(load);
+        let (is_held, book) = (self.bears.of(load), self.pool.bearing.of(load));
         if is_held.swap(false, Ordering::Relaxed) {
             book.lock().leave(self);
         }
     }
 
     pub fn is_roomy(&self) -> bool {
-        self.has_stream.load(Ordering::Relaxed) && self.is_roomy.load(Ordering::Relaxed)
+        self.bears.of(Load::Stream).load(Ordering::Relaxed) && self.is_roomy.load(Ordering::Relaxed)
     }
 
     pub fn is_wide(&self) -> bool {
@@ -169,10 +175,7 @@ impl Bound {
 pub struct Pool {
     accepted: AtomicU64,
     open: Mutex<Book>,
-    streams: Mutex<Book>,
-    heads: Mutex<Book>,
-    plain: Mutex<Book>,
-    tls: Mutex<Book>,
+    bearing: ByLoad<Mutex<Book>>,
     spare_bytes: AtomicUsize,
     metrics: Arc<Metrics>,
 }
@@ -208,21 +211,22 @@ impl Drop for Share {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        self.0.shrink(Load::Stream);
-        self.0.shrink(Load::Head);
-        self.0.shrink(Load::Plain);
-        self.0.shrink(Load::Tls);
+        LOADS.into_iter().for_each(|load| self.0.shrink(load));
         self.0.pool.open.lock().leave(&self.0);
     }
 }
 
 impl Pool {
     pub fn new(limit: usize, metrics: Arc<Metrics>) -> Arc<Self> {
-        let [streams, heads, plain] =
-            [MAX_STREAMS, MAX_HEADS, MAX_PLAIN].map(|limit| Book::new(limit, LARGE_SILENCE).into());
-        let [open, tls] = [limit, limit / TLS_SHARE].map(|limit| Book::new(limit, SILENCE).into());
+        let book = |load| match load {
+            Load::Stream => Book::new(MAX_STREAMS, LARGE_SILENCE),
+            Load::Head => Book::new(MAX_HEADS, LARGE_SILENCE),
+            Load::Plain => Book::new(MAX_PLAIN, LARGE_SILENCE),
+            Load::Tls => Book::new(limit / TLS_SHARE, SILENCE),
+        };
+        let (open, bearing) = (Book::new(limit, SILENCE).into(), ByLoad(LOADS.map(book).map(Mutex::new)));
         let spare_bytes = AtomicUsize::new(limit * SHARED_BYTES);
-        Arc::new(Self { accepted: AtomicU64::new(0), open, streams, heads, plain, tls, spare_bytes, metrics })
+        Arc::new(Self { accepted: AtomicU64::new(0), open, bearing, spare_bytes, metrics })
     }
 
     /// How many connections are open.
@@ -268,10 +272,7 @@ impl Pool {
             key: self.accepted.fetch_add(1, Ordering::Relaxed),
             client,
             opened: Instant::now(),
-            has_stream: false.into(),
-            has_head: false.into(),
-            has_plain: false.into(),
-            has_tls: false.into(),
+            bears: ByLoad::default(),
             is_roomy: false.into(),
             is_wide: false.into(),
             busy: false.into(),

@@ -63,14 +63,14 @@ impl Head {
         let (method, headers) = (request.method(), request.headers());
         let is_odd_method = method.as_str().len() > MAX_METHOD
             || (method != Method::CONNECT && method.as_str().eq_ignore_ascii_case("CONNECT"));
-        let codings = headers.get_all(TRANSFER_ENCODING);
-        let is_odd_coding =
-            codings.iter().count() > 1 || codings.iter().any(|it| !it.as_bytes().eq_ignore_ascii_case(b"chunked"));
-        if is_odd_method || is_odd_coding || headers.get_all(HOST).iter().count() > 1 {
+        let (mut codings, mut hosts) = (headers.get_all(TRANSFER_ENCODING).iter(), headers.get_all(HOST).iter());
+        let (coding, host) = (codings.next(), hosts.next());
+        let is_odd_coding = coding.is_some_and(|it| !it.as_bytes().eq_ignore_ascii_case(b"chunked"));
+        if is_odd_method || is_odd_coding || codings.next().is_some() || hosts.next().is_some() {
             return Err(Refusal::Malformed);
         }
 
-        let host = headers.get(HOST).and_then(|host| authority(host.to_str().ok()?)).map(|(host, _)| host);
+        let host = host.and_then(|host| authority(host.to_str().ok()?)).map(|(host, _)| host);
         let target = target(method, request.uri());
         let agrees = match &target {
             Some(target) => Some(&target.host) == host.as_ref() && !target.is_secure,
@@ -81,8 +81,10 @@ impl Head {
             _ => None,
         };
 
-        let has_body =
-            headers.contains_key(TRANSFER_ENCODING) || headers.get(CONTENT_LENGTH).is_some_and(|it| it != "0");
+        if !headers.contains_key(UPGRADE) {
+            return Ok(Self { name, target, is_websocket: false });
+        }
+        let has_body = coding.is_some() || headers.get(CONTENT_LENGTH).is_some_and(|it| it != "0");
         let may_upgrade = !has_body && target.as_ref().is_none_or(|target| !target.is_secure);
         let offer = headers.get_all(UPGRADE).iter().find(|offer| offer.as_bytes().eq_ignore_ascii_case(b"websocket"));
         let offer = offer.filter(|_| may_upgrade).cloned();

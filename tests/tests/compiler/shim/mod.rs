@@ -40,7 +40,7 @@ impl Probe {
             (evaluator.lookup(&self.host), evaluator.compiled().facts.reached_at([1, 0, 0, 0].into()));
         lookup.decision.verdict.passes()
             && evaluator.connect(address, port, &lookup.allows).verdict.passes()
-            && (!evaluator.decrypted_ports(&self.host).contains(port)
+            && (!evaluator.decrypts_on(&self.host, port)
                 || evaluator.request(&self.host, port, Some(address), &self.request).decision.verdict.passes())
     }
 
