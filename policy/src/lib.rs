@@ -43,7 +43,7 @@ pub use credential::{Credential, Template};
 pub use destination::{Destination, Host};
 pub use diagnostic::{Code, Diagnostic, Diagnostics, Invalid, Severity, did_you_mean};
 pub use evaluator::{
-    Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RequestRuling, RuleId, Verdict,
+    Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RequestRuling, RequestScope, RuleId, Verdict,
 };
 pub use facts::{ClusterDns, DnsPods, Facts};
 pub use family::{IpFamilies, Nat64Prefix};

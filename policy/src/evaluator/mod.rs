@@ -18,7 +18,7 @@ use crate::{Action, AddressSet, Code, CompiledPolicy, Diagnostic, DnsPods, Port,
 
 pub use gateway::{Listener, Listeners};
 pub use lookup::Lookup;
-pub use request::RequestRuling;
+pub use request::{RequestRuling, RequestScope};
 
 /// DNS over TLS and QUIC, which would carry lookups past the sidecar.
 const ENCRYPTED_DNS: u16 = 853;

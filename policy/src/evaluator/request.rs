@@ -22,6 +22,16 @@ pub struct RequestRuling {
     pub is_ambiguous: bool,
 }
 
+/// The rules and credentials that can bear on the requests to one name, port and address.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RequestScope {
+    /// Both are in order.
+    rules: Vec<RuleId>,
+    credentials: Vec<usize>,
+    port: Port,
+}
+
 /// Finds by name what is about requests. Both indexes list all that they hold as allows.
 #[derive(Debug, Default)]
 pub(super) struct RequestIndex {
@@ -104,22 +114,35 @@ impl Evaluator {
     ///
     /// `address` is where the connection leads, if that is known.
     pub fn request(&self, name: &str, port: Port, address: Option<IpAddr>, request: &Request) -> RequestRuling {
-        let rules = self.rules_in_play(name, port, address);
-        let is_sendable = !request.is_plain || port == PLAIN;
-        let credentials: Vec<(usize, &Credential)> =
-            self.credentials_for(name).filter(|(_, it)| is_sendable && it.ports.contains(port)).collect();
-        let mut matches =
-            rules.iter().flat_map(|(_, rule)| &rule.http).chain(credentials.iter().map(|(_, it)| &it.requests));
+        self.request_within(&self.request_scope(name, port, address), request)
+    }
+
+    /// The part of [`Self::request`] that is the same for each request of a connection.
+    pub fn request_scope(&self, name: &str, port: Port, address: Option<IpAddr>) -> RequestScope {
+        let credentials = self.credentials_for(name).filter(|(_, it)| it.ports.contains(port));
+        let credentials = credentials.map(|(place, _)| place).collect();
+        RequestScope { rules: self.rules_in_play(name, port, address), credentials, port }
+    }
+
+    /// The rest of [`Self::request`], for a scope that this evaluator made.
+    pub fn request_within(&self, scope: &RequestScope, request: &Request) -> RequestRuling {
+        let is_sendable = !request.is_plain || scope.port == PLAIN;
+        let credentials = || {
+            let places = scope.credentials.iter().filter(|_| is_sendable);
+            places.filter_map(|place| Some((*place, self.compiled.policy.credentials.get(*place)?)))
+        };
+        let rules = scope.rules.iter().filter_map(|id| self.rule(*id));
+        let mut matches = rules.flat_map(|rule| &rule.http).chain(credentials().map(|(_, it)| &it.requests));
         let readings = match matches.any(|it| it.has_paths()) {
             true => path::readings(request.path.as_bytes()),
             false => Some(vec![Reading::default()]),
         };
 
         let rule_on = |method: &str, reading: &Reading| {
-            let decision = self.first_match(&rules, method, reading);
+            let decision = self.first_match(&scope.rules, method, reading);
             let may_get_one = decision.verdict.passes() && !ECHOES.iter().any(|it| it.eq_ignore_ascii_case(method));
-            let credential = credentials.iter().find(|(_, it)| may_get_one && it.requests.admits(method, reading));
-            RequestRuling { decision, credential: credential.map(|(place, _)| *place), is_ambiguous: false }
+            let credential = credentials().find(|(_, it)| may_get_one && it.requests.admits(method, reading));
+            RequestRuling { decision, credential: credential.map(|(place, _)| place), is_ambiguous: false }
         };
         let methods = || std::iter::once(&request.method).chain(&request.overrides);
         let rulings = readings.iter().flatten().flat_map(|it| methods().map(|method| rule_on(method, it)));
@@ -127,21 +150,20 @@ impl Evaluator {
     }
 
     /// The name rules that can decide a request, in order.
-    fn rules_in_play(&self, name: &str, port: Port, address: Option<IpAddr>) -> Vec<(RuleId, &Rule)> {
+    fn rules_in_play(&self, name: &str, port: Port, address: Option<IpAddr>) -> Vec<RuleId> {
         let reaches = |id: &RuleId| {
             address.is_none_or(|at| self.name_addresses(*id).contains(at) || self.allowed.contains(at, port))
         };
         let allows = self.lookup(name).allows.into_iter().filter(reaches);
-        let mut rules: Vec<(RuleId, &Rule)> =
-            allows.chain(self.names.first_deny(name)).filter_map(|id| Some((id, self.rule(id)?))).collect();
-        rules.extend(self.request_rules(name).filter(|(_, rule)| rule.action == Action::Deny));
-        rules.retain(|(_, rule)| rule.ports.contains(port));
-        rules.sort_unstable_by_key(|(id, _)| *id);
+        let request_denies = self.request_rules(name).filter(|(_, rule)| rule.action == Action::Deny).map(|(id, _)| id);
+        let mut rules: Vec<RuleId> = allows.chain(self.names.first_deny(name)).chain(request_denies).collect();
+        rules.retain(|id| self.rule(*id).is_some_and(|rule| rule.ports.contains(port)));
+        rules.sort_unstable();
         rules
     }
 
-    fn first_match(&self, rules: &[(RuleId, &Rule)], method: &str, reading: &Reading) -> Decision {
-        for (id, rule) in rules {
+    fn first_match(&self, rules: &[RuleId], method: &str, reading: &Reading) -> Decision {
+        for (id, rule) in rules.iter().filter_map(|id| Some((id, self.rule(*id)?))) {
             let (verdict, matches) = match rule.action {
                 Action::Allow => (Verdict::Allowed, rule.http.iter().any(|it| it.admits(method, reading))),
                 Action::Deny => (Verdict::Blocked, rule.http.iter().any(|it| it.denies(method, reading))),

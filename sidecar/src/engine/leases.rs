@@ -2,7 +2,7 @@
 //!
 //! The kernel has one element for each address and set of ports. It expires with the last lease behind it.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -197,7 +197,7 @@ impl Leases {
     pub fn make_room(&mut self, wanted: usize) -> Vec<Change> {
         let mut changes = Vec::new();
         while self.count > 0 && self.count + wanted > CAPACITY {
-            let mut by_rule: HashMap<Option<RuleId>, Vec<Instant>> = HashMap::new();
+            let mut by_rule: BTreeMap<Option<RuleId>, Vec<Instant>> = BTreeMap::new();
             for lease in self.by_address.values().flatten() {
                 by_rule.entry(lease.rule).or_default().push(lease.answered);
             }

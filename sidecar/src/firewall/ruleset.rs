@@ -39,12 +39,11 @@ pub const ADMIT_LEASE: &str = "admit_lease";
 pub const ADMIT_DECRYPTED: &str = "admit_decrypted";
 
 /// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
-const CHAINS: [(&str, Option<Base>); 6] = [
+const CHAINS: [(&str, Option<Base>); 5] = [
     ("decide", Some(Base::Filter(-160, Policy::Drop))),
     ("divert", Some(Base::Nat(-150))),
     ("verify", Some(Base::Filter(0, Policy::Accept))),
     ("arrive", Some(Base::Arrival)),
-    ("own", None),
     ("refuse", None),
 ];
 
@@ -124,18 +123,14 @@ impl Plumbing {
     pub fn rules(&self, sets: &OwnSets, inspect: bool) -> Vec<Rule> {
         // The sidecar's lookups need its mark, its user and a source port that it holds. Its TCP connections need the
         // mark, and must have been opened by its user with a pass.
-        let own = vec![
-            vec![User(self.user), Step::Protocol(UDP), SourcePortIn(sets.udp_ports.clone()), SetFlags(OWN), Accept],
-            vec![Step::Protocol(TCP), Flag(OWN, true), Accept],
-        ];
+        let own_port = SourcePortIn(sets.udp_ports.clone());
         let let_own_pass = [
-            vec![Mark(self.mark), Jump("own")],
+            vec![Mark(self.mark), User(self.user), Step::Protocol(UDP), own_port, SetFlags(OWN), Accept],
             vec![Step::Protocol(TCP), MarkIn(sets.passes.clone()), User(self.user), SetFlags(OWN), Accept],
             // The kernel answers for a socket that is gone, and that has no mark.
             vec![Step::Protocol(TCP), Flag(OWN, true), TcpFlag(RST), Accept],
         ];
         let mut chains = vec![
-            ("own", own),
             ("decide", self.decide(&let_own_pass)),
             ("divert", self.divert(&let_own_pass, inspect)),
             ("verify", self.verify(&let_own_pass, inspect)),
@@ -155,6 +150,11 @@ impl Plumbing {
             ));
         }
         chains.into_iter().flat_map(|(chain, rules)| rules.into_iter().map(move |steps| (chain, steps))).collect()
+    }
+
+    /// For a TCP connection that the sidecar has opened with a pass.
+    fn own_connection(&self) -> Vec<Step> {
+        vec![Mark(self.mark), Step::Protocol(TCP), Flag(OWN, true), Accept]
     }
 
     fn log(&self, prefix: &'static str) -> Option<Vec<Step>> {
@@ -184,9 +184,9 @@ impl Plumbing {
 
     /// The listeners on the interfaces' addresses are for this namespace alone.
     fn arrive(&self) -> Vec<Vec<Step>> {
-        let mut rules = vec![vec![Reply(true), Accept]];
+        let mut rules = vec![vec![Reply(true), Accept], vec![Native, Accept]];
         for port in [sidecar_ports::DNS, sidecar_ports::GATEWAY] {
-            let closed = |protocol, action| vec![Foreign, Step::Protocol(protocol), Ports(port, port), action];
+            let closed = |protocol, action| vec![Step::Protocol(protocol), Ports(port, port), action];
             let is_rejecting = self.filter && self.has(Feature::Reject);
             rules.extend([closed(TCP, if is_rejecting { Reset } else { Drop }), closed(UDP, Drop)]);
         }
@@ -195,7 +195,13 @@ impl Plumbing {
     }
 
     fn decide(&self, let_own_pass: &[Vec<Step>]) -> Vec<Vec<Step>> {
-        let mut rules = vec![vec![Reply(false), Flag(ADMITTED, true), Accept], vec![Reply(false), SetFlags(LOCAL)]];
+        // Nearly every packet is of one of the first three kinds. A later rule would accept the third too.
+        let mut rules = vec![
+            vec![Reply(false), Flag(ADMITTED, true), Accept],
+            self.own_connection(),
+            vec![Step::Protocol(TCP), Local, Reply(true), Accept],
+            vec![Reply(false), SetFlags(LOCAL)],
+        ];
         rules.extend(self.timeouts());
         rules.extend_from_slice(let_own_pass);
         // Answers forged in an upstream's name. A resolver in this namespace only ever replies.
@@ -254,7 +260,10 @@ impl Plumbing {
 
     /// NAT applies only to new connections. This stops the older ones that `decide` expects to be redirected.
     fn verify(&self, let_own_pass: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
-        let mut rules = vec![vec![Reply(true), Accept]];
+        let mut rules = vec![vec![Reply(true), Accept], self.own_connection()];
+        rules.extend(
+            inspect.then(|| vec![Step::Protocol(TCP), Ports(sidecar_ports::GATEWAY, sidecar_ports::GATEWAY), Accept]),
+        );
         rules.extend_from_slice(let_own_pass);
         rules.extend(self.exempt());
         rules.extend(on_port(53, None, Goto("refuse")));

@@ -42,8 +42,8 @@ pub enum Step {
     User(u32),
     /// Bound for this namespace itself, at any of its addresses.
     Local,
-    /// Arrived from outside this namespace.
-    Foreign,
+    /// Arrived from this namespace itself.
+    Native,
     /// Whether the packet travels against the direction that its connection was opened in.
     Reply(bool),
     Invalid,
@@ -207,9 +207,7 @@ impl Step {
         match self {
             Self::Mark(mark) => vec![meta(libc::NFT_META_MARK), equals(&mark.to_ne_bytes())],
             Self::MarkIn(set) => member(vec![meta(libc::NFT_META_MARK)], set),
-            Self::Foreign => {
-                vec![meta(libc::NFT_META_IIF), compare(libc::NFT_CMP_NEQ, &LOOPBACK_INTERFACE.to_ne_bytes())]
-            }
+            Self::Native => vec![meta(libc::NFT_META_IIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
             Self::User(user) => vec![meta(libc::NFT_META_SKUID), equals(&user.to_ne_bytes())],
             Self::Local => vec![meta(libc::NFT_META_OIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
             Self::Reply(reply) => {

@@ -37,21 +37,24 @@ impl Connection {
         self.gateway.is_shared.then_some(self.slot.client)
     }
 
-    pub(super) fn record(&self, mut event: Event, method: Option<&str>) {
-        event.method = method.map(str::to_owned);
+    pub(super) fn record(&self, event: &mut Event, method: Option<&str>) {
+        if event.method.as_deref() != method {
+            event.method = method.map(str::to_owned);
+        }
         event.client = self.client_in_log();
-        self.gateway.audit.connection(&event);
+        self.gateway.audit.connection(event);
     }
 
     /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
     pub(super) fn admit(&self, route: impl Into<Arc<Route>>, method: Option<&str>) -> Result<Arc<Route>, Refusal> {
         let (route, snapshot) = (route.into(), self.gateway.policy.get());
-        let event = route.event(&snapshot);
-        let passes = event.verdict.passes();
+        let mut standing = self.standing(&route, &snapshot);
+        let passes = standing.event.verdict.passes();
         // Its requests will each be recorded.
-        if !(passes && route.is_decrypted(&snapshot)) {
-            self.record(event, method);
+        if !(passes && standing.requests.is_some()) {
+            self.record(&mut standing.event, method);
         }
+        drop(standing);
         if !passes {
             return Err(Refusal::Blocked);
         }
@@ -71,7 +74,7 @@ impl Connection {
     fn record_overruled(&self, route: &Route, why: &'static str, method: Option<&str>) {
         let mut event = route.event(&self.gateway.policy.get());
         event.overrule(why);
-        self.record(event, method);
+        self.record(&mut event, method);
     }
 
     /// Checks the host that a client gave on a connection to a place of its own choosing.
@@ -180,7 +183,7 @@ impl Connection {
             }
             None if !names.judge(&snapshot, name).passes() => event.overrule("a blocked name before a search domain"),
             None => {
-                self.record(event, method);
+                self.record(&mut event, method);
                 let blocked = names.blocked_expansions(&snapshot, name);
                 if !blocked.is_empty() {
                     self.gateway.audit.unresolved(name, &blocked, self.client_in_log());
@@ -188,7 +191,7 @@ impl Connection {
                 return Refusal::Unreachable;
             }
         }
-        self.record(event, method);
+        self.record(&mut event, method);
         Refusal::Blocked
     }
 

@@ -9,6 +9,7 @@ mod opening;
 mod route;
 mod screen;
 mod splice;
+mod standing;
 mod tunnel;
 
 use std::io;
@@ -33,6 +34,7 @@ use http::{Ending, Way};
 use opening::Opening;
 use route::{Place, Route};
 use screen::Passed;
+use standing::Standing;
 
 #[cfg(feature = "fuzzing")]
 pub use http::head::Head;
@@ -65,10 +67,9 @@ pub enum Door {
 impl Gateway {
     pub async fn serve(self: Arc<Self>, door: Door, pool: Arc<Pool>, listener: TcpListener) -> io::Result<()> {
         let handle = |client, _, slot| {
-            let (route, requests, is_spliced) = Default::default();
-            let connection =
-                Connection { gateway: Arc::clone(&self), client: Arc::new(client), slot, route, requests, is_spliced };
-            Arc::new(connection).run(door)
+            let (gateway, client) = (Arc::clone(&self), Arc::new(client));
+            let (route, standing, requests, is_spliced) = Default::default();
+            Arc::new(Connection { gateway, client, slot, route, standing, requests, is_spliced }).run(door)
         };
         pool.serve(listener, handle).await
     }
@@ -80,6 +81,7 @@ struct Connection {
     slot: Arc<Slot>,
     /// Where it was last allowed to go, which each new policy must allow too.
     route: Mutex<Option<Arc<Route>>>,
+    standing: Mutex<Option<Standing>>,
     /// Its requests to decrypted names, while they are under way.
     requests: Mutex<Vec<Weak<Passed>>>,
     is_spliced: AtomicBool,

@@ -2,13 +2,13 @@
 
 use std::sync::{Arc, Weak};
 
-use egress_policy::{Port, Request, RequestRuling};
+use egress_policy::{DomainName, Port, Request};
 use hyper::HeaderMap;
 use hyper::header::HeaderName;
 
 use super::Connection;
 use super::admit::Refusal;
-use super::route::Place;
+use super::route::Route;
 use crate::audit::{Event, Layer};
 use crate::engine::Snapshot;
 use crate::listener::Share;
@@ -26,8 +26,7 @@ const REQUEST_BYTES: usize = 16 << 10;
 
 /// A request that was let through. It is under way for as long as this is held.
 pub struct Passed {
-    name: String,
-    place: Place,
+    route: Arc<Route>,
     request: Request,
     /// The name of the credential that it got.
     credential: Option<String>,
@@ -36,16 +35,13 @@ pub struct Passed {
 }
 
 impl Passed {
-    fn ruling(&self, snapshot: &Snapshot) -> RequestRuling {
-        snapshot.evaluator.request(&self.name, Port::tcp(self.place.port), self.place.address, &self.request)
-    }
-
     /// Whether a new policy still allows it, and still gives it the credential that it went out with.
     pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
-        if !snapshot.decrypts(&self.name, Port::tcp(self.place.port)) {
+        let Some(name) = self.route.name.as_ref().filter(|_| self.route.is_decrypted(snapshot)) else {
             return self.credential.is_none();
-        }
-        let ruling = self.ruling(snapshot);
+        };
+        let place = self.route.place;
+        let ruling = snapshot.evaluator.request(name, Port::tcp(place.port), place.address, &self.request);
         let credential = snapshot.credential(&ruling).map(|(credential, _)| &credential.name);
         ruling.decision.verdict.passes() && (self.credential.is_none() || self.credential.as_ref() == credential)
     }
@@ -54,7 +50,7 @@ impl Passed {
 /// Servers that pass headers on as CGI does read `_` as `-`.
 fn is_one_of(names: &[&str], header: &HeaderName) -> bool {
     let read = || header.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
-    names.iter().any(|name| name.bytes().eq(read()))
+    names.iter().any(|name| name.len() == header.as_str().len() && name.bytes().eq(read()))
 }
 
 fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Request {
@@ -81,26 +77,27 @@ impl Connection {
         request: &hyper::Request<B>,
         is_plain: bool,
     ) -> Result<Option<Arc<Passed>>, Refusal> {
-        let (snapshot, route) = (self.gateway.policy.get(), self.route.lock());
-        let route = route.as_ref().ok_or(Refusal::Blocked)?;
-        let Some(name) = route.name.as_ref().filter(|_| route.is_decrypted(&snapshot)) else { return Ok(None) };
-        let (name, place, asked) = (name.clone(), route.place, asked(request, is_plain));
+        let (snapshot, route) = (self.gateway.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
+        let standing = self.standing(&route, &snapshot);
+        let Some(scope) = &standing.requests else { return Ok(None) };
+        let (place, asked) = (route.place, asked(request, is_plain));
         if asked.overrides.len() > METHOD_OVERRIDES.len() {
             return Err(Refusal::Malformed);
         }
-        let mut passed = Passed { name, place, request: asked, credential: None, injection: None, _share: None };
-        let ruling = passed.ruling(&snapshot);
+        let ruling = snapshot.evaluator.request_within(scope, &asked);
+        drop(standing);
         let rule = match ruling.is_ambiguous {
             true => AMBIGUOUS.into(),
             false => snapshot.reason(ruling.decision.basis),
         };
         let mut event = Event::new(Layer::Http, ruling.decision.verdict, rule).on(Port::tcp(place.port));
-        (event.host, event.address) = (Some(passed.name.clone()), place.address);
+        (event.host, event.address) = (route.name.clone(), place.address);
         let mut outcome = if ruling.decision.verdict.passes() { Ok(()) } else { Err(Refusal::Blocked) };
 
         // TLS will prove that the server is the client's host. Without it, only the lookup can.
         let is_its_host =
-            route.host.as_ref().is_some_and(|host| host.as_str() == passed.name) && (route.vouched || !is_plain);
+            route.host.as_ref().map(DomainName::as_str) == route.name.as_deref() && (route.vouched || !is_plain);
+        let mut passed = Passed { route, request: asked, credential: None, injection: None, _share: None };
         match snapshot.credential(&ruling).filter(|_| is_its_host) {
             _ if outcome.is_ok() && request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) => {
                 event.overrule(AMBIGUOUS);
@@ -116,7 +113,7 @@ impl Connection {
             }
             _ => {}
         }
-        self.record(event, Some(request.method().as_str()));
+        self.record(&mut event, Some(request.method().as_str()));
         outcome?;
         let target = request.uri().path_and_query().map_or("", |target| target.as_str());
         self.keep(passed, head_bytes(target, request.headers())).map(Some)

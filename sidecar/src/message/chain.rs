@@ -53,7 +53,7 @@ impl Chain {
         let (mut rest, mut end, mut links) = (response.answers, question.name.clone(), Vec::new());
         rest.retain(|record| record.dns_class == DNSClass::IN);
         while !matches!(wanted, RecordType::CNAME | RecordType::ANY)
-            && let Some(at) = rest.iter().position(|record| record.name == end && target(record).is_some())
+            && let Some(at) = rest.iter().position(|record| target(record).is_some() && record.name == end)
         {
             if links.len() == MAX_LINKS {
                 return None;

@@ -12,21 +12,25 @@ use super::Framing;
 
 const MASK: u8 = b'*';
 
-/// Byte strings to look for.
+/// Byte strings to look for, the shortest first.
 pub struct Needles(Vec<Finder<'static>>);
 
 impl Needles {
     pub fn new(mut texts: Vec<Vec<u8>>) -> Self {
         texts.retain(|text| !text.is_empty());
-        texts.sort_unstable();
+        texts.sort_unstable_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
         texts.dedup();
         Self(texts.iter().map(|text| Finder::new(text).into_owned()).collect())
+    }
+
+    fn fitting(&self, bytes: &[u8]) -> impl Iterator<Item = &Finder<'static>> {
+        self.0.iter().take_while(|finder| finder.needle().len() <= bytes.len())
     }
 
     /// Where they stand, those that overlap too.
     fn places(&self, bytes: &[u8]) -> Vec<Range<usize>> {
         let mut places = Vec::new();
-        for finder in &self.0 {
+        for finder in self.fitting(bytes) {
             let mut from = 0;
             while let Some(offset) = bytes.get(from..).and_then(|rest| finder.find(rest)) {
                 places.push(from + offset..from + offset + finder.needle().len());
@@ -60,8 +64,10 @@ impl Needles {
         }
         // A name is in lower case here, and goes out as the server wrote it.
         let holds_one = |name: &&HeaderName| {
-            let mut needles = self.0.iter().map(Finder::needle);
-            needles.any(|it| name.as_str().as_bytes().windows(it.len()).any(|part| part.eq_ignore_ascii_case(it)))
+            let name = name.as_str().as_bytes();
+            self.fitting(name)
+                .map(Finder::needle)
+                .any(|it| name.windows(it.len()).any(|part| part.eq_ignore_ascii_case(it)))
         };
         for name in headers.keys().filter(holds_one).cloned().collect::<Vec<_>>() {
             headers.remove(name);

@@ -12,6 +12,7 @@ use hyper::header::EXPECT;
 use hyper::{Request, Response, StatusCode};
 use tokio::sync::{Notify, oneshot};
 
+use super::wire::LastWrite;
 use crate::gateway::screen::Passed;
 use crate::listener::Slot;
 
@@ -28,6 +29,8 @@ pub struct Relayed {
     body: Source,
     /// The request that this answers, which is under way until this ends.
     _passed: Option<Arc<Passed>>,
+    /// hyper drops a body when it has taken the last of it, and before it writes that.
+    _last_write: Option<LastWrite>,
     slot: Arc<Slot>,
     /// What the next read waits for.
     gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
@@ -49,11 +52,15 @@ impl AsRef<[u8]> for Part {
 
 impl Relayed {
     pub fn new(body: Source, slot: Arc<Slot>) -> Self {
-        Self { body, _passed: None, slot, gate: None, failure: None }
+        Self { body, _passed: None, _last_write: None, slot, gate: None, failure: None }
     }
 
     pub fn of(self, passed: Option<Arc<Passed>>) -> Self {
         Self { _passed: passed, ..self }
+    }
+
+    pub fn ending_with(self, last_write: Option<LastWrite>) -> Self {
+        Self { _last_write: last_write, ..self }
     }
 
     /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.

@@ -3,13 +3,14 @@
 use std::net::IpAddr;
 
 use egress_policy::{DomainName, Host};
-use hyper::header::{CONTENT_LENGTH, HOST, HeaderValue, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
+use hyper::header::{CONTENT_LENGTH, HOST, HeaderName, HeaderValue, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
 use hyper::http::uri::Scheme;
 use hyper::{Method, Request, Uri};
 
 use crate::gateway::admit::Refusal;
 
 const MAX_METHOD: usize = 24;
+const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
 
 /// What `CONNECT` or an absolute URL asks a proxy for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,15 +102,16 @@ impl Head {
         let uri = request.uri();
         let host =
             uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()).ok_or(Refusal::Malformed)?;
-        let path = match uri.query() {
-            Some(query) => format!("{}?{query}", uri.path()),
-            None => uri.path().to_owned(),
-        };
-        *request.uri_mut() = path.parse().map_err(|_| Refusal::Malformed)?;
+        *request.uri_mut() = match (uri.path_and_query(), uri.query()) {
+            (Some(target), _) if target.as_str().starts_with('/') => Ok(Uri::from(target.clone())),
+            (_, Some(query)) => format!("{}?{query}", uri.path()).parse(),
+            (_, None) => uri.path().parse(),
+        }
+        .map_err(|_| Refusal::Malformed)?;
         let headers = request.headers_mut();
         headers.insert(HOST, host);
         headers.remove(PROXY_AUTHORIZATION);
-        headers.remove("proxy-connection");
+        headers.remove(PROXY_CONNECTION);
         Ok(())
     }
 }
@@ -153,6 +155,18 @@ mod tests {
         }
         assert_eq!(name("CONNECT a.test:443", "a.test"), None);
         assert_eq!(name("GET /", "a.test:80@b.test"), None);
+    }
+
+    #[test]
+    fn server_gets_a_path_even_if_the_url_has_none() {
+        for (line, target) in
+            [("GET http://a.test/x?y", "/x?y"), ("GET http://a.test?y", "/?y"), ("GET http://a.test", "/")]
+        {
+            let mut request = request(line, &[("host", "b.test"), ("proxy-connection", "close")]);
+            Head::address_to_server(&mut request).unwrap();
+            assert_eq!(request.uri().to_string(), target);
+            assert_eq!(format!("{:?}", request.headers()), r#"{"host": "a.test"}"#);
+        }
     }
 
     #[test]

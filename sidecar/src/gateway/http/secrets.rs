@@ -6,7 +6,7 @@ use http_body_util::{BodyExt, Either, Full};
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
 use hyper::header::{ACCEPT_ENCODING, ALT_SVC, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
-use hyper::header::{HeaderValue, SEC_WEBSOCKET_EXTENSIONS, TE, TRANSFER_ENCODING};
+use hyper::header::{HeaderName, HeaderValue, SEC_WEBSOCKET_EXTENSIONS, TE, TRANSFER_ENCODING};
 use hyper::{Request, Response};
 
 use super::body::Source;
@@ -34,7 +34,7 @@ pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> 
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
     if let Some(codings) = message_codings(headers) {
-        headers.insert(codings.accepted, IDENTITY);
+        headers.insert(&codings.accepted, IDENTITY);
     }
     injection.apply(&mut request).ok_or(Refusal::Malformed)?;
 
@@ -56,21 +56,26 @@ pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> 
 
 /// The headers by which a protocol compresses each message of a body.
 struct MessageCodings {
-    accepted: &'static str,
-    used: &'static str,
+    accepted: HeaderName,
+    used: HeaderName,
 }
 
-const GRPC: MessageCodings = MessageCodings { accepted: "grpc-accept-encoding", used: "grpc-encoding" };
-const CONNECT: MessageCodings =
-    MessageCodings { accepted: "connect-accept-encoding", used: "connect-content-encoding" };
+impl MessageCodings {
+    const fn new(accepted: &'static str, used: &'static str) -> Self {
+        Self { accepted: HeaderName::from_static(accepted), used: HeaderName::from_static(used) }
+    }
+}
+
+static GRPC: MessageCodings = MessageCodings::new("grpc-accept-encoding", "grpc-encoding");
+static CONNECT: MessageCodings = MessageCodings::new("connect-accept-encoding", "connect-content-encoding");
 
 /// `None` unless the body is of messages that are framed as gRPC's.
-fn message_codings(headers: &hyper::HeaderMap) -> Option<MessageCodings> {
+fn message_codings(headers: &hyper::HeaderMap) -> Option<&'static MessageCodings> {
     let kind = headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/")?;
     if kind.starts_with(b"grpc") && !kind.starts_with(b"grpc-web-text") {
-        return Some(GRPC);
+        return Some(&GRPC);
     }
-    kind.starts_with(b"connect+").then_some(CONNECT)
+    kind.starts_with(b"connect+").then_some(&CONNECT)
 }
 
 pub fn mask(response: Response<Incoming>, passed: Option<&Passed>) -> Result<Response<Source>, Refusal> {
@@ -95,9 +100,8 @@ pub fn mask(response: Response<Incoming>, passed: Option<&Passed>) -> Result<Res
     let inflater =
         codings.next().map(|coding| Inflater::of(coding.as_bytes()).ok_or(Refusal::Unmaskable)).transpose()?;
     // Some gRPC servers answer in the request's own coding, whatever it accepts.
-    let has_packed_messages = [GRPC.used, CONNECT.used]
-        .into_iter()
-        .any(|name| head.headers.get_all(name).iter().any(|coding| coding != IDENTITY));
+    let has_packed_messages =
+        head.headers.iter().any(|(name, coding)| (name == GRPC.used || name == CONNECT.used) && coding != IDENTITY);
     if codings.next().is_some()
         || has_packed_messages
         || head.headers.get_all(TRANSFER_ENCODING).iter().any(is_unchunked)

@@ -2,12 +2,14 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use egress_policy::{DomainName, Host};
 use http_body_util::Either;
-use hyper::body::{Bytes, Incoming};
-use hyper::{Method, Request, StatusCode};
+use hyper::body::{Body, Bytes, Incoming};
+use hyper::header::CONNECTION;
+use hyper::{Method, Request, StatusCode, Version};
 use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -16,6 +18,7 @@ use tokio::sync::Notify;
 use super::body::{Relayed, Reply};
 use super::head::{Head, Target};
 use super::link::{Link, Purpose, Socket};
+use super::wire::LastWrite;
 use super::{Way, make_room, refusal, secrets};
 use crate::gateway::Connection;
 use crate::gateway::admit::Refusal;
@@ -67,11 +70,14 @@ pub struct Session {
     way: Way,
     state: Mutex<State>,
     link_ended: Arc<Notify>,
+    /// The last response is on its way out.
+    pub is_closing: Arc<AtomicBool>,
 }
 
 impl Session {
     pub fn new(connection: Arc<Connection>, way: Way, spare: Option<TcpStream>) -> Self {
-        Self { connection, way, state: Mutex::new(State { spare, ..State::default() }), link_ended: Arc::default() }
+        let state = Mutex::new(State { spare, ..State::default() });
+        Self { connection, way, state, link_ended: Arc::default(), is_closing: Arc::default() }
     }
 
     pub fn take_next(&self) -> Next {
@@ -123,6 +129,8 @@ impl Session {
         make_room(slot, request.uri().path_and_query().map_or("", |target| target.as_str()), request.headers())?;
         let is_plain = !matches!(link.purpose, Purpose::Proxied(Target { is_secure: true, .. }));
         let passed = self.connection.screen(&request, is_plain)?;
+        // hyper reads a body to its end before it closes, and may keep an HTTP/1.0 client whatever the server says.
+        let closes_when_told = request.body().is_end_stream() && request.version() == Version::HTTP_11;
         let request = secrets::inject(request, passed.as_deref()).await?;
         let response = link.send(Relayed::request(request, Arc::clone(slot))).await.map_err(Failure::Server)?;
         make_room(slot, "", response.headers())?;
@@ -139,7 +147,11 @@ impl Session {
             (state.link, state.is_upgrading) = (Some(link), false);
         }
         let response = secrets::mask(response, passed.as_deref())?;
-        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed))))
+        let is_last = closes_when_told
+            && !response.status().is_informational()
+            && response.headers().get(CONNECTION).is_some_and(|value| value == "close");
+        let last_write = is_last.then(|| LastWrite(Arc::clone(&self.is_closing)));
+        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed).ending_with(last_write))))
     }
 
     pub async fn finish(&self) {

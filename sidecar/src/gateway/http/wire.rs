@@ -3,10 +3,11 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 
 use bytes::BufMut;
-use nix::libc::MSG_NOSIGNAL;
+use nix::libc::{MSG_MORE, MSG_NOSIGNAL};
 use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
@@ -35,17 +36,32 @@ pub enum Side {
     Server(Arc<Mutex<Sending>>),
 }
 
+/// Dropping it tells a wire that a close follows what is left to write, so that both can leave in one packet.
+pub struct LastWrite(pub Arc<AtomicBool>);
+
+impl Drop for LastWrite {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
 pub struct Wire {
     stream: Arc<TcpStream>,
     /// How much has been read since the last write, which is about the size of the message so far.
     streak: usize,
     slot: Arc<Slot>,
     side: Side,
+    is_closing: Option<Arc<AtomicBool>>,
 }
 
 impl Wire {
     pub fn new(stream: Arc<TcpStream>, slot: Arc<Slot>, side: Side) -> Self {
-        Self { stream, streak: 0, slot, side }
+        Self { stream, streak: 0, slot, side, is_closing: None }
+    }
+
+    /// For the flag of a [`LastWrite`].
+    pub fn closing_at(self, flag: Arc<AtomicBool>) -> Self {
+        Self { is_closing: Some(flag), ..self }
     }
 
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
@@ -68,13 +84,15 @@ impl Wire {
     }
 
     fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        let is_closing = self.is_closing.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed));
+        let flags = if is_closing { MSG_NOSIGNAL | MSG_MORE } else { MSG_NOSIGNAL };
         loop {
             ready!(self.stream.poll_write_ready(context))?;
             // `writev` would go through the checks that files need.
             let socket = SockRef::from(&*self.stream);
             let send = || match slices {
-                [only] => socket.send_with_flags(only, MSG_NOSIGNAL),
-                _ => socket.send_vectored_with_flags(slices, MSG_NOSIGNAL),
+                [only] => socket.send_with_flags(only, flags),
+                _ => socket.send_vectored_with_flags(slices, flags),
             };
             match self.stream.try_io(Interest::WRITABLE, send) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}

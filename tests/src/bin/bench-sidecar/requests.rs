@@ -1,13 +1,16 @@
 //! HTTP requests through the gateway, beside other proxies that do the same work, and what they cost a lookup.
 
 use std::process::Stdio;
+use std::time::Duration;
 
 use egress_tests::lab::load::SYNTHESIZER;
 use egress_tests::lab::{Lab, Process, eventually};
 use egress_tests::programs::{Run, tool};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 
-use crate::rivals::{Rival, TOKEN, Work, origin};
-use crate::{Rounds, at_most};
+use crate::Rounds;
+use crate::rivals::{Connections, Rival, TOKEN, Work, origin};
 
 const INSPECTING: &str = "{inspect: true, allowList: [other.test, allowed.test]}";
 const DECRYPTING: &str = "{allowList: [other.test, allowed.test],
@@ -19,6 +22,7 @@ type Contender = Option<Rival>;
 struct Load {
     title: &'static str,
     work: Work,
+    connections: Connections,
     /// For h2load. Each has 16 requests in flight.
     flags: &'static str,
     requests: u32,
@@ -27,62 +31,88 @@ struct Load {
 fn sidecar(lab: &Lab, work: Work, flags: &[&str]) -> Process {
     let mut command = lab.sidecar_command(flags);
     command.args(["--credentials-dir", "credentials", "--trust-dir", "trust", "--rules"]);
-    command.arg(if work.decrypts() { DECRYPTING } else { INSPECTING }).env("SSL_CERT_FILE", "roots.pem");
+    command.arg(if work == Work::Decrypt { DECRYPTING } else { INSPECTING }).env("SSL_CERT_FILE", "roots.pem");
     let process = Process::spawn(command.current_dir(lab.path("")));
     eventually("the sidecar is healthy", || lab.is_healthy());
     process
 }
 
+/// The CPU time of the programs that have been run to their end.
+fn cpu_of_children() -> Duration {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
+    Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64)
+}
+
 impl Load {
     fn h2load(&self, lab: &Lab, requests: u32) -> std::process::Command {
-        let url = if self.work.decrypts() { "https://other.test/guarded" } else { "http://other.test/" };
+        let url = match self.work {
+            Work::Plain => "http://other.test/",
+            Work::Hello => "https://other.test/",
+            Work::Decrypt => "https://other.test/guarded",
+        };
         let mut command = lab.pod.command(tool("h2load"));
         command.args(self.flags.split(' ')).args(["-N", "20", "-n", &requests.to_string(), url]);
+        if self.connections == Connections::OneEach {
+            command.args(["-H", "Connection: close"]);
+        }
         command
     }
 
-    /// Requests a second, microseconds of CPU for each, and MiB at the peak. Each request must get a 2xx.
-    fn measure(&self, lab: &Lab, contender: Contender) -> [f64; 3] {
-        lab.nft("flush ruleset");
-        let process = contender.map_or_else(|| sidecar(lab, self.work, &[]), |rival| rival.start(lab, self.work));
-        let (requests, before) =
-            (self.requests / if contender == Some(Rival::Mitmproxy) { 40 } else { 1 }, process.cpu());
-        let report = Run::of(&mut self.h2load(lab, requests), "").success();
+    /// Requests a second; microseconds of CPU for each, in the proxy and at the two ends; and MiB at the peak.
+    fn measure(&self, contender: Contender) -> [f64; 4] {
+        // A new lab, since what the kernel remembers of another proxy's connections can stall these for seconds.
+        let (lab, origin) = lab();
+        let proxy = match contender {
+            None => sidecar(&lab, self.work, &[]),
+            Some(rival) => rival.start(&lab, self.work, self.connections),
+        };
+        let requests = self.requests / if contender == Some(Rival::Mitmproxy) { 40 } else { 1 };
+        let spent =
+            || [proxy.cpu(), origin.cpu() + cpu_of_children()].map(|cpu| cpu.as_secs_f64() * 1e6 / f64::from(requests));
+        let before = spent();
+        let report = Run::of(&mut self.h2load(&lab, requests), "").success();
+        let after = spent();
         assert!(report.contains(&format!("status codes: {requests} 2xx")), "{contender:?}: {report}");
         let rate = report.split(" req/s").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
-        [
-            rate,
-            (process.cpu() - before).as_secs_f64() * 1e6 / f64::from(requests),
-            process.memory_kib("VmHWM") as f64 / 1024.0,
-        ]
+        [rate, after[0] - before[0], after[1] - before[1], proxy.memory_kib("VmHWM") as f64 / 1024.0]
     }
 
     /// The sidecar, nginx and HAProxy come first.
-    fn compare<const N: usize>(&self, lab: &Lab, contenders: [Contender; N]) {
-        let rounds = Rounds::of(contenders, |contender| self.measure(lab, contender));
+    fn compare<const N: usize>(&self, contenders: [Contender; N]) {
+        let rounds = Rounds::of(contenders, |contender| self.measure(contender));
         println!("{}:", self.title);
-        for (contender, [rate, cpu, memory]) in contenders.iter().zip(rounds.medians()) {
+        for (contender, [rate, cpu, ends, memory]) in contenders.iter().zip(rounds.medians()) {
             let name = contender.map_or("sidecar".to_owned(), |rival| format!("{rival:?}"));
-            println!("  {name}: {rate:.0}/s, {cpu:.1} µs of CPU each, {memory:.1} MiB");
+            println!("  {name}: {rate:.0}/s, {cpu:.1} µs of CPU each and {ends:.1} at the two ends, {memory:.1} MiB");
         }
         rounds.at_least("against the faster of nginx and HAProxy", 1.1, |it| it[0][0] / it[1][0].max(it[2][0]));
-        at_most("peak resident memory, in MiB", rounds.medians()[0][2], if self.work.decrypts() { 16.0 } else { 8.0 });
+        let (what, cpu) = rounds.spread("CPU for each against the leaner", |it| it[0][1] / it[1][1].min(it[2][1]));
+        println!("  {what}: {cpu:.2}");
+        let bound = if self.work == Work::Decrypt { 16.0 } else { 8.0 };
+        rounds.at_most("peak resident memory, in MiB", bound, |it| it[0][3]);
     }
 }
 
-const ONE_EACH: Load = Load {
-    title: "inspected connections, one request each",
-    work: Work::InspectOnce,
-    flags: "--h1 -c 16 -H Connection:close",
-    requests: 10_000,
+const KEPT: Load = Load {
+    title: "inspected plain requests, kept alive",
+    work: Work::Plain,
+    connections: Connections::KeptAlive,
+    flags: "--h1 -c 16",
+    requests: 60_000,
 };
-const KEPT: Load =
-    Load { title: "inspected plain requests, kept alive", work: Work::Inspect, flags: "--h1 -c 16", requests: 60_000 };
-const OVER_HTTP1: Load =
-    Load { title: "decrypted HTTP/1.1, with a credential", work: Work::Decrypt, flags: "--h1 -c 16", requests: 40_000 };
-const OVER_HTTP2: Load = Load { title: "decrypted HTTP/2, with a credential", flags: "-c 4 -m 4", ..OVER_HTTP1 };
+const ONE_EACH: Load = Load {
+    title: "inspected plain connections, one request each",
+    connections: Connections::OneEach,
+    requests: 10_000,
+    ..KEPT
+};
+const HELLOS: Load =
+    Load { title: "inspected TLS connections, one request each", work: Work::Hello, requests: 2_000, ..ONE_EACH };
 const HANDSHAKES: Load =
-    Load { title: "decrypted connections, one request each", work: Work::DecryptOnce, requests: 2_000, ..ONE_EACH };
+    Load { title: "decrypted connections, one request each", work: Work::Decrypt, requests: 1_000, ..ONE_EACH };
+const OVER_HTTP1: Load =
+    Load { title: "decrypted HTTP/1.1, with a credential", work: Work::Decrypt, requests: 40_000, ..KEPT };
+const OVER_HTTP2: Load = Load { title: "decrypted HTTP/2, with a credential", flags: "-c 4 -m 4", ..OVER_HTTP1 };
 
 fn lab() -> (Lab, Process) {
     let lab = Lab::with_echo_on(&[]);
@@ -96,20 +126,15 @@ fn lab() -> (Lab, Process) {
 }
 
 pub fn inspected() {
-    let (lab, _origin) = lab();
-    for load in [ONE_EACH, KEPT] {
-        load.compare(&lab, [None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
+    for load in [ONE_EACH, HELLOS, KEPT] {
+        load.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
     }
 }
 
 pub fn decrypted() {
-    let (lab, _origin) = lab();
-    HANDSHAKES.compare(&lab, [None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
+    HANDSHAKES.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
     for load in [OVER_HTTP1, OVER_HTTP2] {
-        load.compare(
-            &lab,
-            [None, Some(Rival::Nginx), Some(Rival::Haproxy), Some(Rival::Envoy), Some(Rival::Mitmproxy)],
-        );
+        load.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy), Some(Rival::Envoy), Some(Rival::Mitmproxy)]);
     }
 }
 

@@ -9,7 +9,9 @@ pub const TOKEN: &str = "sk-0123456789abcdef0123456789abcdef";
 const ASKED: &str = "198.51.100.20";
 const BEHIND: &str = "198.51.100.21";
 const PORT: u16 = 15380;
-const NGINX_TLS: &str = "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3;";
+/// The key exchange is the sidecar's. Left to itself, OpenSSL takes one that is several times slower.
+const NGINX_TLS: &str =
+    "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rival {
@@ -23,34 +25,34 @@ pub enum Rival {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Work {
     /// Check the `Host` of plain requests.
-    Inspect,
-    /// The same, with a new connection to the server for each client's, as the gateway has.
-    InspectOnce,
+    Plain,
+    /// Check the name in a TLS hello, and pass the bytes on unread.
+    Hello,
     /// Add the token between two TLS connections, and verify the server.
     Decrypt,
-    /// The same, with two handshakes for each request.
-    DecryptOnce,
 }
 
-impl Work {
-    pub fn decrypts(self) -> bool {
-        matches!(self, Self::Decrypt | Self::DecryptOnce)
-    }
-
-    fn is_once(self) -> bool {
-        matches!(self, Self::InspectOnce | Self::DecryptOnce)
-    }
+#[derive(Clone, Copy, PartialEq)]
+pub enum Connections {
+    KeptAlive,
+    /// A client's carries one request, and gets a new one to the server, as it does from the gateway.
+    OneEach,
 }
 
-fn start_nginx(lab: &Lab, namespace: &Namespace, name: &str, http: &str) -> Process {
-    let folders =
-        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;")).concat();
+fn start_nginx(lab: &Lab, namespace: &Namespace, name: &str, servers: &str) -> Process {
+    let stream = tool("ngx_stream_module.so").display().to_string();
     let settings = format!(
-        "daemon off; master_process off; user root; pid {name}.pid; events {{ worker_connections 4096; }}
-         http {{ access_log off; keepalive_requests 10000000; {folders} {http} }}"
+        "load_module {stream}; daemon off; master_process off; user root; pid {name}.pid;
+         events {{ worker_connections 4096; }} {servers}"
     );
     let file = lab.write(&format!("{name}.conf"), &settings);
     Process::spawn(namespace.command(tool("nginx")).args(["-e", "stderr", "-c", &file, "-p"]).arg(lab.path("")))
+}
+
+fn nginx_http(servers: &str) -> String {
+    let folders =
+        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;")).concat();
+    format!("http {{ access_log off; keepalive_requests 10000000; {folders} {servers} }}")
 }
 
 /// Over HTTP/1.1 alone, which is all that nginx speaks to a server. `/guarded` wants the token.
@@ -60,47 +62,58 @@ pub fn origin(lab: &Lab) -> Process {
     );
     let server =
         format!("server {{ listen 80; listen 443 ssl; {NGINX_TLS} {guarded} location / {{ return 200 ok; }} }}");
-    let process = start_nginx(lab, &lab.world, "origin", &server);
+    let process = start_nginx(lab, &lab.world, "origin", &nginx_http(&server));
     eventually("the server listens", || lab.world.connect("127.0.0.1:443").is_ok());
     process
 }
 
-fn nginx(lab: &Lab, work: Work) -> Process {
-    let kept = if work.is_once() { "" } else { "keepalive 64; keepalive_requests 10000000;" };
-    let connection = if work.is_once() { "close" } else { "''" };
-    let (port, listen, pass) = match work {
-        Work::Decrypt | Work::DecryptOnce => (
-            443,
-            format!("ssl http2; {NGINX_TLS}"),
-            format!(
+fn nginx(lab: &Lab, work: Work, connections: Connections) -> Process {
+    let (kept, connection) = match connections {
+        Connections::KeptAlive => ("keepalive 64; keepalive_requests 10000000;", "''"),
+        Connections::OneEach => ("", "close"),
+    };
+    let http = |port: u16, listen: &str, pass: &str| {
+        nginx_http(&format!(
+            "upstream origin {{ server {BEHIND}:{port}; {kept} }}
+             server {{ listen {PORT} {listen} if ($host != other.test) {{ return 403; }}
+               location / {{ {pass} proxy_http_version 1.1; proxy_set_header Host $host; proxy_set_header Connection {connection}; }} }}"
+        ))
+    };
+    let servers = match work {
+        Work::Plain => http(80, ";", "proxy_pass http://origin;"),
+        Work::Hello => format!(
+            "stream {{ map $ssl_preread_server_name $origin {{ other.test {BEHIND}:443; }}
+               server {{ listen {PORT}; ssl_preread on; proxy_pass $origin; }} }}"
+        ),
+        Work::Decrypt => {
+            let pass = format!(
                 "proxy_pass https://origin; proxy_ssl_protocols TLSv1.3; proxy_ssl_verify on; proxy_ssl_name other.test;
                  proxy_ssl_trusted_certificate root.pem; proxy_set_header Authorization 'Bearer {TOKEN}';"
-            ),
-        ),
-        _ => (80, ";".to_owned(), "proxy_pass http://origin;".to_owned()),
+            );
+            http(443, &format!("ssl http2; {NGINX_TLS}"), &pass)
+        }
     };
-    let http = format!(
-        "upstream origin {{ server {BEHIND}:{port}; {kept} }}
-         server {{ listen {PORT} {listen} if ($host != other.test) {{ return 403; }}
-           location / {{ {pass} proxy_http_version 1.1; proxy_set_header Host $host; proxy_set_header Connection {connection}; }} }}"
-    );
-    start_nginx(lab, &lab.pod, "rival", &http)
+    start_nginx(lab, &lab.pod, "rival", &servers)
 }
 
-fn haproxy(lab: &Lab, work: Work) -> Process {
+fn haproxy(lab: &Lab, work: Work, connections: Connections) -> Process {
+    let reuse = if connections == Connections::OneEach { "never" } else { "always" };
+    let http = format!("mode http\n http-reuse {reuse}\n http-request deny unless {{ hdr(host) other.test }}");
     let own = match work {
-        Work::Decrypt | Work::DecryptOnce => format!(
-            "bind :{PORT} ssl crt both.pem alpn h2,http/1.1
+        Work::Plain => format!("{http}\n bind :{PORT}\n server origin {BEHIND}:80"),
+        Work::Hello => format!(
+            "mode tcp\n bind :{PORT}\n tcp-request inspect-delay 10s
+             tcp-request content reject unless {{ req.ssl_sni other.test }}\n server origin {BEHIND}:443"
+        ),
+        Work::Decrypt => format!(
+            "{http}\n bind :{PORT} ssl crt both.pem alpn h2,http/1.1 curves X25519
              http-request set-header Authorization 'Bearer {TOKEN}'
              server origin {BEHIND}:443 ssl verify required ca-file root.pem sni str(other.test)"
         ),
-        _ => format!("bind :{PORT}\n server origin {BEHIND}:80"),
     };
-    let reuse = if work.is_once() { "never" } else { "always" };
     let settings = format!(
         "global\n nbthread 1\n maxconn 4096
-         listen rival\n mode http\n timeout connect 10s\n timeout client 60s\n timeout server 60s\n http-reuse {reuse}
-         http-request deny unless {{ hdr(host) other.test }}\n {own}\n"
+         listen rival\n timeout connect 10s\n timeout client 60s\n timeout server 60s\n {own}\n"
     );
     let keys = ["cert.pem", "key.pem"].map(|name| std::fs::read_to_string(lab.path(name)).unwrap());
     lab.write("both.pem", &keys.concat());
@@ -154,10 +167,10 @@ fn mitmproxy(lab: &Lab) -> Process {
 }
 
 impl Rival {
-    pub fn start(self, lab: &Lab, work: Work) -> Process {
+    pub fn start(self, lab: &Lab, work: Work, connections: Connections) -> Process {
         let process = match self {
-            Self::Nginx => nginx(lab, work),
-            Self::Haproxy => haproxy(lab, work),
+            Self::Nginx => nginx(lab, work, connections),
+            Self::Haproxy => haproxy(lab, work, connections),
             Self::Envoy => envoy(lab),
             Self::Mitmproxy => mitmproxy(lab),
         };

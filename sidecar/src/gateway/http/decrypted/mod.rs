@@ -70,7 +70,7 @@ pub async fn serve(
     let client = Box::pin(accept(connection, &host, read)).await?;
     let is_http2 = client.get_ref().1.alpn_protocol() == Some(HTTP2);
     let (_while_served, tasks) = Tasks::new();
-    let servers = Servers::new(Arc::clone(connection), host.clone(), server, tasks.clone());
+    let servers = Servers::new(Arc::clone(connection), host.clone(), server, tasks.clone(), is_http2);
     let session =
         Arc::new(Session { connection: Arc::clone(connection), host, servers, tasks, upgrade: Mutex::new(None) });
     let outcome = match is_http2 {
@@ -177,12 +177,11 @@ impl Session {
 
     /// All that can refuse a request before any of it is sent.
     async fn prepare(&self, request: &mut Request<Incoming>) -> Result<(Head, Option<Arc<Passed>>, Link), Refusal> {
-        let is_sequential = request.version() != Version::HTTP_2;
         let head = self.check(request)?;
         let target = request.uri().path_and_query().map_or("", |target| target.as_str());
         make_room(&self.connection.slot, target, request.headers())?;
         let passed = self.connection.screen(request, false)?;
-        let link = self.servers.link(head.is_websocket, is_sequential).await?;
+        let link = self.servers.link(head.is_websocket).await?;
         Ok((head, passed, link))
     }
 
@@ -200,6 +199,8 @@ impl Session {
         if request.method() == Method::CONNECT {
             return Err(Refusal::Malformed);
         }
+        // In one step, for `Host` and for what a credential adds.
+        let _ = request.headers_mut().try_reserve(4);
         let mut is_contradicted = false;
         if let Some(authority) = request.uri().authority() {
             let mut hosts = request.headers().get_all(HOST).iter();

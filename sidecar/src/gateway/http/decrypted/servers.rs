@@ -59,6 +59,8 @@ pub struct Servers {
     connection: Arc<Connection>,
     host: DomainName,
     tasks: Tasks,
+    /// The client speaks HTTP/2, so it may have several requests under way, and its headers have no letter case.
+    is_multiplexed: bool,
     /// Connected, with no TLS yet.
     spare: Mutex<Option<TcpStream>>,
     shared: Mutex<Option<http2::SendRequest<Relayed>>>,
@@ -71,12 +73,19 @@ pub struct Servers {
 }
 
 impl Servers {
-    pub fn new(connection: Arc<Connection>, host: DomainName, spare: Option<TcpStream>, tasks: Tasks) -> Self {
+    pub fn new(
+        connection: Arc<Connection>,
+        host: DomainName,
+        spare: Option<TcpStream>,
+        tasks: Tasks,
+        is_multiplexed: bool,
+    ) -> Self {
         let (shared, singles, turn, covered) = Default::default();
         Self {
             connection,
             host,
             tasks,
+            is_multiplexed,
             spare: Mutex::new(spare),
             shared,
             singles,
@@ -86,14 +95,14 @@ impl Servers {
         }
     }
 
-    /// `is_sequential` says that the client has no other request under way.
-    pub async fn link(&self, is_websocket: bool, is_sequential: bool) -> Result<Link, Refusal> {
-        match self.at_hand(is_websocket, is_sequential).await {
+    pub async fn link(&self, is_websocket: bool) -> Result<Link, Refusal> {
+        match self.at_hand(is_websocket, !self.is_multiplexed).await {
             Some(sender) => Ok(Link { sender, is_new: false }),
             None => Box::pin(self.new_link(is_websocket)).await,
         }
     }
 
+    /// `is_sequential` says that the client has no other request under way.
     async fn at_hand(&self, is_websocket: bool, is_sequential: bool) -> Option<Sender> {
         if let Some(sender) = self.shared.lock().clone().filter(|sender| !is_websocket && !sender.is_closed()) {
             return Some(Sender::Shared(sender));
@@ -137,7 +146,8 @@ impl Servers {
             return Ok(Link { sender: Sender::Shared(sender), is_new: true });
         }
         self.lacks_http2.fetch_or(!is_websocket, Ordering::Relaxed);
-        let (sender, driver) = link::client_builder().handshake(stream).await.map_err(|_| Refusal::Unreachable)?;
+        let handshake = link::client_builder().preserve_header_case(!self.is_multiplexed).handshake(stream);
+        let (sender, driver) = handshake.await.map_err(|_| Refusal::Unreachable)?;
         self.tasks.execute(async move {
             let _covered = covered;
             match place {
