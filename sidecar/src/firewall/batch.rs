@@ -202,16 +202,20 @@ impl Batch {
         self.elements(set, &edges.flatten().collect::<Vec<_>>(), MsgType::Add);
     }
 
-    /// The name goes in as the element's comment, where the next start finds it.
-    pub fn add_lease(&mut self, set: &str, address: IpAddr, name: &str, lifetime: Duration) {
-        let element = Element { lifetime: Some(lifetime), comment: name, ..Element::of(octets(address)) };
-        self.elements(set, &[element], MsgType::Add);
+    /// Each name goes in as its element's comment, where the next start finds it.
+    pub fn add_leases<'a>(&mut self, set: &str, leases: impl IntoIterator<Item = (IpAddr, &'a str, Duration)>) {
+        let element = |(address, name, lifetime)| Element {
+            lifetime: Some(lifetime),
+            comment: name,
+            ..Element::of(octets(address))
+        };
+        self.elements(set, &leases.into_iter().map(element).collect::<Vec<_>>(), MsgType::Add);
     }
 
     /// Deleting an element that has expired would fail the whole batch, so it is added first.
-    pub fn remove_lease(&mut self, set: &str, address: IpAddr) {
-        let element = [Element::of(octets(address))];
-        self.elements(set, &element, MsgType::Add);
-        self.elements(set, &element, MsgType::Del);
+    pub fn remove_leases(&mut self, set: &str, addresses: impl Iterator<Item = IpAddr>) {
+        let elements: Vec<_> = addresses.map(|address| Element::of(octets(address))).collect();
+        self.elements(set, &elements, MsgType::Add);
+        self.elements(set, &elements, MsgType::Del);
     }
 }

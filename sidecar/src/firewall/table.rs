@@ -10,6 +10,7 @@ use egress_policy::{PortSet, Region};
 use nftnl::MsgType;
 
 use super::batch::{Batch, SetKind};
+use super::element::MAX_ELEMENTS;
 use super::netlink::Netlink;
 use super::ruleset::{
     ADMIT, ADMIT_DECRYPTED, ADMIT_LEASE, AUDITED, DECRYPTED, LEASED, OPEN, OwnSets, Plumbing, Rule, UNINSPECTED,
@@ -56,8 +57,9 @@ impl Sets {
         name
     }
 
-    /// Puts a change in the batch. The first lease for a set of ports makes its set, and adds to `rules`.
-    fn change(&mut self, change: &Change, batch: &mut Batch, rules: &mut Vec<Rule>) {
+    /// Puts changes that [`go_together`] in the batch. The first lease for a set of ports makes its set, and adds to `rules`.
+    fn change(&mut self, changes: &[Change], batch: &mut Batch, rules: &mut Vec<Rule>) {
+        let Some(change) = changes.first() else { return };
         let key = (Family::of(change.address), Arc::clone(&change.opening));
         if !self.leases.contains_key(&key) {
             let prefix = if change.opening.ports.is_empty() { survey::PAST_SETS } else { survey::LEASE_SETS };
@@ -70,13 +72,17 @@ impl Sets {
         }
         let Some(set) = self.leases.get(&key) else { return };
         // Older kernels keep an element's timeout when it is added again.
-        if change.remove {
-            batch.remove_lease(set, change.address);
-        }
-        if let Some((name, lifetime)) = &change.add {
-            batch.add_lease(set, change.address, name, *lifetime);
-        }
+        batch.remove_leases(set, changes.iter().filter(|change| change.remove).map(|change| change.address));
+        let additions = changes.iter().filter_map(|change| Some((change.address, change.add.as_ref()?)));
+        batch.add_leases(set, additions.map(|(address, (names, lifetime))| (address, names.as_str(), *lifetime)));
     }
+}
+
+/// Whether both add to one set, or both remove from it. A renewal goes alone, since the next may be of the same element.
+fn go_together(a: &Change, b: &Change) -> bool {
+    let kind = |change: &Change| (Family::of(change.address), change.remove, change.add.is_some());
+    let is_renewal = a.remove && a.add.is_some();
+    !is_renewal && kind(a) == kind(b) && a.opening == b.opening
 }
 
 fn accepting(chain: &'static str, ports: &PortSet, address: &Step, then: &'static str) -> impl Iterator<Item = Rule> {
@@ -112,14 +118,14 @@ impl Table {
         if self.plumbing.remember_upstreams {
             let set = sets.add(survey::UPSTREAM_SETS, Family::V4, &SetKind::Leases(Family::V4), &mut batch);
             for (position, upstream) in (1..).zip(&self.plumbing.upstreams) {
-                batch.add_lease(&set, Ipv4Addr::from_bits(position).into(), &upstream.to_string(), FOR_GOOD);
+                batch.add_leases(&set, [(Ipv4Addr::from_bits(position).into(), &*upstream.to_string(), FOR_GOOD)]);
             }
         }
         if self.plumbing.filter {
             rules.extend(self.stage_region(OPEN, &snapshot.open, &mut sets, &mut batch)?);
             rules.extend(self.stage_region(AUDITED, &snapshot.evaluator.audited(), &mut sets, &mut batch)?);
             for lease in leases {
-                sets.change(&lease, &mut batch, &mut rules);
+                sets.change(&[lease], &mut batch, &mut rules);
                 self.make_room(&mut batch)?;
             }
         }
@@ -177,8 +183,8 @@ impl Table {
             return Ok(());
         }
         let (mut batch, mut rules) = (Batch::new(), Vec::new());
-        for change in changes {
-            self.sets.change(change, &mut batch, &mut rules);
+        for alike in changes.chunk_by(go_together).flat_map(|alike| alike.chunks(MAX_ELEMENTS)) {
+            self.sets.change(alike, &mut batch, &mut rules);
             rules.drain(..).for_each(|(chain, steps)| batch.rule(chain, &steps));
             self.make_room(&mut batch)?;
         }

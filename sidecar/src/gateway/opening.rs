@@ -1,13 +1,16 @@
 //! Reads the first bytes of a connection, until they show what it is.
 
 use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::{BufMut, Bytes};
 use egress_policy::DomainName;
-use hyper::body::Bytes;
+use tokio::io::ReadBuf;
 use tokio::net::TcpStream;
 
+use super::splice;
 use crate::listener::{Load, Slot};
 use crate::message::hello::{HANDSHAKE_RECORD, Hello, HelloReader};
 
@@ -74,11 +77,12 @@ impl Inbox<'_> {
         }
         loop {
             client.readable().await?;
-            let mut chunk = [0; ORDINARY_BYTES];
-            match client.try_read(chunk.get_mut(..room.min(ORDINARY_BYTES)).unwrap_or_default()) {
+            let mut chunk = [MaybeUninit::uninit(); ORDINARY_BYTES];
+            let mut chunk = ReadBuf::uninit(&mut chunk).limit(room);
+            match splice::try_receive(client, &mut chunk) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(length) => {
-                    self.bytes.extend_from_slice(chunk.get(..length).unwrap_or_default());
+                Ok(_) => {
+                    self.bytes.extend_from_slice(chunk.get_ref().filled());
                     break;
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}

@@ -1,13 +1,14 @@
-//! Moves bytes between two sockets through a pipe, so that they are never copied into this process.
+//! Moves bytes between two sockets. A stream goes through a pipe, and is never copied into this process.
 
 use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use hyper::body::Bytes;
+use bytes::{BufMut, Bytes};
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
 use nix::sys::socket::{self, MsgFlags};
 use parking_lot::Mutex;
-use tokio::io::Interest;
+use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::listener::Slot;
@@ -18,6 +19,8 @@ const KEPT_PIPES: usize = 8;
 /// Each may be left full by a peer that does not read. Past this many, bytes are copied, and none are held.
 pub const MAX_PIPES: usize = 48;
 const COPIED_BYTES: usize = 32 << 10;
+/// A message below this is copied, which costs less than a pipe. A peer that does not read can leave this much held.
+const SHORT_BYTES: usize = 4 << 10;
 /// How much one connection moves before the others get their turn.
 const TURN_BYTES: usize = 1 << 20;
 
@@ -83,6 +86,16 @@ impl Drop for Pipe {
     }
 }
 
+/// Reads what is there. A read that leaves room has emptied the socket, and noting that saves the call that would find out.
+pub fn try_receive(stream: &TcpStream, buffer: &mut impl BufMut) -> io::Result<usize> {
+    let mut received = None;
+    let outcome = stream.try_io(Interest::READABLE, || {
+        let length = *received.insert(stream.try_read_buf(buffer)?);
+        if length > 0 && buffer.has_remaining_mut() { Err(ErrorKind::WouldBlock.into()) } else { Ok(length) }
+    });
+    received.map_or(outcome, Ok)
+}
+
 pub async fn write_all(stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         stream.writable().await?;
@@ -99,14 +112,16 @@ pub async fn write_all(stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
 pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -> Result<(), Broken> {
     write_all(to, &first).await.map_err(Broken::sink)?;
     drop(first);
-    let mut this_turn = 0;
+    let (mut this_turn, mut is_streaming) = (0, false);
     loop {
         from.readable().await.map_err(|_| Broken::Source)?;
-        let moved = match step(from, to).await? {
+        let moved = if is_streaming { through_pipe(from, to).await? } else { hand_over(from, to).await? };
+        let moved = match moved {
             None => continue,
             Some(0) => return Ok(()),
             Some(moved) => moved,
         };
+        is_streaming = moved >= SHORT_BYTES;
         slot.touch();
         this_turn += moved.max(TURN_BYTES / 64);
         if this_turn >= TURN_BYTES {
@@ -116,8 +131,31 @@ pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -
     }
 }
 
-/// Moves what is there. `None` if nothing is yet.
-async fn step(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+/// Moves a short message, or the start of a longer one. `None` if nothing is there yet.
+async fn hand_over(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+    // The buffer ends with this block, so that no waiting connection holds one.
+    let (moved, rest) = {
+        let mut buffer = [MaybeUninit::uninit(); SHORT_BYTES];
+        let mut buffer = ReadBuf::uninit(&mut buffer);
+        let moved = match try_receive(from, &mut buffer) {
+            Ok(0) => return Ok(Some(0)),
+            Ok(moved) => moved,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+            Err(_) => return Err(Broken::Source),
+        };
+        let written = match to.try_write(buffer.filled()) {
+            Ok(written) => written,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            Err(error) => return Err(Broken::sink(error)),
+        };
+        (moved, buffer.filled().get(written..).unwrap_or_default().to_vec())
+    };
+    write_all(to, &rest).await.map_err(Broken::sink)?;
+    Ok(Some(moved))
+}
+
+/// Moves all that is there. `None` if nothing is yet.
+async fn through_pipe(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
     let flags = SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK;
     let Some(mut pipe) = Pipe::take() else { return copy(from, to).await };
     let (outlet, inlet) = pipe.ends.as_ref().ok_or(Broken::Source)?;

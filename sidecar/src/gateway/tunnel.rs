@@ -1,13 +1,14 @@
 //! Passes bytes both ways unchanged, and ends each side as the other ended, once it has all that was meant for it.
 
 use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
 use std::net::Shutdown;
 use std::pin::pin;
 use std::time::Duration;
 
 use hyper::body::Bytes;
 use socket2::SockRef;
-use tokio::io::Interest;
+use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::splice::{self, Broken};
@@ -113,7 +114,8 @@ async fn ignoring<T>(peer: &TcpStream, work: impl Future<Output = T>) -> T {
 /// Reads and drops, up to the end of the stream.
 async fn discard(peer: &TcpStream) {
     while peer.readable().await.is_ok() {
-        match peer.try_read(&mut [0; 8 << 10]) {
+        let read = peer.try_read_buf(&mut ReadBuf::uninit(&mut [MaybeUninit::uninit(); 8 << 10]));
+        match read {
             Ok(1..) => tokio::task::coop::consume_budget().await,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Ok(0) | Err(_) => return,

@@ -242,6 +242,25 @@ fn update_cuts_the_connections_whose_name_it_takes_away() {
 }
 
 #[test]
+fn each_request_of_a_connection_is_logged_with_its_own_method_and_the_rule_of_that_moment() {
+    let lab = Lab::with_echo_on(&[]);
+    let (_received, sidecar) = (responder(&lab), start(&lab));
+    let mut stream = lab.connect("198.51.100.10:80").unwrap();
+    let mut ask = |method: &str| {
+        stream.write_all(format!("{method} / HTTP/1.1\r\nHost: allowed.test\r\n\r\n").as_bytes()).unwrap();
+        assert_eq!(read_response(&mut stream).unwrap().status, 204);
+    };
+    ask("GET");
+    ask("DELETE");
+    sidecar.api("POST /policy", "{inspect: true, allowList: ['*.test']}").json();
+    ask("DELETE");
+    for (method, rule) in [("GET", "allow allowed.test"), ("DELETE", "allow allowed.test"), ("DELETE", "allow *.test")]
+    {
+        assert_eq!(sidecar.expect_audit(json!({"layer": "http", "method": method, "rule": rule}))["count"], 1);
+    }
+}
+
+#[test]
 fn turning_inspection_on_cuts_the_connections_that_it_has_not_seen() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("[allowed.test]", &[]);

@@ -231,6 +231,58 @@ fn plain_response_keeps_its_words_and_ends_as_the_server_ended_it() {
 }
 
 #[test]
+fn close_shares_a_packet_with_a_response_only_if_that_is_the_last() {
+    let lab = Lab::with_echo_on(&[]);
+    let _sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
+    lab.dig("allowed.test");
+    server(&lab, 80, |mut stream| {
+        while let Ok(request) = read_response(&mut stream) {
+            let last = if request.head.contains("close") { "Connection: close\r\n" } else { "" };
+            stream.write_all(format!("HTTP/1.1 200 OK\r\n{last}Content-Length: 2\r\n\r\nhi").as_bytes())?;
+        }
+        Ok(())
+    });
+    let watch = "tcp sport 80 tcp flags & fin == fin meta length > 100 counter";
+    lab.nft(&format!(
+        "add table inet t; add chain inet t i {{ type filter hook input priority 200; }}; add rule inet t i {watch}"
+    ));
+    let mut stream = open(&lab, 80, GET);
+    assert_eq!(read_response(&mut stream).unwrap().body, "hi");
+    assert!(lab.nft("list table inet t").contains("packets 0"));
+    stream.write_all(b"GET / HTTP/1.1\r\nHost: allowed.test\r\nConnection: close\r\n\r\n").unwrap();
+    assert_eq!(read_response(&mut stream).unwrap().body, "hi");
+    assert_eq!(drain(&mut stream), (0, None));
+    assert!(lab.nft("list table inet t").contains("packets 1"));
+}
+
+#[test]
+fn short_and_long_messages_arrive_in_order_at_a_peer_that_reads_late() {
+    let lab = Lab::with_echo_on(&[]);
+    for namespace in [&lab.pod, &lab.world] {
+        namespace.sysctl("ipv4/tcp_rmem", "4096 8192 8192");
+        namespace.sysctl("ipv4/tcp_wmem", "4096 8192 8192");
+    }
+    let _sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
+    lab.dig("allowed.test");
+    let sizes = [[1500; 30].as_slice(), &[4095, 4096, 4097, 1, 30_000, 1]].concat().repeat(2);
+    let sent: Vec<u8> = (0..sizes.iter().sum()).map(|at: usize| (at % 251) as u8).collect();
+    let (report, received) = mpsc::channel();
+    server(&lab, 443, move |mut stream| {
+        let mut all = Vec::new();
+        std::thread::sleep(Duration::from_millis(300));
+        stream.read_to_end(&mut all)?;
+        report.send(all).map_err(std::io::Error::other)
+    });
+    let (mut stream, mut rest) = (open(&lab, 443, &hello()), sent.as_slice());
+    for size in sizes {
+        std::thread::sleep(Duration::from_millis(2));
+        stream.write_all(rest.split_off(..size).unwrap()).unwrap();
+    }
+    stream.shutdown(Shutdown::Write).unwrap();
+    assert!(received.recv_timeout(Duration::from_secs(20)).unwrap() == [hello(), sent].concat());
+}
+
+#[test]
 fn server_that_refuses_an_upload_is_heard() {
     for expect in ["Expect:", "Expect:100-continue"] {
         both_ways(&[], |lab, _| {

@@ -13,6 +13,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::gateway::splice;
 use crate::listener::{Load, Slot};
 
 /// A message beyond this has hyper grow its buffers and keep them, and so does a single read of this much.
@@ -67,18 +68,10 @@ impl Wire {
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.stream.poll_read_ready(context))?;
-            let mut received = None;
             let most = if self.slot.is_roomy() { usize::MAX } else { ORDINARY_BYTES - 1 };
-            let mut buffer = BufMut::limit(&mut *buffer, most);
-            // A read that leaves room has emptied the socket, and saying so saves the call that would find out.
-            let outcome = self.stream.try_io(Interest::READABLE, || {
-                let length = *received.insert(self.stream.try_read_buf(&mut buffer)?);
-                if length > 0 && buffer.has_remaining_mut() { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
-            });
-            match (received, outcome) {
-                (Some(length), _) => return Poll::Ready(Ok(length)),
-                (None, Err(error)) if error.kind() != ErrorKind::WouldBlock => return Poll::Ready(Err(error)),
-                (None, _) => {}
+            match splice::try_receive(&self.stream, &mut BufMut::limit(&mut *buffer, most)) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                outcome => return Poll::Ready(outcome),
             }
         }
     }

@@ -108,6 +108,8 @@ const ONE_EACH: Load = Load {
 };
 const HELLOS: Load =
     Load { title: "inspected TLS connections, one request each", work: Work::Hello, requests: 2_000, ..ONE_EACH };
+const SPLICED: Load =
+    Load { title: "requests in inspected TLS, kept alive", work: Work::Hello, requests: 40_000, ..KEPT };
 const HANDSHAKES: Load =
     Load { title: "decrypted connections, one request each", work: Work::Decrypt, requests: 1_000, ..ONE_EACH };
 const OVER_HTTP1: Load =
@@ -126,7 +128,7 @@ fn lab() -> (Lab, Process) {
 }
 
 pub fn inspected() {
-    for load in [ONE_EACH, HELLOS, KEPT] {
+    for load in [ONE_EACH, HELLOS, KEPT, SPLICED] {
         load.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
     }
 }
