@@ -25,6 +25,7 @@ pub struct RequestRuling {
 /// The rules and credentials that can bear on the requests to one name, port and address.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct RequestScope {
     /// Both are in order.
     rules: Vec<RuleId>,
@@ -118,19 +119,20 @@ impl Evaluator {
     }
 
     /// The part of [`Self::request`] that is the same for each request of a connection.
+    #[doc(hidden)]
     pub fn request_scope(&self, name: &str, port: Port, address: Option<IpAddr>) -> RequestScope {
         let credentials = self.credentials_for(name).filter(|(_, it)| it.ports.contains(port));
         let credentials = credentials.map(|(place, _)| place).collect();
         RequestScope { rules: self.rules_in_play(name, port, address), credentials, port }
     }
 
-    /// The rest of [`Self::request`], for a scope that this evaluator made.
+    /// The rest of [`Self::request`]. No part of the API, since another evaluator's scope would mean other rules here.
+    #[doc(hidden)]
     pub fn request_within(&self, scope: &RequestScope, request: &Request) -> RequestRuling {
         let is_sendable = !request.is_plain || scope.port == PLAIN;
-        let credentials = || {
-            let places = scope.credentials.iter().filter(|_| is_sendable);
-            places.filter_map(|place| Some((*place, self.compiled.policy.credentials.get(*place)?)))
-        };
+        let places = if is_sendable { scope.credentials.as_slice() } else { &[] };
+        let credentials =
+            || places.iter().filter_map(|place| Some((*place, self.compiled.policy.credentials.get(*place)?)));
         let rules = scope.rules.iter().filter_map(|id| self.rule(*id));
         let mut matches = rules.flat_map(|rule| &rule.http).chain(credentials().map(|(_, it)| &it.requests));
         let readings = match matches.any(|it| it.has_paths()) {

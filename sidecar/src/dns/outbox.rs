@@ -117,6 +117,14 @@ mod tests {
     }
 
     #[test]
+    fn replies_go_as_one_only_inside_the_namespace() {
+        let [server, client] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        let letters = [1, 2].map(|byte| Letter { client: client.local_addr().unwrap(), bytes: vec![byte; 40] });
+        let goes_as_one = |local: &str| Outbox::new(&server, local.parse().unwrap()).send_as_one(&letters);
+        assert_eq!(["127.0.0.1:53", "0.0.0.0:53", "198.51.100.1:53"].map(goes_as_one), [true, false, false]);
+    }
+
+    #[test]
     fn replies_that_are_too_much_for_one_packet_arrive_too() {
         each_arrives_by_itself(&[4096; 17], 1);
     }

@@ -79,6 +79,8 @@ impl Sets {
 }
 
 /// Whether both add to one set, or both remove from it. A renewal goes alone, since the next may be of the same element.
+///
+/// Removing one element twice would fail. But only the last lease behind an element removes it.
 fn go_together(a: &Change, b: &Change) -> bool {
     let kind = |change: &Change| (Family::of(change.address), change.remove, change.add.is_some());
     let is_renewal = a.remove && a.add.is_some();

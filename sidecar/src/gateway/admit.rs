@@ -86,8 +86,10 @@ impl Connection {
     ) -> Result<Arc<Route>, Refusal> {
         let is_same = |route: &Arc<Route>| route.vouched && route.place == place && route.host == host;
         let before = self.route.lock().clone().filter(is_same);
+        if let Some(before) = before.as_ref().filter(|before| before.origin == Origin::Inspected) {
+            return self.admit(Arc::clone(before), method);
+        }
         let vouched_name = match (before, &host, place.address) {
-            (Some(before), ..) if before.origin == Origin::Inspected => return self.admit(before, method),
             (Some(before), ..) => before.name.clone(),
             (None, Some(host), Some(address)) => self.gateway.locator.vouch(host, address).await,
             (None, ..) => None,

@@ -41,11 +41,17 @@ impl Outgoing {
         let mut bytes = Vec::with_capacity(question.name.len() + 64);
         push_words(&mut bytes, &[id, RECURSION_DESIRED, 1, 0, 0, 1]);
         for label in question.name.split_terminator('.') {
-            bytes.push((1..=MAX_LABEL).contains(&label.len()).then_some(label.len() as u8)?);
+            if label.is_empty() || label.len() > MAX_LABEL {
+                return None;
+            }
+            bytes.push(label.len() as u8);
             bytes.extend_from_slice(label.as_bytes());
         }
         bytes.push(0);
-        let name_end = Some(bytes.len()).filter(|end| end - HEADER <= MAX_NAME)?;
+        let name_end = bytes.len();
+        if name_end - HEADER > MAX_NAME {
+            return None;
+        }
         push_words(&mut bytes, &[question.kind, CLASS_IN]);
 
         // The EDNS record: the root as its name, version 0 with no flags, and the length of its options.

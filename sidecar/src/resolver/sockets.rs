@@ -169,7 +169,9 @@ impl Sockets {
             |(server, by): &&(SocketAddr, usize)| (server.ip(), server.port(), *by) == (from.ip(), from.port(), index);
         if let Some((server, _)) = pending.asked.iter().find(is_source) {
             pending.unread.push_back((*server, heard));
-            pending.reader.take().into_iter().for_each(Waker::wake);
+            if let Some(reader) = pending.reader.take() {
+                reader.wake();
+            }
         }
     }
 }

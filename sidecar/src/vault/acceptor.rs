@@ -13,7 +13,7 @@ use super::certificates::Certificates;
 use crate::dialer::tls::{ALL_GROUPS, FAST_GROUPS, HTTP1, HTTP2, provider};
 
 /// Given the choice, rustls takes the slowest key exchange, and spends a round trip on asking the client for it.
-/// So it gets that choice only for a client that offers no other.
+/// So it gets that choice only for a client that offers no other. One that prefers it is asked for a fast one, which costs less.
 pub struct Acceptor {
     fast: Arc<ServerConfig>,
     any: Arc<ServerConfig>,

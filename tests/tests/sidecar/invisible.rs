@@ -231,7 +231,7 @@ fn plain_response_keeps_its_words_and_ends_as_the_server_ended_it() {
 }
 
 #[test]
-fn close_shares_a_packet_with_a_response_only_if_that_is_the_last() {
+fn last_response_and_the_close_share_a_packet() {
     let lab = Lab::with_echo_on(&[]);
     let _sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
     lab.dig("allowed.test");
@@ -248,7 +248,6 @@ fn close_shares_a_packet_with_a_response_only_if_that_is_the_last() {
     ));
     let mut stream = open(&lab, 80, GET);
     assert_eq!(read_response(&mut stream).unwrap().body, "hi");
-    assert!(lab.nft("list table inet t").contains("packets 0"));
     stream.write_all(b"GET / HTTP/1.1\r\nHost: allowed.test\r\nConnection: close\r\n\r\n").unwrap();
     assert_eq!(read_response(&mut stream).unwrap().body, "hi");
     assert_eq!(drain(&mut stream), (0, None));

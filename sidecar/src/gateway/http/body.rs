@@ -12,7 +12,7 @@ use hyper::header::EXPECT;
 use hyper::{Request, Response, StatusCode};
 use tokio::sync::{Notify, oneshot};
 
-use super::wire::LastWrite;
+use super::last_write::LastWrite;
 use crate::gateway::screen::Passed;
 use crate::listener::Slot;
 
@@ -29,7 +29,6 @@ pub struct Relayed {
     body: Source,
     /// The request that this answers, which is under way until this ends.
     _passed: Option<Arc<Passed>>,
-    /// hyper drops a body when it has taken the last of it, and before it writes that.
     _last_write: Option<LastWrite>,
     slot: Arc<Slot>,
     /// What the next read waits for.

@@ -102,12 +102,11 @@ impl Head {
         let uri = request.uri();
         let host =
             uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()).ok_or(Refusal::Malformed)?;
-        *request.uri_mut() = match (uri.path_and_query(), uri.query()) {
-            (Some(target), _) if target.as_str().starts_with('/') => Ok(Uri::from(target.clone())),
-            (_, Some(query)) => format!("{}?{query}", uri.path()).parse(),
-            (_, None) => uri.path().parse(),
-        }
-        .map_err(|_| Refusal::Malformed)?;
+        let path = match uri.query() {
+            Some(query) => format!("{}?{query}", uri.path()),
+            None => uri.path().to_owned(),
+        };
+        *request.uri_mut() = path.parse().map_err(|_| Refusal::Malformed)?;
         let headers = request.headers_mut();
         headers.insert(HOST, host);
         headers.remove(PROXY_AUTHORIZATION);
@@ -159,9 +158,12 @@ mod tests {
 
     #[test]
     fn server_gets_a_path_even_if_the_url_has_none() {
-        for (line, target) in
-            [("GET http://a.test/x?y", "/x?y"), ("GET http://a.test?y", "/?y"), ("GET http://a.test", "/")]
-        {
+        for (line, target) in [
+            ("GET http://a.test/x?y", "/x?y"),
+            ("GET http://a.test?y", "/?y"),
+            ("GET http://a.test", "/"),
+            ("GET http://a.test#x", "/"),
+        ] {
             let mut request = request(line, &[("host", "b.test"), ("proxy-connection", "close")]);
             Head::address_to_server(&mut request).unwrap();
             assert_eq!(request.uri().to_string(), target);

@@ -5,6 +5,7 @@ pub mod decrypted;
 mod edited;
 pub mod head;
 mod inflate;
+mod last_write;
 mod link;
 mod refusal;
 mod secrets;
@@ -103,7 +104,7 @@ pub async fn serve(
 /// Runs hyper until it is done with the client. Also returns what was read past the last request.
 async fn converse(session: &Arc<Session>, connection: &Connection, read: Bytes) -> (hyper::Result<()>, Bytes) {
     let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client)
-        .closing_at(Arc::clone(&session.is_closing));
+        .told_of(session.closing.clone());
     let service = service_fn(|request| Box::pin(session.respond(request)));
     let mut requests =
         server_builder().half_close(true).serve_connection(TokioIo::new(Stream::of_requests(wire, read)), service);

@@ -2,14 +2,12 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use egress_policy::{DomainName, Host};
 use http_body_util::Either;
-use hyper::body::{Body, Bytes, Incoming};
-use hyper::header::CONNECTION;
-use hyper::{Method, Request, StatusCode, Version};
+use hyper::body::{Bytes, Incoming};
+use hyper::{Method, Request, StatusCode};
 use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -17,8 +15,8 @@ use tokio::sync::Notify;
 
 use super::body::{Relayed, Reply};
 use super::head::{Head, Target};
+use super::last_write::{self, Closing};
 use super::link::{Link, Purpose, Socket};
-use super::wire::LastWrite;
 use super::{Way, make_room, refusal, secrets};
 use crate::gateway::Connection;
 use crate::gateway::admit::Refusal;
@@ -70,14 +68,13 @@ pub struct Session {
     way: Way,
     state: Mutex<State>,
     link_ended: Arc<Notify>,
-    /// The last response is on its way out.
-    pub is_closing: Arc<AtomicBool>,
+    pub closing: Closing,
 }
 
 impl Session {
     pub fn new(connection: Arc<Connection>, way: Way, spare: Option<TcpStream>) -> Self {
         let state = Mutex::new(State { spare, ..State::default() });
-        Self { connection, way, state, link_ended: Arc::default(), is_closing: Arc::default() }
+        Self { connection, way, state, link_ended: Arc::default(), closing: Closing::default() }
     }
 
     pub fn take_next(&self) -> Next {
@@ -129,8 +126,7 @@ impl Session {
         make_room(slot, request.uri().path_and_query().map_or("", |target| target.as_str()), request.headers())?;
         let is_plain = !matches!(link.purpose, Purpose::Proxied(Target { is_secure: true, .. }));
         let passed = self.connection.screen(&request, is_plain)?;
-        // hyper reads a body to its end before it closes, and may keep an HTTP/1.0 client whatever the server says.
-        let closes_when_told = request.body().is_end_stream() && request.version() == Version::HTTP_11;
+        let closes_when_told = last_write::closes_when_told(&request);
         let request = secrets::inject(request, passed.as_deref()).await?;
         let response = link.send(Relayed::request(request, Arc::clone(slot))).await.map_err(Failure::Server)?;
         make_room(slot, "", response.headers())?;
@@ -147,10 +143,7 @@ impl Session {
             (state.link, state.is_upgrading) = (Some(link), false);
         }
         let response = secrets::mask(response, passed.as_deref())?;
-        let is_last = closes_when_told
-            && !response.status().is_informational()
-            && response.headers().get(CONNECTION).is_some_and(|value| value == "close");
-        let last_write = is_last.then(|| LastWrite(Arc::clone(&self.is_closing)));
+        let last_write = if closes_when_told { self.closing.after(&response) } else { None };
         Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed).ending_with(last_write))))
     }
 

@@ -3,7 +3,6 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 
 use bytes::BufMut;
@@ -13,6 +12,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::last_write::Closing;
 use crate::gateway::splice;
 use crate::listener::{Load, Slot};
 
@@ -37,32 +37,22 @@ pub enum Side {
     Server(Arc<Mutex<Sending>>),
 }
 
-/// Dropping it tells a wire that a close follows what is left to write, so that both can leave in one packet.
-pub struct LastWrite(pub Arc<AtomicBool>);
-
-impl Drop for LastWrite {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
-
 pub struct Wire {
     stream: Arc<TcpStream>,
     /// How much has been read since the last write, which is about the size of the message so far.
     streak: usize,
     slot: Arc<Slot>,
     side: Side,
-    is_closing: Option<Arc<AtomicBool>>,
+    closing: Option<Closing>,
 }
 
 impl Wire {
     pub fn new(stream: Arc<TcpStream>, slot: Arc<Slot>, side: Side) -> Self {
-        Self { stream, streak: 0, slot, side, is_closing: None }
+        Self { stream, streak: 0, slot, side, closing: None }
     }
 
-    /// For the flag of a [`LastWrite`].
-    pub fn closing_at(self, flag: Arc<AtomicBool>) -> Self {
-        Self { is_closing: Some(flag), ..self }
+    pub fn told_of(self, closing: Closing) -> Self {
+        Self { closing: Some(closing), ..self }
     }
 
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
@@ -77,7 +67,7 @@ impl Wire {
     }
 
     fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        let is_closing = self.is_closing.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed));
+        let is_closing = self.closing.as_ref().is_some_and(Closing::is_next);
         let flags = if is_closing { MSG_NOSIGNAL | MSG_MORE } else { MSG_NOSIGNAL };
         loop {
             ready!(self.stream.poll_write_ready(context))?;

@@ -124,7 +124,9 @@ pub fn run() {
     against_dnsmasq("the same, 32 in flight", "allowed", "-l 2 -q 32", 1.1);
     against_dnsmasq("the same, from 32 sockets", "allowed", "-l 2 -q 32 -c 32", 1.1);
     against_dnsmasq("blocked names, 32 in flight", "blocked", "-l 2 -q 32", 1.1);
+    against_dnsmasq("the same, from 32 sockets", "blocked", "-l 2 -q 32 -c 32", 1.1);
     against_dnsmasq("new names, 32 in flight", "new", "-l 2 -n 1 -q 32", 6.0);
+    against_dnsmasq("the same, from 32 sockets", "new", "-l 2 -n 1 -q 32 -c 32", 6.0);
 
     let servers =
         [Server::Sidecar(10), Server::Sidecar(10_000), Server::Starred(10), Server::Starred(10_000), Server::NoWork];

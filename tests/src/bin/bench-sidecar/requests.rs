@@ -10,7 +10,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
 use crate::Rounds;
-use crate::rivals::{Connections, Rival, TOKEN, Work, origin};
+use crate::rivals::{Connections, Rival, TOKEN, Work, origin, with_plain_openssl};
 
 const INSPECTING: &str = "{inspect: true, allowList: [other.test, allowed.test]}";
 const DECRYPTING: &str = "{allowList: [other.test, allowed.test],
@@ -50,7 +50,7 @@ impl Load {
             Work::Hello => "https://other.test/",
             Work::Decrypt => "https://other.test/guarded",
         };
-        let mut command = lab.pod.command(tool("h2load"));
+        let mut command = with_plain_openssl(&lab.pod, "h2load");
         command.args(self.flags.split(' ')).args(["-N", "20", "-n", &requests.to_string(), url]);
         if self.connections == Connections::OneEach {
             command.args(["-H", "Connection: close"]);

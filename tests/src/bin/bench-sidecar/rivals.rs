@@ -1,5 +1,7 @@
 //! Other proxies, each on one thread behind a redirect like the sidecar's, and the server behind them.
 
+use std::process::Command;
+
 use egress_tests::lab::{Lab, Namespace, Process, eventually};
 use egress_tests::programs::{Run, cache, tool};
 use serde_json::json;
@@ -9,9 +11,7 @@ pub const TOKEN: &str = "sk-0123456789abcdef0123456789abcdef";
 const ASKED: &str = "198.51.100.20";
 const BEHIND: &str = "198.51.100.21";
 const PORT: u16 = 15380;
-/// The key exchange is the sidecar's. Left to itself, OpenSSL takes one that is several times slower.
-const NGINX_TLS: &str =
-    "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;";
+const NGINX_TLS: &str = "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3;";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rival {
@@ -39,6 +39,13 @@ pub enum Connections {
     OneEach,
 }
 
+/// A machine's own settings may prefer a slow key exchange. OpenSSL's default is X25519, as the sidecar's is.
+pub fn with_plain_openssl(namespace: &Namespace, program: &str) -> Command {
+    let mut command = namespace.command(tool(program));
+    command.env("OPENSSL_CONF", "/dev/null");
+    command
+}
+
 fn start_nginx(lab: &Lab, namespace: &Namespace, name: &str, servers: &str) -> Process {
     let stream = tool("ngx_stream_module.so").display().to_string();
     let settings = format!(
@@ -46,7 +53,7 @@ fn start_nginx(lab: &Lab, namespace: &Namespace, name: &str, servers: &str) -> P
          events {{ worker_connections 4096; }} {servers}"
     );
     let file = lab.write(&format!("{name}.conf"), &settings);
-    Process::spawn(namespace.command(tool("nginx")).args(["-e", "stderr", "-c", &file, "-p"]).arg(lab.path("")))
+    Process::spawn(with_plain_openssl(namespace, "nginx").args(["-e", "stderr", "-c", &file, "-p"]).arg(lab.path("")))
 }
 
 fn nginx_http(servers: &str) -> String {
@@ -106,7 +113,7 @@ fn haproxy(lab: &Lab, work: Work, connections: Connections) -> Process {
              tcp-request content reject unless {{ req.ssl_sni other.test }}\n server origin {BEHIND}:443"
         ),
         Work::Decrypt => format!(
-            "{http}\n bind :{PORT} ssl crt both.pem alpn h2,http/1.1 curves X25519
+            "{http}\n bind :{PORT} ssl crt both.pem alpn h2,http/1.1
              http-request set-header Authorization 'Bearer {TOKEN}'
              server origin {BEHIND}:443 ssl verify required ca-file root.pem sni str(other.test)"
         ),
@@ -118,7 +125,7 @@ fn haproxy(lab: &Lab, work: Work, connections: Connections) -> Process {
     let keys = ["cert.pem", "key.pem"].map(|name| std::fs::read_to_string(lab.path(name)).unwrap());
     lab.write("both.pem", &keys.concat());
     let file = lab.write("haproxy.cfg", &settings);
-    Process::spawn(lab.pod.command(tool("haproxy")).args(["-db", "-f", &file]).current_dir(lab.path("")))
+    Process::spawn(with_plain_openssl(&lab.pod, "haproxy").args(["-db", "-f", &file]).current_dir(lab.path("")))
 }
 
 fn envoy(lab: &Lab) -> Process {

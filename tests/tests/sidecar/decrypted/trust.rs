@@ -76,13 +76,16 @@ fn own_authority_of_any_usual_kind_is_used() {
 }
 
 #[test]
-fn client_gets_a_fast_key_exchange_with_no_second_hello_and_a_slow_one_if_it_has_no_other() {
+fn client_gets_a_slow_key_exchange_only_if_it_has_no_other() {
     let world = World::new();
     let _sidecar = start(&world, POLICY, "");
     for version in ["-tls1_3", "-tls1_2"] {
-        for (groups, chosen) in
-            [("X25519:P-256:P-384", "X25519"), ("P-256:P-384", "prime256v1"), ("P-384", "secp384r1")]
-        {
+        for (groups, chosen, hellos) in [
+            ("X25519:P-256:P-384", "X25519", 1),
+            ("P-256:P-384", "prime256v1", 1),
+            ("P-384", "secp384r1", 1),
+            ("P-384:P-256", "prime256v1", if version == "-tls1_3" { 2 } else { 1 }),
+        ] {
             // Before TLS 1.3 the groups also say which certificates a client takes.
             if (version, groups) == ("-tls1_2", "P-384") {
                 continue;
@@ -95,7 +98,7 @@ fn client_gets_a_fast_key_exchange_with_no_second_hello_and_a_slow_one_if_it_has
                 said.contains("Server public key is 256 bit") && said.contains("sigalg: ecdsa-with-SHA256"),
                 "{said}"
             );
-            assert_eq!(said.matches("ClientHello").count(), 1, "{version} {groups}");
+            assert_eq!(said.matches("ClientHello").count(), hellos, "{version} {groups}");
         }
     }
 }
