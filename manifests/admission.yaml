@@ -65,10 +65,10 @@ spec:
       expression: |-
         size(variables.init) > 0 && variables.init[0].name == 'egress-sidecar' &&
         variables.init[0].?restartPolicy.orValue('') == 'Always'
-    - message: "the sidecar's image must be egress-sidecar:0.2.0"
+    - message: "the sidecar's image must be egress-sidecar:0.3.0"
       expression: |-
         variables.sidecar.all(c,
-          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
+          c.?image.orValue('') in ["egress-sidecar:0.3.0"])
     - message: "the sidecar's arguments must be as `egress-compile inject` writes"
       expression: |-
         variables.sidecar.all(c,
@@ -310,10 +310,10 @@ spec:
       expression: "!variables.pod.?hostPID.orValue(false)"
     - message: "a gateway may not have shareProcessNamespace"
       expression: "!variables.pod.?shareProcessNamespace.orValue(false)"
-    - message: "the gateway's image must be egress-sidecar:0.2.0"
+    - message: "the gateway's image must be egress-sidecar:0.3.0"
       expression: |-
         variables.gateway.all(c,
-          c.?image.orValue('') in ["egress-sidecar:0.2.0"])
+          c.?image.orValue('') in ["egress-sidecar:0.3.0"])
     - message: "the gateway may not have command, env, envFrom, lifecycle, startupProbe, volumeDevices, workingDir"
       expression: |-
         variables.gateway.all(c,

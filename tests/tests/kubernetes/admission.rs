@@ -85,7 +85,7 @@ fn tampering() -> Vec<(String, Value, &'static str)> {
     let of_sidecar = [
         ("name", json!("other"), "first init container"),
         ("restartPolicy", Value::Null, "restartPolicy"),
-        ("image", json!("egress-sidecar:0.2.0-evil"), "image"),
+        ("image", json!("egress-sidecar:0.3.0-evil"), "image"),
         ("args/-", json!("--mode=dns"), "arguments"),
         ("args", Value::Null, "arguments"),
         ("command", json!(["/other"]), "may not have"),

@@ -105,7 +105,7 @@ fn each_kind_of_gap_is_found() {
         "widened networkpolicy/private",
         "widened networkpolicy/sandbox-egress-internet",
     ];
-    assert_eq!(findings(&server, &["-n", "sandbox", "--image", "egress-sidecar:0.2.0"]), expected);
+    assert_eq!(findings(&server, &["-n", "sandbox", "--image", "egress-sidecar:0.3.0"]), expected);
     let text = server.compiler(&["audit", "-A"]);
     assert!(
         text.code == 1

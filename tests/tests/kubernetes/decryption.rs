@@ -152,7 +152,7 @@ fn recipes_make_every_object_that_the_pods_mount() {
     let kubeconfig = server.kubectl(&["config", "view", "--flatten"], "").success();
     let folder = Scratch::with(&[
         ("policy.yaml", &policy),
-        ("profile.yaml", "sidecarImage: registry.example/egress-sidecar:0.2.0\n"),
+        ("profile.yaml", "sidecarImage: registry.example/egress-sidecar:0.3.0\n"),
         ("deployment.yaml", &workload("deployment.yaml")),
         (".kube/config", &kubeconfig),
     ]);
