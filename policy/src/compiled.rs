@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::{Action, Facts, GatewaySettings, Labels, Layout, Policy, Tier};
+use crate::{Action, Canary, Facts, GatewaySettings, Labels, Layout, Policy, Tier};
 
 /// The first version of the JSON form, which every sidecar reads.
 pub const FORMAT_VERSION: u32 = 1;
 /// The newest version that this release reads and writes. A reader refuses any version that it does not know.
-pub const LATEST_FORMAT_VERSION: u32 = 2;
+pub const LATEST_FORMAT_VERSION: u32 = 3;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -20,15 +20,20 @@ pub struct CompiledPolicy {
     /// Ranges that a NetworkPolicy opens although this policy may not, because the sidecar's API changed the policy
     /// after it was compiled. The sidecar never leaves them to the CNI.
     pub withheld: Vec<IpNet>,
+    /// The sidecar leaves no range to the CNI until it has seen the CNI block this.
+    pub canary: Option<Canary>,
 }
 
 impl CompiledPolicy {
     pub fn new(policy: Policy, tier: Tier, facts: Facts) -> Self {
-        Self { policy, tier, facts, withheld: Vec::new() }
+        Self { policy, tier, facts, withheld: Vec::new(), canary: None }
     }
 
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
+        if self.canary.is_some() {
+            return 3;
+        }
         let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)
             || self.policy.rules.iter().filter_map(|rule| rule.pattern()).any(|pattern| pattern.is_starred())
             || self.decrypts()

@@ -82,6 +82,7 @@ codes! {
     Narrowed "narrowed" "A converted policy allows less than its source.",
     UnseenAddress "unseen-address" "A rule depends on where a name points, which a browser hides from the shim.",
     NotInCsp "not-in-csp" "The policy allows something that a Content-Security-Policy cannot say, so that blocks it.",
+    NoStartGate "no-start-gate" "A policy or a tier allows the profile's canary, so its pods get no start gate.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.

@@ -4,6 +4,7 @@
 //! cluster, a policy is a [`CompiledPolicy`], and an [`Evaluator`] answers every question about it.
 
 pub mod address;
+mod canary;
 mod compiled;
 mod credential;
 mod destination;
@@ -38,6 +39,7 @@ mod star;
 pub mod write;
 
 pub use address::AddressSet;
+pub use canary::Canary;
 pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
 pub use credential::{Credential, Template};
 pub use destination::{Destination, Host};

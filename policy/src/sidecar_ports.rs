@@ -12,3 +12,5 @@ pub const PROXY: u16 = 3128;
 pub const GATEWAY_DNS: u16 = 53;
 /// A gateway's own, on which it can carry no name.
 pub const OF_GATEWAY: [u16; 3] = [GATEWAY_DNS, PROXY, API];
+/// The canary of a gateway in a cluster, which its clients' NetworkPolicy closes. It carries no name either.
+pub const CANARY: u16 = 15381;

@@ -174,6 +174,7 @@ pub fn compiled(compiled: &CompiledPolicy) -> Value {
         ("tier", tier),
         ("cluster", facts(&compiled.facts)),
         ("withheld", networks(&compiled.withheld)),
+        ("startGate", compiled.canary.as_ref().map(|canary| json!({"canary": canary.to_string()})).into()),
     ])
 }
 

@@ -15,7 +15,7 @@ use crate::run::{self, Options};
 use crate::settings::lenient::{self, Reading};
 use crate::settings::{Settings, TOKEN_VARIABLE, VARIABLE_PREFIX};
 use crate::vault::Vault;
-use crate::{firewall, host, probe, start};
+use crate::{firewall, gate, host, probe, start};
 
 /// Holds this network namespace to an egress policy, with a DNS proxy and nftables
 #[derive(Parser)]
@@ -52,6 +52,9 @@ enum Command {
     /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
     Probe(probe::Tries),
+    /// Wait until this pod's NetworkPolicy is seen to be enforced, as its first init container
+    #[command(after_help = "Example:\n  egress-sidecar gate --canary 10.43.0.1:443")]
+    Gate(gate::Options),
     /// Run one command under a policy, with no root, no Docker and no proxy variables
     #[command(after_help = "\
 Example:
@@ -77,6 +80,7 @@ pub fn run() -> ExitCode {
         Some(Command::Authority) => authority(&cli.settings),
         Some(Command::Cleanup) => cleanup(),
         Some(Command::Probe(tries)) => probe::run(&tries).map_err(|failure| Fatal::CannotEnforce(failure.to_string())),
+        Some(Command::Gate(options)) => gate::run(&cli.settings, &options),
         Some(Command::Run(options)) => {
             log_beside_a_command(&cli.settings, &warnings);
             return run::run(cli.settings, &options);

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 /// From the top down. A module may import from later rows, and from no other.
 const LAYERS: [&[&str]; 12] = [
     &["cli", "fuzz"],
-    &["run"],
+    &["run", "gate"],
     &["start", "probe"],
     &["api", "dns", "gateway"],
-    &["control", "reports", "webhook"],
+    &["control", "reports", "webhook", "canary"],
     &["resolver", "vault"],
     &["dialer"],
     &["firewall", "audit", "listener"],

@@ -4,6 +4,7 @@
 
 mod api;
 mod audit;
+mod canary;
 mod cli;
 mod control;
 mod dialer;
@@ -14,6 +15,7 @@ mod firewall;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
+mod gate;
 mod gateway;
 mod host;
 #[cfg(test)]

@@ -40,6 +40,7 @@ pub struct Metrics {
     pub lookups: Decisions,
     pub connections: Decisions,
     pub requests: Decisions,
+    pub delegated_connections: Counter,
     pub upstream_queries: Counter,
     pub upstream_failures: Counter,
     pub shed_lookups: Counter,
@@ -76,6 +77,8 @@ impl Metrics {
             [("allowed", &counts.allowed), ("would_block", &counts.would_block), ("blocked", &counts.blocked)]
                 .map(|(decision, count)| (format!("{{layer=\"{layer}\",decision=\"{decision}\"}}"), count.get()))
         });
+        let delegated = (r#"{layer="net",decision="delegated"}"#.to_owned(), self.delegated_connections.get());
+        let decisions = decisions.chain([delegated]);
         family("decisions_total", "Lookups, new connections and gateway requests.", &decisions.collect::<Vec<_>>());
         family("mode", "The mode in force.", &[(format!("{{mode=\"{}\"}}", readings.mode), 1)]);
         for (name, help, value) in [

@@ -59,6 +59,7 @@ impl Reporter {
             (false, true) => (Verdict::Blocked, "an earlier policy".into()),
         };
         let mut event = Event::new(Layer::Net, verdict, rule).on(attempt.port);
+        event.is_delegated = attempt.allowed && decision.basis == Basis::LeftToCni;
         (event.host, event.address) = (host.map(ToString::to_string), Some(attempt.address));
         event.protocol.get_or_insert_with(|| attempt.protocol_name());
         event

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Layout, Policy, Sets, Tier};
 
-use crate::{Platform, Resources, UpstreamProxy};
+use crate::{Platform, Resources, StartGate, UpstreamProxy};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -22,6 +22,7 @@ pub struct Profile {
     pub layout: Layout,
     pub upstream_proxy: Option<UpstreamProxy>,
     pub sets: Sets,
+    pub start_gate: StartGate,
 }
 
 impl Profile {

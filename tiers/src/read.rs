@@ -9,9 +9,9 @@ use egress_policy::read::{Fields, amend_sets, facts, value};
 use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Sets, Source};
 
 use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
-use crate::{Platform, Profile, resources, upstream_proxy};
+use crate::{Platform, Profile, StartGate, resources, start_gate, upstream_proxy};
 
-const KEYS: [&str; 9] = [
+const KEYS: [&str; 10] = [
     "preset",
     "ipBlockExcept",
     "defaultTier",
@@ -21,6 +21,7 @@ const KEYS: [&str; 9] = [
     "layout",
     "upstreamProxy",
     "sets",
+    "startGate",
 ];
 
 impl Profile {
@@ -67,6 +68,7 @@ fn blank() -> Profile {
         layout: Layout::Sidecar,
         upstream_proxy: None,
         sets: Sets::built_in().clone(),
+        start_gate: StartGate::default(),
     }
 }
 
@@ -122,6 +124,9 @@ fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnosti
     }
     if let Some(node) = fields.get("upstreamProxy") {
         profile.upstream_proxy = upstream_proxy::read(node, diagnostics);
+    }
+    if let Some(gate) = fields.get("startGate").and_then(|node| start_gate::read(node, &profile.facts, diagnostics)) {
+        profile.start_gate = gate;
     }
     if let Some(sets) = fields.non_null("sets") {
         amend_sets(&mut profile.sets, sets, diagnostics);

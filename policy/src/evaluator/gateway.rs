@@ -29,7 +29,13 @@ impl Evaluator {
     /// Each listener is a port of a Service, and a socket.
     pub const MAX_GATEWAY_LISTENERS: usize = 64;
 
-    /// What a gateway with an address listens on, besides [`sidecar_ports::OF_GATEWAY`].
+    /// The TCP ports that a gateway keeps for itself, and on which it can carry no name.
+    pub fn gateway_own_ports(&self) -> Vec<u16> {
+        let canary = self.compiled.facts.dns.is_some().then_some(sidecar_ports::CANARY);
+        sidecar_ports::OF_GATEWAY.into_iter().chain(canary).collect()
+    }
+
+    /// What a gateway with an address listens on, besides [`Self::gateway_own_ports`].
     pub fn gateway_listeners(&self) -> Listeners {
         let rules: Vec<&Rule> = self.live_name_allows().map(|(_, rule)| rule).collect();
         let by_default = self.default_verdict().passes();
@@ -41,12 +47,12 @@ impl Evaluator {
         ranges.sort_unstable_by_key(|(first, last)| (last - first, *first));
         ranges.dedup();
 
-        let mut listeners = Listeners::new();
+        let (mut listeners, own) = (Listeners::new(), self.gateway_own_ports());
         for port in web.chain(ranges.into_iter().flat_map(|(first, last)| first..=last)) {
             if listeners.len() == Self::MAX_GATEWAY_LISTENERS {
                 break;
             }
-            if !sidecar_ports::OF_GATEWAY.contains(&port) {
+            if !own.contains(&port) {
                 listeners.entry(port).or_insert_with(|| self.listener(&rules, port));
             }
         }

@@ -23,7 +23,7 @@ pub fn compiled(document: &Node, diagnostics: &mut Diagnostics) -> Option<Compil
         return None;
     }
     diagnostics.unless_errors(|diagnostics| {
-        let keys = ["formatVersion", "policy", "tier", "cluster", "withheld"];
+        let keys = ["formatVersion", "policy", "tier", "cluster", "withheld", "startGate"];
         let fields = Fields::new(document, "a compiled policy", &keys, diagnostics)?;
         let [policy, tier, cluster] = ["policy", "tier", "cluster"].map(|key| fields.required(key, "{…}", diagnostics));
         let mut policy = native::policy(policy?, diagnostics)?;
@@ -35,6 +35,7 @@ pub fn compiled(document: &Node, diagnostics: &mut Diagnostics) -> Option<Compil
         let keys = [facts::KEYS.as_slice(), &facts::FAMILY_KEYS].concat();
         facts::amend(&mut compiled.facts, &Fields::new(cluster?, "`cluster`", &keys, diagnostics)?, diagnostics);
         compiled.withheld = fields.get("withheld").map(|list| value::networks(list, diagnostics)).unwrap_or_default();
+        compiled.canary = fields.get("startGate").and_then(|gate| facts::canary(gate, diagnostics));
         Some(compiled)
     })
 }

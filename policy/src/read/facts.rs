@@ -1,11 +1,11 @@
-//! Reads the parts that a profile and a compiled policy share: a cluster's facts, and a tier.
+//! Reads the parts that a profile and a compiled policy share: a cluster's facts, a tier and a start gate.
 
 use super::fields::Fields;
 use super::{rule, value};
 use crate::document::Node;
 use crate::port::parse_number;
 use crate::{
-    Action, ClusterDns, Code, Diagnostic, Diagnostics, DnsPods, DomainName, Facts, IpFamilies, Labels, Tier, labels,
+    Action, Canary, ClusterDns, Code, Diagnostic, Diagnostics, DnsPods, DomainName, Facts, IpFamilies, Labels, Tier, labels,
 };
 
 /// The keys that [`amend`] reads, with [`FAMILY_KEYS`].
@@ -108,4 +108,10 @@ pub fn tier(name: String, fields: &Fields<'_>, diagnostics: &mut Diagnostics) ->
         diagnostics.push(error.help("a tier works without the sidecar; put names in a policy"));
     }
     Tier { name, default_action: default_action.unwrap_or(Action::Deny), rules }
+}
+
+/// Reads a `startGate` that is a map.
+pub fn canary(node: &Node, diagnostics: &mut Diagnostics) -> Option<Canary> {
+    let fields = Fields::new(node, "`startGate`", &["canary"], diagnostics)?;
+    value::parsed(fields.required("canary", "10.43.0.1:443", diagnostics)?, diagnostics, str::parse)
 }

@@ -5,6 +5,7 @@ mod body;
 mod opensandbox;
 mod report;
 mod sandbox0;
+mod startup;
 
 use std::convert::Infallible;
 use std::io;
@@ -28,6 +29,7 @@ use crate::listener::{Pool, Slot};
 pub use access::{Access, Token, Writers};
 pub use report::Report;
 pub use sandbox0::Sandbox;
+pub use startup::Startup;
 
 pub const MAX_CLIENTS: usize = 64;
 /// For a request's head, and again for its body.
@@ -76,7 +78,7 @@ impl Api {
                 .with_body(request, slot, |api, body| async move { api.sandbox0(&method, &rest, &body).await })
                 .await;
         }
-        if !matches!(path, "/healthz" | "/metrics") && !self.access.admits(request.headers()) {
+        if !matches!(path, "/healthz" | "/metrics" | "/revision") && !self.access.admits(request.headers()) {
             return text(StatusCode::UNAUTHORIZED, "the header OPENSANDBOX-EGRESS-AUTH must hold the token\n");
         }
         if let Some(rest) = path.strip_prefix(opensandbox::ROOT).filter(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -95,6 +97,10 @@ impl Api {
                     None if self.is_draining.load(Ordering::Relaxed) => {
                         text(StatusCode::SERVICE_UNAVAILABLE, "draining")
                     }
+                    None if self.report.startup.is_waiting() => {
+                        let reason = format!("waiting for the NetworkPolicy: {}", self.report.startup.reason());
+                        text(StatusCode::SERVICE_UNAVAILABLE, reason)
+                    }
                     None => text(StatusCode::OK, "ok"),
                     Some(why) => text(StatusCode::SERVICE_UNAVAILABLE, why),
                 };
@@ -103,13 +109,14 @@ impl Api {
                 return respond(StatusCode::OK, "text/plain; version=0.0.4", self.report.metrics());
             }
             ("/status", &Method::GET) => return ok(&self.report.status(self.control.status())),
+            ("/revision", &Method::GET) => return ok(&self.report.revision(&self.control.status())),
             ("/policy", &Method::GET) => return ok(&self.report.policy()),
             ("/policy", &Method::POST | &Method::PUT) => Edit::Replace,
             ("/policy", &Method::PATCH) => Edit::Patch,
             ("/policy", &Method::DELETE) => Edit::Delete,
             ("/policy", _) => return only("GET, POST, PUT, PATCH, DELETE"),
-            ("/healthz" | "/metrics" | "/status", _) => return only("GET"),
-            _ => return text(StatusCode::NOT_FOUND, "the routes are /policy, /status, /healthz and /metrics\n"),
+            ("/healthz" | "/metrics" | "/revision" | "/status", _) => return only("GET"),
+            _ => return text(StatusCode::NOT_FOUND, "the routes are /policy, /status, /revision, /healthz and /metrics\n"),
         };
         if let Err(why) = self.access.permit_write(&self.control.status(), peer) {
             return refusal(&UpdateError::Forbidden(why));

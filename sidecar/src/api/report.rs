@@ -1,4 +1,4 @@
-//! What the API says of the sidecar: its policy, its health, its status and its metrics.
+//! What the API says of the sidecar: its policy, its health, its status, its revision and its metrics.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -6,6 +6,7 @@ use std::sync::Arc;
 use egress_policy::{Action, Policy, write};
 use serde_json::{Map, Value, json};
 
+use super::Startup;
 use crate::audit::Audit;
 use crate::control::Status;
 use crate::metrics::{Metrics, Readings};
@@ -20,6 +21,7 @@ pub struct Report {
     pub ledger: Arc<Ledger>,
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
+    pub startup: Arc<Startup>,
 }
 
 impl Report {
@@ -54,8 +56,28 @@ impl Report {
         summary.into()
     }
 
+    /// Anyone may read this, the workload too. So it has no text of the policy, and nothing derived from a secret.
+    pub(super) fn revision(&self, policy: &Status) -> Value {
+        let snapshot = self.ledger.policy().get();
+        let errors = [
+            ("starting", self.startup.is_waiting()),
+            ("start-gate", snapshot.is_gated),
+            ("api-write", policy.is_edited),
+            ("bad-policy", policy.file_error.is_some() && !policy.is_edited),
+            ("bad-lists", policy.lists_error.is_some()),
+            ("missing-credential", snapshot.unfilled().next().is_some()),
+            ("firewall", self.ledger.damage().is_some()),
+            ("degraded", !self.degraded.is_empty()),
+        ];
+        let errors: Vec<&str> = errors.into_iter().filter(|(_, is_so)| *is_so).map(|(code, _)| code).collect();
+        json!({"revision": policy.revision, "policyHash": policy.hash, "errors": errors})
+    }
+
     pub(super) fn status(&self, policy: Status) -> Value {
-        let errors: Vec<String> = [policy.file_error, policy.lists_error, self.ledger.damage()]
+        let gate = self.ledger.policy().get().is_gated.then(|| {
+            format!("the start gate keeps pods and Services closed: {}", self.startup.reason())
+        });
+        let errors: Vec<String> = [policy.file_error, policy.lists_error, self.ledger.damage(), gate]
             .into_iter()
             .flatten()
             .chain(self.ledger.policy().get().unfilled())

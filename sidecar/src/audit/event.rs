@@ -21,6 +21,9 @@ pub enum Layer {
 pub struct Event {
     #[serde(skip)]
     pub verdict: Verdict,
+    /// The sidecar let it through for the CNI to judge, and cannot see what the CNI did.
+    #[serde(skip)]
+    pub is_delegated: bool,
     pub layer: Layer,
     /// The workload, where the sidecar serves several.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -65,6 +68,7 @@ impl Event {
     pub fn new(layer: Layer, verdict: Verdict, rule: impl Into<Cow<'static, str>>) -> Self {
         Self {
             verdict,
+            is_delegated: false,
             layer,
             client: None,
             host: None,
@@ -92,7 +96,11 @@ impl Event {
 
     pub fn line(&self, timestamp_ms: i64, count: u64) -> Vec<u8> {
         let mut line = Vec::with_capacity(256);
-        let decision = if self.verdict.passes() { "allowed" } else { "blocked" };
+        let decision = match self.verdict {
+            Verdict::Blocked => "blocked",
+            _ if self.is_delegated => "delegated",
+            _ => "allowed",
+        };
         let would_block = self.verdict == Verdict::WouldBlock;
         let _ = serde_json::to_writer(&mut line, &Line { timestamp_ms, decision, event: self, would_block, count });
         line.push(b'\n');

@@ -98,6 +98,7 @@ impl Audit {
 
     pub fn connection(&self, event: &Event) {
         match event.layer {
+            _ if event.is_delegated => self.metrics.delegated_connections.add(1),
             Layer::Dns => self.metrics.lookups.count(event.verdict),
             Layer::Net => self.metrics.connections.count(event.verdict),
             Layer::Http => self.metrics.requests.count(event.verdict),

@@ -60,7 +60,9 @@ pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<
         let closed = closed.subtract(&compiled.facts.public());
         current.withheld = closed.union(&egress_policy::AddressSet::from_networks(&compiled.withheld)).networks();
     }
-    Ok(Loaded { current, compiled: old.compiled.clone(), origin: "the API".to_owned() })
+    current.canary.clone_from(&old.current.canary);
+    let (compiled, revision) = (old.compiled.clone(), old.revision.clone());
+    Ok(Loaded { current, compiled, origin: "the API".to_owned(), revision, is_edited: true })
 }
 
 fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use egress_policy::{
     Action, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Port, PortSet, Rule, Source, Target, write,
 };
+use ipnet::IpNet;
 
 use super::load::{Lists, Sources};
 use crate::engine::Snapshot;
@@ -27,6 +28,18 @@ pub struct Loaded {
     pub compiled: Option<CompiledPolicy>,
     /// Where it came from, for people.
     pub origin: String,
+    /// The hash of the text that it was read from. A write of the API leaves it as it is.
+    pub revision: String,
+    /// The API has changed it since it was read.
+    pub is_edited: bool,
+}
+
+pub(super) fn hash(text: &str) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+    digest.as_ref().iter().fold("sha256:".to_owned(), |mut hash, byte| {
+        let _ = write!(hash, "{byte:02x}");
+        hash
+    })
 }
 
 impl Loaded {
@@ -49,12 +62,18 @@ pub struct Inputs {
     /// The values that the policy's credentials name, as their files were last read.
     pub files: Arc<Secrets>,
     pub posted: Arc<Posted>,
+    /// The ranges that a policy leaves to the CNI have never been open here, so a policy's canary is tried first.
+    pub awaits_gate: bool,
+    /// The node's own addresses on the pods' network, which are never left to the CNI.
+    pub node_addresses: Vec<IpAddr>,
 }
 
 /// What `/status` says of the policy.
 #[derive(Clone)]
 pub struct Status {
     pub hash: String,
+    pub revision: String,
+    pub is_edited: bool,
     pub origin: String,
     pub compiled: bool,
     /// The policy says that other gateways enforce it too, and a write would reach only this one.
@@ -66,13 +85,10 @@ pub struct Status {
 
 impl Status {
     pub fn of(policy: &Loaded) -> Self {
-        let digest = ring::digest::digest(&ring::digest::SHA256, policy.text().as_bytes());
-        let hash = digest.as_ref().iter().fold("sha256:".to_owned(), |mut hash, byte| {
-            let _ = write!(hash, "{byte:02x}");
-            hash
-        });
         Self {
-            hash,
+            hash: hash(&policy.text()),
+            revision: policy.revision.clone(),
+            is_edited: policy.is_edited,
             origin: policy.origin.clone(),
             compiled: policy.compiled.is_some(),
             is_replicated: policy.current.policy.gateway.as_ref().and_then(|gateway| gateway.replicas) > Some(1),
@@ -109,6 +125,8 @@ impl Inputs {
             proxy: self.proxy.clone(),
             files: self.files.clone(),
             posted: self.posted.clone(),
+            awaits_gate: self.awaits_gate,
+            node_addresses: self.node_addresses.clone(),
         }
     }
 
@@ -142,10 +160,11 @@ impl Inputs {
         let (credentials, filled) = self.posted.fill(&compiled.policy.credentials, &self.files);
         let posted = credentials.len() - compiled.policy.credentials.len();
         compiled.policy.credentials = credentials;
+        compiled.withheld.extend(self.node_addresses.iter().map(|address| IpNet::from(*address)));
         let always_inspects =
             sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
         let mut snapshot = Snapshot::new(Evaluator::with_overrides(compiled, overrides)?).with_values(filled, posted);
         snapshot.always_inspects = always_inspects;
-        Ok(snapshot)
+        Ok(if self.awaits_gate { snapshot.gated() } else { snapshot })
     }
 }

@@ -12,7 +12,7 @@ use egress_policy::{
 };
 use egress_tiers::Profile;
 
-use super::inputs::{Inputs, Loaded, reading};
+use super::inputs::{Inputs, Loaded, hash, reading};
 use super::watch::Stamps;
 use crate::errors::{Fatal, UpdateError};
 use crate::secret::Secrets;
@@ -126,7 +126,7 @@ impl Inputs {
             amend(&mut policy.current);
             let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
             let inputs =
-                Self { policy, lists, proxy: sources.proxy.into_iter().collect(), files, posted: Arc::default() };
+                Self { policy, lists, proxy: sources.proxy.into_iter().collect(), files, posted: Arc::default(), awaits_gate: false, node_addresses: Vec::new() };
             inputs.check_credentials(&inputs.posted).map(|()| inputs)
         });
         Ok((
@@ -171,7 +171,10 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
 }
 
 fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
-    let origin = source.name().to_owned();
+    let loaded = |current, compiled| {
+        let (origin, revision) = (source.name().to_owned(), hash(source.text()));
+        Loaded { current, compiled, origin, revision, is_edited: false }
+    };
     reading(|diagnostics: &mut Diagnostics| {
         let empty = Policy::empty(source.locate(0..0));
         // The API stores JSON, whatever the file is called.
@@ -185,17 +188,13 @@ fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
         } else {
             match diagnostics.take(document(source))? {
                 Some(document) if read::is_compiled(&document) => {
-                    return read::compiled(&document, diagnostics).map(|current| Loaded {
-                        compiled: Some(current.clone()),
-                        current,
-                        origin,
-                    });
+                    return read::compiled(&document, diagnostics).map(|current| loaded(current.clone(), Some(current)));
                 }
                 Some(document) => read::policy(&document, diagnostics)?,
                 None => empty,
             }
         };
         let profile = Profile::preset("docker", diagnostics)?;
-        Some(Loaded { current: diagnostics.take(profile.compile(policy))?, compiled: None, origin })
+        Some(loaded(diagnostics.take(profile.compile(policy))?, None))
     })
 }

@@ -110,9 +110,18 @@ impl Control {
         self.update(&mut inputs, next, Storage::Leave).await
     }
 
+    /// Leaves the pod and Service ranges to the CNI from now on.
+    pub async fn open_gate(&self) -> Result<(), UpdateError> {
+        let mut inputs = self.inputs.lock().await;
+        let next = Inputs { awaits_gate: false, ..inputs.clone() };
+        self.update(&mut inputs, next, Storage::Leave).await
+    }
+
     /// Puts new inputs in force. The caller holds the lock that `inputs` is from.
     async fn update(&self, inputs: &mut Inputs, mut next: Inputs, storage: Storage) -> Result<(), UpdateError> {
         next.files = Arc::new(self.sources.secrets(&next.policy));
+        // A canary that an update adds must not cut a running workload off from its Services.
+        next.awaits_gate &= !self.enforcer.ledger.policy().get().delegates();
         let snapshot = next.snapshot(&self.sources)?;
         if let Some(key) = snapshot.requires_filter().filter(|_| matches!(self.mode, Mode::Dns | Mode::Disabled)) {
             let mode = self.mode.as_str();

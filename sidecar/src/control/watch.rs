@@ -63,7 +63,11 @@ impl Control {
             if let Some(policy) = policy {
                 // The sidecar's own write changes the file too.
                 let error = match policy {
-                    Ok(policy) if policy.text() == inputs.policy.text() => None,
+                    Ok(policy) if policy.text() == inputs.policy.text() => {
+                        (inputs.policy.revision, inputs.policy.is_edited) = (policy.revision, false);
+                        self.status.lock().describe(&inputs.policy);
+                        None
+                    }
                     policy => {
                         let next = policy.map(|policy| inputs.with(policy));
                         // What the API bound must not keep the file from blocking a host.

@@ -131,7 +131,7 @@ impl Dialer {
     }
 
     /// Sends the first packet. The socket is not bound before, so that the kernel can use one port for many servers.
-    fn begin(&self, address: SocketAddr) -> io::Result<TcpStream> {
+    pub fn begin(&self, address: SocketAddr) -> io::Result<TcpStream> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;

@@ -24,6 +24,8 @@ pub struct Snapshot {
     pub open: Region,
     /// The gateway has an address. Its listeners check names whatever the policy says, so its proxy must too.
     pub always_inspects: bool,
+    /// The start gate keeps the ranges closed that the policy leaves to the CNI.
+    pub is_gated: bool,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
     /// By [`RuleId`]. Each is written when its rule first decides something.
@@ -52,6 +54,7 @@ impl Snapshot {
             rule_texts: evaluator.rules().map(|_| OnceLock::new()).collect(),
             evaluator,
             always_inspects: false,
+            is_gated: false,
             listeners: OnceLock::new(),
             audited: OnceLock::new(),
             filled: Vec::new(),
@@ -61,6 +64,19 @@ impl Snapshot {
 
     pub fn with_values(self, filled: Vec<Filled>, posted: usize) -> Self {
         Self { filled, posted, ..self }
+    }
+
+    /// Closes the start gate, if the policy has one and leaves any range to the CNI.
+    pub fn gated(self) -> Self {
+        if self.evaluator.compiled().canary.is_none() || !self.delegates() {
+            return self;
+        }
+        Self { open: self.evaluator.open(), is_gated: true, ..self }
+    }
+
+    /// Whether the firewall lets connections to pods and Services through, for the CNI to judge.
+    pub fn delegates(&self) -> bool {
+        !self.is_gated && !self.evaluator.delegated().is_empty()
     }
 
     /// The policy as it was loaded.
@@ -174,7 +190,11 @@ impl Snapshot {
     /// What the firewall does with a connection to an address that came in answers with these allows.
     pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let is_unreadable = self.inspects() && port == QUIC && !self.is_exempt(address, port, allows);
-        self.evaluator.filter(address, port, if is_unreadable { &[] } else { allows })
+        let decision = self.evaluator.filter(address, port, if is_unreadable { &[] } else { allows });
+        match decision.basis {
+            Basis::LeftToCni if self.is_gated => Decision { verdict: Verdict::Blocked, ..decision },
+            _ => decision,
+        }
     }
 
     /// Whether a connection, if these allows let it through, must have its name checked.
@@ -216,6 +236,7 @@ impl Snapshot {
             Basis::Protected => "protected range".into(),
             Basis::ClusterDns => "cluster DNS".into(),
             Basis::ClusterName => "cluster domain".into(),
+            Basis::LeftToCni if self.is_gated => "the start gate is closed".into(),
             Basis::LeftToCni => "left to the NetworkPolicy".into(),
             Basis::EncryptedDns => "port 853 is closed".into(),
         }

@@ -151,6 +151,13 @@ pub fn is_filtering() -> bool {
         .is_ok_and(|chains| chains.iter().any(|chain| chain == ruleset::LEASED))
 }
 
+/// Whether an earlier run left pods and Services to the CNI, so that its start gate had opened or it had none.
+pub fn is_delegating() -> bool {
+    Netlink::open()
+        .and_then(|mut netlink| survey::sets(&mut netlink))
+        .is_ok_and(|sets| sets.iter().any(|set| set.starts_with(survey::DELEGATION_SETS)))
+}
+
 /// Whether no other sidecar is at work here. Each holds the log group, which a workload cannot take.
 pub fn is_unattended() -> bool {
     nflog::subscribe().is_ok()

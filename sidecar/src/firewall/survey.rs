@@ -17,6 +17,8 @@ pub const LEASE_SETS: &str = "lease";
 pub const PAST_SETS: &str = "past";
 /// The prefix of a set that is only a note: its keys are positions, and its comments the upstreams of the first start.
 pub const UPSTREAM_SETS: &str = "upstreams";
+/// The prefix of an empty set that says that the rules leave pods and Services to the CNI.
+pub const DELEGATION_SETS: &str = "delegated";
 
 fn dump(
     netlink: &mut Netlink,

@@ -123,6 +123,9 @@ impl Table {
                 batch.add_leases(&set, [(Ipv4Addr::from_bits(position).into(), &*upstream.to_string(), FOR_GOOD)]);
             }
         }
+        if snapshot.delegates() {
+            sets.add(survey::DELEGATION_SETS, Family::V4, &SetKind::Ports, &mut batch);
+        }
         if self.plumbing.filter {
             rules.extend(self.stage_region(OPEN, &snapshot.open, &mut sets, &mut batch)?);
             rules.extend(self.stage_region(AUDITED, &snapshot.evaluator.audited(), &mut sets, &mut batch)?);

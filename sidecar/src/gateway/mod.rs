@@ -28,6 +28,7 @@ use crate::audit::Audit;
 use crate::dialer::Dialer;
 use crate::engine::InForce;
 use crate::listener::{Pool, Slot};
+use crate::message::canary;
 use crate::resolver::Locator;
 use crate::vault::Vault;
 use http::{Ending, Way};
@@ -50,6 +51,8 @@ pub struct Gateway {
     pub audit: Arc<Audit>,
     /// It serves several workloads, so the audit log says which.
     pub is_shared: bool,
+    /// The port of its canary, which listens before any other port does.
+    pub canary_port: Option<u16>,
 }
 
 /// How the clients of a listener say where they are going.
@@ -184,12 +187,23 @@ impl Connection {
         self.pass_on(read, Some(server)).await
     }
 
+    /// Tells a start gate this gateway's own address, which a Service hides, and that the canary listens there.
+    async fn confirm_canary(&self, port: u16) -> io::Result<()> {
+        let canary = SocketAddr::new(self.client.local_addr()?.ip().to_canonical(), port);
+        splice::write_all(&self.client, canary::response(canary).as_bytes()).await?;
+        tunnel::part(&self.client).await;
+        Ok(())
+    }
+
     async fn proxy(self: &Arc<Self>) -> io::Result<()> {
         let read = match opening::read(&self.client, Bytes::new(), &self.slot).await {
             (Opening::Http, read) => read,
             (Opening::Nothing, _) => return Ok(()),
             _ => return http::refuse_unread(&self.client).await,
         };
+        if let Some(port) = self.gateway.canary_port.filter(|_| canary::is_request(&read)) {
+            return self.confirm_canary(port).await;
+        }
         let Ending::Tunnel { server, place, read } = Box::pin(http::serve(self, Way::Proxy, read, None)).await? else {
             return Ok(());
         };

@@ -1,6 +1,7 @@
 //! What the process finds around it: its privilege, its namespace, its addresses, its resolver files and its limits.
 
 mod hosts;
+mod node;
 mod resolv_conf;
 mod sys;
 
@@ -13,6 +14,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::SockaddrStorage;
 
 pub use hosts::Hosts;
+pub use node::node_addresses;
 pub use resolv_conf::ResolvConf;
 pub use sys::unacknowledged_bytes;
 

@@ -1,6 +1,7 @@
 //! Messages as bytes: a client's DNS query, upstream's response, the answer that is kept, and a TLS ClientHello.
 
 mod answer;
+pub mod canary;
 mod chain;
 pub mod hello;
 mod query;

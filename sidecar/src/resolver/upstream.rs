@@ -60,6 +60,11 @@ impl Upstream {
         self.ask_in_turn(question, &[server]).await.map(|(chain, _)| chain)
     }
 
+    /// Asks once, past the cache and the policy, and takes no failure for a fault of the resolvers.
+    pub async fn probe(&self, question: &Question) -> Option<Chain> {
+        self.ask_in_turn(question, &self.servers.addresses).await.map(|(chain, _)| chain)
+    }
+
     /// `None` when no resolver gave an answer in time.
     pub(super) async fn ask(&self, question: &Question) -> Option<Chain> {
         self.metrics.upstream_queries.add(1);

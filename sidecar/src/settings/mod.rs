@@ -78,6 +78,9 @@ pub struct Settings {
     /// In the mode gateway: the address that allowed names resolve to, or one for each network, by commas
     #[arg(long, env = "OPENSANDBOX_EGRESS_GATEWAY_ADDRESS", value_name = "ADDR", value_parser = |text: &str| list(text, address))]
     pub gateway_address: Option<List<IpAddr>>,
+    /// In the mode gateway: accept connections here, as the canary of the clients' start gates
+    #[arg(long, env = "OPENSANDBOX_EGRESS_CANARY_ADDR", value_name = "ADDR", value_parser = listen_address)]
+    pub canary_addr: Option<SocketAddr>,
     /// Send what the gateway carries on through this HTTP proxy
     #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY", value_name = "URL", value_parser = Secret(proxy_url), hide_env_values = true)]
     pub upstream_proxy: Option<Url>,

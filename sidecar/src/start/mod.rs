@@ -4,6 +4,7 @@
 
 pub mod company;
 mod drain;
+mod gate;
 mod modes;
 mod named;
 pub mod parts;
@@ -53,7 +54,14 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
     let sources = Sources::of(settings);
-    let (inputs, stamps) = Inputs::load(&sources)?;
+    let (mut inputs, stamps) = Inputs::load(&sources)?;
+    if !settings.mode.is_unprivileged() {
+        inputs.awaits_gate = !(host::raise_net_admin().is_ok() && firewall::is_delegating());
+        inputs.node_addresses = host::node_addresses();
+    }
+    if settings.canary_addr.is_some() && settings.mode != Mode::Gateway {
+        return Err(Fatal::BadInput("--canary-addr needs --mode gateway".to_owned()));
+    }
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
     let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
     let audit_log = open_audit_log(settings.audit_log.as_deref())?;
@@ -133,8 +141,9 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
         tasks.spawn_local(forever(named.keep_following(parts.ledger.policy())));
     }
     let listener = ports.serve(&parts, &connections, &threads, &mut tasks)?;
-    let report =
-        Report { mode, degraded, upstreams, ledger: Arc::clone(&parts.ledger), audit, metrics: Arc::clone(&metrics) };
+    let startup = gate::spawn(mode, &parts, &control, &mut tasks);
+    let ledger = Arc::clone(&parts.ledger);
+    let report = Report { mode, degraded, upstreams, ledger, audit, metrics: Arc::clone(&metrics), startup };
     let api = Arc::new(Api {
         access,
         control,

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 use super::modes::Kernel;
 use super::{Tasks, forever};
 use crate::audit::{Audit, Sink};
+use crate::canary::Prober;
 use crate::control::Enforcer;
 use crate::dialer::{CompanyProxy, Dialer};
 use crate::dns;
@@ -44,6 +45,7 @@ pub struct Parts {
     pub enforcer: Arc<Enforcer>,
     pub dns: Arc<dns::Server>,
     pub gateway: Arc<Gateway>,
+    pub prober: Prober,
 }
 
 impl Parts {
@@ -106,6 +108,7 @@ impl Parts {
             tasks.spawn_local(forever(webhook.deliver(notices)));
         }
 
+        let prober = Prober { upstream: upstream.clone(), dialer: dialer.clone(), names: names.clone() };
         let dns = Arc::new(dns::Server {
             policy: ledger.policy(),
             names,
@@ -124,7 +127,8 @@ impl Parts {
             vault,
             audit: audit.clone(),
             is_shared: mode == Mode::Gateway,
+            canary_port: settings.canary_addr.filter(|_| mode == Mode::Gateway).map(|address| address.port()),
         });
-        Ok(Self { metrics, audit, ledger, enforcer, dns, gateway })
+        Ok(Self { metrics, audit, ledger, enforcer, dns, gateway, prober })
     }
 }

@@ -21,6 +21,7 @@ use crate::{api, dns, host};
 /// For one workload, and for a gateway that many share.
 const MAX_CONNECTIONS: usize = 2048;
 const MAX_SHARED_CONNECTIONS: usize = 12_288;
+const MAX_CANARY_CONNECTIONS: usize = 64;
 /// How many addresses of the namespace's interfaces get listeners of their own.
 const MAX_ADDRESSES: usize = 16;
 
@@ -75,6 +76,7 @@ impl PublicDns {
 pub struct Ports {
     api: Bound,
     proxy: Option<Bound>,
+    canary: Option<Bound>,
     redirected: Vec<Redirected>,
     resolver: Option<PublicDns>,
 }
@@ -147,7 +149,8 @@ impl Ports {
         let api = bind_public(settings.http_addr)?;
         let proxy = settings.proxy_addr.or(default_proxy).map(bind_public).transpose()?;
         let resolver = if front.is_empty() { None } else { Some(PublicDns::bind(front)?) };
-        Ok(Self { api, proxy, redirected, resolver })
+        let canary = settings.canary_addr.map(bind_public).transpose()?;
+        Ok(Self { api, proxy, canary, redirected, resolver })
     }
 
     /// The addresses other than loopback that have listeners. Only the rules keep outsiders from those.
@@ -168,6 +171,10 @@ impl Ports {
         tasks: &mut Tasks,
     ) -> Result<TcpListener, Fatal> {
         let open = |bound: Bound| bound.open().map_err(|error| taken("a port", &error));
+        if let Some(canary) = self.canary {
+            let pool = Pool::new(MAX_CANARY_CONNECTIONS, Arc::clone(&parts.metrics));
+            tasks.spawn_local(pool.serve(open(canary)?, |_closed_at_once, _, _| async { Ok(()) }));
+        }
         let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&parts.metrics));
         if let Some(PublicDns { udp, tcp }) = self.resolver {
             for socket in udp {

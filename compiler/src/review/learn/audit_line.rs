@@ -49,7 +49,7 @@ impl AuditLine {
         let object = line.get(line.iter().position(|byte| *byte == b'{')?..)?;
         let written: Written = serde_json::from_slice(object).ok()?;
         let blocked = match written.decision.as_str() {
-            "allowed" => false,
+            "allowed" | "delegated" => false,
             "blocked" => true,
             _ => return None,
         };

@@ -1,0 +1,33 @@
+//! Whether the program still waits for the CNI before it calls itself healthy, and why.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+pub struct Startup {
+    is_waiting: AtomicBool,
+    /// What the last try of the canary showed. The tries may go on after the wait has ended.
+    reason: Mutex<String>,
+}
+
+impl Startup {
+    pub fn new(is_waiting: bool) -> Self {
+        Self { is_waiting: is_waiting.into(), reason: Mutex::new("the canary is being tried".to_owned()) }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.is_waiting.load(Ordering::Relaxed)
+    }
+
+    pub fn finish(&self) {
+        self.is_waiting.store(false, Ordering::Relaxed);
+    }
+
+    pub fn reason(&self) -> String {
+        self.reason.lock().clone()
+    }
+
+    pub fn set_reason(&self, reason: String) {
+        *self.reason.lock() = reason;
+    }
+}

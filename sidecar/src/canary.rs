@@ -1,0 +1,182 @@
+//! Sees whether a pod's NetworkPolicy is enforced, by trying a canary: a destination that the policy forbids.
+//!
+//! Silence alone proves nothing, since the pod's whole network could be down. So each try of the canary stands between
+//! two exchanges that the policy allows: lookups at the cluster's DNS, or requests to the gateway that has the canary.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use egress_policy::{Canary, Host};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use hickory_proto::rr::RecordType;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use crate::dialer::Dialer;
+use crate::engine::Names;
+use crate::message::{Answer, Question, canary as protocol};
+use crate::resolver::Upstream;
+
+/// How many times in a row the canary must fail.
+const FAILURES: usize = 3;
+/// How long a silent canary is given each time, unless the network has been seen to be slower. An answer to an earlier
+/// try still counts during the later ones.
+const LEAST_SILENCE: Duration = Duration::from_millis(100);
+/// How many times the slowest answer that was seen a silence must last.
+const SILENCE_FACTOR: u32 = 4;
+/// A CNI may drop an allowed packet until it knows the pod, and the kernel would wait a second to send it again.
+const RESEND_INTERVAL: Duration = Duration::from_millis(100);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause between rounds while enforcement is likely to come soon, and after that.
+const SHORT_PAUSE: Duration = Duration::from_millis(50);
+const LONG_PAUSE: Duration = Duration::from_secs(1);
+const SHORT_PAUSES_FOR: Duration = Duration::from_secs(30);
+
+pub enum Target {
+    /// Any server, and a name that the cluster's DNS answers for by itself.
+    Server { canary: Canary, lookup: String },
+    /// The proxy port of a gateway's Service. The gateway that answers there says where its own canary is.
+    Gateway(Canary),
+}
+
+/// Why the NetworkPolicy has not been seen to work.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Waiting {
+    #[error("the cluster's DNS does not answer")]
+    NoDns,
+    #[error("{0} does not resolve")]
+    NoSuchName(String),
+    #[error("the gateway at {0} does not answer; check that its pods are ready")]
+    NoGateway(SocketAddr),
+    #[error("the gateway at {0} has no canary; apply the gateway's objects from the release and profile that injected this pod")]
+    NoCanary(SocketAddr),
+    #[error("the canary cannot be tried: {0}")]
+    CannotTry(String),
+    #[error("the canary still answers, so the CNI does not enforce this pod's NetworkPolicy yet, or a NetworkPolicy allows the canary")]
+    Answers,
+}
+
+/// Its lookups and connections pass the sidecar's own firewall, so only the CNI can stop them.
+#[derive(Clone)]
+pub struct Prober {
+    pub upstream: Arc<Upstream>,
+    pub dialer: Arc<Dialer>,
+    pub names: Arc<Names>,
+}
+
+impl Prober {
+    /// Returns once the canary is blocked, however long that takes. `report` is told why each round failed.
+    pub async fn until_blocked(&self, target: &Target, mut report: impl FnMut(Waiting)) {
+        let (start, mut slowest_answer) = (Instant::now(), Duration::ZERO);
+        while let Err(waiting) = self.round(target, &mut slowest_answer).await {
+            report(waiting);
+            sleep(if start.elapsed() < SHORT_PAUSES_FOR { SHORT_PAUSE } else { LONG_PAUSE }).await;
+        }
+    }
+
+    async fn round(&self, target: &Target, slowest_answer: &mut Duration) -> Result<(), Waiting> {
+        match target {
+            Target::Server { canary, lookup } => {
+                let question = Question { name: lookup.clone(), kind: RecordType::A.into() };
+                let control = async || self.look_up(&question).await.map(|(_, time)| time);
+                self.expect_failures(self.locate(canary).await?, control, slowest_answer).await
+            }
+            Target::Gateway(service) => {
+                let service = self.locate(service).await?;
+                let (canary, _) = self.ask_gateway(service).await?;
+                let replica = SocketAddr::new(canary.ip(), service.port());
+                let control = async || match self.ask_gateway(replica).await? {
+                    (confirmed, time) if confirmed == canary => Ok(time),
+                    _ => Err(Waiting::NoCanary(replica)),
+                };
+                self.expect_failures(canary, control, slowest_answer).await
+            }
+        }
+    }
+
+    /// `control` is an exchange that must work, and returns how long it took.
+    async fn expect_failures(
+        &self,
+        canary: SocketAddr,
+        control: impl AsyncFn() -> Result<Duration, Waiting>,
+        slowest_answer: &mut Duration,
+    ) -> Result<(), Waiting> {
+        let (mut round_trip, start) = (control().await?, Instant::now());
+        let mut tries = Vec::new();
+        for _ in 0..FAILURES {
+            let stream = self.dialer.begin(canary).map_err(|error| Waiting::CannotTry(error.to_string()))?;
+            let silence = LEAST_SILENCE.max(round_trip.max(*slowest_answer) * SILENCE_FACTOR);
+            // Whether it ends in time or not, the socket's state says what happened.
+            let _ = timeout(silence, stream.writable()).await;
+            tries.push(stream);
+            let waited = start.elapsed();
+            round_trip = control().await?;
+            if tries.iter().any(has_connected) {
+                *slowest_answer = waited.min(EXCHANGE_TIMEOUT);
+                return Err(Waiting::Answers);
+            }
+        }
+        Ok(())
+    }
+
+    /// A name is tried as it is and then with the search list, except that one with no dot is only searched for.
+    async fn locate(&self, server: &Canary) -> Result<SocketAddr, Waiting> {
+        let name = match &server.host {
+            Host::Address(address) => return Ok(SocketAddr::new(*address, server.port)),
+            Host::Name(name) => name.as_str(),
+            Host::Pod { .. } => return Err(Waiting::CannotTry("it has no address".to_owned())),
+        };
+        let whole = name.contains('.').then(|| name.to_owned());
+        for name in whole.into_iter().chain(self.names.expansions(name)) {
+            for kind in [RecordType::A, RecordType::AAAA] {
+                let (addresses, _) = self.look_up(&Question { name: name.clone(), kind: kind.into() }).await?;
+                if let Some(address) = addresses.first() {
+                    return Ok(SocketAddr::new(*address, server.port));
+                }
+            }
+        }
+        Err(Waiting::NoSuchName(name.to_owned()))
+    }
+
+    async fn look_up(&self, question: &Question) -> Result<(Vec<IpAddr>, Duration), Waiting> {
+        let (chain, time) = first_outcome(async || self.upstream.probe(question).await).await.ok_or(Waiting::NoDns)?;
+        Ok((Answer::new(chain, Instant::now()).map(|answer| answer.addresses).unwrap_or_default(), time))
+    }
+
+    async fn ask_gateway(&self, gateway: SocketAddr) -> Result<(SocketAddr, Duration), Waiting> {
+        let exchange = async || -> io::Result<Vec<u8>> {
+            let (mut stream, mut response) = (self.dialer.dial(gateway).await?, Vec::new());
+            stream.write_all(protocol::REQUEST).await?;
+            stream.take(protocol::MAX_RESPONSE).read_to_end(&mut response).await?;
+            Ok(response)
+        };
+        let (response, time) = first_outcome(async || exchange().await.ok()).await.ok_or(Waiting::NoGateway(gateway))?;
+        Ok((protocol::read_response(&response).ok_or(Waiting::NoCanary(gateway))?, time))
+    }
+}
+
+/// A server that accepts and then resets has answered too.
+fn has_connected(stream: &TcpStream) -> bool {
+    let was_reset = |error: io::Error| matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe);
+    stream.peer_addr().is_ok() || stream.take_error().map_or(true, |error| error.is_some_and(was_reset))
+}
+
+/// Starts an exchange again and again while none has ended. Returns the first outcome, and how long that one took.
+async fn first_outcome<T>(exchange: impl AsyncFn() -> Option<T>) -> Option<(T, Duration)> {
+    let timed = async || {
+        let start = Instant::now();
+        Some((exchange().await?, start.elapsed()))
+    };
+    let (mut under_way, start) = (FuturesUnordered::new(), Instant::now());
+    while start.elapsed() < EXCHANGE_TIMEOUT {
+        under_way.push(timed());
+        if let Ok(outcome) = timeout(RESEND_INTERVAL, under_way.next()).await {
+            return outcome.flatten();
+        }
+    }
+    None
+}

@@ -1,0 +1,28 @@
+//! Finds the addresses that a pod's node has on the pods' own network.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::Ipv4Net;
+
+use super::read_bounded;
+
+const MAX_TABLE_BYTES: u64 = 1 << 20;
+
+/// Every router that a route names, which is the node's bridge or its end of the link. Also the first address of each
+/// IPv4 subnet, which no pod has, and which Flannel gives to the node.
+pub fn node_addresses() -> Vec<IpAddr> {
+    let [v4, v6] = ["/proc/net/route", "/proc/net/ipv6_route"].map(|path| read_bounded(path, MAX_TABLE_BYTES));
+    let subnets = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| {
+        let [address, mask] = [interface.address?, interface.netmask?].map(|it| it.as_sockaddr_in().map(|v4| v4.ip()));
+        Ipv4Net::with_netmask(address?, mask?).ok().filter(|subnet| subnet.prefix_len() < 31)
+    });
+    routers(&v4, &v6).chain(subnets.map(|subnet| subnet.network().into())).collect()
+}
+
+/// Reads the kernel's two tables of routes. The one for IPv4 has each address as a number in the machine's byte order.
+fn routers<'a>(v4: &'a str, v6: &'a str) -> impl Iterator<Item = IpAddr> + 'a {
+    let column = |table: &'a str, index| table.lines().filter_map(move |line| line.split_whitespace().nth(index));
+    let v4 = column(v4, 2).filter_map(|hex| Some(Ipv4Addr::from(u32::from_str_radix(hex, 16).ok()?.to_ne_bytes())));
+    let v6 = column(v6, 4).filter_map(|hex| u128::from_str_radix(hex, 16).ok()).map(Ipv6Addr::from_bits);
+    v4.map(IpAddr::from).chain(v6.map(IpAddr::from)).filter(|address| !address.is_unspecified())
+}
