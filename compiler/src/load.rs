@@ -126,7 +126,7 @@ pub fn compile(
 ) -> Option<Evaluator> {
     let evaluator = evaluator(policy, profile, defaults, diagnostics)?;
     lint(&evaluator, diagnostics);
-    layout::warnings::report(&evaluator, diagnostics);
+    layout::warnings::report(&evaluator, profile, diagnostics);
     platform::check(&evaluator, profile, diagnostics);
     Some(evaluator)
 }

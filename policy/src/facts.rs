@@ -106,6 +106,10 @@ impl Facts {
         v6([0xfd20, 0xce, 0, 0, 0, 0, 0, 0x254], 128),
     ];
 
+    /// Where API servers listen: managed ones, kubeadm's and k3s's, minikube's, and MicroK8s's.
+    #[doc(hidden)]
+    pub const API_SERVER_PORTS: [u16; 4] = [443, 6443, 8443, 16443];
+
     /// The protected ranges, unmerged: one that lies inside another keeps its own protection.
     pub fn protected(&self) -> impl Iterator<Item = &IpNet> {
         let private = PRIVATE.iter().filter(|_| self.protect_private);

@@ -3,33 +3,42 @@
 use egress_policy::CompiledPolicy;
 use serde_json::{Value, json};
 
-use super::cel::{spread, strings};
-use super::mutation::key;
+use super::cel::{spread, strings, table};
+use super::mutation::{clear, key};
+use crate::inject::Settings;
 use crate::inject::escapes::{NODE_NAMESPACES, SANDBOXES};
+use crate::inject::gate::{self, COPIED_RESOURCES};
 use crate::inject::route::{NDOTS, NO_PROXY, Route};
-use crate::layout;
+use crate::{layout, sidecar};
 use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL};
 
+/// Whether the container `c` is a start gate, whatever its image.
+const IS_GATE: &str = "c.name == 'egress-gate' && !has(c.command) && size(c.?args.orValue([])) > 0 && c.args[0] == 'gate'";
+
 /// `route` is that of the pod's policy, and is empty in the sidecar layout. Such a policy always has a namespace.
-pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(&'static str, String)> {
-    let route = |policy: &CompiledPolicy| match Route::new(policy, policy.namespace()) {
-        Route::Resolver { address, searches } => json!({"nameservers": [address], "searches": searches}),
-        Route::Proxy(variables) => {
-            let (names, values): (Vec<_>, Vec<_>) = variables.into_iter().unzip();
-            json!({"names": names, "values": values})
+pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(String, String)> {
+    let route = |policy: &CompiledPolicy| {
+        let gate = gate::for_gateway(policy, policy.namespace());
+        match Route::new(policy, policy.namespace()) {
+            Route::Resolver { address, searches } => json!({"nameservers": [address], "searches": searches, "gate": gate}),
+            Route::Proxy(variables) => {
+                let (names, values): (Vec<_>, Vec<_>) = variables.into_iter().unzip();
+                json!({"names": names, "values": values, "gate": gate})
+            }
         }
     };
     let gateways = policies.iter().filter(|policy| layout::is_gateway(policy));
     let routes: Value = gateways.map(|policy| (key(policy), route(policy))).collect();
-    let routes = if routes == json!({}) { json!({"": {}}) } else { routes };
-    vec![
-        ("route", format!("dyn({})[?(request.namespace + '/' + variables.name)].orValue(dyn({{}}))", spread(&routes))),
-        ("hasGateway", "size(variables.route) > 0".to_owned()),
-    ]
+    let (mut variables, look_up) = table("routes", &routes);
+    variables.extend([
+        ("route".to_owned(), format!("{}.orValue(dyn({{}}))", look_up("request.namespace + '/' + variables.name"))),
+        ("hasGateway".to_owned(), "size(variables.route) > 0".to_owned()),
+    ]);
+    variables
 }
 
 /// Why a pod cannot be a gateway's client, or nothing. No validating policy looks at such a pod.
-pub(super) fn refusal(auth_secret: Option<&str>) -> String {
+pub(super) fn refusal(settings: &Settings) -> String {
     let mut checks: Vec<(String, String)> = Vec::new();
     for (key, reason) in NODE_NAMESPACES {
         checks.push((format!("dyn(object.spec).?{key}.orValue(false)"), format!("with {key}, {reason}")));
@@ -53,7 +62,15 @@ pub(super) fn refusal(auth_secret: Option<&str>) -> String {
             .to_owned(),
         "the gateway must be the pod's only resolver".to_owned(),
     ));
-    if let Some(secret) = auth_secret {
+    if settings.has_gate {
+        let is_foreign = format!("c.name == '{}' && !({IS_GATE})", gate::NAME);
+        let takes_the_name = format!(
+            "variables.containers.exists(c, c.name == '{}') || variables.initContainers.exists(c,\n    {is_foreign})",
+            gate::NAME
+        );
+        checks.push((takes_the_name, format!("the start gate needs the name {}", gate::NAME)));
+    }
+    if let Some(secret) = settings.auth_secret() {
         let unused = super::rules::unused(&strings([secret]), "(variables.containers + variables.initContainers)");
         checks.push((format!("!{unused}"), super::rules::AUTH_LEAK.to_owned()));
     }
@@ -63,6 +80,29 @@ pub(super) fn refusal(auth_secret: Option<&str>) -> String {
 
 pub(super) fn mutations() -> Vec<String> {
     vec![set_variables("containers"), set_variables("initContainers"), set_resolver()]
+}
+
+/// Takes out an earlier gate, so that the other mutations leave it alone.
+pub(super) fn remove_gate() -> String {
+    clear("initContainers", IS_GATE)
+}
+
+/// Puts the gate first, with the user and the resources that `inject` would give it.
+pub(super) fn add_gate(image: &str) -> String {
+    let add = |path: &str, value: &str| format!("JSONPatch{{op: 'add', path: '/spec/initContainers/0{path}', value: {value}}}");
+    let written = "variables.containers[0].?resources[?k].orValue({})";
+    let copied = format!("{written}.transformMap(r, amount, r in {}, string(amount))", strings(COPIED_RESOURCES));
+    format!(
+        "!variables.hasGateway ? [] :\n{} +\n[{},\n {},\n {}] +\n\
+         ['requests', 'limits'].map(k,\n  {}) +\n\
+         (dyn(object.spec).?securityContext.?runAsUser.orValue(1) != 0 ? [] :\n  [{}])",
+        remove_gate(),
+        add("", &spread(&gate::container(image, &[gate::SUBCOMMAND.to_owned()]))),
+        add("/args", "variables.route.gate"),
+        add("/resources", "{}"),
+        add("/resources/' + k + '", &copied),
+        add("/securityContext/runAsUser", &sidecar::USER.to_string()),
+    )
 }
 
 /// A container's own NO_PROXY is added to ours. When this runs again, ours is there already and stays.

@@ -69,13 +69,15 @@ pub(super) fn validations(images: &[String], settings: &Settings) -> Vec<Validat
     validations
 }
 
-/// The usual ones, and then at most an address.
+/// The usual ones, then at most a canary, and then at most an address.
 fn arguments(settings: &Settings) -> String {
     let usual = program::arguments(settings, Layout::Gateway, gateway::arguments);
     let matches = format!(
         "[{usual}].all(usual,\n    \
-         c.args == usual ||\n    \
-         c.args == usual + ['{ADDRESS_FLAG}', string(c.args[size(c.args) - 1])])"
+         [usual, usual + {}].exists(start,\n      \
+         c.args == start ||\n      \
+         c.args == start + ['{ADDRESS_FLAG}', string(c.args[size(c.args) - 1])]))",
+        strings(gateway::canary_arguments())
     );
     each("gateway", &["size(c.?args.orValue([])) > 0", &matches])
 }

@@ -6,7 +6,7 @@ use egress_policy::CompiledPolicy;
 use egress_tiers::{Profile, Resources};
 use serde_json::{Value, json};
 
-use super::cel::{literal, spread, strings};
+use super::cel::{literal, spread, strings, table};
 use super::client;
 use crate::inject::container::{self, DROPPED, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use crate::inject::resources::{self, COMPUTE};
@@ -18,7 +18,7 @@ pub(super) fn key(policy: &CompiledPolicy) -> String {
     format!("{}/{}", policy.namespace().unwrap_or_default(), policy.name())
 }
 
-pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<(&'static str, String)> {
+pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<(String, String)> {
     let labels = |policy: &CompiledPolicy| {
         let mut labels = labels::wanted(policy);
         // No labels at all would read as no such policy, and the pod has this one already.
@@ -30,20 +30,17 @@ pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<
     let by_key: Value = policies.iter().map(|policy| (key(policy), labels(policy))).collect();
     let volumes = strings([POLICY_VOLUME, TOKEN_VOLUME]);
     let compute = strings(COMPUTE);
-    let mut variables = vec![("name", format!("object.metadata.labels['{INJECT_LABEL}']"))];
+    let mut variables = vec![("name".to_owned(), format!("object.metadata.labels['{INJECT_LABEL}']"))];
     variables.extend(client::variables(policies));
-    variables.extend([
-        ("policies", spread(&by_key)),
-        (
-            "labels",
-            "variables.policies[?(request.namespace + '/' + variables.name)]\n  \
-             .or(variables.policies[?('/' + variables.name)]).orValue({})"
-                .to_owned(),
-        ),
+    let (parts, look_up) = table("policies", &by_key);
+    variables.extend(parts);
+    let [here, anywhere] = ["request.namespace + '/' + variables.name", "'/' + variables.name"].map(look_up);
+    let rest = [
+        ("labels", format!("{here}\n  .or({anywhere}).orValue({{}})")),
         ("containers", "dyn(object.spec).containers".to_owned()),
         ("initContainers", "dyn(object.spec).?initContainers.orValue([])".to_owned()),
         ("volumes", "dyn(object.spec).?volumes.orValue([])".to_owned()),
-        ("clientRefusal", client::refusal(Settings::new(profile, None).auth_secret())),
+        ("clientRefusal", client::refusal(&Settings::new(profile, None))),
         (
             "refusal",
             format!(
@@ -77,7 +74,8 @@ pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<
                  quantity(c.resources.limits[r])))"
             ),
         ),
-    ]);
+    ];
+    variables.extend(rest.map(|(name, expression)| (name.to_owned(), expression)));
     variables
 }
 
@@ -85,6 +83,7 @@ pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
     let with_sidecar = |patches: String| format!("variables.hasGateway ? [] :\n{patches}");
     let mut mutations = vec![
         refuse(),
+        client::remove_gate(),
         drop_capabilities("containers"),
         drop_capabilities("initContainers"),
         with_sidecar(sidecar(profile, image)),
@@ -92,6 +91,9 @@ pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
         relabel(),
     ];
     mutations.extend(client::mutations());
+    if profile.start_gate.is_on() {
+        mutations.push(client::add_gate(image));
+    }
     mutations
 }
 
@@ -125,13 +127,15 @@ fn drop_capabilities(list: &str) -> String {
     .join(" +\n")
 }
 
-/// Patches that leave a list in place, without the items that an earlier injection put there.
-fn clear(list: &str, names: &[&str]) -> String {
+/// Patches that leave a list in place, without each item `c` of which `is_earlier` is true.
+///
+/// They go from the end, so that no removal moves the next item. CEL has `reverse` only from Kubernetes 1.36.
+pub(super) fn clear(list: &str, is_earlier: &str) -> String {
     format!(
         "(size(variables.{list}) == 0 ? [JSONPatch{{op: 'add', path: '/spec/{list}', value: []}}] : []) +\n\
-         variables.{list}.transformList(i, x, x.name in {},\n  \
-         JSONPatch{{op: 'remove', path: '/spec/{list}/' + string(i)}}).reverse()",
-        strings(names)
+         variables.{list}.transformList(i, x, size(variables.{list}) - 1 - i).map(i,\n  \
+         [variables.{list}[i]].exists(c, {is_earlier}),\n  \
+         JSONPatch{{op: 'remove', path: '/spec/{list}/' + string(i)}})"
     )
 }
 
@@ -139,7 +143,7 @@ fn sidecar(profile: &Profile, image: &str) -> String {
     let settings = Settings::new(profile, Some(image));
     let container = container::sidecar(&settings, profile.sidecar_resources.as_ref().unwrap_or(&Resources::default()));
     let mut patches = vec![
-        clear("initContainers", &[NAME]),
+        clear("initContainers", &format!("c.name == '{NAME}'")),
         format!("[JSONPatch{{op: 'add', path: '/spec/initContainers/0', value: {}}}]", spread(&container)),
     ];
     if profile.sidecar_resources.is_none() {
@@ -157,7 +161,7 @@ fn volume() -> String {
     format!(
         "{} +\n[JSONPatch{{op: 'add', path: '/spec/volumes/-',\n  \
          value: {{'name': dyn('{POLICY_VOLUME}'), 'configMap': dyn({{'name': '{}' + variables.name}})}}}}]",
-        clear("volumes", &[POLICY_VOLUME, TOKEN_VOLUME]),
+        clear("volumes", &format!("c.name in {}", strings([POLICY_VOLUME, TOKEN_VOLUME]))),
         object_name(""),
     )
 }

@@ -15,7 +15,7 @@ Examples:
   egress-compile admission --image example.com/sidecar:1 | kubectl apply -f -
   egress-compile admission --profile profile.yaml --inject policies/ | kubectl apply -f -";
 
-/// Print ValidatingAdmissionPolicies that keep the labels egress-sidecar and egress-gateway off other pods
+/// Print ValidatingAdmissionPolicies that guard the egress-* labels, and Pod Security's baseline beside the sidecar
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
@@ -34,6 +34,9 @@ pub(super) struct Arguments {
     /// The layout of an --inject policy that gives none: sidecar or gateway [default: the profile's]
     #[arg(long, requires = "inject")]
     layout: Option<Layout>,
+    /// The MutatingAdmissionPolicy's API version
+    #[arg(long, value_enum, default_value_t, requires = "inject")]
+    api_version: admission::ApiVersion,
     /// A YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
@@ -49,12 +52,13 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let mut manifests = admission::validating(images, &profile);
     if !policies.is_empty() {
         let policies: Vec<_> = policies.iter().map(Evaluator::compiled).collect();
-        manifests.extend(admission::mutating(&policies, &profile, images.last()?, diagnostics));
+        manifests.extend(admission::mutating(&policies, &profile, images.last()?, arguments.api_version, diagnostics));
         if let Some(refusal) = inject::cautions::refusal(profile.platform)
             && !policies.iter().all(|policy| layout::is_gateway(policy))
         {
             diagnostics.push(refusal.into_warning());
         }
     }
+    admission::check_limits(&manifests, diagnostics);
     Some(render::to_text(&manifests, arguments.output).into())
 }

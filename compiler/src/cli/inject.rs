@@ -2,19 +2,20 @@
 
 use std::path::{Path, PathBuf};
 
-use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator};
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Layout, Policy, Source};
 use egress_tiers::Profile;
 
 use super::Outcome;
 use super::options::{PolicyOptions, Strictness};
-use crate::inject::{self, Settings};
+use crate::inject::{self, Objects, Settings};
 use crate::render::Format;
 use crate::{load, stream};
 
 const EXAMPLES: &str = "\
 Examples:
   egress-compile inject --strict --policy policy.json deployment.yaml | kubectl apply -f -
-  helm template ./chart | egress-compile inject --strict --policy policy.json";
+  helm template ./chart | egress-compile inject --strict --policy policy.json
+  egress-compile inject --profile profile.yaml --tier isolated job.yaml | kubectl apply -f -";
 
 /// Add the sidecar to workloads, or lead them to their gateway, and print them after the policy's objects
 #[derive(clap::Args)]
@@ -23,14 +24,17 @@ pub(super) struct Arguments {
     /// A file of Kubernetes objects, a folder of them, or - for standard input
     #[arg(value_name = "WORKLOAD", default_value = "-")]
     workloads: Vec<PathBuf>,
-    /// The policy for every workload
-    #[arg(long)]
-    policy: PathBuf,
+    /// The policy for every workload. Without one, --tier gives them that tier's label and a start gate
+    #[arg(long, required_unless_present = "tier")]
+    policy: Option<PathBuf>,
+    /// Leave out the policy's own objects, which you then apply by themselves, as for several Helm releases
+    #[arg(long, requires = "policy")]
+    workloads_only: bool,
     /// The sidecar's image [default: the profile's]
     #[arg(long, value_parser = Profile::image_name)]
     image: Option<String>,
     /// Allow writes to the sidecar's API with the key `token` of this Secret
-    #[arg(long, value_name = "NAME", value_parser = inject::secret_name)]
+    #[arg(long, value_name = "NAME", value_parser = inject::secret_name, requires = "policy")]
     token_secret: Option<String>,
     #[command(flatten)]
     options: PolicyOptions,
@@ -42,11 +46,11 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    if arguments.policy == Path::new("-") && arguments.workloads.contains(&arguments.policy) {
+    if arguments.policy.as_ref().is_some_and(|path| path == Path::new("-") && arguments.workloads.contains(path)) {
         let error = Diagnostic::error(Code::Conflict, "standard input cannot hold both the policy and the workloads");
         return diagnostics.take(Err(error.help("give one of them as a file")));
     }
-    let loaded = arguments.options.load(std::slice::from_ref(&arguments.policy), diagnostics);
+    let loaded = arguments.options.load(arguments.policy.as_slice(), diagnostics);
     let sources: Vec<_> = arguments.workloads.iter().flat_map(|path| load::sources(path, diagnostics)).collect();
     let documents = diagnostics.unless_errors(|diagnostics| {
         Some(sources.iter().flat_map(|source| stream::read(source, diagnostics)).collect::<Vec<_>>())
@@ -61,9 +65,25 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         token_secret: arguments.token_secret.clone(),
         ..Settings::new(&profile, arguments.image.as_deref())
     };
-    let entries = inject::inject(documents, only(&policies, diagnostics)?, &profile, &settings, diagnostics);
+    let entries = if arguments.policy.is_some() {
+        let objects = if arguments.workloads_only { Objects::AppliedApart } else { Objects::Included };
+        inject::inject(documents, only(&policies, diagnostics)?, &profile, &settings, objects, diagnostics)
+    } else {
+        let bare = bare_tier(&arguments.options, &profile, diagnostics)?;
+        inject::tier::inject(documents, &bare, &profile, &settings, diagnostics)
+    };
     arguments.strictness.apply(diagnostics);
     Some(stream::to_text(entries, arguments.output).into())
+}
+
+/// A policy with only the flags' tier and namespace. A tier has no names, and so no layout.
+fn bare_tier(options: &PolicyOptions, profile: &Profile, diagnostics: &mut Diagnostics) -> Option<Evaluator> {
+    let tier = profile.tier(options.tier.as_deref()?).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid));
+    diagnostics.take(tier)?;
+    let mut profile = profile.clone();
+    profile.layout = Layout::Sidecar;
+    let empty = Policy::empty(Source::new("<tier>", "").locate(0..0));
+    load::evaluator(empty, &profile, &options.defaults(), diagnostics)
 }
 
 /// The one policy. With none, loading has said why.

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::options::{Strictness, code};
-use crate::inject::{self, Settings};
+use crate::inject::{self, Objects, Settings};
 use crate::load::{self, Defaults};
 use crate::render::{self, Format};
 use crate::stream::{self, Document, Entry, entry};
@@ -111,7 +111,8 @@ fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diag
                 .and_then(|name| value::parsed(name, diagnostics, inject::secret_name)),
             ..Settings::new(&profile, image.as_deref())
         };
-        inject::inject(documents, super::inject::only(&policies, diagnostics)?, &profile, &settings, diagnostics)
+        let policy = super::inject::only(&policies, diagnostics)?;
+        inject::inject(documents, policy, &profile, &settings, Objects::Included, diagnostics)
     } else {
         let objects =
             |policy: &Evaluator| render::policy_objects(policy, policy.compiled().namespace(), &profile, diagnostics);

@@ -7,7 +7,7 @@ use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::hooks::Timing;
-use super::{Settings, kinds, namespace};
+use super::{Settings, kinds, namespace, namespaces};
 use crate::json::{self, text};
 use crate::layout;
 use crate::render::owner::Owner;
@@ -102,6 +102,7 @@ impl<'a> Needs<'a> {
     pub fn arrange(
         &self,
         mut documents: Vec<Document>,
+        policy_namespace: Option<&str>,
         profile: &Profile,
         settings: &Settings,
         diagnostics: &mut Diagnostics,
@@ -111,6 +112,7 @@ impl<'a> Needs<'a> {
         }
         let objects = self.objects(profile, settings, diagnostics);
         documents.retain(|document| !self.replaces(&document.object));
+        namespaces::fill_in(&mut documents, policy_namespace);
         let ours: BTreeSet<_> = objects.iter().map(|manifest| identity(&manifest.object)).collect();
         for document in documents.iter().filter(|document| ours.contains(&identity(&document.object))) {
             let error = Diagnostic::error(Code::Conflict, "this object would replace one of the policy's");

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::Problem;
 use super::kinds::{self, KNATIVE, SANDBOX_TEMPLATE};
 use crate::json::{self, child, is_set, items, list, text};
-use crate::render::INJECT_LABEL;
+use crate::render::{BASELINE_LABEL, INJECT_LABEL};
 
 /// Labels and annotations that ask a service mesh for its proxy.
 const MESH_KEYS: [&str; 7] = [
@@ -22,19 +22,20 @@ const MESH_KEYS: [&str; 7] = [
 const MESH_OFF: [&str; 3] = ["false", "disabled", "none"];
 /// Annotations with which Multus gives a pod an interface of another CNI's.
 const MULTUS_KEYS: [&str; 2] = ["k8s.v1.cni.cncf.io/networks", "v1.multus-cni.io/default-network"];
-const POD_SECURITY: &str = "pod-security.kubernetes.io/enforce";
+pub(crate) const POD_SECURITY: &str = "pod-security.kubernetes.io/enforce";
 const VIRTIO_FS_ARGUMENTS: &str = "io.katacontainers.config.hypervisor.virtio_fs_extra_args";
 const REQUIRED_SCC: &str = "openshift.io/required-scc";
+/// The ingress rule of agent-sandbox's default NetworkPolicy, without its egress rule.
+const ROUTER_ONLY: &str = "`spec.networkPolicy: {egress: [], ingress: [{from: [{namespaceSelector: {matchLabels: \
+    {kubernetes.io/metadata.name: agent-sandbox-system}}, podSelector: {matchLabels: {app: sandbox-router}}}]}]}`";
 /// What is left where the sidecar cannot run.
 const WITHOUT_SIDECAR: &str = "or use `layout: gateway`, which needs nothing in the pod";
 
 /// About an object that holds a pod template.
 pub(super) fn of_workload(object: &Value, layout: Layout) -> Option<Problem> {
     let kind = kinds::of(object);
-    if kind == SANDBOX_TEMPLATE && text(object, "/spec/networkPolicyManagement") != "Unmanaged" {
-        let message = "this template's controller adds a NetworkPolicy, which by default allows the public internet";
-        let help = "NetworkPolicies add up; set `spec.networkPolicyManagement: Unmanaged`";
-        return Some(Problem::new("/kind", message, help));
+    if kind == SANDBOX_TEMPLATE {
+        return managed_network_policy(object, layout);
     }
     if kind.0 == KNATIVE && layout == Layout::Sidecar {
         let message = "Knative does not take an init container that keeps running, as the sidecar is";
@@ -47,6 +48,26 @@ pub(super) fn of_workload(object: &Value, layout: Layout) -> Option<Problem> {
     None
 }
 
+/// agent-sandbox makes a NetworkPolicy for each template. It is needed for its ingress rule, and must allow no egress.
+fn managed_network_policy(template: &Value, layout: Layout) -> Option<Problem> {
+    if text(template, "/spec/networkPolicyManagement") == "Unmanaged" {
+        return None;
+    }
+    let consequence = match layout {
+        Layout::Sidecar => "so the sidecar alone restricts these pods",
+        _ => "which these pods then reach directly, whatever their policy says",
+    };
+    if !is_set(template, "/spec/networkPolicy") {
+        let message = format!("this template's controller adds a NetworkPolicy that allows the public internet, {consequence}");
+        let help = format!("NetworkPolicies add up; keep the router's ingress and allow no egress, with {ROUTER_ONLY}");
+        return Some(Problem::new("/kind", message, help));
+    }
+    let help = "NetworkPolicies add up; move these rules into the policy, and leave `egress: []`";
+    let message = "this template's controller adds a NetworkPolicy with these egress rules, beside the policy's";
+    let at = "/spec/networkPolicy/egress";
+    (!list(template, at).is_empty()).then(|| Problem::new(at, message, help))
+}
+
 /// About a Namespace.
 pub(super) fn of_namespace(object: &Value, holds_workloads: bool, layout: Layout) -> Vec<Problem> {
     let mut found: Vec<Problem> = mesh(object, layout).into_iter().collect();
@@ -54,7 +75,7 @@ pub(super) fn of_namespace(object: &Value, holds_workloads: bool, layout: Layout
     let level = text(object, &at);
     if holds_workloads && layout == Layout::Sidecar && ["baseline", "restricted"].contains(&level) {
         let message = format!("Pod Security's level `{level}` refuses the sidecar's NET_ADMIN");
-        let help = format!("set it to `privileged`; {WITHOUT_SIDECAR}");
+        let help = format!("set it to `privileged`, and add the label `{BASELINE_LABEL}`; {WITHOUT_SIDECAR}");
         found.push(Problem::new(at, message, help).coded(Code::SidecarRefused));
     }
     found
@@ -74,7 +95,7 @@ pub(super) fn of_pod(pod: &Value, platform: Platform, layout: Layout) -> Vec<Pro
         }
     }
     if layout != Layout::Sidecar {
-        let help = "remove the annotation: in the gateway layout, nothing else holds the pod".to_owned();
+        let help = "remove the annotation: without the sidecar, nothing else restricts the pod".to_owned();
         found.extend(other_network(pod).map(|problem| Problem { help, ..problem }));
         return found;
     }

@@ -1,6 +1,6 @@
 //! Takes each object of a stream in turn: protects its pod templates, and notes which policy objects they need.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use egress_policy::{Code, Evaluator};
 use egress_tiers::Profile;
@@ -19,8 +19,8 @@ use crate::stream::Document;
 
 pub(super) struct Injector<'a> {
     policy: &'a Evaluator,
-    /// The copy for workloads that start out of turn.
-    for_hooks: &'a Evaluator,
+    /// The copy for workloads that start out of turn. They need none if the policy is applied apart from them.
+    for_hooks: Option<&'a Evaluator>,
     profile: &'a Profile,
     settings: &'a Settings,
     limit_ranges: BTreeMap<String, Vec<Value>>,
@@ -32,7 +32,7 @@ impl<'a> Injector<'a> {
     pub fn new(
         documents: &[Document],
         policy: &'a Evaluator,
-        for_hooks: &'a Evaluator,
+        for_hooks: Option<&'a Evaluator>,
         profile: &'a Profile,
         settings: &'a Settings,
     ) -> Self {
@@ -47,13 +47,11 @@ impl<'a> Injector<'a> {
         }
         let mut found = templates::find(object);
         let mut admitted = admitted::find(object, compiled.name());
-        let warnings = uncovered::warnings(object, &found, &admitted, &self.lenders, compiled);
+        let warnings = uncovered::warnings(object, &found, &admitted, &self.lenders, compiled, self.settings.has_gate);
         let mut report = Report { warnings, refusals: Vec::new() };
         if !found.templates.is_empty() || !admitted.pods.is_empty() || kinds::lender(object).is_some() {
             for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
-                let Report { warnings, refusals } = patches::judge(patch, compiled, self.settings);
-                report.warnings.extend(warnings.into_iter().map(|problem| problem.below(at)));
-                report.refusals.extend(refusals.into_iter().map(|problem| problem.below(at)));
+                report.add(patches::judge(patch, compiled, self.settings), at);
             }
         }
         if admitted.is_complete && kinds::of(object).0 == kinds::KNATIVE {
@@ -71,12 +69,9 @@ impl<'a> Injector<'a> {
         if kinds::of(object) == ("", "Pod") {
             report.warnings.extend(cautions::without_owner(object, self.profile.platform));
         }
-        let holders: BTreeSet<&String> = found.templates.iter().flat_map(|template| &template.holders).collect();
-        report.refusals.extend(holders.into_iter().filter_map(|at| workload::place(object, at, compiled).err()));
+        report.refusals.extend(workload::place_all(object, &found, compiled));
         for template in &found.templates {
-            let Report { warnings, refusals } = self.protect_template(object, template);
-            report.warnings.extend(warnings);
-            report.refusals.extend(refusals);
+            report.add(self.protect_template(object, template), "");
         }
         report
     }
@@ -88,7 +83,7 @@ impl<'a> Injector<'a> {
             pods.iter().flat_map(|pods| pods.cautions(object, self.profile.platform, compiled.layout())).collect();
         let mut timing = Timing::of(object);
         // The admission policy knows the policy alone, and not its copy for hooks.
-        if timing.is_out_of_turn() {
+        if timing.is_out_of_turn() && self.for_hooks.is_some() {
             let message =
                 "this hook's pods are injected at admission, and may start when the policy's objects are absent";
             let help = "apply the policy apart from this release, or make it a hook that runs after the install";
@@ -102,7 +97,8 @@ impl<'a> Injector<'a> {
     fn protect_template(&mut self, object: &mut Value, template: &Template) -> Report {
         let namespace = template.namespace(object).to_owned();
         let timing = Timing::of(object);
-        let policy = if timing.is_out_of_turn() { self.for_hooks } else { self.policy };
+        let copy = self.for_hooks.filter(|_| timing.is_out_of_turn());
+        let policy = copy.unwrap_or(self.policy);
         self.needs.add(&namespace, self.policy, &Timing::default());
         self.needs.add(&namespace, policy, &timing);
 
@@ -120,7 +116,7 @@ impl<'a> Injector<'a> {
             limit_ranges: &limit_ranges,
         };
         let mut report = protection.apply_within(object, template);
-        if timing.is_out_of_turn() && self.policy.compiled().gateway_address().is_some() {
+        if copy.is_some() && self.policy.compiled().gateway_address().is_some() {
             let message = "this hook runs when the gateway may not, so it gets one with no address, as an HTTP proxy";
             let help =
                 "its lookups are then unfiltered; to keep the address, make it a hook that runs after the install";

@@ -23,12 +23,7 @@ pub(crate) fn wanted(policy: &CompiledPolicy) -> Labels {
 
 /// `selector` is the one by which the workload finds its pods, which cannot change once it is applied.
 pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
-    let at = |key: &str| json::child(AT, key);
-    let before = json::labels(pod, AT);
-    if before.contains_key(GATEWAY_LABEL) {
-        let message = format!("the label `{GATEWAY_LABEL}` would give this pod all that a gateway reaches");
-        return Err(Problem::new(at(GATEWAY_LABEL), message, "remove it"));
-    }
+    let before = of_workload(pod)?;
     let wanted = wanted(policy);
     let labels = map_at(pod, AT)?;
     labels.shift_remove(TIER_LABEL);
@@ -46,7 +41,35 @@ pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option
             return Err(Problem::new(at(&key), message, "change the label, or the policy's `podSelector`"));
         }
     }
-    let Some(selector) = selector.map(parse).filter(|selector| selects(selector, &before)) else { return Ok(()) };
+    check_selector(pod, &before, selector)
+}
+
+/// Like [`relabel`], for a pod that has a tier and no policy.
+pub(super) fn set_tier(pod: &mut Value, tier: &str, selector: Option<&Value>) -> Result<(), Problem> {
+    let before = of_workload(pod)?;
+    let labels = map_at(pod, AT)?;
+    labels.retain(|key, _| ![POLICY_LABEL, SIDECAR_LABEL].contains(&key.as_str()));
+    labels.insert(TIER_LABEL.to_owned(), tier.into());
+    check_selector(pod, &before, selector)
+}
+
+fn at(key: &str) -> String {
+    json::child(AT, key)
+}
+
+/// A pod's labels, unless they make it a gateway.
+fn of_workload(pod: &Value) -> Result<Labels, Problem> {
+    let labels = json::labels(pod, AT);
+    if labels.contains_key(GATEWAY_LABEL) {
+        let message = format!("the label `{GATEWAY_LABEL}` would give this pod all that a gateway reaches");
+        return Err(Problem::new(at(GATEWAY_LABEL), message, "remove it"));
+    }
+    Ok(labels)
+}
+
+/// Refuses a change of labels after which the workload would no longer find its pod.
+fn check_selector(pod: &Value, before: &Labels, selector: Option<&Value>) -> Result<(), Problem> {
+    let Some(selector) = selector.map(parse).filter(|selector| selects(selector, before)) else { return Ok(()) };
     let after = json::labels(pod, AT);
     let breaks = |key: &&String| {
         let mut edited: Labels = before.clone();

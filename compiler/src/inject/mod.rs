@@ -7,16 +7,19 @@ mod client;
 pub(crate) mod container;
 pub(crate) mod decryption;
 pub(crate) mod escapes;
+pub(crate) mod gate;
 pub(crate) mod hazards;
 pub(crate) mod hooks;
 mod injector;
 mod kinds;
 pub(crate) mod labels;
+mod namespaces;
 mod patches;
 pub(crate) mod resources;
 pub(crate) mod route;
 pub(crate) mod settings;
 mod templates;
+pub(crate) mod tier;
 mod uncovered;
 pub(crate) mod workload;
 
@@ -80,21 +83,30 @@ pub(crate) fn check_selector(policy: &CompiledPolicy, diagnostics: &mut Diagnost
     }
 }
 
+/// Whether the policy's own objects go into the stream.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Objects {
+    Included,
+    /// They are applied by themselves, so that workloads with different owners can share them.
+    AppliedApart,
+}
+
 /// The stream with every workload protected.
 pub(crate) fn inject(
     mut documents: Vec<Document>,
     policy: &Evaluator,
     profile: &Profile,
     settings: &Settings,
+    objects: Objects,
     diagnostics: &mut Diagnostics,
 ) -> Vec<Entry> {
     check_selector(policy.compiled(), diagnostics);
     let mut for_hooks = None;
-    if documents.iter().any(|document| Timing::of(&document.object).is_out_of_turn()) {
+    if objects == Objects::Included && documents.iter().any(|document| Timing::of(&document.object).is_out_of_turn()) {
         let name = render::copy_name(policy.compiled().name(), hooks::PURPOSE);
         for_hooks = diagnostics.take(load::copy_named(policy, name, None));
     }
-    let mut injector = Injector::new(&documents, policy, for_hooks.as_ref().unwrap_or(policy), profile, settings);
+    let mut injector = Injector::new(&documents, policy, for_hooks.as_ref(), profile, settings);
     for document in &mut documents {
         let report = injector.protect(document);
         announce(document, report, diagnostics);
@@ -106,10 +118,18 @@ pub(crate) fn inject(
         announce(document, Report { warnings, refusals: Vec::new() }, diagnostics);
     }
     if needs.is_empty() {
-        let warning = Diagnostic::warning(Code::Empty, "the input holds no workload, so nothing is protected");
-        diagnostics.push(warning.help("give a Pod, or an object that holds a pod template, such as a Deployment"));
+        diagnostics.push(no_workload());
     }
-    needs.arrange(documents, profile, settings, diagnostics)
+    let mut entries = needs.arrange(documents, policy.compiled().namespace(), profile, settings, diagnostics);
+    if objects == Objects::AppliedApart {
+        entries.retain(|entry| matches!(entry, Entry::Read(_)));
+    }
+    entries
+}
+
+fn no_workload() -> Diagnostic {
+    let warning = Diagnostic::warning(Code::Empty, "the input holds no workload, so nothing is protected");
+    warning.help("give a Pod, or an object that holds a pod template, such as a Deployment")
 }
 
 fn announce(document: &Document, report: Report, diagnostics: &mut Diagnostics) {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME, others, undropped};
 use super::templates::Found;
 use super::workload::Report;
-use super::{Problem, Settings, cautions, decryption, escapes, hazards, resolvers};
+use super::{Problem, Settings, cautions, decryption, escapes, gate, hazards, resolvers};
 use crate::json::{child, is_set, items, text};
 use crate::layout;
 
@@ -21,6 +21,9 @@ pub(super) fn judge(patch: &Value, policy: &CompiledPolicy, settings: &Settings)
     if layout::is_gateway(policy) {
         report = escapes::find(patch, settings);
         report.refusals.extend(route_changes(patch));
+        if settings.has_gate {
+            report.refusals.extend(gate_changes(patch));
+        }
     } else {
         report.refusals.extend(hazards::hazards(patch, resolvers(&policy.facts)));
         report.refusals.extend(hazards::secret_leaks(patch, settings));
@@ -42,7 +45,7 @@ fn erasure(patch: &Value, at: &str) -> Option<String> {
     }
 }
 
-fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
+pub(super) fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
     let mut found = Vec::new();
     for at in ["", "/metadata", LABELS, "/spec"].into_iter().filter_map(|at| erasure(patch, at)) {
         found.push(Problem::new(at, "this patch could remove what protects the pod", "patch single fields"));
@@ -57,20 +60,24 @@ fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
     found
 }
 
+/// Refuses what changes or removes an item of a list that `is_ours` knows by its name.
+fn list_changes(patch: &Value, list: &str, is_ours: impl Fn(&str) -> bool, message: &str) -> Vec<Problem> {
+    // An item with no name is a directive for the whole list.
+    let changes = |item: &Value| text(item, "/name").is_empty() || is_ours(text(item, "/name"));
+    let changed = items(patch, list).into_iter().filter(|(_, item)| changes(item)).map(|(at, _)| at);
+    erasure(patch, list).into_iter().chain(changed).map(|at| Problem::new(at, message, "remove it from the patch")).collect()
+}
+
 fn sidecar_changes(patch: &Value) -> Vec<Problem> {
-    let mut places = Vec::new();
-    for (list, ours) in [("/spec/initContainers", &[NAME][..]), ("/spec/volumes", &[POLICY_VOLUME, TOKEN_VOLUME])] {
-        places.extend(erasure(patch, list));
-        for (at, item) in items(patch, list) {
-            let name = text(item, "/name");
-            // An item with no name is a directive for the whole list.
-            if name.is_empty() || ours.contains(&name) || decryption::is_secret_volume(name) {
-                places.push(at);
-            }
-        }
-    }
     let message = "this patch changes or removes the sidecar, or a volume of its own";
-    places.into_iter().map(|at| Problem::new(at, message, "remove it from the patch")).collect()
+    let is_own_volume = |name: &str| [POLICY_VOLUME, TOKEN_VOLUME].contains(&name) || decryption::is_secret_volume(name);
+    let mut found = list_changes(patch, "/spec/initContainers", |name| name == NAME, message);
+    found.extend(list_changes(patch, "/spec/volumes", is_own_volume, message));
+    found
+}
+
+pub(super) fn gate_changes(patch: &Value) -> Vec<Problem> {
+    list_changes(patch, "/spec/initContainers", |name| name == gate::NAME, "this patch changes or removes the start gate")
 }
 
 fn route_changes(patch: &Value) -> Vec<Problem> {
@@ -103,6 +110,6 @@ pub(super) fn frees_a_container(patch: &Value, object: &Value, found: &Found) ->
 }
 
 /// A merge may put an init container of the patch first.
-pub(super) fn precedes_the_sidecar(patch: &Value) -> bool {
+pub(super) fn adds_init_containers(patch: &Value) -> bool {
     is_set(patch, "/spec/initContainers")
 }

@@ -1,7 +1,7 @@
 //! How a pod is led to its gateway: by proxy variables, or by having the gateway as its resolver.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use egress_policy::sidecar_ports::PROXY;
 use egress_policy::{CompiledPolicy, address};
@@ -30,6 +30,16 @@ pub(super) fn is_variable(name: &str) -> bool {
     name == NODE || PROXIES.contains(&name) || NO_PROXY.contains(&name)
 }
 
+/// The proxy port of a gateway's Service as `HOST:PORT`, for a pod in `namespace` if that is known.
+pub(crate) fn proxy_endpoint(policy: &CompiledPolicy, namespace: Option<&str>) -> String {
+    let service = object_name(policy.name());
+    match (policy.gateway_address(), namespace) {
+        (Some(address), _) => SocketAddr::new(address, PROXY).to_string(),
+        (None, Some(namespace)) => format!("{service}.{namespace}.svc.{}:{PROXY}", policy.facts.cluster_domain),
+        (None, None) => format!("{service}:{PROXY}"),
+    }
+}
+
 impl Route {
     /// `namespace` is the pod's, if that is known.
     pub fn new(policy: &CompiledPolicy, namespace: Option<&str>) -> Self {
@@ -39,11 +49,7 @@ impl Route {
             let searches = own_domain.into_iter().chain([format!("svc.{domain}"), domain.clone()]).collect();
             return Self::Resolver { address, searches };
         }
-        let service = object_name(policy.name());
-        let url = match own_domain {
-            Some(own_domain) => format!("http://{service}.{own_domain}:{PROXY}"),
-            None => format!("http://{service}:{PROXY}"),
-        };
+        let url = format!("http://{}", proxy_endpoint(policy, namespace));
         let direct = direct(policy, namespace).join(",");
         let mut variables = Vec::from(PROXIES.map(|name| (name, url.clone())));
         variables.extend(NO_PROXY.map(|name| (name, direct.clone())));

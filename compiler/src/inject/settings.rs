@@ -16,13 +16,16 @@ pub(crate) struct Settings {
     pub token_secret: Option<String>,
     pub upstream: Option<UpstreamProxy>,
     pub decryption: Option<Decryption>,
+    /// A gateway has a canary, and its clients a start gate.
+    pub has_gate: bool,
 }
 
 impl Settings {
     /// `image` is in place of the profile's.
     pub fn new(profile: &Profile, image: Option<&str>) -> Self {
         let image = image.unwrap_or(&profile.sidecar_image).to_owned();
-        Self { image, token_secret: None, upstream: profile.upstream_proxy.clone(), decryption: None }
+        let (upstream, has_gate) = (profile.upstream_proxy.clone(), profile.start_gate.is_on());
+        Self { image, token_secret: None, upstream, decryption: None, has_gate }
     }
 
     pub fn for_policy(&self, policy: &CompiledPolicy) -> Self {

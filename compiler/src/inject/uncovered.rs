@@ -45,14 +45,14 @@ pub(super) fn warnings(
     admitted: &Admitted,
     lenders: &Lenders,
     policy: &CompiledPolicy,
+    has_gate: bool,
 ) -> Vec<Problem> {
-    let (kind, name) = (kinds::of(object).1, text(object, "/metadata/name"));
-    let subject = if name.is_empty() { format!("this {kind}") } else { format!("the {kind} `{name}`") };
-    let warning =
-        |at: &str, what: &str, help: &str| Problem::new(at, format!("{subject} {what}"), help).coded(Code::NotInjected);
+    let warning = |at: &str, what: &str, help: &str| warning(object, at, what, help);
+    let outcome = if layout::is_gateway(policy) { "are not led to the gateway" } else { "get no sidecar" };
+    let first = if layout::is_gateway(policy) { has_gate.then_some("start gate") } else { Some("sidecar") };
     let mut warnings = Vec::new();
     if !admitted.is_complete
-        && let Some(what) = unreached(object, found, lenders, policy)
+        && let Some(what) = unreached(object, found, lenders, policy, outcome)
     {
         let mut help = format!(
             "apply `egress-compile admission --inject POLICY`, and have its pods labelled `{INJECT_LABEL}: {}`",
@@ -65,8 +65,8 @@ pub(super) fn warnings(
     }
     for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
         let help = "put the container in the template";
-        if !layout::is_gateway(policy) && patches::precedes_the_sidecar(patch) {
-            warnings.push(warning(at, "has a patch that may start a container before the sidecar", help));
+        if let Some(first) = first.filter(|_| patches::adds_init_containers(patch)) {
+            warnings.push(warning(at, &format!("has a patch that may start a container before the {first}"), help));
         } else if patches::frees_a_container(patch, object, found) {
             warnings.push(warning(at, "has a patch that leaves a container NET_RAW", help));
         }
@@ -74,8 +74,21 @@ pub(super) fn warnings(
     warnings
 }
 
-/// What to say of an object, if it runs pods that no template in the input shows.
-fn unreached(object: &Value, found: &Found, lenders: &Lenders, policy: &CompiledPolicy) -> Option<String> {
+/// `what` is said of the object.
+pub(super) fn warning(object: &Value, at: &str, what: &str, help: &str) -> Problem {
+    let (kind, name) = (kinds::of(object).1, text(object, "/metadata/name"));
+    let subject = if name.is_empty() { format!("this {kind}") } else { format!("the {kind} `{name}`") };
+    Problem::new(at, format!("{subject} {what}"), help).coded(Code::NotInjected)
+}
+
+/// What to say of an object, if it runs pods that no template in the input shows. `outcome` is said of those pods.
+pub(super) fn unreached(
+    object: &Value,
+    found: &Found,
+    lenders: &Lenders,
+    policy: &CompiledPolicy,
+    outcome: &str,
+) -> Option<String> {
     let kind = kinds::of(object);
     // A RayJob's own template is only for the pod that submits it.
     let borrows = found.templates.is_empty() || kind == kinds::RAY_JOB;
@@ -93,7 +106,6 @@ fn unreached(object: &Value, found: &Found, lenders: &Lenders, policy: &Compiled
     } else {
         return None;
     };
-    let outcome = if layout::is_gateway(policy) { "are not led to the gateway" } else { "get no sidecar" };
     Some(format!("{what}, so they {outcome}"))
 }
 

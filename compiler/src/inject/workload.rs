@@ -1,5 +1,7 @@
 //! Protects one pod template of a workload: its namespace, its labels, and its sidecar or its way to the gateway.
 
+use std::collections::BTreeSet;
+
 use egress_policy::{CompiledPolicy, Layout};
 use egress_tiers::Profile;
 use serde_json::Value;
@@ -7,8 +9,8 @@ use serde_json::Value;
 use super::container::{self, NAME, POLICY_VOLUME, TOKEN_VOLUME};
 use super::resources::Budget;
 use super::route::Route;
-use super::templates::Template;
-use super::{Problem, Settings, cautions, client, decryption, escapes, hazards, labels, resolvers};
+use super::templates::{Found, Template};
+use super::{Problem, Settings, cautions, client, decryption, escapes, gate, hazards, labels, resolvers};
 use crate::json::{self, items, list, text};
 use crate::layout;
 use crate::render::SIDECAR_LABEL;
@@ -30,26 +32,53 @@ pub(crate) struct Report {
     pub warnings: Vec<Problem>,
 }
 
+impl Report {
+    /// Takes in the report on what is at `pointer`.
+    pub(super) fn add(&mut self, other: Self, pointer: &str) {
+        self.refusals.extend(other.refusals.into_iter().map(|problem| problem.below(pointer)));
+        self.warnings.extend(other.warnings.into_iter().map(|problem| problem.below(pointer)));
+    }
+}
+
+/// Hands `edit` a template's pod, and the selector by which the workload finds it. The pointers are into the workload.
+pub(super) fn edit_template(
+    workload: &mut Value,
+    template: &Template,
+    edit: impl FnOnce(&mut Value, Option<&Value>) -> Report,
+) -> Report {
+    let selector = workload.pointer(&format!("{}/selector", template.owner())).cloned();
+    let of_pod = match workload.pointer_mut(&template.pod).filter(|pod| !list(pod, "/spec/containers").is_empty()) {
+        Some(pod) => edit(pod, selector.as_ref()),
+        None => {
+            let help = "list them under the pod's `spec.containers`; inject whole objects, not patches";
+            let refusal = Problem::new("/spec/containers", "this workload has no containers", help);
+            Report { refusals: vec![refusal], warnings: Vec::new() }
+        }
+    };
+    let mut report = Report::default();
+    report.add(of_pod, &template.pod);
+    report
+}
+
+/// Takes out what an earlier injection added, but for the sidecar, whose place a new one takes.
+pub(super) fn undo_edits(pod: &mut Value) -> Result<(), Problem> {
+    gate::remove(pod);
+    decryption::remove(pod);
+    client::remove(pod)
+}
+
 impl Protection<'_> {
     /// Edits one template of a workload. The report's pointers are into the workload.
     pub(super) fn apply_within(&self, workload: &mut Value, template: &Template) -> Report {
-        let mut refusals = if layout::is_gateway(self.policy) { Vec::new() } else { name_clashes(workload, template) };
-        let selector = workload.pointer(&format!("{}/selector", template.owner())).cloned();
-        let pod = workload.pointer_mut(&template.pod).filter(|pod| !list(pod, "/spec/containers").is_empty());
-        let Some(pod) = pod else {
-            let help = "list them under the pod's `spec.containers`; inject whole objects, not patches";
-            let refusal = Problem::new("/spec/containers", "this workload has no containers", help);
-            return Report { refusals: vec![refusal.below(&template.pod)], warnings: Vec::new() };
-        };
-        let report = self.apply(pod, selector.as_ref());
-        refusals.extend(report.refusals.into_iter().map(|problem| problem.below(&template.pod)));
-        Report { refusals, warnings: report.warnings.into_iter().map(|problem| problem.below(&template.pod)).collect() }
+        let clashes = if layout::is_gateway(self.policy) { Vec::new() } else { name_clashes(workload, template) };
+        let mut report = Report { refusals: clashes, warnings: Vec::new() };
+        report.add(edit_template(workload, template, |pod, selector| self.apply(pod, selector)), "");
+        report
     }
 
     /// Edits a pod or a template. `selector` is the one by which its workload finds it.
     pub fn apply(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
-        decryption::remove(pod);
-        if let Err(damaged) = client::remove(pod) {
+        if let Err(damaged) = undo_edits(pod) {
             return Report { refusals: vec![damaged], warnings: Vec::new() };
         }
         let clashes = if self.policy.decrypts() { decryption::clashes(pod) } else { Vec::new() };
@@ -67,6 +96,10 @@ impl Protection<'_> {
                 Ok(warnings) => report.warnings.extend(warnings),
                 Err(refusal) => report.refusals.push(refusal),
             }
+        }
+        if layout::is_gateway(self.policy) && self.settings.has_gate {
+            let arguments = gate::for_gateway(self.policy, self.namespace);
+            report.refusals.extend(gate::add(pod, &self.settings.image, &arguments).err());
         }
         report
     }
@@ -112,8 +145,14 @@ impl Protection<'_> {
     }
 }
 
-/// A workload must land in the namespace of its policy's objects. `object` points to it, or to an object inside it.
-pub(super) fn place(workload: &mut Value, object: &str, policy: &CompiledPolicy) -> Result<(), Problem> {
+/// A workload must land in the namespace of its policy's objects. Returns refusals.
+pub(super) fn place_all(workload: &mut Value, found: &Found, policy: &CompiledPolicy) -> Vec<Problem> {
+    let holders: BTreeSet<&String> = found.templates.iter().flat_map(|template| &template.holders).collect();
+    holders.into_iter().filter_map(|at| place(workload, at, policy).err()).collect()
+}
+
+/// `object` points to the workload, or to an object inside it.
+fn place(workload: &mut Value, object: &str, policy: &CompiledPolicy) -> Result<(), Problem> {
     let at = format!("{object}/metadata/namespace");
     if workload.pointer(&at).is_some_and(|written| !written.is_string() && !written.is_null()) {
         return Err(Problem::new(at, "YAML does not read this namespace as a string", "put it in quotes"));

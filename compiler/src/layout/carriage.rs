@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Destination, Evaluator, Host, Listener, Port, PortSet, Protocol, sidecar_ports};
+use egress_policy::{Destination, Evaluator, Host, Labels, Listener, Port, PortSet, Protocol, labels, sidecar_ports};
 use egress_tiers::Profile;
 
 use super::{is_gateway, is_transparent};
+use crate::plan::canary;
 use crate::plan::gateway::{plan_gateway, resolver_ports, upstream_region};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,7 +47,18 @@ pub(crate) fn way(evaluator: &Evaluator, profile: &Profile, to: &Destination, ad
     if address.is_some_and(|address| upstream_region(profile).contains(address, to.port)) {
         return Some(none("the company's proxy is closed to the workload"));
     }
+    let is_canary = profile.start_gate.is_on() && compiled.facts.dns.is_some() && canary::port().contains(to.port);
+    let keeps_canary = |namespace: &str, labels: &Labels| {
+        let rules = evaluator.pod_rules().filter_map(|(_, rule)| Some((rule.pods()?, &rule.ports)));
+        rules.filter(|(_, ports)| ports.contains(to.port)).any(|(pods, ports)| {
+            let selects = pods.namespace.as_deref() == Some(namespace) && labels::selects(&pods.labels, labels);
+            selects && !canary::is_closed_to_pods(compiled, pods, ports)
+        })
+    };
     Some(match (&to.host, outside_name) {
+        (Host::Pod { namespace, labels }, _) if is_canary && !keeps_canary(namespace, labels) && !is_direct() => {
+            none("the start gate needs that port closed")
+        }
         (Host::Pod { .. }, _) if address.is_none() => Way::Direct,
         (_, Some(name)) if transparent => listener(evaluator, name, to.port),
         (_, Some(_)) if tcp(to.port).is_some() && !is_lookup => Way::Proxy,
@@ -75,7 +87,7 @@ fn listener(evaluator: &Evaluator, name: &str, port: Port) -> Way {
     match evaluator.gateway_listeners().remove(&number) {
         Some(Listener::To(only)) if only.as_str() != name => Way::None(format!("port {number} leads to {only}")),
         Some(listener) => Way::Listener(listener),
-        None if sidecar_ports::OF_GATEWAY.contains(&number) => Way::None(format!("port {number} is the gateway's own")),
+        None if evaluator.gateway_own_ports().contains(&number) => Way::None(format!("port {number} is the gateway's own")),
         None => Way::None(format!("the gateway does not listen on port {number}")),
     }
 }

@@ -1,29 +1,43 @@
-//! Warns of what a policy allows and the gateway layout blocks, and of lookups that it leaves unfiltered.
+//! Warns of what a policy allows and the gateway layout blocks, of unfiltered lookups, and of a missing start gate.
 
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Listener, Port, PortSet, Protocol, Rule};
-use egress_policy::{Target, Verdict, sidecar_ports};
+use egress_policy::{PortRange, Target, Verdict, sidecar_ports};
+use egress_tiers::Profile;
 
 use super::{is_gateway, is_transparent, location};
+use crate::plan::canary::{self, Gate};
 use crate::plan::gateway::{all_tcp, resolver_ports, tcp_ports};
 
 /// A name resolves to the gateway, whatever address rule covers its host.
 const BY_NUMBER: &str = "allow its address, and connect to that by number";
 const USE_PROXY: &str = "a client that uses the gateway's port 3128 as its HTTP proxy reaches it";
 
-pub(crate) fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
+pub(crate) fn report(evaluator: &Evaluator, profile: &Profile, diagnostics: &mut Diagnostics) {
     let compiled = evaluator.compiled();
     if !is_gateway(compiled) {
+        if let Some(warning) = Gate::of_sidecar(evaluator, profile).warning("this policy") {
+            diagnostics.push(warning.at(&compiled.policy.location, ""));
+        }
         return;
     }
     let mut report = Report { evaluator, diagnostics };
     report.other_protocols();
     report.default_action();
+    if profile.start_gate.is_on() && compiled.facts.dns.is_some() {
+        report.canary_port();
+    }
     if is_transparent(compiled) {
         report.listeners();
         report.address_and_pod_rules();
     } else {
         report.proxy_alone();
     }
+}
+
+/// A range that happens to hold the port is not taken to ask for it.
+fn lists_canary(rule: &Rule) -> bool {
+    let is_canary = |range: PortRange| PortSet::from_port_ranges([range]) == canary::port();
+    rule.ports.port_ranges().any(is_canary)
 }
 
 struct Report<'a> {
@@ -72,6 +86,9 @@ impl<'a> Report<'a> {
         let listeners = self.evaluator.gateway_listeners();
         let (own, web) = (tcp_ports(sidecar_ports::OF_GATEWAY), tcp_ports([80, 443]));
         self.fold(self.names_listing(&own), "the ports 53, 3128 and 18080 are the gateway's own", BY_NUMBER);
+        let own = tcp_ports(self.evaluator.gateway_own_ports());
+        let rules = self.names(|rule| lists_canary(rule) && own.overlaps(&canary::port()));
+        self.fold(rules, &format!("the port {} is the gateway's own", sidecar_ports::CANARY), USE_PROXY);
 
         let unheard = all_tcp().subtract(&own).subtract(&tcp_ports(listeners.keys().copied()));
         let what = format!("the gateway listens on at most {} ports", Evaluator::MAX_GATEWAY_LISTENERS);
@@ -104,6 +121,18 @@ impl<'a> Report<'a> {
         };
         let what = "the port of DNS stays closed, since the gateway is the only resolver";
         self.fold(allows().filter(lists_dns).collect(), what, "have the cluster's DNS forward to that resolver");
+    }
+
+    fn canary_port(&mut self) {
+        let (evaluator, closed) = (self.evaluator, canary::closed_addresses(self.evaluator));
+        let loses_it = |(id, rule): &(_, &Rule)| match &rule.target {
+            Target::Pods(pods) => canary::is_closed_to_pods(evaluator.compiled(), pods, &rule.ports),
+            Target::Addresses { .. } => closed.overlaps(&evaluator.addresses(*id), &canary::port()),
+            Target::Name { .. } => false,
+        };
+        let listing = evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow && lists_canary(rule));
+        let what = format!("the start gate needs the port {} closed wherever a gateway may be", sidecar_ports::CANARY);
+        self.fold(listing.filter(loses_it).map(|(_, rule)| rule).collect(), &what, "use another port");
     }
 
     fn default_action(&mut self) {

@@ -1,11 +1,11 @@
 //! Plans the gateway layout: what the workload reaches by itself, and what only its gateway may.
 
 use egress_policy::sidecar_ports::{GATEWAY_DNS, PROXY};
-use egress_policy::{AddressSet, CompiledPolicy, Evaluator, Facts, Labels, PodSelector, Port, PortSet, Region};
+use egress_policy::{CompiledPolicy, Evaluator, Facts, Labels, PodSelector, Port, PortSet, Region};
 use egress_tiers::Profile;
 
 use super::{
-    EgressRule, Part, Peer, address_rules, by_ports, dns_rules, less_denies, parts, pod_ports, upstream_rules,
+    EgressRule, Part, Peer, address_rules, by_ports, canary, dns_rules, less_denies, parts, pod_ports, upstream_rules,
 };
 use crate::render::GATEWAY_LABEL;
 
@@ -14,7 +14,7 @@ pub(crate) struct GatewayPlan {
     pub workload: Vec<EgressRule>,
     /// For the gateway's pods, which narrow these rules to the allowed names.
     pub gateway: Vec<EgressRule>,
-    /// Where the gateway serves the policy's pods.
+    /// Where the gateway admits the policy's pods. Their own rules close the canary among these ports.
     pub ports: PortSet,
 }
 
@@ -43,7 +43,10 @@ pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayP
         address_rules(less_denies(parts, closed), &Region::default(), profile.ip_block_except)
     };
     // No sidecar closes these here, so the NetworkPolicy must.
-    let closed = evaluator.closed().union(&upstream_region(profile));
+    let mut closed = evaluator.closed().union(&upstream_region(profile));
+    if profile.start_gate.is_on() {
+        closed = closed.union(&canary::closed_addresses(evaluator));
+    }
     let mut ports = tcp_ports([PROXY]);
     let mut workload = match compiled.gateway_address() {
         None => [dns_rules(evaluator), pod_rules(evaluator, profile), rules(direct.clone(), &closed)].concat(),
@@ -62,12 +65,19 @@ pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayP
         None => rules(carried.collect(), evaluator.denied()),
     };
     let gateway = [dns_rules(evaluator), way_on].concat();
+    if profile.start_gate.is_on() {
+        ports = ports.union(&canary::port());
+    }
     GatewayPlan { workload, gateway, ports }
 }
 
 fn pod_rules(evaluator: &Evaluator, profile: &Profile) -> Vec<EgressRule> {
     let open = pod_ports(evaluator).into_iter().map(|(pods, ports)| {
-        (Peer::Pods(pods.clone()), ports.subtract(&closed_to_pods(evaluator.compiled(), profile, pods)))
+        let mut closed = closed_to_pods(evaluator.compiled(), profile, pods);
+        if profile.start_gate.is_on() && canary::is_closed_to_pods(evaluator.compiled(), pods, &ports) {
+            closed = closed.union(&canary::port());
+        }
+        (Peer::Pods(pods.clone()), ports.subtract(&closed))
     });
     by_ports(open.filter(|(_, ports)| ports.port_ranges().next().is_some()))
 }
@@ -92,11 +102,7 @@ fn closed_to_pods(policy: &CompiledPolicy, profile: &Profile, pods: &PodSelector
 /// Port 53 everywhere, and the DNS pods' own ports wherever a pod may be.
 fn resolvers(evaluator: &Evaluator) -> Region {
     let facts = &evaluator.compiled().facts;
-    let everywhere = facts.ip_families.addresses();
-    let pods = match facts.pod_cidrs.as_slice() {
-        [] => everywhere.subtract(&Facts::default().public()),
-        known => AddressSet::from_networks(known),
-    };
+    let (everywhere, pods) = (facts.ip_families.addresses(), canary::pod_addresses(facts));
     let on_pods = facts.dns_pods().into_iter().map(|dns| (pods.clone(), dns.ports()));
     Region::from_parts(on_pods.chain([(everywhere, PortSet::tcp_and_udp(GATEWAY_DNS))]))
 }

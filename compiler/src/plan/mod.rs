@@ -1,6 +1,7 @@
 //! The planner: which rules each of a policy's two NetworkPolicies holds. It does no I/O.
 
 mod blocks;
+pub(crate) mod canary;
 pub(crate) mod gateway;
 
 use std::collections::BTreeMap;

@@ -1,16 +1,17 @@
 //! The compiled policy as the ConfigMap that the sidecar mounts.
 
-use egress_policy::{CompiledPolicy, merge_addresses, write};
+use egress_policy::{Canary, CompiledPolicy, merge_addresses, write};
 use k8s_openapi::api::core::v1::ConfigMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
-pub(super) fn config_map(metadata: ObjectMeta, compiled: &CompiledPolicy) -> ConfigMap {
-    let mut text = sidecar_text(compiled);
+pub(super) fn config_map(metadata: ObjectMeta, compiled: &CompiledPolicy, canary: Option<&Canary>) -> ConfigMap {
+    let mut compiled = compiled.clone();
+    compiled.canary = canary.cloned();
+    let mut text = sidecar_text(&compiled);
     // Only then, since the sidecar's API and log should show the rules as they were written.
     if text.len() > super::objects::MAX_OBJECT_BYTES {
-        let mut merged = compiled.clone();
-        merged.policy.rules = merge_addresses(merged.policy.rules, &compiled.facts);
-        text = sidecar_text(&merged);
+        compiled.policy.rules = merge_addresses(compiled.policy.rules, &compiled.facts);
+        text = sidecar_text(&compiled);
     }
     ConfigMap { metadata, data: Some([(super::POLICY_KEY.to_owned(), text)].into()), ..ConfigMap::default() }
 }

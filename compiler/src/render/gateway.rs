@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use egress_policy::sidecar_ports::{API, GATEWAY_DNS, PROXY};
+use egress_policy::sidecar_ports::{API, CANARY, GATEWAY_DNS, PROXY};
 use egress_policy::{CompiledPolicy, Evaluator};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
@@ -21,7 +21,12 @@ pub(crate) const MEMORY_LIMIT_MIB: u32 = 512;
 /// The gateway serves for up to 25 s after SIGTERM.
 pub(crate) const GRACE_SECONDS: u32 = 30;
 
-/// The container's arguments, but for its address, which comes last.
+/// What follows [`arguments`] for a gateway that has a canary.
+pub(crate) fn canary_arguments() -> [String; 2] {
+    ["--canary-addr".to_owned(), format!(":{CANARY}")]
+}
+
+/// The container's arguments, but for its canary and then its address, which come last.
 pub(crate) fn arguments(settings: &Settings) -> Vec<String> {
     let always = ["--mode", "gateway", "--policy-file", &format!("{POLICY_FOLDER}/{POLICY_KEY}")].map(str::to_owned);
     [always.to_vec(), settings.arguments()].concat()
@@ -118,6 +123,9 @@ fn pod_spec(policy: &CompiledPolicy, settings: &Settings, resources: Value) -> V
 /// It declares no `ports`, so that a policy with other listeners restarts nothing.
 fn gateway_container(address: Option<IpAddr>, settings: &Settings, resources: Value) -> Value {
     let mut arguments = arguments(settings);
+    if settings.has_gate {
+        arguments.extend(canary_arguments());
+    }
     if let Some(address) = address {
         arguments.extend([ADDRESS_FLAG.to_owned(), address.to_string()]);
     }

@@ -16,7 +16,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
 pub(crate) use network_policy::{network_policy, written_ports};
-pub(crate) use objects::objects_with;
+pub(crate) use objects::{excess_size, objects_with};
 pub use objects::{check_objects, policy_objects, tier_objects};
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "egress-compile");
@@ -29,6 +29,8 @@ pub const GATEWAY_LABEL: &str = "egress-gateway";
 pub const TIER_LABEL: &str = "egress-tier";
 /// On pods that the admission policy is to inject. The value is the policy's name.
 pub(crate) const INJECT_LABEL: &str = "egress-inject";
+/// On namespaces in which admission keeps every container but the sidecar at Pod Security's baseline.
+pub(crate) const BASELINE_LABEL: &str = "egress-compile/baseline";
 /// The ConfigMap's key.
 pub const POLICY_KEY: &str = "policy.json";
 

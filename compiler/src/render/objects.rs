@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Labels, Location, Policy, Source};
+use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Labels, Location, Policy, Severity, Source};
 use egress_tiers::Profile;
 use serde_json::Value;
 
@@ -11,6 +11,7 @@ use super::gateway;
 use super::network_policy::{admitting, network_policy};
 use super::{Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, metadata, object_name, tier_object_name};
 use crate::inject::Settings;
+use crate::plan::canary::Gate;
 use crate::plan::gateway::{gateway_labels, plan_gateway};
 use crate::plan::{EgressRule, plan, upstream_rules};
 use crate::{layout, platform};
@@ -50,8 +51,9 @@ pub(crate) fn objects_with(
     let metadata = |suffix: &str| metadata(object_name(name) + suffix, namespace, Some((POLICY_LABEL, name)));
     layout::check_delivery(compiled, namespace, profile, settings, diagnostics);
 
-    let configuration =
-        Manifest::new("The whole policy, for egress-sidecar to enforce by name.", &config_map(metadata(""), compiled));
+    let canary = if layout::is_gateway(compiled) { None } else { Gate::of_sidecar(evaluator, profile).canary() };
+    let configuration = config_map(metadata(""), compiled, canary);
+    let configuration = Manifest::new("The whole policy, for egress-sidecar to enforce by name.", &configuration);
     let mut with_sidecar = pods.clone();
     if let Some(other) = with_sidecar.insert(SIDECAR_LABEL.to_owned(), name.to_owned()).filter(|other| other != name) {
         let error = Diagnostic::error(Code::Conflict, format!("`podSelector` asks for `{SIDECAR_LABEL}: {other}`"));
@@ -145,6 +147,15 @@ fn field<'a>(manifest: &'a Manifest, pointer: &str) -> Option<&'a str> {
 
 /// Returns whether Kubernetes can store the object.
 fn check_size(manifest: &Manifest, policy: &Location, diagnostics: &mut Diagnostics) -> bool {
+    let help = "list fewer names and ranges, or split them among policies for different pods";
+    let Some(excess) = excess_size(manifest, help) else { return true };
+    let fits = excess.severity != Severity::Error;
+    diagnostics.push(excess.at(policy, "in this policy"));
+    fits
+}
+
+/// An error with this `help` if Kubernetes cannot store the object, and a warning if client-side apply cannot.
+pub(crate) fn excess_size(manifest: &Manifest, help: &str) -> Option<Diagnostic> {
     let applied = manifest.object.to_string().len() + APPLY_OVERHEAD;
     let stored = field(manifest, "/data/policy.json").map_or(applied, str::len);
     let subject = format!(
@@ -153,23 +164,12 @@ fn check_size(manifest: &Manifest, policy: &Location, diagnostics: &mut Diagnost
         field(manifest, "/metadata/name").unwrap_or_default()
     );
     if stored > MAX_OBJECT_BYTES {
-        let error = Diagnostic::error(
-            Code::ObjectSize,
-            format!("{subject} would take {} KiB, and Kubernetes stores 1024", stored.div_ceil(1024)),
-        );
-        diagnostics.push(
-            error
-                .at(policy, "in this policy")
-                .help("list fewer names and ranges, or split them among policies for different pods"),
-        );
-    } else if applied > MAX_APPLY_BYTES {
-        let warning = Diagnostic::warning(
-            Code::ObjectSize,
-            format!("{subject} is past the 256 KiB that client-side apply takes"),
-        );
-        diagnostics.push(warning.at(policy, "in this policy").help("use `kubectl apply --server-side`"));
+        let message = format!("{subject} would take {} KiB, and Kubernetes stores 1024", stored.div_ceil(1024));
+        return Some(Diagnostic::error(Code::ObjectSize, message).help(help));
     }
-    stored <= MAX_OBJECT_BYTES
+    let message = format!("{subject} is past the 256 KiB that client-side apply takes");
+    let warning = Diagnostic::warning(Code::ObjectSize, message).help("use `kubectl apply --server-side`");
+    (applied > MAX_APPLY_BYTES).then_some(warning)
 }
 
 /// Reports policies whose objects would replace one another, or whose gateways have the same address.

@@ -45,6 +45,21 @@ impl Document {
         source.locate(start..start + whole.find('\n').unwrap_or(whole.len()))
     }
 
+    /// Sets `metadata.namespace`. The text keeps its comments if one more line in it says the same.
+    pub fn set_namespace(&mut self, namespace: &str) {
+        let Some(metadata) = self.object.get_mut("metadata").and_then(Value::as_object_mut) else { return };
+        metadata.insert("namespace".to_owned(), namespace.into());
+        let amended = self.written.as_deref().and_then(|written| with_namespace_line(written, namespace));
+        let says_the_same = |text: &String| {
+            let documents = read(&Source::new("", text), &mut Diagnostics::default());
+            matches!(documents.as_slice(), [only] if only.object == self.object)
+        };
+        match amended.filter(says_the_same) {
+            Some(amended) => self.written = Some(amended),
+            None => self.edited = true,
+        }
+    }
+
     fn to_yaml(&self) -> String {
         let written = self.written.as_deref();
         if let Some(written) = written.filter(|_| !self.edited) {
@@ -54,6 +69,17 @@ impl Document {
         let heading: String = lines.take_while(|line| line.starts_with('#')).collect();
         format!("---\n{heading}{}", render::yaml::to_string(&self.object))
     }
+}
+
+/// An object's YAML with the namespace as the first key of `metadata`, where that is written as a block.
+fn with_namespace_line(written: &str, namespace: &str) -> Option<String> {
+    let mut lines: Vec<&str> = written.split_inclusive('\n').collect();
+    let below = lines.iter().position(|line| line.starts_with("metadata:"))? + 1;
+    let first_key = lines.iter().skip(below).find(|line| !line.trim().is_empty() && !line.trim().starts_with('#'))?;
+    let indent: String = first_key.chars().take_while(|it| *it == ' ').collect();
+    let line = format!("{indent}namespace: {}\n", render::yaml::inline(&namespace.into()));
+    lines.insert(below, &line);
+    Some(lines.concat())
 }
 
 impl Entry {

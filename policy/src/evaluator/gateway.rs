@@ -30,12 +30,13 @@ impl Evaluator {
     pub const MAX_GATEWAY_LISTENERS: usize = 64;
 
     /// The TCP ports that a gateway keeps for itself, and on which it can carry no name.
+    #[doc(hidden)]
     pub fn gateway_own_ports(&self) -> Vec<u16> {
         let canary = self.compiled.facts.dns.is_some().then_some(sidecar_ports::CANARY);
         sidecar_ports::OF_GATEWAY.into_iter().chain(canary).collect()
     }
 
-    /// What a gateway with an address listens on, besides [`Self::gateway_own_ports`].
+    /// What a gateway with an address listens on, besides the ports that it keeps for itself.
     pub fn gateway_listeners(&self) -> Listeners {
         let rules: Vec<&Rule> = self.live_name_allows().map(|(_, rule)| rule).collect();
         let by_default = self.default_verdict().passes();

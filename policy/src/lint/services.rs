@@ -1,10 +1,7 @@
 //! Finds allows for a Service's name or address. A NetworkPolicy sees only the pods behind a Service.
 
 use super::finding;
-use crate::{Action, AddressSet, Code, Diagnostic, DomainPattern, Evaluator, Port, PortSet, Rule, RuleId, Target};
-
-/// Where API servers listen: managed ones, kubeadm's and k3s's, minikube's, and MicroK8s's.
-const API_SERVER_PORTS: [u16; 4] = [443, 6443, 8443, 16443];
+use crate::{Action, AddressSet, Code, Diagnostic, DomainPattern, Evaluator, Facts, Port, PortSet, Rule, RuleId, Target};
 
 pub(super) struct Services<'a> {
     evaluator: &'a Evaluator,
@@ -17,7 +14,7 @@ impl<'a> Services<'a> {
         let facts = &evaluator.compiled().facts;
         let services = facts.matched_by(&facts.service_cidrs);
         let private = evaluator.allowed().addresses().subtract(evaluator.public()).subtract(&services);
-        let ports = PortSet::from_ranges(API_SERVER_PORTS.map(|number| (Port::tcp(number), Port::tcp(number))));
+        let ports = PortSet::from_ranges(Facts::API_SERVER_PORTS.map(|number| (Port::tcp(number), Port::tcp(number))));
         // A managed cluster's API server may have a public address, which a rule then names alone.
         let hosts = evaluator.rules().filter(|(_, rule)| allows_addresses_on(rule, &ports));
         let hosts = hosts.flat_map(|(id, _)| evaluator.addresses_of(id).ranges().to_vec());

@@ -111,6 +111,7 @@ pub fn tier(name: String, fields: &Fields<'_>, diagnostics: &mut Diagnostics) ->
 }
 
 /// Reads a `startGate` that is a map.
+#[doc(hidden)]
 pub fn canary(node: &Node, diagnostics: &mut Diagnostics) -> Option<Canary> {
     let fields = Fields::new(node, "`startGate`", &["canary"], diagnostics)?;
     value::parsed(fields.required("canary", "10.43.0.1:443", diagnostics)?, diagnostics, str::parse)
