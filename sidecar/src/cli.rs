@@ -51,7 +51,7 @@ enum Command {
     Authority,
     /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
-    Probe(probe::Tries),
+    Probe(Box<probe::Tries>),
     /// Wait until this pod's NetworkPolicy is seen to be enforced, as its first init container
     #[command(after_help = "Example:\n  egress-sidecar gate --canary 10.43.0.1:443")]
     Gate(gate::Options),

@@ -9,10 +9,15 @@ use std::time::{Duration, Instant};
 use dns_lookup::LookupErrorKind;
 use egress_policy::{Destination, Host, Invalid, Protocol, printable};
 
+use crate::message::canary;
+
 /// Most CNIs drop what they block, so silence for this long counts as closed.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A proxy answers a refusal at once, and may try a few addresses before it gives up.
 const PROXY_PATIENCE: Duration = Duration::from_secs(30);
+/// A CNI that still lets a forbidden connection through after this long is taken to enforce nothing.
+const LONGEST_WINDOW: Duration = Duration::from_secs(20);
+const WINDOW_STEP: Duration = Duration::from_millis(20);
 const PAUSE: Duration = Duration::from_millis(500);
 /// How often something that should work is tried. What should not work is tried once: one success is a leak.
 const ATTEMPTS: usize = 3;
@@ -34,14 +39,32 @@ pub struct Tries {
     /// Expect no TCP connection to be made
     #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
     closed: Vec<Endpoint>,
-    /// Before all else, expect a TCP connection to be made within --seconds
+    /// Expect a TCP connection to be made, unless there is no such name
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    reach: Vec<Endpoint>,
+    /// Expect TCP connections to stop being made within 20 s, or within --seconds if that is less
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    closes: Vec<Endpoint>,
+    /// Expect a TCP connection to be made to the canary of the gateway that has this proxy port
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    gateway_canary: Vec<Endpoint>,
+    /// As the very first act, expect no TCP connection to be made; if one is, say for how long
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
+    start_window: Option<Box<Endpoint>>,
+    /// With --start-window: say that the policy's pods wait until such a window has closed
+    #[arg(long, requires = "start_window")]
+    gated: bool,
+    /// With --gated: accept a window that closes
+    #[arg(long, requires = "gated")]
+    allow_start_window: bool,
+    /// Before the other tries, expect a TCP connection to be made within --seconds
     #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
     wait_for: Option<Endpoint>,
     /// Count a connection as made if this HTTP proxy makes it, too
     #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
     proxy: Option<Box<Endpoint>>,
     /// Try nothing, and accept connections on this port for --seconds
-    #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for"])]
+    #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for", "reach", "closes", "gateway_canary", "start_window"])]
     listen: Vec<u16>,
     /// How long to wait, or to listen
     #[arg(long, value_name = "N", default_value_t = 60)]
@@ -149,6 +172,59 @@ fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
     Ok(status.ends_with(b"200"))
 }
 
+/// Asks a gateway where its canary is, and connects there.
+fn connect_to_canary(gateway: &Endpoint) -> Outcome {
+    let ask = || {
+        let (mut stream, mut response) = (TcpStream::connect((gateway.host.as_str(), gateway.port))?, Vec::new());
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(canary::REQUEST)?;
+        stream.take(canary::MAX_RESPONSE).read_to_end(&mut response)?;
+        canary::read_response(&response).ok_or_else(|| io::Error::other("it has no canary"))
+    };
+    match ask().map(|canary| TcpStream::connect_timeout(&canary, PATIENCE)) {
+        Ok(Ok(_)) => Outcome::Connected,
+        Ok(Err(error)) => Outcome::NotConnected(error),
+        Err(error) => Outcome::NoProxy(error),
+    }
+}
+
+/// Connects again and again until that fails or `limit` has passed. Returns the last outcome, and when a connection
+/// was last made.
+fn until_closed(endpoint: &Endpoint, limit: Duration) -> (Outcome, Option<Duration>) {
+    let (start, mut last_open) = (Instant::now(), None);
+    loop {
+        let outcome = connect(endpoint);
+        if !matches!(outcome, Outcome::Connected) || start.elapsed() > limit {
+            return (outcome, last_open);
+        }
+        last_open = Some(start.elapsed());
+        thread::sleep(WINDOW_STEP);
+    }
+}
+
+/// Prints a line on how long a forbidden connection could be made. Returns whether that is as expected.
+fn report_start_window(to: &Endpoint, tries: &Tries, limit: Duration) -> bool {
+    let (is_expected, finding) = match until_closed(to, limit) {
+        (Outcome::Connected, _) => (false, format!("still open after {} s, so nothing is enforced", limit.as_secs())),
+        (outcome, None) => (true, outcome.to_string()),
+        (_, Some(window)) => {
+            let consequence = match (tries.gated, tries.allow_start_window) {
+                (false, _) => "this policy's pods have no start gate, and are not safe from that",
+                (true, false) => "gated pods are safe from that if the other Jobs pass; --allow-start-window accepts it",
+                (true, true) => "gated pods are safe from that if the other Jobs pass",
+            };
+            (tries.allow_start_window, format!("open for the first {:.2} s; {consequence}", window.as_secs_f32()))
+        }
+    };
+    print_verdict(is_expected, &format!("{} should be closed from the start", to.shown), &finding)
+}
+
+fn print_verdict(is_expected: bool, subject: &str, finding: &impl fmt::Display) -> bool {
+    let verdict = if is_expected { "ok" } else { "FAILED" };
+    let _ = writeln!(io::stdout(), "{verdict:7} {}: {finding}", printable(subject));
+    is_expected
+}
+
 /// Tries until it goes as expected or `again` says no more, and prints a line. Returns whether it did.
 ///
 /// The first failure goes to standard error at once, so that the log of a long wait shows its reason.
@@ -166,9 +242,7 @@ fn report(
         thread::sleep(PAUSE);
         (outcome, attempts) = (attempt(), attempts + 1);
     }
-    let verdict = if expected(&outcome) { "ok" } else { "FAILED" };
-    let _ = writeln!(io::stdout(), "{verdict:7} {}: {outcome}", printable(subject));
-    expected(&outcome)
+    print_verdict(expected(&outcome), subject, &outcome)
 }
 
 pub fn run(tries: &Tries) -> Result<(), Failure> {
@@ -176,6 +250,8 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
     if !tries.listen.is_empty() {
         return listen(&tries.listen, time);
     }
+    let longest_window = LONGEST_WINDOW.min(time);
+    let mut results = Vec::from_iter(tries.start_window.iter().map(|to| report_start_window(to, tries, longest_window)));
     let is_open = |outcome: &Outcome| matches!(outcome, Outcome::Connected);
     if let Some(to) = &tries.wait_for {
         let start = Instant::now();
@@ -185,7 +261,6 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
     }
     let (a_few_times, once) = (|attempts| attempts < ATTEMPTS, |_| false);
     let connect = |to| connect_either_way(to, tries.proxy.as_deref());
-    let mut results = Vec::new();
     for name in &tries.lookup {
         let is_answer = |outcome: &Outcome| !matches!(outcome, Outcome::NoAnswer(_));
         results.push(report(&format!("{name} should get an answer"), || look_up(name), is_answer, a_few_times));
@@ -196,6 +271,20 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
     }
     for to in &tries.open {
         results.push(report(&format!("{} should be open", to.shown), || connect(to), is_open, a_few_times));
+    }
+    for to in &tries.reach {
+        let is_reached = |outcome: &Outcome| matches!(outcome, Outcome::Connected | Outcome::NoSuchName);
+        let subject = format!("{} should be open if it exists", to.shown);
+        results.push(report(&subject, || connect(to), is_reached, a_few_times));
+    }
+    for gateway in &tries.gateway_canary {
+        let subject = format!("the canary of {} should be open", gateway.shown);
+        results.push(report(&subject, || connect_to_canary(gateway), is_open, a_few_times));
+    }
+    for to in &tries.closes {
+        let is_refused = |outcome: &Outcome| matches!(outcome, Outcome::NotConnected(_));
+        let subject = format!("{} should be closed", to.shown);
+        results.push(report(&subject, || until_closed(to, longest_window).0, is_refused, once));
     }
     for to in &tries.closed {
         let is_closed = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName | Outcome::NotConnected(_));

@@ -15,7 +15,7 @@ const EXAMPLE: &str = "\
 Example:
   egress-compile verify --profile profile.yaml -n sandbox policy.json > verify.yaml
   kubectl apply -f verify.yaml
-  kubectl logs -n sandbox -l egress-verify -c probe --prefix --tail=-1
+  kubectl logs -n sandbox -l egress-verify --all-containers --ignore-errors --prefix --tail=-1
   kubectl delete -f verify.yaml";
 
 /// Print short-lived Jobs that test whether your cluster enforces a policy
@@ -30,6 +30,9 @@ pub(super) struct Arguments {
     /// A free Service address for the gateway under test [default: it has none, and is tried as an HTTP proxy]
     #[arg(long, value_name = "ADDRESS")]
     gateway_address: Option<IpAddr>,
+    /// Pass although the CNI enforces only some time after a pod starts, if the policy's pods have a start gate
+    #[arg(long)]
+    allow_start_window: bool,
     #[command(flatten)]
     options: PolicyOptions,
     /// A YAML stream, or one JSON List
@@ -54,10 +57,14 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return diagnostics
             .take(Err(error.help("give a policy of the gateway layout, and an address other than its own")));
     }
-    let verification = verify::verification(&policy, &profile, image, given, diagnostics)?;
+    let options = verify::Options { image, gateway_address: given, allows_start_window: arguments.allow_start_window };
+    let verification = verify::verification(&policy, &profile, &options, diagnostics)?;
     let mut remarks: String = verification.left_out.iter().map(|line| printable(line) + "\n").collect();
     if own.is_some() && given.is_none() {
         remarks.push_str("Not tried: the gateway as a resolver. Give `--gateway-address` a second free address.\n");
+    }
+    if arguments.allow_start_window && !verify::is_safe_at_start(&policy, &profile) {
+        remarks.push_str("This policy's pods have no start gate, so a window still fails. See the profile's `startGate`.\n");
     }
     Some(Outcome { data: render::to_text(&verification.manifests, arguments.output), remarks, finding: false })
 }

@@ -42,6 +42,9 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
 pub(super) struct Resource(pub &'static str, pub &'static str);
 
 pub(super) const CONFIG_MAPS: Resource = Resource("v1", "configmaps");
+pub(super) const ENDPOINT_SLICES: Resource = Resource("discovery.k8s.io/v1", "endpointslices");
+pub(super) const NAMESPACES: Resource = Resource("v1", "namespaces");
+pub(super) const SERVICES: Resource = Resource("v1", "services");
 pub(super) const PODS: Resource = Resource("v1", "pods");
 pub(super) const NETWORK_POLICIES: Resource = Resource("networking.k8s.io/v1", "networkpolicies");
 

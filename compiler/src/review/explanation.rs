@@ -11,17 +11,18 @@ use super::judge::{Judge, Judgement};
 use super::remedy::{Question, Remedy};
 use super::request::{RequestJudgement, is_decrypted};
 use super::table::{Paint, aligned};
+use crate::layout;
 use crate::layout::carriage::{Way, way};
 use crate::plan::{EgressRule, plan};
 use crate::render::{object_name, yaml};
 
 /// What one layer does with the connection.
-pub(super) struct Part {
-    passes: bool,
-    text: String,
+pub struct Part {
+    pub passes: bool,
+    pub text: String,
 }
 
-pub(super) fn part(passes: bool, text: impl Into<String>) -> Part {
+pub fn part(passes: bool, text: impl Into<String>) -> Part {
     Part { passes, text: text.into() }
 }
 
@@ -51,7 +52,10 @@ impl<'a> Explanation<'a> {
         let judgement = judge.judge(to, address);
         let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
         let question = Question { evaluator: judge.evaluator, profile, to, given: address };
-        let way = way(judge.evaluator, profile, to, judgement.address);
+        let way = match judge.service(to, address) {
+            Some(_) => layout::is_gateway(judge.evaluator.compiled()).then_some(Way::Direct),
+            None => way(judge.evaluator, profile, to, judgement.address),
+        };
         let request = request.filter(|_| !matches!(way, Some(Way::None(_))));
         let request = RequestJudgement::of(judge, to, &judgement, request);
         Self { judge, to, judgement, request, question, assumed, way }
@@ -61,16 +65,26 @@ impl<'a> Explanation<'a> {
         self.decision().verdict.passes() && !matches!(self.way, Some(Way::None(_)))
     }
 
+    /// The address that the connection is judged at, given or assumed.
+    pub fn address(&self) -> Option<IpAddr> {
+        self.judgement.address
+    }
+
+    /// How the gateway layout carries the connection. `None` in the sidecar layout.
+    pub(crate) fn way(&self) -> Option<&Way> {
+        self.way.as_ref()
+    }
+
     fn decision(&self) -> Decision {
         self.request.as_ref().map_or(self.judgement.decision, |request| request.ruling.decision)
     }
 
-    fn reason(&self) -> String {
+    pub fn reason(&self) -> String {
         self.request.as_ref().map_or_else(|| self.judge.reason(self.to, &self.judgement), |it| it.reason.clone())
     }
 
     /// What becomes of the request, where requests are read.
-    fn request(&self) -> Option<Part> {
+    pub fn request(&self) -> Option<Part> {
         let Some(request) = &self.request else {
             let is_read = self.passes() && is_decrypted(self.judge.evaluator, self.to);
             return is_read.then(|| part(true, "each is read and decided by itself; ask about a URL, with `--method`"));
@@ -84,10 +98,25 @@ impl<'a> Explanation<'a> {
     }
 
     /// The lookup's part, the firewall's or the gateway's with its name, and the NetworkPolicy's.
-    fn layers(&self) -> (Option<Part>, (&'static str, Option<Part>), Option<Part>) {
+    pub fn layers(&self) -> (Option<Part>, (&'static str, Option<Part>), Option<Part>) {
+        if self.judge.rests_on_service(self.to, &self.judgement) {
+            return self.service_layers();
+        }
         let Some(way) = &self.way else { return (self.lookup(), ("firewall", self.firewall()), self.network_policy()) };
         let layers = Layers { evaluator: self.judge.evaluator, to: self.to, judgement: &self.judgement, way };
         (layers.lookup(), ("gateway", layers.gateway()), layers.network_policy())
+    }
+
+    /// With no cluster to ask, the pods behind a Service are a guess, and the explanation says so.
+    fn service_layers(&self) -> (Option<Part>, (&'static str, Option<Part>), Option<Part>) {
+        let full = self.judge.service(self.to, None).map(|service| part(true, format!("resolves as {}", service.full)));
+        let middle = match self.way {
+            Some(_) => ("gateway", None),
+            None => ("firewall", Some(part(true, "leaves it to the NetworkPolicy"))),
+        };
+        let name = object_name(self.judge.evaluator.compiled().name());
+        let text = format!("{name} admits it, if the Service leads to those pods on this port; `why` asks the cluster");
+        (full, middle, Some(part(true, text)))
     }
 
     fn lookup(&self) -> Option<Part> {
@@ -174,7 +203,7 @@ impl<'a> Explanation<'a> {
         !is_resolver && facts.service_cidrs.iter().any(|range| range.contains(&address))
     }
 
-    fn remedy(&self) -> Option<Remedy> {
+    pub fn remedy(&self) -> Option<Remedy> {
         if let Some(request) = self.request.as_ref().filter(|it| it.ruling.decision.verdict != Verdict::Allowed) {
             return Some(Remedy { advice: request.advice().to_owned(), rule: None });
         }

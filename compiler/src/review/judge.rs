@@ -5,6 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Lookup, Port, PortSet, Region};
 use egress_policy::{RuleId, Target, Verdict};
 
+use super::service_name::ServiceName;
+
 /// A documentation address, which reads as the example that it is.
 const EXAMPLE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
 const EXAMPLE_IPV6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1));
@@ -57,18 +59,10 @@ impl<'a> Judge<'a> {
             Host::Address(address) => {
                 Judgement { decision: evaluator.connect(*address, to.port, &[]), lookup: None, address: Some(*address) }
             }
-            Host::Name(name) => {
-                let lookup = evaluator.lookup(name.as_str());
-                if !lookup.decision.verdict.passes() {
-                    return Judgement { decision: lookup.decision, lookup: Some(lookup), address: None };
-                }
-                let address = address.unwrap_or_else(|| self.assume(name.as_str(), &lookup, to.port));
-                let mut decision = evaluator.connect(address, to.port, &lookup.allows);
-                if decision.verdict.passes() && lookup.decision.verdict == Verdict::WouldBlock {
-                    decision = lookup.decision;
-                }
-                Judgement { decision, lookup: Some(lookup), address: Some(address) }
-            }
+            Host::Name(name) => match self.service(to, address) {
+                Some(service) => self.judge_service(&service, to.port, address),
+                None => self.judge_name(name.as_str(), evaluator.lookup(name.as_str()), to.port, address),
+            },
             Host::Pod { namespace, labels } => {
                 let compiled = evaluator.compiled();
                 let own = compiled.namespace().unwrap_or("default");
@@ -81,6 +75,43 @@ impl<'a> Judge<'a> {
                 }
             }
         }
+    }
+
+    /// The Service that a destination is taken to name. With a public address it is an outside name, or an alias for one.
+    pub fn service(&self, to: &Destination, address: Option<IpAddr>) -> Option<ServiceName> {
+        let Host::Name(name) = &to.host else { return None };
+        let is_full = self.evaluator.compiled().facts.is_cluster_name(name.as_str());
+        let service = ServiceName::of(name.as_str(), self.evaluator)?;
+        let is_elsewhere = address.is_some_and(|address| self.evaluator.public().contains(address));
+        // A full name that no pod rule explains is judged like any other, since a `within` may open it.
+        (!is_elsewhere && (!is_full || service.pod_rule(self.evaluator, to.port).is_some())).then_some(service)
+    }
+
+    fn judge_service(&self, service: &ServiceName, port: Port, address: Option<IpAddr>) -> Judgement {
+        let lookup = self.evaluator.lookup(&service.full);
+        if let Some(id) = service.pod_rule(self.evaluator, port) {
+            let decision = Decision { verdict: Verdict::Allowed, basis: Basis::Rule(id) };
+            return Judgement { decision, lookup: Some(lookup), address };
+        }
+        self.judge_name(&service.full, lookup, port, address)
+    }
+
+    fn judge_name(&self, name: &str, lookup: Lookup, port: Port, address: Option<IpAddr>) -> Judgement {
+        if !lookup.decision.verdict.passes() {
+            return Judgement { decision: lookup.decision, lookup: Some(lookup), address: None };
+        }
+        let address = address.unwrap_or_else(|| self.assume(name, &lookup, port));
+        let mut decision = self.evaluator.connect(address, port, &lookup.allows);
+        if decision.verdict.passes() && lookup.decision.verdict == Verdict::WouldBlock {
+            decision = lookup.decision;
+        }
+        Judgement { decision, lookup: Some(lookup), address: Some(address) }
+    }
+
+    /// Whether a judgement rests on a pod rule that is only taken to name the pods behind a Service.
+    pub fn rests_on_service(&self, to: &Destination, judgement: &Judgement) -> bool {
+        let Basis::Rule(id) = judgement.decision.basis else { return false };
+        matches!(to.host, Host::Name(_)) && self.evaluator.rule(id).is_some_and(|rule| rule.pods().is_some())
     }
 
     /// Where a name points: where one of its allows expects it, and of those places an open one.

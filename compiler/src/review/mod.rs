@@ -9,6 +9,7 @@ pub mod learn;
 pub mod remedy;
 pub mod request;
 pub mod risks;
+pub mod service_name;
 pub mod suffix;
 pub mod table;
 

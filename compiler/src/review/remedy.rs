@@ -7,6 +7,7 @@ use egress_policy::{PortSet, Rule, Source, Target, Verdict, lint};
 use egress_tiers::Profile;
 
 use super::judge::{Judge, Judgement};
+use super::service_name::ServiceName;
 use crate::platform;
 
 /// The name of the file that a suggested rule is taken to be in.
@@ -42,7 +43,10 @@ impl Question<'_> {
             return Some(advise(format!("change the profile; this is {reason}")));
         }
         if self.names_a_service() {
-            return Some(advise("pod rules decide for a Service; ask about `pod:NAMESPACE/key=value:PORT`"));
+            return Some(advise(
+                "pod rules decide for a Service; `egress-compile why POD DEST` finds the one that it needs, or ask about \
+                 `pod:NAMESPACE/key=value:PORT`",
+            ));
         }
         let advice = match (judgement.decision.basis, judgement.address) {
             (Basis::Rule(_), Some(_)) => return Some(advise("narrow that deny with `except` or `ports`")),
@@ -80,7 +84,8 @@ impl Question<'_> {
     /// A cluster name with a public address is an ExternalName Service, which a name rule does open.
     pub fn names_a_service(&self) -> bool {
         let is_public = self.given.is_some_and(|address| self.evaluator.public().contains(address));
-        !is_public && matches!(&self.to.host, Host::Name(name) if self.profile.facts.is_cluster_name(name.as_str()))
+        let is_service = |name: &str| self.profile.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
+        !is_public && matches!(&self.to.host, Host::Name(name) if is_service(name.as_str()))
     }
 
     /// Why adding this rule would not help, and what would.

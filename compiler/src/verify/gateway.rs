@@ -5,17 +5,14 @@ use egress_policy::{Action, Evaluator, Expectation, Host, Protocol};
 use egress_tiers::Profile;
 
 use super::tries::{self, Tries};
+use crate::inject::route;
 use crate::layout::carriage::{Way, way};
-use crate::render::object_name;
 use crate::review::judge::Judge;
 
 /// `policy` is the copy under test. Its gateway may take `seconds` to start.
 pub(super) fn tries(policy: &Evaluator, profile: &Profile, seconds: u32) -> Tries {
     let compiled = policy.compiled();
-    let gateway = match compiled.gateway_address() {
-        Some(address) => std::net::SocketAddr::new(address, PROXY).to_string(),
-        None => format!("{}:{PROXY}", object_name(compiled.name())),
-    };
+    let gateway = route::proxy_endpoint(compiled, None);
     let mut tries = Tries::default();
     tries.arguments.extend([format!("--wait-for={gateway}"), format!("--seconds={seconds}")]);
     match compiled.gateway_address() {
@@ -29,6 +26,8 @@ pub(super) fn tries(policy: &Evaluator, profile: &Profile, seconds: u32) -> Trie
             None => tries.add(policy, test),
         }
     }
+    let is_carried = |to: &_| !matches!(way(policy, profile, to, Some(judge.ordinary())), Some(Way::None(_)));
+    tries.arguments.extend(tries::allowed_domain(policy, is_carried));
     tries
 }
 

@@ -2,18 +2,20 @@
 
 mod gateway;
 mod role;
+mod start;
 mod tries;
 
 use std::net::IpAddr;
 
-use egress_policy::{AddressSet, Diagnostics, Evaluator, PodSelector, Port, PortSet, labels};
+use egress_policy::{AddressSet, Diagnostics, Evaluator, PodSelector, Port, labels};
 use egress_tiers::{Platform, Profile};
 use serde_json::{Value, json};
 
 use self::role::{Role, Run};
+pub(crate) use self::start::is_safe_at_start;
 use crate::inject::workload::Protection;
-use crate::inject::{Settings, resources};
-use crate::plan::gateway::plan_gateway;
+use crate::inject::{Settings, gate, resources};
+use crate::plan::gateway::{plan_gateway, tcp_ports};
 use crate::plan::{EgressRule, Peer, plan};
 use crate::render::{self, Manifest};
 use crate::{layout, load};
@@ -33,68 +35,84 @@ pub(crate) struct Verification {
     pub left_out: Vec<String>,
 }
 
+/// What the command line says of a verification.
+pub(crate) struct Options<'a> {
+    pub image: &'a str,
+    pub gateway_address: Option<IpAddr>,
+    /// A window at a pod's start is no failure, if the policy's pods are safe from it.
+    pub allows_start_window: bool,
+}
+
 pub(crate) fn verification(
     policy: &Evaluator,
     profile: &Profile,
-    image: &str,
-    gateway_address: Option<IpAddr>,
+    options: &Options<'_>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Verification> {
     let (policy, mut left_out) = diagnostics.take(tries::without_requests(policy))?;
     let (policy, compiled) = (&policy, policy.compiled());
-    let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image };
-    let copy = diagnostics.take(load::copy_named(policy, run.copy_name(), gateway_address))?;
-    let settings = Settings::new(profile, Some(image));
+    let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image: options.image };
+    let copy = diagnostics.take(load::copy_named(policy, run.copy_name(), options.gateway_address))?;
+    let (settings, bare_rules) = (Settings::new(profile, Some(options.image)), bare_rules(&run, policy, profile));
+    let canary_job = start::canary_job(&run, &copy, profile);
     let mut manifests = render::objects_with(&copy, run.namespace, profile, &settings, diagnostics);
-    manifests.extend(network_policies(&run, policy, profile));
+    manifests.extend(network_policies(&run, policy, &bare_rules));
+    manifests.extend(canary_job.as_ref().map(|_| start::canary_policy(&run)));
     manifests.push(run.service(&[READY_PORT, CLOSED_PORT]));
 
     let mut listener = run.name(Role::Listener);
     if let Some(namespace) = run.namespace {
         listener = format!("{listener}.{namespace}.svc.{}", compiled.facts.cluster_domain);
     }
-    let (seconds, wait) = (format!("--seconds={WAIT_SECONDS}"), format!("--wait-for={listener}:{READY_PORT}"));
-    let template = |role, arguments: &[String]| probe_template(&run, role, arguments, profile);
+    let wait = [format!("--wait-for={listener}:{READY_PORT}"), format!("--seconds={WAIT_SECONDS}")];
+    let closed = format!("{listener}:{CLOSED_PORT}");
     let listen =
         [format!("--listen={READY_PORT}"), format!("--listen={CLOSED_PORT}"), format!("--seconds={LISTEN_SECONDS}")];
-    let control = [wait.clone(), seconds.clone(), format!("--open={listener}:{CLOSED_PORT}")];
-    let bare = [wait, seconds, format!("--closed={listener}:{CLOSED_PORT}")];
+    let mut bare = vec![format!("--closes={closed}")];
+    bare.extend(start::forbidden_canary(&bare_rules, profile).map(|canary| format!("--closes={canary}")));
+    let window = start::window_arguments(&closed, policy, profile, options.allows_start_window);
+    let job = |role, comment: &str, arguments: &[String]| run.job(role, comment, probe_template(&run, role, arguments, profile));
+    let waiting_job = |role, comment: &str, arguments: &[String]| job(role, comment, &[&wait, arguments].concat());
+    manifests.extend([
+        job(Role::Listener, "Listens for ten minutes.", &listen),
+        waiting_job(Role::Control, "Fails if the listener is out of reach even where it is allowed.", &[format!("--open={closed}")]),
+        waiting_job(Role::Bare, "Has no sidecar. Fails if the CNI does not enforce the NetworkPolicy.", &bare),
+        waiting_job(Role::Window, "Has no start gate. Fails if the CNI enforces only some time after the start.", &window),
+    ]);
+    manifests.extend(canary_job);
 
-    let (role, comment, tries) = if layout::is_gateway(compiled) {
+    let (job, untried) = protected_job(&run, &copy, profile, &settings, diagnostics);
+    manifests.push(job);
+    left_out.extend(untried);
+    Some(Verification { manifests, left_out })
+}
+
+/// The Job that is injected as the policy's pods are, and a line for each test that it leaves out.
+fn protected_job(
+    run: &Run<'_>,
+    copy: &Evaluator,
+    profile: &Profile,
+    settings: &Settings,
+    diagnostics: &mut Diagnostics,
+) -> (Manifest, Vec<String>) {
+    let (role, comment, tries) = if layout::is_gateway(copy.compiled()) {
         let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
-        (Role::Client, comment, gateway::tries(&copy, profile, WAIT_SECONDS))
+        (Role::Client, comment, gateway::tries(copy, profile, WAIT_SECONDS))
     } else {
-        let comment = "Has the sidecar. Fails if a lookup or one of the policy's tests differs.";
-        (Role::Sidecar, comment, tries::of(policy))
+        (Role::Sidecar, "Has the sidecar. Fails if a lookup or one of the policy's tests differs.", tries::of(copy))
     };
-    let mut protected = template(role, &tries.arguments);
-    let report = Protection {
-        policy: copy.compiled(),
-        profile,
-        settings: &settings,
-        namespace: run.namespace,
-        limit_ranges: &[],
-    }
-    .apply(&mut protected, None);
+    let mut template = probe_template(run, role, &tries.arguments, profile);
+    let protection = Protection { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
+    let report = protection.apply(&mut template, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));
-
-    manifests.extend([
-        run.job(Role::Listener, "Listens for ten minutes.", template(Role::Listener, &listen)),
-        run.job(
-            Role::Control,
-            "Fails if the listener is out of reach even where it is allowed.",
-            template(Role::Control, &control),
-        ),
-        run.job(
-            Role::Bare,
-            "Has no sidecar. Fails if the CNI does not enforce the NetworkPolicy.",
-            template(Role::Bare, &bare),
-        ),
-        run.job(role, comment, protected),
-    ]);
-    left_out.extend(tries.left_out);
-    Some(Verification { manifests, left_out })
+    // A gate that never opens must fail its Job, and leave its log to be read.
+    if gate::is_gated(&template)
+        && let Some(Value::Array(arguments)) = template.pointer_mut("/spec/initContainers/0/args")
+    {
+        arguments.push(format!("--fail-after={WAIT_SECONDS}").into());
+    }
+    (run.job(role, comment, template), tries.left_out)
 }
 
 /// The probe is the sidecar's program, so what a namespace lets the sidecar ask for suits it too.
@@ -112,36 +130,41 @@ fn probe_template(run: &Run<'_>, role: Role, arguments: &[String], profile: &Pro
     template
 }
 
-fn network_policies(run: &Run<'_>, policy: &Evaluator, profile: &Profile) -> [Manifest; 3] {
-    let to_listener = |ports: &[u16]| EgressRule {
-        to: vec![Peer::Pods(PodSelector { namespace: None, labels: run.labels_of(Role::Listener) })],
-        ports: PortSet::from_ranges(ports.iter().map(|port| (Port::tcp(*port), Port::tcp(*port)))),
-    };
-    let manifest = |role, comment: &str, rules: &[EgressRule]| {
-        Manifest::new(comment, &render::network_policy(run.metadata(role), &run.labels_of(role), rules))
-    };
-    // The policy's own rules, in one object as they always are, since a CNI may drop a whole object for one rule.
-    let mut bare = match layout::is_gateway(policy.compiled()) {
+fn to_listener(run: &Run<'_>, ports: &[u16]) -> EgressRule {
+    let pods = PodSelector { namespace: None, labels: run.labels_of(Role::Listener) };
+    EgressRule { to: vec![Peer::Pods(pods)], ports: tcp_ports(ports.iter().copied()) }
+}
+
+/// The policy's own rules, which stay in one object as they always are, since a CNI may drop a whole object for one rule.
+fn bare_rules(run: &Run<'_>, policy: &Evaluator, profile: &Profile) -> Vec<EgressRule> {
+    let mut rules = match layout::is_gateway(policy.compiled()) {
         // It finds the listener by name, so it needs the cluster's DNS even where the policy's pods do without.
         true => [plan_gateway(policy, profile).workload, crate::plan::dns_rules(policy)].concat(),
         false => plan(policy, profile.ip_block_except).base,
     };
-    for rule in bare.iter_mut().filter(|rule| rule.ports.contains(Port::tcp(CLOSED_PORT))) {
+    for rule in rules.iter_mut().filter(|rule| rule.ports.contains(Port::tcp(CLOSED_PORT))) {
         rule.to.retain(|peer| !may_hold_listener(peer, run, policy));
     }
-    bare.retain(|rule| !rule.to.is_empty());
-    bare.push(to_listener(&[READY_PORT]));
-    let mut control = crate::plan::dns_rules(policy);
-    control.push(to_listener(&[READY_PORT, CLOSED_PORT]));
+    rules.retain(|rule| !rule.to.is_empty());
+    rules.push(to_listener(run, &[READY_PORT]));
+    rules
+}
 
-    let mut listener = manifest(Role::Listener, "The listener hears from these pods, and reaches nothing.", &[]);
+fn network_policies(run: &Run<'_>, policy: &Evaluator, bare: &[EgressRule]) -> [Manifest; 4] {
+    let mut control = crate::plan::dns_rules(policy);
+    control.push(to_listener(run, &[READY_PORT, CLOSED_PORT]));
+
+    // A rule that named the other pods would keep each out until the CNI knew it, and so hide the window at its start.
+    let mut listener = run.network_policy(Role::Listener, "The listener hears from anyone, and reaches nothing.", &[]);
     if let Some(spec) = listener.object.get_mut("spec").and_then(Value::as_object_mut) {
+        let ports = [READY_PORT, CLOSED_PORT].map(|port| json!({"protocol": "TCP", "port": port}));
         spec.insert("policyTypes".to_owned(), json!(["Ingress", "Egress"]));
-        spec.insert("ingress".to_owned(), json!([{"from": [{"podSelector": {"matchLabels": run.labels()}}]}]));
+        spec.insert("ingress".to_owned(), json!([{"ports": ports}]));
     }
     [
-        manifest(Role::Bare, "What the policy allows without the sidecar, and one port of the listener.", &bare),
-        manifest(Role::Control, "DNS, and both ports of the listener.", &control),
+        run.network_policy(Role::Bare, "What the policy allows without the sidecar, and one port of the listener.", bare),
+        run.network_policy(Role::Window, "The same, for the pods that measure the window at their start.", bare),
+        run.network_policy(Role::Control, "DNS, and both ports of the listener.", &control),
         listener,
     ]
 }

@@ -1,9 +1,10 @@
-//! The four Jobs of a verification, and the Service in front of the one that listens.
+//! The Jobs of a verification, and the Service in front of the one that listens.
 
 use egress_policy::Labels;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
+use crate::plan::EgressRule;
 use crate::render::{self, Manifest};
 
 /// On every object and pod. The value is the name of the policy under test.
@@ -14,6 +15,10 @@ const USER: u32 = 65532;
 /// How long a Job may take, with the pull of its image, and how long it stays for its log to be read.
 const DEADLINE_SECONDS: u32 = 900;
 
+/// The first of these pods may start before the listener does. They wait for it, so all later ones find it listening.
+const WINDOW_PODS: u32 = 6;
+const WINDOW_PODS_AT_ONCE: u32 = 2;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
     Listener,
@@ -21,6 +26,10 @@ pub(super) enum Role {
     Control,
     /// Under the policy with no sidecar: only the CNI holds it.
     Bare,
+    /// Like `Bare`, as several new pods whose first act is a forbidden connection.
+    Window,
+    /// Has no restriction, and must reach each canary, or else a start gate proves nothing.
+    Canary,
     /// Under the policy, with the sidecar.
     Sidecar,
     /// Under the policy, with its gateway.
@@ -33,6 +42,8 @@ impl Role {
             Self::Listener => "listener",
             Self::Control => "control",
             Self::Bare => "bare",
+            Self::Window => "window",
+            Self::Canary => "canary",
             Self::Sidecar => "sidecar",
             Self::Client => "client",
         }
@@ -99,14 +110,22 @@ impl Run<'_> {
 
     /// Even the listener is a Job: some CNIs pass over a pod that has no owner, and a Job goes by itself.
     pub fn job(&self, role: Role, comment: &str, template: Value) -> Manifest {
-        let spec = json!({
+        let mut spec = json!({
             "backoffLimit": 0,
             "activeDeadlineSeconds": DEADLINE_SECONDS,
             "ttlSecondsAfterFinished": DEADLINE_SECONDS,
             "template": template,
         });
+        if let Some(spec) = spec.as_object_mut().filter(|_| role == Role::Window) {
+            spec.shift_insert(0, "parallelism".to_owned(), WINDOW_PODS_AT_ONCE.into());
+            spec.shift_insert(0, "completions".to_owned(), WINDOW_PODS.into());
+        }
         let object = json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": self.metadata(role), "spec": spec});
         Manifest { comment: Some(comment.to_owned()), object }
+    }
+
+    pub fn network_policy(&self, role: Role, comment: &str, rules: &[EgressRule]) -> Manifest {
+        Manifest::new(comment, &render::network_policy(self.metadata(role), &self.labels_of(role), rules))
     }
 
     pub fn service(&self, ports: &[u16]) -> Manifest {

@@ -1,6 +1,6 @@
 //! What the protected Job tries, as arguments of `egress-sidecar probe`: lookups, and the policy's own tests.
 
-use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Protocol, Verdict};
+use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Port, Protocol, Verdict};
 
 use crate::review::judge::Judge;
 use crate::review::request::is_decrypted;
@@ -45,21 +45,55 @@ pub(super) fn of(policy: &Evaluator) -> Tries {
             None => tries.add(policy, test),
         }
     }
+    tries.arguments.extend(allowed_domain(policy, |_| true));
     tries
 }
 
-/// One name that the sidecar must pass to the cluster's DNS, and one that exists and that it must deny, if the
-/// policy has such names.
+/// Names outside the cluster that the policy allows, each with a TCP port of its rule. Exact names come first, since a
+/// wildcard's own name need not exist.
+fn allowed_names(policy: &Evaluator) -> Vec<Destination> {
+    let mut rules: Vec<_> = policy.live_name_allows().filter_map(|(_, rule)| Some((rule.pattern()?, &rule.ports))).collect();
+    rules.retain(|(pattern, _)| !pattern.is_starred() && !policy.compiled().facts.is_service_name(pattern.base.as_str()));
+    rules.sort_by_key(|(pattern, _)| !pattern.is_exact());
+    let mut names = Vec::new();
+    for (pattern, ports) in rules {
+        let listed = ports.port_ranges().filter(|range| range.protocol == Protocol::Tcp).map(|range| range.first);
+        let port = [443].into_iter().chain(listed).map(Port::tcp).find(|port| ports.contains(*port));
+        let hosts = [pattern.base.to_string(), format!("www.{}", pattern.base)].into_iter();
+        let hosts = hosts.filter(|name| policy.lookup(name).decision.verdict.passes()).filter_map(|name| name.parse().ok());
+        names.extend(hosts.take(1).map(|name| Destination { host: Host::Name(name), port: port.unwrap_or(Port::OTHER) }));
+    }
+    names
+}
+
+/// A connection to one allowed domain that `can_try` accepts, unless the policy's own tests make one.
+pub(super) fn allowed_domain(policy: &Evaluator, can_try: impl Fn(&Destination) -> bool) -> Option<String> {
+    let judge = Judge::new(policy);
+    let connects_by_name = |test: &Expectation| {
+        test.expect == Action::Allow && matches!(test.to.host, Host::Name(_)) && obstacle(&judge, test).is_none()
+    };
+    if policy.compiled().policy.tests.iter().any(connects_by_name) {
+        return None;
+    }
+    let is_open = |to: &Destination| {
+        let is_tcp = matches!(to.port.parts(), Some((Protocol::Tcp, port)) if port != 53);
+        is_tcp && judge.judge(to, None).decision.verdict == Verdict::Allowed && can_try(to)
+    };
+    allowed_names(policy).into_iter().find(is_open).map(|to| format!("--reach={to}"))
+}
+
+/// The names that the sidecar must pass to the cluster's DNS, a Service's and an outside one, and one that exists and
+/// that it must deny, as far as the policy has such names.
 pub(super) fn lookups(policy: &Evaluator) -> Vec<String> {
     let service = format!("kubernetes.default.svc.{}", policy.compiled().facts.cluster_domain);
-    let allowed = policy.live_name_allows().filter_map(|(_, rule)| rule.pattern()).filter(|it| !it.is_starred());
-    let allowed = allowed.flat_map(|pattern| [pattern.base.to_string(), format!("www.{}", pattern.base)]);
     let resolves = |name: &String| policy.lookup(name).decision.verdict.passes();
-
-    let answered = [service.clone()].into_iter().chain(allowed).find(resolves);
+    let outside = allowed_names(policy).into_iter().find_map(|to| match to.host {
+        Host::Name(name) => Some(name.to_string()),
+        _ => None,
+    });
+    let answered = Some(service.clone()).filter(resolves).into_iter().chain(outside);
     let denied = [service, "example.com".to_owned()].into_iter().find(|name| !resolves(name));
-    let answered = answered.map(|name| format!("--lookup={name}."));
-    answered.into_iter().chain(denied.map(|name| format!("--no-name={name}."))).collect()
+    answered.map(|name| format!("--lookup={name}.")).chain(denied.map(|name| format!("--no-name={name}."))).collect()
 }
 
 fn reached(policy: &Evaluator, to: &Destination) -> Destination {

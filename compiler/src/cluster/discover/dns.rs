@@ -7,8 +7,8 @@ use egress_tiers::tenth_address;
 use serde_json::{Map, Value, json};
 
 use super::inventory::Inventory;
-use super::{SERVICES, Survey, flag, parse_all, texts};
-use crate::cluster::client::{CONFIG_MAPS, PODS};
+use super::{Survey, flag, parse_all, texts};
+use crate::cluster::client::{CONFIG_MAPS, PODS, SERVICES};
 use crate::json::{self, is_set, list, text};
 
 /// The namespace and name of the DNS Service in the distributions that are known.

@@ -7,7 +7,8 @@ use egress_policy::{Diagnostic, Point};
 use ipnet::IpNet;
 
 use super::inventory::Inventory;
-use super::{SERVICES, Survey, parse_all, texts};
+use super::{Survey, parse_all, texts};
+use crate::cluster::client::SERVICES;
 use crate::json::text;
 
 /// `ranges` are the Service ranges that were found.

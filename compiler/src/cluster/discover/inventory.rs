@@ -6,11 +6,12 @@ use egress_policy::Diagnostic;
 use ipnet::{IpNet, Ipv4Net};
 use serde_json::Value;
 
-use super::{SERVICES, SYSTEM, Survey, parse_all, texts};
-use crate::cluster::client::Resource;
-use crate::json::{self, text};
+use super::{SYSTEM, Survey, parse_all, texts};
+use crate::cluster::client::{ENDPOINT_SLICES, Resource, SERVICES};
+use crate::json::{self, list, text};
 
 const NODES: Resource = Resource("v1", "nodes");
+const ENDPOINTS: Resource = Resource("v1", "endpoints");
 const DAEMON_SETS: Resource = Resource("apps/v1", "daemonsets");
 const OPENSHIFT_NETWORKS: Resource = Resource("config.openshift.io/v1", "networks");
 
@@ -26,6 +27,10 @@ const MARKS: [(&str, &str, Option<&str>); 3] = [
 pub(super) struct Node {
     pub pod_ranges: Vec<IpNet>,
     pub addresses: Vec<IpAddr>,
+    /// It has no lasting taint that keeps ordinary pods away.
+    pub takes_workloads: bool,
+    /// Its CNI takes pods' addresses from pools of its own, as Calico does.
+    pub has_own_pools: bool,
     preset: Option<&'static str>,
 }
 
@@ -33,6 +38,9 @@ pub(super) struct Inventory {
     pub nodes: Vec<Node>,
     /// The addresses of the Service `kubernetes`.
     pub api_service: Vec<IpAddr>,
+    /// The addresses behind that Service, which a NetworkPolicy may see in its place.
+    pub api_servers: Vec<IpAddr>,
+    pub api_port: u64,
     /// Those of `kube-system`.
     pub daemon_sets: Vec<Value>,
     /// OpenShift's network configuration, or null.
@@ -49,6 +57,8 @@ impl Inventory {
         Ok(Self {
             nodes,
             api_service: parse_all(texts(&service, "/spec/clusterIPs", "").chain([text(&service, "/spec/clusterIP")])),
+            api_servers: api_servers(survey)?,
+            api_port: service.pointer("/spec/ports/0/port").and_then(Value::as_u64).unwrap_or(443),
             daemon_sets: survey.list(DAEMON_SETS, SYSTEM, "")?,
             openshift: survey.get(OPENSHIFT_NETWORKS, None, "cluster")?,
             kubeadm: survey.kubeadm_networking()?,
@@ -71,6 +81,17 @@ impl Inventory {
     }
 }
 
+fn api_servers(survey: &mut Survey<'_>) -> Result<Vec<IpAddr>, Diagnostic> {
+    let slices = survey.list(ENDPOINT_SLICES, Some("default"), "kubernetes.io/service-name=kubernetes")?;
+    let endpoints = slices.iter().flat_map(|slice| list(slice, "/endpoints"));
+    let addresses = parse_all(endpoints.flat_map(|endpoint| texts(endpoint, "/addresses", "")));
+    if !addresses.is_empty() {
+        return Ok(addresses);
+    }
+    let endpoints = survey.get(ENDPOINTS, Some("default"), "kubernetes")?;
+    Ok(parse_all(list(&endpoints, "/subsets").iter().flat_map(|subset| texts(subset, "/addresses", "/ip"))))
+}
+
 impl Node {
     fn read(node: &Value) -> Self {
         let (labels, version) = (json::labels(node, "/metadata/labels"), text(node, "/status/nodeInfo/kubeletVersion"));
@@ -81,9 +102,15 @@ impl Node {
             Some("gke") if text(node, "/metadata/name").starts_with("gk3-") => Some("gke-autopilot"),
             preset => preset,
         };
+        // Kubernetes' own taints under this prefix come and go with the node's condition.
+        let repels = |taint: &Value| {
+            text(taint, "/effect") != "PreferNoSchedule" && !text(taint, "/key").starts_with("node.kubernetes.io/")
+        };
         Self {
             pod_ranges: parse_all(texts(node, "/spec/podCIDRs", "").chain([text(node, "/spec/podCIDR")])),
             addresses: parse_all(texts(node, "/status/addresses", "/address")),
+            takes_workloads: !list(node, "/spec/taints").iter().any(repels),
+            has_own_pools: json::labels(node, "/metadata/annotations").keys().any(|key| key.starts_with("projectcalico.org/")),
             preset,
         }
     }

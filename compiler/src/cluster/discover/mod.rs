@@ -1,5 +1,6 @@
 //! Reads a profile from a live cluster. Each value says where it came from, and what is not known stays a comment.
 
+mod canary;
 mod cni;
 mod dns;
 mod gateway;
@@ -18,7 +19,6 @@ use crate::json::{list, text};
 use crate::{render, stream};
 
 const SYSTEM: Option<&str> = Some("kube-system");
-const SERVICES: Resource = Resource("v1", "services");
 
 /// The profile, as YAML.
 pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Result<String, Diagnostic> {
@@ -31,6 +31,7 @@ pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Resul
     cni::write_families(&mut survey, &inventory, &in_use, &dns.corefile);
     dns::write(&mut survey, &inventory, dns);
     cni::check_cilium(&mut survey)?;
+    canary::write(&mut survey, &inventory);
     gateway::suggest(&mut survey, &inventory, &service_ranges)?;
     for permission in std::mem::take(&mut survey.denied) {
         survey.note(&format!("Not read: no permission to {permission}."));

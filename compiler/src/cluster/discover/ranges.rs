@@ -3,17 +3,15 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use egress_policy::{AddressSet, Code, Diagnostic, Facts, address};
+use egress_policy::{AddressSet, Code, Diagnostic, Facts, Point, address};
 use ipnet::IpNet;
 use serde_json::json;
 
 use super::inventory::{GKE_SERVICES, Inventory};
 use super::{SYSTEM, Survey, flag, parse_all, texts};
 use crate::cluster::client::{PODS, Resource};
-use crate::json::{list, text};
+use crate::json::text;
 
-const ENDPOINTS: Resource = Resource("v1", "endpoints");
-const ENDPOINT_SLICES: Resource = Resource("discovery.k8s.io/v1", "endpointslices");
 const SERVICE_CIDRS: Resource = Resource("networking.k8s.io/v1", "servicecidrs");
 /// The length of the IPv6 range that Amazon gives a VPC.
 const VPC_PREFIX: u8 = 56;
@@ -58,7 +56,7 @@ pub(super) fn write(
     let service_ranges = write_first(survey, inventory, "serviceCidrs", service_ranges, api_service);
 
     let may_be_gke_range = inventory.preset().starts_with("gke") && service_ranges.is_empty() && api_service.is_empty();
-    write_protected(survey, inventory, may_be_gke_range.then_some(GKE_SERVICES))?;
+    write_protected(survey, inventory, &bridges(inventory, &pod_ranges), may_be_gke_range.then_some(GKE_SERVICES));
     let ranges = pod_ranges.iter().chain(&service_ranges).map(IpNet::addr);
     Ok((ranges.chain(pods.iter().chain(api_service).copied()).collect(), service_ranges))
 }
@@ -74,20 +72,26 @@ fn vpc_ranges(inventory: &Inventory, pods: &[IpAddr]) -> Vec<IpNet> {
     global.filter_map(|address| Some(IpNet::new(*address, VPC_PREFIX).ok()?.trunc())).collect()
 }
 
-fn write_protected(survey: &mut Survey<'_>, inventory: &Inventory, range: Option<IpNet>) -> Result<(), Diagnostic> {
-    let api_servers = api_servers(survey)?;
-    if api_servers.is_empty() {
+/// The first address of each node's pod range, which the node takes for its bridge. Calico and Cilium have no such
+/// bridge, and may give that address to a pod.
+fn bridges(inventory: &Inventory, pod_ranges: &[IpNet]) -> Vec<IpAddr> {
+    let nodes = inventory.nodes.iter().filter(|node| !node.has_own_pools && !inventory.runs("cilium") && !inventory.runs("anetd"));
+    let firsts = nodes.flat_map(|node| &node.pod_ranges).filter_map(|range| range.network().successor());
+    firsts.filter(|address| pod_ranges.iter().any(|range| range.contains(address))).collect()
+}
+
+fn write_protected(survey: &mut Survey<'_>, inventory: &Inventory, bridges: &[IpAddr], range: Option<IpNet>) {
+    if inventory.api_servers.is_empty() {
         survey.note("The API server's own addresses are unknown: add them to protectedCidrs.");
     }
     let dialled = survey.cluster.host.parse().ok().filter(|address: &IpAddr| !address.is_loopback());
     let nodes = inventory.nodes.iter().flat_map(|node| &node.addresses);
-    let hosts = nodes.chain(&api_servers).chain(&inventory.api_service).chain(&dialled);
+    let hosts = nodes.chain(&inventory.api_servers).chain(&inventory.api_service).chain(&dialled).chain(bridges);
     // They stay single addresses: a name's `within` opens a protected range that it equals.
     let hosts: BTreeSet<IpAddr> = hosts.map(IpAddr::to_canonical).collect();
     let protected = hosts.iter().map(ToString::to_string).chain(range.as_ref().map(address::show));
-    let origin = "Today's nodes and the API server. If new nodes get public addresses, put their range here.";
+    let origin = "Today's nodes, their bridges and the API server. If new nodes get public addresses, put their range here.";
     survey.set("protectedCidrs", protected.collect(), origin);
-    Ok(())
 }
 
 /// Writes the first candidate that holds every address `in_use`: some CNIs ignore the ranges that Kubernetes is given.
@@ -120,16 +124,4 @@ fn write_first(
         survey.warn(Code::UnprotectedRange, &message, &format!("set `{key}` in the profile"));
     }
     Vec::new()
-}
-
-/// What a NetworkPolicy may see in place of the address of the Service `kubernetes`.
-fn api_servers(survey: &mut Survey<'_>) -> Result<Vec<IpAddr>, Diagnostic> {
-    let slices = survey.list(ENDPOINT_SLICES, Some("default"), "kubernetes.io/service-name=kubernetes")?;
-    let endpoints = slices.iter().flat_map(|slice| list(slice, "/endpoints"));
-    let addresses = parse_all(endpoints.flat_map(|endpoint| texts(endpoint, "/addresses", "")));
-    if !addresses.is_empty() {
-        return Ok(addresses);
-    }
-    let endpoints = survey.get(ENDPOINTS, Some("default"), "kubernetes")?;
-    Ok(parse_all(list(&endpoints, "/subsets").iter().flat_map(|subset| texts(subset, "/addresses", "/ip"))))
 }

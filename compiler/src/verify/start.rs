@@ -1,0 +1,68 @@
+//! The parts of a verification that concern a pod's start: the window before the CNI enforces, and the gates' canaries.
+
+use egress_policy::{Canary, Evaluator};
+use egress_tiers::Profile;
+use serde_json::{Value, json};
+
+use super::role::{Role, Run};
+use super::{WAIT_SECONDS, probe_template};
+use crate::inject::route;
+use crate::layout;
+use crate::plan::EgressRule;
+use crate::plan::canary::Gate;
+use crate::render::Manifest;
+
+/// Whether the policy's pods, once injected, reach nothing forbidden before the CNI enforces.
+pub(crate) fn is_safe_at_start(policy: &Evaluator, profile: &Profile) -> bool {
+    match layout::is_gateway(policy.compiled()) {
+        true => profile.start_gate.is_on(),
+        false => policy.delegated().is_empty() || Gate::of_sidecar(policy, profile).canary().is_some(),
+    }
+}
+
+pub(super) fn window_arguments(forbidden: &str, policy: &Evaluator, profile: &Profile, is_allowed: bool) -> Vec<String> {
+    let mut arguments = vec![format!("--start-window={forbidden}")];
+    if is_safe_at_start(policy, profile) {
+        arguments.push("--gated".to_owned());
+        arguments.extend(is_allowed.then(|| "--allow-start-window".to_owned()));
+    }
+    arguments
+}
+
+/// The profile's canary, unless these rules allow it.
+pub(super) fn forbidden_canary<'a>(rules: &[EgressRule], profile: &'a Profile) -> Option<&'a Canary> {
+    Gate::under(rules, profile.start_gate.canary()?, &profile.facts).canary()
+}
+
+/// A pod with no restriction that must reach the profile's canary and the gateway's. `None` if there is neither.
+pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> Option<Manifest> {
+    let compiled = copy.compiled();
+    let has_gateway_canary = layout::is_gateway(compiled) && profile.start_gate.is_on();
+    let mut arguments = Vec::new();
+    if has_gateway_canary {
+        let gateway = route::proxy_endpoint(compiled, None);
+        arguments.extend([format!("--wait-for={gateway}"), format!("--gateway-canary={gateway}")]);
+    }
+    if let Some(canary) = profile.start_gate.canary() {
+        // Some CNIs block everything until they know a pod.
+        arguments.push(if has_gateway_canary { format!("--open={canary}") } else { format!("--wait-for={canary}") });
+    }
+    if arguments.is_empty() {
+        return None;
+    }
+    arguments.push(format!("--seconds={WAIT_SECONDS}"));
+    let mut template = probe_template(run, Role::Canary, &arguments, profile);
+    // A gateway admits only its policy's pods.
+    if let Some(Value::Object(labels)) = template.pointer_mut("/metadata/labels").filter(|_| has_gateway_canary) {
+        labels.extend(compiled.pod_selector().into_iter().map(|(key, value)| (key, value.into())));
+    }
+    Some(run.job(Role::Canary, "Has no restriction. Fails if a canary is silent, since a gate would open too soon.", template))
+}
+
+pub(super) fn canary_policy(run: &Run<'_>) -> Manifest {
+    let mut manifest = run.network_policy(Role::Canary, "Everything, for the pod that tries the canaries.", &[]);
+    if let Some(spec) = manifest.object.get_mut("spec").and_then(Value::as_object_mut) {
+        spec.insert("egress".to_owned(), json!([{}]));
+    }
+    manifest
+}
