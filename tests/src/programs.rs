@@ -20,6 +20,22 @@ pub fn built(name: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("{name} is not built: run `scripts/test`, or `cargo build --workspace`"))
 }
 
+/// The commit of the release 0.2.0.
+pub const RELEASE_0_2_0: &str = "f36ff3f";
+
+/// The two programs of an earlier release.
+pub struct Release {
+    pub compiler: PathBuf,
+    pub sidecar: PathBuf,
+}
+
+/// The programs of a released commit. They are built from the git history if the cache lacks them.
+pub fn released(commit: &str) -> Release {
+    let printed = Run::of(Command::new(root().join("scripts/build-release")).arg(commit), "").success();
+    let folder = Path::new(printed.trim_end());
+    Release { compiler: folder.join("egress-compile"), sidecar: folder.join("egress-sidecar") }
+}
+
 /// Where `scripts/test` keeps what it installs.
 pub fn cache() -> PathBuf {
     let default = || PathBuf::from(std::env::var_os("HOME").unwrap()).join(".cache/egress-tests");

@@ -1,0 +1,53 @@
+//! Controls the stand-in NetworkPolicy enforcer of a running cluster, and reads its log.
+
+use std::fs;
+use std::time::{Duration, SystemTime};
+
+use serde_json::json;
+
+use super::{Cluster, eventually};
+
+/// How the stand-in behaves. By default it enforces at once, rejects, and also restricts traffic to the node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Enforcer {
+    /// It learns of a pod, as a subject and as a peer, this long after the API has the pod's IP address. A change
+    /// applies to the pods that it is still waiting for, and never makes it forget a pod.
+    pub late_seconds: u32,
+    /// It drops packets instead of rejecting them.
+    pub drops: bool,
+    /// It lets every pod reach its own node.
+    pub leaves_node_open: bool,
+    /// It enforces nothing.
+    pub is_off: bool,
+}
+
+impl Cluster {
+    /// Changes how the stand-in behaves, and returns when that is in force.
+    #[track_caller]
+    pub fn set_enforcer(&self, enforcer: Enforcer) {
+        assert!(self.has_stand_in(), "only the stand-in can be changed: use `Cluster::with_stand_in`");
+        let Enforcer { late_seconds, drops, leaves_node_open, is_off } = enforcer;
+        let settings = json!({
+            "late_seconds": late_seconds, "drops": drops, "leaves_node_open": leaves_node_open, "is_off": is_off,
+        });
+        let (settings, next) = (settings.to_string(), self.state().join("enforcer.next"));
+        fs::write(&next, &settings).unwrap();
+        fs::rename(next, self.state().join("enforcer.json")).unwrap();
+        eventually("the enforcer takes its settings", || {
+            let log = self.enforcer_log();
+            log.lines().rev().find_map(|line| line.split_once(" settings ")).is_some_and(|(_, last)| last == settings)
+        });
+    }
+
+    /// The enforcer's log so far. `tests/cluster/enforcer/main.py` describes the stand-in's lines.
+    pub fn enforcer_log(&self) -> String {
+        self.log("enforcer")
+    }
+
+    /// When the stand-in first restricted the latest pod of this `NAMESPACE/NAME` that it has restricted.
+    pub fn enforced_at(&self, pod: &str) -> Option<SystemTime> {
+        let (log, ending) = (self.enforcer_log(), format!(" enforcing {pod}"));
+        let seconds = log.lines().rev().find_map(|line| line.strip_suffix(&ending))?;
+        Some(SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds.parse().unwrap()))
+    }
+}

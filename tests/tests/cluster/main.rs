@@ -1,0 +1,4 @@
+//! Tests on a real one-node Kubernetes, with real pods.
+
+mod enforcer;
+mod harness;
