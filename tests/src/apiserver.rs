@@ -1,4 +1,5 @@
-//! A real kube-apiserver on a real etcd, both on loopback. No controller and no kubelet runs, so no pod ever starts.
+//! The test cluster's kube-apiserver and etcd alone, both on loopback. No controller and no kubelet runs, so no pod
+//! ever starts.
 
 use std::fs::{self, File};
 use std::net::TcpListener;
@@ -11,7 +12,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::kubectl;
-use crate::programs::{Run, compile, tool};
+use crate::programs::{Run, cache, compile, tool};
 
 /// What the server writes into the Endpoints of the Service `kubernetes`. Nothing listens there, or connects there.
 pub const ADVERTISED_ADDRESS: &str = "198.51.100.1";
@@ -40,6 +41,15 @@ impl ApiServer {
     }
 
     pub fn with_service_range(range: &str) -> Self {
+        Self::with_flags(range, &[])
+    }
+
+    /// A server that behaves as Kubernetes 1.32, the last version that keeps its Service range in no object.
+    pub fn without_service_cidr(range: &str) -> Self {
+        Self::with_flags(range, &["--emulated-version=1.32"])
+    }
+
+    fn with_flags(range: &str, flags: &[&str]) -> Self {
         // One at a time, so that two cannot pick the same free port, or starve each other into a time-out.
         static STARTING: Mutex<()> = Mutex::new(());
         let _turn = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
@@ -50,13 +60,14 @@ impl ApiServer {
         write_credentials(folder.path(), secure);
         let etcd = [
             "--data-dir=etcd-data".to_owned(),
+            "--unsafe-no-fsync".to_owned(),
             format!("--listen-client-urls={client}"),
             format!("--advertise-client-urls={client}"),
             format!("--listen-peer-urls={peer}"),
             format!("--initial-advertise-peer-urls={peer}"),
             format!("--initial-cluster=default={peer}"),
         ];
-        let etcd = spawn(folder.path(), "etcd", &etcd);
+        let etcd = spawn(folder.path(), "trixie/usr/bin", "etcd", &etcd);
         // The server wants its own address to be of the Services' family.
         let advertised = if range.contains(':') { "2001:db8::1" } else { ADVERTISED_ADDRESS };
         let server = [
@@ -76,7 +87,8 @@ impl ApiServer {
             "--disable-admission-plugins=ServiceAccount",
             "--allow-privileged",
         ];
-        let server = spawn(folder.path(), "kube-apiserver", &server.map(str::to_owned));
+        let server: Vec<String> = server.iter().chain(flags).map(|&flag| flag.to_owned()).collect();
+        let server = spawn(folder.path(), "conda/bin", "kube-apiserver", &server);
         let mut started = Self { processes: vec![server, etcd], folder };
         started.wait_until_ready();
         started
@@ -129,9 +141,12 @@ impl ApiServer {
     }
 }
 
-fn spawn(folder: &Path, name: &str, arguments: &[String]) -> Process {
+/// Starts one of the programs that `tests/cluster/install` puts in the cache.
+fn spawn(folder: &Path, installed_in: &str, name: &str, arguments: &[String]) -> Process {
+    let program = cache().join("cluster").join(installed_in).join(name);
+    assert!(program.is_file(), "{name} is missing: `scripts/test --all` installs it");
     let log = File::create(folder.join(format!("{name}.log"))).unwrap();
-    let mut command = Command::new(tool(name));
+    let mut command = Command::new(program);
     command.args(arguments).env_clear().current_dir(folder).stdout(log.try_clone().unwrap()).stderr(log);
     Process(command.spawn().unwrap())
 }

@@ -7,9 +7,11 @@ use serde_json::Value;
 
 use crate::programs::{Run, root, tool};
 
-/// kubectl, in the root of the checkout, unable to see the developer's kubeconfig or preferences.
+/// kubectl, in the root of the checkout, unable to see the developer's kubeconfig or preferences. It is ended after
+/// two minutes, because its own time limit covers each request but not a wait.
 pub fn command() -> Command {
-    let mut command = Command::new(tool("kubectl"));
+    let mut command = Command::new(tool("timeout"));
+    command.args(["--verbose", "120"]).arg(tool("kubectl"));
     command.env_clear().env("KUBECONFIG", "/dev/null").env("KUBERC", "off").current_dir(root());
     command
 }

@@ -7,3 +7,4 @@ pub mod kubectl;
 pub mod lab;
 pub mod model;
 pub mod programs;
+pub mod recipes;

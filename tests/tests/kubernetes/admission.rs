@@ -3,13 +3,12 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use egress_tests::apiserver::ApiServer;
 use egress_tests::kubectl;
 use egress_tests::programs::{Run, Scratch, compile, root, tool};
+use egress_tests::recipes::block;
 use serde_json::{Value, json};
 
-use crate::pods::{for_old_server, injected, plain, safe_edits, unsafe_edits, with};
-use crate::recipes::{block, shell};
+use crate::pods::{injected, plain, safe_edits, unsafe_edits, with};
 
 const TOKEN: [&str; 2] = ["--token-secret", "token"];
 
@@ -204,22 +203,6 @@ fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
         let run = compile(&["admission", "--inject", "-"], policies);
         assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
     }
-}
-
-/// The server is too old to take the container, so the test reads it from the request that kubectl logs.
-#[test]
-#[ignore = "needs an API server"]
-fn documented_debug_container_is_admitted_and_may_be_root() {
-    let (server, pod) = (ApiServer::start(), injected(&[], &plain()));
-    server.kubectl(&["create", "namespace", "sandbox"], "").success();
-    server.kubectl(&["create", "-n", "sandbox", "-f", "-"], &for_old_server(&pod).to_string()).success();
-    let home = Scratch::with(&[(".kube/config", &server.kubectl(&["config", "view", "--flatten"], "").success())]);
-    let log = shell(&home, &format!("POD=agent{} -v=9", block("kubernetes", "Debug a pod").trim_end())).stderr;
-    let body = log.lines().find_map(|line| line.find(r#"{"spec":{"#).map(|at| &line[at..]));
-    let patch: Value = serde_json::from_str(body.unwrap_or_else(|| panic!("{log}"))).unwrap();
-    let container = &patch["spec"]["ephemeralContainers"][0];
-    assert_eq!(container["securityContext"]["runAsNonRoot"], false, "{container}");
-    assert_admitted(&policy(&[]), &[update(&pod, "spec/ephemeralContainers/-", container.clone())]);
 }
 
 #[test]

@@ -27,10 +27,8 @@ fn output_is_accepted_and_a_second_apply_changes_nothing() {
         vec![compile(&["-"], HOSTILE).success(), compile(&["-o", "json", "-"], "podSelector: {}").success()];
     outputs.extend(examples.iter().map(|path| compile(&[path.to_str().unwrap()], "").success()));
     for output in outputs {
-        // Version 1.20 knows no `endPort`. It would drop the field, and then every apply would put it back.
-        let known: String = output.split_inclusive('\n').filter(|line| !line.trim().starts_with("endPort:")).collect();
-        assert_all(&server.apply(&known), 3, "created");
-        assert_all(&server.apply(&known), 3, "unchanged");
+        assert_all(&server.apply(&output), 3, "created");
+        assert_all(&server.apply(&output), 3, "unchanged");
     }
 }
 

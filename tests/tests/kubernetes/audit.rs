@@ -4,11 +4,11 @@ use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::compile;
 use serde_json::{Value, json};
 
-use crate::pods::{for_old_server, injected, plain, with};
+use crate::pods::{injected, plain, with};
 
 pub fn create(server: &ApiServer, namespace: &str, objects: &[Value]) {
     let list = json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string();
-    server.kubectl(&["create", "--validate=false", "-n", namespace, "-f", "-"], &list).success();
+    server.kubectl(&["create", "-n", namespace, "-f", "-"], &list).success();
 }
 
 fn pod(name: &str, labels: Value) -> Value {
@@ -16,7 +16,7 @@ fn pod(name: &str, labels: Value) -> Value {
 }
 
 fn protected(name: &str) -> Value {
-    for_old_server(&injected(&[], &pod(name, json!({}))))
+    injected(&[], &pod(name, json!({})))
 }
 
 fn network_policy(name: &str, rule: Value) -> Value {

@@ -3,12 +3,12 @@
 use egress_tests::apiserver::ApiServer;
 use egress_tests::kubectl;
 use egress_tests::programs::{Scratch, compile};
+use egress_tests::recipes::{block, shell};
 use serde_json::{Value, json};
 
 use crate::admission::{create, judge};
 use crate::gateway_inject::{inject, injected};
 use crate::pods::{plain, with, workload};
-use crate::recipes::{block, shell};
 
 pub const BESIDE: &str = "
 allowList: [a.test]
@@ -159,9 +159,6 @@ fn recipes_make_every_object_that_the_pods_mount() {
     server.kubectl(&["create", "namespace", "sandbox"], "");
     let recipes =
         ["Make the authority", "Make the Secrets, and inject"].map(|title| block("credentials", title)).concat();
-    // Version 1.20 has the PodDisruptionBudget only in its beta.
-    let recipes =
-        recipes.replace("| kubectl apply", "| sed 's,policy/v1$,policy/v1beta1,; /unhealthyPod/d' | kubectl apply");
     shell(&folder, &format!("GITHUB_TOKEN=first-secret MODEL_KEY=second-secret{recipes}")).success();
 
     let deployments = server.get(&["deployments", "-n", "sandbox"]);

@@ -1,6 +1,6 @@
 //! `discover` on a real API server, with the objects that a cluster's installer and kubelets would have written.
 
-use egress_tests::apiserver::{ADVERTISED_ADDRESS, ApiServer};
+use egress_tests::apiserver::{ADVERTISED_ADDRESS, ApiServer, SERVICE_RANGE};
 use egress_tests::programs::compiled_policy;
 use serde_json::{Value, json};
 
@@ -66,7 +66,7 @@ fn discover(server: &ApiServer, flags: &[&str]) -> (String, Value) {
 #[test]
 #[ignore = "needs an API server"]
 fn profile_holds_what_the_cluster_says_and_no_more() {
-    let server = ApiServer::start();
+    let server = ApiServer::without_service_cidr(SERVICE_RANGE);
     let (text, facts) = discover(&server, &[]);
     for unknown in
         ["# podCidrs is unknown", "# serviceCidrs is unknown", "# clusterDomain is unknown", "DNS pods are unknown"]
@@ -108,6 +108,19 @@ fn profile_holds_what_the_cluster_says_and_no_more() {
     assert!(text.contains("# Not read: no permission to get configmaps in the namespace kube-system."), "{text}");
 }
 
+#[test]
+#[ignore = "needs an API server"]
+fn service_cidr_objects_give_the_service_ranges_ahead_of_kubeadm() {
+    let server = ApiServer::with_service_range("198.51.100.128/25");
+    server.apply(KUBEADM);
+    server.apply(
+        "apiVersion: networking.k8s.io/v1\nkind: ServiceCIDR\nmetadata: {name: more}\nspec: {cidrs: [203.0.113.0/24]}",
+    );
+    let (text, facts) = discover(&server, &[]);
+    assert!(text.contains("# From the ServiceCIDR objects."), "{text}");
+    assert_eq!(facts["serviceCidrs"], json!(["198.51.100.128/25", "203.0.113.0/24"]));
+}
+
 /// A node with this label and address, in place of any other.
 fn only_node(server: &ApiServer, name: &str, label: &str, address: &str) {
     server.kubectl(&["delete", "nodes", "--all"], "").success();
@@ -137,7 +150,7 @@ fn config_map(name: &str, data: Value) -> String {
 #[test]
 #[ignore = "needs an API server"]
 fn gke_gets_its_public_service_range_and_its_dns_cache() {
-    let server = ApiServer::with_service_range("34.118.224.0/20");
+    let server = ApiServer::without_service_cidr("34.118.224.0/20");
     server.apply(&daemon_set("node-local-dns", &["-localip", "0.0.0.0"]));
     let (text, facts) = discover(&server, &[]);
     assert!(text.contains("preset: gke\n"), "{text}");
@@ -159,7 +172,7 @@ fn gke_gets_its_public_service_range_and_its_dns_cache() {
 #[test]
 #[ignore = "needs an API server"]
 fn platform_sets_the_preset_without_its_guessed_ranges() {
-    let server = ApiServer::with_service_range("198.51.100.128/25");
+    let server = ApiServer::without_service_cidr("198.51.100.128/25");
     let warnings = || server.compiler(&["discover"]).stderr;
     assert!(warnings().contains("198.51.100.129 is public"));
 

@@ -8,11 +8,6 @@ use crate::audit::{create, findings};
 use crate::gateway_inject::inject;
 use crate::pods::{plain, with, workload};
 
-/// Version 1.20 has the PodDisruptionBudget only in its beta, with no `unhealthyPodEvictionPolicy`.
-fn for_old_server(manifests: &str) -> String {
-    manifests.replace("policy/v1\n", "policy/v1beta1\n").replace("  unhealthyPodEvictionPolicy: AlwaysAllow\n", "")
-}
-
 fn policy(address: &str, ports: &str) -> String {
     format!(
         "{{tier: isolated, layout: gateway, gateway: {{{address}}}, egress: [{{action: allow, target: a.test, ports: [{ports}]}}]}}"
@@ -20,7 +15,7 @@ fn policy(address: &str, ports: &str) -> String {
 }
 
 fn apply(server: &ApiServer, namespace: &str, policy: &str) -> String {
-    server.apply(&for_old_server(&inject(policy, &format!("-n {namespace}"), &workload("deployment.yaml")).success()))
+    server.apply(&inject(policy, &format!("-n {namespace}"), &workload("deployment.yaml")).success())
 }
 
 fn suggested(server: &ApiServer) -> String {
@@ -35,10 +30,14 @@ fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_noth
     let address = suggested(&server);
     for (namespace, address) in [("proxied", ""), ("addressed", &address)] {
         server.kubectl(&["create", "namespace", namespace], "").success();
-        for word in ["created", "unchanged"] {
-            let lines = apply(&server, namespace, &policy(address, "443"));
-            assert_eq!(lines.lines().filter(|line| line.ends_with(word)).count(), 8, "{lines}");
-        }
+        let lines = apply(&server, namespace, &policy(address, "443"));
+        assert_eq!(lines.lines().filter(|line| line.ends_with("created")).count(), 8, "{lines}");
+        // kubectl reports a PodDisruptionBudget as configured even if nothing changed, so the objects are compared.
+        let stored = || server.get(&["-n", namespace, "netpol,cm,svc,deploy,pdb"])["items"].clone();
+        let before = stored();
+        apply(&server, namespace, &policy(address, "443"));
+        assert_eq!(before.as_array().unwrap().len(), 8);
+        assert_eq!(stored(), before);
     }
     assert_ne!(suggested(&server), address);
 

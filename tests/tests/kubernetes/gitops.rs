@@ -4,10 +4,10 @@ use std::fs;
 
 use egress_tests::kubectl;
 use egress_tests::programs::{Run, Scratch, compile, objects};
+use egress_tests::recipes::{self, provide, shell};
 use serde_json::Value;
 
 use crate::pods::{inject, workload};
-use crate::recipes::{self, provide, shell};
 
 const POLICY: &str = include_str!("../../../examples/policy.json");
 

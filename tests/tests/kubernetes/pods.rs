@@ -96,9 +96,3 @@ pub fn safe_edits() -> Vec<(&'static str, Value)> {
         ("spec/containers/0/env/-", json!({"name": "token", "value": "token"})),
     ]
 }
-
-/// An injected pod, less the two fields of a native sidecar, which the API server's version 1.20 refuses.
-pub fn for_old_server(pod: &Value) -> Value {
-    let strip = |pod, field| with(&pod, &format!("spec/initContainers/0/{field}"), Value::Null);
-    ["restartPolicy", "startupProbe"].into_iter().fold(pod.clone(), strip)
-}

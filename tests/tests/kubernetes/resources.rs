@@ -5,7 +5,7 @@ use egress_tests::kubectl;
 use egress_tests::programs::{Run, Scratch};
 use serde_json::{Value, json};
 
-use crate::pods::{for_old_server, inject, injected, plain, with};
+use crate::pods::{inject, injected, plain, with};
 
 /// A pod whose every container has these resources.
 pub fn pod_with(resources: Value) -> Value {
@@ -51,16 +51,13 @@ fn pod_keeps_its_qos_class_and_passes_the_limit_range_that_it_passed() {
         let namespace = format!("case-{index}");
         server.kubectl(&["create", "namespace", &namespace], "").success();
         let create = |object: &Value| {
-            server.kubectl(
-                &["create", "--validate=false", "-n", &namespace, "-o", "json", "-f", "-"],
-                &object.to_string(),
-            )
+            server.kubectl(&["create", "-n", &namespace, "-o", "json", "-f", "-"], &object.to_string())
         };
         let range = entry.map(limit_range);
         range.iter().for_each(|range| drop(create(range).success()));
         let input = list(&range.into_iter().chain([pod.clone()]).collect::<Vec<_>>());
         let output = kubectl::parse(&inject(&["--strict"], &input).success()).pop().unwrap();
-        for pod in [with(&pod, "metadata/name", json!("before")), for_old_server(&output)] {
+        for pod in [with(&pod, "metadata/name", json!("before")), output] {
             assert_eq!(create(&pod).json()["status"]["qosClass"], class, "{index}: {pod}");
         }
     }

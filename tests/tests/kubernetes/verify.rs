@@ -5,10 +5,10 @@ use egress_tests::docker::{Network, SIDECAR_IMAGE, docker};
 use egress_tests::kubectl;
 use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Run, Scratch, compile};
+use egress_tests::recipes::{block, shell};
 use serde_json::{Value, json};
 
-use crate::pods::{for_old_server, injected, plain};
-use crate::recipes::{block, shell};
+use crate::pods::{injected, plain};
 
 fn verify(policy: &str) -> Run {
     compile(&["verify", "--profile", "k3s", "-n", "sandbox", "-"], policy)
@@ -96,7 +96,6 @@ fn listener_is_closed_to_the_bare_job_even_if_the_policy_allows_its_neighbours()
     }
 }
 
-/// Version 1.20 refuses a native sidecar, so the protected Job goes in without those two fields.
 #[test]
 #[ignore = "needs an API server"]
 fn objects_apply_and_deleting_them_leaves_the_policy_in_force() {
@@ -119,10 +118,7 @@ fn objects_apply_and_deleting_them_leaves_the_policy_in_force() {
     let present = || server.kubectl(&["get", "-n", "sandbox", "netpol,cm,svc,jobs", "-o", "name"], "").success();
     let before = present();
 
-    let mut objects = kubectl::parse(&compile(&["verify", "-n", "sandbox", "examples/policy.json"], "").success());
-    let protected = &mut objects.last_mut().unwrap()["spec"]["template"];
-    *protected = for_old_server(protected);
-    let list = json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string();
+    let list = compile(&["verify", "-n", "sandbox", "examples/policy.json"], "").success();
     assert_eq!(server.apply(&list).matches(" created\n").count(), 11);
     server.kubectl(&["delete", "-f", "-"], &list).success();
     assert_eq!(present(), before);

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use egress_tests::programs::{Run, Scratch, built, root, tool};
+use crate::programs::{Run, Scratch, built, root, tool};
 
 /// The code block of a page that starts with this comment.
 pub fn block(page: &str, title: &str) -> String {
@@ -19,13 +19,14 @@ pub fn provide(folder: &Scratch, name: &str, installed: &str) {
     std::os::unix::fs::symlink(tool(installed), folder.path().join("bin").join(name)).unwrap();
 }
 
-/// Runs a script with the folder as its home. There is a cluster only if the folder has a `.kube/config`.
+/// Runs a script with the folder as its home, for two minutes at most. There is a cluster only if the folder has a
+/// `.kube/config`.
 pub fn shell(folder: &Scratch, script: &str) -> Run {
     let (folder, programs) = (folder.path(), [built("egress-compile"), tool("kubectl")]);
     let ours = programs.iter().filter_map(|program| program.parent());
     let path =
         std::env::join_paths([&*folder.join("bin")].into_iter().chain(ours).chain(["/usr/bin", "/bin"].map(Path::new)));
-    let mut command = Command::new("/bin/sh");
+    let mut command = Command::new("/usr/bin/timeout");
     command.env_clear().env("PATH", path.unwrap()).env("HOME", folder).env("KUBECONFIG", folder.join(".kube/config"));
-    Run::of(command.args(["-ec", script]).current_dir(folder), "")
+    Run::of(command.args(["--verbose", "--kill-after=5", "120", "/bin/sh", "-ec", script]).current_dir(folder), "")
 }
