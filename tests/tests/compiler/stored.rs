@@ -1,6 +1,10 @@
-//! What users stored with 0.1.0. That release's programs wrote or read each file in `tests/stored`.
+//! What users stored with 0.1.0 and 0.2.0. Those releases' programs wrote or read each file in `tests/stored`.
 
+use egress_tests::apiserver::ApiServer;
+use egress_tests::cluster::eventually;
+use egress_tests::kubectl;
 use egress_tests::programs::{Run, compile_in, root};
+use serde_json::{Value, json};
 
 fn run(arguments: &str) -> Run {
     compile_in(&root().join("tests/stored"), &arguments.split(' ').collect::<Vec<_>>(), "")
@@ -26,4 +30,93 @@ fn audit_log_is_read_to_its_last_line() {
 fn policy_that_the_api_stored_is_a_policy() {
     let codes = ["allowed.test:22", "blocked.test"].map(|to| run(&format!("explain api-policy-0.1.0.json {to}")).code);
     assert_eq!(codes, [0, 1]);
+}
+
+const OLD_IMAGE: &str = "egress-sidecar:0.2.0";
+const NEW_IMAGE: &str = concat!("egress-sidecar:", env!("CARGO_PKG_VERSION"));
+
+/// The policies of 0.2.0, each with what that release's `inject` made of `workload-0.2.0.yaml`.
+const SIDECAR: (&str, &str) = ("policy-0.2.0.yaml", "injected-0.2.0.yaml");
+const GATEWAYS: [(&str, &str); 2] = [
+    ("policy-gateway-address-0.2.0.yaml", "injected-gateway-address-0.2.0.yaml"),
+    ("policy-gateway-proxy-0.2.0.yaml", "injected-gateway-proxy-0.2.0.yaml"),
+];
+
+fn read(name: &str) -> String {
+    std::fs::read_to_string(root().join("tests/stored").join(name)).unwrap()
+}
+
+fn inject(policy: &str, workloads: &str) -> String {
+    run(&format!("inject --profile profile-0.2.0.yaml --policy {policy} {workloads}")).success()
+}
+
+#[test]
+fn policy_of_0_2_0_compiles_to_the_same_bytes_and_passes_its_tests() {
+    let objects = run("--profile profile-0.2.0.yaml -o json policy-0.2.0.yaml").json();
+    assert_eq!(objects["items"][2]["data"]["policy.json"], read("compiled-format-2.json"));
+    run("check --profile profile-0.2.0.yaml policy-0.2.0.yaml").success();
+}
+
+#[test]
+fn sidecar_layout_of_0_2_0_is_the_same_but_for_the_images_tag() {
+    let (policy, injected) = SIDECAR;
+    assert_eq!(inject(policy, "workload-0.2.0.yaml"), read(injected).replace(OLD_IMAGE, NEW_IMAGE));
+}
+
+#[test]
+fn gateway_layout_of_0_2_0_is_the_same_but_for_the_images_tag() {
+    for (policy, injected) in GATEWAYS {
+        assert_eq!(inject(policy, "workload-0.2.0.yaml"), read(injected).replace(OLD_IMAGE, NEW_IMAGE), "{policy}");
+    }
+}
+
+#[test]
+fn injecting_manifests_of_0_2_0_again_gives_what_the_plain_workload_gives() {
+    for (policy, injected) in GATEWAYS.into_iter().chain([SIDECAR]) {
+        let [again, fresh] = [injected, "workload-0.2.0.yaml"].map(|file| kubectl::parse(&inject(policy, file)));
+        assert_eq!(again, fresh, "{policy}");
+    }
+}
+
+#[test]
+fn audit_log_of_0_2_0_is_read_to_its_last_line() {
+    let learned = run("learn audit-0.2.0.log");
+    let lines = format!("from {} audit lines", read("audit-0.2.0.log").lines().count());
+    assert!(learned.stderr.contains(&lines) && learned.stderr.contains("1 event to pods or Services"), "{learned}");
+    assert_eq!(learned.success(), read("learned-0.2.0.yaml"));
+}
+
+/// A pod of each Deployment in a stored file.
+fn pods(injected: &str) -> Vec<Value> {
+    let deployments = kubectl::parse(&read(injected)).into_iter().filter(|object| object["kind"] == "Deployment");
+    let pod = |mut deployment: Value| {
+        let mut pod = deployment["spec"]["template"].take();
+        pod["metadata"]["name"] = deployment["metadata"]["name"].take();
+        json!({"apiVersion": "v1", "kind": "Pod", "metadata": pod["metadata"], "spec": pod["spec"]})
+    };
+    deployments.map(pod).collect()
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn pods_of_0_2_0_are_admitted_while_their_image_is_listed() {
+    let server = ApiServer::start();
+    server.kubectl(&["create", "namespace", "sandbox"], "").success();
+    let admit =
+        |images: &str| server.apply(&run(&format!("admission --profile profile-0.2.0.yaml {images}")).success());
+    let pods: Vec<Value> = GATEWAYS.into_iter().chain([SIDECAR]).flat_map(|(_, injected)| pods(injected)).collect();
+    let refusals = || -> Vec<String> {
+        let create = ["create", "-n", "sandbox", "--dry-run=server", "-f", "-"];
+        let runs = pods.iter().map(|pod| server.kubectl(&create, &pod.to_string()));
+        runs.filter(|run| run.code != 0).map(|run| run.stderr).collect()
+    };
+    assert_eq!((pods.len(), refusals()), (5, vec![]));
+
+    // The refusals show that the policies judge the two gateways and the pod with a sidecar.
+    admit(&format!("--image {NEW_IMAGE}"));
+    eventually("the old image is refused", || {
+        refusals().iter().filter(|message| message.contains("ValidatingAdmissionPolicy")).count() >= 3
+    });
+    admit(&format!("--image {OLD_IMAGE} --image {NEW_IMAGE}"));
+    eventually("every pod is admitted", || refusals().is_empty());
 }

@@ -1,7 +1,11 @@
-//! What 0.1.0's compiler and API wrote. Every later sidecar must still read it.
+//! What the compiler and the API of 0.1.0 and 0.2.0 wrote. Every later sidecar must still read it.
 
-use egress_tests::lab::{Lab, Reach};
-use serde_json::Value;
+use egress_tests::kubectl;
+use egress_tests::lab::{Lab, Process, Reach, eventually};
+use egress_tests::programs::root;
+use serde_json::{Value, json};
+
+use crate::gateway::{deploy, tls};
 
 #[test]
 fn compiled_policy_of_format_1_opens() {
@@ -34,4 +38,43 @@ fn compiled_policy_that_the_api_stored_keeps_its_hash_and_what_it_withheld() {
     );
     assert_eq!(lab.status("db.test"), "NXDOMAIN");
     lab.expect(Reach::Refused, &["10.20.0.5:5432"]);
+}
+
+#[test]
+fn compiled_policy_of_format_2_opens_and_is_enforced() {
+    let lab = Lab::with_echo_on(&[22, 6379, 8000]);
+    lab.certify("allowed.test");
+    let _origin = Process::spawn(lab.in_world("node").arg(root().join("tests/origin.mjs")).current_dir(lab.path("")));
+    eventually("the origin is up", || lab.world.connect("127.0.0.1:443").is_ok());
+    let closed = ["203.0.113.99:8000", "203.0.113.1:22", "[2001:db8::10]:443"];
+    lab.expect(Reach::Open, &closed);
+
+    lab.write("credentials/api/token", "s3cret-0123456789\n");
+    lab.write("policy.json", include_str!("../../stored/compiled-format-2.json"));
+    let flags = "--policy-file policy.json --credentials-dir credentials --ca-dir ca --trust-dir trust";
+    let mut command = lab.sidecar_command(&flags.split(' ').collect::<Vec<_>>());
+    let sidecar = lab.start(command.current_dir(lab.path("")).env("SSL_CERT_FILE", lab.path("root.pem")));
+    assert_eq!(sidecar.status()["compiled"], true);
+    let statuses = ["allowed.test", "a.shop.test", "a.b.shop.test", "blocked.test"].map(|name| lab.status(name));
+    assert_eq!(statuses, ["NOERROR", "NOERROR", "NXDOMAIN", "NXDOMAIN"]);
+    lab.expect(Reach::Open, &["203.0.113.1:8000", "10.42.1.6:6379"]);
+    lab.expect(Reach::Refused, &closed);
+
+    let status = |request: &str| {
+        lab.run(&format!("curl -sS -m 20 --cacert trust/ca.crt -o /dev/null -w %{{http_code}} {request}")).success()
+    };
+    let requests = ["https://allowed.test/a", "-X DELETE https://allowed.test/a", "https://allowed.test/private/a"];
+    assert_eq!(requests.map(status), ["200", "403", "403"]);
+    // The origin writes a line for each request, so this also shows that only one arrived.
+    let received: Value = serde_json::from_str(&std::fs::read_to_string(lab.path("received")).unwrap()).unwrap();
+    assert_eq!(received["headers"]["authorization"], "Bearer s3cret-0123456789");
+}
+
+#[test]
+fn gateway_enforces_with_the_arguments_and_the_policy_that_0_2_0_wrote() {
+    let (lab, objects) =
+        (Lab::default(), kubectl::parse(include_str!("../../stored/injected-gateway-address-0.2.0.yaml")));
+    let (gateway, pod) = deploy(&lab, &objects, &[]);
+    assert!(tls(&pod, "a.shop.test", 443).is_some() && tls(&pod, "other.test", 443).is_none());
+    gateway.expect_audit(json!({"decision": "blocked", "host": "other.test", "port": 443}));
 }
