@@ -284,8 +284,9 @@ spec:
             : (size(variables.tokens) == 0
               ? ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"]
               : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"]))].all(usual,
-            c.args == usual ||
-            c.args == usual + ['--gateway-address', string(c.args[size(c.args) - 1])]))
+            [usual, usual + ["--canary-addr", ":15381"]].exists(start,
+              c.args == start ||
+              c.args == start + ['--gateway-address', string(c.args[size(c.args) - 1])])))
     - message: "the gateway's probes must be as `egress-compile inject` writes"
       expression: |-
         variables.gateway.all(c,
@@ -355,5 +356,194 @@ metadata:
     app.kubernetes.io/managed-by: egress-compile
 spec:
   policyName: egress-gateway
+  validationActions:
+    - Deny
+---
+# A pod labelled egress-inject must have been injected.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: egress-inject
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    objectSelector:
+      matchExpressions:
+        - key: egress-inject
+          operator: Exists
+    resourceRules:
+      - apiGroups:
+          - ""
+        apiVersions:
+          - v1
+        operations:
+          - CREATE
+          - UPDATE
+        resources:
+          - pods
+          - pods/ephemeralcontainers
+          - pods/status
+  matchConditions:
+    - name: labelled
+      expression: "object.metadata.?labels[?'egress-inject'].hasValue()"
+    - name: changed
+      expression: "oldObject == null || oldObject.metadata.?labels[?'egress-inject'] != object.metadata.?labels[?'egress-inject']"
+  variables:
+    - name: pod
+      expression: "dyn(object.spec)"
+    - name: name
+      expression: "string(object.metadata.labels['egress-inject'])"
+    - name: names
+      expression: "[variables.name, variables.name + '--hook']"
+    - name: workload
+      expression: "variables.pod.?initContainers.orValue([]).filter(c, c.name != 'egress-gate') + variables.pod.containers"
+    - name: usesProxy
+      expression: |-
+        variables.workload.all(c, c.?env.orValue([]).exists(e, e.name == 'HTTPS_PROXY' &&
+          variables.names.exists(n, ['.', ':'].exists(end, e.?value.orValue('').startsWith('http://egress-' + n + end)))))
+    - name: usesResolver
+      expression: |-
+        variables.pod.?dnsPolicy.orValue('') == 'None' &&
+        size(variables.pod.?dnsConfig.?nameservers.orValue([])) == 1 &&
+        variables.pod.?dnsConfig.?searches.orValue([]).exists(s, s.startsWith('svc.')) &&
+        variables.workload.all(c, c.?securityContext.?capabilities.hasValue())
+  validations:
+    - message: "this pod is labelled egress-inject, and was not injected; apply `egress-compile admission --inject POLICY`, and check that the cluster accepted its MutatingAdmissionPolicy"
+      expression: |-
+        'egress-sidecar' in object.metadata.labels
+          ? variables.names.exists(n, n == object.metadata.labels['egress-sidecar'])
+          : variables.usesProxy == true || variables.usesResolver == true
+---
+# Enforces that in every namespace.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: egress-inject
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  policyName: egress-inject
+  validationActions:
+    - Deny
+---
+# In a namespace labelled egress-compile/baseline, only the sidecar may exceed Pod Security's baseline.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: egress-baseline
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    namespaceSelector:
+      matchExpressions:
+        - key: egress-compile/baseline
+          operator: Exists
+    resourceRules:
+      - apiGroups:
+          - ""
+        apiVersions:
+          - v1
+        operations:
+          - CREATE
+          - UPDATE
+        resources:
+          - pods
+          - pods/ephemeralcontainers
+          - pods/status
+  matchConditions:
+    - name: changed
+      expression: |-
+        oldObject == null ||
+        [dyn(object.spec).?containers.orValue([]).map(c, c.?image.orValue('')),
+         dyn(object.spec).?initContainers.orValue([]).map(c, c.?image.orValue('')),
+         dyn(object.spec).?ephemeralContainers.orValue([]).map(c, c.?image.orValue(''))] !=
+        [dyn(oldObject.spec).?containers.orValue([]).map(c, c.?image.orValue('')),
+         dyn(oldObject.spec).?initContainers.orValue([]).map(c, c.?image.orValue('')),
+         dyn(oldObject.spec).?ephemeralContainers.orValue([]).map(c, c.?image.orValue(''))]
+  variables:
+    - name: pod
+      expression: "dyn(object.spec)"
+    - name: containers
+      expression: |-
+        variables.pod.?initContainers.orValue([]) + variables.pod.containers +
+        variables.pod.?ephemeralContainers.orValue([])
+    - name: contexts
+      expression: "([variables.pod] + variables.containers).filter(c, has(c.securityContext)).map(c, c.securityContext)"
+    - name: hasSidecar
+      expression: |-
+        object.metadata.?labels[?'egress-sidecar'].hasValue() &&
+        size(variables.pod.?initContainers.orValue([])) > 0 && variables.pod.initContainers[0].name == 'egress-sidecar'
+  validations:
+    - message: "Pod Security's baseline level forbids hostNetwork, hostPID and hostIPC"
+      expression: |-
+        !variables.pod.?hostNetwork.orValue(false) &&
+        !variables.pod.?hostPID.orValue(false) &&
+        !variables.pod.?hostIPC.orValue(false)
+    - message: "Pod Security's baseline level forbids privileged containers"
+      expression: |-
+        variables.contexts.all(c,
+          !c.?privileged.orValue(false))
+    - message: "Pod Security's baseline level forbids hostProcess"
+      expression: |-
+        variables.contexts.all(c,
+          !c.?windowsOptions.?hostProcess.orValue(false))
+    - message: "Pod Security's baseline level forbids capabilities beyond a runtime's defaults"
+      expression: |-
+        variables.containers.all(c,
+          c.?securityContext.?capabilities.?add.orValue([]).all(a, a in ["AUDIT_WRITE", "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "MKNOD", "NET_BIND_SERVICE", "SETFCAP", "SETGID", "SETPCAP", "SETUID", "SYS_CHROOT"] ||
+            a == 'NET_ADMIN' && c.name == 'egress-sidecar' && variables.hasSidecar))
+    - message: "Pod Security's baseline level forbids hostPath volumes"
+      expression: "variables.pod.?volumes.orValue([]).all(v, !has(v.hostPath))"
+    - message: "Pod Security's baseline level forbids hostPort"
+      expression: |-
+        variables.containers.all(c,
+          c.?ports.orValue([]).all(p, p.?hostPort.orValue(0) == 0))
+    - message: "Pod Security's baseline level forbids a host in a probe or a lifecycle hook"
+      expression: |-
+        variables.containers.all(c,
+          c.?livenessProbe.?httpGet.?host.orValue('') == '' && c.?livenessProbe.?tcpSocket.?host.orValue('') == '' &&
+          c.?readinessProbe.?httpGet.?host.orValue('') == '' && c.?readinessProbe.?tcpSocket.?host.orValue('') == '' &&
+          c.?startupProbe.?httpGet.?host.orValue('') == '' && c.?startupProbe.?tcpSocket.?host.orValue('') == '' &&
+          c.?lifecycle.?postStart.?httpGet.?host.orValue('') == '' && c.?lifecycle.?postStart.?tcpSocket.?host.orValue('') == '' &&
+          c.?lifecycle.?preStop.?httpGet.?host.orValue('') == '' && c.?lifecycle.?preStop.?tcpSocket.?host.orValue('') == '')
+    - message: "Pod Security's baseline level forbids an unconfined AppArmor profile"
+      expression: |-
+        variables.contexts.all(c,
+          c.?appArmorProfile.?type.orValue('') != 'Unconfined') &&
+        (!has(object.metadata.annotations) || object.metadata.annotations.all(k,
+          !k.startsWith('container.apparmor.security.beta.kubernetes.io/') ||
+          object.metadata.annotations[k] in ['', 'runtime/default'] || object.metadata.annotations[k].startsWith('localhost/')))
+    - message: "Pod Security's baseline level forbids an SELinux user, role or custom type"
+      expression: |-
+        variables.contexts.all(c,
+          c.?seLinuxOptions.?type.orValue('') in ["", "container_t", "container_init_t", "container_kvm_t", "container_engine_t"] &&
+          c.?seLinuxOptions.?user.orValue('') == '' &&
+          c.?seLinuxOptions.?role.orValue('') == '')
+    - message: "Pod Security's baseline level forbids an unmasked procMount"
+      expression: |-
+        variables.contexts.all(c,
+          c.?procMount.orValue('Default') == 'Default')
+    - message: "Pod Security's baseline level forbids an unconfined seccomp profile"
+      expression: |-
+        variables.contexts.all(c,
+          c.?seccompProfile.?type.orValue('') != 'Unconfined')
+    - message: "Pod Security's baseline level forbids unsafe sysctls"
+      expression: |-
+        variables.pod.?securityContext.?sysctls.orValue([]).all(s, s.name in
+          ["kernel.shm_rmid_forced", "net.ipv4.ip_local_port_range", "net.ipv4.ip_local_reserved_ports", "net.ipv4.ip_unprivileged_port_start", "net.ipv4.ping_group_range", "net.ipv4.tcp_fin_timeout", "net.ipv4.tcp_keepalive_intvl", "net.ipv4.tcp_keepalive_probes", "net.ipv4.tcp_keepalive_time", "net.ipv4.tcp_rmem", "net.ipv4.tcp_syncookies", "net.ipv4.tcp_wmem"])
+---
+# Enforces that in every namespace.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: egress-baseline
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  policyName: egress-baseline
   validationActions:
     - Deny

@@ -68,7 +68,9 @@ mod tests {
 
     #[test]
     fn destination_that_cannot_show_enforcement_is_refused() {
-        for text in ["10.43.0.1", "https://a.test:1", "127.0.0.1:80", "[::]:80", "a.test:53", "a.test:1/udp", "pod:a/b=c:1"] {
+        for text in
+            ["10.43.0.1", "https://a.test:1", "127.0.0.1:80", "[::]:80", "a.test:53", "a.test:1/udp", "pod:a/b=c:1"]
+        {
             assert!(text.parse::<Canary>().is_err(), "{text}");
         }
     }

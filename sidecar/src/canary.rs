@@ -52,11 +52,15 @@ pub enum Waiting {
     NoSuchName(String),
     #[error("the gateway at {0} does not answer; check that its pods are ready")]
     NoGateway(SocketAddr),
-    #[error("the gateway at {0} has no canary; apply the gateway's objects from the release and profile that injected this pod")]
+    #[error(
+        "the gateway at {0} has no canary; apply the gateway's objects from the release and profile that injected this pod"
+    )]
     NoCanary(SocketAddr),
     #[error("the canary cannot be tried: {0}")]
     CannotTry(String),
-    #[error("the canary still answers, so the CNI does not enforce this pod's NetworkPolicy yet, or a NetworkPolicy allows the canary")]
+    #[error(
+        "the canary still answers, so the CNI does not enforce this pod's NetworkPolicy yet, or a NetworkPolicy allows the canary"
+    )]
     Answers,
 }
 
@@ -154,7 +158,8 @@ impl Prober {
             stream.take(protocol::MAX_RESPONSE).read_to_end(&mut response).await?;
             Ok(response)
         };
-        let (response, time) = first_outcome(async || exchange().await.ok()).await.ok_or(Waiting::NoGateway(gateway))?;
+        let (response, time) =
+            first_outcome(async || exchange().await.ok()).await.ok_or(Waiting::NoGateway(gateway))?;
         Ok((protocol::read_response(&response).ok_or(Waiting::NoCanary(gateway))?, time))
     }
 }

@@ -51,9 +51,10 @@ pub fn run(settings: &Settings, options: &Options) -> Result<(), Fatal> {
 async fn wait(settings: &Settings, options: &Options) -> Result<(), Fatal> {
     let (target, subject) = match (options.gateway.clone(), options.canary.clone()) {
         (Some(gateway), _) => (Target::Gateway(gateway.clone()), format!("the canary of the gateway {gateway}")),
-        (None, Some(canary)) => {
-            (Target::Server { canary: canary.clone(), lookup: options.lookup.to_string() }, format!("the canary {canary}"))
-        }
+        (None, Some(canary)) => (
+            Target::Server { canary: canary.clone(), lookup: options.lookup.to_string() },
+            format!("the canary {canary}"),
+        ),
         (None, None) => return Err(Fatal::BadInput("give --gateway or --canary".to_owned())),
     };
     let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
@@ -89,7 +90,8 @@ async fn until_failed(seconds: Option<u32>, mut reason: watch::Receiver<Option<W
 fn prober(settings: &Settings) -> io::Result<Prober> {
     let resolv_conf = ResolvConf::read();
     let servers = servers::asked_as(resolv_conf.servers.clone(), settings, &resolv_conf);
-    let (sockets, dialer) = (Sockets::open(&servers.addresses)?, Arc::new(Dialer::new(None, Vec::new(), Vec::new(), None)));
+    let (sockets, dialer) =
+        (Sockets::open(&servers.addresses)?, Arc::new(Dialer::new(None, Vec::new(), Vec::new(), None)));
     let upstream = Arc::new(Upstream::new(servers, sockets, Arc::clone(&dialer), Arc::default()));
     Ok(Prober { upstream, dialer, names: Arc::new(Names::new(resolv_conf.search, &[])) })
 }

@@ -210,7 +210,9 @@ fn report_start_window(to: &Endpoint, tries: &Tries, limit: Duration) -> bool {
         (_, Some(window)) => {
             let consequence = match (tries.gated, tries.allow_start_window) {
                 (false, _) => "this policy's pods have no start gate, and are not safe from that",
-                (true, false) => "gated pods are safe from that if the other Jobs pass; --allow-start-window accepts it",
+                (true, false) => {
+                    "gated pods are safe from that if the other Jobs pass; --allow-start-window accepts it"
+                }
                 (true, true) => "gated pods are safe from that if the other Jobs pass",
             };
             (tries.allow_start_window, format!("open for the first {:.2} s; {consequence}", window.as_secs_f32()))
@@ -251,7 +253,8 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
         return listen(&tries.listen, time);
     }
     let longest_window = LONGEST_WINDOW.min(time);
-    let mut results = Vec::from_iter(tries.start_window.iter().map(|to| report_start_window(to, tries, longest_window)));
+    let mut results =
+        Vec::from_iter(tries.start_window.iter().map(|to| report_start_window(to, tries, longest_window)));
     let is_open = |outcome: &Outcome| matches!(outcome, Outcome::Connected);
     if let Some(to) = &tries.wait_for {
         let start = Instant::now();

@@ -55,7 +55,8 @@ pub(super) fn conditions() -> [(&'static str, String); 1] {
 pub(super) fn variables() -> Vec<(&'static str, String)> {
     let containers = "variables.pod.?initContainers.orValue([]) + variables.pod.containers +\n\
                       variables.pod.?ephemeralContainers.orValue([])";
-    let contexts = "([variables.pod] + variables.containers).filter(c, has(c.securityContext)).map(c, c.securityContext)";
+    let contexts =
+        "([variables.pod] + variables.containers).filter(c, has(c.securityContext)).map(c, c.securityContext)";
     vec![
         ("pod", "dyn(object.spec)".to_owned()),
         ("containers", containers.to_owned()),

@@ -46,7 +46,8 @@ pub(super) fn table(name: &str, map: &Value) -> (Vec<(String, String)>, impl Fn(
         length += entry;
         parts.last_mut().map(|part| part.insert(key.clone(), value.clone()));
     }
-    let variable = |(number, part): (usize, Map<_, _>)| (format!("{name}{number}"), format!("dyn({})", spread(&part.into())));
+    let variable =
+        |(number, part): (usize, Map<_, _>)| (format!("{name}{number}"), format!("dyn({})", spread(&part.into())));
     let variables: Vec<(String, String)> = parts.into_iter().enumerate().map(variable).collect();
     let names: Vec<String> = variables.iter().map(|(name, _)| name.clone()).collect();
     let look_up = move |key: &str| {

@@ -9,18 +9,21 @@ use crate::inject::Settings;
 use crate::inject::escapes::{NODE_NAMESPACES, SANDBOXES};
 use crate::inject::gate::{self, COPIED_RESOURCES};
 use crate::inject::route::{NDOTS, NO_PROXY, Route};
-use crate::{layout, sidecar};
 use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL};
+use crate::{layout, sidecar};
 
 /// Whether the container `c` is a start gate, whatever its image.
-const IS_GATE: &str = "c.name == 'egress-gate' && !has(c.command) && size(c.?args.orValue([])) > 0 && c.args[0] == 'gate'";
+const IS_GATE: &str =
+    "c.name == 'egress-gate' && !has(c.command) && size(c.?args.orValue([])) > 0 && c.args[0] == 'gate'";
 
 /// `route` is that of the pod's policy, and is empty in the sidecar layout. Such a policy always has a namespace.
 pub(super) fn variables(policies: &[&CompiledPolicy]) -> Vec<(String, String)> {
     let route = |policy: &CompiledPolicy| {
         let gate = gate::for_gateway(policy, policy.namespace());
         match Route::new(policy, policy.namespace()) {
-            Route::Resolver { address, searches } => json!({"nameservers": [address], "searches": searches, "gate": gate}),
+            Route::Resolver { address, searches } => {
+                json!({"nameservers": [address], "searches": searches, "gate": gate})
+            }
             Route::Proxy(variables) => {
                 let (names, values): (Vec<_>, Vec<_>) = variables.into_iter().unzip();
                 json!({"names": names, "values": values, "gate": gate})
@@ -89,7 +92,9 @@ pub(super) fn remove_gate() -> String {
 
 /// Puts the gate first, with the user and the resources that `inject` would give it.
 pub(super) fn add_gate(image: &str) -> String {
-    let add = |path: &str, value: &str| format!("JSONPatch{{op: 'add', path: '/spec/initContainers/0{path}', value: {value}}}");
+    let add = |path: &str, value: &str| {
+        format!("JSONPatch{{op: 'add', path: '/spec/initContainers/0{path}', value: {value}}}")
+    };
     let written = "variables.containers[0].?resources[?k].orValue({})";
     let copied = format!("{written}.transformMap(r, amount, r in {}, string(amount))", strings(COPIED_RESOURCES));
     format!(

@@ -6,13 +6,10 @@ use super::cel::strings;
 use super::program;
 use super::rules::{self, Validation, each};
 use crate::inject::Settings;
+use crate::inject::container::GATEWAY_LACKS;
 use crate::inject::hazards::SHARED_NAMESPACES;
 use crate::render::gateway::{self, ADDRESS_FLAG, LOW_PORTS};
 use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL, TIER_LABEL};
-
-/// Each would run another command in the gateway, or change a setting.
-const FOREIGN_FIELDS: [&str; 7] =
-    ["command", "env", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
 
 pub(super) fn variables() -> Vec<(&'static str, String)> {
     let mut variables = Vec::from(rules::common_variables(GATEWAY_LABEL));
@@ -64,7 +61,7 @@ pub(super) fn validations(images: &[String], settings: &Settings) -> Vec<Validat
         validations.push((format!("a gateway may not have {key}"), format!("!variables.pod.?{key}.orValue(false)")));
     }
     validations.push(program::image("gateway", images));
-    validations.extend(program::nothing_else("gateway", &FOREIGN_FIELDS, settings));
+    validations.extend(program::nothing_else("gateway", &GATEWAY_LACKS, settings));
     validations.extend(program::mounts("gateway"));
     validations
 }

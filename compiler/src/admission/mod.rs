@@ -99,7 +99,8 @@ pub(crate) fn validating(images: &[String], profile: &Profile) -> Vec<Manifest> 
 impl Guard {
     fn manifests(self) -> [Manifest; 2] {
         let Self { name, comment, selector: (selector, label), conditions, variables, validations } = self;
-        let validation = |(message, expression): (String, String)| json!({"message": message, "expression": expression});
+        let validation =
+            |(message, expression): (String, String)| json!({"message": message, "expression": expression});
         let policy = json!({
             "failurePolicy": "Fail",
             "matchConstraints": {
@@ -119,7 +120,13 @@ impl Guard {
         let binding = json!({"policyName": name, "validationActions": ["Deny"]});
         [
             manifest(ApiVersion::V1, "ValidatingAdmissionPolicy", name, comment, policy),
-            manifest(ApiVersion::V1, "ValidatingAdmissionPolicyBinding", name, "Enforces that in every namespace.", binding),
+            manifest(
+                ApiVersion::V1,
+                "ValidatingAdmissionPolicyBinding",
+                name,
+                "Enforces that in every namespace.",
+                binding,
+            ),
         ]
     }
 }
@@ -188,8 +195,9 @@ pub(crate) fn mutating(
         ApiVersion::V1 => "Kubernetes 1.36",
         ApiVersion::V1beta1 => "Kubernetes 1.34, with the beta turned on",
     };
-    let comment =
-        &format!("A new pod labelled egress-inject gets that policy's sidecar, or is led to its gateway. Needs {needs}.");
+    let comment = &format!(
+        "A new pod labelled egress-inject gets that policy's sidecar, or is led to its gateway. Needs {needs}."
+    );
     [
         manifest(version, "MutatingAdmissionPolicy", MUTATING, comment, policy),
         manifest(

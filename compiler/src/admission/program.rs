@@ -6,15 +6,12 @@ use egress_tiers::UpstreamProxy;
 use super::cel::strings;
 use super::rules::{Validation, each};
 use crate::inject::Settings;
-use crate::inject::container::{POLICY_FOLDER, POLICY_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME};
+use crate::inject::container::{POLICY_FOLDER, POLICY_VOLUME, SERVICE_ACCOUNT_FOLDER, TOKEN_FOLDER, TOKEN_VOLUME};
 use crate::inject::decryption::{
     AUTHORITY_FOLDER, AUTHORITY_VOLUME, SOURCE_VOLUMES, SOURCES_FOLDER, TRUST_FOLDER, TRUST_VOLUME,
 };
 use crate::inject::settings::AUTH_VARIABLE;
 use crate::render::object_name;
-
-/// The API server itself mounts this into every container, before any policy sees the pod.
-const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 
 pub(super) fn as_written(role: &str, what: &str) -> String {
     format!("the {role}'s {what} must be as `egress-compile inject` writes")
@@ -77,7 +74,7 @@ pub(super) fn mounts(role: &str) -> Vec<Validation> {
     let no_others = format!(
         "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
          {token} && size(variables.tokens) > 0 ||\n    {authority} ||\n    {trust} ||\n    {source} ||\n    \
-         m.mountPath == '{SERVICE_ACCOUNT}'))"
+         m.mountPath == '{SERVICE_ACCOUNT_FOLDER}'))"
     );
     vec![
         (

@@ -16,10 +16,6 @@ use crate::inject::hazards::{FORBIDDEN_CAPABILITIES, GVISOR, HARMLESS_SYSCTLS, S
 use crate::render::{SIDECAR_LABEL, TIER_LABEL};
 use crate::sidecar::{API_PORT, PORTS, USER};
 
-/// Each would run another command in the sidecar, or change a setting.
-const FOREIGN_FIELDS: [&str; 8] =
-    ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
-
 pub(super) const AUTH_LEAK: &str = "the Secret that logs in to the company's proxy is not for the workload";
 
 /// A message, and the expression that must hold.
@@ -149,7 +145,8 @@ fn sidecar(images: &[String], settings: &Settings) -> Vec<Validation> {
             ),
         ),
     ];
-    [start, program::nothing_else("sidecar", &FOREIGN_FIELDS, settings), running, program::mounts("sidecar")].concat()
+    [start, program::nothing_else("sidecar", &container::SIDECAR_LACKS, settings), running, program::mounts("sidecar")]
+        .concat()
 }
 
 /// That no volume but the token's, and none of `containers`, names one of `secrets`. Both are expressions.

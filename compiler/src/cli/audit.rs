@@ -7,7 +7,7 @@ use egress_tiers::Profile;
 use serde_json::json;
 
 use super::Outcome;
-use super::options::PolicyOptions;
+use super::options::{Output, PolicyOptions};
 use crate::cluster::audit::{self, Finding, Scope};
 use crate::cluster::{Cluster, Connection};
 
@@ -41,13 +41,6 @@ pub(super) struct Arguments {
     output: Output,
 }
 
-#[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum Output {
-    #[default]
-    Text,
-    Json,
-}
-
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let (profile, policies) = diagnostics.unless_errors(|it| arguments.options.load(&arguments.policies, it))?;
     let cluster = diagnostics.take(Cluster::connect(&arguments.connection))?;
@@ -70,6 +63,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     };
     let place =
         scope.namespace.map_or("all namespaces".to_owned(), |name| format!("the namespace {}", printable(name)));
-    let remarks = format!("Audited {place}. Pods: {}. Findings: {}.\n", report.pods, report.findings.len());
+    let mut remarks: String = cluster.unread().iter().map(|sentence| printable(sentence) + "\n").collect();
+    remarks += &format!("Audited {place}. Pods: {}. Findings: {}.\n", report.pods, report.findings.len());
     Some(Outcome { data, remarks, finding: !report.findings.is_empty() })
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Verdict};
 use serde_json::json;
 
-use super::options::PolicyOptions;
+use super::options::{Output, PolicyOptions};
 use super::{Outcome, wants_colour};
 use crate::review::diff::{Reach, Row};
 use crate::review::explanation::Explanation;
@@ -43,19 +43,12 @@ pub(super) struct Arguments {
     options: PolicyOptions,
     /// For people, or for programs
     #[arg(short, long, value_enum, default_value_t)]
-    output: Format,
+    output: Output,
 }
 
 /// A destination does not keep its URL's path.
-fn with_text(text: &str) -> Result<(Destination, String), Invalid> {
+pub(super) fn with_text(text: &str) -> Result<(Destination, String), Invalid> {
     Ok((text.parse()?, text.to_owned()))
-}
-
-#[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum Format {
-    #[default]
-    Text,
-    Json,
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
@@ -76,16 +69,16 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         (arguments.address.map(|it| it.to_canonical()), Request::to(written, arguments.method.as_deref()));
     let explanation = Explanation::new(&judge, &profile, to, address, request.as_ref());
     let data = match arguments.output {
-        Format::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),
-        Format::Json => format!("{:#}\n", explanation.json()),
+        Output::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),
+        Output::Json => format!("{:#}\n", explanation.json()),
     };
     Some(Outcome { data, finding: !explanation.passes(), ..Outcome::default() })
 }
 
-fn overview(policy: &Evaluator, reach: &Reach, format: Format) -> String {
+fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
     let compiled = policy.compiled();
     let (name, tier, default) = (compiled.name(), &compiled.tier.name, compiled.default_action().as_str());
-    if let Format::Json = format {
+    if let Output::Json = format {
         let mut all = json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach.json()});
         if let Some(all) = all.as_object_mut().filter(|_| policy.decrypts()) {
             all.insert("requests".to_owned(), request::summary(policy).into());

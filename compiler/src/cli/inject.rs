@@ -78,7 +78,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
 
 /// A policy with only the flags' tier and namespace. A tier has no names, and so no layout.
 fn bare_tier(options: &PolicyOptions, profile: &Profile, diagnostics: &mut Diagnostics) -> Option<Evaluator> {
-    let tier = profile.tier(options.tier.as_deref()?).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid));
+    let tier =
+        profile.tier(options.tier.as_deref()?).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid));
     diagnostics.take(tier)?;
     let mut profile = profile.clone();
     profile.layout = Layout::Sidecar;

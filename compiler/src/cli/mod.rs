@@ -18,8 +18,10 @@ mod options;
 mod schema;
 mod sets;
 mod shim;
+mod status;
 mod tiers;
 mod verify;
+mod why;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
@@ -47,6 +49,8 @@ enum Command {
     Krm(krm::Arguments),
     Discover(discover::Arguments),
     Audit(audit::Arguments),
+    Status(status::Arguments),
+    Why(why::Arguments),
     Verify(verify::Arguments),
     Tiers(tiers::Arguments),
     Compose(compose::Arguments),
@@ -96,6 +100,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Krm(arguments)) => krm::run(arguments, diagnostics),
         Some(Command::Discover(arguments)) => discover::run(arguments, diagnostics),
         Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),
+        Some(Command::Status(arguments)) => status::run(arguments, diagnostics),
+        Some(Command::Why(arguments)) => why::run(arguments, diagnostics),
         Some(Command::Verify(arguments)) => verify::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
         Some(Command::Compose(arguments)) => compose::run(arguments, diagnostics),

@@ -76,3 +76,11 @@ pub(super) fn code(text: &str) -> Result<Code, Invalid> {
     let known = Code::ALL.iter().copied().find(|code| code.as_str() == text);
     known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|it| it.as_str()).collect::<Vec<_>>()))
 }
+
+/// A report for people, or for programs.
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub(super) enum Output {
+    #[default]
+    Text,
+    Json,
+}

@@ -64,7 +64,9 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         remarks.push_str("Not tried: the gateway as a resolver. Give `--gateway-address` a second free address.\n");
     }
     if arguments.allow_start_window && !verify::is_safe_at_start(&policy, &profile) {
-        remarks.push_str("This policy's pods have no start gate, so a window still fails. See the profile's `startGate`.\n");
+        remarks.push_str(
+            "This policy's pods have no start gate, so a window still fails. See the profile's `startGate`.\n",
+        );
     }
     Some(Outcome { data: render::to_text(&verification.manifests, arguments.output), remarks, finding: false })
 }

@@ -1,16 +1,18 @@
-//! Reads from the API server. It can only get and list, a page at a time, and every request has a time limit.
+//! Talks to the API server. Lists come a page at a time, and every request has a time limit.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use egress_policy::{Code, Diagnostic};
-use kube::api::{GetParams, ListParams};
+use kube::api::{GetParams, ListParams, Patch, PatchParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::Request;
 use kube::{Client, Config};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
 use crate::json::{list, text};
@@ -31,7 +33,7 @@ pub(crate) struct Connection {
     request_timeout: Duration,
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     let (count, unit) = text.strip_suffix('m').map_or((text.strip_suffix('s').unwrap_or(text), 1), |count| (count, 60));
     let count = count.parse::<u32>().ok().filter(|count| *count > 0).ok_or("write a time such as 30s or 2m")?;
     Ok(Duration::from_secs(u64::from(count) * unit))
@@ -86,9 +88,11 @@ impl From<Failure> for Diagnostic {
 }
 
 pub(crate) struct Cluster {
-    client: Client,
-    runtime: Runtime,
-    timeout: Duration,
+    pub(super) client: Client,
+    pub(super) runtime: Runtime,
+    pub(super) timeout: Duration,
+    /// The permissions that optional reads lacked.
+    denied: RefCell<BTreeSet<String>>,
     /// The API server's URL.
     pub server: String,
     /// The host in that URL.
@@ -112,12 +116,35 @@ impl Cluster {
         }
         super::old_certificates::accept();
         let client = runtime.block_on(async { Client::try_from(config) }).map_err(|error| failed(&error))?;
-        Ok(Self { client, runtime, timeout: connection.request_timeout, server, host })
+        Ok(Self { client, runtime, timeout: connection.request_timeout, denied: RefCell::default(), server, host })
     }
 
     /// The namespace of the context.
     pub fn default_namespace(&self) -> &str {
         self.client.default_namespace()
+    }
+
+    /// For a read that a command can do without: `None` if it is not permitted, or the server has no such kind.
+    pub(super) fn optional<T>(&self, answer: Result<T, Failure>) -> Result<Option<T>, Diagnostic> {
+        match answer {
+            Err(Failure::Forbidden(permission)) => drop(self.denied.borrow_mut().insert(permission)),
+            Err(Failure::Unknown(_)) => {}
+            other => return Ok(Some(other?)),
+        }
+        Ok(None)
+    }
+
+    /// A sentence for each permission that an optional read lacked.
+    pub fn unread(&self) -> Vec<String> {
+        self.denied.borrow().iter().map(|permission| format!("Not read: no permission to {permission}.")).collect()
+    }
+
+    /// Sets one annotation of a pod. A pod that is gone is no error.
+    pub(super) fn annotate(&self, namespace: &str, pod: &str, key: &str, value: &str) -> Result<(), Failure> {
+        let patch = Patch::Merge(json!({"metadata": {"annotations": {key: value}}}));
+        let request = PODS.request(Some(namespace)).patch(pod, &PatchParams::default(), &patch);
+        let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+        self.wait(answer, PODS.permission("patch", Some(namespace))).map(drop)
     }
 
     /// `None` if there is no such object, or no such kind.
@@ -138,9 +165,34 @@ impl Cluster {
         resource: Resource,
         namespace: Option<&str>,
         selector: &str,
+        keep: impl FnMut(&Value) -> Option<T>,
+    ) -> Result<Vec<T>, Failure> {
+        self.list_by(resource, namespace, ListParams::default().labels(selector), keep)
+    }
+
+    /// Every object that a label selector matches.
+    pub(super) fn list_all(
+        &self,
+        resource: Resource,
+        namespace: Option<&str>,
+        selector: &str,
+    ) -> Result<Vec<Value>, Failure> {
+        self.list(resource, namespace, selector, |object| Some(object.clone()))
+    }
+
+    /// Every object of the cluster that a field selector matches.
+    pub(super) fn find(&self, resource: Resource, fields: &str) -> Result<Vec<Value>, Failure> {
+        self.list_by(resource, None, ListParams::default().fields(fields), |object| Some(object.clone()))
+    }
+
+    fn list_by<T>(
+        &self,
+        resource: Resource,
+        namespace: Option<&str>,
+        selection: ListParams,
         mut keep: impl FnMut(&Value) -> Option<T>,
     ) -> Result<Vec<T>, Failure> {
-        let (mut kept, mut page) = (Vec::new(), ListParams::default().labels(selector).limit(PAGE));
+        let (mut kept, mut page) = (Vec::new(), selection.limit(PAGE));
         loop {
             let request = resource.request(namespace).list(&page);
             let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
@@ -188,7 +240,7 @@ async fn config(connection: &Connection) -> Result<Config, Box<dyn Error>> {
 }
 
 /// An error with the causes that it does not already quote. Only first lines: the rest may quote a kubeconfig's keys.
-fn causes(error: &dyn Error) -> String {
+pub(super) fn causes(error: &dyn Error) -> String {
     let mut text = String::new();
     for cause in std::iter::successors(Some(error), |error| (*error).source()).map(ToString::to_string) {
         let line = cause.lines().next().unwrap_or_default();

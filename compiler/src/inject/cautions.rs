@@ -58,7 +58,8 @@ fn managed_network_policy(template: &Value, layout: Layout) -> Option<Problem> {
         _ => "which these pods then reach directly, whatever their policy says",
     };
     if !is_set(template, "/spec/networkPolicy") {
-        let message = format!("this template's controller adds a NetworkPolicy that allows the public internet, {consequence}");
+        let message =
+            format!("this template's controller adds a NetworkPolicy that allows the public internet, {consequence}");
         let help = format!("NetworkPolicies add up; keep the router's ingress and allow no egress, with {ROUTER_ONLY}");
         return Some(Problem::new("/kind", message, help));
     }

@@ -17,6 +17,14 @@ pub(crate) const TOKEN_FOLDER: &str = "/etc/egress/token";
 pub(crate) const HEALTH_PATH: &str = "/healthz";
 /// With either, a container could change the firewall or send packets past it.
 pub(crate) const DROPPED: [&str; 2] = ["NET_ADMIN", "NET_RAW"];
+/// The API server itself mounts this into every container, before any admission policy sees the pod.
+pub(crate) const SERVICE_ACCOUNT_FOLDER: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+/// Each of these fields would run another command in the sidecar, or change a setting.
+pub(crate) const SIDECAR_LACKS: [&str; 8] =
+    ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
+/// The same for the gateway, which has the other two probes.
+pub(crate) const GATEWAY_LACKS: [&str; 7] =
+    ["command", "env", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
 /// The Secret's key.
 pub(super) const TOKEN_KEY: &str = "token";
 

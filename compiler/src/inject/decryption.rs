@@ -38,6 +38,12 @@ pub(crate) fn is_secret_volume(name: &str) -> bool {
     name == AUTHORITY_VOLUME || name.starts_with(SOURCE_VOLUMES)
 }
 
+/// The Secrets that a pod's sidecar or gateway has volumes for, as sources of credentials.
+pub(crate) fn sources_of(pod: &Value) -> BTreeSet<String> {
+    let volumes = list(pod, "/spec/volumes").iter().filter(|volume| text(volume, "/name").starts_with(SOURCE_VOLUMES));
+    volumes.map(|volume| text(volume, "/secret/secretName").to_owned()).collect()
+}
+
 /// Reports the sources that no Secret can be named after.
 pub(crate) fn check_sources(policy: &CompiledPolicy, diagnostics: &mut Diagnostics) {
     for Credential { source, location, .. } in &policy.policy.credentials {

@@ -16,7 +16,7 @@ pub(crate) const NODE_NAMESPACES: [(&str, &str); 2] = [
     ("hostPID", "the workload could reach the node's processes, and their networks"),
 ];
 
-pub(super) fn find(pod: &Value, settings: &Settings) -> Report {
+pub(crate) fn find(pod: &Value, settings: &Settings) -> Report {
     let mut report = Report::default();
     for (key, reason) in NODE_NAMESPACES.iter().filter(|(key, _)| is_set(pod, &format!("/spec/{key}"))) {
         report.refusals.push(Problem::new(format!("/spec/{key}"), format!("with `{key}`, {reason}"), "remove it"));

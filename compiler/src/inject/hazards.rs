@@ -69,7 +69,7 @@ fn user_clash(pod: &Value, at: &str) -> Option<Problem> {
 }
 
 /// The sidecar asks the pod's nameservers, and opens the addresses that they answer with.
-fn dns(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
+pub(crate) fn dns(pod: &Value, resolvers: &[IpAddr]) -> Vec<Problem> {
     let mut found = Vec::new();
     for (at, server) in items(pod, "/spec/dnsConfig/nameservers") {
         if !resolvers.iter().any(|known| text(server, "").parse() == Ok(*known)) {

@@ -38,7 +38,8 @@ pub(super) fn fill_in(documents: &mut [Document], namespace: Option<&str>) {
     let Some(namespace) = namespace else { return };
     for document in documents {
         let object = &document.object;
-        let has_one = is_set(object, "/metadata/namespace") && object.pointer("/metadata/namespace").is_some_and(|it| it != "");
+        let has_one =
+            is_set(object, "/metadata/namespace") && object.pointer("/metadata/namespace").is_some_and(|it| it != "");
         if !has_one && !is_cluster_scoped(kinds::of(object)) {
             document.set_namespace(namespace);
         }

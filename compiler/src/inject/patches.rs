@@ -65,19 +65,29 @@ fn list_changes(patch: &Value, list: &str, is_ours: impl Fn(&str) -> bool, messa
     // An item with no name is a directive for the whole list.
     let changes = |item: &Value| text(item, "/name").is_empty() || is_ours(text(item, "/name"));
     let changed = items(patch, list).into_iter().filter(|(_, item)| changes(item)).map(|(at, _)| at);
-    erasure(patch, list).into_iter().chain(changed).map(|at| Problem::new(at, message, "remove it from the patch")).collect()
+    erasure(patch, list)
+        .into_iter()
+        .chain(changed)
+        .map(|at| Problem::new(at, message, "remove it from the patch"))
+        .collect()
 }
 
 fn sidecar_changes(patch: &Value) -> Vec<Problem> {
     let message = "this patch changes or removes the sidecar, or a volume of its own";
-    let is_own_volume = |name: &str| [POLICY_VOLUME, TOKEN_VOLUME].contains(&name) || decryption::is_secret_volume(name);
+    let is_own_volume =
+        |name: &str| [POLICY_VOLUME, TOKEN_VOLUME].contains(&name) || decryption::is_secret_volume(name);
     let mut found = list_changes(patch, "/spec/initContainers", |name| name == NAME, message);
     found.extend(list_changes(patch, "/spec/volumes", is_own_volume, message));
     found
 }
 
 pub(super) fn gate_changes(patch: &Value) -> Vec<Problem> {
-    list_changes(patch, "/spec/initContainers", |name| name == gate::NAME, "this patch changes or removes the start gate")
+    list_changes(
+        patch,
+        "/spec/initContainers",
+        |name| name == gate::NAME,
+        "this patch changes or removes the start gate",
+    )
 }
 
 fn route_changes(patch: &Value) -> Vec<Problem> {

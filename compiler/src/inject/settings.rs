@@ -38,11 +38,6 @@ impl Settings {
         [None, Some(any)].map(|decryption| Self { decryption, ..self.clone() })
     }
 
-    /// Every way in which these settings may be written for some policy.
-    pub fn variants(&self, layout: Layout) -> impl Iterator<Item = Self> + use<> {
-        self.without_and_with_decryption(layout).into_iter().flat_map(|it| it.without_and_with_token())
-    }
-
     /// These settings with no token, and with one whose Secret may have any name.
     pub fn without_and_with_token(&self) -> [Self; 2] {
         [None, Some(String::new())].map(|token_secret| Self { token_secret, ..self.clone() })

@@ -87,7 +87,9 @@ fn listener(evaluator: &Evaluator, name: &str, port: Port) -> Way {
     match evaluator.gateway_listeners().remove(&number) {
         Some(Listener::To(only)) if only.as_str() != name => Way::None(format!("port {number} leads to {only}")),
         Some(listener) => Way::Listener(listener),
-        None if evaluator.gateway_own_ports().contains(&number) => Way::None(format!("port {number} is the gateway's own")),
+        None if evaluator.gateway_own_ports().contains(&number) => {
+            Way::None(format!("port {number} is the gateway's own"))
+        }
         None => Way::None(format!("the gateway does not listen on port {number}")),
     }
 }

@@ -74,7 +74,8 @@ impl<'a> Gate<'a> {
     pub fn warning(&self, subject: &str) -> Option<Diagnostic> {
         let Self::Allowed(canary) = self else { return None };
         let message = format!("{subject} allows the canary {canary}, so its pods get no start gate");
-        let help = "they may reach forbidden pods and Services as they start; give `startGate` a canary that no policy allows";
+        let help =
+            "they may reach forbidden pods and Services as they start; give `startGate` a canary that no policy allows";
         Some(Diagnostic::warning(Code::NoStartGate, message).help(help))
     }
 }
@@ -83,7 +84,9 @@ impl<'a> Gate<'a> {
 fn endpoints(canary: &Canary, facts: &Facts) -> Vec<(IpAddr, u16)> {
     let is_api_service = match &canary.host {
         Host::Address(address) => facts.service_cidrs.iter().any(|range| range.network().successor() == Some(*address)),
-        Host::Name(name) => name.as_str() == "kubernetes.default" || name.as_str().starts_with("kubernetes.default.svc"),
+        Host::Name(name) => {
+            name.as_str() == "kubernetes.default" || name.as_str().starts_with("kubernetes.default.svc")
+        }
         Host::Pod { .. } => false,
     };
     let mut endpoints = Vec::new();

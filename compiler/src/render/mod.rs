@@ -16,8 +16,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
 pub(crate) use network_policy::{network_policy, written_ports};
-pub(crate) use objects::{excess_size, objects_with};
 pub use objects::{check_objects, policy_objects, tier_objects};
+pub(crate) use objects::{excess_size, objects_with};
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "egress-compile");
 /// On every object of a policy, and by default on its pods. The value is the policy's name.

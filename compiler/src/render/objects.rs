@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Labels, Location, Policy, Severity, Source};
+use egress_policy::{
+    Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Labels, Location, Policy, Severity, Source,
+};
 use egress_tiers::Profile;
 use serde_json::Value;
 

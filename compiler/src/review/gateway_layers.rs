@@ -23,7 +23,8 @@ impl Layers<'_> {
 
     pub fn lookup(&self) -> Option<Part> {
         let (compiled, lookup) = (self.evaluator.compiled(), self.judgement.lookup.as_ref()?);
-        let is_in_cluster = |name: &str| compiled.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
+        let is_in_cluster =
+            |name: &str| compiled.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
         let is_cluster_name = matches!(&self.to.host, Host::Name(name) if is_in_cluster(name.as_str()));
         Some(match compiled.gateway_address() {
             _ if !is_transparent(compiled) => part(true, "goes unfiltered to the cluster's DNS"),

@@ -8,7 +8,7 @@ use egress_policy::{RuleId, Target, Verdict};
 use super::service_name::ServiceName;
 
 /// A documentation address, which reads as the example that it is.
-const EXAMPLE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+pub const EXAMPLE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
 const EXAMPLE_IPV6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1));
 /// Stands for a Service where the profile gives no range.
 const SERVICE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 96, 0, 1));

@@ -84,7 +84,8 @@ impl Question<'_> {
     /// A cluster name with a public address is an ExternalName Service, which a name rule does open.
     pub fn names_a_service(&self) -> bool {
         let is_public = self.given.is_some_and(|address| self.evaluator.public().contains(address));
-        let is_service = |name: &str| self.profile.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
+        let is_service =
+            |name: &str| self.profile.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
         !is_public && matches!(&self.to.host, Host::Name(name) if is_service(name.as_str()))
     }
 

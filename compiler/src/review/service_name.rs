@@ -25,7 +25,8 @@ impl ServiceName {
         if !compiled.facts.is_cluster_name(name) && matches!(policy.lookup(name).decision.basis, Basis::Rule(_)) {
             return None;
         }
-        let (service, namespace) = match (relative.unwrap_or(name).split('.').collect::<Vec<_>>().as_slice(), relative) {
+        let (service, namespace) = match (relative.unwrap_or(name).split('.').collect::<Vec<_>>().as_slice(), relative)
+        {
             ([service], None) if *service != "localhost" => (*service, None),
             ([service, namespace], Some(_)) => (*service, Some(*namespace)),
             ([service, namespace], None) if is_likely_namespace(namespace, policy) => (*service, Some(*namespace)),

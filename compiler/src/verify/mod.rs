@@ -71,13 +71,23 @@ pub(crate) fn verification(
     let mut bare = vec![format!("--closes={closed}")];
     bare.extend(start::forbidden_canary(&bare_rules, profile).map(|canary| format!("--closes={canary}")));
     let window = start::window_arguments(&closed, policy, profile, options.allows_start_window);
-    let job = |role, comment: &str, arguments: &[String]| run.job(role, comment, probe_template(&run, role, arguments, profile));
+    let job = |role, comment: &str, arguments: &[String]| {
+        run.job(role, comment, probe_template(&run, role, arguments, profile))
+    };
     let waiting_job = |role, comment: &str, arguments: &[String]| job(role, comment, &[&wait, arguments].concat());
     manifests.extend([
         job(Role::Listener, "Listens for ten minutes.", &listen),
-        waiting_job(Role::Control, "Fails if the listener is out of reach even where it is allowed.", &[format!("--open={closed}")]),
+        waiting_job(
+            Role::Control,
+            "Fails if the listener is out of reach even where it is allowed.",
+            &[format!("--open={closed}")],
+        ),
         waiting_job(Role::Bare, "Has no sidecar. Fails if the CNI does not enforce the NetworkPolicy.", &bare),
-        waiting_job(Role::Window, "Has no start gate. Fails if the CNI enforces only some time after the start.", &window),
+        waiting_job(
+            Role::Window,
+            "Has no start gate. Fails if the CNI enforces only some time after the start.",
+            &window,
+        ),
     ]);
     manifests.extend(canary_job);
 
@@ -102,7 +112,8 @@ fn protected_job(
         (Role::Sidecar, "Has the sidecar. Fails if a lookup or one of the policy's tests differs.", tries::of(copy))
     };
     let mut template = probe_template(run, role, &tries.arguments, profile);
-    let protection = Protection { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
+    let protection =
+        Protection { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
     let report = protection.apply(&mut template, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));
@@ -162,7 +173,11 @@ fn network_policies(run: &Run<'_>, policy: &Evaluator, bare: &[EgressRule]) -> [
         spec.insert("ingress".to_owned(), json!([{"ports": ports}]));
     }
     [
-        run.network_policy(Role::Bare, "What the policy allows without the sidecar, and one port of the listener.", bare),
+        run.network_policy(
+            Role::Bare,
+            "What the policy allows without the sidecar, and one port of the listener.",
+            bare,
+        ),
         run.network_policy(Role::Window, "The same, for the pods that measure the window at their start.", bare),
         run.network_policy(Role::Control, "DNS, and both ports of the listener.", &control),
         listener,

@@ -20,7 +20,12 @@ pub(crate) fn is_safe_at_start(policy: &Evaluator, profile: &Profile) -> bool {
     }
 }
 
-pub(super) fn window_arguments(forbidden: &str, policy: &Evaluator, profile: &Profile, is_allowed: bool) -> Vec<String> {
+pub(super) fn window_arguments(
+    forbidden: &str,
+    policy: &Evaluator,
+    profile: &Profile,
+    is_allowed: bool,
+) -> Vec<String> {
     let mut arguments = vec![format!("--start-window={forbidden}")];
     if is_safe_at_start(policy, profile) {
         arguments.push("--gated".to_owned());
@@ -56,7 +61,11 @@ pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> 
     if let Some(Value::Object(labels)) = template.pointer_mut("/metadata/labels").filter(|_| has_gateway_canary) {
         labels.extend(compiled.pod_selector().into_iter().map(|(key, value)| (key, value.into())));
     }
-    Some(run.job(Role::Canary, "Has no restriction. Fails if a canary is silent, since a gate would open too soon.", template))
+    Some(run.job(
+        Role::Canary,
+        "Has no restriction. Fails if a canary is silent, since a gate would open too soon.",
+        template,
+    ))
 }
 
 pub(super) fn canary_policy(run: &Run<'_>) -> Manifest {

@@ -52,16 +52,22 @@ pub(super) fn of(policy: &Evaluator) -> Tries {
 /// Names outside the cluster that the policy allows, each with a TCP port of its rule. Exact names come first, since a
 /// wildcard's own name need not exist.
 fn allowed_names(policy: &Evaluator) -> Vec<Destination> {
-    let mut rules: Vec<_> = policy.live_name_allows().filter_map(|(_, rule)| Some((rule.pattern()?, &rule.ports))).collect();
-    rules.retain(|(pattern, _)| !pattern.is_starred() && !policy.compiled().facts.is_service_name(pattern.base.as_str()));
+    let mut rules: Vec<_> =
+        policy.live_name_allows().filter_map(|(_, rule)| Some((rule.pattern()?, &rule.ports))).collect();
+    rules.retain(|(pattern, _)| {
+        !pattern.is_starred() && !policy.compiled().facts.is_service_name(pattern.base.as_str())
+    });
     rules.sort_by_key(|(pattern, _)| !pattern.is_exact());
     let mut names = Vec::new();
     for (pattern, ports) in rules {
         let listed = ports.port_ranges().filter(|range| range.protocol == Protocol::Tcp).map(|range| range.first);
         let port = [443].into_iter().chain(listed).map(Port::tcp).find(|port| ports.contains(*port));
         let hosts = [pattern.base.to_string(), format!("www.{}", pattern.base)].into_iter();
-        let hosts = hosts.filter(|name| policy.lookup(name).decision.verdict.passes()).filter_map(|name| name.parse().ok());
-        names.extend(hosts.take(1).map(|name| Destination { host: Host::Name(name), port: port.unwrap_or(Port::OTHER) }));
+        let hosts =
+            hosts.filter(|name| policy.lookup(name).decision.verdict.passes()).filter_map(|name| name.parse().ok());
+        names.extend(
+            hosts.take(1).map(|name| Destination { host: Host::Name(name), port: port.unwrap_or(Port::OTHER) }),
+        );
     }
     names
 }

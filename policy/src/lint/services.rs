@@ -1,7 +1,9 @@
 //! Finds allows for a Service's name or address. A NetworkPolicy sees only the pods behind a Service.
 
 use super::finding;
-use crate::{Action, AddressSet, Code, Diagnostic, DomainPattern, Evaluator, Facts, Port, PortSet, Rule, RuleId, Target};
+use crate::{
+    Action, AddressSet, Code, Diagnostic, DomainPattern, Evaluator, Facts, Port, PortSet, Rule, RuleId, Target,
+};
 
 pub(super) struct Services<'a> {
     evaluator: &'a Evaluator,

@@ -5,7 +5,8 @@ use super::{rule, value};
 use crate::document::Node;
 use crate::port::parse_number;
 use crate::{
-    Action, Canary, ClusterDns, Code, Diagnostic, Diagnostics, DnsPods, DomainName, Facts, IpFamilies, Labels, Tier, labels,
+    Action, Canary, ClusterDns, Code, Diagnostic, Diagnostics, DnsPods, DomainName, Facts, IpFamilies, Labels, Tier,
+    labels,
 };
 
 /// The keys that [`amend`] reads, with [`FAMILY_KEYS`].

@@ -116,7 +116,12 @@ impl Api {
             ("/policy", &Method::DELETE) => Edit::Delete,
             ("/policy", _) => return only("GET, POST, PUT, PATCH, DELETE"),
             ("/healthz" | "/metrics" | "/revision" | "/status", _) => return only("GET"),
-            _ => return text(StatusCode::NOT_FOUND, "the routes are /policy, /status, /revision, /healthz and /metrics\n"),
+            _ => {
+                return text(
+                    StatusCode::NOT_FOUND,
+                    "the routes are /policy, /status, /revision, /healthz and /metrics\n",
+                );
+            }
         };
         if let Err(why) = self.access.permit_write(&self.control.status(), peer) {
             return refusal(&UpdateError::Forbidden(why));

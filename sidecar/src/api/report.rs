@@ -74,9 +74,12 @@ impl Report {
     }
 
     pub(super) fn status(&self, policy: Status) -> Value {
-        let gate = self.ledger.policy().get().is_gated.then(|| {
-            format!("the start gate keeps pods and Services closed: {}", self.startup.reason())
-        });
+        let gate = self
+            .ledger
+            .policy()
+            .get()
+            .is_gated
+            .then(|| format!("the start gate keeps pods and Services closed: {}", self.startup.reason()));
         let errors: Vec<String> = [policy.file_error, policy.lists_error, self.ledger.damage(), gate]
             .into_iter()
             .flatten()

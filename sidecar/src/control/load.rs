@@ -125,8 +125,15 @@ impl Inputs {
         let inputs = first_policy(sources).and_then(|mut policy| {
             amend(&mut policy.current);
             let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
-            let inputs =
-                Self { policy, lists, proxy: sources.proxy.into_iter().collect(), files, posted: Arc::default(), awaits_gate: false, node_addresses: Vec::new() };
+            let inputs = Self {
+                policy,
+                lists,
+                proxy: sources.proxy.into_iter().collect(),
+                files,
+                posted: Arc::default(),
+                awaits_gate: false,
+                node_addresses: Vec::new(),
+            };
             inputs.check_credentials(&inputs.posted).map(|()| inputs)
         });
         Ok((
@@ -188,7 +195,8 @@ fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
         } else {
             match diagnostics.take(document(source))? {
                 Some(document) if read::is_compiled(&document) => {
-                    return read::compiled(&document, diagnostics).map(|current| loaded(current.clone(), Some(current)));
+                    return read::compiled(&document, diagnostics)
+                        .map(|current| loaded(current.clone(), Some(current)));
                 }
                 Some(document) => read::policy(&document, diagnostics)?,
                 None => empty,

@@ -110,7 +110,8 @@ fn api_server(policy: &CompiledPolicy) -> Option<Target> {
 /// block the connections that the Service sends to it.
 async fn delay_readiness(prober: Prober, api_server: Target, startup: Arc<Startup>) {
     let start = Instant::now();
-    let blocked = prober.until_blocked(&api_server, |why| startup.set_reason(format!("{why} (the canary is the API server)")));
+    let blocked =
+        prober.until_blocked(&api_server, |why| startup.set_reason(format!("{why} (the canary is the API server)")));
     match timeout(GATEWAY_WAITS, blocked).await {
         // A CNI that was slow on this node may be as slow again on another.
         Ok(()) => sleep(start.elapsed().clamp(OTHER_NODES, GATEWAY_WAITS / 2)).await,

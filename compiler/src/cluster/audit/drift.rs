@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::network_policy::NetworkPolicy;
 use super::{Finding, Scope};
 use crate::cluster::Cluster;
-use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES, Resource};
+use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES, Resource, SERVICES};
 use crate::inject::hooks;
 use crate::json::{list, text};
 use crate::render::owner::Owner;
@@ -53,7 +53,7 @@ fn compare(cluster: &Cluster, namespace: &str, wanted: &Value) -> Result<Option<
     let (kind, name) = (text(wanted, "/kind"), text(wanted, "/metadata/name"));
     let resource = match kind {
         "ConfigMap" => CONFIG_MAPS,
-        "Service" => Resource("v1", "services"),
+        "Service" => SERVICES,
         "Deployment" => Resource("apps/v1", "deployments"),
         // It bears on no traffic.
         "PodDisruptionBudget" => return Ok(None),
@@ -75,9 +75,15 @@ fn differs(kind: &str, found: &Value, wanted: &Value) -> bool {
         let arguments = list(deployment, "/spec/template/spec/containers/0/args").iter();
         arguments.skip_while(|word| *word != render::gateway::ADDRESS_FLAG).nth(1).cloned()
     };
+    let has_canary = |deployment: &Value| {
+        let arguments = list(deployment, "/spec/template/spec/containers/0/args");
+        arguments.windows(2).any(|pair| *pair == render::gateway::canary_arguments().map(Value::from))
+    };
     match kind {
         "Service" => ["/spec/selector", "/spec/clusterIP", "/spec/ports"].into_iter().any(differs_at),
-        "Deployment" => differs_at("/spec/replicas") || address(found) != address(wanted),
+        "Deployment" => {
+            differs_at("/spec/replicas") || address(found) != address(wanted) || has_canary(found) != has_canary(wanted)
+        }
         _ => meaning(found) != meaning(wanted),
     }
 }

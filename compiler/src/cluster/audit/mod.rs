@@ -3,9 +3,13 @@
 mod coverage;
 mod drift;
 mod gateways;
+mod injection;
 mod network_policy;
 mod pod;
+mod program;
 mod reach;
+mod refused;
+mod secrets;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,8 +18,9 @@ use egress_tiers::Profile;
 
 use self::network_policy::NetworkPolicy;
 use self::pod::Pod;
-use super::Cluster;
 use super::client::{NETWORK_POLICIES, PODS};
+use super::deployed::Deployed;
+use super::{Cluster, pod_state};
 use crate::render::owner::Owner;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -46,7 +51,8 @@ pub(crate) struct Report {
 }
 
 pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diagnostics) -> Result<Report, Diagnostic> {
-    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope.images, scope.profile))?;
+    let deployed = cluster.optional(Deployed::list(cluster, scope.namespace))?.unwrap_or_default();
+    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, &deployed))?;
     let mut ingress = Vec::new();
     let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", |object| {
         ingress.extend(gateways::Ingress::read(object));
@@ -55,6 +61,10 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
     let mut findings = coverage::findings(&pods, &policies);
     findings.extend(gateways::findings(&pods, &policies, &ingress));
     findings.extend(empty_rules(cluster, &policies, &scope.profile.facts)?);
+    findings.extend(refused::findings(cluster, scope.namespace, &pods, &policies)?);
+    for policy in &deployed {
+        findings.extend(secrets::findings(cluster, policy)?);
+    }
     findings.extend(drift::findings(cluster, scope, &policies, diagnostics)?);
     findings.sort();
     findings.dedup();
@@ -71,7 +81,7 @@ fn empty_rules(cluster: &Cluster, policies: &[NetworkPolicy], facts: &Facts) -> 
     }
     let mut empty = BTreeSet::new();
     for pods @ (namespace, selector) in users.keys() {
-        if cluster.list(PODS, Some(namespace), selector, |pod| pod::is_live(pod).then_some(()))?.is_empty() {
+        if cluster.list(PODS, Some(namespace), selector, |pod| pod_state::is_live(pod).then_some(()))?.is_empty() {
             empty.insert(pods);
         }
     }

@@ -1,11 +1,10 @@
 //! Whether one NetworkPolicy allows anything that others do not. What cannot be compared counts as more.
 
-use egress_policy::{AddressSet, PortRange, PortSet, Protocol, Region};
-use ipnet::IpNet;
-use k8s_openapi::api::networking::v1::{IPBlock, NetworkPolicyEgressRule, NetworkPolicyPeer, NetworkPolicyPort};
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use egress_policy::{PortSet, Region};
+use k8s_openapi::api::networking::v1::{NetworkPolicyEgressRule, NetworkPolicyPeer};
 
 use super::network_policy::NetworkPolicy;
+use crate::cluster::peers::{addresses, port_range};
 
 pub(super) fn widens(other: &NetworkPolicy, ours: &[&NetworkPolicy]) -> bool {
     let blocks = ours.iter().flat_map(|policy| grants(policy));
@@ -37,28 +36,8 @@ fn holds(wide: (&NetworkPolicy, &NetworkPolicyPeer), narrow: (&NetworkPolicy, &N
         && egress_policy::labels::selects(&wide_pods.match_labels.unwrap_or_default(), &required)
 }
 
-fn addresses(block: &IPBlock) -> AddressSet {
-    let set = |texts: &[String]| {
-        AddressSet::from_networks(&texts.iter().filter_map(|text| text.parse().ok()).collect::<Vec<IpNet>>())
-    };
-    set(std::slice::from_ref(&block.cidr)).subtract(&set(block.except.as_deref().unwrap_or_default()))
-}
-
-fn ports(rule: &NetworkPolicyEgressRule) -> PortSet {
-    let listed = rule.ports.as_ref().filter(|ports| !ports.is_empty());
-    listed.map_or_else(PortSet::all, |ports| PortSet::from_port_ranges(ports.iter().map(range)))
-}
-
 /// A port given by name may be any number.
-fn range(port: &NetworkPolicyPort) -> PortRange {
-    let named =
-        |protocol: &Protocol| port.protocol.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(protocol.as_str()));
-    let protocol = Protocol::ALL.into_iter().find(named).unwrap_or(Protocol::Tcp);
-    let number = |number: i32| u16::try_from(number).unwrap_or(u16::MAX);
-    match port.port {
-        Some(IntOrString::Int(first)) => {
-            PortRange { protocol, first: number(first), last: number(port.end_port.unwrap_or(first)) }
-        }
-        _ => PortRange { protocol, first: 1, last: u16::MAX },
-    }
+fn ports(rule: &NetworkPolicyEgressRule) -> PortSet {
+    let Some(listed) = rule.ports.as_ref().filter(|ports| !ports.is_empty()) else { return PortSet::all() };
+    PortSet::union_of(&listed.iter().map(|port| port_range(port, |_| Some((1, u16::MAX)))).collect::<Vec<_>>())
 }

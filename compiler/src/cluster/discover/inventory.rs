@@ -110,7 +110,9 @@ impl Node {
             pod_ranges: parse_all(texts(node, "/spec/podCIDRs", "").chain([text(node, "/spec/podCIDR")])),
             addresses: parse_all(texts(node, "/status/addresses", "/address")),
             takes_workloads: !list(node, "/spec/taints").iter().any(repels),
-            has_own_pools: json::labels(node, "/metadata/annotations").keys().any(|key| key.starts_with("projectcalico.org/")),
+            has_own_pools: json::labels(node, "/metadata/annotations")
+                .keys()
+                .any(|key| key.starts_with("projectcalico.org/")),
             preset,
         }
     }

@@ -22,7 +22,7 @@ const SYSTEM: Option<&str> = Some("kube-system");
 
 /// The profile, as YAML.
 pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Result<String, Diagnostic> {
-    let mut survey = Survey { cluster, diagnostics, denied: BTreeSet::new(), profile: String::new() };
+    let mut survey = Survey { cluster, diagnostics, profile: String::new() };
     let inventory = Inventory::read(&mut survey)?;
     survey.note(&format!("Read from {} by `egress-compile discover`.", cluster.server));
     survey.profile.push_str(&format!("preset: {}\n", inventory.preset()));
@@ -33,9 +33,7 @@ pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Resul
     cni::check_cilium(&mut survey)?;
     canary::write(&mut survey, &inventory);
     gateway::suggest(&mut survey, &inventory, &service_ranges)?;
-    for permission in std::mem::take(&mut survey.denied) {
-        survey.note(&format!("Not read: no permission to {permission}."));
-    }
+    cluster.unread().iter().for_each(|sentence| survey.note(sentence));
     Ok(survey.profile)
 }
 
@@ -43,8 +41,6 @@ pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Resul
 struct Survey<'a> {
     cluster: &'a Cluster,
     diagnostics: &'a mut Diagnostics,
-    /// The permissions that were missing.
-    denied: BTreeSet<String>,
     profile: String,
 }
 
@@ -69,16 +65,11 @@ impl Survey<'_> {
     }
 
     fn list(&mut self, resource: Resource, namespace: Option<&str>, selector: &str) -> Result<Vec<Value>, Diagnostic> {
-        self.optional(self.cluster.list(resource, namespace, selector, |object| Some(object.clone())))
+        self.optional(self.cluster.list_all(resource, namespace, selector))
     }
 
     fn optional<T: Default>(&mut self, answer: Result<T, Failure>) -> Result<T, Diagnostic> {
-        match answer {
-            Err(Failure::Forbidden(permission)) => drop(self.denied.insert(permission)),
-            Err(Failure::Unknown(_)) => {}
-            other => return Ok(other?),
-        }
-        Ok(T::default())
+        self.cluster.optional(answer).map(Option::unwrap_or_default)
     }
 
     /// The `networking` of kubeadm's ClusterConfiguration, or null.

@@ -75,7 +75,10 @@ fn vpc_ranges(inventory: &Inventory, pods: &[IpAddr]) -> Vec<IpNet> {
 /// The first address of each node's pod range, which the node takes for its bridge. Calico and Cilium have no such
 /// bridge, and may give that address to a pod.
 fn bridges(inventory: &Inventory, pod_ranges: &[IpNet]) -> Vec<IpAddr> {
-    let nodes = inventory.nodes.iter().filter(|node| !node.has_own_pools && !inventory.runs("cilium") && !inventory.runs("anetd"));
+    let nodes = inventory
+        .nodes
+        .iter()
+        .filter(|node| !node.has_own_pools && !inventory.runs("cilium") && !inventory.runs("anetd"));
     let firsts = nodes.flat_map(|node| &node.pod_ranges).filter_map(|range| range.network().successor());
     firsts.filter(|address| pod_ranges.iter().any(|range| range.contains(address))).collect()
 }
@@ -90,7 +93,8 @@ fn write_protected(survey: &mut Survey<'_>, inventory: &Inventory, bridges: &[Ip
     // They stay single addresses: a name's `within` opens a protected range that it equals.
     let hosts: BTreeSet<IpAddr> = hosts.map(IpAddr::to_canonical).collect();
     let protected = hosts.iter().map(ToString::to_string).chain(range.as_ref().map(address::show));
-    let origin = "Today's nodes, their bridges and the API server. If new nodes get public addresses, put their range here.";
+    let origin =
+        "Today's nodes, their bridges and the API server. If new nodes get public addresses, put their range here.";
     survey.set("protectedCidrs", protected.collect(), origin);
 }
 

@@ -1,0 +1,142 @@
+//! `status`: which revision of its policy each pod enforces.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::time::Duration;
+
+use egress_policy::{Code, Diagnostic, Diagnostics, labels, printable, read};
+use serde_json::{Value, json};
+
+use super::Outcome;
+use super::options::Output;
+use crate::cluster::status::{self, Member, PolicyStatus, Scope};
+use crate::cluster::{Cluster, Connection, duration};
+use crate::load;
+use crate::review::counted;
+use crate::review::table::aligned;
+
+const EXAMPLES: &str = "\
+Examples:
+  egress-compile status -A
+  egress-compile policy.json -n sandbox | kubectl apply -f - && egress-compile status -n sandbox --wait policy.json
+
+Exit codes: 0 all current, 1 a pod is behind or unhealthy, 2 bad input or the cluster could not be read";
+
+/// How many digits of a revision the table shows.
+const SHORT_REVISION: usize = 12;
+
+/// Show which revision of its policy each pod and gateway enforces, or wait until all enforce the latest
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Arguments {
+    /// A policy's name, or a file or folder of policies, which gives only their names [default: every policy]
+    #[arg(value_name = "POLICY")]
+    policies: Vec<String>,
+    /// The namespace [default: the one that the policy files name, or else the context's]
+    #[arg(short, long, value_parser = labels::dns_label)]
+    namespace: Option<String>,
+    /// Every namespace
+    #[arg(short = 'A', long, conflicts_with = "namespace")]
+    all_namespaces: bool,
+    /// Have the kubelet refresh the pods that are behind, and return once all are current
+    #[arg(long)]
+    wait: bool,
+    /// How long --wait waits, as in 30s or 2m
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
+    timeout: Duration,
+    #[command(flatten)]
+    connection: Connection,
+    /// A table, or one JSON object
+    #[arg(short, long, value_enum, default_value_t)]
+    output: Output,
+}
+
+pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
+    let cluster = diagnostics.take(Cluster::connect(&arguments.connection))?;
+    let (names, namespaces) = diagnostics.unless_errors(|it| named_policies(arguments, &cluster, it))?;
+    let namespace = match (&arguments.namespace, namespaces.first()) {
+        _ if arguments.all_namespaces => None,
+        (Some(given), _) => Some(given.as_str()),
+        (None, Some(only)) if namespaces.len() == 1 => Some(only.as_str()),
+        (None, Some(_)) => None,
+        (None, None) => Some(cluster.default_namespace()),
+    };
+    let scope = Scope { namespace, names: &names };
+    let policies =
+        if arguments.wait { status::wait(&cluster, &scope, arguments.timeout) } else { status::read(&cluster, &scope) };
+    let policies = diagnostics.take(policies)?;
+    let data = match arguments.output {
+        Output::Text => policies.iter().map(table).collect(),
+        Output::Json => format!("{:#}\n", json!({"policies": policies.iter().map(to_json).collect::<Value>()})),
+    };
+    let place = namespace.map_or("any namespace".to_owned(), |name| format!("the namespace {}", printable(name)));
+    let unsound = policies.iter().filter(|policy| !policy.is_sound()).count();
+    let remarks = match unsound {
+        _ if policies.is_empty() => format!("There is no policy in {place}.\n"),
+        0 => String::new(),
+        _ => format!("{} not wholly in force.\n", counted(unsound, "policy is", "policies are")),
+    };
+    Some(Outcome { data, remarks, finding: unsound > 0 })
+}
+
+/// The names of the policies that were asked for, and the namespaces that their files name.
+fn named_policies(
+    arguments: &Arguments,
+    cluster: &Cluster,
+    diagnostics: &mut Diagnostics,
+) -> Option<(BTreeSet<String>, BTreeSet<String>)> {
+    let (mut names, mut namespaces) = (BTreeSet::new(), BTreeSet::new());
+    let here = arguments.namespace.as_deref().or((!arguments.all_namespaces).then(|| cluster.default_namespace()));
+    for word in &arguments.policies {
+        // A chart's folder often has the name of its policy.
+        if labels::dns_label(word).is_ok()
+            && (!Path::new(word).exists() || diagnostics.take(status::names(cluster, here))?.contains(word))
+        {
+            names.insert(word.clone());
+            continue;
+        }
+        for source in load::sources(Path::new(word), diagnostics) {
+            for policy in read::policies(&source, diagnostics) {
+                names.insert(policy.name.map_or_else(|| load::name_from_file(&source), |name| name.value));
+                let Some(namespace) = policy.namespace else { continue };
+                if let Some(given) = arguments.namespace.as_ref().filter(|given| **given != namespace.value) {
+                    let error =
+                        Diagnostic::error(Code::Conflict, format!("`--namespace {given}` contradicts the policy"));
+                    diagnostics.push(error.at(&namespace.location, "").help("drop the flag"));
+                }
+                namespaces.insert(namespace.value);
+            }
+        }
+    }
+    Some((names, namespaces))
+}
+
+fn short(revision: Option<&String>) -> String {
+    revision.map_or("-".to_owned(), |hash| hash.trim_start_matches("sha256:").chars().take(SHORT_REVISION).collect())
+}
+
+fn table(policy: &PolicyStatus) -> String {
+    let mut heading = format!("{}/{}", policy.namespace, policy.name).trim_start_matches('/').to_owned();
+    heading.extend(policy.revision.as_ref().map(|revision| format!("  revision {}", short(Some(revision)))));
+    heading.extend(policy.error().map(|error| format!("  {error}")));
+    if policy.members.is_empty() {
+        return format!("{}\n  no pods\n", printable(&heading));
+    }
+    let row = |Member { name, role, state, revision, errors, .. }: &Member| {
+        [name.clone(), role.as_str().to_owned(), short(revision.as_ref()), state.as_str().to_owned(), errors.join(", ")]
+    };
+    let titles = ["POD", "ROLE", "REVISION", "STATE", "ERRORS"].map(str::to_owned);
+    let rows: Vec<_> = [titles].into_iter().chain(policy.members.iter().map(row)).collect();
+    format!("{}\n{}", printable(&heading), aligned(&rows).map(|line| format!("  {line}\n")).collect::<String>())
+}
+
+fn to_json(policy: &PolicyStatus) -> Value {
+    let pod = |Member { name, role, state, revision, errors, .. }: &Member| json!({"name": name, "role": role.as_str(), "revision": revision, "state": state.as_str(), "errors": errors});
+    json!({
+        "namespace": policy.namespace,
+        "name": policy.name,
+        "revision": policy.revision,
+        "errors": Vec::from_iter(policy.error()),
+        "pods": policy.members.iter().map(pod).collect::<Value>(),
+    })
+}

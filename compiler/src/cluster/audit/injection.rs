@@ -1,0 +1,82 @@
+//! Compares a pod with what `inject` would make of it under the policy that the cluster has now.
+
+use egress_policy::{CompiledPolicy, Credential};
+use serde_json::Value;
+
+use super::pod::Fault;
+use crate::cluster::deployed::Role;
+use crate::inject::container::{NAME, others, undropped};
+use crate::inject::decryption::{AUTHORITY_VOLUME, TRUST_VOLUME, sources_of};
+use crate::inject::route::Route;
+use crate::inject::{Settings, escapes, gate};
+use crate::json::{list, text};
+use crate::render::object_name;
+
+pub(super) fn faults(pod: &Value, role: Role, policy: &CompiledPolicy, settings: &Settings) -> Vec<Fault> {
+    let needs_inject =
+        |lack: String| ("needs-inject", format!("{lack}; run `inject` again for the policy {}", policy.name()));
+    let mut faults = Vec::from_iter(missing_for_decryption(pod, role, policy).map(needs_inject));
+    if role != Role::Client {
+        return faults;
+    }
+    if !is_led_to_gateway(pod, policy) {
+        faults.push(needs_inject("is not led to its gateway, so name rules do not work".to_owned()));
+    }
+    if settings.has_gate && !gate::is_gated(pod) {
+        faults.push(("no-start-gate", "does not start with the start gate; run `inject` again".to_owned()));
+    }
+    let report = escapes::find(pod, &settings.for_policy(policy));
+    faults
+        .extend(report.refusals.into_iter().chain(report.warnings).map(|problem| ("gateway-bypass", problem.message)));
+    for (_, container) in others(pod) {
+        let adds_any = !list(container, "/securityContext/capabilities/add").is_empty();
+        if undropped(container).contains(&"NET_RAW") && !adds_any {
+            faults
+                .push(("gateway-bypass", format!("the container {} does not drop NET_RAW", text(container, "/name"))));
+        }
+    }
+    faults
+}
+
+/// The first thing that the policy's credentials and request rules need, and the pod lacks.
+fn missing_for_decryption(pod: &Value, role: Role, policy: &CompiledPolicy) -> Option<String> {
+    let volume = if role == Role::Client { TRUST_VOLUME } else { AUTHORITY_VOLUME };
+    if policy.decrypts() && !list(pod, "/spec/volumes").iter().any(|it| text(it, "/name") == volume) {
+        return Some("lacks the CA that the policy's credentials and request rules need".to_owned());
+    }
+    let (sources, credentials) = (sources_of(pod), &policy.policy.credentials);
+    if let Some(Credential { source, .. }) =
+        credentials.iter().find(|it| role != Role::Client && !sources.contains(&it.source))
+    {
+        return Some(format!("does not mount the Secret {source}"));
+    }
+    let mut wanted = credentials.iter().flat_map(|credential| &credential.env).filter(|_| role != Role::Gateway);
+    let lacks = |name: &&String| workload(pod).any(|container| variable(container, name).is_none());
+    wanted.find(lacks).map(|name| format!("lacks the placeholder in {name}"))
+}
+
+/// The containers that `inject` gives variables to.
+fn workload(pod: &Value) -> impl Iterator<Item = &Value> {
+    let containers = list(pod, "/spec/containers").iter().chain(list(pod, "/spec/initContainers"));
+    containers.filter(|container| ![gate::NAME, NAME].contains(&text(container, "/name")))
+}
+
+fn variable<'a>(container: &'a Value, name: &str) -> Option<&'a Value> {
+    list(container, "/env").iter().find(|variable| text(variable, "/name") == name)
+}
+
+fn is_led_to_gateway(pod: &Value, policy: &CompiledPolicy) -> bool {
+    match Route::new(policy, None) {
+        Route::Resolver { address, .. } => {
+            let mut servers = list(pod, "/spec/dnsConfig/nameservers").iter();
+            text(pod, "/spec/dnsPolicy") == "None"
+                && servers.len() == 1
+                && servers.all(|it| text(it, "").parse() == Ok(address))
+        }
+        Route::Proxy(_) => workload(pod).all(|container| {
+            let url = variable(container, "HTTPS_PROXY").map_or("", |variable| text(variable, "/value"));
+            url.strip_prefix("http://").and_then(|host| host.split(['.', ':']).next())
+                == Some(&object_name(policy.name()))
+        }),
+    }
+}

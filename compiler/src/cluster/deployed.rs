@@ -1,0 +1,80 @@
+//! A policy as the cluster has it, in its ConfigMap, and the part that a pod plays in it.
+
+use std::fmt::Write;
+
+use egress_policy::{CompiledPolicy, Diagnostics, Labels, Source, document, labels, read};
+use serde_json::Value;
+
+use super::Cluster;
+use super::client::{CONFIG_MAPS, Failure};
+use crate::json::{child, text};
+use crate::layout;
+use crate::render::owner::Owner;
+use crate::render::{GATEWAY_LABEL, POLICY_KEY, POLICY_LABEL, SIDECAR_LABEL};
+
+pub(super) struct Deployed {
+    pub namespace: String,
+    pub name: String,
+    /// The hash of the ConfigMap's text, which is what a sidecar that has read that text reports.
+    pub revision: String,
+    /// `None` if this release cannot read it.
+    pub compiled: Option<CompiledPolicy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    Gateway,
+    Sidecar,
+    /// It uses the gateway, and runs nothing of ours after its start.
+    Client,
+}
+
+impl Role {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Gateway => "gateway",
+            Self::Sidecar => "sidecar",
+            Self::Client => "client",
+        }
+    }
+}
+
+impl Deployed {
+    /// Those of one namespace, or of all.
+    pub fn list(cluster: &Cluster, namespace: Option<&str>) -> Result<Vec<Self>, Failure> {
+        cluster.list(CONFIG_MAPS, namespace, POLICY_LABEL, Self::read)
+    }
+
+    fn read(map: &Value) -> Option<Self> {
+        let Owner::Policy(name) = Owner::of(map) else { return None };
+        let origin = format!("configmap/{}", text(map, "/metadata/name"));
+        let source = Source::new(origin, text(map, &child("/data", POLICY_KEY)));
+        let digest = ring::digest::digest(&ring::digest::SHA256, source.text().as_bytes());
+        let mut revision = "sha256:".to_owned();
+        for byte in digest.as_ref() {
+            let _ = write!(revision, "{byte:02x}");
+        }
+        let documents = document::parse(&source).unwrap_or_default();
+        let compiled = documents.first().and_then(|document| read::compiled(document, &mut Diagnostics::default()));
+        Some(Self { namespace: text(map, "/metadata/namespace").to_owned(), name, revision, compiled })
+    }
+
+    pub fn has_gateway(&self) -> bool {
+        self.compiled.as_ref().is_some_and(layout::is_gateway)
+    }
+
+    /// `None` for a pod of another policy, and for one that lacks this policy's sidecar.
+    pub fn role_of(&self, namespace: &str, pod: &Labels) -> Option<Role> {
+        if namespace != self.namespace {
+            return None;
+        }
+        match (pod.get(SIDECAR_LABEL), pod.get(GATEWAY_LABEL)) {
+            (Some(policy), _) => (*policy == self.name).then_some(Role::Sidecar),
+            (None, Some(policy)) => (*policy == self.name).then_some(Role::Gateway),
+            (None, None) => {
+                let selector = self.compiled.as_ref().filter(|_| self.has_gateway())?.pod_selector();
+                labels::selects(&selector, pod).then_some(Role::Client)
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Reads what the kubelet reports of a pod and of our container in it.
+
+use serde_json::Value;
+
+use super::deployed::Role;
+use crate::inject::{container, gate};
+use crate::json::{is_set, list, text};
+use crate::render::gateway;
+
+/// The reasons for which a container waits on its way to a first start.
+const STARTING: [&str; 3] = ["", "ContainerCreating", "PodInitializing"];
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum ContainerState {
+    NotStarted,
+    Running,
+    /// It ended with the exit code 0.
+    Completed,
+    /// With the kubelet's reason, such as `CrashLoopBackOff`.
+    Failing(String),
+}
+
+pub(super) fn is_live(pod: &Value) -> bool {
+    !["Succeeded", "Failed"].contains(&text(pod, "/status/phase"))
+}
+
+pub(super) fn is_terminating(pod: &Value) -> bool {
+    is_set(pod, "/metadata/deletionTimestamp")
+}
+
+pub(super) fn is_ready(pod: &Value) -> bool {
+    let says_ready = |condition: &Value| text(condition, "/type") == "Ready" && text(condition, "/status") == "True";
+    !is_terminating(pod) && list(pod, "/status/conditions").iter().any(says_ready)
+}
+
+/// The name of our container in a pod with this role.
+pub(super) fn container_name(role: Role) -> &'static str {
+    match role {
+        Role::Gateway => gateway::CONTAINER,
+        Role::Sidecar => container::NAME,
+        Role::Client => gate::NAME,
+    }
+}
+
+pub(super) fn container_state(pod: &Value, role: Role) -> ContainerState {
+    let mut statuses = list(pod, "/status/initContainerStatuses").iter().chain(list(pod, "/status/containerStatuses"));
+    let Some(status) = statuses.find(|status| text(status, "/name") == container_name(role)) else {
+        return ContainerState::NotStarted;
+    };
+    if is_set(status, "/state/running") {
+        return ContainerState::Running;
+    }
+    match (status.pointer("/state/terminated"), text(status, "/state/waiting/reason")) {
+        (Some(ended), _) if ended.get("exitCode").is_some_and(|code| *code == 0) => ContainerState::Completed,
+        (Some(ended), _) => ContainerState::Failing(text(ended, "/reason").to_owned()),
+        (None, reason) if STARTING.contains(&reason) => ContainerState::NotStarted,
+        (None, reason) => ContainerState::Failing(reason.to_owned()),
+    }
+}

@@ -1,0 +1,90 @@
+//! Explains one connection of a running pod: by its policy in force, the cluster's Services, and every NetworkPolicy.
+
+mod answer;
+mod in_force;
+mod inside;
+mod network_policies;
+mod outside;
+mod resolve;
+
+use std::net::IpAddr;
+
+use egress_policy::{Code, Destination, Diagnostic, Facts, Request, Rule};
+
+use self::answer::{Advice, Answer};
+use self::in_force::InForce;
+use self::network_policies::{Direction, End, Selecting};
+use self::resolve::Resolved;
+use super::Cluster;
+use super::client::PODS;
+use crate::render::owner::Owner;
+
+pub(crate) struct Question<'a> {
+    pub namespace: &'a str,
+    pub pod: &'a str,
+    pub to: &'a Destination,
+    /// The name was written with a final dot, so the search list does not apply.
+    pub is_absolute: bool,
+    /// What a name outside the cluster resolves to.
+    pub address: Option<IpAddr>,
+    pub request: Option<Request>,
+}
+
+/// The pod that connects, and all that restricts it.
+struct Subject<'a> {
+    cluster: &'a Cluster,
+    end: End,
+    policy: Option<InForce>,
+    egress: Selecting,
+}
+
+pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answer, Diagnostic> {
+    let pod = cluster.get(PODS, Some(question.namespace), question.pod)?.ok_or_else(|| {
+        let message = format!("there is no pod `{}` in the namespace {}", question.pod, question.namespace);
+        Diagnostic::error(Code::InvalidValue, message).help("check the name and `-n` with `kubectl get pods`")
+    })?;
+    let end = End::of_pod(cluster, &pod)?;
+    let egress = Selecting::read(cluster, &end, Direction::Egress)?;
+    let subject = Subject { cluster, end, policy: InForce::of(cluster, &pod)?, egress };
+
+    let mut answer = Answer::default();
+    answer.note("policy", subject.title());
+    let domain = subject
+        .policy
+        .as_ref()
+        .map_or(Facts::default().cluster_domain, |policy| policy.evaluator.compiled().facts.cluster_domain.clone());
+    match resolve::resolve(cluster, &pod, &domain, question)? {
+        Resolved::Inside(inside) => subject.judge_inside(&inside, question.to.port, &mut answer)?,
+        Resolved::Alias(name, target) => {
+            answer.note("destination", format!("{name}, an ExternalName Service for {target}"));
+            subject.judge_outside(&subject.meant_by_alias(&name, target), question, &mut answer)?;
+        }
+        Resolved::Outside => subject.judge_outside(question.to, question, &mut answer)?,
+    }
+    if !answer.passes() && subject.policy.as_ref().is_some_and(|policy| policy.is_behind) {
+        answer.advise(Advice::say("the pod is behind its ConfigMap, so first run `egress-compile status --wait`"));
+    }
+    Ok(answer)
+}
+
+impl Subject<'_> {
+    fn title(&self) -> String {
+        match (&self.policy, self.egress.owner()) {
+            (Some(policy), _) => policy.title.clone(),
+            (None, Owner::Policy(name)) => format!("{name}, without its sidecar, so only NetworkPolicies apply"),
+            (None, Owner::Tier(name)) => format!("the tier {name}, so only NetworkPolicies apply"),
+            (None, Owner::Foreign) => "none, so only NetworkPolicies apply".to_owned(),
+        }
+    }
+
+    /// Says where these rules go for this pod.
+    fn add(&self, rules: Vec<Rule>) -> Advice {
+        let text = match (&self.policy, self.egress.owner()) {
+            (Some(policy), _) => format!("add to the policy {}", policy.evaluator.compiled().name()),
+            (None, Owner::Policy(name)) => format!("add to the policy {name}"),
+            (None, Owner::Tier(name)) => format!("add to the tier {name} in the profile, and apply `tiers` again"),
+            (None, Owner::Foreign) => "inject the pod with a policy that has".to_owned(),
+        };
+        Advice { text, rules }
+    }
+}
