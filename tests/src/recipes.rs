@@ -6,11 +6,13 @@ use std::process::Command;
 
 use crate::programs::{Run, Scratch, built, root, tool};
 
-/// The code block of a page that starts with this comment.
+/// The code block of a page whose first comment starts with these words.
 pub fn block(page: &str, title: &str) -> String {
     let text = fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap();
-    let start = text.find(&format!("\n# {title}\n")).unwrap_or_else(|| panic!("{page}.md has no block `{title}`"));
-    text[start..].split("```").next().unwrap().to_owned()
+    // Every second piece is a code block, and starts with the name of its language.
+    let mut blocks = text.split("```").skip(1).step_by(2).filter_map(|block| Some(&block[block.find('\n')?..]));
+    let found = blocks.find(|block| block.starts_with(&format!("\n# {title}")));
+    found.unwrap_or_else(|| panic!("{page}.md has no block `{title}`")).to_owned()
 }
 
 /// Makes an installed tool the folder's own, under the name that the recipes call it by.

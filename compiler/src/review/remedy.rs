@@ -44,8 +44,8 @@ impl Question<'_> {
         }
         if self.names_a_service() {
             return Some(advise(
-                "pod rules decide for a Service; `egress-compile why POD DEST` finds the one that it needs, or ask about \
-                 `pod:NAMESPACE/key=value:PORT`",
+                "pod rules decide for a Service, so name the pods behind it; `egress-compile why POD DEST` finds that \
+                 rule, or ask about `pod:NAMESPACE/key=value:PORT`",
             ));
         }
         let advice = match (judgement.decision.basis, judgement.address) {

@@ -150,3 +150,16 @@ fn helm_4_hook_finds_its_policy_and_an_upgrade_never_deletes_the_releases() {
     let audit = cluster.shell("egress-compile audit policies");
     assert!(audit.stderr.contains("Audited") && !audit.stdout.contains("drift"), "{audit}");
 }
+
+#[test]
+#[ignore = "needs a cluster"]
+fn two_releases_share_a_policy_and_outlive_each_other() {
+    let cluster = cluster_with("helm4");
+    let template = DEPLOYMENT.replace("replicas: 2", "replicas: 1").replace(": agent", ": {{.Release.Name}}");
+    cluster.write("chart/templates/all.yaml", template);
+    cluster.shell(&block("gitops", "Share a policy")).success();
+    cluster.shell("helm uninstall one").success();
+    assert_eq!(names(&cluster), ["egress-agent", "two", "egress-agent", "egress-agent-names"]);
+    eventually("the pod reaches an allowed site", || fetches(&cluster, "deployment/two", "pypi.org"));
+    assert!(!fetches(&cluster, "deployment/two", "upload.pypi.org"));
+}

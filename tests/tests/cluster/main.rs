@@ -1,6 +1,15 @@
 //! Tests on a real one-node Kubernetes, with real pods.
 
+mod admission;
+mod credentials;
 mod debug_container;
 mod enforcer;
+mod gateway;
 mod harness;
 mod helm;
+mod sandbox;
+mod sidecar;
+mod start_gate;
+mod upgrade;
+mod verify;
+mod why;

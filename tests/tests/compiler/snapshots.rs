@@ -142,6 +142,7 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
             "layout: gateway\ngateway: {address: 10.43.0.200}\n".to_owned()
                 + &rules(&["{action: allow, target: time.test, ports: [123/udp]}"]),
         ),
+        "no-start-gate" => ("check --profile canary.yaml", allow(&["198.51.100.7"])),
         "unfiltered-lookups" => ("check", "layout: gateway\n".to_owned()),
         "request-bypass" => (
             "check",
@@ -179,7 +180,11 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
 
 #[test]
 fn each_kind_of_diagnostic_matches_its_snapshot() {
-    let scratch = Scratch::with(&[("empty.yaml", "{}"), ("blocklist.txt", "ads.test\n")]);
+    let scratch = Scratch::with(&[
+        ("empty.yaml", "{}"),
+        ("blocklist.txt", "ads.test\n"),
+        ("canary.yaml", "startGate: {canary: '198.51.100.7:443'}"),
+    ]);
     for &code in Code::ALL {
         let (command, text) = provoking(code);
         scratch.write("policy.yaml", text);

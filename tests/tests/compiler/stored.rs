@@ -3,7 +3,7 @@
 use egress_tests::apiserver::ApiServer;
 use egress_tests::cluster::eventually;
 use egress_tests::kubectl;
-use egress_tests::programs::{Run, compile_in, root};
+use egress_tests::programs::{Run, Scratch, compile_in, root};
 use serde_json::{Value, json};
 
 fn run(arguments: &str) -> Run {
@@ -64,9 +64,12 @@ fn sidecar_layout_of_0_2_0_is_the_same_but_for_the_images_tag() {
 }
 
 #[test]
-fn gateway_layout_of_0_2_0_is_the_same_but_for_the_images_tag() {
+fn gateway_layout_of_0_2_0_is_the_same_but_for_the_images_tag_and_the_start_gate() {
+    let scratch = Scratch::with(&[("profile.yaml", &(read("profile-0.2.0.yaml") + "startGate: false\n"))]);
+    let profile = scratch.path().join("profile.yaml");
     for (policy, injected) in GATEWAYS {
-        assert_eq!(inject(policy, "workload-0.2.0.yaml"), read(injected).replace(OLD_IMAGE, NEW_IMAGE), "{policy}");
+        let output = run(&format!("inject --profile {} --policy {policy} workload-0.2.0.yaml", profile.display()));
+        assert_eq!(output.success(), read(injected).replace(OLD_IMAGE, NEW_IMAGE), "{policy}");
     }
 }
 

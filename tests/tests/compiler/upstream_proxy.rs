@@ -31,10 +31,8 @@ fn reaches(objects: &[Value], labels: &str, address: &str, pod: Option<&Pod>, po
 #[track_caller]
 fn assert_told(container: &Value) {
     let arguments = container["args"].as_array().unwrap();
-    assert!(
-        arguments
-            .ends_with(&["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from))
-    );
+    let told = ["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from);
+    assert!(arguments.windows(told.len()).any(|words| words == told), "{arguments:?}");
     let source = json!({"secretKeyRef": {"name": "login", "key": "authorization"}});
     assert_eq!(container["env"], json!([{"name": "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH", "valueFrom": source}]));
 }

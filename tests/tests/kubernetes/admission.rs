@@ -193,7 +193,7 @@ fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     let objects = kubectl::parse(
         &compile(&["admission", "--inject", "examples/policy.json", "examples/denylist.yaml"], "").success(),
     );
-    assert_eq!((objects.len(), &objects[0]), (6, &policy(&[])));
+    assert_eq!((objects.len(), &objects[0]), (10, &policy(&[])));
     kubectl::validate(&objects, "1.36");
     for (policies, words) in [
         ("name: a\n---\nname: a", "two policies"),

@@ -41,11 +41,14 @@ fn server_that_is_no_api_server_is_an_error() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server = listener.local_addr().unwrap();
         std::thread::spawn(move || {
-            let (stream, _) = listener.accept().unwrap();
-            BufReader::new(&stream).lines().map(Result::unwrap).find(String::is_empty);
-            let body = if status == "200 OK" { "{}" } else { "no" };
-            write!(&stream, "HTTP/1.1 {status}\r\nContent-Length: 2\r\n\r\n{body}").unwrap();
+            for stream in listener.incoming().map(Result::unwrap) {
+                BufReader::new(&stream).lines().map(Result::unwrap).find(String::is_empty);
+                let body = if status == "200 OK" { "{}" } else { "no" };
+                write!(&stream, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: 2\r\n\r\n{body}").unwrap();
+            }
         });
         assert_fails(server, &["audit"], words);
+        assert_fails(server, &["status"], "");
+        assert_fails(server, &["why", "agent", "a.test"], "");
     }
 }

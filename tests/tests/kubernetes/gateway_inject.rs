@@ -36,7 +36,7 @@ fn particular() -> Value {
 #[test]
 fn without_an_address_every_container_gets_the_proxy_variables() {
     let spec = &injected(PROXIED, &particular())["spec"];
-    for (container, own) in [(&spec["containers"][0], ",db"), (&spec["initContainers"][0], "")] {
+    for (container, own) in [(&spec["containers"][0], ",db"), (&spec["initContainers"][1], "")] {
         let value = |name: &str| {
             let found: Vec<&Value> =
                 container["env"].as_array().unwrap().iter().filter(|it| it["name"] == name).collect();
@@ -57,8 +57,10 @@ fn without_an_address_every_container_gets_the_proxy_variables() {
 }
 
 #[test]
-fn with_an_address_the_gateway_is_the_only_resolver_and_nothing_is_added() {
-    let spec = &injected(ADDRESSED, &particular())["spec"];
+fn with_an_address_the_gateway_is_the_only_resolver_and_only_the_gate_is_added() {
+    let mut spec = injected(ADDRESSED, &particular())["spec"].take();
+    let gate = spec["initContainers"].as_array_mut().unwrap().remove(0);
+    assert_eq!((&gate["name"], &gate["args"]), (&json!("egress-gate"), &json!(["gate", "--gateway=10.43.0.200:3128"])));
     let searches = ["sandbox.svc.cluster.local", "svc.cluster.local", "cluster.local", "corp.test"];
     let expected =
         json!({"nameservers": ["10.43.0.200"], "searches": searches, "options": [{"name": "ndots", "value": "2"}]});
@@ -172,7 +174,7 @@ fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
         let objects = kubectl::parse(&run.success());
         kubectl::validate(&objects, "1.37");
         let spec = objects.last().unwrap()["spec"]["template"]["spec"].clone();
-        assert!(spec.get("initContainers").is_none());
+        assert_eq!(spec["initContainers"][0]["args"][2], "--fail-after=120");
         spec["containers"][0]["args"].to_string()
     };
     assert!(verify(&[]).contains(r#""--proxy=egress-agent--verify:3128","--open=a.test:443","--closed=b.test:443""#));

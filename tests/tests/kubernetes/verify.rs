@@ -1,11 +1,9 @@
-//! The objects that `verify` prints. The lab runs their probes: see `sidecar/verify.rs`.
+//! The objects that `verify` prints. They run in `cluster/verify.rs`.
 
-use egress_tests::apiserver::ApiServer;
 use egress_tests::docker::{Network, SIDECAR_IMAGE, docker};
 use egress_tests::kubectl;
 use egress_tests::model::{NetworkPolicies, Pod};
-use egress_tests::programs::{Run, Scratch, compile};
-use egress_tests::recipes::{block, shell};
+use egress_tests::programs::{Run, compile};
 use serde_json::{Value, json};
 
 use crate::pods::{injected, plain};
@@ -69,7 +67,7 @@ fn protected_job_looks_up_only_the_sorts_of_name_that_the_policy_has() {
 
 #[test]
 fn jobs_give_up_before_the_documented_wait_does() {
-    let (_, rest) = include_str!("../../../docs/cluster.md").split_once("Complete --timeout=").unwrap();
+    let (_, rest) = include_str!("../../../docs/cluster.md").split_once("=True --timeout=").unwrap();
     let minutes: u32 = rest.split_once('m').unwrap().0.parse().unwrap();
     for (policy, role) in [("{}", "control"), ("{}", "bare"), ("layout: gateway", "client")] {
         let objects = kubectl::parse(&verify(policy).success());
@@ -94,34 +92,6 @@ fn listener_is_closed_to_the_bare_job_even_if_the_policy_allows_its_neighbours()
         let reached = [reaches("control", 18182), reaches("bare", 18181), reaches("bare", 18182)];
         assert_eq!(reached, [true, true, false], "{policy}");
     }
-}
-
-#[test]
-#[ignore = "needs an API server"]
-fn objects_apply_and_deleting_them_leaves_the_policy_in_force() {
-    let server = ApiServer::start();
-    let home = Scratch::with(&[
-        (".kube/config", &server.kubectl(&["config", "view", "--flatten"], "").success()),
-        ("profile.yaml", "preset: k3s"),
-        ("examples/policy.json", include_str!("../../../examples/policy.json")),
-    ]);
-    let label = block(
-        "kubernetes",
-        "2. A namespace that takes the sidecar, in which a pod has no egress until a policy selects it.",
-    );
-    shell(&home, label.split("\n\n").next().unwrap()).success();
-    assert_eq!(
-        server.get(&["namespace", "sandbox"])["metadata"]["labels"]["pod-security.kubernetes.io/enforce"],
-        "privileged"
-    );
-    server.apply(&compile(&["-n", "sandbox", "examples/policy.json"], "").success());
-    let present = || server.kubectl(&["get", "-n", "sandbox", "netpol,cm,svc,jobs", "-o", "name"], "").success();
-    let before = present();
-
-    let list = compile(&["verify", "-n", "sandbox", "examples/policy.json"], "").success();
-    assert_eq!(server.apply(&list).matches(" created\n").count(), 11);
-    server.kubectl(&["delete", "-f", "-"], &list).success();
-    assert_eq!(present(), before);
 }
 
 #[test]

@@ -121,7 +121,7 @@ fn bad_policy_at_start_exits_2_and_opens_nothing() {
     lab.sidecar("{}", &[]).stop(SIGKILL);
     for (policy, reason) in [
         ("{defaultAction: allow, egres: []}", "did you mean `egress`"),
-        ("{formatVersion: 3}", "at least as new"),
+        ("{formatVersion: 4}", "at least as new"),
         ("{}\n---\n{}", "one policy"),
     ] {
         let run = Run::of(

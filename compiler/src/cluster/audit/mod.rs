@@ -51,8 +51,11 @@ pub(crate) struct Report {
 }
 
 pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diagnostics) -> Result<Report, Diagnostic> {
-    let deployed = cluster.optional(Deployed::list(cluster, scope.namespace))?.unwrap_or_default();
-    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, &deployed))?;
+    // Nothing can be audited without the pods, so a failure to list them is the one to report.
+    let deployed = cluster.optional(Deployed::list(cluster, scope.namespace));
+    let known = deployed.as_ref().ok().and_then(Option::as_deref).unwrap_or_default();
+    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, known))?;
+    let deployed = deployed?.unwrap_or_default();
     let mut ingress = Vec::new();
     let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", |object| {
         ingress.extend(gateways::Ingress::read(object));

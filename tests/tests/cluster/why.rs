@@ -1,0 +1,84 @@
+//! `why` agrees with real connections in both layouts, and its advice works when it is followed.
+
+use egress_tests::cluster::{Cluster, NODE, eventually};
+use serde_json::{Value, json};
+
+use crate::sandbox::{BLOCKED, Pod, deployment, inject, set_up, start_server, status};
+
+/// Services that are not the usual kind: one with no address of its own, and an alias for an outside name.
+const SERVICES: &str = "
+{apiVersion: v1, kind: Service, metadata: {name: headless, namespace: data}, spec: {clusterIP: None, selector: {app: redis}}}
+---
+{apiVersion: v1, kind: Service, metadata: {name: alias, namespace: data}, spec: {type: ExternalName, externalName: extra.example}}
+";
+
+/// The exit code and the answer.
+fn why(cluster: &Cluster, pod: &Pod<'_>, to: &str) -> (i32, Value) {
+    let run = cluster.shell(&format!("egress-compile why -n sandbox -o json {} {to}", pod.name));
+    (run.code, serde_json::from_str(&run.stdout).unwrap_or_else(|_| panic!("{run}")))
+}
+
+fn assert_answers_are_true_and_advice_works(mut policy: Value) {
+    let cluster = Cluster::start();
+    set_up(&cluster);
+    for (namespace, name) in [("inference", "vllm"), ("data", "redis")] {
+        start_server(&cluster, namespace, name);
+    }
+    cluster.apply(SERVICES);
+    policy["egress"] = json!([{"action": "allow", "target": "allowed.example", "ports": [443]}]);
+    cluster.write("agent.json", policy.to_string());
+    inject(&cluster, "--strict --policy agent.json", &deployment("agent", 1));
+    let (pod, control) = (Pod::of(&cluster, "agent"), Pod::control(&cluster));
+
+    let allowed = ["allowed.example:443", "vllm.inference:8000", "vllm.inference.svc.cluster.local:6379"];
+    let (site, kubelet) = (format!("{BLOCKED}:80"), format!("{NODE}:10250"));
+    let blocked = [
+        "redis.data:6379",
+        "control.default:8000",
+        "kubernetes.default:443",
+        "blocked.example:443",
+        "alias.data:443",
+        &site,
+    ];
+    for to in allowed.iter().chain(&blocked).chain(&["headless.data:8000", &kubelet]) {
+        let ((code, answer), is_allowed) = (why(&cluster, &pod, to), allowed.contains(to));
+        assert_eq!(
+            (code, pod.reaches(to), control.reaches(to)),
+            (i32::from(!is_allowed), is_allowed, true),
+            "{to}: {answer}"
+        );
+    }
+
+    for to in blocked {
+        let (_, answer) = why(&cluster, &pod, to);
+        let advice = answer["toAllow"].as_array().unwrap().iter();
+        let rules: Vec<Value> = advice.flat_map(|it| it["rules"].as_array().unwrap().clone()).collect();
+        policy["egress"].as_array_mut().unwrap().extend(rules);
+        cluster.write("agent.json", policy.to_string());
+        let apply = "egress-compile --profile profile.yaml -n sandbox agent.json | kubectl apply -f -";
+        cluster.shell(apply).success();
+        assert_eq!(status(&cluster, "--wait").0, 0);
+        eventually(&format!("the advice works: {answer}"), || pod.reaches(to));
+        assert_eq!(why(&cluster, &pod, to).0, 0, "{to}");
+    }
+
+    cluster.apply("{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {name: shut, namespace: data}, spec: {podSelector: {}}}");
+    eventually("the destination's own policy blocks it", || !pod.reaches("redis.data:6379"));
+    let (code, answer) = why(&cluster, &pod, "redis.data:6379");
+    assert!(code == 1 && answer["toAllow"].to_string().contains("ingress"), "{answer}");
+    assert_eq!(cluster.shell("egress-compile why -n sandbox absent a.example").code, 2);
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn with_a_sidecar() {
+    assert_answers_are_true_and_advice_works(json!({}));
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn with_a_gateway() {
+    assert_answers_are_true_and_advice_works(
+        json!({"layout": "gateway", "gateway": {"address": "10.43.0.200", "replicas": 1}}),
+    );
+}
