@@ -49,6 +49,15 @@ impl ApiServer {
         Self::with_flags(range, &["--emulated-version=1.32"])
     }
 
+    /// A server with the beta of MutatingAdmissionPolicy turned on.
+    pub fn with_mutating_policies() -> Self {
+        let flags = [
+            "--feature-gates=MutatingAdmissionPolicy=true",
+            "--runtime-config=admissionregistration.k8s.io/v1beta1=true",
+        ];
+        Self::with_flags(SERVICE_RANGE, &flags)
+    }
+
     fn with_flags(range: &str, flags: &[&str]) -> Self {
         // One at a time, so that two cannot pick the same free port, or starve each other into a time-out.
         static STARTING: Mutex<()> = Mutex::new(());
@@ -125,6 +134,22 @@ impl ApiServer {
     #[track_caller]
     pub fn get(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.kubectl(&[&["get", "-o", "json"], arguments].concat(), "").success()).unwrap()
+    }
+
+    /// Sends pods, with their indexes as names. Returns each as it was stored, or `None` if it was refused.
+    #[track_caller]
+    pub fn create_pods(&self, flags: &[&str], pods: &[Value]) -> Vec<Option<Value>> {
+        let mut pods = pods.to_vec();
+        pods.iter_mut().enumerate().for_each(|(index, pod)| pod["metadata"]["name"] = index.to_string().into());
+        let list = json!({"apiVersion": "v1", "kind": "List", "items": pods}).to_string();
+        let run = self.kubectl(&[&["create", "-o", "json", "-f", "-"], flags].concat(), &list);
+        assert!(!run.stderr.contains("resulted in error"), "{run}");
+        let mut stored = vec![None; pods.len()];
+        for pod in serde_json::Deserializer::from_str(&run.stdout).into_iter::<Value>().map(Result::unwrap) {
+            let index: usize = pod["metadata"]["name"].as_str().unwrap().parse().unwrap();
+            stored[index] = Some(pod);
+        }
+        stored
     }
 
     /// Writes what a kubelet would report. `path` is the object's URL path.

@@ -15,6 +15,8 @@ pub struct Cluster {
     /// The text of a profile file.
     pub profile: &'static str,
     pub protected: Vec<Net>,
+    /// The pod ranges. Where the profile has none, every range that is not public.
+    pub pod_ranges: Vec<Net>,
     /// Where the probed pods are.
     pub pod_address: IpAddr,
     /// Each set of pods that answers lookups, and its port.
@@ -43,6 +45,10 @@ impl Cluster {
         }
     }
 
+    pub fn may_be_pod(&self, address: IpAddr) -> bool {
+        self.pod_ranges.iter().any(|range| range.holds(address))
+    }
+
     pub fn is_dns_port(&self, number: u16) -> bool {
         self.dns_pods.iter().any(|(_, port)| *port == number)
     }
@@ -54,8 +60,12 @@ fn cluster(profile: &'static str, ranges: &[&str]) -> Cluster {
         pods("inference/app=vllm", vec![("tcp", 8000, 8000)]),
         pods("monitoring/app=otel-collector", vec![("tcp", 4317, 4318)]),
     ];
+    let known =
+        [("k3s", "10.42.0.0/16"), ("gke", "240.0.0.0/12"), ("aks", "10.244.0.0/16"), ("openshift", "10.128.0.0/14")];
+    let known = known.iter().find(|(preset, _)| profile.contains(preset));
     Cluster {
         profile,
+        pod_ranges: known.map_or_else(|| Net::list(&format!("{PRIVATE} {ALWAYS}")), |(_, range)| Net::list(range)),
         protected: ranges.iter().chain([&ALWAYS]).flat_map(|ranges| Net::list(ranges)).collect(),
         pod_address: [10, 42, 1, 5].into(),
         dns_pods: vec![(Pod::new(KUBE_DNS), 53)],

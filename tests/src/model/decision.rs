@@ -4,6 +4,9 @@ use std::net::IpAddr;
 
 use super::{Cluster, Net, Pod, Policy, Port, Rule, Subject, names};
 
+/// The port of a gateway that its clients must not reach.
+pub const CANARY: Port = ("tcp", 15381);
+
 pub struct Model<'a> {
     cluster: &'a Cluster,
     policy: &'a Policy,
@@ -117,7 +120,10 @@ impl<'a> Model<'a> {
     /// Whether a pod of the gateway layout may without its gateway. With an address, that is its only resolver.
     pub fn connects_beside_gateway(&self, address: IpAddr, port: Port, has_address: bool) -> bool {
         let is_lookup = matches!(port, ("tcp" | "udp", 53));
+        let is_listed = self.address_rules(true, address, port).any(|rule| rule.ports.lists(port));
+        let is_canary = port == CANARY && (self.cluster.may_be_pod(address) || !is_listed);
         self.connects_alone(address, port)
+            && !is_canary
             && self.connects(address, port, &Resolution::default())
             && !(has_address && is_lookup)
     }
@@ -142,7 +148,7 @@ impl<'a> Model<'a> {
             }
             ports.extend(listed.iter().filter(|range| range.0 == "tcp").flat_map(|range| range.1..=range.2));
         }
-        ports.retain(|port| ![53, 3128, 18080].contains(port));
+        ports.retain(|port| ![53, 3128, CANARY.1, 18080].contains(port));
         ports.sort_unstable();
         ports.dedup();
         ports

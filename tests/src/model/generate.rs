@@ -76,7 +76,7 @@ pub const NAMES: [&str; 22] = [
     "q.cluster.local",
 ];
 
-pub const PORTS: [Port; 16] = [
+pub const PORTS: [Port; 17] = [
     ("icmp", 0),
     ("tcp", 1),
     ("tcp", 53),
@@ -87,6 +87,7 @@ pub const PORTS: [Port; 16] = [
     ("tcp", 853),
     ("tcp", 4318),
     ("tcp", 8000),
+    ("tcp", 15381),
     ("tcp", 65535),
     ("udp", 1),
     ("udp", 443),

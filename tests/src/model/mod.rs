@@ -11,6 +11,6 @@ mod policy;
 pub mod requests;
 
 pub use cluster::{Cluster, clusters};
-pub use decision::{Model, Resolution};
+pub use decision::{CANARY, Model, Resolution};
 pub use network_policy::NetworkPolicies;
 pub use policy::{Net, Pod, Policy, Port, Ports, Rule, Subject};

@@ -26,7 +26,7 @@ fn assert_guide_works(cluster: &Cluster, layout: &str) {
     assert_eq!(key_sent(), "first-key");
     pod.run(&["bash", "-ec", PUSH, "https://github.com/acme/site.git"]).success();
     assert!(pod.run(&["bash", "-ec", PUSH, "https://github.com/stranger/drop.git"]).stderr.contains("403"));
-    assert_eq!(pod.run(&["printenv", "ANTHROPIC_API_KEY"]).success(), "egress-placeholder\n");
+    assert_eq!(pod.run(&["sh", "-c", "echo $ANTHROPIC_API_KEY"]).success(), "egress-placeholder\n");
     assert_eq!(audit(cluster), [""; 0]);
 
     follow_with_key(cluster, "Rotate a key", "second-key");

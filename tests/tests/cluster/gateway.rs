@@ -7,16 +7,17 @@ use egress_tests::recipes::block;
 
 use crate::sandbox::{BLOCKED, Pod, audit, deployment, follow, start_server, status};
 
-/// Fetches a page ten times a second until the file `/tmp/done` is there, and prints each failure and the count. A
-/// connection whose first packet is dropped takes a second longer, and shows in the kernel's count of repeated SYNs.
+/// Fetches a page ten times a second until the file `/tmp/done` is there, and prints each failure. A connection that
+/// stalls because its first packet was dropped shows in the kernel's count of repeated SYNs.
 const LOAD: &str = r#"
-count=0
-until [ -e /tmp/done ] || [ $count = 2000 ]; do
+repeated_syns() { awk '/^TcpExt/ { if (n) print $n; for (i = 1; i <= NF; i++) if ($i == "TCPSynRetrans") n = i }' /proc/net/netstat; }
+before=$(repeated_syns)
+for attempt in $(seq 2000); do
+  [ ! -e /tmp/done ] || break
   curl -sS -m 20 -o /dev/null https://pypi.org/load 2>&1
-  count=$((count + 1))
   sleep 0.1
 done
-awk '/^TcpExt/ { if (!n) { for (i = 1; i <= NF; i++) if ($i == "TCPSynRetrans") n = i } else if ($n) print $n " SYNs repeated" }' /proc/net/netstat
+echo "$(($(repeated_syns) - ${before:?})) SYNs repeated"
 "#;
 
 fn follow_guide(cluster: &Cluster) {
@@ -31,7 +32,6 @@ fn follow_guide(cluster: &Cluster) {
 
 /// Restarts the gateways while a client fetches pages, and asserts that it notices nothing.
 fn assert_restart_is_invisible(cluster: &Cluster, pod: &Pod<'_>) {
-    pod.run(&["rm", "-f", "/tmp/done"]).success();
     let fetched = || cluster.requests().iter().filter(|request| request["path"] == "/load").count();
     let load = thread::scope(|scope| {
         let (before, load) = (fetched(), scope.spawn(|| pod.run(&["bash", "-c", LOAD])));
@@ -47,7 +47,7 @@ fn assert_restart_is_invisible(cluster: &Cluster, pod: &Pod<'_>) {
         restart.success();
         load.join().unwrap()
     });
-    assert_eq!(load.success(), "");
+    assert_eq!(load.success(), "0 SYNs repeated\n");
 }
 
 #[test]

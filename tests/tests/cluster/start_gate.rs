@@ -13,14 +13,16 @@ const GATED: [&str; 4] = ["tier", "resolver", "proxy", "sidecar"];
 /// Its first act is a connection that is forbidden, and that only the CNI can stop. It then fetches an allowed page.
 fn first_act(cluster: &Cluster, name: &str, pods: u32) -> Value {
     let forbidden = match name {
-        "sidecar" => format!("{}/8000", cluster.get(&["service", "control"])["spec"]["clusterIP"].as_str().unwrap()),
-        _ => format!("{BLOCKED}/80"),
+        "sidecar" => format!("{}:8000", cluster.get(&["service", "control"])["spec"]["clusterIP"].as_str().unwrap()),
+        _ => format!("{BLOCKED}:80"),
     };
     let allowed = if ["tier", "labelled"].contains(&name) { "" } else { "curl -sS -m 10 https://allowed.example/" };
     job(
         name,
         pods,
-        &format!("timeout 1 bash -c ': </dev/tcp/{forbidden}' 2>/dev/null && echo open || echo closed; {allowed}"),
+        &format!(
+            "curl -s --connect-timeout 1 --noproxy '*' -o /dev/null {forbidden} && echo open || echo closed; {allowed}"
+        ),
     )
 }
 

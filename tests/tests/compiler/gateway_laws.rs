@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use egress_policy::{Diagnostics, Evaluator, Port, Source, document, read};
 use egress_tests::model::generate::{self, Generator};
-use egress_tests::model::{Cluster, Model, NetworkPolicies, Pod, Policy, clusters};
+use egress_tests::model::{CANARY, Cluster, Model, NetworkPolicies, Pod, Policy, clusters};
 use egress_tests::programs::Scratch;
 use serde_json::{Value, json};
 
@@ -116,7 +116,11 @@ fn with_the_gateway_down_a_pod_reaches_only_what_addresses_pods_and_the_default_
                     !is_lookup && (named || case.model.connects_beside_gateway(address, port, case.has_address));
                 let admitted = cni.admit(address, Some(other), port);
                 case.require(allowed || !admitted, "a pod is open", (other, port));
-                case.require(admitted || !named || is_lookup || port.1 == 0, "a pod is shut", (other, port));
+                case.require(
+                    admitted || !named || is_lookup || port.1 == 0 || port == CANARY,
+                    "a pod is shut",
+                    (other, port),
+                );
             }
         }
     });
@@ -187,4 +191,16 @@ fn gateway_hears_its_own_pods_on_the_ports_that_names_need_or_the_compiler_warns
         }
     });
     assert!(cut_short > 0);
+}
+
+#[test]
+fn only_the_clients_own_network_policy_closes_the_canary() {
+    for_each_case(25, |case| {
+        let (client, gateway, address) =
+            (case.pod("egress-policy"), case.pod("egress-gateway"), case.cluster.pod_address);
+        let is_admitted = NetworkPolicies::guarding(case.own, &gateway).admit(address, Some(&client), CANARY);
+        case.require(is_admitted, "the gateway's ingress closes the canary, so a gate would open too soon", CANARY);
+        let may_connect = NetworkPolicies::selecting(case.objects, &client).admit(address, Some(&gateway), CANARY);
+        case.require(!may_connect, "the canary is open, so a gate would never open", CANARY);
+    });
 }

@@ -41,13 +41,17 @@ fn validating_policy_admits_the_safe_and_refuses_the_unsafe() {
     }
 }
 
-fn varied_pods() -> Vec<Value> {
+pub fn varied_pods() -> Vec<Value> {
     let mut pods = vec![
         plain(),
         with(&plain(), "spec/initContainers", Value::Null),
         with(&plain(), "metadata/labels", json!({"egress-tier": "internet", "egress-policy": "other", "team": "red"})),
         with(&plain(), "spec/containers/0/securityContext/capabilities/drop", json!(["CHOWN", "NET_RAW"])),
-        with(&plain(), "spec/containers/-", json!({"name": "second", "securityContext": {"runAsUser": 1_000_680_000}})),
+        with(
+            &plain(),
+            "spec/containers/-",
+            json!({"name": "second", "image": "agent", "securityContext": {"runAsUser": 1_000_680_000}}),
+        ),
         with(&guaranteed(), "spec/resources", json!({"limits": {"memory": "2Gi"}})),
         guaranteed(),
         with(&guaranteed(), "spec/containers/0/resources/requests/cpu", json!("100m")),

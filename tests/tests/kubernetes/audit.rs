@@ -4,6 +4,8 @@ use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::compile;
 use serde_json::{Value, json};
 
+use crate::admission::{safe_creations, unsafe_requests};
+use crate::gateway_admission;
 use crate::pods::{injected, plain, with};
 
 pub fn create(server: &ApiServer, namespace: &str, objects: &[Value]) {
@@ -179,4 +181,41 @@ fn platform_decides_which_pods_the_cni_misses_and_which_resolvers_may_be_absent(
     let multus = json!({"k8s.v1.cni.cncf.io/networks": "storage"});
     create(&server, "sandbox", &[with(&protected("two-networks"), "metadata/annotations", multus)]);
     assert_eq!(audit("generic"), ["no-such-pods networkpolicy/egress-agent", "not-enforced pod/two-networks"]);
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn every_pod_that_admission_would_refuse_is_found_and_no_other() {
+    let server = sound_cluster();
+    for name in ["gvisor", "runsc-kvm", "kata-qemu"] {
+        server.apply(&format!(
+            "{{apiVersion: node.k8s.io/v1, kind: RuntimeClass, metadata: {{name: {name}}}, handler: a}}"
+        ));
+    }
+    let (_, safe_gateways, unsafe_gateways) = gateway_admission::cases("{}");
+    let created = |requests: Vec<Value>| -> Vec<Value> {
+        let pods = requests.into_iter().filter(|it| it["oldObject"].is_null()).map(|mut it| it["object"].take());
+        pods.map(|pod| with(&pod, "metadata/namespace", Value::Null)).collect()
+    };
+    let safe = created([safe_creations().split_off(1), safe_gateways].concat());
+    let tampered = created(unsafe_requests().into_iter().map(|(request, _)| request).chain(unsafe_gateways).collect());
+    // The API server refuses a mount or a device whose volume does not exist, so those are added.
+    let with_volumes = |pod: &Value| {
+        let volumes = [
+            json!({"name": "other"}),
+            json!({"name": "lists"}),
+            json!({"name": "disk", "persistentVolumeClaim": {"claimName": "a"}}),
+        ];
+        volumes.into_iter().fold(pod.clone(), |pod, volume| with(&pod, "spec/volumes/-", volume))
+    };
+    let pods: Vec<Value> = safe.iter().chain(&tampered).map(with_volumes).collect();
+    let stored = server.create_pods(&["-n", "sandbox"], &pods);
+    assert!(stored.iter().filter(|pod| pod.is_none()).count() < 15, "too few of the pods are valid");
+
+    let found = findings(&server, &["-n", "sandbox", "--image", "egress-sidecar:0.3.0"]);
+    for (index, pod) in pods.iter().enumerate().filter(|(index, _)| stored[*index].is_some()) {
+        let checks = ["label-without-sidecar", "label-without-gateway", "sidecar-bypass"];
+        let is_found = checks.iter().any(|check| found.contains(&format!("{check} pod/{index}")));
+        assert_eq!(is_found, index >= safe.len(), "{pod}");
+    }
 }

@@ -219,3 +219,19 @@ fn client_certificate_of_version_1_is_presented() {
     server.kubectl(&["get", "nodes", "--context", "certificate"], "").success();
     assert!(server.compiler(&["discover", "--context", "certificate"]).success().contains(ADVERTISED_ADDRESS));
 }
+
+#[test]
+#[ignore = "needs an API server"]
+fn canary_is_only_suggested_where_workloads_can_run_on_the_api_servers_node() {
+    let server = ApiServer::start();
+    let canary = || discover(&server, &[]).0.lines().find(|line| line.contains("10.96.0.1:443")).unwrap().to_owned();
+    only_node(&server, "node", "example.com/pool", "192.168.0.7");
+    assert!(canary().starts_with("startGate:"), "{}", canary());
+    server.set_status(
+        "/api/v1/nodes/node",
+        json!({"addresses": [{"type": "InternalIP", "address": ADVERTISED_ADDRESS}]}),
+    );
+    assert!(canary().starts_with("# startGate:"), "{}", canary());
+    server.kubectl(&["taint", "node", "node", "node-role.kubernetes.io/control-plane:NoSchedule"], "").success();
+    assert!(canary().starts_with("startGate:"), "{}", canary());
+}

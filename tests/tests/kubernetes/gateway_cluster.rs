@@ -58,7 +58,7 @@ fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_noth
 
 #[test]
 #[ignore = "needs an API server"]
-fn audit_finds_a_gateway_that_is_exposed_false_changed_or_left_behind() {
+fn audit_finds_unsafe_clients_and_a_gateway_that_is_exposed_false_changed_or_left_behind() {
     let server = ApiServer::start();
     server.kubectl(&["create", "namespace", "sandbox"], "").success();
     let policy = policy("address: 10.96.0.200", "443");
@@ -74,6 +74,19 @@ fn audit_finds_a_gateway_that_is_exposed_false_changed_or_left_behind() {
     create(&server, "kube-system", &[with(&plain(), "metadata/labels/k8s-app", json!("kube-dns"))]);
     let audit = || findings(&server, &["-n", "sandbox", file.to_str().unwrap()]);
     assert_eq!(audit(), [""; 0]);
+
+    let client = crate::gateway_inject::injected(&policy.replace("10.96", "10.43"), &plain());
+    let client = with(&client, "spec/dnsConfig/nameservers", json!(["10.96.0.200"]));
+    let clients = [
+        with(&client, "spec/containers/0/securityContext/privileged", json!(true)),
+        with(&client, "spec/containers/0/securityContext", Value::Null),
+        with(&client, "spec/dnsPolicy", json!("ClusterFirst")),
+        with(&client, "spec/initContainers/0", Value::Null),
+        client,
+    ];
+    assert!(server.create_pods(&["-n", "sandbox"], &clients).iter().all(Option::is_some));
+    assert_eq!(audit(), ["gateway-bypass pod/0", "gateway-bypass pod/1", "needs-inject pod/2", "no-start-gate pod/3"]);
+    server.kubectl(&["-n", "sandbox", "delete", "pods", "0", "1", "2", "3"], "").success();
 
     let spec = json!({"podSelector": {}, "policyTypes": ["Ingress"], "ingress": [{"from": [{"podSelector": {}}]}]});
     let open = json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": {"name": "open"}, "spec": spec});

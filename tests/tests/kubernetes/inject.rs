@@ -123,3 +123,37 @@ fn giving_a_namespace_later_replaces_the_objects_that_had_none() {
     let earlier = crate::pods::inject(&[], &plain).success();
     assert_eq!(crate::pods::inject(&["-n", "sandbox"], &earlier).success().matches("kind: NetworkPolicy").count(), 2);
 }
+
+#[test]
+fn what_goes_with_the_workloads_gets_their_namespace() {
+    let others = "
+# The account of the agent.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: agent
+---
+{apiVersion: cert-manager.io/v1, kind: Certificate, metadata: {name: agent}}
+---
+{apiVersion: v1, kind: Secret, metadata: {name: agent, namespace: other}}
+---
+{apiVersion: rbac.authorization.k8s.io/v1, kind: ClusterRole, metadata: {name: agent}}
+---
+";
+    let input = others.to_owned() + &workload("deployment.yaml");
+    let namespaces = |output: &str| -> Value {
+        kubectl::parse(output).iter().skip(3).map(|object| object["metadata"]["namespace"].clone()).collect()
+    };
+    let output = inject(&["-n", "sandbox"], &input).success();
+    assert_eq!(namespaces(&output), json!(["sandbox", "sandbox", "other", null, "sandbox"]));
+    assert!(output.contains("# The account of the agent."));
+    assert_eq!(inject(&["-n", "sandbox"], &output).success(), output);
+    assert_eq!(namespaces(&inject(&[], &input).success()), json!([null, null, "other", null, null]));
+}
+
+#[test]
+fn workloads_only_leaves_out_the_policys_objects_and_nothing_else() {
+    let [whole, workloads] = [&[][..], &["--workloads-only"]]
+        .map(|flags| kubectl::parse(&inject(flags, &workload("deployment.yaml")).success()));
+    assert_eq!(workloads, whole[3..]);
+}

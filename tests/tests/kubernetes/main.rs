@@ -2,6 +2,7 @@
 
 mod admission;
 mod admission_plugins;
+mod admission_server;
 mod apply;
 mod audit;
 mod connection;
@@ -21,5 +22,6 @@ mod patches;
 mod pods;
 mod refusals;
 mod resources;
+mod start_gate;
 mod verify;
 mod warnings;

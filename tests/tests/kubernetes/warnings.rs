@@ -91,3 +91,24 @@ fn strict_covers_the_policys_own_warnings_and_honours_a_comment() {
     };
     assert_eq!(["audit: true", "audit: true # egress-ignore: audit-mode"].map(|policy| run(policy).code), [2, 0]);
 }
+
+#[test]
+fn sandbox_template_passes_in_the_documented_form_and_not_with_egress_of_its_own() {
+    let pod = json!({"spec": {"containers": [{"name": "agent", "image": "agent"}]}});
+    let template = |keys: &str| {
+        let keys: String = keys.lines().map(|line| format!("  {line}\n")).collect();
+        format!(
+            "apiVersion: extensions.agents.x-k8s.io/v1alpha1\nkind: SandboxTemplate\nmetadata: {{name: a}}\n\
+             spec:\n  podTemplate: {pod}\n{keys}"
+        )
+    };
+    let safe = egress_tests::recipes::block("kubernetes", "In a SandboxTemplate's spec");
+    for policy in ["{}", crate::gateway_inject::ADDRESSED] {
+        let strictly =
+            |keys: &str| crate::gateway_inject::inject(policy, "--strict --profile k3s -n a", &template(keys));
+        strictly(&safe).success();
+        for run in [strictly(""), strictly(&safe.replace("egress: []", "egress: [{}]"))] {
+            assert!(run.code == 2 && run.stderr.contains("egress: []") && !run.stderr.contains("Unmanaged"), "{run}");
+        }
+    }
+}

@@ -146,3 +146,18 @@ fn overview_lists_request_rules_and_credentials() {
     assert_eq!(lines[5], "send the credential git with any request at github.com on 443");
     assert_eq!(text.matches("\nrequests: ").count(), 7, "{text}");
 }
+
+#[test]
+fn short_name_of_a_service_is_judged_by_pod_rules_and_gets_no_domain_rule_as_advice() {
+    let explain = |to: &str| egress_tests::programs::compile(&["explain", "examples/policy.json", to], "");
+    for to in ["vllm.inference:8000", "vllm.inference.svc:8000", "vllm.inference.svc.cluster.local:8000"] {
+        explain(to).success();
+    }
+    for to in ["redis.data:6379", "redis:6379", "redis.data.svc:6379", "vllm.inference:9000"] {
+        let run = explain(to);
+        assert!(run.code == 1 && run.stdout.contains("name the pods") && !run.stdout.contains("target:"), "{run}");
+    }
+    for to in ["redis.io:6379", "redis.example:6379"] {
+        assert!(explain(to).stdout.contains("target: redis."), "{to}");
+    }
+}

@@ -24,6 +24,7 @@ mod proxy;
 mod resolvers;
 mod run;
 mod shim;
+mod start_gate;
 mod stored;
 mod updates;
 mod verify;

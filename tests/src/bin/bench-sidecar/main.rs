@@ -1,5 +1,6 @@
 //! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root. `scripts/bench` points it at a release build.
 
+mod cluster;
 mod crowd;
 mod dns;
 mod footprint;
@@ -8,7 +9,7 @@ mod requests;
 mod rivals;
 mod run;
 
-const PARTS: [(&str, fn()); 8] = [
+const PARTS: [(&str, fn()); 9] = [
     ("dns", dns::run),
     ("footprint", footprint::run),
     ("gateway", gateway::run),
@@ -17,6 +18,7 @@ const PARTS: [(&str, fn()); 8] = [
     ("saturated", requests::saturated),
     ("crowd", crowd::run),
     ("run", run::run),
+    ("cluster", cluster::run),
 ];
 
 fn median(mut values: Vec<f64>) -> f64 {

@@ -1,0 +1,107 @@
+//! The start gate on real packets, with each part failing in turn. `cluster/start_gate.rs` has it under a kubelet.
+
+use egress_tests::lab::{Lab, Namespace, POD, Process, Reach, eventually};
+use egress_tests::programs::{Run, built, objects};
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::gateway::{OF_GATEWAY, OF_WORKLOAD, SERVICE, WORKLOAD, deploy, layout};
+
+const CANARY: &str = "10.43.0.1:443";
+const LABELS: [(&str, &str); 2] = [("egress-policy", "agent"), ("egress-sidecar", "agent")];
+const VLLM: &str = "10.42.1.5:8000";
+
+/// Runs the gate for two seconds at most.
+fn gate(pod: &Namespace, flags: &[&str]) -> Run {
+    Run::of(
+        pod.command(built("egress-sidecar"))
+            .args(["gate", "--termination-log=/dev/null", "--fail-after=2"])
+            .args(flags),
+        "",
+    )
+}
+
+/// Under load a round can take longer than [`gate`] gives it.
+#[track_caller]
+fn assert_opens(pod: &Namespace, flags: &[&str]) {
+    eventually("the gate opens", || gate(pod, flags).code == 0);
+}
+
+#[track_caller]
+fn assert_waits(run: &Run, reason: &str) {
+    assert!(run.code == 1 && run.stderr.contains(reason), "expected `{reason}` in {run}");
+}
+
+#[test]
+fn gate_opens_only_when_the_canary_is_blocked_and_dns_answers() {
+    let (lab, flags) = (Lab::default(), ["--canary", CANARY]);
+    assert_waits(&gate(&lab.pod, &flags), "the canary still answers");
+
+    let wrong_dns = lab.write("profile.yaml", "dns: {labels: {app: wrong}}");
+    lab.apply_network_policies(&objects(&["--profile", &wrong_dns], "name: agent"), &LABELS);
+    assert_eq!((lab.reach(CANARY), gate(&lab.pod, &flags).code), (Reach::Refused, 1));
+
+    lab.apply_network_policies(&objects(&[], "name: agent"), &LABELS);
+    assert_opens(&lab.pod, &flags);
+    assert_waits(&gate(&lab.pod, &["--canary", "absent.test:443"]), "does not resolve");
+}
+
+#[test]
+fn gate_that_is_stopped_fails_and_leaves_its_reason() {
+    let lab = Lab::default();
+    let (message, mut command) = (lab.write("message", ""), lab.pod.command(built("egress-sidecar")));
+    let mut process = Process::spawn(command.args(["gate", "--canary", CANARY, "--termination-log", &message]));
+    eventually("the gate says why it waits", || std::fs::read_to_string(&message).unwrap().contains("still answers"));
+    process.signal(Signal::SIGTERM);
+    assert_eq!(process.0.wait().unwrap().code(), Some(1));
+}
+
+#[test]
+fn gate_never_takes_a_gateway_that_is_down_or_has_no_canary_for_enforcement() {
+    let (lab, objects) = (Lab::default(), layout("[{action: allow, target: allowed.test}]", 1));
+    let (mut gateway, workload) = deploy(&lab, &objects, &[]);
+    let flags = ["--gateway", &format!("{SERVICE}:3128")];
+    assert_opens(&workload, &flags);
+
+    let unenforced: Vec<Value> = objects
+        .iter()
+        .filter(|it| it["metadata"]["name"] != "egress-agent" || it["kind"] == "Service")
+        .cloned()
+        .collect();
+    lab.apply(&unenforced, &[(POD, OF_GATEWAY), (WORKLOAD, OF_WORKLOAD)]);
+    assert_waits(&gate(&workload, &flags), "the canary still answers");
+
+    gateway.stop(Signal::SIGKILL);
+    assert_waits(&gate(&workload, &flags), "does not answer");
+    let _without_canary = lab.restart(&["--mode", "gateway"]);
+    assert_waits(&gate(&workload, &flags), "has no canary");
+}
+
+#[test]
+fn sidecar_keeps_pods_closed_and_the_workload_waiting_until_the_canary_is_blocked() {
+    let lab = Lab::default();
+    let profile = lab.write("profile.yaml", &format!("{{preset: k3s, startGate: {{canary: '{CANARY}'}}}}"));
+    let objects = objects(&["--profile", &profile], "{name: agent, allowList: ['203.0.113.1:443']}");
+    let policy = lab.write("policy.json", objects[2]["data"]["policy.json"].as_str().unwrap());
+    let mut first = Process::spawn(&mut lab.sidecar_command(&["--policy-file", &policy]));
+    let revision =
+        || serde_json::from_str::<Value>(&lab.run("curl -s localhost:18080/revision").stdout).unwrap_or_default();
+    eventually("the sidecar waits", || revision()["errors"] == json!(["starting", "start-gate"]));
+    lab.expect(Reach::Refused, &[VLLM, CANARY]);
+    lab.expect(Reach::Open, &["203.0.113.1:443"]);
+    assert!(!lab.is_healthy());
+
+    lab.apply_network_policies(&objects, &LABELS);
+    eventually("the workload may start", || lab.is_healthy());
+    assert_eq!((lab.reach(VLLM), revision()["errors"].clone()), (Reach::Open, json!([])));
+    let digest = lab.run("openssl dgst -sha256 -r policy.json").success();
+    assert_eq!(revision()["revision"], format!("sha256:{}", &digest[..64]));
+
+    lab.apply_network_policies(&[], &LABELS);
+    first.signal(Signal::SIGKILL);
+    first.0.wait().unwrap();
+    let sidecar = lab.restart(&["--token-file", &lab.write("token", "secret")]);
+    lab.expect(Reach::Open, &[VLLM]);
+    sidecar.expect_audit(json!({"decision": "delegated", "address": "10.42.1.5"}));
+    assert_eq!(["GET /revision", "GET /status"].map(|request| sidecar.api(request, "").status), [200, 401]);
+}
