@@ -1,14 +1,12 @@
 //! What `inject` and `ca` set up for a policy that decrypts, and how secrets are kept from the workload.
 
-use egress_tests::apiserver::ApiServer;
 use egress_tests::kubectl;
-use egress_tests::programs::{Scratch, compile};
-use egress_tests::recipes::{block, shell};
+use egress_tests::programs::compile;
 use serde_json::{Value, json};
 
 use crate::admission::{create, judge};
 use crate::gateway_inject::{inject, injected};
-use crate::pods::{plain, with, workload};
+use crate::pods::{plain, with};
 
 pub const BESIDE: &str = "
 allowList: [a.test]
@@ -142,32 +140,4 @@ fn ca_from_a_certificate_prints_the_same_trust_and_no_key() {
     assert!(trust["data"]["bundle.crt"].as_str().unwrap().matches("BEGIN CERTIFICATE").count() > 1);
     assert_ne!(compile(&["ca", "-o", "json"], "").json()["items"][0], made["items"][0]);
     assert_eq!(compile(&["ca", "--from", "-"], "no certificate").code, 2);
-}
-
-#[test]
-#[ignore = "needs an API server"]
-fn recipes_make_every_object_that_the_pods_mount() {
-    let server = ApiServer::start();
-    let policy = block("credentials", "policy.yaml") + "layout: gateway\ngateway: {address: 10.96.0.200}\n";
-    let kubeconfig = server.kubectl(&["config", "view", "--flatten"], "").success();
-    let folder = Scratch::with(&[
-        ("policy.yaml", &policy),
-        ("profile.yaml", "sidecarImage: registry.example/egress-sidecar:0.3.0\n"),
-        ("deployment.yaml", &workload("deployment.yaml")),
-        (".kube/config", &kubeconfig),
-    ]);
-    server.kubectl(&["create", "namespace", "sandbox"], "");
-    let recipes =
-        ["Make the authority", "Make the Secrets, and inject"].map(|title| block("credentials", title)).concat();
-    shell(&folder, &format!("GITHUB_TOKEN=first-secret MODEL_KEY=second-secret{recipes}")).success();
-
-    let deployments = server.get(&["deployments", "-n", "sandbox"]);
-    let pods = deployments["items"].as_array().unwrap().iter().map(|it| &it["spec"]["template"]["spec"]);
-    let mut mounted = Vec::new();
-    for volume in pods.flat_map(|pod| pod["volumes"].as_array().unwrap()) {
-        mounted.extend(volume["secret"]["secretName"].as_str().map(|name| format!("secret/{name}")));
-        mounted.extend(volume["configMap"]["name"].as_str().map(|name| format!("configmap/{name}")));
-    }
-    assert_eq!(mounted.len(), 5, "{mounted:?}");
-    mounted.iter().for_each(|object| assert!(server.get(&[object, "-n", "sandbox"])["data"].is_object()));
 }

@@ -81,7 +81,10 @@ fn profile_holds_what_the_cluster_says_and_no_more() {
     let (text, facts) = discover(&server, &[]);
     assert!(text.contains("A new node gets a new range") && text.contains("# serviceCidrs is unknown"), "{text}");
     assert_eq!(facts["podCidrs"], json!(["10.244.0.0/23"]));
-    assert_eq!(facts["protectedCidrs"], json!(["10.96.0.1", ADVERTISED_ADDRESS, "203.0.113.5", "2001:db8::5"]));
+    assert_eq!(
+        facts["protectedCidrs"],
+        json!(["10.96.0.1", "10.244.0.1", "10.244.1.1", ADVERTISED_ADDRESS, "203.0.113.5", "2001:db8::5"])
+    );
     assert_eq!(facts["clusterDomain"], "corp.internal");
     let dns = json!({"namespace": "kube-system", "labels": {"app": "coredns"}, "port": 1053, "addresses": ["10.96.0.10", "169.254.20.10"]});
     assert_eq!(facts["dns"], dns);
@@ -224,14 +227,18 @@ fn client_certificate_of_version_1_is_presented() {
 #[ignore = "needs an API server"]
 fn canary_is_only_suggested_where_workloads_can_run_on_the_api_servers_node() {
     let server = ApiServer::start();
-    let canary = || discover(&server, &[]).0.lines().find(|line| line.contains("10.96.0.1:443")).unwrap().to_owned();
+    let has_canary = || {
+        let (text, _) = discover(&server, &[]);
+        assert!(text.contains("canary: \"10.96.0.1:443\""), "{text}");
+        text.contains("\nstartGate:")
+    };
     only_node(&server, "node", "example.com/pool", "192.168.0.7");
-    assert!(canary().starts_with("startGate:"), "{}", canary());
+    assert!(has_canary());
     server.set_status(
         "/api/v1/nodes/node",
         json!({"addresses": [{"type": "InternalIP", "address": ADVERTISED_ADDRESS}]}),
     );
-    assert!(canary().starts_with("# startGate:"), "{}", canary());
+    assert!(!has_canary());
     server.kubectl(&["taint", "node", "node", "node-role.kubernetes.io/control-plane:NoSchedule"], "").success();
-    assert!(canary().starts_with("startGate:"), "{}", canary());
+    assert!(has_canary());
 }
