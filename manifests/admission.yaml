@@ -409,12 +409,17 @@ spec:
         size(variables.pod.?dnsConfig.?nameservers.orValue([])) == 1 &&
         variables.pod.?dnsConfig.?searches.orValue([]).exists(s, s.startsWith('svc.')) &&
         variables.workload.all(c, c.?securityContext.?capabilities.hasValue())
+    - name: showsInjection
+      expression: |-
+        variables.pod.?initContainers.orValue([]).exists(c, c.name == 'egress-gate') ||
+        object.metadata.?annotations[?'egress-compile/gateway'].hasValue() ||
+        variables.names.exists(n, n == object.metadata.labels[?'egress-policy'].orValue(''))
   validations:
     - message: "this pod is labelled egress-inject, and was not injected; apply `egress-compile admission --inject POLICY`, and check that the cluster accepted its MutatingAdmissionPolicy"
       expression: |-
         'egress-sidecar' in object.metadata.labels
           ? variables.names.exists(n, n == object.metadata.labels['egress-sidecar'])
-          : variables.usesProxy == true || variables.usesResolver == true
+          : (variables.usesProxy == true || variables.usesResolver == true) && variables.showsInjection == true
 ---
 # Enforces that in every namespace.
 apiVersion: admissionregistration.k8s.io/v1

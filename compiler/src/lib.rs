@@ -14,6 +14,7 @@ mod platform;
 pub mod render;
 mod review;
 mod selector;
+mod service_name;
 mod shim;
 pub mod sidecar;
 mod stream;

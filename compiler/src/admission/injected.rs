@@ -1,8 +1,8 @@
 //! The CEL that refuses a pod that asks to be injected and was not, as when the mutating policy is absent.
 
 use super::rules::Validation;
-use crate::inject::{gate, hooks};
-use crate::render::{INJECT_LABEL, SIDECAR_LABEL, object_name};
+use crate::inject::{client, gate, hooks};
+use crate::render::{INJECT_LABEL, POLICY_LABEL, SIDECAR_LABEL, object_name};
 
 /// A pod is judged when it gets the label, or another value for it.
 pub(super) fn conditions() -> [(&'static str, String); 2] {
@@ -14,7 +14,17 @@ pub(super) fn conditions() -> [(&'static str, String); 2] {
 }
 
 /// A gateway's client is known by its route, since one that 0.2.0 injected has no start gate.
-pub(super) fn variables() -> Vec<(&'static str, String)> {
+///
+/// A pod may have such a route of its own, as for a DNS cache, so it must also show one other sign of an injection.
+/// Without gates, the mutating policy leaves no such sign under a policy with its own `podSelector`.
+pub(super) fn variables(has_gate: bool) -> Vec<(&'static str, String)> {
+    let signs = format!(
+        "variables.pod.?initContainers.orValue([]).exists(c, c.name == '{}') ||\n\
+         object.metadata.?annotations[?'{}'].hasValue() ||\n\
+         variables.names.exists(n, n == object.metadata.labels[?'{POLICY_LABEL}'].orValue(''))",
+        gate::NAME,
+        client::ANNOTATION
+    );
     let uses_proxy = format!(
         "variables.workload.all(c, c.?env.orValue([]).exists(e, e.name == 'HTTPS_PROXY' &&\n  \
          variables.names.exists(n, ['.', ':'].exists(end, e.?value.orValue('').startsWith('http://{}' + n + end)))))",
@@ -35,6 +45,7 @@ pub(super) fn variables() -> Vec<(&'static str, String)> {
         ("workload", workload),
         ("usesProxy", uses_proxy),
         ("usesResolver", uses_resolver.to_owned()),
+        ("showsInjection", if has_gate { signs } else { "true".to_owned() }),
     ]
 }
 
@@ -47,7 +58,7 @@ pub(super) fn validations() -> Vec<Validation> {
     let is_injected = format!(
         "'{SIDECAR_LABEL}' in object.metadata.labels\n  \
          ? variables.names.exists(n, n == object.metadata.labels['{SIDECAR_LABEL}'])\n  \
-         : variables.usesProxy == true || variables.usesResolver == true"
+         : (variables.usesProxy == true || variables.usesResolver == true) && variables.showsInjection == true"
     );
     vec![(message, is_injected)]
 }

@@ -81,7 +81,7 @@ pub(crate) fn validating(images: &[String], profile: &Profile) -> Vec<Manifest> 
             comment: "A pod labelled egress-inject must have been injected.",
             selector: ("objectSelector", INJECT_LABEL),
             conditions: injected::conditions().into(),
-            variables: injected::variables(),
+            variables: injected::variables(settings.has_gate),
             validations: injected::validations(),
         },
         Guard {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::options::Output;
-use crate::cluster::status::{self, Member, PolicyStatus, Scope};
+use crate::cluster::status::{self, Member, PolicyStatus, Scope, Wanted};
 use crate::cluster::{Cluster, Connection, duration};
 use crate::load;
 use crate::review::counted;
@@ -29,7 +29,7 @@ const SHORT_REVISION: usize = 12;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
-    /// A policy's name, or a file or folder of policies, which gives only their names [default: every policy]
+    /// A policy's name, or a file or folder of policies, of which only the names and namespaces count [default: every policy]
     #[arg(value_name = "POLICY")]
     policies: Vec<String>,
     /// The namespace [default: the one that the policy files name, or else the context's]
@@ -53,15 +53,15 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let cluster = diagnostics.take(Cluster::connect(&arguments.connection))?;
-    let (names, namespaces) = diagnostics.unless_errors(|it| named_policies(arguments, &cluster, it))?;
-    let namespace = match (&arguments.namespace, namespaces.first()) {
+    let wanted = diagnostics.unless_errors(|it| named_policies(arguments, &cluster, it))?;
+    let namespaces: BTreeSet<&str> = wanted.iter().filter_map(|policy| policy.namespace.as_deref()).collect();
+    let namespace = match namespaces.len() {
         _ if arguments.all_namespaces => None,
-        (Some(given), _) => Some(given.as_str()),
-        (None, Some(only)) if namespaces.len() == 1 => Some(only.as_str()),
-        (None, Some(_)) => None,
-        (None, None) => Some(cluster.default_namespace()),
+        0 => default_namespace(arguments, &cluster),
+        1 => namespaces.first().copied(),
+        _ => None,
     };
-    let scope = Scope { namespace, names: &names };
+    let scope = Scope { namespace, wanted: &wanted };
     let policies =
         if arguments.wait { status::wait(&cluster, &scope, arguments.timeout) } else { status::read(&cluster, &scope) };
     let policies = diagnostics.take(policies)?;
@@ -79,36 +79,38 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     Some(Outcome { data, remarks, finding: unsound > 0 })
 }
 
-/// The names of the policies that were asked for, and the namespaces that their files name.
-fn named_policies(
-    arguments: &Arguments,
-    cluster: &Cluster,
-    diagnostics: &mut Diagnostics,
-) -> Option<(BTreeSet<String>, BTreeSet<String>)> {
-    let (mut names, mut namespaces) = (BTreeSet::new(), BTreeSet::new());
-    let here = arguments.namespace.as_deref().or((!arguments.all_namespaces).then(|| cluster.default_namespace()));
+/// Where a policy that names no namespace is looked for. `None` for everywhere.
+fn default_namespace<'a>(arguments: &'a Arguments, cluster: &'a Cluster) -> Option<&'a str> {
+    arguments.namespace.as_deref().or((!arguments.all_namespaces).then(|| cluster.default_namespace()))
+}
+
+fn named_policies(arguments: &Arguments, cluster: &Cluster, diagnostics: &mut Diagnostics) -> Option<BTreeSet<Wanted>> {
+    let (mut wanted, here) = (BTreeSet::new(), default_namespace(arguments, cluster));
     for word in &arguments.policies {
         // A chart's folder often has the name of its policy.
         if labels::dns_label(word).is_ok()
             && (!Path::new(word).exists() || diagnostics.take(status::names(cluster, here))?.contains(word))
         {
-            names.insert(word.clone());
+            wanted.insert(Wanted { namespace: here.map(str::to_owned), name: word.clone() });
             continue;
         }
         for source in load::sources(Path::new(word), diagnostics) {
             for policy in read::policies(&source, diagnostics) {
-                names.insert(policy.name.map_or_else(|| load::name_from_file(&source), |name| name.value));
-                let Some(namespace) = policy.namespace else { continue };
-                if let Some(given) = arguments.namespace.as_ref().filter(|given| **given != namespace.value) {
+                if let Some((given, own)) = arguments.namespace.as_ref().zip(policy.namespace.as_ref())
+                    && *given != own.value
+                {
                     let error =
                         Diagnostic::error(Code::Conflict, format!("`--namespace {given}` contradicts the policy"));
-                    diagnostics.push(error.at(&namespace.location, "").help("drop the flag"));
+                    diagnostics.push(error.at(&own.location, "").help("drop the flag"));
                 }
-                namespaces.insert(namespace.value);
+                wanted.insert(Wanted {
+                    namespace: policy.namespace.map(|own| own.value).or(here.map(str::to_owned)),
+                    name: policy.name.map_or_else(|| load::name_from_file(&source), |name| name.value),
+                });
             }
         }
     }
-    Some((names, namespaces))
+    Some(wanted)
 }
 
 fn short(revision: Option<&String>) -> String {

@@ -5,6 +5,7 @@ pub(crate) mod audit;
 mod client;
 mod deployed;
 pub(crate) mod discover;
+mod injected;
 mod old_certificates;
 mod peers;
 mod pod_api;

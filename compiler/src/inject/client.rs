@@ -12,7 +12,7 @@ use super::container::{list_at, map_at, others, prune, retain};
 use super::route::{self, NDOTS, NO_PROXY, Route};
 use crate::json::{self, items, list, text};
 
-const ANNOTATION: &str = "egress-compile/gateway";
+pub(crate) const ANNOTATION: &str = "egress-compile/gateway";
 const ANNOTATIONS: &str = "/metadata/annotations";
 
 /// What was changed, and what stood there before.

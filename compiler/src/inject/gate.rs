@@ -18,7 +18,7 @@ pub(crate) fn for_gateway(policy: &CompiledPolicy, namespace: Option<&str>) -> V
     vec![SUBCOMMAND.to_owned(), format!("--gateway={}", route::proxy_endpoint(policy, namespace))]
 }
 
-pub(super) fn for_canary(canary: &Canary, facts: &Facts) -> Vec<String> {
+pub(crate) fn for_canary(canary: &Canary, facts: &Facts) -> Vec<String> {
     let lookup = format!("--lookup=kubernetes.default.svc.{}", facts.cluster_domain);
     vec![SUBCOMMAND.to_owned(), format!("--canary={canary}"), lookup]
 }

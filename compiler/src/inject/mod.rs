@@ -3,7 +3,7 @@
 mod admitted;
 mod arrange;
 pub(crate) mod cautions;
-mod client;
+pub(crate) mod client;
 pub(crate) mod container;
 pub(crate) mod decryption;
 pub(crate) mod escapes;

@@ -8,11 +8,12 @@ use super::arrange::gateway_of;
 use super::templates::{self, Found};
 use super::uncovered::{self, Lenders};
 use super::workload::{self, Report};
-use super::{Settings, announce, cautions, container, escapes, gate, kinds, labels, namespaces, no_workload, patches};
+use super::{Problem, Settings, announce, no_workload};
+use super::{cautions, client, container, escapes, gate, kinds, labels, namespaces, patches};
 use crate::json::is_set;
 use crate::plan::canary::Gate;
 use crate::plan::plan;
-use crate::render::{SIDECAR_LABEL, TIER_LABEL};
+use crate::render::{POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
 use crate::stream::{Document, Entry};
 
 struct Tier<'a> {
@@ -58,7 +59,7 @@ fn gate_arguments(bare: &Evaluator, profile: &Profile, diagnostics: &mut Diagnos
                     `startGate: false` adds only the label";
         return diagnostics.take(Err(error.help(help)));
     };
-    let gate = Gate::under(&plan(bare, true).base, canary, &profile.facts);
+    let gate = Gate::under(&plan(bare, true).base, canary, bare);
     if let Some(warning) = gate.warning(&format!("the tier `{}`", bare.compiled().tier.name)) {
         diagnostics.push(warning);
     }
@@ -104,6 +105,9 @@ impl Tier<'_> {
 
     /// As in the gateway layout, the NetworkPolicy is all that restricts the pod, so the same things are refused.
     fn edit(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
+        let has_label = |label| is_set(pod, &format!("/metadata/labels/{label}"));
+        let was_injected = has_label(SIDECAR_LABEL) || client::earlier_policy(pod).is_some();
+        let has_own_selector = was_injected && !has_label(POLICY_LABEL);
         if let Err(damaged) = workload::undo_edits(pod) {
             return Report { refusals: vec![damaged], warnings: Vec::new() };
         }
@@ -111,6 +115,11 @@ impl Tier<'_> {
             container::remove(pod);
         }
         let mut report = escapes::find(pod, self.settings);
+        if has_own_selector {
+            let message = "this pod keeps the labels of its earlier policy's `podSelector`, and so that policy's rules";
+            let help = "inject the original manifest, or remove those labels";
+            report.warnings.push(Problem::new("/metadata/labels", message, help).coded(Code::Conflict));
+        }
         report.warnings.extend(cautions::of_pod(pod, self.profile.platform, Layout::Gateway));
         report.refusals.extend(labels::set_tier(pod, &self.bare.compiled().tier.name, selector).err());
         if let Some(arguments) = &self.gate {

@@ -8,8 +8,12 @@ use egress_policy::{
     PortSet, Region, Target,
 };
 use egress_tiers::Profile;
+use ipnet::IpNet;
 
 use super::{EgressRule, plan, upstream_rules};
+use crate::service_name::ServiceName;
+
+const USUAL_API_SERVER_PORT: u16 = 6443;
 
 pub(crate) fn port() -> PortSet {
     PortSet::single(Port::tcp(CANARY))
@@ -57,13 +61,16 @@ impl<'a> Gate<'a> {
             return Self::Absent;
         };
         let plan = plan(evaluator, true);
-        Self::under(&[plan.base, plan.names, upstream_rules(profile)].concat(), canary, &profile.facts)
+        Self::under(&[plan.base, plan.names, upstream_rules(profile)].concat(), canary, evaluator)
     }
 
-    /// For pods that only these rules select.
-    pub fn under(rules: &[EgressRule], canary: &'a Canary, facts: &Facts) -> Self {
+    /// For pods that only these rules of a policy select.
+    pub fn under(rules: &[EgressRule], canary: &'a Canary, policy: &Evaluator) -> Self {
         let admits = |(address, port): (IpAddr, u16)| rules.iter().any(|rule| rule.admits(address, Port::tcp(port)));
-        if endpoints(canary, facts).into_iter().any(admits) { Self::Allowed(canary) } else { Self::Closed(canary) }
+        let by_pod_rule =
+            service(canary, policy).is_some_and(|it| it.pod_rule(policy, Port::tcp(canary.port)).is_some());
+        let is_allowed = by_pod_rule || endpoints(canary, policy).into_iter().any(admits);
+        if is_allowed { Self::Allowed(canary) } else { Self::Closed(canary) }
     }
 
     pub fn canary(&self) -> Option<&'a Canary> {
@@ -80,27 +87,45 @@ impl<'a> Gate<'a> {
     }
 }
 
+fn service(canary: &Canary, policy: &Evaluator) -> Option<ServiceName> {
+    let Host::Name(name) = &canary.host else { return None };
+    ServiceName::of(name.as_str(), policy)
+}
+
 /// Where a NetworkPolicy may see a connection to the canary, as far as the profile tells.
-fn endpoints(canary: &Canary, facts: &Facts) -> Vec<(IpAddr, u16)> {
-    let is_api_service = match &canary.host {
-        Host::Address(address) => facts.service_cidrs.iter().any(|range| range.network().successor() == Some(*address)),
-        Host::Name(name) => {
-            name.as_str() == "kubernetes.default" || name.as_str().starts_with("kubernetes.default.svc")
-        }
-        Host::Pod { .. } => false,
-    };
+fn endpoints(canary: &Canary, policy: &Evaluator) -> Vec<(IpAddr, u16)> {
+    let (facts, service) = (&policy.compiled().facts, service(canary, policy));
     let mut endpoints = Vec::new();
-    match &canary.host {
-        Host::Address(address) => endpoints.push((*address, canary.port)),
-        // A name outside the cluster may have any public address, so the start of each public range stands for it.
-        Host::Name(name) if !facts.is_service_name(name.as_str()) => {
-            endpoints.extend(facts.public().ranges().iter().map(|(first, _)| (*first, canary.port)));
+    let is_api_service = match &canary.host {
+        Host::Address(address) => {
+            endpoints.push((*address, canary.port));
+            // It has the first address of the Service range. If that is unknown, any private canary on 443 may be it.
+            let is_first = |range: &IpNet| range.network().successor() == Some(*address);
+            facts.service_cidrs.iter().any(is_first)
+                || (facts.service_cidrs.is_empty() && canary.port == 443 && !facts.public().contains(*address))
         }
-        _ => {}
-    }
+        // A name outside the cluster may have any public address, so the start of each public range stands for it.
+        Host::Name(name) if service.is_none() && !facts.is_service_name(name.as_str()) => {
+            endpoints.extend(facts.public().ranges().iter().map(|(first, _)| (*first, canary.port)));
+            false
+        }
+        _ => service.is_some_and(|it| it.service == "kubernetes" && it.namespace.as_deref() == Some("default")),
+    };
     if is_api_service {
-        let hosts = facts.protected_cidrs.iter().filter(|range| range.prefix_len() == range.max_prefix_len());
-        endpoints.extend(hosts.flat_map(|host| Facts::API_SERVER_PORTS.map(|port| (host.addr(), port))));
+        endpoints.extend(api_servers(policy));
     }
     endpoints
+}
+
+/// The single addresses that the profile protects, and those that a rule names with the API server's usual port.
+fn api_servers(policy: &Evaluator) -> Vec<(IpAddr, u16)> {
+    let is_single = |range: &&IpNet| range.prefix_len() == range.max_prefix_len();
+    let protected = policy.compiled().facts.protected_cidrs.iter().filter(is_single);
+    let protected = protected.flat_map(|host| Facts::API_SERVER_PORTS.map(|port| (host.addr(), port)));
+    let named = policy.rules().filter_map(|(_, rule)| match &rule.target {
+        Target::Addresses { network, .. } if !rule.ports.is_all() => network.as_ref().filter(is_single),
+        _ => None,
+    });
+    let named = named.filter(|host| !policy.public().contains(host.addr()));
+    protected.chain(named.map(|host| (host.addr(), USUAL_API_SERVER_PORT))).collect()
 }

@@ -11,7 +11,6 @@ use super::judge::{Judge, Judgement};
 use super::remedy::{Question, Remedy};
 use super::request::{RequestJudgement, is_decrypted};
 use super::table::{Paint, aligned};
-use crate::layout;
 use crate::layout::carriage::{Way, way};
 use crate::plan::{EgressRule, plan};
 use crate::render::{object_name, yaml};
@@ -53,7 +52,10 @@ impl<'a> Explanation<'a> {
         let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
         let question = Question { evaluator: judge.evaluator, profile, to, given: address };
         let way = match judge.service(to, address) {
-            Some(_) => layout::is_gateway(judge.evaluator.compiled()).then_some(Way::Direct),
+            Some(service) => {
+                let pods = service.pods(judge.evaluator, to.port);
+                way(judge.evaluator, profile, &Destination { host: pods, port: to.port }, None)
+            }
             None => way(judge.evaluator, profile, to, judgement.address),
         };
         let request = request.filter(|_| !matches!(way, Some(Way::None(_))));

@@ -4,10 +4,10 @@ use egress_policy::{Destination, Evaluator, Host, Listener, Verdict};
 
 use super::explanation::{Part, part};
 use super::judge::Judgement;
-use super::service_name::ServiceName;
 use crate::layout::carriage::Way;
 use crate::layout::is_transparent;
 use crate::render::object_name;
+use crate::service_name::ServiceName;
 
 pub struct Layers<'a> {
     pub evaluator: &'a Evaluator,

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Lookup, Port, PortSet, Region};
 use egress_policy::{RuleId, Target, Verdict};
 
-use super::service_name::ServiceName;
+use crate::service_name::ServiceName;
 
 /// A documentation address, which reads as the example that it is.
 pub const EXAMPLE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));

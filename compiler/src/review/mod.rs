@@ -9,7 +9,6 @@ pub mod learn;
 pub mod remedy;
 pub mod request;
 pub mod risks;
-pub mod service_name;
 pub mod suffix;
 pub mod table;
 

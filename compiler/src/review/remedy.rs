@@ -7,8 +7,8 @@ use egress_policy::{PortSet, Rule, Source, Target, Verdict, lint};
 use egress_tiers::Profile;
 
 use super::judge::{Judge, Judgement};
-use super::service_name::ServiceName;
 use crate::platform;
+use crate::service_name::ServiceName;
 
 /// The name of the file that a suggested rule is taken to be in.
 const SUGGESTION: &str = "<suggestion>";

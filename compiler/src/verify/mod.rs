@@ -69,7 +69,7 @@ pub(crate) fn verification(
     let listen =
         [format!("--listen={READY_PORT}"), format!("--listen={CLOSED_PORT}"), format!("--seconds={LISTEN_SECONDS}")];
     let mut bare = vec![format!("--closes={closed}")];
-    bare.extend(start::forbidden_canary(&bare_rules, profile).map(|canary| format!("--closes={canary}")));
+    bare.extend(start::forbidden_canary(&bare_rules, policy, profile).map(|canary| format!("--closes={canary}")));
     let window = start::window_arguments(&closed, policy, profile, options.allows_start_window);
     let job = |role, comment: &str, arguments: &[String]| {
         run.job(role, comment, probe_template(&run, role, arguments, profile))

@@ -35,8 +35,12 @@ pub(super) fn window_arguments(
 }
 
 /// The profile's canary, unless these rules allow it.
-pub(super) fn forbidden_canary<'a>(rules: &[EgressRule], profile: &'a Profile) -> Option<&'a Canary> {
-    Gate::under(rules, profile.start_gate.canary()?, &profile.facts).canary()
+pub(super) fn forbidden_canary<'a>(
+    rules: &[EgressRule],
+    policy: &Evaluator,
+    profile: &'a Profile,
+) -> Option<&'a Canary> {
+    Gate::under(rules, profile.start_gate.canary()?, policy).canary()
 }
 
 /// A pod with no restriction that must reach the profile's canary and the gateway's. `None` if there is neither.

@@ -112,6 +112,15 @@ fn baseline_policy_agrees_with_pod_security_on_everything_but_the_sidecar() {
     assert_eq!(["ours", "theirs"].map(|it| admits(&server, it, &pods)), [[false, false, false, true], [false; 4]]);
 }
 
+/// A labelled pod that was not injected, and whose DNS settings look like those of a gateway's client.
+fn with_own_resolver() -> Value {
+    let pod = with(&asking(&plain(), "agent"), "spec/initContainers", Value::Null);
+    let pod = with(&pod, "spec/containers/0/securityContext/capabilities/drop", json!(["ALL"]));
+    let pod =
+        with(&pod, "spec/dnsConfig", json!({"nameservers": ["169.254.20.10"], "searches": ["svc.cluster.local"]}));
+    with(&pod, "spec/dnsPolicy", json!("None"))
+}
+
 #[test]
 #[ignore = "needs an API server"]
 fn mutating_policy_gives_what_inject_gives_in_each_layout_and_without_it_the_pod_is_refused() {
@@ -131,6 +140,7 @@ fn mutating_policy_gives_what_inject_gives_in_each_layout_and_without_it_the_pod
         server.apply(&compile(&["admission"], "").success());
         eventually("a labelled pod is refused", || stored(&pods[..1]) == [None]);
         assert!(stored(&pods).iter().all(Option::is_none));
+        assert_eq!(stored(&[with_own_resolver()]), [None]);
         let mut by_inject = scratch.run("inject --profile k3s -n sandbox -o json --policy agent.yaml pods.json").json();
         let by_inject = by_inject["items"].as_array_mut().unwrap();
         by_inject.retain(|object| object["kind"] == "Pod");

@@ -76,17 +76,27 @@ fn audit_finds_unsafe_clients_and_a_gateway_that_is_exposed_false_changed_or_lef
     assert_eq!(audit(), [""; 0]);
 
     let client = crate::gateway_inject::injected(&policy.replace("10.96", "10.43"), &plain());
-    let client = with(&client, "spec/dnsConfig/nameservers", json!(["10.96.0.200"]));
+    let client: Value = serde_json::from_str(&client.to_string().replace("10.43.0.200", "10.96.0.200")).unwrap();
     let clients = [
         with(&client, "spec/containers/0/securityContext/privileged", json!(true)),
         with(&client, "spec/containers/0/securityContext", Value::Null),
         with(&client, "spec/dnsPolicy", json!("ClusterFirst")),
         with(&client, "spec/initContainers/0", Value::Null),
+        with(&client, "spec/initContainers/0/args/-", json!("--help")),
         client,
     ];
     assert!(server.create_pods(&["-n", "sandbox"], &clients).iter().all(Option::is_some));
-    assert_eq!(audit(), ["gateway-bypass pod/0", "gateway-bypass pod/1", "needs-inject pod/2", "no-start-gate pod/3"]);
-    server.kubectl(&["-n", "sandbox", "delete", "pods", "0", "1", "2", "3"], "").success();
+    assert_eq!(
+        audit(),
+        [
+            "gateway-bypass pod/0",
+            "gateway-bypass pod/1",
+            "needs-inject pod/2",
+            "no-start-gate pod/3",
+            "no-start-gate pod/4"
+        ]
+    );
+    server.kubectl(&["-n", "sandbox", "delete", "pods", "0", "1", "2", "3", "4"], "").success();
 
     let spec = json!({"podSelector": {}, "policyTypes": ["Ingress"], "ingress": [{"from": [{"podSelector": {}}]}]});
     let open = json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": {"name": "open"}, "spec": spec});

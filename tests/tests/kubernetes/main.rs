@@ -23,5 +23,6 @@ mod pods;
 mod refusals;
 mod resources;
 mod start_gate;
+mod status_and_why;
 mod verify;
 mod warnings;

@@ -35,6 +35,11 @@ fn sidecar_gets_the_canary_and_format_3_only_where_it_has_a_gate() {
         ("{preset: k3s, startGate: {canary: 'a.test:443'}}", "['b.test:443']", false, true),
         ("{preset: k3s, startGate: {canary: 'a.test:443'}}", "['b.test:22']", true, false),
         ("preset: k3s", "{}", false, false),
+        ("startGate: {canary: '10.43.0.1:443'}", "['192.168.0.5:6443']", false, true),
+        ("startGate: {canary: '10.43.0.1:443'}", "['192.168.0.5:443']", true, false),
+        ("startGate: {canary: 'kubernetes.default:443'}", "['192.168.0.5:6443']", false, true),
+        ("startGate: {canary: 'vllm.inference.svc.cluster.local:8000'}", "{}", false, true),
+        ("startGate: {canary: 'canary.infra:443'}", "['b.test:443']", true, false),
     ] {
         let run = run(profile, policy, &plain(), "agent.yaml");
         let compiled: Value =
@@ -97,6 +102,7 @@ fn tier_alone_gives_the_label_and_a_first_init_container_with_no_privilege() {
 fn tier_alone_needs_a_canary_and_a_pod_that_its_network_policy_restricts() {
     for (profile, pod, words) in [
         ("preset: k3s", plain(), "needs a canary"),
+        (CANARY, gateway_inject::injected("podSelector: {team: red}", &plain()), "earlier policy"),
         (CANARY, with(&plain(), "spec/hostNetwork", json!(true)), "hostNetwork"),
         (CANARY, with(&plain(), "spec/containers/0/name", json!("egress-gate")), "needs this name"),
     ] {

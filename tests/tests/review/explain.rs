@@ -161,3 +161,11 @@ fn short_name_of_a_service_is_judged_by_pod_rules_and_gets_no_domain_rule_as_adv
         assert!(explain(to).stdout.contains("target: redis."), "{to}");
     }
 }
+
+#[test]
+fn service_on_a_port_that_the_gateway_layout_closes_is_blocked() {
+    let policy =
+        "{layout: gateway, gateway: {address: 10.43.0.200}, egress: [{action: allow, pods: {namespace: data}}]}";
+    let code = |to| egress_tests::programs::compile(&["explain", "-n", "sandbox", "-", to], policy).code;
+    assert_eq!(["redis.data:6379", "redis.data:53", "redis.data:15381"].map(code), [0, 1, 1]);
+}

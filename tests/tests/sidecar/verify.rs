@@ -90,7 +90,7 @@ fn assert_fails(run: &Run, line: &str) {
 fn every_job_passes_where_the_cni_enforces_and_prints_a_line_for_each_try() {
     let cluster = Cluster::new("preset: k3s", Cni::Enforces);
     let _listener = cluster.listen();
-    for (role, tries) in [("control", 2), ("bare", 2), ("window", 3), ("sidecar", 3 + 5)] {
+    for (role, tries) in [("control", 2), ("bare", 2), ("window", 2), ("sidecar", 3 + 5)] {
         let lines = cluster.run(role).success();
         assert!(lines.lines().count() == tries && lines.lines().all(|line| line.starts_with("ok ")), "{role}: {lines}");
     }

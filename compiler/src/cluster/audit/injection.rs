@@ -5,14 +5,19 @@ use serde_json::Value;
 
 use super::pod::Fault;
 use crate::cluster::deployed::Role;
-use crate::inject::container::{NAME, others, undropped};
+use crate::cluster::injected::{has_gate, is_led_to_gateway, variable, workload};
+use crate::inject::container::{others, undropped};
 use crate::inject::decryption::{AUTHORITY_VOLUME, TRUST_VOLUME, sources_of};
-use crate::inject::route::Route;
 use crate::inject::{Settings, escapes, gate};
 use crate::json::{list, text};
-use crate::render::object_name;
 
-pub(super) fn faults(pod: &Value, role: Role, policy: &CompiledPolicy, settings: &Settings) -> Vec<Fault> {
+pub(super) fn faults(
+    pod: &Value,
+    role: Role,
+    policy: &CompiledPolicy,
+    settings: &Settings,
+    images: &[String],
+) -> Vec<Fault> {
     let needs_inject =
         |lack: String| ("needs-inject", format!("{lack}; run `inject` again for the policy {}", policy.name()));
     let mut faults = Vec::from_iter(missing_for_decryption(pod, role, policy).map(needs_inject));
@@ -22,7 +27,9 @@ pub(super) fn faults(pod: &Value, role: Role, policy: &CompiledPolicy, settings:
     if !is_led_to_gateway(pod, policy) {
         faults.push(needs_inject("is not led to its gateway, so name rules do not work".to_owned()));
     }
-    if settings.has_gate && !gate::is_gated(pod) {
+    // `inject` may not have known the namespace.
+    let gates = [Some(text(pod, "/metadata/namespace")), None].map(|namespace| gate::for_gateway(policy, namespace));
+    if settings.has_gate && !gates.iter().any(|arguments| has_gate(pod, arguments, images)) {
         faults.push(("no-start-gate", "does not start with the start gate; run `inject` again".to_owned()));
     }
     let report = escapes::find(pod, &settings.for_policy(policy));
@@ -53,30 +60,4 @@ fn missing_for_decryption(pod: &Value, role: Role, policy: &CompiledPolicy) -> O
     let mut wanted = credentials.iter().flat_map(|credential| &credential.env).filter(|_| role != Role::Gateway);
     let lacks = |name: &&String| workload(pod).any(|container| variable(container, name).is_none());
     wanted.find(lacks).map(|name| format!("lacks the placeholder in {name}"))
-}
-
-/// The containers that `inject` gives variables to.
-fn workload(pod: &Value) -> impl Iterator<Item = &Value> {
-    let containers = list(pod, "/spec/containers").iter().chain(list(pod, "/spec/initContainers"));
-    containers.filter(|container| ![gate::NAME, NAME].contains(&text(container, "/name")))
-}
-
-fn variable<'a>(container: &'a Value, name: &str) -> Option<&'a Value> {
-    list(container, "/env").iter().find(|variable| text(variable, "/name") == name)
-}
-
-fn is_led_to_gateway(pod: &Value, policy: &CompiledPolicy) -> bool {
-    match Route::new(policy, None) {
-        Route::Resolver { address, .. } => {
-            let mut servers = list(pod, "/spec/dnsConfig/nameservers").iter();
-            text(pod, "/spec/dnsPolicy") == "None"
-                && servers.len() == 1
-                && servers.all(|it| text(it, "").parse() == Ok(address))
-        }
-        Route::Proxy(_) => workload(pod).all(|container| {
-            let url = variable(container, "HTTPS_PROXY").map_or("", |variable| text(variable, "/value"));
-            url.strip_prefix("http://").and_then(|host| host.split(['.', ':']).next())
-                == Some(&object_name(policy.name()))
-        }),
-    }
 }

@@ -6,6 +6,7 @@ use serde_json::Value;
 use super::program::Expected;
 use super::{Finding, Scope, injection};
 use crate::cluster::deployed::{Deployed, Role};
+use crate::cluster::injected::has_gate;
 use crate::cluster::pod_state::{self, ContainerState};
 use crate::inject::hazards::{hazards, secret_leaks};
 use crate::inject::{Settings, cautions, container, gate, resolvers};
@@ -49,13 +50,10 @@ impl Pod {
         }
         let membership = policies.iter().find_map(|it| Some((it.role_of(namespace, &labels)?, it.compiled.as_ref()?)));
         match membership {
-            Some((role, policy)) if faults.is_empty() => faults.extend(injection::faults(pod, role, policy, settings)),
-            None if labels.contains_key(TIER_LABEL)
-                && profile.start_gate.canary().is_some()
-                && !gate::is_gated(pod) =>
-            {
-                faults.push(("no-start-gate", "has a tier and no start gate; use `inject --tier`".to_owned()));
+            Some((role, policy)) if faults.is_empty() => {
+                faults.extend(injection::faults(pod, role, policy, settings, scope.images))
             }
+            None if labels.contains_key(TIER_LABEL) => faults.extend(missing_gate(pod, scope)),
             _ => {}
         }
         faults.extend(failing_containers(pod));
@@ -78,6 +76,13 @@ impl Pod {
             message: message.into(),
         }
     }
+}
+
+/// For a pod with only a tier.
+fn missing_gate(pod: &Value, scope: &Scope<'_>) -> Option<Fault> {
+    let arguments = gate::for_canary(scope.profile.start_gate.canary()?, &scope.profile.facts);
+    let message = "has a tier and no start gate; use `inject --tier`, with a canary that the tier does not allow";
+    (!has_gate(pod, &arguments, scope.images)).then(|| ("no-start-gate", message.to_owned()))
 }
 
 fn failing_containers(pod: &Value) -> impl Iterator<Item = Fault> {

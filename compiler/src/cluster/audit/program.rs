@@ -34,7 +34,7 @@ impl Expected<'_> {
         let written = container::sidecar(&settings, &Resources::default());
         let same = |at: &str| sidecar.pointer(at) == written.pointer(at);
         let security = ["runAsUser", "runAsGroup", "readOnlyRootFilesystem", "capabilities/add"];
-        let differences = [
+        let parts = [
             ("restartPolicy", same("/restartPolicy")),
             ("arguments", same("/args")),
             ("startup probe", ["path", "port", "host"].iter().all(|key| same(&format!("/startupProbe/httpGet/{key}")))),
@@ -43,7 +43,7 @@ impl Expected<'_> {
                 security.iter().all(|key| same(&format!("/securityContext/{key}"))) && is_confined(sidecar),
             ),
         ];
-        self.fault(pod, sidecar, &settings, &SIDECAR_LACKS, &differences).map(|reason| format!("its sidecar {reason}"))
+        self.fault(pod, sidecar, &settings, &SIDECAR_LACKS, &parts).map(|reason| format!("its sidecar {reason}"))
     }
 
     /// Why a pod with the gateway's label is not that policy's gateway.
@@ -62,7 +62,7 @@ impl Expected<'_> {
             && is_confined(container)
             && sysctls.all(|sysctl| text(sysctl, "/name") == gateway::LOW_PORTS);
         let has_label = |label: &&str| is_set(pod, &format!("/metadata/labels/{label}"));
-        let differences = [
+        let parts = [
             ("arguments", json!(gateway::arguments(&settings)) == json!(written)),
             ("probes", !is_set(container, "/readinessProbe/exec") && !is_set(container, "/livenessProbe/exec")),
             ("securityContext", is_unprivileged),
@@ -70,8 +70,7 @@ impl Expected<'_> {
             ("shared namespaces", SHARED_NAMESPACES.iter().all(|(key, _)| !is_set(pod, &format!("/spec/{key}")))),
             ("labels", ![SIDECAR_LABEL, TIER_LABEL].iter().any(has_label)),
         ];
-        self.fault(pod, container, &settings, &GATEWAY_LACKS, &differences)
-            .map(|reason| format!("its gateway {reason}"))
+        self.fault(pod, container, &settings, &GATEWAY_LACKS, &parts).map(|reason| format!("its gateway {reason}"))
     }
 
     /// The settings that go with the pod's volumes.
@@ -84,14 +83,14 @@ impl Expected<'_> {
         Settings { token_secret, decryption, ..self.settings.clone() }
     }
 
-    /// `differences` say of some parts whether they are as written. The container must also have no field in `lacks`.
+    /// `parts` name some parts of the container, each with whether it is as written. The container must also have no field in `lacks`.
     fn fault(
         &self,
         pod: &Value,
         container: &Value,
         settings: &Settings,
         lacks: &[&str],
-        differences: &[(&str, bool)],
+        parts: &[(&str, bool)],
     ) -> Option<String> {
         let image = text(container, "/image");
         if !self.images.is_empty() && !self.images.iter().any(|known| known == image) {
@@ -119,7 +118,7 @@ impl Expected<'_> {
             ),
             ("mounts", has_only_own_mounts(container, settings)),
         ];
-        let (part, _) = differences.iter().copied().chain(foreign).chain(shared).find(|(_, is_same)| !is_same)?;
+        let (part, _) = parts.iter().copied().chain(foreign).chain(shared).find(|(_, is_same)| !is_same)?;
         Some(format!("is not run as `inject` writes: see its {part}"))
     }
 }

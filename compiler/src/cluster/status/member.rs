@@ -86,8 +86,8 @@ impl Member {
         })
     }
 
-    /// Takes in the pod's own word. `wanted` is the ConfigMap's revision, if there is one.
-    pub(super) fn hear(&mut self, reply: Reply, wanted: Option<&str>) {
+    /// Sets the state from the pod's reply to `GET /revision`. `wanted` is the ConfigMap's revision, if there is one.
+    pub(super) fn apply_reply(&mut self, reply: Reply, wanted: Option<&str>) {
         match reply {
             Reply::Json(reply) => {
                 let reported = Revision::read(&reply);

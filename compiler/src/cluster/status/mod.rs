@@ -25,8 +25,21 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) struct Scope<'a> {
     /// `None` for all of them.
     pub namespace: Option<&'a str>,
-    /// The names of the policies that must be there. If there are none, every policy is listed.
-    pub names: &'a BTreeSet<String>,
+    /// The policies that must be there. If there are none, every policy is listed.
+    pub wanted: &'a BTreeSet<Wanted>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Wanted {
+    /// `None` for any.
+    pub namespace: Option<String>,
+    pub name: String,
+}
+
+impl Wanted {
+    fn matches(&self, namespace: &str, name: &str) -> bool {
+        self.name == name && self.namespace.as_ref().is_none_or(|wanted| wanted == namespace)
+    }
 }
 
 pub(crate) struct PolicyStatus {
@@ -94,16 +107,18 @@ fn read_again(cluster: &Cluster, scope: &Scope<'_>, earlier: &[PolicyStatus]) ->
         unasked.iter().map(|(namespace, _, member)| (*namespace, member.name.as_str())).collect();
     let replies = cluster.ask_pods(&pods, Revision::ROUTE)?;
     for ((_, wanted, member), reply) in unasked.into_iter().zip(replies) {
-        member.hear(reply, wanted);
+        member.apply_reply(reply, wanted);
     }
     Ok(policies)
 }
 
 /// Each policy with its pods, as far as the API server knows them.
 fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagnostic> {
-    let is_wanted = |name: &String| scope.names.is_empty() || scope.names.contains(name);
+    let is_wanted = |namespace: &str, name: &str| {
+        scope.wanted.is_empty() || scope.wanted.iter().any(|it| it.matches(namespace, name))
+    };
     let mut deployed = Deployed::list(cluster, scope.namespace)?;
-    deployed.retain(|policy| is_wanted(&policy.name));
+    deployed.retain(|policy| is_wanted(&policy.namespace, &policy.name));
     let mut policies = BTreeMap::new();
     for policy in &deployed {
         let (revision, has_gateway) = (Some(policy.revision.clone()), policy.has_gateway());
@@ -116,7 +131,7 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
         let by_label = [(SIDECAR_LABEL, Role::Sidecar), (GATEWAY_LABEL, Role::Gateway)];
         let by_label = by_label.into_iter().find_map(|(label, role)| Some((labels.get(label)?, role)));
         let as_client = || deployed.iter().find_map(|policy| Some((&policy.name, policy.role_of(namespace, &labels)?)));
-        let (name, role) = by_label.or_else(as_client).filter(|(name, _)| is_wanted(name))?;
+        let (name, role) = by_label.or_else(as_client).filter(|(name, _)| is_wanted(namespace, name))?;
         Some(((namespace.to_owned(), name.clone()), Member::read(pod, role)?))
     };
     for ((namespace, name), member) in cluster.list(PODS, scope.namespace, "", memberships)? {
@@ -124,9 +139,9 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
         policies.entry((namespace, name)).or_insert(absent).members.push(member);
     }
     let mut policies: Vec<PolicyStatus> = policies.into_values().collect();
-    for name in scope.names {
-        if policies.iter().all(|policy| policy.name != *name) {
-            policies.push(PolicyStatus::absent(scope.namespace.unwrap_or_default(), name));
+    for wanted in scope.wanted {
+        if !policies.iter().any(|policy| wanted.matches(&policy.namespace, &policy.name)) {
+            policies.push(PolicyStatus::absent(wanted.namespace.as_deref().unwrap_or_default(), &wanted.name));
         }
     }
     for policy in &mut policies {

@@ -64,7 +64,10 @@ impl InForce {
                 false => "as in its ConfigMap; what is in force differs, and could not be read",
             },
         };
-        let title = format!("{name}, {} layout, {certainty}", compiled.layout().as_str());
+        let mut title = format!("{name}, {} layout, {certainty}", compiled.layout().as_str());
+        if has("firewall") || has("degraded") {
+            title += "; the sidecar reports that its firewall may not enforce this, so see its log";
+        }
         Ok(Some(Self { evaluator: Evaluator::new(compiled)?, title, is_gated: has("start-gate"), is_behind, enforcer }))
     }
 

@@ -58,8 +58,8 @@ impl Subject<'_> {
     fn judge_ingress(&self, inside: &Inside, answer: &mut Answer) -> Result<(), Diagnostic> {
         let mut parts = Vec::new();
         for (to, port) in &inside.backends {
-            let selecting = self.cluster.optional(Selecting::read(self.cluster, to, Direction::Ingress))?;
-            parts.extend(selecting.filter(|it| !it.is_empty()).map(|it| it.judge(&self.end, to, *port)));
+            let selecting = Selecting::read(self.cluster, to, Direction::Ingress)?;
+            parts.extend((!selecting.is_empty()).then(|| selecting.judge(&self.end, to, *port)));
         }
         let ingress = worst(parts.into_iter());
         if ingress.as_ref().is_some_and(|part| !part.passes) {

@@ -9,7 +9,8 @@ mod resolve;
 
 use std::net::IpAddr;
 
-use egress_policy::{Code, Destination, Diagnostic, Facts, Request, Rule};
+use egress_policy::{Code, Destination, Diagnostic, Facts, Host, Request, Rule};
+use serde_json::Value;
 
 use self::answer::{Advice, Answer};
 use self::in_force::InForce;
@@ -18,6 +19,7 @@ use self::resolve::Resolved;
 use super::Cluster;
 use super::client::PODS;
 use crate::render::owner::Owner;
+use crate::service_name::ServiceName;
 
 pub(crate) struct Question<'a> {
     pub namespace: &'a str,
@@ -33,6 +35,7 @@ pub(crate) struct Question<'a> {
 /// The pod that connects, and all that restricts it.
 struct Subject<'a> {
     cluster: &'a Cluster,
+    pod: &'a Value,
     end: End,
     policy: Option<InForce>,
     egress: Selecting,
@@ -45,7 +48,7 @@ pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answe
     })?;
     let end = End::of_pod(cluster, &pod)?;
     let egress = Selecting::read(cluster, &end, Direction::Egress)?;
-    let subject = Subject { cluster, end, policy: InForce::of(cluster, &pod)?, egress };
+    let subject = Subject { cluster, pod: &pod, end, policy: InForce::of(cluster, &pod)?, egress };
 
     let mut answer = Answer::default();
     answer.note("policy", subject.title());
@@ -59,7 +62,12 @@ pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answe
             answer.note("destination", format!("{name}, an ExternalName Service for {target}"));
             subject.judge_outside(&subject.meant_by_alias(&name, target), question, &mut answer)?;
         }
-        Resolved::Outside => subject.judge_outside(question.to, question, &mut answer)?,
+        Resolved::Unread(permission) if subject.may_be_inside(question) => {
+            let message =
+                format!("{} may be a Service or a pod, and there is no permission to {permission}", question.to);
+            return Err(Diagnostic::error(Code::Io, message).help("ask for that permission"));
+        }
+        Resolved::Outside | Resolved::Unread(_) => subject.judge_outside(question.to, question, &mut answer)?,
     }
     if !answer.passes() && subject.policy.as_ref().is_some_and(|policy| policy.is_behind) {
         answer.advise(Advice::say("the pod is behind its ConfigMap, so first run `egress-compile status --wait`"));
@@ -74,6 +82,24 @@ impl Subject<'_> {
             (None, Owner::Policy(name)) => format!("{name}, without its sidecar, so only NetworkPolicies apply"),
             (None, Owner::Tier(name)) => format!("the tier {name}, so only NetworkPolicies apply"),
             (None, Owner::Foreign) => "none, so only NetworkPolicies apply".to_owned(),
+        }
+    }
+
+    /// Whether a destination looks like one in the cluster. With no policy, the cluster's ranges are unknown.
+    fn may_be_inside(&self, question: &Question<'_>) -> bool {
+        let Some(InForce { evaluator, .. }) = &self.policy else {
+            return !matches!(question.to.host, Host::Address(address) if Facts::default().public().contains(address));
+        };
+        let facts = &evaluator.compiled().facts;
+        match &question.to.host {
+            Host::Name(name) => {
+                facts.is_cluster_name(name.as_str()) || ServiceName::of(name.as_str(), evaluator).is_some()
+            }
+            Host::Address(address) if facts.knows_cluster_ranges() => {
+                facts.pod_cidrs.iter().chain(&facts.service_cidrs).any(|range| range.contains(address))
+            }
+            Host::Address(address) => !evaluator.public().contains(*address),
+            Host::Pod { .. } => true,
         }
     }
 

@@ -12,7 +12,8 @@ use super::answer::{Advice, Answer};
 use super::in_force::InForce;
 use super::network_policies::{Direction, End, Selecting};
 use super::{Question, Subject};
-use crate::json::list;
+use crate::cluster::injected::is_led_to_gateway;
+use crate::json::{list, text};
 use crate::layout::carriage::Way;
 use crate::layout::is_transparent;
 use crate::review::explanation::{Explanation, Part, part};
@@ -38,6 +39,11 @@ impl Subject<'_> {
         if typed.is_some_and(|address| address.is_loopback()) {
             answer.note("rule", "loopback is always allowed");
             return Ok(());
+        }
+        let is_own_node = typed.is_some_and(|address| text(self.pod, "/status/hostIP").parse() == Ok(address));
+        if is_own_node && !self.policy.as_ref().is_some_and(InForce::has_sidecar) {
+            answer
+                .note("destination", "the pod's own node, which some CNIs leave open whatever the NetworkPolicies say");
         }
         let Some(policy) = &self.policy else {
             self.judge_unfiltered(to, typed.or(question.address), answer);
@@ -88,6 +94,9 @@ impl Subject<'_> {
         answer.step("NetworkPolicy", network_policy);
         if let Some(remedy) = explanation.remedy().filter(|_| !explanation.passes()) {
             answer.advise(Advice { text: remedy.advice, rules: Vec::from_iter(remedy.rule) });
+        } else if through_gateway && !is_led_to_gateway(self.pod, policy.evaluator.compiled()) {
+            answer.step("pod", part(false, "has neither the gateway as its nameserver nor its proxy variables"));
+            answer.advise(Advice::say("run `egress-compile inject` on its workload"));
         } else if policy.enforcer.is_none() && (through_gateway || typed.is_none()) {
             answer.step("health", part(false, "no sidecar or gateway is serving this pod"));
             answer.advise(Advice::say("see why with `egress-compile status`"));

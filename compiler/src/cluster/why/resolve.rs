@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::Question;
 use super::network_policies::End;
-use crate::cluster::client::{ENDPOINT_SLICES, PODS, SERVICES};
+use crate::cluster::client::{ENDPOINT_SLICES, Failure, PODS, SERVICES};
 use crate::cluster::{Cluster, peers, pod_state};
 use crate::json::{self, is_set, list, text};
 
@@ -28,6 +28,8 @@ pub(super) enum Resolved {
     /// An ExternalName Service by its full name, and the name that it stands for.
     Alias(String, Destination),
     Outside,
+    /// It is outside, unless this permission would have shown otherwise.
+    Unread(String),
 }
 
 pub(super) struct Inside {
@@ -54,12 +56,15 @@ pub(super) fn resolve(
     let port = question.to.port;
     match &question.to.host {
         Host::Name(name) => {
+            let mut outside = Resolved::Outside;
             for candidate in candidates(name.as_str(), pod, domain, question.is_absolute) {
-                if let Some(found) = by_name(cluster, &candidate, domain, port)? {
-                    return Ok(found);
+                match by_name(cluster, &candidate, domain, port)? {
+                    Resolved::Outside => {}
+                    unread @ Resolved::Unread(_) => outside = unread,
+                    found => return Ok(found),
                 }
             }
-            Ok(Resolved::Outside)
+            Ok(outside)
         }
         Host::Address(address) => by_address(cluster, *address, port),
         Host::Pod { namespace, labels } => {
@@ -86,32 +91,39 @@ fn candidates(name: &str, pod: &Value, domain: &str, is_absolute: bool) -> Vec<S
     searched.chain([name.to_owned()]).collect()
 }
 
-fn by_name(cluster: &Cluster, name: &str, domain: &str, port: Port) -> Result<Option<Resolved>, Diagnostic> {
-    let Some(relative) = name.strip_suffix(&format!(".svc.{domain}")) else { return Ok(None) };
+fn by_name(cluster: &Cluster, name: &str, domain: &str, port: Port) -> Result<Resolved, Diagnostic> {
+    let Some(relative) = name.strip_suffix(&format!(".svc.{domain}")) else { return Ok(Resolved::Outside) };
     let (host, service, namespace) = match *relative.split('.').collect::<Vec<_>>() {
         [service, namespace] => (None, service, namespace),
         [host, service, namespace] => (Some(host), service, namespace),
-        _ => return Ok(None),
+        _ => return Ok(Resolved::Outside),
     };
-    let Some(service) = cluster.optional(cluster.get(SERVICES, Some(namespace), service))?.flatten() else {
-        return Ok(None);
+    let service = match cluster.get(SERVICES, Some(namespace), service) {
+        Err(Failure::Forbidden(permission)) => return Ok(Resolved::Unread(permission)),
+        answer => answer?,
     };
+    let Some(service) = service else { return Ok(Resolved::Outside) };
     if let (None, Ok(target)) = (host, text(&service, "/spec/externalName").parse()) {
-        return Ok(Some(Resolved::Alias(name.to_owned(), Destination { host: Host::Name(target), port })));
+        return Ok(Resolved::Alias(name.to_owned(), Destination { host: Host::Name(target), port }));
     }
     let inside = of_service(cluster, &service, host, port)?;
     let exists = host.is_none() || !(inside.is_assumed || inside.backends.is_empty());
-    Ok(exists.then(|| Resolved::Inside(Inside { name: Some(name.to_owned()), ..inside })))
+    Ok(if exists { Resolved::Inside(Inside { name: Some(name.to_owned()), ..inside }) } else { Resolved::Outside })
 }
 
 fn by_address(cluster: &Cluster, address: IpAddr, port: Port) -> Result<Resolved, Diagnostic> {
     let has_address =
         |service: &Value| list(service, "/spec/clusterIPs").iter().any(|it| text(it, "").parse() == Ok(address));
     let services = cluster.list(SERVICES, None, "", |service| has_address(service).then(|| service.clone()));
-    if let Some(service) = cluster.optional(services)?.unwrap_or_default().first() {
+    let (services, mut pods) = match (services, cluster.find(PODS, &format!("status.podIP={address}"))) {
+        (Err(Failure::Forbidden(permission)), _) | (_, Err(Failure::Forbidden(permission))) => {
+            return Ok(Resolved::Unread(permission));
+        }
+        (services, pods) => (services?, pods?),
+    };
+    if let Some(service) = services.first() {
         return Ok(Resolved::Inside(Inside { cluster_ip: Some(address), ..of_service(cluster, service, None, port)? }));
     }
-    let mut pods = cluster.optional(cluster.find(PODS, &format!("status.podIP={address}")))?.unwrap_or_default();
     pods.retain(|pod| pod_state::is_live(pod) && !is_set(pod, "/spec/hostNetwork"));
     let Some(pod) = pods.first() else { return Ok(Resolved::Outside) };
     let (namespace, mut labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));

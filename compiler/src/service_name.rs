@@ -1,6 +1,6 @@
 //! Tells, with no cluster to ask, whether a name is likely a Service's, as `redis.data` is by a pod's search list.
 
-use egress_policy::{Basis, Evaluator, PodSelector, Port, RuleId, Verdict};
+use egress_policy::{Basis, Evaluator, Host, PodSelector, Port, RuleId, Verdict};
 
 /// Last labels that stand for outside names although the public suffix list lacks them.
 const RESERVED: [&str; 10] =
@@ -47,6 +47,13 @@ impl ServiceName {
         let resolves = policy.lookup(&self.full).decision.verdict == Verdict::Allowed;
         let mut rules = policy.pod_rules().filter(|(_, rule)| resolves && rule.ports.contains(port));
         rules.find(|(_, rule)| rule.pods().is_some_and(names_it)).map(|(id, _)| id)
+    }
+
+    /// The pods that are taken to be behind it.
+    pub fn pods(&self, policy: &Evaluator, port: Port) -> Host {
+        let named = self.pod_rule(policy, port).and_then(|id| policy.rule(id)?.pods());
+        let namespace = self.namespace.as_deref().or(policy.compiled().namespace()).unwrap_or("default");
+        Host::Pod { namespace: namespace.to_owned(), labels: named.map(|pods| pods.labels.clone()).unwrap_or_default() }
     }
 }
 
