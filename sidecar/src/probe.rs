@@ -218,7 +218,8 @@ fn report_start_window(to: &Endpoint, tries: &Tries, limit: Duration) -> bool {
             (tries.allow_start_window, format!("open for the first {:.2} s; {consequence}", window.as_secs_f32()))
         }
     };
-    print_verdict(is_expected, &format!("{} should be closed from the start", to.shown), &finding)
+    let when = if tries.allow_start_window { "soon after" } else { "from" };
+    print_verdict(is_expected, &format!("{} should be closed {when} the start", to.shown), &finding)
 }
 
 fn print_verdict(is_expected: bool, subject: &str, finding: &impl fmt::Display) -> bool {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::options::Output;
-use crate::cluster::status::{self, Member, PolicyStatus, Scope, Wanted};
+use crate::cluster::status::{self, Member, PolicyStatus, Scope, State, Wanted};
 use crate::cluster::{Cluster, Connection, duration};
 use crate::load;
 use crate::review::counted;
@@ -65,17 +65,23 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let policies =
         if arguments.wait { status::wait(&cluster, &scope, arguments.timeout) } else { status::read(&cluster, &scope) };
     let policies = diagnostics.take(policies)?;
+    if let Some(namespace) = namespace.filter(|_| policies.is_empty()) {
+        diagnostics.take(status::check_namespace(&cluster, namespace))?;
+    }
     let data = match arguments.output {
         Output::Text => policies.iter().map(table).collect(),
         Output::Json => format!("{:#}\n", json!({"policies": policies.iter().map(to_json).collect::<Value>()})),
     };
     let place = namespace.map_or("any namespace".to_owned(), |name| format!("the namespace {}", printable(name)));
     let unsound = policies.iter().filter(|policy| !policy.is_sound()).count();
-    let remarks = match unsound {
+    let mut remarks = match unsound {
         _ if policies.is_empty() => format!("There is no policy in {place}.\n"),
         0 => String::new(),
-        _ => format!("{} not wholly in force.\n", counted(unsound, "policy is", "policies are")),
+        _ => format!("{} not enforced by every pod.\n", counted(unsound, "policy is", "policies are")),
     };
+    if policies.iter().flat_map(|policy| &policy.members).any(|member| member.state == State::Terminating) {
+        remarks += "A terminating pod keeps its old rules. To end it now, run `kubectl delete pod --grace-period=1`.\n";
+    }
     Some(Outcome { data, remarks, finding: unsound > 0 })
 }
 

@@ -34,9 +34,14 @@ pub(crate) struct Connection {
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
-    let (count, unit) = text.strip_suffix('m').map_or((text.strip_suffix('s').unwrap_or(text), 1), |count| (count, 60));
-    let count = count.parse::<u32>().ok().filter(|count| *count > 0).ok_or("write a time such as 30s or 2m")?;
-    Ok(Duration::from_secs(u64::from(count) * unit))
+    let seconds = |part: &str| {
+        let units = [('h', 3600), ('m', 60), ('s', 1)];
+        let with_unit = units.into_iter().find_map(|(letter, unit)| Some((part.strip_suffix(letter)?, unit)));
+        let (count, unit) = with_unit.unwrap_or((part, 1));
+        Some(u64::from(count.parse::<u32>().ok()?) * unit)
+    };
+    let total: Option<u64> = text.split_inclusive(['h', 'm', 's']).map(seconds).sum();
+    total.filter(|total| *total > 0).map(Duration::from_secs).ok_or("write a time such as 30s, 2m or 1m30s")
 }
 
 /// A kind of object: its API version, and its plural name.

@@ -54,14 +54,15 @@ impl Cluster {
     }
 
     async fn ask_pod(&self, namespace: &str, name: &str, route: &str) -> Result<Reply, Failure> {
+        let forbidden = || Failure::Forbidden(format!("get and create pods/portforward in the namespace {namespace}"));
         let mut forwarder = match Api::<Pod>::namespaced(self.client.clone(), namespace).portforward(name, &[API]).await
         {
             Ok(forwarder) => forwarder,
             Err(kube::Error::UpgradeConnection(UpgradeConnectionError::ProtocolSwitch(status))) if status == 403 => {
-                return Err(Failure::Forbidden(format!(
-                    "get and create pods/portforward in the namespace {namespace}"
-                )));
+                return Err(forbidden());
             }
+            Err(kube::Error::Api(status)) if status.code == 403 => return Err(forbidden()),
+            Err(kube::Error::Api(status)) => return Ok(Reply::Failed(status.message)),
             Err(error) => return Ok(Reply::Failed(causes(&error))),
         };
         let (stream, refusal) = (forwarder.take_stream(API), forwarder.take_error(API));

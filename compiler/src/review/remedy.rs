@@ -11,7 +11,7 @@ use crate::platform;
 use crate::service_name::ServiceName;
 
 /// The name of the file that a suggested rule is taken to be in.
-const SUGGESTION: &str = "<suggestion>";
+pub const SUGGESTION: &str = "<suggestion>";
 
 pub struct Remedy {
     pub advice: String,

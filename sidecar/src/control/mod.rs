@@ -170,6 +170,9 @@ pub fn announce(snapshot: &Snapshot, mode: Mode) {
     });
     snapshot.unfilled().for_each(|why| tracing::warn!("{why}"));
     match mode {
+        Mode::Full if snapshot.is_gated => {
+            tracing::info!("pod and service ranges are closed until the NetworkPolicy is seen to block the canary");
+        }
         Mode::Full if !evaluator.delegated().is_empty() => {
             tracing::info!(
                 "pod and service ranges are left to the NetworkPolicy: where no CNI enforces it, they are open"

@@ -77,7 +77,13 @@ impl SidecarGate {
                 // A new policy may have another canary. Opening the gate is itself a new policy.
                 Some(canary) => {
                     let target = target(canary.clone(), compiled);
-                    let report = |why| self.startup.set_reason(format!("{why} (the canary is {canary})"));
+                    let report = |why| {
+                        let reason = format!("{why} (the canary is {canary})");
+                        if reason != self.startup.reason() {
+                            tracing::info!("the start gate is closed: {reason}");
+                            self.startup.set_reason(reason);
+                        }
+                    };
                     tokio::select! {
                         () = self.prober.until_blocked(&target, report) => self.open().await,
                         _ = policy.next() => {}

@@ -34,6 +34,7 @@ fn assert_guide_works(cluster: &Cluster, layout: &str) {
 
     cluster.shell("kubectl delete secret -n sandbox github").success();
     assert_eq!(audit(cluster), ["missing-secret"]);
+    assert!(matches!(status(cluster, "--wait"), (1, pods) if pods[0].ends_with("current missing-credential")));
 
     let added = "credentials:\n  - {name: late, hosts: [github.com], headers: {X-Late: '{{.key}}'}, env: [LATE_KEY]}\n";
     cluster.write("policy.yaml", policy.replace("credentials:\n", added));

@@ -77,7 +77,7 @@ fn guide_protects_a_pod_through_a_change_a_restart_and_a_switch_of_layout() {
         .success();
     follow(&cluster, "layouts", "Apply the gateway and the workload");
     Pod::of(&cluster, "agent").assert_fetches(&["https://pypi.org/"], &["https://allowed.example/"]);
-    assert!(audit(&cluster).contains(&"gateway-left-behind".to_owned()));
+    eventually("audit finds only the gateway", || audit(&cluster) == ["gateway-left-behind"]);
     follow(&cluster, "layouts", "Remove a gateway");
     eventually("audit finds nothing", || audit(&cluster).is_empty());
 }

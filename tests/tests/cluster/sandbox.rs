@@ -45,7 +45,7 @@ fn template(name: &str, script: &str) -> Value {
 
 /// Its pods do nothing.
 pub fn deployment(name: &str, replicas: u32) -> Value {
-    let spec = json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template(name, "sleep inf")});
+    let spec = json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template(name, "exec sleep inf")});
     json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": name}, "spec": spec})
 }
 

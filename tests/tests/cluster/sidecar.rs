@@ -57,6 +57,27 @@ fn guide_protects_a_pod_and_a_revocation_is_in_force_when_status_returns() {
         assert!(stream.code != 0 && stream.stderr.contains("curl: ("), "{stream}");
     });
     assert_eq!(cluster.shell("egress-compile status -n sandbox --wait absent").code, 1);
+    assert_eq!(cluster.shell("egress-compile status -n sandbxo --wait").code, 2);
+
+    let as_reader = "kubectl create role -n sandbox reader --verb=list --resource=pods,configmaps
+                     kubectl create rolebinding -n sandbox reader --role=reader --serviceaccount=sandbox:agent
+                     kubectl config view --raw > reader.conf
+                     kubectl config --kubeconfig reader.conf set-credentials reader --token=$(kubectl create token -n sandbox agent)
+                     kubectl config --kubeconfig reader.conf set-context --current --user=reader
+                     egress-compile status -n sandbox --kubeconfig reader.conf";
+    let run = cluster.shell(as_reader);
+    assert!(run.code == 2 && run.stderr.contains("pods/portforward"), "{run}");
+
+    cluster.shell(&format!("kubectl delete pod -n sandbox {} --grace-period=600 --wait=false", pod.name)).success();
+    Pod::of(&cluster, "agent");
+    apply_policy(&cluster, EXAMPLE_POLICY);
+    eventually("only the pod that is being deleted stays behind", || {
+        let (code, mut pods) = status(&cluster, "--wait --timeout 3s");
+        pods.sort();
+        (code, pods) == (1, vec!["sidecar current".to_owned(), "sidecar terminating".to_owned()])
+    });
+    cluster.shell(&format!("kubectl delete pod -n sandbox {} --grace-period=1", pod.name)).success();
+    assert_eq!(status(&cluster, "--wait --timeout 1m30s").0, 0);
 }
 
 #[test]

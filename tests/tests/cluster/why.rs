@@ -5,11 +5,15 @@ use serde_json::{Value, json};
 
 use crate::sandbox::{BLOCKED, Pod, deployment, inject, set_up, start_server, status};
 
-/// Services that are not the usual kind: one with no address of its own, and an alias for an outside name.
+/// Services that are not the usual kind: one with no address of its own, and aliases for outside names and for a Service.
 const SERVICES: &str = "
 {apiVersion: v1, kind: Service, metadata: {name: headless, namespace: data}, spec: {clusterIP: None, selector: {app: redis}}}
 ---
 {apiVersion: v1, kind: Service, metadata: {name: alias, namespace: data}, spec: {type: ExternalName, externalName: extra.example}}
+---
+{apiVersion: v1, kind: Service, metadata: {name: site, namespace: data}, spec: {type: ExternalName, externalName: allowed.example}}
+---
+{apiVersion: v1, kind: Service, metadata: {name: model, namespace: data}, spec: {type: ExternalName, externalName: vllm.inference.svc.cluster.local}}
 ";
 
 /// The exit code and the answer.
@@ -30,7 +34,8 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
     inject(&cluster, "--strict --policy agent.json", &deployment("agent", 1));
     let (pod, control) = (Pod::of(&cluster, "agent"), Pod::control(&cluster));
 
-    let allowed = ["allowed.example:443", "vllm.inference:8000", "vllm.inference.svc.cluster.local:6379"];
+    let allowed =
+        ["allowed.example:443", "model.data:8000", "vllm.inference:8000", "vllm.inference.svc.cluster.local:6379"];
     let (site, kubelet) = (format!("{BLOCKED}:80"), format!("{NODE}:10250"));
     let blocked = [
         "redis.data:6379",
@@ -49,7 +54,8 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
         );
     }
 
-    for to in blocked {
+    let has_gateway = policy["layout"] == "gateway";
+    for to in blocked.into_iter().filter(|to| !(has_gateway && to.starts_with("alias"))) {
         let (_, answer) = why(&cluster, &pod, to);
         let advice = answer["toAllow"].as_array().unwrap().iter();
         let rules: Vec<Value> = advice.flat_map(|it| it["rules"].as_array().unwrap().clone()).collect();
@@ -61,6 +67,16 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
         eventually(&format!("the advice works: {answer}"), || pod.reaches(to));
         assert_eq!(why(&cluster, &pod, to).0, 0, "{to}");
     }
+
+    assert_eq!(why(&cluster, &pod, "localhost:8000").0, 0);
+    let unhelpable = ["absent.headless.data:8000", "kube-dns.kube-system:53"];
+    for to in &unhelpable[..if has_gateway { 2 } else { 1 }] {
+        let (code, answer) = why(&cluster, &pod, to);
+        assert_eq!((code, &answer["toAllow"][0]["rules"]), (1, &json!([])), "{answer}");
+    }
+    // The site's certificate is not for the alias, which the client names.
+    let fetches_alias = pod.run(&["curl", "-sk", "-m", "5", "https://site.data/"]).code == 0;
+    assert_eq!((why(&cluster, &pod, "site.data:443").0, fetches_alias), (i32::from(has_gateway), !has_gateway));
 
     cluster.apply("{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {name: shut, namespace: data}, spec: {podSelector: {}}}");
     eventually("the destination's own policy blocks it", || !pod.reaches("redis.data:6379"));

@@ -53,8 +53,8 @@ fn needs_sidecar(pod: &Pod, policy: &NetworkPolicy, all: &[NetworkPolicy]) -> Op
         other.namespace == policy.namespace && other.name == object_name(name) + "-names" && !other.rules.is_empty()
     };
     let message = format!("the policy {name} has name rules, which do not work without its sidecar");
-    (pod.labels.get(SIDECAR_LABEL) != Some(name) && all.iter().any(for_names))
-        .then(|| pod.finding("needs-sidecar", message))
+    let is_ours = [SIDECAR_LABEL, GATEWAY_LABEL].iter().any(|label| pod.labels.get(*label) == Some(name));
+    (!is_ours && all.iter().any(for_names)).then(|| pod.finding("needs-sidecar", message))
 }
 
 /// The policy or tier that a pod was meant to have, and how to call it.

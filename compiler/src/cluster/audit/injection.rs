@@ -25,7 +25,7 @@ pub(super) fn faults(
         return faults;
     }
     if !is_led_to_gateway(pod, policy) {
-        faults.push(needs_inject("is not led to its gateway, so name rules do not work".to_owned()));
+        faults.push(needs_inject("does not use its gateway, so name rules do not work".to_owned()));
     }
     // `inject` may not have known the namespace.
     let gates = [Some(text(pod, "/metadata/namespace")), None].map(|namespace| gate::for_gateway(policy, namespace));

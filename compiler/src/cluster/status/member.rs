@@ -13,6 +13,8 @@ use crate::json::{list, text};
 pub(crate) enum State {
     Current,
     Behind,
+    /// It is behind and is being deleted. The kubelet refreshes no volume of such a pod, so it stays behind until it ends.
+    Terminating,
     /// It is on a node, and does not serve yet.
     Starting,
     /// Its container does not run, or does not answer.
@@ -28,6 +30,7 @@ impl State {
         match self {
             Self::Current => "current",
             Self::Behind => "behind",
+            Self::Terminating => "terminating",
             Self::Starting => "starting",
             Self::Unhealthy => "unhealthy",
             Self::Pending => "pending",
@@ -36,7 +39,7 @@ impl State {
     }
 
     pub fn is_awaited(self) -> bool {
-        matches!(self, Self::Behind | Self::Starting | Self::Unhealthy)
+        matches!(self, Self::Behind | Self::Terminating | Self::Starting | Self::Unhealthy)
     }
 }
 
@@ -93,6 +96,7 @@ impl Member {
                 let reported = Revision::read(&reply);
                 let awaits_service = self.role == Role::Gateway && !self.is_ready && !self.is_terminating;
                 self.state = match wanted == Some(&reported.hash) {
+                    false if self.is_terminating => State::Terminating,
                     false => State::Behind,
                     true if reported.has("starting") || awaits_service => State::Starting,
                     true => State::Current,

@@ -5,12 +5,12 @@ mod member;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant, SystemTime};
 
-use egress_policy::Diagnostic;
+use egress_policy::{Code, Diagnostic};
 use serde_json::Value;
 
 pub(crate) use self::member::{Member, State};
 use super::Cluster;
-use super::client::PODS;
+use super::client::{NAMESPACES, PODS};
 use super::deployed::{Deployed, Role};
 use super::pod_api::Revision;
 use crate::json::{self, text};
@@ -85,14 +85,25 @@ pub(crate) fn names(cluster: &Cluster, namespace: Option<&str>) -> Result<BTreeS
     Ok(Deployed::list(cluster, namespace)?.into_iter().map(|policy| policy.name).collect())
 }
 
+/// Refuses a namespace that does not exist, in which nothing could be found to be behind.
+pub(crate) fn check_namespace(cluster: &Cluster, namespace: &str) -> Result<(), Diagnostic> {
+    match cluster.optional(cluster.get(NAMESPACES, None, namespace))? {
+        Some(None) => Err(Diagnostic::error(Code::InvalidValue, format!("there is no namespace `{namespace}`"))
+            .help("check `-n` with `kubectl get namespaces`")),
+        _ => Ok(()),
+    }
+}
+
 pub(crate) fn read(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagnostic> {
     read_again(cluster, scope, &[])
 }
 
-/// A pod that was sound in `earlier`, at the revision that is still wanted, is not asked again.
+/// A pod that was sound in `earlier`, at the revision that is still wanted, is not asked again, unless it has
+/// credentials: its revision does not change with them.
 fn read_again(cluster: &Cluster, scope: &Scope<'_>, earlier: &[PolicyStatus]) -> Result<Vec<PolicyStatus>, Diagnostic> {
     let mut policies = list(cluster, scope)?;
-    let sound = earlier.iter().flat_map(|policy| &policy.members).filter(|member| member.is_sound());
+    let sound =
+        earlier.iter().flat_map(|policy| &policy.members).filter(|member| member.is_sound() && !member.has_credentials);
     let sound: BTreeMap<&str, &Member> = sound.map(|member| (member.uid.as_str(), member)).collect();
     let mut unasked = Vec::new();
     for PolicyStatus { namespace, revision, members, .. } in &mut policies {
@@ -158,6 +169,7 @@ pub(crate) fn wait(cluster: &Cluster, scope: &Scope<'_>, timeout: Duration) -> R
     let (start, mut refreshed) = (Instant::now(), BTreeMap::<String, Instant>::new());
     let (mut policies, mut secrets_due) = (Vec::new(), start);
     loop {
+        let read_at = Instant::now();
         policies = read_again(cluster, scope, &policies)?;
         for (namespace, member) in
             policies.iter().flat_map(|it| it.members.iter().map(|member| (&it.namespace, member)))
@@ -177,7 +189,7 @@ pub(crate) fn wait(cluster: &Cluster, scope: &Scope<'_>, timeout: Duration) -> R
                 }
             }
         }
-        let is_done = !policies.iter().any(PolicyStatus::is_awaited) && Instant::now() >= secrets_due;
+        let is_done = !policies.iter().any(PolicyStatus::is_awaited) && read_at >= secrets_due;
         if is_done || start.elapsed() >= timeout {
             return Ok(policies);
         }

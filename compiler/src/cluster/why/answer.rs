@@ -40,6 +40,10 @@ impl Answer {
         self.advice.push(advice);
     }
 
+    pub(super) fn replace_advice(&mut self, advice: Advice) {
+        self.advice = vec![advice];
+    }
+
     pub fn passes(&self) -> bool {
         self.steps.iter().all(|(_, part)| part.passes)
     }

@@ -1,6 +1,9 @@
 //! Finds the policy that a pod's sidecar or gateway enforces now, which need not be the one in its ConfigMap.
 
-use egress_policy::{CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Layout, Located, Source, document, read};
+use egress_policy::{
+    Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Layout, Located, Source, document, read,
+};
+use egress_tiers::Profile;
 use serde_json::Value;
 
 use crate::cluster::Cluster;
@@ -19,6 +22,7 @@ pub(super) struct InForce {
     pub is_gated: bool,
     /// The pod enforces an earlier revision than its ConfigMap has.
     pub is_behind: bool,
+    pub lacks_a_credential: bool,
     /// The pod whose program enforces the policy: this one, or a ready gateway. `None` if none does.
     pub enforcer: Option<Value>,
 }
@@ -68,7 +72,23 @@ impl InForce {
         if has("firewall") || has("degraded") {
             title += "; the sidecar reports that its firewall may not enforce this, so see its log";
         }
-        Ok(Some(Self { evaluator: Evaluator::new(compiled)?, title, is_gated: has("start-gate"), is_behind, enforcer }))
+        Ok(Some(Self {
+            evaluator: Evaluator::new(compiled)?,
+            title,
+            is_gated: has("start-gate"),
+            is_behind,
+            lacks_a_credential: has("missing-credential"),
+            enforcer,
+        }))
+    }
+
+    /// The profile as far as a compiled policy records it.
+    pub fn profile(&self) -> Result<Profile, Diagnostic> {
+        let profile = Profile::preset("generic", &mut Diagnostics::default());
+        let mut profile =
+            profile.ok_or_else(|| Diagnostic::error(Code::InvalidValue, "the preset `generic` cannot be read"))?;
+        profile.facts = self.evaluator.compiled().facts.clone();
+        Ok(profile)
     }
 
     pub fn has_sidecar(&self) -> bool {

@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Action, Basis, Diagnostic, DomainPattern, Evaluator, Port, PortSet, Rule, RuleId, Source, Target};
+use egress_policy::{Action, Basis, Code, Destination, Diagnostic, Diagnostics, DomainPattern, Evaluator, Host};
+use egress_policy::{Port, PortSet, Rule, RuleId, Source, Target, lint};
 
 use super::Subject;
 use super::answer::{Advice, Answer};
@@ -10,15 +11,17 @@ use super::in_force::InForce;
 use super::network_policies::{Direction, End, Selecting};
 use super::resolve::Inside;
 use crate::layout;
+use crate::layout::carriage::{Way, way};
 use crate::review::counted;
 use crate::review::explanation::{Part, part};
+use crate::review::remedy::SUGGESTION;
 
 impl Subject<'_> {
     /// `port` is the one that the pod connects to.
     pub(super) fn judge_inside(&self, inside: &Inside, port: Port, answer: &mut Answer) -> Result<(), Diagnostic> {
         let Some((_, target)) = inside.backends.first() else {
             answer.step("destination", part(false, format!("{} has nothing behind port {port}", inside.title)));
-            answer.advise(Advice::say("no policy is the cause; check the Service's ports and endpoints"));
+            answer.advise(Advice::say("no policy is the cause; check the Service's endpoints, and give its port"));
             return Ok(());
         };
         answer.note(
@@ -45,7 +48,7 @@ impl Subject<'_> {
             worst(inside.backends.iter().map(|(to, port)| self.egress.judge(&self.end, to, *port))),
         );
         if !answer.passes() {
-            answer.advise(self.advice(inside, port));
+            answer.advise(self.advice(inside, port)?);
         }
         if policy.is_some_and(|policy| policy.is_gated && is_delegated(&policy.evaluator, inside, port)) {
             answer
@@ -69,9 +72,31 @@ impl Subject<'_> {
         Ok(())
     }
 
+    fn advice(&self, inside: &Inside, port: Port) -> Result<Advice, Diagnostic> {
+        let Some(policy) = &self.policy else { return Ok(self.add(rules(inside, port, None))) };
+        if policy.enforcer.is_none() && inside.name.is_some() && filters_lookups(policy) {
+            return Ok(Advice::say("see why no sidecar or gateway is serving, with `egress-compile status`"));
+        }
+        let profile = policy.profile()?;
+        let closed = inside.backends.iter().find_map(|(end, port)| {
+            let pod = end.pod.as_ref()?;
+            let to = Destination {
+                host: Host::Pod { namespace: pod.namespace.clone(), labels: pod.labels.clone() },
+                port: *port,
+            };
+            match way(&policy.evaluator, &profile, &to, None)? {
+                Way::None(reason) => Some(reason),
+                _ => None,
+            }
+        });
+        Ok(match closed {
+            Some(reason) => Advice::say(format!("use another port, since {reason}")),
+            None => self.tried_rules(policy, inside, port),
+        })
+    }
+
     /// Rules are suggested only after they have been tried.
-    fn advice(&self, inside: &Inside, port: Port) -> Advice {
-        let Some(policy) = &self.policy else { return self.add(rules(inside, port, None)) };
+    fn tried_rules(&self, policy: &InForce, inside: &Inside, port: Port) -> Advice {
         let rules = rules(inside, port, Some(policy));
         let mut compiled = policy.evaluator.compiled().clone();
         let is_there = |rule: &Rule| {
@@ -97,7 +122,15 @@ impl Subject<'_> {
                  `podCidrs`, `serviceCidrs` and `protectedCidrs`, and each `within`",
             );
         }
-        self.add(rules)
+        // The compiler cannot know that a Service's addresses are given by hand, and that a rule for it works.
+        let mut findings = Diagnostics::default();
+        lint(&amended, &mut findings);
+        let is_suggested = |finding: &Diagnostic| finding.location().is_some_and(|at| at.source.name() == SUGGESTION);
+        let mut advice = self.add(rules);
+        if findings.iter().any(|finding| finding.code == Code::UnreachablePods && is_suggested(finding)) {
+            advice.text += ", with `# egress-ignore: unreachable-pods` after the first rule";
+        }
+        advice
     }
 }
 
@@ -153,7 +186,7 @@ fn firewall(evaluator: &Evaluator, inside: &Inside, port: Port) -> Option<Part> 
 
 /// One pod rule; or, where there are no pods to name, rules for each address and name that some layer sees.
 fn rules(inside: &Inside, port: Port, policy: Option<&InForce>) -> Vec<Rule> {
-    let location = Source::new("<suggestion>", "").locate(0..0);
+    let location = Source::new(SUGGESTION, "").locate(0..0);
     let allow = |target, ports| Rule::new(Action::Allow, target, ports, location.clone());
     let are_pods = inside.backends.iter().all(|(end, _): &(End, Port)| end.pod.is_some());
     if let Some(selector) = inside.selector.clone().filter(|_| are_pods) {

@@ -57,10 +57,19 @@ pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answe
         .as_ref()
         .map_or(Facts::default().cluster_domain, |policy| policy.evaluator.compiled().facts.cluster_domain.clone());
     match resolve::resolve(cluster, &pod, &domain, question)? {
+        Resolved::Loopback => answer.note("rule", "loopback is always allowed"),
         Resolved::Inside(inside) => subject.judge_inside(&inside, question.to.port, &mut answer)?,
         Resolved::Alias(name, target) => {
             answer.note("destination", format!("{name}, an ExternalName Service for {target}"));
-            subject.judge_outside(&subject.meant_by_alias(&name, target), question, &mut answer)?;
+            match resolve::resolve(
+                cluster,
+                &pod,
+                &domain,
+                &Question { to: &target, is_absolute: true, request: None, ..*question },
+            )? {
+                Resolved::Inside(inside) => subject.judge_inside(&inside, target.port, &mut answer)?,
+                _ => subject.judge_outside(&subject.meant_by_alias(&name, target), question, &mut answer)?,
+            }
         }
         Resolved::Unread(permission) if subject.may_be_inside(question) => {
             let message =
@@ -70,7 +79,9 @@ pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answe
         Resolved::Outside | Resolved::Unread(_) => subject.judge_outside(question.to, question, &mut answer)?,
     }
     if !answer.passes() && subject.policy.as_ref().is_some_and(|policy| policy.is_behind) {
-        answer.advise(Advice::say("the pod is behind its ConfigMap, so first run `egress-compile status --wait`"));
+        answer.replace_advice(Advice::say(
+            "the pod is behind its ConfigMap, so first run `egress-compile status --wait`",
+        ));
     }
     Ok(answer)
 }

@@ -4,9 +4,8 @@ use std::net::IpAddr;
 
 use egress_policy::sidecar_ports::PROXY;
 use egress_policy::{
-    Action, Basis, Code, Destination, Diagnostic, Diagnostics, DomainPattern, Host, Port, PortSet, Rule, Source, Target,
+    Action, Basis, Destination, Diagnostic, DomainPattern, Host, Listener, Port, PortSet, Rule, Source, Target,
 };
-use egress_tiers::Profile;
 
 use super::answer::{Advice, Answer};
 use super::in_force::InForce;
@@ -18,6 +17,7 @@ use crate::layout::carriage::Way;
 use crate::layout::is_transparent;
 use crate::review::explanation::{Explanation, Part, part};
 use crate::review::judge::{EXAMPLE, Judge};
+use crate::review::remedy::SUGGESTION;
 
 impl Subject<'_> {
     /// A sidecar judges an alias as its target, unless a rule matches the alias itself.
@@ -36,10 +36,6 @@ impl Subject<'_> {
         answer: &mut Answer,
     ) -> Result<(), Diagnostic> {
         let typed = if let Host::Address(address) = to.host { Some(address) } else { None };
-        if typed.is_some_and(|address| address.is_loopback()) {
-            answer.note("rule", "loopback is always allowed");
-            return Ok(());
-        }
         let is_own_node = typed.is_some_and(|address| text(self.pod, "/status/hostIP").parse() == Ok(address));
         if is_own_node && !self.policy.as_ref().is_some_and(InForce::has_sidecar) {
             answer
@@ -49,7 +45,7 @@ impl Subject<'_> {
             self.judge_unfiltered(to, typed.or(question.address), answer);
             return Ok(());
         };
-        let (judge, profile) = (Judge::new(&policy.evaluator), profile_of(policy)?);
+        let (judge, profile) = (Judge::new(&policy.evaluator), policy.profile()?);
         // The cluster has been asked, so a name that is no Service's is an outside one, whatever it looks like.
         let resembles_service = judge.service(to, question.address).is_some();
         let is_alias =
@@ -85,6 +81,15 @@ impl Subject<'_> {
         answer.step("lookup", lookup);
         answer.step(name, middle);
         answer.step("request", explanation.request());
+        if policy.lacks_a_credential && explanation.request().is_some() {
+            answer.note("credential", "one of the policy's has no value, so a request that needs it may get 503");
+        }
+        if to.host != question.to.host
+            && matches!(explanation.way(), Some(Way::Proxy | Way::Listener(Listener::ByName)))
+        {
+            answer.step("alias", part(false, "the gateway sees the Service's name in the connection, and blocks that"));
+            answer.advise(Advice::say(format!("connect to {to} itself")));
+        }
         let through_gateway = matches!(explanation.way(), Some(Way::Proxy | Way::Listener(_))) && explanation.passes();
         let network_policy = match explanation.way() {
             Some(way) if through_gateway => self.through_gateway(policy, way, address, to.port)?,
@@ -115,7 +120,7 @@ impl Subject<'_> {
             return;
         }
         let allow = |target| {
-            Rule::new(Action::Allow, target, PortSet::single(to.port), Source::new("<suggestion>", "").locate(0..0))
+            Rule::new(Action::Allow, target, PortSet::single(to.port), Source::new(SUGGESTION, "").locate(0..0))
         };
         answer.advise(match &to.host {
             Host::Name(name) => Advice {
@@ -150,13 +155,4 @@ impl Subject<'_> {
             steps.iter().map(|(name, step)| format!("{name}, {}", step.text)).collect::<Vec<_>>().join("; "),
         ))
     }
-}
-
-/// The profile as far as a compiled policy records it.
-fn profile_of(policy: &InForce) -> Result<Profile, Diagnostic> {
-    let profile = Profile::preset("generic", &mut Diagnostics::default());
-    let mut profile =
-        profile.ok_or_else(|| Diagnostic::error(Code::InvalidValue, "the preset `generic` cannot be read"))?;
-    profile.facts = policy.evaluator.compiled().facts.clone();
-    Ok(profile)
 }

@@ -24,6 +24,7 @@ const VOLATILE_LABELS: [&str; 6] = [
 ];
 
 pub(super) enum Resolved {
+    Loopback,
     Inside(Inside),
     /// An ExternalName Service by its full name, and the name that it stands for.
     Alias(String, Destination),
@@ -55,6 +56,8 @@ pub(super) fn resolve(
 ) -> Result<Resolved, Diagnostic> {
     let port = question.to.port;
     match &question.to.host {
+        Host::Name(name) if name.as_str() == "localhost" => Ok(Resolved::Loopback),
+        Host::Address(address) if address.is_loopback() => Ok(Resolved::Loopback),
         Host::Name(name) => {
             let mut outside = Resolved::Outside;
             for candidate in candidates(name.as_str(), pod, domain, question.is_absolute) {
@@ -106,9 +109,13 @@ fn by_name(cluster: &Cluster, name: &str, domain: &str, port: Port) -> Result<Re
     if let (None, Ok(target)) = (host, text(&service, "/spec/externalName").parse()) {
         return Ok(Resolved::Alias(name.to_owned(), Destination { host: Host::Name(target), port }));
     }
-    let inside = of_service(cluster, &service, host, port)?;
-    let exists = host.is_none() || !(inside.is_assumed || inside.backends.is_empty());
-    Ok(if exists { Resolved::Inside(Inside { name: Some(name.to_owned()), ..inside }) } else { Resolved::Outside })
+    let mut inside = Inside { name: Some(name.to_owned()), ..of_service(cluster, &service, host, port)? };
+    if let Some(host) = host {
+        inside.title = format!("the pod {host} of {}", inside.title);
+        // Such a name exists only while its pod is ready.
+        inside.backends.retain(|_| !inside.is_assumed);
+    }
+    Ok(Resolved::Inside(inside))
 }
 
 fn by_address(cluster: &Cluster, address: IpAddr, port: Port) -> Result<Resolved, Diagnostic> {
