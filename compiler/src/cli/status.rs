@@ -80,7 +80,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         _ => format!("{} not enforced by every pod.\n", counted(unsound, "policy is", "policies are")),
     };
     if policies.iter().flat_map(|policy| &policy.members).any(|member| member.state == State::Terminating) {
-        remarks += "A terminating pod keeps its old rules. To end it now, run `kubectl delete pod --grace-period=1`.\n";
+        remarks += "The kubelet does not refresh a terminating pod, so it keeps its old rules until it ends.\n";
     }
     Some(Outcome { data, remarks, finding: unsound > 0 })
 }

@@ -108,6 +108,12 @@ pub fn output_of(cluster: &Cluster, job: &str) -> String {
     cluster.shell(&script).success()
 }
 
+/// Kills a container, which is given by its entry in a pod's status.
+pub fn kill(cluster: &Cluster, container: &Value) {
+    let id = container["containerID"].as_str().unwrap().trim_start_matches("containerd://");
+    cluster.shell(&format!("ctr -n k8s.io tasks kill -s KILL {id}")).success();
+}
+
 /// A running pod with the workload's image.
 pub struct Pod<'a> {
     cluster: &'a Cluster,

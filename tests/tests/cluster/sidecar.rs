@@ -76,7 +76,7 @@ fn guide_protects_a_pod_and_a_revocation_is_in_force_when_status_returns() {
         pods.sort();
         (code, pods) == (1, vec!["sidecar current".to_owned(), "sidecar terminating".to_owned()])
     });
-    cluster.shell(&format!("kubectl delete pod -n sandbox {} --grace-period=1", pod.name)).success();
+    sandbox::kill(&cluster, &cluster.get(&["pod", "-n", "sandbox", &pod.name])["status"]["containerStatuses"][0]);
     assert_eq!(status(&cluster, "--wait --timeout 1m30s").0, 0);
 }
 

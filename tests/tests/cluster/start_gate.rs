@@ -5,7 +5,7 @@ use egress_tests::recipes::block;
 use serde_json::{Value, json};
 
 use crate::sandbox::{BLOCKED, EXAMPLE_POLICY, Pod, audit, deployment, follow, inject, job, output_of, pods_of};
-use crate::sandbox::{set_up, start_server, status};
+use crate::sandbox::{kill, set_up, start_server, status};
 
 const ALLOW: &str = "egress: [{action: allow, target: allowed.example, ports: [443]}]";
 const GATED: [&str; 4] = ["tier", "resolver", "proxy", "sidecar"];
@@ -129,10 +129,7 @@ fn canary_that_always_answers_keeps_a_tiers_pod_waiting_and_a_sidecars_ranges_cl
 
     // The canary answers again, so a gate that a restart closed would stay closed.
     cluster.set_enforcer(leaves_node_open);
-    let id = pods_of(&cluster, "agent")[0]["status"]["initContainerStatuses"][0]["containerID"].clone();
-    cluster
-        .shell(&format!("ctr -n k8s.io tasks kill -s KILL {}", id.as_str().unwrap().replace("containerd://", "")))
-        .success();
+    kill(&cluster, &pods_of(&cluster, "agent")[0]["status"]["initContainerStatuses"][0]);
     eventually("the sidecar has restarted", || {
         let sidecar = &pods_of(&cluster, "agent")[0]["status"]["initContainerStatuses"][0];
         sidecar["restartCount"] == 1 && sidecar["started"] == true
