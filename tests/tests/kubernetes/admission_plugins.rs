@@ -1,4 +1,4 @@
-//! Both admission policies in Kubernetes' own plugins, driven by `tests/admit`. `scripts/test-admission` runs these.
+//! The admission policies in Kubernetes' own plugins, driven by `tests/admit`. `scripts/test-admission` runs these.
 
 use std::process::Command;
 
