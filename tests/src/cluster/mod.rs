@@ -1,15 +1,16 @@
 //! A real one-node Kubernetes with a stand-in internet, started by `scripts/cluster`. It needs root.
 
 mod enforcer;
+mod slot;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+use self::slot::Slot;
 use crate::programs::{Run, Scratch, built, cache, root};
 
 pub use enforcer::Enforcer;
@@ -24,7 +25,7 @@ pub const SIDECAR_IMAGE: &str = concat!("registry.example/egress-sidecar:", env!
 /// How long one command or script may run on the node.
 const COMMAND_LIMIT: Duration = Duration::from_secs(300);
 
-/// A fresh cluster, which is removed when this is dropped or the process ends. A process has one at a time.
+/// A fresh cluster, which is removed when this is dropped or the process ends. A process has two at a time at most.
 ///
 /// Pods are in 10.42.0.0/16 and Services in 10.43.0.0/16, as in the preset `k3s`. `tests/cluster/hosts` lists the
 /// domain names of the stand-in internet.
@@ -33,7 +34,7 @@ pub struct Cluster {
     /// The value of `NETPOL_ENFORCER`, which is empty for the stand-in.
     enforcer: String,
     folder: Scratch,
-    _turn: MutexGuard<'static, ()>,
+    _slot: Slot,
 }
 
 impl Cluster {
@@ -50,10 +51,9 @@ impl Cluster {
     }
 
     fn up(enforcer: String) -> Self {
-        static TURN: Mutex<()> = Mutex::new(());
-        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-        let process = std::process::id().to_string();
-        let cluster = Self { name: format!("test-{process}"), enforcer, folder: Scratch::with(&[]), _turn: turn };
+        let (slot, process) = (Slot::wait(), std::process::id().to_string());
+        let name = format!("test-{process}-{}", slot.number);
+        let cluster = Self { name, enforcer, folder: Scratch::with(&[]), _slot: slot };
         eprintln!(
             "NetworkPolicy enforcer: {}",
             if cluster.has_stand_in() { "the stand-in" } else { &cluster.enforcer }

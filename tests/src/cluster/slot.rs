@@ -1,0 +1,28 @@
+//! Limits how many clusters run at once. Their tests mostly wait, so two share two cores well, and more do not.
+
+use std::sync::{Condvar, Mutex};
+
+static FREE: Mutex<[bool; 2]> = Mutex::new([true; 2]);
+static RELEASED: Condvar = Condvar::new();
+
+/// The right to run one cluster, until this is dropped.
+pub(super) struct Slot {
+    pub number: usize,
+}
+
+impl Slot {
+    /// Every wait in a test that has a slot has a limit, so this wait ends too.
+    pub fn wait() -> Self {
+        let mut free = RELEASED.wait_while(FREE.lock().unwrap(), |free| !free.contains(&true)).unwrap();
+        let number = free.iter().position(|is_free| *is_free).unwrap();
+        free[number] = false;
+        Self { number }
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        FREE.lock().unwrap()[self.number] = true;
+        RELEASED.notify_one();
+    }
+}
