@@ -1,7 +1,8 @@
-//! A company's HTTP proxy, through which all that the gateway carries goes on in `CONNECT` tunnels.
+//! A company's HTTP proxy, through which all that the gateway carries goes on.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use egress_policy::DomainName;
@@ -10,13 +11,18 @@ use parking_lot::{Mutex, RwLock};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use crate::secret::{Needles, authorization_needles};
+
+const NEEDS_AUTHORIZATION: &str = "it answered 407; set OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH to what it takes";
 const MAX_RESPONSE: usize = 16 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct CompanyProxy {
     /// Its own name and port, if it is given by name.
     pub(super) named: Option<(DomainName, u16)>,
-    authorization: Option<HeaderValue>,
+    pub authorization: Option<HeaderValue>,
+    /// The secrets in that header, which the proxy's own error pages may quote.
+    pub needles: Option<Arc<Needles>>,
     /// It is asked for names, which it resolves, and not for addresses that were checked.
     pub(super) by_name: bool,
     pub(super) addresses: RwLock<Vec<SocketAddr>>,
@@ -25,7 +31,8 @@ pub struct CompanyProxy {
 
 impl CompanyProxy {
     pub fn new(named: Option<(DomainName, u16)>, authorization: Option<HeaderValue>, by_name: bool) -> Self {
-        Self { named, authorization, by_name, addresses: RwLock::default(), warned: Mutex::default() }
+        let needles = authorization.as_ref().map(|header| Arc::new(authorization_needles(header.as_bytes())));
+        Self { named, authorization, needles, by_name, addresses: RwLock::default(), warned: Mutex::default() }
     }
 
     pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {
@@ -45,19 +52,22 @@ impl CompanyProxy {
         let mut response = httparse::Response::new(&mut headers);
         match response.parse(&head).ok().and(response.code) {
             Some(200..300) => Ok(stream),
-            Some(407) => {
-                Err(io::Error::other("it answered 407; set OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH to what it takes"))
-            }
+            Some(407) => Err(io::Error::other(NEEDS_AUTHORIZATION)),
             Some(status) => Err(io::Error::other(format!("it answered {status}"))),
             None => Err(io::Error::other("its answer is not HTTP")),
         }
+    }
+
+    /// For a plain request that it answered with 407.
+    pub fn report_unauthorized(&self, target: &str) {
+        self.report_failure(target, &io::Error::other(NEEDS_AUTHORIZATION));
     }
 
     pub(super) fn report_failure(&self, target: &str, error: &io::Error) {
         let mut warned = self.warned.lock();
         if warned.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
             *warned = Some(Instant::now());
-            tracing::warn!("the upstream proxy gave no tunnel to {target}: {error}");
+            tracing::warn!("the upstream proxy did not connect to {target}: {error}");
         }
     }
 }

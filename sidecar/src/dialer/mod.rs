@@ -29,6 +29,15 @@ const KEEPALIVE: Duration = Duration::from_secs(15);
 /// How long the list of the namespace's addresses is used before it is read again.
 const OWN_ADDRESSES_AGE: Duration = Duration::from_secs(1);
 
+/// What a connection will carry, which says how it goes through an upstream proxy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    /// Any bytes, for which the proxy is asked to `CONNECT`.
+    Tunnel,
+    /// Plain HTTP requests. They are addressed to the proxy itself, since most allow no `CONNECT` to port 80.
+    PlainRequests,
+}
+
 pub struct Dialer {
     firewall: Option<Arc<Firewall>>,
     resolvers: Vec<SocketAddr>,
@@ -51,6 +60,14 @@ impl Dialer {
     /// Whether a company's proxy resolves the workload's names, so that [`Self::carry_by_name`] is to be used.
     pub fn goes_by_name(&self) -> bool {
         self.company.as_ref().is_some_and(|proxy| proxy.by_name)
+    }
+
+    pub fn has_proxy(&self) -> bool {
+        self.company.is_some()
+    }
+
+    pub fn proxy(&self) -> Option<&Arc<CompanyProxy>> {
+        self.company.as_ref()
     }
 
     /// Why no connection is made there on the workload's behalf, whatever the policy says.
@@ -107,26 +124,37 @@ impl Dialer {
         &self,
         preferred: SocketAddr,
         others: impl Future<Output = Vec<SocketAddr>>,
+        traffic: Traffic,
     ) -> io::Result<Connected> {
         match &self.company {
             None => first_to_connect(preferred, others, |address| self.dial(address)).await,
+            Some(proxy) if traffic == Traffic::PlainRequests => {
+                Ok((Box::pin(self.reach(proxy, &preferred.to_string())).await?, preferred))
+            }
             Some(proxy) => {
                 Box::pin(first_to_connect(preferred, others, |address| self.tunnel(proxy, address.to_string()))).await
             }
         }
     }
 
-    pub async fn carry_by_name(&self, name: &DomainName, port: u16) -> io::Result<TcpStream> {
-        let proxy = self.company.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        Box::pin(self.tunnel(proxy, format!("{name}:{port}"))).await
+    pub async fn carry_by_name(&self, name: &DomainName, port: u16, traffic: Traffic) -> io::Result<TcpStream> {
+        let (proxy, target) = (self.company.as_ref().ok_or(io::ErrorKind::Unsupported)?, format!("{name}:{port}"));
+        match traffic {
+            Traffic::Tunnel => Box::pin(self.tunnel(proxy, target)).await,
+            Traffic::PlainRequests => Box::pin(self.reach(proxy, &target)).await,
+        }
+    }
+
+    /// Connects to the proxy itself. `target` is only for the log.
+    async fn reach(&self, proxy: &CompanyProxy, target: &str) -> io::Result<TcpStream> {
+        let addresses = proxy.addresses.read().clone();
+        let (stream, _) = self.dial_any(&addresses).await.inspect_err(|error| proxy.report_failure(target, error))?;
+        Ok(stream)
     }
 
     async fn tunnel(&self, proxy: &CompanyProxy, target: String) -> io::Result<TcpStream> {
-        let addresses = proxy.addresses.read().clone();
-        let opened = async {
-            let (stream, _) = self.dial_any(&addresses).await?;
-            timeout(TUNNEL_TIMEOUT, proxy.open_tunnel(stream, &target)).await?
-        };
+        let stream = self.reach(proxy, &target).await?;
+        let opened = async { timeout(TUNNEL_TIMEOUT, proxy.open_tunnel(stream, &target)).await? };
         opened.await.inspect_err(|error| proxy.report_failure(&target, error))
     }
 

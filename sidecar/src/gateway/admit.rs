@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 use super::Connection;
 use super::route::{Origin, Place, Route};
 use crate::audit::Event;
+use crate::dialer::Traffic;
 use crate::resolver::Located;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +23,7 @@ pub enum Refusal {
     /// A decrypted request is for another host than its connection.
     Misdirected,
     NoCredential,
+    HeadTooLarge,
     /// The response to a request with a credential is in an encoding that hides what it holds.
     Unmaskable,
 }
@@ -59,7 +61,6 @@ impl Connection {
             return Err(Refusal::Blocked);
         }
         *self.route.lock() = Some(Arc::clone(&route));
-        self.slot.set_busy(true);
         Ok(route)
     }
 
@@ -108,10 +109,11 @@ impl Connection {
     /// Connects along an admitted route.
     ///
     /// The client takes itself for connected, so it will not fall back to the name's other addresses. This does.
-    pub(super) async fn dial_for(&self, route: Arc<Route>) -> Result<(TcpStream, Place), Refusal> {
+    pub(super) async fn dial_for(&self, route: Arc<Route>, traffic: Traffic) -> Result<(TcpStream, Place), Refusal> {
         let (dialer, host) = (&self.gateway.dialer, route.host.as_ref().filter(|_| route.vouched));
         if let Some(host) = host.filter(|_| dialer.goes_by_name()) {
-            let server = dialer.carry_by_name(host, route.place.port).await.map_err(|_| Refusal::Unreachable)?;
+            let server = dialer.carry_by_name(host, route.place.port, traffic).await;
+            let server = server.map_err(|_| Refusal::Unreachable)?;
             return Ok((server, route.place));
         }
         let others = async {
@@ -123,7 +125,8 @@ impl Connection {
             self.reachable(&route, &located.addresses)
         };
         let preferred = SocketAddr::new(route.place.address.ok_or(Refusal::Unreachable)?, route.place.port);
-        let (server, address) = dialer.carry(preferred, Box::pin(others)).await.map_err(|_| Refusal::Unreachable)?;
+        let dialled = dialer.carry(preferred, Box::pin(others), traffic).await;
+        let (server, address) = dialled.map_err(|_| Refusal::Unreachable)?;
         if address != preferred {
             self.admit(Route { place: address.into(), ..Route::clone(&route) }, None)?;
         }
@@ -136,6 +139,7 @@ impl Connection {
         host: &Host,
         port: u16,
         method: Option<&str>,
+        traffic: Traffic,
     ) -> Result<(TcpStream, Place), Refusal> {
         let place = Place { address: None, port };
         let mut route = Route { host: None, name: None, place, vouched: true, origin: Origin::Requested };
@@ -147,7 +151,7 @@ impl Connection {
                     self.record_overruled(&route, why, method);
                     return Err(Refusal::Blocked);
                 }
-                return self.dial_for(self.admit(route, method)?).await;
+                return self.dial_for(self.admit(route, method)?, traffic).await;
             }
             Host::Name(name) => {
                 let Located { meant, addresses, vouched } = self.gateway.locator.locate(name).await;
@@ -161,8 +165,7 @@ impl Connection {
             route.place.address = addresses.first().copied();
             return Err(self.refuse(&route, method));
         };
-        self.slot.set_busy(true);
-        let dialled = self.gateway.dialer.carry(*first, async { others.to_vec() }).await;
+        let dialled = self.gateway.dialer.carry(*first, async { others.to_vec() }, traffic).await;
         route.place = dialled.as_ref().map_or(*first, |(_, address)| *address).into();
         let place = self.admit(route, method)?.place;
         dialled.map(|(server, _)| (server, place)).map_err(|_| Refusal::Unreachable)

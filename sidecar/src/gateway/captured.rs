@@ -6,9 +6,9 @@ use std::sync::Arc;
 use egress_policy::Verdict;
 use hyper::body::Bytes;
 
-use super::Connection;
 use super::admit::Refusal;
 use super::route::{Origin, Place, Route};
+use super::{Connection, HTTP_PORT};
 use crate::engine::Snapshot;
 
 /// What a route does for a connection, in the order in which one prevails over another.
@@ -48,7 +48,13 @@ impl Connection {
             self.gateway.audit.connection(&event);
             return Err(Refusal::Blocked.into());
         }
-        if matches!(passage(&route, &snapshot), Passage::Decrypted | Passage::Inspected) {
+        let is_read = match passage(&route, &snapshot) {
+            Passage::Decrypted | Passage::Inspected => true,
+            // An upstream proxy takes plain HTTP only as requests.
+            Passage::Open | Passage::Audited => place.port == HTTP_PORT && self.gateway.dialer.has_proxy(),
+            Passage::Closed => false,
+        };
+        if is_read {
             return self.inspect(Bytes::new(), place, None).await;
         }
         self.admit(route, None)?;

@@ -1,16 +1,22 @@
 //! The gateway: checks the name on a connection, and carries it. It knows nothing of where it runs.
 //!
-//! A connection goes opening → admit → dial, and then on as a tunnel, or as HTTP requests that are plain or decrypted.
+//! A connection goes opening → admit → dial, and then on as a tunnel, as plain HTTP, or decrypted as HTTP/1 or HTTP/2.
 
 mod admit;
 mod captured;
+mod decrypted;
 mod http;
+mod http2;
+mod last_write;
+mod message;
 mod opening;
 mod route;
 mod screen;
 mod splice;
 mod standing;
+mod stream;
 mod tunnel;
+mod wire;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -25,23 +31,27 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use crate::audit::Audit;
-use crate::dialer::Dialer;
+use crate::dialer::{Dialer, Traffic};
 use crate::engine::InForce;
 use crate::listener::{Pool, Slot};
 use crate::message::canary;
 use crate::resolver::Locator;
 use crate::vault::Vault;
+use admit::Refusal;
 use http::{Ending, Way};
+use message::refusal;
 use opening::Opening;
 use route::{Place, Route};
 use screen::Passed;
 use standing::Standing;
 
 #[cfg(feature = "fuzzing")]
-pub use http::head::Head;
+pub use message::head::Head;
 
 pub use splice::MAX_PIPES;
 pub use tunnel::carry;
+
+const HTTP_PORT: u16 = 80;
 
 pub struct Gateway {
     pub policy: InForce,
@@ -71,8 +81,8 @@ impl Gateway {
     pub async fn serve(self: Arc<Self>, door: Door, pool: Arc<Pool>, listener: TcpListener) -> io::Result<()> {
         let handle = |client, _, slot| {
             let (gateway, client) = (Arc::clone(&self), Arc::new(client));
-            let (route, standing, requests, is_spliced) = Default::default();
-            Arc::new(Connection { gateway, client, slot, route, standing, requests, is_spliced }).run(door)
+            let (route, standing, request, is_spliced) = Default::default();
+            Arc::new(Connection { gateway, client, slot, route, standing, request, is_spliced }).run(door)
         };
         pool.serve(listener, handle).await
     }
@@ -85,9 +95,18 @@ struct Connection {
     /// Where it was last allowed to go, which each new policy must allow too.
     route: Mutex<Option<Arc<Route>>>,
     standing: Mutex<Option<Standing>>,
-    /// Its requests to decrypted names, while they are under way.
-    requests: Mutex<Vec<Weak<Passed>>>,
+    /// Its HTTP/1 request to a decrypted name, while that is under way.
+    request: Mutex<Weak<Passed>>,
     is_spliced: AtomicBool,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // A server closes an idle connection in order, and the kernel still delivers the last response.
+        if self.slot.is_closing() && self.route.get_mut().is_some() {
+            let _ = SockRef::from(&*self.client).set_linger(None);
+        }
+    }
 }
 
 impl Connection {
@@ -117,7 +136,8 @@ impl Connection {
             let snapshot = policy.next().await;
             let is_spliced = self.is_spliced.load(Ordering::Relaxed);
             let must_end = |route: &Route| !route.may_stay(&snapshot) || (is_spliced && route.is_decrypted(&snapshot));
-            if self.route.lock().as_deref().is_some_and(must_end) || !self.requests_may_stay(&snapshot) {
+            let is_request_revoked = self.request.lock().upgrade().is_some_and(|it| !it.may_stay(&snapshot));
+            if is_request_revoked || self.route.lock().as_deref().is_some_and(must_end) {
                 return;
             }
         }
@@ -137,17 +157,18 @@ impl Connection {
     ///
     /// `read` has been read from the client already, and `server` may be connected already.
     async fn inspect(self: &Arc<Self>, read: Bytes, place: Place, server: Option<TcpStream>) -> io::Result<()> {
-        self.slot.set_busy(false);
-        let (opening, read) = opening::read(&self.client, read, &self.slot).await;
+        let (opening, read) = opening::read(&self.client, read).await;
         let name = match opening {
             // A client that only tried the port has asked for nothing.
             Opening::Nothing => return Ok(()),
             Opening::Http => return Box::pin(http::serve(self, Way::To(place), read, server)).await.map(drop),
-            Opening::TwoLengths => return http::refuse_unread(&self.client).await,
+            Opening::TwoLengths => return refusal::send(&self.client, Refusal::Malformed).await,
             Opening::Named(name) => Some(name),
             Opening::Unreadable => None,
         };
+        let call = self.slot.begin();
         self.admit_at(name, place, None).await?;
+        drop(call);
         self.pass_on(read, server).await
     }
 
@@ -155,12 +176,14 @@ impl Connection {
     async fn pass_on(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
         let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
         if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.gateway.policy.get())) {
-            return Box::pin(http::decrypted::serve(self, host, read, server)).await;
+            return Box::pin(decrypted::serve(self, host, read, server)).await;
         }
+        // Nothing shows whether a call is in progress in a tunnel, so it never counts as idle.
+        let _call = self.slot.begin();
         self.is_spliced.store(true, Ordering::Relaxed);
         let server = match server {
             Some(server) => server,
-            None => Box::pin(self.dial_for(route)).await?.0,
+            None => Box::pin(self.dial_for(route, Traffic::Tunnel)).await?.0,
         };
         tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
     }
@@ -174,16 +197,18 @@ impl Connection {
         drop(snapshot);
         let (opening, read) = match listener {
             Some(Listener::To(name)) => (Opening::Named(name), Bytes::new()),
-            _ => opening::read(&self.client, Bytes::new(), &self.slot).await,
+            _ => opening::read(&self.client, Bytes::new()).await,
         };
         let name = match opening {
             Opening::Nothing => return Ok(()),
             Opening::Http => return Box::pin(http::serve(self, Way::Named(port), read, None)).await.map(drop),
-            Opening::TwoLengths => return http::refuse_unread(&self.client).await,
+            Opening::TwoLengths => return refusal::send(&self.client, Refusal::Malformed).await,
             Opening::Unreadable => return Err(self.refuse_nameless(port, None).into()),
             Opening::Named(name) => name,
         };
-        let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None)).await?;
+        let call = self.slot.begin();
+        let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None, Traffic::Tunnel)).await?;
+        drop(call);
         self.pass_on(read, Some(server)).await
     }
 
@@ -196,10 +221,10 @@ impl Connection {
     }
 
     async fn proxy(self: &Arc<Self>) -> io::Result<()> {
-        let read = match opening::read(&self.client, Bytes::new(), &self.slot).await {
+        let read = match opening::read(&self.client, Bytes::new()).await {
             (Opening::Http, read) => read,
             (Opening::Nothing, _) => return Ok(()),
-            _ => return http::refuse_unread(&self.client).await,
+            _ => return refusal::send(&self.client, Refusal::Malformed).await,
         };
         if let Some(port) = self.gateway.canary_port.filter(|_| canary::is_request(&read)) {
             return self.confirm_canary(port).await;
@@ -207,9 +232,12 @@ impl Connection {
         let Ending::Tunnel { server, place, read } = Box::pin(http::serve(self, Way::Proxy, read, None)).await? else {
             return Ok(());
         };
-        if self.enter_tunnel() {
-            return self.inspect(read, place, Some(server)).await;
+        match server {
+            Some(server) if !self.enter_tunnel() => {
+                let _call = self.slot.begin();
+                tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+            }
+            server => self.inspect(read, place, server).await,
         }
-        tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
     }
 }

@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
@@ -11,7 +10,6 @@ use tokio::io::ReadBuf;
 use tokio::net::TcpStream;
 
 use super::splice;
-use crate::listener::{Load, Slot};
 use crate::message::hello::{HANDSHAKE_RECORD, Hello, HelloReader};
 
 /// How long a client has to say where it is going.
@@ -19,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// The largest request head or ClientHello.
 pub const MAX_BYTES: usize = 32 << 10;
 pub const MAX_HEADERS: usize = 128;
-const ORDINARY_BYTES: usize = 4 << 10;
+const READ_BYTES: usize = 4 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Opening {
@@ -36,26 +34,21 @@ pub enum Opening {
 }
 
 /// Also returns all that has been read, which starts with `earlier`.
-pub async fn read(client: &TcpStream, earlier: Bytes, slot: &Arc<Slot>) -> (Opening, Bytes) {
-    let mut inbox = Inbox { bytes: earlier.into(), slot };
+pub async fn read(client: &TcpStream, earlier: Bytes) -> (Opening, Bytes) {
+    let mut inbox = Inbox { bytes: earlier.into() };
     let opening = match tokio::time::timeout(PATIENCE, inbox.classify(client)).await {
         Ok(Ok(opening)) => opening,
         Ok(Err(_)) | Err(_) if inbox.bytes.is_empty() => Opening::Nothing,
         Ok(Err(_)) | Err(_) => Opening::Unreadable,
     };
-    // hyper will hold a large head for as long as the connection lasts, but a hello is passed on.
-    if opening != Opening::Http {
-        slot.shrink(Load::Stream);
-    }
     (opening, inbox.bytes.into())
 }
 
-struct Inbox<'a> {
+struct Inbox {
     bytes: Vec<u8>,
-    slot: &'a Arc<Slot>,
 }
 
-impl Inbox<'_> {
+impl Inbox {
     async fn classify(&mut self, client: &TcpStream) -> io::Result<Opening> {
         let mut hello = HelloReader::default();
         loop {
@@ -68,16 +61,13 @@ impl Inbox<'_> {
 
     /// Waits for more. The end of the stream is an error.
     async fn fill(&mut self, client: &TcpStream) -> io::Result<()> {
-        if self.bytes.len() >= ORDINARY_BYTES {
-            self.slot.grow(Load::Stream)?;
-        }
         let room = MAX_BYTES.saturating_sub(self.bytes.len());
         if room == 0 {
             return Err(ErrorKind::InvalidData.into());
         }
         loop {
             client.readable().await?;
-            let mut chunk = [MaybeUninit::uninit(); ORDINARY_BYTES];
+            let mut chunk = [MaybeUninit::uninit(); READ_BYTES];
             let mut chunk = ReadBuf::uninit(&mut chunk).limit(room);
             match splice::try_receive(client, &mut chunk) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),

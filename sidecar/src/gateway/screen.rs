@@ -1,9 +1,8 @@
 //! Holds each request to a decrypted name to the request rules, and finds its credential.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use egress_policy::{DomainName, Port, Request};
-use hyper::HeaderMap;
 use hyper::header::HeaderName;
 
 use super::Connection;
@@ -11,7 +10,6 @@ use super::admit::Refusal;
 use super::route::Route;
 use crate::audit::{Event, Layer};
 use crate::engine::Snapshot;
-use crate::listener::Share;
 use crate::secret::Injection;
 
 /// Many servers go by one of these rather than by the request's own method.
@@ -19,10 +17,6 @@ const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", 
 /// And some by one of these rather than by its path.
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 const AMBIGUOUS: &str = "a server could read the request as another";
-/// A connection may have this many requests under way whatever the others have.
-const FREE_REQUESTS: usize = 2;
-/// About what a request under way holds, beyond its head: its task, and a part of its body.
-const REQUEST_BYTES: usize = 16 << 10;
 
 /// A request that was let through. It is under way for as long as this is held.
 pub struct Passed {
@@ -31,7 +25,6 @@ pub struct Passed {
     /// The name of the credential that it got.
     credential: Option<String>,
     pub injection: Option<Arc<Injection>>,
-    _share: Option<Share>,
 }
 
 impl Passed {
@@ -64,19 +57,9 @@ fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Request {
     asked
 }
 
-/// About what hyper holds for a head.
-pub fn head_bytes(target: &str, headers: &HeaderMap) -> usize {
-    const HEADER_COST: usize = 64;
-    target.len() + headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_COST).sum::<usize>()
-}
-
 impl Connection {
     /// Decides and records a request along the connection's route. `None` if the route's name is not decrypted.
-    pub(super) fn screen<B>(
-        &self,
-        request: &hyper::Request<B>,
-        is_plain: bool,
-    ) -> Result<Option<Arc<Passed>>, Refusal> {
+    pub(super) fn screen<B>(&self, request: &hyper::Request<B>, is_plain: bool) -> Result<Option<Passed>, Refusal> {
         let (snapshot, route) = (self.gateway.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
         let standing = self.standing(&route, &snapshot);
         let Some(scope) = &standing.requests else { return Ok(None) };
@@ -97,7 +80,7 @@ impl Connection {
         // TLS will prove that the server is the client's host. Without it, only the lookup can.
         let is_its_host =
             route.host.as_ref().map(DomainName::as_str) == route.name.as_deref() && (route.vouched || !is_plain);
-        let mut passed = Passed { route, request: asked, credential: None, injection: None, _share: None };
+        let mut passed = Passed { route, request: asked, credential: None, injection: None };
         match snapshot.credential(&ruling).filter(|_| is_its_host) {
             _ if outcome.is_ok() && request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) => {
                 event.overrule(AMBIGUOUS);
@@ -114,23 +97,6 @@ impl Connection {
             _ => {}
         }
         self.record(&mut event, Some(request.method().as_str()));
-        outcome?;
-        let target = request.uri().path_and_query().map_or("", |target| target.as_str());
-        self.keep(passed, head_bytes(target, request.headers())).map(Some)
-    }
-
-    fn keep(&self, mut passed: Passed, head_bytes: usize) -> Result<Arc<Passed>, Refusal> {
-        let mut under_way = self.requests.lock();
-        under_way.retain(|request| request.strong_count() > 0);
-        if under_way.len() >= FREE_REQUESTS {
-            passed._share = Some(self.slot.share(REQUEST_BYTES + 2 * head_bytes).ok_or(Refusal::Overloaded)?);
-        }
-        let passed = Arc::new(passed);
-        under_way.push(Arc::downgrade(&passed));
-        Ok(passed)
-    }
-
-    pub(super) fn requests_may_stay(&self, snapshot: &Snapshot) -> bool {
-        self.requests.lock().iter().filter_map(Weak::upgrade).all(|request| request.may_stay(snapshot))
+        outcome.map(|()| Some(passed))
     }
 }

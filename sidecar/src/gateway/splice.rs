@@ -1,5 +1,6 @@
 //! Moves bytes between two sockets. A stream goes through a pipe, and is never copied into this process.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::listener::Slot;
+use crate::listener::{Slot, SocketBuffers};
 
 /// The first few pipes are this large, and are kept for reuse. Any more have the kernel's default size.
 const PIPE_BYTES: usize = 1 << 20;
@@ -113,9 +114,20 @@ pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -
     write_all(to, &first).await.map_err(Broken::sink)?;
     drop(first);
     let (mut this_turn, mut is_streaming) = (0, false);
+    let buffers = &mut SocketBuffers::new(slot.memory());
     loop {
-        from.readable().await.map_err(|_| Broken::Source)?;
-        let moved = if is_streaming { through_pipe(from, to).await? } else { hand_over(from, to).await? };
+        let readable = poll_fn(|context| {
+            let readiness = from.poll_read_ready(context);
+            if readiness.is_pending() {
+                buffers.release_when_idle(context, to);
+            }
+            readiness
+        });
+        readable.await.map_err(|_| Broken::Source)?;
+        let moved = match is_streaming {
+            true => through_pipe(from, to, buffers).await?,
+            false => hand_over(from, to, buffers).await?,
+        };
         let moved = match moved {
             None => continue,
             Some(0) => return Ok(()),
@@ -132,7 +144,7 @@ pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -
 }
 
 /// Moves a short message, or the start of a longer one. `None` if nothing is there yet.
-async fn hand_over(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+async fn hand_over(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> Result<Option<usize>, Broken> {
     // The buffer ends with this block, so that no waiting connection holds one.
     let (moved, rest) = {
         let mut buffer = [MaybeUninit::uninit(); SHORT_BYTES];
@@ -143,6 +155,8 @@ async fn hand_over(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Br
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             Err(_) => return Err(Broken::Source),
         };
+        buffers.received(from, moved);
+        buffers.sending(to, moved);
         let written = match to.try_write(buffer.filled()) {
             Ok(written) => written,
             Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
@@ -155,19 +169,21 @@ async fn hand_over(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Br
 }
 
 /// Moves all that is there. `None` if nothing is yet.
-async fn through_pipe(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+async fn through_pipe(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> Result<Option<usize>, Broken> {
     let flags = SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK;
-    let Some(mut pipe) = Pipe::take() else { return copy(from, to).await };
+    let Some(mut pipe) = Pipe::take() else { return copy(from, to, buffers).await };
     let (outlet, inlet) = pipe.ends.as_ref().ok_or(Broken::Source)?;
     let moved = match from.try_io(Interest::READABLE, || Ok(splice(from, None, inlet, None, PIPE_BYTES, flags)?)) {
         Ok(moved) => moved,
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
         Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
-            return copy(from, to).await;
+            return copy(from, to, buffers).await;
         }
         Err(_) => return Err(Broken::Source),
     };
     pipe.holding = moved;
+    buffers.received(from, moved);
+    buffers.sending(to, moved);
     while pipe.holding > 0 {
         let written = to.async_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.holding, flags)?));
         pipe.holding -= written.await.map_err(Broken::sink)?;
@@ -176,7 +192,7 @@ async fn through_pipe(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>,
 }
 
 /// For a kernel that cannot splice sockets, or when no pipe is free. Bytes leave `from` only once `to` has taken them.
-async fn copy(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken> {
+async fn copy(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> Result<Option<usize>, Broken> {
     to.writable().await.map_err(Broken::sink)?;
     let mut buffer = [0; COPIED_BYTES];
     let peek = || Ok(socket::recv(from.as_raw_fd(), &mut buffer, MsgFlags::MSG_PEEK)?);
@@ -186,13 +202,17 @@ async fn copy(from: &TcpStream, to: &TcpStream) -> Result<Option<usize>, Broken>
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
         Err(_) => return Err(Broken::Source),
     };
+    buffers.sending(to, available);
     let written = match to.try_write(buffer.get(..available).unwrap_or_default()) {
         Ok(written) => written,
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
         Err(error) => return Err(Broken::sink(error)),
     };
     match socket::recv(from.as_raw_fd(), buffer.get_mut(..written).unwrap_or_default(), MsgFlags::empty()) {
-        Ok(taken) if taken == written => Ok(Some(written)),
+        Ok(taken) if taken == written => {
+            buffers.received(from, taken);
+            Ok(Some(taken))
+        }
         _ => Err(Broken::Source),
     }
 }

@@ -67,7 +67,7 @@ pub async fn carry(
         // What the sink sent before it went is still to be read. Linux gives `BrokenPipe` if it had closed in order.
         Err(Broken::Sink(kind)) => match ignoring(source, back).await {
             Ok(()) if kind == ErrorKind::BrokenPipe => part(source).await,
-            _ => deliver(source).await,
+            _ => linger(source).await,
         },
     }
     Err(ErrorKind::ConnectionReset.into())
@@ -83,7 +83,7 @@ pub async fn part(peer: &TcpStream) {
     linger(peer).await;
 }
 
-/// The rest of [`part`], for a peer that has been half-closed.
+/// Drops what the peer writes, until it closes or has had time to read all that it was sent.
 pub async fn linger(peer: &TcpStream) {
     let waited = async {
         acknowledged(peer).await;
@@ -97,8 +97,12 @@ pub async fn linger(peer: &TcpStream) {
 }
 
 /// Waits until the peer has all that was written to it, so that a reset loses nothing.
+///
+/// A peer that is still writing also gets time to read it. It would otherwise meet the reset first, in its next write,
+/// where a server that refuses an upload leaves a pause that the gateway may have been too busy to keep.
 pub async fn deliver(peer: &TcpStream) {
-    ignoring(peer, acknowledged(peer)).await;
+    let is_writing = host::unread_bytes(peer).is_ok_and(|bytes| bytes > 0);
+    if is_writing { linger(peer).await } else { ignoring(peer, acknowledged(peer)).await }
 }
 
 /// Does some work while what the peer writes is dropped, since a peer that cannot write may not read either.

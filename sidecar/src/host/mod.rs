@@ -1,9 +1,11 @@
 //! What the process finds around it: its privilege, its namespace, its addresses, its resolver files and its limits.
 
 mod hosts;
+mod memory_limit;
 mod node;
 mod resolv_conf;
 mod sys;
+pub mod tcp;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -14,9 +16,10 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::SockaddrStorage;
 
 pub use hosts::Hosts;
+pub use memory_limit::memory_limit;
 pub use node::node_addresses;
 pub use resolv_conf::ResolvConf;
-pub use sys::unacknowledged_bytes;
+pub use sys::{unacknowledged_bytes, unread_bytes};
 
 /// Where Docker's own resolver answers, inside each container's namespace.
 pub const DOCKER_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 11));

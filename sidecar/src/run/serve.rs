@@ -61,7 +61,7 @@ async fn serve(
     parts.audit.observe(move |event| observer.observe(event));
     parts.audit.mute(&muted);
 
-    let connections = Pool::new(start::ports::connection_limit(settings.mode), Arc::clone(&parts.metrics));
+    let connections = start::capacity::for_command(Arc::clone(&parts.metrics));
     if let Some(side) = porter.map(Arc::new).map(Side::Command) {
         for (port, listener) in published {
             tasks.spawn_on(forward::serve(listener, side.clone(), port, Arc::clone(&connections)), threads);

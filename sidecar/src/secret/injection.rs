@@ -10,11 +10,9 @@ use hyper::{HeaderMap, Request};
 use percent_encoding::percent_decode_str;
 
 use super::replace::Pairs;
-use super::spelling::{json_escaped, spellings, url_encoded};
-use super::{Needles, Replacer, Source};
+use super::spelling::{json_escaped, url_encoded};
+use super::{MIN_MASKED, Needles, Replacer, Source};
 
-/// A shorter value stands in most responses by chance, and masking it would damage them.
-const MIN_MASKED: usize = 4;
 /// Beside a secret password, a shorter user name is taken for a name.
 const MIN_SECRET_USERNAME: usize = 16;
 
@@ -118,7 +116,7 @@ impl Injection {
         }
         // A server drops the spaces around a value, and would give back the rest.
         let secrets = secrets.iter().map(|secret| secret.trim_ascii()).filter(|secret| secret.len() >= MIN_MASKED);
-        injection.needles = Arc::new(Needles::new(secrets.flat_map(spellings).collect()));
+        injection.needles = Arc::new(Needles::of_secrets(secrets));
         Ok(injection)
     }
 

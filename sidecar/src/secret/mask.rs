@@ -4,36 +4,66 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hyper::HeaderMap;
-use hyper::header::{HeaderName, HeaderValue};
 use memchr::memmem::Finder;
 
 use super::Framing;
+use super::spelling::{base64_spellings, spellings};
 
-const MASK: u8 = b'*';
+/// What a secret is overwritten with. Where two overlap, the later kind prevails.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fill {
+    /// The text stays valid base64, and decodes to `U`s however it is aligned.
+    Base64,
+    Stars,
+}
+
+const FILLS: [Fill; 2] = [Fill::Base64, Fill::Stars];
+
+pub(super) type Place = (Range<usize>, Fill);
 
 /// Byte strings to look for, the shortest first.
-pub struct Needles(Vec<Finder<'static>>);
+pub struct Needles(Vec<(Finder<'static>, Fill)>);
 
 impl Needles {
-    pub fn new(mut texts: Vec<Vec<u8>>) -> Self {
-        texts.retain(|text| !text.is_empty());
-        texts.sort_unstable_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
-        texts.dedup();
-        Self(texts.iter().map(|text| Finder::new(text).into_owned()).collect())
+    /// Exactly these texts.
+    pub fn new(texts: Vec<Vec<u8>>) -> Self {
+        Self::with_fills(texts.into_iter().map(|text| (text, Fill::Stars)).collect())
     }
 
-    fn fitting(&self, bytes: &[u8]) -> impl Iterator<Item = &Finder<'static>> {
-        self.0.iter().take_while(|finder| finder.needle().len() <= bytes.len())
+    /// These secrets, in each spelling that a response may have them in.
+    pub fn of_secrets<'a>(secrets: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let mut texts = Vec::new();
+        for secret in secrets {
+            texts.extend(spellings(secret).into_iter().map(|text| (text, Fill::Stars)));
+            texts.extend(base64_spellings(secret).into_iter().map(|text| (text, Fill::Base64)));
+        }
+        Self::with_fills(texts)
+    }
+
+    fn with_fills(mut texts: Vec<(Vec<u8>, Fill)>) -> Self {
+        texts.retain(|(text, _)| !text.is_empty());
+        texts.sort_unstable_by(|a, b| (a.0.len(), a).cmp(&(b.0.len(), b)));
+        texts.dedup();
+        Self(texts.iter().map(|(text, fill)| (Finder::new(text).into_owned(), *fill)).collect())
+    }
+
+    fn fitting(&self, bytes: &[u8]) -> impl Iterator<Item = &(Finder<'static>, Fill)> {
+        self.0.iter().take_while(|(finder, _)| finder.needle().len() <= bytes.len())
+    }
+
+    /// Whether one of them is in `bytes`, in any letter case.
+    pub(super) fn is_in_ignoring_case(&self, bytes: &[u8]) -> bool {
+        let is_in = |needle: &[u8]| bytes.windows(needle.len()).any(|part| part.eq_ignore_ascii_case(needle));
+        self.fitting(bytes).any(|(finder, _)| is_in(finder.needle()))
     }
 
     /// Where they stand, those that overlap too.
-    fn places(&self, bytes: &[u8]) -> Vec<Range<usize>> {
+    pub(super) fn places(&self, bytes: &[u8]) -> Vec<Place> {
         let mut places = Vec::new();
-        for finder in self.fitting(bytes) {
+        for (finder, fill) in self.fitting(bytes) {
             let mut from = 0;
             while let Some(offset) = bytes.get(from..).and_then(|rest| finder.find(rest)) {
-                places.push(from + offset..from + offset + finder.needle().len());
+                places.push((from + offset..from + offset + finder.needle().len(), *fill));
                 from += offset + 1;
             }
         }
@@ -47,7 +77,7 @@ impl Needles {
             let mut ends = memchr::memchr_iter(*needle.first()?, tail).filter_map(|start| tail.get(start..));
             ends.find(|end| needle.starts_with(end)).map(<[u8]>::len)
         };
-        self.0.iter().filter_map(|finder| longest(finder.needle())).max().unwrap_or(0)
+        self.0.iter().filter_map(|(finder, _)| longest(finder.needle())).max().unwrap_or(0)
     }
 
     /// `None` if there is nothing to mask.
@@ -55,30 +85,15 @@ impl Needles {
         let places = self.places(bytes);
         (!places.is_empty()).then(|| overwritten(bytes, &places))
     }
-
-    pub fn mask_headers(&self, headers: &mut HeaderMap) {
-        for value in headers.values_mut() {
-            if let Some(masked) = self.masked(value.as_bytes()) {
-                *value = HeaderValue::from_bytes(&masked).unwrap_or(HeaderValue::from_static("*"));
-            }
-        }
-        // A name is in lower case here, and goes out as the server wrote it.
-        let holds_one = |name: &&HeaderName| {
-            let name = name.as_str().as_bytes();
-            self.fitting(name)
-                .map(Finder::needle)
-                .any(|it| name.windows(it.len()).any(|part| part.eq_ignore_ascii_case(it)))
-        };
-        for name in headers.keys().filter(holds_one).cloned().collect::<Vec<_>>() {
-            headers.remove(name);
-        }
-    }
 }
 
-fn overwritten(bytes: &[u8], places: &[Range<usize>]) -> Vec<u8> {
+pub(super) fn overwritten(bytes: &[u8], places: &[Place]) -> Vec<u8> {
     let mut masked = bytes.to_vec();
-    for place in places {
-        masked.get_mut(place.start..place.end.min(bytes.len())).unwrap_or_default().fill(MASK);
+    for kind in FILLS {
+        let byte = if kind == Fill::Base64 { b'V' } else { b'*' };
+        for (place, _) in places.iter().filter(|(_, fill)| *fill == kind) {
+            masked.get_mut(place.start..place.end.min(bytes.len())).unwrap_or_default().fill(byte);
+        }
     }
     masked
 }
@@ -88,13 +103,13 @@ pub struct Masker {
     framing: Framing,
     /// A possible start of a secret, as it came.
     held: Vec<u8>,
-    /// How many of those bytes end a secret whose start has gone out, masked.
-    covered: usize,
+    /// For each fill, how many of those bytes end a secret whose start has gone out, masked.
+    covered: [usize; FILLS.len()],
 }
 
 impl Masker {
     pub fn new(needles: Arc<Needles>, framing: Framing) -> Self {
-        Self { needles, framing, held: Vec::new(), covered: 0 }
+        Self { needles, framing, held: Vec::new(), covered: [0; FILLS.len()] }
     }
 
     pub fn needles(&self) -> &Needles {
@@ -110,15 +125,18 @@ impl Masker {
         self.framing.advance(&next);
         let mut bytes = if self.held.is_empty() { next } else { [&self.held, next.as_ref()].concat().into() };
         let mut places = self.needles.places(&bytes);
-        if self.covered > 0 {
-            places.push(0..self.covered);
-        }
         // The peer may send no more until this message is answered.
         let keep = if is_last || self.framing.is_between_messages() { 0 } else { self.needles.possible_start(&bytes) };
         let cut = bytes.len() - keep;
         self.held = bytes.split_off(cut).to_vec();
-        places.retain(|place| place.start < cut || (place.start == 0 && place.end == self.covered));
-        self.covered = places.iter().map(|place| place.end.saturating_sub(cut)).max().unwrap_or(0);
+        places.retain(|(place, _)| place.start < cut);
+        for (covered, kind) in self.covered.iter_mut().zip(FILLS) {
+            if *covered > 0 {
+                places.push((0..*covered, kind));
+            }
+            let ends = places.iter().filter(|(_, fill)| *fill == kind).map(|(place, _)| place.end);
+            *covered = ends.max().unwrap_or(0).saturating_sub(cut);
+        }
         if places.is_empty() { bytes } else { overwritten(&bytes, &places).into() }
     }
 }
@@ -147,6 +165,25 @@ mod tests {
     fn whole_message_is_never_held() {
         assert_eq!(masker(&["sk-live"], Framing::grpc()).push(b"\0\0\0\0\x03ask"[..].into(), false).len(), 8);
         assert_eq!(masker(&["sk-live"], Framing::grpc()).push(b"\0\0\0\0\x09ask"[..].into(), false).len(), 6);
+    }
+
+    #[test]
+    fn secret_inside_base64_is_masked_at_any_offset_and_the_rest_still_decodes() {
+        use base64::Engine;
+        use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+
+        let needles = Arc::new(Needles::of_secrets([b"sk-live-???>>>-0123".as_slice()]));
+        for (engine, before) in [STANDARD, URL_SAFE_NO_PAD].iter().flat_map(|it| ["", "a", "ab"].map(|at| (it, at))) {
+            let text = engine.encode(format!("{before}sk-live-???>>>-0123 is wrong"));
+            for size in 1..text.len() {
+                let (mut masker, mut out) = (Masker::new(Arc::clone(&needles), Framing::None), Vec::new());
+                out.extend(text.as_bytes().chunks(size).flat_map(|read| masker.push(read.to_vec().into(), false)));
+                out.extend(masker.push(Bytes::new(), true));
+                let decoded = String::from_utf8(engine.decode(out).unwrap()).unwrap();
+                assert!(decoded.starts_with(before) && decoded.ends_with(" is wrong"), "{decoded}");
+                assert!(decoded.contains(&"U".repeat(17)), "{decoded}");
+            }
+        }
     }
 
     proptest! {

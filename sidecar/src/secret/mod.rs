@@ -1,6 +1,8 @@
 //! Secrets on their way: into a request, and out of whatever comes back. No type here can be printed.
 
+mod base64_stream;
 mod framing;
+mod headers;
 mod injection;
 mod mask;
 mod replace;
@@ -9,11 +11,16 @@ mod websocket;
 
 use std::collections::BTreeMap;
 
+pub use base64_stream::Base64Masker;
 pub use framing::Framing;
+pub use headers::authorization_needles;
 pub use injection::{Injection, Substitution};
 pub use mask::{Masker, Needles};
 pub use replace::Replacer;
 pub use websocket::WebSocketMasker;
+
+/// A shorter value stands in most responses by chance, and masking it would damage them.
+const MIN_MASKED: usize = 4;
 
 /// The values of one source, by key.
 pub type Values = BTreeMap<String, Vec<u8>>;

@@ -1,5 +1,7 @@
-//! How a secret is written in a URL or in JSON: by the gateway, and by the servers that may give it back.
+//! How a secret is written in a URL, in JSON or in base64: by the gateway, and by the servers that may give it back.
 
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -8,6 +10,8 @@ const PYTHON: &AsciiSet = &RESERVED.remove(b'/');
 const JAVASCRIPT: &AsciiSet = &RESERVED.remove(b'!').remove(b'*').remove(b'\'').remove(b'(').remove(b')');
 /// What Go, Gson and .NET write as `\u00XX` in JSON, though they need not.
 const ESCAPED_IN_JSON: [&str; 3] = ["<>&", "<>&='", "<>&+'`"];
+/// The letters of a shorter secret could stand in other base64 by chance.
+const MIN_IN_BASE64: usize = 8;
 
 pub(super) fn url_encoded(value: &[u8]) -> Vec<u8> {
     percent_encode(value, RESERVED).to_string().into()
@@ -37,6 +41,24 @@ pub(super) fn spellings(secret: &[u8]) -> Vec<Vec<u8>> {
         }
     }
     texts.into_iter().map(String::into_bytes).chain([secret.to_vec()]).collect()
+}
+
+/// The letters that the secret alone determines, inside a longer text in base64, at each of its three alignments.
+///
+/// Connect's error details, gRPC-Web's trailers and protobuf's JSON all put bytes in a body that way.
+pub(super) fn base64_spellings(secret: &[u8]) -> Vec<Vec<u8>> {
+    if secret.len() < MIN_IN_BASE64 {
+        return Vec::new();
+    }
+    let mut texts = Vec::new();
+    for offset in 0..3_usize {
+        let shifted = [&vec![0; offset], secret].concat();
+        let own = (offset * 8).div_ceil(6)..shifted.len() * 8 / 6;
+        for engine in [STANDARD_NO_PAD, URL_SAFE_NO_PAD] {
+            texts.extend(engine.encode(&shifted).as_bytes().get(own.clone()).map(<[u8]>::to_vec));
+        }
+    }
+    texts
 }
 
 #[cfg(test)]

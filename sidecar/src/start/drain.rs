@@ -17,9 +17,14 @@ pub async fn until_idle(connections: &Pool) {
     while start.elapsed() < AT_MOST {
         let accepted = connections.accepted();
         tokio::time::sleep(QUIET).await;
-        if start.elapsed() >= AT_LEAST && connections.count() == 0 && connections.accepted() == accepted {
+        if start.elapsed() < AT_LEAST {
+            continue;
+        }
+        if connections.count() == 0 && connections.accepted() == accepted {
             return;
         }
+        // Any sooner, a client that connects again could be sent back here.
+        connections.drain();
     }
     tracing::warn!("{} connections are still open, and are reset", connections.count());
 }

@@ -2,6 +2,7 @@
 //!
 //! This is the only code that knows every part.
 
+pub mod capacity;
 pub mod company;
 mod drain;
 mod gate;
@@ -134,7 +135,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     }
     // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
     let threads = threads(settings).map_err(Fatal::cannot_start)?;
-    let connections = Pool::new(ports::connection_limit(mode), Arc::clone(&metrics));
+    let connections = capacity::for_container(mode, Arc::clone(&metrics));
     if parts.dns.front.is_some() {
         let mut named = NamedPorts::new(Arc::clone(&parts.gateway), Arc::clone(&connections), threads.clone());
         named.follow(&parts.ledger.policy().get())?;

@@ -12,15 +12,12 @@ use tokio::runtime::Handle;
 
 use super::Tasks;
 use super::parts::Parts;
+use crate::dns;
 use crate::errors::Fatal;
-use crate::gateway::{self, Door};
+use crate::gateway::Door;
 use crate::listener::{Bound, Pool};
-use crate::settings::{Mode, Settings};
-use crate::{api, dns, host};
+use crate::settings::Settings;
 
-/// For one workload, and for a gateway that many share.
-const MAX_CONNECTIONS: usize = 2048;
-const MAX_SHARED_CONNECTIONS: usize = 12_288;
 const MAX_CANARY_CONNECTIONS: usize = 64;
 /// How many addresses of the namespace's interfaces get listeners of their own.
 const MAX_ADDRESSES: usize = 16;
@@ -124,19 +121,6 @@ fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> 
         }
     }
     Ok(redirected)
-}
-
-/// How many connections the gateway may hold, and still leave descriptors for DNS and the API.
-pub fn connection_limit(mode: Mode) -> usize {
-    // The last is for listeners, upstream's sockets and files.
-    let reserved = dns::MAX_CLIENTS + api::MAX_CLIENTS + 2 * gateway::MAX_PIPES + 192;
-    let descriptors = usize::try_from(host::descriptor_limit()).unwrap_or(usize::MAX);
-    let wanted = if mode == Mode::Gateway { MAX_SHARED_CONNECTIONS } else { MAX_CONNECTIONS };
-    let limit = (descriptors.saturating_sub(reserved) / 2).clamp(8, wanted);
-    if limit < wanted {
-        tracing::info!("with {descriptors} open files, the gateway holds {limit} connections rather than {wanted}");
-    }
-    limit
 }
 
 impl Ports {

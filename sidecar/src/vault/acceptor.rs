@@ -6,11 +6,11 @@ use std::sync::Arc;
 use egress_authority::Authority;
 use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_rustls::{LazyConfigAcceptor, StartHandshake};
 
 use super::certificates::Certificates;
-use crate::dialer::tls::{ALL_GROUPS, FAST_GROUPS, HTTP1, HTTP2, provider};
+use crate::dialer::tls::{ALL_GROUPS, FAST_GROUPS, provider};
 
 /// Given the choice, rustls takes the slowest key exchange, and spends a round trip on asking the client for it.
 /// So it gets that choice only for a client that offers no other. One that prefers it is asked for a fast one, which costs less.
@@ -25,24 +25,38 @@ impl Acceptor {
         let config = |groups| {
             let builder =
                 ServerConfig::builder_with_provider(provider(groups)).with_safe_default_protocol_versions()?;
-            let mut config =
-                builder.with_no_client_auth().with_cert_resolver(Arc::<Certificates>::clone(&certificates));
-            config.alpn_protocols = [HTTP2, HTTP1, b"http/1.0"].map(<[u8]>::to_vec).into();
+            let config = builder.with_no_client_auth().with_cert_resolver(Arc::<Certificates>::clone(&certificates));
             Ok::<_, rustls::Error>(Arc::new(config))
         };
         Ok(Self { fast: config(FAST_GROUPS)?, any: config(ALL_GROUPS)? })
     }
 
-    /// At most `send_bytes` will wait to be encrypted or sent.
-    pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
-        &self,
-        stream: S,
-        send_bytes: usize,
-    ) -> io::Result<TlsStream<S>> {
+    pub async fn read_hello<S: AsyncRead + AsyncWrite + Unpin>(&self, stream: S) -> io::Result<Hello<S>> {
         let start = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), stream).await?;
         let offered = start.client_hello().named_groups().unwrap_or_default();
         let has_fast = FAST_GROUPS.iter().any(|group| offered.contains(&group.name()));
-        let config = Arc::clone(if has_fast { &self.fast } else { &self.any });
-        start.into_stream_with(config, |tls| tls.set_buffer_limit(Some(send_bytes))).await
+        Ok(Hello { config: Arc::clone(if has_fast { &self.fast } else { &self.any }), start })
+    }
+}
+
+/// A client that has sent its hello, and waits for the answer.
+pub struct Hello<S> {
+    config: Arc<ServerConfig>,
+    start: StartHandshake<S>,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Hello<S> {
+    /// Those of the `known` application protocols that the client offers, in its order.
+    pub fn offered(&self, known: &[&'static [u8]]) -> Vec<&'static [u8]> {
+        let hello = self.start.client_hello();
+        let offers = hello.alpn().into_iter().flatten();
+        offers.filter_map(|offer| known.iter().copied().find(|it| *it == offer)).take(known.len()).collect()
+    }
+
+    /// Agrees on one of `protocols`, or on none if that is empty. At most `send_bytes` will wait to be encrypted or sent.
+    pub async fn accept(self, protocols: &[&[u8]], send_bytes: usize) -> io::Result<TlsStream<S>> {
+        let mut config = ServerConfig::clone(&self.config);
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+        self.start.into_stream_with(config.into(), |tls| tls.set_buffer_limit(Some(send_bytes))).await
     }
 }

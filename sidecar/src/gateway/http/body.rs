@@ -12,9 +12,9 @@ use hyper::header::EXPECT;
 use hyper::{Request, Response, StatusCode};
 use tokio::sync::{Notify, oneshot};
 
-use super::last_write::LastWrite;
+use crate::gateway::last_write::LastWrite;
 use crate::gateway::screen::Passed;
-use crate::listener::Slot;
+use crate::listener::{InProgress, Slot};
 
 /// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
@@ -30,6 +30,7 @@ pub struct Relayed {
     /// The request that this answers, which is under way until this ends.
     _passed: Option<Arc<Passed>>,
     _last_write: Option<LastWrite>,
+    _call: InProgress,
     slot: Arc<Slot>,
     /// What the next read waits for.
     gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
@@ -51,7 +52,7 @@ impl AsRef<[u8]> for Part {
 
 impl Relayed {
     pub fn new(body: Source, slot: Arc<Slot>) -> Self {
-        Self { body, _passed: None, _last_write: None, slot, gate: None, failure: None }
+        Self { body, _passed: None, _last_write: None, _call: slot.begin(), slot, gate: None, failure: None }
     }
 
     pub fn of(self, passed: Option<Arc<Passed>>) -> Self {
@@ -108,7 +109,7 @@ impl Body for Relayed {
                 context.waker().wake_by_ref();
                 Poll::Pending
             }
-            Some(Ok(frame)) if !self.slot.is_roomy() && !self.body.is_end_stream() => {
+            Some(Ok(frame)) if !self.slot.has_large_buffers() && !self.body.is_end_stream() => {
                 Poll::Ready(Some(Ok(frame.map_data(|bytes| self.one_at_a_time(bytes)))))
             }
             frame => Poll::Ready(frame),

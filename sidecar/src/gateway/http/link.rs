@@ -11,32 +11,34 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
 use super::body::Relayed;
-use super::head::Target;
-use super::stream::Stream;
-use super::wire::{Sending, Side, Wire};
+use super::upstream_proxy::ViaProxy;
 use crate::dialer::tls::Roots;
 use crate::gateway::admit::Refusal;
+use crate::gateway::message::head::Target;
 use crate::gateway::route::Place;
+use crate::gateway::stream::{AnyStream, Duplex, Stream};
 use crate::gateway::tunnel;
+use crate::gateway::wire::{Sending, Side, Wire};
 use crate::listener::Slot;
 
 /// The largest response head, and about the most of a body that is held.
-pub const BUFFER_BYTES: usize = 64 << 10;
+const BUFFER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 512;
 /// How long a server that has answered already gets to take the end of the request.
-pub const LAST_BYTES: Duration = Duration::from_secs(30);
+const LAST_BYTES: Duration = Duration::from_secs(30);
 
 /// What a link was opened for, which says what other requests it may carry.
 #[derive(PartialEq, Eq)]
 pub enum Purpose {
     At(Place, Option<DomainName>),
     Proxied(Target),
+    /// The name in the SNI of a decrypted connection.
+    Decrypted,
 }
 
 /// The socket under a link.
@@ -47,6 +49,14 @@ pub struct Socket {
 }
 
 impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        Self { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) }
+    }
+
+    pub fn wire(&self, slot: &Arc<Slot>) -> Wire {
+        Wire::new(Arc::clone(&self.stream), Arc::clone(slot), Side::Server(Arc::clone(&self.sending)))
+    }
+
     /// Half-closes, unless something was written since the last call or is waiting to be.
     pub fn close_write_if_quiet(&self) {
         let mut sending = self.sending.lock();
@@ -68,12 +78,14 @@ impl Socket {
 pub struct Link {
     pub purpose: Purpose,
     pub socket: Socket,
+    /// The socket leads to an upstream proxy, which takes plain requests.
+    pub via: Option<ViaProxy>,
     sender: SendRequest<Relayed>,
-    /// Ends with the bytes that were read past the last response.
+    /// Ends with the stream, which still has the bytes that were read past the last response.
     driver: Driver,
 }
 
-struct Driver(JoinHandle<Bytes>);
+struct Driver(JoinHandle<Stream<AnyStream>>);
 
 impl Drop for Driver {
     fn drop(&mut self) {
@@ -86,29 +98,50 @@ impl Link {
     pub async fn over(
         stream: TcpStream,
         purpose: Purpose,
-        slot: Arc<Slot>,
+        slot: &Arc<Slot>,
         ended: Arc<Notify>,
         roots: &Roots,
     ) -> Result<Self, Refusal> {
-        let socket = Socket { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) };
-        let side = Side::Server(Arc::clone(&socket.sending));
-        let wire = Wire::new(Arc::clone(&socket.stream), slot, side);
-        let (sender, driver) = match &purpose {
-            Purpose::Proxied(Target { host, is_secure: true, .. }) => {
-                let host = match host {
-                    Host::Name(name) => name.to_string(),
-                    Host::Address(address) => address.to_string(),
-                    Host::Pod { .. } => return Err(Refusal::Malformed),
-                };
-                let secured = Box::pin(roots.secure(wire, &host, &[])).await.map_err(|error| {
-                    tracing::debug!("no TLS with {host}: {error}");
-                    Refusal::Untrusted
-                })?;
-                handshake(Box::new(Stream::new(secured, Bytes::new())), Arc::clone(&socket.sending), ended).await?
-            }
-            _ => handshake(wire, Arc::clone(&socket.sending), ended).await?,
+        let socket = Socket::new(stream);
+        let wire = socket.wire(slot);
+        let Purpose::Proxied(Target { host, is_secure: true, .. }) = &purpose else {
+            return Self::handshake(wire, socket, purpose, ended).await;
         };
-        Ok(Self { purpose, socket, sender, driver })
+        let host = match host {
+            Host::Name(name) => name.to_string(),
+            Host::Address(address) => address.to_string(),
+            Host::Pod { .. } => return Err(Refusal::Malformed),
+        };
+        let secured = Box::pin(roots.secure(wire, &host, &[])).await.map_err(|error| {
+            tracing::debug!("no TLS with {host}: {error}");
+            Refusal::Untrusted
+        })?;
+        let stream: AnyStream = Box::new(Stream::new(secured, Bytes::new()));
+        Self::handshake(stream, socket, purpose, ended).await
+    }
+
+    /// For a stream over `socket`.
+    pub async fn handshake(
+        stream: impl Duplex + 'static,
+        socket: Socket,
+        purpose: Purpose,
+        ended: Arc<Notify>,
+    ) -> Result<Self, Refusal> {
+        let (sender, mut connection) =
+            client_builder().handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
+        let sending = Arc::clone(&socket.sending);
+        let driver = tokio::spawn(async move {
+            // hyper counts itself done when the last response is read, even with bytes left to write.
+            let done = poll_fn(|context| match ready!(connection.poll_without_shutdown(context)) {
+                Ok(()) if *sending.lock() == Sending::Blocked => Poll::Pending,
+                _ => Poll::Ready(()),
+            });
+            done.await;
+            let parts = connection.into_parts();
+            ended.notify_one();
+            Stream::<AnyStream>::new(Box::new(parts.io.into_inner()), parts.read_buf)
+        });
+        Ok(Self { purpose, socket, via: None, sender, driver: Driver(driver) })
     }
 
     /// Waits until the link can take a request. False if it never will again.
@@ -135,38 +168,17 @@ impl Link {
         let _ = tokio::time::timeout(LAST_BYTES, &mut driver.0).await;
     }
 
-    /// After `101 Switching Protocols`: the bytes of the new protocol that have been read already.
-    pub async fn rest(&mut self) -> Bytes {
-        (&mut self.driver.0).await.unwrap_or_default()
+    /// After `101 Switching Protocols`: the stream, with the bytes of the new protocol that have been read already.
+    pub async fn upgraded(&mut self) -> Result<Stream<AnyStream>, Refusal> {
+        (&mut self.driver.0).await.map_err(|_| Refusal::Unreachable)
     }
 }
 
-pub fn client_builder() -> Builder {
+fn client_builder() -> Builder {
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_HEADERS);
     // Clients take these from old servers.
     builder.allow_spaces_after_header_name_in_responses(true).allow_obsolete_multiline_headers_in_responses(true);
     builder.ignore_invalid_headers_in_responses(true);
     builder
-}
-
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    sending: Arc<Mutex<Sending>>,
-    ended: Arc<Notify>,
-) -> Result<(SendRequest<Relayed>, Driver), Refusal> {
-    let (sender, mut connection) =
-        client_builder().handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
-    let driver = tokio::spawn(async move {
-        // hyper counts itself done when the last response is read, even with bytes left to write.
-        let done = poll_fn(|context| match ready!(connection.poll_without_shutdown(context)) {
-            Ok(()) if *sending.lock() == Sending::Blocked => Poll::Pending,
-            _ => Poll::Ready(()),
-        });
-        done.await;
-        let rest = connection.into_parts().read_buf;
-        ended.notify_one();
-        rest
-    });
-    Ok((sender, Driver(driver)))
 }

@@ -1,94 +1,213 @@
-//! Percent-encodes the bytes of a request target that clients send, servers take, and hyper refuses.
+//! Percent-encodes, in an HTTP/1 client's stream, the bytes of each request target that hyper would refuse.
 //!
 //! No check rests on this: hyper parses what comes out, and answers 400 to a target that was missed.
 
-use std::mem::MaybeUninit;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
-use crate::gateway::opening::MAX_HEADERS;
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::gateway::message::target;
+use crate::gateway::stream::Stream;
+
+/// Enough of a line to tell how a body is framed.
+const LINE_START: usize = 48;
+
+/// Which part of a request the next byte belongs to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Part {
+    RequestLine {
+        is_in_query: bool,
+    },
+    Header,
+    Body(u64),
+    ChunkSize,
+    /// With the line break that follows it.
+    Chunk(u64),
+    Trailer,
+    /// The stream may have become another protocol.
+    Unknown,
+}
+
+const START: Part = Part::RequestLine { is_in_query: false };
 
 /// Follows a client's bytes from one request to the next.
-pub struct Targets {
-    /// How many bytes of a body come before the next head. `None` once that cannot be told.
-    ahead: Option<usize>,
+struct Targets {
+    part: Part,
+    /// What follows the current head, as far as its lines have said.
+    after_head: Part,
+    line: Vec<u8>,
 }
 
 impl Targets {
-    pub fn new() -> Self {
-        Self { ahead: Some(0) }
+    fn new() -> Self {
+        Self { part: START, after_head: START, line: Vec::new() }
     }
 
     /// Takes the next bytes of the stream, and returns what stands for them if that differs.
-    pub fn mend(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let (mut mended, mut copied, mut at) = (Vec::new(), 0, 0_usize);
-        while let Some(ahead) = self.ahead.take() {
-            at = at.saturating_add(ahead);
-            let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty()) else {
-                self.ahead = Some(at - bytes.len());
-                break;
-            };
-            let mut headers = [MaybeUninit::uninit(); MAX_HEADERS];
-            let mut request = httparse::Request::new(&mut []);
-            let Ok(httparse::Status::Complete(head)) = request.parse_with_uninit_headers(rest, &mut headers) else {
-                break;
-            };
-            self.ahead = body_length(&request).map(|body| body.saturating_add(head));
-            let target = request.path.unwrap_or_default();
-            if let Some(encoded) = encode(target) {
-                let start = at + rest.iter().position(|byte| *byte == b' ')? + 1;
-                mended.extend_from_slice(bytes.get(copied..start)?);
-                mended.extend_from_slice(encoded.as_bytes());
-                copied = start + target.len();
+    fn escape(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
+        let (mut escaped, mut copied, mut at) = (Vec::new(), 0, 0);
+        while let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty() && self.part != Part::Unknown) {
+            if let Part::Body(left) | Part::Chunk(left) = &mut self.part {
+                let skipped = usize::try_from(*left).map_or(rest.len(), |left| left.min(rest.len()));
+                (*left, at) = (*left - skipped as u64, at + skipped);
+                self.part = match self.part {
+                    Part::Body(0) => START,
+                    Part::Chunk(0) => Part::ChunkSize,
+                    part => part,
+                };
+                continue;
+            }
+            let piece = memchr::memchr(b'\n', rest).and_then(|end| rest.get(..=end)).unwrap_or(rest);
+            if let Part::RequestLine { is_in_query } = &mut self.part {
+                for (index, byte) in (at..).zip(piece) {
+                    *is_in_query |= *byte == b'?';
+                    if let Some(escape) = target::escape(*byte, *is_in_query) {
+                        escaped.extend([bytes.get(copied..index)?, escape].concat());
+                        copied = index + 1;
+                    }
+                }
+            }
+            at += piece.len();
+            self.line.extend_from_slice(piece.get(..LINE_START - self.line.len()).unwrap_or(piece));
+            if piece.ends_with(b"\n") {
+                self.part = self.after_line();
+                self.line.clear();
             }
         }
-        (copied > 0).then(|| [&mended, bytes.get(copied..).unwrap_or_default()].concat())
+        (copied > 0).then(|| [&escaped, bytes.get(copied..).unwrap_or_default()].concat())
+    }
+
+    fn after_line(&mut self) -> Part {
+        let line = self.line.trim_ascii();
+        let number = |digits: &[u8], radix| u64::from_str_radix(str::from_utf8(digits.trim_ascii()).ok()?, radix).ok();
+        let value_of = |name: &str| {
+            let (start, value) = line.split_at_checked(name.len())?;
+            start.eq_ignore_ascii_case(name.as_bytes()).then_some(value.trim_ascii())
+        };
+        match self.part {
+            Part::RequestLine { .. } | Part::Trailer if line.is_empty() => START,
+            Part::RequestLine { .. } => {
+                self.after_head = if line.starts_with(b"CONNECT ") { Part::Unknown } else { START };
+                Part::Header
+            }
+            Part::Header if line.is_empty() => self.after_head,
+            Part::Header => {
+                self.after_head = match self.after_head {
+                    Part::Unknown => Part::Unknown,
+                    _ if value_of("upgrade:").is_some_and(|it| it.eq_ignore_ascii_case(b"websocket")) => Part::Unknown,
+                    _ if value_of("transfer-encoding:").is_some() => Part::ChunkSize,
+                    START => {
+                        value_of("content-length:").map_or(START, |it| number(it, 10).map_or(Part::Unknown, Part::Body))
+                    }
+                    known => known,
+                };
+                Part::Header
+            }
+            Part::ChunkSize => match line.split(|byte| *byte == b';').next().and_then(|size| number(size, 16)) {
+                Some(0) => Part::Trailer,
+                Some(size) => Part::Chunk(size.saturating_add(2)),
+                None => Part::Unknown,
+            },
+            part => part,
+        }
     }
 }
 
-/// `None` if what follows the head is in chunks, or may be another protocol.
-fn body_length(request: &httparse::Request<'_, '_>) -> Option<usize> {
-    let header = |name| request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-    if request.method == Some("CONNECT") || header("transfer-encoding").or(header("upgrade")).is_some() {
-        return None;
-    }
-    header("content-length").map_or(Some(0), |length| str::from_utf8(length.value).ok()?.parse().ok())
+/// A client's stream, as hyper is to read it.
+pub struct Escaped<S> {
+    pub stream: Stream<S>,
+    targets: Targets,
 }
 
-fn encode(target: &str) -> Option<String> {
-    if !target.contains(['<', '>', '`', '"']) {
-        return None;
+impl<S> Escaped<S> {
+    pub fn new(inner: S, unread: Bytes) -> Self {
+        let mut targets = Targets::new();
+        Self { stream: Stream::new(inner, targets.escape(&unread).map_or(unread, Bytes::from)), targets }
     }
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-    Some((path.replace('`', "%60") + &query.replace('"', "%22")).replace('<', "%3C").replace('>', "%3E"))
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Escaped<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.stream.unread.is_empty() {
+            let start = buffer.filled().len();
+            ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+            let Some(escaped) = self.targets.escape(buffer.filled().get(start..).unwrap_or_default()) else {
+                return Poll::Ready(Ok(()));
+            };
+            buffer.set_filled(start);
+            self.stream.unread = escaped.into();
+        }
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Escaped<S> {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn mended(reads: &[&str]) -> String {
-        let mut targets = Targets::new();
-        let mend = |read: &&str| targets.mend(read.as_bytes()).unwrap_or(read.as_bytes().into());
-        String::from_utf8(reads.iter().flat_map(mend).collect()).unwrap()
-    }
+    const ODD: &str = "GET /<`?\"` HTTP/1.1\r\nA: <\r\n\r\n";
+    const EVEN: &str = "GET /%3C%60?%22` HTTP/1.1\r\nA: <\r\n\r\n";
 
-    #[test]
-    fn every_printable_byte_comes_out_as_hyper_takes_it() {
-        for character in '!'..='~' {
-            let target = format!("/a{character}b?c{character}d");
-            assert!(encode(&target).unwrap_or(target).parse::<hyper::Uri>().is_ok(), "{character}");
+    #[track_caller]
+    fn expect(sent: &str, wanted: &str) {
+        for size in 1..=sent.len() {
+            let mut targets = Targets::new();
+            let reads = sent.as_bytes().chunks(size).flat_map(|read| targets.escape(read).unwrap_or(read.into()));
+            assert_eq!(String::from_utf8(reads.collect()).unwrap(), wanted, "{size}");
         }
     }
 
     #[test]
-    fn targets_are_encoded_and_bodies_never_are() {
-        let (odd, even) = ("GET /< HTTP/1.1\n\n", "GET /%3C HTTP/1.1\n\n");
-        let post = "POST / HTTP/1.1\nContent-Length: 34\n\n";
-        assert_eq!(
-            mended(&[&[odd, post, odd].concat(), odd, &[odd, odd].concat()]),
-            [even, post, odd, odd, even, even].concat()
-        );
-        for head in ["POST / HTTP/1.1\nTransfer-Encoding: chunked\n\n", "CONNECT a:1 HTTP/1.1\n\n", "POST / HT"] {
-            assert_eq!(mended(&[head, odd]), [head, odd].concat());
+    fn targets_are_encoded_and_bodies_never_are_wherever_the_stream_is_cut() {
+        for before in [
+            format!("POST / HTTP/1.1\nContent-Length: {}\n\n{ODD}", ODD.len()),
+            format!(
+                "POST / HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n{:x};a\r\n{ODD}\r\n0\r\nT: <\r\n\r\n",
+                ODD.len()
+            ),
+            "POST / HTTP/1.1\r\nContent-Length: 0\r\nUpgrade: h2c\r\n\r\n\r\n".to_owned(),
+        ] {
+            expect(&[ODD, &before, ODD].concat(), &[EVEN, &before, EVEN].concat());
+        }
+    }
+
+    #[test]
+    fn what_may_be_another_protocol_is_left_alone() {
+        for head in ["CONNECT a:1 HTTP/1.1\n\n", "GET / HTTP/1.1\nUpgrade: WebSocket\nContent-Length: 0\n\n"] {
+            expect(&[head, ODD].concat(), &[head, ODD].concat());
         }
     }
 }

@@ -97,6 +97,26 @@ impl Head {
         Ok(Self { name, target, is_websocket })
     }
 
+    /// Reads a decrypted request, and leaves it with a path and one `Host`, which must be the name in the SNI.
+    pub fn read_for<B>(request: &mut Request<B>, host: &DomainName) -> Result<Self, Refusal> {
+        if request.method() == Method::CONNECT {
+            return Err(Refusal::Malformed);
+        }
+        // In one step, for `Host` and for what a credential adds.
+        let _ = request.headers_mut().try_reserve(4);
+        let mut is_contradicted = false;
+        if let Some(authority) = request.uri().authority() {
+            let mut hosts = request.headers().get_all(HOST).iter();
+            is_contradicted = hosts.any(|host| !host.as_bytes().eq_ignore_ascii_case(authority.as_str().as_bytes()));
+            Self::address_to_server(request)?;
+        }
+        let head = Self::read(request)?;
+        if is_contradicted || head.name.as_ref() != Some(host) {
+            return Err(Refusal::Misdirected);
+        }
+        Ok(head)
+    }
+
     /// Turns a request to a proxy into one to the server, under the host that was checked.
     pub fn address_to_server<B>(request: &mut Request<B>) -> Result<(), Refusal> {
         let uri = request.uri();

@@ -1,11 +1,11 @@
-//! A socket as hyper reads and writes it, while the gateway keeps hold of it too.
+//! A socket as the HTTP code reads and writes it, while the gateway keeps hold of it too.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use bytes::BufMut;
+use bytes::{Buf, BufMut, BytesMut};
 use nix::libc::{MSG_MORE, MSG_NOSIGNAL};
 use parking_lot::Mutex;
 use socket2::SockRef;
@@ -13,11 +13,13 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::last_write::Closing;
-use crate::gateway::splice;
-use crate::listener::{Load, Slot};
+use super::splice;
+use crate::listener::{InProgress, Slot, SocketBuffers};
 
 /// A message beyond this has hyper grow its buffers and keep them, and so does a single read of this much.
 pub const ORDINARY_BYTES: usize = 8 << 10;
+/// rustls asks for 4 KiB at a time, so a connection that may have large buffers reads this much ahead of it.
+const READ_AHEAD_BYTES: usize = 48 << 10;
 
 /// How the writing to a server is going.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,26 +46,51 @@ pub struct Wire {
     slot: Arc<Slot>,
     side: Side,
     closing: Option<Closing>,
+    buffers: SocketBuffers,
+    read_ahead: BytesMut,
+    /// A message that waits for the peer to read is still in progress.
+    blocked: Option<InProgress>,
 }
 
 impl Wire {
     pub fn new(stream: Arc<TcpStream>, slot: Arc<Slot>, side: Side) -> Self {
-        Self { stream, streak: 0, slot, side, closing: None }
+        let buffers = SocketBuffers::new(slot.memory());
+        Self { stream, streak: 0, slot, side, closing: None, buffers, read_ahead: BytesMut::new(), blocked: None }
     }
 
     pub fn told_of(self, closing: Closing) -> Self {
         Self { closing: Some(closing), ..self }
     }
 
-    fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
-        loop {
-            ready!(self.stream.poll_read_ready(context))?;
-            let most = if self.slot.is_roomy() { usize::MAX } else { ORDINARY_BYTES - 1 };
-            match splice::try_receive(&self.stream, &mut BufMut::limit(&mut *buffer, most)) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                outcome => return Poll::Ready(outcome),
+    fn poll_receive(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
+        while self.read_ahead.is_empty() {
+            if self.stream.poll_read_ready(context)?.is_pending() {
+                self.buffers.release_when_idle(context, &self.stream);
+                return Poll::Pending;
+            }
+            let is_large = self.slot.has_large_buffers();
+            let reads_ahead = is_large && self.streak >= ORDINARY_BYTES && buffer.remaining() < ORDINARY_BYTES;
+            let outcome = if reads_ahead {
+                self.read_ahead.reserve(READ_AHEAD_BYTES);
+                splice::try_receive(&self.stream, &mut self.read_ahead)
+            } else {
+                let most = if is_large { usize::MAX } else { ORDINARY_BYTES - 1 };
+                splice::try_receive(&self.stream, &mut BufMut::limit(&mut *buffer, most))
+            };
+            let length = match outcome {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+                outcome => outcome?,
+            };
+            self.buffers.received(&self.stream, length);
+            self.slot.touch();
+            if self.read_ahead.is_empty() {
+                return Poll::Ready(Ok(length));
             }
         }
+        let length = self.read_ahead.len().min(buffer.remaining());
+        buffer.put_slice(self.read_ahead.get(..length).unwrap_or_default());
+        self.read_ahead.advance(length);
+        Poll::Ready(Ok(length))
     }
 
     fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
@@ -94,9 +121,8 @@ impl AsyncRead for Wire {
         let length = ready!(self.poll_receive(context, buffer))?;
         self.streak = self.streak.saturating_add(length);
         if self.streak >= ORDINARY_BYTES {
-            self.slot.grow(Load::Stream)?;
+            self.slot.ask_for_large_buffers();
         }
-        self.slot.touch();
         match &self.side {
             // The kernel reports a reset once, and it told the writer.
             Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
@@ -118,15 +144,14 @@ impl AsyncWrite for Wire {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.streak = 0;
-        let outcome = self.poll_send(context, slices);
-        let mut sending = match &self.side {
-            Side::Server(sending) => sending.lock(),
-            Side::Client => {
-                self.slot.touch();
-                return outcome;
-            }
-        };
+        let (outcome, wire) = (self.poll_send(context, slices), &mut *self);
+        wire.streak = 0;
+        wire.blocked = outcome.is_pending().then(|| wire.slot.begin());
+        if let Poll::Ready(Ok(length)) = outcome {
+            wire.buffers.sending(&wire.stream, length);
+        }
+        let Side::Server(sending) = &wire.side else { return outcome };
+        let mut sending = sending.lock();
         match &outcome {
             Poll::Pending => *sending = Sending::Blocked,
             Poll::Ready(Ok(_)) => *sending = Sending::Active,

@@ -12,25 +12,33 @@ use tokio::net::TcpStream;
 use crate::gateway::admit::Refusal;
 use crate::gateway::{splice, tunnel};
 
+pub const TEXT: HeaderValue = HeaderValue::from_static("text/plain");
 const BLOCKED: &str = "Egress blocked by policy";
-const MALFORMED: &str = "Not a request that the egress gateway can check";
 
-pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
-    let (status, text) = match refusal {
+pub fn status_and_text(refusal: Refusal) -> (StatusCode, &'static str) {
+    match refusal {
         Refusal::Blocked => (StatusCode::FORBIDDEN, BLOCKED),
-        Refusal::Malformed => (StatusCode::BAD_REQUEST, MALFORMED),
+        Refusal::Malformed => (StatusCode::BAD_REQUEST, "Not a request that the egress gateway can check"),
         Refusal::Unreachable => (StatusCode::BAD_GATEWAY, "The host does not resolve, or does not answer"),
         Refusal::Untrusted => (StatusCode::BAD_GATEWAY, "The host speaks no TLS, or its certificate is not trusted"),
         Refusal::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "The egress gateway has no room for this request"),
         Refusal::Misdirected => (StatusCode::MISDIRECTED_REQUEST, "This connection is for another host"),
         Refusal::NoCredential => (StatusCode::SERVICE_UNAVAILABLE, "The credential for this request has no value"),
+        Refusal::HeadTooLarge => {
+            (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "The headers are too large for the egress gateway")
+        }
         Refusal::Unmaskable => {
             (StatusCode::BAD_GATEWAY, "The response is compressed in a way that could hide a secret")
         }
-    };
+    }
+}
+
+/// For HTTP/1.
+pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
+    let (status, text) = status_and_text(refusal);
     let mut response = Response::new(Full::from(text));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    response.headers_mut().insert(CONTENT_TYPE, TEXT);
     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     if refusal == Refusal::Blocked {
         // Many clients show no more of a failed `CONNECT` than its status line.
@@ -46,10 +54,10 @@ pub fn established() -> Response<Full<Bytes>> {
 }
 
 /// Answers a client whose first bytes are not given to hyper.
-pub async fn refuse_unread(client: &TcpStream) -> io::Result<()> {
-    let head = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close";
-    splice::write_all(client, format!("{head}\r\nContent-Length: {}\r\n\r\n{MALFORMED}", MALFORMED.len()).as_bytes())
-        .await?;
+pub async fn send(client: &TcpStream, refusal: Refusal) -> io::Result<()> {
+    let (status, text) = status_and_text(refusal);
+    let head = format!("HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nConnection: close");
+    splice::write_all(client, format!("{head}\r\nContent-Length: {}\r\n\r\n{text}", text.len()).as_bytes()).await?;
     tunnel::part(client).await;
     Ok(())
 }

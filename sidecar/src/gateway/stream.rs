@@ -1,4 +1,4 @@
-//! What stands between hyper and a peer's bytes, plain or decrypted.
+//! A peer's bytes, plain or decrypted, as the HTTP code reads and writes them.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -7,26 +7,24 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::targets::Targets;
+/// A stream of any kind, which spares a copy of the HTTP code for each.
+pub type AnyStream = Box<dyn Duplex>;
 
-/// It gives back what was read ahead, mends a client's request targets, and takes a close with no TLS alert for a close.
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Duplex for S {}
+
+/// It gives back what was read ahead, and takes a close with no TLS alert for a close.
 ///
 /// HTTP's own framing shows whether a message was cut, except in one that has no length, where clients do the same.
 pub struct Stream<S> {
     inner: S,
     pub unread: Bytes,
-    targets: Option<Targets>,
 }
 
 impl<S> Stream<S> {
     pub fn new(inner: S, unread: Bytes) -> Self {
-        Self { inner, unread, targets: None }
-    }
-
-    /// For a client that speaks HTTP/1.
-    pub fn of_requests(inner: S, unread: Bytes) -> Self {
-        let mut targets = Targets::new();
-        Self { inner, unread: targets.mend(&unread).map_or(unread, Bytes::from), targets: Some(targets) }
+        Self { inner, unread }
     }
 }
 
@@ -37,17 +35,10 @@ impl<S: AsyncRead + Unpin> AsyncRead for Stream<S> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
-            let start = buffer.filled().len();
-            match ready!(Pin::new(&mut self.inner).poll_read(context, buffer)) {
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof => {}
-                outcome => outcome?,
-            }
-            let read = buffer.filled().get(start..).unwrap_or_default();
-            let Some(mended) = self.targets.as_mut().and_then(|targets| targets.mend(read)) else {
-                return Poll::Ready(Ok(()));
-            };
-            buffer.set_filled(start);
-            self.unread = mended.into();
+            return Poll::Ready(match ready!(Pin::new(&mut self.inner).poll_read(context, buffer)) {
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(()),
+                outcome => outcome,
+            });
         }
         let length = self.unread.len().min(buffer.remaining());
         buffer.put_slice(&self.unread.split_to(length));

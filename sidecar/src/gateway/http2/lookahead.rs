@@ -1,0 +1,72 @@
+//! Holds a request's head back until its short body has come, so that it can say how long that is with its secrets in it.
+//!
+//! Streams must open in order, so the client's later frames wait too. A client sends such a body at once.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use h2::frame::{Frame, Headers, StreamId};
+use hyper::header::CONTENT_LENGTH;
+
+use super::peer::Received;
+use super::request::RequestHead;
+use crate::gateway::message::editor::Editor;
+
+/// Past any of these, the request goes on with no length.
+const MAX_WAIT: Duration = Duration::from_secs(1);
+const MAX_FRAMES: usize = 256;
+const MAX_BYTES: usize = 128 << 10;
+
+pub struct Lookahead {
+    pub id: StreamId,
+    head: RequestHead,
+    length: u64,
+    /// One like the body's own, to measure with.
+    editor: Editor,
+    body: BytesMut,
+    since: Instant,
+    frames: VecDeque<Received>,
+    bytes: usize,
+    is_cancelled: bool,
+}
+
+impl Lookahead {
+    pub fn new(id: StreamId, head: RequestHead, length: u64, editor: Editor) -> Self {
+        let (body, frames) = Default::default();
+        Self { id, head, length, editor, body, since: Instant::now(), frames, bytes: 0, is_cancelled: false }
+    }
+
+    pub fn push(&mut self, frame: Received) {
+        match &frame {
+            Received::Data(data, length) => {
+                self.bytes += length;
+                if data.stream_id() == self.id {
+                    self.body.extend_from_slice(data.payload());
+                }
+            }
+            Received::Other(Frame::Headers(head)) => {
+                self.bytes +=
+                    head.fields().iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
+            }
+            Received::Other(Frame::Reset(reset)) => self.is_cancelled |= reset.stream_id() == self.id,
+            _ => {}
+        }
+        self.frames.push_back(frame);
+    }
+
+    pub fn is_over(&self) -> bool {
+        let is_spent = self.frames.len() >= MAX_FRAMES || self.bytes >= MAX_BYTES || self.since.elapsed() >= MAX_WAIT;
+        self.body.len() as u64 >= self.length || self.is_cancelled || is_spent
+    }
+
+    /// The head for the server, and the client's frames that have waited.
+    pub fn finish(mut self) -> (Headers, VecDeque<Received>) {
+        if self.body.len() as u64 == self.length
+            && let Ok(length) = self.editor.length_of(self.body.freeze())
+        {
+            self.head.request.headers_mut().insert(CONTENT_LENGTH, length.into());
+        }
+        (self.head.into_frame(self.id, false), self.frames)
+    }
+}

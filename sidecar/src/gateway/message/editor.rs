@@ -1,0 +1,98 @@
+//! Changes a body as it streams: masks secrets in a response, and puts them in their placeholders' place in a request.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hyper::HeaderMap;
+
+use super::inflate::Inflater;
+use crate::secret::{Base64Masker, Masker, Needles, Replacer};
+
+pub use super::inflate::DECOMPRESSOR_BYTES;
+
+/// A value can be far longer than its placeholder, so this little is replaced at a time.
+const REPLACED_BYTES: usize = 256;
+
+pub enum Edit {
+    Mask(Masker),
+    MaskInBase64(Base64Masker),
+    Replace(Replacer),
+}
+
+pub struct Editor {
+    inflater: Option<Inflater>,
+    edit: Edit,
+    /// What is masked in the trailers.
+    needles: Option<Arc<Needles>>,
+    is_done: bool,
+}
+
+impl Editor {
+    pub(super) fn new(inflater: Option<Inflater>, edit: Edit, needles: Option<Arc<Needles>>) -> Self {
+        Self { inflater, edit, needles, is_done: false }
+    }
+
+    pub fn decompresses(&self) -> bool {
+        self.inflater.is_some()
+    }
+
+    /// Whether all of the body has been given out.
+    pub fn is_done(&self) -> bool {
+        self.is_done
+    }
+
+    /// Whether a step would do anything. `is_last` says that no input follows this.
+    pub fn can_step(&self, input: &Bytes, is_last: bool) -> bool {
+        !self.is_done && (is_last || !input.is_empty() || self.inflater.as_ref().is_some_and(Inflater::has_more))
+    }
+
+    /// Takes some of the input, and returns what may go on. Where that grows, it stops at about `most` bytes.
+    pub fn step(&mut self, input: &mut Bytes, is_last: bool, most: usize) -> io::Result<Bytes> {
+        if let Edit::Replace(replacer) = &mut self.edit {
+            let mut replaced = Vec::new();
+            while replaced.len() < most && !self.is_done && (is_last || !input.is_empty()) {
+                let piece = input.split_to(input.len().min(REPLACED_BYTES));
+                self.is_done = is_last && input.is_empty();
+                replaced.extend(replacer.push(&piece, self.is_done));
+            }
+            return Ok(replaced.into());
+        }
+        let plain = match &mut self.inflater {
+            Some(inflater) => inflater.step(input, most)?,
+            None => std::mem::take(input),
+        };
+        self.is_done = is_last && !self.can_step(input, false);
+        if let Some(inflater) = self.inflater.as_ref().filter(|_| self.is_done) {
+            inflater.finish()?;
+        }
+        match &mut self.edit {
+            Edit::Mask(masker) => Ok(masker.push(plain, self.is_done)),
+            Edit::MaskInBase64(masker) => masker.push(&plain, self.is_done),
+            Edit::Replace(_) => Ok(plain),
+        }
+    }
+
+    /// How many bytes a whole body comes to.
+    pub fn length_of(mut self, mut body: Bytes) -> io::Result<usize> {
+        let mut length = 0;
+        while !self.is_done {
+            length += self.step(&mut body, true, REPLACED_BYTES)?.len();
+        }
+        Ok(length)
+    }
+
+    pub fn edit_trailers(&self, trailers: &mut HeaderMap) {
+        if let Some(needles) = &self.needles {
+            needles.mask_headers(trailers);
+        }
+    }
+
+    /// How many bytes have been taken and not given out, if the edit keeps the body's length.
+    pub fn held(&self) -> Option<usize> {
+        match &self.edit {
+            Edit::Mask(masker) if self.inflater.is_none() => Some(masker.held()),
+            _ => None,
+        }
+    }
+}

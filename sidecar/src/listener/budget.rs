@@ -1,0 +1,142 @@
+//! Divides an amount, such as memory, between clients. It never takes anything back, so it must always keep some free.
+//!
+//! A client may hold a multiple of what is still free. One client alone therefore gets most of it, a second flood gets
+//! most of the rest, and a client that holds little is served beside both.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+/// A client alone may use 2/3 of the budget to go faster, 4/5 to begin new work, and 16/17 to go on with its calls.
+const SPEED_MULTIPLE: usize = 2;
+const NEW_WORK_MULTIPLE: usize = 4;
+const PROGRESS_MULTIPLE: usize = 16;
+/// One buffer gets at most this part of what its client may still use to go faster, so that later ones get some too.
+const BUFFER_PARTS: usize = 16;
+
+pub struct Budget {
+    total: usize,
+    used: AtomicUsize,
+}
+
+impl Budget {
+    pub fn new(total: usize) -> Arc<Self> {
+        Arc::new(Self { total, used: 0.into() })
+    }
+
+    pub fn account(self: &Arc<Self>) -> Arc<Account> {
+        Arc::new(Account { budget: Arc::clone(self), used: 0.into() })
+    }
+}
+
+/// What one client holds of a budget.
+pub struct Account {
+    budget: Arc<Budget>,
+    used: AtomicUsize,
+}
+
+impl Account {
+    fn used(&self) -> usize {
+        self.used.load(Ordering::Relaxed)
+    }
+
+    fn free(&self) -> usize {
+        self.budget.total.saturating_sub(self.budget.used.load(Ordering::Relaxed))
+    }
+
+    fn fits(&self, amount: usize, multiple: usize) -> bool {
+        let free = self.free();
+        amount <= free && self.used() < free.saturating_mul(multiple)
+    }
+
+    /// Whether the client may begin new work that takes this much.
+    pub fn can_begin(&self, amount: usize) -> bool {
+        self.fits(amount, NEW_WORK_MULTIPLE)
+    }
+
+    /// Whether a call in progress may take this much more now, rather than wait.
+    pub fn can_continue(&self, amount: usize) -> bool {
+        self.fits(amount, PROGRESS_MULTIPLE)
+    }
+
+    /// How large a buffer that only adds speed may be, if it holds `held` already.
+    pub fn spare(&self, held: usize) -> usize {
+        let allowed = (self.free() + held).saturating_mul(SPEED_MULTIPLE);
+        allowed.saturating_sub(self.used().saturating_sub(held)) / BUFFER_PARTS
+    }
+
+    /// Records a use, even past the budget. Callers that can do without it ask first.
+    pub fn charge(self: &Arc<Self>, amount: usize) -> Charge {
+        let mut charge = Charge { account: Arc::clone(self), amount: 0 };
+        charge.set(amount);
+        charge
+    }
+}
+
+/// An amount that counts against an account until this is dropped.
+pub struct Charge {
+    account: Arc<Account>,
+    amount: usize,
+}
+
+impl Charge {
+    pub fn account(&self) -> &Account {
+        &self.account
+    }
+
+    pub fn amount(&self) -> usize {
+        self.amount
+    }
+
+    pub fn set(&mut self, amount: usize) {
+        if amount == self.amount {
+            return;
+        }
+        // Atomic addition wraps, so this also subtracts.
+        let change = amount.wrapping_sub(self.amount);
+        self.account.used.fetch_add(change, Ordering::Relaxed);
+        self.account.budget.used.fetch_add(change, Ordering::Relaxed);
+        self.amount = amount;
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn flood(account: &Arc<Account>) -> Vec<Charge> {
+        std::iter::from_fn(|| account.can_begin(1).then(|| account.charge(1))).collect()
+    }
+
+    #[test]
+    fn each_flood_leaves_room_for_the_next_client() {
+        let budget = Budget::new(10_000);
+        let floods = [(); 4].map(|()| flood(&budget.account()));
+        assert_eq!(floods.each_ref().map(Vec::len), [8000, 1600, 320, 64]);
+        assert!(budget.account().can_begin(10));
+        drop(floods);
+        assert_eq!(flood(&budget.account()).len(), 8000);
+    }
+
+    #[test]
+    fn speed_is_given_up_before_new_work_and_new_work_before_a_call_in_progress() {
+        let account = Budget::new(16_000).account();
+        let mut buffers = Vec::new();
+        while account.spare(0) > 0 {
+            buffers.push(account.charge(account.spare(0)));
+        }
+        assert_eq!([buffers[0].amount(), buffers[1].amount()], [2000, 1625]);
+        assert!(account.can_begin(1));
+        let _work = flood(&account);
+        assert!(account.can_continue(100));
+        let mut overdraft = account.charge(5000);
+        assert!(!account.can_continue(1));
+        overdraft.set(100);
+        assert!(account.can_continue(1));
+    }
+}

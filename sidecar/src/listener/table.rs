@@ -1,0 +1,92 @@
+//! A pool's connections by client, and the search for an idle one that can make way.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::budget::{Account, Budget};
+use super::slot::Slot;
+
+/// How many idle connections are compared, which keeps a flood from costing more as the table fills.
+const SAMPLE: usize = 64;
+/// After a search for a client has found nothing, the next waits this long, since each looks at every connection.
+const SEARCH_PAUSE: Duration = Duration::from_millis(50);
+
+/// What one client holds of the pool's two budgets.
+#[derive(Clone)]
+pub struct Client {
+    pub memory: Arc<Account>,
+    /// Counted in connections, which the limit on open files bounds.
+    pub places: Arc<Account>,
+}
+
+struct Entry {
+    accounts: Client,
+    slots: HashMap<u64, Arc<Slot>>,
+    failed_search: Option<Instant>,
+}
+
+pub struct Table {
+    memory: Arc<Budget>,
+    places: Arc<Budget>,
+    clients: HashMap<IpAddr, Entry>,
+}
+
+impl Table {
+    pub fn new(places: usize, memory: usize) -> Self {
+        Self { memory: Budget::new(memory), places: Budget::new(places), clients: HashMap::new() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.clients.values().map(|entry| entry.slots.len()).sum()
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = &Arc<Slot>> {
+        self.clients.values().flat_map(|entry| entry.slots.values())
+    }
+
+    /// A client with no connection gets new accounts, which are kept once it has one.
+    pub fn accounts(&self, client: IpAddr) -> Client {
+        match self.clients.get(&client) {
+            Some(entry) => entry.accounts.clone(),
+            None => Client { memory: self.memory.account(), places: self.places.account() },
+        }
+    }
+
+    pub fn insert(&mut self, slot: &Arc<Slot>, accounts: Client) {
+        let new = || Entry { accounts, slots: HashMap::new(), failed_search: None };
+        self.clients.entry(slot.client).or_insert_with(new).slots.insert(slot.key, Arc::clone(slot));
+    }
+
+    pub fn remove(&mut self, slot: &Slot) {
+        let Some(entry) = self.clients.get_mut(&slot.client) else { return };
+        entry.slots.remove(&slot.key);
+        if entry.slots.is_empty() {
+            self.clients.remove(&slot.client);
+        }
+    }
+
+    /// An idle connection to close for a client's new work: its own if it has one, but never the one that asks.
+    ///
+    /// A connection that has only just come makes way only for a client that has no more than its own client has.
+    pub fn idle_connection(&mut self, client: IpAddr, asking: Option<u64>, now: Instant) -> Option<Arc<Slot>> {
+        let own = self.clients.get(&client);
+        if own.and_then(|own| own.failed_search).is_some_and(|failed| now < failed + SEARCH_PAUSE) {
+            return None;
+        }
+        let held = own.map_or(0, |own| own.slots.len());
+        let oldest = |entries: &mut dyn Iterator<Item = &Entry>| {
+            let idle = entries.flat_map(|entry| {
+                let even_if_new = entry.slots.len() >= held;
+                entry.slots.values().filter(move |slot| Some(slot.key) != asking && slot.is_idle(now, even_if_new))
+            });
+            idle.take(SAMPLE).min_by_key(|slot| slot.last_active()).cloned()
+        };
+        let found = oldest(&mut own.into_iter()).or_else(|| oldest(&mut self.clients.values()));
+        if let Some(own) = self.clients.get_mut(&client).filter(|_| found.is_none()) {
+            own.failed_search = Some(now);
+        }
+        found
+    }
+}

@@ -1,0 +1,78 @@
+//! Masks a body that is in base64 as a whole, as in gRPC-Web's text form. Padding may stand anywhere, and stays there.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::Masker;
+
+const GROUP_LETTERS: usize = 4;
+
+pub struct Base64Masker {
+    masker: Masker,
+    /// The start of a group of letters.
+    letters: BytesMut,
+    /// For each group that has not gone on yet, how many bytes it stands for.
+    group_sizes: VecDeque<u8>,
+    /// Masked bytes that do not fill the first of those groups.
+    masked: BytesMut,
+}
+
+impl Base64Masker {
+    pub fn new(masker: Masker) -> Self {
+        Self { masker, letters: BytesMut::new(), group_sizes: VecDeque::new(), masked: BytesMut::new() }
+    }
+
+    /// Takes the next letters, and returns those that may go on. It is an error if they are not base64.
+    pub fn push(&mut self, next: &[u8], is_last: bool) -> io::Result<Bytes> {
+        self.letters.extend_from_slice(next);
+        let mut decoded = Vec::new();
+        while let Some(group) = self.letters.get(..GROUP_LETTERS) {
+            let before = decoded.len();
+            STANDARD.decode_vec(group, &mut decoded).map_err(|_| ErrorKind::InvalidData)?;
+            self.group_sizes.push_back((decoded.len() - before) as u8);
+            self.letters.advance(GROUP_LETTERS);
+        }
+        if is_last && !self.letters.is_empty() {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        self.masked.extend_from_slice(&self.masker.push(decoded.into(), is_last));
+        let mut out = String::new();
+        while let Some(size) = self.group_sizes.pop_front_if(|size| usize::from(*size) <= self.masked.len()) {
+            STANDARD.encode_string(self.masked.split_to(size.into()), &mut out);
+        }
+        Ok(out.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::secret::{Framing, Needles};
+
+    fn masker() -> Base64Masker {
+        Base64Masker::new(Masker::new(Arc::new(Needles::new(vec!["sk-live".into()])), Framing::None))
+    }
+
+    #[test]
+    fn secret_is_masked_across_padding_wherever_the_stream_is_cut() {
+        let encode = |parts: [&str; 3]| parts.map(|part| STANDARD.encode(part)).concat();
+        let sent = encode(["a sk", "-l", "ive, sk"]);
+        for size in 1..=sent.len() {
+            let (mut masker, mut out) = (masker(), Vec::new());
+            out.extend(sent.as_bytes().chunks(size).flat_map(|read| masker.push(read, false).unwrap()));
+            out.extend(masker.push(b"", true).unwrap());
+            assert_eq!(String::from_utf8(out).unwrap(), encode(["a **", "**", "***, sk"]), "{size}");
+        }
+    }
+
+    #[test]
+    fn text_that_is_not_base64_is_an_error() {
+        assert!(masker().push(b"sk-live!", false).is_err() && masker().push(b"c2s", true).is_err());
+    }
+}
