@@ -1,5 +1,5 @@
 // A server that notes each request in the file `received`, and gives back what it is sent in every way it can.
-// Port 443 speaks HTTP/2 and HTTP/1.1, 8443 only HTTP/1.1, and 80 plain HTTP.
+// Port 443 speaks HTTP/2 and HTTP/1.1, 8443 only HTTP/1.1, and 80 plain HTTP. Port 7443 checks nothing, and notes its bytes in `raw`.
 
 import { spawn } from "node:child_process";
 import { createHash } from "node:crypto";
@@ -9,7 +9,10 @@ import http2 from "node:http2";
 import https from "node:https";
 import { pipeline } from "node:stream";
 import { setTimeout } from "node:timers/promises";
+import tls from "node:tls";
 import zlib from "node:zlib";
+
+const LONG_TEXT = zlib.gzipSync(Array.from({ length: 20_000 }, (_, line) => `line ${line}\n`).join(""));
 
 /** Waits, for at most 20 s, until the test makes the file `release`. */
 async function released() {
@@ -52,6 +55,20 @@ async function respond(request, response, body) {
     const packed = zlib.gzipSync(sent);
     response.writeHead(200, { "content-type": "application/connect+json", "connect-content-encoding": "gzip" });
     response.end(Buffer.concat([Buffer.from([1, 0, 0, 0, packed.length]), packed]));
+  } else if (url.pathname === "/labelled") {
+    response.writeHead(200, { "content-encoding": url.searchParams.get("coding") }).end(sent);
+  } else if (url.pathname === "/stored-in-gzip") {
+    const [packed, headers] = [zlib.gzipSync(sent), { "content-encoding": "gzip", "accept-ranges": "bytes", "x-amz-checksum-crc32": "AAAAAA==" }];
+    if (!request.headers.range) response.writeHead(200, headers).end(packed);
+    else response.writeHead(206, { ...headers, "content-range": `bytes 0-19/${packed.length}` }).end(packed.subarray(0, 20));
+  } else if (url.pathname === "/long-gzip") {
+    response.writeHead(200, { "content-encoding": "gzip" }).end(LONG_TEXT);
+  } else if (url.pathname === "/grpc-web-text") {
+    const message = Buffer.concat([Buffer.from([0, 0, 0, 0, sent.length]), Buffer.from(sent)]);
+    response.writeHead(200, { "content-type": "application/grpc-web-text" });
+    response.end([message.subarray(0, 16), message.subarray(16)].map((part) => part.toString("base64")).join(""));
+  } else if (url.pathname === "/connect-error") {
+    response.writeHead(401, { "content-type": "application/json" }).end(JSON.stringify({ details: [{ value: btoa(`${sent} is wrong`) }] }));
   } else if (url.pathname === "/echo") {
     const decoded = sent.startsWith("Basic ") ? atob(sent.slice(6)) : "";
     response.writeHead(200, { "x-echo": sent }).end(`${sent} ${decoded}${url.search}`.trim());
@@ -92,5 +109,11 @@ function handle(request, response) {
 
 const keys = { cert: fs.readFileSync("cert.pem"), key: fs.readFileSync("key.pem") };
 http.createServer(handle).listen(80);
-https.createServer(keys, handle).listen(8443);
+https.createServer(keys, handle).on("upgrade", (_request, socket) => {
+  socket.end("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Extensions: permessage-deflate\r\n\r\n");
+}).listen(8443);
+tls.createServer({ ...keys, ALPNProtocols: ["h2"] }, (socket) => {
+  const emptySettings = Buffer.from("000000040000000000", "hex");
+  socket.on("error", () => {}).on("data", (bytes) => fs.appendFileSync("raw", bytes)).write(emptySettings);
+}).listen(7443);
 http2.createSecureServer({ ...keys, allowHTTP1: true, maxSessionMemory: 1000 }, handle).listen(443);

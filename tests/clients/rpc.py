@@ -11,7 +11,7 @@ import grpc
 def whoami(_request, context):
     sent = dict(context.invocation_metadata()).get("authorization", "none")
     pathlib.Path("rpc-received").write_text(sent)
-    context.set_trailing_metadata([("echo", sent)])
+    context.set_trailing_metadata([("echo", sent), ("grpc-status-details-bin", b"\x12" + sent.encode())])
     return sent.encode()
 
 
@@ -37,7 +37,8 @@ def serve():
 def call():
     channel = grpc.secure_channel("allowed.test:50051", grpc.ssl_channel_credentials())
     reply, finished = channel.unary_unary("/lab/whoami").with_call(b"", timeout=20)
-    print(reply.decode(), "|", dict(finished.trailing_metadata())["echo"])
+    trailers = dict(finished.trailing_metadata())
+    print(reply.decode(), trailers["echo"], trailers["grpc-status-details-bin"][1:].decode(), sep=" | ")
     for method in ("fail", "packed"):
         try:
             print(channel.unary_unary(f"/lab/{method}")(b"", timeout=20))

@@ -1,8 +1,10 @@
 // Bounded floods of decrypted traffic: `storm.mjs KIND`. It prints how many tries ended in each way, as JSON.
+// With a second argument, it connects to that address rather than to each name's own.
 
 import { once } from "node:events";
 import fs from "node:fs";
 import http2 from "node:http2";
+import https from "node:https";
 import { setTimeout } from "node:timers/promises";
 import tls from "node:tls";
 
@@ -10,8 +12,8 @@ const [counts, secureContext] = [{}, tls.createSecureContext()];
 const count = (outcome) => (counts[outcome] = (counts[outcome] ?? 0) + 1);
 const each = (length, work) => Promise.all(Array.from({ length }, (_, index) => work(index)));
 
-function open(name) {
-  const createConnection = () => tls.connect({ secureContext, host: process.argv[3] ?? name, port: 443, servername: name, ALPNProtocols: ["h2"] });
+function open(name, port = 443) {
+  const createConnection = () => tls.connect({ secureContext, host: process.argv[3] ?? name, port, servername: name, ALPNProtocols: ["h2"] });
   return http2.connect(`https://${name}`, { createConnection, maxSessionMemory: 1000 }).on("error", () => {});
 }
 
@@ -22,12 +24,95 @@ function status(stream) {
   });
 }
 
+/** Makes the file `ready`, and waits for at most a minute until the test makes `release`. */
+async function pause() {
+  fs.writeFileSync("ready", "");
+  for (let tries = 0; tries < 6000 && !fs.existsSync("release"); tries++) await setTimeout(10);
+}
+
+/** Reads at least so many bytes, and leaves the rest unread. */
+function read(stream, bytes) {
+  return new Promise((resolve, reject) => {
+    const take = (piece) => (bytes -= piece.length) <= 0 && resolve(stream.off("data", take).off("close", reject).pause());
+    stream.on("data", take).once("close", reject).resume();
+  });
+}
+
 const storms = {
-  async streams() {
-    for (let connection = 0; connection < 250; connection++) {
+  /** Streams that stay open until the test lets them go. It also counts those that were cut. */
+  async held() {
+    const streams = [];
+    for (let connection = 0; connection < 50; connection++) {
       const session = open("allowed.test");
-      await each(40, async () => count(await status(session.request({ ":path": "/hold" }))));
+      await each(196, async () => {
+        const stream = session.request({ ":path": `/hold?${"x".repeat(process.env.PATH_BYTES ?? 0)}` });
+        const outcome = await status(stream);
+        count(outcome);
+        if (outcome === 200) streams.push(stream);
+      });
     }
+    await pause();
+    streams.filter((stream) => stream.closed).forEach(() => count("cut"));
+  },
+  /** Responses in gzip, each longer than its window. It counts the lengths, and the calls that are made beside them. */
+  async compressed() {
+    const sessions = Array.from({ length: 8 }, () => open("allowed.test"));
+    const streams = sessions.flatMap((session) => Array.from({ length: 100 }, () => session.request({ ":path": "/long-gzip" })));
+    await Promise.all(streams.map(status));
+    await setTimeout(2000);
+    await Promise.all(sessions.map(async (session) => count((await session.request({ ":path": "/" }).toArray()).join(""))));
+    await Promise.all(streams.map(async (stream) => count(Buffer.concat(await stream.toArray()).length)));
+  },
+  /** Downloads that get up to speed, pause, and go on. */
+  async paused() {
+    const sockets = [];
+    for (const name of Array(20).fill(["allowed.test", "other.test"]).flat()) {
+      const socket = tls.connect({ host: name, port: 443, servername: name, ca: fs.readFileSync("trust/bundle.crt") });
+      socket.write(`GET /endless HTTP/1.1\r\nHost: ${name}\r\n\r\n`);
+      sockets.push(await read(socket, 8 << 20));
+    }
+    await setTimeout(1000);
+    await pause();
+    for (const socket of sockets) count(await read(socket, 4 << 20).then(() => "resumed", () => "cut"));
+  },
+  /** Calls without a break in both versions, each on one connection, until it is told to leave that. */
+  async busy() {
+    const agent = new https.Agent({ keepAlive: true, secureContext, servername: "allowed.test" });
+    const overHttp1 = async () => {
+      const [response] = await once(https.request({ agent, method: "POST", host: process.argv[3], headers: { host: "allowed.test" } }).end("x"), "response");
+      await response.toArray();
+      return response.headers.connection === "close" && "connection: close";
+    };
+    const session = open("allowed.test");
+    const overHttp2 = async () => {
+      const outcome = await status(session.request({ ":method": "POST", ":path": "/" }).end("x").resume());
+      return outcome !== 200 ? outcome : session.closed && "goaway";
+    };
+    await each(2, async (index) => {
+      let end = await [overHttp1, overHttp2][index]();
+      fs.writeFileSync("ready", "");
+      for (const started = Date.now(); !end && Date.now() - started < 60_000; ) end = await [overHttp1, overHttp2][index]().catch(() => "failed");
+      count(end);
+    });
+  },
+  /** Two streams of one connection. It counts how each ends. */
+  async pair() {
+    const session = open("allowed.test");
+    const streams = ["/events?kept", "/hold"].map((path) => session.request({ ":path": path }).on("error", () => {}));
+    await Promise.all(streams.map(status));
+    fs.writeFileSync("ready", "");
+    const ended = (stream) => new Promise((resolve) => stream.resume().on("close", () => resolve(stream.rstCode)));
+    const [kept, revoked] = streams.map(ended);
+    count(`revoked ${await revoked}`);
+    fs.writeFileSync("release", "");
+    count(`kept ${await kept}`);
+  },
+  /** Bodies that are as long as their heads say, longer and shorter, to a server that checks nothing. */
+  async lengths() {
+    const session = open("allowed.test", 7443);
+    const send = (length, body) => session.request({ ":method": "POST", ":path": "/", "content-length": length }).on("error", () => {}).end(body);
+    send(6, "honest");
+    for (const stream of [send(1, "smuggled"), send(100, "truncated")]) await status(stream).then(() => count(`reset ${stream.rstCode}`));
   },
   async unread() {
     const session = open("allowed.test");

@@ -52,6 +52,14 @@ pub fn tool(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("{name} is missing: `scripts/test --all` installs it"))
 }
 
+/// Builds a Go program of the tests, given by its path in the checkout, into a folder.
+pub fn go_program(source: &str, folder: &Path) -> PathBuf {
+    let (program, mut go) = (folder.join(source.replace(['/', '.'], "-")), Command::new("/usr/lib/go-1.19/bin/go"));
+    go.args(["build", "-o"]).arg(&program).arg(root().join(source));
+    Run::of(go.env("CGO_ENABLED", "0").env("GOCACHE", cache().join("go-build")), "").success();
+    program
+}
+
 /// How a program ended. It displays as a snapshot holds it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Run {

@@ -72,7 +72,7 @@ impl Wire {
             let reads_ahead = is_large && self.streak >= ORDINARY_BYTES && buffer.remaining() < ORDINARY_BYTES;
             let outcome = if reads_ahead {
                 self.read_ahead.reserve(READ_AHEAD_BYTES);
-                splice::try_receive(&self.stream, &mut self.read_ahead)
+                splice::try_receive(&self.stream, &mut BufMut::limit(&mut self.read_ahead, READ_AHEAD_BYTES))
             } else {
                 let most = if is_large { usize::MAX } else { ORDINARY_BYTES - 1 };
                 splice::try_receive(&self.stream, &mut BufMut::limit(&mut *buffer, most))

@@ -2,6 +2,7 @@
 //!
 //! The world answers on every address of the documentation ranges and of a few private ones. It needs root.
 
+mod cgroup;
 pub mod cni;
 pub mod dns;
 mod laptop;
@@ -9,6 +10,7 @@ pub mod load;
 mod namespace;
 mod sidecar;
 mod sites;
+mod slow_link;
 mod sockets;
 mod terminal;
 mod tls;
@@ -21,10 +23,11 @@ use std::time::{Duration, Instant};
 
 use crate::programs::{Run, tool};
 
+pub use cgroup::MemoryCgroup;
 pub use laptop::{Laptop, USER};
 pub use namespace::{Namespace, Process};
 pub use sidecar::{Response, Sidecar, read_response};
-
+pub use slow_link::SlowLink;
 pub use sockets::unacknowledged;
 pub use terminal::Terminal;
 pub use tls::client_hello;

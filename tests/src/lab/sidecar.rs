@@ -133,6 +133,15 @@ impl Sidecar<'_> {
         metrics.lines().find_map(|line| line.strip_prefix(&format!("egress_{name} "))).unwrap().parse().unwrap()
     }
 
+    /// What the kernel holds in the buffers of its TCP sockets, which cgroup v1 does not count.
+    pub fn socket_memory_mib(&self) -> u64 {
+        let sockets = self.lab.run("ss -HtnmpO").success();
+        let own = sockets.lines().filter(|line| line.contains(&format!("pid={},", self.process.0.id())));
+        let fields = own.filter_map(|line| line.split_once("skmem:(")).flat_map(|(_, fields)| fields.split(','));
+        // The queues for reading and for writing.
+        fields.filter_map(|field| field.strip_prefix(['r', 'w'])?.parse::<u64>().ok()).sum::<u64>() >> 20
+    }
+
     /// Its standard error so far.
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.lab.path("sidecar.log")).unwrap()

@@ -1,4 +1,6 @@
-//! A company's proxy, which tinyproxy plays, on the way out of every mode.
+//! A company's proxy, which tinyproxy and Squid play, on the way out of every mode.
+
+use std::io::Write;
 
 use egress_tests::lab::dns::address;
 use egress_tests::lab::{Lab, Process, Reach, eventually};
@@ -19,14 +21,73 @@ fn tinyproxy(lab: &Lab) -> Process {
     process
 }
 
-/// What the proxy has been asked to connect to.
+/// The target of each request that the proxy has been sent.
 fn asked(lab: &Lab) -> Vec<String> {
     let log = std::fs::read_to_string(lab.path("tinyproxy.log")).unwrap();
-    log.lines().filter_map(|line| Some(line.split_once(": CONNECT ")?.1.split(' ').next()?.to_owned())).collect()
+    let requests = log.lines().filter(|line| line.contains("Request (file descriptor"));
+    requests.filter_map(|line| Some(line.split_once("): ")?.1.split(' ').nth(1)?.to_owned())).collect()
+}
+
+/// With the rule of its stock configuration, that `CONNECT` is for port 443 alone.
+fn squid(lab: &Lab) -> Process {
+    let shared = egress_tests::programs::cache().join("squid/usr/share");
+    let settings = format!(
+        "http_port 8888\nacl SSL_ports port 443\nhttp_access deny CONNECT !SSL_ports\nhttp_access allow all\n\
+         cache deny all\naccess_log none\ncache_log /dev/null\npid_filename none\npinger_enable off\nnetdb_filename none\n\
+         visible_hostname proxy.test\ncache_effective_user nobody\nshutdown_lifetime 0 seconds\nunlinkd_program /bin/true\nlogfile_daemon /bin/true\n\
+         mime_table /dev/null\nicon_directory /\nerror_directory {}\nerr_page_stylesheet /dev/null\n",
+        lab.path("errors").display()
+    );
+    lab.run_in_world(&format!("cp -rL {}/squid-langpack/templates {}", shared.display(), lab.path("errors").display()));
+    lab.run_in_world(&format!("chmod -R a+rX {}", lab.path("").display()));
+    // Its shared memory has names that two copies would fight over.
+    let script = r#"mount -t tmpfs shm /dev/shm && exec "$0" -N -f "$1""#;
+    let mut command = lab.in_world("sh");
+    command.args(["-c", script]).arg(egress_tests::programs::tool("squid")).arg(lab.write("squid.conf", &settings));
+    let process = Process::spawn(&mut command);
+    eventually("Squid listens", || lab.world.connect(PROXY).is_ok());
+    process
 }
 
 #[test]
-fn every_mode_asks_the_proxy_for_the_address_that_it_checked() {
+fn plain_http_passes_a_proxy_that_allows_no_connect_to_port_80() {
+    let by_proxy = "-x 127.0.0.1:3128";
+    let (lab, _sites) = Lab::with_sites();
+    let _squid = squid(&lab);
+    assert_eq!(lab.run(&format!("curl -s -px {PROXY} -w %{{http_connect}} http://other.test/hello")).stdout, "403");
+    for (flags, way) in [
+        ("--mode proxy", by_proxy),
+        ("--mode proxy", "--proxytunnel -x 127.0.0.1:3128"),
+        ("--mode proxy --upstream-proxy-by-name", by_proxy),
+        ("--mode gateway --gateway-address 10.42.0.2", "--connect-to ::10.42.0.2:"),
+        ("--mode dns+nft", "-4"),
+    ] {
+        let flags: Vec<_> = flags.split(' ').chain(["--upstream-proxy", URL]).collect();
+        let _sidecar = lab.sidecar("{inspect: true, allowList: [other.test]}", &flags);
+        let curl = |rest: &str| lab.run(&format!("curl -fsS --cacert cert.pem {way} {rest}"));
+        let urls = "http://other.test/hello http://other.test/hello https://other.test/hello";
+        assert_eq!(curl(urls).success(), "hello".repeat(3), "{flags:?}");
+        assert_ne!(curl("http://blocked.test/hello").code, 0);
+        assert!(curl("-i http://other.test/hello").success().contains("(squid/"), "{flags:?}");
+    }
+}
+
+#[test]
+fn proxys_password_is_masked_where_its_error_page_quotes_the_request() {
+    let lab = Lab::with_echo_on(&[]);
+    egress_tests::lab::serve(lab.world.enter(|| std::net::TcpListener::bind(PROXY)).unwrap(), |mut stream| {
+        let head = egress_tests::lab::read_response(&mut stream)?.head;
+        write!(stream, "HTTP/1.1 503 Service Unavailable\r\nContent-Length: {}\r\n\r\n{head}", head.len())
+    });
+    let _sidecar =
+        lab.sidecar("[other.test]", &["--mode", "proxy", "--upstream-proxy", URL, "--upstream-proxy-auth", AUTH]);
+    let page = lab.run("curl -sS -x 127.0.0.1:3128 http://other.test/a?b").success();
+    assert!(page.starts_with("GET http://other.test/a?b HTTP/1.1"), "{page}");
+    assert!(page.contains("Proxy-Authorization: Basic ****************\r\n"), "{page}");
+}
+
+#[test]
+fn every_mode_asks_the_proxy_for_a_tunnel_to_the_address_that_it_checked() {
     let by_proxy = "-x 127.0.0.1:3128";
     for (flags, way) in [
         ("--mode dns+nft", "-4"),
@@ -41,7 +102,7 @@ fn every_mode_asks_the_proxy_for_the_address_that_it_checked() {
         let curl = |url: &str| lab.run(&format!("curl -fsS --cacert cert.pem {way} {url}"));
         assert_eq!(curl("http://other.test/hello https://other.test/hello").success(), "hellohello", "{flags:?}");
         assert_ne!(curl("https://blocked.test/hello").code, 0);
-        assert_eq!(asked(&lab), ["198.51.100.20:80", "198.51.100.20:443"], "{flags:?}");
+        assert_eq!(asked(&lab), ["http://other.test/hello", "198.51.100.20:443"], "{flags:?}");
         assert!(!format!("{}{:?}", sidecar.log(), sidecar.audit()).contains("c3RhZmY6"));
     }
 }
@@ -81,6 +142,7 @@ fn refusal_by_the_proxy_is_reported_and_nothing_goes_round_it() {
     let sidecar = lab.sidecar("[other.test]", &["--mode", "proxy", "--upstream-proxy", URL]);
     assert_eq!(connect(&lab, "other.test:443").0, 502);
     sidecar.expect_log("407");
+    assert_eq!(lab.run("curl -s -x 127.0.0.1:3128 -o /dev/null -w %{http_code} http://other.test").stdout, "502");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
 
 use egress_tests::lab::{Lab, POD, echoes, read_response};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -28,28 +29,44 @@ fn flood_of_connections_from_one_pod_leaves_room_for_another() {
         egress_tests::programs::Run::of(dig.args(["+short", "+tcp", "allowed.test"]), "").success().trim(),
         SERVICE
     );
-    assert!(gateway.log().contains("rather than 12288"));
+    assert!(gateway.log().contains("open files, the gateway holds"));
+    assert!(carried.into_iter().all(|mut stream| echoes(&mut stream)));
 }
 
 #[test]
-fn idle_plain_connections_make_way_past_their_bound() {
+fn idle_connections_make_way_and_slow_uploads_never_do() {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     let lab = Lab::with_echo_on(&[]);
-    let listener = lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap();
-    let gateway = lab.sidecar("[other.test]", &["--mode", "gateway", "--gateway-address", POD]);
-    let open = |_| {
+    let (listener, cgroup) = (lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap(), lab.memory_cgroup(96));
+    let flags = ["--mode", "gateway", "--gateway-address", POD, "--policy-file", &lab.write("policy", "[other.test]")];
+    let gateway = lab.start(&mut lab.wrapped_sidecar_command(&cgroup.wrapper(), &flags));
+    let begin = |_| {
         let mut client = TcpStream::connect((POD, 80)).unwrap();
-        client.write_all(b"GET / HTTP/1.1\r\nHost: other.test\r\n\r\n").unwrap();
-        let (mut server, _) = listener.accept().unwrap();
-        read_response(&mut server).unwrap();
+        client.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+        client.write_all(b"POST / HTTP/1.1\r\nHost: other.test\r\nContent-Length: 2\r\n\r\na").unwrap();
+        (client, listener.accept().unwrap().0)
+    };
+    let finish = |(mut client, mut server): (TcpStream, TcpStream)| {
+        client.write_all(b"b").unwrap();
+        assert_eq!(read_response(&mut server).unwrap().body, "ab");
         server.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
         assert_eq!(read_response(&mut client).unwrap().status, 204);
         (client, server)
     };
-    let _first: Vec<_> = lab.pod.enter(|| (0..3900).map(open).collect());
+    let slow: Vec<_> = lab.pod.enter(|| (0..100).map(begin).collect());
+    let idle: Vec<_> = lab.pod.enter(|| (0..600).map(begin).map(finish).collect());
     assert_eq!(gateway.metric("shed_connections_total"), 0);
-    std::thread::sleep(std::time::Duration::from_millis(1100));
-    let _later: Vec<_> = lab.pod.enter(|| (0..400).map(open).collect());
-    assert!(gateway.metric("shed_connections_total") >= 4300 - 4096);
+    std::thread::sleep(Duration::from_millis(1100));
+    let _later: Vec<_> = lab.pod.enter(|| (0..300).map(begin).collect());
+    assert_eq!(gateway.metric("refused_connections_total") + gateway.metric("refused_requests_total"), 0);
+    slow.into_iter().map(finish).for_each(drop);
+
+    // They are closed in order, as a server closes an idle connection.
+    let is_closed = |(client, _): &&(TcpStream, TcpStream)| {
+        client.set_nonblocking(true).unwrap();
+        client.peek(&mut [0]).is_ok_and(|length| length == 0)
+    };
+    let closed = idle.iter().filter(is_closed).count() as u64;
+    assert!(closed >= 200 && closed == gateway.metric("shed_connections_total"), "{closed}");
 }

@@ -300,6 +300,47 @@ fn server_that_refuses_an_upload_is_heard() {
     }
 }
 
+/// The sidecar is stopped, as by a CPU limit, from before the server answers until after it has closed.
+#[test]
+fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_servers_pause() {
+    use nix::sys::signal::{SIGCONT, SIGSTOP};
+
+    const REPLY: &[u8] = b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n";
+    let post = b"POST / HTTP/1.1\r\nHost: allowed.test\r\nContent-Length: 1000000000000\r\n\r\n".to_vec();
+    for (port, first) in [(80, post), (443, hello())] {
+        both_ways(&[], |lab, sidecar| {
+            let listener = lab.world.enter(|| TcpListener::bind(("::", port))).unwrap();
+            let mut client = open(lab, port, &first);
+            client.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
+            // As curl does, it gives up at an error in writing. It looks for a response a little after each write.
+            let uploading = std::thread::spawn(move || {
+                for _ in 0..10_000 {
+                    match client.write(&[0; 64 << 10]) {
+                        Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.kind()),
+                        _ => {}
+                    }
+                    client.set_read_timeout(Some(Duration::from_millis(1))).unwrap();
+                    if client.peek(&mut [0]).is_ok() {
+                        std::thread::sleep(Duration::from_millis(50));
+                        let refused = client.write(&[0]).err().filter(|error| error.kind() != ErrorKind::WouldBlock);
+                        return refused
+                            .map_or_else(|| Ok(read_response(&mut client).unwrap().status), |it| Err(it.kind()));
+                    }
+                }
+                Err(ErrorKind::TimedOut)
+            });
+            let (mut server, _) = listener.accept().unwrap();
+            server.read_exact(&mut [0; 100_000]).unwrap();
+            sidecar.process.signal(SIGSTOP);
+            server.write_all(REPLY).unwrap();
+            std::thread::sleep(Duration::from_secs(2));
+            drop(server);
+            sidecar.process.signal(SIGCONT);
+            assert_eq!(uploading.join().unwrap(), Ok(413), "port {port}");
+        });
+    }
+}
+
 #[test]
 fn events_are_streamed_and_the_server_learns_that_the_client_has_left() {
     both_ways(&[], |lab, _| {

@@ -9,6 +9,7 @@ mod browser;
 mod clusters;
 mod company_proxy;
 mod decrypted;
+mod differential;
 mod endurance;
 mod faults;
 mod firewall;

@@ -15,29 +15,7 @@ fn storm(world: &World, sidecar: &Sidecar<'_>, kind: &str) -> serde_json::Value 
 }
 
 #[test]
-fn ten_thousand_open_streams_beside_the_firewall_end_at_a_bound() {
-    let world = World::new();
-    let sidecar = start(&world, POLICY, "");
-    let counts = storm(&world, &sidecar, "streams");
-    let [served, refused] = ["200", "503"].map(|status| counts[status].as_u64().unwrap());
-    assert!(served > 2000 && served + refused == 10_000, "{counts}");
-    assert_below(&sidecar, MEMORY_LIMIT_MIB.into());
-}
-
-#[test]
-fn ten_thousand_open_streams_fit_in_a_gateway() {
-    let world = World::new();
-    drop(start(&world, POLICY, "--mode proxy"));
-    let gateway = start(&world, POLICY, &format!("--mode gateway --gateway-address {POD}"));
-    assert_eq!(
-        sh(&world, &format!("timeout 300 node $CLIENTS/storm.mjs streams {POD}")).json(),
-        json!({"200": 10_000})
-    );
-    assert_below(&gateway, 256);
-}
-
-#[test]
-fn nearly_as_many_clients_as_fit_that_never_read() {
+fn hundreds_of_clients_that_never_read() {
     let world = World::new();
     let sidecar = start(&world, POLICY, "");
     assert_eq!(storm(&world, &sidecar, "unread"), json!({"200": 50, "unread": 320}));

@@ -76,6 +76,45 @@ fn echo_is_masked_however_it_comes_back() {
 }
 
 #[test]
+fn secret_in_a_protocols_own_base64_is_masked_and_the_rest_still_decodes() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for flag in ["--http1.1", "--http2"] {
+        let fetched = |path: &str, filter: &str| {
+            sh(&world, &format!("curl -sS {flag} https://allowed.test/{path} | {filter}")).success()
+        };
+        assert_eq!(fetched("grpc-web-text", "base64 -d | tail -c +6"), MASKED);
+        let detail = fetched("connect-error", "cut -d '\"' -f 6 | base64 -d");
+        assert!(detail.starts_with("Bearer ") && detail.ends_with("UUUUUUUU is wrong"), "{detail}");
+    }
+}
+
+#[test]
+fn label_that_names_no_coding_passes_and_what_cannot_be_masked_is_502() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    for flag in ["--http1.1", "--http2"] {
+        let curl = |arguments: &str| sh(&world, &format!("curl -sS {flag} {arguments}")).success();
+        for label in ["none", "UTF-8", "identity,%20aws-chunked"] {
+            assert_eq!(curl(&format!("https://allowed.test/labelled?coding={label}")), MASKED);
+        }
+        assert_eq!(status(&world, &format!("{flag} https://allowed.test/labelled?coding=none,zstd")), 502);
+
+        // What describes the compressed bytes goes with them.
+        let whole = curl("-i https://allowed.test/stored-in-gzip").to_lowercase();
+        assert!(
+            whole.ends_with(&MASKED.to_lowercase()) && !whole.contains("ranges") && !whole.contains("crc32"),
+            "{whole}"
+        );
+        assert_eq!(status(&world, &format!("{flag} -r 0-19 https://allowed.test/stored-in-gzip")), 502);
+        assert_eq!(status(&world, &format!("{flag} -r 0-19 https://other.test/stored-in-gzip")), 206);
+    }
+    let upgrade = "-H 'Connection: Upgrade' -H 'Upgrade: websocket'";
+    let statuses = ["allowed", "other"].map(|name| status(&world, &format!("{upgrade} https://{name}.test:8443")));
+    assert_eq!(statuses, [502, 101]);
+}
+
+#[test]
 fn basic_and_query_secrets_are_sent_and_masked_in_their_own_spellings() {
     let world = World::new();
     world.write("credentials/api/key", "a/b&c d+e");

@@ -4,6 +4,7 @@ mod endurance;
 mod homes;
 mod interfaces;
 mod leaks;
+mod load;
 mod protocols;
 mod rules;
 mod trust;
@@ -24,7 +25,7 @@ allowList: [allowed.test, other.test, '*.shop.test']
 credentials:
   - name: api
     hosts: [allowed.test, '*.shop.test']
-    ports: [443, 8443, 9443, 50051]
+    ports: [443, 7443, 8443, 9443, 50051]
     headers: {Authorization: 'Bearer {{ .token }}'}
 ";
 

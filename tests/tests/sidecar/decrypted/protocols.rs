@@ -1,4 +1,4 @@
-//! What a client and a server say to each other arrives whole and at once, whichever version each speaks.
+//! What a client and a server say to each other arrives whole and at once, in the version that they would agree on.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -7,16 +7,12 @@ use egress_tests::lab::Process;
 
 use super::{BEARER, MASKED, POLICY, World, script, sh, start, status};
 
-/// curl's flag and the version that it then gets, and the server's port and its version.
-const PAIRS: [(&str, &str, u16, &str); 4] = [
-    ("--http1.1", "1.1", 443, "2.0"),
-    ("--http1.1", "1.1", 8443, "1.1"),
-    ("--http2", "2", 443, "2.0"),
-    ("--http2", "2", 8443, "1.1"),
-];
+/// curl's flag and the server's port, and the version that they agree on as curl and as the server write it.
+const PAIRS: [(&str, &str, u16, &str); 3] =
+    [("--http1.1", "1.1", 443, "1.1"), ("--http2", "2", 443, "2.0"), ("--http2", "1.1", 8443, "1.1")];
 
 #[test]
-fn large_upload_gets_its_credential_between_any_versions() {
+fn large_upload_gets_its_credential_in_each_version() {
     let world = World::new();
     let _sidecar = start(&world, POLICY, "");
     let digest = sh(&world, "head -c 5000000 /dev/urandom | tee upload | sha256sum | cut -c -64").success();
@@ -42,12 +38,19 @@ fn large_upload_gets_its_credential_between_any_versions() {
 fn many_requests_at_once_share_one_http2_connection() {
     let world = World::new();
     let _sidecar = start(&world, POLICY, "");
-    for port in [443, 8443] {
-        let curl =
-            format!("curl -s --http2 -Z -o 'out-#1' -w '%{{num_connects}}' https://allowed.test:{port}/split?[1-40]");
-        assert_eq!(sh(&world, &curl).success().replace('0', ""), "1");
-        assert_eq!(sh(&world, "cat out-*; rm out-*").success(), MASKED.repeat(40));
-    }
+    let curl = "curl -s --http2 -Z -o 'out-#1' -w '%{num_connects}' https://allowed.test/split?[1-40]";
+    assert_eq!(sh(&world, curl).success().replace('0', ""), "1");
+    assert_eq!(sh(&world, "cat out-*").success(), MASKED.repeat(40));
+}
+
+#[test]
+fn http2_body_that_is_not_of_its_length_never_reaches_the_server() {
+    let world = World::new();
+    let _sidecar = start(&world, POLICY, "");
+    assert_eq!(sh(&world, "timeout 60 node $CLIENTS/storm.mjs lengths").json(), serde_json::json!({"reset 1": 2}));
+    let received = || String::from_utf8_lossy(&std::fs::read(world.path("raw")).unwrap_or_default()).into_owned();
+    egress_tests::lab::eventually("the honest body arrives", || received().contains("honest"));
+    assert!(!received().contains("smuggled"));
 }
 
 #[test]
@@ -71,7 +74,7 @@ fn grpc_keeps_its_streams_and_trailers() {
     let (_server, _sidecar) = (world.serve("rpc.py", 50051), start(&world, POLICY, ""));
     assert_eq!(
         sh(&world, "python $CLIENTS/rpc.py call").success(),
-        format!("{MASKED} | {MASKED}\nNOT_FOUND no such thing\nUNAVAILABLE packed\none s\ntwo s3\n[] OK\n")
+        format!("{MASKED} | {MASKED} | {MASKED}\nNOT_FOUND no such thing\nUNAVAILABLE packed\none s\ntwo s3\n[] OK\n")
     );
     assert_eq!(std::fs::read_to_string(world.path("rpc-received")).unwrap(), BEARER);
 }

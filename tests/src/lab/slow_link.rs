@@ -1,0 +1,83 @@
+//! A second link between the pod and the world, which delays real packets and limits their rate. It stands in for netem.
+
+use std::fs::{File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use nix::libc;
+use nix::poll::{PollFd, PollFlags, poll};
+
+use super::{Lab, Namespace};
+
+/// The addresses that the pod reaches over it.
+const FAR_RANGE: &str = "203.0.113.0/24";
+const ROUND_TRIP: Duration = Duration::from_millis(50);
+const BITS_PER_SECOND: f64 = 400e6;
+/// Larger than Ethernet's, so that moving the packets leaves the processors to the programs under test.
+const MTU: usize = 9000;
+/// A packet that would wait longer than this for its turn is dropped, as in a router.
+const MAX_QUEUE: Duration = Duration::from_millis(100);
+
+/// 50 ms there and back, at 400 Mbit/s each way. It is there until this is dropped.
+pub struct SlowLink(Arc<AtomicBool>);
+
+impl Drop for SlowLink {
+    fn drop(&mut self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+}
+
+impl Lab {
+    pub fn slow_link(&self) -> SlowLink {
+        let (pod, world) = (device(&self.pod, "10.42.9.2"), device(&self.world, "10.42.9.1"));
+        self.pod.ip(&format!("route add {FAR_RANGE} dev slow0"));
+        let is_up = Arc::new(AtomicBool::new(true));
+        for (from, to) in [(&pod, &world), (&world, &pod)] {
+            delay(from.try_clone().unwrap(), to.try_clone().unwrap(), Arc::clone(&is_up));
+        }
+        SlowLink(is_up)
+    }
+}
+
+fn device(namespace: &Namespace, address: &str) -> File {
+    let file = namespace.enter(|| {
+        let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun").unwrap();
+        // SAFETY: all zeros is a valid `ifreq`.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        request.ifr_name.iter_mut().zip(b"slow0").for_each(|(to, from)| *to = *from as libc::c_char);
+        request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
+        // SAFETY: the descriptor is open, and this request reads and writes one `ifreq`.
+        assert_eq!(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }, 0);
+        file
+    });
+    namespace.ip(&format!("link set slow0 up mtu {MTU} txqueuelen 10000\naddr add {address}/24 dev slow0"));
+    // One transfer must not set the pace of the next.
+    namespace.sysctl("ipv4/tcp_no_metrics_save", "1");
+    file
+}
+
+fn delay(mut from: File, mut to: File, is_up: Arc<AtomicBool>) {
+    let (queue, packets) = mpsc::channel::<(Instant, Vec<u8>)>();
+    std::thread::spawn(move || {
+        let (mut buffer, mut free_at) = (vec![0; MTU], Instant::now());
+        while is_up.load(Ordering::Relaxed) {
+            if poll(&mut [PollFd::new(from.as_fd(), PollFlags::POLLIN)], 200_u8) != Ok(1) {
+                continue;
+            }
+            let (Ok(length), now) = (from.read(&mut buffer), Instant::now()) else { return };
+            if free_at < now + MAX_QUEUE {
+                free_at = free_at.max(now) + Duration::from_secs_f64(length as f64 * 8.0 / BITS_PER_SECOND);
+                let _ = queue.send((free_at + ROUND_TRIP / 2, buffer[..length].to_vec()));
+            }
+        }
+    });
+    std::thread::spawn(move || {
+        for (due, packet) in packets {
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            let _ = to.write(&packet);
+        }
+    });
+}

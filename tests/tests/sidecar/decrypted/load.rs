@@ -1,0 +1,112 @@
+//! Under a real memory limit, overload slows or refuses new work, and cuts no call.
+
+use egress_compile::sidecar::MEMORY_LIMIT_MIB;
+use egress_tests::lab::{MemoryCgroup, POD, Sidecar, eventually};
+use egress_tests::programs::Run;
+use nix::sys::signal::SIGTERM;
+use serde_json::{Value, json};
+
+use super::{POLICY, World, script, sidecar_command, start};
+use crate::endurance::assert_below;
+
+const LIMIT: u64 = MEMORY_LIMIT_MIB as u64;
+
+fn start_within<'a>(world: &'a World, cgroup: &MemoryCgroup, flags: &str) -> Sidecar<'a> {
+    world.start(&mut sidecar_command(world, POLICY, &cgroup.wrapper(), flags))
+}
+
+/// A gateway makes no CA, so a proxy makes it first.
+fn gateway_flags(world: &World) -> String {
+    drop(start(world, POLICY, "--mode proxy"));
+    format!("--mode gateway --gateway-address {POD}")
+}
+
+/// Runs a flood, and `meanwhile` once that says that it is ready.
+fn storm(world: &World, command: &str, meanwhile: impl FnOnce()) -> Value {
+    std::thread::scope(|scope| {
+        let flood = scope.spawn(|| Run::of(&mut script(world, &world.pod, &format!("timeout 300 env {command}")), ""));
+        while !world.path("ready").exists() && !flood.is_finished() {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+        if world.path("ready").exists() {
+            meanwhile();
+        }
+        world.write("release", "");
+        flood.join().unwrap().json()
+    })
+}
+
+/// What a client at another address gets from the gateway.
+fn neighbours_reply(world: &World) -> String {
+    Run::of(&mut script(world, &world.world, &format!("curl -sS -m 20 --connect-to ::{POD}: https://allowed.test")), "")
+        .success()
+}
+
+#[test]
+fn unread_gzip_responses_fit_and_delay_no_other_call() {
+    let world = World::new();
+    let cgroup = world.memory_cgroup(LIMIT);
+    let sidecar = start_within(&world, &cgroup, "");
+    assert_eq!(storm(&world, "node $CLIENTS/storm.mjs compressed", || ()), json!({"ok": 8, "208890": 800}));
+    assert_below(&sidecar, LIMIT * 3 / 4);
+}
+
+#[test]
+fn paused_downloads_leave_little_in_the_sockets_and_go_on() {
+    let world = World::new();
+    let cgroup = world.memory_cgroup(LIMIT);
+    let sidecar = start_within(&world, &cgroup, "");
+    let counts = storm(&world, "node $CLIENTS/storm.mjs paused", || {
+        let (kernel, own) = (sidecar.socket_memory_mib(), sidecar.process.memory_kib("VmHWM") / 1024);
+        println!("{kernel} MiB in sockets, and {own} MiB resident");
+        assert!((1..LIMIT / 2).contains(&kernel) && own < LIMIT / 2, "{kernel} and {own} MiB");
+    });
+    assert_eq!(counts, json!({"resumed": 40}));
+}
+
+#[test]
+fn sidecar_keeps_thousands_of_streams_open() {
+    let world = World::new();
+    let cgroup = world.memory_cgroup(LIMIT);
+    let sidecar = start_within(&world, &cgroup, "");
+    assert_eq!(storm(&world, "node $CLIENTS/storm.mjs held", || ()), json!({"200": 9800}));
+    assert_below(&sidecar, LIMIT / 2);
+}
+
+#[test]
+fn client_past_its_share_of_a_gateway_is_refused_and_its_neighbour_is_served() {
+    let world = World::new();
+    let cgroup = world.memory_cgroup(72);
+    let gateway = start_within(&world, &cgroup, &gateway_flags(&world));
+    let counts = storm(&world, &format!("PATH_BYTES=1800 node $CLIENTS/storm.mjs held {POD}"), || {
+        assert_eq!(neighbours_reply(&world), "ok");
+    });
+    let count = |outcome: &str| counts[outcome].as_u64().unwrap_or(0);
+    assert!(count("200") > 5000 && count("503") > 0 && count("cut") == 0, "{counts}");
+    assert_eq!(gateway.metric("refused_requests_total"), count("503"));
+    assert_eq!(gateway.metric("refused_connections_total") > 0, count("failed") > 0);
+    gateway.expect_log(&format!("requests (1), the last from {POD}"));
+}
+
+#[test]
+fn draining_gateway_tells_busy_clients_to_leave_and_resets_none() {
+    let world = World::new();
+    let mut gateway = start(&world, POLICY, &gateway_flags(&world));
+    let counts = storm(&world, &format!("node $CLIENTS/storm.mjs busy {POD}"), || gateway.process.signal(SIGTERM));
+    assert_eq!(counts, json!({"connection: close": 1, "goaway": 1}));
+    eventually("the gateway ends", || gateway.process.0.try_wait().unwrap().is_some());
+    assert!(!gateway.log().contains("are reset"));
+}
+
+#[test]
+fn update_ends_the_stream_that_it_revokes_and_not_the_one_beside_it() {
+    let world = World::new();
+    let policy =
+        |paths: &str| format!("egress: [{{action: allow, target: allowed.test, http: [{{paths: [{paths}]}}]}}]");
+    let sidecar = start(&world, &policy("/events, /hold"), "");
+    let counts = storm(&world, "node $CLIENTS/storm.mjs pair", || {
+        sidecar.api("POST /policy", &policy("/events")).json();
+        eventually("the client has seen the reset", || world.path("release").exists());
+    });
+    assert_eq!(counts, json!({"revoked 8": 1, "kept 0": 1}));
+}
