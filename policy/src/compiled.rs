@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::{Action, Canary, Facts, GatewaySettings, Labels, Layout, Policy, Tier};
+use crate::{Action, Canary, Decrypt, Facts, GatewaySettings, Labels, Layout, Policy, Tier};
 
 /// The first version of the JSON form, which every sidecar reads.
 pub const FORMAT_VERSION: u32 = 1;
@@ -31,7 +31,7 @@ impl CompiledPolicy {
 
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
-        if self.canary.is_some() {
+        if self.canary.is_some() || self.policy.decrypt == Decrypt::All {
             return 3;
         }
         let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)
@@ -43,10 +43,9 @@ impl CompiledPolicy {
         if needs_version_2 { 2 } else { FORMAT_VERSION }
     }
 
-    /// Whether it has request rules or credentials, and so needs an authority that the workload trusts.
+    /// Whether it has request rules, credentials or `decrypt: all`, and so needs a CA that the workload trusts.
     pub fn decrypts(&self) -> bool {
-        let mut rules = self.policy.rules.iter().chain(&self.tier.rules);
-        !self.policy.credentials.is_empty() || rules.any(|rule| !rule.http.is_empty())
+        self.policy.decrypts() || self.tier.rules.iter().any(|rule| !rule.http.is_empty())
     }
 
     pub fn layout(&self) -> Layout {

@@ -7,6 +7,7 @@ pub mod address;
 mod canary;
 mod compiled;
 mod credential;
+mod decrypt;
 mod destination;
 mod diagnostic;
 pub mod document;
@@ -42,6 +43,7 @@ pub use address::AddressSet;
 pub use canary::Canary;
 pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
 pub use credential::{Credential, Template};
+pub use decrypt::Decrypt;
 pub use destination::{Destination, Host};
 pub use diagnostic::{Code, Diagnostic, Diagnostics, Invalid, Severity, did_you_mean};
 pub use evaluator::{

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use ipnet::IpNet;
 
 use crate::{
-    Credential, Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location, PortRange,
-    PortSet, Request, RequestMatch, address, labels,
+    Credential, Decrypt, Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location,
+    PortRange, PortSet, Request, RequestMatch, address, labels,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -197,6 +197,7 @@ pub struct Policy {
     /// Where `audit: true` stands, if it does.
     pub audit: Option<Location>,
     pub inspect: bool,
+    pub decrypt: Decrypt,
     pub layout: Option<Located<Layout>>,
     pub gateway: Option<GatewaySettings>,
     pub tests: Vec<Expectation>,
@@ -220,11 +221,19 @@ impl Policy {
             require_full_isolation: false,
             audit: None,
             inspect: false,
+            decrypt: Decrypt::Needed,
             layout: None,
             gateway: None,
             tests: Vec::new(),
             location,
         }
+    }
+
+    /// Whether it has request rules, credentials or `decrypt: all`.
+    pub(crate) fn decrypts(&self) -> bool {
+        self.decrypt == Decrypt::All
+            || !self.credentials.is_empty()
+            || self.rules.iter().any(|rule| !rule.http.is_empty())
     }
 }
 

@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
 use crate::{
-    CompiledPolicy, Credential, DnsPods, Expectation, Facts, GatewaySettings, IpFamilies, PathPattern, Policy,
+    CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, IpFamilies, PathPattern, Policy,
     PortRange, PortSet, Protocol, RequestMatch, Rule, Target, Template, address,
 };
 
@@ -116,7 +116,7 @@ fn gateway(gateway: &GatewaySettings) -> Value {
 
 /// The policy in the native format, with only the keys that it sets.
 pub fn policy(policy: &Policy) -> Value {
-    let decrypts = !policy.credentials.is_empty() || policy.rules.iter().any(|rule| !rule.http.is_empty());
+    let decrypts = policy.decrypts();
     object([
         ("name", json!(policy.name.as_ref().map(|name| &name.value))),
         ("namespace", json!(policy.namespace.as_ref().map(|namespace| &namespace.value))),
@@ -128,6 +128,7 @@ pub fn policy(policy: &Policy) -> Value {
         ("requireFullIsolation", policy.require_full_isolation.then_some(true).into()),
         ("audit", policy.audit.as_ref().map(|_| true).into()),
         ("inspect", policy.inspect.then_some(true).into()),
+        ("decrypt", (policy.decrypt != Decrypt::Needed).then(|| policy.decrypt.as_str()).into()),
         ("layout", policy.layout.as_ref().map(|layout| layout.value.as_str()).into()),
         ("gateway", policy.gateway.as_ref().map(gateway).into()),
         ("egress", policy.rules.iter().map(rule).collect()),

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::gateway_layers::Layers;
 use super::judge::{Judge, Judgement};
 use super::remedy::{Question, Remedy};
-use super::request::{RequestJudgement, is_decrypted};
+use super::request::{RequestJudgement, has_request_rules, is_read};
 use super::table::{Paint, aligned};
 use crate::layout::carriage::{Way, way};
 use crate::plan::{EgressRule, plan};
@@ -85,11 +85,18 @@ impl<'a> Explanation<'a> {
         self.request.as_ref().map_or_else(|| self.judge.reason(self.to, &self.judgement), |it| it.reason.clone())
     }
 
+    fn is_read(&self) -> bool {
+        is_read(self.judge, self.to, &self.judgement)
+    }
+
     /// What becomes of the request, where requests are read.
     pub fn request(&self) -> Option<Part> {
         let Some(request) = &self.request else {
-            let is_read = self.passes() && is_decrypted(self.judge.evaluator, self.to);
-            return is_read.then(|| part(true, "each is read and decided by itself; ask about a URL, with `--method`"));
+            let text = match has_request_rules(self.judge.evaluator, self.to) {
+                true => "each is read and decided by itself; ask about a URL, with `--method`",
+                false => "each is read (`decrypt: all`), and passes if it is for this host",
+            };
+            return (self.passes() && self.is_read()).then(|| part(true, text));
         };
         let fate = match request.credential {
             _ if !self.passes() => "gets 403".to_owned(),
@@ -157,7 +164,7 @@ impl<'a> Explanation<'a> {
         Some(match decision.verdict {
             _ if decision.basis == Basis::LeftToCni => left,
             Verdict::Blocked => part(false, "rejects it"),
-            _ if is_decrypted(evaluator, self.to) => part(true, "hands it to the sidecar, which reads its requests"),
+            _ if self.is_read() => part(true, "hands it to the sidecar, which reads its requests"),
             Verdict::WouldBlock => part(true, "lets it through, and logs that it would block it"),
             Verdict::Allowed if leased && inspected => part(true, "opens after the lookup, and checks the name sent"),
             Verdict::Allowed if leased => part(true, "opens the address and port after the lookup"),

@@ -1,6 +1,6 @@
 //! The verdict on one request, for `explain` and a policy's `tests`.
 
-use egress_policy::{Basis, Credential, Destination, Evaluator, Host, Request, RequestRuling};
+use egress_policy::{Basis, Credential, Decrypt, Destination, Evaluator, Host, Request, RequestRuling};
 
 use super::judge::{Judge, Judgement};
 
@@ -9,9 +9,23 @@ pub fn is_decrypted(evaluator: &Evaluator, to: &Destination) -> bool {
     matches!(&to.host, Host::Name(name) if evaluator.decrypts_on(name.as_str(), to.port))
 }
 
-/// A line for each request rule and each credential.
+/// Whether request rules or a credential can treat two requests to a destination differently.
+pub fn has_request_rules(evaluator: &Evaluator, to: &Destination) -> bool {
+    matches!(&to.host, Host::Name(name) if evaluator.request_ports(name.as_str()).contains(to.port))
+}
+
+/// Like [`is_decrypted`], for a connection that has been judged. `decrypt: all` leaves out a Service's short name too.
+pub fn is_read(judge: &Judge<'_>, to: &Destination, connection: &Judgement) -> bool {
+    let is_service = || judge.service(to, connection.address).is_some();
+    has_request_rules(judge.evaluator, to) || (is_decrypted(judge.evaluator, to) && !is_service())
+}
+
+/// A line for `decrypt: all`, for each request rule and for each credential.
 pub fn summary(evaluator: &Evaluator) -> Vec<String> {
     let mut lines = Vec::new();
+    if evaluator.compiled().policy.decrypt == Decrypt::All {
+        lines.push("decrypt every allowed name on 80 and 443, unless its rule has `inspect: false`".to_owned());
+    }
     for (_, rule) in evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()) {
         let alternatives: Vec<String> = rule.http.iter().map(ToString::to_string).collect();
         let (action, target) = (rule.action.as_str(), rule.target.text().unwrap_or_default());
@@ -40,7 +54,7 @@ impl<'a> RequestJudgement<'a> {
         request: Option<&'a Request>,
     ) -> Option<Self> {
         let (Host::Name(name), request) = (&to.host, request?) else { return None };
-        if !connection.decision.verdict.passes() || !is_decrypted(judge.evaluator, to) {
+        if !connection.decision.verdict.passes() || !is_read(judge, to, connection) {
             return None;
         }
         let ruling = judge.evaluator.request(name.as_str(), to.port, connection.address, request);

@@ -3,6 +3,7 @@
 //! The planner, `explain`, `check`, `diff` and the sidecar all ask it, so they cannot disagree.
 
 mod connection;
+mod decryption;
 mod gateway;
 mod lookup;
 mod request;

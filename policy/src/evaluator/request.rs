@@ -1,4 +1,4 @@
-//! Which names are decrypted, whether a request to one is allowed, and which credential it gets.
+//! Whether a request to a decrypted name is allowed, and which credential it gets.
 
 use std::net::IpAddr;
 
@@ -74,30 +74,8 @@ fn listed(index: &NameIndex, name: &str) -> Vec<RuleId> {
 }
 
 impl Evaluator {
-    /// Whether the policy has request rules or credentials.
-    pub fn decrypts(&self) -> bool {
+    pub(super) fn has_request_rules_or_credentials(&self) -> bool {
         self.requests.is_used
-    }
-
-    /// Whether it has `inspect: true`, or something that turns that on.
-    pub fn inspects(&self) -> bool {
-        self.compiled.policy.inspect || self.decrypts()
-    }
-
-    /// The ports on which the requests to a name are read.
-    pub fn decrypted_ports(&self, name: &str) -> PortSet {
-        if !self.decrypts() {
-            return PortSet::default();
-        }
-        let rules = self.request_rules(name).map(|(_, rule)| &rule.ports);
-        PortSet::union_of(rules.chain(self.credentials_for(name).map(|(_, credential)| &credential.ports)))
-    }
-
-    /// Whether a port is among a name's [`Self::decrypted_ports`].
-    pub fn decrypts_on(&self, name: &str, port: Port) -> bool {
-        self.decrypts()
-            && (self.credentials_for(name).any(|(_, credential)| credential.ports.contains(port))
-                || self.request_rules(name).any(|(_, rule)| rule.ports.contains(port)))
     }
 
     /// The rules with `http` that match a name, in order.

@@ -29,6 +29,7 @@ pub use allowlist::{allow_rules, text_rules};
 pub use compiled::{compiled, is_compiled};
 pub use fields::{Fields, peek};
 pub use foreign::{Foreign, items};
+pub(crate) use requests::web_ports;
 pub use schema::schema;
 pub use sets::amend_sets;
 

@@ -12,7 +12,7 @@ pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
 pub(super) const TEST_KEYS: [&str; 4] = ["to", "expect", "address", "method"];
 pub(super) const GATEWAY_KEYS: [&str; 2] = ["address", "replicas"];
 /// The keys that [`settings`] reads.
-pub(super) const SETTINGS: [&str; 15] = [
+pub(super) const SETTINGS: [&str; 16] = [
     "name",
     "namespace",
     "podSelector",
@@ -22,6 +22,7 @@ pub(super) const SETTINGS: [&str; 15] = [
     "requireFullIsolation",
     "audit",
     "inspect",
+    "decrypt",
     "layout",
     "gateway",
     "credentials",
@@ -59,6 +60,10 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
         require_full_isolation: flag("requireFullIsolation").unwrap_or(false),
         audit: flag("audit").filter(|on| *on).and(fields.get("audit")).map(|flag| flag.location.clone()),
         inspect: flag("inspect").unwrap_or(false),
+        decrypt: fields
+            .get("decrypt")
+            .and_then(|word| value::parsed(word, diagnostics, str::parse))
+            .unwrap_or_default(),
         name: fields.get("name").and_then(|name| value::located(name, diagnostics, labels::dns_label)),
         namespace: fields.get("namespace").and_then(|name| value::located(name, diagnostics, labels::dns_label)),
         description: fields.non_null("description").and_then(|text| value::text(text, diagnostics)).map(str::to_owned),
@@ -116,7 +121,7 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
 
 /// Reads an OpenSandbox create request, of which only `networkPolicy` and `egress_tier` count.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    const MISPLACED: [&str; 10] = [
+    const MISPLACED: [&str; 11] = [
         "credentials",
         "layout",
         "gateway",
@@ -125,6 +130,7 @@ pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Opti
         "defaultAction",
         "podSelector",
         "inspect",
+        "decrypt",
         "wildcardApex",
         "requireFullIsolation",
     ];

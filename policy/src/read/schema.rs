@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::fields::snake_case;
 use super::{MAX_RULES, credentials, native, requests, rule, sandbox0, traffic_rules, value};
-use crate::{Action, Layout, Protocol};
+use crate::{Action, Decrypt, Layout, Protocol};
 
 /// A draft-07 schema of every JSON and YAML format. The readers check more: addresses, and which keys go together.
 pub fn schema() -> Value {
@@ -134,6 +134,10 @@ fn property(key: &str) -> Value {
         "password" | "username" => (string(), "A template, such as {{.token}}."),
         "paths" => (filled(string()), "Exact paths, or prefixes that end in *. Default: any."),
         "source" => (string(), "The Secret, or folder, that holds the values. Default: the name."),
+        "decrypt" => (
+            word(&Decrypt::NAMES),
+            "Decrypt all allowed names on ports 80 and 443, or only those with http or a credential. Default: needed.",
+        ),
         "defaultAction" => (reference("action"), "For public addresses and names that no rule matches."),
         "deniedCidrs" | "deniedDomains" => (list(string()), "Targets to deny in the mode allow-all."),
         "deniedPorts" => (list(reference("port")), "Ports to deny everywhere in the mode allow-all."),

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use egress_policy::{Action, Policy, write};
+use egress_policy::{Action, Decrypt, Policy, write};
 use serde_json::{Map, Value, json};
 
 use super::Startup;
@@ -109,8 +109,10 @@ pub(super) fn switches(policy: &Policy) -> impl Iterator<Item = (String, Value)>
         ("inspect", policy.inspect, false),
         ("audit", policy.audit.is_some(), false),
     ];
+    let decrypt = (policy.decrypt != Decrypt::Needed).then(|| ("decrypt".to_owned(), policy.decrypt.as_str().into()));
     switches
         .into_iter()
         .filter(|(_, value, default)| value != default)
         .map(|(key, value, _)| (key.to_owned(), value.into()))
+        .chain(decrypt)
 }

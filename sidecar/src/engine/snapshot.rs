@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
-use egress_policy::{CompiledPolicy, Credential, RequestRuling};
+use egress_policy::{CompiledPolicy, Credential, Decrypt, RequestRuling};
 use tokio::sync::watch;
 
 use crate::secret::Injection;
@@ -103,8 +103,10 @@ impl Snapshot {
 
     /// What in the policy rules out a mode that filters only lookups.
     pub fn requires_filter(&self) -> Option<&'static str> {
-        match self.evaluator.compiled().policy.require_full_isolation {
+        let policy = &self.evaluator.compiled().policy;
+        match policy.require_full_isolation {
             true => Some("requireFullIsolation"),
+            false if policy.decrypt == Decrypt::All => Some("`decrypt: all`"),
             false => self.evaluator.decrypts().then_some("request rules or credentials"),
         }
     }
@@ -116,8 +118,15 @@ impl Snapshot {
 
     /// The ports on which a name's addresses may be reached only through the gateway.
     pub fn diverted_ports(&self, name: &str) -> PortSet {
-        let ports = self.evaluator.decrypted_ports(name);
-        if ports.contains(Port::tcp(443)) { ports.union(&PortSet::single(QUIC)) } else { ports }
+        with_quic(self.evaluator.decrypted_ports(name))
+    }
+
+    /// Like [`Self::diverted_ports`], for one address. The gateway cannot judge a pod or a Service, so `decrypt: all`
+    /// does not take a connection that is left to the CNI.
+    fn diverted_ports_at(&self, name: &str, lookup: &Lookup, address: IpAddr) -> PortSet {
+        let is_left = |port: &Port| self.evaluator.filter(address, *port, &lookup.allows).basis == Basis::LeftToCni;
+        let left = PortSet::from_ranges(INSPECTED.into_iter().filter(is_left).map(|port| (port, port)));
+        with_quic(self.evaluator.decrypted_ports(name).subtract(&left).union(&self.evaluator.request_ports(name)))
     }
 
     /// What a gateway with an address listens on.
@@ -180,7 +189,7 @@ impl Snapshot {
             let by_audit = self.audited.get_or_init(|| self.evaluator.audited()).ports_at(address);
             let passable =
                 PortSet::union_of([&opening.ports].into_iter().chain(self.open.ports_at(address)).chain(by_audit));
-            opening.decrypted = self.diverted_ports(name).intersect(&passable);
+            opening.decrypted = self.diverted_ports_at(name, lookup, address).intersect(&passable);
             opening.ports = opening.ports.union(&opening.decrypted);
         }
         let is_open = self.open.ports_at(address).is_some_and(|open| open.covers(&opening.ports));
@@ -243,6 +252,10 @@ impl Snapshot {
     }
 }
 
+fn with_quic(ports: PortSet) -> PortSet {
+    if ports.contains(Port::tcp(443)) { ports.union(&PortSet::single(QUIC)) } else { ports }
+}
+
 /// Reads the policy in force, and cannot change it.
 #[derive(Clone)]
 pub struct InForce(watch::Receiver<Arc<Snapshot>>);
@@ -294,5 +307,22 @@ mod tests {
         assert_eq!(opened("ssh.test", public), ([false, true], false));
         assert_eq!(opened("db.test", public), ([false, false], false));
         assert_eq!(opened("db.test", private), ([true, true], true));
+    }
+
+    #[test]
+    fn decrypt_all_diverts_the_web_ports_and_quic_but_nothing_that_is_left_to_the_cni() {
+        let policy = of_text(
+            "{decrypt: all, tier: internet, egress: [{action: allow, target: ssh.test, ports: [443], inspect: false}]}",
+        );
+        let diverted = |name, address: &str| {
+            let opening = policy.opening(name, &policy.evaluator.lookup(name), address.parse().unwrap());
+            let ports = opening.unwrap_or_default().decrypted;
+            [Port::tcp(80), Port::tcp(443), QUIC, Port::tcp(22)].map(|port| ports.contains(port))
+        };
+        assert_eq!(diverted("www.test", "198.51.100.1"), [true, true, true, false]);
+        assert_eq!(diverted("ssh.test", "198.51.100.1"), [true, false, false, false]);
+        assert_eq!(policy.filter("10.43.0.7".parse().unwrap(), Port::tcp(80), &[]).basis, Basis::LeftToCni);
+        assert_eq!(diverted("alias.test", "10.43.0.7"), [false; 4]);
+        assert_eq!(diverted("vllm.inference.svc.cluster.local", "10.43.0.7"), [false; 4]);
     }
 }

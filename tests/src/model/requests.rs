@@ -1,4 +1,4 @@
-//! Request rules and credentials: random ones, what they give a plainly spelled request, and how servers read an odd one.
+//! Request rules, credentials and `decrypt`: random ones, what they give a plainly spelled request, and how servers read an odd one.
 
 use serde_json::{Value, json};
 
@@ -25,11 +25,13 @@ struct Rule {
     pattern: &'static str,
     ports: Vec<u16>,
     http: Vec<Match>,
+    inspect: bool,
 }
 
 #[derive(Clone, Debug)]
 pub struct RequestPolicy {
     default_allow: bool,
+    pub decrypts_all: bool,
     rules: Vec<Rule>,
     /// Each has one host, and is named after its place.
     credentials: Vec<(&'static str, Vec<u16>, Match)>,
@@ -71,7 +73,12 @@ impl Rule {
         let (allow, pattern) = (generator.below(3) > 0, generator.pick(&PATTERNS));
         let http: Vec<Match> = (0..generator.below(3)).map(|_| Match::random(generator)).collect();
         let ports = if allow || !http.is_empty() { some(generator, &PORTS) } else { Vec::new() };
-        Self { allow, pattern, ports, http }
+        let inspect = !(allow && http.is_empty() && generator.below(3) == 0);
+        Self { allow, pattern, ports, http, inspect }
+    }
+
+    fn ends_lookup(&self, host: &str) -> bool {
+        !self.allow && self.http.is_empty() && names::matches(self.pattern, host, true)
     }
 
     fn is_for(&self, host: &str, port: u16) -> bool {
@@ -84,7 +91,8 @@ impl Rule {
 impl RequestPolicy {
     pub fn random(generator: &mut Generator) -> Self {
         let rules = (0..1 + generator.below(5)).map(|_| Rule::random(generator)).collect();
-        let mut policy = Self { default_allow: generator.below(5) == 0, rules, credentials: Vec::new() };
+        let (default_allow, decrypts_all) = (generator.below(5) == 0, generator.below(3) == 0);
+        let mut policy = Self { default_allow, decrypts_all, rules, credentials: Vec::new() };
         for _ in 0..generator.below(3) {
             let (host, port) = (generator.pick(&HOSTS), generator.pick(&PORTS));
             policy.credentials.push((host, vec![port], Match::random(generator)));
@@ -109,15 +117,22 @@ impl RequestPolicy {
         self.credentials.retain(|(host, ports, _)| before.connects(host, ports[0]));
     }
 
-    fn connects(&self, host: &str, port: u16) -> bool {
-        let ends_lookup = |rule: &&Rule| !rule.allow && rule.http.is_empty() && rule.is_for(host, port);
-        self.rules.iter().take_while(|rule| !ends_lookup(rule)).any(|rule| rule.allow && rule.is_for(host, port))
-            || (self.default_allow && !self.rules.iter().any(|rule| ends_lookup(&rule)))
+    /// The allows for this host and port that stand before any deny of the whole host.
+    fn allows(&self, host: &str, port: u16) -> Vec<&Rule> {
+        let before_deny = self.rules.iter().take_while(|rule| !rule.ends_lookup(host));
+        before_deny.filter(|rule| rule.allow && rule.is_for(host, port)).collect()
+    }
+
+    pub fn connects(&self, host: &str, port: u16) -> bool {
+        !self.allows(host, port).is_empty()
+            || (self.default_allow && !self.rules.iter().any(|rule| rule.ends_lookup(host)))
     }
 
     pub fn decrypts(&self, host: &str, port: u16) -> bool {
+        let is_exempt = self.allows(host, port).iter().any(|rule| !rule.inspect);
         self.connects(host, port)
-            && (self.rules.iter().any(|rule| !rule.http.is_empty() && rule.is_for(host, port))
+            && ((self.decrypts_all && (port == 80 || port == 443) && !is_exempt)
+                || self.rules.iter().any(|rule| !rule.http.is_empty() && rule.is_for(host, port))
                 || self.credentials.iter().any(|(own, ports, _)| *own == host && ports.contains(&port)))
     }
 
@@ -138,9 +153,12 @@ impl RequestPolicy {
         let action = |allow| if allow { "allow" } else { "deny" };
         let rules = self.rules.iter().map(|rule| {
             let http: Vec<Value> = rule.http.iter().map(Match::json).collect();
-            without_empty_lists(
-                json!({"action": action(rule.allow), "target": rule.pattern, "ports": rule.ports, "http": http}),
-            )
+            let mut written =
+                json!({"action": action(rule.allow), "target": rule.pattern, "ports": rule.ports, "http": http});
+            if !rule.inspect {
+                written["inspect"] = json!(false);
+            }
+            without_empty_lists(written)
         });
         let credentials = self.credentials.iter().enumerate().map(|(place, (host, ports, requests))| {
             without_empty_lists(json!({
@@ -148,7 +166,10 @@ impl RequestPolicy {
                 "methods": requests.methods, "paths": requests.paths,
             }))
         });
-        json!({"defaultAction": action(self.default_allow), "egress": rules.collect::<Value>(), "credentials": credentials.collect::<Value>()})
+        json!({
+            "defaultAction": action(self.default_allow), "decrypt": if self.decrypts_all { "all" } else { "needed" },
+            "egress": rules.collect::<Value>(), "credentials": credentials.collect::<Value>(),
+        })
     }
 }
 

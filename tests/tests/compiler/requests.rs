@@ -58,6 +58,31 @@ fn plain_request_gets_what_the_model_gives_and_an_odd_one_no_more_than_any_serve
 }
 
 #[test]
+fn decrypt_all_decrypts_what_the_model_does_and_changes_no_verdict() {
+    let (mut generator, mut added) = (Generator::new(15), 0);
+    for _ in 0..300 {
+        let mut policy = RequestPolicy::random(&mut generator);
+        let [needed, all] = [false, true].map(|decrypts_all| {
+            policy.decrypts_all = decrypts_all;
+            let (text, verdicts) = (policy.json(), Verdicts::of(&policy.json().to_string()));
+            for (host, port) in connections().filter(|(host, port)| policy.connects(host, *port)) {
+                let is_decrypted = verdicts.0.decrypts_on(host, Port::tcp(port));
+                assert_eq!(is_decrypted, policy.decrypts(host, port), "{host}:{port} {text}");
+            }
+            verdicts
+        });
+        for (host, port, method, path) in requests() {
+            let [before, after] = [&needed, &all].map(|verdicts| fate(verdicts, host, port, method, path));
+            assert_eq!(before, after, "{method} {host}:{port}{path} {}", policy.json());
+        }
+        let count =
+            |verdicts: &Verdicts| connections().filter(|it| verdicts.0.decrypts_on(it.0, Port::tcp(it.1))).count();
+        added += count(&all) - count(&needed);
+    }
+    assert!(added > 100, "{added}");
+}
+
+#[test]
 fn diff_calls_each_new_request_and_each_new_use_of_a_secret_wider() {
     let (mut generator, mut widened) = (Generator::new(14), 0);
     for _ in 0..120 {

@@ -1,6 +1,7 @@
 //! The commands for reviewing policies: `explain`, `diff`, `check`, `learn`, `schema` and `completions`.
 
 mod check;
+mod decrypt_all;
 mod diff;
 mod diff_model;
 mod diff_stars;

@@ -36,6 +36,7 @@ fn the_schema_accepts_every_example_and_random_policies() {
     let others = [
         json!({"mode": "allow-all", "egress": {"trafficRules": [{"name": "No mail", "action": "deny", "ports": [{"port": 25}]}]}}),
         json!(["a.test"]),
+        json!({"decrypt": "all", "allowList": ["a.test"]}),
         json!({"allow_list": ["a.test"]}),
         json!({"default_action": "DENY", "$schema": "x"}),
     ];
@@ -51,6 +52,7 @@ fn the_schema_and_the_compiler_both_refuse_mistakes() {
         json!({"egres": []}),
         json!({"name": "Not A Label"}),
         json!({"audit": "yes"}),
+        json!({"decrypt": true}),
         json!({"egress": [{"action": "alow", "target": "a.test"}]}),
         json!({"egress": [{"action": "allow", "ports": []}]}),
         json!({"egress": [{"action": "allow", "ports": [65536]}]}),

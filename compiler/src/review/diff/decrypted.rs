@@ -1,4 +1,4 @@
-//! Cuts the names that either of two policies decrypts into classes, each matched by the same rules and credentials.
+//! Cuts the names that have request rules or credentials in either of two policies into classes that match the same ones.
 
 use std::collections::BTreeSet;
 
@@ -11,9 +11,9 @@ const MAX_SHARED: usize = 10_000;
 /// A name that stands for each class. `None` if there are too many.
 pub fn names(policies: [&Evaluator; 2]) -> Option<BTreeSet<String>> {
     let patterns = patterns(policies);
-    let is_decrypted =
-        |pattern: &&DomainPattern| policies.iter().any(|policy| !policy.decrypted_ports(&pattern.witness()).is_empty());
-    let mut classes: BTreeSet<DomainPattern> = patterns.iter().filter(is_decrypted).cloned().collect();
+    let is_ruled =
+        |pattern: &&DomainPattern| policies.iter().any(|policy| !policy.request_ports(&pattern.witness()).is_empty());
+    let mut classes: BTreeSet<DomainPattern> = patterns.iter().filter(is_ruled).cloned().collect();
 
     // Only with a star can two patterns overlap while neither holds the other. What they share is then a class too.
     let inexact: Vec<&DomainPattern> = patterns.iter().filter(|pattern| !pattern.is_exact()).collect();

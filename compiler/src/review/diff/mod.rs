@@ -79,12 +79,13 @@ fn settings(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
             ("podSelector", if selector.is_empty() { "every pod".to_owned() } else { labels::show(&selector) }),
             ("audit", compiled.policy.audit.is_some().to_string()),
             ("inspect", evaluator.inspects().to_string()),
+            ("decrypt", compiled.policy.decrypt.as_str().to_owned()),
         ]
     };
     let changed = values(old).into_iter().zip(values(new)).filter(|(old, new)| old != new);
     let setting = |((key, old), (_, new)): ((&'static str, String), (_, String))| {
         // Other pods mean that some leave the policy, or that some gain what it allows.
-        let widens = !matches!((key, new.as_str()), ("audit", "false") | ("inspect", "true"));
+        let widens = !matches!((key, new.as_str()), ("audit", "false") | ("inspect", "true") | ("decrypt", "all"));
         Setting { key, old, new, widens }
     };
     changed.map(setting).collect()

@@ -1,4 +1,4 @@
-//! The requests that two policies treat differently, on the names that either decrypts.
+//! The requests that two policies treat differently, on the names that have request rules or credentials in either.
 //!
 //! The ports, methods and paths that the two mention cut all requests into classes, and one request stands for each.
 
@@ -97,7 +97,7 @@ fn quotable(text: &str) -> String {
     egress_policy::printable(text).replace('`', "%60").replace('|', "%7C")
 }
 
-/// For one name: a port of each class that is decrypted, and all that is asked of its requests.
+/// For one name: a port of each class that has request rules or a credential, and all that is asked of its requests.
 fn cuts<'a>(policies: [&'a Evaluator; 2], name: &str) -> (BTreeSet<Port>, Vec<&'a RequestMatch>) {
     let (mut sets, mut conditions) = (Vec::new(), Vec::new());
     for policy in policies {
@@ -111,9 +111,9 @@ fn cuts<'a>(policies: [&'a Evaluator; 2], name: &str) -> (BTreeSet<Port>, Vec<&'
             conditions.push(&credential.requests);
         }
     }
-    let decrypted = PortSet::union_of(&policies.map(|policy| policy.decrypted_ports(name)));
+    let ruled = PortSet::union_of(&policies.map(|policy| policy.request_ports(name)));
     let edges = sets.iter().flat_map(|set| set.ranges()).flat_map(|(first, last)| [Some(*first), last.successor()]);
-    (edges.flatten().filter(|port| decrypted.contains(*port)).collect(), conditions)
+    (edges.flatten().filter(|port| ruled.contains(*port)).collect(), conditions)
 }
 
 /// Each with whether it is an odd spelling, which only a deny matches, and which is shown only if nothing else is.

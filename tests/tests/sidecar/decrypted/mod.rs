@@ -1,6 +1,7 @@
 //! Request rules and credentials, with real clients and servers.
 
 mod endurance;
+mod everything;
 mod homes;
 mod interfaces;
 mod leaks;
