@@ -31,7 +31,10 @@ impl CompiledPolicy {
 
     /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
     pub fn format_version(&self) -> u32 {
-        if self.canary.is_some() || self.policy.decrypt == Decrypt::All {
+        let needs_version_3 = self.canary.is_some()
+            || self.policy.decrypt == Decrypt::All
+            || self.policy.credentials.iter().any(|credential| !credential.not_hosts.is_empty());
+        if needs_version_3 {
             return 3;
         }
         let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)

@@ -34,6 +34,8 @@ pub struct Credential {
     pub source: String,
     /// Name allows, of which only the names count.
     pub hosts: Vec<Rule>,
+    /// The names among `hosts` that it is not for.
+    pub not_hosts: Vec<Rule>,
     /// False keeps `*.a.com` from matching `a.com`, whatever the policy's `wildcardApex`.
     pub wildcard_apex: bool,
     pub ports: PortSet,
@@ -46,6 +48,9 @@ pub struct Credential {
     pub env: Vec<String>,
     /// Without its values, a request goes on as the client sent it.
     pub fails_open: bool,
+    /// The `ref` of its binding, if it was read from sandbox0's format. It is not written out.
+    #[doc(hidden)]
+    pub binding_ref: Option<String>,
     pub location: Location,
 }
 
@@ -57,6 +62,7 @@ impl Credential {
             name,
             source,
             hosts,
+            not_hosts: Vec::new(),
             wildcard_apex: true,
             ports: PortSet::single(Port::tcp(443)),
             requests: RequestMatch::default(),
@@ -65,6 +71,7 @@ impl Credential {
             basic: None,
             env: Vec::new(),
             fails_open: false,
+            binding_ref: None,
             location,
         }
     }

@@ -98,6 +98,8 @@ pub struct Rule {
     pub(crate) from_set: Option<String>,
     /// It was written as an entry of a list, which has no keys.
     pub(crate) is_entry: bool,
+    /// A reader added it to keep another format's order. It allows nothing that the written rules do not.
+    pub(crate) is_implied: bool,
 }
 
 impl Rule {
@@ -113,7 +115,14 @@ impl Rule {
             location,
             from_set: None,
             is_entry: false,
+            is_implied: false,
         }
+    }
+
+    /// Whether no one wrote it, so that a warning about it could not be acted on.
+    #[doc(hidden)]
+    pub fn is_implied(&self) -> bool {
+        self.is_implied
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {

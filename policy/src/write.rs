@@ -80,6 +80,7 @@ pub fn credential(credential: &Credential) -> Value {
         ("name", json!(credential.name)),
         ("source", json!(credential.source)),
         ("hosts", credential.hosts.iter().map(|host| host.target.text()).collect()),
+        ("notHosts", credential.not_hosts.iter().map(|host| host.target.text()).collect()),
         ("ports", ports(credential.ports.port_ranges())),
         ("methods", json!(credential.requests.methods)),
         ("paths", paths(&credential.requests.paths)),

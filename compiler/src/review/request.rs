@@ -1,6 +1,6 @@
 //! The verdict on one request, for `explain` and a policy's `tests`.
 
-use egress_policy::{Basis, Credential, Decrypt, Destination, Evaluator, Host, Request, RequestRuling};
+use egress_policy::{Basis, Credential, Decrypt, Destination, Evaluator, Host, Request, RequestRuling, Rule};
 
 use super::judge::{Judge, Judgement};
 
@@ -31,9 +31,10 @@ pub fn summary(evaluator: &Evaluator) -> Vec<String> {
         let (action, target) = (rule.action.as_str(), rule.target.text().unwrap_or_default());
         lines.push(format!("{action} {} at {target} on {}", alternatives.join(" or "), rule.ports));
     }
-    for Credential { name, hosts, requests, ports, .. } in &evaluator.compiled().policy.credentials {
-        let hosts: Vec<String> = hosts.iter().filter_map(|host| host.target.text()).collect();
-        lines.push(format!("send the credential {name} with {requests} at {} on {ports}", hosts.join(", ")));
+    for Credential { name, hosts, not_hosts, requests, ports, .. } in &evaluator.compiled().policy.credentials {
+        let listed = |hosts: &[Rule]| hosts.iter().filter_map(|host| host.target.text()).collect::<Vec<_>>().join(", ");
+        let left_out = if not_hosts.is_empty() { String::new() } else { format!(" but not {}", listed(not_hosts)) };
+        lines.push(format!("send the credential {name} with {requests} at {}{left_out} on {ports}", listed(hosts)));
     }
     lines.iter().map(|line| egress_policy::printable(line)).collect()
 }

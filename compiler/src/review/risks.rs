@@ -48,7 +48,7 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let resolvers = resolvers(evaluator);
     let metadata = evaluator.compiled().facts.matched_by(&Facts::METADATA);
     let metadata = Region::new(&metadata, &PortSet::all()).subtract(evaluator.closed());
-    for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow) {
+    for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow && !rule.is_implied()) {
         if let Some(shared) = shared_suffix(rule) {
             let what = format!("allows the names of strangers: anyone can get one under `{shared}`");
             diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));

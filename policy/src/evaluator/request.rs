@@ -1,5 +1,6 @@
 //! Whether a request to a decrypted name is allowed, and which credential it gets.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
 
 use super::{Basis, Decision, Evaluator, RuleId, Verdict};
@@ -33,12 +34,14 @@ pub struct RequestScope {
     port: Port,
 }
 
-/// Finds by name what is about requests. Both indexes list all that they hold as allows.
+/// Finds by name what is about requests. The indexes list all that they hold as allows.
 #[derive(Debug, Default)]
 pub(super) struct RequestIndex {
     rules: NameIndex,
     /// A credential's place stands for a rule's.
     credentials: NameIndex,
+    /// The credentials' `notHosts`, in the same way.
+    not_hosts: NameIndex,
     is_used: bool,
 }
 
@@ -50,9 +53,9 @@ impl RequestIndex {
             index.is_used = true;
         }
         for (place, credential) in policy.credentials.iter().enumerate() {
-            for host in &credential.hosts {
-                list(&mut index.credentials, RuleId(place), host, policy.wildcard_apex && credential.wildcard_apex);
-            }
+            let apex = policy.wildcard_apex && credential.wildcard_apex;
+            credential.hosts.iter().for_each(|host| list(&mut index.credentials, RuleId(place), host, apex));
+            credential.not_hosts.iter().for_each(|host| list(&mut index.not_hosts, RuleId(place), host, apex));
             index.is_used = true;
         }
         index
@@ -85,7 +88,8 @@ impl Evaluator {
 
     /// The credentials whose hosts match a name, in order, each with its place.
     pub fn credentials_for<'a>(&'a self, name: &str) -> impl Iterator<Item = (usize, &'a Credential)> + use<'a> {
-        let places = listed(&self.requests.credentials, name).into_iter();
+        let left_out = listed(&self.requests.not_hosts, name);
+        let places = listed(&self.requests.credentials, name).into_iter().filter(move |it| !left_out.contains(it));
         places.filter_map(|RuleId(place)| Some((place, self.compiled.policy.credentials.get(place)?)))
     }
 
@@ -121,8 +125,16 @@ impl Evaluator {
         let rule_on = |method: &str, reading: &Reading| {
             let decision = self.first_match(&scope.rules, method, reading);
             let may_get_one = decision.verdict.passes() && !ECHOES.iter().any(|it| it.eq_ignore_ascii_case(method));
-            let credential = credentials().find(|(_, it)| may_get_one && it.requests.admits(method, reading));
-            RequestRuling { decision, credential: credential.map(|(place, _)| place), is_ambiguous: false }
+            let first_for = |method: &str| {
+                credentials().find(|(_, it)| may_get_one && it.requests.admits(method, reading)).map(|(place, _)| place)
+            };
+            let credential = first_for(method);
+            // Some servers read `get` as `GET`, so it must not get a later credential than that does.
+            let has_lower_case = method.bytes().any(|byte| byte.is_ascii_lowercase());
+            if credential.is_some() && has_lower_case && first_for(&method.to_ascii_uppercase()) != credential {
+                return AMBIGUOUS;
+            }
+            RequestRuling { decision, credential, is_ambiguous: false }
         };
         let methods = || std::iter::once(&request.method).chain(&request.overrides);
         let rulings = readings.iter().flatten().flat_map(|it| methods().map(|method| rule_on(method, it)));
@@ -157,9 +169,16 @@ impl Evaluator {
 
     /// An error for each host of a credential that no request can reach.
     pub fn blocked_credentials(&self) -> Vec<Diagnostic> {
-        let mut errors = Vec::new();
-        for credential in &self.compiled.policy.credentials {
-            for host in credential.hosts.iter().filter(|host| !self.reaches_some(host, &credential.ports)) {
+        let (mut errors, credentials) = (Vec::new(), &self.compiled.policy.credentials);
+        // One of sandbox0's rules can become several credentials of its name, each for some of its ports.
+        let mut reached = HashSet::new();
+        for credential in credentials {
+            let hosts = credential.hosts.iter().filter(|host| self.reaches_some(host, &credential.ports));
+            reached.extend(hosts.map(|host| (&credential.name, &credential.source, &host.target)));
+        }
+        for credential in credentials {
+            let is_blocked = |host: &&Rule| !reached.contains(&(&credential.name, &credential.source, &host.target));
+            for host in credential.hosts.iter().filter(is_blocked) {
                 let (name, target) = (&credential.name, host.target.text().unwrap_or_default());
                 let message = format!(
                     "the credential `{name}` is for `{target}` on {}, which the policy blocks",

@@ -7,11 +7,23 @@ use super::{requests, rule, value};
 use crate::document::Node;
 use crate::{Action, Code, Credential, Diagnostic, Diagnostics, Invalid, PortSet, Rule, Target, Template};
 
-pub(super) const KEYS: [&str; 11] =
-    ["name", "source", "hosts", "ports", "methods", "paths", "headers", "query", "basic", "env", "failurePolicy"];
+pub(super) const KEYS: [&str; 12] = [
+    "name",
+    "source",
+    "hosts",
+    "notHosts",
+    "ports",
+    "methods",
+    "paths",
+    "headers",
+    "query",
+    "basic",
+    "env",
+    "failurePolicy",
+];
 pub(super) const BASIC_KEYS: [&str; 2] = ["username", "password"];
 pub(super) const FAILURE_POLICIES: [&str; 2] = ["fail-closed", "fail-open"];
-const MAX_CREDENTIALS: usize = 1000;
+pub(super) const MAX_CREDENTIALS: usize = 1000;
 
 pub(super) fn credentials(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Credential> {
     let items = bounded(node, diagnostics);
@@ -35,6 +47,7 @@ fn credential(node: &Node, diagnostics: &mut Diagnostics) -> Option<Credential> 
     let name = value::parsed(written_name?, diagnostics, name)?;
     let source = value::parsed(fields.get("source").or(written_name)?, diagnostics, Credential::file_name)?;
     let mut credential = Credential::new(name, source, hosts(written_hosts?, diagnostics), super::start(node));
+    credential.not_hosts = fields.get("notHosts").map(|list| hosts(list, diagnostics)).unwrap_or_default();
     if let Some(ports) = fields.get("ports") {
         credential.ports = value::ports(ports, diagnostics);
         requests::require_tcp(&credential.ports, ports, diagnostics);

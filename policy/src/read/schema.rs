@@ -130,6 +130,7 @@ fn property(key: &str) -> Value {
         "http" => (filled(object(&requests::KEYS, &[])), "The requests that a name rule is about, as alternatives."),
         "method" => (string(), "The request's method. Default: GET, for an HTTP URL."),
         "methods" => (filled(string()), "HTTP methods. Default: any."),
+        "notHosts" => (filled(string()), "The names among the hosts that do not get the credential."),
         "notMethods" | "notPaths" => (filled(string()), "What a deny leaves to the rules after it."),
         "password" | "username" => (string(), "A template, such as {{.token}}."),
         "paths" => (filled(string()), "Exact paths, or prefixes that end in *. Default: any."),

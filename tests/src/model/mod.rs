@@ -9,6 +9,7 @@ pub mod names;
 mod network_policy;
 mod policy;
 pub mod requests;
+pub mod sandbox0;
 
 pub use cluster::{Cluster, clusters};
 pub use decision::{CANARY, Model, Resolution};

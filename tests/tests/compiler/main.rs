@@ -16,6 +16,7 @@ mod platforms;
 mod profiles;
 mod ranges;
 mod requests;
+mod sandbox0_requests;
 mod sets;
 mod shim;
 mod snapshots;

@@ -36,7 +36,7 @@ pub fn names(policies: [&Evaluator; 2]) -> Option<BTreeSet<String>> {
 fn patterns(policies: [&Evaluator; 2]) -> BTreeSet<DomainPattern> {
     let mut patterns = BTreeSet::new();
     for policy in policies {
-        let hosts = policy.compiled().policy.credentials.iter().flat_map(|credential| &credential.hosts);
+        let hosts = policy.compiled().policy.credentials.iter().flat_map(|it| it.hosts.iter().chain(&it.not_hosts));
         for pattern in policy.rules().map(|(_, rule)| rule).chain(hosts).filter_map(|rule| rule.pattern()) {
             patterns.extend([pattern.clone(), pattern.apex()]);
         }

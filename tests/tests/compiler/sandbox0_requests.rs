@@ -1,0 +1,141 @@
+//! sandbox0's credential rules and protocol rules mean here what they mean there, or are refused.
+
+use egress_policy::{Diagnostics, Port, Request, Source, read, write};
+use egress_tests::model::generate::Generator;
+use egress_tests::model::sandbox0::{HOSTS, METHODS, PATHS, PORTS, Sandbox0Policy};
+use egress_tests::programs::{Scratch, compile, compiled_policy};
+
+use crate::formats::refused;
+use crate::verdicts::Verdicts;
+
+/// `None` if the request is blocked, else the source of its secret.
+fn fate(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<String>> {
+    let (evaluator, connects) = (&verdicts.0, verdicts.allows(&format!("{host}:{port}")));
+    if !evaluator.decrypts_on(host, Port::tcp(port)) {
+        return connects.then_some(None);
+    }
+    let ruling = evaluator.request(host, Port::tcp(port), None, &Request::new(method, path, port == 80));
+    let source = ruling.credential.map(|place| evaluator.compiled().policy.credentials[place].source.clone());
+    (connects && ruling.decision.verdict.passes()).then_some(source)
+}
+
+#[test]
+fn request_gets_the_verdict_and_the_secret_that_sandbox0_gives() {
+    let (mut generator, mut refusals, mut secrets) = (Generator::new(16), 0, 0);
+    for _ in 0..400 {
+        let (policy, mut diagnostics) = (Sandbox0Policy::random(&mut generator), Diagnostics::default());
+        let text = policy.json().to_string();
+        let read = read::policies(&Source::new("policy.json", &text), &mut diagnostics);
+        if diagnostics.errors() > 0 {
+            assert!(diagnostics.render(false).contains("since some of its names are denied"), "{text}");
+            refusals += 1;
+            continue;
+        }
+        // As the sidecar gets it.
+        let verdicts = Verdicts::of(&write::policy(&read[0]).to_string());
+        for (host, port) in HOSTS.into_iter().flat_map(|host| PORTS.map(|port| (host, port))) {
+            for (method, path) in METHODS.into_iter().flat_map(|method| PATHS.map(|path| (method, path))) {
+                let (ours, theirs) =
+                    (fate(&verdicts, host, port, method, path), policy.sends(host, port, method, path));
+                assert_eq!(
+                    ours.is_some(),
+                    policy.allows(host, port, method, path),
+                    "{method} {host}:{port}{path} {text}"
+                );
+                let Some(ours) = ours else { continue };
+                let theirs = theirs.filter(|sent| ours.is_some() || !sent.is_on_unlisted_port).map(|sent| sent.source);
+                assert_eq!(ours, theirs, "{method} {host}:{port}{path} {text}");
+                secrets += usize::from(ours.is_some());
+            }
+        }
+    }
+    assert!(refusals < 40 && secrets > 1000, "{refusals} {secrets}");
+}
+
+/// A policy that allows `*.a.test` on 443, with the bindings `one` and `two` and these further keys of `egress`.
+fn policy(keys: &str) -> String {
+    let projection = "{type: http_headers, httpHeaders: {headers: [{name: Key, valueTemplate: '{{.key}}'}]}}";
+    let [one, two] = ["one", "two"].map(|name| format!("{{ref: {name}, sourceRef: {name}, projection: {projection}}}"));
+    format!(
+        "{{name: p, mode: block-all, credentialBindings: [{one}, {two}],
+          egress: {{allowedDomains: ['*.a.test'], allowedPorts: [443], {keys}}}}}"
+    )
+}
+
+const TO_ALL: &str = "{credentialRef: two, domains: ['*.a.test']}";
+
+#[test]
+fn passthrough_rule_keeps_its_hosts_from_later_credentials_and_from_decryption() {
+    let after = |first: &str| {
+        policy(&format!("credentialRules: [{{credentialRef: one, tlsMode: passthrough, {first}}}, {TO_ALL}]"))
+    };
+    for (first, decrypted) in [
+        ("domains: [x.a.test]", [false, true]),
+        ("domains: [x.a.test], ports: [8443]", [true, true]),
+        ("domains: [x.a.test], protocol: ssh", [true, true]),
+        ("ports: [443]", [false, false]),
+    ] {
+        let verdicts = Verdicts::of(&after(first));
+        assert_eq!(
+            ["x.a.test", "y.a.test"].map(|host| verdicts.0.decrypts_on(host, Port::tcp(443))),
+            decrypted,
+            "{first}"
+        );
+    }
+    let (with, without) = (after("domains: [x.a.test]"), after("domains: [b.test]"));
+    compile(&["check", "--strict", "-"], &with).success();
+    let compiled = compiled_policy(&[], &with);
+    assert!(
+        compiled.contains(r#""formatVersion": 3"#) && compiled.contains(r#""notHosts":["x.a.test"]"#),
+        "{compiled}"
+    );
+    assert!(compiled_policy(&[], &without).contains(r#""formatVersion": 2"#));
+
+    let scratch = Scratch::with(&[("with.yaml", &with), ("without.yaml", &without)]);
+    assert!(scratch.run("explain with.yaml").success().contains("at *.a.test but not x.a.test on 443"));
+    let diff = scratch.run("diff with.yaml without.yaml").stdout;
+    assert!(diff.starts_with("p is wider") && diff.contains("x.a.test:443/* allowed -> allowed with two"), "{diff}");
+}
+
+#[test]
+fn keeping_the_order_draws_no_warning_and_no_error() {
+    let only =
+        |method, host| format!("{{protocol: http, domains: ['{host}'], http: {{methods: {{allowed: [{method}]}}}}}}");
+    let rules = [only("POST", "x.a.test"), only("PUT", "x.a.test"), only("GET", "*.a.test")].join(", ");
+    // Only one of the two parts of this credential is on a port that is allowed.
+    let split = "{credentialRef: one, tlsMode: passthrough, domains: [x.a.test], ports: [443]},
+                 {credentialRef: two, domains: ['*.a.test'], ports: [443, 8443]}";
+    let text = policy(&format!("protocolRules: [{rules}], credentialRules: [{split}]"));
+    compile(&["check", "--strict", "-"], &text).success();
+    let verdicts = Verdicts::of(&text);
+    let passes = |host| ["GET", "POST", "PUT"].map(|method| fate(&verdicts, host, 443, method, "/").is_some());
+    assert_eq!(["x.a.test", "y.a.test"].map(passes), [[false, true, false], [true, false, false]]);
+}
+
+#[test]
+fn method_in_lower_case_never_gets_a_later_secret() {
+    let first = "{credentialRef: one, protocol: https, domains: ['*.a.test'], httpMatch: {methods: [DELETE]}}";
+    let verdicts = Verdicts::of(&policy(&format!("credentialRules: [{first}, {TO_ALL}]")));
+    let fates = ["DELETE", "delete", "get"].map(|method| fate(&verdicts, "x.a.test", 443, method, "/"));
+    assert_eq!(fates, [Some(Some("one".to_owned())), None, Some(Some("two".to_owned()))]);
+}
+
+#[test]
+fn meaning_that_cannot_be_kept_is_an_error() {
+    let credential =
+        |keys: &str| policy(&format!("credentialRules: [{{credentialRef: one, domains: [x.a.test], {keys}}}]"));
+    let protocol = |keys: &str| policy(&format!("protocolRules: [{{protocol: http, domains: [x.a.test], {keys}}}]"));
+    refused(&credential("httpMatch: {pathPrefixes: ['/a%2Fb']}"), "does not match itself");
+    refused(&protocol("http: {paths: {allowed: ['/a%20b']}}"), "does not match itself");
+    compile(&["-"], protocol("http: {paths: {allowed: ['/a b'], denied: ['/a%2Fb']}}")).success();
+    refused(&credential("tlsMode: passthrough, httpMatch: {methods: [GET]}"), "whose TLS is passed through");
+    refused(&protocol("name: empty"), "`http` is missing");
+    refused(
+        "{mode: allow-all, egress: {deniedDomains: [y.x.a.test], protocolRules: [{domains: ['*.x.a.test'], http: {}},
+          {domains: ['*.a.test'], http: {methods: {denied: [POST]}}}]}}",
+        "since some of its names are denied",
+    );
+    let on_its_port = |port| format!("{{credentialRef: two, domains: [x.a.test], ports: [{port}]}}");
+    let rules: Vec<String> = vec![TO_ALL.to_owned(); 40].into_iter().chain((1000..1040).map(on_its_port)).collect();
+    refused(&policy(&format!("credentialRules: [{}]", rules.join(", "))), "overlap in too many ways");
+}
