@@ -5,11 +5,11 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use egress_policy::{Credential, Template};
-use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderName, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Request};
 use percent_encoding::percent_decode_str;
 
-use super::replace::Pairs;
+use super::replace::Placeholders;
 use super::spelling::{json_escaped, spellings, url_encoded};
 use super::{Needles, Replacer, Source};
 
@@ -122,12 +122,12 @@ impl Injection {
         Ok(injection)
     }
 
-    /// For a request whose target is a path. `None` if that would grow too long.
+    /// For a request whose target is a path. `None` if that would grow too long, or a value would change what it means.
     pub fn apply<B>(&self, request: &mut Request<B>) -> Option<()> {
-        if let Some(mut replacer) = self.replacer(Surface::Header, <[u8]>::to_vec) {
+        if let Some(placeholders) = self.placeholders(Surface::Header, <[u8]>::to_vec) {
             let headers = request.headers_mut().iter_mut();
             for (_, value) in headers.filter(|(name, _)| Credential::header_name(name.as_str()).is_ok()) {
-                *value = HeaderValue::from_bytes(&replacer.push(value.as_bytes(), true)).ok()?;
+                *value = HeaderValue::from_bytes(&placeholders.replaced(value.as_bytes())?).ok()?;
                 value.set_sensitive(true);
             }
         }
@@ -135,17 +135,18 @@ impl Injection {
             request.headers_mut().insert(name, value.clone());
         }
         if !self.query.is_empty() || !self.substitutions.is_empty() {
-            *request.uri_mut() = self.target(request.uri().path(), request.uri().query()).parse().ok()?;
+            *request.uri_mut() = self.target(request.uri().path(), request.uri().query())?.parse().ok()?;
         }
         Some(())
     }
 
-    fn target(&self, path: &str, query: Option<&str>) -> String {
-        let replaced = |surface, text: &str| match self.replacer(surface, url_encoded) {
-            Some(mut replacer) => String::from_utf8_lossy(&replacer.push(text.as_bytes(), true)).into_owned(),
-            None => text.to_owned(),
+    fn target(&self, asked: &str, query: Option<&str>) -> Option<String> {
+        let replaced = |surface, text: &str| match self.placeholders(surface, url_encoded) {
+            Some(placeholders) => String::from_utf8(placeholders.replaced(text.as_bytes())?).ok(),
+            None => Some(text.to_owned()),
         };
-        let (path, query) = (replaced(Surface::Path, path), query.map(|query| replaced(Surface::Query, query)));
+        let path = replaced(Surface::Path, asked).filter(|path| path == asked || !is_ambiguous(path))?;
+        let query = query.map_or(Some(None), |query| replaced(Surface::Query, query).map(Some))?;
         let is_ours = |pair: &str| {
             let name = percent_decode_str(pair.split('=').next().unwrap_or(pair)).decode_utf8_lossy();
             self.query.iter().any(|(ours, _)| *ours == name)
@@ -153,31 +154,52 @@ impl Injection {
         let theirs = query.iter().flat_map(|query| query.split('&')).filter(|pair| !is_ours(pair));
         // Ours go first, so that nothing the client wrote can take them into a value of its own.
         let pairs: Vec<&str> = self.query.iter().map(|(_, pair)| pair.as_str()).chain(theirs).collect();
-        if pairs.is_empty() { path } else { format!("{path}?{}", pairs.join("&")) }
+        Some(if pairs.is_empty() { path } else { format!("{path}?{}", pairs.join("&")) })
     }
 
-    /// For the body of a request with these headers. A compressed or multipart body is left as it is.
+    /// For the body of a request with these headers. A compressed, multipart or long body is left as it is.
     pub fn body_replacer(&self, headers: &HeaderMap) -> Option<Replacer> {
-        if self.substitutions.is_empty() || headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+        let words = |name| {
+            let values = headers.get_all(name).into_iter();
+            values.map(|value| String::from_utf8_lossy(value.as_bytes()).trim().to_ascii_lowercase())
+        };
+        if self.substitutions.is_empty()
+            || words(CONTENT_ENCODING).any(|coding| !coding.is_empty() && coding != "identity")
+            || words(CONTENT_TYPE).any(|kind| kind.starts_with("multipart/"))
+            || words(CONTENT_LENGTH).any(|length| length.parse().is_ok_and(|it: usize| it > Replacer::MAX_BODY))
+        {
             return None;
         }
-        let kind =
-            headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default().to_ascii_lowercase();
-        match kind.split(';').next().unwrap_or_default().trim() {
-            kind if kind.starts_with("multipart/") => None,
-            kind if kind == "application/json" || kind.ends_with("+json") => self.replacer(Surface::Body, json_escaped),
-            "application/x-www-form-urlencoded" => self.replacer(Surface::Body, url_encoded),
-            _ => self.replacer(Surface::Body, <[u8]>::to_vec),
-        }
+        let kind = words(CONTENT_TYPE).next().unwrap_or_default();
+        let encode: fn(&[u8]) -> Vec<u8> = match kind.split(';').next().unwrap_or_default().trim() {
+            kind if kind == "application/json" || kind.ends_with("+json") => json_escaped,
+            "application/x-www-form-urlencoded" => url_encoded,
+            _ => <[u8]>::to_vec,
+        };
+        self.placeholders(Surface::Body, encode).map(Replacer::new)
     }
 
-    /// A client encodes a placeholder as it would the value, so both spellings of it count.
-    fn replacer(&self, surface: Surface, encode: fn(&[u8]) -> Vec<u8>) -> Option<Replacer> {
-        let mut pairs = Pairs::new();
-        for (substitution, value) in self.substitutions.iter().filter(|(it, _)| it.surfaces.contains(&surface)) {
-            let placeholder = substitution.placeholder.as_bytes();
-            pairs.extend([placeholder.to_vec(), encode(placeholder)].map(|spelling| (spelling, encode(value))));
-        }
-        (!pairs.is_empty()).then(|| Replacer::new(pairs))
+    /// Only the value is encoded. A placeholder counts only as it was given.
+    fn placeholders(&self, surface: Surface, encode: fn(&[u8]) -> Vec<u8>) -> Option<Placeholders> {
+        let here = self.substitutions.iter().filter(|(it, _)| it.surfaces.contains(&surface));
+        Placeholders::new(here.map(|(it, value)| (it.placeholder.clone().into(), encode(value))).collect())
     }
+}
+
+/// Whether a server could find other segments in a path than the policy saw before its placeholders were replaced.
+fn is_ambiguous(path: &str) -> bool {
+    const MAX_DECODINGS: usize = 10;
+    let (mut path, segments) = (path.to_owned(), path.split('/').count());
+    for _ in 0..MAX_DECODINGS {
+        if path.contains('\\') || path.split('/').count() != segments || path.split('/').any(|segment| segment == "..")
+        {
+            return true;
+        }
+        let decoded = percent_decode_str(&path).decode_utf8_lossy().into_owned();
+        if decoded == path {
+            return false;
+        }
+        path = decoded;
+    }
+    true
 }

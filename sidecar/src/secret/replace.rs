@@ -1,44 +1,121 @@
-//! Puts values in the place of placeholders, in a text or in a stream.
+//! Puts values in the place of placeholders, in a text or in a request's body.
 
-use super::Needles;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// Each is a placeholder, which is not empty, and its value.
-pub(super) type Pairs = Vec<(Vec<u8>, Vec<u8>)>;
+/// The most that a text may grow to, since a short placeholder can stand for a long value many times.
+const MAX_REPLACED: usize = 2 << 20;
+/// The most that all bodies together may have waiting for their ends.
+const MAX_WAITING: usize = 16 << 20;
 
+static WAITING: AtomicUsize = AtomicUsize::new(0);
+
+/// Each placeholder, which is not empty, with its value. The longest comes first.
+pub(super) struct Placeholders(Vec<(Vec<u8>, Vec<u8>)>);
+
+impl Placeholders {
+    /// `None` if there is no pair.
+    pub(super) fn new(mut pairs: Vec<(Vec<u8>, Vec<u8>)>) -> Option<Self> {
+        pairs.sort_by_key(|(placeholder, _)| std::cmp::Reverse(placeholder.len()));
+        (!pairs.is_empty()).then_some(Self(pairs))
+    }
+
+    /// A value is never searched for placeholders. `None` if the text would grow too long.
+    pub(super) fn replaced(&self, text: &[u8]) -> Option<Vec<u8>> {
+        let (mut out, mut rest) = (Vec::with_capacity(text.len()), text);
+        while let Some((first, after)) = rest.split_first() {
+            let mut pairs = self.0.iter();
+            let found =
+                pairs.find_map(|(placeholder, value)| Some((value.as_slice(), rest.strip_prefix(&**placeholder)?)));
+            let (next, after) = found.unwrap_or((std::slice::from_ref(first), after));
+            if out.len() + next.len() > MAX_REPLACED {
+                return None;
+            }
+            out.extend_from_slice(next);
+            rest = after;
+        }
+        Some(out)
+    }
+
+    /// How many bytes come before the first placeholder, or before an ending that could be the start of one.
+    fn plain_start(&self, text: &[u8]) -> usize {
+        let may_start = |rest: &[u8]| self.0.iter().any(|(it, _)| rest.starts_with(it) || it.starts_with(rest));
+        (0..text.len()).find(|start| text.get(*start..).is_some_and(may_start)).unwrap_or(text.len())
+    }
+}
+
+/// Replaces the placeholders in a body that is UTF-8 throughout and not too long, and leaves any other as it is.
+///
+/// Only the body's end shows which it is, so everything from the first placeholder on waits for that.
 pub struct Replacer {
-    /// The longest placeholder first.
-    pairs: Pairs,
-    placeholders: Needles,
-    held: Vec<u8>,
+    /// `None` once the body is known to stay as it is.
+    placeholders: Option<Placeholders>,
+    length: usize,
+    /// The start of a character that the next bytes must finish.
+    unfinished: Vec<u8>,
+    waiting: Vec<u8>,
+    /// This body's part of `all_waiting`. It lasts as long as the body, which may be slow to go out.
+    reserved: usize,
+    all_waiting: &'static AtomicUsize,
 }
 
 impl Replacer {
-    pub(super) fn new(mut pairs: Pairs) -> Self {
-        pairs.sort_by_key(|(placeholder, _)| std::cmp::Reverse(placeholder.len()));
-        let placeholders = Needles::new(pairs.iter().map(|(placeholder, _)| placeholder.clone()).collect());
-        Self { pairs, placeholders, held: Vec::new() }
+    /// OpenSandbox replaces nothing in a longer body.
+    pub(super) const MAX_BODY: usize = 1 << 20;
+
+    pub(super) fn new(placeholders: Placeholders) -> Self {
+        let placeholders = Some(placeholders);
+        Self {
+            placeholders,
+            length: 0,
+            unfinished: Vec::new(),
+            waiting: Vec::new(),
+            reserved: 0,
+            all_waiting: &WAITING,
+        }
     }
 
-    /// Takes the next bytes, and returns those that may go on. A value is never searched for placeholders.
+    /// Takes the next bytes, and returns those that may go on.
     pub fn push(&mut self, next: &[u8], is_last: bool) -> Vec<u8> {
-        let bytes = [std::mem::take(&mut self.held).as_slice(), next].concat();
-        let undecided = if is_last { 0 } else { self.placeholders.possible_start(&bytes) };
-        let (mut out, mut rest) = (Vec::with_capacity(bytes.len()), bytes.as_slice());
-        while let Some((first, after)) = rest.split_first().filter(|_| rest.len() > undecided) {
-            let mut pairs = self.pairs.iter();
-            match pairs.find_map(|(placeholder, value)| Some((rest.strip_prefix(placeholder.as_slice())?, value))) {
-                Some((after, value)) => {
-                    out.extend_from_slice(value);
-                    rest = after;
-                }
-                None => {
-                    out.push(*first);
-                    rest = after;
-                }
-            }
+        self.length = self.length.saturating_add(next.len());
+        self.waiting.extend_from_slice(next);
+        let placeholders =
+            self.placeholders.take().filter(|_| self.length <= Self::MAX_BODY && self.is_utf8(next, is_last));
+        let Some(placeholders) = placeholders else { return std::mem::take(&mut self.waiting) };
+        if is_last {
+            let text = std::mem::take(&mut self.waiting);
+            return placeholders.replaced(&text).unwrap_or(text);
         }
-        self.held = rest.to_vec();
-        out
+        let plain = placeholders.plain_start(&self.waiting);
+        if !self.reserve(self.waiting.len() - plain) {
+            tracing::warn!("a body goes out with its placeholders, since too many others wait for their ends");
+            return std::mem::take(&mut self.waiting);
+        }
+        self.placeholders = Some(placeholders);
+        self.waiting.drain(..plain).collect()
+    }
+
+    /// Whether the body is still UTF-8 with these bytes.
+    fn is_utf8(&mut self, next: &[u8], is_last: bool) -> bool {
+        let mut bytes = std::mem::take(&mut self.unfinished);
+        bytes.extend_from_slice(next);
+        let Err(error) = std::str::from_utf8(&bytes) else { return true };
+        self.unfinished = bytes.split_off(error.valid_up_to());
+        error.error_len().is_none() && !is_last
+    }
+
+    /// Whether this many bytes may wait.
+    fn reserve(&mut self, bytes: usize) -> bool {
+        let more = bytes.saturating_sub(self.reserved);
+        let with_more = |all: usize| Some(all + more).filter(|all| *all <= MAX_WAITING);
+        let fits = self.all_waiting.fetch_update(Ordering::Relaxed, Ordering::Relaxed, with_more).is_ok();
+        self.reserved += if fits { more } else { 0 };
+        fits
+    }
+}
+
+impl Drop for Replacer {
+    fn drop(&mut self) {
+        self.all_waiting.fetch_sub(self.reserved, Ordering::Relaxed);
     }
 }
 
@@ -46,15 +123,66 @@ impl Replacer {
 mod tests {
     use super::*;
 
-    #[test]
-    fn longest_placeholder_wins_wherever_the_stream_is_cut() {
-        let text = b"$A $AB $ $A";
-        for cut in 0..=text.len() {
-            let mut replacer = Replacer::new(vec![("$A".into(), "$AB".into()), ("$AB".into(), "long".into())]);
+    fn replacer() -> Replacer {
+        Replacer::new(Placeholders::new(vec![("$A".into(), "$AB".into()), ("$AB".into(), "long".into())]).unwrap())
+    }
+
+    #[track_caller]
+    fn expect_wherever_it_is_cut(body: &[u8], expected: &[u8]) {
+        for cut in 0..=body.len() {
+            let mut replacer = replacer();
             assert_eq!(
-                [replacer.push(&text[..cut], false), replacer.push(&text[cut..], true)].concat(),
-                b"$AB long $ $AB"
+                [replacer.push(&body[..cut], false), replacer.push(&body[cut..], true)].concat(),
+                expected,
+                "{cut}"
             );
         }
+    }
+
+    #[test]
+    fn longest_placeholder_wins_wherever_the_body_is_cut() {
+        expect_wherever_it_is_cut("é $A €$AB $ $A".as_bytes(), "é $AB €long $ $AB".as_bytes());
+    }
+
+    #[test]
+    fn body_that_is_not_utf8_anywhere_stays_as_it_is() {
+        for body in [b"\xff $AB".as_slice(), b"$AB and then \xff", b"$AB \xc3 ", b"$AB \xe2\x82"] {
+            expect_wherever_it_is_cut(body, body);
+        }
+    }
+
+    #[test]
+    fn only_what_follows_a_placeholder_waits() {
+        let mut replacer = replacer();
+        let sent = ["one $", "1 two $AB", " three"].map(|part| replacer.push(part.as_bytes(), false));
+        assert_eq!(sent, ["one ", "$1 two ", ""].map(str::as_bytes));
+        assert_eq!(replacer.push(b"", true), b"long three");
+    }
+
+    #[test]
+    fn body_that_is_or_would_be_too_long_stays_as_it_is() {
+        let is_replaced = |length: usize| {
+            let mut replacer = replacer();
+            let sent =
+                [replacer.push(b"$AB", false), replacer.push(&vec![b' '; length - 3], false), replacer.push(b"", true)];
+            sent.concat().starts_with(b"long")
+        };
+        assert_eq!([Replacer::MAX_BODY, Replacer::MAX_BODY + 1].map(is_replaced), [true, false]);
+        let mut replacer = Replacer::new(Placeholders::new(vec![("$".into(), vec![b'x'; 16 << 10])]).unwrap());
+        assert_eq!(replacer.push(&[b'$'; 1000], true), [b'$'; 1000]);
+    }
+
+    #[test]
+    fn bodies_wait_only_within_one_bound() {
+        static ALL: AtomicUsize = AtomicUsize::new(MAX_WAITING - 5);
+        let start = || {
+            let mut replacer = replacer();
+            replacer.all_waiting = &ALL;
+            (replacer.push(b"$AB", false), replacer)
+        };
+        let (first, second) = (start(), start());
+        assert_eq!([&first.0, &second.0], ["", "$AB"].map(str::as_bytes));
+        drop((first, second));
+        assert_eq!(start().0, b"");
     }
 }

@@ -1,6 +1,7 @@
 //! One binding of OpenSandbox's vault: checked by OpenSandbox's rules, and turned into a credential.
 
 use egress_policy::{Action, Credential, DomainPattern, PathPattern, Port, PortSet, Request, Rule, Target, Template};
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -191,7 +192,9 @@ impl Binding {
             })
         };
         let holds_path = |outer: &PathPattern, inner: &PathPattern| {
-            outer == inner || (outer.is_prefix() && inner.stem().starts_with(outer.stem()))
+            // Here `/a` also matches `/%61`, so two spellings of one path would leave the choice to the names' order.
+            let [start, path] = [outer, inner].map(|it| percent_decode_str(it.stem()).collect::<Vec<u8>>());
+            start == path || (outer.is_prefix() && path.starts_with(&start))
         };
         mine.ports.overlaps(&theirs.ports)
             && overlap(&mine.hosts, &theirs.hosts, holds_host)
@@ -227,5 +230,15 @@ mod tests {
         for host in ["x*.a.test", "*.*.a.test", "*.x.*.a.test", "@pypi"] {
             assert!(read(host).unwrap_err().contains("not a full domain name"), "{host}");
         }
+    }
+
+    #[test]
+    fn two_spellings_of_one_path_compete() {
+        let of = |path: &str| {
+            let scope = json!({"hosts": ["a.test"], "paths": [path]});
+            let written = json!({"name": "a", "match": scope, "auth": {"type": "passthrough"}});
+            Binding::read(serde_json::from_value(written).unwrap()).unwrap().1
+        };
+        assert_eq!(["/%61/b", "/%61*", "/b"].map(|path| of(path).competes_with(&of("/a/*"))), [true, true, false]);
     }
 }
