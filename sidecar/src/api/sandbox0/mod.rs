@@ -2,10 +2,11 @@
 
 mod network;
 mod sources;
+mod translation;
 
 use hyper::{Method, StatusCode};
-use parking_lot::Mutex;
 use serde_json::{Value, json};
+use tokio::sync::Mutex;
 
 use super::{Api, Response, body, json_response, status_of};
 use crate::errors::UpdateError;
@@ -17,7 +18,7 @@ pub const ROOT: &str = "/api/v1/";
 pub struct Sandbox {
     /// Empty for any.
     id: String,
-    /// The last policy that was put, as it came, and the hash of what it became.
+    /// The last policy that was put, with the bindings that it kept, and the hash of what it became.
     written: Mutex<Option<(String, Value)>>,
 }
 
@@ -49,7 +50,7 @@ impl Api {
             (["sandboxes", id, "network"], _) if !is_served(id) => {
                 Err(UpdateError::NotFound("sandbox not found".to_owned()))
             }
-            (["sandboxes", _, "network"], &Method::GET) => self.read_network(),
+            (["sandboxes", _, "network"], &Method::GET) => self.read_network().await,
             (["sandboxes", _, "network"], &Method::PUT) => self.write_network(body).await,
             (["credential-sources"] | ["credential-sources", _] | ["sandboxes", _, "network"], _) => {
                 return failure(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method");

@@ -104,6 +104,61 @@ fn opensandbox_bindings_match_and_substitute_by_its_rules() {
     );
 }
 
+/// Gives the vault one binding for `other.test`, which has `value` take the place of `<KEY>` everywhere.
+fn substitute(world: &World, value: &str) {
+    let substitution = json!({"credential": "key", "placeholder": "<KEY>", "in": ["query", "header", "body"]});
+    let in_path = json!({"credential": "key", "placeholder": "__KEY__", "in": ["path"]});
+    let auth = json!({"type": "passthrough", "substitutions": [substitution, in_path]});
+    let bindings = json!([{"name": "in-place", "match": {"hosts": ["other.test"]}, "auth": auth}]);
+    let creation = json!({"credentials": [inline("key", value)], "bindings": bindings});
+    assert_eq!(call(world, "opensandbox_vault.py", json!([["create", creation]]))[0]["revision"], 1);
+}
+
+#[test]
+fn opensandbox_vault_writes_a_secret_only_into_a_short_body_of_plain_utf8() {
+    let world = World::new();
+    let _sidecar = as_opensandbox_starts_it(&world, "sesame");
+    substitute(&world, SECRET);
+    let body = |length: usize, end: &[u8]| [b"<KEY>", vec![b' '; length].as_slice(), end].concat();
+    for (body, header, is_replaced) in [
+        (body(0, "é".as_bytes()), "Content-Encoding: Identity", true),
+        (body(0, b"\xff"), "Accept: */*", false),
+        (body(500_000, "é".as_bytes()), "Accept: */*", true),
+        (body(500_000, b"\xff"), "Accept: */*", false),
+        (body(500_000, b"\xff"), "Transfer-Encoding: chunked", false),
+        (body(2_000_000, b""), "Accept: */*", false),
+        (body(2_000_000, b""), "Transfer-Encoding: chunked", false),
+        (body(0, b""), "Content-Encoding: identity' -H 'Content-Encoding: gzip", false),
+        (body(0, b""), "Content-Type: multipart/mixed; boundary=é", false),
+    ] {
+        let expected = if is_replaced { [SECRET.as_bytes(), &body["<KEY>".len()..]].concat() } else { body.clone() };
+        std::fs::write(world.path("body"), &body).unwrap();
+        std::fs::write(world.path("expected"), expected).unwrap();
+        let hash = sh(&world, "sha256sum < expected | cut -d ' ' -f 1").success();
+        for version in ["--http1.1", "--http2"] {
+            assert_eq!(
+                status(&world, &format!("{version} -H '{header}' --data-binary @body https://other.test/")),
+                200
+            );
+            assert_eq!(world.received()[0]["sha256"], hash.trim(), "{version} {header}, {} bytes", body.len());
+        }
+    }
+}
+
+#[test]
+fn opensandbox_placeholder_is_literal_and_its_value_adds_no_segment_to_a_path() {
+    for (value, statuses) in [(SECRET, [200, 400]), ("a/b-0123", [400, 400])] {
+        let world = World::new();
+        let _sidecar = as_opensandbox_starts_it(&world, "sesame");
+        substitute(&world, value);
+        assert_eq!(status(&world, "-d 'a=%3CKEY%3E' 'https://other.test/?a=%3CKEY%3E'"), 200);
+        let [encoded] = world.received().try_into().unwrap();
+        assert_eq!([&encoded["url"], &encoded["text"]], ["/?a=%3CKEY%3E", "a=%3CKEY%3E"]);
+        let paths = ["/a/__KEY__", "/a/%2e%2e/__KEY__"];
+        assert_eq!(paths.map(|path| status(&world, &format!("https://other.test{path}"))), statuses, "{value}");
+    }
+}
+
 #[test]
 fn neither_interface_takes_a_secret_without_the_token_or_repeats_one_in_an_error() {
     let world = World::new();
@@ -207,4 +262,70 @@ fn sandbox0_client_sets_sources_and_the_network_policy() {
     assert_eq!(status(&world, "https://api.shop.test/"), 503);
     assert_eq!(world.logins(), [format!("api.shop.test {BEARER}"), "api.shop.test Bearer rotated".to_owned()]);
     assert!(!std::fs::read_to_string(world.path("policy.json")).unwrap().contains("rotated"));
+}
+
+/// A policy for the shop with these credential rules, and no list of bindings.
+fn without_bindings(rules: Value) -> Value {
+    let traffic = json!([{"action": "allow", "domains": ["*.shop.test"]}]);
+    json!({"mode": "block-all", "egress": {"trafficRules": traffic, "credentialRules": rules}})
+}
+
+#[test]
+fn sandbox0_put_without_bindings_keeps_them_and_an_empty_list_removes_them() {
+    let world = World::new();
+    world.write("credentials/shop/token", SECRET);
+    let _sidecar = start(&world, OLDER_SANDBOX0, &format!("--token-file {}", world.write("token", "sesame")));
+    let put =
+        |policy: &Value| call(&world, "sandbox0_network.py", json!([["update_network_policy", policy]])).remove(0);
+    let to = |host: &str| without_bindings(json!([{"credentialRef": "shop", "domains": [host]}]));
+
+    // The first write keeps the binding of the file. The second has no rule that uses it, and still keeps it.
+    for policy in [to("a.shop.test"), without_bindings(json!([])), to("b.shop.test")] {
+        assert_eq!(put(&policy)["credentialBindings"][0]["ref"], "shop", "{policy}");
+    }
+    assert_eq!(["a", "b"].map(|host| status(&world, &format!("https://{host}.shop.test/"))), [200; 2]);
+    assert_eq!(world.logins(), ["a.shop.test none".to_owned(), format!("b.shop.test {BEARER}")]);
+
+    let mut emptied = without_bindings(json!([]));
+    emptied["credentialBindings"] = json!([]);
+    assert_eq!(put(&emptied)["mode"], "block-all");
+    assert_eq!(put(&to("b.shop.test")), 400);
+}
+
+#[test]
+fn sandbox0_secret_goes_only_where_the_first_matching_rule_sends_it() {
+    let world = World::new();
+    world.write("credentials/shop/token", SECRET);
+    let _sidecar = start(&world, OLDER_SANDBOX0, &format!("--token-file {}", world.write("token", "sesame")));
+    let policy = without_bindings(json!([
+        {"credentialRef": "shop", "protocol": "https", "tlsMode": "passthrough", "domains": ["a.shop.test"]},
+        {"credentialRef": "shop", "protocol": "https", "tlsMode": "terminate-reoriginate", "domains": ["*.shop.test"],
+         "httpMatch": {"paths": ["/v1/pay", "/v2/pay"], "pathPrefixes": ["/v1/"]}},
+    ]));
+    assert_eq!(call(&world, "sandbox0_network.py", json!([["update_network_policy", policy]]))[0]["mode"], "block-all");
+    assert_eq!(status(&world, "--cacert root.pem https://a.shop.test/v1/pay"), 200);
+    sh(&world, "curl -sS https://b.shop.test/{v1/pay,v1/other,v2/pay}").success();
+    let logins = ["a.shop.test none", &format!("b.shop.test {BEARER}"), "b.shop.test none", "b.shop.test none"];
+    assert_eq!(world.logins(), logins);
+}
+
+#[test]
+fn policy_that_is_read_in_sandbox0s_format_and_sent_back_means_the_same() {
+    let world = World::new();
+    let native = |keys: &str| {
+        let credential =
+            format!("name: api, hosts: ['*.shop.test'], headers: {{Authorization: 'Bearer {{{{.token}}}}'}}");
+        format!("{{decrypt: all, allowList: ['*.shop.test'], credentials: [{{{credential}, {keys}}}]}}")
+    };
+    let flags = format!("--token-file {}", world.write("token", "sesame"));
+    let api = |calls| call(&world, "sandbox0_network.py", calls).remove(0);
+    for inexpressible in ["paths: ['/a%2Fb']", "notHosts: [a.shop.test]"] {
+        let _sidecar = start(&world, &native(inexpressible), &flags);
+        assert_eq!(api(json!([["get_network_policy"]])), 409, "{inexpressible}");
+    }
+    let _sidecar = start(&world, &native("paths: [/whole, '/start/*']"), &flags);
+    let shown = api(json!([["get_network_policy"]]));
+    assert_eq!(api(json!([["update_network_policy", shown]]))["decrypt"], "all");
+    sh(&world, "curl -sS https://a.shop.test/{whole,start/x,other}").success();
+    assert_eq!(world.logins(), [BEARER, BEARER, "none"].map(|login| format!("a.shop.test {login}")));
 }

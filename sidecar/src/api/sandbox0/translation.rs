@@ -1,0 +1,107 @@
+//! Writes a policy in sandbox0's format.
+
+use std::collections::HashSet;
+
+use egress_policy::{Action, CompiledPolicy, Credential, PathPattern, PortSet, RequestMatch, Rule, Target, Template};
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+
+/// `None` if the format cannot say exactly what the policy does.
+pub fn policy(compiled: &CompiledPolicy) -> Option<Value> {
+    let policy = &compiled.policy;
+    let mode = if compiled.default_action() == Action::Allow { "allow-all" } else { "block-all" };
+    // Here an address deny wins wherever it stands, and there the first match does.
+    let mut rules: Vec<&Rule> = policy.rules.iter().collect();
+    rules.sort_by_key(|rule| rule.pattern().is_some() || rule.action == Action::Allow);
+    let traffic: Vec<Value> = rules.into_iter().map(traffic_rule).collect::<Option<_>>()?;
+    let uses = policy.credentials.iter().enumerate().map(credential_rules).collect::<Option<Vec<_>>>()?.concat();
+    let bindings = bindings(&policy.credentials);
+    let mut shown = json!({"mode": mode, "egress": {"trafficRules": traffic, "credentialRules": uses}, "credentialBindings": bindings});
+    shown.as_object_mut()?.extend(crate::api::report::switches(policy));
+    Some(shown)
+}
+
+fn ports(ports: &PortSet) -> Value {
+    let ranges = ports.port_ranges().filter(|_| !ports.is_all());
+    let spec = |range: egress_policy::PortRange| match range.first == range.last {
+        true => json!({"port": range.first, "protocol": range.protocol.as_str()}),
+        false => json!({"port": range.first, "endPort": range.last, "protocol": range.protocol.as_str()}),
+    };
+    ranges.map(spec).collect()
+}
+
+/// sandbox0 has no star inside a name, and no `depth`.
+fn is_starred(rule: &Rule) -> bool {
+    rule.pattern().is_some_and(|pattern| pattern.is_starred())
+}
+
+fn traffic_rule(rule: &Rule) -> Option<Value> {
+    let key = match &rule.target {
+        _ if !rule.inspect || !rule.http.is_empty() || is_starred(rule) => return None,
+        Target::Name { within, .. } if within.is_empty() => "domains",
+        Target::Addresses { except, .. } if except.is_empty() => "cidrs",
+        _ => return None,
+    };
+    let targets = Vec::from_iter(rule.target.text());
+    Some(json!({"action": rule.action.as_str(), key: targets, "ports": ports(&rule.ports)}))
+}
+
+fn reference(place: usize, credential: &Credential) -> String {
+    credential.binding_ref.clone().unwrap_or_else(|| format!("{}-{place}", credential.source))
+}
+
+fn sets_only_headers(credential: &Credential) -> bool {
+    credential.basic.is_none() && credential.query.is_empty()
+}
+
+/// The bindings of those credentials that can have one.
+pub fn bindings(credentials: &[Credential]) -> Vec<Value> {
+    let (mut bindings, mut seen) = (Vec::new(), HashSet::new());
+    for (place, credential) in credentials.iter().enumerate().filter(|(_, it)| sets_only_headers(it)) {
+        let header =
+            |(name, template): &(String, Template)| json!({"name": name, "valueTemplate": template.to_string()});
+        let headers: Value = credential.headers.iter().map(header).collect();
+        let projection = json!({"type": "http_headers", "httpHeaders": {"headers": headers}});
+        let reference = reference(place, credential);
+        if seen.insert(reference.clone()) {
+            bindings.push(json!({"ref": reference, "sourceRef": credential.source, "projection": projection}));
+        }
+    }
+    bindings
+}
+
+/// One rule for a credential's whole paths and one for its prefixes, since a rule with both asks for both.
+fn credential_rules((place, credential): (usize, &Credential)) -> Option<Vec<Value>> {
+    if !sets_only_headers(credential) || !credential.not_hosts.is_empty() || credential.hosts.iter().any(is_starred) {
+        return None;
+    }
+    let RequestMatch { methods, paths, .. } = &credential.requests;
+    let mut matches = Vec::new();
+    for (key, is_prefix) in [("paths", false), ("pathPrefixes", true)] {
+        let listed: Vec<String> =
+            paths.iter().filter(|it| it.is_prefix() == is_prefix).map(path).collect::<Option<_>>()?;
+        matches.extend((!listed.is_empty()).then(|| json!({"methods": methods, key: listed})));
+    }
+    if matches.is_empty() {
+        matches.push(json!({"methods": methods}));
+    }
+    let rule = |requests: Value| {
+        json!({
+            "name": credential.name,
+            "credentialRef": reference(place, credential),
+            "tlsMode": "terminate-reoriginate",
+            "failurePolicy": if credential.fails_open { "fail-open" } else { "fail-closed" },
+            "domains": credential.hosts.iter().map(|host| host.target.text()).collect::<Value>(),
+            "ports": ports(&credential.ports),
+            "httpMatch": requests,
+        })
+    };
+    Some(matches.into_iter().map(rule).collect())
+}
+
+/// sandbox0's paths have no escapes, and a `*` in them is only a character.
+fn path(pattern: &PathPattern) -> Option<String> {
+    let text = pattern.stem().replace("%2A", "*");
+    let has_escape = percent_decode_str(&text).ne(text.bytes());
+    (!has_escape).then_some(text)
+}
