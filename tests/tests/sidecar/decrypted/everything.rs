@@ -29,15 +29,19 @@ fn behind_gateway<'a>(world: &'a World, policy: &str) -> (Sidecar<'a>, Namespace
     )
 }
 
-/// The statuses of an honest request and of one that names a blocked host inside TLS, over each version of HTTP.
-fn fronting(world: &World, pod: &Namespace, flags: &str) -> String {
-    let text = format!(
-        "cat root.pem > roots.pem; cat trust/bundle.crt >> roots.pem || true
-         for version in --http1.1 --http2; do for host in allowed.test blocked.test; do
-           curl -sS -m 20 --cacert roots.pem -o /dev/null -w '%{{http_code}} ' {flags} $version -H \"Host: $host\" https://allowed.test/
+/// Prints the statuses of an honest request and of one that names a blocked host inside TLS, in each version of HTTP.
+fn fronting_script(flags: &str) -> String {
+    format!(
+        "for version in --http1.1 --http2; do for host in allowed.test blocked.test; do
+           curl -sS -m 20 -o /dev/null -w '%{{http_code}} ' {flags} $version -H \"Host: $host\" https://allowed.test/
          done; done"
-    );
-    Run::of(&mut script(world, pod, &text), "").success()
+    )
+}
+
+fn fronting(world: &World, pod: &Namespace, flags: &str) -> String {
+    // A policy that decrypts nothing has no bundle.
+    let roots = if world.path("trust/bundle.crt").exists() { "trust/bundle.crt" } else { "root.pem" };
+    Run::of(&mut script(world, pod, &fronting_script(&format!("--cacert {roots} {flags}"))), "").success()
 }
 
 /// Checks that fronting works under `inspect: true`, and not under `decrypt: all`.
@@ -72,6 +76,15 @@ fn domain_fronting_ends_behind_a_gateway() {
     expect_fronting_to_end(|world, policy| {
         let (_gateway, pod) = behind_gateway(world, policy);
         fronting(world, &pod, "")
+    });
+}
+
+#[test]
+fn domain_fronting_ends_under_run() {
+    expect_fronting_to_end(|world, policy| {
+        world.write("policy.yaml", policy);
+        let laptop = world.laptop().prepared("mkdir -p -m 777 tmp; export TMPDIR=$PWD/tmp SSL_CERT_FILE=$PWD/root.pem");
+        laptop.run("--policy-file policy.yaml", &fronting_script("")).success()
     });
 }
 
@@ -129,7 +142,7 @@ fn mode_that_filters_only_lookups_refuses_it() {
 /// Loads a page of `a.shop.test` that takes a script from `b.shop.test`, and returns the requests for that script.
 ///
 /// Chromium shares no connection whose certificate it ignores, so it is given the two keys to accept instead.
-fn load_page(world: &World, pod: &Namespace) -> usize {
+fn load_page(world: &World, pod: &Namespace, proxy: &str) -> usize {
     let hashes = "for file in cert.pem ca/tls.crt; do
         openssl x509 -in $file -pubkey -noout | openssl pkey -pubin -outform der | openssl dgst -sha256 -binary | base64; done";
     let keys = sh(world, hashes).success().trim().replace('\n', ",");
@@ -137,7 +150,7 @@ fn load_page(world: &World, pod: &Namespace) -> usize {
         "--headless --no-sandbox --disable-gpu --user-data-dir=profile --ignore-certificate-errors-spki-list={keys}"
     );
     let page = Run::of(
-        &mut script(world, pod, &format!("timeout 120 chromium {flags} --dump-dom https://a.shop.test/page")),
+        &mut script(world, pod, &format!("timeout 120 chromium {flags} {proxy} --dump-dom https://a.shop.test/page")),
         "",
     );
     assert!(page.stdout.contains("b.shop.test/script"), "{page}");
@@ -147,9 +160,13 @@ fn load_page(world: &World, pod: &Namespace) -> usize {
 #[test]
 #[ignore = "needs Chromium: `scripts/test --all`"]
 fn browser_behind_a_gateway_goes_round_request_rules_unless_all_is_decrypted() {
-    for (setting, path, arrivals, decision) in
-        [("needed", "/other", 1, None), ("all", "/other", 0, Some("blocked")), ("all", "/script", 1, Some("allowed"))]
-    {
+    let through_proxy = format!("--proxy-server={SERVICE}:3128");
+    for (setting, proxy, path, arrivals, decision) in [
+        ("needed", "", "/other", 1, None),
+        ("needed", through_proxy.as_str(), "/other", 0, Some("blocked")),
+        ("all", "", "/other", 0, Some("blocked")),
+        ("all", "", "/script", 1, Some("allowed")),
+    ] {
         let world = World::new();
         let policy = format!(
             "decrypt: {setting}
@@ -158,7 +175,7 @@ egress:
   - {{action: allow, target: b.shop.test, ports: [443], http: [{{paths: [{path}]}}]}}"
         );
         let (gateway, pod) = behind_gateway(&world, &policy);
-        assert_eq!(load_page(&world, &pod), arrivals, "{policy}");
+        assert_eq!(load_page(&world, &pod, proxy), arrivals, "{policy} {proxy}");
         if let Some(decision) = decision {
             gateway.expect_audit(json!({"decision": decision, "host": "b.shop.test", "method": "GET"}));
         }

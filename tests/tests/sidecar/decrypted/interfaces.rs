@@ -313,8 +313,7 @@ fn sandbox0_secret_goes_only_where_the_first_matching_rule_sends_it() {
 fn policy_that_is_read_in_sandbox0s_format_and_sent_back_means_the_same() {
     let world = World::new();
     let native = |keys: &str| {
-        let credential =
-            format!("name: api, hosts: ['*.shop.test'], headers: {{Authorization: 'Bearer {{{{.token}}}}'}}");
+        let credential = "name: api, hosts: ['*.shop.test'], headers: {Authorization: 'Bearer {{.token}}'}";
         format!("{{decrypt: all, allowList: ['*.shop.test'], credentials: [{{{credential}, {keys}}}]}}")
     };
     let flags = format!("--token-file {}", world.write("token", "sesame"));
