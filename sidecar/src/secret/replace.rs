@@ -87,7 +87,6 @@ impl Replacer {
         }
         let plain = placeholders.plain_start(&self.waiting);
         if !self.reserve(self.waiting.len() - plain) {
-            tracing::warn!("a body goes out with its placeholders, since too many others wait for their ends");
             return std::mem::take(&mut self.waiting);
         }
         self.placeholders = Some(placeholders);
