@@ -22,7 +22,10 @@ impl Evaluator {
 
     /// Whether a port is among a name's [`Self::decrypted_ports`].
     pub fn decrypts_on(&self, name: &str, port: Port) -> bool {
-        self.decrypts() && self.decrypted_ports(name).contains(port)
+        self.decrypts()
+            && (self.credentials_for(name).any(|(_, credential)| credential.ports.contains(port))
+                || self.request_rules(name).any(|(_, rule)| rule.ports.contains(port))
+                || self.decrypted_by_setting(name).contains(port))
     }
 
     /// The ports on which a name has request rules or a credential. These are decrypted whatever `decrypt` says.

@@ -124,6 +124,9 @@ impl Snapshot {
     /// Like [`Self::diverted_ports`], for one address. The gateway cannot judge a pod or a Service, so `decrypt: all`
     /// does not take a connection that is left to the CNI.
     fn diverted_ports_at(&self, name: &str, lookup: &Lookup, address: IpAddr) -> PortSet {
+        if self.evaluator.compiled().policy.decrypt != Decrypt::All {
+            return self.diverted_ports(name);
+        }
         let is_left = |port: &Port| self.evaluator.filter(address, *port, &lookup.allows).basis == Basis::LeftToCni;
         let left = PortSet::from_ranges(INSPECTED.into_iter().filter(is_left).map(|port| (port, port)));
         with_quic(self.evaluator.decrypted_ports(name).subtract(&left).union(&self.evaluator.request_ports(name)))
