@@ -6,8 +6,8 @@ use std::str::FromStr;
 use ipnet::IpNet;
 
 use crate::{
-    Credential, Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location, PortRange,
-    PortSet, Request, RequestMatch, address, labels,
+    Credential, Decrypt, Destination, DomainPattern, GatewaySettings, Invalid, Labels, Layout, Located, Location,
+    PortRange, PortSet, Request, RequestMatch, address, labels,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -98,6 +98,8 @@ pub struct Rule {
     pub(crate) from_set: Option<String>,
     /// It was written as an entry of a list, which has no keys.
     pub(crate) is_entry: bool,
+    /// A reader added it to keep another format's order. It allows nothing that the written rules do not.
+    pub(crate) is_implied: bool,
 }
 
 impl Rule {
@@ -113,7 +115,14 @@ impl Rule {
             location,
             from_set: None,
             is_entry: false,
+            is_implied: false,
         }
+    }
+
+    /// Whether no one wrote it, so that a warning about it could not be acted on.
+    #[doc(hidden)]
+    pub fn is_implied(&self) -> bool {
+        self.is_implied
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {
@@ -197,6 +206,7 @@ pub struct Policy {
     /// Where `audit: true` stands, if it does.
     pub audit: Option<Location>,
     pub inspect: bool,
+    pub decrypt: Decrypt,
     pub layout: Option<Located<Layout>>,
     pub gateway: Option<GatewaySettings>,
     pub tests: Vec<Expectation>,
@@ -220,11 +230,19 @@ impl Policy {
             require_full_isolation: false,
             audit: None,
             inspect: false,
+            decrypt: Decrypt::Needed,
             layout: None,
             gateway: None,
             tests: Vec::new(),
             location,
         }
+    }
+
+    /// Whether it has request rules, credentials or `decrypt: all`.
+    pub(crate) fn decrypts(&self) -> bool {
+        self.decrypt == Decrypt::All
+            || !self.credentials.is_empty()
+            || self.rules.iter().any(|rule| !rule.http.is_empty())
     }
 }
 

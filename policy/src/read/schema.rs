@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::fields::snake_case;
 use super::{MAX_RULES, credentials, native, requests, rule, sandbox0, traffic_rules, value};
-use crate::{Action, Layout, Protocol};
+use crate::{Action, Decrypt, Layout, Protocol};
 
 /// A draft-07 schema of every JSON and YAML format. The readers check more: addresses, and which keys go together.
 pub fn schema() -> Value {
@@ -109,7 +109,9 @@ fn property(key: &str) -> Value {
         "action" => (reference("action"), "What the rule does. A rule without one denies."),
         "address" => (string(), "In a test, what the name resolves to. Under gateway, the Service's clusterIP."),
         "allowList" => (list(string()), "Entries to allow, as in pypi.org:443 or @npm. All else is denied."),
-        "allowedCidrs" | "allowedDomains" => (list(string()), "Targets to allow in the mode block-all."),
+        "allowedCidrs" | "allowedDomains" => {
+            (list(string()), "Targets to allow in the mode block-all. With both lists, a connection must match both.")
+        }
         "allowedPorts" => (list(reference("port")), "Narrows the allowed targets, or alone allows ports anywhere."),
         "audit" => (flag(), "Let through, and log, what default deny would block on public addresses."),
         "basic" => (object(&credentials::BASIC_KEYS, &credentials::BASIC_KEYS), "Sets Authorization: Basic."),
@@ -130,10 +132,15 @@ fn property(key: &str) -> Value {
         "http" => (filled(object(&requests::KEYS, &[])), "The requests that a name rule is about, as alternatives."),
         "method" => (string(), "The request's method. Default: GET, for an HTTP URL."),
         "methods" => (filled(string()), "HTTP methods. Default: any."),
+        "notHosts" => (filled(string()), "The names among the hosts that do not get the credential."),
         "notMethods" | "notPaths" => (filled(string()), "What a deny leaves to the rules after it."),
         "password" | "username" => (string(), "A template, such as {{.token}}."),
         "paths" => (filled(string()), "Exact paths, or prefixes that end in *. Default: any."),
         "source" => (string(), "The Secret, or folder, that holds the values. Default: the name."),
+        "decrypt" => (
+            word(&Decrypt::NAMES),
+            "Decrypt all allowed names on ports 80 and 443, or only those with http or a credential. Default: needed.",
+        ),
         "defaultAction" => (reference("action"), "For public addresses and names that no rule matches."),
         "deniedCidrs" | "deniedDomains" => (list(string()), "Targets to deny in the mode allow-all."),
         "deniedPorts" => (list(reference("port")), "Ports to deny everywhere in the mode allow-all."),

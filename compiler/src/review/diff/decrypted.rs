@@ -1,4 +1,4 @@
-//! Cuts the names that either of two policies decrypts into classes, each matched by the same rules and credentials.
+//! Cuts the names that have request rules or credentials in either of two policies into classes that match the same ones.
 
 use std::collections::BTreeSet;
 
@@ -11,9 +11,9 @@ const MAX_SHARED: usize = 10_000;
 /// A name that stands for each class. `None` if there are too many.
 pub fn names(policies: [&Evaluator; 2]) -> Option<BTreeSet<String>> {
     let patterns = patterns(policies);
-    let is_decrypted =
-        |pattern: &&DomainPattern| policies.iter().any(|policy| !policy.decrypted_ports(&pattern.witness()).is_empty());
-    let mut classes: BTreeSet<DomainPattern> = patterns.iter().filter(is_decrypted).cloned().collect();
+    let is_ruled =
+        |pattern: &&DomainPattern| policies.iter().any(|policy| !policy.request_ports(&pattern.witness()).is_empty());
+    let mut classes: BTreeSet<DomainPattern> = patterns.iter().filter(is_ruled).cloned().collect();
 
     // Only with a star can two patterns overlap while neither holds the other. What they share is then a class too.
     let inexact: Vec<&DomainPattern> = patterns.iter().filter(|pattern| !pattern.is_exact()).collect();
@@ -36,7 +36,7 @@ pub fn names(policies: [&Evaluator; 2]) -> Option<BTreeSet<String>> {
 fn patterns(policies: [&Evaluator; 2]) -> BTreeSet<DomainPattern> {
     let mut patterns = BTreeSet::new();
     for policy in policies {
-        let hosts = policy.compiled().policy.credentials.iter().flat_map(|credential| &credential.hosts);
+        let hosts = policy.compiled().policy.credentials.iter().flat_map(|it| it.hosts.iter().chain(&it.not_hosts));
         for pattern in policy.rules().map(|(_, rule)| rule).chain(hosts).filter_map(|rule| rule.pattern()) {
             patterns.extend([pattern.clone(), pattern.apex()]);
         }
