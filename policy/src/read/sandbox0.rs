@@ -75,9 +75,6 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
         };
         keys.iter().for_each(|key| report_emptied(lists, key, effect, diagnostics));
     }
-    if let (Action::Allow, [domains, cidrs]) = (action, targets.as_slice()) {
-        return domains_within(domains, cidrs, &narrowed, diagnostics);
-    }
     let mut rules: Vec<Rule> =
         targets.iter().flat_map(|list| rule::targets(list, action, &narrowed, diagnostics)).collect();
     if let Some((ports, list)) = listed_ports.filter(|_| action == Action::Deny || targets.is_empty()) {
@@ -87,24 +84,6 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
             ports,
             list.location.clone(),
         ));
-    }
-    rules
-}
-
-/// sandbox0 makes one rule of the allowed lists, so with both of these a connection must match both.
-fn domains_within(domains: &Node, cidrs: &Node, ports: &PortSet, diagnostics: &mut Diagnostics) -> Vec<Rule> {
-    let (mut rules, networks) =
-        (rule::targets(domains, Action::Allow, ports, diagnostics), value::networks(cidrs, diagnostics));
-    if !super::within_limit(rules.len() * networks.len(), &super::start(domains), diagnostics) {
-        return Vec::new();
-    }
-    for rule in &mut rules {
-        if let Target::Name { within, .. } = &mut rule.target {
-            within.clone_from(&networks);
-        } else {
-            let error = Diagnostic::error(Code::InvalidValue, "an address is not a domain").at(&rule.location, "");
-            diagnostics.push(error.help("to allow domains and addresses, give each one of the `trafficRules`"));
-        }
     }
     rules
 }

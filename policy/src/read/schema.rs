@@ -109,9 +109,7 @@ fn property(key: &str) -> Value {
         "action" => (reference("action"), "What the rule does. A rule without one denies."),
         "address" => (string(), "In a test, what the name resolves to. Under gateway, the Service's clusterIP."),
         "allowList" => (list(string()), "Entries to allow, as in pypi.org:443 or @npm. All else is denied."),
-        "allowedCidrs" | "allowedDomains" => {
-            (list(string()), "Targets to allow in the mode block-all. With both lists, a connection must match both.")
-        }
+        "allowedCidrs" | "allowedDomains" => (list(string()), "Targets to allow in the mode block-all."),
         "allowedPorts" => (list(reference("port")), "Narrows the allowed targets, or alone allows ports anywhere."),
         "audit" => (flag(), "Let through, and log, what default deny would block on public addresses."),
         "basic" => (object(&credentials::BASIC_KEYS, &credentials::BASIC_KEYS), "Sets Authorization: Basic."),

@@ -50,9 +50,7 @@ fn a_create_request_gives_its_policy_and_tier_and_nothing_else() {
 #[test]
 fn sandbox0_reads_only_the_lists_of_its_mode() {
     let lists = "egress: {allowedDomains: [a.test], allowedCidrs: [198.51.100.0/24], deniedDomains: [b.test], deniedPorts: [25]}";
-    let within = "{defaultAction: deny, egress: [{action: allow, target: a.test, within: [198.51.100.0/24]}]}";
-    same(&format!("mode: Block-All\n{lists}"), within);
-    refused(&format!("mode: block-all\n{}", lists.replace("a.test", "203.0.113.7")), "an address is not a domain");
+    same(&format!("mode: Block-All\n{lists}"), PLAIN);
     same(
         &format!("mode: allow-all\n{lists}"),
         "{defaultAction: allow, egress: [{action: deny, target: b.test}, {action: deny, ports: [25]}]}",
