@@ -1,6 +1,7 @@
 //! Holds the kernel to the policy: cuts what a new one no longer allows, and undoes changes from outside.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::engine::Snapshot;
 use crate::firewall::conntrack::Flow;
 use crate::firewall::{self, Firewall, netlink};
 use crate::metrics::Metrics;
-use crate::resolver::Ledger;
+use crate::resolver::{Installed, Ledger};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -23,20 +24,26 @@ pub struct Enforcer {
 }
 
 impl Enforcer {
-    /// Puts a policy in force, with the leases and connections that it still allows. After an error nothing changed.
-    pub(super) fn switch_to(&self, snapshot: Snapshot) -> io::Result<()> {
-        self.ledger.switch_to(snapshot)?;
-        self.cut_connections();
-        Ok(())
+    /// Has the kernel enforce a policy, with the leases and connections that it still allows.
+    ///
+    /// It blocks. After an error nothing changed.
+    pub(super) fn install(&self, snapshot: Snapshot) -> io::Result<Installed> {
+        let installed = self.ledger.install(snapshot)?;
+        self.cut_connections_under(&installed.snapshot, |address| installed.leases.names(address));
+        Ok(installed)
     }
 
     /// Cuts the connections that the policy in force would not allow. Their next packet is rejected.
     pub fn cut_connections(&self) {
+        self.cut_connections_under(&self.ledger.policy().get(), |address| self.ledger.names(address));
+    }
+
+    fn cut_connections_under(&self, snapshot: &Snapshot, names: impl Fn(IpAddr) -> Vec<Arc<str>>) {
         let Some(firewall) = &self.filter else { return };
-        let (snapshot, mut flows) = (self.ledger.policy().get(), Vec::new());
+        let mut flows = Vec::new();
         let mut outcome = firewall.admitted_flows(|flow| flows.push(flow));
         for flow in flows {
-            if !may_stay(&snapshot, &flow, &self.ledger.names(flow.address)) {
+            if !may_stay(snapshot, &flow, &names(flow.address)) {
                 self.metrics.cut_connections.add(1);
                 outcome = outcome.and(firewall.cut(flow));
             }
@@ -67,7 +74,7 @@ impl Enforcer {
                 tracing::warn!("another program changed the table `inet {}`; restoring it", firewall::TABLE);
             }
             if is_touched || self.ledger.damage().is_some() {
-                self.ledger.restore();
+                self.ledger.restore().await;
             }
         }
     }

@@ -97,9 +97,9 @@ impl Status {
         }
     }
 
-    /// Takes on another policy, and keeps the errors.
-    pub(super) fn describe(&mut self, policy: &Loaded) {
-        *self = Self { file_error: self.file_error.take(), lists_error: self.lists_error.take(), ..Self::of(policy) };
+    /// Takes on the status of another policy, and keeps the errors.
+    pub(super) fn describe(&mut self, other: Self) {
+        *self = Self { file_error: self.file_error.take(), lists_error: self.lists_error.take(), ..other };
     }
 }
 

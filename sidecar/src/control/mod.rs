@@ -1,4 +1,7 @@
 //! The policy in force, and how it changes: from its file, the `.always` lists and the API.
+//!
+//! Every update is read, checked and installed on a thread of its own. Lookups follow the old policy until the kernel
+//! enforces the new one.
 
 mod alarm;
 mod edit;
@@ -8,11 +11,14 @@ mod load;
 mod secrets;
 mod store;
 mod watch;
+mod worker;
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
 
 use crate::audit::Audit;
 use crate::engine::Snapshot;
@@ -20,6 +26,7 @@ use crate::errors::UpdateError;
 use crate::metrics::Metrics;
 use crate::settings::Mode;
 use crate::vault::Vault;
+use worker::Worker;
 
 pub use edit::Edit;
 pub use enforce::Enforcer;
@@ -32,7 +39,8 @@ pub struct Control {
     sources: Sources,
     mode: Mode,
     /// Whoever holds this is the only one changing the policy.
-    inputs: tokio::sync::Mutex<Inputs>,
+    inputs: Arc<tokio::sync::Mutex<Inputs>>,
+    worker: Worker,
     status: Mutex<Status>,
     enforcer: Arc<Enforcer>,
     vault: Arc<Vault>,
@@ -56,7 +64,7 @@ enum Storage {
 }
 
 impl Control {
-    /// `inputs` are in force already.
+    /// `inputs` are in force already. It must be called on the thread that answers lookups.
     pub fn new(
         sources: Sources,
         inputs: Inputs,
@@ -65,10 +73,11 @@ impl Control {
         vault: Arc<Vault>,
         audit: Arc<Audit>,
         metrics: Arc<Metrics>,
-    ) -> Self {
+    ) -> io::Result<Self> {
         audit.mute(&inputs.lists.muted);
         let status = Mutex::new(Status::of(&inputs.policy));
-        Self { sources, mode, inputs: inputs.into(), status, enforcer, vault, audit, metrics }
+        let (inputs, worker) = (Arc::new(inputs.into()), Worker::start()?);
+        Ok(Self { sources, mode, inputs, worker, status, enforcer, vault, audit, metrics })
     }
 
     pub fn status(&self) -> Status {
@@ -77,48 +86,65 @@ impl Control {
 
     /// Applies a write of the API, and returns the new hash. `permit` is asked once no other update can come between.
     pub async fn edit(
-        &self,
+        self: &Arc<Self>,
         edit: Edit,
         body: &[u8],
         max_rules: usize,
         permit: impl FnOnce(&Status) -> Result<Writer, &'static str>,
     ) -> Result<String, UpdateError> {
-        let mut inputs = self.inputs.lock().await;
-        let writer = permit(&self.status()).map_err(UpdateError::Forbidden)?;
-        let update = async {
-            let next = inputs.with(edit::apply(edit, body, &inputs.policy, max_rules)?);
+        let inputs = self.lock_inputs().await;
+        let (writer, body) = (permit(&self.status()).map_err(UpdateError::Forbidden)?, body.to_vec());
+        let update = move |control: &Self, inputs: &mut Inputs| {
+            let next = inputs.with(edit::apply(edit, &body, &inputs.policy, max_rules)?);
             if writer == Writer::Unknown && !next.policy.current.policy.credentials.is_empty() {
                 return Err(UpdateError::Forbidden(
                     "a policy with credentials changes through the API only with a token",
                 ));
             }
             next.check_credentials(&next.posted)?;
-            self.update(&mut inputs, next, Storage::Write).await
+            control.update(inputs, next, Storage::Write).map(|()| control.status().hash)
         };
-        update.await.inspect_err(|_| self.metrics.bad_updates.add(1))?;
-        Ok(self.status().hash)
+        self.on_worker(inputs, update).await.inspect_err(|_| self.metrics.bad_updates.add(1))
     }
 
     /// Closes these addresses of a company's proxy to the workload. Earlier ones stay closed, as far as they fit.
-    pub async fn close_proxy(&self, addresses: &[SocketAddr]) -> Result<(), UpdateError> {
-        let mut inputs = self.inputs.lock().await;
+    pub async fn close_proxy(self: &Arc<Self>, addresses: &[SocketAddr]) -> Result<(), UpdateError> {
+        let inputs = self.lock_inputs().await;
         if addresses.iter().all(|address| inputs.proxy.contains(address)) {
             return Ok(());
         }
         let proxy = inputs.proxy.iter().take(MAX_PROXY_ADDRESSES).chain(addresses).copied().collect();
-        let next = Inputs { proxy, ..inputs.clone() };
-        self.update(&mut inputs, next, Storage::Leave).await
+        let update = |control: &Self, inputs: &mut Inputs| {
+            control.update(inputs, Inputs { proxy, ..inputs.clone() }, Storage::Leave)
+        };
+        self.on_worker(inputs, update).await
     }
 
     /// Leaves the pod and Service ranges to the CNI from now on.
-    pub async fn open_gate(&self) -> Result<(), UpdateError> {
-        let mut inputs = self.inputs.lock().await;
-        let next = Inputs { awaits_gate: false, ..inputs.clone() };
-        self.update(&mut inputs, next, Storage::Leave).await
+    pub async fn open_gate(self: &Arc<Self>) -> Result<(), UpdateError> {
+        let update = |control: &Self, inputs: &mut Inputs| {
+            control.update(inputs, Inputs { awaits_gate: false, ..inputs.clone() }, Storage::Leave)
+        };
+        self.on_worker(self.lock_inputs().await, update).await
     }
 
-    /// Puts new inputs in force. The caller holds the lock that `inputs` is from.
-    async fn update(&self, inputs: &mut Inputs, mut next: Inputs, storage: Storage) -> Result<(), UpdateError> {
+    /// Waits until no other update is under way. None starts until the result is dropped.
+    async fn lock_inputs(&self) -> OwnedMutexGuard<Inputs> {
+        Arc::clone(&self.inputs).lock_owned().await
+    }
+
+    /// Runs work on the thread for updates. All that reads files, or grows with the policy, belongs there.
+    async fn on_worker<T: Send + 'static>(
+        self: &Arc<Self>,
+        mut inputs: OwnedMutexGuard<Inputs>,
+        work: impl FnOnce(&Self, &mut Inputs) -> T + Send + 'static,
+    ) -> T {
+        let control = Arc::clone(self);
+        self.worker.run(move || work(&control, &mut inputs)).await
+    }
+
+    /// Puts new inputs in force. It must be called from [`Self::on_worker`].
+    fn update(&self, inputs: &mut Inputs, mut next: Inputs, storage: Storage) -> Result<(), UpdateError> {
         next.files = Arc::new(self.sources.secrets(&next.policy));
         // A canary that an update adds must not cut a running workload off from its Services.
         next.awaits_gate &= !self.enforcer.ledger.policy().get().delegates();
@@ -134,21 +160,21 @@ impl Control {
             tracing::error!("the names that the policy decrypts are blocked: {why}");
         }
         let staged = match self.sources.policy_file.as_deref().filter(|_| storage == Storage::Write) {
-            Some(path) => Some(store::stage(path, next.policy.text()).await.map_err(UpdateError::Store)?),
+            Some(path) => Some(store::stage(path, next.policy.text()).map_err(UpdateError::Store)?),
             None => None,
         };
         announce(&snapshot, self.mode);
-        self.enforcer.switch_to(snapshot).map_err(UpdateError::Kernel)?;
-        self.audit.flush();
+        let described = Status::of(&next.policy);
+        self.switch_to(snapshot).map_err(UpdateError::Kernel)?;
         self.audit.mute(&next.lists.muted);
-        self.status.lock().describe(&next.policy);
+        self.status.lock().describe(described);
         if let Some(staged) = staged {
             let unstored = |error| {
                 format!(
                     "the policy file cannot be written ({error}), so the API's update lasts only until a restart or the file's next change"
                 )
             };
-            let warning = staged.commit().await.err().map(unstored);
+            let warning = staged.commit().err().map(unstored);
             self.status.lock().file_error = warning.inspect(|warning| tracing::warn!("{warning}"));
         }
         let status = self.status();
@@ -156,6 +182,23 @@ impl Control {
         self.metrics.updates.add(1);
         *inputs = next;
         Ok(())
+    }
+
+    /// Has the kernel enforce a policy, and then the lookups and the gateway. After an error nothing changed.
+    fn switch_to(&self, snapshot: Snapshot) -> io::Result<()> {
+        if snapshot.always_inspects {
+            // The list is made at its first use, which would otherwise be on the thread that answers lookups.
+            snapshot.listeners();
+        }
+        let installed = self.enforcer.install(snapshot)?;
+        let (ledger, audit) = (Arc::clone(&self.enforcer.ledger), Arc::clone(&self.audit));
+        let publish = move || {
+            let replaced = ledger.publish(installed);
+            audit.flush();
+            replaced
+        };
+        // Freeing a large policy takes a while too, so the old one comes back to this thread.
+        self.worker.between_lookups(publish).map(drop)
     }
 }
 

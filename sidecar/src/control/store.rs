@@ -4,8 +4,6 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use tokio::task::spawn_blocking;
-
 /// The new text, on disk beside the file if the folder takes it.
 pub struct Staged {
     temporary: PathBuf,
@@ -15,26 +13,20 @@ pub struct Staged {
 }
 
 /// Fails when the disk should take the text and does not. A place that is not ours to write is no failure yet.
-pub async fn stage(path: &Path, text: String) -> io::Result<Staged> {
+pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
     let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
     // One fixed name, so that kills leave no pile of files.
     let temporary = target.with_file_name(format!(".{}.new", target.file_name().unwrap_or_default().display()));
     let mut staged = Staged { temporary, target, text, is_beside: true };
-    let write = move || {
-        match staged.write_beside() {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound
-                ) =>
-            {
-                staged.is_beside = false;
-            }
-            outcome => outcome?,
+    match staged.write_beside() {
+        Err(error)
+            if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound) =>
+        {
+            staged.is_beside = false;
         }
-        Ok(staged)
-    };
-    spawn_blocking(write).await?
+        outcome => outcome?,
+    }
+    Ok(staged)
 }
 
 impl Staged {
@@ -60,15 +52,12 @@ impl Staged {
         file.sync_all()
     }
 
-    pub async fn commit(self) -> io::Result<()> {
-        let replace = move || {
-            if !self.is_beside || fs::rename(&self.temporary, &self.target).is_err() {
-                return self.write_in_place();
-            }
-            let _ = self.target.parent().map(|folder| File::open(folder).and_then(|folder| folder.sync_all()));
-            Ok(())
-        };
-        spawn_blocking(replace).await?
+    pub fn commit(self) -> io::Result<()> {
+        if !self.is_beside || fs::rename(&self.temporary, &self.target).is_err() {
+            return self.write_in_place();
+        }
+        let _ = self.target.parent().map(|folder| File::open(folder).and_then(|folder| folder.sync_all()));
+        Ok(())
     }
 }
 

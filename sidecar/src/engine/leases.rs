@@ -79,6 +79,7 @@ fn addition(address: IpAddr, opening: &Arc<Opening>, leases: &[Lease], remove: b
     Some(Change { address, opening: Arc::clone(opening), remove, add: Some((names, lifetime)) })
 }
 
+#[derive(Clone)]
 pub struct Leases {
     by_address: HashMap<IpAddr, Vec<Lease>>,
     count: usize,

@@ -43,11 +43,14 @@ pub struct Firewall {
     table: Mutex<Table>,
     /// Apart from the table, so that most new connections wait for no write to the kernel.
     pass: Mutex<Option<Pass>>,
+    /// For finding where a lookup was sent, which must not wait for an update's write to the table.
+    lookups: Mutex<Netlink>,
 }
 
 impl Firewall {
     pub fn open(plumbing: Plumbing) -> io::Result<Self> {
-        Ok(Self { mark: plumbing.mark, table: Mutex::new(Table::open(plumbing)?), pass: Mutex::new(None) })
+        let (mark, lookups) = (plumbing.mark, Mutex::new(Netlink::open()?));
+        Ok(Self { mark, table: Mutex::new(Table::open(plumbing)?), pass: Mutex::new(None), lookups })
     }
 
     /// The mark of the sidecar's own packets.
@@ -61,6 +64,16 @@ impl Firewall {
         if let Some(pass) = current.filter(|pass| pass.expires > now + PASS_LIFETIME / 2) {
             return Ok(pass.mark);
         }
+        self.add_pass(&mut current, now)
+    }
+
+    /// Makes a new pass before a long write to the table, so that no connection of the sidecar's own waits for that.
+    pub fn renew_pass(&self) {
+        // If the table takes none, the next connection asks again.
+        let _ = self.add_pass(&mut self.pass.lock(), Instant::now());
+    }
+
+    fn add_pass(&self, current: &mut Option<Pass>, now: Instant) -> io::Result<u32> {
         let pass = Pass { mark: rand::random_range(1..=u32::MAX), expires: now + PASS_LIFETIME };
         self.table.lock().add_pass(pass, now)?;
         *current = Some(pass);
@@ -112,7 +125,7 @@ impl Firewall {
         local: SocketAddr,
         client: SocketAddr,
     ) -> io::Result<SocketAddr> {
-        conntrack::original_destination(&mut self.table.lock().netlink, transport, local, client)
+        conntrack::original_destination(&mut self.lookups.lock(), transport, local, client)
     }
 
     /// A socket that is told of every change to nftables but this firewall's own.

@@ -1,6 +1,7 @@
 //! Keeps three things in step: the policy in force, the leases, and the kernel's table.
 //!
-//! Every change holds the lock on the leases, so an answer is always leased under the policy of that moment.
+//! Only one change is made at a time, so an answer is always leased under the policy that the kernel enforces.
+//! A cached answer whose leases are long enough changes nothing, and does not wait for an update.
 
 use std::collections::HashSet;
 use std::io;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, OwnedMutexGuard, watch};
 
 use super::Refusal;
 use crate::engine::{Change, InForce, Leases, Names, Snapshot};
@@ -25,7 +26,20 @@ struct Books {
     damage: Option<String>,
 }
 
+/// A policy that the kernel enforces, and that lookups do not follow yet. No lease is granted while this exists.
+///
+/// Until then a cached answer may name addresses that the kernel has just closed, but no answer opens any.
+pub struct Installed {
+    pub snapshot: Snapshot,
+    /// Those that the policy still allows.
+    pub leases: Leases,
+    _writing: OwnedMutexGuard<()>,
+}
+
 pub struct Ledger {
+    /// Whoever changes the leases or the table holds this. An update holds it for long, so it is awaited.
+    writing: Arc<tokio::sync::Mutex<()>>,
+    /// Every lookup takes this lock, so no other thread holds it for long.
     books: Mutex<Books>,
     policy: watch::Sender<Arc<Snapshot>>,
     firewall: Option<Arc<Firewall>>,
@@ -37,7 +51,7 @@ impl Ledger {
     /// The firewall holds this policy and these leases already.
     pub fn new(snapshot: Snapshot, leases: Leases, firewall: Option<Arc<Firewall>>, metrics: Arc<Metrics>) -> Self {
         let (books, policy) = (Mutex::new(Books { leases, damage: None }), watch::Sender::new(Arc::new(snapshot)));
-        Self { books, policy, firewall, damaged: Notify::new(), metrics }
+        Self { writing: Arc::default(), books, policy, firewall, damaged: Notify::new(), metrics }
     }
 
     pub fn policy(&self) -> InForce {
@@ -72,20 +86,31 @@ impl Ledger {
         books.damage.is_none() && books.leases.suffice(name, &answer.addresses, answer.ttl(now), now)
     }
 
-    /// Puts a policy in force, with the leases that it still allows. After an error nothing changed.
-    pub fn switch_to(&self, snapshot: Snapshot) -> io::Result<()> {
-        let (mut books, now) = (self.books.lock(), Instant::now());
-        let leases = books.leases.under(&snapshot, now);
+    /// Writes a policy to the kernel, with the leases that it still allows. After an error nothing changed.
+    ///
+    /// It blocks, and must not be called on a thread that runs tasks.
+    pub fn install(&self, snapshot: Snapshot) -> io::Result<Installed> {
+        let _writing = Arc::clone(&self.writing).blocking_lock_owned();
+        let (before, now) = (self.books.lock().leases.clone(), Instant::now());
+        let leases = before.under(&snapshot, now);
+        drop(before);
         if let Some(firewall) = &self.firewall {
+            firewall.renew_pass();
             firewall.install(&snapshot, leases.elements(now)).inspect_err(|_| self.metrics.firewall_failures.add(1))?;
         }
-        *books = Books { leases, damage: None };
-        self.policy.send_replace(Arc::new(snapshot));
-        Ok(())
+        Ok(Installed { snapshot, leases, _writing })
+    }
+
+    /// Has lookups and the gateway follow an installed policy. Returns the policy and the leases that it replaces.
+    pub fn publish(&self, Installed { snapshot, leases, _writing }: Installed) -> (Arc<Snapshot>, Leases) {
+        let mut books = self.books.lock();
+        let replaced = std::mem::replace(&mut *books, Books { leases, damage: None });
+        (self.policy.send_replace(Arc::new(snapshot)), replaced.leases)
     }
 
     /// Leases the addresses of each answer that the policy allows, in one write.
-    pub(super) fn grant(&self, names: &Names, answers: &[(&Question, &Answer)]) -> Vec<Result<(), Refusal>> {
+    pub(super) async fn grant(&self, names: &Names, answers: &[(&Question, &Answer)]) -> Vec<Result<(), Refusal>> {
+        let _writing = self.writing.lock().await;
         let (mut books, now) = (self.books.lock(), Instant::now());
         let snapshot = Arc::clone(&self.policy.borrow());
         let mut changes = books.leases.make_room(answers.iter().map(|(_, answer)| answer.addresses.len()).sum());
@@ -117,6 +142,7 @@ impl Ledger {
     pub async fn sweep(&self) {
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
+            let _writing = self.writing.lock().await;
             let (mut books, now) = (self.books.lock(), Instant::now());
             if !books.leases.has_expired(now) {
                 continue;
@@ -134,7 +160,8 @@ impl Ledger {
     }
 
     /// Writes the whole table anew.
-    pub fn restore(&self) {
+    pub async fn restore(&self) {
+        let _writing = self.writing.lock().await;
         self.rewrite(&mut self.books.lock());
     }
 

@@ -16,7 +16,7 @@ use tokio::sync::{Notify, OnceCell, oneshot};
 use crate::engine::{Cache, InForce, Names, Snapshot};
 use crate::message::{Answer, Question};
 
-pub use ledger::Ledger;
+pub use ledger::{Installed, Ledger};
 pub use locate::{Located, Locator};
 pub use sockets::Sockets;
 pub use upstream::{Servers, Upstream};
@@ -133,7 +133,7 @@ impl Resolver {
                 continue;
             }
             let answers: Vec<_> = batch.iter().map(|request| (&request.question, &*request.answer)).collect();
-            let outcomes = self.ledger.grant(&self.names, &answers);
+            let outcomes = self.ledger.grant(&self.names, &answers).await;
             for (request, outcome) in batch.into_iter().zip(outcomes) {
                 let _ = request.done.send(outcome);
             }

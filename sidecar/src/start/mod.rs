@@ -104,15 +104,9 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let parts =
         Parts::start(settings, mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
     let (audit, metrics) = (Arc::clone(&parts.audit), Arc::clone(&parts.metrics));
-    let control = Arc::new(Control::new(
-        sources,
-        inputs,
-        mode,
-        Arc::clone(&parts.enforcer),
-        vault,
-        Arc::clone(&audit),
-        Arc::clone(&metrics),
-    ));
+    let enforcer = Arc::clone(&parts.enforcer);
+    let control = Control::new(sources, inputs, mode, enforcer, vault, Arc::clone(&audit), Arc::clone(&metrics));
+    let control = Arc::new(control.map_err(Fatal::cannot_start)?);
     let watcher = Arc::clone(&control);
     tasks.spawn_local(forever(async move {
         tokio::join!(watcher.watch(stamps), watcher.watch_secrets());
