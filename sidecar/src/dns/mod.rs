@@ -9,10 +9,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
+use egress_policy::Verdict;
 use hickory_proto::op::ResponseCode;
 
 use crate::audit::Audit;
-use crate::engine::{InForce, Names, Snapshot};
+use crate::engine::{InForce, Names, Snapshot, host_of_optional_lookup};
 use crate::firewall::Firewall;
 use crate::message::{Answer, Query, Transport};
 use crate::metrics::Metrics;
@@ -82,6 +83,13 @@ impl Server {
         }
         let (snapshot, client) = (self.policy.get(), self.client(path));
         let ruling = self.names.judge_question(&snapshot, &query.question, client);
+        // Under `audit` too, so that the client goes on to the host, as it will once the policy is enforced.
+        if ruling.lookup.decision.verdict != Verdict::Allowed
+            && let Some(host) = host_of_optional_lookup(&query.question)
+        {
+            self.audit.lookup(&snapshot, host, &self.names.judge(&snapshot, host), client);
+            return refuse(query, ResponseCode::NXDomain, out);
+        }
         self.audit.lookup(&snapshot, &query.question.name, &ruling, client);
         if !ruling.passes() {
             // Not REFUSED, at which musl would give up on the rest of its search list.

@@ -7,12 +7,14 @@ mod leases;
 #[cfg(test)]
 mod leases_tests;
 mod names;
+mod optional_lookups;
 mod rota;
 mod snapshot;
 
 pub use cache::Cache;
 pub use leases::{Change, Inherited, Leases, MAX_NAMES_BYTES};
 pub use names::{Names, Ruling};
+pub use optional_lookups::host_of_optional_lookup;
 pub use rota::{Rota, Turn};
 #[cfg(test)]
 pub use snapshot::of_text as snapshot_of;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::svcb::{Alpn, EchConfigList, SVCB, SvcParamKey, SvcParamValue};
-use hickory_proto::rr::rdata::{CNAME, HTTPS, PTR, SOA};
+use hickory_proto::rr::rdata::{CNAME, HTTPS, PTR, SOA, SRV};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use super::Namespace;
@@ -66,6 +66,10 @@ pub fn alias(owner: &str, target: &str) -> Record {
 
 pub fn pointer(owner: &str, target: &str) -> Record {
     Record::from_rdata(name(owner), 300, RData::PTR(PTR(name(target))))
+}
+
+pub fn service(owner: &str, target: &str, port: u16) -> Record {
+    Record::from_rdata(name(owner), 300, RData::SRV(SRV::new(0, 0, port, name(target))))
 }
 
 /// An HTTPS record whose key has a client show `public_name`. No server holds the private half.

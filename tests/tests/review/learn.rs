@@ -119,6 +119,29 @@ fn the_resolvers_own_lookups_pod_traffic_and_pings_earn_no_rule() {
 }
 
 #[test]
+fn a_lookup_that_a_client_can_do_without_counts_as_one_of_its_host() {
+    let optional = ["_http._tcp", "_grpclb._tcp", "_grpc_config", "_8443._https", "_25._tcp"];
+    let log = [
+        optional.map(|prefix| lookup(&format!("{prefix}.a.test"))).concat() + &visit("a.test", "198.51.100.1", 443),
+        lookup("_http._tcp.b.test") + &lookup("_853._tcp.b.test"),
+        lookup("_mongodb._tcp.c.test"),
+    ];
+    let expected = [
+        "a.test, ports: [443]} # 1 connection",
+        "b.test, ports: [80]} # 2 lookups, no connection: the port is a guess",
+        "_mongodb._tcp.c.test, ports: [443]} # 1 lookup, no connection: the port is a guess",
+    ];
+    assert_eq!(rules(&learn(&[], &log.concat())), expected);
+
+    let blocked = lookup("_http._tcp.a.test").replace("allowed", "blocked");
+    let scratch = Scratch::with(&[("a.yaml", "[a.test]"), ("log", &blocked)]);
+    for flag in ["", "--include-blocked"] {
+        let run = scratch.run(&format!("learn --policy a.yaml {flag} log"));
+        assert!(run.code == 0 && !format!("{run}").contains("_http"), "{run}");
+    }
+}
+
+#[test]
 fn blocked_traffic_counts_only_when_asked() {
     let log = visit("a.test", "198.51.100.1", 80).replace("allowed", "blocked");
     assert_eq!((rules(&learn(&[], &log)).len(), rules(&learn(&["--include-blocked"], &log)).len()), (0, 1));

@@ -1,7 +1,9 @@
 //! Which lookups resolve, and what reaches upstream.
 
+use std::collections::BTreeSet;
+
 use egress_tests::lab::dns::{self, address, query};
-use egress_tests::lab::{Lab, Reach};
+use egress_tests::lab::{Lab, POD, Reach};
 use hickory_proto::op::{Edns, Message, OpCode, ResponseCode};
 use hickory_proto::rr::RecordType;
 use hickory_proto::rr::rdata::opt::EdnsOption;
@@ -38,6 +40,34 @@ fn blocked_name_never_reaches_upstream_by_any_type_transport_or_server() {
     }
     assert_eq!(lab.upstream.asked(), ["allowed.test"]);
     assert!(stranger.received().is_empty());
+}
+
+#[test]
+fn optional_lookup_is_logged_as_its_host_and_never_reaches_upstream() {
+    let optional =
+        ["_http._tcp.@ SRV", "_grpclb._tcp.@ SRV", "_grpc_config.@ TXT", "_8443._https.@ HTTPS", "_25._tcp.@ TLSA"];
+    for flags in [&[][..], &["--mode", "gateway", "--gateway-address", POD]] {
+        let lab = Lab::default();
+        lab.upstream.set("_http._tcp.other.test", vec![dns::service("_http._tcp.other.test", "other.test", 80)]);
+        let mut sidecar = lab.sidecar("[allowed.test, _http._tcp.other.test]", flags);
+        let status = |question: &str| lab.status(&format!("@{POD} {question}"));
+        for (question, host) in optional.iter().flat_map(|it| [(it, "allowed.test"), (it, "blocked.test")]) {
+            assert_eq!(status(&question.replace('@', host)), "NXDOMAIN", "{question} {host}");
+        }
+        for other in ["_secret._tcp.allowed.test SRV", "_https._tcp.allowed.test TXT"] {
+            assert_eq!(status(other), "NXDOMAIN", "{other}");
+        }
+        assert_eq!(status("_http._tcp.other.test SRV"), "NOERROR");
+        assert_eq!(lab.upstream.asked(), ["_http._tcp.other.test"]);
+
+        sidecar.stop(nix::sys::signal::SIGINT);
+        let hosts = |decision: &str| {
+            let lines = sidecar.audit().into_iter().filter(|line| line["decision"] == decision);
+            Vec::from_iter(lines.map(|line| line["host"].as_str().unwrap().to_owned()).collect::<BTreeSet<_>>())
+        };
+        assert_eq!(hosts("allowed"), ["_http._tcp.other.test", "allowed.test"]);
+        assert_eq!(hosts("blocked"), ["_https._tcp.allowed.test", "_secret._tcp.allowed.test", "blocked.test"]);
+    }
 }
 
 #[test]

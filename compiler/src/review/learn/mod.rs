@@ -1,6 +1,7 @@
 //! Gathers what audit logs saw and a policy lacks.
 
 pub mod audit_line;
+mod optional_lookups;
 mod rules;
 mod sets;
 
@@ -20,6 +21,8 @@ const MAX_EXAMPLES: usize = 5;
 #[derive(Clone, Default)]
 struct Usage {
     ports: BTreeSet<Port>,
+    /// The ports that its lookups suggest, for want of a connection.
+    likely_ports: BTreeSet<Port>,
     connections: u64,
     lookups: u64,
     /// It led to something that is left out, so its lookups alone earn it no rule.
@@ -84,19 +87,30 @@ impl<'a> Learner<'a> {
         match event {
             Event::InCluster => self.omit(Omission::InCluster, count, None),
             Event::Unnameable => self.omit(Omission::Unnameable, count, None),
-            Event::Lookup(name) => match self.judge.evaluator.lookup(name.as_str()).decision {
-                decision if decision.verdict.passes() => {}
-                decision if decision.basis != Basis::DefaultAction => self.omit(Omission::Denied, count, Some(&name)),
-                _ if unused => self.omit(Omission::Blocked, count, Some(&name)),
-                _ => {
-                    let usage = self.names.entry(name).or_default();
-                    usage.lookups = usage.lookups.saturating_add(count);
-                }
-            },
+            Event::Lookup(name) => self.lookup(name, unused, count),
             Event::Connection { name, address, port } => {
                 if let Some(host) = name.map(Host::Name).or(address.map(Host::Address)) {
                     self.connection(Destination { host, port }, address, unused, count);
                 }
+            }
+        }
+    }
+
+    fn lookup(&mut self, name: DomainName, unused: bool, count: u64) {
+        let evaluator = self.judge.evaluator;
+        let decide = |name: &DomainName| evaluator.lookup(name.as_str()).decision;
+        let (name, port) =
+            optional_lookups::host_of(&name).filter(|_| !decide(&name).verdict.passes()).unwrap_or((name, None));
+        match decide(&name) {
+            decision if decision.verdict.passes() => {}
+            decision if decision.basis != Basis::DefaultAction => self.omit(Omission::Denied, count, Some(&name)),
+            _ if unused => self.omit(Omission::Blocked, count, Some(&name)),
+            _ => {
+                let usage = self.names.entry(name).or_default();
+                usage.lookups = usage.lookups.saturating_add(count);
+                // The sidecar answers port 53 itself, and port 853 would carry DNS past it.
+                let port = port.filter(|port| ![53, 853].map(Port::tcp).contains(port));
+                self.size += usize::from(port.is_some_and(|port| usage.likely_ports.insert(port)));
             }
         }
     }

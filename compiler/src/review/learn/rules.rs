@@ -11,13 +11,15 @@ use crate::review::{counted, suffix};
 
 impl Usage {
     pub(super) fn port_set(&self) -> PortSet {
-        let assumed = self.ports.is_empty().then_some(Port::tcp(443));
-        PortSet::from_ranges(self.ports.iter().copied().chain(assumed).map(|port| (port, port)))
+        let ports = if self.ports.is_empty() { &self.likely_ports } else { &self.ports };
+        let assumed = ports.is_empty().then_some(Port::tcp(443));
+        PortSet::from_ranges(ports.iter().copied().chain(assumed).map(|port| (port, port)))
     }
 
     pub(super) fn total<'a>(usages: impl Iterator<Item = &'a Self>) -> Self {
         usages.fold(Self::default(), |mut total, usage| {
             total.ports.extend(&usage.ports);
+            total.likely_ports.extend(&usage.likely_ports);
             total.connections = total.connections.saturating_add(usage.connections);
             total.lookups = total.lookups.saturating_add(usage.lookups);
             total

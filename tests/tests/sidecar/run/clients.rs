@@ -1,6 +1,7 @@
 //! Real clients, none of which is told of a proxy.
 
-use egress_tests::lab::Lab;
+use egress_tests::lab::dns::service;
+use egress_tests::lab::{Lab, Process};
 
 const TRUST: &str = "export SSL_CERT_FILE=$PWD/cert.pem NODE_EXTRA_CA_CERTS=$PWD/cert.pem PIP_CERT=$PWD/cert.pem GIT_SSL_CAINFO=$PWD/cert.pem";
 
@@ -45,4 +46,54 @@ fn git_works_over_ssh_although_roots_settings_look_like_a_strangers() {
     std::fs::set_permissions(lab.path(""), std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
     let script = "cd mine; git clone -q git@allowed.test:www/repo.git; git -C repo log --format=%s";
     assert_eq!(laptop.run("--allow allowed.test", script).success(), "first\n");
+}
+
+/// Fetches a repository's index with Debian's own apt, which first asks for the mirror's SRV record.
+fn apt_update(url: &str) -> String {
+    format!(
+        "rm -rf apt; mkdir -p apt/lists/partial apt/parts; echo 'deb [trusted=yes] {url}/debian ./' > apt/sources.list
+         echo \"Dir::Etc \\\"$PWD/apt\\\"; Dir::State \\\"$PWD/apt\\\"; Dir::Cache \\\"$PWD/apt\\\";\" > apt/config
+         mkdir apt/apt.conf.d apt/preferences.d apt/sources.list.d; export APT_CONFIG=$PWD/apt/config
+         apt-get -qq -o Acquire::Retries=0 -o Acquire::https::CaInfo=$PWD/cert.pem update --error-on=any
+         apt-cache pkgnames lab-"
+    )
+}
+
+fn lab_with_mirror() -> (Lab, Process) {
+    let (lab, sites) = Lab::with_sites();
+    lab.write("www/debian/Packages", "Package: lab-demo\nVersion: 1\nArchitecture: all\nFilename: demo.deb\nSize: 1\n");
+    // Debian's own mirror has such a record, which leads to another domain.
+    lab.upstream.set("_http._tcp.allowed.test", vec![service("_http._tcp.allowed.test", "other.test", 80)]);
+    (lab, sites)
+}
+
+#[test]
+fn apt_needs_only_its_mirrors_name_and_only_that_is_ever_blocked() {
+    let (lab, _sites) = lab_with_mirror();
+    for scheme in ["http", "https"] {
+        let run = |host| lab.laptop().run("--allow allowed.test", &apt_update(&format!("{scheme}://{host}")));
+        let allowed = run("allowed.test");
+        assert_eq!((allowed.code, &*allowed.stdout, &*allowed.stderr), (0, "lab-demo\n", ""), "{scheme}");
+        let blocked = run("blocked.test");
+        assert!(
+            blocked.stderr.ends_with("egress-sidecar blocked:\n  blocked.test  --allow blocked.test\n"),
+            "{blocked}"
+        );
+    }
+    assert!(lab.upstream.asked().iter().all(|name| name == "allowed.test"));
+
+    let flags = "--allow _http._tcp.allowed.test --allow other.test";
+    assert_eq!(lab.laptop().run(flags, &apt_update("http://allowed.test")).success(), "lab-demo\n");
+}
+
+#[test]
+fn policy_that_is_learned_from_apt_names_the_mirror_and_works() {
+    let (lab, _sites) = lab_with_mirror();
+    let script = apt_update("http://allowed.test");
+    lab.laptop().run("--audit --audit-log audit.log", &script).success();
+    let policy = lab.laptop().shell("egress-compile learn audit.log | tee policy.yaml").success();
+    let rules: Vec<_> = policy.lines().filter(|line| line.contains("target:")).collect();
+    assert!(rules.len() == 1 && rules[0].contains("target: allowed.test, ports: [80]"), "{policy}");
+    let run = lab.laptop().run("--policy-file policy.yaml", &script);
+    assert_eq!((&*run.stdout, &*run.stderr), ("lab-demo\n", ""));
 }
