@@ -20,7 +20,10 @@ pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
     let mut staged = Staged { temporary, target, text, is_beside: true };
     match staged.write_beside() {
         Err(error)
-            if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound) =>
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound
+            ) =>
         {
             staged.is_beside = false;
         }

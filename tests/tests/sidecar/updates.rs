@@ -1,15 +1,19 @@
 //! Where the policy comes from, and what a change does to leases and connections.
 
+use std::fs::File;
 use std::io::{Read, Write};
-use std::net::{TcpListener, UdpSocket};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, mpsc};
 use std::time::Duration;
 
-use egress_tests::lab::dns::{address, response};
-use egress_tests::lab::{Lab, Reach, echoes, eventually, serve};
+use egress_tests::lab::dns::{address, resolve, response};
+use egress_tests::lab::{Lab, POD, Reach, echoes, eventually, serve};
 use egress_tests::programs::compiled_policy;
 use hickory_proto::op::ResponseCode;
+use nix::libc;
 
 #[test]
 fn adding_a_rule_disturbs_nothing_and_removing_one_cuts_its_connections() {
@@ -83,6 +87,127 @@ fn answer_in_flight_opens_nothing_once_its_rule_is_gone() {
         assert_eq!(lookup.join().unwrap(), "NXDOMAIN");
     });
     lab.expect(Reach::Refused, &["198.51.100.41:443"]);
+}
+
+/// A write lease on a file. Whoever opens the file waits until this is dropped, or for 45 s.
+struct Held(File);
+
+impl Held {
+    /// Puts a file with this text in place, and holds it from the start.
+    fn new(lab: &Lab, name: &str, text: &str) -> Self {
+        /// The kernel signals the holder when someone waits. SIGURG is ignored, and the default would end the tests.
+        const F_SETSIG: libc::c_int = 10;
+        let held = Self(File::open(lab.write(&format!("{name}.next"), text)).unwrap());
+        // It fails while a child that another test is starting still has a copy of the descriptor that wrote the file.
+        eventually("the file is held", || {
+            held.control(F_SETSIG, libc::SIGURG) == 0 && held.control(libc::F_SETLEASE, libc::F_WRLCK) == 0
+        });
+        std::fs::rename(lab.path(&format!("{name}.next")), lab.path(name)).unwrap();
+        held
+    }
+
+    fn control(&self, command: libc::c_int, argument: libc::c_int) -> libc::c_int {
+        // SAFETY: these commands take only numbers.
+        unsafe { libc::fcntl(self.0.as_raw_fd(), command, argument) }
+    }
+
+    fn is_awaited(&self) -> bool {
+        self.control(libc::F_GETLEASE, 0) != libc::F_WRLCK
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.control(libc::F_SETLEASE, libc::F_UNLCK);
+    }
+}
+
+/// Each update is stopped half-way, at a file that it must read. So no clock decides whether lookups waited for it.
+#[test]
+fn lookups_follow_the_old_policy_while_an_update_is_under_way_however_it_arrives() {
+    const WITH_SECRET: &str = r#"{"allowList": ["other.test"],
+        "credentials": [{"name": "api", "hosts": ["other.test"], "headers": {"Authorization": "{{.token}}"}}]}"#;
+    const SECRET: &str = "credentials/api/token";
+    for (way, held_file, text) in [
+        ("the policy file", "policy.json", "[other.test]"),
+        ("a list", "rules/deny.always", "allowed.test"),
+        ("the policy file, once it is read", SECRET, "s3cret"),
+        ("the API", SECRET, "s3cret"),
+    ] {
+        let lab = Lab::default();
+        let (token, folder) = (lab.write("token", "sesame"), lab.path("credentials").display().to_string());
+        let sidecar = lab.sidecar("[allowed.test, shop.test]", &["--token-file", &token, "--credentials-dir", &folder]);
+        assert_eq!(lab.status("allowed.test"), "NOERROR");
+        let held = Held::new(&lab, held_file, text);
+        std::thread::scope(|scope| {
+            match way {
+                "the policy file, once it is read" => drop(lab.write("policy.json", WITH_SECRET)),
+                "the API" => drop(scope.spawn(|| {
+                    let header = "OPENSANDBOX-EGRESS-AUTH: sesame\r\n";
+                    sidecar.api_from(&lab.world, POD, "PUT /policy", header, WITH_SECRET).unwrap().json()
+                })),
+                _ => {}
+            }
+            eventually(way, || held.is_awaited());
+            let statuses = ["allowed.test", "shop.test", "other.test"].map(|name| lab.status(name));
+            assert_eq!(statuses, ["NOERROR", "NOERROR", "NXDOMAIN"], "{way}");
+            lab.expect(Reach::Open, &["198.51.100.10:22", "198.51.100.30:22"]);
+            drop(held);
+        });
+        eventually(way, || lab.status("allowed.test") == "NXDOMAIN");
+        lab.expect(Reach::Refused, &["198.51.100.10:22"]);
+    }
+}
+
+#[test]
+fn lookups_go_on_while_a_changed_secret_is_read() {
+    let lab = Lab::default();
+    lab.write("credentials/api/token", "first");
+    let policy = "{allowList: [allowed.test], credentials: [{name: api, hosts: [allowed.test], headers: {X-Key: '{{.token}}'}}]}";
+    let sidecar = lab.sidecar(policy, &["--credentials-dir", &lab.path("credentials").display().to_string()]);
+    let held = Held::new(&lab, "credentials/api/token", "second");
+    eventually("the secret is being read", || held.is_awaited());
+    assert_eq!((lab.status("allowed.test").as_str(), sidecar.metric("policy_updates_total")), ("NOERROR", 0));
+    drop(held);
+    eventually("the secret is in force", || sidecar.metric("policy_updates_total") == 1);
+}
+
+#[test]
+fn every_answer_is_open_and_every_removed_name_is_closed_while_large_updates_follow_each_other() {
+    let lab = Lab::default();
+    let address_of = |n: usize| format!("10.20.{}.{}", n / 250, n % 250 + 1);
+    let filler: String = (0..2000).map(|n| format!("site{n}.test, 10.99.{}.{}, ", n / 100, n % 100 * 2)).collect();
+    let sidecar = lab.sidecar("['*.new.test']", &[]);
+    let (pod, is_done) = (&lab.pod, AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let look_up_and_connect = || {
+            let mut count = 0;
+            while !is_done.load(Ordering::Relaxed) && count < 20_000 {
+                let name = format!("n{count}.new.test");
+                lab.upstream.set(&name, vec![address(&name, 300, &address_of(count))]);
+                // The first name's answer is cached, and the other needs a new lease.
+                for name in ["n0.new.test", &name] {
+                    TcpStream::connect((resolve(name)[0], 22)).unwrap();
+                }
+                count += 1;
+            }
+            count
+        };
+        let client = scope.spawn(move || pod.enter(look_up_and_connect));
+        for _ in 0..3 {
+            sidecar.api("PUT /policy", &format!("[{filler}'*.new.test', allowed.test]")).json();
+            assert_eq!(lab.status("allowed.test"), "NOERROR");
+            lab.expect(Reach::Open, &["198.51.100.10:22"]);
+            sidecar.api("DELETE /policy", r#"["allowed.test"]"#).json();
+            assert_eq!(lab.status("allowed.test"), "NXDOMAIN");
+            lab.expect(Reach::Refused, &["198.51.100.10:22"]);
+        }
+        is_done.store(true, Ordering::Relaxed);
+        let count = client.join().unwrap();
+        assert!(count > 0);
+        // No update has lost a lease that was granted while it was under way.
+        lab.pod.enter(|| (0..count).for_each(|n| drop(TcpStream::connect((address_of(n), 22)).unwrap())));
+    });
 }
 
 #[test]

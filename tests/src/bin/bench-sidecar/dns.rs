@@ -2,10 +2,11 @@
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use egress_tests::lab::Lab;
+use egress_tests::lab::dns::resolve;
 use egress_tests::lab::load::{Report, SYNTHESIZER, new_name};
+use egress_tests::lab::{Lab, eventually};
 
 use crate::{Rounds, alternate, at_most};
 
@@ -98,6 +99,65 @@ fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) 
     }
 }
 
+/// How an update arrives.
+#[derive(Clone, Copy)]
+enum Update {
+    Api,
+    File,
+    /// The control: nothing happens for half a second.
+    None,
+}
+
+/// Asks for a cached name each millisecond during an update to 15,000 rules.
+///
+/// Returns the longest that a lookup took, and how long the update took, in milliseconds.
+fn during_update(lab: &Lab, update: Update) -> [f64; 2] {
+    lab.nft("flush ruleset");
+    let sidecar = lab.sidecar("['*.new.test']", &["--upstream", SYNTHESIZER, "--max-rules", "0"]);
+    let rule = |n: usize| match n % 3 {
+        0 => format!("10.{}.{}.0/25, ", n / 256, n % 256),
+        1 => format!("site{n}.test, "),
+        _ => format!("'*.site{n}.test', "),
+    };
+    let policy = format!("[{}'*.new.test']", (1..15_000).map(rule).collect::<String>());
+    let (name, done) = (new_name(0), AtomicBool::new(false));
+    let look_up = || {
+        let start = Instant::now();
+        assert_eq!(resolve(&name).len(), 1);
+        start.elapsed()
+    };
+    lab.pod.enter(look_up);
+    let longest = || {
+        let lookups = (0..30_000).take_while(|_| !done.load(Ordering::Relaxed));
+        lookups.inspect(|_| std::thread::sleep(Duration::from_millis(1))).map(|_| look_up()).max().unwrap()
+    };
+    std::thread::scope(|scope| {
+        let (client, start) = (scope.spawn(|| lab.pod.enter(longest)), Instant::now());
+        match update {
+            Update::Api => drop(sidecar.api("PUT /policy", &policy).json()),
+            Update::File => {
+                lab.write("policy.json", &policy);
+                eventually("the file is in force", || sidecar.log().contains("is in force"));
+            }
+            Update::None => std::thread::sleep(Duration::from_millis(500)),
+        }
+        let took = start.elapsed();
+        done.store(true, Ordering::Relaxed);
+        [client.join().unwrap(), took].map(|time| time.as_secs_f64() * 1e3)
+    })
+}
+
+fn updates(lab: &Lab) {
+    let rounds = Rounds::of([Update::Api, Update::File, Update::None], |update| during_update(lab, update));
+    let [[_, by_api], [_, by_file], [otherwise, _]] = rounds.medians();
+    println!(
+        "an update to 15,000 rules takes {by_api:.0} ms through the API and {by_file:.0} ms through the file; \
+         with none, the slowest cached lookup takes {otherwise:.2} ms"
+    );
+    rounds.at_most("slowest cached lookup during a write to the API, in ms", 20.0, |it| it[0][0]);
+    rounds.at_most("slowest cached lookup during a change to the file, in ms", 20.0, |it| it[1][0]);
+}
+
 pub fn run() {
     let lab = Lab::with_echo_on(&[]);
     let _upstream = lab.synthesizer();
@@ -145,4 +205,6 @@ pub fn run() {
     );
     at_most("99th percentile against dnsmasq", ours[1] / theirs[1], 1.0);
     at_most("median above upstream's, in ms", ours[0] - direct[0], 1.0);
+
+    updates(&lab);
 }
