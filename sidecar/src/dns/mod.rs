@@ -71,6 +71,12 @@ impl Server {
         front.answer(query.question.kind, path.local.ip(), now)
     }
 
+    /// The answer for a name that only an upstream proxy can resolve.
+    fn virtual_answer(&self, snapshot: &Snapshot, query: &Query, path: Path, now: Instant) -> Option<Answer> {
+        let address = self.resolver.virtual_address(snapshot, &query.question.name)?;
+        Front { addresses: vec![address] }.answer(query.question.kind, path.local.ip(), now)
+    }
+
     /// Reads a packet into `query`, and answers into `out` if that needs no waiting.
     fn answer_now(&self, packet: &[u8], query: &mut Query, path: Path, now: Instant, out: &mut Vec<u8>) -> Progress {
         match query.read(packet) {
@@ -98,7 +104,8 @@ impl Server {
         if !query.is_ordinary() {
             return refuse(query, ResponseCode::NotImp, out);
         }
-        if let Some(answer) = self.fronted(&snapshot, query, &query.question.name, path, now) {
+        let fronted = self.fronted(&snapshot, query, &query.question.name, path, now);
+        if let Some(answer) = fronted.or_else(|| self.virtual_answer(&snapshot, query, path, now)) {
             query.reply(&answer, path.transport, now, out);
             return Progress::Answered;
         }

@@ -302,6 +302,10 @@ impl Leases {
         leases.into_iter().map(|lease| Arc::clone(&lease.name)).collect()
     }
 
+    pub fn has_name(&self, name: &str) -> bool {
+        self.by_address.values().flatten().any(|lease| *lease.name == *name)
+    }
+
     pub fn is_live(&self, name: &str, address: IpAddr, now: Instant) -> bool {
         let mut leases = self.by_address.get(&address).into_iter().flatten();
         leases.any(|lease| *lease.name == *name && lease.expires > now && !lease.is_past())

@@ -10,6 +10,7 @@ mod names;
 mod optional_lookups;
 mod rota;
 mod snapshot;
+mod virtual_addresses;
 
 pub use cache::Cache;
 pub use leases::{Change, Inherited, Leases, MAX_NAMES_BYTES};
@@ -19,3 +20,4 @@ pub use rota::{Rota, Turn};
 #[cfg(test)]
 pub use snapshot::of_text as snapshot_of;
 pub use snapshot::{Filled, InForce, Opening, Snapshot};
+pub use virtual_addresses::VirtualAddresses;

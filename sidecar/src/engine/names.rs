@@ -122,6 +122,14 @@ impl Names {
         self.in_cluster(snapshot, name).is_some()
     }
 
+    /// Whether a client may be trying this name only because of its search list, or to start one.
+    ///
+    /// It must then learn whether the name exists, or it would not go on to the next.
+    pub fn may_be_a_try(&self, snapshot: &Snapshot, name: &str) -> bool {
+        let is_searched = self.search.iter().any(|domain| below(name, domain).is_some());
+        !name.contains('.') || (is_searched && !self.judge(snapshot, name).is_named(snapshot))
+    }
+
     /// Decides whether a name may go upstream.
     pub fn judge(&self, snapshot: &Snapshot, name: &str) -> Ruling {
         // No rule could spell it, and some resolver might read it as a name that is denied.

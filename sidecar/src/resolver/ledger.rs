@@ -67,6 +67,11 @@ impl Ledger {
         self.books.lock().leases.names(address)
     }
 
+    /// Whether an answer has given this name any address, expired or not.
+    pub fn has_address(&self, name: &str) -> bool {
+        self.books.lock().leases.has_name(name)
+    }
+
     pub fn damage(&self) -> Option<String> {
         self.books.lock().damage.clone()
     }

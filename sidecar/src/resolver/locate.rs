@@ -70,6 +70,11 @@ impl Locator {
         leased.map(|name| name.to_string()).chain(listed.map(ToString::to_string)).collect()
     }
 
+    /// The name that was given this virtual address, if it is one.
+    pub fn virtual_name(&self, address: IpAddr) -> Option<DomainName> {
+        self.resolver.virtual_addresses.get()?.lock().name_at(address)?.parse().ok()
+    }
+
     /// For a host that the operator named, which the policy does not filter.
     pub async fn locate_unfiltered(&self, host: &DomainName) -> Vec<IpAddr> {
         if let Some(addresses) = self.listed(host).filter(|_| self.trusts_hosts || is_localhost(host)) {

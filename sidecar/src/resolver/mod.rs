@@ -7,13 +7,14 @@ mod upstream;
 mod waiting;
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, oneshot};
 
-use crate::engine::{Cache, InForce, Names, Snapshot};
+use crate::engine::{Cache, InForce, Names, Snapshot, VirtualAddresses};
 use crate::message::{Answer, Question};
 
 pub use ledger::{Installed, Ledger};
@@ -50,6 +51,8 @@ pub struct Resolver {
     in_flight: Mutex<HashMap<Question, Flight>>,
     requests: Mutex<VecDeque<Request>>,
     requested: Notify,
+    /// It is set where only an upstream proxy can resolve outside names.
+    virtual_addresses: OnceLock<Mutex<VirtualAddresses>>,
 }
 
 /// Ends the joining of a question when its first asker is done, or gone.
@@ -72,7 +75,20 @@ impl Resolver {
             in_flight: Mutex::default(),
             requests: Mutex::default(),
             requested: Notify::new(),
+            virtual_addresses: OnceLock::new(),
         }
+    }
+
+    /// From now on outside names get virtual addresses. Every connection to one must come to the gateway.
+    pub fn use_virtual_addresses(&self) {
+        self.virtual_addresses.get_or_init(Mutex::default);
+    }
+
+    /// The virtual address of an allowed name, unless it is one that the resolvers here are asked for.
+    pub fn virtual_address(&self, snapshot: &Snapshot, name: &str) -> Option<IpAddr> {
+        let addresses = self.virtual_addresses.get()?;
+        let is_local = self.names.is_in_cluster(snapshot, name) || self.names.may_be_a_try(snapshot, name);
+        (!is_local).then(|| addresses.lock().assign(name))
     }
 
     /// A cached answer whose leases are long enough, which is all that most lookups need.

@@ -5,6 +5,7 @@ use std::io;
 use egress_policy::printable;
 use nix::libc;
 
+use super::identity;
 use crate::errors::Fatal;
 
 /// The failure of one step in making the namespaces. `step` follows "cannot".
@@ -14,6 +15,20 @@ pub fn explain(step: &str, error: &io::Error) -> Fatal {
         message = format!("{message}\n{}", cure(error));
     }
     Fatal::CannotEnforce(message)
+}
+
+/// The failure to give the command's namespace its user ids.
+pub fn explain_mapping(error: &io::Error) -> Fatal {
+    const STEP: &str = "map the user into its namespace";
+    if error.kind() != io::ErrorKind::PermissionDenied || !identity::is_root_without_setfcap() {
+        return explain(STEP, error);
+    }
+    Fatal::CannotEnforce(format!(
+        "the command was not run: cannot {STEP}: {error}\n\
+         Root needs the capability CAP_SETFCAP for this. Run as any other user, who needs none, or add it. For Docker:\n  \
+         --cap-add SETFCAP\n\
+         In Kubernetes, add SETFCAP to the container's `securityContext.capabilities.add`."
+    ))
 }
 
 fn is_set(setting: &str, value: &str) -> bool {

@@ -29,12 +29,22 @@ pub fn capabilities_to_keep() -> CapsHashSet {
     held().into_iter().filter(|capability| HARMLESS.contains(capability)).collect()
 }
 
+/// Since Linux 5.12, mapping root's id into a user namespace takes CAP_SETFCAP.
+pub fn is_root_without_setfcap() -> bool {
+    geteuid().is_root() && !held().contains(&Capability::CAP_SETFCAP)
+}
+
 /// Maps ids to themselves in the child's user namespace: all of them if this process may, else its own.
 pub fn map(child: Pid) -> io::Result<()> {
     let write = |file: &str, text: &str| fs::write(format!("/proc/{child}/{file}"), text);
     if held().is_superset(&[Capability::CAP_SETUID, Capability::CAP_SETGID].into()) {
-        write("uid_map", &unchanged(&fs::read_to_string("/proc/self/uid_map")?))?;
-        return write("gid_map", &unchanged(&fs::read_to_string("/proc/self/gid_map")?));
+        match write("uid_map", &unchanged(&fs::read_to_string("/proc/self/uid_map")?)) {
+            Ok(()) => return write("gid_map", &unchanged(&fs::read_to_string("/proc/self/gid_map")?)),
+            // Any user but root can do without root's id.
+            Err(error)
+                if error.kind() == io::ErrorKind::PermissionDenied && !held().contains(&Capability::CAP_SETFCAP) => {}
+            Err(error) => return Err(error),
+        }
     }
     write("setgroups", "deny")?;
     write("uid_map", &format!("{0} {0} 1", geteuid()))?;

@@ -31,6 +31,7 @@ pub struct Plan<'a> {
     pub environment: Environment,
     pub host_ports: &'a [u16],
     pub hidden: Vec<PathBuf>,
+    pub hosts_file: Option<Vec<u8>>,
     pub capabilities: CapsHashSet,
     pub signal_mask: SigSet,
 }
@@ -45,6 +46,9 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     channel.expect(Message::Mapped)?;
 
     loopback::bring_up().map_err(|error| explain("set up the command's loopback", &error))?;
+    // By default the kernel drops a closed socket's bytes if the gateway takes none for a few minutes, as with a slow
+    // server. This setting is the new namespace's own. A container may show it read-only.
+    let _ = std::fs::write("/proc/sys/net/ipv4/tcp_orphan_retries", "255");
     if let Some(reports) = capture::install().map_err(no_nftables)? {
         channel.hand_over(Role::Refusals, reports).map_err(Fatal::cannot_start)?;
     }
@@ -52,7 +56,8 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
         hand_over_listeners(Ipv6Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;
     }
-    mounts::arrange(&plan.hidden).map_err(|error| explain("hide sockets and secrets from the command", &error))?;
+    mounts::arrange(&plan.hidden, plan.hosts_file.as_deref())
+        .map_err(|error| explain("hide sockets and secrets from the command", &error))?;
     confine::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
 
     // If the parent has died before this, the channel says so.

@@ -1,7 +1,7 @@
 //! `egress-sidecar run`: one command in namespaces with no link out, whose lookups and connections this process serves.
 //!
 //! ```text
-//! outside   read the policy → fork → map ids → take the listeners → serve → pass on signals → sum up
+//! outside   read the policy → fork → map ids → take the listeners → serve → pass on signals → deliver → sum up
 //! inside                  unshare ┘  loopback, rules, mounts ┘  give up privilege → exec
 //! ```
 
@@ -10,24 +10,28 @@ mod channel;
 mod confine;
 mod copies;
 mod credentials;
+mod delivery;
 mod environment;
 mod forbidden;
 mod forward;
 mod hidden;
+mod host_name;
 mod identity;
 mod inside;
 mod mounts;
 mod options;
 mod outside;
-mod parting;
 mod policy;
 mod porter;
+mod proxy_variables;
 mod refused;
 mod remedy;
 mod serve;
 mod signals;
+mod socket_table;
 mod summary;
 mod sys;
+mod tcp_socket;
 mod trust;
 
 use std::io::{self, Write};
@@ -64,7 +68,7 @@ pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
 fn supervise(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
     options.check()?;
     confine::check_standard_streams()?;
-    let (outside, ForCommand { environment, hidden, trust_folder: _trust_folder }) =
+    let (outside, ForCommand { environment, hidden, hosts_file, trust_folder: _trust_folder }) =
         Outside::prepare(settings, options)?;
     let signals = Signals::hold().map_err(Fatal::cannot_start)?;
     let plan = Plan {
@@ -72,17 +76,18 @@ fn supervise(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal
         environment,
         host_ports: &options.host_port,
         hidden,
+        hosts_file,
         capabilities: identity::capabilities_to_keep(),
         signal_mask: signals.mask_before(),
     };
     let (command, channel) = Channel::fork(|channel| inside::run(&plan, channel)).map_err(Fatal::cannot_start)?;
 
     channel.expect(Message::Unshared)?;
-    identity::map(command.pid()).map_err(|error| forbidden::explain("map the user into its namespace", &error))?;
+    identity::map(command.pid()).map_err(|error| forbidden::explain_mapping(&error))?;
     channel.send(Message::Mapped).map_err(Fatal::cannot_start)?;
     let porter = if options.publish.is_empty() { None } else { Some(Porter::start(command.pid())?) };
     let (_porters_process, porter) = porter.unzip();
     // The user namespace keeps the command out of this process. This keeps secrets out of a core dump too.
     prctl::set_dumpable(false).map_err(|errno| Fatal::cannot_start(errno.into()))?;
-    serve::until_the_end(settings, outside, channel, porter, signals.watch(command))
+    serve::until_the_end(settings, options, outside, channel, porter, signals.watch(command))
 }

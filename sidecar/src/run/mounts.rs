@@ -11,13 +11,14 @@ use egress_policy::printable;
 use nix::mount::{MsFlags, mount};
 
 use super::copies;
+use super::host_name::HOSTS_FILE;
 
 const RUN: &str = "/run";
 /// It holds systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
 const RESOLVED: &str = "/run/systemd/resolve";
 const USERS: &str = "/run/user";
 
-pub fn arrange(hidden: &[PathBuf]) -> io::Result<()> {
+pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> {
     let working_folder = std::env::current_dir().map_err(|error| about(Path::new("the working folder"), &error))?;
 
     // A cover goes when its socket does, and the command can make its user's daemons restart with a signal.
@@ -32,7 +33,9 @@ pub fn arrange(hidden: &[PathBuf]) -> io::Result<()> {
                 !is_resolvers && !hidden.contains(&folder.join(entry.file_name()))
             })?;
         }
-        for (path, text) in copies::needed() {
+        for (path, text) in
+            copies::needed().into_iter().chain(hosts_file.map(|text| (HOSTS_FILE.into(), text.to_vec())))
+        {
             replace(&path, &text).map_err(|error| about(&path, &error))?;
         }
     }

@@ -1,11 +1,13 @@
 //! The flags of `run`.
 
 use std::ffi::OsString;
+use std::time::Duration;
 
 use clap::Arg;
 use egress_policy::sidecar_ports;
 
 use crate::errors::Fatal;
+use crate::settings::seconds;
 
 /// The sidecar's own settings that `run` takes too.
 const SETTINGS: &[&str] = &[
@@ -17,6 +19,7 @@ const SETTINGS: &[&str] = &[
     "upstream_timeout",
     "upstream_proxy",
     "upstream_proxy_auth",
+    "upstream_proxy_by_name",
     "credentials_dir",
     "mitmproxy_upstream_extra_ca",
     "threads",
@@ -56,6 +59,9 @@ pub struct Options {
     /// Take a value of the policy's credentials from this variable, where the command then finds a placeholder
     #[arg(long, value_name = "SOURCE.KEY=VARIABLE")]
     pub credential: Vec<String>,
+    /// After the command has ended, give up on what it wrote once no server has taken a byte for this long
+    #[arg(long, value_name = "SECONDS", default_value = "120", value_parser = |text: &str| seconds(text, 0.1, 86_400.0))]
+    pub delivery_timeout: Duration,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     pub command: Vec<OsString>,

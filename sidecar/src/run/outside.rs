@@ -10,7 +10,8 @@ use tempfile::TempDir;
 
 use super::environment::Environment;
 use super::policy::{self, Loaded};
-use super::{Options, credentials, forward, hidden, trust};
+use super::proxy_variables::Proxies;
+use super::{Options, credentials, forward, hidden, host_name, trust};
 use crate::dialer::CompanyProxy;
 use crate::engine::Snapshot;
 use crate::errors::Fatal;
@@ -27,6 +28,7 @@ pub struct Outside {
     pub search: Vec<String>,
     pub servers: Servers,
     pub company: Option<Arc<CompanyProxy>>,
+    pub proxies: Proxies,
     pub audit_log: File,
     pub published: Vec<(u16, TcpListener)>,
 }
@@ -35,6 +37,8 @@ pub struct Outside {
 pub struct ForCommand {
     pub environment: Environment,
     pub hidden: Vec<PathBuf>,
+    /// What the command sees in the place of `/etc/hosts`.
+    pub hosts_file: Option<Vec<u8>>,
     /// It must outlive the command.
     pub trust_folder: Option<TempDir>,
 }
@@ -52,6 +56,7 @@ impl Outside {
         let company = start::company::proxy(settings)?;
         let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();
         let Loaded { snapshot, muted, mut environment } = policy::load(settings, options, &proxy_addresses)?;
+        let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
         if let Some(company) = &company {
             company.set_addresses(proxy_addresses);
         }
@@ -59,7 +64,7 @@ impl Outside {
         let trust_folder =
             if snapshot.evaluator.decrypts() { Some(trust::establish(&mut vault, &mut environment)?) } else { None };
 
-        let resolv_conf = ResolvConf::read();
+        let (resolv_conf, hosts_file) = (ResolvConf::read(), host_name::hosts_file(&snapshot.evaluator));
         let outside = Self {
             snapshot,
             muted,
@@ -67,10 +72,11 @@ impl Outside {
             servers: start::servers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
             search: resolv_conf.search,
             company,
+            proxies,
             published: forward::publish(&options.publish)?,
             audit_log: open_audit_log(settings.audit_log.as_deref())?,
         };
-        Ok((outside, ForCommand { environment, hidden, trust_folder }))
+        Ok((outside, ForCommand { environment, hidden, hosts_file, trust_folder }))
     }
 }
 

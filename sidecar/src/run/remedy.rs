@@ -32,6 +32,10 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
         return None;
     }
     let (Some(address), Some(port)) = (event.address, event.port) else {
+        // A connection has no address if the upstream proxy resolves its name.
+        if let Some(port) = event.port.filter(|_| event.rule == "default deny") {
+            return Some(format!("--allow {}:{port}", name?));
+        }
         let is_lacking = lookup?.decision.verdict != Verdict::Allowed && event.protocol.is_none();
         return is_lacking.then_some(format!("--allow {}", name?));
     };

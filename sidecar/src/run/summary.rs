@@ -1,23 +1,28 @@
 //! The list at the end of a run: what was blocked, and what would lift it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use egress_policy::{Evaluator, Verdict, printable};
 use parking_lot::Mutex;
 
+use super::proxy_variables::Proxies;
 use super::remedy::{self, with_port};
 use crate::audit::{Event, Layer};
+use crate::metrics::Metrics;
+use crate::resolver::Ledger;
 
 /// How many destinations are told apart, and how many of them are shown.
 const MAX_HELD: usize = 1000;
 const MAX_SHOWN: usize = 30;
 
-#[derive(Default)]
 pub struct Summary {
     /// The first event of each destination.
     blocked: Mutex<BTreeMap<String, Event>>,
     audited: Mutex<BTreeMap<String, Event>>,
+    /// The names whose lookups were let through, and that no connection was made to since.
+    only_looked_up: Mutex<BTreeSet<String>>,
+    proxies: Proxies,
 }
 
 /// The command chose the host, so it is only ever shown as printable text.
@@ -35,7 +40,20 @@ fn destination(event: &Event) -> String {
 }
 
 impl Summary {
+    pub fn new(proxies: Proxies) -> Self {
+        let (blocked, audited, only_looked_up) = Default::default();
+        Self { blocked, audited, only_looked_up, proxies }
+    }
+
     pub fn observe(&self, event: &Event) {
+        if let Some(host) = &event.host {
+            let mut names = self.only_looked_up.lock();
+            if event.layer != Layer::Dns {
+                names.remove(host);
+            } else if event.verdict.passes() && names.len() < MAX_HELD {
+                names.insert(host.clone());
+            }
+        }
         let mut list = match event.verdict {
             Verdict::Allowed => return,
             Verdict::WouldBlock => self.audited.lock(),
@@ -48,12 +66,36 @@ impl Summary {
 
     /// Empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
-        section("would have blocked", &self.audited.lock(), evaluator)
-            + &section("blocked", &self.blocked.lock(), evaluator)
+        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| remedy::of(event, evaluator));
+        section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
+    }
+
+    /// For a run whose upstream proxy is asked for addresses. Empty if every allowed name had one.
+    pub fn unresolved(&self, ledger: &Ledger) -> String {
+        let names = self.only_looked_up.lock();
+        let Some(name) = names.iter().find(|name| !ledger.has_address(name)) else { return String::new() };
+        format!(
+            "egress-sidecar found no address for {}; if only the proxy resolves outside names, add --upstream-proxy-by-name\n",
+            printable(name)
+        )
     }
 }
 
-fn section(heading: &str, list: &BTreeMap<String, Event>, evaluator: &Evaluator) -> String {
+/// What was refused or closed for lack of room, whatever the policy says. Empty if nothing was.
+pub fn overload(metrics: &Metrics) -> String {
+    let mut text = String::new();
+    for (count, what, why) in [
+        (metrics.shed_connections.get(), "connection", "too many were open at once"),
+        (metrics.shed_lookups.get(), "lookup", "too many were waiting at once"),
+    ] {
+        if count > 0 {
+            let _ = writeln!(text, "egress-sidecar dropped {count} {what}{}: {why}", if count == 1 { "" } else { "s" });
+        }
+    }
+    text
+}
+
+fn section(heading: &str, list: &BTreeMap<String, Event>, advice: impl Fn(&Event) -> String) -> String {
     // A connection says all that the lookup before it does, and the port too.
     let is_connected_to = |host| list.values().any(|other| other.layer != Layer::Dns && other.host == host);
     let rows: Vec<_> =
@@ -63,7 +105,7 @@ fn section(heading: &str, list: &BTreeMap<String, Event>, evaluator: &Evaluator)
     };
     let mut text = format!("egress-sidecar {heading}:\n");
     for (destination, event) in rows.iter().take(MAX_SHOWN) {
-        let _ = writeln!(text, "  {destination:width$}  {}", remedy::of(event, evaluator));
+        let _ = writeln!(text, "  {destination:width$}  {}", advice(event));
     }
     if rows.len() > MAX_SHOWN {
         let more = if list.len() == MAX_HELD { "many".to_owned() } else { (rows.len() - MAX_SHOWN).to_string() };

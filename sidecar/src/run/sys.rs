@@ -2,7 +2,7 @@
 #![allow(unsafe_code, reason = "forking, and descriptors that are known only by number")]
 
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
@@ -11,6 +11,7 @@ use nix::libc;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use nix::unistd::{ForkResult, Pid};
+use socket2::SockAddr;
 use tokio::io::unix::AsyncFd;
 
 /// Returns the child's id in the parent, and `None` in the child.
@@ -65,6 +66,54 @@ pub fn socket_family(descriptor: RawFd) -> Option<libc::c_int> {
         libc::getsockopt(descriptor, libc::SOL_SOCKET, libc::SO_DOMAIN, (&raw mut family).cast(), &raw mut length)
     };
     (outcome == 0).then_some(family)
+}
+
+/// A copy of a descriptor that this process opened itself. Only those are closed on `exec`: an inherited one was not.
+pub fn duplicate_own(descriptor: RawFd) -> Option<OwnedFd> {
+    // SAFETY: the call takes only numbers, and changes nothing.
+    let flags = Errno::result(unsafe { libc::fcntl(descriptor, libc::F_GETFD) }).ok()?;
+    if flags & libc::FD_CLOEXEC == 0 {
+        return None;
+    }
+    // SAFETY: the call takes only numbers. If another thread has closed the descriptor, it fails or copies another.
+    let copy = Errno::result(unsafe { libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, 0) }).ok()?;
+    // SAFETY: the kernel has just opened it, so nothing else owns it.
+    Some(unsafe { OwnedFd::from_raw_fd(copy) })
+}
+
+/// The kernel's number for the state of a TCP socket, which is the first byte of its `tcp_info`.
+pub fn tcp_state(socket: impl AsFd) -> Option<u8> {
+    let (descriptor, mut state, mut length) = (socket.as_fd().as_raw_fd(), 0_u8, 1);
+    // SAFETY: the kernel writes at most `length` bytes to `state`, which has that size.
+    let outcome = unsafe {
+        libc::getsockopt(descriptor, libc::IPPROTO_TCP, libc::TCP_INFO, (&raw mut state).cast(), &raw mut length)
+    };
+    (outcome == 0).then_some(state)
+}
+
+/// The peer of a socket. Unlike `getpeername`, this also tells it of one that is still connecting.
+pub fn peer_of(socket: &socket2::Socket) -> Option<SockAddr> {
+    // The kernel refuses a length that is more than the address has.
+    let wanted = socket.local_addr().ok()?.len();
+    // SAFETY: the storage has room for any address, and the kernel writes one of the length that it reports.
+    let outcome = unsafe {
+        SockAddr::try_init(|storage, length| {
+            *length = wanted;
+            let outcome =
+                libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERNAME, storage.cast(), length);
+            Ok(Errno::result(outcome)?)
+        })
+    };
+    outcome.ok().map(|(_, address)| address)
+}
+
+/// Resets a TCP connection without closing its socket, by connecting it to an address of no family.
+pub fn disconnect(socket: impl AsFd) -> io::Result<()> {
+    let nowhere = libc::sockaddr { sa_family: libc::AF_UNSPEC as libc::sa_family_t, sa_data: [0; 14] };
+    let length = size_of::<libc::sockaddr>() as libc::socklen_t;
+    // SAFETY: the kernel reads `length` bytes of `nowhere`, which has that size.
+    Errno::result(unsafe { libc::connect(socket.as_fd().as_raw_fd(), &raw const nowhere, length) })?;
+    Ok(())
 }
 
 pub async fn until_readable(descriptor: BorrowedFd<'_>) -> io::Result<()> {

@@ -13,8 +13,8 @@ use hyper::header::HeaderValue;
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
-pub use values::{List, Secret, Url, header_value, proxy_url};
-use values::{address, level, list, listen_address, network, resolver, seconds, timeout, url};
+pub use values::{List, Secret, Url, header_value, proxy_url, seconds};
+use values::{address, level, list, listen_address, network, resolver, timeout, url};
 
 const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), sidecar_ports::API);
 

@@ -10,7 +10,7 @@ use crate::programs::{Run, built, tool};
 pub const USER: u32 = 4242;
 
 /// Each script has a mount namespace of its own. In it `/run` is empty and `/etc` is a copy, so no socket or file of
-/// this machine's is touched. The programs are mounted where any user can run them.
+/// this machine's is touched. The programs are mounted where any user can run them. It has a host name of its own too.
 const MACHINE: &str = r#"
 resolvers=$(cat /etc/resolv.conf)
 mount -t tmpfs -o mode=755 tmpfs /run
@@ -52,8 +52,10 @@ impl Laptop<'_> {
     /// The process becomes the script's shell, which stops at the first failure.
     pub fn command(&self, script: &str) -> Command {
         let user = if self.is_root { "" } else { "setpriv --reuid $USER_ID --regid $USER_ID --clear-groups" };
-        let mut command = self.lab.pod.command(tool("bash"));
+        let mut command = self.lab.pod.command(tool("unshare"));
         command
+            .arg("--uts")
+            .arg(tool("bash"))
             .args(["-ec", &format!("{MACHINE}\n{}\nexec {user} bash -ec \"$0\"", self.setup), script])
             .env("PATH", "/run/bin:/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin")
             .env("USER_ID", USER.to_string())

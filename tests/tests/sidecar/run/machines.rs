@@ -1,7 +1,7 @@
 //! The machines that it runs on: their resolvers, their proxies, their limits, and itself.
 
+use egress_tests::lab::Lab;
 use egress_tests::lab::dns::{Upstream, address};
-use egress_tests::lab::{Lab, Process, eventually};
 use egress_tests::programs::{Run, built, root};
 
 use super::{ECHOES, expect, tries};
@@ -72,21 +72,6 @@ fn many_run_at_once_each_under_its_own_policy() {
 }
 
 #[test]
-fn companys_proxy_carries_what_is_allowed_and_is_itself_closed() {
-    let lab = Lab::default();
-    let settings = lab.write("proxy.conf", "Port 3128\nListen 198.51.100.8\nLogLevel Connect\n");
-    let log = std::fs::File::create(lab.path("proxy.log")).unwrap();
-    let _proxy = Process::spawn(lab.in_world("tinyproxy").args(["-d", "-c", &settings]).stdout(log));
-    eventually("the proxy is up", || lab.world.connect("198.51.100.8:3128").is_ok());
-    let script = tries(&["198.51.100.10 22"]) + "curl -s -x 198.51.100.8:3128 http://203.0.113.66/ || echo refused";
-    let run = lab.laptop().run("--upstream-proxy http://198.51.100.8:3128 --allow 198.51.100.0/24", &script);
-    assert_eq!(run.success(), "198.51.100.10 22 open\nrefused\n");
-    eventually("the proxy has logged it", || {
-        std::fs::read_to_string(lab.path("proxy.log")).unwrap().contains("CONNECT 198.51.100.10:22")
-    });
-}
-
-#[test]
 fn where_user_namespaces_are_forbidden_nothing_runs_and_the_cure_is_named() {
     let lab = Lab::default();
     let run = "egress-sidecar run -- echo ran";
@@ -108,6 +93,22 @@ fn where_user_namespaces_are_forbidden_nothing_runs_and_the_cure_is_named() {
     ] {
         assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(cure), "{cure}: {run}");
     }
+}
+
+#[test]
+fn root_without_setfcap_is_told_to_add_it_and_other_users_need_none() {
+    let lab = Lab::default();
+    let run =
+        |privilege: &str| lab.laptop().as_root().shell(&format!("setpriv {privilege} egress-sidecar run -- id -u"));
+    for bounds in ["-setfcap", "-all"] {
+        let refused = run(&format!("--bounding-set {bounds}"));
+        assert!(refused.code == 125 && refused.stderr.contains("--cap-add SETFCAP"), "{refused}");
+        assert!(refused.stdout.is_empty() && !refused.stderr.contains("seccomp"), "{refused}");
+    }
+    assert_eq!(run("--bounding-set -all,+setfcap").success(), "0\n");
+    let user = "--reuid 4242 --regid 4242 --clear-groups --bounding-set -setfcap";
+    assert_eq!(run(user).success(), "4242\n");
+    assert_eq!(run(&format!("{user} --inh-caps +setuid,+setgid --ambient-caps +setuid,+setgid")).success(), "4242\n");
 }
 
 #[test]

@@ -3,12 +3,15 @@
 mod clients;
 mod confinement;
 mod credentials;
+mod delivery;
+mod host_name;
 mod machines;
 mod ports;
 mod process;
 mod reach;
 mod report;
 mod terminal;
+mod upstream_proxy;
 
 /// Shell lines that define `echoes HOST PORT`, which prints `open` if the lab's echo comes back, and else `closed`.
 const ECHOES: &str = r#"

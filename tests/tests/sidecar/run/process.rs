@@ -1,11 +1,6 @@
 //! To its caller the command is what it would be by itself: its user, streams, variables, signals and exit code.
 
-use std::io::Read;
-use std::net::TcpListener;
-use std::sync::mpsc;
-use std::time::Duration;
-
-use egress_tests::lab::{Lab, Process, USER, eventually, serve};
+use egress_tests::lab::{Lab, Process, USER, eventually};
 use egress_tests::programs::Run;
 use nix::sys::signal::Signal;
 
@@ -71,6 +66,8 @@ fn bad_input_is_125_and_runs_nothing() {
         ("--publish 7000 --host-port 7000", "given twice"),
         ("--host-port 53", "cannot be forwarded"),
         ("--upstream nowhere", "--upstream"),
+        ("--upstream-proxy-by-name", "need UPSTREAM_PROXY"),
+        ("--delivery-timeout soon", "--delivery-timeout"),
         ("--mode dns", "--mode"),
         ("--no-such-flag", "--no-such-flag"),
     ] {
@@ -129,24 +126,4 @@ fn command_dies_with_a_run_that_is_killed() {
     process.signal(Signal::SIGKILL);
     let status = format!("/proc/{}/status", read(&lab, "pid").trim());
     eventually("it has ended", || std::fs::read_to_string(&status).map_or(true, |text| text.contains("zombie")));
-}
-
-#[test]
-fn what_is_sent_just_before_the_end_arrives_whole() {
-    let lab = Lab::default();
-    let (sender, received) = mpsc::channel();
-    serve(lab.world.enter(|| TcpListener::bind("[::]:9000")).unwrap(), move |mut stream| {
-        let (mut total, mut buffer) = (0, vec![0; 256 << 10]);
-        while let length @ 1.. = stream.read(&mut buffer)? {
-            total += length;
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        sender.send(total).map_err(std::io::Error::other)
-    });
-    for bytes in [1, 20 << 20] {
-        lab.laptop()
-            .run("--allow 198.51.100.10", &format!("exec head -c {bytes} /dev/zero >/dev/tcp/198.51.100.10/9000"))
-            .success();
-        assert_eq!(received.recv_timeout(Duration::from_secs(20)), Ok(bytes));
-    }
 }

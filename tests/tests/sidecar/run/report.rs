@@ -42,6 +42,24 @@ fn summary_is_short_and_only_text_whatever_the_command_asks_for() {
 }
 
 #[test]
+fn summary_counts_the_connections_that_there_was_no_room_for() {
+    let lab = Lab::default();
+    // Each connection is used before the next is made. At the end, those that no longer work are counted.
+    let script = r#"trap '' PIPE; dropped=0
+        works() { { echo ping >&$1 && read -t 10 -u $1; } 2>/dev/null; }
+        for _ in $(seq 40); do
+          if exec {socket}<>/dev/tcp/198.51.100.10/22 && works $socket; then open+=" $socket"; else dropped=$((dropped + 1)); fi
+        done 2>/dev/null
+        for socket in $open; do works $socket || dropped=$((dropped + 1)); done; echo $dropped"#;
+    let run = lab.laptop().prepared("ulimit -n 640").run("--allow 198.51.100.10", script);
+    let dropped: u32 = run.stdout.trim().parse().unwrap();
+    let line = format!("egress-sidecar dropped {dropped} connections: too many were open at once\n");
+    assert!((2..40).contains(&dropped) && run.stderr.contains(&line), "{run}");
+    let roomy = lab.laptop().run("--allow 198.51.100.10", script);
+    assert_eq!((&*roomy.stdout, &*roomy.stderr), ("0\n", ""));
+}
+
+#[test]
 fn audit_log_is_whole_when_the_run_ends() {
     let lab = Lab::default();
     lab.laptop()

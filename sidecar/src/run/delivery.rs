@@ -1,0 +1,221 @@
+//! Delivers what the command wrote before it ended, as the kernel would with no gateway between.
+//!
+//! Each connection has a socket inside the command's namespace and one outside. Bytes are safe once the outer socket has
+//! them and the end of the stream. Any other outer socket is reset, so that no server takes a part for the whole.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use egress_policy::sidecar_ports;
+
+use super::socket_table::{Row, SocketTable};
+use super::tcp_socket::{self, State, TcpSocket};
+use crate::listener::Pool;
+
+/// How long to wait for what cannot be seen in any socket, for processes that live on, and before saying anything.
+const BRIEFLY: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+/// How many outer sockets are watched for a reset by their server. Each takes a descriptor.
+const MAX_WATCHED: usize = 64;
+const MAX_NAMED: usize = 5;
+
+pub struct Delivery {
+    pub table: SocketTable,
+    /// The port of each listener that this process has inside.
+    pub own_ports: Vec<u16>,
+    connections: Arc<Pool>,
+    resolvers: Vec<SocketAddr>,
+    /// The outer sockets that had bytes left to send at the last look.
+    watched: Vec<(SocketAddr, TcpSocket)>,
+    /// The destinations of the connections that were taken from processes that live on.
+    taken: BTreeSet<SocketAddr>,
+    /// The servers that reset a connection with bytes left to send.
+    refusing: BTreeSet<SocketAddr>,
+    /// There was a moment with nothing left to do, so any bytes that come later are not the command's.
+    is_delivered: bool,
+}
+
+/// What is left to do at one moment.
+#[derive(Default, PartialEq, Eq)]
+struct Backlog {
+    /// A lower bound, since those that the gateway itself holds cannot be seen.
+    bytes: usize,
+    inner_sockets: usize,
+    finished_outer_sockets: usize,
+    /// The peers of the outer sockets that do not have the end of their stream.
+    unfinished: Vec<SocketAddr>,
+    is_connecting: bool,
+}
+
+impl Backlog {
+    /// An inner socket with no outer one may hold a request that waits for a lookup.
+    fn is_empty(&self) -> bool {
+        self.bytes == 0 && self.unfinished.is_empty() && self.inner_sockets <= self.finished_outer_sockets
+    }
+}
+
+/// What happens to the connections that are not done.
+#[derive(Clone, Copy, PartialEq)]
+enum Action {
+    /// Those that a process could still write to are reset once they have no bytes waiting.
+    ResetIdle,
+    /// They are reset in any case.
+    ResetHeld,
+    ResetAll,
+}
+
+pub struct Outcome {
+    /// Some bytes were given up.
+    pub is_incomplete: bool,
+    /// For standard error. It is empty if all went well.
+    pub report: String,
+}
+
+impl Delivery {
+    pub fn new(connections: Arc<Pool>, resolvers: Vec<SocketAddr>) -> Self {
+        let (table, own_ports, watched, taken, refusing) = Default::default();
+        Self { table, own_ports, connections, resolvers, watched, taken, refusing, is_delivered: false }
+    }
+
+    /// Returns when all is delivered, or when nothing has moved for as long as `patience`.
+    pub async fn wait(&mut self, patience: Duration) {
+        let (start, mut pause, mut has_spoken) = (Instant::now(), Duration::from_millis(1), false);
+        let (mut last, mut last_change) = (self.look(Action::ResetIdle), start);
+        while !last.is_empty() {
+            let is_busy = last.bytes > 0 || last.is_connecting;
+            if last_change.elapsed() >= if is_busy { patience } else { patience.min(BRIEFLY) } {
+                return;
+            }
+            let is_late = start.elapsed() >= BRIEFLY;
+            if is_busy && is_late && !std::mem::replace(&mut has_spoken, true) {
+                let servers = listed(last.unfinished.iter());
+                tracing::warn!(
+                    "the command has ended, and what it wrote is still being sent to {servers}; Ctrl-C gives up"
+                );
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+            let backlog = self.look(if is_late { Action::ResetHeld } else { Action::ResetIdle });
+            if backlog != last {
+                (last, last_change) = (backlog, Instant::now());
+            }
+        }
+        self.is_delivered = true;
+    }
+
+    /// Resets every connection that is not done, and says what was lost.
+    pub fn finish(mut self) -> Outcome {
+        let (left, mut report) = (self.look(Action::ResetAll), String::new());
+        if !self.taken.is_empty() {
+            let servers = listed(self.taken.iter());
+            let _ = writeln!(report, "egress-sidecar reset the connections that a background process had to {servers}");
+        }
+        if !self.refusing.is_empty() {
+            let servers = listed(self.refusing.iter());
+            let _ = writeln!(
+                report,
+                "egress-sidecar could not deliver all that the command wrote: {servers} reset the connection"
+            );
+        }
+        let (servers, is_incomplete) = (listed(left.unfinished.iter()), left.bytes > 0 && !self.is_delivered);
+        if is_incomplete {
+            let _ = writeln!(
+                report,
+                "egress-sidecar could not deliver at least {} bytes that the command wrote, and reset the connections to {servers}",
+                left.bytes
+            );
+        } else if left.unfinished.iter().any(|server| !self.taken.contains(server)) {
+            let _ = writeln!(report, "egress-sidecar reset the unfinished connections to {servers}");
+        }
+        Outcome { is_incomplete, report }
+    }
+
+    /// Looks at the inner sockets and then at the outer ones, which is the way that bytes move, so that none is missed.
+    fn look(&mut self, action: Action) -> Backlog {
+        for (server, socket) in std::mem::take(&mut self.watched) {
+            // The end of the stream counts as one byte.
+            if socket.state() == State::Closed && socket.unacknowledged() > 1 {
+                self.refusing.insert(server);
+            }
+        }
+        let mut backlog = Backlog::default();
+        if self.table.count() == self.own_ports.len() && self.connections.count() == 0 {
+            return backlog;
+        }
+        let (mut descriptors, rows) = (tcp_socket::descriptors(), self.table.rows());
+        // A socket that this process has closed receives nothing more.
+        let is_left =
+            |row: &Row| row.inode == 0 && row.state == State::Finished && self.own_ports.contains(&row.local.port());
+        let is_own = |row: &&Row| descriptors.contains_key(&row.inode) || self.own_ports.contains(&row.local.port());
+        let (own, others): (Vec<&Row>, Vec<&Row>) =
+            rows.iter().filter(|row| row.state != State::Closed && !is_left(row)).partition(is_own);
+        let mut by_address: HashMap<SocketAddr, Vec<&Row>> = HashMap::new();
+        others.into_iter().for_each(|row| by_address.entry(row.local).or_default().push(row));
+
+        for row in own {
+            let descriptor = descriptors.remove(&row.inode);
+            if row.local.port() == sidecar_ports::DNS {
+                continue;
+            }
+            let peer = by_address.get(&row.remote).and_then(|rows| peer_of(row, rows));
+            let bytes = row.unread + peer.map_or(0, |peer| peer.unsent);
+            let is_held = peer.is_some_and(|peer| peer.inode != 0 && peer.state.can_write());
+            if is_held
+                && (bytes == 0 || action != Action::ResetIdle)
+                && let Some(socket) = descriptor.and_then(|descriptor| TcpSocket::open(row.inode, descriptor))
+            {
+                self.taken.insert(socket.original_destination().unwrap_or(row.remote));
+                // The gateway passes the reset on, after the bytes that it has read.
+                socket.reset();
+            } else {
+                backlog.bytes += bytes;
+            }
+            backlog.inner_sockets += 1;
+        }
+        for socket in descriptors.into_iter().filter_map(|(inode, descriptor)| TcpSocket::open(inode, descriptor)) {
+            self.look_at_outer(socket, action, &mut backlog);
+        }
+        backlog
+    }
+
+    fn look_at_outer(&mut self, socket: TcpSocket, action: Action, backlog: &mut Backlog) {
+        let state = socket.state();
+        let Some(server) = socket.peer().filter(|peer| state != State::Closed && !self.resolvers.contains(peer)) else {
+            return;
+        };
+        if state == State::Finished {
+            backlog.finished_outer_sockets += 1;
+            return socket.leave_to_the_kernel();
+        }
+        let bytes = if state == State::Connecting { 0 } else { socket.unacknowledged() };
+        backlog.bytes += bytes;
+        backlog.is_connecting |= state == State::Connecting;
+        backlog.unfinished.push(server);
+        if action == Action::ResetAll {
+            socket.reset();
+        } else if bytes > 0 && self.watched.len() < MAX_WATCHED {
+            self.watched.push((server, socket));
+        }
+    }
+}
+
+/// The command's end of a connection, among its sockets at the right address. A redirect hides where that leads.
+fn peer_of<'a>(own: &Row, candidates: &[&'a Row]) -> Option<&'a Row> {
+    let is_redirected = own.local.port() == sidecar_ports::GATEWAY;
+    let matching = candidates.iter().filter(|row| row.remote == own.local || is_redirected);
+    // Connections to different servers can share a local port. When in doubt, the one that is closed is waited for.
+    matching.min_by_key(|row| (row.inode != 0, std::cmp::Reverse(row.unsent))).copied()
+}
+
+fn listed<'a>(servers: impl Iterator<Item = &'a SocketAddr>) -> String {
+    let servers: BTreeSet<_> = servers.collect();
+    let named: Vec<String> = servers.iter().take(MAX_NAMED).map(ToString::to_string).collect();
+    match servers.len() {
+        0 => "its servers".to_owned(),
+        1..=MAX_NAMED => named.join(", "),
+        count => format!("{} and {} more", named.join(", "), count - MAX_NAMED),
+    }
+}

@@ -1,0 +1,101 @@
+//! The proxies that `run` knows of: its upstream proxy, and those in variables such as `HTTPS_PROXY`.
+//!
+//! A command that may reach a proxy may reach anything, so no advice is ever to allow one.
+
+use std::net::{IpAddr, SocketAddr};
+
+use hyper::Uri;
+
+use super::environment::Environment;
+use crate::audit::Event;
+use crate::settings::Url;
+
+/// Clients read these in upper or in lower case.
+const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "FTP_PROXY"];
+
+struct Proxy {
+    /// A domain name in lower case, or an IP address in its usual form.
+    host: String,
+    /// Where none is given, clients assume different ones.
+    port: Option<u16>,
+}
+
+impl Proxy {
+    fn new(host: &str, port: Option<u16>) -> Self {
+        let host = host.trim_matches(['[', ']']).trim_end_matches('.');
+        let host = host.parse::<IpAddr>().map_or_else(|_| host.to_lowercase(), |at| at.to_canonical().to_string());
+        Self { host, port }
+    }
+
+    /// Clients take a proxy with or without a scheme.
+    fn parse(value: &str) -> Option<Self> {
+        let rest = value.trim().split_once("://").map_or(value.trim(), |(_, rest)| rest);
+        let place: Uri = rest.rsplit('@').next()?.split('/').next()?.parse().ok()?;
+        Some(Self::new(place.host()?, place.port_u16()))
+    }
+
+    fn is_at(&self, host: &str, port: Option<u16>) -> bool {
+        self.host == host && self.port.zip(port).is_none_or(|(own, other)| own == other)
+    }
+
+    fn is_target_of(&self, event: &Event) -> bool {
+        let mut hosts = event.host.clone().into_iter().chain(event.address.map(|address| address.to_string()));
+        hosts.any(|host| self.is_at(&host, event.port))
+    }
+}
+
+#[derive(Default)]
+pub struct Proxies {
+    /// The upstream proxy, by its name and by each of its addresses.
+    upstream: Vec<Proxy>,
+    /// Any other, with the variable that names it.
+    others: Vec<(String, Proxy)>,
+}
+
+impl Proxies {
+    /// Removes the variables that name the upstream proxy. The command cannot reach it, and they may hold its password.
+    pub fn take(upstream: Option<&Url>, addresses: &[SocketAddr], environment: &mut Environment) -> Self {
+        let by_address = addresses.iter().map(|address| Proxy::new(&address.ip().to_string(), Some(address.port())));
+        let upstream: Vec<Proxy> =
+            upstream.map(|url| Proxy::new(&url.host, Some(url.port))).into_iter().chain(by_address).collect();
+        let mut others = Vec::new();
+        environment.retain(|name, value| {
+            let name = name.to_str().filter(|name| VARIABLES.iter().any(|known| known.eq_ignore_ascii_case(name)));
+            let Some((name, proxy)) = name.zip(value.to_str().and_then(Proxy::parse)) else { return true };
+            if upstream.iter().any(|own| own.is_at(&proxy.host, proxy.port)) {
+                return false;
+            }
+            others.push((name.to_owned(), proxy));
+            true
+        });
+        Self { upstream, others }
+    }
+
+    /// What to do instead, if this event is an attempt to reach a proxy.
+    pub fn advice(&self, event: &Event) -> Option<String> {
+        if self.upstream.iter().any(|proxy| proxy.is_target_of(event)) {
+            return Some("(the upstream proxy; remove it from the command's own settings)".to_owned());
+        }
+        let (variable, _) = self.others.iter().find(|(_, proxy)| proxy.is_target_of(event))?;
+        Some(format!("(the proxy in {variable}; do not allow it, but give it to --upstream-proxy)"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn proxy_is_read_in_each_form_that_clients_take() {
+        for (value, host, port) in [
+            ("http://Proxy.Test:3128/", "proxy.test", Some(3128)),
+            ("proxy.test.:3128", "proxy.test", Some(3128)),
+            ("socks5h://staff:p@ss/word@proxy.test", "proxy.test", None),
+            ("http://[2001:DB8:0::8]:8080", "2001:db8::8", Some(8080)),
+        ] {
+            let proxy = Proxy::parse(value).unwrap();
+            assert_eq!((proxy.host.as_str(), proxy.port), (host, port), "{value}");
+        }
+        assert!(["", "http://", "a b"].iter().all(|value| Proxy::parse(value).is_none()));
+    }
+}
