@@ -113,6 +113,7 @@ enum Update {
 /// Returns the longest that a lookup took, and how long the update took, in milliseconds.
 fn during_update(lab: &Lab, update: Update) -> [f64; 2] {
     lab.nft("flush ruleset");
+    lab.write("sidecar.log", "");
     let sidecar = lab.sidecar("['*.new.test']", &["--upstream", SYNTHESIZER, "--max-rules", "0"]);
     let rule = |n: usize| match n % 3 {
         0 => format!("10.{}.{}.0/25, ", n / 256, n % 256),

@@ -177,7 +177,7 @@ fn request_that_is_delivered_is_not_waited_for_although_the_server_never_answers
 fn decrypted_request_that_is_answered_or_abandoned_leaves_nothing_to_report() {
     let (lab, _sites) = Lab::with_sites();
     // The server waits for a body that never comes.
-    let abandoned = "curl -s -m 1 -H 'Content-Length: 9' -d x https://allowed.test/ || echo $?";
+    let abandoned = "curl -s --http1.1 -m 1 -H 'Content-Length: 9' -d x https://allowed.test/ || echo $?";
     let flags = "--mitmproxy-upstream-extra-ca cert.pem \
                  --rules 'egress: [{action: allow, target: allowed.test, ports: [443], http: [{methods: [GET, POST]}]}]'";
     for (script, printed) in [("curl -fsS https://allowed.test/hello", "hello"), (abandoned, "28\n")] {
