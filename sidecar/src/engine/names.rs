@@ -122,10 +122,10 @@ impl Names {
         self.in_cluster(snapshot, name).is_some()
     }
 
-    /// Whether a client may be trying this name only because of its search list, or to start one.
+    /// Whether a client may be trying this name as one step through its search list.
     ///
-    /// It must then learn whether the name exists, or it would not go on to the next.
-    pub fn may_be_a_try(&self, snapshot: &Snapshot, name: &str) -> bool {
+    /// The client must then learn whether the name exists, or it would not go on to the next step.
+    pub fn may_be_search_step(&self, snapshot: &Snapshot, name: &str) -> bool {
         let is_searched = self.search.iter().any(|domain| below(name, domain).is_some());
         !name.contains('.') || (is_searched && !self.judge(snapshot, name).is_named(snapshot))
     }

@@ -87,7 +87,7 @@ impl Resolver {
     /// The virtual address of an allowed name, unless it is one that the resolvers here are asked for.
     pub fn virtual_address(&self, snapshot: &Snapshot, name: &str) -> Option<IpAddr> {
         let addresses = self.virtual_addresses.get()?;
-        let is_local = self.names.is_in_cluster(snapshot, name) || self.names.may_be_a_try(snapshot, name);
+        let is_local = self.names.is_in_cluster(snapshot, name) || self.names.may_be_search_step(snapshot, name);
         (!is_local).then(|| addresses.lock().assign(name))
     }
 

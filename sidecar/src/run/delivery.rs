@@ -18,7 +18,7 @@ use crate::listener::Pool;
 /// How long to wait for what cannot be seen in any socket, for processes that live on, and before saying anything.
 const BRIEFLY: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
-/// How many outer sockets are watched for a reset by their server. Each takes a descriptor.
+/// How many sockets on each side are watched for a reset by their peer. Each takes a descriptor.
 const MAX_WATCHED: usize = 64;
 const MAX_NAMED: usize = 5;
 
@@ -30,6 +30,8 @@ pub struct Delivery {
     resolvers: Vec<SocketAddr>,
     /// The outer sockets that had bytes left to send at the last look.
     watched: Vec<(SocketAddr, TcpSocket)>,
+    /// The inner sockets whose peer had bytes left to send at the last look.
+    receiving: Vec<(SocketAddr, TcpSocket)>,
     /// The destinations of the connections that were taken from processes that live on.
     taken: BTreeSet<SocketAddr>,
     /// The servers that reset a connection with bytes left to send.
@@ -57,14 +59,14 @@ impl Backlog {
     }
 }
 
-/// What happens to the connections that are not done.
+/// Which of the connections that are not done are reset.
 #[derive(Clone, Copy, PartialEq)]
-enum Action {
-    /// Those that a process could still write to are reset once they have no bytes waiting.
-    ResetIdle,
-    /// They are reset in any case.
-    ResetHeld,
-    ResetAll,
+enum Reset {
+    /// Those that a process could still write to, if they have no bytes waiting.
+    Idle,
+    /// All that a process could still write to.
+    Held,
+    All,
 }
 
 pub struct Outcome {
@@ -76,14 +78,14 @@ pub struct Outcome {
 
 impl Delivery {
     pub fn new(connections: Arc<Pool>, resolvers: Vec<SocketAddr>) -> Self {
-        let (table, own_ports, watched, taken, refusing) = Default::default();
-        Self { table, own_ports, connections, resolvers, watched, taken, refusing, is_delivered: false }
+        let (table, own_ports, watched, receiving, taken, refusing) = Default::default();
+        Self { table, own_ports, connections, resolvers, watched, receiving, taken, refusing, is_delivered: false }
     }
 
     /// Returns when all is delivered, or when nothing has moved for as long as `patience`.
     pub async fn wait(&mut self, patience: Duration) {
         let (start, mut pause, mut has_spoken) = (Instant::now(), Duration::from_millis(1), false);
-        let (mut last, mut last_change) = (self.look(Action::ResetIdle), start);
+        let (mut last, mut last_change) = (self.look(Reset::Idle), start);
         while !last.is_empty() {
             let is_busy = last.bytes > 0 || last.is_connecting;
             if last_change.elapsed() >= if is_busy { patience } else { patience.min(BRIEFLY) } {
@@ -98,7 +100,7 @@ impl Delivery {
             }
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
-            let backlog = self.look(if is_late { Action::ResetHeld } else { Action::ResetIdle });
+            let backlog = self.look(if is_late { Reset::Held } else { Reset::Idle });
             if backlog != last {
                 (last, last_change) = (backlog, Instant::now());
             }
@@ -108,7 +110,7 @@ impl Delivery {
 
     /// Resets every connection that is not done, and says what was lost.
     pub fn finish(mut self) -> Outcome {
-        let (left, mut report) = (self.look(Action::ResetAll), String::new());
+        let (left, mut report) = (self.look(Reset::All), String::new());
         if !self.taken.is_empty() {
             let servers = listed(self.taken.iter());
             let _ = writeln!(report, "egress-sidecar reset the connections that a background process had to {servers}");
@@ -134,11 +136,16 @@ impl Delivery {
     }
 
     /// Looks at the inner sockets and then at the outer ones, which is the way that bytes move, so that none is missed.
-    fn look(&mut self, action: Action) -> Backlog {
+    fn look(&mut self, reset: Reset) -> Backlog {
         for (server, socket) in std::mem::take(&mut self.watched) {
             // The end of the stream counts as one byte.
             if socket.state() == State::Closed && socket.unacknowledged() > 1 {
                 self.refusing.insert(server);
+            }
+        }
+        for (server, socket) in std::mem::take(&mut self.receiving) {
+            if socket.state() == State::Closed && socket.unread() > 0 {
+                tracing::warn!("the kernel discarded what the command had left to send to {server}");
             }
         }
         let mut backlog = Backlog::default();
@@ -163,25 +170,32 @@ impl Delivery {
             let peer = by_address.get(&row.remote).and_then(|rows| peer_of(row, rows));
             let bytes = row.unread + peer.map_or(0, |peer| peer.unsent);
             let is_held = peer.is_some_and(|peer| peer.inode != 0 && peer.state.can_write());
+            let open = || {
+                let socket = TcpSocket::open(row.inode, descriptor?)?;
+                Some((socket.original_destination().unwrap_or(row.remote), socket))
+            };
             if is_held
-                && (bytes == 0 || action != Action::ResetIdle)
-                && let Some(socket) = descriptor.and_then(|descriptor| TcpSocket::open(row.inode, descriptor))
+                && (bytes == 0 || reset != Reset::Idle)
+                && let Some((server, socket)) = open()
             {
-                self.taken.insert(socket.original_destination().unwrap_or(row.remote));
+                self.taken.insert(server);
                 // The gateway passes the reset on, after the bytes that it has read.
                 socket.reset();
             } else {
                 backlog.bytes += bytes;
+                if row.state == State::Open && bytes > row.unread && self.receiving.len() < MAX_WATCHED {
+                    self.receiving.extend(open());
+                }
             }
             backlog.inner_sockets += 1;
         }
         for socket in descriptors.into_iter().filter_map(|(inode, descriptor)| TcpSocket::open(inode, descriptor)) {
-            self.look_at_outer(socket, action, &mut backlog);
+            self.look_at_outer(socket, reset, &mut backlog);
         }
         backlog
     }
 
-    fn look_at_outer(&mut self, socket: TcpSocket, action: Action, backlog: &mut Backlog) {
+    fn look_at_outer(&mut self, socket: TcpSocket, reset: Reset, backlog: &mut Backlog) {
         let state = socket.state();
         let Some(server) = socket.peer().filter(|peer| state != State::Closed && !self.resolvers.contains(peer)) else {
             return;
@@ -194,7 +208,7 @@ impl Delivery {
         backlog.bytes += bytes;
         backlog.is_connecting |= state == State::Connecting;
         backlog.unfinished.push(server);
-        if action == Action::ResetAll {
+        if reset == Reset::All {
             socket.reset();
         } else if bytes > 0 && self.watched.len() < MAX_WATCHED {
             self.watched.push((server, socket));

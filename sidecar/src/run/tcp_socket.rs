@@ -1,8 +1,10 @@
 //! Finds this process's own TCP sockets by their descriptors, whichever part of the gateway holds them.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::net::SocketAddr;
-use std::os::fd::RawFd;
+use std::os::fd::{OwnedFd, RawFd};
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -56,9 +58,9 @@ pub struct TcpSocket(Socket);
 impl TcpSocket {
     /// `None` if the descriptor was inherited, is not for TCP, or has been closed since it was listed.
     pub fn open(inode: u64, descriptor: RawFd) -> Option<Self> {
-        let copy = sys::duplicate_own(descriptor)?;
-        let is_same = nix::sys::stat::fstat(&copy).is_ok_and(|file| u64::from(file.st_ino) == inode);
-        (is_same && sys::tcp_state(&copy).is_some()).then(|| Self(copy.into()))
+        let copy = File::from(sys::duplicate_own(descriptor)?);
+        let is_same = copy.metadata().is_ok_and(|file| file.ino() == inode);
+        (is_same && sys::tcp_state(&copy).is_some()).then(|| Self(OwnedFd::from(copy).into()))
     }
 
     pub fn state(&self) -> State {
@@ -77,6 +79,11 @@ impl TcpSocket {
     /// The bytes that were written to it and that its peer does not have. After a reset, those that it never got.
     pub fn unacknowledged(&self) -> usize {
         host::unacknowledged_bytes(&self.0).unwrap_or_default()
+    }
+
+    /// The bytes that it has received, and that no one has read.
+    pub fn unread(&self) -> usize {
+        sys::unread_bytes(&self.0).unwrap_or_default()
     }
 
     /// Resets the connection now. Whoever else holds the socket gets an error.

@@ -129,7 +129,7 @@ fn a_lookup_that_a_client_can_do_without_counts_as_one_of_its_host() {
     let expected = [
         "a.test, ports: [443]} # 1 connection",
         "b.test, ports: [80]} # 2 lookups, no connection: the port is a guess",
-        "_mongodb._tcp.c.test, ports: [443]} # 1 lookup, no connection: the port is a guess",
+        "\"_mongodb._tcp.c.test\", ports: [443]} # 1 lookup, no connection: the port is a guess",
     ];
     assert_eq!(rules(&learn(&[], &log.concat())), expected);
 

@@ -1,6 +1,6 @@
 //! What the command wrote before it ended reaches the server. What cannot is a reset there, and is reported.
 
-use std::io::{ErrorKind, Read};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Stdio;
 use std::sync::mpsc;
@@ -138,6 +138,17 @@ fn server_that_resets_or_cannot_be_reached_is_reported() {
     lab.run_in_world("nft delete table inet late");
     assert_eq!(exit_code(process), Some(0));
     assert!(read(&lab, "err").contains("198.51.100.10:9002 cannot be reached"), "{}", read(&lab, "err"));
+}
+
+#[test]
+fn bytes_that_the_kernel_discards_when_the_server_writes_to_a_closed_socket_are_a_reset_and_are_reported() {
+    let (lab, accept) = lab_with_server();
+    let process = start_waiting(&lab, ALLOW, "/usr/bin/python3 fills.py 198.51.100.10 9000");
+    let mut stream = accept();
+    stream.write_all(b"hello").unwrap();
+    eventually("the loss is reported", || read(&lab, "err").contains("the kernel discarded what the command"));
+    assert_eq!(drain(stream), Err(ErrorKind::ConnectionReset));
+    assert_eq!(exit_code(process), Some(0));
 }
 
 #[test]
