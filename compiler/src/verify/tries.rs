@@ -3,7 +3,7 @@
 use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Port, Protocol, Verdict};
 
 use crate::review::judge::Judge;
-use crate::review::request::is_decrypted;
+use crate::review::request::has_request_rules;
 
 #[derive(Default)]
 pub(super) struct Tries {
@@ -26,11 +26,14 @@ impl Tries {
 /// The policy as far as a probe can try it, which sends no request and is given no secret. Also the tests left out.
 pub(super) fn without_requests(policy: &Evaluator) -> Result<(Evaluator, Vec<String>), Diagnostic> {
     let (mut compiled, mut tries) = (policy.compiled().clone(), Tries::default());
-    for test in compiled.policy.tests.extract_if(.., |test| test.request.is_some() && is_decrypted(policy, &test.to)) {
+    for test in
+        compiled.policy.tests.extract_if(.., |test| test.request.is_some() && has_request_rules(policy, &test.to))
+    {
         tries.leave_out(&test, "a probe sends no request");
     }
     compiled.policy.inspect = policy.inspects();
     compiled.policy.credentials.clear();
+    compiled.policy.decrypt = egress_policy::Decrypt::Needed;
     compiled.policy.rules.retain(|rule| rule.action == Action::Allow || rule.http.is_empty());
     compiled.policy.rules.iter_mut().for_each(|rule| rule.http.clear());
     Ok((Evaluator::new(compiled)?, tries.left_out))

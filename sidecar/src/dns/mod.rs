@@ -9,10 +9,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
+use egress_policy::Verdict;
 use hickory_proto::op::ResponseCode;
 
 use crate::audit::Audit;
-use crate::engine::{InForce, Names, Snapshot};
+use crate::engine::{InForce, Names, Snapshot, host_of_optional_lookup};
 use crate::firewall::Firewall;
 use crate::message::{Answer, Query, Transport};
 use crate::metrics::Metrics;
@@ -70,6 +71,12 @@ impl Server {
         front.answer(query.question.kind, path.local.ip(), now)
     }
 
+    /// The answer for a name that only an upstream proxy can resolve.
+    fn virtual_answer(&self, snapshot: &Snapshot, query: &Query, path: Path, now: Instant) -> Option<Answer> {
+        let address = self.resolver.virtual_address(snapshot, &query.question.name)?;
+        Front { addresses: vec![address] }.answer(query.question.kind, path.local.ip(), now)
+    }
+
     /// Reads a packet into `query`, and answers into `out` if that needs no waiting.
     fn answer_now(&self, packet: &[u8], query: &mut Query, path: Path, now: Instant, out: &mut Vec<u8>) -> Progress {
         match query.read(packet) {
@@ -82,6 +89,13 @@ impl Server {
         }
         let (snapshot, client) = (self.policy.get(), self.client(path));
         let ruling = self.names.judge_question(&snapshot, &query.question, client);
+        // Under `audit` too, so that the client goes on to the host, as it will once the policy is enforced.
+        if ruling.lookup.decision.verdict != Verdict::Allowed
+            && let Some(host) = host_of_optional_lookup(&query.question)
+        {
+            self.audit.lookup(&snapshot, host, &self.names.judge(&snapshot, host), client);
+            return refuse(query, ResponseCode::NXDomain, out);
+        }
         self.audit.lookup(&snapshot, &query.question.name, &ruling, client);
         if !ruling.passes() {
             // Not REFUSED, at which musl would give up on the rest of its search list.
@@ -90,7 +104,8 @@ impl Server {
         if !query.is_ordinary() {
             return refuse(query, ResponseCode::NotImp, out);
         }
-        if let Some(answer) = self.fronted(&snapshot, query, &query.question.name, path, now) {
+        let fronted = self.fronted(&snapshot, query, &query.question.name, path, now);
+        if let Some(answer) = fronted.or_else(|| self.virtual_answer(&snapshot, query, path, now)) {
             query.reply(&answer, path.transport, now, out);
             return Progress::Answered;
         }

@@ -79,6 +79,7 @@ fn addition(address: IpAddr, opening: &Arc<Opening>, leases: &[Lease], remove: b
     Some(Change { address, opening: Arc::clone(opening), remove, add: Some((names, lifetime)) })
 }
 
+#[derive(Clone)]
 pub struct Leases {
     by_address: HashMap<IpAddr, Vec<Lease>>,
     count: usize,
@@ -299,6 +300,10 @@ impl Leases {
         let mut leases: Vec<&Lease> = self.by_address.get(&address).into_iter().flatten().collect();
         leases.sort_by_key(|lease| std::cmp::Reverse(lease.answered));
         leases.into_iter().map(|lease| Arc::clone(&lease.name)).collect()
+    }
+
+    pub fn has_name(&self, name: &str) -> bool {
+        self.by_address.values().flatten().any(|lease| *lease.name == *name)
     }
 
     pub fn is_live(&self, name: &str, address: IpAddr, now: Instant) -> bool {

@@ -64,6 +64,14 @@ impl Connection {
         let standing = self.standing(&route, &snapshot);
         let Some(scope) = &standing.requests else { return Ok(None) };
         let (place, asked) = (route.place, asked(request, is_plain));
+        // Under `decrypt: all`, most names have no rule that a server's other reading of a request could get round.
+        let has_rules = || {
+            route
+                .name
+                .as_ref()
+                .is_some_and(|name| snapshot.evaluator.request_ports(name).contains(Port::tcp(place.port)))
+        };
+        let has_path_override = request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) && has_rules();
         if asked.overrides.len() > METHOD_OVERRIDES.len() {
             return Err(Refusal::Malformed);
         }
@@ -82,7 +90,7 @@ impl Connection {
             route.host.as_ref().map(DomainName::as_str) == route.name.as_deref() && (route.vouched || !is_plain);
         let mut passed = Passed { route, request: asked, credential: None, injection: None };
         match snapshot.credential(&ruling).filter(|_| is_its_host) {
-            _ if outcome.is_ok() && request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) => {
+            _ if outcome.is_ok() && has_path_override => {
                 event.overrule(AMBIGUOUS);
                 outcome = Err(Refusal::Blocked);
             }

@@ -106,5 +106,6 @@ fn take_rules(compiled: &mut CompiledPolicy, reply: &Value) -> bool {
     let policy = &mut compiled.policy;
     (policy.rules, policy.credentials, policy.default_action) = (live.rules, live.credentials, live.default_action);
     (policy.wildcard_apex, policy.inspect, policy.audit) = (live.wildcard_apex, live.inspect, live.audit);
+    policy.decrypt = live.decrypt;
     true
 }

@@ -31,10 +31,9 @@ pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> 
     }
     head.headers.remove(EXPECT);
     let written = Box::pin(body.collect()).await.map_err(|_| Refusal::Malformed)?.to_bytes();
-    let measured = secrets::request_editor(&head.headers, passed).and_then(|it| it.length_of(written.clone()).ok());
-    head.headers.insert(CONTENT_LENGTH, measured.ok_or(Refusal::Malformed)?.into());
-    let whole = Full::new(written).map_err(|never| match never {}).boxed_unsync();
-    Ok(Request::from_parts(head, Edited::source(Either::Right(whole), editor, None)))
+    let whole = editor.whole(written).map_err(|_| Refusal::Malformed)?;
+    head.headers.insert(CONTENT_LENGTH, whole.len().into());
+    Ok(Request::from_parts(head, Either::Right(Full::new(whole).map_err(|never| match never {}).boxed_unsync())))
 }
 
 pub fn mask(response: Response<Source>, passed: Option<&Passed>, slot: &Slot) -> Result<Response<Source>, Refusal> {

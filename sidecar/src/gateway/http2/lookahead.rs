@@ -63,9 +63,9 @@ impl Lookahead {
     /// The head for the server, and the client's frames that have waited.
     pub fn finish(mut self) -> (Headers, VecDeque<Received>) {
         if self.body.len() as u64 == self.length
-            && let Ok(length) = self.editor.length_of(self.body.freeze())
+            && let Ok(edited) = self.editor.whole(self.body.freeze())
         {
-            self.head.request.headers_mut().insert(CONTENT_LENGTH, length.into());
+            self.head.request.headers_mut().insert(CONTENT_LENGTH, edited.len().into());
         }
         (self.head.into_frame(self.id, false), self.frames)
     }

@@ -11,9 +11,6 @@ use crate::secret::{Base64Masker, Masker, Needles, Replacer};
 
 pub use super::inflate::DECOMPRESSOR_BYTES;
 
-/// A value can be far longer than its placeholder, so this little is replaced at a time.
-const REPLACED_BYTES: usize = 256;
-
 pub enum Edit {
     Mask(Masker),
     MaskInBase64(Base64Masker),
@@ -47,17 +44,8 @@ impl Editor {
         !self.is_done && (is_last || !input.is_empty() || self.inflater.as_ref().is_some_and(Inflater::has_more))
     }
 
-    /// Takes some of the input, and returns what may go on. Where that grows, it stops at about `most` bytes.
+    /// Takes some of the input, and returns what may go on. At most `most` bytes are decompressed.
     pub fn step(&mut self, input: &mut Bytes, is_last: bool, most: usize) -> io::Result<Bytes> {
-        if let Edit::Replace(replacer) = &mut self.edit {
-            let mut replaced = Vec::new();
-            while replaced.len() < most && !self.is_done && (is_last || !input.is_empty()) {
-                let piece = input.split_to(input.len().min(REPLACED_BYTES));
-                self.is_done = is_last && input.is_empty();
-                replaced.extend(replacer.push(&piece, self.is_done));
-            }
-            return Ok(replaced.into());
-        }
         let plain = match &mut self.inflater {
             Some(inflater) => inflater.step(input, most)?,
             None => std::mem::take(input),
@@ -69,17 +57,13 @@ impl Editor {
         match &mut self.edit {
             Edit::Mask(masker) => Ok(masker.push(plain, self.is_done)),
             Edit::MaskInBase64(masker) => masker.push(&plain, self.is_done),
-            Edit::Replace(_) => Ok(plain),
+            Edit::Replace(replacer) => Ok(replacer.push(&plain, self.is_done).into()),
         }
     }
 
-    /// How many bytes a whole body comes to.
-    pub fn length_of(mut self, mut body: Bytes) -> io::Result<usize> {
-        let mut length = 0;
-        while !self.is_done {
-            length += self.step(&mut body, true, REPLACED_BYTES)?.len();
-        }
-        Ok(length)
+    /// Edits the whole body of a request, which is never decompressed.
+    pub fn whole(mut self, mut body: Bytes) -> io::Result<Bytes> {
+        self.step(&mut body, true, 0)
     }
 
     pub fn edit_trailers(&self, trailers: &mut HeaderMap) {
