@@ -1,5 +1,7 @@
 //! The certificate authority with which the gateway decrypts, and the files that make clients trust it.
 
+mod anchor;
+pub mod roots;
 mod signer;
 pub mod trust;
 
@@ -66,6 +68,7 @@ pub struct Issued {
 pub struct Authority {
     /// Its own certificate, and then any above it.
     chain: Vec<CertificateDer<'static>>,
+    anchors: Vec<CertificateDer<'static>>,
     issuer: Issuer<'static, Signer>,
     /// One key serves every host, so that a new name costs one signature.
     host_key: KeyPair,
@@ -125,10 +128,15 @@ impl Authority {
         let (_, parsed) = parse_x509_certificate(&own).map_err(|_| Error::NoCertificate)?;
         let signer = Signer::new(&*key, &parsed.public_key().subject_public_key.data).ok_or(Error::UnreadableKey)?;
         let issuer = Issuer::from_ca_cert_der(&own, signer).map_err(|_| Error::OddSubject)?;
+        let mut anchors = chain.clone();
+        if let (None, Some(first)) = (roots::path_to_root(&chain, &[]), anchors.first_mut()) {
+            *first = anchor::self_signed_copy(&parsed, &issuer)?;
+        }
 
         let host_key = new_key()?;
         let host_signer = any_supported_type(&PrivateKeyDer::Pkcs8(host_key.serialize_der().into()));
-        let authority = Self { chain, issuer, host_key, host_signer: host_signer.map_err(|_| Error::UnreadableKey)? };
+        let host_signer = host_signer.map_err(|_| Error::UnreadableKey)?;
+        let authority = Self { chain, anchors, issuer, host_key, host_signer };
         let trial = authority.issue("trial.invalid", now)?;
         let trial = trial.certified.cert.first().and_then(|der| parse_x509_certificate(der).ok());
         if trial.is_none_or(|(_, trial)| trial.issuer().as_raw() != parsed.subject().as_raw()) {
@@ -139,6 +147,11 @@ impl Authority {
 
     pub fn chain(&self) -> &[CertificateDer<'static>] {
         &self.chain
+    }
+
+    /// What clients must trust: the chain, or if that has no root, the same with a self-signed copy of its first.
+    pub fn anchors(&self) -> &[CertificateDer<'static>] {
+        &self.anchors
     }
 
     pub fn issue(&self, host: &str, now: SystemTime) -> Result<Issued, Error> {
