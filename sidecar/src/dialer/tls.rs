@@ -1,17 +1,20 @@
-//! TLS to a server, whose certificate is always checked: against the system's roots or those in `SSL_CERT_FILE`.
+//! TLS to a server, whose certificate is always checked: against the system's roots or those in `SSL_CERT_FILE`, and
+//! any extra ones.
+
+mod verifier;
 
 use std::io;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use rustls::ClientConfig;
 use rustls::crypto::ring::kx_group;
 use rustls::crypto::{CryptoProvider, SupportedKxGroup};
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
+
+use verifier::Verifier;
 
 /// The names of protocols in a handshake.
 pub const HTTP1: &[u8] = b"http/1.1";
@@ -38,19 +41,16 @@ pub struct Roots {
 }
 
 impl Roots {
-    /// The system's, and those in a PEM file.
-    pub fn with_extra(file: Option<&Path>) -> Result<Self, String> {
-        let Some(file) = file else { return Ok(Self::default()) };
-        let unusable = |why: String| format!("MITMPROXY_UPSTREAM_EXTRA_CA: {} {why}; give a PEM file", file.display());
-        let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let extra = read.map_err(|error| unusable(format!("cannot be read: {error}")))?;
-        if RootCertStore::empty().add_parsable_certificates(extra.iter().cloned()).0 == 0 {
-            return Err(unusable("holds no certificate".to_owned()));
-        }
-        Ok(Self { extra, config: OnceLock::new() })
+    /// The system's, and these.
+    pub fn with_extra(extra: Vec<CertificateDer<'static>>) -> Self {
+        Self { extra, config: OnceLock::new() }
     }
 
-    pub fn certificates(&self) -> Vec<CertificateDer<'static>> {
+    pub fn extra(&self) -> &[CertificateDer<'static>] {
+        &self.extra
+    }
+
+    fn certificates(&self) -> Vec<CertificateDer<'static>> {
         [egress_authority::trust::system_roots(), self.extra.clone()].concat()
     }
 
@@ -60,11 +60,10 @@ impl Roots {
     }
 
     fn build(&self) -> Result<Arc<ClientConfig>, rustls::Error> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(self.certificates());
-        let builder =
-            ClientConfig::builder_with_provider(provider(ALL_GROUPS)).with_safe_default_protocol_versions()?;
-        Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
+        let provider = provider(ALL_GROUPS);
+        let verifier = Arc::new(Verifier::new(self.certificates(), provider.signature_verification_algorithms));
+        let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        Ok(Arc::new(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth()))
     }
 
     /// `host` is a name or an address, and `protocols` are offered to it.

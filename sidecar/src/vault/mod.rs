@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod certificates;
+mod extra_roots;
 mod files;
 pub mod opensandbox;
 mod posted;
@@ -40,7 +41,7 @@ pub struct Vault {
 
 impl Vault {
     pub fn of(settings: &Settings) -> Result<Self, Fatal> {
-        let roots = Roots::with_extra(settings.mitmproxy_upstream_extra_ca.as_deref()).map_err(Fatal::BadInput)?;
+        let extra = extra_roots::read(settings.mitmproxy_upstream_extra_ca.as_deref()).map_err(Fatal::BadInput)?;
         let is_writable = |folder: &&Path| nix::unistd::access(*folder, nix::unistd::AccessFlags::W_OK).is_ok();
         let in_image = Some(Path::new(IMAGE_CA_DIR)).filter(|_| settings.mitmproxy_transparent).filter(is_writable);
         Ok(Self {
@@ -48,7 +49,7 @@ impl Vault {
             trust_dir: settings.trust_dir.clone(),
             must_find_authority: settings.mode == Mode::Gateway,
             serves_opensandbox: settings.mitmproxy_transparent,
-            roots,
+            roots: Roots::with_extra(extra),
             acceptor: OnceLock::new(),
         })
     }
@@ -59,8 +60,12 @@ impl Vault {
             return Ok(());
         }
         let authority = self.authority()?;
+        let extra = self.roots.extra().iter().filter(|root| !authority.anchors().contains(root));
+        let added: Vec<_> = authority.anchors().iter().chain(extra).cloned().collect();
         if let Some(folder) = &self.trust_dir {
-            for (name, bytes) in trust::files(authority.chain(), &self.roots.certificates()) {
+            let place = std::path::absolute(folder).unwrap_or_else(|_| folder.clone());
+            let settings = trust::settings_files(&place.to_string_lossy()).map(|(name, text)| (name, text.into()));
+            for (name, bytes) in trust::files(&added, &trust::system_roots()).into_iter().chain(settings) {
                 files::publish(&folder.join(name), &bytes).map_err(|error| {
                     format!(
                         "cannot write {name} in {}: {error}; TRUST_DIR must be writable by this user",
@@ -72,7 +77,7 @@ impl Vault {
             tracing::warn!("no client can trust the authority; set TRUST_DIR, and give the workload its files");
         }
         if self.serves_opensandbox {
-            let [(_, certificate), ..] = trust::files(authority.chain(), &[]);
+            let [(_, certificate), ..] = trust::files(authority.anchors(), &[]);
             if let Err(error) = files::publish(Path::new(OPENSANDBOX_FILE), &certificate) {
                 tracing::error!(
                     "cannot write {OPENSANDBOX_FILE}, so the sandbox will not trust the authority: {error}"
