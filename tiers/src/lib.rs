@@ -1,5 +1,6 @@
 //! The built-in tiers and cluster presets, and the [`Profile`] that holds them.
 
+mod extra_roots;
 mod platform;
 mod presets;
 mod profile;

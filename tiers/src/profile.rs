@@ -23,6 +23,8 @@ pub struct Profile {
     pub upstream_proxy: Option<UpstreamProxy>,
     pub sets: Sets,
     pub start_gate: StartGate,
+    /// Certificates in PEM that workloads and gateways trust in addition to the public roots.
+    pub extra_roots: Option<String>,
 }
 
 impl Profile {

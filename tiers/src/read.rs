@@ -9,9 +9,9 @@ use egress_policy::read::{Fields, amend_sets, facts, value};
 use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Sets, Source};
 
 use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
-use crate::{Platform, Profile, StartGate, resources, start_gate, upstream_proxy};
+use crate::{Platform, Profile, StartGate, extra_roots, resources, start_gate, upstream_proxy};
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 11] = [
     "preset",
     "ipBlockExcept",
     "defaultTier",
@@ -22,6 +22,7 @@ const KEYS: [&str; 10] = [
     "upstreamProxy",
     "sets",
     "startGate",
+    "extraRoots",
 ];
 
 impl Profile {
@@ -69,6 +70,7 @@ fn blank() -> Profile {
         upstream_proxy: None,
         sets: Sets::built_in().clone(),
         start_gate: StartGate::default(),
+        extra_roots: None,
     }
 }
 
@@ -127,6 +129,9 @@ fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnosti
     }
     if let Some(gate) = fields.get("startGate").and_then(|node| start_gate::read(node, &profile.facts, diagnostics)) {
         profile.start_gate = gate;
+    }
+    if let Some(node) = fields.get("extraRoots") {
+        profile.extra_roots = extra_roots::read(node, diagnostics);
     }
     if let Some(sets) = fields.non_null("sets") {
         amend_sets(&mut profile.sets, sets, diagnostics);

@@ -1,0 +1,53 @@
+//! Reads a profile's `extraRoots`: the path of a PEM file, or its text.
+
+use std::path::Path;
+
+use egress_authority::roots::{self, Unusable};
+use egress_authority::trust;
+use egress_policy::document::Node;
+use egress_policy::read::value;
+use egress_policy::{Code, Diagnostic, Diagnostics, Source};
+
+/// Every policy's ConfigMap has a copy, and under Compose one variable must have room for them all.
+const MAX_BYTES: usize = 64 << 10;
+
+/// The certificates alone, in one spelling, so that a comment or a line ending in the file changes no output.
+pub(crate) fn read(node: &Node, diagnostics: &mut Diagnostics) -> Option<String> {
+    let written = value::parsed(node, diagnostics, |text| Ok(text.to_owned()))?;
+    if written.contains("-----BEGIN") {
+        return diagnostics.take(certificates(&written, "`extraRoots`", node));
+    }
+    let path = Path::new(node.location.source.name()).with_file_name("").join(written);
+    let text = diagnostics.take(open(&path).map_err(|error| error.at(&node.location, "")))?;
+    diagnostics.take(certificates(&text, &path.display().to_string(), node))
+}
+
+fn open(path: &Path) -> Result<String, Diagnostic> {
+    if !path.is_file() {
+        let error = Diagnostic::error(Code::Io, format!("there is no file {}", path.display()));
+        return Err(error.help("give the path of a PEM file, relative to the profile"));
+    }
+    match Source::open(path) {
+        Ok(source) => Ok(source.text().to_owned()),
+        // A binary file has no certificate in PEM, and saying so leads to the fix.
+        Err(error) if error.code == Code::Encoding => Ok(String::new()),
+        Err(error) => Err(error),
+    }
+}
+
+fn certificates(text: &str, name: &str, node: &Node) -> Result<String, Diagnostic> {
+    let pem = trust::pem(&roots::read(text).map_err(|why| {
+        let error = Diagnostic::error(Code::InvalidValue, format!("{name} {why}"));
+        match why {
+            // It has no location, since the lines that would be quoted may be the key.
+            Unusable::PrivateKey => error.help("workloads can read `extraRoots`, so give it only certificates"),
+            Unusable::Empty => error.at(&node.location, "").help("`openssl x509 -inform der` converts a binary one"),
+            _ => error.at(&node.location, "").help("export that certificate again, or remove it"),
+        }
+    })?);
+    if pem.len() > MAX_BYTES {
+        let error = Diagnostic::error(Code::Limit, format!("{name} has more than 64 KiB of certificates"));
+        return Err(error.at(&node.location, "").help("list only your own, since the public roots are trusted anyway"));
+    }
+    Ok(pem)
+}
