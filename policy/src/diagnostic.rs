@@ -83,6 +83,7 @@ codes! {
     UnseenAddress "unseen-address" "A rule depends on where a name points, which a browser hides from the shim.",
     NotInCsp "not-in-csp" "The policy allows something that a Content-Security-Policy cannot say, so that blocks it.",
     NoStartGate "no-start-gate" "A policy or a tier allows the profile's canary, so its pods get no start gate.",
+    ProxyBypass "proxy-bypass" "Beside a sidecar, some allowed traffic does not go through the upstream proxy.",
 }
 
 /// Why a piece of text is not a value, and what to write instead.

@@ -1,6 +1,7 @@
 //! Settles a policy's layout, and checks that a gateway can be built for it.
 
 pub(crate) mod carriage;
+mod proxy_bypass;
 pub(crate) mod warnings;
 
 use std::net::IpAddr;

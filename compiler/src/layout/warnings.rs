@@ -4,7 +4,7 @@ use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Listener, 
 use egress_policy::{PortRange, Target, Verdict, sidecar_ports};
 use egress_tiers::Profile;
 
-use super::{is_gateway, is_transparent, location};
+use super::{is_gateway, is_transparent, location, proxy_bypass};
 use crate::plan::canary::{self, Gate};
 use crate::plan::gateway::{all_tcp, resolver_ports, tcp_ports};
 
@@ -17,6 +17,9 @@ pub(crate) fn report(evaluator: &Evaluator, profile: &Profile, diagnostics: &mut
     if !is_gateway(compiled) {
         if let Some(warning) = Gate::of_sidecar(evaluator, profile).warning("this policy") {
             diagnostics.push(warning.at(&compiled.policy.location, ""));
+        }
+        if profile.upstream_proxy.is_some() {
+            proxy_bypass::report(evaluator, diagnostics);
         }
         return;
     }

@@ -143,6 +143,10 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
                 + &rules(&["{action: allow, target: time.test, ports: [123/udp]}"]),
         ),
         "no-start-gate" => ("check --profile canary.yaml", allow(&["198.51.100.7"])),
+        "proxy-bypass" => (
+            "check --profile proxy.yaml",
+            "inspect: true\n".to_owned() + &rules(&["{action: allow, target: git.test, ports: [22, 443]}"]),
+        ),
         "unfiltered-lookups" => ("check", "layout: gateway\n".to_owned()),
         "request-bypass" => (
             "check",
@@ -182,6 +186,7 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
 fn each_kind_of_diagnostic_matches_its_snapshot() {
     let scratch = Scratch::with(&[
         ("empty.yaml", "{}"),
+        ("proxy.yaml", "upstreamProxy: http://10.9.0.5:3128"),
         ("blocklist.txt", "ads.test\n"),
         ("canary.yaml", "startGate: {canary: '198.51.100.7:443'}"),
     ]);
