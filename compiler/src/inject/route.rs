@@ -4,14 +4,15 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use egress_policy::sidecar_ports::PROXY;
-use egress_policy::{CompiledPolicy, address};
+use egress_policy::{CompiledPolicy, Point, address};
+use ipnet::IpNet;
 
 use crate::render::object_name;
 
 pub(crate) const NO_PROXY: [&str; 2] = ["NO_PROXY", "no_proxy"];
 pub(super) const PROXIES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
 /// Node's `fetch` reads the others only with this one set.
-const NODE: &str = "NODE_USE_ENV_PROXY";
+pub(crate) const NODE: &str = "NODE_USE_ENV_PROXY";
 /// Where the cluster's ranges are, if the profile does not say.
 const PRIVATE: [&str; 4] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "100.64.0.0/10"];
 /// What the kubelet gives a pod that uses the cluster's DNS.
@@ -75,7 +76,12 @@ fn direct(policy: &CompiledPolicy, namespace: Option<&str>) -> Vec<String> {
     entries
         .extend(namespaces.into_iter().filter(|it| !is_top_level(it) && !ends_a_name(it)).map(|it| format!(".{it}")));
 
-    entries.extend(facts.pod_cidrs.iter().chain(&facts.service_cidrs).map(address::show));
+    // httpx takes an IPv6 range for a host and a port, and then cannot create a client at all. It accepts an address,
+    // so the one that pods call by number is listed: the API server's, which is the first of the Service range.
+    let (ipv4, ipv6) = (|range: &&IpNet| range.addr().is_ipv4(), |range: &&IpNet| range.addr().is_ipv6());
+    entries.extend(facts.pod_cidrs.iter().chain(&facts.service_cidrs).filter(ipv4).map(address::show));
+    let api_servers = facts.service_cidrs.iter().filter(ipv6).filter_map(|range| range.network().successor());
+    entries.extend(api_servers.map(|address| address.to_string()));
     if facts.protect_private && !facts.knows_cluster_ranges() {
         entries.extend(PRIVATE.map(str::to_owned));
     }
