@@ -100,12 +100,15 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     let evaluator = load::compile(policy, &profile, &defaults, diagnostics)?;
+    // A workload that has only the proxy connects to nothing directly.
+    diagnostics.retain_warnings(|warning| !(arguments.proxy && warning.code == Code::ProxyBypass));
     let (compiled, workloads) = (evaluator.compiled(), diagnostics.take(arguments.workloads())?);
     let layout = Layout {
         sidecar_image: arguments.image.as_ref().unwrap_or(&profile.sidecar_image),
         upstream: profile.upstream_proxy.as_ref(),
         proxy: arguments.proxy,
         credentials_dir: &arguments.credentials_dir,
+        extra_roots: profile.extra_roots.as_deref(),
     };
     let file = if crate::layout::is_gateway(compiled) {
         let subnet = arguments.subnet.or(SUBNET.parse().ok())?;

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use egress_authority::roots::EXTRA_ROOTS_FILE;
 use egress_policy::{CompiledPolicy, Diagnostics, Labels, Source, document, labels, read};
 use serde_json::Value;
 
@@ -19,6 +20,8 @@ pub(super) struct Deployed {
     pub revision: String,
     /// `None` if this release cannot read it.
     pub compiled: Option<CompiledPolicy>,
+    /// The profile's `extraRoots` in PEM, or nothing.
+    pub extra_roots: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,7 +59,8 @@ impl Deployed {
         }
         let documents = document::parse(&source).unwrap_or_default();
         let compiled = documents.first().and_then(|document| read::compiled(document, &mut Diagnostics::default()));
-        Some(Self { namespace: text(map, "/metadata/namespace").to_owned(), name, revision, compiled })
+        let extra_roots = text(map, &child("/data", EXTRA_ROOTS_FILE)).to_owned();
+        Some(Self { namespace: text(map, "/metadata/namespace").to_owned(), name, revision, compiled, extra_roots })
     }
 
     pub fn has_gateway(&self) -> bool {

@@ -6,8 +6,8 @@ use egress_authority::trust::{self, JAVA_OPTIONS};
 use egress_policy::{Code, CompiledPolicy, Credential, Diagnostic, Diagnostics, labels};
 use serde_json::{Value, json};
 
-use super::Problem;
 use super::container::{list_at, map_at, others, prune, retain};
+use super::{Problem, extra_roots, java};
 use crate::json::{self, items, list, text};
 use crate::layout;
 
@@ -127,23 +127,30 @@ pub(super) fn clashes(pod: &Value) -> Vec<Problem> {
         .collect()
 }
 
-/// Makes every container trust the authority. Returns warnings.
-pub(super) fn add(pod: &mut Value, policy: &CompiledPolicy) -> Result<Vec<Problem>, Problem> {
+/// Makes every container trust the authority and the profile's extra `roots`. Returns warnings.
+pub(super) fn add(pod: &mut Value, policy: &CompiledPolicy, roots: Option<&str>) -> Result<Vec<Problem>, Problem> {
     if layout::is_gateway(policy) {
         list_at(pod, "/spec/volumes")?.push(json!({"name": TRUST_VOLUME, "configMap": {"name": TRUST_CONFIG_MAP}}));
     }
     let mut warnings = Vec::new();
-    for container in others(pod).into_iter().map(|(at, _)| at).collect::<Vec<_>>() {
+    let variables_of = |container: &Value| -> Vec<(&str, String)> {
+        let fit = |(name, value): (_, String)| match name {
+            JAVA_OPTIONS => java::variable_for(container, &value),
+            _ => (name, value),
+        };
+        variables(policy).into_iter().map(fit).collect()
+    };
+    for (container, variables) in others(pod).into_iter().map(|(at, it)| (at, variables_of(it))).collect::<Vec<_>>() {
         let mount = json!({"name": TRUST_VOLUME, "mountPath": TRUST_FOLDER, "readOnly": true});
         list_at(pod, &format!("{container}/volumeMounts"))?.push(mount);
         let written = list_at(pod, &format!("{container}/env"))?;
-        for (name, value) in variables(policy) {
+        for (name, value) in variables {
             let Some(own) = written.iter_mut().rev().find(|variable| text(variable, "/name") == name) else {
                 written.push(json!({"name": name, "value": value}));
                 continue;
             };
             match own.get_mut("value") {
-                Some(Value::String(options)) if name == JAVA_OPTIONS && !options.contains("ssl.trustStore=") => {
+                Some(Value::String(options)) if java::can_extend(name, options) => {
                     options.push_str(&format!(" {value}"));
                 }
                 Some(Value::String(own)) if *own == value => {}
@@ -152,6 +159,9 @@ pub(super) fn add(pod: &mut Value, policy: &CompiledPolicy) -> Result<Vec<Proble
         }
     }
     map_at(pod, ANNOTATIONS)?.insert(ANNOTATION.to_owned(), TRUST_FOLDER.into());
+    if let Some(roots) = roots {
+        map_at(pod, ANNOTATIONS)?.insert(extra_roots::ANNOTATION.to_owned(), extra_roots::fingerprint(roots).into());
+    }
     Ok(warnings)
 }
 
@@ -161,7 +171,10 @@ fn kept(container: &str, name: &str, ours: &str) -> Problem {
             format!("`{name}` keeps its own value, which the workload can read"),
             "remove it; the gateway adds the secret",
         ),
-        false => (format!("`{name}` keeps its own value, so some clients will not trust the authority"), "remove it"),
+        false => (
+            format!("`{name}` keeps its own value, so some clients will not trust the authority"),
+            "remove it, and put any certificates of your own in the profile's `extraRoots`",
+        ),
     };
     Problem::new(container, message, help).coded(Code::Conflict)
 }
@@ -172,23 +185,28 @@ pub(super) fn remove(pod: &mut Value) {
     if annotations.shift_remove(ANNOTATION).is_none() {
         return;
     }
+    annotations.shift_remove(extra_roots::ANNOTATION);
     prune(pod, ANNOTATIONS);
     retain(pod, "/spec/volumes", |volume| !is_own_volume(volume));
-    let ours = trust::variables(TRUST_FOLDER);
+    let mut ours = trust::variables(TRUST_FOLDER);
+    let java_option = ours.iter().filter(|(name, _)| *name == JAVA_OPTIONS);
+    let java: Vec<_> = java_option.flat_map(|(_, option)| java::variables(option)).collect();
+    ours.extend(java.clone());
     let is_ours = |variable: &Value| {
         let (name, value) = (text(variable, "/name"), text(variable, "/value"));
         value == Credential::PLACEHOLDER || ours.iter().any(|ours| (ours.0, ours.1.as_str()) == (name, value))
     };
-    let java = ours.iter().find(|(name, _)| *name == JAVA_OPTIONS).map(|(_, option)| format!(" {option}"));
     for container in others(pod).into_iter().map(|(at, _)| at).collect::<Vec<_>>() {
         let env = json::child(&container, "env");
         retain(pod, &format!("{container}/volumeMounts"), |mount| text(mount, "/name") != TRUST_VOLUME);
         retain(pod, &env, |variable| !is_ours(variable));
-        let place = list(pod, &env).iter().rposition(|variable| text(variable, "/name") == JAVA_OPTIONS);
-        if let Some(Value::String(options)) = place.and_then(|place| pod.pointer_mut(&format!("{env}/{place}/value")))
-            && let Some(own) = java.as_ref().and_then(|option| options.strip_suffix(option))
-        {
-            *options = own.to_owned();
+        for (name, added) in &java {
+            let place = list(pod, &env).iter().rposition(|variable| text(variable, "/name") == *name);
+            if let Some(Value::String(options)) = place.and_then(|at| pod.pointer_mut(&format!("{env}/{at}/value")))
+                && let Some(own) = options.strip_suffix(&format!(" {added}"))
+            {
+                *options = own.to_owned();
+            }
         }
     }
 }

@@ -92,7 +92,7 @@ impl Protection<'_> {
             own.add_sidecar(pod, selector)
         };
         if self.policy.decrypts() && report.refusals.is_empty() {
-            match decryption::add(pod, self.policy) {
+            match decryption::add(pod, self.policy, self.profile.extra_roots.as_deref()) {
                 Ok(warnings) => report.warnings.extend(warnings),
                 Err(refusal) => report.refusals.push(refusal),
             }

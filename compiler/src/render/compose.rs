@@ -1,5 +1,6 @@
 //! A Docker Compose file: the sidecar, and a workload that has no way out but through it.
 
+use egress_authority::roots::EXTRA_ROOTS_VARIABLE;
 use egress_policy::sidecar_ports::PROXY as PROXY_PORT;
 use egress_policy::{Code, CompiledPolicy, Diagnostic};
 use egress_tiers::UpstreamProxy;
@@ -8,6 +9,7 @@ use serde_json::{Value, json};
 use super::config_map::sidecar_text;
 use super::{compose_decryption, yaml};
 use crate::inject::settings::AUTH_VARIABLE;
+use crate::inject::{extra_roots, route};
 use crate::sidecar;
 
 /// Linux starts no program that has a longer variable.
@@ -23,6 +25,15 @@ pub(crate) struct Layout<'a> {
     pub proxy: bool,
     /// The folder on the host that holds a folder for each source.
     pub credentials_dir: &'a str,
+    pub extra_roots: Option<&'a str>,
+}
+
+impl Layout<'_> {
+    /// The variable that gives a sidecar the profile's roots, or null if it would not use them.
+    pub(super) fn roots_variable(&self, compiled: &CompiledPolicy) -> Value {
+        let roots = if self.proxy { self.extra_roots } else { extra_roots::for_policy(compiled, self.extra_roots) };
+        roots.map_or(Value::Null, |roots| json!({EXTRA_ROOTS_VARIABLE: roots}))
+    }
 }
 
 pub(crate) struct Workload {
@@ -68,6 +79,7 @@ pub(super) fn environment(compiled: &CompiledPolicy, layout: &Layout<'_>) -> Res
         "OPENSANDBOX_EGRESS_HTTP_ADDR": format!("127.0.0.1:{}", sidecar::API_PORT),
         "OPENSANDBOX_EGRESS_DNS_UPSTREAM": "127.0.0.11",
     });
+    let environment = joined([environment, layout.roots_variable(compiled)]);
     let Some(proxy) = layout.upstream else { return Ok(environment) };
     let mut upstream = vec![("OPENSANDBOX_EGRESS_UPSTREAM_PROXY", proxy.url.clone())];
     if proxy.by_name {
@@ -125,7 +137,7 @@ pub(crate) fn compose_file(
                 "networks": ["sandbox"],
                 // Older engines forward an internal network's lookups to the host's resolver, unless given another.
                 "dns": ["127.0.0.1"],
-                "environment": {"HTTP_PROXY": url, "HTTPS_PROXY": url, "NO_PROXY": direct, "http_proxy": url, "https_proxy": url, "no_proxy": direct},
+                "environment": {"HTTP_PROXY": url, "HTTPS_PROXY": url, "NO_PROXY": direct, "http_proxy": url, "https_proxy": url, "no_proxy": direct, route::NODE: "1"},
             })]),
         },
         "networks": {"sandbox": internal_network()},

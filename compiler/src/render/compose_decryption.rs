@@ -49,7 +49,7 @@ pub(super) fn add(file: &mut Value, compiled: &CompiledPolicy, layout: &Layout<'
             "cap_drop": ["ALL"],
             "network_mode": "none",
             "healthcheck": {"disable": true},
-            "environment": folders,
+            "environment": joined([folders, layout.roots_variable(compiled)]),
             "volumes": own_volumes,
         });
         services.shift_insert(0, MAKER.to_owned(), maker);

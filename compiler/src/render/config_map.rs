@@ -1,19 +1,29 @@
 //! The compiled policy as the ConfigMap that the sidecar mounts.
 
+use std::collections::BTreeMap;
+
+use egress_authority::roots::EXTRA_ROOTS_FILE;
 use egress_policy::{Canary, CompiledPolicy, merge_addresses, write};
 use k8s_openapi::api::core::v1::ConfigMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
-pub(super) fn config_map(metadata: ObjectMeta, compiled: &CompiledPolicy, canary: Option<&Canary>) -> ConfigMap {
+pub(super) fn config_map(
+    metadata: ObjectMeta,
+    compiled: &CompiledPolicy,
+    canary: Option<&Canary>,
+    extra_roots: Option<&str>,
+) -> ConfigMap {
     let mut compiled = compiled.clone();
     compiled.canary = canary.cloned();
     let mut text = sidecar_text(&compiled);
     // Only then, since the sidecar's API and log should show the rules as they were written.
-    if text.len() > super::objects::MAX_OBJECT_BYTES {
+    if text.len() + extra_roots.map_or(0, str::len) > super::objects::MAX_OBJECT_BYTES {
         compiled.policy.rules = merge_addresses(compiled.policy.rules, &compiled.facts);
         text = sidecar_text(&compiled);
     }
-    ConfigMap { metadata, data: Some([(super::POLICY_KEY.to_owned(), text)].into()), ..ConfigMap::default() }
+    let mut data = BTreeMap::from([(super::POLICY_KEY.to_owned(), text)]);
+    data.extend(extra_roots.map(|roots| (EXTRA_ROOTS_FILE.to_owned(), roots.to_owned())));
+    ConfigMap { metadata, data: Some(data), ..ConfigMap::default() }
 }
 
 pub(super) fn sidecar_text(compiled: &CompiledPolicy) -> String {

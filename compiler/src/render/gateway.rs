@@ -4,12 +4,13 @@ use std::net::IpAddr;
 
 use egress_policy::sidecar_ports::{API, CANARY, GATEWAY_DNS, PROXY};
 use egress_policy::{CompiledPolicy, Evaluator};
+use egress_tiers::Profile;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
 use super::{GATEWAY_LABEL, Manifest, POLICY_KEY};
 use crate::inject::container::{self, HEALTH_PATH, POLICY_FOLDER};
-use crate::inject::{Settings, resources};
+use crate::inject::{Settings, extra_roots, resources};
 use crate::json::{is_set, list, text};
 use crate::plan::gateway::gateway_labels;
 
@@ -43,12 +44,11 @@ pub(crate) fn policy_of(pod: &Value) -> Option<&str> {
     (is_alone && runs_gateway).then_some(policy)
 }
 
-/// `resources` are the profile's, if it gives any.
 pub(super) fn objects(
     evaluator: &Evaluator,
     metadata: &ObjectMeta,
     settings: &Settings,
-    resources: Option<&egress_tiers::Resources>,
+    profile: &Profile,
 ) -> [Manifest; 3] {
     let compiled = evaluator.compiled();
     let (pods, settings) = (gateway_labels(compiled.name()), &settings.for_policy(compiled));
@@ -59,19 +59,22 @@ pub(super) fn objects(
         }
         manifest
     };
-    let resources = match resources {
+    let resources = match &profile.sidecar_resources {
         Some(given) => resources::to_json(given).unwrap_or_else(|| json!({})),
         None => json!({
             "requests": {"cpu": "100m", "memory": "64Mi"},
             "limits": {"memory": format!("{MEMORY_LIMIT_MIB}Mi")},
         }),
     };
+    let annotations =
+        profile.extra_roots.as_deref().map(|roots| json!({extra_roots::ANNOTATION: extra_roots::fingerprint(roots)}));
+    let pod_metadata = container::without_nulls(json!({"labels": pods, "annotations": annotations}));
     let deployment = json!({
         "replicas": compiled.gateway_replicas(),
         "selector": {"matchLabels": pods},
         "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
         // Not the policy's label: the gateway is none of the policy's pods.
-        "template": {"metadata": {"labels": pods}, "spec": pod_spec(compiled, settings, resources)},
+        "template": {"metadata": pod_metadata, "spec": pod_spec(compiled, settings, resources)},
     });
     // A budget of `minAvailable` would keep a node with the only replica from ever being drained.
     let budget =

@@ -12,7 +12,7 @@ use super::config_map::config_map;
 use super::gateway;
 use super::network_policy::{admitting, network_policy};
 use super::{Manifest, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, metadata, object_name, tier_object_name};
-use crate::inject::Settings;
+use crate::inject::{Settings, extra_roots};
 use crate::plan::canary::Gate;
 use crate::plan::gateway::{gateway_labels, plan_gateway};
 use crate::plan::{EgressRule, plan, upstream_rules};
@@ -54,7 +54,8 @@ pub(crate) fn objects_with(
     layout::check_delivery(compiled, namespace, profile, settings, diagnostics);
 
     let canary = if layout::is_gateway(compiled) { None } else { Gate::of_sidecar(evaluator, profile).canary() };
-    let configuration = config_map(metadata(""), compiled, canary);
+    let roots = extra_roots::for_policy(compiled, profile.extra_roots.as_deref());
+    let configuration = config_map(metadata(""), compiled, canary, roots);
     let configuration = Manifest::new("The whole policy, for egress-sidecar to enforce by name.", &configuration);
     let mut with_sidecar = pods.clone();
     if let Some(other) = with_sidecar.insert(SIDECAR_LABEL.to_owned(), name.to_owned()).filter(|other| other != name) {
@@ -93,7 +94,7 @@ pub(crate) fn objects_with(
         let policy = admitting(network_policy(metadata("-gateway"), &gateway_labels(name), rules), &pods, ports);
         manifests
             .push(Manifest::new("The gateway hears only from the policy's pods, and reaches what they may.", &policy));
-        manifests.extend(gateway::objects(evaluator, &metadata(""), settings, profile.sidecar_resources.as_ref()));
+        manifests.extend(gateway::objects(evaluator, &metadata(""), settings, profile));
     }
     for manifest in manifests.iter().filter(|manifest| field(manifest, "/kind") == Some("NetworkPolicy")) {
         check_size(manifest, location, diagnostics);
@@ -159,7 +160,8 @@ fn check_size(manifest: &Manifest, policy: &Location, diagnostics: &mut Diagnost
 /// An error with this `help` if Kubernetes cannot store the object, and a warning if client-side apply cannot.
 pub(crate) fn excess_size(manifest: &Manifest, help: &str) -> Option<Diagnostic> {
     let applied = manifest.object.to_string().len() + APPLY_OVERHEAD;
-    let stored = field(manifest, "/data/policy.json").map_or(applied, str::len);
+    let data = manifest.object.get("data").and_then(Value::as_object);
+    let stored = data.map_or(applied, |data| data.values().filter_map(Value::as_str).map(str::len).sum());
     let subject = format!(
         "the {} `{}`",
         field(manifest, "/kind").unwrap_or_default(),

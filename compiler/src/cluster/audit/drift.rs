@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use egress_authority::roots::EXTRA_ROOTS_FILE;
 use egress_policy::{Diagnostic, Diagnostics};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::network_policy::NetworkPolicy;
 use super::{Finding, Scope};
@@ -88,10 +89,10 @@ fn differs(kind: &str, found: &Value, wanted: &Value) -> bool {
     }
 }
 
-/// A NetworkPolicy's spec, or a ConfigMap's policy less its namespace, which `-n` may or may not have written there.
+/// A NetworkPolicy's spec, or a ConfigMap's roots and its policy less the namespace, which `-n` may or may not have written there.
 fn meaning(object: &Value) -> Option<Value> {
     let Some(data) = object.get("data") else { return object.get("spec").cloned() };
     let mut compiled: Value = serde_json::from_str(data.get(POLICY_KEY)?.as_str()?).ok()?;
     compiled.get_mut("policy")?.as_object_mut()?.remove("namespace");
-    Some(compiled)
+    Some(json!([compiled, data.get(EXTRA_ROOTS_FILE)]))
 }

@@ -4,23 +4,27 @@ use egress_policy::{CompiledPolicy, Credential};
 use serde_json::Value;
 
 use super::pod::Fault;
-use crate::cluster::deployed::Role;
+use crate::cluster::deployed::{Deployed, Role};
 use crate::cluster::injected::{has_gate, is_led_to_gateway, variable, workload};
 use crate::inject::container::{others, undropped};
 use crate::inject::decryption::{AUTHORITY_VOLUME, TRUST_VOLUME, sources_of};
-use crate::inject::{Settings, escapes, gate};
-use crate::json::{list, text};
+use crate::inject::{Settings, escapes, extra_roots, gate};
+use crate::json::{child, list, text};
 
 pub(super) fn faults(
     pod: &Value,
     role: Role,
-    policy: &CompiledPolicy,
+    deployed: &Deployed,
     settings: &Settings,
     images: &[String],
 ) -> Vec<Fault> {
+    let Some(policy) = &deployed.compiled else { return Vec::new() };
     let needs_inject =
         |lack: String| ("needs-inject", format!("{lack}; run `inject` again for the policy {}", policy.name()));
-    let mut faults = Vec::from_iter(missing_for_decryption(pod, role, policy).map(needs_inject));
+    let uses_roots = role == Role::Gateway || policy.decrypts();
+    let lack = missing_for_decryption(pod, role, policy)
+        .or_else(|| other_roots(pod, &deployed.extra_roots).filter(|_| uses_roots));
+    let mut faults = Vec::from_iter(lack.map(needs_inject));
     if role != Role::Client {
         return faults;
     }
@@ -60,4 +64,11 @@ fn missing_for_decryption(pod: &Value, role: Role, policy: &CompiledPolicy) -> O
     let mut wanted = credentials.iter().flat_map(|credential| &credential.env).filter(|_| role != Role::Gateway);
     let lacks = |name: &&String| workload(pod).any(|container| variable(container, name).is_none());
     wanted.find(lacks).map(|name| format!("lacks the placeholder in {name}"))
+}
+
+/// Says so if the pod was made for other extra roots than `current`, which may be none.
+fn other_roots(pod: &Value, current: &str) -> Option<String> {
+    let wanted = if current.is_empty() { String::new() } else { extra_roots::fingerprint(current) };
+    let written = text(pod, &child("/metadata/annotations", extra_roots::ANNOTATION));
+    (written != wanted).then(|| "was made for other `extraRoots` than its policy has now".to_owned())
 }

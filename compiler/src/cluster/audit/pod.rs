@@ -48,7 +48,7 @@ impl Pod {
         {
             faults.push(("label-without-gateway", format!("is labelled {GATEWAY_LABEL}={policy}, but {reason}")));
         }
-        let membership = policies.iter().find_map(|it| Some((it.role_of(namespace, &labels)?, it.compiled.as_ref()?)));
+        let membership = policies.iter().find_map(|it| Some((it.role_of(namespace, &labels)?, it)));
         match membership {
             Some((role, policy)) if faults.is_empty() => {
                 faults.extend(injection::faults(pod, role, policy, settings, scope.images))

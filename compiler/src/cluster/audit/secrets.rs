@@ -2,13 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use egress_authority::{roots, trust};
 use egress_policy::Diagnostic;
+use serde_json::Value;
 
 use super::Finding;
 use crate::cluster::Cluster;
 use crate::cluster::client::{CONFIG_MAPS, Resource};
 use crate::cluster::deployed::Deployed;
 use crate::inject::decryption::{AUTHORITY_SECRET, TRUST_CONFIG_MAP};
+use crate::json::{child, text};
 use crate::render::object_name;
 
 const SECRETS: Resource = Resource("v1", "secrets");
@@ -25,10 +28,7 @@ pub(super) fn findings(cluster: &Cluster, policy: &Deployed) -> Result<Vec<Findi
     if compiled.decrypts() && policy.has_gateway() {
         needed.insert(AUTHORITY_SECRET, ["tls.crt", "tls.key"].into());
         let trust = cluster.optional(cluster.get(CONFIG_MAPS, Some(&policy.namespace), TRUST_CONFIG_MAP))?;
-        messages.extend(
-            matches!(trust, Some(None))
-                .then(|| format!("needs the ConfigMap {TRUST_CONFIG_MAP}, which does not exist")),
-        );
+        messages.extend(trust.and_then(|found| trust_fault(found.as_ref(), &policy.extra_roots)));
     }
     for (name, keys) in needed {
         match cluster.optional(cluster.get(SECRETS, Some(&policy.namespace), name))? {
@@ -49,4 +49,15 @@ pub(super) fn findings(cluster: &Cluster, policy: &Deployed) -> Result<Vec<Findi
         message,
     };
     Ok(messages.into_iter().map(finding).collect())
+}
+
+/// What is wrong with the ConfigMap that `ca` prints, if anything is.
+fn trust_fault(config_map: Option<&Value>, extra_roots: &str) -> Option<String> {
+    let Some(config_map) = config_map else {
+        return Some(format!("needs the ConfigMap {TRUST_CONFIG_MAP}, which does not exist"));
+    };
+    let trusted = roots::find(text(config_map, &child("/data", trust::AUTHORITY_FILE)).as_bytes());
+    let lacks_one = roots::find(extra_roots.as_bytes()).iter().any(|root| !trusted.contains(root));
+    let help = "print it again with `egress-compile ca --from` and the profile";
+    lacks_one.then(|| format!("has `extraRoots` that the ConfigMap {TRUST_CONFIG_MAP} lacks; {help}"))
 }
