@@ -61,6 +61,7 @@ fn sidecar_sends_a_rotated_key_when_status_returns() {
 fn gateway_sends_a_rotated_key_when_status_returns() {
     let cluster = Cluster::start();
     set_up(&cluster);
-    follow(&cluster, "credentials", "Make the authority");
+    follow(&cluster, "trust", "Make the CA");
+    follow(&cluster, "trust", "Print the trust files again");
     assert_guide_works(&cluster, "layout: gateway\ngateway: {address: 10.43.0.200, replicas: 1}\n");
 }

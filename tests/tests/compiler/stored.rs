@@ -57,10 +57,35 @@ fn policy_of_0_2_0_compiles_to_the_same_bytes_and_passes_its_tests() {
     run("check --profile profile-0.2.0.yaml policy-0.2.0.yaml").success();
 }
 
+/// The text without the variables by which more clients trust the authority since 0.2.0. Each takes two lines.
+fn without_newer_trust(text: &str) -> String {
+    let newer = [
+        "NPM_CONFIG_CAFILE",
+        "HTTPLIB2_CA_CERTS",
+        "PERL_LWP_SSL_CA_FILE",
+        "MAMBA_SSL_VERIFY",
+        "DENO_CERT",
+        "SYSTEM_WGETRC",
+        "APT_CONFIG",
+    ];
+    let (mut kept, mut lines) = (String::new(), text.split_inclusive('\n'));
+    while let Some(line) = lines.next() {
+        if newer.iter().any(|name| line.trim() == format!("- name: {name}")) {
+            lines.next();
+        } else {
+            kept.push_str(line);
+        }
+    }
+    kept
+}
+
 #[test]
-fn sidecar_layout_of_0_2_0_is_the_same_but_for_the_images_tag() {
+fn sidecar_layout_of_0_2_0_is_the_same_but_for_the_images_tag_and_newer_trust() {
     let (policy, injected) = SIDECAR;
-    assert_eq!(inject(policy, "workload-0.2.0.yaml"), read(injected).replace(OLD_IMAGE, NEW_IMAGE));
+    assert_eq!(
+        without_newer_trust(&inject(policy, "workload-0.2.0.yaml")),
+        read(injected).replace(OLD_IMAGE, NEW_IMAGE)
+    );
 }
 
 #[test]

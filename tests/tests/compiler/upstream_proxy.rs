@@ -1,7 +1,9 @@
 //! The profile's `upstreamProxy`: who is told of the company's proxy, and who may reach it.
 
+use std::process::Command;
+
 use egress_tests::model::{NetworkPolicies, Pod};
-use egress_tests::programs::{Run, Scratch};
+use egress_tests::programs::{Run, Scratch, tool};
 use serde_json::{Value, json};
 
 const FULL: &str =
@@ -107,4 +109,50 @@ fn gateway_behind_a_proxy_reaches_nothing_directly() {
     let policy = "{layout: gateway, allowList: ['a.test:443']}";
     let direct = |profile| reaches(&inject(profile, policy), "egress-gateway=a", "198.51.100.7", None, 443);
     assert_eq!([direct("{}"), direct(FULL)], [true, false]);
+}
+
+#[test]
+fn traffic_that_a_sidecar_lets_out_directly_is_warned_of() {
+    let inspected = |rule: &str| format!("{{inspect: true, egress: [{{action: allow, {rule}}}]}}");
+    let ssh = inspected("target: a.test, ports: [22, 443]");
+    for (policy, words) in [
+        (ssh.clone(), Some("22")),
+        (inspected("target: a.test"), Some("ports other than 80 and 443")),
+        (inspected("target: a.test, ports: [443], inspect: false"), Some("443")),
+        (inspected("target: 198.51.100.7, ports: [443]"), Some("an address rule")),
+        ("['a.test:443']".to_owned(), Some("without `inspect: true`")),
+        ("{inspect: true, defaultAction: allow}".to_owned(), Some("default allow")),
+        ("{inspect: true, audit: true}".to_owned(), Some("`audit: true`")),
+        (inspected("target: a.test, ports: [80, 443]"), None),
+        (inspected("target: '*.a.test', ports: [8443], http: [{methods: [GET]}]"), None),
+        (inspected("target: db.test, within: [10.20.0.0/16], ports: [5432]"), None),
+        (inspected("target: 10.20.0.0/16"), None),
+        ("{layout: gateway, allowList: ['a.test:22']}".to_owned(), None),
+    ] {
+        let said = run(FULL, &policy, "a.yaml").stderr;
+        assert_eq!(said.contains("[proxy-bypass]"), words.is_some(), "{policy}: {said}");
+        assert!(said.contains(words.unwrap_or_default()), "{policy}: {said}");
+    }
+    let warns = |profile, command| run(profile, &ssh, command).stderr.contains("[proxy-bypass]");
+    assert!(warns(FULL, "compose a.yaml") && !warns(FULL, "compose --proxy a.yaml") && !warns("{}", "a.yaml"));
+}
+
+#[test]
+fn httpx_takes_the_proxy_variables_of_a_dual_stack_cluster() {
+    let profile = "{podCidrs: [10.42.0.0/16, 'fd00:42::/56'], serviceCidrs: [10.43.0.0/16, 'fd00:43::/112']}";
+    let pod = inject(profile, "{layout: gateway}").pop().unwrap();
+    let variables = pod["spec"]["containers"][0]["env"].as_array().unwrap();
+    let mut python = Command::new(tool("python"));
+    python.env_clear().envs(variables.iter().map(|it| (it["name"].as_str().unwrap(), it["value"].as_str().unwrap())));
+    // It only asks which way each URL would go, and connects to nothing.
+    let script = "import httpx
+client = httpx.Client()
+for url in 'https://[fd00:43::1]/', 'http://redis.data.svc/', 'https://a.test/':
+    print('direct' if client._transport_for_url(httpx.URL(url)) is client._transport else 'proxy')";
+    assert_eq!(Run::of(python.args(["-c", script]), "").success(), "direct\ndirect\nproxy\n");
+}
+
+#[test]
+fn compose_tells_node_to_use_the_proxy() {
+    assert!(run("{}", "{}", "compose --proxy a.yaml").success().contains("NODE_USE_ENV_PROXY: \"1\""));
 }

@@ -24,5 +24,6 @@ mod refusals;
 mod resources;
 mod start_gate;
 mod status_and_why;
+mod trust;
 mod verify;
 mod warnings;
