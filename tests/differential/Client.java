@@ -14,7 +14,7 @@ import java.util.ArrayList;
 import java.util.HexFormat;
 import java.util.List;
 
-/** Runs the scenarios in the file `plan` with Java: `Client HOST VERSION`. tests/tests/sidecar/differential/plan.rs has the format. */
+/** Runs a file of scenarios with Java: `Client HOST VERSION PLAN`. tests/tests/sidecar/differential/plan.rs has the format. */
 class Client {
     static HttpClient client;
     static String host;
@@ -45,7 +45,7 @@ class Client {
         host = arguments[0];
         client = HttpClient.newBuilder().version(arguments[1].equals("2") ? Version.HTTP_2 : Version.HTTP_1_1).build();
         content = Files.readAllBytes(Path.of("content"));
-        for (String line : Files.readAllLines(Path.of("plan"))) {
+        for (String line : Files.readAllLines(Path.of(arguments[2]))) {
             String[] words = line.split(" ");
             int upload = Integer.parseInt(words[3]), copies = Integer.parseInt(words[5]);
             List<Thread> threads = new ArrayList<>();

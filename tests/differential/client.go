@@ -1,4 +1,4 @@
-// Runs the scenarios in the file `plan` with Go: `client HOST VERSION`. tests/tests/sidecar/differential/plan.rs has the format.
+// Runs a file of scenarios with Go: `client HOST VERSION PLAN`. tests/tests/sidecar/differential/plan.rs has the format.
 package main
 
 import (
@@ -84,7 +84,7 @@ func main() {
 	}
 	transport.ExpectContinueTimeout, transport.TLSHandshakeTimeout = time.Minute, time.Minute
 	client = http.Client{Transport: transport, Timeout: time.Minute}
-	plan, _ := os.ReadFile("plan")
+	plan, _ := os.ReadFile(os.Args[3])
 	for _, line := range strings.Split(strings.TrimSpace(string(plan)), "\n") {
 		var s scenario
 		if _, err := fmt.Sscan(line, &s.name, &s.method, &s.target, &s.upload, &s.manner, &s.copies); err != nil {

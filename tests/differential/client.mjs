@@ -1,4 +1,4 @@
-// Runs the scenarios in the file `plan` with Node: `client.mjs HOST VERSION`. tests/tests/sidecar/differential/plan.rs has the format.
+// Runs a file of scenarios with Node: `client.mjs HOST VERSION PLAN`. tests/tests/sidecar/differential/plan.rs has the format.
 
 import { createHash } from "node:crypto";
 import { once } from "node:events";
@@ -7,7 +7,7 @@ import http2 from "node:http2";
 import https from "node:https";
 import { setTimeout } from "node:timers/promises";
 
-const [host, version] = process.argv.slice(2);
+const [host, version, plan] = process.argv.slice(2);
 const [content, agent] = [fs.readFileSync("content"), new https.Agent({ keepAlive: true })];
 const session = version === "2" && http2.connect(`https://${host}`, { maxSessionMemory: 1000 }).on("error", () => {});
 if (session) await once(session, "remoteSettings");
@@ -37,7 +37,7 @@ async function outcome(method, path, upload, manner) {
   }
 }
 
-for (const line of fs.readFileSync("plan", "utf8").trim().split("\n")) {
+for (const line of fs.readFileSync(plan, "utf8").trim().split("\n")) {
   const [name, method, path, upload, manner, copies] = line.split(" ");
   const each = (work) => Promise.all(Array.from({ length: Number(copies) }, work));
   if (manner === "unread") {

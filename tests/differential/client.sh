@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the scenarios in the file `plan` with curl: `client.sh HOST VERSION`. tests/tests/sidecar/differential/plan.rs has the format.
+# Runs a file of scenarios with curl: `client.sh HOST VERSION PLAN`. tests/tests/sidecar/differential/plan.rs has the format.
 work=$(mktemp -d -p .)
 while read -r name method target upload manner copies; do
   flags=(-s -m 60 "--http$2" -H Expect: -w "%{exitcode} %{filename_effective} %{http_version} %{http_code} %header{x-seen}\n")
@@ -19,4 +19,4 @@ while read -r name method target upload manner copies; do
     [ "$method" != HEAD ] || : >"$file"
     if [ "$code" = 0 ]; then echo "$name: $version $status [$seen] $(sha256sum <"$file" | cut -c -64)"; else echo "$name: failed"; fi
   done
-done <plan
+done <"$3"

@@ -83,9 +83,10 @@ const routes = {
     response.end("served");
   },
   async hold(request, response) {
+    const { session } = request.stream;
     response.write("held");
     await once(request.stream, "close");
-    request.stream.session?.settings({ maxConcurrentStreams: 100 + request.stream.rstCode });
+    session.settings({ maxConcurrentStreams: 100 + request.stream.rstCode });
   },
 };
 

@@ -10,6 +10,7 @@ use nix::libc::{self, c_int};
 
 /// From Linux 5.14.
 const SO_BUF_LOCK: c_int = 72;
+const SOCK_RCVBUF_LOCK: c_int = 2;
 /// `struct tcp_info` up to `tcpi_min_rtt`, in 32-bit words.
 const TCP_INFO_WORDS: usize = 38;
 
@@ -40,18 +41,14 @@ fn set(socket: impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result
     Ok(())
 }
 
-/// The largest window that the socket offers its peer.
-pub fn window_clamp(socket: impl AsFd) -> io::Result<usize> {
-    get(socket, libc::TCP_WINDOW_CLAMP).map(|[bytes]| bytes as usize)
-}
-
+/// Sets the largest window that the socket offers its peer.
 pub fn set_window_clamp(socket: impl AsFd, bytes: usize) -> io::Result<()> {
     set(socket, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, bytes.try_into().unwrap_or(c_int::MAX))
 }
 
-/// Lets the kernel size the socket's buffers again, after one was given a fixed size.
-pub fn resume_autotuning(socket: impl AsFd) -> io::Result<()> {
-    set(socket, libc::SOL_SOCKET, SO_BUF_LOCK, 0)
+/// Has the kernel size the receive buffer, or leave it at its present size.
+pub fn set_receive_autotuning(socket: impl AsFd, is_on: bool) -> io::Result<()> {
+    set(socket, libc::SOL_SOCKET, SO_BUF_LOCK, if is_on { 0 } else { SOCK_RCVBUF_LOCK })
 }
 
 /// The shortest round trip that the kernel has seen, which leaves out queues and delayed acknowledgements.

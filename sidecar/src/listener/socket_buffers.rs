@@ -3,6 +3,7 @@
 //! Left alone, the kernel grows them to many megabytes, and a peer that stops reading leaves them full. Here a buffer
 //! grows to what the path needs if the budget can spare that, and is given back when the transfer is over.
 
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Context;
@@ -22,15 +23,15 @@ const BULK_TIME: Duration = Duration::from_millis(500);
 /// A transfer is over when nothing has moved for this long, and its buffer is empty.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
-/// The receive buffer that Linux starts a socket with.
-const DEFAULT_WINDOW: usize = 128 << 10;
-/// What any transfer asks for, however near its peer is.
-const NEAR_WINDOW: usize = 512 << 10;
+/// The largest receive buffer that a process may set under Linux's default `rmem_max`. Only the kernel makes larger ones.
+const SETTABLE_BYTES: usize = 416 << 10;
 /// What a transfer gets when the budget has nothing to spare, and when it is used up.
-const SMALL_WINDOW: usize = 64 << 10;
-const SMALLEST_WINDOW: usize = 8 << 10;
-/// For a kernel that does not tell the round trip time.
-const ASSUMED_ROUND_TRIP: Duration = Duration::from_millis(100);
+const SMALL_BYTES: usize = 64 << 10;
+const SMALLEST_BYTES: usize = 8 << 10;
+/// A buffer need not hold more than arrives in one round trip at this rate, which is 20 Gbit/s.
+const TOP_BYTES_PER_SECOND: f64 = 2.5e9;
+/// The kernel grows a buffer in large steps. One that has grown past this multiple of its due is shrunk.
+const MAX_OVERSHOOT: usize = 4;
 
 /// The least and the most that may wait unsent. The kernel takes up to one more packet than it is told to.
 const UNSENT_BYTES: [usize; 2] = [16 << 10, 256 << 10];
@@ -44,53 +45,24 @@ struct Pace {
 }
 
 impl Pace {
-    /// Each time that enough bytes have passed: how many, and whether they came fast.
-    fn add(&mut self, bytes: usize) -> Option<(usize, bool)> {
+    /// Each time that enough bytes have passed, says whether they came fast.
+    fn add(&mut self, bytes: usize) -> Option<bool> {
         self.bytes += bytes;
         if self.bytes < BULK_BYTES {
             return None;
         }
+        self.bytes = 0;
         let now = Instant::now();
-        let is_fast = self.since.replace(now).is_none_or(|since| now - since < BULK_TIME);
-        Some((std::mem::take(&mut self.bytes), is_fast))
+        Some(self.since.replace(now).is_none_or(|since| now - since < BULK_TIME))
     }
 }
 
-/// Measures how much arrives in one round trip, which is the window that the sender is using.
-struct Demand {
-    round_trip: Duration,
-    started: Instant,
-    current: usize,
-    previous: usize,
-}
-
-impl Demand {
-    fn of(socket: &TcpStream) -> Self {
-        let round_trip = tcp::min_round_trip(socket).unwrap_or(ASSUMED_ROUND_TRIP);
-        Self { round_trip, started: Instant::now(), current: 0, previous: 0 }
-    }
-
-    /// Returns the window that lets the sender double its rate.
-    fn add(&mut self, bytes: usize) -> usize {
-        let elapsed = self.started.elapsed();
-        if elapsed >= self.round_trip {
-            self.previous = (self.current as f64 * self.round_trip.div_duration_f64(elapsed)) as usize;
-            (self.started, self.current) = (Instant::now(), 0);
-        }
-        // These bytes may have piled up over many round trips, so they count only from the next call.
-        let window = 2 * self.current.max(self.previous);
-        self.current += bytes;
-        window.max(NEAR_WINDOW)
-    }
-}
-
+/// The kernel grows it with the transfer's demand, until it is past what it may be and is given a fixed size.
 struct ReceiveBuffer {
     charge: Charge,
     pace: Pace,
-    demand: Option<Demand>,
-    /// The window that the peer may have been offered. TCP cannot take an offer back.
-    offered: usize,
-    /// The buffer has been given a fixed size, beyond which the kernel drops what arrives.
+    /// The most that the path can use.
+    useful: Option<usize>,
     is_fixed: bool,
     has_moved: bool,
 }
@@ -98,35 +70,49 @@ struct ReceiveBuffer {
 impl ReceiveBuffer {
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
         self.has_moved = true;
-        if let Some((bytes, is_fast)) = self.pace.add(bytes) {
-            let demand = self.demand.get_or_insert_with(|| Demand::of(socket)).add(bytes);
-            if is_fast || !self.charge.account().can_begin(0) {
-                self.resize(socket, demand);
-            }
-        }
-        // The kernel lifts the clamp whenever a read makes it grow the buffer.
-        if self.charge.amount() > 0 && !self.is_fixed && tcp::window_clamp(socket).is_ok_and(|it| it > self.offered) {
-            let _ = tcp::set_window_clamp(socket, self.offered);
+        let is_due = self.pace.add(bytes).is_some_and(|is_fast| is_fast || !self.charge.account().can_begin(0));
+        // Any read may have made the kernel grow it, and this one may be the last before the receiver pauses.
+        if is_due || (self.charge.amount() > 0 && !self.is_fixed) {
+            let _ = self.adjust(socket);
         }
     }
 
-    fn resize(&mut self, socket: &TcpStream, demand: usize) {
+    fn adjust(&mut self, socket: &TcpStream) -> io::Result<()> {
+        let useful = *self.useful.get_or_insert_with(|| {
+            let in_flight = |round_trip: Duration| (round_trip.as_secs_f64() * TOP_BYTES_PER_SECOND) as usize;
+            tcp::min_round_trip(socket).map_or(usize::MAX, in_flight).max(SETTABLE_BYTES)
+        });
         let (account, held) = (self.charge.account(), self.charge.amount());
-        let least = if account.can_continue(SMALL_WINDOW) { SMALL_WINDOW } else { SMALLEST_WINDOW };
-        let window = demand.max(self.offered).min(account.spare(held)).max(least);
-        if window <= held + held / 8 {
-            return;
+        let least = if account.can_continue(SMALL_BYTES) { SMALL_BYTES } else { SMALLEST_BYTES };
+        // What a transfer has been given is not taken back, since its sender may be filling it.
+        let allowed = account.spare(held).min(useful).max(least).max(held);
+        if self.is_fixed && allowed <= held + held / 2 {
+            return Ok(());
         }
-        let must_fix = window < self.offered.max(DEFAULT_WINDOW);
-        if must_fix || self.is_fixed {
-            // The kernel doubles this, for its own overhead.
-            let _ = SockRef::from(socket).set_recv_buffer_size(window / 2);
-            self.is_fixed = must_fix || tcp::resume_autotuning(socket).is_err();
-        }
-        let _ = tcp::set_window_clamp(socket, window);
-        self.offered = window;
-        self.charge.set(window);
+        let size = SockRef::from(socket).recv_buffer_size()?;
+        let size = if size > allowed {
+            self.is_fixed = true;
+            let is_kept = allowed > SETTABLE_BYTES && size <= MAX_OVERSHOOT * allowed;
+            if is_kept && tcp::set_receive_autotuning(socket, false).is_ok() { size } else { resize(socket, allowed)? }
+        } else if self.is_fixed && size < allowed {
+            // A kernel before 5.14 cannot take over again.
+            self.is_fixed = allowed <= SETTABLE_BYTES || tcp::set_receive_autotuning(socket, true).is_err();
+            if self.is_fixed { resize(socket, allowed)?.max(held) } else { size }
+        } else {
+            size
+        };
+        self.charge.set(size);
+        Ok(())
     }
+}
+
+/// Gives a receive buffer a fixed size, as near to this as the kernel permits, and returns that size.
+fn resize(socket: &TcpStream, bytes: usize) -> io::Result<usize> {
+    // The kernel doubles what it is given, for its own overhead.
+    SockRef::from(socket).set_recv_buffer_size(bytes / 2)?;
+    // The window does not follow a buffer that grows this way.
+    let _ = tcp::set_window_clamp(socket, bytes);
+    SockRef::from(socket).recv_buffer_size()
 }
 
 struct SendBuffer {
@@ -140,7 +126,7 @@ impl SendBuffer {
     /// What is in flight is not limited, since the path bounds it and a peer that does not read has none.
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
         self.has_moved = true;
-        let Some((_, is_fast)) = self.pace.add(bytes).filter(|_| self.charge.amount() == 0) else { return };
+        let Some(is_fast) = self.pace.add(bytes).filter(|_| self.charge.amount() == 0) else { return };
         let [least, most] = UNSENT_BYTES;
         if is_fast {
             let unsent = self.charge.account().spare(0).clamp(least, most);
@@ -169,8 +155,7 @@ impl SocketBuffers {
         let receive = ReceiveBuffer {
             charge: memory.charge(0),
             pace: Pace::default(),
-            demand: None,
-            offered: 0,
+            useful: None,
             is_fixed: false,
             has_moved: false,
         };

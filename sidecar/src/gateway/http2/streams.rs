@@ -386,6 +386,7 @@ impl Relay<'_> {
         stream.request.count(&mut self.server);
         stream.response.count(&mut self.client);
         let decompressor = if stream.decompressor.is_some() { DECOMPRESSOR_BYTES } else { 0 };
-        stream.memory.set(stream.own_bytes + decompressor + stream.request.queued() + stream.response.queued());
+        // A queue doubles its buffer as it grows.
+        stream.memory.set(stream.own_bytes + decompressor + 2 * (stream.request.queued() + stream.response.queued()));
     }
 }

@@ -3,18 +3,21 @@
 mod cluster;
 mod crowd;
 mod dns;
+mod far;
 mod footprint;
 mod gateway;
 mod requests;
 mod rivals;
 mod run;
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 11] = [
     ("dns", dns::run),
     ("footprint", footprint::run),
     ("gateway", gateway::run),
     ("inspected", requests::inspected),
     ("decrypted", requests::decrypted),
+    ("far", far::transfers),
+    ("events", far::events),
     ("saturated", requests::saturated),
     ("crowd", crowd::run),
     ("run", run::run),

@@ -1,5 +1,7 @@
 //! Under a real memory limit, overload slows or refuses new work, and cuts no call.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
 use egress_compile::sidecar::MEMORY_LIMIT_MIB;
 use egress_tests::lab::{MemoryCgroup, POD, Sidecar, eventually};
 use egress_tests::programs::Run;
@@ -28,11 +30,11 @@ fn storm(world: &World, command: &str, meanwhile: impl FnOnce()) -> Value {
         while !world.path("ready").exists() && !flood.is_finished() {
             std::thread::sleep(std::time::Duration::from_millis(20));
         }
-        if world.path("ready").exists() {
-            meanwhile();
-        }
+        let checked = catch_unwind(AssertUnwindSafe(|| world.path("ready").exists().then(meanwhile)));
         world.write("release", "");
-        flood.join().unwrap().json()
+        let run = flood.join().unwrap();
+        checked.unwrap_or_else(|panic| resume_unwind(panic));
+        run.json()
     })
 }
 

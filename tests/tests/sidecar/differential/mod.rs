@@ -17,6 +17,8 @@ const GO: (&str, &str) = ("go.test", "203.0.113.12");
 const NGINX: (&str, &str) = ("nginx.test", "203.0.113.13");
 const GRPC: (&str, &str) = ("grpc.test", "203.0.113.14");
 const VERSIONS: [&str; 2] = ["1.1", "2"];
+/// nginx sends no `100 Continue` over HTTP/2, so a client that insists on it waits for ever.
+const NO_CONTINUE: &str = "nginx.test HTTP/2 continued-upload";
 
 const PASSED_THROUGH: &str = "{inspect: true, allowList: ['*.test']}";
 const DECRYPTED: &str = "{allowList: ['*.test'],
@@ -59,7 +61,7 @@ impl World {
     /// What a client prints, line by line.
     fn run(&self, words: &[&str]) -> Vec<String> {
         let mut command = self.lab.pod.command("timeout");
-        command.arg("240").args(words).current_dir(self.lab.path(""));
+        command.arg("150").args(words).current_dir(self.lab.path(""));
         command.envs(egress_authority::trust::variables(self.lab.path("trust").to_str().unwrap()));
         // With no sidecar, Node would trust only our CA.
         command.env("NODE_EXTRA_CA_CERTS", self.lab.path("trust/bundle.crt"));
@@ -102,16 +104,18 @@ fn compare(world: &mut World, client: &[&str], left_out: &[&str]) {
     world.serve(GO, go.arg(GO.1));
     world.serve_nginx();
     let name = |line: &str| line.split([' ', ':']).next().unwrap().to_owned();
-    let mut scenarios = plan::generate().scenarios;
-    scenarios.retain(|line| !left_out.contains(&name(line).as_str()));
-    world.lab.write("plan", &(scenarios.join("\n") + "\n"));
-
-    let world = &*world;
+    let (world, scenarios) = (&*world, plan::generate().scenarios);
     let outcomes = |host: &str, version: &str| {
+        let case = |line: &str| format!("{host} HTTP/{version} {}", name(line));
+        let is_left_out = |line: &str| left_out.iter().chain(&[NO_CONTINUE]).any(|end| case(line).ends_with(end));
+        let lines: Vec<_> =
+            scenarios.iter().filter(|line| !is_left_out(line)).map(|line| format!("{line}\n")).collect();
+        let plan = world.lab.write(&format!("plan-{host}-{version}"), &lines.concat());
         let mut counts = BTreeMap::<String, BTreeMap<String, usize>>::new();
-        for line in world.run(&[client, &[host, version]].concat()) {
-            *counts.entry(format!("{host} HTTP/{version} {}", name(&line))).or_default().entry(line).or_default() += 1;
+        for line in world.run(&[client, &[host, version, &plan]].concat()) {
+            *counts.entry(case(&line)).or_default().entry(line).or_default() += 1;
         }
+        assert_eq!(counts.len(), lines.len());
         counts
     };
     let [direct, passed_through, decrypted] = world.three_ways(|| {
@@ -120,7 +124,6 @@ fn compare(world: &mut World, client: &[&str], left_out: &[&str]) {
             runs.into_iter().flatten().flat_map(|run| run.join().unwrap()).collect::<BTreeMap<_, _>>()
         })
     });
-    assert_eq!(direct.len(), scenarios.len() * 6);
     let mut faults = Vec::new();
     for (case, seen) in &direct {
         // Equal outcomes would prove nothing if the client failed without us too.
@@ -211,7 +214,7 @@ fn routine_goaway_loses_no_post_and_repeats_none() {
     world.lab.write("plan", &"count POST /count 100 plain 30\n".repeat(30));
     let outcomes = world.three_ways(|| {
         world.lab.write("counted", "");
-        let lines = world.run(&[client.to_str().unwrap(), "nginx.test:8443", "2"]);
+        let lines = world.run(&[client.to_str().unwrap(), "nginx.test:8443", "2", "plan"]);
         let served = lines.iter().filter(|line| line.starts_with("count: 2 200")).count();
         [served, std::fs::read(world.lab.path("counted")).unwrap().len()]
     });
