@@ -161,7 +161,7 @@ pub(crate) fn mutating(
         if policy.decrypts() {
             let message = "`admission --inject` cannot give a pod the secrets and the trust that this policy needs";
             let error = Diagnostic::error(Code::Unsupported, message).at(&policy.policy.location, "");
-            diagnostics.push(error.help("use `inject` for a policy with `http` or `credentials`"));
+            diagnostics.push(error.help("use `inject` for a policy with `http`, `credentials` or `decrypt: all`"));
         }
         if layout::is_gateway(policy) && policy.namespace().is_none() {
             let message = "a pod could ask for this policy in a namespace that lacks its NetworkPolicies";

@@ -96,7 +96,7 @@ pub struct Settings {
     /// The authority that decrypts, as tls.crt and tls.key; made if absent, except in the mode gateway
     #[arg(long, env = "OPENSANDBOX_EGRESS_CA_DIR", value_name = "DIR", global = true)]
     pub ca_dir: Option<PathBuf>,
-    /// Write the files by which clients trust the authority here: ca.crt, bundle.crt and truststore.jks
+    /// Write the files by which clients trust the CA here, such as ca.crt, bundle.crt and truststore.jks
     #[arg(long, env = "OPENSANDBOX_EGRESS_TRUST_DIR", value_name = "DIR", global = true)]
     pub trust_dir: Option<PathBuf>,
     /// Serve OpenSandbox's /credential-vault, and write the authority to /opt/opensandbox

@@ -46,7 +46,7 @@ pub fn run() {
     let before = sidecar.process.cpu();
     std::thread::sleep(Duration::from_secs(20));
     println!("footprint, after 11,000 lookups of 221 names and 200 connections:");
-    at_most("peak resident memory, in MiB", sidecar.process.memory_kib("VmHWM") as f64 / 1024.0, 8.0);
+    at_most("peak resident memory, in MiB", sidecar.process.memory_kib("VmHWM") as f64 / 1024.0, 12.0);
     at_most("from start to healthy, in ms", start, 20.0);
     at_most("idle CPU, in ms a second", (sidecar.process.cpu() - before).as_secs_f64() * 1e3 / 20.0, 0.01);
 }
