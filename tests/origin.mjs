@@ -82,6 +82,12 @@ async function respond(request, response, body) {
     response.writeHead(200, { "content-type": "text/event-stream" }).write("data: first\n\n");
     await released();
     response.end(fs.existsSync("release") ? "data: second\n\n" : "data: never released\n\n");
+  } else if (url.pathname === "/tokens") {
+    for (let event = 0; event < 600 && !request.socket.destroyed; event++) {
+      response.write(Buffer.alloc(1000));
+      await setTimeout(200);
+    }
+    response.end();
   } else if (url.pathname === "/hold") {
     response.write("held");
   } else if (url.pathname === "/endless") {

@@ -75,6 +75,21 @@ const storms = {
     await pause();
     for (const socket of sockets) count(await read(socket, 4 << 20).then(() => "resumed", () => "cut"));
   },
+  /** Slow streams over HTTP/1.1. When each has brought much, it counts the statuses of more streams beside them. */
+  async tokens() {
+    const agent = new https.Agent({ secureContext });
+    const begin = async () => (await once(https.get("https://allowed.test/tokens", { agent }), "response"))[0];
+    const streams = [];
+    for (let index = 0; index < 400; index++) streams.push((await begin()).resume());
+    await read(streams.at(-1), 40_000);
+    for (let index = 0; index < 100; index++) count(await begin().then((response) => response.resume().statusCode, () => "failed"));
+  },
+  /** Short bodies with a placeholder, which together are far more than the connection's window. */
+  async placeholders() {
+    const [session, body] = [open("other.test"), "<KEY>".padEnd(20_000)];
+    await status(session.request({ ":path": "/" }));
+    await each(20, async () => count(await status(session.request({ ":method": "POST", ":path": "/", "content-length": body.length }).end(body))));
+  },
   /** Calls without a break in both versions, each on one connection, until it is told to leave that. */
   async busy() {
     const agent = new https.Agent({ keepAlive: true, secureContext, servername: "allowed.test" });

@@ -10,9 +10,11 @@ import java.net.http.HttpResponse.BodyHandlers;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.security.MessageDigest;
-import java.util.ArrayList;
+import java.util.Collections;
 import java.util.HexFormat;
-import java.util.List;
+import java.util.concurrent.Callable;
+import java.util.concurrent.Executors;
+import java.util.concurrent.TimeUnit;
 
 /** Runs a file of scenarios with Java: `Client HOST VERSION PLAN`. tests/tests/sidecar/differential/plan.rs has the format. */
 class Client {
@@ -45,16 +47,13 @@ class Client {
         host = arguments[0];
         client = HttpClient.newBuilder().version(arguments[1].equals("2") ? Version.HTTP_2 : Version.HTTP_1_1).build();
         content = Files.readAllBytes(Path.of("content"));
+        var threads = Executors.newCachedThreadPool();
         for (String line : Files.readAllLines(Path.of(arguments[2]))) {
             String[] words = line.split(" ");
             int upload = Integer.parseInt(words[3]), copies = Integer.parseInt(words[5]);
-            List<Thread> threads = new ArrayList<>();
-            for (int copy = 0; copy < copies; copy++) {
-                threads.add(new Thread(() -> System.out.println(words[0] + ": " + outcome(words[1], words[2], upload, words[4]))));
-                threads.get(copy).start();
-            }
-            for (Thread thread : threads) {
-                thread.join();
+            Callable<String> copy = () -> outcome(words[1], words[2], upload, words[4]);
+            for (var result : threads.invokeAll(Collections.nCopies(copies, copy), 40, TimeUnit.SECONDS)) {
+                System.out.println(words[0] + ": " + (result.isCancelled() ? "hung" : result.get()));
             }
         }
         System.exit(0);

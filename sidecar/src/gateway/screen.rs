@@ -7,6 +7,7 @@ use hyper::header::HeaderName;
 
 use super::Connection;
 use super::admit::Refusal;
+use super::message::head::MAX_METHOD;
 use super::route::Route;
 use crate::audit::{Event, Layer};
 use crate::engine::Snapshot;
@@ -46,15 +47,21 @@ fn is_one_of(names: &[&str], header: &HeaderName) -> bool {
     names.iter().any(|name| name.len() == header.as_str().len() && name.bytes().eq(read()))
 }
 
-fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Request {
+/// The result is kept for as long as the request lasts, so it takes only a few overrides, each as short as a method.
+fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Result<Request, Refusal> {
     let mut asked = Request::new(request.method().as_str(), request.uri().path(), is_plain);
     for (_, value) in request.headers().iter().filter(|(name, _)| is_one_of(&METHOD_OVERRIDES, name)) {
-        let methods = String::from_utf8_lossy(value.as_bytes()).to_ascii_uppercase();
-        asked.overrides.extend(methods.split(',').map(|method| method.trim().to_owned()));
+        for method in String::from_utf8_lossy(value.as_bytes()).to_ascii_uppercase().split(',').map(str::trim) {
+            if asked.overrides.iter().any(|known| known == method) {
+                continue;
+            }
+            if method.len() > MAX_METHOD || asked.overrides.len() == METHOD_OVERRIDES.len() {
+                return Err(Refusal::Malformed);
+            }
+            asked.overrides.push(method.to_owned());
+        }
     }
-    asked.overrides.sort_unstable();
-    asked.overrides.dedup();
-    asked
+    Ok(asked)
 }
 
 impl Connection {
@@ -63,7 +70,7 @@ impl Connection {
         let (snapshot, route) = (self.gateway.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
         let standing = self.standing(&route, &snapshot);
         let Some(scope) = &standing.requests else { return Ok(None) };
-        let (place, asked) = (route.place, asked(request, is_plain));
+        let (place, asked) = (route.place, asked(request, is_plain)?);
         // Under `decrypt: all`, most names have no rule that a server's other reading of a request could get round.
         let has_rules = || {
             route
@@ -72,9 +79,6 @@ impl Connection {
                 .is_some_and(|name| snapshot.evaluator.request_ports(name).contains(Port::tcp(place.port)))
         };
         let has_path_override = request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) && has_rules();
-        if asked.overrides.len() > METHOD_OVERRIDES.len() {
-            return Err(Refusal::Malformed);
-        }
         let ruling = snapshot.evaluator.request_within(scope, &asked);
         drop(standing);
         let rule = match ruling.is_ambiguous {
@@ -106,5 +110,21 @@ impl Connection {
         }
         self.record(&mut event, Some(request.method().as_str()));
         outcome.map(|()| Some(passed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn request_keeps_little_of_a_long_method_override() {
+        let overrides = |value: &str| {
+            let request = hyper::Request::post("/").header("x-http-method", value).body(()).unwrap();
+            asked(&request, false).ok().map(|asked| asked.overrides)
+        };
+        let repeated = overrides(&["get, Put"; 5000].join(",")).unwrap();
+        assert!(repeated == ["GET", "PUT"] && repeated.capacity() < 10);
+        assert_eq!([overrides("a,b,c,d"), overrides(&"a".repeat(MAX_METHOD + 1))], [None, None]);
     }
 }

@@ -164,7 +164,10 @@ async fn hand_over(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers
         };
         (moved, buffer.filled().get(written..).unwrap_or_default().to_vec())
     };
-    write_all(to, &rest).await.map_err(Broken::sink)?;
+    if !rest.is_empty() {
+        buffers.blocked(to);
+        write_all(to, &rest).await.map_err(Broken::sink)?;
+    }
     Ok(Some(moved))
 }
 
@@ -185,8 +188,14 @@ async fn through_pipe(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuff
     buffers.received(from, moved);
     buffers.sending(to, moved);
     while pipe.holding > 0 {
-        let written = to.async_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.holding, flags)?));
-        pipe.holding -= written.await.map_err(Broken::sink)?;
+        match to.try_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.holding, flags)?)) {
+            Ok(written) => pipe.holding -= written,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                buffers.blocked(to);
+                to.writable().await.map_err(Broken::sink)?;
+            }
+            Err(error) => return Err(Broken::sink(error)),
+        }
     }
     Ok(Some(moved))
 }
@@ -205,7 +214,10 @@ async fn copy(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> 
     buffers.sending(to, available);
     let written = match to.try_write(buffer.get(..available).unwrap_or_default()) {
         Ok(written) => written,
-        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+            buffers.blocked(to);
+            return Ok(None);
+        }
         Err(error) => return Err(Broken::sink(error)),
     };
     match socket::recv(from.as_raw_fd(), buffer.get_mut(..written).unwrap_or_default(), MsgFlags::empty()) {

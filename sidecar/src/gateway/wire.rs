@@ -41,7 +41,7 @@ pub enum Side {
 
 pub struct Wire {
     stream: Arc<TcpStream>,
-    /// How much has been read since the last write, which is about the size of the message so far.
+    /// How much has been read without a write or a wait in between.
     streak: usize,
     slot: Arc<Slot>,
     side: Side,
@@ -65,6 +65,7 @@ impl Wire {
     fn poll_receive(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
         while self.read_ahead.is_empty() {
             if self.stream.poll_read_ready(context)?.is_pending() {
+                self.streak = 0;
                 self.buffers.release_when_idle(context, &self.stream);
                 return Poll::Pending;
             }
@@ -147,8 +148,10 @@ impl AsyncWrite for Wire {
         let (outcome, wire) = (self.poll_send(context, slices), &mut *self);
         wire.streak = 0;
         wire.blocked = outcome.is_pending().then(|| wire.slot.begin());
-        if let Poll::Ready(Ok(length)) = outcome {
-            wire.buffers.sending(&wire.stream, length);
+        match outcome {
+            Poll::Ready(Ok(length)) => wire.buffers.sending(&wire.stream, length),
+            Poll::Pending => wire.buffers.blocked(&wire.stream),
+            Poll::Ready(Err(_)) => {}
         }
         let Side::Server(sending) = &wire.side else { return outcome };
         let mut sending = sending.lock();

@@ -15,7 +15,7 @@ use super::{Pool, Work};
 /// What any connection may hold: two sockets with a little in their buffers, a task, and its first message.
 pub const CONNECTION_BYTES: usize = 32 << 10;
 /// What a connection's buffers in this process grow to if they may. They stay that large.
-const LARGE_BUFFER_BYTES: usize = 192 << 10;
+pub(super) const LARGE_BUFFER_BYTES: usize = 192 << 10;
 /// A connection that has been used may be about to be used again, so it counts as idle only after this long.
 const MIN_IDLE: Duration = Duration::from_secs(1);
 
@@ -26,7 +26,7 @@ pub struct Slot {
     accounts: Client,
     /// Its memory and its place. Both are given up as soon as it is told to close, for the work that needs the room.
     held: Mutex<Option<[Charge; 2]>>,
-    large_buffers: Mutex<Option<Charge>>,
+    large_buffers: Mutex<Option<[Charge; 2]>>,
     has_large_buffers: AtomicBool,
     opened: Instant,
     /// Milliseconds from `opened` to when it last moved bytes.
@@ -102,8 +102,9 @@ impl Slot {
 
     /// Lets a connection that moves much have large buffers, which are faster, if there is memory to spare.
     pub fn ask_for_large_buffers(&self) {
-        if !self.has_large_buffers() && self.memory().spare(0) >= 4 * LARGE_BUFFER_BYTES {
-            *self.large_buffers.lock() = Some(self.memory().charge(LARGE_BUFFER_BYTES));
+        let Client { memory, large_buffers, .. } = &self.accounts;
+        if !self.has_large_buffers() && large_buffers.can_begin(1) && memory.spare(0) >= LARGE_BUFFER_BYTES {
+            *self.large_buffers.lock() = Some([memory.charge(LARGE_BUFFER_BYTES), large_buffers.charge(1)]);
             self.has_large_buffers.store(true, Ordering::Relaxed);
         }
     }

@@ -18,9 +18,9 @@ use crate::host::{self, tcp};
 
 /// A socket is left as it is until this much has passed, which spares small messages any system call.
 const BULK_BYTES: usize = 32 << 10;
-/// A stream that takes longer than this for so many bytes needs no larger buffer.
-const BULK_TIME: Duration = Duration::from_millis(500);
-/// A transfer is over when nothing has moved for this long, and its buffer is empty.
+/// A stream that takes longer than this for so many bytes, as a model's events do, needs no larger buffer.
+const BULK_TIME: Duration = Duration::from_millis(100);
+/// A transfer is over when it has not needed its buffer for this long, and that is nearly empty.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
 /// The largest receive buffer that a process may set under Linux's default `rmem_max`. Only the kernel makes larger ones.
@@ -33,8 +33,9 @@ const TOP_BYTES_PER_SECOND: f64 = 2.5e9;
 /// The kernel grows a buffer in large steps. One that has grown past this multiple of its due is shrunk.
 const MAX_OVERSHOOT: usize = 4;
 
-/// The least and the most that may wait unsent. The kernel takes up to one more packet than it is told to.
-const UNSENT_BYTES: [usize; 2] = [16 << 10, 256 << 10];
+const LEAST_UNSENT_BYTES: usize = 16 << 10;
+const MOST_UNSENT_BYTES: usize = 256 << 10;
+/// The kernel lets up to one packet more wait unsent than it is told to.
 const PACKET_BYTES: usize = 64 << 10;
 
 /// Tells a bulk transfer from a trickle.
@@ -47,13 +48,13 @@ struct Pace {
 impl Pace {
     /// Each time that enough bytes have passed, says whether they came fast.
     fn add(&mut self, bytes: usize) -> Option<bool> {
+        let since = *self.since.get_or_insert_with(Instant::now);
         self.bytes += bytes;
         if self.bytes < BULK_BYTES {
             return None;
         }
-        self.bytes = 0;
-        let now = Instant::now();
-        Some(self.since.replace(now).is_none_or(|since| now - since < BULK_TIME))
+        *self = Self::default();
+        Some(since.elapsed() < BULK_TIME)
     }
 }
 
@@ -64,13 +65,14 @@ struct ReceiveBuffer {
     /// The most that the path can use.
     useful: Option<usize>,
     is_fixed: bool,
-    has_moved: bool,
+    has_been_fast: bool,
 }
 
 impl ReceiveBuffer {
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
-        self.has_moved = true;
-        let is_due = self.pace.add(bytes).is_some_and(|is_fast| is_fast || !self.charge.account().can_begin(0));
+        let verdict = self.pace.add(bytes);
+        self.has_been_fast |= verdict == Some(true);
+        let is_due = verdict.is_some_and(|is_fast| is_fast || !self.charge.account().can_begin(0));
         // Any read may have made the kernel grow it, and this one may be the last before the receiver pauses.
         if is_due || (self.charge.amount() > 0 && !self.is_fixed) {
             let _ = self.adjust(socket);
@@ -101,7 +103,8 @@ impl ReceiveBuffer {
         } else {
             size
         };
-        self.charge.set(size);
+        // The smallest buffer is part of what every connection is charged.
+        self.charge.set(if size > SMALLEST_BYTES { size } else { 0 });
         Ok(())
     }
 }
@@ -115,32 +118,39 @@ fn resize(socket: &TcpStream, bytes: usize) -> io::Result<usize> {
     SockRef::from(socket).recv_buffer_size()
 }
 
+/// Little may wait unsent until a write has had to wait. What is in flight is not limited, since the path bounds it.
 struct SendBuffer {
     charge: Charge,
-    pace: Pace,
-    is_limited: bool,
-    has_moved: bool,
+    written: usize,
+    has_been_full: bool,
 }
 
 impl SendBuffer {
-    /// What is in flight is not limited, since the path bounds it and a peer that does not read has none.
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
-        self.has_moved = true;
-        let Some(is_fast) = self.pace.add(bytes).filter(|_| self.charge.amount() == 0) else { return };
-        let [least, most] = UNSENT_BYTES;
-        if is_fast {
-            let unsent = self.charge.account().spare(0).clamp(least, most);
-            self.limit(socket, unsent);
-            self.charge.set(unsent + PACKET_BYTES);
-        } else if !self.is_limited {
-            self.limit(socket, least);
+        if self.written < BULK_BYTES {
+            self.written += bytes;
+            if self.written >= BULK_BYTES {
+                limit_unsent(socket, LEAST_UNSENT_BYTES);
+            }
         }
     }
 
-    fn limit(&mut self, socket: &TcpStream, unsent: usize) {
-        let _ = SockRef::from(socket).set_tcp_notsent_lowat(unsent as u32);
-        self.is_limited = true;
+    fn fill(&mut self, socket: &TcpStream) {
+        self.has_been_full = true;
+        if self.written < BULK_BYTES || self.charge.amount() > 0 {
+            return;
+        }
+        let unsent = self.charge.account().spare(0).clamp(LEAST_UNSENT_BYTES, MOST_UNSENT_BYTES);
+        // A client that is past its share is refused new work anyway, and more on its account would refuse its neighbours.
+        if self.charge.account().can_continue(unsent + PACKET_BYTES) {
+            limit_unsent(socket, unsent);
+            self.charge.set(unsent + PACKET_BYTES);
+        }
     }
+}
+
+fn limit_unsent(socket: &TcpStream, bytes: usize) {
+    let _ = SockRef::from(socket).set_tcp_notsent_lowat(bytes as u32);
 }
 
 /// The receive buffer of one socket and the send buffer of one socket, which may be the same.
@@ -157,9 +167,9 @@ impl SocketBuffers {
             pace: Pace::default(),
             useful: None,
             is_fixed: false,
-            has_moved: false,
+            has_been_fast: false,
         };
-        let send = SendBuffer { charge: memory.charge(0), pace: Pace::default(), is_limited: false, has_moved: false };
+        let send = SendBuffer { charge: memory.charge(0), written: 0, has_been_full: false };
         Self { receive, send, idle_check: None }
     }
 
@@ -173,6 +183,11 @@ impl SocketBuffers {
         self.send.add(sink, bytes);
     }
 
+    /// To be called when a write has to wait.
+    pub fn blocked(&mut self, sink: &TcpStream) {
+        self.send.fill(sink);
+    }
+
     /// To be called whenever the source has nothing to read. It gives back the buffers of transfers that are over.
     pub fn release_when_idle(&mut self, context: &mut Context<'_>, sink: &TcpStream) {
         while self.receive.charge.amount() + self.send.charge.amount() > 0 {
@@ -181,16 +196,37 @@ impl SocketBuffers {
                 return;
             }
             self.idle_check = None;
-            if !std::mem::take(&mut self.receive.has_moved) {
+            if !std::mem::take(&mut self.receive.has_been_fast) {
                 self.receive.charge.set(0);
-                self.receive.pace = Pace::default();
             }
-            let is_over = !std::mem::take(&mut self.send.has_moved) && self.send.charge.amount() > 0;
-            if is_over && host::unacknowledged_bytes(sink).unwrap_or(0) == 0 {
-                self.send.limit(sink, UNSENT_BYTES[0]);
+            let is_over = !std::mem::take(&mut self.send.has_been_full) && self.send.charge.amount() > 0;
+            if is_over && host::unacknowledged_bytes(sink).unwrap_or(0) < LEAST_UNSENT_BYTES {
+                limit_unsent(sink, LEAST_UNSENT_BYTES);
                 self.send.charge.set(0);
-                self.send.pace = Pace::default();
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::listener::budget::Budget;
+
+    #[tokio::test]
+    async fn stalled_transfers_of_one_client_leave_room_for_its_neighbour() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let budget = Budget::new(16 << 20);
+        let flooder = budget.account();
+        let stalled = |_| {
+            let mut buffers = SocketBuffers::new(&flooder);
+            buffers.received(&socket, BULK_BYTES);
+            buffers.sending(&socket, BULK_BYTES);
+            buffers.blocked(&socket);
+            buffers
+        };
+        let _flood: Vec<_> = (0..5000).map(stalled).collect();
+        assert!(!flooder.can_begin(1) && budget.account().can_begin(256 << 10));
     }
 }

@@ -6,19 +6,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::budget::{Account, Budget};
-use super::slot::Slot;
+use super::slot::{LARGE_BUFFER_BYTES, Slot};
 
 /// How many idle connections are compared, which keeps a flood from costing more as the table fills.
 const SAMPLE: usize = 64;
 /// After a search for a client has found nothing, the next waits this long, since each looks at every connection.
 const SEARCH_PAUSE: Duration = Duration::from_millis(50);
 
-/// What one client holds of the pool's two budgets.
+/// Large buffers are never given back, so they may take only this part of the memory.
+const LARGE_BUFFERS_PART: usize = 8;
+
+/// What one client holds of the pool's budgets.
 #[derive(Clone)]
 pub struct Client {
     pub memory: Arc<Account>,
     /// Counted in connections, which the limit on open files bounds.
     pub places: Arc<Account>,
+    /// Counted in connections that have them.
+    pub large_buffers: Arc<Account>,
 }
 
 struct Entry {
@@ -30,12 +35,14 @@ struct Entry {
 pub struct Table {
     memory: Arc<Budget>,
     places: Arc<Budget>,
+    large_buffers: Arc<Budget>,
     clients: HashMap<IpAddr, Entry>,
 }
 
 impl Table {
     pub fn new(places: usize, memory: usize) -> Self {
-        Self { memory: Budget::new(memory), places: Budget::new(places), clients: HashMap::new() }
+        let large_buffers = Budget::new(memory / LARGE_BUFFERS_PART / LARGE_BUFFER_BYTES);
+        Self { memory: Budget::new(memory), places: Budget::new(places), large_buffers, clients: HashMap::new() }
     }
 
     pub fn count(&self) -> usize {
@@ -50,7 +57,11 @@ impl Table {
     pub fn accounts(&self, client: IpAddr) -> Client {
         match self.clients.get(&client) {
             Some(entry) => entry.accounts.clone(),
-            None => Client { memory: self.memory.account(), places: self.places.account() },
+            None => Client {
+                memory: self.memory.account(),
+                places: self.places.account(),
+                large_buffers: self.large_buffers.account(),
+            },
         }
     }
 

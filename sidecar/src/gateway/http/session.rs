@@ -21,7 +21,7 @@ use super::{Way, edited};
 use crate::dialer::Traffic;
 use crate::gateway::admit::Refusal;
 use crate::gateway::last_write::{self, Closing};
-use crate::gateway::message::head::{Head, Target};
+use crate::gateway::message::head::{Head, Target, memory_of};
 use crate::gateway::message::refusal;
 use crate::gateway::route::Place;
 use crate::gateway::screen::Passed;
@@ -332,7 +332,5 @@ impl Session {
 
 /// Whether hyper has had to grow its buffers for a head.
 fn is_large(target: &str, headers: &HeaderMap) -> bool {
-    const HEADER_COST: usize = 64;
-    let of_headers: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_COST).sum();
-    target.len() + of_headers > ORDINARY_BYTES
+    target.len() + memory_of(headers) > ORDINARY_BYTES
 }

@@ -9,6 +9,7 @@ use hyper::HeaderMap;
 use super::peer::{FRAME_BYTES, Peer};
 use super::window::Window;
 use crate::gateway::message::editor::Editor;
+use crate::gateway::message::head::memory_of;
 
 /// An editor runs this far ahead of a closed window, so that it finds the end of a body that has just filled it.
 const MIN_STEP_BYTES: usize = 256;
@@ -64,6 +65,11 @@ impl Body {
         self.input.len() + self.output.len()
     }
 
+    /// The memory of all that waits to go on.
+    pub fn held(&self) -> usize {
+        self.queued() + self.trailers.as_deref().map_or(0, memory_of)
+    }
+
     /// How many of the bytes that have come have been edited or sent.
     pub fn consumed(&self) -> usize {
         usize::try_from(self.received).unwrap_or(usize::MAX) - self.input.len()
@@ -90,7 +96,7 @@ impl Body {
     }
 
     pub fn end(&mut self, trailers: Option<HeaderMap>) {
-        self.trailers = trailers.map(Box::new);
+        self.trailers = trailers.filter(|_| !self.is_discarded).map(Box::new);
         self.stage = if self.is_discarded { Stage::Sent } else { Stage::Received };
     }
 
@@ -101,6 +107,7 @@ impl Body {
 
     pub fn discard(&mut self, receiver: &mut Peer) {
         (self.is_discarded, self.editor, self.input, self.output) = (true, None, Bytes::new(), Bytes::new());
+        self.trailers = None;
         if self.stage == Stage::Received {
             self.stage = Stage::Sent;
         }
@@ -175,7 +182,7 @@ impl Body {
                 *bytes = Bytes::copy_from_slice(bytes);
             }
         }
-        receiver.queued = receiver.queued - self.counted + self.queued();
-        self.counted = self.queued();
+        receiver.queued = receiver.queued - self.counted + self.held();
+        self.counted = self.held();
     }
 }

@@ -1,6 +1,6 @@
 //! Holds a request's head back until its short body has come, so that it can say how long that is with its secrets in it.
 //!
-//! Streams must open in order, so the client's later frames wait too. A client sends such a body at once.
+//! Streams must open in order, so the frames of later streams wait too. A client sends such a body at once.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -15,8 +15,7 @@ use crate::gateway::message::editor::Editor;
 
 /// Past any of these, the request goes on with no length.
 const MAX_WAIT: Duration = Duration::from_secs(1);
-const MAX_FRAMES: usize = 256;
-const MAX_BYTES: usize = 128 << 10;
+const MAX_BYTES: usize = 2 << 20;
 
 pub struct Lookahead {
     pub id: StreamId,
@@ -37,26 +36,18 @@ impl Lookahead {
         Self { id, head, length, editor, body, since: Instant::now(), frames, bytes: 0, is_cancelled: false }
     }
 
-    pub fn push(&mut self, frame: Received) {
+    pub fn push(&mut self, mut frame: Received) {
         match &frame {
-            Received::Data(data, length) => {
-                self.bytes += length;
-                if data.stream_id() == self.id {
-                    self.body.extend_from_slice(data.payload());
-                }
-            }
-            Received::Other(Frame::Headers(head)) => {
-                self.bytes +=
-                    head.fields().iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
-            }
+            Received::Data(data, _) if data.stream_id() == self.id => self.body.extend_from_slice(data.payload()),
             Received::Other(Frame::Reset(reset)) => self.is_cancelled |= reset.stream_id() == self.id,
             _ => {}
         }
+        self.bytes += frame.memory();
         self.frames.push_back(frame);
     }
 
     pub fn is_over(&self) -> bool {
-        let is_spent = self.frames.len() >= MAX_FRAMES || self.bytes >= MAX_BYTES || self.since.elapsed() >= MAX_WAIT;
+        let is_spent = self.bytes >= MAX_BYTES || self.since.elapsed() >= MAX_WAIT;
         self.body.len() as u64 >= self.length || self.is_cancelled || is_spent
     }
 

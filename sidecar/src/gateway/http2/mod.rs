@@ -31,6 +31,8 @@ use relay::{Relay, Side};
 
 /// How many frames one side gets through before the other has its turn, and before they are written.
 const TURN_FRAMES: usize = 64;
+/// How many frames and waiting streams a relay deals with before other connections get the thread.
+const WORK_BEFORE_YIELD: usize = 2048;
 /// Nothing wakes a relay when memory is free again, or when it has waited long enough for a body.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a server gets to take the last frames of a client that has left.
@@ -66,7 +68,12 @@ pub async fn relay(
 
 /// Moves frames until neither side has any, or until the connection is over.
 fn poll(relay: &mut Relay<'_>, retry: &mut Option<Pin<Box<Sleep>>>, context: &mut Context<'_>) -> Poll<()> {
+    let mut work = 0;
     loop {
+        if work >= WORK_BEFORE_YIELD {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         let mut has_moved = false;
         relay.begin_turn();
         for side in [Side::Client, Side::Server] {
@@ -83,6 +90,7 @@ fn poll(relay: &mut Relay<'_>, retry: &mut Option<Pin<Box<Sleep>>>, context: &mu
             return Poll::Ready(());
         }
         if has_moved {
+            work += TURN_FRAMES + relay.waiting.len();
             continue;
         }
         if !relay.must_retry

@@ -7,12 +7,13 @@ use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
-use h2::frame::{Data, Frame, Settings, StreamId};
+use h2::frame::{Data, Frame, Pseudo, Settings, StreamId};
 use h2::{Codec, Reason, proto};
 use tokio::io::AsyncWriteExt;
 
 use super::transport::{DataLengths, Transport};
 use super::window::Window;
+use crate::gateway::message::head::memory_of;
 use crate::gateway::opening::MAX_BYTES;
 use crate::gateway::stream::AnyStream;
 
@@ -27,6 +28,35 @@ pub enum Received {
     Other(Frame),
     /// A frame that ends its stream with `PROTOCOL_ERROR`.
     Malformed(StreamId),
+}
+
+impl Received {
+    /// The stream that it is about, or zero for the whole connection.
+    pub fn stream_id(&self) -> StreamId {
+        match self {
+            Self::Data(data, _) => data.stream_id(),
+            Self::Other(Frame::Headers(headers)) => headers.stream_id(),
+            Self::Other(Frame::Reset(reset)) => reset.stream_id(),
+            Self::Other(Frame::WindowUpdate(update)) => update.stream_id(),
+            Self::Other(_) => StreamId::ZERO,
+            Self::Malformed(id) => *id,
+        }
+    }
+
+    /// About how much memory it takes.
+    pub fn memory(&mut self) -> usize {
+        let contents = match self {
+            Self::Data(_, length) => *length,
+            Self::Other(Frame::Headers(headers)) => {
+                let Pseudo { path, authority, scheme, protocol, method, .. } = &*headers.pseudo_mut();
+                let texts = [path.as_deref(), authority.as_deref(), scheme.as_deref()];
+                let names = [method.as_ref().map(|it| it.as_str()), protocol.as_ref().map(|it| it.as_str())];
+                texts.into_iter().chain(names).flatten().map(str::len).sum::<usize>() + memory_of(headers.fields())
+            }
+            Self::Other(_) | Self::Malformed(_) => 0,
+        };
+        size_of::<Self>() + contents
+    }
 }
 
 /// Why a peer sends no more.
@@ -66,7 +96,8 @@ impl Peer {
     }
 
     fn new(stream: Option<AnyStream>, outbox: BytesMut, max_head: usize) -> Self {
-        let mut codec = Codec::new(Transport { stream, outbox, data_lengths: DataLengths::default() });
+        let mut codec =
+            Codec::new(Transport { stream, outbox, records: VecDeque::new(), data_lengths: DataLengths::default() });
         codec.set_max_recv_header_list_size(max_head);
         Self {
             codec,
@@ -97,6 +128,11 @@ impl Peer {
         // The transport takes all at once, so neither call can fail or wait.
         let _ = self.codec.buffer(frame.into());
         let _ = self.codec.flush(&mut Context::from_waker(Waker::noop()));
+    }
+
+    /// What is sent after this goes in another TLS record than what was sent before.
+    pub fn end_record(&mut self) {
+        self.codec.get_mut().end_record();
     }
 
     pub fn send_settings(&mut self, settings: Settings) {

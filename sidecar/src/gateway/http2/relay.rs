@@ -14,6 +14,7 @@ use super::streams::{FIRST_RESPONSE_WINDOW, Stream};
 use super::window::Window;
 use crate::gateway::Connection;
 use crate::gateway::admit::Refusal;
+use crate::listener::Charge;
 
 const LARGE_OUTBOX_BYTES: usize = 3 * FRAME_BYTES;
 /// So much may wait for a peer's windows even when memory is short.
@@ -51,6 +52,8 @@ pub struct Relay<'a> {
     pub lookahead: Option<Box<Lookahead>>,
     /// The client's frames that waited for a lookahead, and come before any new one.
     backlog: VecDeque<Received>,
+    /// The memory of the frames in the lookahead and the backlog.
+    held_frames: Charge,
     /// Each stream that has a decompressor holds a clone.
     pub decompressors: Arc<()>,
     pub has_seen_compression: bool,
@@ -80,6 +83,7 @@ impl<'a> Relay<'a> {
             waiting: VecDeque::new(),
             lookahead: None,
             backlog: VecDeque::new(),
+            held_frames: connection.slot.memory().charge(0),
             decompressors: Arc::default(),
             has_seen_compression: false,
             must_retry: false,
@@ -135,26 +139,40 @@ impl<'a> Relay<'a> {
             self.must_retry = true;
             return Poll::Pending;
         }
-        let received = match self.backlog.pop_front_if(|_| side == Side::Client) {
-            Some(frame) => Ok(frame),
-            None => ready!(self.peers(side).0.poll_receive(context)),
-        };
+        let received = ready!(self.poll_frame(side, context));
         let outcome = match (received, self.lookahead.as_mut().filter(|_| side == Side::Client)) {
-            (Ok(frame), Some(lookahead)) => {
+            (Ok(mut frame), Some(lookahead)) if frame.stream_id() >= lookahead.id => {
+                self.held_frames.set(self.held_frames.amount() + frame.memory());
                 lookahead.push(frame);
                 Ok(())
             }
-            (Ok(frame), None) => self.receive(side, frame).map_err(End::Fault),
+            (Ok(frame), _) => self.receive(side, frame).map_err(End::Fault),
             (Err(end), _) => Err(end),
         };
+        self.grant_connection(side, false);
         if let Err(end) = outcome {
             self.end(side, end);
         }
         Poll::Ready(())
     }
 
+    /// Data counts against the connection's window when it comes, so that what a lookahead holds does not use that up.
+    fn poll_frame(&mut self, side: Side, context: &mut Context<'_>) -> Poll<Result<Received, End>> {
+        if let Some(mut frame) = self.backlog.pop_front_if(|_| side == Side::Client) {
+            self.held_frames.set(self.held_frames.amount() - frame.memory());
+            return Poll::Ready(Ok(frame));
+        }
+        let (peer, other) = self.peers(side);
+        let received = ready!(peer.poll_receive(context));
+        if let Ok(Received::Data(_, length)) = &received {
+            other.connection_window.received(*length);
+        }
+        Poll::Ready(received)
+    }
+
     fn end_lookahead(&mut self) {
-        if let Some(lookahead) = self.lookahead.take_if(|lookahead| lookahead.is_over()) {
+        let lacks_memory = self.held_frames.amount() > FREE_QUEUE_BYTES && !self.held_frames.account().can_continue(0);
+        if let Some(lookahead) = self.lookahead.take_if(|lookahead| lookahead.is_over() || lacks_memory) {
             let (id, (head, mut frames)) = (lookahead.id, lookahead.finish());
             frames.append(&mut self.backlog);
             self.backlog = frames;
@@ -170,11 +188,7 @@ impl<'a> Relay<'a> {
             return Err(Reason::PROTOCOL_ERROR);
         }
         match received {
-            Received::Data(data, length) => {
-                self.peers(from).1.connection_window.received(length);
-                self.receive_data(from, data, length);
-                self.grant_connection(from, false);
-            }
+            Received::Data(data, length) => self.receive_data(from, data, length),
             Received::Malformed(id) => self.receive_malformed(from, id),
             Received::Other(Frame::Headers(headers)) => return self.receive_headers(from, headers),
             Received::Other(Frame::Reset(reset)) => self.receive_reset(from, reset),

@@ -359,10 +359,18 @@ impl Relay<'_> {
         };
         let is_flushed = stream.response.is_sent() || (stream.response.is_receiving() && stream.response.is_drained());
         if let Some(reason) = stream.reset.filter(|_| is_flushed) {
+            if stream.response.is_sent() {
+                // curl 7.88 loses an early response that it reads together with the reset that stops its upload.
+                self.client.end_record();
+            }
             return self.reset(id, reason);
         }
         if stream.request.is_sent() && stream.response.is_sent() {
             return drop(self.forget(id));
+        }
+        if stream.request.is_sent() {
+            // It has a share of the room for bodies with placeholders, and the response may take long.
+            stream.request.editor = None;
         }
         self.must_retry |= lacks_memory;
         if (response_waits || request_waits) && !std::mem::replace(&mut stream.is_waiting, true) {
@@ -387,6 +395,6 @@ impl Relay<'_> {
         stream.response.count(&mut self.client);
         let decompressor = if stream.decompressor.is_some() { DECOMPRESSOR_BYTES } else { 0 };
         // A queue doubles its buffer as it grows.
-        stream.memory.set(stream.own_bytes + decompressor + 2 * (stream.request.queued() + stream.response.queued()));
+        stream.memory.set(stream.own_bytes + decompressor + 2 * (stream.request.held() + stream.response.held()));
     }
 }

@@ -17,20 +17,35 @@ pub struct Transport {
     /// Without one, nothing comes and all that is written is dropped.
     pub stream: Option<AnyStream>,
     pub outbox: BytesMut,
+    /// The lengths of the outbox's first parts, each of which is written by itself.
+    pub records: VecDeque<usize>,
     pub data_lengths: DataLengths,
 }
 
 impl Transport {
+    pub fn end_record(&mut self) {
+        let length = self.outbox.len() - self.records.iter().sum::<usize>();
+        if length > 0 {
+            self.records.push_back(length);
+        }
+    }
+
     /// Writes as much of the outbox as the stream takes.
     pub fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Some(stream) = &mut self.stream else {
             self.outbox.clear();
+            self.records.clear();
             return Poll::Ready(Ok(()));
         };
         while !self.outbox.is_empty() {
-            match ready!(Pin::new(&mut *stream).poll_write(context, &self.outbox))? {
-                0 => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
-                written => self.outbox.advance(written),
+            let part = self.records.front().and_then(|length| self.outbox.get(..*length)).unwrap_or(&self.outbox);
+            let written = ready!(Pin::new(&mut *stream).poll_write(context, part))?;
+            if written == 0 {
+                return Poll::Ready(Err(ErrorKind::WriteZero.into()));
+            }
+            self.outbox.advance(written);
+            if let Some(length) = self.records.pop_front().filter(|length| *length > written) {
+                self.records.push_front(length - written);
             }
         }
         Pin::new(stream).poll_flush(context)

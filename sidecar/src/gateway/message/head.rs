@@ -5,12 +5,19 @@ use std::net::IpAddr;
 use egress_policy::{DomainName, Host};
 use hyper::header::{CONTENT_LENGTH, HOST, HeaderName, HeaderValue, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
 use hyper::http::uri::Scheme;
-use hyper::{Method, Request, Uri};
+use hyper::{HeaderMap, Method, Request, Uri};
 
 use crate::gateway::admit::Refusal;
 
-const MAX_METHOD: usize = 24;
+pub const MAX_METHOD: usize = 24;
+/// What a map spends on each header, besides its text.
+const HEADER_OVERHEAD_BYTES: usize = 100;
 const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
+
+/// About how much memory these headers take.
+pub fn memory_of(headers: &HeaderMap) -> usize {
+    headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_OVERHEAD_BYTES).sum()
+}
 
 /// What `CONNECT` or an absolute URL asks a proxy for.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -146,6 +146,16 @@ fn opensandbox_vault_writes_a_secret_only_into_a_short_body_of_plain_utf8() {
 }
 
 #[test]
+fn short_bodies_that_share_a_connection_each_keep_a_length() {
+    let world = World::new();
+    let _sidecar = as_opensandbox_starts_it(&world, "sesame");
+    substitute(&world, SECRET);
+    assert_eq!(sh(&world, "timeout 60 node $CLIENTS/storm.mjs placeholders").json(), json!({"200": 20}));
+    let lengths: Vec<_> = world.received()[1..].iter().map(|seen| seen["headers"]["content-length"].clone()).collect();
+    assert_eq!(lengths, vec![json!((20_000 - "<KEY>".len() + SECRET.len()).to_string()); 20]);
+}
+
+#[test]
 fn opensandbox_placeholder_is_literal_and_its_value_adds_no_segment_to_a_path() {
     for (value, statuses) in [(SECRET, [200, 400]), ("a/b-0123", [400, 400])] {
         let world = World::new();

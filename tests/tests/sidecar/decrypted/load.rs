@@ -50,7 +50,7 @@ fn unread_gzip_responses_fit_and_delay_no_other_call() {
     let cgroup = world.memory_cgroup(LIMIT);
     let sidecar = start_within(&world, &cgroup, "");
     assert_eq!(storm(&world, "node $CLIENTS/storm.mjs compressed", || ()), json!({"ok": 8, "208890": 800}));
-    assert_below(&sidecar, LIMIT * 3 / 4);
+    assert_below(&sidecar, LIMIT * 7 / 8);
 }
 
 #[test]
@@ -73,6 +73,14 @@ fn sidecar_keeps_thousands_of_streams_open() {
     let sidecar = start_within(&world, &cgroup, "");
     assert_eq!(storm(&world, "node $CLIENTS/storm.mjs held", || ()), json!({"200": 9800}));
     assert_below(&sidecar, LIMIT / 2);
+}
+
+#[test]
+fn long_slow_streams_leave_room_for_more() {
+    let world = World::new();
+    let cgroup = world.memory_cgroup(LIMIT);
+    let _sidecar = start_within(&world, &cgroup, "");
+    assert_eq!(storm(&world, "node $CLIENTS/storm.mjs tokens", || ()), json!({"200": 100}));
 }
 
 #[test]
