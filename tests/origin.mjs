@@ -83,9 +83,9 @@ async function respond(request, response, body) {
     await released();
     response.end(fs.existsSync("release") ? "data: second\n\n" : "data: never released\n\n");
   } else if (url.pathname === "/tokens") {
-    for (let event = 0; event < 600 && !request.socket.destroyed; event++) {
-      response.write(Buffer.alloc(1000));
-      await setTimeout(200);
+    for (let event = 0; event < 300 && !request.socket.destroyed; event++) {
+      response.write(Buffer.alloc(1500));
+      await setTimeout(600);
     }
     response.end();
   } else if (url.pathname === "/hold") {

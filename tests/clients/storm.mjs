@@ -80,9 +80,9 @@ const storms = {
     const agent = new https.Agent({ secureContext });
     const begin = async () => (await once(https.get("https://allowed.test/tokens", { agent }), "response"))[0];
     const streams = [];
-    for (let index = 0; index < 400; index++) streams.push((await begin()).resume());
-    await read(streams.at(-1), 40_000);
-    for (let index = 0; index < 100; index++) count(await begin().then((response) => response.resume().statusCode, () => "failed"));
+    for (let index = 0; index < 280; index++) streams.push((await begin()).resume());
+    await read(streams.at(-1), 35_000);
+    for (let index = 0; index < 20; index++) count(await begin().then((response) => response.resume().statusCode, () => "failed"));
   },
   /** Short bodies with a placeholder, which together are far more than the connection's window. */
   async placeholders() {

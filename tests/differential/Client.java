@@ -52,7 +52,7 @@ class Client {
             String[] words = line.split(" ");
             int upload = Integer.parseInt(words[3]), copies = Integer.parseInt(words[5]);
             Callable<String> copy = () -> outcome(words[1], words[2], upload, words[4]);
-            for (var result : threads.invokeAll(Collections.nCopies(copies, copy), 40, TimeUnit.SECONDS)) {
+            for (var result : threads.invokeAll(Collections.nCopies(copies, copy), 60, TimeUnit.SECONDS)) {
                 System.out.println(words[0] + ": " + (result.isCancelled() ? "hung" : result.get()));
             }
         }

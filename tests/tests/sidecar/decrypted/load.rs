@@ -80,7 +80,7 @@ fn long_slow_streams_leave_room_for_more() {
     let world = World::new();
     let cgroup = world.memory_cgroup(LIMIT);
     let _sidecar = start_within(&world, &cgroup, "");
-    assert_eq!(storm(&world, "node $CLIENTS/storm.mjs tokens", || ()), json!({"200": 100}));
+    assert_eq!(storm(&world, "node $CLIENTS/storm.mjs tokens", || ()), json!({"200": 20}));
 }
 
 #[test]

@@ -162,7 +162,15 @@ fn go_sees_the_same() {
 fn java_sees_the_same() {
     let mut world = World::new();
     Run::of(Command::new("javac").arg("-d").arg(world.lab.path("")).arg(source("Client.java")), "").success();
-    let left_out = ["odd-target", "past-the-stream-limit", "beside-unread", "refused-unsent"];
+    // Java 17 cannot run these even directly: it fails, or it hangs.
+    let left_out = [
+        "odd-target",
+        "past-the-stream-limit",
+        "beside-unread",
+        "refused-unsent",
+        "HTTP/2 continued-upload",
+        "HTTP/2 refused-midway",
+    ];
     compare(&mut world, &["java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "Client"], &left_out);
 }
 
