@@ -72,7 +72,8 @@ impl ReceiveBuffer {
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
         let verdict = self.pace.add(bytes);
         self.has_been_fast |= verdict == Some(true);
-        let is_due = verdict.is_some_and(|is_fast| is_fast || !self.charge.account().can_begin(0));
+        // A transfer may be slow only because its buffer was fixed while memory was short.
+        let is_due = verdict.is_some_and(|is_fast| is_fast || self.is_fixed || !self.charge.account().can_begin(0));
         // Any read may have made the kernel grow it, and this one may be the last before the receiver pauses.
         if is_due || (self.charge.amount() > 0 && !self.is_fixed) {
             let _ = self.adjust(socket);
@@ -228,5 +229,23 @@ mod tests {
         };
         let _flood: Vec<_> = (0..5000).map(stalled).collect();
         assert!(!flooder.can_begin(1) && budget.account().can_begin(256 << 10));
+    }
+
+    #[tokio::test]
+    async fn buffer_that_was_shrunk_under_overload_grows_again_after_it() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let account = Budget::new(64 << 20).account();
+        let mut buffers = SocketBuffers::new(&account);
+        let mut size_after_slow_reads = || {
+            buffers.received(&socket, 1);
+            std::thread::sleep(BULK_TIME);
+            buffers.received(&socket, BULK_BYTES);
+            SockRef::from(&socket).recv_buffer_size().unwrap()
+        };
+        let flood = account.charge(64 << 20);
+        assert_eq!(size_after_slow_reads(), SMALLEST_BYTES);
+        drop(flood);
+        assert!(size_after_slow_reads() > SMALL_BYTES);
     }
 }
