@@ -90,6 +90,18 @@ const storms = {
     await status(session.request({ ":path": "/" }));
     await each(20, async () => count(await status(session.request({ ":method": "POST", ":path": "/", "content-length": body.length }).end(body))));
   },
+  /** A short body with a placeholder, from a client that sends `GOAWAY` between the head and the body. */
+  async leaving() {
+    const session = open("other.test");
+    await status(session.request({ ":path": "/" }).resume());
+    const stream = session.request({ ":method": "POST", ":path": "/", "content-length": 5 });
+    const outcome = status(stream);
+    await setTimeout(50);
+    session.close();
+    await setTimeout(200);
+    stream.end("<KEY>");
+    count(await outcome);
+  },
   /** Calls without a break in both versions, each on one connection, until it is told to leave that. */
   async busy() {
     const agent = new https.Agent({ keepAlive: true, secureContext, servername: "allowed.test" });

@@ -36,6 +36,11 @@ impl Lookahead {
         Self { id, head, length, editor, body, since: Instant::now(), frames, bytes: 0, is_cancelled: false }
     }
 
+    /// Whether a frame of the client's must wait. A server that got `GOAWAY` first would not serve the request.
+    pub fn holds(&self, frame: &Received) -> bool {
+        frame.stream_id() >= self.id || matches!(frame, Received::Other(Frame::GoAway(_)))
+    }
+
     pub fn push(&mut self, mut frame: Received) {
         match &frame {
             Received::Data(data, _) if data.stream_id() == self.id => self.body.extend_from_slice(data.payload()),

@@ -141,7 +141,7 @@ impl<'a> Relay<'a> {
         }
         let received = ready!(self.poll_frame(side, context));
         let outcome = match (received, self.lookahead.as_mut().filter(|_| side == Side::Client)) {
-            (Ok(mut frame), Some(lookahead)) if frame.stream_id() >= lookahead.id => {
+            (Ok(mut frame), Some(lookahead)) if lookahead.holds(&frame) => {
                 self.held_frames.set(self.held_frames.amount() + frame.memory());
                 lookahead.push(frame);
                 Ok(())

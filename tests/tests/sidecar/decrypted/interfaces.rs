@@ -156,6 +156,15 @@ fn short_bodies_that_share_a_connection_each_keep_a_length() {
 }
 
 #[test]
+fn short_body_that_follows_the_clients_goaway_is_served() {
+    let world = World::new();
+    let _sidecar = as_opensandbox_starts_it(&world, "sesame");
+    substitute(&world, SECRET);
+    assert_eq!(sh(&world, "timeout 60 node $CLIENTS/storm.mjs leaving").json(), json!({"200": 1}));
+    assert_eq!(world.received()[1]["text"], SECRET);
+}
+
+#[test]
 fn opensandbox_placeholder_is_literal_and_its_value_adds_no_segment_to_a_path() {
     for (value, statuses) in [(SECRET, [200, 400]), ("a/b-0123", [400, 400])] {
         let world = World::new();
