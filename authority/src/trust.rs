@@ -12,6 +12,8 @@ pub const BUNDLE_FILE: &str = "bundle.crt";
 pub const JAVA_FILE: &str = "truststore.jks";
 /// The one variable that holds other things too, so that ours is added to its value.
 pub const JAVA_OPTIONS: &str = "JAVA_TOOL_OPTIONS";
+/// Every Java reads this one too, after the other and after its command line.
+pub const JAVA_LAST_OPTIONS: &str = "_JAVA_OPTIONS";
 /// Some clients have no variable for certificates, but one for a file of settings, which can name them.
 pub const WGET_FILE: &str = "wgetrc";
 pub const APT_FILE: &str = "apt.conf";

@@ -9,7 +9,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use egress_authority::roots;
-use egress_authority::trust::{self, APT_FILE, BUNDLE_FILE, JAVA_FILE, JAVA_OPTIONS, JAVA_PASSWORD, WGET_FILE};
+use egress_authority::trust::{self, APT_FILE, BUNDLE_FILE, JAVA_FILE, WGET_FILE};
+use egress_authority::trust::{JAVA_LAST_OPTIONS, JAVA_OPTIONS, JAVA_PASSWORD};
 use rustls::pki_types::CertificateDer;
 use tempfile::TempDir;
 
@@ -45,6 +46,9 @@ fn variables(folder: &Path, earlier: &Earlier<'_>) -> io::Result<Vec<(&'static s
         let value = match Path::new(&ours).file_name().and_then(OsStr::to_str).unwrap_or_default() {
             JAVA_FILE => {
                 fs::write(folder.join(JAVA_FILE), trust::java_store(&joined(&bundle, earlier.java_roots())?))?;
+                if let Some(last) = earlier.value(JAVA_LAST_OPTIONS) {
+                    variables.push((JAVA_LAST_OPTIONS, java_options(Some(last), &ours)));
+                }
                 java_options(earlier.value(JAVA_OPTIONS), &ours)
             }
             WGET_FILE => {

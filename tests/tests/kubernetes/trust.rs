@@ -156,6 +156,14 @@ fn extra_roots_are_a_file_or_its_text_and_contain_only_certificates() {
 }
 
 #[test]
+fn java_trust_store_that_would_override_ours_draws_a_warning() {
+    let own = json!([{"name": "_JAVA_OPTIONS", "value": "-Djavax.net.ssl.trustStore=/own.jks"}]);
+    let pod = with(&plain(), "spec/containers/0/env", own).to_string();
+    let run = Scratch::with(&[("beside.yaml", BESIDE), ("pod.json", &pod)]).run("inject --policy beside.yaml pod.json");
+    assert!(run.code == 0 && run.stderr.contains("`_JAVA_OPTIONS` keeps its own value"), "{run}");
+}
+
+#[test]
 fn java_options_that_inject_cannot_see_stay_in_force() {
     let from_key =
         json!([{"name": "JAVA_TOOL_OPTIONS", "valueFrom": {"configMapKeyRef": {"name": "java", "key": "a"}}}]);

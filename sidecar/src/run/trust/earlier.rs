@@ -9,7 +9,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use egress_authority::roots;
-use egress_authority::trust::JAVA_OPTIONS;
+use egress_authority::trust::{JAVA_LAST_OPTIONS, JAVA_OPTIONS};
 use egress_policy::printable;
 use rustls::pki_types::CertificateDer;
 
@@ -115,7 +115,9 @@ impl Earlier<'_> {
 
     /// Those of the store that the options name, or else of the Java that the command would find.
     pub fn java_roots(&self) -> Vec<CertificateDer<'static>> {
-        let options = self.value(JAVA_OPTIONS).unwrap_or_default().to_string_lossy();
+        let options = [JAVA_OPTIONS, JAVA_LAST_OPTIONS]
+            .map(|name| self.value(name).unwrap_or_default().to_string_lossy())
+            .join(" ");
         let named = options.split_whitespace().rev().find_map(|it| it.strip_prefix("-Djavax.net.ssl.trustStore="));
         let named = named.map(|path| PathBuf::from(path.trim_matches(['"', '\''])));
         let Some(store) = named.filter(|path| path.is_file()).or_else(|| self.default_java_store()) else {

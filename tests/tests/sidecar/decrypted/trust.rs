@@ -183,6 +183,21 @@ fn run_keeps_the_roots_that_each_clients_own_settings_name() {
 }
 
 #[test]
+fn run_adds_to_the_store_that_javas_last_options_name() {
+    let world = World::new();
+    std::fs::copy(root().join("tests/clients/Fetch.java"), world.path("Fetch.java")).unwrap();
+    let setup =
+        "keytool -importcert -noprompt -storetype JKS -keystore own.jks -storepass secret -file root.pem 2>/dev/null
+        export _JAVA_OPTIONS=\"-Djavax.net.ssl.trustStore=$PWD/own.jks -Djavax.net.ssl.trustStorePassword=secret\"
+        unset SSL_CERT_FILE";
+    let script = "java Fetch.java https://other.test/passed/; java Fetch.java https://allowed.test/decrypted/ || true";
+    let policy = "egress: [{action: allow, target: allowed.test, http: [{methods: [POST]}]}, {action: allow, target: other.test}]";
+    let run = world.laptop().prepared(setup).run(&format!("--rules '{policy}'"), script);
+    assert_eq!(world.received().len(), 1, "{run}");
+    assert!(run.stderr.contains("403") || run.stdout.contains("Egress blocked by policy"), "{run}");
+}
+
+#[test]
 fn package_managers_install_from_a_decrypted_index() {
     let (lab, _sites) = Lab::with_sites();
     std::fs::copy(lab.path("cert.pem"), lab.path("root.pem")).unwrap();
