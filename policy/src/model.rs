@@ -98,11 +98,12 @@ pub struct Rule {
     pub(crate) from_set: Option<String>,
     /// It was written as an entry of a list, which has no keys.
     pub(crate) is_entry: bool,
-    /// A reader added it to keep another format's order. It allows nothing that the written rules do not.
-    pub(crate) is_implied: bool,
 }
 
 impl Rule {
+    /// The description that marks an implied rule, in a way that every version of the stored formats can hold.
+    pub(crate) const IMPLIED: &str = "keeps the order of sandbox0's protocol rules";
+
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
         Self {
             action,
@@ -115,14 +116,13 @@ impl Rule {
             location,
             from_set: None,
             is_entry: false,
-            is_implied: false,
         }
     }
 
-    /// Whether no one wrote it, so that a warning about it could not be acted on.
+    /// Whether a reader added it to keep another format's order. It allows nothing that the written rules do not.
     #[doc(hidden)]
     pub fn is_implied(&self) -> bool {
-        self.is_implied
+        self.description.as_deref() == Some(Self::IMPLIED)
     }
 
     pub fn pattern(&self) -> Option<&DomainPattern> {

@@ -32,7 +32,7 @@ pub(super) fn sidecar_text(compiled: &CompiledPolicy) -> String {
     crate::layout::spell_out(&mut compiled);
     compiled.policy.tests.clear();
     compiled.policy.description = None;
-    for rule in compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules) {
+    for rule in compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules).filter(|rule| !rule.is_implied()) {
         rule.description = None;
     }
     write::to_text(&write::compiled(&compiled))

@@ -26,7 +26,7 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
 
     let mut findings = Vec::new();
     let mut seen: HashMap<_, &Rule> = HashMap::new();
-    for (id, rule) in evaluator.rules().filter(|(id, rule)| !evaluator.is_tier_rule(*id) && !rule.is_implied) {
+    for (id, rule) in evaluator.rules().filter(|(id, rule)| !evaluator.is_tier_rule(*id) && !rule.is_implied()) {
         let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect, &rule.http)).or_insert(rule);
         let finding = match &rule.target {
             _ if !std::ptr::eq(first, rule) => Some(

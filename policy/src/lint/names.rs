@@ -80,8 +80,10 @@ impl<'a> Names<'a> {
         let candidates = self.index.matches(witness).flat_map(|matches| matches.allows.iter().take(MAX_COMPARED));
         let mut candidates = candidates.filter(|other| **other != id && next_deny.is_none_or(|deny| *other < deny));
         candidates.find_map(|other_id| {
-            let other =
-                self.evaluator.rule(*other_id).filter(|other| !other.is_implied && other.ports.covers(&rule.ports))?;
+            let other = self
+                .evaluator
+                .rule(*other_id)
+                .filter(|other| !other.is_implied() && other.ports.covers(&rule.ports))?;
             let (outer, inner) = (self.evaluator.addresses_of(*other_id), self.evaluator.addresses_of(id));
             let same = other.pattern() == Some(pattern) && outer == inner;
             (outer.covers(&inner) && prevails((*other_id, other), (id, rule), same)).then(|| covered(rule, other))

@@ -7,7 +7,7 @@ use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
     Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Located, Policy, Region, Rule, Sets,
-    Source, Target,
+    Source, Target, parents,
 };
 use egress_tiers::Profile;
 
@@ -39,6 +39,7 @@ pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<
                 let targets: HashSet<String> =
                     items.filter_map(|item| value::parsed(item, diagnostics, named_targets)).flatten().collect();
                 next.policy.rules.retain(|rule| rule.target.text().is_none_or(|target| !targets.contains(&target)));
+                next.policy.rules.retain(|rule| !is_implied_by(rule, &targets));
             }
             (_, None) => {
                 diagnostics.push(Diagnostic::error(Code::Empty, "the body is empty").help("send a JSON array"))
@@ -79,6 +80,14 @@ fn named_targets(text: &str) -> Result<Vec<String>, Invalid> {
     Ok(Sets::built_in().get(text)?.members.iter().map(|member| member.pattern.to_string()).collect())
 }
 
+/// An implied rule repeats part of a wildcard's rule, so it must not outlast that.
+fn is_implied_by(rule: &Rule, targets: &HashSet<String>) -> bool {
+    let Some(base) = rule.pattern().filter(|_| rule.is_implied()).map(|pattern| pattern.base.as_str()) else {
+        return false;
+    };
+    [base].into_iter().chain(parents(base)).any(|domain| targets.contains(&format!("*.{domain}")))
+}
+
 fn normal_target(text: &str) -> Option<String> {
     match rule::parse_target(text).ok()? {
         Target::Addresses { network, except } => {
@@ -101,10 +110,11 @@ fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
         let denies_deeper = rule.action == Action::Deny && !is_one_label(rule);
         written.contains(&(key(rule), false)) || (!denies_deeper && written.contains(&(key(rule), true)))
     };
+    let targets: HashSet<String> = new.iter().map(key).collect();
     // One name may have many request rules.
     let mut rules: Vec<Rule> =
         new.into_iter().filter(|rule| !rule.http.is_empty() || seen.insert(identity(rule))).collect();
-    rules.extend(old.into_iter().filter(|rule| !is_replaced(rule)));
+    rules.extend(old.into_iter().filter(|rule| !is_replaced(rule) && !is_implied_by(rule, &targets)));
     rules
 }
 

@@ -1,11 +1,10 @@
-//! sandbox0's credential rules and protocol rules mean here what they mean there, or are refused.
+//! sandbox0's credential rules and protocol rules mean here what they mean there, or draw a warning.
 
 use egress_policy::{Diagnostics, Port, Request, Source, read, write};
 use egress_tests::model::generate::Generator;
 use egress_tests::model::sandbox0::{HOSTS, METHODS, PATHS, PORTS, Sandbox0Policy};
 use egress_tests::programs::{Scratch, compile, compiled_policy};
 
-use crate::formats::refused;
 use crate::verdicts::Verdicts;
 
 /// `None` if the request is blocked, else the source of its secret.
@@ -21,27 +20,22 @@ fn fate(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) ->
 
 #[test]
 fn request_gets_the_verdict_and_the_secret_that_sandbox0_gives() {
-    let (mut generator, mut refusals, mut secrets) = (Generator::new(16), 0, 0);
+    let (mut generator, mut stricter, mut secrets) = (Generator::new(16), 0, 0);
     for _ in 0..400 {
         let (policy, mut diagnostics) = (Sandbox0Policy::random(&mut generator), Diagnostics::default());
         let text = policy.json().to_string();
         let read = read::policies(&Source::new("policy.json", &text), &mut diagnostics);
-        if diagnostics.errors() > 0 {
-            assert!(diagnostics.render(false).contains("since some of its names are denied"), "{text}");
-            refusals += 1;
-            continue;
-        }
+        assert_eq!(diagnostics.errors(), 0, "{text}");
+        let may_deny_more = diagnostics.render(false).contains("since some of its names are denied");
+        stricter += usize::from(may_deny_more);
         // As the sidecar gets it.
         let verdicts = Verdicts::of(&write::policy(&read[0]).to_string());
         for (host, port) in HOSTS.into_iter().flat_map(|host| PORTS.map(|port| (host, port))) {
             for (method, path) in METHODS.into_iter().flat_map(|method| PATHS.map(|path| (method, path))) {
                 let (ours, theirs) =
                     (fate(&verdicts, host, port, method, path), policy.sends(host, port, method, path));
-                assert_eq!(
-                    ours.is_some(),
-                    policy.allows(host, port, method, path),
-                    "{method} {host}:{port}{path} {text}"
-                );
+                let is_allowed = policy.allows(host, port, method, path) && (ours.is_some() || !may_deny_more);
+                assert_eq!(ours.is_some(), is_allowed, "{method} {host}:{port}{path} {text}");
                 let Some(ours) = ours else { continue };
                 let theirs = theirs.filter(|sent| ours.is_some() || !sent.is_on_unlisted_port).map(|sent| sent.source);
                 assert_eq!(ours, theirs, "{method} {host}:{port}{path} {text}");
@@ -49,7 +43,7 @@ fn request_gets_the_verdict_and_the_secret_that_sandbox0_gives() {
             }
         }
     }
-    assert!(refusals < 40 && secrets > 1000, "{refusals} {secrets}");
+    assert!(stricter < 40 && secrets > 1000, "{stricter} {secrets}");
 }
 
 /// A policy that allows `*.a.test` on 443, with the bindings `one` and `two` and these further keys of `egress`.
@@ -120,22 +114,49 @@ fn method_in_lower_case_never_gets_a_later_secret() {
     assert_eq!(fates, [Some(Some("one".to_owned())), None, Some(Some("two".to_owned()))]);
 }
 
+/// 0.2.0 opened each of these policies.
 #[test]
-fn meaning_that_cannot_be_kept_is_an_error() {
-    let credential =
-        |keys: &str| policy(&format!("credentialRules: [{{credentialRef: one, domains: [x.a.test], {keys}}}]"));
-    let protocol = |keys: &str| policy(&format!("protocolRules: [{{protocol: http, domains: [x.a.test], {keys}}}]"));
-    refused(&credential("httpMatch: {pathPrefixes: ['/a%2Fb']}"), "does not match itself");
-    refused(&protocol("http: {paths: {allowed: ['/a%20b']}}"), "does not match itself");
-    compile(&["-"], protocol("http: {paths: {allowed: ['/a b'], denied: ['/a%2Fb']}}")).success();
-    refused(&credential("tlsMode: passthrough, httpMatch: {methods: [GET]}"), "whose TLS is passed through");
-    refused(&protocol("name: empty"), "`http` is missing");
-    refused(
-        "{mode: allow-all, egress: {deniedDomains: [y.x.a.test], protocolRules: [{domains: ['*.x.a.test'], http: {}},
-          {domains: ['*.a.test'], http: {methods: {denied: [POST]}}}]}}",
-        "since some of its names are denied",
-    );
-    let on_its_port = |port| format!("{{credentialRef: two, domains: [x.a.test], ports: [{port}]}}");
+fn meaning_that_cannot_be_kept_is_a_warning_and_the_policy_is_read_as_before() {
+    let warned = |text: &str, words: &str, method: &str, path: &str| {
+        let run = compile(&["check", "-"], text);
+        assert!(run.code == 0 && run.stderr.contains(words), "{run}");
+        fate(&Verdicts::of(text), "w.x.a.test", 443, method, path)
+    };
+    let secret = |source: &str| Some(Some(source.to_owned()));
+    let credential = |keys: &str| policy(&format!("credentialRules: [{{credentialRef: one, {keys}}}, {TO_ALL}]"));
+    let escaped = credential("domains: [w.x.a.test], httpMatch: {pathPrefixes: ['/a%20b']}");
+    assert_eq!(warned(&escaped, "but not in sandbox0", "GET", "/a%20b"), secret("one"));
+    for keys in [
+        "httpMatch: {methods: [GET]}",
+        "domains: ['w*.x.a.test']",
+        "domains: ['not a name']",
+        "ports: [0]",
+        "protocol: http",
+    ] {
+        let passthrough = credential(&format!("tlsMode: passthrough, {keys}"));
+        assert_eq!(warned(&passthrough, "this rule is ignored", "GET", "/"), secret("two"), "{keys}");
+    }
+    let on_its_port = |port| format!("{{credentialRef: one, domains: [w.x.a.test], ports: [{port}]}}");
     let rules: Vec<String> = vec![TO_ALL.to_owned(); 40].into_iter().chain((1000..1040).map(on_its_port)).collect();
-    refused(&policy(&format!("credentialRules: [{}]", rules.join(", "))), "overlap in too many ways");
+    let ports: Vec<String> = (1000..1040).map(|port| port.to_string()).collect();
+    let many = policy(&format!("credentialRules: [{}]", rules.join(", ")));
+    let many = many.replace("allowedPorts: [443", &format!("allowedPorts: [443, {}", ports.join(", ")));
+    assert_eq!(warned(&many, "overlap in too many ways", "GET", "/"), secret("two"));
+
+    let no_post = "{domains: ['*.a.test'], http: {methods: {denied: [POST]}}}";
+    let protocol = |keys: &str| policy(&format!("protocolRules: [{{{keys}}}, {no_post}]"));
+    let escaped = protocol("domains: [w.x.a.test], http: {paths: {allowed: ['/a%20b']}}");
+    assert_eq!(warned(&escaped, "but not in sandbox0", "GET", "/a%20b"), Some(None));
+    let unescaped = protocol("domains: [w.x.a.test], http: {paths: {allowed: ['/a b'], denied: ['/a%2Fb']}}");
+    compile(&["check", "--strict", "-"], unescaped).success();
+    for keys in ["domains: [w.x.a.test]", "domains: [w.x.a.test], http: null", "domains: ['w*.x.a.test'], http: {}"] {
+        let fates = ["GET", "POST"].map(|method| warned(&protocol(keys), "this rule is ignored", method, "/"));
+        assert_eq!(fates, [Some(None), None], "{keys}");
+    }
+    let partly_denied = format!(
+        "{{name: p, mode: allow-all, egress: {{deniedDomains: [y.x.a.test],
+          protocolRules: [{{domains: ['*.x.a.test'], http: {{}}}}, {no_post}]}}}}"
+    );
+    let fates = ["GET", "POST"].map(|method| warned(&partly_denied, "since some of its names are denied", method, "/"));
+    assert_eq!(fates, [Some(None), None]);
 }

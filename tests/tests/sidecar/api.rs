@@ -37,6 +37,26 @@ fn opensandboxs_published_client_reads_patches_and_deletes() {
 }
 
 #[test]
+fn write_that_closes_a_wildcard_also_closes_its_host_with_a_protocol_rule() {
+    let policy = "{name: p, mode: block-all, egress: {allowedDomains: ['*.test'], protocolRules: [
+        {domains: [allowed.test], ports: [443], http: {methods: {denied: [POST]}}},
+        {domains: ['*.test'], ports: [443], http: {methods: {denied: [DELETE]}}}]}}";
+    let narrower = r#"[{"action": "allow", "target": "*.test", "ports": [443]}]"#;
+    for (route, body) in [("DELETE /policy", r#"["*.test"]"#), ("PATCH /policy", narrower)] {
+        let lab = Lab::default();
+        let sidecar = lab.sidecar(&compiled_policy(&[], policy), &["--token-file", &lab.write("token", "open-sesame")]);
+        let api = |route, body| sidecar.api_from(&lab.world, POD, route, TOKEN, body).unwrap();
+        let actions = || -> Vec<_> {
+            let rules = api("GET /policy", "").json()["policy"]["egress"].as_array().unwrap().clone();
+            rules.iter().filter(|rule| rule["target"] == "allowed.test").map(|rule| rule["action"].clone()).collect()
+        };
+        assert_eq!(actions(), ["deny", "allow"]);
+        assert_eq!(api(route, body).status, 200);
+        assert_eq!(actions(), ["deny"], "{route}");
+    }
+}
+
+#[test]
 fn replace_takes_any_format_and_an_empty_body_denies_all() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("{}", &[]);

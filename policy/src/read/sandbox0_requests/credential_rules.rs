@@ -2,7 +2,7 @@
 
 use super::bindings::Bindings;
 use super::matching::{self, Effect, all_tcp};
-use super::{unsupported, used, word};
+use super::{ignored_if_faulty, unsupported, used, word};
 use crate::document::Node;
 use crate::read::fields::Fields;
 use crate::read::{credentials, start, value};
@@ -20,6 +20,15 @@ pub struct CredentialRule {
     pub sends: Sends,
 }
 
+impl CredentialRule {
+    pub fn credential(&self) -> Option<&Credential> {
+        match &self.sends {
+            Sends::Credential(credential) => Some(credential),
+            Sends::NothingTo(_) => None,
+        }
+    }
+}
+
 pub enum Sends {
     Credential(Box<Credential>),
     /// The rule passes TLS through to these hosts, or to every host if there is none.
@@ -29,11 +38,24 @@ pub enum Sends {
 /// `None` also for a rule that matches no request.
 pub fn read(node: &Node, bindings: &Bindings<'_>, diagnostics: &mut Diagnostics) -> Option<CredentialRule> {
     let fields = Fields::new(node, "a credential rule", &KEYS, diagnostics)?;
-    let reference = fields.required("credentialRef", "shop", diagnostics)?;
+    fields.required("credentialRef", "shop", diagnostics)?;
     if word(&fields, "rollout", &["enabled", "disabled"], diagnostics)? == "disabled" {
         return None;
     }
-    let written = used(&fields, "protocol").and_then(Node::as_str).map(str::to_ascii_lowercase);
+    match word(&fields, "tlsMode", &TLS_MODES, diagnostics)? {
+        "passthrough" => ignored_if_faulty(diagnostics, |found| enabled(node, &fields, true, bindings, found)),
+        _ => enabled(node, &fields, false, bindings, diagnostics),
+    }
+}
+
+fn enabled(
+    node: &Node,
+    fields: &Fields<'_>,
+    is_passthrough: bool,
+    bindings: &Bindings<'_>,
+    diagnostics: &mut Diagnostics,
+) -> Option<CredentialRule> {
+    let written = used(fields, "protocol").and_then(Node::as_str).map(str::to_ascii_lowercase);
     let plain = PortSet::single(Port::tcp(80));
     // Of the ports that a rule could match, those on which a credential can be sent by its protocol.
     let usable = match written.as_deref() {
@@ -42,14 +64,14 @@ pub fn read(node: &Node, bindings: &Bindings<'_>, diagnostics: &mut Diagnostics)
         None => all_tcp(),
     };
     // Plain HTTP has no TLS to pass through.
-    if word(&fields, "tlsMode", &TLS_MODES, diagnostics)? == "passthrough" && usable != plain {
+    if is_passthrough && usable != plain {
         let matches_tls = written.is_none_or(|protocol| !OTHER_PROTOCOLS.contains(&protocol.as_str()));
-        return matches_tls.then(|| passthrough(&fields, usable, diagnostics))?;
+        return matches_tls.then(|| passthrough(fields, usable, diagnostics))?;
     }
-    word(&fields, "protocol", &["https", "http", "grpc"], diagnostics)?;
+    word(fields, "protocol", &["https", "http", "grpc"], diagnostics)?;
 
-    let mut credential = bound(node, &fields, reference, bindings, diagnostics)?;
-    let listed = matching::ports(&fields, diagnostics);
+    let mut credential = bound(node, fields, fields.get("credentialRef")?, bindings, diagnostics)?;
+    let listed = matching::ports(fields, diagnostics);
     credential.ports = listed.clone().unwrap_or(if usable == plain { plain.clone() } else { credential.ports });
     if usable == plain && credential.ports != plain {
         return unsupported(node, "a credential over plain HTTP on a port other than 80", "use `https`", diagnostics);
@@ -57,9 +79,9 @@ pub fn read(node: &Node, bindings: &Bindings<'_>, diagnostics: &mut Diagnostics)
     if !usable.overlaps(&plain) && credential.ports.overlaps(&plain) {
         return unsupported(node, "a credential only for TLS on port 80", "leave port 80 out", diagnostics);
     }
-    credential.fails_open = used(&fields, "failurePolicy").is_some() && credentials::fails_open(&fields, diagnostics);
+    credential.fails_open = used(fields, "failurePolicy").is_some() && credentials::fails_open(fields, diagnostics);
     credentials::check(&credential, diagnostics);
-    if let Some(conditions) = used(&fields, "httpMatch") {
+    if let Some(conditions) = used(fields, "httpMatch") {
         credential.requests = http_match(conditions, diagnostics)?;
     }
     Some(CredentialRule { ports: listed.unwrap_or(usable), sends: Sends::Credential(Box::new(credential)) })

@@ -1,10 +1,11 @@
 //! The domains, ports, methods and paths that sandbox0's credential rules and protocol rules match by.
 
 use super::{unsupported, used};
-use crate::document::Node;
+use crate::document::{Node, Value};
 use crate::read::fields::Fields;
 use crate::read::{credentials, requests, value};
-use crate::{Diagnostics, DomainPattern, Invalid, PathPattern, Port, PortSet, Request, Rule, Target, parents, path};
+use crate::{Code, Diagnostic, Diagnostics, DomainPattern, PathPattern, Port, PortSet, Request, Rule, Target};
+use crate::{parents, path};
 
 pub fn all_tcp() -> PortSet {
     PortSet::from_ranges([(Port::tcp(1), Port::tcp(u16::MAX))])
@@ -76,15 +77,25 @@ pub fn paths(
     effect: Effect,
     diagnostics: &mut Diagnostics,
 ) -> [Vec<PathPattern>; 2] {
-    let read = |text: &str, end: &str| {
-        // Read as an escape, it would grant what sandbox0 does not.
-        if effect == Effect::Grants && path::decoded(text.as_bytes()) != text.as_bytes() {
-            let message = format!("sandbox0 decodes a request's path first, so `{text}` does not match itself");
-            return Err(Invalid::new(message, "write the character in the place of its `%` escape"));
-        }
-        (text.replace('*', "%2A") + end).parse()
-    };
+    if effect == Effect::Grants {
+        keys.into_iter().filter_map(|key| used(fields, key)).for_each(|list| warn_of_escapes(list, diagnostics));
+    }
+    let read = |text: &str, end: &str| (text.replace('*', "%2A") + end).parse();
     let [whole, prefixes] = keys;
     [(whole, ""), (prefixes, "*")]
         .map(|(key, end)| requests::each(used(fields, key), diagnostics, |text| read(text, end)))
+}
+
+/// A `%` escape is read as one, so it grants what sandbox0 does not.
+fn warn_of_escapes(list: &Node, diagnostics: &mut Diagnostics) {
+    let Value::List(items) = &list.value else { return };
+    for item in items.iter() {
+        let Some(text) = item.as_str().filter(|text| path::decoded(text.as_bytes()) != text.as_bytes()) else {
+            continue;
+        };
+        let message =
+            format!("`{text}` matches itself here, but not in sandbox0, which decodes a request's path first");
+        let warning = Diagnostic::warning(Code::Unsupported, message).at(&item.location, "");
+        diagnostics.push(warning.help("write the character in the place of its `%` escape"));
+    }
 }

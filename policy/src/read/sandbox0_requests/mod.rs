@@ -10,7 +10,7 @@ mod protocol_rules;
 use super::fields::{Fields, repeated};
 use super::{credentials, value};
 use crate::document::{Node, Value};
-use crate::{Code, Diagnostic, Diagnostics, Policy};
+use crate::{Code, Diagnostic, Diagnostics, Policy, Severity};
 
 /// The keys of `egress` that are read here.
 pub(super) const EGRESS_KEYS: [&str; 3] = ["rules", "credentialRules", "protocolRules"];
@@ -27,21 +27,40 @@ pub(super) fn amend(policy: &mut Policy, top: &Fields<'_>, egress: Option<&Field
     if let Some(list) = egress.non_null("rules").or(egress.non_null("credentialRules")) {
         let items = credentials::bounded(list, diagnostics).iter();
         let rules: Vec<_> = items.filter_map(|item| credential_rules::read(item, &bindings, diagnostics)).collect();
-        let translated = credential_order::translate(&rules, policy.wildcard_apex).ok_or_else(|| too_many(list));
-        policy.credentials.extend(diagnostics.take(translated).into_iter().flatten());
+        let translated = credential_order::translate(&rules, policy.wildcard_apex).unwrap_or_else(|| {
+            diagnostics.push(too_many(list));
+            rules.iter().filter_map(|rule| rule.credential().cloned()).collect()
+        });
+        policy.credentials.extend(translated);
     }
     if let Some(list) = egress.non_null("protocolRules") {
         let items = value::list(list, diagnostics).iter();
         let rules: Vec<_> = items.filter_map(|item| protocol_rules::read(item, diagnostics)).collect();
         // They apply to traffic that is allowed, so they stand before every traffic rule.
-        let first = diagnostics.take(protocol_order::translate(&rules, policy, list));
-        policy.rules.splice(0..0, first.into_iter().flatten());
+        let first = protocol_order::translate(&rules, policy, list, diagnostics);
+        policy.rules.splice(0..0, first);
     }
 }
 
 fn too_many(list: &Node) -> Diagnostic {
-    let error = Diagnostic::error(Code::Limit, "these rules overlap in too many ways to keep their order");
-    error.at(&super::start(list), "").help("give each rule its `ports`, and its own `domains`")
+    let message =
+        "these rules overlap in too many ways, so a later one may apply where sandbox0 stops at an earlier one";
+    let warning = Diagnostic::warning(Code::Limit, message).at(&super::start(list), "");
+    warning.help("give each rule its `ports`, and its own `domains`")
+}
+
+/// Reads a kind of rule that 0.2.0 skipped unread. Stored policies may have a faulty one, so that is only a warning.
+fn ignored_if_faulty<T>(diagnostics: &mut Diagnostics, read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Option<T> {
+    let mut found = Diagnostics::default();
+    let rule = found.unless_errors(read);
+    for mut diagnostic in found.iter().cloned() {
+        if diagnostic.severity == Severity::Error {
+            diagnostic.message = format!("this rule is ignored: {}", diagnostic.message);
+            diagnostic.severity = Severity::Warning;
+        }
+        diagnostics.push(diagnostic);
+    }
+    rule
 }
 
 /// sandbox0 writes an unused key as null or as empty.

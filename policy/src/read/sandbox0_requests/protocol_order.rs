@@ -7,7 +7,7 @@ use super::protocol_rules::ProtocolRule;
 use super::{MAX_COMPARISONS, too_many};
 use crate::document::Node;
 use crate::read::MAX_RULES;
-use crate::{Action, Code, Diagnostic, Policy, PortSet, Rule};
+use crate::{Action, Code, Diagnostic, Diagnostics, Policy, PortSet, Rule};
 
 /// The ports that some protocol rules match, for each of their patterns.
 struct Matched {
@@ -35,16 +35,27 @@ impl Matched {
 }
 
 /// The rules to put before `policy`'s traffic rules. `list` is where the protocol rules are written.
-pub fn translate(rules: &[ProtocolRule], policy: &Policy, list: &Node) -> Result<Vec<Rule>, Diagnostic> {
+///
+/// Where the order cannot be kept, later rules apply too, which only denies more.
+pub fn translate(rules: &[ProtocolRule], policy: &Policy, list: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
+    let denies = denies(rules, policy.wildcard_apex);
+    in_order(denies.clone(), policy, diagnostics).unwrap_or_else(|| {
+        diagnostics.push(too_many(list));
+        denies.into_iter().flatten().filter(|deny| !deny.http.is_empty()).collect()
+    })
+}
+
+/// `None` if that takes too much work, or too many rules.
+fn in_order(denies: Vec<Vec<Rule>>, policy: &Policy, diagnostics: &mut Diagnostics) -> Option<Vec<Rule>> {
     let (mut later, mut reversed, mut comparisons) = (Matched::new(policy.wildcard_apex), Vec::new(), 0);
-    for denies in denies(rules, policy.wildcard_apex).into_iter().rev() {
+    for denies in denies.into_iter().rev() {
         // A later rule for a wildcard must not see the requests that this one lets pass.
         for deny in denies.iter().filter(|deny| later.ports(deny).overlaps(&deny.ports)) {
             comparisons += policy.rules.len();
             if comparisons > MAX_COMPARISONS || reversed.len() > MAX_RULES {
-                return Err(too_many(list));
+                return None;
             }
-            reversed.extend(allows(deny, policy)?.into_iter().rev());
+            reversed.extend(diagnostics.take(allows(deny, policy)).into_iter().flatten().rev());
         }
         for deny in denies.into_iter().rev().filter(|deny| !deny.http.is_empty()) {
             later.add(&deny, &deny.ports);
@@ -52,7 +63,7 @@ pub fn translate(rules: &[ProtocolRule], policy: &Policy, list: &Node) -> Result
         }
     }
     reversed.reverse();
-    Ok(reversed)
+    Some(reversed)
 }
 
 /// For each rule, a deny for each host, on the ports where no earlier rule matches all of that host.
@@ -79,7 +90,8 @@ fn allows(host: &Rule, policy: &Policy) -> Result<Vec<Rule>, Diagnostic> {
     let mut allow = |rule: Rule| {
         // A gateway would listen on each port of a long list.
         let ports = if host.ports == all_tcp() { rule.ports.clone() } else { rule.ports.intersect(&host.ports) };
-        allows.extend((!ports.is_empty()).then_some(Rule { ports, is_implied: true, ..rule }));
+        let description = Some(Rule::IMPLIED.to_owned());
+        allows.extend((!ports.is_empty()).then_some(Rule { ports, description, ..rule }));
     };
     for rule in &policy.rules {
         match (rule.action, covers(rule, host, apex), covers(host, rule, apex)) {
@@ -88,9 +100,10 @@ fn allows(host: &Rule, policy: &Policy) -> Result<Vec<Rule>, Diagnostic> {
             (Action::Allow, false, true) => allow(rule.clone()),
             (Action::Deny, true, _) => return Ok(allows),
             (Action::Deny, false, true) => {
-                let message = "this rule cannot come before a wider protocol rule, since some of its names are denied";
-                let error = Diagnostic::error(Code::Unsupported, message).at(&host.location, "");
-                return Err(error.at(&rule.location, "that deny").help("list this rule's names without a wildcard"));
+                let message =
+                    "a later, wider protocol rule applies beside this one, since some of its names are denied";
+                let warning = Diagnostic::warning(Code::Unsupported, message).at(&host.location, "");
+                return Err(warning.at(&rule.location, "that deny").help("list this rule's names without a wildcard"));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Reads one of sandbox0's protocol rules.
 
 use super::matching::{self, Effect, all_tcp};
-use super::{unsupported, used, word};
+use super::{ignored_if_faulty, unsupported, used, word};
 use crate::document::Node;
 use crate::read::fields::Fields;
 use crate::{Diagnostics, PortSet, RequestMatch, Rule};
@@ -24,13 +24,20 @@ pub fn read(node: &Node, diagnostics: &mut Diagnostics) -> Option<ProtocolRule> 
         let help = "list methods and paths under `http`";
         return unsupported(fields.key(key)?, &format!("a protocol rule's `{key}`"), help, diagnostics);
     }
+    match used(&fields, "http") {
+        Some(_) => rule(node, &fields, diagnostics),
+        None => ignored_if_faulty(diagnostics, |found| rule(node, &fields, found)),
+    }
+}
+
+fn rule(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Option<ProtocolRule> {
     let denied = denied(fields.required("http", "{methods: {allowed: [GET]}}", diagnostics)?, diagnostics)?;
     let hosts = match denied.is_empty() {
-        true => matching::domains(&fields, diagnostics)?,
-        false => matching::listed_domains(node, &fields, diagnostics)?,
+        true => matching::domains(fields, diagnostics)?,
+        false => matching::listed_domains(node, fields, diagnostics)?,
     };
     // As in sandbox0, a rule that lists no port applies on all of them.
-    Some(ProtocolRule { hosts, ports: matching::ports(&fields, diagnostics).unwrap_or_else(all_tcp), denied })
+    Some(ProtocolRule { hosts, ports: matching::ports(fields, diagnostics).unwrap_or_else(all_tcp), denied })
 }
 
 fn denied(node: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<RequestMatch>> {
