@@ -89,5 +89,7 @@ fn policy_that_does_not_decrypt_has_no_authority_until_an_update_does() {
 
     world.write("policy.json", POLICY);
     egress_tests::lab::eventually("the policy decrypts", || super::status(&world, "-d x https://allowed.test/") == 403);
+    // Some of those tries may have come before the update.
+    world.received();
     check(&world, &sidecar, &world.pod, "");
 }
