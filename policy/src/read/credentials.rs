@@ -5,7 +5,9 @@ use std::collections::HashSet;
 use super::fields::Fields;
 use super::{requests, rule, value};
 use crate::document::Node;
-use crate::{Action, Code, Credential, Diagnostic, Diagnostics, Invalid, PortSet, Rule, Target, Template};
+use crate::{
+    Action, Code, Credential, Diagnostic, Diagnostics, DomainPattern, Invalid, PortSet, Rule, Target, Template,
+};
 
 pub(super) const KEYS: [&str; 12] = [
     "name",
@@ -24,6 +26,8 @@ pub(super) const KEYS: [&str; 12] = [
 pub(super) const BASIC_KEYS: [&str; 2] = ["username", "password"];
 pub(super) const FAILURE_POLICIES: [&str; 2] = ["fail-closed", "fail-open"];
 pub(super) const MAX_CREDENTIALS: usize = 1000;
+/// How many pairs of one credential's `hosts` and `notHosts` are compared for a warning.
+const MAX_COMPARED_HOSTS: usize = 10_000;
 
 pub(super) fn credentials(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Credential> {
     let items = bounded(node, diagnostics);
@@ -48,6 +52,7 @@ fn credential(node: &Node, diagnostics: &mut Diagnostics) -> Option<Credential> 
     let source = value::parsed(fields.get("source").or(written_name)?, diagnostics, Credential::file_name)?;
     let mut credential = Credential::new(name, source, hosts(written_hosts?, diagnostics), super::start(node));
     credential.not_hosts = fields.get("notHosts").map(|list| hosts(list, diagnostics)).unwrap_or_default();
+    warn_of_idle_exceptions(&credential, diagnostics);
     if let Some(ports) = fields.get("ports") {
         credential.ports = value::ports(ports, diagnostics);
         requests::require_tcp(&credential.ports, ports, diagnostics);
@@ -156,5 +161,27 @@ pub(super) fn check(credential: &Credential, diagnostics: &mut Diagnostics) {
         let message = format!("the credential `{name}` takes nothing from its source, and a policy is not secret");
         let help = "put the secret in the source, and write `{{.token}}` in its place";
         diagnostics.push(Diagnostic::warning(Code::LiteralCredential, message).at(at, "").help(help));
+    }
+}
+
+/// An entry of `notHosts` that is outside `hosts` is probably mistyped, and the host that was meant gets the secret.
+fn warn_of_idle_exceptions(credential: &Credential, diagnostics: &mut Diagnostics) {
+    if credential.hosts.len() * credential.not_hosts.len() > MAX_COMPARED_HOSTS {
+        return;
+    }
+    for exception in &credential.not_hosts {
+        let may_overlap = |host: &Rule| {
+            let Some((host, exception)) = host.pattern().zip(exception.pattern()) else { return true };
+            // Under `wildcardApex`, a wildcard matches its own base too.
+            let is_apex =
+                |wildcard: &DomainPattern, name: &DomainPattern| wildcard.wildcard && wildcard.base == name.base;
+            is_apex(host, exception)
+                || is_apex(exception, host)
+                || host.intersection(exception).is_none_or(|shared| !shared.is_empty())
+        };
+        if !credential.hosts.iter().any(may_overlap) {
+            let warning = Diagnostic::warning(Code::DeadRule, "this leaves out no name of the credential's `hosts`");
+            diagnostics.push(warning.at(&exception.location, "").help("check its spelling, or remove it"));
+        }
     }
 }

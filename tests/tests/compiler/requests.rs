@@ -169,3 +169,17 @@ fn request_rule_that_holds_nothing_back_is_warned_of() {
         assert_eq!(codes, Vec::from_iter(code), "{policy}");
     }
 }
+
+#[test]
+fn exception_that_is_outside_a_credentials_hosts_is_warned_of() {
+    for (exception, is_idle) in
+        [("cdn.shpo.test", true), ("*.other.test", true), ("cdn.shop.test", false), ("cdn-*.shop.test", false)]
+    {
+        let policy = format!(
+            "{{egress: [{{action: allow, target: '*.shop.test', ports: [443]}}], credentials:
+              [{{name: shop, hosts: ['*.shop.test'], notHosts: ['{exception}'], headers: {{Key: '{{{{.key}}}}'}}}}]}}"
+        );
+        let run = compile(&["check", "-"], policy);
+        assert!(run.code == 0 && run.stderr.contains("leaves out no name") == is_idle, "{exception}: {run}");
+    }
+}
