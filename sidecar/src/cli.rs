@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
+use egress_authority::roots::EXTRA_ROOTS_VARIABLE;
 use egress_policy::{did_you_mean, printable};
 use tracing::level_filters::LevelFilter;
 
@@ -153,7 +154,8 @@ fn serve(settings: &Settings, warnings: &[String]) -> Result<(), Fatal> {
 
 fn warn_of_unknown_variables() {
     let command = Cli::command();
-    let variables = command.get_arguments().filter_map(|flag| flag.get_env()?.to_str()).chain([TOKEN_VARIABLE]);
+    let of_flags = command.get_arguments().filter_map(|flag| flag.get_env()?.to_str());
+    let variables = of_flags.chain([TOKEN_VARIABLE, EXTRA_ROOTS_VARIABLE]);
     let known: Vec<&str> = variables.filter_map(|name| name.strip_prefix(VARIABLE_PREFIX)).collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
         if let Some(rest) = name.strip_prefix(VARIABLE_PREFIX).filter(|rest| !known.contains(rest)) {

@@ -20,6 +20,9 @@ use crate::dialer::Traffic;
 use crate::dialer::tls::{HTTP1, HTTP2};
 use crate::listener::Work;
 
+/// The reason in the audit log.
+pub const UNTRUSTED_SERVER: &str = "the server speaks no TLS, or its certificate is not trusted";
+
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// What the two sides' TLS and HTTP hold while little passes.
 const DECRYPTED_BYTES: usize = 64 << 10;
@@ -111,7 +114,7 @@ impl Connection {
         let (socket, _) = self.dial_for(route, Traffic::Tunnel).await?;
         self.secure(host, socket, offered).await.map_err(|error| {
             tracing::debug!("no TLS with {host}: {error}");
-            self.overrule("the server speaks no TLS, or its certificate is not trusted");
+            self.overrule(UNTRUSTED_SERVER);
             Refusal::Untrusted
         })
     }

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fs::{self, DirEntry, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown, symlink};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown, symlink};
 use std::path::{Path, PathBuf};
 
 use egress_policy::printable;
+use nix::fcntl::OFlag;
 use nix::mount::{MsFlags, mount};
 
 use super::copies;
@@ -20,6 +21,10 @@ const USERS: &str = "/run/user";
 
 pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> {
     let working_folder = std::env::current_dir().map_err(|error| about(Path::new("the working folder"), &error))?;
+
+    if is_working_folder_foreign() == Some(true) {
+        return Err(io::Error::other("the working folder is in another mount namespace; enter it again with `cd`"));
+    }
 
     // A cover goes when its socket does, and the command can make its user's daemons restart with a signal.
     // A frozen folder also keeps out a socket that is made later, or anew.
@@ -50,6 +55,15 @@ pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> 
         std::env::set_current_dir(&working_folder).map_err(|error| about(&working_folder, &error))?;
     }
     Ok(())
+}
+
+/// As after `nsenter --wd`. A relative path from such a folder would meet none of the mounts that are made here.
+fn is_working_folder_foreign() -> Option<bool> {
+    let folder = File::options().read(true).custom_flags(OFlag::O_PATH.bits()).open(".").ok()?;
+    let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", folder.as_raw_fd())).ok()?;
+    let mount_id = facts.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
+    let mounts = fs::read("/proc/self/mountinfo").ok()?;
+    Some(String::from_utf8_lossy(&mounts).lines().all(|line| line.split(' ').next() != Some(mount_id)))
 }
 
 /// Those that hold both what is hidden and what is not. Each comes before the folders in it.

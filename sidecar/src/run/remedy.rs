@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, Verdict, printable};
 
 use crate::audit::Event;
+use crate::gateway::UNTRUSTED_SERVER;
 use crate::host;
 
 pub fn with_port(host: &str, port: u16) -> String {
@@ -12,7 +13,20 @@ pub fn with_port(host: &str, port: u16) -> String {
 }
 
 pub fn of(event: &Event, evaluator: &Evaluator) -> String {
+    if event.rule == UNTRUSTED_SERVER {
+        return format!("({UNTRUSTED_SERVER}; for a private root, add --mitmproxy-upstream-extra-ca FILE)");
+    }
+    // `--allow` would void the name's request rules, and send its credential with every request.
+    if let Some(method) = event.method.as_deref().filter(|_| is_unlisted_request(event, evaluator)) {
+        return format!("(a {} that its rule's `http` does not list; add it there)", printable(method));
+    }
     flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(&event.rule)))
+}
+
+fn is_unlisted_request(event: &Event, evaluator: &Evaluator) -> bool {
+    let Some((host, port)) = event.host.as_deref().zip(event.port) else { return false };
+    let mut allows = evaluator.lookup(host).allows.into_iter().filter_map(|id| evaluator.rule(id));
+    event.rule == "default deny" && allows.any(|rule| !rule.http.is_empty() && rule.ports.contains(Port::tcp(port)))
 }
 
 /// It is made of parsed names and addresses alone, so it is safe to paste into a shell.
@@ -47,8 +61,6 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     }
     let decision = evaluator.connect(address, Port::tcp(port), &lookup.map(|it| it.allows).unwrap_or_default());
     let target = match (decision.verdict, decision.basis, name) {
-        // The name is open, and this request is not among those that its rule lists.
-        (Verdict::Allowed, _, Some(name)) if event.method.is_some() && event.rule == "default deny" => name.to_string(),
         (Verdict::Allowed, ..) => return None,
         (_, Basis::DefaultAction, Some(name)) => name.to_string(),
         // A name opens public addresses only.

@@ -92,6 +92,18 @@ fn secret_from_a_file_is_sent_and_its_folder_is_hidden_with_what_it_links_to() {
 }
 
 #[test]
+fn working_folder_in_another_mount_namespace_is_refused_since_nothing_is_hidden_there() {
+    let lab = Lab::default();
+    lab.write("policy.yaml", POLICY);
+    lab.write("secrets/my.api/token", SECRET);
+    let laptop = lab.laptop().prepared(&format!("cd /proc/{}/root$PWD", std::process::id())).as_root();
+    assert_eq!(laptop.shell("cat secrets/my.api/token").success(), SECRET);
+    let flags = "--policy-file policy.yaml --allow allowed.test --credentials-dir secrets";
+    let run = laptop.run(flags, "cat secrets/my.api/token");
+    assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains("another mount namespace"), "{run}");
+}
+
+#[test]
 fn folder_of_secrets_is_hidden_although_a_folder_above_is_closed() {
     let lab = Lab::default();
     lab.write("closed/work/policy.yaml", POLICY);
@@ -177,8 +189,20 @@ fn clients_trust_the_authority_and_still_what_they_trusted_before() {
         run.stdout.starts_with("hello\nhello\n-Xmx1g -Djavax.net.ssl.trustStore\nEgress blocked by policy"),
         "{run}"
     );
-    assert_eq!(run.stderr, "egress-sidecar blocked:\n  allowed.test:443  --allow allowed.test:443\n");
+    let advice = "(a POST that its rule's `http` does not list; add it there)";
+    assert_eq!(run.stderr, format!("egress-sidecar blocked:\n  allowed.test:443  {advice}\n"));
     assert!(!lab.path("www/posted").exists());
+}
+
+#[test]
+fn server_under_a_private_root_needs_that_root_and_the_summary_says_how_to_give_it() {
+    let (lab, _sites) = Lab::with_sites();
+    let (flags, script) = ("--rules 'decrypt: all' --allow allowed.test", "curl -s https://allowed.test/hello");
+    let without = laptop(&lab, "unset SSL_CERT_FILE").run(flags, script);
+    assert!(without.stderr.contains("add --mitmproxy-upstream-extra-ca FILE"), "{without}");
+    let setup = r#"unset SSL_CERT_FILE; export OPENSANDBOX_EGRESS_EXTRA_ROOTS="$(cat cert.pem)""#;
+    let with = laptop(&lab, setup).run(flags, script);
+    assert_eq!([with.stdout, with.stderr], ["hello", ""]);
 }
 
 #[test]
