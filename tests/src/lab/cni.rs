@@ -149,6 +149,8 @@ impl Lab {
     pub fn add_pod(&self, address: &str, resolv_conf: &str) -> Namespace {
         let (link, node) = (link_of(address), address.strip_suffix('2').unwrap().to_owned() + "1");
         let pod = Namespace::new(self.write(&format!("{link}.resolv.conf"), resolv_conf).into());
+        // Or its link-local address appears a second or two later, and Chromium then drops its connections.
+        pod.sysctl("ipv6/conf/default/accept_dad", "0");
         self.world.sysctl("ipv4/ip_forward", "1");
         self.world.ip(&format!(
             "link add {link} type veth peer name eth0 netns {}\nlink set {link} up\naddr add {node}/24 dev {link}\n",
