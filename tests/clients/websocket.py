@@ -1,10 +1,12 @@
 """A WebSocket on port 9443: `websocket.py serve`, or `websocket.py call`, which prints what comes back."""
 
+import asyncio
 import pathlib
 import ssl
 import sys
 
-from websockets.sync import client, server
+from websockets.asyncio import client
+from websockets.sync import server
 
 
 def handle(connection):
@@ -16,13 +18,18 @@ def handle(connection):
         connection.send(message)
 
 
+# The library's threaded client now and then hangs in its handshake over TLS, with no gateway between the two ends.
+async def call():
+    async with client.connect("wss://allowed.test:9443/", max_size=None) as socket:
+        print(await socket.recv(), await socket.recv(), sep="\n")
+        for message in ("ends in s", "x" * (2 << 20)):
+            await socket.send(message)
+            print(await socket.recv() == message)
+
+
 if sys.argv[1] == "serve":
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain("cert.pem", "key.pem")
     server.serve(handle, "0.0.0.0", 9443, ssl=context, max_size=None).serve_forever()
 else:
-    with client.connect("wss://allowed.test:9443/", max_size=None) as socket:
-        print(socket.recv(20), socket.recv(20), sep="\n")
-        for message in ("ends in s", "x" * (2 << 20)):
-            socket.send(message)
-            print(socket.recv(20) == message)
+    asyncio.run(asyncio.wait_for(call(), 60))
