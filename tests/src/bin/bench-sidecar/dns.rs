@@ -50,7 +50,10 @@ fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) 
         let report = lab.dnsperf(file, flags);
         report.assert_all(if file == "blocked" { "NXDOMAIN" } else { "NOERROR" });
         let cpu = (process.cpu() - before).as_secs_f64() * 1e6 / report.completed as f64;
-        assert_eq!(lab.nft("list ruleset").contains("10.128."), file != "blocked", "answers are leased");
+        // The answers are in 10.128.0.0/13. A fast run fills the lease table, which then loses the first of them.
+        let ruleset = lab.nft("list ruleset");
+        let has_leases = (128..136).any(|byte| ruleset.contains(&format!("10.{byte}.")));
+        assert_eq!(has_leases, file != "blocked", "answers are leased");
         (report, cpu)
     };
     if matches!(server, Server::Dnsmasq | Server::NoWork) {

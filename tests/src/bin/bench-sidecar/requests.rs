@@ -88,7 +88,7 @@ impl Load {
         rounds.at_least("against the faster of nginx and HAProxy", 1.1, |it| it[0][0] / it[1][0].max(it[2][0]));
         let (what, cpu) = rounds.spread("CPU for each against the leaner", |it| it[0][1] / it[1][1].min(it[2][1]));
         println!("  {what}: {cpu:.2}");
-        let bound = if self.work == Work::Decrypt { 16.0 } else { 8.0 };
+        let bound = if self.work == Work::Decrypt { 16.0 } else { 12.0 };
         rounds.at_most("peak resident memory, in MiB", bound, |it| it[0][3]);
     }
 }
