@@ -45,11 +45,26 @@ fn neighbours_reply(world: &World) -> String {
 }
 
 #[test]
-fn unread_gzip_responses_fit_and_delay_no_other_call() {
+fn unread_gzip_responses_delay_no_other_call() {
+    let world = World::new();
+    let cgroup = world.memory_cgroup(LIMIT);
+    let _sidecar = start_within(&world, &cgroup, "");
+    assert_eq!(
+        storm(&world, "STREAMS=600 node $CLIENTS/storm.mjs compressed", || ()),
+        json!({"200": 8, "208890": 600})
+    );
+}
+
+/// These take about all of a client's share, so a new call may be served or refused.
+#[test]
+fn unread_gzip_responses_that_fill_the_share_fit_the_limit_and_end_whole() {
     let world = World::new();
     let cgroup = world.memory_cgroup(LIMIT);
     let sidecar = start_within(&world, &cgroup, "");
-    assert_eq!(storm(&world, "node $CLIENTS/storm.mjs compressed", || ()), json!({"ok": 8, "208890": 800}));
+    let counts = storm(&world, "STREAMS=800 node $CLIENTS/storm.mjs compressed", || ());
+    let count = |outcome: &str| counts[outcome].as_u64().unwrap_or(0);
+    assert_eq!((count("208890"), count("200") + count("503")), (800, 8), "{counts}");
+    assert_eq!(sidecar.metric("refused_requests_total"), count("503"));
     assert_below(&sidecar, LIMIT * 7 / 8);
 }
 
