@@ -54,13 +54,17 @@ const storms = {
     await pause();
     streams.filter((stream) => stream.closed).forEach(() => count("cut"));
   },
-  /** Responses in gzip, each longer than its window. It counts the lengths, and the statuses of calls beside them. */
+  /** Responses in gzip, each longer than its window. It counts the lengths, and the bodies or refusals of calls beside them. */
   async compressed() {
     const sessions = Array.from({ length: 8 }, () => open("allowed.test"));
     const streams = sessions.flatMap((session) => Array.from({ length: process.env.STREAMS / 8 }, () => session.request({ ":path": "/long-gzip" })));
     await Promise.all(streams.map(status));
     await setTimeout(2000);
-    await Promise.all(sessions.map(async (session) => count(await status(session.request({ ":path": "/" }).resume()))));
+    await Promise.all(sessions.map(async (session) => {
+      const call = session.request({ ":path": "/" });
+      const [outcome, body] = await Promise.all([status(call), call.toArray()]);
+      count(outcome === 200 ? body.join("") : outcome);
+    }));
     await Promise.all(streams.map(async (stream) => count(Buffer.concat(await stream.toArray()).length)));
   },
   /** Downloads that get up to speed, pause, and go on. */

@@ -38,6 +38,11 @@ fn storm(world: &World, command: &str, meanwhile: impl FnOnce()) -> Value {
     })
 }
 
+/// How many of a flood's tries ended in this way.
+fn count(counts: &Value, outcome: &str) -> u64 {
+    counts[outcome].as_u64().unwrap_or(0)
+}
+
 /// What a client at another address gets from the gateway.
 fn neighbours_reply(world: &World) -> String {
     Run::of(&mut script(world, &world.world, &format!("curl -sS -m 20 --connect-to ::{POD}: https://allowed.test")), "")
@@ -49,10 +54,7 @@ fn unread_gzip_responses_delay_no_other_call() {
     let world = World::new();
     let cgroup = world.memory_cgroup(LIMIT);
     let _sidecar = start_within(&world, &cgroup, "");
-    assert_eq!(
-        storm(&world, "STREAMS=600 node $CLIENTS/storm.mjs compressed", || ()),
-        json!({"200": 8, "208890": 600})
-    );
+    assert_eq!(storm(&world, "STREAMS=600 node $CLIENTS/storm.mjs compressed", || ()), json!({"ok": 8, "208890": 600}));
 }
 
 /// These take about all of a client's share, so a new call may be served or refused.
@@ -62,9 +64,8 @@ fn unread_gzip_responses_that_fill_the_share_fit_the_limit_and_end_whole() {
     let cgroup = world.memory_cgroup(LIMIT);
     let sidecar = start_within(&world, &cgroup, "");
     let counts = storm(&world, "STREAMS=800 node $CLIENTS/storm.mjs compressed", || ());
-    let count = |outcome: &str| counts[outcome].as_u64().unwrap_or(0);
-    assert_eq!((count("208890"), count("200") + count("503")), (800, 8), "{counts}");
-    assert_eq!(sidecar.metric("refused_requests_total"), count("503"));
+    assert_eq!((count(&counts, "208890"), count(&counts, "ok") + count(&counts, "503")), (800, 8), "{counts}");
+    assert_eq!(sidecar.metric("refused_requests_total"), count(&counts, "503"));
     assert_below(&sidecar, LIMIT * 7 / 8);
 }
 
@@ -106,10 +107,9 @@ fn client_past_its_share_of_a_gateway_is_refused_and_its_neighbour_is_served() {
     let counts = storm(&world, &format!("PATH_BYTES=1800 node $CLIENTS/storm.mjs held {POD}"), || {
         assert_eq!(neighbours_reply(&world), "ok");
     });
-    let count = |outcome: &str| counts[outcome].as_u64().unwrap_or(0);
-    assert!(count("200") > 5000 && count("503") > 0 && count("cut") == 0, "{counts}");
-    assert_eq!(gateway.metric("refused_requests_total"), count("503"));
-    assert_eq!(gateway.metric("refused_connections_total") > 0, count("failed") > 0);
+    assert!(count(&counts, "200") > 5000 && count(&counts, "503") > 0 && count(&counts, "cut") == 0, "{counts}");
+    assert_eq!(gateway.metric("refused_requests_total"), count(&counts, "503"));
+    assert_eq!(gateway.metric("refused_connections_total") > 0, count(&counts, "failed") > 0);
     gateway.expect_log(&format!("requests (1), the last from {POD}"));
 }
 
