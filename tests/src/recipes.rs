@@ -6,9 +6,9 @@ use std::process::Command;
 
 use crate::programs::{Run, Scratch, built, root, tool};
 
-/// The code block of a page whose first comment starts with these words.
+/// The code block of a guide whose first comment starts with these words.
 pub fn block(page: &str, title: &str) -> String {
-    let text = fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap();
+    let text = fs::read_to_string(root().join(format!("docs/guides/{page}.md"))).unwrap();
     // Every second piece is a code block, and starts with the name of its language.
     let mut blocks = text.split("```").skip(1).step_by(2).filter_map(|block| Some(&block[block.find('\n')?..]));
     let found = blocks.find(|block| block.starts_with(&format!("\n# {title}")));

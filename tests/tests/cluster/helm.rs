@@ -1,4 +1,4 @@
-//! The Helm recipes of docs/gitops.md, run with Helm 3 and Helm 4.
+//! The Helm recipes of docs/guides/gitops.md, run with Helm 3 and Helm 4.
 
 use std::thread;
 

@@ -1,4 +1,4 @@
-//! The recipes of docs/gitops.md, taken from the page itself and run with real kubectl and kustomize.
+//! The recipes of docs/guides/gitops.md, taken from the page itself and run with real kubectl and kustomize.
 
 use std::fs;
 

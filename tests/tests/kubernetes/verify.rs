@@ -67,7 +67,7 @@ fn protected_job_looks_up_only_the_sorts_of_name_that_the_policy_has() {
 
 #[test]
 fn jobs_give_up_before_the_documented_wait_does() {
-    let (_, rest) = include_str!("../../../docs/cluster.md").split_once("=True --timeout=").unwrap();
+    let (_, rest) = include_str!("../../../docs/guides/cluster.md").split_once("=True --timeout=").unwrap();
     let minutes: u32 = rest.split_once('m').unwrap().0.parse().unwrap();
     for (policy, role) in [("{}", "control"), ("{}", "bare"), ("layout: gateway", "client")] {
         let objects = kubectl::parse(&verify(policy).success());

@@ -17,7 +17,7 @@ fn transcripts(page: &str) -> Vec<(&str, &str)> {
 #[test]
 fn transcripts_show_what_the_commands_print() {
     let path = format!("{}:{}", built("egress-compile").parent().unwrap().display(), std::env::var("PATH").unwrap());
-    let pages = ["docs/review.md", "docs/credentials.md", "README.md"]
+    let pages = ["docs/guides/review.md", "docs/guides/credentials.md", "README.md"]
         .map(|page| std::fs::read_to_string(root().join(page)).unwrap_or_default());
     assert!(transcripts(&pages[0]).len() >= 3);
     for (command, shown) in pages.iter().flat_map(|page| transcripts(page)) {

@@ -88,7 +88,7 @@ fn audit_log_that_could_not_be_written_is_warned_of() {
 fn documented_loop_learns_a_policy_that_allows_what_was_used_and_no_more() {
     let lab = Lab::default();
     let used = ["allowed.test 443", "other.test 22", "203.0.113.9 5432"];
-    let page = std::fs::read_to_string(root().join("docs/run.md")).unwrap();
+    let page = std::fs::read_to_string(root().join("docs/guides/run.md")).unwrap();
     let recipe = page.split_once("## Learn a policy").unwrap().1.split("```").nth(1).unwrap().trim_start_matches("sh");
     lab.write("build.sh", &format!("#!/bin/bash{}", tries(&used)));
     let run = lab.laptop().prepared("chmod +x build.sh").shell(recipe);
@@ -105,7 +105,7 @@ fn documented_loop_learns_a_policy_that_allows_what_was_used_and_no_more() {
 
 #[test]
 fn documented_ci_job_fails_only_if_something_was_blocked() {
-    let page = std::fs::read_to_string(root().join("docs/run.md")).unwrap();
+    let page = std::fs::read_to_string(root().join("docs/guides/run.md")).unwrap();
     let recipe = page.split_once("## In a CI job").unwrap().1.split("```").nth(1).unwrap();
     let steps =
         recipe.lines().filter_map(|line| line.strip_prefix("    run: ")).filter(|step| !step.starts_with("sudo "));
