@@ -9,6 +9,4 @@ mod explain;
 mod gateway_layout;
 mod inspection;
 mod learn;
-mod links;
 mod schema;
-mod transcripts;
