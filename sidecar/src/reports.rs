@@ -8,7 +8,7 @@ use socket2::Socket;
 
 use crate::audit::{Audit, Event, Layer};
 use crate::dialer::Dialer;
-use crate::engine::Snapshot;
+use crate::engine::{Reason, Snapshot};
 use crate::firewall::netlink;
 use crate::firewall::nflog::{self, Attempt};
 use crate::metrics::Metrics;
@@ -47,18 +47,18 @@ impl Reporter {
         let host = names.iter().find(admitted).or(names.first());
         let decision = host.map_or_else(|| snapshot.filter(attempt.address, attempt.port, &[]), |name| decide(name));
 
-        let (verdict, rule) = match (attempt.allowed, decision.verdict.passes()) {
-            (true, true) | (false, false) => (decision.verdict, snapshot.reason_at(decision.basis, attempt.address)),
-            (true, false) => (Verdict::Allowed, "an earlier policy".into()),
+        let (verdict, cause) = match (attempt.allowed, decision.verdict.passes()) {
+            (true, true) | (false, false) => (decision.verdict, snapshot.cause_at(decision.basis, attempt.address)),
+            (true, false) => (Verdict::Allowed, Reason::EarlierPolicy.into()),
             (false, true) if self.dialer.is_resolver(attempt.address, attempt.port) => {
-                (Verdict::Blocked, "way round the DNS filter".into())
+                (Verdict::Blocked, Reason::DnsFilterBypass.into())
             }
             (false, true) if matches!(decision.basis, Basis::Rule(_)) && host.is_some() => {
-                (Verdict::Blocked, "no lease at the time".into())
+                (Verdict::Blocked, Reason::NoLease.into())
             }
-            (false, true) => (Verdict::Blocked, "an earlier policy".into()),
+            (false, true) => (Verdict::Blocked, Reason::EarlierPolicy.into()),
         };
-        let mut event = Event::new(Layer::Net, verdict, rule).on(attempt.port);
+        let mut event = Event::new(Layer::Net, verdict, cause).on(attempt.port);
         event.is_delegated = attempt.allowed && decision.basis == Basis::LeftToCni;
         (event.host, event.address) = (host.map(ToString::to_string), Some(attempt.address));
         event.protocol.get_or_insert_with(|| attempt.protocol_name());

@@ -7,6 +7,8 @@ use std::net::IpAddr;
 use egress_policy::{Port, Verdict};
 use serde::Serialize;
 
+use crate::engine::{Cause, Reason};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Layer {
@@ -41,7 +43,8 @@ pub struct Event {
     /// Its name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credential: Option<String>,
-    pub rule: Cow<'static, str>,
+    #[serde(flatten)]
+    pub cause: Cause,
 }
 
 /// Of all that a workload chooses. The rest follows from that, but for a few cases, and the rule's text is long.
@@ -65,7 +68,7 @@ struct Line<'a> {
 }
 
 impl Event {
-    pub fn new(layer: Layer, verdict: Verdict, rule: impl Into<Cow<'static, str>>) -> Self {
+    pub fn new(layer: Layer, verdict: Verdict, cause: impl Into<Cause>) -> Self {
         Self {
             verdict,
             is_delegated: false,
@@ -77,7 +80,7 @@ impl Event {
             protocol: None,
             method: None,
             credential: None,
-            rule: rule.into(),
+            cause: cause.into(),
         }
     }
 
@@ -90,8 +93,8 @@ impl Event {
     }
 
     /// For a refusal that is the sidecar's own, whatever the policy says.
-    pub fn overrule(&mut self, rule: &'static str) {
-        (self.verdict, self.rule) = (Verdict::Blocked, rule.into());
+    pub fn overrule(&mut self, reason: Reason) {
+        (self.verdict, self.cause) = (Verdict::Blocked, reason.into());
     }
 
     pub fn line(&self, timestamp_ms: i64, count: u64) -> Vec<u8> {

@@ -132,11 +132,12 @@ mod tests {
 
     use super::*;
     use crate::audit::Layer;
+    use crate::engine::Reason;
 
     /// The lines for a client that tries `db.lan.test`, and then `db` three times.
     fn lines(db_exists: bool) -> Vec<(String, u64)> {
         let event = |name: &str, verdict| {
-            let mut event = Event::new(Layer::Dns, verdict, "");
+            let mut event = Event::new(Layer::Dns, verdict, Reason::DefaultDeny);
             event.host = Some(name.to_owned());
             || event
         };

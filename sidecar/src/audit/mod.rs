@@ -71,7 +71,7 @@ impl Audit {
         let decision = ruling.lookup.decision;
         self.metrics.lookups.count(decision.verdict);
         let event = || {
-            let mut event = Event::new(Layer::Dns, decision.verdict, ruling.reason(snapshot));
+            let mut event = Event::new(Layer::Dns, decision.verdict, ruling.cause(snapshot));
             (event.host, event.client) = (Some(name.to_owned()), client);
             event
         };

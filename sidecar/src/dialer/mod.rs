@@ -15,6 +15,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use crate::engine::Reason;
 use crate::firewall::Firewall;
 use crate::host;
 use race::{Connected, first_to_connect};
@@ -71,23 +72,23 @@ impl Dialer {
     }
 
     /// Why no connection is made there on the workload's behalf, whatever the policy says.
-    pub fn forbids(&self, address: SocketAddr) -> Option<&'static str> {
+    pub fn forbids(&self, address: SocketAddr) -> Option<Reason> {
         if self.aliases.contains(&address.ip()) || self.is_own(address.ip()) {
-            Some("the sidecar's own address")
+            Some(Reason::SidecarAddress)
         } else if self.is_resolver(address.ip(), Port::tcp(address.port())) {
-            Some("way round the DNS filter")
+            Some(Reason::DnsFilterBypass)
         } else {
             None
         }
     }
 
     /// The same, for a name whose address only a company's proxy will know.
-    pub fn forbids_name(&self, name: &DomainName, port: u16) -> Option<&'static str> {
+    pub fn forbids_name(&self, name: &DomainName, port: u16) -> Option<Reason> {
         let proxy = self.company.as_ref().and_then(|proxy| proxy.named.as_ref());
         if proxy.is_some_and(|(own, own_port)| (own, *own_port) == (name, port)) {
-            Some("the upstream proxy itself")
+            Some(Reason::UpstreamProxyAddress)
         } else {
-            (port == 53).then_some("way round the DNS filter")
+            (port == 53).then_some(Reason::DnsFilterBypass)
         }
     }
 

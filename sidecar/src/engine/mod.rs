@@ -8,6 +8,7 @@ mod leases;
 mod leases_tests;
 mod names;
 mod optional_lookups;
+mod reason;
 mod rota;
 mod snapshot;
 mod virtual_addresses;
@@ -16,6 +17,7 @@ pub use cache::Cache;
 pub use leases::{Change, Inherited, Leases, MAX_NAMES_BYTES};
 pub use names::{Names, Ruling};
 pub use optional_lookups::host_of_optional_lookup;
+pub use reason::{Cause, Reason};
 pub use rota::{Rota, Turn};
 #[cfg(test)]
 pub use snapshot::of_text as snapshot_of;

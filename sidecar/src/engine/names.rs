@@ -1,22 +1,21 @@
 //! Which name a lookup is really about, given search lists and the aliases that a cluster's DNS makes.
 
-use std::borrow::Cow;
 use std::net::IpAddr;
 
 use egress_policy::{Basis, Decision, Lookup, Verdict};
 use hickory_proto::rr::{Name, RecordType};
 
-use super::Snapshot;
+use super::{Cause, Reason, Snapshot};
 use crate::message::Question;
 
 /// The policy's verdict on a lookup, or the sidecar's own where it knows better.
 pub struct Ruling {
     pub lookup: Lookup,
-    own_reason: Option<&'static str>,
+    own_reason: Option<Reason>,
 }
 
 impl Ruling {
-    fn own(verdict: Verdict, reason: &'static str) -> Self {
+    fn own(verdict: Verdict, reason: Reason) -> Self {
         let decision = Decision { verdict, basis: Basis::DefaultAction };
         Self { lookup: Lookup { decision, allows: Vec::new() }, own_reason: Some(reason) }
     }
@@ -25,8 +24,8 @@ impl Ruling {
         self.lookup.decision.verdict.passes()
     }
 
-    pub fn reason(&self, snapshot: &Snapshot) -> Cow<'static, str> {
-        self.own_reason.map_or_else(|| snapshot.reason(self.lookup.decision.basis), Cow::Borrowed)
+    pub fn cause(&self, snapshot: &Snapshot) -> Cause {
+        self.own_reason.map_or_else(|| snapshot.cause(self.lookup.decision.basis), Cause::from)
     }
 
     /// Whether an allow spells out this very name.
@@ -113,7 +112,7 @@ impl Names {
             && ruling.lookup.decision.basis == Basis::DefaultAction
             && is_own()
         {
-            return Ruling::own(Verdict::Allowed, "the workload's own address");
+            return Ruling::own(Verdict::Allowed, Reason::OwnReverseLookup);
         }
         ruling
     }
@@ -134,7 +133,7 @@ impl Names {
     pub fn judge(&self, snapshot: &Snapshot, name: &str) -> Ruling {
         // No rule could spell it, and some resolver might read it as a name that is denied.
         if name.contains('\\') {
-            return Ruling::own(Verdict::Blocked, "not a host name");
+            return Ruling::own(Verdict::Blocked, Reason::InvalidDomain);
         }
         let ruling = Ruling { lookup: snapshot.evaluator.lookup(name), own_reason: None };
         // CoreDNS's `autopath` would ask the internet for the stem.

@@ -1,6 +1,5 @@
 //! One policy as the sidecar enforces it. An update swaps in a whole new snapshot.
 
-use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
@@ -8,6 +7,7 @@ use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet
 use egress_policy::{CompiledPolicy, Credential, Decrypt, RequestRuling};
 use tokio::sync::watch;
 
+use super::{Cause, Reason};
 use crate::secret::Injection;
 
 const QUIC: Port = Port::new(Protocol::Udp, 443);
@@ -222,11 +222,14 @@ impl Snapshot {
     }
 
     /// Like [`Self::reason`], naming the profile's key where that, and no rule, closes the address.
-    pub fn reason_at(&self, basis: Basis, address: IpAddr) -> Cow<'static, str> {
-        match self.evaluator.compiled().facts.closed_by_profile(address) {
-            Some(reason) if basis == Basis::Protected => reason.into(),
-            _ => self.reason(basis),
+    pub fn cause_at(&self, basis: Basis, address: IpAddr) -> Cause {
+        let facts = &self.evaluator.compiled().facts;
+        if basis != Basis::Protected || facts.closed_by_profile(address).is_none() {
+            return self.cause(basis);
         }
+        let reason =
+            if facts.ip_families.contains(address) { Reason::Nat64PrefixUnset } else { Reason::IpFamilyExcluded };
+        reason.into()
     }
 
     fn rule_text(&self, id: RuleId) -> Option<&str> {
@@ -239,19 +242,20 @@ impl Snapshot {
     }
 
     /// What the audit log's `rule` says of a decision.
-    pub fn reason(&self, basis: Basis) -> Cow<'static, str> {
-        match basis {
-            Basis::Rule(id) => self.rule_text(id).unwrap_or_default().to_owned().into(),
-            Basis::DefaultAction if self.evaluator.default_verdict() == Verdict::Allowed => "default allow".into(),
-            Basis::DefaultAction => "default deny".into(),
-            Basis::Loopback => "loopback".into(),
-            Basis::Protected => "protected range".into(),
-            Basis::ClusterDns => "cluster DNS".into(),
-            Basis::ClusterName => "cluster domain".into(),
-            Basis::LeftToCni if self.is_gated => "the start gate is closed".into(),
-            Basis::LeftToCni => "left to the NetworkPolicy".into(),
-            Basis::EncryptedDns => "port 853 is closed".into(),
-        }
+    pub fn cause(&self, basis: Basis) -> Cause {
+        let reason = match basis {
+            Basis::Rule(id) => return Cause::policy_rule(self.rule_text(id).unwrap_or_default().to_owned()),
+            Basis::DefaultAction if self.evaluator.default_verdict() == Verdict::Allowed => Reason::DefaultAllow,
+            Basis::DefaultAction => Reason::DefaultDeny,
+            Basis::Loopback => Reason::Loopback,
+            Basis::Protected => Reason::ProtectedRange,
+            Basis::ClusterDns => Reason::ClusterDns,
+            Basis::ClusterName => Reason::ClusterDomain,
+            Basis::LeftToCni if self.is_gated => Reason::StartGateClosed,
+            Basis::LeftToCni => Reason::DelegatedToCni,
+            Basis::EncryptedDns => Reason::EncryptedDns,
+        };
+        reason.into()
     }
 }
 

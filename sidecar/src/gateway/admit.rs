@@ -11,6 +11,7 @@ use super::Connection;
 use super::route::{Origin, Place, Route};
 use crate::audit::Event;
 use crate::dialer::Traffic;
+use crate::engine::Reason;
 use crate::resolver::Located;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,16 +66,16 @@ impl Connection {
     }
 
     /// Records a refusal of the gateway's own along the connection's route.
-    pub(super) fn overrule(&self, why: &'static str) -> Refusal {
+    pub(super) fn overrule(&self, reason: Reason) -> Refusal {
         if let Some(route) = self.route.lock().as_ref() {
-            self.record_overruled(route, why, None);
+            self.record_overruled(route, reason, None);
         }
         Refusal::Blocked
     }
 
-    fn record_overruled(&self, route: &Route, why: &'static str, method: Option<&str>) {
+    fn record_overruled(&self, route: &Route, reason: Reason, method: Option<&str>) {
         let mut event = route.event(&self.gateway.policy.get());
-        event.overrule(why);
+        event.overrule(reason);
         self.record(&mut event, method);
     }
 
@@ -147,8 +148,8 @@ impl Connection {
             Host::Address(address) => vec![*address],
             Host::Name(name) if self.gateway.dialer.goes_by_name() && !self.gateway.locator.is_listed(name) => {
                 (route.host, route.name) = (Some(name.clone()), Some(name.to_string()));
-                if let Some(why) = self.gateway.dialer.forbids_name(name, port) {
-                    self.record_overruled(&route, why, method);
+                if let Some(reason) = self.gateway.dialer.forbids_name(name, port) {
+                    self.record_overruled(&route, reason, method);
                     return Err(Refusal::Blocked);
                 }
                 return self.dial_for(self.admit(route, method)?, traffic).await;
@@ -184,9 +185,9 @@ impl Connection {
             _ if !event.verdict.passes() => {}
             Some(address) => {
                 let forbidden = self.gateway.dialer.forbids(SocketAddr::new(address, route.place.port));
-                event.overrule(forbidden.unwrap_or("an earlier policy"));
+                event.overrule(forbidden.unwrap_or(Reason::EarlierPolicy));
             }
-            None if !names.judge(&snapshot, name).passes() => event.overrule("a blocked name before a search domain"),
+            None if !names.judge(&snapshot, name).passes() => event.overrule(Reason::BlockedBeforeSearchDomain),
             None => {
                 self.record(&mut event, method);
                 let blocked = names.blocked_expansions(&snapshot, name);

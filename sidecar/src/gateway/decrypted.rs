@@ -18,10 +18,8 @@ use super::wire::{Side, Wire};
 use super::{Connection, http2, tunnel};
 use crate::dialer::Traffic;
 use crate::dialer::tls::{HTTP1, HTTP2};
+use crate::engine::Reason;
 use crate::listener::Work;
-
-/// The reason in the audit log.
-pub const UNTRUSTED_SERVER: &str = "the server speaks no TLS, or its certificate is not trusted";
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// What the two sides' TLS and HTTP hold while little passes.
@@ -49,9 +47,7 @@ pub async fn serve(
     let _memory = connection.slot.admit(Work::Connection, DECRYPTED_BYTES).ok_or(Refusal::Overloaded)?;
     let call = connection.slot.begin();
     let Some((client, protocol, server)) = Box::pin(connection.handshakes(&host, read, socket)).await? else {
-        connection.overrule(
-            "the handshake failed: the client must trust the authority, and speak HTTP over TLS 1.2 or later",
-        );
+        connection.overrule(Reason::ClientHandshakeFailed);
         tunnel::deliver(&connection.client).await;
         return Err(Refusal::Blocked.into());
     };
@@ -80,7 +76,7 @@ impl Connection {
         read: Bytes,
         socket: Option<TcpStream>,
     ) -> io::Result<Option<Handshakes>> {
-        let acceptor = self.gateway.vault.acceptor().ok_or_else(|| self.overrule("there is no authority"))?;
+        let acceptor = self.gateway.vault.acceptor().ok_or_else(|| self.overrule(Reason::NoCa))?;
         let wire = Wire::new(Arc::clone(&self.client), Arc::clone(&self.slot), Side::Client);
         let Ok(hello) = timeout(HANDSHAKE_TIMEOUT, acceptor.read_hello(Stream::new(wire, read))).await? else {
             return Ok(None);
@@ -114,7 +110,7 @@ impl Connection {
         let (socket, _) = self.dial_for(route, Traffic::Tunnel).await?;
         self.secure(host, socket, offered).await.map_err(|error| {
             tracing::debug!("no TLS with {host}: {error}");
-            self.overrule(UNTRUSTED_SERVER);
+            self.overrule(Reason::UntrustedServer);
             Refusal::Untrusted
         })
     }
@@ -137,7 +133,7 @@ impl Connection {
     /// Records a refusal of a request's head, if that is for another host.
     pub(super) fn noted(&self, refusal: Refusal) -> Refusal {
         if refusal == Refusal::Misdirected {
-            self.overrule("the request is for another host than the TLS name");
+            self.overrule(Reason::HostMismatch);
         }
         refusal
     }

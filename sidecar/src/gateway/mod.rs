@@ -45,7 +45,6 @@ use route::{Place, Route};
 use screen::Passed;
 use standing::Standing;
 
-pub use decrypted::UNTRUSTED_SERVER;
 #[cfg(feature = "fuzzing")]
 pub use message::head::Head;
 pub use splice::MAX_PIPES;

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use egress_policy::{Basis, Decision, DomainName, Port, RuleId, Verdict};
 
 use crate::audit::{Event, Layer};
-use crate::engine::Snapshot;
+use crate::engine::{Reason, Snapshot};
 
 /// How the gateway came to know a connection's host and address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,21 +99,19 @@ impl Route {
     pub fn event(&self, snapshot: &Snapshot) -> Event {
         let decision = self.decide(snapshot);
         let lacks_a_name = self.origin == Origin::Inspected && !self.vouched && decision.verdict != Verdict::Allowed;
-        let rule = match &self.name {
-            None if lacks_a_name => "the connection names no host".into(),
-            Some(_) if lacks_a_name && self.allows(snapshot).is_ok() => {
-                "the name does not resolve to this address".into()
-            }
+        let cause = match &self.name {
+            None if lacks_a_name => Reason::NoHostName.into(),
+            Some(_) if lacks_a_name && self.allows(snapshot).is_ok() => Reason::AddressMismatch.into(),
             Some(_) if !self.vouched && decision.basis == Basis::DefaultAction && self.allows(snapshot).is_ok() => {
-                "the address is from a hosts file that the workload may have written".into()
+                Reason::UntrustedHostsFile.into()
             }
             _ => self
                 .place
                 .address
-                .map_or_else(|| snapshot.reason(decision.basis), |at| snapshot.reason_at(decision.basis, at)),
+                .map_or_else(|| snapshot.cause(decision.basis), |at| snapshot.cause_at(decision.basis, at)),
         };
         let layer = if self.origin == Origin::Captured { Layer::Net } else { Layer::Http };
-        let mut event = Event::new(layer, decision.verdict, rule).on(self.port());
+        let mut event = Event::new(layer, decision.verdict, cause).on(self.port());
         (event.host, event.address) = (self.name.clone(), self.place.address);
         event
     }

@@ -10,14 +10,13 @@ use super::admit::Refusal;
 use super::message::head::MAX_METHOD;
 use super::route::Route;
 use crate::audit::{Event, Layer};
-use crate::engine::Snapshot;
+use crate::engine::{Reason, Snapshot};
 use crate::secret::Injection;
 
 /// Many servers go by one of these rather than by the request's own method.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 /// And some by one of these rather than by its path.
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
-const AMBIGUOUS: &str = "a server could read the request as another";
 
 /// A request that was let through. It is under way for as long as this is held.
 pub struct Passed {
@@ -81,11 +80,11 @@ impl Connection {
         let has_path_override = request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) && has_rules();
         let ruling = snapshot.evaluator.request_within(scope, &asked);
         drop(standing);
-        let rule = match ruling.is_ambiguous {
-            true => AMBIGUOUS.into(),
-            false => snapshot.reason(ruling.decision.basis),
+        let cause = match ruling.is_ambiguous {
+            true => Reason::AmbiguousRequest.into(),
+            false => snapshot.cause(ruling.decision.basis),
         };
-        let mut event = Event::new(Layer::Http, ruling.decision.verdict, rule).on(Port::tcp(place.port));
+        let mut event = Event::new(Layer::Http, ruling.decision.verdict, cause).on(Port::tcp(place.port));
         (event.host, event.address) = (route.name.clone(), place.address);
         let mut outcome = if ruling.decision.verdict.passes() { Ok(()) } else { Err(Refusal::Blocked) };
 
@@ -95,7 +94,7 @@ impl Connection {
         let mut passed = Passed { route, request: asked, credential: None, injection: None };
         match snapshot.credential(&ruling).filter(|_| is_its_host) {
             _ if outcome.is_ok() && has_path_override => {
-                event.overrule(AMBIGUOUS);
+                event.overrule(Reason::AmbiguousRequest);
                 outcome = Err(Refusal::Blocked);
             }
             Some((credential, Ok(injection))) => {
@@ -103,7 +102,7 @@ impl Connection {
                 event.credential = passed.credential.clone();
             }
             Some((credential, Err(_))) if !credential.fails_open => {
-                event.overrule("the credential has no value");
+                event.overrule(Reason::MissingCredential);
                 (event.credential, outcome) = (Some(credential.name.clone()), Err(Refusal::NoCredential));
             }
             _ => {}

@@ -8,6 +8,7 @@ use socket2::{SockRef, Socket};
 use tokio::net::UdpSocket;
 
 use crate::audit::{Audit, Event, Layer};
+use crate::engine::Reason;
 use crate::firewall::{netlink, nflog};
 use crate::resolver::Ledger;
 
@@ -51,7 +52,7 @@ impl Refusals {
         // TCP gets here only as a stray packet of a connection that has ended.
         for attempt in nflog::attempts(datagram).filter(|attempt| i32::from(attempt.protocol) != nix::libc::IPPROTO_TCP)
         {
-            let mut event = Event::new(Layer::Net, Verdict::Blocked, "only TCP is carried").on(attempt.port);
+            let mut event = Event::new(Layer::Net, Verdict::Blocked, Reason::UnsupportedProtocol).on(attempt.port);
             event.host = self.ledger.names(attempt.address).first().map(ToString::to_string);
             event.address = Some(attempt.address);
             event.protocol.get_or_insert_with(|| attempt.protocol_name());

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, Verdict, printable};
 
 use crate::audit::Event;
-use crate::gateway::UNTRUSTED_SERVER;
+use crate::engine::Reason;
 use crate::host;
 
 pub fn with_port(host: &str, port: u16) -> String {
@@ -13,20 +13,21 @@ pub fn with_port(host: &str, port: u16) -> String {
 }
 
 pub fn of(event: &Event, evaluator: &Evaluator) -> String {
-    if event.rule == UNTRUSTED_SERVER {
-        return format!("({UNTRUSTED_SERVER}; for a private root, add --mitmproxy-upstream-extra-ca FILE)");
+    if event.cause.reason() == Reason::UntrustedServer {
+        return format!("({}; for a private root, add --mitmproxy-upstream-extra-ca FILE)", event.cause.text());
     }
     // `--allow` would void the name's request rules, and send its credential with every request.
     if let Some(method) = event.method.as_deref().filter(|_| is_unlisted_request(event, evaluator)) {
         return format!("(a {} that its rule's `http` does not list; add it there)", printable(method));
     }
-    flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(&event.rule)))
+    flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(event.cause.text())))
 }
 
 fn is_unlisted_request(event: &Event, evaluator: &Evaluator) -> bool {
     let Some((host, port)) = event.host.as_deref().zip(event.port) else { return false };
     let mut allows = evaluator.lookup(host).allows.into_iter().filter_map(|id| evaluator.rule(id));
-    event.rule == "default deny" && allows.any(|rule| !rule.http.is_empty() && rule.ports.contains(Port::tcp(port)))
+    event.cause.reason() == Reason::DefaultDeny
+        && allows.any(|rule| !rule.http.is_empty() && rule.ports.contains(Port::tcp(port)))
 }
 
 /// It is made of parsed names and addresses alone, so it is safe to paste into a shell.
@@ -47,7 +48,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     }
     let (Some(address), Some(port)) = (event.address, event.port) else {
         // A connection has no address if the upstream proxy resolves its name.
-        if let Some(port) = event.port.filter(|_| event.rule == "default deny") {
+        if let Some(port) = event.port.filter(|_| event.cause.reason() == Reason::DefaultDeny) {
             return Some(format!("--allow {}:{port}", name?));
         }
         let is_lacking = lookup?.decision.verdict != Verdict::Allowed && event.protocol.is_none();
@@ -80,13 +81,13 @@ fn is_metadata(address: IpAddr) -> bool {
 mod tests {
     use super::*;
     use crate::audit::Layer;
-    use crate::engine::snapshot_of;
+    use crate::engine::{Cause, snapshot_of};
 
     fn remedy(host: Option<&str>, place: Option<&str>) -> String {
         let policy =
             "{tier: isolated, egress: [{action: deny, target: no.test}, {action: allow, target: a.test, ports: [443]},
                        {action: deny, target: 203.0.113.0/24}]}";
-        let mut event = Event::new(Layer::Net, Verdict::Blocked, "why");
+        let mut event = Event::new(Layer::Net, Verdict::Blocked, Cause::policy_rule("why".to_owned()));
         if let Some(place) = place.map(|place| place.parse::<std::net::SocketAddr>().unwrap()) {
             event = event.on(Port::tcp(place.port()));
             event.address = Some(place.ip());
