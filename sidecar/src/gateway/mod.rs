@@ -7,7 +7,6 @@ mod captured;
 mod decrypted;
 mod http;
 mod http2;
-mod last_write;
 mod message;
 mod opening;
 mod route;

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, BytesMut};
-use nix::libc::{MSG_MORE, MSG_NOSIGNAL};
+use nix::libc::MSG_NOSIGNAL;
 use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::last_write::Closing;
 use super::splice;
 use crate::listener::{InProgress, Slot, SocketBuffers};
 
@@ -45,7 +44,6 @@ pub struct Wire {
     streak: usize,
     slot: Arc<Slot>,
     side: Side,
-    closing: Option<Closing>,
     buffers: SocketBuffers,
     read_ahead: BytesMut,
     /// A message that waits for the peer to read is still in progress.
@@ -55,11 +53,7 @@ pub struct Wire {
 impl Wire {
     pub fn new(stream: Arc<TcpStream>, slot: Arc<Slot>, side: Side) -> Self {
         let buffers = SocketBuffers::new(slot.memory());
-        Self { stream, streak: 0, slot, side, closing: None, buffers, read_ahead: BytesMut::new(), blocked: None }
-    }
-
-    pub fn told_of(self, closing: Closing) -> Self {
-        Self { closing: Some(closing), ..self }
+        Self { stream, streak: 0, slot, side, buffers, read_ahead: BytesMut::new(), blocked: None }
     }
 
     fn poll_receive(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
@@ -95,15 +89,13 @@ impl Wire {
     }
 
     fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        let is_closing = self.closing.as_ref().is_some_and(Closing::is_next);
-        let flags = if is_closing { MSG_NOSIGNAL | MSG_MORE } else { MSG_NOSIGNAL };
         loop {
             ready!(self.stream.poll_write_ready(context))?;
             // `writev` would go through the checks that files need.
             let socket = SockRef::from(&*self.stream);
             let send = || match slices {
-                [only] => socket.send_with_flags(only, flags),
-                _ => socket.send_vectored_with_flags(slices, flags),
+                [only] => socket.send_with_flags(only, MSG_NOSIGNAL),
+                _ => socket.send_vectored_with_flags(slices, MSG_NOSIGNAL),
             };
             match self.stream.try_io(Interest::WRITABLE, send) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}

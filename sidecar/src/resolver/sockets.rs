@@ -1,18 +1,17 @@
 //! The UDP sockets that queries leave from, and which lookup each reply belongs to.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::future::poll_fn;
+use std::collections::BTreeMap;
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
 
 use nix::sys::socket::{self, MsgFlags, SockaddrStorage, sockopt};
 use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
 
 use crate::host::{self, DOCKER_RESOLVER};
 use crate::message::Question;
@@ -34,13 +33,12 @@ struct Pending {
     token: Option<u128>,
     /// The servers that were asked, each with the socket that asked it.
     asked: Vec<(SocketAddr, usize)>,
-    unread: VecDeque<(SocketAddr, Heard)>,
-    reader: Option<Waker>,
+    replies: mpsc::Sender<(SocketAddr, Heard)>,
 }
 
 pub struct Sockets {
     sockets: Vec<(UdpSocket, SocketAddr)>,
-    pending: Mutex<BTreeMap<u16, Box<Pending>>>,
+    pending: Mutex<BTreeMap<u16, Pending>>,
 }
 
 /// One lookup's hold on a query ID.
@@ -48,6 +46,7 @@ pub struct Exchange<'a> {
     sockets: &'a Sockets,
     pub id: u16,
     pub token: Option<u128>,
+    replies: mpsc::Receiver<(SocketAddr, Heard)>,
 }
 
 impl Drop for Exchange<'_> {
@@ -71,15 +70,8 @@ impl Exchange<'_> {
     }
 
     /// The next word from a server that was asked.
-    pub async fn heard(&self) -> (SocketAddr, Heard) {
-        poll_fn(|context| {
-            let mut pending = self.sockets.pending.lock();
-            let Some(pending) = pending.get_mut(&self.id) else { return Poll::Pending };
-            let next = pending.unread.pop_front();
-            pending.reader = next.is_none().then(|| context.waker().clone());
-            next.map_or(Poll::Pending, Poll::Ready)
-        })
-        .await
+    pub async fn next_reply(&mut self) -> Option<(SocketAddr, Heard)> {
+        self.replies.recv().await
     }
 }
 
@@ -125,9 +117,9 @@ impl Sockets {
         let id = std::iter::repeat_with(rand::random::<u16>).take(100).find(|id| !pending.contains_key(id))?;
         let may_return = servers.iter().any(|server| server.ip() == DOCKER_RESOLVER);
         let token = may_return.then(|| rand::random::<u128>() << 16 | u128::from(id));
-        let (asked, unread, reader) = Default::default();
-        pending.insert(id, Box::new(Pending { question: question.clone(), token, asked, unread, reader }));
-        Some(Exchange { sockets: self, id, token })
+        let (sender, replies) = mpsc::channel(MAX_UNREAD);
+        pending.insert(id, Pending { question: question.clone(), token, asked: Vec::new(), replies: sender });
+        Some(Exchange { sockets: self, id, token, replies })
     }
 
     pub(super) fn issued(&self, question: &Question, token: u128) -> bool {
@@ -163,15 +155,13 @@ impl Sockets {
     }
 
     fn deliver(&self, id: u16, from: SocketAddr, index: usize, heard: Heard) {
-        let mut pending = self.pending.lock();
-        let Some(pending) = pending.get_mut(&id).filter(|pending| pending.unread.len() < MAX_UNREAD) else { return };
+        let pending = self.pending.lock();
+        let Some(pending) = pending.get(&id) else { return };
         let is_source =
             |(server, by): &&(SocketAddr, usize)| (server.ip(), server.port(), *by) == (from.ip(), from.port(), index);
         if let Some((server, _)) = pending.asked.iter().find(is_source) {
-            pending.unread.push_back((*server, heard));
-            if let Some(reader) = pending.reader.take() {
-                reader.wake();
-            }
+            // A reply that finds the queue full is dropped, as the network could have dropped it.
+            let _ = pending.replies.try_send((*server, heard));
         }
     }
 }

@@ -85,7 +85,7 @@ impl Upstream {
 
     /// Also returns who answered.
     async fn ask_in_turn(&self, question: &Question, order: &[SocketAddr]) -> Option<(Chain, SocketAddr)> {
-        let exchange = self.sockets.exchange(question, order)?;
+        let mut exchange = self.sockets.exchange(question, order)?;
         let mut query = Outgoing::new(exchange.id, question, exchange.token)?;
         let start = Instant::now();
         let servers = VecDeque::from(order.to_vec());
@@ -99,9 +99,11 @@ impl Upstream {
                     Ok(()) => continue,
                     Err(_) => (server, Reply::NoAnswer),
                 },
-                Turn::Wait(until) => match timeout_at(until.into(), exchange.heard()).await {
-                    Ok((server, Heard::Packet(packet))) => (server, query.read_reply(&packet)),
-                    Ok((server, Heard::PortClosed)) => (server, Reply::NoAnswer),
+                Turn::Wait(until) => match timeout_at(until.into(), exchange.next_reply()).await {
+                    Ok(reply) => match reply? {
+                        (server, Heard::Packet(packet)) => (server, query.read_reply(&packet)),
+                        (server, Heard::PortClosed) => (server, Reply::NoAnswer),
+                    },
                     Err(_) => continue,
                 },
             };

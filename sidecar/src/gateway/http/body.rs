@@ -12,7 +12,6 @@ use hyper::header::EXPECT;
 use hyper::{Request, Response, StatusCode};
 use tokio::sync::{Notify, oneshot};
 
-use crate::gateway::last_write::LastWrite;
 use crate::gateway::screen::Passed;
 use crate::listener::{InProgress, Slot};
 
@@ -29,7 +28,6 @@ pub struct Relayed {
     body: Source,
     /// The request that this answers, which is under way until this ends.
     _passed: Option<Arc<Passed>>,
-    _last_write: Option<LastWrite>,
     _call: InProgress,
     slot: Arc<Slot>,
     /// What the next read waits for.
@@ -52,15 +50,11 @@ impl AsRef<[u8]> for Part {
 
 impl Relayed {
     pub fn new(body: Source, slot: Arc<Slot>) -> Self {
-        Self { body, _passed: None, _last_write: None, _call: slot.begin(), slot, gate: None, failure: None }
+        Self { body, _passed: None, _call: slot.begin(), slot, gate: None, failure: None }
     }
 
     pub fn of(self, passed: Option<Arc<Passed>>) -> Self {
         Self { _passed: passed, ..self }
-    }
-
-    pub fn ending_with(self, last_write: Option<LastWrite>) -> Self {
-        Self { _last_write: last_write, ..self }
     }
 
     /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.

@@ -72,8 +72,7 @@ pub async fn serve(
         return refusal::send(&connection.client, Refusal::Overloaded).await.map(|()| Ending::Closed);
     };
     let session = Session::new(Arc::clone(connection), way, server);
-    let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client)
-        .told_of(session.closing.clone());
+    let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client);
     Box::pin(serve_session(connection, session, Escaped::new(wire, read), false)).await
 }
 

@@ -20,7 +20,6 @@ use super::upstream_proxy::ViaProxy;
 use super::{Way, edited};
 use crate::dialer::Traffic;
 use crate::gateway::admit::Refusal;
-use crate::gateway::last_write::{self, Closing};
 use crate::gateway::message::head::{Head, Target, memory_of};
 use crate::gateway::message::refusal;
 use crate::gateway::route::Place;
@@ -81,13 +80,12 @@ pub struct Session {
     way: Way,
     state: Mutex<State>,
     link_ended: Arc<Notify>,
-    pub closing: Closing,
 }
 
 impl Session {
     pub fn new(connection: Arc<Connection>, way: Way, spare: Option<TcpStream>) -> Self {
         let state = Mutex::new(State { spare, ..State::default() });
-        Self { connection, way, state, link_ended: Arc::default(), closing: Closing::default() }
+        Self { connection, way, state, link_ended: Arc::default() }
     }
 
     /// Gives a decrypted connection its server.
@@ -185,7 +183,7 @@ impl Session {
         passed: Option<Arc<Passed>>,
     ) -> Result<Reply, Failure> {
         self.begin(&link, is_websocket);
-        let (slot, closes_when_told) = (&self.connection.slot, last_write::closes_when_told(&request));
+        let slot = &self.connection.slot;
         let mut request = edited::inject(request, passed.as_deref()).await?;
         if let Some(via) = &link.via {
             via.address(&mut request)?;
@@ -214,8 +212,7 @@ impl Session {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
         }
-        let last_write = if closes_when_told { self.closing.after(&response) } else { None };
-        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed).ending_with(last_write))))
+        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed))))
     }
 
     fn make_room_for(&self, request: &Request<Incoming>) -> Result<(), Refusal> {
