@@ -11,8 +11,8 @@ use nftnl::{Chain, ChainType, Hook, MsgType, NlMsg, Policy, ProtoFamily, Rule, T
 use nix::libc;
 
 use super::TABLE;
-use super::element::{self, Element, MAX_ELEMENTS};
-use super::netlink::{self, NESTED, Netlink, attribute, octets, text_attribute};
+use super::element::{Element, MAX_ELEMENTS};
+use super::netlink::{self, NESTED, Netlink, attribute, octets, push_attribute, push_text, text_attribute};
 use super::step::{Family, Step, TCP, TIMEOUTS_NAME, TIMEOUTS_TYPE, number, text};
 use super::sys::{Attribute, Set, encode};
 
@@ -94,14 +94,17 @@ impl Batch {
     }
 
     /// For a message that libnftnl has no builder for.
-    fn push_raw(&mut self, message: i32, attributes: &[Vec<u8>]) {
+    fn push_raw(&mut self, message: i32, flags: u16, push_attributes: impl FnOnce(&mut Vec<u8>)) {
         self.last = Some(self.bytes.len());
-        self.bytes.extend(netlink::request(kind(message), 0, ProtoFamily::Inet as u8, 0, attributes));
+        netlink::push_message(&mut self.bytes, kind(message), flags, |bytes| {
+            bytes.extend_from_slice(&[ProtoFamily::Inet as u8, 0, 0, 0]);
+            push_attributes(bytes);
+        });
     }
 
     /// Removes every rule of every chain.
     pub fn flush(&mut self) {
-        self.push_raw(libc::NFT_MSG_DELRULE, &[text_attribute(1, TABLE)]);
+        self.push_raw(libc::NFT_MSG_DELRULE, 0, |bytes| push_text(bytes, 1, TABLE));
     }
 
     /// Adds the object that [`Step::Timeouts`] names, unless it is there. Replacing it would take it from its connections.
@@ -116,7 +119,7 @@ impl Batch {
             attribute(3, &TIMEOUTS_TYPE.to_be_bytes()),
             attribute(4 | NESTED, &policy.concat()),
         ];
-        self.push_raw(libc::NFT_MSG_NEWOBJ, &object);
+        self.push_raw(libc::NFT_MSG_NEWOBJ, 0, |bytes| bytes.extend(object.concat()));
     }
 
     pub fn chain(&mut self, name: &str, base: Option<Base>, change: MsgType) {
@@ -173,15 +176,23 @@ impl Batch {
     }
 
     fn elements(&mut self, set: &str, elements: &[Element<'_>], change: MsgType) {
+        const LIST_TABLE: u16 = 1;
+        const LIST_SET: u16 = 2;
+        const LIST_ELEMENTS: u16 = 3;
+        const LIST_ENTRY: u16 = 1;
         let (message, flags) = match change {
             MsgType::Add => (libc::NFT_MSG_NEWSETELEM, libc::NLM_F_CREATE as u16),
             MsgType::Del => (libc::NFT_MSG_DELSETELEM, 0),
         };
         for elements in elements.chunks(MAX_ELEMENTS) {
-            self.last = Some(self.bytes.len());
-            netlink::push_message(&mut self.bytes, kind(message), flags, |bytes| {
-                bytes.extend_from_slice(&[ProtoFamily::Inet as u8, 0, 0, 0]);
-                element::push_list(bytes, set, elements);
+            self.push_raw(message, flags, |bytes| {
+                push_text(bytes, LIST_TABLE, TABLE);
+                push_text(bytes, LIST_SET, set);
+                push_attribute(bytes, LIST_ELEMENTS | NESTED, |bytes| {
+                    for element in elements {
+                        push_attribute(bytes, LIST_ENTRY | NESTED, |bytes| element.push_to(bytes));
+                    }
+                });
             });
         }
     }

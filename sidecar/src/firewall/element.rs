@@ -4,18 +4,13 @@ use std::time::Duration;
 
 use nix::libc;
 
-use super::TABLE;
-use super::netlink::{NESTED, push_attribute};
+use super::netlink::{NESTED, push_attribute, push_value};
 use crate::engine::MAX_NAMES_BYTES;
 
 /// How many fit in one list, whose length has 16 bits.
 pub const MAX_ELEMENTS: usize = 128;
 
 // The kernel's numbers for the parts of a list, and for those of an element.
-const LIST_TABLE: u16 = 1;
-const LIST_SET: u16 = 2;
-const LIST_ELEMENTS: u16 = 3;
-const ENTRY: u16 = 1;
 const KEY: u16 = 1;
 const KEY_VALUE: u16 = 1;
 const FLAGS: u16 = 3;
@@ -37,7 +32,8 @@ impl Element<'_> {
         Self { key: key.into(), ..Self::default() }
     }
 
-    fn push_to(&self, bytes: &mut Vec<u8>) {
+    /// Appends the element's attributes.
+    pub fn push_to(&self, bytes: &mut Vec<u8>) {
         push_attribute(bytes, KEY | NESTED, |bytes| push_value(bytes, KEY_VALUE, &[&self.key]));
         if self.ends_range {
             push_value(bytes, FLAGS, &[&libc::NFT_SET_ELEM_INTERVAL_END.to_be_bytes()]);
@@ -50,19 +46,4 @@ impl Element<'_> {
             push_value(bytes, USER_DATA, &[&[0, self.comment.len() as u8 + 1], self.comment.as_bytes(), &[0]]);
         }
     }
-}
-
-fn push_value(bytes: &mut Vec<u8>, kind: u16, parts: &[&[u8]]) {
-    push_attribute(bytes, kind, |bytes| parts.iter().for_each(|part| bytes.extend_from_slice(part)));
-}
-
-/// Appends the attributes of a message that adds or deletes these.
-pub fn push_list(bytes: &mut Vec<u8>, set: &str, elements: &[Element<'_>]) {
-    push_value(bytes, LIST_TABLE, &[TABLE.as_bytes(), &[0]]);
-    push_value(bytes, LIST_SET, &[set.as_bytes(), &[0]]);
-    push_attribute(bytes, LIST_ELEMENTS | NESTED, |bytes| {
-        for element in elements {
-            push_attribute(bytes, ENTRY | NESTED, |bytes| element.push_to(bytes));
-        }
-    });
 }

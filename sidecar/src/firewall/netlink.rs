@@ -85,8 +85,18 @@ pub fn octets(address: IpAddr) -> Vec<u8> {
 
 pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    push_attribute(&mut bytes, kind, |bytes| bytes.extend_from_slice(value));
+    push_value(&mut bytes, kind, &[value]);
     bytes
+}
+
+/// Appends an attribute whose value is the concatenation of `parts`.
+pub fn push_value(bytes: &mut Vec<u8>, kind: u16, parts: &[&[u8]]) {
+    push_attribute(bytes, kind, |bytes| parts.iter().for_each(|part| bytes.extend_from_slice(part)));
+}
+
+/// Appends an attribute whose value is a NUL-terminated string.
+pub fn push_text(bytes: &mut Vec<u8>, kind: u16, text: &str) {
+    push_value(bytes, kind, &[text.as_bytes(), &[0]]);
 }
 
 /// Appends an attribute, whose value is what `fill` appends.
@@ -103,7 +113,9 @@ pub fn push_attribute(bytes: &mut Vec<u8>, kind: u16, fill: impl FnOnce(&mut Vec
 }
 
 pub fn text_attribute(kind: u16, text: &str) -> Vec<u8> {
-    attribute(kind, &[text.as_bytes(), &[0]].concat())
+    let mut bytes = Vec::new();
+    push_text(&mut bytes, kind, text);
+    bytes
 }
 
 /// A request to netfilter.

@@ -91,14 +91,6 @@ pub fn tcp_state(socket: impl AsFd) -> Option<u8> {
     (outcome == 0).then_some(state)
 }
 
-/// How much a socket has waiting to be read. Peeking could take a pending error away from its reader.
-pub fn unread_bytes(socket: impl AsFd) -> io::Result<usize> {
-    let mut bytes: libc::c_int = 0;
-    // SAFETY: the descriptor is open, and this request writes one `int` through the pointer.
-    Errno::result(unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::FIONREAD, &raw mut bytes) })?;
-    Ok(bytes.try_into().unwrap_or_default())
-}
-
 /// The peer of a socket. Unlike `getpeername`, this also tells it of one that is still connecting.
 pub fn peer_of(socket: &socket2::Socket) -> Option<SockAddr> {
     // The kernel refuses a length that is more than the address has.

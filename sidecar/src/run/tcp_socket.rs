@@ -83,7 +83,7 @@ impl TcpSocket {
 
     /// The bytes that it has received, and that no one has read.
     pub fn unread(&self) -> usize {
-        sys::unread_bytes(&self.0).unwrap_or_default()
+        host::unread_bytes(&self.0).unwrap_or_default()
     }
 
     /// Resets the connection now. Whoever else holds the socket gets an error.
