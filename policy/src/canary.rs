@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::destination::split_port;
+use crate::url::{UrlParts, split_port};
 use crate::{Destination, Host, Invalid, Protocol};
 
 /// A TCP destination that answers while nothing is enforced, and that a policy forbids.
@@ -33,7 +33,7 @@ impl FromStr for Canary {
             let help = "write HOST:PORT of a TCP server that policies forbid, such as the API server's Service";
             Invalid::new(format!("`{text}` cannot be a canary: {reason}"), help)
         };
-        if text.contains("://") || split_port(text.trim()).1.is_none() {
+        if UrlParts::split(text).is_some() || split_port(text.trim()).1.is_none() {
             return Err(unfit("it is not HOST:PORT"));
         }
         let Destination { host, port } = text.parse()?;

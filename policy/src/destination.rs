@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use crate::url::{UrlParts, split_port};
 use crate::{DomainName, Invalid, Labels, Port, PortRange, labels};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,30 +18,6 @@ pub enum Host {
 pub struct Destination {
     pub host: Host,
     pub port: Port,
-}
-
-const SCHEME_PORTS: [(&str, u16); 7] =
-    [("https", 443), ("wss", 443), ("http", 80), ("ws", 80), ("ssh", 22), ("git", 9418), ("ftp", 21)];
-
-/// The `host[:port]` of a URL, and its scheme's port if that is well known.
-pub(crate) fn split_url(text: &str) -> Option<(&str, Option<u16>)> {
-    let (scheme, rest) = text.split_once("://")?;
-    let authority = rest.split(['/', '?', '#', '\\']).next().unwrap_or(rest);
-    let scheme = scheme.rsplit('+').next().unwrap_or(scheme);
-    let port = SCHEME_PORTS.iter().find(|(known, _)| known.eq_ignore_ascii_case(scheme)).map(|(_, port)| *port);
-    Some((authority.rsplit('@').next().unwrap_or(authority), port))
-}
-
-/// Splits `host:port` and `[v6]:port`. A bare IPv6 address has no port.
-pub(crate) fn split_port(text: &str) -> (&str, Option<&str>) {
-    match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-        Some((host, "")) => (host, None),
-        Some((host, rest)) if rest.starts_with(':') => (host, rest.get(1..)),
-        _ => text
-            .split_once(':')
-            .filter(|(_, port)| !port.contains(':'))
-            .map_or((text, None), |(host, port)| (host, Some(port))),
-    }
 }
 
 fn pod(text: &str) -> Result<Host, Invalid> {
@@ -61,7 +38,8 @@ impl FromStr for Destination {
     /// Reads `name[:port[/proto]]`, `address[:port[/proto]]`, `[v6]:port`, `pod:NS/k=v[:port]` or a URL.
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
-        let (authority, default_port) = split_url(text).unwrap_or((text, Some(443)));
+        let (authority, default_port) =
+            UrlParts::split(text).map_or((text, Some(443)), |url| (url.host_and_port, url.default_port()));
         // `pod:8080` is the host `pod`.
         let pod_text = authority.strip_prefix("pod:").filter(|rest| rest.parse::<PortRange>().is_err());
         let (host, port) = split_port(pod_text.unwrap_or(authority));

@@ -5,6 +5,7 @@
 
 pub mod address;
 mod canary;
+mod comparison;
 mod compiled;
 mod credential;
 mod decrypt;
@@ -37,10 +38,13 @@ pub mod sidecar_ports;
 mod silence;
 mod source;
 mod star;
+mod url;
 pub mod write;
 
 pub use address::AddressSet;
 pub use canary::Canary;
+#[doc(hidden)]
+pub use comparison::{RuleMeaning, RuleOptions};
 pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
 pub use credential::{Credential, Template};
 pub use decrypt::Decrypt;
@@ -66,3 +70,5 @@ pub use render::printable;
 pub use request::{PathPattern, Request, RequestMatch};
 pub use sets::{Member, Set, Sets};
 pub use source::{Located, Location, MAX_BYTES, Source};
+#[doc(hidden)]
+pub use url::UrlParts;

@@ -12,7 +12,7 @@ pub fn merge_addresses(rules: Vec<Rule>, facts: &Facts) -> Vec<Rule> {
     let mut groups: BTreeMap<(Action, PortSet), (Rule, Vec<IpNet>)> = BTreeMap::new();
     for rule in rules {
         match &rule.target {
-            Target::Addresses { network: Some(network), except } if except.is_empty() => {
+            Target::Addresses { network: Some(network), except } if except.is_empty() && !rule.has_options() => {
                 let network = facts.judged_as(*network);
                 groups.entry((rule.action, rule.ports.clone())).or_insert((rule, Vec::new())).1.push(network);
             }

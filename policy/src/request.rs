@@ -4,8 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::Invalid;
-use crate::destination::split_url;
 use crate::path::{self, Reading};
+use crate::url::UrlParts;
 
 const MAX_METHOD: usize = 24;
 
@@ -31,10 +31,10 @@ impl Request {
     /// The request that a destination's text stands for: a `GET` of an HTTP URL, or `method` on anything.
     pub fn to(destination: &str, method: Option<&str>) -> Option<Self> {
         let destination = destination.trim();
-        let scheme_port = split_url(destination).and_then(|(_, port)| port);
+        let url = UrlParts::split(destination);
+        let scheme_port = url.and_then(|url| url.default_port());
         let method = method.or(matches!(scheme_port, Some(80 | 443)).then_some("GET"))?;
-        let rest = destination.split_once("://").map_or("", |(_, rest)| rest);
-        let target = rest.find(['/', '?', '#', '\\']).and_then(|start| rest.get(start..)).unwrap_or("/");
+        let target = url.map_or("/", |url| url.rest);
         let is_plain = scheme_port.map_or(destination.ends_with(":80"), |port| port == 80);
         Some(Self::new(method, target, is_plain))
     }

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 
 use crate::{
     CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, IpFamilies, PathPattern, Policy,
-    PortRange, PortSet, Protocol, RequestMatch, Rule, Target, Template, address,
+    PortRange, PortSet, Protocol, RequestMatch, Rule, RuleMeaning, Target, Template, address,
 };
 
 /// An object of the entries that are neither null nor an empty list.
@@ -30,7 +30,8 @@ pub fn ports(ranges: impl IntoIterator<Item = PortRange>) -> Value {
 }
 
 pub fn rule(rule: &Rule) -> Value {
-    let (within, except, pods) = match &rule.target {
+    let RuleMeaning { action, target, ports: port_set, inspect, http } = rule.meaning();
+    let (within, except, pods) = match target {
         Target::Name { within, .. } => (networks(within), Value::Null, Value::Null),
         Target::Addresses { except, .. } => (Value::Null, networks(except), Value::Null),
         Target::Pods(pods) => {
@@ -39,20 +40,20 @@ pub fn rule(rule: &Rule) -> Value {
         }
     };
     let listed = match rule.listed_ports.as_slice() {
-        _ if rule.ports.is_all() => Value::Null,
-        listed if PortSet::from_port_ranges(listed.iter().copied()) == rule.ports => ports(listed.iter().copied()),
-        _ => ports(rule.ports.port_ranges()),
+        _ if port_set.is_all() => Value::Null,
+        listed if PortSet::from_port_ranges(listed.iter().copied()) == *port_set => ports(listed.iter().copied()),
+        _ => ports(port_set.port_ranges()),
     };
     object([
-        ("action", rule.action.as_str().into()),
-        ("target", rule.target.text().into()),
+        ("action", action.as_str().into()),
+        ("target", target.text().into()),
         ("depth", rule.pattern().filter(|pattern| pattern.is_one_label()).map(|_| 1).into()),
         ("pods", pods),
         ("within", within),
         ("except", except),
         ("ports", listed),
-        ("http", rule.http.iter().map(request_match).collect()),
-        ("inspect", (!rule.inspect).then_some(false).into()),
+        ("http", http.iter().map(request_match).collect()),
+        ("inspect", (!inspect).then_some(false).into()),
         ("description", json!(rule.description)),
     ])
 }

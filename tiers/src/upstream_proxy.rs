@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use egress_policy::document::Node;
 use egress_policy::read::{Fields, value};
-use egress_policy::{Destination, Diagnostics, Host, Invalid, Location, PodSelector, Protocol, labels};
+use egress_policy::{Destination, Diagnostics, Host, Invalid, Location, PodSelector, Protocol, UrlParts, labels};
 use ipnet::IpNet;
 
 const KEYS: [&str; 5] = ["url", "addresses", "pods", "authSecret", "byName"];
@@ -88,8 +88,8 @@ fn from_url(node: &Node, diagnostics: &mut Diagnostics) -> Option<UpstreamProxy>
 
 fn endpoint(url: &str) -> Result<(Destination, u16), Invalid> {
     let invalid = || Invalid::new(format!("`{url}` is not a proxy's URL"), "write `http://HOST:PORT`, with no path");
-    let (scheme, rest) = url.split_once("://").ok_or_else(invalid)?;
-    if !scheme.eq_ignore_ascii_case("http") || rest.strip_suffix('/').unwrap_or(rest).contains(['/', '?', '#', '\\']) {
+    let parts = UrlParts::split(url).ok_or_else(invalid)?;
+    if !parts.scheme.eq_ignore_ascii_case("http") || !matches!(parts.rest, "" | "/") {
         return Err(invalid());
     }
     let to: Destination = url.parse()?;

@@ -27,7 +27,7 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     let mut findings = Vec::new();
     let mut seen: HashMap<_, &Rule> = HashMap::new();
     for (id, rule) in evaluator.rules().filter(|(id, rule)| !evaluator.is_tier_rule(*id) && !rule.is_implied()) {
-        let first = *seen.entry((rule.action, &rule.target, &rule.ports, rule.inspect, &rule.http)).or_insert(rule);
+        let first = *seen.entry(rule.meaning()).or_insert(rule);
         let finding = match &rule.target {
             _ if !std::ptr::eq(first, rule) => Some(
                 finding(Code::DuplicateRule, rule, "repeats an earlier rule")
@@ -61,9 +61,8 @@ fn covered(rule: &Rule, by: &Rule) -> Diagnostic {
 
 /// Whether the rule `outer` makes `inner` needless by its ports and `inspect`. Of two equals, the later one is needless.
 fn prevails(outer: (RuleId, &Rule), inner: (RuleId, &Rule), same_target: bool) -> bool {
-    let equal = same_target && outer.1.ports == inner.1.ports && outer.1.inspect == inner.1.inspect;
-    let opens_as_freely = (inner.1.inspect || !outer.1.inspect) && outer.1.http.is_empty();
-    opens_as_freely && outer.1.ports.covers(&inner.1.ports) && (!equal || outer.0 < inner.0)
+    let equal = same_target && outer.1.has_same_traffic(inner.1);
+    outer.1.covers_traffic_of(inner.1) && (!equal || outer.0 < inner.0)
 }
 
 fn namespace<'a>(evaluator: &'a Evaluator, pods: &'a PodSelector) -> Option<&'a str> {

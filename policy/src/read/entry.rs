@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::value::{self, located_error};
 use super::{hosts, rule};
 use crate::address::parse_network;
-use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
+use crate::url::{UrlParts, split_port};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PortRange, PortSet, Rule, Source, Target};
 
 #[derive(Clone, Debug)]
@@ -128,12 +128,14 @@ pub fn of_word(word: &str, location: &Location, diagnostics: &mut Diagnostics) -
 
 /// What follows a host and its port. The `/` of a CIDR or of `53/udp` starts no path.
 fn path(text: &str) -> &str {
-    let is_url = text.contains("://");
-    let rest = text.split_once("://").map_or(text, |(_, rest)| rest);
-    let Some((host, path)) = rest.find(['/', '?', '\\']).and_then(|at| rest.split_at_checked(at)) else { return "" };
+    if let Some(url) = UrlParts::split(text) {
+        // A fragment alone does not limit an entry to a path.
+        return url.rest.trim_start_matches(|c| !matches!(c, '/' | '?' | '\\'));
+    }
+    let Some((host, path)) = text.find(['/', '?', '\\']).and_then(|at| text.split_at_checked(at)) else { return "" };
     let is_range = host.trim_start_matches('[').parse::<IpAddr>().is_ok() || !host.contains(char::is_alphabetic);
-    let is_protocol = split_port(rest).1.is_some_and(|port| port.parse::<PortRange>().is_ok());
-    if !is_url && (is_range || is_protocol) { "" } else { path }
+    let is_protocol = split_port(text).1.is_some_and(|port| port.parse::<PortRange>().is_ok());
+    if is_range || is_protocol { "" } else { path }
 }
 
 pub(super) fn has_path(text: &str) -> bool {
@@ -142,20 +144,20 @@ pub(super) fn has_path(text: &str) -> bool {
 
 fn split(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
     let bare = word.strip_suffix(path(word)).unwrap_or(word);
-    let Some((authority, scheme_port)) = split_url(bare) else {
+    let Some(url) = UrlParts::split(bare) else {
         let (host, port) = split_port(bare);
         return Ok((host, port.filter(|port| *port != "*").map(str::parse).transpose()?));
     };
-    let scheme = bare.split_once("://").map_or("", |(scheme, _)| scheme).to_ascii_lowercase();
+    let scheme = url.scheme.to_ascii_lowercase();
     if bare.contains('@') && !scheme.ends_with("ssh") {
         return Err(Invalid::new("this URL holds a user's name", "remove it, with the `@`"));
     }
-    let (host, port) = split_port(authority);
-    let Some(port) = port.map(str::to_owned).or(scheme_port.map(|port| port.to_string())) else {
-        return Err(Invalid::new(format!("the port of `{word}` is not known"), format!("write `{authority}:PORT`")));
+    let Some(port) = url.port_text() else {
+        let help = format!("write `{}:PORT`", url.host_and_port);
+        return Err(Invalid::new(format!("the port of `{word}` is not known"), help));
     };
     let protocol = if ["udp", "sctp"].contains(&scheme.as_str()) { &scheme } else { "tcp" };
-    Ok((host, Some(format!("{port}/{protocol}").parse()?)))
+    Ok((url.host, Some(format!("{port}/{protocol}").parse()?)))
 }
 
 fn target(host: &str) -> Result<Target, Invalid> {

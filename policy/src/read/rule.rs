@@ -7,8 +7,8 @@ use super::fields::Fields;
 use super::requests;
 use super::value::{self, located_error};
 use crate::address::{self, parse_network};
-use crate::destination::{split_port, split_url};
 use crate::document::{Node, Value};
+use crate::url::{UrlParts, split_port};
 use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
 
 pub(super) const KEYS: [&str; 10] =
@@ -29,9 +29,8 @@ fn parse_with_advice(text: &str, advise: fn(&str, Option<String>) -> String) -> 
         let wider = if has_path(text) { "; that covers the whole host, not just this path" } else { "" };
         Err(Invalid::new(format!("`{text}` is {what}, not a target"), advise(host, port) + wider))
     };
-    if let Some((authority, scheme_port)) = split_url(text) {
-        let (host, port) = split_port(authority);
-        return rewrite("a URL", host, port.map(str::to_owned).or(scheme_port.map(|port| port.to_string())));
+    if let Some(url) = UrlParts::split(text) {
+        return rewrite("a URL", url.host, url.port_text());
     }
     let before_slash = text.split('/').next().unwrap_or(text);
     match split_port(text) {
