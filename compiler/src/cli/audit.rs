@@ -63,7 +63,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     };
     let place =
         scope.namespace.map_or("all namespaces".to_owned(), |name| format!("the namespace {}", printable(name)));
-    let mut remarks: String = cluster.unread().iter().map(|sentence| printable(sentence) + "\n").collect();
+    let mut remarks: String = cluster.skipped_reads().iter().map(|sentence| printable(sentence) + "\n").collect();
     remarks += &format!("Audited {place}. Pods: {}. Findings: {}.\n", report.pods, report.findings.len());
     Some(Outcome { data, remarks, finding: !report.findings.is_empty() })
 }

@@ -11,9 +11,10 @@ use super::{Outcome, wants_colour};
 use crate::layout::carriage::{Way, way};
 use crate::render;
 use crate::review::findings::Findings;
-use crate::review::judge::Judge;
-use crate::review::request::RequestJudgement;
-use crate::review::{counted, risks};
+use crate::review::request::RequestSimulation;
+use crate::review::risks;
+use crate::review::simulator::Simulator;
+use crate::review::text::counted;
 
 /// Lint policies, and run their tests
 #[derive(clap::Args)]
@@ -100,17 +101,17 @@ fn warn_of_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &mut 
 
 /// Tests state what the policy enforces, so what only `audit: true` lets through counts as denied.
 fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
-    let judge = Judge::new(policy);
+    let simulator = Simulator::new(policy);
     let failures = policy.compiled().policy.tests.iter().filter_map(|test| {
-        let judgement = judge.judge(&test.to, test.address);
-        let mut allowed = judgement.decision.verdict == Verdict::Allowed;
-        let mut reason = judge.reason(&test.to, &judgement);
+        let simulation = simulator.simulate(&test.to, test.address);
+        let mut allowed = simulation.decision.verdict == Verdict::Allowed;
+        let mut reason = simulator.reason(&test.to, &simulation);
         let mut subject = test.to.to_string();
-        if let Some(request) = RequestJudgement::of(&judge, &test.to, &judgement, test.request.as_ref()) {
+        if let Some(request) = RequestSimulation::of(&simulator, &test.to, &simulation, test.request.as_ref()) {
             subject = format!("{} at {subject}", request.line());
             (allowed, reason) = (allowed && request.ruling.decision.verdict == Verdict::Allowed, request.reason);
         }
-        if allowed && let Some(Way::None(obstacle)) = way(policy, profile, &test.to, judgement.address) {
+        if allowed && let Some(Way::None(obstacle)) = way(policy, profile, &test.to, simulation.address) {
             (allowed, reason) = (false, obstacle);
         }
         (allowed != (test.expect == Action::Allow)).then(|| {

@@ -8,7 +8,7 @@ use super::options::PolicyOptions;
 use super::{Outcome, wants_colour};
 use crate::load;
 use crate::review::diff::{self, Change, report};
-use crate::review::table::Paint;
+use crate::review::text::Color;
 
 /// Show what became reachable and unreachable between two versions of a policy, or of a folder of them
 #[derive(clap::Args)]
@@ -72,7 +72,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         false => diff::by_name(&old, &new, diagnostics),
     };
     let data = match arguments.output {
-        Format::Text => report::text(&changes, Paint(wants_colour(&std::io::stdout()))),
+        Format::Text => report::text(&changes, Color(wants_colour(&std::io::stdout()))),
         Format::Json => format!("{:#}\n", report::json(&changes)),
         Format::Markdown => report::markdown(&changes),
     };

@@ -10,9 +10,9 @@ use super::options::{Output, PolicyOptions};
 use super::{Outcome, wants_colour};
 use crate::review::diff::{Reach, Row};
 use crate::review::explanation::Explanation;
-use crate::review::judge::Judge;
 use crate::review::request;
-use crate::review::table::{Paint, aligned};
+use crate::review::simulator::Simulator;
+use crate::review::text::{Color, aligned};
 use crate::{layout, load};
 
 /// What fits one screen.
@@ -64,12 +64,12 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         let error = Diagnostic::error(Code::Conflict, format!("`{to}` is an address already"));
         return diagnostics.take(Err(error.help("drop `--address`, or give a name")));
     }
-    let judge = Judge::new(&policy);
+    let simulator = Simulator::new(&policy);
     let (address, request) =
         (arguments.address.map(|it| it.to_canonical()), Request::to(written, arguments.method.as_deref()));
-    let explanation = Explanation::new(&judge, &profile, to, address, request.as_ref());
+    let explanation = Explanation::new(&simulator, &profile, to, address, request.as_ref());
     let data = match arguments.output {
-        Output::Text => explanation.text(Paint(wants_colour(&std::io::stdout()))),
+        Output::Text => explanation.text(Color(wants_colour(&std::io::stdout()))),
         Output::Json => format!("{:#}\n", explanation.json()),
     };
     Some(Outcome { data, finding: !explanation.passes(), ..Outcome::default() })
@@ -91,11 +91,11 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
     };
     let layer = |row: Row| match row {
         _ if layout::is_gateway(compiled) && compiled.facts.dns.is_none() => "gateway",
-        Row::Names if layout::is_gateway(compiled) => "gateway",
+        Row::Domains if layout::is_gateway(compiled) => "gateway",
         Row::Addresses { public: true } if layout::is_gateway(compiled) && default_needs_sidecar => "gateway",
         _ if layout::is_gateway(compiled) => "NetworkPolicy",
         _ if compiled.facts.dns.is_none() => "sidecar",
-        Row::Names => "sidecar",
+        Row::Domains => "sidecar",
         Row::Addresses { public: true } if default_needs_sidecar => "both, and closed without the sidecar",
         Row::Addresses { .. } => "NetworkPolicy and sidecar",
         Row::Pods => "NetworkPolicy",

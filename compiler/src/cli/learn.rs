@@ -9,9 +9,9 @@ use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule
 use super::Outcome;
 use super::options::PolicyOptions;
 use crate::render::{Format, policy_file};
-use crate::review::counted;
-use crate::review::judge::Judge;
 use crate::review::learn::{Learner, audit_line};
+use crate::review::simulator::Simulator;
+use crate::review::text::counted;
 use crate::{layout, load};
 
 /// Print the smallest policy that allows what the sidecar's audit logs saw
@@ -52,7 +52,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         policy.default_action = Some(Located { value: Action::Deny, location: location.clone() });
     }
     let base = load::evaluator(policy.clone(), &profile, &defaults, diagnostics)?;
-    let mut learner = Learner::new(Judge::new(&base), arguments.include_blocked);
+    let mut learner = Learner::new(Simulator::new(&base), arguments.include_blocked);
     for path in &arguments.logs {
         diagnostics.take(observe(path, &mut learner));
     }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use crate::load;
-use crate::review::table::aligned;
+use crate::review::text::aligned;
 
 /// List the sets, such as @pypi, or the names and ports of one
 #[derive(clap::Args)]

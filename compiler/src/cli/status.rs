@@ -9,11 +9,11 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::options::Output;
-use crate::cluster::status::{self, Member, PolicyStatus, Scope, State, Wanted};
+use crate::cluster::status::{self, ExpectedPolicy, PodStatus, PolicyStatus, Scope, State};
 use crate::cluster::{Cluster, Connection, duration};
 use crate::load;
-use crate::review::counted;
-use crate::review::table::aligned;
+use crate::review::text::aligned;
+use crate::review::text::counted;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -73,13 +73,13 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         Output::Json => format!("{:#}\n", json!({"policies": policies.iter().map(to_json).collect::<Value>()})),
     };
     let place = namespace.map_or("any namespace".to_owned(), |name| format!("the namespace {}", printable(name)));
-    let unsound = policies.iter().filter(|policy| !policy.is_sound()).count();
+    let unsound = policies.iter().filter(|policy| !policy.is_healthy()).count();
     let mut remarks = match unsound {
         _ if policies.is_empty() => format!("There is no policy in {place}.\n"),
         0 => String::new(),
         _ => format!("{} not enforced by every pod.\n", counted(unsound, "policy is", "policies are")),
     };
-    if policies.iter().flat_map(|policy| &policy.members).any(|member| member.state == State::Terminating) {
+    if policies.iter().flat_map(|policy| &policy.pods).any(|pod| pod.state == State::Terminating) {
         remarks += "The kubelet does not refresh a terminating pod, so it keeps its old rules until it ends.\n";
     }
     Some(Outcome { data, remarks, finding: unsound > 0 })
@@ -90,14 +90,18 @@ fn default_namespace<'a>(arguments: &'a Arguments, cluster: &'a Cluster) -> Opti
     arguments.namespace.as_deref().or((!arguments.all_namespaces).then(|| cluster.default_namespace()))
 }
 
-fn named_policies(arguments: &Arguments, cluster: &Cluster, diagnostics: &mut Diagnostics) -> Option<BTreeSet<Wanted>> {
+fn named_policies(
+    arguments: &Arguments,
+    cluster: &Cluster,
+    diagnostics: &mut Diagnostics,
+) -> Option<BTreeSet<ExpectedPolicy>> {
     let (mut wanted, here) = (BTreeSet::new(), default_namespace(arguments, cluster));
     for word in &arguments.policies {
         // A chart's folder often has the name of its policy.
         if labels::dns_label(word).is_ok()
             && (!Path::new(word).exists() || diagnostics.take(status::names(cluster, here))?.contains(word))
         {
-            wanted.insert(Wanted { namespace: here.map(str::to_owned), name: word.clone() });
+            wanted.insert(ExpectedPolicy { namespace: here.map(str::to_owned), name: word.clone() });
             continue;
         }
         for source in load::sources(Path::new(word), diagnostics) {
@@ -109,7 +113,7 @@ fn named_policies(arguments: &Arguments, cluster: &Cluster, diagnostics: &mut Di
                         Diagnostic::error(Code::Conflict, format!("`--namespace {given}` contradicts the policy"));
                     diagnostics.push(error.at(&own.location, "").help("drop the flag"));
                 }
-                wanted.insert(Wanted {
+                wanted.insert(ExpectedPolicy {
                     namespace: policy.namespace.map(|own| own.value).or(here.map(str::to_owned)),
                     name: policy.name.map_or_else(|| load::name_from_file(&source), |name| name.value),
                 });
@@ -127,24 +131,24 @@ fn table(policy: &PolicyStatus) -> String {
     let mut heading = format!("{}/{}", policy.namespace, policy.name).trim_start_matches('/').to_owned();
     heading.extend(policy.revision.as_ref().map(|revision| format!("  revision {}", short(Some(revision)))));
     heading.extend(policy.error().map(|error| format!("  {error}")));
-    if policy.members.is_empty() {
+    if policy.pods.is_empty() {
         return format!("{}\n  no pods\n", printable(&heading));
     }
-    let row = |Member { name, role, state, revision, errors, .. }: &Member| {
+    let row = |PodStatus { name, role, state, revision, errors, .. }: &PodStatus| {
         [name.clone(), role.as_str().to_owned(), short(revision.as_ref()), state.as_str().to_owned(), errors.join(", ")]
     };
     let titles = ["POD", "ROLE", "REVISION", "STATE", "ERRORS"].map(str::to_owned);
-    let rows: Vec<_> = [titles].into_iter().chain(policy.members.iter().map(row)).collect();
+    let rows: Vec<_> = [titles].into_iter().chain(policy.pods.iter().map(row)).collect();
     format!("{}\n{}", printable(&heading), aligned(&rows).map(|line| format!("  {line}\n")).collect::<String>())
 }
 
 fn to_json(policy: &PolicyStatus) -> Value {
-    let pod = |Member { name, role, state, revision, errors, .. }: &Member| json!({"name": name, "role": role.as_str(), "revision": revision, "state": state.as_str(), "errors": errors});
+    let pod = |PodStatus { name, role, state, revision, errors, .. }: &PodStatus| json!({"name": name, "role": role.as_str(), "revision": revision, "state": state.as_str(), "errors": errors});
     json!({
         "namespace": policy.namespace,
         "name": policy.name,
         "revision": policy.revision,
         "errors": Vec::from_iter(policy.error()),
-        "pods": policy.members.iter().map(pod).collect::<Value>(),
+        "pods": policy.pods.iter().map(pod).collect::<Value>(),
     })
 }

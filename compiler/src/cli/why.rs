@@ -9,7 +9,7 @@ use super::options::Output;
 use super::{Outcome, wants_colour};
 use crate::cluster::why::{self, Question};
 use crate::cluster::{Cluster, Connection};
-use crate::review::table::Paint;
+use crate::review::text::Color;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,9 +65,9 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     };
     let answer = diagnostics.take(why::answer(&cluster, &question))?;
     let data = match arguments.output {
-        Output::Text => answer.text(to, Paint(wants_colour(&std::io::stdout()))),
+        Output::Text => answer.text(to, Color(wants_colour(&std::io::stdout()))),
         Output::Json => format!("{:#}\n", answer.json(to)),
     };
-    let remarks = cluster.unread().iter().map(|sentence| printable(sentence) + "\n").collect();
+    let remarks = cluster.skipped_reads().iter().map(|sentence| printable(sentence) + "\n").collect();
     Some(Outcome { data, remarks, finding: !answer.passes() })
 }

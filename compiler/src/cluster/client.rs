@@ -1,4 +1,4 @@
-//! Talks to the API server. Lists come a page at a time, and every request has a time limit.
+//! Sends requests to the Kubernetes API server. Lists are paginated, and every request has a timeout.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -17,22 +17,23 @@ use tokio::runtime::Runtime;
 
 use crate::json::{list, text};
 
-const PAGE: u32 = 500;
+const PAGE_SIZE: u32 = 500;
 
-/// kubectl's flags for reaching a cluster.
+/// The flags for connecting to a cluster. They are the same as kubectl's.
 #[derive(clap::Args)]
 pub(crate) struct Connection {
-    /// The kubeconfig file [default: $KUBECONFIG, ~/.kube/config, or the pod's service account]
+    /// The kubeconfig file to use [default: $KUBECONFIG, ~/.kube/config, or the pod's service account]
     #[arg(long, value_name = "FILE")]
     kubeconfig: Option<PathBuf>,
-    /// The kubeconfig context [default: the current one]
+    /// The kubeconfig context to use [default: the current context]
     #[arg(long)]
     context: Option<String>,
-    /// How long to wait for each request, as in 30s or 2m
+    /// How long to wait for each request to the API server, such as 30s or 2m
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
     request_timeout: Duration,
 }
 
+/// Parses a positive duration such as `30s` or `1m30s`. A number without a unit is in seconds.
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     let seconds = |part: &str| {
         let units = [('h', 3600), ('m', 60), ('s', 1)];
@@ -41,7 +42,7 @@ pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
         Some(u64::from(count.parse::<u32>().ok()?) * unit)
     };
     let total: Option<u64> = text.split_inclusive(['h', 'm', 's']).map(seconds).sum();
-    total.filter(|total| *total > 0).map(Duration::from_secs).ok_or("write a time such as 30s, 2m or 1m30s")
+    total.filter(|total| *total > 0).map(Duration::from_secs).ok_or("write a duration such as 30s, 2m or 1m30s")
 }
 
 /// A kind of object: its API version, and its plural name.
@@ -63,7 +64,7 @@ impl Resource {
         Request::new(format!("/{root}/{version}/{scope}{plural}"))
     }
 
-    /// The permission that a request needs, in RBAC's words.
+    /// Describes the RBAC permission that a request needs.
     fn permission(self, verb: &str, namespace: Option<&str>) -> String {
         let group = self.0.split_once('/').map(|(group, _)| format!(".{group}")).unwrap_or_default();
         let scope = namespace.map_or("across the cluster".to_owned(), |name| format!("in the namespace {name}"));
@@ -73,9 +74,9 @@ impl Resource {
 
 /// Why a request failed.
 pub(super) enum Failure {
-    /// Holds the missing permission.
+    /// The request was forbidden. Contains the missing permission.
     Forbidden(String),
-    /// Holds the plural name of a kind that the server does not have.
+    /// The server does not know the kind. Contains the kind's plural name.
     Unknown(&'static str),
     Other(Diagnostic),
 }
@@ -85,7 +86,7 @@ impl From<Failure> for Diagnostic {
         match failure {
             Failure::Forbidden(permission) => Self::error(Code::Io, format!("no permission to {permission}"))
                 .help("grant it with a Role or a ClusterRole, or use another `--context`"),
-            Failure::Unknown(plural) => Self::error(Code::Io, format!("the server knows no {plural}"))
+            Failure::Unknown(plural) => Self::error(Code::Io, format!("the server has no resource type {plural}"))
                 .help("check that the kubeconfig's `server` is a Kubernetes API server"),
             Failure::Other(diagnostic) => diagnostic,
         }
@@ -96,8 +97,8 @@ pub(crate) struct Cluster {
     pub(super) client: Client,
     pub(super) runtime: Runtime,
     pub(super) timeout: Duration,
-    /// The permissions that optional reads lacked.
-    denied: RefCell<BTreeSet<String>>,
+    /// The permissions that were missing for optional reads.
+    missing_permissions: RefCell<BTreeSet<String>>,
     /// The API server's URL.
     pub server: String,
     /// The host in that URL.
@@ -110,49 +111,62 @@ impl Cluster {
             Diagnostic::error(Code::Io, format!("cannot use the kubeconfig: {}", causes(error)))
                 .help("check `--kubeconfig` and `--context`")
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|it| failed(&it))?;
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| failed(&error))?;
         let mut config = runtime.block_on(config(connection)).map_err(|error| failed(&*error))?;
         config.connect_timeout = Some(connection.request_timeout);
         let server = config.cluster_url.to_string();
         let host = config.cluster_url.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        // kubectl never sends loopback through a proxy, and local clusters rely on that.
+        // kubectl never sends loopback traffic through a proxy, and local clusters rely on that.
         if host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback()) {
             config.proxy_url = None;
         }
-        super::old_certificates::accept();
+        super::x509_v1::allow_client_certificates();
         let client = runtime.block_on(async { Client::try_from(config) }).map_err(|error| failed(&error))?;
-        Ok(Self { client, runtime, timeout: connection.request_timeout, denied: RefCell::default(), server, host })
+        Ok(Self {
+            client,
+            runtime,
+            timeout: connection.request_timeout,
+            missing_permissions: RefCell::default(),
+            server,
+            host,
+        })
     }
 
-    /// The namespace of the context.
+    /// Returns the namespace of the kubeconfig context.
     pub fn default_namespace(&self) -> &str {
         self.client.default_namespace()
     }
 
-    /// For a read that a command can do without: `None` if it is not permitted, or the server has no such kind.
-    pub(super) fn optional<T>(&self, answer: Result<T, Failure>) -> Result<Option<T>, Diagnostic> {
-        match answer {
-            Err(Failure::Forbidden(permission)) => drop(self.denied.borrow_mut().insert(permission)),
+    /// Wraps a read that a command can do without. Returns `None` if the read is forbidden or the server has no such
+    /// kind.
+    pub(super) fn optional<T>(&self, response: Result<T, Failure>) -> Result<Option<T>, Diagnostic> {
+        match response {
+            Err(Failure::Forbidden(permission)) => drop(self.missing_permissions.borrow_mut().insert(permission)),
             Err(Failure::Unknown(_)) => {}
             other => return Ok(Some(other?)),
         }
         Ok(None)
     }
 
-    /// A sentence for each permission that an optional read lacked.
-    pub fn unread(&self) -> Vec<String> {
-        self.denied.borrow().iter().map(|permission| format!("Not read: no permission to {permission}.")).collect()
+    /// Returns one sentence for each permission that was missing for an optional read.
+    pub fn skipped_reads(&self) -> Vec<String> {
+        self.missing_permissions
+            .borrow()
+            .iter()
+            .map(|permission| format!("Skipped: no permission to {permission}."))
+            .collect()
     }
 
-    /// Sets one annotation of a pod. A pod that is gone is no error.
+    /// Sets one annotation of a pod. It is not an error if the pod no longer exists.
     pub(super) fn annotate(&self, namespace: &str, pod: &str, key: &str, value: &str) -> Result<(), Failure> {
         let patch = Patch::Merge(json!({"metadata": {"annotations": {key: value}}}));
         let request = PODS.request(Some(namespace)).patch(pod, &PatchParams::default(), &patch);
-        let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
-        self.wait(answer, PODS.permission("patch", Some(namespace))).map(drop)
+        let response = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+        self.wait(response, PODS.permission("patch", Some(namespace))).map(drop)
     }
 
-    /// `None` if there is no such object, or no such kind.
+    /// Returns `None` if there is no such object, or no such kind.
     pub(super) fn get(
         &self,
         resource: Resource,
@@ -160,11 +174,12 @@ impl Cluster {
         name: &str,
     ) -> Result<Option<Value>, Failure> {
         let request = resource.request(namespace).get(name, &GetParams::default());
-        let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
-        self.wait(answer, resource.permission("get", namespace))
+        let response = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+        self.wait(response, resource.permission("get", namespace))
     }
 
-    /// What `keep` makes of each object that a label selector matches, so that only one page is ever held whole.
+    /// Lists the objects that match a label selector, and returns what `keep` makes of them. Only one page of full
+    /// objects is in memory at a time.
     pub(super) fn list<T>(
         &self,
         resource: Resource,
@@ -175,7 +190,7 @@ impl Cluster {
         self.list_by(resource, namespace, ListParams::default().labels(selector), keep)
     }
 
-    /// Every object that a label selector matches.
+    /// Returns every object that matches a label selector.
     pub(super) fn list_all(
         &self,
         resource: Resource,
@@ -185,7 +200,7 @@ impl Cluster {
         self.list(resource, namespace, selector, |object| Some(object.clone()))
     }
 
-    /// Every object of the cluster that a field selector matches.
+    /// Returns every object, in all namespaces, that matches a field selector.
     pub(super) fn find(&self, resource: Resource, fields: &str) -> Result<Vec<Value>, Failure> {
         self.list_by(resource, None, ListParams::default().fields(fields), |object| Some(object.clone()))
     }
@@ -197,14 +212,15 @@ impl Cluster {
         selection: ListParams,
         mut keep: impl FnMut(&Value) -> Option<T>,
     ) -> Result<Vec<T>, Failure> {
-        let (mut kept, mut page) = (Vec::new(), selection.limit(PAGE));
+        let (mut kept, mut page) = (Vec::new(), selection.limit(PAGE_SIZE));
         loop {
             let request = resource.request(namespace).list(&page);
-            let answer = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
-            let answer = self.wait(answer, resource.permission("list", namespace))?;
-            let answer = answer.filter(|answer| answer.get("items").is_some()).ok_or(Failure::Unknown(resource.1))?;
-            kept.extend(list(&answer, "/items").iter().filter_map(&mut keep));
-            match text(&answer, "/metadata/continue") {
+            let response = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+            let response = self.wait(response, resource.permission("list", namespace))?;
+            let response =
+                response.filter(|response| response.get("items").is_some()).ok_or(Failure::Unknown(resource.1))?;
+            kept.extend(list(&response, "/items").iter().filter_map(&mut keep));
+            match text(&response, "/metadata/continue") {
                 "" => return Ok(kept),
                 token => page = page.continue_token(token),
             }
@@ -213,19 +229,19 @@ impl Cluster {
 
     fn wait(
         &self,
-        answer: impl Future<Output = kube::Result<Value>>,
+        response: impl Future<Output = kube::Result<Value>>,
         action: String,
     ) -> Result<Option<Value>, Failure> {
-        let (cause, help) = match self.runtime.block_on(async { tokio::time::timeout(self.timeout, answer).await }) {
+        let (cause, help) = match self.runtime.block_on(async { tokio::time::timeout(self.timeout, response).await }) {
             Ok(Ok(value)) => return Ok(Some(value)),
             Ok(Err(kube::Error::Api(status))) => match status.code {
                 404 => return Ok(None),
                 403 => return Err(Failure::Forbidden(action)),
-                401 => ("the credentials were refused".to_owned(), "log in again, or use another `--context`"),
+                401 => ("the credentials were rejected".to_owned(), "log in again, or use another `--context`"),
                 _ => (status.message, "try again"),
             },
             Ok(Err(error)) => (causes(&error), "check that `kubectl get namespaces` works with the same flags"),
-            Err(_) => (format!("no answer in {} s", self.timeout.as_secs()), "raise `--request-timeout`"),
+            Err(_) => (format!("no response within {} s", self.timeout.as_secs()), "raise `--request-timeout`"),
         };
         let message = format!("cannot {action} at {}: {cause}", self.server);
         Err(Failure::Other(Diagnostic::error(Code::Io, message).help(help)))
@@ -236,7 +252,7 @@ async fn config(connection: &Connection) -> Result<Config, Box<dyn Error>> {
     let options = KubeConfigOptions { context: connection.context.clone(), ..KubeConfigOptions::default() };
     Ok(match &connection.kubeconfig {
         Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
-        // A kubeconfig that was asked for and is broken must not give way to the cluster that this runs in.
+        // If the user named a kubeconfig and it is broken, do not fall back to the in-cluster service account.
         None if options.context.is_some() || std::env::var_os("KUBECONFIG").is_some() => {
             Config::from_kubeconfig(&options).await?
         }
@@ -244,7 +260,8 @@ async fn config(connection: &Connection) -> Result<Config, Box<dyn Error>> {
     })
 }
 
-/// An error with the causes that it does not already quote. Only first lines: the rest may quote a kubeconfig's keys.
+/// Formats an error with those of its causes that it does not already quote. Only the first line of each is used,
+/// because the other lines may quote secrets from the kubeconfig.
 pub(super) fn causes(error: &dyn Error) -> String {
     let mut text = String::new();
     for cause in std::iter::successors(Some(error), |error| (*error).source()).map(ToString::to_string) {

@@ -1,4 +1,4 @@
-//! A policy as the cluster has it, in its ConfigMap, and the part that a pod plays in it.
+//! Reads a deployed policy from its ConfigMap, and determines the role that a pod has under it.
 
 use std::fmt::Write;
 
@@ -6,8 +6,7 @@ use egress_authority::roots::EXTRA_ROOTS_FILE;
 use egress_policy::{CompiledPolicy, Diagnostics, Labels, Source, document, labels, read};
 use serde_json::Value;
 
-use super::Cluster;
-use super::client::{CONFIG_MAPS, Failure};
+use super::client::{CONFIG_MAPS, Cluster, Failure};
 use crate::json::{child, text};
 use crate::layout;
 use crate::render::owner::Owner;
@@ -16,11 +15,11 @@ use crate::render::{GATEWAY_LABEL, POLICY_KEY, POLICY_LABEL, SIDECAR_LABEL};
 pub(super) struct Deployed {
     pub namespace: String,
     pub name: String,
-    /// The hash of the ConfigMap's text, which is what a sidecar that has read that text reports.
+    /// The SHA-256 of the policy's text in the ConfigMap. A sidecar that has loaded this text reports the same value.
     pub revision: String,
-    /// `None` if this release cannot read it.
+    /// `None` if this release cannot read the policy.
     pub compiled: Option<CompiledPolicy>,
-    /// The profile's `extraRoots` in PEM, or nothing.
+    /// The profile's `extraRoots` in PEM, or an empty string.
     pub extra_roots: String,
 }
 
@@ -28,7 +27,7 @@ pub(super) struct Deployed {
 pub(crate) enum Role {
     Gateway,
     Sidecar,
-    /// It uses the gateway, and runs nothing of ours after its start.
+    /// A workload's pod in the gateway layout. After its start gate has exited, it runs none of our containers.
     Client,
 }
 
@@ -43,7 +42,7 @@ impl Role {
 }
 
 impl Deployed {
-    /// Those of one namespace, or of all.
+    /// Lists the policies of one namespace, or of all namespaces.
     pub fn list(cluster: &Cluster, namespace: Option<&str>) -> Result<Vec<Self>, Failure> {
         cluster.list(CONFIG_MAPS, namespace, POLICY_LABEL, Self::read)
     }
@@ -67,7 +66,7 @@ impl Deployed {
         self.compiled.as_ref().is_some_and(layout::is_gateway)
     }
 
-    /// `None` for a pod of another policy, and for one that lacks this policy's sidecar.
+    /// Returns `None` for a pod of another policy, and for a pod that lacks this policy's sidecar.
     pub fn role_of(&self, namespace: &str, pod: &Labels) -> Option<Role> {
         if namespace != self.namespace {
             return None;

@@ -1,4 +1,4 @@
-//! Reads the addresses and the ports of a NetworkPolicy's rules.
+//! Reads the IP addresses and ports of a NetworkPolicy's rules.
 
 use egress_policy::{AddressSet, PortRange, PortSet, Protocol};
 use ipnet::IpNet;
@@ -12,12 +12,12 @@ pub(super) fn addresses(block: &IPBlock) -> AddressSet {
     set(std::slice::from_ref(&block.cidr)).subtract(&set(block.except.as_deref().unwrap_or_default()))
 }
 
-/// The protocol that a Kubernetes object names, which is TCP unless it says otherwise.
+/// Parses the `protocol` field of a Kubernetes object, which defaults to TCP.
 pub(super) fn protocol(written: &str) -> Protocol {
     Protocol::ALL.into_iter().find(|protocol| written.eq_ignore_ascii_case(protocol.as_str())).unwrap_or(Protocol::Tcp)
 }
 
-/// `named` gives the first and the last number that a port's name may stand for.
+/// Returns the ports of one entry. For a named port, `named` returns the lowest and highest number that it may have.
 pub(super) fn port_range(port: &NetworkPolicyPort, named: impl Fn(&str) -> Option<(u16, u16)>) -> PortSet {
     let number = |number: i32| u16::try_from(number).unwrap_or(u16::MAX);
     let numbers = match &port.port {

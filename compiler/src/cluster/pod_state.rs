@@ -1,4 +1,4 @@
-//! Reads what the kubelet reports of a pod and of our container in it.
+//! Reads the kubelet's status of a pod, and of our container in it.
 
 use serde_json::Value;
 
@@ -7,16 +7,16 @@ use crate::inject::{container, gate};
 use crate::json::{is_set, list, text};
 use crate::render::gateway;
 
-/// The reasons for which a container waits on its way to a first start.
+/// The `waiting` reasons of a container that has not started for the first time yet.
 const STARTING: [&str; 3] = ["", "ContainerCreating", "PodInitializing"];
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum ContainerState {
     NotStarted,
     Running,
-    /// It ended with the exit code 0.
+    /// The container exited with code 0.
     Completed,
-    /// With the kubelet's reason, such as `CrashLoopBackOff`.
+    /// Contains the kubelet's reason, such as `CrashLoopBackOff`.
     Failing(String),
 }
 
@@ -33,7 +33,7 @@ pub(super) fn is_ready(pod: &Value) -> bool {
     !is_terminating(pod) && list(pod, "/status/conditions").iter().any(says_ready)
 }
 
-/// The name of our container in a pod with this role.
+/// Returns the name of our container in a pod with this role.
 pub(super) fn container_name(role: Role) -> &'static str {
     match role {
         Role::Gateway => gateway::CONTAINER,

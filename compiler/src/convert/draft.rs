@@ -1,15 +1,15 @@
-//! A policy in the making, which every kind of source is read into.
+//! Defines the draft: the intermediate form that every input format is read into before it becomes a policy.
 
 use egress_policy::read::rule::parse_target;
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, DomainPattern, Labels, Location, PortSet, Rule, Target};
 use ipnet::IpNet;
 
-/// Whom a draft is for. Drafts for the same pods become one policy.
+/// The workloads that a draft applies to. Drafts with the same scope are joined into one policy.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
-    /// The source does not say.
+    /// The source does not say which workloads it applies to.
     Unstated,
-    /// One job of a workflow, which shares its list with no other.
+    /// One job of a workflow. Jobs are never joined, because each has its own allowlist.
     Job,
     Pods {
         namespace: Option<String>,
@@ -18,40 +18,41 @@ pub enum Scope {
     },
 }
 
-/// Its denies win wherever they stand, and none of its wildcards matches its own base.
+/// A policy that is being converted. Unlike in a finished policy, a deny wins regardless of its position, and
+/// `*.example.com` does not match `example.com`.
 #[derive(Clone)]
 pub struct Draft {
     pub name: Option<String>,
     pub scope: Scope,
     pub default: Action,
-    /// A rule allows every destination, which outweighs any default.
+    /// Whether some rule allows every destination, which overrides `default`.
     pub allows_everything: bool,
     pub rules: Vec<Rule>,
-    /// The ports that are denied at every pod.
-    pub closed_to_pods: PortSet,
+    /// The ports that are denied for every destination pod.
+    pub ports_denied_to_pods: PortSet,
     pub port_denies: Vec<PortDeny>,
-    /// The patterns of Cilium's `dns` rules, as they were written.
+    /// The patterns of Cilium's `dns` rules, exactly as they were written.
     pub dns_rules: Vec<String>,
     pub sources: Vec<String>,
-    /// Each way in which the policy is narrower than its source.
+    /// One warning for each way in which the policy is narrower than its source.
     pub warnings: Vec<Diagnostic>,
-    /// What else its reader should know.
+    /// Further notes for the reader, which become comments at the top of the policy.
     pub remarks: Vec<String>,
     pub location: Location,
 }
 
-/// A deny that no rule can say: of some ports of a name, or of every destination.
+/// A deny that the policy format cannot express: it denies only some ports of a domain, or it denies every destination.
 #[derive(Clone)]
 pub struct PortDeny {
-    /// `None` for every name and address.
+    /// The denied domains, or `None` for every domain and IP address.
     pub names: Option<DomainPattern>,
     pub ports: PortSet,
     pub location: Location,
 }
 
-/// What a source makes of a star that is not the whole first label.
+/// How the source's tool treats a `*` that is not the whole first label, as in `api-*.example.com`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum InnerStar {
+pub enum InnerWildcard {
     MatchesNothing,
     CrossesDots,
 }
@@ -64,7 +65,7 @@ impl Draft {
             default,
             allows_everything: false,
             rules: Vec::new(),
-            closed_to_pods: PortSet::default(),
+            ports_denied_to_pods: PortSet::default(),
             port_denies: Vec::new(),
             dns_rules: Vec::new(),
             sources: vec![location.source.name().to_owned()],
@@ -74,8 +75,8 @@ impl Draft {
         }
     }
 
-    /// For a list whose entries have this action, so that all else has the other.
-    pub fn of_list(location: &Location, action: Action) -> Self {
+    /// Starts a draft for a list whose entries get `action`. The default is the opposite action.
+    pub fn for_list(location: &Location, action: Action) -> Self {
         Self::new(location, if action == Action::Allow { Action::Deny } else { Action::Allow })
     }
 
@@ -83,16 +84,17 @@ impl Draft {
         self.rules.push(Rule::new(action, target, ports.clone(), location.clone()));
     }
 
-    pub fn narrow(&mut self, location: &Location, message: impl Into<String>) {
+    pub fn warn_narrowed(&mut self, location: &Location, message: impl Into<String>) {
         self.warnings.push(Diagnostic::warning(Code::Narrowed, message).at(location, ""));
     }
 
     pub fn leave_out(&mut self, location: &Location, what: &str, why: &str) {
-        self.narrow(location, format!("left out {what}: {why}"));
+        self.warn_narrowed(location, format!("left out {what}: {why}"));
     }
 
-    /// Leaves out an allow that has no equal, and refuses such a deny.
-    pub fn lacks_equal(
+    /// Handles a rule that cannot be converted. An allow is left out with a warning. A deny is an error, because
+    /// leaving it out would widen the policy.
+    pub fn no_equivalent(
         &mut self,
         action: Action,
         location: &Location,
@@ -102,36 +104,43 @@ impl Draft {
     ) {
         match action {
             Action::Allow => self.leave_out(location, what, why),
-            Action::Deny => diagnostics.push(widening(location, &format!("the deny of {what} has no equal: {why}"))),
+            Action::Deny => {
+                diagnostics.push(would_widen(location, &format!("the deny of {what} has no equivalent: {why}")))
+            }
         }
     }
 
-    /// Reads a host of a list of domains: a name, a pattern or one address.
-    pub fn host(
+    /// Parses one entry of a domain list: a domain name, a wildcard pattern or a single IP address. Returns `None` for
+    /// an entry that needs no rule or cannot be converted.
+    pub fn parse_host(
         &mut self,
         action: Action,
         text: &str,
-        stars: InnerStar,
+        inner_wildcard: InnerWildcard,
         location: &Location,
         diagnostics: &mut Diagnostics,
     ) -> Option<Target> {
         let why = match parse_target(text) {
-            // Loopback is always open.
+            // Loopback is always allowed, so it needs no rule.
             Ok(Target::Addresses { network: Some(network), .. }) if network.addr().is_loopback() => return None,
             Ok(_) if text.eq_ignore_ascii_case("localhost") => return None,
-            Ok(_) if text.contains('/') => "that tool matches no ranges".to_owned(),
-            Ok(Target::Name { pattern, .. }) if pattern.is_starred() => match (stars, action) {
-                (InnerStar::MatchesNothing, _) => "that tool takes a `*` only as the whole first label".to_owned(),
-                (InnerStar::CrossesDots, Action::Deny) => "its `*` also matches dots".to_owned(),
-                (InnerStar::CrossesDots, Action::Allow) => {
-                    self.narrow(location, format!("a `*` inside `{text}` now stays within one label"));
-                    return Some(name(pattern));
+            Ok(_) if text.contains('/') => "the source's tool does not match IP ranges".to_owned(),
+            Ok(Target::Name { pattern, .. }) if pattern.is_starred() => match (inner_wildcard, action) {
+                (InnerWildcard::MatchesNothing, _) => {
+                    "the source's tool supports `*` only as the whole first label".to_owned()
+                }
+                (InnerWildcard::CrossesDots, Action::Deny) => {
+                    "its `*` also matches dots, so it can span several labels".to_owned()
+                }
+                (InnerWildcard::CrossesDots, Action::Allow) => {
+                    self.warn_narrowed(location, format!("the `*` inside `{text}` now matches only within one label"));
+                    return Some(domain_target(pattern));
                 }
             },
             Ok(target) => return Some(target),
             Err(invalid) => invalid.message.replace(&format!("`{text}`"), "it"),
         };
-        self.lacks_equal(action, location, &format!("`{text}`"), &why, diagnostics);
+        self.no_equivalent(action, location, &format!("`{text}`"), &why, diagnostics);
         None
     }
 
@@ -142,20 +151,21 @@ impl Draft {
     }
 }
 
-pub fn widening(location: &Location, message: &str) -> Diagnostic {
+/// Builds the error for a restriction that cannot be converted and must not be dropped.
+pub fn would_widen(location: &Location, message: &str) -> Diagnostic {
     let error = Diagnostic::error(Code::Unsupported, message).at(location, "");
     error.help("leaving it out would widen the policy; rewrite or remove it in the source, and convert again")
 }
 
-pub fn name(pattern: DomainPattern) -> Target {
+pub fn domain_target(pattern: DomainPattern) -> Target {
     Target::Name { pattern, within: Vec::new() }
 }
 
-pub fn addresses(network: IpNet) -> Target {
+pub fn ip_target(network: IpNet) -> Target {
     Target::Addresses { network: Some(network), except: Vec::new() }
 }
 
-/// A name, and every name below it.
+/// Returns the two targets that match a domain and all of its subdomains.
 pub fn with_subdomains(pattern: &DomainPattern) -> [Target; 2] {
-    [false, true].map(|wildcard| name(DomainPattern { base: pattern.base.clone(), wildcard }))
+    [false, true].map(|wildcard| domain_target(DomainPattern { base: pattern.base.clone(), wildcard }))
 }

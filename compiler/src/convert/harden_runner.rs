@@ -1,10 +1,11 @@
-//! The `allowed-endpoints` of a workflow's harden-runner steps. Each job has its own, so each becomes a policy.
+//! Converts the `allowed-endpoints` of a workflow's harden-runner steps. Each job has its own list, so each job becomes
+//! a policy.
 
 use egress_policy::document::{Node, Value};
 use egress_policy::read::{Foreign, items, peek, value};
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, labels};
 
-use super::draft::{Draft, InnerStar, Scope};
+use super::draft::{Draft, InnerWildcard, Scope};
 use crate::plan::gateway::tcp_ports;
 
 pub fn drafts(workflow: &Node, select: &[String], diagnostics: &mut Diagnostics) -> Vec<Draft> {
@@ -21,17 +22,20 @@ pub fn drafts(workflow: &Node, select: &[String], diagnostics: &mut Diagnostics)
     }
     jobs.retain(|(id, _)| select.is_empty() || select.iter().any(|chosen| chosen == id));
 
-    let (mut drafts, mut unlimited) = (Vec::new(), Vec::new());
+    let (mut drafts, mut unrestricted) = (Vec::new(), Vec::new());
     for (id, job) in jobs {
         let found: Vec<Draft> = steps(job).into_iter().filter_map(|step| draft(step, diagnostics)).collect();
         if found.is_empty() {
-            unlimited.push(id);
+            unrestricted.push(id);
         }
         let name = Some(labels::to_dns_label(id)).filter(|name| !name.is_empty());
         drafts.extend(found.into_iter().map(|draft| Draft { name: name.clone(), ..draft }));
     }
-    if let Some(first) = drafts.first_mut().filter(|_| !unlimited.is_empty()) {
-        first.remark(&format!("These jobs do not limit their egress, and get no policy: {}.", unlimited.join(", ")));
+    if let Some(first) = drafts.first_mut().filter(|_| !unrestricted.is_empty()) {
+        first.remark(&format!(
+            "These jobs do not restrict their egress, and get no policy: {}.",
+            unrestricted.join(", ")
+        ));
     }
     drafts
 }
@@ -44,21 +48,21 @@ fn steps(node: &Node) -> Vec<&Node> {
     }
 }
 
-/// `None` for a step that only audits, and lists nothing.
+/// Returns `None` for a step that only audits and lists no endpoints.
 fn draft(step: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
-    let input = |key| peek(step, "with").and_then(|inputs| peek(inputs, key)).filter(|it| !it.is_null());
+    let input = |key| peek(step, "with").and_then(|inputs| peek(inputs, key)).filter(|value| !value.is_null());
     let mut draft = Draft { scope: Scope::Job, ..Draft::new(&step.location, Action::Deny) };
     if let Some(denied) = input("denied-endpoints").filter(|list| list.as_str() != Some("")) {
         let error =
-            Diagnostic::error(Code::Unsupported, "`denied-endpoints` is not converted").at(&denied.location, "");
-        return diagnostics.take(Err(error.help("save its hosts as a list, and convert that with `--deny`")));
+            Diagnostic::error(Code::Unsupported, "`denied-endpoints` cannot be converted").at(&denied.location, "");
+        return diagnostics.take(Err(error.help("save its hosts in a text file, and convert that file with `--deny`")));
     }
     let endpoints = input("allowed-endpoints");
     if let Some(mode) = input("egress-policy").filter(|mode| mode.as_str() != Some("block")) {
         endpoints?;
-        draft.narrow(
+        draft.warn_narrowed(
             &mode.location,
-            "the list is enforced, though this step may only audit; `audit: true` would do that",
+            "the policy enforces the list, although this step may only audit it; add `audit: true` to only audit",
         );
     }
     if let Some(stored) = input("policy").or(input("use-policy-store").filter(|flag| flag.as_str() == Some("true"))) {
@@ -75,7 +79,7 @@ fn draft(step: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
     Some(draft)
 }
 
-/// Spaces part the endpoints, but for those inside `${{ … }}`.
+/// Splits off the next endpoint. Whitespace separates endpoints, except inside `${{ … }}`.
 fn next_word(text: &str) -> (&str, &str) {
     let mut depth = 0_usize;
     let ends_word = |c: char| {
@@ -89,6 +93,7 @@ fn next_word(text: &str) -> (&str, &str) {
     text.split_once(ends_word).unwrap_or((text, ""))
 }
 
+/// Finds a word's position in the list. Only the first 1,000 words are searched, so that a long list takes linear time.
 fn locate(word: &str, list: &Location) -> Location {
     let found = list.text().split_whitespace().take(1000).find(|written| *written == word);
     found.map_or_else(|| list.clone(), |written| list.source.locate_part(written))
@@ -99,16 +104,16 @@ fn endpoint(draft: &mut Draft, word: &str, location: &Location, diagnostics: &mu
     if word.contains("${{") {
         return draft.leave_out(location, &what, "its value is known only when the workflow runs");
     }
-    // A comment inside the list is part of its text, and its words match nothing.
+    // A `#` comment inside the YAML block is part of the string. harden-runner matches nothing with its words.
     if word.starts_with('#') || !word.trim_end_matches('.').contains('.') {
         return;
     }
     let (host, port) = word.split_once(':').unwrap_or((word, "443"));
     let Ok(port @ 1..) = port.parse::<u16>() else { return draft.leave_out(location, &what, "it is not `host:port`") };
     if host.matches('*').count() > 1 {
-        return draft.leave_out(location, &what, "harden-runner reads only one `*` in a name");
+        return draft.leave_out(location, &what, "harden-runner supports only one `*` in a domain name");
     }
-    if let Some(target) = draft.host(Action::Allow, host, InnerStar::CrossesDots, location, diagnostics) {
+    if let Some(target) = draft.parse_host(Action::Allow, host, InnerWildcard::CrossesDots, location, diagnostics) {
         draft.add(Action::Allow, target, &tcp_ports([port]), location);
     }
 }

@@ -1,38 +1,47 @@
-//! Plain lists, and block lists in hosts format.
+//! Converts plain lists, and block lists in hosts-file format.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use egress_policy::document::Node;
 use egress_policy::read::entry::{self, Entry};
-use egress_policy::read::{Fields, hosts, peek};
+use egress_policy::read::{Fields, MAX_RULES, hosts, peek};
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, DomainPattern, Location, PortSet, Source};
 
-use super::Options;
-use super::draft::{Draft, name, with_subdomains};
+use super::draft::{Draft, domain_target, with_subdomains};
+use super::options::Options;
 
-/// What a hosts file says of the machine itself.
-const OWN_NAMES: [&str; 7] =
+/// The names by which a hosts file refers to the local machine. They are not blocked domains.
+const LOCAL_NAMES: [&str; 7] =
     ["localhost", "localhost.localdomain", "local", "broadcasthost", "localhost4", "localhost6", "0.0.0.0"];
 
+/// Converts a list with one entry per line.
 pub fn text(source: &Arc<Source>, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
+    let lines = source.text().lines().filter(|line| entry::words(line).next().is_some()).count();
+    if lines > MAX_RULES && hosts::first_line(source).is_none() {
+        let message = format!("{} has {lines} entries, and a plain list can have at most 100,000", source.name());
+        let help = "shorten the list, for example by replacing the subdomains of one domain with `*.example.com`";
+        diagnostics.push(Diagnostic::error(Code::Limit, message).help(help));
+        return Draft::for_list(&source.locate(0..0), options.action());
+    }
     let entries = entry::of_text(source, diagnostics);
     if let Some(doubt) = entries.first().filter(|_| !options.deny).and_then(|first| hosts::doubt(&first.rule.location))
     {
         diagnostics.push(doubt);
     }
-    of_entries(entries, &source.locate(0..0), options, diagnostics)
+    from_entries(entries, &source.locate(0..0), options, diagnostics)
 }
 
+/// Converts a JSON or YAML list of strings, which may be under the key `allowList`.
 pub fn strings(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
     let list = peek(document, "allowList").inspect(|_| {
         Fields::new(document, "a list to convert", &["allowList"], diagnostics);
     });
-    of_entries(entry::of_list(list.unwrap_or(document), diagnostics), &document.location, options, diagnostics)
+    from_entries(entry::of_list(list.unwrap_or(document), diagnostics), &document.location, options, diagnostics)
 }
 
-fn of_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
-    let mut draft = Draft::of_list(start, options.action());
+fn from_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
+    let mut draft = Draft::for_list(start, options.action());
     if entries.is_empty() && diagnostics.errors() == 0 {
         diagnostics.push(empty(start));
     }
@@ -42,19 +51,25 @@ fn of_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, diag
             draft.leave_out(
                 &rule.location,
                 &written,
-                "a rule for its host would allow every path, unless you give it `http`",
+                "a rule for its host would allow every path; add the rule yourself, with `http` to restrict the path",
             );
             continue;
         }
         if options.deny && (has_path || (rule.pattern().is_some() && !rule.ports.is_all())) {
-            draft.narrow(&rule.location, format!("the whole host of {written} is denied, not just a port or path"));
+            draft.warn_narrowed(
+                &rule.location,
+                format!("the whole host of {written} is denied, not just a port or path"),
+            );
             rule.ports = PortSet::all();
         }
         if options.subdomains && rule.set().is_some() {
-            let (what, why) = (format!("the subdomains of {written}"), "a set cannot cover them; list its names");
-            draft.lacks_equal(options.action(), &rule.location, &what, why, diagnostics);
+            let (what, why) = (
+                format!("the subdomains of {written}"),
+                "a domain set does not cover subdomains; list its domains instead",
+            );
+            draft.no_equivalent(options.action(), &rule.location, &what, why, diagnostics);
         }
-        match rule.pattern().filter(|it| rule.set().is_none() && (it.wildcard || options.subdomains)) {
+        match rule.pattern().filter(|pattern| rule.set().is_none() && (pattern.wildcard || options.subdomains)) {
             Some(pattern) => {
                 for target in with_subdomains(pattern) {
                     draft.add(options.action(), target, &rule.ports, &rule.location);
@@ -66,27 +81,30 @@ fn of_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, diag
     draft
 }
 
+/// Converts a hosts file. Every domain in it is denied.
 pub fn hosts(source: &Arc<Source>, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
-    let mut draft = Draft::of_list(&source.locate(0..0), Action::Deny);
+    let mut draft = Draft::for_list(&source.locate(0..0), Action::Deny);
     for line in source.text().lines() {
         let mut words = entry::words(line).peekable();
         let is_address =
-            |word: &&str| hosts::is_sink(word) || word.split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
+            |word: &&str| hosts::is_sink(word) || word.split('%').next().is_some_and(|ip| ip.parse::<IpAddr>().is_ok());
         let address = words.next_if(is_address);
         if let Some(alone) = address.filter(|address| words.peek().is_none() && !hosts::is_sink(address)) {
-            let error = Diagnostic::error(Code::InvalidValue, format!("`{alone}` has no name after it"));
+            let error = Diagnostic::error(Code::InvalidValue, format!("`{alone}` is not followed by a domain name"));
             diagnostics.push(
                 error
                     .at(&source.locate_part(alone), "")
-                    .help("move addresses to a list, and convert that with `--deny`"),
+                    .help("move IP addresses to a plain list, and convert that list with `--deny`"),
             );
         }
-        for word in words.filter(|word| !is_own(word)) {
+        for word in words.filter(|word| !is_local_name(word)) {
             let location = source.locate_part(word);
             let pattern = match word.parse::<DomainPattern>() {
                 Ok(pattern) if address.is_some() || word.contains('.') => pattern,
                 _ if address.is_some() => {
-                    draft.remark("Entries that are not domain names are left out. Nothing can look them up.");
+                    draft.remark(
+                        "Entries that are not valid domain names are left out, because they cannot be looked up.",
+                    );
                     continue;
                 }
                 _ => {
@@ -96,11 +114,14 @@ pub fn hosts(source: &Arc<Source>, options: &Options<'_>, diagnostics: &mut Diag
                 }
             };
             if let Some(address) = address.filter(|address| !hosts::is_sink(address)) {
-                draft.narrow(&location, format!("`{word}` is denied, since nothing here can point it at `{address}`"));
+                draft.warn_narrowed(
+                    &location,
+                    format!("`{word}` is denied, because a policy cannot make it resolve to `{address}`"),
+                );
             }
             let targets = match options.subdomains || pattern.wildcard {
                 true => with_subdomains(&pattern).to_vec(),
-                false => vec![name(pattern)],
+                false => vec![domain_target(pattern)],
             };
             targets.into_iter().for_each(|target| draft.add(Action::Deny, target, &PortSet::all(), &location));
         }
@@ -111,9 +132,9 @@ pub fn hosts(source: &Arc<Source>, options: &Options<'_>, diagnostics: &mut Diag
     draft
 }
 
-fn is_own(name: &str) -> bool {
+fn is_local_name(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
-    OWN_NAMES.contains(&name.as_str()) || (name.starts_with("ip6-") && !name.contains('.'))
+    LOCAL_NAMES.contains(&name.as_str()) || (name.starts_with("ip6-") && !name.contains('.'))
 }
 
 fn empty(start: &Location) -> Diagnostic {

@@ -1,4 +1,4 @@
-//! Writes a converted policy, under comments that say where it came from and what it leaves out.
+//! Prints a converted policy, below comments that say where it came from and what was left out.
 
 use egress_policy::{Action, Code, Diagnostic, Located, MAX_BYTES, Policy, printable, read};
 
@@ -6,7 +6,7 @@ use super::draft::{Draft, Scope};
 use super::tidy::Tidy;
 use crate::render::policy_file;
 
-/// The warnings on standard error have the count of all.
+/// How many warnings are repeated as comments. Standard error reports how many there are in total.
 const MAX_COMMENTS: usize = 50;
 
 pub fn print(Tidy { draft, wildcard_apex }: Tidy) -> Result<String, Diagnostic> {
@@ -16,7 +16,7 @@ pub fn print(Tidy { draft, wildcard_apex }: Tidy) -> Result<String, Diagnostic> 
     if let Scope::Pods { namespace, labels, .. } = &draft.scope {
         (policy.namespace, policy.pod_selector) = (namespace.as_deref().map(located), Some(labels.clone()));
     }
-    // The default tier would add pods that the source never named.
+    // The tier is set explicitly, because the default tier would allow pods that the source never allowed.
     policy.tier = Some(located(if draft.default == Action::Deny { "isolated" } else { "internet" }));
     policy.default_action = Some(Located { value: draft.default, location: draft.location.clone() });
     policy.wildcard_apex = wildcard_apex;
@@ -25,13 +25,14 @@ pub fn print(Tidy { draft, wildcard_apex }: Tidy) -> Result<String, Diagnostic> 
     let notes: Vec<String> = policy.rules.iter_mut().map(|rule| rule.description.take().unwrap_or_default()).collect();
 
     let text = header + &policy_file::to_yaml(&policy, &notes);
-    if policy.rules.len() > read::MAX_RULES || text.len() > MAX_BYTES {
-        let message = format!("the policy would have {} rules, more than can be read", policy.rules.len());
-        return Err(
-            Diagnostic::error(Code::Limit, message).help("convert a shorter list, or fold it with `--subdomains`")
-        );
-    }
-    Ok(text)
+    let exceeded = match policy.rules.len() {
+        rules if rules > read::MAX_RULES => format!("have {rules} rules, and a policy can have at most 100,000"),
+        _ if text.len() > MAX_BYTES => format!("take {} bytes, and a policy file can be at most 16 MiB", text.len()),
+        _ => return Ok(text),
+    };
+    let help = "convert a shorter list; for a plain list or a hosts file, `--subdomains` drops each domain whose \
+                parent domain is also listed";
+    Err(Diagnostic::error(Code::Limit, format!("the converted policy would {exceeded}")).help(help))
 }
 
 fn header(draft: &Draft) -> String {
@@ -49,6 +50,7 @@ fn header(draft: &Draft) -> String {
     if draft.warnings.len() > MAX_COMMENTS {
         lines.push(format!("- and {} more", draft.warnings.len() - MAX_COMMENTS));
     }
-    // No text of the source may end its comment, or hold what YAML refuses even there.
+    // Text from the source must not end its comment with a line break, or contain characters that YAML forbids even in
+    // comments.
     lines.iter().map(|line| format!("# {}\n", printable(line).replace(['\u{fffe}', '\u{ffff}'], "?"))).collect()
 }

@@ -1,4 +1,5 @@
-//! Why one destination is allowed or blocked: the deciding rule, each layer's part, and the rule that would allow it.
+//! Explains why one destination is allowed or blocked: the deciding rule, what each enforcement layer does, and the
+//! rule that would allow it.
 
 use std::net::IpAddr;
 
@@ -6,242 +7,248 @@ use egress_policy::{Basis, Decision, Destination, Host, Port, PortSet, Request, 
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
-use super::gateway_layers::Layers;
-use super::judge::{Judge, Judgement};
-use super::remedy::{Question, Remedy};
-use super::request::{RequestJudgement, has_request_rules, is_read};
-use super::table::{Paint, aligned};
+use super::fix::{Fix, FixFinder};
+use super::gateway_steps::GatewaySteps;
+use super::request::{RequestSimulation, decrypts_requests, has_request_rules};
+use super::simulator::{Simulation, Simulator};
+use super::step::{self, Step, step};
+use super::text::{Color, aligned};
 use crate::layout::carriage::{Way, way};
 use crate::plan::{EgressRule, plan};
 use crate::render::{object_name, yaml};
 
-/// What one layer does with the connection.
-pub struct Part {
-    pub passes: bool,
-    pub text: String,
-}
-
-pub fn part(passes: bool, text: impl Into<String>) -> Part {
-    Part { passes, text: text.into() }
-}
-
-const LIST_LACKS_KEYS: &str =
-    "no entry of a list opens it; `egress-compile convert` makes a policy that takes such a rule";
+const NEEDS_FULL_POLICY: &str =
+    "a plain list cannot allow this; convert it to a full policy with `egress-compile convert`, and add a rule there";
 
 pub struct Explanation<'a> {
-    judge: &'a Judge<'a>,
+    simulator: &'a Simulator<'a>,
     to: &'a Destination,
-    judgement: Judgement,
-    /// Where the connection is allowed, and its requests are read.
-    request: Option<RequestJudgement<'a>>,
-    question: Question<'a>,
-    assumed: bool,
-    /// In the gateway layout.
+    simulation: Simulation,
+    /// `None` unless the connection is allowed, its requests are decrypted, and a request was given.
+    request: Option<RequestSimulation<'a>>,
+    fix_finder: FixFinder<'a>,
+    is_address_assumed: bool,
+    /// How the gateway layout routes the connection. `None` in the sidecar layout.
     way: Option<Way>,
 }
 
 impl<'a> Explanation<'a> {
     pub fn new(
-        judge: &'a Judge<'a>,
+        simulator: &'a Simulator<'a>,
         profile: &'a Profile,
         to: &'a Destination,
         address: Option<IpAddr>,
         request: Option<&'a Request>,
     ) -> Self {
-        let judgement = judge.judge(to, address);
-        let assumed = address.is_none() && judgement.address.is_some() && !matches!(to.host, Host::Address(_));
-        let question = Question { evaluator: judge.evaluator, profile, to, given: address };
-        let way = match judge.service(to, address) {
+        let simulation = simulator.simulate(to, address);
+        let is_address_assumed =
+            address.is_none() && simulation.address.is_some() && !matches!(to.host, Host::Address(_));
+        let fix_finder = FixFinder { evaluator: simulator.evaluator, profile, to, given_address: address };
+        let way = match simulator.service(to, address) {
             Some(service) => {
-                let pods = service.pods(judge.evaluator, to.port);
-                way(judge.evaluator, profile, &Destination { host: pods, port: to.port }, None)
+                let pods = service.pods(simulator.evaluator, to.port);
+                way(simulator.evaluator, profile, &Destination { host: pods, port: to.port }, None)
             }
-            None => way(judge.evaluator, profile, to, judgement.address),
+            None => way(simulator.evaluator, profile, to, simulation.address),
         };
         let request = request.filter(|_| !matches!(way, Some(Way::None(_))));
-        let request = RequestJudgement::of(judge, to, &judgement, request);
-        Self { judge, to, judgement, request, question, assumed, way }
+        let request = RequestSimulation::of(simulator, to, &simulation, request);
+        Self { simulator, to, simulation, request, fix_finder, is_address_assumed, way }
     }
 
     pub fn passes(&self) -> bool {
         self.decision().verdict.passes() && !matches!(self.way, Some(Way::None(_)))
     }
 
-    /// The address that the connection is judged at, given or assumed.
+    /// Returns the IP address that the connection was evaluated for, whether it was given or assumed.
     pub fn address(&self) -> Option<IpAddr> {
-        self.judgement.address
+        self.simulation.address
     }
 
-    /// How the gateway layout carries the connection. `None` in the sidecar layout.
+    /// Returns how the gateway layout routes the connection, or `None` in the sidecar layout.
     pub(crate) fn way(&self) -> Option<&Way> {
         self.way.as_ref()
     }
 
     fn decision(&self) -> Decision {
-        self.request.as_ref().map_or(self.judgement.decision, |request| request.ruling.decision)
+        self.request.as_ref().map_or(self.simulation.decision, |request| request.ruling.decision)
     }
 
     pub fn reason(&self) -> String {
-        self.request.as_ref().map_or_else(|| self.judge.reason(self.to, &self.judgement), |it| it.reason.clone())
+        self.request
+            .as_ref()
+            .map_or_else(|| self.simulator.reason(self.to, &self.simulation), |request| request.reason.clone())
     }
 
-    fn is_read(&self) -> bool {
-        is_read(self.judge, self.to, &self.judgement)
+    fn decrypts_requests(&self) -> bool {
+        decrypts_requests(self.simulator, self.to, &self.simulation)
     }
 
-    /// What becomes of the request, where requests are read.
-    pub fn request(&self) -> Option<Part> {
+    /// Returns what happens to the request, if the proxy reads the requests on this connection.
+    pub fn request(&self) -> Option<Step> {
         let Some(request) = &self.request else {
-            let text = match has_request_rules(self.judge.evaluator, self.to) {
-                true => "each is read and decided by itself; ask about a URL, with `--method`",
-                false => "each is read (`decrypt: all`), and passes if it is for this host",
+            let text = match has_request_rules(self.simulator.evaluator, self.to) {
+                true => "each request is decrypted and evaluated separately; give a URL and `--method` to check one",
+                false => "each request is decrypted (`decrypt: all`), and is allowed if it is for this host",
             };
-            return (self.passes() && self.is_read()).then(|| part(true, text));
+            return (self.passes() && self.decrypts_requests()).then(|| step(true, text));
         };
-        let fate = match request.credential {
-            _ if !self.passes() => "gets 403".to_owned(),
-            Some(credential) => format!("goes on with the credential {} ({})", credential.name, credential.location),
-            None => "goes on with no credential".to_owned(),
+        let outcome = match request.credential {
+            _ if !self.passes() => "is rejected with 403".to_owned(),
+            Some(credential) => {
+                format!("is forwarded with the credential {} ({})", credential.name, credential.location)
+            }
+            None => "is forwarded without a credential".to_owned(),
         };
-        Some(part(self.passes(), format!("{} {fate}", request.line())))
+        Some(step(self.passes(), format!("{} {outcome}", request.line())))
     }
 
-    /// The lookup's part, the firewall's or the gateway's with its name, and the NetworkPolicy's.
-    pub fn layers(&self) -> (Option<Part>, (&'static str, Option<Part>), Option<Part>) {
-        if self.judge.rests_on_service(self.to, &self.judgement) {
+    /// Returns three steps: the DNS lookup, the firewall or the gateway (with that label), and the NetworkPolicy.
+    pub fn layers(&self) -> (Option<Step>, (&'static str, Option<Step>), Option<Step>) {
+        if self.simulator.assumes_service_pods(self.to, &self.simulation) {
             return self.service_layers();
         }
         let Some(way) = &self.way else { return (self.lookup(), ("firewall", self.firewall()), self.network_policy()) };
-        let layers = Layers { evaluator: self.judge.evaluator, to: self.to, judgement: &self.judgement, way };
+        let layers =
+            GatewaySteps { evaluator: self.simulator.evaluator, to: self.to, simulation: &self.simulation, way };
         (layers.lookup(), ("gateway", layers.gateway()), layers.network_policy())
     }
 
-    /// With no cluster to ask, the pods behind a Service are a guess, and the explanation says so.
-    fn service_layers(&self) -> (Option<Part>, (&'static str, Option<Part>), Option<Part>) {
-        let full = self.judge.service(self.to, None).map(|service| part(true, format!("resolves as {}", service.full)));
-        let middle = match self.way {
+    /// Without a cluster to query, the pods behind a Service are a guess, and the explanation says so.
+    fn service_layers(&self) -> (Option<Step>, (&'static str, Option<Step>), Option<Step>) {
+        let full =
+            self.simulator.service(self.to, None).map(|service| step(true, format!("resolves as {}", service.full)));
+        let enforcer = match self.way {
             Some(_) => ("gateway", None),
-            None => ("firewall", Some(part(true, "leaves it to the NetworkPolicy"))),
+            None => ("firewall", Some(step::delegated_to_cni())),
         };
-        let name = object_name(self.judge.evaluator.compiled().name());
-        let text = format!("{name} admits it, if the Service leads to those pods on this port; `why` asks the cluster");
-        (full, middle, Some(part(true, text)))
+        let name = object_name(self.simulator.evaluator.compiled().name());
+        let text =
+            format!("{name} allows it if the Service routes to those pods on this port; `why` checks the real Service");
+        (full, enforcer, Some(step(true, text)))
     }
 
-    fn lookup(&self) -> Option<Part> {
-        let passes = self.judgement.lookup.as_ref()?.decision.verdict.passes();
-        let text = match self.judgement.address {
-            None => "NXDOMAIN, without asking upstream".to_owned(),
-            Some(address) if !self.assumed => format!("resolves to {address}"),
-            Some(address) if self.judge.evaluator.public().contains(address) => {
-                format!("resolves; assuming a public address, {address}")
+    fn lookup(&self) -> Option<Step> {
+        let passes = self.simulation.lookup.as_ref()?.decision.verdict.passes();
+        let text = match self.simulation.address {
+            None => "returns NXDOMAIN, without querying the upstream resolver".to_owned(),
+            Some(address) if !self.is_address_assumed => format!("resolves to {address}"),
+            Some(address) if self.simulator.evaluator.public().contains(address) => {
+                format!("resolves; assuming the public IP address {address}")
             }
             Some(address) => format!("resolves; assuming {address}"),
         };
-        Some(part(passes, text))
+        Some(step(passes, text))
     }
 
-    fn firewall(&self) -> Option<Part> {
-        let (evaluator, port) = (self.judge.evaluator, self.to.port);
-        let address = self.judgement.address;
-        if address.is_none() && self.judgement.lookup.is_some() {
+    fn firewall(&self) -> Option<Step> {
+        let (evaluator, port) = (self.simulator.evaluator, self.to.port);
+        let address = self.simulation.address;
+        if address.is_none() && self.simulation.lookup.is_some() {
             return None;
         }
         if PortSet::tcp_and_udp(53).contains(port) {
-            return Some(part(true, "hands port 53 to the sidecar, which answers it itself"));
+            return Some(step::dns_redirected());
         }
-        let left = part(true, "leaves it to the NetworkPolicy");
+        let delegated_step = step::delegated_to_cni();
         let Some(address) = address else {
             let delegated = evaluator.delegated().by_ports().keys().any(|ports| ports.contains(port));
-            return Some(if delegated { left } else { part(false, "rejects it") });
+            return Some(if delegated { delegated_step } else { step(false, "rejects the connection") });
         };
-        let allows = self.judgement.lookup.as_ref().map_or([].as_slice(), |lookup| &lookup.allows);
+        let allows = self.simulation.lookup.as_ref().map_or([].as_slice(), |lookup| &lookup.allows);
         let decision = evaluator.filter(address, port, allows);
         let leased = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id));
         let inspected = evaluator.inspects()
             && [Port::tcp(80), Port::tcp(443)].contains(&port)
             && !evaluator.uninspected_ports(allows, address).contains(port);
         Some(match decision.verdict {
-            _ if decision.basis == Basis::LeftToCni => left,
-            Verdict::Blocked => part(false, "rejects it"),
-            _ if self.is_read() => part(true, "hands it to the sidecar, which reads its requests"),
-            Verdict::WouldBlock => part(true, "lets it through, and logs that it would block it"),
-            Verdict::Allowed if leased && inspected => part(true, "opens after the lookup, and checks the name sent"),
-            Verdict::Allowed if leased => part(true, "opens the address and port after the lookup"),
-            Verdict::Allowed => part(true, "lets it through"),
+            _ if decision.basis == Basis::LeftToCni => delegated_step,
+            Verdict::Blocked => step(false, "rejects the connection"),
+            _ if self.decrypts_requests() => {
+                step(true, "redirects the connection to the sidecar's proxy, which decrypts its requests")
+            }
+            Verdict::WouldBlock => step(true, "allows the connection, and logs that the policy would block it"),
+            Verdict::Allowed if leased && inspected => {
+                step(true, "allows the connection after the lookup, and the proxy checks its SNI or Host header")
+            }
+            Verdict::Allowed if leased => step(true, "allows the IP address and port after the lookup"),
+            Verdict::Allowed => step(true, "allows the connection"),
         })
     }
 
-    fn network_policy(&self) -> Option<Part> {
-        let evaluator = self.judge.evaluator;
+    fn network_policy(&self) -> Option<Step> {
+        let evaluator = self.simulator.evaluator;
         evaluator.compiled().facts.dns.as_ref()?;
         let name = object_name(evaluator.compiled().name());
-        let (base, blocks) = (part(true, format!("{name} admits it")), part(false, "blocks it"));
-        let Some(address) = self.judgement.address else {
+        let (base, blocks) = (step(true, format!("{name} allows it")), step(false, "blocks it"));
+        let Some(address) = self.simulation.address else {
             let ports = PortSet::single(self.to.port);
-            let unsure = self.question.given.is_none()
+            let depends_on_pod_address = self.fix_finder.given_address.is_none()
                 && evaluator.compiled().facts.pod_cidrs.is_empty()
                 && evaluator.allowed().overlaps(&evaluator.allowed().addresses().subtract(evaluator.public()), &ports);
-            let caveat =
-                "blocks it, unless an address rule covers the pod: give `--address`, or `podCidrs` in the profile";
-            return self.judgement.lookup.is_none().then_some(match () {
+            let caveat = "blocks it, unless an IP rule covers the pod; to check that, give `--address`, or set `podCidrs` \
+                     in the profile";
+            return self.simulation.lookup.is_none().then_some(match () {
                 () if self.passes() => base,
-                () if unsure => part(false, caveat),
+                () if depends_on_pod_address => step(false, caveat),
                 () => blocks,
             });
         };
         let plan = plan(evaluator, true);
         let admits = |rules: &[EgressRule]| rules.iter().any(|rule| rule.admits(address, self.to.port));
         Some(match () {
-            () if address.is_loopback() => part(true, "never sees loopback"),
+            () if address.is_loopback() => step(true, "does not apply to loopback"),
             () if self.is_service_address(address) && (admits(&plan.base) || admits(&plan.names)) => {
-                part(true, "sees the address behind this Service, so a rule must open that too")
+                step(true, "applies to the IP address behind this Service, so a rule must allow that address too")
             }
             () if admits(&plan.base) => base,
-            () if admits(&plan.names) => part(true, format!("{name}-names admits it, for pods with the sidecar")),
-            () if self.question.names_a_service() => {
-                part(false, "admits it only if a pod rule names the pods behind the Service")
+            () if admits(&plan.names) => step(true, format!("{name}-names allows it, for pods with the sidecar")),
+            () if self.fix_finder.names_a_service() => {
+                step(false, "allows it only if a pod rule selects the pods behind the Service")
             }
             () => blocks,
         })
     }
 
     fn is_service_address(&self, address: IpAddr) -> bool {
-        let facts = &self.question.profile.facts;
-        let is_resolver = self.judgement.decision.basis == Basis::ClusterDns;
+        let facts = &self.fix_finder.profile.facts;
+        let is_resolver = self.simulation.decision.basis == Basis::ClusterDns;
         !is_resolver && facts.service_cidrs.iter().any(|range| range.contains(&address))
     }
 
-    pub fn remedy(&self) -> Option<Remedy> {
-        if let Some(request) = self.request.as_ref().filter(|it| it.ruling.decision.verdict != Verdict::Allowed) {
-            return Some(Remedy { advice: request.advice().to_owned(), rule: None });
+    pub fn fix(&self) -> Option<Fix> {
+        if let Some(request) =
+            self.request.as_ref().filter(|request| request.ruling.decision.verdict != Verdict::Allowed)
+        {
+            return Some(Fix { advice: request.advice().to_owned(), rule: None });
         }
-        if self.judgement.decision.verdict.passes() && !self.passes() {
+        if self.simulation.decision.verdict.passes() && !self.passes() {
             let advice =
-                "list the TCP port in a name rule, connect to an allowed address by number, or use `layout: sidecar`"
+                "list the TCP port in a domain rule, connect directly to an allowed IP address, or use `layout: \
+                     sidecar`"
                     .to_owned();
-            return Some(Remedy { advice, rule: None });
+            return Some(Fix { advice, rule: None });
         }
-        self.question.remedy(&self.judgement)
+        self.fix_finder.fix(&self.simulation)
     }
 
-    fn is_of_a_list(&self) -> bool {
-        self.judge.evaluator.compiled().policy.rules.first().is_some_and(|rule| rule.is_list_entry())
+    fn is_plain_list(&self) -> bool {
+        self.simulator.evaluator.compiled().policy.rules.first().is_some_and(|rule| rule.is_list_entry())
     }
 
-    pub fn text(&self, paint: Paint) -> String {
+    pub fn text(&self, color: Color) -> String {
         let verdict = match self.decision().verdict {
-            Verdict::Allowed | Verdict::WouldBlock if !self.passes() => paint.red("blocked") + " by the gateway layout",
-            Verdict::Allowed => paint.green("allowed"),
-            Verdict::WouldBlock => paint.green("allowed") + " only by `audit: true`",
-            Verdict::Blocked => paint.red("blocked"),
+            Verdict::Allowed | Verdict::WouldBlock if !self.passes() => color.red("blocked") + " by the gateway layout",
+            Verdict::Allowed => color.green("allowed"),
+            Verdict::WouldBlock => color.green("allowed") + " only because of `audit: true`",
+            Verdict::Blocked => color.red("blocked"),
         };
-        let (lookup, middle, network_policy) = self.layers();
-        let layers = [("lookup", lookup), middle, ("NetworkPolicy", network_policy), ("request", self.request())];
-        let remedy = self.remedy().map(|Remedy { advice, rule }| match rule {
-            Some(rule) if self.is_of_a_list() => match &rule.target {
-                Target::Pods(_) => LIST_LACKS_KEYS.to_owned(),
-                Target::Name { within, .. } if !within.is_empty() => LIST_LACKS_KEYS.to_owned(),
+        let (lookup, enforcer, network_policy) = self.layers();
+        let layers = [("lookup", lookup), enforcer, ("NetworkPolicy", network_policy), ("request", self.request())];
+        let fix = self.fix().map(|Fix { advice, rule }| match rule {
+            Some(rule) if self.is_plain_list() => match &rule.target {
+                Target::Pods(_) => NEEDS_FULL_POLICY.to_owned(),
+                Target::Name { within, .. } if !within.is_empty() => NEEDS_FULL_POLICY.to_owned(),
                 _ => format!("{advice}: {}", self.to),
             },
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
@@ -249,8 +256,8 @@ impl<'a> Explanation<'a> {
         });
         let rows = [("rule", Some(self.reason()))]
             .into_iter()
-            .chain(layers.map(|(layer, part)| (layer, part.map(|part| part.text))))
-            .chain([("to allow it", remedy)]);
+            .chain(layers.map(|(layer, step)| (layer, step.map(|step| step.text))))
+            .chain([("to allow it", fix)]);
         let rows: Vec<[String; 2]> = rows.filter_map(|(label, text)| Some([label.to_owned(), text?])).collect();
         let lines: String = aligned(&rows).map(|line| format!("  {line}\n")).collect();
         format!("{verdict}: {}\n{lines}", self.to)
@@ -258,33 +265,33 @@ impl<'a> Explanation<'a> {
 
     pub fn json(&self) -> Value {
         let decision = self.decision();
-        let rule = if let Basis::Rule(id) = decision.basis { self.judge.evaluator.rule(id) } else { None };
-        let layer = |part: Option<Part>| part.map(|part| json!({"passes": part.passes, "detail": part.text}));
-        let (lookup, (name, middle), network_policy) = self.layers();
-        let mut shown = json!({
+        let rule = if let Basis::Rule(id) = decision.basis { self.simulator.evaluator.rule(id) } else { None };
+        let layer = |step: Option<Step>| step.map(|step| json!({"passes": step.passes, "detail": step.text}));
+        let (lookup, (name, enforcer), network_policy) = self.layers();
+        let mut report = json!({
             "verdict": if self.passes() { "allow" } else { "deny" },
             "wouldBlock": decision.verdict == Verdict::WouldBlock,
             "destination": self.to.to_string(),
-            "address": self.judgement.address,
-            "addressAssumed": self.assumed,
+            "address": self.simulation.address,
+            "addressAssumed": self.is_address_assumed,
             "reason": self.reason(),
             "rule": rule.map(|rule| {
                 json!({"text": rule.to_string(), "file": rule.location.source.name(), "line": rule.location.line()})
             }),
             "layers": {
                 "lookup": layer(lookup),
-                name: layer(middle),
+                name: layer(enforcer),
                 "networkPolicy": layer(network_policy),
             },
-            "toAllow": self.remedy().map(|Remedy { advice, rule }| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
+            "toAllow": self.fix().map(|Fix { advice, rule }| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
         });
-        if let Some((shown, request)) = shown.as_object_mut().zip(self.request.as_ref()) {
-            let (asked, credential) = (request.request, request.credential.map(|credential| &credential.name));
-            shown.insert(
+        if let Some((report, request)) = report.as_object_mut().zip(self.request.as_ref()) {
+            let (sent, credential) = (request.request, request.credential.map(|credential| &credential.name));
+            report.insert(
                 "request".to_owned(),
-                json!({"method": asked.method, "path": asked.path, "credential": credential}),
+                json!({"method": sent.method, "path": sent.path, "credential": credential}),
             );
         }
-        shown
+        report
     }
 }

@@ -1,4 +1,4 @@
-//! What `check` found, for programs: as plain JSON, and as SARIF 2.1.0 for code scanning.
+//! Formats the findings of `check` for programs: as plain JSON, and as SARIF 2.1.0 for code scanning.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use egress_policy::{Code, Diagnostic, Location, Severity};
 use serde_json::{Value, json};
 
-/// Findings in the order of their files and places, each with its column.
+/// The findings, sorted by file and position, each with its column number.
 pub struct Findings<'a>(Vec<(&'a Diagnostic, usize)>);
 
 fn level(diagnostic: &Diagnostic) -> &'static str {
@@ -17,7 +17,8 @@ impl<'a> Findings<'a> {
     pub fn new(diagnostics: impl Iterator<Item = &'a Diagnostic>) -> Self {
         let mut sorted: Vec<&Diagnostic> = diagnostics.collect();
         sorted.sort_by_key(|diagnostic| diagnostic.location().map(|at| (at.source.name(), at.span.start)));
-        // Counting on from the last finding keeps a minified file, which is all one line, from taking quadratic time.
+        // Each column is counted from the previous finding. Otherwise a minified file, which is a single line, would
+        // take quadratic time.
         let mut last: Option<(&Location, usize)> = None;
         let mut column = |at: &'a Location| {
             let on_this_line =
@@ -49,7 +50,7 @@ impl<'a> Findings<'a> {
         let codes: BTreeSet<Code> = self.0.iter().map(|(diagnostic, _)| diagnostic.code).collect();
         let rule = |code: &Code| json!({"id": code.as_str(), "shortDescription": {"text": code.summary()}});
         let result = |(diagnostic, column): &(&Diagnostic, usize)| {
-            let place = |at: &Location| {
+            let physical_location = |at: &Location| {
                 let region = json!({"startLine": at.line(), "startColumn": column});
                 json!({"physicalLocation": {"artifactLocation": {"uri": uri(at.source.name())}, "region": region}})
             };
@@ -57,8 +58,8 @@ impl<'a> Findings<'a> {
             json!({
                 "ruleId": diagnostic.code.as_str(),
                 "level": level(diagnostic),
-                "message": {"text": plain(&(diagnostic.message.clone() + &help))},
-                "locations": diagnostic.location().map(place).as_slice(),
+                "message": {"text": without_links(&(diagnostic.message.clone() + &help))},
+                "locations": diagnostic.location().map(physical_location).as_slice(),
             })
         };
         let rules: Vec<Value> = codes.iter().map(rule).collect();
@@ -70,7 +71,7 @@ impl<'a> Findings<'a> {
                 "results": [],
             }],
         });
-        // Moved in, since `json!` would copy them once for each level around them.
+        // The results are moved in afterwards, because `json!` would copy them once for each level of nesting.
         if let Some(results) = log.pointer_mut("/runs/0/results") {
             *results = self.0.iter().map(result).collect();
         }
@@ -78,12 +79,12 @@ impl<'a> Findings<'a> {
     }
 }
 
-/// SARIF reads `[text](target)` in a message as a link, and users' text must not become one.
-fn plain(text: &str) -> String {
+/// SARIF reads `[text](target)` in a message as a link, and text from a policy must not become one.
+fn without_links(text: &str) -> String {
     text.replace("](", "] (")
 }
 
-/// A path as a URI reference: relative to where the command ran, or a `file:` URI.
+/// Converts a path to a URI reference. A relative path stays relative, and an absolute path becomes a `file:` URI.
 fn uri(path: &str) -> String {
     let encoded = path.trim_start_matches("./").bytes().map(|byte| match byte {
         _ if byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte) => char::from(byte).to_string(),

@@ -1,10 +1,10 @@
-//! The verdict on one request, for `explain` and a policy's `tests`.
+//! Evaluates one HTTP request against the request rules and credentials, for `explain` and for a policy's `tests`.
 
 use egress_policy::{Basis, Credential, Decrypt, Destination, Evaluator, Host, Request, RequestRuling, Rule};
 
-use super::judge::{Judge, Judgement};
+use super::simulator::{Simulation, Simulator};
 
-/// Whether the requests to a destination are read.
+/// Whether the policy decrypts connections to a destination.
 pub fn is_decrypted(evaluator: &Evaluator, to: &Destination) -> bool {
     matches!(&to.host, Host::Name(name) if evaluator.decrypts_on(name.as_str(), to.port))
 }
@@ -14,17 +14,18 @@ pub fn has_request_rules(evaluator: &Evaluator, to: &Destination) -> bool {
     matches!(&to.host, Host::Name(name) if evaluator.request_ports(name.as_str()).contains(to.port))
 }
 
-/// Like [`is_decrypted`], for a connection that has been judged. `decrypt: all` leaves out a Service's short name too.
-pub fn is_read(judge: &Judge<'_>, to: &Destination, connection: &Judgement) -> bool {
-    let is_service = || judge.service(to, connection.address).is_some();
-    has_request_rules(judge.evaluator, to) || (is_decrypted(judge.evaluator, to) && !is_service())
+/// Like [`is_decrypted`], for a simulated connection. It also knows that `decrypt: all` does not apply to a Service's
+/// short name.
+pub fn decrypts_requests(simulator: &Simulator<'_>, to: &Destination, connection: &Simulation) -> bool {
+    let is_service = || simulator.service(to, connection.address).is_some();
+    has_request_rules(simulator.evaluator, to) || (is_decrypted(simulator.evaluator, to) && !is_service())
 }
 
-/// A line for `decrypt: all`, for each request rule and for each credential.
+/// Returns one line for `decrypt: all`, one for each request rule and one for each credential.
 pub fn summary(evaluator: &Evaluator) -> Vec<String> {
     let mut lines = Vec::new();
     if evaluator.compiled().policy.decrypt == Decrypt::All {
-        lines.push("decrypt every allowed name on 80 and 443, unless its rule has `inspect: false`".to_owned());
+        lines.push("decrypt every allowed domain on 80 and 443, unless its rule has `inspect: false`".to_owned());
     }
     for (_, rule) in evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()) {
         let alternatives: Vec<String> = rule.http.iter().map(ToString::to_string).collect();
@@ -39,49 +40,53 @@ pub fn summary(evaluator: &Evaluator) -> Vec<String> {
     lines.iter().map(|line| egress_policy::printable(line)).collect()
 }
 
-pub struct RequestJudgement<'a> {
+/// The result of evaluating one request.
+pub struct RequestSimulation<'a> {
     pub request: &'a Request,
     pub ruling: RequestRuling,
     pub credential: Option<&'a Credential>,
     pub reason: String,
 }
 
-impl<'a> RequestJudgement<'a> {
-    /// `None` where the connection settles it: that is blocked, or nothing reads what is on it.
+impl<'a> RequestSimulation<'a> {
+    /// Returns `None` if the connection alone decides: either it is blocked, or the proxy does not read its requests.
     pub fn of(
-        judge: &Judge<'a>,
+        simulator: &Simulator<'a>,
         to: &Destination,
-        connection: &Judgement,
+        connection: &Simulation,
         request: Option<&'a Request>,
     ) -> Option<Self> {
         let (Host::Name(name), request) = (&to.host, request?) else { return None };
-        if !connection.decision.verdict.passes() || !is_read(judge, to, connection) {
+        if !connection.decision.verdict.passes() || !decrypts_requests(simulator, to, connection) {
             return None;
         }
-        let ruling = judge.evaluator.request(name.as_str(), to.port, connection.address, request);
+        let ruling = simulator.evaluator.request(name.as_str(), to.port, connection.address, request);
         let reason = match ruling.is_ambiguous {
-            true => "a server could read this path as another, which has another verdict or credential".to_owned(),
-            false => {
-                judge.reason(to, &Judgement { decision: ruling.decision, lookup: None, address: connection.address })
+            true => {
+                "a server could interpret this path as a different one, which has a different verdict or credential"
+                    .to_owned()
             }
+            false => simulator
+                .reason(to, &Simulation { decision: ruling.decision, lookup: None, address: connection.address }),
         };
-        let credential = ruling.credential.and_then(|place| judge.evaluator.compiled().policy.credentials.get(place));
+        let credential =
+            ruling.credential.and_then(|index| simulator.evaluator.compiled().policy.credentials.get(index));
         Some(Self { request, ruling, credential, reason })
     }
 
-    /// `GET /path`
+    /// Returns the method and the path, as in `GET /path`.
     pub fn line(&self) -> String {
         egress_policy::printable(&format!("{} {}", self.request.method, self.request.path))
     }
 
-    /// What would lift a block.
+    /// Says how to allow the request if it is blocked.
     pub fn advice(&self) -> &'static str {
         match self.ruling.decision.basis {
             _ if self.ruling.is_ambiguous => {
-                "send the path in its plain form, or cover each of its readings in one rule"
+                "send the path in its normalized form, or cover every interpretation of it in one rule"
             }
-            Basis::Rule(_) => "allow it with `http` in a rule above that deny",
-            _ => "add its method and path to the `http` of an allow for this name",
+            Basis::Rule(_) => "allow it with `http` in a rule above the deny rule",
+            _ => "add its method and path to the `http` list of an allow rule for this domain",
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Warnings about rules that work as written, but open more than their author is likely to want.
+//! Warns about rules that are valid but probably allow more than their author intends.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -6,9 +6,10 @@ use std::net::IpAddr;
 use egress_policy::{Action, Basis, Code, Diagnostic, Diagnostics, Evaluator, Facts, Port, PortSet, Protocol, Region};
 use egress_policy::{Rule, RuleId, Target};
 
-use super::suffix;
+use super::public_suffix;
 
-/// The best-known public resolvers. Any server can be one, so this list can only catch mistakes.
+/// The best-known public DNS-over-HTTPS resolvers. Any server can be such a resolver, so these lists only catch
+/// mistakes.
 const DOH_NAMES: [&str; 16] = [
     "cloudflare-dns.com",
     "dns.adguard-dns.com",
@@ -45,61 +46,66 @@ fn warning(code: Code, rule: &Rule, what: &str, help: &str) -> Diagnostic {
 }
 
 pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
-    let resolvers = resolvers(evaluator);
+    let doh_resolvers_by_rule = doh_resolvers_by_rule(evaluator);
     let metadata = evaluator.compiled().facts.matched_by(&Facts::METADATA);
     let metadata = Region::new(&metadata, &PortSet::all()).subtract(evaluator.closed());
     for (id, rule) in evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow && !rule.is_implied()) {
         if let Some(shared) = shared_suffix(rule) {
-            let what = format!("allows the names of strangers: anyone can get one under `{shared}`");
-            diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list the names that you need"));
+            let what = format!("allows domains that you do not control: anyone can get a subdomain of `{shared}`");
+            diagnostics.push(warning(Code::SharedWildcard, rule, &what, "list only the domains that you need"));
         }
-        if let Some(resolver) = resolvers.get(&id) {
+        if let Some(resolver) = doh_resolvers_by_rule.get(&id) {
             let what = format!("allows the DNS-over-HTTPS resolver {resolver}");
             let help = match rule.is_list_entry() {
-                true => "lookups sent there bypass the sidecar and can carry data out; remove or narrow this entry",
-                false => "lookups sent there bypass the sidecar and can carry data out; deny it, or narrow this rule",
+                true => "DNS lookups sent there bypass the sidecar and can leak data; remove or narrow this entry",
+                false => {
+                    "DNS lookups sent there bypass the sidecar and can leak data; deny the resolver, or narrow this \
+                     rule"
+                }
             };
             diagnostics.push(warning(Code::DohResolver, rule, &what, help));
         }
         if metadata.overlaps(&evaluator.addresses(id), &rule.ports) {
-            let help = "whatever runs in the pod can then take the node's or the pod's cloud credentials";
-            diagnostics.push(warning(Code::MetadataAddress, rule, "opens a cloud metadata address", help));
+            let help = "any code in the pod can then obtain the cloud credentials of the node or the pod";
+            diagnostics.push(warning(Code::MetadataAddress, rule, "allows a cloud metadata address", help));
         }
         if matches!(rule.target, Target::Name { .. }) && rule.ports.is_all() {
             let help = match rule.is_list_entry() {
                 true => "add the port that it needs, as in `example.com:443`",
                 false => "list the ports that it needs, as in `{action: allow, target: …, ports: [443]}`",
             };
-            diagnostics.push(warning(Code::AnyPort, rule, "opens every protocol and port", help));
+            diagnostics.push(warning(Code::AnyPort, rule, "allows every protocol and port", help));
         }
     }
     report_credentials(evaluator, diagnostics);
 }
 
-/// The domain under which a stranger could get a name that the rule matches.
+/// Returns the domain under which anyone could get a subdomain that the rule matches.
 fn shared_suffix(rule: &Rule) -> Option<&str> {
-    Some(rule.pattern().filter(|pattern| !pattern.is_exact())?.suffix()).filter(|domain| suffix::is_shared(domain))
+    Some(rule.pattern().filter(|pattern| !pattern.is_exact())?.suffix())
+        .filter(|domain| public_suffix::is_shared(domain))
 }
 
 fn report_credentials(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     for credential in &evaluator.compiled().policy.credentials {
         for (host, shared) in credential.hosts.iter().filter_map(|host| Some((host, shared_suffix(host)?))) {
             let name = &credential.name;
-            let message =
-                format!("the credential `{name}` may go to strangers: anyone can get a name under `{shared}`");
+            let message = format!(
+                "the credential `{name}` could be sent to a third party: anyone can get a subdomain of `{shared}`"
+            );
             let warning = Diagnostic::warning(Code::SharedWildcard, message).at(&host.location, "");
             diagnostics.push(warning.help("list the hosts that the secret is for"));
         }
     }
 }
 
-/// The rules that open HTTPS to a resolver, each with the first such resolver.
-fn resolvers(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str> {
+/// Maps each rule that allows HTTPS to a public resolver to the first such resolver.
+fn doh_resolvers_by_rule(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str> {
     let https = [Port::tcp(443), Port::new(Protocol::Udp, 443)];
     let mut found = BTreeMap::new();
     for name in DOH_NAMES {
         let opens =
-            |id: &RuleId| evaluator.rule(*id).is_some_and(|rule| https.iter().any(|it| rule.ports.contains(*it)));
+            |id: &RuleId| evaluator.rule(*id).is_some_and(|rule| https.iter().any(|port| rule.ports.contains(*port)));
         for id in evaluator.lookup(name).allows.into_iter().filter(opens) {
             found.entry(id).or_insert(name);
         }
@@ -115,20 +121,23 @@ fn resolvers(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str> {
     found
 }
 
-/// NetworkPolicies only add up, so the stricter of two policies on the same pods restricts nothing.
+/// Warns about two policies that select the same pods. NetworkPolicies are additive, so the stricter one restricts
+/// nothing.
 pub fn report_shared_pods(policies: &[Evaluator], diagnostics: &mut Diagnostics) {
     let mut owners = BTreeMap::new();
     for policy in policies.iter().map(Evaluator::compiled) {
         let first = *owners.entry((policy.namespace(), policy.pod_selector())).or_insert(policy);
         if first.name() != policy.name() {
             let message = format!(
-                "`{}` and `{}` select the same pods, which get what either allows",
+                "`{}` and `{}` select the same pods, which can reach whatever either policy allows",
                 first.name(),
                 policy.name()
             );
             let warning = Diagnostic::warning(Code::Conflict, message).at(&policy.policy.location, "");
             diagnostics.push(
-                warning.at(&first.policy.location, "the other").help("merge them, or give each its own `podSelector`"),
+                warning
+                    .at(&first.policy.location, "the other policy")
+                    .help("merge them, or give each its own `podSelector`"),
             );
         }
     }

@@ -8,7 +8,7 @@ use egress_policy::{
 };
 use ipnet::IpNet;
 
-use crate::review::judge::Judge;
+use crate::review::simulator::Simulator;
 
 /// `::` and `::1`. Like `127.0.0.0/8` they lead to the user's own machine, but a profile may leave them unprotected.
 pub fn own_machine() -> [IpNet; 2] {
@@ -23,22 +23,23 @@ pub fn tcp(ports: &PortSet) -> PortSet {
 pub struct View<'a> {
     pub evaluator: &'a Evaluator,
     /// Where every name is taken to point, as in `explain`: a public address that no rule singles out.
-    ordinary: IpAddr,
+    assumed_public_address: IpAddr,
     /// The public addresses of its family.
     public: AddressSet,
 }
 
 impl<'a> View<'a> {
     pub fn new(evaluator: &'a Evaluator) -> Self {
-        let ordinary = Judge::new(evaluator).ordinary();
+        let assumed_public_address = Simulator::new(evaluator).assumed_public_address();
         let facts = &evaluator.compiled().facts;
-        let family = EVERYWHERE.iter().filter(|family| family.contains(&facts.judged_as(ordinary.into())));
-        Self { evaluator, ordinary, public: evaluator.public().intersect(&facts.matched_by(family)) }
+        let family =
+            EVERYWHERE.iter().filter(|family| family.contains(&facts.judged_as(assumed_public_address.into())));
+        Self { evaluator, assumed_public_address, public: evaluator.public().intersect(&facts.matched_by(family)) }
     }
 
     /// The ports of `region` that hold for a name, wherever it points.
     pub fn name_ports(&self, region: &Region) -> PortSet {
-        region.ports_at(self.ordinary).map(tcp).unwrap_or_default()
+        region.ports_at(self.assumed_public_address).map(tcp).unwrap_or_default()
     }
 
     /// Whether a name rule is only for some public addresses, or for others.

@@ -2,8 +2,8 @@
 
 use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Port, Protocol, Verdict};
 
-use crate::review::judge::Judge;
 use crate::review::request::has_request_rules;
+use crate::review::simulator::Simulator;
 
 #[derive(Default)]
 pub(super) struct Tries {
@@ -41,9 +41,9 @@ pub(super) fn without_requests(policy: &Evaluator) -> Result<(Evaluator, Vec<Str
 
 pub(super) fn of(policy: &Evaluator) -> Tries {
     let mut tries = Tries { arguments: lookups(policy), left_out: Vec::new() };
-    let judge = Judge::new(policy);
+    let simulator = Simulator::new(policy);
     for test in &policy.compiled().policy.tests {
-        match obstacle(&judge, test) {
+        match obstacle(&simulator, test) {
             Some(reason) => tries.leave_out(test, reason),
             None => tries.add(policy, test),
         }
@@ -77,16 +77,16 @@ fn allowed_names(policy: &Evaluator) -> Vec<Destination> {
 
 /// A connection to one allowed domain that `can_try` accepts, unless the policy's own tests make one.
 pub(super) fn allowed_domain(policy: &Evaluator, can_try: impl Fn(&Destination) -> bool) -> Option<String> {
-    let judge = Judge::new(policy);
+    let simulator = Simulator::new(policy);
     let connects_by_name = |test: &Expectation| {
-        test.expect == Action::Allow && matches!(test.to.host, Host::Name(_)) && obstacle(&judge, test).is_none()
+        test.expect == Action::Allow && matches!(test.to.host, Host::Name(_)) && obstacle(&simulator, test).is_none()
     };
     if policy.compiled().policy.tests.iter().any(connects_by_name) {
         return None;
     }
     let is_open = |to: &Destination| {
         let is_tcp = matches!(to.port.parts(), Some((Protocol::Tcp, port)) if port != 53);
-        is_tcp && judge.judge(to, None).decision.verdict == Verdict::Allowed && can_try(to)
+        is_tcp && simulator.simulate(to, None).decision.verdict == Verdict::Allowed && can_try(to)
     };
     allowed_names(policy).into_iter().find(is_open).map(|to| format!("--reach={to}"))
 }
@@ -114,7 +114,7 @@ fn reached(policy: &Evaluator, to: &Destination) -> Destination {
     }
 }
 
-pub(super) fn obstacle(judge: &Judge<'_>, test: &Expectation) -> Option<&'static str> {
+pub(super) fn obstacle(simulator: &Simulator<'_>, test: &Expectation) -> Option<&'static str> {
     if matches!(test.to.host, Host::Pod { .. }) {
         return Some("labels give no address to connect to");
     }
@@ -126,5 +126,6 @@ pub(super) fn obstacle(judge: &Judge<'_>, test: &Expectation) -> Option<&'static
         Some((Protocol::Tcp, _)) => {}
         _ => return Some("only TCP shows whether a port is open"),
     }
-    (judge.judge(&test.to, None).decision.verdict == Verdict::WouldBlock).then_some("`audit: true` lets it through")
+    (simulator.simulate(&test.to, None).decision.verdict == Verdict::WouldBlock)
+        .then_some("`audit: true` lets it through")
 }

@@ -1,10 +1,10 @@
-//! Inputs, flags, streams and exit codes.
+//! Tests the command line: inputs, flags, output streams and exit codes.
 
 use std::process::{Command, Stdio};
 
 use egress_tests::programs::{Run, Scratch, built, compile, root, tool};
 
-fn names(run: &Run) -> Vec<String> {
+fn config_map_names(run: &Run) -> Vec<String> {
     let list = run.json();
     let maps = list["items"].as_array().unwrap().iter().filter(|object| object["kind"] == "ConfigMap");
     maps.map(|object| object["metadata"]["name"].as_str().unwrap().to_owned()).collect()
@@ -19,7 +19,10 @@ fn a_folder_is_read_in_order_without_hidden_or_other_files() {
         ("in/.git/x.json", "not a policy"),
         ("in/README.md", "not a policy"),
     ]);
-    assert_eq!(names(&scratch.run("-o json in")), ["egress-one", "egress-two", "egress-my-agent-2", "egress-c"]);
+    assert_eq!(
+        config_map_names(&scratch.run("-o json in")),
+        ["egress-one", "egress-two", "egress-my-agent-2", "egress-c"]
+    );
 }
 
 #[test]
@@ -41,7 +44,7 @@ fn every_error_of_a_run_is_shown_and_no_data() {
 }
 
 #[test]
-fn a_warning_goes_to_standard_error_and_fails_nothing() {
+fn a_warning_goes_to_standard_error_and_exits_0() {
     let run = compile(&["-o", "json", "-"], "[a.test, a.test]");
     assert!(run.code == 0 && run.stderr.contains("warning[duplicate-rule]") && run.json()["kind"] == "List", "{run}");
 }
@@ -72,7 +75,7 @@ fn control_characters_in_a_policy_never_reach_the_terminal() {
 }
 
 #[test]
-fn a_closed_pipe_is_no_error() {
+fn a_closed_pipe_is_not_an_error() {
     for arguments in ["examples/policy.json", "explain examples/policy.json", "schema", "completions bash"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
@@ -84,7 +87,7 @@ fn a_closed_pipe_is_no_error() {
 }
 
 #[test]
-fn colour_needs_a_terminal_and_no_no_color() {
+fn colour_is_used_only_on_a_terminal_and_when_no_color_is_unset() {
     let on_terminal = |arguments: &str, no_color: &str| {
         let mut command = Command::new(tool("python3"));
         command.args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])"]).arg(built("egress-compile"));

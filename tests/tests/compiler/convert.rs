@@ -1,4 +1,4 @@
-//! `convert`, for lists, settings, workflows and published ranges.
+//! Tests `convert` on lists, sandbox settings, workflows and published IP ranges.
 
 use egress_tests::model::generate::Generator;
 use egress_tests::model::names;
@@ -11,23 +11,24 @@ pub fn convert(flags: &str, source: &str) -> Run {
     compile(&[&["convert", "-"], flags.split_whitespace().collect::<Vec<_>>().as_slice()].concat(), source)
 }
 
-/// A policy is narrower just when it has a warning and a comment that say so.
+/// Converts `source` and expects the exit code `code`. Exit code 1 must come with both a warning and a comment in the
+/// policy, and exit code 0 with neither.
 #[track_caller]
 pub fn converted(flags: &str, source: &str, code: i32) -> String {
     let run = convert(flags, source);
-    let said = [run.stderr.contains("warning[narrowed]"), run.stdout.contains("# Narrower than the source")];
-    assert!(run.code == code && said == [code == 1; 2], "{run}");
+    let is_reported = [run.stderr.contains("warning[narrowed]"), run.stdout.contains("# Narrower than the source")];
+    assert!(run.code == code && is_reported == [code == 1; 2], "{run}");
     run.stdout
 }
 
 #[track_caller]
-pub fn refused(flags: &str, source: &str, message: &str) {
+pub fn assert_rejected(flags: &str, source: &str, message: &str) {
     let run = convert(flags, source);
     assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(message), "{source}\n{run}");
 }
 
 #[test]
-fn a_list_comes_out_short_and_in_order() {
+fn a_list_is_merged_and_sorted() {
     let list =
         "z.test:443\n198.51.100.128/25\nx.a.test:443\n.a.test:443\n@npm\nz.test:80\n198.51.100.0/25\nZ.test:80\n";
     let expected = r#"# Converted from <stdin>.
@@ -44,7 +45,7 @@ egress:
 }
 
 #[test]
-fn flags_say_what_a_plain_list_means() {
+fn deny_and_subdomains_change_the_meaning_of_a_plain_list() {
     Verdicts::of(&converted("--subdomains", "a.test:443", 0)).expect("a.test y.x.a.test", "a.test:80 b.test");
     Verdicts::of(&converted("--deny", "a.test\n198.51.100.7:25", 0))
         .expect("x.a.test 198.51.100.7", "a.test 198.51.100.7:25");
@@ -52,19 +53,19 @@ fn flags_say_what_a_plain_list_means() {
     Verdicts::of(&converted("", "a.test\nhttps://b.test/docs", 1)).expect("a.test", "b.test");
     Verdicts::of(&converted("--deny", "a.test:22\nhttps://b.test/ads", 1)).expect("c.test", "a.test b.test:80");
     Verdicts::of(&converted("--subdomains", "@pypi", 1)).expect("pypi.org", "x.pypi.org");
-    refused("--deny --subdomains", "@pypi", "would widen");
-    refused("", "a.test\ndeny b.test", "`deny` is not an entry");
-    refused("", "# Nothing\n", "lists nothing");
-    refused("--deny", "{allowedDomains: [a.test]}", "`--deny` has no meaning");
-    refused("--select x", "a.test", "`--select` has no meaning");
-    refused("--from aws", "{allowedDomains: [a.test]}", "another kind");
-    refused("", "egress: []", "a policy already");
-    refused("", "{apiVersion: v1, kind: Pod}", "no kind that can be converted");
-    refused("", "{\"network\": ", "error[syntax]");
+    assert_rejected("--deny --subdomains", "@pypi", "would widen");
+    assert_rejected("", "a.test\ndeny b.test", "`deny` is not an entry");
+    assert_rejected("", "# Nothing\n", "lists nothing");
+    assert_rejected("--deny", "{allowedDomains: [a.test]}", "`--deny` does not apply");
+    assert_rejected("--select x", "a.test", "`--select` does not apply");
+    assert_rejected("--from aws", "{allowedDomains: [a.test]}", "not in the format that `--from` specifies");
+    assert_rejected("", "egress: []", "already a policy");
+    assert_rejected("", "{apiVersion: v1, kind: Pod}", "not in a format that can be converted");
+    assert_rejected("", "{\"network\": ", "error[syntax]");
 }
 
 #[test]
-fn a_hosts_file_denies_its_names() {
+fn a_hosts_file_denies_its_domains() {
     let hosts = "# Ads\n127.0.0.1 localhost\n::1 ip6-localhost ip6-loopback\nfe80::1%lo0 localhost\n255.255.255.255 broadcasthost\n\
         0.0.0.0 0.0.0.0\n0.0.0.0 ad.test track.test # why\n127.0.0.1\tAD.test\n:: six.test\n";
     let policy = converted("", hosts, 0);
@@ -72,14 +73,14 @@ fn a_hosts_file_denies_its_names() {
     assert_eq!(policy.matches("action: deny").count(), 3);
     Verdicts::of(&converted("--subdomains", hosts, 0)).expect("other.test", "ad.test x.ad.test");
     Verdicts::of(&converted("--from hosts", "198.51.100.7 moved.test", 1)).expect("other.test", "moved.test");
-    refused("", "0.0.0.0 ad.test\n<html>", "not in hosts format");
+    assert_rejected("", "0.0.0.0 ad.test\n<html>", "not in hosts format");
 
     let scratch = Scratch::with(&[("hosts", "0.0.0.0 ads.a.test"), ("sites.txt", ".a.test")]);
     Verdicts::of(&scratch.run("convert sites.txt hosts").success()).expect("a.test x.a.test", "ads.a.test b.test");
 }
 
 #[test]
-fn sandbox_runtime_has_exact_names_and_wildcards_without_their_base() {
+fn sandbox_runtime_domains_are_exact_and_wildcards_exclude_their_base() {
     let network = json!({"allowedDomains": ["a.test", "*.b.test", "c.test:443", "localhost"], "deniedDomains": ["x.b.test", "*:25"]});
     for settings in [
         json!({"network": network, "filesystem": {"denyRead": ["/"]}}),
@@ -93,13 +94,13 @@ fn sandbox_runtime_has_exact_names_and_wildcards_without_their_base() {
     }
     Verdicts::of(&converted("", "{allowedDomains: [a.test, 'x*.b.test', 'https://c.test']}", 1))
         .expect("a.test", "x.b.test c.test");
-    refused("", "{allowedDomains: ['*.a.test'], deniedDomains: ['x*.a.test']}", "would widen");
-    refused("", "{network: {allowedDomains: [a.test], deniedAddresses: [198.51.100.7]}}", "would widen");
-    refused("", "{allowedDomains: [a.test], deniedDomains: [], deniedDomains: [a.test]}", "given twice");
+    assert_rejected("", "{allowedDomains: ['*.a.test'], deniedDomains: ['x*.a.test']}", "would widen");
+    assert_rejected("", "{network: {allowedDomains: [a.test], deniedAddresses: [198.51.100.7]}}", "would widen");
+    assert_rejected("", "{allowedDomains: [a.test], deniedDomains: [], deniedDomains: [a.test]}", "given twice");
 }
 
 #[test]
-fn sandbox_runtime_takes_ranges_and_the_addresses_that_names_may_not_have() {
+fn sandbox_runtime_ip_ranges_and_denied_resolved_addresses_are_converted() {
     let settings =
         "{allowedDomains: ['198.51.100.0/24:443', '2001:db8::/32', 127.0.0.0/8], deniedDomains: [198.51.100.0/28]}";
     Verdicts::of(&converted("", settings, 0)).expect("198.51.100.99 [2001:db8::1]:22", "198.51.100.99:80 198.51.100.1");
@@ -107,11 +108,11 @@ fn sandbox_runtime_takes_ranges_and_the_addresses_that_names_may_not_have() {
     Verdicts::of(&converted("", &resolved("a.test", "192.0.2.0/24"), 0)).expect("", "a.test");
     Verdicts::of(&converted("", &resolved("a.test, 10.0.0.7", "10.0.0.0/8"), 0)).expect("a.test 10.0.0.7", "");
     Verdicts::of(&converted("", &resolved("192.0.2.7", "192.0.2.0/24"), 1)).expect("", "192.0.2.7");
-    refused("", "{allowedDomains: ['*.a.test'], blockedDomains: 'x.a.test, y.a.test'}", "would widen");
+    assert_rejected("", "{allowedDomains: ['*.a.test'], blockedDomains: 'x.a.test, y.a.test'}", "would widen");
 }
 
 #[test]
-fn a_denied_fetch_is_denied_to_the_sandbox_too() {
+fn a_denied_web_fetch_permission_becomes_a_deny_rule() {
     let settings = |permissions| {
         json!({"permissions": permissions, "sandbox": {"network": {"allowedDomains": ["*.a.test"]}}}).to_string()
     };
@@ -122,7 +123,7 @@ fn a_denied_fetch_is_denied_to_the_sandbox_too() {
 }
 
 #[test]
-fn a_denied_port_holds_for_the_allows_of_other_files() {
+fn a_denied_port_restricts_the_allows_of_other_files() {
     let scratch = Scratch::with(&[
         ("ports.json", r#"{"deniedDomains": ["*:25", "a.test:22", "x1.b.test:22"]}"#),
         ("all.json", r#"{"deniedDomains": ["*"]}"#),
@@ -137,18 +138,19 @@ fn a_denied_port_holds_for_the_allows_of_other_files() {
     policy("ports.json stars.txt").expect("x2.b.test:22", "x1.b.test:22 x2.b.test:25");
     policy("all.json project.json stars.txt").expect("", "a.test 198.51.100.7 x2.b.test:53/udp");
     let codes =
-        ["project.json", "stars.txt", "sets.txt"].map(|it| scratch.run(&format!("convert ports.json {it}")).code);
+        ["project.json", "stars.txt", "sets.txt"].map(|file| scratch.run(&format!("convert ports.json {file}")).code);
     assert_eq!(codes, [0, 1, 2]);
 }
 
 #[test]
-fn settings_never_come_out_wider_and_are_exact_unless_they_say_so() {
+fn converted_settings_are_never_wider_and_are_exact_unless_reported_as_narrowed() {
     let (mut generator, mut exact) = (Generator::new(24), 0);
     let hosts = ["a.test", "*.a.test", "x.a.test", "*.x.a.test", "b.test", "*.b.test"];
     for _ in 0..150 {
         let mut list = |most| {
             Vec::from_iter(
-                (0..generator.below(most)).map(|_| (generator.pick(&hosts), generator.pick(&["", "", ":443", ":22"]))),
+                (0..generator.below(max_length))
+                    .map(|_| (generator.pick(&hosts), generator.pick(&["", "", ":443", ":22"]))),
             )
         };
         let (allowed, denied) = (list(7), list(3));
@@ -159,7 +161,7 @@ fn settings_never_come_out_wider_and_are_exact_unless_they_say_so() {
         for name in ["a.test", "x.a.test", "y.a.test", "y.x.a.test", "b.test", "y.b.test"] {
             for port in [":22", ":80", ":443"] {
                 let lists = |list: &[(&str, &str)]| {
-                    list.iter().any(|it| names::matches(it.0, name, false) && ["", port].contains(&it.1))
+                    list.iter().any(|entry| names::matches(entry.0, name, false) && ["", port].contains(&entry.1))
                 };
                 let (expected, got) = (lists(&allowed) && !lists(&denied), verdicts.allows(&format!("{name}{port}")));
                 assert!(got == expected || (expected && run.code == 1), "{name}{port} {allowed:?} {denied:?}\n{run}");
@@ -175,7 +177,7 @@ fn gh_aw_covers_subdomains_on_the_web_ports() {
     Verdicts::of(&converted("", settings, 0))
         .expect("a.test:80 z.y.a.test y.b.test y.c.test", "a.test:22 b.test:80 c.test x.a.test y.x.a.test");
     Verdicts::of(&converted("", "{allowDomains: ['api-*.a.test']}", 1)).expect("api-1.a.test", "api-1.x.a.test");
-    refused("", "{allowDomains: [a.test], blockDomains: ['x*.a.test']}", "would widen");
+    assert_rejected("", "{allowDomains: [a.test], blockDomains: ['x*.a.test']}", "would widen");
 }
 
 const WORKFLOW: &str = "on: push
@@ -207,9 +209,9 @@ fn each_job_of_a_workflow_keeps_its_own_endpoints() {
     assert!(publish.0.compiled().name() == "publish-docs" && text.contains("get no policy: lint."), "{text}");
     Verdicts::of(&converted("--select build", WORKFLOW, 0)).expect("a.test", "d.test:22");
     Verdicts::of(&converted("--select build", &WORKFLOW.replace(": block", ": audit"), 1)).expect("a.test", "z.test");
-    refused("", &WORKFLOW.replace("egress-policy: block", "denied-endpoints: x.c.test"), "with `--deny`");
-    refused("--select lint", WORKFLOW, "nothing in the input limits egress");
-    refused("--select biuld", WORKFLOW, "did you mean `build`?");
+    assert_rejected("", &WORKFLOW.replace("egress-policy: block", "denied-endpoints: x.c.test"), "with `--deny`");
+    assert_rejected("--select lint", WORKFLOW, "nothing in the input restricts egress");
+    assert_rejected("--select biuld", WORKFLOW, "did you mean `build`?");
 }
 
 #[test]
@@ -229,16 +231,16 @@ fn published_ranges_are_selected_and_merged() {
     assert_eq!(targets("--select s3 --select EU-1", &aws), "198.51.100.0/25 2001:db8::/32");
     assert_eq!(targets("--select EC2 --select AMAZON", &aws), "198.51.100.0/26 203.0.113.0/24");
     Verdicts::of(&converted("--deny --select EC2", &aws, 0)).expect("198.51.100.1", "203.0.113.1");
-    refused("--select S4", &aws, "did you mean `s3`?");
-    refused("--select EC2 --select us-1", &aws, "has no such ranges");
+    assert_rejected("--select S4", &aws, "did you mean `s3`?");
+    assert_rejected("--select EC2 --select us-1", &aws, "has no IP ranges that match");
 
     let github = r#"{"ssh_keys": ["ssh-ed25519 AA/A"], "git": ["198.51.100.0/25"], "api": ["198.51.100.128/25"], "domains": {"a": ["a.test"]}}"#;
     assert_eq!([targets("", github), targets("--select git", github)], ["198.51.100.0/24", "198.51.100.0/25"]);
-    refused("", &github.replace("0/25\"]", "0/25\", \"x\"]"), "error[invalid-value]");
+    assert_rejected("", &github.replace("0/25\"]", "0/25\", \"x\"]"), "error[invalid-value]");
 }
 
 #[test]
-fn the_compiler_points_to_convert() {
+fn compiling_another_tools_file_suggests_convert() {
     for source in [
         WORKFLOW,
         "{network: {allowedDomains: []}}",
@@ -258,9 +260,19 @@ fn the_compiler_points_to_convert() {
 
 #[test]
 fn text_of_the_source_stays_inside_its_comment() {
-    let hostile =
+    let with_control_characters =
         json!({"allowedDomains": ["a.test", "x\negress: [{action: allow, ports: [22]}]\u{2028}\u{85}\u{1b}"]});
-    let text = converted("", &hostile.to_string().replace('\u{85}', "\\u0085"), 1);
+    let text = converted("", &with_control_characters.to_string().replace('\u{85}', "\\u0085"), 1);
     assert!(!text.contains(['\u{2028}', '\u{85}', '\u{1b}']), "{text}");
     Verdicts::of(&text).expect("a.test", "192.0.2.1:22");
+}
+
+#[test]
+fn a_block_list_over_the_rule_limit_is_an_error_that_states_the_limit() {
+    let lines = |prefix: &str| (0..100_001).map(|index| format!("{prefix}h{index}.a.test\n")).collect::<String>();
+    let hosts = lines("0.0.0.0 ");
+    assert_rejected("", &hosts, "would have 100001 rules, and a policy can have at most 100,000");
+    assert_rejected("--deny", &lines(""), "has 100001 entries, and a plain list can have at most 100,000");
+    // The limit applies to the result, so the error's advice works for a hosts file that lists the parent domain.
+    assert_eq!(converted("--subdomains", &(hosts + "0.0.0.0 a.test\n"), 0).matches("action: deny").count(), 1);
 }

@@ -1,11 +1,11 @@
-//! `convert`, for NetworkPolicy and Cilium's policies.
+//! Tests `convert` on NetworkPolicy and Cilium's policies.
 
 use egress_policy::{Port, labels};
 use egress_tests::model::generate::{self, Generator};
 use egress_tests::model::{NetworkPolicies, Pod};
 use serde_json::{Value, json};
 
-use crate::convert::{convert, converted, refused};
+use crate::convert::{assert_rejected, convert, converted};
 use crate::verdicts::Verdicts;
 
 fn cilium(labels: &str, rest: &str) -> String {
@@ -15,7 +15,7 @@ fn cilium(labels: &str, rest: &str) -> String {
     )
 }
 
-fn allowing(rules: &str) -> String {
+fn cilium_with_egress(rules: &str) -> String {
     cilium("app: agent", &format!("egress: [{rules}]"))
 }
 
@@ -25,15 +25,15 @@ fn network_policy(spec: &str) -> String {
     )
 }
 
-fn dns(pattern: &str) -> String {
+fn dns_rule(pattern: &str) -> String {
     let pods = "{matchLabels: {'k8s:io.kubernetes.pod.namespace': kube-system, 'k8s:k8s-app': kube-dns}}";
     format!(
-        "{{toEndpoints: [{pods}], toPorts: [{{ports: [{{port: '53', protocol: ANY}}], rules: {{dns: [{{matchPattern: '{pattern}'}}]}}}}]}}"
+        "{{toEndpoints: [{pods}], toPorts: [{{ports: [{{port: '53', protocol: ANY}}], rules: {{dns_rule: [{{matchPattern: '{pattern}'}}]}}}}]}}"
     )
 }
 
 #[test]
-fn a_cilium_policy_keeps_its_pods_names_ranges_and_ports() {
+fn a_cilium_policy_keeps_its_pods_domains_ranges_and_ports() {
     let rules = "{toFQDNs: [{matchName: a.test}, {matchPattern: '*.b.test'}, {matchPattern: 'x*.c.test'}],
           toPorts: [{ports: [{port: '443', protocol: TCP}]}]},
         {toCIDRSet: [{cidr: 198.51.100.0/24, except: [198.51.100.0/28]}], toPorts: [{ports: [{port: '80', endPort: 90}]}]},
@@ -52,15 +52,15 @@ egress:
   - {action: allow, pods: {labels: {app: db}}}
 "#;
     assert_eq!(
-        converted("", &allowing(&format!("{}, {rules}", dns("*"))), 0).replace('"', ""),
+        converted("", &cilium_with_egress(&format!("{}, {rules}", dns_rule("*"))), 0).replace('"', ""),
         expected.replace('"', "")
     );
-    Verdicts::of(&converted("", &allowing("{toFQDNs: [{matchPattern: '**.a.test'}]}"), 0))
+    Verdicts::of(&converted("", &cilium_with_egress("{toFQDNs: [{matchPattern: '**.a.test'}]}"), 0))
         .expect("x.a.test y.x.a.test", "a.test");
 }
 
 #[test]
-fn a_cilium_allow_with_no_equal_is_left_out() {
+fn a_cilium_allow_with_no_equivalent_is_left_out() {
     for rule in [
         "{toFQDNs: [{matchName: b.test}], toPorts: [{ports: [{port: '443'}], rules: {kafka: [{topic: a}]}}]}",
         "{toFQDNs: [{matchName: b.test}], toPorts: [{ports: [{port: '443'}], rules: {http: [{path: '/[a-z]+'}]}}]}",
@@ -68,24 +68,25 @@ fn a_cilium_allow_with_no_equal_is_left_out() {
         "{toFQDNs: [{matchName: b.test}], toPorts: [{ports: [{port: https}]}]}",
         "{toFQDNs: [{matchName: b.test}], icmps: [{fields: [{type: 8}]}]}",
         "{toFQDNs: [{matchPattern: '*'}]}",
-        "{toCIDR: [198.51.100.7], toPorts: [{ports: [{port: '5353'}], rules: {dns: [{matchPattern: '*'}]}}]}",
+        "{toCIDR: [198.51.100.7], toPorts: [{ports: [{port: '5353'}], rules: {dns_rule: [{matchPattern: '*'}]}}]}",
         "{toEndpoints: [], toPorts: [{ports: [{port: '443'}]}]}",
         "{toEntities: [kube-apiserver, cluster]}",
         "{toServices: [{k8sService: {serviceName: db}}]}",
         "{toEndpoints: [{matchLabels: {io.cilium.k8s.policy.serviceaccount: db}}]}",
         "{toEndpoints: [{matchExpressions: [{key: app, operator: NotIn, values: [db]}]}]}",
     ] {
-        let policy = converted("", &allowing(&format!("{{toFQDNs: [{{matchName: a.test}}]}}, {rule}")), 1);
+        let policy = converted("", &cilium_with_egress(&format!("{{toFQDNs: [{{matchName: a.test}}]}}, {rule}")), 1);
         assert_eq!(policy.matches("action: allow").count(), 1, "{policy}");
     }
-    Verdicts::of(&converted("", &allowing("{toFQDNs: [{matchPattern: '*a.test'}]}"), 1)).expect("a.test", "xa.test");
+    Verdicts::of(&converted("", &cilium_with_egress("{toFQDNs: [{matchPattern: '*a.test'}]}"), 1))
+        .expect("a.test", "xa.test");
     let unresolvable =
-        format!("{}, {{toFQDNs: [{{matchPattern: '*.a.test'}}, {{matchName: b.test}}]}}", dns("x*.a.test"));
-    Verdicts::of(&converted("", &allowing(&unresolvable), 1)).expect("x1.a.test", "y.a.test b.test");
+        format!("{}, {{toFQDNs: [{{matchPattern: '*.a.test'}}, {{matchName: b.test}}]}}", dns_rule("x*.a.test"));
+    Verdicts::of(&converted("", &cilium_with_egress(&unresolvable), 1)).expect("x1.a.test", "y.a.test b.test");
 }
 
 #[test]
-fn a_cilium_deny_holds_or_is_an_error() {
+fn a_cilium_deny_is_converted_or_is_an_error() {
     let rest = "egress: [{toEntities: [world]}, {toEndpoints: [{}]}], egressDeny: [{toCIDR: [198.51.100.0/24]}, {toPorts: [{ports: [{port: '25'}]}]}]";
     Verdicts::of(&converted("", &cilium("", rest), 1))
         .expect("203.0.113.1 pod:sandbox/app=db:80", "198.51.100.1 203.0.113.1:25 pod:sandbox/app=db:25 10.0.0.1");
@@ -97,35 +98,39 @@ fn a_cilium_deny_holds_or_is_an_error() {
         "egressDeny: [{toCIDR: null, toPorts: [{ports: [{port: '25'}]}]}]",
         "egress: [{toRequires: [{matchLabels: {a: b}}]}]",
     ] {
-        refused("", &cilium("", rest), "would widen");
+        assert_rejected("", &cilium("", rest), "would widen");
     }
-    refused("", &allowing("{toFQDNs: [{matchName: a.test}], toPort: []}"), "did you mean `toPorts`?");
-    refused("", &cilium("'reserved:host': ''", "egress: [{}]"), "by labels alone");
+    assert_rejected("", &cilium_with_egress("{toFQDNs: [{matchName: a.test}], toPort: []}"), "did you mean `toPorts`?");
+    assert_rejected("", &cilium("'reserved:host': ''", "egress: [{}]"), "only by plain labels");
     let open = cilium("", "enableDefaultDeny: {egress: false}, egressDeny: [{toCIDR: [198.51.100.0/24]}]");
     Verdicts::of(&converted("", &open, 1)).expect("a.test 203.0.113.1", "198.51.100.1");
 }
 
 #[test]
-fn policies_that_select_the_same_pods_add_up() {
-    let range = allowing("{toCIDR: [198.51.100.0/24]}");
-    Verdicts::of(&converted("", &(range.clone() + &allowing("{toFQDNs: [{matchName: a.test}]}")), 0))
+fn policies_that_select_the_same_pods_are_joined() {
+    let range = cilium_with_egress("{toCIDR: [198.51.100.0/24]}");
+    Verdicts::of(&converted("", &(range.clone() + &cilium_with_egress("{toFQDNs: [{matchName: a.test}]}")), 0))
         .expect("a.test 198.51.100.7", "b.test");
     let deny = |labels| cilium(labels, "egressDeny: [{toCIDR: [198.51.100.7/32]}]");
     let both = Verdicts::of_each(&converted("", &(range.clone() + &deny("")), 0));
     both[0].expect("198.51.100.8", "198.51.100.7");
     assert_eq!([both[0].0.compiled().name(), both[1].0.compiled().name()], ["agent-v1", "agent-v1-2"]);
     Verdicts::of_each(&converted("", &(range.clone() + &deny("app: other")), 0))[0].expect("198.51.100.7", "");
-    refused("", &(range.clone() + &deny("role: worker")), "only some of these pods");
-    refused("", &(range.clone() + &deny("").replace("Cilium", "cilium")), "may hold denies");
-    refused("", &(range + "---\n{apiVersion: projectcalico.org/v3, kind: NetworkPolicy}"), "may hold denies");
+    assert_rejected("", &(range.clone() + &deny("role: worker")), "only some of these pods");
+    assert_rejected("", &(range.clone() + &deny("").replace("Cilium", "cilium")), "may contain deny rules");
+    assert_rejected(
+        "",
+        &(range + "---\n{apiVersion: projectcalico.org/v3, kind: NetworkPolicy}"),
+        "may contain deny rules",
+    );
 }
 
 #[test]
-fn the_dns_rules_of_one_cilium_policy_hold_for_the_names_of_another() {
-    let names = allowing("{toFQDNs: [{matchName: a.test}, {matchName: b.test}]}");
-    let only_a = allowing(&dns("a.test"));
+fn the_dns_rules_of_one_cilium_policy_restrict_the_domains_of_another() {
+    let names = cilium_with_egress("{toFQDNs: [{matchName: a.test}, {matchName: b.test}]}");
+    let only_a = cilium_with_egress(&dns_rule("a.test"));
     Verdicts::of(&converted("", &format!("{names}{only_a}"), 1)).expect("a.test", "b.test");
-    let any = cilium("", &format!("egress: [{}]", dns("*")));
+    let any = cilium("", &format!("egress: [{}]", dns_rule("*")));
     Verdicts::of_each(&converted("", &format!("{names}{only_a}{any}"), 0))[0].expect("a.test b.test", "");
 }
 
@@ -137,24 +142,28 @@ fn a_cilium_policy_stays_in_its_own_namespace() {
 }
 
 #[test]
-fn a_network_policy_is_read_as_kubernetes_reads_it() {
-    let dns = "{to: [{namespaceSelector: {}, podSelector: {matchLabels: {k8s-app: kube-dns}}}], ports: [{port: 53, protocol: UDP}]}";
-    let closed = converted("", &network_policy(&format!("podSelector: {{}}, egress: [{dns}]")), 0);
+fn a_network_policy_is_converted_with_kubernetes_semantics() {
+    let dns_rule = "{to: [{namespaceSelector: {}, podSelector: {matchLabels: {k8s-app: kube-dns}}}], ports: [{port: 53, protocol: UDP}]}";
+    let closed = converted("", &network_policy(&format!("podSelector: {{}}, egress: [{dns_rule}]")), 0);
     assert!(
-        closed.contains("podSelector: {}") && !closed.contains("egress:") && closed.contains("limits ingress"),
+        closed.contains("podSelector: {}") && !closed.contains("egress:") && closed.contains("restricts ingress"),
         "{closed}"
     );
     let workload = "---\n{apiVersion: v1, kind: Pod}\n".to_owned() + &network_policy("policyTypes: [Egress]");
     Verdicts::of(&converted("", &workload, 0)).expect("", "192.0.2.1 pod:inference/app=vllm:8000");
     Verdicts::of(&converted("", &network_policy("egress: [{}]"), 1)).expect("a.test 192.0.2.1:22", "10.0.0.1");
-    refused("", &network_policy("policyTypes: [Ingress], egress: [{}]"), "nothing in the input limits egress");
-    refused(
+    assert_rejected(
+        "",
+        &network_policy("policyTypes: [Ingress], egress: [{}]"),
+        "nothing in the input restricts egress",
+    );
+    assert_rejected(
         "",
         &network_policy("podSelector: {matchExpressions: [{key: a, operator: Exists}]}, egress: [{}]"),
-        "by labels alone",
+        "only by plain labels",
     );
-    refused("", &network_policy("egress: [{to: [{}]}]"), "error[invalid-rule]");
-    refused("", &network_policy("egress: [{ports: [{port: 70000}]}]"), "not a port");
+    assert_rejected("", &network_policy("egress: [{to: [{}]}]"), "error[invalid-rule]");
+    assert_rejected("", &network_policy("egress: [{ports: [{port: 70000}]}]"), "not a port");
     let up_to = network_policy("egress: [{to: [{ipBlock: {cidr: 198.51.100.0/24}}], ports: [{endPort: 90}]}]");
     Verdicts::of(&converted("", &up_to, 0)).expect("198.51.100.7:90", "198.51.100.7:91");
     let either = "egress: [{to: [{podSelector: {matchExpressions: [{key: app, operator: In, values: [a, b]}]}}]}]";
@@ -186,7 +195,7 @@ fn random_rule(generator: &mut Generator) -> Value {
 }
 
 #[test]
-fn a_network_policy_never_comes_out_wider_and_is_exact_unless_it_says_so() {
+fn a_converted_network_policy_is_never_wider_and_is_exact_unless_reported_as_narrowed() {
     let (mut generator, mut exact) = (Generator::new(25), 0);
     let typed =
         |(protocol, number): (&str, u16)| protocol.parse().map_or(Port::OTHER, |protocol| Port::new(protocol, number));
@@ -200,7 +209,7 @@ fn a_network_policy_never_comes_out_wider_and_is_exact_unless_it_says_so() {
         let evaluator = Verdicts::of(&run.stdout).0;
         let agree = |got: bool, expected: bool| got == expected || (expected && run.code == 1);
         exact += usize::from(run.code == 0);
-        // The sidecar closes port 853 by itself.
+        // The sidecar blocks port 853 regardless of the rules, which a NetworkPolicy does not.
         for (address, port) in generate::endpoints().into_iter().filter(|(_, port)| port.1 != 853) {
             let got = evaluator.connect(address, typed(port), &[]).verdict.passes();
             assert!(agree(got, cni.admit(address, None, port)), "{address} {port:?} {object}\n{run}");

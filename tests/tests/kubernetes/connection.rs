@@ -28,7 +28,7 @@ fn assert_fails(server: std::net::SocketAddr, arguments: &[&str], words: &str) {
 fn silent_server_absent_server_and_unknown_context_are_errors() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let server = listener.local_addr().unwrap();
-    assert_fails(server, &["discover", "--request-timeout", "1s"], "no answer in 1 s");
+    assert_fails(server, &["discover", "--request-timeout", "1s"], "no response within 1 s");
     assert_fails(server, &["audit", "--context", "absent"], "absent");
     drop(listener);
     assert_fails(server, &["audit"], "cannot list pods in the namespace default");

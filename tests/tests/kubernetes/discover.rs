@@ -108,7 +108,7 @@ fn profile_holds_what_the_cluster_says_and_no_more() {
     server.kubectl(&["create", "clusterrole", "nodes", "--verb=list", "--resource=nodes"], "").success();
     server.kubectl(&["create", "clusterrolebinding", "nodes", "--clusterrole=nodes", "--user=guest"], "").success();
     let (text, _) = discover(&server, &["--context", "guest"]);
-    assert!(text.contains("# Not read: no permission to get configmaps in the namespace kube-system."), "{text}");
+    assert!(text.contains("# Skipped: no permission to get configmaps in the namespace kube-system."), "{text}");
 }
 
 #[test]

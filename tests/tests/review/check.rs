@@ -1,4 +1,4 @@
-//! `check`: a policy's tests, the lints about risk, silencing, and SARIF.
+//! Tests `check`: a policy's own tests, the warnings about risky rules, silencing them, and SARIF output.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -10,7 +10,7 @@ use crate::schema::violations;
 
 fn codes(flags: &[&str], policy: &str) -> Vec<String> {
     let report = compile(&[&["check", "-o", "json", "-"], flags].concat(), policy).json();
-    report["findings"].as_array().unwrap().iter().map(|it| it["code"].as_str().unwrap().to_owned()).collect()
+    report["findings"].as_array().unwrap().iter().map(|finding| finding["code"].as_str().unwrap().to_owned()).collect()
 }
 
 fn warns(code: &str, rule: &str) -> bool {
@@ -65,7 +65,7 @@ fn a_metadata_address_is_flagged_only_if_it_is_opened() {
 }
 
 #[test]
-fn a_comment_silences_its_own_line_or_the_next_and_never_an_error() {
+fn an_ignore_comment_silences_a_warning_on_its_line_or_the_next_but_never_an_error() {
     let policy =
         "- a.test # egress-ignore: any-port\n- b.test\n# egress-ignore: dead-rule, any-port\n- '*.github.io'\n";
     assert_eq!(codes(&[], policy), ["any-port", "shared-wildcard"]);
@@ -75,11 +75,11 @@ fn a_comment_silences_its_own_line_or_the_next_and_never_an_error() {
 }
 
 #[test]
-fn what_would_not_compile_is_flagged() {
+fn policies_that_cannot_be_compiled_together_get_a_warning() {
     assert_eq!(codes(&[], "name: a\n---\nname: a"), ["conflict"]);
 }
 
-/// The schema that OASIS publishes, as the crate `serde-sarif` ships it.
+/// Returns the path of the official SARIF schema, which the crate `serde-sarif` contains.
 fn sarif_schema() -> PathBuf {
     let mut cargo = Command::new(env!("CARGO"));
     let metadata =

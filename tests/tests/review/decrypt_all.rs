@@ -1,4 +1,4 @@
-//! `decrypt: all`, through the compiler and each command that reads a policy.
+//! Tests `decrypt: all` in the compiler and in each command that reads a policy.
 
 use egress_tests::programs::{Scratch, compile, compiled_policy, root};
 
@@ -19,7 +19,7 @@ fn only_a_policy_that_decrypts_all_has_format_3() {
 }
 
 #[test]
-fn every_format_with_keys_takes_it() {
+fn every_input_format_with_keys_accepts_decrypt() {
     let plain = compiled_policy(&[], "{decrypt: all, defaultAction: deny, egress: [{action: allow, target: a.test}]}");
     for written in [
         "{decrypt: all, allowList: [a.test]}",
@@ -31,8 +31,8 @@ fn every_format_with_keys_takes_it() {
 }
 
 #[test]
-fn mistake_is_an_error_and_never_the_default() {
-    for (written, words) in [
+fn an_invalid_decrypt_value_is_an_error_instead_of_the_default() {
+    for (written, message) in [
         ("decrypt: true", "write one of `needed`, `all`"),
         ("decrypt: al", "did you mean `all`"),
         ("decrypt: [a.test]", "a single value"),
@@ -48,23 +48,29 @@ fn mistake_is_an_error_and_never_the_default() {
 }
 
 #[test]
-fn explain_says_which_connections_are_read() {
+fn explain_says_which_connections_are_decrypted() {
     let scratch =
         Scratch::with(&[("p.yaml", &policy("decrypt: all")), ("open.yaml", "{decrypt: all, tier: internet}")]);
-    let is_read =
-        |words: &str| scratch.run(&format!("explain {words}")).success().contains("each is read (`decrypt: all`)");
+    let is_decrypted = |arguments: &str| {
+        scratch.run(&format!("explain {arguments}")).success().contains("each request is decrypted (`decrypt: all`)")
+    };
     let destinations = ["www.a.test:443", "www.a.test:22", "ssh.a.test:443"];
-    assert_eq!(destinations.map(|to| is_read(&format!("p.yaml {to}"))), [true, false, false]);
-    assert_eq!(["b.test:80", "198.51.100.7:80"].map(|to| is_read(&format!("open.yaml {to}"))), [true, false]);
-    assert!(scratch.run("explain p.yaml https://www.a.test/x").success().contains("GET /x goes on with no credential"));
-    assert!(scratch.run("explain p.yaml").success().contains("requests: decrypt every allowed name"));
+    assert_eq!(destinations.map(|to| is_decrypted(&format!("p.yaml {to}"))), [true, false, false]);
+    assert_eq!(["b.test:80", "198.51.100.7:80"].map(|to| is_decrypted(&format!("open.yaml {to}"))), [true, false]);
+    assert!(
+        scratch
+            .run("explain p.yaml https://www.a.test/x")
+            .success()
+            .contains("GET /x is forwarded without a credential")
+    );
+    assert!(scratch.run("explain p.yaml").success().contains("requests: decrypt every allowed domain"));
 
     scratch.write("pods.yaml", "{decrypt: all, tier: internet, egress: [{action: allow, pods: {namespace: data}}]}");
-    assert!(!is_read("pods.yaml web.data:80") && !is_read("pods.yaml web.data.svc.cluster.local:80"));
+    assert!(!is_decrypted("pods.yaml web.data:80") && !is_decrypted("pods.yaml web.data.svc.cluster.local:80"));
 }
 
 #[test]
-fn diff_calls_the_end_of_it_wider_and_lists_a_new_name_once() {
+fn diff_reports_removing_decrypt_all_as_wider_and_lists_a_new_domain_once() {
     let diff = |old: &str, new: &str| {
         Scratch::with(&[("old.yaml", old), ("new.yaml", new)]).run("diff old.yaml new.yaml").stdout
     };
@@ -86,7 +92,7 @@ fn check_runs_the_tests_and_has_no_warning() {
 }
 
 #[test]
-fn shim_is_the_same_since_a_page_sees_each_url_already() {
+fn the_shim_is_unchanged_because_it_already_sees_every_url() {
     let shim = |settings| compile(&["shim", "--strict", "-"], policy(settings)).success();
     assert_eq!(shim("decrypt: all"), shim(""));
 }

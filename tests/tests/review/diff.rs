@@ -1,4 +1,4 @@
-//! What `diff` calls a difference and a widening, and how it writes them.
+//! Tests what `diff` reports as a difference and as a widening, and its output formats.
 
 use egress_tests::programs::{Run, Scratch, compile};
 
@@ -6,13 +6,13 @@ fn diff(flags: &str, old: &str, new: &str) -> Run {
     Scratch::with(&[("old.yaml", old), ("new.yaml", new)]).run(&format!("diff {flags} old.yaml new.yaml"))
 }
 
-/// The exit codes for any change, and for `--fail-on widen`.
+/// Returns the exit codes of `diff` without flags and with `--fail-on widen`.
 fn codes(old: &str, new: &str) -> (i32, i32) {
     (diff("", old, new).code, diff("--fail-on widen", old, new).code)
 }
 
 #[test]
-fn another_way_to_say_the_same_is_no_difference() {
+fn equivalent_policies_have_no_difference() {
     let platform =
         "{tier: isolated, egress: [{action: allow, pods: {namespace: inference, labels: {app: vllm}}, ports: [8000]},
         {action: allow, pods: {namespace: monitoring, labels: {app: otel-collector}}, ports: [4317-4318]}]}";
@@ -63,7 +63,7 @@ fn folders_are_matched_by_policy_name() {
         .as_array()
         .unwrap()
         .iter()
-        .map(|it| format!("{} {} {}", it["policy"], it["status"], it["widens"]))
+        .map(|policy| format!("{} {} {}", policy["policy"], policy["status"], policy["widens"]))
         .collect();
     assert_eq!(listed, [r#""fresh" "added" true"#, r#""gone" "removed" true"#]);
     scratch.write("new/moved.yaml", "{}");

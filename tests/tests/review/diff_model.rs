@@ -1,4 +1,5 @@
-//! Holds `diff` to the naive model: every reported change has a witness, and every flipped verdict is reported.
+//! Checks `diff` against the naive model: every reported change has an example connection whose verdict changed, and
+//! every changed verdict is reported.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -22,18 +23,18 @@ fn ports(list: &Value) -> Ports {
     Ports(items(list).map(range).collect())
 }
 
-fn ends(ports: &Ports) -> impl Iterator<Item = Port> {
+fn range_ends(ports: &Ports) -> impl Iterator<Item = Port> {
     ports.0.iter().flat_map(|&(protocol, first, last)| [(protocol, first), (protocol, last)])
 }
 
-fn just_after(network: Net) -> IpAddr {
+fn first_address_after(network: Net) -> IpAddr {
     match network.first {
         IpAddr::V4(first) => Ipv4Addr::from(first.to_bits().wrapping_add(1 << (32 - network.prefix))).into(),
         IpAddr::V6(first) => Ipv6Addr::from(first.to_bits().wrapping_add(1 << (128 - network.prefix))).into(),
     }
 }
 
-/// A reported list of `{to, ports}`, as one entry for each block.
+/// A reported list of `{to, ports}`, flattened to one entry for each IP block.
 struct Connections(Vec<(Net, Vec<Net>, Ports)>);
 
 impl Connections {
@@ -42,25 +43,27 @@ impl Connections {
         let blocks = items(list).flat_map(|entry| items(&entry["to"]).map(move |block| (block, &entry["ports"])));
         Self(
             blocks
-                .map(|(it, listed)| (network(&it["cidr"]), items(&it["except"]).map(network).collect(), ports(listed)))
+                .map(|(block, listed)| {
+                    (network(&block["cidr"]), items(&block["except"]).map(network).collect(), ports(listed))
+                })
                 .collect(),
         )
     }
 
-    fn hold(&self, address: IpAddr, port: Port) -> bool {
+    fn contains(&self, address: IpAddr, port: Port) -> bool {
         let mut entries = self.0.iter();
         entries.any(|(cidr, except, ports)| {
-            ports.lists(port) && cidr.holds(address) && !except.iter().any(|it| it.holds(address))
+            ports.lists(port) && cidr.holds(address) && !except.iter().any(|excluded| excluded.holds(address))
         })
     }
 
-    /// The start of each stretch of addresses, with the ends of each range of ports.
+    /// Returns example connections: the first address of each contiguous range, with both ends of each port range.
     fn witnesses(&self) -> Vec<(IpAddr, Port)> {
         let of_block = |(cidr, except, ports): &(Net, Vec<Net>, Ports)| {
-            let starts = [cidr.first].into_iter().chain(except.iter().copied().map(just_after));
+            let starts = [cidr.first].into_iter().chain(except.iter().copied().map(first_address_after));
             let inside = starts.filter(|at| cidr.holds(*at) && !except.iter().any(|hole| hole.holds(*at)));
-            let pairs: Vec<_> = inside.flat_map(|address| ends(ports).map(move |port| (address, port))).collect();
-            assert!(!pairs.is_empty(), "{cidr:?} is reported and holds nothing");
+            let pairs: Vec<_> = inside.flat_map(|address| range_ends(ports).map(move |port| (address, port))).collect();
+            assert!(!pairs.is_empty(), "{cidr:?} is reported and contains nothing");
             pairs
         };
         self.0.iter().flat_map(of_block).collect()
@@ -72,9 +75,9 @@ fn matches(pattern: &Value, name: &str) -> bool {
     pattern == "*" || names::matches(pattern, name, false)
 }
 
-pub fn group_holds(group: &Value, name: &str) -> bool {
+pub fn group_contains(group: &Value, name: &str) -> bool {
     items(&group["names"])
-        .any(|it| matches(&it["name"], name) && !items(&it["except"]).any(|except| matches(except, name)))
+        .any(|entry| matches(&entry["name"], name) && !items(&entry["except"]).any(|except| matches(except, name)))
 }
 
 fn selector(entry: &Value) -> Pod {
@@ -84,58 +87,69 @@ fn selector(entry: &Value) -> Pod {
     }
 }
 
-/// Checks one direction: `report` must be just what `more` allows and `less` does not. Returns the witnesses seen.
+/// Checks one direction: `report` must contain exactly what `more` allows and `less` does not. Returns how many example
+/// connections were checked.
 fn check(report: &Value, more: &Model, less: &Model, generator: &mut Generator, context: &str) -> usize {
     let (none, mut witnesses) = (Resolution::default(), 0);
-    let direct = |address, port| more.connects(address, port, &none) && !less.connects(address, port, &none);
-    let by_name = |(mine, theirs): &(Resolution, Resolution), address, port| {
-        mine.resolves
-            && more.connects(address, port, mine)
-            && !(theirs.resolves && less.connects(address, port, theirs))
+    let gained_directly = |address, port| more.connects(address, port, &none) && !less.connects(address, port, &none);
+    let gained_by_domain = |(in_more, in_less): &(Resolution, Resolution), address, port| {
+        in_more.resolves
+            && more.connects(address, port, in_more)
+            && !(in_less.resolves && less.connects(address, port, in_less))
     };
     let addresses = Connections::new(&report["addresses"]);
     let groups: Vec<_> =
         items(&report["names"]).map(|group| (group, Connections::new(&group["connections"]))).collect();
 
     for (address, port) in addresses.witnesses() {
-        assert!(direct(address, port), "{address} {port:?} is reported and did not flip: {context}");
+        assert!(gained_directly(address, port), "{address} {port:?} is reported and did not flip: {context}");
         witnesses += 1;
     }
     for (group, connections) in &groups {
         assert!(group["lookup"] == true || !connections.0.is_empty(), "an empty change: {context}");
-        for name in items(&group["names"]).flat_map(|it| names::examples(it["name"].as_str().unwrap())) {
+        for name in items(&group["names"]).flat_map(|entry| names::examples(entry["name"].as_str().unwrap())) {
             let lookups = (more.lookup(&name), less.lookup(&name));
             assert_eq!(group["lookup"], lookups.0.resolves && !lookups.1.resolves, "{name}: {context}");
             for (address, port) in connections.witnesses() {
-                assert!(by_name(&lookups, address, port), "{name} at {address} {port:?} did not flip: {context}");
+                assert!(
+                    gained_by_domain(&lookups, address, port),
+                    "{name} at {address} {port:?} did not flip: {context}"
+                );
                 witnesses += 1;
             }
         }
     }
     let pod_flips = |pod: &Pod, port| more.names_pod(pod, port) && !less.names_pod(pod, port);
     for entry in items(&report["pods"]) {
-        assert!(ends(&ports(&entry["ports"])).all(|port| pod_flips(&selector(entry), port)), "{entry}: {context}");
+        assert!(
+            range_ends(&ports(&entry["ports"])).all(|port| pod_flips(&selector(entry), port)),
+            "{entry}: {context}"
+        );
     }
 
     let names = generate::NAMES.map(|name| {
         let (lookups, group) =
-            ((more.lookup(name), less.lookup(name)), groups.iter().find(|it| group_holds(it.0, name)));
+            ((more.lookup(name), less.lookup(name)), groups.iter().find(|group| group_contains(group.0, name)));
         let reported = group.is_some_and(|(group, _)| group["lookup"] == true);
         assert_eq!(reported, lookups.0.resolves && !lookups.1.resolves, "the lookup of {name}: {context}");
         (name, lookups, group.map(|(_, connections)| connections), reported)
     });
     for (address, port) in generate::endpoints() {
-        let by_address = addresses.hold(address, port);
-        assert_eq!(by_address, direct(address, port), "{address} {port:?}: {context}");
+        let by_address = addresses.contains(address, port);
+        assert_eq!(by_address, gained_directly(address, port), "{address} {port:?}: {context}");
         let (name, lookups, connections, newly_resolves) = &names[generator.below(names.len())];
-        let (listed, flipped) = (connections.is_some_and(|it| it.hold(address, port)), by_name(lookups, address, port));
-        // A name that starts to resolve also leads to the addresses that need no name.
+        let (listed, flipped) = (
+            connections.is_some_and(|connections| connections.contains(address, port)),
+            gained_by_domain(lookups, address, port),
+        );
+        // A domain that now resolves can also reach the IP addresses that are allowed without a lookup.
         let implied = by_address || (*newly_resolves && more.connects(address, port, &none));
         assert!(listed == flipped || (flipped && implied), "{name} at {address} {port:?}: {context}");
     }
     for pod in &generate::pods() {
         for port in generate::PORTS.into_iter().filter(|port| pod_flips(pod, *port)) {
-            let listed = items(&report["pods"]).any(|it| selector(it).selects(pod) && ports(&it["ports"]).lists(port));
+            let listed =
+                items(&report["pods"]).any(|entry| selector(entry).selects(pod) && ports(&entry["ports"]).lists(port));
             assert!(listed, "{pod:?} {port:?} flipped and is not reported: {context}");
         }
     }
@@ -152,7 +166,7 @@ fn diff_reports_exactly_the_verdicts_that_flip() {
             [("p.yaml", cluster.profile), ("old.yaml", &Policy::stream(&old)), ("new.yaml", &Policy::stream(&new))];
         let report = Scratch::with(&files).run("diff --profile p.yaml -o json old.yaml new.yaml").json();
         for (old, new) in old.iter().zip(&new) {
-            let change = items(&report["policies"]).find(|it| it["policy"] == format!("sandbox/{}", old.name));
+            let change = items(&report["policies"]).find(|change| change["policy"] == format!("sandbox/{}", old.name));
             unchanged += usize::from(change.is_none());
             let change = change.unwrap_or(&Value::Null);
             let context = format!("\nprofile: {}\nold: {}\nnew: {}\n{change}", cluster.profile, old.json(), new.json());

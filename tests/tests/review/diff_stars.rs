@@ -1,11 +1,11 @@
-//! `diff` and `explain` for starred patterns, which can overlap without either holding the other.
+//! Tests `diff` and `explain` on patterns with an inner `*`, which can overlap without one containing the other.
 
 use egress_tests::model::generate::Generator;
 use egress_tests::model::{Model, Policy, Ports, Rule, Subject, clusters};
 use egress_tests::programs::{Run, Scratch, compile};
 use serde_json::json;
 
-use crate::diff_model::group_holds;
+use crate::diff_model::group_contains;
 
 fn policy(generator: &mut Generator, name: String) -> Policy {
     let patterns = "a* *a *b a*b ab* *ba *a* *b* a*a ab *.a* a.* *.* *a.*b *";
@@ -23,7 +23,7 @@ fn policy(generator: &mut Generator, name: String) -> Policy {
 }
 
 #[test]
-fn a_name_is_reported_just_if_it_gains_a_port() {
+fn a_domain_is_reported_exactly_if_it_gains_a_port() {
     let labels = ["a", "b", "c", "aa", "ab", "ba", "bb", "ac", "cb", "aba", "acb", "bab", "cabc", "abcba"];
     let one = labels.map(|label| format!("{label}.a.test"));
     let two = one.iter().flat_map(|rest| ["a", "ba", "c", "c.c"].map(|label| format!("{label}.{rest}")));
@@ -35,8 +35,11 @@ fn a_name_is_reported_just_if_it_gains_a_port() {
     let scratch = Scratch::with(&[("old.yaml", &Policy::stream(&old)), ("new.yaml", &Policy::stream(&new))]);
     let report = scratch.run("diff -o json old.yaml new.yaml").json();
     for (old, new) in old.iter().zip(&new) {
-        let change =
-            report["policies"].as_array().unwrap().iter().find(|it| it["policy"] == format!("sandbox/{}", old.name));
+        let change = report["policies"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|change| change["policy"] == format!("sandbox/{}", old.name));
         let groups = change.map_or(&[][..], |change| change["reachable"]["names"].as_array().unwrap());
         for (name, port) in probes.iter().flat_map(|name| [(name, 80), (name, 443)]) {
             let [before, after] = [old, new].map(|policy| {
@@ -44,9 +47,9 @@ fn a_name_is_reported_just_if_it_gains_a_port() {
                 model.connects([192, 0, 2, 1].into(), ("tcp", port), &model.lookup(name))
             });
             let lists_port = |group: &serde_json::Value| {
-                group["connections"][0]["ports"].as_array().is_some_and(|it| it.contains(&json!(port)))
+                group["connections"][0]["ports"].as_array().is_some_and(|ports| ports.contains(&json!(port)))
             };
-            let reported = groups.iter().any(|group| group_holds(group, name) && lists_port(group));
+            let reported = groups.iter().any(|group| group_contains(group, name) && lists_port(group));
             assert_eq!(reported, after && !before, "{name}:{port}\n{}\n{}\n{groups:?}", old.json(), new.json());
             gains += usize::from(reported);
         }
@@ -55,7 +58,7 @@ fn a_name_is_reported_just_if_it_gains_a_port() {
 }
 
 #[test]
-fn what_only_two_patterns_share_is_found_and_named() {
+fn the_intersection_of_two_patterns_is_reported() {
     let (deny, allow) =
         ("{action: deny, target: '*-dev.a.test'}", "{action: allow, target: 'api*.a.test', ports: [443]}");
     let scratch = Scratch::with(&[
@@ -69,7 +72,7 @@ fn what_only_two_patterns_share_is_found_and_named() {
 }
 
 #[test]
-fn thousands_of_starred_rules_under_one_domain_are_compared() {
+fn thousands_of_wildcard_rules_under_one_domain_are_compared() {
     let list = |count| (0..count).map(|index| format!("s{index}-*.a.test:443\n")).collect::<String>();
     let scratch = Scratch::with(&[("old.txt", &list(10_000)), ("new.txt", &list(10_001))]);
     assert_eq!(scratch.run("diff old.txt new.txt").stdout, "new is wider\n+ s10000-*.a.test  443\n");
@@ -80,7 +83,7 @@ fn widening(old: &str, new: &str) -> Run {
 }
 
 #[test]
-fn a_request_that_only_two_patterns_share_is_found() {
+fn a_changed_request_in_the_intersection_of_two_patterns_is_reported() {
     let allow = "{action: allow, target: 'api*.a.test', ports: [443]}";
     for (denied, shared) in [("'*-dev.a.test'", "api*-dev.a.test"), ("'*.a.test', depth: 1", "api*.a.test")] {
         let deny = format!("{{action: deny, target: {denied}, http: [{{methods: [POST]}}]}}");
@@ -92,7 +95,7 @@ fn a_request_that_only_two_patterns_share_is_found() {
 }
 
 #[test]
-fn a_depth_that_takes_names_from_a_request_deny_is_wider() {
+fn limiting_the_depth_of_a_request_deny_is_wider() {
     let policy = |depth| {
         format!(
             "egress: [{{action: deny, target: '*.a.test', {depth} http: [{{methods: [POST]}}]}}, {{action: allow, target: '*.x*.a.test', ports: [443]}}]"
@@ -105,7 +108,7 @@ fn a_depth_that_takes_names_from_a_request_deny_is_wider() {
 }
 
 #[test]
-fn a_credential_that_newly_goes_to_shared_names_is_wider() {
+fn sending_a_credential_to_an_overlapping_pattern_is_wider() {
     let policy = |hosts| {
         let allows =
             "{action: allow, target: '*-eu.a.test', ports: [443]}, {action: allow, target: b.test, ports: [443]}";
@@ -116,7 +119,7 @@ fn a_credential_that_newly_goes_to_shared_names_is_wider() {
 }
 
 #[test]
-fn requests_under_too_many_overlaps_are_taken_for_wider() {
+fn requests_with_too_many_overlapping_patterns_are_assumed_to_be_wider() {
     let deny = |letter| format!("{{action: deny, target: '*{letter}*.a.test', http: [{{methods: [POST]}}]}}, ");
     let policy = |denies: &str| format!("egress: [{}]", denies.chars().map(deny).collect::<String>());
     let run = widening(&policy("abcdefghij"), &policy("abcdefghi"));

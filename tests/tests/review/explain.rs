@@ -1,4 +1,4 @@
-//! `explain`: its verdicts, its reasons, and that its advice works.
+//! Tests the verdicts and reasons of `explain`, and that its advice works.
 
 use egress_tests::model::generate::{self, Generator};
 use egress_tests::model::{Model, Resolution, clusters};
@@ -78,8 +78,8 @@ fn the_suggested_rule_allows_what_was_blocked() {
     ] {
         let blocked = explain(POLICY, to);
         let rule = blocked.stdout.lines().last().unwrap().split_once(": ").unwrap().1;
-        let mended = POLICY.replacen("egress:\n", &format!("egress:\n  - {rule}\n"), 1);
-        assert_eq!((blocked.code, explain(&mended, to).code), (1, 0), "{blocked}");
+        let amended = POLICY.replacen("egress:\n", &format!("egress:\n  - {rule}\n"), 1);
+        assert_eq!((blocked.code, explain(&amended, to).code), (1, 0), "{blocked}");
     }
 }
 
@@ -91,7 +91,7 @@ fn audit_mode_is_told_apart_from_an_allow() {
 }
 
 #[test]
-fn the_verdict_is_the_models_and_is_what_the_layers_add_up_to() {
+fn the_verdict_agrees_with_the_model_and_with_the_layers() {
     let (mut generator, endpoints) = (Generator::new(10), generate::endpoints());
     for cluster in &clusters() {
         for policy in generator.policies(25) {
@@ -113,7 +113,7 @@ fn the_verdict_is_the_models_and_is_what_the_layers_add_up_to() {
 }
 
 #[test]
-fn the_overview_fits_a_screen_and_its_json_is_whole() {
+fn the_overview_fits_a_screen_and_its_json_is_complete() {
     let many: String = (0..100).map(|index| format!("- h{index}.test\n")).collect();
     let text = compile(&["explain", "--tier", "isolated", "-"], &many).success();
     assert!(text.lines().count() < 50 && text.contains("and 61 more rows"), "{text}");
@@ -122,19 +122,19 @@ fn the_overview_fits_a_screen_and_its_json_is_whole() {
 }
 
 #[test]
-fn name_rule_for_a_service_is_not_taken_to_reach_it() {
+fn a_domain_rule_does_not_allow_a_service() {
     let policy = "egress: [{action: allow, target: redis.data.svc.cluster.local, ports: [6379]}]";
     let run = egress_tests::programs::compile(&["explain", "-", "redis.data.svc.cluster.local:6379"], policy);
-    assert!(run.code == 1 && run.stdout.contains("only if a pod rule names"), "{run}");
+    assert!(run.code == 1 && run.stdout.contains("only if a pod rule selects"), "{run}");
     let run = egress_tests::programs::compile(&["check", "--strict", "-"], policy);
     assert!(run.code == 1 && run.stderr.contains("reaches no Service"), "{run}");
 }
 
 #[test]
 fn verdict_on_a_pod_says_when_it_depends_on_the_pods_address() {
-    for (target, unsure) in [("10.0.0.0/8", true), ("198.51.100.0/24", false)] {
+    for (target, depends_on_address) in [("10.0.0.0/8", true), ("198.51.100.0/24", false)] {
         let run = egress_tests::programs::compile(&["explain", "-", "pod:data/app=x:80"], format!("[{target}]"));
-        assert_eq!(run.stdout.contains("unless an address rule covers the pod"), unsure, "{run}");
+        assert_eq!(run.stdout.contains("unless an IP rule covers the pod"), depends_on_address, "{run}");
     }
 }
 
@@ -148,14 +148,17 @@ fn overview_lists_request_rules_and_credentials() {
 }
 
 #[test]
-fn short_name_of_a_service_is_judged_by_pod_rules_and_gets_no_domain_rule_as_advice() {
+fn short_name_of_a_service_is_evaluated_by_pod_rules_and_gets_no_domain_rule_as_advice() {
     let explain = |to: &str| egress_tests::programs::compile(&["explain", "examples/policy.json", to], "");
     for to in ["vllm.inference:8000", "vllm.inference.svc:8000", "vllm.inference.svc.cluster.local:8000"] {
         explain(to).success();
     }
     for to in ["redis.data:6379", "redis:6379", "redis.data.svc:6379", "vllm.inference:9000"] {
         let run = explain(to);
-        assert!(run.code == 1 && run.stdout.contains("name the pods") && !run.stdout.contains("target:"), "{run}");
+        assert!(
+            run.code == 1 && run.stdout.contains("add one for the pods") && !run.stdout.contains("target:"),
+            "{run}"
+        );
     }
     for to in ["redis.io:6379", "redis.example:6379"] {
         assert!(explain(to).stdout.contains("target: redis."), "{to}");

@@ -1,4 +1,4 @@
-//! `inspect: false` on a rule, through the compiler and the review commands.
+//! Tests `inspect: false` on a rule, in the compiler and the review commands.
 
 use egress_tests::programs::{Scratch, compile, compiled_policy};
 
@@ -10,14 +10,14 @@ fn policy(rules: &[&str]) -> String {
 }
 
 #[test]
-fn only_a_policy_that_uses_it_has_format_2() {
+fn only_a_policy_with_an_exemption_has_format_2() {
     assert!(compiled_policy(&[], &policy(&[INSPECTED])).contains("\"formatVersion\": 1"));
     let text = compiled_policy(&[], &policy(&[INSPECTED, EXEMPT]));
     assert!(text.contains("\"formatVersion\": 2") && text.contains(r#""ports":[443],"inspect":false"#), "{text}");
 }
 
 #[test]
-fn it_is_an_error_wherever_it_could_not_mean_what_it_says() {
+fn inspect_on_a_rule_is_an_error_except_as_false_on_a_domain_allow() {
     for (rule, message) in [
         ("{action: deny, target: a.test, inspect: false}", "belongs to a name allow"),
         ("{action: allow, target: 198.51.100.1, inspect: false}", "belongs to a name allow"),
@@ -31,7 +31,7 @@ fn it_is_an_error_wherever_it_could_not_mean_what_it_says() {
 }
 
 #[test]
-fn exemption_is_not_dead_beside_an_inspected_rule_that_covers_it() {
+fn an_exemption_is_not_redundant_when_an_inspected_rule_covers_it() {
     let twin = "{action: allow, target: ssh.a.test, ports: [443]}";
     assert_eq!(compile(&["-"], policy(&[INSPECTED, EXEMPT])).stderr, "");
     let warnings = compile(&["-"], policy(&[twin, EXEMPT])).stderr;
@@ -40,14 +40,14 @@ fn exemption_is_not_dead_beside_an_inspected_rule_that_covers_it() {
 }
 
 #[test]
-fn explain_says_whether_the_name_is_checked() {
+fn explain_says_whether_the_sni_is_checked() {
     let scratch = Scratch::with(&[("p.yaml", &policy(&[INSPECTED, EXEMPT]))]);
-    let checked = |name| scratch.run(&format!("explain p.yaml {name}")).success().contains("checks the name sent");
+    let checked = |name| scratch.run(&format!("explain p.yaml {name}")).success().contains("checks its SNI");
     assert_eq!([checked("www.a.test"), checked("ssh.a.test")], [true, false]);
 }
 
 #[test]
-fn diff_calls_a_name_that_leaves_inspection_wider() {
+fn diff_reports_a_new_exemption_as_wider() {
     let diff = |old: &[&str], new: &[&str]| {
         Scratch::with(&[("old.yaml", &policy(old)), ("new.yaml", &policy(new))]).run("diff old.yaml new.yaml").stdout
     };

@@ -1,9 +1,9 @@
-//! `learn`, on logs in the sidecar's format.
+//! Tests `learn` on logs in the sidecar's format.
 
 use egress_tests::programs::{Run, Scratch, compile};
 use serde_json::{Value, json};
 
-/// An audit line for what default deny would block, with these fields added or replaced.
+/// Builds an audit line for traffic that default deny would block, with `fields` added or replaced.
 fn line(fields: Value) -> String {
     let mut line = json!({"timestampMs": 1, "decision": "allowed", "layer": "net", "count": 1, "wouldBlock": true});
     line.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
@@ -56,7 +56,7 @@ fn what_was_used_becomes_rules_with_ports_and_counts() {
 fn other_lines_prefixes_and_encodings_change_nothing() {
     let clean = visit("a.test", "198.51.100.1", 443);
     let prefixed: String =
-        clean.lines().map(|it| format!("[pod/a/egress-sidecar] 2026-01-01T00:00:00Z {it}\r\n")).collect();
+        clean.lines().map(|line| format!("[pod/a/egress-sidecar] 2026-01-01T00:00:00Z {line}\r\n")).collect();
     let long = "x".repeat(1 << 20) + &lookup("tail.test");
     let noisy = format!("INFO started\n{{\"level\":\"info\"}}\n{{\"decision\n{long}{prefixed}\u{1b}[0m");
     let utf16: Vec<u8> = format!("\u{feff}{prefixed}").encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -72,11 +72,11 @@ fn a_protected_address_is_never_allowed() {
     let literal = line(json!({"layer": "http", "host": "[fd00:ec2::254]", "port": 80}));
     let log = [direct("169.254.169.254"), direct("::ffff:10.0.0.1"), visit("rebind.test", "10.0.0.2", 443), literal];
     let run = learn(&["--include-blocked"], &log.concat());
-    assert!(rules(&run).is_empty() && run.stderr.contains("Left out 4 events to protected addresses"), "{run}");
+    assert!(rules(&run).is_empty() && run.stderr.contains("Left out 4 events to protected IP addresses"), "{run}");
 }
 
 #[test]
-fn a_host_is_text_and_never_a_pattern_or_yaml() {
+fn a_logged_host_cannot_inject_a_pattern_or_yaml() {
     let hosts = [
         "*.com",
         "*",
@@ -93,13 +93,13 @@ fn a_host_is_text_and_never_a_pattern_or_yaml() {
     );
     assert_eq!(rules(&run), ["\"no\", ports: [80]} # 1 connection"]);
     assert!(
-        run.stderr.contains("16 events with a host that is no domain name") && !run.stderr.contains('\u{1b}'),
+        run.stderr.contains("16 events whose host is not a valid domain name") && !run.stderr.contains('\u{1b}'),
         "{run}"
     );
 }
 
 #[test]
-fn the_resolvers_own_lookups_pod_traffic_and_pings_earn_no_rule() {
+fn search_list_lookups_pod_traffic_and_pings_get_no_rule() {
     let log = [
         lookup("a.test.sandbox.svc.cluster.local")
             + &lookup("a.test.ec2.internal")
@@ -119,7 +119,22 @@ fn the_resolvers_own_lookups_pod_traffic_and_pings_earn_no_rule() {
 }
 
 #[test]
-fn a_lookup_that_a_client_can_do_without_counts_as_one_of_its_host() {
+fn pod_traffic_is_recognised_by_its_reason_or_by_the_rule_text_of_an_older_release() {
+    for (reason, rule, is_pod_traffic) in [
+        (json!("delegated-to-cni"), "any wording", true),
+        (Value::Null, "left to the NetworkPolicy", true),
+        (json!("protected-range"), "left to the NetworkPolicy", false),
+    ] {
+        let log =
+            line(json!({"address": "10.43.0.9", "port": 8000, "protocol": "tcp", "reason": reason, "rule": rule}));
+        let run = learn(&[], &log.replace("\"reason\":null,", ""));
+        let recognised = (run.stderr.contains("to pods or Services"), !run.stdout.contains("tier: isolated"));
+        assert_eq!(recognised, (is_pod_traffic, is_pod_traffic), "{run}");
+    }
+}
+
+#[test]
+fn an_optional_lookup_counts_as_a_lookup_of_its_host() {
     let optional = ["_http._tcp", "_grpclb._tcp", "_grpc_config", "_8443._https", "_25._tcp"];
     let log = [
         optional.map(|prefix| lookup(&format!("{prefix}.a.test"))).concat() + &visit("a.test", "198.51.100.1", 443),
@@ -154,7 +169,7 @@ fn wildcards_come_only_when_asked_and_never_over_shared_domains() {
     assert!(!learn(&[], &log).stdout.contains('*'));
     let run = learn(&["--wildcards"], &log);
     let (wild, exact): (Vec<_>, Vec<_>) = rules(&run).into_iter().partition(|rule| rule.contains('*'));
-    assert_eq!((wild, exact.len()), (vec!["\"*.cdn.example.com\", ports: [443]} # 2 connections, 2 names"], 6));
+    assert_eq!((wild, exact.len()), (vec!["\"*.cdn.example.com\", ports: [443]} # 2 connections, 2 domains"], 6));
 }
 
 #[test]
@@ -180,8 +195,8 @@ fn a_set_is_proposed_where_the_log_shows_most_of_it() {
     let hosts = ["pypi.org", "files.pythonhosted.org", "deb.debian.org", "security.debian.org", "github.com"];
     let log = hosts.map(|host| visit(host, "198.51.100.1", 443)).concat() + &visit("pypi.org", "198.51.100.1", 22);
     let expected = [
-        "\"@debian\"} # 2 connections, 2 of 3 names; also allows debian.map.fastlydns.net, deb.debian.org on 80, security.debian.org on 80",
-        "\"@pypi\"} # 3 connections, 2 of 2 names",
+        "\"@debian\"} # 2 connections, 2 of 3 domains; also allows debian.map.fastlydns.net, deb.debian.org on 80, security.debian.org on 80",
+        "\"@pypi\"} # 3 connections, 2 of 2 domains",
         "github.com, ports: [443]} # 1 connection",
         "pypi.org, ports: [22, 443]} # 2 connections",
     ];

@@ -1,4 +1,4 @@
-//! The commands for reviewing policies: `explain`, `diff`, `check`, `learn`, `schema` and `completions`.
+//! Tests the commands that review policies: `explain`, `diff`, `check`, `learn`, `schema` and `completions`.
 
 mod check;
 mod decrypt_all;

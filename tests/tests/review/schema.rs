@@ -1,4 +1,4 @@
-//! `schema` and `completions`, given to the programs that read them.
+//! Tests the output of `schema` and `completions` with the real programs that read it.
 
 use std::path::Path;
 use std::process::Command;
@@ -7,7 +7,8 @@ use egress_tests::model::generate::Generator;
 use egress_tests::programs::{Run, compile, root, tool};
 use serde_json::{Value, json};
 
-/// Whether each document breaks a JSON Schema, by Python's `jsonschema`. A string is the path of a YAML file.
+/// Returns whether each document violates a JSON Schema, according to Python's `jsonschema`. A document that is a
+/// string is the path of a YAML file.
 pub fn violations(schema: &Path, documents: &[Value]) -> Vec<bool> {
     let script = "
 import json, sys, jsonschema, yaml
@@ -31,7 +32,8 @@ fn the_checked_in_schema_is_current() {
 #[test]
 fn the_schema_accepts_every_example_and_random_policies() {
     let paths = root().join("examples").read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let examples = paths.filter(|path| path.extension().is_some_and(|it| it != "txt")).map(|path| json!(path));
+    let examples =
+        paths.filter(|path| path.extension().is_some_and(|extension| extension != "txt")).map(|path| json!(path));
     let random = Generator::new(11).policies(50).into_iter().map(|policy| policy.json());
     let others = [
         json!({"mode": "allow-all", "egress": {"trafficRules": [{"name": "No mail", "action": "deny", "ports": [{"port": 25}]}]}}),
@@ -47,7 +49,7 @@ fn the_schema_accepts_every_example_and_random_policies() {
 }
 
 #[test]
-fn the_schema_and_the_compiler_both_refuse_mistakes() {
+fn the_schema_and_the_compiler_both_reject_mistakes() {
     let documents = [
         json!({"egres": []}),
         json!({"name": "Not A Label"}),

@@ -1,4 +1,4 @@
-//! Finds what the cluster's network carries: its address families, NAT64, and settings that get in the sidecar's way.
+//! Discovers the cluster's IP families and NAT64 prefix, and CNI settings that interfere with the sidecar.
 
 use std::net::IpAddr;
 
@@ -6,31 +6,32 @@ use egress_policy::{Code, Diagnostic, IpFamilies, Nat64Prefix};
 use serde_json::json;
 
 use super::inventory::Inventory;
-use super::{SYSTEM, Survey};
+use super::survey::{KUBE_SYSTEM, Survey};
 use crate::cluster::client::CONFIG_MAPS;
 use crate::json::text;
 
-/// What CoreDNS's `dns64` uses unless it is given a prefix.
+/// The prefix that CoreDNS's `dns64` plugin uses by default.
 const WELL_KNOWN_PREFIX: &str = "64:ff9b::/96";
 
-/// `in_use` are addresses of pods and Services, and of their ranges.
+/// `in_use` contains addresses of pods and Services, and one address from each of their ranges.
 pub(super) fn write_families(survey: &mut Survey<'_>, inventory: &Inventory, in_use: &[IpAddr], corefile: &str) {
     let seen = in_use.iter().map(|address| IpFamilies::of(*address)).reduce(IpFamilies::union);
     let (families, origin) = match seen {
-        _ if inventory.runs("azure-npm") => {
-            (IpFamilies::Ipv4, "Azure's network policy manager drops a whole NetworkPolicy that holds an IPv6 block.")
-        }
+        _ if inventory.runs("azure-npm") => (
+            IpFamilies::Ipv4,
+            "Azure's network policy manager ignores a whole NetworkPolicy if it contains an IPv6 block.",
+        ),
         Some(families) => (families, "From the addresses and ranges of pods and Services."),
-        None => return survey.note("ipFamilies is unknown, so the preset's applies."),
+        None => return survey.note("ipFamilies is unknown, so the preset's value applies."),
     };
     survey.set("ipFamilies", json!(families.names()), origin);
     match dns64_prefix(corefile).filter(|_| families != IpFamilies::Ipv4) {
         Some(prefix) if prefix.parse::<Nat64Prefix>().is_ok() => {
             survey.set("nat64Prefix", prefix.into(), "From dns64 in CoreDNS's Corefile.");
         }
-        Some(prefix) => {
-            survey.note(&format!("CoreDNS's DNS64 prefix, {prefix}, is no /96, so its answers stay closed."))
-        }
+        Some(prefix) => survey.note(&format!(
+            "CoreDNS's DNS64 prefix, {prefix}, is not a /96, so the addresses that it returns remain blocked."
+        )),
         None if families == IpFamilies::Ipv6 => {
             survey.note(&format!(
                 "If pods reach IPv4 sites through DNS64, add nat64Prefix, such as {WELL_KNOWN_PREFIX}."
@@ -40,7 +41,7 @@ pub(super) fn write_families(survey: &mut Survey<'_>, inventory: &Inventory, in_
     }
 }
 
-/// Reads `dns64 [PREFIX]`, and `dns64 { prefix PREFIX }`.
+/// Reads the prefix from `dns64 [PREFIX]` or `dns64 { prefix PREFIX }` in a Corefile.
 fn dns64_prefix(corefile: &str) -> Option<&str> {
     let lines = corefile.lines().map(|line| line.split('#').next().unwrap_or_default());
     let mut words = lines.flat_map(str::split_whitespace).skip_while(|word| *word != "dns64").skip(1);
@@ -52,7 +53,7 @@ fn dns64_prefix(corefile: &str) -> Option<&str> {
 }
 
 pub(super) fn check_cilium(survey: &mut Survey<'_>) -> Result<(), Diagnostic> {
-    let settings = survey.get(CONFIG_MAPS, SYSTEM, "cilium-config")?;
+    let settings = survey.get(CONFIG_MAPS, KUBE_SYSTEM, "cilium-config")?;
     let is_on = |key: &str| ["true", "strict"].contains(&text(&settings, &format!("/data/{key}")));
     if (is_on("kube-proxy-replacement") || is_on("bpf-lb-sock")) && !is_on("bpf-lb-sock-hostns-only") {
         survey.warn(

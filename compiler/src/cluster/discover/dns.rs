@@ -1,4 +1,4 @@
-//! Finds the cluster's DNS: its pods, their port, the cluster domain, and NodeLocal DNSCache.
+//! Discovers the cluster's DNS: its pods, their port, the cluster domain, and NodeLocal DNSCache.
 
 use std::net::IpAddr;
 
@@ -6,13 +6,14 @@ use egress_policy::{Diagnostic, DomainName, Point, labels};
 use egress_tiers::tenth_address;
 use serde_json::{Map, Value, json};
 
+use super::fields::{command_flag, parse_all, texts};
 use super::inventory::Inventory;
-use super::{Survey, flag, parse_all, texts};
+use super::survey::Survey;
 use crate::cluster::client::{CONFIG_MAPS, PODS, SERVICES};
 use crate::json::{self, is_set, list, text};
 
-/// The namespace and name of the DNS Service in the distributions that are known.
-const KNOWN: [(&str, &str); 4] = [
+/// The namespace and name of the DNS Service in the known Kubernetes distributions.
+const KNOWN_DNS_SERVICES: [(&str, &str); 4] = [
     ("kube-system", "kube-dns"),
     ("kube-system", "coredns"),
     ("kube-system", "rke2-coredns-rke2-coredns"),
@@ -21,12 +22,12 @@ const KNOWN: [(&str, &str); 4] = [
 
 #[derive(Default)]
 pub(super) struct Dns {
-    /// The profile's `dns`, as far as it is known.
+    /// The fields of the profile's `dns` key that are known so far.
     fields: Map<String, Value>,
     /// The Service's namespace and name.
     service: Option<(&'static str, &'static str)>,
     pub pod_addresses: Vec<IpAddr>,
-    /// CoreDNS's configuration, or nothing.
+    /// CoreDNS's configuration, or an empty string.
     pub corefile: String,
 }
 
@@ -38,7 +39,7 @@ pub(super) fn find(survey: &mut Survey<'_>) -> Result<Dns, Diagnostic> {
 }
 
 fn find_service(survey: &mut Survey<'_>) -> Result<Dns, Diagnostic> {
-    for (namespace, name) in KNOWN {
+    for (namespace, name) in KNOWN_DNS_SERVICES {
         let service = survey.get(SERVICES, Some(namespace), name)?;
         let selector = json::labels(&service, "/spec/selector");
         if selector.is_empty() {
@@ -47,23 +48,25 @@ fn find_service(survey: &mut Survey<'_>) -> Result<Dns, Diagnostic> {
         let pods = survey.list(PODS, Some(namespace), &labels::show(&selector))?;
         let mut fields = Map::from_iter([("namespace".into(), namespace.into()), ("labels".into(), json!(selector))]);
         fields.extend(pod_port(&service, &pods).map(|port| ("port".to_owned(), port)));
-        let own_network = pods.iter().filter(|pod| !is_set(pod, "/spec/hostNetwork"));
+        let on_pod_network = pods.iter().filter(|pod| !is_set(pod, "/spec/hostNetwork"));
         let pod_addresses = parse_all(
-            own_network.flat_map(|pod| texts(pod, "/status/podIPs", "/ip").chain([text(pod, "/status/podIP")])),
+            on_pod_network.flat_map(|pod| texts(pod, "/status/podIPs", "/ip").chain([text(pod, "/status/podIP")])),
         );
         return Ok(Dns { fields, service: Some((namespace, name)), pod_addresses, corefile: String::new() });
     }
     Ok(Dns::default())
 }
 
-/// A NetworkPolicy sees the pods' port, which the Service may give by name.
+/// Returns the DNS pods' own port, which is the one that a NetworkPolicy sees. The Service may refer to it by name.
 fn pod_port(service: &Value, pods: &[Value]) -> Option<Value> {
-    let is_dns = |port: &&Value| port.get("port").is_some_and(|it| it == 53) && text(port, "/protocol") == "UDP";
+    let is_dns =
+        |port: &&Value| port.get("port").is_some_and(|number| number == 53) && text(port, "/protocol") == "UDP";
     let target = list(service, "/spec/ports").iter().find(is_dns)?.get("targetPort")?;
     if target.is_number() {
         return Some(target.clone());
     }
-    let mut ports = pods.iter().flat_map(|pod| list(pod, "/spec/containers")).flat_map(|it| list(it, "/ports"));
+    let mut ports =
+        pods.iter().flat_map(|pod| list(pod, "/spec/containers")).flat_map(|container| list(container, "/ports"));
     ports.find(|port| port.get("name") == Some(target))?.get("containerPort").cloned()
 }
 
@@ -72,20 +75,24 @@ pub(super) fn write(survey: &mut Survey<'_>, inventory: &Inventory, mut dns: Dns
     let mut origins = Vec::new();
     match dns.service {
         Some((namespace, name)) => origins.push(format!("From the Service {namespace}/{name}.")),
-        None => survey.note("The DNS pods are unknown, so k8s-app=kube-dns in kube-system applies. Check that."),
+        None => survey.note(
+            "The DNS pods are unknown, so the default applies: k8s-app=kube-dns in kube-system. Check that it is \
+             right.",
+        ),
     }
     if dns.service.is_some() && !dns.fields.contains_key("port") {
-        survey.note("The DNS pods' port is unknown, so 53 applies. Check that.");
+        survey.note("The DNS pods' port is unknown, so the default applies: 53. Check that it is right.");
     }
-    let caches: Vec<&Value> = inventory.daemon_sets.iter().filter(|it| is_cache(it)).collect();
+    let caches: Vec<&Value> = inventory.daemon_sets.iter().filter(|daemon_set| is_node_local_dns(daemon_set)).collect();
     let pods: Vec<Value> = caches.iter().filter_map(|cache| cache_pods(cache)).collect();
     let specs = caches.iter().filter_map(|cache| cache.pointer("/spec/template/spec"));
-    let mut addresses: Vec<IpAddr> = parse_all(specs.filter_map(|spec| flag(spec, "localip")));
-    // A cache with a network of its own listens on every address, and says so.
+    let mut addresses: Vec<IpAddr> = parse_all(specs.filter_map(|spec| command_flag(spec, "localip")));
+    // A cache that is not on the host network listens on 0.0.0.0, which is not an address to allow.
     addresses.retain(|address| !address.is_unspecified());
     if caches.is_empty() {
-        survey
-            .note("No NodeLocal DNSCache was found. If pods ask a resolver that is no pod, list it in dns.addresses.");
+        survey.note(
+            "No NodeLocal DNSCache was found. If pods use a resolver that is not a pod, list it in dns.addresses.",
+        );
     }
     if !addresses.is_empty() {
         origins.push("The addresses are NodeLocal DNSCache's.".to_owned());
@@ -94,11 +101,11 @@ pub(super) fn write(survey: &mut Survey<'_>, inventory: &Inventory, mut dns: Dns
         dns.fields.insert("pods".into(), pods.into());
         origins.push("The pods are NodeLocal DNSCache's.".to_owned());
     }
-    // The Service `kubernetes` has the first address of the range.
+    // The Service `kubernetes` has the first address of the Service range.
     let on_each_node = inventory.api_service.first().and_then(|address| tenth_address(address.predecessor()?));
-    if let Some(address) = on_each_node.filter(|it| inventory.preset() == "eks" && !addresses.contains(it)) {
+    if let Some(address) = on_each_node.filter(|address| inventory.preset() == "eks" && !addresses.contains(address)) {
         addresses.push(address);
-        origins.push(format!("Under Auto Mode, each node answers at {address}."));
+        origins.push(format!("Under EKS Auto Mode, each node answers DNS queries at {address}."));
     }
     if !addresses.is_empty() {
         dns.fields.insert("addresses".into(), addresses.iter().map(ToString::to_string).collect());
@@ -108,12 +115,12 @@ pub(super) fn write(survey: &mut Survey<'_>, inventory: &Inventory, mut dns: Dns
     }
 }
 
-fn is_cache(daemon_set: &Value) -> bool {
+fn is_node_local_dns(daemon_set: &Value) -> bool {
     text(daemon_set, "/metadata/name") == "node-local-dns"
-        || daemon_set.pointer("/spec/template/spec").is_some_and(|spec| flag(spec, "localip").is_some())
+        || daemon_set.pointer("/spec/template/spec").is_some_and(|spec| command_flag(spec, "localip").is_some())
 }
 
-/// An entry of `dns.pods`, for a cache that is not on the node's network.
+/// Returns an entry of `dns.pods` for a cache that is not on the host network.
 fn cache_pods(cache: &Value) -> Option<Value> {
     let selector = json::labels(cache, "/spec/selector/matchLabels");
     if selector.is_empty() || is_set(cache, "/spec/template/spec/hostNetwork") {

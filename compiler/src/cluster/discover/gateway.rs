@@ -1,4 +1,4 @@
-//! Suggests an address for a gateway: one that no Service has, where Kubernetes hands out none by itself.
+//! Suggests a gateway address: a free Service IP in the part of the range that Kubernetes allocates last.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -6,8 +6,9 @@ use std::net::IpAddr;
 use egress_policy::{Diagnostic, Point};
 use ipnet::IpNet;
 
+use super::fields::{parse_all, texts};
 use super::inventory::Inventory;
-use super::{Survey, parse_all, texts};
+use super::survey::Survey;
 use crate::cluster::client::SERVICES;
 use crate::json::text;
 
@@ -21,22 +22,26 @@ pub(super) fn suggest(survey: &mut Survey<'_>, inventory: &Inventory, ranges: &[
     if taken.is_empty() {
         return Ok(());
     }
-    // The Service `kubernetes` has the first address. The tenth is where installers put DNS.
+    // The Service `kubernetes` has the first address, and installers give the tenth to DNS, so both are skipped.
     let range = ranges.iter().find(|range| range.contains(api_service));
     let band = std::iter::successors(Some(*api_service), |address| address.successor()).take(band_size(range));
-    let candidates: Vec<IpAddr> = band.skip(10).filter(|it| range.is_none_or(|range| range.contains(it))).collect();
+    let candidates: Vec<IpAddr> =
+        band.skip(10).filter(|address| range.is_none_or(|range| range.contains(address))).collect();
     match candidates.iter().rev().find(|address| !taken.contains(address)) {
         Some(free) => {
-            survey.note(&format!("For a policy of the gateway layout, this is free: gateway: {{address: \"{free}\"}}"))
+            survey.note(&format!("For the gateway layout, this Service IP is free: gateway: {{address: \"{free}\"}}"))
         }
-        None => survey.note("The low Service addresses are taken. Give a gateway any other that is free."),
+        None => {
+            survey.note("The first Service IPs are all taken. Use any other free Service IP as the gateway address.")
+        }
     }
     Ok(())
 }
 
-/// Kubernetes leaves the start of the range for last: a sixteenth of it, but from 16 to 256 addresses.
+/// Returns the size of the band at the start of the Service range that Kubernetes allocates last: one sixteenth of the
+/// range, but at least 16 and at most 256 addresses.
 fn band_size(range: Option<&IpNet>) -> usize {
     let host_bits = range.map_or(0, |range| range.max_prefix_len() - range.prefix_len());
-    // One short of a full band, so that the address does not end in a zero.
+    // The band starts at the range's second address and stops early, so that the suggestion does not end in `.0`.
     (1_usize << host_bits.clamp(8, 12).saturating_sub(4)) - 2
 }

@@ -1,4 +1,4 @@
-//! What `discover` reads once and draws on throughout: the nodes, the API server's Service, and which platform this is.
+//! Reads the facts that several parts of `discover` need: the nodes, the API server's Service, and the platform.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -6,7 +6,8 @@ use egress_policy::Diagnostic;
 use ipnet::{IpNet, Ipv4Net};
 use serde_json::Value;
 
-use super::{SYSTEM, Survey, parse_all, texts};
+use super::fields::{parse_all, texts};
+use super::survey::{KUBE_SYSTEM, Survey};
 use crate::cluster::client::{ENDPOINT_SLICES, Resource, SERVICES};
 use crate::json::{self, list, text};
 
@@ -15,10 +16,10 @@ const ENDPOINTS: Resource = Resource("v1", "endpoints");
 const DAEMON_SETS: Resource = Resource("apps/v1", "daemonsets");
 const OPENSHIFT_NETWORKS: Resource = Resource("config.openshift.io/v1", "networks");
 
-/// Where GKE puts Services unless it is told otherwise. The range is public.
+/// GKE's default Service range. It is a public range.
 pub(super) const GKE_SERVICES: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(34, 118, 224, 0), 20));
-/// A preset, how its nodes' labels start, and what their kubelets' versions hold.
-const MARKS: [(&str, &str, Option<&str>); 3] = [
+/// For each preset: the prefix of its nodes' label keys, and a substring of their kubelet version.
+const PLATFORM_MARKERS: [(&str, &str, Option<&str>); 3] = [
     ("eks", "eks.amazonaws.com/", Some("-eks-")),
     ("gke", "cloud.google.com/gke-", Some("-gke.")),
     ("aks", "kubernetes.azure.com/", None),
@@ -27,9 +28,9 @@ const MARKS: [(&str, &str, Option<&str>); 3] = [
 pub(super) struct Node {
     pub pod_ranges: Vec<IpNet>,
     pub addresses: Vec<IpAddr>,
-    /// It has no lasting taint that keeps ordinary pods away.
+    /// Whether ordinary pods can be scheduled here, because the node has no permanent taint.
     pub takes_workloads: bool,
-    /// Its CNI takes pods' addresses from pools of its own, as Calico does.
+    /// Whether the CNI assigns pod addresses from its own pools, as Calico does.
     pub has_own_pools: bool,
     preset: Option<&'static str>,
 }
@@ -38,10 +39,10 @@ pub(super) struct Inventory {
     pub nodes: Vec<Node>,
     /// The addresses of the Service `kubernetes`.
     pub api_service: Vec<IpAddr>,
-    /// The addresses behind that Service, which a NetworkPolicy may see in its place.
+    /// The endpoints of that Service. A NetworkPolicy may see them instead of the Service's address.
     pub api_servers: Vec<IpAddr>,
     pub api_port: u64,
-    /// Those of `kube-system`.
+    /// The DaemonSets in `kube-system`.
     pub daemon_sets: Vec<Value>,
     /// OpenShift's network configuration, or null.
     pub openshift: Value,
@@ -51,7 +52,7 @@ pub(super) struct Inventory {
 
 impl Inventory {
     pub fn read(survey: &mut Survey<'_>) -> Result<Self, Diagnostic> {
-        // Without the nodes the profile would leave them unprotected, so this read alone must succeed.
+        // This is the only read that must succeed, because a profile without the nodes would leave them unprotected.
         let nodes = survey.cluster.list(NODES, None, "", |node| Some(Node::read(node)))?;
         let service = survey.get(SERVICES, Some("default"), "kubernetes")?;
         Ok(Self {
@@ -59,17 +60,17 @@ impl Inventory {
             api_service: parse_all(texts(&service, "/spec/clusterIPs", "").chain([text(&service, "/spec/clusterIP")])),
             api_servers: api_servers(survey)?,
             api_port: service.pointer("/spec/ports/0/port").and_then(Value::as_u64).unwrap_or(443),
-            daemon_sets: survey.list(DAEMON_SETS, SYSTEM, "")?,
+            daemon_sets: survey.list(DAEMON_SETS, KUBE_SYSTEM, "")?,
             openshift: survey.get(OPENSHIFT_NETWORKS, None, "cluster")?,
             kubeadm: survey.kubeadm_networking()?,
         })
     }
 
     pub fn runs(&self, daemon_set: &str) -> bool {
-        self.daemon_sets.iter().any(|it| text(it, "/metadata/name") == daemon_set)
+        self.daemon_sets.iter().any(|object| text(object, "/metadata/name") == daemon_set)
     }
 
-    /// The preset of the platform, where the platform has limits or resolvers of its own.
+    /// Returns the preset for the cluster's platform, or `generic` if the platform needs no special settings.
     pub fn preset(&self) -> &'static str {
         if !self.openshift.is_null() {
             return "openshift";
@@ -95,21 +96,22 @@ fn api_servers(survey: &mut Survey<'_>) -> Result<Vec<IpAddr>, Diagnostic> {
 impl Node {
     fn read(node: &Value) -> Self {
         let (labels, version) = (json::labels(node, "/metadata/labels"), text(node, "/status/nodeInfo/kubeletVersion"));
-        let marked = MARKS.iter().find(|(_, label, release)| {
+        let platform = PLATFORM_MARKERS.iter().find(|(_, label, release)| {
             labels.keys().any(|key| key.starts_with(label)) || release.is_some_and(|release| version.contains(release))
         });
-        let preset = match marked.map(|(preset, ..)| *preset) {
+        let preset = match platform.map(|(preset, ..)| *preset) {
             Some("gke") if text(node, "/metadata/name").starts_with("gk3-") => Some("gke-autopilot"),
             preset => preset,
         };
-        // Kubernetes' own taints under this prefix come and go with the node's condition.
-        let repels = |taint: &Value| {
+        // Kubernetes adds and removes the taints with this prefix as the node's condition changes, so they are not
+        // permanent.
+        let repels_workloads = |taint: &Value| {
             text(taint, "/effect") != "PreferNoSchedule" && !text(taint, "/key").starts_with("node.kubernetes.io/")
         };
         Self {
             pod_ranges: parse_all(texts(node, "/spec/podCIDRs", "").chain([text(node, "/spec/podCIDR")])),
             addresses: parse_all(texts(node, "/status/addresses", "/address")),
-            takes_workloads: !list(node, "/spec/taints").iter().any(repels),
+            takes_workloads: !list(node, "/spec/taints").iter().any(repels_workloads),
             has_own_pools: json::labels(node, "/metadata/annotations")
                 .keys()
                 .any(|key| key.starts_with("projectcalico.org/")),

@@ -1,6 +1,6 @@
-//! Finds which revision of its policy each pod enforces, and has the kubelet bring the ones that are behind up to date.
+//! Finds which revision of its policy each pod enforces, and makes the kubelet update the pods that are behind.
 
-mod member;
+mod pod_status;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant, SystemTime};
@@ -8,35 +8,35 @@ use std::time::{Duration, Instant, SystemTime};
 use egress_policy::{Code, Diagnostic};
 use serde_json::Value;
 
-pub(crate) use self::member::{Member, State};
-use super::Cluster;
-use super::client::{NAMESPACES, PODS};
+pub(crate) use self::pod_status::{PodStatus, State};
+use super::client::{Cluster, NAMESPACES, PODS};
 use super::deployed::{Deployed, Role};
 use super::pod_api::Revision;
 use crate::json::{self, text};
 use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL};
 
-/// Any change to a pod has the kubelet refresh its volumes at once, rather than at its next round a minute later.
+/// Any change to a pod makes the kubelet refresh its volumes immediately, instead of at its next sync about a minute
+/// later.
 const REFRESH_ANNOTATION: &str = "egress-compile/refresh";
 const POLL_INTERVAL: Duration = Duration::from_millis(150);
-/// The kubelet may have seen the annotation before the ConfigMap, so a pod that stays behind is annotated again.
+/// The kubelet may see the annotation before it sees the new ConfigMap, so a pod that stays behind is annotated again.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Scope<'a> {
-    /// `None` for all of them.
+    /// `None` for all namespaces.
     pub namespace: Option<&'a str>,
-    /// The policies that must be there. If there are none, every policy is listed.
-    pub wanted: &'a BTreeSet<Wanted>,
+    /// The policies that must exist. If this is empty, every policy is listed.
+    pub wanted: &'a BTreeSet<ExpectedPolicy>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Wanted {
-    /// `None` for any.
+pub(crate) struct ExpectedPolicy {
+    /// `None` matches any namespace.
     pub namespace: Option<String>,
     pub name: String,
 }
 
-impl Wanted {
+impl ExpectedPolicy {
     fn matches(&self, namespace: &str, name: &str) -> bool {
         self.name == name && self.namespace.as_ref().is_none_or(|wanted| wanted == namespace)
     }
@@ -48,25 +48,25 @@ pub(crate) struct PolicyStatus {
     /// `None` if the cluster has no ConfigMap for it.
     pub revision: Option<String>,
     pub has_gateway: bool,
-    pub members: Vec<Member>,
+    pub pods: Vec<PodStatus>,
 }
 
 impl PolicyStatus {
     pub fn error(&self) -> Option<&'static str> {
-        let serves = |member: &Member| member.role == Role::Gateway && member.is_ready;
+        let serves = |pod: &PodStatus| pod.role == Role::Gateway && pod.is_ready;
         match self.revision {
             None => Some("not-applied"),
-            Some(_) => (self.has_gateway && !self.members.iter().any(serves)).then_some("no-ready-gateway"),
+            Some(_) => (self.has_gateway && !self.pods.iter().any(serves)).then_some("no-ready-gateway"),
         }
     }
 
-    pub fn is_sound(&self) -> bool {
-        self.error().is_none() && self.members.iter().all(Member::is_sound)
+    pub fn is_healthy(&self) -> bool {
+        self.error().is_none() && self.pods.iter().all(PodStatus::is_healthy)
     }
 
-    /// A policy that is not there will not come by waiting.
+    /// Whether `--wait` keeps waiting. It does not wait for a policy that has not been applied.
     fn is_awaited(&self) -> bool {
-        self.revision.is_some() && (self.error().is_some() || self.members.iter().any(|it| it.state.is_awaited()))
+        self.revision.is_some() && (self.error().is_some() || self.pods.iter().any(|pod| pod.state.is_awaited()))
     }
 
     fn absent(namespace: &str, name: &str) -> Self {
@@ -75,17 +75,18 @@ impl PolicyStatus {
             name: name.to_owned(),
             revision: None,
             has_gateway: false,
-            members: Vec::new(),
+            pods: Vec::new(),
         }
     }
 }
 
-/// The names of the policies that the cluster has.
+/// Returns the names of the policies in the cluster.
 pub(crate) fn names(cluster: &Cluster, namespace: Option<&str>) -> Result<BTreeSet<String>, Diagnostic> {
     Ok(Deployed::list(cluster, namespace)?.into_iter().map(|policy| policy.name).collect())
 }
 
-/// Refuses a namespace that does not exist, in which nothing could be found to be behind.
+/// Rejects a namespace that does not exist. Otherwise a mistyped namespace would report success, because no pod in it
+/// is behind.
 pub(crate) fn check_namespace(cluster: &Cluster, namespace: &str) -> Result<(), Diagnostic> {
     match cluster.optional(cluster.get(NAMESPACES, None, namespace))? {
         Some(None) => Err(Diagnostic::error(Code::InvalidValue, format!("there is no namespace `{namespace}`"))
@@ -98,35 +99,33 @@ pub(crate) fn read(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicySta
     read_again(cluster, scope, &[])
 }
 
-/// A pod that was sound in `earlier`, at the revision that is still wanted, is not asked again, unless it has
-/// credentials: its revision does not change with them.
+/// Reads the status, and reuses the results in `earlier` for pods that were healthy at the revision that is still
+/// current. Pods with credentials are always queried, because a credential can change without changing the revision.
 fn read_again(cluster: &Cluster, scope: &Scope<'_>, earlier: &[PolicyStatus]) -> Result<Vec<PolicyStatus>, Diagnostic> {
     let mut policies = list(cluster, scope)?;
-    let sound =
-        earlier.iter().flat_map(|policy| &policy.members).filter(|member| member.is_sound() && !member.has_credentials);
-    let sound: BTreeMap<&str, &Member> = sound.map(|member| (member.uid.as_str(), member)).collect();
-    let mut unasked = Vec::new();
-    for PolicyStatus { namespace, revision, members, .. } in &mut policies {
-        for member in members.iter_mut().filter(|member| member.is_running) {
-            match sound.get(member.uid.as_str()).filter(|known| known.revision == *revision) {
-                Some(known) => (member.state, member.revision) = (known.state, known.revision.clone()),
-                None => unasked.push((namespace.as_str(), revision.as_deref(), member)),
+    let healthy = earlier.iter().flat_map(|policy| &policy.pods).filter(|pod| pod.is_healthy() && !pod.has_credentials);
+    let healthy: BTreeMap<&str, &PodStatus> = healthy.map(|pod| (pod.uid.as_str(), pod)).collect();
+    let mut to_query = Vec::new();
+    for PolicyStatus { namespace, revision, pods, .. } in &mut policies {
+        for pod in pods.iter_mut().filter(|pod| pod.is_running) {
+            match healthy.get(pod.uid.as_str()).filter(|known| known.revision == *revision) {
+                Some(known) => (pod.state, pod.revision) = (known.state, known.revision.clone()),
+                None => to_query.push((namespace.as_str(), revision.as_deref(), pod)),
             }
         }
     }
-    let pods: Vec<(&str, &str)> =
-        unasked.iter().map(|(namespace, _, member)| (*namespace, member.name.as_str())).collect();
-    let replies = cluster.ask_pods(&pods, Revision::ROUTE)?;
-    for ((_, wanted, member), reply) in unasked.into_iter().zip(replies) {
-        member.apply_reply(reply, wanted);
+    let pods: Vec<(&str, &str)> = to_query.iter().map(|(namespace, _, pod)| (*namespace, pod.name.as_str())).collect();
+    let replies = cluster.query_pods(&pods, Revision::ROUTE)?;
+    for ((_, wanted, pod), reply) in to_query.into_iter().zip(replies) {
+        pod.apply_reply(reply, wanted);
     }
     Ok(policies)
 }
 
-/// Each policy with its pods, as far as the API server knows them.
+/// Lists each policy with its pods, using only what the API server knows.
 fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagnostic> {
     let is_wanted = |namespace: &str, name: &str| {
-        scope.wanted.is_empty() || scope.wanted.iter().any(|it| it.matches(namespace, name))
+        scope.wanted.is_empty() || scope.wanted.iter().any(|wanted| wanted.matches(namespace, name))
     };
     let mut deployed = Deployed::list(cluster, scope.namespace)?;
     deployed.retain(|policy| is_wanted(&policy.namespace, &policy.name));
@@ -138,16 +137,16 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
     }
     let memberships = |pod: &Value| {
         let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
-        // By its label, a pod also belongs to a policy whose ConfigMap is gone.
+        // A pod's label assigns it to its policy even if the policy's ConfigMap has been deleted.
         let by_label = [(SIDECAR_LABEL, Role::Sidecar), (GATEWAY_LABEL, Role::Gateway)];
         let by_label = by_label.into_iter().find_map(|(label, role)| Some((labels.get(label)?, role)));
         let as_client = || deployed.iter().find_map(|policy| Some((&policy.name, policy.role_of(namespace, &labels)?)));
         let (name, role) = by_label.or_else(as_client).filter(|(name, _)| is_wanted(namespace, name))?;
-        Some(((namespace.to_owned(), name.clone()), Member::read(pod, role)?))
+        Some(((namespace.to_owned(), name.clone()), PodStatus::read(pod, role)?))
     };
-    for ((namespace, name), member) in cluster.list(PODS, scope.namespace, "", memberships)? {
+    for ((namespace, name), pod) in cluster.list(PODS, scope.namespace, "", memberships)? {
         let absent = PolicyStatus::absent(&namespace, &name);
-        policies.entry((namespace, name)).or_insert(absent).members.push(member);
+        policies.entry((namespace, name)).or_insert(absent).pods.push(pod);
     }
     let mut policies: Vec<PolicyStatus> = policies.into_values().collect();
     for wanted in scope.wanted {
@@ -156,40 +155,37 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
         }
     }
     for policy in &mut policies {
-        policy.members.sort_by_key(|member| (member.role, member.name.clone()));
+        policy.pods.sort_by_key(|pod| (pod.role, pod.name.clone()));
     }
     Ok(policies)
 }
 
 /// Returns when every pod is current, or when `timeout` has passed.
 ///
-/// No pod reports which version of a Secret it has, and one of 0.2.0 reports nothing. Such pods are annotated once, and
-/// those with credentials are given the time that a refresh takes.
+/// No pod reports which version of a Secret it has, and release 0.2.0 reports no revision at all. Such pods are
+/// annotated once, and pods with credentials are given [`REFRESH_INTERVAL`] to receive their Secrets.
 pub(crate) fn wait(cluster: &Cluster, scope: &Scope<'_>, timeout: Duration) -> Result<Vec<PolicyStatus>, Diagnostic> {
     let (start, mut refreshed) = (Instant::now(), BTreeMap::<String, Instant>::new());
-    let (mut policies, mut secrets_due) = (Vec::new(), start);
+    let (mut policies, mut secrets_refreshed_at) = (Vec::new(), start);
     loop {
         let read_at = Instant::now();
         policies = read_again(cluster, scope, &policies)?;
-        for (namespace, member) in
-            policies.iter().flat_map(|it| it.members.iter().map(|member| (&it.namespace, member)))
+        for (namespace, pod) in
+            policies.iter().flat_map(|policy| policy.pods.iter().map(|pod| (&policy.namespace, pod)))
         {
-            let is_due = match refreshed.get(&member.uid) {
-                Some(last) => member.state == State::Behind && last.elapsed() > REFRESH_INTERVAL,
-                None => {
-                    matches!(member.state, State::Behind | State::Unknown)
-                        || (member.is_running && member.has_credentials)
-                }
+            let is_due = match refreshed.get(&pod.uid) {
+                Some(last) => pod.state == State::Behind && last.elapsed() > REFRESH_INTERVAL,
+                None => matches!(pod.state, State::Behind | State::Unknown) || (pod.is_running && pod.has_credentials),
             };
             if is_due {
                 let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-                cluster.annotate(namespace, &member.name, REFRESH_ANNOTATION, &now.as_millis().to_string())?;
-                if refreshed.insert(member.uid.clone(), Instant::now()).is_none() && member.has_credentials {
-                    secrets_due = Instant::now() + REFRESH_INTERVAL;
+                cluster.annotate(namespace, &pod.name, REFRESH_ANNOTATION, &now.as_millis().to_string())?;
+                if refreshed.insert(pod.uid.clone(), Instant::now()).is_none() && pod.has_credentials {
+                    secrets_refreshed_at = Instant::now() + REFRESH_INTERVAL;
                 }
             }
         }
-        let is_done = !policies.iter().any(PolicyStatus::is_awaited) && read_at >= secrets_due;
+        let is_done = !policies.iter().any(PolicyStatus::is_awaited) && read_at >= secrets_refreshed_at;
         if is_done || start.elapsed() >= timeout {
             return Ok(policies);
         }

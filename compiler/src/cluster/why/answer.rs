@@ -1,39 +1,39 @@
-//! What `why` prints: each step of a connection, and what would allow it.
+//! Collects and prints the answer of `why`: each step of the connection, and what would allow it.
 
 use egress_policy::{Destination, Rule, write};
 use serde_json::{Value, json};
 
 use crate::render::yaml;
-use crate::review::explanation::{Part, part};
-use crate::review::table::{Paint, aligned};
+use crate::review::step::{Step, step};
+use crate::review::text::{Color, aligned};
 
 pub(super) struct Advice {
     pub text: String,
-    /// The rules to add, all of them.
+    /// The rules to add. All of them are needed.
     pub rules: Vec<Rule>,
 }
 
 impl Advice {
-    pub fn say(text: impl Into<String>) -> Self {
+    pub fn without_rules(text: impl Into<String>) -> Self {
         Self { text: text.into(), rules: Vec::new() }
     }
 }
 
-/// The connection is allowed if every step passes.
+/// The explanation of one connection, which is allowed if every step passes.
 #[derive(Default)]
 pub(crate) struct Answer {
-    steps: Vec<(&'static str, Part)>,
+    steps: Vec<(&'static str, Step)>,
     advice: Vec<Advice>,
 }
 
 impl Answer {
-    pub(super) fn step(&mut self, name: &'static str, part: impl Into<Option<Part>>) {
-        self.steps.extend(part.into().map(|part| (name, part)));
+    pub(super) fn add(&mut self, name: &'static str, step: impl Into<Option<Step>>) {
+        self.steps.extend(step.into().map(|step| (name, step)));
     }
 
-    /// A step that decides nothing.
+    /// Adds a step that only informs, and so always passes.
     pub(super) fn note(&mut self, name: &'static str, text: impl Into<String>) {
-        self.step(name, part(true, text));
+        self.add(name, step(true, text));
     }
 
     pub(super) fn advise(&mut self, advice: Advice) {
@@ -45,12 +45,12 @@ impl Answer {
     }
 
     pub fn passes(&self) -> bool {
-        self.steps.iter().all(|(_, part)| part.passes)
+        self.steps.iter().all(|(_, step)| step.passes)
     }
 
-    pub fn text(&self, to: &Destination, paint: Paint) -> String {
+    pub fn text(&self, to: &Destination, color: Color) -> String {
         let mut rows: Vec<[String; 2]> =
-            self.steps.iter().map(|(name, part)| [(*name).to_owned(), part.text.clone()]).collect();
+            self.steps.iter().map(|(name, step)| [(*name).to_owned(), step.text.clone()]).collect();
         for Advice { text, rules } in &self.advice {
             let mut rules = rules.iter().map(|rule| yaml::inline(&write::rule(rule)));
             rows.push([
@@ -59,17 +59,17 @@ impl Answer {
             ]);
             rows.extend(rules.map(|rule| [String::new(), format!("and: {rule}")]));
         }
-        let verdict = if self.passes() { paint.green("allowed") } else { paint.red("blocked") };
+        let verdict = if self.passes() { color.green("allowed") } else { color.red("blocked") };
         format!("{verdict}: {to}\n{}", aligned(&rows).map(|line| format!("  {line}\n")).collect::<String>())
     }
 
     pub fn json(&self, to: &Destination) -> Value {
-        let step = |(name, part): &(&str, Part)| json!({"step": name, "passes": part.passes, "detail": part.text});
+        let step_json = |(name, step): &(&str, Step)| json!({"step": name, "passes": step.passes, "detail": step.text});
         let advice = |advice: &Advice| json!({"advice": advice.text, "rules": advice.rules.iter().map(write::rule).collect::<Value>()});
         json!({
             "verdict": if self.passes() { "allow" } else { "deny" },
             "destination": to.to_string(),
-            "steps": self.steps.iter().map(step).collect::<Value>(),
+            "steps": self.steps.iter().map(step_json).collect::<Value>(),
             "toAllow": self.advice.iter().map(advice).collect::<Value>(),
         })
     }

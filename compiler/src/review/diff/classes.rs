@@ -1,70 +1,79 @@
-//! Cuts all names into classes that no policy of a comparison can tell apart, so that one lookup settles each.
+//! Partitions all domain names into equivalence classes, so that one lookup per class decides a comparison.
 //!
-//! Each pattern of a rule is a class, less the classes inside it. Starred patterns can also overlap in part, and then
-//! what they share is a class too, wherever that could change a lookup.
+//! Two names are in the same class if none of the compared policies treats them differently. Each pattern of a rule is
+//! a class, minus the classes inside it. Patterns with an inner `*` can also overlap partially. Their intersection is
+//! then another class, if it could change the result of a lookup.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use egress_policy::{Action, Code, Diagnostic, DomainPattern, Evaluator, RuleId, Target, parents};
+use egress_policy::{Action, Code, Diagnostic, DomainPattern, Evaluator, RuleId, RuleMeaning, Target, parents};
 
-/// How many matching rules one comparison may visit, which keeps it to seconds.
+/// The work limit of one comparison, counted in rule visits. It keeps a comparison down to seconds.
 const MAX_WORK: usize = 60_000_000;
-/// What it costs, against looking at a rule, to compare two patterns, and to work out what they share.
-const COMPARING_WORK: usize = 5;
-const SHARING_WORK: usize = 1000;
+/// The cost of comparing two patterns, in rule visits.
+const COMPARISON_COST: usize = 5;
+/// The cost of each new class that an intersection produces, in rule visits.
+const INTERSECTION_COST: usize = 1000;
 
 #[derive(Default)]
-pub struct Work(usize);
+pub struct WorkBudget(usize);
 
-impl Work {
+impl WorkBudget {
     pub fn add(&mut self, work: usize) {
         self.0 += work;
     }
 
-    pub fn is_spent(&self) -> bool {
+    pub fn is_exhausted(&self) -> bool {
         self.0 > MAX_WORK
     }
 }
 
-pub fn too_many(policy: &Evaluator) -> Diagnostic {
-    Diagnostic::error(Code::Limit, "too many rules match too many of the same names to compare")
-        .at(&policy.compiled().policy.location, "in this policy")
-        .help("merge the rules that have the same wildcard, and use fewer stars")
+pub fn too_complex(policy: &Evaluator) -> Diagnostic {
+    Diagnostic::error(
+        Code::Limit,
+        "the policies cannot be compared, because too many of their rules match the same domains",
+    )
+    .at(&policy.compiled().policy.location, "in this policy")
+    .help("merge rules that have the same wildcard pattern, and use fewer wildcards")
 }
 
-/// Looks names up so that two with the same ports and `within` give equal results, whichever rules they match.
-pub struct Resolver<'a> {
+/// Looks up domains so that rules with the same ports and `within` count as one rule. Two domains that get the same
+/// access then give equal results, whichever rules they match.
+pub struct CanonicalLookup<'a> {
     pub evaluator: &'a Evaluator,
-    first_alike: HashMap<RuleId, RuleId>,
+    first_equivalent: HashMap<RuleId, RuleId>,
 }
 
-impl<'a> Resolver<'a> {
+impl<'a> CanonicalLookup<'a> {
     pub fn new(evaluator: &'a Evaluator) -> Self {
         let mut first = HashMap::new();
-        let first_alike = evaluator.rules().filter_map(|(id, rule)| match &rule.target {
-            Target::Name { within, .. } => Some((id, *first.entry((within, &rule.ports)).or_insert(id))),
-            _ => None,
+        let first_equivalent = evaluator.rules().filter_map(|(id, rule)| {
+            // A lookup returns only allows. Inspection and request rules have comparisons of their own.
+            let RuleMeaning { action: _, target, ports, inspect: _, http: _ } = rule.meaning();
+            let Target::Name { within, .. } = target else { return None };
+            Some((id, *first.entry((within, ports)).or_insert(id)))
         });
-        Self { evaluator, first_alike: first_alike.collect() }
+        Self { evaluator, first_equivalent: first_equivalent.collect() }
     }
 
-    /// `None` if the name does not resolve.
-    pub fn allows(&self, name: &str, work: &mut Work) -> Option<Vec<RuleId>> {
+    /// Returns the allow rules that match `name`, or `None` if it does not resolve.
+    pub fn allows(&self, name: &str, work: &mut WorkBudget) -> Option<Vec<RuleId>> {
         let lookup = self.evaluator.lookup(name);
         work.add(lookup.allows.len());
-        let mut allows: Vec<RuleId> = lookup.allows.iter().filter_map(|id| self.first_alike.get(id)).copied().collect();
+        let mut allows: Vec<RuleId> =
+            lookup.allows.iter().filter_map(|id| self.first_equivalent.get(id)).copied().collect();
         allows.sort_unstable();
         allows.dedup();
         lookup.decision.verdict.passes().then_some(allows)
     }
 }
 
-/// What matching a pattern can do to a lookup under one policy.
+/// The effect that matching a pattern can have on a lookup under one policy.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Effect {
     Denies,
     Allows(RuleId),
-    /// The cluster's domain.
+    /// The pattern is the cluster domain, whose names resolve without a rule.
     Resolves,
 }
 
@@ -78,29 +87,31 @@ impl Effect {
     }
 }
 
-/// Patterns by their reversed suffix, then by the policy that they are in and their effect there.
-type Splitters = BTreeMap<String, BTreeMap<(usize, Effect), Vec<DomainPattern>>>;
+/// Groups patterns by their reversed suffix, and then by the index of their policy and their effect in it.
+type PatternIndex = BTreeMap<String, BTreeMap<(usize, Effect), Vec<DomainPattern>>>;
 
-/// Sorts a domain just before the names below it.
+/// Reverses the labels of a name, so that a domain sorts directly before its subdomains.
 fn reversed(name: &str) -> String {
     name.rsplit('.').flat_map(|label| [label, " "]).collect()
 }
 
-/// The classes, by domain. No wildcard among them matches its own base. `None` if there are too many.
-pub fn of(resolvers: &[&Resolver<'_>], work: &mut Work) -> Option<Vec<DomainPattern>> {
-    let (mut classes, mut splitters) = (BTreeSet::new(), Splitters::new());
-    for (side, resolver) in resolvers.iter().enumerate() {
+/// Returns the classes, sorted by domain, or `None` if there are too many. A wildcard class never includes its base
+/// domain.
+pub fn partition(lookups_by_policy: &[&CanonicalLookup<'_>], work: &mut WorkBudget) -> Option<Vec<DomainPattern>> {
+    let (mut classes, mut patterns_by_suffix) = (BTreeSet::new(), PatternIndex::new());
+    for (side, policy) in lookups_by_policy.iter().enumerate() {
         let mut add = |pattern: DomainPattern, effect| {
             if !pattern.is_exact() {
-                let alike = splitters.entry(reversed(pattern.suffix())).or_default().entry((side, effect));
-                alike.or_default().push(pattern.clone());
+                let equivalent =
+                    patterns_by_suffix.entry(reversed(pattern.suffix())).or_default().entry((side, effect));
+                equivalent.or_default().push(pattern.clone());
             }
             classes.insert(pattern);
         };
-        add(format!("*.{}", resolver.evaluator.compiled().facts.cluster_domain).parse().ok()?, Effect::Resolves);
-        for (id, rule) in resolver.evaluator.rules() {
-            let Some((pattern, alike)) = rule.pattern().zip(resolver.first_alike.get(&id)) else { continue };
-            let effect = if rule.action == Action::Deny { Effect::Denies } else { Effect::Allows(*alike) };
+        add(format!("*.{}", policy.evaluator.compiled().facts.cluster_domain).parse().ok()?, Effect::Resolves);
+        for (id, rule) in policy.evaluator.rules() {
+            let Some((pattern, equivalent)) = rule.pattern().zip(policy.first_equivalent.get(&id)) else { continue };
+            let effect = if rule.action == Action::Deny { Effect::Denies } else { Effect::Allows(*equivalent) };
             add(pattern.clone(), effect);
             if pattern.wildcard {
                 add(pattern.apex(), effect);
@@ -108,10 +119,10 @@ pub fn of(resolvers: &[&Resolver<'_>], work: &mut Work) -> Option<Vec<DomainPatt
         }
     }
     if classes.iter().any(DomainPattern::is_starred) {
-        let mut unsplit: Vec<DomainPattern> = classes.iter().cloned().collect();
-        while let Some(class) = unsplit.pop() {
-            let parts = parts(&class, &splitters, resolvers, work)?;
-            unsplit.extend(parts.into_iter().filter(|part| classes.insert(part.clone())));
+        let mut pending: Vec<DomainPattern> = classes.iter().cloned().collect();
+        while let Some(class) = pending.pop() {
+            let parts = parts(&class, &patterns_by_suffix, lookups_by_policy, work)?;
+            pending.extend(parts.into_iter().filter(|part| classes.insert(part.clone())));
         }
     }
     let mut classes: Vec<DomainPattern> = classes.into_iter().collect();
@@ -119,25 +130,26 @@ pub fn of(resolvers: &[&Resolver<'_>], work: &mut Work) -> Option<Vec<DomainPatt
     Some(classes)
 }
 
-/// What a class shares with each pattern that could change its lookups.
+/// Returns the intersections of a class with each pattern that could change the result of its lookups.
 ///
-/// Patterns that change nothing one by one change nothing together, so the others need no class.
+/// Patterns that change nothing individually also change nothing together, so the other patterns need no class.
 fn parts(
     class: &DomainPattern,
-    splitters: &Splitters,
-    resolvers: &[&Resolver<'_>],
-    work: &mut Work,
+    patterns_by_suffix: &PatternIndex,
+    lookups_by_policy: &[&CanonicalLookup<'_>],
+    work: &mut WorkBudget,
 ) -> Option<Vec<DomainPattern>> {
     if class.is_exact() {
         return Some(Vec::new());
     }
     let witness = class.witness();
-    let lookups: Vec<_> = resolvers.iter().map(|resolver| resolver.allows(&witness, work)).collect();
+    let lookups: Vec<_> = lookups_by_policy.iter().map(|policy| policy.allows(&witness, work)).collect();
     let suffix = reversed(class.suffix());
-    let above = parents(class.suffix()).filter_map(|parent| splitters.get(&reversed(parent)));
-    // A plain wildcard holds whole whatever lies below it.
+    let above = parents(class.suffix()).filter_map(|parent| patterns_by_suffix.get(&reversed(parent)));
+    // A plain wildcard fully contains every pattern below it, so it cannot overlap those partially.
     let is_near = |key: &String| *key == suffix || (class.is_starred() && key.starts_with(&suffix));
-    let near = splitters.range(suffix.clone()..).take_while(|(key, _)| is_near(key)).map(|(_, patterns)| patterns);
+    let near =
+        patterns_by_suffix.range(suffix.clone()..).take_while(|(key, _)| is_near(key)).map(|(_, patterns)| patterns);
 
     let mut parts = Vec::new();
     for ((side, effect), patterns) in above.chain(near).flatten() {
@@ -148,12 +160,12 @@ fn parts(
         for pattern in patterns {
             let mut shared = class.intersection(pattern)?;
             shared.retain(|part| part != class && part != pattern);
-            work.add(COMPARING_WORK + shared.len() * SHARING_WORK);
-            if work.is_spent() {
+            work.add(COMPARISON_COST + shared.len() * INTERSECTION_COST);
+            if work.is_exhausted() {
                 return None;
             }
             parts.extend(shared);
         }
     }
-    (!work.is_spent()).then_some(parts)
+    (!work.is_exhausted()).then_some(parts)
 }

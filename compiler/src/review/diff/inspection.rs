@@ -1,10 +1,12 @@
-//! Whether two policies that both inspect leave different names out of it.
+//! Compares the domains that two policies exempt from inspection with `inspect: false`.
 
 use egress_policy::{Action, Diagnostic, Evaluator, Port, PortSet, Protocol, Region, Rule};
 
-use super::{Setting, names};
+use super::domains;
+use super::setting::Setting;
 
-/// The change in what `inspect: false` covers. A name that leaves inspection opens its neighbours, which is wider.
+/// Returns the change in the exemptions, if both policies inspect. A new exemption widens the policy, because other
+/// domains that share the IP address become reachable.
 pub fn change(old: &Evaluator, new: &Evaluator) -> Result<Option<Setting>, Diagnostic> {
     let has_exemptions = |evaluator: &Evaluator| evaluator.rules().any(|(_, rule)| !rule.inspect);
     if !(old.inspects() && new.inspects() && (has_exemptions(old) || has_exemptions(new))) {
@@ -15,10 +17,10 @@ pub fn change(old: &Evaluator, new: &Evaluator) -> Result<Option<Setting>, Diagn
     if !widens && !exceeds(&old, &new)? {
         return Ok(None);
     }
-    Ok(Some(Setting { key: "uninspected", old: listed(&old), new: listed(&new), widens }))
+    Ok(Some(Setting { key: "uninspected", old: describe(&old), new: describe(&new), widens }))
 }
 
-/// The policy whose only allows are the uninspected ones, on the ports where that matters.
+/// Returns a policy that allows only the exempt domains, and only on the ports that inspection applies to.
 fn exemptions(evaluator: &Evaluator) -> Result<Evaluator, Diagnostic> {
     let inspected = [Port::tcp(80), Port::tcp(443), Port::new(Protocol::Udp, 443)].map(PortSet::single);
     let inspected = PortSet::union_of(&inspected);
@@ -31,11 +33,11 @@ fn exemptions(evaluator: &Evaluator) -> Result<Evaluator, Diagnostic> {
 }
 
 fn exceeds(policy: &Evaluator, other: &Evaluator) -> Result<bool, Diagnostic> {
-    let gains = names::beyond(policy, Some(other), &Region::default())?;
+    let gains = domains::beyond(policy, Some(other), &Region::default())?;
     Ok(gains.iter().any(|(_, access)| !access.connections.is_empty()))
 }
 
-fn listed(exemptions: &Evaluator) -> String {
+fn describe(exemptions: &Evaluator) -> String {
     let show = |rule: &Rule| Some(format!("{} on {}", rule.pattern()?.describe(), rule.ports));
     let rules = exemptions.live_name_allows().map(|(_, rule)| rule).filter(|rule| !rule.ports.is_empty());
     let rules: Vec<String> = rules.filter_map(show).collect();

@@ -1,13 +1,13 @@
-//! The pods that one policy reaches and another does not.
+//! Finds the pods that one policy can reach and another cannot.
 
 use std::collections::{BTreeMap, HashMap};
 
 use egress_policy::{Evaluator, PodSelector, PortSet};
 
-/// The ports of each selector, the cluster's DNS among them.
+/// Returns the allowed ports of each pod selector, including the cluster's DNS pods.
 fn selectors(evaluator: &Evaluator) -> BTreeMap<PodSelector, PortSet> {
     let compiled = evaluator.compiled();
-    // A gateway with an address is its pods' only resolver.
+    // With a gateway address, the gateway is the client pods' only resolver, so they cannot reach the DNS pods.
     let dns = compiled.facts.dns_pods().into_iter().filter(|_| compiled.gateway_address().is_none());
     let dns = dns.map(|dns| (dns.selector(), dns.ports()));
     let rules = evaluator.pod_rules().filter_map(|(_, rule)| Some((rule.pods()?.clone(), rule.ports.clone())));
@@ -19,43 +19,44 @@ fn selectors(evaluator: &Evaluator) -> BTreeMap<PodSelector, PortSet> {
     ports.into_iter().map(|(pods, ports)| (pods, PortSet::union_of(&ports))).collect()
 }
 
-/// Selectors as a tree of their sorted labels, so that those which select a pod are found without trying them all.
+/// A trie of selectors by their sorted labels, which finds the selectors that match a pod without trying all of them.
 #[derive(Default)]
-struct Tree<'a> {
+struct SelectorTree<'a> {
     ports: Option<&'a PortSet>,
-    narrower: HashMap<(&'a String, &'a String), Tree<'a>>,
+    narrower: HashMap<(&'a String, &'a String), SelectorTree<'a>>,
 }
 
-impl<'a> Tree<'a> {
-    fn close(&self, labels: &[(&'a String, &'a String)], open: &mut PortSet) {
+impl<'a> SelectorTree<'a> {
+    /// Removes from `remaining` the ports of every selector that matches a pod with these sorted labels.
+    fn subtract_ports(&self, labels: &[(&'a String, &'a String)], remaining: &mut PortSet) {
         if let Some(ports) = self.ports {
-            *open = open.subtract(ports);
+            *remaining = remaining.subtract(ports);
         }
         let mut rest = labels;
         while let Some((label, after)) = rest.split_first() {
-            self.narrower.get(label).into_iter().for_each(|tree| tree.close(after, open));
+            self.narrower.get(label).into_iter().for_each(|tree| tree.subtract_ports(after, remaining));
             rest = after;
         }
     }
 }
 
-/// Each selector of `policy`, with the ports that `other` does not open to a pod with just those labels.
+/// Returns each selector of `policy` with the ports that `other` does not allow to a pod with exactly those labels.
 pub fn beyond(policy: &Evaluator, other: Option<&Evaluator>) -> Vec<(PodSelector, PortSet)> {
-    /// Bounds the depth of the tree. A selector with more labels is only matched by its equal.
+    /// This limits the depth of the trie. A selector with more labels is matched only by an equal selector.
     const MAX_LABELS: usize = 64;
-    let theirs = other.map(selectors).unwrap_or_default();
-    let mine = selectors(policy);
-    let mut by_namespace: HashMap<&Option<String>, Tree<'_>> = HashMap::new();
-    for (pods, ports) in theirs.iter().filter(|(pods, _)| pods.labels.len() <= MAX_LABELS) {
+    let other_selectors = other.map(selectors).unwrap_or_default();
+    let own_selectors = selectors(policy);
+    let mut by_namespace: HashMap<&Option<String>, SelectorTree<'_>> = HashMap::new();
+    for (pods, ports) in other_selectors.iter().filter(|(pods, _)| pods.labels.len() <= MAX_LABELS) {
         let root = by_namespace.entry(&pods.namespace).or_default();
         pods.labels.iter().fold(root, |tree, label| tree.narrower.entry(label).or_default()).ports = Some(ports);
     }
-    let gains = mine.iter().filter_map(|(pods, ports)| {
-        let mut open = theirs.get(pods).map_or_else(|| ports.clone(), |equal| ports.subtract(equal));
-        if let Some(tree) = by_namespace.get(&pods.namespace).filter(|_| !open.is_empty()) {
-            tree.close(&pods.labels.iter().collect::<Vec<_>>(), &mut open);
+    let gains = own_selectors.iter().filter_map(|(pods, ports)| {
+        let mut remaining = other_selectors.get(pods).map_or_else(|| ports.clone(), |equal| ports.subtract(equal));
+        if let Some(tree) = by_namespace.get(&pods.namespace).filter(|_| !remaining.is_empty()) {
+            tree.subtract_ports(&pods.labels.iter().collect::<Vec<_>>(), &mut remaining);
         }
-        (!open.is_empty()).then(|| (pods.clone(), open))
+        (!remaining.is_empty()).then(|| (pods.clone(), remaining))
     });
     gains.collect()
 }

@@ -1,14 +1,14 @@
-//! Writes changes for a terminal, for a pull-request comment and for programs.
+//! Formats the changes as text for a terminal, as Markdown for a pull-request comment, and as JSON.
 
 use egress_policy::Evaluator;
 use serde_json::{Value, json};
 
-use super::{Change, Reach};
-use crate::review::counted;
-use crate::review::table::{Paint, aligned};
+use super::change::Change;
+use super::reach::Reach;
+use crate::review::text::{Color, aligned, counted};
 
 const UNCHANGED: &str = "No change in what can be reached.\n";
-/// GitHub refuses a comment of more than 65,536 characters.
+/// GitHub rejects a comment of more than 65,536 characters.
 const MAX_MARKDOWN_BYTES: usize = 60_000;
 
 impl Change<'_> {
@@ -23,29 +23,32 @@ impl Change<'_> {
     fn summary(&self) -> &'static str {
         match (self.old, self.new) {
             (None, _) => "is new",
-            (_, None) => "is removed: its pods are open unless another policy holds them",
+            (_, None) => "is removed: its pods are unrestricted unless another policy selects them",
             _ if self.widens() => "is wider",
             _ => "is narrower",
         }
     }
 
-    /// Each row is a sign, a destination or setting, and its ports or values.
+    /// Returns the rows: a sign, a destination or setting, and its ports or values.
     fn rows(&self) -> Vec<[String; 3]> {
         let signed = |sign: &'static str, reach: &Reach| {
             reach.rows().into_iter().map(move |(_, to, ports)| [sign.to_owned(), to, ports])
         };
-        let settings = self.settings.iter().map(|it| ["~".into(), it.key.into(), format!("{} -> {}", it.old, it.new)]);
+        let settings = self
+            .settings
+            .iter()
+            .map(|setting| ["~".into(), setting.key.into(), format!("{} -> {}", setting.old, setting.new)]);
         settings.chain(signed("+", &self.gained)).chain(signed("-", &self.lost)).collect()
     }
 }
 
-pub fn text(changes: &[Change<'_>], paint: Paint) -> String {
+pub fn text(changes: &[Change<'_>], color: Color) -> String {
     let section = |change: &Change<'_>| {
         let rows: Vec<[String; 2]> =
             change.rows().into_iter().map(|[sign, to, ports]| [format!("{sign} {to}"), ports]).collect();
         let lines = aligned(&rows).map(|line| match line.chars().next() {
-            Some('+') => paint.green(&line) + "\n",
-            Some('-') => paint.red(&line) + "\n",
+            Some('+') => color.green(&line) + "\n",
+            Some('-') => color.red(&line) + "\n",
             _ => line + "\n",
         });
         format!("{} {}\n{}", change.label, change.summary(), lines.collect::<String>())
@@ -53,7 +56,7 @@ pub fn text(changes: &[Change<'_>], paint: Paint) -> String {
     if changes.is_empty() { UNCHANGED.to_owned() } else { changes.iter().map(section).collect::<Vec<_>>().join("\n") }
 }
 
-/// Names, labels and addresses are validated, so none holds a backtick or a `|` that could end its code span.
+/// Domains, labels and addresses have been validated, so none contains a backtick or `|` that could end its code span.
 pub fn markdown(changes: &[Change<'_>]) -> String {
     if changes.is_empty() {
         return UNCHANGED.to_owned();
@@ -90,9 +93,11 @@ pub fn markdown(changes: &[Change<'_>]) -> String {
 }
 
 pub fn json(changes: &[Change<'_>]) -> Value {
-    let file = |policy: Option<&Evaluator>| policy.map(|it| it.compiled().policy.location.source.name().to_owned());
+    let file =
+        |policy: Option<&Evaluator>| policy.map(|policy| policy.compiled().policy.location.source.name().to_owned());
     let entry = |change: &Change<'_>| {
-        let settings = change.settings.iter().map(|it| json!({"key": it.key, "old": it.old, "new": it.new}));
+        let settings =
+            change.settings.iter().map(|setting| json!({"key": setting.key, "old": setting.old, "new": setting.new}));
         json!({
             "policy": change.label,
             "status": change.status(),

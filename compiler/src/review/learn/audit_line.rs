@@ -1,39 +1,51 @@
-//! Reads the sidecar's audit lines out of a log that may hold anything else.
+//! Extracts the sidecar's audit lines from a log that may also contain any other output.
 
 use std::io::{self, BufRead, Read};
 use std::net::IpAddr;
 
 use egress_policy::{DomainName, Port};
 
-/// No audit line comes near this. The rest of a longer line is skipped without being held.
+/// This is far more than any audit line needs. A longer line is skipped without being kept in memory.
 const MAX_LINE_BYTES: u64 = 16 << 10;
 
-/// The workload chose `host`, so it is text until it is parsed.
+/// The JSON fields of an audit line. The workload controls `host`, so it is untrusted text until it has been parsed.
 #[derive(serde::Deserialize)]
-struct Written {
+struct RawLine {
     decision: String,
     layer: String,
     host: Option<String>,
     address: Option<IpAddr>,
     port: Option<u16>,
     protocol: Option<String>,
+    /// The stable code for why the decision was made. Releases up to 0.2.0 do not write it.
+    reason: Option<String>,
     rule: Option<String>,
     count: Option<u64>,
+}
+
+impl RawLine {
+    /// Whether the sidecar left the decision to the CNI. Only a line without `reason` is recognised by its `rule` text.
+    fn is_delegated_to_cni(&self) -> bool {
+        match &self.reason {
+            Some(reason) => reason == "delegated-to-cni",
+            None => self.rule.as_deref() == Some("left to the NetworkPolicy"),
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
     Lookup(DomainName),
-    /// It has a name, an address or both.
+    /// A connection has a domain name, an IP address or both.
     Connection {
         name: Option<DomainName>,
         address: Option<IpAddr>,
         port: Port,
     },
-    /// Traffic to a pod or a Service, which the sidecar cannot name.
+    /// Traffic to a pod or a Service. The sidecar does not know which one, so no rule can be derived.
     InCluster,
-    /// A host that no rule could spell.
-    Unnameable,
+    /// A host that is not a valid domain name, so no rule can match it.
+    InvalidHost,
 }
 
 #[derive(Debug)]
@@ -44,50 +56,51 @@ pub struct AuditLine {
 }
 
 impl AuditLine {
-    /// `None` for any other line. What `kubectl logs --prefix --timestamps` puts before the object is ignored.
+    /// Returns `None` if the line is not an audit line. A prefix from `kubectl logs --prefix --timestamps` is ignored.
     pub fn parse(line: &[u8]) -> Option<Self> {
         let object = line.get(line.iter().position(|byte| *byte == b'{')?..)?;
-        let written: Written = serde_json::from_slice(object).ok()?;
-        let blocked = match written.decision.as_str() {
+        let raw: RawLine = serde_json::from_slice(object).ok()?;
+        let blocked = match raw.decision.as_str() {
             "allowed" | "delegated" => false,
             "blocked" => true,
             _ => return None,
         };
-        Some(Self { blocked, count: written.count.unwrap_or(1), event: event(&written)? })
+        Some(Self { blocked, count: raw.count.unwrap_or(1), event: event(&raw)? })
     }
 }
 
-fn event(written: &Written) -> Option<Event> {
-    if written.rule.as_deref() == Some("left to the NetworkPolicy") {
+fn event(raw: &RawLine) -> Option<Event> {
+    if raw.is_delegated_to_cni() {
         return Some(Event::InCluster);
     }
-    let literal = written.host.as_deref().and_then(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().ok());
-    // A name on the wire is ASCII. Anything else would be turned into the punycode of a name that nobody asked for.
-    let name = match written.host.as_deref().filter(|_| literal.is_none()) {
+    let literal = raw.host.as_deref().and_then(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+    // A domain name on the wire is ASCII. Parsing anything else would produce the punycode of a domain that nobody
+    // requested.
+    let name = match raw.host.as_deref().filter(|_| literal.is_none()) {
         Some(host) => match host.parse().ok().filter(|_| host.is_ascii()) {
             Some(name) => Some(name),
-            None => return Some(Event::Unnameable),
+            None => return Some(Event::InvalidHost),
         },
         None => None,
     };
-    let protocol = written.protocol.as_deref().unwrap_or("tcp").parse().ok();
-    let port = protocol.zip(written.port).map_or(Port::OTHER, |(protocol, number)| Port::new(protocol, number));
-    let address = written.address.or(literal).map(|address| address.to_canonical());
-    match written.layer.as_str() {
-        "dns" => Some(name.map_or(Event::Unnameable, Event::Lookup)),
+    let protocol = raw.protocol.as_deref().unwrap_or("tcp").parse().ok();
+    let port = protocol.zip(raw.port).map_or(Port::OTHER, |(protocol, number)| Port::new(protocol, number));
+    let address = raw.address.or(literal).map(|address| address.to_canonical());
+    match raw.layer.as_str() {
+        "dns" => Some(name.map_or(Event::InvalidHost, Event::Lookup)),
         "net" | "http" if name.is_some() || address.is_some() => Some(Event::Connection { name, address, port }),
         _ => None,
     }
 }
 
-/// Hands each audit line of a log to `visit`, until that returns false.
+/// Calls `visit` for each audit line of a log, until it returns false.
 pub fn read(mut log: impl BufRead, mut visit: impl FnMut(AuditLine) -> bool) -> io::Result<()> {
     let mut line = Vec::new();
     while log.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
         if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
             log.skip_until(b'\n')?;
         } else {
-            // PowerShell saves a log as UTF-16, in which an audit line is the same bytes with a NUL after each.
+            // PowerShell saves logs as UTF-16, where an ASCII audit line has the same bytes with a NUL after each one.
             line.retain(|byte| *byte != 0);
             if AuditLine::parse(&line).is_some_and(|line| !visit(line)) {
                 break;

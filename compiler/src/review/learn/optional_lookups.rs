@@ -1,10 +1,12 @@
-//! The lookups that a client makes unasked before it connects to a host, such as apt's for `_http._tcp.HOST`.
+//! Recognises the optional DNS lookups that some clients make before they connect, such as apt's lookup of
+//! `_http._tcp.HOST`.
 //!
-//! The sidecar logs these as lookups of the host, unless the policy allows them or it is of an older release.
+//! The sidecar logs these as lookups of the host itself, unless the policy allows them or the sidecar is an older
+//! release.
 
 use egress_policy::{DomainName, Port};
 
-/// The services whose SRV records apt, GnuPG and gRPC ask for, as the sidecar knows them, and their usual ports.
+/// The services whose SRV records apt, GnuPG and gRPC look up, with their usual ports. The sidecar has the same list.
 const SERVICES: [(&str, Option<u16>); 7] = [
     ("_http", Some(80)),
     ("_https", Some(443)),
@@ -15,7 +17,7 @@ const SERVICES: [(&str, Option<u16>); 7] = [
     ("_grpclb", None),
 ];
 
-/// If this name is such a lookup's: the host that it is about, and the port that it suggests.
+/// If `name` is an optional lookup, returns the host that it is for and the port that it suggests.
 pub fn host_of(name: &DomainName) -> Option<(DomainName, Option<Port>)> {
     let (first, rest) = name.as_str().split_once('.')?;
     let (host, port) = match SERVICES.iter().find(|(service, _)| *service == first) {

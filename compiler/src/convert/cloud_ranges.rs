@@ -1,4 +1,4 @@
-//! The address ranges that AWS and GitHub publish.
+//! Converts the IP ranges that AWS and GitHub publish.
 
 use std::collections::BTreeSet;
 
@@ -7,24 +7,26 @@ use egress_policy::document::Node;
 use egress_policy::read::{items, peek, value};
 use egress_policy::{Code, Diagnostic, Diagnostics, Invalid, PortSet};
 
-use super::Options;
-use super::draft::{Draft, addresses};
+use super::draft::{Draft, ip_target};
+use super::options::Options;
 
-/// A range, under a service and in a region. GitHub has no regions.
-struct Published<'a> {
+/// An IP range with the service and region that it is listed under. GitHub's ranges have an empty region.
+struct PublishedRange<'a> {
     range: &'a Node,
     service: String,
     region: String,
 }
 
-/// Reads `ip-ranges.json`.
+/// Reads AWS's `ip-ranges.json`.
 pub fn aws(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
     let mut published = Vec::new();
     for (list, key) in [("prefixes", "ip_prefix"), ("ipv6Prefixes", "ipv6_prefix")] {
         for item in peek(document, list).map(|list| value::list(list, diagnostics)).unwrap_or_default() {
             let text = |key| peek(item, key).and_then(Node::as_str).unwrap_or_default().to_ascii_lowercase();
             match peek(item, key) {
-                Some(range) => published.push(Published { range, service: text("service"), region: text("region") }),
+                Some(range) => {
+                    published.push(PublishedRange { range, service: text("service"), region: text("region") })
+                }
                 None => {
                     let error =
                         Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&item.location, "");
@@ -37,13 +39,13 @@ pub fn aws(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics
     draft(document, &published, options, diagnostics)
 }
 
-/// Reads the answer of the API's `/meta`, in which some lists hold keys rather than ranges.
+/// Reads the response of GitHub's `/meta` API. Lists that contain no IP range, such as the SSH keys, are skipped.
 pub fn github(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
     let mut published = Vec::new();
     for (key, list) in value::entries(document, diagnostics) {
         let (service, ranges) = (key.as_str().unwrap_or_default().to_ascii_lowercase(), items(Some(list)));
         if ranges.iter().filter_map(Node::as_str).any(|text| parse_network(text).is_ok()) {
-            published.extend(ranges.iter().map(|range| Published {
+            published.extend(ranges.iter().map(|range| PublishedRange {
                 range,
                 service: service.clone(),
                 region: String::new(),
@@ -53,31 +55,42 @@ pub fn github(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnost
     draft(document, &published, options, diagnostics)
 }
 
-/// Takes the ranges of any chosen service in any chosen region.
-fn draft(document: &Node, published: &[Published<'_>], options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
-    let services: BTreeSet<&str> = published.iter().map(|it| it.service.as_str()).collect();
-    let regions: BTreeSet<&str> = published.iter().map(|it| it.region.as_str()).collect();
+/// Builds a draft from the ranges that belong to any selected service and any selected region.
+fn draft(
+    document: &Node,
+    published: &[PublishedRange<'_>],
+    options: &Options<'_>,
+    diagnostics: &mut Diagnostics,
+) -> Draft {
+    let services: BTreeSet<&str> = published.iter().map(|entry| entry.service.as_str()).collect();
+    let regions: BTreeSet<&str> = published.iter().map(|entry| entry.region.as_str()).collect();
     let known: Vec<&str> = services.union(&regions).copied().filter(|name| !name.is_empty()).collect();
     let chosen: Vec<String> =
-        options.select.iter().flat_map(|text| text.split(',')).map(|it| it.trim().to_ascii_lowercase()).collect();
+        options.select.iter().flat_map(|text| text.split(',')).map(|name| name.trim().to_ascii_lowercase()).collect();
     for unknown in chosen.iter().filter(|text| !known.contains(&text.as_str())) {
         diagnostics
             .push(Diagnostic::invalid(Code::InvalidValue, Invalid::choice("service or region", unknown, &known)));
     }
     let (chosen_services, chosen_regions): (Vec<&String>, Vec<&String>) =
         chosen.iter().partition(|text| services.contains(text.as_str()));
-    let fits = |chosen: &[&String], name: &String| chosen.is_empty() || chosen.contains(&name);
+    let is_selected = |chosen: &[&String], name: &String| chosen.is_empty() || chosen.contains(&name);
 
-    let mut draft = Draft::of_list(&document.location, options.action());
-    for it in published.iter().filter(|it| fits(&chosen_services, &it.service) && fits(&chosen_regions, &it.region)) {
-        if let Some(network) = value::network(it.range, diagnostics) {
-            draft.add(options.action(), addresses(network), &PortSet::all(), &it.range.location);
+    let mut draft = Draft::for_list(&document.location, options.action());
+    for entry in published
+        .iter()
+        .filter(|entry| is_selected(&chosen_services, &entry.service) && is_selected(&chosen_regions, &entry.region))
+    {
+        if let Some(network) = value::network(entry.range, diagnostics) {
+            draft.add(options.action(), ip_target(network), &PortSet::all(), &entry.range.location);
         }
     }
     if draft.rules.is_empty() && diagnostics.errors() == 0 {
-        let error = Diagnostic::error(Code::Empty, format!("{} has no such ranges", document.location.source.name()));
+        let error = Diagnostic::error(
+            Code::Empty,
+            format!("{} has no IP ranges that match the selection", document.location.source.name()),
+        );
         diagnostics
-            .push(error.help("a range must be of one of the selected services, and in one of the selected regions"));
+            .push(error.help("a range must belong to one of the selected services and to one of the selected regions"));
     }
     if !chosen.is_empty() {
         draft.remark(&format!("Selected: {}.", chosen.join(", ")));

@@ -1,14 +1,14 @@
-//! CiliumNetworkPolicy and CiliumClusterwideNetworkPolicy: their subjects, rules and ports.
+//! Converts a CiliumNetworkPolicy or CiliumClusterwideNetworkPolicy: the pods that it selects, its rules and their
+//! ports.
 
 use egress_policy::document::Node;
 use egress_policy::read::{Fields, items, peek, value};
 use egress_policy::{Action, Diagnostics, PortSet, Protocol};
 
-use super::cilium_peers::{self, endpoints};
-use super::draft::{Draft, Scope, widening};
-use super::kubernetes::{self, listed};
-use super::network_policy::INGRESS;
-use super::peers::{Peers, dns_ports};
+use super::cilium_peers::{self, endpoint_selectors};
+use super::fields::{self, INGRESS_REMARK, optional_list};
+use crate::convert::draft::{Draft, Scope, would_widen};
+use crate::convert::peers::{Peers, dns_ports};
 
 const SPEC_KEYS: [&str; 10] = [
     "endpointSelector",
@@ -22,7 +22,7 @@ const SPEC_KEYS: [&str; 10] = [
     "labels",
     "log",
 ];
-/// What a `toPorts` entry can ask of a connection, beyond its port.
+/// The keys of a `toPorts` entry that put further conditions on a connection, besides its port.
 const CONDITIONS: [&str; 4] = ["serverNames", "terminatingTLS", "originatingTLS", "listener"];
 
 pub fn drafts(object: &Node, diagnostics: &mut Diagnostics) -> Vec<Draft> {
@@ -30,38 +30,43 @@ pub fn drafts(object: &Node, diagnostics: &mut Diagnostics) -> Vec<Draft> {
     specs.filter_map(|spec| draft(object, spec, diagnostics)).collect()
 }
 
-/// `None` for one that does not limit egress.
+/// Returns `None` for a spec that does not restrict egress.
 fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
     let spec = Fields::new(node, "a Cilium policy's `spec`", &SPEC_KEYS, diagnostics)?;
-    let (allows, denies) = (listed(&spec, "egress", diagnostics), listed(&spec, "egressDeny", diagnostics));
-    let limits = spec
+    let (allows, denies) =
+        (optional_list(&spec, "egress", diagnostics), optional_list(&spec, "egressDeny", diagnostics));
+    let denies_by_default = spec
         .non_null("enableDefaultDeny")
-        .and_then(|it| peek(it, "egress"))
-        .and_then(|it| value::boolean(it, diagnostics));
-    if allows.is_empty() && denies.is_empty() && limits != Some(true) {
+        .and_then(|settings| peek(settings, "egress"))
+        .and_then(|flag| value::boolean(flag, diagnostics));
+    if allows.is_empty() && denies.is_empty() && denies_by_default != Some(true) {
         return None;
     }
     let selector = spec.get("endpointSelector");
-    let subject = selector.and_then(|selector| endpoints(selector, diagnostics));
+    let subject = selector.and_then(|selector| endpoint_selectors(selector, diagnostics));
     let Some([(subject, true)]) = subject.as_deref() else {
-        return diagnostics.take(Err(kubernetes::unselectable(selector.or(spec.get("nodeSelector")).unwrap_or(node))));
+        return diagnostics
+            .take(Err(fields::unsupported_selector(selector.or(spec.get("nodeSelector")).unwrap_or(node))));
     };
     let is_clusterwide = peek(object, "kind").and_then(Node::as_str) == Some("CiliumClusterwideNetworkPolicy");
-    let mut draft = kubernetes::draft_of(object, subject.labels.clone(), diagnostics);
+    let mut draft = fields::draft_of(object, subject.labels.clone(), diagnostics);
     if let Scope::Pods { namespace, in_every_namespace, .. } = &mut draft.scope {
-        // A namespaced policy holds in its own namespace, whichever its selector names.
+        // A namespaced policy applies in its own namespace, even if its selector names another one.
         *namespace = namespace.take().filter(|_| !is_clusterwide).or(subject.namespace.clone());
         *in_every_namespace = is_clusterwide && namespace.is_none();
     }
     if is_clusterwide && subject.namespace.is_none() {
-        draft.remark("The source holds in every namespace. Compile this policy for each, with `-n`.");
+        draft.remark("The source applies to every namespace. Compile this policy once for each namespace, with `-n`.");
     }
     if spec.non_null("ingress").or(spec.non_null("ingressDeny")).is_some() {
-        draft.remark(INGRESS);
+        draft.remark(INGRESS_REMARK);
     }
-    if limits == Some(false) {
+    if denies_by_default == Some(false) {
         draft.default = Action::Allow;
-        draft.narrow(&node.location, "with no default deny, private addresses and most pods are still closed");
+        draft.warn_narrowed(
+            &node.location,
+            "the source turns default deny off, but private IP addresses and most pods remain blocked",
+        );
     }
     let rules = allows.iter().map(|rule| (Action::Allow, rule)).chain(denies.iter().map(|rule| (Action::Deny, rule)));
     for (action, node) in rules {
@@ -81,24 +86,24 @@ fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Dr
     Some(draft)
 }
 
-/// The ports that a rule opens or closes with no further condition.
+/// Returns the ports that a rule allows or denies unconditionally, and reports the others.
 fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut Diagnostics) -> PortSet {
     if let Some(key) = rule.key("toRequires").filter(|_| !items(rule.get("toRequires")).is_empty()) {
-        diagnostics.push(widening(&key.location, "`toRequires` narrows the other rules, and has no equal"));
+        diagnostics.push(would_widen(&key.location, "`toRequires` restricts the other rules, and has no equivalent"));
     }
     for key in ["icmps", "authentication"] {
         if let Some(condition) = rule.non_null(key) {
-            draft.lacks_equal(
+            draft.no_equivalent(
                 action,
                 &condition.location,
                 &format!("a rule with `{key}`"),
-                "no rule here can say that",
+                "the policy format cannot express it",
                 diagnostics,
             );
             return PortSet::default();
         }
     }
-    let entries = listed(rule, "toPorts", diagnostics);
+    let entries = optional_list(rule, "toPorts", diagnostics);
     let mut ports = if entries.is_empty() { PortSet::all() } else { PortSet::default() };
     for node in entries {
         let keys = [["ports", "rules"].as_slice(), &CONDITIONS].concat();
@@ -106,26 +111,32 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
         let layer_7 = entry.non_null("rules").map(|rules| value::entries(rules, diagnostics)).unwrap_or_default();
         let layer_7 = layer_7.into_iter().filter_map(|(key, _)| key.as_str()).filter(|key| *key != "dns");
         if let Some(key) = CONDITIONS.into_iter().filter(|key| entry.non_null(key).is_some()).chain(layer_7).next() {
-            let what = format!("the ports that `{key}` limits");
-            draft.lacks_equal(action, &node.location, &what, "without it they would carry more", diagnostics);
+            let what = format!("the ports that `{key}` restricts");
+            draft.no_equivalent(
+                action,
+                &node.location,
+                &what,
+                "without that restriction they would allow more traffic",
+                diagnostics,
+            );
             continue;
         }
-        let list = listed(&entry, "ports", diagnostics);
+        let list = optional_list(&entry, "ports", diagnostics);
         if list.is_empty() {
-            draft.lacks_equal(action, &node.location, "an entry of `toPorts`", "it lists no port", diagnostics);
+            draft.no_equivalent(action, &node.location, "an entry of `toPorts`", "it lists no port", diagnostics);
         }
         for port in list {
-            match kubernetes::port(port, &Protocol::ALL, diagnostics) {
-                Some(more) if !lookups(node).is_empty() && !dns_ports().covers(&more) => {
-                    let why = "it carries only lookups, and every policy reaches the cluster's DNS";
-                    draft.lacks_equal(action, &port.location, "a port that `dns` limits", why, diagnostics);
+            match fields::port(port, &Protocol::ALL, diagnostics) {
+                Some(more) if !dns_rules_of(node).is_empty() && !dns_ports().covers(&more) => {
+                    let why = "it allows only DNS lookups, and every policy already allows the cluster's DNS";
+                    draft.no_equivalent(action, &port.location, "a port that `dns` rules restrict", why, diagnostics);
                 }
                 Some(more) => ports = ports.union(&more),
-                None => draft.lacks_equal(
+                None => draft.no_equivalent(
                     action,
                     &port.location,
                     "a named port",
-                    "only its pods know its number",
+                    "its number depends on the destination pod",
                     diagnostics,
                 ),
             }
@@ -134,14 +145,15 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
     ports
 }
 
-/// The patterns of the names that these rules let be looked up.
+/// Returns the patterns of the domain names that these rules allow DNS lookups for.
 fn dns_rules(allows: &[Node]) -> Vec<String> {
     let entries = allows.iter().flat_map(|rule| items(peek(rule, "toPorts")));
-    let patterns = entries.flat_map(lookups).filter_map(|it| peek(it, "matchPattern").or(peek(it, "matchName")));
+    let patterns =
+        entries.flat_map(dns_rules_of).filter_map(|rule| peek(rule, "matchPattern").or(peek(rule, "matchName")));
     patterns.filter_map(Node::as_str).map(str::to_owned).collect()
 }
 
-/// The `dns` rules of an entry of `toPorts`.
-fn lookups(entry: &Node) -> &[Node] {
+/// Returns the `dns` rules of a `toPorts` entry.
+fn dns_rules_of(entry: &Node) -> &[Node] {
     items(peek(entry, "rules").and_then(|rules| peek(rules, "dns")))
 }

@@ -1,7 +1,8 @@
-//! Lets the client present an X.509 version 1 certificate, which MicroK8s makes and kubectl accepts.
+//! Lets the client present an X.509 version 1 certificate, which MicroK8s issues and kubectl accepts.
 //!
-//! rustls parses a client's certificate only to see that it fits the key, and its parser takes version 3 alone. It
-//! leaves that check out for a key that does not tell its public half. The server's certificate is verified as ever.
+//! rustls parses a client certificate only to check that it matches the private key, and its parser accepts only
+//! version 3. It skips that check for a key that does not expose its public key, so the keys here do not. The server's
+//! certificate is still verified normally.
 
 use std::sync::Arc;
 
@@ -10,9 +11,10 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::{Signer, SigningKey};
 use rustls::{SignatureAlgorithm, SignatureScheme};
 
-/// kube builds its TLS configuration from the process's provider. One that a host program chose stays.
+/// Installs a process-wide crypto provider, from which kube builds its TLS configuration. If the host program has
+/// already installed one, that one is kept.
 #[allow(deprecated, reason = "ring is the provider that kube is built with")]
-pub(super) fn accept() {
+pub(super) fn allow_client_certificates() {
     let _ = CryptoProvider { key_provider: &UncheckedKeys, ..ring::default_provider() }.install_default();
 }
 

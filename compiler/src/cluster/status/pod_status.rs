@@ -1,4 +1,4 @@
-//! One pod of a policy, and whether it enforces the revision that the cluster has.
+//! Determines whether one pod enforces the revision of its policy that is in the cluster.
 
 use serde_json::Value;
 
@@ -13,15 +13,16 @@ use crate::json::{list, text};
 pub(crate) enum State {
     Current,
     Behind,
-    /// It is behind and is being deleted. The kubelet refreshes no volume of such a pod, so it stays behind until it ends.
+    /// The pod is behind and is being deleted. The kubelet does not refresh the volumes of such a pod, so it stays
+    /// behind until it exits.
     Terminating,
-    /// It is on a node, and does not serve yet.
+    /// The pod is scheduled, but does not serve yet.
     Starting,
-    /// Its container does not run, or does not answer.
+    /// Our container in the pod is not running, or does not answer.
     Unhealthy,
-    /// It is on no node, so it runs nothing, and will read the policy when it starts.
+    /// The pod is not scheduled, so it runs nothing. It will read the policy when it starts.
     Pending,
-    /// It is of a release that does not report a revision.
+    /// The pod runs a release that does not report its revision.
     Unknown,
 }
 
@@ -38,13 +39,14 @@ impl State {
         }
     }
 
+    /// Whether `status --wait` keeps waiting while a pod is in this state.
     pub fn is_awaited(self) -> bool {
         matches!(self, Self::Behind | Self::Terminating | Self::Starting | Self::Unhealthy)
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Member {
+pub(crate) struct PodStatus {
     pub name: String,
     pub role: Role,
     pub state: State,
@@ -52,14 +54,15 @@ pub(crate) struct Member {
     pub errors: Vec<String>,
     pub(super) uid: String,
     pub(super) is_ready: bool,
-    /// Its program runs, so that its state is not known until it is asked.
+    /// Whether its sidecar or gateway is running, and must be queried for its revision.
     pub(super) is_running: bool,
     pub(super) has_credentials: bool,
     is_terminating: bool,
 }
 
-impl Member {
-    /// As far as the kubelet's report tells. `None` for a pod that has ended, or whose program has ended with it.
+impl PodStatus {
+    /// Reads the state from the pod's status alone. Returns `None` for a pod that has finished, or that is terminating
+    /// and no longer runs our container.
     pub(super) fn read(pod: &Value, role: Role) -> Option<Self> {
         let (container, is_terminating) = (pod_state::container_state(pod, role), pod_state::is_terminating(pod));
         let is_running = container == ContainerState::Running && role != Role::Client;
@@ -70,7 +73,7 @@ impl Member {
             (_, Role::Client) if !gate::is_gated(pod) => (State::Current, None),
             (ContainerState::Running, Role::Client) => (State::Starting, Some("start-gate".to_owned())),
             (ContainerState::Running, _) => (State::Starting, None),
-            (ContainerState::NotStarted, _) if is_set_up(pod, role) => (State::Starting, None),
+            (ContainerState::NotStarted, _) if has_expected_container(pod, role) => (State::Starting, None),
             (ContainerState::NotStarted, _) => (State::Unhealthy, Some(format!("no-{}", role.as_str()))),
             (ContainerState::Completed, _) => (State::Unhealthy, Some("Completed".to_owned())),
             (ContainerState::Failing(reason), _) => (State::Unhealthy, Some(reason)),
@@ -94,11 +97,11 @@ impl Member {
         match reply {
             Reply::Json(reply) => {
                 let reported = Revision::read(&reply);
-                let awaits_service = self.role == Role::Gateway && !self.is_ready && !self.is_terminating;
+                let is_unready_gateway = self.role == Role::Gateway && !self.is_ready && !self.is_terminating;
                 self.state = match wanted == Some(&reported.hash) {
                     false if self.is_terminating => State::Terminating,
                     false => State::Behind,
-                    true if reported.has("starting") || awaits_service => State::Starting,
+                    true if reported.has_error("starting") || is_unready_gateway => State::Starting,
                     true => State::Current,
                 };
                 self.errors = reported.errors.into_iter().filter(|code| code != "starting").collect();
@@ -106,18 +109,19 @@ impl Member {
             }
             Reply::Unavailable => self.state = State::Unknown,
             Reply::Failed(reason) if self.is_ready => (self.state, self.errors) = (State::Unhealthy, vec![reason]),
-            // Its port opens only once its rules are in.
+            // The API's port opens only after the firewall rules are installed, so a pod that is not ready is still
+            // starting.
             Reply::Failed(reason) => self.errors = vec![reason],
         }
     }
 
-    pub fn is_sound(&self) -> bool {
+    pub fn is_healthy(&self) -> bool {
         !self.state.is_awaited() && self.errors.is_empty()
     }
 }
 
-/// Whether the pod has the container that its label promises.
-fn is_set_up(pod: &Value, role: Role) -> bool {
+/// Whether the pod has the container that its role requires.
+fn has_expected_container(pod: &Value, role: Role) -> bool {
     let mut containers = list(pod, "/spec/initContainers").iter().chain(list(pod, "/spec/containers"));
     containers.any(|container| text(container, "/name") == pod_state::container_name(role))
 }

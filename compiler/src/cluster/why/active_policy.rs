@@ -1,4 +1,4 @@
-//! Finds the policy that a pod's sidecar or gateway enforces now, which need not be the one in its ConfigMap.
+//! Finds the policy that a pod's sidecar or gateway enforces right now, which can differ from the one in its ConfigMap.
 
 use egress_policy::{
     Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Layout, Located, Source, document, read,
@@ -6,7 +6,7 @@ use egress_policy::{
 use egress_tiers::Profile;
 use serde_json::Value;
 
-use crate::cluster::Cluster;
+use crate::cluster::client::Cluster;
 use crate::cluster::client::PODS;
 use crate::cluster::deployed::{Deployed, Role};
 use crate::cluster::pod_api::{Reply, Revision};
@@ -14,21 +14,22 @@ use crate::cluster::pod_state::{self, ContainerState};
 use crate::json::{self, text};
 use crate::render::GATEWAY_LABEL;
 
-pub(super) struct InForce {
+pub(super) struct ActivePolicy {
     pub evaluator: Evaluator,
-    /// Which policy it is, and how far that is certain.
+    /// The policy's name and layout, and whether it could be confirmed to be active.
     pub title: String,
-    /// The sidecar still keeps pods and Services closed.
-    pub is_gated: bool,
-    /// The pod enforces an earlier revision than its ConfigMap has.
+    /// Whether the start gate is closed, so that the sidecar still blocks pods and Services.
+    pub is_start_gate_closed: bool,
+    /// Whether the pod enforces an older revision than its ConfigMap contains.
     pub is_behind: bool,
     pub lacks_a_credential: bool,
-    /// The pod whose program enforces the policy: this one, or a ready gateway. `None` if none does.
+    /// The pod that enforces the policy: the source pod itself, or a ready gateway pod. `None` if no such pod is
+    /// serving.
     pub enforcer: Option<Value>,
 }
 
-impl InForce {
-    /// `None` for a pod that only NetworkPolicies restrict.
+impl ActivePolicy {
+    /// Returns `None` for a pod that only NetworkPolicies restrict.
     pub fn of(cluster: &Cluster, pod: &Value) -> Result<Option<Self>, Diagnostic> {
         let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
         let policies = Deployed::list(cluster, Some(namespace))?;
@@ -41,7 +42,7 @@ impl InForce {
             return Ok(None);
         };
         let enforcer = if role == Role::Sidecar {
-            // After a change of layout, an old pod's sidecar goes on as one.
+            // After the policy changes its layout, an existing pod still runs its sidecar.
             compiled.policy.layout =
                 Some(Located { value: Layout::Sidecar, location: compiled.policy.location.clone() });
             Some(pod.clone()).filter(|pod| pod_state::container_state(pod, role) == ContainerState::Running)
@@ -52,37 +53,37 @@ impl InForce {
         compiled.policy.namespace =
             Some(Located { value: namespace.to_owned(), location: compiled.policy.location.clone() });
 
-        let ask = |route| -> Result<Option<Value>, Diagnostic> {
+        let query = |route| -> Result<Option<Value>, Diagnostic> {
             let pods = Vec::from_iter(enforcer.as_ref().map(|pod| (namespace, text(pod, "/metadata/name"))));
-            let reply = cluster.optional(cluster.ask_pods(&pods, route))?.unwrap_or_default().pop();
+            let reply = cluster.optional(cluster.query_pods(&pods, route))?.unwrap_or_default().pop();
             Ok(if let Some(Reply::Json(reply)) = reply { Some(reply) } else { None })
         };
-        let reported = ask(Revision::ROUTE)?.as_ref().map(Revision::read);
-        let has = |code| reported.as_ref().is_some_and(|reported| reported.has(code));
+        let reported = query(Revision::ROUTE)?.as_ref().map(Revision::read);
+        let reports_error = |code| reported.as_ref().is_some_and(|reported| reported.has_error(code));
         let is_behind = reported.as_ref().is_some_and(|reported| reported.hash != revision);
-        let certainty = match &reported {
-            None => "as in its ConfigMap; what is in force could not be confirmed",
-            Some(_) if !is_behind && !has("api-write") => "as in its ConfigMap",
-            Some(_) => match ask("/policy")?.is_some_and(|reply| take_rules(&mut compiled, &reply)) {
-                true => "as it is in force, which differs from its ConfigMap",
-                false => "as in its ConfigMap; what is in force differs, and could not be read",
+        let origin = match &reported {
+            None => "from its ConfigMap; the active policy could not be confirmed",
+            Some(_) if !is_behind && !reports_error("api-write") => "same as its ConfigMap",
+            Some(_) => match query("/policy")?.is_some_and(|reply| replace_rules(&mut compiled, &reply)) {
+                true => "from the active policy, which differs from its ConfigMap",
+                false => "from its ConfigMap; the active policy differs, and could not be read",
             },
         };
-        let mut title = format!("{name}, {} layout, {certainty}", compiled.layout().as_str());
-        if has("firewall") || has("degraded") {
-            title += "; the sidecar reports that its firewall may not enforce this, so see its log";
+        let mut title = format!("{name}, {} layout, {origin}", compiled.layout().as_str());
+        if reports_error("firewall") || reports_error("degraded") {
+            title += "; the sidecar reports that its firewall may not enforce the policy, so check its log";
         }
         Ok(Some(Self {
             evaluator: Evaluator::new(compiled)?,
             title,
-            is_gated: has("start-gate"),
+            is_start_gate_closed: reports_error("start-gate"),
             is_behind,
-            lacks_a_credential: has("missing-credential"),
+            lacks_a_credential: reports_error("missing-credential"),
             enforcer,
         }))
     }
 
-    /// The profile as far as a compiled policy records it.
+    /// Reconstructs the profile from the cluster facts that the compiled policy records.
     pub fn profile(&self) -> Result<Profile, Diagnostic> {
         let profile = Profile::preset("generic", &mut Diagnostics::default());
         let mut profile =
@@ -96,11 +97,11 @@ impl InForce {
     }
 }
 
-/// Puts the rules that `GET /policy` gave in place of a policy's own. Returns whether they could be read.
-fn take_rules(compiled: &mut CompiledPolicy, reply: &Value) -> bool {
-    let source = Source::new("the policy in force", &reply.get("policy").map(Value::to_string).unwrap_or_default());
+/// Replaces a policy's rules with those in a response to `GET /policy`. Returns whether the response could be read.
+fn replace_rules(compiled: &mut CompiledPolicy, reply: &Value) -> bool {
+    let source = Source::new("the active policy", &reply.get("policy").map(Value::to_string).unwrap_or_default());
     let documents = document::parse(&source).unwrap_or_default();
-    let Some(live) = documents.first().and_then(|it| read::policy(it, &mut Diagnostics::default())) else {
+    let Some(live) = documents.first().and_then(|document| read::policy(document, &mut Diagnostics::default())) else {
         return false;
     };
     let policy = &mut compiled.policy;

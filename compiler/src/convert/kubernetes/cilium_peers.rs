@@ -1,12 +1,12 @@
-//! The peers of a Cilium rule: names, ranges, endpoints and entities.
+//! Converts the peers of a Cilium rule: domain names, IP ranges, endpoints and entities.
 
 use egress_policy::document::{Node, Value};
 use egress_policy::read::{Fields, items, value};
 use egress_policy::{Action, Diagnostics, DomainPattern, Invalid, Labels, Location, PodSelector, address, labels};
 
-use super::draft::name;
-use super::kubernetes::{alternatives, are_plain, listed};
-use super::peers::Peers;
+use super::fields::{are_valid_labels, optional_list, selector_alternatives};
+use crate::convert::draft::domain_target;
+use crate::convert::peers::Peers;
 
 pub const RULE_KEYS: [&str; 12] = [
     "toFQDNs",
@@ -22,10 +22,12 @@ pub const RULE_KEYS: [&str; 12] = [
     "icmps",
     "authentication",
 ];
-const PEER_KEYS: usize = 8;
+/// How many of [`RULE_KEYS`], counted from the first, list peers.
+const PEER_KEY_COUNT: usize = 8;
 const NAMESPACE_KEYS: [&str; 2] =
     ["io.kubernetes.pod.namespace", "io.cilium.k8s.namespace.labels.kubernetes.io/metadata.name"];
 
+/// Adds every peer of `rule` to the draft.
 pub fn add(
     rule: &Fields<'_>,
     location: &Location,
@@ -33,65 +35,67 @@ pub fn add(
     peers: &mut Peers<'_>,
     diagnostics: &mut Diagnostics,
 ) {
-    // A rule with ports alone is for every peer. One with nothing at all only turns default deny on.
-    let written: Vec<&Node> = RULE_KEYS.iter().take(PEER_KEYS).filter_map(|key| rule.get(key)).collect();
+    // A rule that has only ports applies to every peer. A completely empty rule only turns default deny on.
+    let written: Vec<&Node> = RULE_KEYS.iter().take(PEER_KEY_COUNT).filter_map(|key| rule.get(key)).collect();
     if written.is_empty() && !peers.ports.is_all() {
         return peers.everything(location);
     }
-    // Versions of Cilium differ on whether an empty list is no peer or every peer.
+    // Cilium versions disagree on whether an empty list means no peer or every peer.
     let is_blank = |list: &&Node| list.is_null() || matches!(&list.value, Value::List(items) if items.is_empty());
     if written.iter().all(is_blank) && !peers.ports.is_all() {
-        return peers.draft.lacks_equal(
+        return peers.draft.no_equivalent(
             peers.action,
             location,
             "ports with an empty list of peers",
-            "it may mean all peers or none",
+            "it means all peers in some Cilium versions, and none in others",
             diagnostics,
         );
     }
-    for node in listed(rule, "toFQDNs", diagnostics) {
+    for node in optional_list(rule, "toFQDNs", diagnostics) {
         fqdn(node, peers, diagnostics);
     }
-    for cidr in listed(rule, "toCIDR", diagnostics) {
+    for cidr in optional_list(rule, "toCIDR", diagnostics) {
         peers.range(cidr, &[], diagnostics);
     }
-    for node in listed(rule, "toCIDRSet", diagnostics) {
+    for node in optional_list(rule, "toCIDRSet", diagnostics) {
         let keys = ["cidr", "except", "cidrGroupRef", "cidrGroupSelector"];
         let Some(set) = Fields::new(node, "an entry of `toCIDRSet`", &keys, diagnostics) else { continue };
         match set.non_null("cidr") {
-            Some(cidr) => peers.range(cidr, listed(&set, "except", diagnostics), diagnostics),
-            None => lacks_equal(peers, node, "a group of ranges", "they are in another object", diagnostics),
+            Some(cidr) => peers.range(cidr, optional_list(&set, "except", diagnostics), diagnostics),
+            None => {
+                no_equivalent(peers, node, "a CIDR group", "its IP ranges are defined in another object", diagnostics)
+            }
         }
     }
-    for node in listed(rule, "toEndpoints", diagnostics) {
+    for node in optional_list(rule, "toEndpoints", diagnostics) {
         pods(node, is_clusterwide, peers, diagnostics);
     }
-    for node in listed(rule, "toEntities", diagnostics) {
+    for node in optional_list(rule, "toEntities", diagnostics) {
         entity(node, peers, diagnostics);
     }
     for key in ["toServices", "toGroups", "toNodes"] {
         for node in items(rule.get(key)) {
-            lacks_equal(
+            no_equivalent(
                 peers,
                 node,
                 &format!("an entry of `{key}`"),
-                "name its pods or addresses instead",
+                "list its pods or IP addresses instead",
                 diagnostics,
             );
         }
     }
 }
 
-fn lacks_equal(peers: &mut Peers<'_>, node: &Node, what: &str, why: &str, diagnostics: &mut Diagnostics) {
-    peers.draft.lacks_equal(peers.action, &node.location, what, why, diagnostics);
+fn no_equivalent(peers: &mut Peers<'_>, node: &Node, what: &str, why: &str, diagnostics: &mut Diagnostics) {
+    peers.draft.no_equivalent(peers.action, &node.location, what, why, diagnostics);
 }
 
-pub fn is_any_name(text: &str) -> bool {
+pub fn matches_every_domain(text: &str) -> bool {
     text.trim_end_matches('.').bytes().all(|byte| byte == b'*')
 }
 
-/// A leading `**.` is any depth, and every other `*` stays within its label.
-pub fn pattern(text: &str) -> Result<DomainPattern, Invalid> {
+/// Parses a `matchPattern`. A leading `**.` matches any number of labels, and any other `*` matches within one label.
+pub fn parse_pattern(text: &str) -> Result<DomainPattern, Invalid> {
     let mut single = text.to_owned();
     while single.contains("**") {
         single = single.replace("**", "*");
@@ -106,34 +110,36 @@ fn fqdn(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) -> Op
         let Some(written) = fields.non_null(key) else { continue };
         let text = value::text(written, diagnostics)?;
         let what = format!("`{text}`");
-        let why = match pattern(text) {
-            _ if peers.action == Action::Deny => "Cilium denies no names".to_owned(),
-            _ if key == "matchName" && text.contains('*') => "`matchName` takes no `*`".to_owned(),
+        let why = match parse_pattern(text) {
+            _ if peers.action == Action::Deny => "Cilium does not support deny rules for domains".to_owned(),
+            _ if key == "matchName" && text.contains('*') => "`matchName` does not support `*`".to_owned(),
             Ok(pattern) => {
-                peers.draft.add(Action::Allow, name(pattern), &peers.ports, &written.location);
+                peers.draft.add(Action::Allow, domain_target(pattern), &peers.ports, &written.location);
                 continue;
             }
-            Err(_) if is_any_name(text) => {
-                "no rule allows every name; `defaultAction: allow` opens every port too".to_owned()
+            Err(_) if matches_every_domain(text) => {
+                "a rule cannot allow every domain; `defaultAction: allow` does, but it also allows every port"
+                    .to_owned()
             }
-            // As in `*example.com`, whose star may also match nothing.
+            // The pattern is like `*example.com`, where the `*` can also match the empty string.
             Err(_) if let Ok(exact) = text.replace('*', "").parse::<DomainPattern>() => {
-                peers.draft.narrow(
+                peers.draft.warn_narrowed(
                     &written.location,
-                    format!("of {what}, which anyone could register a match of, only `{exact}` is allowed"),
+                    format!("{what} also matches domains that anyone could register, so only `{exact}` is allowed"),
                 );
-                peers.draft.add(Action::Allow, name(exact), &peers.ports, &written.location);
+                peers.draft.add(Action::Allow, domain_target(exact), &peers.ports, &written.location);
                 continue;
             }
             Err(invalid) => invalid.message.replace(&what, "it"),
         };
-        lacks_equal(peers, written, &what, &why, diagnostics);
+        no_equivalent(peers, written, &what, &why, diagnostics);
     }
     Some(())
 }
 
-/// Each alternative of a selector, and whether a namespace and pods' own labels say all of it.
-pub fn endpoints(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<(PodSelector, bool)>> {
+/// Returns each selector that an endpoint selector expands to, and whether a namespace and pod labels express it
+/// exactly.
+pub fn endpoint_selectors(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<(PodSelector, bool)>> {
     let translate = |written: Labels| {
         let (mut pods, mut is_exact) = (PodSelector { namespace: None, labels: Labels::new() }, true);
         for (key, value) in written {
@@ -147,34 +153,40 @@ pub fn endpoints(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<(
             };
             is_exact &= earlier.is_none_or(|earlier| earlier == value);
         }
-        is_exact &= are_plain(&pods.labels);
+        is_exact &= are_valid_labels(&pods.labels);
         (pods, is_exact)
     };
-    Some(alternatives(selector, diagnostics)?.into_iter().map(translate).collect())
+    Some(selector_alternatives(selector, diagnostics)?.into_iter().map(translate).collect())
 }
 
 fn pods(node: &Node, is_clusterwide: bool, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) {
     if peers.action == Action::Deny {
-        return lacks_equal(peers, node, "these pods", "NetworkPolicies only add up", diagnostics);
-    }
-    let Some(alternatives) = endpoints(node, diagnostics) else {
-        return lacks_equal(
+        return no_equivalent(
             peers,
             node,
             "these pods",
-            "of a selector's expressions only `In` has an equal",
+            "a NetworkPolicy can only allow pods, not deny them",
+            diagnostics,
+        );
+    }
+    let Some(selectors) = endpoint_selectors(node, diagnostics) else {
+        return no_equivalent(
+            peers,
+            node,
+            "these pods",
+            "`In` is the only selector operator that can be converted",
             diagnostics,
         );
     };
-    for (pods, is_exact) in alternatives {
-        let why_not = match is_exact {
-            false => Some("only Cilium knows those labels"),
+    for (pods, is_exact) in selectors {
+        let unsupported_reason = match is_exact {
+            false => Some("the selector uses labels that only Cilium understands"),
             true if is_clusterwide && pods.namespace.is_none() => {
-                Some("a rule names one namespace, and these are in any")
+                Some("they can be in any namespace, and a pod rule applies to one namespace")
             }
             true => None,
         };
-        peers.pods(pods, why_not, &node.location);
+        peers.pods(pods, unsupported_reason, &node.location);
     }
 }
 
@@ -187,8 +199,12 @@ fn entity(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) {
         "world-ipv4" => peers.network(ipv4, Vec::new(), &node.location),
         "world-ipv6" => peers.network(ipv6, Vec::new(), &node.location),
         "none" => {}
-        _ => {
-            lacks_equal(peers, node, &format!("the entity `{text}`"), "name its pods or addresses instead", diagnostics)
-        }
+        _ => no_equivalent(
+            peers,
+            node,
+            &format!("the entity `{text}`"),
+            "list its pods or IP addresses instead",
+            diagnostics,
+        ),
     }
 }

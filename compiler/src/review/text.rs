@@ -1,11 +1,11 @@
-//! Lays out text for a terminal: columns and colour.
+//! Formats text for a terminal: aligned columns, colours and plurals.
 
 use egress_policy::printable;
 
-/// A longer cell pushes its own row out of line, rather than widening every row.
+/// A cell that is longer than this does not widen its column. It only pushes its own row out of line.
 const MAX_WIDTH: usize = 60;
 
-/// Each row as a line of columns, with any control character escaped.
+/// Formats each row as a line of aligned columns, with control characters escaped.
 pub fn aligned<const N: usize>(rows: &[[String; N]]) -> impl Iterator<Item = String> {
     let widths: [usize; N] = std::array::from_fn(|column| {
         let cells = rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count());
@@ -17,11 +17,11 @@ pub fn aligned<const N: usize>(rows: &[[String; N]]) -> impl Iterator<Item = Str
     })
 }
 
-/// Colours text, if it holds true.
+/// Colours text with ANSI escape codes if its field is true.
 #[derive(Clone, Copy)]
-pub struct Paint(pub bool);
+pub struct Color(pub bool);
 
-impl Paint {
+impl Color {
     pub fn green(self, text: &str) -> String {
         self.with(32, text)
     }
@@ -33,4 +33,10 @@ impl Paint {
     fn with(self, code: u8, text: &str) -> String {
         if self.0 { format!("\x1b[{code}m{text}\x1b[0m") } else { text.to_owned() }
     }
+}
+
+/// Formats a count with its noun, as in `1 rule` or `2 rules`.
+pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
+    let count = count.try_into().unwrap_or(u64::MAX);
+    format!("{count} {}", if count == 1 { one } else { many })
 }

@@ -1,43 +1,25 @@
-//! What NetworkPolicy and Cilium's policies share: the objects, selectors and ports.
+//! Reads the fields that NetworkPolicy and Cilium's policies have in common: metadata, selectors and ports.
 
 use egress_policy::document::Node;
-use egress_policy::read::{Fields, Foreign, items, peek, value};
+use egress_policy::read::{Fields, items, peek, value};
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Labels, PortSet, Protocol, labels};
 
-use super::draft::{Draft, Scope, widening};
-use super::{cilium, network_policy};
+use crate::convert::draft::{Draft, Scope};
 
 pub const NAMESPACE_NAME: &str = "kubernetes.io/metadata.name";
-/// How many selectors the values of `In` may multiply to.
+pub const INGRESS_REMARK: &str = "The source also restricts ingress, which is not converted. Keep its ingress rules.";
+/// The largest number of plain selectors that the `In` expressions of one selector may expand to.
 const MAX_ALTERNATIVES: usize = 64;
 
-pub fn drafts(object: &Node, diagnostics: &mut Diagnostics) -> Vec<Draft> {
-    let kind = peek(object, "kind").and_then(Node::as_str).unwrap_or_default();
-    let limits_egress =
-        peek(object, "spec").is_some_and(|spec| peek(spec, "egress").or(peek(spec, "egressDeny")).is_some());
-    match Foreign::of(object) {
-        _ if kind.ends_with("List") => {
-            items(peek(object, "items")).iter().flat_map(|item| drafts(item, diagnostics)).collect()
-        }
-        Some(Foreign::NetworkPolicy) => network_policy::draft(object, diagnostics).into_iter().collect(),
-        Some(Foreign::Cilium) => cilium::drafts(object, diagnostics),
-        _ if kind.to_ascii_lowercase().ends_with("networkpolicy") || limits_egress => {
-            diagnostics
-                .push(widening(&object.location, &format!("this `{kind}` is not converted, and may hold denies")));
-            Vec::new()
-        }
-        _ => Vec::new(),
-    }
-}
-
-/// The items of a list that may be absent or null.
-pub fn listed<'a>(fields: &Fields<'a>, key: &str, diagnostics: &mut Diagnostics) -> &'a [Node] {
+/// Returns the items of a list field. An absent or null field is an empty list.
+pub fn optional_list<'a>(fields: &Fields<'a>, key: &str, diagnostics: &mut Diagnostics) -> &'a [Node] {
     fields.non_null(key).map(|list| value::list(list, diagnostics)).unwrap_or_default()
 }
 
-/// An empty draft with the object's name, for these pods of its namespace.
+/// Starts an empty draft with the object's name, for the pods in its namespace that have `labels`.
 pub fn draft_of(object: &Node, labels: Labels, diagnostics: &mut Diagnostics) -> Draft {
-    let metadata = |key| peek(object, "metadata").and_then(|metadata| peek(metadata, key)).filter(|it| !it.is_null());
+    let metadata =
+        |key| peek(object, "metadata").and_then(|metadata| peek(metadata, key)).filter(|value| !value.is_null());
     let namespace = metadata("namespace").and_then(|name| value::parsed(name, diagnostics, labels::dns_label));
     let mut draft = Draft::new(&object.location, Action::Deny);
     draft.name = metadata("name").and_then(Node::as_str).map(labels::to_dns_label).filter(|name| !name.is_empty());
@@ -45,8 +27,9 @@ pub fn draft_of(object: &Node, labels: Labels, diagnostics: &mut Diagnostics) ->
     draft
 }
 
-/// The maps of labels, any of which a selector matches. `None` if it says what labels alone cannot.
-pub fn alternatives(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<Labels>> {
+/// Expands a selector into label sets: a pod matches the selector if it matches any of them. Returns `None` if plain
+/// labels cannot express the selector.
+pub fn selector_alternatives(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<Labels>> {
     if selector.is_null() {
         return Some(vec![Labels::new()]);
     }
@@ -57,11 +40,11 @@ pub fn alternatives(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Ve
             .insert(value::text(key, diagnostics)?.to_owned(), value::parsed(text, diagnostics, labels::label_value)?);
     }
     let mut alternatives = vec![labels];
-    for expression in listed(&fields, "matchExpressions", diagnostics) {
+    for expression in optional_list(&fields, "matchExpressions", diagnostics) {
         let text = |key| peek(expression, key).and_then(Node::as_str);
         let key = text("key").filter(|_| text("operator") == Some("In"))?;
         let values =
-            items(peek(expression, "values")).iter().map(|it| value::parsed(it, diagnostics, labels::label_value));
+            items(peek(expression, "values")).iter().map(|node| value::parsed(node, diagnostics, labels::label_value));
         let values: Vec<String> = values.collect::<Option<_>>()?;
         let mut narrowed = Vec::new();
         for labels in &alternatives {
@@ -74,24 +57,25 @@ pub fn alternatives(selector: &Node, diagnostics: &mut Diagnostics) -> Option<Ve
     Some(alternatives)
 }
 
-pub fn unselectable(selector: &Node) -> Diagnostic {
-    let error = Diagnostic::error(Code::Unsupported, "a policy here selects its pods by labels alone");
+pub fn unsupported_selector(selector: &Node) -> Diagnostic {
+    let error = Diagnostic::error(Code::Unsupported, "a converted policy can select its pods only by plain labels");
     error.at(&selector.location, "").help("select them with `matchLabels`, and convert again")
 }
 
-pub fn are_plain(labels: &Labels) -> bool {
+pub fn are_valid_labels(labels: &Labels) -> bool {
     labels.keys().all(|key| labels::label_key(key).is_ok())
 }
 
-/// Reads `{port, endPort, protocol}`. `None` for a port that is given by name, or after an error.
-pub fn port(node: &Node, unstated: &[Protocol], diagnostics: &mut Diagnostics) -> Option<PortSet> {
+/// Reads `{port, endPort, protocol}`. Returns `None` for a named port, and after reporting an error.
+pub fn port(node: &Node, default_protocols: &[Protocol], diagnostics: &mut Diagnostics) -> Option<PortSet> {
     let fields = Fields::new(node, "a port", &["port", "endPort", "protocol"], diagnostics)?;
     let protocols = match fields.non_null("protocol") {
         Some(name) if name.as_str().is_some_and(|name| name.eq_ignore_ascii_case("any")) => Protocol::ALL.to_vec(),
         Some(name) => vec![value::parsed(name, diagnostics, str::parse)?],
-        None => unstated.to_vec(),
+        None => default_protocols.to_vec(),
     };
-    let mut text = |key| fields.non_null(key).and_then(|it| value::text(it, diagnostics)).filter(|text| *text != "0");
+    let mut text =
+        |key| fields.non_null(key).and_then(|node| value::text(node, diagnostics)).filter(|text| *text != "0");
     let range = match (text("port"), text("endPort")) {
         (None, last) => format!("1-{}", last.unwrap_or("65535")),
         (Some(name), _) if name.contains(char::is_alphabetic) => return None,

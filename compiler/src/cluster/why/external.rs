@@ -1,0 +1,182 @@
+//! Evaluates a connection that leaves the cluster: first as `explain` does, and then against the cluster's real
+//! NetworkPolicies.
+
+use std::net::IpAddr;
+
+use egress_policy::sidecar_ports::PROXY;
+use egress_policy::{Basis, Destination, Diagnostic, DomainPattern, Host, Listener, Port, PortSet, Target};
+
+use super::active_policy::ActivePolicy;
+use super::answer::{Advice, Answer};
+use super::network_policies::{Direction, Endpoint, SelectingPolicies};
+use super::question::Question;
+use super::source_pod::SourcePod;
+use crate::cluster::injected::is_led_to_gateway;
+use crate::json::{list, text};
+use crate::layout::carriage::Way;
+use crate::layout::is_transparent;
+use crate::review::explanation::Explanation;
+use crate::review::simulator::{EXAMPLE_ADDRESS, Simulator};
+use crate::review::step::{Step, step};
+use crate::review::suggestion;
+
+impl SourcePod<'_> {
+    /// Returns the destination to evaluate for an ExternalName Service. The sidecar evaluates the Service's target,
+    /// unless a rule matches the Service's own name.
+    pub(super) fn alias_destination(&self, alias: &str, target: Destination) -> Destination {
+        let has_rule = |policy: &ActivePolicy| matches!(policy.evaluator.lookup(alias).decision.basis, Basis::Rule(_));
+        match alias.parse() {
+            Ok(name) if self.policy.as_ref().is_some_and(has_rule) => Destination { host: Host::Name(name), ..target },
+            _ => target,
+        }
+    }
+
+    pub(super) fn evaluate_external(
+        &self,
+        to: &Destination,
+        question: &Question<'_>,
+        answer: &mut Answer,
+    ) -> Result<(), Diagnostic> {
+        let literal_address = if let Host::Address(address) = to.host { Some(address) } else { None };
+        let is_own_node =
+            literal_address.is_some_and(|address| text(self.pod, "/status/hostIP").parse() == Ok(address));
+        if is_own_node && !self.policy.as_ref().is_some_and(ActivePolicy::has_sidecar) {
+            answer.note("destination", "the pod's own node, which some CNIs allow regardless of the NetworkPolicies");
+        }
+        let Some(policy) = &self.policy else {
+            self.evaluate_unfiltered(to, literal_address.or(question.address), answer);
+            return Ok(());
+        };
+        let (simulator, profile) = (Simulator::new(&policy.evaluator), policy.profile()?);
+        // The cluster has no Service with this name, so the name is external even if it looks like a Service's.
+        let resembles_service = simulator.service(to, question.address).is_some();
+        let is_alias =
+            to != question.to && matches!(&to.host, Host::Name(name) if profile.facts.is_cluster_name(name.as_str()));
+        if resembles_service && !question.is_absolute {
+            answer.add("destination", step(false, "no Service has this name"));
+            answer.advise(Advice::without_rules("check the name; for a domain outside the cluster, add a final dot"));
+            return Ok(());
+        }
+        let given = question
+            .address
+            .filter(|_| literal_address.is_none())
+            .or((resembles_service || is_alias).then(|| simulator.assumed_public_address()));
+        let explanation = Explanation::new(&simulator, &profile, to, given, question.request.as_ref());
+        let address = explanation.address().or(given).unwrap_or(simulator.assumed_public_address());
+        let direct = self.egress.evaluate(&self.endpoint, &Endpoint::at(address), to.port);
+
+        // In the gateway layout, only a NetworkPolicy keeps a client pod from connecting directly.
+        let can_connect_directly = literal_address.is_some() || !is_transparent(policy.evaluator.compiled());
+        if !policy.has_sidecar() && can_connect_directly && direct.passes {
+            let is_intended = explanation.passes();
+            answer.note(
+                "rule",
+                if is_intended {
+                    explanation.reason()
+                } else {
+                    "the policy blocks it, but the pod can connect directly, bypassing the gateway".to_owned()
+                },
+            );
+            answer.add("NetworkPolicy", direct);
+            return Ok(());
+        }
+        let (lookup, (name, enforcer), _) = explanation.layers();
+        answer.add("rule", step(explanation.passes(), explanation.reason()));
+        answer.add("lookup", lookup);
+        answer.add(name, enforcer);
+        answer.add("request", explanation.request());
+        if policy.lacks_a_credential && explanation.request().is_some() {
+            answer.note(
+                "credential",
+                "one of the policy's credentials has no value, so a request that needs it may get 503",
+            );
+        }
+        if to.host != question.to.host
+            && matches!(explanation.way(), Some(Way::Proxy | Way::Listener(Listener::ByName)))
+        {
+            answer.add(
+                "alias",
+                step(false, "the gateway sees the Service's name in the SNI or Host header, and blocks that name"),
+            );
+            answer.advise(Advice::without_rules(format!("connect to {to} directly")));
+        }
+        let through_gateway = matches!(explanation.way(), Some(Way::Proxy | Way::Listener(_))) && explanation.passes();
+        let network_policy = match explanation.way() {
+            Some(way) if through_gateway => self.through_gateway(policy, way, address, to.port)?,
+            _ => direct,
+        };
+        let is_allowed_by_network_policy = network_policy.passes;
+        answer.add("NetworkPolicy", network_policy);
+        if let Some(fix) = explanation.fix().filter(|_| !explanation.passes()) {
+            answer.advise(Advice { text: fix.advice, rules: Vec::from_iter(fix.rule) });
+        } else if through_gateway && !is_led_to_gateway(self.pod, policy.evaluator.compiled()) {
+            answer.add("pod", step(false, "has neither the gateway as its nameserver nor its proxy variables"));
+            answer.advise(Advice::without_rules("run `egress-compile inject` on its workload"));
+        } else if policy.enforcer.is_none() && (through_gateway || literal_address.is_none()) {
+            answer.add("health", step(false, "no sidecar or gateway is serving this pod"));
+            answer.advise(Advice::without_rules("run `egress-compile status` to see why"));
+        } else if !is_allowed_by_network_policy {
+            answer.advise(Advice::without_rules(
+                "the policy allows it but its NetworkPolicies do not; compile and apply the policy again",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Evaluates the connection of a pod that has neither a sidecar nor a gateway.
+    fn evaluate_unfiltered(&self, to: &Destination, address: Option<IpAddr>, answer: &mut Answer) {
+        if address.is_none() {
+            answer.note("lookup", format!("is not filtered; assuming the public IP address {EXAMPLE_ADDRESS}"));
+        }
+        answer.add(
+            "NetworkPolicy",
+            self.egress.evaluate(&self.endpoint, &Endpoint::at(address.unwrap_or(EXAMPLE_ADDRESS)), to.port),
+        );
+        if answer.passes() {
+            return;
+        }
+        let allow = |target| suggestion::allow(target, PortSet::single(to.port));
+        answer.advise(match &to.host {
+            Host::Name(name) => Advice {
+                text: "a domain rule needs a sidecar or a gateway, so inject the pod with a policy that contains"
+                    .to_owned(),
+                rules: vec![allow(Target::Name {
+                    pattern: DomainPattern { base: name.clone(), wildcard: false },
+                    within: Vec::new(),
+                })],
+            },
+            _ => self
+                .advice_to_add(vec![allow(Target::Addresses { network: address.map(Into::into), except: Vec::new() })]),
+        });
+    }
+
+    /// Evaluates the NetworkPolicies on three hops: out of the pod, into the gateway, and out of the gateway.
+    fn through_gateway(
+        &self,
+        policy: &ActivePolicy,
+        way: &Way,
+        address: IpAddr,
+        port: Port,
+    ) -> Result<Step, Diagnostic> {
+        let Some(pod) = &policy.enforcer else {
+            return Ok(step(true, "cannot be evaluated, because no gateway is ready"));
+        };
+        let (gateway, gateway_port) =
+            (Endpoint::of_pod(self.cluster, pod)?, if *way == Way::Proxy { Port::tcp(PROXY) } else { port });
+        let selecting = |direction| SelectingPolicies::read(self.cluster, &gateway, direction);
+        let mut steps = vec![
+            ("to the gateway", self.egress.evaluate(&self.endpoint, &gateway, gateway_port)),
+            ("into the gateway", selecting(Direction::Ingress)?.evaluate(&self.endpoint, &gateway, gateway_port)),
+        ];
+        // With an upstream proxy, the gateway connects to the proxy and not to the destination.
+        if !list(pod, "/spec/containers/0/args").iter().any(|word| word == "--upstream-proxy") {
+            steps.push((
+                "from the gateway",
+                selecting(Direction::Egress)?.evaluate(&gateway, &Endpoint::at(address), port),
+            ));
+        }
+        let passes = steps.iter().all(|(_, hop)| hop.passes);
+        steps.retain(|(name, hop)| if passes { *name != "into the gateway" } else { !hop.passes });
+        Ok(step(passes, steps.iter().map(|(name, hop)| format!("{name}, {}", hop.text)).collect::<Vec<_>>().join("; ")))
+    }
+}

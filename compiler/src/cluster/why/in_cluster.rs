@@ -1,0 +1,232 @@
+//! Evaluates a connection to a Service or to pods: the DNS lookup, the sidecar's firewall, and the NetworkPolicies at
+//! both ends.
+
+use std::net::IpAddr;
+
+use egress_policy::{Action, Basis, Destination, Diagnostic, DomainPattern, Evaluator, Host};
+use egress_policy::{Port, PortSet, Rule, RuleId, RuleMeaning, Target};
+
+use super::active_policy::ActivePolicy;
+use super::answer::{Advice, Answer};
+use super::network_policies::{Direction, Endpoint, SelectingPolicies};
+use super::resolve::InCluster;
+use super::source_pod::SourcePod;
+use crate::layout;
+use crate::layout::carriage::{Way, way};
+use crate::review::step::{self, Step, step};
+use crate::review::suggestion::{self, AmendedPolicy, Position};
+use crate::review::text::counted;
+
+impl SourcePod<'_> {
+    /// `port` is the port that the source pod connects to, before a Service translates it.
+    pub(super) fn evaluate_in_cluster(
+        &self,
+        target: &InCluster,
+        port: Port,
+        answer: &mut Answer,
+    ) -> Result<(), Diagnostic> {
+        let Some((_, target_port)) = target.backends.first() else {
+            answer.add("destination", step(false, format!("{} has no endpoints on port {port}", target.title)));
+            answer.advise(Advice::without_rules(
+                "this is not caused by a policy; check the Service's endpoints and port",
+            ));
+            return Ok(());
+        };
+        answer.note(
+            "destination",
+            match target.is_assumed {
+                true => format!(
+                    "{}; no pod is ready, so a pod with the selector's labels is assumed, on port {target_port}",
+                    target.title
+                ),
+                false => format!(
+                    "{}: {} on port {target_port}",
+                    target.title,
+                    counted(target.backends.len(), "endpoint", "endpoints")
+                ),
+            },
+        );
+        let policy = self.policy.as_ref();
+        if let Some(policy) = policy {
+            answer.add("lookup", target.name.as_ref().map(|name| lookup(policy, name)));
+            answer.add("firewall", firewall(&policy.evaluator, target, port));
+        }
+        answer.add(
+            "NetworkPolicy",
+            first_blocking(target.backends.iter().map(|(to, port)| self.egress.evaluate(&self.endpoint, to, *port))),
+        );
+        if !answer.passes() {
+            answer.advise(self.advice(target, port)?);
+        }
+        if policy.is_some_and(|policy| policy.is_start_gate_closed && is_delegated(&policy.evaluator, target, port)) {
+            answer.add("start gate", step(false, "is closed, so the sidecar rejects connections to pods and Services"));
+            answer.advise(Advice::without_rules(
+                "check the sidecar's log to see why the start gate's canary is still reachable",
+            ));
+        }
+        self.evaluate_ingress(target, answer)
+    }
+
+    fn evaluate_ingress(&self, target: &InCluster, answer: &mut Answer) -> Result<(), Diagnostic> {
+        let mut steps = Vec::new();
+        for (to, port) in &target.backends {
+            let selecting = SelectingPolicies::read(self.cluster, to, Direction::Ingress)?;
+            steps.extend((!selecting.is_empty()).then(|| selecting.evaluate(&self.endpoint, to, *port)));
+        }
+        let ingress = first_blocking(steps.into_iter());
+        if ingress.as_ref().is_some_and(|step| !step.passes) {
+            answer.advise(Advice::without_rules("allow ingress from this pod in a NetworkPolicy of the destination"));
+        }
+        answer.add("its ingress", ingress);
+        Ok(())
+    }
+
+    fn advice(&self, target: &InCluster, port: Port) -> Result<Advice, Diagnostic> {
+        let Some(policy) = &self.policy else { return Ok(self.advice_to_add(rules(target, port, None))) };
+        if policy.enforcer.is_none() && target.name.is_some() && filters_lookups(policy) {
+            return Ok(Advice::without_rules(
+                "run `egress-compile status` to see why no sidecar or gateway is serving",
+            ));
+        }
+        let profile = policy.profile()?;
+        let blocked_by_layout = target.backends.iter().find_map(|(endpoint, port)| {
+            let pod = endpoint.pod.as_ref()?;
+            let to = Destination {
+                host: Host::Pod { namespace: pod.namespace.clone(), labels: pod.labels.clone() },
+                port: *port,
+            };
+            match way(&policy.evaluator, &profile, &to, None)? {
+                Way::None(reason) => Some(reason),
+                _ => None,
+            }
+        });
+        Ok(match blocked_by_layout {
+            Some(reason) => Advice::without_rules(format!("use another port, since {reason}")),
+            None => self.suggest_rules(policy, target, port),
+        })
+    }
+
+    /// Returns the rules that allow the connection, or the reason why no rule would.
+    fn suggest_rules(&self, policy: &ActivePolicy, target: &InCluster, port: Port) -> Advice {
+        let rules = rules(target, port, Some(policy));
+        let is_already_allowed = |suggested: &Rule| {
+            policy.evaluator.rules().any(|(_, own)| {
+                // A NetworkPolicy sees neither inspection nor HTTP requests, so those fields do not matter here.
+                let RuleMeaning { action, target, ports, inspect: _, http: _ } = own.meaning();
+                action == Action::Allow && *target == suggested.target && ports.covers(&suggested.ports)
+            })
+        };
+        if rules.iter().all(is_already_allowed)
+            && firewall(&policy.evaluator, target, port).is_none_or(|step| step.passes)
+        {
+            return Advice::without_rules(
+                "the policy allows it but its NetworkPolicy does not; compile and apply the policy again",
+            );
+        }
+        let Ok(amended) = AmendedPolicy::new(&policy.evaluator, &rules, Position::Last) else {
+            return self.advice_to_add(rules);
+        };
+        if target
+            .name
+            .as_ref()
+            .is_some_and(|name| filters_lookups(policy) && !amended.evaluator.lookup(name).decision.verdict.passes())
+        {
+            return Advice::without_rules("a rule denies this domain; narrow that deny rule first");
+        }
+        if firewall(&amended.evaluator, target, port).is_some_and(|step| !step.passes) {
+            return Advice::without_rules(
+                "a pod rule would not help, because the sidecar does not delegate this IP address to the CNI; \
+                     check `podCidrs`, `serviceCidrs` and `protectedCidrs` in the profile, and every `within` in the \
+                     policy",
+            );
+        }
+        // The compiler warns about a rule for a Service's name, because it cannot know that this Service has manually
+        // managed endpoints, for which such a rule works.
+        let mut advice = self.advice_to_add(rules);
+        if amended.unreachable_pods_warning().is_some() {
+            advice.text += ", with `# egress-ignore: unreachable-pods` after the first rule";
+        }
+        advice
+    }
+}
+
+/// Returns the first step that blocks the connection, or else the first step.
+fn first_blocking(steps: impl Iterator<Item = Step>) -> Option<Step> {
+    steps.min_by_key(|step| step.passes)
+}
+
+fn filters_lookups(policy: &ActivePolicy) -> bool {
+    policy.has_sidecar() || layout::is_transparent(policy.evaluator.compiled())
+}
+
+fn lookup(policy: &ActivePolicy, name: &str) -> Step {
+    match policy.evaluator.lookup(name).decision.verdict.passes() {
+        _ if !filters_lookups(policy) => step(true, format!("sends {name} to the cluster's DNS without filtering")),
+        _ if policy.enforcer.is_none() => step(false, "gets no answer, because no sidecar or gateway is serving"),
+        true => step(true, format!("resolves as {name}")),
+        false => step(false, format!("returns NXDOMAIN for {name}")),
+    }
+}
+
+/// Returns the IP addresses that the source pod connects to: the Service's cluster IP, or else the backends' own.
+fn destination_addresses(target: &InCluster) -> Vec<IpAddr> {
+    let own = || target.backends.iter().filter_map(|(endpoint, _)| endpoint.address).collect();
+    target.cluster_ip.map_or_else(own, |address| vec![address])
+}
+
+fn allows(evaluator: &Evaluator, target: &InCluster) -> Vec<RuleId> {
+    target.name.as_ref().map(|name| evaluator.lookup(name).allows).unwrap_or_default()
+}
+
+fn is_delegated(evaluator: &Evaluator, target: &InCluster, port: Port) -> bool {
+    destination_addresses(target)
+        .iter()
+        .any(|address| evaluator.filter(*address, port, &allows(evaluator, target)).basis == Basis::LeftToCni)
+}
+
+/// Returns `None` in the gateway layout, and if there is no IP address to evaluate.
+fn firewall(evaluator: &Evaluator, target: &InCluster, port: Port) -> Option<Step> {
+    if layout::is_gateway(evaluator.compiled()) {
+        return None;
+    }
+    if PortSet::tcp_and_udp(53).contains(port) {
+        return Some(step::dns_redirected());
+    }
+    let allows = allows(evaluator, target);
+    first_blocking(destination_addresses(target).into_iter().map(|address| {
+        match evaluator.filter(address, port, &allows) {
+            decision if decision.basis == Basis::LeftToCni => step::delegated_to_cni(),
+            decision if decision.verdict.passes() => step(true, "allows the connection"),
+            _ => step(false, format!("rejects the connection to {address}")),
+        }
+    }))
+}
+
+/// Returns one pod rule for the target. If the target has no pod selector, returns a rule for each IP address and
+/// domain that an enforcement layer sees instead.
+fn rules(target: &InCluster, port: Port, policy: Option<&ActivePolicy>) -> Vec<Rule> {
+    let allow = suggestion::allow;
+    let are_pods = target.backends.iter().all(|(endpoint, _): &(Endpoint, Port)| endpoint.pod.is_some());
+    if let Some(selector) = target.selector.clone().filter(|_| are_pods) {
+        let ports = PortSet::from_ranges(target.backends.iter().map(|(_, port)| (*port, *port)));
+        return vec![allow(Target::Pods(selector), ports)];
+    }
+    let host = |(address, port): (IpAddr, Port)| {
+        allow(Target::Addresses { network: Some(address.into()), except: Vec::new() }, PortSet::single(port))
+    };
+    let mut rules = Vec::new();
+    let unresolved = policy
+        .zip(target.name.as_ref())
+        .filter(|(policy, name)| filters_lookups(policy) && !policy.evaluator.lookup(name).decision.verdict.passes());
+    if let Some(base) = unresolved.and_then(|(_, name)| name.parse().ok()) {
+        let (pattern, within) = (
+            DomainPattern { base, wildcard: false },
+            destination_addresses(target).into_iter().map(Into::into).collect(),
+        );
+        rules.push(allow(Target::Name { pattern, within }, PortSet::single(port)));
+    } else if policy.is_some_and(ActivePolicy::has_sidecar) {
+        rules.extend(target.cluster_ip.map(|address| host((address, port))));
+    }
+    rules.extend(target.backends.iter().filter_map(|(endpoint, port)| Some((endpoint.address?, *port))).map(host));
+    rules
+}

@@ -1,0 +1,94 @@
+//! Compares two versions of a policy, and matches up the policies of two folders.
+
+use std::collections::BTreeMap;
+
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, labels};
+
+use super::reach::Reach;
+use super::setting::Setting;
+use super::{inspection, layout, requests};
+
+/// The namespace and name of a policy.
+type Identity<'a> = (Option<&'a str>, &'a str);
+
+/// The difference between two versions of one policy. `old` is `None` for an added policy, and `new` for a removed one.
+pub struct Change<'a> {
+    pub old: Option<&'a Evaluator>,
+    pub new: Option<&'a Evaluator>,
+    /// The policy's `name`, or `namespace/name` if it has a namespace.
+    pub label: String,
+    pub gained: Reach,
+    pub lost: Reach,
+    pub settings: Vec<Setting>,
+}
+
+impl<'a> Change<'a> {
+    /// Returns `None` if the two versions mean the same.
+    pub fn between(old: Option<&'a Evaluator>, new: Option<&'a Evaluator>) -> Result<Option<Self>, Diagnostic> {
+        let Some(latest) = new.or(old) else { return Ok(None) };
+        let label = match identity(latest) {
+            (Some(namespace), name) => format!("{namespace}/{name}"),
+            (None, name) => name.to_owned(),
+        };
+        let beyond = |policy: Option<&Evaluator>, other| {
+            policy.map_or_else(|| Ok(Reach::default()), |policy| Reach::beyond(policy, other))
+        };
+        let (gained, lost) = (beyond(new, old)?, beyond(old, new)?);
+        let settings = match old.zip(new) {
+            Some((old, new)) => settings(old, new)
+                .into_iter()
+                .chain(layout::changes(old, new))
+                .chain(inspection::change(old, new)?)
+                .chain(requests::changes(old, new))
+                .collect(),
+            None => Vec::new(),
+        };
+        let same = old.is_some() == new.is_some() && gained.is_empty() && lost.is_empty() && settings.is_empty();
+        Ok((!same).then_some(Self { old, new, label, gained, lost, settings }))
+    }
+
+    /// Whether some pod may now reach more. Removing a policy counts, because its pods may now be unrestricted.
+    pub fn widens(&self) -> bool {
+        self.new.is_none() || !self.gained.is_empty() || self.settings.iter().any(|setting| setting.widens)
+    }
+}
+
+fn identity(evaluator: &Evaluator) -> Identity<'_> {
+    (evaluator.compiled().namespace(), evaluator.compiled().name())
+}
+
+fn settings(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
+    let values = |evaluator: &Evaluator| {
+        let (compiled, selector) = (evaluator.compiled(), evaluator.compiled().pod_selector());
+        [
+            ("namespace", compiled.namespace().unwrap_or("none").to_owned()),
+            ("podSelector", if selector.is_empty() { "every pod".to_owned() } else { labels::show(&selector) }),
+            ("audit", compiled.policy.audit.is_some().to_string()),
+            ("inspect", evaluator.inspects().to_string()),
+            ("decrypt", compiled.policy.decrypt.as_str().to_owned()),
+        ]
+    };
+    let changed = values(old).into_iter().zip(values(new)).filter(|(old, new)| old != new);
+    let setting = |((key, old), (_, new)): ((&'static str, String), (_, String))| {
+        // Selecting different pods always widens: some pods lose the policy's restrictions, or others gain what it
+        // allows.
+        let widens = !matches!((key, new.as_str()), ("audit", "false") | ("inspect", "true") | ("decrypt", "all"));
+        Setting { key, old, new, widens }
+    };
+    changed.map(setting).collect()
+}
+
+/// Pairs the old and new policies by namespace and name, and returns the pairs that differ.
+pub fn by_name<'a>(old: &'a [Evaluator], new: &'a [Evaluator], diagnostics: &mut Diagnostics) -> Vec<Change<'a>> {
+    let mut pairs: BTreeMap<Identity<'a>, (Option<&Evaluator>, Option<&Evaluator>)> = BTreeMap::new();
+    for (is_new, evaluator) in old.iter().map(|policy| (false, policy)).chain(new.iter().map(|policy| (true, policy))) {
+        let pair = pairs.entry(identity(evaluator)).or_default();
+        if let Some(other) = if is_new { &mut pair.1 } else { &mut pair.0 }.replace(evaluator) {
+            let message = format!("two policies are named `{}`", evaluator.compiled().name());
+            let error = Diagnostic::error(Code::Conflict, message).at(&evaluator.compiled().policy.location, "");
+            let help = "give each policy its own `name` or `namespace`";
+            diagnostics.push(error.at(&other.compiled().policy.location, "the other policy").help(help));
+        }
+    }
+    pairs.into_values().filter_map(|(old, new)| diagnostics.take(Change::between(old, new)).flatten()).collect()
+}

@@ -1,0 +1,115 @@
+//! Finds how to allow a blocked destination. A rule is suggested only after it has been tried on a copy of the policy.
+
+use std::net::IpAddr;
+
+use egress_policy::{Basis, Destination, DomainPattern, Evaluator, Host, PodSelector, PortSet, Rule, Target, Verdict};
+use egress_tiers::Profile;
+
+use super::simulator::{Simulation, Simulator};
+use super::suggestion::{self, AmendedPolicy, Position};
+use crate::platform;
+use crate::service_name::ServiceName;
+
+pub struct Fix {
+    pub advice: String,
+    /// The rule to add, if adding a rule allows the destination.
+    pub rule: Option<Rule>,
+}
+
+fn advice_only(advice: impl Into<String>) -> Fix {
+    Fix { advice: advice.into(), rule: None }
+}
+
+/// Finds the fix for one destination.
+pub struct FixFinder<'a> {
+    pub evaluator: &'a Evaluator,
+    pub profile: &'a Profile,
+    pub to: &'a Destination,
+    /// The IP address that the user said the domain resolves to.
+    pub given_address: Option<IpAddr>,
+}
+
+impl FixFinder<'_> {
+    /// Returns `None` if nothing blocks the destination.
+    pub fn fix(&self, simulation: &Simulation) -> Option<Fix> {
+        if simulation.decision.verdict == Verdict::Allowed {
+            return None;
+        }
+        let address = simulation.address.or(self.given_address);
+        if let Some(reason) = address.and_then(|address| self.profile.facts.closed_by_profile(address)) {
+            return Some(advice_only(format!("change the profile; this is {reason}")));
+        }
+        if self.names_a_service() {
+            return Some(advice_only(
+                "pod rules control access to a Service, so add one for the pods behind it; `egress-compile why \
+                     POD DEST` suggests that rule, or check `pod:NAMESPACE/key=value:PORT`",
+            ));
+        }
+        let advice = match (simulation.decision.basis, simulation.address) {
+            (Basis::Rule(_), Some(_)) => return Some(advice_only("narrow the deny rule with `except` or `ports`")),
+            (Basis::Rule(_), None) => "add above the deny rule",
+            _ => "add",
+        };
+        let target = match &self.to.host {
+            Host::Pod { .. } if self.profile.facts.dns.is_none() => {
+                return Some(advice_only(
+                    "this profile does not describe a cluster; give a cluster's profile with `--profile`",
+                ));
+            }
+            Host::Pod { namespace, labels } => {
+                Target::Pods(PodSelector { namespace: Some(namespace.clone()), labels: labels.clone() })
+            }
+            Host::Name(_) if PortSet::tcp_and_udp(853).contains(self.to.port) => {
+                return Some(advice_only(
+                    "allow the domain, and add an IP rule for its address whose `ports` list 853",
+                ));
+            }
+            Host::Name(name) => {
+                let protected = address.filter(|address| !self.evaluator.public().contains(*address));
+                let within = protected.map(|address| self.profile.facts.judged_as(address.into()));
+                let pattern = DomainPattern { base: name.clone(), wildcard: false };
+                Target::Name { pattern, within: within.into_iter().collect() }
+            }
+            Host::Address(address) => {
+                Target::Addresses { network: Some(self.profile.facts.judged_as((*address).into())), except: Vec::new() }
+            }
+        };
+        let rule = suggestion::allow(target, PortSet::single(self.to.port));
+        Some(match self.obstacle(&rule) {
+            Some(obstacle) => advice_only(obstacle),
+            None => Fix { advice: advice.to_owned(), rule: Some(rule) },
+        })
+    }
+
+    /// Whether the destination is a Service. A cluster name that resolves to a public address does not count: it is an
+    /// ExternalName Service, which a domain rule can allow.
+    pub fn names_a_service(&self) -> bool {
+        let is_public = self.given_address.is_some_and(|address| self.evaluator.public().contains(address));
+        let is_service =
+            |name: &str| self.profile.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
+        !is_public && matches!(&self.to.host, Host::Name(name) if is_service(name.as_str()))
+    }
+
+    /// If adding `rule` would not allow the destination, returns what to do instead.
+    fn obstacle(&self, rule: &Rule) -> Option<String> {
+        let amended = match AmendedPolicy::new(self.evaluator, std::slice::from_ref(rule), Position::First) {
+            Ok(amended) => amended,
+            Err(error) => return Some(error.message),
+        };
+        let simulator = Simulator::new(&amended.evaluator);
+        let simulation = simulator.simulate(self.to, self.given_address);
+        if !simulation.decision.verdict.passes() {
+            return Some(format!(
+                "an allow rule is not enough; first remove this block: {}",
+                simulator.reason(self.to, &simulation)
+            ));
+        }
+        if let Some(warning) = amended.unreachable_pods_warning() {
+            return warning.help;
+        }
+        let peers_over_port_limit =
+            |evaluator| platform::crowded_peers(evaluator, self.profile).into_values().sum::<usize>();
+        (peers_over_port_limit(&amended.evaluator) > peers_over_port_limit(self.evaluator))
+            .then(|| platform::PORT_LIMIT_HELP.to_owned())
+    }
+}

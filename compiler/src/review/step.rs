@@ -1,0 +1,22 @@
+//! Defines one step of an explanation, which `explain` and `why` both print as a row.
+
+/// What one enforcement layer does with a connection.
+pub struct Step {
+    pub passes: bool,
+    /// A phrase whose subject is the layer, such as `rejects the connection`.
+    pub text: String,
+}
+
+pub fn step(passes: bool, text: impl Into<String>) -> Step {
+    Step { passes, text: text.into() }
+}
+
+/// Returns the firewall's step for a connection to a pod or a Service.
+pub fn delegated_to_cni() -> Step {
+    step(true, "delegates the decision to the CNI")
+}
+
+/// Returns the firewall's step for a connection to port 53.
+pub fn dns_redirected() -> Step {
+    step(true, "redirects port 53 to the sidecar, which answers the query itself")
+}
