@@ -1,62 +1,43 @@
-//! `egress-sidecar run`: one command in namespaces with no link out, whose lookups and connections this process serves.
+//! Implements `egress-sidecar run`, which runs one command in namespaces that have no network interface but loopback.
 //!
-//! ```text
-//! outside   read the policy → fork → map ids → take the listeners → serve → pass on signals → deliver → sum up
-//! inside                  unshare ┘  loopback, rules, mounts ┘  give up privilege → exec
-//! ```
+//! This process stays in the host's network, and serves the command's DNS queries and TCP connections. A run has four
+//! phases, each in a folder. A phase imports only from earlier phases.
+//!
+//! 1. [`prepare`] reads and checks all input on the host, before anything is forked.
+//! 2. [`isolate`] forks the child that creates the namespaces and later becomes the command.
+//! 3. [`serve`] serves the listening sockets of the namespace, and forwards signals, until the command ends.
+//! 4. [`finish`] delivers what the command wrote last, and prints what was blocked.
 
-mod arguments;
-mod channel;
-mod confine;
-mod copies;
-mod credentials;
-mod delivery;
-mod environment;
-mod forbidden;
-mod forward;
-mod hidden;
-mod host_name;
-mod identity;
-mod inside;
-mod mounts;
+mod exit_code;
+mod finish;
+mod isolate;
 mod options;
-mod outside;
-mod policy;
-mod porter;
-mod proxy_variables;
-mod refused;
-mod remedy;
+mod prepare;
 mod serve;
-mod signals;
-mod socket_table;
-mod summary;
 mod sys;
-mod tcp_socket;
-mod trust;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use nix::sys::prctl;
+use tokio::runtime::Builder;
+use tokio::task::LocalSet;
 
 use crate::errors::Fatal;
 use crate::settings::{Mode, Settings};
-use channel::{Channel, Message};
-use inside::Plan;
-use outside::{ForCommand, Outside};
-use porter::Porter;
-use signals::{Ending, Signals};
+use crate::start;
+use finish::Summary;
+use isolate::Namespaces;
+use prepare::Prepared;
+use serve::{Ending, Services, Signals};
 
+pub use exit_code::FAILURE;
 pub use options::{Options, adopt};
 
-/// The exit code for a failure of this program's own, as with `env` and `timeout`.
-pub const FAILURE: u8 = 125;
-
-/// Must be called while the process has one thread, since it forks.
+/// Runs the command and returns its exit code. The process must have only one thread, because this function forks.
 pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
-    // There is no firewall to keep, no API, and no one to notify.
+    // A run has no firewall to maintain, no API and no deny webhook.
     (settings.mode, settings.mitmproxy_transparent, settings.deny_webhook) = (Mode::Proxy, false, None);
-    match supervise(&mut settings, options) {
+    match run_phases(&mut settings, options) {
         Ok(ending) => ending.pass_on(),
         Err(fatal) => {
             let _ = writeln!(io::stderr(), "error: {fatal}");
@@ -65,29 +46,28 @@ pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
     }
 }
 
-fn supervise(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
+fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
     options.check()?;
-    confine::check_standard_streams()?;
-    let (outside, ForCommand { environment, hidden, hosts_file, trust_folder: _trust_folder }) =
-        Outside::prepare(settings, options)?;
-    let signals = Signals::hold().map_err(Fatal::cannot_start)?;
-    let plan = Plan {
-        command: &options.command,
-        environment,
-        host_ports: &options.host_port,
-        hidden,
-        hosts_file,
-        capabilities: identity::capabilities_to_keep(),
-        signal_mask: signals.mask_before(),
-    };
-    let (command, channel) = Channel::fork(|channel| inside::run(&plan, channel)).map_err(Fatal::cannot_start)?;
+    isolate::check_standard_streams()?;
+    let Prepared { for_services, for_command, proxies, trust_folder: _trust_folder } =
+        prepare::prepare(settings, options)?;
 
-    channel.expect(Message::Unshared)?;
-    identity::map(command.pid()).map_err(|error| forbidden::explain_mapping(&error))?;
-    channel.send(Message::Mapped).map_err(Fatal::cannot_start)?;
-    let porter = if options.publish.is_empty() { None } else { Some(Porter::start(command.pid())?) };
-    let (_porters_process, porter) = porter.unzip();
-    // The user namespace keeps the command out of this process. This keeps secrets out of a core dump too.
-    prctl::set_dumpable(false).map_err(|errno| Fatal::cannot_start(errno.into()))?;
-    serve::until_the_end(settings, options, outside, channel, porter, signals.watch(command))
+    let signals = Signals::hold().map_err(Fatal::cannot_start)?;
+    let Namespaces { command, channel, broker } = isolate::create(options, for_command, signals.mask_before())?;
+    let (_broker_process, broker) = broker.unzip();
+    let mut watch = signals.watch(command);
+
+    let runtime = Builder::new_current_thread().enable_all().build().map_err(Fatal::cannot_start)?;
+    let threads = start::threads(settings).map_err(Fatal::cannot_start)?;
+    let outcome = LocalSet::new().block_on(&runtime, async {
+        let mut services = Services::start(settings, for_services, &channel, broker, &threads)?;
+        let summary = Summary::observing(&services.parts.audit, proxies);
+        isolate::start_command(&channel)?;
+        let ending = services.serve_until_command_ends(&mut watch).await;
+        finish::finish(settings, options, services, &watch, &summary, ending).await
+    });
+    // Dropping the watch kills the command if it is still running.
+    drop(watch);
+    runtime.shutdown_background();
+    outcome
 }

@@ -13,7 +13,7 @@ use egress_authority::trust::{JAVA_LAST_OPTIONS, JAVA_OPTIONS};
 use egress_policy::printable;
 use rustls::pki_types::CertificateDer;
 
-use crate::run::environment::Environment;
+use crate::run::prepare::environment::Environment;
 
 pub(super) const NPM_VARIABLES: [&str; 2] = ["NPM_CONFIG_CAFILE", "npm_config_cafile"];
 

@@ -13,11 +13,9 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, killpg, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
 use nix::unistd::{getpgid, getpgrp, getpid, getsid, tcgetpgrp, tcsetpgrp};
 
-use super::channel::Child;
-use super::sys;
-
-/// A shell adds the number of the signal to this.
-const KILLED: u8 = 128;
+use crate::run::exit_code::KILLED;
+use crate::run::isolate::Child;
+use crate::run::sys;
 
 const HELD: [Signal; 13] = {
     use Signal::*;

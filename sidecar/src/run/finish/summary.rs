@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
+use std::sync::Arc;
 
 use egress_policy::{Evaluator, Verdict, printable};
 use parking_lot::Mutex;
 
-use super::proxy_variables::Proxies;
-use super::remedy::{self, with_port};
-use crate::audit::{Event, Layer};
+use super::advice::{self, with_port};
+use crate::audit::{Audit, Event, Layer};
 use crate::metrics::Metrics;
 use crate::resolver::Ledger;
+use crate::run::prepare::Proxies;
 
 /// How many destinations are told apart, and how many of them are shown.
 const MAX_HELD: usize = 1000;
@@ -40,12 +41,16 @@ fn destination(event: &Event) -> String {
 }
 
 impl Summary {
-    pub fn new(proxies: Proxies) -> Self {
+    /// Returns a summary that collects every event of the audit log from now on.
+    pub fn observing(audit: &Audit, proxies: Proxies) -> Arc<Self> {
         let (blocked, audited, only_looked_up) = Default::default();
-        Self { blocked, audited, only_looked_up, proxies }
+        let summary = Arc::new(Self { blocked, audited, only_looked_up, proxies });
+        let observer = Arc::clone(&summary);
+        audit.observe(move |event| observer.observe(event));
+        summary
     }
 
-    pub fn observe(&self, event: &Event) {
+    fn observe(&self, event: &Event) {
         if let Some(host) = &event.host {
             let mut names = self.only_looked_up.lock();
             if event.layer != Layer::Dns {
@@ -66,7 +71,7 @@ impl Summary {
 
     /// Empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
-        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| remedy::of(event, evaluator));
+        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| advice::of(event, evaluator));
         section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
     }
 

@@ -4,8 +4,9 @@ use std::ffi::OsString;
 
 use egress_policy::{Credential, printable};
 
-use super::{Options, environment};
+use super::environment;
 use crate::errors::Fatal;
+use crate::run::options::Options;
 use crate::secret::Secrets;
 use crate::settings::{Settings, VARIABLE_PREFIX};
 

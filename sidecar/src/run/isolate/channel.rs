@@ -11,8 +11,9 @@ use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
-use super::{FAILURE, sys};
 use crate::errors::Fatal;
+use crate::run::exit_code::FAILURE;
+use crate::run::sys;
 
 const MAX_MESSAGE_BYTES: usize = 16 << 10;
 

@@ -9,10 +9,11 @@ use egress_policy::{
 };
 
 use super::environment::{self, Environment};
-use super::{Options, arguments, credentials};
+use super::{credentials, secret_arguments};
 use crate::control::{Inputs, Sources};
 use crate::engine::Snapshot;
 use crate::errors::Fatal;
+use crate::run::options::Options;
 use crate::settings::{DEFAULT_RULES_DIR, Settings};
 
 const MAX_WARNINGS: usize = 20;
@@ -55,7 +56,7 @@ pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) ->
 
     let of_policy = &inputs.policy.current.policy.credentials;
     let taken = credentials::take(&options.credential, of_policy, Arc::make_mut(&mut inputs.files))?;
-    arguments::refuse_secrets(settings, options, &inputs.files)?;
+    secret_arguments::refuse_secrets(settings, options, &inputs.files)?;
     let placeholders = taken.iter().chain(of_policy.iter().flat_map(|credential| &credential.env));
     let environment = environment::for_command(placeholders, &inputs.files);
 

@@ -11,8 +11,8 @@ use egress_policy::printable;
 use nix::fcntl::OFlag;
 use nix::mount::{MsFlags, mount};
 
-use super::copies;
-use super::host_name::HOSTS_FILE;
+use super::file_overrides;
+use crate::run::prepare::HOSTS_FILE;
 
 const RUN: &str = "/run";
 /// It holds systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
@@ -39,7 +39,7 @@ pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> 
             })?;
         }
         for (path, text) in
-            copies::needed().into_iter().chain(hosts_file.map(|text| (HOSTS_FILE.into(), text.to_vec())))
+            file_overrides::needed().into_iter().chain(hosts_file.map(|text| (HOSTS_FILE.into(), text.to_vec())))
         {
             replace(&path, &text).map_err(|error| about(&path, &error))?;
         }

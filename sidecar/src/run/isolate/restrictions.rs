@@ -12,8 +12,8 @@ use seccompiler::{
     SeccompRule,
 };
 
-use super::sys;
 use crate::errors::Fatal;
+use crate::run::sys;
 
 /// On x86-64 each call has a second number with this bit, for programs with 32-bit pointers.
 const X32: i64 = 0x4000_0000;

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use socket2::Socket;
 
-use super::sys;
 use crate::host;
+use crate::run::sys;
 
 /// What matters here of a TCP socket's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -15,15 +15,13 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
 use super::channel::{Channel, Message, Role};
-use super::environment::Environment;
-use super::forbidden::explain;
-use super::{confine, mounts};
+use super::namespace_errors::explain;
+use super::{mounts, restrictions};
 use crate::errors::Fatal;
 use crate::firewall::{capture, loopback};
 use crate::listener::Bound;
-
-const CANNOT_RUN: u8 = 126;
-const NOT_FOUND: u8 = 127;
+use crate::run::exit_code::{CANNOT_RUN, NOT_FOUND};
+use crate::run::prepare::Environment;
 
 /// All that is decided outside.
 pub struct Plan<'a> {
@@ -58,7 +56,7 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     }
     mounts::arrange(&plan.hidden, plan.hosts_file.as_deref())
         .map_err(|error| explain("hide sockets and secrets from the command", &error))?;
-    confine::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
+    restrictions::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
 
     // If the parent has died before this, the channel says so.
     prctl::set_pdeathsig(Signal::SIGKILL).map_err(|errno| Fatal::cannot_start(errno.into()))?;

@@ -1,6 +1,6 @@
 //! An authority that lives as long as the run, and the files and variables by which the command trusts it.
 
-mod earlier;
+mod existing_roots;
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, Permissions};
@@ -17,7 +17,7 @@ use tempfile::TempDir;
 use super::environment::Environment;
 use crate::errors::Fatal;
 use crate::vault::Vault;
-use earlier::{Earlier, NPM_VARIABLES};
+use existing_roots::{Earlier, NPM_VARIABLES};
 
 const PHP_FOLDERS: &str = "PHP_INI_SCAN_DIR";
 

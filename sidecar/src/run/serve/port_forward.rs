@@ -9,10 +9,9 @@ use hyper::body::Bytes;
 use socket2::SockRef;
 use tokio::net::TcpStream;
 
-use super::porter::Porter;
-use crate::errors::Fatal;
 use crate::gateway;
-use crate::listener::{Bound, Pool, Slot};
+use crate::listener::{Pool, Slot};
+use crate::run::isolate::Porter;
 
 /// Whose loopback the server is on.
 #[derive(Clone)]
@@ -28,21 +27,6 @@ impl Side {
             Self::Command(porter) => porter.connect(address).await,
         }
     }
-}
-
-/// Takes the ports on the host's loopback, in both families where it has both.
-pub fn publish(ports: &[u16]) -> Result<Vec<(u16, TcpListener)>, Fatal> {
-    let mut listeners = Vec::new();
-    for &port in ports {
-        for address in [SocketAddr::from((Ipv4Addr::LOCALHOST, port)), SocketAddr::from((Ipv6Addr::LOCALHOST, port))] {
-            match Bound::to(address).and_then(Bound::open) {
-                Ok(listener) => listeners.push((port, listener)),
-                Err(error) if address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
-                Err(error) => return Err(Fatal::BadInput(format!("cannot publish on {address}: {error}"))),
-            }
-        }
-    }
-    Ok(listeners)
 }
 
 pub async fn serve(listener: TcpListener, side: Side, port: u16, pool: Arc<Pool>) -> io::Result<()> {

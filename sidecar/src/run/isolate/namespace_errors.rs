@@ -5,7 +5,7 @@ use std::io;
 use egress_policy::printable;
 use nix::libc;
 
-use super::identity;
+use super::user_ids;
 use crate::errors::Fatal;
 
 /// The failure of one step in making the namespaces. `step` follows "cannot".
@@ -20,7 +20,7 @@ pub fn explain(step: &str, error: &io::Error) -> Fatal {
 /// The failure to give the command's namespace its user ids.
 pub fn explain_mapping(error: &io::Error) -> Fatal {
     const STEP: &str = "map the user into its namespace";
-    if error.kind() != io::ErrorKind::PermissionDenied || !identity::is_root_without_setfcap() {
+    if error.kind() != io::ErrorKind::PermissionDenied || !user_ids::is_root_without_setfcap() {
         return explain(STEP, error);
     }
     Fatal::CannotEnforce(format!(

@@ -23,9 +23,9 @@ const MAX_WATCHED: usize = 64;
 const MAX_NAMED: usize = 5;
 
 pub struct Delivery {
-    pub table: SocketTable,
+    table: SocketTable,
     /// The port of each listener that this process has inside.
-    pub own_ports: Vec<u16>,
+    own_ports: Vec<u16>,
     connections: Arc<Pool>,
     resolvers: Vec<SocketAddr>,
     /// The outer sockets that had bytes left to send at the last look.
@@ -77,8 +77,8 @@ pub struct Outcome {
 }
 
 impl Delivery {
-    pub fn new(connections: Arc<Pool>, resolvers: Vec<SocketAddr>) -> Self {
-        let (table, own_ports, watched, receiving, taken, refusing) = Default::default();
+    pub fn new(table: SocketTable, own_ports: Vec<u16>, connections: Arc<Pool>, resolvers: Vec<SocketAddr>) -> Self {
+        let (watched, receiving, taken, refusing) = Default::default();
         Self { table, own_ports, connections, resolvers, watched, receiving, taken, refusing, is_delivered: false }
     }
 

@@ -1,0 +1,126 @@
+//! What a run reads and opens on the host before anything is started, so that bad input costs nothing.
+
+mod credentials;
+mod environment;
+mod hidden_sockets;
+mod hosts_file;
+mod policy;
+mod proxy_variables;
+mod published_ports;
+mod secret_arguments;
+mod trust;
+
+use std::fs::File;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use egress_policy::DomainPattern;
+use tempfile::TempDir;
+
+use super::options::Options;
+use crate::dialer::CompanyProxy;
+use crate::engine::Snapshot;
+use crate::errors::Fatal;
+use crate::host::ResolvConf;
+use crate::resolver::Servers;
+use crate::settings::{Settings, Url};
+use crate::start;
+use crate::vault::Vault;
+use policy::Loaded;
+
+pub use environment::Environment;
+pub use hosts_file::HOSTS_FILE;
+pub use proxy_variables::Proxies;
+
+pub struct Prepared {
+    pub for_services: ForServices,
+    pub for_command: ForCommand,
+    pub proxies: Proxies,
+    /// The folder of the trust files. It is deleted when this is dropped, so it must outlive the command.
+    pub trust_folder: Option<TempDir>,
+}
+
+/// What the DNS server and the proxy need in order to serve the command.
+pub struct ForServices {
+    pub snapshot: Snapshot,
+    pub muted: Vec<DomainPattern>,
+    pub vault: Arc<Vault>,
+    pub search: Vec<String>,
+    pub servers: Servers,
+    pub company: Option<Arc<CompanyProxy>>,
+    pub audit_log: File,
+    pub published: Vec<(u16, TcpListener)>,
+}
+
+/// What the command's side needs of it.
+pub struct ForCommand {
+    pub environment: Environment,
+    pub hidden: Vec<PathBuf>,
+    /// What the command sees in the place of `/etc/hosts`.
+    pub hosts_file: Option<Vec<u8>>,
+}
+
+pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, Fatal> {
+    let mut hidden = hidden_sockets::ways_round();
+    if let Some(folder) = &settings.credentials_dir {
+        hidden.extend(credentials::on_disk(folder));
+    }
+    // The run's own authority stays in memory, and a sidecar's key and token are none of the command's business.
+    hidden.extend(settings.ca_dir.take());
+    hidden.extend(settings.token_file.take());
+
+    let company = start::company::proxy(settings)?;
+    let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();
+    let Loaded { snapshot, muted, mut environment } = policy::load(settings, options, &proxy_addresses)?;
+    let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
+    if let Some(company) = &company {
+        company.set_addresses(proxy_addresses);
+    }
+    let mut vault = Vault::of(settings)?;
+    let trust_folder =
+        if snapshot.evaluator.decrypts() { Some(trust::establish(&mut vault, &mut environment)?) } else { None };
+
+    let (resolv_conf, hosts_file) = (ResolvConf::read(), hosts_file::hosts_file(&snapshot.evaluator));
+    let for_services = ForServices {
+        snapshot,
+        muted,
+        vault: Arc::new(vault),
+        servers: start::servers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
+        search: resolv_conf.search,
+        company,
+        published: published_ports::bind(&options.publish)?,
+        audit_log: open_audit_log(settings.audit_log.as_deref())?,
+    };
+    Ok(Prepared { for_services, for_command: ForCommand { environment, hidden, hosts_file }, proxies, trust_folder })
+}
+
+fn locate(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {
+    if let Some(address) = proxy.address() {
+        return Ok(vec![address]);
+    }
+    let addresses = (proxy.host.as_str(), proxy.port).to_socket_addrs();
+    Ok(addresses
+        .map_err(|error| Fatal::BadInput(format!("the upstream proxy's name does not resolve: {error}")))?
+        .collect())
+}
+
+/// One on the host's loopback is as good as any, since the command has a loopback of its own.
+fn resolvers(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
+    match (&settings.upstream, settings.max_ns) {
+        (Some(list), _) => list.0.clone(),
+        // As the C library does.
+        (None, _) if resolv_conf.servers.is_empty() => vec![(Ipv4Addr::LOCALHOST, 53).into()],
+        (None, 0) => resolv_conf.servers.clone(),
+        (None, most) => resolv_conf.servers.iter().copied().take(most).collect(),
+    }
+}
+
+fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
+    if path.is_some_and(|path| ["-", "stdout"].map(Path::new).contains(&path)) {
+        return Err(Fatal::BadInput(
+            "standard output is the command's; give --audit-log a file, or /dev/stderr".to_owned(),
+        ));
+    }
+    start::open_audit_log(Some(path.unwrap_or(Path::new("/dev/null"))))
+}
