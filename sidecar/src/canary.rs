@@ -16,9 +16,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
+use crate::decision::Names;
 use crate::dialer::Dialer;
-use crate::engine::Names;
-use crate::message::{Answer, Question, canary as protocol};
+use crate::protocol::{Answer, Question, canary_discovery};
 use crate::resolver::Upstream;
 
 /// How many times in a row the canary must fail.
@@ -154,13 +154,13 @@ impl Prober {
     async fn ask_gateway(&self, gateway: SocketAddr) -> Result<(SocketAddr, Duration), Waiting> {
         let exchange = async || -> io::Result<Vec<u8>> {
             let (mut stream, mut response) = (self.dialer.dial(gateway).await?, Vec::new());
-            stream.write_all(protocol::REQUEST).await?;
-            stream.take(protocol::MAX_RESPONSE).read_to_end(&mut response).await?;
+            stream.write_all(canary_discovery::REQUEST).await?;
+            stream.take(canary_discovery::MAX_RESPONSE).read_to_end(&mut response).await?;
             Ok(response)
         };
         let (response, time) =
             first_outcome(async || exchange().await.ok()).await.ok_or(Waiting::NoGateway(gateway))?;
-        Ok((protocol::read_response(&response).ok_or(Waiting::NoCanary(gateway))?, time))
+        Ok((canary_discovery::read_response(&response).ok_or(Waiting::NoCanary(gateway))?, time))
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 
-use crate::firewall::{self, conntrack, netlink, nflog, survey};
-use crate::gateway::Head;
-use crate::message::hello::{Hello, HelloReader};
-use crate::message::{Answer, Chain, Query, Transport};
+use crate::firewall::{self, conntrack, netlink, nflog, read_back};
+use crate::protocol::client_hello::{Hello, HelloReader};
+use crate::protocol::{Answer, Chain, Query, Transport};
+use crate::proxy::Head;
 use crate::secret::{Framing, Masker, Needles, WebSocketMasker};
 
 /// The sidecar must read the name that hickory reads, and reply with something that hickory can read.
@@ -62,7 +62,7 @@ pub fn netlink(datagram: &[u8]) {
     firewall::concerns_table(datagram);
     for message in netlink::messages(datagram) {
         conntrack::flow(message);
-        survey::lease(message.attributes(), false);
+        read_back::lease(message.attributes(), false);
     }
 }
 

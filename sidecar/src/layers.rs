@@ -3,23 +3,24 @@
 use std::path::{Path, PathBuf};
 
 /// From the top down. A module may import from later rows, and from no other.
-const LAYERS: [&[&str]; 12] = [
+const LAYERS: [&[&str]; 13] = [
     &["cli", "fuzz"],
-    &["run", "gate"],
-    &["start", "probe"],
-    &["api", "dns", "gateway"],
-    &["control", "reports", "webhook", "canary"],
-    &["resolver", "vault"],
+    &["run", "gate_command"],
+    &["startup", "probe_command"],
+    &["api", "dns", "proxy"],
+    &["policy_manager", "connection_log", "webhook", "canary"],
+    &["resolver", "interception", "secret_sources"],
     &["dialer"],
     &["firewall", "audit", "listener"],
-    &["metrics", "host"],
-    &["engine"],
-    &["message", "secret"],
+    &["metrics", "system"],
+    &["dns_state"],
+    &["decision"],
+    &["protocol", "secret"],
     &["errors", "settings"],
 ];
 
 /// These do no I/O and read no clock, so their tests need no root.
-const PURE: [&str; 4] = ["engine", "message", "secret", "errors"];
+const PURE: [&str; 5] = ["dns_state", "decision", "protocol", "secret", "errors"];
 
 fn row(module: &str) -> usize {
     LAYERS.iter().position(|row| row.contains(&module)).unwrap_or_else(|| panic!("`{module}` is in no layer"))

@@ -6,31 +6,33 @@ mod api;
 mod audit;
 mod canary;
 mod cli;
-mod control;
+mod connection_log;
+mod decision;
 mod dialer;
 mod dns;
-mod engine;
+mod dns_state;
 mod errors;
 mod firewall;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
-mod gate;
-mod gateway;
-mod host;
+mod gate_command;
+mod interception;
 #[cfg(test)]
 mod layers;
 mod listener;
-mod message;
 mod metrics;
-mod probe;
-mod reports;
+mod policy_manager;
+mod probe_command;
+mod protocol;
+mod proxy;
 mod resolver;
 mod run;
 mod secret;
+mod secret_sources;
 mod settings;
-mod start;
-mod vault;
+mod startup;
+mod system;
 mod webhook;
 
 pub use cli::run;

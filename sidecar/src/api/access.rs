@@ -8,10 +8,10 @@ use hyper::header::AUTHORIZATION;
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use crate::control::{Status, Writer};
 use crate::errors::Fatal;
-use crate::host;
+use crate::policy_manager::{Status, Writer};
 use crate::settings::TOKEN_VARIABLE;
+use crate::system;
 
 const HEADER: &str = "opensandbox-egress-auth";
 
@@ -88,7 +88,7 @@ impl Access {
                 Err("a compiled policy changes through its ConfigMap, or through the API with a token")
             }
             Writers::Anyone => Ok(Writer::Unknown),
-            Writers::Outsiders if !host::is_local(peer) => Ok(Writer::Unknown),
+            Writers::Outsiders if !system::is_local(peer) => Ok(Writer::Unknown),
             Writers::Outsiders | Writers::NoOne => {
                 Err("without a token, the workload could be the one writing; set a token, or pass --allow-local-writes")
             }

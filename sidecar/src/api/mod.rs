@@ -3,9 +3,9 @@
 mod access;
 mod body;
 mod opensandbox;
-mod report;
+mod readiness;
 mod sandbox0;
-mod startup;
+mod status;
 
 use std::convert::Infallible;
 use std::io;
@@ -22,14 +22,14 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use serde_json::Value;
 use tokio::net::TcpStream;
 
-use crate::control::{Control, Edit};
 use crate::errors::UpdateError;
 use crate::listener::{Pool, Slot};
+use crate::policy_manager::{Control, Edit};
 
 pub use access::{Access, Token, Writers};
-pub use report::Report;
+pub use readiness::Startup;
 pub use sandbox0::Sandbox;
-pub use startup::Startup;
+pub use status::Report;
 
 pub const MAX_CLIENTS: usize = 64;
 /// For a request's head, and again for its body.

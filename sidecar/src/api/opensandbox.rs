@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::{Api, Response, body, json_response, ok, only, refusal, text};
 use crate::errors::UpdateError;
+use crate::secret_sources::Posted;
+use crate::secret_sources::opensandbox::State;
 use crate::settings::Mode;
-use crate::vault::Posted;
-use crate::vault::opensandbox::State;
 
 pub const ROOT: &str = "/credential-vault";
 

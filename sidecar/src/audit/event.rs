@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use egress_policy::{Port, Verdict};
 use serde::Serialize;
 
-use crate::engine::{Cause, Reason};
+use crate::decision::{Cause, Reason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

@@ -1,7 +1,8 @@
 //! The audit log: every decision, as JSON lines, counted in the metrics as it is made.
 
+mod deduplicate;
 mod event;
-mod fold;
+mod output;
 mod sink;
 
 use std::collections::{BTreeMap, HashSet};
@@ -13,11 +14,12 @@ use egress_policy::{Basis, DomainPattern, PatternMap};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
-use crate::engine::{Ruling, Snapshot};
+use crate::decision::{Ruling, Snapshot};
 use crate::metrics::Metrics;
-use fold::Folder;
+use deduplicate::Folder;
 
 pub use event::{Event, Layer};
+pub use output::open_output;
 pub use sink::Sink;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -77,7 +79,7 @@ impl Audit {
         };
         let write = &mut |event: &Event, count| self.write(event, count);
         let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
-        if !allowed_by_rule && fold::stems(name, &self.search).next().is_some() {
+        if !allowed_by_rule && deduplicate::stems(name, &self.search).next().is_some() {
             self.folder(client).suspect(name, event, write);
         } else {
             self.folder(client).lookup(name, event, write);

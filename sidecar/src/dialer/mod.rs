@@ -1,8 +1,8 @@
 //! The sidecar's own way out: TCP connections past the firewall, to whichever of a host's addresses answers.
 
-mod company;
-mod race;
+mod happy_eyeballs;
 pub mod tls;
+mod upstream_proxy;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -15,12 +15,12 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::engine::Reason;
+use crate::decision::Reason;
 use crate::firewall::Firewall;
-use crate::host;
-use race::{Connected, first_to_connect};
+use crate::system;
+use happy_eyeballs::{Connected, first_to_connect};
 
-pub use company::CompanyProxy;
+pub use upstream_proxy::CompanyProxy;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A company's proxy has a lookup and a connection of its own to make.
@@ -96,15 +96,16 @@ impl Dialer {
     pub fn is_resolver(&self, address: IpAddr, port: Port) -> bool {
         let is_upstream =
             |number| self.resolvers.iter().any(|server| (server.ip(), server.port()) == (address, number));
-        address == host::DOCKER_RESOLVER || port.parts().is_some_and(|(_, number)| number == 53 || is_upstream(number))
+        address == system::DOCKER_RESOLVER
+            || port.parts().is_some_and(|(_, number)| number == 53 || is_upstream(number))
     }
 
     fn is_own(&self, address: IpAddr) -> bool {
         let mut own = self.own_addresses.lock();
         if own.as_ref().is_none_or(|(read, _)| read.elapsed() > OWN_ADDRESSES_AGE) {
-            *own = host::addresses().ok().map(|addresses| (Instant::now(), addresses));
+            *own = system::addresses().ok().map(|addresses| (Instant::now(), addresses));
         }
-        own.as_ref().is_none_or(|(_, own)| host::is_among(address, own))
+        own.as_ref().is_none_or(|(_, own)| system::is_among(address, own))
     }
 
     /// Connects past the firewall. The caller has decided that the sidecar may.

@@ -1,7 +1,7 @@
 //! The DNS server: query → decide → resolve → lease → answer.
 
-mod front;
-mod outbox;
+mod gateway_answers;
+mod reply_batch;
 mod tcp;
 mod udp;
 
@@ -13,13 +13,13 @@ use egress_policy::Verdict;
 use hickory_proto::op::ResponseCode;
 
 use crate::audit::Audit;
-use crate::engine::{InForce, Names, Snapshot, host_of_optional_lookup};
+use crate::decision::{InForce, Names, Snapshot, host_of_optional_lookup};
 use crate::firewall::Firewall;
-use crate::message::{Answer, Query, Transport};
 use crate::metrics::Metrics;
+use crate::protocol::{Answer, Query, Transport};
 use crate::resolver::{Refusal, Resolver, Source, Ticket, Upstream, Waiting};
 
-pub use front::Front;
+pub use gateway_answers::Front;
 
 /// Over TCP, on all addresses together.
 pub const MAX_CLIENTS: usize = 256;

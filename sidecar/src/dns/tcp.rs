@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::{Path, Progress, Server};
 use crate::listener::{Pool, Slot};
-use crate::message::{Query, Transport};
+use crate::protocol::{Query, Transport};
 
 const IDLE: Duration = Duration::from_secs(10);
 

@@ -12,10 +12,10 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::Notify;
 
-use super::outbox::Outbox;
+use super::reply_batch::Outbox;
 use super::{Path, Progress, Server};
-use crate::host;
-use crate::message::{Query, Transport};
+use crate::protocol::{Query, Transport};
+use crate::system;
 
 /// How many packets one system call carries.
 const BATCH: usize = 32;
@@ -73,7 +73,7 @@ impl Server {
             inbox.receive(&socket);
             let now = Instant::now();
             for (packet, sender) in inbox.packets() {
-                let Some(client) = host::socket_address(&sender) else { continue };
+                let Some(client) = system::socket_address(&sender) else { continue };
                 let path = Path { transport: Transport::Udp, client, local };
                 match self.answer_now(packet, &mut query, path, now, &mut out) {
                     Progress::Answered => outbox.borrow_mut().push(client, &out),

@@ -11,9 +11,9 @@ use nftnl::{Chain, ChainType, Hook, MsgType, NlMsg, Policy, ProtoFamily, Rule, T
 use nix::libc;
 
 use super::TABLE;
-use super::element::{Element, MAX_ELEMENTS};
 use super::netlink::{self, NESTED, Netlink, attribute, octets, push_attribute, push_text, text_attribute};
-use super::step::{Family, Step, TCP, TIMEOUTS_NAME, TIMEOUTS_TYPE, number, text};
+use super::rule_step::{Family, Step, TCP, TIMEOUTS_NAME, TIMEOUTS_TYPE, number, text};
+use super::set_element::{Element, MAX_ELEMENTS};
 use super::sys::{Attribute, Set, encode};
 
 /// The kernel walks a whole set to collect its expired elements, which it ignores in the meantime.

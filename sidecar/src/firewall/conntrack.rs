@@ -7,9 +7,9 @@ use egress_policy::{Port, Protocol};
 use nix::libc;
 
 use super::netlink::{self, Attributes, DUMP, Message, NESTED, Netlink, attribute, octets};
+use super::rule_step::{SCTP, TCP, UDP};
 use super::ruleset::{ADMITTED, INSPECTED};
-use super::step::{SCTP, TCP, UDP};
-use crate::message::Transport;
+use crate::protocol::Transport;
 
 const UPDATE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16;
 const GET: u16 = UPDATE | 1;

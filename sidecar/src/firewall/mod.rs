@@ -1,16 +1,16 @@
 //! The table `inet opensandbox`: installs a policy and its leases, and keeps the leases current.
 
 mod batch;
-pub(crate) mod capture;
 pub(crate) mod conntrack;
-mod element;
-mod features;
-pub(crate) mod loopback;
+mod kernel_features;
 pub(crate) mod netlink;
 pub(crate) mod nflog;
+pub(crate) mod read_back;
+mod rule_step;
 mod ruleset;
-mod step;
-pub(crate) mod survey;
+pub(crate) mod run_loopback;
+pub(crate) mod run_ruleset;
+mod set_element;
 mod sys;
 mod table;
 
@@ -23,14 +23,15 @@ use nix::libc;
 use parking_lot::Mutex;
 use socket2::{SockFilter, Socket};
 
-use crate::engine::{Change, Inherited, Snapshot};
-use crate::message::Transport;
+use crate::decision::Snapshot;
+use crate::dns_state::{Change, Inherited};
+use crate::protocol::Transport;
 use batch::Batch;
 use conntrack::Flow;
 use netlink::Netlink;
 use table::{Pass, Table};
 
-pub use features::Feature;
+pub use kernel_features::Feature;
 pub use ruleset::Plumbing;
 
 pub const TABLE: &str = "opensandbox";
@@ -101,11 +102,11 @@ impl Firewall {
 
     /// Whether the table holds rules, which before the first install are an earlier run's.
     pub fn has_rules(&self) -> io::Result<bool> {
-        Ok(!survey::chains(&mut self.table.lock().netlink)?.is_empty())
+        Ok(!read_back::chains(&mut self.table.lock().netlink)?.is_empty())
     }
 
     pub fn leases(&self) -> io::Result<Vec<Inherited>> {
-        survey::leases(&mut self.table.lock().netlink)
+        read_back::leases(&mut self.table.lock().netlink)
     }
 
     /// Visits the open connections that the policy let through.
@@ -160,15 +161,15 @@ pub fn remove() -> io::Result<()> {
 /// Whether an earlier run left rules that filter connections.
 pub fn is_filtering() -> bool {
     Netlink::open()
-        .and_then(|mut netlink| survey::chains(&mut netlink))
+        .and_then(|mut netlink| read_back::chains(&mut netlink))
         .is_ok_and(|chains| chains.iter().any(|chain| chain == ruleset::LEASED))
 }
 
 /// Whether an earlier run left pods and Services to the CNI, so that its start gate had opened or it had none.
 pub fn is_delegating() -> bool {
     Netlink::open()
-        .and_then(|mut netlink| survey::sets(&mut netlink))
-        .is_ok_and(|sets| sets.iter().any(|set| set.starts_with(survey::DELEGATION_SETS)))
+        .and_then(|mut netlink| read_back::sets(&mut netlink))
+        .is_ok_and(|sets| sets.iter().any(|set| set.starts_with(read_back::DELEGATION_SETS)))
 }
 
 /// Whether no other sidecar is at work here. Each holds the log group, which a workload cannot take.

@@ -10,8 +10,8 @@ use socket2::Socket;
 
 use super::conntrack::port_of;
 use super::netlink::{self, Attributes, Message, Netlink, attribute};
+use super::rule_step::LOG_GROUP;
 use super::ruleset::ALLOWED_PREFIX;
-use super::step::LOG_GROUP;
 
 const PACKET: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_PACKET) as u16;
 const CONFIGURE: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_CONFIG) as u16;

@@ -9,9 +9,9 @@ use nftnl::Policy;
 
 use super::Feature;
 use super::batch::Base;
-use super::step::Step::{self, *};
-use super::step::{ICMPV6, SCTP, TCP, UDP};
-use crate::host::DOCKER_RESOLVER;
+use super::rule_step::Step::{self, *};
+use super::rule_step::{ICMPV6, SCTP, TCP, UDP};
+use crate::system::DOCKER_RESOLVER;
 
 /// Bits of the connection mark. The policy allowed this connection: clearing the bit has it decided again.
 pub const ADMITTED: u32 = 0x0100_0000;

@@ -10,15 +10,16 @@ use egress_policy::{PortSet, Region};
 use nftnl::MsgType;
 
 use super::batch::{Batch, SetKind};
-use super::element::MAX_ELEMENTS;
 use super::netlink::Netlink;
+use super::read_back;
+use super::rule_step::{Family, Step};
 use super::ruleset::{
     ADMIT, ADMIT_DECRYPTED, ADMIT_LEASE, AUDITED, DECRYPTED, LEASED, OPEN, OwnSets, Plumbing, Rule, UNINSPECTED,
     port_matches,
 };
-use super::step::{Family, Step};
-use super::survey;
-use crate::engine::{Change, Opening, Snapshot};
+use super::set_element::MAX_ELEMENTS;
+use crate::decision::{Opening, Snapshot};
+use crate::dns_state::Change;
 
 const FOR_GOOD: Duration = Duration::from_secs(10 * 365 * 86_400);
 
@@ -62,7 +63,7 @@ impl Sets {
         let Some(change) = changes.first() else { return };
         let key = (Family::of(change.address), Arc::clone(&change.opening));
         if !self.leases.contains_key(&key) {
-            let prefix = if change.opening.ports.is_empty() { survey::PAST_SETS } else { survey::LEASE_SETS };
+            let prefix = if change.opening.ports.is_empty() { read_back::PAST_SETS } else { read_back::LEASE_SETS };
             let set = self.add(prefix, key.0, &SetKind::Leases(key.0), batch);
             let address = Step::DestinationIn(key.0, set.clone());
             rules.extend(accepting(DECRYPTED, &change.opening.decrypted, &address, ADMIT_DECRYPTED));
@@ -99,7 +100,7 @@ impl Table {
     }
 
     pub fn install(&mut self, snapshot: &Snapshot, leases: impl Iterator<Item = Change>) -> io::Result<()> {
-        let (old_sets, old_chains) = (survey::sets(&mut self.netlink)?, survey::chains(&mut self.netlink)?);
+        let (old_sets, old_chains) = (read_back::sets(&mut self.netlink)?, read_back::chains(&mut self.netlink)?);
         let suffix =
             (0..).map(|number| format!("_g{number}")).find(|suffix| !old_sets.iter().any(|set| set.ends_with(suffix)));
         let mut sets = Sets { suffix: suffix.unwrap_or_default(), ..Sets::default() };
@@ -118,13 +119,13 @@ impl Table {
             batch.add_pass(&own.passes, pass.mark, pass.expires - now);
         }
         if self.plumbing.remember_upstreams {
-            let set = sets.add(survey::UPSTREAM_SETS, Family::V4, &SetKind::Leases(Family::V4), &mut batch);
+            let set = sets.add(read_back::UPSTREAM_SETS, Family::V4, &SetKind::Leases(Family::V4), &mut batch);
             for (position, upstream) in (1..).zip(&self.plumbing.upstreams) {
                 batch.add_leases(&set, [(Ipv4Addr::from_bits(position).into(), &*upstream.to_string(), FOR_GOOD)]);
             }
         }
         if snapshot.delegates() {
-            sets.add(survey::DELEGATION_SETS, Family::V4, &SetKind::Ports, &mut batch);
+            sets.add(read_back::DELEGATION_SETS, Family::V4, &SetKind::Ports, &mut batch);
         }
         if self.plumbing.filter {
             rules.extend(self.stage_region(OPEN, &snapshot.open, &mut sets, &mut batch)?);

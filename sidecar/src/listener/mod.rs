@@ -1,10 +1,10 @@
 //! Accepts TCP connections while there is room. At a limit it closes idle ones or refuses new ones, and cuts no call.
 
 mod budget;
+mod connection_table;
 mod refusals;
 mod slot;
 mod socket_buffers;
-mod table;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -17,9 +17,9 @@ use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::metrics::Metrics;
+use connection_table::Table;
 use refusals::Refusals;
 use slot::Place;
-use table::Table;
 
 pub use budget::Charge;
 pub use slot::{CONNECTION_BYTES, InProgress, Slot};

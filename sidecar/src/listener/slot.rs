@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::budget::{Account, Charge};
-use super::table::Client;
+use super::connection_table::Client;
 use super::{Pool, Work};
 
 /// What any connection may hold: two sockets with a little in their buffers, a task, and its first message.

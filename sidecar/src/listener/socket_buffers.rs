@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 use tokio::time::Sleep;
 
 use super::budget::{Account, Charge};
-use crate::host::{self, tcp};
+use crate::system::{self, tcp};
 
 /// A socket is left as it is until this much has passed, which spares small messages any system call.
 const BULK_BYTES: usize = 32 << 10;
@@ -201,7 +201,7 @@ impl SocketBuffers {
                 self.receive.charge.set(0);
             }
             let is_over = !std::mem::take(&mut self.send.has_been_full) && self.send.charge.amount() > 0;
-            if is_over && host::unacknowledged_bytes(sink).unwrap_or(0) < LEAST_UNSENT_BYTES {
+            if is_over && system::unacknowledged_bytes(sink).unwrap_or(0) < LEAST_UNSENT_BYTES {
                 limit_unsent(sink, LEAST_UNSENT_BYTES);
                 self.send.charge.set(0);
             }

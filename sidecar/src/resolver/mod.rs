@@ -1,10 +1,10 @@
 //! From an allowed question to an answer that may be sent: the cache, joined queries, and leases in shared batches.
 
-mod ledger;
-mod locate;
+mod host_resolver;
+mod lease_manager;
+mod lookup_limit;
 mod sockets;
 mod upstream;
-mod waiting;
 
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
@@ -14,14 +14,15 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, oneshot};
 
-use crate::engine::{Cache, InForce, Names, Snapshot, VirtualAddresses};
-use crate::message::{Answer, Question};
+use crate::decision::{InForce, Names, Snapshot};
+use crate::dns_state::{Cache, VirtualAddresses};
+use crate::protocol::{Answer, Question};
 
-pub use ledger::{Installed, Ledger};
-pub use locate::{Located, Locator};
+pub use host_resolver::{Located, Locator};
+pub use lease_manager::{Installed, Ledger};
+pub use lookup_limit::{Source, Ticket, Waiting};
 pub use sockets::Sockets;
 pub use upstream::{Servers, Upstream};
-pub use waiting::{Source, Ticket, Waiting};
 
 /// How many addresses one batch of leases is for, at most: far fewer than the table holds.
 const BATCH_ADDRESSES: usize = 1024;

@@ -13,8 +13,8 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
-use crate::host::{self, DOCKER_RESOLVER};
-use crate::message::Question;
+use crate::protocol::Question;
+use crate::system::{self, DOCKER_RESOLVER};
 
 /// For each address family. A query leaves from any of them, which a forger must guess along with its ID.
 const SOCKETS: usize = 8;
@@ -142,7 +142,7 @@ impl Sockets {
             let received = socket.try_io(interest, || {
                 let slices = &mut [IoSliceMut::new(&mut buffer)];
                 let message = socket::recvmsg::<SockaddrStorage>(socket.as_raw_fd(), slices, None, flags)?;
-                Ok((message.bytes, message.address.as_ref().and_then(host::socket_address)))
+                Ok((message.bytes, message.address.as_ref().and_then(system::socket_address)))
             });
             if let Ok((length, Some(from))) = received
                 && let Some(packet @ [high, low, ..]) = buffer.get(..length)

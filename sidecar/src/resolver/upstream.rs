@@ -13,10 +13,10 @@ use tokio::time::timeout_at;
 
 use super::sockets::{Heard, Sockets};
 use crate::dialer::Dialer;
-use crate::engine::{Rota, Turn};
-use crate::message::upstream::{Outgoing, Reply};
-use crate::message::{Chain, Question, Transport};
+use crate::dns_state::{Rota, Turn};
 use crate::metrics::Metrics;
+use crate::protocol::upstream_query::{Outgoing, Reply};
+use crate::protocol::{Chain, Question, Transport};
 
 const MAX_TCP: usize = 64;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);

@@ -24,7 +24,7 @@ use tokio::task::LocalSet;
 
 use crate::errors::Fatal;
 use crate::settings::{Mode, Settings};
-use crate::start;
+use crate::startup;
 use finish::Summary;
 use isolate::Namespaces;
 use prepare::Prepared;
@@ -58,7 +58,7 @@ fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fata
     let mut watch = signals.watch(command);
 
     let runtime = Builder::new_current_thread().enable_all().build().map_err(Fatal::cannot_start)?;
-    let threads = start::threads(settings).map_err(Fatal::cannot_start)?;
+    let threads = startup::proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let outcome = LocalSet::new().block_on(&runtime, async {
         let mut services = Services::start(settings, for_services, &channel, broker, &threads)?;
         let summary = Summary::observing(&services.parts.audit, proxies);

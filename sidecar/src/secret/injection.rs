@@ -9,8 +9,8 @@ use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYP
 use hyper::{HeaderMap, Request};
 use percent_encoding::percent_decode_str;
 
+use super::encodings::{json_escaped, url_encoded};
 use super::replace::Placeholders;
-use super::spelling::{json_escaped, url_encoded};
 use super::{MIN_MASKED, Needles, Replacer, Source};
 
 /// Beside a secret password, a shorter user name is taken for a name.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use memchr::memmem::Finder;
 
 use super::Framing;
-use super::spelling::{base64_spellings, spellings};
+use super::encodings::{base64_spellings, spellings};
 
 /// What a secret is overwritten with. Where two overlap, the later kind prevails.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,12 +1,12 @@
 //! Secrets on their way: into a request, and out of whatever comes back. No type here can be printed.
 
 mod base64_stream;
+mod encodings;
 mod framing;
 mod headers;
 mod injection;
 mod mask;
 mod replace;
-mod spelling;
 mod websocket;
 
 use std::collections::BTreeMap;

@@ -1,7 +1,7 @@
 //! sandbox0's routes under `/api/v1`: credential sources, and a sandbox's network policy.
 
-mod network;
-mod sources;
+mod credential_sources;
+mod network_policy;
 mod translation;
 
 use hyper::{Method, StatusCode};

@@ -17,7 +17,7 @@ pub fn policy(compiled: &CompiledPolicy) -> Option<Value> {
     let uses = policy.credentials.iter().enumerate().map(credential_rules).collect::<Option<Vec<_>>>()?.concat();
     let bindings = bindings(&policy.credentials);
     let mut shown = json!({"mode": mode, "egress": {"trafficRules": traffic, "credentialRules": uses}, "credentialBindings": bindings});
-    shown.as_object_mut()?.extend(crate::api::report::switches(policy));
+    shown.as_object_mut()?.extend(crate::api::status::switches(policy));
     Some(shown)
 }
 

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, Verdict, printable};
 
 use crate::audit::Event;
-use crate::engine::Reason;
-use crate::host;
+use crate::decision::Reason;
+use crate::system;
 
 pub fn with_port(host: &str, port: u16) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
@@ -57,7 +57,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     if event.protocol.as_deref() != Some("tcp") || is_metadata(address) {
         return None;
     }
-    if host::is_local(address) {
+    if system::is_local(address) {
         return Some(format!("--host-port {port}, and connect to localhost"));
     }
     let decision = evaluator.connect(address, Port::tcp(port), &lookup.map(|it| it.allows).unwrap_or_default());
@@ -81,7 +81,7 @@ fn is_metadata(address: IpAddr) -> bool {
 mod tests {
     use super::*;
     use crate::audit::Layer;
-    use crate::engine::{Cause, snapshot_of};
+    use crate::decision::{Cause, snapshot_of};
 
     fn remedy(host: Option<&str>, place: Option<&str>) -> String {
         let policy =

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use socket2::Socket;
 
-use crate::host;
 use crate::run::sys;
+use crate::system;
 
 /// What matters here of a TCP socket's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,12 +78,12 @@ impl TcpSocket {
 
     /// The bytes that were written to it and that its peer does not have. After a reset, those that it never got.
     pub fn unacknowledged(&self) -> usize {
-        host::unacknowledged_bytes(&self.0).unwrap_or_default()
+        system::unacknowledged_bytes(&self.0).unwrap_or_default()
     }
 
     /// The bytes that it has received, and that no one has read.
     pub fn unread(&self) -> usize {
-        host::unread_bytes(&self.0).unwrap_or_default()
+        system::unread_bytes(&self.0).unwrap_or_default()
     }
 
     /// Resets the connection now. Whoever else holds the socket gets an error.

@@ -18,7 +18,7 @@ use super::channel::{Channel, Message, Role};
 use super::namespace_errors::explain;
 use super::{mounts, restrictions};
 use crate::errors::Fatal;
-use crate::firewall::{capture, loopback};
+use crate::firewall::{run_loopback, run_ruleset};
 use crate::listener::Bound;
 use crate::run::exit_code::{CANNOT_RUN, NOT_FOUND};
 use crate::run::prepare::Environment;
@@ -43,11 +43,11 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     channel.send(Message::Unshared).map_err(Fatal::cannot_start)?;
     channel.expect(Message::Mapped)?;
 
-    loopback::bring_up().map_err(|error| explain("set up the command's loopback", &error))?;
+    run_loopback::bring_up().map_err(|error| explain("set up the command's loopback", &error))?;
     // By default the kernel drops a closed socket's bytes if the gateway takes none for a few minutes, as with a slow
     // server. This setting is the new namespace's own. A container may show it read-only.
     let _ = std::fs::write("/proc/sys/net/ipv4/tcp_orphan_retries", "255");
-    if let Some(reports) = capture::install().map_err(no_nftables)? {
+    if let Some(reports) = run_ruleset::install().map_err(no_nftables)? {
         channel.hand_over(Role::Refusals, reports).map_err(Fatal::cannot_start)?;
     }
     hand_over_listeners(Ipv4Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;

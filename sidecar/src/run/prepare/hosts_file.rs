@@ -4,15 +4,15 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
 use egress_policy::{DomainName, Evaluator};
 
-use crate::firewall::loopback::OWN_ADDRESSES;
-use crate::host;
+use crate::firewall::run_loopback::OWN_ADDRESSES;
+use crate::system;
 
 pub const HOSTS_FILE: &str = "/etc/hosts";
 
 /// The hosts file that the command is to see, if it differs from the machine's. To be called outside its namespaces.
 pub fn hosts_file(evaluator: &Evaluator) -> Option<Vec<u8>> {
     let original = String::from_utf8_lossy(&std::fs::read(HOSTS_FILE).ok()?).into_owned();
-    let own = host::addresses().ok()?;
+    let own = system::addresses().ok()?;
     let mut text = with_addresses_replaced(&original, &own);
     if let Ok(name) = dns_lookup::get_hostname()
         && !lists(&text, &name)
@@ -51,7 +51,7 @@ fn is_another_host(name: &DomainName, evaluator: &Evaluator, own: &[SocketAddr])
         .filter(|name| name.contains('.') && evaluator.lookup(name).decision.verdict.passes())
         .flat_map(|name| (name, 0).to_socket_addrs().into_iter().flatten())
         .peekable();
-    addresses.peek().is_some() && !addresses.any(|address| host::is_among(address.ip(), own))
+    addresses.peek().is_some() && !addresses.any(|address| system::is_among(address.ip(), own))
 }
 
 #[cfg(test)]

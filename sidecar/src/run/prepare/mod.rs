@@ -19,14 +19,14 @@ use egress_policy::DomainPattern;
 use tempfile::TempDir;
 
 use super::options::Options;
+use crate::decision::Snapshot;
 use crate::dialer::CompanyProxy;
-use crate::engine::Snapshot;
 use crate::errors::Fatal;
-use crate::host::ResolvConf;
+use crate::interception::Vault;
 use crate::resolver::Servers;
 use crate::settings::{Settings, Url};
-use crate::start;
-use crate::vault::Vault;
+use crate::system::ResolvConf;
+use crate::{audit, startup};
 use policy::Loaded;
 
 pub use environment::Environment;
@@ -70,7 +70,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
     hidden.extend(settings.ca_dir.take());
     hidden.extend(settings.token_file.take());
 
-    let company = start::company::proxy(settings)?;
+    let company = startup::upstream_proxy::proxy(settings)?;
     let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();
     let Loaded { snapshot, muted, mut environment } = policy::load(settings, options, &proxy_addresses)?;
     let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
@@ -86,7 +86,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
         snapshot,
         muted,
         vault: Arc::new(vault),
-        servers: start::servers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
+        servers: startup::resolvers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
         search: resolv_conf.search,
         company,
         published: published_ports::bind(&options.publish)?,
@@ -122,5 +122,5 @@ fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
             "standard output is the command's; give --audit-log a file, or /dev/stderr".to_owned(),
         ));
     }
-    start::open_audit_log(Some(path.unwrap_or(Path::new("/dev/null"))))
+    audit::open_output(Some(path.unwrap_or(Path::new("/dev/null"))))
 }

@@ -10,9 +10,9 @@ use egress_policy::{
 
 use super::environment::{self, Environment};
 use super::{credentials, secret_arguments};
-use crate::control::{Inputs, Sources};
-use crate::engine::Snapshot;
+use crate::decision::Snapshot;
 use crate::errors::Fatal;
+use crate::policy_manager::{Inputs, Sources};
 use crate::run::options::Options;
 use crate::settings::{DEFAULT_RULES_DIR, Settings};
 

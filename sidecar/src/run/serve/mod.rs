@@ -17,14 +17,14 @@ use tokio::runtime::Handle;
 use super::isolate::{Channel, Porter, Role};
 use super::prepare::ForServices;
 use crate::dns;
-use crate::engine::Leases;
+use crate::dns_state::Leases;
 use crate::errors::Fatal;
-use crate::gateway::Door;
 use crate::listener::Pool;
+use crate::proxy::Door;
 use crate::resolver::Sockets;
 use crate::settings::Settings;
-use crate::start::parts::{Parts, Surroundings};
-use crate::start::{self, Tasks};
+use crate::startup::components::{Parts, Surroundings};
+use crate::startup::{self, Tasks};
 use port_forward::Side;
 use rejected_packets::Refusals;
 
@@ -68,7 +68,7 @@ impl Services {
         }
         parts.audit.mute(&muted);
 
-        let connections = start::capacity::for_command(Arc::clone(&parts.metrics));
+        let connections = startup::capacity::for_command(Arc::clone(&parts.metrics));
         if let Some(side) = broker.map(Arc::new).map(Side::Command) {
             for (port, listener) in published {
                 tasks.spawn_on(port_forward::serve(listener, side.clone(), port, Arc::clone(&connections)), threads);

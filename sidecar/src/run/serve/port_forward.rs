@@ -9,8 +9,8 @@ use hyper::body::Bytes;
 use socket2::SockRef;
 use tokio::net::TcpStream;
 
-use crate::gateway;
 use crate::listener::{Pool, Slot};
+use crate::proxy;
 use crate::run::isolate::Porter;
 
 /// Whose loopback the server is on.
@@ -43,6 +43,6 @@ async fn carry(client: TcpStream, side: Side, port: u16, slot: Arc<Slot>) -> io:
         Err(_) => side.connect((Ipv6Addr::LOCALHOST, port).into()).await?,
     };
     server.set_nodelay(true)?;
-    gateway::carry(&client, Bytes::new(), &server, Bytes::new(), &slot).await?;
+    proxy::carry(&client, Bytes::new(), &server, Bytes::new(), &slot).await?;
     SockRef::from(&client).set_linger(None)
 }

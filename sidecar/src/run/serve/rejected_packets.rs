@@ -8,7 +8,7 @@ use socket2::{SockRef, Socket};
 use tokio::net::UdpSocket;
 
 use crate::audit::{Audit, Event, Layer};
-use crate::engine::Reason;
+use crate::decision::Reason;
 use crate::firewall::{netlink, nflog};
 use crate::resolver::Ledger;
 

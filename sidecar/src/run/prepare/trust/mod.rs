@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use super::environment::Environment;
 use crate::errors::Fatal;
-use crate::vault::Vault;
+use crate::interception::Vault;
 use existing_roots::{Earlier, NPM_VARIABLES};
 
 const PHP_FOLDERS: &str = "PHP_INI_SCAN_DIR";

@@ -1,0 +1,59 @@
+//! The routes that read and write the policy in sandbox0's format.
+
+use std::borrow::Cow;
+
+use serde_json::Value;
+
+use super::translation;
+use crate::api::{Api, body};
+use crate::errors::UpdateError;
+use crate::policy_manager::Edit;
+
+/// Where a policy may list its bindings, as JSON pointers.
+const BINDING_LISTS: [&str; 3] = ["/credentialBindings", "/credential_bindings", "/credentials/bindings"];
+
+impl Api {
+    pub(super) async fn write_network(&self, body: &[u8]) -> Result<Value, UpdateError> {
+        let mut policy: Value = body::json(body)?;
+        if policy.get("mode").is_none() {
+            return Err(UpdateError::Invalid("`mode` is missing; add `block-all` or `allow-all`".to_owned()));
+        }
+        // It stays locked, so that another write cannot remove the bindings that this one keeps.
+        let mut written = self.sandbox.written.lock().await;
+        let (mut body, kept) = (Cow::from(body), self.bindings(written.as_ref()));
+        // As in sandbox0, a policy with no list of bindings keeps the earlier ones, and an empty list removes them.
+        let keeps = binding_lists(&policy).next().is_none() && !kept.is_empty();
+        if let Some(keys) = policy.as_object_mut().filter(|_| keeps) {
+            keys.shift_remove("credential_bindings");
+            keys.insert("credentialBindings".to_owned(), kept.into());
+            body = egress_policy::write::to_text(&policy).into_bytes().into();
+        }
+        let hash =
+            self.control.edit(Edit::Replace, &body, self.max_rules, |status| self.access.permit_token(status)).await?;
+        *written = Some((hash, policy.clone()));
+        Ok(policy)
+    }
+
+    pub(super) async fn read_network(&self) -> Result<Value, UpdateError> {
+        let written = self.sandbox.written.lock().await;
+        if let Some((_, policy)) = written.as_ref().filter(|(hash, _)| *hash == self.control.status().hash) {
+            return Ok(policy.clone());
+        }
+        // A client that sent back less than it was given would widen the policy.
+        let inexpressible =
+            || UpdateError::Conflict("sandbox0's format cannot hold this policy; read /policy".to_owned());
+        translation::policy(&self.report.ledger.policy().get().own_policy()).ok_or_else(inexpressible)
+    }
+
+    /// The bindings of the last policy that was put, or those of the policy in force if it has changed since.
+    fn bindings(&self, written: Option<&(String, Value)>) -> Vec<Value> {
+        match written.filter(|(hash, _)| *hash == self.control.status().hash) {
+            Some((_, policy)) => binding_lists(policy).filter_map(Value::as_array).flatten().cloned().collect(),
+            None => translation::bindings(&self.report.ledger.policy().get().own_policy().policy.credentials),
+        }
+    }
+}
+
+fn binding_lists(policy: &Value) -> impl Iterator<Item = &Value> {
+    BINDING_LISTS.iter().filter_map(|place| policy.pointer(place)).filter(|list| !list.is_null())
+}

@@ -1,0 +1,134 @@
+//! The command line, and the exit codes.
+
+mod subcommands;
+mod variables;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+use crate::audit::Sink;
+use crate::errors::Fatal;
+use crate::run::{self, Options};
+use crate::settings::Settings;
+use crate::{gate_command, probe_command, startup};
+use subcommands::{authority, cleanup, health};
+use variables::{read_leniently, warn_of_unknown_variables};
+
+/// Holds this network namespace to an egress policy, with a DNS proxy and nftables
+#[derive(Parser)]
+#[command(
+    name = "egress-sidecar",
+    version,
+    after_help = "\
+Example, in a container or pod that has NET_ADMIN:
+  egress-sidecar --rules '[\"pypi.org\", \"files.pythonhosted.org\"]'
+
+Example, on any Linux machine:
+  egress-sidecar run --allow @pypi -- pip download requests
+
+Exit codes: 0 stopped by a signal, 1 cannot enforce, 2 bad policy or usage"
+)]
+struct Cli {
+    #[command(flatten)]
+    settings: Settings,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Exit 0 if the sidecar in this namespace is healthy, else 1
+    #[command(after_help = "Example:\n  egress-sidecar health --http-addr :18080")]
+    Health,
+    /// Remove the rules that a stopped sidecar left, which opens the namespace
+    #[command(after_help = "Example:\n  egress-sidecar cleanup")]
+    Cleanup,
+    /// Make the authority in --ca-dir unless it is there, write the files of --trust-dir, and exit
+    #[command(after_help = "Example:\n  egress-sidecar authority --ca-dir ca --trust-dir trust")]
+    Authority,
+    /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
+    #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
+    Probe(Box<probe_command::Tries>),
+    /// Wait until this pod's NetworkPolicy is seen to be enforced, as its first init container
+    #[command(after_help = "Example:\n  egress-sidecar gate --canary 10.43.0.1:443")]
+    Gate(gate_command::Options),
+    /// Run one command under a policy, with no root, no Docker and no proxy variables
+    #[command(after_help = "\
+Example:
+  egress-sidecar run --allow @pypi -- pip download requests
+
+The policy is read once, and with none all is denied. There is an audit log only with --audit-log.
+Exit codes: the command's own, 125 this program failed, 126 the command cannot be run, 127 it was not found")]
+    Run(Options),
+}
+
+/// Runs the program with the process's arguments and variables.
+pub fn run() -> ExitCode {
+    let mut warnings = Vec::new();
+    let command = Cli::command().mut_args(|flag| read_leniently(flag, &mut warnings));
+    let cli = match parse(command) {
+        Ok(cli) => cli,
+        Err(code) => return code,
+    };
+    let outcome = match cli.command {
+        Some(Command::Health) => {
+            health(cli.settings.http_addr).map_err(|error| Fatal::CannotEnforce(format!("not healthy: {error}")))
+        }
+        Some(Command::Authority) => authority(&cli.settings),
+        Some(Command::Cleanup) => cleanup(),
+        Some(Command::Probe(tries)) => {
+            probe_command::run(&tries).map_err(|failure| Fatal::CannotEnforce(failure.to_string()))
+        }
+        Some(Command::Gate(options)) => gate_command::run(&cli.settings, &options),
+        Some(Command::Run(options)) => {
+            log_beside_a_command(&cli.settings, &warnings);
+            return run::run(cli.settings, &options);
+        }
+        None => serve(&cli.settings, &warnings),
+    };
+    let Err(fatal) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "error: {fatal}");
+    ExitCode::from(if matches!(fatal, Fatal::BadInput(_)) { 2 } else { 1 })
+}
+
+/// `run` takes some of the settings as flags of its own, and leaves the exit code 2 to its command.
+fn parse(mut command: clap::Command) -> Result<Cli, ExitCode> {
+    let glance = command.clone().ignore_errors(true).disable_help_flag(true).try_get_matches();
+    let is_run = glance.is_ok_and(|matches| matches.subcommand_name() == Some("run"));
+    if is_run {
+        command = command.mut_args(run::adopt);
+    }
+    command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)).map_err(|error| {
+        if !is_run || !error.use_stderr() {
+            error.exit();
+        }
+        let _ = error.print();
+        ExitCode::from(run::FAILURE)
+    })
+}
+
+/// Standard error is the command's too, so the default level leaves out all but warnings. No thread may start yet.
+fn log_beside_a_command(settings: &Settings, warnings: &[String]) {
+    let level = if settings.log_level == LevelFilter::INFO { LevelFilter::WARN } else { settings.log_level };
+    tracing_subscriber::fmt().with_max_level(level).with_target(false).without_time().with_writer(io::stderr).init();
+    warn_of_unknown_variables(&Cli::command());
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+}
+
+fn serve(settings: &Settings, warnings: &[String]) -> Result<(), Fatal> {
+    let diagnostics = Sink::new(io::stderr()).map_err(Fatal::cannot_start)?;
+    let writer = diagnostics.clone();
+    tracing_subscriber::fmt()
+        .with_max_level(settings.log_level)
+        .with_target(false)
+        .with_writer(move || writer.clone())
+        .init();
+    warn_of_unknown_variables(&Cli::command());
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let outcome = startup::serve(settings);
+    diagnostics.settle();
+    outcome
+}

@@ -1,0 +1,42 @@
+//! Implements the small subcommands: `health`, `authority` and `cleanup`.
+
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::time::Duration;
+
+use egress_policy::printable;
+
+use crate::errors::Fatal;
+use crate::interception::Vault;
+use crate::settings::Settings;
+use crate::{firewall, system};
+
+pub fn health(mut api: SocketAddr) -> io::Result<()> {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    if api.ip().is_unspecified() {
+        api.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let (mut stream, mut response) = (TcpStream::connect_timeout(&api, PATIENCE)?, String::new());
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
+    stream.take(4096).read_to_string(&mut response)?;
+    match response.starts_with("HTTP/1.1 200 ") {
+        true => Ok(()),
+        false => Err(io::Error::other(printable(response.lines().last().unwrap_or("no response")))),
+    }
+}
+
+pub fn authority(settings: &Settings) -> Result<(), Fatal> {
+    if settings.ca_dir.is_none() {
+        return Err(Fatal::BadInput("give --ca-dir, the folder that is to hold the authority".to_owned()));
+    }
+    let mut vault = Vault::of(settings)?;
+    vault.must_find_authority = false;
+    vault.prepare().map_err(Fatal::BadInput)
+}
+
+pub fn cleanup() -> Result<(), Fatal> {
+    system::raise_net_admin().map_err(Fatal::CannotEnforce)?;
+    firewall::remove()
+        .map_err(|error| Fatal::CannotEnforce(format!("cannot remove the table `inet {}`: {error}", firewall::TABLE)))
+}

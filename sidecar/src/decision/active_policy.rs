@@ -1,0 +1,29 @@
+//! A read-only handle to the active policy, which can also wait for the next one.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::Snapshot;
+
+/// Reads the policy in force, and cannot change it.
+#[derive(Clone)]
+pub struct InForce(watch::Receiver<Arc<Snapshot>>);
+
+impl InForce {
+    pub fn of(publisher: &watch::Sender<Arc<Snapshot>>) -> Self {
+        Self(publisher.subscribe())
+    }
+
+    pub fn get(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.0.borrow())
+    }
+
+    /// Waits for a policy that this handle has not returned from here before.
+    pub async fn next(&mut self) -> Arc<Snapshot> {
+        if self.0.changed().await.is_err() {
+            std::future::pending::<()>().await;
+        }
+        self.get()
+    }
+}

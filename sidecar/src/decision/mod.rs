@@ -1,0 +1,15 @@
+//! Decides lookups and connections under the active policy. This module does no I/O and reads no clock.
+
+mod active_policy;
+mod lookup;
+mod optional_lookups;
+mod reason;
+mod snapshot;
+
+pub use active_policy::InForce;
+pub use lookup::{Names, Ruling};
+pub use optional_lookups::host_of_optional_lookup;
+pub use reason::{Cause, Reason};
+#[cfg(test)]
+pub use snapshot::of_text as snapshot_of;
+pub use snapshot::{Filled, Opening, Snapshot};

@@ -1,0 +1,50 @@
+//! The lookups that a client makes unasked before it connects to a host, and that it can do without.
+//!
+//! apt asks for `_http._tcp.HOST`, for example, and connects to `HOST` if there is no such record. Such a lookup says
+//! only that the client wants the host. A record that a client needs, such as `_mongodb._tcp.HOST`, is not among these,
+//! so that a policy that lacks it shows a block.
+
+use hickory_proto::rr::RecordType;
+
+use crate::protocol::Question;
+
+/// The services whose SRV records apt, GnuPG and gRPC ask for. `egress-compile learn` knows the same ones.
+const SERVICES: [&str; 7] = ["_http", "_https", "_ftp", "_socks", "_pgpkey-http", "_pgpkey-https", "_grpclb"];
+
+/// The host that a question is about, if it is such a lookup.
+pub fn host_of_optional_lookup(question: &Question) -> Option<&str> {
+    let (first, rest) = question.name.split_once('.').filter(|(first, _)| first.starts_with('_'))?;
+    let is_port = first.strip_prefix('_').is_some_and(|digits| digits.parse::<u16>().is_ok());
+    match RecordType::from(question.kind) {
+        RecordType::SRV if SERVICES.contains(&first) => rest.strip_prefix("_tcp."),
+        RecordType::TXT if first == "_grpc_config" => Some(rest),
+        // Browsers ask for the first on any port but 443, and clients with DANE for the second.
+        RecordType::HTTPS if is_port => rest.strip_prefix("_https."),
+        RecordType::TLSA if is_port => rest.strip_prefix("_tcp."),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_known_prefix_with_its_own_record_type_stands_for_the_host() {
+        let host = |name: &str, kind: RecordType| {
+            host_of_optional_lookup(&Question { name: name.to_owned(), kind: kind.into() }).map(str::to_owned)
+        };
+        assert_eq!(host("_http._tcp.a.test", RecordType::SRV).as_deref(), Some("a.test"));
+        assert_eq!(host("_8443._https.a.test", RecordType::HTTPS).as_deref(), Some("a.test"));
+        for (name, kind) in [
+            ("_http._tcp.a.test", RecordType::A),
+            ("_http._udp.a.test", RecordType::SRV),
+            ("_mongodb._tcp.a.test", RecordType::SRV),
+            ("x._http._tcp.a.test", RecordType::SRV),
+            ("_65536._https.a.test", RecordType::HTTPS),
+            ("_http._tcp", RecordType::SRV),
+        ] {
+            assert_eq!(host(name, kind), None, "{name}");
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Parts of nftables that a kernel may be built without, and that the policy is enforced without.
+
+use std::net::Ipv4Addr;
+
+use nftnl::MsgType;
+use nix::libc;
+
+use super::batch::Batch;
+use super::netlink::Netlink;
+use super::rule_step::{Step, TCP};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    Log,
+    Reject,
+    Timeouts,
+    Dnat,
+}
+
+impl Feature {
+    pub const ALL: [Self; 4] = [Self::Log, Self::Reject, Self::Timeouts, Self::Dnat];
+
+    /// What is lost without it, and what the kernel needs.
+    pub fn loss(self) -> &'static str {
+        match self {
+            Self::Log => "connections will not be in the audit log; the kernel needs nft_log and nfnetlink_log",
+            Self::Reject => {
+                "blocked connections will time out instead of failing at once; the kernel needs nft_reject_inet"
+            }
+            Self::Timeouts => {
+                "a half-closed connection ends after a minute of silence; the kernel needs CONFIG_NF_CONNTRACK_TIMEOUT"
+            }
+            Self::Dnat => "a socket that is bound to an interface gets no lookup answered; the kernel needs nft_nat",
+        }
+    }
+
+    /// Tries it in a chain that no packet reaches, and that the same batch removes.
+    pub(super) fn is_missing(self, netlink: &mut Netlink) -> bool {
+        const CHAIN: &str = "probe";
+        let mut batch = Batch::new();
+        batch.table(MsgType::Add);
+        batch.chain(CHAIN, None, MsgType::Add);
+        let step = match self {
+            Self::Log => Step::Log("probe"),
+            Self::Reject => Step::Reset,
+            Self::Dnat => Step::Dnat(Ipv4Addr::LOCALHOST.into(), 1),
+            Self::Timeouts => {
+                batch.add_timeouts();
+                Step::Timeouts
+            }
+        };
+        batch.rule(CHAIN, &[Step::Protocol(TCP), step]);
+        batch.chain(CHAIN, None, MsgType::Del);
+        let outcome = batch.commit(netlink);
+        outcome.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EOPNOTSUPP)))
+    }
+}

@@ -1,0 +1,90 @@
+//! Reads back what the table holds, which an earlier run or someone else may have put there.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use nftnl::ProtoFamily;
+use nix::libc;
+
+use super::TABLE;
+use super::batch::kind;
+use super::netlink::{self, Attributes, DUMP, Netlink, text_attribute};
+use crate::dns_state::Inherited;
+
+/// The prefixes of the sets that hold leases, and of those that hold the names of connections that outlived one.
+pub const LEASE_SETS: &str = "lease";
+pub const PAST_SETS: &str = "past";
+/// The prefix of a set that is only a note: its keys are positions, and its comments the upstreams of the first start.
+pub const UPSTREAM_SETS: &str = "upstreams";
+/// The prefix of an empty set that says that the rules leave pods and Services to the CNI.
+pub const DELEGATION_SETS: &str = "delegated";
+
+fn dump(
+    netlink: &mut Netlink,
+    message: i32,
+    set: Option<&str>,
+    mut found: impl FnMut(Attributes<'_>),
+) -> io::Result<()> {
+    let scope: Vec<Vec<u8>> =
+        [text_attribute(1, TABLE)].into_iter().chain(set.map(|set| text_attribute(2, set))).collect();
+    let outcome =
+        netlink.exchange(&netlink::request(kind(message), DUMP, ProtoFamily::Inet as u8, 0, &scope), |reply| {
+            if reply.attributes().get(1).and_then(Attributes::text) == Some(TABLE) {
+                found(reply.attributes());
+            }
+        });
+    outcome.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+fn names(netlink: &mut Netlink, message: i32, attribute: u16) -> io::Result<Vec<String>> {
+    let mut names = Vec::new();
+    dump(netlink, message, None, |object| {
+        names.extend(object.get(attribute).and_then(Attributes::text).map(str::to_owned))
+    })?;
+    // These are part of a rule, and go with it.
+    names.retain(|name| !name.starts_with("__"));
+    Ok(names)
+}
+
+pub fn sets(netlink: &mut Netlink) -> io::Result<Vec<String>> {
+    names(netlink, libc::NFT_MSG_GETSET, 2)
+}
+
+pub fn chains(netlink: &mut Netlink) -> io::Result<Vec<String>> {
+    names(netlink, libc::NFT_MSG_GETCHAIN, 3)
+}
+
+pub fn leases(netlink: &mut Netlink) -> io::Result<Vec<Inherited>> {
+    elements(netlink, &[LEASE_SETS, PAST_SETS])
+}
+
+pub fn upstreams() -> io::Result<Vec<SocketAddr>> {
+    let mut notes = elements(&mut Netlink::open()?, &[UPSTREAM_SETS])?;
+    notes.sort_by_key(|note| note.address);
+    notes.dedup_by_key(|note| note.address);
+    Ok(notes.iter().filter_map(|note| note.names.parse().ok()).collect())
+}
+
+fn elements(netlink: &mut Netlink, prefixes: &[&str]) -> io::Result<Vec<Inherited>> {
+    let mut leases = Vec::new();
+    for set in sets(netlink)?.iter().filter(|set| prefixes.iter().any(|prefix| set.starts_with(prefix))) {
+        let past = set.starts_with(PAST_SETS);
+        dump(netlink, libc::NFT_MSG_GETSETELEM, Some(set), |list| {
+            leases.extend(list.get(3).into_iter().flatten().filter_map(|(_, element)| lease(element, past)));
+        })?;
+    }
+    Ok(leases)
+}
+
+pub fn lease(element: Attributes<'_>, past: bool) -> Option<Inherited> {
+    const KEY: u16 = 1;
+    const EXPIRATION: u16 = 5;
+    const COMMENT: u16 = 6;
+    Some(Inherited {
+        address: element.get(KEY)?.get(1)?.address()?,
+        remaining: Duration::from_millis(u64::from_be_bytes(element.get(EXPIRATION)?.array()?)),
+        names: Attributes(element.get(COMMENT)?.0.get(2..)?).text()?.to_owned(),
+        past,
+    })
+}

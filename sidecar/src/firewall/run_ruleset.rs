@@ -1,0 +1,56 @@
+//! The rules of a namespace with no link out: lookups and TCP go to the listeners on its loopback, and the rest is refused.
+//!
+//! They hold no policy. Without them nothing would be carried, and still nothing could leave.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use egress_policy::sidecar_ports;
+use nftnl::{MsgType, Policy};
+use socket2::Socket;
+
+use super::batch::{Base, Batch};
+use super::netlink::Netlink;
+use super::nflog;
+use super::rule_step::Step::{self, *};
+use super::rule_step::{TCP, UDP};
+use super::run_loopback::OWN_ADDRESSES;
+
+/// Loads the rules into this namespace. Returns the socket that reports what they refuse, if the kernel has one.
+pub fn install() -> io::Result<Option<Socket>> {
+    let mut netlink = Netlink::open()?;
+    let reports = nflog::subscribe_unbatched().ok();
+    if reports.is_some() && commit(&[Log("blocked"), Prohibit], &mut netlink).is_ok() {
+        return Ok(reports);
+    }
+    commit(&[Prohibit], &mut netlink).or_else(|_| commit(&[Drop], &mut netlink))?;
+    Ok(None)
+}
+
+fn commit(refusal: &[Step], netlink: &mut Netlink) -> io::Result<()> {
+    let mut batch = Batch::new();
+    batch.table(MsgType::Add);
+
+    batch.chain("divert", Some(Base::Nat(-150)), MsgType::Add);
+    for protocol in [UDP, TCP] {
+        batch.rule("divert", &[Protocol(protocol), Ports(53, 53), Redirect(sidecar_ports::DNS)]);
+    }
+    accept_what_stays_inside("divert", &mut batch);
+    batch.rule("divert", &[Protocol(TCP), Redirect(sidecar_ports::GATEWAY)]);
+
+    // It runs after `divert`, so what was redirected is bound for loopback by now.
+    batch.chain("refuse", Some(Base::Filter(0, Policy::Accept)), MsgType::Add);
+    accept_what_stays_inside("refuse", &mut batch);
+    batch.rule("refuse", refusal);
+    batch.commit(netlink)
+}
+
+fn accept_what_stays_inside(chain: &str, batch: &mut Batch) {
+    batch.rule(
+        chain,
+        &[Destination(Ipv4Addr::new(127, 0, 0, 0).into(), Ipv4Addr::new(127, 255, 255, 255).into()), Accept],
+    );
+    for address in OWN_ADDRESSES.into_iter().chain([IpAddr::V6(Ipv6Addr::LOCALHOST)]) {
+        batch.rule(chain, &[Destination(address, address), Accept]);
+    }
+}

@@ -1,0 +1,107 @@
+//! `gate`: the init container that keeps a workload from starting until its NetworkPolicy is seen to work.
+
+use std::fs::OpenOptions;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use egress_policy::{Canary, DomainName};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+use crate::canary::{Prober, Target, Waiting};
+use crate::decision::Names;
+use crate::dialer::Dialer;
+use crate::errors::Fatal;
+use crate::resolver::{Sockets, Upstream};
+use crate::settings::Settings;
+use crate::startup::resolvers;
+use crate::system::ResolvConf;
+
+/// Under `--fail-after`, a CNI that has let the canary answer for this long is taken to enforce nothing.
+const LONGEST_WINDOW: Duration = Duration::from_secs(20);
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("target").required(true))]
+pub struct Options {
+    /// Wait until this gateway answers on its proxy port, and its canary does not
+    #[arg(long, value_name = "HOST:PORT", group = "target")]
+    gateway: Option<Canary>,
+    /// Wait until the cluster's DNS answers, and this server does not
+    #[arg(long, value_name = "HOST:PORT", group = "target")]
+    canary: Option<Canary>,
+    /// With --canary: the name that is looked up, to see that the cluster's DNS answers
+    #[arg(long, value_name = "NAME", default_value = "kubernetes.default.svc.cluster.local")]
+    lookup: DomainName,
+    /// Exit 1 after this many seconds, or once the canary has answered for 20 [default: wait for ever]
+    #[arg(long, value_name = "SECONDS")]
+    fail_after: Option<u32>,
+    /// Keep the reason for waiting in this file, if it exists
+    #[arg(long, value_name = "FILE", default_value = "/dev/termination-log")]
+    termination_log: PathBuf,
+}
+
+/// Returns `Ok` only when the canary has been seen to be blocked.
+pub fn run(settings: &Settings, options: &Options) -> Result<(), Fatal> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Fatal::cannot_start)?;
+    tokio::task::LocalSet::new().block_on(&runtime, wait(settings, options))
+}
+
+async fn wait(settings: &Settings, options: &Options) -> Result<(), Fatal> {
+    let (target, subject) = match (options.gateway.clone(), options.canary.clone()) {
+        (Some(gateway), _) => (Target::Gateway(gateway.clone()), format!("the canary of the gateway {gateway}")),
+        (None, Some(canary)) => (
+            Target::Server { canary: canary.clone(), lookup: options.lookup.to_string() },
+            format!("the canary {canary}"),
+        ),
+        (None, None) => return Err(Fatal::BadInput("give --gateway or --canary".to_owned())),
+    };
+    let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
+    let (prober, start) = (prober(settings).map_err(Fatal::cannot_start)?, Instant::now());
+    let reason = watch::Sender::new(None);
+    let report = |waiting: Waiting| {
+        if reason.borrow().as_ref() != Some(&waiting) {
+            options.say(&format!("waiting for the NetworkPolicy to block {subject}: {waiting}"));
+            reason.send_replace(Some(waiting));
+        }
+    };
+    options.say(&format!("waiting for the NetworkPolicy to block {subject}"));
+    let ending = tokio::select! {
+        () = prober.until_blocked(&target, report) => {
+            options.say(&format!("the NetworkPolicy blocks {subject}, after {:.2} s", start.elapsed().as_secs_f32()));
+            return Ok(());
+        }
+        () = until_failed(options.fail_after, reason.subscribe()) => "gave up",
+        _ = terminate.recv() => "was stopped",
+    };
+    Err(Fatal::CannotEnforce(format!("the start gate {ending} before it saw the NetworkPolicy work")))
+}
+
+async fn until_failed(seconds: Option<u32>, mut reason: watch::Receiver<Option<Waiting>>) {
+    let Some(seconds) = seconds else { return std::future::pending().await };
+    let window = async {
+        let _ = reason.wait_for(|reason| *reason == Some(Waiting::Answers)).await;
+        tokio::time::sleep(LONGEST_WINDOW).await;
+    };
+    let _ = tokio::time::timeout(Duration::from_secs(seconds.into()), window).await;
+}
+
+fn prober(settings: &Settings) -> io::Result<Prober> {
+    let resolv_conf = ResolvConf::read();
+    let servers = resolvers::asked_as(resolv_conf.servers.clone(), settings, &resolv_conf);
+    let (sockets, dialer) =
+        (Sockets::open(&servers.addresses)?, Arc::new(Dialer::new(None, Vec::new(), Vec::new(), None)));
+    let upstream = Arc::new(Upstream::new(servers, sockets, Arc::clone(&dialer), Arc::default()));
+    Ok(Prober { upstream, dialer, names: Arc::new(Names::new(resolv_conf.search, &[])) })
+}
+
+impl Options {
+    /// Kubernetes shows the file as the container's termination message.
+    fn say(&self, line: &str) {
+        let _ = writeln!(io::stderr(), "{line}");
+        if let Ok(mut file) = OpenOptions::new().write(true).truncate(true).open(&self.termination_log) {
+            let _ = file.write_all(line.as_bytes());
+        }
+    }
+}

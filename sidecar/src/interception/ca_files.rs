@@ -1,0 +1,62 @@
+//! The vault's files: the values of sources, the authority's two, and those that clients read.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+
+use egress_authority::{CERTIFICATE_FILE, Files, KEY_FILE};
+
+/// Where a new certificate waits for its key to be in place.
+const PENDING: &str = ".tls.crt.new";
+
+type CertificateAndKey = (Vec<u8>, Vec<u8>);
+
+/// `None` if the folder has neither file.
+pub(super) fn read_authority(folder: &Path) -> Result<Option<CertificateAndKey>, String> {
+    let read = |name: &str| match fs::read(folder.join(name)) {
+        Ok(bytes) => Ok(Some(bytes)),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(format!("cannot read {name} in {}: {error}; this user must be able to", folder.display())),
+    };
+    let key = read(KEY_FILE)?;
+    if key.is_some() && !folder.join(CERTIFICATE_FILE).exists() {
+        // A start was killed between the last two steps of writing them.
+        let _ = fs::rename(folder.join(PENDING), folder.join(CERTIFICATE_FILE));
+    }
+    match (read(CERTIFICATE_FILE)?, key) {
+        (None, None) => Ok(None),
+        (Some(certificate), Some(key)) => Ok(Some((certificate, key))),
+        _ => Err(format!(
+            "{} has only one of {CERTIFICATE_FILE} and {KEY_FILE}; add the other, or remove it",
+            folder.display()
+        )),
+    }
+}
+
+pub(super) fn write_authority(folder: &Path, files: &Files) -> Result<(), String> {
+    let write = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        replace(&folder.join(PENDING), files.certificate.as_bytes(), 0o644)?;
+        replace(&folder.join(KEY_FILE), files.key.as_bytes(), 0o600)?;
+        fs::rename(folder.join(PENDING), folder.join(CERTIFICATE_FILE))
+    };
+    write().map_err(|error| {
+        format!("cannot write the authority in {}: {error}; CA_DIR must be writable by this user", folder.display())
+    })
+}
+
+/// Writes a file that anyone may read.
+pub(super) fn publish(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    replace(path, bytes, 0o644)
+}
+
+/// A reader finds the old file or the new one, and a link that stood there is not followed.
+fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(path.parent().ok_or(ErrorKind::InvalidInput)?)?;
+    file.write_all(bytes)?;
+    file.as_file().set_permissions(Permissions::from_mode(mode))?;
+    file.as_file().sync_all()?;
+    file.persist(path).map(drop).map_err(io::Error::from)
+}

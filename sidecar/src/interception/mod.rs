@@ -1,0 +1,110 @@
+//! Where secrets and certificates come from: the authority, the files of sources, and what the API was given.
+
+mod acceptor;
+mod ca_files;
+mod certificates;
+mod extra_roots;
+
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::time::SystemTime;
+
+use egress_authority::{Authority, trust};
+
+use crate::dialer::tls::Roots;
+use crate::errors::Fatal;
+use crate::settings::{Mode, Settings};
+use acceptor::Acceptor;
+
+/// Where OpenSandbox's start-up script looks for the authority.
+const OPENSANDBOX_FILE: &str = "/opt/opensandbox/mitmproxy-ca-cert.pem";
+/// The image has this folder. OpenSandbox's server names none, and a restart should keep the authority there too.
+const IMAGE_CA_DIR: &str = "/var/lib/egress/ca";
+
+/// It holds nothing until [`Self::prepare`] is called.
+pub struct Vault {
+    /// Without one, the authority lives in memory.
+    pub ca_dir: Option<PathBuf>,
+    pub trust_dir: Option<PathBuf>,
+    /// Replicas would each make another.
+    pub must_find_authority: bool,
+    pub serves_opensandbox: bool,
+    /// What servers are checked against.
+    pub roots: Roots,
+    acceptor: OnceLock<Acceptor>,
+}
+
+impl Vault {
+    pub fn of(settings: &Settings) -> Result<Self, Fatal> {
+        let extra = extra_roots::read(settings.mitmproxy_upstream_extra_ca.as_deref()).map_err(Fatal::BadInput)?;
+        let is_writable = |folder: &&Path| nix::unistd::access(*folder, nix::unistd::AccessFlags::W_OK).is_ok();
+        let in_image = Some(Path::new(IMAGE_CA_DIR)).filter(|_| settings.mitmproxy_transparent).filter(is_writable);
+        Ok(Self {
+            ca_dir: settings.ca_dir.clone().or(in_image.map(Path::to_owned)),
+            trust_dir: settings.trust_dir.clone(),
+            must_find_authority: settings.mode == Mode::Gateway,
+            serves_opensandbox: settings.mitmproxy_transparent,
+            roots: Roots::with_extra(extra),
+            acceptor: OnceLock::new(),
+        })
+    }
+
+    /// Loads or makes the authority and writes the trust files, unless that is done. The error names the cure.
+    pub fn prepare(&self) -> Result<(), String> {
+        if self.acceptor.get().is_some() {
+            return Ok(());
+        }
+        let authority = self.authority()?;
+        let extra = self.roots.extra().iter().filter(|root| !authority.anchors().contains(root));
+        let added: Vec<_> = authority.anchors().iter().chain(extra).cloned().collect();
+        if let Some(folder) = &self.trust_dir {
+            let place = std::path::absolute(folder).unwrap_or_else(|_| folder.clone());
+            let settings = trust::settings_files(&place.to_string_lossy()).map(|(name, text)| (name, text.into()));
+            for (name, bytes) in trust::files(&added, &trust::system_roots()).into_iter().chain(settings) {
+                ca_files::publish(&folder.join(name), &bytes).map_err(|error| {
+                    format!(
+                        "cannot write {name} in {}: {error}; TRUST_DIR must be writable by this user",
+                        folder.display()
+                    )
+                })?;
+            }
+        } else if !self.must_find_authority && !self.serves_opensandbox && self.ca_dir.is_none() {
+            tracing::warn!("no client can trust the authority; set TRUST_DIR, and give the workload its files");
+        }
+        if self.serves_opensandbox {
+            let [(_, certificate), ..] = trust::files(authority.anchors(), &[]);
+            if let Err(error) = ca_files::publish(Path::new(OPENSANDBOX_FILE), &certificate) {
+                tracing::error!(
+                    "cannot write {OPENSANDBOX_FILE}, so the sandbox will not trust the authority: {error}"
+                );
+            }
+        }
+        let _ = self.acceptor.set(Acceptor::new(authority).map_err(|error| error.to_string())?);
+        Ok(())
+    }
+
+    fn authority(&self) -> Result<Authority, String> {
+        let now = SystemTime::now();
+        let found = self.ca_dir.as_deref().map(ca_files::read_authority).transpose()?.flatten();
+        let (certificate, key) = match found {
+            Some(found) => found,
+            None if self.must_find_authority => {
+                return Err("the policy decrypts, and a gateway makes no authority of its own; \
+                            put tls.crt and tls.key in CA_DIR, from `egress-compile ca` or `egress-sidecar authority`"
+                    .to_owned());
+            }
+            None => {
+                let made = Authority::generate(now).map_err(|error| error.to_string())?;
+                self.ca_dir.as_deref().map_or(Ok(()), |folder| ca_files::write_authority(folder, &made))?;
+                (made.certificate.into(), made.key.into())
+            }
+        };
+        Authority::load(&certificate, &key, now)
+            .map_err(|error| format!("the authority in CA_DIR cannot be used: {error}"))
+    }
+
+    /// `None` until there is an authority.
+    pub fn acceptor(&self) -> Option<&Acceptor> {
+        self.acceptor.get()
+    }
+}

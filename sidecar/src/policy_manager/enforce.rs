@@ -1,0 +1,94 @@
+//! Holds the kernel to the policy: cuts what a new one no longer allows, and undoes changes from outside.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use egress_policy::RuleId;
+use socket2::Socket;
+
+use crate::decision::Snapshot;
+use crate::firewall::conntrack::Flow;
+use crate::firewall::{self, Firewall, netlink};
+use crate::metrics::Metrics;
+use crate::resolver::{Installed, Ledger};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+
+pub struct Enforcer {
+    pub ledger: Arc<Ledger>,
+    /// The firewall, if it filters connections.
+    pub filter: Option<Arc<Firewall>>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Enforcer {
+    /// Has the kernel enforce a policy, with the leases and connections that it still allows.
+    ///
+    /// It blocks. After an error nothing changed.
+    pub(super) fn install(&self, snapshot: Snapshot) -> io::Result<Installed> {
+        let installed = self.ledger.install(snapshot)?;
+        self.cut_connections_under(&installed.snapshot, |address| installed.leases.names(address));
+        Ok(installed)
+    }
+
+    /// Cuts the connections that the policy in force would not allow. Their next packet is rejected.
+    pub fn cut_connections(&self) {
+        self.cut_connections_under(&self.ledger.policy().get(), |address| self.ledger.names(address));
+    }
+
+    fn cut_connections_under(&self, snapshot: &Snapshot, names: impl Fn(IpAddr) -> Vec<Arc<str>>) {
+        let Some(firewall) = &self.filter else { return };
+        let mut flows = Vec::new();
+        let mut outcome = firewall.admitted_flows(|flow| flows.push(flow));
+        for flow in flows {
+            if !may_stay(snapshot, &flow, &names(flow.address)) {
+                self.metrics.cut_connections.add(1);
+                outcome = outcome.and(firewall.cut(flow));
+            }
+        }
+        if let Err(error) = outcome {
+            self.metrics.firewall_failures.add(1);
+            tracing::error!(
+                "open connections that the policy no longer allows may live on: {error}; the kernel needs nf_conntrack_netlink"
+            );
+        }
+    }
+
+    /// Restores the table whenever anyone else changes it.
+    pub async fn guard_table(&self, monitor: Socket) -> io::Result<()> {
+        let (monitor, mut buffer) = (netlink::watched(monitor)?, vec![0; 16 << 10]);
+        loop {
+            let is_touched = tokio::select! {
+                notice = monitor.recv(&mut buffer) => match notice {
+                    Ok(length) => firewall::concerns_table(buffer.get(..length).unwrap_or_default()),
+                    // Notices were dropped, and those may have been about the table.
+                    Err(_) => true,
+                },
+                () = self.ledger.damaged() => false,
+                () = tokio::time::sleep(RETRY_INTERVAL), if self.ledger.damage().is_some() => false,
+            };
+            if is_touched {
+                while monitor.try_recv(&mut buffer).is_ok() {}
+                tracing::warn!("another program changed the table `inet {}`; restoring it", firewall::TABLE);
+            }
+            if is_touched || self.ledger.damage().is_some() {
+                self.ledger.restore().await;
+            }
+        }
+    }
+}
+
+/// `names` are those that the flow's address was an answer to.
+fn may_stay(snapshot: &Snapshot, flow: &Flow, names: &[Arc<str>]) -> bool {
+    if !flow.inspected && names.iter().any(|name| snapshot.diverted_ports(name).contains(flow.port)) {
+        return false;
+    }
+    let stays_by = |allows: &[RuleId]| {
+        let is_allowed = snapshot.filter(flow.address, flow.port, allows).verdict.passes();
+        is_allowed && (flow.inspected || !snapshot.must_inspect(flow.address, flow.port, allows))
+    };
+    snapshot.filter(flow.address, flow.port, &[]).verdict.passes()
+        || names.iter().any(|name| stays_by(&snapshot.evaluator.lookup(name).allows))
+}

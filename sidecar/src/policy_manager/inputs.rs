@@ -1,0 +1,135 @@
+//! What the policy in force is made of: the policy as it was loaded, the operator's lists, and the secrets.
+
+use std::collections::BTreeSet;
+use std::fmt::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use egress_policy::{
+    Action, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Port, PortSet, Rule, Source, Target, write,
+};
+use ipnet::IpNet;
+
+use super::load::{Lists, Sources};
+use crate::decision::Snapshot;
+use crate::errors::UpdateError;
+use crate::secret::Secrets;
+use crate::secret_sources::Posted;
+
+/// How many of a policy's warnings are logged.
+const MAX_WARNINGS: usize = 20;
+/// Stands for a file in the rules that close a company's proxy.
+pub(super) const PROXY_SOURCE: &str = "UPSTREAM_PROXY";
+
+#[derive(Clone)]
+pub struct Loaded {
+    pub current: CompiledPolicy,
+    /// If the compiler made it: the policy as it came, which is what the NetworkPolicies were made from.
+    pub compiled: Option<CompiledPolicy>,
+    /// Where it came from, for people.
+    pub origin: String,
+    /// The hash of the text that it was read from. A write of the API leaves it as it is.
+    pub revision: String,
+    /// The API has changed it since it was read.
+    pub is_edited: bool,
+}
+
+pub(super) fn hash(text: &str) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+    digest.as_ref().iter().fold("sha256:".to_owned(), |mut hash, byte| {
+        let _ = write!(hash, "{byte:02x}");
+        hash
+    })
+}
+
+impl Loaded {
+    /// The text that is stored and hashed.
+    pub(super) fn text(&self) -> String {
+        write::to_text(&if self.compiled.is_some() {
+            write::compiled(&self.current)
+        } else {
+            write::policy(&self.current.policy)
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Inputs {
+    pub policy: Loaded,
+    pub lists: Lists,
+    /// Where a company's proxy is. A workload that reached it could go anywhere.
+    pub proxy: BTreeSet<SocketAddr>,
+    /// The values that the policy's credentials name, as their files were last read.
+    pub files: Arc<Secrets>,
+    pub posted: Arc<Posted>,
+    /// The ranges that a policy leaves to the CNI have never been open here, so a policy's canary is tried first.
+    pub awaits_gate: bool,
+    /// The node's own addresses on the pods' network, which are never left to the CNI.
+    pub node_addresses: Vec<IpAddr>,
+}
+
+/// Runs a reader. Its warnings go to the log, and its errors come back one a line.
+pub(super) fn reading<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Result<T, UpdateError> {
+    let mut diagnostics = Diagnostics::default();
+    let value = diagnostics.unless_errors(read);
+    let is_error = |diagnostic: &&Diagnostic| diagnostic.severity == egress_policy::Severity::Error;
+    diagnostics
+        .iter()
+        .filter(|found| !is_error(found))
+        .take(MAX_WARNINGS)
+        .for_each(|warning| tracing::warn!("{warning}"));
+    let errors = || diagnostics.iter().filter(is_error).take(MAX_WARNINGS).map(ToString::to_string).collect::<Vec<_>>();
+    value.ok_or_else(|| UpdateError::Invalid(errors().join("\n")))
+}
+
+impl Inputs {
+    pub(super) fn with(&self, policy: Loaded) -> Self {
+        Self {
+            policy,
+            lists: self.lists.clone(),
+            proxy: self.proxy.clone(),
+            files: self.files.clone(),
+            posted: self.posted.clone(),
+            awaits_gate: self.awaits_gate,
+            node_addresses: self.node_addresses.clone(),
+        }
+    }
+
+    /// Refuses a credential for a host that the policy blocks, among the policy's own and those of `posted`.
+    ///
+    /// The operator's denies are left out, since those must come into force whatever they block.
+    pub(super) fn check_credentials(&self, posted: &Posted) -> Result<(), UpdateError> {
+        let mut compiled = self.policy.current.clone();
+        (compiled.policy.credentials, _) = posted.fill(&compiled.policy.credentials, &self.files);
+        if compiled.policy.credentials.is_empty() {
+            return Ok(());
+        }
+        let blocked = Evaluator::with_overrides(compiled, self.lists.allowed.clone())?.blocked_credentials();
+        blocked.into_iter().next().map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    pub fn snapshot(&self, sources: &Sources) -> Result<Snapshot, UpdateError> {
+        let location = Source::new(PROXY_SOURCE, "").locate(0..0);
+        let deny = |proxy: &SocketAddr| {
+            let target = Target::Addresses { network: Some(proxy.ip().into()), except: Vec::new() };
+            Rule::new(Action::Deny, target, PortSet::single(Port::tcp(proxy.port())), location.clone())
+        };
+        let overrides = [
+            self.proxy.iter().map(deny).collect(),
+            self.lists.denied.clone(),
+            sources.doh_denies.clone(),
+            self.lists.allowed.clone(),
+        ]
+        .concat();
+        let mut compiled = self.policy.current.clone();
+        let (credentials, filled) = self.posted.fill(&compiled.policy.credentials, &self.files);
+        let posted = credentials.len() - compiled.policy.credentials.len();
+        compiled.policy.credentials = credentials;
+        compiled.withheld.extend(self.node_addresses.iter().map(|address| IpNet::from(*address)));
+        let always_inspects =
+            sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
+        let mut snapshot = Snapshot::new(Evaluator::with_overrides(compiled, overrides)?).with_values(filled, posted);
+        snapshot.always_inspects = always_inspects;
+        Ok(if self.awaits_gate { snapshot.gated() } else { snapshot })
+    }
+}

@@ -1,0 +1,208 @@
+//! Reads the policy and the `.always` lists from the places that they may be in.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use egress_policy::document::{self, Node};
+use egress_policy::{
+    Action, AddressSet, Code, CompiledPolicy, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Sets,
+    Source, Target, read,
+};
+use egress_tiers::Profile;
+
+use super::inputs::{Inputs, Loaded, hash, reading};
+use super::reload::Stamps;
+use crate::errors::{Fatal, UpdateError};
+use crate::secret::Secrets;
+use crate::secret_sources;
+use crate::settings::{Mode, Settings, Url};
+
+const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
+const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
+
+/// Where the policy and the lists come from.
+pub struct Sources {
+    pub(super) policy_file: Option<PathBuf>,
+    rules: Option<String>,
+    rules_dir: PathBuf,
+    pub(super) credentials_dir: Option<PathBuf>,
+    pub(super) is_gateway: bool,
+    pub(super) has_gateway_address: bool,
+    proxy: Option<SocketAddr>,
+    pub(super) doh_denies: Vec<Rule>,
+}
+
+impl Sources {
+    pub fn of(settings: &Settings) -> Self {
+        let networks = match (&settings.doh_blocklist, settings.block_doh_443) {
+            (Some(list), true) => AddressSet::from_networks(&list.0).networks().into_iter().map(Some).collect(),
+            (None, true) => vec![None],
+            (Some(_), false) => {
+                tracing::warn!("DOH_BLOCKLIST has no effect unless BLOCK_DOH_443 is set too");
+                Vec::new()
+            }
+            (None, false) => Vec::new(),
+        };
+        let location = Source::new("BLOCK_DOH_443", "").locate(0..0);
+        let deny = |network| {
+            let target = Target::Addresses { network, except: Vec::new() };
+            Rule::new(Action::Deny, target, PortSet::tcp_and_udp(443), location.clone())
+        };
+        Self {
+            policy_file: settings.policy_file.clone(),
+            rules: settings.rules.clone(),
+            rules_dir: settings.rules_dir.clone(),
+            credentials_dir: settings.credentials_dir.clone(),
+            is_gateway: settings.mode == Mode::Gateway,
+            has_gateway_address: settings.gateway_address.is_some(),
+            proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
+            doh_denies: networks.into_iter().map(deny).collect(),
+        }
+    }
+
+    /// What the files hold now, of the values that a policy's credentials name.
+    pub(super) fn secrets(&self, policy: &Loaded) -> Secrets {
+        let read = |folder| secret_sources::read_secrets(folder, &policy.current.policy.credentials);
+        self.credentials_dir.as_deref().map(read).unwrap_or_default()
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Lists {
+    pub denied: Vec<Rule>,
+    pub allowed: Vec<Rule>,
+    pub muted: Vec<DomainPattern>,
+}
+
+/// A file that cannot even be looked at is not absent: reading it will say what is wrong.
+fn is_absent(path: &Path) -> bool {
+    path.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+}
+
+impl Lists {
+    pub(super) fn paths(sources: &Sources) -> [PathBuf; 3] {
+        ["deny.always", "allow.always", "log_skip.always"].map(|name| sources.rules_dir.join(name))
+    }
+
+    pub(super) fn read(sources: &Sources) -> Result<Self, UpdateError> {
+        reading(|diagnostics| {
+            let mut rules = |path: &Path, action| match is_absent(path) {
+                true => Vec::new(),
+                false => diagnostics
+                    .take(Source::open(path))
+                    .and_then(|source| {
+                        let rules = read::text_rules(&source, action, diagnostics);
+                        diagnostics.take(Sets::built_in().expand(rules))
+                    })
+                    .unwrap_or_default(),
+            };
+            let [denied, allowed, muted] = Self::paths(sources);
+            let (denied, allowed, muted) =
+                (rules(&denied, Action::Deny), rules(&allowed, Action::Allow), rules(&muted, Action::Allow));
+            for rule in muted.iter().filter(|rule| rule.pattern().is_none()) {
+                diagnostics.push(
+                    Diagnostic::warning(Code::DeadRule, "only names can be muted")
+                        .at(&rule.location, "")
+                        .help("remove the line"),
+                );
+            }
+            Some(Self { denied, allowed, muted: muted.iter().filter_map(Rule::pattern).cloned().collect() })
+        })
+    }
+}
+
+impl Inputs {
+    /// Also returns how the files looked just before they were read.
+    pub fn load(sources: &Sources) -> Result<(Self, Stamps), Fatal> {
+        Self::load_amended(sources, |_| {})
+    }
+
+    /// The same, with a change to the policy before it is checked.
+    pub fn load_amended(sources: &Sources, amend: impl FnOnce(&mut CompiledPolicy)) -> Result<(Self, Stamps), Fatal> {
+        let stamps = Stamps::take(sources);
+        let inputs = first_policy(sources).and_then(|mut policy| {
+            amend(&mut policy.current);
+            let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
+            let inputs = Self {
+                policy,
+                lists,
+                proxy: sources.proxy.into_iter().collect(),
+                files,
+                posted: Arc::default(),
+                awaits_gate: false,
+                node_addresses: Vec::new(),
+            };
+            inputs.check_credentials(&inputs.posted).map(|()| inputs)
+        });
+        Ok((
+            inputs.map_err(|error| {
+                Fatal::BadInput(format!("the policy cannot be used, and no rule was changed:\n{error}"))
+            })?,
+            stamps,
+        ))
+    }
+}
+
+fn first_policy(sources: &Sources) -> Result<Loaded, UpdateError> {
+    match &sources.policy_file {
+        Some(path) if !is_absent(path) => return from_file(path),
+        Some(path) => tracing::warn!("{} does not exist; it will be read if it appears", path.display()),
+        None => {}
+    }
+    let variable = std::env::var_os(POLICY_VARIABLE).filter(|text| !text.as_encoded_bytes().trim_ascii().is_empty());
+    match (&sources.rules, variable) {
+        (Some(text), _) => from_source(&Source::new("RULES", text)),
+        (None, Some(text)) => from_source(&Source::read(POLICY_VARIABLE, text.as_encoded_bytes())?),
+        (None, None) if !is_absent(Path::new(DEFAULT_FILE)) => from_file(Path::new(DEFAULT_FILE)),
+        (None, None) => from_source(&Source::new("the default, deny all", "")),
+    }
+}
+
+pub(super) fn from_file(path: &Path) -> Result<Loaded, UpdateError> {
+    from_source(&Source::open(path)?)
+}
+
+/// The one document of a source. `None` when it is empty or null, which means deny all.
+pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic> {
+    let mut documents = document::parse(source)?.into_iter();
+    match (documents.next(), documents.next()) {
+        (_, Some(second)) => {
+            Err(Diagnostic::error(Code::Unsupported, "a sidecar enforces one policy, and this is a second")
+                .at(&second.location, "")
+                .help("give each policy a file of its own"))
+        }
+        (first, None) => Ok(first.filter(|document| !document.is_null())),
+    }
+}
+
+fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
+    let loaded = |current, compiled| {
+        let (origin, revision) = (source.name().to_owned(), hash(source.text()));
+        Loaded { current, compiled, origin, revision, is_edited: false }
+    };
+    reading(|diagnostics: &mut Diagnostics| {
+        let empty = Policy::empty(source.locate(0..0));
+        // The API stores JSON, whatever the file is called.
+        let policy = if read::is_text(source) && !source.text().starts_with('{') {
+            let mut policy = empty;
+            policy.rules = read::text_rules(source, Action::Allow, diagnostics);
+            if let Some(doubt) = policy.rules.first().and_then(|first| read::hosts::doubt(&first.location)) {
+                diagnostics.push(doubt);
+            }
+            policy
+        } else {
+            match diagnostics.take(document(source))? {
+                Some(document) if read::is_compiled(&document) => {
+                    return read::compiled(&document, diagnostics)
+                        .map(|current| loaded(current.clone(), Some(current)));
+                }
+                Some(document) => read::policy(&document, diagnostics)?,
+                None => empty,
+            }
+        };
+        let profile = Profile::preset("docker", diagnostics)?;
+        Some(loaded(diagnostics.take(profile.compile(policy))?, None))
+    })
+}

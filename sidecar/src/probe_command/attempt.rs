@@ -1,0 +1,141 @@
+//! Makes a single DNS lookup or TCP connection, in the way that a workload would, and describes the outcome.
+
+use std::fmt;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use dns_lookup::LookupErrorKind;
+use egress_policy::{Destination, Host, Invalid, Protocol};
+
+use crate::protocol::canary_discovery;
+
+/// Most CNIs drop what they block, so silence for this long counts as closed.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// A proxy answers a refusal at once, and may try a few addresses before it gives up.
+const PROXY_PATIENCE: Duration = Duration::from_secs(30);
+const WINDOW_STEP: Duration = Duration::from_millis(20);
+/// How many of a name's addresses are tried.
+const MAX_ADDRESSES: usize = 8;
+
+#[derive(Clone)]
+pub struct Endpoint {
+    host: String,
+    port: u16,
+    pub shown: String,
+}
+
+impl Endpoint {
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        let to: Destination = text.parse()?;
+        let unreachable =
+            || Invalid::new(format!("`{text}` cannot be tried"), "give a name or an address, and a TCP port");
+        let Some((Protocol::Tcp, port)) = to.port.parts() else { return Err(unreachable()) };
+        let host = match &to.host {
+            Host::Name(name) => name.to_string(),
+            Host::Address(address) => address.to_string(),
+            Host::Pod { .. } => return Err(unreachable()),
+        };
+        Ok(Self { host, port, shown: to.to_string() })
+    }
+}
+
+/// What came of one try.
+pub enum Outcome {
+    Resolved(Vec<IpAddr>),
+    NoSuchName,
+    /// The resolver failed or was silent, which shows nothing of what the policy does.
+    NoAnswer(io::Error),
+    /// The proxy failed or was silent, which shows nothing either.
+    NoProxy(io::Error),
+    Connected,
+    NotConnected(io::Error),
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Resolved(addresses) => {
+                write!(f, "resolves to {}", addresses.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", "))
+            }
+            Self::NoSuchName => f.write_str("no such name"),
+            Self::NoAnswer(error) => write!(f, "DNS does not answer ({error})"),
+            Self::NoProxy(error) => write!(f, "the proxy does not answer ({error})"),
+            Self::Connected => f.write_str("connected"),
+            Self::NotConnected(error) => write!(f, "not connected ({error})"),
+        }
+    }
+}
+
+/// Asks the C library, with the pod's search list, as most workloads do.
+pub fn look_up(name: &str) -> Outcome {
+    match dns_lookup::lookup_host(name) {
+        Ok(addresses) => Outcome::Resolved(addresses.take(MAX_ADDRESSES).collect()),
+        Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => Outcome::NoSuchName,
+        Err(error) => Outcome::NoAnswer(error.into()),
+    }
+}
+
+pub fn connect(endpoint: &Endpoint) -> Outcome {
+    let addresses = match look_up(&endpoint.host) {
+        Outcome::Resolved(addresses) => addresses,
+        other => return other,
+    };
+    let mut outcome = Outcome::NoSuchName;
+    for address in addresses {
+        match TcpStream::connect_timeout(&SocketAddr::new(address, endpoint.port), PATIENCE) {
+            Ok(_) => return Outcome::Connected,
+            Err(error) => outcome = Outcome::NotConnected(error),
+        }
+    }
+    outcome
+}
+
+/// Asks the proxy for a tunnel, and if it gives none, connects directly.
+pub fn connect_either_way(endpoint: &Endpoint, proxy: Option<&Endpoint>) -> Outcome {
+    match proxy.map(|proxy| tunnels(endpoint, proxy)) {
+        Some(Ok(true)) => Outcome::Connected,
+        Some(Ok(false)) | None => connect(endpoint),
+        Some(Err(error)) => Outcome::NoProxy(error),
+    }
+}
+
+fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
+    let mut stream = TcpStream::connect((proxy.host.as_str(), proxy.port))?;
+    stream.set_read_timeout(Some(PROXY_PATIENCE))?;
+    write!(stream, "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n\r\n", endpoint.shown)?;
+    let mut status = [0; b"HTTP/1.1 200".len()];
+    stream.read_exact(&mut status)?;
+    Ok(status.ends_with(b"200"))
+}
+
+/// Asks a gateway where its canary is, and connects there.
+pub fn connect_to_canary(gateway: &Endpoint) -> Outcome {
+    let ask = || {
+        let (mut stream, mut response) = (TcpStream::connect((gateway.host.as_str(), gateway.port))?, Vec::new());
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(canary_discovery::REQUEST)?;
+        stream.take(canary_discovery::MAX_RESPONSE).read_to_end(&mut response)?;
+        canary_discovery::read_response(&response).ok_or_else(|| io::Error::other("it has no canary"))
+    };
+    match ask().map(|canary| TcpStream::connect_timeout(&canary, PATIENCE)) {
+        Ok(Ok(_)) => Outcome::Connected,
+        Ok(Err(error)) => Outcome::NotConnected(error),
+        Err(error) => Outcome::NoProxy(error),
+    }
+}
+
+/// Connects again and again until that fails or `limit` has passed. Returns the last outcome, and when a connection
+/// was last made.
+pub fn until_closed(endpoint: &Endpoint, limit: Duration) -> (Outcome, Option<Duration>) {
+    let (start, mut last_open) = (Instant::now(), None);
+    loop {
+        let outcome = connect(endpoint);
+        if !matches!(outcome, Outcome::Connected) || start.elapsed() > limit {
+            return (outcome, last_open);
+        }
+        last_open = Some(start.elapsed());
+        thread::sleep(WINDOW_STEP);
+    }
+}

@@ -1,0 +1,186 @@
+//! `probe`: tries lookups and connections as a workload would, and says of each whether it went as expected.
+
+mod attempt;
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+use egress_policy::printable;
+
+use attempt::{Endpoint, Outcome, connect, connect_either_way, connect_to_canary, look_up, until_closed};
+
+/// A CNI that still lets a forbidden connection through after this long is taken to enforce nothing.
+const LONGEST_WINDOW: Duration = Duration::from_secs(20);
+const PAUSE: Duration = Duration::from_millis(500);
+/// How often something that should work is tried. What should not work is tried once: one success is a leak.
+const ATTEMPTS: usize = 3;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("tries").required(true).multiple(true))]
+pub struct Tries {
+    /// Expect the resolver to answer for this name, if only that there is no such name
+    #[arg(long, value_name = "NAME", group = "tries")]
+    lookup: Vec<String>,
+    /// Expect the resolver to answer that there is no such name
+    #[arg(long, value_name = "NAME", group = "tries")]
+    no_name: Vec<String>,
+    /// Expect a TCP connection to be made
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    open: Vec<Endpoint>,
+    /// Expect no TCP connection to be made
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    closed: Vec<Endpoint>,
+    /// Expect a TCP connection to be made, unless there is no such name
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    reach: Vec<Endpoint>,
+    /// Expect TCP connections to stop being made within 20 s, or within --seconds if that is less
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    closes: Vec<Endpoint>,
+    /// Expect a TCP connection to be made to the canary of the gateway that has this proxy port
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    gateway_canary: Vec<Endpoint>,
+    /// As the very first act, expect no TCP connection to be made; if one is, say for how long
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
+    start_window: Option<Box<Endpoint>>,
+    /// With --start-window: say that the policy's pods wait until such a window has closed
+    #[arg(long, requires = "start_window")]
+    gated: bool,
+    /// With --gated: accept a window that closes
+    #[arg(long, requires = "gated")]
+    allow_start_window: bool,
+    /// Before the other tries, expect a TCP connection to be made within --seconds
+    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    wait_for: Option<Endpoint>,
+    /// Count a connection as made if this HTTP proxy makes it, too
+    #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
+    proxy: Option<Box<Endpoint>>,
+    /// Try nothing, and accept connections on this port for --seconds
+    #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for", "reach", "closes", "gateway_canary", "start_window"])]
+    listen: Vec<u16>,
+    /// How long to wait, or to listen
+    #[arg(long, value_name = "N", default_value_t = 60)]
+    seconds: u32,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("cannot listen on port {0}: {1}")]
+    Listen(u16, io::Error),
+    #[error("{0} did not open, so nothing else was tried")]
+    NeverOpen(String),
+    #[error("not every try went as expected: {0} failed")]
+    Differs(usize),
+}
+
+/// Prints a line on how long a forbidden connection could be made. Returns whether that is as expected.
+fn report_start_window(to: &Endpoint, tries: &Tries, limit: Duration) -> bool {
+    let (is_expected, finding) = match until_closed(to, limit) {
+        (Outcome::Connected, _) => (false, format!("still open after {} s, so nothing is enforced", limit.as_secs())),
+        (outcome, None) => (true, outcome.to_string()),
+        (_, Some(window)) => {
+            let consequence = match (tries.gated, tries.allow_start_window) {
+                (false, _) => "this policy's pods have no start gate, and are not safe from that",
+                (true, false) => {
+                    "gated pods are safe from that if the other Jobs pass; --allow-start-window accepts it"
+                }
+                (true, true) => "gated pods are safe from that if the other Jobs pass",
+            };
+            (tries.allow_start_window, format!("open for the first {:.2} s; {consequence}", window.as_secs_f32()))
+        }
+    };
+    let when = if tries.allow_start_window { "soon after" } else { "from" };
+    print_verdict(is_expected, &format!("{} should be closed {when} the start", to.shown), &finding)
+}
+
+fn print_verdict(is_expected: bool, subject: &str, finding: &impl fmt::Display) -> bool {
+    let verdict = if is_expected { "ok" } else { "FAILED" };
+    let _ = writeln!(io::stdout(), "{verdict:7} {}: {finding}", printable(subject));
+    is_expected
+}
+
+/// Tries until it goes as expected or `again` says no more, and prints a line. Returns whether it did.
+///
+/// The first failure goes to standard error at once, so that the log of a long wait shows its reason.
+fn report(
+    subject: &str,
+    attempt: impl Fn() -> Outcome,
+    expected: fn(&Outcome) -> bool,
+    again: impl Fn(usize) -> bool,
+) -> bool {
+    let (mut outcome, mut attempts) = (attempt(), 1);
+    while !expected(&outcome) && again(attempts) {
+        if attempts == 1 {
+            let _ = writeln!(io::stderr(), "waiting {}: {outcome}", printable(subject));
+        }
+        thread::sleep(PAUSE);
+        (outcome, attempts) = (attempt(), attempts + 1);
+    }
+    print_verdict(expected(&outcome), subject, &outcome)
+}
+
+pub fn run(tries: &Tries) -> Result<(), Failure> {
+    let time = Duration::from_secs(tries.seconds.into());
+    if !tries.listen.is_empty() {
+        return listen(&tries.listen, time);
+    }
+    let longest_window = LONGEST_WINDOW.min(time);
+    let mut results =
+        Vec::from_iter(tries.start_window.iter().map(|to| report_start_window(to, tries, longest_window)));
+    let is_open = |outcome: &Outcome| matches!(outcome, Outcome::Connected);
+    if let Some(to) = &tries.wait_for {
+        let start = Instant::now();
+        if !report(&format!("{} should open", to.shown), || connect(to), is_open, |_| start.elapsed() < time) {
+            return Err(Failure::NeverOpen(to.shown.clone()));
+        }
+    }
+    let (a_few_times, once) = (|attempts| attempts < ATTEMPTS, |_| false);
+    let connect = |to| connect_either_way(to, tries.proxy.as_deref());
+    for name in &tries.lookup {
+        let is_answer = |outcome: &Outcome| !matches!(outcome, Outcome::NoAnswer(_));
+        results.push(report(&format!("{name} should get an answer"), || look_up(name), is_answer, a_few_times));
+    }
+    for name in &tries.no_name {
+        let is_denied = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName);
+        results.push(report(&format!("{name} should not resolve"), || look_up(name), is_denied, once));
+    }
+    for to in &tries.open {
+        results.push(report(&format!("{} should be open", to.shown), || connect(to), is_open, a_few_times));
+    }
+    for to in &tries.reach {
+        let is_reached = |outcome: &Outcome| matches!(outcome, Outcome::Connected | Outcome::NoSuchName);
+        let subject = format!("{} should be open if it exists", to.shown);
+        results.push(report(&subject, || connect(to), is_reached, a_few_times));
+    }
+    for gateway in &tries.gateway_canary {
+        let subject = format!("the canary of {} should be open", gateway.shown);
+        results.push(report(&subject, || connect_to_canary(gateway), is_open, a_few_times));
+    }
+    for to in &tries.closes {
+        let is_refused = |outcome: &Outcome| matches!(outcome, Outcome::NotConnected(_));
+        let subject = format!("{} should be closed", to.shown);
+        results.push(report(&subject, || until_closed(to, longest_window).0, is_refused, once));
+    }
+    for to in &tries.closed {
+        let is_closed = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName | Outcome::NotConnected(_));
+        results.push(report(&format!("{} should be closed", to.shown), || connect(to), is_closed, once));
+    }
+    match results.iter().filter(|as_expected| !**as_expected).count() {
+        0 => Ok(()),
+        failed => Err(Failure::Differs(failed)),
+    }
+}
+
+fn listen(ports: &[u16], time: Duration) -> Result<(), Failure> {
+    for &port in ports {
+        // An IPv6 socket takes both families, where the kernel has IPv6.
+        let everywhere =
+            [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()].map(|any| SocketAddr::new(any, port));
+        let listener = TcpListener::bind(everywhere.as_slice()).map_err(|error| Failure::Listen(port, error))?;
+        thread::spawn(move || listener.incoming().for_each(drop));
+        let _ = writeln!(io::stdout(), "listening on port {port}");
+    }
+    thread::sleep(time);
+    Ok(())
+}

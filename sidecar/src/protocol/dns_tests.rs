@@ -1,0 +1,125 @@
+//! What upstream's replies are taken to mean, and what of them reaches a client.
+
+use std::time::Instant;
+
+use hickory_proto::op::{Message, OpCode, ResponseCode};
+use hickory_proto::rr::rdata::svcb::{Alpn, EchConfigList, Mandatory, SVCB, SvcParamKey, SvcParamValue};
+use hickory_proto::rr::rdata::{CNAME, HTTPS, SOA};
+use hickory_proto::rr::{Name, RData, Record, RecordType};
+
+use super::upstream_query::{Outgoing, Reply};
+use super::{Answer, Chain, Query, Question, Transport};
+
+fn name(text: &str) -> Name {
+    Name::from_ascii(format!("{text}.")).unwrap()
+}
+
+pub fn alias(owner: &str, target: &str) -> Record {
+    Record::from_rdata(name(owner), 60, RData::CNAME(CNAME(name(target))))
+}
+
+pub fn address(owner: &str) -> Record {
+    Record::from_rdata(name(owner), 300, RData::A("198.51.100.1".parse().unwrap()))
+}
+
+fn soa(zone: &str) -> Record {
+    Record::from_rdata(name(zone), 90, RData::SOA(SOA::new(name("ns.test"), name("admin.test"), 1, 1, 1, 1, 30)))
+}
+
+fn outgoing(asked: &str, kind: RecordType) -> Outgoing {
+    Outgoing::new(7, &Question { name: asked.to_owned(), kind: kind.into() }, None).unwrap()
+}
+
+pub fn response(asked: &str, kind: RecordType, code: ResponseCode, answers: Vec<Record>) -> Message {
+    let mut response = Message::error_msg(7, OpCode::Query, code);
+    response.metadata.recursion_available = true;
+    response.queries.push(hickory_proto::op::Query::query(name(asked), kind));
+    response.answers = answers;
+    response
+}
+
+fn chain(asked: &str, answers: Vec<Record>, authorities: Vec<Record>) -> Chain {
+    let mut response = response(asked, RecordType::A, ResponseCode::NoError, answers);
+    response.authorities = authorities;
+    Chain::of(response).unwrap()
+}
+
+/// What a client that asked this gets.
+fn replied(asked: &str, kind: RecordType, answer: &Answer) -> Vec<Record> {
+    let (mut query, mut out) = (Query::default(), Vec::new());
+    query.read(outgoing(asked, kind).bytes()).unwrap();
+    query.reply(answer, Transport::Udp, Instant::now(), &mut out);
+    Message::from_vec(&out).unwrap().answers
+}
+
+#[test]
+fn replies_are_sorted_as_glibc_sorts_them() {
+    let mut query = outgoing("a.test", RecordType::A);
+    let with = |code| response("a.test", RecordType::A, code, Vec::new());
+    let read = |query: &Outgoing, response: Message| query.read_reply(&response.to_vec().unwrap());
+    for code in [ResponseCode::FormErr, ResponseCode::NotImp] {
+        assert!(matches!(read(&query, with(code)), Reply::NotUnderstood));
+    }
+    query.drop_edns();
+    for code in [ResponseCode::ServFail, ResponseCode::NotImp, ResponseCode::Refused] {
+        assert!(matches!(read(&query, with(code)), Reply::NoAnswer));
+    }
+    for code in [ResponseCode::NoError, ResponseCode::NXDomain] {
+        assert!(matches!(read(&query, with(code)), Reply::Answer(_)));
+    }
+    assert!(matches!(read(&query, with(ResponseCode::FormErr)), Reply::Failure));
+    assert!(matches!(read(&query, with(ResponseCode::NoError).truncate()), Reply::Truncated));
+
+    let mut referral = with(ResponseCode::NoError);
+    referral.metadata.recursion_available = false;
+    assert!(matches!(read(&query, referral.clone()), Reply::NoAnswer));
+    referral.metadata.authoritative = true;
+    assert!(matches!(read(&query, referral), Reply::Answer(_)));
+    let other = response("b.test", RecordType::A, ResponseCode::NoError, vec![address("a.test")]);
+    assert!(matches!(read(&query, other), Reply::Stray));
+}
+
+#[test]
+fn alias_is_a_loose_end_unless_its_target_is_settled() {
+    let link = || vec![alias("a.test", "B.cdn.test")];
+    let loose = |chain: Chain| chain.loose_end().map(|question| question.name);
+    assert_eq!(loose(chain("a.test", link(), Vec::new())).as_deref(), Some("b.cdn.test"));
+    assert_eq!(loose(chain("a.test", link(), vec![soa("a.test")])).as_deref(), Some("b.cdn.test"));
+    assert_eq!(loose(chain("a.test", link(), vec![soa("cdn.test")])), None);
+    assert_eq!(loose(chain("a.test", [link(), vec![address("b.cdn.test")]].concat(), Vec::new())), None);
+    assert_eq!(loose(chain("a.test", [link(), vec![alias("b.cdn.test", "a.test")]].concat(), Vec::new())), None);
+    assert_eq!(loose(chain("a.test", Vec::new(), Vec::new())), None);
+}
+
+#[test]
+fn continued_chain_reads_as_one_answer() {
+    let mut whole = chain("a.test", vec![alias("a.test", "b.test")], Vec::new());
+    assert!(whole.continue_with(chain("b.test", vec![alias("b.test", "c.test")], Vec::new())));
+    assert!(!whole.continue_with(chain("c.test", vec![address("c.test")], Vec::new())));
+    let now = Instant::now();
+    let answer = Answer::new(whole, now).unwrap();
+    assert_eq!(
+        (&answer.aliases[..], answer.addresses.len(), answer.ttl(now)),
+        (&["b.test", "c.test"].map(String::from)[..], 1, 60)
+    );
+    assert_eq!(
+        replied("a.test", RecordType::A, &answer),
+        [alias("a.test", "b.test"), alias("b.test", "c.test"), address("c.test")]
+    );
+}
+
+#[test]
+fn ech_goes_with_its_place_among_the_mandatory_keys_and_the_rest_stays() {
+    let alpn = (SvcParamKey::Alpn, SvcParamValue::Alpn(Alpn(vec!["h2".to_owned()])));
+    let record =
+        |params| Record::from_rdata(name("a.test"), 60, RData::HTTPS(HTTPS(SVCB::new(1, Name::root(), params))));
+    let with_ech = record(vec![
+        (SvcParamKey::Mandatory, SvcParamValue::Mandatory(Mandatory(vec![SvcParamKey::EchConfigList]))),
+        alpn.clone(),
+        (SvcParamKey::EchConfigList, SvcParamValue::EchConfigList(EchConfigList(vec![0, 2, 1, 2]))),
+    ]);
+    let response = response("a.test", RecordType::HTTPS, ResponseCode::NoError, vec![with_ech.clone()]);
+    let answer = Answer::new(Chain::of(response).unwrap(), Instant::now()).unwrap();
+    assert_eq!(replied("a.test", RecordType::HTTPS, &answer), [with_ech]);
+    assert_eq!(replied("a.test", RecordType::HTTPS, answer.without_ech().unwrap()), [record(vec![alpn])]);
+}

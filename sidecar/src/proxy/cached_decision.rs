@@ -1,0 +1,47 @@
+//! What the policy in force says of a connection's route. It is worked out once, and serves each request until either changes.
+
+use std::sync::{Arc, Weak};
+
+use egress_policy::{Port, RequestScope};
+use parking_lot::{MappedMutexGuard, MutexGuard};
+
+use super::Connection;
+use super::route::Route;
+use crate::audit::Event;
+use crate::decision::Snapshot;
+
+pub struct Standing {
+    /// Weak, so that an idle connection keeps no old policy or secret. It still keeps another from having this address.
+    policy: Weak<Snapshot>,
+    route: Arc<Route>,
+    /// The decision, with the method that it was last recorded for.
+    pub event: Event,
+    /// Only if each request is decided by itself.
+    pub requests: Option<RequestScope>,
+}
+
+impl Standing {
+    fn of(route: &Arc<Route>, snapshot: &Arc<Snapshot>) -> Self {
+        let scope =
+            |name: &String| snapshot.evaluator.request_scope(name, Port::tcp(route.place.port), route.place.address);
+        Self {
+            policy: Arc::downgrade(snapshot),
+            route: Arc::clone(route),
+            event: route.event(snapshot),
+            requests: route.name.as_ref().filter(|_| route.is_decrypted(snapshot)).map(scope),
+        }
+    }
+
+    fn is_of(&self, route: &Arc<Route>, snapshot: &Arc<Snapshot>) -> bool {
+        Arc::ptr_eq(&self.route, route) && self.policy.as_ptr() == Arc::as_ptr(snapshot)
+    }
+}
+
+impl Connection {
+    pub(super) fn standing(&self, route: &Arc<Route>, snapshot: &Arc<Snapshot>) -> MappedMutexGuard<'_, Standing> {
+        MutexGuard::map(self.standing.lock(), |known| {
+            known.take_if(|known| !known.is_of(route, snapshot));
+            known.get_or_insert_with(|| Standing::of(route, snapshot))
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! Handles one client connection, from its first bytes until it ends or a new policy revokes it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use egress_policy::{Host, Listener, Port};
+use hyper::body::Bytes;
+use parking_lot::Mutex;
+use socket2::SockRef;
+use tokio::net::TcpStream;
+
+use super::admission::Refusal;
+use super::cached_decision::Standing;
+use super::first_bytes::{self, Opening};
+use super::http_message::refusal;
+use super::http1::{self, Ending, Way};
+use super::request_filter::Passed;
+use super::route::{Place, Route};
+use super::{Door, Gateway, decrypted, splice, tunnel};
+use crate::dialer::Traffic;
+use crate::listener::Slot;
+use crate::protocol::canary_discovery;
+
+pub(super) struct Connection {
+    pub gateway: Arc<Gateway>,
+    pub client: Arc<TcpStream>,
+    pub slot: Arc<Slot>,
+    /// Where it was last allowed to go, which each new policy must allow too.
+    pub route: Mutex<Option<Arc<Route>>>,
+    pub standing: Mutex<Option<Standing>>,
+    /// Its HTTP/1 request to a decrypted name, while that is under way.
+    pub request: Mutex<Weak<Passed>>,
+    is_spliced: AtomicBool,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // A server closes an idle connection in order, and the kernel still delivers the last response.
+        if self.slot.is_closing() && self.route.get_mut().is_some() {
+            let _ = SockRef::from(&*self.client).set_linger(None);
+        }
+    }
+}
+
+impl Connection {
+    pub(super) fn new(gateway: Arc<Gateway>, client: TcpStream, slot: Arc<Slot>) -> Arc<Self> {
+        let (route, standing, request, is_spliced) = Default::default();
+        Arc::new(Self { gateway, client: Arc::new(client), slot, route, standing, request, is_spliced })
+    }
+
+    pub(super) async fn run(self: Arc<Self>, door: Door) -> io::Result<()> {
+        // Any end but an orderly one is a reset, so that the client cannot take a cut stream for a whole one.
+        SockRef::from(&*self.client).set_linger(Some(Duration::ZERO))?;
+        let work = async {
+            match door {
+                Door::Redirect => self.inspect(Bytes::new(), self.original_destination()?.into(), None).await,
+                Door::Captured => Box::pin(self.captured()).await,
+                Door::Named => self.by_name().await,
+                Door::Proxy => Box::pin(self.proxy()).await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.revoked() => return Err(io::ErrorKind::PermissionDenied.into()),
+            outcome = work => outcome?,
+        }
+        SockRef::from(&*self.client).set_linger(None)
+    }
+
+    /// Returns when a new policy no longer allows this connection.
+    async fn revoked(&self) {
+        let mut policy = self.gateway.policy.clone();
+        loop {
+            let snapshot = policy.next().await;
+            let is_spliced = self.is_spliced.load(Ordering::Relaxed);
+            let must_end = |route: &Route| !route.may_stay(&snapshot) || (is_spliced && route.is_decrypted(&snapshot));
+            let is_request_revoked = self.request.lock().upgrade().is_some_and(|it| !it.may_stay(&snapshot));
+            if is_request_revoked || self.route.lock().as_deref().is_some_and(must_end) {
+                return;
+            }
+        }
+    }
+
+    /// An error for a client that came straight to the gateway's port.
+    pub(super) fn original_destination(&self) -> io::Result<SocketAddr> {
+        let (socket, local) = (SockRef::from(&*self.client), self.client.local_addr()?);
+        let original = if local.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() }?;
+        original
+            .as_socket()
+            .filter(|original| original.ip() != local.ip())
+            .ok_or(io::ErrorKind::PermissionDenied.into())
+    }
+
+    /// Carries a connection to `place` if the names in it are allowed there.
+    ///
+    /// `read` has been read from the client already, and `server` may be connected already.
+    pub(super) async fn inspect(
+        self: &Arc<Self>,
+        read: Bytes,
+        place: Place,
+        server: Option<TcpStream>,
+    ) -> io::Result<()> {
+        let (opening, read) = first_bytes::read(&self.client, read).await;
+        let name = match opening {
+            // A client that only tried the port has asked for nothing.
+            Opening::Nothing => return Ok(()),
+            Opening::Http => return Box::pin(http1::serve(self, Way::To(place), read, server)).await.map(drop),
+            Opening::TwoLengths => return refusal::send(&self.client, Refusal::Malformed).await,
+            Opening::Named(name) => Some(name),
+            Opening::Unreadable => None,
+        };
+        let call = self.slot.begin();
+        self.admit_at(name, place, None).await?;
+        drop(call);
+        self.pass_on(read, server).await
+    }
+
+    /// Carries an admitted connection that is no plain HTTP: decrypted if the policy says so, and else unread.
+    pub(super) async fn pass_on(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
+        let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
+        if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.gateway.policy.get())) {
+            return Box::pin(decrypted::serve(self, host, read, server)).await;
+        }
+        // Nothing shows whether a call is in progress in a tunnel, so it never counts as idle.
+        let _call = self.slot.begin();
+        self.is_spliced.store(true, Ordering::Relaxed);
+        let server = match server {
+            Some(server) => server,
+            None => Box::pin(self.dial_for(route, Traffic::Tunnel)).await?.0,
+        };
+        tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+    }
+
+    /// Carries a connection to the name that it gives, or that alone lists its port, under the same port.
+    async fn by_name(self: &Arc<Self>) -> io::Result<()> {
+        let port = self.client.local_addr()?.port();
+        let snapshot = self.gateway.policy.get();
+        let is_read = |listener: &Listener| matches!(listener, Listener::To(name) if snapshot.decrypts(name.as_str(), Port::tcp(port)));
+        let listener = snapshot.listeners().get(&port).filter(|listener| !is_read(listener)).cloned();
+        drop(snapshot);
+        let (opening, read) = match listener {
+            Some(Listener::To(name)) => (Opening::Named(name), Bytes::new()),
+            _ => first_bytes::read(&self.client, Bytes::new()).await,
+        };
+        let name = match opening {
+            Opening::Nothing => return Ok(()),
+            Opening::Http => return Box::pin(http1::serve(self, Way::Named(port), read, None)).await.map(drop),
+            Opening::TwoLengths => return refusal::send(&self.client, Refusal::Malformed).await,
+            Opening::Unreadable => return Err(self.refuse_nameless(port, None).into()),
+            Opening::Named(name) => name,
+        };
+        let call = self.slot.begin();
+        let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None, Traffic::Tunnel)).await?;
+        drop(call);
+        self.pass_on(read, Some(server)).await
+    }
+
+    /// Tells a start gate this gateway's own address, which a Service hides, and that the canary listens there.
+    async fn confirm_canary(&self, port: u16) -> io::Result<()> {
+        let canary = SocketAddr::new(self.client.local_addr()?.ip().to_canonical(), port);
+        splice::write_all(&self.client, canary_discovery::response(canary).as_bytes()).await?;
+        tunnel::part(&self.client).await;
+        Ok(())
+    }
+
+    async fn proxy(self: &Arc<Self>) -> io::Result<()> {
+        let read = match first_bytes::read(&self.client, Bytes::new()).await {
+            (Opening::Http, read) => read,
+            (Opening::Nothing, _) => return Ok(()),
+            _ => return refusal::send(&self.client, Refusal::Malformed).await,
+        };
+        if let Some(port) = self.gateway.canary_port.filter(|_| canary_discovery::is_request(&read)) {
+            return self.confirm_canary(port).await;
+        }
+        let Ending::Tunnel { server, place, read } = Box::pin(http1::serve(self, Way::Proxy, read, None)).await? else {
+            return Ok(());
+        };
+        match server {
+            Some(server) if !self.enter_tunnel() => {
+                let _call = self.slot.begin();
+                tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+            }
+            server => self.inspect(read, place, server).await,
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! A connection whose TLS ends here. The server is asked first, so that the client gets the HTTP version that it chose.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use egress_policy::DomainName;
+use hyper::Request;
+use hyper::body::Bytes;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::admission::Refusal;
+use super::http_message::head::Head;
+use super::http1::{self, Socket};
+use super::socket_io::{Side, Wire};
+use super::stream::{AnyStream, Stream};
+use super::{Connection, http2, tunnel};
+use crate::decision::Reason;
+use crate::dialer::Traffic;
+use crate::dialer::tls::{HTTP1, HTTP2};
+use crate::listener::Work;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// What the two sides' TLS and HTTP hold while little passes.
+const DECRYPTED_BYTES: usize = 64 << 10;
+/// The most that waits to be encrypted or sent, on each side.
+const SEND_BYTES: usize = 32 << 10;
+const HTTP1_0: &[u8] = b"http/1.0";
+/// The protocols whose requests can be checked.
+const PROTOCOLS: [&[u8]; 3] = [HTTP2, HTTP1, HTTP1_0];
+
+/// A server that has proved to be the host.
+struct Server {
+    socket: Socket,
+    stream: AnyStream,
+    protocol: Option<&'static [u8]>,
+}
+
+/// Serves a connection that was admitted for `host`. `read` starts its hello, and `socket` may be connected already.
+pub async fn serve(
+    connection: &Arc<Connection>,
+    host: DomainName,
+    read: Bytes,
+    socket: Option<TcpStream>,
+) -> io::Result<()> {
+    let _memory = connection.slot.admit(Work::Connection, DECRYPTED_BYTES).ok_or(Refusal::Overloaded)?;
+    let call = connection.slot.begin();
+    let Some((client, protocol, server)) = Box::pin(connection.handshakes(&host, read, socket)).await? else {
+        connection.overrule(Reason::ClientHandshakeFailed);
+        tunnel::deliver(&connection.client).await;
+        return Err(Refusal::Blocked.into());
+    };
+    drop(call);
+    if protocol != Some(HTTP2) {
+        let server = server.map(|Server { socket, stream, .. }| (socket, stream));
+        return http1::serve_decrypted(connection, host, client, server).await;
+    }
+    let outcome = Box::pin(http2::relay(connection, host, client, server.map(|server| server.stream))).await;
+    let _call = connection.slot.begin();
+    match outcome {
+        Ok(()) => tunnel::part(&connection.client).await,
+        Err(_) => tunnel::deliver(&connection.client).await,
+    }
+    outcome
+}
+
+/// The client's decrypted stream, the protocol that it speaks, and its server.
+type Handshakes = (AnyStream, Option<&'static [u8]>, Result<Server, Refusal>);
+
+impl Connection {
+    /// `None` if the handshake with the client fails. If the one with the server does, each request is told so.
+    async fn handshakes(
+        &self,
+        host: &DomainName,
+        read: Bytes,
+        socket: Option<TcpStream>,
+    ) -> io::Result<Option<Handshakes>> {
+        let acceptor = self.gateway.vault.acceptor().ok_or_else(|| self.overrule(Reason::NoCa))?;
+        let wire = Wire::new(Arc::clone(&self.client), Arc::clone(&self.slot), Side::Client);
+        let Ok(hello) = timeout(HANDSHAKE_TIMEOUT, acceptor.read_hello(Stream::new(wire, read))).await? else {
+            return Ok(None);
+        };
+        let offered = hello.offered(&PROTOCOLS);
+        let server = self.connect_securely(host, socket, &offered).await;
+        let protocol = match &server {
+            Ok(server) => server.protocol,
+            Err(_) => offered.first().copied(),
+        };
+        // With none to agree on, the handshake tells the client that it offered no protocol that works here.
+        let allowed = if offered.is_empty() { vec![HTTP1] } else { Vec::from_iter(protocol) };
+        let Ok(client) = timeout(HANDSHAKE_TIMEOUT, hello.accept(&allowed, SEND_BYTES)).await? else { return Ok(None) };
+        let is_for_host = client.get_ref().1.server_name().is_some_and(|name| name.parse().as_ref() == Ok(host));
+        Ok(is_for_host.then(|| (Box::new(Stream::new(client, Bytes::new())) as AnyStream, protocol, server)))
+    }
+
+    async fn connect_securely(
+        &self,
+        host: &DomainName,
+        socket: Option<TcpStream>,
+        offered: &[&'static [u8]],
+    ) -> Result<Server, Refusal> {
+        // The client of a proxy may wait long before its hello, and the server may have closed since.
+        if let Some(socket) = socket
+            && let Ok(server) = self.secure(host, socket, offered).await
+        {
+            return Ok(server);
+        }
+        let route = self.route.lock().clone().ok_or(Refusal::Blocked)?;
+        let (socket, _) = self.dial_for(route, Traffic::Tunnel).await?;
+        self.secure(host, socket, offered).await.map_err(|error| {
+            tracing::debug!("no TLS with {host}: {error}");
+            self.overrule(Reason::UntrustedServer);
+            Refusal::Untrusted
+        })
+    }
+
+    async fn secure(&self, host: &DomainName, socket: TcpStream, offered: &[&'static [u8]]) -> io::Result<Server> {
+        let socket = Socket::new(socket);
+        let handshake = self.gateway.vault.roots.secure(socket.wire(&self.slot), host.as_str(), offered);
+        let mut stream = timeout(HANDSHAKE_TIMEOUT, handshake).await??;
+        let tls = stream.get_mut().1;
+        tls.set_buffer_limit(Some(SEND_BYTES));
+        let protocol = offered.iter().copied().find(|protocol| Some(*protocol) == tls.alpn_protocol());
+        Ok(Server { socket, stream: Box::new(Stream::new(stream, Bytes::new())), protocol })
+    }
+
+    /// Checks that a request is for the host of its connection, and records it if it is not.
+    pub(super) fn read_decrypted<B>(&self, request: &mut Request<B>, host: &DomainName) -> Result<Head, Refusal> {
+        Head::read_for(request, host).map_err(|refusal| self.noted(refusal))
+    }
+
+    /// Records a refusal of a request's head, if that is for another host.
+    pub(super) fn noted(&self, refusal: Refusal) -> Refusal {
+        if refusal == Refusal::Misdirected {
+            self.overrule(Reason::HostMismatch);
+        }
+        refusal
+    }
+}

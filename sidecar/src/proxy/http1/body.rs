@@ -1,0 +1,120 @@
+//! A body on its way through, streamed as it comes.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{Either, Full};
+use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
+use hyper::header::EXPECT;
+use hyper::{Request, Response, StatusCode};
+use tokio::sync::{Notify, oneshot};
+
+use crate::listener::{InProgress, Slot};
+use crate::proxy::request_filter::Passed;
+
+/// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
+const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+/// A body as it came, or changed for the sake of a secret.
+pub type Source = Either<Incoming, UnsyncBoxBody<Bytes, BoxError>>;
+/// A server's response, or the gateway's own.
+pub type Reply = Response<Either<Relayed, Full<Bytes>>>;
+
+pub struct Relayed {
+    body: Source,
+    /// The request that this answers, which is under way until this ends.
+    _passed: Option<Arc<Passed>>,
+    _call: InProgress,
+    slot: Arc<Slot>,
+    /// What the next read waits for.
+    gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    /// Held back for one turn, in which hyper writes out what came before it.
+    failure: Option<BoxError>,
+}
+
+/// A part of a body that tells when it has been written, by being dropped.
+struct Part {
+    bytes: Bytes,
+    _written: oneshot::Sender<()>,
+}
+
+impl AsRef<[u8]> for Part {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Relayed {
+    pub fn new(body: Source, slot: Arc<Slot>) -> Self {
+        Self { body, _passed: None, _call: slot.begin(), slot, gate: None, failure: None }
+    }
+
+    pub fn of(self, passed: Option<Arc<Passed>>) -> Self {
+        Self { _passed: passed, ..self }
+    }
+
+    /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.
+    fn one_at_a_time(&mut self, bytes: Bytes) -> Bytes {
+        let (written, told) = oneshot::channel();
+        self.gate = Some(Box::pin(async {
+            let _ = told.await;
+        }));
+        Bytes::from_owner(Part { bytes, _written: written })
+    }
+
+    pub fn request(request: Request<Source>, slot: Arc<Slot>) -> Request<Self> {
+        let mut request = request.map(|body| Self::new(body, slot));
+        // Reading the body has hyper tell the client to go on, so that waits until the server says so.
+        if request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
+            let go_on = Arc::new(Notify::new());
+            let told = Arc::clone(&go_on).notified_owned();
+            request.body_mut().gate = Some(Box::pin(async {
+                let _ = tokio::time::timeout(CONTINUE_PATIENCE, told).await;
+            }));
+            hyper::ext::on_informational(&mut request, move |response| {
+                if response.status() == StatusCode::CONTINUE {
+                    go_on.notify_one();
+                }
+            });
+        }
+        request
+    }
+}
+
+impl Body for Relayed {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if let Some(gate) = &mut self.gate {
+            ready!(gate.as_mut().poll(context));
+            self.gate = None;
+        }
+        if let Some(failure) = self.failure.take() {
+            return Poll::Ready(Some(Err(failure)));
+        }
+        match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+            Some(Err(failure)) => {
+                self.failure = Some(failure);
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+            Some(Ok(frame)) if !self.slot.has_large_buffers() && !self.body.is_end_stream() => {
+                Poll::Ready(Some(Ok(frame.map_data(|bytes| self.one_at_a_time(bytes)))))
+            }
+            frame => Poll::Ready(frame),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.failure.is_none() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

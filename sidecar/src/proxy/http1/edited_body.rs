@@ -1,0 +1,111 @@
+//! An HTTP/1 body that passes through an editor, for the sake of a secret.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use http_body_util::{BodyExt, Either, Full};
+use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
+use hyper::ext::ReasonPhrase;
+use hyper::header::{CONTENT_LENGTH, EXPECT};
+use hyper::{HeaderMap, Request, Response};
+
+use super::body::{BoxError, Source};
+use crate::listener::{Charge, Slot};
+use crate::proxy::admission::Refusal;
+use crate::proxy::http_message::body_editor::{DECOMPRESSOR_BYTES, Editor};
+use crate::proxy::http_message::secrets::{self, MAX_MEASURED};
+use crate::proxy::request_filter::Passed;
+use crate::secret::Needles;
+
+const STEP_BYTES: usize = 16 << 10;
+
+pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> Result<Request<Source>, Refusal> {
+    secrets::inject(&mut request, passed)?;
+    let (mut head, body) = request.into_parts();
+    let Some(editor) = secrets::request_editor(&head.headers, passed).filter(|_| !body.is_end_stream()) else {
+        return Ok(Request::from_parts(head, Either::Left(body)));
+    };
+    if body.size_hint().exact().is_none_or(|length| length > MAX_MEASURED) {
+        head.headers.remove(CONTENT_LENGTH);
+        return Ok(Request::from_parts(head, Edited::source(Either::Left(body), editor, None)));
+    }
+    head.headers.remove(EXPECT);
+    let written = Box::pin(body.collect()).await.map_err(|_| Refusal::Malformed)?.to_bytes();
+    let whole = editor.whole(written).map_err(|_| Refusal::Malformed)?;
+    head.headers.insert(CONTENT_LENGTH, whole.len().into());
+    Ok(Request::from_parts(head, Either::Right(Full::new(whole).map_err(|never| match never {}).boxed_unsync())))
+}
+
+pub fn mask(response: Response<Source>, passed: Option<&Passed>, slot: &Slot) -> Result<Response<Source>, Refusal> {
+    let (mut head, body) = response.into_parts();
+    let editor = secrets::mask(head.status, &mut head.headers, !body.is_end_stream(), passed)?;
+    let response = Response::from_parts(head, body);
+    let Some((editor, needles)) = editor.zip(secrets::needles(passed)) else { return Ok(response) };
+    let decompressor = editor.decompresses().then(|| slot.memory().charge(DECOMPRESSOR_BYTES));
+    Ok(masked_by(response, needles, editor, decompressor))
+}
+
+/// For a response whose headers have been masked. A reason phrase with a secret gives way to the standard one.
+pub fn masked_by(
+    mut response: Response<Source>,
+    needles: &Needles,
+    editor: Editor,
+    decompressor: Option<Charge>,
+) -> Response<Source> {
+    let extensions = response.extensions_mut();
+    if extensions.get::<ReasonPhrase>().is_some_and(|reason| needles.masked(reason.as_bytes()).is_some()) {
+        extensions.remove::<ReasonPhrase>();
+    }
+    response.map(|body| if body.is_end_stream() { body } else { Edited::source(body, editor, decompressor) })
+}
+
+struct Edited {
+    body: Source,
+    editor: Editor,
+    /// What has come, and has not been edited yet.
+    input: Bytes,
+    has_ended: bool,
+    trailers: Option<HeaderMap>,
+    _decompressor: Option<Charge>,
+}
+
+impl Edited {
+    fn source(body: Source, editor: Editor, _decompressor: Option<Charge>) -> Source {
+        let edited = Self { body, editor, input: Bytes::new(), has_ended: false, trailers: None, _decompressor };
+        Either::Right(edited.boxed_unsync())
+    }
+}
+
+impl Body for Edited {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let this = self.get_mut();
+        while !this.editor.is_done() {
+            if this.editor.can_step(&this.input, this.has_ended) {
+                let edited = this.editor.step(&mut this.input, this.has_ended, STEP_BYTES)?;
+                if !edited.is_empty() {
+                    return Poll::Ready(Some(Ok(Frame::data(edited))));
+                }
+                continue;
+            }
+            match ready!(Pin::new(&mut this.body).poll_frame(context)).transpose()?.map(Frame::into_data) {
+                Some(Ok(bytes)) => (this.input, this.has_ended) = (bytes, this.body.is_end_stream()),
+                end => (this.trailers, this.has_ended) = (end.and_then(|it| it.err()?.into_trailers().ok()), true),
+            }
+        }
+        let Some(mut trailers) = this.trailers.take() else { return Poll::Ready(None) };
+        this.editor.edit_trailers(&mut trailers);
+        Poll::Ready(Some(Ok(Frame::trailers(trailers))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.editor.is_done() && self.trailers.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let exact = self.editor.held().zip(self.body.size_hint().exact());
+        exact.map_or_else(SizeHint::default, |(held, rest)| SizeHint::with_exact(rest + held as u64))
+    }
+}

@@ -1,0 +1,160 @@
+//! HTTP/1 on hyper: every request of a connection is checked, and goes on framed anew, so no body can hide another.
+
+mod body;
+mod edited_body;
+mod server_connection;
+mod session;
+mod target_escaping;
+mod upstream_proxy;
+mod websocket;
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+
+use egress_policy::DomainName;
+use hyper::body::Bytes;
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+
+use super::admission::Refusal;
+use super::first_bytes::{MAX_BYTES, MAX_HEADERS};
+use super::http_message::{refusal, secrets};
+use super::route::Place;
+use super::socket_io::{Side, Wire};
+use super::stream::{AnyStream, Duplex, Stream};
+use super::{Connection, tunnel};
+use crate::listener::Work;
+use crate::secret::WebSocketMasker;
+use session::{Next, Session};
+use target_escaping::Escaped;
+
+pub use server_connection::Socket;
+
+/// What hyper holds for the two sides of a plain connection.
+const PLAIN_BYTES: usize = 32 << 10;
+
+/// Where the requests of a connection go.
+#[derive(PartialEq, Eq)]
+pub enum Way {
+    /// To the address that the client chose.
+    To(Place),
+    /// Each to the name in its `Host`, on this port.
+    Named(u16),
+    /// Each to the host that it names.
+    Proxy,
+    /// To the name in the SNI. If its server could not be reached, this says why.
+    Decrypted(DomainName, Option<Refusal>),
+}
+
+pub enum Ending {
+    Closed,
+    /// The client has been told that its `CONNECT` is through. `read` is what it has sent since.
+    Tunnel {
+        server: Option<TcpStream>,
+        place: Place,
+        read: Bytes,
+    },
+}
+
+/// Serves the plain requests that start with `read`. `server` may be connected already.
+pub async fn serve(
+    connection: &Arc<Connection>,
+    way: Way,
+    read: Bytes,
+    server: Option<TcpStream>,
+) -> io::Result<Ending> {
+    let Some(_memory) = connection.slot.admit(Work::Request, PLAIN_BYTES) else {
+        return refusal::send(&connection.client, Refusal::Overloaded).await.map(|()| Ending::Closed);
+    };
+    let session = Session::new(Arc::clone(connection), way, server);
+    let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client);
+    Box::pin(serve_session(connection, session, Escaped::new(wire, read), false)).await
+}
+
+/// Serves the requests of a decrypted client. `server` is the stream to the host, and the socket under it.
+pub async fn serve_decrypted(
+    connection: &Arc<Connection>,
+    host: DomainName,
+    client: AnyStream,
+    server: Result<(Socket, AnyStream), Refusal>,
+) -> io::Result<()> {
+    let way = Way::Decrypted(host, server.as_ref().err().copied());
+    let session = Session::new(Arc::clone(connection), way, None);
+    if let Ok((socket, server)) = server {
+        session.connect(socket, server).await?;
+    }
+    Box::pin(serve_session(connection, session, Escaped::new(client, Bytes::new()), true)).await.map(drop)
+}
+
+async fn serve_session<S: Duplex>(
+    connection: &Connection,
+    session: Session,
+    client: Escaped<S>,
+    is_decrypted: bool,
+) -> io::Result<Ending> {
+    let (outcome, mut client) = Box::pin(converse(&session, client, is_decrypted)).await;
+    let (socket, call) = (&connection.client, connection.slot.begin());
+    match (outcome, session.take_next()) {
+        (Ok(()), Next::Tunnel(server, place)) => return Ok(Ending::Tunnel { server, place, read: client.unread }),
+        (Ok(()), Next::WebSocket(server_socket, server, passed)) => {
+            let masker = secrets::needles(passed.as_deref()).cloned().map(WebSocketMasker::new);
+            if masker.is_none() && !is_decrypted {
+                tunnel::carry(socket, client.unread, &server_socket, server.unread, &connection.slot).await?;
+                return Ok(Ending::Closed);
+            }
+            if let Err(error) = Box::pin(websocket::carry(&mut client, server, masker)).await {
+                tunnel::deliver(socket).await;
+                return Err(error);
+            }
+        }
+        (Ok(()), Next::LastWords(bytes)) => client.write_all(&bytes).await?,
+        // hyper has answered a head that it could not read, and the rest are orderly ends.
+        (Err(error), next) if !error.is_parse() && !matches!(next, Next::Close) => {
+            let _ = client.flush().await;
+            tunnel::deliver(socket).await;
+            return Err(io::Error::other(error));
+        }
+        _ => {}
+    }
+    // A client that has left cannot take the end of TLS, and its request must still reach the server.
+    let _ = client.shutdown().await;
+    tunnel::close_write(socket);
+    session.finish().await;
+    drop((session, client, call));
+    tunnel::linger(socket).await;
+    Ok(Ending::Closed)
+}
+
+/// Runs hyper until it is done with the client. Also returns the client, with what was read past the last request.
+async fn converse<S: Duplex>(
+    session: &Session,
+    client: Escaped<S>,
+    is_decrypted: bool,
+) -> (hyper::Result<()>, Stream<S>) {
+    let mut builder = Builder::new();
+    builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false);
+    builder.max_buf_size(MAX_BYTES).max_headers(MAX_HEADERS).header_read_timeout(None);
+    // A TLS client that closes has left, and its server should learn that at once.
+    builder.half_close(!is_decrypted);
+    let service = service_fn(|request| Box::pin(session.respond(request)));
+    let mut requests = builder.serve_connection(TokioIo::new(client), service);
+
+    let mut half_close = pin!(session.pass_on_half_close());
+    let outcome = loop {
+        tokio::select! {
+            biased;
+            outcome = poll_fn(|context| requests.poll_without_shutdown(context)) => break outcome,
+            () = session.server_closed() => std::pin::Pin::new(&mut requests).graceful_shutdown(),
+            never = &mut half_close, if !is_decrypted => match never {},
+        }
+    };
+    let parts = requests.into_parts();
+    let mut client = parts.io.into_inner().stream;
+    client.unread = [parts.read_buf, client.unread].concat().into();
+    (outcome, client)
+}

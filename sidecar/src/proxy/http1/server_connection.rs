@@ -1,0 +1,184 @@
+//! One HTTP/1 connection to a server, on behalf of one client's.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use egress_policy::{DomainName, Host};
+use hyper::body::{Bytes, Incoming};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::{Request, Response};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+
+use super::body::Relayed;
+use super::upstream_proxy::ViaProxy;
+use crate::dialer::tls::Roots;
+use crate::listener::Slot;
+use crate::proxy::admission::Refusal;
+use crate::proxy::http_message::head::Target;
+use crate::proxy::route::Place;
+use crate::proxy::socket_io::{Sending, Side, Wire};
+use crate::proxy::stream::{AnyStream, Duplex, Stream};
+use crate::proxy::tunnel;
+
+/// The largest response head, and about the most of a body that is held.
+const BUFFER_BYTES: usize = 64 << 10;
+const MAX_HEADERS: usize = 512;
+/// How long a server that has answered already gets to take the end of the request.
+const LAST_BYTES: Duration = Duration::from_secs(30);
+
+/// What a link was opened for, which says what other requests it may carry.
+#[derive(PartialEq, Eq)]
+pub enum Purpose {
+    At(Place, Option<DomainName>),
+    Proxied(Target),
+    /// The name in the SNI of a decrypted connection.
+    Decrypted,
+}
+
+/// The socket under a link.
+#[derive(Clone)]
+pub struct Socket {
+    pub stream: Arc<TcpStream>,
+    sending: Arc<Mutex<Sending>>,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        Self { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) }
+    }
+
+    pub fn wire(&self, slot: &Arc<Slot>) -> Wire {
+        Wire::new(Arc::clone(&self.stream), Arc::clone(slot), Side::Server(Arc::clone(&self.sending)))
+    }
+
+    /// Half-closes, unless something was written since the last call or is waiting to be.
+    pub fn close_write_if_quiet(&self) {
+        let mut sending = self.sending.lock();
+        match *sending {
+            Sending::Active => *sending = Sending::Quiet,
+            Sending::Quiet => {
+                tunnel::close_write(&self.stream);
+                *sending = Sending::Closed;
+            }
+            Sending::Blocked | Sending::Closed | Sending::Failed(_) => {}
+        }
+    }
+
+    pub fn is_half_closed(&self) -> bool {
+        *self.sending.lock() == Sending::Closed
+    }
+}
+
+pub struct Link {
+    pub purpose: Purpose,
+    pub socket: Socket,
+    /// The socket leads to an upstream proxy, which takes plain requests.
+    pub via: Option<ViaProxy>,
+    sender: SendRequest<Relayed>,
+    /// Ends with the stream, which still has the bytes that were read past the last response.
+    driver: Driver,
+}
+
+struct Driver(JoinHandle<Stream<AnyStream>>);
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl Link {
+    /// `ended` is told when the server has closed, or has switched protocols.
+    pub async fn over(
+        stream: TcpStream,
+        purpose: Purpose,
+        slot: &Arc<Slot>,
+        ended: Arc<Notify>,
+        roots: &Roots,
+    ) -> Result<Self, Refusal> {
+        let socket = Socket::new(stream);
+        let wire = socket.wire(slot);
+        let Purpose::Proxied(Target { host, is_secure: true, .. }) = &purpose else {
+            return Self::handshake(wire, socket, purpose, ended).await;
+        };
+        let host = match host {
+            Host::Name(name) => name.to_string(),
+            Host::Address(address) => address.to_string(),
+            Host::Pod { .. } => return Err(Refusal::Malformed),
+        };
+        let secured = Box::pin(roots.secure(wire, &host, &[])).await.map_err(|error| {
+            tracing::debug!("no TLS with {host}: {error}");
+            Refusal::Untrusted
+        })?;
+        let stream: AnyStream = Box::new(Stream::new(secured, Bytes::new()));
+        Self::handshake(stream, socket, purpose, ended).await
+    }
+
+    /// For a stream over `socket`.
+    pub async fn handshake(
+        stream: impl Duplex + 'static,
+        socket: Socket,
+        purpose: Purpose,
+        ended: Arc<Notify>,
+    ) -> Result<Self, Refusal> {
+        let (sender, mut connection) =
+            client_builder().handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
+        let sending = Arc::clone(&socket.sending);
+        let driver = tokio::spawn(async move {
+            // hyper counts itself done when the last response is read, even with bytes left to write.
+            let done = poll_fn(|context| match ready!(connection.poll_without_shutdown(context)) {
+                Ok(()) if *sending.lock() == Sending::Blocked => Poll::Pending,
+                _ => Poll::Ready(()),
+            });
+            done.await;
+            let parts = connection.into_parts();
+            ended.notify_one();
+            Stream::<AnyStream>::new(Box::new(parts.io.into_inner()), parts.read_buf)
+        });
+        Ok(Self { purpose, socket, via: None, sender, driver: Driver(driver) })
+    }
+
+    /// Waits until the link can take a request. False if it never will again.
+    pub async fn is_usable(&mut self) -> bool {
+        if self.sender.ready().await.is_err() {
+            return false;
+        }
+        let mut sending = self.socket.sending.lock();
+        if matches!(*sending, Sending::Closed | Sending::Failed(_)) {
+            return false;
+        }
+        *sending = Sending::Active;
+        true
+    }
+
+    pub async fn send(&mut self, request: Request<Relayed>) -> hyper::Result<Response<Incoming>> {
+        self.sender.send_request(request).await
+    }
+
+    /// Ends the link once the last request has gone out whole. A server may answer before it has.
+    pub async fn finish(self) {
+        let Self { sender, mut driver, .. } = self;
+        drop(sender);
+        let _ = tokio::time::timeout(LAST_BYTES, &mut driver.0).await;
+    }
+
+    /// After `101 Switching Protocols`: the stream, with the bytes of the new protocol that have been read already.
+    pub async fn upgraded(&mut self) -> Result<Stream<AnyStream>, Refusal> {
+        (&mut self.driver.0).await.map_err(|_| Refusal::Unreachable)
+    }
+}
+
+fn client_builder() -> Builder {
+    let mut builder = Builder::new();
+    builder.preserve_header_case(true).title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_HEADERS);
+    // Clients take these from old servers.
+    builder.allow_spaces_after_header_name_in_responses(true).allow_obsolete_multiline_headers_in_responses(true);
+    builder.ignore_invalid_headers_in_responses(true);
+    builder
+}

@@ -1,0 +1,103 @@
+//! Decrypted HTTP/2, relayed frame by frame between one client and one connection to its server.
+//!
+//! Windows, settings, pings, resets and shutdowns pass from end to end. So each peer sees what the other meant, a stream
+//! that is not read stops at its sender, and the gateway holds next to nothing for it. `h2` parses and writes every
+//! frame, so no byte reaches a peer as the other wrote it, apart from a body's.
+
+mod body;
+mod held_request;
+mod peer;
+mod relay;
+mod request;
+mod streams;
+mod transport;
+mod window;
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use egress_policy::DomainName;
+use tokio::io::AsyncReadExt;
+use tokio::time::{Sleep, sleep, timeout};
+
+use super::Connection;
+use super::admission::Refusal;
+use super::stream::AnyStream;
+use peer::{PREFACE, Peer};
+use relay::{Relay, Side};
+
+/// How many frames one side gets through before the other has its turn, and before they are written.
+const TURN_FRAMES: usize = 64;
+/// How many frames and waiting streams a relay deals with before other connections get the thread.
+const WORK_BEFORE_YIELD: usize = 2048;
+/// Nothing wakes a relay when memory is free again, or when it has waited long enough for a body.
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a server gets to take the last frames of a client that has left.
+const LAST_FRAMES: Duration = Duration::from_secs(30);
+
+/// If there is no server, each request that the policy allows is told why. After an error, the client is to be reset.
+pub async fn relay(
+    connection: &Connection,
+    host: DomainName,
+    mut client: AnyStream,
+    server: Result<AnyStream, Refusal>,
+) -> io::Result<()> {
+    let mut preface = [0; PREFACE.len()];
+    client.read_exact(&mut preface).await?;
+    if preface != *PREFACE {
+        return Err(ErrorKind::InvalidData.into());
+    }
+    let failure = server.as_ref().err().copied();
+    let mut relay = Relay::new(connection, host, Peer::client(client), Peer::server(server.ok()), failure);
+    let (mut policy, mut retry) = (connection.gateway.policy.clone(), None);
+    loop {
+        tokio::select! {
+            biased;
+            snapshot = policy.next() => relay.reset_revoked(&snapshot),
+            () = poll_fn(|context| poll(&mut relay, &mut retry, context)) => break,
+        }
+    }
+    let (Relay { mut client, mut server, is_broken, .. }, _call) = (relay, connection.slot.begin());
+    // The client is not kept waiting for a server that has stopped reading.
+    let (closed, _) = tokio::join!(client.close(!is_broken), timeout(LAST_FRAMES, server.close(true)));
+    if is_broken { Err(ErrorKind::ConnectionReset.into()) } else { closed }
+}
+
+/// Moves frames until neither side has any, or until the connection is over.
+fn poll(relay: &mut Relay<'_>, retry: &mut Option<Pin<Box<Sleep>>>, context: &mut Context<'_>) -> Poll<()> {
+    let mut work = 0;
+    loop {
+        if work >= WORK_BEFORE_YIELD {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let mut has_moved = false;
+        relay.begin_turn();
+        for side in [Side::Client, Side::Server] {
+            for _ in 0..TURN_FRAMES {
+                let Poll::Ready(()) = relay.poll_receive(side, context) else { break };
+                has_moved = true;
+            }
+        }
+        relay.resume_waiting();
+        for side in [Side::Server, Side::Client] {
+            has_moved |= relay.write(side, context);
+        }
+        if relay.is_over() {
+            return Poll::Ready(());
+        }
+        if has_moved {
+            work += TURN_FRAMES + relay.waiting.len();
+            continue;
+        }
+        if !relay.must_retry
+            || retry.get_or_insert_with(|| Box::pin(sleep(RETRY_INTERVAL))).as_mut().poll(context).is_pending()
+        {
+            return Poll::Pending;
+        }
+        *retry = None;
+    }
+}

@@ -1,0 +1,310 @@
+//! The state of a relay, and the frames that are about its whole connection.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use egress_policy::DomainName;
+use h2::Reason;
+use h2::frame::{Frame, GoAway, Ping, Settings, StreamId, WindowUpdate};
+
+use super::held_request::Lookahead;
+use super::peer::{End, FRAME_BYTES, Peer, Received};
+use super::streams::{FIRST_RESPONSE_WINDOW, Stream};
+use super::window::Window;
+use crate::listener::Charge;
+use crate::proxy::Connection;
+use crate::proxy::admission::Refusal;
+
+const LARGE_OUTBOX_BYTES: usize = 3 * FRAME_BYTES;
+/// So much may wait for a peer's windows even when memory is short.
+const FREE_QUEUE_BYTES: usize = 64 << 10;
+const MAX_UNACKNOWLEDGED_SETTINGS: usize = 64;
+/// gRPC's clients act on this. Any other text in a `GOAWAY` is dropped, since it could quote a secret.
+const TOO_MANY_PINGS: &[u8] = b"too_many_pings";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Client,
+    Server,
+}
+
+impl Side {
+    pub fn other(self) -> Self {
+        if self == Self::Client { Self::Server } else { Self::Client }
+    }
+}
+
+pub struct Relay<'a> {
+    pub connection: &'a Connection,
+    pub host: DomainName,
+    pub client: Peer,
+    pub server: Peer,
+    /// Why there is no server.
+    pub failure: Option<Refusal>,
+    /// A stream has the same number on both sides. The server never sees those that the gateway answers itself.
+    pub streams: BTreeMap<StreamId, Box<Stream>>,
+    pub last_opened: StreamId,
+    /// The last stream that the client has been told may be served, if it has had a `GOAWAY`.
+    pub last_served: Option<StreamId>,
+    /// Streams with data that waits for something that they share: an outbox, the connection's window or memory.
+    pub waiting: VecDeque<StreamId>,
+    pub lookahead: Option<Box<Lookahead>>,
+    /// The client's frames that waited for a lookahead, and come before any new one.
+    backlog: VecDeque<Received>,
+    /// The memory of the frames in the lookahead and the backlog.
+    held_frames: Charge,
+    /// Each stream that has a decompressor holds a clone.
+    pub decompressors: Arc<()>,
+    pub has_seen_compression: bool,
+    /// Something waits for a thing that will not wake the task.
+    pub must_retry: bool,
+    /// A peer was reset, which the client must not take for an orderly end.
+    pub is_broken: bool,
+}
+
+impl<'a> Relay<'a> {
+    pub fn new(
+        connection: &'a Connection,
+        host: DomainName,
+        client: Peer,
+        server: Peer,
+        failure: Option<Refusal>,
+    ) -> Self {
+        let mut relay = Self {
+            connection,
+            host,
+            client,
+            server,
+            failure,
+            streams: BTreeMap::new(),
+            last_opened: StreamId::ZERO,
+            last_served: None,
+            waiting: VecDeque::new(),
+            lookahead: None,
+            backlog: VecDeque::new(),
+            held_frames: connection.slot.memory().charge(0),
+            decompressors: Arc::default(),
+            has_seen_compression: false,
+            must_retry: false,
+            is_broken: false,
+        };
+        if failure.is_some() {
+            let _ = relay.pass_settings(Side::Server, Settings::default());
+        }
+        relay
+    }
+
+    /// This side's peer, and the other.
+    pub fn peers(&mut self, side: Side) -> (&mut Peer, &mut Peer) {
+        match side {
+            Side::Client => (&mut self.client, &mut self.server),
+            Side::Server => (&mut self.server, &mut self.client),
+        }
+    }
+
+    pub fn begin_turn(&mut self) {
+        let slot = &self.connection.slot;
+        self.must_retry = false;
+        if slot.has_large_buffers() {
+            (self.client.outbox_limit, self.server.outbox_limit) = (LARGE_OUTBOX_BYTES, LARGE_OUTBOX_BYTES);
+        }
+        if slot.is_closing() {
+            self.go_away(self.last_opened, Reason::NO_ERROR);
+        // Requests that are on their way are still served, and a client that has made none would only come back.
+        } else if (slot.is_draining() || self.failure.is_some()) && !self.last_opened.is_zero() {
+            self.go_away(StreamId::MAX, Reason::NO_ERROR);
+        }
+    }
+
+    /// Tells the client to open no more streams, unless it has been told as much already.
+    fn go_away(&mut self, last: StreamId, reason: Reason) {
+        if self.last_served.is_none_or(|told| last < told) {
+            self.last_served = Some(last);
+            self.client.send(GoAway::new(last, reason));
+        }
+    }
+
+    /// Takes one frame from a side and deals with it, if there is room for what it may cause.
+    pub fn poll_receive(&mut self, side: Side, context: &mut Context<'_>) -> Poll<()> {
+        if side == Side::Client {
+            self.end_lookahead();
+        }
+        let memory = self.connection.slot.memory();
+        let (peer, other) = self.peers(side);
+        if peer.has_ended || peer.is_overfull() || other.is_full() {
+            return Poll::Pending;
+        }
+        if other.queued > FREE_QUEUE_BYTES && !memory.can_continue(0) {
+            self.must_retry = true;
+            return Poll::Pending;
+        }
+        let received = ready!(self.poll_frame(side, context));
+        let outcome = match (received, self.lookahead.as_mut().filter(|_| side == Side::Client)) {
+            (Ok(mut frame), Some(lookahead)) if lookahead.holds(&frame) => {
+                self.held_frames.set(self.held_frames.amount() + frame.memory());
+                lookahead.push(frame);
+                Ok(())
+            }
+            (Ok(frame), _) => self.receive(side, frame).map_err(End::Fault),
+            (Err(end), _) => Err(end),
+        };
+        self.grant_connection(side, false);
+        if let Err(end) = outcome {
+            self.end(side, end);
+        }
+        Poll::Ready(())
+    }
+
+    /// Data counts against the connection's window when it comes, so that what a lookahead holds does not use that up.
+    fn poll_frame(&mut self, side: Side, context: &mut Context<'_>) -> Poll<Result<Received, End>> {
+        if let Some(mut frame) = self.backlog.pop_front_if(|_| side == Side::Client) {
+            self.held_frames.set(self.held_frames.amount() - frame.memory());
+            return Poll::Ready(Ok(frame));
+        }
+        let (peer, other) = self.peers(side);
+        let received = ready!(peer.poll_receive(context));
+        if let Ok(Received::Data(_, length)) = &received {
+            other.connection_window.received(*length);
+        }
+        Poll::Ready(received)
+    }
+
+    fn end_lookahead(&mut self) {
+        let lacks_memory = self.held_frames.amount() > FREE_QUEUE_BYTES && !self.held_frames.account().can_continue(0);
+        if let Some(lookahead) = self.lookahead.take_if(|lookahead| lookahead.is_over() || lacks_memory) {
+            let (id, (head, mut frames)) = (lookahead.id, lookahead.finish());
+            frames.append(&mut self.backlog);
+            self.backlog = frames;
+            self.send_request(id, head);
+        }
+        self.must_retry |= self.lookahead.is_some();
+    }
+
+    /// An error is the peer's, and ends the connection.
+    fn receive(&mut self, from: Side, received: Received) -> Result<(), Reason> {
+        let is_settings = matches!(&received, Received::Other(Frame::Settings(settings)) if !settings.is_ack());
+        if !is_settings && !self.peers(from).0.has_sent_settings {
+            return Err(Reason::PROTOCOL_ERROR);
+        }
+        match received {
+            Received::Data(data, length) => self.receive_data(from, data, length),
+            Received::Malformed(id) => self.receive_malformed(from, id),
+            Received::Other(Frame::Headers(headers)) => return self.receive_headers(from, headers),
+            Received::Other(Frame::Reset(reset)) => self.receive_reset(from, reset),
+            Received::Other(Frame::WindowUpdate(update)) if update.stream_id().is_zero() => {
+                self.peers(from).0.connection_window.widen(update.size_increment());
+                self.grant_connection(from.other(), true);
+            }
+            Received::Other(Frame::WindowUpdate(update)) => self.receive_window_update(from, update),
+            Received::Other(Frame::Settings(settings)) if is_settings => return self.pass_settings(from, settings),
+            Received::Other(Frame::Settings(_)) => return self.pass_acknowledgement(from),
+            Received::Other(Frame::Ping(ping)) if self.failure.is_none() => self.peers(from).1.send(ping),
+            Received::Other(Frame::Ping(ping)) if !ping.is_ack() => self.client.send(Ping::pong(ping.into_payload())),
+            Received::Other(Frame::GoAway(frame)) => self.pass_go_away(from, &frame),
+            // The server is told not to push, since no rule would have judged that request.
+            Received::Other(Frame::PushPromise(_)) => return Err(Reason::PROTOCOL_ERROR),
+            Received::Other(Frame::Priority(_) | Frame::Ping(_) | Frame::Data(_)) => {}
+        }
+        Ok(())
+    }
+
+    /// What waits for one stream's window does not count here, or it would hold up all of the others.
+    fn grant_connection(&mut self, to: Side, is_prompt: bool) {
+        let (sender, receiver) = self.peers(to);
+        if let Some(increment) = receiver.connection_window.grant(0, usize::MAX, is_prompt) {
+            sender.send(WindowUpdate::new(StreamId::ZERO, increment));
+        }
+    }
+
+    /// Passes on the settings that are about the peer. Those about framing and compression hold for one hop only.
+    fn pass_settings(&mut self, from: Side, settings: Settings) -> Result<(), Reason> {
+        let mut passed = Settings::default();
+        passed.set_max_concurrent_streams(settings.max_concurrent_streams());
+        passed.set_max_header_list_size(settings.max_header_list_size());
+        let (peer, other) = self.peers(from);
+        let unchanged = (!peer.has_sent_settings && from == Side::Client).then_some(Window::default().receiver as u32);
+        passed.set_initial_window_size(settings.initial_window_size().or(unchanged).map(|size| announced(from, size)));
+        if from == Side::Client {
+            passed.set_enable_push(false);
+        }
+        if other.unacknowledged.len() >= MAX_UNACKNOWLEDGED_SETTINGS {
+            return Err(Reason::ENHANCE_YOUR_CALM);
+        }
+        let mut pending = settings;
+        pending.set_initial_window_size(pending.initial_window_size().or(unchanged));
+        peer.has_sent_settings = true;
+        other.unacknowledged.push_back(pending);
+        other.send_settings(passed);
+        match from == Side::Client && self.failure.is_some() {
+            true => self.pass_acknowledgement(Side::Server),
+            false => Ok(()),
+        }
+    }
+
+    /// Settings take effect here when the other peer acknowledges them, which is when they do there.
+    fn pass_acknowledgement(&mut self, from: Side) -> Result<(), Reason> {
+        let (peer, owner) = self.peers(from);
+        let settings = peer.unacknowledged.pop_front().ok_or(Reason::PROTOCOL_ERROR)?;
+        owner.send(Settings::ack());
+        if let Some(bytes) = settings.header_table_size() {
+            owner.set_header_table_size(bytes);
+        }
+        if let Some(size) = settings.initial_window_size() {
+            let new = Window { receiver: size.into(), sender: announced(from.other(), size).into() };
+            let old = std::mem::replace(&mut owner.first_window, new);
+            self.shift_windows(from.other(), new.receiver - old.receiver, new.sender - old.sender);
+        }
+        Ok(())
+    }
+
+    fn pass_go_away(&mut self, from: Side, frame: &GoAway) {
+        if from == Side::Client {
+            return self.server.send(GoAway::new(StreamId::ZERO, frame.reason()));
+        }
+        let last = frame.last_stream_id().min(self.last_served.unwrap_or(StreamId::MAX));
+        let text = if frame.debug_data() == TOO_MANY_PINGS { TOO_MANY_PINGS } else { b"" };
+        self.last_served = Some(last);
+        self.client.send(GoAway::with_debug_data(last, frame.reason(), text.into()));
+        self.forget_streams(|id, _| id > last);
+    }
+
+    /// Writes what waits for a side. Returns whether anything has changed.
+    pub fn write(&mut self, side: Side, context: &mut Context<'_>) -> bool {
+        self.peers(side).0.write(context).unwrap_or_else(|_| {
+            self.peers(side).0.disconnect();
+            self.end(side, End::Broken);
+            true
+        })
+    }
+
+    fn end(&mut self, side: Side, end: End) {
+        self.peers(side).0.has_ended = true;
+        match end {
+            End::Closed => {}
+            End::Broken => self.is_broken = true,
+            End::Fault(reason) => {
+                tracing::debug!("HTTP/2 with {} ends: the {side:?} has broken the protocol ({reason:?})", self.host);
+                let last = self.last_opened.min(self.last_served.unwrap_or(StreamId::MAX));
+                self.client.send(GoAway::new(last, reason));
+                self.server.send(GoAway::new(StreamId::ZERO, reason));
+            }
+        }
+        // Responses that have come whole still go to the client, which may take long. Nothing else can be served.
+        if !self.is_over() {
+            self.server.disconnect();
+            self.go_away(self.last_opened, Reason::NO_ERROR);
+            self.reset_streams(Reason::INTERNAL_ERROR, |stream| stream.response.is_receiving());
+        }
+    }
+
+    pub fn is_over(&self) -> bool {
+        let is_pending = |stream: &Stream| !stream.response.is_receiving() && !stream.response.is_sent();
+        self.client.has_ended || (self.server.has_ended && !self.streams.values().any(|stream| is_pending(stream)))
+    }
+}
+
+/// The first window that the other peer is told of, for a peer's own.
+fn announced(owner: Side, size: u32) -> u32 {
+    if owner == Side::Client { size.min(FIRST_RESPONSE_WINDOW as u32) } else { size }
+}

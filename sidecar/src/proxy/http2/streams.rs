@@ -1,0 +1,400 @@
+//! The life of a stream in a relay: open → screen → inject → send, and then mask → send, until both directions end.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use h2::Reason;
+use h2::frame::{Data, Headers, Pseudo, Reset, StreamId, WindowUpdate};
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
+use hyper::{HeaderMap, Method, StatusCode};
+
+use super::body::Body;
+use super::held_request::Lookahead;
+use super::relay::{Relay, Side};
+use super::request::RequestHead;
+use crate::decision::Snapshot;
+use crate::listener::{Charge, InProgress, Work};
+use crate::proxy::admission::Refusal;
+use crate::proxy::http_message::body_editor::DECOMPRESSOR_BYTES;
+use crate::proxy::http_message::{refusal, secrets};
+use crate::proxy::request_filter::Passed;
+
+/// A stream's state, without its path.
+const STREAM_BYTES: usize = 1536;
+/// A response that must be decompressed outgrows the client's window, and what the server may still send then waits
+/// here. So a server's window starts at this, and is widened to the client's as soon as that is known to be safe.
+pub const FIRST_RESPONSE_WINDOW: usize = 16 << 10;
+/// The streams of a connection share this much more for responses that may yet turn out to be compressed.
+const UNKNOWN_RESPONSE_WINDOWS: usize = 1 << 20;
+
+pub struct Stream {
+    pub request: Body,
+    pub response: Body,
+    passed: Option<Passed>,
+    /// The server has been sent its head, and has not been told or said that it is over.
+    is_at_server: bool,
+    is_head_request: bool,
+    /// The length that the request's head gives.
+    request_length: Option<u64>,
+    has_response_head: bool,
+    /// The server's reset, which follows the data that came before it.
+    reset: Option<Reason>,
+    decompressor: Option<Arc<()>>,
+    is_waiting: bool,
+    /// What it holds when nothing is queued.
+    own_bytes: usize,
+    memory: Charge,
+    _call: InProgress,
+}
+
+impl Stream {
+    fn body_from(&mut self, side: Side) -> &mut Body {
+        if side == Side::Client { &mut self.request } else { &mut self.response }
+    }
+
+    fn decompresses(&self) -> bool {
+        self.response.editor.as_ref().is_some_and(|editor| editor.decompresses())
+    }
+
+    /// Whether so many more bytes of the request, and then its end if `is_last`, agree with its head.
+    fn is_of_its_length(&self, more: usize, is_last: bool) -> bool {
+        let total = self.request.received + more as u64;
+        self.request_length.is_none_or(|length| total == length || (total < length && !is_last))
+    }
+}
+
+impl Relay<'_> {
+    pub(super) fn receive_headers(&mut self, from: Side, frame: Headers) -> Result<(), Reason> {
+        let id = frame.stream_id();
+        if !id.is_client_initiated() {
+            return Err(Reason::PROTOCOL_ERROR);
+        }
+        if from == Side::Client && id > self.last_opened {
+            self.last_opened = id;
+            self.open(frame);
+            return Ok(());
+        }
+        let Some(stream) = self.streams.get_mut(&id).filter(|it| from == Side::Client || it.is_at_server) else {
+            return Ok(());
+        };
+        if from == Side::Server && !stream.has_response_head {
+            self.receive_response(frame);
+            return Ok(());
+        }
+        let is_whole = frame.is_end_stream() && !frame.is_over_size() && stream.body_from(from).is_receiving();
+        let (pseudo, trailers) = frame.into_parts();
+        if is_whole && pseudo == Pseudo::default() && (from == Side::Server || stream.is_of_its_length(0, true)) {
+            stream.body_from(from).end(Some(trailers));
+            self.advance(id, false);
+        } else {
+            self.reset(id, Reason::PROTOCOL_ERROR);
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, mut frame: Headers) {
+        let (id, ends_stream, is_too_large) = (frame.stream_id(), frame.is_end_stream(), frame.is_over_size());
+        // The client has been told, or is about to read, that this stream will not be served.
+        if self.last_served.is_some_and(|last| id > last) {
+            return;
+        }
+        let slot = &self.connection.slot;
+        let own_bytes = STREAM_BYTES + frame.pseudo_mut().path.as_ref().map_or(0, |path| path.len());
+        let Some(memory) = slot.admit(Work::Request, own_bytes) else { return self.refuse_for_room(id, ends_stream) };
+        let mut stream = Box::new(Stream {
+            request: Body::new(self.server.first_window),
+            response: Body::new(self.client.first_window),
+            passed: None,
+            is_at_server: false,
+            is_head_request: frame.pseudo_mut().method == Some(Method::HEAD),
+            request_length: None,
+            has_response_head: false,
+            reset: None,
+            decompressor: None,
+            is_waiting: false,
+            own_bytes,
+            memory,
+            _call: slot.begin(),
+        });
+        if ends_stream {
+            stream.request.end_with_head();
+        }
+        let head = if is_too_large { Err(Refusal::HeadTooLarge) } else { self.check(frame, &mut stream) };
+        let (length, passed) = (stream.request_length, stream.passed.as_ref());
+        let editor =
+            |head: &RequestHead| secrets::request_editor(head.request.headers(), passed).filter(|_| !ends_stream);
+        let editors = head.as_ref().ok().and_then(|head| editor(head).zip(editor(head)));
+        let (editor, measurer) = editors.unzip();
+        stream.request.editor = editor.map(Box::new);
+        self.streams.insert(id, stream);
+        match (head, measurer) {
+            (Err(refusal), _) => self.refuse(id, refusal),
+            (Ok(head), None) => self.send_request(id, head.into_frame(id, ends_stream)),
+            (Ok(mut head), Some(measurer)) => {
+                let headers = head.request.headers_mut();
+                headers.remove(CONTENT_LENGTH);
+                match length.filter(|length| *length <= secrets::MAX_MEASURED && !headers.contains_key(EXPECT)) {
+                    Some(length) => self.lookahead = Some(Box::new(Lookahead::new(id, head, length, measurer))),
+                    None => self.send_request(id, head.into_frame(id, false)),
+                }
+            }
+        }
+    }
+
+    /// All that can refuse a request before any of it is sent.
+    fn check(&self, frame: Headers, stream: &mut Stream) -> Result<RequestHead, Refusal> {
+        let ends_stream = frame.is_end_stream();
+        let (pseudo, headers) = frame.into_parts();
+        let mut head = RequestHead::read(pseudo, headers).map_err(|refusal| self.connection.noted(refusal))?;
+        self.connection.read_decrypted(&mut head.request, &self.host)?;
+        let length = head.content_length()?;
+        if ends_stream && length.is_some_and(|length| length > 0) {
+            return Err(Refusal::Malformed);
+        }
+        stream.passed = self.connection.screen(&head.request, false)?;
+        self.failure.map_or(Ok(()), Err)?;
+        secrets::inject(&mut head.request, stream.passed.as_ref())?;
+        stream.request_length = length;
+        Ok(head)
+    }
+
+    /// Does nothing if the stream has ended since it was checked.
+    pub(super) fn send_request(&mut self, id: StreamId, head: Headers) {
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        stream.is_at_server = true;
+        self.server.send(head);
+        self.advance(id, true);
+    }
+
+    /// Answers without keeping any state, and so without a body.
+    fn refuse_for_room(&mut self, id: StreamId, has_ended: bool) {
+        let (status, _) = refusal::status_and_text(Refusal::Overloaded);
+        let mut head = Headers::new(id, Pseudo::response(status), HeaderMap::new());
+        head.set_end_stream();
+        self.client.send(head);
+        if !has_ended {
+            self.client.send(Reset::new(id, Reason::NO_ERROR));
+        }
+    }
+
+    /// Answers in the server's place. The rest of the request is dropped, since curl would show a reset and not this.
+    fn refuse(&mut self, id: StreamId, refusal: Refusal) {
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        if std::mem::take(&mut stream.is_at_server) {
+            self.server.send(Reset::new(id, Reason::CANCEL));
+        }
+        (stream.passed, stream.request_length, stream.has_response_head) = (None, None, true);
+        stream.request.discard(&mut self.server);
+        // The server's window no longer matters.
+        stream.request.window.receiver = stream.request.window.receiver.max(FIRST_RESPONSE_WINDOW as i64);
+        let (status, text) = refusal::status_and_text(refusal);
+        let headers = HeaderMap::from_iter([(CONTENT_TYPE, refusal::TEXT), (CONTENT_LENGTH, text.len().into())]);
+        self.client.send(Headers::new(id, Pseudo::response(status), headers));
+        if !stream.is_head_request {
+            stream.response.push(Bytes::from_static(text.as_bytes()));
+        }
+        stream.response.end(None);
+        self.advance(id, false);
+    }
+
+    fn receive_response(&mut self, frame: Headers) {
+        let (id, ends_stream, is_too_large) = (frame.stream_id(), frame.is_end_stream(), frame.is_over_size());
+        let (pseudo, mut headers) = frame.into_parts();
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        let status = match pseudo.status {
+            _ if is_too_large => return self.refuse(id, Refusal::Unreachable),
+            Some(status)
+                if status != StatusCode::SWITCHING_PROTOCOLS && !(status.is_informational() && ends_stream) =>
+            {
+                status
+            }
+            _ => return self.reset(id, Reason::PROTOCOL_ERROR),
+        };
+        let has_no_body =
+            status.is_informational() || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&status);
+        let has_body = !(ends_stream || has_no_body || stream.is_head_request);
+        let editor = match secrets::mask(status, &mut headers, has_body, stream.passed.as_ref()) {
+            Ok(editor) => editor,
+            Err(refusal) => return self.refuse(id, refusal),
+        };
+        let mut head = Headers::new(id, Pseudo::response(status), headers);
+        if ends_stream {
+            head.set_end_stream();
+            stream.response.end_with_head();
+        }
+        self.client.send(head);
+        if !status.is_informational() {
+            (stream.has_response_head, stream.response.editor) = (true, editor.map(Box::new));
+            self.has_seen_compression |= stream.decompresses();
+            self.advance(id, true);
+        }
+    }
+
+    pub(super) fn receive_data(&mut self, from: Side, frame: Data, length: usize) {
+        let (id, is_last) = (frame.stream_id(), frame.is_end_stream());
+        let Some(stream) = self.streams.get_mut(&id).filter(|it| from == Side::Client || it.is_at_server) else {
+            return;
+        };
+        let is_expected = match from {
+            Side::Client => stream.is_of_its_length(frame.payload().len(), is_last),
+            Side::Server => stream.has_response_head,
+        };
+        let body = stream.body_from(from);
+        if !is_expected || !body.is_receiving() {
+            return self.reset(id, Reason::PROTOCOL_ERROR);
+        }
+        body.window.received(length);
+        body.push(frame.into_payload());
+        if is_last {
+            body.end(None);
+        }
+        self.advance(id, false);
+    }
+
+    pub(super) fn receive_window_update(&mut self, from: Side, update: WindowUpdate) {
+        let Some(stream) = self.streams.get_mut(&update.stream_id()) else { return };
+        stream.body_from(from.other()).window.widen(update.size_increment());
+        self.advance(update.stream_id(), true);
+    }
+
+    /// Changes the window of each stream's data to a peer, as a new setting of that peer does.
+    pub(super) fn shift_windows(&mut self, to: Side, at_receiver: i64, at_sender: i64) {
+        for stream in self.streams.values_mut() {
+            let window = &mut stream.body_from(to.other()).window;
+            window.receiver = window.receiver.saturating_add(at_receiver);
+            window.sender += at_sender;
+        }
+        for id in Vec::from_iter(self.streams.keys().copied()) {
+            self.advance(id, true);
+        }
+    }
+
+    pub(super) fn receive_reset(&mut self, from: Side, reset: Reset) {
+        let id = reset.stream_id();
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        let was_at_server = std::mem::take(&mut stream.is_at_server);
+        if from == Side::Client {
+            if was_at_server {
+                self.server.send(reset);
+            }
+            self.forget(id);
+        } else if was_at_server {
+            stream.reset = Some(reset.reason());
+            stream.request.discard(&mut self.server);
+            self.advance(id, false);
+        }
+    }
+
+    pub(super) fn receive_malformed(&mut self, from: Side, id: StreamId) {
+        if from == Side::Client && id > self.last_opened && id.is_client_initiated() {
+            self.last_opened = id;
+            self.client.send(Reset::new(id, Reason::PROTOCOL_ERROR));
+        }
+        self.reset(id, Reason::PROTOCOL_ERROR);
+    }
+
+    /// Ends the streams that a new policy no longer allows, and no others.
+    pub(super) fn reset_revoked(&mut self, snapshot: &Snapshot) {
+        self.reset_streams(Reason::CANCEL, |stream| stream.passed.as_ref().is_some_and(|it| !it.may_stay(snapshot)));
+    }
+
+    pub(super) fn reset_streams(&mut self, reason: Reason, is_chosen: impl Fn(&Stream) -> bool) {
+        for id in self.ids(|_, stream| is_chosen(stream)) {
+            self.reset(id, reason);
+        }
+    }
+
+    pub(super) fn forget_streams(&mut self, is_chosen: impl Fn(StreamId, &Stream) -> bool) {
+        for id in self.ids(is_chosen) {
+            self.forget(id);
+        }
+    }
+
+    fn ids(&self, is_chosen: impl Fn(StreamId, &Stream) -> bool) -> Vec<StreamId> {
+        self.streams.iter().filter(|(id, stream)| is_chosen(**id, stream)).map(|(id, _)| *id).collect()
+    }
+
+    /// Ends a stream on both sides.
+    fn reset(&mut self, id: StreamId, reason: Reason) {
+        let Some(stream) = self.forget(id) else { return };
+        self.client.send(Reset::new(id, reason));
+        if stream.is_at_server {
+            self.server.send(Reset::new(id, Reason::CANCEL));
+        }
+    }
+
+    fn forget(&mut self, id: StreamId) -> Option<Box<Stream>> {
+        let mut stream = self.streams.remove(&id)?;
+        stream.request.discard(&mut self.server);
+        stream.response.discard(&mut self.client);
+        Some(stream)
+    }
+
+    /// Gives each waiting stream a turn. Another goes first next time.
+    pub(super) fn resume_waiting(&mut self) {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        waiting.rotate_left(waiting.len().min(1));
+        for id in waiting {
+            if let Some(stream) = self.streams.get_mut(&id) {
+                stream.is_waiting = false;
+                self.advance(id, false);
+            }
+        }
+    }
+
+    /// Sends what a stream has for either peer, lets each send more, and forgets the stream if it is over.
+    fn advance(&mut self, id: StreamId, is_prompt: bool) {
+        let (count, memory) = (self.streams.len(), self.connection.slot.memory());
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        if stream.decompresses() && stream.decompressor.is_none() {
+            // A connection can always have one, so that it always gets on.
+            let has_room = Arc::strong_count(&self.decompressors) == 1 || memory.can_continue(DECOMPRESSOR_BYTES);
+            stream.decompressor = has_room.then(|| Arc::clone(&self.decompressors));
+        }
+        let lacks_memory = stream.decompresses() && stream.decompressor.is_none();
+        let down = if lacks_memory { Ok(true) } else { stream.response.send(id, &mut self.client) };
+        let (Ok(response_waits), Ok(request_waits)) = (down, stream.request.send(id, &mut self.server)) else {
+            tracing::debug!("a response from {} is cut: it is not in the encoding that it names", self.host);
+            return self.reset(id, Reason::INTERNAL_ERROR);
+        };
+        let is_flushed = stream.response.is_sent() || (stream.response.is_receiving() && stream.response.is_drained());
+        if let Some(reason) = stream.reset.filter(|_| is_flushed) {
+            if stream.response.is_sent() {
+                // curl 7.88 loses an early response that it reads together with the reset that stops its upload.
+                self.client.end_record();
+            }
+            return self.reset(id, reason);
+        }
+        if stream.request.is_sent() && stream.response.is_sent() {
+            return drop(self.forget(id));
+        }
+        if stream.request.is_sent() {
+            // It has a share of the room for bodies with placeholders, and the response may take long.
+            stream.request.editor = None;
+        }
+        self.must_retry |= lacks_memory;
+        if (response_waits || request_waits) && !std::mem::replace(&mut stream.is_waiting, true) {
+            self.waiting.push_back(id);
+        }
+
+        let may_be_compressed = !stream.has_response_head && secrets::needles(stream.passed.as_ref()).is_some();
+        let response_limit = match (stream.decompresses(), may_be_compressed) {
+            // It grows with what the client has taken, as long as memory is to spare.
+            (true, _) => memory.spare(0).min(stream.response.consumed().saturating_mul(2)),
+            (false, true) if self.has_seen_compression => 0,
+            (false, true) => UNKNOWN_RESPONSE_WINDOWS / count,
+            (false, false) => usize::MAX,
+        };
+        if stream.reset.is_none() {
+            stream.request.grant(id, usize::MAX, is_prompt, &mut self.client);
+        }
+        if stream.is_at_server {
+            stream.response.grant(id, response_limit.max(FIRST_RESPONSE_WINDOW), is_prompt, &mut self.server);
+        }
+        stream.request.count(&mut self.server);
+        stream.response.count(&mut self.client);
+        let decompressor = if stream.decompressor.is_some() { DECOMPRESSOR_BYTES } else { 0 };
+        // A queue doubles its buffer as it grows.
+        stream.memory.set(stream.own_bytes + decompressor + 2 * (stream.request.held() + stream.response.held()));
+    }
+}

@@ -1,0 +1,156 @@
+//! Puts a credential into a request, and keeps it out of the response.
+
+use std::sync::Arc;
+
+use hyper::header::{ACCEPT_ENCODING, ACCEPT_RANGES, ALT_SVC, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
+use hyper::header::{HeaderName, HeaderValue, SEC_WEBSOCKET_EXTENSIONS, TE, TRANSFER_ENCODING};
+use hyper::{HeaderMap, Request, StatusCode};
+
+use super::body_editor::{Edit, Editor};
+use super::inflate::{Coding, Inflater};
+use crate::proxy::admission::Refusal;
+use crate::proxy::request_filter::Passed;
+use crate::secret::{Base64Masker, Framing, Injection, Masker, Needles};
+
+const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
+/// A body with placeholders keeps a length of its own up to this size, since some servers need one.
+pub const MAX_MEASURED: u64 = 32 << 10;
+/// What servers write in `Content-Encoding` for a body that is not encoded. Clients pass such a body on as it is.
+const NO_CODING: [&str; 12] = [
+    "",
+    "identity",
+    "none",
+    "binary",
+    "7bit",
+    "8bit",
+    "utf-8",
+    "utf8",
+    "us-ascii",
+    "ascii",
+    "iso-8859-1",
+    "aws-chunked",
+];
+/// The starts of the names of headers that give a checksum of the body as the server encoded it.
+const CHECKSUMS: [&str; 6] =
+    ["content-md5", "content-digest", "repr-digest", "digest", "x-amz-checksum-", "x-goog-hash"];
+
+fn injection(passed: Option<&Passed>) -> Option<&Injection> {
+    passed?.injection.as_deref()
+}
+
+pub fn needles(passed: Option<&Passed>) -> Option<&Arc<Needles>> {
+    Some(&injection(passed)?.needles)
+}
+
+/// Adds the request's credential, if it has one, to its head.
+pub fn inject<B>(request: &mut Request<B>, passed: Option<&Passed>) -> Result<(), Refusal> {
+    let Some(injection) = injection(passed) else { return Ok(()) };
+    // A compressed response would hide a secret from the mask.
+    let headers = request.headers_mut();
+    headers.insert(ACCEPT_ENCODING, IDENTITY);
+    headers.remove(SEC_WEBSOCKET_EXTENSIONS);
+    if headers.get_all(TE).iter().any(|coding| coding != "trailers") {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    if let Some(codings) = message_codings(headers) {
+        headers.insert(&codings.accepted, IDENTITY);
+    }
+    injection.apply(request).ok_or(Refusal::Malformed)
+}
+
+/// What puts secrets into the body of a request with these headers, if anything does. It changes the body's length.
+pub fn request_editor(headers: &HeaderMap, passed: Option<&Passed>) -> Option<Editor> {
+    Some(Editor::new(None, Edit::Replace(injection(passed)?.body_replacer(headers)?), None))
+}
+
+/// The headers by which a protocol compresses each message of a body.
+struct MessageCodings {
+    accepted: HeaderName,
+    used: HeaderName,
+}
+
+impl MessageCodings {
+    const fn new(accepted: &'static str, used: &'static str) -> Self {
+        Self { accepted: HeaderName::from_static(accepted), used: HeaderName::from_static(used) }
+    }
+}
+
+static GRPC: MessageCodings = MessageCodings::new("grpc-accept-encoding", "grpc-encoding");
+static CONNECT: MessageCodings = MessageCodings::new("connect-accept-encoding", "connect-content-encoding");
+
+fn has_type(headers: &HeaderMap, start: &str) -> bool {
+    let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..start.len()));
+    kind.is_some_and(|kind| kind.eq_ignore_ascii_case(start.as_bytes()))
+}
+
+/// `None` unless the body is of messages that are framed as gRPC's.
+fn message_codings(headers: &HeaderMap) -> Option<&'static MessageCodings> {
+    if has_type(headers, "application/grpc") {
+        return Some(&GRPC);
+    }
+    has_type(headers, "application/connect+").then_some(&CONNECT)
+}
+
+/// Masks the head of a response, and returns what masks its body if it needs anything.
+///
+/// Without `has_body`, the headers only describe a body, as in the response to `HEAD`.
+pub fn mask(
+    status: StatusCode,
+    headers: &mut HeaderMap,
+    has_body: bool,
+    passed: Option<&Passed>,
+) -> Result<Option<Editor>, Refusal> {
+    if passed.is_some() {
+        // It would send the client to a port or a protocol where nothing reads its requests.
+        headers.remove(ALT_SVC);
+    }
+    let Some(needles) = needles(passed) else { return Ok(None) };
+    needles.mask_headers(headers);
+    // None was offered, and any could compress the messages.
+    if status == StatusCode::SWITCHING_PROTOCOLS && headers.contains_key(SEC_WEBSOCKET_EXTENSIONS) {
+        return Err(Refusal::Unmaskable);
+    }
+    let coding = if has_body { body_coding(status, headers)? } else { None };
+    if coding.is_some() {
+        let is_checksum = |name: &HeaderName| CHECKSUMS.iter().any(|start| name.as_str().starts_with(start));
+        let checksums: Vec<_> = headers.keys().filter(|name| is_checksum(name)).cloned().collect();
+        for name in checksums.into_iter().chain([CONTENT_ENCODING, CONTENT_LENGTH, ACCEPT_RANGES]) {
+            headers.remove(name);
+        }
+    }
+    let framing = if message_codings(headers).is_some() { Framing::grpc() } else { Framing::None };
+    let masker = Masker::new(Arc::clone(needles), framing);
+    let edit = match has_type(headers, "application/grpc-web-text") {
+        true => Edit::MaskInBase64(Base64Masker::new(masker)),
+        false => Edit::Mask(masker),
+    };
+    Ok(Some(Editor::new(coding.map(Inflater::new), edit, Some(Arc::clone(needles)))))
+}
+
+/// Masks a body as it comes, whatever its encoding.
+pub fn plain_masker(needles: &Arc<Needles>) -> Editor {
+    Editor::new(None, Edit::Mask(Masker::new(Arc::clone(needles), Framing::None)), Some(Arc::clone(needles)))
+}
+
+/// The compression that must be undone before the body can be masked. It is an error if that cannot be done.
+fn body_coding(status: StatusCode, headers: &HeaderMap) -> Result<Option<Coding>, Refusal> {
+    let is = |label: &[u8], name: &str| label.eq_ignore_ascii_case(name.as_bytes());
+    let labels = |name: HeaderName| {
+        let labels = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+        labels.map(<[u8]>::trim_ascii).filter(|label| !NO_CODING.iter().any(|name| is(label, name)))
+    };
+    // Some gRPC servers answer in the request's own coding, whatever it accepts.
+    let mut of_messages = labels(GRPC.used.clone()).chain(labels(CONNECT.used.clone()));
+    if of_messages.next().is_some() || labels(TRANSFER_ENCODING).any(|label| !is(label, "chunked")) {
+        return Err(Refusal::Unmaskable);
+    }
+    let mut codings = labels(CONTENT_ENCODING);
+    match (codings.next(), codings.next()) {
+        (None, _) => Ok(None),
+        // A range is a piece of the compressed bytes, which cannot be decoded by itself.
+        _ if status == StatusCode::PARTIAL_CONTENT => Err(Refusal::Unmaskable),
+        (Some(label), None) if is(label, "gzip") || is(label, "x-gzip") => Ok(Some(Coding::Gzip)),
+        (Some(label), None) if is(label, "deflate") => Ok(Some(Coding::Deflate)),
+        _ => Err(Refusal::Unmaskable),
+    }
+}

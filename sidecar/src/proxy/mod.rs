@@ -1,0 +1,68 @@
+//! The gateway: checks the name on a connection, and carries it. It knows nothing of where it runs.
+//!
+//! A connection goes opening → admit → dial, and then on as a tunnel, as plain HTTP, or decrypted as HTTP/1 or HTTP/2.
+
+mod admission;
+mod cached_decision;
+mod captured;
+mod connection;
+mod decrypted;
+mod first_bytes;
+mod http1;
+mod http2;
+mod http_message;
+mod request_filter;
+mod route;
+mod socket_io;
+mod splice;
+mod stream;
+mod tunnel;
+
+use std::io;
+use std::net::TcpListener;
+use std::sync::Arc;
+
+use crate::audit::Audit;
+use crate::decision::InForce;
+use crate::dialer::Dialer;
+use crate::interception::Vault;
+use crate::listener::Pool;
+use crate::resolver::Locator;
+use connection::Connection;
+
+#[cfg(feature = "fuzzing")]
+pub use http_message::head::Head;
+pub use splice::MAX_PIPES;
+pub use tunnel::carry;
+
+const HTTP_PORT: u16 = 80;
+
+pub struct Gateway {
+    pub policy: InForce,
+    pub locator: Arc<Locator>,
+    pub dialer: Arc<Dialer>,
+    pub vault: Arc<Vault>,
+    pub audit: Arc<Audit>,
+    /// It serves several workloads, so the audit log says which.
+    pub is_shared: bool,
+    /// The port of its canary, which listens before any other port does.
+    pub canary_port: Option<u16>,
+}
+
+/// How the clients of a listener say where they are going.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Door {
+    /// They connected to an address, and NAT brought them here.
+    Redirect,
+    /// As `Redirect`, but every connection comes here, and no firewall has judged it.
+    Captured,
+    Proxy,
+    /// They connected to the gateway's own address, as the one that their name resolved to.
+    Named,
+}
+
+impl Gateway {
+    pub async fn serve(self: Arc<Self>, door: Door, pool: Arc<Pool>, listener: TcpListener) -> io::Result<()> {
+        pool.serve(listener, |client, _, slot| Connection::new(Arc::clone(&self), client, slot).run(door)).await
+    }
+}

@@ -1,0 +1,129 @@
+//! Holds each request to a decrypted name to the request rules, and finds its credential.
+
+use std::sync::Arc;
+
+use egress_policy::{DomainName, Port, Request};
+use hyper::header::HeaderName;
+
+use super::Connection;
+use super::admission::Refusal;
+use super::http_message::head::MAX_METHOD;
+use super::route::Route;
+use crate::audit::{Event, Layer};
+use crate::decision::{Reason, Snapshot};
+use crate::secret::Injection;
+
+/// Many servers go by one of these rather than by the request's own method.
+const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+/// And some by one of these rather than by its path.
+const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+
+/// A request that was let through. It is under way for as long as this is held.
+pub struct Passed {
+    route: Arc<Route>,
+    request: Request,
+    /// The name of the credential that it got.
+    credential: Option<String>,
+    pub injection: Option<Arc<Injection>>,
+}
+
+impl Passed {
+    /// Whether a new policy still allows it, and still gives it the credential that it went out with.
+    pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
+        let Some(name) = self.route.name.as_ref().filter(|_| self.route.is_decrypted(snapshot)) else {
+            return self.credential.is_none();
+        };
+        let place = self.route.place;
+        let ruling = snapshot.evaluator.request(name, Port::tcp(place.port), place.address, &self.request);
+        let credential = snapshot.credential(&ruling).map(|(credential, _)| &credential.name);
+        ruling.decision.verdict.passes() && (self.credential.is_none() || self.credential.as_ref() == credential)
+    }
+}
+
+/// Servers that pass headers on as CGI does read `_` as `-`.
+fn is_one_of(names: &[&str], header: &HeaderName) -> bool {
+    let read = || header.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+    names.iter().any(|name| name.len() == header.as_str().len() && name.bytes().eq(read()))
+}
+
+/// The result is kept for as long as the request lasts, so it takes only a few overrides, each as short as a method.
+fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Result<Request, Refusal> {
+    let mut asked = Request::new(request.method().as_str(), request.uri().path(), is_plain);
+    for (_, value) in request.headers().iter().filter(|(name, _)| is_one_of(&METHOD_OVERRIDES, name)) {
+        for method in String::from_utf8_lossy(value.as_bytes()).to_ascii_uppercase().split(',').map(str::trim) {
+            if asked.overrides.iter().any(|known| known == method) {
+                continue;
+            }
+            if method.len() > MAX_METHOD || asked.overrides.len() == METHOD_OVERRIDES.len() {
+                return Err(Refusal::Malformed);
+            }
+            asked.overrides.push(method.to_owned());
+        }
+    }
+    Ok(asked)
+}
+
+impl Connection {
+    /// Decides and records a request along the connection's route. `None` if the route's name is not decrypted.
+    pub(super) fn screen<B>(&self, request: &hyper::Request<B>, is_plain: bool) -> Result<Option<Passed>, Refusal> {
+        let (snapshot, route) = (self.gateway.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
+        let standing = self.standing(&route, &snapshot);
+        let Some(scope) = &standing.requests else { return Ok(None) };
+        let (place, asked) = (route.place, asked(request, is_plain)?);
+        // Under `decrypt: all`, most names have no rule that a server's other reading of a request could get round.
+        let has_rules = || {
+            route
+                .name
+                .as_ref()
+                .is_some_and(|name| snapshot.evaluator.request_ports(name).contains(Port::tcp(place.port)))
+        };
+        let has_path_override = request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) && has_rules();
+        let ruling = snapshot.evaluator.request_within(scope, &asked);
+        drop(standing);
+        let cause = match ruling.is_ambiguous {
+            true => Reason::AmbiguousRequest.into(),
+            false => snapshot.cause(ruling.decision.basis),
+        };
+        let mut event = Event::new(Layer::Http, ruling.decision.verdict, cause).on(Port::tcp(place.port));
+        (event.host, event.address) = (route.name.clone(), place.address);
+        let mut outcome = if ruling.decision.verdict.passes() { Ok(()) } else { Err(Refusal::Blocked) };
+
+        // TLS will prove that the server is the client's host. Without it, only the lookup can.
+        let is_its_host =
+            route.host.as_ref().map(DomainName::as_str) == route.name.as_deref() && (route.vouched || !is_plain);
+        let mut passed = Passed { route, request: asked, credential: None, injection: None };
+        match snapshot.credential(&ruling).filter(|_| is_its_host) {
+            _ if outcome.is_ok() && has_path_override => {
+                event.overrule(Reason::AmbiguousRequest);
+                outcome = Err(Refusal::Blocked);
+            }
+            Some((credential, Ok(injection))) => {
+                (passed.credential, passed.injection) = (Some(credential.name.clone()), Some(Arc::clone(injection)));
+                event.credential = passed.credential.clone();
+            }
+            Some((credential, Err(_))) if !credential.fails_open => {
+                event.overrule(Reason::MissingCredential);
+                (event.credential, outcome) = (Some(credential.name.clone()), Err(Refusal::NoCredential));
+            }
+            _ => {}
+        }
+        self.record(&mut event, Some(request.method().as_str()));
+        outcome.map(|()| Some(passed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn request_keeps_little_of_a_long_method_override() {
+        let overrides = |value: &str| {
+            let request = hyper::Request::post("/").header("x-http-method", value).body(()).unwrap();
+            asked(&request, false).ok().map(|asked| asked.overrides)
+        };
+        let repeated = overrides(&["get, Put"; 5000].join(",")).unwrap();
+        assert!(repeated == ["GET", "PUT"] && repeated.capacity() < 10);
+        assert_eq!([overrides("a,b,c,d"), overrides(&"a".repeat(MAX_METHOD + 1))], [None, None]);
+    }
+}

@@ -1,0 +1,38 @@
+//! The secrets that came through the API. They live in memory alone.
+
+use std::collections::BTreeMap;
+
+use egress_policy::Credential;
+use jiff::Timestamp;
+
+use super::opensandbox;
+use crate::decision::Filled;
+use crate::secret::{Injection, Secrets, Source};
+
+#[derive(Clone, Default)]
+pub struct Posted {
+    pub opensandbox: Option<opensandbox::State>,
+    /// Each stands in for the folder of its name.
+    pub sources: BTreeMap<String, PostedSource>,
+}
+
+#[derive(Clone)]
+pub struct PostedSource {
+    pub values: Source,
+    pub version: u64,
+    pub created: Timestamp,
+    pub updated: Timestamp,
+}
+
+impl Posted {
+    /// The bindings of OpenSandbox's vault and then the policy's own credentials, each with its values.
+    pub fn fill(&self, own: &[Credential], files: &Secrets) -> (Vec<Credential>, Vec<Filled>) {
+        let none = Source::default();
+        let fill_own = |credential: &Credential| {
+            let posted = self.sources.get(&credential.source).map(|source| &source.values);
+            let source = posted.or(files.get(&credential.source)).unwrap_or(&none);
+            (credential.clone(), Injection::new(credential, &[], source).map(Into::into))
+        };
+        self.opensandbox.iter().flat_map(opensandbox::State::fill).chain(own.iter().map(fill_own)).unzip()
+    }
+}

@@ -1,0 +1,68 @@
+//! The listeners of a gateway that has an address, which follow the ports that the policy lists.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::Ipv6Addr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+use super::ports::bind_public;
+use crate::decision::{InForce, Snapshot};
+use crate::errors::Fatal;
+use crate::listener::Pool;
+use crate::proxy::{Door, Gateway};
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct NamedPorts {
+    gateway: Arc<Gateway>,
+    pool: Arc<Pool>,
+    threads: Handle,
+    open: BTreeMap<u16, JoinHandle<io::Result<()>>>,
+}
+
+impl NamedPorts {
+    pub fn new(gateway: Arc<Gateway>, pool: Arc<Pool>, threads: Handle) -> Self {
+        Self { gateway, pool, threads, open: BTreeMap::new() }
+    }
+
+    /// Closes the ports that the policy no longer lists, and opens all of the others that it can.
+    pub fn follow(&mut self, snapshot: &Snapshot) -> Result<(), Fatal> {
+        let wanted = snapshot.listeners();
+        self.open.extract_if(.., |port, _| !wanted.contains_key(port)).for_each(|(_, task)| task.abort());
+        let mut outcome = Ok(());
+        for port in wanted.keys() {
+            if !self.open.contains_key(port) {
+                outcome = outcome.and(self.open_port(*port));
+            }
+        }
+        outcome
+    }
+
+    fn open_port(&mut self, port: u16) -> Result<(), Fatal> {
+        let listener = bind_public((Ipv6Addr::UNSPECIFIED, port).into())?.open().map_err(Fatal::cannot_start)?;
+        let serve = Arc::clone(&self.gateway).serve(Door::Named, Arc::clone(&self.pool), listener);
+        self.open.insert(port, self.threads.spawn(serve));
+        Ok(())
+    }
+
+    pub async fn keep_following(mut self, mut policy: InForce) {
+        let mut is_failing = false;
+        loop {
+            tokio::select! {
+                _ = policy.next() => is_failing = false,
+                () = tokio::time::sleep(RETRY_INTERVAL), if is_failing => {}
+            }
+            let outcome = self.follow(&policy.get());
+            if let Err(error) = &outcome
+                && !is_failing
+            {
+                tracing::error!("a port of the policy is not carried: {error}");
+            }
+            is_failing = outcome.is_err();
+        }
+    }
+}

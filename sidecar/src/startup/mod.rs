@@ -1,0 +1,196 @@
+//! Starting up: reads the policy, takes the ports, enforces as well as it can, and only then lets anyone connect.
+//!
+//! This is the only code that knows every part.
+
+pub mod capacity;
+pub mod components;
+mod domain_listeners;
+mod drain;
+mod modes;
+pub mod ports;
+pub mod proxy_threads;
+pub mod resolvers;
+mod start_gate;
+pub mod upstream_proxy;
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tokio::runtime::Builder;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
+
+use crate::api::{self, Access, Api, Report, Sandbox, Token, Writers};
+use crate::decision::Snapshot;
+use crate::dns_state::Leases;
+use crate::errors::Fatal;
+use crate::interception::Vault;
+use crate::listener::Pool;
+use crate::policy_manager::{self, Control, Inputs, Sources};
+use crate::resolver::Sockets;
+use crate::settings::{Mode, Settings};
+use crate::system::{self, ResolvConf};
+use crate::{audit, firewall};
+use components::{Parts, Surroundings};
+use domain_listeners::NamedPorts;
+use modes::{Enforcement, Wiring};
+use ports::Ports;
+
+/// Every task runs for as long as the program does, so the end of one is a failure.
+pub type Tasks = JoinSet<io::Result<()>>;
+
+pub fn serve(settings: &Settings) -> Result<(), Fatal> {
+    let runtime =
+        Builder::new_current_thread().enable_all().max_blocking_threads(1).build().map_err(Fatal::cannot_start)?;
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(settings));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn run(settings: &Settings) -> Result<(), Fatal> {
+    let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
+    let sources = Sources::of(settings);
+    let (mut inputs, stamps) = Inputs::load(&sources)?;
+    if !settings.mode.is_unprivileged() {
+        inputs.awaits_gate = !(system::raise_net_admin().is_ok() && firewall::is_delegating());
+        inputs.node_addresses = system::node_addresses();
+    }
+    if settings.canary_addr.is_some() && settings.mode != Mode::Gateway {
+        return Err(Fatal::BadInput("--canary-addr needs --mode gateway".to_owned()));
+    }
+    let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
+    let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
+    let audit_log = audit::open_output(settings.audit_log.as_deref())?;
+    let (front, company) = (front(settings, &snapshot)?, upstream_proxy::proxy(settings)?);
+    let vault = Arc::new(Vault::of(settings)?);
+    let resolv_conf = ResolvConf::read();
+    let servers = resolvers::choose(settings, &resolv_conf);
+    let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
+    let addresses = system::addresses().unwrap_or_default();
+
+    // A second sidecar stops here. But if the workload has taken the ports, the policy must still come into force.
+    let ports = Ports::bind(settings, &addresses, &front);
+    if ports.is_err()
+        && (settings.mode.is_unprivileged() || !(system::raise_net_admin().is_ok() && firewall::is_unattended()))
+    {
+        return ports.map(drop);
+    }
+    let listening = ports.as_ref().map(Ports::interface_addresses).unwrap_or_default();
+    let mut leases = Leases::new(settings.min_lease);
+    let wiring = Wiring { upstreams: &servers.addresses, sockets: &sockets, listening };
+    let Enforcement { mode, degraded, kernel } = Enforcement::establish(settings, &snapshot, &wiring, &mut leases)?;
+    policy_manager::announce(&snapshot, mode);
+    // After the rules are in, so that a failure here leaves the workload held.
+    if snapshot.evaluator.decrypts() || vault.serves_opensandbox {
+        vault.prepare().map_err(Fatal::BadInput)?;
+    }
+
+    let (upstreams, mut tasks) = (servers.addresses.clone(), Tasks::new());
+    let surroundings = Surroundings {
+        search: resolv_conf.search,
+        addresses,
+        servers,
+        sockets,
+        audit_log,
+        kernel,
+        front,
+        company: company.clone(),
+        vault: Arc::clone(&vault),
+    };
+    let parts =
+        Parts::start(settings, mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
+    let (audit, metrics) = (Arc::clone(&parts.audit), Arc::clone(&parts.metrics));
+    let enforcer = Arc::clone(&parts.enforcer);
+    let control = Control::new(sources, inputs, mode, enforcer, vault, Arc::clone(&audit), Arc::clone(&metrics));
+    let control = Arc::new(control.map_err(Fatal::cannot_start)?);
+    let watcher = Arc::clone(&control);
+    tasks.spawn_local(forever(async move {
+        tokio::join!(watcher.watch(stamps), watcher.watch_secrets());
+    }));
+
+    if let Some((url, proxy)) = settings.upstream_proxy.clone().filter(|url| url.address().is_none()).zip(company) {
+        let tracker = upstream_proxy::Tracker {
+            url,
+            proxy,
+            locator: Arc::clone(&parts.gateway.locator),
+            control: Arc::clone(&control),
+        };
+        let is_known = tracker.refresh().await;
+        if !is_known {
+            tracing::warn!("the upstream proxy's name does not resolve; nothing is carried until it does");
+        }
+        tasks.spawn_local(forever(tracker.keep_tracking(is_known)));
+    }
+
+    let mut ports = ports?;
+    if mode == Mode::Disabled {
+        ports.close_interfaces();
+    }
+    // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
+    let threads = proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
+    let connections = capacity::for_container(mode, Arc::clone(&metrics));
+    if parts.dns.front.is_some() {
+        let mut named = NamedPorts::new(Arc::clone(&parts.gateway), Arc::clone(&connections), threads.clone());
+        named.follow(&parts.ledger.policy().get())?;
+        tasks.spawn_local(forever(named.keep_following(parts.ledger.policy())));
+    }
+    let listener = ports.serve(&parts, &connections, &threads, &mut tasks)?;
+    let startup = start_gate::spawn(mode, &parts, &control, &mut tasks);
+    let ledger = Arc::clone(&parts.ledger);
+    let report = Report { mode, degraded, upstreams, ledger, audit, metrics: Arc::clone(&metrics), startup };
+    let api = Arc::new(Api {
+        access,
+        control,
+        report,
+        max_rules: settings.max_rules,
+        is_draining: false.into(),
+        serves_vault: settings.mitmproxy_transparent,
+        sandbox: Sandbox::new(settings.sandbox_id.clone()),
+    });
+    tasks.spawn_local(Arc::clone(&api).serve(Pool::new(api::MAX_CLIENTS, metrics), listener));
+    tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), settings.http_addr);
+
+    let terminated = async {
+        terminate.recv().await;
+        if mode == Mode::Gateway {
+            api.is_draining.store(true, Ordering::Relaxed);
+            tokio::select! {
+                () = drain::until_idle(&connections) => {}
+                _ = terminate.recv() => {}
+            }
+        }
+    };
+    let outcome = tokio::select! {
+        () = terminated => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        ended = tasks.join_next() => Err(Fatal::CannotEnforce(format!("a task ended ({ended:?}); the rules stay, so start it again"))),
+    };
+    parts.audit.close();
+    outcome
+}
+
+async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
+    task.await;
+    Ok(())
+}
+
+/// The addresses that a gateway's clients reach it at: those of the flag, or else the policy's.
+fn front(settings: &Settings, snapshot: &Snapshot) -> Result<Vec<IpAddr>, Fatal> {
+    match (&settings.gateway_address, settings.mode) {
+        (Some(list), Mode::Gateway) => Ok(list.0.clone()),
+        (None, Mode::Gateway) => Ok(Vec::from_iter(snapshot.evaluator.compiled().gateway_address())),
+        (Some(_), _) => Err(Fatal::BadInput("--gateway-address needs --mode gateway".to_owned())),
+        (None, _) => Ok(Vec::new()),
+    }
+}
+
+fn writers(settings: &Settings) -> Writers {
+    match settings.mode {
+        _ if settings.allow_local_writes => Writers::Anyone,
+        mode if mode.is_unprivileged() => Writers::NoOne,
+        _ => Writers::Outsiders,
+    }
+}

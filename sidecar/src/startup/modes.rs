@@ -1,0 +1,132 @@
+//! Puts the first rules in, in the best mode that works here.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use socket2::Socket;
+
+use crate::decision::Snapshot;
+use crate::dns_state::Leases;
+use crate::errors::Fatal;
+use crate::firewall::{self, Feature, Firewall, Plumbing, nflog};
+use crate::resolver::Sockets;
+use crate::settings::{Mode, Settings};
+use crate::system;
+
+/// What the rules must know of the sidecar's own sockets.
+pub struct Wiring<'a> {
+    pub upstreams: &'a [SocketAddr],
+    pub sockets: &'a Sockets,
+    pub listening: Vec<IpAddr>,
+}
+
+/// A firewall that is in place.
+pub struct Kernel {
+    pub firewall: Arc<Firewall>,
+    pub monitor: Socket,
+    pub reports: Option<Socket>,
+    /// The table was there already, so connections from before may be open.
+    pub taken_over: bool,
+}
+
+pub struct Enforcement {
+    pub mode: Mode,
+    pub degraded: Vec<String>,
+    pub kernel: Option<Kernel>,
+}
+
+impl Enforcement {
+    /// Tries each mode from the one asked for down, unless the policy takes nothing less.
+    pub fn establish(
+        settings: &Settings,
+        snapshot: &Snapshot,
+        wiring: &Wiring<'_>,
+        leases: &mut Leases,
+    ) -> Result<Self, Fatal> {
+        let required = snapshot.requires_filter();
+        let ladder: &[Mode] = match settings.mode {
+            mode if mode.is_unprivileged() => return Ok(Self { mode, degraded: Vec::new(), kernel: None }),
+            Mode::Dns if required.is_none() => &[Mode::Dns],
+            _ => &[Mode::Full, Mode::Dns],
+        };
+        if let Some(key) = required.filter(|_| settings.mode == Mode::Dns) {
+            tracing::warn!(
+                "the mode dns is ignored: the policy has {key}; every compiled policy requires full isolation"
+            );
+        }
+        if system::may_be_host_namespace() && !settings.allow_host_network {
+            let message = "this looks like the host's own network namespace, and the rules would cut off the whole machine; \
+                           run in a pod or container with a network of its own, or in a virtual machine pass --allow-host-network or set OPENSANDBOX_EGRESS_ALLOW_HOST_NETWORK in the image";
+            return Err(Fatal::BadInput(message.to_owned()));
+        }
+        let mut degraded = Vec::new();
+        for &mode in ladder {
+            let cause = match system::raise_net_admin()
+                .and_then(|()| install(settings, mode, snapshot, wiring, leases).map_err(explain))
+            {
+                Ok(kernel) => return Ok(Self { mode, degraded, kernel: Some(kernel) }),
+                Err(cause) => format!("cannot run in the mode {}: {cause}", mode.as_str()),
+            };
+            if let Some(key) = required {
+                return Err(Fatal::CannotEnforce(format!("the policy has {key}, and the sidecar {cause}")));
+            }
+            if firewall::is_filtering() {
+                return Err(Fatal::CannotEnforce(format!("the last run's rules stay, since the sidecar {cause}")));
+            }
+            let consequence = if mode == Mode::Full { "CONNECTIONS ARE NOT FILTERED" } else { "NOTHING IS ENFORCED" };
+            tracing::error!("{consequence}: {cause}");
+            degraded.push(cause);
+        }
+        Ok(Self { mode: Mode::Disabled, degraded, kernel: None })
+    }
+}
+
+fn explain(error: io::Error) -> String {
+    let cure = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "NET_ADMIN must hold for this network namespace, and no other program may own the table"
+        }
+        io::ErrorKind::AlreadyExists => {
+            "another program's table has this name: remove it with `egress-sidecar cleanup`"
+        }
+        _ => "the kernel needs nf_tables with its ct, nat and redir modules; under gVisor, use --mode proxy",
+    };
+    format!("nftables failed: {error}; {cure}")
+}
+
+fn install(
+    settings: &Settings,
+    mode: Mode,
+    snapshot: &Snapshot,
+    wiring: &Wiring<'_>,
+    leases: &mut Leases,
+) -> io::Result<Kernel> {
+    let reports = nflog::subscribe().inspect_err(|error| tracing::warn!("{} ({error})", Feature::Log.loss())).ok();
+    let firewall = Firewall::open(Plumbing {
+        filter: mode == Mode::Full,
+        mark: rand::random_range(1..=u32::MAX),
+        user: nix::unistd::geteuid().as_raw(),
+        udp_ports: wiring.sockets.ports(),
+        remember_upstreams: settings.upstream.is_none(),
+        upstreams: wiring.upstreams.to_vec(),
+        remote_upstreams: wiring.upstreams.iter().copied().filter(|server| !system::is_local(server.ip())).collect(),
+        exempt: settings.nameserver_exempt.clone().map(|list| list.0).unwrap_or_default(),
+        listening: wiring.listening.clone(),
+        without: if reports.is_some() { Vec::new() } else { vec![Feature::Log] },
+    })?;
+    wiring.sockets.set_mark(firewall.mark())?;
+    let (monitor, taken_over, now) = (firewall.monitor()?, firewall.has_rules()?, Instant::now());
+    *leases = Leases::new(settings.min_lease);
+    leases.inherit(snapshot, firewall.leases()?, now);
+    if let Err(error) = firewall.install(snapshot, leases.elements(now)) {
+        let missing = firewall.drop_missing_features();
+        if missing.is_empty() {
+            return Err(error);
+        }
+        firewall.install(snapshot, leases.elements(now))?;
+        missing.iter().for_each(|feature| tracing::warn!("{}", feature.loss()));
+    }
+    Ok(Kernel { firewall: Arc::new(firewall), monitor, reports, taken_over })
+}

@@ -1,0 +1,183 @@
+//! The ports that the sidecar listens on, and the servers behind them.
+//!
+//! They are taken before the rules go in, and opened after: the kernel would lose track of a connection made between.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+use std::sync::Arc;
+
+use egress_policy::sidecar_ports::{DNS, GATEWAY, GATEWAY_DNS, PROXY};
+use socket2::{Domain, Socket, Type};
+use tokio::runtime::Handle;
+
+use super::Tasks;
+use super::components::Parts;
+use crate::dns;
+use crate::errors::Fatal;
+use crate::listener::{Bound, Pool};
+use crate::proxy::Door;
+use crate::settings::Settings;
+
+const MAX_CANARY_CONNECTIONS: usize = 64;
+/// How many addresses of the namespace's interfaces get listeners of their own.
+const MAX_ADDRESSES: usize = 16;
+
+/// What is redirected to one address: lookups over UDP and TCP, and inspected connections.
+struct Redirected {
+    address: IpAddr,
+    udp: UdpSocket,
+    tcp: Bound,
+    gateway: Bound,
+}
+
+impl Redirected {
+    fn bind(address: SocketAddr) -> io::Result<Self> {
+        let [mut dns, mut gateway] = [address; 2];
+        dns.set_port(DNS);
+        gateway.set_port(GATEWAY);
+        Ok(Self {
+            address: address.ip(),
+            udp: UdpSocket::bind(dns)?,
+            tcp: Bound::to(dns)?,
+            gateway: Bound::to(gateway)?,
+        })
+    }
+}
+
+/// Where a gateway with an address answers its clients' lookups.
+struct PublicDns {
+    udp: Vec<UdpSocket>,
+    tcp: Bound,
+}
+
+impl PublicDns {
+    fn bind(front: &[IpAddr]) -> Result<Self, Fatal> {
+        let bind = |address: IpAddr| {
+            let socket = Socket::new(Domain::for_address((address, 0).into()), Type::DGRAM, None)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(false)?;
+            }
+            socket.set_reuse_address(true)?;
+            socket.bind(&SocketAddr::new(address, GATEWAY_DNS).into())?;
+            Ok(UdpSocket::from(socket))
+        };
+        let tcp = bind_public((Ipv6Addr::UNSPECIFIED, GATEWAY_DNS).into())?;
+        let everywhere = bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_: io::Error| bind(Ipv4Addr::UNSPECIFIED.into()));
+        let mut udp = vec![everywhere.map_err(|error| taken(&format!("UDP port {GATEWAY_DNS}"), &error))?];
+        // A socket of its own tells at which of several addresses a query arrived. A Service's cannot be bound.
+        udp.extend(front.iter().filter_map(|address| bind(*address).ok()));
+        Ok(Self { udp, tcp })
+    }
+}
+
+pub struct Ports {
+    api: Bound,
+    proxy: Option<Bound>,
+    canary: Option<Bound>,
+    redirected: Vec<Redirected>,
+    resolver: Option<PublicDns>,
+}
+
+fn taken(what: &str, error: &io::Error) -> Fatal {
+    let cure = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "for ports below 1024, set the sysctl net.ipv4.ip_unprivileged_port_start to 0"
+        }
+        _ => "is another sidecar running in this namespace, or has the workload taken the port?",
+    };
+    Fatal::CannotEnforce(format!("cannot listen on {what}: {error}; {cure}"))
+}
+
+/// `[::]` falls back to IPv4 on a kernel without IPv6.
+pub fn bind_public(address: SocketAddr) -> Result<Bound, Fatal> {
+    let bound = match Bound::to(address) {
+        Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
+            Bound::to((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        }
+        bound => bound,
+    };
+    bound.map_err(|error| taken(&address.to_string(), &error))
+}
+
+/// On loopback, and on the interfaces' addresses, since a socket that is bound to an interface cannot reach loopback.
+fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> {
+    let mut addresses: Vec<SocketAddr> = vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()];
+    for address in interfaces.iter().filter(|address| !address.ip().is_loopback()).take(MAX_ADDRESSES) {
+        if addresses.iter().all(|known| known.ip() != address.ip()) {
+            addresses.push(*address);
+        }
+    }
+    let mut redirected = Vec::new();
+    for address in addresses {
+        match Redirected::bind(address) {
+            Ok(bound) => redirected.push(bound),
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse || address.ip() == Ipv4Addr::LOCALHOST => {
+                return Err(taken(&format!("the ports {DNS} and {GATEWAY} of {}", address.ip()), &error));
+            }
+            Err(error) if address.ip().is_loopback() => tracing::info!(
+                "no IPv6 here ({error}); if it is turned on later it is filtered, and needs a restart for lookups over it"
+            ),
+            Err(error) => tracing::debug!("what leaves from {} is redirected to loopback: {error}", address.ip()),
+        }
+    }
+    Ok(redirected)
+}
+
+impl Ports {
+    /// `front` are the addresses of a gateway that has any.
+    pub fn bind(settings: &Settings, interfaces: &[SocketAddr], front: &[IpAddr]) -> Result<Self, Fatal> {
+        let (redirected, default_proxy) = match settings.mode.is_unprivileged() {
+            true => (Vec::new(), Some((Ipv6Addr::UNSPECIFIED, PROXY).into())),
+            false => (bind_redirected(interfaces)?, None),
+        };
+        let api = bind_public(settings.http_addr)?;
+        let proxy = settings.proxy_addr.or(default_proxy).map(bind_public).transpose()?;
+        let resolver = if front.is_empty() { None } else { Some(PublicDns::bind(front)?) };
+        let canary = settings.canary_addr.map(bind_public).transpose()?;
+        Ok(Self { api, proxy, canary, redirected, resolver })
+    }
+
+    /// The addresses other than loopback that have listeners. Only the rules keep outsiders from those.
+    pub fn interface_addresses(&self) -> Vec<IpAddr> {
+        self.redirected.iter().map(|bound| bound.address).filter(|address| !address.is_loopback()).collect()
+    }
+
+    pub fn close_interfaces(&mut self) {
+        self.redirected.retain(|bound| bound.address.is_loopback());
+    }
+
+    /// Starts the DNS server here and the gateway on its own threads. Returns the API's listener, which opens last.
+    pub fn serve(
+        self,
+        parts: &Parts,
+        connections: &Arc<Pool>,
+        gateway_threads: &Handle,
+        tasks: &mut Tasks,
+    ) -> Result<TcpListener, Fatal> {
+        let open = |bound: Bound| bound.open().map_err(|error| taken("a port", &error));
+        if let Some(canary) = self.canary {
+            let pool = Pool::new(MAX_CANARY_CONNECTIONS, Arc::clone(&parts.metrics));
+            tasks.spawn_local(pool.serve(open(canary)?, |_closed_at_once, _, _| async { Ok(()) }));
+        }
+        let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&parts.metrics));
+        if let Some(PublicDns { udp, tcp }) = self.resolver {
+            for socket in udp {
+                tasks.spawn_local(Arc::clone(&parts.dns).serve_udp(socket));
+            }
+            tasks.spawn_local(Arc::clone(&parts.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
+        }
+        let mut doors = Vec::from_iter(self.proxy.map(|proxy| (Door::Proxy, proxy)));
+        for Redirected { udp, tcp, gateway, .. } in self.redirected {
+            tasks.spawn_local(Arc::clone(&parts.dns).serve_udp(udp));
+            tasks.spawn_local(Arc::clone(&parts.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
+            doors.push((Door::Redirect, gateway));
+        }
+        for (door, bound) in doors {
+            tasks.spawn_on(
+                Arc::clone(&parts.gateway).serve(door, Arc::clone(connections), open(bound)?),
+                gateway_threads,
+            );
+        }
+        open(self.api)
+    }
+}

@@ -1,0 +1,59 @@
+//! Chooses the upstream resolvers.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::firewall::read_back;
+use crate::protocol::Transport;
+use crate::resolver::Servers;
+use crate::settings::Settings;
+use crate::system::{self, DOCKER_RESOLVER, ResolvConf};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
+    let addresses = match &settings.upstream {
+        Some(list) => list.0.clone(),
+        None => of_first_start(settings, resolv_conf),
+    };
+    if addresses.is_empty() {
+        tracing::warn!("resolv.conf names no server, so allowed names will not resolve; set --upstream");
+    }
+    for server in addresses.iter().filter(|server| server.ip().is_loopback() && server.ip() != DOCKER_RESOLVER) {
+        tracing::warn!(
+            "the upstream {server} shares the workload's loopback: whoever listens there chooses the addresses that open"
+        );
+    }
+    asked_as(addresses, settings, resolv_conf)
+}
+
+/// These resolvers, asked as the settings and resolv.conf say.
+pub fn asked_as(addresses: Vec<SocketAddr>, settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
+    Servers {
+        addresses,
+        patience: resolv_conf.timeout,
+        timeout: settings.upstream_timeout.unwrap_or(DEFAULT_TIMEOUT.max(resolv_conf.timeout)),
+        rotate: resolv_conf.rotate,
+        transport: if resolv_conf.tcp_only { Transport::Tcp } else { Transport::Udp },
+    }
+}
+
+/// Runtimes share one resolv.conf among a pod's containers, and whoever picks the resolver picks what opens.
+fn of_first_start(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
+    let mut servers = resolv_conf.servers.clone();
+    if settings.max_ns > 0 {
+        servers.truncate(settings.max_ns);
+    }
+    if settings.mode.is_unprivileged() || system::raise_net_admin().is_err() {
+        return servers;
+    }
+    match read_back::upstreams() {
+        Ok(first) if !first.is_empty() && first != servers => {
+            tracing::warn!(
+                "resolv.conf has changed since the first start, whose resolvers {first:?} stay in use; to change them, set --upstream"
+            );
+            first
+        }
+        _ => servers,
+    }
+}

@@ -1,0 +1,74 @@
+//! Keeps the addresses of a company's proxy known: to the dialer, and to the policy, which closes them to the workload.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::dialer::CompanyProxy;
+use crate::errors::Fatal;
+use crate::policy_manager::Control;
+use crate::resolver::Locator;
+use crate::settings::{Settings, Url};
+
+const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The proxy that the settings name, if any.
+pub fn proxy(settings: &Settings) -> Result<Option<Arc<CompanyProxy>>, Fatal> {
+    let Some(url) = &settings.upstream_proxy else {
+        if settings.upstream_proxy_by_name || settings.upstream_proxy_auth.is_some() {
+            return Err(Fatal::BadInput(
+                "UPSTREAM_PROXY_AUTH and UPSTREAM_PROXY_BY_NAME need UPSTREAM_PROXY".to_owned(),
+            ));
+        }
+        return Ok(None);
+    };
+    if settings.upstream_proxy_by_name {
+        tracing::warn!(
+            "the upstream proxy resolves names: protected ranges, `within` and address denies are its business now"
+        );
+    }
+    if !settings.mode.is_unprivileged() {
+        tracing::info!("only inspected and proxied connections go through the upstream proxy; the others go directly");
+    }
+    let authorization = settings.upstream_proxy_auth.clone().or_else(|| url.authorization.clone());
+    let proxy = CompanyProxy::new(
+        url.host.parse().ok().map(|name| (name, url.port)),
+        authorization,
+        settings.upstream_proxy_by_name,
+    );
+    proxy.set_addresses(url.address().into_iter().collect());
+    Ok(Some(Arc::new(proxy)))
+}
+
+/// For a proxy that is given by name.
+pub struct Tracker {
+    pub url: Url,
+    pub proxy: Arc<CompanyProxy>,
+    pub locator: Arc<Locator>,
+    pub control: Arc<Control>,
+}
+
+impl Tracker {
+    /// Returns whether the name resolved. If not, the last addresses stay.
+    pub async fn refresh(&self) -> bool {
+        let Ok(name) = self.url.host.parse() else { return false };
+        let with_port = |address: IpAddr| SocketAddr::new(address, self.url.port);
+        let addresses: Vec<_> = self.locator.locate_unfiltered(&name).await.into_iter().map(with_port).collect();
+        if addresses.is_empty() {
+            return false;
+        }
+        if let Err(error) = self.control.close_proxy(&addresses).await {
+            tracing::error!("the upstream proxy's new addresses could not be closed to the workload: {error}");
+        }
+        self.proxy.set_addresses(addresses);
+        true
+    }
+
+    pub async fn keep_tracking(self, mut is_known: bool) {
+        loop {
+            tokio::time::sleep(if is_known { REFRESH_INTERVAL } else { RETRY_INTERVAL }).await;
+            is_known = self.refresh().await;
+        }
+    }
+}
