@@ -16,7 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use crate::decision::Names;
+use crate::decision::LookupFilter;
 use crate::dialer::Dialer;
 use crate::protocol::{Answer, Question, canary_discovery};
 use crate::resolver::Upstream;
@@ -25,7 +25,7 @@ use crate::resolver::Upstream;
 const FAILURES: usize = 3;
 /// How long a silent canary is given each time, unless the network has been seen to be slower. An answer to an earlier
 /// try still counts during the later ones.
-const LEAST_SILENCE: Duration = Duration::from_millis(100);
+const MIN_SILENCE: Duration = Duration::from_millis(100);
 /// How many times the slowest answer that was seen a silence must last.
 const SILENCE_FACTOR: u32 = 4;
 /// A CNI may drop an allowed packet until it knows the pod, and the kernel would wait a second to send it again.
@@ -45,7 +45,7 @@ pub enum Target {
 
 /// Why the NetworkPolicy has not been seen to work.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Waiting {
+pub enum WaitReason {
     #[error("the cluster's DNS does not answer")]
     NoDns,
     #[error("{0} does not resolve")]
@@ -69,35 +69,35 @@ pub enum Waiting {
 pub struct Prober {
     pub upstream: Arc<Upstream>,
     pub dialer: Arc<Dialer>,
-    pub names: Arc<Names>,
+    pub lookup_filter: Arc<LookupFilter>,
 }
 
 impl Prober {
     /// Returns once the canary is blocked, however long that takes. `report` is told why each round failed.
-    pub async fn until_blocked(&self, target: &Target, mut report: impl FnMut(Waiting)) {
-        let (start, mut slowest_answer) = (Instant::now(), Duration::ZERO);
-        while let Err(waiting) = self.round(target, &mut slowest_answer).await {
+    pub async fn until_blocked(&self, target: &Target, mut report: impl FnMut(WaitReason)) {
+        let (start, mut slowest_reply) = (Instant::now(), Duration::ZERO);
+        while let Err(waiting) = self.round(target, &mut slowest_reply).await {
             report(waiting);
             sleep(if start.elapsed() < SHORT_PAUSES_FOR { SHORT_PAUSE } else { LONG_PAUSE }).await;
         }
     }
 
-    async fn round(&self, target: &Target, slowest_answer: &mut Duration) -> Result<(), Waiting> {
+    async fn round(&self, target: &Target, slowest_reply: &mut Duration) -> Result<(), WaitReason> {
         match target {
             Target::Server { canary, lookup } => {
                 let question = Question { name: lookup.clone(), kind: RecordType::A.into() };
-                let control = async || self.look_up(&question).await.map(|(_, time)| time);
-                self.expect_failures(self.locate(canary).await?, control, slowest_answer).await
+                let allowed_exchange = async || self.look_up(&question).await.map(|(_, time)| time);
+                self.expect_failures(self.resolve(canary).await?, allowed_exchange, slowest_reply).await
             }
             Target::Gateway(service) => {
-                let service = self.locate(service).await?;
+                let service = self.resolve(service).await?;
                 let (canary, _) = self.ask_gateway(service).await?;
                 let replica = SocketAddr::new(canary.ip(), service.port());
-                let control = async || match self.ask_gateway(replica).await? {
+                let allowed_exchange = async || match self.ask_gateway(replica).await? {
                     (confirmed, time) if confirmed == canary => Ok(time),
-                    _ => Err(Waiting::NoCanary(replica)),
+                    _ => Err(WaitReason::NoCanary(replica)),
                 };
-                self.expect_failures(canary, control, slowest_answer).await
+                self.expect_failures(canary, allowed_exchange, slowest_reply).await
             }
         }
     }
@@ -106,36 +106,36 @@ impl Prober {
     async fn expect_failures(
         &self,
         canary: SocketAddr,
-        control: impl AsyncFn() -> Result<Duration, Waiting>,
-        slowest_answer: &mut Duration,
-    ) -> Result<(), Waiting> {
-        let (mut round_trip, start) = (control().await?, Instant::now());
-        let mut tries = Vec::new();
+        allowed_exchange: impl AsyncFn() -> Result<Duration, WaitReason>,
+        slowest_reply: &mut Duration,
+    ) -> Result<(), WaitReason> {
+        let (mut round_trip, start) = (allowed_exchange().await?, Instant::now());
+        let mut attempts = Vec::new();
         for _ in 0..FAILURES {
-            let stream = self.dialer.begin(canary).map_err(|error| Waiting::CannotTry(error.to_string()))?;
-            let silence = LEAST_SILENCE.max(round_trip.max(*slowest_answer) * SILENCE_FACTOR);
+            let stream = self.dialer.start_connect(canary).map_err(|error| WaitReason::CannotTry(error.to_string()))?;
+            let silence = MIN_SILENCE.max(round_trip.max(*slowest_reply) * SILENCE_FACTOR);
             // Whether it ends in time or not, the socket's state says what happened.
             let _ = timeout(silence, stream.writable()).await;
-            tries.push(stream);
+            attempts.push(stream);
             let waited = start.elapsed();
-            round_trip = control().await?;
-            if tries.iter().any(has_connected) {
-                *slowest_answer = waited.min(EXCHANGE_TIMEOUT);
-                return Err(Waiting::Answers);
+            round_trip = allowed_exchange().await?;
+            if attempts.iter().any(has_connected) {
+                *slowest_reply = waited.min(EXCHANGE_TIMEOUT);
+                return Err(WaitReason::Answers);
             }
         }
         Ok(())
     }
 
     /// A name is tried as it is and then with the search list, except that one with no dot is only searched for.
-    async fn locate(&self, server: &Canary) -> Result<SocketAddr, Waiting> {
+    async fn resolve(&self, server: &Canary) -> Result<SocketAddr, WaitReason> {
         let name = match &server.host {
             Host::Address(address) => return Ok(SocketAddr::new(*address, server.port)),
             Host::Name(name) => name.as_str(),
-            Host::Pod { .. } => return Err(Waiting::CannotTry("it has no address".to_owned())),
+            Host::Pod { .. } => return Err(WaitReason::CannotTry("it has no address".to_owned())),
         };
         let whole = name.contains('.').then(|| name.to_owned());
-        for name in whole.into_iter().chain(self.names.expansions(name)) {
+        for name in whole.into_iter().chain(self.lookup_filter.expansions(name)) {
             for kind in [RecordType::A, RecordType::AAAA] {
                 let (addresses, _) = self.look_up(&Question { name: name.clone(), kind: kind.into() }).await?;
                 if let Some(address) = addresses.first() {
@@ -143,15 +143,16 @@ impl Prober {
                 }
             }
         }
-        Err(Waiting::NoSuchName(name.to_owned()))
+        Err(WaitReason::NoSuchName(name.to_owned()))
     }
 
-    async fn look_up(&self, question: &Question) -> Result<(Vec<IpAddr>, Duration), Waiting> {
-        let (chain, time) = first_outcome(async || self.upstream.probe(question).await).await.ok_or(Waiting::NoDns)?;
+    async fn look_up(&self, question: &Question) -> Result<(Vec<IpAddr>, Duration), WaitReason> {
+        let (chain, time) =
+            first_outcome(async || self.upstream.probe(question).await).await.ok_or(WaitReason::NoDns)?;
         Ok((Answer::new(chain, Instant::now()).map(|answer| answer.addresses).unwrap_or_default(), time))
     }
 
-    async fn ask_gateway(&self, gateway: SocketAddr) -> Result<(SocketAddr, Duration), Waiting> {
+    async fn ask_gateway(&self, gateway: SocketAddr) -> Result<(SocketAddr, Duration), WaitReason> {
         let exchange = async || -> io::Result<Vec<u8>> {
             let (mut stream, mut response) = (self.dialer.dial(gateway).await?, Vec::new());
             stream.write_all(canary_discovery::REQUEST).await?;
@@ -159,8 +160,8 @@ impl Prober {
             Ok(response)
         };
         let (response, time) =
-            first_outcome(async || exchange().await.ok()).await.ok_or(Waiting::NoGateway(gateway))?;
-        Ok((canary_discovery::read_response(&response).ok_or(Waiting::NoCanary(gateway))?, time))
+            first_outcome(async || exchange().await.ok()).await.ok_or(WaitReason::NoGateway(gateway))?;
+        Ok((canary_discovery::read_response(&response).ok_or(WaitReason::NoCanary(gateway))?, time))
     }
 }
 
@@ -176,10 +177,10 @@ async fn first_outcome<T>(exchange: impl AsyncFn() -> Option<T>) -> Option<(T, D
         let start = Instant::now();
         Some((exchange().await?, start.elapsed()))
     };
-    let (mut under_way, start) = (FuturesUnordered::new(), Instant::now());
+    let (mut pending, start) = (FuturesUnordered::new(), Instant::now());
     while start.elapsed() < EXCHANGE_TIMEOUT {
-        under_way.push(timed());
-        if let Ok(outcome) = timeout(RESEND_INTERVAL, under_way.next()).await {
+        pending.push(timed());
+        if let Ok(outcome) = timeout(RESEND_INTERVAL, pending.next()).await {
             return outcome.flatten();
         }
     }

@@ -7,30 +7,30 @@ use egress_policy::{Basis, Verdict};
 use socket2::Socket;
 
 use crate::audit::{Audit, Event, Layer};
-use crate::decision::{Reason, Snapshot};
+use crate::decision::{PolicySnapshot, Reason};
 use crate::dialer::Dialer;
 use crate::firewall::netlink;
-use crate::firewall::nflog::{self, Attempt};
+use crate::firewall::nflog::{self, LoggedConnection};
 use crate::metrics::Metrics;
-use crate::resolver::Ledger;
+use crate::resolver::LeaseManager;
 
-pub struct Reporter {
-    pub ledger: Arc<Ledger>,
+pub struct ConnectionLogger {
+    pub lease_manager: Arc<LeaseManager>,
     /// Knows where the resolvers are.
     pub dialer: Arc<Dialer>,
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
 }
 
-impl Reporter {
+impl ConnectionLogger {
     pub async fn run(self, socket: Socket) -> io::Result<()> {
-        let (socket, policy) = (netlink::watched(socket)?, self.ledger.policy());
+        let (socket, policy) = (netlink::into_async(socket)?, self.lease_manager.policy());
         let (mut buffer, mut expected) = (vec![0; 16 << 10], 0_u32);
         loop {
             // An error says that reports were dropped, which the sequence numbers count.
             let length = socket.recv(&mut buffer).await.unwrap_or(0);
             for attempt in nflog::attempts(buffer.get(..length).unwrap_or_default()) {
-                self.metrics.lost_reports.add(attempt.sequence.wrapping_sub(expected).into());
+                self.metrics.lost_kernel_reports.add(attempt.sequence.wrapping_sub(expected).into());
                 expected = attempt.sequence.wrapping_add(1);
                 self.audit.connection(&self.event(&policy.get(), &attempt));
             }
@@ -39,8 +39,8 @@ impl Reporter {
     }
 
     /// The kernel has the verdict. The evaluator says why, if it still agrees.
-    fn event(&self, snapshot: &Snapshot, attempt: &Attempt) -> Event {
-        let names = self.ledger.names(attempt.address);
+    fn event(&self, snapshot: &PolicySnapshot, attempt: &LoggedConnection) -> Event {
+        let names = self.lease_manager.domains_at(attempt.address);
         let decide =
             |name: &str| snapshot.filter(attempt.address, attempt.port, &snapshot.evaluator.lookup(name).allows);
         let admitted = |name: &&Arc<str>| attempt.allowed && decide(name).verdict == Verdict::Allowed;

@@ -7,9 +7,9 @@ use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 
 use crate::firewall::{self, conntrack, netlink, nflog, read_back};
 use crate::protocol::client_hello::{Hello, HelloReader};
-use crate::protocol::{Answer, Chain, Query, Transport};
+use crate::protocol::{Answer, CnameChain, Query, Transport};
 use crate::proxy::Head;
-use crate::secret::{Framing, Masker, Needles, WebSocketMasker};
+use crate::secret::{Framing, Masker, SecretPatterns, WebSocketMasker};
 
 /// The sidecar must read the name that hickory reads, and reply with something that hickory can read.
 pub fn dns_query(packet: &[u8]) {
@@ -37,7 +37,7 @@ pub fn dns_answer(packet: &[u8]) {
         (Message::new(1, MessageType::Query, OpCode::Query), Query::default(), Vec::new(), Instant::now());
     asked.queries.extend(response.queries.first().cloned());
     if asked.to_vec().is_ok_and(|packet| query.read(&packet).is_ok() && query.is_ordinary())
-        && let Some(answer) = Chain::of(response).and_then(|chain| Answer::new(chain, now))
+        && let Some(answer) = CnameChain::of(response).and_then(|chain| Answer::new(chain, now))
     {
         query.reply(&answer, Transport::Udp, now, &mut reply);
         assert!(reply.len() <= 512);
@@ -79,7 +79,7 @@ pub fn http_head(bytes: &[u8]) {
     }
     if let Some(egress_policy::Host::Name(name)) = target
         && request.method() != hyper::Method::CONNECT
-        && Head::address_to_server(&mut request).is_ok()
+        && Head::to_origin_form(&mut request).is_ok()
     {
         assert_eq!(Head::read(&mut request).ok().and_then(|sent| sent.name), Some(name));
     }
@@ -94,9 +94,9 @@ pub fn client_hello(bytes: &[u8]) {
     let (mut acceptor, mut rest) = (rustls::server::Acceptor::default(), bytes);
     while acceptor.read_tls(&mut rest).is_ok_and(|taken| taken > 0) {}
     if let (Hello::Named(name), Ok(Some(accepted))) = (whole, acceptor.accept())
-        && let Some(theirs) = accepted.client_hello().server_name()
+        && let Some(rustls_name) = accepted.client_hello().server_name()
     {
-        assert_eq!(theirs.parse().ok(), Some(name));
+        assert_eq!(rustls_name.parse().ok(), Some(name));
     }
 }
 
@@ -105,9 +105,9 @@ pub fn masker(bytes: &[u8]) {
     let mut parts = bytes.split(|byte| *byte == b'|');
     let secrets = parts.next().unwrap_or_default().split(|byte| *byte == b',').filter(|secret| !secret.is_empty());
     let (secrets, reads): (Vec<Vec<u8>>, Vec<&[u8]>) = (secrets.take(8).map(<[u8]>::to_vec).collect(), parts.collect());
-    let (stream, needles) = (reads.concat(), Arc::new(Needles::new(secrets.clone())));
+    let (stream, patterns) = (reads.concat(), Arc::new(SecretPatterns::new(secrets.clone())));
     let masked = |framing| {
-        let (mut masker, mut out) = (Masker::new(Arc::clone(&needles), framing), Vec::new());
+        let (mut masker, mut out) = (Masker::new(Arc::clone(&patterns), framing), Vec::new());
         for read in &reads {
             out.extend(masker.push(read.to_vec().into(), false));
             assert!(masker.held() == 0 || secrets.iter().any(|secret| masker.held() < secret.len()));
@@ -125,7 +125,7 @@ pub fn masker(bytes: &[u8]) {
     assert_eq!(masked(Framing::grpc()).len(), stream.len());
 
     // As one WebSocket message with a frame for each read, and then as whatever frames the bytes spell.
-    let (mut masker, mut out) = (WebSocketMasker::new(Arc::clone(&needles)), Vec::new());
+    let (mut masker, mut out) = (WebSocketMasker::new(Arc::clone(&patterns)), Vec::new());
     let (mut frames, mut rest) = (Vec::new(), wanted.as_slice());
     for (kind, read) in reads.iter().map(|read| (0, *read)).chain([(0x80, [].as_slice())]) {
         let head = [[kind, 127].as_slice(), &(read.len() as u64).to_be_bytes()].concat();

@@ -10,17 +10,17 @@ use egress_policy::{Canary, DomainName};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
-use crate::canary::{Prober, Target, Waiting};
-use crate::decision::Names;
+use crate::canary::{Prober, Target, WaitReason};
+use crate::decision::LookupFilter;
 use crate::dialer::Dialer;
 use crate::errors::Fatal;
-use crate::resolver::{Sockets, Upstream};
+use crate::resolver::{Upstream, UpstreamSockets};
 use crate::settings::Settings;
 use crate::startup::resolvers;
 use crate::system::ResolvConf;
 
 /// Under `--fail-after`, a CNI that has let the canary answer for this long is taken to enforce nothing.
-const LONGEST_WINDOW: Duration = Duration::from_secs(20);
+const MAX_UNENFORCED_TIME: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("target").required(true))]
@@ -60,45 +60,45 @@ async fn wait(settings: &Settings, options: &Options) -> Result<(), Fatal> {
     let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
     let (prober, start) = (prober(settings).map_err(Fatal::cannot_start)?, Instant::now());
     let reason = watch::Sender::new(None);
-    let report = |waiting: Waiting| {
+    let report = |waiting: WaitReason| {
         if reason.borrow().as_ref() != Some(&waiting) {
-            options.say(&format!("waiting for the NetworkPolicy to block {subject}: {waiting}"));
+            options.report_progress(&format!("waiting for the NetworkPolicy to block {subject}: {waiting}"));
             reason.send_replace(Some(waiting));
         }
     };
-    options.say(&format!("waiting for the NetworkPolicy to block {subject}"));
-    let ending = tokio::select! {
+    options.report_progress(&format!("waiting for the NetworkPolicy to block {subject}"));
+    let how_it_ended = tokio::select! {
         () = prober.until_blocked(&target, report) => {
-            options.say(&format!("the NetworkPolicy blocks {subject}, after {:.2} s", start.elapsed().as_secs_f32()));
+            options.report_progress(&format!("the NetworkPolicy blocks {subject}, after {:.2} s", start.elapsed().as_secs_f32()));
             return Ok(());
         }
         () = until_failed(options.fail_after, reason.subscribe()) => "gave up",
         _ = terminate.recv() => "was stopped",
     };
-    Err(Fatal::CannotEnforce(format!("the start gate {ending} before it saw the NetworkPolicy work")))
+    Err(Fatal::CannotEnforce(format!("the start gate {how_it_ended} before it saw the NetworkPolicy work")))
 }
 
-async fn until_failed(seconds: Option<u32>, mut reason: watch::Receiver<Option<Waiting>>) {
+async fn until_failed(seconds: Option<u32>, mut reason: watch::Receiver<Option<WaitReason>>) {
     let Some(seconds) = seconds else { return std::future::pending().await };
     let window = async {
-        let _ = reason.wait_for(|reason| *reason == Some(Waiting::Answers)).await;
-        tokio::time::sleep(LONGEST_WINDOW).await;
+        let _ = reason.wait_for(|reason| *reason == Some(WaitReason::Answers)).await;
+        tokio::time::sleep(MAX_UNENFORCED_TIME).await;
     };
     let _ = tokio::time::timeout(Duration::from_secs(seconds.into()), window).await;
 }
 
 fn prober(settings: &Settings) -> io::Result<Prober> {
     let resolv_conf = ResolvConf::read();
-    let servers = resolvers::asked_as(resolv_conf.servers.clone(), settings, &resolv_conf);
+    let servers = resolvers::upstream_config(resolv_conf.servers.clone(), settings, &resolv_conf);
     let (sockets, dialer) =
-        (Sockets::open(&servers.addresses)?, Arc::new(Dialer::new(None, Vec::new(), Vec::new(), None)));
+        (UpstreamSockets::open(&servers.addresses)?, Arc::new(Dialer::new(None, Vec::new(), Vec::new(), None)));
     let upstream = Arc::new(Upstream::new(servers, sockets, Arc::clone(&dialer), Arc::default()));
-    Ok(Prober { upstream, dialer, names: Arc::new(Names::new(resolv_conf.search, &[])) })
+    Ok(Prober { upstream, dialer, lookup_filter: Arc::new(LookupFilter::new(resolv_conf.search, &[])) })
 }
 
 impl Options {
     /// Kubernetes shows the file as the container's termination message.
-    fn say(&self, line: &str) {
+    fn report_progress(&self, line: &str) {
         let _ = writeln!(io::stderr(), "{line}");
         if let Ok(mut file) = OpenOptions::new().write(true).truncate(true).open(&self.termination_log) {
             let _ = file.write_all(line.as_bytes());

@@ -52,9 +52,9 @@ pub struct Metrics {
     pub restores: Counter,
     pub updates: Counter,
     pub bad_updates: Counter,
-    pub cut_connections: Counter,
-    pub lost_reports: Counter,
-    pub lost_notices: Counter,
+    pub revoked_connections: Counter,
+    pub lost_kernel_reports: Counter,
+    pub lost_webhook_calls: Counter,
 }
 
 /// What the page shows that is not counted here.
@@ -100,9 +100,9 @@ impl Metrics {
             ("firewall_restores_total", "Times the table was written anew to mend it.", self.restores.get()),
             ("policy_updates_total", "Updates that took effect.", self.updates.get()),
             ("policy_failures_total", "Updates that were refused.", self.bad_updates.get()),
-            ("cut_connections_total", "Connections that an update no longer allowed.", self.cut_connections.get()),
+            ("cut_connections_total", "Connections that an update no longer allowed.", self.revoked_connections.get()),
             ("audit_lost_total", "Audit lines that were never written.", readings.lost_audit_lines),
-            ("webhook_lost_total", "Blocked names that the webhook never got.", self.lost_notices.get()),
+            ("webhook_lost_total", "Blocked names that the webhook never got.", self.lost_webhook_calls.get()),
         ] {
             family(name, help, &[(String::new(), value)]);
         }

@@ -12,10 +12,10 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 
-use crate::audit::Notice;
+use crate::audit::BlockedDomain;
 use crate::dialer::{Dialer, tls};
 use crate::metrics::Metrics;
-use crate::resolver::Locator;
+use crate::resolver::HostResolver;
 use crate::settings::Url;
 
 pub const QUEUE: usize = 256;
@@ -27,14 +27,14 @@ type Failure = Box<dyn Error>;
 pub struct Webhook {
     pub url: Url,
     pub sandbox_id: String,
-    pub locator: Arc<Locator>,
+    pub host_resolver: Arc<HostResolver>,
     pub dialer: Arc<Dialer>,
     pub roots: tls::Roots,
     pub metrics: Arc<Metrics>,
 }
 
 impl Webhook {
-    pub async fn deliver(self, mut notices: mpsc::Receiver<Notice>) {
+    pub async fn deliver(self, mut notices: mpsc::Receiver<BlockedDomain>) {
         let mut was_failing = false;
         while let Some((hostname, time)) = notices.recv().await {
             let body = serde_json::json!({
@@ -45,7 +45,7 @@ impl Webhook {
             });
             let outcome = self.post_with_retries(&body.to_string()).await;
             if let Err(failure) = &outcome {
-                self.metrics.lost_notices.add(1);
+                self.metrics.lost_webhook_calls.add(1);
                 // The URL stays out of the log: it may hold a secret.
                 if !was_failing {
                     tracing::warn!(
@@ -76,7 +76,7 @@ impl Webhook {
         let url = &self.url;
         let addresses = match url.host.parse() {
             Ok(address) => vec![address],
-            Err(_) => self.locator.locate_unfiltered(&url.host.parse()?).await,
+            Err(_) => self.host_resolver.resolve_unfiltered(&url.host.parse()?).await,
         };
         if addresses.is_empty() {
             return Err("its name does not resolve".into());

@@ -9,7 +9,7 @@ use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
 use crate::errors::Fatal;
-use crate::policy_manager::{Status, Writer};
+use crate::policy_manager::{PolicyStatus, Writer};
 use crate::settings::TOKEN_VARIABLE;
 use crate::system;
 
@@ -60,20 +60,22 @@ pub struct Access {
 }
 
 impl Access {
-    pub(super) fn admits(&self, headers: &HeaderMap) -> bool {
+    pub(super) fn is_authorized(&self, headers: &HeaderMap) -> bool {
         let Some(token) = &self.token else { return true };
         headers.get(HEADER).is_some_and(|given| token.is(given.as_bytes()))
     }
 
     /// For sandbox0's clients, which send the token as a bearer. With no token set, none is admitted.
-    pub(super) fn admits_bearer(&self, headers: &HeaderMap) -> bool {
+    pub(super) fn is_authorized_bearer(&self, headers: &HeaderMap) -> bool {
         let given = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
         let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
-        self.token.as_ref().is_some_and(|token| given.is_some_and(|(_, given)| token.is(given)) || self.admits(headers))
+        self.token
+            .as_ref()
+            .is_some_and(|token| given.is_some_and(|(_, given)| token.is(given)) || self.is_authorized(headers))
     }
 
     /// For a request that had the token.
-    pub(super) fn permit_token(&self, status: &Status) -> Result<Writer, &'static str> {
+    pub(super) fn permit_write_with_token(&self, status: &PolicyStatus) -> Result<Writer, &'static str> {
         if status.is_replicated {
             return Err("with several replicas, a write would reach only one; change the ConfigMap");
         }
@@ -81,9 +83,9 @@ impl Access {
     }
 
     /// For a request that was admitted. The error says why it may not write.
-    pub(super) fn permit_write(&self, status: &Status, peer: IpAddr) -> Result<Writer, &'static str> {
+    pub(super) fn permit_write(&self, status: &PolicyStatus, peer: IpAddr) -> Result<Writer, &'static str> {
         match self.writers {
-            _ if status.is_replicated || self.token.is_some() => self.permit_token(status),
+            _ if status.is_replicated || self.token.is_some() => self.permit_write_with_token(status),
             _ if status.compiled => {
                 Err("a compiled policy changes through its ConfigMap, or through the API with a token")
             }

@@ -5,13 +5,13 @@ use hyper::StatusCode;
 use hyper::body::{Bytes, Incoming};
 use serde::de::DeserializeOwned;
 
-use super::PATIENCE;
+use super::READ_TIMEOUT;
 use crate::errors::UpdateError;
 
 const MAX_BYTES: usize = 1 << 20;
 
 pub async fn read(body: Incoming) -> Result<Bytes, (StatusCode, &'static str)> {
-    match tokio::time::timeout(PATIENCE, Limited::new(body, MAX_BYTES).collect()).await {
+    match tokio::time::timeout(READ_TIMEOUT, Limited::new(body, MAX_BYTES).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => {
             Err((StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 1 MiB\n"))

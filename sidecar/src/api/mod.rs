@@ -24,23 +24,23 @@ use tokio::net::TcpStream;
 
 use crate::errors::UpdateError;
 use crate::listener::{Pool, Slot};
-use crate::policy_manager::{Control, Edit};
+use crate::policy_manager::{Edit, PolicyManager};
 
 pub use access::{Access, Token, Writers};
-pub use readiness::Startup;
+pub use readiness::Readiness;
 pub use sandbox0::Sandbox;
-pub use status::Report;
+pub use status::StatusReporter;
 
 pub const MAX_CLIENTS: usize = 64;
 /// For a request's head, and again for its body.
-const PATIENCE: Duration = Duration::from_secs(10);
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Response = hyper::Response<Full<Bytes>>;
 
 pub struct Api {
     pub access: Access,
-    pub control: Arc<Control>,
-    pub report: Report,
+    pub policy_manager: Arc<PolicyManager>,
+    pub reporter: StatusReporter,
     /// The most rules that a write may leave, or 0 for no cap.
     pub max_rules: usize,
     /// The program has been told to end, and wants no new clients.
@@ -59,7 +59,7 @@ impl Api {
         let service =
             hyper::service::service_fn(|request| async { Ok::<_, Infallible>(self.route(request, peer, &slot).await) });
         let mut server = hyper::server::conn::http1::Builder::new();
-        server.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(16 << 10).half_close(true);
+        server.timer(TokioTimer::new()).header_read_timeout(READ_TIMEOUT).max_buf_size(16 << 10).half_close(true);
         server.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
     }
 
@@ -67,7 +67,7 @@ impl Api {
         slot.touch();
         let (path, method) = (request.uri().path(), request.method());
         if let Some(rest) = path.strip_prefix(sandbox0::ROOT) {
-            if !self.access.admits_bearer(request.headers()) {
+            if !self.access.is_authorized_bearer(request.headers()) {
                 return sandbox0::failure(
                     StatusCode::UNAUTHORIZED,
                     "these routes need OPENSANDBOX_EGRESS_TOKEN, as a bearer",
@@ -78,7 +78,7 @@ impl Api {
                 .with_body(request, slot, |api, body| async move { api.sandbox0(&method, &rest, &body).await })
                 .await;
         }
-        if !matches!(path, "/healthz" | "/metrics" | "/revision") && !self.access.admits(request.headers()) {
+        if !matches!(path, "/healthz" | "/metrics" | "/revision") && !self.access.is_authorized(request.headers()) {
             return text(StatusCode::UNAUTHORIZED, "the header OPENSANDBOX-EGRESS-AUTH must hold the token\n");
         }
         if let Some(rest) = path.strip_prefix(opensandbox::ROOT).filter(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -93,12 +93,12 @@ impl Api {
         }
         let edit = match (path, method) {
             ("/healthz", &Method::GET | &Method::HEAD) => {
-                return match self.report.ledger.damage() {
+                return match self.reporter.lease_manager.firewall_error() {
                     None if self.is_draining.load(Ordering::Relaxed) => {
                         text(StatusCode::SERVICE_UNAVAILABLE, "draining")
                     }
-                    None if self.report.startup.is_waiting() => {
-                        let reason = format!("waiting for the NetworkPolicy: {}", self.report.startup.reason());
+                    None if self.reporter.readiness.is_waiting() => {
+                        let reason = format!("waiting for the NetworkPolicy: {}", self.reporter.readiness.reason());
                         text(StatusCode::SERVICE_UNAVAILABLE, reason)
                     }
                     None => text(StatusCode::OK, "ok"),
@@ -106,16 +106,16 @@ impl Api {
                 };
             }
             ("/metrics", &Method::GET) => {
-                return respond(StatusCode::OK, "text/plain; version=0.0.4", self.report.metrics());
+                return respond(StatusCode::OK, "text/plain; version=0.0.4", self.reporter.metrics());
             }
-            ("/status", &Method::GET) => return ok(&self.report.status(self.control.status())),
-            ("/revision", &Method::GET) => return ok(&self.report.revision(&self.control.status())),
-            ("/policy", &Method::GET) => return ok(&self.report.policy()),
+            ("/status", &Method::GET) => return ok(&self.reporter.status(self.policy_manager.status())),
+            ("/revision", &Method::GET) => return ok(&self.reporter.revision(&self.policy_manager.status())),
+            ("/policy", &Method::GET) => return ok(&self.reporter.policy()),
             ("/policy", &Method::POST | &Method::PUT) => Edit::Replace,
             ("/policy", &Method::PATCH) => Edit::Patch,
             ("/policy", &Method::DELETE) => Edit::Delete,
-            ("/policy", _) => return only("GET, POST, PUT, PATCH, DELETE"),
-            ("/healthz" | "/metrics" | "/revision" | "/status", _) => return only("GET"),
+            ("/policy", _) => return method_not_allowed("GET, POST, PUT, PATCH, DELETE"),
+            ("/healthz" | "/metrics" | "/revision" | "/status", _) => return method_not_allowed("GET"),
             _ => {
                 return text(
                     StatusCode::NOT_FOUND,
@@ -123,14 +123,18 @@ impl Api {
                 );
             }
         };
-        if let Err(why) = self.access.permit_write(&self.control.status(), peer) {
-            return refusal(&UpdateError::Forbidden(why));
+        if let Err(why) = self.access.permit_write(&self.policy_manager.status(), peer) {
+            return error_response(&UpdateError::Forbidden(why));
         }
         let write = move |api: Arc<Self>, body: Bytes| async move {
             // The policy may have become a compiled one while the body was arriving.
-            match api.control.edit(edit, &body, api.max_rules, |status| api.access.permit_write(status, peer)).await {
-                Ok(_) => ok(&api.report.summary().into()),
-                Err(error) => refusal(&error),
+            match api
+                .policy_manager
+                .edit(edit, &body, api.max_rules, |status| api.access.permit_write(status, peer))
+                .await
+            {
+                Ok(_) => ok(&api.reporter.summary().into()),
+                Err(error) => error_response(&error),
             }
         };
         self.with_body(request, slot, write).await
@@ -174,7 +178,7 @@ fn json_response(status: StatusCode, body: &Value) -> Response {
     respond(status, "application/json", format!("{body}\n"))
 }
 
-fn only(methods: &'static str) -> Response {
+fn method_not_allowed(methods: &'static str) -> Response {
     let mut response = text(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {methods}\n"));
     response.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
     response
@@ -190,6 +194,6 @@ fn status_of(error: &UpdateError) -> StatusCode {
     }
 }
 
-fn refusal(error: &UpdateError) -> Response {
+fn error_response(error: &UpdateError) -> Response {
     text(status_of(error), format!("{error}\n"))
 }

@@ -4,13 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-pub struct Startup {
+pub struct Readiness {
     is_waiting: AtomicBool,
     /// What the last try of the canary showed. The tries may go on after the wait has ended.
     reason: Mutex<String>,
 }
 
-impl Startup {
+impl Readiness {
     pub fn new(is_waiting: bool) -> Self {
         Self { is_waiting: is_waiting.into(), reason: Mutex::new("the canary is being tried".to_owned()) }
     }

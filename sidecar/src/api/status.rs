@@ -6,33 +6,33 @@ use std::sync::Arc;
 use egress_policy::{Action, Decrypt, Policy, write};
 use serde_json::{Map, Value, json};
 
-use super::Startup;
+use super::Readiness;
 use crate::audit::Audit;
 use crate::metrics::{Metrics, Readings};
-use crate::policy_manager::Status;
-use crate::resolver::Ledger;
+use crate::policy_manager::PolicyStatus;
+use crate::resolver::LeaseManager;
 use crate::settings::Mode;
 
-pub struct Report {
+pub struct StatusReporter {
     pub mode: Mode,
     /// Why the mode is lower than the one asked for.
     pub degraded: Vec<String>,
     pub upstreams: Vec<SocketAddr>,
-    pub ledger: Arc<Ledger>,
+    pub lease_manager: Arc<LeaseManager>,
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
-    pub startup: Arc<Startup>,
+    pub readiness: Arc<Readiness>,
 }
 
-impl Report {
+impl StatusReporter {
     pub(super) fn metrics(&self) -> String {
-        let (mode, leases) = (self.mode.as_str(), self.ledger.count());
+        let (mode, leases) = (self.mode.as_str(), self.lease_manager.count());
         self.metrics.render(&Readings { mode, leases, lost_audit_lines: self.audit.lost_lines() })
     }
 
     /// What a write answers.
     pub(super) fn summary(&self) -> Map<String, Value> {
-        let snapshot = self.ledger.policy().get();
+        let snapshot = self.lease_manager.policy().get();
         let compiled = snapshot.evaluator.compiled();
         let mode = match compiled.default_action() {
             _ if !compiled.policy.rules.is_empty() => "enforcing",
@@ -44,46 +44,47 @@ impl Report {
     }
 
     pub(super) fn policy(&self) -> Value {
-        let (compiled, mut shown) = (self.ledger.policy().get().own_policy(), Map::new());
-        shown.insert("defaultAction".to_owned(), compiled.default_action().as_str().into());
-        shown.insert("egress".to_owned(), compiled.policy.rules.iter().map(write::rule).collect());
+        let (compiled, mut json_policy) = (self.lease_manager.policy().get().own_policy(), Map::new());
+        json_policy.insert("defaultAction".to_owned(), compiled.default_action().as_str().into());
+        json_policy.insert("egress".to_owned(), compiled.policy.rules.iter().map(write::rule).collect());
         if !compiled.policy.credentials.is_empty() {
-            shown.insert("credentials".to_owned(), compiled.policy.credentials.iter().map(write::credential).collect());
+            json_policy
+                .insert("credentials".to_owned(), compiled.policy.credentials.iter().map(write::credential).collect());
         }
-        shown.extend(switches(&compiled.policy));
+        json_policy.extend(non_default_flags(&compiled.policy));
         let mut summary = self.summary();
-        summary.insert("policy".to_owned(), shown.into());
+        summary.insert("policy".to_owned(), json_policy.into());
         summary.into()
     }
 
     /// Anyone may read this, the workload too. So it has no text of the policy, and nothing derived from a secret.
-    pub(super) fn revision(&self, policy: &Status) -> Value {
-        let snapshot = self.ledger.policy().get();
+    pub(super) fn revision(&self, policy: &PolicyStatus) -> Value {
+        let snapshot = self.lease_manager.policy().get();
         let errors = [
-            ("starting", self.startup.is_waiting()),
+            ("starting", self.readiness.is_waiting()),
             ("start-gate", snapshot.is_gated),
             ("api-write", policy.is_edited),
             ("bad-policy", policy.file_error.is_some() && !policy.is_edited),
             ("bad-lists", policy.lists_error.is_some()),
-            ("missing-credential", snapshot.unfilled().next().is_some()),
-            ("firewall", self.ledger.damage().is_some()),
+            ("missing-credential", snapshot.missing_credentials().next().is_some()),
+            ("firewall", self.lease_manager.firewall_error().is_some()),
             ("degraded", !self.degraded.is_empty()),
         ];
-        let errors: Vec<&str> = errors.into_iter().filter(|(_, is_so)| *is_so).map(|(code, _)| code).collect();
+        let errors: Vec<&str> = errors.into_iter().filter(|(_, applies)| *applies).map(|(code, _)| code).collect();
         json!({"revision": policy.revision, "policyHash": policy.hash, "errors": errors})
     }
 
-    pub(super) fn status(&self, policy: Status) -> Value {
+    pub(super) fn status(&self, policy: PolicyStatus) -> Value {
         let gate = self
-            .ledger
+            .lease_manager
             .policy()
             .get()
             .is_gated
-            .then(|| format!("the start gate keeps pods and Services closed: {}", self.startup.reason()));
-        let errors: Vec<String> = [policy.file_error, policy.lists_error, self.ledger.damage(), gate]
+            .then(|| format!("the start gate keeps pods and Services closed: {}", self.readiness.reason()));
+        let errors: Vec<String> = [policy.file_error, policy.lists_error, self.lease_manager.firewall_error(), gate]
             .into_iter()
             .flatten()
-            .chain(self.ledger.policy().get().unfilled())
+            .chain(self.lease_manager.policy().get().missing_credentials())
             .collect();
         json!({
             "status": if errors.is_empty() && self.degraded.is_empty() { "ok" } else { "degraded" },
@@ -93,9 +94,9 @@ impl Report {
             "policyHash": policy.hash,
             "policySource": policy.origin,
             "compiled": policy.compiled,
-            "rules": self.ledger.policy().get().evaluator.compiled().policy.rules.len(),
+            "rules": self.lease_manager.policy().get().evaluator.compiled().policy.rules.len(),
             "upstreams": self.upstreams,
-            "leases": self.ledger.count(),
+            "leases": self.lease_manager.count(),
             "auditLinesLost": self.audit.lost_lines(),
             "version": env!("CARGO_PKG_VERSION"),
         })
@@ -103,14 +104,14 @@ impl Report {
 }
 
 /// Those that are not at their default. A client that sends back what it read must not reset them by it.
-pub(super) fn switches(policy: &Policy) -> impl Iterator<Item = (String, Value)> {
-    let switches = [
+pub(super) fn non_default_flags(policy: &Policy) -> impl Iterator<Item = (String, Value)> {
+    let non_default_flags = [
         ("wildcardApex", policy.wildcard_apex, true),
         ("inspect", policy.inspect, false),
         ("audit", policy.audit.is_some(), false),
     ];
     let decrypt = (policy.decrypt != Decrypt::Needed).then(|| ("decrypt".to_owned(), policy.decrypt.as_str().into()));
-    switches
+    non_default_flags
         .into_iter()
         .filter(|(_, value, default)| value != default)
         .map(|(key, value, _)| (key.to_owned(), value.into()))

@@ -7,16 +7,16 @@ use std::hash::Hash;
 use super::Event;
 
 /// How many distinct events of a kind are followed at once. Others are written as they come.
-const MAX_FOLLOWED: usize = 4096;
+const MAX_TRACKED: usize = 4096;
 /// How many ticks an event is followed after its last occurrence.
-const MEMORY: u8 = 2;
+const TRACKED_TICKS: u8 = 2;
 
 /// What `name` could be an expansion of, by a domain of the search list.
-pub fn stems<'a>(name: &'a str, search: &'a [String]) -> impl Iterator<Item = &'a str> {
+pub fn without_search_domains<'a>(name: &'a str, search: &'a [String]) -> impl Iterator<Item = &'a str> {
     search.iter().filter_map(move |domain| name.strip_suffix(domain.as_str())?.strip_suffix('.'))
 }
 
-struct Followed {
+struct Tracked {
     event: Event,
     /// Occurrences that are not written yet.
     count: u64,
@@ -27,95 +27,97 @@ struct Followed {
 
 /// The first occurrence of an event is written at once, and its repeats as one line at the next tick.
 #[derive(Default)]
-pub struct Folder {
-    lookups: HashMap<String, Followed>,
-    connections: HashMap<Event, Followed>,
+pub struct Deduplicator {
+    lookups: HashMap<String, Tracked>,
+    connections: HashMap<Event, Tracked>,
     /// Names under a search domain. Each is dropped if its stem is looked up too, and otherwise written a little late.
-    suspects: HashMap<String, Followed>,
+    search_attempts: HashMap<String, Tracked>,
 }
 
 /// When an event's first occurrence is written.
 #[derive(PartialEq)]
-enum First {
+enum FirstWrite {
     AtOnce,
     Later,
 }
 
 fn record<K, Q>(
-    table: &mut HashMap<K, Followed>,
+    table: &mut HashMap<K, Tracked>,
     key: &Q,
-    first: First,
+    first: FirstWrite,
     event: impl FnOnce() -> Event,
     write: &mut impl FnMut(&Event, u64),
 ) where
     K: Borrow<Q> + Eq + Hash,
     Q: ToOwned<Owned = K> + Eq + Hash + ?Sized,
 {
-    if let Some(followed) = table.get_mut(key) {
-        followed.count += 1;
+    if let Some(tracked) = table.get_mut(key) {
+        tracked.count += 1;
         return;
     }
-    let (event, has_room) = (event(), table.len() < MAX_FOLLOWED);
-    if first == First::AtOnce || !has_room {
+    let (event, has_room) = (event(), table.len() < MAX_TRACKED);
+    if first == FirstWrite::AtOnce || !has_room {
         write(&event, 1);
     }
     if has_room {
-        let count = u64::from(first == First::Later);
-        table.insert(key.to_owned(), Followed { event, count, ticks: 0, is_unresolved: false });
+        let count = u64::from(first == FirstWrite::Later);
+        table.insert(key.to_owned(), Tracked { event, count, ticks: 0, is_unresolved: false });
     }
 }
 
-impl Folder {
+impl Deduplicator {
     /// `event` is called only for a name that is not being followed, so a repeat costs no allocation.
     pub fn lookup(&mut self, name: &str, event: impl FnOnce() -> Event, write: &mut impl FnMut(&Event, u64)) {
-        record(&mut self.lookups, name, First::AtOnce, event, write);
+        record(&mut self.lookups, name, FirstWrite::AtOnce, event, write);
     }
 
     /// A lookup that may only be a search list's try at another name.
-    pub fn suspect(&mut self, name: &str, event: impl FnOnce() -> Event, write: &mut impl FnMut(&Event, u64)) {
-        record(&mut self.suspects, name, First::Later, event, write);
+    pub fn search_attempt(&mut self, name: &str, event: impl FnOnce() -> Event, write: &mut impl FnMut(&Event, u64)) {
+        record(&mut self.search_attempts, name, FirstWrite::Later, event, write);
     }
 
     pub fn unresolved(&mut self, name: &str) {
-        if let Some(followed) = self.lookups.get_mut(name) {
-            followed.is_unresolved = true;
+        if let Some(tracked) = self.lookups.get_mut(name) {
+            tracked.is_unresolved = true;
         }
     }
 
     pub fn connection(&mut self, event: &Event, write: &mut impl FnMut(&Event, u64)) {
-        record(&mut self.connections, event, First::AtOnce, || event.clone(), write);
+        record(&mut self.connections, event, FirstWrite::AtOnce, || event.clone(), write);
     }
 
     pub fn is_idle(&self) -> bool {
-        self.lookups.is_empty() && self.connections.is_empty() && self.suspects.is_empty()
+        self.lookups.is_empty() && self.connections.is_empty() && self.search_attempts.is_empty()
     }
 
     pub fn tick(&mut self, search: &[String], write: &mut impl FnMut(&Event, u64)) {
-        let is_mere_try = |name: &str, suspect: &Followed| {
-            let mut stems = stems(name, search).filter_map(|stem| self.lookups.get(stem).or(self.suspects.get(stem)));
-            stems.any(|stem| !stem.is_unresolved || suspect.event.verdict.passes())
+        let is_only_search_attempt = |name: &str, search_attempt: &Tracked| {
+            let mut without_search_domains = without_search_domains(name, search)
+                .filter_map(|stem| self.lookups.get(stem).or(self.search_attempts.get(stem)));
+            without_search_domains.any(|stem| !stem.is_unresolved || search_attempt.event.verdict.passes())
         };
-        let tries = self.suspects.iter().filter(|(name, suspect)| is_mere_try(name, suspect));
-        for name in tries.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.suspects.remove(&name);
+        let attempts =
+            self.search_attempts.iter().filter(|(name, search_attempt)| is_only_search_attempt(name, search_attempt));
+        for name in attempts.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            self.search_attempts.remove(&name);
         }
-        self.suspects.retain(|_, suspect| {
-            suspect.ticks += 1;
-            if suspect.ticks == MEMORY {
-                write(&suspect.event, suspect.count);
+        self.search_attempts.retain(|_, search_attempt| {
+            search_attempt.ticks += 1;
+            if search_attempt.ticks == TRACKED_TICKS {
+                write(&search_attempt.event, search_attempt.count);
             }
-            suspect.ticks < MEMORY
+            search_attempt.ticks < TRACKED_TICKS
         });
-        let mut keep = |followed: &mut Followed| {
-            followed.ticks += 1;
-            if followed.count > 0 {
-                write(&followed.event, std::mem::take(&mut followed.count));
-                followed.ticks = 0;
+        let mut keep = |tracked: &mut Tracked| {
+            tracked.ticks += 1;
+            if tracked.count > 0 {
+                write(&tracked.event, std::mem::take(&mut tracked.count));
+                tracked.ticks = 0;
             }
-            followed.ticks < MEMORY
+            tracked.ticks < TRACKED_TICKS
         };
-        self.lookups.retain(|_, followed| keep(followed));
-        self.connections.retain(|_, followed| keep(followed));
+        self.lookups.retain(|_, tracked| keep(tracked));
+        self.connections.retain(|_, tracked| keep(tracked));
     }
 
     /// Writes all that is held and forgets it: the policy has changed, or the program is ending.
@@ -141,14 +143,14 @@ mod tests {
             event.host = Some(name.to_owned());
             || event
         };
-        let (mut folder, mut lines) = (Folder::default(), Vec::new());
+        let (mut deduplicator, mut lines) = (Deduplicator::default(), Vec::new());
         let write = &mut |event: &Event, count| lines.push((event.host.clone().unwrap(), count));
-        folder.suspect("db.lan.test", event("db.lan.test", Verdict::Blocked), write);
-        (0..3).for_each(|_| folder.lookup("db", event("db", Verdict::Allowed), write));
+        deduplicator.search_attempt("db.lan.test", event("db.lan.test", Verdict::Blocked), write);
+        (0..3).for_each(|_| deduplicator.lookup("db", event("db", Verdict::Allowed), write));
         if !db_exists {
-            folder.unresolved("db");
+            deduplicator.unresolved("db");
         }
-        folder.flush(&["lan.test".to_owned()], write);
+        deduplicator.flush(&["lan.test".to_owned()], write);
         lines
     }
 

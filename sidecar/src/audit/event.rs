@@ -93,7 +93,7 @@ impl Event {
     }
 
     /// For a refusal that is the sidecar's own, whatever the policy says.
-    pub fn overrule(&mut self, reason: Reason) {
+    pub fn block_for(&mut self, reason: Reason) {
         (self.verdict, self.cause) = (Verdict::Blocked, reason.into());
     }
 

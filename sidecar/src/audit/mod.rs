@@ -14,9 +14,9 @@ use egress_policy::{Basis, DomainPattern, PatternMap};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
-use crate::decision::{Ruling, Snapshot};
+use crate::decision::{LookupDecision, PolicySnapshot};
 use crate::metrics::Metrics;
-use deduplicate::Folder;
+use deduplicate::Deduplicator;
 
 pub use event::{Event, Layer};
 pub use output::open_output;
@@ -24,31 +24,46 @@ pub use sink::Sink;
 
 const TICK: Duration = Duration::from_secs(1);
 /// How many names get the warning that they may be short for others.
-const MAX_POINTED_OUT: usize = 64;
+const MAX_SEARCH_WARNINGS: usize = 64;
 
 /// A blocked name, and when.
-pub type Notice = (String, jiff::Timestamp);
+pub type BlockedDomain = (String, jiff::Timestamp);
 
 type Observer = Box<dyn Fn(&Event) + Send + Sync>;
 
 pub struct Audit {
     sink: Sink,
     /// One for each client that is being followed, so that each has bounds of its own.
-    folders: Mutex<BTreeMap<Option<IpAddr>, Folder>>,
-    busy: Notify,
+    deduplicators: Mutex<BTreeMap<Option<IpAddr>, Deduplicator>>,
+    has_pending: Notify,
     search: Vec<String>,
     /// From `log_skip.always`.
     muted: RwLock<PatternMap<()>>,
-    pointed_out: Mutex<HashSet<String>>,
-    webhook: Option<mpsc::Sender<Notice>>,
+    warned_about: Mutex<HashSet<String>>,
+    webhook: Option<mpsc::Sender<BlockedDomain>>,
     observer: OnceLock<Observer>,
     metrics: Arc<Metrics>,
 }
 
 impl Audit {
-    pub fn new(sink: Sink, search: Vec<String>, webhook: Option<mpsc::Sender<Notice>>, metrics: Arc<Metrics>) -> Self {
-        let (folders, muted, pointed_out, observer) = Default::default();
-        Self { sink, folders, busy: Notify::new(), search, muted, pointed_out, webhook, observer, metrics }
+    pub fn new(
+        sink: Sink,
+        search: Vec<String>,
+        webhook: Option<mpsc::Sender<BlockedDomain>>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let (deduplicators, muted, warned_about, observer) = Default::default();
+        Self {
+            sink,
+            deduplicators,
+            has_pending: Notify::new(),
+            search,
+            muted,
+            warned_about,
+            webhook,
+            observer,
+            metrics,
+        }
     }
 
     /// Shows each line's event to one observer too, even if the line is then lost.
@@ -69,7 +84,7 @@ impl Audit {
         self.muted.read().matches(name).next().is_some()
     }
 
-    pub fn lookup(&self, snapshot: &Snapshot, name: &str, ruling: &Ruling, client: Option<IpAddr>) {
+    pub fn lookup(&self, snapshot: &PolicySnapshot, name: &str, ruling: &LookupDecision, client: Option<IpAddr>) {
         let decision = ruling.lookup.decision;
         self.metrics.lookups.count(decision.verdict);
         let event = || {
@@ -79,18 +94,18 @@ impl Audit {
         };
         let write = &mut |event: &Event, count| self.write(event, count);
         let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
-        if !allowed_by_rule && deduplicate::stems(name, &self.search).next().is_some() {
-            self.folder(client).suspect(name, event, write);
+        if !allowed_by_rule && deduplicate::without_search_domains(name, &self.search).next().is_some() {
+            self.deduplicator(client).search_attempt(name, event, write);
         } else {
-            self.folder(client).lookup(name, event, write);
+            self.deduplicator(client).lookup(name, event, write);
         }
     }
 
     /// An allowed name does not exist, and these names that a search list makes of it are blocked. They are logged.
     pub fn unresolved(&self, name: &str, blocked: &[String], client: Option<IpAddr>) {
-        self.folder(client).unresolved(name);
-        let mut pointed_out = self.pointed_out.lock();
-        if pointed_out.len() < MAX_POINTED_OUT && pointed_out.insert(name.to_owned()) {
+        self.deduplicator(client).unresolved(name);
+        let mut warned_about = self.warned_about.lock();
+        if warned_about.len() < MAX_SEARCH_WARNINGS && warned_about.insert(name.to_owned()) {
             tracing::warn!(
                 "{name} is allowed but does not resolve; a rule covers no search domain, so if that is meant allow {}",
                 blocked.join(" or ")
@@ -105,37 +120,37 @@ impl Audit {
             Layer::Net => self.metrics.connections.count(event.verdict),
             Layer::Http => self.metrics.requests.count(event.verdict),
         }
-        self.folder(event.client).connection(event, &mut |event, count| self.write(event, count));
+        self.deduplicator(event.client).connection(event, &mut |event, count| self.write(event, count));
     }
 
     /// Writes all that is held back, so that no line stands for decisions of two policies.
     pub fn flush(&self) {
-        for mut folder in std::mem::take(&mut *self.folders.lock()).into_values() {
-            folder.flush(&self.search, &mut |event, count| self.write(event, count));
+        for mut deduplicator in std::mem::take(&mut *self.deduplicators.lock()).into_values() {
+            deduplicator.flush(&self.search, &mut |event, count| self.write(event, count));
         }
     }
 
     /// The program is ending.
     pub fn close(&self) {
         self.flush();
-        self.sink.settle();
+        self.sink.wait_until_written();
     }
 
     /// Lines that were never written: for want of room in the log's queue, on its disk, or in the kernel's.
     pub fn lost_lines(&self) -> u64 {
-        self.sink.lost() + self.metrics.lost_reports.get()
+        self.sink.lost() + self.metrics.lost_kernel_reports.get()
     }
 
     /// Writes folded repeats each second while there are any, and warns when lines start to be lost.
     pub async fn tick(&self) {
         let (mut lost, mut was_losing) = (0, false);
         loop {
-            self.busy.notified().await;
-            while !self.folders.lock().is_empty() {
+            self.has_pending.notified().await;
+            while !self.deduplicators.lock().is_empty() {
                 tokio::time::sleep(TICK).await;
-                self.folders.lock().retain(|_, folder| {
-                    folder.tick(&self.search, &mut |event, count| self.write(event, count));
-                    !folder.is_idle()
+                self.deduplicators.lock().retain(|_, deduplicator| {
+                    deduplicator.tick(&self.search, &mut |event, count| self.write(event, count));
+                    !deduplicator.is_idle()
                 });
                 let is_losing = self.sink.lost() > lost;
                 lost = self.sink.lost();
@@ -150,12 +165,12 @@ impl Audit {
     }
 
     /// A client's folder, with the ticks that it is about to need started.
-    fn folder(&self, client: Option<IpAddr>) -> MappedMutexGuard<'_, Folder> {
-        let folders = self.folders.lock();
-        if folders.is_empty() {
-            self.busy.notify_one();
+    fn deduplicator(&self, client: Option<IpAddr>) -> MappedMutexGuard<'_, Deduplicator> {
+        let deduplicators = self.deduplicators.lock();
+        if deduplicators.is_empty() {
+            self.has_pending.notify_one();
         }
-        MutexGuard::map(folders, |folders| folders.entry(client).or_default())
+        MutexGuard::map(deduplicators, |deduplicators| deduplicators.entry(client).or_default())
     }
 
     fn write(&self, event: &Event, count: u64) {
@@ -165,7 +180,7 @@ impl Audit {
             && event.layer != Layer::Net
             && webhook.try_send((host.clone(), now)).is_err()
         {
-            self.metrics.lost_notices.add(1);
+            self.metrics.lost_webhook_calls.add(1);
         }
         if !event.host.as_ref().is_some_and(|host| self.is_muted(host)) {
             if let Some(observer) = self.observer.get() {

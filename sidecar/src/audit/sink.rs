@@ -8,7 +8,7 @@ use std::time::Duration;
 /// How much may wait to be written. Lines past it are lost, and counted.
 const MAX_QUEUED: usize = 1 << 20;
 /// How long lines gather after a write, so that a busy log takes few system calls.
-const GATHER: Duration = Duration::from_millis(10);
+const BATCH_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 struct Queue {
@@ -58,7 +58,7 @@ impl Sink {
     }
 
     /// Waits a moment for what is queued to be written.
-    pub fn settle(&self) {
+    pub fn wait_until_written(&self) {
         drop(self.0.changed.wait_timeout_while(self.0.lock(), Duration::from_secs(1), |queue| {
             queue.writing || !queue.bytes.is_empty()
         }));
@@ -78,7 +78,7 @@ impl Write for Sink {
 }
 
 fn drain(shared: &Shared, mut output: impl Write) {
-    let (mut lines, mut torn) = (Vec::new(), false);
+    let (mut lines, mut ends_mid_line) = (Vec::new(), false);
     loop {
         let mut queue = shared.lock();
         queue.writing = false;
@@ -90,20 +90,20 @@ fn drain(shared: &Shared, mut output: impl Write) {
         drop(queue);
 
         // A line that a full disk cut short must not swallow the next one.
-        torn = torn && output.write_all(b"\n").is_err();
+        ends_mid_line = ends_mid_line && output.write_all(b"\n").is_err();
         let mut rest = lines.as_slice();
-        while !torn && !rest.is_empty() {
+        while !ends_mid_line && !rest.is_empty() {
             match output.write(rest) {
                 Ok(written @ 1..) => rest = rest.get(written..).unwrap_or_default(),
                 Err(error) if matches!(error.kind(), io::ErrorKind::Interrupted | io::ErrorKind::WouldBlock) => {
-                    std::thread::sleep(GATHER)
+                    std::thread::sleep(BATCH_PAUSE)
                 }
                 _ => break,
             }
         }
-        torn |= lines.iter().rev().nth(rest.len()).is_some_and(|last| *last != b'\n');
+        ends_mid_line |= lines.iter().rev().nth(rest.len()).is_some_and(|last| *last != b'\n');
         shared.lost.fetch_add(rest.iter().filter(|byte| **byte == b'\n').count() as u64, Ordering::Relaxed);
         lines.clear();
-        std::thread::sleep(GATHER);
+        std::thread::sleep(BATCH_PAUSE);
     }
 }

@@ -51,7 +51,7 @@ enum Command {
     Authority,
     /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
-    Probe(Box<probe_command::Tries>),
+    Probe(Box<probe_command::Checks>),
     /// Wait until this pod's NetworkPolicy is seen to be enforced, as its first init container
     #[command(after_help = "Example:\n  egress-sidecar gate --canary 10.43.0.1:443")]
     Gate(gate_command::Options),
@@ -79,12 +79,12 @@ pub fn run() -> ExitCode {
         }
         Some(Command::Authority) => authority(&cli.settings),
         Some(Command::Cleanup) => cleanup(),
-        Some(Command::Probe(tries)) => {
-            probe_command::run(&tries).map_err(|failure| Fatal::CannotEnforce(failure.to_string()))
+        Some(Command::Probe(checks)) => {
+            probe_command::run(&checks).map_err(|failure| Fatal::CannotEnforce(failure.to_string()))
         }
         Some(Command::Gate(options)) => gate_command::run(&cli.settings, &options),
         Some(Command::Run(options)) => {
-            log_beside_a_command(&cli.settings, &warnings);
+            start_logging_for_run(&cli.settings, &warnings);
             return run::run(cli.settings, &options);
         }
         None => serve(&cli.settings, &warnings),
@@ -96,10 +96,10 @@ pub fn run() -> ExitCode {
 
 /// `run` takes some of the settings as flags of its own, and leaves the exit code 2 to its command.
 fn parse(mut command: clap::Command) -> Result<Cli, ExitCode> {
-    let glance = command.clone().ignore_errors(true).disable_help_flag(true).try_get_matches();
-    let is_run = glance.is_ok_and(|matches| matches.subcommand_name() == Some("run"));
+    let first_pass = command.clone().ignore_errors(true).disable_help_flag(true).try_get_matches();
+    let is_run = first_pass.is_ok_and(|matches| matches.subcommand_name() == Some("run"));
     if is_run {
-        command = command.mut_args(run::adopt);
+        command = command.mut_args(run::adapt_flag);
     }
     command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)).map_err(|error| {
         if !is_run || !error.use_stderr() {
@@ -111,7 +111,7 @@ fn parse(mut command: clap::Command) -> Result<Cli, ExitCode> {
 }
 
 /// Standard error is the command's too, so the default level leaves out all but warnings. No thread may start yet.
-fn log_beside_a_command(settings: &Settings, warnings: &[String]) {
+fn start_logging_for_run(settings: &Settings, warnings: &[String]) {
     let level = if settings.log_level == LevelFilter::INFO { LevelFilter::WARN } else { settings.log_level };
     tracing_subscriber::fmt().with_max_level(level).with_target(false).without_time().with_writer(io::stderr).init();
     warn_of_unknown_variables(&Cli::command());
@@ -129,6 +129,6 @@ fn serve(settings: &Settings, warnings: &[String]) -> Result<(), Fatal> {
     warn_of_unknown_variables(&Cli::command());
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let outcome = startup::serve(settings);
-    diagnostics.settle();
+    diagnostics.wait_until_written();
     outcome
 }

@@ -7,17 +7,17 @@ use std::time::Duration;
 use egress_policy::printable;
 
 use crate::errors::Fatal;
-use crate::interception::Vault;
+use crate::interception::TlsInterceptor;
 use crate::settings::Settings;
 use crate::{firewall, system};
 
 pub fn health(mut api: SocketAddr) -> io::Result<()> {
-    const PATIENCE: Duration = Duration::from_secs(2);
+    const READ_TIMEOUT: Duration = Duration::from_secs(2);
     if api.ip().is_unspecified() {
         api.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    let (mut stream, mut response) = (TcpStream::connect_timeout(&api, PATIENCE)?, String::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
+    let (mut stream, mut response) = (TcpStream::connect_timeout(&api, READ_TIMEOUT)?, String::new());
+    stream.set_read_timeout(Some(READ_TIMEOUT))?;
     stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
     stream.take(4096).read_to_string(&mut response)?;
     match response.starts_with("HTTP/1.1 200 ") {
@@ -30,9 +30,9 @@ pub fn authority(settings: &Settings) -> Result<(), Fatal> {
     if settings.ca_dir.is_none() {
         return Err(Fatal::BadInput("give --ca-dir, the folder that is to hold the authority".to_owned()));
     }
-    let mut vault = Vault::of(settings)?;
-    vault.must_find_authority = false;
-    vault.prepare().map_err(Fatal::BadInput)
+    let mut interceptor = TlsInterceptor::of(settings)?;
+    interceptor.must_find_ca = false;
+    interceptor.prepare().map_err(Fatal::BadInput)
 }
 
 pub fn cleanup() -> Result<(), Fatal> {

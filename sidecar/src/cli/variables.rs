@@ -13,8 +13,8 @@ pub fn read_leniently(flag: Arg, warnings: &mut Vec<String>) -> Arg {
     let Ok(written) = std::env::var(&name) else { return flag };
     let value = match lenient::read(&name, &written) {
         Reading::AsWritten => return flag,
-        Reading::Spells(value) if value == written && !value.is_empty() => return flag,
-        Reading::Spells(value) => Some(value).filter(|value| !value.is_empty()),
+        Reading::Normalized(value) if value == written && !value.is_empty() => return flag,
+        Reading::Normalized(value) => Some(value).filter(|value| !value.is_empty()),
         Reading::Replaced(value) => {
             let used = value.as_deref().map_or("the default".to_owned(), printable);
             warnings.push(format!("{name}={} cannot be used as it stands; using {used}", printable(&written)));

@@ -4,23 +4,23 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::Snapshot;
+use super::PolicySnapshot;
 
 /// Reads the policy in force, and cannot change it.
 #[derive(Clone)]
-pub struct InForce(watch::Receiver<Arc<Snapshot>>);
+pub struct ActivePolicy(watch::Receiver<Arc<PolicySnapshot>>);
 
-impl InForce {
-    pub fn of(publisher: &watch::Sender<Arc<Snapshot>>) -> Self {
+impl ActivePolicy {
+    pub fn of(publisher: &watch::Sender<Arc<PolicySnapshot>>) -> Self {
         Self(publisher.subscribe())
     }
 
-    pub fn get(&self) -> Arc<Snapshot> {
+    pub fn get(&self) -> Arc<PolicySnapshot> {
         Arc::clone(&self.0.borrow())
     }
 
     /// Waits for a policy that this handle has not returned from here before.
-    pub async fn next(&mut self) -> Arc<Snapshot> {
+    pub async fn next(&mut self) -> Arc<PolicySnapshot> {
         if self.0.changed().await.is_err() {
             std::future::pending::<()>().await;
         }

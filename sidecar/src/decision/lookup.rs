@@ -5,17 +5,17 @@ use std::net::IpAddr;
 use egress_policy::{Basis, Decision, Lookup, Verdict};
 use hickory_proto::rr::{Name, RecordType};
 
-use super::{Cause, Reason, Snapshot};
+use super::{Cause, PolicySnapshot, Reason};
 use crate::protocol::Question;
 
 /// The policy's verdict on a lookup, or the sidecar's own where it knows better.
-pub struct Ruling {
+pub struct LookupDecision {
     pub lookup: Lookup,
     own_reason: Option<Reason>,
 }
 
-impl Ruling {
-    fn own(verdict: Verdict, reason: Reason) -> Self {
+impl LookupDecision {
+    fn by_sidecar(verdict: Verdict, reason: Reason) -> Self {
         let decision = Decision { verdict, basis: Basis::DefaultAction };
         Self { lookup: Lookup { decision, allows: Vec::new() }, own_reason: Some(reason) }
     }
@@ -24,35 +24,35 @@ impl Ruling {
         self.lookup.decision.verdict.passes()
     }
 
-    pub fn cause(&self, snapshot: &Snapshot) -> Cause {
+    pub fn cause(&self, snapshot: &PolicySnapshot) -> Cause {
         self.own_reason.map_or_else(|| snapshot.cause(self.lookup.decision.basis), Cause::from)
     }
 
     /// Whether an allow spells out this very name.
-    pub fn is_named(&self, snapshot: &Snapshot) -> bool {
+    pub fn is_allowed_exactly(&self, snapshot: &PolicySnapshot) -> bool {
         let mut patterns = self.lookup.allows.iter().filter_map(|id| snapshot.evaluator.rule(*id)?.pattern());
         patterns.any(|pattern| pattern.is_exact())
     }
 }
 
 /// What the sidecar knows of the names around it.
-pub struct Names {
+pub struct LookupFilter {
     search: Vec<String>,
     /// From the search list, for a policy that was not compiled for this cluster.
     cluster_domain: Option<String>,
     /// The reverse names of this namespace's own addresses.
-    own: Vec<String>,
+    own_reverse_names: Vec<String>,
 }
 
 /// What stands before `.domain`.
-fn below<'a>(name: &'a str, domain: &str) -> Option<&'a str> {
+fn strip_domain<'a>(name: &'a str, domain: &str) -> Option<&'a str> {
     name.strip_suffix(domain)?.strip_suffix('.')
 }
 
 /// Whether a Service or a pod can have this name in a namespace: `service`, `pod.service` or `_port._tcp.service`.
-fn fits_a_service(stem: &str) -> bool {
+fn could_be_service_name(search_prefix: &str) -> bool {
     let is_plain = |label: &str| !label.contains('_');
-    match stem.split('.').collect::<Vec<_>>()[..] {
+    match search_prefix.split('.').collect::<Vec<_>>()[..] {
         [service] => is_plain(service),
         ["_tcp" | "_udp" | "_sctp", service] => is_plain(service),
         [pod, service] => is_plain(pod) && is_plain(service),
@@ -61,16 +61,16 @@ fn fits_a_service(stem: &str) -> bool {
     }
 }
 
-fn reverse(address: &IpAddr) -> String {
+fn reverse_lookup_name(address: &IpAddr) -> String {
     Name::from(*address).to_ascii().trim_end_matches('.').to_owned()
 }
 
-impl Names {
+impl LookupFilter {
     pub fn new(search: Vec<String>, own_addresses: &[IpAddr]) -> Self {
         let cluster_domain = search.first().and_then(|first| first.split_once('.')?.1.strip_prefix("svc."));
         Self {
             cluster_domain: cluster_domain.map(str::to_owned),
-            own: own_addresses.iter().map(reverse).collect(),
+            own_reverse_names: own_addresses.iter().map(reverse_lookup_name).collect(),
             search,
         }
     }
@@ -87,7 +87,7 @@ impl Names {
     /// The names that a host in a request may stand for, in the order that a client tries them.
     ///
     /// One with a dot stands for itself alone, since that is the name that a server would go by.
-    pub fn candidates(&self, snapshot: &Snapshot, host: &str) -> Vec<String> {
+    pub fn candidates(&self, snapshot: &PolicySnapshot, host: &str) -> Vec<String> {
         let is_denied = |decision: Decision| !decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
         if host.contains('.') || is_denied(snapshot.evaluator.lookup(host).decision) {
             return vec![host.to_owned()];
@@ -96,72 +96,81 @@ impl Names {
     }
 
     /// An allowed name that does not exist may be short for one under a search domain, which its rule does not cover.
-    pub fn blocked_expansions(&self, snapshot: &Snapshot, name: &str) -> Vec<String> {
-        if self.search().is_empty() || !self.judge(snapshot, name).is_named(snapshot) {
+    pub fn blocked_expansions(&self, snapshot: &PolicySnapshot, name: &str) -> Vec<String> {
+        if self.search().is_empty() || !self.decide(snapshot, name).is_allowed_exactly(snapshot) {
             return Vec::new();
         }
-        self.expansions(name).filter(|full| !self.judge(snapshot, full).passes()).collect()
+        self.expansions(name).filter(|full| !self.decide(snapshot, full).passes()).collect()
     }
 
     /// `client` is who asks, if that is a workload in another namespace.
-    pub fn judge_question(&self, snapshot: &Snapshot, question: &Question, client: Option<IpAddr>) -> Ruling {
-        let ruling = self.judge(snapshot, &question.name);
-        let is_own =
-            || client.map_or_else(|| self.own.contains(&question.name), |client| reverse(&client) == question.name);
+    pub fn decide_question(
+        &self,
+        snapshot: &PolicySnapshot,
+        question: &Question,
+        client: Option<IpAddr>,
+    ) -> LookupDecision {
+        let ruling = self.decide(snapshot, &question.name);
+        let is_own = || {
+            client.map_or_else(
+                || self.own_reverse_names.contains(&question.name),
+                |client| reverse_lookup_name(&client) == question.name,
+            )
+        };
         if question.kind == u16::from(RecordType::PTR)
             && ruling.lookup.decision.basis == Basis::DefaultAction
             && is_own()
         {
-            return Ruling::own(Verdict::Allowed, Reason::OwnReverseLookup);
+            return LookupDecision::by_sidecar(Verdict::Allowed, Reason::OwnReverseLookup);
         }
         ruling
     }
 
-    pub fn is_in_cluster(&self, snapshot: &Snapshot, name: &str) -> bool {
-        self.in_cluster(snapshot, name).is_some()
+    pub fn is_in_cluster(&self, snapshot: &PolicySnapshot, name: &str) -> bool {
+        self.cluster_relative_name(snapshot, name).is_some()
     }
 
     /// Whether a client may be trying this name as one step through its search list.
     ///
     /// The client must then learn whether the name exists, or it would not go on to the next step.
-    pub fn may_be_search_step(&self, snapshot: &Snapshot, name: &str) -> bool {
-        let is_searched = self.search.iter().any(|domain| below(name, domain).is_some());
-        !name.contains('.') || (is_searched && !self.judge(snapshot, name).is_named(snapshot))
+    pub fn may_be_search_step(&self, snapshot: &PolicySnapshot, name: &str) -> bool {
+        let is_search_result = self.search.iter().any(|domain| strip_domain(name, domain).is_some());
+        !name.contains('.') || (is_search_result && !self.decide(snapshot, name).is_allowed_exactly(snapshot))
     }
 
     /// Decides whether a name may go upstream.
-    pub fn judge(&self, snapshot: &Snapshot, name: &str) -> Ruling {
+    pub fn decide(&self, snapshot: &PolicySnapshot, name: &str) -> LookupDecision {
         // No rule could spell it, and some resolver might read it as a name that is denied.
         if name.contains('\\') {
-            return Ruling::own(Verdict::Blocked, Reason::InvalidDomain);
+            return LookupDecision::by_sidecar(Verdict::Blocked, Reason::InvalidDomain);
         }
-        let ruling = Ruling { lookup: snapshot.evaluator.lookup(name), own_reason: None };
+        let ruling = LookupDecision { lookup: snapshot.evaluator.lookup(name), own_reason: None };
         // CoreDNS's `autopath` would ask the internet for the stem.
-        if let Some(stem) = self.stem(snapshot, name)
+        if let Some(search_prefix) = self.search_prefix(snapshot, name)
             && ruling.passes()
-            && !fits_a_service(stem)
-            && !ruling.is_named(snapshot)
+            && !could_be_service_name(search_prefix)
+            && !ruling.is_allowed_exactly(snapshot)
         {
-            let lookup = snapshot.evaluator.lookup(stem);
+            let lookup = snapshot.evaluator.lookup(search_prefix);
             if !lookup.decision.verdict.passes() {
-                return Ruling { lookup, own_reason: None };
+                return LookupDecision { lookup, own_reason: None };
             }
         }
         ruling
     }
 
     /// The name that an answer is judged and leased as: the first in its chain that is no mere alias in the cluster.
-    pub fn meant<'a>(&self, snapshot: &Snapshot, mut name: &'a str, aliases: &'a [String]) -> &'a str {
+    pub fn effective_name<'a>(&self, snapshot: &PolicySnapshot, mut name: &'a str, aliases: &'a [String]) -> &'a str {
         for target in aliases {
-            if self.in_cluster(snapshot, name).is_none() {
+            if self.cluster_relative_name(snapshot, name).is_none() {
                 break;
             }
             // A wildcard over the cluster's names covers its Services, and not all that `autopath` finds for it.
-            let ruling = self.judge(snapshot, name);
+            let ruling = self.decide(snapshot, name);
             let is_by_rule = matches!(ruling.lookup.decision.basis, Basis::Rule(_));
             if !ruling.passes()
-                || ruling.is_named(snapshot)
-                || (is_by_rule && !self.is_searched(snapshot, name, target))
+                || ruling.is_allowed_exactly(snapshot)
+                || (is_by_rule && !self.is_search_result(snapshot, name, target))
             {
                 break;
             }
@@ -171,20 +180,23 @@ impl Names {
     }
 
     /// Whether `target` is what walking the search list for the stem of `name` could find.
-    fn is_searched(&self, snapshot: &Snapshot, name: &str, target: &str) -> bool {
-        self.stem(snapshot, name)
-            .is_some_and(|stem| target == stem || self.search.iter().any(|domain| below(target, domain) == Some(stem)))
+    fn is_search_result(&self, snapshot: &PolicySnapshot, name: &str, target: &str) -> bool {
+        self.search_prefix(snapshot, name).is_some_and(|search_prefix| {
+            target == search_prefix
+                || self.search.iter().any(|domain| strip_domain(target, domain) == Some(search_prefix))
+        })
     }
 
-    fn in_cluster<'a>(&self, snapshot: &Snapshot, name: &'a str) -> Option<&'a str> {
-        let of_profile = below(name, &snapshot.evaluator.compiled().facts.cluster_domain);
-        of_profile.or_else(|| below(name, self.cluster_domain.as_deref()?))
+    fn cluster_relative_name<'a>(&self, snapshot: &PolicySnapshot, name: &'a str) -> Option<&'a str> {
+        let of_profile = strip_domain(name, &snapshot.evaluator.compiled().facts.cluster_domain);
+        of_profile.or_else(|| strip_domain(name, self.cluster_domain.as_deref()?))
     }
 
     /// What stands before `NAMESPACE.svc.DOMAIN`, which is a pod's first search domain.
-    fn stem<'a>(&self, snapshot: &Snapshot, name: &'a str) -> Option<&'a str> {
-        let (stem, _namespace) = below(self.in_cluster(snapshot, name)?, "svc")?.rsplit_once('.')?;
-        Some(stem)
+    fn search_prefix<'a>(&self, snapshot: &PolicySnapshot, name: &'a str) -> Option<&'a str> {
+        let (search_prefix, _namespace) =
+            strip_domain(self.cluster_relative_name(snapshot, name)?, "svc")?.rsplit_once('.')?;
+        Some(search_prefix)
     }
 }
 
@@ -193,51 +205,59 @@ mod tests {
     use super::*;
     use crate::decision::snapshot_of;
 
-    fn names(first: &str) -> Names {
-        Names::new([first, "svc.cluster.local", "lan.test"].map(String::from).into(), &["10.42.0.2".parse().unwrap()])
+    fn lookup_filter(first: &str) -> LookupFilter {
+        LookupFilter::new(
+            [first, "svc.cluster.local", "lan.test"].map(String::from).into(),
+            &["10.42.0.2".parse().unwrap()],
+        )
     }
 
     #[test]
     fn blocked_stem_stays_inside_unless_a_service_or_pod_could_have_the_name() {
-        let (policy, names) = (snapshot_of("['*.shop.test']"), names("box.svc.cluster.local"));
-        let passes = |stem: &str| names.judge(&policy, &format!("{stem}.box.svc.cluster.local")).passes();
-        for stem in ["db", "db-0.db", "_pg._tcp.db", "a.b.shop.test"] {
-            assert!(passes(stem), "{stem}");
+        let (policy, lookup_filter) = (snapshot_of("['*.shop.test']"), lookup_filter("box.svc.cluster.local"));
+        let passes = |search_prefix: &str| {
+            lookup_filter.decide(&policy, &format!("{search_prefix}.box.svc.cluster.local")).passes()
+        };
+        for search_prefix in ["db", "db-0.db", "_pg._tcp.db", "a.b.shop.test"] {
+            assert!(passes(search_prefix), "{search_prefix}");
         }
-        for stem in ["secret.evil.test", "_secret.test", "secret._tcp.test", "_a._b.test", "_a._tcp.evil.test"] {
-            assert!(!passes(stem), "{stem}");
+        for search_prefix in ["secret.evil.test", "_secret.test", "secret._tcp.test", "_a._b.test", "_a._tcp.evil.test"]
+        {
+            assert!(!passes(search_prefix), "{search_prefix}");
         }
     }
 
     #[test]
     fn cluster_domain_also_comes_from_the_search_list() {
         let policy = snapshot_of("{tier: internet, egress: [{action: deny, target: '*.evil.test'}]}");
-        let passes = |first| names(first).judge(&policy, "a.evil.test.box.svc.corp.test").passes();
+        let passes = |first| lookup_filter(first).decide(&policy, "a.evil.test.box.svc.corp.test").passes();
         assert_eq!([passes("box.svc.corp.test"), passes("box.corp.test")], [false, true]);
     }
 
     #[test]
     fn alias_counts_as_its_target_only_in_the_cluster_and_unless_a_rule_names_it() {
-        let names = names("box.svc.cluster.local");
-        let meant = |policy: &str, chain: &str| {
+        let lookup_filter = lookup_filter("box.svc.cluster.local");
+        let effective_name = |policy: &str, chain: &str| {
             let chain: Vec<String> = chain.split(' ').map(|name| name.replace('@', ".svc.cluster.local")).collect();
-            names.meant(&snapshot_of(policy), &chain[0], &chain[1..]).replace(".svc.cluster.local", "@")
+            lookup_filter
+                .effective_name(&snapshot_of(policy), &chain[0], &chain[1..])
+                .replace(".svc.cluster.local", "@")
         };
-        assert_eq!(meant("{}", "a.test.box@ a.test edge.cdn.test"), "a.test");
-        assert_eq!(meant("{}", "db.data.box@ db.data@ rds.test"), "rds.test");
-        assert_eq!(meant("[db.data.svc.cluster.local]", "db.data.box@ db.data@ rds.test"), "db.data@");
-        assert_eq!(meant("[a.test]", "a.test edge.cdn.test"), "a.test");
+        assert_eq!(effective_name("{}", "a.test.box@ a.test edge.cdn.test"), "a.test");
+        assert_eq!(effective_name("{}", "db.data.box@ db.data@ rds.test"), "rds.test");
+        assert_eq!(effective_name("[db.data.svc.cluster.local]", "db.data.box@ db.data@ rds.test"), "db.data@");
+        assert_eq!(effective_name("[a.test]", "a.test edge.cdn.test"), "a.test");
         let wildcard = "['*.cluster.local']";
-        assert_eq!(meant(wildcard, "db.data@ rds.test"), "db.data@");
-        assert_eq!(meant(wildcard, "evil.test.box@ evil.test"), "evil.test");
-        assert_eq!(meant(wildcard, "nas.box@ nas.lan.test"), "nas.lan.test");
+        assert_eq!(effective_name(wildcard, "db.data@ rds.test"), "db.data@");
+        assert_eq!(effective_name(wildcard, "evil.test.box@ evil.test"), "evil.test");
+        assert_eq!(effective_name(wildcard, "nas.box@ nas.lan.test"), "nas.lan.test");
     }
 
     #[test]
     fn own_address_may_be_looked_up_in_reverse_unless_a_rule_denies_it() {
         let passes = |policy: &str, name: &str, kind: RecordType| {
             let question = Question { name: name.to_owned(), kind: kind.into() };
-            names("lan.test").judge_question(&snapshot_of(policy), &question, None).passes()
+            lookup_filter("lan.test").decide_question(&snapshot_of(policy), &question, None).passes()
         };
         assert!(passes("{}", "2.0.42.10.in-addr.arpa", RecordType::PTR));
         assert!(!passes("{}", "3.0.42.10.in-addr.arpa", RecordType::PTR));

@@ -6,10 +6,10 @@ mod optional_lookups;
 mod reason;
 mod snapshot;
 
-pub use active_policy::InForce;
-pub use lookup::{Names, Ruling};
+pub use active_policy::ActivePolicy;
+pub use lookup::{LookupDecision, LookupFilter};
 pub use optional_lookups::host_of_optional_lookup;
 pub use reason::{Cause, Reason};
 #[cfg(test)]
-pub use snapshot::of_text as snapshot_of;
-pub use snapshot::{Filled, Opening, Snapshot};
+pub use snapshot::from_text as snapshot_of;
+pub use snapshot::{FilledCredential, LeasePorts, PolicySnapshot};

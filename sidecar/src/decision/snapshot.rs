@@ -15,9 +15,9 @@ const INSPECTED: [Port; 2] = [Port::tcp(80), Port::tcp(443)];
 const MAX_RULE_TEXT: usize = 320;
 
 /// A credential with its values, or why it has none.
-pub type Filled = Result<Arc<Injection>, String>;
+pub type FilledCredential = Result<Arc<Injection>, String>;
 
-pub struct Snapshot {
+pub struct PolicySnapshot {
     pub evaluator: Evaluator,
     /// What the firewall lets through with no lease.
     pub open: Region,
@@ -30,14 +30,14 @@ pub struct Snapshot {
     /// By [`RuleId`]. Each is written when its rule first decides something.
     rule_texts: Vec<OnceLock<Box<str>>>,
     /// One for each of the evaluator's credentials, so that a secret and its hosts always change together.
-    filled: Vec<Filled>,
+    filled: Vec<FilledCredential>,
     /// How many of those credentials, from the first, came through the API and are no part of the policy.
-    posted: usize,
+    api_credential_count: usize,
 }
 
 /// What a lease opens on its address.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Opening {
+pub struct LeasePorts {
     pub ports: PortSet,
     /// Those of them that would be inspected, but for a rule with `inspect: false`.
     pub uninspected: PortSet,
@@ -45,7 +45,7 @@ pub struct Opening {
     pub decrypted: PortSet,
 }
 
-impl Snapshot {
+impl PolicySnapshot {
     pub fn new(evaluator: Evaluator) -> Self {
         let open = evaluator.open().union(evaluator.delegated());
         Self {
@@ -57,12 +57,12 @@ impl Snapshot {
             listeners: OnceLock::new(),
             audited: OnceLock::new(),
             filled: Vec::new(),
-            posted: 0,
+            api_credential_count: 0,
         }
     }
 
-    pub fn with_values(self, filled: Vec<Filled>, posted: usize) -> Self {
-        Self { filled, posted, ..self }
+    pub fn with_values(self, filled: Vec<FilledCredential>, api_credential_count: usize) -> Self {
+        Self { filled, api_credential_count, ..self }
     }
 
     /// Closes the start gate, if the policy has one and leaves any range to the CNI.
@@ -81,27 +81,27 @@ impl Snapshot {
     /// The policy as it was loaded.
     pub fn own_policy(&self) -> CompiledPolicy {
         let mut compiled = self.evaluator.compiled().clone();
-        compiled.policy.credentials.drain(..self.posted);
+        compiled.policy.credentials.drain(..self.api_credential_count);
         compiled
     }
 
-    pub fn credentials(&self) -> impl Iterator<Item = (&Credential, &Filled)> {
+    pub fn credentials(&self) -> impl Iterator<Item = (&Credential, &FilledCredential)> {
         self.evaluator.compiled().policy.credentials.iter().zip(&self.filled)
     }
 
-    pub fn credential(&self, ruling: &RequestRuling) -> Option<(&Credential, &Filled)> {
+    pub fn credential(&self, ruling: &RequestRuling) -> Option<(&Credential, &FilledCredential)> {
         self.credentials().nth(ruling.credential?)
     }
 
     /// Why each credential that has no value has none.
-    pub fn unfilled(&self) -> impl Iterator<Item = String> {
+    pub fn missing_credentials(&self) -> impl Iterator<Item = String> {
         self.credentials().filter_map(|(credential, filled)| {
             Some(format!("the credential `{}` cannot be sent: {}", credential.name, filled.as_ref().err()?))
         })
     }
 
     /// What in the policy rules out a mode that filters only lookups.
-    pub fn requires_filter(&self) -> Option<&'static str> {
+    pub fn needs_connection_filter(&self) -> Option<&'static str> {
         let policy = &self.evaluator.compiled().policy;
         match policy.require_full_isolation {
             true => Some("requireFullIsolation"),
@@ -116,19 +116,20 @@ impl Snapshot {
     }
 
     /// The ports on which a name's addresses may be reached only through the gateway.
-    pub fn diverted_ports(&self, name: &str) -> PortSet {
+    pub fn proxied_ports(&self, name: &str) -> PortSet {
         with_quic(self.evaluator.decrypted_ports(name))
     }
 
-    /// Like [`Self::diverted_ports`], for one address. The gateway cannot judge a pod or a Service, so `decrypt: all`
+    /// Like [`Self::proxied_ports`], for one address. The gateway cannot judge a pod or a Service, so `decrypt: all`
     /// does not take a connection that is left to the CNI.
-    fn diverted_ports_at(&self, name: &str, lookup: &Lookup, address: IpAddr) -> PortSet {
+    fn proxied_ports_at(&self, name: &str, lookup: &Lookup, address: IpAddr) -> PortSet {
         if self.evaluator.compiled().policy.decrypt != Decrypt::All {
-            return self.diverted_ports(name);
+            return self.proxied_ports(name);
         }
-        let is_left = |port: &Port| self.evaluator.filter(address, *port, &lookup.allows).basis == Basis::LeftToCni;
-        let left = PortSet::from_ranges(INSPECTED.into_iter().filter(is_left).map(|port| (port, port)));
-        with_quic(self.evaluator.decrypted_ports(name).subtract(&left).union(&self.evaluator.request_ports(name)))
+        let is_delegated =
+            |port: &Port| self.evaluator.filter(address, *port, &lookup.allows).basis == Basis::LeftToCni;
+        let delegated = PortSet::from_ranges(INSPECTED.into_iter().filter(is_delegated).map(|port| (port, port)));
+        with_quic(self.evaluator.decrypted_ports(name).subtract(&delegated).union(&self.evaluator.request_ports(name)))
     }
 
     /// What a gateway with an address listens on.
@@ -178,24 +179,25 @@ impl Snapshot {
     }
 
     /// What an answer must open on an address, unless that is open already.
-    pub fn opening(&self, name: &str, lookup: &Lookup, address: IpAddr) -> Option<Opening> {
-        let mut opening = Opening { ports: self.evaluator.leased_ports(lookup, address), ..Opening::default() };
+    pub fn lease_ports(&self, name: &str, lookup: &Lookup, address: IpAddr) -> Option<LeasePorts> {
+        let mut lease_ports =
+            LeasePorts { ports: self.evaluator.leased_ports(lookup, address), ..LeasePorts::default() };
         if self.inspects() {
             let exempt = self.evaluator.uninspected_ports(&lookup.allows, address);
             // The gateway cannot read QUIC, and a client that is refused falls back to TCP.
-            opening.ports = opening.ports.subtract(&PortSet::single(QUIC).subtract(&exempt));
+            lease_ports.ports = lease_ports.ports.subtract(&PortSet::single(QUIC).subtract(&exempt));
             let inspected = PortSet::union_of(&INSPECTED.map(PortSet::single));
-            opening.uninspected = inspected.intersect(&exempt).intersect(&opening.ports);
+            lease_ports.uninspected = inspected.intersect(&exempt).intersect(&lease_ports.ports);
         }
         if self.evaluator.decrypts() {
             let by_audit = self.audited.get_or_init(|| self.evaluator.audited()).ports_at(address);
             let passable =
-                PortSet::union_of([&opening.ports].into_iter().chain(self.open.ports_at(address)).chain(by_audit));
-            opening.decrypted = self.diverted_ports_at(name, lookup, address).intersect(&passable);
-            opening.ports = opening.ports.union(&opening.decrypted);
+                PortSet::union_of([&lease_ports.ports].into_iter().chain(self.open.ports_at(address)).chain(by_audit));
+            lease_ports.decrypted = self.proxied_ports_at(name, lookup, address).intersect(&passable);
+            lease_ports.ports = lease_ports.ports.union(&lease_ports.decrypted);
         }
-        let is_open = self.open.ports_at(address).is_some_and(|open| open.covers(&opening.ports));
-        (!opening.decrypted.is_empty() || (!opening.ports.is_empty() && !is_open)).then_some(opening)
+        let is_open = self.open.ports_at(address).is_some_and(|open| open.covers(&lease_ports.ports));
+        (!lease_ports.decrypted.is_empty() || (!lease_ports.ports.is_empty() && !is_open)).then_some(lease_ports)
     }
 
     /// What the firewall does with a connection to an address that came in answers with these allows.
@@ -264,11 +266,11 @@ fn with_quic(ports: PortSet) -> PortSet {
 
 /// A policy under the generic profile.
 #[cfg(test)]
-pub fn of_text(text: &str) -> Snapshot {
+pub fn from_text(text: &str) -> PolicySnapshot {
     let diagnostics = &mut egress_policy::Diagnostics::default();
     let policy = egress_policy::read::policies(&egress_policy::Source::new("test", text), diagnostics).remove(0);
     let compiled = egress_tiers::Profile::preset("generic", diagnostics).unwrap().compile(policy).unwrap();
-    Snapshot::new(Evaluator::new(compiled).unwrap())
+    PolicySnapshot::new(Evaluator::new(compiled).unwrap())
 }
 
 #[cfg(test)]
@@ -277,15 +279,15 @@ mod tests {
 
     #[test]
     fn exemption_holds_for_its_own_ports_and_addresses_only() {
-        let policy = of_text(
+        let policy = from_text(
             "{inspect: true, tier: isolated, egress: [{action: allow, target: '*.test'},
               {action: allow, target: ssh.test, ports: [443], inspect: false},
               {action: allow, target: db.test, within: [10.20.0.0/16], inspect: false}]}",
         );
         let [public, private] = ["198.51.100.1", "10.20.0.5"].map(|address| address.parse().unwrap());
         let opened = |name, address| {
-            let opening = policy.opening(name, &policy.evaluator.lookup(name), address).unwrap();
-            (INSPECTED.map(|port| opening.uninspected.contains(port)), opening.ports.contains(QUIC))
+            let lease_ports = policy.lease_ports(name, &policy.evaluator.lookup(name), address).unwrap();
+            (INSPECTED.map(|port| lease_ports.uninspected.contains(port)), lease_ports.ports.contains(QUIC))
         };
         assert_eq!(opened("www.test", public), ([false, false], false));
         assert_eq!(opened("ssh.test", public), ([false, true], false));
@@ -295,12 +297,12 @@ mod tests {
 
     #[test]
     fn decrypt_all_diverts_the_web_ports_and_quic_but_nothing_that_is_left_to_the_cni() {
-        let policy = of_text(
+        let policy = from_text(
             "{decrypt: all, tier: internet, egress: [{action: allow, target: ssh.test, ports: [443], inspect: false}]}",
         );
         let diverted = |name, address: &str| {
-            let opening = policy.opening(name, &policy.evaluator.lookup(name), address.parse().unwrap());
-            let ports = opening.unwrap_or_default().decrypted;
+            let lease_ports = policy.lease_ports(name, &policy.evaluator.lookup(name), address.parse().unwrap());
+            let ports = lease_ports.unwrap_or_default().decrypted;
             [Port::tcp(80), Port::tcp(443), QUIC, Port::tcp(22)].map(|port| ports.contains(port))
         };
         assert_eq!(diverted("www.test", "198.51.100.1"), [true, true, true, false]);

@@ -75,7 +75,8 @@ mod tests {
     fn other_family_is_tried_next() {
         let addresses = ["[2001:db8::1]:1", "[2001:db8::2]:2", "[2001:db8::3]:3", "198.51.100.1:4", "198.51.100.2:5"];
         let addresses = addresses.map(|address| address.parse().unwrap());
-        let ports: Vec<u16> = super::alternating(addresses[0], addresses.into()).iter().map(|at| at.port()).collect();
+        let ports: Vec<u16> =
+            super::alternating(addresses[0], addresses.into()).iter().map(|address| address.port()).collect();
         assert_eq!(ports, [4, 2, 5, 3]);
     }
 }

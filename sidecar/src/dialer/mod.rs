@@ -20,7 +20,7 @@ use crate::firewall::Firewall;
 use crate::system;
 use happy_eyeballs::{Connected, first_to_connect};
 
-pub use upstream_proxy::CompanyProxy;
+pub use upstream_proxy::UpstreamProxy;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A company's proxy has a lookup and a connection of its own to make.
@@ -44,7 +44,7 @@ pub struct Dialer {
     resolvers: Vec<SocketAddr>,
     /// Addresses that lead back here although no interface has them, as a Service's does.
     aliases: Vec<IpAddr>,
-    company: Option<Arc<CompanyProxy>>,
+    upstream_proxy: Option<Arc<UpstreamProxy>>,
     own_addresses: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
 }
 
@@ -53,26 +53,26 @@ impl Dialer {
         firewall: Option<Arc<Firewall>>,
         resolvers: Vec<SocketAddr>,
         aliases: Vec<IpAddr>,
-        company: Option<Arc<CompanyProxy>>,
+        upstream_proxy: Option<Arc<UpstreamProxy>>,
     ) -> Self {
-        Self { firewall, resolvers, aliases, company, own_addresses: Mutex::new(None) }
+        Self { firewall, resolvers, aliases, upstream_proxy, own_addresses: Mutex::new(None) }
     }
 
-    /// Whether a company's proxy resolves the workload's names, so that [`Self::carry_by_name`] is to be used.
-    pub fn goes_by_name(&self) -> bool {
-        self.company.as_ref().is_some_and(|proxy| proxy.by_name)
+    /// Whether a company's proxy resolves the workload's names, so that [`Self::connect_via_proxy_by_name`] is to be used.
+    pub fn proxy_resolves_names(&self) -> bool {
+        self.upstream_proxy.as_ref().is_some_and(|proxy| proxy.by_name)
     }
 
-    pub fn has_proxy(&self) -> bool {
-        self.company.is_some()
+    pub fn has_upstream_proxy(&self) -> bool {
+        self.upstream_proxy.is_some()
     }
 
-    pub fn proxy(&self) -> Option<&Arc<CompanyProxy>> {
-        self.company.as_ref()
+    pub fn upstream_proxy(&self) -> Option<&Arc<UpstreamProxy>> {
+        self.upstream_proxy.as_ref()
     }
 
     /// Why no connection is made there on the workload's behalf, whatever the policy says.
-    pub fn forbids(&self, address: SocketAddr) -> Option<Reason> {
+    pub fn reason_to_block(&self, address: SocketAddr) -> Option<Reason> {
         if self.aliases.contains(&address.ip()) || self.is_own(address.ip()) {
             Some(Reason::SidecarAddress)
         } else if self.is_resolver(address.ip(), Port::tcp(address.port())) {
@@ -83,8 +83,8 @@ impl Dialer {
     }
 
     /// The same, for a name whose address only a company's proxy will know.
-    pub fn forbids_name(&self, name: &DomainName, port: u16) -> Option<Reason> {
-        let proxy = self.company.as_ref().and_then(|proxy| proxy.named.as_ref());
+    pub fn reason_to_block_domain(&self, name: &DomainName, port: u16) -> Option<Reason> {
+        let proxy = self.upstream_proxy.as_ref().and_then(|proxy| proxy.domain_and_port.as_ref());
         if proxy.is_some_and(|(own, own_port)| (own, *own_port) == (name, port)) {
             Some(Reason::UpstreamProxyAddress)
         } else {
@@ -110,7 +110,7 @@ impl Dialer {
 
     /// Connects past the firewall. The caller has decided that the sidecar may.
     pub async fn dial(&self, address: SocketAddr) -> io::Result<TcpStream> {
-        established(self.begin(address)?).await
+        established(self.start_connect(address)?).await
     }
 
     /// Connects directly to the first of a host's addresses that accepts.
@@ -122,16 +122,16 @@ impl Dialer {
     /// Connects for the workload, through the company's proxy if there is one.
     ///
     /// If `preferred` fails or is slow, `others` is awaited, and those are tried too.
-    pub async fn carry(
+    pub async fn connect_for_workload(
         &self,
         preferred: SocketAddr,
         others: impl Future<Output = Vec<SocketAddr>>,
         traffic: Traffic,
     ) -> io::Result<Connected> {
-        match &self.company {
+        match &self.upstream_proxy {
             None => first_to_connect(preferred, others, |address| self.dial(address)).await,
             Some(proxy) if traffic == Traffic::PlainRequests => {
-                Ok((Box::pin(self.reach(proxy, &preferred.to_string())).await?, preferred))
+                Ok((Box::pin(self.connect_to_proxy(proxy, &preferred.to_string())).await?, preferred))
             }
             Some(proxy) => {
                 Box::pin(first_to_connect(preferred, others, |address| self.tunnel(proxy, address.to_string()))).await
@@ -139,34 +139,40 @@ impl Dialer {
         }
     }
 
-    pub async fn carry_by_name(&self, name: &DomainName, port: u16, traffic: Traffic) -> io::Result<TcpStream> {
-        let (proxy, target) = (self.company.as_ref().ok_or(io::ErrorKind::Unsupported)?, format!("{name}:{port}"));
+    pub async fn connect_via_proxy_by_name(
+        &self,
+        name: &DomainName,
+        port: u16,
+        traffic: Traffic,
+    ) -> io::Result<TcpStream> {
+        let (proxy, target) =
+            (self.upstream_proxy.as_ref().ok_or(io::ErrorKind::Unsupported)?, format!("{name}:{port}"));
         match traffic {
             Traffic::Tunnel => Box::pin(self.tunnel(proxy, target)).await,
-            Traffic::PlainRequests => Box::pin(self.reach(proxy, &target)).await,
+            Traffic::PlainRequests => Box::pin(self.connect_to_proxy(proxy, &target)).await,
         }
     }
 
     /// Connects to the proxy itself. `target` is only for the log.
-    async fn reach(&self, proxy: &CompanyProxy, target: &str) -> io::Result<TcpStream> {
+    async fn connect_to_proxy(&self, proxy: &UpstreamProxy, target: &str) -> io::Result<TcpStream> {
         let addresses = proxy.addresses.read().clone();
         let (stream, _) = self.dial_any(&addresses).await.inspect_err(|error| proxy.report_failure(target, error))?;
         Ok(stream)
     }
 
-    async fn tunnel(&self, proxy: &CompanyProxy, target: String) -> io::Result<TcpStream> {
-        let stream = self.reach(proxy, &target).await?;
+    async fn tunnel(&self, proxy: &UpstreamProxy, target: String) -> io::Result<TcpStream> {
+        let stream = self.connect_to_proxy(proxy, &target).await?;
         let opened = async { timeout(TUNNEL_TIMEOUT, proxy.open_tunnel(stream, &target)).await? };
         opened.await.inspect_err(|error| proxy.report_failure(&target, error))
     }
 
     /// Sends the first packet. The socket is not bound before, so that the kernel can use one port for many servers.
-    pub fn begin(&self, address: SocketAddr) -> io::Result<TcpStream> {
+    pub fn start_connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
         if let Some(firewall) = &self.firewall {
-            socket.set_mark(firewall.pass()?)?;
+            socket.set_mark(firewall.secret_mark()?)?;
         }
         match socket.connect(&address.into()) {
             Err(error) if error.raw_os_error() != Some(nix::libc::EINPROGRESS) => return Err(error),

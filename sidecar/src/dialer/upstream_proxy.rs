@@ -11,28 +11,35 @@ use parking_lot::{Mutex, RwLock};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::secret::{Needles, authorization_needles};
+use crate::secret::{SecretPatterns, authorization_patterns};
 
 const NEEDS_AUTHORIZATION: &str = "it answered 407; set OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH to what it takes";
 const MAX_RESPONSE: usize = 16 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
-pub struct CompanyProxy {
+pub struct UpstreamProxy {
     /// Its own name and port, if it is given by name.
-    pub(super) named: Option<(DomainName, u16)>,
+    pub(super) domain_and_port: Option<(DomainName, u16)>,
     pub authorization: Option<HeaderValue>,
     /// The secrets in that header, which the proxy's own error pages may quote.
-    pub needles: Option<Arc<Needles>>,
+    pub patterns: Option<Arc<SecretPatterns>>,
     /// It is asked for names, which it resolves, and not for addresses that were checked.
     pub(super) by_name: bool,
     pub(super) addresses: RwLock<Vec<SocketAddr>>,
-    warned: Mutex<Option<Instant>>,
+    last_warning: Mutex<Option<Instant>>,
 }
 
-impl CompanyProxy {
-    pub fn new(named: Option<(DomainName, u16)>, authorization: Option<HeaderValue>, by_name: bool) -> Self {
-        let needles = authorization.as_ref().map(|header| Arc::new(authorization_needles(header.as_bytes())));
-        Self { named, authorization, needles, by_name, addresses: RwLock::default(), warned: Mutex::default() }
+impl UpstreamProxy {
+    pub fn new(domain_and_port: Option<(DomainName, u16)>, authorization: Option<HeaderValue>, by_name: bool) -> Self {
+        let patterns = authorization.as_ref().map(|header| Arc::new(authorization_patterns(header.as_bytes())));
+        Self {
+            domain_and_port,
+            authorization,
+            patterns,
+            by_name,
+            addresses: RwLock::default(),
+            last_warning: Mutex::default(),
+        }
     }
 
     pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {
@@ -64,9 +71,9 @@ impl CompanyProxy {
     }
 
     pub(super) fn report_failure(&self, target: &str, error: &io::Error) {
-        let mut warned = self.warned.lock();
-        if warned.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
-            *warned = Some(Instant::now());
+        let mut last_warning = self.last_warning.lock();
+        if last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
+            *last_warning = Some(Instant::now());
             tracing::warn!("the upstream proxy did not connect to {target}: {error}");
         }
     }
@@ -75,15 +82,15 @@ impl CompanyProxy {
 /// Reads up to the blank line and no further, since a server that speaks first may follow at once.
 async fn read_head(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
     let (mut head, mut chunk) = (Vec::new(), vec![0; 1024]);
-    let is_whole = |head: &[u8]| head.ends_with(b"\n\r\n") || head.ends_with(b"\n\n");
-    while !is_whole(&head) {
+    let is_complete = |head: &[u8]| head.ends_with(b"\n\r\n") || head.ends_with(b"\n\n");
+    while !is_complete(&head) {
         let (available, before) = (stream.peek(&mut chunk).await?, head.len());
         if available == 0 || before > MAX_RESPONSE {
             return Err(io::Error::new(ErrorKind::InvalidData, "it gave no whole answer"));
         }
         for byte in chunk.iter().take(available) {
             head.push(*byte);
-            if is_whole(&head) {
+            if is_complete(&head) {
                 break;
             }
         }

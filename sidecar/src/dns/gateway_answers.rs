@@ -10,12 +10,12 @@ use crate::protocol::Answer;
 /// Short, so that a client soon learns of a name that an update has taken away.
 const TTL: u32 = 30;
 
-pub struct Front {
+pub struct GatewayAnswers {
     /// Where clients reach the gateway: its Service's address, or its own on each of several networks.
     pub addresses: Vec<IpAddr>,
 }
 
-impl Front {
+impl GatewayAnswers {
     /// `None` for records that lead to no connection by themselves, which get their true answer.
     pub(super) fn answer(&self, kind: u16, arrived_at: IpAddr, now: Instant) -> Option<Answer> {
         let wants: fn(&IpAddr) -> bool = match RecordType::from(kind) {
@@ -39,9 +39,10 @@ mod tests {
 
     #[test]
     fn client_gets_the_address_that_it_can_reach_and_no_other_way_to_connect() {
-        let front = Front { addresses: ["10.0.1.2", "10.0.2.2"].map(|address| address.parse().unwrap()).into() };
-        let answer = |kind: RecordType, at: &str| {
-            let answer = front.answer(kind.into(), at.parse().unwrap(), Instant::now())?;
+        let gateway_answers =
+            GatewayAnswers { addresses: ["10.0.1.2", "10.0.2.2"].map(|address| address.parse().unwrap()).into() };
+        let answer = |kind: RecordType, arrived_at: &str| {
+            let answer = gateway_answers.answer(kind.into(), arrived_at.parse().unwrap(), Instant::now())?;
             Some(answer.addresses.iter().map(ToString::to_string).collect::<String>())
         };
         assert_eq!(answer(RecordType::A, "::").as_deref(), Some("10.0.1.2"));

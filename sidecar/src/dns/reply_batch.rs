@@ -9,70 +9,71 @@ use nix::sys::socket::{self, ControlMessage, MsgFlags, MultiHeaders, SockaddrSto
 /// How many replies wait, at most. Older kernels cut a packet into no more than 64.
 const CAPACITY: usize = 32;
 
-struct Letter {
+struct Reply {
     client: SocketAddr,
     bytes: Vec<u8>,
 }
 
-pub struct Outbox<S> {
+pub struct ReplyBatch<S> {
     socket: S,
     local: SocketAddr,
     /// gVisor cannot cut a packet into datagrams, and would send it whole.
-    can_cut: bool,
+    supports_gso: bool,
     headers: MultiHeaders<SockaddrStorage>,
-    letters: Vec<Letter>,
+    replies: Vec<Reply>,
     /// The buffers of replies that have gone.
     spare: Vec<Vec<u8>>,
 }
 
-impl<S: AsFd> Outbox<S> {
+impl<S: AsFd> ReplyBatch<S> {
     pub fn new(socket: S, local: SocketAddr) -> Self {
-        let can_cut = socket::getsockopt(&socket, sockopt::UdpGsoSegment).is_ok();
+        let supports_gso = socket::getsockopt(&socket, sockopt::UdpGsoSegment).is_ok();
         let headers = MultiHeaders::preallocate(CAPACITY, None);
-        Self { socket, local, can_cut, headers, letters: Vec::new(), spare: Vec::new() }
+        Self { socket, local, supports_gso, headers, replies: Vec::new(), spare: Vec::new() }
     }
 
     /// The reply leaves with the next [`Self::send`], if not before.
     pub fn push(&mut self, client: SocketAddr, reply: &[u8]) {
         let mut bytes = self.spare.pop().unwrap_or_default();
         reply.clone_into(&mut bytes);
-        self.letters.push(Letter { client, bytes });
-        if self.letters.len() == CAPACITY {
+        self.replies.push(Reply { client, bytes });
+        if self.replies.len() == CAPACITY {
             self.send();
         }
     }
 
     pub fn send(&mut self) {
-        let kind = |letter: &Letter| (letter.client, letter.bytes.len());
-        let (mut letters, mut singles) = (std::mem::take(&mut self.letters), Vec::new());
-        letters.sort_by_key(kind);
-        for alike in letters.chunk_by(|a, b| kind(a) == kind(b)) {
-            if !self.send_as_one(alike) {
-                singles.extend(alike);
+        let kind = |reply: &Reply| (reply.client, reply.bytes.len());
+        let (mut replies, mut singles) = (std::mem::take(&mut self.replies), Vec::new());
+        replies.sort_by_key(kind);
+        for same_size in replies.chunk_by(|a, b| kind(a) == kind(b)) {
+            if !self.send_as_one(same_size) {
+                singles.extend(same_size);
             }
         }
         self.send_each(&singles);
-        self.spare.extend(letters.drain(..).map(|letter| letter.bytes));
-        self.letters = letters;
+        self.spare.extend(replies.drain(..).map(|reply| reply.bytes));
+        self.replies = replies;
     }
 
     /// Replies of one length for one client pass the routes and the rules as one packet, which the kernel then cuts.
     ///
     /// Only within this namespace, since not every device and tunnel gets that right. False if none was sent.
-    fn send_as_one(&self, alike: &[Letter]) -> bool {
-        let [first, _, ..] = alike else { return false };
+    fn send_as_one(&self, same_size: &[Reply]) -> bool {
+        let [first, _, ..] = same_size else { return false };
         let stays_inside = self.local.ip().is_loopback() || self.local.ip() == first.client.ip();
-        let Some(length) = u16::try_from(first.bytes.len()).ok().filter(|_| self.can_cut && stays_inside) else {
+        let Some(length) = u16::try_from(first.bytes.len()).ok().filter(|_| self.supports_gso && stays_inside) else {
             return false;
         };
-        let slices: Vec<_> = alike.iter().map(|letter| IoSlice::new(&letter.bytes)).collect();
-        let (cut, client) = ([ControlMessage::UdpGsoSegments(&length)], SockaddrStorage::from(first.client));
-        socket::sendmsg(self.socket.as_fd().as_raw_fd(), &slices, &cut, MsgFlags::empty(), Some(&client)).is_ok()
+        let slices: Vec<_> = same_size.iter().map(|reply| IoSlice::new(&reply.bytes)).collect();
+        let (segment_size, client) = ([ControlMessage::UdpGsoSegments(&length)], SockaddrStorage::from(first.client));
+        socket::sendmsg(self.socket.as_fd().as_raw_fd(), &slices, &segment_size, MsgFlags::empty(), Some(&client))
+            .is_ok()
     }
 
-    fn send_each(&mut self, letters: &[&Letter]) {
-        let slices: Vec<_> = letters.iter().map(|letter| [IoSlice::new(&letter.bytes)]).collect();
-        let clients: Vec<_> = letters.iter().map(|letter| Some(SockaddrStorage::from(letter.client))).collect();
+    fn send_each(&mut self, replies: &[&Reply]) {
+        let slices: Vec<_> = replies.iter().map(|reply| [IoSlice::new(&reply.bytes)]).collect();
+        let clients: Vec<_> = replies.iter().map(|reply| Some(SockaddrStorage::from(reply.client))).collect();
         let (socket, mut sent) = (self.socket.as_fd().as_raw_fd(), 0);
         while let Some((slices @ [_, ..], clients)) = slices.get(sent..).zip(clients.get(sent..)) {
             let outcome = socket::sendmmsg(socket, &mut self.headers, slices, clients, [], MsgFlags::empty());
@@ -92,15 +93,15 @@ mod tests {
     fn each_arrives_by_itself(lengths: &[usize], clients: usize) {
         let bind = || UdpSocket::bind("127.0.0.1:0").unwrap();
         let (server, clients) = (bind(), Vec::from_iter((0..clients).map(|_| bind())));
-        let mut outbox = Outbox::new(&server, server.local_addr().unwrap());
-        let reply = |client: usize, (at, length): (usize, &usize)| vec![(client * 100 + at) as u8; *length];
-        outbox.push("127.0.0.1:0".parse().unwrap(), b"no port");
+        let mut batch = ReplyBatch::new(&server, server.local_addr().unwrap());
+        let reply = |client: usize, (index, length): (usize, &usize)| vec![(client * 100 + index) as u8; *length];
+        batch.push("127.0.0.1:0".parse().unwrap(), b"no port");
         for entry in lengths.iter().enumerate() {
             for (number, client) in clients.iter().enumerate() {
-                outbox.push(client.local_addr().unwrap(), &reply(number, entry));
+                batch.push(client.local_addr().unwrap(), &reply(number, entry));
             }
         }
-        outbox.send();
+        batch.send();
         for (number, client) in clients.iter().enumerate() {
             client.set_read_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
             let mut buffer = vec![0; 1 << 16];
@@ -119,8 +120,8 @@ mod tests {
     #[test]
     fn replies_go_as_one_only_inside_the_namespace() {
         let [server, client] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
-        let letters = [1, 2].map(|byte| Letter { client: client.local_addr().unwrap(), bytes: vec![byte; 40] });
-        let goes_as_one = |local: &str| Outbox::new(&server, local.parse().unwrap()).send_as_one(&letters);
+        let replies = [1, 2].map(|byte| Reply { client: client.local_addr().unwrap(), bytes: vec![byte; 40] });
+        let goes_as_one = |local: &str| ReplyBatch::new(&server, local.parse().unwrap()).send_as_one(&replies);
         assert_eq!(["127.0.0.1:53", "0.0.0.0:53", "198.51.100.1:53"].map(goes_as_one), [true, false, false]);
     }
 

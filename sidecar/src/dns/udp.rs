@@ -12,24 +12,24 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::Notify;
 
-use super::reply_batch::Outbox;
-use super::{Path, Progress, Server};
+use super::reply_batch::ReplyBatch;
+use super::{Progress, QueryOrigin, Server};
 use crate::protocol::{Query, Transport};
 use crate::system;
 
 /// How many packets one system call carries.
 const BATCH: usize = 32;
 const MAX_QUERY: usize = 1232;
-const USUAL_REPLY: usize = 128;
+const TYPICAL_REPLY_BYTES: usize = 128;
 
-struct Inbox {
+struct QueryBatch {
     headers: MultiHeaders<SockaddrStorage>,
     packets: Vec<[u8; MAX_QUERY]>,
     /// The length and the sender of each packet that is in.
     received: Vec<(usize, Option<SockaddrStorage>)>,
 }
 
-impl Inbox {
+impl QueryBatch {
     fn new() -> Self {
         let (headers, packets) = (MultiHeaders::preallocate(BATCH, None), vec![[0; MAX_QUERY]; BATCH]);
         Self { headers, packets, received: Vec::new() }
@@ -61,38 +61,38 @@ impl Server {
         let _ = socket2::SockRef::from(&*socket).set_recv_buffer_size(1 << 20);
         // Most of a pod's addresses never get a query, and need no buffers.
         socket.readable().await?;
-        let (mut inbox, mut query, mut out) = (Inbox::new(), Query::default(), Vec::new());
-        let (outbox, answered) =
-            (Rc::new(RefCell::new(Outbox::new(Rc::clone(&socket), local))), Rc::new(Notify::new()));
+        let (mut queries, mut query, mut out) = (QueryBatch::new(), Query::default(), Vec::new());
+        let (batch, answered) =
+            (Rc::new(RefCell::new(ReplyBatch::new(Rc::clone(&socket), local))), Rc::new(Notify::new()));
         loop {
             tokio::select! {
                 biased;
                 ready = socket.readable() => ready?,
                 () = answered.notified() => {}
             }
-            inbox.receive(&socket);
+            queries.receive(&socket);
             let now = Instant::now();
-            for (packet, sender) in inbox.packets() {
+            for (packet, sender) in queries.packets() {
                 let Some(client) = system::socket_address(&sender) else { continue };
-                let path = Path { transport: Transport::Udp, client, local };
-                match self.answer_now(packet, &mut query, path, now, &mut out) {
-                    Progress::Answered => outbox.borrow_mut().push(client, &out),
+                let origin = QueryOrigin { transport: Transport::Udp, client, local };
+                match self.answer_now(packet, &mut query, origin, now, &mut out) {
+                    Progress::Answered => batch.borrow_mut().push(client, &out),
                     Progress::Ignored => {}
                     Progress::Waits(wait) => {
                         let (server, query) = (Arc::clone(&self), query.clone());
-                        let (outbox, answered) = (Rc::clone(&outbox), Rc::clone(&answered));
+                        let (batch, answered) = (Rc::clone(&batch), Rc::clone(&answered));
                         // Boxed, since tokio copies a task several times as it starts and ends.
                         tokio::task::spawn_local(Box::pin(async move {
-                            let mut out = Vec::with_capacity(USUAL_REPLY);
-                            server.answer_later(&query, wait, path, &mut out).await;
-                            outbox.borrow_mut().push(client, &out);
+                            let mut out = Vec::with_capacity(TYPICAL_REPLY_BYTES);
+                            server.answer_later(&query, wait, origin, &mut out).await;
+                            batch.borrow_mut().push(client, &out);
                             answered.notify_one();
                         }));
                     }
                 }
             }
-            outbox.borrow_mut().send();
-            if inbox.received.len() == BATCH {
+            batch.borrow_mut().send();
+            if queries.received.len() == BATCH {
                 tokio::task::yield_now().await;
             }
         }

@@ -51,13 +51,13 @@ mod tests {
     use hickory_proto::rr::RecordType;
 
     use super::*;
-    use crate::protocol::Chain;
+    use crate::protocol::CnameChain;
     use crate::protocol::dns_tests::{address, response};
 
     #[test]
     fn answer_stays_for_its_ttl_while_it_is_used_and_a_flood_pushes_out_the_rest() {
         let (mut cache, now) = (Cache::default(), Instant::now());
-        let chain = Chain::of(response("a.test", RecordType::A, ResponseCode::NoError, vec![address("a.test")]));
+        let chain = CnameChain::of(response("a.test", RecordType::A, ResponseCode::NoError, vec![address("a.test")]));
         let answer = Arc::new(Answer::new(chain.unwrap(), now).unwrap());
         let question = |n: u32| Question { name: format!("n{n}.test"), kind: 1 };
         for n in 0..20_000 {

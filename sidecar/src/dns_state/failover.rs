@@ -5,65 +5,72 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Turn {
+pub enum NextStep {
     Ask(SocketAddr),
     /// Listen to all that have been asked, until then.
     Wait(Instant),
     GiveUp,
 }
 
-pub struct Rota {
+pub struct Failover {
     unasked: VecDeque<SocketAddr>,
     /// Asked, and not heard from.
-    silent: Vec<SocketAddr>,
+    unanswered: Vec<SocketAddr>,
     /// The longest that one resolver is waited for before the next is asked.
-    patience: Duration,
-    next_turn: Instant,
+    per_server_timeout: Duration,
+    next_step_at: Instant,
     deadline: Instant,
     has_repeated: bool,
 }
 
-impl Rota {
-    pub fn new(servers: VecDeque<SocketAddr>, patience: Duration, now: Instant, deadline: Instant) -> Self {
-        Self { unasked: servers, silent: Vec::new(), patience, next_turn: now, deadline, has_repeated: false }
+impl Failover {
+    pub fn new(servers: VecDeque<SocketAddr>, per_server_timeout: Duration, now: Instant, deadline: Instant) -> Self {
+        Self {
+            unasked: servers,
+            unanswered: Vec::new(),
+            per_server_timeout,
+            next_step_at: now,
+            deadline,
+            has_repeated: false,
+        }
     }
 
     /// This resolver will give no answer.
-    pub fn strike(&mut self, server: SocketAddr, now: Instant) {
-        if self.silent.last() == Some(&server) && !self.unasked.is_empty() {
-            self.next_turn = now;
+    pub fn give_up_on(&mut self, server: SocketAddr, now: Instant) {
+        if self.unanswered.last() == Some(&server) && !self.unasked.is_empty() {
+            self.next_step_at = now;
         }
-        self.silent.retain(|other| *other != server);
+        self.unanswered.retain(|other| *other != server);
     }
 
     /// How long a resolver may hold up the others, when it is asked over TCP.
-    pub fn blocking_until(&self) -> Instant {
-        if self.unasked.is_empty() { self.deadline } else { self.next_turn }
+    pub fn tcp_deadline(&self) -> Instant {
+        if self.unasked.is_empty() { self.deadline } else { self.next_step_at }
     }
 
-    pub fn turn(&mut self, now: Instant) -> Turn {
+    pub fn next_step(&mut self, now: Instant) -> NextStep {
         let left = self.deadline.saturating_duration_since(now);
-        if left.is_zero() || (self.silent.is_empty() && self.unasked.is_empty()) {
-            return Turn::GiveUp;
+        if left.is_zero() || (self.unanswered.is_empty() && self.unasked.is_empty()) {
+            return NextStep::GiveUp;
         }
-        if now < self.next_turn {
-            return Turn::Wait(self.next_turn);
+        if now < self.next_step_at {
+            return NextStep::Wait(self.next_step_at);
         }
         if let Some(server) = self.unasked.pop_front() {
             // An earlier resolver may know names that the later ones do not, so it gets most of the time.
             let share = if self.unasked.is_empty() { left / 2 } else { left * 2 / 3 };
-            self.next_turn = now + share.min(self.patience);
-            self.silent.push(server);
-            return Turn::Ask(server);
+            self.next_step_at = now + share.min(self.per_server_timeout);
+            self.unanswered.push(server);
+            return NextStep::Ask(server);
         }
         // One more try, for a packet that was lost.
-        self.next_turn = self.deadline;
-        match self.silent.first() {
+        self.next_step_at = self.deadline;
+        match self.unanswered.first() {
             Some(server) if !self.has_repeated => {
                 self.has_repeated = true;
-                Turn::Ask(*server)
+                NextStep::Ask(*server)
             }
-            _ => Turn::Wait(self.deadline),
+            _ => NextStep::Wait(self.deadline),
         }
     }
 }
@@ -73,21 +80,22 @@ mod tests {
     use super::*;
 
     /// When each resolver is asked, in milliseconds, if those in `failing` fail at once and the others are silent.
-    fn schedule(count: u16, failing: &[u16], patience: u64, total: u64) -> (Vec<(u16, u128)>, u128) {
+    fn schedule(count: u16, failing: &[u16], per_server_timeout: u64, total: u64) -> (Vec<(u16, u128)>, u128) {
         let servers = (1..=count).map(|port| SocketAddr::from(([198, 51, 100, 1], port))).collect();
         let start = Instant::now();
-        let mut rota = Rota::new(servers, Duration::from_secs(patience), start, start + Duration::from_secs(total));
+        let mut failover =
+            Failover::new(servers, Duration::from_secs(per_server_timeout), start, start + Duration::from_secs(total));
         let (mut now, mut asked) = (start, Vec::new());
         loop {
-            match rota.turn(now) {
-                Turn::Ask(server) => {
+            match failover.next_step(now) {
+                NextStep::Ask(server) => {
                     asked.push((server.port(), (now - start).as_millis()));
                     if failing.contains(&server.port()) {
-                        rota.strike(server, now);
+                        failover.give_up_on(server, now);
                     }
                 }
-                Turn::Wait(until) => now = until,
-                Turn::GiveUp => return (asked, (now - start).as_millis()),
+                NextStep::Wait(until) => now = until,
+                NextStep::GiveUp => return (asked, (now - start).as_millis()),
             }
         }
     }

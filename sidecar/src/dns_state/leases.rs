@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use egress_policy::{Lookup, RuleId};
 
-use crate::decision::{Opening, Snapshot};
+use crate::decision::{LeasePorts, PolicySnapshot};
 
 /// Past this many leases, the rule that holds the most loses its oldest.
 pub const CAPACITY: usize = 32_768;
@@ -20,16 +20,16 @@ const NAMES_PER_ADDRESS: usize = 128;
 pub const MAX_NAMES_BYTES: usize = 127;
 const BEYOND_TTL: Duration = Duration::from_secs(60);
 /// A lease is written this fraction longer than it must be, so that the answers that follow need no write.
-const SLACK: u32 = 64;
+const SLACK_DIVISOR: u32 = 64;
 /// How long the name of a connection that has outlived its lease is kept between two sweeps.
-const REMEMBERED: Duration = Duration::from_secs(600);
+const NAME_RETENTION: Duration = Duration::from_secs(600);
 
 /// A change to one element: a removal, an addition, or both for a renewal.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Change {
+pub struct LeaseChange {
     pub address: IpAddr,
     /// Empty for an element that opens nothing and only keeps a name.
-    pub opening: Arc<Opening>,
+    pub lease_ports: Arc<LeasePorts>,
     pub remove: bool,
     /// The names that it is for, by spaces, and how long it lasts.
     pub add: Option<(String, Duration)>,
@@ -37,13 +37,13 @@ pub struct Change {
 
 /// A lease that an earlier run left in the kernel.
 #[derive(Debug)]
-pub struct Inherited {
+pub struct InheritedLease {
     pub address: IpAddr,
     /// By spaces.
     pub names: String,
     pub remaining: Duration,
     /// It had expired, and only a connection was left.
-    pub past: bool,
+    pub is_name_only: bool,
 }
 
 #[derive(Clone)]
@@ -51,45 +51,51 @@ struct Lease {
     name: Arc<str>,
     rule: Option<RuleId>,
     /// `None` when the name opens nothing that is not open already, so the kernel need not know.
-    opening: Option<Arc<Opening>>,
+    lease_ports: Option<Arc<LeasePorts>>,
     expires: Instant,
-    answered: Instant,
+    last_answered: Instant,
 }
 
 impl Lease {
-    fn is_past(&self) -> bool {
-        self.opening.as_ref().is_some_and(|opening| opening.ports.is_empty())
+    fn is_name_only(&self) -> bool {
+        self.lease_ports.as_ref().is_some_and(|lease_ports| lease_ports.ports.is_empty())
     }
 }
 
 /// The element for an address and ports, from the leases behind it. It names one of each rule, as far as they fit.
-fn addition(address: IpAddr, opening: &Arc<Opening>, leases: &[Lease], remove: bool, now: Instant) -> Option<Change> {
-    let mut behind: Vec<&Lease> =
-        leases.iter().filter(|lease| lease.opening.as_ref() == Some(opening) && lease.expires > now).collect();
-    behind.sort_by_key(|lease| (lease.rule, std::cmp::Reverse(lease.expires)));
-    behind.dedup_by_key(|lease| lease.rule);
-    let lifetime = behind.iter().map(|lease| lease.expires).max()? - now;
+fn add_element(
+    address: IpAddr,
+    lease_ports: &Arc<LeasePorts>,
+    leases: &[Lease],
+    remove: bool,
+    now: Instant,
+) -> Option<LeaseChange> {
+    let mut backing: Vec<&Lease> =
+        leases.iter().filter(|lease| lease.lease_ports.as_ref() == Some(lease_ports) && lease.expires > now).collect();
+    backing.sort_by_key(|lease| (lease.rule, std::cmp::Reverse(lease.expires)));
+    backing.dedup_by_key(|lease| lease.rule);
+    let lifetime = backing.iter().map(|lease| lease.expires).max()? - now;
     let mut names = String::new();
-    for lease in behind {
+    for lease in backing {
         if names.len() + lease.name.len() <= MAX_NAMES_BYTES {
             names.extend([&lease.name, " "]);
         }
     }
     names.pop();
-    Some(Change { address, opening: Arc::clone(opening), remove, add: Some((names, lifetime)) })
+    Some(LeaseChange { address, lease_ports: Arc::clone(lease_ports), remove, add: Some((names, lifetime)) })
 }
 
 #[derive(Clone)]
 pub struct Leases {
     by_address: HashMap<IpAddr, Vec<Lease>>,
     count: usize,
-    openings: BTreeSet<Arc<Opening>>,
+    port_sets: BTreeSet<Arc<LeasePorts>>,
     minimum: Duration,
 }
 
 impl Leases {
     pub fn new(minimum: Duration) -> Self {
-        Self { by_address: HashMap::new(), count: 0, openings: BTreeSet::new(), minimum }
+        Self { by_address: HashMap::new(), count: 0, port_sets: BTreeSet::new(), minimum }
     }
 
     pub fn count(&self) -> usize {
@@ -100,17 +106,17 @@ impl Leases {
         (Duration::from_secs(ttl.into()) + BEYOND_TTL).max(self.minimum)
     }
 
-    fn intern(&mut self, opening: Opening) -> Arc<Opening> {
-        if let Some(known) = self.openings.get(&opening) {
+    fn intern(&mut self, lease_ports: LeasePorts) -> Arc<LeasePorts> {
+        if let Some(known) = self.port_sets.get(&lease_ports) {
             return Arc::clone(known);
         }
-        let opening = Arc::new(opening);
-        self.openings.insert(Arc::clone(&opening));
-        opening
+        let lease_ports = Arc::new(lease_ports);
+        self.port_sets.insert(Arc::clone(&lease_ports));
+        lease_ports
     }
 
     /// Whether the name's leases already last as long as an answer with this TTL needs. If so, they count as used.
-    pub fn suffice(&mut self, name: &str, addresses: &[IpAddr], ttl: u32, now: Instant) -> bool {
+    pub fn last_long_enough(&mut self, name: &str, addresses: &[IpAddr], ttl: u32, now: Instant) -> bool {
         let needed = now + self.length(ttl);
         addresses.iter().all(|address| {
             let lease = self
@@ -118,8 +124,8 @@ impl Leases {
                 .get_mut(address)
                 .and_then(|leases| leases.iter_mut().find(|lease| *lease.name == *name));
             lease
-                .filter(|lease| lease.expires >= needed && !lease.is_past())
-                .map(|lease| lease.answered = now)
+                .filter(|lease| lease.expires >= needed && !lease.is_name_only())
+                .map(|lease| lease.last_answered = now)
                 .is_some()
         })
     }
@@ -127,49 +133,55 @@ impl Leases {
     /// Records an answer, and returns what the kernel must do before it is sent.
     pub fn grant(
         &mut self,
-        snapshot: &Snapshot,
+        snapshot: &PolicySnapshot,
         name: &str,
         lookup: &Lookup,
         addresses: &[IpAddr],
         ttl: u32,
         now: Instant,
-    ) -> Vec<Change> {
+    ) -> Vec<LeaseChange> {
         let (name, length, mut changes) = (Arc::<str>::from(name), self.length(ttl), Vec::new());
         for &address in addresses {
-            let opening = snapshot.opening(&name, lookup, address).map(|opening| self.intern(opening));
-            let expires = now + length + length / SLACK;
+            let lease_ports = snapshot.lease_ports(&name, lookup, address).map(|lease_ports| self.intern(lease_ports));
+            let expires = now + length + length / SLACK_DIVISOR;
             let mut lease = Lease {
                 name: Arc::clone(&name),
                 rule: lookup.allows.first().copied(),
-                opening,
+                lease_ports,
                 expires,
-                answered: now,
+                last_answered: now,
             };
             let leases = self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1));
-            let in_kernel = leases.iter().any(|other| other.opening == lease.opening);
-            let (rule, opening) = (lease.rule, lease.opening.clone());
-            let alike =
-                || leases.iter().enumerate().filter(|(_, other)| other.rule == rule && other.opening == opening);
-            let held =
-                alike().map(|(_, other)| other.expires).max().filter(|held| opening.is_some() && *held >= now + length);
-            lease.expires = held.map_or(expires, |held| expires.min(held));
+            let in_kernel = leases.iter().any(|other| other.lease_ports == lease.lease_ports);
+            let (rule, lease_ports) = (lease.rule, lease.lease_ports.clone());
+            let similar = || {
+                leases.iter().enumerate().filter(|(_, other)| other.rule == rule && other.lease_ports == lease_ports)
+            };
+            let covered_until = similar()
+                .map(|(_, other)| other.expires)
+                .max()
+                .filter(|covered_until| lease_ports.is_some() && *covered_until >= now + length);
+            lease.expires = covered_until.map_or(expires, |covered_until| expires.min(covered_until));
 
-            let crowded_out = || {
-                alike().nth(NAMES_PER_ADDRESS - 1).and(alike().min_by_key(|(_, other)| other.expires)).map(|(at, _)| at)
+            let position_to_evict = || {
+                similar()
+                    .nth(NAMES_PER_ADDRESS - 1)
+                    .and(similar().min_by_key(|(_, other)| other.expires))
+                    .map(|(index, _)| index)
             };
             match leases
                 .iter()
                 .position(|other| other.name == name)
-                .or_else(crowded_out)
-                .and_then(|at| leases.get_mut(at))
+                .or_else(position_to_evict)
+                .and_then(|index| leases.get_mut(index))
             {
                 Some(old) => {
                     // An earlier answer with a longer TTL may still be in use.
-                    if old.name == name && old.opening == lease.opening {
+                    if old.name == name && old.lease_ports == lease.lease_ports {
                         lease.expires = lease.expires.max(old.expires);
                     }
                     let replaced = std::mem::replace(old, lease);
-                    changes.extend(removal(address, &replaced, leases));
+                    changes.extend(remove_element(address, &replaced, leases));
                 }
                 None => {
                     leases.push(lease);
@@ -177,9 +189,9 @@ impl Leases {
                 }
             }
             changes.extend(
-                opening
-                    .filter(|_| held.is_none())
-                    .and_then(|opening| addition(address, &opening, leases, in_kernel, now)),
+                lease_ports
+                    .filter(|_| covered_until.is_none())
+                    .and_then(|lease_ports| add_element(address, &lease_ports, leases, in_kernel, now)),
             );
         }
         changes
@@ -195,12 +207,12 @@ impl Leases {
     }
 
     /// Makes room for more leases. Dropping one can only block, and the next lookup of its name brings it back.
-    pub fn make_room(&mut self, wanted: usize) -> Vec<Change> {
+    pub fn make_room(&mut self, wanted: usize) -> Vec<LeaseChange> {
         let mut changes = Vec::new();
         while self.count > 0 && self.count + wanted > CAPACITY {
             let mut by_rule: BTreeMap<Option<RuleId>, Vec<Instant>> = BTreeMap::new();
             for lease in self.by_address.values().flatten() {
-                by_rule.entry(lease.rule).or_default().push(lease.answered);
+                by_rule.entry(lease.rule).or_default().push(lease.last_answered);
             }
             let Some((rule, mut times)) = by_rule.into_iter().max_by_key(|(rule, times)| (times.len(), *rule)) else {
                 break;
@@ -208,7 +220,7 @@ impl Leases {
             let last = EVICTED_AT_ONCE.min(times.len()) - 1;
             let (cutoff, mut left) = (*times.select_nth_unstable(last).1, 2 * EVICTED_AT_ONCE);
             self.drop_where(&mut changes, |_, lease| {
-                let evict = left > 0 && lease.rule == rule && lease.answered <= cutoff;
+                let evict = left > 0 && lease.rule == rule && lease.last_answered <= cutoff;
                 left -= usize::from(evict);
                 evict
             });
@@ -216,11 +228,11 @@ impl Leases {
         changes
     }
 
-    fn drop_where(&mut self, changes: &mut Vec<Change>, mut unwanted: impl FnMut(IpAddr, &Lease) -> bool) {
+    fn drop_where(&mut self, changes: &mut Vec<LeaseChange>, mut unwanted: impl FnMut(IpAddr, &Lease) -> bool) {
         self.by_address.retain(|address, leases| {
-            while let Some(at) = leases.iter().position(|lease| unwanted(*address, lease)) {
-                let dropped = leases.swap_remove(at);
-                changes.extend(removal(*address, &dropped, leases));
+            while let Some(index) = leases.iter().position(|lease| unwanted(*address, lease)) {
+                let dropped = leases.swap_remove(index);
+                changes.extend(remove_element(*address, &dropped, leases));
                 self.count -= 1;
             }
             !leases.is_empty()
@@ -228,57 +240,61 @@ impl Leases {
     }
 
     pub fn has_expired(&self, now: Instant) -> bool {
-        self.by_address.values().flatten().any(|lease| is_due(lease, now))
+        self.by_address.values().flatten().any(|lease| needs_sweep(lease, now))
     }
 
     /// Drops expired leases. One whose address is still `connected` stays as a name, which an update needs to judge it.
-    pub fn sweep(&mut self, connected: &HashSet<IpAddr>, now: Instant) -> Vec<Change> {
-        let (mut changes, nothing) = (Vec::new(), self.intern(Opening::default()));
-        self.drop_where(&mut changes, |address, lease| is_due(lease, now) && !connected.contains(&address));
+    pub fn sweep(&mut self, connected: &HashSet<IpAddr>, now: Instant) -> Vec<LeaseChange> {
+        let (mut changes, no_ports) = (Vec::new(), self.intern(LeasePorts::default()));
+        self.drop_where(&mut changes, |address, lease| needs_sweep(lease, now) && !connected.contains(&address));
         for (address, leases) in
-            self.by_address.iter_mut().filter(|(_, leases)| leases.iter().any(|lease| is_due(lease, now)))
+            self.by_address.iter_mut().filter(|(_, leases)| leases.iter().any(|lease| needs_sweep(lease, now)))
         {
-            for lease in leases.iter_mut().filter(|lease| is_due(lease, now)) {
-                (lease.opening, lease.expires) = (Some(Arc::clone(&nothing)), now + REMEMBERED);
+            for lease in leases.iter_mut().filter(|lease| needs_sweep(lease, now)) {
+                (lease.lease_ports, lease.expires) = (Some(Arc::clone(&no_ports)), now + NAME_RETENTION);
             }
-            changes.extend(addition(*address, &nothing, leases, true, now));
+            changes.extend(add_element(*address, &no_ports, leases, true, now));
         }
         changes
     }
 
     /// The leases that another policy still allows, with the ports that it gives them.
-    pub fn under(&self, snapshot: &Snapshot, now: Instant) -> Self {
+    pub fn carried_over_to(&self, snapshot: &PolicySnapshot, now: Instant) -> Self {
         let mut next = Self::new(self.minimum);
         for (address, leases) in &self.by_address {
             for lease in leases {
-                next.carry_over(snapshot, *address, lease.clone(), lease.is_past() || lease.expires <= now);
+                next.carry_over(snapshot, *address, lease.clone(), lease.is_name_only() || lease.expires <= now);
             }
         }
         next
     }
 
-    pub fn inherit(&mut self, snapshot: &Snapshot, inherited: Vec<Inherited>, now: Instant) {
+    pub fn inherit(&mut self, snapshot: &PolicySnapshot, inherited: Vec<InheritedLease>, now: Instant) {
         // A start that was killed half-way leaves a second copy of each.
         let mut seen = HashSet::new();
-        for Inherited { address, names, remaining, past } in &inherited {
+        for InheritedLease { address, names, remaining, is_name_only } in &inherited {
             let Some(expires) = now.checked_add(*remaining) else { continue };
             for name in names.split(' ').filter(|name| seen.len() < CAPACITY && seen.insert((address, *name))) {
                 self.carry_over(
                     snapshot,
                     *address,
-                    Lease { name: name.into(), rule: None, opening: None, expires, answered: now },
-                    *past,
+                    Lease { name: name.into(), rule: None, lease_ports: None, expires, last_answered: now },
+                    *is_name_only,
                 );
             }
         }
     }
 
-    fn carry_over(&mut self, snapshot: &Snapshot, address: IpAddr, lease: Lease, past: bool) {
+    fn carry_over(&mut self, snapshot: &PolicySnapshot, address: IpAddr, lease: Lease, is_name_only: bool) {
         let lookup = snapshot.evaluator.lookup(&lease.name);
         if lookup.decision.verdict.passes() {
-            let opening = if past { Some(Opening::default()) } else { snapshot.opening(&lease.name, &lookup, address) };
+            let lease_ports = if is_name_only {
+                Some(LeasePorts::default())
+            } else {
+                snapshot.lease_ports(&lease.name, &lookup, address)
+            };
             let lease = Lease {
-                opening: opening.map(|opening| self.intern(opening)),
+                lease_ports: lease_ports.map(|lease_ports| self.intern(lease_ports)),
                 rule: lookup.allows.first().copied(),
                 ..lease
             };
@@ -288,17 +304,18 @@ impl Leases {
     }
 
     /// Every element that the kernel should hold.
-    pub fn elements(&self, now: Instant) -> impl Iterator<Item = Change> {
+    pub fn elements(&self, now: Instant) -> impl Iterator<Item = LeaseChange> {
         self.by_address.iter().flat_map(move |(address, leases)| {
-            let openings: BTreeSet<&Arc<Opening>> = leases.iter().filter_map(|lease| lease.opening.as_ref()).collect();
-            openings.into_iter().filter_map(move |opening| addition(*address, opening, leases, false, now))
+            let port_sets: BTreeSet<&Arc<LeasePorts>> =
+                leases.iter().filter_map(|lease| lease.lease_ports.as_ref()).collect();
+            port_sets.into_iter().filter_map(move |lease_ports| add_element(*address, lease_ports, leases, false, now))
         })
     }
 
     /// The names that an address was an answer to, the latest first, expired or not.
-    pub fn names(&self, address: IpAddr) -> Vec<Arc<str>> {
+    pub fn domains_at(&self, address: IpAddr) -> Vec<Arc<str>> {
         let mut leases: Vec<&Lease> = self.by_address.get(&address).into_iter().flatten().collect();
-        leases.sort_by_key(|lease| std::cmp::Reverse(lease.answered));
+        leases.sort_by_key(|lease| std::cmp::Reverse(lease.last_answered));
         leases.into_iter().map(|lease| Arc::clone(&lease.name)).collect()
     }
 
@@ -308,17 +325,18 @@ impl Leases {
 
     pub fn is_live(&self, name: &str, address: IpAddr, now: Instant) -> bool {
         let mut leases = self.by_address.get(&address).into_iter().flatten();
-        leases.any(|lease| *lease.name == *name && lease.expires > now && !lease.is_past())
+        leases.any(|lease| *lease.name == *name && lease.expires > now && !lease.is_name_only())
     }
 }
 
 /// A remembered name is renewed well before the kernel would drop it.
-fn is_due(lease: &Lease, now: Instant) -> bool {
-    lease.expires <= if lease.is_past() { now + REMEMBERED / 2 } else { now }
+fn needs_sweep(lease: &Lease, now: Instant) -> bool {
+    lease.expires <= if lease.is_name_only() { now + NAME_RETENTION / 2 } else { now }
 }
 
 /// Removes a dropped lease's element, unless one of `others` still needs it.
-fn removal(address: IpAddr, dropped: &Lease, others: &[Lease]) -> Option<Change> {
-    let opening = dropped.opening.clone().filter(|_| others.iter().all(|other| other.opening != dropped.opening))?;
-    Some(Change { address, opening, remove: true, add: None })
+fn remove_element(address: IpAddr, dropped: &Lease, others: &[Lease]) -> Option<LeaseChange> {
+    let lease_ports =
+        dropped.lease_ports.clone().filter(|_| others.iter().all(|other| other.lease_ports != dropped.lease_ports))?;
+    Some(LeaseChange { address, lease_ports, remove: true, add: None })
 }

@@ -5,12 +5,19 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use super::leases::CAPACITY;
-use super::{Change, Leases};
-use crate::decision::{Snapshot, snapshot_of as snapshot};
+use super::{LeaseChange, Leases};
+use crate::decision::{PolicySnapshot, snapshot_of as snapshot};
 
 const A: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(198, 51, 100, 1));
 
-fn grant(leases: &mut Leases, policy: &Snapshot, name: &str, address: IpAddr, ttl: u32, now: Instant) -> Vec<Change> {
+fn grant(
+    leases: &mut Leases,
+    policy: &PolicySnapshot,
+    name: &str,
+    address: IpAddr,
+    ttl: u32,
+    now: Instant,
+) -> Vec<LeaseChange> {
     let mut changes = leases.make_room(1);
     changes.extend(leases.grant(policy, name, &policy.evaluator.lookup(name), &[address], ttl, now));
     changes
@@ -20,7 +27,7 @@ fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-fn lifetime(changes: &[Change]) -> u64 {
+fn lifetime(changes: &[LeaseChange]) -> u64 {
     changes[0].add.as_ref().unwrap().1.as_secs()
 }
 
@@ -35,9 +42,9 @@ fn lease_lasts_the_longer_of_the_minimum_and_a_minute_past_the_ttl() {
 fn long_lease_needs_no_write_and_a_short_one_is_renewed() {
     let (policy, now, mut leases) = (snapshot("['*.test']"), Instant::now(), Leases::new(seconds(3600)));
     grant(&mut leases, &policy, "a.test", A, 30, now);
-    assert!(leases.suffice("a.test", &[A], 30, now + seconds(50)));
+    assert!(leases.last_long_enough("a.test", &[A], 30, now + seconds(50)));
     assert_eq!(grant(&mut leases, &policy, "b.test", A, 30, now + seconds(50)), []);
-    assert!(!leases.suffice("a.test", &[A], 30, now + seconds(57)));
+    assert!(!leases.last_long_enough("a.test", &[A], 30, now + seconds(57)));
     let renewal = grant(&mut leases, &policy, "a.test", A, 30, now + seconds(57));
     assert!(renewal[0].remove && lifetime(&renewal) == 3656);
 }
@@ -78,9 +85,9 @@ fn expired_lease_keeps_only_its_name_and_only_while_connected() {
     let later = now + seconds(61);
     assert!(leases.has_expired(later) && !leases.has_expired(now));
     leases.sweep(&HashSet::from([A]), later);
-    let updated = leases.under(&policy, later);
-    assert!(updated.elements(later).map(|element| element.opening.ports.is_empty()).eq([true]));
-    assert!(updated.names(A).len() == 1 && !updated.is_live("a.test", A, later));
+    let updated = leases.carried_over_to(&policy, later);
+    assert!(updated.elements(later).map(|element| element.lease_ports.ports.is_empty()).eq([true]));
+    assert!(updated.domains_at(A).len() == 1 && !updated.is_live("a.test", A, later));
     leases.sweep(&HashSet::new(), later + seconds(600));
     assert_eq!(leases.count(), 0);
 }
@@ -90,9 +97,9 @@ fn update_keeps_an_address_that_another_name_still_holds() {
     let (policy, now, mut leases) = (snapshot("[a.test, b.test]"), Instant::now(), Leases::new(seconds(3600)));
     grant(&mut leases, &policy, "a.test", A, 0, now);
     grant(&mut leases, &policy, "b.test", A, 0, now);
-    let narrowed = leases.under(&snapshot("egress: [{action: allow, target: b.test, ports: [443]}]"), now);
+    let narrowed = leases.carried_over_to(&snapshot("egress: [{action: allow, target: b.test, ports: [443]}]"), now);
     let elements: Vec<_> =
-        narrowed.elements(now).map(|element| (element.add.unwrap().0, element.opening.ports.to_string())).collect();
+        narrowed.elements(now).map(|element| (element.add.unwrap().0, element.lease_ports.ports.to_string())).collect();
     assert_eq!(elements, [("b.test".into(), "443".to_owned())]);
-    assert_eq!(leases.under(&snapshot("{}"), now).count(), 0);
+    assert_eq!(leases.carried_over_to(&snapshot("{}"), now).count(), 0);
 }

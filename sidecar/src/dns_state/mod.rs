@@ -10,6 +10,6 @@ mod leases_tests;
 mod virtual_addresses;
 
 pub use cache::Cache;
-pub use failover::{Rota, Turn};
-pub use leases::{Change, Inherited, Leases, MAX_NAMES_BYTES};
+pub use failover::{Failover, NextStep};
+pub use leases::{InheritedLease, LeaseChange, Leases, MAX_NAMES_BYTES};
 pub use virtual_addresses::VirtualAddresses;

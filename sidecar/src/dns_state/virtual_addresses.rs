@@ -56,7 +56,10 @@ mod tests {
         let (mut table, range) = (VirtualAddresses::default(), "198.18.0.0/15".parse::<ipnet::IpNet>().unwrap());
         let first = table.assign("first.test");
         assert_eq!((table.assign("first.test"), table.name_at(first)), (first, Some("first.test")));
-        assert_eq!(["198.18.0.2", "198.20.0.0", "10.0.0.1"].map(|at| table.name_at(at.parse().unwrap())), [None; 3]);
+        assert_eq!(
+            ["198.18.0.2", "198.20.0.0", "10.0.0.1"].map(|address| table.name_at(address.parse().unwrap())),
+            [None; 3]
+        );
         for n in 1..ADDRESSES as usize + 10 {
             let name = format!("n{n}.test");
             let address = table.assign(&name);

@@ -24,17 +24,17 @@ const HALF_CLOSED_SECONDS: u32 = 5 * 86_400;
 
 pub enum SetKind {
     Ports,
-    Passes,
+    SecretMarks,
     Ranges(Family),
     Leases(Family),
 }
 
 /// Where a base chain runs: on the way out by its priority, or on the way in.
 #[derive(Clone, Copy)]
-pub enum Base {
+pub enum BaseChain {
     Filter(i32, Policy),
     Nat(i32),
-    Arrival,
+    Input,
 }
 
 pub struct Batch {
@@ -48,7 +48,7 @@ pub fn kind(message: i32) -> u16 {
     (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16
 }
 
-fn edge(kind: i32) -> Vec<u8> {
+fn boundary_message(kind: i32) -> Vec<u8> {
     netlink::request(kind as u16, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u16, &[])
 }
 
@@ -66,7 +66,7 @@ fn identity(set: &str) -> Vec<Attribute> {
 
 impl Batch {
     pub fn new() -> Self {
-        Self { bytes: edge(libc::NFNL_MSG_BATCH_BEGIN), last: None }
+        Self { bytes: boundary_message(libc::NFNL_MSG_BATCH_BEGIN), last: None }
     }
 
     /// Whether more might not fit in a socket's default buffer, which a user namespace cannot enlarge.
@@ -79,7 +79,7 @@ impl Batch {
         let Self { mut bytes, last } = std::mem::replace(self, Self::new());
         let Some(last) = last.and_then(|start| bytes.get_mut(start..)) else { return Ok(()) };
         netlink::set_acknowledged(last, true);
-        bytes.extend(edge(libc::NFNL_MSG_BATCH_END));
+        bytes.extend(boundary_message(libc::NFNL_MSG_BATCH_END));
         netlink.exchange(&bytes, |_| {})
     }
 
@@ -122,14 +122,14 @@ impl Batch {
         self.push_raw(libc::NFT_MSG_NEWOBJ, 0, |bytes| bytes.extend(object.concat()));
     }
 
-    pub fn chain(&mut self, name: &str, base: Option<Base>, change: MsgType) {
+    pub fn chain(&mut self, name: &str, base: Option<BaseChain>, change: MsgType) {
         let table = table();
         let mut chain = Chain::new(c_string(name), &table);
         if let Some(base) = base {
             let (hook, kind, priority, policy) = match base {
-                Base::Filter(priority, policy) => (Hook::Out, ChainType::Filter, priority, policy),
-                Base::Nat(priority) => (Hook::Out, ChainType::Nat, priority, Policy::Accept),
-                Base::Arrival => (Hook::In, ChainType::Filter, 0, Policy::Accept),
+                BaseChain::Filter(priority, policy) => (Hook::Out, ChainType::Filter, priority, policy),
+                BaseChain::Nat(priority) => (Hook::Out, ChainType::Nat, priority, Policy::Accept),
+                BaseChain::Input => (Hook::In, ChainType::Filter, 0, Policy::Accept),
             };
             chain.set_hook(hook, priority);
             chain.set_type(kind);
@@ -150,7 +150,7 @@ impl Batch {
         // The kernel only stores the type. These are the numbers by which `nft list` shows the elements.
         let (key_type, length) = match kind {
             SetKind::Ports => (13, 2),
-            SetKind::Passes => (19, 4),
+            SetKind::SecretMarks => (19, 4),
             SetKind::Ranges(Family::V4) | SetKind::Leases(Family::V4) => (7, 4),
             SetKind::Ranges(Family::V6) | SetKind::Leases(Family::V6) => (8, 16),
         };
@@ -163,7 +163,7 @@ impl Batch {
         match kind {
             SetKind::Ports => {}
             SetKind::Ranges(_) => attributes.push(number(sys::NFTNL_SET_FLAGS, libc::NFT_SET_INTERVAL as u32)),
-            SetKind::Leases(_) | SetKind::Passes => attributes.extend([
+            SetKind::Leases(_) | SetKind::SecretMarks => attributes.extend([
                 number(sys::NFTNL_SET_FLAGS, libc::NFT_SET_TIMEOUT as u32),
                 number(sys::NFTNL_SET_GC_INTERVAL, COLLECTION_INTERVAL_MS),
             ]),
@@ -201,7 +201,7 @@ impl Batch {
         self.elements(set, &[Element::of(port.to_be_bytes())], MsgType::Add);
     }
 
-    pub fn add_pass(&mut self, set: &str, mark: u32, lifetime: Duration) {
+    pub fn add_secret_mark(&mut self, set: &str, mark: u32, lifetime: Duration) {
         self.elements(set, &[Element { lifetime: Some(lifetime), ..Element::of(mark.to_ne_bytes()) }], MsgType::Add);
     }
 

@@ -61,7 +61,7 @@ pub fn admitted(netlink: &mut Netlink, mut found: impl FnMut(Flow)) -> io::Resul
 /// Has the rules decide the connection's next packet anew.
 ///
 /// Deleting the entry would not do: a packet from the far end would bring it back as an inbound connection.
-pub fn cut(netlink: &mut Netlink, flow: Flow) -> io::Result<()> {
+pub fn revoke(netlink: &mut Netlink, flow: Flow) -> io::Result<()> {
     let change = [flow.identity, attribute(MARK, &[0; 4]), attribute(MARK_MASK, &ADMITTED.to_be_bytes())];
     let outcome = netlink.command(netlink::request(UPDATE, 0, flow.family, 0, &change));
     outcome.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })

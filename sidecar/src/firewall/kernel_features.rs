@@ -21,7 +21,7 @@ impl Feature {
     pub const ALL: [Self; 4] = [Self::Log, Self::Reject, Self::Timeouts, Self::Dnat];
 
     /// What is lost without it, and what the kernel needs.
-    pub fn loss(self) -> &'static str {
+    pub fn effect_if_missing(self) -> &'static str {
         match self {
             Self::Log => "connections will not be in the audit log; the kernel needs nft_log and nfnetlink_log",
             Self::Reject => {

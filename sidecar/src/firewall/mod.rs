@@ -23,35 +23,35 @@ use nix::libc;
 use parking_lot::Mutex;
 use socket2::{SockFilter, Socket};
 
-use crate::decision::Snapshot;
-use crate::dns_state::{Change, Inherited};
+use crate::decision::PolicySnapshot;
+use crate::dns_state::{InheritedLease, LeaseChange};
 use crate::protocol::Transport;
 use batch::Batch;
 use conntrack::Flow;
 use netlink::Netlink;
-use table::{Pass, Table};
+use table::{SecretMark, Table};
 
 pub use kernel_features::Feature;
-pub use ruleset::Plumbing;
+pub use ruleset::RulesetConfig;
 
 pub const TABLE: &str = "opensandbox";
 
 /// A pass is handed out for the first half of this, so that it cannot expire before its connection has begun.
-const PASS_LIFETIME: Duration = Duration::from_secs(10);
+const SECRET_MARK_LIFETIME: Duration = Duration::from_secs(10);
 
 pub struct Firewall {
     mark: u32,
     table: Mutex<Table>,
     /// Apart from the table, so that most new connections wait for no write to the kernel.
-    pass: Mutex<Option<Pass>>,
+    secret_mark: Mutex<Option<SecretMark>>,
     /// For finding where a lookup was sent, which must not wait for an update's write to the table.
     lookups: Mutex<Netlink>,
 }
 
 impl Firewall {
-    pub fn open(plumbing: Plumbing) -> io::Result<Self> {
-        let (mark, lookups) = (plumbing.mark, Mutex::new(Netlink::open()?));
-        Ok(Self { mark, table: Mutex::new(Table::open(plumbing)?), pass: Mutex::new(None), lookups })
+    pub fn open(config: RulesetConfig) -> io::Result<Self> {
+        let (mark, lookups) = (config.mark, Mutex::new(Netlink::open()?));
+        Ok(Self { mark, table: Mutex::new(Table::open(config)?), secret_mark: Mutex::new(None), lookups })
     }
 
     /// The mark of the sidecar's own packets.
@@ -60,34 +60,34 @@ impl Firewall {
     }
 
     /// The mark that the sidecar must open a TCP connection with.
-    pub fn pass(&self) -> io::Result<u32> {
-        let (mut current, now) = (self.pass.lock(), Instant::now());
-        if let Some(pass) = current.filter(|pass| pass.expires > now + PASS_LIFETIME / 2) {
-            return Ok(pass.mark);
+    pub fn secret_mark(&self) -> io::Result<u32> {
+        let (mut current, now) = (self.secret_mark.lock(), Instant::now());
+        if let Some(secret_mark) = current.filter(|secret_mark| secret_mark.expires > now + SECRET_MARK_LIFETIME / 2) {
+            return Ok(secret_mark.mark);
         }
-        self.add_pass(&mut current, now)
+        self.add_secret_mark(&mut current, now)
     }
 
     /// Makes a new pass before a long write to the table, so that no connection of the sidecar's own waits for that.
-    pub fn renew_pass(&self) {
+    pub fn renew_secret_mark(&self) {
         // If the table takes none, the next connection asks again.
-        let _ = self.add_pass(&mut self.pass.lock(), Instant::now());
+        let _ = self.add_secret_mark(&mut self.secret_mark.lock(), Instant::now());
     }
 
-    fn add_pass(&self, current: &mut Option<Pass>, now: Instant) -> io::Result<u32> {
-        let pass = Pass { mark: rand::random_range(1..=u32::MAX), expires: now + PASS_LIFETIME };
-        self.table.lock().add_pass(pass, now)?;
-        *current = Some(pass);
-        Ok(pass.mark)
+    fn add_secret_mark(&self, current: &mut Option<SecretMark>, now: Instant) -> io::Result<u32> {
+        let secret_mark = SecretMark { mark: rand::random_range(1..=u32::MAX), expires: now + SECRET_MARK_LIFETIME };
+        self.table.lock().add_secret_mark(secret_mark, now)?;
+        *current = Some(secret_mark);
+        Ok(secret_mark.mark)
     }
 
     /// Replaces all that the table holds. Packets meet the old rules or the new ones, and after an error the old.
-    pub fn install(&self, snapshot: &Snapshot, leases: impl Iterator<Item = Change>) -> io::Result<()> {
+    pub fn install(&self, snapshot: &PolicySnapshot, leases: impl Iterator<Item = LeaseChange>) -> io::Result<()> {
         self.table.lock().install(snapshot, leases)
     }
 
     /// Writes changes to leases. After an error, only [`Self::install`] makes the table whole again.
-    pub fn apply(&self, changes: &[Change]) -> io::Result<()> {
+    pub fn apply(&self, changes: &[LeaseChange]) -> io::Result<()> {
         self.table.lock().apply(changes)
     }
 
@@ -95,8 +95,8 @@ impl Firewall {
     pub fn drop_missing_features(&self) -> Vec<Feature> {
         let mut table = self.table.lock();
         let mut missing = Feature::ALL.to_vec();
-        missing.retain(|feature| table.plumbing.has(*feature) && feature.is_missing(&mut table.netlink));
-        table.plumbing.without.extend(&missing);
+        missing.retain(|feature| table.config.has(*feature) && feature.is_missing(&mut table.netlink));
+        table.config.missing_features.extend(&missing);
         missing
     }
 
@@ -105,7 +105,7 @@ impl Firewall {
         Ok(!read_back::chains(&mut self.table.lock().netlink)?.is_empty())
     }
 
-    pub fn leases(&self) -> io::Result<Vec<Inherited>> {
+    pub fn leases(&self) -> io::Result<Vec<InheritedLease>> {
         read_back::leases(&mut self.table.lock().netlink)
     }
 
@@ -115,8 +115,8 @@ impl Firewall {
     }
 
     /// Has the rules decide the connection's next packet anew.
-    pub fn cut(&self, flow: Flow) -> io::Result<()> {
-        conntrack::cut(&mut self.table.lock().netlink, flow)
+    pub fn revoke(&self, flow: Flow) -> io::Result<()> {
+        conntrack::revoke(&mut self.table.lock().netlink, flow)
     }
 
     /// Where `client` had sent what was redirected to `local`.
@@ -173,6 +173,6 @@ pub fn is_delegating() -> bool {
 }
 
 /// Whether no other sidecar is at work here. Each holds the log group, which a workload cannot take.
-pub fn is_unattended() -> bool {
+pub fn no_other_sidecar_is_running() -> bool {
     nflog::subscribe().is_ok()
 }

@@ -229,6 +229,6 @@ impl Netlink {
 }
 
 /// Hands a socket that receives notices to tokio. It needs only `recv`, which works alike on every datagram socket.
-pub fn watched(socket: Socket) -> io::Result<tokio::net::UdpSocket> {
+pub fn into_async(socket: Socket) -> io::Result<tokio::net::UdpSocket> {
     tokio::net::UdpSocket::from_std(socket.into())
 }

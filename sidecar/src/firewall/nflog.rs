@@ -18,10 +18,10 @@ const CONFIGURE: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_CONFIG) a
 /// Enough of each packet for its headers.
 const COPIED_BYTES: u32 = 128;
 /// How long the kernel gathers reports before it sends them, in hundredths of a second.
-const GATHER: u32 = 2;
+const BATCH_CENTISECONDS: u32 = 2;
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Attempt {
+pub struct LoggedConnection {
     pub allowed: bool,
     pub address: IpAddr,
     pub protocol: u8,
@@ -30,7 +30,7 @@ pub struct Attempt {
     pub sequence: u32,
 }
 
-impl Attempt {
+impl LoggedConnection {
     /// For a protocol that has no ports.
     pub fn protocol_name(&self) -> Cow<'static, str> {
         match self.protocol {
@@ -41,7 +41,7 @@ impl Attempt {
 }
 
 pub fn subscribe() -> io::Result<Socket> {
-    subscribe_with(attribute(libc::NFULA_CFG_TIMEOUT as u16, &GATHER.to_be_bytes()))
+    subscribe_with(attribute(libc::NFULA_CFG_TIMEOUT as u16, &BATCH_CENTISECONDS.to_be_bytes()))
 }
 
 /// Each report is there to be read before its packet's sender goes on.
@@ -62,14 +62,14 @@ fn subscribe_with(batching: Vec<u8>) -> io::Result<Socket> {
     Ok(netlink.into_socket())
 }
 
-pub fn attempts(datagram: &[u8]) -> impl Iterator<Item = Attempt> {
+pub fn attempts(datagram: &[u8]) -> impl Iterator<Item = LoggedConnection> {
     netlink::messages(datagram).filter(|message| message.kind == PACKET).filter_map(attempt)
 }
 
-fn attempt(message: Message<'_>) -> Option<Attempt> {
+fn attempt(message: Message<'_>) -> Option<LoggedConnection> {
     let get = |kind: i32| message.attributes().get(kind as u16);
     let (address, protocol, transport) = headers(get(libc::NFULA_PAYLOAD)?.0)?;
-    Some(Attempt {
+    Some(LoggedConnection {
         allowed: get(libc::NFULA_PREFIX).and_then(Attributes::text) == Some(ALLOWED_PREFIX),
         address,
         protocol,

@@ -10,7 +10,7 @@ use nix::libc;
 use super::TABLE;
 use super::batch::kind;
 use super::netlink::{self, Attributes, DUMP, Netlink, text_attribute};
-use crate::dns_state::Inherited;
+use crate::dns_state::InheritedLease;
 
 /// The prefixes of the sets that hold leases, and of those that hold the names of connections that outlived one.
 pub const LEASE_SETS: &str = "lease";
@@ -55,7 +55,7 @@ pub fn chains(netlink: &mut Netlink) -> io::Result<Vec<String>> {
     names(netlink, libc::NFT_MSG_GETCHAIN, 3)
 }
 
-pub fn leases(netlink: &mut Netlink) -> io::Result<Vec<Inherited>> {
+pub fn leases(netlink: &mut Netlink) -> io::Result<Vec<InheritedLease>> {
     elements(netlink, &[LEASE_SETS, PAST_SETS])
 }
 
@@ -66,25 +66,25 @@ pub fn upstreams() -> io::Result<Vec<SocketAddr>> {
     Ok(notes.iter().filter_map(|note| note.names.parse().ok()).collect())
 }
 
-fn elements(netlink: &mut Netlink, prefixes: &[&str]) -> io::Result<Vec<Inherited>> {
+fn elements(netlink: &mut Netlink, prefixes: &[&str]) -> io::Result<Vec<InheritedLease>> {
     let mut leases = Vec::new();
     for set in sets(netlink)?.iter().filter(|set| prefixes.iter().any(|prefix| set.starts_with(prefix))) {
-        let past = set.starts_with(PAST_SETS);
+        let is_name_only = set.starts_with(PAST_SETS);
         dump(netlink, libc::NFT_MSG_GETSETELEM, Some(set), |list| {
-            leases.extend(list.get(3).into_iter().flatten().filter_map(|(_, element)| lease(element, past)));
+            leases.extend(list.get(3).into_iter().flatten().filter_map(|(_, element)| lease(element, is_name_only)));
         })?;
     }
     Ok(leases)
 }
 
-pub fn lease(element: Attributes<'_>, past: bool) -> Option<Inherited> {
+pub fn lease(element: Attributes<'_>, is_name_only: bool) -> Option<InheritedLease> {
     const KEY: u16 = 1;
     const EXPIRATION: u16 = 5;
     const COMMENT: u16 = 6;
-    Some(Inherited {
+    Some(InheritedLease {
         address: element.get(KEY)?.get(1)?.address()?,
         remaining: Duration::from_millis(u64::from_be_bytes(element.get(EXPIRATION)?.array()?)),
         names: Attributes(element.get(COMMENT)?.0.get(2..)?).text()?.to_owned(),
-        past,
+        is_name_only,
     })
 }

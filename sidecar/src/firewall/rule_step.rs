@@ -41,9 +41,9 @@ pub enum Step {
     MarkIn(String),
     User(u32),
     /// Bound for this namespace itself, at any of its addresses.
-    Local,
+    ToLoopback,
     /// Arrived from this namespace itself.
-    Native,
+    FromLoopback,
     /// Whether the packet travels against the direction that its connection was opened in.
     Reply(bool),
     Invalid,
@@ -207,9 +207,9 @@ impl Step {
         match self {
             Self::Mark(mark) => vec![meta(libc::NFT_META_MARK), equals(&mark.to_ne_bytes())],
             Self::MarkIn(set) => member(vec![meta(libc::NFT_META_MARK)], set),
-            Self::Native => vec![meta(libc::NFT_META_IIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
+            Self::FromLoopback => vec![meta(libc::NFT_META_IIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
             Self::User(user) => vec![meta(libc::NFT_META_SKUID), equals(&user.to_ne_bytes())],
-            Self::Local => vec![meta(libc::NFT_META_OIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
+            Self::ToLoopback => vec![meta(libc::NFT_META_OIF), equals(&LOOPBACK_INTERFACE.to_ne_bytes())],
             Self::Reply(reply) => {
                 vec![connection(libc::NFT_CT_DIRECTION, sys::NFTNL_EXPR_CT_DREG), equals(&[u8::from(*reply)])]
             }

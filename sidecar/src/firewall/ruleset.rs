@@ -8,7 +8,7 @@ use egress_policy::{Port, PortSet, Protocol, sidecar_ports};
 use nftnl::Policy;
 
 use super::Feature;
-use super::batch::Base;
+use super::batch::BaseChain;
 use super::rule_step::Step::{self, *};
 use super::rule_step::{ICMPV6, SCTP, TCP, UDP};
 use crate::system::DOCKER_RESOLVER;
@@ -39,17 +39,17 @@ pub const ADMIT_LEASE: &str = "admit_lease";
 pub const ADMIT_DECRYPTED: &str = "admit_decrypted";
 
 /// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
-const CHAINS: [(&str, Option<Base>); 5] = [
-    ("decide", Some(Base::Filter(-160, Policy::Drop))),
-    ("divert", Some(Base::Nat(-150))),
-    ("verify", Some(Base::Filter(0, Policy::Accept))),
-    ("arrive", Some(Base::Arrival)),
+const CHAINS: [(&str, Option<BaseChain>); 5] = [
+    ("decide", Some(BaseChain::Filter(-160, Policy::Drop))),
+    ("divert", Some(BaseChain::Nat(-150))),
+    ("verify", Some(BaseChain::Filter(0, Policy::Accept))),
+    ("arrive", Some(BaseChain::Input)),
     ("refuse", None),
 ];
 
 /// What the rules need to know of the sidecar itself.
 #[derive(Clone, Debug)]
-pub struct Plumbing {
+pub struct RulesetConfig {
     /// False in the mode `dns`, which only steers lookups.
     pub filter: bool,
     /// Random for each start, and readable only with NET_ADMIN.
@@ -66,13 +66,13 @@ pub struct Plumbing {
     /// The interfaces' addresses on which the DNS server and the gateway listen, besides loopback.
     pub listening: Vec<IpAddr>,
     /// What this kernel lacks.
-    pub without: Vec<Feature>,
+    pub missing_features: Vec<Feature>,
 }
 
 /// The names of the sets by which the sidecar's own packets are known.
 pub struct OwnSets {
     pub udp_ports: String,
-    pub passes: String,
+    pub secret_marks: String,
 }
 
 pub type Rule = (&'static str, Vec<Step>);
@@ -104,16 +104,16 @@ fn on_port(port: u16, address: Option<IpAddr>, action: Step) -> [Vec<Step>; 2] {
     })
 }
 
-impl Plumbing {
+impl RulesetConfig {
     pub fn has(&self, feature: Feature) -> bool {
-        !self.without.contains(&feature)
+        !self.missing_features.contains(&feature)
     }
 
     pub fn sets_timeouts(&self) -> bool {
         self.filter && self.has(Feature::Timeouts)
     }
 
-    pub fn chains(&self) -> Vec<(&'static str, Option<Base>)> {
+    pub fn chains(&self) -> Vec<(&'static str, Option<BaseChain>)> {
         let of_policy = [DECRYPTED, OPEN, UNINSPECTED, LEASED, AUDITED, ADMIT, ADMIT_LEASE, ADMIT_DECRYPTED]
             .map(|chain| (chain, None));
         CHAINS.into_iter().chain(of_policy.into_iter().filter(|_| self.filter)).collect()
@@ -124,26 +124,25 @@ impl Plumbing {
         // The sidecar's lookups need its mark, its user and a source port that it holds. Its TCP connections need the
         // mark, and must have been opened by its user with a pass.
         let own_port = SourcePortIn(sets.udp_ports.clone());
-        let let_own_pass = [
+        let accept_own_packets = [
             vec![Mark(self.mark), User(self.user), Step::Protocol(UDP), own_port, SetFlags(OWN), Accept],
-            vec![Step::Protocol(TCP), MarkIn(sets.passes.clone()), User(self.user), SetFlags(OWN), Accept],
+            vec![Step::Protocol(TCP), MarkIn(sets.secret_marks.clone()), User(self.user), SetFlags(OWN), Accept],
             // The kernel answers for a socket that is gone, and that has no mark.
             vec![Step::Protocol(TCP), Flag(OWN, true), TcpFlag(RST), Accept],
         ];
         let mut chains = vec![
-            ("decide", self.decide(&let_own_pass)),
-            ("divert", self.divert(&let_own_pass, inspect)),
-            ("verify", self.verify(&let_own_pass, inspect)),
+            ("decide", self.decide(&accept_own_packets)),
+            ("divert", self.divert(&accept_own_packets, inspect)),
+            ("verify", self.verify(&accept_own_packets, inspect)),
             ("arrive", self.arrive()),
             ("refuse", self.refuse()),
         ];
         if self.filter {
-            let to_gateway =
-                |port| vec![Step::Protocol(TCP), Ports(port, port), SetFlags(ADMITTED | INSPECTED), Accept];
-            let inspected = [80, 443].map(to_gateway).into_iter().filter(|_| inspect);
+            let to_proxy = |port| vec![Step::Protocol(TCP), Ports(port, port), SetFlags(ADMITTED | INSPECTED), Accept];
+            let inspected = [80, 443].map(to_proxy).into_iter().filter(|_| inspect);
             chains.push((ADMIT_LEASE, inspected.chain([vec![Goto(ADMIT)]]).collect()));
-            let any_to_gateway = vec![Step::Protocol(TCP), SetFlags(ADMITTED | INSPECTED), Accept];
-            chains.push((ADMIT_DECRYPTED, vec![any_to_gateway, vec![Goto("refuse")]]));
+            let any_to_proxy = vec![Step::Protocol(TCP), SetFlags(ADMITTED | INSPECTED), Accept];
+            chains.push((ADMIT_DECRYPTED, vec![any_to_proxy, vec![Goto("refuse")]]));
             chains.push((
                 ADMIT,
                 self.log(ALLOWED_PREFIX).into_iter().chain([vec![SetFlags(ADMITTED), Accept]]).collect(),
@@ -184,7 +183,7 @@ impl Plumbing {
 
     /// The listeners on the interfaces' addresses are for this namespace alone.
     fn arrive(&self) -> Vec<Vec<Step>> {
-        let mut rules = vec![vec![Reply(true), Accept], vec![Native, Accept]];
+        let mut rules = vec![vec![Reply(true), Accept], vec![FromLoopback, Accept]];
         for port in [sidecar_ports::DNS, sidecar_ports::GATEWAY] {
             let closed = |protocol, action| vec![Step::Protocol(protocol), Ports(port, port), action];
             let is_rejecting = self.filter && self.has(Feature::Reject);
@@ -194,24 +193,24 @@ impl Plumbing {
         rules
     }
 
-    fn decide(&self, let_own_pass: &[Vec<Step>]) -> Vec<Vec<Step>> {
+    fn decide(&self, accept_own_packets: &[Vec<Step>]) -> Vec<Vec<Step>> {
         // Nearly every packet is of one of the first three kinds. A later rule would accept the third too.
         let mut rules = vec![
             vec![Reply(false), Flag(ADMITTED, true), Accept],
             self.own_connection(),
-            vec![Step::Protocol(TCP), Local, Reply(true), Accept],
+            vec![Step::Protocol(TCP), ToLoopback, Reply(true), Accept],
             vec![Reply(false), SetFlags(LOCAL)],
         ];
         rules.extend(self.timeouts());
-        rules.extend_from_slice(let_own_pass);
+        rules.extend_from_slice(accept_own_packets);
         // Answers forged in an upstream's name. A resolver in this namespace only ever replies.
         for upstream in &self.upstreams {
-            let opening = (!self.remote_upstreams.contains(upstream)).then_some(Reply(false));
-            let forged = [Local, Source(upstream.ip()), Step::Protocol(UDP), SourcePort(upstream.port())];
-            rules.push(forged.into_iter().chain(opening).chain([Drop]).collect());
+            let original_direction = (!self.remote_upstreams.contains(upstream)).then_some(Reply(false));
+            let forged = [ToLoopback, Source(upstream.ip()), Step::Protocol(UDP), SourcePort(upstream.port())];
+            rules.push(forged.into_iter().chain(original_direction).chain([Drop]).collect());
         }
         // Replies that leave. IPv6 lets any process send from another host's address, and then "reply" to that host.
-        rules.extend([vec![Reply(true), Local, Accept], vec![Reply(true), Flag(LOCAL, true), Drop]]);
+        rules.extend([vec![Reply(true), ToLoopback, Accept], vec![Reply(true), Flag(LOCAL, true), Drop]]);
         if self.filter {
             let tcp = |rest: &[Step]| [&[Reply(true), Step::Protocol(TCP)], rest].concat();
             rules.extend([tcp(&[TcpFlag(SYN), SetFlags(ACCEPTED)]), tcp(&[TcpFlag(RST), Accept])]);
@@ -228,7 +227,7 @@ impl Plumbing {
             rules.push(vec![Accept]);
             return rules;
         }
-        rules.push(vec![Local, Accept]);
+        rules.push(vec![ToLoopback, Accept]);
         // Multicast listener reports, router and neighbour solicitations, and neighbour advertisements.
         rules.extend(
             [(130, 133), (135, 136), (143, 143)]
@@ -243,10 +242,10 @@ impl Plumbing {
         rules
     }
 
-    fn divert(&self, let_own_pass: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
+    fn divert(&self, accept_own_packets: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
         let lookups = [UDP, TCP].map(|protocol| (vec![Step::Protocol(protocol), Ports(53, 53)], sidecar_ports::DNS));
         let inspected = inspect.then(|| (vec![Flag(INSPECTED, true), Step::Protocol(TCP)], sidecar_ports::GATEWAY));
-        let mut rules = let_own_pass.to_vec();
+        let mut rules = accept_own_packets.to_vec();
         rules.extend(self.exempt());
         for (matches, port) in lookups.into_iter().chain(inspected) {
             // A socket that is bound to an interface has no route to loopback, but it has one to its own address.
@@ -259,18 +258,18 @@ impl Plumbing {
     }
 
     /// NAT applies only to new connections. This stops the older ones that `decide` expects to be redirected.
-    fn verify(&self, let_own_pass: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
+    fn verify(&self, accept_own_packets: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
         let mut rules = vec![vec![Reply(true), Accept], self.own_connection()];
         rules.extend(
             inspect.then(|| vec![Step::Protocol(TCP), Ports(sidecar_ports::GATEWAY, sidecar_ports::GATEWAY), Accept]),
         );
-        rules.extend_from_slice(let_own_pass);
+        rules.extend_from_slice(accept_own_packets);
         rules.extend(self.exempt());
         rules.extend(on_port(53, None, Goto("refuse")));
         if inspect {
-            let passed_over =
+            let not_redirected =
                 |(first, last)| vec![Flag(INSPECTED, true), Step::Protocol(TCP), Ports(first, last), Goto("refuse")];
-            rules.extend([(1, sidecar_ports::GATEWAY - 1), (sidecar_ports::GATEWAY + 1, u16::MAX)].map(passed_over));
+            rules.extend([(1, sidecar_ports::GATEWAY - 1), (sidecar_ports::GATEWAY + 1, u16::MAX)].map(not_redirected));
         }
         rules
     }

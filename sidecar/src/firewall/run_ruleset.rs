@@ -9,7 +9,7 @@ use egress_policy::sidecar_ports;
 use nftnl::{MsgType, Policy};
 use socket2::Socket;
 
-use super::batch::{Base, Batch};
+use super::batch::{BaseChain, Batch};
 use super::netlink::Netlink;
 use super::nflog;
 use super::rule_step::Step::{self, *};
@@ -31,7 +31,7 @@ fn commit(refusal: &[Step], netlink: &mut Netlink) -> io::Result<()> {
     let mut batch = Batch::new();
     batch.table(MsgType::Add);
 
-    batch.chain("divert", Some(Base::Nat(-150)), MsgType::Add);
+    batch.chain("divert", Some(BaseChain::Nat(-150)), MsgType::Add);
     for protocol in [UDP, TCP] {
         batch.rule("divert", &[Protocol(protocol), Ports(53, 53), Redirect(sidecar_ports::DNS)]);
     }
@@ -39,7 +39,7 @@ fn commit(refusal: &[Step], netlink: &mut Netlink) -> io::Result<()> {
     batch.rule("divert", &[Protocol(TCP), Redirect(sidecar_ports::GATEWAY)]);
 
     // It runs after `divert`, so what was redirected is bound for loopback by now.
-    batch.chain("refuse", Some(Base::Filter(0, Policy::Accept)), MsgType::Add);
+    batch.chain("refuse", Some(BaseChain::Filter(0, Policy::Accept)), MsgType::Add);
     accept_what_stays_inside("refuse", &mut batch);
     batch.rule("refuse", refusal);
     batch.commit(netlink)

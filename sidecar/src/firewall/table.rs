@@ -14,27 +14,27 @@ use super::netlink::Netlink;
 use super::read_back;
 use super::rule_step::{Family, Step};
 use super::ruleset::{
-    ADMIT, ADMIT_DECRYPTED, ADMIT_LEASE, AUDITED, DECRYPTED, LEASED, OPEN, OwnSets, Plumbing, Rule, UNINSPECTED,
+    ADMIT, ADMIT_DECRYPTED, ADMIT_LEASE, AUDITED, DECRYPTED, LEASED, OPEN, OwnSets, Rule, RulesetConfig, UNINSPECTED,
     port_matches,
 };
 use super::set_element::MAX_ELEMENTS;
-use crate::decision::{Opening, Snapshot};
-use crate::dns_state::Change;
+use crate::decision::{LeasePorts, PolicySnapshot};
+use crate::dns_state::LeaseChange;
 
-const FOR_GOOD: Duration = Duration::from_secs(10 * 365 * 86_400);
+const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 /// A secret mark with which the sidecar may open TCP connections, for a while.
 #[derive(Clone, Copy)]
-pub struct Pass {
+pub struct SecretMark {
     pub mark: u32,
     pub expires: Instant,
 }
 
 pub struct Table {
     pub netlink: Netlink,
-    pub plumbing: Plumbing,
+    pub config: RulesetConfig,
     sets: Sets,
-    passes: Vec<Pass>,
+    secret_marks: Vec<SecretMark>,
 }
 
 /// The sets of one installation. The next one fills sets of its own, then switches the rules over in one batch.
@@ -43,12 +43,12 @@ struct Sets {
     /// Ends every name, and sets it apart from those of the installation before.
     suffix: String,
     count: usize,
-    leases: BTreeMap<(Family, Arc<Opening>), String>,
+    leases: BTreeMap<(Family, Arc<LeasePorts>), String>,
 }
 
 impl Sets {
     fn own(&self) -> OwnSets {
-        OwnSets { udp_ports: format!("own_udp{}", self.suffix), passes: format!("own_tcp{}", self.suffix) }
+        OwnSets { udp_ports: format!("own_udp{}", self.suffix), secret_marks: format!("own_tcp{}", self.suffix) }
     }
 
     fn add(&mut self, prefix: &str, family: Family, kind: &SetKind, batch: &mut Batch) -> String {
@@ -58,17 +58,17 @@ impl Sets {
         name
     }
 
-    /// Puts changes that [`go_together`] in the batch. The first lease for a set of ports makes its set, and adds to `rules`.
-    fn change(&mut self, changes: &[Change], batch: &mut Batch, rules: &mut Vec<Rule>) {
+    /// Puts changes that [`fit_in_one_message`] in the batch. The first lease for a set of ports makes its set, and adds to `rules`.
+    fn change(&mut self, changes: &[LeaseChange], batch: &mut Batch, rules: &mut Vec<Rule>) {
         let Some(change) = changes.first() else { return };
-        let key = (Family::of(change.address), Arc::clone(&change.opening));
+        let key = (Family::of(change.address), Arc::clone(&change.lease_ports));
         if !self.leases.contains_key(&key) {
-            let prefix = if change.opening.ports.is_empty() { read_back::PAST_SETS } else { read_back::LEASE_SETS };
+            let prefix = if change.lease_ports.ports.is_empty() { read_back::PAST_SETS } else { read_back::LEASE_SETS };
             let set = self.add(prefix, key.0, &SetKind::Leases(key.0), batch);
             let address = Step::DestinationIn(key.0, set.clone());
-            rules.extend(accepting(DECRYPTED, &change.opening.decrypted, &address, ADMIT_DECRYPTED));
-            rules.extend(accepting(UNINSPECTED, &change.opening.uninspected, &address, ADMIT));
-            rules.extend(accepting(LEASED, &change.opening.ports, &address, ADMIT_LEASE));
+            rules.extend(accept_rules(DECRYPTED, &change.lease_ports.decrypted, &address, ADMIT_DECRYPTED));
+            rules.extend(accept_rules(UNINSPECTED, &change.lease_ports.uninspected, &address, ADMIT));
+            rules.extend(accept_rules(LEASED, &change.lease_ports.ports, &address, ADMIT_LEASE));
             self.leases.insert(key.clone(), set);
         }
         let Some(set) = self.leases.get(&key) else { return };
@@ -82,63 +82,68 @@ impl Sets {
 /// Whether both add to one set, or both remove from it. A renewal goes alone, since the next may be of the same element.
 ///
 /// Removing one element twice would fail. But only the last lease behind an element removes it.
-fn go_together(a: &Change, b: &Change) -> bool {
-    let kind = |change: &Change| (Family::of(change.address), change.remove, change.add.is_some());
+fn fit_in_one_message(a: &LeaseChange, b: &LeaseChange) -> bool {
+    let kind = |change: &LeaseChange| (Family::of(change.address), change.remove, change.add.is_some());
     let is_renewal = a.remove && a.add.is_some();
-    !is_renewal && kind(a) == kind(b) && a.opening == b.opening
+    !is_renewal && kind(a) == kind(b) && a.lease_ports == b.lease_ports
 }
 
-fn accepting(chain: &'static str, ports: &PortSet, address: &Step, then: &'static str) -> impl Iterator<Item = Rule> {
+fn accept_rules(
+    chain: &'static str,
+    ports: &PortSet,
+    address: &Step,
+    then: &'static str,
+) -> impl Iterator<Item = Rule> {
     port_matches(ports)
         .into_iter()
         .map(move |ports| (chain, [std::slice::from_ref(address), &ports, &[Step::Goto(then)]].concat()))
 }
 
 impl Table {
-    pub fn open(plumbing: Plumbing) -> io::Result<Self> {
-        Ok(Self { netlink: Netlink::open()?, plumbing, sets: Sets::default(), passes: Vec::new() })
+    pub fn open(config: RulesetConfig) -> io::Result<Self> {
+        Ok(Self { netlink: Netlink::open()?, config, sets: Sets::default(), secret_marks: Vec::new() })
     }
 
-    pub fn install(&mut self, snapshot: &Snapshot, leases: impl Iterator<Item = Change>) -> io::Result<()> {
+    pub fn install(&mut self, snapshot: &PolicySnapshot, leases: impl Iterator<Item = LeaseChange>) -> io::Result<()> {
         let (old_sets, old_chains) = (read_back::sets(&mut self.netlink)?, read_back::chains(&mut self.netlink)?);
         let suffix =
             (0..).map(|number| format!("_g{number}")).find(|suffix| !old_sets.iter().any(|set| set.ends_with(suffix)));
         let mut sets = Sets { suffix: suffix.unwrap_or_default(), ..Sets::default() };
         let (own, now) = (sets.own(), Instant::now());
-        let mut rules = self.plumbing.rules(&own, snapshot.inspects() && self.plumbing.filter);
+        let mut rules = self.config.rules(&own, snapshot.inspects() && self.config.filter);
 
         let mut batch = Batch::new();
         batch.table(MsgType::Add);
-        if self.plumbing.sets_timeouts() {
+        if self.config.sets_timeouts() {
             batch.add_timeouts();
         }
         batch.add_set(&own.udp_ports, &SetKind::Ports);
-        batch.add_set(&own.passes, &SetKind::Passes);
-        self.plumbing.udp_ports.iter().for_each(|port| batch.add_port(&own.udp_ports, *port));
-        for pass in self.passes.iter().filter(|pass| pass.expires > now) {
-            batch.add_pass(&own.passes, pass.mark, pass.expires - now);
+        batch.add_set(&own.secret_marks, &SetKind::SecretMarks);
+        self.config.udp_ports.iter().for_each(|port| batch.add_port(&own.udp_ports, *port));
+        for secret_mark in self.secret_marks.iter().filter(|secret_mark| secret_mark.expires > now) {
+            batch.add_secret_mark(&own.secret_marks, secret_mark.mark, secret_mark.expires - now);
         }
-        if self.plumbing.remember_upstreams {
+        if self.config.remember_upstreams {
             let set = sets.add(read_back::UPSTREAM_SETS, Family::V4, &SetKind::Leases(Family::V4), &mut batch);
-            for (position, upstream) in (1..).zip(&self.plumbing.upstreams) {
-                batch.add_leases(&set, [(Ipv4Addr::from_bits(position).into(), &*upstream.to_string(), FOR_GOOD)]);
+            for (position, upstream) in (1..).zip(&self.config.upstreams) {
+                batch.add_leases(&set, [(Ipv4Addr::from_bits(position).into(), &*upstream.to_string(), FOREVER)]);
             }
         }
         if snapshot.delegates() {
             sets.add(read_back::DELEGATION_SETS, Family::V4, &SetKind::Ports, &mut batch);
         }
-        if self.plumbing.filter {
+        if self.config.filter {
             rules.extend(self.stage_region(OPEN, &snapshot.open, &mut sets, &mut batch)?);
             rules.extend(self.stage_region(AUDITED, &snapshot.evaluator.audited(), &mut sets, &mut batch)?);
             for lease in leases {
                 sets.change(&[lease], &mut batch, &mut rules);
-                self.make_room(&mut batch)?;
+                self.commit_if_full(&mut batch)?;
             }
         }
 
         // The base chains stay in place: a packet could slip between a new one and an old one.
         batch.flush();
-        let chains = self.plumbing.chains();
+        let chains = self.config.chains();
         chains.iter().for_each(|(chain, base)| batch.chain(chain, *base, MsgType::Add));
         rules.iter().for_each(|(chain, steps)| batch.rule(chain, steps));
         old_sets.iter().for_each(|set| batch.remove_set(set));
@@ -150,7 +155,7 @@ impl Table {
         Ok(())
     }
 
-    fn make_room(&mut self, batch: &mut Batch) -> io::Result<()> {
+    fn commit_if_full(&mut self, batch: &mut Batch) -> io::Result<()> {
         if batch.is_full() { batch.commit(&mut self.netlink) } else { Ok(()) }
     }
 
@@ -173,36 +178,36 @@ impl Table {
                         let set = sets.add(chain, family, &SetKind::Ranges(family), batch);
                         for ranges in ranges.chunks(256) {
                             batch.add_ranges(&set, ranges);
-                            self.make_room(batch)?;
+                            self.commit_if_full(batch)?;
                         }
                         Step::DestinationIn(family, set)
                     }
                 };
-                rules.extend(accepting(chain, &ports, &address, ADMIT));
+                rules.extend(accept_rules(chain, &ports, &address, ADMIT));
             }
         }
         Ok(rules)
     }
 
-    pub fn apply(&mut self, changes: &[Change]) -> io::Result<()> {
-        if !self.plumbing.filter {
+    pub fn apply(&mut self, changes: &[LeaseChange]) -> io::Result<()> {
+        if !self.config.filter {
             return Ok(());
         }
         let (mut batch, mut rules) = (Batch::new(), Vec::new());
-        for alike in changes.chunk_by(go_together).flat_map(|alike| alike.chunks(MAX_ELEMENTS)) {
-            self.sets.change(alike, &mut batch, &mut rules);
+        for similar in changes.chunk_by(fit_in_one_message).flat_map(|similar| similar.chunks(MAX_ELEMENTS)) {
+            self.sets.change(similar, &mut batch, &mut rules);
             rules.drain(..).for_each(|(chain, steps)| batch.rule(chain, &steps));
-            self.make_room(&mut batch)?;
+            self.commit_if_full(&mut batch)?;
         }
         batch.commit(&mut self.netlink)
     }
 
-    pub fn add_pass(&mut self, pass: Pass, now: Instant) -> io::Result<()> {
+    pub fn add_secret_mark(&mut self, secret_mark: SecretMark, now: Instant) -> io::Result<()> {
         let mut batch = Batch::new();
-        batch.add_pass(&self.sets.own().passes, pass.mark, pass.expires - now);
+        batch.add_secret_mark(&self.sets.own().secret_marks, secret_mark.mark, secret_mark.expires - now);
         batch.commit(&mut self.netlink)?;
-        self.passes.retain(|pass| pass.expires > now);
-        self.passes.push(pass);
+        self.secret_marks.retain(|secret_mark| secret_mark.expires > now);
+        self.secret_marks.push(secret_mark);
         Ok(())
     }
 }

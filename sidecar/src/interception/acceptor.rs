@@ -20,8 +20,8 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub(super) fn new(authority: Authority) -> Result<Self, rustls::Error> {
-        let certificates = Arc::new(Certificates::new(authority));
+    pub(super) fn new(ca: Authority) -> Result<Self, rustls::Error> {
+        let certificates = Arc::new(Certificates::new(ca));
         let config = |groups| {
             let builder =
                 ServerConfig::builder_with_provider(provider(groups)).with_safe_default_protocol_versions()?;
@@ -50,7 +50,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Hello<S> {
     pub fn offered(&self, known: &[&'static [u8]]) -> Vec<&'static [u8]> {
         let hello = self.start.client_hello();
         let offers = hello.alpn().into_iter().flatten();
-        offers.filter_map(|offer| known.iter().copied().find(|it| *it == offer)).take(known.len()).collect()
+        offers.filter_map(|offer| known.iter().copied().find(|protocol| *protocol == offer)).take(known.len()).collect()
     }
 
     /// Agrees on one of `protocols`, or on none if that is empty. At most `send_bytes` will wait to be encrypted or sent.

@@ -13,7 +13,7 @@ const PENDING: &str = ".tls.crt.new";
 type CertificateAndKey = (Vec<u8>, Vec<u8>);
 
 /// `None` if the folder has neither file.
-pub(super) fn read_authority(folder: &Path) -> Result<Option<CertificateAndKey>, String> {
+pub(super) fn read_ca(folder: &Path) -> Result<Option<CertificateAndKey>, String> {
     let read = |name: &str| match fs::read(folder.join(name)) {
         Ok(bytes) => Ok(Some(bytes)),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -34,7 +34,7 @@ pub(super) fn read_authority(folder: &Path) -> Result<Option<CertificateAndKey>,
     }
 }
 
-pub(super) fn write_authority(folder: &Path, files: &Files) -> Result<(), String> {
+pub(super) fn write_ca(folder: &Path, files: &Files) -> Result<(), String> {
     let write = || {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         replace(&folder.join(PENDING), files.certificate.as_bytes(), 0o644)?;

@@ -14,13 +14,13 @@ use rustls::sign::CertifiedKey;
 const CAPACITY: usize = 512;
 
 pub struct Certificates {
-    authority: Authority,
+    ca: Authority,
     by_host: Mutex<HashMap<String, Issued>>,
 }
 
 impl Certificates {
-    pub fn new(authority: Authority) -> Self {
-        Self { authority, by_host: Mutex::default() }
+    pub fn new(ca: Authority) -> Self {
+        Self { ca, by_host: Mutex::default() }
     }
 }
 
@@ -31,7 +31,7 @@ impl ResolvesServerCert for Certificates {
         if let Some(issued) = self.by_host.lock().get(host).filter(|issued| issued.fresh.contains(&now)) {
             return Some(Arc::clone(&issued.certified));
         }
-        let issued = self.authority.issue(host, now).inspect_err(|error| tracing::error!("{host}: {error}")).ok()?;
+        let issued = self.ca.issue(host, now).inspect_err(|error| tracing::error!("{host}: {error}")).ok()?;
         let mut by_host = self.by_host.lock();
         if by_host.len() >= CAPACITY {
             by_host.clear();

@@ -22,19 +22,19 @@ const OPENSANDBOX_FILE: &str = "/opt/opensandbox/mitmproxy-ca-cert.pem";
 const IMAGE_CA_DIR: &str = "/var/lib/egress/ca";
 
 /// It holds nothing until [`Self::prepare`] is called.
-pub struct Vault {
+pub struct TlsInterceptor {
     /// Without one, the authority lives in memory.
     pub ca_dir: Option<PathBuf>,
     pub trust_dir: Option<PathBuf>,
     /// Replicas would each make another.
-    pub must_find_authority: bool,
+    pub must_find_ca: bool,
     pub serves_opensandbox: bool,
     /// What servers are checked against.
     pub roots: Roots,
     acceptor: OnceLock<Acceptor>,
 }
 
-impl Vault {
+impl TlsInterceptor {
     pub fn of(settings: &Settings) -> Result<Self, Fatal> {
         let extra = extra_roots::read(settings.mitmproxy_upstream_extra_ca.as_deref()).map_err(Fatal::BadInput)?;
         let is_writable = |folder: &&Path| nix::unistd::access(*folder, nix::unistd::AccessFlags::W_OK).is_ok();
@@ -42,7 +42,7 @@ impl Vault {
         Ok(Self {
             ca_dir: settings.ca_dir.clone().or(in_image.map(Path::to_owned)),
             trust_dir: settings.trust_dir.clone(),
-            must_find_authority: settings.mode == Mode::Gateway,
+            must_find_ca: settings.mode == Mode::Gateway,
             serves_opensandbox: settings.mitmproxy_transparent,
             roots: Roots::with_extra(extra),
             acceptor: OnceLock::new(),
@@ -54,12 +54,13 @@ impl Vault {
         if self.acceptor.get().is_some() {
             return Ok(());
         }
-        let authority = self.authority()?;
-        let extra = self.roots.extra().iter().filter(|root| !authority.anchors().contains(root));
-        let added: Vec<_> = authority.anchors().iter().chain(extra).cloned().collect();
+        let ca = self.ca()?;
+        let extra = self.roots.extra().iter().filter(|root| !ca.anchors().contains(root));
+        let added: Vec<_> = ca.anchors().iter().chain(extra).cloned().collect();
         if let Some(folder) = &self.trust_dir {
-            let place = std::path::absolute(folder).unwrap_or_else(|_| folder.clone());
-            let settings = trust::settings_files(&place.to_string_lossy()).map(|(name, text)| (name, text.into()));
+            let absolute_folder = std::path::absolute(folder).unwrap_or_else(|_| folder.clone());
+            let settings =
+                trust::settings_files(&absolute_folder.to_string_lossy()).map(|(name, text)| (name, text.into()));
             for (name, bytes) in trust::files(&added, &trust::system_roots()).into_iter().chain(settings) {
                 ca_files::publish(&folder.join(name), &bytes).map_err(|error| {
                     format!(
@@ -68,34 +69,34 @@ impl Vault {
                     )
                 })?;
             }
-        } else if !self.must_find_authority && !self.serves_opensandbox && self.ca_dir.is_none() {
+        } else if !self.must_find_ca && !self.serves_opensandbox && self.ca_dir.is_none() {
             tracing::warn!("no client can trust the authority; set TRUST_DIR, and give the workload its files");
         }
         if self.serves_opensandbox {
-            let [(_, certificate), ..] = trust::files(authority.anchors(), &[]);
+            let [(_, certificate), ..] = trust::files(ca.anchors(), &[]);
             if let Err(error) = ca_files::publish(Path::new(OPENSANDBOX_FILE), &certificate) {
                 tracing::error!(
                     "cannot write {OPENSANDBOX_FILE}, so the sandbox will not trust the authority: {error}"
                 );
             }
         }
-        let _ = self.acceptor.set(Acceptor::new(authority).map_err(|error| error.to_string())?);
+        let _ = self.acceptor.set(Acceptor::new(ca).map_err(|error| error.to_string())?);
         Ok(())
     }
 
-    fn authority(&self) -> Result<Authority, String> {
+    fn ca(&self) -> Result<Authority, String> {
         let now = SystemTime::now();
-        let found = self.ca_dir.as_deref().map(ca_files::read_authority).transpose()?.flatten();
+        let found = self.ca_dir.as_deref().map(ca_files::read_ca).transpose()?.flatten();
         let (certificate, key) = match found {
             Some(found) => found,
-            None if self.must_find_authority => {
+            None if self.must_find_ca => {
                 return Err("the policy decrypts, and a gateway makes no authority of its own; \
                             put tls.crt and tls.key in CA_DIR, from `egress-compile ca` or `egress-sidecar authority`"
                     .to_owned());
             }
             None => {
                 let made = Authority::generate(now).map_err(|error| error.to_string())?;
-                self.ca_dir.as_deref().map_or(Ok(()), |folder| ca_files::write_authority(folder, &made))?;
+                self.ca_dir.as_deref().map_or(Ok(()), |folder| ca_files::write_ca(folder, &made))?;
                 (made.certificate.into(), made.key.into())
             }
         };

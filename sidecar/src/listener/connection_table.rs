@@ -9,7 +9,7 @@ use super::budget::{Account, Budget};
 use super::slot::{LARGE_BUFFER_BYTES, Slot};
 
 /// How many idle connections are compared, which keeps a flood from costing more as the table fills.
-const SAMPLE: usize = 64;
+const SAMPLE_SIZE: usize = 64;
 /// After a search for a client has found nothing, the next waits this long, since each looks at every connection.
 const SEARCH_PAUSE: Duration = Duration::from_millis(50);
 
@@ -18,31 +18,36 @@ const LARGE_BUFFERS_PART: usize = 8;
 
 /// What one client holds of the pool's budgets.
 #[derive(Clone)]
-pub struct Client {
+pub struct ClientAccounts {
     pub memory: Arc<Account>,
     /// Counted in connections, which the limit on open files bounds.
-    pub places: Arc<Account>,
+    pub connections: Arc<Account>,
     /// Counted in connections that have them.
     pub large_buffers: Arc<Account>,
 }
 
 struct Entry {
-    accounts: Client,
+    accounts: ClientAccounts,
     slots: HashMap<u64, Arc<Slot>>,
     failed_search: Option<Instant>,
 }
 
-pub struct Table {
+pub struct ConnectionTable {
     memory: Arc<Budget>,
-    places: Arc<Budget>,
+    connections: Arc<Budget>,
     large_buffers: Arc<Budget>,
     clients: HashMap<IpAddr, Entry>,
 }
 
-impl Table {
-    pub fn new(places: usize, memory: usize) -> Self {
+impl ConnectionTable {
+    pub fn new(connections: usize, memory: usize) -> Self {
         let large_buffers = Budget::new(memory / LARGE_BUFFERS_PART / LARGE_BUFFER_BYTES);
-        Self { memory: Budget::new(memory), places: Budget::new(places), large_buffers, clients: HashMap::new() }
+        Self {
+            memory: Budget::new(memory),
+            connections: Budget::new(connections),
+            large_buffers,
+            clients: HashMap::new(),
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -54,18 +59,18 @@ impl Table {
     }
 
     /// A client with no connection gets new accounts, which are kept once it has one.
-    pub fn accounts(&self, client: IpAddr) -> Client {
+    pub fn accounts(&self, client: IpAddr) -> ClientAccounts {
         match self.clients.get(&client) {
             Some(entry) => entry.accounts.clone(),
-            None => Client {
+            None => ClientAccounts {
                 memory: self.memory.account(),
-                places: self.places.account(),
+                connections: self.connections.account(),
                 large_buffers: self.large_buffers.account(),
             },
         }
     }
 
-    pub fn insert(&mut self, slot: &Arc<Slot>, accounts: Client) {
+    pub fn insert(&mut self, slot: &Arc<Slot>, accounts: ClientAccounts) {
         let new = || Entry { accounts, slots: HashMap::new(), failed_search: None };
         self.clients.entry(slot.client).or_insert_with(new).slots.insert(slot.key, Arc::clone(slot));
     }
@@ -81,7 +86,7 @@ impl Table {
     /// An idle connection to close for a client's new work: its own if it has one, but never the one that asks.
     ///
     /// A connection that has only just come makes way only for a client that has no more than its own client has.
-    pub fn idle_connection(&mut self, client: IpAddr, asking: Option<u64>, now: Instant) -> Option<Arc<Slot>> {
+    pub fn idle_connection(&mut self, client: IpAddr, requesting_slot: Option<u64>, now: Instant) -> Option<Arc<Slot>> {
         let own = self.clients.get(&client);
         if own.and_then(|own| own.failed_search).is_some_and(|failed| now < failed + SEARCH_PAUSE) {
             return None;
@@ -90,9 +95,12 @@ impl Table {
         let oldest = |entries: &mut dyn Iterator<Item = &Entry>| {
             let idle = entries.flat_map(|entry| {
                 let even_if_new = entry.slots.len() >= held;
-                entry.slots.values().filter(move |slot| Some(slot.key) != asking && slot.is_idle(now, even_if_new))
+                entry
+                    .slots
+                    .values()
+                    .filter(move |slot| Some(slot.key) != requesting_slot && slot.is_idle(now, even_if_new))
             });
-            idle.take(SAMPLE).min_by_key(|slot| slot.last_active()).cloned()
+            idle.take(SAMPLE_SIZE).min_by_key(|slot| slot.last_active()).cloned()
         };
         let found = oldest(&mut own.into_iter()).or_else(|| oldest(&mut self.clients.values()));
         if let Some(own) = self.clients.get_mut(&client).filter(|_| found.is_none()) {

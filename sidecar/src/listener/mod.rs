@@ -17,9 +17,9 @@ use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::metrics::Metrics;
-use connection_table::Table;
+use connection_table::ConnectionTable;
 use refusals::Refusals;
-use slot::Place;
+use slot::SlotGuard;
 
 pub use budget::Charge;
 pub use slot::{CONNECTION_BYTES, InProgress, Slot};
@@ -38,9 +38,9 @@ pub enum Work {
 }
 
 /// A port that is taken, and that refuses connections until it is opened.
-pub struct Bound(Socket);
+pub struct BoundPort(Socket);
 
-impl Bound {
+impl BoundPort {
     /// `[::]` takes IPv4 too.
     pub fn to(address: SocketAddr) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
@@ -64,7 +64,7 @@ impl Bound {
 /// The connections of one server, over all of its listeners.
 pub struct Pool {
     accepted: AtomicU64,
-    table: Mutex<Table>,
+    table: Mutex<ConnectionTable>,
     refusals: Refusals,
     is_draining: AtomicBool,
     metrics: Arc<Metrics>,
@@ -80,7 +80,7 @@ impl Pool {
     pub fn with_memory(limit: usize, bytes: usize, metrics: Arc<Metrics>) -> Arc<Self> {
         Arc::new(Self {
             accepted: AtomicU64::new(0),
-            table: Mutex::new(Table::new(limit, bytes)),
+            table: Mutex::new(ConnectionTable::new(limit, bytes)),
             refusals: Refusals::new(Arc::clone(&metrics)),
             is_draining: false.into(),
             metrics,
@@ -119,13 +119,13 @@ impl Pool {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
-            let Some((place, was_full)) = self.enter(peer.ip().to_canonical()) else {
+            let Some((guard, was_full)) = self.enter(peer.ip().to_canonical()) else {
                 // An orderly close could pass for an empty response.
                 let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
                 continue;
             };
-            let work = Box::pin(handle(stream, peer, Arc::clone(&place.0)));
-            tokio::spawn(place.hold(work));
+            let work = Box::pin(handle(stream, peer, Arc::clone(&guard.0)));
+            tokio::spawn(guard.run_until_closed(work));
             if was_full {
                 // Gives the connections accepted so far their turn to speak, before a flood pushes them out.
                 tokio::task::yield_now().await;
@@ -134,24 +134,24 @@ impl Pool {
     }
 
     /// Also returns whether other connections had to make way.
-    fn enter(self: &Arc<Self>, client: IpAddr) -> Option<(Place, bool)> {
+    fn enter(self: &Arc<Self>, client: IpAddr) -> Option<(SlotGuard, bool)> {
         let key = self.accepted.fetch_add(1, Ordering::Relaxed);
         let accounts = self.table.lock().accounts(client);
-        let fits = || accounts.places.can_begin(1) && accounts.memory.can_begin(CONNECTION_BYTES);
+        let fits = || accounts.connections.can_begin(1) && accounts.memory.can_begin(CONNECTION_BYTES);
         let was_full = !fits();
         if was_full && !self.make_room(Work::Connection, client, None, fits) {
             return None;
         }
         let slot = Arc::new(Slot::new(Arc::clone(self), key, client, accounts.clone()));
         self.table.lock().insert(&slot, accounts);
-        Some((Place(slot), was_full))
+        Some((SlotGuard(slot), was_full))
     }
 
     /// Closes idle connections until the work fits. If it never does, records a refusal and returns false.
-    fn make_room(&self, work: Work, client: IpAddr, asking: Option<u64>, fits: impl Fn() -> bool) -> bool {
+    fn make_room(&self, work: Work, client: IpAddr, requesting_slot: Option<u64>, fits: impl Fn() -> bool) -> bool {
         for _ in 0..MAX_CLOSED {
             let mut table = self.table.lock();
-            let Some(idle) = table.idle_connection(client, asking, Instant::now()) else { break };
+            let Some(idle) = table.idle_connection(client, requesting_slot, Instant::now()) else { break };
             idle.tell_to_close();
             self.metrics.shed_connections.add(1);
             if fits() {
@@ -167,9 +167,9 @@ impl Pool {
 mod tests {
     use super::*;
 
-    fn flood(pool: &Arc<Pool>, client: u8, count: usize, is_busy: bool) -> Vec<Place> {
-        let enter = |_| pool.enter(IpAddr::from([10, 0, 0, client])).map(|(place, _)| place);
-        (0..count).filter_map(enter).inspect(|place| place.0.set_busy(is_busy)).collect()
+    fn flood(pool: &Arc<Pool>, client: u8, count: usize, is_busy: bool) -> Vec<SlotGuard> {
+        let enter = |_| pool.enter(IpAddr::from([10, 0, 0, client])).map(|(guard, _)| guard);
+        (0..count).filter_map(enter).inspect(|guard| guard.0.set_busy(is_busy)).collect()
     }
 
     #[tokio::test]
@@ -185,7 +185,7 @@ mod tests {
     async fn flood_of_silent_connections_closes_its_own_and_not_a_neighbours_new_ones() {
         let pool = Pool::new(100, Arc::default());
         let (neighbour, silent) = (flood(&pool, 2, 5, false), flood(&pool, 1, 200, false));
-        let closing = |places: &[Place]| places.iter().filter(|place| place.0.is_closing()).count();
+        let closing = |connections: &[SlotGuard]| connections.iter().filter(|guard| guard.0.is_closing()).count();
         assert_eq!([silent.len(), closing(&silent), closing(&neighbour)], [200, 124, 0]);
     }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::budget::{Account, Charge};
-use super::connection_table::Client;
+use super::connection_table::ClientAccounts;
 use super::{Pool, Work};
 
 /// What any connection may hold: two sockets with a little in their buffers, a task, and its first message.
@@ -23,7 +23,7 @@ pub struct Slot {
     pool: Arc<Pool>,
     pub(super) key: u64,
     pub client: IpAddr,
-    accounts: Client,
+    accounts: ClientAccounts,
     /// Its memory and its place. Both are given up as soon as it is told to close, for the work that needs the room.
     held: Mutex<Option<[Charge; 2]>>,
     large_buffers: Mutex<Option<[Charge; 2]>>,
@@ -49,7 +49,7 @@ impl Drop for InProgress {
 }
 
 impl Slot {
-    pub(super) fn new(pool: Arc<Pool>, key: u64, client: IpAddr, accounts: Client) -> Self {
+    pub(super) fn new(pool: Arc<Pool>, key: u64, client: IpAddr, accounts: ClientAccounts) -> Self {
         Self {
             pool,
             key,
@@ -68,8 +68,8 @@ impl Slot {
         }
     }
 
-    fn charges(accounts: &Client) -> [Charge; 2] {
-        [accounts.memory.charge(CONNECTION_BYTES), accounts.places.charge(1)]
+    fn charges(accounts: &ClientAccounts) -> [Charge; 2] {
+        [accounts.memory.charge(CONNECTION_BYTES), accounts.connections.charge(1)]
     }
 
     /// For a server that does one thing at a time on a connection. A busy connection is never closed to make room.
@@ -102,7 +102,7 @@ impl Slot {
 
     /// Lets a connection that moves much have large buffers, which are faster, if there is memory to spare.
     pub fn ask_for_large_buffers(&self) {
-        let Client { memory, large_buffers, .. } = &self.accounts;
+        let ClientAccounts { memory, large_buffers, .. } = &self.accounts;
         if !self.has_large_buffers() && large_buffers.can_begin(1) && memory.spare(0) >= LARGE_BUFFER_BYTES {
             *self.large_buffers.lock() = Some([memory.charge(LARGE_BUFFER_BYTES), large_buffers.charge(1)]);
             self.has_large_buffers.store(true, Ordering::Relaxed);
@@ -165,11 +165,11 @@ impl Slot {
 }
 
 /// Gives a slot back, however its connection ends.
-pub struct Place(pub(super) Arc<Slot>);
+pub struct SlotGuard(pub(super) Arc<Slot>);
 
-impl Place {
+impl SlotGuard {
     /// Does a connection's work, until that is done or the connection is closed while idle.
-    pub async fn hold(self, work: impl Future) {
+    pub async fn run_until_closed(self, work: impl Future) {
         tokio::select! {
             biased;
             _ = work => {}
@@ -178,7 +178,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for SlotGuard {
     fn drop(&mut self) {
         self.0.pool.table.lock().remove(&self.0);
     }

@@ -40,12 +40,12 @@ const PACKET_BYTES: usize = 64 << 10;
 
 /// Tells a bulk transfer from a trickle.
 #[derive(Default)]
-struct Pace {
+struct Throughput {
     bytes: usize,
     since: Option<Instant>,
 }
 
-impl Pace {
+impl Throughput {
     /// Each time that enough bytes have passed, says whether they came fast.
     fn add(&mut self, bytes: usize) -> Option<bool> {
         let since = *self.since.get_or_insert_with(Instant::now);
@@ -61,7 +61,7 @@ impl Pace {
 /// The kernel grows it with the transfer's demand, until it is past what it may be and is given a fixed size.
 struct ReceiveBuffer {
     charge: Charge,
-    pace: Pace,
+    throughput: Throughput,
     /// The most that the path can use.
     useful: Option<usize>,
     is_fixed: bool,
@@ -70,7 +70,7 @@ struct ReceiveBuffer {
 
 impl ReceiveBuffer {
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
-        let verdict = self.pace.add(bytes);
+        let verdict = self.throughput.add(bytes);
         self.has_been_fast |= verdict == Some(true);
         // A transfer may be slow only because its buffer was fixed while memory was short.
         let is_due = verdict.is_some_and(|is_fast| is_fast || self.is_fixed || !self.charge.account().can_begin(0));
@@ -165,7 +165,7 @@ impl SocketBuffers {
     pub fn new(memory: &Arc<Account>) -> Self {
         let receive = ReceiveBuffer {
             charge: memory.charge(0),
-            pace: Pace::default(),
+            throughput: Throughput::default(),
             useful: None,
             is_fixed: false,
             has_been_fast: false,

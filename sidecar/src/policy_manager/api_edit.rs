@@ -11,7 +11,7 @@ use egress_policy::{
 };
 use egress_tiers::Profile;
 
-use super::inputs::{Loaded, reading};
+use super::inputs::{LoadedPolicy, with_diagnostics};
 use super::load;
 use crate::errors::UpdateError;
 
@@ -23,10 +23,10 @@ pub enum Edit {
 }
 
 /// The policy after a write. It keeps the cluster's facts, and never lowers `requireFullIsolation`.
-pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<Loaded, UpdateError> {
+pub fn apply(edit: Edit, body: &[u8], old: &LoadedPolicy, max_rules: usize) -> Result<LoadedPolicy, UpdateError> {
     let source = Source::read("the request", body)?;
     let document = load::document(&source)?;
-    let mut current = reading(|diagnostics| {
+    let mut current = with_diagnostics(|diagnostics| {
         let mut next = old.current.clone();
         match (edit, &document) {
             (Edit::Replace, _) => return replacement(&source, document.as_ref(), old, diagnostics),
@@ -63,7 +63,7 @@ pub fn apply(edit: Edit, body: &[u8], old: &Loaded, max_rules: usize) -> Result<
     }
     current.canary.clone_from(&old.current.canary);
     let (compiled, revision) = (old.compiled.clone(), old.revision.clone());
-    Ok(Loaded { current, compiled, origin: "the API".to_owned(), revision, is_edited: true })
+    Ok(LoadedPolicy { current, compiled, origin: "the API".to_owned(), revision, is_edited: true })
 }
 
 fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
@@ -121,7 +121,7 @@ fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
 fn replacement(
     source: &Arc<Source>,
     document: Option<&Node>,
-    old: &Loaded,
+    old: &LoadedPolicy,
     diagnostics: &mut Diagnostics,
 ) -> Option<CompiledPolicy> {
     let location = source.locate(0..0);

@@ -8,16 +8,16 @@ use std::time::Duration;
 use egress_policy::RuleId;
 use socket2::Socket;
 
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 use crate::firewall::conntrack::Flow;
 use crate::firewall::{self, Firewall, netlink};
 use crate::metrics::Metrics;
-use crate::resolver::{Installed, Ledger};
+use crate::resolver::{InstalledPolicy, LeaseManager};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Enforcer {
-    pub ledger: Arc<Ledger>,
+    pub lease_manager: Arc<LeaseManager>,
     /// The firewall, if it filters connections.
     pub filter: Option<Arc<Firewall>>,
     pub metrics: Arc<Metrics>,
@@ -27,25 +27,27 @@ impl Enforcer {
     /// Has the kernel enforce a policy, with the leases and connections that it still allows.
     ///
     /// It blocks. After an error nothing changed.
-    pub(super) fn install(&self, snapshot: Snapshot) -> io::Result<Installed> {
-        let installed = self.ledger.install(snapshot)?;
-        self.cut_connections_under(&installed.snapshot, |address| installed.leases.names(address));
+    pub(super) fn install(&self, snapshot: PolicySnapshot) -> io::Result<InstalledPolicy> {
+        let installed = self.lease_manager.install(snapshot)?;
+        self.close_connections_revoked_by(&installed.snapshot, |address| installed.leases.domains_at(address));
         Ok(installed)
     }
 
     /// Cuts the connections that the policy in force would not allow. Their next packet is rejected.
-    pub fn cut_connections(&self) {
-        self.cut_connections_under(&self.ledger.policy().get(), |address| self.ledger.names(address));
+    pub fn close_revoked_connections(&self) {
+        self.close_connections_revoked_by(&self.lease_manager.policy().get(), |address| {
+            self.lease_manager.domains_at(address)
+        });
     }
 
-    fn cut_connections_under(&self, snapshot: &Snapshot, names: impl Fn(IpAddr) -> Vec<Arc<str>>) {
+    fn close_connections_revoked_by(&self, snapshot: &PolicySnapshot, names: impl Fn(IpAddr) -> Vec<Arc<str>>) {
         let Some(firewall) = &self.filter else { return };
         let mut flows = Vec::new();
         let mut outcome = firewall.admitted_flows(|flow| flows.push(flow));
         for flow in flows {
-            if !may_stay(snapshot, &flow, &names(flow.address)) {
-                self.metrics.cut_connections.add(1);
-                outcome = outcome.and(firewall.cut(flow));
+            if !is_still_allowed(snapshot, &flow, &names(flow.address)) {
+                self.metrics.revoked_connections.add(1);
+                outcome = outcome.and(firewall.revoke(flow));
             }
         }
         if let Err(error) = outcome {
@@ -58,7 +60,7 @@ impl Enforcer {
 
     /// Restores the table whenever anyone else changes it.
     pub async fn guard_table(&self, monitor: Socket) -> io::Result<()> {
-        let (monitor, mut buffer) = (netlink::watched(monitor)?, vec![0; 16 << 10]);
+        let (monitor, mut buffer) = (netlink::into_async(monitor)?, vec![0; 16 << 10]);
         loop {
             let is_touched = tokio::select! {
                 notice = monitor.recv(&mut buffer) => match notice {
@@ -66,29 +68,29 @@ impl Enforcer {
                     // Notices were dropped, and those may have been about the table.
                     Err(_) => true,
                 },
-                () = self.ledger.damaged() => false,
-                () = tokio::time::sleep(RETRY_INTERVAL), if self.ledger.damage().is_some() => false,
+                () = self.lease_manager.firewall_failed() => false,
+                () = tokio::time::sleep(RETRY_INTERVAL), if self.lease_manager.firewall_error().is_some() => false,
             };
             if is_touched {
                 while monitor.try_recv(&mut buffer).is_ok() {}
                 tracing::warn!("another program changed the table `inet {}`; restoring it", firewall::TABLE);
             }
-            if is_touched || self.ledger.damage().is_some() {
-                self.ledger.restore().await;
+            if is_touched || self.lease_manager.firewall_error().is_some() {
+                self.lease_manager.restore().await;
             }
         }
     }
 }
 
 /// `names` are those that the flow's address was an answer to.
-fn may_stay(snapshot: &Snapshot, flow: &Flow, names: &[Arc<str>]) -> bool {
-    if !flow.inspected && names.iter().any(|name| snapshot.diverted_ports(name).contains(flow.port)) {
+fn is_still_allowed(snapshot: &PolicySnapshot, flow: &Flow, names: &[Arc<str>]) -> bool {
+    if !flow.inspected && names.iter().any(|name| snapshot.proxied_ports(name).contains(flow.port)) {
         return false;
     }
-    let stays_by = |allows: &[RuleId]| {
+    let is_allowed_by = |allows: &[RuleId]| {
         let is_allowed = snapshot.filter(flow.address, flow.port, allows).verdict.passes();
         is_allowed && (flow.inspected || !snapshot.must_inspect(flow.address, flow.port, allows))
     };
     snapshot.filter(flow.address, flow.port, &[]).verdict.passes()
-        || names.iter().any(|name| stays_by(&snapshot.evaluator.lookup(name).allows))
+        || names.iter().any(|name| is_allowed_by(&snapshot.evaluator.lookup(name).allows))
 }

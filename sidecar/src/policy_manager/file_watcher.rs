@@ -12,7 +12,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// A folder that is busy with other files must not keep the sidecar busy too.
 const PAUSE: Duration = Duration::from_millis(100);
 /// A network or FUSE file system can change behind the kernel's back.
-const LOCAL: [statfs::FsType; 5] = [
+const LOCAL_FILE_SYSTEMS: [statfs::FsType; 5] = [
     statfs::EXT4_SUPER_MAGIC,
     statfs::XFS_SUPER_MAGIC,
     statfs::BTRFS_SUPER_MAGIC,
@@ -20,12 +20,12 @@ const LOCAL: [statfs::FsType; 5] = [
     statfs::OVERLAYFS_SUPER_MAGIC,
 ];
 
-pub struct Alarm {
+pub struct FileWatcher {
     inotify: Inotify,
     events: Receiver,
 }
 
-impl Alarm {
+impl FileWatcher {
     pub fn new() -> Option<Self> {
         let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok()?;
         let events = Receiver::from_owned_fd_unchecked(inotify.as_fd().try_clone_to_owned().ok()?).ok()?;
@@ -33,7 +33,7 @@ impl Alarm {
     }
 
     /// Watches each file and every folder on the way to it. Returns whether no change can be missed.
-    pub fn arm(&self, paths: &[PathBuf]) -> bool {
+    pub fn watch_paths(&self, paths: &[PathBuf]) -> bool {
         let entries = Flags::IN_CREATE | Flags::IN_DELETE | Flags::IN_MOVE | Flags::IN_ATTRIB;
         let watch = |path: &Path| {
             self.inotify
@@ -45,18 +45,18 @@ impl Alarm {
                 return false;
             };
             let mut existing = written.ancestors().chain(real.ancestors()).filter(|path| path.exists()).peekable();
-            let is_local = existing
-                .peek()
-                .is_some_and(|path| statfs(*path).is_ok_and(|system| LOCAL.contains(&system.filesystem_type())));
+            let is_local = existing.peek().is_some_and(|path| {
+                statfs(*path).is_ok_and(|system| LOCAL_FILE_SYSTEMS.contains(&system.filesystem_type()))
+            });
             // A link that leads nowhere may come to lead anywhere.
             is_local && (path.exists() || !path.is_symlink()) && existing.all(watch)
         })
     }
 
-    pub async fn wait(armed: Option<&Self>) {
-        let Some(alarm) = armed else { return tokio::time::sleep(INTERVAL).await };
-        let _ = alarm.events.readable().await;
+    pub async fn wait(watching: Option<&Self>) {
+        let Some(watcher) = watching else { return tokio::time::sleep(INTERVAL).await };
+        let _ = watcher.events.readable().await;
         tokio::time::sleep(PAUSE).await;
-        while alarm.events.try_read(&mut [0; 4096]).is_ok() {}
+        while watcher.events.try_read(&mut [0; 4096]).is_ok() {}
     }
 }

@@ -10,19 +10,19 @@ use egress_policy::{
 };
 use ipnet::IpNet;
 
-use super::load::{Lists, Sources};
-use crate::decision::Snapshot;
+use super::load::{AlwaysLists, PolicySources};
+use crate::decision::PolicySnapshot;
 use crate::errors::UpdateError;
 use crate::secret::Secrets;
-use crate::secret_sources::Posted;
+use crate::secret_sources::ApiSecrets;
 
 /// How many of a policy's warnings are logged.
 const MAX_WARNINGS: usize = 20;
 /// Stands for a file in the rules that close a company's proxy.
-pub(super) const PROXY_SOURCE: &str = "UPSTREAM_PROXY";
+pub(super) const UPSTREAM_PROXY_SOURCE: &str = "UPSTREAM_PROXY";
 
 #[derive(Clone)]
-pub struct Loaded {
+pub struct LoadedPolicy {
     pub current: CompiledPolicy,
     /// If the compiler made it: the policy as it came, which is what the NetworkPolicies were made from.
     pub compiled: Option<CompiledPolicy>,
@@ -42,7 +42,7 @@ pub(super) fn hash(text: &str) -> String {
     })
 }
 
-impl Loaded {
+impl LoadedPolicy {
     /// The text that is stored and hashed.
     pub(super) fn text(&self) -> String {
         write::to_text(&if self.compiled.is_some() {
@@ -54,14 +54,14 @@ impl Loaded {
 }
 
 #[derive(Clone)]
-pub struct Inputs {
-    pub policy: Loaded,
-    pub lists: Lists,
+pub struct PolicyInputs {
+    pub policy: LoadedPolicy,
+    pub lists: AlwaysLists,
     /// Where a company's proxy is. A workload that reached it could go anywhere.
-    pub proxy: BTreeSet<SocketAddr>,
+    pub upstream_proxy: BTreeSet<SocketAddr>,
     /// The values that the policy's credentials name, as their files were last read.
     pub files: Arc<Secrets>,
-    pub posted: Arc<Posted>,
+    pub api_secrets: Arc<ApiSecrets>,
     /// The ranges that a policy leaves to the CNI have never been open here, so a policy's canary is tried first.
     pub awaits_gate: bool,
     /// The node's own addresses on the pods' network, which are never left to the CNI.
@@ -69,7 +69,7 @@ pub struct Inputs {
 }
 
 /// Runs a reader. Its warnings go to the log, and its errors come back one a line.
-pub(super) fn reading<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Result<T, UpdateError> {
+pub(super) fn with_diagnostics<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Result<T, UpdateError> {
     let mut diagnostics = Diagnostics::default();
     let value = diagnostics.unless_errors(read);
     let is_error = |diagnostic: &&Diagnostic| diagnostic.severity == egress_policy::Severity::Error;
@@ -82,14 +82,14 @@ pub(super) fn reading<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Re
     value.ok_or_else(|| UpdateError::Invalid(errors().join("\n")))
 }
 
-impl Inputs {
-    pub(super) fn with(&self, policy: Loaded) -> Self {
+impl PolicyInputs {
+    pub(super) fn with(&self, policy: LoadedPolicy) -> Self {
         Self {
             policy,
             lists: self.lists.clone(),
-            proxy: self.proxy.clone(),
+            upstream_proxy: self.upstream_proxy.clone(),
             files: self.files.clone(),
-            posted: self.posted.clone(),
+            api_secrets: self.api_secrets.clone(),
             awaits_gate: self.awaits_gate,
             node_addresses: self.node_addresses.clone(),
         }
@@ -98,9 +98,9 @@ impl Inputs {
     /// Refuses a credential for a host that the policy blocks, among the policy's own and those of `posted`.
     ///
     /// The operator's denies are left out, since those must come into force whatever they block.
-    pub(super) fn check_credentials(&self, posted: &Posted) -> Result<(), UpdateError> {
+    pub(super) fn check_credentials(&self, api_secrets: &ApiSecrets) -> Result<(), UpdateError> {
         let mut compiled = self.policy.current.clone();
-        (compiled.policy.credentials, _) = posted.fill(&compiled.policy.credentials, &self.files);
+        (compiled.policy.credentials, _) = api_secrets.fill(&compiled.policy.credentials, &self.files);
         if compiled.policy.credentials.is_empty() {
             return Ok(());
         }
@@ -108,27 +108,28 @@ impl Inputs {
         blocked.into_iter().next().map_or(Ok(()), |error| Err(error.into()))
     }
 
-    pub fn snapshot(&self, sources: &Sources) -> Result<Snapshot, UpdateError> {
-        let location = Source::new(PROXY_SOURCE, "").locate(0..0);
-        let deny = |proxy: &SocketAddr| {
-            let target = Target::Addresses { network: Some(proxy.ip().into()), except: Vec::new() };
-            Rule::new(Action::Deny, target, PortSet::single(Port::tcp(proxy.port())), location.clone())
+    pub fn snapshot(&self, sources: &PolicySources) -> Result<PolicySnapshot, UpdateError> {
+        let location = Source::new(UPSTREAM_PROXY_SOURCE, "").locate(0..0);
+        let deny = |upstream_proxy: &SocketAddr| {
+            let target = Target::Addresses { network: Some(upstream_proxy.ip().into()), except: Vec::new() };
+            Rule::new(Action::Deny, target, PortSet::single(Port::tcp(upstream_proxy.port())), location.clone())
         };
         let overrides = [
-            self.proxy.iter().map(deny).collect(),
+            self.upstream_proxy.iter().map(deny).collect(),
             self.lists.denied.clone(),
             sources.doh_denies.clone(),
             self.lists.allowed.clone(),
         ]
         .concat();
         let mut compiled = self.policy.current.clone();
-        let (credentials, filled) = self.posted.fill(&compiled.policy.credentials, &self.files);
-        let posted = credentials.len() - compiled.policy.credentials.len();
+        let (credentials, filled) = self.api_secrets.fill(&compiled.policy.credentials, &self.files);
+        let api_credential_count = credentials.len() - compiled.policy.credentials.len();
         compiled.policy.credentials = credentials;
         compiled.withheld.extend(self.node_addresses.iter().map(|address| IpNet::from(*address)));
         let always_inspects =
             sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
-        let mut snapshot = Snapshot::new(Evaluator::with_overrides(compiled, overrides)?).with_values(filled, posted);
+        let mut snapshot = PolicySnapshot::new(Evaluator::with_overrides(compiled, overrides)?)
+            .with_values(filled, api_credential_count);
         snapshot.always_inspects = always_inspects;
         Ok(if self.awaits_gate { snapshot.gated() } else { snapshot })
     }

@@ -12,8 +12,8 @@ use egress_policy::{
 };
 use egress_tiers::Profile;
 
-use super::inputs::{Inputs, Loaded, hash, reading};
-use super::reload::Stamps;
+use super::inputs::{LoadedPolicy, PolicyInputs, hash, with_diagnostics};
+use super::reload::FileStamps;
 use crate::errors::{Fatal, UpdateError};
 use crate::secret::Secrets;
 use crate::secret_sources;
@@ -23,18 +23,18 @@ const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
 
 /// Where the policy and the lists come from.
-pub struct Sources {
+pub struct PolicySources {
     pub(super) policy_file: Option<PathBuf>,
     rules: Option<String>,
     rules_dir: PathBuf,
     pub(super) credentials_dir: Option<PathBuf>,
     pub(super) is_gateway: bool,
     pub(super) has_gateway_address: bool,
-    proxy: Option<SocketAddr>,
+    upstream_proxy: Option<SocketAddr>,
     pub(super) doh_denies: Vec<Rule>,
 }
 
-impl Sources {
+impl PolicySources {
     pub fn of(settings: &Settings) -> Self {
         let networks = match (&settings.doh_blocklist, settings.block_doh_443) {
             (Some(list), true) => AddressSet::from_networks(&list.0).networks().into_iter().map(Some).collect(),
@@ -57,20 +57,20 @@ impl Sources {
             credentials_dir: settings.credentials_dir.clone(),
             is_gateway: settings.mode == Mode::Gateway,
             has_gateway_address: settings.gateway_address.is_some(),
-            proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
+            upstream_proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
         }
     }
 
     /// What the files hold now, of the values that a policy's credentials name.
-    pub(super) fn secrets(&self, policy: &Loaded) -> Secrets {
+    pub(super) fn secrets(&self, policy: &LoadedPolicy) -> Secrets {
         let read = |folder| secret_sources::read_secrets(folder, &policy.current.policy.credentials);
         self.credentials_dir.as_deref().map(read).unwrap_or_default()
     }
 }
 
 #[derive(Clone, Default)]
-pub struct Lists {
+pub struct AlwaysLists {
     pub denied: Vec<Rule>,
     pub allowed: Vec<Rule>,
     pub muted: Vec<DomainPattern>,
@@ -81,13 +81,13 @@ fn is_absent(path: &Path) -> bool {
     path.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
 }
 
-impl Lists {
-    pub(super) fn paths(sources: &Sources) -> [PathBuf; 3] {
+impl AlwaysLists {
+    pub(super) fn paths(sources: &PolicySources) -> [PathBuf; 3] {
         ["deny.always", "allow.always", "log_skip.always"].map(|name| sources.rules_dir.join(name))
     }
 
-    pub(super) fn read(sources: &Sources) -> Result<Self, UpdateError> {
-        reading(|diagnostics| {
+    pub(super) fn read(sources: &PolicySources) -> Result<Self, UpdateError> {
+        with_diagnostics(|diagnostics| {
             let mut rules = |path: &Path, action| match is_absent(path) {
                 true => Vec::new(),
                 false => diagnostics
@@ -113,28 +113,31 @@ impl Lists {
     }
 }
 
-impl Inputs {
+impl PolicyInputs {
     /// Also returns how the files looked just before they were read.
-    pub fn load(sources: &Sources) -> Result<(Self, Stamps), Fatal> {
+    pub fn load(sources: &PolicySources) -> Result<(Self, FileStamps), Fatal> {
         Self::load_amended(sources, |_| {})
     }
 
     /// The same, with a change to the policy before it is checked.
-    pub fn load_amended(sources: &Sources, amend: impl FnOnce(&mut CompiledPolicy)) -> Result<(Self, Stamps), Fatal> {
-        let stamps = Stamps::take(sources);
+    pub fn load_amended(
+        sources: &PolicySources,
+        amend: impl FnOnce(&mut CompiledPolicy),
+    ) -> Result<(Self, FileStamps), Fatal> {
+        let stamps = FileStamps::take(sources);
         let inputs = first_policy(sources).and_then(|mut policy| {
             amend(&mut policy.current);
-            let (files, lists) = (Arc::new(sources.secrets(&policy)), Lists::read(sources)?);
+            let (files, lists) = (Arc::new(sources.secrets(&policy)), AlwaysLists::read(sources)?);
             let inputs = Self {
                 policy,
                 lists,
-                proxy: sources.proxy.into_iter().collect(),
+                upstream_proxy: sources.upstream_proxy.into_iter().collect(),
                 files,
-                posted: Arc::default(),
+                api_secrets: Arc::default(),
                 awaits_gate: false,
                 node_addresses: Vec::new(),
             };
-            inputs.check_credentials(&inputs.posted).map(|()| inputs)
+            inputs.check_credentials(&inputs.api_secrets).map(|()| inputs)
         });
         Ok((
             inputs.map_err(|error| {
@@ -145,7 +148,7 @@ impl Inputs {
     }
 }
 
-fn first_policy(sources: &Sources) -> Result<Loaded, UpdateError> {
+fn first_policy(sources: &PolicySources) -> Result<LoadedPolicy, UpdateError> {
     match &sources.policy_file {
         Some(path) if !is_absent(path) => return from_file(path),
         Some(path) => tracing::warn!("{} does not exist; it will be read if it appears", path.display()),
@@ -160,7 +163,7 @@ fn first_policy(sources: &Sources) -> Result<Loaded, UpdateError> {
     }
 }
 
-pub(super) fn from_file(path: &Path) -> Result<Loaded, UpdateError> {
+pub(super) fn from_file(path: &Path) -> Result<LoadedPolicy, UpdateError> {
     from_source(&Source::open(path)?)
 }
 
@@ -177,12 +180,12 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
     }
 }
 
-fn from_source(source: &Arc<Source>) -> Result<Loaded, UpdateError> {
+fn from_source(source: &Arc<Source>) -> Result<LoadedPolicy, UpdateError> {
     let loaded = |current, compiled| {
         let (origin, revision) = (source.name().to_owned(), hash(source.text()));
-        Loaded { current, compiled, origin, revision, is_edited: false }
+        LoadedPolicy { current, compiled, origin, revision, is_edited: false }
     };
-    reading(|diagnostics: &mut Diagnostics| {
+    with_diagnostics(|diagnostics: &mut Diagnostics| {
         let empty = Policy::empty(source.locate(0..0));
         // The API stores JSON, whatever the file is called.
         let policy = if read::is_text(source) && !source.text().starts_with('{') {

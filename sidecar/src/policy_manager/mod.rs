@@ -22,30 +22,30 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
 use crate::audit::Audit;
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 use crate::errors::UpdateError;
-use crate::interception::Vault;
+use crate::interception::TlsInterceptor;
 use crate::metrics::Metrics;
 use crate::settings::Mode;
-use update_thread::Worker;
+use update_thread::UpdateThread;
 
 pub use api_edit::Edit;
 pub use enforce::Enforcer;
-pub use inputs::Inputs;
-pub use load::Sources;
-pub use status::Status;
+pub use inputs::PolicyInputs;
+pub use load::PolicySources;
+pub use status::PolicyStatus;
 
 const MAX_PROXY_ADDRESSES: usize = 256;
 
-pub struct Control {
-    sources: Sources,
+pub struct PolicyManager {
+    sources: PolicySources,
     mode: Mode,
     /// Whoever holds this is the only one changing the policy.
-    inputs: Arc<tokio::sync::Mutex<Inputs>>,
-    worker: Worker,
-    status: Mutex<Status>,
+    inputs: Arc<tokio::sync::Mutex<PolicyInputs>>,
+    update_thread: UpdateThread,
+    status: Mutex<PolicyStatus>,
     enforcer: Arc<Enforcer>,
-    vault: Arc<Vault>,
+    interceptor: Arc<TlsInterceptor>,
     audit: Arc<Audit>,
     metrics: Arc<Metrics>,
 }
@@ -62,27 +62,27 @@ pub enum Writer {
 #[derive(Clone, Copy, PartialEq)]
 enum Storage {
     Write,
-    Leave,
+    Skip,
 }
 
-impl Control {
+impl PolicyManager {
     /// `inputs` are in force already. It must be called on the thread that answers lookups.
     pub fn new(
-        sources: Sources,
-        inputs: Inputs,
+        sources: PolicySources,
+        inputs: PolicyInputs,
         mode: Mode,
         enforcer: Arc<Enforcer>,
-        vault: Arc<Vault>,
+        interceptor: Arc<TlsInterceptor>,
         audit: Arc<Audit>,
         metrics: Arc<Metrics>,
     ) -> io::Result<Self> {
         audit.mute(&inputs.lists.muted);
-        let status = Mutex::new(Status::of(&inputs.policy));
-        let (inputs, worker) = (Arc::new(inputs.into()), Worker::start()?);
-        Ok(Self { sources, mode, inputs, worker, status, enforcer, vault, audit, metrics })
+        let status = Mutex::new(PolicyStatus::of(&inputs.policy));
+        let (inputs, update_thread) = (Arc::new(inputs.into()), UpdateThread::start()?);
+        Ok(Self { sources, mode, inputs, update_thread, status, enforcer, interceptor, audit, metrics })
     }
 
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> PolicyStatus {
         self.status.lock().clone()
     }
 
@@ -92,91 +92,93 @@ impl Control {
         edit: Edit,
         body: &[u8],
         max_rules: usize,
-        permit: impl FnOnce(&Status) -> Result<Writer, &'static str>,
+        permit: impl FnOnce(&PolicyStatus) -> Result<Writer, &'static str>,
     ) -> Result<String, UpdateError> {
         let inputs = self.lock_inputs().await;
         let (writer, body) = (permit(&self.status()).map_err(UpdateError::Forbidden)?, body.to_vec());
-        let update = move |control: &Self, inputs: &mut Inputs| {
+        let update = move |manager: &Self, inputs: &mut PolicyInputs| {
             let next = inputs.with(api_edit::apply(edit, &body, &inputs.policy, max_rules)?);
             if writer == Writer::Unknown && !next.policy.current.policy.credentials.is_empty() {
                 return Err(UpdateError::Forbidden(
                     "a policy with credentials changes through the API only with a token",
                 ));
             }
-            next.check_credentials(&next.posted)?;
-            control.update(inputs, next, Storage::Write).map(|()| control.status().hash)
+            next.check_credentials(&next.api_secrets)?;
+            manager.update(inputs, next, Storage::Write).map(|()| manager.status().hash)
         };
-        self.on_worker(inputs, update).await.inspect_err(|_| self.metrics.bad_updates.add(1))
+        self.on_update_thread(inputs, update).await.inspect_err(|_| self.metrics.bad_updates.add(1))
     }
 
     /// Closes these addresses of a company's proxy to the workload. Earlier ones stay closed, as far as they fit.
-    pub async fn close_proxy(self: &Arc<Self>, addresses: &[SocketAddr]) -> Result<(), UpdateError> {
+    pub async fn block_upstream_proxy(self: &Arc<Self>, addresses: &[SocketAddr]) -> Result<(), UpdateError> {
         let inputs = self.lock_inputs().await;
-        if addresses.iter().all(|address| inputs.proxy.contains(address)) {
+        if addresses.iter().all(|address| inputs.upstream_proxy.contains(address)) {
             return Ok(());
         }
-        let proxy = inputs.proxy.iter().take(MAX_PROXY_ADDRESSES).chain(addresses).copied().collect();
-        let update = |control: &Self, inputs: &mut Inputs| {
-            control.update(inputs, Inputs { proxy, ..inputs.clone() }, Storage::Leave)
+        let upstream_proxy = inputs.upstream_proxy.iter().take(MAX_PROXY_ADDRESSES).chain(addresses).copied().collect();
+        let update = |manager: &Self, inputs: &mut PolicyInputs| {
+            manager.update(inputs, PolicyInputs { upstream_proxy, ..inputs.clone() }, Storage::Skip)
         };
-        self.on_worker(inputs, update).await
+        self.on_update_thread(inputs, update).await
     }
 
     /// Leaves the pod and Service ranges to the CNI from now on.
     pub async fn open_gate(self: &Arc<Self>) -> Result<(), UpdateError> {
-        let update = |control: &Self, inputs: &mut Inputs| {
-            control.update(inputs, Inputs { awaits_gate: false, ..inputs.clone() }, Storage::Leave)
+        let update = |manager: &Self, inputs: &mut PolicyInputs| {
+            manager.update(inputs, PolicyInputs { awaits_gate: false, ..inputs.clone() }, Storage::Skip)
         };
-        self.on_worker(self.lock_inputs().await, update).await
+        self.on_update_thread(self.lock_inputs().await, update).await
     }
 
     /// Waits until no other update is under way. None starts until the result is dropped.
-    async fn lock_inputs(&self) -> OwnedMutexGuard<Inputs> {
+    async fn lock_inputs(&self) -> OwnedMutexGuard<PolicyInputs> {
         Arc::clone(&self.inputs).lock_owned().await
     }
 
     /// Runs work on the thread for updates. All that reads files, or grows with the policy, belongs there.
-    async fn on_worker<T: Send + 'static>(
+    async fn on_update_thread<T: Send + 'static>(
         self: &Arc<Self>,
-        mut inputs: OwnedMutexGuard<Inputs>,
-        work: impl FnOnce(&Self, &mut Inputs) -> T + Send + 'static,
+        mut inputs: OwnedMutexGuard<PolicyInputs>,
+        work: impl FnOnce(&Self, &mut PolicyInputs) -> T + Send + 'static,
     ) -> T {
-        let control = Arc::clone(self);
-        self.worker.run(move || work(&control, &mut inputs)).await
+        let manager = Arc::clone(self);
+        self.update_thread.run(move || work(&manager, &mut inputs)).await
     }
 
-    /// Puts new inputs in force. It must be called from [`Self::on_worker`].
-    fn update(&self, inputs: &mut Inputs, mut next: Inputs, storage: Storage) -> Result<(), UpdateError> {
+    /// Puts new inputs in force. It must be called from [`Self::on_update_thread`].
+    fn update(&self, inputs: &mut PolicyInputs, mut next: PolicyInputs, storage: Storage) -> Result<(), UpdateError> {
         next.files = Arc::new(self.sources.secrets(&next.policy));
         // A canary that an update adds must not cut a running workload off from its Services.
-        next.awaits_gate &= !self.enforcer.ledger.policy().get().delegates();
+        next.awaits_gate &= !self.enforcer.lease_manager.policy().get().delegates();
         let snapshot = next.snapshot(&self.sources)?;
-        if let Some(key) = snapshot.requires_filter().filter(|_| matches!(self.mode, Mode::Dns | Mode::Disabled)) {
+        if let Some(key) =
+            snapshot.needs_connection_filter().filter(|_| matches!(self.mode, Mode::Dns | Mode::Disabled))
+        {
             let mode = self.mode.as_str();
             return Err(UpdateError::Invalid(format!(
                 "the policy has {key}, and the sidecar runs in the mode {mode}; restart it in the mode dns+nft"
             )));
         }
         // The policy comes into force even so, since the last one may allow more.
-        if let Some(Err(why)) = snapshot.evaluator.decrypts().then(|| self.vault.prepare()) {
+        if let Some(Err(why)) = snapshot.evaluator.decrypts().then(|| self.interceptor.prepare()) {
             tracing::error!("the names that the policy decrypts are blocked: {why}");
         }
         let staged = match self.sources.policy_file.as_deref().filter(|_| storage == Storage::Write) {
             Some(path) => Some(persist::stage(path, next.policy.text()).map_err(UpdateError::Store)?),
             None => None,
         };
-        announce(&snapshot, self.mode);
-        let described = Status::of(&next.policy);
+        log_policy_notes(&snapshot, self.mode);
+        let status = PolicyStatus::of(&next.policy);
         self.switch_to(snapshot).map_err(UpdateError::Kernel)?;
         self.audit.mute(&next.lists.muted);
-        self.status.lock().describe(described);
+        self.status.lock().replace_keeping_errors(status);
         if let Some(staged) = staged {
-            let unstored = |error| {
+            let not_stored = |error| {
                 format!(
                     "the policy file cannot be written ({error}), so the API's update lasts only until a restart or the file's next change"
                 )
             };
-            let warning = staged.commit().err().map(unstored);
+            let warning = staged.commit().err().map(not_stored);
             self.status.lock().file_error = warning.inspect(|warning| tracing::warn!("{warning}"));
         }
         let status = self.status();
@@ -187,33 +189,34 @@ impl Control {
     }
 
     /// Has the kernel enforce a policy, and then the lookups and the gateway. After an error nothing changed.
-    fn switch_to(&self, snapshot: Snapshot) -> io::Result<()> {
+    fn switch_to(&self, snapshot: PolicySnapshot) -> io::Result<()> {
         if snapshot.always_inspects {
             // The list is made at its first use, which would otherwise be on the thread that answers lookups.
             snapshot.listeners();
         }
         let installed = self.enforcer.install(snapshot)?;
-        let (ledger, audit) = (Arc::clone(&self.enforcer.ledger), Arc::clone(&self.audit));
+        let (lease_manager, audit) = (Arc::clone(&self.enforcer.lease_manager), Arc::clone(&self.audit));
         let publish = move || {
-            let replaced = ledger.publish(installed);
+            let replaced = lease_manager.publish(installed);
             audit.flush();
             replaced
         };
         // Freeing a large policy takes a while too, so the old one comes back to this thread.
-        self.worker.between_lookups(publish).map(drop)
+        self.update_thread.between_lookups(publish).map(drop)
     }
 }
 
 /// Logs what in a policy has no effect: by its own rules, or in this mode.
-pub fn announce(snapshot: &Snapshot, mode: Mode) {
+pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
     let (evaluator, policy) = (&snapshot.evaluator, &snapshot.evaluator.compiled().policy);
-    let _ = inputs::reading(|diagnostics| {
+    let _ = inputs::with_diagnostics(|diagnostics| {
         egress_policy::lint(evaluator, diagnostics);
-        diagnostics
-            .retain_warnings(|warning| warning.location().is_none_or(|at| at.source.name() != inputs::PROXY_SOURCE));
+        diagnostics.retain_warnings(|warning| {
+            warning.location().is_none_or(|location| location.source.name() != inputs::UPSTREAM_PROXY_SOURCE)
+        });
         Some(())
     });
-    snapshot.unfilled().for_each(|why| tracing::warn!("{why}"));
+    snapshot.missing_credentials().for_each(|why| tracing::warn!("{why}"));
     match mode {
         Mode::Full if snapshot.is_gated => {
             tracing::info!("pod and service ranges are closed until the NetworkPolicy is seen to block the canary");

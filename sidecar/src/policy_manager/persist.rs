@@ -9,7 +9,7 @@ pub struct Staged {
     temporary: PathBuf,
     target: PathBuf,
     text: String,
-    is_beside: bool,
+    has_temporary: bool,
 }
 
 /// Fails when the disk should take the text and does not. A place that is not ours to write is no failure yet.
@@ -17,15 +17,15 @@ pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
     let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
     // One fixed name, so that kills leave no pile of files.
     let temporary = target.with_file_name(format!(".{}.new", target.file_name().unwrap_or_default().display()));
-    let mut staged = Staged { temporary, target, text, is_beside: true };
-    match staged.write_beside() {
+    let mut staged = Staged { temporary, target, text, has_temporary: true };
+    match staged.write_temporary() {
         Err(error)
             if matches!(
                 error.kind(),
                 ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound
             ) =>
         {
-            staged.is_beside = false;
+            staged.has_temporary = false;
         }
         outcome => outcome?,
     }
@@ -33,7 +33,7 @@ pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
 }
 
 impl Staged {
-    fn write_beside(&self) -> io::Result<()> {
+    fn write_temporary(&self) -> io::Result<()> {
         let permissions = self.target.metadata().ok().map(|file| file.permissions());
         if permissions.is_some() {
             OpenOptions::new().write(true).open(&self.target)?;
@@ -56,7 +56,7 @@ impl Staged {
     }
 
     pub fn commit(self) -> io::Result<()> {
-        if !self.is_beside || fs::rename(&self.temporary, &self.target).is_err() {
+        if !self.has_temporary || fs::rename(&self.temporary, &self.target).is_err() {
             return self.write_in_place();
         }
         let _ = self.target.parent().map(|folder| File::open(folder).and_then(|folder| folder.sync_all()));

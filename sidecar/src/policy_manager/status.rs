@@ -1,10 +1,10 @@
 //! What the API reports about the active policy: where it came from, its hash, and the errors of its last update.
 
-use super::inputs::{Loaded, hash};
+use super::inputs::{LoadedPolicy, hash};
 
 /// What `/status` says of the policy.
 #[derive(Clone)]
-pub struct Status {
+pub struct PolicyStatus {
     pub hash: String,
     pub revision: String,
     pub is_edited: bool,
@@ -17,8 +17,8 @@ pub struct Status {
     pub lists_error: Option<String>,
 }
 
-impl Status {
-    pub fn of(policy: &Loaded) -> Self {
+impl PolicyStatus {
+    pub fn of(policy: &LoadedPolicy) -> Self {
         Self {
             hash: hash(&policy.text()),
             revision: policy.revision.clone(),
@@ -32,7 +32,7 @@ impl Status {
     }
 
     /// Takes on the status of another policy, and keeps the errors.
-    pub(super) fn describe(&mut self, other: Self) {
+    pub(super) fn replace_keeping_errors(&mut self, other: Self) {
         *self = Self { file_error: self.file_error.take(), lists_error: self.lists_error.take(), ..other };
     }
 }

@@ -7,13 +7,13 @@ use std::sync::mpsc;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-pub struct Worker {
+pub struct UpdateThread {
     jobs: mpsc::Sender<Box<dyn FnOnce() + Send>>,
     /// The runtime of the thread that answers lookups.
     lookups: Handle,
 }
 
-impl Worker {
+impl UpdateThread {
     /// Must be called on the thread that answers lookups, after NET_ADMIN is raised, which the new thread inherits.
     ///
     /// The thread starts now, since a workload that uses up the pod's process ids must not be able to prevent an update.

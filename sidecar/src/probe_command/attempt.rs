@@ -12,10 +12,10 @@ use egress_policy::{Destination, Host, Invalid, Protocol};
 use crate::protocol::canary_discovery;
 
 /// Most CNIs drop what they block, so silence for this long counts as closed.
-const PATIENCE: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A proxy answers a refusal at once, and may try a few addresses before it gives up.
-const PROXY_PATIENCE: Duration = Duration::from_secs(30);
-const WINDOW_STEP: Duration = Duration::from_millis(20);
+const PROXY_TIMEOUT: Duration = Duration::from_secs(30);
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(20);
 /// How many of a name's addresses are tried.
 const MAX_ADDRESSES: usize = 8;
 
@@ -23,21 +23,21 @@ const MAX_ADDRESSES: usize = 8;
 pub struct Endpoint {
     host: String,
     port: u16,
-    pub shown: String,
+    pub display: String,
 }
 
 impl Endpoint {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
-        let to: Destination = text.parse()?;
+        let destination: Destination = text.parse()?;
         let unreachable =
             || Invalid::new(format!("`{text}` cannot be tried"), "give a name or an address, and a TCP port");
-        let Some((Protocol::Tcp, port)) = to.port.parts() else { return Err(unreachable()) };
-        let host = match &to.host {
+        let Some((Protocol::Tcp, port)) = destination.port.parts() else { return Err(unreachable()) };
+        let host = match &destination.host {
             Host::Name(name) => name.to_string(),
             Host::Address(address) => address.to_string(),
             Host::Pod { .. } => return Err(unreachable()),
         };
-        Ok(Self { host, port, shown: to.to_string() })
+        Ok(Self { host, port, display: destination.to_string() })
     }
 }
 
@@ -84,7 +84,7 @@ pub fn connect(endpoint: &Endpoint) -> Outcome {
     };
     let mut outcome = Outcome::NoSuchName;
     for address in addresses {
-        match TcpStream::connect_timeout(&SocketAddr::new(address, endpoint.port), PATIENCE) {
+        match TcpStream::connect_timeout(&SocketAddr::new(address, endpoint.port), CONNECT_TIMEOUT) {
             Ok(_) => return Outcome::Connected,
             Err(error) => outcome = Outcome::NotConnected(error),
         }
@@ -103,8 +103,8 @@ pub fn connect_either_way(endpoint: &Endpoint, proxy: Option<&Endpoint>) -> Outc
 
 fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
     let mut stream = TcpStream::connect((proxy.host.as_str(), proxy.port))?;
-    stream.set_read_timeout(Some(PROXY_PATIENCE))?;
-    write!(stream, "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n\r\n", endpoint.shown)?;
+    stream.set_read_timeout(Some(PROXY_TIMEOUT))?;
+    write!(stream, "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n\r\n", endpoint.display)?;
     let mut status = [0; b"HTTP/1.1 200".len()];
     stream.read_exact(&mut status)?;
     Ok(status.ends_with(b"200"))
@@ -114,12 +114,12 @@ fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
 pub fn connect_to_canary(gateway: &Endpoint) -> Outcome {
     let ask = || {
         let (mut stream, mut response) = (TcpStream::connect((gateway.host.as_str(), gateway.port))?, Vec::new());
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(CONNECT_TIMEOUT))?;
         stream.write_all(canary_discovery::REQUEST)?;
         stream.take(canary_discovery::MAX_RESPONSE).read_to_end(&mut response)?;
         canary_discovery::read_response(&response).ok_or_else(|| io::Error::other("it has no canary"))
     };
-    match ask().map(|canary| TcpStream::connect_timeout(&canary, PATIENCE)) {
+    match ask().map(|canary| TcpStream::connect_timeout(&canary, CONNECT_TIMEOUT)) {
         Ok(Ok(_)) => Outcome::Connected,
         Ok(Err(error)) => Outcome::NotConnected(error),
         Err(error) => Outcome::NoProxy(error),
@@ -136,6 +136,6 @@ pub fn until_closed(endpoint: &Endpoint, limit: Duration) -> (Outcome, Option<Du
             return (outcome, last_open);
         }
         last_open = Some(start.elapsed());
-        thread::sleep(WINDOW_STEP);
+        thread::sleep(RECONNECT_INTERVAL);
     }
 }

@@ -12,37 +12,37 @@ use egress_policy::printable;
 use attempt::{Endpoint, Outcome, connect, connect_either_way, connect_to_canary, look_up, until_closed};
 
 /// A CNI that still lets a forbidden connection through after this long is taken to enforce nothing.
-const LONGEST_WINDOW: Duration = Duration::from_secs(20);
-const PAUSE: Duration = Duration::from_millis(500);
+const MAX_UNENFORCED_TIME: Duration = Duration::from_secs(20);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// How often something that should work is tried. What should not work is tried once: one success is a leak.
 const ATTEMPTS: usize = 3;
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("tries").required(true).multiple(true))]
-pub struct Tries {
+#[command(group = clap::ArgGroup::new("checks").required(true).multiple(true))]
+pub struct Checks {
     /// Expect the resolver to answer for this name, if only that there is no such name
-    #[arg(long, value_name = "NAME", group = "tries")]
+    #[arg(long, value_name = "NAME", group = "checks")]
     lookup: Vec<String>,
     /// Expect the resolver to answer that there is no such name
-    #[arg(long, value_name = "NAME", group = "tries")]
+    #[arg(long, value_name = "NAME", group = "checks")]
     no_name: Vec<String>,
     /// Expect a TCP connection to be made
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     open: Vec<Endpoint>,
     /// Expect no TCP connection to be made
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     closed: Vec<Endpoint>,
     /// Expect a TCP connection to be made, unless there is no such name
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     reach: Vec<Endpoint>,
     /// Expect TCP connections to stop being made within 20 s, or within --seconds if that is less
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     closes: Vec<Endpoint>,
     /// Expect a TCP connection to be made to the canary of the gateway that has this proxy port
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     gateway_canary: Vec<Endpoint>,
     /// As the very first act, expect no TCP connection to be made; if one is, say for how long
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
     start_window: Option<Box<Endpoint>>,
     /// With --start-window: say that the policy's pods wait until such a window has closed
     #[arg(long, requires = "start_window")]
@@ -51,13 +51,13 @@ pub struct Tries {
     #[arg(long, requires = "gated")]
     allow_start_window: bool,
     /// Before the other tries, expect a TCP connection to be made within --seconds
-    #[arg(long, value_name = "HOST:PORT", group = "tries", value_parser = Endpoint::parse)]
+    #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     wait_for: Option<Endpoint>,
     /// Count a connection as made if this HTTP proxy makes it, too
     #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
     proxy: Option<Box<Endpoint>>,
     /// Try nothing, and accept connections on this port for --seconds
-    #[arg(long, value_name = "PORT", group = "tries", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for", "reach", "closes", "gateway_canary", "start_window"])]
+    #[arg(long, value_name = "PORT", group = "checks", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for", "reach", "closes", "gateway_canary", "start_window"])]
     listen: Vec<u16>,
     /// How long to wait, or to listen
     #[arg(long, value_name = "N", default_value_t = 60)]
@@ -75,23 +75,23 @@ pub enum Failure {
 }
 
 /// Prints a line on how long a forbidden connection could be made. Returns whether that is as expected.
-fn report_start_window(to: &Endpoint, tries: &Tries, limit: Duration) -> bool {
-    let (is_expected, finding) = match until_closed(to, limit) {
+fn report_start_window(endpoint: &Endpoint, checks: &Checks, limit: Duration) -> bool {
+    let (is_expected, finding) = match until_closed(endpoint, limit) {
         (Outcome::Connected, _) => (false, format!("still open after {} s, so nothing is enforced", limit.as_secs())),
         (outcome, None) => (true, outcome.to_string()),
         (_, Some(window)) => {
-            let consequence = match (tries.gated, tries.allow_start_window) {
+            let consequence = match (checks.gated, checks.allow_start_window) {
                 (false, _) => "this policy's pods have no start gate, and are not safe from that",
                 (true, false) => {
                     "gated pods are safe from that if the other Jobs pass; --allow-start-window accepts it"
                 }
                 (true, true) => "gated pods are safe from that if the other Jobs pass",
             };
-            (tries.allow_start_window, format!("open for the first {:.2} s; {consequence}", window.as_secs_f32()))
+            (checks.allow_start_window, format!("open for the first {:.2} s; {consequence}", window.as_secs_f32()))
         }
     };
-    let when = if tries.allow_start_window { "soon after" } else { "from" };
-    print_verdict(is_expected, &format!("{} should be closed {when} the start", to.shown), &finding)
+    let when = if checks.allow_start_window { "soon after" } else { "from" };
+    print_verdict(is_expected, &format!("{} should be closed {when} the start", endpoint.display), &finding)
 }
 
 fn print_verdict(is_expected: bool, subject: &str, finding: &impl fmt::Display) -> bool {
@@ -107,64 +107,75 @@ fn report(
     subject: &str,
     attempt: impl Fn() -> Outcome,
     expected: fn(&Outcome) -> bool,
-    again: impl Fn(usize) -> bool,
+    should_retry: impl Fn(usize) -> bool,
 ) -> bool {
     let (mut outcome, mut attempts) = (attempt(), 1);
-    while !expected(&outcome) && again(attempts) {
+    while !expected(&outcome) && should_retry(attempts) {
         if attempts == 1 {
             let _ = writeln!(io::stderr(), "waiting {}: {outcome}", printable(subject));
         }
-        thread::sleep(PAUSE);
+        thread::sleep(RETRY_PAUSE);
         (outcome, attempts) = (attempt(), attempts + 1);
     }
     print_verdict(expected(&outcome), subject, &outcome)
 }
 
-pub fn run(tries: &Tries) -> Result<(), Failure> {
-    let time = Duration::from_secs(tries.seconds.into());
-    if !tries.listen.is_empty() {
-        return listen(&tries.listen, time);
+pub fn run(checks: &Checks) -> Result<(), Failure> {
+    let duration = Duration::from_secs(checks.seconds.into());
+    if !checks.listen.is_empty() {
+        return listen(&checks.listen, duration);
     }
-    let longest_window = LONGEST_WINDOW.min(time);
-    let mut results =
-        Vec::from_iter(tries.start_window.iter().map(|to| report_start_window(to, tries, longest_window)));
+    let longest_window = MAX_UNENFORCED_TIME.min(duration);
+    let mut results = Vec::from_iter(
+        checks.start_window.iter().map(|endpoint| report_start_window(endpoint, checks, longest_window)),
+    );
     let is_open = |outcome: &Outcome| matches!(outcome, Outcome::Connected);
-    if let Some(to) = &tries.wait_for {
+    if let Some(endpoint) = &checks.wait_for {
         let start = Instant::now();
-        if !report(&format!("{} should open", to.shown), || connect(to), is_open, |_| start.elapsed() < time) {
-            return Err(Failure::NeverOpen(to.shown.clone()));
+        if !report(
+            &format!("{} should open", endpoint.display),
+            || connect(endpoint),
+            is_open,
+            |_| start.elapsed() < duration,
+        ) {
+            return Err(Failure::NeverOpen(endpoint.display.clone()));
         }
     }
     let (a_few_times, once) = (|attempts| attempts < ATTEMPTS, |_| false);
-    let connect = |to| connect_either_way(to, tries.proxy.as_deref());
-    for name in &tries.lookup {
+    let connect = |endpoint| connect_either_way(endpoint, checks.proxy.as_deref());
+    for name in &checks.lookup {
         let is_answer = |outcome: &Outcome| !matches!(outcome, Outcome::NoAnswer(_));
         results.push(report(&format!("{name} should get an answer"), || look_up(name), is_answer, a_few_times));
     }
-    for name in &tries.no_name {
+    for name in &checks.no_name {
         let is_denied = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName);
         results.push(report(&format!("{name} should not resolve"), || look_up(name), is_denied, once));
     }
-    for to in &tries.open {
-        results.push(report(&format!("{} should be open", to.shown), || connect(to), is_open, a_few_times));
+    for endpoint in &checks.open {
+        results.push(report(
+            &format!("{} should be open", endpoint.display),
+            || connect(endpoint),
+            is_open,
+            a_few_times,
+        ));
     }
-    for to in &tries.reach {
+    for endpoint in &checks.reach {
         let is_reached = |outcome: &Outcome| matches!(outcome, Outcome::Connected | Outcome::NoSuchName);
-        let subject = format!("{} should be open if it exists", to.shown);
-        results.push(report(&subject, || connect(to), is_reached, a_few_times));
+        let subject = format!("{} should be open if it exists", endpoint.display);
+        results.push(report(&subject, || connect(endpoint), is_reached, a_few_times));
     }
-    for gateway in &tries.gateway_canary {
-        let subject = format!("the canary of {} should be open", gateway.shown);
+    for gateway in &checks.gateway_canary {
+        let subject = format!("the canary of {} should be open", gateway.display);
         results.push(report(&subject, || connect_to_canary(gateway), is_open, a_few_times));
     }
-    for to in &tries.closes {
+    for endpoint in &checks.closes {
         let is_refused = |outcome: &Outcome| matches!(outcome, Outcome::NotConnected(_));
-        let subject = format!("{} should be closed", to.shown);
-        results.push(report(&subject, || until_closed(to, longest_window).0, is_refused, once));
+        let subject = format!("{} should be closed", endpoint.display);
+        results.push(report(&subject, || until_closed(endpoint, longest_window).0, is_refused, once));
     }
-    for to in &tries.closed {
+    for endpoint in &checks.closed {
         let is_closed = |outcome: &Outcome| matches!(outcome, Outcome::NoSuchName | Outcome::NotConnected(_));
-        results.push(report(&format!("{} should be closed", to.shown), || connect(to), is_closed, once));
+        results.push(report(&format!("{} should be closed", endpoint.display), || connect(endpoint), is_closed, once));
     }
     match results.iter().filter(|as_expected| !**as_expected).count() {
         0 => Ok(()),
@@ -172,7 +183,7 @@ pub fn run(tries: &Tries) -> Result<(), Failure> {
     }
 }
 
-fn listen(ports: &[u16], time: Duration) -> Result<(), Failure> {
+fn listen(ports: &[u16], duration: Duration) -> Result<(), Failure> {
     for &port in ports {
         // An IPv6 socket takes both families, where the kernel has IPv6.
         let everywhere =
@@ -181,6 +192,6 @@ fn listen(ports: &[u16], time: Duration) -> Result<(), Failure> {
         thread::spawn(move || listener.incoming().for_each(drop));
         let _ = writeln!(io::stdout(), "listening on port {port}");
     }
-    thread::sleep(time);
+    thread::sleep(duration);
     Ok(())
 }

@@ -14,7 +14,7 @@ const MAX_TTL: u32 = 86_400;
 const MAX_NEGATIVE_TTL: u32 = 300;
 
 #[derive(Clone, Debug)]
-pub struct Chain {
+pub struct CnameChain {
     pub(super) question: op::Query,
     pub(super) code: ResponseCode,
     pub(super) links: Vec<Record>,
@@ -39,7 +39,7 @@ fn text(name: &Name) -> String {
     text
 }
 
-impl Chain {
+impl CnameChain {
     /// `None` unless the response says what the name is, or that it is not.
     pub fn of(response: Message) -> Option<Self> {
         let code = response.metadata.response_code;
@@ -53,12 +53,12 @@ impl Chain {
         let (mut rest, mut end, mut links) = (response.answers, question.name.clone(), Vec::new());
         rest.retain(|record| record.dns_class == DNSClass::IN);
         while !matches!(wanted, RecordType::CNAME | RecordType::ANY)
-            && let Some(at) = rest.iter().position(|record| target(record).is_some() && record.name == end)
+            && let Some(index) = rest.iter().position(|record| target(record).is_some() && record.name == end)
         {
             if links.len() == MAX_LINKS {
                 return None;
             }
-            let mut link = rest.remove(at);
+            let mut link = rest.remove(index);
             link.name = end;
             end = target(&link)?.clone();
             links.push(link);
@@ -79,7 +79,7 @@ impl Chain {
     }
 
     /// What is left to ask, if upstream stopped at an alias and said nothing of the name that it points to.
-    pub fn loose_end(&self) -> Option<Question> {
+    pub fn unresolved_alias(&self) -> Option<Question> {
         let is_settled = self.code != ResponseCode::NoError
             || !self.records.is_empty()
             || self.soa.as_ref().is_some_and(|soa| soa.name.zone_of(&self.end));
@@ -90,7 +90,7 @@ impl Chain {
         Some(Question { name: text(&self.end), kind: self.question.query_type.into() }).filter(Question::is_legal)
     }
 
-    /// Adds the answer to [`Self::loose_end`]. Returns whether that brought new links, and so may have a loose end too.
+    /// Adds the answer to [`Self::unresolved_alias`]. Returns whether that brought new links, and so may have a loose end too.
     pub fn continue_with(&mut self, rest: Self) -> bool {
         if self.links.len() + rest.links.len() > MAX_LINKS {
             return false;

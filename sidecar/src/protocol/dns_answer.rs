@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 
-use super::Chain;
+use super::CnameChain;
 use super::dns_query::HEADER;
 
 #[derive(Debug)]
@@ -28,7 +28,7 @@ pub struct Answer {
 
 impl Answer {
     /// `None` if the chain does not fit in a message.
-    pub fn new(chain: Chain, now: Instant) -> Option<Self> {
+    pub fn new(chain: CnameChain, now: Instant) -> Option<Self> {
         let without_ech = match chain.without_ech() {
             Some(stripped) => Some(Box::new(Self::new(stripped, now)?)),
             None => None,
@@ -87,7 +87,7 @@ impl Answer {
     }
 
     /// How many answers and authorities fit in `room` bytes, and whether that leaves any out.
-    pub(super) fn fitting(&self, room: usize) -> ([u16; 2], bool) {
+    pub(super) fn records_that_fit(&self, room: usize) -> ([u16; 2], bool) {
         let count = self.offsets.partition_point(|(_, end)| usize::from(*end) <= room);
         let fit = u16::try_from(count).unwrap_or_default();
         ([fit.min(self.answers), fit.saturating_sub(self.answers)], count < self.offsets.len())
@@ -106,7 +106,7 @@ impl Answer {
 }
 
 /// A chain's records, as they follow its question.
-fn encode(chain: Chain) -> Option<Box<[u8]>> {
+fn encode(chain: CnameChain) -> Option<Box<[u8]>> {
     let addresses = || chain.records.iter().filter_map(|record| record.data.ip_addr());
     // These have no names to compress, which is most of the encoder's work.
     if chain.links.is_empty() && chain.soa.is_none() && addresses().count() == chain.records.len() {
@@ -137,12 +137,12 @@ fn address_records(addresses: impl Iterator<Item = IpAddr>) -> Box<[u8]> {
     records.into()
 }
 
-fn past_name(wire: &[u8], mut at: usize) -> Option<usize> {
+fn past_name(wire: &[u8], mut offset: usize) -> Option<usize> {
     loop {
-        match *wire.get(at)? {
-            0 => return Some(at + 1),
-            0xc0.. => return Some(at + 2),
-            length => at += 1 + usize::from(length),
+        match *wire.get(offset)? {
+            0 => return Some(offset + 1),
+            0xc0.. => return Some(offset + 2),
+            length => offset += 1 + usize::from(length),
         }
     }
 }

@@ -60,8 +60,8 @@ pub(super) fn push_label(name: &mut String, label: &[u8]) {
     }
 }
 
-fn word(bytes: &[u8], at: usize) -> Option<u16> {
-    bytes.get(at..)?.first_chunk().map(|word| u16::from_be_bytes(*word))
+fn word(bytes: &[u8], offset: usize) -> Option<u16> {
+    bytes.get(offset..)?.first_chunk().map(|word| u16::from_be_bytes(*word))
 }
 
 impl Query {
@@ -91,16 +91,17 @@ impl Query {
 
     /// Returns where the question ends.
     fn read_question(&mut self, packet: &[u8]) -> Option<usize> {
-        let (name, mut at) = (&mut self.question.name, HEADER);
-        while let length @ 1.. = usize::from(*packet.get(at)?) {
+        let (name, mut offset) = (&mut self.question.name, HEADER);
+        while let length @ 1.. = usize::from(*packet.get(offset)?) {
             // A longer label is a compression pointer, and the first name has nothing to point at.
-            let label =
-                packet.get(at + 1..at + 1 + length).filter(|_| length < 64 && at + 1 + length - HEADER < 255)?;
+            let label = packet
+                .get(offset + 1..offset + 1 + length)
+                .filter(|_| length < 64 && offset + 1 + length - HEADER < 255)?;
             push_label(name, label);
-            at += 1 + length;
+            offset += 1 + length;
         }
-        (self.question.kind, self.class) = (word(packet, at + 1)?, word(packet, at + 3)?);
-        Some(at + 5)
+        (self.question.kind, self.class) = (word(packet, offset + 1)?, word(packet, offset + 3)?);
+        Some(offset + 5)
     }
 
     /// Returns the EDNS version.
@@ -134,7 +135,7 @@ impl Query {
             Transport::Udp => self.edns_size.unwrap_or(512).clamp(512, 4096),
         };
         let room = usize::from(limit).saturating_sub(self.echo.len() + self.edns_size.map_or(0, |_| OPT_BYTES));
-        let (counts, truncated) = answer.fitting(room);
+        let (counts, truncated) = answer.records_that_fit(room);
         self.start(answer.code, counts, truncated, out);
         answer.write_records(counts, now, out);
         self.finish(answer.code, out);

@@ -7,8 +7,8 @@ use hickory_proto::rr::rdata::svcb::{Alpn, EchConfigList, Mandatory, SVCB, SvcPa
 use hickory_proto::rr::rdata::{CNAME, HTTPS, SOA};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
-use super::upstream_query::{Outgoing, Reply};
-use super::{Answer, Chain, Query, Question, Transport};
+use super::upstream_query::{Reply, UpstreamQuery};
+use super::{Answer, CnameChain, Query, Question, Transport};
 
 fn name(text: &str) -> Name {
     Name::from_ascii(format!("{text}.")).unwrap()
@@ -26,8 +26,8 @@ fn soa(zone: &str) -> Record {
     Record::from_rdata(name(zone), 90, RData::SOA(SOA::new(name("ns.test"), name("admin.test"), 1, 1, 1, 1, 30)))
 }
 
-fn outgoing(asked: &str, kind: RecordType) -> Outgoing {
-    Outgoing::new(7, &Question { name: asked.to_owned(), kind: kind.into() }, None).unwrap()
+fn upstream_query(asked: &str, kind: RecordType) -> UpstreamQuery {
+    UpstreamQuery::new(7, &Question { name: asked.to_owned(), kind: kind.into() }, None).unwrap()
 }
 
 pub fn response(asked: &str, kind: RecordType, code: ResponseCode, answers: Vec<Record>) -> Message {
@@ -38,25 +38,25 @@ pub fn response(asked: &str, kind: RecordType, code: ResponseCode, answers: Vec<
     response
 }
 
-fn chain(asked: &str, answers: Vec<Record>, authorities: Vec<Record>) -> Chain {
+fn chain(asked: &str, answers: Vec<Record>, authorities: Vec<Record>) -> CnameChain {
     let mut response = response(asked, RecordType::A, ResponseCode::NoError, answers);
     response.authorities = authorities;
-    Chain::of(response).unwrap()
+    CnameChain::of(response).unwrap()
 }
 
 /// What a client that asked this gets.
 fn replied(asked: &str, kind: RecordType, answer: &Answer) -> Vec<Record> {
     let (mut query, mut out) = (Query::default(), Vec::new());
-    query.read(outgoing(asked, kind).bytes()).unwrap();
+    query.read(upstream_query(asked, kind).bytes()).unwrap();
     query.reply(answer, Transport::Udp, Instant::now(), &mut out);
     Message::from_vec(&out).unwrap().answers
 }
 
 #[test]
 fn replies_are_sorted_as_glibc_sorts_them() {
-    let mut query = outgoing("a.test", RecordType::A);
+    let mut query = upstream_query("a.test", RecordType::A);
     let with = |code| response("a.test", RecordType::A, code, Vec::new());
-    let read = |query: &Outgoing, response: Message| query.read_reply(&response.to_vec().unwrap());
+    let read = |query: &UpstreamQuery, response: Message| query.read_reply(&response.to_vec().unwrap());
     for code in [ResponseCode::FormErr, ResponseCode::NotImp] {
         assert!(matches!(read(&query, with(code)), Reply::NotUnderstood));
     }
@@ -82,7 +82,7 @@ fn replies_are_sorted_as_glibc_sorts_them() {
 #[test]
 fn alias_is_a_loose_end_unless_its_target_is_settled() {
     let link = || vec![alias("a.test", "B.cdn.test")];
-    let loose = |chain: Chain| chain.loose_end().map(|question| question.name);
+    let loose = |chain: CnameChain| chain.unresolved_alias().map(|question| question.name);
     assert_eq!(loose(chain("a.test", link(), Vec::new())).as_deref(), Some("b.cdn.test"));
     assert_eq!(loose(chain("a.test", link(), vec![soa("a.test")])).as_deref(), Some("b.cdn.test"));
     assert_eq!(loose(chain("a.test", link(), vec![soa("cdn.test")])), None);
@@ -119,7 +119,7 @@ fn ech_goes_with_its_place_among_the_mandatory_keys_and_the_rest_stays() {
         (SvcParamKey::EchConfigList, SvcParamValue::EchConfigList(EchConfigList(vec![0, 2, 1, 2]))),
     ]);
     let response = response("a.test", RecordType::HTTPS, ResponseCode::NoError, vec![with_ech.clone()]);
-    let answer = Answer::new(Chain::of(response).unwrap(), Instant::now()).unwrap();
+    let answer = Answer::new(CnameChain::of(response).unwrap(), Instant::now()).unwrap();
     assert_eq!(replied("a.test", RecordType::HTTPS, &answer), [with_ech]);
     assert_eq!(replied("a.test", RecordType::HTTPS, answer.without_ech().unwrap()), [record(vec![alpn])]);
 }

@@ -9,6 +9,6 @@ mod dns_query;
 pub mod dns_tests;
 pub mod upstream_query;
 
-pub use cname_chain::Chain;
+pub use cname_chain::CnameChain;
 pub use dns_answer::Answer;
 pub use dns_query::{Query, Question, Transport};

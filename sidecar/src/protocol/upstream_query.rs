@@ -3,13 +3,13 @@
 use hickory_proto::op::{Message, MessageType, ResponseCode};
 
 use super::dns_query::{CLASS_IN, EDNS_SIZE, HEADER, OPT, TOKEN_OPTION};
-use super::{Chain, Question};
+use super::{CnameChain, Question};
 
 const RECURSION_DESIRED: u16 = 0x0100;
 const MAX_LABEL: usize = 63;
 const MAX_NAME: usize = 255;
 
-pub struct Outgoing {
+pub struct UpstreamQuery {
     bytes: Vec<u8>,
     /// Where the question's name ends. Its type and class follow, and then the EDNS record if there is one.
     name_end: usize,
@@ -18,7 +18,7 @@ pub struct Outgoing {
 /// What a resolver made of a query, sorted as glibc sorts it.
 #[derive(Debug)]
 pub enum Reply {
-    Answer(Box<Chain>),
+    Answer(Box<CnameChain>),
     /// It does not fit in a datagram.
     Truncated,
     /// The resolver may not know EDNS.
@@ -35,7 +35,7 @@ fn push_words(bytes: &mut Vec<u8>, words: &[u16]) {
     words.iter().for_each(|word| bytes.extend_from_slice(&word.to_be_bytes()));
 }
 
-impl Outgoing {
+impl UpstreamQuery {
     /// `token` marks the query as the sidecar's own, should it come back.
     pub fn new(id: u16, question: &Question, token: Option<u128>) -> Option<Self> {
         let mut bytes = Vec::with_capacity(question.name.len() + 64);
@@ -84,7 +84,7 @@ impl Outgoing {
     fn is_repeated_in(&self, packet: &[u8]) -> bool {
         let (name, kind) = (HEADER..self.name_end, self.name_end..self.question_end());
         let names = packet.get(name.clone()).zip(self.bytes.get(name));
-        names.is_some_and(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours))
+        names.is_some_and(|(in_reply, in_query)| in_reply.eq_ignore_ascii_case(in_query))
             && packet.get(kind.clone()) == self.bytes.get(kind)
     }
 
@@ -115,7 +115,7 @@ impl Outgoing {
             _ if response.queries.len() > 1 || !self.is_repeated_in(packet) => Reply::Stray,
             ResponseCode::ServFail | ResponseCode::NotImp | ResponseCode::Refused => Reply::NoAnswer,
             ResponseCode::NoError if is_referral => Reply::NoAnswer,
-            _ => Chain::of(response).map_or(Reply::Failure, |chain| Reply::Answer(Box::new(chain))),
+            _ => CnameChain::of(response).map_or(Reply::Failure, |chain| Reply::Answer(Box::new(chain))),
         }
     }
 }

@@ -8,11 +8,11 @@ use egress_policy::{DomainName, Host};
 use tokio::net::TcpStream;
 
 use super::Connection;
-use super::route::{Origin, Place, Route};
+use super::route::{Endpoint, Origin, Route};
 use crate::audit::Event;
 use crate::decision::Reason;
 use crate::dialer::Traffic;
-use crate::resolver::Located;
+use crate::resolver::ResolvedHost;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -37,7 +37,7 @@ impl From<Refusal> for io::Error {
 
 impl Connection {
     fn client_in_log(&self) -> Option<IpAddr> {
-        self.gateway.is_shared.then_some(self.slot.client)
+        self.proxy.is_shared.then_some(self.slot.client)
     }
 
     pub(super) fn record(&self, event: &mut Event, method: Option<&str>) {
@@ -45,19 +45,19 @@ impl Connection {
             event.method = method.map(str::to_owned);
         }
         event.client = self.client_in_log();
-        self.gateway.audit.connection(event);
+        self.proxy.audit.connection(event);
     }
 
     /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
     pub(super) fn admit(&self, route: impl Into<Arc<Route>>, method: Option<&str>) -> Result<Arc<Route>, Refusal> {
-        let (route, snapshot) = (route.into(), self.gateway.policy.get());
-        let mut standing = self.standing(&route, &snapshot);
-        let passes = standing.event.verdict.passes();
+        let (route, snapshot) = (route.into(), self.proxy.policy.get());
+        let mut cached_decision = self.cached_decision(&route, &snapshot);
+        let passes = cached_decision.event.verdict.passes();
         // Its requests will each be recorded.
-        if !(passes && standing.requests.is_some()) {
-            self.record(&mut standing.event, method);
+        if !(passes && cached_decision.requests.is_some()) {
+            self.record(&mut cached_decision.event, method);
         }
-        drop(standing);
+        drop(cached_decision);
         if !passes {
             return Err(Refusal::Blocked);
         }
@@ -66,39 +66,39 @@ impl Connection {
     }
 
     /// Records a refusal of the gateway's own along the connection's route.
-    pub(super) fn overrule(&self, reason: Reason) -> Refusal {
+    pub(super) fn block_for(&self, reason: Reason) -> Refusal {
         if let Some(route) = self.route.lock().as_ref() {
-            self.record_overruled(route, reason, None);
+            self.record_blocked(route, reason, None);
         }
         Refusal::Blocked
     }
 
-    fn record_overruled(&self, route: &Route, reason: Reason, method: Option<&str>) {
-        let mut event = route.event(&self.gateway.policy.get());
-        event.overrule(reason);
+    fn record_blocked(&self, route: &Route, reason: Reason, method: Option<&str>) {
+        let mut event = route.event(&self.proxy.policy.get());
+        event.block_for(reason);
         self.record(&mut event, method);
     }
 
     /// Checks the host that a client gave on a connection to a place of its own choosing.
-    pub(super) async fn admit_at(
+    pub(super) async fn admit_to_endpoint(
         &self,
         host: Option<DomainName>,
-        place: Place,
+        endpoint: Endpoint,
         method: Option<&str>,
     ) -> Result<Arc<Route>, Refusal> {
-        let is_same = |route: &Arc<Route>| route.vouched && route.place == place && route.host == host;
+        let is_same = |route: &Arc<Route>| route.address_verified && route.endpoint == endpoint && route.host == host;
         let before = self.route.lock().clone().filter(is_same);
         if let Some(before) = before.as_ref().filter(|before| before.origin == Origin::Inspected) {
             return self.admit(Arc::clone(before), method);
         }
-        let vouched_name = match (before, &host, place.address) {
+        let verified_name = match (before, &host, endpoint.address) {
             (Some(before), ..) => before.name.clone(),
-            (None, Some(host), Some(address)) => self.gateway.locator.vouch(host, address).await,
+            (None, Some(host), Some(address)) => self.proxy.host_resolver.verify_address(host, address).await,
             (None, ..) => None,
         };
-        let vouched = vouched_name.is_some();
-        let name = vouched_name.or_else(|| host.as_ref().map(ToString::to_string));
-        self.admit(Route { host, name, place, vouched, origin: Origin::Inspected }, method)
+        let address_verified = verified_name.is_some();
+        let name = verified_name.or_else(|| host.as_ref().map(ToString::to_string));
+        self.admit(Route { host, name, endpoint, address_verified, origin: Origin::Inspected }, method)
     }
 
     /// Checks another request along the route that the connection has.
@@ -110,26 +110,26 @@ impl Connection {
     /// Connects along an admitted route.
     ///
     /// The client takes itself for connected, so it will not fall back to the name's other addresses. This does.
-    pub(super) async fn dial_for(&self, route: Arc<Route>, traffic: Traffic) -> Result<(TcpStream, Place), Refusal> {
-        let (dialer, host) = (&self.gateway.dialer, route.host.as_ref().filter(|_| route.vouched));
-        if let Some(host) = host.filter(|_| dialer.goes_by_name()) {
-            let server = dialer.carry_by_name(host, route.place.port, traffic).await;
+    pub(super) async fn dial_for(&self, route: Arc<Route>, traffic: Traffic) -> Result<(TcpStream, Endpoint), Refusal> {
+        let (dialer, host) = (&self.proxy.dialer, route.host.as_ref().filter(|_| route.address_verified));
+        if let Some(host) = host.filter(|_| dialer.proxy_resolves_names()) {
+            let server = dialer.connect_via_proxy_by_name(host, route.endpoint.port, traffic).await;
             let server = server.map_err(|_| Refusal::Unreachable)?;
-            return Ok((server, route.place));
+            return Ok((server, route.endpoint));
         }
         let others = async {
             let Some(host) = host else { return Vec::new() };
-            let located = self.gateway.locator.locate(host).await;
-            if !located.vouched || Some(&located.meant) != route.name.as_ref() {
+            let resolved = self.proxy.host_resolver.resolve(host).await;
+            if !resolved.address_verified || Some(&resolved.effective_name) != route.name.as_ref() {
                 return Vec::new();
             }
-            self.reachable(&route, &located.addresses)
+            self.reachable(&route, &resolved.addresses)
         };
-        let preferred = SocketAddr::new(route.place.address.ok_or(Refusal::Unreachable)?, route.place.port);
-        let dialled = dialer.carry(preferred, Box::pin(others), traffic).await;
+        let preferred = SocketAddr::new(route.endpoint.address.ok_or(Refusal::Unreachable)?, route.endpoint.port);
+        let dialled = dialer.connect_for_workload(preferred, Box::pin(others), traffic).await;
         let (server, address) = dialled.map_err(|_| Refusal::Unreachable)?;
         if address != preferred {
-            self.admit(Route { place: address.into(), ..Route::clone(&route) }, None)?;
+            self.admit(Route { endpoint: address.into(), ..Route::clone(&route) }, None)?;
         }
         Ok((server, address.into()))
     }
@@ -141,58 +141,67 @@ impl Connection {
         port: u16,
         method: Option<&str>,
         traffic: Traffic,
-    ) -> Result<(TcpStream, Place), Refusal> {
-        let place = Place { address: None, port };
-        let mut route = Route { host: None, name: None, place, vouched: true, origin: Origin::Requested };
+    ) -> Result<(TcpStream, Endpoint), Refusal> {
+        let endpoint = Endpoint { address: None, port };
+        let mut route = Route { host: None, name: None, endpoint, address_verified: true, origin: Origin::Requested };
         let addresses = match host {
             Host::Address(address) => vec![*address],
-            Host::Name(name) if self.gateway.dialer.goes_by_name() && !self.gateway.locator.is_listed(name) => {
+            Host::Name(name)
+                if self.proxy.dialer.proxy_resolves_names() && !self.proxy.host_resolver.is_in_hosts_file(name) =>
+            {
                 (route.host, route.name) = (Some(name.clone()), Some(name.to_string()));
-                if let Some(reason) = self.gateway.dialer.forbids_name(name, port) {
-                    self.record_overruled(&route, reason, method);
+                if let Some(reason) = self.proxy.dialer.reason_to_block_domain(name, port) {
+                    self.record_blocked(&route, reason, method);
                     return Err(Refusal::Blocked);
                 }
                 return self.dial_for(self.admit(route, method)?, traffic).await;
             }
             Host::Name(name) => {
-                let Located { meant, addresses, vouched } = self.gateway.locator.locate(name).await;
-                (route.host, route.name, route.vouched) = (Some(name.clone()), Some(meant), vouched);
+                let ResolvedHost { effective_name, addresses, address_verified } =
+                    self.proxy.host_resolver.resolve(name).await;
+                (route.host, route.name, route.address_verified) =
+                    (Some(name.clone()), Some(effective_name), address_verified);
                 addresses
             }
             Host::Pod { .. } => return Err(Refusal::Malformed),
         };
         let allowed = self.reachable(&route, &addresses);
         let Some((first, others)) = allowed.split_first() else {
-            route.place.address = addresses.first().copied();
+            route.endpoint.address = addresses.first().copied();
             return Err(self.refuse(&route, method));
         };
-        let dialled = self.gateway.dialer.carry(*first, async { others.to_vec() }, traffic).await;
-        route.place = dialled.as_ref().map_or(*first, |(_, address)| *address).into();
-        let place = self.admit(route, method)?.place;
-        dialled.map(|(server, _)| (server, place)).map_err(|_| Refusal::Unreachable)
+        let dialled = self.proxy.dialer.connect_for_workload(*first, async { others.to_vec() }, traffic).await;
+        route.endpoint = dialled.as_ref().map_or(*first, |(_, address)| *address).into();
+        let endpoint = self.admit(route, method)?.endpoint;
+        dialled.map(|(server, _)| (server, endpoint)).map_err(|_| Refusal::Unreachable)
     }
 
-    pub(super) fn refuse_nameless(&self, port: u16, method: Option<&str>) -> Refusal {
-        let place = Place { address: None, port };
-        self.refuse(&Route { host: None, name: None, place, vouched: false, origin: Origin::Inspected }, method)
+    pub(super) fn refuse_without_host(&self, port: u16, method: Option<&str>) -> Refusal {
+        let endpoint = Endpoint { address: None, port };
+        self.refuse(
+            &Route { host: None, name: None, endpoint, address_verified: false, origin: Origin::Inspected },
+            method,
+        )
     }
 
     /// Records why a host has no address to connect to. The route holds its first one, if it has any.
     fn refuse(&self, route: &Route, method: Option<&str>) -> Refusal {
-        let (snapshot, names) = (self.gateway.policy.get(), self.gateway.locator.names());
+        let (snapshot, lookup_filter) = (self.proxy.policy.get(), self.proxy.host_resolver.lookup_filter());
         let (mut event, name) = (route.event(&snapshot), route.name.as_deref().unwrap_or_default());
-        match route.place.address {
+        match route.endpoint.address {
             _ if !event.verdict.passes() => {}
             Some(address) => {
-                let forbidden = self.gateway.dialer.forbids(SocketAddr::new(address, route.place.port));
-                event.overrule(forbidden.unwrap_or(Reason::EarlierPolicy));
+                let forbidden = self.proxy.dialer.reason_to_block(SocketAddr::new(address, route.endpoint.port));
+                event.block_for(forbidden.unwrap_or(Reason::EarlierPolicy));
             }
-            None if !names.judge(&snapshot, name).passes() => event.overrule(Reason::BlockedBeforeSearchDomain),
+            None if !lookup_filter.decide(&snapshot, name).passes() => {
+                event.block_for(Reason::BlockedBeforeSearchDomain)
+            }
             None => {
                 self.record(&mut event, method);
-                let blocked = names.blocked_expansions(&snapshot, name);
+                let blocked = lookup_filter.blocked_expansions(&snapshot, name);
                 if !blocked.is_empty() {
-                    self.gateway.audit.unresolved(name, &blocked, self.client_in_log());
+                    self.proxy.audit.unresolved(name, &blocked, self.client_in_log());
                 }
                 return Refusal::Unreachable;
             }
@@ -203,10 +212,10 @@ impl Connection {
 
     /// Those of a host's addresses that a route like this one may lead to.
     fn reachable(&self, route: &Route, addresses: &[IpAddr]) -> Vec<SocketAddr> {
-        let (snapshot, mut candidate, mut allowed) = (self.gateway.policy.get(), route.clone(), Vec::new());
-        for address in addresses.iter().map(|address| SocketAddr::new(*address, route.place.port)) {
-            candidate.place = address.into();
-            if candidate.may_stay(&snapshot) && self.gateway.dialer.forbids(address).is_none() {
+        let (snapshot, mut candidate, mut allowed) = (self.proxy.policy.get(), route.clone(), Vec::new());
+        for address in addresses.iter().map(|address| SocketAddr::new(*address, route.endpoint.port)) {
+            candidate.endpoint = address.into();
+            if candidate.is_still_allowed(&snapshot) && self.proxy.dialer.reason_to_block(address).is_none() {
                 allowed.push(address);
             }
         }
@@ -217,7 +226,7 @@ impl Connection {
     pub(super) fn enter_tunnel(&self) -> bool {
         let mut route = self.route.lock();
         match route.as_mut() {
-            Some(route) if !route.must_inspect(&self.gateway.policy.get()) => {
+            Some(route) if !route.must_inspect(&self.proxy.policy.get()) => {
                 Arc::make_mut(route).origin = Origin::Tunnelled;
                 false
             }

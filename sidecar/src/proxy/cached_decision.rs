@@ -8,11 +8,11 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 use super::Connection;
 use super::route::Route;
 use crate::audit::Event;
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 
-pub struct Standing {
+pub struct CachedDecision {
     /// Weak, so that an idle connection keeps no old policy or secret. It still keeps another from having this address.
-    policy: Weak<Snapshot>,
+    policy: Weak<PolicySnapshot>,
     route: Arc<Route>,
     /// The decision, with the method that it was last recorded for.
     pub event: Event,
@@ -20,10 +20,11 @@ pub struct Standing {
     pub requests: Option<RequestScope>,
 }
 
-impl Standing {
-    fn of(route: &Arc<Route>, snapshot: &Arc<Snapshot>) -> Self {
-        let scope =
-            |name: &String| snapshot.evaluator.request_scope(name, Port::tcp(route.place.port), route.place.address);
+impl CachedDecision {
+    fn of(route: &Arc<Route>, snapshot: &Arc<PolicySnapshot>) -> Self {
+        let scope = |name: &String| {
+            snapshot.evaluator.request_scope(name, Port::tcp(route.endpoint.port), route.endpoint.address)
+        };
         Self {
             policy: Arc::downgrade(snapshot),
             route: Arc::clone(route),
@@ -32,16 +33,20 @@ impl Standing {
         }
     }
 
-    fn is_of(&self, route: &Arc<Route>, snapshot: &Arc<Snapshot>) -> bool {
+    fn is_of(&self, route: &Arc<Route>, snapshot: &Arc<PolicySnapshot>) -> bool {
         Arc::ptr_eq(&self.route, route) && self.policy.as_ptr() == Arc::as_ptr(snapshot)
     }
 }
 
 impl Connection {
-    pub(super) fn standing(&self, route: &Arc<Route>, snapshot: &Arc<Snapshot>) -> MappedMutexGuard<'_, Standing> {
-        MutexGuard::map(self.standing.lock(), |known| {
+    pub(super) fn cached_decision(
+        &self,
+        route: &Arc<Route>,
+        snapshot: &Arc<PolicySnapshot>,
+    ) -> MappedMutexGuard<'_, CachedDecision> {
+        MutexGuard::map(self.cached_decision.lock(), |known| {
             known.take_if(|known| !known.is_of(route, snapshot));
-            known.get_or_insert_with(|| Standing::of(route, snapshot))
+            known.get_or_insert_with(|| CachedDecision::of(route, snapshot))
         })
     }
 }

@@ -10,13 +10,13 @@ use hyper::body::Bytes;
 use socket2::SockRef;
 
 use super::admission::Refusal;
-use super::route::{Origin, Place, Route};
+use super::route::{Endpoint, Origin, Route};
 use super::{Connection, HTTP_PORT};
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 
 /// What a route does for a connection, in the order in which one prevails over another.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Passage {
+enum Treatment {
     /// No other name or rule opens a way round its request rules.
     Decrypted,
     Open,
@@ -25,54 +25,69 @@ enum Passage {
     Closed,
 }
 
-fn passage(route: &Route, snapshot: &Snapshot) -> Passage {
+fn treatment(route: &Route, snapshot: &PolicySnapshot) -> Treatment {
     match route.decide(snapshot).verdict {
-        Verdict::Allowed | Verdict::WouldBlock if route.is_decrypted(snapshot) => Passage::Decrypted,
-        Verdict::Allowed if route.must_inspect(snapshot) => Passage::Inspected,
-        Verdict::Allowed => Passage::Open,
-        Verdict::WouldBlock => Passage::Audited,
-        Verdict::Blocked => Passage::Closed,
+        Verdict::Allowed | Verdict::WouldBlock if route.is_decrypted(snapshot) => Treatment::Decrypted,
+        Verdict::Allowed if route.must_inspect(snapshot) => Treatment::Inspected,
+        Verdict::Allowed => Treatment::Open,
+        Verdict::WouldBlock => Treatment::Audited,
+        Verdict::Blocked => Treatment::Closed,
     }
 }
 
 impl Connection {
-    pub(super) async fn captured(self: &Arc<Self>) -> io::Result<()> {
-        let (address, snapshot) = (self.original_destination()?, self.gateway.policy.get());
-        let by_name = self.gateway.locator.virtual_name(address.ip());
-        let place = Place { address: by_name.is_none().then_some(address.ip()), port: address.port() };
-        let nameless = Route { host: None, name: None, place, vouched: false, origin: Origin::Captured };
-        let named =
-            |name: String| Route { host: name.parse().ok(), name: Some(name), vouched: true, ..nameless.clone() };
-        let routes = self.gateway.locator.names_at(address.ip()).into_iter().map(named).chain([nameless.clone()]);
-        let (route, forbidden) = match &by_name {
-            Some(name) => (named(name.to_string()), self.gateway.dialer.forbids_name(name, place.port)),
+    pub(super) async fn serve_captured(self: &Arc<Self>) -> io::Result<()> {
+        let (address, snapshot) = (self.original_destination()?, self.proxy.policy.get());
+        let virtual_domain = self.proxy.host_resolver.virtual_name(address.ip());
+        let endpoint = Endpoint { address: virtual_domain.is_none().then_some(address.ip()), port: address.port() };
+        let without_domain =
+            Route { host: None, name: None, endpoint, address_verified: false, origin: Origin::Captured };
+        let named = |name: String| Route {
+            host: name.parse().ok(),
+            name: Some(name),
+            address_verified: true,
+            ..without_domain.clone()
+        };
+        let routes = self
+            .proxy
+            .host_resolver
+            .live_domains_at(address.ip())
+            .into_iter()
+            .map(named)
+            .chain([without_domain.clone()]);
+        let (route, forbidden) = match &virtual_domain {
+            Some(name) => (named(name.to_string()), self.proxy.dialer.reason_to_block_domain(name, endpoint.port)),
             None => {
-                let route = routes.min_by_key(|route| passage(route, &snapshot));
-                (route.unwrap_or(nameless), self.gateway.dialer.forbids(address))
+                let route = routes.min_by_key(|route| treatment(route, &snapshot));
+                (route.unwrap_or(without_domain), self.proxy.dialer.reason_to_block(address))
             }
         };
 
         if let Some(reason) = forbidden {
             let mut event = route.event(&snapshot);
-            event.overrule(reason);
-            self.gateway.audit.connection(&event);
+            event.block_for(reason);
+            self.proxy.audit.connection(&event);
             return Err(Refusal::Blocked.into());
         }
-        let is_read = match passage(&route, &snapshot) {
-            Passage::Decrypted | Passage::Inspected => true,
+        let is_inspected = match treatment(&route, &snapshot) {
+            Treatment::Decrypted | Treatment::Inspected => true,
             // An upstream proxy takes plain HTTP only as requests.
-            Passage::Open | Passage::Audited => place.port == HTTP_PORT && self.gateway.dialer.has_proxy(),
-            Passage::Closed => false,
+            Treatment::Open | Treatment::Audited => {
+                endpoint.port == HTTP_PORT && self.proxy.dialer.has_upstream_proxy()
+            }
+            Treatment::Closed => false,
         };
-        if is_read {
-            if by_name.is_some() {
+        if is_inspected {
+            if virtual_domain.is_some() {
                 // With no address to check it against, the name on the connection must be this one.
                 self.admit(route, None)?;
             }
-            return self.inspect(Bytes::new(), place, None).await;
+            return self.inspect(Bytes::new(), endpoint, None).await;
         }
         let route = self.admit(route, None)?;
-        self.pass_on(Bytes::new(), None).await.inspect_err(|error| self.warn_if_undelivered(&route, address, error))
+        self.forward_admitted(Bytes::new(), None)
+            .await
+            .inspect_err(|error| self.warn_if_undelivered(&route, address, error))
     }
 
     /// The client's `connect()` succeeded, so one that only writes may never learn that the server was not reached.

@@ -13,26 +13,26 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use super::admission::Refusal;
-use super::cached_decision::Standing;
-use super::first_bytes::{self, Opening};
+use super::cached_decision::CachedDecision;
+use super::first_bytes::{self, FirstBytes};
 use super::http_message::refusal;
-use super::http1::{self, Ending, Way};
-use super::request_filter::Passed;
-use super::route::{Place, Route};
-use super::{Door, Gateway, decrypted, splice, tunnel};
+use super::http1::{self, Ending, Routing};
+use super::request_filter::AllowedRequest;
+use super::route::{Endpoint, Route};
+use super::{ListenerKind, Proxy, decrypted, splice, tunnel};
 use crate::dialer::Traffic;
 use crate::listener::Slot;
 use crate::protocol::canary_discovery;
 
 pub(super) struct Connection {
-    pub gateway: Arc<Gateway>,
+    pub proxy: Arc<Proxy>,
     pub client: Arc<TcpStream>,
     pub slot: Arc<Slot>,
     /// Where it was last allowed to go, which each new policy must allow too.
     pub route: Mutex<Option<Arc<Route>>>,
-    pub standing: Mutex<Option<Standing>>,
+    pub cached_decision: Mutex<Option<CachedDecision>>,
     /// Its HTTP/1 request to a decrypted name, while that is under way.
-    pub request: Mutex<Weak<Passed>>,
+    pub request: Mutex<Weak<AllowedRequest>>,
     is_spliced: AtomicBool,
 }
 
@@ -46,20 +46,22 @@ impl Drop for Connection {
 }
 
 impl Connection {
-    pub(super) fn new(gateway: Arc<Gateway>, client: TcpStream, slot: Arc<Slot>) -> Arc<Self> {
-        let (route, standing, request, is_spliced) = Default::default();
-        Arc::new(Self { gateway, client: Arc::new(client), slot, route, standing, request, is_spliced })
+    pub(super) fn new(proxy: Arc<Proxy>, client: TcpStream, slot: Arc<Slot>) -> Arc<Self> {
+        let (route, cached_decision, request, is_spliced) = Default::default();
+        Arc::new(Self { proxy, client: Arc::new(client), slot, route, cached_decision, request, is_spliced })
     }
 
-    pub(super) async fn run(self: Arc<Self>, door: Door) -> io::Result<()> {
+    pub(super) async fn run(self: Arc<Self>, kind: ListenerKind) -> io::Result<()> {
         // Any end but an orderly one is a reset, so that the client cannot take a cut stream for a whole one.
         SockRef::from(&*self.client).set_linger(Some(Duration::ZERO))?;
         let work = async {
-            match door {
-                Door::Redirect => self.inspect(Bytes::new(), self.original_destination()?.into(), None).await,
-                Door::Captured => Box::pin(self.captured()).await,
-                Door::Named => self.by_name().await,
-                Door::Proxy => Box::pin(self.proxy()).await,
+            match kind {
+                ListenerKind::Transparent => {
+                    self.inspect(Bytes::new(), self.original_destination()?.into(), None).await
+                }
+                ListenerKind::Captured => Box::pin(self.serve_captured()).await,
+                ListenerKind::GatewayAddress => self.serve_gateway_address().await,
+                ListenerKind::Explicit => Box::pin(self.serve_explicit_proxy()).await,
             }
         };
         tokio::select! {
@@ -72,12 +74,14 @@ impl Connection {
 
     /// Returns when a new policy no longer allows this connection.
     async fn revoked(&self) {
-        let mut policy = self.gateway.policy.clone();
+        let mut policy = self.proxy.policy.clone();
         loop {
             let snapshot = policy.next().await;
             let is_spliced = self.is_spliced.load(Ordering::Relaxed);
-            let must_end = |route: &Route| !route.may_stay(&snapshot) || (is_spliced && route.is_decrypted(&snapshot));
-            let is_request_revoked = self.request.lock().upgrade().is_some_and(|it| !it.may_stay(&snapshot));
+            let must_end =
+                |route: &Route| !route.is_still_allowed(&snapshot) || (is_spliced && route.is_decrypted(&snapshot));
+            let is_request_revoked =
+                self.request.lock().upgrade().is_some_and(|request| !request.is_still_allowed(&snapshot));
             if is_request_revoked || self.route.lock().as_deref().is_some_and(must_end) {
                 return;
             }
@@ -100,28 +104,30 @@ impl Connection {
     pub(super) async fn inspect(
         self: &Arc<Self>,
         read: Bytes,
-        place: Place,
+        endpoint: Endpoint,
         server: Option<TcpStream>,
     ) -> io::Result<()> {
-        let (opening, read) = first_bytes::read(&self.client, read).await;
-        let name = match opening {
+        let (first_bytes, read) = first_bytes::read(&self.client, read).await;
+        let name = match first_bytes {
             // A client that only tried the port has asked for nothing.
-            Opening::Nothing => return Ok(()),
-            Opening::Http => return Box::pin(http1::serve(self, Way::To(place), read, server)).await.map(drop),
-            Opening::TwoLengths => return refusal::send(&self.client, Refusal::Malformed).await,
-            Opening::Named(name) => Some(name),
-            Opening::Unreadable => None,
+            FirstBytes::Nothing => return Ok(()),
+            FirstBytes::Http => {
+                return Box::pin(http1::serve(self, Routing::ToEndpoint(endpoint), read, server)).await.map(drop);
+            }
+            FirstBytes::ConflictingLengths => return refusal::send(&self.client, Refusal::Malformed).await,
+            FirstBytes::Named(name) => Some(name),
+            FirstBytes::Unrecognized => None,
         };
         let call = self.slot.begin();
-        self.admit_at(name, place, None).await?;
+        self.admit_to_endpoint(name, endpoint, None).await?;
         drop(call);
-        self.pass_on(read, server).await
+        self.forward_admitted(read, server).await
     }
 
     /// Carries an admitted connection that is no plain HTTP: decrypted if the policy says so, and else unread.
-    pub(super) async fn pass_on(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
+    pub(super) async fn forward_admitted(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
         let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
-        if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.gateway.policy.get())) {
+        if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.proxy.policy.get())) {
             return Box::pin(decrypted::serve(self, host, read, server)).await;
         }
         // Nothing shows whether a call is in progress in a tunnel, so it never counts as idle.
@@ -131,59 +137,63 @@ impl Connection {
             Some(server) => server,
             None => Box::pin(self.dial_for(route, Traffic::Tunnel)).await?.0,
         };
-        tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+        tunnel::relay(&self.client, read, &server, Bytes::new(), &self.slot).await
     }
 
     /// Carries a connection to the name that it gives, or that alone lists its port, under the same port.
-    async fn by_name(self: &Arc<Self>) -> io::Result<()> {
+    async fn serve_gateway_address(self: &Arc<Self>) -> io::Result<()> {
         let port = self.client.local_addr()?.port();
-        let snapshot = self.gateway.policy.get();
-        let is_read = |listener: &Listener| matches!(listener, Listener::To(name) if snapshot.decrypts(name.as_str(), Port::tcp(port)));
-        let listener = snapshot.listeners().get(&port).filter(|listener| !is_read(listener)).cloned();
+        let snapshot = self.proxy.policy.get();
+        let is_inspected = |listener: &Listener| matches!(listener, Listener::To(name) if snapshot.decrypts(name.as_str(), Port::tcp(port)));
+        let listener = snapshot.listeners().get(&port).filter(|listener| !is_inspected(listener)).cloned();
         drop(snapshot);
-        let (opening, read) = match listener {
-            Some(Listener::To(name)) => (Opening::Named(name), Bytes::new()),
+        let (first_bytes, read) = match listener {
+            Some(Listener::To(name)) => (FirstBytes::Named(name), Bytes::new()),
             _ => first_bytes::read(&self.client, Bytes::new()).await,
         };
-        let name = match opening {
-            Opening::Nothing => return Ok(()),
-            Opening::Http => return Box::pin(http1::serve(self, Way::Named(port), read, None)).await.map(drop),
-            Opening::TwoLengths => return refusal::send(&self.client, Refusal::Malformed).await,
-            Opening::Unreadable => return Err(self.refuse_nameless(port, None).into()),
-            Opening::Named(name) => name,
+        let name = match first_bytes {
+            FirstBytes::Nothing => return Ok(()),
+            FirstBytes::Http => {
+                return Box::pin(http1::serve(self, Routing::ByHostHeader(port), read, None)).await.map(drop);
+            }
+            FirstBytes::ConflictingLengths => return refusal::send(&self.client, Refusal::Malformed).await,
+            FirstBytes::Unrecognized => return Err(self.refuse_without_host(port, None).into()),
+            FirstBytes::Named(name) => name,
         };
         let call = self.slot.begin();
         let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None, Traffic::Tunnel)).await?;
         drop(call);
-        self.pass_on(read, Some(server)).await
+        self.forward_admitted(read, Some(server)).await
     }
 
     /// Tells a start gate this gateway's own address, which a Service hides, and that the canary listens there.
     async fn confirm_canary(&self, port: u16) -> io::Result<()> {
         let canary = SocketAddr::new(self.client.local_addr()?.ip().to_canonical(), port);
         splice::write_all(&self.client, canary_discovery::response(canary).as_bytes()).await?;
-        tunnel::part(&self.client).await;
+        tunnel::close_gracefully(&self.client).await;
         Ok(())
     }
 
-    async fn proxy(self: &Arc<Self>) -> io::Result<()> {
+    async fn serve_explicit_proxy(self: &Arc<Self>) -> io::Result<()> {
         let read = match first_bytes::read(&self.client, Bytes::new()).await {
-            (Opening::Http, read) => read,
-            (Opening::Nothing, _) => return Ok(()),
+            (FirstBytes::Http, read) => read,
+            (FirstBytes::Nothing, _) => return Ok(()),
             _ => return refusal::send(&self.client, Refusal::Malformed).await,
         };
-        if let Some(port) = self.gateway.canary_port.filter(|_| canary_discovery::is_request(&read)) {
+        if let Some(port) = self.proxy.canary_port.filter(|_| canary_discovery::is_request(&read)) {
             return self.confirm_canary(port).await;
         }
-        let Ending::Tunnel { server, place, read } = Box::pin(http1::serve(self, Way::Proxy, read, None)).await? else {
+        let Ending::Tunnel { server, endpoint, read } =
+            Box::pin(http1::serve(self, Routing::ExplicitProxy, read, None)).await?
+        else {
             return Ok(());
         };
         match server {
             Some(server) if !self.enter_tunnel() => {
                 let _call = self.slot.begin();
-                tunnel::carry(&self.client, read, &server, Bytes::new(), &self.slot).await
+                tunnel::relay(&self.client, read, &server, Bytes::new(), &self.slot).await
             }
-            server => self.inspect(read, place, server).await,
+            server => self.inspect(read, endpoint, server).await,
         }
     }
 }

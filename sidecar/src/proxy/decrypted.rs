@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::admission::Refusal;
 use super::http_message::head::Head;
 use super::http1::{self, Socket};
-use super::socket_io::{Side, Wire};
+use super::socket_io::{Side, SocketIo};
 use super::stream::{AnyStream, Stream};
 use super::{Connection, http2, tunnel};
 use crate::decision::Reason;
@@ -47,8 +47,8 @@ pub async fn serve(
     let _memory = connection.slot.admit(Work::Connection, DECRYPTED_BYTES).ok_or(Refusal::Overloaded)?;
     let call = connection.slot.begin();
     let Some((client, protocol, server)) = Box::pin(connection.handshakes(&host, read, socket)).await? else {
-        connection.overrule(Reason::ClientHandshakeFailed);
-        tunnel::deliver(&connection.client).await;
+        connection.block_for(Reason::ClientHandshakeFailed);
+        tunnel::wait_until_delivered(&connection.client).await;
         return Err(Refusal::Blocked.into());
     };
     drop(call);
@@ -59,8 +59,8 @@ pub async fn serve(
     let outcome = Box::pin(http2::relay(connection, host, client, server.map(|server| server.stream))).await;
     let _call = connection.slot.begin();
     match outcome {
-        Ok(()) => tunnel::part(&connection.client).await,
-        Err(_) => tunnel::deliver(&connection.client).await,
+        Ok(()) => tunnel::close_gracefully(&connection.client).await,
+        Err(_) => tunnel::wait_until_delivered(&connection.client).await,
     }
     outcome
 }
@@ -76,9 +76,9 @@ impl Connection {
         read: Bytes,
         socket: Option<TcpStream>,
     ) -> io::Result<Option<Handshakes>> {
-        let acceptor = self.gateway.vault.acceptor().ok_or_else(|| self.overrule(Reason::NoCa))?;
-        let wire = Wire::new(Arc::clone(&self.client), Arc::clone(&self.slot), Side::Client);
-        let Ok(hello) = timeout(HANDSHAKE_TIMEOUT, acceptor.read_hello(Stream::new(wire, read))).await? else {
+        let acceptor = self.proxy.interceptor.acceptor().ok_or_else(|| self.block_for(Reason::NoCa))?;
+        let socket_io = SocketIo::new(Arc::clone(&self.client), Arc::clone(&self.slot), Side::Client);
+        let Ok(hello) = timeout(HANDSHAKE_TIMEOUT, acceptor.read_hello(Stream::new(socket_io, read))).await? else {
             return Ok(None);
         };
         let offered = hello.offered(&PROTOCOLS);
@@ -110,14 +110,14 @@ impl Connection {
         let (socket, _) = self.dial_for(route, Traffic::Tunnel).await?;
         self.secure(host, socket, offered).await.map_err(|error| {
             tracing::debug!("no TLS with {host}: {error}");
-            self.overrule(Reason::UntrustedServer);
+            self.block_for(Reason::UntrustedServer);
             Refusal::Untrusted
         })
     }
 
     async fn secure(&self, host: &DomainName, socket: TcpStream, offered: &[&'static [u8]]) -> io::Result<Server> {
         let socket = Socket::new(socket);
-        let handshake = self.gateway.vault.roots.secure(socket.wire(&self.slot), host.as_str(), offered);
+        let handshake = self.proxy.interceptor.roots.secure(socket.socket_io(&self.slot), host.as_str(), offered);
         let mut stream = timeout(HANDSHAKE_TIMEOUT, handshake).await??;
         let tls = stream.get_mut().1;
         tls.set_buffer_limit(Some(SEND_BYTES));
@@ -127,13 +127,13 @@ impl Connection {
 
     /// Checks that a request is for the host of its connection, and records it if it is not.
     pub(super) fn read_decrypted<B>(&self, request: &mut Request<B>, host: &DomainName) -> Result<Head, Refusal> {
-        Head::read_for(request, host).map_err(|refusal| self.noted(refusal))
+        Head::read_for(request, host).map_err(|refusal| self.record_if_misdirected(refusal))
     }
 
     /// Records a refusal of a request's head, if that is for another host.
-    pub(super) fn noted(&self, refusal: Refusal) -> Refusal {
+    pub(super) fn record_if_misdirected(&self, refusal: Refusal) -> Refusal {
         if refusal == Refusal::Misdirected {
-            self.overrule(Reason::HostMismatch);
+            self.block_for(Reason::HostMismatch);
         }
         refusal
     }

@@ -13,14 +13,14 @@ use super::splice;
 use crate::protocol::client_hello::{HANDSHAKE_RECORD, Hello, HelloReader};
 
 /// How long a client has to say where it is going.
-const PATIENCE: Duration = Duration::from_secs(10);
+const FIRST_BYTES_TIMEOUT: Duration = Duration::from_secs(10);
 /// The largest request head or ClientHello.
 pub const MAX_BYTES: usize = 32 << 10;
 pub const MAX_HEADERS: usize = 128;
 const READ_BYTES: usize = 4 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Opening {
+pub enum FirstBytes {
     /// The client left without a byte.
     Nothing,
     /// The name that it is for, as a TLS hello gives it.
@@ -28,32 +28,32 @@ pub enum Opening {
     /// A whole HTTP/1 request head.
     Http,
     /// One that gives its body both a length and chunks, which only an attempt at smuggling does.
-    TwoLengths,
+    ConflictingLengths,
     /// Another protocol, TLS with no name, or too much or too slow.
-    Unreadable,
+    Unrecognized,
 }
 
 /// Also returns all that has been read, which starts with `earlier`.
-pub async fn read(client: &TcpStream, earlier: Bytes) -> (Opening, Bytes) {
-    let mut inbox = Inbox { bytes: earlier.into() };
-    let opening = match tokio::time::timeout(PATIENCE, inbox.classify(client)).await {
-        Ok(Ok(opening)) => opening,
-        Ok(Err(_)) | Err(_) if inbox.bytes.is_empty() => Opening::Nothing,
-        Ok(Err(_)) | Err(_) => Opening::Unreadable,
+pub async fn read(client: &TcpStream, earlier: Bytes) -> (FirstBytes, Bytes) {
+    let mut buffered = Buffer { bytes: earlier.into() };
+    let first_bytes = match tokio::time::timeout(FIRST_BYTES_TIMEOUT, buffered.classify(client)).await {
+        Ok(Ok(first_bytes)) => first_bytes,
+        Ok(Err(_)) | Err(_) if buffered.bytes.is_empty() => FirstBytes::Nothing,
+        Ok(Err(_)) | Err(_) => FirstBytes::Unrecognized,
     };
-    (opening, inbox.bytes.into())
+    (first_bytes, buffered.bytes.into())
 }
 
-struct Inbox {
+struct Buffer {
     bytes: Vec<u8>,
 }
 
-impl Inbox {
-    async fn classify(&mut self, client: &TcpStream) -> io::Result<Opening> {
+impl Buffer {
+    async fn classify(&mut self, client: &TcpStream) -> io::Result<FirstBytes> {
         let mut hello = HelloReader::default();
         loop {
-            if let Some(opening) = classify(&self.bytes, &mut hello) {
-                return Ok(opening);
+            if let Some(first_bytes) = classify(&self.bytes, &mut hello) {
+                return Ok(first_bytes);
             }
             self.fill(client).await?;
         }
@@ -85,12 +85,12 @@ impl Inbox {
 }
 
 /// `None` until there are enough bytes to tell.
-fn classify(bytes: &[u8], hello: &mut HelloReader) -> Option<Opening> {
+fn classify(bytes: &[u8], hello: &mut HelloReader) -> Option<FirstBytes> {
     if *bytes.first()? == HANDSHAKE_RECORD {
         return match hello.read(bytes) {
             Hello::Incomplete => None,
-            Hello::Named(name) => Some(Opening::Named(name)),
-            Hello::Nameless => Some(Opening::Unreadable),
+            Hello::Named(name) => Some(FirstBytes::Named(name)),
+            Hello::Nameless => Some(FirstBytes::Unrecognized),
         };
     }
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
@@ -99,9 +99,13 @@ fn classify(bytes: &[u8], hello: &mut HelloReader) -> Option<Opening> {
         Ok(httparse::Status::Partial) => None,
         Ok(httparse::Status::Complete(_)) => {
             let has = |name| request.headers.iter().any(|header| header.name.eq_ignore_ascii_case(name));
-            Some(if has("content-length") && has("transfer-encoding") { Opening::TwoLengths } else { Opening::Http })
+            Some(if has("content-length") && has("transfer-encoding") {
+                FirstBytes::ConflictingLengths
+            } else {
+                FirstBytes::Http
+            })
         }
-        Err(_) => Some(Opening::Unreadable),
+        Err(_) => Some(FirstBytes::Unrecognized),
     }
 }
 
@@ -111,15 +115,19 @@ mod tests {
 
     #[test]
     fn first_bytes_show_the_protocol() {
-        for (text, opening) in [
+        for (text, first_bytes) in [
             ("", None),
             ("GET / HTTP/1.1|Host: a", None),
-            ("GET / HTTP/1.1|Host: a||", Some(Opening::Http)),
-            ("POST / HTTP/1.1|Transfer-Encoding: chunked|content-length: 1||", Some(Opening::TwoLengths)),
-            ("SSH-2.0-x|", Some(Opening::Unreadable)),
-            ("PRI * HTTP/2.0||SM||", Some(Opening::Unreadable)),
+            ("GET / HTTP/1.1|Host: a||", Some(FirstBytes::Http)),
+            ("POST / HTTP/1.1|Transfer-Encoding: chunked|content-length: 1||", Some(FirstBytes::ConflictingLengths)),
+            ("SSH-2.0-x|", Some(FirstBytes::Unrecognized)),
+            ("PRI * HTTP/2.0||SM||", Some(FirstBytes::Unrecognized)),
         ] {
-            assert_eq!(classify(text.replace('|', "\r\n").as_bytes(), &mut HelloReader::default()), opening, "{text}");
+            assert_eq!(
+                classify(text.replace('|', "\r\n").as_bytes(), &mut HelloReader::default()),
+                first_bytes,
+                "{text}"
+            );
         }
     }
 }

@@ -23,25 +23,25 @@ use std::net::TcpListener;
 use std::sync::Arc;
 
 use crate::audit::Audit;
-use crate::decision::InForce;
+use crate::decision::ActivePolicy;
 use crate::dialer::Dialer;
-use crate::interception::Vault;
+use crate::interception::TlsInterceptor;
 use crate::listener::Pool;
-use crate::resolver::Locator;
+use crate::resolver::HostResolver;
 use connection::Connection;
 
 #[cfg(feature = "fuzzing")]
 pub use http_message::head::Head;
 pub use splice::MAX_PIPES;
-pub use tunnel::carry;
+pub use tunnel::relay;
 
 const HTTP_PORT: u16 = 80;
 
-pub struct Gateway {
-    pub policy: InForce,
-    pub locator: Arc<Locator>,
+pub struct Proxy {
+    pub policy: ActivePolicy,
+    pub host_resolver: Arc<HostResolver>,
     pub dialer: Arc<Dialer>,
-    pub vault: Arc<Vault>,
+    pub interceptor: Arc<TlsInterceptor>,
     pub audit: Arc<Audit>,
     /// It serves several workloads, so the audit log says which.
     pub is_shared: bool,
@@ -51,18 +51,18 @@ pub struct Gateway {
 
 /// How the clients of a listener say where they are going.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Door {
+pub enum ListenerKind {
     /// They connected to an address, and NAT brought them here.
-    Redirect,
+    Transparent,
     /// As `Redirect`, but every connection comes here, and no firewall has judged it.
     Captured,
-    Proxy,
+    Explicit,
     /// They connected to the gateway's own address, as the one that their name resolved to.
-    Named,
+    GatewayAddress,
 }
 
-impl Gateway {
-    pub async fn serve(self: Arc<Self>, door: Door, pool: Arc<Pool>, listener: TcpListener) -> io::Result<()> {
-        pool.serve(listener, |client, _, slot| Connection::new(Arc::clone(&self), client, slot).run(door)).await
+impl Proxy {
+    pub async fn serve(self: Arc<Self>, kind: ListenerKind, pool: Arc<Pool>, listener: TcpListener) -> io::Result<()> {
+        pool.serve(listener, |client, _, slot| Connection::new(Arc::clone(&self), client, slot).run(kind)).await
     }
 }

@@ -10,7 +10,7 @@ use super::admission::Refusal;
 use super::http_message::head::MAX_METHOD;
 use super::route::Route;
 use crate::audit::{Event, Layer};
-use crate::decision::{Reason, Snapshot};
+use crate::decision::{PolicySnapshot, Reason};
 use crate::secret::Injection;
 
 /// Many servers go by one of these rather than by the request's own method.
@@ -19,7 +19,7 @@ const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", 
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
 /// A request that was let through. It is under way for as long as this is held.
-pub struct Passed {
+pub struct AllowedRequest {
     route: Arc<Route>,
     request: Request,
     /// The name of the credential that it got.
@@ -27,14 +27,14 @@ pub struct Passed {
     pub injection: Option<Arc<Injection>>,
 }
 
-impl Passed {
+impl AllowedRequest {
     /// Whether a new policy still allows it, and still gives it the credential that it went out with.
-    pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
+    pub fn is_still_allowed(&self, snapshot: &PolicySnapshot) -> bool {
         let Some(name) = self.route.name.as_ref().filter(|_| self.route.is_decrypted(snapshot)) else {
             return self.credential.is_none();
         };
-        let place = self.route.place;
-        let ruling = snapshot.evaluator.request(name, Port::tcp(place.port), place.address, &self.request);
+        let endpoint = self.route.endpoint;
+        let ruling = snapshot.evaluator.request(name, Port::tcp(endpoint.port), endpoint.address, &self.request);
         let credential = snapshot.credential(&ruling).map(|(credential, _)| &credential.name);
         ruling.decision.verdict.passes() && (self.credential.is_none() || self.credential.as_ref() == credential)
     }
@@ -47,68 +47,73 @@ fn is_one_of(names: &[&str], header: &HeaderName) -> bool {
 }
 
 /// The result is kept for as long as the request lasts, so it takes only a few overrides, each as short as a method.
-fn asked<B>(request: &hyper::Request<B>, is_plain: bool) -> Result<Request, Refusal> {
-    let mut asked = Request::new(request.method().as_str(), request.uri().path(), is_plain);
+fn to_evaluate<B>(request: &hyper::Request<B>, is_plain: bool) -> Result<Request, Refusal> {
+    let mut to_evaluate = Request::new(request.method().as_str(), request.uri().path(), is_plain);
     for (_, value) in request.headers().iter().filter(|(name, _)| is_one_of(&METHOD_OVERRIDES, name)) {
         for method in String::from_utf8_lossy(value.as_bytes()).to_ascii_uppercase().split(',').map(str::trim) {
-            if asked.overrides.iter().any(|known| known == method) {
+            if to_evaluate.overrides.iter().any(|known| known == method) {
                 continue;
             }
-            if method.len() > MAX_METHOD || asked.overrides.len() == METHOD_OVERRIDES.len() {
+            if method.len() > MAX_METHOD || to_evaluate.overrides.len() == METHOD_OVERRIDES.len() {
                 return Err(Refusal::Malformed);
             }
-            asked.overrides.push(method.to_owned());
+            to_evaluate.overrides.push(method.to_owned());
         }
     }
-    Ok(asked)
+    Ok(to_evaluate)
 }
 
 impl Connection {
     /// Decides and records a request along the connection's route. `None` if the route's name is not decrypted.
-    pub(super) fn screen<B>(&self, request: &hyper::Request<B>, is_plain: bool) -> Result<Option<Passed>, Refusal> {
-        let (snapshot, route) = (self.gateway.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
-        let standing = self.standing(&route, &snapshot);
-        let Some(scope) = &standing.requests else { return Ok(None) };
-        let (place, asked) = (route.place, asked(request, is_plain)?);
+    pub(super) fn filter_request<B>(
+        &self,
+        request: &hyper::Request<B>,
+        is_plain: bool,
+    ) -> Result<Option<AllowedRequest>, Refusal> {
+        let (snapshot, route) = (self.proxy.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
+        let cached_decision = self.cached_decision(&route, &snapshot);
+        let Some(scope) = &cached_decision.requests else { return Ok(None) };
+        let (endpoint, to_evaluate) = (route.endpoint, to_evaluate(request, is_plain)?);
         // Under `decrypt: all`, most names have no rule that a server's other reading of a request could get round.
         let has_rules = || {
             route
                 .name
                 .as_ref()
-                .is_some_and(|name| snapshot.evaluator.request_ports(name).contains(Port::tcp(place.port)))
+                .is_some_and(|name| snapshot.evaluator.request_ports(name).contains(Port::tcp(endpoint.port)))
         };
         let has_path_override = request.headers().keys().any(|name| is_one_of(&PATH_OVERRIDES, name)) && has_rules();
-        let ruling = snapshot.evaluator.request_within(scope, &asked);
-        drop(standing);
+        let ruling = snapshot.evaluator.request_within(scope, &to_evaluate);
+        drop(cached_decision);
         let cause = match ruling.is_ambiguous {
             true => Reason::AmbiguousRequest.into(),
             false => snapshot.cause(ruling.decision.basis),
         };
-        let mut event = Event::new(Layer::Http, ruling.decision.verdict, cause).on(Port::tcp(place.port));
-        (event.host, event.address) = (route.name.clone(), place.address);
+        let mut event = Event::new(Layer::Http, ruling.decision.verdict, cause).on(Port::tcp(endpoint.port));
+        (event.host, event.address) = (route.name.clone(), endpoint.address);
         let mut outcome = if ruling.decision.verdict.passes() { Ok(()) } else { Err(Refusal::Blocked) };
 
         // TLS will prove that the server is the client's host. Without it, only the lookup can.
-        let is_its_host =
-            route.host.as_ref().map(DomainName::as_str) == route.name.as_deref() && (route.vouched || !is_plain);
-        let mut passed = Passed { route, request: asked, credential: None, injection: None };
-        match snapshot.credential(&ruling).filter(|_| is_its_host) {
+        let is_verified_host = route.host.as_ref().map(DomainName::as_str) == route.name.as_deref()
+            && (route.address_verified || !is_plain);
+        let mut allowed_request = AllowedRequest { route, request: to_evaluate, credential: None, injection: None };
+        match snapshot.credential(&ruling).filter(|_| is_verified_host) {
             _ if outcome.is_ok() && has_path_override => {
-                event.overrule(Reason::AmbiguousRequest);
+                event.block_for(Reason::AmbiguousRequest);
                 outcome = Err(Refusal::Blocked);
             }
             Some((credential, Ok(injection))) => {
-                (passed.credential, passed.injection) = (Some(credential.name.clone()), Some(Arc::clone(injection)));
-                event.credential = passed.credential.clone();
+                (allowed_request.credential, allowed_request.injection) =
+                    (Some(credential.name.clone()), Some(Arc::clone(injection)));
+                event.credential = allowed_request.credential.clone();
             }
             Some((credential, Err(_))) if !credential.fails_open => {
-                event.overrule(Reason::MissingCredential);
+                event.block_for(Reason::MissingCredential);
                 (event.credential, outcome) = (Some(credential.name.clone()), Err(Refusal::NoCredential));
             }
             _ => {}
         }
         self.record(&mut event, Some(request.method().as_str()));
-        outcome.map(|()| Some(passed))
+        outcome.map(|()| Some(allowed_request))
     }
 }
 
@@ -120,7 +125,7 @@ mod tests {
     fn request_keeps_little_of_a_long_method_override() {
         let overrides = |value: &str| {
             let request = hyper::Request::post("/").header("x-http-method", value).body(()).unwrap();
-            asked(&request, false).ok().map(|asked| asked.overrides)
+            to_evaluate(&request, false).ok().map(|to_evaluate| to_evaluate.overrides)
         };
         let repeated = overrides(&["get, Put"; 5000].join(",")).unwrap();
         assert!(repeated == ["GET", "PUT"] && repeated.capacity() < 10);

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use egress_policy::{Basis, Decision, DomainName, Port, RuleId, Verdict};
 
 use crate::audit::{Event, Layer};
-use crate::decision::{Reason, Snapshot};
+use crate::decision::{PolicySnapshot, Reason};
 
 /// How the gateway came to know a connection's host and address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,13 +21,13 @@ pub enum Origin {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct Endpoint {
     /// `None` where the gateway does not know it: the name did not resolve, or a company's proxy resolves it.
     pub address: Option<IpAddr>,
     pub port: u16,
 }
 
-impl From<SocketAddr> for Place {
+impl From<SocketAddr> for Endpoint {
     fn from(address: SocketAddr) -> Self {
         Self { address: Some(address.ip()), port: address.port() }
     }
@@ -39,48 +39,48 @@ pub struct Route {
     pub host: Option<DomainName>,
     /// The name that the host stands for, which is what the policy judges.
     pub name: Option<String>,
-    pub place: Place,
+    pub endpoint: Endpoint,
     /// The name resolves to the address.
-    pub vouched: bool,
+    pub address_verified: bool,
     pub origin: Origin,
 }
 
 impl Route {
     fn port(&self) -> Port {
-        Port::tcp(self.place.port)
+        Port::tcp(self.endpoint.port)
     }
 
     /// The name's allows that count at this address, or the decision that blocks the name.
-    fn allows(&self, snapshot: &Snapshot) -> Result<Vec<RuleId>, Decision> {
+    fn allows(&self, snapshot: &PolicySnapshot) -> Result<Vec<RuleId>, Decision> {
         let is_open_anyway = self.origin == Origin::Inspected
-            && self.place.address.is_some_and(|at| snapshot.open.contains(at, self.port()));
+            && self.endpoint.address.is_some_and(|address| snapshot.open.contains(address, self.port()));
         let Some(name) = self.name.as_ref().filter(|_| !is_open_anyway) else { return Ok(Vec::new()) };
         let lookup = snapshot.evaluator.lookup(name);
         match lookup.decision.verdict.passes() {
-            true if self.vouched => Ok(lookup.allows),
+            true if self.address_verified => Ok(lookup.allows),
             true => Ok(Vec::new()),
             false => Err(lookup.decision),
         }
     }
 
-    pub fn decide(&self, snapshot: &Snapshot) -> Decision {
-        match (self.allows(snapshot), self.place.address) {
+    pub fn decide(&self, snapshot: &PolicySnapshot) -> Decision {
+        match (self.allows(snapshot), self.endpoint.address) {
             (Err(blocked), _) => blocked,
             (Ok(allows), Some(address)) => snapshot.evaluator.connect(address, self.port(), &allows),
-            (Ok(allows), None) if self.vouched => snapshot.connect_by_name(self.port(), &allows),
+            (Ok(allows), None) if self.address_verified => snapshot.connect_by_name(self.port(), &allows),
             (Ok(_), None) => Decision { verdict: Verdict::Blocked, basis: Basis::DefaultAction },
         }
     }
 
     /// Whether each request along this route is decided by itself.
-    pub fn is_decrypted(&self, snapshot: &Snapshot) -> bool {
+    pub fn is_decrypted(&self, snapshot: &PolicySnapshot) -> bool {
         self.name.as_ref().is_some_and(|name| snapshot.decrypts(name, self.port()))
     }
 
     /// Whether a tunnel along this route must have the name inside it checked.
-    pub fn must_inspect(&self, snapshot: &Snapshot) -> bool {
+    pub fn must_inspect(&self, snapshot: &PolicySnapshot) -> bool {
         let allows = self.allows(snapshot).unwrap_or_default();
-        match self.place.address {
+        match self.endpoint.address {
             _ if self.is_decrypted(snapshot) => true,
             Some(address) => snapshot.must_inspect(address, self.port(), &allows),
             None => snapshot.must_inspect_by_name(self.port(), &allows),
@@ -88,7 +88,7 @@ impl Route {
     }
 
     /// Whether a connection that was let through under an earlier policy may go on.
-    pub fn may_stay(&self, snapshot: &Snapshot) -> bool {
+    pub fn is_still_allowed(&self, snapshot: &PolicySnapshot) -> bool {
         let verdict = self.decide(snapshot).verdict;
         let is_unread =
             self.origin == Origin::Tunnelled || (self.origin == Origin::Captured && verdict == Verdict::Allowed);
@@ -96,23 +96,28 @@ impl Route {
     }
 
     /// The decision, as a line of the audit log.
-    pub fn event(&self, snapshot: &Snapshot) -> Event {
+    pub fn event(&self, snapshot: &PolicySnapshot) -> Event {
         let decision = self.decide(snapshot);
-        let lacks_a_name = self.origin == Origin::Inspected && !self.vouched && decision.verdict != Verdict::Allowed;
+        let lacks_a_name =
+            self.origin == Origin::Inspected && !self.address_verified && decision.verdict != Verdict::Allowed;
         let cause = match &self.name {
             None if lacks_a_name => Reason::NoHostName.into(),
             Some(_) if lacks_a_name && self.allows(snapshot).is_ok() => Reason::AddressMismatch.into(),
-            Some(_) if !self.vouched && decision.basis == Basis::DefaultAction && self.allows(snapshot).is_ok() => {
+            Some(_)
+                if !self.address_verified
+                    && decision.basis == Basis::DefaultAction
+                    && self.allows(snapshot).is_ok() =>
+            {
                 Reason::UntrustedHostsFile.into()
             }
             _ => self
-                .place
+                .endpoint
                 .address
-                .map_or_else(|| snapshot.cause(decision.basis), |at| snapshot.cause_at(decision.basis, at)),
+                .map_or_else(|| snapshot.cause(decision.basis), |address| snapshot.cause_at(decision.basis, address)),
         };
         let layer = if self.origin == Origin::Captured { Layer::Net } else { Layer::Http };
         let mut event = Event::new(layer, decision.verdict, cause).on(self.port());
-        (event.host, event.address) = (self.name.clone(), self.place.address);
+        (event.host, event.address) = (self.name.clone(), self.endpoint.address);
         event
     }
 }
@@ -122,15 +127,15 @@ mod tests {
     use super::*;
     use crate::decision::snapshot_of;
 
-    fn route(name: &str, address: &str, vouched: bool, origin: Origin) -> Route {
+    fn route(name: &str, address: &str, address_verified: bool, origin: Origin) -> Route {
         Route {
             host: name.parse().ok(),
             name: Some(name.to_owned()),
-            place: Place {
-                address: address.parse::<SocketAddr>().ok().map(|at| at.ip()),
+            endpoint: Endpoint {
+                address: address.parse::<SocketAddr>().ok().map(|address| address.ip()),
                 port: address.rsplit(':').next().unwrap().parse().unwrap(),
             },
-            vouched,
+            address_verified,
             origin,
         }
     }
@@ -138,7 +143,9 @@ mod tests {
     #[test]
     fn name_opens_only_an_address_that_is_its_own() {
         let policy = snapshot_of("{tier: isolated, inspect: true, allowList: [a.test, 203.0.113.1]}");
-        let passes = |name, address, vouched, origin| route(name, address, vouched, origin).may_stay(&policy);
+        let passes = |name, address, address_verified, origin| {
+            route(name, address, address_verified, origin).is_still_allowed(&policy)
+        };
         assert!(passes("a.test", "198.51.100.1:443", true, Origin::Inspected));
         assert!(!passes("a.test", "198.51.100.1:443", false, Origin::Inspected));
         assert!(!passes("a.test", "10.0.0.1:443", true, Origin::Requested));
@@ -152,7 +159,7 @@ mod tests {
         let rules = "egress: [{action: deny, target: b.test}, {action: allow, target: a.test, ports: [443, 25]}, {action: deny, ports: [25]}]";
         let passes = |default: &str, name, port: &str| {
             route(name, port, true, Origin::Requested)
-                .may_stay(&snapshot_of(&format!("{{defaultAction: {default}, {rules}}}")))
+                .is_still_allowed(&snapshot_of(&format!("{{defaultAction: {default}, {rules}}}")))
         };
         let cases = [
             ("a.test", ":443"),
@@ -164,13 +171,16 @@ mod tests {
         ];
         assert_eq!(cases.map(|(name, port)| passes("deny", name, port)), [true, false, false, false, false, false]);
         assert_eq!(cases.map(|(name, port)| passes("allow", name, port)), [true, true, false, false, true, false]);
-        assert!(!route("a.test", ":443", false, Origin::Inspected).may_stay(&snapshot_of("defaultAction: allow")));
+        assert!(
+            !route("a.test", ":443", false, Origin::Inspected).is_still_allowed(&snapshot_of("defaultAction: allow"))
+        );
     }
 
     #[test]
     fn unread_tunnel_stays_only_where_nothing_is_inspected() {
         let policy = "{inspect: true, egress: [{action: allow, target: a.test}, {action: allow, target: b.test, inspect: false}]}";
-        let stays = |name, address| route(name, address, true, Origin::Tunnelled).may_stay(&snapshot_of(policy));
+        let stays =
+            |name, address| route(name, address, true, Origin::Tunnelled).is_still_allowed(&snapshot_of(policy));
         assert!(!stays("a.test", "198.51.100.1:443"));
         assert!(stays("a.test", "198.51.100.1:22") && stays("b.test", "198.51.100.1:443"));
     }

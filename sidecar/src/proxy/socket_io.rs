@@ -38,10 +38,10 @@ pub enum Side {
     Server(Arc<Mutex<Sending>>),
 }
 
-pub struct Wire {
+pub struct SocketIo {
     stream: Arc<TcpStream>,
     /// How much has been read without a write or a wait in between.
-    streak: usize,
+    consecutive_bytes_read: usize,
     slot: Arc<Slot>,
     side: Side,
     buffers: SocketBuffers,
@@ -50,21 +50,22 @@ pub struct Wire {
     blocked: Option<InProgress>,
 }
 
-impl Wire {
+impl SocketIo {
     pub fn new(stream: Arc<TcpStream>, slot: Arc<Slot>, side: Side) -> Self {
         let buffers = SocketBuffers::new(slot.memory());
-        Self { stream, streak: 0, slot, side, buffers, read_ahead: BytesMut::new(), blocked: None }
+        Self { stream, consecutive_bytes_read: 0, slot, side, buffers, read_ahead: BytesMut::new(), blocked: None }
     }
 
     fn poll_receive(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
         while self.read_ahead.is_empty() {
             if self.stream.poll_read_ready(context)?.is_pending() {
-                self.streak = 0;
+                self.consecutive_bytes_read = 0;
                 self.buffers.release_when_idle(context, &self.stream);
                 return Poll::Pending;
             }
             let is_large = self.slot.has_large_buffers();
-            let reads_ahead = is_large && self.streak >= ORDINARY_BYTES && buffer.remaining() < ORDINARY_BYTES;
+            let reads_ahead =
+                is_large && self.consecutive_bytes_read >= ORDINARY_BYTES && buffer.remaining() < ORDINARY_BYTES;
             let outcome = if reads_ahead {
                 self.read_ahead.reserve(READ_AHEAD_BYTES);
                 splice::try_receive(&self.stream, &mut BufMut::limit(&mut self.read_ahead, READ_AHEAD_BYTES))
@@ -105,15 +106,15 @@ impl Wire {
     }
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for SocketIo {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let length = ready!(self.poll_receive(context, buffer))?;
-        self.streak = self.streak.saturating_add(length);
-        if self.streak >= ORDINARY_BYTES {
+        self.consecutive_bytes_read = self.consecutive_bytes_read.saturating_add(length);
+        if self.consecutive_bytes_read >= ORDINARY_BYTES {
             self.slot.ask_for_large_buffers();
         }
         match &self.side {
@@ -127,7 +128,7 @@ impl AsyncRead for Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for SocketIo {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
@@ -137,15 +138,15 @@ impl AsyncWrite for Wire {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let (outcome, wire) = (self.poll_send(context, slices), &mut *self);
-        wire.streak = 0;
-        wire.blocked = outcome.is_pending().then(|| wire.slot.begin());
+        let (outcome, socket_io) = (self.poll_send(context, slices), &mut *self);
+        socket_io.consecutive_bytes_read = 0;
+        socket_io.blocked = outcome.is_pending().then(|| socket_io.slot.begin());
         match outcome {
-            Poll::Ready(Ok(length)) => wire.buffers.sending(&wire.stream, length),
-            Poll::Pending => wire.buffers.blocked(&wire.stream),
+            Poll::Ready(Ok(length)) => socket_io.buffers.sending(&socket_io.stream, length),
+            Poll::Pending => socket_io.buffers.blocked(&socket_io.stream),
             Poll::Ready(Err(_)) => {}
         }
-        let Side::Server(sending) = &wire.side else { return outcome };
+        let Side::Server(sending) = &socket_io.side else { return outcome };
         let mut sending = sending.lock();
         match &outcome {
             Poll::Pending => *sending = Sending::Blocked,

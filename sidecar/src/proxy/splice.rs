@@ -110,7 +110,7 @@ pub async fn write_all(stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
 }
 
 /// Moves `first`, and then all up to the end of `from`.
-pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -> Result<(), Broken> {
+pub async fn forward(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -> Result<(), Broken> {
     write_all(to, &first).await.map_err(Broken::sink)?;
     drop(first);
     let (mut this_turn, mut is_streaming) = (0, false);
@@ -126,7 +126,7 @@ pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -
         readable.await.map_err(|_| Broken::Source)?;
         let moved = match is_streaming {
             true => through_pipe(from, to, buffers).await?,
-            false => hand_over(from, to, buffers).await?,
+            false => copy_short_message(from, to, buffers).await?,
         };
         let moved = match moved {
             None => continue,
@@ -144,7 +144,11 @@ pub async fn pump(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -
 }
 
 /// Moves a short message, or the start of a longer one. `None` if nothing is there yet.
-async fn hand_over(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> Result<Option<usize>, Broken> {
+async fn copy_short_message(
+    from: &TcpStream,
+    to: &TcpStream,
+    buffers: &mut SocketBuffers,
+) -> Result<Option<usize>, Broken> {
     // The buffer ends with this block, so that no waiting connection holds one.
     let (moved, rest) = {
         let mut buffer = [MaybeUninit::uninit(); SHORT_BYTES];

@@ -16,12 +16,12 @@ use crate::listener::Slot;
 use crate::system;
 
 /// How long a peer that has all of its bytes may go on writing to one that has left, before it is reset.
-const PARTING: Duration = Duration::from_secs(2);
+const LINGER_TIME: Duration = Duration::from_secs(2);
 
 /// Makes the close of a socket a reset, unless it is told that all went well.
-struct Abort<'a>(Option<&'a TcpStream>);
+struct ResetOnDrop<'a>(Option<&'a TcpStream>);
 
-impl Drop for Abort<'_> {
+impl Drop for ResetOnDrop<'_> {
     fn drop(&mut self) {
         if let Some(stream) = self.0 {
             let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
@@ -30,16 +30,16 @@ impl Drop for Abort<'_> {
 }
 
 /// Each side comes with the bytes that have been read from it already. After an error, both are to be reset.
-pub async fn carry(
+pub async fn relay(
     client: &TcpStream,
     from_client: Bytes,
     server: &TcpStream,
     from_server: Bytes,
     slot: &Slot,
 ) -> io::Result<()> {
-    let mut abort = Abort(Some(server));
-    let mut up = pin!(splice::pump(client, from_client, server, slot));
-    let mut down = pin!(splice::pump(server, from_server, client, slot));
+    let mut abort = ResetOnDrop(Some(server));
+    let mut up = pin!(splice::forward(client, from_client, server, slot));
+    let mut down = pin!(splice::forward(server, from_server, client, slot));
     // `source` and `sink` are those of the direction that ends first, and `back` is the other direction.
     let (first, source, sink, back) = tokio::select! {
         biased;
@@ -59,15 +59,15 @@ pub async fn carry(
                     abort.0 = None;
                     return Ok(());
                 }
-                Err(Broken::Source) => deliver(source).await,
-                Err(Broken::Sink(_)) => linger(sink).await,
+                Err(Broken::Source) => wait_until_delivered(source).await,
+                Err(Broken::Sink(_)) => discard_until_closed(sink).await,
             }
         }
-        Err(Broken::Source) => deliver(sink).await,
+        Err(Broken::Source) => wait_until_delivered(sink).await,
         // What the sink sent before it went is still to be read. Linux gives `BrokenPipe` if it had closed in order.
-        Err(Broken::Sink(kind)) => match ignoring(source, back).await {
-            Ok(()) if kind == ErrorKind::BrokenPipe => part(source).await,
-            _ => linger(source).await,
+        Err(Broken::Sink(kind)) => match while_discarding(source, back).await {
+            Ok(()) if kind == ErrorKind::BrokenPipe => close_gracefully(source).await,
+            _ => discard_until_closed(source).await,
         },
     }
     Err(ErrorKind::ConnectionReset.into())
@@ -78,16 +78,16 @@ pub fn close_write(stream: &TcpStream) {
 }
 
 /// Closes in order. Dropping a socket that has unread bytes would reset it, and lose what it has yet to send.
-pub async fn part(peer: &TcpStream) {
+pub async fn close_gracefully(peer: &TcpStream) {
     close_write(peer);
-    linger(peer).await;
+    discard_until_closed(peer).await;
 }
 
 /// Drops what the peer writes, until it closes or has had time to read all that it was sent.
-pub async fn linger(peer: &TcpStream) {
+pub async fn discard_until_closed(peer: &TcpStream) {
     let waited = async {
         acknowledged(peer).await;
-        tokio::time::sleep(PARTING).await;
+        tokio::time::sleep(LINGER_TIME).await;
     };
     tokio::select! {
         biased;
@@ -100,13 +100,13 @@ pub async fn linger(peer: &TcpStream) {
 ///
 /// A peer that is still writing also gets time to read it. It would otherwise meet the reset first, in its next write,
 /// where a server that refuses an upload leaves a pause that the gateway may have been too busy to keep.
-pub async fn deliver(peer: &TcpStream) {
+pub async fn wait_until_delivered(peer: &TcpStream) {
     let is_writing = system::unread_bytes(peer).is_ok_and(|bytes| bytes > 0);
-    if is_writing { linger(peer).await } else { ignoring(peer, acknowledged(peer)).await }
+    if is_writing { discard_until_closed(peer).await } else { while_discarding(peer, acknowledged(peer)).await }
 }
 
 /// Does some work while what the peer writes is dropped, since a peer that cannot write may not read either.
-async fn ignoring<T>(peer: &TcpStream, work: impl Future<Output = T>) -> T {
+async fn while_discarding<T>(peer: &TcpStream, work: impl Future<Output = T>) -> T {
     let mut work = pin!(work);
     tokio::select! {
         biased;

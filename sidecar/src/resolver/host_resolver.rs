@@ -7,67 +7,68 @@ use egress_policy::DomainName;
 use hickory_proto::rr::RecordType;
 
 use super::Resolver;
-use crate::decision::Names;
+use crate::decision::LookupFilter;
 use crate::protocol::{Answer, Question};
 use crate::system::Hosts;
 
-pub struct Located {
+pub struct ResolvedHost {
     /// The name that the policy judges: the host itself, or what a search domain or an alias in the cluster makes of it.
-    pub meant: String,
+    pub effective_name: String,
     /// IPv4 first. Empty if the host is blocked or does not resolve.
     pub addresses: Vec<IpAddr>,
     /// False if the workload could have chosen the addresses, so that the name opens none of them.
-    pub vouched: bool,
+    pub address_verified: bool,
 }
 
-pub struct Locator {
+pub struct HostResolver {
     pub resolver: Arc<Resolver>,
     pub hosts: Hosts,
     /// No workload can have written the hosts file before it was read.
     pub trusts_hosts: bool,
 }
 
-impl Locator {
+impl HostResolver {
     /// For a host that the workload named. A blocked name never goes upstream.
-    pub async fn locate(&self, host: &DomainName) -> Located {
-        if let Some(addresses) = self.listed(host) {
-            return Located { meant: host.to_string(), addresses, vouched: self.trusts_hosts };
+    pub async fn resolve(&self, host: &DomainName) -> ResolvedHost {
+        if let Some(addresses) = self.addresses_in_hosts_file(host) {
+            return ResolvedHost { effective_name: host.to_string(), addresses, address_verified: self.trusts_hosts };
         }
-        let (names, snapshot) = (&self.resolver.names, self.resolver.policy.get());
-        let mut allowed = names.candidates(&snapshot, host.as_str());
-        allowed.retain(|name| names.judge(&snapshot, name).passes());
+        let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, self.resolver.policy.get());
+        let mut allowed = lookup_filter.candidates(&snapshot, host.as_str());
+        allowed.retain(|name| lookup_filter.decide(&snapshot, name).passes());
         for name in &allowed {
-            let answers = self.both_families(name).await;
-            let meant_by = |answer: &Answer| names.meant(&snapshot, name, &answer.aliases).to_owned();
-            let is_telling = |answer: &&Arc<Answer>| {
-                !answer.addresses.is_empty() || !names.judge(&snapshot, &meant_by(answer)).passes()
+            let answers = self.fetch_a_and_aaaa(name).await;
+            let effective_name_of =
+                |answer: &Answer| lookup_filter.effective_name(&snapshot, name, &answer.aliases).to_owned();
+            let is_conclusive = |answer: &&Arc<Answer>| {
+                !answer.addresses.is_empty() || !lookup_filter.decide(&snapshot, &effective_name_of(answer)).passes()
             };
-            if let Some(meant) = answers.iter().find(is_telling).map(|answer| meant_by(answer)) {
-                let agreeing = answers.iter().filter(|answer| meant_by(answer) == meant);
+            if let Some(effective_name) = answers.iter().find(is_conclusive).map(|answer| effective_name_of(answer)) {
+                let agreeing = answers.iter().filter(|answer| effective_name_of(answer) == effective_name);
                 let addresses = agreeing.flat_map(|answer| answer.addresses.iter().copied()).collect();
-                return Located { meant, addresses, vouched: true };
+                return ResolvedHost { effective_name, addresses, address_verified: true };
             }
         }
-        Located { meant: host.to_string(), addresses: Vec::new(), vouched: true }
+        ResolvedHost { effective_name: host.to_string(), addresses: Vec::new(), address_verified: true }
     }
 
     /// The name under which a host leads to this address, if it does.
-    pub async fn vouch(&self, host: &DomainName, address: IpAddr) -> Option<String> {
-        let (names, snapshot) = (&self.resolver.names, self.resolver.policy.get());
-        let mut candidates = names.candidates(&snapshot, host.as_str()).into_iter();
-        if let Some(leased) = candidates.find(|name| self.resolver.ledger.is_live(name, address)) {
+    pub async fn verify_address(&self, host: &DomainName, address: IpAddr) -> Option<String> {
+        let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, self.resolver.policy.get());
+        let mut candidates = lookup_filter.candidates(&snapshot, host.as_str()).into_iter();
+        if let Some(leased) = candidates.find(|name| self.resolver.lease_manager.is_live(name, address)) {
             return Some(leased);
         }
-        let located = Box::pin(self.locate(host)).await;
-        (located.vouched && located.addresses.contains(&address)).then_some(located.meant)
+        let resolved = Box::pin(self.resolve(host)).await;
+        (resolved.address_verified && resolved.addresses.contains(&address)).then_some(resolved.effective_name)
     }
 
     /// The names that lead to this address now: by a lookup, the latest first, or by a hosts file that is trusted.
-    pub fn names_at(&self, address: IpAddr) -> Vec<String> {
-        let ledger = &self.resolver.ledger;
-        let leased = ledger.names(address).into_iter().filter(|name| ledger.is_live(name, address));
-        let listed = self.hosts.names_at(address).filter(|_| self.trusts_hosts);
-        leased.map(|name| name.to_string()).chain(listed.map(ToString::to_string)).collect()
+    pub fn live_domains_at(&self, address: IpAddr) -> Vec<String> {
+        let lease_manager = &self.resolver.lease_manager;
+        let leased = lease_manager.domains_at(address).into_iter().filter(|name| lease_manager.is_live(name, address));
+        let addresses_in_hosts_file = self.hosts.domains_at(address).filter(|_| self.trusts_hosts);
+        leased.map(|name| name.to_string()).chain(addresses_in_hosts_file.map(ToString::to_string)).collect()
     }
 
     /// The name that was given this virtual address, if it is one.
@@ -76,13 +77,14 @@ impl Locator {
     }
 
     /// For a host that the operator named, which the policy does not filter.
-    pub async fn locate_unfiltered(&self, host: &DomainName) -> Vec<IpAddr> {
-        if let Some(addresses) = self.listed(host).filter(|_| self.trusts_hosts || is_localhost(host)) {
+    pub async fn resolve_unfiltered(&self, host: &DomainName) -> Vec<IpAddr> {
+        if let Some(addresses) = self.addresses_in_hosts_file(host).filter(|_| self.trusts_hosts || is_localhost(host))
+        {
             return addresses;
         }
-        let expansions: Vec<String> = self.resolver.names.expansions(host.as_str()).collect();
+        let expansions: Vec<String> = self.resolver.lookup_filter.expansions(host.as_str()).collect();
         for name in [host.to_string()].into_iter().chain(expansions) {
-            let answers = self.both_families(&name).await;
+            let answers = self.fetch_a_and_aaaa(&name).await;
             let addresses: Vec<IpAddr> = answers.iter().flat_map(|answer| answer.addresses.iter().copied()).collect();
             if !addresses.is_empty() {
                 return addresses;
@@ -91,23 +93,23 @@ impl Locator {
         Vec::new()
     }
 
-    pub fn names(&self) -> &Names {
-        &self.resolver.names
+    pub fn lookup_filter(&self) -> &LookupFilter {
+        &self.resolver.lookup_filter
     }
 
     /// Whether the host has its addresses with no lookup.
-    pub fn is_listed(&self, host: &DomainName) -> bool {
-        self.listed(host).is_some()
+    pub fn is_in_hosts_file(&self, host: &DomainName) -> bool {
+        self.addresses_in_hosts_file(host).is_some()
     }
 
-    fn listed(&self, host: &DomainName) -> Option<Vec<IpAddr>> {
+    fn addresses_in_hosts_file(&self, host: &DomainName) -> Option<Vec<IpAddr>> {
         if is_localhost(host) {
             return Some(vec![Ipv4Addr::LOCALHOST.into()]);
         }
         self.hosts.get(host).map(<[IpAddr]>::to_vec)
     }
 
-    async fn both_families(&self, name: &str) -> Vec<Arc<Answer>> {
+    async fn fetch_a_and_aaaa(&self, name: &str) -> Vec<Arc<Answer>> {
         let [v4, v6] =
             [RecordType::A, RecordType::AAAA].map(|kind| Question { name: name.to_owned(), kind: kind.into() });
         let (v4, v6) = tokio::join!(self.resolver.fetch(&v4), self.resolver.fetch(&v6));

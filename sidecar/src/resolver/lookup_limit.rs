@@ -13,7 +13,7 @@ const FAIR_SHARE: usize = 32;
 
 /// Who shares the places: the rules of one workload, or the clients of a gateway.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Source {
+pub enum Requester {
     Rule(Option<RuleId>),
     Client(IpAddr),
 }
@@ -21,34 +21,34 @@ pub enum Source {
 #[derive(Default)]
 struct Counts {
     total: usize,
-    by_source: BTreeMap<Source, usize>,
+    by_requester: BTreeMap<Requester, usize>,
 }
 
 #[derive(Default)]
-pub struct Waiting(Arc<Mutex<Counts>>);
+pub struct LookupLimit(Arc<Mutex<Counts>>);
 
 /// A place among the lookups that wait.
-pub struct Ticket(Arc<Mutex<Counts>>, Source);
+pub struct LookupPermit(Arc<Mutex<Counts>>, Requester);
 
-impl Waiting {
-    pub fn ticket(&self, source: Source) -> Option<Ticket> {
+impl LookupLimit {
+    pub fn permit(&self, requester: Requester) -> Option<LookupPermit> {
         let mut counts = self.0.lock();
-        let own = counts.by_source.get(&source).copied().unwrap_or_default();
+        let own = counts.by_requester.get(&requester).copied().unwrap_or_default();
         if counts.total >= MAX_WAITING || (counts.total >= MAX_WAITING / 2 && own >= FAIR_SHARE) {
             return None;
         }
         counts.total += 1;
-        counts.by_source.insert(source, own + 1);
-        Some(Ticket(Arc::clone(&self.0), source))
+        counts.by_requester.insert(requester, own + 1);
+        Some(LookupPermit(Arc::clone(&self.0), requester))
     }
 }
 
-impl Drop for Ticket {
+impl Drop for LookupPermit {
     fn drop(&mut self) {
         let mut counts = self.0.lock();
         counts.total -= 1;
-        if let Some(own @ 2..) = counts.by_source.remove(&self.1) {
-            counts.by_source.insert(self.1, own - 1);
+        if let Some(own @ 2..) = counts.by_requester.remove(&self.1) {
+            counts.by_requester.insert(self.1, own - 1);
         }
     }
 }
@@ -59,11 +59,12 @@ mod tests {
 
     #[test]
     fn flood_under_one_rule_leaves_room_for_another() {
-        let waiting = Waiting::default();
-        let take = |rule| std::iter::from_fn(|| waiting.ticket(Source::Rule(Some(RuleId(rule))))).collect::<Vec<_>>();
+        let lookup_limit = LookupLimit::default();
+        let take =
+            |rule| std::iter::from_fn(|| lookup_limit.permit(Requester::Rule(Some(RuleId(rule))))).collect::<Vec<_>>();
         let (flood, other) = (take(0), take(1));
         assert_eq!((flood.len(), other.len()), (MAX_WAITING / 2, FAIR_SHARE));
         drop((flood, other));
-        assert!(waiting.0.lock().by_source.is_empty());
+        assert!(lookup_limit.0.lock().by_requester.is_empty());
     }
 }

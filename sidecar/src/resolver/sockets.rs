@@ -23,7 +23,7 @@ const PORTS: std::ops::RangeInclusive<u16> = 61_000..=65_535;
 /// How many replies to one lookup wait to be read.
 const MAX_UNREAD: usize = 4;
 
-pub enum Heard {
+pub enum Received {
     Packet(Vec<u8>),
     PortClosed,
 }
@@ -33,20 +33,20 @@ struct Pending {
     token: Option<u128>,
     /// The servers that were asked, each with the socket that asked it.
     asked: Vec<(SocketAddr, usize)>,
-    replies: mpsc::Sender<(SocketAddr, Heard)>,
+    replies: mpsc::Sender<(SocketAddr, Received)>,
 }
 
-pub struct Sockets {
+pub struct UpstreamSockets {
     sockets: Vec<(UdpSocket, SocketAddr)>,
     pending: Mutex<BTreeMap<u16, Pending>>,
 }
 
 /// One lookup's hold on a query ID.
 pub struct Exchange<'a> {
-    sockets: &'a Sockets,
+    sockets: &'a UpstreamSockets,
     pub id: u16,
     pub token: Option<u128>,
-    replies: mpsc::Receiver<(SocketAddr, Heard)>,
+    replies: mpsc::Receiver<(SocketAddr, Received)>,
 }
 
 impl Drop for Exchange<'_> {
@@ -57,9 +57,9 @@ impl Drop for Exchange<'_> {
 
 impl Exchange<'_> {
     pub fn send(&self, packet: &[u8], server: SocketAddr) -> io::Result<()> {
-        let fitting =
-            || self.sockets.sockets.iter().enumerate().filter(|(_, (_, at))| at.is_ipv4() == server.is_ipv4());
-        let chosen = fitting().nth(rand::random_range(0..SOCKETS)).or_else(|| fitting().next());
+        let same_family =
+            || self.sockets.sockets.iter().enumerate().filter(|(_, (_, local))| local.is_ipv4() == server.is_ipv4());
+        let chosen = same_family().nth(rand::random_range(0..SOCKETS)).or_else(|| same_family().next());
         let (index, (socket, _)) = chosen.ok_or(io::ErrorKind::AddrNotAvailable)?;
         if let Some(pending) = self.sockets.pending.lock().get_mut(&self.id) {
             pending.asked.push((server, index));
@@ -70,7 +70,7 @@ impl Exchange<'_> {
     }
 
     /// The next word from a server that was asked.
-    pub async fn next_reply(&mut self) -> Option<(SocketAddr, Heard)> {
+    pub async fn next_reply(&mut self) -> Option<(SocketAddr, Received)> {
         self.replies.recv().await
     }
 }
@@ -88,7 +88,7 @@ fn bind(wildcard: IpAddr) -> io::Result<(UdpSocket, SocketAddr)> {
     socket.local_addr().map(|local| (socket, local))
 }
 
-impl Sockets {
+impl UpstreamSockets {
     /// Opens the sockets that these servers need, and starts the tasks that receive on them.
     pub fn open(servers: &[SocketAddr]) -> io::Result<Arc<Self>> {
         let mut sockets = (0..SOCKETS).map(|_| bind(Ipv4Addr::UNSPECIFIED.into())).collect::<io::Result<Vec<_>>>()?;
@@ -122,7 +122,7 @@ impl Sockets {
         Some(Exchange { sockets: self, id, token, replies })
     }
 
-    pub(super) fn issued(&self, question: &Question, token: u128) -> bool {
+    pub(super) fn has_issued(&self, question: &Question, token: u128) -> bool {
         let pending = self.pending.lock();
         pending
             .get(&(token as u16))
@@ -147,21 +147,21 @@ impl Sockets {
             if let Ok((length, Some(from))) = received
                 && let Some(packet @ [high, low, ..]) = buffer.get(..length)
             {
-                let heard = if is_error { Heard::PortClosed } else { Heard::Packet(packet.to_vec()) };
-                self.deliver(u16::from_be_bytes([*high, *low]), from, index, heard);
+                let event = if is_error { Received::PortClosed } else { Received::Packet(packet.to_vec()) };
+                self.deliver(u16::from_be_bytes([*high, *low]), from, index, event);
             }
             tokio::task::coop::consume_budget().await;
         }
     }
 
-    fn deliver(&self, id: u16, from: SocketAddr, index: usize, heard: Heard) {
+    fn deliver(&self, id: u16, from: SocketAddr, index: usize, event: Received) {
         let pending = self.pending.lock();
         let Some(pending) = pending.get(&id) else { return };
         let is_source =
             |(server, by): &&(SocketAddr, usize)| (server.ip(), server.port(), *by) == (from.ip(), from.port(), index);
         if let Some((server, _)) = pending.asked.iter().find(is_source) {
             // A reply that finds the queue full is dropped, as the network could have dropped it.
-            let _ = pending.replies.try_send((*server, heard));
+            let _ = pending.replies.try_send((*server, event));
         }
     }
 }

@@ -31,7 +31,7 @@ use prepare::Prepared;
 use serve::{Ending, Services, Signals};
 
 pub use exit_code::FAILURE;
-pub use options::{Options, adopt};
+pub use options::{Options, adapt_flag};
 
 /// Runs the command and returns its exit code. The process must have only one thread, because this function forks.
 pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
@@ -52,7 +52,7 @@ fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fata
     let Prepared { for_services, for_command, proxies, trust_folder: _trust_folder } =
         prepare::prepare(settings, options)?;
 
-    let signals = Signals::hold().map_err(Fatal::cannot_start)?;
+    let signals = Signals::block().map_err(Fatal::cannot_start)?;
     let Namespaces { command, channel, broker } = isolate::create(options, for_command, signals.mask_before())?;
     let (_broker_process, broker) = broker.unzip();
     let mut watch = signals.watch(command);
@@ -61,7 +61,7 @@ fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fata
     let threads = startup::proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let outcome = LocalSet::new().block_on(&runtime, async {
         let mut services = Services::start(settings, for_services, &channel, broker, &threads)?;
-        let summary = Summary::observing(&services.parts.audit, proxies);
+        let summary = Summary::observing(&services.components.audit, proxies);
         isolate::start_command(&channel)?;
         let ending = services.serve_until_command_ends(&mut watch).await;
         finish::finish(settings, options, services, &watch, &summary, ending).await

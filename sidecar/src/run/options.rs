@@ -28,7 +28,7 @@ const SETTINGS: &[&str] = &[
 ];
 
 /// Makes one of the sidecar's flags a flag of `run` too, if it has a meaning there.
-pub fn adopt(flag: Arg) -> Arg {
+pub fn adapt_flag(flag: Arg) -> Arg {
     let flag = match flag.get_id().as_str() {
         "policy_file" => flag.help("The policy, in any format or compiled"),
         "rules" => flag.help("The policy as text, in place of a file"),

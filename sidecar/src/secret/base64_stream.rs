@@ -14,7 +14,7 @@ const GROUP_LETTERS: usize = 4;
 pub struct Base64Masker {
     masker: Masker,
     /// The start of a group of letters.
-    letters: BytesMut,
+    replies: BytesMut,
     /// For each group that has not gone on yet, how many bytes it stands for.
     group_sizes: VecDeque<u8>,
     /// Masked bytes that do not fill the first of those groups.
@@ -23,20 +23,20 @@ pub struct Base64Masker {
 
 impl Base64Masker {
     pub fn new(masker: Masker) -> Self {
-        Self { masker, letters: BytesMut::new(), group_sizes: VecDeque::new(), masked: BytesMut::new() }
+        Self { masker, replies: BytesMut::new(), group_sizes: VecDeque::new(), masked: BytesMut::new() }
     }
 
     /// Takes the next letters, and returns those that may go on. It is an error if they are not base64.
     pub fn push(&mut self, next: &[u8], is_last: bool) -> io::Result<Bytes> {
-        self.letters.extend_from_slice(next);
+        self.replies.extend_from_slice(next);
         let mut decoded = Vec::new();
-        while let Some(group) = self.letters.get(..GROUP_LETTERS) {
+        while let Some(group) = self.replies.get(..GROUP_LETTERS) {
             let before = decoded.len();
             STANDARD.decode_vec(group, &mut decoded).map_err(|_| ErrorKind::InvalidData)?;
             self.group_sizes.push_back((decoded.len() - before) as u8);
-            self.letters.advance(GROUP_LETTERS);
+            self.replies.advance(GROUP_LETTERS);
         }
-        if is_last && !self.letters.is_empty() {
+        if is_last && !self.replies.is_empty() {
             return Err(ErrorKind::InvalidData.into());
         }
         self.masked.extend_from_slice(&self.masker.push(decoded.into(), is_last));
@@ -53,10 +53,10 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::secret::{Framing, Needles};
+    use crate::secret::{Framing, SecretPatterns};
 
     fn masker() -> Base64Masker {
-        Base64Masker::new(Masker::new(Arc::new(Needles::new(vec!["sk-live".into()])), Framing::None))
+        Base64Masker::new(Masker::new(Arc::new(SecretPatterns::new(vec!["sk-live".into()])), Framing::None))
     }
 
     #[test]

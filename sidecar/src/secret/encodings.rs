@@ -23,12 +23,14 @@ pub(super) fn json_escaped(value: &[u8]) -> Vec<u8> {
 }
 
 /// For most secrets, all are the same.
-pub(super) fn spellings(secret: &[u8]) -> Vec<Vec<u8>> {
+pub(super) fn encoded_forms(secret: &[u8]) -> Vec<Vec<u8>> {
     let json = String::from_utf8_lossy(&json_escaped(secret)).into_owned();
     let mut texts = vec![json.replace('/', "\\/"), json.clone()];
     for escaped in ESCAPED_IN_JSON {
         let escape = |with: fn(u32) -> String| -> String {
-            json.chars().map(|it| if escaped.contains(it) { with(it.into()) } else { it.into() }).collect()
+            json.chars()
+                .map(|character| if escaped.contains(character) { with(character.into()) } else { character.into() })
+                .collect()
         };
         texts.extend([escape(|code| format!("\\u{code:04x}")), escape(|code| format!("\\u{code:04X}"))]);
     }
@@ -46,7 +48,7 @@ pub(super) fn spellings(secret: &[u8]) -> Vec<Vec<u8>> {
 /// The letters that the secret alone determines, inside a longer text in base64, at each of its three alignments.
 ///
 /// Connect's error details, gRPC-Web's trailers and protobuf's JSON all put bytes in a body that way.
-pub(super) fn base64_spellings(secret: &[u8]) -> Vec<Vec<u8>> {
+pub(super) fn base64_forms(secret: &[u8]) -> Vec<Vec<u8>> {
     if secret.len() < MIN_IN_BASE64 {
         return Vec::new();
     }
@@ -67,7 +69,7 @@ mod tests {
 
     #[test]
     fn usual_encoders_each_have_their_spelling() {
-        let known = spellings(b"a/b+c d&!=");
+        let known = encoded_forms(b"a/b+c d&!=");
         for text in [
             "a/b+c d&!=",
             "a%2Fb%2Bc%20d%26%21%3D",

@@ -6,16 +6,16 @@ use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 
 use super::mask::overwritten;
-use super::{MIN_MASKED, Needles};
+use super::{MIN_MASKED, SecretPatterns};
 
 /// Finds the credentials of an `Authorization` value, which follow the name of its scheme.
-pub fn authorization_needles(value: &[u8]) -> Needles {
+pub fn authorization_patterns(value: &[u8]) -> SecretPatterns {
     let credentials = value.splitn(2, |byte| *byte == b' ').last().unwrap_or(value).trim_ascii();
     let unpadded = credentials.split(|byte| *byte == b'=').next().filter(|start| start.len() + 2 >= credentials.len());
-    Needles::of_secrets([credentials].into_iter().chain(unpadded).filter(|secret| secret.len() >= MIN_MASKED))
+    SecretPatterns::of_secrets([credentials].into_iter().chain(unpadded).filter(|secret| secret.len() >= MIN_MASKED))
 }
 
-impl Needles {
+impl SecretPatterns {
     pub fn mask_headers(&self, headers: &mut HeaderMap) {
         for (name, value) in headers.iter_mut() {
             let mut replace = |mask: fn(&Self, &[u8]) -> Option<Vec<u8>>| {
@@ -51,20 +51,20 @@ impl Needles {
     /// In `grpc-message` and in URLs, a server may percent-encode any of the bytes.
     fn masked_in_percent_encoding(&self, value: &[u8]) -> Option<Vec<u8>> {
         memchr::memchr(b'%', value)?;
-        let digit = |at: usize| char::from(*value.get(at)?).to_digit(16);
+        let digit = |offset: usize| char::from(*value.get(offset)?).to_digit(16);
         // `starts` has the offset in the value of each decoded byte, and of the end.
-        let (mut decoded, mut starts, mut at) = (Vec::new(), vec![0], 0);
-        while let Some(&byte) = value.get(at) {
-            let escaped = digit(at + 1).zip(digit(at + 2)).filter(|_| byte == b'%');
+        let (mut decoded, mut starts, mut offset) = (Vec::new(), vec![0], 0);
+        while let Some(&byte) = value.get(offset) {
+            let escaped = digit(offset + 1).zip(digit(offset + 2)).filter(|_| byte == b'%');
             decoded.push(escaped.map_or(byte, |(high, low)| (high * 16 + low) as u8));
-            at += if escaped.is_some() { 3 } else { 1 };
-            starts.push(at);
+            offset += if escaped.is_some() { 3 } else { 1 };
+            starts.push(offset);
         }
-        let places = self.places(&decoded).into_iter();
-        let places: Vec<_> = places
-            .filter_map(|(place, fill)| Some((*starts.get(place.start)?..*starts.get(place.end)?, fill)))
+        let matches = self.matches(&decoded).into_iter();
+        let matches: Vec<_> = matches
+            .filter_map(|(range, fill)| Some((*starts.get(range.start)?..*starts.get(range.end)?, fill)))
             .collect();
-        (!places.is_empty()).then(|| overwritten(value, &places))
+        (!matches.is_empty()).then(|| overwritten(value, &matches))
     }
 }
 
@@ -74,7 +74,7 @@ mod tests {
 
     fn masked(name: &'static str, value: &'static str) -> String {
         let mut headers = HeaderMap::from_iter([(HeaderName::from_static(name), HeaderValue::from_static(value))]);
-        Needles::of_secrets([b"k%y/1".as_slice()]).mask_headers(&mut headers);
+        SecretPatterns::of_secrets([b"k%y/1".as_slice()]).mask_headers(&mut headers);
         headers[name].to_str().unwrap().to_owned()
     }
 

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::encodings::{json_escaped, url_encoded};
 use super::replace::Placeholders;
-use super::{MIN_MASKED, Needles, Replacer, Source};
+use super::{MIN_MASKED, Replacer, SecretPatterns, Source};
 
 /// Beside a secret password, a shorter user name is taken for a name.
 const MIN_SECRET_USERNAME: usize = 16;
@@ -42,7 +42,7 @@ pub struct Injection {
     query: Vec<(String, String)>,
     substitutions: Vec<(Substitution, Vec<u8>)>,
     /// Its secrets, in each spelling that a response may hold.
-    pub needles: Arc<Needles>,
+    pub patterns: Arc<SecretPatterns>,
 }
 
 /// The parts of a `Basic` header that may be secret, as they are sent and decoded.
@@ -64,12 +64,12 @@ impl Injection {
             let causes = "it is absent, blank, over 16 KiB, or in a file that this user cannot read";
             format!("the source `{}` has no value for `{key}`: {causes}", credential.source)
         };
-        let unfit = |key: &str| {
+        let invalid = |key: &str| {
             format!("`{key}` in the source `{}` holds a line break or another control character", credential.source)
         };
-        let is_unfit = |key: &&str| source.get(key).is_some_and(|value| HeaderValue::from_bytes(value).is_err());
-        if let Some(key) = credential.keys().into_iter().find(is_unfit) {
-            return Err(unfit(key));
+        let is_invalid = |key: &&str| source.get(key).is_some_and(|value| HeaderValue::from_bytes(value).is_err());
+        if let Some(key) = credential.keys().into_iter().find(is_invalid) {
+            return Err(invalid(key));
         }
         let fill = |template: &Template| template.fill(|key| source.get(key)).map_err(missing);
         let mut secrets: Vec<Vec<u8>> = Vec::new();
@@ -92,12 +92,12 @@ impl Injection {
             headers: Vec::new(),
             query: Vec::new(),
             substitutions: Vec::new(),
-            needles: Arc::new(Needles::new(Vec::new())),
+            patterns: Arc::new(SecretPatterns::new(Vec::new())),
         };
         for (name, value) in headers {
-            secrets.extend(basic_secrets(&value, |encoded| source.0.values().any(|it| it == encoded)));
+            secrets.extend(basic_secrets(&value, |encoded| source.0.values().any(|known| known == encoded)));
             let (name, mut value) =
-                name.parse().ok().zip(HeaderValue::from_bytes(value.trim_ascii()).ok()).ok_or_else(|| unfit(name))?;
+                name.parse().ok().zip(HeaderValue::from_bytes(value.trim_ascii()).ok()).ok_or_else(|| invalid(name))?;
             // HTTP/2 then keeps it out of the table that the client's own headers are compressed against.
             value.set_sensitive(true);
             injection.headers.push((name, value));
@@ -109,14 +109,14 @@ impl Injection {
         for substitution in substitutions {
             let value = source.get(&substitution.credential).ok_or_else(|| missing(&substitution.credential))?;
             if substitution.surfaces.contains(&Surface::Header) && HeaderValue::from_bytes(value).is_err() {
-                return Err(unfit(&substitution.credential));
+                return Err(invalid(&substitution.credential));
             }
             secrets.push(value.to_vec());
             injection.substitutions.push((substitution.clone(), value.to_vec()));
         }
         // A server drops the spaces around a value, and would give back the rest.
         let secrets = secrets.iter().map(|secret| secret.trim_ascii()).filter(|secret| secret.len() >= MIN_MASKED);
-        injection.needles = Arc::new(Needles::of_secrets(secrets));
+        injection.patterns = Arc::new(SecretPatterns::of_secrets(secrets));
         Ok(injection)
     }
 
@@ -138,20 +138,21 @@ impl Injection {
         Some(())
     }
 
-    fn target(&self, asked: &str, query: Option<&str>) -> Option<String> {
+    fn target(&self, requested_path: &str, query: Option<&str>) -> Option<String> {
         let replaced = |surface, text: &str| match self.placeholders(surface, url_encoded) {
             Some(placeholders) => String::from_utf8(placeholders.replaced(text.as_bytes())?).ok(),
             None => Some(text.to_owned()),
         };
-        let path = replaced(Surface::Path, asked).filter(|path| path == asked || !is_ambiguous(path))?;
+        let path =
+            replaced(Surface::Path, requested_path).filter(|path| path == requested_path || !is_ambiguous(path))?;
         let query = query.map_or(Some(None), |query| replaced(Surface::Query, query).map(Some))?;
-        let is_ours = |pair: &str| {
+        let is_injected = |pair: &str| {
             let name = percent_decode_str(pair.split('=').next().unwrap_or(pair)).decode_utf8_lossy();
-            self.query.iter().any(|(ours, _)| *ours == name)
+            self.query.iter().any(|(injected, _)| *injected == name)
         };
-        let theirs = query.iter().flat_map(|query| query.split('&')).filter(|pair| !is_ours(pair));
+        let from_client = query.iter().flat_map(|query| query.split('&')).filter(|pair| !is_injected(pair));
         // Ours go first, so that nothing the client wrote can take them into a value of its own.
-        let pairs: Vec<&str> = self.query.iter().map(|(_, pair)| pair.as_str()).chain(theirs).collect();
+        let pairs: Vec<&str> = self.query.iter().map(|(_, pair)| pair.as_str()).chain(from_client).collect();
         Some(if pairs.is_empty() { path } else { format!("{path}?{}", pairs.join("&")) })
     }
 
@@ -164,7 +165,7 @@ impl Injection {
         if self.substitutions.is_empty()
             || words(CONTENT_ENCODING).any(|coding| !coding.is_empty() && coding != "identity")
             || words(CONTENT_TYPE).any(|kind| kind.starts_with("multipart/"))
-            || words(CONTENT_LENGTH).any(|length| length.parse().is_ok_and(|it: usize| it > Replacer::MAX_BODY))
+            || words(CONTENT_LENGTH).any(|length| length.parse().is_ok_and(|bytes: usize| bytes > Replacer::MAX_BODY))
         {
             return None;
         }
@@ -179,8 +180,10 @@ impl Injection {
 
     /// Only the value is encoded. A placeholder counts only as it was given.
     fn placeholders(&self, surface: Surface, encode: fn(&[u8]) -> Vec<u8>) -> Option<Placeholders> {
-        let here = self.substitutions.iter().filter(|(it, _)| it.surfaces.contains(&surface));
-        Placeholders::new(here.map(|(it, value)| (it.placeholder.clone().into(), encode(value))).collect())
+        let here = self.substitutions.iter().filter(|(substitution, _)| substitution.surfaces.contains(&surface));
+        Placeholders::new(
+            here.map(|(substitution, value)| (substitution.placeholder.clone().into(), encode(value))).collect(),
+        )
     }
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use memchr::memmem::Finder;
 
 use super::Framing;
-use super::encodings::{base64_spellings, spellings};
+use super::encodings::{base64_forms, encoded_forms};
 
 /// What a secret is overwritten with. Where two overlap, the later kind prevails.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,12 +19,12 @@ pub(super) enum Fill {
 
 const FILLS: [Fill; 2] = [Fill::Base64, Fill::Stars];
 
-pub(super) type Place = (Range<usize>, Fill);
+pub(super) type Match = (Range<usize>, Fill);
 
 /// Byte strings to look for, the shortest first.
-pub struct Needles(Vec<(Finder<'static>, Fill)>);
+pub struct SecretPatterns(Vec<(Finder<'static>, Fill)>);
 
-impl Needles {
+impl SecretPatterns {
     /// Exactly these texts.
     pub fn new(texts: Vec<Vec<u8>>) -> Self {
         Self::with_fills(texts.into_iter().map(|text| (text, Fill::Stars)).collect())
@@ -34,8 +34,8 @@ impl Needles {
     pub fn of_secrets<'a>(secrets: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut texts = Vec::new();
         for secret in secrets {
-            texts.extend(spellings(secret).into_iter().map(|text| (text, Fill::Stars)));
-            texts.extend(base64_spellings(secret).into_iter().map(|text| (text, Fill::Base64)));
+            texts.extend(encoded_forms(secret).into_iter().map(|text| (text, Fill::Stars)));
+            texts.extend(base64_forms(secret).into_iter().map(|text| (text, Fill::Base64)));
         }
         Self::with_fills(texts)
     }
@@ -47,31 +47,31 @@ impl Needles {
         Self(texts.iter().map(|(text, fill)| (Finder::new(text).into_owned(), *fill)).collect())
     }
 
-    fn fitting(&self, bytes: &[u8]) -> impl Iterator<Item = &(Finder<'static>, Fill)> {
+    fn short_enough_for(&self, bytes: &[u8]) -> impl Iterator<Item = &(Finder<'static>, Fill)> {
         self.0.iter().take_while(|(finder, _)| finder.needle().len() <= bytes.len())
     }
 
     /// Whether one of them is in `bytes`, in any letter case.
     pub(super) fn is_in_ignoring_case(&self, bytes: &[u8]) -> bool {
         let is_in = |needle: &[u8]| bytes.windows(needle.len()).any(|part| part.eq_ignore_ascii_case(needle));
-        self.fitting(bytes).any(|(finder, _)| is_in(finder.needle()))
+        self.short_enough_for(bytes).any(|(finder, _)| is_in(finder.needle()))
     }
 
     /// Where they stand, those that overlap too.
-    pub(super) fn places(&self, bytes: &[u8]) -> Vec<Place> {
-        let mut places = Vec::new();
-        for (finder, fill) in self.fitting(bytes) {
+    pub(super) fn matches(&self, bytes: &[u8]) -> Vec<Match> {
+        let mut matches = Vec::new();
+        for (finder, fill) in self.short_enough_for(bytes) {
             let mut from = 0;
             while let Some(offset) = bytes.get(from..).and_then(|rest| finder.find(rest)) {
-                places.push((from + offset..from + offset + finder.needle().len(), *fill));
+                matches.push((from + offset..from + offset + finder.needle().len(), *fill));
                 from += offset + 1;
             }
         }
-        places
+        matches
     }
 
     /// The length of the longest end of `bytes` that more bytes could make into one of them.
-    pub(super) fn possible_start(&self, bytes: &[u8]) -> usize {
+    pub(super) fn partial_match_length(&self, bytes: &[u8]) -> usize {
         let longest = |needle: &[u8]| {
             let tail = bytes.get(bytes.len().saturating_sub(needle.len() - 1)..)?;
             let mut ends = memchr::memchr_iter(*needle.first()?, tail).filter_map(|start| tail.get(start..));
@@ -82,24 +82,24 @@ impl Needles {
 
     /// `None` if there is nothing to mask.
     pub fn masked(&self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let places = self.places(bytes);
-        (!places.is_empty()).then(|| overwritten(bytes, &places))
+        let matches = self.matches(bytes);
+        (!matches.is_empty()).then(|| overwritten(bytes, &matches))
     }
 }
 
-pub(super) fn overwritten(bytes: &[u8], places: &[Place]) -> Vec<u8> {
+pub(super) fn overwritten(bytes: &[u8], matches: &[Match]) -> Vec<u8> {
     let mut masked = bytes.to_vec();
     for kind in FILLS {
         let byte = if kind == Fill::Base64 { b'V' } else { b'*' };
-        for (place, _) in places.iter().filter(|(_, fill)| *fill == kind) {
-            masked.get_mut(place.start..place.end.min(bytes.len())).unwrap_or_default().fill(byte);
+        for (range, _) in matches.iter().filter(|(_, fill)| *fill == kind) {
+            masked.get_mut(range.start..range.end.min(bytes.len())).unwrap_or_default().fill(byte);
         }
     }
     masked
 }
 
 pub struct Masker {
-    needles: Arc<Needles>,
+    patterns: Arc<SecretPatterns>,
     framing: Framing,
     /// A possible start of a secret, as it came.
     held: Vec<u8>,
@@ -108,12 +108,12 @@ pub struct Masker {
 }
 
 impl Masker {
-    pub fn new(needles: Arc<Needles>, framing: Framing) -> Self {
-        Self { needles, framing, held: Vec::new(), covered: [0; FILLS.len()] }
+    pub fn new(patterns: Arc<SecretPatterns>, framing: Framing) -> Self {
+        Self { patterns, framing, held: Vec::new(), covered: [0; FILLS.len()] }
     }
 
-    pub fn needles(&self) -> &Needles {
-        &self.needles
+    pub fn patterns(&self) -> &SecretPatterns {
+        &self.patterns
     }
 
     pub fn held(&self) -> usize {
@@ -124,20 +124,21 @@ impl Masker {
     pub fn push(&mut self, next: Bytes, is_last: bool) -> Bytes {
         self.framing.advance(&next);
         let mut bytes = if self.held.is_empty() { next } else { [&self.held, next.as_ref()].concat().into() };
-        let mut places = self.needles.places(&bytes);
+        let mut matches = self.patterns.matches(&bytes);
         // The peer may send no more until this message is answered.
-        let keep = if is_last || self.framing.is_between_messages() { 0 } else { self.needles.possible_start(&bytes) };
+        let keep =
+            if is_last || self.framing.is_between_messages() { 0 } else { self.patterns.partial_match_length(&bytes) };
         let cut = bytes.len() - keep;
         self.held = bytes.split_off(cut).to_vec();
-        places.retain(|(place, _)| place.start < cut);
+        matches.retain(|(range, _)| range.start < cut);
         for (covered, kind) in self.covered.iter_mut().zip(FILLS) {
             if *covered > 0 {
-                places.push((0..*covered, kind));
+                matches.push((0..*covered, kind));
             }
-            let ends = places.iter().filter(|(_, fill)| *fill == kind).map(|(place, _)| place.end);
+            let ends = matches.iter().filter(|(_, fill)| *fill == kind).map(|(range, _)| range.end);
             *covered = ends.max().unwrap_or(0).saturating_sub(cut);
         }
-        if places.is_empty() { bytes } else { overwritten(&bytes, &places).into() }
+        if matches.is_empty() { bytes } else { overwritten(&bytes, &matches).into() }
     }
 }
 
@@ -148,7 +149,10 @@ mod tests {
     use super::*;
 
     fn masker(secrets: &[&str], framing: Framing) -> Masker {
-        Masker::new(Arc::new(Needles::new(secrets.iter().map(|it| it.as_bytes().into()).collect())), framing)
+        Masker::new(
+            Arc::new(SecretPatterns::new(secrets.iter().map(|secret| secret.as_bytes().into()).collect())),
+            framing,
+        )
     }
 
     #[test]
@@ -172,11 +176,13 @@ mod tests {
         use base64::Engine;
         use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 
-        let needles = Arc::new(Needles::of_secrets([b"sk-live-???>>>-0123".as_slice()]));
-        for (engine, before) in [STANDARD, URL_SAFE_NO_PAD].iter().flat_map(|it| ["", "a", "ab"].map(|at| (it, at))) {
+        let patterns = Arc::new(SecretPatterns::of_secrets([b"sk-live-???>>>-0123".as_slice()]));
+        for (engine, before) in
+            [STANDARD, URL_SAFE_NO_PAD].iter().flat_map(|engine| ["", "a", "ab"].map(|prefix| (engine, prefix)))
+        {
             let text = engine.encode(format!("{before}sk-live-???>>>-0123 is wrong"));
             for size in 1..text.len() {
-                let (mut masker, mut out) = (Masker::new(Arc::clone(&needles), Framing::None), Vec::new());
+                let (mut masker, mut out) = (Masker::new(Arc::clone(&patterns), Framing::None), Vec::new());
                 out.extend(text.as_bytes().chunks(size).flat_map(|read| masker.push(read.to_vec().into(), false)));
                 out.extend(masker.push(Bytes::new(), true));
                 let decoded = String::from_utf8(engine.decode(out).unwrap()).unwrap();
@@ -194,10 +200,10 @@ mod tests {
             let mut out: Vec<u8> = reads.iter().flat_map(|read| masker.push(read.clone().into(), false)).collect();
             out.extend(masker.push(Bytes::new(), true));
             let text = reads.concat();
-            let is_secret = |at: usize| {
-                (0..=at).any(|start| secrets.iter().any(|it| text.as_bytes()[start..].starts_with(it.as_bytes()) && start + it.len() > at))
+            let is_secret = |offset: usize| {
+                (0..=offset).any(|start| secrets.iter().any(|secret| text.as_bytes()[start..].starts_with(secret.as_bytes()) && start + secret.len() > offset))
             };
-            let wanted: Vec<u8> = text.bytes().enumerate().map(|(at, byte)| if is_secret(at) { b'*' } else { byte }).collect();
+            let wanted: Vec<u8> = text.bytes().enumerate().map(|(offset, byte)| if is_secret(offset) { b'*' } else { byte }).collect();
             prop_assert_eq!(out, wanted);
         }
     }

@@ -13,9 +13,9 @@ use std::collections::BTreeMap;
 
 pub use base64_stream::Base64Masker;
 pub use framing::Framing;
-pub use headers::authorization_needles;
+pub use headers::authorization_patterns;
 pub use injection::{Injection, Substitution};
-pub use mask::{Masker, Needles};
+pub use mask::{Masker, SecretPatterns};
 pub use replace::Replacer;
 pub use websocket::WebSocketMasker;
 

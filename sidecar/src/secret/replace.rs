@@ -37,8 +37,10 @@ impl Placeholders {
     }
 
     /// How many bytes come before the first placeholder, or before an ending that could be the start of one.
-    fn plain_start(&self, text: &[u8]) -> usize {
-        let may_start = |rest: &[u8]| self.0.iter().any(|(it, _)| rest.starts_with(it) || it.starts_with(rest));
+    fn unaffected_prefix_length(&self, text: &[u8]) -> usize {
+        let may_start = |rest: &[u8]| {
+            self.0.iter().any(|(placeholder, _)| rest.starts_with(placeholder) || placeholder.starts_with(rest))
+        };
         (0..text.len()).find(|start| text.get(*start..).is_some_and(may_start)).unwrap_or(text.len())
     }
 }
@@ -85,7 +87,7 @@ impl Replacer {
             let text = std::mem::take(&mut self.waiting);
             return placeholders.replaced(&text).unwrap_or(text);
         }
-        let plain = placeholders.plain_start(&self.waiting);
+        let plain = placeholders.unaffected_prefix_length(&self.waiting);
         if !self.reserve(self.waiting.len() - plain) {
             return std::mem::take(&mut self.waiting);
         }

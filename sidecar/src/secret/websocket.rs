@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes};
 
 use super::framing::big_endian;
-use super::{Framing, Masker, Needles};
+use super::{Framing, Masker, SecretPatterns};
 
 const FINAL: u8 = 0x80;
 const CONTROL: u8 = 0x08;
@@ -37,8 +37,8 @@ pub struct WebSocketMasker {
 }
 
 impl WebSocketMasker {
-    pub fn new(needles: Arc<Needles>) -> Self {
-        let masker = Masker::new(needles, Framing::None);
+    pub fn new(patterns: Arc<SecretPatterns>) -> Self {
+        let masker = Masker::new(patterns, Framing::None);
         Self { masker, head: Vec::new(), remaining: 0, is_final: false, waiting: VecDeque::new() }
     }
 
@@ -80,7 +80,7 @@ impl WebSocketMasker {
             return Ok(false);
         }
         let part = if is_control {
-            let masked = self.masker.needles().masked(rest);
+            let masked = self.masker.patterns().masked(rest);
             [&[kind, short], masked.as_deref().unwrap_or(rest)].concat()
         } else {
             self.remaining = if short <= MAX_SHORT { short.into() } else { big_endian(rest) };
@@ -114,7 +114,7 @@ mod tests {
     use super::*;
 
     fn masker() -> WebSocketMasker {
-        WebSocketMasker::new(Arc::new(Needles::new(vec!["sk-live".into()])))
+        WebSocketMasker::new(Arc::new(SecretPatterns::new(vec!["sk-live".into()])))
     }
 
     #[test]

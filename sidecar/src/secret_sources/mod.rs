@@ -5,4 +5,4 @@ pub mod opensandbox;
 mod posted;
 
 pub use files::read_secrets;
-pub use posted::{Posted, PostedSource};
+pub use posted::{ApiSecrets, ApiSource};

@@ -6,31 +6,31 @@ use egress_policy::Credential;
 use jiff::Timestamp;
 
 use super::opensandbox;
-use crate::decision::Filled;
+use crate::decision::FilledCredential;
 use crate::secret::{Injection, Secrets, Source};
 
 #[derive(Clone, Default)]
-pub struct Posted {
+pub struct ApiSecrets {
     pub opensandbox: Option<opensandbox::State>,
     /// Each stands in for the folder of its name.
-    pub sources: BTreeMap<String, PostedSource>,
+    pub sources: BTreeMap<String, ApiSource>,
 }
 
 #[derive(Clone)]
-pub struct PostedSource {
+pub struct ApiSource {
     pub values: Source,
     pub version: u64,
     pub created: Timestamp,
     pub updated: Timestamp,
 }
 
-impl Posted {
+impl ApiSecrets {
     /// The bindings of OpenSandbox's vault and then the policy's own credentials, each with its values.
-    pub fn fill(&self, own: &[Credential], files: &Secrets) -> (Vec<Credential>, Vec<Filled>) {
+    pub fn fill(&self, own: &[Credential], files: &Secrets) -> (Vec<Credential>, Vec<FilledCredential>) {
         let none = Source::default();
         let fill_own = |credential: &Credential| {
-            let posted = self.sources.get(&credential.source).map(|source| &source.values);
-            let source = posted.or(files.get(&credential.source)).unwrap_or(&none);
+            let from_api = self.sources.get(&credential.source).map(|source| &source.values);
+            let source = from_api.or(files.get(&credential.source)).unwrap_or(&none);
             (credential.clone(), Injection::new(credential, &[], source).map(Into::into))
         };
         self.opensandbox.iter().flat_map(opensandbox::State::fill).chain(own.iter().map(fill_own)).unzip()

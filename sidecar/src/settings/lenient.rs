@@ -7,7 +7,7 @@ use super::{VARIABLE_PREFIX, values};
 pub enum Reading {
     AsWritten,
     /// Another spelling of this.
-    Spells(String),
+    Normalized(String),
     /// It makes no sense as it stands, which gets a warning. `None` is the default.
     Replaced(Option<String>),
 }
@@ -16,9 +16,9 @@ pub fn read(variable: &str, value: &str) -> Reading {
     let value = value.trim();
     // Manifests often set a variable to nothing, to mean that it is not set.
     if value.is_empty() {
-        return Reading::Spells(String::new());
+        return Reading::Normalized(String::new());
     }
-    let or_default = |is_valid| if is_valid { Reading::Spells(value.to_owned()) } else { Reading::Replaced(None) };
+    let or_default = |is_valid| if is_valid { Reading::Normalized(value.to_owned()) } else { Reading::Replaced(None) };
     match variable.strip_prefix(VARIABLE_PREFIX).unwrap_or_default() {
         "MAX_RULES" | "MAX_NS" => or_default(value.parse::<usize>().is_ok()),
         "LOG_LEVEL" => or_default(values::level(value).is_ok()),
@@ -41,7 +41,7 @@ pub fn read(variable: &str, value: &str) -> Reading {
 fn valid_entries(list: &str, is_valid: fn(&str) -> bool) -> Reading {
     let (valid, invalid): (Vec<&str>, Vec<&str>) = values::entries(list).partition(|entry| is_valid(entry));
     if invalid.is_empty() {
-        Reading::Spells(valid.join(","))
+        Reading::Normalized(valid.join(","))
     } else {
         Reading::Replaced(Some(valid.join(",")).filter(|list| !list.is_empty()))
     }
@@ -53,7 +53,7 @@ fn mode(text: &str) -> Reading {
     let mut words: Vec<&str> = text.split('+').map(str::trim).filter(|word| !word.is_empty()).collect();
     words.sort_unstable();
     words.dedup();
-    if words.is_empty() { Reading::AsWritten } else { Reading::Spells(words.join("+")) }
+    if words.is_empty() { Reading::AsWritten } else { Reading::Normalized(words.join("+")) }
 }
 
 #[cfg(test)]
@@ -63,7 +63,7 @@ mod tests {
     #[test]
     fn values_mean_what_they_mean_to_opensandbox() {
         let (spells, replaced) =
-            (|text: &str| Reading::Spells(text.into()), |text: &str| Reading::Replaced(Some(text.into())));
+            (|text: &str| Reading::Normalized(text.into()), |text: &str| Reading::Replaced(Some(text.into())));
         for (name, value, reading) in [
             ("MAX_RULES", " 0 ", spells("0")),
             ("MAX_RULES", "-1", Reading::Replaced(None)),

@@ -7,88 +7,104 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use super::modes::Kernel;
+use super::modes::InstalledFirewall;
 use super::{Tasks, forever};
 use crate::audit::{Audit, Sink};
 use crate::canary::Prober;
-use crate::connection_log::Reporter;
-use crate::decision::{Names, Snapshot};
-use crate::dialer::{CompanyProxy, Dialer};
+use crate::connection_log::ConnectionLogger;
+use crate::decision::{LookupFilter, PolicySnapshot};
+use crate::dialer::{Dialer, UpstreamProxy};
 use crate::dns;
 use crate::dns_state::Leases;
-use crate::interception::Vault;
+use crate::interception::TlsInterceptor;
 use crate::metrics::Metrics;
 use crate::policy_manager::Enforcer;
-use crate::proxy::Gateway;
-use crate::resolver::{Ledger, Locator, Resolver, Servers, Sockets, Upstream, Waiting};
+use crate::proxy::Proxy;
+use crate::resolver::{HostResolver, LeaseManager, LookupLimit, Resolver, Upstream, UpstreamConfig, UpstreamSockets};
 use crate::settings::{Mode, Settings};
 use crate::system::Hosts;
 use crate::webhook::{self, Webhook};
 
 /// What has been found or opened outside the program.
-pub struct Surroundings {
+pub struct Resources {
     pub search: Vec<String>,
     pub addresses: Vec<SocketAddr>,
-    pub servers: Servers,
-    pub sockets: Arc<Sockets>,
+    pub servers: UpstreamConfig,
+    pub sockets: Arc<UpstreamSockets>,
     pub audit_log: File,
-    pub kernel: Option<Kernel>,
+    pub installed_firewall: Option<InstalledFirewall>,
     /// Where the clients of a gateway reach it, if it has an address.
-    pub front: Vec<IpAddr>,
-    pub company: Option<Arc<CompanyProxy>>,
-    pub vault: Arc<Vault>,
+    pub gateway_addresses: Vec<IpAddr>,
+    pub upstream_proxy: Option<Arc<UpstreamProxy>>,
+    pub interceptor: Arc<TlsInterceptor>,
 }
 
-pub struct Parts {
+pub struct Components {
     pub metrics: Arc<Metrics>,
     pub audit: Arc<Audit>,
-    pub ledger: Arc<Ledger>,
+    pub lease_manager: Arc<LeaseManager>,
     pub enforcer: Arc<Enforcer>,
     pub dns: Arc<dns::Server>,
-    pub gateway: Arc<Gateway>,
+    pub proxy: Arc<Proxy>,
     pub prober: Prober,
 }
 
-impl Parts {
+impl Components {
     pub fn start(
         settings: &Settings,
         mode: Mode,
-        snapshot: Snapshot,
+        snapshot: PolicySnapshot,
         leases: Leases,
-        Surroundings { search, addresses, servers, sockets, audit_log, kernel, front, company, vault }: Surroundings,
+        Resources {
+            search,
+            addresses,
+            servers,
+            sockets,
+            audit_log,
+            installed_firewall,
+            gateway_addresses,
+            upstream_proxy,
+            interceptor,
+        }: Resources,
         tasks: &mut Tasks,
     ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::default());
-        let firewall = kernel.as_ref().map(|kernel| kernel.firewall.clone());
-        let is_restart = kernel.as_ref().is_some_and(|kernel| kernel.taken_over);
+        let firewall = installed_firewall.as_ref().map(|installed_firewall| installed_firewall.firewall.clone());
+        let is_restart = installed_firewall.as_ref().is_some_and(|installed_firewall| installed_firewall.is_restart);
         let own: Vec<IpAddr> = addresses.iter().map(SocketAddr::ip).collect();
-        let names = Arc::new(Names::new(search.clone(), &own));
+        let lookup_filter = Arc::new(LookupFilter::new(search.clone(), &own));
 
         let (notify, notices) = mpsc::channel(webhook::QUEUE);
         let notify = settings.deny_webhook.is_some().then_some(notify);
         let audit = Arc::new(Audit::new(Sink::new(audit_log)?, search, notify, metrics.clone()));
-        let dialer = Arc::new(Dialer::new(firewall.clone(), servers.addresses.clone(), front.clone(), company));
-        let ledger = Arc::new(Ledger::new(snapshot, leases, firewall.clone(), metrics.clone()));
+        let dialer = Arc::new(Dialer::new(
+            firewall.clone(),
+            servers.addresses.clone(),
+            gateway_addresses.clone(),
+            upstream_proxy,
+        ));
+        let lease_manager = Arc::new(LeaseManager::new(snapshot, leases, firewall.clone(), metrics.clone()));
         let upstream = Arc::new(Upstream::new(servers, sockets, dialer.clone(), metrics.clone()));
-        let resolver = Arc::new(Resolver::new(names.clone(), upstream.clone(), ledger.clone()));
+        let resolver = Arc::new(Resolver::new(lookup_filter.clone(), upstream.clone(), lease_manager.clone()));
         // Runtimes share one hosts file among a pod's containers too.
-        let locator = Arc::new(Locator { resolver: resolver.clone(), hosts: Hosts::read(), trusts_hosts: !is_restart });
+        let host_resolver =
+            Arc::new(HostResolver { resolver: resolver.clone(), hosts: Hosts::read(), trusts_hosts: !is_restart });
         let filter = firewall.clone().filter(|_| mode == Mode::Full);
-        let enforcer = Arc::new(Enforcer { ledger: ledger.clone(), filter, metrics: metrics.clone() });
+        let enforcer = Arc::new(Enforcer { lease_manager: lease_manager.clone(), filter, metrics: metrics.clone() });
         if is_restart {
-            enforcer.cut_connections();
+            enforcer.close_revoked_connections();
         }
 
-        let (ticking, committing, sweeping) = (audit.clone(), resolver.clone(), ledger.clone());
+        let (ticking, committing, sweeping) = (audit.clone(), resolver.clone(), lease_manager.clone());
         tasks.spawn_local(forever(async move { ticking.tick().await }));
         tasks.spawn_local(forever(async move { committing.commit_leases().await }));
         tasks.spawn_local(forever(async move { sweeping.sweep().await }));
-        if let Some(Kernel { monitor, reports, .. }) = kernel {
+        if let Some(InstalledFirewall { monitor, reports, .. }) = installed_firewall {
             let guard = enforcer.clone();
             tasks.spawn_local(async move { guard.guard_table(monitor).await });
             if let Some(socket) = reports {
-                let reporter = Reporter {
-                    ledger: ledger.clone(),
+                let reporter = ConnectionLogger {
+                    lease_manager: lease_manager.clone(),
                     dialer: dialer.clone(),
                     audit: audit.clone(),
                     metrics: metrics.clone(),
@@ -101,7 +117,7 @@ impl Parts {
             let webhook = Webhook {
                 url,
                 sandbox_id,
-                locator: locator.clone(),
+                host_resolver: host_resolver.clone(),
                 dialer: dialer.clone(),
                 roots: Default::default(),
                 metrics: metrics.clone(),
@@ -109,27 +125,29 @@ impl Parts {
             tasks.spawn_local(forever(webhook.deliver(notices)));
         }
 
-        let prober = Prober { upstream: upstream.clone(), dialer: dialer.clone(), names: names.clone() };
+        let prober =
+            Prober { upstream: upstream.clone(), dialer: dialer.clone(), lookup_filter: lookup_filter.clone() };
         let dns = Arc::new(dns::Server {
-            policy: ledger.policy(),
-            names,
+            policy: lease_manager.policy(),
+            lookup_filter,
             resolver,
-            waiting: Waiting::default(),
-            front: (!front.is_empty()).then_some(dns::Front { addresses: front }),
+            lookup_limit: LookupLimit::default(),
+            gateway_answers: (!gateway_addresses.is_empty())
+                .then_some(dns::GatewayAnswers { addresses: gateway_addresses }),
             upstream,
             firewall,
             audit: audit.clone(),
             metrics: metrics.clone(),
         });
-        let gateway = Arc::new(Gateway {
-            policy: ledger.policy(),
-            locator,
+        let proxy = Arc::new(Proxy {
+            policy: lease_manager.policy(),
+            host_resolver,
             dialer,
-            vault,
+            interceptor,
             audit: audit.clone(),
             is_shared: mode == Mode::Gateway,
             canary_port: settings.canary_addr.filter(|_| mode == Mode::Gateway).map(|address| address.port()),
         });
-        Ok(Self { metrics, audit, ledger, enforcer, dns, gateway, prober })
+        Ok(Self { metrics, audit, lease_manager, enforcer, dns, proxy, prober })
     }
 }

@@ -10,27 +10,27 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::ports::bind_public;
-use crate::decision::{InForce, Snapshot};
+use crate::decision::{ActivePolicy, PolicySnapshot};
 use crate::errors::Fatal;
 use crate::listener::Pool;
-use crate::proxy::{Door, Gateway};
+use crate::proxy::{ListenerKind, Proxy};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
-pub struct NamedPorts {
-    gateway: Arc<Gateway>,
+pub struct DomainListeners {
+    proxy: Arc<Proxy>,
     pool: Arc<Pool>,
     threads: Handle,
     open: BTreeMap<u16, JoinHandle<io::Result<()>>>,
 }
 
-impl NamedPorts {
-    pub fn new(gateway: Arc<Gateway>, pool: Arc<Pool>, threads: Handle) -> Self {
-        Self { gateway, pool, threads, open: BTreeMap::new() }
+impl DomainListeners {
+    pub fn new(proxy: Arc<Proxy>, pool: Arc<Pool>, threads: Handle) -> Self {
+        Self { proxy, pool, threads, open: BTreeMap::new() }
     }
 
     /// Closes the ports that the policy no longer lists, and opens all of the others that it can.
-    pub fn follow(&mut self, snapshot: &Snapshot) -> Result<(), Fatal> {
+    pub fn follow(&mut self, snapshot: &PolicySnapshot) -> Result<(), Fatal> {
         let wanted = snapshot.listeners();
         self.open.extract_if(.., |port, _| !wanted.contains_key(port)).for_each(|(_, task)| task.abort());
         let mut outcome = Ok(());
@@ -44,12 +44,12 @@ impl NamedPorts {
 
     fn open_port(&mut self, port: u16) -> Result<(), Fatal> {
         let listener = bind_public((Ipv6Addr::UNSPECIFIED, port).into())?.open().map_err(Fatal::cannot_start)?;
-        let serve = Arc::clone(&self.gateway).serve(Door::Named, Arc::clone(&self.pool), listener);
+        let serve = Arc::clone(&self.proxy).serve(ListenerKind::GatewayAddress, Arc::clone(&self.pool), listener);
         self.open.insert(port, self.threads.spawn(serve));
         Ok(())
     }
 
-    pub async fn keep_following(mut self, mut policy: InForce) {
+    pub async fn keep_following(mut self, mut policy: ActivePolicy) {
         let mut is_failing = false;
         loop {
             tokio::select! {

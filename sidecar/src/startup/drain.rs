@@ -5,19 +5,19 @@ use std::time::{Duration, Instant};
 use crate::listener::Pool;
 
 /// Every node must learn that this pod is going, and sends it new connections until then.
-const AT_LEAST: Duration = Duration::from_secs(5);
+const MIN_DRAIN_TIME: Duration = Duration::from_secs(5);
 /// Within the 30 seconds that Kubernetes gives by default.
-const AT_MOST: Duration = Duration::from_secs(25);
-const QUIET: Duration = Duration::from_secs(1);
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(25);
+const QUIET_TIME: Duration = Duration::from_secs(1);
 
 /// Returns when no connection is open and none has come for a while. The listeners stay open until then.
 pub async fn until_idle(connections: &Pool) {
     let start = Instant::now();
-    tracing::info!("draining: serving on until no connection is left, for at most {} s", AT_MOST.as_secs());
-    while start.elapsed() < AT_MOST {
+    tracing::info!("draining: serving on until no connection is left, for at most {} s", MAX_DRAIN_TIME.as_secs());
+    while start.elapsed() < MAX_DRAIN_TIME {
         let accepted = connections.accepted();
-        tokio::time::sleep(QUIET).await;
-        if start.elapsed() < AT_LEAST {
+        tokio::time::sleep(QUIET_TIME).await;
+        if start.elapsed() < MIN_DRAIN_TIME {
             continue;
         }
         if connections.count() == 0 && connections.accepted() == accepted {

@@ -22,20 +22,20 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::api::{self, Access, Api, Report, Sandbox, Token, Writers};
-use crate::decision::Snapshot;
+use crate::api::{self, Access, Api, Sandbox, StatusReporter, Token, Writers};
+use crate::decision::PolicySnapshot;
 use crate::dns_state::Leases;
 use crate::errors::Fatal;
-use crate::interception::Vault;
+use crate::interception::TlsInterceptor;
 use crate::listener::Pool;
-use crate::policy_manager::{self, Control, Inputs, Sources};
-use crate::resolver::Sockets;
+use crate::policy_manager::{self, PolicyInputs, PolicyManager, PolicySources};
+use crate::resolver::UpstreamSockets;
 use crate::settings::{Mode, Settings};
 use crate::system::{self, ResolvConf};
 use crate::{audit, firewall};
-use components::{Parts, Surroundings};
-use domain_listeners::NamedPorts;
-use modes::{Enforcement, Wiring};
+use components::{Components, Resources};
+use domain_listeners::DomainListeners;
+use modes::{Enforcement, OwnSockets};
 use ports::Ports;
 
 /// Every task runs for as long as the program does, so the end of one is a failure.
@@ -52,8 +52,8 @@ pub fn serve(settings: &Settings) -> Result<(), Fatal> {
 async fn run(settings: &Settings) -> Result<(), Fatal> {
     let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
-    let sources = Sources::of(settings);
-    let (mut inputs, stamps) = Inputs::load(&sources)?;
+    let sources = PolicySources::of(settings);
+    let (mut inputs, stamps) = PolicyInputs::load(&sources)?;
     if !settings.mode.is_unprivileged() {
         inputs.awaits_gate = !(system::raise_net_admin().is_ok() && firewall::is_delegating());
         inputs.node_addresses = system::node_addresses();
@@ -64,59 +64,65 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
     let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
     let audit_log = audit::open_output(settings.audit_log.as_deref())?;
-    let (front, company) = (front(settings, &snapshot)?, upstream_proxy::proxy(settings)?);
-    let vault = Arc::new(Vault::of(settings)?);
+    let (gateway_addresses, upstream_proxy) =
+        (gateway_addresses(settings, &snapshot)?, upstream_proxy::from_settings(settings)?);
+    let interceptor = Arc::new(TlsInterceptor::of(settings)?);
     let resolv_conf = ResolvConf::read();
     let servers = resolvers::choose(settings, &resolv_conf);
-    let sockets = Sockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
+    let sockets = UpstreamSockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
     let addresses = system::addresses().unwrap_or_default();
 
     // A second sidecar stops here. But if the workload has taken the ports, the policy must still come into force.
-    let ports = Ports::bind(settings, &addresses, &front);
+    let ports = Ports::bind(settings, &addresses, &gateway_addresses);
     if ports.is_err()
-        && (settings.mode.is_unprivileged() || !(system::raise_net_admin().is_ok() && firewall::is_unattended()))
+        && (settings.mode.is_unprivileged()
+            || !(system::raise_net_admin().is_ok() && firewall::no_other_sidecar_is_running()))
     {
         return ports.map(drop);
     }
     let listening = ports.as_ref().map(Ports::interface_addresses).unwrap_or_default();
     let mut leases = Leases::new(settings.min_lease);
-    let wiring = Wiring { upstreams: &servers.addresses, sockets: &sockets, listening };
-    let Enforcement { mode, degraded, kernel } = Enforcement::establish(settings, &snapshot, &wiring, &mut leases)?;
-    policy_manager::announce(&snapshot, mode);
+    let own_sockets = OwnSockets { upstreams: &servers.addresses, sockets: &sockets, listening };
+    let Enforcement { mode, degraded, installed_firewall } =
+        Enforcement::establish(settings, &snapshot, &own_sockets, &mut leases)?;
+    policy_manager::log_policy_notes(&snapshot, mode);
     // After the rules are in, so that a failure here leaves the workload held.
-    if snapshot.evaluator.decrypts() || vault.serves_opensandbox {
-        vault.prepare().map_err(Fatal::BadInput)?;
+    if snapshot.evaluator.decrypts() || interceptor.serves_opensandbox {
+        interceptor.prepare().map_err(Fatal::BadInput)?;
     }
 
     let (upstreams, mut tasks) = (servers.addresses.clone(), Tasks::new());
-    let surroundings = Surroundings {
+    let resources = Resources {
         search: resolv_conf.search,
         addresses,
         servers,
         sockets,
         audit_log,
-        kernel,
-        front,
-        company: company.clone(),
-        vault: Arc::clone(&vault),
+        installed_firewall,
+        gateway_addresses,
+        upstream_proxy: upstream_proxy.clone(),
+        interceptor: Arc::clone(&interceptor),
     };
-    let parts =
-        Parts::start(settings, mode, snapshot, leases, surroundings, &mut tasks).map_err(Fatal::cannot_start)?;
-    let (audit, metrics) = (Arc::clone(&parts.audit), Arc::clone(&parts.metrics));
-    let enforcer = Arc::clone(&parts.enforcer);
-    let control = Control::new(sources, inputs, mode, enforcer, vault, Arc::clone(&audit), Arc::clone(&metrics));
-    let control = Arc::new(control.map_err(Fatal::cannot_start)?);
-    let watcher = Arc::clone(&control);
+    let components =
+        Components::start(settings, mode, snapshot, leases, resources, &mut tasks).map_err(Fatal::cannot_start)?;
+    let (audit, metrics) = (Arc::clone(&components.audit), Arc::clone(&components.metrics));
+    let enforcer = Arc::clone(&components.enforcer);
+    let policy_manager =
+        PolicyManager::new(sources, inputs, mode, enforcer, interceptor, Arc::clone(&audit), Arc::clone(&metrics));
+    let policy_manager = Arc::new(policy_manager.map_err(Fatal::cannot_start)?);
+    let watcher = Arc::clone(&policy_manager);
     tasks.spawn_local(forever(async move {
         tokio::join!(watcher.watch(stamps), watcher.watch_secrets());
     }));
 
-    if let Some((url, proxy)) = settings.upstream_proxy.clone().filter(|url| url.address().is_none()).zip(company) {
-        let tracker = upstream_proxy::Tracker {
+    if let Some((url, upstream_proxy)) =
+        settings.upstream_proxy.clone().filter(|url| url.address().is_none()).zip(upstream_proxy)
+    {
+        let tracker = upstream_proxy::AddressTracker {
             url,
-            proxy,
-            locator: Arc::clone(&parts.gateway.locator),
-            control: Arc::clone(&control),
+            upstream_proxy,
+            host_resolver: Arc::clone(&components.proxy.host_resolver),
+            policy_manager: Arc::clone(&policy_manager),
         };
         let is_known = tracker.refresh().await;
         if !is_known {
@@ -132,19 +138,21 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
     let threads = proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let connections = capacity::for_container(mode, Arc::clone(&metrics));
-    if parts.dns.front.is_some() {
-        let mut named = NamedPorts::new(Arc::clone(&parts.gateway), Arc::clone(&connections), threads.clone());
-        named.follow(&parts.ledger.policy().get())?;
-        tasks.spawn_local(forever(named.keep_following(parts.ledger.policy())));
+    if components.dns.gateway_answers.is_some() {
+        let mut domain_listeners =
+            DomainListeners::new(Arc::clone(&components.proxy), Arc::clone(&connections), threads.clone());
+        domain_listeners.follow(&components.lease_manager.policy().get())?;
+        tasks.spawn_local(forever(domain_listeners.keep_following(components.lease_manager.policy())));
     }
-    let listener = ports.serve(&parts, &connections, &threads, &mut tasks)?;
-    let startup = start_gate::spawn(mode, &parts, &control, &mut tasks);
-    let ledger = Arc::clone(&parts.ledger);
-    let report = Report { mode, degraded, upstreams, ledger, audit, metrics: Arc::clone(&metrics), startup };
+    let listener = ports.serve(&components, &connections, &threads, &mut tasks)?;
+    let readiness = start_gate::spawn(mode, &components, &policy_manager, &mut tasks);
+    let lease_manager = Arc::clone(&components.lease_manager);
+    let reporter =
+        StatusReporter { mode, degraded, upstreams, lease_manager, audit, metrics: Arc::clone(&metrics), readiness };
     let api = Arc::new(Api {
         access,
-        control,
-        report,
+        policy_manager,
+        reporter,
         max_rules: settings.max_rules,
         is_draining: false.into(),
         serves_vault: settings.mitmproxy_transparent,
@@ -168,7 +176,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
         _ = interrupt.recv() => Ok(()),
         ended = tasks.join_next() => Err(Fatal::CannotEnforce(format!("a task ended ({ended:?}); the rules stay, so start it again"))),
     };
-    parts.audit.close();
+    components.audit.close();
     outcome
 }
 
@@ -178,7 +186,7 @@ async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
 }
 
 /// The addresses that a gateway's clients reach it at: those of the flag, or else the policy's.
-fn front(settings: &Settings, snapshot: &Snapshot) -> Result<Vec<IpAddr>, Fatal> {
+fn gateway_addresses(settings: &Settings, snapshot: &PolicySnapshot) -> Result<Vec<IpAddr>, Fatal> {
     match (&settings.gateway_address, settings.mode) {
         (Some(list), Mode::Gateway) => Ok(list.0.clone()),
         (None, Mode::Gateway) => Ok(Vec::from_iter(snapshot.evaluator.compiled().gateway_address())),

@@ -7,47 +7,47 @@ use std::time::Instant;
 
 use socket2::Socket;
 
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 use crate::dns_state::Leases;
 use crate::errors::Fatal;
-use crate::firewall::{self, Feature, Firewall, Plumbing, nflog};
-use crate::resolver::Sockets;
+use crate::firewall::{self, Feature, Firewall, RulesetConfig, nflog};
+use crate::resolver::UpstreamSockets;
 use crate::settings::{Mode, Settings};
 use crate::system;
 
 /// What the rules must know of the sidecar's own sockets.
-pub struct Wiring<'a> {
+pub struct OwnSockets<'a> {
     pub upstreams: &'a [SocketAddr],
-    pub sockets: &'a Sockets,
+    pub sockets: &'a UpstreamSockets,
     pub listening: Vec<IpAddr>,
 }
 
 /// A firewall that is in place.
-pub struct Kernel {
+pub struct InstalledFirewall {
     pub firewall: Arc<Firewall>,
     pub monitor: Socket,
     pub reports: Option<Socket>,
     /// The table was there already, so connections from before may be open.
-    pub taken_over: bool,
+    pub is_restart: bool,
 }
 
 pub struct Enforcement {
     pub mode: Mode,
     pub degraded: Vec<String>,
-    pub kernel: Option<Kernel>,
+    pub installed_firewall: Option<InstalledFirewall>,
 }
 
 impl Enforcement {
     /// Tries each mode from the one asked for down, unless the policy takes nothing less.
     pub fn establish(
         settings: &Settings,
-        snapshot: &Snapshot,
-        wiring: &Wiring<'_>,
+        snapshot: &PolicySnapshot,
+        own_sockets: &OwnSockets<'_>,
         leases: &mut Leases,
     ) -> Result<Self, Fatal> {
-        let required = snapshot.requires_filter();
-        let ladder: &[Mode] = match settings.mode {
-            mode if mode.is_unprivileged() => return Ok(Self { mode, degraded: Vec::new(), kernel: None }),
+        let required = snapshot.needs_connection_filter();
+        let modes_to_try: &[Mode] = match settings.mode {
+            mode if mode.is_unprivileged() => return Ok(Self { mode, degraded: Vec::new(), installed_firewall: None }),
             Mode::Dns if required.is_none() => &[Mode::Dns],
             _ => &[Mode::Full, Mode::Dns],
         };
@@ -62,11 +62,13 @@ impl Enforcement {
             return Err(Fatal::BadInput(message.to_owned()));
         }
         let mut degraded = Vec::new();
-        for &mode in ladder {
+        for &mode in modes_to_try {
             let cause = match system::raise_net_admin()
-                .and_then(|()| install(settings, mode, snapshot, wiring, leases).map_err(explain))
+                .and_then(|()| install(settings, mode, snapshot, own_sockets, leases).map_err(explain))
             {
-                Ok(kernel) => return Ok(Self { mode, degraded, kernel: Some(kernel) }),
+                Ok(installed_firewall) => {
+                    return Ok(Self { mode, degraded, installed_firewall: Some(installed_firewall) });
+                }
                 Err(cause) => format!("cannot run in the mode {}: {cause}", mode.as_str()),
             };
             if let Some(key) = required {
@@ -79,12 +81,12 @@ impl Enforcement {
             tracing::error!("{consequence}: {cause}");
             degraded.push(cause);
         }
-        Ok(Self { mode: Mode::Disabled, degraded, kernel: None })
+        Ok(Self { mode: Mode::Disabled, degraded, installed_firewall: None })
     }
 }
 
 fn explain(error: io::Error) -> String {
-    let cure = match error.kind() {
+    let fix = match error.kind() {
         io::ErrorKind::PermissionDenied => {
             "NET_ADMIN must hold for this network namespace, and no other program may own the table"
         }
@@ -93,31 +95,37 @@ fn explain(error: io::Error) -> String {
         }
         _ => "the kernel needs nf_tables with its ct, nat and redir modules; under gVisor, use --mode proxy",
     };
-    format!("nftables failed: {error}; {cure}")
+    format!("nftables failed: {error}; {fix}")
 }
 
 fn install(
     settings: &Settings,
     mode: Mode,
-    snapshot: &Snapshot,
-    wiring: &Wiring<'_>,
+    snapshot: &PolicySnapshot,
+    own_sockets: &OwnSockets<'_>,
     leases: &mut Leases,
-) -> io::Result<Kernel> {
-    let reports = nflog::subscribe().inspect_err(|error| tracing::warn!("{} ({error})", Feature::Log.loss())).ok();
-    let firewall = Firewall::open(Plumbing {
+) -> io::Result<InstalledFirewall> {
+    let reports =
+        nflog::subscribe().inspect_err(|error| tracing::warn!("{} ({error})", Feature::Log.effect_if_missing())).ok();
+    let firewall = Firewall::open(RulesetConfig {
         filter: mode == Mode::Full,
         mark: rand::random_range(1..=u32::MAX),
         user: nix::unistd::geteuid().as_raw(),
-        udp_ports: wiring.sockets.ports(),
+        udp_ports: own_sockets.sockets.ports(),
         remember_upstreams: settings.upstream.is_none(),
-        upstreams: wiring.upstreams.to_vec(),
-        remote_upstreams: wiring.upstreams.iter().copied().filter(|server| !system::is_local(server.ip())).collect(),
+        upstreams: own_sockets.upstreams.to_vec(),
+        remote_upstreams: own_sockets
+            .upstreams
+            .iter()
+            .copied()
+            .filter(|server| !system::is_local(server.ip()))
+            .collect(),
         exempt: settings.nameserver_exempt.clone().map(|list| list.0).unwrap_or_default(),
-        listening: wiring.listening.clone(),
-        without: if reports.is_some() { Vec::new() } else { vec![Feature::Log] },
+        listening: own_sockets.listening.clone(),
+        missing_features: if reports.is_some() { Vec::new() } else { vec![Feature::Log] },
     })?;
-    wiring.sockets.set_mark(firewall.mark())?;
-    let (monitor, taken_over, now) = (firewall.monitor()?, firewall.has_rules()?, Instant::now());
+    own_sockets.sockets.set_mark(firewall.mark())?;
+    let (monitor, is_restart, now) = (firewall.monitor()?, firewall.has_rules()?, Instant::now());
     *leases = Leases::new(settings.min_lease);
     leases.inherit(snapshot, firewall.leases()?, now);
     if let Err(error) = firewall.install(snapshot, leases.elements(now)) {
@@ -126,7 +134,7 @@ fn install(
             return Err(error);
         }
         firewall.install(snapshot, leases.elements(now))?;
-        missing.iter().for_each(|feature| tracing::warn!("{}", feature.loss()));
+        missing.iter().for_each(|feature| tracing::warn!("{}", feature.effect_if_missing()));
     }
-    Ok(Kernel { firewall: Arc::new(firewall), monitor, reports, taken_over })
+    Ok(InstalledFirewall { firewall: Arc::new(firewall), monitor, reports, is_restart })
 }

@@ -11,11 +11,11 @@ use socket2::{Domain, Socket, Type};
 use tokio::runtime::Handle;
 
 use super::Tasks;
-use super::components::Parts;
+use super::components::Components;
 use crate::dns;
 use crate::errors::Fatal;
-use crate::listener::{Bound, Pool};
-use crate::proxy::Door;
+use crate::listener::{BoundPort, Pool};
+use crate::proxy::ListenerKind;
 use crate::settings::Settings;
 
 const MAX_CANARY_CONNECTIONS: usize = 64;
@@ -26,20 +26,20 @@ const MAX_ADDRESSES: usize = 16;
 struct Redirected {
     address: IpAddr,
     udp: UdpSocket,
-    tcp: Bound,
-    gateway: Bound,
+    tcp: BoundPort,
+    proxy: BoundPort,
 }
 
 impl Redirected {
     fn bind(address: SocketAddr) -> io::Result<Self> {
-        let [mut dns, mut gateway] = [address; 2];
+        let [mut dns, mut proxy] = [address; 2];
         dns.set_port(DNS);
-        gateway.set_port(GATEWAY);
+        proxy.set_port(GATEWAY);
         Ok(Self {
             address: address.ip(),
             udp: UdpSocket::bind(dns)?,
-            tcp: Bound::to(dns)?,
-            gateway: Bound::to(gateway)?,
+            tcp: BoundPort::to(dns)?,
+            proxy: BoundPort::to(proxy)?,
         })
     }
 }
@@ -47,11 +47,11 @@ impl Redirected {
 /// Where a gateway with an address answers its clients' lookups.
 struct PublicDns {
     udp: Vec<UdpSocket>,
-    tcp: Bound,
+    tcp: BoundPort,
 }
 
 impl PublicDns {
-    fn bind(front: &[IpAddr]) -> Result<Self, Fatal> {
+    fn bind(gateway_addresses: &[IpAddr]) -> Result<Self, Fatal> {
         let bind = |address: IpAddr| {
             let socket = Socket::new(Domain::for_address((address, 0).into()), Type::DGRAM, None)?;
             if address.is_ipv6() {
@@ -63,40 +63,40 @@ impl PublicDns {
         };
         let tcp = bind_public((Ipv6Addr::UNSPECIFIED, GATEWAY_DNS).into())?;
         let everywhere = bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_: io::Error| bind(Ipv4Addr::UNSPECIFIED.into()));
-        let mut udp = vec![everywhere.map_err(|error| taken(&format!("UDP port {GATEWAY_DNS}"), &error))?];
+        let mut udp = vec![everywhere.map_err(|error| cannot_listen(&format!("UDP port {GATEWAY_DNS}"), &error))?];
         // A socket of its own tells at which of several addresses a query arrived. A Service's cannot be bound.
-        udp.extend(front.iter().filter_map(|address| bind(*address).ok()));
+        udp.extend(gateway_addresses.iter().filter_map(|address| bind(*address).ok()));
         Ok(Self { udp, tcp })
     }
 }
 
 pub struct Ports {
-    api: Bound,
-    proxy: Option<Bound>,
-    canary: Option<Bound>,
+    api: BoundPort,
+    explicit_proxy: Option<BoundPort>,
+    canary: Option<BoundPort>,
     redirected: Vec<Redirected>,
     resolver: Option<PublicDns>,
 }
 
-fn taken(what: &str, error: &io::Error) -> Fatal {
-    let cure = match error.kind() {
+fn cannot_listen(what: &str, error: &io::Error) -> Fatal {
+    let fix = match error.kind() {
         io::ErrorKind::PermissionDenied => {
             "for ports below 1024, set the sysctl net.ipv4.ip_unprivileged_port_start to 0"
         }
         _ => "is another sidecar running in this namespace, or has the workload taken the port?",
     };
-    Fatal::CannotEnforce(format!("cannot listen on {what}: {error}; {cure}"))
+    Fatal::CannotEnforce(format!("cannot listen on {what}: {error}; {fix}"))
 }
 
 /// `[::]` falls back to IPv4 on a kernel without IPv6.
-pub fn bind_public(address: SocketAddr) -> Result<Bound, Fatal> {
-    let bound = match Bound::to(address) {
+pub fn bind_public(address: SocketAddr) -> Result<BoundPort, Fatal> {
+    let bound = match BoundPort::to(address) {
         Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
-            Bound::to((Ipv4Addr::UNSPECIFIED, address.port()).into())
+            BoundPort::to((Ipv4Addr::UNSPECIFIED, address.port()).into())
         }
         bound => bound,
     };
-    bound.map_err(|error| taken(&address.to_string(), &error))
+    bound.map_err(|error| cannot_listen(&address.to_string(), &error))
 }
 
 /// On loopback, and on the interfaces' addresses, since a socket that is bound to an interface cannot reach loopback.
@@ -112,7 +112,7 @@ fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> 
         match Redirected::bind(address) {
             Ok(bound) => redirected.push(bound),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse || address.ip() == Ipv4Addr::LOCALHOST => {
-                return Err(taken(&format!("the ports {DNS} and {GATEWAY} of {}", address.ip()), &error));
+                return Err(cannot_listen(&format!("the ports {DNS} and {GATEWAY} of {}", address.ip()), &error));
             }
             Err(error) if address.ip().is_loopback() => tracing::info!(
                 "no IPv6 here ({error}); if it is turned on later it is filtered, and needs a restart for lookups over it"
@@ -125,16 +125,16 @@ fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> 
 
 impl Ports {
     /// `front` are the addresses of a gateway that has any.
-    pub fn bind(settings: &Settings, interfaces: &[SocketAddr], front: &[IpAddr]) -> Result<Self, Fatal> {
-        let (redirected, default_proxy) = match settings.mode.is_unprivileged() {
+    pub fn bind(settings: &Settings, interfaces: &[SocketAddr], gateway_addresses: &[IpAddr]) -> Result<Self, Fatal> {
+        let (redirected, default_explicit_proxy) = match settings.mode.is_unprivileged() {
             true => (Vec::new(), Some((Ipv6Addr::UNSPECIFIED, PROXY).into())),
             false => (bind_redirected(interfaces)?, None),
         };
         let api = bind_public(settings.http_addr)?;
-        let proxy = settings.proxy_addr.or(default_proxy).map(bind_public).transpose()?;
-        let resolver = if front.is_empty() { None } else { Some(PublicDns::bind(front)?) };
+        let explicit_proxy = settings.proxy_addr.or(default_explicit_proxy).map(bind_public).transpose()?;
+        let resolver = if gateway_addresses.is_empty() { None } else { Some(PublicDns::bind(gateway_addresses)?) };
         let canary = settings.canary_addr.map(bind_public).transpose()?;
-        Ok(Self { api, proxy, canary, redirected, resolver })
+        Ok(Self { api, explicit_proxy, canary, redirected, resolver })
     }
 
     /// The addresses other than loopback that have listeners. Only the rules keep outsiders from those.
@@ -149,33 +149,34 @@ impl Ports {
     /// Starts the DNS server here and the gateway on its own threads. Returns the API's listener, which opens last.
     pub fn serve(
         self,
-        parts: &Parts,
+        components: &Components,
         connections: &Arc<Pool>,
-        gateway_threads: &Handle,
+        proxy_threads: &Handle,
         tasks: &mut Tasks,
     ) -> Result<TcpListener, Fatal> {
-        let open = |bound: Bound| bound.open().map_err(|error| taken("a port", &error));
+        let open = |bound: BoundPort| bound.open().map_err(|error| cannot_listen("a port", &error));
         if let Some(canary) = self.canary {
-            let pool = Pool::new(MAX_CANARY_CONNECTIONS, Arc::clone(&parts.metrics));
+            let pool = Pool::new(MAX_CANARY_CONNECTIONS, Arc::clone(&components.metrics));
             tasks.spawn_local(pool.serve(open(canary)?, |_closed_at_once, _, _| async { Ok(()) }));
         }
-        let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&parts.metrics));
+        let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&components.metrics));
         if let Some(PublicDns { udp, tcp }) = self.resolver {
             for socket in udp {
-                tasks.spawn_local(Arc::clone(&parts.dns).serve_udp(socket));
+                tasks.spawn_local(Arc::clone(&components.dns).serve_udp(socket));
             }
-            tasks.spawn_local(Arc::clone(&parts.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
+            tasks.spawn_local(Arc::clone(&components.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
         }
-        let mut doors = Vec::from_iter(self.proxy.map(|proxy| (Door::Proxy, proxy)));
-        for Redirected { udp, tcp, gateway, .. } in self.redirected {
-            tasks.spawn_local(Arc::clone(&parts.dns).serve_udp(udp));
-            tasks.spawn_local(Arc::clone(&parts.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
-            doors.push((Door::Redirect, gateway));
+        let mut listeners =
+            Vec::from_iter(self.explicit_proxy.map(|explicit_proxy| (ListenerKind::Explicit, explicit_proxy)));
+        for Redirected { udp, tcp, proxy, .. } in self.redirected {
+            tasks.spawn_local(Arc::clone(&components.dns).serve_udp(udp));
+            tasks.spawn_local(Arc::clone(&components.dns).serve_tcp(Arc::clone(&lookups), open(tcp)?));
+            listeners.push((ListenerKind::Transparent, proxy));
         }
-        for (door, bound) in doors {
+        for (kind, bound) in listeners {
             tasks.spawn_on(
-                Arc::clone(&parts.gateway).serve(door, Arc::clone(connections), open(bound)?),
-                gateway_threads,
+                Arc::clone(&components.proxy).serve(kind, Arc::clone(connections), open(bound)?),
+                proxy_threads,
             );
         }
         open(self.api)

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use crate::firewall::read_back;
 use crate::protocol::Transport;
-use crate::resolver::Servers;
+use crate::resolver::UpstreamConfig;
 use crate::settings::Settings;
 use crate::system::{self, DOCKER_RESOLVER, ResolvConf};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
+pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> UpstreamConfig {
     let addresses = match &settings.upstream {
         Some(list) => list.0.clone(),
-        None => of_first_start(settings, resolv_conf),
+        None => resolvers_of_first_start(settings, resolv_conf),
     };
     if addresses.is_empty() {
         tracing::warn!("resolv.conf names no server, so allowed names will not resolve; set --upstream");
@@ -24,14 +24,14 @@ pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
             "the upstream {server} shares the workload's loopback: whoever listens there chooses the addresses that open"
         );
     }
-    asked_as(addresses, settings, resolv_conf)
+    upstream_config(addresses, settings, resolv_conf)
 }
 
 /// These resolvers, asked as the settings and resolv.conf say.
-pub fn asked_as(addresses: Vec<SocketAddr>, settings: &Settings, resolv_conf: &ResolvConf) -> Servers {
-    Servers {
+pub fn upstream_config(addresses: Vec<SocketAddr>, settings: &Settings, resolv_conf: &ResolvConf) -> UpstreamConfig {
+    UpstreamConfig {
         addresses,
-        patience: resolv_conf.timeout,
+        per_server_timeout: resolv_conf.timeout,
         timeout: settings.upstream_timeout.unwrap_or(DEFAULT_TIMEOUT.max(resolv_conf.timeout)),
         rotate: resolv_conf.rotate,
         transport: if resolv_conf.tcp_only { Transport::Tcp } else { Transport::Udp },
@@ -39,7 +39,7 @@ pub fn asked_as(addresses: Vec<SocketAddr>, settings: &Settings, resolv_conf: &R
 }
 
 /// Runtimes share one resolv.conf among a pod's containers, and whoever picks the resolver picks what opens.
-fn of_first_start(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
+fn resolvers_of_first_start(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
     let mut servers = resolv_conf.servers.clone();
     if settings.max_ns > 0 {
         servers.truncate(settings.max_ns);

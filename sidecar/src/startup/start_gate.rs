@@ -7,34 +7,44 @@ use std::time::{Duration, Instant};
 use egress_policy::{Canary, CompiledPolicy, Host};
 use tokio::time::{sleep, timeout};
 
-use super::components::Parts;
+use super::components::Components;
 use super::{Tasks, forever};
-use crate::api::Startup;
+use crate::api::Readiness;
 use crate::canary::{Prober, Target};
-use crate::decision::InForce;
-use crate::policy_manager::Control;
+use crate::decision::ActivePolicy;
+use crate::policy_manager::PolicyManager;
 use crate::settings::Mode;
 
 /// How long the workload is kept from starting. The ranges stay closed after that, until the canary is blocked.
-const WORKLOAD_WAITS: Duration = Duration::from_secs(30);
+const MAX_WORKLOAD_WAIT: Duration = Duration::from_secs(30);
 /// How long a gateway waits to see its own NetworkPolicy work. On some CNIs it never can: they leave the node open.
-const GATEWAY_WAITS: Duration = Duration::from_secs(10);
+const MAX_GATEWAY_WAIT: Duration = Duration::from_secs(10);
 /// The least time that the other nodes are given to catch up with the gateway's own.
-const OTHER_NODES: Duration = Duration::from_secs(1);
+const MIN_WAIT_FOR_OTHER_NODES: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Starts whichever wait the mode has, and returns what the API says of it.
-pub fn spawn(mode: Mode, parts: &Parts, control: &Arc<Control>, tasks: &mut Tasks) -> Arc<Startup> {
-    let (policy, prober) = (parts.ledger.policy(), parts.prober.clone());
+pub fn spawn(
+    mode: Mode,
+    components: &Components,
+    policy_manager: &Arc<PolicyManager>,
+    tasks: &mut Tasks,
+) -> Arc<Readiness> {
+    let (policy, prober) = (components.lease_manager.policy(), components.prober.clone());
     let api_server = api_server(policy.get().evaluator.compiled()).filter(|_| mode == Mode::Gateway);
-    let startup = Arc::new(Startup::new(api_server.is_some() || policy.get().is_gated));
+    let readiness = Arc::new(Readiness::new(api_server.is_some() || policy.get().is_gated));
     if let Some(api_server) = api_server {
-        tokio::task::spawn_local(delay_readiness(prober, api_server, Arc::clone(&startup)));
+        tokio::task::spawn_local(delay_readiness(prober, api_server, Arc::clone(&readiness)));
     } else {
-        let gate = SidecarGate { prober, policy, control: Arc::clone(control), startup: Arc::clone(&startup) };
+        let gate = SidecarGate {
+            prober,
+            policy,
+            policy_manager: Arc::clone(policy_manager),
+            readiness: Arc::clone(&readiness),
+        };
         tasks.spawn_local(forever(gate.run()));
     }
-    startup
+    readiness
 }
 
 fn target(canary: Canary, policy: &CompiledPolicy) -> Target {
@@ -44,25 +54,25 @@ fn target(canary: Canary, policy: &CompiledPolicy) -> Target {
 /// The start gate of a pod with the sidecar.
 struct SidecarGate {
     prober: Prober,
-    policy: InForce,
-    control: Arc<Control>,
-    startup: Arc<Startup>,
+    policy: ActivePolicy,
+    policy_manager: Arc<PolicyManager>,
+    readiness: Arc<Readiness>,
 }
 
 impl SidecarGate {
     /// Opens the gate whenever the policy in force has one that is closed, and its canary is blocked.
     async fn run(self) {
-        let (startup, mut policy) = (Arc::clone(&self.startup), self.policy.clone());
+        let (readiness, mut policy) = (Arc::clone(&self.readiness), self.policy.clone());
         let release_workload = async {
             let opened = async {
                 while policy.get().is_gated {
                     policy.next().await;
                 }
             };
-            if timeout(WORKLOAD_WAITS, opened).await.is_err() {
-                tracing::error!("the workload starts with pods and Services closed: {}", startup.reason());
+            if timeout(MAX_WORKLOAD_WAIT, opened).await.is_err() {
+                tracing::error!("the workload starts with pods and Services closed: {}", readiness.reason());
             }
-            startup.finish();
+            readiness.finish();
         };
         tokio::join!(release_workload, self.follow_policy());
     }
@@ -79,9 +89,9 @@ impl SidecarGate {
                     let target = target(canary.clone(), compiled);
                     let report = |why| {
                         let reason = format!("{why} (the canary is {canary})");
-                        if reason != self.startup.reason() {
+                        if reason != self.readiness.reason() {
                             tracing::info!("the start gate is closed: {reason}");
-                            self.startup.set_reason(reason);
+                            self.readiness.set_reason(reason);
                         }
                     };
                     tokio::select! {
@@ -94,10 +104,10 @@ impl SidecarGate {
     }
 
     async fn open(&self) {
-        match self.control.open_gate().await {
+        match self.policy_manager.open_gate().await {
             Ok(()) => tracing::info!("the NetworkPolicy blocks the canary, so the start gate is open"),
             Err(error) => {
-                self.startup.set_reason(error.to_string());
+                self.readiness.set_reason(error.to_string());
                 sleep(RETRY_INTERVAL).await;
             }
         }
@@ -114,14 +124,14 @@ fn api_server(policy: &CompiledPolicy) -> Option<Target> {
 
 /// Keeps a new gateway out of its Service until the CNI knows its pod. Before that, the clients' NetworkPolicy would
 /// block the connections that the Service sends to it.
-async fn delay_readiness(prober: Prober, api_server: Target, startup: Arc<Startup>) {
+async fn delay_readiness(prober: Prober, api_server: Target, readiness: Arc<Readiness>) {
     let start = Instant::now();
     let blocked =
-        prober.until_blocked(&api_server, |why| startup.set_reason(format!("{why} (the canary is the API server)")));
-    match timeout(GATEWAY_WAITS, blocked).await {
+        prober.until_blocked(&api_server, |why| readiness.set_reason(format!("{why} (the canary is the API server)")));
+    match timeout(MAX_GATEWAY_WAIT, blocked).await {
         // A CNI that was slow on this node may be as slow again on another.
-        Ok(()) => sleep(start.elapsed().clamp(OTHER_NODES, GATEWAY_WAITS / 2)).await,
-        Err(_) => tracing::warn!("serving without having seen this pod's NetworkPolicy work: {}", startup.reason()),
+        Ok(()) => sleep(start.elapsed().clamp(MIN_WAIT_FOR_OTHER_NODES, MAX_GATEWAY_WAIT / 2)).await,
+        Err(_) => tracing::warn!("serving without having seen this pod's NetworkPolicy work: {}", readiness.reason()),
     }
-    startup.finish();
+    readiness.finish();
 }

@@ -4,17 +4,17 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::dialer::CompanyProxy;
+use crate::dialer::UpstreamProxy;
 use crate::errors::Fatal;
-use crate::policy_manager::Control;
-use crate::resolver::Locator;
+use crate::policy_manager::PolicyManager;
+use crate::resolver::HostResolver;
 use crate::settings::{Settings, Url};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The proxy that the settings name, if any.
-pub fn proxy(settings: &Settings) -> Result<Option<Arc<CompanyProxy>>, Fatal> {
+pub fn from_settings(settings: &Settings) -> Result<Option<Arc<UpstreamProxy>>, Fatal> {
     let Some(url) = &settings.upstream_proxy else {
         if settings.upstream_proxy_by_name || settings.upstream_proxy_auth.is_some() {
             return Err(Fatal::BadInput(
@@ -32,36 +32,36 @@ pub fn proxy(settings: &Settings) -> Result<Option<Arc<CompanyProxy>>, Fatal> {
         tracing::info!("only inspected and proxied connections go through the upstream proxy; the others go directly");
     }
     let authorization = settings.upstream_proxy_auth.clone().or_else(|| url.authorization.clone());
-    let proxy = CompanyProxy::new(
+    let upstream_proxy = UpstreamProxy::new(
         url.host.parse().ok().map(|name| (name, url.port)),
         authorization,
         settings.upstream_proxy_by_name,
     );
-    proxy.set_addresses(url.address().into_iter().collect());
-    Ok(Some(Arc::new(proxy)))
+    upstream_proxy.set_addresses(url.address().into_iter().collect());
+    Ok(Some(Arc::new(upstream_proxy)))
 }
 
 /// For a proxy that is given by name.
-pub struct Tracker {
+pub struct AddressTracker {
     pub url: Url,
-    pub proxy: Arc<CompanyProxy>,
-    pub locator: Arc<Locator>,
-    pub control: Arc<Control>,
+    pub upstream_proxy: Arc<UpstreamProxy>,
+    pub host_resolver: Arc<HostResolver>,
+    pub policy_manager: Arc<PolicyManager>,
 }
 
-impl Tracker {
+impl AddressTracker {
     /// Returns whether the name resolved. If not, the last addresses stay.
     pub async fn refresh(&self) -> bool {
         let Ok(name) = self.url.host.parse() else { return false };
         let with_port = |address: IpAddr| SocketAddr::new(address, self.url.port);
-        let addresses: Vec<_> = self.locator.locate_unfiltered(&name).await.into_iter().map(with_port).collect();
+        let addresses: Vec<_> = self.host_resolver.resolve_unfiltered(&name).await.into_iter().map(with_port).collect();
         if addresses.is_empty() {
             return false;
         }
-        if let Err(error) = self.control.close_proxy(&addresses).await {
+        if let Err(error) = self.policy_manager.block_upstream_proxy(&addresses).await {
             tracing::error!("the upstream proxy's new addresses could not be closed to the workload: {error}");
         }
-        self.proxy.set_addresses(addresses);
+        self.upstream_proxy.set_addresses(addresses);
         true
     }
 

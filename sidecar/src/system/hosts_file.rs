@@ -31,7 +31,7 @@ impl Hosts {
         self.0.get(name).map(Vec::as_slice)
     }
 
-    pub fn names_at(&self, address: IpAddr) -> impl Iterator<Item = &DomainName> {
+    pub fn domains_at(&self, address: IpAddr) -> impl Iterator<Item = &DomainName> {
         self.0.iter().filter(move |(_, addresses)| addresses.contains(&address)).map(|(name, _)| name)
     }
 }

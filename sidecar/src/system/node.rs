@@ -13,7 +13,8 @@ const MAX_TABLE_BYTES: u64 = 1 << 20;
 pub fn node_addresses() -> Vec<IpAddr> {
     let [v4, v6] = ["/proc/net/route", "/proc/net/ipv6_route"].map(|path| read_bounded(path, MAX_TABLE_BYTES));
     let subnets = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| {
-        let [address, mask] = [interface.address?, interface.netmask?].map(|it| it.as_sockaddr_in().map(|v4| v4.ip()));
+        let [address, mask] =
+            [interface.address?, interface.netmask?].map(|address| address.as_sockaddr_in().map(|v4| v4.ip()));
         Ipv4Net::with_netmask(address?, mask?).ok().filter(|subnet| subnet.prefix_len() < 31)
     });
     routers(&v4, &v6).chain(subnets.map(|subnet| subnet.network().into())).collect()

@@ -10,14 +10,14 @@ use serde_json::{Value, json};
 use crate::api::{Api, body};
 use crate::errors::UpdateError;
 use crate::secret::Source;
-use crate::secret_sources::{Posted, PostedSource};
+use crate::secret_sources::{ApiSecrets, ApiSource};
 
 const KIND: &str = "static_headers";
 const MAX_SOURCES: usize = 1000;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Written {
+struct SourceRequest {
     #[serde(default)]
     name: String,
     resolver_kind: String,
@@ -36,7 +36,7 @@ struct StaticHeaders {
     values: Option<BTreeMap<String, String>>,
 }
 
-impl Written {
+impl SourceRequest {
     fn values(self) -> Result<Source, String> {
         if self.resolver_kind != KIND {
             return Err(format!("the resolver kind {:?} is not supported; use `{KIND}`", self.resolver_kind));
@@ -49,7 +49,7 @@ impl Written {
     }
 }
 
-fn shown(name: &str, source: &PostedSource) -> Value {
+fn to_json(name: &str, source: &ApiSource) -> Value {
     json!({
         "name": name,
         "resolverKind": KIND,
@@ -60,45 +60,53 @@ fn shown(name: &str, source: &PostedSource) -> Value {
     })
 }
 
-fn absent() -> UpdateError {
+fn not_found() -> UpdateError {
     UpdateError::NotFound("credential source not found".to_owned())
 }
 
 impl Api {
     pub(super) async fn list_sources(&self) -> Value {
-        self.control.posted().await.sources.iter().map(|(name, source)| shown(name, source)).collect()
+        self.policy_manager.api_secrets().await.sources.iter().map(|(name, source)| to_json(name, source)).collect()
     }
 
     pub(super) async fn read_source(&self, name: &str) -> Result<Value, UpdateError> {
-        self.control.posted().await.sources.get(name).map(|source| shown(name, source)).ok_or_else(absent)
+        self.policy_manager
+            .api_secrets()
+            .await
+            .sources
+            .get(name)
+            .map(|source| to_json(name, source))
+            .ok_or_else(not_found)
     }
 
     /// Replaces the source that the path names, or else creates one.
     pub(super) async fn write_source(&self, in_path: Option<String>, body: &[u8]) -> Result<Value, UpdateError> {
-        let written: Written = body::json(body)?;
+        let written: SourceRequest = body::json(body)?;
         let name = Credential::file_name(in_path.as_deref().unwrap_or(written.name.trim()));
         let name = name.map_err(|invalid| UpdateError::Invalid(invalid.to_string()))?;
         let (values, now) = (written.values().map_err(UpdateError::Invalid)?, jiff::Timestamp::now());
-        let change = |posted: &mut Posted| {
-            let (version, created) = match (posted.sources.get(&name), &in_path) {
+        let change = |api_secrets: &mut ApiSecrets| {
+            let (version, created) = match (api_secrets.sources.get(&name), &in_path) {
                 (Some(old), Some(_)) => (old.version + 1, old.created),
                 (Some(_), None) => return Err(UpdateError::Conflict("credential source already exists".to_owned())),
-                (None, Some(_)) => return Err(absent()),
-                (None, None) if posted.sources.len() >= MAX_SOURCES => {
+                (None, Some(_)) => return Err(not_found()),
+                (None, None) if api_secrets.sources.len() >= MAX_SOURCES => {
                     return Err(UpdateError::Invalid(format!("at most {MAX_SOURCES} sources are held")));
                 }
                 (None, None) => (1, now),
             };
-            let source = PostedSource { values, version, created, updated: now };
-            let data = shown(&name, &source);
-            posted.sources.insert(name, source);
+            let source = ApiSource { values, version, created, updated: now };
+            let data = to_json(&name, &source);
+            api_secrets.sources.insert(name, source);
             Ok(data)
         };
-        self.control.post(change).await
+        self.policy_manager.update_api_secrets(change).await
     }
 
     pub(super) async fn delete_source(&self, name: &str) -> Result<Value, UpdateError> {
-        self.control.post(|posted| posted.sources.remove(name).ok_or_else(absent)).await?;
+        self.policy_manager
+            .update_api_secrets(|api_secrets| api_secrets.sources.remove(name).ok_or_else(not_found))
+            .await?;
         Ok(json!({"message": "credential source deleted"}))
     }
 }

@@ -19,12 +19,12 @@ pub struct Sandbox {
     /// Empty for any.
     id: String,
     /// The last policy that was put, with the bindings that it kept, and the hash of what it became.
-    written: Mutex<Option<(String, Value)>>,
+    last_put: Mutex<Option<(String, Value)>>,
 }
 
 impl Sandbox {
     pub fn new(id: String) -> Self {
-        Self { id, written: Mutex::new(None) }
+        Self { id, last_put: Mutex::new(None) }
     }
 }
 
@@ -36,7 +36,7 @@ pub fn failure(status: StatusCode, message: &str) -> Response {
 impl Api {
     /// For a request that had the token. `rest` is the path after [`ROOT`].
     pub(super) async fn sandbox0(&self, method: &Method, rest: &str, body: &[u8]) -> Response {
-        if method != Method::GET && self.control.status().is_replicated {
+        if method != Method::GET && self.policy_manager.status().is_replicated {
             return failure(StatusCode::FORBIDDEN, "with several replicas, a write would reach only one");
         }
         let segments: Vec<&str> = rest.trim_end_matches('/').split('/').collect();

@@ -19,8 +19,8 @@ impl Api {
             return Err(UpdateError::Invalid("`mode` is missing; add `block-all` or `allow-all`".to_owned()));
         }
         // It stays locked, so that another write cannot remove the bindings that this one keeps.
-        let mut written = self.sandbox.written.lock().await;
-        let (mut body, kept) = (Cow::from(body), self.bindings(written.as_ref()));
+        let mut last_put = self.sandbox.last_put.lock().await;
+        let (mut body, kept) = (Cow::from(body), self.bindings(last_put.as_ref()));
         // As in sandbox0, a policy with no list of bindings keeps the earlier ones, and an empty list removes them.
         let keeps = binding_lists(&policy).next().is_none() && !kept.is_empty();
         if let Some(keys) = policy.as_object_mut().filter(|_| keeps) {
@@ -28,32 +28,34 @@ impl Api {
             keys.insert("credentialBindings".to_owned(), kept.into());
             body = egress_policy::write::to_text(&policy).into_bytes().into();
         }
-        let hash =
-            self.control.edit(Edit::Replace, &body, self.max_rules, |status| self.access.permit_token(status)).await?;
-        *written = Some((hash, policy.clone()));
+        let hash = self
+            .policy_manager
+            .edit(Edit::Replace, &body, self.max_rules, |status| self.access.permit_write_with_token(status))
+            .await?;
+        *last_put = Some((hash, policy.clone()));
         Ok(policy)
     }
 
     pub(super) async fn read_network(&self) -> Result<Value, UpdateError> {
-        let written = self.sandbox.written.lock().await;
-        if let Some((_, policy)) = written.as_ref().filter(|(hash, _)| *hash == self.control.status().hash) {
+        let last_put = self.sandbox.last_put.lock().await;
+        if let Some((_, policy)) = last_put.as_ref().filter(|(hash, _)| *hash == self.policy_manager.status().hash) {
             return Ok(policy.clone());
         }
         // A client that sent back less than it was given would widen the policy.
         let inexpressible =
             || UpdateError::Conflict("sandbox0's format cannot hold this policy; read /policy".to_owned());
-        translation::policy(&self.report.ledger.policy().get().own_policy()).ok_or_else(inexpressible)
+        translation::policy(&self.reporter.lease_manager.policy().get().own_policy()).ok_or_else(inexpressible)
     }
 
     /// The bindings of the last policy that was put, or those of the policy in force if it has changed since.
-    fn bindings(&self, written: Option<&(String, Value)>) -> Vec<Value> {
-        match written.filter(|(hash, _)| *hash == self.control.status().hash) {
+    fn bindings(&self, last_put: Option<&(String, Value)>) -> Vec<Value> {
+        match last_put.filter(|(hash, _)| *hash == self.policy_manager.status().hash) {
             Some((_, policy)) => binding_lists(policy).filter_map(Value::as_array).flatten().cloned().collect(),
-            None => translation::bindings(&self.report.ledger.policy().get().own_policy().policy.credentials),
+            None => translation::bindings(&self.reporter.lease_manager.policy().get().own_policy().policy.credentials),
         }
     }
 }
 
 fn binding_lists(policy: &Value) -> impl Iterator<Item = &Value> {
-    BINDING_LISTS.iter().filter_map(|place| policy.pointer(place)).filter(|list| !list.is_null())
+    BINDING_LISTS.iter().filter_map(|pointer| policy.pointer(pointer)).filter(|list| !list.is_null())
 }

@@ -16,9 +16,9 @@ pub fn policy(compiled: &CompiledPolicy) -> Option<Value> {
     let traffic: Vec<Value> = rules.into_iter().map(traffic_rule).collect::<Option<_>>()?;
     let uses = policy.credentials.iter().enumerate().map(credential_rules).collect::<Option<Vec<_>>>()?.concat();
     let bindings = bindings(&policy.credentials);
-    let mut shown = json!({"mode": mode, "egress": {"trafficRules": traffic, "credentialRules": uses}, "credentialBindings": bindings});
-    shown.as_object_mut()?.extend(crate::api::status::switches(policy));
-    Some(shown)
+    let mut json_policy = json!({"mode": mode, "egress": {"trafficRules": traffic, "credentialRules": uses}, "credentialBindings": bindings});
+    json_policy.as_object_mut()?.extend(crate::api::status::non_default_flags(policy));
+    Some(json_policy)
 }
 
 fn ports(ports: &PortSet) -> Value {
@@ -46,8 +46,8 @@ fn traffic_rule(rule: &Rule) -> Option<Value> {
     Some(json!({"action": rule.action.as_str(), key: targets, "ports": ports(&rule.ports)}))
 }
 
-fn reference(place: usize, credential: &Credential) -> String {
-    credential.binding_ref.clone().unwrap_or_else(|| format!("{}-{place}", credential.source))
+fn reference(index: usize, credential: &Credential) -> String {
+    credential.binding_ref.clone().unwrap_or_else(|| format!("{}-{index}", credential.source))
 }
 
 fn sets_only_headers(credential: &Credential) -> bool {
@@ -57,12 +57,12 @@ fn sets_only_headers(credential: &Credential) -> bool {
 /// The bindings of those credentials that can have one.
 pub fn bindings(credentials: &[Credential]) -> Vec<Value> {
     let (mut bindings, mut seen) = (Vec::new(), HashSet::new());
-    for (place, credential) in credentials.iter().enumerate().filter(|(_, it)| sets_only_headers(it)) {
+    for (index, credential) in credentials.iter().enumerate().filter(|(_, credential)| sets_only_headers(credential)) {
         let header =
             |(name, template): &(String, Template)| json!({"name": name, "valueTemplate": template.to_string()});
         let headers: Value = credential.headers.iter().map(header).collect();
         let projection = json!({"type": "http_headers", "httpHeaders": {"headers": headers}});
-        let reference = reference(place, credential);
+        let reference = reference(index, credential);
         if seen.insert(reference.clone()) {
             bindings.push(json!({"ref": reference, "sourceRef": credential.source, "projection": projection}));
         }
@@ -71,7 +71,7 @@ pub fn bindings(credentials: &[Credential]) -> Vec<Value> {
 }
 
 /// One rule for a credential's whole paths and one for its prefixes, since a rule with both asks for both.
-fn credential_rules((place, credential): (usize, &Credential)) -> Option<Vec<Value>> {
+fn credential_rules((index, credential): (usize, &Credential)) -> Option<Vec<Value>> {
     if !sets_only_headers(credential) || !credential.not_hosts.is_empty() || credential.hosts.iter().any(is_starred) {
         return None;
     }
@@ -79,7 +79,7 @@ fn credential_rules((place, credential): (usize, &Credential)) -> Option<Vec<Val
     let mut matches = Vec::new();
     for (key, is_prefix) in [("paths", false), ("pathPrefixes", true)] {
         let listed: Vec<String> =
-            paths.iter().filter(|it| it.is_prefix() == is_prefix).map(path).collect::<Option<_>>()?;
+            paths.iter().filter(|pattern| pattern.is_prefix() == is_prefix).map(path).collect::<Option<_>>()?;
         matches.extend((!listed.is_empty()).then(|| json!({"methods": methods, key: listed})));
     }
     if matches.is_empty() {
@@ -88,7 +88,7 @@ fn credential_rules((place, credential): (usize, &Credential)) -> Option<Vec<Val
     let rule = |requests: Value| {
         json!({
             "name": credential.name,
-            "credentialRef": reference(place, credential),
+            "credentialRef": reference(index, credential),
             "tlsMode": "terminate-reoriginate",
             "failurePolicy": if credential.fails_open { "fail-open" } else { "fail-closed" },
             "domains": credential.hosts.iter().map(|host| host.target.text()).collect::<Value>(),

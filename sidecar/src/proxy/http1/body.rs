@@ -13,10 +13,10 @@ use hyper::{Request, Response, StatusCode};
 use tokio::sync::{Notify, oneshot};
 
 use crate::listener::{InProgress, Slot};
-use crate::proxy::request_filter::Passed;
+use crate::proxy::request_filter::AllowedRequest;
 
 /// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
-const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// A body as it came, or changed for the sake of a secret.
@@ -27,7 +27,7 @@ pub type Reply = Response<Either<Relayed, Full<Bytes>>>;
 pub struct Relayed {
     body: Source,
     /// The request that this answers, which is under way until this ends.
-    _passed: Option<Arc<Passed>>,
+    _allowed_request: Option<Arc<AllowedRequest>>,
     _call: InProgress,
     slot: Arc<Slot>,
     /// What the next read waits for.
@@ -50,18 +50,18 @@ impl AsRef<[u8]> for Part {
 
 impl Relayed {
     pub fn new(body: Source, slot: Arc<Slot>) -> Self {
-        Self { body, _passed: None, _call: slot.begin(), slot, gate: None, failure: None }
+        Self { body, _allowed_request: None, _call: slot.begin(), slot, gate: None, failure: None }
     }
 
-    pub fn of(self, passed: Option<Arc<Passed>>) -> Self {
-        Self { _passed: passed, ..self }
+    pub fn of(self, allowed_request: Option<Arc<AllowedRequest>>) -> Self {
+        Self { _allowed_request: allowed_request, ..self }
     }
 
     /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.
     fn one_at_a_time(&mut self, bytes: Bytes) -> Bytes {
-        let (written, told) = oneshot::channel();
+        let (written, notified) = oneshot::channel();
         self.gate = Some(Box::pin(async {
-            let _ = told.await;
+            let _ = notified.await;
         }));
         Bytes::from_owner(Part { bytes, _written: written })
     }
@@ -70,14 +70,14 @@ impl Relayed {
         let mut request = request.map(|body| Self::new(body, slot));
         // Reading the body has hyper tell the client to go on, so that waits until the server says so.
         if request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
-            let go_on = Arc::new(Notify::new());
-            let told = Arc::clone(&go_on).notified_owned();
+            let may_continue = Arc::new(Notify::new());
+            let notified = Arc::clone(&may_continue).notified_owned();
             request.body_mut().gate = Some(Box::pin(async {
-                let _ = tokio::time::timeout(CONTINUE_PATIENCE, told).await;
+                let _ = tokio::time::timeout(CONTINUE_TIMEOUT, notified).await;
             }));
             hyper::ext::on_informational(&mut request, move |response| {
                 if response.status() == StatusCode::CONTINUE {
-                    go_on.notify_one();
+                    may_continue.notify_one();
                 }
             });
         }

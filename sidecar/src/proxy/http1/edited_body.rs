@@ -12,20 +12,23 @@ use hyper::{HeaderMap, Request, Response};
 use super::body::{BoxError, Source};
 use crate::listener::{Charge, Slot};
 use crate::proxy::admission::Refusal;
-use crate::proxy::http_message::body_editor::{DECOMPRESSOR_BYTES, Editor};
-use crate::proxy::http_message::secrets::{self, MAX_MEASURED};
-use crate::proxy::request_filter::Passed;
-use crate::secret::Needles;
+use crate::proxy::http_message::body_editor::{BodyEditor, DECOMPRESSOR_BYTES};
+use crate::proxy::http_message::secrets::{self, MAX_MEASURED_BODY};
+use crate::proxy::request_filter::AllowedRequest;
+use crate::secret::SecretPatterns;
 
 const STEP_BYTES: usize = 16 << 10;
 
-pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> Result<Request<Source>, Refusal> {
-    secrets::inject(&mut request, passed)?;
+pub async fn inject(
+    mut request: Request<Incoming>,
+    allowed_request: Option<&AllowedRequest>,
+) -> Result<Request<Source>, Refusal> {
+    secrets::inject(&mut request, allowed_request)?;
     let (mut head, body) = request.into_parts();
-    let Some(editor) = secrets::request_editor(&head.headers, passed).filter(|_| !body.is_end_stream()) else {
+    let Some(editor) = secrets::request_editor(&head.headers, allowed_request).filter(|_| !body.is_end_stream()) else {
         return Ok(Request::from_parts(head, Either::Left(body)));
     };
-    if body.size_hint().exact().is_none_or(|length| length > MAX_MEASURED) {
+    if body.size_hint().exact().is_none_or(|length| length > MAX_MEASURED_BODY) {
         head.headers.remove(CONTENT_LENGTH);
         return Ok(Request::from_parts(head, Edited::source(Either::Left(body), editor, None)));
     }
@@ -36,24 +39,28 @@ pub async fn inject(mut request: Request<Incoming>, passed: Option<&Passed>) -> 
     Ok(Request::from_parts(head, Either::Right(Full::new(whole).map_err(|never| match never {}).boxed_unsync())))
 }
 
-pub fn mask(response: Response<Source>, passed: Option<&Passed>, slot: &Slot) -> Result<Response<Source>, Refusal> {
+pub fn mask(
+    response: Response<Source>,
+    allowed_request: Option<&AllowedRequest>,
+    slot: &Slot,
+) -> Result<Response<Source>, Refusal> {
     let (mut head, body) = response.into_parts();
-    let editor = secrets::mask(head.status, &mut head.headers, !body.is_end_stream(), passed)?;
+    let editor = secrets::mask(head.status, &mut head.headers, !body.is_end_stream(), allowed_request)?;
     let response = Response::from_parts(head, body);
-    let Some((editor, needles)) = editor.zip(secrets::needles(passed)) else { return Ok(response) };
+    let Some((editor, patterns)) = editor.zip(secrets::patterns(allowed_request)) else { return Ok(response) };
     let decompressor = editor.decompresses().then(|| slot.memory().charge(DECOMPRESSOR_BYTES));
-    Ok(masked_by(response, needles, editor, decompressor))
+    Ok(masked_by(response, patterns, editor, decompressor))
 }
 
 /// For a response whose headers have been masked. A reason phrase with a secret gives way to the standard one.
 pub fn masked_by(
     mut response: Response<Source>,
-    needles: &Needles,
-    editor: Editor,
+    patterns: &SecretPatterns,
+    editor: BodyEditor,
     decompressor: Option<Charge>,
 ) -> Response<Source> {
     let extensions = response.extensions_mut();
-    if extensions.get::<ReasonPhrase>().is_some_and(|reason| needles.masked(reason.as_bytes()).is_some()) {
+    if extensions.get::<ReasonPhrase>().is_some_and(|reason| patterns.masked(reason.as_bytes()).is_some()) {
         extensions.remove::<ReasonPhrase>();
     }
     response.map(|body| if body.is_end_stream() { body } else { Edited::source(body, editor, decompressor) })
@@ -61,7 +68,7 @@ pub fn masked_by(
 
 struct Edited {
     body: Source,
-    editor: Editor,
+    editor: BodyEditor,
     /// What has come, and has not been edited yet.
     input: Bytes,
     has_ended: bool,
@@ -70,7 +77,7 @@ struct Edited {
 }
 
 impl Edited {
-    fn source(body: Source, editor: Editor, _decompressor: Option<Charge>) -> Source {
+    fn source(body: Source, editor: BodyEditor, _decompressor: Option<Charge>) -> Source {
         let edited = Self { body, editor, input: Bytes::new(), has_ended: false, trailers: None, _decompressor };
         Either::Right(edited.boxed_unsync())
     }
@@ -92,7 +99,9 @@ impl Body for Edited {
             }
             match ready!(Pin::new(&mut this.body).poll_frame(context)).transpose()?.map(Frame::into_data) {
                 Some(Ok(bytes)) => (this.input, this.has_ended) = (bytes, this.body.is_end_stream()),
-                end => (this.trailers, this.has_ended) = (end.and_then(|it| it.err()?.into_trailers().ok()), true),
+                end => {
+                    (this.trailers, this.has_ended) = (end.and_then(|frame| frame.err()?.into_trailers().ok()), true)
+                }
             }
         }
         let Some(mut trailers) = this.trailers.take() else { return Poll::Ready(None) };

@@ -24,14 +24,14 @@ use tokio::net::TcpStream;
 use super::admission::Refusal;
 use super::first_bytes::{MAX_BYTES, MAX_HEADERS};
 use super::http_message::{refusal, secrets};
-use super::route::Place;
-use super::socket_io::{Side, Wire};
+use super::route::Endpoint;
+use super::socket_io::{Side, SocketIo};
 use super::stream::{AnyStream, Duplex, Stream};
 use super::{Connection, tunnel};
 use crate::listener::Work;
 use crate::secret::WebSocketMasker;
 use session::{Next, Session};
-use target_escaping::Escaped;
+use target_escaping::EscapingStream;
 
 pub use server_connection::Socket;
 
@@ -40,13 +40,13 @@ const PLAIN_BYTES: usize = 32 << 10;
 
 /// Where the requests of a connection go.
 #[derive(PartialEq, Eq)]
-pub enum Way {
+pub enum Routing {
     /// To the address that the client chose.
-    To(Place),
+    ToEndpoint(Endpoint),
     /// Each to the name in its `Host`, on this port.
-    Named(u16),
+    ByHostHeader(u16),
     /// Each to the host that it names.
-    Proxy,
+    ExplicitProxy,
     /// To the name in the SNI. If its server could not be reached, this says why.
     Decrypted(DomainName, Option<Refusal>),
 }
@@ -56,7 +56,7 @@ pub enum Ending {
     /// The client has been told that its `CONNECT` is through. `read` is what it has sent since.
     Tunnel {
         server: Option<TcpStream>,
-        place: Place,
+        endpoint: Endpoint,
         read: Bytes,
     },
 }
@@ -64,16 +64,16 @@ pub enum Ending {
 /// Serves the plain requests that start with `read`. `server` may be connected already.
 pub async fn serve(
     connection: &Arc<Connection>,
-    way: Way,
+    routing: Routing,
     read: Bytes,
     server: Option<TcpStream>,
 ) -> io::Result<Ending> {
     let Some(_memory) = connection.slot.admit(Work::Request, PLAIN_BYTES) else {
         return refusal::send(&connection.client, Refusal::Overloaded).await.map(|()| Ending::Closed);
     };
-    let session = Session::new(Arc::clone(connection), way, server);
-    let wire = Wire::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client);
-    Box::pin(serve_session(connection, session, Escaped::new(wire, read), false)).await
+    let session = Session::new(Arc::clone(connection), routing, server);
+    let socket_io = SocketIo::new(Arc::clone(&connection.client), Arc::clone(&connection.slot), Side::Client);
+    Box::pin(serve_session(connection, session, EscapingStream::new(socket_io, read), false)).await
 }
 
 /// Serves the requests of a decrypted client. `server` is the stream to the host, and the socket under it.
@@ -83,40 +83,42 @@ pub async fn serve_decrypted(
     client: AnyStream,
     server: Result<(Socket, AnyStream), Refusal>,
 ) -> io::Result<()> {
-    let way = Way::Decrypted(host, server.as_ref().err().copied());
-    let session = Session::new(Arc::clone(connection), way, None);
+    let routing = Routing::Decrypted(host, server.as_ref().err().copied());
+    let session = Session::new(Arc::clone(connection), routing, None);
     if let Ok((socket, server)) = server {
         session.connect(socket, server).await?;
     }
-    Box::pin(serve_session(connection, session, Escaped::new(client, Bytes::new()), true)).await.map(drop)
+    Box::pin(serve_session(connection, session, EscapingStream::new(client, Bytes::new()), true)).await.map(drop)
 }
 
 async fn serve_session<S: Duplex>(
     connection: &Connection,
     session: Session,
-    client: Escaped<S>,
+    client: EscapingStream<S>,
     is_decrypted: bool,
 ) -> io::Result<Ending> {
-    let (outcome, mut client) = Box::pin(converse(&session, client, is_decrypted)).await;
+    let (outcome, mut client) = Box::pin(run_http_server(&session, client, is_decrypted)).await;
     let (socket, call) = (&connection.client, connection.slot.begin());
     match (outcome, session.take_next()) {
-        (Ok(()), Next::Tunnel(server, place)) => return Ok(Ending::Tunnel { server, place, read: client.unread }),
-        (Ok(()), Next::WebSocket(server_socket, server, passed)) => {
-            let masker = secrets::needles(passed.as_deref()).cloned().map(WebSocketMasker::new);
+        (Ok(()), Next::Tunnel(server, endpoint)) => {
+            return Ok(Ending::Tunnel { server, endpoint, read: client.unread });
+        }
+        (Ok(()), Next::WebSocket(server_socket, server, allowed_request)) => {
+            let masker = secrets::patterns(allowed_request.as_deref()).cloned().map(WebSocketMasker::new);
             if masker.is_none() && !is_decrypted {
-                tunnel::carry(socket, client.unread, &server_socket, server.unread, &connection.slot).await?;
+                tunnel::relay(socket, client.unread, &server_socket, server.unread, &connection.slot).await?;
                 return Ok(Ending::Closed);
             }
-            if let Err(error) = Box::pin(websocket::carry(&mut client, server, masker)).await {
-                tunnel::deliver(socket).await;
+            if let Err(error) = Box::pin(websocket::relay(&mut client, server, masker)).await {
+                tunnel::wait_until_delivered(socket).await;
                 return Err(error);
             }
         }
-        (Ok(()), Next::LastWords(bytes)) => client.write_all(&bytes).await?,
+        (Ok(()), Next::SendAndClose(bytes)) => client.write_all(&bytes).await?,
         // hyper has answered a head that it could not read, and the rest are orderly ends.
         (Err(error), next) if !error.is_parse() && !matches!(next, Next::Close) => {
             let _ = client.flush().await;
-            tunnel::deliver(socket).await;
+            tunnel::wait_until_delivered(socket).await;
             return Err(io::Error::other(error));
         }
         _ => {}
@@ -126,14 +128,14 @@ async fn serve_session<S: Duplex>(
     tunnel::close_write(socket);
     session.finish().await;
     drop((session, client, call));
-    tunnel::linger(socket).await;
+    tunnel::discard_until_closed(socket).await;
     Ok(Ending::Closed)
 }
 
 /// Runs hyper until it is done with the client. Also returns the client, with what was read past the last request.
-async fn converse<S: Duplex>(
+async fn run_http_server<S: Duplex>(
     session: &Session,
-    client: Escaped<S>,
+    client: EscapingStream<S>,
     is_decrypted: bool,
 ) -> (hyper::Result<()>, Stream<S>) {
     let mut builder = Builder::new();

@@ -16,13 +16,13 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
 use super::body::Relayed;
-use super::upstream_proxy::ViaProxy;
+use super::upstream_proxy::ViaUpstreamProxy;
 use crate::dialer::tls::Roots;
 use crate::listener::Slot;
 use crate::proxy::admission::Refusal;
 use crate::proxy::http_message::head::Target;
-use crate::proxy::route::Place;
-use crate::proxy::socket_io::{Sending, Side, Wire};
+use crate::proxy::route::Endpoint;
+use crate::proxy::socket_io::{Sending, Side, SocketIo};
 use crate::proxy::stream::{AnyStream, Duplex, Stream};
 use crate::proxy::tunnel;
 
@@ -30,12 +30,12 @@ use crate::proxy::tunnel;
 const BUFFER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 512;
 /// How long a server that has answered already gets to take the end of the request.
-const LAST_BYTES: Duration = Duration::from_secs(30);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a link was opened for, which says what other requests it may carry.
 #[derive(PartialEq, Eq)]
 pub enum Purpose {
-    At(Place, Option<DomainName>),
+    At(Endpoint, Option<DomainName>),
     Proxied(Target),
     /// The name in the SNI of a decrypted connection.
     Decrypted,
@@ -53,8 +53,8 @@ impl Socket {
         Self { stream: Arc::new(stream), sending: Arc::new(Mutex::new(Sending::Active)) }
     }
 
-    pub fn wire(&self, slot: &Arc<Slot>) -> Wire {
-        Wire::new(Arc::clone(&self.stream), Arc::clone(slot), Side::Server(Arc::clone(&self.sending)))
+    pub fn socket_io(&self, slot: &Arc<Slot>) -> SocketIo {
+        SocketIo::new(Arc::clone(&self.stream), Arc::clone(slot), Side::Server(Arc::clone(&self.sending)))
     }
 
     /// Half-closes, unless something was written since the last call or is waiting to be.
@@ -75,11 +75,11 @@ impl Socket {
     }
 }
 
-pub struct Link {
+pub struct ServerConnection {
     pub purpose: Purpose,
     pub socket: Socket,
     /// The socket leads to an upstream proxy, which takes plain requests.
-    pub via: Option<ViaProxy>,
+    pub via_upstream_proxy: Option<ViaUpstreamProxy>,
     sender: SendRequest<Relayed>,
     /// Ends with the stream, which still has the bytes that were read past the last response.
     driver: Driver,
@@ -93,7 +93,7 @@ impl Drop for Driver {
     }
 }
 
-impl Link {
+impl ServerConnection {
     /// `ended` is told when the server has closed, or has switched protocols.
     pub async fn over(
         stream: TcpStream,
@@ -103,16 +103,16 @@ impl Link {
         roots: &Roots,
     ) -> Result<Self, Refusal> {
         let socket = Socket::new(stream);
-        let wire = socket.wire(slot);
+        let socket_io = socket.socket_io(slot);
         let Purpose::Proxied(Target { host, is_secure: true, .. }) = &purpose else {
-            return Self::handshake(wire, socket, purpose, ended).await;
+            return Self::handshake(socket_io, socket, purpose, ended).await;
         };
         let host = match host {
             Host::Name(name) => name.to_string(),
             Host::Address(address) => address.to_string(),
             Host::Pod { .. } => return Err(Refusal::Malformed),
         };
-        let secured = Box::pin(roots.secure(wire, &host, &[])).await.map_err(|error| {
+        let secured = Box::pin(roots.secure(socket_io, &host, &[])).await.map_err(|error| {
             tracing::debug!("no TLS with {host}: {error}");
             Refusal::Untrusted
         })?;
@@ -141,7 +141,7 @@ impl Link {
             ended.notify_one();
             Stream::<AnyStream>::new(Box::new(parts.io.into_inner()), parts.read_buf)
         });
-        Ok(Self { purpose, socket, via: None, sender, driver: Driver(driver) })
+        Ok(Self { purpose, socket, via_upstream_proxy: None, sender, driver: Driver(driver) })
     }
 
     /// Waits until the link can take a request. False if it never will again.
@@ -165,7 +165,7 @@ impl Link {
     pub async fn finish(self) {
         let Self { sender, mut driver, .. } = self;
         drop(sender);
-        let _ = tokio::time::timeout(LAST_BYTES, &mut driver.0).await;
+        let _ = tokio::time::timeout(FINISH_TIMEOUT, &mut driver.0).await;
     }
 
     /// After `101 Switching Protocols`: the stream, with the bytes of the new protocol that have been read already.

@@ -15,16 +15,16 @@ use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 use super::body::{BoxError, Relayed, Reply, Source};
-use super::server_connection::{Link, Purpose, Socket};
-use super::upstream_proxy::ViaProxy;
-use super::{Way, edited_body};
+use super::server_connection::{Purpose, ServerConnection, Socket};
+use super::upstream_proxy::ViaUpstreamProxy;
+use super::{Routing, edited_body};
 use crate::dialer::Traffic;
 use crate::listener::{Charge, Work};
 use crate::proxy::admission::Refusal;
 use crate::proxy::http_message::head::{Head, Target, memory_of};
 use crate::proxy::http_message::refusal;
-use crate::proxy::request_filter::Passed;
-use crate::proxy::route::Place;
+use crate::proxy::request_filter::AllowedRequest;
+use crate::proxy::route::Endpoint;
 use crate::proxy::socket_io::ORDINARY_BYTES;
 use crate::proxy::stream::{AnyStream, Stream};
 use crate::proxy::{Connection, HTTP_PORT};
@@ -32,7 +32,7 @@ use crate::proxy::{Connection, HTTP_PORT};
 /// What hyper takes for a large head, and keeps for as long as the connection lasts.
 const LARGE_HEAD_BYTES: usize = 128 << 10;
 /// How long nothing must have been sent, after the client's half-close, before that is passed on.
-const QUIET: Duration = Duration::from_millis(500);
+const QUIET_TIME: Duration = Duration::from_millis(500);
 
 /// What becomes of the connection when hyper is done with it.
 #[derive(Default)]
@@ -42,11 +42,11 @@ pub enum Next {
     /// The server closed without a response, so the client gets none either.
     Close,
     /// It has no server yet if an upstream proxy would take only plain requests for it.
-    Tunnel(Option<TcpStream>, Place),
+    Tunnel(Option<TcpStream>, Endpoint),
     /// With the server's socket, and the stream over it.
-    WebSocket(Arc<TcpStream>, Stream<AnyStream>, Option<Arc<Passed>>),
+    WebSocket(Arc<TcpStream>, Stream<AnyStream>, Option<Arc<AllowedRequest>>),
     /// The server switched to a protocol that was not offered. The client gets these bytes, and no tunnel.
-    LastWords(Bytes),
+    SendAndClose(Bytes),
 }
 
 enum Failure {
@@ -68,7 +68,7 @@ struct State {
     /// A connection to the server that no request has used yet.
     spare: Option<TcpStream>,
     /// Taken out while a request waits for its response.
-    link: Option<Link>,
+    server_connection: Option<ServerConnection>,
     socket: Option<Socket>,
     is_upgrading: bool,
     large_head: Option<Charge>,
@@ -77,21 +77,22 @@ struct State {
 
 pub struct Session {
     connection: Arc<Connection>,
-    way: Way,
+    routing: Routing,
     state: Mutex<State>,
-    link_ended: Arc<Notify>,
+    server_ended: Arc<Notify>,
 }
 
 impl Session {
-    pub fn new(connection: Arc<Connection>, way: Way, spare: Option<TcpStream>) -> Self {
+    pub fn new(connection: Arc<Connection>, routing: Routing, spare: Option<TcpStream>) -> Self {
         let state = Mutex::new(State { spare, ..State::default() });
-        Self { connection, way, state, link_ended: Arc::default() }
+        Self { connection, routing, state, server_ended: Arc::default() }
     }
 
     /// Gives a decrypted connection its server.
     pub async fn connect(&self, socket: Socket, server: AnyStream) -> Result<(), Refusal> {
-        let link = Link::handshake(server, socket, Purpose::Decrypted, Arc::clone(&self.link_ended)).await?;
-        self.state.lock().link = Some(link);
+        let server_connection =
+            ServerConnection::handshake(server, socket, Purpose::Decrypted, Arc::clone(&self.server_ended)).await?;
+        self.state.lock().server_connection = Some(server_connection);
         Ok(())
     }
 
@@ -119,100 +120,111 @@ impl Session {
 
     async fn forward(&self, mut request: Request<Incoming>) -> Result<Reply, Failure> {
         self.make_room_for(&request)?;
-        if let Way::Decrypted(host, failure) = &self.way {
+        if let Routing::Decrypted(host, failure) = &self.routing {
             let head = self.connection.read_decrypted(&mut request, host)?;
-            let passed = self.screen(&request, false)?;
-            let link = self.usable_link(|_| true).await.ok_or(failure.map_or(Failure::Closed, Failure::Refused))?;
-            return self.exchange(request, link, head.is_websocket, passed).await;
+            let allowed_request = self.filter_request(&request, false)?;
+            let server_connection =
+                self.reusable_connection(|_| true).await.ok_or(failure.map_or(Failure::Closed, Failure::Refused))?;
+            return self.exchange(request, server_connection, head.is_websocket, allowed_request).await;
         }
         let (head, method) = (Head::read(&mut request)?, request.method().clone());
         // Few proxies pass an upgrade on.
         let traffic = if head.is_websocket { Traffic::Tunnel } else { Traffic::PlainRequests };
-        let link = match (&self.way, head.target) {
-            (Way::To(place), _) => self.link_at(*place, head.name, &method, traffic).await?,
-            (&Way::Named(port), _) => {
-                let name = head.name.ok_or_else(|| self.connection.refuse_nameless(port, Some(method.as_str())))?;
-                self.link_to(Target { host: Host::Name(name), port, is_secure: false }, &method, traffic).await?
+        let server_connection = match (&self.routing, head.target) {
+            (Routing::ToEndpoint(endpoint), _) => {
+                self.connection_to_endpoint(*endpoint, head.name, &method, traffic).await?
+            }
+            (&Routing::ByHostHeader(port), _) => {
+                let name = head.name.ok_or_else(|| self.connection.refuse_without_host(port, Some(method.as_str())))?;
+                self.connection_to_target(Target { host: Host::Name(name), port, is_secure: false }, &method, traffic)
+                    .await?
             }
             (_, None) => return Err(Refusal::Malformed.into()),
             (_, Some(target)) if method == Method::CONNECT => return Ok(Box::pin(self.open_tunnel(target)).await?),
             (_, Some(target)) => {
-                Head::address_to_server(&mut request)?;
+                Head::to_origin_form(&mut request)?;
                 let traffic = if target.is_secure { Traffic::Tunnel } else { traffic };
-                self.link_to(target, &method, traffic).await?
+                self.connection_to_target(target, &method, traffic).await?
             }
         };
         // A server would take this for a tunnel of its own.
         if method == Method::CONNECT {
             return Err(Refusal::Malformed.into());
         }
-        let is_plain = !matches!(link.purpose, Purpose::Proxied(Target { is_secure: true, .. }));
-        let passed = self.screen(&request, is_plain)?;
-        self.exchange(request, link, head.is_websocket, passed).await
+        let is_plain = !matches!(server_connection.purpose, Purpose::Proxied(Target { is_secure: true, .. }));
+        let allowed_request = self.filter_request(&request, is_plain)?;
+        self.exchange(request, server_connection, head.is_websocket, allowed_request).await
     }
 
     async fn open_tunnel(&self, Target { host, port, .. }: Target) -> Result<Reply, Refusal> {
         let (connection, method) = (&self.connection, Some(Method::CONNECT.as_str()));
-        let (server, place) = match connection.admit_and_dial(&host, port, method, Traffic::Tunnel).await {
-            Ok((server, place)) => (Some(server), place),
+        let (server, endpoint) = match connection.admit_and_dial(&host, port, method, Traffic::Tunnel).await {
+            Ok((server, endpoint)) => (Some(server), endpoint),
             // Some clients send plain HTTP in a tunnel. An upstream proxy that refuses the tunnel may take its requests.
-            Err(Refusal::Unreachable) if port == HTTP_PORT && connection.gateway.dialer.has_proxy() => {
+            Err(Refusal::Unreachable) if port == HTTP_PORT && connection.proxy.dialer.has_upstream_proxy() => {
                 (None, connection.admit_and_dial(&host, port, method, Traffic::PlainRequests).await?.1)
             }
             Err(refusal) => return Err(refusal),
         };
-        self.state.lock().next = Next::Tunnel(server, place);
+        self.state.lock().next = Next::Tunnel(server, endpoint);
         Ok(refusal::established().map(Either::Right))
     }
 
     /// Decides the request, and notes it so that a new policy can end it.
-    fn screen(&self, request: &Request<Incoming>, is_plain: bool) -> Result<Option<Arc<Passed>>, Refusal> {
-        let passed = self.connection.screen(request, is_plain)?.map(Arc::new);
-        if let Some(passed) = &passed {
-            *self.connection.request.lock() = Arc::downgrade(passed);
+    fn filter_request(
+        &self,
+        request: &Request<Incoming>,
+        is_plain: bool,
+    ) -> Result<Option<Arc<AllowedRequest>>, Refusal> {
+        let allowed_request = self.connection.filter_request(request, is_plain)?.map(Arc::new);
+        if let Some(allowed_request) = &allowed_request {
+            *self.connection.request.lock() = Arc::downgrade(allowed_request);
         }
-        Ok(passed)
+        Ok(allowed_request)
     }
 
     /// Sends an allowed request, and returns the response as the client may have it.
     async fn exchange(
         &self,
         request: Request<Incoming>,
-        mut link: Link,
+        mut server_connection: ServerConnection,
         is_websocket: bool,
-        passed: Option<Arc<Passed>>,
+        allowed_request: Option<Arc<AllowedRequest>>,
     ) -> Result<Reply, Failure> {
-        self.begin(&link, is_websocket);
+        self.begin(&server_connection, is_websocket);
         let slot = &self.connection.slot;
-        let mut request = edited_body::inject(request, passed.as_deref()).await?;
-        if let Some(via) = &link.via {
-            via.address(&mut request)?;
+        let mut request = edited_body::inject(request, allowed_request.as_deref()).await?;
+        if let Some(via_upstream_proxy) = &server_connection.via_upstream_proxy {
+            via_upstream_proxy.rewrite_request(&mut request)?;
         }
-        let response = link.send(Relayed::request(request, Arc::clone(slot))).await.map_err(Failure::Server)?;
+        let response =
+            server_connection.send(Relayed::request(request, Arc::clone(slot))).await.map_err(Failure::Server)?;
         if is_large("", response.headers()) {
             self.state.lock().large_head.get_or_insert_with(|| slot.memory().charge(LARGE_HEAD_BYTES));
         }
         let mut response: Response<Source> = response.map(Either::Left);
-        if let Some(via) = &link.via {
-            response = via.screen(response)?;
+        if let Some(via_upstream_proxy) = &server_connection.via_upstream_proxy {
+            response = via_upstream_proxy.mask_response(response)?;
         }
-        let mut response = edited_body::mask(response, passed.as_deref(), slot)?;
+        let mut response = edited_body::mask(response, allowed_request.as_deref(), slot)?;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             self.state.lock().is_upgrading = true;
-            let server = link.upgraded().await?;
+            let server = server_connection.upgraded().await?;
             self.state.lock().next = match is_websocket {
-                true => Next::WebSocket(Arc::clone(&link.socket.stream), server, passed.clone()),
-                false if passed.is_some() || link.via.is_some() => Next::LastWords(Bytes::new()),
-                false => Next::LastWords(server.unread),
+                true => Next::WebSocket(Arc::clone(&server_connection.socket.stream), server, allowed_request.clone()),
+                false if allowed_request.is_some() || server_connection.via_upstream_proxy.is_some() => {
+                    Next::SendAndClose(Bytes::new())
+                }
+                false => Next::SendAndClose(server.unread),
             };
         } else {
             let mut state = self.state.lock();
-            (state.link, state.is_upgrading) = (Some(link), false);
+            (state.server_connection, state.is_upgrading) = (Some(server_connection), false);
             if slot.is_draining() {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
         }
-        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(passed))))
+        Ok(response.map(|body| Either::Left(Relayed::new(body, Arc::clone(slot)).of(allowed_request))))
     }
 
     fn make_room_for(&self, request: &Request<Incoming>) -> Result<(), Refusal> {
@@ -225,88 +237,104 @@ impl Session {
     }
 
     pub async fn finish(&self) {
-        let link = self.state.lock().link.take();
-        if let Some(link) = link {
-            link.finish().await;
+        let server_connection = self.state.lock().server_connection.take();
+        if let Some(server_connection) = server_connection {
+            server_connection.finish().await;
         }
     }
 
-    fn begin(&self, link: &Link, is_upgrading: bool) {
+    fn begin(&self, server_connection: &ServerConnection, is_upgrading: bool) {
         let mut state = self.state.lock();
-        (state.socket, state.is_upgrading) = (Some(link.socket.clone()), is_upgrading);
+        (state.socket, state.is_upgrading) = (Some(server_connection.socket.clone()), is_upgrading);
     }
 
-    async fn usable_link(&self, fits: impl FnOnce(&Link) -> bool) -> Option<Link> {
-        let mut link = self.state.lock().link.take()?;
-        if fits(&link) && link.is_usable().await {
-            return Some(link);
+    async fn reusable_connection(&self, fits: impl FnOnce(&ServerConnection) -> bool) -> Option<ServerConnection> {
+        let mut server_connection = self.state.lock().server_connection.take()?;
+        if fits(&server_connection) && server_connection.is_usable().await {
+            return Some(server_connection);
         }
-        Box::pin(link.finish()).await;
+        Box::pin(server_connection.finish()).await;
         None
     }
 
     /// The link for a request on a connection to an address of the client's choosing.
-    async fn link_at(
+    async fn connection_to_endpoint(
         &self,
-        chosen: Place,
+        chosen: Endpoint,
         name: Option<DomainName>,
         method: &Method,
         traffic: Traffic,
-    ) -> Result<Link, Refusal> {
+    ) -> Result<ServerConnection, Refusal> {
         // A link that fell back to another address of a name, or that names it to a proxy, is good for that name alone.
-        let fits = |link: &Link| match (&link.purpose, &link.via) {
-            (Purpose::At(at, known), None) => *at == chosen || *known == name,
+        let fits = |server_connection: &ServerConnection| match (
+            &server_connection.purpose,
+            &server_connection.via_upstream_proxy,
+        ) {
+            (Purpose::At(endpoint, known), None) => *endpoint == chosen || *known == name,
             (Purpose::At(_, known), Some(_)) => *known == name && traffic == Traffic::PlainRequests,
             _ => false,
         };
-        let link = self.usable_link(fits).await;
-        let place = match &link {
-            Some(Link { purpose: Purpose::At(place, _), .. }) => *place,
+        let server_connection = self.reusable_connection(fits).await;
+        let endpoint = match &server_connection {
+            Some(ServerConnection { purpose: Purpose::At(endpoint, _), .. }) => *endpoint,
             _ => chosen,
         };
-        let route = self.connection.admit_at(name.clone(), place, Some(method.as_str())).await?;
-        if let Some(link) = link {
-            return Ok(link);
+        let route = self.connection.admit_to_endpoint(name.clone(), endpoint, Some(method.as_str())).await?;
+        if let Some(server_connection) = server_connection {
+            return Ok(server_connection);
         }
         let spare = self.state.lock().spare.take();
         if let Some(server) = spare {
-            return self.link_over(server, Purpose::At(chosen, name), Traffic::Tunnel).await;
+            return self.connection_over(server, Purpose::At(chosen, name), Traffic::Tunnel).await;
         }
-        let (server, place) = Box::pin(self.connection.dial_for(route, traffic)).await?;
-        self.link_over(server, Purpose::At(place, name), traffic).await
+        let (server, endpoint) = Box::pin(self.connection.dial_for(route, traffic)).await?;
+        self.connection_over(server, Purpose::At(endpoint, name), traffic).await
     }
 
     /// The link for a request that says itself where it is going.
-    async fn link_to(&self, target: Target, method: &Method, traffic: Traffic) -> Result<Link, Refusal> {
-        let fits = |link: &Link| {
-            matches!(&link.purpose, Purpose::Proxied(known) if *known == target)
-                && (link.via.is_none() || traffic == Traffic::PlainRequests)
+    async fn connection_to_target(
+        &self,
+        target: Target,
+        method: &Method,
+        traffic: Traffic,
+    ) -> Result<ServerConnection, Refusal> {
+        let fits = |server_connection: &ServerConnection| {
+            matches!(&server_connection.purpose, Purpose::Proxied(known) if *known == target)
+                && (server_connection.via_upstream_proxy.is_none() || traffic == Traffic::PlainRequests)
         };
-        if let Some(link) = self.usable_link(fits).await {
+        if let Some(server_connection) = self.reusable_connection(fits).await {
             self.connection.admit_again(method.as_str())?;
-            return Ok(link);
+            return Ok(server_connection);
         }
         let dialled = self.connection.admit_and_dial(&target.host, target.port, Some(method.as_str()), traffic);
         let (server, _) = Box::pin(dialled).await?;
-        self.link_over(server, Purpose::Proxied(target), traffic).await
+        self.connection_over(server, Purpose::Proxied(target), traffic).await
     }
 
     /// For a socket that was dialled, for this kind of traffic, along the connection's route.
-    async fn link_over(&self, server: TcpStream, purpose: Purpose, traffic: Traffic) -> Result<Link, Refusal> {
-        let Connection { gateway, slot, route, .. } = &*self.connection;
+    async fn connection_over(
+        &self,
+        server: TcpStream,
+        purpose: Purpose,
+        traffic: Traffic,
+    ) -> Result<ServerConnection, Refusal> {
+        let Connection { proxy, slot, route, .. } = &*self.connection;
         // The client of a proxy knows that its connection is not the server's.
-        let ended = if self.way == Way::Proxy { Arc::default() } else { Arc::clone(&self.link_ended) };
-        let mut link = Box::pin(Link::over(server, purpose, slot, ended, &gateway.vault.roots)).await?;
-        if let Some(proxy) = gateway.dialer.proxy().filter(|_| traffic == Traffic::PlainRequests) {
-            link.via = Some(ViaProxy::new(proxy, route.lock().as_ref().ok_or(Refusal::Blocked)?)?);
+        let ended =
+            if self.routing == Routing::ExplicitProxy { Arc::default() } else { Arc::clone(&self.server_ended) };
+        let mut server_connection =
+            Box::pin(ServerConnection::over(server, purpose, slot, ended, &proxy.interceptor.roots)).await?;
+        if let Some(upstream_proxy) = proxy.dialer.upstream_proxy().filter(|_| traffic == Traffic::PlainRequests) {
+            server_connection.via_upstream_proxy =
+                Some(ViaUpstreamProxy::new(upstream_proxy, route.lock().as_ref().ok_or(Refusal::Blocked)?)?);
         }
-        Ok(link)
+        Ok(server_connection)
     }
 
     /// Returns when the server that the client takes itself to be connected to has closed.
     pub async fn server_closed(&self) {
         loop {
-            self.link_ended.notified().await;
+            self.server_ended.notified().await;
             let state = self.state.lock();
             if !state.is_upgrading && !state.socket.as_ref().is_some_and(Socket::is_half_closed) {
                 return;
@@ -319,7 +347,7 @@ impl Session {
         // The end of the stream counts as priority, and ordinary bytes do not.
         let _ = self.connection.client.ready(Interest::PRIORITY).await;
         loop {
-            tokio::time::sleep(QUIET).await;
+            tokio::time::sleep(QUIET_TIME).await;
             if let Some(socket) = &self.state.lock().socket {
                 socket.close_write_if_quiet();
             }

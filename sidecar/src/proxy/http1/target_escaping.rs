@@ -34,25 +34,25 @@ enum Part {
 const START: Part = Part::RequestLine { is_in_query: false };
 
 /// Follows a client's bytes from one request to the next.
-struct Targets {
+struct TargetEscaper {
     part: Part,
     /// What follows the current head, as far as its lines have said.
     after_head: Part,
     line: Vec<u8>,
 }
 
-impl Targets {
+impl TargetEscaper {
     fn new() -> Self {
         Self { part: START, after_head: START, line: Vec::new() }
     }
 
     /// Takes the next bytes of the stream, and returns what stands for them if that differs.
     fn escape(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let (mut escaped, mut copied, mut at) = (Vec::new(), 0, 0);
-        while let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty() && self.part != Part::Unknown) {
+        let (mut escaped, mut copied, mut offset) = (Vec::new(), 0, 0);
+        while let Some(rest) = bytes.get(offset..).filter(|rest| !rest.is_empty() && self.part != Part::Unknown) {
             if let Part::Body(left) | Part::Chunk(left) = &mut self.part {
                 let skipped = usize::try_from(*left).map_or(rest.len(), |left| left.min(rest.len()));
-                (*left, at) = (*left - skipped as u64, at + skipped);
+                (*left, offset) = (*left - skipped as u64, offset + skipped);
                 self.part = match self.part {
                     Part::Body(0) => START,
                     Part::Chunk(0) => Part::ChunkSize,
@@ -62,7 +62,7 @@ impl Targets {
             }
             let piece = memchr::memchr(b'\n', rest).and_then(|end| rest.get(..=end)).unwrap_or(rest);
             if let Part::RequestLine { is_in_query } = &mut self.part {
-                for (index, byte) in (at..).zip(piece) {
+                for (index, byte) in (offset..).zip(piece) {
                     *is_in_query |= *byte == b'?';
                     if let Some(escape) = request_target::escape(*byte, *is_in_query) {
                         escaped.extend([bytes.get(copied..index)?, escape].concat());
@@ -70,7 +70,7 @@ impl Targets {
                     }
                 }
             }
-            at += piece.len();
+            offset += piece.len();
             self.line.extend_from_slice(piece.get(..LINE_START - self.line.len()).unwrap_or(piece));
             if piece.ends_with(b"\n") {
                 self.part = self.after_line();
@@ -97,11 +97,12 @@ impl Targets {
             Part::Header => {
                 self.after_head = match self.after_head {
                     Part::Unknown => Part::Unknown,
-                    _ if value_of("upgrade:").is_some_and(|it| it.eq_ignore_ascii_case(b"websocket")) => Part::Unknown,
-                    _ if value_of("transfer-encoding:").is_some() => Part::ChunkSize,
-                    START => {
-                        value_of("content-length:").map_or(START, |it| number(it, 10).map_or(Part::Unknown, Part::Body))
+                    _ if value_of("upgrade:").is_some_and(|value| value.eq_ignore_ascii_case(b"websocket")) => {
+                        Part::Unknown
                     }
+                    _ if value_of("transfer-encoding:").is_some() => Part::ChunkSize,
+                    START => value_of("content-length:")
+                        .map_or(START, |value| number(value, 10).map_or(Part::Unknown, Part::Body)),
                     known => known,
                 };
                 Part::Header
@@ -117,19 +118,19 @@ impl Targets {
 }
 
 /// A client's stream, as hyper is to read it.
-pub struct Escaped<S> {
+pub struct EscapingStream<S> {
     pub stream: Stream<S>,
-    targets: Targets,
+    escaper: TargetEscaper,
 }
 
-impl<S> Escaped<S> {
+impl<S> EscapingStream<S> {
     pub fn new(inner: S, unread: Bytes) -> Self {
-        let mut targets = Targets::new();
-        Self { stream: Stream::new(inner, targets.escape(&unread).map_or(unread, Bytes::from)), targets }
+        let mut escaper = TargetEscaper::new();
+        Self { stream: Stream::new(inner, escaper.escape(&unread).map_or(unread, Bytes::from)), escaper }
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Escaped<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for EscapingStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -138,7 +139,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Escaped<S> {
         if self.stream.unread.is_empty() {
             let start = buffer.filled().len();
             ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-            let Some(escaped) = self.targets.escape(buffer.filled().get(start..).unwrap_or_default()) else {
+            let Some(escaped) = self.escaper.escape(buffer.filled().get(start..).unwrap_or_default()) else {
                 return Poll::Ready(Ok(()));
             };
             buffer.set_filled(start);
@@ -148,7 +149,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Escaped<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Escaped<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for EscapingStream<S> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(context, bytes)
     }
@@ -184,8 +185,8 @@ mod tests {
     #[track_caller]
     fn expect(sent: &str, wanted: &str) {
         for size in 1..=sent.len() {
-            let mut targets = Targets::new();
-            let reads = sent.as_bytes().chunks(size).flat_map(|read| targets.escape(read).unwrap_or(read.into()));
+            let mut escaper = TargetEscaper::new();
+            let reads = sent.as_bytes().chunks(size).flat_map(|read| escaper.escape(read).unwrap_or(read.into()));
             assert_eq!(String::from_utf8(reads.collect()).unwrap(), wanted, "{size}");
         }
     }

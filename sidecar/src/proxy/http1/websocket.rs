@@ -10,19 +10,19 @@ use crate::secret::WebSocketMasker;
 const READ_BYTES: usize = 4 << 10;
 
 /// It lasts until the server ends, or until the client does and the server has had its last bytes.
-pub async fn carry(
+pub async fn relay(
     client: impl AsyncRead + AsyncWrite,
     server: impl AsyncRead + AsyncWrite,
     masker: Option<WebSocketMasker>,
 ) -> io::Result<()> {
     let ((from_client, to_client), (from_server, to_server)) = (tokio::io::split(client), tokio::io::split(server));
     tokio::select! {
-        ended = pump(from_client, to_server, None) => ended,
-        ended = pump(from_server, to_client, masker) => ended,
+        ended = forward(from_client, to_server, None) => ended,
+        ended = forward(from_server, to_client, masker) => ended,
     }
 }
 
-async fn pump(
+async fn forward(
     mut source: impl AsyncRead + Unpin,
     mut sink: impl AsyncWrite + Unpin,
     mut masker: Option<WebSocketMasker>,

@@ -8,7 +8,7 @@ use hyper::HeaderMap;
 
 use super::peer::{FRAME_BYTES, Peer};
 use super::window::Window;
-use crate::proxy::http_message::body_editor::Editor;
+use crate::proxy::http_message::body_editor::BodyEditor;
 use crate::proxy::http_message::head::memory_of;
 
 /// An editor runs this far ahead of a closed window, so that it finds the end of a body that has just filled it.
@@ -24,7 +24,7 @@ enum Stage {
 
 pub struct Body {
     pub window: Window,
-    pub editor: Option<Box<Editor>>,
+    pub editor: Option<Box<BodyEditor>>,
     stage: Stage,
     /// It has nowhere to go, so what comes is dropped.
     is_discarded: bool,
@@ -166,9 +166,9 @@ impl Body {
     }
 
     /// Lets the sender send what the receiver has room for, up to `limit`. See [`Window::grant`].
-    pub fn grant(&mut self, id: StreamId, limit: usize, is_prompt: bool, sender: &mut Peer) {
+    pub fn grant(&mut self, id: StreamId, limit: usize, is_urgent: bool, sender: &mut Peer) {
         if self.is_receiving()
-            && let Some(increment) = self.window.grant(self.queued(), limit, is_prompt)
+            && let Some(increment) = self.window.grant(self.queued(), limit, is_urgent)
         {
             sender.send(WindowUpdate::new(id, increment));
         }

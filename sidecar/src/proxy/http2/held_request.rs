@@ -11,18 +11,18 @@ use hyper::header::CONTENT_LENGTH;
 
 use super::peer::Received;
 use super::request::RequestHead;
-use crate::proxy::http_message::body_editor::Editor;
+use crate::proxy::http_message::body_editor::BodyEditor;
 
 /// Past any of these, the request goes on with no length.
 const MAX_WAIT: Duration = Duration::from_secs(1);
 const MAX_BYTES: usize = 2 << 20;
 
-pub struct Lookahead {
+pub struct HeldRequest {
     pub id: StreamId,
     head: RequestHead,
     length: u64,
     /// One like the body's own, to measure with.
-    editor: Editor,
+    editor: BodyEditor,
     body: BytesMut,
     since: Instant,
     frames: VecDeque<Received>,
@@ -30,8 +30,8 @@ pub struct Lookahead {
     is_cancelled: bool,
 }
 
-impl Lookahead {
-    pub fn new(id: StreamId, head: RequestHead, length: u64, editor: Editor) -> Self {
+impl HeldRequest {
+    pub fn new(id: StreamId, head: RequestHead, length: u64, editor: BodyEditor) -> Self {
         let (body, frames) = Default::default();
         Self { id, head, length, editor, body, since: Instant::now(), frames, bytes: 0, is_cancelled: false }
     }

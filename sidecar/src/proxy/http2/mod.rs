@@ -36,7 +36,7 @@ const WORK_BEFORE_YIELD: usize = 2048;
 /// Nothing wakes a relay when memory is free again, or when it has waited long enough for a body.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a server gets to take the last frames of a client that has left.
-const LAST_FRAMES: Duration = Duration::from_secs(30);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// If there is no server, each request that the policy allows is told why. After an error, the client is to be reset.
 pub async fn relay(
@@ -52,7 +52,7 @@ pub async fn relay(
     }
     let failure = server.as_ref().err().copied();
     let mut relay = Relay::new(connection, host, Peer::client(client), Peer::server(server.ok()), failure);
-    let (mut policy, mut retry) = (connection.gateway.policy.clone(), None);
+    let (mut policy, mut retry) = (connection.proxy.policy.clone(), None);
     loop {
         tokio::select! {
             biased;
@@ -62,7 +62,7 @@ pub async fn relay(
     }
     let (Relay { mut client, mut server, is_broken, .. }, _call) = (relay, connection.slot.begin());
     // The client is not kept waiting for a server that has stopped reading.
-    let (closed, _) = tokio::join!(client.close(!is_broken), timeout(LAST_FRAMES, server.close(true)));
+    let (closed, _) = tokio::join!(client.close(!is_broken), timeout(FINISH_TIMEOUT, server.close(true)));
     if is_broken { Err(ErrorKind::ConnectionReset.into()) } else { closed }
 }
 

@@ -50,7 +50,10 @@ impl Received {
             Self::Other(Frame::Headers(headers)) => {
                 let Pseudo { path, authority, scheme, protocol, method, .. } = &*headers.pseudo_mut();
                 let texts = [path.as_deref(), authority.as_deref(), scheme.as_deref()];
-                let names = [method.as_ref().map(|it| it.as_str()), protocol.as_ref().map(|it| it.as_str())];
+                let names = [
+                    method.as_ref().map(|method| method.as_str()),
+                    protocol.as_ref().map(|protocol| protocol.as_str()),
+                ];
                 texts.into_iter().chain(names).flatten().map(str::len).sum::<usize>() + memory_of(headers.fields())
             }
             Self::Other(_) | Self::Malformed(_) => 0,

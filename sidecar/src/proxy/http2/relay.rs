@@ -8,7 +8,7 @@ use egress_policy::DomainName;
 use h2::Reason;
 use h2::frame::{Frame, GoAway, Ping, Settings, StreamId, WindowUpdate};
 
-use super::held_request::Lookahead;
+use super::held_request::HeldRequest;
 use super::peer::{End, FRAME_BYTES, Peer, Received};
 use super::streams::{FIRST_RESPONSE_WINDOW, Stream};
 use super::window::Window;
@@ -49,7 +49,7 @@ pub struct Relay<'a> {
     pub last_served: Option<StreamId>,
     /// Streams with data that waits for something that they share: an outbox, the connection's window or memory.
     pub waiting: VecDeque<StreamId>,
-    pub lookahead: Option<Box<Lookahead>>,
+    pub held_request: Option<Box<HeldRequest>>,
     /// The client's frames that waited for a lookahead, and come before any new one.
     backlog: VecDeque<Received>,
     /// The memory of the frames in the lookahead and the backlog.
@@ -81,7 +81,7 @@ impl<'a> Relay<'a> {
             last_opened: StreamId::ZERO,
             last_served: None,
             waiting: VecDeque::new(),
-            lookahead: None,
+            held_request: None,
             backlog: VecDeque::new(),
             held_frames: connection.slot.memory().charge(0),
             decompressors: Arc::default(),
@@ -90,7 +90,7 @@ impl<'a> Relay<'a> {
             is_broken: false,
         };
         if failure.is_some() {
-            let _ = relay.pass_settings(Side::Server, Settings::default());
+            let _ = relay.forward_settings(Side::Server, Settings::default());
         }
         relay
     }
@@ -119,7 +119,7 @@ impl<'a> Relay<'a> {
 
     /// Tells the client to open no more streams, unless it has been told as much already.
     fn go_away(&mut self, last: StreamId, reason: Reason) {
-        if self.last_served.is_none_or(|told| last < told) {
+        if self.last_served.is_none_or(|announced_last| last < announced_last) {
             self.last_served = Some(last);
             self.client.send(GoAway::new(last, reason));
         }
@@ -128,7 +128,7 @@ impl<'a> Relay<'a> {
     /// Takes one frame from a side and deals with it, if there is room for what it may cause.
     pub fn poll_receive(&mut self, side: Side, context: &mut Context<'_>) -> Poll<()> {
         if side == Side::Client {
-            self.end_lookahead();
+            self.release_held_request();
         }
         let memory = self.connection.slot.memory();
         let (peer, other) = self.peers(side);
@@ -140,10 +140,10 @@ impl<'a> Relay<'a> {
             return Poll::Pending;
         }
         let received = ready!(self.poll_frame(side, context));
-        let outcome = match (received, self.lookahead.as_mut().filter(|_| side == Side::Client)) {
-            (Ok(mut frame), Some(lookahead)) if lookahead.holds(&frame) => {
+        let outcome = match (received, self.held_request.as_mut().filter(|_| side == Side::Client)) {
+            (Ok(mut frame), Some(held_request)) if held_request.holds(&frame) => {
                 self.held_frames.set(self.held_frames.amount() + frame.memory());
-                lookahead.push(frame);
+                held_request.push(frame);
                 Ok(())
             }
             (Ok(frame), _) => self.receive(side, frame).map_err(End::Fault),
@@ -170,15 +170,15 @@ impl<'a> Relay<'a> {
         Poll::Ready(received)
     }
 
-    fn end_lookahead(&mut self) {
+    fn release_held_request(&mut self) {
         let lacks_memory = self.held_frames.amount() > FREE_QUEUE_BYTES && !self.held_frames.account().can_continue(0);
-        if let Some(lookahead) = self.lookahead.take_if(|lookahead| lookahead.is_over() || lacks_memory) {
-            let (id, (head, mut frames)) = (lookahead.id, lookahead.finish());
+        if let Some(held_request) = self.held_request.take_if(|held_request| held_request.is_over() || lacks_memory) {
+            let (id, (head, mut frames)) = (held_request.id, held_request.finish());
             frames.append(&mut self.backlog);
             self.backlog = frames;
             self.send_request(id, head);
         }
-        self.must_retry |= self.lookahead.is_some();
+        self.must_retry |= self.held_request.is_some();
     }
 
     /// An error is the peer's, and ends the connection.
@@ -197,11 +197,11 @@ impl<'a> Relay<'a> {
                 self.grant_connection(from.other(), true);
             }
             Received::Other(Frame::WindowUpdate(update)) => self.receive_window_update(from, update),
-            Received::Other(Frame::Settings(settings)) if is_settings => return self.pass_settings(from, settings),
-            Received::Other(Frame::Settings(_)) => return self.pass_acknowledgement(from),
+            Received::Other(Frame::Settings(settings)) if is_settings => return self.forward_settings(from, settings),
+            Received::Other(Frame::Settings(_)) => return self.forward_acknowledgement(from),
             Received::Other(Frame::Ping(ping)) if self.failure.is_none() => self.peers(from).1.send(ping),
             Received::Other(Frame::Ping(ping)) if !ping.is_ack() => self.client.send(Ping::pong(ping.into_payload())),
-            Received::Other(Frame::GoAway(frame)) => self.pass_go_away(from, &frame),
+            Received::Other(Frame::GoAway(frame)) => self.forward_go_away(from, &frame),
             // The server is told not to push, since no rule would have judged that request.
             Received::Other(Frame::PushPromise(_)) => return Err(Reason::PROTOCOL_ERROR),
             Received::Other(Frame::Priority(_) | Frame::Ping(_) | Frame::Data(_)) => {}
@@ -210,23 +210,25 @@ impl<'a> Relay<'a> {
     }
 
     /// What waits for one stream's window does not count here, or it would hold up all of the others.
-    fn grant_connection(&mut self, to: Side, is_prompt: bool) {
+    fn grant_connection(&mut self, to: Side, is_urgent: bool) {
         let (sender, receiver) = self.peers(to);
-        if let Some(increment) = receiver.connection_window.grant(0, usize::MAX, is_prompt) {
+        if let Some(increment) = receiver.connection_window.grant(0, usize::MAX, is_urgent) {
             sender.send(WindowUpdate::new(StreamId::ZERO, increment));
         }
     }
 
     /// Passes on the settings that are about the peer. Those about framing and compression hold for one hop only.
-    fn pass_settings(&mut self, from: Side, settings: Settings) -> Result<(), Reason> {
-        let mut passed = Settings::default();
-        passed.set_max_concurrent_streams(settings.max_concurrent_streams());
-        passed.set_max_header_list_size(settings.max_header_list_size());
+    fn forward_settings(&mut self, from: Side, settings: Settings) -> Result<(), Reason> {
+        let mut forwarded = Settings::default();
+        forwarded.set_max_concurrent_streams(settings.max_concurrent_streams());
+        forwarded.set_max_header_list_size(settings.max_header_list_size());
         let (peer, other) = self.peers(from);
         let unchanged = (!peer.has_sent_settings && from == Side::Client).then_some(Window::default().receiver as u32);
-        passed.set_initial_window_size(settings.initial_window_size().or(unchanged).map(|size| announced(from, size)));
+        forwarded.set_initial_window_size(
+            settings.initial_window_size().or(unchanged).map(|size| announced_window(from, size)),
+        );
         if from == Side::Client {
-            passed.set_enable_push(false);
+            forwarded.set_enable_push(false);
         }
         if other.unacknowledged.len() >= MAX_UNACKNOWLEDGED_SETTINGS {
             return Err(Reason::ENHANCE_YOUR_CALM);
@@ -235,15 +237,15 @@ impl<'a> Relay<'a> {
         pending.set_initial_window_size(pending.initial_window_size().or(unchanged));
         peer.has_sent_settings = true;
         other.unacknowledged.push_back(pending);
-        other.send_settings(passed);
+        other.send_settings(forwarded);
         match from == Side::Client && self.failure.is_some() {
-            true => self.pass_acknowledgement(Side::Server),
+            true => self.forward_acknowledgement(Side::Server),
             false => Ok(()),
         }
     }
 
     /// Settings take effect here when the other peer acknowledges them, which is when they do there.
-    fn pass_acknowledgement(&mut self, from: Side) -> Result<(), Reason> {
+    fn forward_acknowledgement(&mut self, from: Side) -> Result<(), Reason> {
         let (peer, owner) = self.peers(from);
         let settings = peer.unacknowledged.pop_front().ok_or(Reason::PROTOCOL_ERROR)?;
         owner.send(Settings::ack());
@@ -251,14 +253,14 @@ impl<'a> Relay<'a> {
             owner.set_header_table_size(bytes);
         }
         if let Some(size) = settings.initial_window_size() {
-            let new = Window { receiver: size.into(), sender: announced(from.other(), size).into() };
+            let new = Window { receiver: size.into(), sender: announced_window(from.other(), size).into() };
             let old = std::mem::replace(&mut owner.first_window, new);
             self.shift_windows(from.other(), new.receiver - old.receiver, new.sender - old.sender);
         }
         Ok(())
     }
 
-    fn pass_go_away(&mut self, from: Side, frame: &GoAway) {
+    fn forward_go_away(&mut self, from: Side, frame: &GoAway) {
         if from == Side::Client {
             return self.server.send(GoAway::new(StreamId::ZERO, frame.reason()));
         }
@@ -305,6 +307,6 @@ impl<'a> Relay<'a> {
 }
 
 /// The first window that the other peer is told of, for a peer's own.
-fn announced(owner: Side, size: u32) -> u32 {
+fn announced_window(owner: Side, size: u32) -> u32 {
     if owner == Side::Client { size.min(FIRST_RESPONSE_WINDOW as u32) } else { size }
 }

@@ -95,7 +95,10 @@ mod tests {
     fn head_that_a_server_could_read_in_two_ways_is_refused() {
         assert_eq!(read("/", &[("host", "b.test")]).err(), Some(Refusal::Misdirected));
         let length = |values: &[&'static str]| {
-            read("/", &Vec::from_iter(values.iter().map(|it| ("content-length", *it)))).unwrap().content_length().ok()
+            read("/", &Vec::from_iter(values.iter().map(|value| ("content-length", *value))))
+                .unwrap()
+                .content_length()
+                .ok()
         };
         assert_eq!([length(&[]), length(&["5", "5"])], [Some(None), Some(Some(5))]);
         assert_eq!([length(&["5", "6"]), length(&["+5"]), length(&[""])], [None; 3]);

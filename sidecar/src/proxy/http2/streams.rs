@@ -9,15 +9,15 @@ use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
 use hyper::{HeaderMap, Method, StatusCode};
 
 use super::body::Body;
-use super::held_request::Lookahead;
+use super::held_request::HeldRequest;
 use super::relay::{Relay, Side};
 use super::request::RequestHead;
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 use crate::listener::{Charge, InProgress, Work};
 use crate::proxy::admission::Refusal;
 use crate::proxy::http_message::body_editor::DECOMPRESSOR_BYTES;
 use crate::proxy::http_message::{refusal, secrets};
-use crate::proxy::request_filter::Passed;
+use crate::proxy::request_filter::AllowedRequest;
 
 /// A stream's state, without its path.
 const STREAM_BYTES: usize = 1536;
@@ -30,7 +30,7 @@ const UNKNOWN_RESPONSE_WINDOWS: usize = 1 << 20;
 pub struct Stream {
     pub request: Body,
     pub response: Body,
-    passed: Option<Passed>,
+    allowed_request: Option<AllowedRequest>,
     /// The server has been sent its head, and has not been told or said that it is over.
     is_at_server: bool,
     is_head_request: bool,
@@ -57,7 +57,7 @@ impl Stream {
     }
 
     /// Whether so many more bytes of the request, and then its end if `is_last`, agree with its head.
-    fn is_of_its_length(&self, more: usize, is_last: bool) -> bool {
+    fn matches_content_length(&self, more: usize, is_last: bool) -> bool {
         let total = self.request.received + more as u64;
         self.request_length.is_none_or(|length| total == length || (total < length && !is_last))
     }
@@ -74,7 +74,8 @@ impl Relay<'_> {
             self.open(frame);
             return Ok(());
         }
-        let Some(stream) = self.streams.get_mut(&id).filter(|it| from == Side::Client || it.is_at_server) else {
+        let Some(stream) = self.streams.get_mut(&id).filter(|stream| from == Side::Client || stream.is_at_server)
+        else {
             return Ok(());
         };
         if from == Side::Server && !stream.has_response_head {
@@ -83,7 +84,7 @@ impl Relay<'_> {
         }
         let is_whole = frame.is_end_stream() && !frame.is_over_size() && stream.body_from(from).is_receiving();
         let (pseudo, trailers) = frame.into_parts();
-        if is_whole && pseudo == Pseudo::default() && (from == Side::Server || stream.is_of_its_length(0, true)) {
+        if is_whole && pseudo == Pseudo::default() && (from == Side::Server || stream.matches_content_length(0, true)) {
             stream.body_from(from).end(Some(trailers));
             self.advance(id, false);
         } else {
@@ -100,11 +101,13 @@ impl Relay<'_> {
         }
         let slot = &self.connection.slot;
         let own_bytes = STREAM_BYTES + frame.pseudo_mut().path.as_ref().map_or(0, |path| path.len());
-        let Some(memory) = slot.admit(Work::Request, own_bytes) else { return self.refuse_for_room(id, ends_stream) };
+        let Some(memory) = slot.admit(Work::Request, own_bytes) else {
+            return self.refuse_as_overloaded(id, ends_stream);
+        };
         let mut stream = Box::new(Stream {
             request: Body::new(self.server.first_window),
             response: Body::new(self.client.first_window),
-            passed: None,
+            allowed_request: None,
             is_at_server: false,
             is_head_request: frame.pseudo_mut().method == Some(Method::HEAD),
             request_length: None,
@@ -120,9 +123,10 @@ impl Relay<'_> {
             stream.request.end_with_head();
         }
         let head = if is_too_large { Err(Refusal::HeadTooLarge) } else { self.check(frame, &mut stream) };
-        let (length, passed) = (stream.request_length, stream.passed.as_ref());
-        let editor =
-            |head: &RequestHead| secrets::request_editor(head.request.headers(), passed).filter(|_| !ends_stream);
+        let (length, allowed_request) = (stream.request_length, stream.allowed_request.as_ref());
+        let editor = |head: &RequestHead| {
+            secrets::request_editor(head.request.headers(), allowed_request).filter(|_| !ends_stream)
+        };
         let editors = head.as_ref().ok().and_then(|head| editor(head).zip(editor(head)));
         let (editor, measurer) = editors.unzip();
         stream.request.editor = editor.map(Box::new);
@@ -133,8 +137,8 @@ impl Relay<'_> {
             (Ok(mut head), Some(measurer)) => {
                 let headers = head.request.headers_mut();
                 headers.remove(CONTENT_LENGTH);
-                match length.filter(|length| *length <= secrets::MAX_MEASURED && !headers.contains_key(EXPECT)) {
-                    Some(length) => self.lookahead = Some(Box::new(Lookahead::new(id, head, length, measurer))),
+                match length.filter(|length| *length <= secrets::MAX_MEASURED_BODY && !headers.contains_key(EXPECT)) {
+                    Some(length) => self.held_request = Some(Box::new(HeldRequest::new(id, head, length, measurer))),
                     None => self.send_request(id, head.into_frame(id, false)),
                 }
             }
@@ -145,15 +149,16 @@ impl Relay<'_> {
     fn check(&self, frame: Headers, stream: &mut Stream) -> Result<RequestHead, Refusal> {
         let ends_stream = frame.is_end_stream();
         let (pseudo, headers) = frame.into_parts();
-        let mut head = RequestHead::read(pseudo, headers).map_err(|refusal| self.connection.noted(refusal))?;
+        let mut head =
+            RequestHead::read(pseudo, headers).map_err(|refusal| self.connection.record_if_misdirected(refusal))?;
         self.connection.read_decrypted(&mut head.request, &self.host)?;
         let length = head.content_length()?;
         if ends_stream && length.is_some_and(|length| length > 0) {
             return Err(Refusal::Malformed);
         }
-        stream.passed = self.connection.screen(&head.request, false)?;
+        stream.allowed_request = self.connection.filter_request(&head.request, false)?;
         self.failure.map_or(Ok(()), Err)?;
-        secrets::inject(&mut head.request, stream.passed.as_ref())?;
+        secrets::inject(&mut head.request, stream.allowed_request.as_ref())?;
         stream.request_length = length;
         Ok(head)
     }
@@ -167,7 +172,7 @@ impl Relay<'_> {
     }
 
     /// Answers without keeping any state, and so without a body.
-    fn refuse_for_room(&mut self, id: StreamId, has_ended: bool) {
+    fn refuse_as_overloaded(&mut self, id: StreamId, has_ended: bool) {
         let (status, _) = refusal::status_and_text(Refusal::Overloaded);
         let mut head = Headers::new(id, Pseudo::response(status), HeaderMap::new());
         head.set_end_stream();
@@ -183,7 +188,7 @@ impl Relay<'_> {
         if std::mem::take(&mut stream.is_at_server) {
             self.server.send(Reset::new(id, Reason::CANCEL));
         }
-        (stream.passed, stream.request_length, stream.has_response_head) = (None, None, true);
+        (stream.allowed_request, stream.request_length, stream.has_response_head) = (None, None, true);
         stream.request.discard(&mut self.server);
         // The server's window no longer matters.
         stream.request.window.receiver = stream.request.window.receiver.max(FIRST_RESPONSE_WINDOW as i64);
@@ -213,7 +218,7 @@ impl Relay<'_> {
         let has_no_body =
             status.is_informational() || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&status);
         let has_body = !(ends_stream || has_no_body || stream.is_head_request);
-        let editor = match secrets::mask(status, &mut headers, has_body, stream.passed.as_ref()) {
+        let editor = match secrets::mask(status, &mut headers, has_body, stream.allowed_request.as_ref()) {
             Ok(editor) => editor,
             Err(refusal) => return self.refuse(id, refusal),
         };
@@ -232,11 +237,12 @@ impl Relay<'_> {
 
     pub(super) fn receive_data(&mut self, from: Side, frame: Data, length: usize) {
         let (id, is_last) = (frame.stream_id(), frame.is_end_stream());
-        let Some(stream) = self.streams.get_mut(&id).filter(|it| from == Side::Client || it.is_at_server) else {
+        let Some(stream) = self.streams.get_mut(&id).filter(|stream| from == Side::Client || stream.is_at_server)
+        else {
             return;
         };
         let is_expected = match from {
-            Side::Client => stream.is_of_its_length(frame.payload().len(), is_last),
+            Side::Client => stream.matches_content_length(frame.payload().len(), is_last),
             Side::Server => stream.has_response_head,
         };
         let body = stream.body_from(from);
@@ -294,8 +300,10 @@ impl Relay<'_> {
     }
 
     /// Ends the streams that a new policy no longer allows, and no others.
-    pub(super) fn reset_revoked(&mut self, snapshot: &Snapshot) {
-        self.reset_streams(Reason::CANCEL, |stream| stream.passed.as_ref().is_some_and(|it| !it.may_stay(snapshot)));
+    pub(super) fn reset_revoked(&mut self, snapshot: &PolicySnapshot) {
+        self.reset_streams(Reason::CANCEL, |stream| {
+            stream.allowed_request.as_ref().is_some_and(|request| !request.is_still_allowed(snapshot))
+        });
     }
 
     pub(super) fn reset_streams(&mut self, reason: Reason, is_chosen: impl Fn(&Stream) -> bool) {
@@ -343,7 +351,7 @@ impl Relay<'_> {
     }
 
     /// Sends what a stream has for either peer, lets each send more, and forgets the stream if it is over.
-    fn advance(&mut self, id: StreamId, is_prompt: bool) {
+    fn advance(&mut self, id: StreamId, is_urgent: bool) {
         let (count, memory) = (self.streams.len(), self.connection.slot.memory());
         let Some(stream) = self.streams.get_mut(&id) else { return };
         if stream.decompresses() && stream.decompressor.is_none() {
@@ -377,7 +385,8 @@ impl Relay<'_> {
             self.waiting.push_back(id);
         }
 
-        let may_be_compressed = !stream.has_response_head && secrets::needles(stream.passed.as_ref()).is_some();
+        let may_be_compressed =
+            !stream.has_response_head && secrets::patterns(stream.allowed_request.as_ref()).is_some();
         let response_limit = match (stream.decompresses(), may_be_compressed) {
             // It grows with what the client has taken, as long as memory is to spare.
             (true, _) => memory.spare(0).min(stream.response.consumed().saturating_mul(2)),
@@ -386,10 +395,10 @@ impl Relay<'_> {
             (false, false) => usize::MAX,
         };
         if stream.reset.is_none() {
-            stream.request.grant(id, usize::MAX, is_prompt, &mut self.client);
+            stream.request.grant(id, usize::MAX, is_urgent, &mut self.client);
         }
         if stream.is_at_server {
-            stream.response.grant(id, response_limit.max(FIRST_RESPONSE_WINDOW), is_prompt, &mut self.server);
+            stream.response.grant(id, response_limit.max(FIRST_RESPONSE_WINDOW), is_urgent, &mut self.server);
         }
         stream.request.count(&mut self.server);
         stream.response.count(&mut self.client);

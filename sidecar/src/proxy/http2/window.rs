@@ -43,10 +43,10 @@ impl Window {
     /// The update that lets the sender send what the receiver has room for, after `queued` bytes and up to `limit`.
     ///
     /// Unless `is_prompt`, it waits until the sender is running low, so that a few bytes do not cost a frame each.
-    pub fn grant(&mut self, queued: usize, limit: usize, is_prompt: bool) -> Option<u32> {
+    pub fn grant(&mut self, queued: usize, limit: usize, is_urgent: bool) -> Option<u32> {
         let room = self.receiver.saturating_sub(queued as i64).min(limit.try_into().unwrap_or(MAX_BYTES));
         let increment = (room.min(MAX_BYTES) - self.sender).min(MAX_BYTES);
-        if increment <= 0 || (increment < self.sender && !is_prompt) {
+        if increment <= 0 || (increment < self.sender && !is_urgent) {
             return None;
         }
         self.sender += increment;

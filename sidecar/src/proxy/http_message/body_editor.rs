@@ -7,7 +7,7 @@ use bytes::Bytes;
 use hyper::HeaderMap;
 
 use super::inflate::Inflater;
-use crate::secret::{Base64Masker, Masker, Needles, Replacer};
+use crate::secret::{Base64Masker, Masker, Replacer, SecretPatterns};
 
 pub use super::inflate::DECOMPRESSOR_BYTES;
 
@@ -17,17 +17,17 @@ pub enum Edit {
     Replace(Replacer),
 }
 
-pub struct Editor {
+pub struct BodyEditor {
     inflater: Option<Inflater>,
     edit: Edit,
     /// What is masked in the trailers.
-    needles: Option<Arc<Needles>>,
+    patterns: Option<Arc<SecretPatterns>>,
     is_done: bool,
 }
 
-impl Editor {
-    pub(super) fn new(inflater: Option<Inflater>, edit: Edit, needles: Option<Arc<Needles>>) -> Self {
-        Self { inflater, edit, needles, is_done: false }
+impl BodyEditor {
+    pub(super) fn new(inflater: Option<Inflater>, edit: Edit, patterns: Option<Arc<SecretPatterns>>) -> Self {
+        Self { inflater, edit, patterns, is_done: false }
     }
 
     pub fn decompresses(&self) -> bool {
@@ -67,8 +67,8 @@ impl Editor {
     }
 
     pub fn edit_trailers(&self, trailers: &mut HeaderMap) {
-        if let Some(needles) = &self.needles {
-            needles.mask_headers(trailers);
+        if let Some(patterns) = &self.patterns {
+            patterns.mask_headers(trailers);
         }
     }
 

@@ -69,12 +69,12 @@ impl Head {
     /// Also takes out an offer to upgrade to anything but WebSocket, which would end the checks.
     pub fn read<B>(request: &mut Request<B>) -> Result<Self, Refusal> {
         let (method, headers) = (request.method(), request.headers());
-        let is_odd_method = method.as_str().len() > MAX_METHOD
+        let is_suspicious_method = method.as_str().len() > MAX_METHOD
             || (method != Method::CONNECT && method.as_str().eq_ignore_ascii_case("CONNECT"));
         let (mut codings, mut hosts) = (headers.get_all(TRANSFER_ENCODING).iter(), headers.get_all(HOST).iter());
         let (coding, host) = (codings.next(), hosts.next());
-        let is_odd_coding = coding.is_some_and(|it| !it.as_bytes().eq_ignore_ascii_case(b"chunked"));
-        if is_odd_method || is_odd_coding || codings.next().is_some() || hosts.next().is_some() {
+        let is_suspicious_coding = coding.is_some_and(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"));
+        if is_suspicious_method || is_suspicious_coding || codings.next().is_some() || hosts.next().is_some() {
             return Err(Refusal::Malformed);
         }
 
@@ -92,7 +92,7 @@ impl Head {
         if !headers.contains_key(UPGRADE) {
             return Ok(Self { name, target, is_websocket: false });
         }
-        let has_body = coding.is_some() || headers.get(CONTENT_LENGTH).is_some_and(|it| it != "0");
+        let has_body = coding.is_some() || headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0");
         let may_upgrade = !has_body && target.as_ref().is_none_or(|target| !target.is_secure);
         let offer = headers.get_all(UPGRADE).iter().find(|offer| offer.as_bytes().eq_ignore_ascii_case(b"websocket"));
         let offer = offer.filter(|_| may_upgrade).cloned();
@@ -115,7 +115,7 @@ impl Head {
         if let Some(authority) = request.uri().authority() {
             let mut hosts = request.headers().get_all(HOST).iter();
             is_contradicted = hosts.any(|host| !host.as_bytes().eq_ignore_ascii_case(authority.as_str().as_bytes()));
-            Self::address_to_server(request)?;
+            Self::to_origin_form(request)?;
         }
         let head = Self::read(request)?;
         if is_contradicted || head.name.as_ref() != Some(host) {
@@ -125,7 +125,7 @@ impl Head {
     }
 
     /// Turns a request to a proxy into one to the server, under the host that was checked.
-    pub fn address_to_server<B>(request: &mut Request<B>) -> Result<(), Refusal> {
+    pub fn to_origin_form<B>(request: &mut Request<B>) -> Result<(), Refusal> {
         let uri = request.uri();
         let host =
             uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()).ok_or(Refusal::Malformed)?;
@@ -167,7 +167,7 @@ mod tests {
     #[test]
     fn name_counts_only_when_nothing_contradicts_it() {
         let name =
-            |line, host| Head::read(&mut request(line, &[("host", host)])).unwrap().name.map(|it| it.to_string());
+            |line, host| Head::read(&mut request(line, &[("host", host)])).unwrap().name.map(|name| name.to_string());
         assert_eq!(name("GET /", "A.test.:80").as_deref(), Some("a.test"));
         assert_eq!(name("GET http://a.test/x", "a.test").as_deref(), Some("a.test"));
         for line in [
@@ -192,7 +192,7 @@ mod tests {
             ("GET http://a.test#x", "/"),
         ] {
             let mut request = request(line, &[("host", "b.test"), ("proxy-connection", "close")]);
-            Head::address_to_server(&mut request).unwrap();
+            Head::to_origin_form(&mut request).unwrap();
             assert_eq!(request.uri().to_string(), target);
             assert_eq!(format!("{:?}", request.headers()), r#"{"host": "a.test"}"#);
         }

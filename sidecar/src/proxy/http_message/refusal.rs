@@ -58,6 +58,6 @@ pub async fn send(client: &TcpStream, refusal: Refusal) -> io::Result<()> {
     let (status, text) = status_and_text(refusal);
     let head = format!("HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nConnection: close");
     splice::write_all(client, format!("{head}\r\nContent-Length: {}\r\n\r\n{text}", text.len()).as_bytes()).await?;
-    tunnel::part(client).await;
+    tunnel::close_gracefully(client).await;
     Ok(())
 }

@@ -6,15 +6,15 @@ use hyper::header::{ACCEPT_ENCODING, ACCEPT_RANGES, ALT_SVC, CONTENT_ENCODING, C
 use hyper::header::{HeaderName, HeaderValue, SEC_WEBSOCKET_EXTENSIONS, TE, TRANSFER_ENCODING};
 use hyper::{HeaderMap, Request, StatusCode};
 
-use super::body_editor::{Edit, Editor};
+use super::body_editor::{BodyEditor, Edit};
 use super::inflate::{Coding, Inflater};
 use crate::proxy::admission::Refusal;
-use crate::proxy::request_filter::Passed;
-use crate::secret::{Base64Masker, Framing, Injection, Masker, Needles};
+use crate::proxy::request_filter::AllowedRequest;
+use crate::secret::{Base64Masker, Framing, Injection, Masker, SecretPatterns};
 
 const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 /// A body with placeholders keeps a length of its own up to this size, since some servers need one.
-pub const MAX_MEASURED: u64 = 32 << 10;
+pub const MAX_MEASURED_BODY: u64 = 32 << 10;
 /// What servers write in `Content-Encoding` for a body that is not encoded. Clients pass such a body on as it is.
 const NO_CODING: [&str; 12] = [
     "",
@@ -34,17 +34,17 @@ const NO_CODING: [&str; 12] = [
 const CHECKSUMS: [&str; 6] =
     ["content-md5", "content-digest", "repr-digest", "digest", "x-amz-checksum-", "x-goog-hash"];
 
-fn injection(passed: Option<&Passed>) -> Option<&Injection> {
-    passed?.injection.as_deref()
+fn injection(allowed_request: Option<&AllowedRequest>) -> Option<&Injection> {
+    allowed_request?.injection.as_deref()
 }
 
-pub fn needles(passed: Option<&Passed>) -> Option<&Arc<Needles>> {
-    Some(&injection(passed)?.needles)
+pub fn patterns(allowed_request: Option<&AllowedRequest>) -> Option<&Arc<SecretPatterns>> {
+    Some(&injection(allowed_request)?.patterns)
 }
 
 /// Adds the request's credential, if it has one, to its head.
-pub fn inject<B>(request: &mut Request<B>, passed: Option<&Passed>) -> Result<(), Refusal> {
-    let Some(injection) = injection(passed) else { return Ok(()) };
+pub fn inject<B>(request: &mut Request<B>, allowed_request: Option<&AllowedRequest>) -> Result<(), Refusal> {
+    let Some(injection) = injection(allowed_request) else { return Ok(()) };
     // A compressed response would hide a secret from the mask.
     let headers = request.headers_mut();
     headers.insert(ACCEPT_ENCODING, IDENTITY);
@@ -59,8 +59,8 @@ pub fn inject<B>(request: &mut Request<B>, passed: Option<&Passed>) -> Result<()
 }
 
 /// What puts secrets into the body of a request with these headers, if anything does. It changes the body's length.
-pub fn request_editor(headers: &HeaderMap, passed: Option<&Passed>) -> Option<Editor> {
-    Some(Editor::new(None, Edit::Replace(injection(passed)?.body_replacer(headers)?), None))
+pub fn request_editor(headers: &HeaderMap, allowed_request: Option<&AllowedRequest>) -> Option<BodyEditor> {
+    Some(BodyEditor::new(None, Edit::Replace(injection(allowed_request)?.body_replacer(headers)?), None))
 }
 
 /// The headers by which a protocol compresses each message of a body.
@@ -98,14 +98,14 @@ pub fn mask(
     status: StatusCode,
     headers: &mut HeaderMap,
     has_body: bool,
-    passed: Option<&Passed>,
-) -> Result<Option<Editor>, Refusal> {
-    if passed.is_some() {
+    allowed_request: Option<&AllowedRequest>,
+) -> Result<Option<BodyEditor>, Refusal> {
+    if allowed_request.is_some() {
         // It would send the client to a port or a protocol where nothing reads its requests.
         headers.remove(ALT_SVC);
     }
-    let Some(needles) = needles(passed) else { return Ok(None) };
-    needles.mask_headers(headers);
+    let Some(patterns) = patterns(allowed_request) else { return Ok(None) };
+    patterns.mask_headers(headers);
     // None was offered, and any could compress the messages.
     if status == StatusCode::SWITCHING_PROTOCOLS && headers.contains_key(SEC_WEBSOCKET_EXTENSIONS) {
         return Err(Refusal::Unmaskable);
@@ -119,17 +119,17 @@ pub fn mask(
         }
     }
     let framing = if message_codings(headers).is_some() { Framing::grpc() } else { Framing::None };
-    let masker = Masker::new(Arc::clone(needles), framing);
+    let masker = Masker::new(Arc::clone(patterns), framing);
     let edit = match has_type(headers, "application/grpc-web-text") {
         true => Edit::MaskInBase64(Base64Masker::new(masker)),
         false => Edit::Mask(masker),
     };
-    Ok(Some(Editor::new(coding.map(Inflater::new), edit, Some(Arc::clone(needles)))))
+    Ok(Some(BodyEditor::new(coding.map(Inflater::new), edit, Some(Arc::clone(patterns)))))
 }
 
 /// Masks a body as it comes, whatever its encoding.
-pub fn plain_masker(needles: &Arc<Needles>) -> Editor {
-    Editor::new(None, Edit::Mask(Masker::new(Arc::clone(needles), Framing::None)), Some(Arc::clone(needles)))
+pub fn plain_masker(patterns: &Arc<SecretPatterns>) -> BodyEditor {
+    BodyEditor::new(None, Edit::Mask(Masker::new(Arc::clone(patterns), Framing::None)), Some(Arc::clone(patterns)))
 }
 
 /// The compression that must be undone before the body can be masked. It is an error if that cannot be done.

@@ -12,7 +12,7 @@ pub fn with_port(host: &str, port: u16) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
 }
 
-pub fn of(event: &Event, evaluator: &Evaluator) -> String {
+pub fn for_event(event: &Event, evaluator: &Evaluator) -> String {
     if event.cause.reason() == Reason::UntrustedServer {
         return format!("({}; for a private root, add --mitmproxy-upstream-extra-ca FILE)", event.cause.text());
     }
@@ -43,7 +43,10 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
         return None;
     }
     let lookup = name.as_ref().map(|name| evaluator.lookup(name.as_str()));
-    if lookup.as_ref().is_some_and(|it| !it.decision.verdict.passes() && it.decision.basis != Basis::DefaultAction) {
+    if lookup
+        .as_ref()
+        .is_some_and(|lookup| !lookup.decision.verdict.passes() && lookup.decision.basis != Basis::DefaultAction)
+    {
         return None;
     }
     let (Some(address), Some(port)) = (event.address, event.port) else {
@@ -60,7 +63,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     if system::is_local(address) {
         return Some(format!("--host-port {port}, and connect to localhost"));
     }
-    let decision = evaluator.connect(address, Port::tcp(port), &lookup.map(|it| it.allows).unwrap_or_default());
+    let decision = evaluator.connect(address, Port::tcp(port), &lookup.map(|lookup| lookup.allows).unwrap_or_default());
     let target = match (decision.verdict, decision.basis, name) {
         (Verdict::Allowed, ..) => return None,
         (_, Basis::DefaultAction, Some(name)) => name.to_string(),
@@ -83,26 +86,26 @@ mod tests {
     use crate::audit::Layer;
     use crate::decision::{Cause, snapshot_of};
 
-    fn remedy(host: Option<&str>, place: Option<&str>) -> String {
+    fn advice(host: Option<&str>, destination: Option<&str>) -> String {
         let policy =
             "{tier: isolated, egress: [{action: deny, target: no.test}, {action: allow, target: a.test, ports: [443]},
                        {action: deny, target: 203.0.113.0/24}]}";
         let mut event = Event::new(Layer::Net, Verdict::Blocked, Cause::policy_rule("why".to_owned()));
-        if let Some(place) = place.map(|place| place.parse::<std::net::SocketAddr>().unwrap()) {
-            event = event.on(Port::tcp(place.port()));
-            event.address = Some(place.ip());
+        if let Some(destination) = destination.map(|destination| destination.parse::<std::net::SocketAddr>().unwrap()) {
+            event = event.on(Port::tcp(destination.port()));
+            event.address = Some(destination.ip());
         }
         event.host = host.map(str::to_owned);
-        of(&event, &snapshot_of(policy).evaluator)
+        for_event(&event, &snapshot_of(policy).evaluator)
     }
 
     #[test]
     fn flag_is_offered_only_where_it_would_help() {
-        assert_eq!(remedy(Some("b.test"), None), "--allow b.test");
-        assert_eq!(remedy(Some("a.test"), Some("198.51.100.1:22")), "--allow a.test:22");
-        assert_eq!(remedy(Some("a.test"), Some("10.20.0.5:443")), "--allow 10.20.0.5:443");
-        assert_eq!(remedy(None, Some("[2001:db8::1]:443")), "--allow '[2001:db8::1]:443'");
-        for (host, place) in [
+        assert_eq!(advice(Some("b.test"), None), "--allow b.test");
+        assert_eq!(advice(Some("a.test"), Some("198.51.100.1:22")), "--allow a.test:22");
+        assert_eq!(advice(Some("a.test"), Some("10.20.0.5:443")), "--allow 10.20.0.5:443");
+        assert_eq!(advice(None, Some("[2001:db8::1]:443")), "--allow '[2001:db8::1]:443'");
+        for (host, destination) in [
             (Some("no.test"), None),
             (Some("a.test"), None),
             (Some("$(id).test"), None),
@@ -112,7 +115,7 @@ mod tests {
             (Some("a.test"), Some("203.0.113.1:443")),
             (None, Some("169.254.169.254:80")),
         ] {
-            assert_eq!(remedy(host, place), "(why)", "{host:?} {place:?}");
+            assert_eq!(advice(host, destination), "(why)", "{host:?} {destination:?}");
         }
     }
 }

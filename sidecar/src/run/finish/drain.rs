@@ -16,13 +16,13 @@ use super::tcp_socket::{self, State, TcpSocket};
 use crate::listener::Pool;
 
 /// How long to wait for what cannot be seen in any socket, for processes that live on, and before saying anything.
-const BRIEFLY: Duration = Duration::from_secs(2);
+const SHORT_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 /// How many sockets on each side are watched for a reset by their peer. Each takes a descriptor.
 const MAX_WATCHED: usize = 64;
 const MAX_NAMED: usize = 5;
 
-pub struct Delivery {
+pub struct Drain {
     table: SocketTable,
     /// The port of each listener that this process has inside.
     own_ports: Vec<u16>,
@@ -33,9 +33,9 @@ pub struct Delivery {
     /// The inner sockets whose peer had bytes left to send at the last look.
     receiving: Vec<(SocketAddr, TcpSocket)>,
     /// The destinations of the connections that were taken from processes that live on.
-    taken: BTreeSet<SocketAddr>,
+    reset_background: BTreeSet<SocketAddr>,
     /// The servers that reset a connection with bytes left to send.
-    refusing: BTreeSet<SocketAddr>,
+    reset_by_server: BTreeSet<SocketAddr>,
     /// There was a moment with nothing left to do, so any bytes that come later are not the command's.
     is_delivered: bool,
 }
@@ -76,23 +76,33 @@ pub struct Outcome {
     pub report: String,
 }
 
-impl Delivery {
+impl Drain {
     pub fn new(table: SocketTable, own_ports: Vec<u16>, connections: Arc<Pool>, resolvers: Vec<SocketAddr>) -> Self {
-        let (watched, receiving, taken, refusing) = Default::default();
-        Self { table, own_ports, connections, resolvers, watched, receiving, taken, refusing, is_delivered: false }
+        let (watched, receiving, reset_background, reset_by_server) = Default::default();
+        Self {
+            table,
+            own_ports,
+            connections,
+            resolvers,
+            watched,
+            receiving,
+            reset_background,
+            reset_by_server,
+            is_delivered: false,
+        }
     }
 
     /// Returns when all is delivered, or when nothing has moved for as long as `patience`.
-    pub async fn wait(&mut self, patience: Duration) {
-        let (start, mut pause, mut has_spoken) = (Instant::now(), Duration::from_millis(1), false);
-        let (mut last, mut last_change) = (self.look(Reset::Idle), start);
+    pub async fn wait(&mut self, idle_timeout: Duration) {
+        let (start, mut pause, mut has_warned) = (Instant::now(), Duration::from_millis(1), false);
+        let (mut last, mut last_change) = (self.inspect_sockets(Reset::Idle), start);
         while !last.is_empty() {
             let is_busy = last.bytes > 0 || last.is_connecting;
-            if last_change.elapsed() >= if is_busy { patience } else { patience.min(BRIEFLY) } {
+            if last_change.elapsed() >= if is_busy { idle_timeout } else { idle_timeout.min(SHORT_WAIT) } {
                 return;
             }
-            let is_late = start.elapsed() >= BRIEFLY;
-            if is_busy && is_late && !std::mem::replace(&mut has_spoken, true) {
+            let is_late = start.elapsed() >= SHORT_WAIT;
+            if is_busy && is_late && !std::mem::replace(&mut has_warned, true) {
                 let servers = listed(last.unfinished.iter());
                 tracing::warn!(
                     "the command has ended, and what it wrote is still being sent to {servers}; Ctrl-C gives up"
@@ -100,7 +110,7 @@ impl Delivery {
             }
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
-            let backlog = self.look(if is_late { Reset::Held } else { Reset::Idle });
+            let backlog = self.inspect_sockets(if is_late { Reset::Held } else { Reset::Idle });
             if backlog != last {
                 (last, last_change) = (backlog, Instant::now());
             }
@@ -110,13 +120,13 @@ impl Delivery {
 
     /// Resets every connection that is not done, and says what was lost.
     pub fn finish(mut self) -> Outcome {
-        let (left, mut report) = (self.look(Reset::All), String::new());
-        if !self.taken.is_empty() {
-            let servers = listed(self.taken.iter());
+        let (left, mut report) = (self.inspect_sockets(Reset::All), String::new());
+        if !self.reset_background.is_empty() {
+            let servers = listed(self.reset_background.iter());
             let _ = writeln!(report, "egress-sidecar reset the connections that a background process had to {servers}");
         }
-        if !self.refusing.is_empty() {
-            let servers = listed(self.refusing.iter());
+        if !self.reset_by_server.is_empty() {
+            let servers = listed(self.reset_by_server.iter());
             let _ = writeln!(
                 report,
                 "egress-sidecar could not deliver all that the command wrote: {servers} reset the connection"
@@ -129,18 +139,18 @@ impl Delivery {
                 "egress-sidecar could not deliver at least {} bytes that the command wrote, and reset the connections to {servers}",
                 left.bytes
             );
-        } else if left.unfinished.iter().any(|server| !self.taken.contains(server)) {
+        } else if left.unfinished.iter().any(|server| !self.reset_background.contains(server)) {
             let _ = writeln!(report, "egress-sidecar reset the unfinished connections to {servers}");
         }
         Outcome { is_incomplete, report }
     }
 
     /// Looks at the inner sockets and then at the outer ones, which is the way that bytes move, so that none is missed.
-    fn look(&mut self, reset: Reset) -> Backlog {
+    fn inspect_sockets(&mut self, reset: Reset) -> Backlog {
         for (server, socket) in std::mem::take(&mut self.watched) {
             // The end of the stream counts as one byte.
             if socket.state() == State::Closed && socket.unacknowledged() > 1 {
-                self.refusing.insert(server);
+                self.reset_by_server.insert(server);
             }
         }
         for (server, socket) in std::mem::take(&mut self.receiving) {
@@ -178,7 +188,7 @@ impl Delivery {
                 && (bytes == 0 || reset != Reset::Idle)
                 && let Some((server, socket)) = open()
             {
-                self.taken.insert(server);
+                self.reset_background.insert(server);
                 // The gateway passes the reset on, after the bytes that it has read.
                 socket.reset();
             } else {
@@ -190,12 +200,12 @@ impl Delivery {
             backlog.inner_sockets += 1;
         }
         for socket in descriptors.into_iter().filter_map(|(inode, descriptor)| TcpSocket::open(inode, descriptor)) {
-            self.look_at_outer(socket, reset, &mut backlog);
+            self.inspect_outer_socket(socket, reset, &mut backlog);
         }
         backlog
     }
 
-    fn look_at_outer(&mut self, socket: TcpSocket, reset: Reset, backlog: &mut Backlog) {
+    fn inspect_outer_socket(&mut self, socket: TcpSocket, reset: Reset, backlog: &mut Backlog) {
         let state = socket.state();
         let Some(server) = socket.peer().filter(|peer| state != State::Closed && !self.resolvers.contains(peer)) else {
             return;

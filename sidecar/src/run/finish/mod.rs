@@ -12,10 +12,10 @@ use std::time::Duration;
 
 use super::exit_code::FAILURE;
 use super::options::Options;
-use super::serve::{Ending, Services, Watch};
+use super::serve::{CommandWatch, Ending, Services};
 use crate::errors::Fatal;
 use crate::settings::Settings;
-use drain::Delivery;
+use drain::Drain;
 use socket_table::SocketTable;
 
 pub use summary::Summary;
@@ -28,38 +28,37 @@ pub async fn finish(
     settings: &Settings,
     options: &Options,
     services: Services,
-    watch: &Watch,
+    watch: &CommandWatch,
     summary: &Summary,
     ending: Result<Ending, Fatal>,
 ) -> Result<Ending, Fatal> {
     let table = SocketTable { lists: services.socket_lists, counts: services.socket_counts };
-    let mut delivery =
-        Delivery::new(table, services.listening_ports, Arc::clone(&services.connections), services.resolvers);
+    let mut drain = Drain::new(table, services.listening_ports, Arc::clone(&services.connections), services.resolvers);
     tokio::select! {
-        () = delivery.wait(options.delivery_timeout) => {}
-        () = watch.impatience() => {}
+        () = drain.wait(options.delivery_timeout) => {}
+        () = watch.until_termination_signal() => {}
         () = tokio::time::sleep(AFTER_INTERRUPTION), if !matches!(ending, Ok(Ending::Code(_))) => {}
     }
-    let delivered = delivery.finish();
+    let delivered = drain.finish();
 
-    let parts = &services.parts;
+    let components = &services.components;
     if let Some(rejected_packets) = &services.rejected_packets {
         rejected_packets.catch_up();
     }
     if settings.audit_log.is_some() {
-        parts.audit.close();
-        if let lost @ 1.. = parts.audit.lost_lines() {
+        components.audit.close();
+        if let lost @ 1.. = components.audit.lost_lines() {
             tracing::warn!("the audit log is not whole: {lost} of its lines could not be written");
         }
     } else {
-        parts.audit.flush();
+        components.audit.flush();
     }
 
-    let mut text = summary.text(&parts.ledger.policy().get().evaluator);
+    let mut text = summary.text(&components.lease_manager.policy().get().evaluator);
     if settings.upstream_proxy.is_some() && !settings.upstream_proxy_by_name {
-        text += &summary.unresolved(&parts.ledger);
+        text += &summary.unresolved(&components.lease_manager);
     }
-    let _ = io::stderr().write_all((text + &summary::overload(&parts.metrics) + &delivered.report).as_bytes());
+    let _ = io::stderr().write_all((text + &summary::overload(&components.metrics) + &delivered.report).as_bytes());
     match ending? {
         Ending::Code(0) if delivered.is_incomplete => Ok(Ending::Code(FAILURE)),
         ending => Ok(ending),

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use super::advice::{self, with_port};
 use crate::audit::{Audit, Event, Layer};
 use crate::metrics::Metrics;
-use crate::resolver::Ledger;
+use crate::resolver::LeaseManager;
 use crate::run::prepare::Proxies;
 
 /// How many destinations are told apart, and how many of them are shown.
-const MAX_HELD: usize = 1000;
+const MAX_TRACKED: usize = 1000;
 const MAX_SHOWN: usize = 30;
 
 pub struct Summary {
@@ -33,10 +33,10 @@ fn destination(event: &Event) -> String {
         (None, Some(address)) => address.to_string(),
         (None, None) => "an unnamed host".to_owned(),
     };
-    let place = event.port.map_or_else(|| host.clone(), |port| with_port(&host, port));
+    let endpoint = event.port.map_or_else(|| host.clone(), |port| with_port(&host, port));
     match event.protocol.as_deref() {
-        None | Some("tcp") => place,
-        Some(protocol) => format!("{place}/{protocol}"),
+        None | Some("tcp") => endpoint,
+        Some(protocol) => format!("{endpoint}/{protocol}"),
     }
 }
 
@@ -55,7 +55,7 @@ impl Summary {
             let mut names = self.only_looked_up.lock();
             if event.layer != Layer::Dns {
                 names.remove(host);
-            } else if event.verdict.passes() && names.len() < MAX_HELD {
+            } else if event.verdict.passes() && names.len() < MAX_TRACKED {
                 names.insert(host.clone());
             }
         }
@@ -64,21 +64,21 @@ impl Summary {
             Verdict::WouldBlock => self.audited.lock(),
             Verdict::Blocked => self.blocked.lock(),
         };
-        if list.len() < MAX_HELD {
+        if list.len() < MAX_TRACKED {
             list.entry(destination(event)).or_insert_with(|| event.clone());
         }
     }
 
     /// Empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
-        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| advice::of(event, evaluator));
+        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| advice::for_event(event, evaluator));
         section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
     }
 
     /// For a run whose upstream proxy is asked for addresses. Empty if every allowed name had one.
-    pub fn unresolved(&self, ledger: &Ledger) -> String {
+    pub fn unresolved(&self, lease_manager: &LeaseManager) -> String {
         let names = self.only_looked_up.lock();
-        let Some(name) = names.iter().find(|name| !ledger.has_address(name)) else { return String::new() };
+        let Some(name) = names.iter().find(|name| !lease_manager.has_address(name)) else { return String::new() };
         format!(
             "egress-sidecar found no address for {}; if only the proxy resolves outside names, add --upstream-proxy-by-name\n",
             printable(name)
@@ -114,7 +114,7 @@ fn section(heading: &str, list: &BTreeMap<String, Event>, advice: impl Fn(&Event
         let _ = writeln!(text, "  {destination:width$}  {}", advice(event));
     }
     if rows.len() > MAX_SHOWN {
-        let more = if list.len() == MAX_HELD { "many".to_owned() } else { (rows.len() - MAX_SHOWN).to_string() };
+        let more = if list.len() == MAX_TRACKED { "many".to_owned() } else { (rows.len() - MAX_SHOWN).to_string() };
         let _ = writeln!(text, "  and {more} more, which --audit-log records");
     }
     text

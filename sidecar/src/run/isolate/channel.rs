@@ -22,11 +22,11 @@ pub enum Message {
     Unshared,
     Mapped,
     /// Comes with a descriptor.
-    Handed(Role),
+    Descriptor(Role),
     Ready,
     Go,
     /// Asks the porter for a socket.
-    Wanted {
+    SocketRequest {
         ipv6: bool,
     },
     Failed(String),
@@ -40,7 +40,7 @@ pub enum Role {
     Connections,
     HostPort(u16),
     /// The kernel's reports of refused packets.
-    Refusals,
+    RejectedPackets,
     /// The kernel's list of the namespace's TCP sockets, of one family.
     SocketTable,
     /// Its count of them.
@@ -81,12 +81,13 @@ pub struct Channel(OwnedFd);
 impl Channel {
     /// Runs `work` in a child, which exits with the code that it returns. Its error arrives here as a message.
     pub fn fork(work: impl FnOnce(&Self) -> Result<u8, Fatal>) -> io::Result<(Child, Self)> {
-        let (ours, theirs) = socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+        let (parent_end, child_end) =
+            socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
         if let Some(pid) = sys::fork()? {
-            return Ok((Child { pid, has_ended: false }, Self(ours)));
+            return Ok((Child { pid, has_ended: false }, Self(parent_end)));
         }
-        drop(ours);
-        let channel = Self(theirs);
+        drop(parent_end);
+        let channel = Self(child_end);
         let code = work(&channel).unwrap_or_else(|fatal| {
             let _ = channel.send(Message::Failed(fatal.to_string()));
             FAILURE
@@ -100,7 +101,7 @@ impl Channel {
 
     pub fn hand_over(&self, role: Role, descriptor: impl AsFd) -> io::Result<()> {
         let descriptors: [RawFd; 1] = [descriptor.as_fd().as_raw_fd()];
-        self.send_with(&Message::Handed(role), &[ControlMessage::ScmRights(&descriptors)])
+        self.send_with(&Message::Descriptor(role), &[ControlMessage::ScmRights(&descriptors)])
     }
 
     fn send_with(&self, message: &Message, control: &[ControlMessage<'_>]) -> io::Result<()> {
@@ -131,11 +132,11 @@ impl Channel {
 
     /// All that is handed over before [`Message::Ready`].
     pub fn take_descriptors(&self) -> Result<Vec<(Role, OwnedFd)>, Fatal> {
-        let mut handed = Vec::new();
+        let mut descriptors_received = Vec::new();
         loop {
             match self.receive()? {
-                (Message::Handed(role), Some(descriptor)) => handed.push((role, descriptor)),
-                (Message::Ready, _) => return Ok(handed),
+                (Message::Descriptor(role), Some(descriptor)) => descriptors_received.push((role, descriptor)),
+                (Message::Ready, _) => return Ok(descriptors_received),
                 (other, _) => {
                     return Err(Fatal::CannotEnforce(format!("got {other:?} from the namespace, out of turn")));
                 }

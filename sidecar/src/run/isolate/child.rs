@@ -19,7 +19,7 @@ use super::namespace_errors::explain;
 use super::{mounts, restrictions};
 use crate::errors::Fatal;
 use crate::firewall::{run_loopback, run_ruleset};
-use crate::listener::Bound;
+use crate::listener::BoundPort;
 use crate::run::exit_code::{CANNOT_RUN, NOT_FOUND};
 use crate::run::prepare::Environment;
 
@@ -48,7 +48,7 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     // server. This setting is the new namespace's own. A container may show it read-only.
     let _ = std::fs::write("/proc/sys/net/ipv4/tcp_orphan_retries", "255");
     if let Some(reports) = run_ruleset::install().map_err(no_nftables)? {
-        channel.hand_over(Role::Refusals, reports).map_err(Fatal::cannot_start)?;
+        channel.hand_over(Role::RejectedPackets, reports).map_err(Fatal::cannot_start)?;
     }
     hand_over_listeners(Ipv4Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;
     if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
@@ -79,7 +79,7 @@ fn hand_over_listeners(address: IpAddr, host_ports: &[u16], channel: &Channel) -
     channel.hand_over(Role::LookupsOverUdp, UdpSocket::bind((address, sidecar_ports::DNS))?)?;
     let own = [(Role::LookupsOverTcp, sidecar_ports::DNS), (Role::Connections, sidecar_ports::GATEWAY)];
     for (role, port) in own.into_iter().chain(host_ports.iter().map(|port| (Role::HostPort(*port), *port))) {
-        channel.hand_over(role, Bound::to((address, port).into())?.open()?)?;
+        channel.hand_over(role, BoundPort::to((address, port).into())?.open()?)?;
     }
     let family = if address.is_ipv4() { "" } else { "6" };
     channel.hand_over(Role::SocketTable, File::open(format!("/proc/self/net/tcp{family}"))?)?;

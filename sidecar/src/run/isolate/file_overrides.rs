@@ -16,17 +16,17 @@ pub fn needed() -> Vec<(PathBuf, Vec<u8>)> {
 
 /// A resolver at any address is answered, but not one behind an interface that only the host has.
 fn without_interfaces(text: &str) -> Option<String> {
-    let names_one = |line: &str| line.trim_start().starts_with("nameserver") && line.contains('%');
-    let mended = |line| if names_one(line) { "nameserver 127.0.0.1\n" } else { line };
-    text.lines().any(names_one).then(|| text.split_inclusive('\n').map(mended).collect())
+    let has_interface = |line: &str| line.trim_start().starts_with("nameserver") && line.contains('%');
+    let fixed = |line| if has_interface(line) { "nameserver 127.0.0.1\n" } else { line };
+    text.lines().any(has_interface).then(|| text.split_inclusive('\n').map(fixed).collect())
 }
 
 /// OpenSSH refuses an included file that is neither root's nor the user's, and inside, root's files are nobody's.
 fn ssh_includes() -> Vec<(PathBuf, Vec<u8>)> {
     let user = nix::unistd::geteuid().as_raw();
-    let is_strangers =
+    let has_other_owner =
         |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && ![0, user].contains(&file.uid()));
     let included = fs::read_dir(SSH_INCLUDES).into_iter().flatten().flatten().map(|entry| entry.path());
-    let refused = included.chain([SSH_CIPHERS.into()]).filter(is_strangers);
+    let refused = included.chain([SSH_CIPHERS.into()]).filter(has_other_owner);
     refused.filter_map(|path| fs::read(&path).ok().map(|text| (path, text))).collect()
 }

@@ -26,7 +26,7 @@ use child::Plan;
 
 pub use channel::{Channel, Child, Role};
 pub use restrictions::check_standard_streams;
-pub use socket_broker::Porter;
+pub use socket_broker::SocketBroker;
 
 /// The processes inside the new namespaces. Dropping a [`Child`] kills it.
 pub struct Namespaces {
@@ -35,7 +35,7 @@ pub struct Namespaces {
     /// The channel over which that child hands out its listening sockets.
     pub channel: Channel,
     /// The socket broker and its process, which only `--publish` needs.
-    pub broker: Option<(Child, Porter)>,
+    pub broker: Option<(Child, SocketBroker)>,
 }
 
 /// Forks the child and maps its user ids. `signal_mask` is the mask that the command will start with.
@@ -57,7 +57,7 @@ pub fn create(
     channel.expect(Message::Unshared)?;
     user_ids::map(command.pid()).map_err(|error| namespace_errors::explain_mapping(&error))?;
     channel.send(Message::Mapped).map_err(Fatal::cannot_start)?;
-    let broker = if options.publish.is_empty() { None } else { Some(Porter::start(command.pid())?) };
+    let broker = if options.publish.is_empty() { None } else { Some(SocketBroker::start(command.pid())?) };
     // The user namespace already stops the command from reading this process. This keeps secrets out of core dumps.
     prctl::set_dumpable(false).map_err(|errno| Fatal::cannot_start(errno.into()))?;
     Ok(Namespaces { command, channel, broker })

@@ -20,7 +20,7 @@ const RESOLVED: &str = "/run/systemd/resolve";
 const USERS: &str = "/run/user";
 
 pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> {
-    let working_folder = std::env::current_dir().map_err(|error| about(Path::new("the working folder"), &error))?;
+    let working_folder = std::env::current_dir().map_err(|error| with_path(Path::new("the working folder"), &error))?;
 
     if is_working_folder_foreign() == Some(true) {
         return Err(io::Error::other("the working folder is in another mount namespace; enter it again with `cd`"));
@@ -31,28 +31,29 @@ pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> 
     if Path::new(RUN).is_dir() {
         let hidden = found(hidden);
         for folder in
-            folders_of_sockets().into_iter().filter(|folder| folder == Path::new(RUN) || can_be_frozen(folder))
+            folders_of_sockets().into_iter().filter(|folder| folder == Path::new(RUN) || can_be_made_private(folder))
         {
-            freeze(&folder, |entry| {
-                let is_resolvers = folder == Path::new(RESOLVED) && entry.file_type().is_ok_and(|it| it.is_socket());
+            replace_with_private_folder(&folder, |entry| {
+                let is_resolvers =
+                    folder == Path::new(RESOLVED) && entry.file_type().is_ok_and(|kind| kind.is_socket());
                 !is_resolvers && !hidden.contains(&folder.join(entry.file_name()))
             })?;
         }
         for (path, text) in
             file_overrides::needed().into_iter().chain(hosts_file.map(|text| (HOSTS_FILE.into(), text.to_vec())))
         {
-            replace(&path, &text).map_err(|error| about(&path, &error))?;
+            replace(&path, &text).map_err(|error| with_path(&path, &error))?;
         }
     }
 
     let hidden = found(hidden);
     for path in &hidden {
-        cover(path).map_err(|error| about(path, &error))?;
+        hide(path).map_err(|error| with_path(path, &error))?;
     }
 
     // Until it is entered anew, the working folder is the one below the new mounts.
     if working_folder.starts_with(RUN) || hidden.iter().any(|path| working_folder.starts_with(path)) {
-        std::env::set_current_dir(&working_folder).map_err(|error| about(&working_folder, &error))?;
+        std::env::set_current_dir(&working_folder).map_err(|error| with_path(&working_folder, &error))?;
     }
     Ok(())
 }
@@ -76,7 +77,7 @@ fn folders_of_sockets() -> Vec<PathBuf> {
 }
 
 /// Not another user's, and not a link to where files are meant to last.
-fn can_be_frozen(folder: &Path) -> bool {
+fn can_be_made_private(folder: &Path) -> bool {
     fs::read_dir(folder.join(".")).is_ok() && !folder.is_symlink()
 }
 
@@ -87,7 +88,7 @@ fn found(paths: &[PathBuf]) -> BTreeSet<PathBuf> {
     existing.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect()
 }
 
-fn about(path: &Path, error: &io::Error) -> io::Error {
+fn with_path(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {error}", printable(&path.to_string_lossy())))
 }
 
@@ -104,7 +105,7 @@ fn mount_empty_folder(on: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn cover(path: &Path) -> io::Result<()> {
+fn hide(path: &Path) -> io::Result<()> {
     let covered = if path.is_dir() { mount_empty_folder(path) } else { bind(Path::new("/dev/null"), path) };
     match covered {
         // It has gone, or was in a folder that is covered by now.
@@ -114,17 +115,17 @@ fn cover(path: &Path) -> io::Result<()> {
 }
 
 /// Puts a private folder in the place of this one, with those of its present entries that are to be kept.
-fn freeze(folder: &Path, is_kept: impl Fn(&DirEntry) -> bool) -> io::Result<()> {
-    let original = File::open(folder).map_err(|error| about(folder, &error))?;
-    mount_empty_folder(folder).map_err(|error| about(folder, &error))?;
+fn replace_with_private_folder(folder: &Path, is_kept: impl Fn(&DirEntry) -> bool) -> io::Result<()> {
+    let original = File::open(folder).map_err(|error| with_path(folder, &error))?;
+    mount_empty_folder(folder).map_err(|error| with_path(folder, &error))?;
     for entry in fs::read_dir(format!("/proc/self/fd/{}", original.as_raw_fd()))?.flatten().filter(is_kept) {
         // An entry that has just gone, or cannot be mounted, is only hidden too.
-        let _ = bring_back(&entry, &folder.join(entry.file_name()));
+        let _ = restore_entry(&entry, &folder.join(entry.file_name()));
     }
     Ok(())
 }
 
-fn bring_back(entry: &DirEntry, target: &Path) -> io::Result<()> {
+fn restore_entry(entry: &DirEntry, target: &Path) -> io::Result<()> {
     let kind = entry.file_type()?;
     if kind.is_symlink() {
         return symlink(fs::read_link(entry.path())?, target);

@@ -12,7 +12,7 @@ use crate::errors::Fatal;
 pub fn explain(step: &str, error: &io::Error) -> Fatal {
     let mut message = format!("the command was not run: cannot {step}: {error}");
     if error.kind() == io::ErrorKind::PermissionDenied || error.raw_os_error() == Some(libc::ENOSPC) {
-        message = format!("{message}\n{}", cure(error));
+        message = format!("{message}\n{}", fix(error));
     }
     Fatal::CannotEnforce(message)
 }
@@ -35,7 +35,7 @@ fn is_set(setting: &str, value: &str) -> bool {
     std::fs::read_to_string(format!("/proc/sys/{setting}")).is_ok_and(|text| text.trim() == value)
 }
 
-fn cure(error: &io::Error) -> String {
+fn fix(error: &io::Error) -> String {
     if error.raw_os_error() == Some(libc::ENOSPC) {
         return "This machine allows no more user namespaces, or none. Raise the limits:\n  \
                 sudo sysctl user.max_user_namespaces=16384 user.max_net_namespaces=16384 user.max_mnt_namespaces=16384"

@@ -15,9 +15,9 @@ use tokio::net::{TcpSocket, TcpStream};
 use super::channel::{Channel, Child, Message, Role};
 use crate::errors::Fatal;
 
-pub struct Porter(Mutex<Channel>);
+pub struct SocketBroker(Mutex<Channel>);
 
-impl Porter {
+impl SocketBroker {
     /// The command must not start before this returns: until then it could look into the new process.
     pub fn start(command: Pid) -> Result<(Child, Self), Fatal> {
         let (process, channel) = Channel::fork(|channel| work(command, channel)).map_err(Fatal::cannot_start)?;
@@ -29,7 +29,7 @@ impl Porter {
     pub async fn connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
         let (_, socket) = {
             let channel = self.0.lock();
-            channel.send(Message::Wanted { ipv6: address.is_ipv6() })?;
+            channel.send(Message::SocketRequest { ipv6: address.is_ipv6() })?;
             channel.receive().map_err(io::Error::other)?
         };
         let socket = TcpSocket::from_std_stream(socket.ok_or(io::ErrorKind::NotConnected)?.into());
@@ -39,7 +39,7 @@ impl Porter {
 
 fn work(command: Pid, channel: &Channel) -> Result<u8, Fatal> {
     enter(command).and_then(|()| channel.send(Message::Ready)).map_err(Fatal::cannot_start)?;
-    while let (Message::Wanted { ipv6 }, _) = channel.receive()? {
+    while let (Message::SocketRequest { ipv6 }, _) = channel.receive()? {
         let sent = match Socket::new(if ipv6 { Domain::IPV6 } else { Domain::IPV4 }, Type::STREAM.nonblocking(), None) {
             Ok(socket) => channel.hand_over(Role::Unconnected, socket),
             Err(error) => channel.send(Message::Failed(error.to_string())),

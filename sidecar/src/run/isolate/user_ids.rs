@@ -6,7 +6,7 @@ use caps::{CapSet, Capability, CapsHashSet};
 use nix::unistd::{Pid, getegid, geteuid};
 
 /// What package managers and servers need of root. None gives a hold on the network, the mounts or another process's memory.
-const HARMLESS: [Capability; 11] = [
+const KEPT_CAPABILITIES: [Capability; 11] = [
     Capability::CAP_AUDIT_WRITE,
     Capability::CAP_CHOWN,
     Capability::CAP_DAC_OVERRIDE,
@@ -20,29 +20,30 @@ const HARMLESS: [Capability; 11] = [
     Capability::CAP_SYS_CHROOT,
 ];
 
-fn held() -> CapsHashSet {
+fn effective_capabilities() -> CapsHashSet {
     caps::read(None, CapSet::Effective).unwrap_or_default()
 }
 
 /// To be asked outside, since a new user namespace starts with every capability.
 pub fn capabilities_to_keep() -> CapsHashSet {
-    held().into_iter().filter(|capability| HARMLESS.contains(capability)).collect()
+    effective_capabilities().into_iter().filter(|capability| KEPT_CAPABILITIES.contains(capability)).collect()
 }
 
 /// Since Linux 5.12, mapping root's id into a user namespace takes CAP_SETFCAP.
 pub fn is_root_without_setfcap() -> bool {
-    geteuid().is_root() && !held().contains(&Capability::CAP_SETFCAP)
+    geteuid().is_root() && !effective_capabilities().contains(&Capability::CAP_SETFCAP)
 }
 
 /// Maps ids to themselves in the child's user namespace: all of them if this process may, else its own.
 pub fn map(child: Pid) -> io::Result<()> {
     let write = |file: &str, text: &str| fs::write(format!("/proc/{child}/{file}"), text);
-    if held().is_superset(&[Capability::CAP_SETUID, Capability::CAP_SETGID].into()) {
-        match write("uid_map", &unchanged(&fs::read_to_string("/proc/self/uid_map")?)) {
-            Ok(()) => return write("gid_map", &unchanged(&fs::read_to_string("/proc/self/gid_map")?)),
+    if effective_capabilities().is_superset(&[Capability::CAP_SETUID, Capability::CAP_SETGID].into()) {
+        match write("uid_map", &identity_map(&fs::read_to_string("/proc/self/uid_map")?)) {
+            Ok(()) => return write("gid_map", &identity_map(&fs::read_to_string("/proc/self/gid_map")?)),
             // Any user but root can do without root's id.
             Err(error)
-                if error.kind() == io::ErrorKind::PermissionDenied && !held().contains(&Capability::CAP_SETFCAP) => {}
+                if error.kind() == io::ErrorKind::PermissionDenied
+                    && !effective_capabilities().contains(&Capability::CAP_SETFCAP) => {}
             Err(error) => return Err(error),
         }
     }
@@ -52,7 +53,7 @@ pub fn map(child: Pid) -> io::Result<()> {
 }
 
 /// The map that gives a child namespace each id of a namespace with this map, under the same number.
-fn unchanged(own_map: &str) -> String {
+fn identity_map(own_map: &str) -> String {
     let range = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
         [first, _outside, count] => Some(format!("{first} {first} {count}\n")),
         _ => None,
@@ -64,6 +65,6 @@ fn unchanged(own_map: &str) -> String {
 mod tests {
     #[test]
     fn ids_of_a_rootless_container_keep_their_numbers() {
-        assert_eq!(super::unchanged("    0   1000    1\n    1 100000 65536\n"), "0 0 1\n1 1 65536\n");
+        assert_eq!(super::identity_map("    0   1000    1\n    1 100000 65536\n"), "0 0 1\n1 1 65536\n");
     }
 }

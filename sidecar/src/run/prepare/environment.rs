@@ -14,11 +14,11 @@ pub type Environment = BTreeMap<OsString, OsString>;
 /// The settings that may hold a password, and one that a nested run would refuse without them.
 const PRIVATE_SETTINGS: [&str; 5] =
     ["TOKEN", "UPSTREAM_PROXY", "UPSTREAM_PROXY_AUTH", "DENY_WEBHOOK", "UPSTREAM_PROXY_BY_NAME"];
-const TELLING_BYTES: usize = 12;
+const MIN_DISTINCTIVE_BYTES: usize = 12;
 
 /// A shorter value, such as a user's name, may stand in other text by chance.
-pub fn is_telling(secret: &[u8]) -> bool {
-    secret.len() >= TELLING_BYTES
+pub fn is_distinctive(secret: &[u8]) -> bool {
+    secret.len() >= MIN_DISTINCTIVE_BYTES
 }
 
 /// Each of `placeholders` is set to the placeholder, as is a secret that another variable holds too.
@@ -27,7 +27,7 @@ pub fn for_command<'a>(placeholders: impl Iterator<Item = &'a String>, secrets: 
     for setting in PRIVATE_SETTINGS {
         variables.remove(OsStr::new(&format!("{VARIABLE_PREFIX}{setting}")));
     }
-    for secret in secrets.values().flat_map(|source| source.0.values()).filter(|secret| is_telling(secret)) {
+    for secret in secrets.values().flat_map(|source| source.0.values()).filter(|secret| is_distinctive(secret)) {
         for value in variables.values_mut() {
             *value = OsString::from_vec(without(secret, value.as_encoded_bytes()));
         }

@@ -97,7 +97,7 @@ const NAMES: &[&str] = &[
 ];
 
 /// Sockets, and folders of them, which need not exist. To be asked outside, where the kernel lists the host's sockets.
-pub fn ways_round() -> Vec<PathBuf> {
+pub fn bypass_sockets() -> Vec<PathBuf> {
     let user = nix::unistd::geteuid();
     let mut runtime: Vec<PathBuf> = vec!["/run".into(), "/var/run".into(), format!("/run/user/{user}").into()];
     runtime.extend(env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|folder| folder.is_absolute()));

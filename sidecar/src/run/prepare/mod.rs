@@ -19,11 +19,11 @@ use egress_policy::DomainPattern;
 use tempfile::TempDir;
 
 use super::options::Options;
-use crate::decision::Snapshot;
-use crate::dialer::CompanyProxy;
+use crate::decision::PolicySnapshot;
+use crate::dialer::UpstreamProxy;
 use crate::errors::Fatal;
-use crate::interception::Vault;
-use crate::resolver::Servers;
+use crate::interception::TlsInterceptor;
+use crate::resolver::UpstreamConfig;
 use crate::settings::{Settings, Url};
 use crate::system::ResolvConf;
 use crate::{audit, startup};
@@ -43,12 +43,12 @@ pub struct Prepared {
 
 /// What the DNS server and the proxy need in order to serve the command.
 pub struct ForServices {
-    pub snapshot: Snapshot,
+    pub snapshot: PolicySnapshot,
     pub muted: Vec<DomainPattern>,
-    pub vault: Arc<Vault>,
+    pub interceptor: Arc<TlsInterceptor>,
     pub search: Vec<String>,
-    pub servers: Servers,
-    pub company: Option<Arc<CompanyProxy>>,
+    pub servers: UpstreamConfig,
+    pub upstream_proxy: Option<Arc<UpstreamProxy>>,
     pub audit_log: File,
     pub published: Vec<(u16, TcpListener)>,
 }
@@ -62,7 +62,7 @@ pub struct ForCommand {
 }
 
 pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, Fatal> {
-    let mut hidden = hidden_sockets::ways_round();
+    let mut hidden = hidden_sockets::bypass_sockets();
     if let Some(folder) = &settings.credentials_dir {
         hidden.extend(credentials::on_disk(folder));
     }
@@ -70,32 +70,32 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
     hidden.extend(settings.ca_dir.take());
     hidden.extend(settings.token_file.take());
 
-    let company = startup::upstream_proxy::proxy(settings)?;
-    let proxy_addresses = settings.upstream_proxy.as_ref().map(locate).transpose()?.unwrap_or_default();
+    let upstream_proxy = startup::upstream_proxy::from_settings(settings)?;
+    let proxy_addresses = settings.upstream_proxy.as_ref().map(resolve_proxy).transpose()?.unwrap_or_default();
     let Loaded { snapshot, muted, mut environment } = policy::load(settings, options, &proxy_addresses)?;
     let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
-    if let Some(company) = &company {
-        company.set_addresses(proxy_addresses);
+    if let Some(upstream_proxy) = &upstream_proxy {
+        upstream_proxy.set_addresses(proxy_addresses);
     }
-    let mut vault = Vault::of(settings)?;
+    let mut interceptor = TlsInterceptor::of(settings)?;
     let trust_folder =
-        if snapshot.evaluator.decrypts() { Some(trust::establish(&mut vault, &mut environment)?) } else { None };
+        if snapshot.evaluator.decrypts() { Some(trust::establish(&mut interceptor, &mut environment)?) } else { None };
 
     let (resolv_conf, hosts_file) = (ResolvConf::read(), hosts_file::hosts_file(&snapshot.evaluator));
     let for_services = ForServices {
         snapshot,
         muted,
-        vault: Arc::new(vault),
-        servers: startup::resolvers::asked_as(resolvers(settings, &resolv_conf), settings, &resolv_conf),
+        interceptor: Arc::new(interceptor),
+        servers: startup::resolvers::upstream_config(resolvers(settings, &resolv_conf), settings, &resolv_conf),
         search: resolv_conf.search,
-        company,
+        upstream_proxy,
         published: published_ports::bind(&options.publish)?,
         audit_log: open_audit_log(settings.audit_log.as_deref())?,
     };
     Ok(Prepared { for_services, for_command: ForCommand { environment, hidden, hosts_file }, proxies, trust_folder })
 }
 
-fn locate(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {
+fn resolve_proxy(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {
     if let Some(address) = proxy.address() {
         return Ok(vec![address]);
     }

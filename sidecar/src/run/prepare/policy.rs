@@ -10,23 +10,23 @@ use egress_policy::{
 
 use super::environment::{self, Environment};
 use super::{credentials, secret_arguments};
-use crate::decision::Snapshot;
+use crate::decision::PolicySnapshot;
 use crate::errors::Fatal;
-use crate::policy_manager::{Inputs, Sources};
+use crate::policy_manager::{PolicyInputs, PolicySources};
 use crate::run::options::Options;
 use crate::settings::{DEFAULT_RULES_DIR, Settings};
 
 const MAX_WARNINGS: usize = 20;
 
 pub struct Loaded {
-    pub snapshot: Snapshot,
+    pub snapshot: PolicySnapshot,
     pub muted: Vec<DomainPattern>,
     /// The command's variables, now that the secrets are known.
     pub environment: Environment,
 }
 
 /// `proxy` is where a company's proxy is, which the command must not reach by itself.
-pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) -> Result<Loaded, Fatal> {
+pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[SocketAddr]) -> Result<Loaded, Fatal> {
     // A sidecar waits for a missing file, and falls back on the policy of its sandbox. A run does neither.
     let lists = Some(&settings.rules_dir).filter(|folder| *folder != Path::new(DEFAULT_RULES_DIR));
     for path in settings.policy_file.iter().chain(lists) {
@@ -43,8 +43,8 @@ pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) ->
     }
     settings.rules.get_or_insert_default();
 
-    let (sources, allowed) = (Sources::of(settings), allowed(&options.allow)?);
-    let (mut inputs, _) = Inputs::load_amended(&sources, |compiled| {
+    let (sources, allowed) = (PolicySources::of(settings), allowed(&options.allow)?);
+    let (mut inputs, _) = PolicyInputs::load_amended(&sources, |compiled| {
         compiled.policy.rules.extend(allowed);
         if options.audit {
             compiled.policy.audit = Some(Source::new("--audit", "").locate(0..0));
@@ -52,12 +52,13 @@ pub fn load(settings: &mut Settings, options: &Options, proxy: &[SocketAddr]) ->
         // With no CNI, nothing may be left to one.
         (compiled.facts.dns, compiled.facts.protect_private) = (None, true);
     })?;
-    inputs.proxy.extend(proxy);
+    inputs.upstream_proxy.extend(upstream_proxy);
 
-    let of_policy = &inputs.policy.current.policy.credentials;
-    let taken = credentials::take(&options.credential, of_policy, Arc::make_mut(&mut inputs.files))?;
+    let policy_credentials = &inputs.policy.current.policy.credentials;
+    let secret_variables =
+        credentials::take(&options.credential, policy_credentials, Arc::make_mut(&mut inputs.files))?;
     secret_arguments::refuse_secrets(settings, options, &inputs.files)?;
-    let placeholders = taken.iter().chain(of_policy.iter().flat_map(|credential| &credential.env));
+    let placeholders = secret_variables.iter().chain(policy_credentials.iter().flat_map(|credential| &credential.env));
     let environment = environment::for_command(placeholders, &inputs.files);
 
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
@@ -75,12 +76,14 @@ fn allowed(entries: &[String]) -> Result<Vec<Rule>, Fatal> {
 }
 
 /// Says what in the policy opens less than it seems to. A rule that is merely needless is `check`'s business.
-fn warn(snapshot: &Snapshot) {
+fn warn(snapshot: &PolicySnapshot) {
     let mut diagnostics = Diagnostics::default();
     egress_policy::lint(&snapshot.evaluator, &mut diagnostics);
     diagnostics.retain_warnings(|warning| ![Code::DuplicateRule, Code::DeadRule].contains(&warning.code));
     diagnostics.iter().take(MAX_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
-    snapshot.unfilled().for_each(|why| tracing::warn!("{why}; give it with --credential or --credentials-dir"));
+    snapshot
+        .missing_credentials()
+        .for_each(|why| tracing::warn!("{why}; give it with --credential or --credentials-dir"));
 
     let lists_more_than_tcp = |rule: &&Rule| {
         let mut ranges = rule.ports.port_ranges();

@@ -23,15 +23,16 @@ struct Proxy {
 impl Proxy {
     fn new(host: &str, port: Option<u16>) -> Self {
         let host = host.trim_matches(['[', ']']).trim_end_matches('.');
-        let host = host.parse::<IpAddr>().map_or_else(|_| host.to_lowercase(), |at| at.to_canonical().to_string());
+        let host =
+            host.parse::<IpAddr>().map_or_else(|_| host.to_lowercase(), |address| address.to_canonical().to_string());
         Self { host, port }
     }
 
     /// Clients take a proxy with or without a scheme.
     fn parse(value: &str) -> Option<Self> {
         let rest = value.trim().split_once("://").map_or(value.trim(), |(_, rest)| rest);
-        let place: Uri = rest.rsplit('@').next()?.split('/').next()?.parse().ok()?;
-        Some(Self::new(place.host()?, place.port_u16()))
+        let authority: Uri = rest.rsplit('@').next()?.split('/').next()?.parse().ok()?;
+        Some(Self::new(authority.host()?, authority.port_u16()))
     }
 
     fn is_at(&self, host: &str, port: Option<u16>) -> bool {

@@ -4,14 +4,14 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 
 use crate::errors::Fatal;
-use crate::listener::Bound;
+use crate::listener::BoundPort;
 
 /// Takes the ports on the host's loopback, in both families where it has both.
 pub fn bind(ports: &[u16]) -> Result<Vec<(u16, TcpListener)>, Fatal> {
     let mut listeners = Vec::new();
     for &port in ports {
         for address in [SocketAddr::from((Ipv4Addr::LOCALHOST, port)), SocketAddr::from((Ipv6Addr::LOCALHOST, port))] {
-            match Bound::to(address).and_then(Bound::open) {
+            match BoundPort::to(address).and_then(BoundPort::open) {
                 Ok(listener) => listeners.push((port, listener)),
                 Err(error) if address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
                 Err(error) => return Err(Fatal::BadInput(format!("cannot publish on {address}: {error}"))),

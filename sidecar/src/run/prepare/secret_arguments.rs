@@ -17,17 +17,17 @@ pub fn refuse_secrets(settings: &Settings, options: &Options, secrets: &Secrets)
         own.any(|argument| argument.to_string_lossy().split('=').next() == Some(flag))
     };
     if has_flag("--upstream-proxy-auth") {
-        return Err(belongs_in("UPSTREAM_PROXY_AUTH"));
+        return Err(use_variable_instead("UPSTREAM_PROXY_AUTH"));
     }
     if has_flag("--upstream-proxy") && settings.upstream_proxy.as_ref().is_some_and(|url| url.authorization.is_some()) {
-        return Err(belongs_in("UPSTREAM_PROXY"));
+        return Err(use_variable_instead("UPSTREAM_PROXY"));
     }
 
     for (source, values) in secrets {
-        for (key, secret) in values.0.iter().filter(|(_, secret)| environment::is_telling(secret)) {
-            let holds_it =
-                |argument: &OsString| argument.as_encoded_bytes().windows(secret.len()).any(|it| it == secret);
-            if arguments.iter().any(holds_it) {
+        for (key, secret) in values.0.iter().filter(|(_, secret)| environment::is_distinctive(secret)) {
+            let contains_secret =
+                |argument: &OsString| argument.as_encoded_bytes().windows(secret.len()).any(|window| window == secret);
+            if arguments.iter().any(contains_secret) {
                 return Err(Fatal::BadInput(format!(
                     "an argument holds the value of {}, where the command could read it; write {} there instead",
                     printable(&format!("{source}.{key}")),
@@ -39,7 +39,7 @@ pub fn refuse_secrets(settings: &Settings, options: &Options, secrets: &Secrets)
     Ok(())
 }
 
-fn belongs_in(setting: &str) -> Fatal {
+fn use_variable_instead(setting: &str) -> Fatal {
     Fatal::BadInput(format!(
         "the command could read the proxy's password in this program's arguments; set {VARIABLE_PREFIX}{setting} instead"
     ))

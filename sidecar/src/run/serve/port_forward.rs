@@ -11,29 +11,29 @@ use tokio::net::TcpStream;
 
 use crate::listener::{Pool, Slot};
 use crate::proxy;
-use crate::run::isolate::Porter;
+use crate::run::isolate::SocketBroker;
 
 /// Whose loopback the server is on.
 #[derive(Clone)]
 pub enum Side {
     Host,
-    Command(Arc<Porter>),
+    Command(Arc<SocketBroker>),
 }
 
 impl Side {
     async fn connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
         match self {
             Self::Host => TcpStream::connect(address).await,
-            Self::Command(porter) => porter.connect(address).await,
+            Self::Command(broker) => broker.connect(address).await,
         }
     }
 }
 
 pub async fn serve(listener: TcpListener, side: Side, port: u16, pool: Arc<Pool>) -> io::Result<()> {
-    pool.serve(listener, |client, _, slot| carry(client, side.clone(), port, slot)).await
+    pool.serve(listener, |client, _, slot| relay(client, side.clone(), port, slot)).await
 }
 
-async fn carry(client: TcpStream, side: Side, port: u16, slot: Arc<Slot>) -> io::Result<()> {
+async fn relay(client: TcpStream, side: Side, port: u16, slot: Arc<Slot>) -> io::Result<()> {
     // Any end but an orderly one is a reset, as it would be with nothing between.
     SockRef::from(&client).set_linger(Some(Duration::ZERO))?;
     slot.set_busy(true);
@@ -43,6 +43,6 @@ async fn carry(client: TcpStream, side: Side, port: u16, slot: Arc<Slot>) -> io:
         Err(_) => side.connect((Ipv6Addr::LOCALHOST, port).into()).await?,
     };
     server.set_nodelay(true)?;
-    proxy::carry(&client, Bytes::new(), &server, Bytes::new(), &slot).await?;
+    proxy::relay(&client, Bytes::new(), &server, Bytes::new(), &slot).await?;
     SockRef::from(&client).set_linger(None)
 }

@@ -10,21 +10,21 @@ use tokio::net::UdpSocket;
 use crate::audit::{Audit, Event, Layer};
 use crate::decision::Reason;
 use crate::firewall::{netlink, nflog};
-use crate::resolver::Ledger;
+use crate::resolver::LeaseManager;
 
 const REPORT_BYTES: usize = 16 << 10;
 /// More than the socket holds, and a bound all the same, since a daemon may go on sending.
 const MAX_LAST_REPORTS: usize = 1024;
 
-pub struct Refusals {
+pub struct RejectedPackets {
     reports: UdpSocket,
-    ledger: Arc<Ledger>,
+    lease_manager: Arc<LeaseManager>,
     audit: Arc<Audit>,
 }
 
-impl Refusals {
-    pub fn new(reports: Socket, ledger: Arc<Ledger>, audit: Arc<Audit>) -> io::Result<Self> {
-        Ok(Self { reports: netlink::watched(reports)?, ledger, audit })
+impl RejectedPackets {
+    pub fn new(reports: Socket, lease_manager: Arc<LeaseManager>, audit: Arc<Audit>) -> io::Result<Self> {
+        Ok(Self { reports: netlink::into_async(reports)?, lease_manager, audit })
     }
 
     pub async fn keep_recording(&self) -> io::Result<()> {
@@ -53,7 +53,7 @@ impl Refusals {
         for attempt in nflog::attempts(datagram).filter(|attempt| i32::from(attempt.protocol) != nix::libc::IPPROTO_TCP)
         {
             let mut event = Event::new(Layer::Net, Verdict::Blocked, Reason::UnsupportedProtocol).on(attempt.port);
-            event.host = self.ledger.names(attempt.address).first().map(ToString::to_string);
+            event.host = self.lease_manager.domains_at(attempt.address).first().map(ToString::to_string);
             event.address = Some(attempt.address);
             event.protocol.get_or_insert_with(|| attempt.protocol_name());
             self.audit.connection(&event);

@@ -17,7 +17,7 @@ use crate::run::exit_code::KILLED;
 use crate::run::isolate::Child;
 use crate::run::sys;
 
-const HELD: [Signal; 13] = {
+const BLOCKED_SIGNALS: [Signal; 13] = {
     use Signal::*;
     [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN, SIGTTOU, SIGCONT, SIGCHLD]
 };
@@ -33,7 +33,7 @@ impl Ending {
         match self {
             Self::Code(code) => code.into(),
             Self::Interrupted => {
-                suffer(Signal::SIGINT);
+                apply_default_action(Signal::SIGINT);
                 (KILLED + Signal::SIGINT as u8).into()
             }
         }
@@ -41,7 +41,7 @@ impl Ending {
 }
 
 /// Has a held signal do to this process what it would by default.
-fn suffer(signal: Signal) {
+fn apply_default_action(signal: Signal) {
     let only = SigSet::from(signal);
     let _ = raise(signal).and_then(|()| only.thread_unblock()).and_then(|()| only.thread_block());
 }
@@ -53,29 +53,29 @@ pub struct Signals {
 
 impl Signals {
     /// From now on signals wait in a queue, for this thread and all that it starts.
-    pub fn hold() -> io::Result<Self> {
+    pub fn block() -> io::Result<Self> {
         // If the caller ignores it, the kernel would throw the command's exit code away.
         sys::restore_default_action(Signal::SIGCHLD)?;
-        let held = SigSet::from_iter(HELD);
-        let mask_before = held.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-        Ok(Self { queue: SignalFd::with_flags(&held, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?, mask_before })
+        let blocked = SigSet::from_iter(BLOCKED_SIGNALS);
+        let mask_before = blocked.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        Ok(Self { queue: SignalFd::with_flags(&blocked, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?, mask_before })
     }
 
     pub fn mask_before(&self) -> SigSet {
         self.mask_before
     }
 
-    pub fn watch(self, command: Child) -> Watch {
-        Watch { queue: self.queue, command }
+    pub fn watch(self, command: Child) -> CommandWatch {
+        CommandWatch { queue: self.queue, command }
     }
 }
 
-pub struct Watch {
+pub struct CommandWatch {
     queue: SignalFd,
     command: Child,
 }
 
-impl Watch {
+impl CommandWatch {
     async fn next(&self) -> io::Result<(Signal, siginfo)> {
         loop {
             if let Some(info) = self.queue.read_signal()? {
@@ -91,7 +91,7 @@ impl Watch {
             let (signal, info) = self.next().await?;
             if signal != Signal::SIGCHLD {
                 saw_ctrl_c |= signal == Signal::SIGINT && info.ssi_code == libc::SI_KERNEL;
-                if !self.command_knows(signal, &info) {
+                if !self.command_already_has(signal, &info) {
                     let _ = kill(self.command.pid(), signal);
                 }
                 continue;
@@ -108,7 +108,7 @@ impl Watch {
     }
 
     /// For after the command's end: returns when someone wants this process to end too.
-    pub async fn impatience(&self) {
+    pub async fn until_termination_signal(&self) {
         while let Ok((signal, _)) = self.next().await {
             if [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM].contains(&signal) {
                 return;
@@ -117,7 +117,7 @@ impl Watch {
     }
 
     /// Whether the command sent this signal, or got it from the terminal as well.
-    fn command_knows(&self, signal: Signal, info: &siginfo) -> bool {
+    fn command_already_has(&self, signal: Signal, info: &siginfo) -> bool {
         if info.ssi_code != libc::SI_KERNEL {
             return info.ssi_pid as i32 == self.command.pid().as_raw();
         }
@@ -132,7 +132,7 @@ impl Watch {
         let Ok(terminal) = File::open("/dev/tty") else { return };
         let group = getpgid(Some(self.command.pid())).ok().filter(|group| *group != getpgrp());
         let had_terminal = group.is_some() && tcgetpgrp(&terminal).ok() == group;
-        suffer(if signal == Signal::SIGSTOP { Signal::SIGTSTP } else { signal });
+        apply_default_action(if signal == Signal::SIGSTOP { Signal::SIGTSTP } else { signal });
 
         // An interactive shell has made a group of its own, which the caller's shell knows nothing of.
         if let Some(group) = group {

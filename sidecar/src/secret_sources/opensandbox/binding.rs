@@ -12,7 +12,7 @@ const SOURCE: &str = "credential-vault";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct BindingRequest {
     name: String,
     #[serde(rename = "match")]
     scope: Scope,
@@ -64,7 +64,7 @@ fn normalise<T: ToString>(
     read: impl Fn(&str) -> Result<T, String>,
 ) -> Result<Vec<T>, String> {
     let written =
-        if list.is_empty() { default.iter().map(|it| (*it).to_owned()).collect() } else { std::mem::take(list) };
+        if list.is_empty() { default.iter().map(|entry| (*entry).to_owned()).collect() } else { std::mem::take(list) };
     let mut values = Vec::new();
     for text in written {
         let value = read(text.trim())?;
@@ -101,7 +101,7 @@ impl Auth {
             ("basic", Some(key), None, []) => vec![header("Authorization", "Basic ", key)],
             ("apiKey", Some(key), Some(name), []) => vec![header(name, "", key)],
             ("customHeaders", None, None, [_, ..]) => {
-                custom.iter().map(|it| header(&it.name, "", &it.credential)).collect()
+                custom.iter().map(|entry| header(&entry.name, "", &entry.credential)).collect()
             }
             ("passthrough", None, None, []) => Vec::new(),
             ("", ..) => {
@@ -140,7 +140,7 @@ impl Auth {
 }
 
 impl Binding {
-    pub fn read(written: Written) -> Result<(String, Self), String> {
+    pub fn read(written: BindingRequest) -> Result<(String, Self), String> {
         let name = written.name.trim().to_owned();
         let binding = Self::of(name.clone(), written.scope, written.auth);
         Ok((name.clone(), binding.map_err(|why| format!("the binding {name:?}: {why}"))?))
@@ -183,26 +183,27 @@ impl Binding {
     }
 
     /// Whether both match some request with neither coming first, as a whole name does before a wildcard.
-    pub fn competes_with(&self, other: &Self) -> bool {
-        let (mine, theirs) = (&self.credential, &other.credential);
-        let holds_host = |outer: &Rule, inner: &Rule| {
+    pub fn is_ambiguous_with(&self, other: &Self) -> bool {
+        let (own, others) = (&self.credential, &other.credential);
+        let covers_host = |outer: &Rule, inner: &Rule| {
             outer.pattern().zip(inner.pattern()).is_some_and(|(outer, inner)| {
-                let is_below = || egress_policy::parents(inner.base.as_str()).any(|it| it == outer.base.as_str());
+                let is_below =
+                    || egress_policy::parents(inner.base.as_str()).any(|parent| parent == outer.base.as_str());
                 outer == inner || (outer.wildcard && inner.wildcard && is_below())
             })
         };
-        let holds_path = |outer: &PathPattern, inner: &PathPattern| {
+        let covers_path = |outer: &PathPattern, inner: &PathPattern| {
             // Here `/a` also matches `/%61`, so two spellings of one path would leave the choice to the names' order.
-            let [start, path] = [outer, inner].map(|it| percent_decode_str(it.stem()).collect::<Vec<u8>>());
+            let [start, path] = [outer, inner].map(|pattern| percent_decode_str(pattern.stem()).collect::<Vec<u8>>());
             start == path || (outer.is_prefix() && path.starts_with(&start))
         };
-        mine.ports.overlaps(&theirs.ports)
-            && overlap(&mine.hosts, &theirs.hosts, holds_host)
-            && overlap(&mine.requests.methods, &theirs.requests.methods, String::eq)
-            && overlap(&mine.requests.paths, &theirs.requests.paths, holds_path)
+        own.ports.overlaps(&others.ports)
+            && overlap(&own.hosts, &others.hosts, covers_host)
+            && overlap(&own.requests.methods, &others.requests.methods, String::eq)
+            && overlap(&own.requests.paths, &others.requests.paths, covers_path)
     }
 
-    pub fn shown(&self, revision: u64) -> Value {
+    pub fn to_json(&self, revision: u64) -> Value {
         let auth = match &self.auth.name {
             Some(header) => json!({"type": self.auth.kind.trim(), "name": header.trim()}),
             None => json!({"type": self.auth.kind.trim()}),
@@ -211,8 +212,8 @@ impl Binding {
     }
 }
 
-fn overlap<T>(mine: &[T], theirs: &[T], holds: impl Fn(&T, &T) -> bool) -> bool {
-    mine.iter().any(|a| theirs.iter().any(|b| holds(a, b) || holds(b, a)))
+fn overlap<T>(own: &[T], others: &[T], covers: impl Fn(&T, &T) -> bool) -> bool {
+    own.iter().any(|a| others.iter().any(|b| covers(a, b) || covers(b, a)))
 }
 
 #[cfg(test)]
@@ -239,6 +240,6 @@ mod tests {
             let written = json!({"name": "a", "match": scope, "auth": {"type": "passthrough"}});
             Binding::read(serde_json::from_value(written).unwrap()).unwrap().1
         };
-        assert_eq!(["/%61/b", "/%61*", "/b"].map(|path| of(path).competes_with(&of("/a/*"))), [true, true, false]);
+        assert_eq!(["/%61/b", "/%61*", "/b"].map(|path| of(path).is_ambiguous_with(&of("/a/*"))), [true, true, false]);
     }
 }

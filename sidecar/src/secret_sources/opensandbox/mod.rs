@@ -8,10 +8,10 @@ use egress_policy::Credential;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::decision::Filled;
+use crate::decision::FilledCredential;
 use crate::errors::UpdateError;
 use crate::secret::{Injection, Source};
-use binding::{Binding, Written};
+use binding::{Binding, BindingRequest};
 
 /// Of values, and of bindings.
 const MAX_ENTRIES: usize = 1000;
@@ -20,7 +20,7 @@ const MAX_ENTRIES: usize = 1000;
 #[serde(deny_unknown_fields)]
 pub struct Creation {
     credentials: Option<Vec<Secret>>,
-    bindings: Option<Vec<Written>>,
+    bindings: Option<Vec<BindingRequest>>,
 }
 
 #[derive(Deserialize)]
@@ -28,7 +28,7 @@ pub struct Creation {
 pub struct Patch {
     expected_revision: Option<u64>,
     credentials: Option<Changes<Secret>>,
-    bindings: Option<Changes<Written>>,
+    bindings: Option<Changes<BindingRequest>>,
 }
 
 #[derive(Deserialize)]
@@ -144,16 +144,17 @@ impl State {
         }
         for (name, binding) in &self.bindings {
             let mut later = self.bindings.range(name.clone()..).skip(1);
-            if let Some((other, _)) = later.find(|(_, other)| binding.competes_with(other)) {
+            if let Some((other, _)) = later.find(|(_, other)| binding.is_ambiguous_with(other)) {
                 return Err(format!("the bindings {name:?} and {other:?} can match the same request"));
             }
         }
-        let unfilled = self.fill().into_iter().find_map(|(binding, filled)| Some((binding.name, filled.err()?)));
-        unfilled.map_or(Ok(()), |(name, why)| Err(format!("the binding {name:?} cannot be used: {why}")))
+        let missing_credentials =
+            self.fill().into_iter().find_map(|(binding, filled)| Some((binding.name, filled.err()?)));
+        missing_credentials.map_or(Ok(()), |(name, why)| Err(format!("the binding {name:?} cannot be used: {why}")))
     }
 
     /// Its bindings as credentials. Those for a whole name come before those for a wildcard.
-    pub fn fill(&self) -> Vec<(Credential, Filled)> {
+    pub fn fill(&self) -> Vec<(Credential, FilledCredential)> {
         let source = Source(self.values.iter().map(|(name, (value, _))| (name.clone(), value.clone())).collect());
         let mut filled = Vec::new();
         for wildcard in [false, true] {
@@ -176,6 +177,6 @@ impl State {
     }
 
     pub fn bindings(&self) -> Vec<Value> {
-        self.bindings.values().map(|binding| binding.shown(self.revision)).collect()
+        self.bindings.values().map(|binding| binding.to_json(self.revision)).collect()
     }
 }

@@ -82,9 +82,9 @@ const FALLBACKS: [(&str, &[&str]); 6] = [
 ];
 
 /// The command's variables, before ours are added.
-pub(super) struct Earlier<'a>(pub &'a Environment);
+pub(super) struct ExistingTrust<'a>(pub &'a Environment);
 
-impl Earlier<'_> {
+impl ExistingTrust<'_> {
     pub fn value(&self, name: &str) -> Option<&OsStr> {
         self.0.get(OsStr::new(name)).map(|value| value.as_os_str()).filter(|value| !value.is_empty())
     }
@@ -96,7 +96,7 @@ impl Earlier<'_> {
         let mut files: Vec<PathBuf> = named.map(PathBuf::from).collect();
         for setting in SETTINGS.iter().filter(|setting| setting.variable == variable) {
             for text in setting.files.iter().filter_map(|file| read(&self.expand(file)?)) {
-                files.extend(values(&String::from_utf8_lossy(&text), setting.key).filter_map(|it| self.expand(it)));
+                files.extend(values(&String::from_utf8_lossy(&text), setting.key).filter_map(|path| self.expand(path)));
             }
         }
         // With these set, our bundle lacks the system's roots, which many clients would have used all the same.
@@ -118,7 +118,8 @@ impl Earlier<'_> {
         let options = [JAVA_OPTIONS, JAVA_LAST_OPTIONS]
             .map(|name| self.value(name).unwrap_or_default().to_string_lossy())
             .join(" ");
-        let named = options.split_whitespace().rev().find_map(|it| it.strip_prefix("-Djavax.net.ssl.trustStore="));
+        let named =
+            options.split_whitespace().rev().find_map(|option| option.strip_prefix("-Djavax.net.ssl.trustStore="));
         let named = named.map(|path| PathBuf::from(path.trim_matches(['"', '\''])));
         let Some(store) = named.filter(|path| path.is_file()).or_else(|| self.default_java_store()) else {
             return Vec::new();
@@ -135,7 +136,8 @@ impl Earlier<'_> {
     }
 
     fn default_java_store(&self) -> Option<PathBuf> {
-        let mut programs = std::env::split_paths(self.value("PATH").unwrap_or_default()).map(|it| it.join("java"));
+        let mut programs =
+            std::env::split_paths(self.value("PATH").unwrap_or_default()).map(|folder| folder.join("java"));
         let on_path = programs.find_map(|program| Some(program.canonicalize().ok()?.parent()?.parent()?.to_owned()));
         let homes = self.value("JAVA_HOME").map(PathBuf::from).into_iter().chain(on_path);
         let folders = homes.flat_map(|home| [home.join("lib/security"), home.join("jre/lib/security")]);
