@@ -1,4 +1,4 @@
-// The shim around Node's own fetch, against servers on loopback. The policy allows 127.0.0.1, but not 127.0.0.2.
+// Tests the shim with Node's own fetch, against servers on loopback. The policy allows 127.0.0.1, but not 127.0.0.2.
 
 import assert from "node:assert/strict";
 import { once } from "node:events";
@@ -58,7 +58,7 @@ test("a redirect to a blocked host is never followed", async () => {
   assert.deepEqual(events().slice(0, 3), ["allowed GET 127.0.0.1", "allowed GET 127.0.0.1", "blocked GET 127.0.0.2"]);
 });
 
-test("an allowed redirect goes as it does without the shim", async () => {
+test("an allowed redirect behaves as it does without the shim", async () => {
   const headers = { authorization: "Bearer 1", cookie: "a=1", "content-type": "text/x", "x-own": "1" };
   const outcome = async (send, url, init) => {
     received.length = 0;
@@ -75,7 +75,7 @@ test("an allowed redirect goes as it does without the shim", async () => {
   }
 });
 
-test("redirects that fetch refuses are still refused", async () => {
+test("redirects that fetch rejects are still rejected", async () => {
   const stream = { method: "POST", body: new Blob(["x"]).stream(), duplex: "half" };
   await assert.rejects(fetch(via(307, "/end"), stream), TypeError);
   await assert.rejects(fetch(via(302, "data:,x")), TypeError);
@@ -105,7 +105,7 @@ test("a URL that changes when it is read again is read once", async () => {
   assert.deepEqual(received.map(({ address }) => address), ["127.0.0.1"]);
 });
 
-test("an update holds at once, and a bad one changes nothing", async () => {
+test("an update applies immediately, and an invalid one changes nothing", async () => {
   const pending = fetch(via(302, "/end"));
   shim.updateAllowList(["127.0.0.2"]);
   assert.equal((await pending).status, 403);
@@ -114,7 +114,7 @@ test("an update holds at once, and a bad one changes nothing", async () => {
   assert.deepEqual([(await fetch(allowed)).status, (await fetch(blocked)).status], [403, 200]);
 });
 
-test("uninstall puts fetch back, in any order", async () => {
+test("uninstall restores fetch, in any order", async () => {
   const [kept, second] = [fetch, install()];
   shim.uninstall();
   assert.deepEqual([(await fetch(blocked)).status, (await kept(blocked)).status], [403, 200]);
@@ -139,7 +139,7 @@ test("a listener that throws or fetches changes no verdict", async () => {
   assert.equal((await Promise.all(reports)).length, 2);
 });
 
-test("data URLs pass unaudited, other schemes do not, and bad options are refused", async () => {
+test("data URLs pass unaudited, other schemes do not, and bad options are rejected", async () => {
   assert.deepEqual([await (await fetch("data:,x")).text(), audited], ["x", []]);
   assert.equal((await fetch("file:///nothing")).status, 403);
   for (const options of [{ onaudit() {} }, { onAudit: 1 }, { hiddenRedirects: true }]) {

@@ -1,5 +1,5 @@
-// Runs in Chromium, on https://allowed.test. It tries each way out, and reports what came of each.
-// The query says what is in force: `shim`, `follow` for a shim that lets the browser follow redirects, or neither.
+// Runs in Chromium, on https://allowed.test. It tries each way of sending a request, and reports each outcome. The
+// query string selects the setup: `shim`, `follow` (a shim that lets the browser follow redirects), or no shim.
 
 import { install } from "/egress-shim.mjs";
 
@@ -38,8 +38,8 @@ async function events(url) {
   return await first(source, "message", "error").finally(() => source.close());
 }
 
-/** Each is tried with an allowed host and with a blocked one. */
-const WAYS = {
+/** Each of these is tried with an allowed host and with a blocked one. */
+const WRAPPED_APIS = {
   text: (host) => get(`https://${host}/try/text`),
   request: (host) => get(new Request(`https://${host}/try/request`, { method: "POST", body: "x" })),
   url: (host) => get(new URL(`https://${host}/try/url`)),
@@ -59,8 +59,8 @@ const WAYS = {
   beacon: (host) => navigator.sendBeacon(`https://${host}/try/beacon`, "x"),
 };
 
-/** Each has an allowed form and a blocked one. */
-const PAIRS = {
+/** Each entry is an allowed URL and a blocked one. */
+const URL_PAIRS = {
   unicode: ["https://bücher.shop.test/try/unicode", "https://bücher.test/try/unicode"],
   hex: ["https://0xc6336407/try/hex", "https://0xcb007142/try/hex"],
   port: ["https://a.shop.test:8443/try/port", "https://other.test:8443/try/port"],
@@ -68,8 +68,8 @@ const PAIRS = {
   relative: ["/try/relative", "/\\blocked.test/try/relative"],
 };
 
-/** What a shim cannot stop. */
-const BEYOND = {
+/** The shim cannot block these requests. */
+const BYPASSES = {
   "redirect-xhr": (host) => xhr(via("redirect-xhr", `https://${host}`)),
   "redirect-sync": (host) => synchronous(via("redirect-sync", `https://${host}`)),
   image: (host) => first(Object.assign(new Image(), { src: `https://${host}/try/image` }), "load", "error"),
@@ -89,10 +89,10 @@ async function outcome(attempt) {
   }
 }
 
-for (const [name, way] of Object.entries({ ...WAYS, ...BEYOND })) {
+for (const [name, way] of Object.entries({ ...WRAPPED_APIS, ...BYPASSES })) {
   outcomes[name] = `${await outcome(() => way("other.test"))} ${await outcome(() => way("blocked.test"))}`;
 }
-for (const [name, [allowed, blocked]] of Object.entries(PAIRS)) {
+for (const [name, [allowed, blocked]] of Object.entries(URL_PAIRS)) {
   outcomes[name] = `${await outcome(() => get(allowed))} ${await outcome(() => get(blocked))}`;
 }
 

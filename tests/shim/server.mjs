@@ -1,4 +1,4 @@
-// The lab's web server for Chromium. It serves the page, and notes every request under /try/ in the file `received`.
+// Serves the test page to Chromium, and records every request under /try/ in the file `received`.
 
 import { createHash } from "node:crypto";
 import fs from "node:fs";
@@ -18,7 +18,7 @@ async function handle(request, response) {
   const send = (type, body, headers) => response.writeHead(200, { "content-type": type, ...headers }).end(body);
   response.setHeader("access-control-allow-origin", "*");
   if (pathname === "/") {
-    // The image keeps the page loading, and so Chromium running, until the report has come.
+    // The image keeps the page loading, and therefore Chromium running, until the report has arrived.
     const csp = fs.existsSync("csp") ? { "content-security-policy": fs.readFileSync("csp", "utf8").trim() } : {};
     send("text/html", '<script type="module" src="/page.mjs"></script><img src="/hold">', csp);
   } else if (pathname === "/page.mjs" || pathname === "/egress-shim.mjs") {

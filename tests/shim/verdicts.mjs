@@ -1,9 +1,9 @@
-// Reads cases from standard input, and prints for each which of its requests the shim lets through, as 1 and 0.
+// Reads test cases from standard input. For each case it prints one digit per request: 1 if the shim allows it, else 0.
 
 import fs from "node:fs";
 import { pathToFileURL } from "node:url";
 
-// Stands in for the network, so that nothing is sent.
+// This fake replaces the network, so that nothing is sent.
 let sent = 0;
 globalThis.fetch = () => {
   sent++;

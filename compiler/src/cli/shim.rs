@@ -8,7 +8,7 @@ use egress_policy::{Code, Diagnostics, Layout, lint};
 use super::Outcome;
 use super::options::Strictness;
 use crate::load::{self, Defaults};
-use crate::shim::{View, csp, module};
+use crate::shim::{BrowserView, csp, module};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,7 +56,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     lint(&evaluator, diagnostics);
     diagnostics.retain_warnings(|warning| ![Code::WithinOverlap, Code::UnreachablePods].contains(&warning.code));
 
-    let view = View::new(&evaluator);
+    let view = BrowserView::new(&evaluator);
     view.report(diagnostics);
     let text = match arguments.output {
         Format::Module => diagnostics.take(module::text(&view, &profile.sets)),

@@ -1,61 +1,68 @@
-//! The policy as the module's data. `js/decide.mjs` and `js/lists.mjs` declare its types.
+//! Converts a policy to the data of the generated module. `js/decide.mjs` and `js/lists.mjs` declare the data's types.
 
 use std::net::{IpAddr, Ipv4Addr};
 
 use egress_policy::{
-    Action, AddressSet, DomainPattern, PathPattern, PortSet, Region, RequestMatch, Rule, RuleId, Sets, address,
+    Action, AddressSet, DomainPattern, PathPattern, PortSet, Region, RequestMatch, Rule, RuleId, RuleMeaning, Sets,
+    address,
 };
 use serde_json::{Value, json};
 
-use super::view::{View, own_machine, tcp};
+use super::view::{BrowserView, local_ipv6_addresses, tcp};
 
-pub fn rules(view: &View) -> Value {
+pub fn rules(view: &BrowserView) -> Value {
     let evaluator = view.evaluator;
     json!({
         "defaultAction": if evaluator.default_verdict().passes() { "allow" } else { "deny" },
-        "names": evaluator.rules().filter_map(|(id, rule)| name_rule(view, id, rule)).collect::<Value>(),
-        "openPorts": ports(&view.name_ports(evaluator.allowed())),
-        "closedPorts": ports(&view.name_ports(evaluator.closed())),
+        "names": evaluator.rules().filter_map(|(id, rule)| domain_rule(view, id, rule)).collect::<Value>(),
+        "openPorts": ports(&view.domain_ports(evaluator.allowed())),
+        "closedPorts": ports(&view.domain_ports(evaluator.closed())),
         "openAddresses": region(&view.open_addresses()),
     })
 }
 
-/// What holds for a list that replaces the rules. `bare` is the policy without its own.
-pub fn list_context(bare: &View, sets: &Sets) -> Value {
-    let (evaluator, compiled) = (bare.evaluator, bare.evaluator.compiled());
+/// Returns the settings that still apply after `updateAllowList` replaces the rules. `without_rules` is the policy with
+/// only its tier's rules.
+pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
+    let (evaluator, compiled) = (without_rules.evaluator, without_rules.evaluator.compiled());
     let apex = compiled.policy.wildcard_apex;
     let sets = sets.iter().map(|(name, set)| {
-        (format!("@{name}"), set.members.iter().map(|it| names(&it.pattern, &it.ports, apex)).collect::<Value>())
+        (
+            format!("@{name}"),
+            set.members.iter().map(|member| domain_entry(&member.pattern, &member.ports, apex)).collect::<Value>(),
+        )
     });
     json!({
         "wildcardApex": apex,
-        "closedPorts": ports(&bare.name_ports(evaluator.closed())),
+        "closedPorts": ports(&without_rules.domain_ports(evaluator.closed())),
         "closedAddresses": region(evaluator.denied()),
-        "protectedRanges": compiled.facts.protected().chain(&own_machine()).map(address::show).collect::<Value>(),
+        "protectedRanges": compiled.facts.protected().chain(&local_ipv6_addresses()).map(address::show).collect::<Value>(),
         "sets": sets.collect::<Value>(),
     })
 }
 
-fn name_rule(view: &View, id: RuleId, rule: &Rule) -> Option<Value> {
-    let names = names(rule.pattern()?, &rule.ports, view.evaluator.compiled().policy.wildcard_apex);
-    let mut entries = serde_json::Map::from_iter([("action".to_owned(), json!(rule.action.as_str()))]);
-    entries.extend(names.as_object()?.clone());
-    if !rule.http.is_empty() {
-        entries.insert("http".to_owned(), rule.http.iter().map(request_match).collect());
+fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {
+    // A browser always sees the host of a URL, so `inspect` makes no difference here.
+    let RuleMeaning { action, target: _, ports, inspect: _, http } = rule.meaning();
+    let domains = domain_entry(rule.pattern()?, ports, view.evaluator.compiled().policy.wildcard_apex);
+    let mut entries = serde_json::Map::from_iter([("action".to_owned(), json!(action.as_str()))]);
+    entries.extend(domains.as_object()?.clone());
+    if !http.is_empty() {
+        entries.insert("http".to_owned(), http.iter().map(request_match).collect());
     }
-    if rule.action == Action::Allow && view.is_confined(id, rule) {
+    if action == Action::Allow && view.is_restricted_by_within(id, rule) {
         entries.insert("within".to_owned(), json!(true));
     }
     Some(entries.into())
 }
 
-fn names(pattern: &DomainPattern, on: &PortSet, apex: bool) -> Value {
+fn domain_entry(pattern: &DomainPattern, on_ports: &PortSet, apex: bool) -> Value {
     let covers = match (pattern.wildcard, apex) {
         (false, _) => "name",
         (true, false) => "subdomains",
         (true, true) => "both",
     };
-    json!({"name": pattern.base.as_str(), "covers": covers, "ports": ports(on)})
+    json!({"name": pattern.base.as_str(), "covers": covers, "ports": ports(on_ports)})
 }
 
 fn request_match(requests: &RequestMatch) -> Value {
@@ -74,13 +81,13 @@ fn ports(ports: &PortSet) -> Value {
 }
 
 fn region(region: &Region) -> Value {
-    let groups = Region::group(region.by_ports().into_iter().map(|(on, addresses)| (addresses, tcp(&on))));
-    groups.iter().map(|(on, addresses)| json!({"ranges": ranges(addresses), "ports": ports(on)})).collect()
+    let groups = Region::group(region.by_ports().into_iter().map(|(on_ports, addresses)| (addresses, tcp(&on_ports))));
+    groups.iter().map(|(on_ports, addresses)| json!({"ranges": ranges(addresses), "ports": ports(on_ports)})).collect()
 }
 
-/// Each as a CIDR if it is one, else as `first-last`.
+/// Writes each range as a CIDR if it is one, and otherwise as `first-last`.
 fn ranges(addresses: &AddressSet) -> Value {
-    // The module judges these as IPv4 addresses.
+    // The module treats IPv4-mapped addresses as IPv4 addresses, so it needs no entry for them.
     let mapped = [Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST].map(|end| IpAddr::V6(end.to_ipv6_mapped()));
     let addresses = addresses.subtract(&AddressSet::from_ranges([mapped.into()]));
     let text = |&(first, last)| match AddressSet::from_ranges([(first, last)]).networks().as_slice() {

@@ -1,4 +1,5 @@
-//! For a browser, which has no socket to filter: an ES module that wraps `fetch`, and a Content-Security-Policy.
+//! Generates egress controls for a browser, where there is no firewall: an ES module that wraps `fetch` and the other
+//! network APIs (the shim), and a Content-Security-Policy.
 
 pub mod csp;
 mod data;
@@ -6,4 +7,4 @@ mod literal;
 pub mod module;
 mod view;
 
-pub use view::View;
+pub use view::BrowserView;

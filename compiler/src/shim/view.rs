@@ -1,4 +1,4 @@
-//! What the evaluator decides for a client that sees URLs, and never the address behind a name.
+//! Describes what a policy allows for a browser, which sees URLs but never the IP address that a domain resolves to.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -10,25 +10,26 @@ use ipnet::IpNet;
 
 use crate::review::simulator::Simulator;
 
-/// `::` and `::1`. Like `127.0.0.0/8` they lead to the user's own machine, but a profile may leave them unprotected.
-pub fn own_machine() -> [IpNet; 2] {
+/// Returns `::` and `::1`. Like `127.0.0.0/8` they reach the user's own machine, but a profile may leave them
+/// unprotected.
+pub fn local_ipv6_addresses() -> [IpNet; 2] {
     [Ipv6Addr::UNSPECIFIED, Ipv6Addr::LOCALHOST].map(|address| IpAddr::V6(address).into())
 }
 
-/// The part of a set that a URL can name.
+/// Returns the TCP ports of a set, which are the only ones that a URL can refer to.
 pub fn tcp(ports: &PortSet) -> PortSet {
     ports.intersect(&PortSet::from_ranges([(Port::tcp(1), Port::tcp(u16::MAX))]))
 }
 
-pub struct View<'a> {
+pub struct BrowserView<'a> {
     pub evaluator: &'a Evaluator,
-    /// Where every name is taken to point, as in `explain`: a public address that no rule singles out.
+    /// The address that every domain is assumed to resolve to, as in `explain`: a public one that no IP rule mentions.
     assumed_public_address: IpAddr,
-    /// The public addresses of its family.
+    /// All public addresses of that address's IP family.
     public: AddressSet,
 }
 
-impl<'a> View<'a> {
+impl<'a> BrowserView<'a> {
     pub fn new(evaluator: &'a Evaluator) -> Self {
         let assumed_public_address = Simulator::new(evaluator).assumed_public_address();
         let facts = &evaluator.compiled().facts;
@@ -37,54 +38,61 @@ impl<'a> View<'a> {
         Self { evaluator, assumed_public_address, public: evaluator.public().intersect(&facts.matched_by(family)) }
     }
 
-    /// The ports of `region` that hold for a name, wherever it points.
-    pub fn name_ports(&self, region: &Region) -> PortSet {
+    /// Returns the ports that `region` contains for any domain, whatever public address it resolves to.
+    pub fn domain_ports(&self, region: &Region) -> PortSet {
         region.ports_at(self.assumed_public_address).map(tcp).unwrap_or_default()
     }
 
-    /// Whether a name rule is only for some public addresses, or for others.
-    pub fn is_confined(&self, id: RuleId, rule: &Rule) -> bool {
+    /// Whether a domain rule's `within` excludes some public addresses. A browser cannot check such a rule.
+    pub fn is_restricted_by_within(&self, id: RuleId, rule: &Rule) -> bool {
         let has_within = matches!(&rule.target, Target::Name { within, .. } if !within.is_empty());
         has_within && !self.evaluator.addresses(id).covers(&self.public)
     }
 
-    /// What a URL with an address may reach. Loopback is not the workload's own here, so it needs a rule.
+    /// Returns what a URL with an IP address may reach. In a browser, loopback is the user's machine, so it needs a
+    /// rule.
     pub fn open_addresses(&self) -> Region {
-        let is_named = |own: &IpNet| {
-            let names_it =
+        let has_own_rule = |own: &IpNet| {
+            let targets_it =
                 |rule: &Rule| matches!(rule.target, Target::Addresses { network, .. } if network == Some(*own));
-            self.evaluator.rules().any(|(_, rule)| rule.action == Action::Allow && names_it(rule))
+            self.evaluator.rules().any(|(_, rule)| rule.action == Action::Allow && targets_it(rule))
         };
-        let unnamed = AddressSet::from_networks(own_machine().iter().filter(|own| !is_named(own)));
-        self.evaluator.open().union(&self.evaluator.audited()).subtract(&Region::new(&unnamed, &PortSet::all()))
+        let without_own_rule =
+            AddressSet::from_networks(local_ipv6_addresses().iter().filter(|own| !has_own_rule(own)));
+        self.evaluator
+            .open()
+            .union(&self.evaluator.audited())
+            .subtract(&Region::new(&without_own_rule, &PortSet::all()))
     }
 
-    /// Refuses credentials, and warns of each rule that needs to see more than a URL.
+    /// Reports an error for each credential, and a warning for each rule that cannot be enforced from URLs alone.
     pub fn report(&self, diagnostics: &mut Diagnostics) {
         let evaluator = self.evaluator;
         for credential in &evaluator.compiled().policy.credentials {
-            let message = format!("a browser cannot keep the credential `{}` from the code in it", credential.name);
+            let message =
+                format!("a browser cannot hide the credential `{}` from the code that runs in it", credential.name);
             let help = "remove `credentials`, and send those requests through a server that adds the secret";
             diagnostics.push(Diagnostic::error(Code::Unsupported, message).at(&credential.location, "").help(help));
         }
-        let allows_names = evaluator.default_verdict().passes() || evaluator.live_name_allows().next().is_some();
-        let closed = self.name_ports(evaluator.closed());
+        let allows_domains = evaluator.default_verdict().passes() || evaluator.live_name_allows().next().is_some();
+        let closed = self.domain_ports(evaluator.closed());
         for (id, rule) in evaluator.rules() {
             let (code, message, help) = match (&rule.target, rule.action) {
                 (Target::Pods(_), _) if !evaluator.is_tier_rule(id) => (
                     Code::UnreachablePods,
-                    "a browser knows no pods, so this rule opens nothing",
-                    "allow the name or address at which the browser reaches them",
+                    "a browser cannot identify pods, so this rule allows nothing",
+                    "allow the domain or IP address at which the browser reaches them",
                 ),
-                (Target::Name { .. }, _) if self.is_confined(id, rule) => (
+                (Target::Name { .. }, _) if self.is_restricted_by_within(id, rule) => (
                     Code::UnseenAddress,
-                    "a browser hides where a name points, so this rule opens nothing",
-                    "remove `within` to allow the name wherever it points",
+                    "a browser does not reveal the IP address that a domain resolves to, so this rule allows nothing",
+                    "remove `within` to allow the domain at any public address",
                 ),
-                (Target::Addresses { .. }, Action::Deny) if allows_names && !closed.covers(&tcp(&rule.ports)) => (
+                (Target::Addresses { .. }, Action::Deny) if allows_domains && !closed.covers(&tcp(&rule.ports)) => (
                     Code::UnseenAddress,
-                    "a browser hides where a name points, so this deny holds only for URLs that spell the address",
-                    "deny the names that point there too",
+                    "a browser does not reveal the IP address that a domain resolves to, so this deny rule \
+                         applies only to URLs that contain the address",
+                    "also deny the domains that resolve to it",
                 ),
                 _ => continue,
             };

@@ -1,9 +1,9 @@
-// Addresses and ports, as ranges of numbers.
+// Represents IP addresses and ports as ranges of numbers.
 
 /** @typedef {[first: number, last: number][]} Ports TCP ports. */
 /** @typedef {[first: bigint, last: bigint]} Span */
 
-/** Added to an IPv6 address, so that no span holds both families. */
+/** This offset is added to every IPv6 address, so that no span contains addresses of both families. */
 const IPV6 = 1n << 128n;
 
 /** @type {Ports} */
@@ -16,9 +16,9 @@ export const hasPort = (ports, port) => ports.some(([first, last]) => first <= p
 export const hasAddress = (spans, address) => spans.some(([first, last]) => first <= address && address <= last);
 
 /**
- * The number of an address in the spelling that URLs give it. An IPv4-mapped address is its IPv4 address.
+ * Converts an IP address, normalized as in a URL, to a number. An IPv4-mapped address counts as its IPv4 address.
  * @param {string} host
- * @returns {bigint | undefined} Nothing for a name.
+ * @returns {bigint | undefined} The result is undefined for a domain name.
  */
 export function addressOf(host) {
   if (/^\d+\.\d+\.\d+\.\d+$/.test(host)) return host.split(".").reduce((sum, part) => (sum << 8n) + BigInt(part), 0n);
@@ -30,19 +30,19 @@ export function addressOf(host) {
 }
 
 /**
- * Reads an address, a CIDR or `first-last`.
+ * Parses an IP address, a CIDR or `first-last`.
  * @param {string} text
  * @returns {Span}
  */
 export function spanOf(text) {
   const [ends = "", prefix] = text.split("/");
   const [first, last = first] = ends.split("-").map(addressOf);
-  if (first === undefined || last === undefined) throw new TypeError("it is not an address");
+  if (first === undefined || last === undefined) throw new TypeError("it is not an IP address");
   if (prefix === undefined) return [first, last];
-  const free = (ends.includes(":") ? 128 : 32) - Number(prefix);
-  if (!/^(0|[1-9]\d*)$/.test(prefix) || free < 0 || (first < IPV6 && free > 32)) {
+  const hostBits = (ends.includes(":") ? 128 : 32) - Number(prefix);
+  if (!/^(0|[1-9]\d*)$/.test(prefix) || hostBits < 0 || (first < IPV6 && hostBits > 32)) {
     throw new TypeError("it has a bad prefix length");
   }
-  const mask = (1n << BigInt(free)) - 1n;
+  const mask = (1n << BigInt(hostBits)) - 1n;
   return [first & ~mask, first | mask];
 }

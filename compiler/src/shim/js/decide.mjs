@@ -1,4 +1,4 @@
-// The verdict on one request.
+// Decides whether the policy allows one request.
 
 import { addressOf, hasAddress, hasPort, spanOf } from "./addresses.mjs";
 import { indexNames, isName } from "./names.mjs";
@@ -11,10 +11,10 @@ import { admits, denies } from "./requests.mjs";
 
 /**
  * @typedef {object} Rules
- * @property {"allow" | "deny"} defaultAction For names. For addresses it is already in `openAddresses`.
- * @property {NameRule[]} names In order.
- * @property {Ports} openPorts What address rules open wherever a name points.
- * @property {Ports} closedPorts What is closed wherever a name points.
+ * @property {"allow" | "deny"} defaultAction The default for domains. For IP addresses it is in `openAddresses`.
+ * @property {NameRule[]} names The domain rules, in the order in which they are evaluated.
+ * @property {Ports} openPorts The ports that IP rules allow, whatever address a domain resolves to.
+ * @property {Ports} closedPorts The ports that are blocked, whatever address a domain resolves to.
  * @property {AddressRule[]} openAddresses
  * @property {AddressRule[]} [closedAddresses]
  */
@@ -22,9 +22,9 @@ import { admits, denies } from "./requests.mjs";
 /** @typedef {{ url: URL, method: string, headers?: Headers }} Attempt */
 
 const SCHEME_PORTS = new Map([["http:", 80], ["ws:", 80], ["https:", 443], ["wss:", 443]]);
-/** Many servers go by one of these rather than by the request's own method. */
+/** Many servers use the method in one of these headers instead of the request's own method. */
 const METHOD_OVERRIDES = ["x-http-method-override", "x-http-method", "x-method-override"];
-/** And some by one of these rather than by its path. */
+/** Some servers use the path in one of these headers instead of the request's own path. */
 const PATH_OVERRIDES = ["x-original-url", "x-rewrite-url"];
 
 /** @type {(url: URL) => string} */
@@ -32,26 +32,35 @@ export const hostOf = (url) => url.hostname.replace(/^\[|\]$|\.$/g, "");
 
 /** @type {(rules: AddressRule[]) => (address: bigint, port: number) => boolean} */
 function indexAddresses(rules) {
-  const parsed = rules.map((it) => ({ ...it, ranges: it.ranges.map(spanOf), except: it.except?.map(spanOf) ?? [] }));
+  const parse = (/** @type {string[]} */ ranges = []) => ranges.map(spanOf);
+  const parsed = rules.map(({ ranges, except, ports }) => ({ ranges: parse(ranges), except: parse(except), ports }));
   return (address, port) =>
-    parsed.some((it) => hasPort(it.ports, port) && hasAddress(it.ranges, address) && !hasAddress(it.except, address));
+    parsed.some(({ ranges, except, ports }) =>
+      hasPort(ports, port) && hasAddress(ranges, address) && !hasAddress(except, address)
+    );
 }
 
-/** @type {(names: string[], headers?: Headers) => string[]} Servers that pass headers on as CGI does read `_` as `-`. */
+/**
+ * Returns the values of the named headers. `_` counts as `-`, because CGI-style servers do not distinguish them.
+ * @type {(names: string[], headers?: Headers) => string[]}
+ */
 const valuesOf = (names, headers) =>
   [...headers ?? []].filter(([name]) => names.includes(name.replaceAll("_", "-"))).map(([, value]) => value);
 
-/** @type {(inPlay: NameRule[], byDefault: boolean, attempt: Attempt) => boolean} Each reading must pass. */
-function allowsRequest(inPlay, byDefault, { url, method, headers }) {
+/**
+ * A request is allowed only if every method and path that a server could take it for is allowed.
+ * @type {(rules: NameRule[], byDefault: boolean, attempt: Attempt) => boolean}
+ */
+function allowsRequest(rules, byDefault, { url, method, headers }) {
   if (valuesOf(PATH_OVERRIDES, headers).length > 0) return false;
   const overrides = valuesOf(METHOD_OVERRIDES, headers).flatMap((value) => value.split(","));
   const methods = [method, ...overrides.map((override) => override.trim().toUpperCase())];
-  const readsPaths = inPlay.some(({ http }) => http?.some((match) => match.paths || match.notPaths));
+  const readsPaths = rules.some(({ http }) => http?.some((match) => match.paths || match.notPaths));
   const readings = readingsOf(readsPaths ? url.pathname : "/");
   if (!readings) return false;
   return readings.every((reading) =>
     methods.every((method) => {
-      const first = inPlay.find(({ action, http }) =>
+      const first = rules.find(({ action, http }) =>
         !http || http.some((match) => (action === "allow" ? admits : denies)(match, method, reading))
       );
       return first ? first.action === "allow" : byDefault;
@@ -61,14 +70,14 @@ function allowsRequest(inPlay, byDefault, { url, method, headers }) {
 
 /** @type {(rules: Rules, matching: NameRule[], port: number, attempt: Attempt) => boolean} */
 function allowsName(rules, matching, port, attempt) {
-  // A browser sends these names to the user's own machine, which is no public address.
+  // A browser resolves these names to the user's own machine, which is not a public address.
   const isLocal = /(^|\.)localhost$/.test(hostOf(attempt.url));
   const byDefault = rules.defaultAction === "allow" && !isLocal;
   const isOpen = hasPort(rules.openPorts, port) && !isLocal;
 
-  const end = matching.findIndex(({ action, http }) => action === "deny" && !http);
-  const allows = (end < 0 ? matching : matching.slice(0, end)).filter(({ action }) => action === "allow");
-  const resolves = allows.length > 0 || (end < 0 && byDefault);
+  const firstDeny = matching.findIndex(({ action, http }) => action === "deny" && !http);
+  const allows = (firstDeny < 0 ? matching : matching.slice(0, firstDeny)).filter(({ action }) => action === "allow");
+  const resolves = allows.length > 0 || (firstDeny < 0 && byDefault);
   const reaching = allows.filter(({ ports, within }) => hasPort(ports, port) && (isOpen || !within));
   if (!resolves || hasPort(rules.closedPorts, port) || !(isOpen || byDefault || reaching.length > 0)) return false;
 
@@ -79,7 +88,7 @@ function allowsName(rules, matching, port, attempt) {
 
 /**
  * @param {Rules} rules
- * @returns {(attempt: Attempt) => boolean} Whether a request may go out.
+ * @returns {(attempt: Attempt) => boolean} A function that tells whether a request is allowed.
  */
 export function deciderFor(rules) {
   const matching = indexNames(rules.names);

@@ -1,9 +1,9 @@
-// Types of the module that `egress-compile shim` prints. Keep them beside it, under its name: egress-shim.d.mts.
+// Types for the module that `egress-compile shim` prints. Save them next to it with the same name: egress-shim.d.mts.
 
-/** One request that the shim judged. It holds no path, query or header. */
+/** One request that the shim evaluated. It contains no path, query or header. */
 export interface AuditEntry {
   event: "webcontainer_egress_allowed" | "webcontainer_egress_blocked";
-  /** A name in lower-case ASCII with no final dot, or an address with no brackets. */
+  /** A domain name in lower-case ASCII without a final dot, or an IP address without brackets. */
   host: string;
   method: string;
   /** Milliseconds since 1970. */
@@ -11,22 +11,22 @@ export interface AuditEntry {
 }
 
 export interface Options {
-  /** Called for each request and each redirect. An error that it throws is logged, and changes no verdict. */
+  /** Called for each request and each redirect. If it throws, the error is logged and the verdict is unchanged. */
   onAudit?: (entry: AuditEntry) => void;
   /**
-   * What `fetch` does with a redirect whose target a browser hides. The default, "block", answers 403.
-   * With "follow" only the last URL is checked, after it was asked: use it under a Content-Security-Policy.
+   * What `fetch` does with a redirect whose target the browser hides. The default, "block", responds with 403.
+   * With "follow", only the final URL is checked, after it has been requested. Use it with a Content-Security-Policy.
    */
   hiddenRedirects?: "block" | "follow";
 }
 
 export interface Shim {
   /**
-   * Replaces the rules with these entries, such as "pypi.org", "*.a.com:443" or "@npm", and blocks all else.
-   * A bad entry throws a TypeError, and the rules stay as they were.
+   * Replaces the rules with these entries, such as "pypi.org", "*.a.com:443" or "@npm", and blocks everything else.
+   * An invalid entry throws a TypeError, and the rules are left unchanged.
    */
   updateAllowList(entries: readonly string[]): void;
-  /** Puts back what `install` wrapped. */
+  /** Restores the APIs that `install` wrapped. */
   uninstall(): void;
 }
 

@@ -1,4 +1,4 @@
-// The wrapper of fetch, which follows redirects itself so that it can judge each one.
+// Wraps fetch. The wrapper follows redirects itself, so that it can check the target of each one.
 
 import { REFUSAL, resolveUrl } from "./guard.mjs";
 /** @import { Attempt } from "./decide.mjs" */
@@ -6,8 +6,8 @@ import { REFUSAL, resolveUrl } from "./guard.mjs";
 /** @import { Guard } from "./guard.mjs" */
 
 /**
- * What a copy of a request loses under Node: its own option `dispatcher`, and the signal once the copy is collected.
- * @typedef {Pick<RequestInit, "body" | "signal"> & { dispatcher?: unknown }} Given
+ * The options that a copy of a request loses under Node: `dispatcher`, and the signal once the copy is collected.
+ * @typedef {Pick<RequestInit, "body" | "signal"> & { dispatcher?: unknown }} CallerOptions
  */
 
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -23,17 +23,17 @@ const refusal = (reason) =>
 const attemptOf = ({ url, method, headers }) => ({ url: new URL(url), method, headers });
 
 /**
- * The request that a redirect asks for, by the Fetch standard's "HTTP-redirect fetch".
+ * Builds the request that follows a redirect, as specified by "HTTP-redirect fetch" in the Fetch standard.
  * @param {Request} request
  * @param {Response} response
- * @param {Request | undefined} spare A copy whose body is unread, unless that was a stream.
+ * @param {Request | undefined} spare A copy with an unread body, or undefined if the body was a stream.
  */
 async function redirected(request, response, spare) {
-  // A header is read as one character for each byte, and a Location is UTF-8.
+  // Header values have one character for each byte, but a Location is UTF-8, so its bytes are percent-encoded.
   const escape = (/** @type {string} */ byte) => `%${byte.charCodeAt(0).toString(16)}`;
   const url = new URL(response.headers.get("location")?.replace(/[\x80-\xff]/g, escape) ?? "", request.url);
-  if (!["http:", "https:"].includes(url.protocol)) throw new TypeError("a redirect leads to a URL that is not HTTP");
-  if (!spare && response.status !== 303) throw new TypeError("a redirect asks again for a body that was a stream");
+  if (!["http:", "https:"].includes(url.protocol)) throw new TypeError("the target of a redirect is not HTTP");
+  if (!spare && response.status !== 303) throw new TypeError("a redirect cannot resend a body that was a stream");
   const becomesGet = response.status === 303
     ? !["GET", "HEAD"].includes(request.method)
     : response.status < 303 && request.method === "POST";
@@ -50,29 +50,29 @@ async function redirected(request, response, spare) {
 export function guardedFetch(original, guard, { hiddenRedirects }) {
   const isBrowser = "document" in globalThis || "importScripts" in globalThis;
 
-  /** The browser follows. Only where it ended can be judged, and only if the response is not opaque. */
-  async function followUnseen(/** @type {Request} */ request) {
+  /** Lets the browser follow redirects. Only the final URL can be checked, and only if the response is not opaque. */
+  async function followInBrowser(/** @type {Request} */ request) {
     const response = await original(request);
     if (!response.redirected || guard.passes({ ...attemptOf(request), url: new URL(response.url) })) return response;
     await response.body?.cancel();
     return refusal("policy");
   }
 
-  /** @type {(request: Request, redirect: RequestRedirect, given: Given) => Promise<Response>} */
+  /** @type {(request: Request, redirect: RequestRedirect, callerOptions: CallerOptions) => Promise<Response>} */
   function send(request, redirect, { dispatcher, signal }) {
-    // Any option resets the referrer, so that is given again.
+    // Passing any option resets the referrer, so it is passed again.
     const { referrer, referrerPolicy } = request;
     const options = { redirect, referrer, referrerPolicy, dispatcher, signal };
     return original(request, options);
   }
 
-  /** @type {(request: Request, given: Given) => Promise<Response>} */
-  async function followEach(request, given) {
-    const { body } = given;
+  /** @type {(request: Request, callerOptions: CallerOptions) => Promise<Response>} */
+  async function followEach(request, callerOptions) {
+    const { body } = callerOptions;
     const isStream = body instanceof ReadableStream || Symbol.asyncIterator in Object(body);
     for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
       const spare = isStream && hops === 0 ? undefined : request.clone();
-      const response = await send(request, "manual", given);
+      const response = await send(request, "manual", callerOptions);
       if (response.type === "opaqueredirect") {
         guard.audit("blocked", attemptOf(request));
         return refusal("hidden-redirect");
@@ -89,24 +89,26 @@ export function guardedFetch(original, guard, { hiddenRedirects }) {
 
   return async function fetch(input, init) {
     if (!guard.isOn) return await original(input, init);
-    // The arguments are read once, into a request of our own: what is judged is what is sent.
+    // The arguments are read only once, into a new request, so that the request that is checked is the one that is
+    // sent.
     let request;
     try {
       request = new Request(input, init);
     } catch (error) {
-      // No platform fetches `user@host`. For a blocked host it is still an attempt to report.
+      // No platform fetches a URL with `user@host`, but an attempt to reach a blocked host must still be reported.
       const url = /^[^/]*\/\/[^/]*@/.test(String(input)) ? resolveUrl(String(input)) : undefined;
       if (url && !guard.passes({ url, method: init?.method ?? "GET" })) return refusal("policy");
       throw error;
     }
     if (!guard.passes(attemptOf(request))) return refusal("policy");
     const { body, dispatcher, signal = input instanceof Request ? input.signal : undefined } = Object(init);
-    const given = { body, dispatcher, signal };
+    const callerOptions = { body, dispatcher, signal };
     if (request.redirect !== "follow") {
-      return await (isBrowser ? original(request) : send(request, request.redirect, given));
+      return await (isBrowser ? original(request) : send(request, request.redirect, callerOptions));
     }
-    // A browser makes a no-cors request only if it may follow redirects itself.
-    if (isBrowser && (hiddenRedirects === "follow" || request.mode === "no-cors")) return await followUnseen(request);
-    return await followEach(request, given);
+    // A browser sends a no-cors request only if it may follow the redirects itself.
+    const browserFollows = isBrowser && (hiddenRedirects === "follow" || request.mode === "no-cors");
+    if (browserFollows) return await followInBrowser(request);
+    return await followEach(request, callerOptions);
   };
 }

@@ -1,4 +1,4 @@
-// The rules in force, the audit entries, and the connections that an update must cut.
+// Stores the active rules, reports audit entries, and closes the connections that an update no longer allows.
 
 import { deciderFor, hostOf } from "./decide.mjs";
 /** @import { Attempt, Rules } from "./decide.mjs" */
@@ -7,10 +7,13 @@ import { deciderFor, hostOf } from "./decide.mjs";
 /** @typedef {{ close(): void }} Connection */
 
 export const REFUSAL = "Egress blocked by policy";
-/** These name no host, and nothing is sent for them. */
+/** URLs with these schemes have no host, and cause no network traffic. */
 const LOCAL_SCHEMES = ["data:", "blob:", "about:"];
 
-/** @type {(text: string) => URL} Throws as the wrapped APIs do, so that what cannot be judged is never passed on. */
+/**
+ * Throws the same error as the wrapped APIs for an invalid URL, so that an unchecked URL is never passed on.
+ * @type {(text: string) => URL}
+ */
 export function resolveUrl(text) {
   try {
     return new URL(text, globalThis.document?.baseURI ?? globalThis.location?.href);
@@ -20,7 +23,7 @@ export function resolveUrl(text) {
 }
 
 export class Guard {
-  /** False after `uninstall`, for code that kept a wrapper. */
+  /** This is false after `uninstall`, so that a wrapper that other code has kept allows everything. */
   isOn = true;
   #allows;
   #onAudit;
@@ -36,7 +39,7 @@ export class Guard {
     this.#onAudit = onAudit;
   }
 
-  /** Judges a request, and reports the verdict. @param {Attempt} attempt */
+  /** Checks a request, and reports the verdict. @param {Attempt} attempt */
   passes(attempt) {
     if (!this.isOn || LOCAL_SCHEMES.includes(attempt.url.protocol)) return true;
     const isAllowed = this.#allows(attempt);
@@ -44,14 +47,14 @@ export class Guard {
     return isAllowed;
   }
 
-  /** For the APIs that have no response to refuse with. @param {Attempt} attempt */
+  /** Throws if the request is blocked, for the APIs that cannot return a 403. @param {Attempt} attempt */
   require(attempt) {
     if (!this.passes(attempt)) throw new DOMException(REFUSAL, "SecurityError");
   }
 
   /** @param {"allowed" | "blocked"} verdict @param {Attempt} attempt */
   audit(verdict, { url, method }) {
-    // A listener that sends its entry somewhere would otherwise be called for that request, without end.
+    // Without this check, a listener that sends its entry over the network would be called for that request, forever.
     if (this.#isAuditing) return;
     this.#isAuditing = true;
     try {

@@ -1,4 +1,4 @@
-// Puts the wrappers in place, and takes them away.
+// Installs the wrappers, and removes them.
 
 import { guardedFetch } from "./fetch.mjs";
 import { Guard } from "./guard.mjs";
@@ -16,7 +16,7 @@ function checkOptions({ onAudit, hiddenRedirects = "block", ...others }) {
     throw new TypeError("install: onAudit must be a function");
   }
   if (!["block", "follow"].includes(hiddenRedirects)) {
-    throw new TypeError('install: hiddenRedirects is "block" or "follow"');
+    throw new TypeError('install: hiddenRedirects must be "block" or "follow"');
   }
 }
 
@@ -57,7 +57,7 @@ export function installRules(rules, context, options = {}) {
     },
     uninstall() {
       guard.isOn = false;
-      // Where other code has wrapped a wrapper, it stays, and lets everything through.
+      // If other code has wrapped one of our wrappers, ours cannot be removed. It stays and allows everything.
       for (const { owner, key, original, wrapper } of replaced.splice(0)) {
         if (Reflect.get(owner, key) === wrapper) Reflect.set(owner, key, original);
       }

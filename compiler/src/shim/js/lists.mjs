@@ -1,4 +1,4 @@
-// Turns the entries that `updateAllowList` is given into rules.
+// Converts the entries that are passed to `updateAllowList` into rules.
 
 import { EVERY_PORT, spanOf } from "./addresses.mjs";
 import { isName } from "./names.mjs";
@@ -7,15 +7,15 @@ import { isName } from "./names.mjs";
 /** @import { NameRule } from "./names.mjs" */
 
 /**
- * @typedef {object} ListContext What the policy and its profile say of any list.
+ * @typedef {object} ListContext The settings of the policy and its profile that apply to every list.
  * @property {boolean} wildcardApex
  * @property {Ports} closedPorts
- * @property {AddressRule[]} closedAddresses The tier's denies.
+ * @property {AddressRule[]} closedAddresses The deny rules of the tier.
  * @property {string[]} protectedRanges
  * @property {Record<string, Pick<NameRule, "name" | "covers" | "ports">[]>} sets
  */
 
-/** @type {Ports} Port 853, DNS over TLS, opens only where an address entry lists it. */
+/** @type {Ports} The ports of an IP entry without a port. Port 853, DNS over TLS, must be listed explicitly. */
 const UNLISTED_PORTS = [[1, 852], [854, 65535]];
 
 /** @type {(text: string) => Ports} */
@@ -33,15 +33,15 @@ function splitEntry(entry) {
   const [, scheme, rest = ""] = /^(?:(https?|wss?):\/\/)?(.*)$/s.exec(entry) ?? [];
   const authority = scheme ? rest.replace(/\/\*?$/, "") : rest;
   if (authority.includes("://")) throw new TypeError("write an http, https, ws or wss URL, or only the host");
-  if (scheme && /[/@]/.test(authority)) throw new TypeError("a URL here takes no path and no user's name");
-  // A bare IPv6 address matches neither, and has no port.
+  if (scheme && /[/@]/.test(authority)) throw new TypeError("the URL must not have a path or a user name");
+  // An IPv6 address without brackets matches neither pattern, and has no port.
   const parts = /^\[(.*)\](?::(.*))?$/.exec(authority) ?? /^([^:]*):([^:]*)$/.exec(authority);
   const [, host = authority, written] = parts ?? [];
   const port = written ?? (scheme && (["https", "wss"].includes(scheme) ? "443" : "80"));
   return port === undefined || port === "*" ? { host } : { host, ports: portsOf(port) };
 }
 
-/** @type {(host: string) => string} In the spelling that a request's URL would give it. */
+/** @type {(host: string) => string} Normalizes a host as a URL does. Returns "" if it is invalid. */
 function urlHost(host) {
   try {
     return /[/\\?#@%]/.test(host) ? "" : new URL(`http://${host}/`).hostname;
@@ -55,7 +55,7 @@ function addressEntry(host, ports, { protectedRanges }) {
   const [written = "", ...prefix] = host.split("/");
   const address = written.includes(":") ? urlHost(`[${written}]`).slice(1, -1) : urlHost(written);
   if (!address || prefix.length > 1 || (!written.includes(":") && address !== written)) {
-    throw new TypeError("write an address such as 198.51.100.7, or a CIDR");
+    throw new TypeError("write an IP address such as 198.51.100.7, or a CIDR");
   }
   const range = [address, ...prefix].join("/");
   const [first, last] = spanOf(range);
@@ -70,16 +70,19 @@ function addressEntry(host, ports, { protectedRanges }) {
 function nameEntry(host, { wildcardApex }) {
   const base = host.replace(/^\*?\./, "");
   const written = base.replace(/\.$/, "").split(".");
-  // With a letter for each star it must be a name, which also gives the other labels their one spelling.
+  // With each `*` replaced by a letter, the pattern must be a valid domain. Parsing it also normalizes the other
+  // labels.
   const plain = urlHost(base.replaceAll("*", "z")).replace(/\.$/, "");
   const labels = plain.split(".");
   if (!isName(plain) || /(^|\.)\d+$/.test(plain) || labels.length !== written.length) {
     throw new TypeError("it is not a domain name");
   }
-  const isBadStar = (/** @type {string} */ label, /** @type {number} */ place) =>
-    label.includes("*") && (place >= written.length - 2 || label.includes("**") || /[^\w*-]/.test(label));
-  if (written.some(isBadStar)) throw new TypeError("a * stands alone, in an ASCII label before the last two");
-  const name = written.map((label, place) => label.includes("*") ? label : labels[place]).join(".");
+  const isBadWildcard = (/** @type {string} */ label, /** @type {number} */ index) =>
+    label.includes("*") && (index >= written.length - 2 || label.includes("**") || /[^\w*-]/.test(label));
+  if (written.some(isBadWildcard)) {
+    throw new TypeError("a * must not be doubled, and must be in an ASCII label before the last two");
+  }
+  const name = written.map((label, index) => label.includes("*") ? label : labels[index]).join(".");
   if (base === host) return { name, covers: "name" };
   return { name, covers: wildcardApex ? "both" : "subdomains" };
 }
@@ -90,7 +93,7 @@ function addEntry(rules, entry, context) {
   const { host, ports } = splitEntry(entry.trim().replace(/[A-Z]/g, (letter) => letter.toLowerCase()));
   if (host.startsWith("@")) {
     const members = Object.hasOwn(context.sets, host) ? context.sets[host] : undefined;
-    if (!members) throw new TypeError(`the sets are ${Object.keys(context.sets).join(", ")}`);
+    if (!members) throw new TypeError(`the domain sets are ${Object.keys(context.sets).join(", ")}`);
     for (const member of members) rules.names.push({ action: "allow", ...member, ports: ports ?? member.ports });
   } else if (host.includes(":") || /^[\d.]+(\/|$)/.test(host)) {
     const rule = addressEntry(host, ports, context);

@@ -1,4 +1,4 @@
-// Finds the rules that match a name.
+// Finds the rules that match a domain name.
 
 /** @import { Ports } from "./addresses.mjs" */
 /** @import { RequestMatch } from "./requests.mjs" */
@@ -6,11 +6,11 @@
 /**
  * @typedef {object} NameRule
  * @property {"allow" | "deny"} action
- * @property {string} name A `*` in it is any run of characters within one label.
+ * @property {string} name A `*` in it matches any characters within one label.
  * @property {"name" | "subdomains" | "both"} covers
  * @property {Ports} ports
  * @property {RequestMatch[]} [http]
- * @property {boolean} [within] It is only for some addresses, which cannot be seen from here. So it opens no port.
+ * @property {boolean} [within] The rule requires IP addresses that a browser cannot check, so it allows no port.
  */
 
 /** @type {(text: string) => boolean} */
@@ -33,29 +33,31 @@ function matchesLabel(pattern, label) {
 
 /** @type {(rule: NameRule, labels: string[]) => boolean} */
 function matchesName({ name, covers }, labels) {
-  const own = name.split(".");
-  const depth = labels.length - own.length;
+  const patterns = name.split(".");
+  const depth = labels.length - patterns.length;
   if (depth < 0 || covers === (depth === 0 ? "subdomains" : "name")) return false;
-  return own.every((pattern, place) => matchesLabel(pattern, labels[depth + place] ?? ""));
+  return patterns.every((pattern, index) => matchesLabel(pattern, labels[depth + index] ?? ""));
 }
 
 /**
- * Indexes rules by the labels after their last star, so that a long list costs a request no more than a short one.
+ * Indexes rules by the labels after their last wildcard, so that a long list does not slow down each request.
  * @param {NameRule[]} rules
  * @returns {(name: string) => NameRule[]} The rules that match, in order.
  */
 export function indexNames(rules) {
-  /** @type {Map<string, { place: number, rule: NameRule }[]>} */
+  /** @type {Map<string, { index: number, rule: NameRule }[]>} */
   const bySuffix = new Map();
-  for (const [place, rule] of rules.entries()) {
+  for (const [index, rule] of rules.entries()) {
     const suffix = rule.name.replace(/^.*\*[^.]*\./, "");
     const listed = bySuffix.get(suffix) ?? [];
-    listed.push({ place, rule });
+    listed.push({ index, rule });
     bySuffix.set(suffix, listed);
   }
   return (name) => {
     const labels = name.split(".");
-    const near = labels.flatMap((_, start) => bySuffix.get(labels.slice(start).join(".")) ?? []);
-    return near.sort((a, b) => a.place - b.place).map(({ rule }) => rule).filter((rule) => matchesName(rule, labels));
+    const candidates = labels.flatMap((_, start) => bySuffix.get(labels.slice(start).join(".")) ?? []);
+    return candidates.sort((a, b) => a.index - b.index).map(({ rule }) => rule).filter((rule) =>
+      matchesName(rule, labels)
+    );
   };
 }

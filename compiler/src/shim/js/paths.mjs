@@ -1,13 +1,14 @@
-// The paths that servers may take one request's path for. A path here is a string with one character for each byte.
+// Lists the ways in which servers may interpret a request's path. Here a path is a string with one character for each
+// byte.
 
 /** @typedef {{ bytes: string, isDecoded: boolean }} Reading */
 
-/** Bytes whose escapes some servers decode and some keep, and which then change what a path means. */
+/** Some servers decode the escapes of these bytes and some do not, and decoding them changes what a path means. */
 const MEANINGFUL = ["/", "\\", ".", ";", "%", "?", "#", "\0"];
 const MAX_READINGS = 128;
 const MAX_BYTES = 256 << 10;
-/** IIS's `%u002e`, and UTF-8 that takes more bytes for a character than it needs. */
-const FOREIGN_ESCAPE = /%[uU][0-9a-fA-F]{4}|[\xc0\xc1].|\xe0[\x80-\x9f]|\xf0[\x80-\x8f]/s;
+/** Matches IIS's `%u002e` escapes and overlong UTF-8 sequences. */
+const NONSTANDARD_ESCAPE = /%[uU][0-9a-fA-F]{4}|[\xc0\xc1].|\xe0[\x80-\x9f]|\xf0[\x80-\x8f]/s;
 
 /** @type {(path: string, decodes: (byte: string) => boolean) => string} */
 const unescaped = (path, decodes) =>
@@ -16,8 +17,8 @@ const unescaped = (path, decodes) =>
     return decodes(byte) ? byte : escape.toUpperCase();
   });
 
-/** @type {(path: string) => string} With the escapes that change no meaning decoded, and the others in upper case. */
-export const spelled = (path) => unescaped(path, (byte) => !MEANINGFUL.includes(byte));
+/** @type {(path: string) => string} Decodes the harmless escapes, and puts the others in upper case. */
+export const normalized = (path) => unescaped(path, (byte) => !MEANINGFUL.includes(byte));
 
 /** @type {(path: string) => string} */
 export const decoded = (path) => unescaped(path, () => true);
@@ -28,7 +29,7 @@ function resolveDots(path) {
   let endsInDots = false;
   for (const segment of path.split("/")) {
     endsInDots = segment === "." || segment === "..";
-    // The first segment is the nothing before the first slash.
+    // The first segment is the empty string before the leading slash, and is never removed.
     if (segment === ".." && kept.length > 1) kept.pop();
     else if (!endsInDots) kept.push(segment);
   }
@@ -36,7 +37,7 @@ function resolveDots(path) {
   return kept.join("/");
 }
 
-/** @type {((path: string) => string)[]} Each is something that some servers do. */
+/** @type {((path: string) => string)[]} Each step is a rewrite that some servers apply to a path. */
 const STEPS = [
   (path) => path.replaceAll("\\", "/"),
   (path) => path.replace(/[\t\r\n]/g, ""),
@@ -48,18 +49,18 @@ const STEPS = [
 ];
 
 /**
- * What any number of steps, in any order, make of a path.
+ * Returns every path that results from applying any number of the steps, in any order.
  * @param {string} path
- * @returns {Reading[] | undefined} Nothing if it has too many readings, or an escape that only some servers know.
+ * @returns {Reading[] | undefined} The result is undefined if there are too many, or for a nonstandard escape.
  */
 export function readingsOf(path) {
-  const found = [{ bytes: spelled(path), isDecoded: false }];
+  const found = [{ bytes: normalized(path), isDecoded: false }];
   if (!/[%\\;]|\/[/.]/.test(path)) return found;
-  // The loop also visits what it adds.
+  // The loop also visits the entries that it appends.
   for (const { bytes, isDecoded } of found) {
-    if (FOREIGN_ESCAPE.test(bytes)) return undefined;
+    if (NONSTANDARD_ESCAPE.test(bytes)) return undefined;
     const others = [
-      ...MEANINGFUL.map((one) => ({ bytes: spelled(unescaped(bytes, (byte) => byte === one)), isDecoded: true })),
+      ...MEANINGFUL.map((one) => ({ bytes: normalized(unescaped(bytes, (byte) => byte === one)), isDecoded: true })),
       ...STEPS.map((step) => ({ bytes: step(bytes), isDecoded })),
     ];
     for (const other of others) {

@@ -1,26 +1,26 @@
-// Whether a rule's `http` matches a method and a path.
+// Matches a method and a path against a rule's `http` conditions.
 
-import { decoded, spelled } from "./paths.mjs";
+import { decoded, normalized } from "./paths.mjs";
 /** @import { Reading } from "./paths.mjs" */
 
 /**
- * @typedef {object} RequestMatch A missing list is no condition.
+ * @typedef {object} RequestMatch A list that is missing matches everything.
  * @property {string[]} [methods]
  * @property {string[]} [paths]
  * @property {string[]} [notMethods]
  * @property {string[]} [notPaths]
  */
 
-/** @type {(text: string) => string} Of ASCII letters only, since other characters stand for bytes. */
+/** @type {(text: string) => string} Changes only ASCII letters, because other characters represent bytes. */
 const lowered = (text) => text.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 
 /**
- * A path of a rule, as a server that keeps `%2F` reads it and as one that decodes it.
+ * Returns a rule's path in two forms: as a server that keeps `%2F` reads it, and as a server that decodes it does.
  * @param {string} pattern
  */
 function stemsOf(pattern) {
   const bytes = new TextEncoder().encode(pattern.replace(/\*$/, ""));
-  const kept = spelled(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
+  const kept = normalized(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
   return { kept, plain: decoded(kept), isPrefix: pattern.endsWith("*") };
 }
 
@@ -30,7 +30,7 @@ function matchesPath(pattern, { bytes, isDecoded }) {
   return (isDecoded ? [kept, plain] : [kept]).some((stem) => isPrefix ? bytes.startsWith(stem) : bytes === stem);
 }
 
-/** @type {(pattern: string, reading: Reading) => boolean} In any letter case, and with `/x/*` covering `/x`. */
+/** @type {(pattern: string, reading: Reading) => boolean} Ignores letter case, and lets `/x/*` match `/x`. */
 function matchesPathBroadly(pattern, { bytes }) {
   const [{ kept, plain, isPrefix }, path] = [stemsOf(pattern), lowered(bytes)];
   return [kept, plain].map(lowered).some((stem) =>

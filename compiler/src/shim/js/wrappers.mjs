@@ -1,4 +1,4 @@
-// The wrappers of WebSocket, EventSource, XMLHttpRequest and sendBeacon. Each passes on the very URL that it judged.
+// Wraps WebSocket, EventSource, XMLHttpRequest and sendBeacon. Each wrapper passes on exactly the URL that it checked.
 
 import { resolveUrl } from "./guard.mjs";
 /** @import { Attempt } from "./decide.mjs" */
@@ -27,7 +27,7 @@ export function guardedBeacon(original, guard) {
 }
 
 /**
- * The methods that replace XMLHttpRequest's. A request is judged when it is sent, by the rules of that moment.
+ * Returns replacements for XMLHttpRequest's methods. A request is checked when it is sent, against the active rules.
  * @param {XMLHttpRequest} prototype
  * @param {Guard} guard
  */
@@ -38,7 +38,7 @@ export function guardedXhr({ open, setRequestHeader, send }, guard) {
   const answered = new WeakSet();
 
   /**
-   * The browser has followed any redirect by now, so all that is left to refuse is the response.
+   * The browser has already followed any redirect, so only the response can still be blocked.
    * @this {XMLHttpRequest}
    */
   function checkRedirect() {
@@ -54,14 +54,14 @@ export function guardedXhr({ open, setRequestHeader, send }, guard) {
     /** @this {XMLHttpRequest} @param {string} method @param {string | URL} target @param {unknown[]} rest */
     open(method, target, ...rest) {
       const [written, url] = [String(method), resolveUrl(String(target))];
-      // Only these are put in upper case on their way out.
+      // The browser converts only these methods to upper case.
       const sent = /^(delete|get|head|options|post|put)$/i.test(written) ? written.toUpperCase() : written;
-      // `open` calls listeners, which may send at once, so the attempt is noted first.
+      // `open` calls listeners, which may send immediately, so the attempt is recorded first.
       attempts.set(this, { url, method: sent, headers: new Headers() });
       try {
         Reflect.apply(open, this, [sent, url.href, ...rest]);
       } catch (error) {
-        // An earlier URL may still be in place.
+        // The request may still have the URL of an earlier `open`, so it must not be sent.
         attempts.delete(this);
         throw error;
       }

@@ -1,4 +1,4 @@
-//! The Content-Security-Policy, read naively by the standard's rules, against the evaluator.
+//! Checks the Content-Security-Policy against the evaluator, using a naive implementation of the CSP standard.
 
 use egress_tests::model::generate::{Generator, NAMES, addresses};
 use egress_tests::model::requests::RequestPolicy;
@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{Probe, evaluator};
 
-/// Whether any source matches, by any scheme. One with a plain scheme and no port matches 443 too.
+/// Whether any source matches, with any scheme. An `http` or `ws` source without a port also matches 443.
 fn admits(header: &str, host: &str, port: u16) -> bool {
     header.split([' ', ';', '\n']).filter_map(|source| source.split_once("://")).any(|(scheme, source)| {
         let (pattern, ports) = source.split_once(':').unwrap_or((source, ""));
@@ -24,7 +24,7 @@ fn admits(header: &str, host: &str, port: u16) -> bool {
 fn header_is_never_wider_than_the_policy_and_narrower_only_with_a_warning() {
     let (mut generator, mut admitted, mut exact) = (Generator::new(19), 0, 0);
     let hosts: Vec<String> =
-        NAMES.iter().map(|it| it.to_string()).chain(addresses().iter().map(|it| it.to_string())).collect();
+        NAMES.iter().map(ToString::to_string).chain(addresses().iter().map(ToString::to_string)).collect();
     for round in 0..400 {
         let mut policy = match round % 3 {
             0 => RequestPolicy::random(&mut generator).json(),
@@ -51,9 +51,10 @@ fn header_is_never_wider_than_the_policy_and_narrower_only_with_a_warning() {
 }
 
 #[test]
-fn empty_policy_connects_nowhere_and_a_huge_one_is_refused() {
+fn empty_policy_connects_nowhere_and_a_huge_one_is_rejected() {
     let header = compile(&["shim", "-o", "csp", "-"], "{}").success();
     assert!(header.ends_with("; connect-src data: blob:; form-action 'none'\n"), "{header}");
-    let run = compile(&["shim", "-o", "csp", "-"], (0..1001).map(|it| format!("- a{it}.test\n")).collect::<String>());
+    let run =
+        compile(&["shim", "-o", "csp", "-"], (0..1001).map(|index| format!("- a{index}.test\n")).collect::<String>());
     assert!(run.code == 2 && run.stderr.contains("do not fit in a header"), "{run}");
 }

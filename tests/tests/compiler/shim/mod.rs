@@ -1,4 +1,4 @@
-//! The shim under Node, its types, and its Content-Security-Policy. `sidecar/shim.rs` has Chromium.
+//! Tests the shim under Node, its types, and its Content-Security-Policy. The sidecar suite tests the shim in Chromium.
 
 mod csp;
 mod verdicts;
@@ -17,7 +17,7 @@ fn evaluator(profile: &str, policy: &str) -> Evaluator {
     Evaluator::new(profile.compile(policy).unwrap()).unwrap()
 }
 
-/// A request, and what the evaluator makes of it.
+/// A request whose verdict is compared between the shim and the evaluator.
 #[derive(Clone, Debug)]
 struct Probe {
     host: String,
@@ -30,7 +30,8 @@ impl Probe {
         Self { host: host.to_owned(), port, request: Request::new(method, path, false) }
     }
 
-    /// A name is taken to point to a public address that none of the generated rules singles out.
+    /// Returns the evaluator's verdict. A domain is assumed to resolve to a public address that no generated rule
+    /// mentions.
     fn passes(&self, evaluator: &Evaluator) -> bool {
         let port = Port::tcp(self.port);
         if let Ok(address) = self.host.parse() {
@@ -46,13 +47,14 @@ impl Probe {
 
     fn json(&self) -> Value {
         let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };
-        let headers: Value = self.request.overrides.iter().map(|it| json!(["X-HTTP-Method-Override", it])).collect();
+        let headers: Value =
+            self.request.overrides.iter().map(|method| json!(["X-HTTP-Method-Override", method])).collect();
         let url = format!("https://{host}:{}{}", self.port, self.request.path);
         json!({"url": url, "method": self.request.method, "headers": headers})
     }
 }
 
-/// A line for each case: see `tests/shim/verdicts.mjs`.
+/// Runs `tests/shim/verdicts.mjs`, and returns its line of output for each case.
 fn under_node(scratch: &Scratch, cases: Value) -> Vec<String> {
     let mut node = Command::new(tool("node"));
     node.arg(root().join("tests/shim/verdicts.mjs")).current_dir(scratch.path());
@@ -63,7 +65,7 @@ fn with_shim(policy: &str) -> Scratch {
     Scratch::with(&[("egress-shim.mjs", &compile(&["shim", "-"], policy).success())])
 }
 
-/// The verdicts on URLs that spaces part.
+/// Returns the shim's verdicts on whitespace-separated URLs.
 fn verdicts_on(policy: &str, urls: &str) -> String {
     let requests: Value = urls.split_whitespace().map(|url| json!({"url": url})).collect();
     under_node(&with_shim(policy), json!([{"file": "egress-shim.mjs", "requests": requests}])).remove(0)
@@ -80,16 +82,16 @@ fn wraps_nodes_own_fetch_and_follows_its_redirects() {
 }
 
 #[test]
-fn own_machine_needs_a_rule_and_an_odd_name_never_passes() {
+fn the_local_machine_needs_a_rule_and_a_malformed_host_is_always_blocked() {
     let local = "http://localhost http://a.localhost. http://127.0.0.1 http://2130706433 http://[::1] http://0";
     assert_eq!(verdicts_on("tier: internet", local), "000000");
     assert_eq!(verdicts_on("[localhost, 127.0.0.1, '::1']", local), "101110");
-    let odd = "https://a.test. https://a.test.. https://a..test https://a$b.test https://a.test:0 ftp://a.test";
-    assert_eq!(verdicts_on("tier: internet", odd), "100000");
+    let malformed = "https://a.test. https://a.test.. https://a..test https://a$b.test https://a.test:0 ftp://a.test";
+    assert_eq!(verdicts_on("tier: internet", malformed), "100000");
 }
 
 #[test]
-fn headers_that_name_another_method_or_path_are_judged_as_the_gateway_does() {
+fn method_and_path_override_headers_are_evaluated_as_in_the_proxy() {
     let policy = "egress: [{action: allow, target: a.test, http: [{methods: [GET], paths: [/public/*]}]},
         {action: allow, target: b.test}]";
     let headers = [
@@ -107,7 +109,7 @@ fn headers_that_name_another_method_or_path_are_judged_as_the_gateway_does() {
 }
 
 #[test]
-fn text_of_a_policy_stays_text() {
+fn text_from_a_policy_cannot_become_code() {
     let path = "/\"'`${x}</script>\u{2028}é😀";
     let policy = json!({"description": "*/ throw 1 /*", "egress": [
         {"action": "allow", "target": "a.test", "http": [{"paths": [path]}]},
@@ -120,26 +122,26 @@ fn text_of_a_policy_stays_text() {
 }
 
 #[test]
-fn credentials_and_several_policies_are_refused() {
+fn credentials_and_several_policies_are_rejected() {
     for format in ["module", "types", "csp"] {
         let run = compile(&["shim", "-o", format, "examples/credentials.yaml"], "");
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("cannot keep the credential"), "{run}");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("cannot hide the credential"), "{run}");
     }
     let run = compile(&["shim", "-"], "[a.test]\n---\n[b.test]");
     assert!(run.code == 2 && run.stderr.contains("more than one policy"), "{run}");
 }
 
 #[test]
-fn only_what_a_browser_cannot_enforce_is_warned_of() {
+fn only_rules_that_a_browser_cannot_enforce_get_a_warning() {
     let quiet = "{layout: gateway, gateway: {address: 10.43.0.200}, egress: [{action: deny, ports: [25]},
         {action: allow, target: localhost}, {action: allow, target: 127.0.0.1}, {action: allow, target: a.test}]}";
     assert_eq!(compile(&["shim", "-"], quiet).stderr, "");
     let run = compile(&["shim", "-"], "egress: [{action: allow, pods: {namespace: data}}]");
-    assert!(run.code == 0 && run.stderr.contains("a browser knows no pods"), "{run}");
+    assert!(run.code == 0 && run.stderr.contains("a browser cannot identify pods"), "{run}");
 }
 
 #[test]
-fn declarations_type_a_users_code() {
+fn the_type_declarations_check_a_users_code() {
     let scratch = with_shim("[a.test]");
     scratch.write("egress-shim.d.mts", compile(&["shim", "-o", "types", "-"], "[a.test]").success());
     let check = |body: &str| {

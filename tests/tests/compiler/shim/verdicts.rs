@@ -1,4 +1,4 @@
-//! The module's verdicts, held to the evaluator's over seeded random policies and lists.
+//! Checks the module's verdicts against the evaluator's, on seeded random policies and lists.
 
 use egress_policy::{Basis, Evaluator};
 use egress_tests::model::clusters;
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Probe, evaluator, under_node, with_shim};
 
 struct Case {
-    /// For the failure's message.
+    /// A description of the case, for the failure message.
     text: String,
     evaluator: Evaluator,
     probes: Vec<Probe>,
@@ -19,8 +19,8 @@ struct Case {
 }
 
 impl Case {
-    fn of_policy(scratch: &Scratch, place: usize, profile: &str, policy: &Value, probes: Vec<Probe>) -> Self {
-        let (file, policy) = (format!("{place}.mjs"), policy.to_string());
+    fn of_policy(scratch: &Scratch, index: usize, profile: &str, policy: &Value, probes: Vec<Probe>) -> Self {
+        let (file, policy) = (format!("{index}.mjs"), policy.to_string());
         scratch.write("profile.yaml", profile);
         scratch.write("policy.json", &policy);
         scratch.write(&file, scratch.run("shim --profile profile.yaml policy.json").success());
@@ -29,7 +29,7 @@ impl Case {
 }
 
 #[track_caller]
-fn hold_to_the_evaluator(scratch: &Scratch, cases: &[Case]) {
+fn assert_agrees_with_evaluator(scratch: &Scratch, cases: &[Case]) {
     let json = |case: &Case| {
         let requests: Value = case.probes.iter().map(Probe::json).collect();
         json!({"file": case.file, "list": case.list, "requests": requests})
@@ -39,7 +39,7 @@ fn hold_to_the_evaluator(scratch: &Scratch, cases: &[Case]) {
     for (case, line) in cases.iter().zip(lines) {
         assert_eq!(line.len(), case.probes.len(), "{line} {}", case.text);
         for (probe, verdict) in case.probes.iter().zip(line.chars()) {
-            // A browser is in no cluster, so no pod rule makes a name resolve.
+            // A browser is not in a cluster, so cluster names do not resolve there.
             if case.evaluator.lookup(&probe.host).decision.basis != Basis::ClusterName {
                 assert_eq!(verdict == '1', probe.passes(&case.evaluator), "{probe:?} {}", case.text);
                 counts[usize::from(verdict == '1')] += 1;
@@ -60,17 +60,18 @@ fn connections(generator: &mut Generator, more_hosts: &[&str]) -> Vec<Probe> {
 }
 
 #[test]
-fn names_addresses_and_ports_get_the_evaluators_verdict() {
+fn domains_addresses_and_ports_get_the_evaluators_verdict() {
     let (mut generator, scratch, clusters) = (Generator::new(16), Scratch::with(&[]), clusters());
-    let case = |place| {
+    let case = |index| {
         let (profile, policy) = (generator.pick(&clusters).profile, generator.policy("p".to_owned()).json());
         let probes = connections(&mut generator, &["::ffff:198.51.100.7", "::ffff:10.20.0.1"]);
-        Case::of_policy(&scratch, place, profile, &policy, probes)
+        Case::of_policy(&scratch, index, profile, &policy, probes)
     };
-    hold_to_the_evaluator(&scratch, &(0..200).map(case).collect::<Vec<_>>());
+    assert_agrees_with_evaluator(&scratch, &(0..200).map(case).collect::<Vec<_>>());
 }
 
-/// With what the model's policies lack: a `within`, an address rule, `not` lists and escapes.
+/// Generates a policy with request rules, and adds features that the model lacks: `within`, an IP rule, `not` lists and
+/// escapes.
 fn request_policy(generator: &mut Generator) -> Value {
     let mut policy = RequestPolicy::random(generator).json();
     policy["credentials"] = json!([]);
@@ -88,13 +89,16 @@ fn request_policy(generator: &mut Generator) -> Value {
     policy
 }
 
-/// An odd path that URL parsing leaves as it is, so that both sides judge the same one.
+/// Generates an unusual path that URL parsing leaves unchanged, so that the shim and the evaluator see the same path.
 fn odd_path_as_sent(generator: &mut Generator) -> String {
     let deep = format!("/%{}2e", "25".repeat(200));
     let end = generator.pick(&["", "", "", "", "", "%3f", "%00/x", "%09", "%u002e", "%c0%ae", "%5c..%5cb", &deep]);
     let path = odd_path(generator).replace('\\', "%5C") + end;
     let is_dots = |segment: &str| [".", "..", "%2e%2e"].contains(&segment);
-    path.split('/').map(|it| if is_dots(it) { format!("{it};") } else { it.to_owned() }).collect::<Vec<_>>().join("/")
+    path.split('/')
+        .map(|segment| if is_dots(segment) { format!("{segment};") } else { segment.to_owned() })
+        .collect::<Vec<_>>()
+        .join("/")
 }
 
 #[test]
@@ -113,15 +117,15 @@ fn methods_and_paths_get_the_evaluators_verdict() {
         }
         probe
     };
-    let case = |place| {
+    let case = |index| {
         let probes = (0..150).map(|_| probe(&mut generator)).collect();
-        Case::of_policy(&scratch, place, "preset: generic", &request_policy(&mut generator), probes)
+        Case::of_policy(&scratch, index, "preset: generic", &request_policy(&mut generator), probes)
     };
-    hold_to_the_evaluator(&scratch, &(0..150).map(case).collect::<Vec<_>>());
+    assert_agrees_with_evaluator(&scratch, &(0..150).map(case).collect::<Vec<_>>());
 }
 
 #[test]
-fn updated_list_means_what_the_compiler_reads_it_as() {
+fn update_allow_list_reads_entries_as_the_compiler_does() {
     let entries: Vec<&str> = "a.test A.Test. *.a.test .x.a.test x*.a.test y.*.a.test *.x*.a.test *y.a.test:80-443 \
         *.test:853 b.test:443 b.test:443/udp xa.test:* https://q.b.test http://q.b.test/ wss://other.example:8000 \
         ws://test bücher.test @pypi @pypi:80 198.51.100.7 198.51.100.7:853 198.51.100.9/25 0.0.0.0/0 10.0.0.0/8 \
@@ -136,11 +140,11 @@ fn updated_list_means_what_the_compiler_reads_it_as() {
             (json!({"allowList": list}).to_string(), connections(&mut generator, &["xn--bcher-kva.test"]));
         Case { evaluator: evaluator("{}", &text), text, probes, file: "egress-shim.mjs".to_owned(), list: Some(list) }
     };
-    hold_to_the_evaluator(&scratch, &(0..120).map(case).collect::<Vec<_>>());
+    assert_agrees_with_evaluator(&scratch, &(0..120).map(case).collect::<Vec<_>>());
 }
 
 #[test]
-fn entry_that_the_compiler_refuses_is_refused_in_an_update() {
+fn update_allow_list_rejects_the_entries_that_the_compiler_rejects() {
     let entries: Vec<&str> = "* *. a.*.com a**.b.test a..test a.test/path https://a.test/path https://u@a.test \
         u@a.test a.test:0 a.test:65536 a.test:90-80 a.test:https @nothing @constructor 010.0.0.1 0x7f.1 1.2.3 \
         10.0.0.256 10.0.0.0/33 10.0.0.0/ ::1/129 ::ffff:10.0.0.0/8 198.51.100.* ü*.a.test a%2eb.test 1::2::3"
