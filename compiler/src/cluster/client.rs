@@ -272,3 +272,23 @@ pub(super) fn causes(error: &dyn Error) -> String {
     }
     text
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_add_up_their_units_and_must_be_positive() {
+        assert_eq!(["45", "2m", "1h1m30s"].map(|text| duration(text).unwrap().as_secs()), [45, 120, 3690]);
+        assert!(["", "0s", "1.5s", "10ms", "-1s"].iter().all(|text| duration(text).is_err()));
+    }
+
+    #[test]
+    fn a_permission_names_the_api_group_and_the_scope() {
+        assert_eq!(PODS.permission("list", None), "list pods across the cluster");
+        assert_eq!(
+            NETWORK_POLICIES.permission("get", Some("a")),
+            "get networkpolicies.networking.k8s.io in the namespace a"
+        );
+    }
+}

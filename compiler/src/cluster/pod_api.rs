@@ -104,3 +104,17 @@ fn read_response(bytes: &[u8]) -> Option<Reply> {
         status => Some(Reply::Failed(format!("the sidecar's API returned status {}", String::from_utf8_lossy(status)))),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_response_is_parsed_only_when_it_is_complete() {
+        let response = b"HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\n{\"a\":1}\n";
+        assert!((0..response.len()).all(|length| read_response(&response[..length]).is_none()));
+        assert!(matches!(read_response(response), Some(Reply::Json(body)) if body["a"] == 1));
+        assert!(matches!(read_response(b"HTTP/1.1 404 Not Found"), Some(Reply::Unavailable)));
+        assert!(matches!(read_response(b"HTTP/1.1 500 Oops"), Some(Reply::Failed(_))));
+    }
+}

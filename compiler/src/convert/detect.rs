@@ -78,3 +78,29 @@ fn unknown(source: &Arc<Source>) -> Diagnostic {
         Diagnostic::error(Code::Unsupported, format!("{} is not in a format that can be converted", source.name()));
     error.help("`egress-compile convert --help` lists the supported formats")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_format_is_detected_from_its_content() {
+        for (text, expected) in [
+            ("a.test\nb.test:443\n", Format::List),
+            ("[\"a.test\"]", Format::List),
+            ("# Ads\n0.0.0.0 a.test\n", Format::Hosts),
+            ("{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy}", Format::NetworkPolicy),
+            ("{apiVersion: cilium.io/v2, kind: CiliumNetworkPolicy}", Format::Cilium),
+            ("{network: {allowedDomains: []}}", Format::SandboxRuntime),
+            ("{network: {allowDomains: []}}", Format::GhAw),
+            ("{prefixes: []}", Format::Aws),
+            ("{git: [198.51.100.0/24]}", Format::GitHub),
+        ] {
+            assert_eq!(
+                detect(&Source::new("input", text), None).ok().map(|(format, _)| format),
+                Some(expected),
+                "{text}"
+            );
+        }
+    }
+}

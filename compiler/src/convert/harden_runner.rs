@@ -117,3 +117,14 @@ fn endpoint(draft: &mut Draft, word: &str, location: &Location, diagnostics: &mu
         draft.add(Action::Allow, target, &tcp_ports([port]), location);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn whitespace_inside_an_expression_does_not_end_an_endpoint() {
+        assert_eq!(next_word("a.test:443 b.test"), ("a.test:443", "b.test"));
+        assert_eq!(next_word("${{ vars.A || 'x' }}:443\nb.test"), ("${{ vars.A || 'x' }}:443", "b.test"));
+    }
+}

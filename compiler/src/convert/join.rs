@@ -108,3 +108,55 @@ fn assign_unique_names(drafts: &mut [Draft]) {
         draft.name = names.find(|name| taken.insert((namespace.clone(), name.clone())));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::{PortSet, Source};
+
+    use super::*;
+    use crate::convert::draft::domain_target;
+
+    /// Builds a draft named `web` with one rule, for the pods in `namespace` that have `labels`.
+    fn draft(namespace: &str, labels: &[(&str, &str)], action: Action, domain: &str) -> Draft {
+        let location = Source::new("test.yaml", "").locate(0..0);
+        let labels = labels.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect();
+        let scope = Scope::Pods { namespace: Some(namespace.to_owned()), in_every_namespace: false, labels };
+        let mut draft = Draft { name: Some("web".to_owned()), scope, ..Draft::new(&location, Action::Deny) };
+        draft.add(action, domain_target(domain.parse().unwrap()), &PortSet::all(), &location);
+        draft
+    }
+
+    fn joined(drafts: Vec<Draft>) -> Vec<String> {
+        let describe = |draft: Draft| {
+            let rules: Vec<String> = draft.rules.iter().map(ToString::to_string).collect();
+            format!("{}: {}", draft.name.unwrap(), rules.join(", "))
+        };
+        join(drafts).unwrap().into_iter().map(describe).collect()
+    }
+
+    #[test]
+    fn drafts_for_the_same_pods_become_one_and_other_namespaces_stay_separate() {
+        let drafts = [("a", "x.test"), ("b", "y.test"), ("a", "z.test")]
+            .map(|(namespace, domain)| draft(namespace, &[], Action::Allow, domain));
+        assert_eq!(joined(drafts.into()), ["web: allow x.test, allow z.test", "web: allow y.test"]);
+    }
+
+    #[test]
+    fn a_draft_gets_the_rules_of_one_that_selects_more_pods_and_names_are_made_unique() {
+        let drafts =
+            vec![draft("a", &[("app", "x")], Action::Allow, "x.test"), draft("a", &[], Action::Deny, "y.test")];
+        assert_eq!(joined(drafts), ["web: allow x.test, deny y.test", "web-2: deny y.test"]);
+    }
+
+    #[test]
+    fn a_deny_for_only_some_pods_of_another_draft_is_an_error() {
+        let with_deny_for = |label| {
+            join(vec![
+                draft("a", &[("app", "x")], Action::Allow, "x.test"),
+                draft("a", &[label], Action::Deny, "x.test"),
+            ])
+        };
+        assert_eq!(with_deny_for(("role", "worker")).err().map(|error| error.code), Some(Code::Unsupported));
+        assert!(with_deny_for(("app", "y")).is_ok());
+    }
+}

@@ -69,3 +69,51 @@ fn keep_resolvable(draft: &mut Draft) {
         );
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::{Port, Source};
+
+    use super::*;
+
+    /// Builds a draft that allows each domain on ports 22 and 23.
+    fn allowing(domains: &[&str]) -> Draft {
+        let location = Source::new("test", "").locate(0..0);
+        let (mut draft, ports) =
+            (Draft::new(&location, Action::Deny), PortSet::from_ranges([(Port::tcp(22), Port::tcp(23))]));
+        for domain in domains {
+            draft.add(Action::Allow, domain_target(domain.parse().unwrap()), &ports, &location);
+        }
+        draft
+    }
+
+    /// Returns the rules after the restrictions, and the number of warnings.
+    fn restricted(draft: Draft) -> (String, usize) {
+        let draft = apply(draft).unwrap();
+        (draft.rules.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "), draft.warnings.len())
+    }
+
+    fn denying_port_22(mut draft: Draft, domain: &str) -> Draft {
+        let (names, ports) = (Some(domain.parse().unwrap()), PortSet::single(Port::tcp(22)));
+        draft.port_denies.push(PortDeny { names, ports, location: draft.location.clone() });
+        draft
+    }
+
+    #[test]
+    fn a_denied_port_is_removed_from_the_allows_that_the_deny_covers() {
+        let draft = denying_port_22(allowing(&["x.a.test", "b.test"]), "*.a.test");
+        assert_eq!(restricted(draft), ("allow x.a.test on 23; allow b.test on 22-23".to_owned(), 0));
+    }
+
+    #[test]
+    fn a_port_deny_inside_a_wildcard_denies_the_whole_domain_with_a_warning() {
+        let draft = denying_port_22(allowing(&["*.a.test"]), "x.a.test");
+        assert_eq!(restricted(draft), ("allow *.a.test on 22-23; deny x.a.test".to_owned(), 1));
+    }
+
+    #[test]
+    fn dns_rules_narrow_the_allows_to_the_domains_that_can_be_looked_up() {
+        let draft = Draft { dns_rules: vec!["x.a.test".to_owned()], ..allowing(&["*.a.test", "b.test"]) };
+        assert_eq!(restricted(draft), ("allow x.a.test on 22-23".to_owned(), 2));
+    }
+}

@@ -188,3 +188,14 @@ pub fn gh_aw(document: &Node, diagnostics: &mut Diagnostics) -> Draft {
     }
     draft
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_url_without_user_or_path_is_split() {
+        assert_eq!(scheme_and_host("https://a.test/"), Some(("https", "a.test")));
+        assert_eq!(["a.test", "https://a.test/path", "https://user@a.test"].map(scheme_and_host), [None; 3]);
+    }
+}

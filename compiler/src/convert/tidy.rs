@@ -158,3 +158,69 @@ fn sort_key(rule: &Rule) -> impl Ord + use<> {
     };
     (rule.action == Action::Allow, kind, labels, network, pods, rule.pattern().is_some_and(|pattern| pattern.wildcard))
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::Source;
+
+    use super::*;
+    use crate::convert::draft::ip_target;
+
+    /// Builds a rule from `allow a.test 443`. Without a port, the rule applies to all ports.
+    fn rule(text: &str) -> Rule {
+        let words: Vec<&str> = text.split(' ').collect();
+        let action = if words[0] == "allow" { Action::Allow } else { Action::Deny };
+        let target = words[1].parse().map_or_else(|_| domain_target(words[1].parse().unwrap()), ip_target);
+        let ports = words.get(2).map_or(PortSet::all(), |port| PortSet::from_port_ranges([port.parse().unwrap()]));
+        Rule::new(action, target, ports, Source::new("test", "").locate(0..0))
+    }
+
+    fn tidy_rules(rules: Vec<Rule>) -> Tidy {
+        tidy(Draft { rules, ..Draft::new(&Source::new("test", "").locate(0..0), Action::Deny) }).unwrap()
+    }
+
+    /// Returns the tidied rules, and whether `*.a.test` in them also matches `a.test`.
+    fn tidied(rules: &[&str]) -> (String, bool) {
+        let Tidy { draft, wildcard_apex } = tidy_rules(rules.iter().map(|text| rule(text)).collect());
+        (draft.rules.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "), wildcard_apex)
+    }
+
+    #[test]
+    fn ports_are_merged_and_rules_are_sorted_with_denies_first() {
+        let (rules, _) =
+            tidied(&["allow 198.51.100.0/24", "allow z.test 443", "allow a.test", "allow z.test 80", "deny m.test"]);
+        assert_eq!(rules, "deny m.test; allow a.test; allow z.test on 80, 443; allow 198.51.100.0/24");
+    }
+
+    #[test]
+    fn a_wildcard_replaces_its_base_domain_and_the_subdomains_whose_ports_it_covers() {
+        let rules = ["allow *.a.test 443", "allow a.test 443", "allow x.a.test 443", "allow y.a.test 22"];
+        assert_eq!(tidied(&rules), ("allow *.a.test on 443; allow y.a.test on 22".to_owned(), true));
+    }
+
+    #[test]
+    fn a_wildcard_without_its_base_domain_turns_wildcard_apex_off() {
+        assert_eq!(tidied(&["allow *.a.test"]), ("allow *.a.test".to_owned(), false));
+    }
+
+    #[test]
+    fn an_allow_that_a_deny_covers_is_removed() {
+        assert_eq!(tidied(&["allow x.a.test", "deny *.a.test", "deny a.test"]), ("deny *.a.test".to_owned(), true));
+    }
+
+    #[test]
+    fn public_ranges_are_merged_and_allowed_private_ranges_are_not() {
+        let (rules, _) =
+            tidied(&["allow 198.51.100.0/25", "allow 198.51.100.128/25", "allow 10.0.0.0/8", "allow 10.1.0.0/16"]);
+        assert_eq!(rules, "allow 10.0.0.0/8; allow 10.1.0.0/16; allow 198.51.100.0/24");
+    }
+
+    #[test]
+    fn a_rule_with_an_option_is_neither_merged_nor_removed() {
+        let mut exempt = rule("allow x.a.test 443");
+        exempt.inspect = false;
+        let rules = tidy_rules(vec![rule("allow *.a.test"), rule("allow x.a.test 80"), exempt]).draft.rules;
+        let rules: Vec<_> = rules.iter().map(|rule| (rule.ports.is_all(), rule.inspect)).collect();
+        assert_eq!(rules, [(true, true), (false, false)]);
+    }
+}

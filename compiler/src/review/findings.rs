@@ -92,3 +92,27 @@ fn uri(path: &str) -> String {
     });
     [if path.starts_with('/') { "file://" } else { "" }.to_owned()].into_iter().chain(encoded).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::Source;
+
+    use super::*;
+
+    #[test]
+    fn paths_become_percent_encoded_uri_references() {
+        assert_eq!(
+            ["./my policies/é.yaml", "/tmp/a.yaml"].map(uri),
+            ["my%20policies/%C3%A9.yaml", "file:///tmp/a.yaml"]
+        );
+    }
+
+    #[test]
+    fn findings_are_sorted_and_columns_count_characters() {
+        let source = Source::new("a.yaml", "é é x\ny");
+        let at = |offset: usize| Diagnostic::warning(Code::AnyPort, "").at(&source.locate(offset..offset), "");
+        let diagnostics = [at(8), at(6), at(3)];
+        let columns: Vec<usize> = Findings::new(diagnostics.iter()).0.iter().map(|(_, column)| *column).collect();
+        assert_eq!(columns, [3, 5, 1]);
+    }
+}

@@ -113,3 +113,30 @@ impl FixFinder<'_> {
             .then(|| platform::PORT_LIMIT_HELP.to_owned())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::review::test_policies::{generic_profile, with_rules};
+
+    /// Returns the advice and the suggested rule.
+    fn fix(rules: &str, to: &str) -> Option<(String, Option<String>)> {
+        let (evaluator, profile, to) = (&with_rules(rules), &generic_profile(), &to.parse().unwrap());
+        let simulation = Simulator::new(evaluator).simulate(to, None);
+        let fix = FixFinder { evaluator, profile, to, given_address: None }.fix(&simulation)?;
+        Some((fix.advice, fix.rule.map(|rule| rule.to_string())))
+    }
+
+    #[test]
+    fn a_blocked_domain_gets_a_rule_for_its_port_and_an_allowed_one_gets_no_fix() {
+        let allow = "{action: allow, target: a.test, ports: [443]}";
+        assert_eq!(fix(allow, "a.test"), None);
+        assert_eq!(fix(allow, "a.test:22"), Some(("add".to_owned(), Some("allow a.test on 22".to_owned()))));
+    }
+
+    #[test]
+    fn no_rule_is_suggested_if_an_ip_deny_would_still_block_the_connection() {
+        let (advice, rule) = fix("{action: deny, target: 0.0.0.0/0}", "a.test").unwrap();
+        assert!(rule.is_none() && advice.contains("deny 0.0.0.0/0"), "{advice}");
+    }
+}

@@ -14,4 +14,6 @@ pub mod risks;
 pub mod simulator;
 pub mod step;
 pub mod suggestion;
+#[cfg(test)]
+pub mod test_policies;
 pub mod text;

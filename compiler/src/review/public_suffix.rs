@@ -26,3 +26,14 @@ pub fn is_shared(domain: &str) -> bool {
 pub fn registered_domain(name: &str) -> Option<&str> {
     psl::domain_str(name)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn public_suffixes_and_shared_hosting_are_shared_but_registered_domains_are_not() {
+        assert_eq!(["com", "co.uk", "github.io", "windows.net", "eu-west-1.amazonaws.com"].map(is_shared), [true; 5]);
+        assert_eq!(["example.com", "example.co.uk", "me.github.io", "corp"].map(is_shared), [false; 4]);
+    }
+}

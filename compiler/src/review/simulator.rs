@@ -174,3 +174,33 @@ impl<'a> Simulator<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::review::test_policies::with_rules;
+
+    fn assumed_address(rules: &str, to: &str) -> Option<String> {
+        let policy = with_rules(rules);
+        Simulator::new(&policy).simulate(&to.parse().unwrap(), None).address.map(|address| address.to_string())
+    }
+
+    #[test]
+    fn a_domain_is_assumed_to_resolve_to_an_address_that_no_ip_rule_mentions() {
+        let allow = "{action: allow, target: a.test}";
+        assert_eq!(assumed_address(allow, "a.test").unwrap(), "192.0.2.1");
+        let with_deny = format!("{allow}, {{action: deny, target: 192.0.2.0/24}}");
+        assert_eq!(assumed_address(&with_deny, "a.test").unwrap(), "1.0.0.0");
+    }
+
+    #[test]
+    fn a_domain_with_within_is_assumed_to_resolve_to_its_first_address_that_is_not_denied() {
+        let rules = "{action: allow, target: db.test, within: [10.20.0.0/16]}, {action: deny, target: 10.20.0.0/24}";
+        assert_eq!(assumed_address(rules, "db.test:5432").unwrap(), "10.20.1.0");
+    }
+
+    #[test]
+    fn a_blocked_lookup_has_no_address() {
+        assert_eq!(assumed_address("{action: allow, target: a.test}", "b.test"), None);
+    }
+}

@@ -42,3 +42,37 @@ impl AmendedPolicy {
         warnings.iter().find(|warning| warning.code == Code::UnreachablePods && is_suggested(warning)).cloned()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::Port;
+
+    use super::*;
+    use crate::review::test_policies::with_rules;
+
+    fn allow_domain(domain: &str) -> Rule {
+        allow(Target::Name { pattern: domain.parse().unwrap(), within: Vec::new() }, PortSet::single(Port::tcp(443)))
+    }
+
+    #[test]
+    fn only_a_suggestion_in_first_position_overrides_a_deny() {
+        let policy = with_rules("{action: deny, target: a.test}");
+        let resolves = |position| {
+            let amended = AmendedPolicy::new(&policy, &[allow_domain("a.test")], position).unwrap();
+            amended.evaluator.lookup("a.test").decision.verdict.passes()
+        };
+        assert_eq!([Position::First, Position::Last].map(resolves), [true, false]);
+    }
+
+    #[test]
+    fn only_a_warning_about_a_suggested_rule_is_returned() {
+        let policy = with_rules("{action: allow, target: redis.data.svc.cluster.local}");
+        let warns = |domain| {
+            AmendedPolicy::new(&policy, &[allow_domain(domain)], Position::Last)
+                .unwrap()
+                .unreachable_pods_warning()
+                .is_some()
+        };
+        assert_eq!(["a.test", "web.data.svc.cluster.local"].map(warns), [false, true]);
+    }
+}

@@ -40,3 +40,26 @@ pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
     let count = count.try_into().unwrap_or(u64::MAX);
     format!("{count} {}", if count == 1 { one } else { many })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_are_padded_to_the_widest_cell_and_control_characters_are_escaped() {
+        let rows = [["a", "1"], ["long", "2"]].map(|row| row.map(str::to_owned));
+        assert_eq!(aligned(&rows).collect::<Vec<_>>(), ["a     1", "long  2"]);
+        assert!(!aligned(&[["\x1b[2J".to_owned()]]).any(|line| line.contains('\x1b')));
+    }
+
+    #[test]
+    fn an_overlong_cell_does_not_widen_its_column() {
+        let rows = [["x".repeat(61), "1".to_owned()], ["ab".to_owned(), "2".to_owned()]];
+        assert_eq!(aligned(&rows).last().unwrap(), "ab  2");
+    }
+
+    #[test]
+    fn only_a_count_of_one_is_singular() {
+        assert_eq!([0, 1, 2].map(|count| counted(count, "rule", "rules")), ["0 rules", "1 rule", "2 rules"]);
+    }
+}

@@ -64,3 +64,16 @@ pub(super) fn check_cilium(survey: &mut Survey<'_>) -> Result<(), Diagnostic> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_dns64_prefix_is_read_in_each_corefile_syntax() {
+        assert_eq!(dns64_prefix("dns64\ncache 30"), Some("64:ff9b::/96"));
+        assert_eq!(dns64_prefix("dns64 fd00:64::/96\n}"), Some("fd00:64::/96"));
+        assert_eq!(dns64_prefix("dns64 {\ntranslate_all\nprefix fd00:1::/96\n}"), Some("fd00:1::/96"));
+        assert_eq!(dns64_prefix("# dns64\ncache 30"), None);
+    }
+}

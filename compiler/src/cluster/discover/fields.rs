@@ -31,3 +31,17 @@ pub(super) fn parse_all<'a, T: std::str::FromStr + Ord>(texts: impl IntoIterator
     let parts = texts.into_iter().flat_map(|text| text.split(','));
     parts.filter_map(|part| part.trim().parse().ok()).collect::<BTreeSet<T>>().into_iter().collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_flag_is_found_in_either_syntax_and_not_by_its_prefix() {
+        let spec = json!({"containers": [{"command": ["x", "--cluster-cidr-size=24", "--cluster-cidr=10.0.0.0/8"], "args": ["-localip", "169.254.20.10"]}]});
+        let values = ["cluster-cidr", "localip", "cluster"].map(|name| command_flag(&spec, name));
+        assert_eq!(values, [Some("10.0.0.0/8"), Some("169.254.20.10"), None]);
+    }
+}

@@ -45,3 +45,14 @@ fn band_size(range: Option<&IpNet>) -> usize {
     // The band starts at the range's second address and stops early, so that the suggestion does not end in `.0`.
     (1_usize << host_bits.clamp(8, 12).saturating_sub(4)) - 2
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_band_is_a_sixteenth_of_the_range_within_its_bounds() {
+        let size = |range: &str| band_size(Some(&range.parse().unwrap()));
+        assert_eq!(["10.96.0.0/26", "10.96.0.0/22", "10.96.0.0/12", "fd00::/108"].map(size), [14, 62, 254, 254]);
+    }
+}

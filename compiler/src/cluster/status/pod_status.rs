@@ -125,3 +125,48 @@ fn has_expected_container(pod: &Value, role: Role) -> bool {
     let mut containers = list(pod, "/spec/initContainers").iter().chain(list(pod, "/spec/containers"));
     containers.any(|container| text(container, "/name") == pod_state::container_name(role))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Builds a scheduled pod whose sidecar has this container state.
+    fn pod(state: Value) -> Value {
+        let name = pod_state::container_name(Role::Sidecar);
+        json!({"spec": {"nodeName": "node", "initContainers": [{"name": name}]}, "status": {"initContainerStatuses": [{"name": name, "state": state}]}})
+    }
+
+    #[test]
+    fn the_state_follows_the_container_status() {
+        let read =
+            |pod: Value| PodStatus::read(&pod, Role::Sidecar).map(|status| (status.state, status.errors.join(",")));
+        assert_eq!(read(json!({})), Some((State::Pending, String::new())));
+        assert_eq!(read(json!({"status": {"phase": "Succeeded"}})), None);
+        assert_eq!(read(json!({"spec": {"nodeName": "node"}})), Some((State::Unhealthy, "no-sidecar".to_owned())));
+        assert_eq!(
+            read(pod(json!({"waiting": {"reason": "PodInitializing"}}))),
+            Some((State::Starting, String::new()))
+        );
+        assert_eq!(
+            read(pod(json!({"waiting": {"reason": "CrashLoopBackOff"}}))),
+            Some((State::Unhealthy, "CrashLoopBackOff".to_owned()))
+        );
+    }
+
+    #[test]
+    fn the_reported_revision_is_compared_with_the_config_maps() {
+        let state = |reply, is_terminating| {
+            let mut status =
+                PodStatus { is_terminating, ..PodStatus::read(&pod(json!({"running": {}})), Role::Sidecar).unwrap() };
+            status.apply_reply(reply, Some("new"));
+            status.state
+        };
+        let reporting = |revision| Reply::Json(json!({"revision": revision}));
+        assert_eq!(state(reporting("new"), false), State::Current);
+        assert_eq!(state(reporting("old"), false), State::Behind);
+        assert_eq!(state(reporting("old"), true), State::Terminating);
+        assert_eq!(state(Reply::Unavailable, false), State::Unknown);
+    }
+}

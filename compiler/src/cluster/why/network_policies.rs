@@ -156,3 +156,77 @@ impl SelectingPolicies {
         is_in_namespace && peer.pod_selector.as_ref().is_none_or(|selector| selects(selector, &pod.labels))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::Protocol;
+    use serde_json::json;
+
+    use super::*;
+
+    /// Builds a pod with the label `app` and a port named `web`. Its namespace has the label `team: red`.
+    fn pod(namespace: &str, app: &str) -> Endpoint {
+        let pod = json!({
+            "metadata": {"namespace": namespace, "labels": {"app": app}},
+            "spec": {"containers": [{"ports": [{"name": "web", "containerPort": 8080}]}]},
+        });
+        Endpoint::from_objects(&pod, &json!({"metadata": {"labels": {"team": "red"}}}))
+    }
+
+    /// Whether a NetworkPolicy with this spec, in the namespace `own`, lets a pod there connect to `to`.
+    fn spec_allows(spec: Value, to: &Endpoint, port: Port) -> bool {
+        let from = pod("own", "client");
+        let policy =
+            NetworkPolicy::if_selecting(&json!({"spec": spec}), &from.pod.as_ref().unwrap().labels, Direction::Egress);
+        let policies = SelectingPolicies {
+            namespace: "own".to_owned(),
+            direction: Direction::Egress,
+            policies: Vec::from_iter(policy),
+        };
+        policies.evaluate(&from, to, port).passes
+    }
+
+    fn rule_allows(rule: &Value, to: &Endpoint, port: Port) -> bool {
+        spec_allows(json!({"policyTypes": ["Egress"], "egress": [rule]}), to, port)
+    }
+
+    #[test]
+    fn only_a_policy_that_selects_the_pod_for_egress_restricts_it() {
+        let allows = |spec| spec_allows(spec, &pod("own", "db"), Port::tcp(80));
+        assert!(!allows(json!({"policyTypes": ["Egress"]})));
+        assert!(allows(json!({"policyTypes": ["Ingress"]})));
+        assert!(allows(json!({"policyTypes": ["Egress"], "podSelector": {"matchLabels": {"app": "other"}}})));
+    }
+
+    #[test]
+    fn a_pod_selector_applies_to_the_own_namespace_unless_there_is_a_namespace_selector() {
+        let targets = [pod("own", "db"), pod("data", "db"), pod("data", "web")];
+        let verdicts =
+            |peer: Value| targets.each_ref().map(|to| rule_allows(&json!({"to": [peer]}), to, Port::tcp(80)));
+        let db = json!({"matchLabels": {"app": "db"}});
+        assert_eq!(verdicts(json!({"podSelector": db})), [true, false, false]);
+        assert_eq!(
+            verdicts(json!({"podSelector": db, "namespaceSelector": {"matchLabels": {"team": "red"}}})),
+            [true, true, false]
+        );
+        assert_eq!(
+            verdicts(json!({"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": "data"}}})),
+            [false, true, true]
+        );
+    }
+
+    #[test]
+    fn an_ip_block_excludes_its_exceptions() {
+        let rule = json!({"to": [{"ipBlock": {"cidr": "198.51.100.0/24", "except": ["198.51.100.0/28"]}}]});
+        let allows = |last: u8| rule_allows(&rule, &Endpoint::at([198, 51, 100, last].into()), Port::tcp(443));
+        assert_eq!([15, 16].map(allows), [false, true]);
+    }
+
+    #[test]
+    fn ports_match_by_range_protocol_and_the_destinations_port_names() {
+        let rule = json!({"ports": [{"port": 80, "endPort": 90}, {"port": "web"}]});
+        let ports = [Port::tcp(90), Port::tcp(91), Port::new(Protocol::Udp, 90), Port::tcp(8080)];
+        assert_eq!(ports.map(|port| rule_allows(&rule, &pod("own", "db"), port)), [true, false, false, true]);
+        assert!(!rule_allows(&rule, &Endpoint::at([198, 51, 100, 7].into()), Port::tcp(8080)));
+    }
+}

@@ -221,3 +221,41 @@ fn port_of(entry: &Value, at: &str) -> Option<Port> {
     let protocol: Protocol = peers::protocol(text(entry, "/protocol"));
     Some(Port::new(protocol, entry.pointer(at)?.as_u64()?.try_into().ok()?))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn candidates(spec: Value, is_absolute: bool) -> Vec<String> {
+        search_list_candidates(
+            "redis",
+            &json!({"metadata": {"namespace": "app"}, "spec": spec}),
+            "cluster.local",
+            is_absolute,
+        )
+    }
+
+    #[test]
+    fn the_clusters_search_domains_come_before_the_pods_own() {
+        let expected = [
+            "redis.app.svc.cluster.local",
+            "redis.svc.cluster.local",
+            "redis.cluster.local",
+            "redis.corp.test",
+            "redis",
+        ];
+        assert_eq!(candidates(json!({"dnsConfig": {"searches": ["corp.test."]}}), false), expected);
+    }
+
+    #[test]
+    fn without_cluster_dns_only_the_pods_own_search_domains_apply() {
+        let spec = json!({"dnsPolicy": "None", "dnsConfig": {"searches": ["data.svc.cluster.local"]}});
+        assert_eq!(candidates(spec, false), ["redis.data.svc.cluster.local", "redis"]);
+        assert_eq!(candidates(json!({"dnsPolicy": "Default"}), false), ["redis"]);
+    }
+
+    #[test]
+    fn a_name_with_a_final_dot_skips_the_search_list() {
+        assert_eq!(candidates(json!({}), true), ["redis"]);
+    }
+}

@@ -208,3 +208,17 @@ fn entity(node: &Node, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) {
         ),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_single_leading_wildcard_matches_one_label_and_a_double_one_any_number() {
+        let matches = |pattern| {
+            ["a.test", "x.a.test", "y.x.a.test"].map(|name| parse_pattern(pattern).unwrap().covers(name, false))
+        };
+        assert_eq!(matches("*.a.test"), [false, true, false]);
+        assert_eq!(matches("**.a.test"), [false, true, true]);
+    }
+}

@@ -86,3 +86,37 @@ pub fn port(node: &Node, default_protocols: &[Protocol], diagnostics: &mut Diagn
     let invalid = |invalid| Diagnostic::invalid(Code::InvalidValue, invalid).at(&node.location, "");
     diagnostics.take(ranges.map_err(invalid)).map(PortSet::from_port_ranges)
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::{Source, document};
+
+    use super::*;
+
+    fn node(text: &str) -> Node {
+        document::parse(&Source::new("test.yaml", text)).unwrap().remove(0)
+    }
+
+    #[test]
+    fn in_expressions_expand_to_label_sets_and_other_operators_do_not() {
+        let expand = |operator| {
+            let selector = format!(
+                "{{matchLabels: {{team: red}}, matchExpressions: [{{key: app, operator: {operator}, values: [a, b]}}]}}"
+            );
+            let alternatives = selector_alternatives(&node(&selector), &mut Diagnostics::default())?;
+            Some(alternatives.iter().map(labels::show).collect::<Vec<_>>())
+        };
+        assert_eq!(expand("In").unwrap(), ["app=a,team=red", "app=b,team=red"]);
+        assert_eq!(expand("NotIn"), None);
+    }
+
+    #[test]
+    fn ports_are_read_as_kubernetes_defines_them() {
+        let read =
+            |text| port(&node(text), &[Protocol::Tcp], &mut Diagnostics::default()).map(|ports| ports.to_string());
+        assert_eq!(read("{port: 80, endPort: 90}").unwrap(), "80-90");
+        assert_eq!(read("{port: '53', protocol: UDP}").unwrap(), "53/udp");
+        assert_eq!(read("{endPort: 90}").unwrap(), "1-90");
+        assert_eq!(read("{port: https}"), None);
+    }
+}

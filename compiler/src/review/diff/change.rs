@@ -92,3 +92,51 @@ pub fn by_name<'a>(old: &'a [Evaluator], new: &'a [Evaluator], diagnostics: &mut
     }
     pairs.into_values().filter_map(|(old, new)| diagnostics.take(Change::between(old, new)).flatten()).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::review::test_policies::{evaluator, with_rules};
+
+    /// Returns what was gained and what was lost, as `destination ports`.
+    fn gained_and_lost(old: &str, new: &str) -> [Vec<String>; 2] {
+        let (old, new) = (with_rules(old), with_rules(new));
+        let change = Change::between(Some(&old), Some(&new)).unwrap().unwrap();
+        [change.gained, change.lost]
+            .map(|reach| reach.rows().iter().map(|(_, to, ports)| format!("{to} {ports}")).collect())
+    }
+
+    #[test]
+    fn widening_a_domain_to_a_wildcard_gains_only_the_other_subdomains() {
+        let [gained, lost] = gained_and_lost(
+            "{action: allow, target: x.a.test, ports: [443]}",
+            "{action: allow, target: '*.a.test', ports: [443]}",
+        );
+        assert_eq!(gained, ["a.test 443", "*.a.test (except x.a.test) 443"]);
+        assert!(lost.is_empty());
+    }
+
+    #[test]
+    fn moving_an_ip_range_gains_and_loses_only_the_parts_that_differ() {
+        let rule = |range, port| format!("{{action: allow, target: {range}, ports: [{port}]}}");
+        let [gained, lost] = gained_and_lost(&rule("198.51.100.0/24", "22"), &rule("198.51.100.0/25", "22, 80"));
+        assert_eq!([gained, lost], [["198.51.100.0/25 80"], ["198.51.100.128/25 22"]]);
+    }
+
+    #[test]
+    fn a_narrower_pod_selector_gains_only_new_ports() {
+        let rule = |labels, ports| {
+            format!("{{action: allow, pods: {{namespace: data, labels: {{{labels}}}}}, ports: [{ports}]}}")
+        };
+        let [gained, lost] = gained_and_lost(&rule("app: db", "80"), &rule("app: db, role: main", "80, 90"));
+        assert_eq!([gained, lost], [["pods app=db,role=main in data 90"], ["pods app=db in data 80"]]);
+    }
+
+    #[test]
+    fn a_setting_widens_only_in_its_unsafe_direction() {
+        let widens =
+            |old, new| Change::between(Some(&evaluator(old)), Some(&evaluator(new))).unwrap().unwrap().widens();
+        assert_eq!([widens("{}", "audit: true"), widens("audit: true", "{}")], [true, false]);
+        assert_eq!([widens("inspect: true", "{}"), widens("{}", "inspect: true")], [true, false]);
+    }
+}

@@ -169,3 +169,32 @@ fn parts(
     }
     (!work.is_exhausted()).then_some(parts)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::review::test_policies::with_rules;
+
+    /// Returns the classes of one policy, without the one for the cluster domain.
+    fn classes(rules: &str) -> Vec<String> {
+        let policy = with_rules(rules);
+        let classes = partition(&[&CanonicalLookup::new(&policy)], &mut WorkBudget::default()).unwrap();
+        classes.iter().map(DomainPattern::describe).filter(|class| class != "*.cluster.local").collect()
+    }
+
+    #[test]
+    fn a_wildcard_is_split_from_its_base_domain_and_classes_are_sorted_by_domain() {
+        let rules =
+            "{action: allow, target: b.test}, {action: deny, target: x.a.test}, {action: allow, target: '*.a.test'}";
+        assert_eq!(classes(rules), ["a.test", "*.a.test", "x.a.test", "b.test"]);
+    }
+
+    #[test]
+    fn an_intersection_is_a_class_only_if_it_can_change_a_lookup() {
+        let with_second = |action| {
+            classes(&format!("{{action: allow, target: 'api*.a.test'}}, {{action: {action}, target: '*-dev.a.test'}}"))
+        };
+        assert_eq!(with_second("deny"), ["*-dev.a.test", "api*.a.test", "api*-dev.a.test"]);
+        assert_eq!(with_second("allow"), ["*-dev.a.test", "api*.a.test"]);
+    }
+}

@@ -155,3 +155,21 @@ fn requests(conditions: &[&RequestMatch]) -> Vec<(Request, bool)> {
     requests.sort_by_key(|(_, is_variant)| *is_variant);
     requests
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::review::test_policies::with_rules;
+
+    #[test]
+    fn allowing_another_method_is_one_widening_row() {
+        let policy = |methods| {
+            with_rules(&format!(
+                "{{action: allow, target: a.test, ports: [443], http: [{{methods: [{methods}], paths: [/v1/*]}}]}}"
+            ))
+        };
+        let rows = changes(&policy("GET"), &policy("GET, POST"));
+        let rows: Vec<_> = rows.iter().map(|row| (row.old.as_str(), row.new.as_str(), row.widens)).collect();
+        assert_eq!(rows, [("POST a.test:443/v1/* blocked", "allowed", true)]);
+    }
+}

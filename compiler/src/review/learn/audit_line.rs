@@ -110,3 +110,49 @@ pub fn read(mut log: impl BufRead, mut visit: impl FnMut(AuditLine) -> bool) -> 
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn event_of(fields: &str) -> Option<Event> {
+        AuditLine::parse(format!(r#"[pod/a] {{"decision":"allowed",{fields}}}"#).as_bytes()).map(|line| line.event)
+    }
+
+    #[test]
+    fn reason_decides_whether_traffic_is_in_the_cluster_and_the_rule_text_is_only_a_fallback() {
+        let is_in_cluster = |fields: &str| {
+            event_of(&format!(r#""layer":"net","address":"10.43.0.9",{fields}"#)) == Some(Event::InCluster)
+        };
+        assert!(is_in_cluster(r#""reason":"delegated-to-cni","rule":"any wording""#));
+        assert!(is_in_cluster(r#""rule":"left to the NetworkPolicy""#));
+        assert!(!is_in_cluster(r#""reason":"policy-rule","rule":"left to the NetworkPolicy""#));
+        assert!(!is_in_cluster(r#""rule":"default deny""#));
+    }
+
+    #[test]
+    fn a_host_that_is_an_ip_address_is_read_as_one() {
+        let expected = Event::Connection { name: None, address: Some([198, 51, 100, 7].into()), port: Port::tcp(80) };
+        assert_eq!(event_of(r#""layer":"http","host":"[::ffff:198.51.100.7]","port":80"#), Some(expected));
+    }
+
+    #[test]
+    fn a_pattern_or_non_ascii_host_is_invalid() {
+        for host in ["*.com", "bücher.test", "@pypi"] {
+            assert_eq!(event_of(&format!(r#""layer":"dns","host":"{host}""#)), Some(Event::InvalidHost), "{host}");
+        }
+    }
+
+    #[test]
+    fn the_end_of_an_overlong_line_is_not_read_as_a_new_line() {
+        let line = |count| format!(r#"{{"decision":"blocked","layer":"dns","host":"a.test","count":{count}}}"#);
+        let log = format!("{}{}\n{}\n", "x".repeat(16 << 10), line(1), line(2));
+        let mut counts = Vec::new();
+        read(log.as_bytes(), |line| {
+            counts.push(line.count);
+            true
+        })
+        .unwrap();
+        assert_eq!(counts, [2]);
+    }
+}

@@ -30,3 +30,21 @@ pub fn host_of(name: &DomainName) -> Option<(DomainName, Option<Port>)> {
     };
     Some((host.parse().ok()?, port.map(Port::tcp)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn optional_lookups_give_their_host_and_port() {
+        let parse = |name: &str| host_of(&name.parse().unwrap());
+        let host = |port: Option<u16>| Some(("a.test".parse().unwrap(), port.map(Port::tcp)));
+        assert_eq!(parse("_http._tcp.a.test"), host(Some(80)));
+        assert_eq!(parse("_8443._https.a.test"), host(Some(8443)));
+        assert_eq!(parse("_grpc_config.a.test"), host(None));
+        assert_eq!(
+            ["_mongodb._tcp.a.test", "_http._udp.a.test", "_0._tcp.a.test", "www.a.test"].map(parse),
+            [None, None, None, None]
+        );
+    }
+}

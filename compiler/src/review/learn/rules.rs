@@ -76,3 +76,26 @@ fn common_domain(names: &[(&DomainName, &Usage)], owner: &str) -> Option<DomainN
     // Under a shared-hosting domain, there is no way to tell which subdomains belong to the same tenant.
     common.parse().ok().filter(|_| !public_suffix::is_shared(common) && !public_suffix::is_shared(owner))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn common(names: &[&str], owner: &str) -> Option<String> {
+        let (names, usage): (Vec<DomainName>, _) =
+            (names.iter().map(|name| name.parse().unwrap()).collect(), Usage::default());
+        common_domain(&names.iter().map(|name| (name, &usage)).collect::<Vec<_>>(), owner)
+            .map(|domain| domain.to_string())
+    }
+
+    #[test]
+    fn the_common_domain_is_the_longest_shared_suffix_of_whole_labels() {
+        assert_eq!(common(&["a.cdn.example.com", "b.cdn.example.com"], "example.com").unwrap(), "cdn.example.com");
+        assert_eq!(common(&["cdn.example.com", "xcdn.example.com"], "example.com").unwrap(), "example.com");
+    }
+
+    #[test]
+    fn shared_hosting_has_no_common_domain() {
+        assert_eq!(common(&["a.x.amazonaws.com", "b.x.amazonaws.com"], "amazonaws.com"), None);
+    }
+}
