@@ -147,7 +147,7 @@ fn converted_settings_are_never_wider_and_are_exact_unless_reported_as_narrowed(
     let (mut generator, mut exact) = (Generator::new(24), 0);
     let hosts = ["a.test", "*.a.test", "x.a.test", "*.x.a.test", "b.test", "*.b.test"];
     for _ in 0..150 {
-        let mut list = |most| {
+        let mut list = |max_length| {
             Vec::from_iter(
                 (0..generator.below(max_length))
                     .map(|_| (generator.pick(&hosts), generator.pick(&["", "", ":443", ":22"]))),

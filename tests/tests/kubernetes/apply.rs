@@ -1,13 +1,13 @@
-//! `egress-compile … | kubectl apply -f -`, on a real API server.
+//! Tests `egress-compile … | kubectl apply -f -` against a real API server.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::{compile, root};
 use serde_json::{Value, json};
 
-use crate::manifests::{HOSTILE, files};
+use crate::manifests::{AMBIGUOUS_STRINGS, files};
 
 #[track_caller]
-fn assert_all(lines: &str, count: usize, word: &str) {
+fn assert_all_lines_end_with(lines: &str, count: usize, word: &str) {
     assert!(
         lines.lines().count() == count && lines.lines().all(|line| line.ends_with(word)),
         "not all {word}: {lines}"
@@ -19,16 +19,16 @@ fn assert_all(lines: &str, count: usize, word: &str) {
 fn output_is_accepted_and_a_second_apply_changes_nothing() {
     let server = ApiServer::start();
     for word in ["created", "unchanged"] {
-        assert_all(&server.kubectl(&["apply", "-k", "manifests/tiers"], "").success(), 5, word);
+        assert_all_lines_end_with(&server.kubectl(&["apply", "-k", "manifests/tiers"], "").success(), 5, word);
     }
     server.kubectl(&["create", "namespace", "no"], "").success();
     let examples = files(&root().join("examples"));
     let mut outputs =
-        vec![compile(&["-"], HOSTILE).success(), compile(&["-o", "json", "-"], "podSelector: {}").success()];
+        vec![compile(&["-"], AMBIGUOUS_STRINGS).success(), compile(&["-o", "json", "-"], "podSelector: {}").success()];
     outputs.extend(examples.iter().map(|path| compile(&[path.to_str().unwrap()], "").success()));
     for output in outputs {
-        assert_all(&server.apply(&output), 3, "created");
-        assert_all(&server.apply(&output), 3, "unchanged");
+        assert_all_lines_end_with(&server.apply(&output), 3, "created");
+        assert_all_lines_end_with(&server.apply(&output), 3, "unchanged");
     }
 }
 

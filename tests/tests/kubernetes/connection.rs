@@ -1,4 +1,4 @@
-//! A cluster that cannot be read is an error, never a clean audit.
+//! Tests that a cluster that cannot be read is an error, and never gives a clean audit.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
@@ -7,9 +7,10 @@ use std::process::Command;
 use egress_tests::programs::{Run, built};
 use serde_json::json;
 
-/// Runs a command whose kubeconfig points at `server`, behind a proxy that never answers.
+/// Runs a command whose kubeconfig points at `server`, and expects it to fail. `HTTPS_PROXY` points at a proxy that
+/// never answers, which must not be used for loopback.
 #[track_caller]
-fn assert_fails(server: std::net::SocketAddr, arguments: &[&str], words: &str) {
+fn assert_fails(server: std::net::SocketAddr, arguments: &[&str], expected: &str) {
     let (kubeconfig, proxy) = (tempfile::NamedTempFile::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let config = json!({
         "current-context": "a",
@@ -21,7 +22,7 @@ fn assert_fails(server: std::net::SocketAddr, arguments: &[&str], words: &str) {
     command.env_clear().env("KUBECONFIG", kubeconfig.path());
     command.env("HTTPS_PROXY", format!("http://{}", proxy.local_addr().unwrap()));
     let run = Run::of(command.args(arguments), "");
-    assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "expected `{words}` in {run}");
+    assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(expected), "expected `{expected}` in {run}");
 }
 
 #[test]
@@ -35,8 +36,9 @@ fn silent_server_absent_server_and_unknown_context_are_errors() {
 }
 
 #[test]
-fn server_that_is_no_api_server_is_an_error() {
-    for (status, words) in [("404 Not Found", "knows no pods"), ("200 OK", "knows no pods"), ("401 No", "credentials")]
+fn server_that_is_not_an_api_server_is_an_error() {
+    for (status, expected) in
+        [("404 Not Found", "no resource type pods"), ("200 OK", "no resource type pods"), ("401 No", "credentials")]
     {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server = listener.local_addr().unwrap();
@@ -47,7 +49,7 @@ fn server_that_is_no_api_server_is_an_error() {
                 write!(&stream, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: 2\r\n\r\n{body}").unwrap();
             }
         });
-        assert_fails(server, &["audit"], words);
+        assert_fails(server, &["audit"], expected);
         assert_fails(server, &["status"], "");
         assert_fails(server, &["why", "agent", "a.test"], "");
     }

@@ -1,4 +1,5 @@
-//! `inject` on the kinds of other projects: every pod template gets the sidecar, and all else that runs pods is named.
+//! Tests `inject` on custom resources: every pod template gets the sidecar, and any other object that runs pods gets a
+//! warning.
 
 use egress_tests::kubectl;
 use serde_json::{Value, json};
@@ -25,7 +26,7 @@ fn templates(value: &Value) -> Vec<&Value> {
     }
 }
 
-/// Standard error, for an object beside a Deployment.
+/// Returns what `inject` prints on standard error for `object` together with a Deployment.
 fn warnings(object: &Value) -> String {
     let run = inject(&[], &format!("{}---\n{object}", workload("deployment.yaml")));
     assert_eq!(run.code, 0, "{run}");
@@ -50,21 +51,21 @@ fn every_template_of_any_kind_is_injected_once() {
 }
 
 #[test]
-fn hazard_in_any_template_or_patch_is_refused() {
+fn an_unsafe_setting_in_any_template_or_patch_is_rejected() {
     let privileged = with(&template(), "spec/containers/0/securityContext/privileged", json!(true));
     let tiered = with(&template(), "metadata/labels/egress-tier", json!("internet"));
-    for (spec, words) in [
+    for (spec, expected) in [
         (json!({"groups": [{"template": template()}, {"template": privileged}]}), "privileged"),
         (json!({"template": template(), "shardPatches": [privileged]}), "privileged"),
         (json!({"template": tiered, "selector": {"matchLabels": {"egress-tier": "internet"}}}), "must change"),
     ] {
         let run = inject(&[], &object("example.com/v1", "Thing", spec).to_string());
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(expected), "{run}");
     }
 }
 
 #[test]
-fn patch_stays_a_patch_and_is_warned_of_if_it_adds_a_container() {
+fn a_patch_is_left_unchanged_and_gets_a_warning_if_it_adds_a_container() {
     for (name, warns) in [("agent", false), ("extra", true)] {
         let patches = json!([{"spec": {"containers": [{"name": name, "env": [{"name": "SHARD", "value": "1"}]}]}}]);
         let batch = object(
@@ -86,7 +87,7 @@ fn object_inside_another_gets_the_policy_in_its_own_namespace() {
 }
 
 #[test]
-fn whatever_runs_pods_without_a_template_is_named() {
+fn an_object_that_runs_pods_without_a_template_gets_a_warning() {
     for (version, kind, spec) in [
         ("argoproj.io/v1alpha1", "Workflow", json!({"templates": [{"container": {"image": "agent"}}]})),
         ("argoproj.io/v1alpha1", "CronWorkflow", json!({"workflowSpec": {"workflowTemplateRef": {"name": "a"}}})),
@@ -116,17 +117,20 @@ fn whatever_runs_pods_without_a_template_is_named() {
         ("example.com/v1", "Mixed", json!({"template": template(), "podSpec": plain()["spec"]})),
     ] {
         let object = object(version, kind, spec);
-        let said = warnings(&object);
-        assert!(said.contains(&format!("the {kind} `mine`")) && said.contains("admission --inject"), "{kind}: {said}");
+        let stderr = warnings(&object);
+        assert!(
+            stderr.contains(&format!("the {kind} `mine`")) && stderr.contains("admission --inject"),
+            "{kind}: {stderr}"
+        );
         let strict = inject(&["--strict"], &object.to_string());
         assert_eq!((strict.code, strict.stdout.as_str()), (2, ""), "{kind}");
-        let said = gateway_inject::inject(PROXIED, "", &object.to_string()).stderr;
-        assert!(said.contains("[not-injected]") && !said.contains("sidecar"), "{kind}: {said}");
+        let stderr = gateway_inject::inject(PROXIED, "", &object.to_string()).stderr;
+        assert!(stderr.contains("[not-injected]") && !stderr.contains("sidecar"), "{kind}: {stderr}");
     }
 }
 
 #[test]
-fn what_runs_no_pods_of_its_own_passes_unchanged_and_in_silence() {
+fn an_object_that_runs_no_pods_passes_unchanged_without_a_warning() {
     let pattern = json!({"rules": [{"validate": {"pattern": {"spec": {"containers": [{"image": "!*:latest"}]}}}}]});
     for object in [
         object("kyverno.io/v1", "ClusterPolicy", pattern),
@@ -142,7 +146,7 @@ fn what_runs_no_pods_of_its_own_passes_unchanged_and_in_silence() {
 }
 
 #[test]
-fn object_that_asks_for_admission_gets_the_policys_objects_and_no_warning() {
+fn object_labelled_for_injection_at_admission_gets_the_policys_objects_and_no_warning() {
     let label = json!({"labels": {"egress-inject": "agent"}});
     let knative = object("serving.knative.dev/v1", "Service", json!({"template": template()}));
     let misplaced = object("argoproj.io/v1alpha1", "Workflow", json!({"templates": [{"metadata": label}]}));
@@ -160,21 +164,21 @@ fn object_that_asks_for_admission_gets_the_policys_objects_and_no_warning() {
 }
 
 #[test]
-fn only_this_policys_label_on_all_pods_ends_the_warning() {
+fn only_this_policys_label_on_all_pods_silences_the_warning() {
     let label = |name: &str| json!({"labels": {"egress-inject": name}});
-    let (ours, argo, spark) = (label("agent"), "argoproj.io/v1alpha1", "sparkoperator.k8s.io/v1beta2");
-    let node_set = json!({"podTemplate": {"metadata": ours}});
+    let (own_label, argo, spark) = (label("agent"), "argoproj.io/v1alpha1", "sparkoperator.k8s.io/v1beta2");
+    let node_set = json!({"podTemplate": {"metadata": own_label}});
     for (version, kind, spec, warns) in [
         (argo, "Workflow", json!({"podMetadata": label("nosuch")}), true),
-        (argo, "CronWorkflow", json!({"workflowSpec": {"podMetadata": ours}}), false),
-        (spark, "SparkApplication", json!({"driver": ours, "executor": {}}), true),
-        (spark, "SparkApplication", json!({"driver": ours, "executor": ours}), false),
+        (argo, "CronWorkflow", json!({"workflowSpec": {"podMetadata": own_label}}), false),
+        (spark, "SparkApplication", json!({"driver": own_label, "executor": {}}), true),
+        (spark, "SparkApplication", json!({"driver": own_label, "executor": own_label}), false),
         (ELASTIC, "Elasticsearch", json!({"nodeSets": [node_set, {"count": 1}]}), true),
         (ELASTIC, "Elasticsearch", json!({"nodeSets": [node_set, {"podTemplate": template()}]}), false),
-        ("serving.kserve.io/v1beta1", "InferenceService", json!({"predictor": ours}), true),
-        ("example.com/v1", "Database", json!({"image": "a", "podLabels": ours["labels"]}), false),
+        ("serving.kserve.io/v1beta1", "InferenceService", json!({"predictor": own_label}), true),
+        ("example.com/v1", "Database", json!({"image": "a", "podLabels": own_label["labels"]}), false),
         ("example.com/v1", "Database", json!({"image": "a", "podLabels": label("nosuch")["labels"]}), true),
-        ("example.com/v1", "Database", json!({"image": "a", "peers": {"matchLabels": ours["labels"]}}), true),
+        ("example.com/v1", "Database", json!({"image": "a", "peers": {"matchLabels": own_label["labels"]}}), true),
     ] {
         let object = object(version, kind, spec);
         assert_eq!(warnings(&object).contains("[not-injected]"), warns, "{object}");
@@ -182,7 +186,7 @@ fn only_this_policys_label_on_all_pods_ends_the_warning() {
 }
 
 #[test]
-fn pods_left_to_admission_get_the_warnings_of_any_pod() {
+fn pods_injected_at_admission_get_the_same_warnings_as_other_pods() {
     let label = json!({"labels": {"egress-inject": "agent"}});
     let multus = with(&label, "annotations", json!({"k8s.v1.cni.cncf.io/networks": "macvlan"}));
     let kata = json!({"runtimeClassName": "kata", "containers": [{"image": "agent"}]});
@@ -190,7 +194,7 @@ fn pods_left_to_admission_get_the_warnings_of_any_pod() {
     let knative = |template| object("serving.knative.dev/v1", "Service", json!({"template": template}));
     let task = object("tekton.dev/v1", "TaskRun", json!({"podTemplate": {"runtimeClassName": "kata"}}));
     let hook = json!({"argocd.argoproj.io/hook": "PreSync"});
-    for (profile, object, words) in [
+    for (profile, object, expected) in [
         ("generic", workflow(&multus), "Multus"),
         ("generic", knative(with(&template(), "metadata", multus.clone())), "Multus"),
         ("generic", knative(json!({"metadata": label, "spec": kata})), "stock Kata"),
@@ -199,7 +203,7 @@ fn pods_left_to_admission_get_the_warnings_of_any_pod() {
         ("generic", with(&workflow(&label), "metadata/annotations", hook), "this hook's pods"),
     ] {
         let run = inject(&["--profile", profile], &object.to_string());
-        assert!(run.code == 0 && run.stderr.matches("warning[").count() == 1 && run.stderr.contains(words), "{run}");
+        assert!(run.code == 0 && run.stderr.matches("warning[").count() == 1 && run.stderr.contains(expected), "{run}");
     }
     let wave = json!({"argocd.argoproj.io/sync-wave": "-2"});
     let early = with(&workflow(&label), "metadata/annotations", wave.clone());
@@ -210,7 +214,7 @@ fn pods_left_to_admission_get_the_warnings_of_any_pod() {
 }
 
 #[test]
-fn template_is_borrowed_only_from_the_named_kind_in_the_same_namespace() {
+fn a_template_reference_resolves_only_to_the_named_kind_in_the_same_namespace() {
     let reference = json!({"workloadRef": {"kind": "Deployment", "name": "mine"}});
     let rollout = with(&object("argoproj.io/v1alpha1", "Rollout", reference), "metadata/namespace", json!("prod"));
     for (kind, namespace, flags, warns) in [
@@ -220,9 +224,10 @@ fn template_is_borrowed_only_from_the_named_kind_in_the_same_namespace() {
         ("Deployment", json!("test"), &[], true),
         ("StatefulSet", json!("prod"), &[], true),
     ] {
-        let lender = with(&object("apps/v1", kind, json!({"template": template()})), "metadata/namespace", namespace);
-        let run = inject(flags, &format!("{lender}\n---\n{rollout}"));
-        assert!(run.code == 0 && run.stderr.contains("[not-injected]") == warns, "{lender}: {run}");
+        let template_source =
+            with(&object("apps/v1", kind, json!({"template": template()})), "metadata/namespace", namespace);
+        let run = inject(flags, &format!("{template_source}\n---\n{rollout}"));
+        assert!(run.code == 0 && run.stderr.contains("[not-injected]") == warns, "{template_source}: {run}");
     }
     let cluster = object("ray.io/v1", "RayCluster", json!({"headGroupSpec": {"template": template()}}));
     let job = object("ray.io/v1", "RayJob", json!({"clusterSelector": {"ray.io/cluster": "mine"}}));
@@ -230,7 +235,7 @@ fn template_is_borrowed_only_from_the_named_kind_in_the_same_namespace() {
 }
 
 #[test]
-fn listener_of_a_runner_set_is_left_alone() {
+fn listener_of_a_runner_set_is_not_injected() {
     let spec = json!({"template": template(), "listenerTemplate": template()});
     let spec = &injected(&["--strict"], &object("actions.github.com/v1alpha1", "AutoscalingRunnerSet", spec))["spec"];
     assert_eq!(spec["template"]["metadata"]["labels"]["egress-sidecar"], "agent");
@@ -239,14 +244,15 @@ fn listener_of_a_runner_set_is_left_alone() {
 
 #[test]
 fn object_inside_another_takes_the_policys_namespace() {
-    for (version, around) in [("kubernetes.crossplane.io/v1alpha2", Value::Null), ("example.com/v1", json!("sandbox"))]
+    for (version, outer_namespace) in
+        [("kubernetes.crossplane.io/v1alpha2", Value::Null), ("example.com/v1", json!("sandbox"))]
     {
         let outer = object(version, "Object", json!({"forProvider": {"manifest": plain()}}));
         let once = inject(&["--strict", "-n", "sandbox"], &outer.to_string()).success();
         let output = kubectl::parse(&once);
         assert_eq!(output[0]["metadata"]["namespace"], "sandbox");
         assert_eq!(output[3]["spec"]["forProvider"]["manifest"]["metadata"]["namespace"], "sandbox");
-        assert_eq!(output[3]["metadata"]["namespace"], around);
+        assert_eq!(output[3]["metadata"]["namespace"], outer_namespace);
         assert_eq!(inject(&["--strict", "-n", "sandbox"], &once).success(), once);
     }
 }

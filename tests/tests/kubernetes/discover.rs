@@ -1,4 +1,5 @@
-//! `discover` on a real API server, with the objects that a cluster's installer and kubelets would have written.
+//! Tests `discover` against a real API server, with the objects that a cluster's installer and kubelets would have
+//! created.
 
 use egress_tests::apiserver::{ADVERTISED_ADDRESS, ApiServer, SERVICE_RANGE};
 use egress_tests::programs::compiled_policy;
@@ -54,7 +55,7 @@ metadata: {name: manager, namespace: kube-system, labels: {component: kube-contr
 spec: {containers: [{name: manager, image: manager, command: [manager, --cluster-cidr=10.244.0.0/15]}]}
 ";
 
-/// The discovered profile's text, and the facts that the compiler reads in it.
+/// Returns the text of the discovered profile, and the cluster facts that the compiler reads from it.
 fn discover(server: &ApiServer, flags: &[&str]) -> (String, Value) {
     let text = server.compiler(&[&["discover"], flags].concat()).success();
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -65,7 +66,7 @@ fn discover(server: &ApiServer, flags: &[&str]) -> (String, Value) {
 
 #[test]
 #[ignore = "needs an API server"]
-fn profile_holds_what_the_cluster_says_and_no_more() {
+fn the_profile_contains_exactly_what_the_cluster_declares() {
     let server = ApiServer::without_service_cidr(SERVICE_RANGE);
     let (text, facts) = discover(&server, &[]);
     for unknown in
@@ -96,7 +97,7 @@ fn profile_holds_what_the_cluster_says_and_no_more() {
     server.apply(CONTROLLER_MANAGER);
     assert_eq!(discover(&server, &[]).1["podCidrs"], json!(["10.244.0.0/15"]));
 
-    // A CNI with address pools of its own.
+    // This simulates a CNI that assigns addresses from its own pools.
     server.set_status("/api/v1/namespaces/kube-system/pods/coredns", json!({"podIP": "192.168.7.7"}));
     assert!(discover(&server, &[]).0.contains("# podCidrs is unknown: 192.168.7.7 is in use"));
 
@@ -124,7 +125,7 @@ fn service_cidr_objects_give_the_service_ranges_ahead_of_kubeadm() {
     assert_eq!(facts["serviceCidrs"], json!(["198.51.100.128/25", "203.0.113.0/24"]));
 }
 
-/// A node with this label and address, in place of any other.
+/// Replaces all nodes with a single one that has this label and address.
 fn only_node(server: &ApiServer, name: &str, label: &str, address: &str) {
     server.kubectl(&["delete", "nodes", "--all"], "").success();
     server.apply(

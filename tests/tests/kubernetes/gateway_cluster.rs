@@ -1,4 +1,4 @@
-//! The gateway's objects on a real API server, with `discover` and `audit`.
+//! Tests the gateway's objects against a real API server, together with `discover` and `audit`.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::Scratch;
@@ -18,7 +18,7 @@ fn apply(server: &ApiServer, namespace: &str, policy: &str) -> String {
     server.apply(&inject(policy, &format!("-n {namespace}"), &workload("deployment.yaml")).success())
 }
 
-fn suggested(server: &ApiServer) -> String {
+fn suggested_gateway_address(server: &ApiServer) -> String {
     let profile = server.compiler(&["discover"]).success();
     profile.split_once("gateway: {").unwrap().1.split_once('}').unwrap().0.to_owned()
 }
@@ -27,7 +27,7 @@ fn suggested(server: &ApiServer) -> String {
 #[ignore = "needs an API server"]
 fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_nothing() {
     let server = ApiServer::start();
-    let address = suggested(&server);
+    let address = suggested_gateway_address(&server);
     for (namespace, address) in [("proxied", ""), ("addressed", &address)] {
         server.kubectl(&["create", "namespace", namespace], "").success();
         let lines = apply(&server, namespace, &policy(address, "443"));
@@ -39,9 +39,9 @@ fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_noth
         assert_eq!(before.as_array().unwrap().len(), 8);
         assert_eq!(stored(), before);
     }
-    assert_ne!(suggested(&server), address);
+    assert_ne!(suggested_gateway_address(&server), address);
 
-    // Port 53 is there twice, and a client-side apply merges a Service's ports by their number.
+    // The Service lists port 53 twice, and a client-side apply merges a Service's ports by their number.
     for (ports, expected) in [("22, 443", json!([3128, 53, 53, 22, 443])), ("80", json!([3128, 53, 53, 80]))] {
         let lines = apply(&server, "addressed", &policy(&address, ports));
         assert_eq!(
@@ -50,7 +50,7 @@ fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_noth
         );
         let service = server.get(&["-n", "addressed", "service/egress-agent"]);
         assert_eq!(
-            service["spec"]["ports"].as_array().unwrap().iter().map(|it| it["port"].clone()).collect::<Value>(),
+            service["spec"]["ports"].as_array().unwrap().iter().map(|port| port["port"].clone()).collect::<Value>(),
             expected
         );
     }
@@ -58,7 +58,7 @@ fn objects_are_accepted_at_the_suggested_address_and_a_second_apply_changes_noth
 
 #[test]
 #[ignore = "needs an API server"]
-fn audit_finds_unsafe_clients_and_a_gateway_that_is_exposed_false_changed_or_left_behind() {
+fn audit_finds_unsafe_clients_and_a_gateway_that_is_exposed_impersonated_changed_or_left_behind() {
     let server = ApiServer::start();
     server.kubectl(&["create", "namespace", "sandbox"], "").success();
     let policy = policy("address: 10.96.0.200", "443");

@@ -1,4 +1,4 @@
-//! `inject`, the Kustomize function and `verify` in the gateway layout.
+//! Tests `inject`, the Kustomize function and `verify` in the gateway layout.
 
 use egress_tests::kubectl;
 use egress_tests::programs::{Run, Scratch, compile, compile_in};
@@ -11,7 +11,7 @@ pub const ADDRESSED: &str =
     "{layout: gateway, gateway: {address: 10.43.0.200}, egress: [{action: allow, target: a.test, ports: [443]}]}";
 const SIDECAR: &str = "[a.test]";
 
-/// Injects a policy under the name `agent`. Spaces separate the flags.
+/// Injects a policy under the name `agent`. `flags` is a whitespace-separated list.
 pub fn inject(policy: &str, flags: &str, workloads: &str) -> Run {
     let arguments = ["inject", "--policy", "agent.yaml"].into_iter().chain(flags.split_whitespace());
     compile_in(Scratch::with(&[("agent.yaml", policy)]).path(), &arguments.collect::<Vec<_>>(), workloads)
@@ -25,7 +25,7 @@ pub fn injected(policy: &str, pod: &Value) -> Value {
     items(policy, "--profile k3s -n sandbox", &pod.to_string()).pop().unwrap()
 }
 
-fn particular() -> Value {
+fn pod_with_proxy_and_dns_settings() -> Value {
     let variables = json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTPS_PROXY", "value": "x"}]);
     let pod = with(&plain(), "spec/containers/0/env", variables);
     let pod =
@@ -35,11 +35,11 @@ fn particular() -> Value {
 
 #[test]
 fn without_an_address_every_container_gets_the_proxy_variables() {
-    let spec = &injected(PROXIED, &particular())["spec"];
+    let spec = &injected(PROXIED, &pod_with_proxy_and_dns_settings())["spec"];
     for (container, own) in [(&spec["containers"][0], ",db"), (&spec["initContainers"][1], "")] {
         let value = |name: &str| {
             let found: Vec<&Value> =
-                container["env"].as_array().unwrap().iter().filter(|it| it["name"] == name).collect();
+                container["env"].as_array().unwrap().iter().filter(|variable| variable["name"] == name).collect();
             assert_eq!(found.len(), 1, "{name}");
             found[0]["value"].as_str().unwrap()
         };
@@ -52,13 +52,17 @@ fn without_an_address_every_container_gets_the_proxy_variables() {
                 .ends_with(&format!(".cluster.local,.inference,.monitoring,10.42.0.0/16,10.43.0.0/16{own}"))
         );
     }
-    assert_eq!(spec["dnsConfig"], particular()["spec"]["dnsConfig"]);
-    assert!(inject(PROXIED, "", &particular().to_string()).stderr.contains("`HTTPS_PROXY` is replaced"));
+    assert_eq!(spec["dnsConfig"], pod_with_proxy_and_dns_settings()["spec"]["dnsConfig"]);
+    assert!(
+        inject(PROXIED, "", &pod_with_proxy_and_dns_settings().to_string())
+            .stderr
+            .contains("`HTTPS_PROXY` is replaced")
+    );
 }
 
 #[test]
 fn with_an_address_the_gateway_is_the_only_resolver_and_only_the_gate_is_added() {
-    let mut spec = injected(ADDRESSED, &particular())["spec"].take();
+    let mut spec = injected(ADDRESSED, &pod_with_proxy_and_dns_settings())["spec"].take();
     let gate = spec["initContainers"].as_array_mut().unwrap().remove(0);
     assert_eq!((&gate["name"], &gate["args"]), (&json!("egress-gate"), &json!(["gate", "--gateway=10.43.0.200:3128"])));
     let searches = ["sandbox.svc.cluster.local", "svc.cluster.local", "cluster.local", "corp.test"];
@@ -67,15 +71,19 @@ fn with_an_address_the_gateway_is_the_only_resolver_and_only_the_gate_is_added()
     assert_eq!((&spec["dnsPolicy"], &spec["dnsConfig"]), (&json!("None"), &expected));
     let drops = json!({"capabilities": {"drop": ["NET_ADMIN", "NET_RAW"]}});
     for list in ["containers", "initContainers"] {
-        assert_eq!(spec[list], with(&particular()["spec"][list], "0/securityContext", drops.clone()));
+        assert_eq!(
+            spec[list],
+            with(&pod_with_proxy_and_dns_settings()["spec"][list], "0/securityContext", drops.clone())
+        );
     }
 }
 
 #[test]
-fn injecting_another_layout_gives_what_injecting_the_original_does() {
+fn injecting_again_with_another_layout_equals_injecting_the_original() {
     let flags = "--profile k3s -n sandbox";
     let hook = with(&plain(), "metadata", json!({"name": "hook", "annotations": {"helm.sh/hook": "pre-install"}}));
-    let input = format!("---\n{}\n---\n{hook}\n---\n{}", particular(), workload("deployment.yaml"));
+    let input =
+        format!("---\n{}\n---\n{hook}\n---\n{}", pod_with_proxy_and_dns_settings(), workload("deployment.yaml"));
     for first in [SIDECAR, PROXIED, ADDRESSED] {
         let earlier = inject(first, flags, &input).success();
         assert_eq!(inject(first, flags, &earlier).success(), earlier);
@@ -86,7 +94,7 @@ fn injecting_another_layout_gives_what_injecting_the_original_does() {
 }
 
 #[test]
-fn places_that_refuse_the_sidecar_take_this_layout_and_the_refusal_says_so() {
+fn platforms_that_reject_the_sidecar_accept_the_gateway_layout_and_the_error_suggests_it() {
     let namespace = |level| json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "sandbox", "labels": {"pod-security.kubernetes.io/enforce": level}}});
     let on = |runtime| with(&plain(), "spec/runtimeClassName", json!(runtime));
     for (profile, address, input) in [
@@ -111,12 +119,12 @@ fn places_that_refuse_the_sidecar_take_this_layout_and_the_refusal_says_so() {
 }
 
 #[test]
-fn what_would_get_round_the_gateway_is_refused() {
+fn settings_that_bypass_the_gateway_are_rejected() {
     let in_namespace = |name| with(&plain(), "metadata/namespace", json!(name));
     let edited = |path, value| with(&in_namespace("a"), path, value).to_string();
     let claims = edited("metadata/labels/egress-gateway", json!("agent"));
     let service = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "egress-agent", "labels": {"egress-policy": "agent"}}});
-    for (policy, flags, input, words) in [
+    for (policy, flags, input, expected) in [
         (PROXIED, "", edited("spec/hostNetwork", json!(true)), "hostNetwork"),
         (PROXIED, "", edited("spec/containers/0/securityContext/privileged", json!(true)), "privileged"),
         (PROXIED, "--strict", plain().to_string(), "unfiltered-lookups"),
@@ -130,7 +138,7 @@ fn what_would_get_round_the_gateway_is_refused() {
         (ADDRESSED, "", format!("---\n{}\n---\n{}", in_namespace("a"), in_namespace("b")), "one address"),
     ] {
         let run = inject(policy, flags, &input);
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{words}: {run}");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(expected), "{expected}: {run}");
     }
 }
 
@@ -150,7 +158,7 @@ fn early_hook_gets_a_gateway_of_its_own_with_no_address() {
 }
 
 #[test]
-fn kustomize_function_takes_the_layout() {
+fn kustomize_function_accepts_a_layout() {
     for kind in ["Compile", "Inject"] {
         let config = json!({"kind": kind, "metadata": {"name": "agent"}, "spec": {"policy": {}, "layout": "gateway"}});
         let list = json!({"apiVersion": "config.kubernetes.io/v1", "kind": "ResourceList", "items": [plain()], "functionConfig": config});
@@ -163,7 +171,7 @@ fn kustomize_function_takes_the_layout() {
 }
 
 #[test]
-fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
+fn verify_tests_a_second_gateway_and_does_not_reuse_the_gateway_address() {
     let tests = "tests: [{to: a.test, expect: allow}, {to: b.test, expect: deny}], egress:";
     let verify = |flags: &[&str]| {
         let run = compile(
@@ -188,7 +196,7 @@ fn verify_tries_a_second_gateway_and_leaves_the_address_alone() {
 }
 
 #[test]
-fn another_policy_takes_the_place_of_the_earlier_gateway_and_leaves_a_third_alone() {
+fn a_new_policy_replaces_the_earlier_gateway_and_keeps_an_unrelated_one() {
     let earlier = inject(PROXIED, "--name former", &plain().to_string()).success();
     let third = compile(&["--name", "third", "-"], PROXIED).success();
     let run = inject(PROXIED, "", &format!("{earlier}{third}"));
@@ -200,9 +208,9 @@ fn another_policy_takes_the_place_of_the_earlier_gateway_and_leaves_a_third_alon
 }
 
 #[test]
-fn what_leads_past_the_gateway_is_warned_of() {
+fn settings_that_route_around_the_gateway_get_a_warning() {
     let adds_raw = with(&plain(), "spec/containers/0/securityContext/capabilities/add", json!(["NET_RAW"]));
-    for (pod, words) in [
+    for (pod, expected) in [
         (
             with(&plain(), "spec/hostAliases/-", json!({"ip": "198.51.100.7", "hostnames": ["a.test"]})),
             Some("never lead to the gateway"),
@@ -215,7 +223,7 @@ fn what_leads_past_the_gateway_is_warned_of() {
         (with(&adds_raw, "spec/runtimeClassName", json!("gvisor")), None),
     ] {
         let run = inject(ADDRESSED, "--strict --profile k3s -n sandbox", &pod.to_string());
-        assert!(words.map_or(run.code == 0, |words| run.code == 2 && run.stderr.contains(words)), "{run}");
+        assert!(expected.map_or(run.code == 0, |expected| run.code == 2 && run.stderr.contains(expected)), "{run}");
     }
     let accepted = "layout: gateway  # egress-ignore: unfiltered-lookups\n";
     assert_eq!(

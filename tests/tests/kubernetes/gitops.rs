@@ -1,4 +1,4 @@
-//! The recipes of docs/guides/gitops.md, taken from the page itself and run with real kubectl and kustomize.
+//! Runs the recipes in docs/guides/gitops.md, taken from the page itself, with the real kubectl and kustomize.
 
 use std::fs;
 
@@ -15,7 +15,8 @@ fn block(title: &str) -> String {
     recipes::block("gitops", title)
 }
 
-/// Builds a kustomization, one of whose files is the page's block `config`: with kubectl's plugin, then as a function.
+/// Builds a kustomization twice: with kubectl's plugin mechanism, and as a KRM function. The file `config` comes from
+/// the page's code block of that name.
 fn kustomize(config: &str, files: &[(&str, &str)]) -> [Run; 2] {
     let as_plugin = Scratch::with(&[files, &[(config, &block(config))]].concat());
     let function = block(config).replace("metadata:\n", &format!("metadata:{}", block("In metadata")));
@@ -60,7 +61,7 @@ fn recipe_fails_on_each_kind_of_drift() {
 
 #[test]
 #[ignore = "needs kustomize"]
-fn kustomize_transformer_gives_what_inject_gives() {
+fn kustomize_transformer_produces_the_same_as_inject() {
     let workloads = ["deployment.yaml", "every-kind.yaml"].map(workload).join("---\n")
         + "---\napiVersion: v1\nkind: ConfigMap\nmetadata: {name: other}\ndata: {a: \"yes\", b: \"010\", c: \"x\\n\"}\n";
     let build = |workloads: &str| {
@@ -78,16 +79,16 @@ fn kustomize_transformer_gives_what_inject_gives() {
         assert_eq!(built.len(), 3 + 12);
         assert_eq!(sorted(built), sorted(kubectl::parse(&expected)));
     }
-    for (line, words) in [("hostNetwork: true", "with `hostNetwork`"), ("dnsPolicy: Default", "node's resolvers")] {
+    for (line, expected) in [("hostNetwork: true", "with `hostNetwork`"), ("dnsPolicy: Default", "node's resolvers")] {
         for run in build(&format!("{}      {line}\n", workload("deployment.yaml"))) {
-            assert!(run.code != 0 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
+            assert!(run.code != 0 && run.stdout.is_empty() && run.stderr.contains(expected), "{run}");
         }
     }
 }
 
 #[test]
 #[ignore = "needs kustomize"]
-fn kustomize_generator_compiles_a_policy_written_in_place() {
+fn kustomize_generator_compiles_an_inline_policy() {
     let policy = "{name: builds, egress: [{action: allow, target: 198.51.100.0/24, ports: [443]}]}";
     for run in kustomize("compile.yaml", &[("kustomization.yaml", "generators: [compile.yaml]")]) {
         assert_eq!(sorted(kubectl::parse(&run.success())), sorted(objects(&[], policy)));
@@ -95,7 +96,7 @@ fn kustomize_generator_compiles_a_policy_written_in_place() {
 }
 
 #[test]
-fn function_refuses_a_configuration_that_it_does_not_know() {
+fn the_function_rejects_an_invalid_configuration() {
     let cases = [
         ("{}", "functionConfig"),
         ("{kind: Injet, spec: {policy: {}}}", "did you mean `Inject`"),
@@ -104,11 +105,11 @@ fn function_refuses_a_configuration_that_it_does_not_know() {
         ("{kind: Compile, spec: {policy: {}, ignore: [audit-mod]}}", "did you mean `audit-mode`"),
         ("{kind: Compile, spec: {policy: {audit: true}, strict: true}}", "error[audit-mode]"),
     ];
-    for (config, words) in cases {
+    for (config, expected) in cases {
         let run = compile(
             &["krm"],
             format!("{{apiVersion: config.kubernetes.io/v1, kind: ResourceList, items: [], functionConfig: {config}}}"),
         );
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(expected), "{run}");
     }
 }

@@ -1,4 +1,5 @@
-//! Workloads that Helm or Argo CD starts out of turn find their policy in the cluster already.
+//! Tests that the policy's objects are applied before a workload that Helm or Argo CD starts early, as a hook or in a
+//! sync wave.
 
 use egress_tests::kubectl;
 use egress_tests::model::{NetworkPolicies, Pod};
@@ -12,7 +13,7 @@ const WEIGHT: &str = "helm.sh/hook-weight";
 const ARGO: &str = "argocd.argoproj.io/hook";
 const WAVE: &str = "argocd.argoproj.io/sync-wave";
 
-/// A Deployment, and a Job with each set of annotations.
+/// Returns a Deployment, and one Job for each set of annotations.
 fn chart(jobs: &[Value]) -> String {
     let job = |(index, annotations)| {
         let metadata = json!({"name": format!("job-{index}"), "annotations": annotations});
@@ -22,16 +23,16 @@ fn chart(jobs: &[Value]) -> String {
     workload("deployment.yaml") + &jobs.iter().enumerate().map(job).collect::<String>()
 }
 
-/// The annotations of the three objects of the policy whose ConfigMap a workload mounts.
+/// Returns the annotations on the three objects of the policy whose ConfigMap the workload mounts.
 fn annotations_for(output: &[Value], workload: &str) -> Value {
     let workload = output.iter().find(|object| object["metadata"]["name"] == workload).unwrap();
     let template = &workload["spec"]["template"];
     let policy = &template["metadata"]["labels"]["egress-sidecar"];
     let objects: Vec<&Value> =
-        output.iter().filter(|it| it["metadata"]["labels"]["egress-policy"] == *policy).collect();
+        output.iter().filter(|object| object["metadata"]["labels"]["egress-policy"] == *policy).collect();
     assert_eq!(objects.len(), 3);
     assert_eq!(objects[2]["metadata"]["name"], template["spec"]["volumes"][0]["configMap"]["name"]);
-    assert!(objects.iter().all(|it| it["metadata"]["annotations"] == objects[0]["metadata"]["annotations"]));
+    assert!(objects.iter().all(|object| object["metadata"]["annotations"] == objects[0]["metadata"]["annotations"]));
     objects[0]["metadata"]["annotations"].clone()
 }
 
@@ -68,14 +69,14 @@ fn objects_join_the_earliest_wave() {
 }
 
 #[test]
-fn hooks_copy_selects_the_hook_alone_whatever_the_policys_name_and_selector() {
+fn the_policy_copy_for_a_hook_selects_only_the_hook_whatever_the_policys_name_and_selector() {
     let policy =
         json!({"name": "a".repeat(63), "podSelector": {}, "egress": [{"action": "allow", "target": "198.51.100.7"}]});
     let scratch =
         Scratch::with(&[("p.json", &policy.to_string()), ("chart.yaml", &chart(&[json!({HELM: "pre-install"})]))]);
     let output = kubectl::parse(&scratch.run("inject -n sandbox --policy p.json chart.yaml").success());
     let hooks: Vec<Value> =
-        output.iter().filter(|it| it["metadata"]["annotations"][HELM].is_string()).cloned().collect();
+        output.iter().filter(|object| object["metadata"]["annotations"][HELM].is_string()).cloned().collect();
     let admits = |workload: &Value, address: &str| {
         let labels: Vec<String> = (workload["spec"]["template"]["metadata"]["labels"].as_object().unwrap().iter())
             .map(|(key, value)| format!("{key}={}", value.as_str().filter(|value| value.len() <= 63).unwrap()))

@@ -1,4 +1,4 @@
-//! What `inject` writes.
+//! Tests the output of `inject`.
 
 use egress_tests::kubectl;
 use egress_tests::programs::{compile, objects};
@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use crate::pods::{inject, injected, plain, with, workload};
 
 fn pod_of(object: &Value) -> &Value {
-    let places = ["/spec/template", "/spec/jobTemplate/spec/template", "/spec/podTemplate", ""];
-    places.iter().find_map(|at| object.pointer(at)).unwrap()
+    let pointers = ["/spec/template", "/spec/jobTemplate/spec/template", "/spec/podTemplate", ""];
+    pointers.iter().find_map(|at| object.pointer(at)).unwrap()
 }
 
 fn identities(stream: &str) -> Vec<String> {
@@ -20,7 +20,7 @@ fn identities(stream: &str) -> Vec<String> {
 }
 
 #[test]
-fn deployment_comes_out_as_in_the_snapshot() {
+fn deployment_matches_the_snapshot() {
     let run = inject(&["--token-secret", "api-token", "tests/workloads/deployment.yaml"], "");
     insta::with_settings!({snapshot_path => "../../../snapshots/inject", prepend_module_to_snapshot => false, omit_expression => true}, {
         insta::assert_snapshot!("deployment", run);
@@ -48,12 +48,12 @@ fn every_kind_gets_the_sidecar_first_and_loses_its_tier() {
             assert!(other.get("volumeMounts").is_none(), "{pod}");
         }
     }
-    // The last two are custom resources, which have no published schema.
+    // The last two objects are custom resources, which have no published schema.
     kubectl::validate(&output[..output.len() - 2], "1.29");
 }
 
 #[test]
-fn own_output_comes_back_byte_for_byte() {
+fn injecting_the_output_again_changes_no_byte() {
     let stream = ["every-kind.yaml", "odd-yaml.yaml", "deployment.yaml"].map(workload).join("---\n")
         + "---\n# Ours.\napiVersion: v1\nkind:   Namespace\nmetadata: {name: a}";
     for flags in [&[][..], &["-o", "json"], &["-n", "sandbox", "--token-secret", "token"]] {
@@ -63,7 +63,7 @@ fn own_output_comes_back_byte_for_byte() {
 }
 
 #[test]
-fn changed_policy_replaces_all_that_the_earlier_one_left() {
+fn changed_policy_replaces_everything_that_the_earlier_one_added() {
     let original = workload("deployment.yaml");
     let earlier = inject(&["--token-secret", "token", "--image", "old"], &original).success();
     for (name, warns) in [("agent", false), ("renamed", true)] {
@@ -86,9 +86,9 @@ fn objects_go_to_each_workloads_namespace_after_the_namespace_itself() {
     let namespace = json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "b"}});
     let list =
         json!({"apiVersion": "v1", "kind": "List", "items": [pod("x", "b"), namespace, pod("y", "a"), pod("z", "b")]});
-    let objects = |at| {
+    let objects = |namespace| {
         ["NetworkPolicy egress-agent", "NetworkPolicy egress-agent-names", "ConfigMap egress-agent"]
-            .map(|it| format!("{at} {it}"))
+            .map(|object| format!("{namespace} {object}"))
     };
     let expected = [
         &["- Namespace b".to_owned()][..],
@@ -125,7 +125,7 @@ fn giving_a_namespace_later_replaces_the_objects_that_had_none() {
 }
 
 #[test]
-fn what_goes_with_the_workloads_gets_their_namespace() {
+fn other_namespaced_objects_get_the_workloads_namespace() {
     let others = "
 # The account of the agent.
 apiVersion: v1

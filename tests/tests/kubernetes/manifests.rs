@@ -1,4 +1,5 @@
-//! Every manifest that the project ships or prints is current, and valid to real kubectl and the published schemas.
+//! Tests that every manifest that the project ships or prints is up to date, and valid for kubectl and the published
+//! schemas.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,8 +9,8 @@ use egress_tests::kubectl;
 use egress_tests::programs::{Run, built, compile, root};
 use serde_json::Value;
 
-/// Words that YAML 1.1 takes for something else, wherever a policy's text reaches a manifest.
-pub const HOSTILE: &str = r#"
+/// A policy with strings that YAML 1.1 reads as numbers, booleans or dates, in every field that reaches a manifest.
+pub const AMBIGUOUS_STRINGS: &str = r#"
 name: "010"
 namespace: "no"
 podSelector: {"on": "1e3", "y": "0x10", "null": "true", "1_000": "1.10", "2001-01-01": ""}
@@ -24,7 +25,7 @@ pub fn files(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }
 
-/// What kubectl reads in the YAML, which must be what the JSON says.
+/// Returns the objects that kubectl parses from the YAML output, after checking that they equal the JSON output.
 fn parsed(arguments: &[&str], input: &str) -> Vec<Value> {
     let objects = kubectl::parse(&compile(arguments, input).success());
     let json = compile(&[arguments, &["-o", "json"]].concat(), input).success();
@@ -65,8 +66,8 @@ fn every_example_is_valid() {
 }
 
 #[test]
-fn hostile_strings_stay_strings() {
-    let objects = parsed(&["-"], HOSTILE);
+fn strings_that_look_like_other_types_stay_strings() {
+    let objects = parsed(&["-"], AMBIGUOUS_STRINGS);
     assert_eq!(objects[0]["metadata"]["namespace"], "no");
     assert_eq!(objects[0]["metadata"]["labels"]["egress-policy"], "010");
     assert_eq!(objects[0]["spec"]["podSelector"]["matchLabels"]["on"], "1e3");
@@ -74,7 +75,7 @@ fn hostile_strings_stay_strings() {
     kubectl::validate(
         &parsed(
             &["inject", "--policy", "-", "--image", "1e3", "--token-secret", "on", "tests/workloads/deployment.yaml"],
-            HOSTILE,
+            AMBIGUOUS_STRINGS,
         ),
         "1.37",
     );
@@ -83,7 +84,10 @@ fn hostile_strings_stay_strings() {
 #[test]
 fn every_manifest_in_the_snapshots_is_valid() {
     let mut objects = Vec::new();
-    for path in files(&root().join("snapshots")).iter().filter(|path| path.extension().is_some_and(|it| it == "snap")) {
+    for path in files(&root().join("snapshots"))
+        .iter()
+        .filter(|path| path.extension().is_some_and(|extension| extension == "snap"))
+    {
         let snapshot = fs::read_to_string(path).unwrap();
         let outputs =
             snapshot.split("----- stdout -----\n").skip(1).filter_map(|rest| rest.split("----- stderr").next());

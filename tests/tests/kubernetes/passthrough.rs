@@ -1,4 +1,4 @@
-//! What passes through `inject` means to real kubectl what it meant before.
+//! Tests that YAML which passes through `inject` keeps its meaning for the real kubectl.
 
 use egress_tests::kubectl;
 use egress_tests::programs::compile;
@@ -8,7 +8,7 @@ use proptest::test_runner::TestRunner;
 
 use crate::pods::{inject, workload};
 
-/// `pod` has a field `odd`, which Kubernetes does not know.
+/// Checks that the field `odd` of `pod`, which Kubernetes does not know, is unchanged after injection.
 #[track_caller]
 fn assert_odd_field_survives(pod: &str) {
     let before = kubectl::parse(pod).remove(0);

@@ -1,4 +1,4 @@
-//! A patch that a controller merges into a protected template must not undo the protection.
+//! Tests that a patch which a controller merges into an injected template cannot undo the protection.
 
 use egress_tests::programs::Run;
 use serde_json::{Value, json};
@@ -16,15 +16,15 @@ fn run(policy: &str, flags: &str, patch: &Value) -> Run {
 }
 
 #[track_caller]
-fn assert_refused(policy: &str, patch: &Value, words: &str) {
+fn assert_rejected(policy: &str, patch: &Value, expected: &str) {
     let run = run(policy, "", patch);
-    assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{patch}: {run}");
+    assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(expected), "{patch}: {run}");
 }
 
 #[test]
-fn patch_that_frees_the_pod_is_refused_in_both_layouts() {
+fn a_patch_that_removes_the_protection_is_rejected_in_both_layouts() {
     let privileged = json!([{"name": "extra", "securityContext": {"privileged": true}}]);
-    for (patch, words) in [
+    for (patch, expected) in [
         (json!({"spec": {"hostNetwork": true}}), "with `hostNetwork`"),
         (json!({"spec": {"template": {"spec": {"hostPID": true}}}}), "with `hostPID`"),
         (json!({"spec": {"initContainers": privileged}}), "a privileged container"),
@@ -37,14 +37,14 @@ fn patch_that_frees_the_pod_is_refused_in_both_layouts() {
         (json!({"metadata": null}), "could remove"),
         (json!({"spec": {"$retainKeys": ["containers"]}}), "could remove"),
     ] {
-        assert_refused(SIDECAR, &patch, words);
-        assert_refused(GATEWAY, &patch, words);
+        assert_rejected(SIDECAR, &patch, expected);
+        assert_rejected(GATEWAY, &patch, expected);
     }
 }
 
 #[test]
-fn patch_may_touch_neither_the_sidecar_nor_the_way_to_the_gateway() {
-    for (policy, spec, words) in [
+fn a_patch_may_change_neither_the_sidecar_nor_the_gateway_settings() {
+    for (policy, spec, expected) in [
         (SIDECAR, json!({"initContainers": null}), "removes the sidecar"),
         (SIDECAR, json!({"initContainers": [{"$patch": "replace"}]}), "removes the sidecar"),
         (SIDECAR, json!({"initContainers": [{"name": "egress-sidecar", "image": "other"}]}), "removes the sidecar"),
@@ -53,12 +53,12 @@ fn patch_may_touch_neither_the_sidecar_nor_the_way_to_the_gateway() {
         (GATEWAY, json!({"dnsConfig": null}), "changes `dnsConfig`"),
         (GATEWAY, json!({"runtimeClassName": null}), "changes `runtimeClassName`"),
     ] {
-        assert_refused(policy, &json!({"spec": spec}), words);
+        assert_rejected(policy, &json!({"spec": spec}), expected);
     }
 }
 
 #[test]
-fn doubtful_patch_is_warned_of_and_a_harmless_one_is_not() {
+fn a_risky_patch_gets_a_warning_and_a_harmless_one_does_not() {
     for (patch, warns) in [
         (json!({"metadata": {"annotations": {"k8s.v1.cni.cncf.io/networks": "macvlan"}}}), true),
         (json!({"spec": {"containers": [{"name": "agent", "securityContext": null}]}}), true),

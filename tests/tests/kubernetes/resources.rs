@@ -1,4 +1,4 @@
-//! The sidecar's `resources`, judged where it can be by a real API server's QoS class and LimitRanger.
+//! Tests the sidecar's `resources`. Where possible, a real API server checks them with its QoS classes and LimitRanger.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::kubectl;
@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::pods::{inject, injected, plain, with};
 
-/// A pod whose every container has these resources.
+/// Returns a pod in which every container has these resources.
 pub fn pod_with(resources: Value) -> Value {
     let pod = with(&plain(), "spec/containers/0/resources", resources.clone());
     with(&pod, "spec/initContainers/0/resources", resources)
@@ -71,7 +71,7 @@ fn sidecar_shares_the_resources_of_a_pod_that_has_its_own() {
 }
 
 #[test]
-fn profile_sets_the_resources_and_what_does_not_fit_is_warned_of() {
+fn profile_sets_the_resources_and_values_that_do_not_fit_get_a_warning() {
     let small = json!({"requests": {"cpu": "50m"}, "limits": {"cpu": "0.2", "memory": "64Mi"}});
     for (resources, expected) in [(&small, &small), (&json!({}), &Value::Null)] {
         let run = with_profile(resources, &plain().to_string());
@@ -80,13 +80,13 @@ fn profile_sets_the_resources_and_what_does_not_fit_is_warned_of() {
     }
     let floor = limit_range(json!({"type": "Container", "min": {"cpu": "100m"}}));
     let ceiling = limit_range(json!({"type": "Pod", "max": {"memory": "1Gi"}}));
-    for (input, words) in [
+    for (input, message) in [
         (list(&[guaranteed()]), "Guaranteed pod Burstable"),
         (list(&[with(&guaranteed(), "spec/resources/requests/cpu", json!("500m"))]), "request more cpu"),
         (list(&[floor, plain()]), "outside the namespace's LimitRange"),
         (list(&[ceiling, guaranteed()]), "memory limit is above"),
     ] {
         let run = with_profile(&small, &input);
-        assert!(run.stderr.contains("warning[sidecar-resources]") && run.stderr.contains(words), "{words}: {run}");
+        assert!(run.stderr.contains("warning[sidecar-resources]") && run.stderr.contains(message), "{message}: {run}");
     }
 }

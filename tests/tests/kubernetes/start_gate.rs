@@ -1,4 +1,4 @@
-//! What the compiler and `inject` write for the start gate.
+//! Tests what the compiler and `inject` generate for the start gate.
 
 use egress_tests::kubectl;
 use egress_tests::programs::{Run, Scratch};
@@ -51,7 +51,7 @@ fn sidecar_gets_the_canary_and_format_3_only_where_it_has_a_gate() {
 }
 
 #[test]
-fn canary_that_cannot_be_tried_is_an_error() {
+fn an_unusable_canary_is_an_error() {
     let values = [
         "yes please",
         "{}",
@@ -100,14 +100,14 @@ fn tier_alone_gives_the_label_and_a_first_init_container_with_no_privilege() {
 
 #[test]
 fn tier_alone_needs_a_canary_and_a_pod_that_its_network_policy_restricts() {
-    for (profile, pod, words) in [
+    for (profile, pod, expected) in [
         ("preset: k3s", plain(), "needs a canary"),
         (CANARY, gateway_inject::injected("podSelector: {team: red}", &plain()), "earlier policy"),
         (CANARY, with(&plain(), "spec/hostNetwork", json!(true)), "hostNetwork"),
         (CANARY, with(&plain(), "spec/containers/0/name", json!("egress-gate")), "needs this name"),
     ] {
         let run = with_tier(profile, &pod);
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{run}");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(expected), "{run}");
     }
     let open = run("startGate: {canary: 'a.test:443'}", "", &plain(), "inject --tier internet pod.json");
     assert!(open.stderr.contains("[no-start-gate]") && !open.stdout.contains("egress-gate"), "{open}");

@@ -1,4 +1,5 @@
-//! `status` and `why` on an API server alone: several namespaces, and a user with few rights.
+//! Tests `status` and `why` against an API server without nodes: with several namespaces, and as a user with few
+//! permissions.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::{Scratch, compile};
@@ -27,7 +28,7 @@ fn status_looks_for_each_policy_in_its_own_namespace() {
 
 #[test]
 #[ignore = "needs an API server"]
-fn why_gives_no_verdict_on_what_it_may_not_read_and_knows_a_client_that_was_not_injected() {
+fn why_gives_no_verdict_without_permission_and_detects_a_client_that_was_not_injected() {
     let server = ApiServer::with_service_range("10.43.0.0/16");
     let kubectl = |line: &str| server.kubectl(&line.split(' ').collect::<Vec<_>>(), "").success();
     kubectl("create namespace sandbox");

@@ -1,4 +1,4 @@
-//! The profile's `extraRoots` in each command, an intermediate CA under `ca`, and the options that Java has already.
+//! Tests the profile's `extraRoots` in each command, `ca` with an intermediate CA, and existing Java options.
 
 use std::process::Command;
 
@@ -15,13 +15,14 @@ use crate::pods::{plain, with};
 
 const ANNOTATION: &str = "egress-compile/extra-roots";
 
-/// A folder with two roots, an intermediate CA under the first, a profile for each root, and a policy for each layout.
+/// Creates a folder with two root CAs, an intermediate CA under the first, a profile for each root, and a policy for
+/// each layout.
 fn files() -> Scratch {
     let scratch = Scratch::with(&[
         ("conf/first.yaml", "{preset: k3s, extraRoots: first.crt}"),
         ("conf/second.yaml", "{preset: k3s, extraRoots: second.crt}"),
-        ("beside.yaml", BESIDE),
-        ("shared.yaml", &format!("layout: gateway{BESIDE}")),
+        ("sidecar.yaml", BESIDE),
+        ("gateway.yaml", &format!("layout: gateway{BESIDE}")),
         ("plain.yaml", "[a.test]"),
         ("pod.json", &plain().to_string()),
     ]);
@@ -42,19 +43,19 @@ fn inject(scratch: &Scratch, profile: &str, policy: &str) -> Vec<Value> {
 }
 
 #[test]
-fn roots_travel_with_the_policy_and_a_change_replaces_the_pods() {
+fn extra_roots_are_in_the_config_map_and_a_change_replaces_the_pods() {
     let scratch = files();
-    for (policy, templates) in [("beside.yaml", 1), ("shared.yaml", 2)] {
+    for (policy, templates) in [("sidecar.yaml", 1), ("gateway.yaml", 2)] {
         let [first, second, none] =
-            ["conf/first.yaml", "conf/second.yaml", "k3s"].map(|it| inject(&scratch, it, policy));
+            ["conf/first.yaml", "conf/second.yaml", "k3s"].map(|profile| inject(&scratch, profile, policy));
         assert_eq!(first[2]["data"]["extra-roots.crt"], read(&scratch, "first.crt"));
         assert_eq!(first[2]["data"]["policy.json"], none[2]["data"]["policy.json"]);
-        let marks = |objects: &[Value]| -> Vec<Value> {
-            let pods = objects.iter().map(|it| it.pointer("/spec/template").unwrap_or(it));
+        let root_hashes = |objects: &[Value]| -> Vec<Value> {
+            let pods = objects.iter().map(|object| object.pointer("/spec/template").unwrap_or(object));
             pods.filter_map(|pod| pod["metadata"]["annotations"].get(ANNOTATION).cloned()).collect()
         };
-        assert_eq!([&first, &second, &none].map(|it| marks(it).len()), [templates, templates, 0]);
-        assert!(marks(&first).iter().all(|mark| !marks(&second).contains(mark)));
+        assert_eq!([&first, &second, &none].map(|objects| root_hashes(objects).len()), [templates, templates, 0]);
+        assert!(root_hashes(&first).iter().all(|hash| !root_hashes(&second).contains(hash)));
         kubectl::validate(&first, "1.37");
         assert_eq!(injected("[a.test]", first.last().unwrap()), injected("[a.test]", &plain()));
     }
@@ -65,10 +66,10 @@ fn roots_travel_with_the_policy_and_a_change_replaces_the_pods() {
 fn admission_needs_no_change_for_extra_roots() {
     let scratch = files();
     let policies = kubectl::parse(&scratch.run("admission --profile k3s").success());
-    let beside = inject(&scratch, "conf/first.yaml", "beside.yaml").pop().unwrap();
-    let template = inject(&scratch, "conf/first.yaml", "shared.yaml")[5]["spec"]["template"].clone();
+    let with_sidecar = inject(&scratch, "conf/first.yaml", "sidecar.yaml").pop().unwrap();
+    let template = inject(&scratch, "conf/first.yaml", "gateway.yaml")[5]["spec"]["template"].clone();
     let gateway = with(&with(&plain(), "spec", template["spec"].clone()), "metadata", template["metadata"].clone());
-    for (policy, pod) in [(&policies[0], beside), (&policies[2], gateway)] {
+    for (policy, pod) in [(&policies[0], with_sidecar), (&policies[2], gateway)] {
         let broken = with(&pod, "spec/hostNetwork", json!(true));
         let verdicts = judge(policy, &[create(pod), create(broken)]);
         assert!(verdicts[0].is_empty() && !verdicts[1].is_empty(), "{verdicts:?}");
@@ -77,7 +78,7 @@ fn admission_needs_no_change_for_extra_roots() {
 
 #[test]
 #[ignore = "needs an API server"]
-fn audit_finds_what_has_other_roots_than_the_policy() {
+fn audit_finds_objects_whose_extra_roots_are_out_of_date() {
     let (scratch, server) = (files(), ApiServer::start());
     server.kubectl(&["create", "namespace", "sandbox"], "").success();
     let path = |name: &str| scratch.path().join(name).display().to_string();
@@ -87,22 +88,22 @@ fn audit_finds_what_has_other_roots_than_the_policy() {
     };
     let checks = || -> Vec<String> {
         let found =
-            audit::findings(&server, &["-n", "sandbox", "--profile", &path("conf/first.yaml"), &path("shared.yaml")]);
+            audit::findings(&server, &["-n", "sandbox", "--profile", &path("conf/first.yaml"), &path("gateway.yaml")]);
         let checks = found.iter().map(|finding| finding.split(' ').next().unwrap().to_owned());
         checks.filter(|check| ["drift", "missing-secret", "needs-inject"].contains(&check.as_str())).collect()
     };
     server.kubectl(&["create", "secret", "generic", "keys", "-n", "sandbox", "--from-literal=key=a"], "").success();
     apply("ca -n sandbox --profile conf/first.yaml");
-    audit::create(&server, "sandbox", &inject(&scratch, "conf/first.yaml", "shared.yaml"));
+    audit::create(&server, "sandbox", &inject(&scratch, "conf/first.yaml", "gateway.yaml"));
     assert_eq!(checks(), [""; 0]);
-    apply("-n sandbox --profile conf/second.yaml shared.yaml");
+    apply("-n sandbox --profile conf/second.yaml gateway.yaml");
     assert_eq!(checks(), ["drift", "missing-secret", "needs-inject"]);
 }
 
 #[test]
 fn compose_gives_the_roots_to_each_service_that_checks_or_writes_them() {
     let scratch = files();
-    for (flags, services) in [("beside.yaml", 1), ("shared.yaml", 2), ("--proxy plain.yaml", 1), ("plain.yaml", 0)] {
+    for (flags, services) in [("sidecar.yaml", 1), ("gateway.yaml", 2), ("--proxy plain.yaml", 1), ("plain.yaml", 0)] {
         let file = scratch.run(&format!("compose --profile conf/first.yaml {flags}")).success();
         assert_eq!(file.matches("OPENSANDBOX_EGRESS_EXTRA_ROOTS").count(), services, "{flags}");
         assert_eq!(file.matches(read(&scratch, "first.crt").lines().nth(1).unwrap()).count(), services, "{flags}");
@@ -122,7 +123,7 @@ fn ca_adds_the_extra_roots_and_warns_of_an_intermediate_without_its_root() {
     ] {
         let run = scratch.run(&format!("ca -o json --from {flags}"));
         let (data, trusted) =
-            (&run.json()["items"][0]["data"], trusted.iter().map(|it| it.as_str()).collect::<String>());
+            (&run.json()["items"][0]["data"], trusted.iter().map(|pem| pem.as_str()).collect::<String>());
         assert_eq!(data["ca.crt"], trusted, "{flags}");
         assert!(data["bundle.crt"].as_str().unwrap().starts_with(&trusted), "{flags}");
         assert_eq!(data["wgetrc"], "ca_certificate = /var/lib/egress/trust/bundle.crt\n");
@@ -136,12 +137,12 @@ fn extra_roots_are_a_file_or_its_text_and_contain_only_certificates() {
     let (certificate, key) = (read(&scratch, "first.crt"), read(&scratch, "first.key"));
     let compile = |value: &str| {
         scratch.write("conf/own.yaml", json!({"preset": "k3s", "extraRoots": value}).to_string());
-        scratch.run("--profile conf/own.yaml beside.yaml")
+        scratch.run("--profile conf/own.yaml sidecar.yaml")
     };
     assert_eq!(compile(&certificate).success(), compile("first.crt").success());
     scratch.write("conf/binary.crt", [0x30, 0x82, 0xff, 0]);
     scratch.write("conf/damaged.crt", certificate.replacen("\nMI", "\nAA", 1));
-    for (value, words) in [
+    for (value, expected) in [
         ("absent.crt", "there is no file conf/absent.crt"),
         ("binary.crt", "no certificate in PEM"),
         ("damaged.crt", "damaged certificate"),
@@ -150,35 +151,36 @@ fn extra_roots_are_a_file_or_its_text_and_contain_only_certificates() {
         ("/etc/ssl/certs/ca-certificates.crt", "[limit]"),
     ] {
         let run = compile(value);
-        assert!(run.code == 2 && run.stderr.contains(words), "{run}");
+        assert!(run.code == 2 && run.stderr.contains(expected), "{run}");
         assert!(!run.stderr.contains(key.lines().nth(1).unwrap()), "{run}");
     }
 }
 
 #[test]
-fn java_trust_store_that_would_override_ours_draws_a_warning() {
+fn java_trust_store_that_would_override_the_injected_one_gets_a_warning() {
     let own = json!([{"name": "_JAVA_OPTIONS", "value": "-Djavax.net.ssl.trustStore=/own.jks"}]);
     let pod = with(&plain(), "spec/containers/0/env", own).to_string();
-    let run = Scratch::with(&[("beside.yaml", BESIDE), ("pod.json", &pod)]).run("inject --policy beside.yaml pod.json");
+    let run =
+        Scratch::with(&[("sidecar.yaml", BESIDE), ("pod.json", &pod)]).run("inject --policy sidecar.yaml pod.json");
     assert!(run.code == 0 && run.stderr.contains("`_JAVA_OPTIONS` keeps its own value"), "{run}");
 }
 
 #[test]
-fn java_options_that_inject_cannot_see_stay_in_force() {
+fn java_options_that_inject_cannot_see_still_apply() {
     let from_key =
         json!([{"name": "JAVA_TOOL_OPTIONS", "valueFrom": {"configMapKeyRef": {"name": "java", "key": "a"}}}]);
     let from_map = with(&plain(), "spec/containers/0/envFrom", json!([{"configMapRef": {"name": "java"}}]));
     let with_last = with(&from_map, "spec/containers/0/env", json!([{"name": "_JAVA_OPTIONS", "value": "-Xss1m"}]));
     for pod in [from_map, with_last, with(&plain(), "spec/containers/0/env", from_key)] {
         let once = injected(BESIDE, &pod);
-        // As the kubelet does, this takes the source's value first, and then those in `env`.
+        // As in the kubelet, the value from `envFrom` is set first, and then the values in `env`.
         let mut java = Command::new(tool("java"));
         java.env_clear().env("JAVA_TOOL_OPTIONS", "-Dfrom.source=kept");
         let variables = once["spec"]["containers"][0]["env"].as_array().unwrap().iter();
-        java.envs(variables.filter_map(|it| it["name"].as_str().zip(it["value"].as_str())));
-        let said = Run::of(java.args(["-XshowSettings:properties", "-version"]), "").stderr;
-        assert!(said.contains("from.source = kept"), "{said}");
-        assert!(said.contains("javax.net.ssl.trustStore = /var/lib/egress/trust/truststore.jks"), "{said}");
+        java.envs(variables.filter_map(|variable| variable["name"].as_str().zip(variable["value"].as_str())));
+        let settings = Run::of(java.args(["-XshowSettings:properties", "-version"]), "").stderr;
+        assert!(settings.contains("from.source = kept"), "{settings}");
+        assert!(settings.contains("javax.net.ssl.trustStore = /var/lib/egress/trust/truststore.jks"), "{settings}");
         assert_eq!(injected(BESIDE, &once), once);
         assert_eq!(injected("[a.test]", &once), injected("[a.test]", &pod));
     }

@@ -1,4 +1,4 @@
-//! The objects that `verify` prints. They run in `cluster/verify.rs`.
+//! Tests the objects that `verify` prints. `cluster/verify.rs` runs them in a cluster.
 
 use egress_tests::docker::{Network, SIDECAR_IMAGE, docker};
 use egress_tests::kubectl;
@@ -27,7 +27,8 @@ fn objects_are_valid_and_share_no_name_with_the_policys_own() {
         for object in &objects {
             let name = &object["metadata"]["name"];
             assert!(
-                name.as_str().unwrap().len() <= 63 && own.iter().all(|it| it["metadata"]["name"] != *name),
+                name.as_str().unwrap().len() <= 63
+                    && own.iter().all(|own_object| own_object["metadata"]["name"] != *name),
                 "{name}"
             );
             assert_ne!(object["spec"]["podSelector"], json!({}), "it selects the user's pods");
@@ -38,7 +39,7 @@ fn objects_are_valid_and_share_no_name_with_the_policys_own() {
 }
 
 #[test]
-fn protected_job_tries_the_tests_that_a_pod_can_try_and_names_the_others() {
+fn the_protected_job_runs_the_policy_tests_that_a_pod_can_run_and_lists_the_others() {
     let run = verify(
         "{tier: isolated, egress: [{action: allow, target: '*.a.test'}], tests: [
            {to: 'https://x.a.test/', expect: allow}, {to: '[2001:db8::7]:22', expect: deny},
@@ -57,7 +58,7 @@ fn protected_job_tries_the_tests_that_a_pod_can_try_and_names_the_others() {
 }
 
 #[test]
-fn protected_job_looks_up_only_the_sorts_of_name_that_the_policy_has() {
+fn protected_job_looks_up_only_the_kinds_of_domain_that_the_policy_has() {
     for (policy, flag) in [("tier: isolated", "--no-name="), ("tier: internet", "--lookup=")] {
         let objects = kubectl::parse(&verify(policy).success());
         let arguments = template(&objects, "sidecar")["spec"]["containers"][0]["args"].as_array().unwrap();
@@ -72,7 +73,8 @@ fn jobs_give_up_before_the_documented_wait_does() {
     for (policy, role) in [("{}", "control"), ("{}", "bare"), ("layout: gateway", "client")] {
         let objects = kubectl::parse(&verify(policy).success());
         let mut arguments = template(&objects, role)["spec"]["containers"][0]["args"].as_array().unwrap().iter();
-        let seconds: u32 = arguments.find_map(|it| it.as_str()?.strip_prefix("--seconds=")?.parse().ok()).unwrap();
+        let seconds: u32 =
+            arguments.find_map(|argument| argument.as_str()?.strip_prefix("--seconds=")?.parse().ok()).unwrap();
         assert!(seconds + 60 <= minutes * 60, "{role} waits {seconds} s");
     }
 }
@@ -101,9 +103,9 @@ fn probe_resolves_and_connects_from_the_real_image_with_no_privilege() {
     let user =
         format!("--user={}", template(&objects, "bare")["spec"]["containers"][0]["securityContext"]["runAsUser"]);
     let confined = ["run", "--rm", &user, "--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges"];
-    let tries =
+    let checks =
         [&SIDECAR_IMAGE, "probe", "--open=allowed.test:80", "--closed=allowed.test:81", "--closed=blocked.test:80"];
-    let run = docker(&[&confined[..], &network.flags(), &tries].concat());
+    let run = docker(&[&confined[..], &network.flags(), &checks].concat());
     let verdicts: Vec<&str> = run.stdout.lines().filter_map(|line| line.split(' ').next()).collect();
     assert_eq!((run.code, verdicts), (1, vec!["ok", "ok", "FAILED"]), "{run}");
 }

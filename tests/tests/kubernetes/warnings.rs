@@ -1,4 +1,4 @@
-//! What `inject` lets through with a warning, and refuses under `--strict`.
+//! Tests what `inject` accepts with a warning, and rejects under `--strict`.
 
 use serde_json::{Value, json};
 
@@ -21,14 +21,14 @@ fn in_namespace(label: &str, value: &str, workloads: &str) -> Value {
 const POD_SECURITY: &str = "pod-security.kubernetes.io/enforce";
 
 #[test]
-fn each_doubt_is_a_warning_that_strict_refuses_and_ignore_lifts() {
+fn each_risk_is_a_warning_that_strict_rejects_and_ignore_silences() {
     let template = json!({
         "apiVersion": "extensions.agents.x-k8s.io/v1alpha1",
         "kind": "SandboxTemplate",
         "spec": {"podTemplate": {"spec": plain()["spec"]}},
     });
     let node_path = with(&plain(), "spec/volumes/-", json!({"name": "run", "hostPath": {"path": "/run"}}));
-    for (profile, object, code, words) in [
+    for (profile, object, code, expected) in [
         ("generic", template, "unsupported", "public internet"),
         ("generic", json!({"apiVersion": "v1", "kind": "Service"}), "empty", "no workload"),
         ("generic", labelled("sidecar.istio.io/inject", "true"), "unsupported", "service mesh"),
@@ -49,7 +49,7 @@ fn each_doubt_is_a_warning_that_strict_refuses_and_ignore_lifts() {
         let run = |flags: &[&str]| inject(&[&["--profile", profile], flags].concat(), &object.to_string());
         let (lax, strict) = (run(&[]), run(&["--strict"]));
         assert!(
-            lax.code == 0 && lax.stderr.contains(&format!("warning[{code}]")) && lax.stderr.contains(words),
+            lax.code == 0 && lax.stderr.contains(&format!("warning[{code}]")) && lax.stderr.contains(expected),
             "{lax}"
         );
         assert!(
@@ -62,7 +62,7 @@ fn each_doubt_is_a_warning_that_strict_refuses_and_ignore_lifts() {
 }
 
 #[test]
-fn near_misses_pass_under_strict() {
+fn similar_but_safe_settings_pass_under_strict() {
     let owner = json!({"apiVersion": "batch/v1", "kind": "Job", "name": "a", "uid": "1"});
     let xattr = annotated("io.katacontainers.config.hypervisor.virtio_fs_extra_args", "[\"--xattr\"]");
     for (profile, object) in [

@@ -41,7 +41,7 @@ fn an_invalid_decrypt_value_is_an_error_instead_of_the_default() {
         ("egress: [{action: allow, target: a.test, decrypt: all}]", "unknown"),
     ] {
         let run = compile(&["-"], written);
-        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{written}\n{run}");
+        assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(message), "{written}\n{run}");
     }
     let run = Scratch::with(&[("p.yaml", "{decrypt: all, allowList: [a.test]}")]).run("convert p.yaml");
     assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("`decrypt`"), "{run}");
