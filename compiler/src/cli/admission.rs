@@ -1,4 +1,5 @@
-//! `admission`: the policy that ties the sidecar's label to the sidecar, and the one that injects it.
+//! Implements `admission`, which prints the admission policies that validate pods, and optionally one that injects
+//! them.
 
 use std::path::PathBuf;
 
@@ -15,29 +16,35 @@ Examples:
   egress-compile admission --image example.com/sidecar:1 | kubectl apply -f -
   egress-compile admission --profile profile.yaml --inject policies/ | kubectl apply -f -";
 
-/// Print ValidatingAdmissionPolicies that guard the egress-* labels, and Pod Security's baseline beside the sidecar
+/// Print admission policies that validate protected pods, and optionally one that injects them
+///
+/// The ValidatingAdmissionPolicies reject a pod that has the label egress-sidecar or egress-gateway but does not run
+/// the matching container unaltered, or that could bypass it. They also apply Pod Security's baseline level to the
+/// other containers of a pod with the sidecar.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
-    /// A profile file, or a preset
+    /// The cluster's profile: the path of a profile file, or the name of a preset
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     profile: String,
-    /// The sidecar's image; during an upgrade give the old one, then the new one [default: the profile's]
+    /// A sidecar image that pods may run. During an upgrade, give the flag twice: first the old image, then the new
+    /// one, which --inject uses [default: the profile's image]
     #[arg(long = "image", value_name = "IMAGE", value_parser = Profile::image_name)]
     images: Vec<String>,
-    /// Also print a MutatingAdmissionPolicy that injects each new pod labelled egress-inject: <one of these policies>
+    /// Also print a MutatingAdmissionPolicy that injects each new pod whose label egress-inject names one of these
+    /// policies. Takes policy files or folders
     #[arg(long, value_name = "POLICY", num_args = 1..)]
     inject: Vec<PathBuf>,
-    /// The namespace of an --inject policy that gives none [default: any, in the sidecar layout]
+    /// The namespace for an --inject policy that does not set one [default: any namespace, in the sidecar layout]
     #[arg(short, long, value_parser = labels::dns_label, requires = "inject")]
     namespace: Option<String>,
-    /// The layout of an --inject policy that gives none: sidecar or gateway [default: the profile's]
+    /// The layout for an --inject policy that does not set one: sidecar or gateway [default: the profile's layout]
     #[arg(long, requires = "inject")]
     layout: Option<Layout>,
-    /// The MutatingAdmissionPolicy's API version
+    /// The API version of the MutatingAdmissionPolicy
     #[arg(long, value_enum, default_value_t, requires = "inject")]
     api_version: admission::ApiVersion,
-    /// A YAML stream, or one JSON List
+    /// The output format: a YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }

@@ -1,4 +1,5 @@
-//! `ca`: the authority that a namespace's gateways decrypt with, and the files by which its workloads trust it.
+//! Implements `ca`, which prints the CA that a namespace's gateways decrypt TLS with, and the files that make workloads
+//! trust it.
 
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -14,25 +15,29 @@ use crate::inject::decryption::{AUTHORITY_SECRET, TRUST_CONFIG_MAP, TRUST_FOLDER
 use crate::load;
 use crate::render::{self, Format, Manifest};
 
-/// Print a new authority for the gateway layout as a Secret, and a ConfigMap of the files that trust it
+/// Print a new CA for TLS decryption in the gateway layout, and the trust files for workloads
+///
+/// The output is a Secret with the CA's certificate and private key, which only gateways mount, and a ConfigMap with
+/// the trust files, which workloads mount.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile ca -n sandbox | kubectl create -f -
   egress-compile ca -n sandbox --from tls.crt | kubectl apply --server-side --force-conflicts -f -
 
-Each run makes another key, so run it once, and keep its output out of git.
-The ConfigMap holds the public roots too, which is more than a client-side apply takes.")]
+Each run generates a new private key, so run the command once, and keep its output out of git.
+The ConfigMap also contains the public root CAs, which makes it too large for a client-side apply.")]
 pub(super) struct Arguments {
-    /// Print only the ConfigMap, for an authority that exists: its certificate and those above it in PEM, or - for standard input
+    /// Print only the ConfigMap, for an existing CA. CERT is a PEM file with the CA's certificate and its chain, or -
+    /// for standard input
     #[arg(long, value_name = "CERT")]
     from: Option<PathBuf>,
-    /// A preset or a profile file, for its `extraRoots`
+    /// The profile whose `extraRoots` are added to the trust files: the path of a profile file, or the name of a preset
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     profile: String,
     /// The namespace of the gateways and their workloads
     #[arg(short, long, value_parser = labels::dns_label)]
     namespace: Option<String>,
-    /// A YAML stream, or one JSON List
+    /// The output format: a YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
@@ -49,8 +54,8 @@ fn manifests(
     diagnostics: &mut Diagnostics,
 ) -> Result<Vec<Manifest>, Diagnostic> {
     let unusable = |error: egress_authority::Error| {
-        Diagnostic::error(Code::InvalidValue, format!("the authority cannot be used: {error}"))
-            .help("give `--from` the authority's certificate, which is tls.crt in its Secret")
+        Diagnostic::error(Code::InvalidValue, format!("the CA cannot be used: {error}"))
+            .help("give `--from` the CA's certificate, which is tls.crt in its Secret")
     };
     let metadata = |name: &str| render::metadata(name.to_owned(), arguments.namespace.as_deref(), None);
     let (now, mut manifests) = (SystemTime::now(), Vec::new());
@@ -58,24 +63,24 @@ fn manifests(
         Some(path) if path == Path::new("-") => Source::read("<stdin>", std::io::stdin().lock())?.text().to_owned(),
         Some(path) => Source::open(path)?.text().to_owned(),
         None => {
-            let made = Authority::generate(now).map_err(unusable)?;
+            let generated = Authority::generate(now).map_err(unusable)?;
             let secret = json!({
                 "apiVersion": "v1",
                 "kind": "Secret",
                 "metadata": metadata(AUTHORITY_SECRET),
                 "type": "kubernetes.io/tls",
-                "data": {CERTIFICATE_FILE: STANDARD.encode(&made.certificate), KEY_FILE: STANDARD.encode(&made.key)},
+                "data": {CERTIFICATE_FILE: STANDARD.encode(&generated.certificate), KEY_FILE: STANDARD.encode(&generated.key)},
             });
             manifests.push(Manifest::new("The authority. Only gateways mount it.", &secret));
-            made.certificate
+            generated.certificate
         }
     };
     let chain = egress_authority::certificates(certificate.as_bytes(), now).map_err(unusable)?;
     let (extra, public) = (roots::find(extra_roots.as_bytes()), trust::system_roots());
     if public.is_empty() {
         let error =
-            Diagnostic::error(Code::Io, "this machine has no public roots, which the workloads would then lack too");
-        return Err(error.help("install ca-certificates, or name a bundle in SSL_CERT_FILE"));
+            Diagnostic::error(Code::Io, "this machine has no public root CAs to copy into the workloads' trust files");
+        return Err(error.help("install ca-certificates, or set SSL_CERT_FILE to a CA bundle"));
     }
     let mut added = roots::path_to_root(&chain, &[extra.as_slice(), &public].concat()).unwrap_or_else(|| {
         let message = "this is an intermediate CA, and without its root Node and Python will not trust it";

@@ -1,4 +1,4 @@
-//! `check`: lints, and the policies' own tests.
+//! Implements `check`, which lints policies and runs their `tests`.
 
 use std::path::PathBuf;
 
@@ -16,26 +16,32 @@ use crate::review::risks;
 use crate::review::simulator::Simulator;
 use crate::review::text::counted;
 
-/// Lint policies, and run their tests
+/// Lint policies, and run the tests that they contain
+///
+/// Reports all of the compiler's diagnostics, and also warns about risky rules, such as a wildcard for a public suffix
+/// or a domain without ports. In a test, traffic that only `audit: true` lets through counts as denied.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile check --strict policies/
   egress-compile check --ignore any-port -o sarif policies/ > egress.sarif
 
-To silence one warning, write `# egress-ignore: CODE` on its line or on the line above.")]
+To silence one warning, write `# egress-ignore: CODE` on its line or on the line above.
+
+Exit codes: 0 passed, 1 a test failed (or, with --strict, there is a warning), 2 invalid input or usage")]
 pub(super) struct Arguments {
-    /// A policy file, a folder of them, or - for standard input
+    /// A policy file, a folder of policy files, or - for standard input
     #[arg(required = true, value_name = "POLICY")]
     policies: Vec<PathBuf>,
     #[command(flatten)]
     options: PolicyOptions,
-    /// Exit 1 on a warning too, not only on a failed test
+    /// Also exit with code 1 if there is a warning
     #[arg(long)]
     strict: bool,
-    /// Leave out the warnings with these codes
+    /// Silence the warnings with these comma-separated codes. Errors and failed tests cannot be silenced
     #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = code)]
     ignore: Vec<Code>,
-    /// Diagnostics on standard error, or a report on standard output
+    /// The output format: diagnostics on standard error (text), or a report on standard output (json, or SARIF 2.1.0
+    /// for code scanning). For sarif, run from the repository's root and give relative paths
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
@@ -52,12 +58,12 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let (profile, policies) = arguments.options.load(&arguments.policies, diagnostics)?;
     policies.iter().for_each(|policy| risks::report(policy, diagnostics));
     risks::report_shared_pods(&policies, diagnostics);
-    warn_of_objects(&policies, &profile, diagnostics);
+    warn_about_objects(&policies, &profile, diagnostics);
     diagnostics.retain_warnings(|warning| !arguments.ignore.contains(&warning.code));
     if diagnostics.errors() > 0 {
         return None;
     }
-    // A failed test is a finding, not bad input, so from here on the diagnostics are this command's output.
+    // A failed test is a finding and not invalid input, so from here on the diagnostics are this command's output.
     let mut found = std::mem::take(diagnostics);
     let failed: Vec<Diagnostic> = policies.iter().flat_map(|policy| failed_tests(policy, &profile)).collect();
     let (failures, warnings) = (failed.len(), found.warnings());
@@ -87,19 +93,23 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     Some(Outcome { data, remarks, finding })
 }
 
-/// What would stop these policies from compiling is only a warning here: a sidecar can read them as they are.
-fn warn_of_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &mut Diagnostics) {
+/// Reports problems with the generated Kubernetes objects as warnings, not errors, because a sidecar can also read the
+/// policies directly.
+fn warn_about_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &mut Diagnostics) {
     if profile.facts.dns.is_none() {
         return;
     }
     let mut found = Diagnostics::default();
-    let objects: Vec<_> =
-        policies.iter().map(|it| render::policy_objects(it, it.compiled().namespace(), profile, &mut found)).collect();
+    let objects: Vec<_> = policies
+        .iter()
+        .map(|policy| render::policy_objects(policy, policy.compiled().namespace(), profile, &mut found))
+        .collect();
     render::check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), &mut found);
     found.iter().for_each(|problem| diagnostics.push(Diagnostic { severity: Severity::Warning, ..problem.clone() }));
 }
 
-/// Tests state what the policy enforces, so what only `audit: true` lets through counts as denied.
+/// Runs a policy's tests. They describe what the policy would enforce, so traffic that only `audit: true` allows counts
+/// as denied.
 fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
     let simulator = Simulator::new(policy);
     let failures = policy.compiled().policy.tests.iter().filter_map(|test| {
@@ -116,9 +126,12 @@ fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
         }
         (allowed != (test.expect == Action::Allow)).then(|| {
             let (is, expected) = if allowed { ("allowed", "blocked") } else { ("blocked", "allowed") };
-            Diagnostic::error(Code::FailedTest, format!("`{subject}` is {is}, and should be {expected}"))
-                .at(&test.location, "")
-                .help(format!("what decides: {reason}"))
+            Diagnostic::error(
+                Code::FailedTest,
+                format!("`{subject}` is {is}, but the test expects it to be {expected}"),
+            )
+            .at(&test.location, "")
+            .help(format!("decided by: {reason}"))
         })
     });
     failures.collect()

@@ -1,4 +1,4 @@
-//! The main command: policies in, manifests out.
+//! Implements the default command, which compiles policies to Kubernetes manifests.
 
 use std::path::PathBuf;
 
@@ -14,22 +14,24 @@ Examples:
   egress-compile policy.json | kubectl apply -f -
   egress-compile --profile k3s --out-dir generated policies/
 
-Exit codes: 0 done, 1 a finding, 2 bad input or usage";
+Exit codes: 0 success, 1 a finding (something is blocked, differs, is out of date or failed a test),\n2 invalid input or usage, in which case nothing is printed on standard output";
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A policy file, a folder of them, or - for standard input
+    /// A policy file, a folder, or - for standard input. A folder is read recursively, in order of name: its .json,
+    /// .yaml, .yml and .txt files, except hidden files and those that --out-dir wrote
     #[arg(required = true, value_name = "POLICY")]
     policies: Vec<PathBuf>,
     #[command(flatten)]
     options: PolicyOptions,
-    /// A YAML stream, or one JSON List
+    /// The output format: a YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
-    /// Write one file for each policy, and a kustomization, instead of printing
+    /// Instead of printing, write one file for each policy and a kustomization.yaml to this folder. Files of policies
+    /// that no longer exist are removed; files that the compiler did not write are never changed
     #[arg(long, value_name = "DIR")]
     out_dir: Option<PathBuf>,
-    /// Write nothing, and exit 1 if --out-dir is out of date
+    /// Write nothing, list the files in --out-dir that are out of date, and exit with code 1 if there are any
     #[arg(long, requires = "out_dir")]
     check: bool,
 }

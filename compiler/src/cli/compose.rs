@@ -1,4 +1,4 @@
-//! `compose`: a policy as a Docker Compose file.
+//! Implements `compose`, which prints a Docker Compose file that enforces a policy.
 
 use std::path::PathBuf;
 
@@ -11,10 +11,13 @@ use crate::load::{self, Defaults};
 use crate::render::compose::{EGRESS, Layout, Workload, compose_file};
 use crate::render::compose_gateway;
 
-/// Outside the pools that Docker takes its own networks from.
+/// The default range for the workloads' networks. It is outside Docker's default address pools.
 const SUBNET: &str = "10.213.0.0/24";
 
-/// Print a Docker Compose file that runs a workload behind the sidecar
+/// Print a Docker Compose file that runs a workload under a policy
+///
+/// By default, the workload shares the network namespace of the sidecar, which needs NET_ADMIN. --proxy and --gateway
+/// select layouts that need no privileges.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  egress-compile compose policy.json --workload-image python:3.13 -- pip download requests > compose.yaml"
@@ -22,34 +25,40 @@ const SUBNET: &str = "10.213.0.0/24";
 pub(super) struct Arguments {
     /// A policy file, or - for standard input
     policy: PathBuf,
-    /// Run the sidecar unprivileged, as the HTTP proxy of an internal network
+    /// Run the sidecar without privileges, as the HTTP proxy of an internal network. The workload must use the proxy
+    /// variables
     #[arg(long)]
     proxy: bool,
-    /// Run one unprivileged gateway, and each workload alone on an internal network, with no proxy variables
+    /// Run one gateway without privileges, and each workload on its own internal network, without proxy variables. This
+    /// is the default if the policy or profile has `layout: gateway`. The policy's `gateway` key is for clusters, and
+    /// is not used
     #[arg(long, conflicts_with = "proxy")]
     gateway: bool,
-    /// With a gateway: a workload, by its service's name and its image. Give it once for each
+    /// With a gateway: the service name and image of a workload. Repeat it for each workload
     #[arg(long = "workload", value_name = "NAME=IMAGE", value_parser = named_image, conflicts_with = "workload_image")]
     workloads: Vec<(String, String)>,
-    /// With a gateway: the range that the workloads' networks are cut from [default: 10.213.0.0/24]
+    /// With a gateway: the IP range from which each workload's network gets a /29. Give a second project on the same
+    /// host a different range [default: 10.213.0.0/24]
     #[arg(long, value_name = "CIDR")]
     subnet: Option<IpNet>,
-    /// A preset or a profile file, for its protected ranges and tiers; `generic` protects private ranges
+    /// The profile that defines the protected ranges and the tiers: the path of a profile file, or the name of a
+    /// preset. The preset `generic` also protects the private ranges
     #[arg(long, value_name = "PRESET|FILE", default_value = "docker")]
     profile: String,
-    /// The folder that holds the values of credentials, as SOURCE/KEY files; relative to the Compose file
+    /// The folder that contains the secret values of credentials, as files named SOURCE/KEY. The path is relative to
+    /// the Compose file
     #[arg(long, value_name = "DIR", default_value = "./credentials")]
     credentials_dir: String,
-    /// The tier of a policy that gives none
+    /// The tier for a policy that does not set one
     #[arg(long, value_parser = egress_policy::read::value::tier_name)]
     tier: Option<String>,
-    /// The sidecar's image [default: the profile's]
+    /// The sidecar's image [default: the profile's image]
     #[arg(long, value_parser = Profile::image_name)]
     image: Option<String>,
-    /// The workload's image [default: busybox, asleep, to try the policy in]
+    /// The workload's image [default: busybox running `sleep infinity`, for trying the policy out]
     #[arg(long, value_name = "IMAGE", value_parser = Profile::image_name)]
     workload_image: Option<String>,
-    /// The command of each workload [default: its image's]
+    /// The command that each workload runs [default: the image's command]
     #[arg(last = true)]
     command: Vec<String>,
 }
@@ -77,7 +86,7 @@ impl Arguments {
         let mut names = std::collections::BTreeSet::from([EGRESS]);
         if let Some((name, _)) = self.workloads.iter().find(|(name, _)| !names.insert(name)) {
             let error = Diagnostic::error(Code::Conflict, format!("two services would be named `{name}`"));
-            return Err(error.help("give each workload a name of its own, and none `egress`"));
+            return Err(error.help("give each workload a different name, and do not use `egress`"));
         }
         Ok(self.workloads.iter().map(|(name, image)| workload(name, image)).collect())
     }
@@ -87,11 +96,11 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let (profile, policy) =
         (load::profile(&arguments.profile, diagnostics), load::single(&arguments.policy, diagnostics));
     let mut profile = profile?;
-    // There is no CNI here, so nothing may be left to one, whatever cluster the profile describes.
+    // Docker has no CNI, so nothing can be delegated to one, even if the profile describes a cluster.
     profile.facts.dns = None;
     profile.tiers.values_mut().for_each(|tier| tier.rules.retain(|rule| rule.pods().is_none()));
     let mut policy = policy?;
-    // A flag decides over the policy's layout, which may well be meant for a cluster.
+    // A flag overrides the policy's layout, which may have been chosen for a cluster.
     if arguments.gateway {
         let location = policy.layout.map_or_else(|| policy.location.clone(), |layout| layout.location);
         policy.layout = Some(Located { value: egress_policy::Layout::Gateway, location });
@@ -100,7 +109,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     let evaluator = load::compile(policy, &profile, &defaults, diagnostics)?;
-    // A workload that has only the proxy connects to nothing directly.
+    // In the proxy layout the workload has no direct route out, so it cannot bypass the proxy.
     diagnostics.retain_warnings(|warning| !(arguments.proxy && warning.code == Code::ProxyBypass));
     let (compiled, workloads) = (evaluator.compiled(), diagnostics.take(arguments.workloads())?);
     let layout = Layout {

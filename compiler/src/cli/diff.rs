@@ -1,4 +1,4 @@
-//! `diff`: what became reachable and unreachable.
+//! Implements `diff`, which shows what became reachable and unreachable.
 
 use std::path::{Path, PathBuf};
 
@@ -10,24 +10,29 @@ use crate::load;
 use crate::review::diff::{self, Change, report};
 use crate::review::text::Color;
 
-/// Show what became reachable and unreachable between two versions of a policy, or of a folder of them
+/// Show what became reachable and unreachable between two versions of a policy, or of a folder of policies
+///
+/// Policies are compared by what they allow, so reordering rules or splitting a CIDR is no difference. Rows start with
+/// + (now reachable), - (no longer reachable) or ~ (a changed setting or request). Policies in folders are matched by
+/// namespace and name.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile diff old.yaml new.yaml
   git show main:policy.json | egress-compile diff --fail-on widen -o markdown - policy.json
 
-Exit codes: 0 no such change, 1 a change, 2 bad input or usage")]
+Exit codes: 0 no difference that --fail-on selects, 1 such a difference, 2 invalid input or usage")]
 pub(super) struct Arguments {
-    /// A policy file, a folder of them, or - for standard input
+    /// The old version: a policy file, a folder of policy files, or - for standard input
     old: PathBuf,
-    /// The same, after the change
+    /// The new version: a policy file, a folder of policy files, or - for standard input
     new: PathBuf,
     #[command(flatten)]
     options: PolicyOptions,
-    /// Which differences give exit code 1
+    /// Which differences give exit code 1: any difference (change), or only one that lets some pod reach more (widen)
     #[arg(long, value_enum, default_value_t)]
     fail_on: FailOn,
-    /// For a terminal, for programs, or for a pull-request comment
+    /// The output format. markdown is for a pull-request comment: it lists wider policies first, and is cut to fit.
+    /// Only json lists every domain, range and port; the others shorten lists within a row to six items
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
@@ -59,8 +64,9 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let (old, new) = (read(&arguments.old), read(&arguments.new));
     let one_each = old.len() == 1 && new.len() == 1 && !arguments.old.is_dir() && !arguments.new.is_dir();
     let mut defaults = arguments.options.defaults();
-    // Two versions of a file seldom have the same path, and a name that only the path gave is no change.
-    if let Some(latest) = new.first().filter(|_| one_each && old.iter().chain(&new).all(|it| it.name.is_none())) {
+    // Two versions of a file rarely have the same path, so a name that comes only from the file name is not a change.
+    if let Some(latest) = new.first().filter(|_| one_each && old.iter().chain(&new).all(|policy| policy.name.is_none()))
+    {
         defaults.name.get_or_insert_with(|| load::name_from_file(&latest.location.source));
     }
     let profile = profile?;

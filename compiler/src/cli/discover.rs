@@ -1,11 +1,14 @@
-//! `discover`: a profile from the live cluster.
+//! Implements `discover`, which derives a profile from a live cluster.
 
 use egress_policy::Diagnostics;
 
 use super::Outcome;
 use crate::cluster::{Cluster, Connection, discover};
 
-/// Print a profile read from the live cluster: its ranges, nodes, API server and DNS
+/// Print a profile for a live cluster, with its pod and Service ranges, nodes, API server and DNS
+///
+/// A comment says where each value came from, and what could not be discovered. The command needs permission to list
+/// nodes; it skips any other read that is forbidden, and says so.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  egress-compile discover --context staging > profile.yaml")]
 pub(super) struct Arguments {

@@ -1,4 +1,4 @@
-//! `explain`: why one destination is allowed or blocked, or all that a policy can reach.
+//! Implements `explain`, which shows why one destination is allowed or blocked, or everything that a policy allows.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -15,10 +15,13 @@ use crate::review::simulator::Simulator;
 use crate::review::text::{Color, aligned};
 use crate::{layout, load};
 
-/// What fits one screen.
+/// How many rows the overview prints, so that it fits on one screen.
 const MAX_ROWS: usize = 40;
 
-/// Say why a destination is allowed or blocked, or list all that a policy can reach
+/// Show why a policy allows or blocks a destination, or list everything that it allows
+///
+/// For a destination, prints the verdict, the deciding rule, what each enforcement layer does, and how to allow it if
+/// it is blocked. The command works offline and makes no DNS lookup.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile explain policy.json https://pypi.org/simple/
@@ -26,27 +29,29 @@ const MAX_ROWS: usize = 40;
   egress-compile explain policy.json db.corp.example:5432 --address 10.20.0.5
   egress-compile explain policy.json
 
-Exit codes: 0 allowed, 1 blocked, 2 bad input or usage")]
+Exit codes: 0 allowed, 1 blocked, 2 invalid input or usage")]
 pub(super) struct Arguments {
     /// A policy file, or - for standard input
     policy: PathBuf,
-    /// NAME[:PORT[/PROTO]], ADDRESS[:PORT[/PROTO]], [IPV6]:PORT, pod:NS/KEY=VALUE[:PORT] or a URL; the port defaults to 443
+    /// The destination: DOMAIN[:PORT[/PROTO]], IP[:PORT[/PROTO]], [IPV6]:PORT, pod:NAMESPACE/KEY=VALUE[:PORT] or a URL.
+    /// The port defaults to 443. Without a destination, everything that the policy allows is listed
     #[arg(value_name = "DEST", value_parser = with_text)]
     destination: Option<(Destination, String)>,
-    /// The request's method, for a name with request rules or credentials [default for a URL: GET]
+    /// The HTTP method of the request, for a domain with request rules or credentials [default for a URL: GET]
     #[arg(long, value_parser = Request::method_name, requires = "destination")]
     method: Option<String>,
-    /// What the name resolves to, or the pod's address [default: a public one, or one inside `within`]
+    /// The IP address that the domain resolves to, or that the pod has [default: a public address, or one inside the
+    /// rule's `within`]
     #[arg(long, requires = "destination")]
     address: Option<IpAddr>,
     #[command(flatten)]
     options: PolicyOptions,
-    /// For people, or for programs
+    /// The output format
     #[arg(short, long, value_enum, default_value_t)]
     output: Output,
 }
 
-/// A destination does not keep its URL's path.
+/// Parses a destination and also returns the original text, because a `Destination` does not keep a URL's path.
 pub(super) fn with_text(text: &str) -> Result<(Destination, String), Invalid> {
     Ok((text.parse()?, text.to_owned()))
 }
@@ -61,12 +66,12 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return Some(overview(&policy, &reach, arguments.output).into());
     };
     if arguments.address.is_some() && matches!(to.host, Host::Address(_)) {
-        let error = Diagnostic::error(Code::Conflict, format!("`{to}` is an address already"));
-        return diagnostics.take(Err(error.help("drop `--address`, or give a name")));
+        let error = Diagnostic::error(Code::Conflict, format!("`{to}` is already an IP address"));
+        return diagnostics.take(Err(error.help("remove `--address`, or give a domain name")));
     }
     let simulator = Simulator::new(&policy);
     let (address, request) =
-        (arguments.address.map(|it| it.to_canonical()), Request::to(written, arguments.method.as_deref()));
+        (arguments.address.map(|address| address.to_canonical()), Request::to(written, arguments.method.as_deref()));
     let explanation = Explanation::new(&simulator, &profile, to, address, request.as_ref());
     let data = match arguments.output {
         Output::Text => explanation.text(Color(wants_colour(&std::io::stdout()))),
@@ -96,7 +101,9 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
         _ if layout::is_gateway(compiled) => "NetworkPolicy",
         _ if compiled.facts.dns.is_none() => "sidecar",
         Row::Domains => "sidecar",
-        Row::Addresses { public: true } if default_needs_sidecar => "both, and closed without the sidecar",
+        Row::Addresses { public: true } if default_needs_sidecar => {
+            "NetworkPolicy and sidecar; blocked without the sidecar"
+        }
         Row::Addresses { .. } => "NetworkPolicy and sidecar",
         Row::Pods => "NetworkPolicy",
     };

@@ -1,4 +1,4 @@
-//! `inject`: a policy and workloads in, protected workloads out.
+//! Implements `inject`, which adds a policy's enforcement to workloads.
 
 use std::path::{Path, PathBuf};
 
@@ -17,37 +17,44 @@ Examples:
   helm template ./chart | egress-compile inject --strict --policy policy.json
   egress-compile inject --profile profile.yaml --tier isolated job.yaml | kubectl apply -f -";
 
-/// Add the sidecar to workloads, or lead them to their gateway, and print them after the policy's objects
+/// Add the sidecar to workloads, or connect them to their gateway, and print them with the policy's objects
+///
+/// Every pod template in the input is changed, and other objects pass through. Injecting the output again is safe: it
+/// replaces what the earlier run added.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
-    /// A file of Kubernetes objects, a folder of them, or - for standard input
+    /// A file of Kubernetes objects, a folder of such files, or - for standard input
     #[arg(value_name = "WORKLOAD", default_value = "-")]
     workloads: Vec<PathBuf>,
-    /// The policy for every workload. Without one, --tier gives them that tier's label and a start gate
+    /// The policy file that applies to all of the workloads. Without a policy, --tier gives them only that tier's label
+    /// and a start gate
     #[arg(long, required_unless_present = "tier")]
     policy: Option<PathBuf>,
-    /// Leave out the policy's own objects, which you then apply by themselves, as for several Helm releases
+    /// Leave out the policy's own objects, so that you can apply them separately, for example when several Helm
+    /// releases share a policy
     #[arg(long, requires = "policy")]
     workloads_only: bool,
-    /// The sidecar's image [default: the profile's]
+    /// The sidecar's image [default: the profile's image]
     #[arg(long, value_parser = Profile::image_name)]
     image: Option<String>,
-    /// Allow writes to the sidecar's API with the key `token` of this Secret
+    /// Enable changes through the sidecar's HTTP API, authenticated with the key `token` of this Secret. Whoever has
+    /// the token can change the policy. In the gateway layout, this needs `replicas: 1`
     #[arg(long, value_name = "NAME", value_parser = inject::secret_name, requires = "policy")]
     token_secret: Option<String>,
     #[command(flatten)]
     options: PolicyOptions,
     #[command(flatten)]
     strictness: Strictness,
-    /// A YAML stream, or one JSON List
+    /// The output format: a YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     if arguments.policy.as_ref().is_some_and(|path| path == Path::new("-") && arguments.workloads.contains(path)) {
-        let error = Diagnostic::error(Code::Conflict, "standard input cannot hold both the policy and the workloads");
+        let error =
+            Diagnostic::error(Code::Conflict, "standard input cannot provide both the policy and the workloads");
         return diagnostics.take(Err(error.help("give one of them as a file")));
     }
     let loaded = arguments.options.load(arguments.policy.as_slice(), diagnostics);
@@ -57,7 +64,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     })?;
     if documents.is_empty() {
         let error = Diagnostic::error(Code::Empty, "there is no Kubernetes object to inject into");
-        let help = "name a workload's file, or check the command that feeds standard input";
+        let help = "give a workload file, or check the command that writes to standard input";
         return sources.first().and_then(|_| diagnostics.take(Err(error.help(help))));
     }
     let (profile, policies) = loaded?;
@@ -76,7 +83,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     Some(stream::to_text(entries, arguments.output).into())
 }
 
-/// A policy with only the flags' tier and namespace. A tier has no names, and so no layout.
+/// Returns a policy that has only the tier and namespace from the flags. A tier has no domain rules, so the layout does
+/// not matter.
 fn bare_tier(options: &PolicyOptions, profile: &Profile, diagnostics: &mut Diagnostics) -> Option<Evaluator> {
     let tier =
         profile.tier(options.tier.as_deref()?).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid));
@@ -87,11 +95,11 @@ fn bare_tier(options: &PolicyOptions, profile: &Profile, diagnostics: &mut Diagn
     load::evaluator(empty, &profile, &options.defaults(), diagnostics)
 }
 
-/// The one policy. With none, loading has said why.
+/// Returns the only policy. If there is none, loading has already reported why.
 pub(super) fn only<'a>(policies: &'a [Evaluator], diagnostics: &mut Diagnostics) -> Option<&'a Evaluator> {
     if let Some(second) = policies.get(1) {
-        let error = Diagnostic::error(Code::Conflict, "a sidecar enforces one policy, and this is a second");
-        let help = "inject once for each policy, with the workloads that it is for";
+        let error = Diagnostic::error(Code::Conflict, "a sidecar enforces only one policy, and this is a second one");
+        let help = "run `inject` once for each policy, with the workloads that the policy is for";
         return diagnostics.take(Err(error.at(&second.compiled().policy.location, "").help(help)));
     }
     policies.first()

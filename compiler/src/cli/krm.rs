@@ -1,4 +1,5 @@
-//! `krm`: the compiler inside Kustomize, as an exec function or, since kubectl runs none of those, as an exec plugin.
+//! Implements `krm`, which runs the compiler inside Kustomize: as a KRM exec function, or as an exec plugin for
+//! kubectl, which does not run exec functions.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
@@ -30,27 +31,32 @@ Example, as a file under `transformers:` (kind: Inject) or `generators:` (kind: 
 
   kustomize build --enable-alpha-plugins --enable-exec .
 
-kubectl skips exec functions in silence. For kubectl, leave out the annotation,
+The keys of `spec` are policy (a path, or the policy itself), profile, namespace, layout, strict and ignore,
+and for Inject also image and tokenSecret.
+
+kubectl silently skips exec functions. For kubectl, leave out the annotation,
 and link this program as ~/.config/kustomize/plugin/egress-compile/v1/inject/Inject";
 
 const KINDS: [&str; 2] = ["Compile", "Inject"];
 const COMPILE_KEYS: [&str; 6] = ["policy", "profile", "namespace", "layout", "strict", "ignore"];
 const INJECT_KEYS: [&str; 2] = ["image", "tokenSecret"];
 
-/// Run as a Kustomize function: read a ResourceList on standard input, and print one
+/// Run as a Kustomize (KRM) function: read a ResourceList from standard input, and print the result
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]
 pub(super) struct Arguments {
-    /// Standard input, if it has been read already.
+    /// Standard input, if `detect` has already read it.
     #[arg(skip)]
     input: Option<Arc<Source>>,
-    /// A plugin's configuration, which comes in a file. Its input and output are plain streams.
+    /// The path of the configuration file, when running as a plugin. A plugin's input and output are plain YAML
+    /// streams.
     #[arg(skip)]
     plugin: Option<PathBuf>,
 }
 
 impl Arguments {
-    /// Kustomize names no subcommand: a plugin is known by the name that it is run under, and a function by its input.
+    /// Detects that Kustomize runs the program, which it does without a subcommand. A plugin is recognised by the name
+    /// that it is run under, and a function by its input.
     pub fn detect(arguments: &[OsString]) -> Option<Self> {
         match arguments {
             [program, config] if KINDS.iter().any(|kind| Path::new(program).ends_with(kind)) => {
@@ -80,7 +86,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         let configs = diagnostics.take(Source::open(path).and_then(|source| document::parse(&source)))?;
         return Some(stream::to_text(apply(configs.first(), documents, diagnostics)?, Format::Yaml).into());
     }
-    // A ResourceList with no `items` at all is read as one object.
+    // A ResourceList without an `items` key is read as a single object, which must not be passed on as an item.
     documents.retain(|document| document.object.get("functionConfig").is_none());
     let lists = diagnostics.take(document::parse_manifests(&input))?;
     let entries = apply(lists.first().and_then(|list| field(list, "functionConfig")), documents, diagnostics)?;
@@ -92,7 +98,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
 fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diagnostics) -> Option<Vec<Entry>> {
     let Some((kind, spec)) = config.and_then(|config| field(config, "kind").zip(field(config, "spec"))) else {
         let error = Diagnostic::error(Code::MissingKey, "there is no `functionConfig` with a `kind` and a `spec`");
-        return diagnostics.take(Err(error.help("`egress-compile krm --help` shows one")));
+        return diagnostics.take(Err(error.help("`egress-compile krm --help` shows an example")));
     };
     let injects = value::parsed(kind, diagnostics, |kind| match KINDS.contains(&kind) {
         true => Ok(kind == "Inject"),
@@ -127,10 +133,11 @@ fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diag
 fn strictness(spec: &Fields<'_>, diagnostics: &mut Diagnostics) -> Strictness {
     let strict = spec.get("strict").and_then(|flag| value::boolean(flag, diagnostics)).unwrap_or(false);
     let codes = spec.get("ignore").map(|list| value::list(list, diagnostics)).unwrap_or_default();
-    Strictness { strict, ignore: codes.iter().filter_map(|it| value::parsed(it, diagnostics, code)).collect() }
+    Strictness { strict, ignore: codes.iter().filter_map(|item| value::parsed(item, diagnostics, code)).collect() }
 }
 
-/// `policy` is a path, or the policy itself, which by default has the function's `name`.
+/// Loads the profile and the policies. The key `policy` is a path or an inline policy, whose name defaults to the
+/// function's.
 fn load(spec: &Fields<'_>, name: Option<&Node>, diagnostics: &mut Diagnostics) -> Option<(Profile, Vec<Evaluator>)> {
     let profile = spec.get("profile").map_or(Some("generic"), |profile| value::text(profile, diagnostics))?;
     let layout = spec.get("layout").and_then(|name| value::parsed(name, diagnostics, str::parse));

@@ -1,4 +1,4 @@
-//! `learn`: from audit logs to a policy.
+//! Implements `learn`, which derives a policy from audit logs.
 
 use std::fs::File;
 use std::io::{self, BufReader};
@@ -14,27 +14,34 @@ use crate::review::simulator::Simulator;
 use crate::review::text::counted;
 use crate::{layout, load};
 
-/// Print the smallest policy that allows what the sidecar's audit logs saw
+/// Print the smallest policy that allows the traffic in the sidecar's audit logs
+///
+/// Review the result: the workload chose every domain in it, and any container whose output is in the log can forge
+/// lines. Protected addresses, pods, Services, port 853 and protocols without ports get no rule, and are counted on
+/// standard error. For a gateway's log, give --layout gateway.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   kubectl logs my-agent -c egress-sidecar | egress-compile learn - > policy.yaml
   egress-compile learn --policy policy.yaml audit.log > next.yaml")]
 pub(super) struct Arguments {
-    /// A log of a run under `audit: true`, or - for standard input. Other lines may be mixed in
+    /// The log of a run with `audit: true`, or - for standard input. It may also contain other lines, and kubectl's
+    /// prefixes
     #[arg(required = true, value_name = "AUDIT")]
     logs: Vec<PathBuf>,
-    /// Print this policy plus what it lacked, without `audit: true`
+    /// Print this policy with the missing rules added, without `audit: true` and without its YAML comments. Its deny
+    /// rules still apply
     #[arg(long)]
     policy: Option<PathBuf>,
-    /// Join the names of one owner into a wildcard, never over a public suffix or shared hosting
+    /// Replace two or more domains of one owner with a wildcard for their longest common domain, but never for a public
+    /// suffix or shared hosting
     #[arg(long)]
     wildcards: bool,
-    /// Also learn from what default deny blocked, for logs of a run without `audit: true`
+    /// Also learn from the traffic that default deny blocked, for logs of a run without `audit: true`
     #[arg(long)]
     include_blocked: bool,
     #[command(flatten)]
     options: PolicyOptions,
-    /// YAML with each count in a comment, or JSON with it in the rule's description
+    /// The output format. Each rule's usage count is a comment in yaml, and the rule's description in json
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }
@@ -58,21 +65,25 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let learned = learner.rules(&profile.sets, arguments.wildcards);
     if learner.is_full() || policy.rules.len() + learned.len() > read::MAX_RULES {
-        let error = Diagnostic::error(Code::Limit, "the logs name more destinations than a policy can hold");
+        let error = Diagnostic::error(
+            Code::Limit,
+            "the logs contain more destinations than the 100,000 rules that a policy can have",
+        );
         diagnostics.push(error.help("allow the busiest domains with wildcards, and give that policy with `--policy`"));
     } else if learner.lines == 0 && diagnostics.errors() == 0 {
-        let error = Diagnostic::error(Code::Empty, "the input holds no audit line");
+        let error = Diagnostic::error(Code::Empty, "the input contains no audit line");
         diagnostics.push(error.help("give the sidecar's log, as in `kubectl logs POD -c egress-sidecar`"));
     }
 
-    // A name that came from a file's stem is written down, or the output would select other pods under another path.
-    let settled = &base.compiled().policy;
-    policy.name = settled.name.clone().filter(|name| name.value != "default");
-    (policy.namespace, policy.tier) = (settled.namespace.clone(), settled.tier.clone());
+    // A name that came from the file name is written out. Otherwise the output would select different pods once it is
+    // saved under another file name.
+    let with_defaults = &base.compiled().policy;
+    policy.name = with_defaults.name.clone().filter(|name| name.value != "default");
+    (policy.namespace, policy.tier) = (with_defaults.namespace.clone(), with_defaults.tier.clone());
     if arguments.options.layout.is_some() {
-        policy.layout = settled.layout.clone();
+        policy.layout = with_defaults.layout.clone();
     }
-    // A gateway never sees traffic to pods, so its log says nothing of the tier.
+    // A gateway never sees traffic to pods, so its log does not show which tier is needed.
     if arguments.policy.is_none() && !learner.saw_pods() && !layout::is_gateway(base.compiled()) {
         policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
     }
@@ -103,7 +114,7 @@ fn observe(path: &Path, learner: &mut Learner<'_>) -> Result<(), Diagnostic> {
     })
 }
 
-/// The new rules come last, so that the policy's denies still hold.
+/// The new rules come last, so that the policy's deny rules still apply.
 fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
     let mut notes = vec![String::new(); policy.rules.len()];
     for mut rule in learned {
@@ -111,7 +122,7 @@ fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
         policy.rules.push(rule);
     }
     format!(
-        "# Learned from what a workload did, wanted or not. Review every rule.\n{}",
+        "# Learned from everything that a workload did, intended or not. Review every rule.\n{}",
         policy_file::to_yaml(&policy, &notes)
     )
 }

@@ -1,4 +1,5 @@
-//! The command line: one module for each command, and the rules for output and exit codes that they share.
+//! Implements the command line: one module for each command, and the conventions for output and exit codes that they
+//! share.
 
 mod admission;
 mod audit;
@@ -30,7 +31,10 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use egress_policy::{Code, Diagnostic, Diagnostics};
 
-/// Compiles egress policies to Kubernetes NetworkPolicies and the configuration of the DNS sidecar
+/// Compile egress policies to Kubernetes NetworkPolicies and the configuration of the sidecar or gateway
+///
+/// Without a command, prints the manifests for each POLICY. Standard output contains only data, and the same input
+/// always gives the same bytes. Colour is used only on a terminal, and never if NO_COLOR is set.
 #[derive(Parser)]
 #[command(name = "egress-compile", version, args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 #[command(arg_required_else_help = true, after_help = compile::EXAMPLES)]
@@ -65,14 +69,15 @@ enum Command {
     Completions(completions::Arguments),
 }
 
-/// What a command gives when its input was good. If it reported an error, this is dropped and the exit code is 2.
+/// The result of a command whose input was valid. If the command reported an error, this is discarded and the exit code
+/// is 2.
 #[derive(Default)]
 struct Outcome {
-    /// For standard output.
+    /// The text for standard output.
     data: String,
-    /// For standard error, after the diagnostics.
+    /// The text for standard error, which is printed after the diagnostics.
     remarks: String,
-    /// Exit 1: something is blocked, differs, is stale or failed.
+    /// Whether to exit with code 1, because something is blocked, differs, is out of date or failed.
     finding: bool,
 }
 
@@ -82,7 +87,7 @@ impl From<String> for Outcome {
     }
 }
 
-/// Runs the program with these arguments, the first being its name.
+/// Runs the program with these arguments. The first one is the program's name.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let mut arguments: Vec<OsString> = arguments.into_iter().collect();
     let kustomize = krm::Arguments::detect(&arguments);
@@ -138,11 +143,11 @@ fn wants_colour(stream: &impl IsTerminal) -> bool {
 fn subcommand_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
     let command = Cli::command();
     let takes_value = |flag: &str| {
-        let spells = |known: &clap::Arg| {
+        let is_this_flag = |known: &clap::Arg| {
             known.get_long().is_some_and(|long| flag == format!("--{long}"))
                 || known.get_short().is_some_and(|short| flag == format!("-{short}"))
         };
-        command.get_arguments().any(|known| spells(known) && known.get_action().takes_values())
+        command.get_arguments().any(|known| is_this_flag(known) && known.get_action().takes_values())
     };
     let mut position = 1;
     while let Some(word) = arguments.get(position).and_then(|word| word.to_str()) {
@@ -157,4 +162,31 @@ fn subcommand_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
         break;
     }
     arguments
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reordered(line: &str) -> String {
+        subcommand_first(line.split(' ').map(OsString::from).collect()).join(" ".as_ref()).into_string().unwrap()
+    }
+
+    #[test]
+    fn a_subcommand_moves_before_the_flags_but_a_flags_value_or_a_later_file_does_not() {
+        assert_eq!(reordered("x -n ci --check tiers"), "x tiers -n ci --check");
+        assert_eq!(reordered("x --name check a.yaml"), "x --name check a.yaml");
+        assert_eq!(reordered("x a.yaml diff"), "x a.yaml diff");
+    }
+
+    #[test]
+    fn every_command_and_argument_has_help() {
+        let root = Cli::command();
+        for command in root.get_subcommands().chain([&root]) {
+            assert!(command.get_about().is_some(), "{command}");
+            for argument in command.get_arguments() {
+                assert!(argument.get_help().is_some(), "{command} {}", argument.get_id());
+            }
+        }
+    }
 }

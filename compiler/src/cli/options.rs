@@ -1,4 +1,4 @@
-//! Flags that several commands share.
+//! Defines the flags that several commands share.
 
 use std::path::PathBuf;
 
@@ -10,11 +10,12 @@ use crate::load::{self, Defaults};
 
 #[derive(clap::Args)]
 pub(super) struct ClusterOptions {
-    /// A profile file, or a preset: generic, k3s, rke2, kubeadm, kind, minikube, microk8s, eks, gke, gke-autopilot,
-    /// aks, openshift, docker
+    /// The cluster's profile: the path of a profile file, or one of the presets generic, k3s, rke2, kubeadm, kind,
+    /// minikube, microk8s, eks, gke, gke-autopilot, aks, openshift and docker
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     pub profile: String,
-    /// The namespace of the objects [default: none is written, so kubectl's decides]
+    /// The namespace of the objects. It is an error if a policy sets a different one [default: none is written, so
+    /// kubectl chooses it]
     #[arg(short, long, value_parser = labels::dns_label)]
     pub namespace: Option<String>,
 }
@@ -23,19 +24,22 @@ pub(super) struct ClusterOptions {
 pub(super) struct PolicyOptions {
     #[command(flatten)]
     pub cluster: ClusterOptions,
-    /// The name of a policy that gives none [default: the file's stem]
+    /// The name for a policy that does not set one. It is an error if a policy sets a different one [default: the file
+    /// name without its extension]
     #[arg(long, value_parser = labels::dns_label)]
     pub name: Option<String>,
-    /// The tier of a policy that gives none: restricted, internet, isolated, or one of the profile's
+    /// The tier for a policy that does not set one: restricted, internet, isolated, or a tier of the profile. It is an
+    /// error if a policy sets a different one
     #[arg(long, value_parser = tier_name)]
     pub tier: Option<String>,
-    /// The layout of a policy that gives none: sidecar or gateway [default: the profile's]
+    /// The layout for a policy that does not set one: sidecar or gateway. A policy's own layout takes precedence
+    /// [default: the profile's layout]
     #[arg(long)]
     pub layout: Option<Layout>,
 }
 
 impl PolicyOptions {
-    /// The profile, with `--layout` in place of its own.
+    /// Loads the profile, and replaces its layout with `--layout` if that is given.
     pub fn profile(&self, diagnostics: &mut Diagnostics) -> Option<Profile> {
         load::profile_with_layout(&self.cluster.profile, self.layout, diagnostics)
     }
@@ -44,7 +48,7 @@ impl PolicyOptions {
         Defaults { namespace: self.cluster.namespace.clone(), name: self.name.clone(), tier: self.tier.clone() }
     }
 
-    /// The profile, and the policies under `paths` that have no errors.
+    /// Loads the profile, and the policies under `paths` that have no errors.
     pub fn load(&self, paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Option<(Profile, Vec<Evaluator>)> {
         let profile = self.profile(diagnostics);
         let policies = load::policies(paths, profile.as_ref(), &self.defaults(), diagnostics);
@@ -52,13 +56,13 @@ impl PolicyOptions {
     }
 }
 
-/// What becomes of warnings, for a command whose standard error nobody may read.
+/// The flags that control warnings, for commands that often run where nobody reads standard error.
 #[derive(clap::Args)]
 pub(super) struct Strictness {
-    /// Make every warning an error, so that nothing is printed
+    /// Treat every warning as an error: print nothing on standard output, and exit with code 2
     #[arg(long)]
     pub strict: bool,
-    /// Leave out the warnings with these codes
+    /// Silence the warnings with these comma-separated codes
     #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = code)]
     pub ignore: Vec<Code>,
 }
@@ -74,10 +78,10 @@ impl Strictness {
 
 pub(super) fn code(text: &str) -> Result<Code, Invalid> {
     let known = Code::ALL.iter().copied().find(|code| code.as_str() == text);
-    known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|it| it.as_str()).collect::<Vec<_>>()))
+    known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|code| code.as_str()).collect::<Vec<_>>()))
 }
 
-/// A report for people, or for programs.
+/// The format of a report.
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
 pub(super) enum Output {
     #[default]

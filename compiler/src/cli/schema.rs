@@ -1,8 +1,8 @@
-//! `schema`: the JSON Schema of a policy.
+//! Implements `schema`, which prints the JSON Schema of a policy.
 
 use super::Outcome;
 
-/// Print the JSON Schema of a policy, for editors to complete and validate with
+/// Print the JSON Schema of a policy, for completion and validation in editors
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  egress-compile schema > policy.schema.json")]
 pub(super) struct Arguments {}

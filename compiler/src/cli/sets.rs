@@ -1,31 +1,26 @@
-//! `sets`: what targets such as `@pypi` stand for.
+//! Implements `sets`, which lists the domain sets, such as `@pypi`, and their members.
 
 use egress_policy::{Code, Diagnostic, Diagnostics, Member, Set, write};
 use serde_json::{Value, json};
 
 use super::Outcome;
+use super::options::Output;
 use crate::load;
 use crate::review::text::aligned;
 
-/// List the sets, such as @pypi, or the names and ports of one
+/// List the domain sets, such as @pypi, or the domains and ports of one set
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  egress-compile sets\n  egress-compile sets github")]
 pub(super) struct Arguments {
-    /// A set, with or without its @
+    /// The set to show, with or without its @ [default: list all sets]
     name: Option<String>,
-    /// A profile file, whose `sets` add to the built-in ones and replace them, or a preset
+    /// The path of a profile file, or the name of a preset. A profile's `sets` add to the built-in sets, and replace
+    /// those with the same name
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     profile: String,
-    /// For people, or for programs
+    /// The output format
     #[arg(short, long, value_enum, default_value_t)]
-    output: Format,
-}
-
-#[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum Format {
-    #[default]
-    Text,
-    Json,
+    output: Output,
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
@@ -33,10 +28,12 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let chosen = arguments.name.as_deref().map(|name| sets.get(name)).transpose();
     let chosen = diagnostics.take(chosen.map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
     let data = match (chosen, arguments.output) {
-        (Some(set), Format::Text) => table(set.members.iter().map(|it| [it.pattern.describe(), it.ports.to_string()])),
-        (None, Format::Text) => table(sets.iter().map(|(name, set)| [format!("@{name}"), set.purpose.clone()])),
-        (Some(set), Format::Json) => format!("{:#}\n", members(set)),
-        (None, Format::Json) => {
+        (Some(set), Output::Text) => {
+            table(set.members.iter().map(|member| [member.pattern.describe(), member.ports.to_string()]))
+        }
+        (None, Output::Text) => table(sets.iter().map(|(name, set)| [format!("@{name}"), set.purpose.clone()])),
+        (Some(set), Output::Json) => format!("{:#}\n", members(set)),
+        (None, Output::Json) => {
             format!("{:#}\n", sets.iter().map(|(name, set)| (name, members(set))).collect::<Value>())
         }
     };
@@ -47,7 +44,7 @@ fn table(rows: impl Iterator<Item = [String; 2]>) -> String {
     aligned(&rows.collect::<Vec<_>>()).map(|line| line + "\n").collect()
 }
 
-/// As a profile writes them.
+/// Returns the members of a set in the notation that a profile uses.
 fn members(set: &Set) -> Value {
     let member = |member: &Member| {
         let depth = member.pattern.is_one_label().then(|| ("depth", json!(1)));

@@ -1,4 +1,4 @@
-//! `shim`: a policy for a browser or a WebContainer.
+//! Implements `shim`, which compiles a policy for a browser or a WebContainer.
 
 use std::path::PathBuf;
 
@@ -16,16 +16,20 @@ Examples:
   egress-compile shim policy.yaml -o types > egress-shim.d.mts
   egress-compile shim policy.yaml -o csp";
 
-/// Print an ES module that holds fetch and its kin to a policy, or a Content-Security-Policy
+/// Print a JavaScript module or a Content-Security-Policy that applies a policy in a browser
+///
+/// The module wraps fetch, WebSocket, EventSource, XMLHttpRequest and sendBeacon. Code in the same page can bypass it,
+/// so also send the Content-Security-Policy, which the browser itself enforces.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
     /// A file with one policy, or - for standard input
     policy: PathBuf,
-    /// A profile file, for its sets, tiers and protected ranges, or a preset
+    /// The profile that defines the domain sets, tiers and protected ranges: the path of a profile file, or the name of
+    /// a preset
     #[arg(long, value_name = "PRESET|FILE", default_value = "generic")]
     profile: String,
-    /// The tier of a policy that gives none
+    /// The tier for a policy that does not set one
     #[arg(long, value_parser = tier_name)]
     tier: Option<String>,
     /// What to print
@@ -37,17 +41,17 @@ pub(super) struct Arguments {
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
 enum Format {
-    /// One ES module with no dependency
+    /// An ES module without dependencies
     #[default]
     Module,
-    /// The module's declarations for TypeScript
+    /// The module's TypeScript declarations
     Types,
     /// The value of a Content-Security-Policy header
     Csp,
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    // A browser has no layout, so a gateway's settings need not be complete.
+    // Layouts do not apply to a browser, so incomplete gateway settings must not be an error.
     let profile = load::profile_with_layout(&arguments.profile, Some(Layout::Sidecar), diagnostics);
     let (mut policy, profile) = (load::single(&arguments.policy, diagnostics)?, profile?);
     (policy.layout, policy.gateway) = (None, None);

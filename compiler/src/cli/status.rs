@@ -1,4 +1,4 @@
-//! `status`: which revision of its policy each pod enforces.
+//! Implements `status`, which shows the revision of its policy that each pod enforces.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -12,48 +12,52 @@ use super::options::Output;
 use crate::cluster::status::{self, ExpectedPolicy, PodStatus, PolicyStatus, Scope, State};
 use crate::cluster::{Cluster, Connection, duration};
 use crate::load;
-use crate::review::text::aligned;
-use crate::review::text::counted;
+use crate::review::text::{aligned, counted};
 
 const EXAMPLES: &str = "\
 Examples:
   egress-compile status -A
   egress-compile policy.json -n sandbox | kubectl apply -f - && egress-compile status -n sandbox --wait policy.json
 
-Exit codes: 0 all current, 1 a pod is behind or unhealthy, 2 bad input or the cluster could not be read";
+Exit codes: 0 all pods are current, 1 a pod is behind or unhealthy, 2 invalid input, or the cluster could not be read";
 
-/// How many digits of a revision the table shows.
+/// How many hex digits of a revision the table shows.
 const SHORT_REVISION: usize = 12;
 
 /// Show which revision of its policy each pod and gateway enforces, or wait until all enforce the latest
+///
+/// A revision is the SHA-256 of policy.json in the policy's ConfigMap. Each pod is queried by port-forwarding. The
+/// command cannot see whether the CNI has applied a changed NetworkPolicy.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
-    /// A policy's name, or a file or folder of policies, of which only the names and namespaces count [default: every policy]
+    /// A policy's name, or a policy file or folder, from which only the names and namespaces are read. It is a failure
+    /// if such a policy is not in the cluster [default: every policy]
     #[arg(value_name = "POLICY")]
     policies: Vec<String>,
-    /// The namespace [default: the one that the policy files name, or else the context's]
+    /// The namespace to check [default: the one in the policy files, or else the kubeconfig context's]
     #[arg(short, long, value_parser = labels::dns_label)]
     namespace: Option<String>,
-    /// Every namespace
+    /// Check all namespaces
     #[arg(short = 'A', long, conflicts_with = "namespace")]
     all_namespaces: bool,
-    /// Have the kubelet refresh the pods that are behind, and return once all are current
+    /// Annotate the pods that are behind, so that the kubelet refreshes their volumes immediately, and return when all
+    /// are current
     #[arg(long)]
     wait: bool,
-    /// How long --wait waits, as in 30s or 2m
+    /// How long --wait waits at most, such as 30s or 2m
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
     timeout: Duration,
     #[command(flatten)]
     connection: Connection,
-    /// A table, or one JSON object
+    /// The output format: a table, or one JSON object
     #[arg(short, long, value_enum, default_value_t)]
     output: Output,
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let cluster = diagnostics.take(Cluster::connect(&arguments.connection))?;
-    let wanted = diagnostics.unless_errors(|it| named_policies(arguments, &cluster, it))?;
+    let wanted = diagnostics.unless_errors(|diagnostics| named_policies(arguments, &cluster, diagnostics))?;
     let namespaces: BTreeSet<&str> = wanted.iter().filter_map(|policy| policy.namespace.as_deref()).collect();
     let namespace = match namespaces.len() {
         _ if arguments.all_namespaces => None,
@@ -72,20 +76,20 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         Output::Text => policies.iter().map(table).collect(),
         Output::Json => format!("{:#}\n", json!({"policies": policies.iter().map(to_json).collect::<Value>()})),
     };
-    let place = namespace.map_or("any namespace".to_owned(), |name| format!("the namespace {}", printable(name)));
-    let unsound = policies.iter().filter(|policy| !policy.is_healthy()).count();
-    let mut remarks = match unsound {
-        _ if policies.is_empty() => format!("There is no policy in {place}.\n"),
+    let searched = namespace.map_or("any namespace".to_owned(), |name| format!("the namespace {}", printable(name)));
+    let unhealthy = policies.iter().filter(|policy| !policy.is_healthy()).count();
+    let mut remarks = match unhealthy {
+        _ if policies.is_empty() => format!("There is no policy in {searched}.\n"),
         0 => String::new(),
-        _ => format!("{} not enforced by every pod.\n", counted(unsound, "policy is", "policies are")),
+        _ => format!("{} not enforced by every pod.\n", counted(unhealthy, "policy is", "policies are")),
     };
     if policies.iter().flat_map(|policy| &policy.pods).any(|pod| pod.state == State::Terminating) {
-        remarks += "The kubelet does not refresh a terminating pod, so it keeps its old rules until it ends.\n";
+        remarks += "The kubelet does not refresh a terminating pod, so it keeps its old rules until it exits.\n";
     }
-    Some(Outcome { data, remarks, finding: unsound > 0 })
+    Some(Outcome { data, remarks, finding: unhealthy > 0 })
 }
 
-/// Where a policy that names no namespace is looked for. `None` for everywhere.
+/// Returns the namespace to search for a policy that does not set one, or `None` for all namespaces.
 fn default_namespace<'a>(arguments: &'a Arguments, cluster: &'a Cluster) -> Option<&'a str> {
     arguments.namespace.as_deref().or((!arguments.all_namespaces).then(|| cluster.default_namespace()))
 }
@@ -95,13 +99,14 @@ fn named_policies(
     cluster: &Cluster,
     diagnostics: &mut Diagnostics,
 ) -> Option<BTreeSet<ExpectedPolicy>> {
-    let (mut wanted, here) = (BTreeSet::new(), default_namespace(arguments, cluster));
+    let (mut wanted, fallback_namespace) = (BTreeSet::new(), default_namespace(arguments, cluster));
     for word in &arguments.policies {
-        // A chart's folder often has the name of its policy.
+        // A chart's folder often has the same name as its policy, so a deployed policy takes precedence over a path.
         if labels::dns_label(word).is_ok()
-            && (!Path::new(word).exists() || diagnostics.take(status::names(cluster, here))?.contains(word))
+            && (!Path::new(word).exists()
+                || diagnostics.take(status::names(cluster, fallback_namespace))?.contains(word))
         {
-            wanted.insert(ExpectedPolicy { namespace: here.map(str::to_owned), name: word.clone() });
+            wanted.insert(ExpectedPolicy { namespace: fallback_namespace.map(str::to_owned), name: word.clone() });
             continue;
         }
         for source in load::sources(Path::new(word), diagnostics) {
@@ -111,10 +116,10 @@ fn named_policies(
                 {
                     let error =
                         Diagnostic::error(Code::Conflict, format!("`--namespace {given}` contradicts the policy"));
-                    diagnostics.push(error.at(&own.location, "").help("drop the flag"));
+                    diagnostics.push(error.at(&own.location, "").help("remove the flag"));
                 }
                 wanted.insert(ExpectedPolicy {
-                    namespace: policy.namespace.map(|own| own.value).or(here.map(str::to_owned)),
+                    namespace: policy.namespace.map(|own| own.value).or(fallback_namespace.map(str::to_owned)),
                     name: policy.name.map_or_else(|| load::name_from_file(&source), |name| name.value),
                 });
             }

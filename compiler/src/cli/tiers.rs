@@ -1,4 +1,4 @@
-//! `tiers`: the NetworkPolicies that pods opt into with a label.
+//! Implements `tiers`, which prints the NetworkPolicies that pods opt into with a label.
 
 use egress_policy::Diagnostics;
 
@@ -7,16 +7,16 @@ use super::options::ClusterOptions;
 use crate::load;
 use crate::render::{self, Format};
 
-/// Print a NetworkPolicy for each tier, selecting the pods labelled egress-tier: <tier>
+/// Print a NetworkPolicy for each tier, which selects the pods with the label egress-tier: <tier>
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  egress-compile tiers --default-deny | kubectl apply -n sandbox -f -")]
 pub(super) struct Arguments {
     #[command(flatten)]
     cluster: ClusterOptions,
-    /// Also block all egress from every other pod of the namespace
+    /// Also print a NetworkPolicy that blocks all egress from the namespace's other pods
     #[arg(long)]
     default_deny: bool,
-    /// A YAML stream, or one JSON List
+    /// The output format: a YAML stream, or one JSON List
     #[arg(short, long, value_enum, default_value_t)]
     output: Format,
 }

@@ -1,4 +1,4 @@
-//! `why`: why one connection of a running pod is allowed or blocked.
+//! Implements `why`, which shows why one connection of a running pod is allowed or blocked.
 
 use std::net::IpAddr;
 
@@ -16,40 +16,45 @@ Examples:
   egress-compile why -n sandbox agent-5d8f7c-x2k4q redis.data:6379
   egress-compile why -n sandbox agent-5d8f7c-x2k4q https://pypi.org/simple/
 
-Exit codes: 0 allowed, 1 blocked, 2 bad input or the cluster could not be read";
+Exit codes: 0 allowed, 1 blocked, 2 invalid input, or the cluster could not be read";
 
-/// Say why a running pod reaches a destination or does not, from the live cluster's policies and Services
+/// Show why a running pod can or cannot reach a destination
+///
+/// Like explain, but for a live cluster: it uses the pod's active policy, the real Services, and every NetworkPolicy
+/// that selects the pod or the destination. It sends no traffic from the pod, and does not look up external domains.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
     /// The pod's name, with or without `pod/`
     #[arg(value_parser = pod_name)]
     pod: String,
-    /// NAME[:PORT[/PROTO]], ADDRESS[:PORT[/PROTO]], [IPV6]:PORT, pod:NS/KEY=VALUE[:PORT] or a URL; the port defaults to 443
+    /// The destination: DOMAIN[:PORT[/PROTO]], IP[:PORT[/PROTO]], [IPV6]:PORT, pod:NAMESPACE/KEY=VALUE[:PORT] or a URL.
+    /// The port defaults to 443. Add a final dot to an external domain that looks like the name of a Service
     #[arg(value_name = "DEST", value_parser = with_text)]
     destination: (Destination, String),
-    /// The pod's namespace [default: the context's]
+    /// The pod's namespace [default: the kubeconfig context's namespace]
     #[arg(short, long, value_parser = labels::dns_label)]
     namespace: Option<String>,
-    /// The request's method, for a name with request rules or credentials [default for a URL: GET]
+    /// The HTTP method of the request, for a domain with request rules or credentials [default for a URL: GET]
     #[arg(long, value_parser = Request::method_name)]
     method: Option<String>,
-    /// What a name outside the cluster resolves to [default: a public address, or one inside `within`]
+    /// The IP address that an external domain resolves to [default: a public address, or one inside the rule's
+    /// `within`]
     #[arg(long)]
     address: Option<IpAddr>,
     #[command(flatten)]
     connection: Connection,
-    /// For people, or for programs
+    /// The output format
     #[arg(short, long, value_enum, default_value_t)]
     output: Output,
 }
 
-/// The name goes into a URL's path.
+/// Validates a pod's name, because it becomes part of a URL path.
 fn pod_name(text: &str) -> Result<String, &'static str> {
     let name = text.strip_prefix("pod/").or(text.strip_prefix("pods/")).unwrap_or(text);
     let is_legal = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b".-".contains(&byte);
     let is_name = name.starts_with(|first: char| first.is_ascii_alphanumeric()) && name.bytes().all(is_legal);
-    is_name.then(|| name.to_owned()).ok_or("give one pod's name, as `kubectl get pods` shows it")
+    is_name.then(|| name.to_owned()).ok_or("give the name of one pod, as `kubectl get pods` shows it")
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {

@@ -1,9 +1,12 @@
-//! Short-lived objects that test a cluster with a copy of a policy, so that deleting them leaves the real one alone.
+//! Generates short-lived objects that test a cluster. They use a copy of the policy, so deleting them does not affect
+//! the real one.
+//!
+//! The comments on the generated manifests are part of the output, which must stay the same from release to release.
 
+mod checks;
 mod gateway;
 mod role;
 mod start;
-mod tries;
 
 use std::net::IpAddr;
 
@@ -20,26 +23,27 @@ use crate::plan::{EgressRule, Peer, plan};
 use crate::render::{self, Manifest};
 use crate::{layout, load};
 
-/// The bare pod may reach this port of the listener, and so knows when the listener is up.
+/// The Job `bare` may reach this port of the listener, which tells it that the listener is up.
 const READY_PORT: u16 = 18181;
-/// It must not reach this one.
+/// The Job `bare` must not reach this port of the listener.
 const CLOSED_PORT: u16 = 18182;
-/// How long the listener stays.
+/// How long the listener runs.
 const LISTEN_SECONDS: u32 = 600;
-/// How long the others wait for it, or for the gateway. They must give up before the documented `kubectl wait` does.
+/// How long the other Jobs wait for the listener or the gateway. They must give up before the documented `kubectl wait`
+/// does.
 const WAIT_SECONDS: u32 = 120;
 
 pub(crate) struct Verification {
     pub manifests: Vec<Manifest>,
-    /// A line for each of the policy's tests that is not tried.
+    /// One line for each of the policy's tests that the Jobs cannot run.
     pub left_out: Vec<String>,
 }
 
-/// What the command line says of a verification.
+/// The flags of `verify`.
 pub(crate) struct Options<'a> {
     pub image: &'a str,
     pub gateway_address: Option<IpAddr>,
-    /// A window at a pod's start is no failure, if the policy's pods are safe from it.
+    /// Whether late enforcement by the CNI is acceptable, provided that the policy's pods are protected from it.
     pub allows_start_window: bool,
 }
 
@@ -49,7 +53,7 @@ pub(crate) fn verification(
     options: &Options<'_>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Verification> {
-    let (policy, mut left_out) = diagnostics.take(tries::without_requests(policy))?;
+    let (policy, mut left_out) = diagnostics.take(checks::without_requests(policy))?;
     let (policy, compiled) = (&policy, policy.compiled());
     let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image: options.image };
     let copy = diagnostics.take(load::copy_named(policy, run.copy_name(), options.gateway_address))?;
@@ -91,13 +95,13 @@ pub(crate) fn verification(
     ]);
     manifests.extend(canary_job);
 
-    let (job, untried) = protected_job(&run, &copy, profile, &settings, diagnostics);
+    let (job, skipped) = protected_job(&run, &copy, profile, &settings, diagnostics);
     manifests.push(job);
-    left_out.extend(untried);
+    left_out.extend(skipped);
     Some(Verification { manifests, left_out })
 }
 
-/// The Job that is injected as the policy's pods are, and a line for each test that it leaves out.
+/// Returns the Job that is injected like the policy's own pods, and one line for each test that it skips.
 fn protected_job(
     run: &Run<'_>,
     copy: &Evaluator,
@@ -105,35 +109,40 @@ fn protected_job(
     settings: &Settings,
     diagnostics: &mut Diagnostics,
 ) -> (Manifest, Vec<String>) {
-    let (role, comment, tries) = if layout::is_gateway(copy.compiled()) {
+    let (role, comment, checks) = if layout::is_gateway(copy.compiled()) {
         let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
-        (Role::Client, comment, gateway::tries(copy, profile, WAIT_SECONDS))
+        (Role::Client, comment, gateway::checks(copy, profile, WAIT_SECONDS))
     } else {
-        (Role::Sidecar, "Has the sidecar. Fails if a lookup or one of the policy's tests differs.", tries::of(copy))
+        (
+            Role::Sidecar,
+            "Has the sidecar. Fails if a lookup or one of the policy's tests differs.",
+            checks::for_sidecar(copy),
+        )
     };
-    let mut template = probe_template(run, role, &tries.arguments, profile);
+    let mut template = probe_template(run, role, &checks.arguments, profile);
     let protection =
         Protection { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
     let report = protection.apply(&mut template, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));
-    // A gate that never opens must fail its Job, and leave its log to be read.
+    // A start gate that never opens must fail its Job, so that the user can read its log.
     if gate::is_gated(&template)
         && let Some(Value::Array(arguments)) = template.pointer_mut("/spec/initContainers/0/args")
     {
         arguments.push(format!("--fail-after={WAIT_SECONDS}").into());
     }
-    (run.job(role, comment, template), tries.left_out)
+    (run.job(role, comment, template), checks.left_out)
 }
 
-/// The probe is the sidecar's program, so what a namespace lets the sidecar ask for suits it too.
+/// The probe is the same program as the sidecar, so it requests the same resources, which the namespace must already
+/// allow.
 fn probe_template(run: &Run<'_>, role: Role, arguments: &[String], profile: &Profile) -> Value {
     let mut template = run.template(role, arguments);
     if let Some(container) = template.pointer_mut("/spec/containers/0").and_then(Value::as_object_mut) {
         let resources = resources::to_json(profile.sidecar_resources.as_ref().unwrap_or(&resources::usual()));
         container.extend(resources.map(|resources| ("resources".to_owned(), resources)));
     }
-    // OpenShift picks the user from the namespace's own range, and refuses any other.
+    // OpenShift assigns a user from the namespace's own range, and rejects any other.
     let security = template.pointer_mut("/spec/containers/0/securityContext").and_then(Value::as_object_mut);
     if let Some(security) = security.filter(|_| profile.platform == Platform::OpenShift && role != Role::Sidecar) {
         security.shift_remove("runAsUser");
@@ -146,15 +155,16 @@ fn to_listener(run: &Run<'_>, ports: &[u16]) -> EgressRule {
     EgressRule { to: vec![Peer::Pods(pods)], ports: tcp_ports(ports.iter().copied()) }
 }
 
-/// The policy's own rules, which stay in one object as they always are, since a CNI may drop a whole object for one rule.
+/// Returns the NetworkPolicy rules for the Jobs without a sidecar. They stay in one object, as in production, because a
+/// CNI may ignore a whole object if it cannot handle one rule.
 fn bare_rules(run: &Run<'_>, policy: &Evaluator, profile: &Profile) -> Vec<EgressRule> {
     let mut rules = match layout::is_gateway(policy.compiled()) {
-        // It finds the listener by name, so it needs the cluster's DNS even where the policy's pods do without.
+        // The Job finds the listener by name, so it needs the cluster's DNS even if the policy's pods do not use it.
         true => [plan_gateway(policy, profile).workload, crate::plan::dns_rules(policy)].concat(),
         false => plan(policy, profile.ip_block_except).base,
     };
     for rule in rules.iter_mut().filter(|rule| rule.ports.contains(Port::tcp(CLOSED_PORT))) {
-        rule.to.retain(|peer| !may_hold_listener(peer, run, policy));
+        rule.to.retain(|peer| !may_match_listener(peer, run, policy));
     }
     rules.retain(|rule| !rule.to.is_empty());
     rules.push(to_listener(run, &[READY_PORT]));
@@ -165,7 +175,8 @@ fn network_policies(run: &Run<'_>, policy: &Evaluator, bare: &[EgressRule]) -> [
     let mut control = crate::plan::dns_rules(policy);
     control.push(to_listener(run, &[READY_PORT, CLOSED_PORT]));
 
-    // A rule that named the other pods would keep each out until the CNI knew it, and so hide the window at its start.
+    // The listener accepts ingress from everywhere. A rule that selected the other pods would block each one until the
+    // CNI knew about it, which would hide late enforcement.
     let mut listener = run.network_policy(Role::Listener, "The listener hears from anyone, and reaches nothing.", &[]);
     if let Some(spec) = listener.object.get_mut("spec").and_then(Value::as_object_mut) {
         let ports = [READY_PORT, CLOSED_PORT].map(|port| json!({"protocol": "TCP", "port": port}));
@@ -184,10 +195,14 @@ fn network_policies(run: &Run<'_>, policy: &Evaluator, bare: &[EgressRule]) -> [
     ]
 }
 
-fn may_hold_listener(peer: &Peer, run: &Run<'_>, policy: &Evaluator) -> bool {
+fn may_match_listener(peer: &Peer, run: &Run<'_>, policy: &Evaluator) -> bool {
     match peer {
         Peer::Pods(pods) => {
-            let elsewhere = pods.namespace.as_deref().zip(run.namespace).is_some_and(|(theirs, ours)| theirs != ours);
+            let elsewhere = pods
+                .namespace
+                .as_deref()
+                .zip(run.namespace)
+                .is_some_and(|(peer_namespace, own_namespace)| peer_namespace != own_namespace);
             !elsewhere && labels::selects(&pods.labels, &run.labels_of(Role::Listener))
         }
         Peer::Addresses(block) => {

@@ -1,4 +1,4 @@
-//! The Jobs of a verification, and the Service in front of the one that listens.
+//! Builds the Jobs of a verification, and the Service for the listener.
 
 use egress_policy::Labels;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
@@ -7,32 +7,34 @@ use serde_json::{Value, json};
 use crate::plan::EgressRule;
 use crate::render::{self, Manifest};
 
-/// On every object and pod. The value is the name of the policy under test.
+/// The label on every object and pod. Its value is the name of the policy under test.
 const RUN_LABEL: &str = "egress-verify";
 const ROLE_LABEL: &str = "egress-probe";
-/// Any user but root and the sidecar's.
+/// The probe's user ID. Any user except root and the sidecar's would work.
 const USER: u32 = 65532;
-/// How long a Job may take, with the pull of its image, and how long it stays for its log to be read.
+/// How long a Job may run, including pulling its image, and how long it is kept afterwards so that its log can be read.
 const DEADLINE_SECONDS: u32 = 900;
 
-/// The first of these pods may start before the listener does. They wait for it, so all later ones find it listening.
+/// The first `window` pods may start before the listener. They wait for it, so the later ones test their very first
+/// connection against a running listener.
 const WINDOW_PODS: u32 = 6;
 const WINDOW_PODS_AT_ONCE: u32 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
+    /// Accepts the connections of the other Jobs.
     Listener,
-    /// Must reach the listener, or else its being out of reach proves nothing.
+    /// Must reach the listener. Otherwise a failure to reach it would prove nothing.
     Control,
-    /// Under the policy with no sidecar: only the CNI holds it.
+    /// Runs under the policy without a sidecar, so only the CNI restricts it.
     Bare,
-    /// Like `Bare`, as several new pods whose first act is a forbidden connection.
+    /// Like `Bare`, but as several new pods that attempt a forbidden connection as soon as they start.
     Window,
-    /// Has no restriction, and must reach each canary, or else a start gate proves nothing.
+    /// Is unrestricted, and must reach each canary. Otherwise a start gate would open without testing anything.
     Canary,
-    /// Under the policy, with the sidecar.
+    /// Runs under the policy, with the sidecar.
     Sidecar,
-    /// Under the policy, with its gateway.
+    /// Runs under the policy, as a client of its gateway.
     Client,
 }
 
@@ -66,7 +68,7 @@ impl Run<'_> {
         format!("{}-{}", render::object_name(&self.copy_name()), role.as_str())
     }
 
-    /// What every pod of the run has.
+    /// Returns the labels that every pod of the verification has.
     pub fn labels(&self) -> Labels {
         Labels::from([(RUN_LABEL.to_owned(), self.policy.to_owned())])
     }
@@ -83,7 +85,7 @@ impl Run<'_> {
         metadata
     }
 
-    /// A pod template that runs `egress-sidecar probe`. It passes Pod Security's `restricted` level.
+    /// Returns a pod template that runs `egress-sidecar probe`. It meets Pod Security's `restricted` level.
     pub fn template(&self, role: Role, arguments: &[String]) -> Value {
         let arguments = [&["probe".to_owned()], arguments].concat();
         let container = json!({
@@ -108,7 +110,7 @@ impl Run<'_> {
         json!({"metadata": {"labels": self.labels_of(role)}, "spec": spec})
     }
 
-    /// Even the listener is a Job: some CNIs pass over a pod that has no owner, and a Job goes by itself.
+    /// Even the listener is a Job, because some CNIs skip a pod without an owner, and a finished Job deletes itself.
     pub fn job(&self, role: Role, comment: &str, template: Value) -> Manifest {
         let mut spec = json!({
             "backoffLimit": 0,

@@ -1,4 +1,5 @@
-//! The parts of a verification that concern a pod's start: the window before the CNI enforces, and the gates' canaries.
+//! Tests what happens when a pod starts: whether the CNI enforces late, and whether the start gates' canaries are
+//! usable.
 
 use egress_policy::{Canary, Evaluator};
 use egress_tiers::Profile;
@@ -12,7 +13,7 @@ use crate::plan::EgressRule;
 use crate::plan::canary::Gate;
 use crate::render::Manifest;
 
-/// Whether the policy's pods, once injected, reach nothing forbidden before the CNI enforces.
+/// Whether the policy's injected pods are protected even before the CNI enforces their NetworkPolicy.
 pub(crate) fn is_safe_at_start(policy: &Evaluator, profile: &Profile) -> bool {
     match layout::is_gateway(policy.compiled()) {
         true => profile.start_gate.is_on(),
@@ -34,7 +35,7 @@ pub(super) fn window_arguments(
     arguments
 }
 
-/// The profile's canary, unless these rules allow it.
+/// Returns the profile's canary, unless `rules` allow it.
 pub(super) fn forbidden_canary<'a>(
     rules: &[EgressRule],
     policy: &Evaluator,
@@ -43,7 +44,7 @@ pub(super) fn forbidden_canary<'a>(
     Gate::under(rules, profile.start_gate.canary()?, policy).canary()
 }
 
-/// A pod with no restriction that must reach the profile's canary and the gateway's. `None` if there is neither.
+/// Returns an unrestricted Job that must reach the profile's canary and the gateway's, or `None` if there is neither.
 pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> Option<Manifest> {
     let compiled = copy.compiled();
     let has_gateway_canary = layout::is_gateway(compiled) && profile.start_gate.is_on();
@@ -53,7 +54,7 @@ pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> 
         arguments.extend([format!("--wait-for={gateway}"), format!("--gateway-canary={gateway}")]);
     }
     if let Some(canary) = profile.start_gate.canary() {
-        // Some CNIs block everything until they know a pod.
+        // Some CNIs block all traffic until they know a pod, so the first check retries.
         arguments.push(if has_gateway_canary { format!("--open={canary}") } else { format!("--wait-for={canary}") });
     }
     if arguments.is_empty() {
@@ -61,7 +62,7 @@ pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> 
     }
     arguments.push(format!("--seconds={WAIT_SECONDS}"));
     let mut template = probe_template(run, Role::Canary, &arguments, profile);
-    // A gateway admits only its policy's pods.
+    // A gateway accepts connections only from its policy's pods, so the Job needs their labels.
     if let Some(Value::Object(labels)) = template.pointer_mut("/metadata/labels").filter(|_| has_gateway_canary) {
         labels.extend(compiled.pod_selector().into_iter().map(|(key, value)| (key, value.into())));
     }

@@ -46,7 +46,7 @@ fn the_protected_job_runs_the_policy_tests_that_a_pod_can_run_and_lists_the_othe
            {to: 'x.a.test:123/udp', expect: allow}, {to: x.a.test, address: 10.0.0.1, expect: deny},
            {to: 'pod:data/app=db:5432', expect: deny}]}",
     );
-    assert_eq!(run.stderr.matches("Not tried: ").count(), 3, "{run}");
+    assert_eq!(run.stderr.matches("Not tested: ").count(), 3, "{run}");
     let expected = [
         "probe",
         "--lookup=a.test.",

@@ -57,7 +57,7 @@ fn a_policy_test_of_unsupported_traffic_fails() {
     let scratch = Scratch::with(&[("p.yaml", &format!("tests: [{{to: 'git.test:123/udp', expect: allow}}]{RULES}"))]);
     assert_eq!(scratch.run("check p.yaml").code, 0);
     let run = scratch.run("check --layout gateway p.yaml");
-    assert!(run.code == 1 && run.stderr.contains("what decides: the gateway carries only TCP"), "{run}");
+    assert!(run.code == 1 && run.stderr.contains("decided by: the gateway carries only TCP"), "{run}");
 }
 
 #[test]
