@@ -19,8 +19,9 @@ Examples:
 /// Print admission policies that validate protected pods, and optionally one that injects them
 ///
 /// The ValidatingAdmissionPolicies reject a pod that has the label egress-sidecar or egress-gateway but does not run
-/// the matching container unaltered, or that could bypass it. They also apply Pod Security's baseline level to the
-/// other containers of a pod with the sidecar.
+/// that container unaltered or could bypass it, and a pod that has the label egress-inject but was not injected. In a
+/// namespace with the label egress-compile/baseline, they also enforce Pod Security's baseline level, except for the
+/// sidecar's NET_ADMIN.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
