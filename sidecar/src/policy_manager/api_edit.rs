@@ -6,8 +6,8 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
-    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Located, Policy, Region, Rule, Sets,
-    Source, Target, parents,
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Located, Policy, Region, Rule,
+    RuleMeaning, Sets, Source, Target, parents,
 };
 use egress_tiers::Profile;
 
@@ -97,11 +97,27 @@ fn normal_target(text: &str) -> Option<String> {
     }
 }
 
+/// The parts of a rule that decide which other rules it replaces in a PATCH.
+struct PatchKey {
+    /// The rule's target as text. A rule with no such target is identified by its pod selector, or else by its ports.
+    target: String,
+    /// One domain may have many request rules, so several of those in one PATCH are all kept.
+    may_repeat: bool,
+}
+
+impl PatchKey {
+    fn of(rule: &Rule) -> Self {
+        // A PATCH replaces rules by target, as in OpenSandbox, so the action and `inspect` are not part of the key.
+        // The pattern has no `..`, so that a new field of rules must be considered here.
+        let RuleMeaning { action: _, target, ports, inspect: _, http } = rule.meaning();
+        let target = target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{ports}"));
+        Self { target, may_repeat: !http.is_empty() }
+    }
+}
+
 /// The new rules first, each in place of the old ones with its target. A rule with none is known by its pods or ports.
 fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
-    let key = |rule: &Rule| {
-        rule.target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{}", rule.ports))
-    };
+    let key = |rule: &Rule| PatchKey::of(rule).target;
     let is_one_label = |rule: &Rule| rule.pattern().is_some_and(|pattern| pattern.is_one_label());
     let identity = |rule: &Rule| (key(rule), is_one_label(rule));
     let (written, mut seen): (HashSet<(String, bool)>, _) = (new.iter().map(identity).collect(), HashSet::new());
@@ -113,7 +129,7 @@ fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
     let targets: HashSet<String> = new.iter().map(key).collect();
     // One name may have many request rules.
     let mut rules: Vec<Rule> =
-        new.into_iter().filter(|rule| !rule.http.is_empty() || seen.insert(identity(rule))).collect();
+        new.into_iter().filter(|rule| PatchKey::of(rule).may_repeat || seen.insert(identity(rule))).collect();
     rules.extend(old.into_iter().filter(|rule| !is_replaced(rule) && !is_implied_by(rule, &targets)));
     rules
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
-use egress_policy::{DomainName, sidecar_ports};
-use hyper::Uri;
+use egress_policy::{DomainName, UrlParts, sidecar_ports};
 use hyper::header::HeaderValue;
+use hyper::http::uri::{Authority, PathAndQuery};
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
@@ -127,30 +127,31 @@ pub fn url(text: &str) -> Result<Url, String> {
 }
 
 fn read_url(text: &str) -> Option<Url> {
-    let uri: Uri = text.trim().parse().ok()?;
-    let (is_secure, default_port) = match uri.scheme_str()? {
-        "http" => (false, 80),
-        "https" => (true, 443),
-        _ => return None,
-    };
-    let (user, authority) = match uri.authority()?.as_str().rsplit_once('@') {
-        Some((user, authority)) => (Some(user), authority),
-        None => (None, uri.authority()?.as_str()),
-    };
+    let url = UrlParts::split(text.trim())?;
+    let is_secure = url.scheme.eq_ignore_ascii_case("https");
+    if !(is_secure || url.scheme.eq_ignore_ascii_case("http")) || url.host.is_empty() || url.rest.starts_with('\\') {
+        return None;
+    }
+    let path = format!("/{}", url.path_and_query().strip_prefix('/').unwrap_or(url.path_and_query()));
+    // The host and the path go into HTTP requests, so they must contain only bytes that hyper can send.
+    url.host_and_port.parse::<Authority>().ok()?;
+    path.parse::<PathAndQuery>().ok()?;
     let basic = |user: &str| {
         let pair = if user.contains(':') { user.to_owned() } else { format!("{user}:") };
         let pair: Vec<u8> = percent_encoding::percent_decode_str(&pair).collect();
         HeaderValue::from_str(&format!("Basic {}", BASE64_STANDARD.encode(pair))).ok()
     };
-    // `Uri` takes a port that is out of range for no port.
-    let has_port = authority.rsplit_once(':').is_some_and(|(_, port)| !port.is_empty() && !port.ends_with(']'));
+    let port = match url.port {
+        None | Some("") => url.default_port()?,
+        Some(port) => port.parse().ok()?,
+    };
     Some(Url {
         is_secure,
-        host: uri.host()?.trim_matches(['[', ']']).to_owned(),
-        port: if has_port { uri.port_u16()? } else { default_port },
-        authority: authority.to_owned(),
-        path: uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path())),
-        authorization: user.and_then(basic),
+        host: url.host.to_owned(),
+        port,
+        authority: url.host_and_port.to_owned(),
+        path,
+        authorization: url.userinfo.and_then(basic),
     })
 }
 
@@ -159,5 +160,41 @@ pub fn level(text: &str) -> Result<LevelFilter, String> {
         "warning" => Ok(LevelFilter::WARN),
         "fatal" | "panic" => Ok(LevelFilter::ERROR),
         other => other.parse().map_err(|_| "write error, warn, info or debug".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn url_gets_its_default_port_and_a_path() {
+        let parts = |text| read_url(text).map(|url| (url.is_secure, url.host, url.port, url.path)).unwrap();
+        assert_eq!(parts("HTTP://a.test"), (false, "a.test".into(), 80, "/".into()));
+        assert_eq!(parts(" https://a.test:?x#y "), (true, "a.test".into(), 443, "/?x".into()));
+        assert_eq!(parts("http://[2001:db8::1]:3128//a"), (false, "2001:db8::1".into(), 3128, "//a".into()));
+    }
+
+    #[test]
+    fn user_and_password_become_a_header_and_leave_the_authority() {
+        let url = read_url("http://user:p%40ss@a.test:3128").unwrap();
+        assert_eq!(url.authority, "a.test:3128");
+        assert_eq!(url.authorization.unwrap(), "Basic dXNlcjpwQHNz");
+    }
+
+    #[test]
+    fn url_that_cannot_be_requested_is_refused() {
+        for text in [
+            "a.test",
+            "ftp://a.test",
+            "http://",
+            "http://a.test:65536",
+            "http://a b",
+            "http://a.test/ b",
+            "http://a.test\\b",
+            "http://::1",
+        ] {
+            assert!(read_url(text).is_none(), "{text}");
+        }
     }
 }

@@ -37,7 +37,7 @@ fn is_starred(rule: &Rule) -> bool {
 
 fn traffic_rule(rule: &Rule) -> Option<Value> {
     let key = match &rule.target {
-        _ if !rule.inspect || !rule.http.is_empty() || is_starred(rule) => return None,
+        _ if rule.has_options() || is_starred(rule) => return None,
         Target::Name { within, .. } if within.is_empty() => "domains",
         Target::Addresses { except, .. } if except.is_empty() => "cidrs",
         _ => return None,

@@ -4,7 +4,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use hyper::Uri;
+use egress_policy::UrlParts;
 
 use super::environment::Environment;
 use crate::audit::Event;
@@ -30,9 +30,10 @@ impl Proxy {
 
     /// Clients take a proxy with or without a scheme.
     fn parse(value: &str) -> Option<Self> {
-        let rest = value.trim().split_once("://").map_or(value.trim(), |(_, rest)| rest);
-        let authority: Uri = rest.rsplit('@').next()?.split('/').next()?.parse().ok()?;
-        Some(Self::new(authority.host()?, authority.port_u16()))
+        // Some clients accept an unescaped `/` in the password, so everything up to the last `@` is dropped first.
+        let url = UrlParts::split_with_optional_scheme(value.trim().rsplit('@').next()?);
+        let is_host = !url.host.is_empty() && !url.host.contains(char::is_whitespace);
+        is_host.then(|| Self::new(url.host, url.port.and_then(|port| port.parse().ok())))
     }
 
     fn is_at(&self, host: &str, port: Option<u16>) -> bool {
