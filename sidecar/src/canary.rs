@@ -1,7 +1,8 @@
-//! Sees whether a pod's NetworkPolicy is enforced, by trying a canary: a destination that the policy forbids.
+//! Detects whether a pod's NetworkPolicy is enforced by connecting to a canary, a destination that the policy forbids.
 //!
-//! Silence alone proves nothing, since the pod's whole network could be down. So each try of the canary stands between
-//! two exchanges that the policy allows: lookups at the cluster's DNS, or requests to the gateway that has the canary.
+//! A silent canary alone proves nothing, because the pod's whole network could be down. So each attempt is made between
+//! two exchanges that the policy allows: lookups at the cluster's DNS, or requests to the gateway that hosts the
+//! canary.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
@@ -21,29 +22,30 @@ use crate::dialer::Dialer;
 use crate::protocol::{Answer, Question, canary_discovery};
 use crate::resolver::Upstream;
 
-/// How many times in a row the canary must fail.
+/// The canary counts as blocked after this many failed attempts in a row.
 const FAILURES: usize = 3;
-/// How long a silent canary is given each time, unless the network has been seen to be slower. An answer to an earlier
-/// try still counts during the later ones.
+/// Each attempt waits at least this long for the canary. A late reply to an earlier attempt still counts.
 const MIN_SILENCE: Duration = Duration::from_millis(100);
-/// How many times the slowest answer that was seen a silence must last.
+/// Each attempt also waits at least this multiple of the slowest reply that has been seen.
 const SILENCE_FACTOR: u32 = 4;
-/// A CNI may drop an allowed packet until it knows the pod, and the kernel would wait a second to send it again.
+/// A CNI may drop allowed packets until it knows the pod. The kernel would retransmit only after a second, so an
+/// exchange is restarted at this shorter interval.
 const RESEND_INTERVAL: Duration = Duration::from_millis(100);
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(5);
-/// The pause between rounds while enforcement is likely to come soon, and after that.
+/// Rounds are repeated quickly at first, while enforcement is likely to begin soon, and slowly afterwards.
 const SHORT_PAUSE: Duration = Duration::from_millis(50);
 const LONG_PAUSE: Duration = Duration::from_secs(1);
 const SHORT_PAUSES_FOR: Duration = Duration::from_secs(30);
 
 pub enum Target {
-    /// Any server, and a name that the cluster's DNS answers for by itself.
+    /// The canary is an arbitrary server. `lookup` is a name that the cluster's DNS answers without asking anyone else.
     Server { canary: Canary, lookup: String },
-    /// The proxy port of a gateway's Service. The gateway that answers there says where its own canary is.
+    /// The canary belongs to a gateway. This is the proxy port of its Service, where a replica reports its canary's
+    /// address.
     Gateway(Canary),
 }
 
-/// Why the NetworkPolicy has not been seen to work.
+/// The reason why the NetworkPolicy has not yet been seen to be enforced.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WaitReason {
     #[error("the cluster's DNS does not answer")]
@@ -64,7 +66,7 @@ pub enum WaitReason {
     Answers,
 }
 
-/// Its lookups and connections pass the sidecar's own firewall, so only the CNI can stop them.
+/// Probes a canary. Its lookups and connections bypass the sidecar's own firewall, so only the CNI can block them.
 #[derive(Clone)]
 pub struct Prober {
     pub upstream: Arc<Upstream>,
@@ -73,7 +75,8 @@ pub struct Prober {
 }
 
 impl Prober {
-    /// Returns once the canary is blocked, however long that takes. `report` is told why each round failed.
+    /// Returns once the canary is blocked, however long that takes. `report` is called with the reason for each failed
+    /// round.
     pub async fn until_blocked(&self, target: &Target, mut report: impl FnMut(WaitReason)) {
         let (start, mut slowest_reply) = (Instant::now(), Duration::ZERO);
         while let Err(waiting) = self.round(target, &mut slowest_reply).await {
@@ -102,7 +105,8 @@ impl Prober {
         }
     }
 
-    /// `control` is an exchange that must work, and returns how long it took.
+    /// Checks that the canary fails [`FAILURES`] times in a row. `allowed_exchange` must succeed before and after each
+    /// attempt, and returns its round-trip time.
     async fn expect_failures(
         &self,
         canary: SocketAddr,
@@ -114,7 +118,7 @@ impl Prober {
         for _ in 0..FAILURES {
             let stream = self.dialer.start_connect(canary).map_err(|error| WaitReason::CannotTry(error.to_string()))?;
             let silence = MIN_SILENCE.max(round_trip.max(*slowest_reply) * SILENCE_FACTOR);
-            // Whether it ends in time or not, the socket's state says what happened.
+            // The result is ignored, because the socket's state shows whether it connected.
             let _ = timeout(silence, stream.writable()).await;
             attempts.push(stream);
             let waited = start.elapsed();
@@ -127,7 +131,8 @@ impl Prober {
         Ok(())
     }
 
-    /// A name is tried as it is and then with the search list, except that one with no dot is only searched for.
+    /// Finds the server's IP address. A name with a dot is tried as written and then with each search domain. A name
+    /// without a dot is tried only with the search domains.
     async fn resolve(&self, server: &Canary) -> Result<SocketAddr, WaitReason> {
         let name = match &server.host {
             Host::Address(address) => return Ok(SocketAddr::new(*address, server.port)),
@@ -165,13 +170,13 @@ impl Prober {
     }
 }
 
-/// A server that accepts and then resets has answered too.
+/// Returns whether the canary accepted the connection, even if it then reset it.
 fn has_connected(stream: &TcpStream) -> bool {
     let was_reset = |error: io::Error| matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe);
     stream.peer_addr().is_ok() || stream.take_error().map_or(true, |error| error.is_some_and(was_reset))
 }
 
-/// Starts an exchange again and again while none has ended. Returns the first outcome, and how long that one took.
+/// Starts `exchange` repeatedly until one of the attempts ends. Returns that attempt's result and duration.
 async fn first_outcome<T>(exchange: impl AsyncFn() -> Option<T>) -> Option<(T, Duration)> {
     let timed = async || {
         let start = Instant::now();

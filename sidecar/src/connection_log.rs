@@ -1,4 +1,5 @@
-//! Turns the kernel's reports of new connections into audit events, with the name that the address was leased for.
+//! Turns the kernel's reports of new connections into audit events, and adds the domain that each IP address was leased
+//! for.
 
 use std::io;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use crate::resolver::LeaseManager;
 
 pub struct ConnectionLogger {
     pub lease_manager: Arc<LeaseManager>,
-    /// Knows where the resolvers are.
+    /// The dialer knows which addresses are DNS resolvers.
     pub dialer: Arc<Dialer>,
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
@@ -27,7 +28,7 @@ impl ConnectionLogger {
         let (socket, policy) = (netlink::into_async(socket)?, self.lease_manager.policy());
         let (mut buffer, mut expected) = (vec![0; 16 << 10], 0_u32);
         loop {
-            // An error says that reports were dropped, which the sequence numbers count.
+            // An error means that the kernel dropped reports. The gap in the sequence numbers counts them.
             let length = socket.recv(&mut buffer).await.unwrap_or(0);
             for attempt in nflog::attempts(buffer.get(..length).unwrap_or_default()) {
                 self.metrics.lost_kernel_reports.add(attempt.sequence.wrapping_sub(expected).into());
@@ -38,7 +39,8 @@ impl ConnectionLogger {
         }
     }
 
-    /// The kernel has the verdict. The evaluator says why, if it still agrees.
+    /// Builds the event for a report. The kernel's verdict is what happened. The policy supplies the reason, if it
+    /// still gives the same verdict.
     fn event(&self, snapshot: &PolicySnapshot, attempt: &LoggedConnection) -> Event {
         let names = self.lease_manager.domains_at(attempt.address);
         let decide =

@@ -1,8 +1,8 @@
-//! The failures that cross layers: why the program ends, and why an update changed nothing.
+//! Defines the errors that several layers share: those that end the program, and those that reject an update.
 
 use egress_policy::Diagnostic;
 
-/// Why the program ends. The text names the cause and the cure.
+/// An error that ends the program. Its message says what is wrong and how to fix it.
 #[derive(Debug, thiserror::Error)]
 pub enum Fatal {
     #[error("{0}")]

@@ -1,4 +1,4 @@
-//! What the fuzz targets call: each parser of untrusted bytes, with what must hold of its result.
+//! Provides the entry points of the fuzz targets. Each runs a parser of untrusted bytes, and asserts its invariants.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,7 +11,7 @@ use crate::protocol::{Answer, CnameChain, Query, Transport};
 use crate::proxy::Head;
 use crate::secret::{Framing, Masker, SecretPatterns, WebSocketMasker};
 
-/// The sidecar must read the name that hickory reads, and reply with something that hickory can read.
+/// Checks that the sidecar reads the same name from a query as hickory does, and that hickory can parse the reply.
 pub fn dns_query(packet: &[u8]) {
     let (mut query, mut reply) = (Query::default(), Vec::new());
     let outcome = query.read(packet);
@@ -30,7 +30,7 @@ pub fn dns_query(packet: &[u8]) {
     }
 }
 
-/// A client must be given exactly the addresses that are leased, and never more bytes than it can take.
+/// Checks that a client receives exactly the IP addresses that are leased, and never a larger reply than it accepts.
 pub fn dns_answer(packet: &[u8]) {
     let Ok(response) = Message::from_vec(packet) else { return };
     let (mut asked, mut query, mut reply, now) =
@@ -55,7 +55,7 @@ pub fn dns_answer(packet: &[u8]) {
     }
 }
 
-/// Notices, packet reports, connections and leases, as the kernel sends them.
+/// Runs the parsers of the kernel's netlink messages: notifications, NFLOG reports, connections and leases.
 pub fn netlink(datagram: &[u8]) {
     let count = netlink::messages(datagram).count();
     assert!(count <= datagram.len() / 16 && nflog::attempts(datagram).count() <= count);
@@ -66,7 +66,8 @@ pub fn netlink(datagram: &[u8]) {
     }
 }
 
-/// What goes to the server must name the host that was checked. The input is a method, a URL and hosts, by spaces.
+/// Checks that the request sent to the server names the host that was checked. The input is a method, a URL and `Host`
+/// values, separated by spaces.
 pub fn http_head(bytes: &[u8]) {
     let mut words = bytes.split(|byte| *byte == b' ');
     let builder =
@@ -85,7 +86,8 @@ pub fn http_head(bytes: &[u8]) {
     }
 }
 
-/// The name must not depend on how the bytes arrive, and rustls must never read another.
+/// Checks that the SNI does not depend on how the bytes are split into reads, and that rustls never reads a different
+/// SNI.
 pub fn client_hello(bytes: &[u8]) {
     let (whole, mut reader) = (HelloReader::default().read(bytes), HelloReader::default());
     let mut in_parts = (0..=bytes.len()).map(|length| reader.read(bytes.get(..length).unwrap_or_default()));
@@ -100,7 +102,8 @@ pub fn client_hello(bytes: &[u8]) {
     }
 }
 
-/// The input is secrets by commas, and then reads, each after a `|`. Exactly the bytes of secrets must be masked.
+/// Checks that exactly the bytes of the secrets are masked. The input is comma-separated secrets, followed by reads
+/// that each start with `|`.
 pub fn masker(bytes: &[u8]) {
     let mut parts = bytes.split(|byte| *byte == b'|');
     let secrets = parts.next().unwrap_or_default().split(|byte| *byte == b',').filter(|secret| !secret.is_empty());
@@ -124,7 +127,7 @@ pub fn masker(bytes: &[u8]) {
     assert_eq!(masked(Framing::None), wanted);
     assert_eq!(masked(Framing::grpc()).len(), stream.len());
 
-    // As one WebSocket message with a frame for each read, and then as whatever frames the bytes spell.
+    // The same data is masked as one WebSocket message with a frame for each read, and then as raw WebSocket frames.
     let (mut masker, mut out) = (WebSocketMasker::new(Arc::clone(&patterns)), Vec::new());
     let (mut frames, mut rest) = (Vec::new(), wanted.as_slice());
     for (kind, read) in reads.iter().map(|read| (0, *read)).chain([(0x80, [].as_slice())]) {

@@ -1,4 +1,5 @@
-//! `gate`: the init container that keeps a workload from starting until its NetworkPolicy is seen to work.
+//! Implements `egress-sidecar gate`, the init container that delays a workload until its NetworkPolicy is seen to be
+//! enforced.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -19,7 +20,8 @@ use crate::settings::Settings;
 use crate::startup::resolvers;
 use crate::system::ResolvConf;
 
-/// Under `--fail-after`, a CNI that has let the canary answer for this long is taken to enforce nothing.
+/// With `--fail-after`, the gate concludes that the CNI enforces nothing once the canary has been reachable for this
+/// long.
 const MAX_UNENFORCED_TIME: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
@@ -42,7 +44,7 @@ pub struct Options {
     termination_log: PathBuf,
 }
 
-/// Returns `Ok` only when the canary has been seen to be blocked.
+/// Returns `Ok` only after the canary has been seen to be blocked.
 pub fn run(settings: &Settings, options: &Options) -> Result<(), Fatal> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Fatal::cannot_start)?;
     tokio::task::LocalSet::new().block_on(&runtime, wait(settings, options))
@@ -97,7 +99,7 @@ fn prober(settings: &Settings) -> io::Result<Prober> {
 }
 
 impl Options {
-    /// Kubernetes shows the file as the container's termination message.
+    /// Prints a line, and also writes it to the file that Kubernetes shows as the container's termination message.
     fn report_progress(&self, line: &str) {
         let _ = writeln!(io::stderr(), "{line}");
         if let Ok(mut file) = OpenOptions::new().write(true).truncate(true).open(&self.termination_log) {

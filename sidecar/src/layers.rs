@@ -1,8 +1,8 @@
-//! The order of the modules, and the test that holds their imports to it.
+//! Lists the layers of this crate's modules, and tests that imports follow them.
 
 use std::path::{Path, PathBuf};
 
-/// From the top down. A module may import from later rows, and from no other.
+/// The layers from top to bottom. A module may import only from later rows.
 const LAYERS: [&[&str]; 13] = [
     &["cli", "fuzz"],
     &["run", "gate_command"],
@@ -19,14 +19,14 @@ const LAYERS: [&[&str]; 13] = [
     &["errors", "settings"],
 ];
 
-/// These do no I/O and read no clock, so their tests need no root.
+/// These modules do no I/O and read no clock, so their tests need no root.
 const PURE: [&str; 5] = ["dns_state", "decision", "protocol", "secret", "errors"];
 
 fn row(module: &str) -> usize {
     LAYERS.iter().position(|row| row.contains(&module)).unwrap_or_else(|| panic!("`{module}` is in no layer"))
 }
 
-/// Each source file, as the path below `src` and its text.
+/// Returns each source file's path below `src`, and its text.
 fn sources() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let (mut pending, mut found) = (vec![root.clone()], Vec::new());
@@ -45,7 +45,8 @@ fn module_of(path: &Path) -> &str {
     path.iter().next().unwrap().to_str().unwrap().trim_end_matches(".rs")
 }
 
-/// The top-level modules that a file names, after `crate::` or after enough `super::` to get there.
+/// Returns the top-level modules that a file refers to, either through `crate::` or through enough `super::` to reach
+/// the root.
 fn imports(path: &Path, text: &str) -> Vec<String> {
     let depth = path.iter().count() - usize::from(path.ends_with("mod.rs"));
     let (code, _tests) = text.split_once("#[cfg(test)]\nmod tests {").unwrap_or((text, ""));

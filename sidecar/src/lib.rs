@@ -1,6 +1,6 @@
-//! A DNS proxy and an nftables firewall that hold a network namespace to an egress policy.
+//! Enforces an egress policy on a network namespace, with a filtering DNS server, an nftables firewall and a proxy.
 //!
-//! The modules stand in layers, and each imports only from those below its own. `layers.rs` lists them.
+//! The modules form layers, and each imports only from lower layers. `docs/reference/architecture.md` lists them.
 
 mod api;
 mod audit;

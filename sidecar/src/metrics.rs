@@ -1,4 +1,5 @@
-//! Counters, and their Prometheus text. No label holds anything that the workload chooses.
+//! Defines the metrics, and renders them in Prometheus's text format. No label contains a value that the workload
+//! chooses.
 
 use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -57,7 +58,7 @@ pub struct Metrics {
     pub lost_webhook_calls: Counter,
 }
 
-/// What the page shows that is not counted here.
+/// The values for `/metrics` that other components keep.
 pub struct Readings {
     pub mode: &'static str,
     pub leases: usize,

@@ -1,4 +1,4 @@
-//! Tells a webhook of blocked names, from a bounded queue that no lookup waits for.
+//! Posts blocked domain names to the deny webhook. A bounded queue ensures that no lookup waits for the webhook.
 
 use std::error::Error;
 use std::net::SocketAddr;
@@ -46,7 +46,7 @@ impl Webhook {
             let outcome = self.post_with_retries(&body.to_string()).await;
             if let Err(failure) = &outcome {
                 self.metrics.lost_webhook_calls.add(1);
-                // The URL stays out of the log: it may hold a secret.
+                // The URL is not logged, because it may contain a secret.
                 if !was_failing {
                     tracing::warn!(
                         "the deny webhook failed: {failure}; check its URL, and that the NetworkPolicy lets the pod reach it"

@@ -1,4 +1,4 @@
-//! Who may read and write through the API.
+//! Decides who may read and who may write through the API.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -15,11 +15,11 @@ use crate::system;
 
 const HEADER: &str = "opensandbox-egress-auth";
 
-/// Only the token's hash is kept. Comparing hashes hides its length too.
+/// The API token. Only its hash is stored, and comparing hashes also hides the token's length.
 pub struct Token(Digest);
 
 impl Token {
-    /// From the file if there is one, and else from the variable.
+    /// Reads the token from `file` if one is given, and otherwise from the environment variable.
     pub fn load(file: Option<&Path>) -> Result<Option<Self>, Fatal> {
         let Some(path) = file else {
             return Ok(std::env::var_os(TOKEN_VARIABLE).and_then(|token| Self::of(token.as_encoded_bytes())));
@@ -44,13 +44,13 @@ impl Token {
     }
 }
 
-/// Who may write when there is no token.
+/// Which clients may change the policy when no token is configured.
 #[derive(Clone, Copy)]
 pub enum Writers {
     Anyone,
-    /// Whoever is outside this namespace, which the workload shares.
+    /// Only clients outside this network namespace may write, because the workload is inside it.
     Outsiders,
-    /// The workload is on another host, so every peer may be the workload.
+    /// No client may write. The workload is on another host, so any client could be the workload.
     NoOne,
 }
 
@@ -65,7 +65,8 @@ impl Access {
         headers.get(HEADER).is_some_and(|given| token.is(given.as_bytes()))
     }
 
-    /// For sandbox0's clients, which send the token as a bearer. With no token set, none is admitted.
+    /// Also accepts the token as a bearer token, as sandbox0's clients send it. Without a configured token, no request
+    /// is authorized.
     pub(super) fn is_authorized_bearer(&self, headers: &HeaderMap) -> bool {
         let given = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
         let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
@@ -74,7 +75,7 @@ impl Access {
             .is_some_and(|token| given.is_some_and(|(_, given)| token.is(given)) || self.is_authorized(headers))
     }
 
-    /// For a request that had the token.
+    /// Decides whether a request that presented the token may write. The error is the message for the client.
     pub(super) fn permit_write_with_token(&self, status: &PolicyStatus) -> Result<Writer, &'static str> {
         if status.is_replicated {
             return Err("with several replicas, a write would reach only one; change the ConfigMap");
@@ -82,7 +83,7 @@ impl Access {
         Ok(Writer::WithToken)
     }
 
-    /// For a request that was admitted. The error says why it may not write.
+    /// Decides whether an authorized request may write. The error is the message for the client.
     pub(super) fn permit_write(&self, status: &PolicyStatus, peer: IpAddr) -> Result<Writer, &'static str> {
         match self.writers {
             _ if status.is_replicated || self.token.is_some() => self.permit_write_with_token(status),

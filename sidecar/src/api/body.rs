@@ -1,4 +1,4 @@
-//! Reads the body of a request.
+//! Reads and parses the body of an API request.
 
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::StatusCode;
@@ -20,7 +20,7 @@ pub async fn read(body: Incoming) -> Result<Bytes, (StatusCode, &'static str)> {
     }
 }
 
-/// For a body with secrets in it. serde's errors quote what they found, so only their place is kept.
+/// Parses a JSON body that may contain secrets. serde's errors quote the input, so only their position is reported.
 pub fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, UpdateError> {
     serde_json::from_slice(body).map_err(|error| {
         let text = error.to_string();
@@ -37,7 +37,7 @@ pub fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, UpdateError> {
     })
 }
 
-/// A name in a path.
+/// Decodes a name from one segment of a URL path.
 pub fn name(segment: &str) -> String {
     percent_encoding::percent_decode_str(segment).decode_utf8_lossy().trim().to_owned()
 }

@@ -1,4 +1,4 @@
-//! The HTTP API, as OpenSandbox's and sandbox0's clients use it.
+//! Serves the HTTP API, which is compatible with the clients of OpenSandbox and sandbox0.
 
 mod access;
 mod body;
@@ -32,7 +32,7 @@ pub use sandbox0::Sandbox;
 pub use status::StatusReporter;
 
 pub const MAX_CLIENTS: usize = 64;
-/// For a request's head, and again for its body.
+/// A client has this long to send a request's head, and this long again to send its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Response = hyper::Response<Full<Bytes>>;
@@ -41,11 +41,11 @@ pub struct Api {
     pub access: Access,
     pub policy_manager: Arc<PolicyManager>,
     pub reporter: StatusReporter,
-    /// The most rules that a write may leave, or 0 for no cap.
+    /// The maximum number of rules that the policy may have after a write, or 0 for no limit.
     pub max_rules: usize,
-    /// The program has been told to end, and wants no new clients.
+    /// Whether the process is shutting down. `/healthz` then fails, so that no new clients are sent here.
     pub is_draining: AtomicBool,
-    /// OpenSandbox's credential vault is turned on.
+    /// Whether OpenSandbox's credential vault is enabled.
     pub serves_vault: bool,
     pub sandbox: Sandbox,
 }
@@ -127,7 +127,7 @@ impl Api {
             return error_response(&UpdateError::Forbidden(why));
         }
         let write = move |api: Arc<Self>, body: Bytes| async move {
-            // The policy may have become a compiled one while the body was arriving.
+            // Permission is checked again, because a compiled policy may have been loaded while the body was arriving.
             match api
                 .policy_manager
                 .edit(edit, &body, api.max_rules, |status| api.access.permit_write(status, peer))
@@ -140,17 +140,18 @@ impl Api {
         self.with_body(request, slot, write).await
     }
 
-    /// Reads the body of a request that may write, and has it handled.
+    /// Reads the body of a request that may change something, and passes it to `handle`.
     async fn with_body<F: Future<Output = Response> + Send + 'static>(
         self: &Arc<Self>,
         request: Request<Incoming>,
         slot: &Slot,
         handle: impl FnOnce(Arc<Self>, Bytes) -> F,
     ) -> Response {
-        // A flood from the workload cannot push out a writer who has been let in.
+        // A busy connection is never closed to make room, so the workload cannot interrupt a writer with a flood of
+        // connections.
         slot.set_busy(true);
         let response = match body::read(request.into_body()).await {
-            // In a task of its own, so that a client who hangs up cannot leave an update half done.
+            // The handler runs as its own task, so that a client that disconnects cannot leave an update half done.
             Ok(body) => tokio::spawn(handle(Arc::clone(self), body)).await,
             Err((status, why)) => Ok(text(status, why)),
         };

@@ -1,4 +1,4 @@
-//! OpenSandbox's routes under `/credential-vault`.
+//! Implements OpenSandbox's routes under `/credential-vault`.
 
 use hyper::{Method, StatusCode};
 use serde_json::{Value, json};
@@ -24,7 +24,7 @@ fn to_json(state: &State) -> Value {
 }
 
 impl Api {
-    /// `rest` is the path after [`ROOT`].
+    /// Handles a request to the vault. `rest` is the part of the path after [`ROOT`].
     pub(super) async fn credential_vault(&self, method: &Method, rest: &str, body: &[u8]) -> Response {
         let outcome = match (rest.trim_end_matches('/'), method) {
             (rest, &Method::GET) => self.read_vault(rest).await,

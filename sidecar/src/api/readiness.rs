@@ -1,4 +1,4 @@
-//! Whether the program still waits for the CNI before it calls itself healthy, and why.
+//! Tracks whether `/healthz` must still fail because the CNI has not been seen to enforce the NetworkPolicy.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 pub struct Readiness {
     is_waiting: AtomicBool,
-    /// What the last try of the canary showed. The tries may go on after the wait has ended.
+    /// The result of the last attempt to reach the canary. Attempts may continue after the wait has ended.
     reason: Mutex<String>,
 }
 

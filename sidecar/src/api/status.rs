@@ -1,4 +1,4 @@
-//! What the API says of the sidecar: its policy, its health, its status, its revision and its metrics.
+//! Builds the API's read-only responses: the policy, the status, the revision and the metrics.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::settings::Mode;
 
 pub struct StatusReporter {
     pub mode: Mode,
-    /// Why the mode is lower than the one asked for.
+    /// The reasons why the sidecar runs in a weaker mode than the configured one.
     pub degraded: Vec<String>,
     pub upstreams: Vec<SocketAddr>,
     pub lease_manager: Arc<LeaseManager>,
@@ -30,7 +30,7 @@ impl StatusReporter {
         self.metrics.render(&Readings { mode, leases, lost_audit_lines: self.audit.lost_lines() })
     }
 
-    /// What a write answers.
+    /// Returns the response to a successful write.
     pub(super) fn summary(&self) -> Map<String, Value> {
         let snapshot = self.lease_manager.policy().get();
         let compiled = snapshot.evaluator.compiled();
@@ -57,7 +57,8 @@ impl StatusReporter {
         summary.into()
     }
 
-    /// Anyone may read this, the workload too. So it has no text of the policy, and nothing derived from a secret.
+    /// Builds the response of `/revision`. That route needs no token, so the response must contain no text of the
+    /// policy and nothing derived from a secret.
     pub(super) fn revision(&self, policy: &PolicyStatus) -> Value {
         let snapshot = self.lease_manager.policy().get();
         let errors = [
@@ -103,7 +104,8 @@ impl StatusReporter {
     }
 }
 
-/// Those that are not at their default. A client that sends back what it read must not reset them by it.
+/// Returns the policy's flags that differ from their defaults. Responses include them, so that a client that reads a
+/// policy and writes it back does not reset them.
 pub(super) fn non_default_flags(policy: &Policy) -> impl Iterator<Item = (String, Value)> {
     let non_default_flags = [
         ("wildcardApex", policy.wildcard_apex, true),

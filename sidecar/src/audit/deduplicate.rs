@@ -1,4 +1,6 @@
-//! Folds repeated events into counts, and keeps a resolver's search list out of the log. It reads no clock.
+//! Merges repeated events into one line with a count, and drops lookups that only come from a client's DNS search list.
+//!
+//! This module reads no clock. The caller calls [`Deduplicator::tick`] at a fixed interval.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -6,35 +8,37 @@ use std::hash::Hash;
 
 use super::Event;
 
-/// How many distinct events of a kind are followed at once. Others are written as they come.
+/// The maximum number of distinct events in each table. Further events are written at once, without deduplication.
 const MAX_TRACKED: usize = 4096;
-/// How many ticks an event is followed after its last occurrence.
+/// An event stays tracked for this many ticks after its last occurrence.
 const TRACKED_TICKS: u8 = 2;
 
-/// What `name` could be an expansion of, by a domain of the search list.
+/// Returns what remains of `name` after removing each search domain that it ends in.
 pub fn without_search_domains<'a>(name: &'a str, search: &'a [String]) -> impl Iterator<Item = &'a str> {
     search.iter().filter_map(move |domain| name.strip_suffix(domain.as_str())?.strip_suffix('.'))
 }
 
 struct Tracked {
     event: Event,
-    /// Occurrences that are not written yet.
+    /// The number of occurrences that have not been written yet.
     count: u64,
     ticks: u8,
-    /// The name does not exist, so what the search list made of it may be what was wanted.
+    /// Whether the name does not exist. If so, the client may really have wanted the name with a search domain
+    /// appended.
     is_unresolved: bool,
 }
 
-/// The first occurrence of an event is written at once, and its repeats as one line at the next tick.
+/// Writes the first occurrence of an event at once, and its repeats as one line at the next tick.
 #[derive(Default)]
 pub struct Deduplicator {
     lookups: HashMap<String, Tracked>,
     connections: HashMap<Event, Tracked>,
-    /// Names under a search domain. Each is dropped if its stem is looked up too, and otherwise written a little late.
+    /// Lookups of names that end in a search domain. Each is dropped if the name without that domain is looked up too.
+    /// Otherwise it is written after a short delay.
     search_attempts: HashMap<String, Tracked>,
 }
 
-/// When an event's first occurrence is written.
+/// Says when the first occurrence of an event is written.
 #[derive(PartialEq)]
 enum FirstWrite {
     AtOnce,
@@ -66,12 +70,12 @@ fn record<K, Q>(
 }
 
 impl Deduplicator {
-    /// `event` is called only for a name that is not being followed, so a repeat costs no allocation.
+    /// Records a lookup. `event` is called only for a name that is not tracked yet, so a repeat allocates nothing.
     pub fn lookup(&mut self, name: &str, event: impl FnOnce() -> Event, write: &mut impl FnMut(&Event, u64)) {
         record(&mut self.lookups, name, FirstWrite::AtOnce, event, write);
     }
 
-    /// A lookup that may only be a search list's try at another name.
+    /// Records a lookup that the client may have made only because of its search list.
     pub fn search_attempt(&mut self, name: &str, event: impl FnOnce() -> Event, write: &mut impl FnMut(&Event, u64)) {
         record(&mut self.search_attempts, name, FirstWrite::Later, event, write);
     }
@@ -120,7 +124,7 @@ impl Deduplicator {
         self.connections.retain(|_, tracked| keep(tracked));
     }
 
-    /// Writes all that is held and forgets it: the policy has changed, or the program is ending.
+    /// Writes and forgets all pending events. It is called when the policy changes and when the process exits.
     pub fn flush(&mut self, search: &[String], write: &mut impl FnMut(&Event, u64)) {
         while !self.is_idle() {
             self.tick(search, write);
@@ -136,7 +140,7 @@ mod tests {
     use crate::audit::Layer;
     use crate::decision::Reason;
 
-    /// The lines for a client that tries `db.lan.test`, and then `db` three times.
+    /// Returns the lines that are logged for a client that looks up `db.lan.test` once and then `db` three times.
     fn lines(db_exists: bool) -> Vec<(String, u64)> {
         let event = |name: &str, verdict| {
             let mut event = Event::new(Layer::Dns, verdict, Reason::DefaultDeny);

@@ -1,4 +1,4 @@
-//! One line of the audit log.
+//! Defines one event of the audit log, and its JSON line.
 
 use std::borrow::Cow;
 use std::hash::{Hash, Hasher};
@@ -17,17 +17,17 @@ pub enum Layer {
     Http,
 }
 
-/// It has no field for a URL, a path or a header.
+/// One decision about a lookup, a connection or a request. It deliberately has no field for a URL, a path or a header.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Event {
     #[serde(skip)]
     pub verdict: Verdict,
-    /// The sidecar let it through for the CNI to judge, and cannot see what the CNI did.
+    /// Whether the connection was delegated to the CNI. The sidecar cannot see what the CNI then decided.
     #[serde(skip)]
     pub is_delegated: bool,
     pub layer: Layer,
-    /// The workload, where the sidecar serves several.
+    /// The IP address of the client pod. Only a gateway sets it, because only a gateway serves several workloads.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub client: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -40,14 +40,15 @@ pub struct Event {
     pub protocol: Option<Cow<'static, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
-    /// Its name.
+    /// The name of the credential, and never its value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credential: Option<String>,
     #[serde(flatten)]
     pub cause: Cause,
 }
 
-/// Of all that a workload chooses. The rest follows from that, but for a few cases, and the rule's text is long.
+/// Hashes only the fields that the workload chooses. The other fields nearly always follow from those, and the rule's
+/// text is slow to hash.
 impl Hash for Event {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.host.as_deref().unwrap_or_default(), self.method.as_deref().unwrap_or_default()).hash(state);
@@ -92,7 +93,7 @@ impl Event {
         }
     }
 
-    /// For a refusal that is the sidecar's own, whatever the policy says.
+    /// Marks the event as blocked for a reason of the sidecar's own, whatever the policy decided.
     pub fn block_for(&mut self, reason: Reason) {
         (self.verdict, self.cause) = (Verdict::Blocked, reason.into());
     }

@@ -1,4 +1,4 @@
-//! The audit log: every decision, as JSON lines, counted in the metrics as it is made.
+//! Writes every decision to the audit log as a JSON line, and counts it in the metrics.
 
 mod deduplicate;
 mod event;
@@ -23,21 +23,21 @@ pub use output::open_output;
 pub use sink::Sink;
 
 const TICK: Duration = Duration::from_secs(1);
-/// How many names get the warning that they may be short for others.
+/// The warning about search domains is logged for at most this many different names.
 const MAX_SEARCH_WARNINGS: usize = 64;
 
-/// A blocked name, and when.
+/// A blocked domain name and the time of the block, as the deny webhook needs them.
 pub type BlockedDomain = (String, jiff::Timestamp);
 
 type Observer = Box<dyn Fn(&Event) + Send + Sync>;
 
 pub struct Audit {
     sink: Sink,
-    /// One for each client that is being followed, so that each has bounds of its own.
+    /// Each active client has its own deduplicator, so that one client cannot fill the tables of another.
     deduplicators: Mutex<BTreeMap<Option<IpAddr>, Deduplicator>>,
     has_pending: Notify,
     search: Vec<String>,
-    /// From `log_skip.always`.
+    /// The domains of `log_skip.always`, which are left out of the log.
     muted: RwLock<PatternMap<()>>,
     warned_about: Mutex<HashSet<String>>,
     webhook: Option<mpsc::Sender<BlockedDomain>>,
@@ -66,7 +66,7 @@ impl Audit {
         }
     }
 
-    /// Shows each line's event to one observer too, even if the line is then lost.
+    /// Registers the one observer that sees the event of every line, including lines that are later lost.
     pub fn observe(&self, observer: impl Fn(&Event) + Send + Sync + 'static) {
         let _ = self.observer.set(Box::new(observer));
     }
@@ -101,7 +101,8 @@ impl Audit {
         }
     }
 
-    /// An allowed name does not exist, and these names that a search list makes of it are blocked. They are logged.
+    /// Reports that the allowed `name` does not exist, while the names in `blocked`, which are `name` with a search
+    /// domain appended, are blocked. Lookups of those names are then logged rather than dropped.
     pub fn unresolved(&self, name: &str, blocked: &[String], client: Option<IpAddr>) {
         self.deduplicator(client).unresolved(name);
         let mut warned_about = self.warned_about.lock();
@@ -123,25 +124,25 @@ impl Audit {
         self.deduplicator(event.client).connection(event, &mut |event, count| self.write(event, count));
     }
 
-    /// Writes all that is held back, so that no line stands for decisions of two policies.
+    /// Writes all pending counts now, so that no line covers decisions of two different policies.
     pub fn flush(&self) {
         for mut deduplicator in std::mem::take(&mut *self.deduplicators.lock()).into_values() {
             deduplicator.flush(&self.search, &mut |event, count| self.write(event, count));
         }
     }
 
-    /// The program is ending.
+    /// Writes everything that is pending, before the process exits.
     pub fn close(&self) {
         self.flush();
         self.sink.wait_until_written();
     }
 
-    /// Lines that were never written: for want of room in the log's queue, on its disk, or in the kernel's.
+    /// Returns how many lines were lost because the log's queue, the disk or the kernel's report queue was full.
     pub fn lost_lines(&self) -> u64 {
         self.sink.lost() + self.metrics.lost_kernel_reports.get()
     }
 
-    /// Writes folded repeats each second while there are any, and warns when lines start to be lost.
+    /// Runs forever. It writes the counts of repeated events every second, and warns when lines start to be lost.
     pub async fn tick(&self) {
         let (mut lost, mut was_losing) = (0, false);
         loop {
@@ -164,7 +165,7 @@ impl Audit {
         }
     }
 
-    /// A client's folder, with the ticks that it is about to need started.
+    /// Returns the client's deduplicator, and wakes the task that ticks it.
     fn deduplicator(&self, client: Option<IpAddr>) -> MappedMutexGuard<'_, Deduplicator> {
         let deduplicators = self.deduplicators.lock();
         if deduplicators.is_empty() {

@@ -11,7 +11,7 @@ use crate::errors::Fatal;
 pub fn open_output(path: Option<&Path>) -> Result<File, Fatal> {
     let opened = match path.filter(|path| !["-", "stdout"].map(Path::new).contains(path)) {
         None => io::stdout().as_fd().try_clone_to_owned().map(File::from),
-        // Opening a FIFO only to write would wait for its reader.
+        // A FIFO is opened for reading too, because opening it only for writing would block until it has a reader.
         Some(path) => {
             let is_fifo = path.metadata().is_ok_and(|file| file.file_type().is_fifo());
             OpenOptions::new().read(is_fifo).append(true).create(true).open(path)

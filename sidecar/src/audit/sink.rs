@@ -1,13 +1,13 @@
-//! Writes lines from a thread of its own, so that a stalled reader or a full disk holds nothing up.
+//! Writes log lines from a dedicated thread, so that a stalled reader or a full disk never blocks the caller.
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-/// How much may wait to be written. Lines past it are lost, and counted.
+/// At most this many bytes wait to be written. Further lines are dropped and counted.
 const MAX_QUEUED: usize = 1 << 20;
-/// How long lines gather after a write, so that a busy log takes few system calls.
+/// The thread pauses this long after each write, so that a busy log needs few system calls.
 const BATCH_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
@@ -40,7 +40,7 @@ impl Sink {
         Ok(sink)
     }
 
-    /// `line` ends in a newline.
+    /// Queues one line, which must end in a newline.
     pub fn push(&self, line: &[u8]) {
         let mut queue = self.0.lock();
         if queue.bytes.len() + line.len() > MAX_QUEUED {
@@ -57,7 +57,7 @@ impl Sink {
         self.0.lost.load(Ordering::Relaxed)
     }
 
-    /// Waits a moment for what is queued to be written.
+    /// Waits up to a second for the queued lines to be written.
     pub fn wait_until_written(&self) {
         drop(self.0.changed.wait_timeout_while(self.0.lock(), Duration::from_secs(1), |queue| {
             queue.writing || !queue.bytes.is_empty()
@@ -65,7 +65,7 @@ impl Sink {
     }
 }
 
-/// For tracing, which writes each event whole.
+/// This lets `tracing` write to the sink. It relies on `tracing` writing each line in a single call.
 impl Write for Sink {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.push(line);
@@ -89,7 +89,7 @@ fn drain(shared: &Shared, mut output: impl Write) {
         std::mem::swap(&mut queue.bytes, &mut lines);
         drop(queue);
 
-        // A line that a full disk cut short must not swallow the next one.
+        // If a full disk truncated the previous line, end that line first so that it does not corrupt the next one.
         ends_mid_line = ends_mid_line && output.write_all(b"\n").is_err();
         let mut rest = lines.as_slice();
         while !ends_mid_line && !rest.is_empty() {

@@ -1,4 +1,4 @@
-//! The command line, and the exit codes.
+//! Parses the command line, starts the chosen subcommand, and turns its result into an exit code.
 
 mod subcommands;
 mod variables;
@@ -65,7 +65,7 @@ Exit codes: the command's own, 125 this program failed, 126 the command cannot b
     Run(Options),
 }
 
-/// Runs the program with the process's arguments and variables.
+/// Runs the program with the arguments and environment variables of this process.
 pub fn run() -> ExitCode {
     let mut warnings = Vec::new();
     let command = Cli::command().mut_args(|flag| read_leniently(flag, &mut warnings));
@@ -94,7 +94,8 @@ pub fn run() -> ExitCode {
     ExitCode::from(if matches!(fatal, Fatal::BadInput(_)) { 2 } else { 1 })
 }
 
-/// `run` takes some of the settings as flags of its own, and leaves the exit code 2 to its command.
+/// Parses the arguments. `run` needs special handling: it accepts some of the settings as its own flags, and a usage
+/// error must exit 125, because the exit code 2 belongs to its command.
 fn parse(mut command: clap::Command) -> Result<Cli, ExitCode> {
     let first_pass = command.clone().ignore_errors(true).disable_help_flag(true).try_get_matches();
     let is_run = first_pass.is_ok_and(|matches| matches.subcommand_name() == Some("run"));
@@ -110,7 +111,8 @@ fn parse(mut command: clap::Command) -> Result<Cli, ExitCode> {
     })
 }
 
-/// Standard error is the command's too, so the default level leaves out all but warnings. No thread may start yet.
+/// Sets up logging for `run`. The command shares standard error, so the default level shows only warnings. Logging must
+/// not start a thread, because `run` has yet to fork.
 fn start_logging_for_run(settings: &Settings, warnings: &[String]) {
     let level = if settings.log_level == LevelFilter::INFO { LevelFilter::WARN } else { settings.log_level };
     tracing_subscriber::fmt().with_max_level(level).with_target(false).without_time().with_writer(io::stderr).init();

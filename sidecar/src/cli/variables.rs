@@ -7,7 +7,7 @@ use egress_policy::{did_you_mean, printable};
 use crate::settings::lenient::{self, Reading};
 use crate::settings::{TOKEN_VARIABLE, VARIABLE_PREFIX};
 
-/// Where a flag's variable needs mending, the mended value takes the place of the flag's default.
+/// Applies the lenient reading to the flag's environment variable. A corrected value replaces the flag's default.
 pub fn read_leniently(flag: Arg, warnings: &mut Vec<String>) -> Arg {
     let Some(name) = flag.get_env().and_then(|name| name.to_str()).map(str::to_owned) else { return flag };
     let Ok(written) = std::env::var(&name) else { return flag };

@@ -6,7 +6,7 @@ use tokio::sync::watch;
 
 use super::PolicySnapshot;
 
-/// Reads the policy in force, and cannot change it.
+/// A handle that can read the active policy, but cannot change it.
 #[derive(Clone)]
 pub struct ActivePolicy(watch::Receiver<Arc<PolicySnapshot>>);
 
@@ -19,7 +19,7 @@ impl ActivePolicy {
         Arc::clone(&self.0.borrow())
     }
 
-    /// Waits for a policy that this handle has not returned from here before.
+    /// Waits for a policy that is newer than the last one that this method returned.
     pub async fn next(&mut self) -> Arc<PolicySnapshot> {
         if self.0.changed().await.is_err() {
             std::future::pending::<()>().await;

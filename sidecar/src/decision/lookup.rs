@@ -1,4 +1,5 @@
-//! Which name a lookup is really about, given search lists and the aliases that a cluster's DNS makes.
+//! Decides DNS lookups. It works out which domain a lookup is really for, given search lists and the aliases that a
+//! cluster's DNS creates.
 
 use std::net::IpAddr;
 
@@ -8,7 +9,7 @@ use hickory_proto::rr::{Name, RecordType};
 use super::{Cause, PolicySnapshot, Reason};
 use crate::protocol::Question;
 
-/// The policy's verdict on a lookup, or the sidecar's own where it knows better.
+/// The decision on a lookup. It is the policy's, unless the sidecar has a reason of its own.
 pub struct LookupDecision {
     pub lookup: Lookup,
     own_reason: Option<Reason>,
@@ -28,28 +29,30 @@ impl LookupDecision {
         self.own_reason.map_or_else(|| snapshot.cause(self.lookup.decision.basis), Cause::from)
     }
 
-    /// Whether an allow spells out this very name.
+    /// Returns whether an allow rule lists exactly this domain, rather than a wildcard that matches it.
     pub fn is_allowed_exactly(&self, snapshot: &PolicySnapshot) -> bool {
         let mut patterns = self.lookup.allows.iter().filter_map(|id| snapshot.evaluator.rule(*id)?.pattern());
         patterns.any(|pattern| pattern.is_exact())
     }
 }
 
-/// What the sidecar knows of the names around it.
+/// Applies the policy to lookups, using the namespace's search list and its own IP addresses.
 pub struct LookupFilter {
     search: Vec<String>,
-    /// From the search list, for a policy that was not compiled for this cluster.
+    /// The cluster domain as derived from the search list. It is needed when the policy was not compiled for this
+    /// cluster.
     cluster_domain: Option<String>,
-    /// The reverse names of this namespace's own addresses.
+    /// The reverse lookup (PTR) names of this namespace's own IP addresses.
     own_reverse_names: Vec<String>,
 }
 
-/// What stands before `.domain`.
+/// Returns the part of `name` before `.domain`.
 fn strip_domain<'a>(name: &'a str, domain: &str) -> Option<&'a str> {
     name.strip_suffix(domain)?.strip_suffix('.')
 }
 
-/// Whether a Service or a pod can have this name in a namespace: `service`, `pod.service` or `_port._tcp.service`.
+/// Returns whether a Service or pod could have this name within a namespace: `service`, `pod.service` or
+/// `_port._tcp.service`.
 fn could_be_service_name(search_prefix: &str) -> bool {
     let is_plain = |label: &str| !label.contains('_');
     match search_prefix.split('.').collect::<Vec<_>>()[..] {
@@ -79,14 +82,13 @@ impl LookupFilter {
         &self.search
     }
 
-    /// The name under each search domain.
+    /// Returns the name with each search domain appended.
     pub fn expansions(&self, name: &str) -> impl Iterator<Item = String> {
         self.search.iter().map(move |domain| format!("{name}.{domain}"))
     }
 
-    /// The names that a host in a request may stand for, in the order that a client tries them.
-    ///
-    /// One with a dot stands for itself alone, since that is the name that a server would go by.
+    /// Returns the domains that the host of a request may refer to, in the order that a client tries them. A host with
+    /// a dot refers only to itself, because that is how the server will understand it.
     pub fn candidates(&self, snapshot: &PolicySnapshot, host: &str) -> Vec<String> {
         let is_denied = |decision: Decision| !decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
         if host.contains('.') || is_denied(snapshot.evaluator.lookup(host).decision) {
@@ -95,7 +97,8 @@ impl LookupFilter {
         self.expansions(host).chain([host.to_owned()]).collect()
     }
 
-    /// An allowed name that does not exist may be short for one under a search domain, which its rule does not cover.
+    /// Returns the blocked names among those that the search list makes of an exactly allowed name. If that name does
+    /// not exist, the user may have meant one of them, which its rule does not cover.
     pub fn blocked_expansions(&self, snapshot: &PolicySnapshot, name: &str) -> Vec<String> {
         if self.search().is_empty() || !self.decide(snapshot, name).is_allowed_exactly(snapshot) {
             return Vec::new();
@@ -103,7 +106,7 @@ impl LookupFilter {
         self.expansions(name).filter(|full| !self.decide(snapshot, full).passes()).collect()
     }
 
-    /// `client` is who asks, if that is a workload in another namespace.
+    /// Decides a query. `client` is the sender's IP address if the workload is in another network namespace.
     pub fn decide_question(
         &self,
         snapshot: &PolicySnapshot,
@@ -130,22 +133,23 @@ impl LookupFilter {
         self.cluster_relative_name(snapshot, name).is_some()
     }
 
-    /// Whether a client may be trying this name as one step through its search list.
-    ///
-    /// The client must then learn whether the name exists, or it would not go on to the next step.
+    /// Returns whether a client may be looking this name up as one step through its search list. Such a name needs a
+    /// real answer, because the client moves to the next step only if the name does not exist.
     pub fn may_be_search_step(&self, snapshot: &PolicySnapshot, name: &str) -> bool {
         let is_search_result = self.search.iter().any(|domain| strip_domain(name, domain).is_some());
         !name.contains('.') || (is_search_result && !self.decide(snapshot, name).is_allowed_exactly(snapshot))
     }
 
-    /// Decides whether a name may go upstream.
+    /// Decides whether a lookup of this name may be sent to the upstream resolver.
     pub fn decide(&self, snapshot: &PolicySnapshot, name: &str) -> LookupDecision {
-        // No rule could spell it, and some resolver might read it as a name that is denied.
+        // A backslash marks an invalid byte. No rule can match such a name, and a resolver might read it as a denied
+        // domain.
         if name.contains('\\') {
             return LookupDecision::by_sidecar(Verdict::Blocked, Reason::InvalidDomain);
         }
         let ruling = LookupDecision { lookup: snapshot.evaluator.lookup(name), own_reason: None };
-        // CoreDNS's `autopath` would ask the internet for the stem.
+        // With CoreDNS's `autopath` plugin, the cluster's DNS would look up the part before the search domain on the
+        // internet.
         if let Some(search_prefix) = self.search_prefix(snapshot, name)
             && ruling.passes()
             && !could_be_service_name(search_prefix)
@@ -159,13 +163,15 @@ impl LookupFilter {
         ruling
     }
 
-    /// The name that an answer is judged and leased as: the first in its chain that is no mere alias in the cluster.
+    /// Returns the name under which an answer is decided and leased. That is the first name in its CNAME chain that is
+    /// more than an alias within the cluster.
     pub fn effective_name<'a>(&self, snapshot: &PolicySnapshot, mut name: &'a str, aliases: &'a [String]) -> &'a str {
         for target in aliases {
             if self.cluster_relative_name(snapshot, name).is_none() {
                 break;
             }
-            // A wildcard over the cluster's names covers its Services, and not all that `autopath` finds for it.
+            // A wildcard rule for the cluster's domain covers its Services, but not the outside names that `autopath`
+            // finds.
             let ruling = self.decide(snapshot, name);
             let is_by_rule = matches!(ruling.lookup.decision.basis, Basis::Rule(_));
             if !ruling.passes()
@@ -179,7 +185,8 @@ impl LookupFilter {
         name
     }
 
-    /// Whether `target` is what walking the search list for the stem of `name` could find.
+    /// Returns whether `target` could result from applying the search list to the part of `name` before its search
+    /// domain.
     fn is_search_result(&self, snapshot: &PolicySnapshot, name: &str, target: &str) -> bool {
         self.search_prefix(snapshot, name).is_some_and(|search_prefix| {
             target == search_prefix
@@ -192,7 +199,7 @@ impl LookupFilter {
         of_profile.or_else(|| strip_domain(name, self.cluster_domain.as_deref()?))
     }
 
-    /// What stands before `NAMESPACE.svc.DOMAIN`, which is a pod's first search domain.
+    /// Returns the part of the name before `NAMESPACE.svc.CLUSTER_DOMAIN`, which is a pod's first search domain.
     fn search_prefix<'a>(&self, snapshot: &PolicySnapshot, name: &'a str) -> Option<&'a str> {
         let (search_prefix, _namespace) =
             strip_domain(self.cluster_relative_name(snapshot, name)?, "svc")?.rsplit_once('.')?;

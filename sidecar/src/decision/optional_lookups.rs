@@ -1,24 +1,25 @@
-//! The lookups that a client makes unasked before it connects to a host, and that it can do without.
+//! Recognizes optional lookups: extra records that a client asks for before it connects to a host, and can do without.
 //!
-//! apt asks for `_http._tcp.HOST`, for example, and connects to `HOST` if there is no such record. Such a lookup says
-//! only that the client wants the host. A record that a client needs, such as `_mongodb._tcp.HOST`, is not among these,
-//! so that a policy that lacks it shows a block.
+//! For example, apt asks for `_http._tcp.HOST`, and connects to `HOST` if there is no such record. Such a lookup only
+//! shows that the client wants the host. A record that a client needs, such as `_mongodb._tcp.HOST`, is not optional,
+//! so a policy that does not allow it logs a block.
 
 use hickory_proto::rr::RecordType;
 
 use crate::protocol::Question;
 
-/// The services whose SRV records apt, GnuPG and gRPC ask for. `egress-compile learn` knows the same ones.
+/// The services whose SRV records apt, GnuPG and gRPC ask for. `egress-compile learn` has the same list.
 const SERVICES: [&str; 7] = ["_http", "_https", "_ftp", "_socks", "_pgpkey-http", "_pgpkey-https", "_grpclb"];
 
-/// The host that a question is about, if it is such a lookup.
+/// Returns the host that the question is about, if the question is an optional lookup.
 pub fn host_of_optional_lookup(question: &Question) -> Option<&str> {
     let (first, rest) = question.name.split_once('.').filter(|(first, _)| first.starts_with('_'))?;
     let is_port = first.strip_prefix('_').is_some_and(|digits| digits.parse::<u16>().is_ok());
     match RecordType::from(question.kind) {
         RecordType::SRV if SERVICES.contains(&first) => rest.strip_prefix("_tcp."),
         RecordType::TXT if first == "_grpc_config" => Some(rest),
-        // Browsers ask for the first on any port but 443, and clients with DANE for the second.
+        // Browsers ask for HTTPS records with a port prefix on any port but 443. Clients that use DANE ask for TLSA
+        // records.
         RecordType::HTTPS if is_port => rest.strip_prefix("_https."),
         RecordType::TLSA if is_port => rest.strip_prefix("_tcp."),
         _ => None,

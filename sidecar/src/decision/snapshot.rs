@@ -1,4 +1,4 @@
-//! One policy as the sidecar enforces it. An update swaps in a whole new snapshot.
+//! An immutable view of one policy, as the sidecar enforces it. An update replaces the whole snapshot.
 
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
@@ -11,37 +11,41 @@ use crate::secret::Injection;
 
 const QUIC: Port = Port::new(Protocol::Udp, 443);
 const INSPECTED: [Port; 2] = [Port::tcp(80), Port::tcp(443)];
-/// A rule with many ports or ranges is cut here, so that no audit line grows with the policy.
+/// A rule's text is truncated to this many bytes, so that a rule with many ports or ranges cannot make audit lines
+/// large.
 const MAX_RULE_TEXT: usize = 320;
 
-/// A credential with its values, or why it has none.
+/// A credential with its secret values filled in, or the reason why they are missing.
 pub type FilledCredential = Result<Arc<Injection>, String>;
 
 pub struct PolicySnapshot {
     pub evaluator: Evaluator,
-    /// What the firewall lets through with no lease.
+    /// The addresses and ports that the firewall allows without a lease.
     pub open: Region,
-    /// The gateway has an address. Its listeners check names whatever the policy says, so its proxy must too.
+    /// Whether this is a gateway with a gateway address. Its listeners always check the SNI or `Host`, so its explicit
+    /// proxy must too.
     pub always_inspects: bool,
-    /// The start gate keeps the ranges closed that the policy leaves to the CNI.
+    /// Whether the start gate is closed, which blocks the ranges that the policy delegates to the CNI.
     pub is_gated: bool,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
-    /// By [`RuleId`]. Each is written when its rule first decides something.
+    /// The text of each rule, indexed by [`RuleId`]. A text is formatted when its rule first decides something.
     rule_texts: Vec<OnceLock<Box<str>>>,
-    /// One for each of the evaluator's credentials, so that a secret and its hosts always change together.
+    /// One entry for each of the evaluator's credentials. They are stored here so that a secret and its hosts always
+    /// change together.
     filled: Vec<FilledCredential>,
-    /// How many of those credentials, from the first, came through the API and are no part of the policy.
+    /// The first this many credentials came from the API, and are not part of the policy.
     api_credential_count: usize,
 }
 
-/// What a lease opens on its address.
+/// The ports that a lease opens on its IP address.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LeasePorts {
     pub ports: PortSet,
-    /// Those of them that would be inspected, but for a rule with `inspect: false`.
+    /// The subset of `ports` that a rule with `inspect: false` exempts from inspection.
     pub uninspected: PortSet,
-    /// Those of them that go through the gateway whatever else opens them. With TCP 443 comes QUIC, to be rejected.
+    /// The subset of `ports` that must go through the proxy, even if another rule opens them. QUIC is included with TCP
+    /// 443, so that it is rejected.
     pub decrypted: PortSet,
 }
 
@@ -65,7 +69,7 @@ impl PolicySnapshot {
         Self { filled, api_credential_count, ..self }
     }
 
-    /// Closes the start gate, if the policy has one and leaves any range to the CNI.
+    /// Closes the start gate, if the policy has a canary and delegates any range to the CNI.
     pub fn gated(self) -> Self {
         if self.evaluator.compiled().canary.is_none() || !self.delegates() {
             return self;
@@ -73,12 +77,12 @@ impl PolicySnapshot {
         Self { open: self.evaluator.open(), is_gated: true, ..self }
     }
 
-    /// Whether the firewall lets connections to pods and Services through, for the CNI to judge.
+    /// Returns whether the firewall lets connections to pods and Services through for the CNI to decide.
     pub fn delegates(&self) -> bool {
         !self.is_gated && !self.evaluator.delegated().is_empty()
     }
 
-    /// The policy as it was loaded.
+    /// Returns the policy as it was loaded, without the credentials that came from the API.
     pub fn own_policy(&self) -> CompiledPolicy {
         let mut compiled = self.evaluator.compiled().clone();
         compiled.policy.credentials.drain(..self.api_credential_count);
@@ -93,14 +97,14 @@ impl PolicySnapshot {
         self.credentials().nth(ruling.credential?)
     }
 
-    /// Why each credential that has no value has none.
+    /// Returns a message for each credential whose secret is missing.
     pub fn missing_credentials(&self) -> impl Iterator<Item = String> {
         self.credentials().filter_map(|(credential, filled)| {
             Some(format!("the credential `{}` cannot be sent: {}", credential.name, filled.as_ref().err()?))
         })
     }
 
-    /// What in the policy rules out a mode that filters only lookups.
+    /// Returns the feature of the policy, if any, that cannot be enforced in a mode that filters only lookups.
     pub fn needs_connection_filter(&self) -> Option<&'static str> {
         let policy = &self.evaluator.compiled().policy;
         match policy.require_full_isolation {
@@ -110,18 +114,18 @@ impl PolicySnapshot {
         }
     }
 
-    /// Whether the requests to a name on this port are read.
+    /// Returns whether the proxy decrypts connections to this domain and port, and checks each request.
     pub fn decrypts(&self, name: &str, port: Port) -> bool {
         self.evaluator.decrypts_on(name, port)
     }
 
-    /// The ports on which a name's addresses may be reached only through the gateway.
+    /// Returns the ports on which a domain's IP addresses may be reached only through the proxy.
     pub fn proxied_ports(&self, name: &str) -> PortSet {
         with_quic(self.evaluator.decrypted_ports(name))
     }
 
-    /// Like [`Self::proxied_ports`], for one address. The gateway cannot judge a pod or a Service, so `decrypt: all`
-    /// does not take a connection that is left to the CNI.
+    /// Does the same as [`Self::proxied_ports`] for one IP address. The proxy cannot evaluate pod rules, so `decrypt:
+    /// all` does not apply to connections that are delegated to the CNI.
     fn proxied_ports_at(&self, name: &str, lookup: &Lookup, address: IpAddr) -> PortSet {
         if self.evaluator.compiled().policy.decrypt != Decrypt::All {
             return self.proxied_ports(name);
@@ -132,12 +136,12 @@ impl PolicySnapshot {
         with_quic(self.evaluator.decrypted_ports(name).subtract(&delegated).union(&self.evaluator.request_ports(name)))
     }
 
-    /// What a gateway with an address listens on.
+    /// Returns the ports that a gateway with a gateway address listens on.
     pub fn listeners(&self) -> &Listeners {
         self.listeners.get_or_init(|| self.evaluator.gateway_listeners())
     }
 
-    /// Decides a connection to a name with these allows, whose address only a company's proxy will know.
+    /// Decides a connection to a domain that matches `allows`, when only the upstream proxy will know its IP address.
     pub fn connect_by_name(&self, port: Port, allows: &[RuleId]) -> Decision {
         let (evaluator, ports) = (&self.evaluator, PortSet::single(port));
         let opens = |id: &&RuleId| {
@@ -155,7 +159,7 @@ impl PolicySnapshot {
         }
     }
 
-    /// Like [`Self::must_inspect`], for such a name.
+    /// Does the same as [`Self::must_inspect`] for a domain whose IP address only the upstream proxy will know.
     pub fn must_inspect_by_name(&self, port: Port, allows: &[RuleId]) -> bool {
         let mut rules = allows.iter().filter_map(|id| self.evaluator.rule(*id));
         self.inspects()
@@ -168,7 +172,8 @@ impl PolicySnapshot {
         self.always_inspects || self.evaluator.inspects()
     }
 
-    /// Whether the gateway may have to read this name on a connection, so that a client must not hide it.
+    /// Returns whether the proxy may need to read this domain from the SNI, in which case the client must not encrypt
+    /// it with ECH.
     pub fn inspects_name(&self, name: &str) -> bool {
         let lookup = self.evaluator.lookup(name);
         let on_443 = || {
@@ -178,13 +183,13 @@ impl PolicySnapshot {
         (self.inspects() && on_443().any(|rule| rule.inspect)) || self.decrypts(name, Port::tcp(443))
     }
 
-    /// What an answer must open on an address, unless that is open already.
+    /// Returns the ports that an answer must open on an IP address, or `None` if they are open already.
     pub fn lease_ports(&self, name: &str, lookup: &Lookup, address: IpAddr) -> Option<LeasePorts> {
         let mut lease_ports =
             LeasePorts { ports: self.evaluator.leased_ports(lookup, address), ..LeasePorts::default() };
         if self.inspects() {
             let exempt = self.evaluator.uninspected_ports(&lookup.allows, address);
-            // The gateway cannot read QUIC, and a client that is refused falls back to TCP.
+            // The proxy cannot inspect QUIC, so it stays blocked. A client whose QUIC is rejected falls back to TCP.
             lease_ports.ports = lease_ports.ports.subtract(&PortSet::single(QUIC).subtract(&exempt));
             let inspected = PortSet::union_of(&INSPECTED.map(PortSet::single));
             lease_ports.uninspected = inspected.intersect(&exempt).intersect(&lease_ports.ports);
@@ -200,7 +205,8 @@ impl PolicySnapshot {
         (!lease_ports.decrypted.is_empty() || (!lease_ports.ports.is_empty() && !is_open)).then_some(lease_ports)
     }
 
-    /// What the firewall does with a connection to an address that came in answers with these allows.
+    /// Returns what the firewall does with a connection. `allows` are the rules of the domain that resolved to the
+    /// address.
     pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let is_unreadable = self.inspects() && port == QUIC && !self.is_exempt(address, port, allows);
         let decision = self.evaluator.filter(address, port, if is_unreadable { &[] } else { allows });
@@ -210,7 +216,7 @@ impl PolicySnapshot {
         }
     }
 
-    /// Whether a connection, if these allows let it through, must have its name checked.
+    /// Returns whether a connection that these rules allow must have its SNI or `Host` checked.
     pub fn must_inspect(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> bool {
         self.inspects()
             && INSPECTED.contains(&port)
@@ -222,7 +228,8 @@ impl PolicySnapshot {
         self.evaluator.uninspected_ports(allows, address).contains(port)
     }
 
-    /// Like [`Self::reason`], naming the profile's key where that, and no rule, closes the address.
+    /// Does the same as [`Self::cause`], but names the profile's setting if that, rather than a rule, blocks the
+    /// address.
     pub fn cause_at(&self, basis: Basis, address: IpAddr) -> Cause {
         let facts = &self.evaluator.compiled().facts;
         if basis != Basis::Protected || facts.closed_by_profile(address).is_none() {
@@ -242,7 +249,7 @@ impl PolicySnapshot {
         }))
     }
 
-    /// What the audit log's `rule` says of a decision.
+    /// Returns the audit log's `reason` and `rule` for a decision.
     pub fn cause(&self, basis: Basis) -> Cause {
         let reason = match basis {
             Basis::Rule(id) => return Cause::policy_rule(self.rule_text(id).unwrap_or_default().to_owned()),
@@ -264,7 +271,7 @@ fn with_quic(ports: PortSet) -> PortSet {
     if ports.contains(Port::tcp(443)) { ports.union(&PortSet::single(QUIC)) } else { ports }
 }
 
-/// A policy under the generic profile.
+/// Compiles a policy's text under the generic profile, for tests.
 #[cfg(test)]
 pub fn from_text(text: &str) -> PolicySnapshot {
     let diagnostics = &mut egress_policy::Diagnostics::default();

@@ -1,4 +1,5 @@
-//! Tries a host's addresses side by side, as RFC 8305 describes, so that one that leads nowhere costs little.
+//! Connects to several IP addresses of a host concurrently (Happy Eyeballs, RFC 8305), so that an unreachable one costs
+//! little time.
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,13 +11,13 @@ use futures_util::stream::FuturesUnordered;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-/// How long an address has to itself before the next is tried beside it.
+/// Each attempt runs for this long before the next one starts.
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 16;
 
 pub type Connected = (TcpStream, SocketAddr);
 
-/// Connects to `preferred`, or if that fails or is slow to one of `others`, which is awaited only then.
+/// Connects to `preferred`. If that fails or is slow, it awaits `others` and tries those addresses too.
 pub async fn first_to_connect<F: Future<Output = io::Result<TcpStream>>>(
     preferred: SocketAddr,
     others: impl Future<Output = Vec<SocketAddr>>,
@@ -61,7 +62,8 @@ async fn race<F: Future<Output = io::Result<TcpStream>>>(
     }
 }
 
-/// Orders the addresses to try after `tried` so that the families take turns, since one may lead nowhere.
+/// Orders the addresses to try after `tried` so that IPv4 and IPv6 alternate, because one whole family may be
+/// unreachable.
 fn alternating(tried: SocketAddr, addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
     let untried = addresses.into_iter().filter(|address| *address != tried);
     let (same, other): (Vec<_>, Vec<_>) = untried.partition(|address| address.is_ipv4() == tried.is_ipv4());

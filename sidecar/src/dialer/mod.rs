@@ -1,4 +1,5 @@
-//! The sidecar's own way out: TCP connections past the firewall, to whichever of a host's addresses answers.
+//! Opens the sidecar's own outgoing TCP connections, which bypass its firewall, either directly or through the upstream
+//! proxy.
 
 mod happy_eyeballs;
 pub mod tls;
@@ -23,26 +24,28 @@ use happy_eyeballs::{Connected, first_to_connect};
 pub use upstream_proxy::UpstreamProxy;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// A company's proxy has a lookup and a connection of its own to make.
+/// This is longer than the connect timeout, because the upstream proxy must make its own lookup and connection.
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(30);
-/// A client's own probes end at the gateway, so these must be as frequent as any client's. Go's are this.
+/// A client's keepalive probes stop at the proxy, so ours must be at least as frequent as any client's. This is Go's
+/// interval.
 const KEEPALIVE: Duration = Duration::from_secs(15);
-/// How long the list of the namespace's addresses is used before it is read again.
+/// The list of the namespace's own IP addresses is cached for this long.
 const OWN_ADDRESSES_AGE: Duration = Duration::from_secs(1);
 
-/// What a connection will carry, which says how it goes through an upstream proxy.
+/// The kind of traffic on a connection, which decides how it goes through an upstream proxy.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Traffic {
-    /// Any bytes, for which the proxy is asked to `CONNECT`.
+    /// Arbitrary bytes, which need a `CONNECT` tunnel.
     Tunnel,
-    /// Plain HTTP requests. They are addressed to the proxy itself, since most allow no `CONNECT` to port 80.
+    /// Plain HTTP requests. They are sent to the upstream proxy as requests, because most proxies refuse `CONNECT` to
+    /// port 80.
     PlainRequests,
 }
 
 pub struct Dialer {
     firewall: Option<Arc<Firewall>>,
     resolvers: Vec<SocketAddr>,
-    /// Addresses that lead back here although no interface has them, as a Service's does.
+    /// IP addresses that route to this process although no interface has them, such as the gateway's Service IP.
     aliases: Vec<IpAddr>,
     upstream_proxy: Option<Arc<UpstreamProxy>>,
     own_addresses: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
@@ -58,7 +61,8 @@ impl Dialer {
         Self { firewall, resolvers, aliases, upstream_proxy, own_addresses: Mutex::new(None) }
     }
 
-    /// Whether a company's proxy resolves the workload's names, so that [`Self::connect_via_proxy_by_name`] is to be used.
+    /// Returns whether the upstream proxy resolves domain names, so that [`Self::connect_via_proxy_by_name`] must be
+    /// used.
     pub fn proxy_resolves_names(&self) -> bool {
         self.upstream_proxy.as_ref().is_some_and(|proxy| proxy.by_name)
     }
@@ -71,7 +75,8 @@ impl Dialer {
         self.upstream_proxy.as_ref()
     }
 
-    /// Why no connection is made there on the workload's behalf, whatever the policy says.
+    /// Returns the reason, if any, why the proxy must not connect to this address for a workload, whatever the policy
+    /// allows.
     pub fn reason_to_block(&self, address: SocketAddr) -> Option<Reason> {
         if self.aliases.contains(&address.ip()) || self.is_own(address.ip()) {
             Some(Reason::SidecarAddress)
@@ -82,7 +87,7 @@ impl Dialer {
         }
     }
 
-    /// The same, for a name whose address only a company's proxy will know.
+    /// Does the same as [`Self::reason_to_block`] for a domain whose IP address only the upstream proxy will know.
     pub fn reason_to_block_domain(&self, name: &DomainName, port: u16) -> Option<Reason> {
         let proxy = self.upstream_proxy.as_ref().and_then(|proxy| proxy.domain_and_port.as_ref());
         if proxy.is_some_and(|(own, own_port)| (own, *own_port) == (name, port)) {
@@ -92,7 +97,7 @@ impl Dialer {
         }
     }
 
-    /// Whether a connection here would reach a resolver without the filter.
+    /// Returns whether a connection to this address and port would reach a DNS resolver, and so bypass the DNS filter.
     pub fn is_resolver(&self, address: IpAddr, port: Port) -> bool {
         let is_upstream =
             |number| self.resolvers.iter().any(|server| (server.ip(), server.port()) == (address, number));
@@ -108,20 +113,19 @@ impl Dialer {
         own.as_ref().is_none_or(|(_, own)| system::is_among(address, own))
     }
 
-    /// Connects past the firewall. The caller has decided that the sidecar may.
+    /// Connects directly and bypasses the firewall. The caller must have checked that the connection is allowed.
     pub async fn dial(&self, address: SocketAddr) -> io::Result<TcpStream> {
         established(self.start_connect(address)?).await
     }
 
-    /// Connects directly to the first of a host's addresses that accepts.
+    /// Connects directly to the first of a host's IP addresses that accepts the connection.
     pub async fn dial_any(&self, addresses: &[SocketAddr]) -> io::Result<Connected> {
         let (first, others) = addresses.split_first().ok_or(io::ErrorKind::AddrNotAvailable)?;
         first_to_connect(*first, async { others.to_vec() }, |address| self.dial(address)).await
     }
 
-    /// Connects for the workload, through the company's proxy if there is one.
-    ///
-    /// If `preferred` fails or is slow, `others` is awaited, and those are tried too.
+    /// Connects on behalf of the workload, through the upstream proxy if there is one. `others` is awaited, and its
+    /// addresses are tried, only if `preferred` fails or is slow.
     pub async fn connect_for_workload(
         &self,
         preferred: SocketAddr,
@@ -153,7 +157,7 @@ impl Dialer {
         }
     }
 
-    /// Connects to the proxy itself. `target` is only for the log.
+    /// Connects to the upstream proxy itself. `target` is used only in the log.
     async fn connect_to_proxy(&self, proxy: &UpstreamProxy, target: &str) -> io::Result<TcpStream> {
         let addresses = proxy.addresses.read().clone();
         let (stream, _) = self.dial_any(&addresses).await.inspect_err(|error| proxy.report_failure(target, error))?;
@@ -166,7 +170,8 @@ impl Dialer {
         opened.await.inspect_err(|error| proxy.report_failure(&target, error))
     }
 
-    /// Sends the first packet. The socket is not bound before, so that the kernel can use one port for many servers.
+    /// Sends the SYN without waiting for the reply. The socket is not bound first, so that the kernel can reuse one
+    /// source port for many servers.
     pub fn start_connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         socket.set_tcp_nodelay(true)?;

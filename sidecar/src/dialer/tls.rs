@@ -1,5 +1,5 @@
-//! TLS to a server, whose certificate is always checked: against the system's roots or those in `SSL_CERT_FILE`, and
-//! any extra ones.
+//! Opens TLS connections to servers. The certificate is always verified, against the system's roots (or those in
+//! `SSL_CERT_FILE`) and any extra roots.
 
 mod verifier;
 
@@ -16,18 +16,19 @@ use tokio_rustls::client::TlsStream;
 
 use verifier::Verifier;
 
-/// The names of protocols in a handshake.
+/// These are the ALPN names of the HTTP versions.
 pub const HTTP1: &[u8] = b"http/1.1";
 pub const HTTP2: &[u8] = b"h2";
 
-/// The key exchanges, in the order of browsers. ring has no tuned code for the last, which takes milliseconds.
+/// The key exchange groups, in the order that browsers use. ring has no optimized code for P-384, which takes
+/// milliseconds.
 pub static ALL_GROUPS: &[&dyn SupportedKxGroup] = &[kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
 pub static FAST_GROUPS: &[&dyn SupportedKxGroup] = &[kx_group::X25519, kx_group::SECP256R1];
 
 pub fn provider(groups: &[&'static dyn SupportedKxGroup]) -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "ring lacks only post-quantum key exchange, and keeps the image small")]
     let mut provider = rustls::crypto::ring::default_provider();
-    // As browsers do: it is the fastest.
+    // AES-128-GCM goes first, as in browsers, because it is the fastest.
     provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
     provider.kx_groups = groups.to_vec();
     provider.into()
@@ -36,12 +37,12 @@ pub fn provider(groups: &[&'static dyn SupportedKxGroup]) -> Arc<CryptoProvider>
 #[derive(Default)]
 pub struct Roots {
     extra: Vec<CertificateDer<'static>>,
-    /// Built on first use, so that a sidecar that never needs the roots does not hold them.
+    /// The configuration is built on first use, so that a sidecar that never needs the roots spends no memory on them.
     config: OnceLock<Result<Arc<ClientConfig>, rustls::Error>>,
 }
 
 impl Roots {
-    /// The system's, and these.
+    /// Returns the system's roots together with `extra`.
     pub fn with_extra(extra: Vec<CertificateDer<'static>>) -> Self {
         Self { extra, config: OnceLock::new() }
     }
@@ -66,7 +67,7 @@ impl Roots {
         Ok(Arc::new(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth()))
     }
 
-    /// `host` is a name or an address, and `protocols` are offered to it.
+    /// Performs the TLS handshake. `host` is a domain name or an IP address, and `protocols` are offered by ALPN.
     pub async fn secure<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         stream: S,

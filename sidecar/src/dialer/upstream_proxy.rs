@@ -1,4 +1,5 @@
-//! A company's HTTP proxy, through which all that the gateway carries goes on.
+//! Talks to the upstream proxy, the HTTP proxy through which the built-in proxy sends all connections if one is
+//! configured.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -18,12 +19,12 @@ const MAX_RESPONSE: usize = 16 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct UpstreamProxy {
-    /// Its own name and port, if it is given by name.
+    /// The proxy's own domain name and port, unless it was configured by IP address.
     pub(super) domain_and_port: Option<(DomainName, u16)>,
     pub authorization: Option<HeaderValue>,
-    /// The secrets in that header, which the proxy's own error pages may quote.
+    /// The secrets in the authorization header. They are masked, because the proxy's error pages may quote them.
     pub patterns: Option<Arc<SecretPatterns>>,
-    /// It is asked for names, which it resolves, and not for addresses that were checked.
+    /// Whether the proxy is given domain names to resolve, rather than IP addresses that were checked here.
     pub(super) by_name: bool,
     pub(super) addresses: RwLock<Vec<SocketAddr>>,
     last_warning: Mutex<Option<Instant>>,
@@ -46,7 +47,7 @@ impl UpstreamProxy {
         *self.addresses.write() = addresses;
     }
 
-    /// Asks for a tunnel to `target`, which is a checked address or name with its port.
+    /// Sends `CONNECT` for `target`, which is an allowed IP address or domain name with its port.
     pub(super) async fn open_tunnel(&self, mut stream: TcpStream, target: &str) -> io::Result<TcpStream> {
         let mut request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n").into_bytes();
         if let Some(authorization) = &self.authorization {
@@ -65,7 +66,7 @@ impl UpstreamProxy {
         }
     }
 
-    /// For a plain request that it answered with 407.
+    /// Logs that the proxy answered a plain HTTP request with 407.
     pub fn report_unauthorized(&self, target: &str) {
         self.report_failure(target, &io::Error::other(NEEDS_AUTHORIZATION));
     }
@@ -79,7 +80,8 @@ impl UpstreamProxy {
     }
 }
 
-/// Reads up to the blank line and no further, since a server that speaks first may follow at once.
+/// Reads the response up to the blank line and no further, because data from a server that speaks first may follow at
+/// once.
 async fn read_head(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
     let (mut head, mut chunk) = (Vec::new(), vec![0; 1024]);
     let is_complete = |head: &[u8]| head.ends_with(b"\n\r\n") || head.ends_with(b"\n\n");

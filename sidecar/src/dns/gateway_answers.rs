@@ -1,4 +1,5 @@
-//! The answers of a gateway that has an address: every allowed name outside the cluster leads to the gateway.
+//! Builds the DNS answers of a gateway that has a gateway address: every allowed domain outside the cluster resolves to
+//! that address.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -7,22 +8,25 @@ use hickory_proto::rr::RecordType;
 
 use crate::protocol::Answer;
 
-/// Short, so that a client soon learns of a name that an update has taken away.
+/// The TTL is short, so that a client soon notices when an update no longer allows a domain.
 const TTL: u32 = 30;
 
 pub struct GatewayAnswers {
-    /// Where clients reach the gateway: its Service's address, or its own on each of several networks.
+    /// The addresses at which clients reach the gateway: its Service IP, or its own IP address on each of several
+    /// networks.
     pub addresses: Vec<IpAddr>,
 }
 
 impl GatewayAnswers {
-    /// `None` for records that lead to no connection by themselves, which get their true answer.
+    /// Returns the gateway's answer, or `None` for record types that do not tell a client where to connect. Those get
+    /// their real answer.
     pub(super) fn answer(&self, kind: u16, arrived_at: IpAddr, now: Instant) -> Option<Answer> {
         let wants: fn(&IpAddr) -> bool = match RecordType::from(kind) {
             RecordType::A => IpAddr::is_ipv4,
             RecordType::AAAA => IpAddr::is_ipv6,
             RecordType::ANY => |_| true,
-            // These would send a client to another name or address, or have it hide the name.
+            // These records could send a client to another name or address, or let it encrypt its SNI, so the answer is
+            // empty.
             RecordType::HTTPS | RecordType::SVCB | RecordType::CNAME => |_| false,
             _ => return None,
         };

@@ -1,4 +1,4 @@
-//! The DNS server: query → decide → resolve → lease → answer.
+//! The DNS server. Each lookup goes through the steps query → decide → resolve → lease → answer.
 
 mod gateway_answers;
 mod reply_batch;
@@ -21,7 +21,7 @@ use crate::resolver::{LookupLimit, LookupPermit, Requester, ResolveError, Resolv
 
 pub use gateway_answers::GatewayAnswers;
 
-/// Over TCP, on all addresses together.
+/// The maximum number of DNS clients over TCP, on all listening addresses together.
 pub const MAX_CLIENTS: usize = 256;
 
 pub struct Server {
@@ -29,19 +29,21 @@ pub struct Server {
     pub lookup_filter: Arc<LookupFilter>,
     pub resolver: Arc<Resolver>,
     pub lookup_limit: LookupLimit,
-    /// For a gateway, whose clients are on other hosts and connect to it rather than to a name's own addresses.
+    /// This is set on a gateway that has a gateway address, whose clients connect to it rather than to a domain's real
+    /// addresses.
     pub gateway_answers: Option<GatewayAnswers>,
-    /// With the firewall, it passes on the sidecar's own queries when Docker's resolver sends them back here.
+    /// `upstream` and `firewall` are needed to relay the sidecar's own queries when Docker's resolver sends them back
+    /// here.
     pub upstream: Arc<Upstream>,
     pub firewall: Option<Arc<Firewall>>,
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
 }
 
-/// What became of a packet.
+/// The state of a query after the part of its handling that needs no waiting.
 enum Progress {
     Answered,
-    /// It deserves no reply.
+    /// The packet gets no reply.
     Ignored,
     Waits(Wait),
 }
@@ -51,7 +53,7 @@ enum Wait {
     Relay,
 }
 
-/// Where a query came from, and where it arrived.
+/// Where a query came from, and the local address at which it arrived.
 #[derive(Clone, Copy)]
 struct QueryOrigin {
     transport: Transport,
@@ -60,12 +62,13 @@ struct QueryOrigin {
 }
 
 impl Server {
-    /// Who asked, if that tells workloads apart.
+    /// Returns the client's IP address on a gateway, where it distinguishes workloads, and `None` elsewhere.
     fn client(&self, origin: QueryOrigin) -> Option<IpAddr> {
         self.gateway_answers.as_ref().map(|_| origin.client.ip().to_canonical())
     }
 
-    /// What a gateway says of a name that leads to `end`. Names in the cluster keep their true answers.
+    /// Returns the gateway's answer for a query whose CNAME chain ends at `end`. Names inside the cluster keep their
+    /// real answers.
     fn gateway_answer(
         &self,
         snapshot: &PolicySnapshot,
@@ -79,7 +82,7 @@ impl Server {
         gateway_answers.answer(query.question.kind, origin.local.ip(), now)
     }
 
-    /// The answer for a name that only an upstream proxy can resolve.
+    /// Returns an answer with a virtual address, for a domain that only the upstream proxy can resolve.
     fn virtual_answer(
         &self,
         snapshot: &PolicySnapshot,
@@ -91,7 +94,7 @@ impl Server {
         GatewayAnswers { addresses: vec![address] }.answer(query.question.kind, origin.local.ip(), now)
     }
 
-    /// Reads a packet into `query`, and answers into `out` if that needs no waiting.
+    /// Parses a packet into `query`, and writes the reply to `out` if that needs no waiting.
     fn answer_now(
         &self,
         packet: &[u8],
@@ -110,7 +113,8 @@ impl Server {
         }
         let (snapshot, client) = (self.policy.get(), self.client(origin));
         let ruling = self.lookup_filter.decide_question(&snapshot, &query.question, client);
-        // Under `audit` too, so that the client goes on to the host, as it will once the policy is enforced.
+        // This applies under `audit: true` too, so that the client falls back to the host, as it will once the policy
+        // is enforced.
         if ruling.lookup.decision.verdict != Verdict::Allowed
             && let Some(host) = host_of_optional_lookup(&query.question)
         {
@@ -119,7 +123,7 @@ impl Server {
         }
         self.audit.lookup(&snapshot, &query.question.name, &ruling, client);
         if !ruling.passes() {
-            // Not REFUSED, at which musl would give up on the rest of its search list.
+            // The code is NXDOMAIN and not REFUSED, because at REFUSED musl skips the rest of its search list.
             return refuse(query, ResponseCode::NXDomain, out);
         }
         if !query.is_ordinary() {
@@ -162,7 +166,7 @@ impl Server {
                 query.reply_with_code(ResponseCode::NXDomain, out);
             }
             Err(ResolveError::Failed) => {
-                // Many resolvers refuse a name with no dot, rather than say that it does not exist.
+                // Many resolvers refuse a name that has no dot, rather than answer that it does not exist.
                 if !query.question.name.contains('.') {
                     self.warn_about_search_domains(&snapshot, &query.question.name, origin);
                 }
@@ -177,7 +181,7 @@ impl Server {
         Answer::new(self.upstream.relay(&query.question, server).await?, Instant::now())
     }
 
-    /// Writes an answer whose addresses are leased.
+    /// Writes the reply for an answer whose IP addresses have been leased.
     fn reply(
         &self,
         snapshot: &PolicySnapshot,

@@ -1,4 +1,4 @@
-//! Sends replies over UDP, many to a system call.
+//! Sends DNS replies over UDP in batches, so that many replies need only one system call.
 
 use std::io::IoSlice;
 use std::net::SocketAddr;
@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use nix::sys::socket::{self, ControlMessage, MsgFlags, MultiHeaders, SockaddrStorage, sockopt};
 
-/// How many replies wait, at most. Older kernels cut a packet into no more than 64.
+/// The maximum number of replies in a batch. Older kernels split one GSO packet into at most 64 datagrams.
 const CAPACITY: usize = 32;
 
 struct Reply {
@@ -17,11 +17,12 @@ struct Reply {
 pub struct ReplyBatch<S> {
     socket: S,
     local: SocketAddr,
-    /// gVisor cannot cut a packet into datagrams, and would send it whole.
+    /// Whether the kernel supports UDP segmentation offload (GSO). gVisor does not, and would send the replies as one
+    /// datagram.
     supports_gso: bool,
     headers: MultiHeaders<SockaddrStorage>,
     replies: Vec<Reply>,
-    /// The buffers of replies that have gone.
+    /// The buffers of replies that have been sent, kept for reuse.
     spare: Vec<Vec<u8>>,
 }
 
@@ -32,7 +33,7 @@ impl<S: AsFd> ReplyBatch<S> {
         Self { socket, local, supports_gso, headers, replies: Vec::new(), spare: Vec::new() }
     }
 
-    /// The reply leaves with the next [`Self::send`], if not before.
+    /// Adds a reply to the batch. It is sent by the next [`Self::send`], or earlier if the batch is full.
     pub fn push(&mut self, client: SocketAddr, reply: &[u8]) {
         let mut bytes = self.spare.pop().unwrap_or_default();
         reply.clone_into(&mut bytes);
@@ -56,9 +57,9 @@ impl<S: AsFd> ReplyBatch<S> {
         self.replies = replies;
     }
 
-    /// Replies of one length for one client pass the routes and the rules as one packet, which the kernel then cuts.
-    ///
-    /// Only within this namespace, since not every device and tunnel gets that right. False if none was sent.
+    /// Sends replies of equal length to one client as a single GSO packet, which passes routing and the firewall only
+    /// once. This is done only within the namespace, because some devices and tunnels mishandle GSO. Returns false if
+    /// nothing was sent.
     fn send_as_one(&self, same_size: &[Reply]) -> bool {
         let [first, _, ..] = same_size else { return false };
         let stays_inside = self.local.ip().is_loopback() || self.local.ip() == first.client.ip();
@@ -77,7 +78,7 @@ impl<S: AsFd> ReplyBatch<S> {
         let (socket, mut sent) = (self.socket.as_fd().as_raw_fd(), 0);
         while let Some((slices @ [_, ..], clients)) = slices.get(sent..).zip(clients.get(sent..)) {
             let outcome = socket::sendmmsg(socket, &mut self.headers, slices, clients, [], MsgFlags::empty());
-            // A reply that cannot be sent is skipped, and must not take the others with it.
+            // A reply that cannot be sent is skipped, so that the remaining replies still go out.
             sent += outcome.map_or(1, |done| done.count().max(1));
         }
     }
@@ -89,7 +90,8 @@ mod tests {
 
     use super::*;
 
-    /// Sends a reply of each length to each client, and one that cannot be sent. Each must get its own, whole.
+    /// Sends each client one reply of each length, after one reply that cannot be sent. Each client must receive
+    /// exactly its own replies.
     fn each_arrives_by_itself(lengths: &[usize], clients: usize) {
         let bind = || UdpSocket::bind("127.0.0.1:0").unwrap();
         let (server, clients) = (bind(), Vec::from_iter((0..clients).map(|_| bind())));

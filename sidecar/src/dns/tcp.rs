@@ -1,4 +1,4 @@
-//! Lookups over TCP.
+//! Serves DNS lookups over TCP.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};

@@ -1,4 +1,4 @@
-//! Lookups over UDP, many to a system call.
+//! Serves DNS lookups over UDP, and receives many queries with each system call.
 
 use std::cell::RefCell;
 use std::io::{self, IoSliceMut};
@@ -17,7 +17,7 @@ use super::{Progress, QueryOrigin, Server};
 use crate::protocol::{Query, Transport};
 use crate::system;
 
-/// How many packets one system call carries.
+/// One system call receives at most this many packets.
 const BATCH: usize = 32;
 const MAX_QUERY: usize = 1232;
 const TYPICAL_REPLY_BYTES: usize = 128;
@@ -25,7 +25,7 @@ const TYPICAL_REPLY_BYTES: usize = 128;
 struct QueryBatch {
     headers: MultiHeaders<SockaddrStorage>,
     packets: Vec<[u8; MAX_QUERY]>,
-    /// The length and the sender of each packet that is in.
+    /// The length and the sender of each received packet.
     received: Vec<(usize, Option<SockaddrStorage>)>,
 }
 
@@ -42,7 +42,8 @@ impl QueryBatch {
             let messages =
                 socket::recvmmsg(socket.as_raw_fd(), &mut self.headers, &mut slices, MsgFlags::empty(), None)?;
             self.received.extend(messages.map(|message| (message.bytes, message.address)));
-            // A batch that is not full has emptied the socket, and saying so saves the call that would find out.
+            // A partial batch means that the socket is empty. Reporting `WouldBlock` now saves the system call that
+            // would discover that.
             if self.received.len() < BATCH { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
         });
     }
@@ -57,9 +58,9 @@ impl Server {
     pub async fn serve_udp(self: Arc<Self>, socket: std::net::UdpSocket) -> io::Result<()> {
         socket.set_nonblocking(true)?;
         let (local, socket) = (socket.local_addr()?, Rc::new(UdpSocket::from_std(socket)?));
-        // Room for a burst. The kernel may grant less.
+        // A large buffer absorbs bursts. The kernel may grant less.
         let _ = socket2::SockRef::from(&*socket).set_recv_buffer_size(1 << 20);
-        // Most of a pod's addresses never get a query, and need no buffers.
+        // Most of a pod's addresses never receive a query, so the buffers are allocated only after the first one.
         socket.readable().await?;
         let (mut queries, mut query, mut out) = (QueryBatch::new(), Query::default(), Vec::new());
         let (batch, answered) =
@@ -81,7 +82,7 @@ impl Server {
                     Progress::Waits(wait) => {
                         let (server, query) = (Arc::clone(&self), query.clone());
                         let (batch, answered) = (Rc::clone(&batch), Rc::clone(&answered));
-                        // Boxed, since tokio copies a task several times as it starts and ends.
+                        // The future is boxed, because tokio copies a task several times as it starts and ends.
                         tokio::task::spawn_local(Box::pin(async move {
                             let mut out = Vec::with_capacity(TYPICAL_REPLY_BYTES);
                             server.answer_later(&query, wait, origin, &mut out).await;

@@ -1,4 +1,4 @@
-//! Upstream's answers, kept for their TTL within a fixed amount of memory.
+//! Caches the answers of the upstream resolvers for their TTL, within a fixed amount of memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,12 +6,13 @@ use std::time::Instant;
 
 use crate::protocol::{Answer, Question};
 
-/// The size of each of the two generations.
+/// The cache has two generations, and each may use this many bytes.
 const GENERATION_BYTES: usize = 1 << 20;
-/// What an entry costs beyond its name and its answer.
+/// An entry uses about this much memory in addition to its name and its answer.
 const ENTRY_BYTES: usize = 128;
 
-/// When the young generation is full it replaces the old, so an entry stays for as long as it is used.
+/// A cache with two generations. When the young one is full it replaces the old one. A hit moves an entry back to the
+/// young one, so entries that are in use survive.
 #[derive(Default)]
 pub struct Cache {
     young: HashMap<Question, Arc<Answer>>,

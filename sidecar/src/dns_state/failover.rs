@@ -1,4 +1,5 @@
-//! Which resolver one lookup asks when. As in glibc, each lookup starts at the first, and moves on only when it must.
+//! Schedules the upstream resolvers for one lookup. As in glibc, a lookup starts with the first resolver, and moves to
+//! the next only after a failure or a timeout.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -7,16 +8,16 @@ use std::time::{Duration, Instant};
 #[derive(Debug, PartialEq, Eq)]
 pub enum NextStep {
     Ask(SocketAddr),
-    /// Listen to all that have been asked, until then.
+    /// Wait until this time for a reply from any resolver that has been asked.
     Wait(Instant),
     GiveUp,
 }
 
 pub struct Failover {
     unasked: VecDeque<SocketAddr>,
-    /// Asked, and not heard from.
+    /// The resolvers that have been asked and have not replied.
     unanswered: Vec<SocketAddr>,
-    /// The longest that one resolver is waited for before the next is asked.
+    /// The longest wait for one resolver before the next is asked.
     per_server_timeout: Duration,
     next_step_at: Instant,
     deadline: Instant,
@@ -35,7 +36,7 @@ impl Failover {
         }
     }
 
-    /// This resolver will give no answer.
+    /// Records that this resolver will not answer.
     pub fn give_up_on(&mut self, server: SocketAddr, now: Instant) {
         if self.unanswered.last() == Some(&server) && !self.unasked.is_empty() {
             self.next_step_at = now;
@@ -43,7 +44,7 @@ impl Failover {
         self.unanswered.retain(|other| *other != server);
     }
 
-    /// How long a resolver may hold up the others, when it is asked over TCP.
+    /// Returns how long a query over TCP may take. No other resolver is asked during that time.
     pub fn tcp_deadline(&self) -> Instant {
         if self.unasked.is_empty() { self.deadline } else { self.next_step_at }
     }
@@ -57,13 +58,13 @@ impl Failover {
             return NextStep::Wait(self.next_step_at);
         }
         if let Some(server) = self.unasked.pop_front() {
-            // An earlier resolver may know names that the later ones do not, so it gets most of the time.
+            // An earlier resolver may know names that the later ones do not, so it gets most of the remaining time.
             let share = if self.unasked.is_empty() { left / 2 } else { left * 2 / 3 };
             self.next_step_at = now + share.min(self.per_server_timeout);
             self.unanswered.push(server);
             return NextStep::Ask(server);
         }
-        // One more try, for a packet that was lost.
+        // The first silent resolver is asked once more, in case a packet was lost.
         self.next_step_at = self.deadline;
         match self.unanswered.first() {
             Some(server) if !self.has_repeated => {
@@ -79,7 +80,8 @@ impl Failover {
 mod tests {
     use super::*;
 
-    /// When each resolver is asked, in milliseconds, if those in `failing` fail at once and the others are silent.
+    /// Returns when each resolver is asked and when the lookup gives up, in milliseconds. The resolvers in `failing`
+    /// fail at once, and the others never reply.
     fn schedule(count: u16, failing: &[u16], per_server_timeout: u64, total: u64) -> (Vec<(u16, u128)>, u128) {
         let servers = (1..=count).map(|port| SocketAddr::from(([198, 51, 100, 1], port))).collect();
         let start = Instant::now();

@@ -1,6 +1,7 @@
-//! Which names each address was an answer to, and what the kernel must hold because of it.
+//! Tracks leases: which domain resolved to which IP address, and which firewall entries must exist as a result.
 //!
-//! The kernel has one element for each address and set of ports. It expires with the last lease behind it.
+//! The kernel has one set element for each pair of an IP address and a set of ports. Several leases can share an
+//! element, which expires with the last of them.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
@@ -11,38 +12,40 @@ use egress_policy::{Lookup, RuleId};
 
 use crate::decision::{LeasePorts, PolicySnapshot};
 
-/// Past this many leases, the rule that holds the most loses its oldest.
+/// When there are this many leases, the rule that has the most loses its oldest ones.
 pub const CAPACITY: usize = 32_768;
 const EVICTED_AT_ONCE: usize = CAPACITY / 32;
-/// How many names of one rule are remembered for one address, which bounds the work for each answer.
+/// At most this many domains of one rule are remembered for one IP address, which bounds the work for each answer.
 const NAMES_PER_ADDRESS: usize = 128;
-/// What `nft` takes for an element's comment. The kernel refuses an element that is much larger.
+/// The longest comment that `nft` accepts on an element. The kernel rejects an element that is much larger.
 pub const MAX_NAMES_BYTES: usize = 127;
 const BEYOND_TTL: Duration = Duration::from_secs(60);
-/// A lease is written this fraction longer than it must be, so that the answers that follow need no write.
+/// A lease is extended by its length divided by this, so that the next answers for the domain need no write to the
+/// kernel.
 const SLACK_DIVISOR: u32 = 64;
-/// How long the name of a connection that has outlived its lease is kept between two sweeps.
+/// When a connection outlives its lease, the domain name is kept for this long, and renewed while the connection is
+/// open.
 const NAME_RETENTION: Duration = Duration::from_secs(600);
 
-/// A change to one element: a removal, an addition, or both for a renewal.
+/// A change to one set element in the kernel: a removal, an addition, or both for a renewal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LeaseChange {
     pub address: IpAddr,
-    /// Empty for an element that opens nothing and only keeps a name.
+    /// The ports are empty for a name-only element, which allows nothing and only records the domain.
     pub lease_ports: Arc<LeasePorts>,
     pub remove: bool,
-    /// The names that it is for, by spaces, and how long it lasts.
+    /// For an addition, the element's domain names, separated by spaces, and its lifetime.
     pub add: Option<(String, Duration)>,
 }
 
-/// A lease that an earlier run left in the kernel.
+/// A lease that an earlier sidecar process left in the kernel.
 #[derive(Debug)]
 pub struct InheritedLease {
     pub address: IpAddr,
-    /// By spaces.
+    /// The domain names, separated by spaces.
     pub names: String,
     pub remaining: Duration,
-    /// It had expired, and only a connection was left.
+    /// Whether the lease had expired, and only its name was kept for an open connection.
     pub is_name_only: bool,
 }
 
@@ -50,7 +53,7 @@ pub struct InheritedLease {
 struct Lease {
     name: Arc<str>,
     rule: Option<RuleId>,
-    /// `None` when the name opens nothing that is not open already, so the kernel need not know.
+    /// This is `None` if the domain allows nothing that is not already open, so that the kernel needs no element.
     lease_ports: Option<Arc<LeasePorts>>,
     expires: Instant,
     last_answered: Instant,
@@ -62,7 +65,8 @@ impl Lease {
     }
 }
 
-/// The element for an address and ports, from the leases behind it. It names one of each rule, as far as they fit.
+/// Builds the element for an IP address and ports from the leases that share it. Its comment lists one domain for each
+/// rule, as far as they fit.
 fn add_element(
     address: IpAddr,
     lease_ports: &Arc<LeasePorts>,
@@ -115,7 +119,8 @@ impl Leases {
         lease_ports
     }
 
-    /// Whether the name's leases already last as long as an answer with this TTL needs. If so, they count as used.
+    /// Returns whether the domain's leases already last as long as an answer with this TTL requires. Those that do are
+    /// marked as recently used.
     pub fn last_long_enough(&mut self, name: &str, addresses: &[IpAddr], ttl: u32, now: Instant) -> bool {
         let needed = now + self.length(ttl);
         addresses.iter().all(|address| {
@@ -130,7 +135,7 @@ impl Leases {
         })
     }
 
-    /// Records an answer, and returns what the kernel must do before it is sent.
+    /// Records an answer. Returns the changes that the kernel must apply before the answer is sent.
     pub fn grant(
         &mut self,
         snapshot: &PolicySnapshot,
@@ -176,7 +181,7 @@ impl Leases {
                 .and_then(|index| leases.get_mut(index))
             {
                 Some(old) => {
-                    // An earlier answer with a longer TTL may still be in use.
+                    // The client may still be using an earlier answer that had a longer TTL.
                     if old.name == name && old.lease_ports == lease.lease_ports {
                         lease.expires = lease.expires.max(old.expires);
                     }
@@ -197,7 +202,7 @@ impl Leases {
         changes
     }
 
-    /// Takes back a name's leases, when the kernel would not hold them.
+    /// Removes a domain's leases, after the kernel failed to store them.
     pub fn forget(&mut self, name: &str, addresses: &[IpAddr]) {
         for address in addresses {
             if let Some(leases) = self.by_address.get_mut(address) {
@@ -206,7 +211,8 @@ impl Leases {
         }
     }
 
-    /// Makes room for more leases. Dropping one can only block, and the next lookup of its name brings it back.
+    /// Evicts leases until `wanted` more fit. An eviction can only block traffic, and the next lookup of the domain
+    /// restores the lease.
     pub fn make_room(&mut self, wanted: usize) -> Vec<LeaseChange> {
         let mut changes = Vec::new();
         while self.count > 0 && self.count + wanted > CAPACITY {
@@ -243,7 +249,8 @@ impl Leases {
         self.by_address.values().flatten().any(|lease| needs_sweep(lease, now))
     }
 
-    /// Drops expired leases. One whose address is still `connected` stays as a name, which an update needs to judge it.
+    /// Removes expired leases. If an address is still `connected`, its domain name is kept, because a policy update
+    /// needs the name to decide whether the connection may continue.
     pub fn sweep(&mut self, connected: &HashSet<IpAddr>, now: Instant) -> Vec<LeaseChange> {
         let (mut changes, no_ports) = (Vec::new(), self.intern(LeasePorts::default()));
         self.drop_where(&mut changes, |address, lease| needs_sweep(lease, now) && !connected.contains(&address));
@@ -258,7 +265,7 @@ impl Leases {
         changes
     }
 
-    /// The leases that another policy still allows, with the ports that it gives them.
+    /// Returns the leases that another policy still allows, with the ports that it allows for them.
     pub fn carried_over_to(&self, snapshot: &PolicySnapshot, now: Instant) -> Self {
         let mut next = Self::new(self.minimum);
         for (address, leases) in &self.by_address {
@@ -270,7 +277,7 @@ impl Leases {
     }
 
     pub fn inherit(&mut self, snapshot: &PolicySnapshot, inherited: Vec<InheritedLease>, now: Instant) {
-        // A start that was killed half-way leaves a second copy of each.
+        // If an earlier start was killed halfway, the kernel has two copies of each lease.
         let mut seen = HashSet::new();
         for InheritedLease { address, names, remaining, is_name_only } in &inherited {
             let Some(expires) = now.checked_add(*remaining) else { continue };
@@ -303,7 +310,7 @@ impl Leases {
         }
     }
 
-    /// Every element that the kernel should hold.
+    /// Returns every set element that the kernel should contain.
     pub fn elements(&self, now: Instant) -> impl Iterator<Item = LeaseChange> {
         self.by_address.iter().flat_map(move |(address, leases)| {
             let port_sets: BTreeSet<&Arc<LeasePorts>> =
@@ -312,7 +319,8 @@ impl Leases {
         })
     }
 
-    /// The names that an address was an answer to, the latest first, expired or not.
+    /// Returns the domains that resolved to this IP address, most recent first, including those whose lease has
+    /// expired.
     pub fn domains_at(&self, address: IpAddr) -> Vec<Arc<str>> {
         let mut leases: Vec<&Lease> = self.by_address.get(&address).into_iter().flatten().collect();
         leases.sort_by_key(|lease| std::cmp::Reverse(lease.last_answered));
@@ -329,12 +337,12 @@ impl Leases {
     }
 }
 
-/// A remembered name is renewed well before the kernel would drop it.
+/// Returns whether a sweep must handle this lease. A name-only lease is renewed well before the kernel would drop it.
 fn needs_sweep(lease: &Lease, now: Instant) -> bool {
     lease.expires <= if lease.is_name_only() { now + NAME_RETENTION / 2 } else { now }
 }
 
-/// Removes a dropped lease's element, unless one of `others` still needs it.
+/// Returns the removal of a dropped lease's element, unless one of `others` still needs that element.
 fn remove_element(address: IpAddr, dropped: &Lease, others: &[Lease]) -> Option<LeaseChange> {
     let lease_ports =
         dropped.lease_ports.clone().filter(|_| others.iter().all(|other| other.lease_ports != dropped.lease_ports))?;

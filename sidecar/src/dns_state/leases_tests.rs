@@ -1,4 +1,4 @@
-//! The lease table against a clock that the tests move.
+//! Tests the lease table with a simulated clock.
 
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr};

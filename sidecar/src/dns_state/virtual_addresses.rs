@@ -1,6 +1,7 @@
-//! Gives domain names IP addresses that mean something only here, for when an upstream proxy alone can resolve them.
+//! Assigns virtual IP addresses to domains that only the upstream proxy can resolve.
 //!
-//! A connection to such an address tells which name the client wants, whatever its protocol.
+//! A virtual address has a meaning only inside this process. A connection to it reveals which domain the client wants,
+//! whatever protocol it uses.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr};
@@ -9,20 +10,20 @@ use std::sync::Arc;
 /// The range 198.18.0.0/15 is reserved for benchmarks, so no server on the internet is in it.
 const FIRST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const ADDRESSES: u32 = (1 << 17) - 2;
-/// Past this many names the oldest is forgotten. Its address goes to another name only much later.
+/// Beyond this many domains the oldest is forgotten. Its address is reused only after the rest of the range.
 const MAX_NAMES: usize = 32_768;
 
 #[derive(Default)]
 pub struct VirtualAddresses {
-    /// The oldest first. Their addresses follow each other, and start again at the end of the range.
+    /// The domains, oldest first. Their addresses are consecutive, and wrap around at the end of the range.
     names: VecDeque<Arc<str>>,
-    /// How far into the range the oldest name's address is.
+    /// The offset of the oldest domain's address within the range.
     oldest: u32,
     addresses: HashMap<Arc<str>, Ipv4Addr>,
 }
 
 impl VirtualAddresses {
-    /// The name's address, which is new if it had none.
+    /// Returns the domain's virtual address, and assigns one if it has none.
     pub fn assign(&mut self, name: &str) -> IpAddr {
         if let Some(address) = self.addresses.get(name) {
             return (*address).into();

@@ -1,4 +1,4 @@
-//! One atomic change to the table.
+//! Builds a batch of nftables messages, which the kernel applies atomically.
 
 use std::ffi::CString;
 use std::io;
@@ -16,10 +16,12 @@ use super::rule_step::{Family, Step, TCP, TIMEOUTS_NAME, TIMEOUTS_TYPE, number, 
 use super::set_element::{Element, MAX_ELEMENTS};
 use super::sys::{Attribute, Set, encode};
 
-/// The kernel walks a whole set to collect its expired elements, which it ignores in the meantime.
+/// The interval is long, because the kernel scans a whole set to collect its expired elements. Until then it ignores
+/// them.
 const COLLECTION_INTERVAL_MS: u32 = 30_000;
 
-/// The kernel tracks a silent connection for this long, but a half-closed one for only a minute or two.
+/// This is how long the kernel tracks an idle open connection. By default it tracks a half-closed one for only a minute
+/// or two.
 const HALF_CLOSED_SECONDS: u32 = 5 * 86_400;
 
 pub enum SetKind {
@@ -29,7 +31,7 @@ pub enum SetKind {
     Leases(Family),
 }
 
-/// Where a base chain runs: on the way out by its priority, or on the way in.
+/// The hook of a base chain. `Filter` and `Nat` are on the output hook, with their priority.
 #[derive(Clone, Copy)]
 pub enum BaseChain {
     Filter(i32, Policy),
@@ -39,11 +41,11 @@ pub enum BaseChain {
 
 pub struct Batch {
     bytes: Vec<u8>,
-    /// Where the last message starts, if there is one.
+    /// The offset of the last message, if there is one.
     last: Option<usize>,
 }
 
-/// The netlink type of an nftables message.
+/// Returns the netlink message type for an nftables message.
 pub fn kind(message: i32) -> u16 {
     (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16
 }
@@ -69,12 +71,13 @@ impl Batch {
         Self { bytes: boundary_message(libc::NFNL_MSG_BATCH_BEGIN), last: None }
     }
 
-    /// Whether more might not fit in a socket's default buffer, which a user namespace cannot enlarge.
+    /// Returns whether more messages might overflow a socket's default buffer, which cannot be enlarged in a user
+    /// namespace.
     pub fn is_full(&self) -> bool {
         self.bytes.len() > 96 << 10
     }
 
-    /// Applies the change, whole or not at all, and leaves the batch empty.
+    /// Applies all of the batch or none of it, and leaves the batch empty.
     pub fn commit(&mut self, netlink: &mut Netlink) -> io::Result<()> {
         let Self { mut bytes, last } = std::mem::replace(self, Self::new());
         let Some(last) = last.and_then(|start| bytes.get_mut(start..)) else { return Ok(()) };
@@ -93,7 +96,7 @@ impl Batch {
         self.push(&table(), change);
     }
 
-    /// For a message that libnftnl has no builder for.
+    /// Appends a message without using libnftnl. `push_attributes` appends the message's attributes.
     fn push_raw(&mut self, message: i32, flags: u16, push_attributes: impl FnOnce(&mut Vec<u8>)) {
         self.last = Some(self.bytes.len());
         netlink::push_message(&mut self.bytes, kind(message), flags, |bytes| {
@@ -102,12 +105,13 @@ impl Batch {
         });
     }
 
-    /// Removes every rule of every chain.
+    /// Removes every rule from every chain.
     pub fn flush(&mut self) {
         self.push_raw(libc::NFT_MSG_DELRULE, 0, |bytes| push_text(bytes, 1, TABLE));
     }
 
-    /// Adds the object that [`Step::Timeouts`] names, unless it is there. Replacing it would take it from its connections.
+    /// Adds the conntrack timeout object that [`Step::Timeouts`] refers to, unless it exists. Replacing the object
+    /// would detach it from open connections.
     pub fn add_timeouts(&mut self) {
         const FIN_WAIT: u16 = 4;
         const CLOSE_WAIT: u16 = 5;
@@ -147,7 +151,7 @@ impl Batch {
     }
 
     pub fn add_set(&mut self, name: &str, kind: &SetKind) {
-        // The kernel only stores the type. These are the numbers by which `nft list` shows the elements.
+        // The kernel only stores the key type. `nft list` uses these numbers to format the elements.
         let (key_type, length) = match kind {
             SetKind::Ports => (13, 2),
             SetKind::SecretMarks => (19, 4),
@@ -205,7 +209,7 @@ impl Batch {
         self.elements(set, &[Element { lifetime: Some(lifetime), ..Element::of(mark.to_ne_bytes()) }], MsgType::Add);
     }
 
-    /// The kernel holds a range as its first address and the one past its last, if there is one.
+    /// Adds IP ranges. The kernel stores a range as its first address and, if there is one, the address after its last.
     pub fn add_ranges(&mut self, set: &str, ranges: &[(IpAddr, IpAddr)]) {
         let end = |past: IpAddr| Element { ends_range: true, ..Element::of(octets(past)) };
         let edges =
@@ -213,7 +217,7 @@ impl Batch {
         self.elements(set, &edges.flatten().collect::<Vec<_>>(), MsgType::Add);
     }
 
-    /// Each name goes in as its element's comment, where the next start finds it.
+    /// Adds leases. The domain names are stored in each element's comment, where a restarted sidecar finds them.
     pub fn add_leases<'a>(&mut self, set: &str, leases: impl IntoIterator<Item = (IpAddr, &'a str, Duration)>) {
         let element = |(address, name, lifetime)| Element {
             lifetime: Some(lifetime),
@@ -223,7 +227,7 @@ impl Batch {
         self.elements(set, &leases.into_iter().map(element).collect::<Vec<_>>(), MsgType::Add);
     }
 
-    /// Deleting an element that has expired would fail the whole batch, so it is added first.
+    /// Removes leases. Deleting an element that has already expired would fail the whole batch, so each is added first.
     pub fn remove_leases(&mut self, set: &str, addresses: impl Iterator<Item = IpAddr>) {
         let elements: Vec<_> = addresses.map(|address| Element::of(octets(address))).collect();
         self.elements(set, &elements, MsgType::Add);

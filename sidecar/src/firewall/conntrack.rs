@@ -1,4 +1,5 @@
-//! The kernel's table of connections: lists the admitted ones, cuts one, and finds where a lookup was sent.
+//! Uses the kernel's connection tracking to list allowed connections, revoke one, and find a query's original
+//! destination.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -24,11 +25,11 @@ pub struct Flow {
     pub port: Port,
     pub inspected: bool,
     family: u8,
-    /// The attributes that name this connection to the kernel.
+    /// The netlink attributes that identify this connection to the kernel.
     identity: Vec<u8>,
 }
 
-/// The port of a packet or a connection with this IP protocol.
+/// Combines an IP protocol number and a port number into a [`Port`].
 pub fn port_of(protocol: u8, number: Option<u16>) -> Port {
     let protocol = [(TCP, Protocol::Tcp), (UDP, Protocol::Udp), (SCTP, Protocol::Sctp)]
         .into_iter()
@@ -58,16 +59,15 @@ pub fn admitted(netlink: &mut Netlink, mut found: impl FnMut(Flow)) -> io::Resul
         .exchange(&netlink::request(GET, DUMP, 0, 0, &filter), |message| flow(message).into_iter().for_each(&mut found))
 }
 
-/// Has the rules decide the connection's next packet anew.
-///
-/// Deleting the entry would not do: a packet from the far end would bring it back as an inbound connection.
+/// Clears the connection's mark, so that the rules evaluate its next packet again. Deleting the entry would not work,
+/// because a packet from the remote end would recreate it as an inbound connection.
 pub fn revoke(netlink: &mut Netlink, flow: Flow) -> io::Result<()> {
     let change = [flow.identity, attribute(MARK, &[0; 4]), attribute(MARK_MASK, &ADMITTED.to_be_bytes())];
     let outcome = netlink.command(netlink::request(UPDATE, 0, flow.family, 0, &change));
     outcome.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
-/// Where `client` had sent what was redirected to `local`.
+/// Returns the destination that `client` used before its packet was redirected to `local`.
 pub fn original_destination(
     netlink: &mut Netlink,
     transport: Transport,

@@ -1,4 +1,4 @@
-//! Parts of nftables that a kernel may be built without, and that the policy is enforced without.
+//! Detects optional nftables features. A kernel may be built without them, and the policy is still enforced.
 
 use std::net::Ipv4Addr;
 
@@ -20,7 +20,7 @@ pub enum Feature {
 impl Feature {
     pub const ALL: [Self; 4] = [Self::Log, Self::Reject, Self::Timeouts, Self::Dnat];
 
-    /// What is lost without it, and what the kernel needs.
+    /// Describes what does not work without the feature, and what the kernel needs for it.
     pub fn effect_if_missing(self) -> &'static str {
         match self {
             Self::Log => "connections will not be in the audit log; the kernel needs nft_log and nfnetlink_log",
@@ -34,7 +34,7 @@ impl Feature {
         }
     }
 
-    /// Tries it in a chain that no packet reaches, and that the same batch removes.
+    /// Tests the feature in a chain that no packet reaches, and that the same batch deletes again.
     pub(super) fn is_missing(self, netlink: &mut Netlink) -> bool {
         const CHAIN: &str = "probe";
         let mut batch = Batch::new();

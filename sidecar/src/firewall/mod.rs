@@ -1,4 +1,4 @@
-//! The table `inet opensandbox`: installs a policy and its leases, and keeps the leases current.
+//! Manages the nftables table `inet opensandbox`: installs a policy with its leases, and keeps the leases up to date.
 
 mod batch;
 pub(crate) mod conntrack;
@@ -36,15 +36,17 @@ pub use ruleset::RulesetConfig;
 
 pub const TABLE: &str = "opensandbox";
 
-/// A pass is handed out for the first half of this, so that it cannot expire before its connection has begun.
+/// A secret mark is used only during the first half of its lifetime, so that it cannot expire before a connection has
+/// started.
 const SECRET_MARK_LIFETIME: Duration = Duration::from_secs(10);
 
 pub struct Firewall {
     mark: u32,
     table: Mutex<Table>,
-    /// Apart from the table, so that most new connections wait for no write to the kernel.
+    /// The current secret mark has its own lock, so that most new connections need not wait for a write to the table.
     secret_mark: Mutex<Option<SecretMark>>,
-    /// For finding where a lookup was sent, which must not wait for an update's write to the table.
+    /// A separate socket for finding a query's original destination, which must not wait while an update writes the
+    /// table.
     lookups: Mutex<Netlink>,
 }
 
@@ -54,12 +56,12 @@ impl Firewall {
         Ok(Self { mark, table: Mutex::new(Table::open(config)?), secret_mark: Mutex::new(None), lookups })
     }
 
-    /// The mark of the sidecar's own packets.
+    /// Returns the packet mark of the sidecar's own traffic.
     pub fn mark(&self) -> u32 {
         self.mark
     }
 
-    /// The mark that the sidecar must open a TCP connection with.
+    /// Returns the short-lived secret mark with which the sidecar must open its own TCP connections.
     pub fn secret_mark(&self) -> io::Result<u32> {
         let (mut current, now) = (self.secret_mark.lock(), Instant::now());
         if let Some(secret_mark) = current.filter(|secret_mark| secret_mark.expires > now + SECRET_MARK_LIFETIME / 2) {
@@ -68,9 +70,10 @@ impl Firewall {
         self.add_secret_mark(&mut current, now)
     }
 
-    /// Makes a new pass before a long write to the table, so that no connection of the sidecar's own waits for that.
+    /// Creates a new secret mark ahead of a long write to the table, so that the sidecar's own connections need not
+    /// wait for that write.
     pub fn renew_secret_mark(&self) {
-        // If the table takes none, the next connection asks again.
+        // If this fails, the next connection tries again.
         let _ = self.add_secret_mark(&mut self.secret_mark.lock(), Instant::now());
     }
 
@@ -81,17 +84,18 @@ impl Firewall {
         Ok(secret_mark.mark)
     }
 
-    /// Replaces all that the table holds. Packets meet the old rules or the new ones, and after an error the old.
+    /// Replaces the contents of the table. Each packet sees either the old rules or the new ones. After an error, the
+    /// old rules stay.
     pub fn install(&self, snapshot: &PolicySnapshot, leases: impl Iterator<Item = LeaseChange>) -> io::Result<()> {
         self.table.lock().install(snapshot, leases)
     }
 
-    /// Writes changes to leases. After an error, only [`Self::install`] makes the table whole again.
+    /// Applies changes to leases. After an error, the table is incomplete until the next [`Self::install`].
     pub fn apply(&self, changes: &[LeaseChange]) -> io::Result<()> {
         self.table.lock().apply(changes)
     }
 
-    /// Finds what this kernel lacks that the rules can do without, and leaves it out of them from now on.
+    /// Detects the optional features that this kernel lacks, and leaves them out of all later rules.
     pub fn drop_missing_features(&self) -> Vec<Feature> {
         let mut table = self.table.lock();
         let mut missing = Feature::ALL.to_vec();
@@ -100,7 +104,8 @@ impl Firewall {
         missing
     }
 
-    /// Whether the table holds rules, which before the first install are an earlier run's.
+    /// Returns whether the table contains rules. Before the first install, any rules are from an earlier sidecar
+    /// process.
     pub fn has_rules(&self) -> io::Result<bool> {
         Ok(!read_back::chains(&mut self.table.lock().netlink)?.is_empty())
     }
@@ -109,17 +114,17 @@ impl Firewall {
         read_back::leases(&mut self.table.lock().netlink)
     }
 
-    /// Visits the open connections that the policy let through.
+    /// Calls `visit` for each open connection that the policy allowed.
     pub fn admitted_flows(&self, visit: impl FnMut(Flow)) -> io::Result<()> {
         conntrack::admitted(&mut self.table.lock().netlink, visit)
     }
 
-    /// Has the rules decide the connection's next packet anew.
+    /// Makes the rules evaluate the connection's next packet again.
     pub fn revoke(&self, flow: Flow) -> io::Result<()> {
         conntrack::revoke(&mut self.table.lock().netlink, flow)
     }
 
-    /// Where `client` had sent what was redirected to `local`.
+    /// Returns the destination that `client` used before its packet was redirected to `local`.
     pub fn original_destination(
         &self,
         transport: Transport,
@@ -129,10 +134,10 @@ impl Firewall {
         conntrack::original_destination(&mut self.lookups.lock(), transport, local, client)
     }
 
-    /// A socket that is told of every change to nftables but this firewall's own.
+    /// Opens a socket that is notified of every change to nftables, except the changes that this firewall makes.
     pub fn monitor(&self) -> io::Result<Socket> {
         let (socket, own) = (netlink::open(1 << (libc::NFNLGRP_NFTABLES - 1))?, self.table.lock().netlink.port()?);
-        // The sender's port is at offset 12 of the header, and a filter loads it as big-endian.
+        // The sender's netlink port is at offset 12 of the header, and BPF loads it as a big-endian number.
         let filter = [
             SockFilter::new((libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16, 0, 0, 12),
             SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K) as u16, 0, 1, own.to_be()),
@@ -144,13 +149,14 @@ impl Firewall {
     }
 }
 
-/// Whether a notice from [`Firewall::monitor`] is about this table. Every kind names its table first.
+/// Returns whether a notification from [`Firewall::monitor`] is about our table. In every kind of notification, the
+/// first attribute names the table.
 pub fn concerns_table(datagram: &[u8]) -> bool {
     netlink::messages(datagram)
         .any(|message| message.attributes().get(1).and_then(netlink::Attributes::text) == Some(TABLE))
 }
 
-/// Removes the table, if it is there.
+/// Removes the table, if it exists.
 pub fn remove() -> io::Result<()> {
     let mut batch = Batch::new();
     batch.table(MsgType::Add);
@@ -158,21 +164,23 @@ pub fn remove() -> io::Result<()> {
     batch.commit(&mut Netlink::open()?)
 }
 
-/// Whether an earlier run left rules that filter connections.
+/// Returns whether an earlier sidecar process left rules that filter connections.
 pub fn is_filtering() -> bool {
     Netlink::open()
         .and_then(|mut netlink| read_back::chains(&mut netlink))
         .is_ok_and(|chains| chains.iter().any(|chain| chain == ruleset::LEASED))
 }
 
-/// Whether an earlier run left pods and Services to the CNI, so that its start gate had opened or it had none.
+/// Returns whether an earlier sidecar process delegated pods and Services to the CNI. If so, its start gate had opened,
+/// or it had none.
 pub fn is_delegating() -> bool {
     Netlink::open()
         .and_then(|mut netlink| read_back::sets(&mut netlink))
         .is_ok_and(|sets| sets.iter().any(|set| set.starts_with(read_back::DELEGATION_SETS)))
 }
 
-/// Whether no other sidecar is at work here. Each holds the log group, which a workload cannot take.
+/// A running sidecar is bound to the NFLOG group, and a workload cannot bind to it. So if binding succeeds, no other
+/// sidecar is running.
 pub fn no_other_sidecar_is_running() -> bool {
     nflog::subscribe().is_ok()
 }

@@ -1,4 +1,4 @@
-//! The netfilter netlink socket, and the framing of its messages and attributes.
+//! Implements the netlink socket, and the encoding and decoding of netlink messages and attributes.
 
 use std::io::{self, Read};
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use nix::sys::socket::{self, NetlinkAddr, sockopt};
 use socket2::{Domain, Socket, Type};
 
 const HEADER: usize = 16;
-/// Netfilter's own header, which follows netlink's: family, version, resource.
+/// The size of netfilter's own header (family, version and resource id), which follows the netlink header.
 const GENERIC_HEADER: usize = 4;
 pub const NESTED: u16 = 0x8000;
 pub const DUMP: u16 = libc::NLM_F_DUMP as u16;
@@ -31,7 +31,7 @@ impl<'a> Message<'a> {
     }
 }
 
-/// The messages of a datagram, up to the first that is malformed.
+/// Returns the messages in a datagram, up to the first malformed one.
 pub fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
     std::iter::from_fn(move || {
         let length = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
@@ -42,7 +42,7 @@ pub fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
     })
 }
 
-/// A run of attributes, or the value of one.
+/// A sequence of attributes, or the value of a single attribute.
 #[derive(Clone, Copy)]
 pub struct Attributes<'a>(pub &'a [u8]);
 
@@ -99,7 +99,7 @@ pub fn push_text(bytes: &mut Vec<u8>, kind: u16, text: &str) {
     push_value(bytes, kind, &[text.as_bytes(), &[0]]);
 }
 
-/// Appends an attribute, whose value is what `fill` appends.
+/// Appends an attribute. `fill` appends its value.
 pub fn push_attribute(bytes: &mut Vec<u8>, kind: u16, fill: impl FnOnce(&mut Vec<u8>)) {
     let start = bytes.len();
     bytes.extend_from_slice(&[0; 4]);
@@ -118,7 +118,7 @@ pub fn text_attribute(kind: u16, text: &str) -> Vec<u8> {
     bytes
 }
 
-/// A request to netfilter.
+/// Encodes a netfilter request.
 pub fn request(kind: u16, flags: u16, family: u8, resource: u16, attributes: &[Vec<u8>]) -> Vec<u8> {
     let parts: [&[u8]; 3] = [&[family, 0], &resource.to_be_bytes(), &attributes.concat()];
     message(kind, flags, &parts.concat())
@@ -130,7 +130,7 @@ pub fn message(kind: u16, flags: u16, payload: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// Appends a message, whose payload is what `fill` appends.
+/// Appends a message. `fill` appends its payload.
 pub fn push_message(bytes: &mut Vec<u8>, kind: u16, flags: u16, fill: impl FnOnce(&mut Vec<u8>)) {
     let (start, flags) = (bytes.len(), flags | libc::NLM_F_REQUEST as u16);
     for part in [[0; 4].as_slice(), &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]] {
@@ -143,14 +143,14 @@ pub fn push_message(bytes: &mut Vec<u8>, kind: u16, flags: u16, fill: impl FnOnc
     }
 }
 
-/// Says whether the kernel should acknowledge the message that starts these bytes. It reports errors either way.
+/// Sets whether the kernel acknowledges the message at the start of these bytes. The kernel reports errors either way.
 pub fn set_acknowledged(message: &mut [u8], acknowledged: bool) {
     if let Some(flags) = message.get_mut(6..).and_then(<[u8]>::first_chunk_mut) {
         *flags = (u16::from_ne_bytes(*flags) & !ACK | if acknowledged { ACK } else { 0 }).to_ne_bytes();
     }
 }
 
-/// Opens a socket that never blocks, and joins the multicast groups in the mask.
+/// Opens a non-blocking netfilter socket that joins the multicast groups in the mask `groups`.
 pub fn open(groups: u32) -> io::Result<Socket> {
     open_to(libc::NETLINK_NETFILTER, groups)
 }
@@ -161,7 +161,7 @@ fn open_to(subsystem: i32, groups: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// A socket for requests. The kernel handles each while it is being sent, so no reply is ever waited for.
+/// A socket for requests. The kernel handles a request during the send call, so reading the replies never blocks.
 pub struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
@@ -172,12 +172,12 @@ impl Netlink {
         Ok(Self { socket: open(0)?, buffer: vec![0; 32 << 10] })
     }
 
-    /// For links, addresses and routes.
+    /// Opens a socket for configuring links, addresses and routes.
     pub fn for_routing() -> io::Result<Self> {
         Ok(Self { socket: open_to(libc::NETLINK_ROUTE, 0)?, buffer: vec![0; 4 << 10] })
     }
 
-    /// The number that the kernel puts on the notices of this socket's changes.
+    /// Returns the socket's netlink port, which the kernel puts in the notifications of this socket's changes.
     pub fn port(&self) -> io::Result<u32> {
         Ok(socket::getsockname::<NetlinkAddr>(self.socket.as_raw_fd())?.pid())
     }
@@ -186,13 +186,14 @@ impl Netlink {
         self.socket
     }
 
-    /// Sends one request and has it acknowledged.
+    /// Sends one request, and checks the kernel's acknowledgement.
     pub fn command(&mut self, mut request: Vec<u8>) -> io::Result<()> {
         set_acknowledged(&mut request, true);
         self.exchange(&request, |_| {})
     }
 
-    /// Sends requests and hands over each reply. Fails with the kernel's first error, or if it says nothing.
+    /// Sends requests, and calls `reply` with each reply. It returns the kernel's first error, or an error if the
+    /// kernel sends nothing.
     pub fn exchange(&mut self, requests: &[u8], mut reply: impl FnMut(Message<'_>)) -> io::Result<()> {
         if requests.len() > 128 << 10
             && socket::setsockopt(&self.socket, sockopt::SndBufForce, &(requests.len() * 2)).is_err()
@@ -205,7 +206,7 @@ impl Netlink {
             let length = match (&self.socket).read(&mut self.buffer) {
                 Ok(length) => length,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                // More errors than the socket holds. The first of them are still to be read.
+                // The kernel sent more errors than fit in the socket's buffer. The first ones can still be read.
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => continue,
                 Err(error) => return Err(error),
             };
@@ -228,7 +229,8 @@ impl Netlink {
     }
 }
 
-/// Hands a socket that receives notices to tokio. It needs only `recv`, which works alike on every datagram socket.
+/// Registers a socket that receives notifications with tokio. It is wrapped as a UDP socket because only `recv` is
+/// needed, which works the same on every datagram socket.
 pub fn into_async(socket: Socket) -> io::Result<tokio::net::UdpSocket> {
     tokio::net::UdpSocket::from_std(socket.into())
 }

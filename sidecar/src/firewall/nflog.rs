@@ -1,4 +1,4 @@
-//! The kernel's reports of new connections, allowed and blocked.
+//! Receives the kernel's NFLOG reports of new connections, both allowed and blocked.
 
 use std::borrow::Cow;
 use std::io;
@@ -15,9 +15,9 @@ use super::ruleset::ALLOWED_PREFIX;
 
 const PACKET: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_PACKET) as u16;
 const CONFIGURE: u16 = (libc::NFNL_SUBSYS_ULOG << 8 | libc::NFULNL_MSG_CONFIG) as u16;
-/// Enough of each packet for its headers.
+/// The kernel copies this many bytes of each packet, which is enough for its headers.
 const COPIED_BYTES: u32 = 128;
-/// How long the kernel gathers reports before it sends them, in hundredths of a second.
+/// The kernel collects reports for this long before it sends them.
 const BATCH_CENTISECONDS: u32 = 2;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -26,12 +26,12 @@ pub struct LoggedConnection {
     pub address: IpAddr,
     pub protocol: u8,
     pub port: Port,
-    /// Counts up by one, so a gap is the number of reports that were lost.
+    /// The kernel numbers its reports consecutively, so a gap shows how many were lost.
     pub sequence: u32,
 }
 
 impl LoggedConnection {
-    /// For a protocol that has no ports.
+    /// Returns the name to log for a protocol that has no ports.
     pub fn protocol_name(&self) -> Cow<'static, str> {
         match self.protocol {
             1 | 58 => Cow::Borrowed("icmp"),
@@ -44,7 +44,7 @@ pub fn subscribe() -> io::Result<Socket> {
     subscribe_with(attribute(libc::NFULA_CFG_TIMEOUT as u16, &BATCH_CENTISECONDS.to_be_bytes()))
 }
 
-/// Each report is there to be read before its packet's sender goes on.
+/// Subscribes without batching, so that each report can be read as soon as the call that sent the packet returns.
 pub fn subscribe_unbatched() -> io::Result<Socket> {
     subscribe_with(attribute(libc::NFULA_CFG_QTHRESH as u16, &1_u32.to_be_bytes()))
 }
@@ -78,7 +78,7 @@ fn attempt(message: Message<'_>) -> Option<LoggedConnection> {
     })
 }
 
-/// An IP packet's destination, its protocol, and what was copied of that protocol's header.
+/// Returns an IP packet's destination address, its protocol, and the copied part of that protocol's header.
 fn headers(packet: &[u8]) -> Option<(IpAddr, u8, &[u8])> {
     let first = *packet.first()?;
     if first >> 4 == 4 {
@@ -86,7 +86,7 @@ fn headers(packet: &[u8]) -> Option<(IpAddr, u8, &[u8])> {
         return Some((Attributes(packet.get(16..20)?).address()?, *packet.get(9)?, transport));
     }
     let (mut protocol, mut rest) = (*packet.get(6)?, packet.get(40..)?);
-    // Hop-by-hop, routing and destination options.
+    // Skip the IPv6 extension headers for hop-by-hop options, routing and destination options.
     while let (0 | 43 | 60, Some(&[next, length])) = (protocol, rest.first_chunk()) {
         (protocol, rest) = (next, rest.get((usize::from(length) + 1) * 8..).unwrap_or_default());
     }

@@ -1,4 +1,4 @@
-//! Reads back what the table holds, which an earlier run or someone else may have put there.
+//! Reads the current contents of the table, which may come from an earlier sidecar process or from another program.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,12 +12,14 @@ use super::batch::kind;
 use super::netlink::{self, Attributes, DUMP, Netlink, text_attribute};
 use crate::dns_state::InheritedLease;
 
-/// The prefixes of the sets that hold leases, and of those that hold the names of connections that outlived one.
+/// The name prefixes of the sets of leases, and of the sets that only record the domains of connections that outlived
+/// their lease.
 pub const LEASE_SETS: &str = "lease";
 pub const PAST_SETS: &str = "past";
-/// The prefix of a set that is only a note: its keys are positions, and its comments the upstreams of the first start.
+/// The name prefix of a set that records the upstream resolvers of the first start. Its keys are their positions, and
+/// its comments are their addresses.
 pub const UPSTREAM_SETS: &str = "upstreams";
-/// The prefix of an empty set that says that the rules leave pods and Services to the CNI.
+/// The name prefix of an empty set whose existence records that the rules delegate pods and Services to the CNI.
 pub const DELEGATION_SETS: &str = "delegated";
 
 fn dump(
@@ -42,7 +44,7 @@ fn names(netlink: &mut Netlink, message: i32, attribute: u16) -> io::Result<Vec<
     dump(netlink, message, None, |object| {
         names.extend(object.get(attribute).and_then(Attributes::text).map(str::to_owned))
     })?;
-    // These are part of a rule, and go with it.
+    // Anonymous sets and chains belong to a rule, and are deleted with it.
     names.retain(|name| !name.starts_with("__"));
     Ok(names)
 }

@@ -1,4 +1,4 @@
-//! The matches and actions that rules are made of, and the kernel expressions behind each.
+//! Defines the matches and actions that a rule consists of, and translates each into kernel expressions.
 
 use std::net::IpAddr;
 
@@ -12,10 +12,10 @@ pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const SCTP: u8 = 132;
 pub const ICMPV6: u8 = 58;
-/// The NFLOG group that new connections are reported on.
+/// New connections are reported to this NFLOG group.
 pub const LOG_GROUP: u16 = 15353;
 const LOOPBACK_INTERFACE: u32 = 1;
-/// The table's object that holds time-outs for connection tracking, and the kernel's number for its kind.
+/// The name of the table's conntrack timeout object, and the kernel's number for that type of object.
 pub const TIMEOUTS_NAME: &str = "half_closed";
 pub const TIMEOUTS_TYPE: u32 = 7;
 
@@ -40,14 +40,14 @@ pub enum Step {
     Mark(u32),
     MarkIn(String),
     User(u32),
-    /// Bound for this namespace itself, at any of its addresses.
+    /// Matches a packet that is sent to this namespace itself, at any of its addresses.
     ToLoopback,
-    /// Arrived from this namespace itself.
+    /// Matches a packet that was received from this namespace itself.
     FromLoopback,
-    /// Whether the packet travels against the direction that its connection was opened in.
+    /// Matches on whether the packet travels in the reply direction of its connection.
     Reply(bool),
     Invalid,
-    /// Whether a bit of the connection's mark is set.
+    /// Matches on whether a bit of the conntrack mark is set.
     Flag(u32, bool),
     Protocol(u8),
     NotProtocol(u8),
@@ -61,9 +61,9 @@ pub enum Step {
     TcpFlag(u8),
     SetFlags(u32),
     Log(&'static str),
-    /// Has a new connection tracked for as long when it is half-closed as when it is open.
+    /// Makes conntrack keep a new connection for as long when it is half-closed as when it is open.
     Timeouts,
-    /// To this port of loopback.
+    /// Redirects the packet to this port on loopback.
     Redirect(u16),
     Dnat(IpAddr, u16),
     Accept,
@@ -82,7 +82,7 @@ pub fn text(kind: u32, value: &str) -> Attribute {
     (kind, [value.as_bytes(), &[0]].concat())
 }
 
-/// A step loads this one register and then uses it.
+/// Returns an attribute that names register 1. Every step loads its value into that register and then uses it.
 fn register(kind: u32) -> Attribute {
     number(kind, libc::NFT_REG_1 as u32)
 }

@@ -1,6 +1,7 @@
-//! The chains and their rules, as data.
+//! Describes the firewall's chains and rules as data.
 //!
-//! Policy reaches the kernel only as allows, with every deny already taken out, so a missing element can only block.
+//! The kernel receives only what the policy allows, with every deny rule already subtracted. So a missing set element
+//! can only block traffic.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -13,15 +14,17 @@ use super::rule_step::Step::{self, *};
 use super::rule_step::{ICMPV6, SCTP, TCP, UDP};
 use crate::system::DOCKER_RESOLVER;
 
-/// Bits of the connection mark. The policy allowed this connection: clearing the bit has it decided again.
+/// This and the following constants are bits of the conntrack mark. This bit says that the policy allowed the
+/// connection. Clearing it makes the rules evaluate the connection again.
 pub const ADMITTED: u32 = 0x0100_0000;
-/// It goes through the gateway.
+/// The connection is redirected to the proxy.
 pub const INSPECTED: u32 = 0x0200_0000;
-/// It was opened inside the namespace, so it is no inbound connection, whatever source address it claims.
+/// The connection was opened inside the namespace, so it is not inbound, whatever source address it uses.
 const LOCAL: u32 = 0x0400_0000;
-/// The sidecar opened it.
+/// The sidecar itself opened the connection.
 const OWN: u32 = 0x0800_0000;
-/// This side answered its SYN. Without that, a TCP connection that the kernel first saw in mid-stream looks inbound too.
+/// A local socket accepted the connection's SYN. This bit is needed because a TCP connection that conntrack first sees
+/// in mid-stream also looks inbound.
 const ACCEPTED: u32 = 0x1000_0000;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
@@ -38,7 +41,7 @@ pub const ADMIT: &str = "admit";
 pub const ADMIT_LEASE: &str = "admit_lease";
 pub const ADMIT_DECRYPTED: &str = "admit_decrypted";
 
-/// `decide` runs after connection tracking and before any NAT, so it sees the addresses that the workload asked for.
+/// `decide` runs after connection tracking and before NAT, so it sees the destinations that the workload used.
 const CHAINS: [(&str, Option<BaseChain>); 5] = [
     ("decide", Some(BaseChain::Filter(-160, Policy::Drop))),
     ("divert", Some(BaseChain::Nat(-150))),
@@ -47,29 +50,30 @@ const CHAINS: [(&str, Option<BaseChain>); 5] = [
     ("refuse", None),
 ];
 
-/// What the rules need to know of the sidecar itself.
+/// The facts about the sidecar and the kernel that the rules depend on.
 #[derive(Clone, Debug)]
 pub struct RulesetConfig {
-    /// False in the mode `dns`, which only steers lookups.
+    /// Whether connections are filtered. This is false in `dns` mode, which only redirects lookups.
     pub filter: bool,
-    /// Random for each start, and readable only with NET_ADMIN.
+    /// The mark of the sidecar's own packets. It is random for each start, and reading it requires NET_ADMIN.
     pub mark: u32,
     pub user: u32,
-    /// The ports of the sockets that ask upstream, which the sidecar holds for as long as it runs.
+    /// The source ports of queries to the upstream resolvers. The sidecar keeps them bound for as long as it runs.
     pub udp_ports: Vec<u16>,
     pub upstreams: Vec<SocketAddr>,
-    /// Those upstreams that are outside this namespace.
+    /// The upstream resolvers that are outside this network namespace.
     pub remote_upstreams: Vec<SocketAddr>,
     pub exempt: Vec<IpAddr>,
-    /// The upstreams came from resolv.conf, which the workload may be able to edit before the next start.
+    /// Whether to record the upstream resolvers in the table. This is done if they came from resolv.conf, which the
+    /// workload may be able to edit before a restart.
     pub remember_upstreams: bool,
-    /// The interfaces' addresses on which the DNS server and the gateway listen, besides loopback.
+    /// The IP addresses other than loopback on which the DNS server and the proxy listen.
     pub listening: Vec<IpAddr>,
-    /// What this kernel lacks.
+    /// The optional features that this kernel lacks.
     pub missing_features: Vec<Feature>,
 }
 
-/// The names of the sets by which the sidecar's own packets are known.
+/// The names of the sets that identify the sidecar's own packets.
 pub struct OwnSets {
     pub udp_ports: String,
     pub secret_marks: String,
@@ -77,7 +81,7 @@ pub struct OwnSets {
 
 pub type Rule = (&'static str, Vec<Step>);
 
-/// The matches for a set of ports: a packet is in the set if one of them holds.
+/// Returns the alternative matches for a set of ports. A packet is in the set if any one of them matches.
 pub fn port_matches(ports: &PortSet) -> Vec<Vec<Step>> {
     if ports.is_all() {
         return vec![Vec::new()];
@@ -96,7 +100,7 @@ pub fn port_matches(ports: &PortSet) -> Vec<Vec<Step>> {
     ranges.chain(ports.contains(Port::OTHER).then(|| [TCP, UDP, SCTP].map(NotProtocol).into())).collect()
 }
 
-/// Two rules, for one port over UDP and over TCP.
+/// Returns two rules for a port, one for UDP and one for TCP.
 fn on_port(port: u16, address: Option<IpAddr>, action: Step) -> [Vec<Step>; 2] {
     let address = address.map(|address| Destination(address, address));
     [UDP, TCP].map(|protocol| {
@@ -119,15 +123,15 @@ impl RulesetConfig {
         CHAINS.into_iter().chain(of_policy.into_iter().filter(|_| self.filter)).collect()
     }
 
-    /// Every rule that does not come from the policy's addresses and leases.
+    /// Returns the fixed rules, which are all rules except those for the policy's IP ranges and for leases.
     pub fn rules(&self, sets: &OwnSets, inspect: bool) -> Vec<Rule> {
-        // The sidecar's lookups need its mark, its user and a source port that it holds. Its TCP connections need the
-        // mark, and must have been opened by its user with a pass.
+        // The sidecar's queries are recognized by its mark, its user id and one of its source ports. Its TCP
+        // connections need its mark, and must have been opened by its user with a current secret mark.
         let own_port = SourcePortIn(sets.udp_ports.clone());
         let accept_own_packets = [
             vec![Mark(self.mark), User(self.user), Step::Protocol(UDP), own_port, SetFlags(OWN), Accept],
             vec![Step::Protocol(TCP), MarkIn(sets.secret_marks.clone()), User(self.user), SetFlags(OWN), Accept],
-            // The kernel answers for a socket that is gone, and that has no mark.
+            // The kernel sends the reset for a socket that no longer exists, and that packet has no mark.
             vec![Step::Protocol(TCP), Flag(OWN, true), TcpFlag(RST), Accept],
         ];
         let mut chains = vec![
@@ -151,7 +155,7 @@ impl RulesetConfig {
         chains.into_iter().flat_map(|(chain, rules)| rules.into_iter().map(move |steps| (chain, steps))).collect()
     }
 
-    /// For a TCP connection that the sidecar has opened with a pass.
+    /// Returns the rule that accepts later packets of a TCP connection that the sidecar opened with a secret mark.
     fn own_connection(&self) -> Vec<Step> {
         vec![Mark(self.mark), Step::Protocol(TCP), Flag(OWN, true), Accept]
     }
@@ -181,7 +185,7 @@ impl RulesetConfig {
         rules
     }
 
-    /// The listeners on the interfaces' addresses are for this namespace alone.
+    /// Returns the input rules, which keep other hosts away from the sidecar's listeners on the interfaces' addresses.
     fn arrive(&self) -> Vec<Vec<Step>> {
         let mut rules = vec![vec![Reply(true), Accept], vec![FromLoopback, Accept]];
         for port in [sidecar_ports::DNS, sidecar_ports::GATEWAY] {
@@ -194,7 +198,7 @@ impl RulesetConfig {
     }
 
     fn decide(&self, accept_own_packets: &[Vec<Step>]) -> Vec<Vec<Step>> {
-        // Nearly every packet is of one of the first three kinds. A later rule would accept the third too.
+        // Nearly every packet matches one of the first three rules. The third is only a shortcut for a later rule.
         let mut rules = vec![
             vec![Reply(false), Flag(ADMITTED, true), Accept],
             self.own_connection(),
@@ -203,13 +207,15 @@ impl RulesetConfig {
         ];
         rules.extend(self.timeouts());
         rules.extend_from_slice(accept_own_packets);
-        // Answers forged in an upstream's name. A resolver in this namespace only ever replies.
+        // Drop packets that a local process forges with an upstream resolver's source address. A real resolver inside
+        // this namespace sends only replies, so those are kept.
         for upstream in &self.upstreams {
             let original_direction = (!self.remote_upstreams.contains(upstream)).then_some(Reply(false));
             let forged = [ToLoopback, Source(upstream.ip()), Step::Protocol(UDP), SourcePort(upstream.port())];
             rules.push(forged.into_iter().chain(original_direction).chain([Drop]).collect());
         }
-        // Replies that leave. IPv6 lets any process send from another host's address, and then "reply" to that host.
+        // These rules handle outgoing replies. With IPv6, any process can send from another host's address, and could
+        // then "reply" to that host.
         rules.extend([vec![Reply(true), ToLoopback, Accept], vec![Reply(true), Flag(LOCAL, true), Drop]]);
         if self.filter {
             let tcp = |rest: &[Step]| [&[Reply(true), Step::Protocol(TCP)], rest].concat();
@@ -218,7 +224,7 @@ impl RulesetConfig {
         }
         rules.push(vec![Reply(true), Accept]);
         rules.extend(on_port(53, None, Accept));
-        // Docker's resolver really listens on two random ports.
+        // Docker's resolver really listens on two random ports, so its whole address is blocked.
         rules.push(vec![Destination(DOCKER_RESOLVER, DOCKER_RESOLVER), Goto("refuse")]);
         for upstream in self.upstreams.iter().filter(|upstream| upstream.port() != 53) {
             rules.extend(on_port(upstream.port(), Some(upstream.ip()), Goto("refuse")));
@@ -228,12 +234,13 @@ impl RulesetConfig {
             return rules;
         }
         rules.push(vec![ToLoopback, Accept]);
-        // Multicast listener reports, router and neighbour solicitations, and neighbour advertisements.
+        // IPv6 needs multicast listener reports, router and neighbour solicitations, and neighbour advertisements.
         rules.extend(
             [(130, 133), (135, 136), (143, 143)]
                 .map(|(first, last)| vec![Step::Protocol(ICMPV6), IcmpTypes(first, last), Accept]),
         );
-        // A reset for a stray packet would end the open connection that it belongs to.
+        // Invalid packets are dropped silently, because a reset for a stray packet would end the open connection that
+        // it belongs to.
         rules.push(vec![Invalid, Drop]);
         rules.extend(
             [Jump(DECRYPTED), Jump(OPEN), Jump(UNINSPECTED), Jump(LEASED), Jump(AUDITED), Goto("refuse")]
@@ -248,7 +255,8 @@ impl RulesetConfig {
         let mut rules = accept_own_packets.to_vec();
         rules.extend(self.exempt());
         for (matches, port) in lookups.into_iter().chain(inspected) {
-            // A socket that is bound to an interface has no route to loopback, but it has one to its own address.
+            // A socket that is bound to an interface has no route to loopback, so it is redirected to its own source
+            // address.
             for address in self.listening.iter().filter(|_| self.has(Feature::Dnat)) {
                 rules.push([&matches[..], &[Source(*address), Dnat(*address, port)]].concat());
             }
@@ -257,7 +265,8 @@ impl RulesetConfig {
         rules
     }
 
-    /// NAT applies only to new connections. This stops the older ones that `decide` expects to be redirected.
+    /// Returns the rules that run after NAT. NAT applies only to new connections, so these rules block the older
+    /// connections that `decide` accepted on the assumption that they would be redirected.
     fn verify(&self, accept_own_packets: &[Vec<Step>], inspect: bool) -> Vec<Vec<Step>> {
         let mut rules = vec![vec![Reply(true), Accept], self.own_connection()];
         rules.extend(

@@ -1,6 +1,8 @@
-//! Makes a new namespace's loopback look like a network: one more address of each family, and default routes.
+//! Configures loopback in the namespace of `run` to look like a network, with an extra IP address and a default route
+//! for each family.
 //!
-//! Without the addresses a connection has no source, and glibc's `AI_ADDRCONFIG` asks for no records.
+//! Without the addresses, a connection would have no source address, and glibc's `AI_ADDRCONFIG` would request no
+//! records.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -9,7 +11,8 @@ use nix::libc;
 
 use super::netlink::{Netlink, attribute, message, octets};
 
-/// RFC 7600's dummy address, which no server has, and a unique local one, beside which clients prefer IPv4.
+/// The IPv4 address is the dummy address of RFC 7600, which no server uses. The IPv6 address is unique-local, which
+/// makes clients prefer IPv4.
 const IPV4: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
 const IPV6: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfd65, 0x6772, 0x6573, 0, 0, 0, 0, 8));
 pub const OWN_ADDRESSES: [IpAddr; 2] = [IPV4, IPV6];
@@ -22,7 +25,8 @@ pub fn bring_up() -> io::Result<()> {
     netlink.command(link_up())?;
     netlink.command(address(IPV4))?;
     netlink.command(default_route(libc::AF_INET, libc::RT_SCOPE_LINK, libc::RTN_UNICAST))?;
-    // A kernel may have no IPv6. Where it has, it turns any route through loopback but a local one into a refusal.
+    // The kernel may lack IPv6. If it has IPv6, the route must be of type local, because any other IPv6 route through
+    // loopback rejects packets.
     if netlink.command(address(IPV6)).is_ok() {
         netlink.command(default_route(libc::AF_INET6, libc::RT_SCOPE_UNIVERSE, libc::RTN_LOCAL))?;
     }

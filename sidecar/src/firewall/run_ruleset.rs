@@ -1,6 +1,8 @@
-//! The rules of a namespace with no link out: lookups and TCP go to the listeners on its loopback, and the rest is refused.
+//! Installs the rules for the namespace of `run`. They redirect DNS queries and TCP to listeners on loopback, and
+//! reject everything else.
 //!
-//! They hold no policy. Without them nothing would be carried, and still nothing could leave.
+//! These rules contain no policy. The namespace has no interface but loopback, so nothing could leave it even without
+//! them.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -16,7 +18,8 @@ use super::rule_step::Step::{self, *};
 use super::rule_step::{TCP, UDP};
 use super::run_loopback::OWN_ADDRESSES;
 
-/// Loads the rules into this namespace. Returns the socket that reports what they refuse, if the kernel has one.
+/// Installs the rules in this namespace. Returns the socket that reports rejected packets, if the kernel supports
+/// NFLOG.
 pub fn install() -> io::Result<Option<Socket>> {
     let mut netlink = Netlink::open()?;
     let reports = nflog::subscribe_unbatched().ok();
@@ -38,7 +41,7 @@ fn commit(refusal: &[Step], netlink: &mut Netlink) -> io::Result<()> {
     accept_what_stays_inside("divert", &mut batch);
     batch.rule("divert", &[Protocol(TCP), Redirect(sidecar_ports::GATEWAY)]);
 
-    // It runs after `divert`, so what was redirected is bound for loopback by now.
+    // This chain runs after `divert`, so redirected packets already have a loopback destination.
     batch.chain("refuse", Some(BaseChain::Filter(0, Policy::Accept)), MsgType::Add);
     accept_what_stays_inside("refuse", &mut batch);
     batch.rule("refuse", refusal);

@@ -1,4 +1,5 @@
-//! The elements of sets, in their netlink form. It is written here since each new answer has some.
+//! Encodes the elements of nftables sets for netlink. This is done without libnftnl for speed, because every new DNS
+//! answer adds elements.
 
 use std::time::Duration;
 
@@ -7,10 +8,10 @@ use nix::libc;
 use super::netlink::{NESTED, push_attribute, push_value};
 use crate::dns_state::MAX_NAMES_BYTES;
 
-/// How many fit in one list, whose length has 16 bits.
+/// One netlink attribute can list this many elements, because its length field has 16 bits.
 pub const MAX_ELEMENTS: usize = 128;
 
-// The kernel's numbers for the parts of a list, and for those of an element.
+// These are the kernel's numbers for the attributes of an element.
 const KEY: u16 = 1;
 const KEY_VALUE: u16 = 1;
 const FLAGS: u16 = 3;
@@ -20,10 +21,10 @@ const USER_DATA: u16 = 6;
 #[derive(Default)]
 pub struct Element<'a> {
     pub key: Vec<u8>,
-    /// The key is the first past a range.
+    /// Whether the key is the first address after a range.
     pub ends_range: bool,
     pub lifetime: Option<Duration>,
-    /// `nft list` shows it. One that is too long is left out.
+    /// The comment that `nft list` shows. It is omitted if it is too long.
     pub comment: &'a str,
 }
 

@@ -1,4 +1,4 @@
-//! What the nftnl crate lacks, reached through its `sys` crate.
+//! Provides the parts of libnftnl that the `nftnl` crate does not wrap.
 #![allow(unsafe_code, reason = "nftnl has no sets with timeouts or intervals, no log and no reject")]
 
 use std::cell::RefCell;
@@ -9,17 +9,17 @@ use nftnl::nftnl_sys as sys;
 use nftnl::{MsgType, NlMsg, ProtoFamily};
 use nix::libc;
 
-/// libnftnl's number for an attribute, and its value.
+/// An attribute's number in libnftnl, and its value.
 pub type Attribute = (u32, Vec<u8>);
 
-/// With this, no message can outgrow the buffer that libnftnl writes into unchecked.
+/// libnftnl writes messages into a buffer without checking its size. This limit on values guarantees that they fit.
 const MAX_VALUE: usize = 256;
 
 fn allocated<T>(pointer: *mut T) -> NonNull<T> {
     NonNull::new(pointer).unwrap_or_else(|| std::process::abort())
 }
 
-/// Calls a libnftnl setter with each attribute's number, pointer and length.
+/// Calls a libnftnl setter with the number, pointer and length of each attribute.
 fn each(attributes: &[Attribute], mut set: impl FnMut(u16, *const c_void, u32)) {
     for (kind, value) in attributes {
         assert!(value.len() <= MAX_VALUE, "no name or value is longer");
@@ -27,7 +27,8 @@ fn each(attributes: &[Attribute], mut set: impl FnMut(u16, *const c_void, u32)) 
     }
 }
 
-/// Any expression, by the kernel's name for it. Each value must have its attribute's size; text ends in a NUL.
+/// An nftables expression, given by its kernel name and its attributes. Each value must have the size that its
+/// attribute requires, and text must end in a NUL.
 pub struct Expression(pub &'static CStr, pub Vec<Attribute>);
 
 impl nftnl::expr::Expression for Expression {
@@ -42,7 +43,7 @@ impl nftnl::expr::Expression for Expression {
     }
 }
 
-/// A set's definition.
+/// The definition of an nftables set.
 pub struct Set(NonNull<sys::nftnl_set>);
 
 impl Set {
@@ -85,7 +86,7 @@ unsafe impl NlMsg for Set {
     }
 }
 
-/// Appends the netlink form of a message.
+/// Appends a message in its netlink encoding.
 pub fn encode(message: &impl NlMsg, change: MsgType, bytes: &mut Vec<u8>) {
     thread_local! {
         static SCRATCH: RefCell<Vec<u32>> = RefCell::new(vec![0; nftnl::nft_nlmsg_maxsize().div_ceil(4) as usize]);

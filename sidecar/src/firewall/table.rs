@@ -1,4 +1,4 @@
-//! Writes the table: its sets, its chains and their rules.
+//! Writes the sets, chains and rules of the table to the kernel.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -23,7 +23,7 @@ use crate::dns_state::LeaseChange;
 
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 
-/// A secret mark with which the sidecar may open TCP connections, for a while.
+/// A short-lived secret packet mark that lets the sidecar open its own TCP connections through the firewall.
 #[derive(Clone, Copy)]
 pub struct SecretMark {
     pub mark: u32,
@@ -37,10 +37,10 @@ pub struct Table {
     secret_marks: Vec<SecretMark>,
 }
 
-/// The sets of one installation. The next one fills sets of its own, then switches the rules over in one batch.
+/// The sets of one installed policy. The next install fills new sets, and then switches the rules to them in one batch.
 #[derive(Default)]
 struct Sets {
-    /// Ends every name, and sets it apart from those of the installation before.
+    /// The suffix of every set name, which distinguishes these sets from those of the previous install.
     suffix: String,
     count: usize,
     leases: BTreeMap<(Family, Arc<LeasePorts>), String>,
@@ -58,7 +58,8 @@ impl Sets {
         name
     }
 
-    /// Puts changes that [`fit_in_one_message`] in the batch. The first lease for a set of ports makes its set, and adds to `rules`.
+    /// Adds changes that [`fit_in_one_message`] to the batch. The first lease for a set of ports creates its nftables
+    /// set, and appends the rules for that set to `rules`.
     fn change(&mut self, changes: &[LeaseChange], batch: &mut Batch, rules: &mut Vec<Rule>) {
         let Some(change) = changes.first() else { return };
         let key = (Family::of(change.address), Arc::clone(&change.lease_ports));
@@ -72,16 +73,19 @@ impl Sets {
             self.leases.insert(key.clone(), set);
         }
         let Some(set) = self.leases.get(&key) else { return };
-        // Older kernels keep an element's timeout when it is added again.
+        // A renewal removes the element first, because older kernels keep the old timeout when an element is added
+        // again.
         batch.remove_leases(set, changes.iter().filter(|change| change.remove).map(|change| change.address));
         let additions = changes.iter().filter_map(|change| Some((change.address, change.add.as_ref()?)));
         batch.add_leases(set, additions.map(|(address, (names, lifetime))| (address, names.as_str(), *lifetime)));
     }
 }
 
-/// Whether both add to one set, or both remove from it. A renewal goes alone, since the next may be of the same element.
+/// Returns whether both changes add to the same set, or both remove from it. A renewal is always sent alone, because
+/// the next change may be for the same element.
 ///
-/// Removing one element twice would fail. But only the last lease behind an element removes it.
+/// Removing one element twice in a message would fail. That cannot happen, because only an element's last lease removes
+/// it.
 fn fit_in_one_message(a: &LeaseChange, b: &LeaseChange) -> bool {
     let kind = |change: &LeaseChange| (Family::of(change.address), change.remove, change.add.is_some());
     let is_renewal = a.remove && a.add.is_some();
@@ -141,7 +145,8 @@ impl Table {
             }
         }
 
-        // The base chains stay in place: a packet could slip between a new one and an old one.
+        // The base chains are flushed and kept, because a packet could pass unfiltered while one chain replaced
+        // another.
         batch.flush();
         let chains = self.config.chains();
         chains.iter().for_each(|(chain, base)| batch.chain(chain, *base, MsgType::Add));
@@ -159,7 +164,7 @@ impl Table {
         if batch.is_full() { batch.commit(&mut self.netlink) } else { Ok(()) }
     }
 
-    /// Fills the sets that a region needs, and returns its rules.
+    /// Fills the sets for a region of addresses and ports, and returns the rules that accept it.
     fn stage_region(
         &mut self,
         chain: &'static str,

@@ -1,4 +1,4 @@
-//! Ends a client's TLS, under the name that it asks for.
+//! Accepts a client's TLS connection, with a certificate for the domain in its SNI.
 
 use std::io;
 use std::sync::Arc;
@@ -12,8 +12,11 @@ use tokio_rustls::{LazyConfigAcceptor, StartHandshake};
 use super::certificates::Certificates;
 use crate::dialer::tls::{ALL_GROUPS, FAST_GROUPS, provider};
 
-/// Given the choice, rustls takes the slowest key exchange, and spends a round trip on asking the client for it.
-/// So it gets that choice only for a client that offers no other. One that prefers it is asked for a fast one, which costs less.
+/// Accepts TLS with one of two configurations, so that the slow P-384 key exchange is used only for clients that offer
+/// nothing else.
+///
+/// If P-384 were always enabled, rustls would choose it, and spend a round trip asking the client for it. A client that
+/// prefers P-384 is instead asked for a fast group, which costs less.
 pub struct Acceptor {
     fast: Arc<ServerConfig>,
     any: Arc<ServerConfig>,
@@ -39,21 +42,22 @@ impl Acceptor {
     }
 }
 
-/// A client that has sent its hello, and waits for the answer.
+/// A handshake whose ClientHello has been read, and not yet answered.
 pub struct Hello<S> {
     config: Arc<ServerConfig>,
     start: StartHandshake<S>,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Hello<S> {
-    /// Those of the `known` application protocols that the client offers, in its order.
+    /// Returns the ALPN protocols in `known` that the client offers, in the client's order.
     pub fn offered(&self, known: &[&'static [u8]]) -> Vec<&'static [u8]> {
         let hello = self.start.client_hello();
         let offers = hello.alpn().into_iter().flatten();
         offers.filter_map(|offer| known.iter().copied().find(|protocol| *protocol == offer)).take(known.len()).collect()
     }
 
-    /// Agrees on one of `protocols`, or on none if that is empty. At most `send_bytes` will wait to be encrypted or sent.
+    /// Completes the handshake with one of `protocols`, or without ALPN if the list is empty. At most `send_bytes` will
+    /// be buffered for sending.
     pub async fn accept(self, protocols: &[&[u8]], send_bytes: usize) -> io::Result<TlsStream<S>> {
         let mut config = ServerConfig::clone(&self.config);
         config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();

@@ -1,4 +1,4 @@
-//! The vault's files: the values of sources, the authority's two, and those that clients read.
+//! Reads and writes the CA's certificate and key, and writes the trust files for clients.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, ErrorKind, Write};
@@ -7,12 +7,12 @@ use std::path::Path;
 
 use egress_authority::{CERTIFICATE_FILE, Files, KEY_FILE};
 
-/// Where a new certificate waits for its key to be in place.
+/// A new certificate is stored under this name until its key has been written.
 const PENDING: &str = ".tls.crt.new";
 
 type CertificateAndKey = (Vec<u8>, Vec<u8>);
 
-/// `None` if the folder has neither file.
+/// Returns the CA's certificate and key, or `None` if the folder contains neither.
 pub(super) fn read_ca(folder: &Path) -> Result<Option<CertificateAndKey>, String> {
     let read = |name: &str| match fs::read(folder.join(name)) {
         Ok(bytes) => Ok(Some(bytes)),
@@ -21,7 +21,7 @@ pub(super) fn read_ca(folder: &Path) -> Result<Option<CertificateAndKey>, String
     };
     let key = read(KEY_FILE)?;
     if key.is_some() && !folder.join(CERTIFICATE_FILE).exists() {
-        // A start was killed between the last two steps of writing them.
+        // An earlier process may have been killed after it wrote the key and before it renamed the certificate.
         let _ = fs::rename(folder.join(PENDING), folder.join(CERTIFICATE_FILE));
     }
     match (read(CERTIFICATE_FILE)?, key) {
@@ -46,13 +46,14 @@ pub(super) fn write_ca(folder: &Path, files: &Files) -> Result<(), String> {
     })
 }
 
-/// Writes a file that anyone may read.
+/// Writes a world-readable file.
 pub(super) fn publish(path: &Path, bytes: &[u8]) -> io::Result<()> {
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
     replace(path, bytes, 0o644)
 }
 
-/// A reader finds the old file or the new one, and a link that stood there is not followed.
+/// Replaces a file atomically, so that a reader sees the old contents or the new. A symlink at `path` is replaced and
+/// not followed.
 fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(path.parent().ok_or(ErrorKind::InvalidInput)?)?;
     file.write_all(bytes)?;

@@ -1,4 +1,4 @@
-//! A certificate for each name that clients ask for, made when it is first wanted and again before it expires.
+//! Issues and caches a certificate for each domain that clients ask for, and renews it before it expires.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-/// Past this many, all are forgotten. One takes a tenth of a millisecond to make again.
+/// The cache is cleared when it has this many certificates. Issuing one again takes a tenth of a millisecond.
 const CAPACITY: usize = 512;
 
 pub struct Certificates {
@@ -26,7 +26,8 @@ impl Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        // The wall clock, which is what clients go by, and which runs on while a machine is suspended.
+        // This uses the wall clock, because clients check against it, and it keeps running while a machine is
+        // suspended.
         let (host, now) = (hello.server_name()?, SystemTime::now());
         if let Some(issued) = self.by_host.lock().get(host).filter(|issued| issued.fresh.contains(&now)) {
             return Some(Arc::clone(&issued.certified));

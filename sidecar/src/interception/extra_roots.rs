@@ -1,4 +1,4 @@
-//! Reads the certificates that the gateway and the workload trust in addition to the system's.
+//! Reads the root certificates that the proxy and the workload trust in addition to the system's.
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -8,11 +8,12 @@ use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-/// Where a pod mounts its policy's ConfigMap. The path is fixed so that a profile's `extraRoots` changes no argument
-/// that admission checks, and so that no file beside a user's own policy is ever trusted by accident.
+/// A pod mounts its policy's ConfigMap here. The path is fixed so that a profile's `extraRoots` changes no argument
+/// that admission checks, and so that a file next to a user's own policy is never trusted by accident.
 const CONFIG_MAP_FOLDER: &str = "/etc/egress/policy";
 
-/// Those of the profile, which come in the ConfigMap or in a variable, and those in `file`. Each is listed once.
+/// Returns the profile's extra roots, which arrive in the ConfigMap or in a variable, and those in `file`, without
+/// duplicates.
 pub(super) fn read(file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, String> {
     let mut all = Vec::new();
     for certificate in [from_config_map()?, from_variable()?, file.map_or(Ok(Vec::new()), from_file)?].concat() {
@@ -27,7 +28,7 @@ fn from_config_map() -> Result<Vec<CertificateDer<'static>>, String> {
     let path = Path::new(CONFIG_MAP_FOLDER).join(EXTRA_ROOTS_FILE);
     match std::fs::read_to_string(&path) {
         Ok(text) => roots::read(&text).map_err(|why| format!("{} {why}; apply the policy again", path.display())),
-        // `run` must work for a user to whom the folder is closed.
+        // An inaccessible folder counts as empty, because `run` must work for a user who cannot read it.
         Err(error) if error.kind() == ErrorKind::NotFound || !path.exists() => Ok(Vec::new()),
         Err(error) => Err(format!("cannot read {}: {error}; this user must be able to", path.display())),
     }
@@ -41,12 +42,12 @@ fn from_variable() -> Result<Vec<CertificateDer<'static>>, String> {
     }
 }
 
-/// The file may contain other things too, such as a server's key.
+/// Reads the certificates in a PEM file. Other contents, such as a server's key, are ignored.
 fn from_file(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let unusable = |why: String| format!("MITMPROXY_UPSTREAM_EXTRA_CA: {} {why}; give a PEM file", file.display());
     let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let mut certificates = read.map_err(|error| unusable(format!("cannot be read: {error}")))?;
-    // Node and Java stop reading a trust file at a damaged certificate.
+    // Invalid certificates are dropped, because Node and Java stop reading a trust file at the first one.
     certificates.retain(|certificate| RootCertStore::empty().add(certificate.clone()).is_ok());
     if certificates.is_empty() { Err(unusable("holds no certificate".to_owned())) } else { Ok(certificates) }
 }

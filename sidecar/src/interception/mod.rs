@@ -1,4 +1,5 @@
-//! Where secrets and certificates come from: the authority, the files of sources, and what the API was given.
+//! Provides what TLS decryption needs: the CA that signs certificates for clients, and the roots that servers are
+//! verified against.
 
 mod acceptor;
 mod ca_files;
@@ -16,20 +17,22 @@ use crate::errors::Fatal;
 use crate::settings::{Mode, Settings};
 use acceptor::Acceptor;
 
-/// Where OpenSandbox's start-up script looks for the authority.
+/// OpenSandbox's startup script looks for the CA certificate at this path.
 const OPENSANDBOX_FILE: &str = "/opt/opensandbox/mitmproxy-ca-cert.pem";
-/// The image has this folder. OpenSandbox's server names none, and a restart should keep the authority there too.
+/// The image contains this folder. OpenSandbox's server configures none, so it is used there to keep the CA across
+/// restarts.
 const IMAGE_CA_DIR: &str = "/var/lib/egress/ca";
 
-/// It holds nothing until [`Self::prepare`] is called.
+/// The CA and the trusted roots. The CA is neither loaded nor created until [`Self::prepare`] is called.
 pub struct TlsInterceptor {
-    /// Without one, the authority lives in memory.
+    /// The folder of the CA. If it is `None`, the CA exists only in memory.
     pub ca_dir: Option<PathBuf>,
     pub trust_dir: Option<PathBuf>,
-    /// Replicas would each make another.
+    /// Whether the CA must already exist. This is true for a gateway, whose replicas would otherwise each create a
+    /// different CA.
     pub must_find_ca: bool,
     pub serves_opensandbox: bool,
-    /// What servers are checked against.
+    /// The roots that the certificates of origin servers are verified against.
     pub roots: Roots,
     acceptor: OnceLock<Acceptor>,
 }
@@ -49,7 +52,8 @@ impl TlsInterceptor {
         })
     }
 
-    /// Loads or makes the authority and writes the trust files, unless that is done. The error names the cure.
+    /// Loads or creates the CA and writes the trust files, unless that has been done. An error message says how to fix
+    /// the problem.
     pub fn prepare(&self) -> Result<(), String> {
         if self.acceptor.get().is_some() {
             return Ok(());
@@ -104,7 +108,7 @@ impl TlsInterceptor {
             .map_err(|error| format!("the authority in CA_DIR cannot be used: {error}"))
     }
 
-    /// `None` until there is an authority.
+    /// Returns `None` until the CA has been prepared.
     pub fn acceptor(&self) -> Option<&Acceptor> {
         self.acceptor.get()
     }

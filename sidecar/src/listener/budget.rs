@@ -1,16 +1,19 @@
-//! Divides an amount, such as memory, between clients. It never takes anything back, so it must always keep some free.
+//! Divides a resource, such as memory, between clients. Nothing is ever taken back from a client, so some must always
+//! stay free.
 //!
-//! A client may hold a multiple of what is still free. One client alone therefore gets most of it, a second flood gets
-//! most of the rest, and a client that holds little is served beside both.
+//! A client may use a multiple of what is still free. One client alone can therefore use most of the budget, a second
+//! heavy client gets most of the rest, and a light client is still served alongside both.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// A client alone may use 2/3 of the budget to go faster, 4/5 to begin new work, and 16/17 to go on with its calls.
+/// With these multiples, a single client may use 2/3 of the budget for speed, 4/5 to start new work, and 16/17 to
+/// continue requests in progress.
 const SPEED_MULTIPLE: usize = 2;
 const NEW_WORK_MULTIPLE: usize = 4;
 const PROGRESS_MULTIPLE: usize = 16;
-/// One buffer gets at most this part of what its client may still use to go faster, so that later ones get some too.
+/// One buffer gets at most the client's remaining allowance for speed divided by this, so that later buffers get some
+/// too.
 const BUFFER_PARTS: usize = 16;
 
 pub struct Budget {
@@ -28,7 +31,7 @@ impl Budget {
     }
 }
 
-/// What one client holds of a budget.
+/// One client's use of a budget.
 pub struct Account {
     budget: Arc<Budget>,
     used: AtomicUsize,
@@ -48,23 +51,23 @@ impl Account {
         amount <= free && self.used() < free.saturating_mul(multiple)
     }
 
-    /// Whether the client may begin new work that takes this much.
+    /// Returns whether the client may start new work that needs this amount.
     pub fn can_begin(&self, amount: usize) -> bool {
         self.fits(amount, NEW_WORK_MULTIPLE)
     }
 
-    /// Whether a call in progress may take this much more now, rather than wait.
+    /// Returns whether a request in progress may use this much more now. If not, it must wait.
     pub fn can_continue(&self, amount: usize) -> bool {
         self.fits(amount, PROGRESS_MULTIPLE)
     }
 
-    /// How large a buffer that only adds speed may be, if it holds `held` already.
+    /// Returns the allowed size of a buffer that only improves speed, and that currently has the size `held`.
     pub fn spare(&self, held: usize) -> usize {
         let allowed = (self.free() + held).saturating_mul(SPEED_MULTIPLE);
         allowed.saturating_sub(self.used().saturating_sub(held)) / BUFFER_PARTS
     }
 
-    /// Records a use, even past the budget. Callers that can do without it ask first.
+    /// Records a use, even if it exceeds the budget. Callers that can do without the amount must check first.
     pub fn charge(self: &Arc<Self>, amount: usize) -> Charge {
         let mut charge = Charge { account: Arc::clone(self), amount: 0 };
         charge.set(amount);
@@ -72,7 +75,7 @@ impl Account {
     }
 }
 
-/// An amount that counts against an account until this is dropped.
+/// An amount that counts against an account until this value is dropped.
 pub struct Charge {
     account: Arc<Account>,
     amount: usize,
@@ -91,7 +94,7 @@ impl Charge {
         if amount == self.amount {
             return;
         }
-        // Atomic addition wraps, so this also subtracts.
+        // Atomic addition wraps around, so adding the wrapped difference also handles a decrease.
         let change = amount.wrapping_sub(self.amount);
         self.account.used.fetch_add(change, Ordering::Relaxed);
         self.account.budget.used.fetch_add(change, Ordering::Relaxed);

@@ -1,4 +1,4 @@
-//! A pool's connections by client, and the search for an idle one that can make way.
+//! Stores a pool's connections by client, and finds an idle connection that can be closed to make room.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -8,21 +8,22 @@ use std::time::{Duration, Instant};
 use super::budget::{Account, Budget};
 use super::slot::{LARGE_BUFFER_BYTES, Slot};
 
-/// How many idle connections are compared, which keeps a flood from costing more as the table fills.
+/// Only this many idle connections are compared, so that the cost of a search does not grow during a flood.
 const SAMPLE_SIZE: usize = 64;
-/// After a search for a client has found nothing, the next waits this long, since each looks at every connection.
+/// After a search for a client finds nothing, the next one waits this long, because a failed search visits every
+/// connection.
 const SEARCH_PAUSE: Duration = Duration::from_millis(50);
 
-/// Large buffers are never given back, so they may take only this part of the memory.
+/// Large buffers are never released, so together they may use only the memory divided by this.
 const LARGE_BUFFERS_PART: usize = 8;
 
-/// What one client holds of the pool's budgets.
+/// One client's accounts in each of the pool's budgets.
 #[derive(Clone)]
 pub struct ClientAccounts {
     pub memory: Arc<Account>,
-    /// Counted in connections, which the limit on open files bounds.
+    /// This account counts connections, which the limit on open files bounds.
     pub connections: Arc<Account>,
-    /// Counted in connections that have them.
+    /// This account counts the connections that have large buffers.
     pub large_buffers: Arc<Account>,
 }
 
@@ -58,7 +59,8 @@ impl ConnectionTable {
         self.clients.values().flat_map(|entry| entry.slots.values())
     }
 
-    /// A client with no connection gets new accounts, which are kept once it has one.
+    /// Returns the client's accounts. A client without connections gets new accounts, which are stored with its first
+    /// connection.
     pub fn accounts(&self, client: IpAddr) -> ClientAccounts {
         match self.clients.get(&client) {
             Some(entry) => entry.accounts.clone(),
@@ -83,9 +85,11 @@ impl ConnectionTable {
         }
     }
 
-    /// An idle connection to close for a client's new work: its own if it has one, but never the one that asks.
+    /// Finds an idle connection to close for a client's new work. It prefers the client's own connections, and never
+    /// returns `requesting_slot`.
     ///
-    /// A connection that has only just come makes way only for a client that has no more than its own client has.
+    /// A connection that has only just arrived is chosen only if its client has at least as many connections as the
+    /// requesting client.
     pub fn idle_connection(&mut self, client: IpAddr, requesting_slot: Option<u64>, now: Instant) -> Option<Arc<Slot>> {
         let own = self.clients.get(&client);
         if own.and_then(|own| own.failed_search).is_some_and(|failed| now < failed + SEARCH_PAUSE) {

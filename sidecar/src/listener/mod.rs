@@ -1,4 +1,7 @@
-//! Accepts TCP connections while there is room. At a limit it closes idle ones or refuses new ones, and cuts no call.
+//! Accepts TCP connections within limits on memory and open files.
+//!
+//! At a limit it closes idle connections or refuses new ones. It never closes a connection that has a request in
+//! progress.
 
 mod budget;
 mod connection_table;
@@ -27,28 +30,29 @@ pub use socket_buffers::SocketBuffers;
 
 const KEEPALIVE: Duration = Duration::from_secs(30);
 const BACKLOG: i32 = 4096;
-/// The most idle connections that are closed for one piece of new work.
+/// At most this many idle connections are closed to make room for one new connection or request.
 const MAX_CLOSED: usize = 16;
 
-/// What a pool can refuse.
+/// The kinds of new work that a pool can refuse.
 #[derive(Clone, Copy)]
 pub enum Work {
     Connection,
     Request,
 }
 
-/// A port that is taken, and that refuses connections until it is opened.
+/// A TCP port that is bound but not yet listening. It refuses connections until it is opened.
 pub struct BoundPort(Socket);
 
 impl BoundPort {
-    /// `[::]` takes IPv4 too.
+    /// Binds the port. A socket on `[::]` accepts IPv4 too.
     pub fn to(address: SocketAddr) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
         }
         socket.set_reuse_address(true)?;
-        // Accepted sockets inherit these two. The probes find a client that went away without a word.
+        // Accepted sockets inherit these two options. Keepalive probes detect a client that disappeared without
+        // closing.
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
         socket.bind(&address.into())?;
@@ -61,7 +65,7 @@ impl BoundPort {
     }
 }
 
-/// The connections of one server, over all of its listeners.
+/// Tracks the connections of one server, across all of its listeners.
 pub struct Pool {
     accepted: AtomicU64,
     table: Mutex<ConnectionTable>,
@@ -71,12 +75,12 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// For up to `limit` connections that each hold little.
+    /// Creates a pool for up to `limit` connections that each need little memory.
     pub fn new(limit: usize, metrics: Arc<Metrics>) -> Arc<Self> {
         Self::with_memory(limit, limit * CONNECTION_BYTES, metrics)
     }
 
-    /// For up to `limit` connections, which with all of their buffers may hold so many bytes.
+    /// Creates a pool for up to `limit` connections, which together may use `bytes` of memory for their buffers.
     pub fn with_memory(limit: usize, bytes: usize, metrics: Arc<Metrics>) -> Arc<Self> {
         Arc::new(Self {
             accepted: AtomicU64::new(0),
@@ -87,17 +91,17 @@ impl Pool {
         })
     }
 
-    /// How many connections are open.
+    /// Returns the number of open connections.
     pub fn count(&self) -> usize {
         self.table.lock().count()
     }
 
-    /// How many have come since the start.
+    /// Returns the number of connections that have been accepted since the start.
     pub fn accepted(&self) -> u64 {
         self.accepted.load(Ordering::Relaxed)
     }
 
-    /// Closes the connections that are idle now, and has all others ask their clients to go elsewhere.
+    /// Closes the idle connections, and makes the others tell their clients to reconnect elsewhere.
     pub fn drain(&self) {
         self.is_draining.store(true, Ordering::Relaxed);
         let now = Instant::now();
@@ -106,7 +110,7 @@ impl Pool {
         }
     }
 
-    /// Runs each connection as a task of the runtime that this is called on. It returns only if it cannot start.
+    /// Accepts connections, and runs each as a task on the current runtime. It returns only if it cannot start.
     pub async fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
         self: Arc<Self>,
         listener: std::net::TcpListener,
@@ -115,25 +119,26 @@ impl Pool {
         let listener = TcpListener::from_std(listener)?;
         loop {
             let Ok((stream, peer)) = listener.accept().await else {
-                // Out of descriptors or memory, which retrying at once would not fix.
+                // The process is out of file descriptors or memory, and retrying at once would not help.
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
             let Some((guard, was_full)) = self.enter(peer.ip().to_canonical()) else {
-                // An orderly close could pass for an empty response.
+                // The connection is reset, because the client could mistake a graceful close for an empty response.
                 let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
                 continue;
             };
             let work = Box::pin(handle(stream, peer, Arc::clone(&guard.0)));
             tokio::spawn(guard.run_until_closed(work));
             if was_full {
-                // Gives the connections accepted so far their turn to speak, before a flood pushes them out.
+                // Let the accepted connections send their first request, before a flood gets them closed as idle.
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    /// Also returns whether other connections had to make way.
+    /// Registers a new connection, or returns `None` if there is no room. The flag says whether idle connections had to
+    /// be closed.
     fn enter(self: &Arc<Self>, client: IpAddr) -> Option<(SlotGuard, bool)> {
         let key = self.accepted.fetch_add(1, Ordering::Relaxed);
         let accounts = self.table.lock().accounts(client);
@@ -147,7 +152,7 @@ impl Pool {
         Some((SlotGuard(slot), was_full))
     }
 
-    /// Closes idle connections until the work fits. If it never does, records a refusal and returns false.
+    /// Closes idle connections until `fits` is true. If that never happens, it records a refusal and returns false.
     fn make_room(&self, work: Work, client: IpAddr, requesting_slot: Option<u64>, fits: impl Fn() -> bool) -> bool {
         for _ in 0..MAX_CLOSED {
             let mut table = self.table.lock();

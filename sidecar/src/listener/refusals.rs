@@ -1,4 +1,4 @@
-//! Counts and logs the work that a pool refuses. A flood gives one line every few seconds, with its count.
+//! Counts and logs the work that a pool refuses. During a flood it logs one line every few seconds, with a count.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ struct Unlogged {
 
 pub struct Refusals {
     metrics: Arc<Metrics>,
-    /// `None` unless a line was written lately.
+    /// The refusals since the last log line. This is `None` if no line was logged recently.
     unlogged: Arc<Mutex<Option<Unlogged>>>,
 }
 

@@ -1,4 +1,4 @@
-//! One connection as its pool knows it: whose it is, what it holds, and whether a call is in progress on it.
+//! Tracks one connection of a pool: its client, the memory that it uses, and whether it has a request in progress.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,11 +12,11 @@ use super::budget::{Account, Charge};
 use super::connection_table::ClientAccounts;
 use super::{Pool, Work};
 
-/// What any connection may hold: two sockets with a little in their buffers, a task, and its first message.
+/// The base cost of every connection: two sockets with a little buffered data, a task, and its first message.
 pub const CONNECTION_BYTES: usize = 32 << 10;
-/// What a connection's buffers in this process grow to if they may. They stay that large.
+/// A connection's buffers in this process grow to this size if it may use large buffers. They never shrink again.
 pub(super) const LARGE_BUFFER_BYTES: usize = 192 << 10;
-/// A connection that has been used may be about to be used again, so it counts as idle only after this long.
+/// A connection that has been used counts as idle only after this long, because it may be about to be reused.
 const MIN_IDLE: Duration = Duration::from_secs(1);
 
 pub struct Slot {
@@ -24,12 +24,13 @@ pub struct Slot {
     pub(super) key: u64,
     pub client: IpAddr,
     accounts: ClientAccounts,
-    /// Its memory and its place. Both are given up as soon as it is told to close, for the work that needs the room.
+    /// The connection's charges for memory and for the connection count. They are released as soon as it is told to
+    /// close, so that new work can use them.
     held: Mutex<Option<[Charge; 2]>>,
     large_buffers: Mutex<Option<[Charge; 2]>>,
     has_large_buffers: AtomicBool,
     opened: Instant,
-    /// Milliseconds from `opened` to when it last moved bytes.
+    /// The time at which the connection last moved data, in milliseconds since `opened`.
     active: AtomicU64,
     is_busy: AtomicBool,
     calls: AtomicUsize,
@@ -38,7 +39,7 @@ pub struct Slot {
     woken: Notify,
 }
 
-/// Keeps a connection from being closed as idle, until it is dropped.
+/// A guard that keeps a connection from being closed as idle.
 pub struct InProgress(Arc<Slot>);
 
 impl Drop for InProgress {
@@ -72,13 +73,14 @@ impl Slot {
         [accounts.memory.charge(CONNECTION_BYTES), accounts.connections.charge(1)]
     }
 
-    /// For a server that does one thing at a time on a connection. A busy connection is never closed to make room.
+    /// Marks the connection as busy, for servers that handle one request at a time. A busy connection is never closed
+    /// to make room.
     pub fn set_busy(&self, busy: bool) {
         self.is_busy.store(busy, Ordering::Relaxed);
         self.touch();
     }
 
-    /// For a server whose calls overlap.
+    /// Marks a request as in progress until the guard is dropped, for servers whose requests can overlap.
     pub fn begin(self: &Arc<Self>) -> InProgress {
         self.calls.fetch_add(1, Ordering::Relaxed);
         self.has_had_call.store(true, Ordering::Relaxed);
@@ -89,18 +91,19 @@ impl Slot {
         self.active.store(self.opened.elapsed().as_millis() as u64, Ordering::Relaxed);
     }
 
-    /// The memory of the connection's client.
+    /// Returns the memory account of the connection's client.
     pub fn memory(&self) -> &Arc<Account> {
         &self.accounts.memory
     }
 
-    /// Takes memory for new work, if need be by closing idle connections. `None` is a refusal, which has been logged.
+    /// Reserves memory for new work, and closes idle connections if necessary. `None` is a refusal, which has already
+    /// been logged.
     pub fn admit(&self, work: Work, bytes: usize) -> Option<Charge> {
         let fits = || self.memory().can_begin(bytes);
         (fits() || self.pool.make_room(work, self.client, Some(self.key), fits)).then(|| self.memory().charge(bytes))
     }
 
-    /// Lets a connection that moves much have large buffers, which are faster, if there is memory to spare.
+    /// Allows a connection with bulk traffic to use large buffers, which are faster, if there is spare memory.
     pub fn ask_for_large_buffers(&self) {
         let ClientAccounts { memory, large_buffers, .. } = &self.accounts;
         if !self.has_large_buffers() && large_buffers.can_begin(1) && memory.spare(0) >= LARGE_BUFFER_BYTES {
@@ -113,14 +116,14 @@ impl Slot {
         self.has_large_buffers.load(Ordering::Relaxed)
     }
 
-    /// Whether the server is shutting down, and clients should take their next calls elsewhere.
-    ///
-    /// The connection's task is woken when that begins.
+    /// Returns whether the server is shutting down, so that clients should send their next requests elsewhere. The
+    /// connection's task is woken when the shutdown begins.
     pub fn is_draining(&self) -> bool {
         self.pool.is_draining.load(Ordering::Relaxed)
     }
 
-    /// Whether it is being closed because it is idle. Its work gets one more turn, in which it can say so.
+    /// Returns whether the connection is being closed as idle. Its task is polled once more, so that it can tell the
+    /// client.
     pub fn is_closing(&self) -> bool {
         self.is_closing.load(Ordering::Relaxed) && !self.is_in_use()
     }
@@ -133,7 +136,8 @@ impl Slot {
         self.opened + Duration::from_millis(self.active.load(Ordering::Relaxed))
     }
 
-    /// `even_if_new` also counts a connection that has just come, and has asked for nothing yet.
+    /// Returns whether the connection may be closed as idle. With `even_if_new`, that includes a new connection that
+    /// has made no request yet.
     pub(super) fn is_idle(&self, now: Instant, even_if_new: bool) -> bool {
         let is_new = !self.has_had_call.load(Ordering::Relaxed);
         let is_quiet = (even_if_new && is_new) || self.last_active() + MIN_IDLE <= now;
@@ -150,7 +154,7 @@ impl Slot {
         self.woken.notify_one();
     }
 
-    /// Returns when the connection is to close. If a call has begun since it was told to, it stays.
+    /// Returns when the connection must close. If a request has started since it was told to close, it stays open.
     async fn closed_while_idle(&self) {
         loop {
             self.woken.notified().await;
@@ -164,11 +168,11 @@ impl Slot {
     }
 }
 
-/// Gives a slot back, however its connection ends.
+/// A guard that removes a slot from its pool, however the connection ends.
 pub struct SlotGuard(pub(super) Arc<Slot>);
 
 impl SlotGuard {
-    /// Does a connection's work, until that is done or the connection is closed while idle.
+    /// Runs a connection's work until it completes, or until the connection is closed as idle.
     pub async fn run_until_closed(self, work: impl Future) {
         tokio::select! {
             biased;

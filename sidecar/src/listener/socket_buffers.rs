@@ -1,7 +1,7 @@
-//! Keeps the kernel's buffers for a transfer within the memory budget, since they count against the container's limit.
+//! Keeps the kernel's socket buffers within the memory budget, because they count against the container's limit.
 //!
-//! Left alone, the kernel grows them to many megabytes, and a peer that stops reading leaves them full. Here a buffer
-//! grows to what the path needs if the budget can spare that, and is given back when the transfer is over.
+//! By default the kernel grows these buffers to many megabytes, and a peer that stops reading leaves them full. Here a
+//! buffer grows to what the network path needs if the budget allows, and its charge is released when the transfer ends.
 
 use std::io;
 use std::pin::Pin;
@@ -16,29 +16,31 @@ use tokio::time::Sleep;
 use super::budget::{Account, Charge};
 use crate::system::{self, tcp};
 
-/// A socket is left as it is until this much has passed, which spares small messages any system call.
+/// A socket is not tuned until this many bytes have passed, so that small messages cost no extra system call.
 const BULK_BYTES: usize = 32 << 10;
-/// A stream that takes longer than this for so many bytes, as a model's events do, needs no larger buffer.
+/// A stream that takes longer than this for [`BULK_BYTES`], such as a language model's streamed response, needs no
+/// larger buffer.
 const BULK_TIME: Duration = Duration::from_millis(100);
-/// A transfer is over when it has not needed its buffer for this long, and that is nearly empty.
+/// A transfer has ended when its buffer has not been needed for this long, and is nearly empty.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
-/// The largest receive buffer that a process may set under Linux's default `rmem_max`. Only the kernel makes larger ones.
+/// The largest receive buffer that a process can set under Linux's default `rmem_max`. Only the kernel's autotuning
+/// makes larger ones.
 const SETTABLE_BYTES: usize = 416 << 10;
-/// What a transfer gets when the budget has nothing to spare, and when it is used up.
+/// A transfer gets the first size when the budget has nothing to spare, and the second when the budget is exhausted.
 const SMALL_BYTES: usize = 64 << 10;
 const SMALLEST_BYTES: usize = 8 << 10;
-/// A buffer need not hold more than arrives in one round trip at this rate, which is 20 Gbit/s.
+/// A buffer never needs more than the data that arrives in one round trip at this rate, which is 20 Gbit/s.
 const TOP_BYTES_PER_SECOND: f64 = 2.5e9;
-/// The kernel grows a buffer in large steps. One that has grown past this multiple of its due is shrunk.
+/// The kernel grows a buffer in large steps. A buffer is shrunk only if it exceeds its allowed size by this factor.
 const MAX_OVERSHOOT: usize = 4;
 
 const LEAST_UNSENT_BYTES: usize = 16 << 10;
 const MOST_UNSENT_BYTES: usize = 256 << 10;
-/// The kernel lets up to one packet more wait unsent than it is told to.
+/// The kernel can exceed the limit on unsent data by one packet of this size.
 const PACKET_BYTES: usize = 64 << 10;
 
-/// Tells a bulk transfer from a trickle.
+/// Distinguishes a bulk transfer from a slow stream.
 #[derive(Default)]
 struct Throughput {
     bytes: usize,
@@ -46,7 +48,7 @@ struct Throughput {
 }
 
 impl Throughput {
-    /// Each time that enough bytes have passed, says whether they came fast.
+    /// Counts bytes. After every [`BULK_BYTES`], it returns whether they arrived quickly.
     fn add(&mut self, bytes: usize) -> Option<bool> {
         let since = *self.since.get_or_insert_with(Instant::now);
         self.bytes += bytes;
@@ -58,11 +60,12 @@ impl Throughput {
     }
 }
 
-/// The kernel grows it with the transfer's demand, until it is past what it may be and is given a fixed size.
+/// A socket's receive buffer. The kernel grows it on demand until it exceeds its allowed size, and then its size is
+/// fixed.
 struct ReceiveBuffer {
     charge: Charge,
     throughput: Throughput,
-    /// The most that the path can use.
+    /// The largest size that the network path can make use of.
     useful: Option<usize>,
     is_fixed: bool,
     has_been_fast: bool,
@@ -72,9 +75,10 @@ impl ReceiveBuffer {
     fn add(&mut self, socket: &TcpStream, bytes: usize) {
         let verdict = self.throughput.add(bytes);
         self.has_been_fast |= verdict == Some(true);
-        // A transfer may be slow only because its buffer was fixed while memory was short.
+        // A fixed buffer is adjusted even for a slow transfer, which may be slow only because the buffer was fixed
+        // while memory was short.
         let is_due = verdict.is_some_and(|is_fast| is_fast || self.is_fixed || !self.charge.account().can_begin(0));
-        // Any read may have made the kernel grow it, and this one may be the last before the receiver pauses.
+        // Any read may make the kernel grow the buffer, and this read may be the last before the receiver pauses.
         if is_due || (self.charge.amount() > 0 && !self.is_fixed) {
             let _ = self.adjust(socket);
         }
@@ -87,7 +91,7 @@ impl ReceiveBuffer {
         });
         let (account, held) = (self.charge.account(), self.charge.amount());
         let least = if account.can_continue(SMALL_BYTES) { SMALL_BYTES } else { SMALLEST_BYTES };
-        // What a transfer has been given is not taken back, since its sender may be filling it.
+        // A buffer is never shrunk below what it was already granted, because the sender may be filling it.
         let allowed = account.spare(held).min(useful).max(least).max(held);
         if self.is_fixed && allowed <= held + held / 2 {
             return Ok(());
@@ -98,28 +102,29 @@ impl ReceiveBuffer {
             let is_kept = allowed > SETTABLE_BYTES && size <= MAX_OVERSHOOT * allowed;
             if is_kept && tcp::set_receive_autotuning(socket, false).is_ok() { size } else { resize(socket, allowed)? }
         } else if self.is_fixed && size < allowed {
-            // A kernel before 5.14 cannot take over again.
+            // Before Linux 5.14, autotuning cannot be turned back on.
             self.is_fixed = allowed <= SETTABLE_BYTES || tcp::set_receive_autotuning(socket, true).is_err();
             if self.is_fixed { resize(socket, allowed)?.max(held) } else { size }
         } else {
             size
         };
-        // The smallest buffer is part of what every connection is charged.
+        // The smallest buffer is already included in the base cost of every connection.
         self.charge.set(if size > SMALLEST_BYTES { size } else { 0 });
         Ok(())
     }
 }
 
-/// Gives a receive buffer a fixed size, as near to this as the kernel permits, and returns that size.
+/// Fixes the size of a receive buffer as close to `bytes` as the kernel permits, and returns the resulting size.
 fn resize(socket: &TcpStream, bytes: usize) -> io::Result<usize> {
-    // The kernel doubles what it is given, for its own overhead.
+    // The kernel doubles the requested size, to cover its own overhead.
     SockRef::from(socket).set_recv_buffer_size(bytes / 2)?;
-    // The window does not follow a buffer that grows this way.
+    // The receive window does not grow with a buffer that is enlarged this way, so its limit is raised explicitly.
     let _ = tcp::set_window_clamp(socket, bytes);
     SockRef::from(socket).recv_buffer_size()
 }
 
-/// Little may wait unsent until a write has had to wait. What is in flight is not limited, since the path bounds it.
+/// A socket's send buffer. Its unsent data is kept small until a write has had to wait. Data in flight is not limited,
+/// because the network path bounds it.
 struct SendBuffer {
     charge: Charge,
     written: usize,
@@ -142,7 +147,8 @@ impl SendBuffer {
             return;
         }
         let unsent = self.charge.account().spare(0).clamp(LEAST_UNSENT_BYTES, MOST_UNSENT_BYTES);
-        // A client that is past its share is refused new work anyway, and more on its account would refuse its neighbours.
+        // A client that has exceeded its share is not charged more. Its new work is refused anyway, and a higher charge
+        // would get other clients refused.
         if self.charge.account().can_continue(unsent + PACKET_BYTES) {
             limit_unsent(socket, unsent);
             self.charge.set(unsent + PACKET_BYTES);
@@ -154,7 +160,8 @@ fn limit_unsent(socket: &TcpStream, bytes: usize) {
     let _ = SockRef::from(socket).set_tcp_notsent_lowat(bytes as u32);
 }
 
-/// The receive buffer of one socket and the send buffer of one socket, which may be the same.
+/// Manages the receive buffer of the socket that is read and the send buffer of the socket that is written, which may
+/// be the same socket.
 pub struct SocketBuffers {
     receive: ReceiveBuffer,
     send: SendBuffer,
@@ -174,22 +181,22 @@ impl SocketBuffers {
         Self { receive, send, idle_check: None }
     }
 
-    /// To be called after each read.
+    /// This must be called after each read.
     pub fn received(&mut self, source: &TcpStream, bytes: usize) {
         self.receive.add(source, bytes);
     }
 
-    /// To be called with each write, and before one that may be large.
+    /// This must be called for each write, and before a write that may be large.
     pub fn sending(&mut self, sink: &TcpStream, bytes: usize) {
         self.send.add(sink, bytes);
     }
 
-    /// To be called when a write has to wait.
+    /// This must be called when a write has to wait.
     pub fn blocked(&mut self, sink: &TcpStream) {
         self.send.fill(sink);
     }
 
-    /// To be called whenever the source has nothing to read. It gives back the buffers of transfers that are over.
+    /// Releases the charges of transfers that have ended. This must be called whenever the source has nothing to read.
     pub fn release_when_idle(&mut self, context: &mut Context<'_>, sink: &TcpStream) {
         while self.receive.charge.amount() + self.send.charge.amount() > 0 {
             let check = self.idle_check.get_or_insert_with(|| Box::pin(tokio::time::sleep(IDLE_TIME)));

@@ -1,4 +1,4 @@
-//! What each write of the API makes of the policy. It does no I/O.
+//! Computes the policy that results from a write to the API. This module does no I/O.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub enum Edit {
     Delete,
 }
 
-/// The policy after a write. It keeps the cluster's facts, and never lowers `requireFullIsolation`.
+/// Returns the policy after the write. A write keeps the cluster's facts, and cannot turn `requireFullIsolation` off.
 pub fn apply(edit: Edit, body: &[u8], old: &LoadedPolicy, max_rules: usize) -> Result<LoadedPolicy, UpdateError> {
     let source = Source::read("the request", body)?;
     let document = load::document(&source)?;
@@ -56,7 +56,8 @@ pub fn apply(edit: Edit, body: &[u8], old: &LoadedPolicy, max_rules: usize) -> R
     }
     current.policy.require_full_isolation |= old.current.policy.require_full_isolation;
     if let Some(compiled) = &old.compiled {
-        // The NetworkPolicies still open what this write closes, so the sidecar may no longer leave that to them.
+        // The NetworkPolicies still allow the addresses that this write blocks, so the sidecar must stop delegating
+        // them to the CNI.
         let closed = openable(compiled)?.subtract(&openable(&current)?).addresses();
         let closed = closed.subtract(&compiled.facts.public());
         current.withheld = closed.union(&egress_policy::AddressSet::from_networks(&compiled.withheld)).networks();
@@ -72,7 +73,8 @@ fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
     Ok(evaluator.allowed().union(&by_name).subtract(evaluator.denied()))
 }
 
-/// The target that a text names, or those of its set. A set that only a profile knew would leave its names in force.
+/// Returns the target that `text` names, or the targets of a domain set. An unknown set is an error, because ignoring
+/// one that only a profile defines would leave its domains in the policy.
 fn named_targets(text: &str) -> Result<Vec<String>, Invalid> {
     if !text.starts_with('@') {
         return Ok(normal_target(text).into_iter().collect());
@@ -80,7 +82,8 @@ fn named_targets(text: &str) -> Result<Vec<String>, Invalid> {
     Ok(Sets::built_in().get(text)?.members.iter().map(|member| member.pattern.to_string()).collect())
 }
 
-/// An implied rule repeats part of a wildcard's rule, so it must not outlast that.
+/// Returns whether `rule` was derived from the wildcard rule of one of `targets`. Such a rule must be removed together
+/// with that wildcard rule.
 fn is_implied_by(rule: &Rule, targets: &HashSet<String>) -> bool {
     let Some(base) = rule.pattern().filter(|_| rule.is_implied()).map(|pattern| pattern.base.as_str()) else {
         return false;
@@ -115,19 +118,18 @@ impl PatchKey {
     }
 }
 
-/// The new rules first, each in place of the old ones with its target. A rule with none is known by its pods or ports.
+/// Returns the new rules, followed by the old rules that they do not replace.
 fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
     let key = |rule: &Rule| PatchKey::of(rule).target;
     let is_one_label = |rule: &Rule| rule.pattern().is_some_and(|pattern| pattern.is_one_label());
     let identity = |rule: &Rule| (key(rule), is_one_label(rule));
     let (written, mut seen): (HashSet<(String, bool)>, _) = (new.iter().map(identity).collect(), HashSet::new());
-    // A rule with `depth` says nothing of the deeper names, so a deny of those stays.
+    // A new rule with `depth` does not cover deeper subdomains, so an old deny rule for those is kept.
     let is_replaced = |rule: &Rule| {
         let denies_deeper = rule.action == Action::Deny && !is_one_label(rule);
         written.contains(&(key(rule), false)) || (!denies_deeper && written.contains(&(key(rule), true)))
     };
     let targets: HashSet<String> = new.iter().map(key).collect();
-    // One name may have many request rules.
     let mut rules: Vec<Rule> =
         new.into_iter().filter(|rule| PatchKey::of(rule).may_repeat || seen.insert(identity(rule))).collect();
     rules.extend(old.into_iter().filter(|rule| !is_replaced(rule) && !is_implied_by(rule, &targets)));
@@ -145,7 +147,8 @@ fn replacement(
         .map_or_else(|| Some(Policy::empty(location.clone())), |document| read::policy(document, diagnostics))?;
     let mut profile = Profile::preset("docker", diagnostics)?;
     if let Some(compiled) = &old.compiled {
-        // Pods are in the NetworkPolicy as the compiled tier has them, so a write can keep that tier's rules or drop them.
+        // The NetworkPolicy was generated from the compiled tier's pod rules. A write can keep those rules or drop
+        // them, but cannot substitute another tier's.
         profile.facts = compiled.facts.clone();
         profile
             .tiers

@@ -1,4 +1,5 @@
-//! Holds the kernel to the policy: cuts what a new one no longer allows, and undoes changes from outside.
+//! Keeps the kernel in line with the policy: closes connections that a new policy revokes, and undoes other programs'
+//! changes to the nftables table.
 
 use std::io;
 use std::net::IpAddr;
@@ -18,22 +19,21 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Enforcer {
     pub lease_manager: Arc<LeaseManager>,
-    /// The firewall, if it filters connections.
+    /// The firewall, or `None` in the modes that do not filter connections.
     pub filter: Option<Arc<Firewall>>,
     pub metrics: Arc<Metrics>,
 }
 
 impl Enforcer {
-    /// Has the kernel enforce a policy, with the leases and connections that it still allows.
-    ///
-    /// It blocks. After an error nothing changed.
+    /// Installs a policy in the kernel, and keeps the leases and connections that it still allows. This function
+    /// blocks. After an error, nothing has changed.
     pub(super) fn install(&self, snapshot: PolicySnapshot) -> io::Result<InstalledPolicy> {
         let installed = self.lease_manager.install(snapshot)?;
         self.close_connections_revoked_by(&installed.snapshot, |address| installed.leases.domains_at(address));
         Ok(installed)
     }
 
-    /// Cuts the connections that the policy in force would not allow. Their next packet is rejected.
+    /// Revokes the open connections that the active policy does not allow. Their next packet is rejected.
     pub fn close_revoked_connections(&self) {
         self.close_connections_revoked_by(&self.lease_manager.policy().get(), |address| {
             self.lease_manager.domains_at(address)
@@ -58,14 +58,14 @@ impl Enforcer {
         }
     }
 
-    /// Restores the table whenever anyone else changes it.
+    /// Runs forever, and restores the nftables table whenever another program changes it.
     pub async fn guard_table(&self, monitor: Socket) -> io::Result<()> {
         let (monitor, mut buffer) = (netlink::into_async(monitor)?, vec![0; 16 << 10]);
         loop {
             let is_touched = tokio::select! {
                 notice = monitor.recv(&mut buffer) => match notice {
                     Ok(length) => firewall::concerns_table(buffer.get(..length).unwrap_or_default()),
-                    // Notices were dropped, and those may have been about the table.
+                    // The kernel dropped notifications, and some of them may have been about our table.
                     Err(_) => true,
                 },
                 () = self.lease_manager.firewall_failed() => false,
@@ -82,7 +82,7 @@ impl Enforcer {
     }
 }
 
-/// `names` are those that the flow's address was an answer to.
+/// Returns whether an open connection may continue. `names` are the domains that resolved to its IP address.
 fn is_still_allowed(snapshot: &PolicySnapshot, flow: &Flow, names: &[Arc<str>]) -> bool {
     if !flow.inspected && names.iter().any(|name| snapshot.proxied_ports(name).contains(flow.port)) {
         return false;

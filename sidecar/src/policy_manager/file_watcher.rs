@@ -1,4 +1,5 @@
-//! Says when watched paths may have changed: through inotify where that sees every change, and else once a second.
+//! Signals that watched files may have changed. It uses inotify where that sees every change, and otherwise polls once
+//! a second.
 
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -9,9 +10,9 @@ use nix::sys::statfs::{self, statfs};
 use tokio::net::unix::pipe::Receiver;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// A folder that is busy with other files must not keep the sidecar busy too.
+/// Events are collected for this long, so that unrelated activity in a watched folder does not keep the sidecar busy.
 const PAUSE: Duration = Duration::from_millis(100);
-/// A network or FUSE file system can change behind the kernel's back.
+/// inotify is trusted only on these file systems. A network or FUSE file system can change without the kernel knowing.
 const LOCAL_FILE_SYSTEMS: [statfs::FsType; 5] = [
     statfs::EXT4_SUPER_MAGIC,
     statfs::XFS_SUPER_MAGIC,
@@ -32,7 +33,7 @@ impl FileWatcher {
         Some(Self { inotify, events })
     }
 
-    /// Watches each file and every folder on the way to it. Returns whether no change can be missed.
+    /// Watches each file and all of its parent folders. Returns whether inotify will report every change.
     pub fn watch_paths(&self, paths: &[PathBuf]) -> bool {
         let entries = Flags::IN_CREATE | Flags::IN_DELETE | Flags::IN_MOVE | Flags::IN_ATTRIB;
         let watch = |path: &Path| {
@@ -48,7 +49,7 @@ impl FileWatcher {
             let is_local = existing.peek().is_some_and(|path| {
                 statfs(*path).is_ok_and(|system| LOCAL_FILE_SYSTEMS.contains(&system.filesystem_type()))
             });
-            // A link that leads nowhere may come to lead anywhere.
+            // A dangling symlink cannot be watched, because its target could appear anywhere.
             is_local && (path.exists() || !path.is_symlink()) && existing.all(watch)
         })
     }

@@ -1,4 +1,4 @@
-//! What the policy in force is made of: the policy as it was loaded, the operator's lists, and the secrets.
+//! Collects everything that the active policy is built from: the loaded policy, the `.always` lists and the secrets.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -16,21 +16,21 @@ use crate::errors::UpdateError;
 use crate::secret::Secrets;
 use crate::secret_sources::ApiSecrets;
 
-/// How many of a policy's warnings are logged.
+/// At most this many of a policy's warnings are logged.
 const MAX_WARNINGS: usize = 20;
-/// Stands for a file in the rules that close a company's proxy.
+/// The deny rules for the upstream proxy give this in place of the name of a source file.
 pub(super) const UPSTREAM_PROXY_SOURCE: &str = "UPSTREAM_PROXY";
 
 #[derive(Clone)]
 pub struct LoadedPolicy {
     pub current: CompiledPolicy,
-    /// If the compiler made it: the policy as it came, which is what the NetworkPolicies were made from.
+    /// The policy as `egress-compile` wrote it, if it did. The NetworkPolicies were generated from this version.
     pub compiled: Option<CompiledPolicy>,
-    /// Where it came from, for people.
+    /// A description of where the policy came from, for logs and `/status`.
     pub origin: String,
-    /// The hash of the text that it was read from. A write of the API leaves it as it is.
+    /// The hash of the text that the policy was read from. A write through the API does not change it.
     pub revision: String,
-    /// The API has changed it since it was read.
+    /// Whether the API has changed the policy since it was read.
     pub is_edited: bool,
 }
 
@@ -43,7 +43,7 @@ pub(super) fn hash(text: &str) -> String {
 }
 
 impl LoadedPolicy {
-    /// The text that is stored and hashed.
+    /// Returns the policy as the text that is stored and hashed.
     pub(super) fn text(&self) -> String {
         write::to_text(&if self.compiled.is_some() {
             write::compiled(&self.current)
@@ -57,18 +57,19 @@ impl LoadedPolicy {
 pub struct PolicyInputs {
     pub policy: LoadedPolicy,
     pub lists: AlwaysLists,
-    /// Where a company's proxy is. A workload that reached it could go anywhere.
+    /// The addresses of the upstream proxy. They are blocked, because a workload could reach anything through it.
     pub upstream_proxy: BTreeSet<SocketAddr>,
-    /// The values that the policy's credentials name, as their files were last read.
+    /// The secrets that the policy's credentials use, as last read from their files.
     pub files: Arc<Secrets>,
     pub api_secrets: Arc<ApiSecrets>,
-    /// The ranges that a policy leaves to the CNI have never been open here, so a policy's canary is tried first.
+    /// Whether pod and Service ranges have never been open in this namespace. If so, a policy with a canary keeps them
+    /// closed until the canary is blocked.
     pub awaits_gate: bool,
-    /// The node's own addresses on the pods' network, which are never left to the CNI.
+    /// The node's own IP addresses on the pod network. They are never delegated to the CNI.
     pub node_addresses: Vec<IpAddr>,
 }
 
-/// Runs a reader. Its warnings go to the log, and its errors come back one a line.
+/// Runs a policy reader. Its warnings are logged, and its errors are returned as one message with a line for each.
 pub(super) fn with_diagnostics<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Result<T, UpdateError> {
     let mut diagnostics = Diagnostics::default();
     let value = diagnostics.unless_errors(read);
@@ -95,9 +96,8 @@ impl PolicyInputs {
         }
     }
 
-    /// Refuses a credential for a host that the policy blocks, among the policy's own and those of `posted`.
-    ///
-    /// The operator's denies are left out, since those must come into force whatever they block.
+    /// Returns an error if a credential of the policy or of `api_secrets` is for a host that the policy blocks.
+    /// `deny.always` is ignored here, because the operator's deny rules must take effect whatever they block.
     pub(super) fn check_credentials(&self, api_secrets: &ApiSecrets) -> Result<(), UpdateError> {
         let mut compiled = self.policy.current.clone();
         (compiled.policy.credentials, _) = api_secrets.fill(&compiled.policy.credentials, &self.files);

@@ -1,4 +1,4 @@
-//! Reads the policy and the `.always` lists from the places that they may be in.
+//! Finds and reads the policy and the `.always` lists.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -22,7 +22,7 @@ use crate::settings::{Mode, Settings, Url};
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
 
-/// Where the policy and the lists come from.
+/// The settings that say where the policy, the `.always` lists and the secrets are read from.
 pub struct PolicySources {
     pub(super) policy_file: Option<PathBuf>,
     rules: Option<String>,
@@ -62,7 +62,7 @@ impl PolicySources {
         }
     }
 
-    /// What the files hold now, of the values that a policy's credentials name.
+    /// Reads the current values of the policy's credentials from their files.
     pub(super) fn secrets(&self, policy: &LoadedPolicy) -> Secrets {
         let read = |folder| secret_sources::read_secrets(folder, &policy.current.policy.credentials);
         self.credentials_dir.as_deref().map(read).unwrap_or_default()
@@ -76,7 +76,7 @@ pub struct AlwaysLists {
     pub muted: Vec<DomainPattern>,
 }
 
-/// A file that cannot even be looked at is not absent: reading it will say what is wrong.
+/// Returns whether the file does not exist. Any other error counts as present, so that reading the file reports it.
 fn is_absent(path: &Path) -> bool {
     path.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
 }
@@ -114,12 +114,12 @@ impl AlwaysLists {
 }
 
 impl PolicyInputs {
-    /// Also returns how the files looked just before they were read.
+    /// Loads all inputs. It also returns the stamps that the files had just before they were read.
     pub fn load(sources: &PolicySources) -> Result<(Self, FileStamps), Fatal> {
         Self::load_amended(sources, |_| {})
     }
 
-    /// The same, with a change to the policy before it is checked.
+    /// Does the same as [`Self::load`], and applies `amend` to the policy before it is checked.
     pub fn load_amended(
         sources: &PolicySources,
         amend: impl FnOnce(&mut CompiledPolicy),
@@ -167,7 +167,7 @@ pub(super) fn from_file(path: &Path) -> Result<LoadedPolicy, UpdateError> {
     from_source(&Source::open(path)?)
 }
 
-/// The one document of a source. `None` when it is empty or null, which means deny all.
+/// Returns the source's only YAML or JSON document. `None` means that it is empty or null, which denies everything.
 pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic> {
     let mut documents = document::parse(source)?.into_iter();
     match (documents.next(), documents.next()) {
@@ -187,7 +187,7 @@ fn from_source(source: &Arc<Source>) -> Result<LoadedPolicy, UpdateError> {
     };
     with_diagnostics(|diagnostics: &mut Diagnostics| {
         let empty = Policy::empty(source.locate(0..0));
-        // The API stores JSON, whatever the file is called.
+        // The API stores policies as JSON, even in a file whose name suggests a plain list.
         let policy = if read::is_text(source) && !source.text().starts_with('{') {
             let mut policy = empty;
             policy.rules = read::text_rules(source, Action::Allow, diagnostics);

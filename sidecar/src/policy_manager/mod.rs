@@ -1,6 +1,6 @@
-//! The policy in force, and how it changes: from its file, the `.always` lists and the API.
+//! Owns the active policy, and updates it from the policy file, the `.always` lists and the API.
 //!
-//! Every update is read, checked and installed on a thread of its own. Lookups follow the old policy until the kernel
+//! Every update is read, checked and installed on a dedicated thread. Lookups use the old policy until the kernel
 //! enforces the new one.
 
 mod api_edit;
@@ -40,7 +40,7 @@ const MAX_PROXY_ADDRESSES: usize = 256;
 pub struct PolicyManager {
     sources: PolicySources,
     mode: Mode,
-    /// Whoever holds this is the only one changing the policy.
+    /// This lock serializes updates: only its owner may change the policy.
     inputs: Arc<tokio::sync::Mutex<PolicyInputs>>,
     update_thread: UpdateThread,
     status: Mutex<PolicyStatus>,
@@ -50,15 +50,15 @@ pub struct PolicyManager {
     metrics: Arc<Metrics>,
 }
 
-/// Who is writing through the API.
+/// What is known about the client that writes through the API.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writer {
     WithToken,
-    /// It may be the workload, or anyone on the network, so it cannot say where a secret goes.
+    /// The client could be the workload or anyone on the network, so it must not choose where a secret is sent.
     Unknown,
 }
 
-/// Whether an update is written to the policy file, or came from there.
+/// Says whether an update must be saved to the policy file.
 #[derive(Clone, Copy, PartialEq)]
 enum Storage {
     Write,
@@ -66,7 +66,7 @@ enum Storage {
 }
 
 impl PolicyManager {
-    /// `inputs` are in force already. It must be called on the thread that answers lookups.
+    /// `inputs` must be active already. This function must be called on the thread that answers lookups.
     pub fn new(
         sources: PolicySources,
         inputs: PolicyInputs,
@@ -86,7 +86,8 @@ impl PolicyManager {
         self.status.lock().clone()
     }
 
-    /// Applies a write of the API, and returns the new hash. `permit` is asked once no other update can come between.
+    /// Applies a write from the API, and returns the new policy's hash. `permit` is called under the update lock, so
+    /// that its answer cannot become stale.
     pub async fn edit(
         self: &Arc<Self>,
         edit: Edit,
@@ -109,7 +110,8 @@ impl PolicyManager {
         self.on_update_thread(inputs, update).await.inspect_err(|_| self.metrics.bad_updates.add(1))
     }
 
-    /// Closes these addresses of a company's proxy to the workload. Earlier ones stay closed, as far as they fit.
+    /// Blocks these addresses of the upstream proxy for the workload. Its earlier addresses stay blocked, up to a
+    /// limit.
     pub async fn block_upstream_proxy(self: &Arc<Self>, addresses: &[SocketAddr]) -> Result<(), UpdateError> {
         let inputs = self.lock_inputs().await;
         if addresses.iter().all(|address| inputs.upstream_proxy.contains(address)) {
@@ -122,7 +124,7 @@ impl PolicyManager {
         self.on_update_thread(inputs, update).await
     }
 
-    /// Leaves the pod and Service ranges to the CNI from now on.
+    /// Opens the start gate, which delegates the pod and Service ranges to the CNI from now on.
     pub async fn open_gate(self: &Arc<Self>) -> Result<(), UpdateError> {
         let update = |manager: &Self, inputs: &mut PolicyInputs| {
             manager.update(inputs, PolicyInputs { awaits_gate: false, ..inputs.clone() }, Storage::Skip)
@@ -130,12 +132,12 @@ impl PolicyManager {
         self.on_update_thread(self.lock_inputs().await, update).await
     }
 
-    /// Waits until no other update is under way. None starts until the result is dropped.
+    /// Waits for any update in progress. No other update can start until the returned guard is dropped.
     async fn lock_inputs(&self) -> OwnedMutexGuard<PolicyInputs> {
         Arc::clone(&self.inputs).lock_owned().await
     }
 
-    /// Runs work on the thread for updates. All that reads files, or grows with the policy, belongs there.
+    /// Runs `work` on the update thread. Any work that reads files, or whose cost grows with the policy, belongs there.
     async fn on_update_thread<T: Send + 'static>(
         self: &Arc<Self>,
         mut inputs: OwnedMutexGuard<PolicyInputs>,
@@ -145,10 +147,11 @@ impl PolicyManager {
         self.update_thread.run(move || work(&manager, &mut inputs)).await
     }
 
-    /// Puts new inputs in force. It must be called from [`Self::on_update_thread`].
+    /// Makes `next` the active inputs. This function must be called from [`Self::on_update_thread`].
     fn update(&self, inputs: &mut PolicyInputs, mut next: PolicyInputs, storage: Storage) -> Result<(), UpdateError> {
         next.files = Arc::new(self.sources.secrets(&next.policy));
-        // A canary that an update adds must not cut a running workload off from its Services.
+        // Once the ranges are open, an update that adds a canary must not cut the running workload off from its
+        // Services.
         next.awaits_gate &= !self.enforcer.lease_manager.policy().get().delegates();
         let snapshot = next.snapshot(&self.sources)?;
         if let Some(key) =
@@ -159,7 +162,7 @@ impl PolicyManager {
                 "the policy has {key}, and the sidecar runs in the mode {mode}; restart it in the mode dns+nft"
             )));
         }
-        // The policy comes into force even so, since the last one may allow more.
+        // The update continues despite this error, because the previous policy may allow more than the new one.
         if let Some(Err(why)) = snapshot.evaluator.decrypts().then(|| self.interceptor.prepare()) {
             tracing::error!("the names that the policy decrypts are blocked: {why}");
         }
@@ -188,10 +191,11 @@ impl PolicyManager {
         Ok(())
     }
 
-    /// Has the kernel enforce a policy, and then the lookups and the gateway. After an error nothing changed.
+    /// Activates a policy, first in the kernel and then for lookups and the proxy. After an error, nothing has changed.
     fn switch_to(&self, snapshot: PolicySnapshot) -> io::Result<()> {
         if snapshot.always_inspects {
-            // The list is made at its first use, which would otherwise be on the thread that answers lookups.
+            // The list of listeners is computed on first use. Doing that here keeps the work off the thread that
+            // answers lookups.
             snapshot.listeners();
         }
         let installed = self.enforcer.install(snapshot)?;
@@ -201,12 +205,12 @@ impl PolicyManager {
             audit.flush();
             replaced
         };
-        // Freeing a large policy takes a while too, so the old one comes back to this thread.
+        // Freeing a large policy is slow too, so the old policy is returned to this thread and dropped here.
         self.update_thread.between_lookups(publish).map(drop)
     }
 }
 
-/// Logs what in a policy has no effect: by its own rules, or in this mode.
+/// Logs the parts of a policy that have no effect, either because of its other rules or because of the mode.
 pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
     let (evaluator, policy) = (&snapshot.evaluator, &snapshot.evaluator.compiled().policy);
     let _ = inputs::with_diagnostics(|diagnostics| {

@@ -1,10 +1,11 @@
-//! Writes a policy from the API to the policy file, so that a kill at any moment leaves the old one or the new.
+//! Saves a policy from the API to the policy file. If the process is killed at any moment, the file contains either the
+//! old policy or the new one.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-/// The new text, on disk beside the file if the folder takes it.
+/// A policy that is ready to be committed. If the folder is writable, it is already in a temporary file there.
 pub struct Staged {
     temporary: PathBuf,
     target: PathBuf,
@@ -12,10 +13,11 @@ pub struct Staged {
     has_temporary: bool,
 }
 
-/// Fails when the disk should take the text and does not. A place that is not ours to write is no failure yet.
+/// Writes the text to a temporary file. A full or failing disk is an error. A folder that is not writable is not,
+/// because the commit may still be able to write in place.
 pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
     let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    // One fixed name, so that kills leave no pile of files.
+    // The name is fixed, so that repeated kills do not leave a growing number of files.
     let temporary = target.with_file_name(format!(".{}.new", target.file_name().unwrap_or_default().display()));
     let mut staged = Staged { temporary, target, text, has_temporary: true };
     match staged.write_temporary() {
@@ -45,7 +47,8 @@ impl Staged {
         file.sync_all()
     }
 
-    /// For a file that is a mount of its own, or in a folder that is read-only: one write, padded over the old text.
+    /// Overwrites a file that cannot be replaced, because it is a mount point or its folder is read-only. The text is
+    /// padded to the old length, so that a single write replaces all of it.
     fn write_in_place(&self) -> io::Result<()> {
         let mut file = OpenOptions::new().write(true).open(&self.target)?;
         let mut bytes = self.text.clone().into_bytes();

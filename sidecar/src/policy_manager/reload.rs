@@ -1,6 +1,6 @@
-//! Notices changes to the policy file and the `.always` lists.
+//! Reloads the policy file and the `.always` lists when they change.
 //!
-//! It compares what the paths lead to, so it sees through a ConfigMap's swapped symlinks.
+//! It compares the files that the paths resolve to, so it notices when Kubernetes swaps the symlinks of a ConfigMap.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -13,7 +13,7 @@ use super::{PolicyInputs, PolicyManager, PolicyStatus, Storage};
 use crate::errors::UpdateError;
 use crate::secret_sources::ApiSecrets;
 
-/// How long a changed file must stay as it is, so that one written in place is not read half-way.
+/// A changed file is read only after it has been stable for this long, so that a half-written file is not used.
 const SETTLE_TIME: Duration = Duration::from_millis(200);
 
 type Stamp = Option<(u64, u64, u64, i64, i64)>;
@@ -55,7 +55,7 @@ impl PolicyManager {
         }
     }
 
-    /// Puts in force the files whose `stamps` are not those `seen`. Returns the stamps that have been dealt with.
+    /// Reloads the files whose `stamps` differ from `seen`. Returns the stamps of the versions that have been handled.
     fn reload_changed_files(&self, inputs: &mut PolicyInputs, seen: FileStamps, stamps: FileStamps) -> FileStamps {
         let sources = &self.sources;
         let policy = sources.policy_file.as_deref().filter(|_| stamps.policy != seen.policy).map(load::from_file);
@@ -69,7 +69,7 @@ impl PolicyManager {
             self.status.lock().lists_error = error;
         }
         if let Some(policy) = policy {
-            // The sidecar's own write changes the file too.
+            // The sidecar's own write changes the file too, and needs no reload.
             let error = match policy {
                 Ok(policy) if policy.text() == inputs.policy.text() => {
                     (inputs.policy.revision, inputs.policy.is_edited) = (policy.revision, false);
@@ -79,7 +79,8 @@ impl PolicyManager {
                 }
                 policy => {
                     let next = policy.map(|policy| inputs.with(policy));
-                    // What the API bound must not keep the file from blocking a host.
+                    // The API's credentials are left out of this check, so that they cannot prevent the file from
+                    // blocking a host.
                     let next = next.and_then(|next| next.check_credentials(&ApiSecrets::default()).map(|()| next));
                     self.reload(inputs, next)
                 }
@@ -89,7 +90,7 @@ impl PolicyManager {
         stamps
     }
 
-    /// Returns why the last good policy stays, if it does.
+    /// Activates `next`. If that fails, the last good policy stays active, and the error is returned.
     fn reload(&self, inputs: &mut PolicyInputs, next: Result<PolicyInputs, UpdateError>) -> Option<String> {
         let error = match next {
             Ok(next) => self.update(inputs, next, Storage::Skip).err()?,

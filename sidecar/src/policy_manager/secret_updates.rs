@@ -1,4 +1,5 @@
-//! Changes to secrets: in the files of sources, and through the API. Each comes into force as a policy does.
+//! Applies changes to secrets, whether they come from files or from the API. Each change is activated as a policy
+//! update.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,11 +9,12 @@ use crate::errors::UpdateError;
 use crate::secret::Secrets;
 use crate::secret_sources::ApiSecrets;
 
-/// A Secret's files change by a swapped link, on whatever file system, so they are simply read again.
+/// The files are polled at this interval, because Kubernetes updates a Secret by swapping a symlink, on any kind of
+/// file system.
 const INTERVAL: Duration = Duration::from_millis(250);
 
 impl PolicyManager {
-    /// Follows the files that the policy's credentials name. It sleeps while there are none.
+    /// Runs forever, and reloads the files that the policy's credentials use. It sleeps while the policy uses none.
     pub async fn watch_secrets(self: &Arc<Self>) {
         let (mut policy, mut changed) = (self.enforcer.lease_manager.policy(), None);
         loop {
@@ -26,10 +28,12 @@ impl PolicyManager {
         }
     }
 
-    /// Returns the files' values if they differ from those that were in force. `changed` is the last call's result.
+    /// Returns the values in the files if they differ from the active ones. `changed` is what the previous call
+    /// returned.
     fn reload_changed_secrets(&self, inputs: &mut PolicyInputs, changed: Option<Secrets>) -> Option<Secrets> {
         let files = Some(self.sources.secrets(&inputs.policy)).filter(|files| *files != *inputs.files);
-        // Values must read the same twice, so that none is taken half written, or from between two versions.
+        // New values are activated only after two equal reads, so that a half-written file or a mix of two versions is
+        // never used.
         if files.is_some()
             && files == changed
             && let Err(error) = self.update(inputs, inputs.clone(), Storage::Skip)
@@ -43,7 +47,7 @@ impl PolicyManager {
         Arc::clone(&self.inputs.lock().await.api_secrets)
     }
 
-    /// Changes what the API has been given. After an error nothing changed.
+    /// Changes the secrets that were supplied through the API. After an error, nothing has changed.
     pub async fn update_api_secrets<T>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut ApiSecrets) -> Result<T, UpdateError>,

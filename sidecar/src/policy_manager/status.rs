@@ -2,7 +2,7 @@
 
 use super::inputs::{LoadedPolicy, hash};
 
-/// What `/status` says of the policy.
+/// The part of `/status` that describes the policy.
 #[derive(Clone)]
 pub struct PolicyStatus {
     pub hash: String,
@@ -10,9 +10,9 @@ pub struct PolicyStatus {
     pub is_edited: bool,
     pub origin: String,
     pub compiled: bool,
-    /// The policy says that other gateways enforce it too, and a write would reach only this one.
+    /// Whether the policy is for a gateway with several replicas. A write through the API would reach only one of them.
     pub is_replicated: bool,
-    /// Why the policy file, or a list, is not what is in force.
+    /// The errors that keep the current policy file, and the current `.always` lists, from being active.
     pub file_error: Option<String>,
     pub lists_error: Option<String>,
 }
@@ -31,7 +31,7 @@ impl PolicyStatus {
         }
     }
 
-    /// Takes on the status of another policy, and keeps the errors.
+    /// Replaces this status with that of another policy, but keeps the errors.
     pub(super) fn replace_keeping_errors(&mut self, other: Self) {
         *self = Self { file_error: self.file_error.take(), lists_error: self.lists_error.take(), ..other };
     }

@@ -11,12 +11,13 @@ use egress_policy::{Destination, Host, Invalid, Protocol};
 
 use crate::protocol::canary_discovery;
 
-/// Most CNIs drop what they block, so silence for this long counts as closed.
+/// Most CNIs silently drop what they block, so a connection that gets no reply for this long counts as blocked.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-/// A proxy answers a refusal at once, and may try a few addresses before it gives up.
+/// A proxy refuses a blocked connection at once, but may try several IP addresses before it reports that a host is
+/// unreachable.
 const PROXY_TIMEOUT: Duration = Duration::from_secs(30);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(20);
-/// How many of a name's addresses are tried.
+/// At most this many of a domain's IP addresses are tried.
 const MAX_ADDRESSES: usize = 8;
 
 #[derive(Clone)]
@@ -41,13 +42,13 @@ impl Endpoint {
     }
 }
 
-/// What came of one try.
+/// The result of one lookup or connection attempt.
 pub enum Outcome {
     Resolved(Vec<IpAddr>),
     NoSuchName,
-    /// The resolver failed or was silent, which shows nothing of what the policy does.
+    /// The resolver failed or did not reply, which says nothing about the policy.
     NoAnswer(io::Error),
-    /// The proxy failed or was silent, which shows nothing either.
+    /// The proxy failed or did not reply, which says nothing about the policy.
     NoProxy(io::Error),
     Connected,
     NotConnected(io::Error),
@@ -68,7 +69,7 @@ impl fmt::Display for Outcome {
     }
 }
 
-/// Asks the C library, with the pod's search list, as most workloads do.
+/// Resolves a name through the C library, with the pod's search list, as most workloads do.
 pub fn look_up(name: &str) -> Outcome {
     match dns_lookup::lookup_host(name) {
         Ok(addresses) => Outcome::Resolved(addresses.take(MAX_ADDRESSES).collect()),
@@ -92,7 +93,7 @@ pub fn connect(endpoint: &Endpoint) -> Outcome {
     outcome
 }
 
-/// Asks the proxy for a tunnel, and if it gives none, connects directly.
+/// Asks the proxy for a tunnel, if there is a proxy. If it refuses, this connects directly.
 pub fn connect_either_way(endpoint: &Endpoint, proxy: Option<&Endpoint>) -> Outcome {
     match proxy.map(|proxy| tunnels(endpoint, proxy)) {
         Some(Ok(true)) => Outcome::Connected,
@@ -110,7 +111,7 @@ fn tunnels(endpoint: &Endpoint, proxy: &Endpoint) -> io::Result<bool> {
     Ok(status.ends_with(b"200"))
 }
 
-/// Asks a gateway where its canary is, and connects there.
+/// Asks a gateway for the address of its canary, and connects to that address.
 pub fn connect_to_canary(gateway: &Endpoint) -> Outcome {
     let ask = || {
         let (mut stream, mut response) = (TcpStream::connect((gateway.host.as_str(), gateway.port))?, Vec::new());
@@ -126,8 +127,8 @@ pub fn connect_to_canary(gateway: &Endpoint) -> Outcome {
     }
 }
 
-/// Connects again and again until that fails or `limit` has passed. Returns the last outcome, and when a connection
-/// was last made.
+/// Connects repeatedly until an attempt fails or `limit` has passed. Returns the last outcome, and the time of the last
+/// successful attempt.
 pub fn until_closed(endpoint: &Endpoint, limit: Duration) -> (Outcome, Option<Duration>) {
     let (start, mut last_open) = (Instant::now(), None);
     loop {

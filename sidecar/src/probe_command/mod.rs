@@ -1,4 +1,5 @@
-//! `probe`: tries lookups and connections as a workload would, and says of each whether it went as expected.
+//! Implements `egress-sidecar probe`, which makes lookups and connections as a workload would, and reports whether each
+//! had the expected result.
 
 mod attempt;
 
@@ -11,10 +12,11 @@ use egress_policy::printable;
 
 use attempt::{Endpoint, Outcome, connect, connect_either_way, connect_to_canary, look_up, until_closed};
 
-/// A CNI that still lets a forbidden connection through after this long is taken to enforce nothing.
+/// If a forbidden connection still succeeds after this long, the probe concludes that the CNI enforces nothing.
 const MAX_UNENFORCED_TIME: Duration = Duration::from_secs(20);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// How often something that should work is tried. What should not work is tried once: one success is a leak.
+/// A check that should succeed gets this many attempts. A check that should fail gets one, because a single success is
+/// a leak.
 const ATTEMPTS: usize = 3;
 
 #[derive(clap::Args)]
@@ -74,7 +76,7 @@ pub enum Failure {
     Differs(usize),
 }
 
-/// Prints a line on how long a forbidden connection could be made. Returns whether that is as expected.
+/// Prints for how long after the start a forbidden connection was possible. Returns whether that result is acceptable.
 fn report_start_window(endpoint: &Endpoint, checks: &Checks, limit: Duration) -> bool {
     let (is_expected, finding) = match until_closed(endpoint, limit) {
         (Outcome::Connected, _) => (false, format!("still open after {} s, so nothing is enforced", limit.as_secs())),
@@ -100,9 +102,10 @@ fn print_verdict(is_expected: bool, subject: &str, finding: &impl fmt::Display) 
     is_expected
 }
 
-/// Tries until it goes as expected or `again` says no more, and prints a line. Returns whether it did.
+/// Repeats an attempt until its outcome is `expected` or `should_retry` returns false, and prints the result. Returns
+/// whether the last outcome was expected.
 ///
-/// The first failure goes to standard error at once, so that the log of a long wait shows its reason.
+/// The first failure is printed to standard error at once, so that the log explains a long wait.
 fn report(
     subject: &str,
     attempt: impl Fn() -> Outcome,
@@ -185,7 +188,7 @@ pub fn run(checks: &Checks) -> Result<(), Failure> {
 
 fn listen(ports: &[u16], duration: Duration) -> Result<(), Failure> {
     for &port in ports {
-        // An IPv6 socket takes both families, where the kernel has IPv6.
+        // An IPv6 socket accepts both families. IPv4 is the fallback for a kernel without IPv6.
         let everywhere =
             [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()].map(|any| SocketAddr::new(any, port));
         let listener = TcpListener::bind(everywhere.as_slice()).map_err(|error| Failure::Listen(port, error))?;

@@ -1,10 +1,11 @@
-//! How a client asks a gateway, on its proxy port, where that gateway's canary listens.
+//! Defines the HTTP exchange in which a client asks a gateway, on its proxy port, for the address of that replica's
+//! canary.
 
 use std::net::SocketAddr;
 
-/// No proxy request looks like this, since its target names no host.
+/// This cannot be confused with a proxy request, because its target names no host.
 pub const REQUEST: &[u8] = b"GET /canary HTTP/1.1\r\nHost: gateway\r\nConnection: close\r\n\r\n";
-/// No response is longer.
+/// The maximum length of the response.
 pub const MAX_RESPONSE: u64 = 512;
 
 pub fn is_request(head: &[u8]) -> bool {
@@ -16,7 +17,7 @@ pub fn response(canary: SocketAddr) -> String {
     format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}", body.len())
 }
 
-/// `None` for the refusal of a gateway that has no canary, and for anything else.
+/// Returns the canary's address, or `None` for any other response, such as the refusal of a gateway that has no canary.
 pub fn read_response(bytes: &[u8]) -> Option<SocketAddr> {
     let (_, body) = str::from_utf8(bytes).ok()?.strip_prefix("HTTP/1.1 200 ")?.split_once("\r\n\r\n")?;
     body.strip_suffix('\n')?.parse().ok()

@@ -1,8 +1,9 @@
-//! Reads the server name from a ClientHello of any TLS version, however it is split. It judges nothing else in it.
+//! Reads the SNI from a ClientHello of any TLS version, however it is split into records and reads. Nothing else in it
+//! is validated.
 
 use egress_policy::DomainName;
 
-/// The first byte of a TLS connection.
+/// Every TLS connection starts with this byte.
 pub const HANDSHAKE_RECORD: u8 = 22;
 const CLIENT_HELLO: u8 = 1;
 const SERVER_NAME: usize = 0;
@@ -12,19 +13,19 @@ const HOST_NAME: usize = 0;
 pub enum Hello {
     Incomplete,
     Named(DomainName),
-    /// It is malformed, names no host, or could be read as naming two.
+    /// The ClientHello is malformed, has no SNI, or could be read as having two.
     Nameless,
 }
 
 #[derive(Default)]
 pub struct HelloReader {
-    /// How many bytes of the connection have been taken as whole records.
+    /// The number of bytes of the connection that have been consumed as complete TLS records.
     taken: usize,
     message: Vec<u8>,
 }
 
 impl HelloReader {
-    /// `bytes` are all that the client has sent so far.
+    /// Parses as far as possible. `bytes` must be everything that the client has sent so far.
     pub fn read(&mut self, bytes: &[u8]) -> Hello {
         loop {
             let mut rest = Cursor(bytes.get(self.taken..).unwrap_or_default());
@@ -59,13 +60,13 @@ impl<'a> Cursor<'a> {
         Some(self.take(width)?.iter().fold(0, |number, byte| number << 8 | usize::from(*byte)))
     }
 
-    /// A field that starts with its length, in `width` bytes.
+    /// Reads a field that is prefixed with its length in `width` bytes.
     fn sized(&mut self, width: usize) -> Option<Self> {
         let length = self.number(width)?;
         self.take(length).map(Self)
     }
 
-    /// A sized field that must be all that is left.
+    /// Reads a length-prefixed field, which must extend exactly to the end.
     fn last(mut self, width: usize) -> Option<Self> {
         self.sized(width).filter(|_| self.0.is_empty())
     }

@@ -1,4 +1,4 @@
-//! Upstream's response, cut down to the question's own CNAME chain and what stands at its end.
+//! Reduces a resolver's response to the question's own CNAME chain and the records at the end of that chain.
 
 use hickory_proto::op::{self, Message, ResponseCode};
 use hickory_proto::rr::rdata::svcb::{SvcParamKey, SvcParamValue};
@@ -7,10 +7,10 @@ use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use super::dns_query::{Question, push_label};
 
 const MAX_LINKS: usize = 16;
-/// Bounds the leases that one answer can ask for.
+/// This limits the number of leases that one answer can create.
 const MAX_RECORDS: usize = 256;
 const MAX_TTL: u32 = 86_400;
-/// A name that did not exist may be about to.
+/// Negative answers are cached only briefly, because the name may be about to be created.
 const MAX_NEGATIVE_TTL: u32 = 300;
 
 #[derive(Clone, Debug)]
@@ -18,9 +18,9 @@ pub struct CnameChain {
     pub(super) question: op::Query,
     pub(super) code: ResponseCode,
     pub(super) links: Vec<Record>,
-    /// What was asked for, under the name that the links end at.
+    /// The records of the requested type for the name at the end of the chain.
     pub(super) records: Vec<Record>,
-    /// Says how long it holds that there are no records.
+    /// The SOA record, which says how long a negative answer may be cached.
     pub(super) soa: Option<Record>,
     end: Name,
     max_ttl: u32,
@@ -40,7 +40,8 @@ fn text(name: &Name) -> String {
 }
 
 impl CnameChain {
-    /// `None` unless the response says what the name is, or that it is not.
+    /// Extracts the chain. Returns `None` if the response is neither an answer nor NXDOMAIN, or if the chain is too
+    /// long.
     pub fn of(response: Message) -> Option<Self> {
         let code = response.metadata.response_code;
         if !matches!(code, ResponseCode::NoError | ResponseCode::NXDomain) {
@@ -73,12 +74,13 @@ impl CnameChain {
         Some(Self { question, code, links, records: rest, soa, end, max_ttl: MAX_TTL })
     }
 
-    /// The names that the question leads to, in order.
+    /// Returns the targets of the CNAME chain, in order.
     pub fn aliases(&self) -> Vec<String> {
         self.links.iter().chain(&self.records).filter_map(target).map(text).collect()
     }
 
-    /// What is left to ask, if upstream stopped at an alias and said nothing of the name that it points to.
+    /// Returns the question that remains to be asked, if the resolver stopped at a CNAME and said nothing about its
+    /// target.
     pub fn unresolved_alias(&self) -> Option<Question> {
         let is_settled = self.code != ResponseCode::NoError
             || !self.records.is_empty()
@@ -90,7 +92,8 @@ impl CnameChain {
         Some(Question { name: text(&self.end), kind: self.question.query_type.into() }).filter(Question::is_legal)
     }
 
-    /// Adds the answer to [`Self::unresolved_alias`]. Returns whether that brought new links, and so may have a loose end too.
+    /// Appends the answer to [`Self::unresolved_alias`]. Returns whether it added CNAME records, in which case another
+    /// alias may be unresolved.
     pub fn continue_with(&mut self, rest: Self) -> bool {
         if self.links.len() + rest.links.len() > MAX_LINKS {
             return false;
@@ -116,12 +119,13 @@ impl CnameChain {
             Some(RData::SOA(soa)) => soa.minimum.min(MAX_NEGATIVE_TTL).min(self.max_ttl),
             _ => 0,
         };
-        // A TTL with its top bit set means zero.
+        // A TTL with its top bit set counts as zero (RFC 2181).
         let ttl = |record: &Record| if record.ttl >> 31 == 0 { record.ttl } else { 0 };
         self.links.iter().chain(&self.records).chain(&self.soa).map(ttl).fold(ceiling, u32::min)
     }
 
-    /// The same without the keys that let a client hide a server's name. `None` if it has none.
+    /// Returns this chain without its ECH keys, which would let a client encrypt the SNI, or `None` if it has no such
+    /// keys.
     pub(super) fn without_ech(&self) -> Option<Self> {
         let is_service = |record: &Record| matches!(record.data, RData::HTTPS(_) | RData::SVCB(_));
         if !self.records.iter().any(is_service) {

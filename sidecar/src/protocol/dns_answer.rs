@@ -1,4 +1,4 @@
-//! An answer, kept ready to send.
+//! Stores a DNS answer in encoded form, so that replies can be written quickly.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -11,23 +11,24 @@ use super::dns_query::HEADER;
 #[derive(Debug)]
 pub struct Answer {
     pub code: ResponseCode,
-    /// With IPv4-mapped addresses as IPv4.
+    /// The IP addresses in the answer. IPv4-mapped IPv6 addresses are converted to IPv4.
     pub addresses: Vec<IpAddr>,
-    /// The names that the question leads to, in order.
+    /// The targets of the CNAME chain, in order.
     pub aliases: Vec<String>,
     without_ech: Option<Box<Self>>,
-    /// The records as they follow the question, which their names point into.
+    /// The encoded records. They must directly follow the question, because their compressed names point into it.
     records: Box<[u8]>,
-    /// For each record, where its TTL starts and where it ends.
+    /// For each record, the offset of its TTL and the offset of its end.
     offsets: Box<[(u16, u16)]>,
-    /// How many are answers. The rest are the authority of a negative one.
+    /// The number of records in the answer section. The remaining records are the authority section of a negative
+    /// answer.
     answers: u16,
     ttl: u32,
     received: Instant,
 }
 
 impl Answer {
-    /// `None` if the chain does not fit in a message.
+    /// Encodes a chain. Returns `None` if it does not fit in a DNS message.
     pub fn new(chain: CnameChain, now: Instant) -> Option<Self> {
         let without_ech = match chain.without_ech() {
             Some(stripped) => Some(Box::new(Self::new(stripped, now)?)),
@@ -44,7 +45,8 @@ impl Answer {
         Some(Self { code, addresses, aliases, without_ech, records, offsets, answers, ttl, received: now })
     }
 
-    /// An answer of the sidecar's own making: one address, or word that the name has no such record.
+    /// Builds an answer that did not come from a resolver. It has one IP address, or says that there is no record of
+    /// the requested type.
     pub fn of_address(address: Option<IpAddr>, ttl: u32, now: Instant) -> Self {
         let records = address_records(address.into_iter());
         let answers = u16::from(address.is_some());
@@ -61,12 +63,13 @@ impl Answer {
         }
     }
 
-    /// The same without the keys that let a client hide a server's name. `None` if it has none.
+    /// Returns this answer without its ECH keys, which would let a client encrypt the SNI, or `None` if it has no such
+    /// keys.
     pub fn without_ech(&self) -> Option<&Self> {
         self.without_ech.as_deref()
     }
 
-    /// What is left of the TTL.
+    /// Returns the remaining TTL.
     pub fn ttl(&self, now: Instant) -> u32 {
         self.ttl
             .saturating_sub(u32::try_from(now.saturating_duration_since(self.received).as_secs()).unwrap_or(u32::MAX))
@@ -76,7 +79,7 @@ impl Answer {
         self.ttl(now) > 0
     }
 
-    /// The memory that this takes.
+    /// Estimates the memory that the answer uses.
     pub fn size(&self) -> usize {
         size_of::<Self>()
             + self.records.len()
@@ -86,7 +89,7 @@ impl Answer {
             + self.without_ech().map_or(0, Self::size)
     }
 
-    /// How many answers and authorities fit in `room` bytes, and whether that leaves any out.
+    /// Returns how many answer and authority records fit in `room` bytes, and whether any record does not fit.
     pub(super) fn records_that_fit(&self, room: usize) -> ([u16; 2], bool) {
         let count = self.offsets.partition_point(|(_, end)| usize::from(*end) <= room);
         let fit = u16::try_from(count).unwrap_or_default();
@@ -105,10 +108,10 @@ impl Answer {
     }
 }
 
-/// A chain's records, as they follow its question.
+/// Encodes a chain's records as they appear after its question.
 fn encode(chain: CnameChain) -> Option<Box<[u8]>> {
     let addresses = || chain.records.iter().filter_map(|record| record.data.ip_addr());
-    // These have no names to compress, which is most of the encoder's work.
+    // Plain address records have no names to compress, so they skip the general encoder.
     if chain.links.is_empty() && chain.soa.is_none() && addresses().count() == chain.records.len() {
         return Some(address_records(addresses()));
     }
@@ -122,7 +125,7 @@ fn encode(chain: CnameChain) -> Option<Box<[u8]>> {
 
 fn address_records(addresses: impl Iterator<Item = IpAddr>) -> Box<[u8]> {
     let mut records = Vec::new();
-    // The owner is a pointer to the question's name. The class is IN, and the TTL is written with each reply.
+    // The owner name is a pointer to the question. The class is IN, and the TTL is filled in for each reply.
     let mut push = |kind: u8, data: &[u8]| {
         records.reserve(12 + data.len());
         records.extend_from_slice(&[0xc0, HEADER as u8, 0, kind, 0, 1, 0, 0, 0, 0, 0, data.len() as u8]);

@@ -1,4 +1,4 @@
-//! Reads a client's query and writes the reply, without allocating: this runs for every lookup.
+//! Parses a client's DNS query and writes the reply. This runs for every lookup, so it does not allocate.
 
 use std::fmt::Write;
 use std::time::Instant;
@@ -9,9 +9,10 @@ use hickory_proto::op::ResponseCode;
 use super::Answer;
 
 pub const HEADER: usize = 12;
-/// What the sidecar tells others that it can receive: the size that no path fragments.
+/// The UDP payload size that the sidecar advertises. Packets of this size are not fragmented on any usual path.
 pub const EDNS_SIZE: u16 = 1232;
-/// An EDNS option from the range for local use. It marks the sidecar's own query when Docker passes it back.
+/// An EDNS option code from the range for local use. It identifies the sidecar's own query when Docker's resolver sends
+/// that back.
 pub const TOKEN_OPTION: u16 = 65353;
 pub const OPT: u16 = 41;
 const OPT_BYTES: usize = 11;
@@ -23,7 +24,8 @@ pub enum Transport {
     Tcp,
 }
 
-/// A name in lower case with no final dot, and a record type. A byte that no name may hold is written `\DDD`.
+/// A domain name and a record type. The name is in lower case without a final dot, and each invalid byte is written as
+/// `\DDD`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Question {
     pub name: String,
@@ -39,14 +41,14 @@ impl Question {
 #[derive(Clone, Debug, Default)]
 pub struct Query {
     pub question: Question,
-    /// The header and the question as the client sent them, letter case included.
+    /// The header and the question exactly as the client sent them, including letter case.
     echo: Vec<u8>,
     class: u16,
     edns_size: Option<u16>,
     pub token: Option<u128>,
 }
 
-/// Adds a label to a name that is spelled as a [`Question`]'s is.
+/// Appends a label to a name, in the form that [`Question`] uses.
 pub(super) fn push_label(name: &mut String, label: &[u8]) {
     if !name.is_empty() {
         name.push('.');
@@ -65,7 +67,8 @@ fn word(bytes: &[u8], offset: usize) -> Option<u16> {
 }
 
 impl Query {
-    /// Reads a packet into this query. An error is the code to reply with, or `None` if it deserves no reply.
+    /// Parses a packet into this query. An error contains the response code to reply with, or `None` if no reply should
+    /// be sent.
     pub fn read(&mut self, packet: &[u8]) -> Result<(), Option<ResponseCode>> {
         let header @ [_, _, flags, _, counts @ ..] = *packet.first_chunk::<HEADER>().ok_or(None)?;
         self.echo.clear();
@@ -89,11 +92,11 @@ impl Query {
         }
     }
 
-    /// Returns where the question ends.
+    /// Parses the question, and returns the offset of its end.
     fn read_question(&mut self, packet: &[u8]) -> Option<usize> {
         let (name, mut offset) = (&mut self.question.name, HEADER);
         while let length @ 1.. = usize::from(*packet.get(offset)?) {
-            // A longer label is a compression pointer, and the first name has nothing to point at.
+            // A length of 64 or more starts a compression pointer, which is invalid in the first name of a message.
             let label = packet
                 .get(offset + 1..offset + 1 + length)
                 .filter(|_| length < 64 && offset + 1 + length - HEADER < 255)?;
@@ -104,7 +107,7 @@ impl Query {
         Some(offset + 5)
     }
 
-    /// Returns the EDNS version.
+    /// Parses the OPT record, and returns its EDNS version.
     fn read_edns(&mut self, record: &[u8]) -> Option<u8> {
         let ([0, _, _, _, _, _, version, ..], rest) = record.split_first_chunk::<OPT_BYTES>()? else { return None };
         let mut options = rest.get(..word(record, 9)?.into()).filter(|_| word(record, 1) == Some(OPT))?;
@@ -117,18 +120,19 @@ impl Query {
         Some(*version)
     }
 
-    /// Whether this asks for ordinary records: not another class, a zone transfer or another meta-type.
+    /// Returns whether the query is for ordinary records of class IN, and not for a zone transfer or another meta-type.
     pub fn is_ordinary(&self) -> bool {
         self.class == CLASS_IN && !matches!(self.question.kind, 0 | OPT | 128..=254)
     }
 
-    /// Replaces `out` with a reply that holds only a code.
+    /// Replaces the contents of `out` with a reply that has a response code and no records.
     pub fn reply_with_code(&self, code: ResponseCode, out: &mut Vec<u8>) {
         self.start(code, [0, 0], false, out);
         self.finish(code, out);
     }
 
-    /// Replaces `out` with the answer. If the client cannot take it all, it gets the records that fit, and is told so.
+    /// Replaces the contents of `out` with the answer. If it is too large for the client, the reply has the records
+    /// that fit and the truncation flag.
     pub fn reply(&self, answer: &Answer, transport: Transport, now: Instant, out: &mut Vec<u8>) {
         let limit = match transport {
             Transport::Tcp => u16::MAX,
@@ -144,7 +148,7 @@ impl Query {
     fn start(&self, code: ResponseCode, [answers, authorities]: [u16; 2], truncated: bool, out: &mut Vec<u8>) {
         out.clear();
         let Some(([id_high, id_low, flags, ..], question)) = self.echo.split_first_chunk::<HEADER>() else { return };
-        // A response, with the client's opcode and its wish for recursion, and recursion available.
+        // The flags mark a response, copy the client's opcode and "recursion desired", and set "recursion available".
         out.extend([*id_high, *id_low, 0x80 | flags & 0x79 | u8::from(truncated) << 1, 0x80 | code.low()]);
         let counts = [u16::from(!question.is_empty()), answers, authorities, u16::from(self.edns_size.is_some())];
         out.extend(counts.into_iter().flat_map(u16::to_be_bytes));

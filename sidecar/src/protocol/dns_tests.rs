@@ -1,4 +1,4 @@
-//! What upstream's replies are taken to mean, and what of them reaches a client.
+//! Tests how the replies of upstream resolvers are interpreted, and which of their records reach a client.
 
 use std::time::Instant;
 
@@ -44,7 +44,7 @@ fn chain(asked: &str, answers: Vec<Record>, authorities: Vec<Record>) -> CnameCh
     CnameChain::of(response).unwrap()
 }
 
-/// What a client that asked this gets.
+/// Returns the records that a client receives for this question.
 fn replied(asked: &str, kind: RecordType, answer: &Answer) -> Vec<Record> {
     let (mut query, mut out) = (Query::default(), Vec::new());
     query.read(upstream_query(asked, kind).bytes()).unwrap();

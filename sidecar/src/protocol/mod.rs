@@ -1,4 +1,6 @@
-//! Messages as bytes: a client's DNS query, upstream's response, the answer that is kept, and a TLS ClientHello.
+//! Parses and encodes the messages of network protocols: DNS, the TLS ClientHello, and a gateway's canary discovery.
+//!
+//! This module does no I/O and reads no clock.
 
 pub mod canary_discovery;
 pub mod client_hello;

@@ -1,4 +1,5 @@
-//! The query that goes upstream, which carries nothing of a client's but its question, and what a reply to it means.
+//! Builds the query for an upstream resolver, and classifies the reply. The query contains nothing from the client
+//! except its question.
 
 use hickory_proto::op::{Message, MessageType, ResponseCode};
 
@@ -11,21 +12,22 @@ const MAX_NAME: usize = 255;
 
 pub struct UpstreamQuery {
     bytes: Vec<u8>,
-    /// Where the question's name ends. Its type and class follow, and then the EDNS record if there is one.
+    /// The offset at which the question's name ends. The type and class follow, and then the EDNS record if there is
+    /// one.
     name_end: usize,
 }
 
-/// What a resolver made of a query, sorted as glibc sorts it.
+/// A resolver's reply, classified as glibc classifies it.
 #[derive(Debug)]
 pub enum Reply {
     Answer(Box<CnameChain>),
-    /// It does not fit in a datagram.
+    /// The answer does not fit in a UDP datagram.
     Truncated,
-    /// The resolver may not know EDNS.
+    /// The resolver rejected the query, possibly because it does not support EDNS.
     NotUnderstood,
-    /// This resolver cannot say, and the next may.
+    /// This resolver cannot answer, but the next one may.
     NoAnswer,
-    /// It is no reply to this query, which may yet get one.
+    /// The packet is not a reply to this query, so the real reply may still arrive.
     Stray,
     /// The lookup has failed, and no other resolver is asked.
     Failure,
@@ -36,7 +38,7 @@ fn push_words(bytes: &mut Vec<u8>, words: &[u16]) {
 }
 
 impl UpstreamQuery {
-    /// `token` marks the query as the sidecar's own, should it come back.
+    /// Encodes a query. `token` identifies it as the sidecar's own if Docker's resolver sends it back.
     pub fn new(id: u16, question: &Question, token: Option<u128>) -> Option<Self> {
         let mut bytes = Vec::with_capacity(question.name.len() + 64);
         push_words(&mut bytes, &[id, RECURSION_DESIRED, 1, 0, 0, 1]);
@@ -54,7 +56,7 @@ impl UpstreamQuery {
         }
         push_words(&mut bytes, &[question.kind, CLASS_IN]);
 
-        // The EDNS record: the root as its name, version 0 with no flags, and the length of its options.
+        // The EDNS record has the root as its name, version 0, no flags, and then the length of its options.
         bytes.push(0);
         push_words(&mut bytes, &[OPT, EDNS_SIZE, 0, 0]);
         match token.map(u128::to_be_bytes) {
@@ -80,7 +82,7 @@ impl UpstreamQuery {
         self.bytes.get_mut(HEADER - 2..HEADER).unwrap_or_default().fill(0);
     }
 
-    /// Whether a message starts with this question, in any letter case.
+    /// Returns whether a packet repeats this query's question, ignoring letter case.
     fn is_repeated_in(&self, packet: &[u8]) -> bool {
         let (name, kind) = (HEADER..self.name_end, self.name_end..self.question_end());
         let names = packet.get(name.clone()).zip(self.bytes.get(name));
@@ -90,7 +92,7 @@ impl UpstreamQuery {
 
     pub fn read_reply(&self, packet: &[u8]) -> Reply {
         const RESPONSE_AND_TRUNCATED: u8 = 0x82;
-        // Read from the bytes, since a response may be cut in the middle of a record.
+        // The flag is read before parsing, because a truncated response may end in the middle of a record.
         if packet.get(2).is_some_and(|flags| flags & RESPONSE_AND_TRUNCATED == RESPONSE_AND_TRUNCATED) {
             return Reply::Truncated;
         }
@@ -99,13 +101,13 @@ impl UpstreamQuery {
         if !self.bytes.starts_with(&header.id.to_be_bytes()) || header.message_type != MessageType::Response {
             return Reply::Stray;
         }
-        // A resolver that cannot recurse refers the client to other servers.
+        // A resolver that does not recurse replies with a referral to other servers.
         let is_referral = !header.authoritative
             && !header.recursion_available
             && response.answers.is_empty()
             && response.additionals.is_empty();
         match header.response_code {
-            // Such a complaint may leave the question out. BADVERS shares its number with BADSIG.
+            // These errors may omit the question. BADSIG is listed because it has the same number as BADVERS.
             ResponseCode::FormErr | ResponseCode::NotImp | ResponseCode::BADVERS | ResponseCode::BADSIG
                 if self.bytes.len() > self.question_end() =>
             {

@@ -1,4 +1,4 @@
-//! Finds a connection's route, has it decided and recorded, and connects along it.
+//! Works out a connection's route, checks it against the policy, logs the decision, and connects to the server.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -21,11 +21,11 @@ pub enum Refusal {
     Unreachable,
     Untrusted,
     Overloaded,
-    /// A decrypted request is for another host than its connection.
+    /// The `Host` of a decrypted request differs from the SNI of its connection.
     Misdirected,
     NoCredential,
     HeadTooLarge,
-    /// The response to a request with a credential is in an encoding that hides what it holds.
+    /// The response to a request with a credential uses an encoding in which secrets cannot be masked.
     Unmaskable,
 }
 
@@ -48,12 +48,12 @@ impl Connection {
         self.proxy.audit.connection(event);
     }
 
-    /// Decides under the policy of this moment, records it, and makes an allowed route the connection's own.
+    /// Checks a route against the active policy and logs the decision. An allowed route becomes the connection's route.
     pub(super) fn admit(&self, route: impl Into<Arc<Route>>, method: Option<&str>) -> Result<Arc<Route>, Refusal> {
         let (route, snapshot) = (route.into(), self.proxy.policy.get());
         let mut cached_decision = self.cached_decision(&route, &snapshot);
         let passes = cached_decision.event.verdict.passes();
-        // Its requests will each be recorded.
+        // An allowed connection that is decrypted is not logged, because each of its requests will be.
         if !(passes && cached_decision.requests.is_some()) {
             self.record(&mut cached_decision.event, method);
         }
@@ -65,7 +65,7 @@ impl Connection {
         Ok(route)
     }
 
-    /// Records a refusal of the gateway's own along the connection's route.
+    /// Logs that the proxy itself blocked the connection's current route, whatever the policy allows.
     pub(super) fn block_for(&self, reason: Reason) -> Refusal {
         if let Some(route) = self.route.lock().as_ref() {
             self.record_blocked(route, reason, None);
@@ -79,7 +79,7 @@ impl Connection {
         self.record(&mut event, method);
     }
 
-    /// Checks the host that a client gave on a connection to a place of its own choosing.
+    /// Checks the SNI or `Host` of a connection whose destination the client chose.
     pub(super) async fn admit_to_endpoint(
         &self,
         host: Option<DomainName>,
@@ -101,15 +101,14 @@ impl Connection {
         self.admit(Route { host, name, endpoint, address_verified, origin: Origin::Inspected }, method)
     }
 
-    /// Checks another request along the route that the connection has.
+    /// Checks the connection's current route again for another request.
     pub(super) fn admit_again(&self, method: &str) -> Result<Arc<Route>, Refusal> {
         let route = self.route.lock().clone();
         self.admit(route.ok_or(Refusal::Blocked)?, Some(method))
     }
 
-    /// Connects along an admitted route.
-    ///
-    /// The client takes itself for connected, so it will not fall back to the name's other addresses. This does.
+    /// Connects to the server of an allowed route, and falls back to the domain's other IP addresses. The client cannot
+    /// do that itself, because its own `connect` has already succeeded.
     pub(super) async fn dial_for(&self, route: Arc<Route>, traffic: Traffic) -> Result<(TcpStream, Endpoint), Refusal> {
         let (dialer, host) = (&self.proxy.dialer, route.host.as_ref().filter(|_| route.address_verified));
         if let Some(host) = host.filter(|_| dialer.proxy_resolves_names()) {
@@ -134,7 +133,8 @@ impl Connection {
         Ok((server, address.into()))
     }
 
-    /// Resolves the host that a client asks for, and connects to one of the addresses that the policy allows for it.
+    /// Resolves the host that a client asked for, and connects to one of the IP addresses that the policy allows for
+    /// it.
     pub(super) async fn admit_and_dial(
         &self,
         host: &Host,
@@ -184,7 +184,8 @@ impl Connection {
         )
     }
 
-    /// Records why a host has no address to connect to. The route holds its first one, if it has any.
+    /// Logs why a host has no IP address that may be connected to. `route` contains the host's first address, if it has
+    /// any.
     fn refuse(&self, route: &Route, method: Option<&str>) -> Refusal {
         let (snapshot, lookup_filter) = (self.proxy.policy.get(), self.proxy.host_resolver.lookup_filter());
         let (mut event, name) = (route.event(&snapshot), route.name.as_deref().unwrap_or_default());
@@ -210,7 +211,7 @@ impl Connection {
         Refusal::Blocked
     }
 
-    /// Those of a host's addresses that a route like this one may lead to.
+    /// Returns those of a host's IP addresses that the policy allows for this route.
     fn reachable(&self, route: &Route, addresses: &[IpAddr]) -> Vec<SocketAddr> {
         let (snapshot, mut candidate, mut allowed) = (self.proxy.policy.get(), route.clone(), Vec::new());
         for address in addresses.iter().map(|address| SocketAddr::new(*address, route.endpoint.port)) {
@@ -222,7 +223,8 @@ impl Connection {
         allowed
     }
 
-    /// The client has asked for a tunnel along the connection's route. Returns whether the name in it must be checked.
+    /// Records that the client has opened a `CONNECT` tunnel on the current route. Returns whether the SNI or `Host`
+    /// inside it must be checked.
     pub(super) fn enter_tunnel(&self) -> bool {
         let mut route = self.route.lock();
         match route.as_mut() {

@@ -1,4 +1,5 @@
-//! What the policy in force says of a connection's route. It is worked out once, and serves each request until either changes.
+//! Caches the active policy's decision on a connection's route. All requests reuse it until the policy or the route
+//! changes.
 
 use std::sync::{Arc, Weak};
 
@@ -11,12 +12,13 @@ use crate::audit::Event;
 use crate::decision::PolicySnapshot;
 
 pub struct CachedDecision {
-    /// Weak, so that an idle connection keeps no old policy or secret. It still keeps another from having this address.
+    /// The reference is weak, so that an idle connection keeps no old policy or secret alive. It still reserves the
+    /// allocation, so comparing pointers is sound.
     policy: Weak<PolicySnapshot>,
     route: Arc<Route>,
-    /// The decision, with the method that it was last recorded for.
+    /// The decision as an audit event, with the method of the request that it was last logged for.
     pub event: Event,
-    /// Only if each request is decided by itself.
+    /// The request rules that apply, if each request on the route is checked individually.
     pub requests: Option<RequestScope>,
 }
 

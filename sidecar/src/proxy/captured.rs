@@ -1,4 +1,5 @@
-//! Connections that no firewall has judged: decides each as the firewall would, by the names that its address has.
+//! Handles the connections of `run`, which no firewall has filtered. Each is decided as the firewall would decide it,
+//! by the domains that resolved to its IP address.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -14,10 +15,10 @@ use super::route::{Endpoint, Origin, Route};
 use super::{Connection, HTTP_PORT};
 use crate::decision::PolicySnapshot;
 
-/// What a route does for a connection, in the order in which one prevails over another.
+/// How a route treats a connection. If several domains share the IP address, the earliest variant wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Treatment {
-    /// No other name or rule opens a way round its request rules.
+    /// This comes first, so that no other domain or rule can be used to bypass the request rules.
     Decrypted,
     Open,
     Inspected,
@@ -71,7 +72,7 @@ impl Connection {
         }
         let is_inspected = match treatment(&route, &snapshot) {
             Treatment::Decrypted | Treatment::Inspected => true,
-            // An upstream proxy takes plain HTTP only as requests.
+            // An upstream proxy accepts plain HTTP only as requests, and not in a tunnel.
             Treatment::Open | Treatment::Audited => {
                 endpoint.port == HTTP_PORT && self.proxy.dialer.has_upstream_proxy()
             }
@@ -79,7 +80,8 @@ impl Connection {
         };
         if is_inspected {
             if virtual_domain.is_some() {
-                // With no address to check it against, the name on the connection must be this one.
+                // There is no real IP address to check the SNI or `Host` against, so it must match the domain of the
+                // virtual address.
                 self.admit(route, None)?;
             }
             return self.inspect(Bytes::new(), endpoint, None).await;
@@ -90,7 +92,8 @@ impl Connection {
             .inspect_err(|error| self.warn_if_undelivered(&route, address, error))
     }
 
-    /// The client's `connect()` succeeded, so one that only writes may never learn that the server was not reached.
+    /// Warns if the client has already written data. Its `connect()` succeeded, so a client that only writes may never
+    /// learn that the server was unreachable.
     fn warn_if_undelivered(&self, route: &Route, address: SocketAddr, error: &io::Error) {
         let has_written =
             || SockRef::from(&*self.client).peek(&mut [MaybeUninit::uninit()]).is_ok_and(|bytes| bytes > 0);

@@ -28,17 +28,18 @@ pub(super) struct Connection {
     pub proxy: Arc<Proxy>,
     pub client: Arc<TcpStream>,
     pub slot: Arc<Slot>,
-    /// Where it was last allowed to go, which each new policy must allow too.
+    /// The last route that was allowed for this connection. Each new policy must allow it too.
     pub route: Mutex<Option<Arc<Route>>>,
     pub cached_decision: Mutex<Option<CachedDecision>>,
-    /// Its HTTP/1 request to a decrypted name, while that is under way.
+    /// The HTTP/1 request that is in progress, if request rules or credentials apply to the domain.
     pub request: Mutex<Weak<AllowedRequest>>,
     is_spliced: AtomicBool,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        // A server closes an idle connection in order, and the kernel still delivers the last response.
+        // An idle connection is closed gracefully, as a server would close it, so that the kernel still delivers the
+        // last response.
         if self.slot.is_closing() && self.route.get_mut().is_some() {
             let _ = SockRef::from(&*self.client).set_linger(None);
         }
@@ -52,7 +53,8 @@ impl Connection {
     }
 
     pub(super) async fn run(self: Arc<Self>, kind: ListenerKind) -> io::Result<()> {
-        // Any end but an orderly one is a reset, so that the client cannot take a cut stream for a whole one.
+        // Unless the connection ends normally, it is reset, so that the client cannot mistake a truncated stream for a
+        // complete one.
         SockRef::from(&*self.client).set_linger(Some(Duration::ZERO))?;
         let work = async {
             match kind {
@@ -88,7 +90,7 @@ impl Connection {
         }
     }
 
-    /// An error for a client that came straight to the gateway's port.
+    /// Returns the destination from before NAT. It is an error if the client connected directly to the proxy's port.
     pub(super) fn original_destination(&self) -> io::Result<SocketAddr> {
         let (socket, local) = (SockRef::from(&*self.client), self.client.local_addr()?);
         let original = if local.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() }?;
@@ -98,9 +100,8 @@ impl Connection {
             .ok_or(io::ErrorKind::PermissionDenied.into())
     }
 
-    /// Carries a connection to `place` if the names in it are allowed there.
-    ///
-    /// `read` has been read from the client already, and `server` may be connected already.
+    /// Forwards a connection to `endpoint` if its SNI or `Host` is allowed there. `read` contains bytes that were
+    /// already read from the client. `server` is the connection to the server, if one is open already.
     pub(super) async fn inspect(
         self: &Arc<Self>,
         read: Bytes,
@@ -109,7 +110,7 @@ impl Connection {
     ) -> io::Result<()> {
         let (first_bytes, read) = first_bytes::read(&self.client, read).await;
         let name = match first_bytes {
-            // A client that only tried the port has asked for nothing.
+            // A client that closes without sending anything has made no request, so nothing is logged.
             FirstBytes::Nothing => return Ok(()),
             FirstBytes::Http => {
                 return Box::pin(http1::serve(self, Routing::ToEndpoint(endpoint), read, server)).await.map(drop);
@@ -124,13 +125,14 @@ impl Connection {
         self.forward_admitted(read, server).await
     }
 
-    /// Carries an admitted connection that is no plain HTTP: decrypted if the policy says so, and else unread.
+    /// Forwards an allowed connection that is not plain HTTP. It is decrypted if the policy requires that, and
+    /// otherwise passed through.
     pub(super) async fn forward_admitted(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
         let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
         if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.proxy.policy.get())) {
             return Box::pin(decrypted::serve(self, host, read, server)).await;
         }
-        // Nothing shows whether a call is in progress in a tunnel, so it never counts as idle.
+        // The proxy cannot see whether a request is in progress inside a tunnel, so a tunnel never counts as idle.
         let _call = self.slot.begin();
         self.is_spliced.store(true, Ordering::Relaxed);
         let server = match server {
@@ -140,7 +142,8 @@ impl Connection {
         tunnel::relay(&self.client, read, &server, Bytes::new(), &self.slot).await
     }
 
-    /// Carries a connection to the name that it gives, or that alone lists its port, under the same port.
+    /// Forwards a connection that arrived at the gateway address to the same port of its domain. If only one allowed
+    /// domain lists the port, that is the domain. Otherwise the SNI or `Host` names it.
     async fn serve_gateway_address(self: &Arc<Self>) -> io::Result<()> {
         let port = self.client.local_addr()?.port();
         let snapshot = self.proxy.policy.get();
@@ -166,7 +169,8 @@ impl Connection {
         self.forward_admitted(read, Some(server)).await
     }
 
-    /// Tells a start gate this gateway's own address, which a Service hides, and that the canary listens there.
+    /// Tells a client's start gate the address of this replica's canary. The client cannot see the replica's IP address
+    /// through the Service.
     async fn confirm_canary(&self, port: u16) -> io::Result<()> {
         let canary = SocketAddr::new(self.client.local_addr()?.ip().to_canonical(), port);
         splice::write_all(&self.client, canary_discovery::response(canary).as_bytes()).await?;

@@ -1,4 +1,5 @@
-//! A connection whose TLS ends here. The server is asked first, so that the client gets the HTTP version that it chose.
+//! Decrypts a TLS connection. The handshake with the server comes first, so that the client can be given the HTTP
+//! version that the server chose.
 
 use std::io;
 use std::sync::Arc;
@@ -22,22 +23,23 @@ use crate::dialer::tls::{HTTP1, HTTP2};
 use crate::listener::Work;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// What the two sides' TLS and HTTP hold while little passes.
+/// The estimated memory of the TLS and HTTP state of both sides, while there is little traffic.
 const DECRYPTED_BYTES: usize = 64 << 10;
-/// The most that waits to be encrypted or sent, on each side.
+/// At most this many bytes wait to be encrypted or sent on each side.
 const SEND_BYTES: usize = 32 << 10;
 const HTTP1_0: &[u8] = b"http/1.0";
-/// The protocols whose requests can be checked.
+/// The proxy can check requests only in these protocols.
 const PROTOCOLS: [&[u8]; 3] = [HTTP2, HTTP1, HTTP1_0];
 
-/// A server that has proved to be the host.
+/// A connection to a server whose certificate has been verified for the host.
 struct Server {
     socket: Socket,
     stream: AnyStream,
     protocol: Option<&'static [u8]>,
 }
 
-/// Serves a connection that was admitted for `host`. `read` starts its hello, and `socket` may be connected already.
+/// Serves a connection that was allowed for `host`. `read` is the start of its ClientHello. `socket` is the connection
+/// to the server, if one is open already.
 pub async fn serve(
     connection: &Arc<Connection>,
     host: DomainName,
@@ -65,11 +67,12 @@ pub async fn serve(
     outcome
 }
 
-/// The client's decrypted stream, the protocol that it speaks, and its server.
+/// The client's decrypted stream, the protocol that was negotiated with it, and the connection to the server.
 type Handshakes = (AnyStream, Option<&'static [u8]>, Result<Server, Refusal>);
 
 impl Connection {
-    /// `None` if the handshake with the client fails. If the one with the server does, each request is told so.
+    /// Performs both handshakes. Returns `None` if the client's fails. If the server's fails, the client gets that
+    /// error in response to each request.
     async fn handshakes(
         &self,
         host: &DomainName,
@@ -87,7 +90,8 @@ impl Connection {
             Ok(server) => server.protocol,
             Err(_) => offered.first().copied(),
         };
-        // With none to agree on, the handshake tells the client that it offered no protocol that works here.
+        // If the client offered no supported protocol, insisting on HTTP/1.1 makes the handshake report that to the
+        // client.
         let allowed = if offered.is_empty() { vec![HTTP1] } else { Vec::from_iter(protocol) };
         let Ok(client) = timeout(HANDSHAKE_TIMEOUT, hello.accept(&allowed, SEND_BYTES)).await? else { return Ok(None) };
         let is_for_host = client.get_ref().1.server_name().is_some_and(|name| name.parse().as_ref() == Ok(host));
@@ -100,7 +104,8 @@ impl Connection {
         socket: Option<TcpStream>,
         offered: &[&'static [u8]],
     ) -> Result<Server, Refusal> {
-        // The client of a proxy may wait long before its hello, and the server may have closed since.
+        // A client of the explicit proxy may send its ClientHello late, and the server may have closed by then. A
+        // failure is therefore retried on a new connection.
         if let Some(socket) = socket
             && let Ok(server) = self.secure(host, socket, offered).await
         {
@@ -125,12 +130,12 @@ impl Connection {
         Ok(Server { socket, stream: Box::new(Stream::new(stream, Bytes::new())), protocol })
     }
 
-    /// Checks that a request is for the host of its connection, and records it if it is not.
+    /// Checks that a request's `Host` matches the SNI of its connection, and logs a mismatch.
     pub(super) fn read_decrypted<B>(&self, request: &mut Request<B>, host: &DomainName) -> Result<Head, Refusal> {
         Head::read_for(request, host).map_err(|refusal| self.record_if_misdirected(refusal))
     }
 
-    /// Records a refusal of a request's head, if that is for another host.
+    /// Logs the refusal if its cause is a `Host` that does not match the SNI.
     pub(super) fn record_if_misdirected(&self, refusal: Refusal) -> Refusal {
         if refusal == Refusal::Misdirected {
             self.block_for(Reason::HostMismatch);

@@ -1,4 +1,4 @@
-//! Reads the first bytes of a connection, until they show what it is.
+//! Reads the first bytes of a connection until they show its protocol and, for TLS, its SNI.
 
 use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
@@ -12,28 +12,28 @@ use tokio::net::TcpStream;
 use super::splice;
 use crate::protocol::client_hello::{HANDSHAKE_RECORD, Hello, HelloReader};
 
-/// How long a client has to say where it is going.
+/// A client has this long to send its ClientHello or request head.
 const FIRST_BYTES_TIMEOUT: Duration = Duration::from_secs(10);
-/// The largest request head or ClientHello.
+/// The maximum size of a request head or ClientHello.
 pub const MAX_BYTES: usize = 32 << 10;
 pub const MAX_HEADERS: usize = 128;
 const READ_BYTES: usize = 4 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum FirstBytes {
-    /// The client left without a byte.
+    /// The client sent nothing.
     Nothing,
-    /// The name that it is for, as a TLS hello gives it.
+    /// The connection is TLS, and this is its SNI.
     Named(DomainName),
-    /// A whole HTTP/1 request head.
+    /// A complete HTTP/1 request head has arrived.
     Http,
-    /// One that gives its body both a length and chunks, which only an attempt at smuggling does.
+    /// The request has both `Content-Length` and `Transfer-Encoding`, which indicates request smuggling.
     ConflictingLengths,
-    /// Another protocol, TLS with no name, or too much or too slow.
+    /// The connection uses another protocol or TLS without SNI, or its first message is too large or too slow.
     Unrecognized,
 }
 
-/// Also returns all that has been read, which starts with `earlier`.
+/// Classifies the connection. It also returns all bytes that were read, starting with `earlier`.
 pub async fn read(client: &TcpStream, earlier: Bytes) -> (FirstBytes, Bytes) {
     let mut buffered = Buffer { bytes: earlier.into() };
     let first_bytes = match tokio::time::timeout(FIRST_BYTES_TIMEOUT, buffered.classify(client)).await {
@@ -59,7 +59,7 @@ impl Buffer {
         }
     }
 
-    /// Waits for more. The end of the stream is an error.
+    /// Reads more bytes. The end of the stream is an error.
     async fn fill(&mut self, client: &TcpStream) -> io::Result<()> {
         let room = MAX_BYTES.saturating_sub(self.bytes.len());
         if room == 0 {
@@ -84,7 +84,7 @@ impl Buffer {
     }
 }
 
-/// `None` until there are enough bytes to tell.
+/// Returns `None` until there are enough bytes to classify the connection.
 fn classify(bytes: &[u8], hello: &mut HelloReader) -> Option<FirstBytes> {
     if *bytes.first()? == HANDSHAKE_RECORD {
         return match hello.read(bytes) {

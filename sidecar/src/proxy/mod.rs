@@ -1,6 +1,8 @@
-//! The gateway: checks the name on a connection, and carries it. It knows nothing of where it runs.
+//! The built-in proxy, which checks the SNI or `Host` of TCP connections and forwards them. It is the same in every
+//! mode.
 //!
-//! A connection goes opening → admit → dial, and then on as a tunnel, as plain HTTP, or decrypted as HTTP/1 or HTTP/2.
+//! The proxy reads a connection's first bytes, checks its route against the policy, and connects to the server. It then
+//! relays the connection as an opaque tunnel, as plain HTTP, or decrypted as HTTP/1 or HTTP/2.
 
 mod admission;
 mod cached_decision;
@@ -43,21 +45,22 @@ pub struct Proxy {
     pub dialer: Arc<Dialer>,
     pub interceptor: Arc<TlsInterceptor>,
     pub audit: Arc<Audit>,
-    /// It serves several workloads, so the audit log says which.
+    /// Whether the proxy serves several workloads, in which case audit lines include the client's IP address.
     pub is_shared: bool,
-    /// The port of its canary, which listens before any other port does.
+    /// The port of the gateway's canary. The canary starts listening before any other port does.
     pub canary_port: Option<u16>,
 }
 
-/// How the clients of a listener say where they are going.
+/// The kind of a listener, which determines how the proxy learns each connection's destination.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ListenerKind {
-    /// They connected to an address, and NAT brought them here.
+    /// The firewall allowed the connection and redirected it here with NAT. The socket knows the original destination.
     Transparent,
-    /// As `Redirect`, but every connection comes here, and no firewall has judged it.
+    /// Under `run`, NAT redirects every connection here, and no firewall has filtered it.
     Captured,
     Explicit,
-    /// They connected to the gateway's own address, as the one that their name resolved to.
+    /// The client connected to the gateway address, because its domain resolved to that. The SNI, `Host` or port
+    /// identifies the domain.
     GatewayAddress,
 }
 

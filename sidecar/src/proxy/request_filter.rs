@@ -1,4 +1,4 @@
-//! Holds each request to a decrypted name to the request rules, and finds its credential.
+//! Applies the request rules to each request for a domain that has them, and selects the request's credential.
 
 use std::sync::Arc;
 
@@ -13,22 +13,22 @@ use crate::audit::{Event, Layer};
 use crate::decision::{PolicySnapshot, Reason};
 use crate::secret::Injection;
 
-/// Many servers go by one of these rather than by the request's own method.
+/// Many servers use the method in one of these headers instead of the request's own method.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-/// And some by one of these rather than by its path.
+/// Some servers use the path in one of these headers instead of the request's own path.
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
-/// A request that was let through. It is under way for as long as this is held.
+/// A request that the policy allowed. It counts as in progress for as long as this value exists.
 pub struct AllowedRequest {
     route: Arc<Route>,
     request: Request,
-    /// The name of the credential that it got.
+    /// The name of the credential that was added to the request.
     credential: Option<String>,
     pub injection: Option<Arc<Injection>>,
 }
 
 impl AllowedRequest {
-    /// Whether a new policy still allows it, and still gives it the credential that it went out with.
+    /// Returns whether a new policy still allows the request, and would still give it the same credential.
     pub fn is_still_allowed(&self, snapshot: &PolicySnapshot) -> bool {
         let Some(name) = self.route.name.as_ref().filter(|_| self.route.is_decrypted(snapshot)) else {
             return self.credential.is_none();
@@ -40,13 +40,14 @@ impl AllowedRequest {
     }
 }
 
-/// Servers that pass headers on as CGI does read `_` as `-`.
+/// Compares header names with `_` treated as `-`, as servers do that pass headers on in the style of CGI.
 fn is_one_of(names: &[&str], header: &HeaderName) -> bool {
     let read = || header.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
     names.iter().any(|name| name.len() == header.as_str().len() && name.bytes().eq(read()))
 }
 
-/// The result is kept for as long as the request lasts, so it takes only a few overrides, each as short as a method.
+/// Converts a request into the form that the evaluator checks. The result is stored while the request is in progress,
+/// so the number and length of method overrides are limited.
 fn to_evaluate<B>(request: &hyper::Request<B>, is_plain: bool) -> Result<Request, Refusal> {
     let mut to_evaluate = Request::new(request.method().as_str(), request.uri().path(), is_plain);
     for (_, value) in request.headers().iter().filter(|(name, _)| is_one_of(&METHOD_OVERRIDES, name)) {
@@ -64,7 +65,8 @@ fn to_evaluate<B>(request: &hyper::Request<B>, is_plain: bool) -> Result<Request
 }
 
 impl Connection {
-    /// Decides and records a request along the connection's route. `None` if the route's name is not decrypted.
+    /// Checks and logs a request on the connection's current route. Returns `None` if requests on that route are not
+    /// checked individually.
     pub(super) fn filter_request<B>(
         &self,
         request: &hyper::Request<B>,
@@ -74,7 +76,8 @@ impl Connection {
         let cached_decision = self.cached_decision(&route, &snapshot);
         let Some(scope) = &cached_decision.requests else { return Ok(None) };
         let (endpoint, to_evaluate) = (route.endpoint, to_evaluate(request, is_plain)?);
-        // Under `decrypt: all`, most names have no rule that a server's other reading of a request could get round.
+        // Path overrides are refused only for domains with request rules or credentials. Under `decrypt: all`, most
+        // domains have none to bypass.
         let has_rules = || {
             route
                 .name
@@ -92,7 +95,8 @@ impl Connection {
         (event.host, event.address) = (route.name.clone(), endpoint.address);
         let mut outcome = if ruling.decision.verdict.passes() { Ok(()) } else { Err(Refusal::Blocked) };
 
-        // TLS will prove that the server is the client's host. Without it, only the lookup can.
+        // A secret may go only to the host that the client named. TLS proves the server's identity. For plain HTTP,
+        // only the DNS answer can.
         let is_verified_host = route.host.as_ref().map(DomainName::as_str) == route.name.as_deref()
             && (route.address_verified || !is_plain);
         let mut allowed_request = AllowedRequest { route, request: to_evaluate, credential: None, injection: None };

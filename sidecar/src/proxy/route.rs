@@ -1,4 +1,4 @@
-//! The gateway's one decision: may this name be reached at this address and port? It does no I/O.
+//! Decides whether a domain may be reached at an IP address and port. This module does no I/O.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -7,22 +7,23 @@ use egress_policy::{Basis, Decision, DomainName, Port, RuleId, Verdict};
 use crate::audit::{Event, Layer};
 use crate::decision::{PolicySnapshot, Reason};
 
-/// How the gateway came to know a connection's host and address.
+/// Says how the proxy learned a connection's host and IP address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// The client chose the address, and the host is what it says on the connection.
+    /// The client chose the IP address, and the host comes from its SNI or `Host` header.
     Inspected,
-    /// The client asked for the host, and the gateway chose the address.
+    /// The client asked for the host, and the proxy resolved it to the IP address.
     Requested,
-    /// As `Requested`, for a tunnel that nothing has looked into.
+    /// The client asked for the host with `CONNECT`, and the contents of the tunnel have not been inspected.
     Tunnelled,
-    /// The client chose the address, the host is one that has it, and nothing has looked into the connection.
+    /// The client chose the IP address, and the host is a domain that resolved to it. The connection has not been
+    /// inspected.
     Captured,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Endpoint {
-    /// `None` where the gateway does not know it: the name did not resolve, or a company's proxy resolves it.
+    /// This is `None` if the domain did not resolve, or if the upstream proxy resolves it.
     pub address: Option<IpAddr>,
     pub port: u16,
 }
@@ -35,12 +36,13 @@ impl From<SocketAddr> for Endpoint {
 
 #[derive(Clone, Debug)]
 pub struct Route {
-    /// As the client gave it.
+    /// The host as the client sent it.
     pub host: Option<DomainName>,
-    /// The name that the host stands for, which is what the policy judges.
+    /// The domain that the policy is applied to. It differs from `host` if a search domain or an alias in the cluster
+    /// applies.
     pub name: Option<String>,
     pub endpoint: Endpoint,
-    /// The name resolves to the address.
+    /// Whether the domain is known to resolve to the endpoint's IP address.
     pub address_verified: bool,
     pub origin: Origin,
 }
@@ -50,7 +52,7 @@ impl Route {
         Port::tcp(self.endpoint.port)
     }
 
-    /// The name's allows that count at this address, or the decision that blocks the name.
+    /// Returns the domain's allow rules that apply at this IP address, or the decision that blocks the domain.
     fn allows(&self, snapshot: &PolicySnapshot) -> Result<Vec<RuleId>, Decision> {
         let is_open_anyway = self.origin == Origin::Inspected
             && self.endpoint.address.is_some_and(|address| snapshot.open.contains(address, self.port()));
@@ -72,12 +74,12 @@ impl Route {
         }
     }
 
-    /// Whether each request along this route is decided by itself.
+    /// Returns whether each request on this route is checked individually.
     pub fn is_decrypted(&self, snapshot: &PolicySnapshot) -> bool {
         self.name.as_ref().is_some_and(|name| snapshot.decrypts(name, self.port()))
     }
 
-    /// Whether a tunnel along this route must have the name inside it checked.
+    /// Returns whether a tunnel on this route must have its SNI or `Host` checked.
     pub fn must_inspect(&self, snapshot: &PolicySnapshot) -> bool {
         let allows = self.allows(snapshot).unwrap_or_default();
         match self.endpoint.address {
@@ -87,7 +89,8 @@ impl Route {
         }
     }
 
-    /// Whether a connection that was let through under an earlier policy may go on.
+    /// Returns whether this policy allows the route, including for a connection that an earlier policy admitted without
+    /// inspection.
     pub fn is_still_allowed(&self, snapshot: &PolicySnapshot) -> bool {
         let verdict = self.decide(snapshot).verdict;
         let is_unread =
@@ -95,7 +98,7 @@ impl Route {
         verdict.passes() && !(is_unread && self.must_inspect(snapshot))
     }
 
-    /// The decision, as a line of the audit log.
+    /// Returns the decision as an event for the audit log.
     pub fn event(&self, snapshot: &PolicySnapshot) -> Event {
         let decision = self.decide(snapshot);
         let lacks_a_name =

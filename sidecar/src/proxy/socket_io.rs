@@ -1,4 +1,4 @@
-//! A socket as the HTTP code reads and writes it, while the gateway keeps hold of it too.
+//! Adapts a shared TCP socket for hyper and rustls, and accounts for its buffers in the memory budget.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -15,20 +15,20 @@ use tokio::net::TcpStream;
 use super::splice;
 use crate::listener::{InProgress, Slot, SocketBuffers};
 
-/// A message beyond this has hyper grow its buffers and keep them, and so does a single read of this much.
+/// hyper permanently grows its buffers after a larger message, and after a single read of this size.
 pub const ORDINARY_BYTES: usize = 8 << 10;
-/// rustls asks for 4 KiB at a time, so a connection that may have large buffers reads this much ahead of it.
+/// rustls reads only 4 KiB at a time, so a connection that may use large buffers reads this much ahead for it.
 const READ_AHEAD_BYTES: usize = 48 << 10;
 
-/// How the writing to a server is going.
+/// The state of writing to a server.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sending {
     Active,
-    /// The server takes no more for now.
+    /// The server is not accepting more data at the moment.
     Blocked,
-    /// Nothing has been written since this was set.
+    /// Nothing has been written since this state was set.
     Quiet,
-    /// The client's half-close has been passed on.
+    /// The client's half-close has been forwarded.
     Closed,
     Failed(ErrorKind),
 }
@@ -40,13 +40,13 @@ pub enum Side {
 
 pub struct SocketIo {
     stream: Arc<TcpStream>,
-    /// How much has been read without a write or a wait in between.
+    /// The number of bytes read since the last write or wait.
     consecutive_bytes_read: usize,
     slot: Arc<Slot>,
     side: Side,
     buffers: SocketBuffers,
     read_ahead: BytesMut,
-    /// A message that waits for the peer to read is still in progress.
+    /// This keeps the connection from counting as idle while a write is waiting for the peer to read.
     blocked: Option<InProgress>,
 }
 
@@ -92,7 +92,7 @@ impl SocketIo {
     fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.stream.poll_write_ready(context))?;
-            // `writev` would go through the checks that files need.
+            // `send` is faster than `writev`, which also runs the kernel's checks for files.
             let socket = SockRef::from(&*self.stream);
             let send = || match slices {
                 [only] => socket.send_with_flags(only, MSG_NOSIGNAL),
@@ -118,7 +118,8 @@ impl AsyncRead for SocketIo {
             self.slot.ask_for_large_buffers();
         }
         match &self.side {
-            // The kernel reports a reset once, and it told the writer.
+            // The kernel reports a reset only once, and a write already received it, so it is repeated here for the
+            // reader.
             Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
                 return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
             }
@@ -151,7 +152,8 @@ impl AsyncWrite for SocketIo {
         match &outcome {
             Poll::Pending => *sending = Sending::Blocked,
             Poll::Ready(Ok(_)) => *sending = Sending::Active,
-            // A server may refuse a body and close. hyper would give up here, with the response still to be read.
+            // The error is hidden from hyper, which would give up without reading the response of a server that refused
+            // a body and closed.
             Poll::Ready(Err(error)) => {
                 if !matches!(*sending, Sending::Failed(_)) {
                     *sending = Sending::Failed(error.kind());
@@ -170,7 +172,7 @@ impl AsyncWrite for SocketIo {
         Poll::Ready(Ok(()))
     }
 
-    /// How a socket ends is up to its owner.
+    /// This does nothing, because the socket's owner decides how it is closed.
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }

@@ -1,4 +1,5 @@
-//! Moves bytes between two sockets. A stream goes through a pipe, and is never copied into this process.
+//! Moves bytes from one socket to another. Bulk data goes through a pipe with `splice`, and is never copied into this
+//! process.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -14,18 +15,20 @@ use tokio::net::TcpStream;
 
 use crate::listener::{Slot, SocketBuffers};
 
-/// The first few pipes are this large, and are kept for reuse. Any more have the kernel's default size.
+/// The first [`KEPT_PIPES`] pipes have this size, and are reused. Further pipes have the kernel's default size.
 const PIPE_BYTES: usize = 1 << 20;
 const KEPT_PIPES: usize = 8;
-/// Each may be left full by a peer that does not read. Past this many, bytes are copied, and none are held.
+/// Pipes are limited, because a peer that does not read can leave each one full. Beyond this many, data is copied
+/// without being buffered.
 pub const MAX_PIPES: usize = 48;
 const COPIED_BYTES: usize = 32 << 10;
-/// A message below this is copied, which costs less than a pipe. A peer that does not read can leave this much held.
+/// A message below this size is copied, which is cheaper than using a pipe. A peer that does not read can leave this
+/// much buffered.
 const SHORT_BYTES: usize = 4 << 10;
-/// How much one connection moves before the others get their turn.
+/// A connection yields its thread to other connections after moving this many bytes.
 const TURN_BYTES: usize = 1 << 20;
 
-/// Which side of a pump failed.
+/// Says which of the two sockets failed.
 pub enum Broken {
     Source,
     Sink(ErrorKind),
@@ -39,15 +42,15 @@ impl Broken {
 
 struct Pipes {
     spare: Vec<(OwnedFd, OwnedFd)>,
-    /// Spare or in use.
+    /// The number of reusable pipes, both spare and in use.
     kept: usize,
-    /// In use, and closed afterwards.
+    /// The number of pipes in use that will be closed afterwards.
     others: usize,
 }
 
 static PIPES: Mutex<Pipes> = Mutex::new(Pipes { spare: Vec::new(), kept: 0, others: 0 });
 
-/// Held only while bytes are on their way, so an idle connection has none.
+/// A pipe that a connection borrows only while data is moving, so that an idle connection has none.
 struct Pipe {
     ends: Option<(OwnedFd, OwnedFd)>,
     is_kept: bool,
@@ -80,14 +83,15 @@ impl Drop for Pipe {
         let mut pipes = PIPES.lock();
         match self.ends.take() {
             Some(ends) if self.is_kept && self.holding == 0 => pipes.spare.push(ends),
-            // Bytes left in it belong to a connection that has ended, and must never reach another.
+            // The pipe is closed if it still contains bytes, because they must never reach another connection.
             _ if self.is_kept => pipes.kept -= 1,
             _ => pipes.others -= 1,
         }
     }
 }
 
-/// Reads what is there. A read that leaves room has emptied the socket, and noting that saves the call that would find out.
+/// Reads the available bytes. A short read means that the socket is empty, and telling tokio so saves the system call
+/// that would discover it.
 pub fn try_receive(stream: &TcpStream, buffer: &mut impl BufMut) -> io::Result<usize> {
     let mut received = None;
     let outcome = stream.try_io(Interest::READABLE, || {
@@ -109,7 +113,7 @@ pub async fn write_all(stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-/// Moves `first`, and then all up to the end of `from`.
+/// Writes `first` to `to`, and then everything from `from` until its end.
 pub async fn forward(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -> Result<(), Broken> {
     write_all(to, &first).await.map_err(Broken::sink)?;
     drop(first);
@@ -143,13 +147,13 @@ pub async fn forward(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot
     }
 }
 
-/// Moves a short message, or the start of a longer one. `None` if nothing is there yet.
+/// Copies a short message, or the start of a longer one. Returns `None` if no data is available.
 async fn copy_short_message(
     from: &TcpStream,
     to: &TcpStream,
     buffers: &mut SocketBuffers,
 ) -> Result<Option<usize>, Broken> {
-    // The buffer ends with this block, so that no waiting connection holds one.
+    // The buffer is dropped before the next `await`, so that a waiting connection does not keep one.
     let (moved, rest) = {
         let mut buffer = [MaybeUninit::uninit(); SHORT_BYTES];
         let mut buffer = ReadBuf::uninit(&mut buffer);
@@ -175,7 +179,7 @@ async fn copy_short_message(
     Ok(Some(moved))
 }
 
-/// Moves all that is there. `None` if nothing is yet.
+/// Splices all available data through a pipe. Returns `None` if no data is available.
 async fn through_pipe(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> Result<Option<usize>, Broken> {
     let flags = SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK;
     let Some(mut pipe) = Pipe::take() else { return copy(from, to, buffers).await };
@@ -204,7 +208,8 @@ async fn through_pipe(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuff
     Ok(Some(moved))
 }
 
-/// For a kernel that cannot splice sockets, or when no pipe is free. Bytes leave `from` only once `to` has taken them.
+/// Copies data when no pipe is free or the kernel cannot splice sockets. It peeks at `from`, and consumes only the
+/// bytes that `to` accepted.
 async fn copy(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuffers) -> Result<Option<usize>, Broken> {
     to.writable().await.map_err(Broken::sink)?;
     let mut buffer = [0; COPIED_BYTES];

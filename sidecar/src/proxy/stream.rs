@@ -1,4 +1,4 @@
-//! A peer's bytes, plain or decrypted, as the HTTP code reads and writes them.
+//! Wraps a plain or decrypted byte stream for the HTTP code.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -7,16 +7,17 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// A stream of any kind, which spares a copy of the HTTP code for each.
+/// A boxed stream, which avoids compiling the HTTP code once for each type of stream.
 pub type AnyStream = Box<dyn Duplex>;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Duplex for S {}
 
-/// It gives back what was read ahead, and takes a close with no TLS alert for a close.
+/// A stream that first returns bytes that were read ahead, and treats a close without a TLS alert as a normal close.
 ///
-/// HTTP's own framing shows whether a message was cut, except in one that has no length, where clients do the same.
+/// That is safe because HTTP's framing reveals a truncated message. The exception is a message without a length, for
+/// which clients accept such a close too.
 pub struct Stream<S> {
     inner: S,
     pub unread: Bytes,
@@ -43,7 +44,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Stream<S> {
         let length = self.unread.len().min(buffer.remaining());
         buffer.put_slice(&self.unread.split_to(length));
         if self.unread.is_empty() {
-            // An empty view would keep the whole allocation.
+            // An empty slice would keep the whole buffer allocated.
             self.unread = Bytes::new();
         }
         Poll::Ready(Ok(()))

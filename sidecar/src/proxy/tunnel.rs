@@ -1,4 +1,5 @@
-//! Passes bytes both ways unchanged, and ends each side as the other ended, once it has all that was meant for it.
+//! Relays bytes unchanged in both directions. Each side is closed or reset in the way that the other side was, after it
+//! has received all its data.
 
 use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
@@ -15,10 +16,11 @@ use super::splice::{self, Broken};
 use crate::listener::Slot;
 use crate::system;
 
-/// How long a peer that has all of its bytes may go on writing to one that has left, before it is reset.
+/// A peer that has received all its data may keep writing for this long after the other side has left. Then it is
+/// reset.
 const LINGER_TIME: Duration = Duration::from_secs(2);
 
-/// Makes the close of a socket a reset, unless it is told that all went well.
+/// A guard that makes the socket close with a reset, unless the socket is taken out of the guard first.
 struct ResetOnDrop<'a>(Option<&'a TcpStream>);
 
 impl Drop for ResetOnDrop<'_> {
@@ -29,7 +31,8 @@ impl Drop for ResetOnDrop<'_> {
     }
 }
 
-/// Each side comes with the bytes that have been read from it already. After an error, both are to be reset.
+/// Relays until both directions end. `from_client` and `from_server` are bytes that were already read. After an error,
+/// both connections must be reset.
 pub async fn relay(
     client: &TcpStream,
     from_client: Bytes,
@@ -40,7 +43,7 @@ pub async fn relay(
     let mut abort = ResetOnDrop(Some(server));
     let mut up = pin!(splice::forward(client, from_client, server, slot));
     let mut down = pin!(splice::forward(server, from_server, client, slot));
-    // `source` and `sink` are those of the direction that ends first, and `back` is the other direction.
+    // `source` and `sink` belong to the direction that ends first, and `back` is the opposite direction.
     let (first, source, sink, back) = tokio::select! {
         biased;
         ended = &mut up => (ended, client, server, down),
@@ -64,7 +67,8 @@ pub async fn relay(
             }
         }
         Err(Broken::Source) => wait_until_delivered(sink).await,
-        // What the sink sent before it went is still to be read. Linux gives `BrokenPipe` if it had closed in order.
+        // The data that the sink sent before it left must still be forwarded. Linux reports `BrokenPipe` if the sink
+        // had closed gracefully.
         Err(Broken::Sink(kind)) => match while_discarding(source, back).await {
             Ok(()) if kind == ErrorKind::BrokenPipe => close_gracefully(source).await,
             _ => discard_until_closed(source).await,
@@ -77,13 +81,14 @@ pub fn close_write(stream: &TcpStream) {
     let _ = SockRef::from(stream).shutdown(Shutdown::Write);
 }
 
-/// Closes in order. Dropping a socket that has unread bytes would reset it, and lose what it has yet to send.
+/// Closes a connection without losing data. Simply dropping a socket that has unread bytes would reset it, and discard
+/// what it has yet to send.
 pub async fn close_gracefully(peer: &TcpStream) {
     close_write(peer);
     discard_until_closed(peer).await;
 }
 
-/// Drops what the peer writes, until it closes or has had time to read all that it was sent.
+/// Discards what the peer writes, until it closes or has had time to read everything that was sent to it.
 pub async fn discard_until_closed(peer: &TcpStream) {
     let waited = async {
         acknowledged(peer).await;
@@ -96,16 +101,17 @@ pub async fn discard_until_closed(peer: &TcpStream) {
     }
 }
 
-/// Waits until the peer has all that was written to it, so that a reset loses nothing.
+/// Waits until the peer has acknowledged everything that was written to it, so that a reset loses nothing.
 ///
-/// A peer that is still writing also gets time to read it. It would otherwise meet the reset first, in its next write,
-/// where a server that refuses an upload leaves a pause that the gateway may have been too busy to keep.
+/// A peer that is still writing also gets time to read that data, because its next write would otherwise see the reset
+/// first. A server that refuses an upload pauses before it resets for the same reason, but a busy proxy may not have
+/// preserved that pause.
 pub async fn wait_until_delivered(peer: &TcpStream) {
     let is_writing = system::unread_bytes(peer).is_ok_and(|bytes| bytes > 0);
     if is_writing { discard_until_closed(peer).await } else { while_discarding(peer, acknowledged(peer)).await }
 }
 
-/// Does some work while what the peer writes is dropped, since a peer that cannot write may not read either.
+/// Runs `work` while discarding what the peer writes, because a peer whose write is blocked may not read either.
 async fn while_discarding<T>(peer: &TcpStream, work: impl Future<Output = T>) -> T {
     let mut work = pin!(work);
     tokio::select! {
@@ -115,7 +121,7 @@ async fn while_discarding<T>(peer: &TcpStream, work: impl Future<Output = T>) ->
     }
 }
 
-/// Reads and drops, up to the end of the stream.
+/// Reads and discards data until the end of the stream.
 async fn discard(peer: &TcpStream) {
     while peer.readable().await.is_ok() {
         let read = peer.try_read_buf(&mut ReadBuf::uninit(&mut [MaybeUninit::uninit(); 8 << 10]));
@@ -127,7 +133,7 @@ async fn discard(peer: &TcpStream) {
     }
 }
 
-/// The kernel sends no event for this, so it is polled.
+/// Waits until the peer has acknowledged all sent data. The kernel has no event for this, so it is polled.
 async fn acknowledged(peer: &TcpStream) {
     let mut pause = Duration::from_millis(1);
     while peer.peer_addr().is_ok() && system::unacknowledged_bytes(peer).is_ok_and(|bytes| bytes > 0) {

@@ -1,4 +1,4 @@
-//! Finds a host's addresses for the sidecar's own connections, as a client's C library would. Nothing is leased.
+//! Resolves hosts for the sidecar's own connections, as a client's C library would. It creates no leases.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -12,23 +12,24 @@ use crate::protocol::{Answer, Question};
 use crate::system::Hosts;
 
 pub struct ResolvedHost {
-    /// The name that the policy judges: the host itself, or what a search domain or an alias in the cluster makes of it.
+    /// The domain that the policy is applied to. It differs from the host if a search domain or an alias in the cluster
+    /// applies.
     pub effective_name: String,
-    /// IPv4 first. Empty if the host is blocked or does not resolve.
+    /// The IP addresses, with IPv4 first. The list is empty if the host is blocked or does not resolve.
     pub addresses: Vec<IpAddr>,
-    /// False if the workload could have chosen the addresses, so that the name opens none of them.
+    /// This is false if the workload could have chosen the addresses. A domain rule then allows none of them.
     pub address_verified: bool,
 }
 
 pub struct HostResolver {
     pub resolver: Arc<Resolver>,
     pub hosts: Hosts,
-    /// No workload can have written the hosts file before it was read.
+    /// Whether `/etc/hosts` was read before any workload could have written it.
     pub trusts_hosts: bool,
 }
 
 impl HostResolver {
-    /// For a host that the workload named. A blocked name never goes upstream.
+    /// Resolves a host that the workload named. A blocked domain is never sent to the upstream resolver.
     pub async fn resolve(&self, host: &DomainName) -> ResolvedHost {
         if let Some(addresses) = self.addresses_in_hosts_file(host) {
             return ResolvedHost { effective_name: host.to_string(), addresses, address_verified: self.trusts_hosts };
@@ -52,7 +53,7 @@ impl HostResolver {
         ResolvedHost { effective_name: host.to_string(), addresses: Vec::new(), address_verified: true }
     }
 
-    /// The name under which a host leads to this address, if it does.
+    /// Checks that a host resolves to this IP address. If it does, returns the domain that the policy is applied to.
     pub async fn verify_address(&self, host: &DomainName, address: IpAddr) -> Option<String> {
         let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, self.resolver.policy.get());
         let mut candidates = lookup_filter.candidates(&snapshot, host.as_str()).into_iter();
@@ -63,7 +64,8 @@ impl HostResolver {
         (resolved.address_verified && resolved.addresses.contains(&address)).then_some(resolved.effective_name)
     }
 
-    /// The names that lead to this address now: by a lookup, the latest first, or by a hosts file that is trusted.
+    /// Returns the domains that currently resolve to this IP address: those with a live lease, most recent first, and
+    /// then those in a trusted hosts file.
     pub fn live_domains_at(&self, address: IpAddr) -> Vec<String> {
         let lease_manager = &self.resolver.lease_manager;
         let leased = lease_manager.domains_at(address).into_iter().filter(|name| lease_manager.is_live(name, address));
@@ -71,12 +73,12 @@ impl HostResolver {
         leased.map(|name| name.to_string()).chain(addresses_in_hosts_file.map(ToString::to_string)).collect()
     }
 
-    /// The name that was given this virtual address, if it is one.
+    /// Returns the domain that this virtual address was assigned to, if it is one.
     pub fn virtual_name(&self, address: IpAddr) -> Option<DomainName> {
         self.resolver.virtual_addresses.get()?.lock().name_at(address)?.parse().ok()
     }
 
-    /// For a host that the operator named, which the policy does not filter.
+    /// Resolves a host that the operator configured, such as the webhook's. The policy does not apply to it.
     pub async fn resolve_unfiltered(&self, host: &DomainName) -> Vec<IpAddr> {
         if let Some(addresses) = self.addresses_in_hosts_file(host).filter(|_| self.trusts_hosts || is_localhost(host))
         {
@@ -97,7 +99,7 @@ impl HostResolver {
         &self.resolver.lookup_filter
     }
 
-    /// Whether the host has its addresses with no lookup.
+    /// Returns whether the host resolves without DNS, because it is `localhost` or is in `/etc/hosts`.
     pub fn is_in_hosts_file(&self, host: &DomainName) -> bool {
         self.addresses_in_hosts_file(host).is_some()
     }

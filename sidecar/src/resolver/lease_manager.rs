@@ -1,7 +1,7 @@
-//! Keeps three things in step: the policy in force, the leases, and the kernel's table.
+//! Keeps the active policy, the leases and the kernel's nftables table consistent with each other.
 //!
-//! Only one change is made at a time, so an answer is always leased under the policy that the kernel enforces.
-//! A cached answer whose leases are long enough changes nothing, and does not wait for an update.
+//! Changes are made one at a time, so an answer is always leased under the policy that the kernel enforces. A cached
+//! answer whose leases last long enough needs no change, and does not wait for an update.
 
 use std::collections::HashSet;
 use std::io;
@@ -23,24 +23,27 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
 
 struct State {
     leases: Leases,
-    /// Why the table may not be what it should, until it is written anew.
+    /// The error of the last write to the kernel. While it is set, the table may be incomplete, and must be rewritten.
     firewall_error: Option<String>,
 }
 
-/// A policy that the kernel enforces, and that lookups do not follow yet. No lease is granted while this exists.
+/// A policy that the kernel already enforces, but that lookups do not use yet. No lease is granted while this value
+/// exists.
 ///
-/// Until then a cached answer may name addresses that the kernel has just closed, but no answer opens any.
+/// During that time a cached answer may contain IP addresses that the kernel has just blocked, but no answer can open
+/// any.
 pub struct InstalledPolicy {
     pub snapshot: PolicySnapshot,
-    /// Those that the policy still allows.
+    /// The leases that the new policy still allows.
     pub leases: Leases,
     _writing: OwnedMutexGuard<()>,
 }
 
 pub struct LeaseManager {
-    /// Whoever changes the leases or the table holds this. An update holds it for long, so it is awaited.
+    /// This lock serializes changes to the leases and the table. It is asynchronous, because an update keeps it for a
+    /// long time.
     writing: Arc<tokio::sync::Mutex<()>>,
-    /// Every lookup takes this lock, so no other thread holds it for long.
+    /// Every lookup takes this lock, so no other thread may keep it for long.
     state: Mutex<State>,
     policy: watch::Sender<Arc<PolicySnapshot>>,
     firewall: Option<Arc<Firewall>>,
@@ -49,7 +52,7 @@ pub struct LeaseManager {
 }
 
 impl LeaseManager {
-    /// The firewall holds this policy and these leases already.
+    /// The firewall must already contain this policy and these leases.
     pub fn new(
         snapshot: PolicySnapshot,
         leases: Leases,
@@ -69,12 +72,13 @@ impl LeaseManager {
         self.state.lock().leases.count()
     }
 
-    /// The names that an address was an answer to, the latest first, expired or not.
+    /// Returns the domains that resolved to this IP address, most recent first, including those whose lease has
+    /// expired.
     pub fn domains_at(&self, address: IpAddr) -> Vec<Arc<str>> {
         self.state.lock().leases.domains_at(address)
     }
 
-    /// Whether an answer has given this name any address, expired or not.
+    /// Returns whether this domain has a lease on any IP address, even an expired one.
     pub fn has_address(&self, name: &str) -> bool {
         self.state.lock().leases.has_name(name)
     }
@@ -83,7 +87,7 @@ impl LeaseManager {
         self.state.lock().firewall_error.clone()
     }
 
-    /// Returns when the table has gone from whole to damaged.
+    /// Returns when a write to the table has failed after earlier writes succeeded.
     pub async fn firewall_failed(&self) {
         self.firewall_failed.notified().await;
     }
@@ -92,15 +96,14 @@ impl LeaseManager {
         self.state.lock().leases.is_live(name, address, Instant::now())
     }
 
-    /// Whether the kernel holds the name's leases for as long as this answer needs.
+    /// Returns whether the domain's leases in the kernel last as long as this answer requires.
     pub(super) fn covers(&self, name: &str, answer: &Answer, now: Instant) -> bool {
         let mut state = self.state.lock();
         state.firewall_error.is_none() && state.leases.last_long_enough(name, &answer.addresses, answer.ttl(now), now)
     }
 
-    /// Writes a policy to the kernel, with the leases that it still allows. After an error nothing changed.
-    ///
-    /// It blocks, and must not be called on a thread that runs tasks.
+    /// Writes a policy to the kernel, with the leases that it still allows. After an error, nothing has changed. This
+    /// function blocks, and must not be called on a thread that runs asynchronous tasks.
     pub fn install(&self, snapshot: PolicySnapshot) -> io::Result<InstalledPolicy> {
         let _writing = Arc::clone(&self.writing).blocking_lock_owned();
         let (before, now) = (self.state.lock().leases.clone(), Instant::now());
@@ -113,7 +116,7 @@ impl LeaseManager {
         Ok(InstalledPolicy { snapshot, leases, _writing })
     }
 
-    /// Has lookups and the gateway follow an installed policy. Returns the policy and the leases that it replaces.
+    /// Makes an installed policy the active one for lookups and the proxy. Returns the previous policy and leases.
     pub fn publish(
         &self,
         InstalledPolicy { snapshot, leases, _writing }: InstalledPolicy,
@@ -123,7 +126,7 @@ impl LeaseManager {
         (self.policy.send_replace(Arc::new(snapshot)), replaced.leases)
     }
 
-    /// Leases the addresses of each answer that the policy allows, in one write.
+    /// Leases the IP addresses of each answer that the policy allows, with a single write to the kernel.
     pub(super) async fn grant(
         &self,
         lookup_filter: &LookupFilter,
@@ -137,7 +140,7 @@ impl LeaseManager {
         for (question, answer) in answers {
             let name = lookup_filter.effective_name(&snapshot, &question.name, &answer.aliases);
             let ruling = lookup_filter.decide(&snapshot, name);
-            // An answer that opens nothing keeps the verdict that its question got.
+            // An answer without IP addresses opens nothing, so the earlier decision on its question still applies.
             if ruling.passes() || (answer.addresses.is_empty() && name == question.name) {
                 let (addresses, ttl) = (&answer.addresses, answer.ttl(now));
                 changes.extend(state.leases.grant(&snapshot, name, &ruling.lookup, addresses, ttl, now));
@@ -157,7 +160,7 @@ impl LeaseManager {
         granted.into_iter().map(|outcome| outcome.and_then(|lease| confirm(lease, &mut state))).collect()
     }
 
-    /// Forgets expired leases, again and again. The kernel drops them on time by itself.
+    /// Runs forever, and periodically forgets expired leases. The kernel expires its own elements without this.
     pub async fn sweep(&self) {
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
@@ -168,7 +171,8 @@ impl LeaseManager {
             }
             let mut connected = HashSet::new();
             if let Some(firewall) = &self.firewall {
-                // Without the list, the next update cuts these connections, which is the safe side.
+                // If listing fails, the domains of these connections are forgotten and the next update closes them,
+                // which fails safe.
                 let _ = firewall.admitted_flows(|flow| {
                     connected.insert(flow.address);
                 });
@@ -178,13 +182,14 @@ impl LeaseManager {
         }
     }
 
-    /// Writes the whole table anew.
+    /// Rewrites the whole table.
     pub async fn restore(&self) {
         let _writing = self.writing.lock().await;
         self.rewrite(&mut self.state.lock());
     }
 
-    /// Afterwards the kernel holds every lease, these changes included, or `books.damage` says why not.
+    /// Applies changes to the kernel. Afterwards the kernel has every lease, or `state.firewall_error` says why it does
+    /// not.
     fn write(&self, state: &mut State, changes: &[LeaseChange]) {
         let Some(firewall) = &self.firewall else { return };
         if !changes.is_empty() {

@@ -1,4 +1,5 @@
-//! Bounds how many lookups wait for upstream, so that a flood from one source cannot take the places of the others.
+//! Limits how many lookups wait for the upstream resolvers, so that a flood from one requester cannot starve the
+//! others.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -7,11 +8,11 @@ use std::sync::Arc;
 use egress_policy::RuleId;
 use parking_lot::Mutex;
 
-/// Past half of this, only sources with few lookups waiting get more.
+/// Once half of this limit is in use, a requester may have only [`FAIR_SHARE`] lookups waiting.
 const MAX_WAITING: usize = 2048;
 const FAIR_SHARE: usize = 32;
 
-/// Who shares the places: the rules of one workload, or the clients of a gateway.
+/// The unit of fairness: a rule of the single workload's policy, or a client pod of a gateway.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Requester {
     Rule(Option<RuleId>),
@@ -27,7 +28,7 @@ struct Counts {
 #[derive(Default)]
 pub struct LookupLimit(Arc<Mutex<Counts>>);
 
-/// A place among the lookups that wait.
+/// A guard that counts as one waiting lookup.
 pub struct LookupPermit(Arc<Mutex<Counts>>, Requester);
 
 impl LookupLimit {

@@ -1,4 +1,5 @@
-//! From an allowed question to an answer that may be sent: the cache, joined queries, and leases in shared batches.
+//! Resolves allowed DNS questions and leases their answers. It caches answers, merges identical queries, and writes
+//! leases in batches.
 
 mod host_resolver;
 mod lease_manager;
@@ -24,17 +25,18 @@ pub use lookup_limit::{LookupLimit, LookupPermit, Requester};
 pub use sockets::UpstreamSockets;
 pub use upstream::{Upstream, UpstreamConfig};
 
-/// How many addresses one batch of leases is for, at most: far fewer than the table holds.
+/// One batch of leases covers at most this many IP addresses, which is far fewer than the lease table can store.
 const BATCH_ADDRESSES: usize = 1024;
 
-/// Why an answer may not be sent after all.
+/// The reason why no answer can be sent for a question that was allowed.
 pub enum ResolveError {
-    /// This name is blocked: the one that the answer turned out to be about, or the question's under a newer policy.
+    /// This domain is blocked. It is either the target of an alias in the answer, or the question's own name under a
+    /// newer policy.
     Blocked(String),
     Failed,
 }
 
-/// An answer that waits for its leases.
+/// An answer that is waiting for its leases to be written.
 struct LeaseRequest {
     question: Question,
     answer: Arc<Answer>,
@@ -52,11 +54,11 @@ pub struct Resolver {
     in_flight: Mutex<HashMap<Question, SharedQuery>>,
     requests: Mutex<VecDeque<LeaseRequest>>,
     requested: Notify,
-    /// It is set where only an upstream proxy can resolve outside names.
+    /// This is set if only the upstream proxy can resolve external domains.
     virtual_addresses: OnceLock<Mutex<VirtualAddresses>>,
 }
 
-/// Ends the joining of a question when its first asker is done, or gone.
+/// A guard that removes a question from `in_flight` when the lookup that sent the query completes or is cancelled.
 struct InFlightGuard<'a>(&'a Resolver, &'a Question);
 
 impl Drop for InFlightGuard<'_> {
@@ -80,12 +82,14 @@ impl Resolver {
         }
     }
 
-    /// From now on outside names get virtual addresses. Every connection to one must come to the gateway.
+    /// Makes external domains resolve to virtual addresses from now on. Every connection to such an address must be
+    /// redirected to the proxy.
     pub fn use_virtual_addresses(&self) {
         self.virtual_addresses.get_or_init(Mutex::default);
     }
 
-    /// The virtual address of an allowed name, unless it is one that the resolvers here are asked for.
+    /// Returns the virtual address for an allowed domain, or `None` if the domain must be sent to the upstream
+    /// resolvers.
     pub fn virtual_address(&self, snapshot: &PolicySnapshot, name: &str) -> Option<IpAddr> {
         let addresses = self.virtual_addresses.get()?;
         let is_local =
@@ -93,7 +97,7 @@ impl Resolver {
         (!is_local).then(|| addresses.lock().assign(name))
     }
 
-    /// A cached answer whose leases are long enough, which is all that most lookups need.
+    /// Returns a cached answer if its leases last long enough. Most lookups need nothing more.
     pub fn cached_and_leased(
         &self,
         snapshot: &PolicySnapshot,
@@ -107,7 +111,7 @@ impl Resolver {
         (is_allowed && self.lease_manager.covers(effective_name, &answer, now)).then_some(answer)
     }
 
-    /// The answer, once its addresses are in the kernel.
+    /// Returns the answer once its IP addresses have been leased in the kernel.
     pub async fn resolve(&self, question: &Question) -> Result<Arc<Answer>, ResolveError> {
         let answer = self.fetch(question).await.ok_or(ResolveError::Failed)?;
         let (done, outcome) = oneshot::channel();
@@ -116,7 +120,7 @@ impl Resolver {
         outcome.await.unwrap_or(Err(ResolveError::Failed)).map(|()| answer)
     }
 
-    /// The answer, from the cache or upstream. It opens nothing.
+    /// Returns the answer from the cache or from an upstream resolver, without creating leases.
     async fn fetch(&self, question: &Question) -> Option<Arc<Answer>> {
         if let Some(answer) = self.cache.lock().get(question, Instant::now()) {
             return Some(answer);
@@ -131,7 +135,8 @@ impl Resolver {
         shared_query.get_or_init(ask).await.clone()
     }
 
-    /// Asks upstream, and follows an alias that it stops at. The client could not: the target need not be allowed.
+    /// Queries the upstream resolvers, and follows a CNAME that they left unresolved. The client could not follow it,
+    /// because the policy need not allow its target.
     async fn ask(&self, question: &Question) -> Option<Answer> {
         let mut chain = self.upstream.ask(question).await?;
         while let Some(next) = chain.unresolved_alias() {
@@ -148,7 +153,7 @@ impl Resolver {
         Answer::new(chain, Instant::now())
     }
 
-    /// Grants the leases of all the answers that have arrived, in one batch, again and again.
+    /// Runs forever, and grants the leases of all waiting answers in batches.
     pub async fn commit_leases(&self) {
         loop {
             let batch = self.next_batch();

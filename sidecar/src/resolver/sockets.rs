@@ -1,4 +1,4 @@
-//! The UDP sockets that queries leave from, and which lookup each reply belongs to.
+//! Owns the UDP sockets for queries to upstream resolvers, and delivers each reply to the lookup that it belongs to.
 
 use std::collections::BTreeMap;
 use std::io::{self, IoSliceMut};
@@ -16,11 +16,13 @@ use tokio::sync::mpsc;
 use crate::protocol::Question;
 use crate::system::{self, DOCKER_RESOLVER};
 
-/// For each address family. A query leaves from any of them, which a forger must guess along with its ID.
+/// Each address family has this many sockets. A query uses a random one, so a forged reply must guess the port as well
+/// as the ID.
 const SOCKETS: usize = 8;
-/// Above Linux's ephemeral range, where a connection of the workload's may still be redirected.
+/// These ports are above Linux's ephemeral range, in which conntrack may still be redirecting a connection of the
+/// workload.
 const PORTS: std::ops::RangeInclusive<u16> = 61_000..=65_535;
-/// How many replies to one lookup wait to be read.
+/// At most this many unread replies are queued for one lookup.
 const MAX_UNREAD: usize = 4;
 
 pub enum Received {
@@ -31,7 +33,7 @@ pub enum Received {
 struct Pending {
     question: Question,
     token: Option<u128>,
-    /// The servers that were asked, each with the socket that asked it.
+    /// The resolvers that were queried, each with the index of the socket that was used.
     asked: Vec<(SocketAddr, usize)>,
     replies: mpsc::Sender<(SocketAddr, Received)>,
 }
@@ -41,7 +43,7 @@ pub struct UpstreamSockets {
     pending: Mutex<BTreeMap<u16, Pending>>,
 }
 
-/// One lookup's hold on a query ID.
+/// Reserves a query ID for one lookup, and receives the replies to it.
 pub struct Exchange<'a> {
     sockets: &'a UpstreamSockets,
     pub id: u16,
@@ -64,12 +66,12 @@ impl Exchange<'_> {
         if let Some(pending) = self.sockets.pending.lock().get_mut(&self.id) {
             pending.asked.push((server, index));
         }
-        // The first attempt may only report an error that an earlier query met.
+        // The send is retried once, because the first call may only report a pending ICMP error from an earlier query.
         let send = || SockRef::from(socket).send_to(packet, &server.into());
         send().or_else(|_| send()).map(drop)
     }
 
-    /// The next word from a server that was asked.
+    /// Waits for a reply or an ICMP error from any resolver that was queried.
     pub async fn next_reply(&mut self) -> Option<(SocketAddr, Received)> {
         self.replies.recv().await
     }
@@ -77,7 +79,7 @@ impl Exchange<'_> {
 
 fn bind(wildcard: IpAddr) -> io::Result<(UdpSocket, SocketAddr)> {
     let socket = Socket::new(Domain::for_address((wildcard, 0).into()), Type::DGRAM.nonblocking(), None)?;
-    // gVisor may lack these, and then a closed port is only silent.
+    // gVisor may lack these options. A closed port then looks like a resolver that does not reply.
     let _ = match wildcard {
         IpAddr::V4(_) => socket::setsockopt(&socket, sockopt::Ipv4RecvErr, &true),
         IpAddr::V6(_) => socket::setsockopt(&socket, sockopt::Ipv6RecvErr, &true),
@@ -89,10 +91,11 @@ fn bind(wildcard: IpAddr) -> io::Result<(UdpSocket, SocketAddr)> {
 }
 
 impl UpstreamSockets {
-    /// Opens the sockets that these servers need, and starts the tasks that receive on them.
+    /// Opens the sockets that these resolvers need, and starts a task that receives on each.
     pub fn open(servers: &[SocketAddr]) -> io::Result<Arc<Self>> {
         let mut sockets = (0..SOCKETS).map(|_| bind(Ipv4Addr::UNSPECIFIED.into())).collect::<io::Result<Vec<_>>>()?;
-        // Docker may pass a query on to an IPv6 server. A kernel without IPv6 has no such socket to give.
+        // Docker's resolver may forward a query to an IPv6 server. Errors are ignored, because the kernel may lack
+        // IPv6.
         if servers.iter().any(|server| server.is_ipv6() || server.ip() == DOCKER_RESOLVER) {
             sockets.extend((0..SOCKETS).filter_map(|_| bind(Ipv6Addr::UNSPECIFIED.into()).ok()));
         }
@@ -111,7 +114,8 @@ impl UpstreamSockets {
         self.sockets.iter().try_for_each(|(socket, _)| SockRef::from(socket).set_mark(mark))
     }
 
-    /// Takes a free ID. A query that may go to Docker's resolver also gets a token, whose low bits are that ID.
+    /// Reserves a free query ID. A query that may go to Docker's resolver also gets a token, whose low 16 bits are that
+    /// ID.
     pub(super) fn exchange(&self, question: &Question, servers: &[SocketAddr]) -> Option<Exchange<'_>> {
         let mut pending = self.pending.lock();
         let id = std::iter::repeat_with(rand::random::<u16>).take(100).find(|id| !pending.contains_key(id))?;
@@ -138,7 +142,7 @@ impl UpstreamSockets {
                 true => (Interest::ERROR, MsgFlags::MSG_ERRQUEUE),
                 false => (Interest::READABLE, MsgFlags::empty()),
             };
-            // The error queue gives back the query itself, and the address that it could not reach.
+            // For an ICMP error, the error queue returns the original query and the address that was unreachable.
             let received = socket.try_io(interest, || {
                 let slices = &mut [IoSliceMut::new(&mut buffer)];
                 let message = socket::recvmsg::<SockaddrStorage>(socket.as_raw_fd(), slices, None, flags)?;

@@ -1,4 +1,4 @@
-//! Asks the upstream resolvers, one after another, until one answers.
+//! Queries the upstream resolvers in order until one of them answers.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -20,15 +20,16 @@ use crate::protocol::{CnameChain, Question, Transport};
 
 const MAX_TCP: usize = 64;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
-/// How long the records of a later resolver are kept. The first may soon be back, and say otherwise.
+/// Records from a fallback resolver are cached only this long, because the first resolver may soon recover and answer
+/// differently.
 const FALLBACK_TTL: u32 = 5;
 
-/// The resolvers, and how they are asked.
+/// The upstream resolvers, and the options for querying them.
 pub struct UpstreamConfig {
     pub addresses: Vec<SocketAddr>,
-    /// For one resolver, before the next is asked.
+    /// The time to wait for one resolver before the next is queried.
     pub per_server_timeout: Duration,
-    /// For one lookup, over all of them.
+    /// The time limit for one lookup, across all resolvers.
     pub timeout: Duration,
     pub rotate: bool,
     pub transport: Transport,
@@ -55,22 +56,22 @@ impl Upstream {
         Self { servers, sockets, dialer, metrics, lookups, tcp_slots, last_warning: Mutex::new(None) }
     }
 
-    /// Whether a query that came to the proxy is one of the sidecar's own, which Docker's resolver is forwarding.
+    /// Returns whether an incoming query is one of the sidecar's own, which Docker's resolver is forwarding.
     pub fn is_own(&self, question: &Question, token: u128) -> bool {
         self.sockets.has_issued(question, token)
     }
 
-    /// Passes such a query on to where Docker had sent it.
+    /// Sends such a query to the server that Docker's resolver had addressed it to.
     pub async fn relay(&self, question: &Question, server: SocketAddr) -> Option<CnameChain> {
         self.ask_in_turn(question, &[server]).await.map(|(chain, _)| chain)
     }
 
-    /// Asks once, past the cache and the policy, and takes no failure for a fault of the resolvers.
+    /// Makes one lookup that bypasses the cache and the policy. A failure is not logged or counted.
     pub async fn probe(&self, question: &Question) -> Option<CnameChain> {
         self.ask_in_turn(question, &self.servers.addresses).await.map(|(chain, _)| chain)
     }
 
-    /// `None` when no resolver gave an answer in time.
+    /// Makes one lookup. Returns `None` if no resolver answered in time.
     pub(super) async fn ask(&self, question: &Question) -> Option<CnameChain> {
         self.metrics.upstream_queries.add(1);
         let mut order = self.servers.addresses.clone();
@@ -88,7 +89,7 @@ impl Upstream {
         Some(chain)
     }
 
-    /// Also returns who answered.
+    /// Queries the resolvers in `order`. Returns the answer, and the resolver that gave it.
     async fn ask_in_turn(&self, question: &Question, order: &[SocketAddr]) -> Option<(CnameChain, SocketAddr)> {
         let mut exchange = self.sockets.exchange(question, order)?;
         let mut query = UpstreamQuery::new(exchange.id, question, exchange.token)?;

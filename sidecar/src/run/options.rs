@@ -1,4 +1,4 @@
-//! The flags of `run`.
+//! Defines and checks the flags of `run`.
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use egress_policy::sidecar_ports;
 use crate::errors::Fatal;
 use crate::settings::seconds;
 
-/// The sidecar's own settings that `run` takes too.
+/// The sidecar's settings that `run` accepts too.
 const SETTINGS: &[&str] = &[
     "policy_file",
     "rules",
@@ -27,7 +27,7 @@ const SETTINGS: &[&str] = &[
     "log_level",
 ];
 
-/// Makes one of the sidecar's flags a flag of `run` too, if it has a meaning there.
+/// Makes one of the sidecar's flags available to `run` if it applies there, and adjusts its help text.
 pub fn adapt_flag(flag: Arg) -> Arg {
     let flag = match flag.get_id().as_str() {
         "policy_file" => flag.help("The policy, in any format or compiled"),

@@ -1,4 +1,4 @@
-//! The calls about processes and descriptors that have no safe wrapper.
+//! Wraps the system calls for processes and file descriptors that have no safe wrapper in our dependencies.
 #![allow(unsafe_code, reason = "forking, and descriptors that are known only by number")]
 
 use std::io::{self, IoSliceMut};
@@ -14,7 +14,7 @@ use nix::unistd::{ForkResult, Pid};
 use socket2::SockAddr;
 use tokio::io::unix::AsyncFd;
 
-/// Returns the child's id in the parent, and `None` in the child.
+/// Forks. Returns the child's process id in the parent, and `None` in the child.
 pub fn fork() -> io::Result<Option<Pid>> {
     if std::fs::read_dir("/proc/self/task").map_err(needs_proc)?.count() != 1 {
         return Err(io::Error::other("the process has started threads already"));
@@ -30,13 +30,14 @@ fn needs_proc(error: io::Error) -> io::Error {
     io::Error::other(format!("/proc must be mounted: {error}"))
 }
 
-/// Ends a forked child, without the clean-up that is its parent's to do.
+/// Ends a forked child without running exit handlers, which belong to the parent.
 pub fn exit(code: u8) -> ! {
     // SAFETY: `_exit` has no precondition.
     unsafe { libc::_exit(code.into()) }
 }
 
-/// How a child has ended or stopped, if it has. nix would lose the status of one that a real-time signal killed.
+/// Returns the child's status if it has ended or stopped. nix's wrapper would lose the status of a child that a
+/// real-time signal killed.
 pub fn changed_status(child: Pid) -> io::Result<Option<ExitStatus>> {
     let mut status = 0;
     // SAFETY: the kernel writes one `int` through the pointer.
@@ -51,14 +52,14 @@ pub fn restore_default_action(of: Signal) -> io::Result<()> {
     Ok(())
 }
 
-/// Has `exec` close a descriptor that this process inherited, and that no value owns.
+/// Makes `exec` close a file descriptor that this process inherited, and that no Rust value owns.
 pub fn close_on_exec(descriptor: RawFd) -> io::Result<()> {
     // SAFETY: the call takes only numbers, and closes nothing now.
     Errno::result(unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) })?;
     Ok(())
 }
 
-/// The address family of an inherited descriptor, if it is a socket.
+/// Returns the address family of an inherited file descriptor, if it is a socket.
 pub fn socket_family(descriptor: RawFd) -> Option<libc::c_int> {
     let (mut family, mut length) = (0 as libc::c_int, size_of::<libc::c_int>() as libc::socklen_t);
     // SAFETY: the kernel writes at most `length` bytes to `family`, which has that size.
@@ -68,7 +69,8 @@ pub fn socket_family(descriptor: RawFd) -> Option<libc::c_int> {
     (outcome == 0).then_some(family)
 }
 
-/// A copy of a descriptor that this process opened itself. Only those are closed on `exec`: an inherited one was not.
+/// Duplicates a file descriptor if this process opened it. Such descriptors have close-on-exec set, which an inherited
+/// one cannot have.
 pub fn duplicate_own(descriptor: RawFd) -> Option<OwnedFd> {
     // SAFETY: the call takes only numbers, and changes nothing.
     let flags = Errno::result(unsafe { libc::fcntl(descriptor, libc::F_GETFD) }).ok()?;
@@ -81,7 +83,7 @@ pub fn duplicate_own(descriptor: RawFd) -> Option<OwnedFd> {
     Some(unsafe { OwnedFd::from_raw_fd(copy) })
 }
 
-/// The kernel's number for the state of a TCP socket, which is the first byte of its `tcp_info`.
+/// Returns the kernel's number for the state of a TCP socket, which is the first byte of `tcp_info`.
 pub fn tcp_state(socket: impl AsFd) -> Option<u8> {
     let (descriptor, mut state, mut length) = (socket.as_fd().as_raw_fd(), 0_u8, 1);
     // SAFETY: the kernel writes at most `length` bytes to `state`, which has that size.
@@ -91,9 +93,9 @@ pub fn tcp_state(socket: impl AsFd) -> Option<u8> {
     (outcome == 0).then_some(state)
 }
 
-/// The peer of a socket. Unlike `getpeername`, this also tells it of one that is still connecting.
+/// Returns the address of a socket's peer. Unlike `getpeername`, this also works while the socket is still connecting.
 pub fn peer_of(socket: &socket2::Socket) -> Option<SockAddr> {
-    // The kernel refuses a length that is more than the address has.
+    // The kernel rejects a length that is larger than the address.
     let wanted = socket.local_addr().ok()?.len();
     // SAFETY: the storage has room for any address, and the kernel writes one of the length that it reports.
     let outcome = unsafe {
@@ -107,7 +109,7 @@ pub fn peer_of(socket: &socket2::Socket) -> Option<SockAddr> {
     outcome.ok().map(|(_, address)| address)
 }
 
-/// Resets a TCP connection without closing its socket, by connecting it to an address of no family.
+/// Resets a TCP connection without closing its socket, by connecting the socket to `AF_UNSPEC`.
 pub fn disconnect(socket: impl AsFd) -> io::Result<()> {
     let nowhere = libc::sockaddr { sa_family: libc::AF_UNSPEC as libc::sa_family_t, sa_data: [0; 14] };
     let length = size_of::<libc::sockaddr>() as libc::socklen_t;
@@ -122,7 +124,7 @@ pub async fn until_readable(descriptor: BorrowedFd<'_>) -> io::Result<()> {
     watcher.readable().await.map(drop)
 }
 
-/// Receives one message, and the descriptor that came with it.
+/// Receives one message, and the file descriptor that was sent with it, if any.
 pub fn receive(socket: &OwnedFd, buffer: &mut [u8]) -> io::Result<(usize, Option<OwnedFd>)> {
     let (mut slices, mut space) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(RawFd));
     let message = recvmsg::<()>(socket.as_raw_fd(), &mut slices, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;

@@ -1,4 +1,5 @@
-//! Masks a body that is in base64 as a whole, as in gRPC-Web's text form. Padding may stand anywhere, and stays there.
+//! Masks secrets in a body that is entirely base64, as in gRPC-Web's text format. Padding may occur anywhere, and is
+//! preserved.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -13,11 +14,11 @@ const GROUP_LETTERS: usize = 4;
 
 pub struct Base64Masker {
     masker: Masker,
-    /// The start of a group of letters.
+    /// The characters of an incomplete group of four.
     replies: BytesMut,
-    /// For each group that has not gone on yet, how many bytes it stands for.
+    /// The decoded length of each group that has not been output yet.
     group_sizes: VecDeque<u8>,
-    /// Masked bytes that do not fill the first of those groups.
+    /// Masked bytes that are too few to fill the first of those groups.
     masked: BytesMut,
 }
 
@@ -26,7 +27,7 @@ impl Base64Masker {
         Self { masker, replies: BytesMut::new(), group_sizes: VecDeque::new(), masked: BytesMut::new() }
     }
 
-    /// Takes the next letters, and returns those that may go on. It is an error if they are not base64.
+    /// Consumes the next characters, and returns those that may be forwarded. Invalid base64 is an error.
     pub fn push(&mut self, next: &[u8], is_last: bool) -> io::Result<Bytes> {
         self.replies.extend_from_slice(next);
         let mut decoded = Vec::new();

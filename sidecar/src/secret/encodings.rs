@@ -1,16 +1,16 @@
-//! How a secret is written in a URL, in JSON or in base64: by the gateway, and by the servers that may give it back.
+//! Encodes a secret for URLs, JSON and base64, both as the proxy sends it and as servers may echo it.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-/// What Python's `quote` and JavaScript's `encodeURIComponent` encode.
+/// The characters that Python's `quote` and JavaScript's `encodeURIComponent` encode.
 const PYTHON: &AsciiSet = &RESERVED.remove(b'/');
 const JAVASCRIPT: &AsciiSet = &RESERVED.remove(b'!').remove(b'*').remove(b'\'').remove(b'(').remove(b')');
-/// What Go, Gson and .NET write as `\u00XX` in JSON, though they need not.
+/// Go, Gson and .NET each write these characters as `\u00XX` in JSON, although they need not.
 const ESCAPED_IN_JSON: [&str; 3] = ["<>&", "<>&='", "<>&+'`"];
-/// The letters of a shorter secret could stand in other base64 by chance.
+/// A shorter secret is not searched for in base64, because its encoding could occur there by chance.
 const MIN_IN_BASE64: usize = 8;
 
 pub(super) fn url_encoded(value: &[u8]) -> Vec<u8> {
@@ -22,7 +22,7 @@ pub(super) fn json_escaped(value: &[u8]) -> Vec<u8> {
     quoted.as_bytes().get(1..quoted.len() - 1).unwrap_or_default().to_vec()
 }
 
-/// For most secrets, all are the same.
+/// Returns the secret in each JSON and URL encoding. For most secrets, all of these are identical.
 pub(super) fn encoded_forms(secret: &[u8]) -> Vec<Vec<u8>> {
     let json = String::from_utf8_lossy(&json_escaped(secret)).into_owned();
     let mut texts = vec![json.replace('/', "\\/"), json.clone()];
@@ -45,9 +45,8 @@ pub(super) fn encoded_forms(secret: &[u8]) -> Vec<Vec<u8>> {
     texts.into_iter().map(String::into_bytes).chain([secret.to_vec()]).collect()
 }
 
-/// The letters that the secret alone determines, inside a longer text in base64, at each of its three alignments.
-///
-/// Connect's error details, gRPC-Web's trailers and protobuf's JSON all put bytes in a body that way.
+/// Returns the base64 characters that depend only on the secret when it is part of a longer text, for each of its three
+/// alignments. Connect's error details, gRPC-Web's trailers and protobuf's JSON all embed bytes in a body that way.
 pub(super) fn base64_forms(secret: &[u8]) -> Vec<Vec<u8>> {
     if secret.len() < MIN_IN_BASE64 {
         return Vec::new();

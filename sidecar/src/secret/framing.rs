@@ -1,15 +1,15 @@
-//! Follows the messages in a body, to tell whether a read ended with one.
+//! Tracks the message boundaries in a body, so that the masker knows when a read ends with a complete message.
 
-/// A flag, and then the length.
+/// A message's header has one flag byte and a four-byte length.
 const HEAD_BYTES: usize = 5;
 
 pub enum Framing {
     None,
-    /// As gRPC has them, and Connect's streams.
+    /// The body consists of length-prefixed messages, as in gRPC and in Connect's streams.
     Messages {
-        /// What has come of the next message's head.
+        /// The bytes of the next message's header that have been received so far.
         head: Vec<u8>,
-        /// The bytes of the current message that are still to come.
+        /// The number of bytes of the current message that have not been received yet.
         remaining: u64,
     },
 }

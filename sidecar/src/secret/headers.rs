@@ -1,4 +1,4 @@
-//! Masks secrets in headers and trailers, also where the protocol has encoded a value.
+//! Masks secrets in headers and trailers, including in values that are base64-encoded or percent-encoded.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
@@ -8,7 +8,7 @@ use hyper::header::{HeaderName, HeaderValue};
 use super::mask::overwritten;
 use super::{MIN_MASKED, SecretPatterns};
 
-/// Finds the credentials of an `Authorization` value, which follow the name of its scheme.
+/// Returns the patterns for the secret in an `Authorization` value, which is the part after the scheme.
 pub fn authorization_patterns(value: &[u8]) -> SecretPatterns {
     let credentials = value.splitn(2, |byte| *byte == b' ').last().unwrap_or(value).trim_ascii();
     let unpadded = credentials.split(|byte| *byte == b'=').next().filter(|start| start.len() + 2 >= credentials.len());
@@ -29,14 +29,16 @@ impl SecretPatterns {
             replace(Self::masked);
             replace(Self::masked_in_percent_encoding);
         }
-        // A name is in lower case here, and goes out as the server wrote it.
+        // A header whose name contains a secret is removed. Case is ignored, because the name is in lower case here but
+        // is forwarded as the server wrote it.
         let contains_one = |name: &&HeaderName| self.is_in_ignoring_case(name.as_str().as_bytes());
         for name in headers.keys().filter(contains_one).cloned().collect::<Vec<_>>() {
             headers.remove(name);
         }
     }
 
-    /// gRPC sends binary metadata in base64, with or without padding, and may join several values with commas.
+    /// Masks gRPC's binary metadata, which is base64 with or without padding, and may have several comma-separated
+    /// values.
     fn masked_in_base64(&self, value: &[u8]) -> Option<Vec<u8>> {
         let mask = |part: &[u8]| {
             let part = part.trim_ascii();
@@ -48,11 +50,11 @@ impl SecretPatterns {
         Some(parts().map(|part| mask(part).unwrap_or_else(|| part.to_vec())).collect::<Vec<_>>().join(&b','))
     }
 
-    /// In `grpc-message` and in URLs, a server may percent-encode any of the bytes.
+    /// Masks a value in which any byte may be percent-encoded, as in `grpc-message` and in URLs.
     fn masked_in_percent_encoding(&self, value: &[u8]) -> Option<Vec<u8>> {
         memchr::memchr(b'%', value)?;
         let digit = |offset: usize| char::from(*value.get(offset)?).to_digit(16);
-        // `starts` has the offset in the value of each decoded byte, and of the end.
+        // `starts` contains the offset in `value` of each decoded byte, followed by the offset of the end.
         let (mut decoded, mut starts, mut offset) = (Vec::new(), vec![0], 0);
         while let Some(&byte) = value.get(offset) {
             let escaped = digit(offset + 1).zip(digit(offset + 2)).filter(|_| byte == b'%');
@@ -80,7 +82,7 @@ mod tests {
 
     #[test]
     fn binary_metadata_is_masked_and_keeps_its_padding() {
-        // These are `a k%y/1` and `a *****`.
+        // These values are the base64 of `a k%y/1` and `a *****`.
         assert_eq!(masked("grpc-status-details-bin", "YSBrJXkvMQ"), "YSAqKioqKg");
         assert_eq!(masked("x-bin", "AAAA,YSBrJXkvMQ=="), "AAAA,YSAqKioqKg==");
         assert_eq!(masked("x-bin", "AAAA, no base64"), "AAAA, no base64");

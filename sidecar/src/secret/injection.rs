@@ -1,4 +1,4 @@
-//! A credential with its values filled in, ready to go into requests.
+//! Fills a credential's templates with its secret values, and adds the result to requests.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::encodings::{json_escaped, url_encoded};
 use super::replace::Placeholders;
 use super::{MIN_MASKED, Replacer, SecretPatterns, Source};
 
-/// Beside a secret password, a shorter user name is taken for a name.
+/// If the password is a secret, a user name shorter than this is assumed to be public, and is not masked.
 const MIN_SECRET_USERNAME: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq, serde::Deserialize)]
@@ -25,11 +25,11 @@ pub enum Surface {
     Body,
 }
 
-/// A value that goes wherever the client wrote a placeholder.
+/// A secret value that replaces a placeholder wherever the client wrote it.
 #[derive(Clone, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Substitution {
-    /// The value's key.
+    /// The key of the secret value.
     pub credential: String,
     pub placeholder: String,
     #[serde(rename = "in")]
@@ -38,14 +38,14 @@ pub struct Substitution {
 
 pub struct Injection {
     headers: Vec<(HeaderName, HeaderValue)>,
-    /// Each parameter's name, and its encoded `name=value`.
+    /// The name of each query parameter, and its encoded `name=value` pair.
     query: Vec<(String, String)>,
     substitutions: Vec<(Substitution, Vec<u8>)>,
-    /// Its secrets, in each spelling that a response may hold.
+    /// The credential's secrets, in every encoding in which a response may contain them.
     pub patterns: Arc<SecretPatterns>,
 }
 
-/// The parts of a `Basic` header that may be secret, as they are sent and decoded.
+/// Returns the parts of a `Basic` header that may be secret, both encoded and decoded.
 fn basic_secrets(header: &[u8], is_secret: impl Fn(&[u8]) -> bool) -> Vec<Vec<u8>> {
     let Some(encoded) = header.strip_prefix(b"Basic ") else { return Vec::new() };
     let mut secrets = vec![encoded.to_vec(), encoded.iter().copied().filter(|byte| *byte != b'=').collect()];
@@ -58,7 +58,7 @@ fn basic_secrets(header: &[u8], is_secret: impl Fn(&[u8]) -> bool) -> Vec<Vec<u8
 }
 
 impl Injection {
-    /// The error says which value is missing or unfit, and never holds one.
+    /// Fills in the credential. An error names the value that is missing or invalid, and never contains a secret.
     pub fn new(credential: &Credential, substitutions: &[Substitution], source: &Source) -> Result<Self, String> {
         let missing = |key: &str| {
             let causes = "it is absent, blank, over 16 KiB, or in a file that this user cannot read";
@@ -98,7 +98,8 @@ impl Injection {
             secrets.extend(basic_secrets(&value, |encoded| source.0.values().any(|known| known == encoded)));
             let (name, mut value) =
                 name.parse().ok().zip(HeaderValue::from_bytes(value.trim_ascii()).ok()).ok_or_else(|| invalid(name))?;
-            // HTTP/2 then keeps it out of the table that the client's own headers are compressed against.
+            // This keeps the value out of HTTP/2's compression table, where the client could guess it with headers of
+            // its own.
             value.set_sensitive(true);
             injection.headers.push((name, value));
         }
@@ -114,13 +115,14 @@ impl Injection {
             secrets.push(value.to_vec());
             injection.substitutions.push((substitution.clone(), value.to_vec()));
         }
-        // A server drops the spaces around a value, and would give back the rest.
+        // Secrets are trimmed, because a server drops the spaces around a value and would echo only the rest.
         let secrets = secrets.iter().map(|secret| secret.trim_ascii()).filter(|secret| secret.len() >= MIN_MASKED);
         injection.patterns = Arc::new(SecretPatterns::of_secrets(secrets));
         Ok(injection)
     }
 
-    /// For a request whose target is a path. `None` if that would grow too long, or a value would change what it means.
+    /// Adds the credential to a request whose target is a path. Returns `None` if the request would become too long, or
+    /// if a value would change the meaning of its path.
     pub fn apply<B>(&self, request: &mut Request<B>) -> Option<()> {
         if let Some(placeholders) = self.placeholders(Surface::Header, <[u8]>::to_vec) {
             let headers = request.headers_mut().iter_mut();
@@ -151,12 +153,13 @@ impl Injection {
             self.query.iter().any(|(injected, _)| *injected == name)
         };
         let from_client = query.iter().flat_map(|query| query.split('&')).filter(|pair| !is_injected(pair));
-        // Ours go first, so that nothing the client wrote can take them into a value of its own.
+        // The injected parameters go first, so that nothing that the client wrote can make them part of another value.
         let pairs: Vec<&str> = self.query.iter().map(|(_, pair)| pair.as_str()).chain(from_client).collect();
         Some(if pairs.is_empty() { path } else { format!("{path}?{}", pairs.join("&")) })
     }
 
-    /// For the body of a request with these headers. A compressed, multipart or long body is left as it is.
+    /// Returns the replacer for the body of a request with these headers. A compressed, multipart or long body is left
+    /// unchanged.
     pub fn body_replacer(&self, headers: &HeaderMap) -> Option<Replacer> {
         let words = |name| {
             let values = headers.get_all(name).into_iter();
@@ -178,7 +181,8 @@ impl Injection {
         self.placeholders(Surface::Body, encode).map(Replacer::new)
     }
 
-    /// Only the value is encoded. A placeholder counts only as it was given.
+    /// Returns the placeholders for one part of a request. Only the values are encoded, so a placeholder matches only
+    /// in its literal form.
     fn placeholders(&self, surface: Surface, encode: fn(&[u8]) -> Vec<u8>) -> Option<Placeholders> {
         let here = self.substitutions.iter().filter(|(substitution, _)| substitution.surfaces.contains(&surface));
         Placeholders::new(
@@ -187,7 +191,8 @@ impl Injection {
     }
 }
 
-/// Whether a server could find other segments in a path than the policy saw before its placeholders were replaced.
+/// Returns whether a server could split the path into different segments than the policy saw before the placeholders
+/// were replaced.
 fn is_ambiguous(path: &str) -> bool {
     const MAX_DECODINGS: usize = 10;
     let (mut path, segments) = (path.to_owned(), path.split('/').count());

@@ -1,4 +1,5 @@
-//! Overwrites secrets in a stream, however it is cut into reads. The length stays the same, and so does any framing.
+//! Overwrites secrets in a stream, however it is split into reads. The length does not change, so any framing stays
+//! valid.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,10 +10,10 @@ use memchr::memmem::Finder;
 use super::Framing;
 use super::encodings::{base64_forms, encoded_forms};
 
-/// What a secret is overwritten with. Where two overlap, the later kind prevails.
+/// The filler that overwrites a secret. Where two matches overlap, the later variant wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fill {
-    /// The text stays valid base64, and decodes to `U`s however it is aligned.
+    /// The text stays valid base64, and decodes to `U` characters at any alignment.
     Base64,
     Stars,
 }
@@ -21,16 +22,16 @@ const FILLS: [Fill; 2] = [Fill::Base64, Fill::Stars];
 
 pub(super) type Match = (Range<usize>, Fill);
 
-/// Byte strings to look for, the shortest first.
+/// The byte strings to search for, shortest first.
 pub struct SecretPatterns(Vec<(Finder<'static>, Fill)>);
 
 impl SecretPatterns {
-    /// Exactly these texts.
+    /// Returns patterns that match exactly these byte strings.
     pub fn new(texts: Vec<Vec<u8>>) -> Self {
         Self::with_fills(texts.into_iter().map(|text| (text, Fill::Stars)).collect())
     }
 
-    /// These secrets, in each spelling that a response may have them in.
+    /// Returns patterns that match these secrets in every encoding in which a response may contain them.
     pub fn of_secrets<'a>(secrets: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut texts = Vec::new();
         for secret in secrets {
@@ -51,13 +52,13 @@ impl SecretPatterns {
         self.0.iter().take_while(|(finder, _)| finder.needle().len() <= bytes.len())
     }
 
-    /// Whether one of them is in `bytes`, in any letter case.
+    /// Returns whether `bytes` contains any pattern, ignoring letter case.
     pub(super) fn is_in_ignoring_case(&self, bytes: &[u8]) -> bool {
         let is_in = |needle: &[u8]| bytes.windows(needle.len()).any(|part| part.eq_ignore_ascii_case(needle));
         self.short_enough_for(bytes).any(|(finder, _)| is_in(finder.needle()))
     }
 
-    /// Where they stand, those that overlap too.
+    /// Returns all matches in `bytes`, including overlapping ones.
     pub(super) fn matches(&self, bytes: &[u8]) -> Vec<Match> {
         let mut matches = Vec::new();
         for (finder, fill) in self.short_enough_for(bytes) {
@@ -70,7 +71,7 @@ impl SecretPatterns {
         matches
     }
 
-    /// The length of the longest end of `bytes` that more bytes could make into one of them.
+    /// Returns the length of the longest suffix of `bytes` that is the start of a pattern.
     pub(super) fn partial_match_length(&self, bytes: &[u8]) -> usize {
         let longest = |needle: &[u8]| {
             let tail = bytes.get(bytes.len().saturating_sub(needle.len() - 1)..)?;
@@ -80,7 +81,7 @@ impl SecretPatterns {
         self.0.iter().filter_map(|(finder, _)| longest(finder.needle())).max().unwrap_or(0)
     }
 
-    /// `None` if there is nothing to mask.
+    /// Returns a masked copy of `bytes`, or `None` if they contain no secret.
     pub fn masked(&self, bytes: &[u8]) -> Option<Vec<u8>> {
         let matches = self.matches(bytes);
         (!matches.is_empty()).then(|| overwritten(bytes, &matches))
@@ -101,9 +102,10 @@ pub(super) fn overwritten(bytes: &[u8], matches: &[Match]) -> Vec<u8> {
 pub struct Masker {
     patterns: Arc<SecretPatterns>,
     framing: Framing,
-    /// A possible start of a secret, as it came.
+    /// The unmasked bytes that are kept back because they may be the start of a secret.
     held: Vec<u8>,
-    /// For each fill, how many of those bytes end a secret whose start has gone out, masked.
+    /// For each filler, the number of kept bytes that belong to a secret whose start has already been masked and
+    /// output.
     covered: [usize; FILLS.len()],
 }
 
@@ -120,12 +122,14 @@ impl Masker {
         self.held.len()
     }
 
-    /// Takes the next bytes of the stream, and returns those that may go on. After the last, none is held.
+    /// Consumes the next bytes of the stream, and returns those that may be forwarded. If `is_last`, nothing is kept
+    /// back.
     pub fn push(&mut self, next: Bytes, is_last: bool) -> Bytes {
         self.framing.advance(&next);
         let mut bytes = if self.held.is_empty() { next } else { [&self.held, next.as_ref()].concat().into() };
         let mut matches = self.patterns.matches(&bytes);
-        // The peer may send no more until this message is answered.
+        // Nothing is kept back at the end of a message, because the peer may send no more until that message is
+        // answered.
         let keep =
             if is_last || self.framing.is_between_messages() { 0 } else { self.patterns.partial_match_length(&bytes) };
         let cut = bytes.len() - keep;

@@ -1,4 +1,5 @@
-//! Secrets on their way: into a request, and out of whatever comes back. No type here can be printed.
+//! Inserts secrets into requests, and masks them in responses. No type that contains a secret implements `Debug` or
+//! `Display`.
 
 mod base64_stream;
 mod encodings;
@@ -19,19 +20,19 @@ pub use mask::{Masker, SecretPatterns};
 pub use replace::Replacer;
 pub use websocket::WebSocketMasker;
 
-/// A shorter value stands in most responses by chance, and masking it would damage them.
+/// A shorter value is not masked, because it occurs in most responses by chance and masking would corrupt them.
 const MIN_MASKED: usize = 4;
 
-/// The values of one source, by key.
+/// The secret values of one credential source, by key.
 pub type Values = BTreeMap<String, Vec<u8>>;
-/// By source.
+/// All credential sources, by name.
 pub type Secrets = BTreeMap<String, Source>;
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Source(pub Values);
 
 impl Source {
-    /// A blank value is a missing one, as in a file that is being written.
+    /// Returns a value. A blank value counts as missing, because its file may be in the middle of being written.
     pub fn get(&self, key: &str) -> Option<&[u8]> {
         self.0.get(key).map(Vec::as_slice).filter(|value| !value.trim_ascii().is_empty())
     }

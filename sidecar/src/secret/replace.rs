@@ -1,25 +1,27 @@
-//! Puts values in the place of placeholders, in a text or in a request's body.
+//! Replaces placeholders with secret values, in a text or in a request's body.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// The most that a text may grow to, since a short placeholder can stand for a long value many times.
+/// A text may grow to at most this size. The limit is needed because a short placeholder for a long value can be
+/// repeated many times.
 const MAX_REPLACED: usize = 2 << 20;
-/// The most that all bodies together may have waiting for their ends.
+/// All bodies together may buffer at most this many bytes while they wait for their ends.
 const MAX_WAITING: usize = 16 << 20;
 
 static WAITING: AtomicUsize = AtomicUsize::new(0);
 
-/// Each placeholder, which is not empty, with its value. The longest comes first.
+/// Pairs of a placeholder and its value, longest placeholder first. No placeholder is empty.
 pub(super) struct Placeholders(Vec<(Vec<u8>, Vec<u8>)>);
 
 impl Placeholders {
-    /// `None` if there is no pair.
+    /// Returns `None` if `pairs` is empty.
     pub(super) fn new(mut pairs: Vec<(Vec<u8>, Vec<u8>)>) -> Option<Self> {
         pairs.sort_by_key(|(placeholder, _)| std::cmp::Reverse(placeholder.len()));
         (!pairs.is_empty()).then_some(Self(pairs))
     }
 
-    /// A value is never searched for placeholders. `None` if the text would grow too long.
+    /// Returns the text with its placeholders replaced, or `None` if it would become too long. Inserted values are not
+    /// searched again.
     pub(super) fn replaced(&self, text: &[u8]) -> Option<Vec<u8>> {
         let (mut out, mut rest) = (Vec::with_capacity(text.len()), text);
         while let Some((first, after)) = rest.split_first() {
@@ -36,7 +38,7 @@ impl Placeholders {
         Some(out)
     }
 
-    /// How many bytes come before the first placeholder, or before an ending that could be the start of one.
+    /// Returns the number of bytes before the first placeholder, or before a suffix that could be the start of one.
     fn unaffected_prefix_length(&self, text: &[u8]) -> usize {
         let may_start = |rest: &[u8]| {
             self.0.iter().any(|(placeholder, _)| rest.starts_with(placeholder) || placeholder.starts_with(rest))
@@ -45,23 +47,24 @@ impl Placeholders {
     }
 }
 
-/// Replaces the placeholders in a body that is UTF-8 throughout and not too long, and leaves any other as it is.
+/// Replaces the placeholders in a body that is entirely UTF-8 and not too long, and leaves any other body unchanged.
 ///
-/// Only the body's end shows which it is, so everything from the first placeholder on waits for that.
+/// Only the end of the body shows which kind it is, so everything from the first placeholder on is buffered until then.
 pub struct Replacer {
-    /// `None` once the body is known to stay as it is.
+    /// This becomes `None` once the body is known to stay unchanged.
     placeholders: Option<Placeholders>,
     length: usize,
-    /// The start of a character that the next bytes must finish.
+    /// The start of a UTF-8 character that the next bytes must complete.
     unfinished: Vec<u8>,
     waiting: Vec<u8>,
-    /// This body's part of `all_waiting`. It lasts as long as the body, which may be slow to go out.
+    /// This body's share of `all_waiting`. It stays reserved until the replacer is dropped, because the body may be
+    /// sent slowly.
     reserved: usize,
     all_waiting: &'static AtomicUsize,
 }
 
 impl Replacer {
-    /// OpenSandbox replaces nothing in a longer body.
+    /// OpenSandbox replaces nothing in a body that is longer than this.
     pub(super) const MAX_BODY: usize = 1 << 20;
 
     pub(super) fn new(placeholders: Placeholders) -> Self {
@@ -76,7 +79,7 @@ impl Replacer {
         }
     }
 
-    /// Takes the next bytes, and returns those that may go on.
+    /// Consumes the next bytes, and returns those that may be forwarded.
     pub fn push(&mut self, next: &[u8], is_last: bool) -> Vec<u8> {
         self.length = self.length.saturating_add(next.len());
         self.waiting.extend_from_slice(next);
@@ -95,7 +98,7 @@ impl Replacer {
         self.waiting.drain(..plain).collect()
     }
 
-    /// Whether the body is still UTF-8 with these bytes.
+    /// Returns whether the body is still valid UTF-8 after these bytes.
     fn is_utf8(&mut self, next: &[u8], is_last: bool) -> bool {
         let mut bytes = std::mem::take(&mut self.unfinished);
         bytes.extend_from_slice(next);
@@ -104,7 +107,7 @@ impl Replacer {
         error.error_len().is_none() && !is_last
     }
 
-    /// Whether this many bytes may wait.
+    /// Reserves room to buffer this many bytes, and returns whether there was enough.
     fn reserve(&mut self, bytes: usize) -> bool {
         let more = bytes.saturating_sub(self.reserved);
         let with_more = |all: usize| Some(all + more).filter(|all| *all <= MAX_WAITING);

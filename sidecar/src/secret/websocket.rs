@@ -1,4 +1,5 @@
-//! Masks the messages that a WebSocket's server sends, however it cuts them into frames. The frames stay as they are.
+//! Masks secrets in the messages from a WebSocket server, however they are split into frames. The frame boundaries do
+//! not change.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -11,28 +12,29 @@ use super::{Framing, Masker, SecretPatterns};
 
 const FINAL: u8 = 0x80;
 const CONTROL: u8 = 0x08;
-/// The longest payload of a control frame. The two values above it say that a longer length follows.
+/// The longest payload of a control frame. The two higher values of the length field mean that an extended length
+/// follows.
 const MAX_SHORT: u8 = 125;
-/// The most parts that may wait behind a possible start of a secret.
+/// At most this many parts may be queued behind bytes that could be the start of a secret.
 const MAX_WAITING: usize = 1024;
 
 enum Part {
-    /// A data frame's head, or a whole control frame.
+    /// The header of a data frame, or a complete control frame.
     Ready(Vec<u8>),
-    /// So many bytes of what the masker gives out.
+    /// This many bytes of the masker's output.
     Data(usize),
 }
 
 pub struct WebSocketMasker {
-    /// It sees the data of messages, and nothing that stands between.
+    /// The masker sees only the payload of messages, without frame headers and control frames.
     masker: Masker,
-    /// What has come of the next head, or of a control frame.
+    /// The bytes of the next frame header, or of a control frame, that have been received so far.
     head: Vec<u8>,
-    /// The bytes of the current data frame that are still to come.
+    /// The number of bytes of the current data frame that have not been received yet.
     remaining: u64,
-    /// The current data frame is its message's last.
+    /// Whether the current data frame is the last of its message.
     is_final: bool,
-    /// What has come and not gone on, in order.
+    /// The parts that have been received and not yet forwarded, in order.
     waiting: VecDeque<Part>,
 }
 
@@ -42,7 +44,8 @@ impl WebSocketMasker {
         Self { masker, head: Vec::new(), remaining: 0, is_final: false, waiting: VecDeque::new() }
     }
 
-    /// Takes the next bytes of the stream, and returns those that may go on. No part of a whole message is held.
+    /// Consumes the next bytes of the stream, and returns those that may be forwarded. No part of a complete message is
+    /// kept back.
     pub fn push(&mut self, mut bytes: Bytes) -> io::Result<Vec<u8>> {
         let mut out = Vec::with_capacity(bytes.len());
         while !bytes.is_empty() {
@@ -64,7 +67,7 @@ impl WebSocketMasker {
         Ok(out)
     }
 
-    /// Takes the head if it is whole, and says whether it was.
+    /// Queues the frame header if it is complete, and returns whether it was.
     fn end_head(&mut self) -> io::Result<bool> {
         let &[kind, short, ref rest @ ..] = self.head.as_slice() else { return Ok(false) };
         let is_control = kind & CONTROL != 0;
@@ -73,7 +76,8 @@ impl WebSocketMasker {
             0..=MAX_SHORT => 0,
             126 if !is_control => 2,
             127 if !is_control => 8,
-            // No server may send a long control frame, or a masking key, which would hide the data.
+            // A server must not send a long control frame. It must not use WebSocket's XOR masking either, which would
+            // hide secrets from the search.
             _ => return Err(ErrorKind::InvalidData.into()),
         };
         if rest.len() < rest_bytes {
@@ -92,7 +96,7 @@ impl WebSocketMasker {
         Ok(true)
     }
 
-    /// Masks some data, and moves to `out` all that no longer waits for the masker.
+    /// Masks some payload, and moves every part that is no longer waiting for the masker to `out`.
     fn release(&mut self, data: Bytes, out: &mut Vec<u8>) {
         let mut masked = self.masker.push(data, self.is_final && self.remaining == 0);
         while let Some(part) = self.waiting.pop_front() {

@@ -1,4 +1,4 @@
-//! The secrets that came through the API. They live in memory alone.
+//! Stores the secrets that were supplied through the API. They are kept only in memory.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::secret::{Injection, Secrets, Source};
 #[derive(Clone, Default)]
 pub struct ApiSecrets {
     pub opensandbox: Option<opensandbox::State>,
-    /// Each stands in for the folder of its name.
+    /// The credential sources by name. Each overrides the folder of the same name in `--credentials-dir`.
     pub sources: BTreeMap<String, ApiSource>,
 }
 
@@ -25,7 +25,7 @@ pub struct ApiSource {
 }
 
 impl ApiSecrets {
-    /// The bindings of OpenSandbox's vault and then the policy's own credentials, each with its values.
+    /// Returns the bindings of OpenSandbox's vault followed by the policy's own credentials, each with its values.
     pub fn fill(&self, own: &[Credential], files: &Secrets) -> (Vec<Credential>, Vec<FilledCredential>) {
         let none = Source::default();
         let fill_own = |credential: &Credential| {

@@ -1,20 +1,20 @@
-//! Variables that OpenSandbox's sidecar reads loosely, read here as it reads them. Flags stay strict.
+//! Reads environment variables as leniently as OpenSandbox's sidecar does. Flags are always read strictly.
 
 use super::{VARIABLE_PREFIX, values};
 
-/// What to take a variable's value for.
+/// Says how a variable's value is interpreted.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Reading {
     AsWritten,
-    /// Another spelling of this.
+    /// The value is another way of writing this one.
     Normalized(String),
-    /// It makes no sense as it stands, which gets a warning. `None` is the default.
+    /// The value is invalid, so a warning is logged and this one is used. `None` means the default.
     Replaced(Option<String>),
 }
 
 pub fn read(variable: &str, value: &str) -> Reading {
     let value = value.trim();
-    // Manifests often set a variable to nothing, to mean that it is not set.
+    // Manifests often set a variable to the empty string to mean that it is unset.
     if value.is_empty() {
         return Reading::Normalized(String::new());
     }
@@ -47,7 +47,7 @@ fn valid_entries(list: &str, is_valid: fn(&str) -> bool) -> Reading {
     }
 }
 
-/// Words joined by `+`, in any order, with any spaces and repeats.
+/// Normalizes a mode, which is words joined by `+` in any order, with optional spaces and repeats.
 fn mode(text: &str) -> Reading {
     let text = text.to_ascii_lowercase();
     let mut words: Vec<&str> = text.split('+').map(str::trim).filter(|word| !word.is_empty()).collect();

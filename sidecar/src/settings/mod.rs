@@ -1,4 +1,4 @@
-//! The settings, each a flag and an `OPENSANDBOX_EGRESS_*` variable.
+//! Defines the settings. Each is a flag, and also an `OPENSANDBOX_EGRESS_*` environment variable.
 
 pub mod lenient;
 mod values;
@@ -20,7 +20,7 @@ const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED
 
 pub const DEFAULT_RULES_DIR: &str = "/var/egress/rules";
 pub const VARIABLE_PREFIX: &str = "OPENSANDBOX_EGRESS_";
-/// The token has no flag, which every process could read.
+/// The token has no flag, because every process can read a command line.
 pub const TOKEN_VARIABLE: &str = "OPENSANDBOX_EGRESS_TOKEN";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -39,7 +39,7 @@ pub enum Mode {
 }
 
 impl Mode {
-    /// Whether it runs with no privilege, and touches no rules.
+    /// Returns whether the mode needs no privilege, and installs no firewall rules.
     pub fn is_unprivileged(self) -> bool {
         matches!(self, Self::Proxy | Self::Gateway)
     }

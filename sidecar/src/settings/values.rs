@@ -1,4 +1,4 @@
-//! Readers of the settings' values. An error says what to write instead.
+//! Parses the values of settings. Each error message says what to write instead.
 
 use std::ffi::OsStr;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -13,35 +13,35 @@ use hyper::http::uri::{Authority, PathAndQuery};
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
-/// In seconds.
+/// The longest allowed timeout for a lookup, in seconds.
 pub const MAX_TIMEOUT: u64 = 120;
 
-/// A list by commas, as the variables hold them.
+/// A list that is written with commas between its entries.
 #[derive(Clone, Debug)]
 pub struct List<T>(pub Vec<T>);
 
-/// An `http` or `https` URL, taken apart. It has no `Debug`, since any part of it may be a secret.
+/// A parsed `http` or `https` URL. It has no `Debug`, because any part of it may be a secret.
 #[derive(Clone)]
 pub struct Url {
     pub is_secure: bool,
-    /// A name, or an address with no brackets.
+    /// The host as a domain name, or as an IP address without brackets.
     pub host: String,
     pub port: u16,
     /// The host and port as they were written.
     pub authority: String,
     pub path: String,
-    /// Its user name and password, as a header's value.
+    /// The URL's user name and password, as the value of an `Authorization` header.
     pub authorization: Option<HeaderValue>,
 }
 
 impl Url {
-    /// Where it leads, if its host is an address.
+    /// Returns the socket address, if the host is an IP address.
     pub fn address(&self) -> Option<SocketAddr> {
         self.host.parse().ok().map(|address: IpAddr| SocketAddr::new(address.to_canonical(), self.port))
     }
 }
 
-/// Wraps the reader of a value that may hold a secret, which clap would otherwise quote in its error.
+/// Wraps the parser of a value that may contain a secret, so that clap does not quote the value in its error.
 #[derive(Clone)]
 pub struct Secret<T>(pub fn(&str) -> Result<T, String>);
 
@@ -107,7 +107,7 @@ pub fn resolver(text: &str) -> Result<SocketAddr, String> {
     Ok(server)
 }
 
-/// `:port` is every address of both families.
+/// Parses an address to listen on. `:port` means all IPv4 and IPv6 addresses.
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     let address = match text.trim().rsplit_once(':') {
         Some(("", port)) => port.parse().ok().map(|port| SocketAddr::new(Ipv6Addr::UNSPECIFIED.into(), port)),

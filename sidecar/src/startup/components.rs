@@ -1,4 +1,4 @@
-//! Builds the parts from the bottom up, hands each the few that it needs, and starts their own tasks.
+//! Builds the components from the lowest layer up, gives each its dependencies, and starts their background tasks.
 
 use std::fs::File;
 use std::io;
@@ -25,7 +25,7 @@ use crate::settings::{Mode, Settings};
 use crate::system::Hosts;
 use crate::webhook::{self, Webhook};
 
-/// What has been found or opened outside the program.
+/// The settings, files and sockets that were read or opened before the components are built.
 pub struct Resources {
     pub search: Vec<String>,
     pub addresses: Vec<SocketAddr>,
@@ -33,7 +33,7 @@ pub struct Resources {
     pub sockets: Arc<UpstreamSockets>,
     pub audit_log: File,
     pub installed_firewall: Option<InstalledFirewall>,
-    /// Where the clients of a gateway reach it, if it has an address.
+    /// The gateway addresses. The list is empty unless this is a gateway that has one.
     pub gateway_addresses: Vec<IpAddr>,
     pub upstream_proxy: Option<Arc<UpstreamProxy>>,
     pub interceptor: Arc<TlsInterceptor>,
@@ -86,7 +86,8 @@ impl Components {
         let lease_manager = Arc::new(LeaseManager::new(snapshot, leases, firewall.clone(), metrics.clone()));
         let upstream = Arc::new(Upstream::new(servers, sockets, dialer.clone(), metrics.clone()));
         let resolver = Arc::new(Resolver::new(lookup_filter.clone(), upstream.clone(), lease_manager.clone()));
-        // Runtimes share one hosts file among a pod's containers too.
+        // `/etc/hosts` is not trusted after a restart, because container runtimes share it with the workload, which may
+        // have edited it.
         let host_resolver =
             Arc::new(HostResolver { resolver: resolver.clone(), hosts: Hosts::read(), trusts_hosts: !is_restart });
         let filter = firewall.clone().filter(|_| mode == Mode::Full);

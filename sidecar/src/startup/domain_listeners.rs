@@ -1,4 +1,4 @@
-//! The listeners of a gateway that has an address, which follow the ports that the policy lists.
+//! Manages the listeners on the gateway address, one for each port that the policy allows for a domain.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -29,7 +29,7 @@ impl DomainListeners {
         Self { proxy, pool, threads, open: BTreeMap::new() }
     }
 
-    /// Closes the ports that the policy no longer lists, and opens all of the others that it can.
+    /// Closes the ports that the policy no longer lists, and opens as many of the listed ports as possible.
     pub fn follow(&mut self, snapshot: &PolicySnapshot) -> Result<(), Fatal> {
         let wanted = snapshot.listeners();
         self.open.extract_if(.., |port, _| !wanted.contains_key(port)).for_each(|(_, task)| task.abort());

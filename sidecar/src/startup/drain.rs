@@ -1,16 +1,17 @@
-//! Lets a shared gateway end without losing a connection.
+//! Drains a gateway's connections, so that it can shut down without losing any.
 
 use std::time::{Duration, Instant};
 
 use crate::listener::Pool;
 
-/// Every node must learn that this pod is going, and sends it new connections until then.
+/// Nodes keep sending new connections until each has learned that this pod is terminating, so the gateway serves for at
+/// least this long.
 const MIN_DRAIN_TIME: Duration = Duration::from_secs(5);
-/// Within the 30 seconds that Kubernetes gives by default.
+/// This fits within Kubernetes's default grace period of 30 seconds.
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(25);
 const QUIET_TIME: Duration = Duration::from_secs(1);
 
-/// Returns when no connection is open and none has come for a while. The listeners stay open until then.
+/// Returns when no connection is open and none has arrived recently. The listeners stay open until then.
 pub async fn until_idle(connections: &Pool) {
     let start = Instant::now();
     tracing::info!("draining: serving on until no connection is left, for at most {} s", MAX_DRAIN_TIME.as_secs());
@@ -23,7 +24,8 @@ pub async fn until_idle(connections: &Pool) {
         if connections.count() == 0 && connections.accepted() == accepted {
             return;
         }
-        // Any sooner, a client that connects again could be sent back here.
+        // Clients are asked to leave only after the minimum time, because before that a reconnecting client could be
+        // routed back here.
         connections.drain();
     }
     tracing::warn!("{} connections are still open, and are reset", connections.count());

@@ -1,6 +1,7 @@
-//! Starting up: reads the policy, takes the ports, enforces as well as it can, and only then lets anyone connect.
+//! Starts the sidecar or gateway: reads the policy, binds the ports, installs the rules, and only then accepts
+//! connections.
 //!
-//! This is the only code that knows every part.
+//! This is the only module that knows every component.
 
 pub mod capacity;
 pub mod components;
@@ -38,7 +39,7 @@ use domain_listeners::DomainListeners;
 use modes::{Enforcement, OwnSockets};
 use ports::Ports;
 
-/// Every task runs for as long as the program does, so the end of one is a failure.
+/// The long-running tasks. Each should run until the process exits, so the end of any of them is a failure.
 pub type Tasks = JoinSet<io::Result<()>>;
 
 pub fn serve(settings: &Settings) -> Result<(), Fatal> {
@@ -72,7 +73,8 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let sockets = UpstreamSockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
     let addresses = system::addresses().unwrap_or_default();
 
-    // A second sidecar stops here. But if the workload has taken the ports, the policy must still come into force.
+    // If the ports are taken by another sidecar, this one exits. If the workload has taken them, the rules are still
+    // installed before the error is reported.
     let ports = Ports::bind(settings, &addresses, &gateway_addresses);
     if ports.is_err()
         && (settings.mode.is_unprivileged()
@@ -86,7 +88,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let Enforcement { mode, degraded, installed_firewall } =
         Enforcement::establish(settings, &snapshot, &own_sockets, &mut leases)?;
     policy_manager::log_policy_notes(&snapshot, mode);
-    // After the rules are in, so that a failure here leaves the workload held.
+    // The CA is prepared after the rules are installed, so that the workload stays restricted if this fails.
     if snapshot.evaluator.decrypts() || interceptor.serves_opensandbox {
         interceptor.prepare().map_err(Fatal::BadInput)?;
     }
@@ -135,7 +137,8 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     if mode == Mode::Disabled {
         ports.close_interfaces();
     }
-    // Started after NET_ADMIN was raised, which a thread gets from the one that starts it.
+    // The threads start after NET_ADMIN was raised, because a thread inherits capabilities from the thread that starts
+    // it.
     let threads = proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let connections = capacity::for_container(mode, Arc::clone(&metrics));
     if components.dns.gateway_answers.is_some() {
@@ -185,7 +188,7 @@ async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
     Ok(())
 }
 
-/// The addresses that a gateway's clients reach it at: those of the flag, or else the policy's.
+/// Returns the gateway addresses: those of `--gateway-address`, or else the one in the policy.
 fn gateway_addresses(settings: &Settings, snapshot: &PolicySnapshot) -> Result<Vec<IpAddr>, Fatal> {
     match (&settings.gateway_address, settings.mode) {
         (Some(list), Mode::Gateway) => Ok(list.0.clone()),

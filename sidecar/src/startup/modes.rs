@@ -1,4 +1,4 @@
-//! Puts the first rules in, in the best mode that works here.
+//! Installs the first firewall rules, in the strongest mode that works on this system.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -15,19 +15,19 @@ use crate::resolver::UpstreamSockets;
 use crate::settings::{Mode, Settings};
 use crate::system;
 
-/// What the rules must know of the sidecar's own sockets.
+/// The facts about the sidecar's own sockets that the rules depend on.
 pub struct OwnSockets<'a> {
     pub upstreams: &'a [SocketAddr],
     pub sockets: &'a UpstreamSockets,
     pub listening: Vec<IpAddr>,
 }
 
-/// A firewall that is in place.
+/// A firewall whose rules have been installed, with the sockets on which the kernel reports to it.
 pub struct InstalledFirewall {
     pub firewall: Arc<Firewall>,
     pub monitor: Socket,
     pub reports: Option<Socket>,
-    /// The table was there already, so connections from before may be open.
+    /// Whether the table already existed, in which case connections from before the restart may be open.
     pub is_restart: bool,
 }
 
@@ -38,7 +38,7 @@ pub struct Enforcement {
 }
 
 impl Enforcement {
-    /// Tries each mode from the one asked for down, unless the policy takes nothing less.
+    /// Tries the configured mode and then each weaker one, unless the policy requires that connections are filtered.
     pub fn establish(
         settings: &Settings,
         snapshot: &PolicySnapshot,

@@ -1,6 +1,7 @@
-//! The ports that the sidecar listens on, and the servers behind them.
+//! Binds the sidecar's ports, and starts the server for each.
 //!
-//! They are taken before the rules go in, and opened after: the kernel would lose track of a connection made between.
+//! The ports are bound before the rules are installed, but listen only afterwards. Connection tracking starts with the
+//! rules, and would misread a connection that was made before.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
@@ -19,10 +20,11 @@ use crate::proxy::ListenerKind;
 use crate::settings::Settings;
 
 const MAX_CANARY_CONNECTIONS: usize = 64;
-/// How many addresses of the namespace's interfaces get listeners of their own.
+/// At most this many of the interfaces' IP addresses get listeners of their own.
 const MAX_ADDRESSES: usize = 16;
 
-/// What is redirected to one address: lookups over UDP and TCP, and inspected connections.
+/// The sockets on one IP address that receive redirected traffic: DNS over UDP and TCP, and connections for the
+/// transparent proxy.
 struct Redirected {
     address: IpAddr,
     udp: UdpSocket,
@@ -44,7 +46,7 @@ impl Redirected {
     }
 }
 
-/// Where a gateway with an address answers its clients' lookups.
+/// The DNS sockets on which a gateway with a gateway address answers its client pods.
 struct PublicDns {
     udp: Vec<UdpSocket>,
     tcp: BoundPort,
@@ -64,7 +66,8 @@ impl PublicDns {
         let tcp = bind_public((Ipv6Addr::UNSPECIFIED, GATEWAY_DNS).into())?;
         let everywhere = bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_: io::Error| bind(Ipv4Addr::UNSPECIFIED.into()));
         let mut udp = vec![everywhere.map_err(|error| cannot_listen(&format!("UDP port {GATEWAY_DNS}"), &error))?];
-        // A socket of its own tells at which of several addresses a query arrived. A Service's cannot be bound.
+        // A separate socket for each gateway address reveals which of them a query was sent to. A Service IP cannot be
+        // bound, so errors are ignored.
         udp.extend(gateway_addresses.iter().filter_map(|address| bind(*address).ok()));
         Ok(Self { udp, tcp })
     }
@@ -88,7 +91,7 @@ fn cannot_listen(what: &str, error: &io::Error) -> Fatal {
     Fatal::CannotEnforce(format!("cannot listen on {what}: {error}; {fix}"))
 }
 
-/// `[::]` falls back to IPv4 on a kernel without IPv6.
+/// Binds a port that other hosts may connect to. On a kernel without IPv6, `[::]` falls back to IPv4.
 pub fn bind_public(address: SocketAddr) -> Result<BoundPort, Fatal> {
     let bound = match BoundPort::to(address) {
         Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
@@ -99,7 +102,8 @@ pub fn bind_public(address: SocketAddr) -> Result<BoundPort, Fatal> {
     bound.map_err(|error| cannot_listen(&address.to_string(), &error))
 }
 
-/// On loopback, and on the interfaces' addresses, since a socket that is bound to an interface cannot reach loopback.
+/// Binds the redirect targets on loopback and on each interface's address. The latter are for sockets that are bound to
+/// an interface, which cannot reach loopback.
 fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> {
     let mut addresses: Vec<SocketAddr> = vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()];
     for address in interfaces.iter().filter(|address| !address.ip().is_loopback()).take(MAX_ADDRESSES) {
@@ -124,7 +128,7 @@ fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> 
 }
 
 impl Ports {
-    /// `front` are the addresses of a gateway that has any.
+    /// Binds every port that the settings require. `gateway_addresses` is empty unless this is a gateway that has one.
     pub fn bind(settings: &Settings, interfaces: &[SocketAddr], gateway_addresses: &[IpAddr]) -> Result<Self, Fatal> {
         let (redirected, default_explicit_proxy) = match settings.mode.is_unprivileged() {
             true => (Vec::new(), Some((Ipv6Addr::UNSPECIFIED, PROXY).into())),
@@ -137,7 +141,8 @@ impl Ports {
         Ok(Self { api, explicit_proxy, canary, redirected, resolver })
     }
 
-    /// The addresses other than loopback that have listeners. Only the rules keep outsiders from those.
+    /// Returns the IP addresses other than loopback that have redirect listeners. Only the firewall keeps other hosts
+    /// away from those.
     pub fn interface_addresses(&self) -> Vec<IpAddr> {
         self.redirected.iter().map(|bound| bound.address).filter(|address| !address.is_loopback()).collect()
     }
@@ -146,7 +151,8 @@ impl Ports {
         self.redirected.retain(|bound| bound.address.is_loopback());
     }
 
-    /// Starts the DNS server here and the gateway on its own threads. Returns the API's listener, which opens last.
+    /// Starts the DNS server on this thread, and the proxy on its own threads. Returns the API's listener, which is
+    /// opened last.
     pub fn serve(
         self,
         components: &Components,

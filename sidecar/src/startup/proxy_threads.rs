@@ -6,9 +6,10 @@ use tokio::runtime::{Builder, Handle};
 
 use crate::settings::Settings;
 
-/// The gateway's own, so that no handshake or download delays a lookup.
+/// Starts the proxy's own threads, so that no handshake or download delays a DNS lookup.
 ///
-/// They last as long as the process. Dropping the connections at its end would reset those that the kernel can still finish.
+/// The threads are never stopped. Dropping their connections at exit would reset those that the kernel can still finish
+/// sending.
 pub fn spawn(settings: &Settings) -> io::Result<Handle> {
     let count = match (settings.threads, settings.mode) {
         (Some(count), _) => count.into(),
@@ -19,7 +20,8 @@ pub fn spawn(settings: &Settings) -> io::Result<Handle> {
         let runtime = Builder::new_multi_thread().worker_threads(count).thread_name("gateway").enable_all().build()?;
         return Ok(Box::leak(Box::new(runtime)).handle().clone());
     }
-    // This kind takes its tasks in turn, so the responses for one HTTP/2 client leave in one write.
+    // The single-threaded runtime runs its tasks in order, so the responses for one HTTP/2 client are sent in one
+    // write.
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new()

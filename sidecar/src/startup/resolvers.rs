@@ -27,7 +27,7 @@ pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> UpstreamConfig {
     upstream_config(addresses, settings, resolv_conf)
 }
 
-/// These resolvers, asked as the settings and resolv.conf say.
+/// Returns the configuration for querying these resolvers, with the options from the settings and resolv.conf.
 pub fn upstream_config(addresses: Vec<SocketAddr>, settings: &Settings, resolv_conf: &ResolvConf) -> UpstreamConfig {
     UpstreamConfig {
         addresses,
@@ -38,7 +38,8 @@ pub fn upstream_config(addresses: Vec<SocketAddr>, settings: &Settings, resolv_c
     }
 }
 
-/// Runtimes share one resolv.conf among a pod's containers, and whoever picks the resolver picks what opens.
+/// Returns the resolvers that resolv.conf listed when the sidecar first started. Container runtimes share that file
+/// with the workload, and whoever chooses the resolver chooses which IP addresses are opened.
 fn resolvers_of_first_start(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
     let mut servers = resolv_conf.servers.clone();
     if settings.max_ns > 0 {

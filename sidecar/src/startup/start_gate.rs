@@ -1,4 +1,5 @@
-//! What waits for the CNI at a pod's start: the ranges that a sidecar leaves to it, and a gateway's readiness.
+//! Waits for the CNI when a pod starts. A sidecar keeps the delegated ranges closed until then, and a gateway delays
+//! its readiness.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,15 +16,17 @@ use crate::decision::ActivePolicy;
 use crate::policy_manager::PolicyManager;
 use crate::settings::Mode;
 
-/// How long the workload is kept from starting. The ranges stay closed after that, until the canary is blocked.
+/// The workload's start is delayed for at most this long. After that it starts, but the ranges stay closed until the
+/// canary is blocked.
 const MAX_WORKLOAD_WAIT: Duration = Duration::from_secs(30);
-/// How long a gateway waits to see its own NetworkPolicy work. On some CNIs it never can: they leave the node open.
+/// A gateway waits at most this long to see its own NetworkPolicy enforced. On CNIs that always let a pod reach its
+/// node, it may never see that.
 const MAX_GATEWAY_WAIT: Duration = Duration::from_secs(10);
-/// The least time that the other nodes are given to catch up with the gateway's own.
+/// The other nodes get at least this long to learn about the pod, after the gateway's own node has.
 const MIN_WAIT_FOR_OTHER_NODES: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Starts whichever wait the mode has, and returns what the API says of it.
+/// Starts the wait that applies to this mode, and returns its state for the API to report.
 pub fn spawn(
     mode: Mode,
     components: &Components,
@@ -51,7 +54,7 @@ fn target(canary: Canary, policy: &CompiledPolicy) -> Target {
     Target::Server { canary, lookup: format!("kubernetes.default.svc.{}", policy.facts.cluster_domain) }
 }
 
-/// The start gate of a pod with the sidecar.
+/// The start gate of a pod in the sidecar layout.
 struct SidecarGate {
     prober: Prober,
     policy: ActivePolicy,
@@ -60,7 +63,8 @@ struct SidecarGate {
 }
 
 impl SidecarGate {
-    /// Opens the gate whenever the policy in force has one that is closed, and its canary is blocked.
+    /// Runs forever. Whenever the active policy's gate is closed, it probes the canary, and opens the gate once the
+    /// canary is blocked.
     async fn run(self) {
         let (readiness, mut policy) = (Arc::clone(&self.readiness), self.policy.clone());
         let release_workload = async {
@@ -84,7 +88,8 @@ impl SidecarGate {
             let compiled = snapshot.evaluator.compiled();
             match compiled.canary.clone().filter(|_| snapshot.is_gated) {
                 None => drop(policy.next().await),
-                // A new policy may have another canary. Opening the gate is itself a new policy.
+                // The probe restarts with each new policy, which may have another canary. Opening the gate also counts
+                // as a new policy.
                 Some(canary) => {
                     let target = target(canary.clone(), compiled);
                     let report = |why| {
@@ -114,7 +119,8 @@ impl SidecarGate {
     }
 }
 
-/// What a gateway in a cluster tries, to see its own NetworkPolicy work: the API server, at the kubelet's variables.
+/// Returns the canary with which a gateway in a cluster tests its own NetworkPolicy. That is the API server, whose
+/// address the kubelet puts in the environment.
 fn api_server(policy: &CompiledPolicy) -> Option<Target> {
     policy.facts.dns.as_ref()?;
     let address: IpAddr = std::env::var("KUBERNETES_SERVICE_HOST").ok()?.parse().ok()?;
@@ -122,14 +128,15 @@ fn api_server(policy: &CompiledPolicy) -> Option<Target> {
     Some(target(Canary::new(Host::Address(address), port), policy))
 }
 
-/// Keeps a new gateway out of its Service until the CNI knows its pod. Before that, the clients' NetworkPolicy would
-/// block the connections that the Service sends to it.
+/// Keeps a new gateway replica out of its Service until the CNI knows its pod. Before that, the clients' NetworkPolicy
+/// would block the connections that the Service routes to it.
 async fn delay_readiness(prober: Prober, api_server: Target, readiness: Arc<Readiness>) {
     let start = Instant::now();
     let blocked =
         prober.until_blocked(&api_server, |why| readiness.set_reason(format!("{why} (the canary is the API server)")));
     match timeout(MAX_GATEWAY_WAIT, blocked).await {
-        // A CNI that was slow on this node may be as slow again on another.
+        // The extra wait grows with the first one, because a CNI that was slow on this node may be as slow on the
+        // others.
         Ok(()) => sleep(start.elapsed().clamp(MIN_WAIT_FOR_OTHER_NODES, MAX_GATEWAY_WAIT / 2)).await,
         Err(_) => tracing::warn!("serving without having seen this pod's NetworkPolicy work: {}", readiness.reason()),
     }

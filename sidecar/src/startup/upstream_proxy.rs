@@ -1,4 +1,5 @@
-//! Keeps the addresses of a company's proxy known: to the dialer, and to the policy, which closes them to the workload.
+//! Sets up the upstream proxy, and keeps its IP addresses current. The dialer connects to them, and the policy blocks
+//! them for the workload.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use crate::settings::{Settings, Url};
 const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The proxy that the settings name, if any.
+/// Returns the upstream proxy that the settings configure, if any.
 pub fn from_settings(settings: &Settings) -> Result<Option<Arc<UpstreamProxy>>, Fatal> {
     let Some(url) = &settings.upstream_proxy else {
         if settings.upstream_proxy_by_name || settings.upstream_proxy_auth.is_some() {
@@ -41,7 +42,7 @@ pub fn from_settings(settings: &Settings) -> Result<Option<Arc<UpstreamProxy>>, 
     Ok(Some(Arc::new(upstream_proxy)))
 }
 
-/// For a proxy that is given by name.
+/// Periodically resolves an upstream proxy that was configured by domain name.
 pub struct AddressTracker {
     pub url: Url,
     pub upstream_proxy: Arc<UpstreamProxy>,
@@ -50,7 +51,8 @@ pub struct AddressTracker {
 }
 
 impl AddressTracker {
-    /// Returns whether the name resolved. If not, the last addresses stay.
+    /// Resolves the proxy's name, and returns whether that succeeded. If it did not, the previous addresses stay in
+    /// use.
     pub async fn refresh(&self) -> bool {
         let Ok(name) = self.url.host.parse() else { return false };
         let with_port = |address: IpAddr| SocketAddr::new(address, self.url.port);

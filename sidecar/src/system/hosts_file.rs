@@ -1,4 +1,4 @@
-//! The names of `/etc/hosts`.
+//! Reads the domain names and IP addresses in `/etc/hosts`.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;

@@ -1,18 +1,19 @@
-//! The memory limit of the container that the process runs in, from its cgroup.
+//! Reads the container's memory limit from its cgroup.
 
 use std::path::{Path, PathBuf};
 
-/// cgroup v1 writes "no limit" as a number near the largest there is.
+/// cgroup v1 represents "no limit" as a very large number, so any value from this one up means that there is none.
 const NO_LIMIT: u64 = 1 << 50;
 
-/// `None` if the process's own cgroup has no limit, or does not show it.
+/// Returns the limit in bytes, or `None` if the process's own cgroup has no limit or does not show it.
 pub fn memory_limit() -> Option<u64> {
     let membership = std::fs::read_to_string("/proc/self/cgroup").ok()?;
     let text = limit_files(&membership).iter().find_map(|file| std::fs::read_to_string(file).ok())?;
     text.trim().parse().ok().filter(|bytes| *bytes < NO_LIMIT)
 }
 
-/// Where the limit may be. A runtime mounts either the whole hierarchy or only the container's own cgroup.
+/// Returns the files that may contain the limit. A container runtime mounts either the whole hierarchy or only the
+/// container's own cgroup.
 fn limit_files(membership: &str) -> Vec<PathBuf> {
     let path_of = |is_wanted: fn(&str) -> bool| {
         let mut lines = membership.lines().filter_map(|line| line.split_once(':')?.1.split_once(':'));

@@ -1,4 +1,4 @@
-//! Finds the addresses that a pod's node has on the pods' own network.
+//! Finds the IP addresses that a pod's node has on the pod network.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -8,8 +8,8 @@ use super::read_bounded;
 
 const MAX_TABLE_BYTES: u64 = 1 << 20;
 
-/// Every router that a route names, which is the node's bridge or its end of the link. Also the first address of each
-/// IPv4 subnet, which no pod has, and which Flannel gives to the node.
+/// Returns the next hop of every route, which is the node's bridge or its end of the pod's link. It also returns the
+/// first address of each IPv4 subnet, which no pod has, and which Flannel assigns to the node.
 pub fn node_addresses() -> Vec<IpAddr> {
     let [v4, v6] = ["/proc/net/route", "/proc/net/ipv6_route"].map(|path| read_bounded(path, MAX_TABLE_BYTES));
     let subnets = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| {
@@ -20,7 +20,8 @@ pub fn node_addresses() -> Vec<IpAddr> {
     routers(&v4, &v6).chain(subnets.map(|subnet| subnet.network().into())).collect()
 }
 
-/// Reads the kernel's two tables of routes. The one for IPv4 has each address as a number in the machine's byte order.
+/// Parses the next hops from the kernel's IPv4 and IPv6 route tables. The IPv4 table has addresses as numbers in the
+/// machine's byte order.
 fn routers<'a>(v4: &'a str, v6: &'a str) -> impl Iterator<Item = IpAddr> + 'a {
     let column = |table: &'a str, index| table.lines().filter_map(move |line| line.split_whitespace().nth(index));
     let v4 = column(v4, 2).filter_map(|hex| Some(Ipv4Addr::from(u32::from_str_radix(hex, 16).ok()?.to_ne_bytes())));

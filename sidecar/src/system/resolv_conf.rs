@@ -1,22 +1,22 @@
-//! The name servers, search domains and options of `/etc/resolv.conf`.
+//! Reads the name servers, search domains and options in `/etc/resolv.conf`.
 
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
 
 use egress_policy::{DomainName, printable};
 
-/// Kubernetes allows a search list of 2 KiB.
+/// This is enough for the search list, which Kubernetes limits to 2 KiB.
 const MAX_BYTES: u64 = 8 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct ResolvConf {
     pub servers: Vec<SocketAddr>,
     pub search: Vec<String>,
-    /// How long one server is waited for.
+    /// The time to wait for one server.
     pub timeout: Duration,
-    /// Lookups take turns at which server they start with.
+    /// Whether successive lookups start with different servers.
     pub rotate: bool,
-    /// `use-vc`: servers are asked over TCP.
+    /// Whether servers are queried over TCP, which is the option `use-vc`.
     pub tcp_only: bool,
 }
 

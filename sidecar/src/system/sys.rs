@@ -1,4 +1,4 @@
-//! The `ioctl`s that no crate here wraps.
+//! Wraps the `ioctl` calls that none of our dependencies provides.
 #![allow(unsafe_code, reason = "neither socket2 nor nix has SIOCOUTQ or SIOCINQ")]
 
 use std::io;
@@ -6,12 +6,13 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use nix::libc;
 
-/// How much of what was written to a TCP socket its peer has not acknowledged yet.
+/// Returns how many bytes were written to a TCP socket and not yet acknowledged by its peer.
 pub fn unacknowledged_bytes(socket: impl AsFd) -> io::Result<usize> {
     queued_bytes(socket, libc::TIOCOUTQ)
 }
 
-/// How much has arrived at a TCP socket and has not been read yet.
+/// Returns how many bytes a TCP socket has received that have not been read yet. Unlike peeking, this does not consume
+/// a pending error.
 pub fn unread_bytes(socket: impl AsFd) -> io::Result<usize> {
     queued_bytes(socket, libc::FIONREAD)
 }

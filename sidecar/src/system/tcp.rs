@@ -1,4 +1,4 @@
-//! The options of a TCP socket that no crate here wraps.
+//! Wraps the TCP socket options that none of our dependencies provides.
 #![allow(unsafe_code, reason = "neither socket2 nor nix has TCP_WINDOW_CLAMP, SO_BUF_LOCK or TCP_INFO")]
 
 use std::io;
@@ -8,13 +8,13 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::libc::{self, c_int};
 
-/// From Linux 5.14.
+/// This option exists since Linux 5.14.
 const SO_BUF_LOCK: c_int = 72;
 const SOCK_RCVBUF_LOCK: c_int = 2;
-/// `struct tcp_info` up to `tcpi_min_rtt`, in 32-bit words.
+/// The size of `struct tcp_info` up to and including `tcpi_min_rtt`, in 32-bit words.
 const TCP_INFO_WORDS: usize = 38;
 
-/// Reads the first words of an option. Those that the kernel does not have stay zero.
+/// Reads the first 32-bit words of an option. Words that an older kernel does not provide stay zero.
 fn get<const WORDS: usize>(socket: impl AsFd, name: c_int) -> io::Result<[u32; WORDS]> {
     let mut words = [0; WORDS];
     let mut length = size_of_val(&words) as libc::socklen_t;
@@ -41,17 +41,18 @@ fn set(socket: impl AsFd, level: c_int, name: c_int, value: c_int) -> io::Result
     Ok(())
 }
 
-/// Sets the largest window that the socket offers its peer.
+/// Sets the largest receive window that the socket advertises to its peer.
 pub fn set_window_clamp(socket: impl AsFd, bytes: usize) -> io::Result<()> {
     set(socket, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, bytes.try_into().unwrap_or(c_int::MAX))
 }
 
-/// Has the kernel size the receive buffer, or leave it at its present size.
+/// Lets the kernel resize the receive buffer automatically, or locks the buffer at its current size.
 pub fn set_receive_autotuning(socket: impl AsFd, is_on: bool) -> io::Result<()> {
     set(socket, libc::SOL_SOCKET, SO_BUF_LOCK, if is_on { 0 } else { SOCK_RCVBUF_LOCK })
 }
 
-/// The shortest round trip that the kernel has seen, which leaves out queues and delayed acknowledgements.
+/// Returns the shortest round-trip time that the kernel has measured, which excludes queueing and delayed
+/// acknowledgements.
 pub fn min_round_trip(socket: impl AsFd) -> Option<Duration> {
     let [.., microseconds] = get::<TCP_INFO_WORDS>(socket, libc::TCP_INFO).ok()?;
     (1..u32::MAX).contains(&microseconds).then(|| Duration::from_micros(microseconds.into()))

@@ -1,4 +1,4 @@
-//! sandbox0's credential sources. Their values go in, and never come out.
+//! Implements sandbox0's credential sources. The API accepts their values, and never returns them.
 
 use std::collections::BTreeMap;
 
@@ -79,7 +79,7 @@ impl Api {
             .ok_or_else(not_found)
     }
 
-    /// Replaces the source that the path names, or else creates one.
+    /// Replaces the source that is named in the URL path. If the path names none, it creates a source.
     pub(super) async fn write_source(&self, in_path: Option<String>, body: &[u8]) -> Result<Value, UpdateError> {
         let written: SourceRequest = body::json(body)?;
         let name = Credential::file_name(in_path.as_deref().unwrap_or(written.name.trim()));

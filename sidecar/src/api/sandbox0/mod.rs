@@ -1,4 +1,4 @@
-//! sandbox0's routes under `/api/v1`: credential sources, and a sandbox's network policy.
+//! Implements sandbox0's routes under `/api/v1`, which manage credential sources and a sandbox's network policy.
 
 mod credential_sources;
 mod network_policy;
@@ -13,12 +13,12 @@ use crate::errors::UpdateError;
 
 pub const ROOT: &str = "/api/v1/";
 
-/// What these routes know of the one sandbox that they serve.
+/// The state of the single sandbox that these routes serve.
 #[derive(Default)]
 pub struct Sandbox {
-    /// Empty for any.
+    /// The sandbox id that requests must name. If it is empty, any id is accepted.
     id: String,
-    /// The last policy that was put, with the bindings that it kept, and the hash of what it became.
+    /// The hash of the policy that resulted from the last PUT, and that PUT's body with the bindings that it inherited.
     last_put: Mutex<Option<(String, Value)>>,
 }
 
@@ -34,7 +34,7 @@ pub fn failure(status: StatusCode, message: &str) -> Response {
 }
 
 impl Api {
-    /// For a request that had the token. `rest` is the path after [`ROOT`].
+    /// Handles a request that presented the token. `rest` is the part of the path after [`ROOT`].
     pub(super) async fn sandbox0(&self, method: &Method, rest: &str, body: &[u8]) -> Response {
         if method != Method::GET && self.policy_manager.status().is_replicated {
             return failure(StatusCode::FORBIDDEN, "with several replicas, a write would reach only one");

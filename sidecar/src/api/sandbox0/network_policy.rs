@@ -1,4 +1,4 @@
-//! The routes that read and write the policy in sandbox0's format.
+//! Implements the routes that read and write the policy in sandbox0's format.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ use crate::api::{Api, body};
 use crate::errors::UpdateError;
 use crate::policy_manager::Edit;
 
-/// Where a policy may list its bindings, as JSON pointers.
+/// The JSON pointers at which a sandbox0 policy may list its credential bindings.
 const BINDING_LISTS: [&str; 3] = ["/credentialBindings", "/credential_bindings", "/credentials/bindings"];
 
 impl Api {
@@ -18,7 +18,7 @@ impl Api {
         if policy.get("mode").is_none() {
             return Err(UpdateError::Invalid("`mode` is missing; add `block-all` or `allow-all`".to_owned()));
         }
-        // It stays locked, so that another write cannot remove the bindings that this one keeps.
+        // The lock is kept until the end, so that a concurrent write cannot remove the bindings that this one inherits.
         let mut last_put = self.sandbox.last_put.lock().await;
         let (mut body, kept) = (Cow::from(body), self.bindings(last_put.as_ref()));
         // As in sandbox0, a policy with no list of bindings keeps the earlier ones, and an empty list removes them.
@@ -41,13 +41,13 @@ impl Api {
         if let Some((_, policy)) = last_put.as_ref().filter(|(hash, _)| *hash == self.policy_manager.status().hash) {
             return Ok(policy.clone());
         }
-        // A client that sent back less than it was given would widen the policy.
+        // An approximate answer would be unsafe: a client that wrote it back would drop restrictions from the policy.
         let inexpressible =
             || UpdateError::Conflict("sandbox0's format cannot hold this policy; read /policy".to_owned());
         translation::policy(&self.reporter.lease_manager.policy().get().own_policy()).ok_or_else(inexpressible)
     }
 
-    /// The bindings of the last policy that was put, or those of the policy in force if it has changed since.
+    /// Returns the bindings of the last PUT, or those of the active policy if it has changed since that PUT.
     fn bindings(&self, last_put: Option<&(String, Value)>) -> Vec<Value> {
         match last_put.filter(|(hash, _)| *hash == self.policy_manager.status().hash) {
             Some((_, policy)) => binding_lists(policy).filter_map(Value::as_array).flatten().cloned().collect(),

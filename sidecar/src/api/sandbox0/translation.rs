@@ -1,4 +1,4 @@
-//! Writes a policy in sandbox0's format.
+//! Translates a policy into sandbox0's format.
 
 use std::collections::HashSet;
 
@@ -6,11 +6,12 @@ use egress_policy::{Action, CompiledPolicy, Credential, PathPattern, PortSet, Re
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-/// `None` if the format cannot say exactly what the policy does.
+/// Returns the policy in sandbox0's format, or `None` if that format cannot express it exactly.
 pub fn policy(compiled: &CompiledPolicy) -> Option<Value> {
     let policy = &compiled.policy;
     let mode = if compiled.default_action() == Action::Allow { "allow-all" } else { "block-all" };
-    // Here an address deny wins wherever it stands, and there the first match does.
+    // In our policies an IP deny rule wins wherever it is listed. In sandbox0 the first match wins, so those rules go
+    // first.
     let mut rules: Vec<&Rule> = policy.rules.iter().collect();
     rules.sort_by_key(|rule| rule.pattern().is_some() || rule.action == Action::Allow);
     let traffic: Vec<Value> = rules.into_iter().map(traffic_rule).collect::<Option<_>>()?;
@@ -30,7 +31,7 @@ fn ports(ports: &PortSet) -> Value {
     ranges.map(spec).collect()
 }
 
-/// sandbox0 has no star inside a name, and no `depth`.
+/// Returns whether the rule has a wildcard inside a domain name or a `depth`. sandbox0 supports neither.
 fn is_starred(rule: &Rule) -> bool {
     rule.pattern().is_some_and(|pattern| pattern.is_starred())
 }
@@ -54,7 +55,7 @@ fn sets_only_headers(credential: &Credential) -> bool {
     credential.basic.is_none() && credential.query.is_empty()
 }
 
-/// The bindings of those credentials that can have one.
+/// Returns a binding for each credential that sandbox0 can express, which are those that set only headers.
 pub fn bindings(credentials: &[Credential]) -> Vec<Value> {
     let (mut bindings, mut seen) = (Vec::new(), HashSet::new());
     for (index, credential) in credentials.iter().enumerate().filter(|(_, credential)| sets_only_headers(credential)) {
@@ -70,7 +71,8 @@ pub fn bindings(credentials: &[Credential]) -> Vec<Value> {
     bindings
 }
 
-/// One rule for a credential's whole paths and one for its prefixes, since a rule with both asks for both.
+/// Returns one rule for the credential's exact paths and one for its path prefixes. A single sandbox0 rule with both
+/// would match only the requests that satisfy both.
 fn credential_rules((index, credential): (usize, &Credential)) -> Option<Vec<Value>> {
     if !sets_only_headers(credential) || !credential.not_hosts.is_empty() || credential.hosts.iter().any(is_starred) {
         return None;
@@ -99,7 +101,8 @@ fn credential_rules((index, credential): (usize, &Credential)) -> Option<Vec<Val
     Some(matches.into_iter().map(rule).collect())
 }
 
-/// sandbox0's paths have no escapes, and a `*` in them is only a character.
+/// Returns the path as sandbox0 writes it. sandbox0 has no percent-escapes in paths, and treats `*` as a plain
+/// character.
 fn path(pattern: &PathPattern) -> Option<String> {
     let text = pattern.stem().replace("%2A", "*");
     let has_escape = percent_decode_str(&text).ne(text.bytes());

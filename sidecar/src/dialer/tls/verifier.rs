@@ -1,7 +1,8 @@
-//! Checks a server's certificate as rustls does, and also accepts one that is itself among the trusted certificates.
+//! Verifies a server's certificate as rustls does, and also accepts a certificate that is itself one of the trusted
+//! roots.
 //!
-//! `openssl req -x509` marks a self-signed certificate as a CA's. Most clients accept that from a server, and rustls
-//! by itself does not.
+//! `openssl req -x509` marks a self-signed certificate as a CA. Most clients accept such a certificate from a server,
+//! but rustls alone does not.
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
@@ -18,7 +19,7 @@ use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 #[derive(Debug)]
 pub(super) struct Verifier {
     anchors: RootCertStore,
-    /// The fingerprint of each trusted certificate.
+    /// The SHA-256 fingerprint of each trusted certificate.
     trusted: HashSet<Vec<u8>>,
     algorithms: WebPkiSupportedAlgorithms,
 }

@@ -1,4 +1,4 @@
-//! A body on its way through, streamed as it comes.
+//! Streams an HTTP/1 body from one side of the proxy to the other.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,28 +15,28 @@ use tokio::sync::{Notify, oneshot};
 use crate::listener::{InProgress, Slot};
 use crate::proxy::request_filter::AllowedRequest;
 
-/// How long a body waits for a server that may never say `100 Continue`. Clients wait about as long.
+/// A request body waits this long for a `100 Continue` that the server may never send. Clients wait about as long.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
-/// A body as it came, or changed for the sake of a secret.
+/// A body that is either unchanged, or edited to insert or mask a secret.
 pub type Source = Either<Incoming, UnsyncBoxBody<Bytes, BoxError>>;
-/// A server's response, or the gateway's own.
+/// A response from the server, or one that the proxy generated.
 pub type Reply = Response<Either<Relayed, Full<Bytes>>>;
 
 pub struct Relayed {
     body: Source,
-    /// The request that this answers, which is under way until this ends.
+    /// This keeps the request registered as in progress until its response has ended.
     _allowed_request: Option<Arc<AllowedRequest>>,
     _call: InProgress,
     slot: Arc<Slot>,
-    /// What the next read waits for.
+    /// The next read waits for this future.
     gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
-    /// Held back for one turn, in which hyper writes out what came before it.
+    /// An error is delayed by one poll, so that hyper first writes the data that preceded it.
     failure: Option<BoxError>,
 }
 
-/// A part of a body that tells when it has been written, by being dropped.
+/// A chunk of a body. hyper drops it once it has been written, which signals the receiver of `_written`.
 struct Part {
     bytes: Bytes,
     _written: oneshot::Sender<()>,
@@ -57,7 +57,8 @@ impl Relayed {
         Self { _allowed_request: allowed_request, ..self }
     }
 
-    /// Holds the next part back until this one is written, or hyper would queue many for a peer that does not read.
+    /// Delays the next chunk until this one has been written. Otherwise hyper would queue many chunks for a peer that
+    /// does not read.
     fn one_at_a_time(&mut self, bytes: Bytes) -> Bytes {
         let (written, notified) = oneshot::channel();
         self.gate = Some(Box::pin(async {
@@ -68,7 +69,8 @@ impl Relayed {
 
     pub fn request(request: Request<Source>, slot: Arc<Slot>) -> Request<Self> {
         let mut request = request.map(|body| Self::new(body, slot));
-        // Reading the body has hyper tell the client to go on, so that waits until the server says so.
+        // Reading the body makes hyper send `100 Continue` to the client, so the first read waits until the server has
+        // sent it.
         if request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
             let may_continue = Arc::new(Notify::new());
             let notified = Arc::clone(&may_continue).notified_owned();

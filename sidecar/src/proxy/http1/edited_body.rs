@@ -1,4 +1,4 @@
-//! An HTTP/1 body that passes through an editor, for the sake of a secret.
+//! Edits HTTP/1 messages: inserts secrets into requests, and masks them in responses.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -52,7 +52,8 @@ pub fn mask(
     Ok(masked_by(response, patterns, editor, decompressor))
 }
 
-/// For a response whose headers have been masked. A reason phrase with a secret gives way to the standard one.
+/// Masks the body of a response whose headers are already masked. A reason phrase that contains a secret is replaced by
+/// the standard one.
 pub fn masked_by(
     mut response: Response<Source>,
     patterns: &SecretPatterns,
@@ -69,7 +70,7 @@ pub fn masked_by(
 struct Edited {
     body: Source,
     editor: BodyEditor,
-    /// What has come, and has not been edited yet.
+    /// The data that has been received and not yet edited.
     input: Bytes,
     has_ended: bool,
     trailers: Option<HeaderMap>,

@@ -1,4 +1,5 @@
-//! HTTP/1 on hyper: every request of a connection is checked, and goes on framed anew, so no body can hide another.
+//! Proxies HTTP/1 with hyper. Every request on a connection is checked and then encoded again, so a body cannot smuggle
+//! a second request.
 
 mod body;
 mod edited_body;
@@ -35,25 +36,25 @@ use target_escaping::EscapingStream;
 
 pub use server_connection::Socket;
 
-/// What hyper holds for the two sides of a plain connection.
+/// The estimated memory that hyper uses for both sides of a plain HTTP connection.
 const PLAIN_BYTES: usize = 32 << 10;
 
-/// Where the requests of a connection go.
+/// Says how the destination of each request on a connection is determined.
 #[derive(PartialEq, Eq)]
 pub enum Routing {
-    /// To the address that the client chose.
+    /// Every request goes to the IP address and port that the client connected to.
     ToEndpoint(Endpoint),
-    /// Each to the name in its `Host`, on this port.
+    /// Each request goes to the domain in its `Host` header, on this port.
     ByHostHeader(u16),
-    /// Each to the host that it names.
+    /// Each request goes to the host in its absolute URL or `CONNECT` target.
     ExplicitProxy,
-    /// To the name in the SNI. If its server could not be reached, this says why.
+    /// Every request goes to the domain in the SNI. The refusal is set if that server could not be reached.
     Decrypted(DomainName, Option<Refusal>),
 }
 
 pub enum Ending {
     Closed,
-    /// The client has been told that its `CONNECT` is through. `read` is what it has sent since.
+    /// The client's `CONNECT` has succeeded. `read` contains the bytes that it has sent since.
     Tunnel {
         server: Option<TcpStream>,
         endpoint: Endpoint,
@@ -61,7 +62,8 @@ pub enum Ending {
     },
 }
 
-/// Serves the plain requests that start with `read`. `server` may be connected already.
+/// Serves plain HTTP requests, whose first bytes are in `read`. `server` is the connection to the server, if one is
+/// open already.
 pub async fn serve(
     connection: &Arc<Connection>,
     routing: Routing,
@@ -76,7 +78,7 @@ pub async fn serve(
     Box::pin(serve_session(connection, session, EscapingStream::new(socket_io, read), false)).await
 }
 
-/// Serves the requests of a decrypted client. `server` is the stream to the host, and the socket under it.
+/// Serves the requests on a decrypted connection. `server` is the socket to the server and the TLS stream over it.
 pub async fn serve_decrypted(
     connection: &Arc<Connection>,
     host: DomainName,
@@ -115,7 +117,8 @@ async fn serve_session<S: Duplex>(
             }
         }
         (Ok(()), Next::SendAndClose(bytes)) => client.write_all(&bytes).await?,
-        // hyper has answered a head that it could not read, and the rest are orderly ends.
+        // Other errors reset the connection. hyper has already answered a parse error, and `Next::Close` is an orderly
+        // close.
         (Err(error), next) if !error.is_parse() && !matches!(next, Next::Close) => {
             let _ = client.flush().await;
             tunnel::wait_until_delivered(socket).await;
@@ -123,7 +126,8 @@ async fn serve_session<S: Duplex>(
         }
         _ => {}
     }
-    // A client that has left cannot take the end of TLS, and its request must still reach the server.
+    // The error is ignored. A client that has left cannot receive the TLS close, and its request must still reach the
+    // server.
     let _ = client.shutdown().await;
     tunnel::close_write(socket);
     session.finish().await;
@@ -132,7 +136,8 @@ async fn serve_session<S: Duplex>(
     Ok(Ending::Closed)
 }
 
-/// Runs hyper until it is done with the client. Also returns the client, with what was read past the last request.
+/// Runs hyper until it is done with the client. It also returns the client's stream, with any bytes that were read
+/// after the last request.
 async fn run_http_server<S: Duplex>(
     session: &Session,
     client: EscapingStream<S>,
@@ -141,7 +146,7 @@ async fn run_http_server<S: Duplex>(
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).auto_date_header(false);
     builder.max_buf_size(MAX_BYTES).max_headers(MAX_HEADERS).header_read_timeout(None);
-    // A TLS client that closes has left, and its server should learn that at once.
+    // When a TLS client closes, it has left for good, and the server should learn that at once.
     builder.half_close(!is_decrypted);
     let service = service_fn(|request| Box::pin(session.respond(request)));
     let mut requests = builder.serve_connection(TokioIo::new(client), service);

@@ -1,4 +1,4 @@
-//! One HTTP/1 connection to a server, on behalf of one client's.
+//! Manages one HTTP/1 connection to a server, which serves a single client connection.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -26,22 +26,22 @@ use crate::proxy::socket_io::{Sending, Side, SocketIo};
 use crate::proxy::stream::{AnyStream, Duplex, Stream};
 use crate::proxy::tunnel;
 
-/// The largest response head, and about the most of a body that is held.
+/// This limits the size of a response head, and roughly how much of a body is buffered.
 const BUFFER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 512;
-/// How long a server that has answered already gets to take the end of the request.
+/// A server that has already responded gets this long to receive the rest of the request.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What a link was opened for, which says what other requests it may carry.
+/// What a server connection was opened for, which decides the later requests that may reuse it.
 #[derive(PartialEq, Eq)]
 pub enum Purpose {
     At(Endpoint, Option<DomainName>),
     Proxied(Target),
-    /// The name in the SNI of a decrypted connection.
+    /// The connection is for the SNI of a decrypted client connection.
     Decrypted,
 }
 
-/// The socket under a link.
+/// The TCP socket of a server connection.
 #[derive(Clone)]
 pub struct Socket {
     pub stream: Arc<TcpStream>,
@@ -57,7 +57,7 @@ impl Socket {
         SocketIo::new(Arc::clone(&self.stream), Arc::clone(slot), Side::Server(Arc::clone(&self.sending)))
     }
 
-    /// Half-closes, unless something was written since the last call or is waiting to be.
+    /// Shuts down the write side, unless data has been written since the last call or is waiting to be written.
     pub fn close_write_if_quiet(&self) {
         let mut sending = self.sending.lock();
         match *sending {
@@ -78,10 +78,10 @@ impl Socket {
 pub struct ServerConnection {
     pub purpose: Purpose,
     pub socket: Socket,
-    /// The socket leads to an upstream proxy, which takes plain requests.
+    /// This is set if the socket is connected to an upstream proxy, which is sent plain HTTP requests.
     pub via_upstream_proxy: Option<ViaUpstreamProxy>,
     sender: SendRequest<Relayed>,
-    /// Ends with the stream, which still has the bytes that were read past the last response.
+    /// The task that drives hyper. It returns the stream, with any bytes that were read after the last response.
     driver: Driver,
 }
 
@@ -94,7 +94,8 @@ impl Drop for Driver {
 }
 
 impl ServerConnection {
-    /// `ended` is told when the server has closed, or has switched protocols.
+    /// Starts HTTP on a socket, with TLS if `purpose` requires it. `ended` is notified when the server closes or
+    /// switches protocols.
     pub async fn over(
         stream: TcpStream,
         purpose: Purpose,
@@ -120,7 +121,7 @@ impl ServerConnection {
         Self::handshake(stream, socket, purpose, ended).await
     }
 
-    /// For a stream over `socket`.
+    /// Starts HTTP on `stream`, which runs over `socket`.
     pub async fn handshake(
         stream: impl Duplex + 'static,
         socket: Socket,
@@ -131,7 +132,8 @@ impl ServerConnection {
             client_builder().handshake(TokioIo::new(stream)).await.map_err(|_| Refusal::Unreachable)?;
         let sending = Arc::clone(&socket.sending);
         let driver = tokio::spawn(async move {
-            // hyper counts itself done when the last response is read, even with bytes left to write.
+            // hyper reports that it is done once the last response has been read, even if request bytes remain to be
+            // written.
             let done = poll_fn(|context| match ready!(connection.poll_without_shutdown(context)) {
                 Ok(()) if *sending.lock() == Sending::Blocked => Poll::Pending,
                 _ => Poll::Ready(()),
@@ -144,7 +146,7 @@ impl ServerConnection {
         Ok(Self { purpose, socket, via_upstream_proxy: None, sender, driver: Driver(driver) })
     }
 
-    /// Waits until the link can take a request. False if it never will again.
+    /// Waits until the connection can take a request. Returns false if it never will.
     pub async fn is_usable(&mut self) -> bool {
         if self.sender.ready().await.is_err() {
             return false;
@@ -161,14 +163,15 @@ impl ServerConnection {
         self.sender.send_request(request).await
     }
 
-    /// Ends the link once the last request has gone out whole. A server may answer before it has.
+    /// Closes the connection after the last request has been sent completely. A server may respond before that.
     pub async fn finish(self) {
         let Self { sender, mut driver, .. } = self;
         drop(sender);
         let _ = tokio::time::timeout(FINISH_TIMEOUT, &mut driver.0).await;
     }
 
-    /// After `101 Switching Protocols`: the stream, with the bytes of the new protocol that have been read already.
+    /// Returns the stream after `101 Switching Protocols`, with the bytes of the new protocol that have already been
+    /// read.
     pub async fn upgraded(&mut self) -> Result<Stream<AnyStream>, Refusal> {
         (&mut self.driver.0).await.map_err(|_| Refusal::Unreachable)
     }
@@ -177,7 +180,7 @@ impl ServerConnection {
 fn client_builder() -> Builder {
     let mut builder = Builder::new();
     builder.preserve_header_case(true).title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_HEADERS);
-    // Clients take these from old servers.
+    // Old servers send such headers, and clients accept them.
     builder.allow_spaces_after_header_name_in_responses(true).allow_obsolete_multiline_headers_in_responses(true);
     builder.ignore_invalid_headers_in_responses(true);
     builder

@@ -1,4 +1,5 @@
-//! The requests of one client connection, each in turn: read → admit → link → screen → send.
+//! Handles the requests of one HTTP/1 client connection in order. Each is parsed, checked, given a server connection,
+//! filtered by the request rules, and sent.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -29,31 +30,34 @@ use crate::proxy::socket_io::ORDINARY_BYTES;
 use crate::proxy::stream::{AnyStream, Stream};
 use crate::proxy::{Connection, HTTP_PORT};
 
-/// What hyper takes for a large head, and keeps for as long as the connection lasts.
+/// hyper allocates this much for a large head, and keeps it until the connection ends.
 const LARGE_HEAD_BYTES: usize = 128 << 10;
-/// How long nothing must have been sent, after the client's half-close, before that is passed on.
+/// A client's half-close is forwarded once nothing has been sent to the server for this long.
 const QUIET_TIME: Duration = Duration::from_millis(500);
 
-/// What becomes of the connection when hyper is done with it.
+/// Says what happens to the client connection after hyper is done with it.
 #[derive(Default)]
 pub enum Next {
     #[default]
     Undecided,
-    /// The server closed without a response, so the client gets none either.
+    /// The server closed without responding, so the client's connection is closed without a response too.
     Close,
-    /// It has no server yet if an upstream proxy would take only plain requests for it.
+    /// The connection becomes a tunnel. There is no server socket yet if the upstream proxy accepts only plain requests
+    /// for this port.
     Tunnel(Option<TcpStream>, Endpoint),
-    /// With the server's socket, and the stream over it.
+    /// The connection becomes a WebSocket. The fields are the server's socket, the stream over it, and the upgrade
+    /// request.
     WebSocket(Arc<TcpStream>, Stream<AnyStream>, Option<Arc<AllowedRequest>>),
-    /// The server switched to a protocol that was not offered. The client gets these bytes, and no tunnel.
+    /// The server switched to a protocol that was not offered. The client receives these bytes, and then the connection
+    /// is closed.
     SendAndClose(Bytes),
 }
 
 enum Failure {
     Refused(Refusal),
-    /// The server ended the connection, or sent what is no response.
+    /// The server closed the connection, or sent an invalid response.
     Server(hyper::Error),
-    /// The server of a decrypted connection closed just before this request came.
+    /// The server of a decrypted connection closed just before this request arrived.
     Closed,
 }
 
@@ -65,9 +69,9 @@ impl From<Refusal> for Failure {
 
 #[derive(Default)]
 struct State {
-    /// A connection to the server that no request has used yet.
+    /// A socket that is connected to the server, and that no request has used yet.
     spare: Option<TcpStream>,
-    /// Taken out while a request waits for its response.
+    /// This is `None` while a request is waiting for its response on the connection.
     server_connection: Option<ServerConnection>,
     socket: Option<Socket>,
     is_upgrading: bool,
@@ -88,7 +92,7 @@ impl Session {
         Self { connection, routing, state, server_ended: Arc::default() }
     }
 
-    /// Gives a decrypted connection its server.
+    /// Sets the server connection of a decrypted session.
     pub async fn connect(&self, socket: Socket, server: AnyStream) -> Result<(), Refusal> {
         let server_connection =
             ServerConnection::handshake(server, socket, Purpose::Decrypted, Arc::clone(&self.server_ended)).await?;
@@ -100,7 +104,7 @@ impl Session {
         std::mem::take(&mut self.state.lock().next)
     }
 
-    /// An error ends the client's connection with no response.
+    /// Handles one request. An error closes the client's connection without a response.
     pub async fn respond(&self, request: Request<Incoming>) -> Result<Reply, BoxError> {
         let _call = self.connection.slot.begin();
         let (error, is_closed): (BoxError, _) = match self.forward(request).await {
@@ -128,7 +132,7 @@ impl Session {
             return self.exchange(request, server_connection, head.is_websocket, allowed_request).await;
         }
         let (head, method) = (Head::read(&mut request)?, request.method().clone());
-        // Few proxies pass an upgrade on.
+        // A WebSocket needs a tunnel, because few upstream proxies forward an upgrade.
         let traffic = if head.is_websocket { Traffic::Tunnel } else { Traffic::PlainRequests };
         let server_connection = match (&self.routing, head.target) {
             (Routing::ToEndpoint(endpoint), _) => {
@@ -147,7 +151,7 @@ impl Session {
                 self.connection_to_target(target, &method, traffic).await?
             }
         };
-        // A server would take this for a tunnel of its own.
+        // If this were forwarded, the server could open a tunnel to anywhere.
         if method == Method::CONNECT {
             return Err(Refusal::Malformed.into());
         }
@@ -160,7 +164,8 @@ impl Session {
         let (connection, method) = (&self.connection, Some(Method::CONNECT.as_str()));
         let (server, endpoint) = match connection.admit_and_dial(&host, port, method, Traffic::Tunnel).await {
             Ok((server, endpoint)) => (Some(server), endpoint),
-            // Some clients send plain HTTP in a tunnel. An upstream proxy that refuses the tunnel may take its requests.
+            // Some clients send plain HTTP through a tunnel. An upstream proxy that refuses the tunnel may still accept
+            // those requests.
             Err(Refusal::Unreachable) if port == HTTP_PORT && connection.proxy.dialer.has_upstream_proxy() => {
                 (None, connection.admit_and_dial(&host, port, method, Traffic::PlainRequests).await?.1)
             }
@@ -170,7 +175,7 @@ impl Session {
         Ok(refusal::established().map(Either::Right))
     }
 
-    /// Decides the request, and notes it so that a new policy can end it.
+    /// Applies the request rules, and registers the request so that a new policy can revoke it.
     fn filter_request(
         &self,
         request: &Request<Incoming>,
@@ -183,7 +188,7 @@ impl Session {
         Ok(allowed_request)
     }
 
-    /// Sends an allowed request, and returns the response as the client may have it.
+    /// Sends an allowed request, and returns the response with its secrets masked.
     async fn exchange(
         &self,
         request: Request<Incoming>,
@@ -257,7 +262,7 @@ impl Session {
         None
     }
 
-    /// The link for a request on a connection to an address of the client's choosing.
+    /// Returns the server connection for a request whose destination IP address the client chose.
     async fn connection_to_endpoint(
         &self,
         chosen: Endpoint,
@@ -265,7 +270,8 @@ impl Session {
         method: &Method,
         traffic: Traffic,
     ) -> Result<ServerConnection, Refusal> {
-        // A link that fell back to another address of a name, or that names it to a proxy, is good for that name alone.
+        // A connection that fell back to another IP address of a domain, or that goes through an upstream proxy, may be
+        // reused only for that domain.
         let fits = |server_connection: &ServerConnection| match (
             &server_connection.purpose,
             &server_connection.via_upstream_proxy,
@@ -291,7 +297,7 @@ impl Session {
         self.connection_over(server, Purpose::At(endpoint, name), traffic).await
     }
 
-    /// The link for a request that says itself where it is going.
+    /// Returns the server connection for a request that names its own destination.
     async fn connection_to_target(
         &self,
         target: Target,
@@ -311,7 +317,7 @@ impl Session {
         self.connection_over(server, Purpose::Proxied(target), traffic).await
     }
 
-    /// For a socket that was dialled, for this kind of traffic, along the connection's route.
+    /// Starts HTTP on a socket that was opened for the connection's current route and this kind of traffic.
     async fn connection_over(
         &self,
         server: TcpStream,
@@ -319,7 +325,8 @@ impl Session {
         traffic: Traffic,
     ) -> Result<ServerConnection, Refusal> {
         let Connection { proxy, slot, route, .. } = &*self.connection;
-        // The client of a proxy knows that its connection is not the server's.
+        // A client of the explicit proxy knows that it is not connected to the server, so its connection outlives the
+        // server's.
         let ended =
             if self.routing == Routing::ExplicitProxy { Arc::default() } else { Arc::clone(&self.server_ended) };
         let mut server_connection =
@@ -331,7 +338,7 @@ impl Session {
         Ok(server_connection)
     }
 
-    /// Returns when the server that the client takes itself to be connected to has closed.
+    /// Returns when the server closes, if the client believes that it is connected to that server directly.
     pub async fn server_closed(&self) {
         loop {
             self.server_ended.notified().await;
@@ -342,9 +349,9 @@ impl Session {
         }
     }
 
-    /// A server that is slow to respond must learn that the client has closed, as it would with no gateway.
+    /// Forwards the client's half-close, so that a slow server learns of it as it would without a proxy.
     pub async fn pass_on_half_close(&self) -> Infallible {
-        // The end of the stream counts as priority, and ordinary bytes do not.
+        // Priority readiness is signalled by the end of the stream, and not by ordinary data.
         let _ = self.connection.client.ready(Interest::PRIORITY).await;
         loop {
             tokio::time::sleep(QUIET_TIME).await;
@@ -355,7 +362,7 @@ impl Session {
     }
 }
 
-/// Whether hyper has had to grow its buffers for a head.
+/// Returns whether a head is so large that hyper had to grow its buffers for it.
 fn is_large(target: &str, headers: &HeaderMap) -> bool {
     target.len() + memory_of(headers) > ORDINARY_BYTES
 }

@@ -1,6 +1,6 @@
-//! Percent-encodes, in an HTTP/1 client's stream, the bytes of each request target that hyper would refuse.
+//! Percent-encodes the bytes in HTTP/1 request targets that hyper would reject, before hyper reads the client's stream.
 //!
-//! No check rests on this: hyper parses what comes out, and answers 400 to a target that was missed.
+//! No security check depends on this. hyper parses the result, and answers 400 to any target that this code missed.
 
 use std::io;
 use std::pin::Pin;
@@ -12,10 +12,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::proxy::http_message::request_target;
 use crate::proxy::stream::Stream;
 
-/// Enough of a line to tell how a body is framed.
+/// This many bytes at the start of a line are enough to tell how the body is framed.
 const LINE_START: usize = 48;
 
-/// Which part of a request the next byte belongs to.
+/// The part of a request that the next byte belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Part {
     RequestLine {
@@ -24,19 +24,19 @@ enum Part {
     Header,
     Body(u64),
     ChunkSize,
-    /// With the line break that follows it.
+    /// The remaining length of a chunk, including the line break after it.
     Chunk(u64),
     Trailer,
-    /// The stream may have become another protocol.
+    /// The stream may have switched to another protocol, so nothing more is changed.
     Unknown,
 }
 
 const START: Part = Part::RequestLine { is_in_query: false };
 
-/// Follows a client's bytes from one request to the next.
+/// Tracks the request boundaries in a client's stream, and escapes each request target.
 struct TargetEscaper {
     part: Part,
-    /// What follows the current head, as far as its lines have said.
+    /// The part that follows the current head, according to the header lines that have been read so far.
     after_head: Part,
     line: Vec<u8>,
 }
@@ -46,7 +46,7 @@ impl TargetEscaper {
         Self { part: START, after_head: START, line: Vec::new() }
     }
 
-    /// Takes the next bytes of the stream, and returns what stands for them if that differs.
+    /// Processes the next bytes of the stream. Returns their replacement, or `None` if they are unchanged.
     fn escape(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
         let (mut escaped, mut copied, mut offset) = (Vec::new(), 0, 0);
         while let Some(rest) = bytes.get(offset..).filter(|rest| !rest.is_empty() && self.part != Part::Unknown) {
@@ -117,7 +117,7 @@ impl TargetEscaper {
     }
 }
 
-/// A client's stream, as hyper is to read it.
+/// A client's stream with its request targets escaped, for hyper to read.
 pub struct EscapingStream<S> {
     pub stream: Stream<S>,
     escaper: TargetEscaper,

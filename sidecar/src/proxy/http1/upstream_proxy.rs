@@ -1,4 +1,4 @@
-//! Sends plain HTTP through an upstream proxy as requests to that proxy.
+//! Sends plain HTTP requests through an upstream proxy, and checks its responses.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,12 +17,13 @@ use crate::proxy::route::Route;
 
 pub struct ViaUpstreamProxy {
     upstream_proxy: Arc<UpstreamProxy>,
-    /// Where the proxy is told to send the requests.
+    /// The host and port that the upstream proxy is asked to forward the requests to.
     server: Authority,
 }
 
 impl ViaUpstreamProxy {
-    /// A proxy replaces `Host` with the URL's, so the URL has the name if that was checked, and else the address.
+    /// An upstream proxy replaces `Host` with the host of the URL. So the URL gets the domain name if that was
+    /// verified, and otherwise the IP address.
     pub fn new(upstream_proxy: &Arc<UpstreamProxy>, route: &Route) -> Result<Self, Refusal> {
         let port = route.endpoint.port;
         let server = match (route.name.as_ref().filter(|_| route.address_verified), route.endpoint.address) {
@@ -39,7 +40,7 @@ impl ViaUpstreamProxy {
         parts.path_and_query = request.uri().path_and_query().cloned();
         *request.uri_mut() = Uri::from_parts(parts).map_err(|_| Refusal::Malformed)?;
         let headers = request.headers_mut();
-        // It could have the proxy answer by quoting the request.
+        // `Max-Forwards` could make the upstream proxy echo the request, including its own password.
         headers.remove(MAX_FORWARDS);
         match &self.upstream_proxy.authorization {
             Some(authorization) => headers.insert(PROXY_AUTHORIZATION, authorization.clone()),
@@ -48,7 +49,8 @@ impl ViaUpstreamProxy {
         Ok(())
     }
 
-    /// Keeps the proxy's password from the workload. The server never gets it, so no encoding needs to be undone.
+    /// Masks the upstream proxy's password in a response. The origin server never sees the password, so compressed
+    /// bodies need not be decoded.
     pub fn mask_response(&self, mut response: Response<Source>) -> Result<Response<Source>, Refusal> {
         if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
             self.upstream_proxy.report_unauthorized(self.server.as_str());

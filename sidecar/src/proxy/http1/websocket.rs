@@ -1,4 +1,4 @@
-//! Carries a WebSocket that cannot be spliced: it is decrypted, or a secret must be kept out of it.
+//! Relays a WebSocket through user space. This is needed when it is decrypted, or when secrets must be masked in it.
 
 use std::io;
 
@@ -9,7 +9,7 @@ use crate::secret::WebSocketMasker;
 
 const READ_BYTES: usize = 4 << 10;
 
-/// It lasts until the server ends, or until the client does and the server has had its last bytes.
+/// Relays until the server closes, or until the client closes and the server has received the client's last bytes.
 pub async fn relay(
     client: impl AsyncRead + AsyncWrite,
     server: impl AsyncRead + AsyncWrite,

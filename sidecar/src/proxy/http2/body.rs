@@ -1,4 +1,5 @@
-//! One direction of a stream: its data and trailers, on their way through an editor and within the receiver's windows.
+//! Forwards one direction of an HTTP/2 stream: its data and trailers, edited if necessary, within the receiver's flow
+//! control windows.
 
 use std::io;
 
@@ -11,13 +12,14 @@ use super::window::Window;
 use crate::proxy::http_message::body_editor::BodyEditor;
 use crate::proxy::http_message::head::memory_of;
 
-/// An editor runs this far ahead of a closed window, so that it finds the end of a body that has just filled it.
+/// An editor may produce this much beyond a closed window. That lets it detect the end of a body that has exactly
+/// filled the window.
 const MIN_STEP_BYTES: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Receiving,
-    /// Its end has come, and has not gone on yet.
+    /// The end of the body has been received, but not yet forwarded.
     Received,
     Sent,
 }
@@ -26,15 +28,15 @@ pub struct Body {
     pub window: Window,
     pub editor: Option<Box<BodyEditor>>,
     stage: Stage,
-    /// It has nowhere to go, so what comes is dropped.
+    /// Whether the body has no receiver any more, so that incoming data is dropped.
     is_discarded: bool,
-    /// What has come and has not been edited, and what has been edited and has not gone on.
+    /// `input` has been received and not yet edited. `output` has been edited and not yet sent.
     input: Bytes,
     output: Bytes,
     trailers: Option<Box<HeaderMap>>,
-    /// How many bytes have come in all.
+    /// The total number of bytes received.
     pub received: u64,
-    /// How much of the receiver's `queued` is this body's.
+    /// The number of bytes that this body has added to the receiver's `queued`.
     counted: usize,
 }
 
@@ -65,17 +67,17 @@ impl Body {
         self.input.len() + self.output.len()
     }
 
-    /// The memory of all that waits to go on.
+    /// Returns the memory used by the data and trailers that wait to be sent.
     pub fn held(&self) -> usize {
         self.queued() + self.trailers.as_deref().map_or(0, memory_of)
     }
 
-    /// How many of the bytes that have come have been edited or sent.
+    /// Returns how many of the received bytes have been edited or sent.
     pub fn consumed(&self) -> usize {
         usize::try_from(self.received).unwrap_or(usize::MAX) - self.input.len()
     }
 
-    /// Whether all that has come so far has gone on, but for what an editor holds back.
+    /// Returns whether everything received so far has been sent, apart from bytes that the editor is keeping back.
     pub fn is_drained(&self) -> bool {
         self.queued() == 0 && !self.editor.as_ref().is_some_and(|editor| editor.can_step(&self.input, false))
     }
@@ -89,7 +91,7 @@ impl Body {
             self.input = data;
             return;
         }
-        // Small frames are joined, so that the memory that they take is their length.
+        // Small frames are copied into one buffer, so that they use no more memory than their length.
         let mut input = BytesMut::from(std::mem::take(&mut self.input));
         input.extend_from_slice(&data);
         self.input = input.freeze();
@@ -100,7 +102,7 @@ impl Body {
         self.stage = if self.is_discarded { Stage::Sent } else { Stage::Received };
     }
 
-    /// For a message whose head has ended the stream.
+    /// Ends a body whose `HEADERS` frame has already ended the stream.
     pub fn end_with_head(&mut self) {
         self.stage = Stage::Sent;
     }
@@ -114,7 +116,7 @@ impl Body {
         self.count(receiver);
     }
 
-    /// Sends what it can. Returns whether more waits for something that it shares with other streams.
+    /// Sends as much as possible. Returns whether the rest is waiting for a resource that all streams share.
     pub fn send(&mut self, id: StreamId, receiver: &mut Peer) -> io::Result<bool> {
         while !self.is_discarded && self.stage != Stage::Sent {
             let room = self.window.available().min(receiver.connection_window.available()).min(FRAME_BYTES);
@@ -165,7 +167,7 @@ impl Body {
         receiver.send(Headers::trailers(id, *trailers));
     }
 
-    /// Lets the sender send what the receiver has room for, up to `limit`. See [`Window::grant`].
+    /// Sends a window update that lets the sender fill the receiver's window, up to `limit`. See [`Window::grant`].
     pub fn grant(&mut self, id: StreamId, limit: usize, is_urgent: bool, sender: &mut Peer) {
         if self.is_receiving()
             && let Some(increment) = self.window.grant(self.queued(), limit, is_urgent)
@@ -174,9 +176,9 @@ impl Body {
         }
     }
 
-    /// Brings the receiver's total up to date.
+    /// Updates this body's share of the receiver's `queued`.
     pub fn count(&mut self, receiver: &mut Peer) {
-        // A piece of a frame would keep the whole buffer that the frame was read into.
+        // The bytes are copied, because a slice of a frame would keep the whole read buffer allocated.
         for bytes in [&mut self.input, &mut self.output] {
             if bytes.is_empty() || self.counted == 0 {
                 *bytes = Bytes::copy_from_slice(bytes);

@@ -1,6 +1,7 @@
-//! Holds a request's head back until its short body has come, so that it can say how long that is with its secrets in it.
+//! Delays a request's head until its short body has arrived, so that `Content-Length` can include the inserted secrets.
 //!
-//! Streams must open in order, so the frames of later streams wait too. A client sends such a body at once.
+//! HTTP/2 streams must be opened in order, so the frames of later streams are delayed too. The delay is short, because
+//! clients send a short body at once.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -13,7 +14,7 @@ use super::peer::Received;
 use super::request::RequestHead;
 use crate::proxy::http_message::body_editor::BodyEditor;
 
-/// Past any of these, the request goes on with no length.
+/// If either of these limits is reached, the request is sent without `Content-Length`.
 const MAX_WAIT: Duration = Duration::from_secs(1);
 const MAX_BYTES: usize = 2 << 20;
 
@@ -21,7 +22,7 @@ pub struct HeldRequest {
     pub id: StreamId,
     head: RequestHead,
     length: u64,
-    /// One like the body's own, to measure with.
+    /// A second editor, identical to the body's own, which is used only to measure the edited length.
     editor: BodyEditor,
     body: BytesMut,
     since: Instant,
@@ -36,7 +37,8 @@ impl HeldRequest {
         Self { id, head, length, editor, body, since: Instant::now(), frames, bytes: 0, is_cancelled: false }
     }
 
-    /// Whether a frame of the client's must wait. A server that got `GOAWAY` first would not serve the request.
+    /// Returns whether a frame from the client must be delayed too. `GOAWAY` must, because a server that received it
+    /// first would not serve the request.
     pub fn holds(&self, frame: &Received) -> bool {
         frame.stream_id() >= self.id || matches!(frame, Received::Other(Frame::GoAway(_)))
     }
@@ -56,7 +58,7 @@ impl HeldRequest {
         self.body.len() as u64 >= self.length || self.is_cancelled || is_spent
     }
 
-    /// The head for the server, and the client's frames that have waited.
+    /// Returns the head to send to the server, and the client's delayed frames.
     pub fn finish(mut self) -> (Headers, VecDeque<Received>) {
         if self.body.len() as u64 == self.length
             && let Ok(edited) = self.editor.whole(self.body.freeze())

@@ -1,8 +1,8 @@
-//! Decrypted HTTP/2, relayed frame by frame between one client and one connection to its server.
+//! Relays decrypted HTTP/2 frame by frame between one client connection and one server connection.
 //!
-//! Windows, settings, pings, resets and shutdowns pass from end to end. So each peer sees what the other meant, a stream
-//! that is not read stops at its sender, and the gateway holds next to nothing for it. `h2` parses and writes every
-//! frame, so no byte reaches a peer as the other wrote it, apart from a body's.
+//! Windows, settings, pings, resets and shutdowns are forwarded from end to end. So each peer sees what the other
+//! intended, a stream that is not read stalls at its sender, and the proxy buffers almost nothing for it. `h2` parses
+//! and re-encodes every frame, so only the bytes of bodies reach a peer unchanged.
 
 mod body;
 mod held_request;
@@ -29,16 +29,18 @@ use super::stream::AnyStream;
 use peer::{PREFACE, Peer};
 use relay::{Relay, Side};
 
-/// How many frames one side gets through before the other has its turn, and before they are written.
+/// At most this many frames are read from one side before the other side is read and the output is written.
 const TURN_FRAMES: usize = 64;
-/// How many frames and waiting streams a relay deals with before other connections get the thread.
+/// A relay yields its thread to other connections after handling this many frames and waiting streams.
 const WORK_BEFORE_YIELD: usize = 2048;
-/// Nothing wakes a relay when memory is free again, or when it has waited long enough for a body.
+/// A relay polls at this interval while it waits for memory or for a delayed request's body, because no event wakes it
+/// for those.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a server gets to take the last frames of a client that has left.
+/// A server gets this long to receive the last frames of a client that has left.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// If there is no server, each request that the policy allows is told why. After an error, the client is to be reset.
+/// Relays until the connection ends. If `server` is an error, each allowed request is answered with that error. If this
+/// function returns an error, the caller must reset the client's connection.
 pub async fn relay(
     connection: &Connection,
     host: DomainName,
@@ -61,12 +63,12 @@ pub async fn relay(
         }
     }
     let (Relay { mut client, mut server, is_broken, .. }, _call) = (relay, connection.slot.begin());
-    // The client is not kept waiting for a server that has stopped reading.
+    // Both sides are closed concurrently, so that a server that has stopped reading does not delay the client.
     let (closed, _) = tokio::join!(client.close(!is_broken), timeout(FINISH_TIMEOUT, server.close(true)));
     if is_broken { Err(ErrorKind::ConnectionReset.into()) } else { closed }
 }
 
-/// Moves frames until neither side has any, or until the connection is over.
+/// Moves frames until neither side has any more. It is ready when the connection has ended.
 fn poll(relay: &mut Relay<'_>, retry: &mut Option<Pin<Box<Sleep>>>, context: &mut Context<'_>) -> Poll<()> {
     let mut work = 0;
     loop {

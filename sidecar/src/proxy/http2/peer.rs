@@ -1,4 +1,5 @@
-//! One end of a relay, the client or the server: the frames that it sends, and what it may be sent.
+//! Represents one end of an HTTP/2 relay, the client or the server: it reads that peer's frames, and queues frames for
+//! it.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -18,20 +19,20 @@ use crate::proxy::http_message::head::memory_of;
 use crate::proxy::stream::AnyStream;
 
 pub const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-/// The largest frame that every peer takes. No larger one is sent or invited.
+/// Every peer must accept frames of this size. The proxy neither sends nor advertises a larger one.
 pub const FRAME_BYTES: usize = 16 << 10;
 const MAX_RESPONSE_HEAD: usize = 64 << 10;
 
 pub enum Received {
-    /// With its length in the windows.
+    /// A `DATA` frame, with the length that counts against flow control, which includes padding.
     Data(Data, usize),
     Other(Frame),
-    /// A frame that ends its stream with `PROTOCOL_ERROR`.
+    /// An invalid frame, whose stream must be reset with `PROTOCOL_ERROR`.
     Malformed(StreamId),
 }
 
 impl Received {
-    /// The stream that it is about, or zero for the whole connection.
+    /// Returns the frame's stream, or zero if the frame applies to the whole connection.
     pub fn stream_id(&self) -> StreamId {
         match self {
             Self::Data(data, _) => data.stream_id(),
@@ -43,7 +44,7 @@ impl Received {
         }
     }
 
-    /// About how much memory it takes.
+    /// Estimates the memory that the frame uses.
     pub fn memory(&mut self) -> usize {
         let contents = match self {
             Self::Data(_, length) => *length,
@@ -62,34 +63,35 @@ impl Received {
     }
 }
 
-/// Why a peer sends no more.
+/// The reason why a peer will send nothing more.
 pub enum End {
     Closed,
     Broken,
-    /// It has broken the protocol, and is to be told so.
+    /// The peer violated the protocol, and must be sent this error code.
     Fault(Reason),
 }
 
 pub struct Peer {
     codec: Codec<Transport, Bytes>,
-    /// A client's first frame must be the server's settings, so nothing is written before those have come.
+    /// Whether frames may be written yet. The first frame to a client must be the server's `SETTINGS`, so everything
+    /// waits for those.
     may_write: bool,
     pub has_sent_settings: bool,
     pub has_ended: bool,
-    /// The other peer's settings that this one has been sent, and has not acknowledged yet.
+    /// The other peer's settings that were forwarded to this peer, and that it has not acknowledged yet.
     pub unacknowledged: VecDeque<Settings>,
-    /// For all data that goes to this peer.
+    /// The connection-level flow control window for data that is sent to this peer.
     pub connection_window: Window,
-    /// What a new stream starts with, for the data that goes to this peer.
+    /// The initial window of a new stream, for data that is sent to this peer.
     pub first_window: Window,
-    /// The bytes of all streams that wait to go to this peer.
+    /// The total bytes of all streams that are waiting to be sent to this peer.
     pub queued: usize,
-    /// How much may wait in the outbox before no more is taken for it.
+    /// When the outbox contains this many bytes, no more frames are read from the other peer.
     pub outbox_limit: usize,
 }
 
 impl Peer {
-    /// For a client whose preface has been read.
+    /// Creates the peer for a client whose connection preface has already been read.
     pub fn client(stream: AnyStream) -> Self {
         Self::new(Some(stream), BytesMut::new(), MAX_BYTES)
     }
@@ -126,14 +128,14 @@ impl Peer {
         })
     }
 
-    /// Puts a frame in the outbox. It must be no `PRIORITY`, and no `DATA` of more than [`FRAME_BYTES`].
+    /// Queues a frame in the outbox. It must not be a `PRIORITY` frame, or a `DATA` frame larger than [`FRAME_BYTES`].
     pub fn send(&mut self, frame: impl Into<Frame>) {
-        // The transport takes all at once, so neither call can fail or wait.
+        // The transport accepts every write at once, so neither call can fail or block.
         let _ = self.codec.buffer(frame.into());
         let _ = self.codec.flush(&mut Context::from_waker(Waker::noop()));
     }
 
-    /// What is sent after this goes in another TLS record than what was sent before.
+    /// Makes the following frames start a new TLS record.
     pub fn end_record(&mut self) {
         self.codec.get_mut().end_record();
     }
@@ -153,17 +155,18 @@ impl Peer {
         self.codec.get_ref().outbox.len()
     }
 
-    /// Whether the other peer's frames must wait.
+    /// Returns whether the outbox is so full that no more frames should be read from the other peer.
     pub fn is_full(&self) -> bool {
         self.may_write && self.unwritten() >= self.outbox_limit
     }
 
-    /// Whether its own frames must wait too, since the gateway answers some of them itself.
+    /// Returns whether reading from this peer must stop too. The proxy answers some frames itself, which fills the
+    /// outbox further.
     pub fn is_overfull(&self) -> bool {
         self.unwritten() >= self.outbox_limit + 2 * FRAME_BYTES
     }
 
-    /// Writes what it can, and returns whether that was anything.
+    /// Writes as much of the outbox as possible, and returns whether anything was written.
     pub fn write(&mut self, context: &mut Context<'_>) -> io::Result<bool> {
         let before = self.unwritten();
         if self.may_write {
@@ -172,12 +175,12 @@ impl Peer {
         Ok(self.unwritten() < before)
     }
 
-    /// From now on, what is sent to it is dropped.
+    /// Drops the connection. Frames that are sent to this peer afterwards are discarded.
     pub fn disconnect(&mut self) {
         self.codec.get_mut().stream = None;
     }
 
-    /// Writes the rest, and then the end of TLS if `is_orderly`.
+    /// Writes the rest of the outbox. If `is_orderly`, it then closes TLS.
     pub async fn close(&mut self, is_orderly: bool) -> io::Result<()> {
         let transport = self.codec.get_mut();
         if self.may_write {

@@ -1,4 +1,4 @@
-//! The state of a relay, and the frames that are about its whole connection.
+//! Contains the state of an HTTP/2 relay, and handles the frames that apply to the whole connection.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -17,10 +17,10 @@ use crate::proxy::Connection;
 use crate::proxy::admission::Refusal;
 
 const LARGE_OUTBOX_BYTES: usize = 3 * FRAME_BYTES;
-/// So much may wait for a peer's windows even when memory is short.
+/// This many bytes may wait for a peer's flow control windows even when memory is short.
 const FREE_QUEUE_BYTES: usize = 64 << 10;
 const MAX_UNACKNOWLEDGED_SETTINGS: usize = 64;
-/// gRPC's clients act on this. Any other text in a `GOAWAY` is dropped, since it could quote a secret.
+/// gRPC clients react to this `GOAWAY` debug text. Any other debug text is dropped, because it could contain a secret.
 const TOO_MANY_PINGS: &[u8] = b"too_many_pings";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,26 +40,27 @@ pub struct Relay<'a> {
     pub host: DomainName,
     pub client: Peer,
     pub server: Peer,
-    /// Why there is no server.
+    /// The reason why there is no server connection, if there is none.
     pub failure: Option<Refusal>,
-    /// A stream has the same number on both sides. The server never sees those that the gateway answers itself.
+    /// The open streams. A stream has the same id on both sides, and the server never sees those that the proxy answers
+    /// itself.
     pub streams: BTreeMap<StreamId, Box<Stream>>,
     pub last_opened: StreamId,
-    /// The last stream that the client has been told may be served, if it has had a `GOAWAY`.
+    /// The last stream id of the `GOAWAY` that was sent to the client, if one was sent.
     pub last_served: Option<StreamId>,
-    /// Streams with data that waits for something that they share: an outbox, the connection's window or memory.
+    /// The streams whose data is waiting for a shared resource: an outbox, the connection's window or memory.
     pub waiting: VecDeque<StreamId>,
     pub held_request: Option<Box<HeldRequest>>,
-    /// The client's frames that waited for a lookahead, and come before any new one.
+    /// The client's frames that were delayed behind a held request. They are processed before any new frame.
     backlog: VecDeque<Received>,
-    /// The memory of the frames in the lookahead and the backlog.
+    /// The memory used by the frames in `held_request` and `backlog`.
     held_frames: Charge,
-    /// Each stream that has a decompressor holds a clone.
+    /// Each stream that has a decompressor keeps a clone of this, so the reference count counts the decompressors.
     pub decompressors: Arc<()>,
     pub has_seen_compression: bool,
-    /// Something waits for a thing that will not wake the task.
+    /// Whether the relay must poll again later, because it is waiting for something that will not wake its task.
     pub must_retry: bool,
-    /// A peer was reset, which the client must not take for an orderly end.
+    /// Whether a peer's connection was reset. The client must then see a reset too, and not an orderly close.
     pub is_broken: bool,
 }
 
@@ -95,7 +96,7 @@ impl<'a> Relay<'a> {
         relay
     }
 
-    /// This side's peer, and the other.
+    /// Returns the peer on this side, and then the peer on the other side.
     pub fn peers(&mut self, side: Side) -> (&mut Peer, &mut Peer) {
         match side {
             Side::Client => (&mut self.client, &mut self.server),
@@ -111,13 +112,14 @@ impl<'a> Relay<'a> {
         }
         if slot.is_closing() {
             self.go_away(self.last_opened, Reason::NO_ERROR);
-        // Requests that are on their way are still served, and a client that has made none would only come back.
+        // This `GOAWAY` still lets requests in flight be served. It waits for the first request, because the client
+        // would otherwise just reconnect.
         } else if (slot.is_draining() || self.failure.is_some()) && !self.last_opened.is_zero() {
             self.go_away(StreamId::MAX, Reason::NO_ERROR);
         }
     }
 
-    /// Tells the client to open no more streams, unless it has been told as much already.
+    /// Sends `GOAWAY` to the client, unless an earlier one had the same or a lower last stream id.
     fn go_away(&mut self, last: StreamId, reason: Reason) {
         if self.last_served.is_none_or(|announced_last| last < announced_last) {
             self.last_served = Some(last);
@@ -125,7 +127,7 @@ impl<'a> Relay<'a> {
         }
     }
 
-    /// Takes one frame from a side and deals with it, if there is room for what it may cause.
+    /// Reads and handles one frame from a side, if the outboxes have room for the frames that may result.
     pub fn poll_receive(&mut self, side: Side, context: &mut Context<'_>) -> Poll<()> {
         if side == Side::Client {
             self.release_held_request();
@@ -156,7 +158,8 @@ impl<'a> Relay<'a> {
         Poll::Ready(())
     }
 
-    /// Data counts against the connection's window when it comes, so that what a lookahead holds does not use that up.
+    /// Returns the next frame. Data is charged to the connection's window on arrival, so that the window is replenished
+    /// even while frames are delayed behind a held request.
     fn poll_frame(&mut self, side: Side, context: &mut Context<'_>) -> Poll<Result<Received, End>> {
         if let Some(mut frame) = self.backlog.pop_front_if(|_| side == Side::Client) {
             self.held_frames.set(self.held_frames.amount() - frame.memory());
@@ -181,7 +184,7 @@ impl<'a> Relay<'a> {
         self.must_retry |= self.held_request.is_some();
     }
 
-    /// An error is the peer's, and ends the connection.
+    /// Handles one frame. An error is a protocol violation by the peer, and ends the connection.
     fn receive(&mut self, from: Side, received: Received) -> Result<(), Reason> {
         let is_settings = matches!(&received, Received::Other(Frame::Settings(settings)) if !settings.is_ack());
         if !is_settings && !self.peers(from).0.has_sent_settings {
@@ -202,14 +205,16 @@ impl<'a> Relay<'a> {
             Received::Other(Frame::Ping(ping)) if self.failure.is_none() => self.peers(from).1.send(ping),
             Received::Other(Frame::Ping(ping)) if !ping.is_ack() => self.client.send(Ping::pong(ping.into_payload())),
             Received::Other(Frame::GoAway(frame)) => self.forward_go_away(from, &frame),
-            // The server is told not to push, since no rule would have judged that request.
+            // Server push is disabled in the forwarded settings, because no request rule would have checked a pushed
+            // request.
             Received::Other(Frame::PushPromise(_)) => return Err(Reason::PROTOCOL_ERROR),
             Received::Other(Frame::Priority(_) | Frame::Ping(_) | Frame::Data(_)) => {}
         }
         Ok(())
     }
 
-    /// What waits for one stream's window does not count here, or it would hold up all of the others.
+    /// Replenishes the connection's window. Data that waits for one stream's window is not subtracted, because it would
+    /// stall all other streams.
     fn grant_connection(&mut self, to: Side, is_urgent: bool) {
         let (sender, receiver) = self.peers(to);
         if let Some(increment) = receiver.connection_window.grant(0, usize::MAX, is_urgent) {
@@ -217,7 +222,8 @@ impl<'a> Relay<'a> {
         }
     }
 
-    /// Passes on the settings that are about the peer. Those about framing and compression hold for one hop only.
+    /// Forwards the settings that describe the peer. Settings about frame size and header compression apply to one hop
+    /// only.
     fn forward_settings(&mut self, from: Side, settings: Settings) -> Result<(), Reason> {
         let mut forwarded = Settings::default();
         forwarded.set_max_concurrent_streams(settings.max_concurrent_streams());
@@ -244,7 +250,8 @@ impl<'a> Relay<'a> {
         }
     }
 
-    /// Settings take effect here when the other peer acknowledges them, which is when they do there.
+    /// Forwards an acknowledgement of settings and applies them, so that they take effect here at the same point as at
+    /// the other peer.
     fn forward_acknowledgement(&mut self, from: Side) -> Result<(), Reason> {
         let (peer, owner) = self.peers(from);
         let settings = peer.unacknowledged.pop_front().ok_or(Reason::PROTOCOL_ERROR)?;
@@ -271,7 +278,7 @@ impl<'a> Relay<'a> {
         self.forget_streams(|id, _| id > last);
     }
 
-    /// Writes what waits for a side. Returns whether anything has changed.
+    /// Writes the frames that are queued for a side. Returns whether anything changed.
     pub fn write(&mut self, side: Side, context: &mut Context<'_>) -> bool {
         self.peers(side).0.write(context).unwrap_or_else(|_| {
             self.peers(side).0.disconnect();
@@ -292,7 +299,8 @@ impl<'a> Relay<'a> {
                 self.server.send(GoAway::new(StreamId::ZERO, reason));
             }
         }
-        // Responses that have come whole still go to the client, which may take long. Nothing else can be served.
+        // Responses that were received completely are still sent to the client, which may take long. All other streams
+        // are reset.
         if !self.is_over() {
             self.server.disconnect();
             self.go_away(self.last_opened, Reason::NO_ERROR);
@@ -306,7 +314,7 @@ impl<'a> Relay<'a> {
     }
 }
 
-/// The first window that the other peer is told of, for a peer's own.
+/// Returns the initial window size to announce to the other peer, given the size that `owner` announced.
 fn announced_window(owner: Side, size: u32) -> u32 {
     if owner == Side::Client { size.min(FIRST_RESPONSE_WINDOW as u32) } else { size }
 }

@@ -1,4 +1,4 @@
-//! A request's `HEADERS` frame, read into the form that the checks know, and written back for the server.
+//! Converts a request's `HEADERS` frame into the form that the policy checks use, and back into a frame for the server.
 
 use bytes::Bytes;
 use h2::frame::{BytesStr, Headers, Pseudo, StreamId};
@@ -10,12 +10,12 @@ use crate::proxy::admission::Refusal;
 use crate::proxy::http_message::request_target;
 
 pub struct RequestHead {
-    /// As HTTP/1.1 has it, with a path and `Host`.
+    /// The request in HTTP/1.1 form, with a path and a `Host` header.
     pub request: Request<()>,
-    /// As the client sent them.
+    /// The pseudo-headers as the client sent them.
     pseudo: Pseudo,
     has_host_header: bool,
-    /// The path as it was given to the checks, which know some of its bytes only percent-encoded.
+    /// The path that the checks saw. Some of its bytes had to be percent-encoded for that.
     escaped_path: Bytes,
 }
 
@@ -43,7 +43,8 @@ impl RequestHead {
         Ok(Self { request, pseudo, has_host_header, escaped_path })
     }
 
-    /// The length that the body must have. A server that turns the request into HTTP/1.1 might rely on it.
+    /// Returns the declared length of the body. It is enforced, because a server that converts the request to HTTP/1.1
+    /// may rely on it.
     pub fn content_length(&self) -> Result<Option<u64>, Refusal> {
         let mut lengths = self.request.headers().get_all(CONTENT_LENGTH).iter();
         let Some(first) = lengths.next() else { return Ok(None) };
@@ -51,7 +52,8 @@ impl RequestHead {
         length.filter(|_| lengths.all(|other| other == first)).map(Some).ok_or(Refusal::Malformed)
     }
 
-    /// The path goes as the client wrote it, unless a credential has changed it or it had a fragment.
+    /// Builds the frame for the server. The path is sent as the client wrote it, unless a credential changed it or it
+    /// had a fragment.
     pub fn into_frame(self, id: StreamId, ends_stream: bool) -> Headers {
         let Self { request, mut pseudo, has_host_header, escaped_path } = self;
         let (mut head, ()) = request.into_parts();

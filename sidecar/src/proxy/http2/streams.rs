@@ -1,4 +1,5 @@
-//! The life of a stream in a relay: open → screen → inject → send, and then mask → send, until both directions end.
+//! Handles the streams of an HTTP/2 relay. A request is checked, given its credential and forwarded. Its response is
+//! masked and forwarded.
 
 use std::sync::Arc;
 
@@ -19,29 +20,33 @@ use crate::proxy::http_message::body_editor::DECOMPRESSOR_BYTES;
 use crate::proxy::http_message::{refusal, secrets};
 use crate::proxy::request_filter::AllowedRequest;
 
-/// A stream's state, without its path.
+/// The estimated memory of a stream's state, not counting its path.
 const STREAM_BYTES: usize = 1536;
-/// A response that must be decompressed outgrows the client's window, and what the server may still send then waits
-/// here. So a server's window starts at this, and is widened to the client's as soon as that is known to be safe.
+/// The server's initial window for a response. It is widened to the client's window as soon as that is known to be
+/// safe.
+///
+/// It starts small because a decompressed response outgrows the client's window, and everything that the server may
+/// still send must then be buffered here.
 pub const FIRST_RESPONSE_WINDOW: usize = 16 << 10;
-/// The streams of a connection share this much more for responses that may yet turn out to be compressed.
+/// The streams of a connection share this much additional window for responses that may still turn out to be
+/// compressed.
 const UNKNOWN_RESPONSE_WINDOWS: usize = 1 << 20;
 
 pub struct Stream {
     pub request: Body,
     pub response: Body,
     allowed_request: Option<AllowedRequest>,
-    /// The server has been sent its head, and has not been told or said that it is over.
+    /// Whether the stream is open at the server: its head has been sent, and neither side has reset it.
     is_at_server: bool,
     is_head_request: bool,
-    /// The length that the request's head gives.
+    /// The request's `Content-Length`.
     request_length: Option<u64>,
     has_response_head: bool,
-    /// The server's reset, which follows the data that came before it.
+    /// A reset from the server. It is forwarded after the data that preceded it.
     reset: Option<Reason>,
     decompressor: Option<Arc<()>>,
     is_waiting: bool,
-    /// What it holds when nothing is queued.
+    /// The memory that the stream uses when it has no queued data.
     own_bytes: usize,
     memory: Charge,
     _call: InProgress,
@@ -56,7 +61,8 @@ impl Stream {
         self.response.editor.as_ref().is_some_and(|editor| editor.decompresses())
     }
 
-    /// Whether so many more bytes of the request, and then its end if `is_last`, agree with its head.
+    /// Returns whether `more` further bytes of the request, followed by its end if `is_last`, agree with its
+    /// `Content-Length`.
     fn matches_content_length(&self, more: usize, is_last: bool) -> bool {
         let total = self.request.received + more as u64;
         self.request_length.is_none_or(|length| total == length || (total < length && !is_last))
@@ -95,7 +101,7 @@ impl Relay<'_> {
 
     fn open(&mut self, mut frame: Headers) {
         let (id, ends_stream, is_too_large) = (frame.stream_id(), frame.is_end_stream(), frame.is_over_size());
-        // The client has been told, or is about to read, that this stream will not be served.
+        // A `GOAWAY` has already been sent that tells the client that this stream will not be served.
         if self.last_served.is_some_and(|last| id > last) {
             return;
         }
@@ -145,7 +151,7 @@ impl Relay<'_> {
         }
     }
 
-    /// All that can refuse a request before any of it is sent.
+    /// Runs every check that can refuse a request before any of it is sent, and adds its credential.
     fn check(&self, frame: Headers, stream: &mut Stream) -> Result<RequestHead, Refusal> {
         let ends_stream = frame.is_end_stream();
         let (pseudo, headers) = frame.into_parts();
@@ -163,7 +169,7 @@ impl Relay<'_> {
         Ok(head)
     }
 
-    /// Does nothing if the stream has ended since it was checked.
+    /// Sends a request's head to the server, unless the stream has ended since it was checked.
     pub(super) fn send_request(&mut self, id: StreamId, head: Headers) {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.is_at_server = true;
@@ -171,7 +177,7 @@ impl Relay<'_> {
         self.advance(id, true);
     }
 
-    /// Answers without keeping any state, and so without a body.
+    /// Responds with 503. The response has no body, so that no state has to be kept for the stream.
     fn refuse_as_overloaded(&mut self, id: StreamId, has_ended: bool) {
         let (status, _) = refusal::status_and_text(Refusal::Overloaded);
         let mut head = Headers::new(id, Pseudo::response(status), HeaderMap::new());
@@ -182,7 +188,8 @@ impl Relay<'_> {
         }
     }
 
-    /// Answers in the server's place. The rest of the request is dropped, since curl would show a reset and not this.
+    /// Responds to a request with a refusal. The rest of the request is discarded rather than reset, because curl would
+    /// report the reset and not the response.
     fn refuse(&mut self, id: StreamId, refusal: Refusal) {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         if std::mem::take(&mut stream.is_at_server) {
@@ -190,7 +197,7 @@ impl Relay<'_> {
         }
         (stream.allowed_request, stream.request_length, stream.has_response_head) = (None, None, true);
         stream.request.discard(&mut self.server);
-        // The server's window no longer matters.
+        // The request no longer goes to the server, so the server's window must not stall the client's upload.
         stream.request.window.receiver = stream.request.window.receiver.max(FIRST_RESPONSE_WINDOW as i64);
         let (status, text) = refusal::status_and_text(refusal);
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, refusal::TEXT), (CONTENT_LENGTH, text.len().into())]);
@@ -263,7 +270,7 @@ impl Relay<'_> {
         self.advance(update.stream_id(), true);
     }
 
-    /// Changes the window of each stream's data to a peer, as a new setting of that peer does.
+    /// Adjusts the window of every stream that sends to a peer, after that peer changed its initial window size.
     pub(super) fn shift_windows(&mut self, to: Side, at_receiver: i64, at_sender: i64) {
         for stream in self.streams.values_mut() {
             let window = &mut stream.body_from(to.other()).window;
@@ -299,7 +306,7 @@ impl Relay<'_> {
         self.reset(id, Reason::PROTOCOL_ERROR);
     }
 
-    /// Ends the streams that a new policy no longer allows, and no others.
+    /// Resets the streams that a new policy no longer allows, and leaves the others open.
     pub(super) fn reset_revoked(&mut self, snapshot: &PolicySnapshot) {
         self.reset_streams(Reason::CANCEL, |stream| {
             stream.allowed_request.as_ref().is_some_and(|request| !request.is_still_allowed(snapshot))
@@ -322,7 +329,7 @@ impl Relay<'_> {
         self.streams.iter().filter(|(id, stream)| is_chosen(**id, stream)).map(|(id, _)| *id).collect()
     }
 
-    /// Ends a stream on both sides.
+    /// Resets a stream on both sides.
     fn reset(&mut self, id: StreamId, reason: Reason) {
         let Some(stream) = self.forget(id) else { return };
         self.client.send(Reset::new(id, reason));
@@ -338,7 +345,7 @@ impl Relay<'_> {
         Some(stream)
     }
 
-    /// Gives each waiting stream a turn. Another goes first next time.
+    /// Lets each waiting stream continue. The order rotates, so that no stream always goes first.
     pub(super) fn resume_waiting(&mut self) {
         let mut waiting = std::mem::take(&mut self.waiting);
         waiting.rotate_left(waiting.len().min(1));
@@ -350,12 +357,13 @@ impl Relay<'_> {
         }
     }
 
-    /// Sends what a stream has for either peer, lets each send more, and forgets the stream if it is over.
+    /// Sends a stream's queued data in both directions, replenishes its windows, and removes the stream if it has
+    /// ended.
     fn advance(&mut self, id: StreamId, is_urgent: bool) {
         let (count, memory) = (self.streams.len(), self.connection.slot.memory());
         let Some(stream) = self.streams.get_mut(&id) else { return };
         if stream.decompresses() && stream.decompressor.is_none() {
-            // A connection can always have one, so that it always gets on.
+            // Every connection may have one decompressor whatever the budget says, so that it always makes progress.
             let has_room = Arc::strong_count(&self.decompressors) == 1 || memory.can_continue(DECOMPRESSOR_BYTES);
             stream.decompressor = has_room.then(|| Arc::clone(&self.decompressors));
         }
@@ -368,7 +376,8 @@ impl Relay<'_> {
         let is_flushed = stream.response.is_sent() || (stream.response.is_receiving() && stream.response.is_drained());
         if let Some(reason) = stream.reset.filter(|_| is_flushed) {
             if stream.response.is_sent() {
-                // curl 7.88 loses an early response that it reads together with the reset that stops its upload.
+                // The reset goes in its own TLS record, because curl 7.88 loses an early response that it reads
+                // together with the reset.
                 self.client.end_record();
             }
             return self.reset(id, reason);
@@ -377,7 +386,8 @@ impl Relay<'_> {
             return drop(self.forget(id));
         }
         if stream.request.is_sent() {
-            // It has a share of the room for bodies with placeholders, and the response may take long.
+            // The editor is dropped now, because it reserves part of the memory for bodies with placeholders, and the
+            // response may take long.
             stream.request.editor = None;
         }
         self.must_retry |= lacks_memory;
@@ -388,7 +398,7 @@ impl Relay<'_> {
         let may_be_compressed =
             !stream.has_response_head && secrets::patterns(stream.allowed_request.as_ref()).is_some();
         let response_limit = match (stream.decompresses(), may_be_compressed) {
-            // It grows with what the client has taken, as long as memory is to spare.
+            // The window grows with what the client has consumed, as long as there is spare memory.
             (true, _) => memory.spare(0).min(stream.response.consumed().saturating_mul(2)),
             (false, true) if self.has_seen_compression => 0,
             (false, true) => UNKNOWN_RESPONSE_WINDOWS / count,
@@ -403,7 +413,7 @@ impl Relay<'_> {
         stream.request.count(&mut self.server);
         stream.response.count(&mut self.client);
         let decompressor = if stream.decompressor.is_some() { DECOMPRESSOR_BYTES } else { 0 };
-        // A queue doubles its buffer as it grows.
+        // The queued bytes count twice, because a buffer doubles its capacity as it grows.
         stream.memory.set(stream.own_bytes + decompressor + 2 * (stream.request.held() + stream.response.held()));
     }
 }

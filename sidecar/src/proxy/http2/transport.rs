@@ -1,4 +1,5 @@
-//! The bytes under `h2`'s codec. What it writes is gathered, so that many frames leave in one TLS record.
+//! Provides the byte stream under `h2`'s frame codec. Writes are buffered, so that many frames go out in one TLS
+//! record.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -14,10 +15,10 @@ use crate::proxy::stream::AnyStream;
 const DATA_FRAME: u8 = 0;
 
 pub struct Transport {
-    /// Without one, nothing comes and all that is written is dropped.
+    /// If this is `None`, reads never complete and writes are discarded.
     pub stream: Option<AnyStream>,
     pub outbox: BytesMut,
-    /// The lengths of the outbox's first parts, each of which is written by itself.
+    /// The lengths of the leading parts of the outbox that must each be written as a separate TLS record.
     pub records: VecDeque<usize>,
     pub data_lengths: DataLengths,
 }
@@ -30,7 +31,7 @@ impl Transport {
         }
     }
 
-    /// Writes as much of the outbox as the stream takes.
+    /// Writes as much of the outbox as the stream accepts.
     pub fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Some(stream) = &mut self.stream else {
             self.outbox.clear();
@@ -80,12 +81,13 @@ impl AsyncWrite for Transport {
     }
 }
 
-/// The length of each `DATA` frame with its padding, which counts against the windows and which the codec does not tell.
+/// Tracks the length of each `DATA` frame including its padding. Padding counts against flow control, and the codec
+/// does not report it.
 #[derive(Default)]
 pub struct DataLengths {
-    /// What has come of the next frame's header.
+    /// The bytes of the next frame's header that have been received so far.
     header: Vec<u8>,
-    /// The bytes of the current frame that are still to come.
+    /// The number of bytes of the current frame that have not been received yet.
     remaining: usize,
     lengths: VecDeque<u32>,
 }
@@ -111,7 +113,7 @@ impl DataLengths {
         }
     }
 
-    /// For the next `DATA` frame that the codec gives.
+    /// Returns the length of the next `DATA` frame that the codec yields.
     pub fn take(&mut self) -> usize {
         self.lengths.pop_front().unwrap_or_default() as usize
     }

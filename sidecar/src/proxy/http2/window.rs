@@ -1,18 +1,18 @@
-//! One flow control window, as it passes from a receiver through the gateway to a sender.
+//! Tracks one HTTP/2 flow control window, which the proxy passes on from the receiver to the sender.
 
-/// What a connection and each stream start with.
+/// HTTP/2 gives a connection and each stream this initial window.
 const DEFAULT_BYTES: i64 = 65_535;
 const MAX_BYTES: i64 = (1 << 31) - 1;
 
-/// Both sizes can be negative, after a peer has lowered its setting.
+/// A flow control window as each of the two peers sees it. Either size can be negative after a peer lowers its setting.
 ///
-/// They are equal while a body passes unchanged, so each byte can go on as it comes. They part where the gateway drops,
-/// adds or changes bytes, and [`Window::grant`] brings them together again.
+/// The sizes are equal while a body passes unchanged, so every byte can be forwarded on arrival. They diverge when the
+/// proxy drops, adds or changes bytes, and [`Window::grant`] aligns them again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Window {
-    /// How much the receiver lets the gateway send.
+    /// The number of bytes that the receiver allows the proxy to send.
     pub receiver: i64,
-    /// How much the gateway has let the sender send.
+    /// The number of bytes that the proxy has allowed the sender to send.
     pub sender: i64,
 }
 
@@ -35,14 +35,16 @@ impl Window {
         self.receiver = self.receiver.saturating_add(bytes.into());
     }
 
-    /// How much may be sent now.
+    /// Returns how many bytes may be sent to the receiver now.
     pub fn available(&self) -> usize {
         usize::try_from(self.receiver).unwrap_or(0)
     }
 
-    /// The update that lets the sender send what the receiver has room for, after `queued` bytes and up to `limit`.
+    /// Returns the window update that lets the sender fill the receiver's window, less `queued` bytes and up to
+    /// `limit`.
     ///
-    /// Unless `is_prompt`, it waits until the sender is running low, so that a few bytes do not cost a frame each.
+    /// Unless `is_urgent`, no update is returned until the sender's window runs low, so that small updates do not each
+    /// cost a frame.
     pub fn grant(&mut self, queued: usize, limit: usize, is_urgent: bool) -> Option<u32> {
         let room = self.receiver.saturating_sub(queued as i64).min(limit.try_into().unwrap_or(MAX_BYTES));
         let increment = (room.min(MAX_BYTES) - self.sender).min(MAX_BYTES);

@@ -1,4 +1,4 @@
-//! Changes a body as it streams: masks secrets in a response, and puts them in their placeholders' place in a request.
+//! Edits a body as it streams: masks secrets in a response, or replaces placeholders with secrets in a request.
 
 use std::io;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ pub enum Edit {
 pub struct BodyEditor {
     inflater: Option<Inflater>,
     edit: Edit,
-    /// What is masked in the trailers.
+    /// The secrets to mask in the trailers.
     patterns: Option<Arc<SecretPatterns>>,
     is_done: bool,
 }
@@ -34,17 +34,17 @@ impl BodyEditor {
         self.inflater.is_some()
     }
 
-    /// Whether all of the body has been given out.
+    /// Returns whether the whole body has been output.
     pub fn is_done(&self) -> bool {
         self.is_done
     }
 
-    /// Whether a step would do anything. `is_last` says that no input follows this.
+    /// Returns whether [`Self::step`] would make progress. `is_last` says that no more input follows.
     pub fn can_step(&self, input: &Bytes, is_last: bool) -> bool {
         !self.is_done && (is_last || !input.is_empty() || self.inflater.as_ref().is_some_and(Inflater::has_more))
     }
 
-    /// Takes some of the input, and returns what may go on. At most `most` bytes are decompressed.
+    /// Consumes some of the input, and returns the bytes that may be forwarded. At most `most` bytes are decompressed.
     pub fn step(&mut self, input: &mut Bytes, is_last: bool, most: usize) -> io::Result<Bytes> {
         let plain = match &mut self.inflater {
             Some(inflater) => inflater.step(input, most)?,
@@ -61,7 +61,7 @@ impl BodyEditor {
         }
     }
 
-    /// Edits the whole body of a request, which is never decompressed.
+    /// Edits the complete body of a request. A request is never decompressed.
     pub fn whole(mut self, mut body: Bytes) -> io::Result<Bytes> {
         self.step(&mut body, true, 0)
     }
@@ -72,7 +72,8 @@ impl BodyEditor {
         }
     }
 
-    /// How many bytes have been taken and not given out, if the edit keeps the body's length.
+    /// Returns how many bytes have been consumed but not yet output, or `None` if the edit can change the body's
+    /// length.
     pub fn held(&self) -> Option<usize> {
         match &self.edit {
             Edit::Mask(masker) if self.inflater.is_none() => Some(masker.held()),

@@ -1,4 +1,4 @@
-//! Where a request is going, and what of its head the server gets.
+//! Finds the destination in a request's head, and rewrites the head for the server.
 
 use std::net::IpAddr;
 
@@ -10,33 +10,34 @@ use hyper::{HeaderMap, Method, Request, Uri};
 use crate::proxy::admission::Refusal;
 
 pub const MAX_METHOD: usize = 24;
-/// What a map spends on each header, besides its text.
+/// A `HeaderMap` uses about this much memory for each header, in addition to its text.
 const HEADER_OVERHEAD_BYTES: usize = 100;
 const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
 
-/// About how much memory these headers take.
+/// Estimates the memory that these headers use.
 pub fn memory_of(headers: &HeaderMap) -> usize {
     headers.iter().map(|(name, value)| name.as_str().len() + value.len() + HEADER_OVERHEAD_BYTES).sum()
 }
 
-/// What `CONNECT` or an absolute URL asks a proxy for.
+/// The destination that a `CONNECT` request or an absolute URL names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
     pub host: Host,
     pub port: u16,
-    /// The proxy is to speak TLS to it.
+    /// Whether the URL is `https`, so that the proxy must use TLS to the server.
     pub is_secure: bool,
 }
 
 #[derive(Debug)]
 pub struct Head {
-    /// The name that the server would go by: `Host`, if the URL does not contradict it.
+    /// The domain in the `Host` header. It is `None` if the URL contradicts the header, because the server could then
+    /// use either.
     pub name: Option<DomainName>,
     pub target: Option<Target>,
     pub is_websocket: bool,
 }
 
-/// Reads `host`, `host:port` or `[v6]:port`.
+/// Parses `host`, `host:port` or `[IPv6 address]:port`.
 fn authority(text: &str) -> Option<(Host, Option<u16>)> {
     let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
         Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => {
@@ -66,7 +67,8 @@ fn target(method: &Method, uri: &Uri) -> Option<Target> {
 }
 
 impl Head {
-    /// Also takes out an offer to upgrade to anything but WebSocket, which would end the checks.
+    /// Reads the destination from a request. It also removes any offer to upgrade to a protocol other than WebSocket,
+    /// because later requests could not be checked after such an upgrade.
     pub fn read<B>(request: &mut Request<B>) -> Result<Self, Refusal> {
         let (method, headers) = (request.method(), request.headers());
         let is_suspicious_method = method.as_str().len() > MAX_METHOD
@@ -104,12 +106,13 @@ impl Head {
         Ok(Self { name, target, is_websocket })
     }
 
-    /// Reads a decrypted request, and leaves it with a path and one `Host`, which must be the name in the SNI.
+    /// Reads a decrypted request, and rewrites it to have a path and a single `Host` header. That header must match
+    /// `host`, the SNI.
     pub fn read_for<B>(request: &mut Request<B>, host: &DomainName) -> Result<Self, Refusal> {
         if request.method() == Method::CONNECT {
             return Err(Refusal::Malformed);
         }
-        // In one step, for `Host` and for what a credential adds.
+        // Reserve room for `Host` and a credential's headers in a single allocation.
         let _ = request.headers_mut().try_reserve(4);
         let mut is_contradicted = false;
         if let Some(authority) = request.uri().authority() {
@@ -124,7 +127,8 @@ impl Head {
         Ok(head)
     }
 
-    /// Turns a request to a proxy into one to the server, under the host that was checked.
+    /// Rewrites a request with an absolute URL into a request for the origin server. `Host` is set to the host that was
+    /// checked.
     pub fn to_origin_form<B>(request: &mut Request<B>) -> Result<(), Refusal> {
         let uri = request.uri();
         let host =

@@ -1,11 +1,11 @@
-//! Undoes the compression of a server that was asked for none, a bounded piece at a time.
+//! Decompresses a response in bounded steps. This is needed when a server compresses although it was asked not to.
 
 use std::io::{self, ErrorKind};
 
 use bytes::{Buf, Bytes};
 use flate2::{Decompress, FlushDecompress, Status};
 
-/// A decompressor's window and tables.
+/// The memory of a decompressor's window and tables.
 pub const DECOMPRESSOR_BYTES: usize = 48 << 10;
 const GZIP_FIRST_BYTE: u8 = 0x1f;
 const WINDOW_BITS: u8 = 15;
@@ -17,12 +17,12 @@ pub enum Coding {
 }
 
 enum State {
-    /// No decompressor is made before there is something to decompress.
+    /// No data has arrived yet, so no decompressor has been allocated.
     Starting,
     Running(Decompress),
-    /// A gzip body may go on with another member.
+    /// The compressed stream has ended, but a gzip body may continue with another member.
     Complete,
-    /// Clients ignore what follows the compressed data, and so does this.
+    /// Bytes after the compressed data are ignored, as clients ignore them.
     Trailing,
 }
 
@@ -37,12 +37,12 @@ impl Inflater {
         Self { coding, state: State::Starting, has_more: false }
     }
 
-    /// Whether another step may give more without new input.
+    /// Returns whether another step may produce more output without new input.
     pub fn has_more(&self) -> bool {
         self.has_more
     }
 
-    /// Takes some of the input, and returns at most `most` decoded bytes.
+    /// Consumes some of the input, and returns at most `most` decompressed bytes.
     pub fn step(&mut self, input: &mut Bytes, most: usize) -> io::Result<Bytes> {
         self.begin(input.first().copied());
         let State::Running(decompressor) = &mut self.state else {
@@ -71,13 +71,14 @@ impl Inflater {
             (State::Complete, Coding::Gzip) if first == GZIP_FIRST_BYTE => {
                 State::Running(Decompress::new_gzip(WINDOW_BITS))
             }
-            // Some servers leave out zlib's header, whose first byte ends in 8, and clients take that too.
+            // Some servers omit the zlib header, and clients accept that. The header's first byte has 8 in its low four
+            // bits.
             (State::Starting, Coding::Deflate) => State::Running(Decompress::new(first & 0x0f == 8)),
             (State::Complete, _) => State::Trailing,
         };
     }
 
-    /// An error if the body, which has ended, was cut short.
+    /// Checks, at the end of the body, that the compressed data was not truncated.
     pub fn finish(&self) -> io::Result<()> {
         match self.state {
             State::Running(_) => Err(ErrorKind::UnexpectedEof.into()),

@@ -1,4 +1,4 @@
-//! What happens to a request and to its response, in either version of HTTP.
+//! Contains the handling of requests and responses that HTTP/1 and HTTP/2 share.
 
 pub mod body_editor;
 pub mod head;

@@ -1,4 +1,4 @@
-//! The responses that the gateway makes itself.
+//! Builds the HTTP responses that the proxy generates itself.
 
 use std::io;
 
@@ -33,7 +33,7 @@ pub fn status_and_text(refusal: Refusal) -> (StatusCode, &'static str) {
     }
 }
 
-/// For HTTP/1.
+/// Builds the HTTP/1 response for a refusal.
 pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
     let (status, text) = status_and_text(refusal);
     let mut response = Response::new(Full::from(text));
@@ -41,7 +41,7 @@ pub fn response(refusal: Refusal) -> Response<Full<Bytes>> {
     response.headers_mut().insert(CONTENT_TYPE, TEXT);
     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     if refusal == Refusal::Blocked {
-        // Many clients show no more of a failed `CONNECT` than its status line.
+        // The text goes in the reason phrase too, because many clients show only the status line of a failed `CONNECT`.
         response.extensions_mut().insert(ReasonPhrase::from_static(BLOCKED.as_bytes()));
     }
     response
@@ -53,7 +53,7 @@ pub fn established() -> Response<Full<Bytes>> {
     response
 }
 
-/// Answers a client whose first bytes are not given to hyper.
+/// Writes a refusal directly to a client whose connection was never passed to hyper.
 pub async fn send(client: &TcpStream, refusal: Refusal) -> io::Result<()> {
     let (status, text) = status_and_text(refusal);
     let head = format!("HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nConnection: close");

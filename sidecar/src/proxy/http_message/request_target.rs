@@ -1,6 +1,6 @@
-//! The bytes of a request target that clients send and servers take, but that the `http` crate refuses.
+//! Escapes the bytes in a request target that clients send and servers accept, but that the `http` crate rejects.
 
-/// What stands for such a byte, as browsers encode it. `None` for all others.
+/// Returns the percent-encoding that browsers use for such a byte, or `None` for any other byte.
 pub fn escape(byte: u8, is_in_query: bool) -> Option<&'static [u8]> {
     match byte {
         b'<' => Some(b"%3C"),

@@ -1,4 +1,4 @@
-//! Puts a credential into a request, and keeps it out of the response.
+//! Adds a credential to a request, and masks its secrets in the response.
 
 use std::sync::Arc;
 
@@ -13,9 +13,10 @@ use crate::proxy::request_filter::AllowedRequest;
 use crate::secret::{Base64Masker, Framing, Injection, Masker, SecretPatterns};
 
 const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
-/// A body with placeholders keeps a length of its own up to this size, since some servers need one.
+/// Up to this size, a body with placeholders is sent with a recomputed `Content-Length`, because some servers require
+/// one.
 pub const MAX_MEASURED_BODY: u64 = 32 << 10;
-/// What servers write in `Content-Encoding` for a body that is not encoded. Clients pass such a body on as it is.
+/// Servers use these `Content-Encoding` values for bodies that are not encoded. Clients leave such a body unchanged.
 const NO_CODING: [&str; 12] = [
     "",
     "identity",
@@ -30,7 +31,7 @@ const NO_CODING: [&str; 12] = [
     "iso-8859-1",
     "aws-chunked",
 ];
-/// The starts of the names of headers that give a checksum of the body as the server encoded it.
+/// The name prefixes of headers that contain a checksum of the encoded body, which decompression invalidates.
 const CHECKSUMS: [&str; 6] =
     ["content-md5", "content-digest", "repr-digest", "digest", "x-amz-checksum-", "x-goog-hash"];
 
@@ -42,10 +43,10 @@ pub fn patterns(allowed_request: Option<&AllowedRequest>) -> Option<&Arc<SecretP
     Some(&injection(allowed_request)?.patterns)
 }
 
-/// Adds the request's credential, if it has one, to its head.
+/// Adds the request's credential, if it has one, to the request's head.
 pub fn inject<B>(request: &mut Request<B>, allowed_request: Option<&AllowedRequest>) -> Result<(), Refusal> {
     let Some(injection) = injection(allowed_request) else { return Ok(()) };
-    // A compressed response would hide a secret from the mask.
+    // Ask for an uncompressed response, because compression would hide a secret from the masker.
     let headers = request.headers_mut();
     headers.insert(ACCEPT_ENCODING, IDENTITY);
     headers.remove(SEC_WEBSOCKET_EXTENSIONS);
@@ -58,12 +59,13 @@ pub fn inject<B>(request: &mut Request<B>, allowed_request: Option<&AllowedReque
     injection.apply(request).ok_or(Refusal::Malformed)
 }
 
-/// What puts secrets into the body of a request with these headers, if anything does. It changes the body's length.
+/// Returns the editor that inserts secrets into the body of a request with these headers, if any. It changes the body's
+/// length.
 pub fn request_editor(headers: &HeaderMap, allowed_request: Option<&AllowedRequest>) -> Option<BodyEditor> {
     Some(BodyEditor::new(None, Edit::Replace(injection(allowed_request)?.body_replacer(headers)?), None))
 }
 
-/// The headers by which a protocol compresses each message of a body.
+/// The headers with which a protocol negotiates the compression of each message within a body.
 struct MessageCodings {
     accepted: HeaderName,
     used: HeaderName,
@@ -83,7 +85,7 @@ fn has_type(headers: &HeaderMap, start: &str) -> bool {
     kind.is_some_and(|kind| kind.eq_ignore_ascii_case(start.as_bytes()))
 }
 
-/// `None` unless the body is of messages that are framed as gRPC's.
+/// Returns the protocol's compression headers, if the body consists of length-prefixed messages as in gRPC.
 fn message_codings(headers: &HeaderMap) -> Option<&'static MessageCodings> {
     if has_type(headers, "application/grpc") {
         return Some(&GRPC);
@@ -91,9 +93,8 @@ fn message_codings(headers: &HeaderMap) -> Option<&'static MessageCodings> {
     has_type(headers, "application/connect+").then_some(&CONNECT)
 }
 
-/// Masks the head of a response, and returns what masks its body if it needs anything.
-///
-/// Without `has_body`, the headers only describe a body, as in the response to `HEAD`.
+/// Masks the head of a response, and returns the editor for its body if one is needed. `has_body` is false if the
+/// headers only describe a body, as in a response to `HEAD`.
 pub fn mask(
     status: StatusCode,
     headers: &mut HeaderMap,
@@ -101,12 +102,12 @@ pub fn mask(
     allowed_request: Option<&AllowedRequest>,
 ) -> Result<Option<BodyEditor>, Refusal> {
     if allowed_request.is_some() {
-        // It would send the client to a port or a protocol where nothing reads its requests.
+        // `Alt-Svc` could send the client to a port or protocol on which its requests are not checked.
         headers.remove(ALT_SVC);
     }
     let Some(patterns) = patterns(allowed_request) else { return Ok(None) };
     patterns.mask_headers(headers);
-    // None was offered, and any could compress the messages.
+    // No WebSocket extension was offered to the server, and any extension could compress the messages.
     if status == StatusCode::SWITCHING_PROTOCOLS && headers.contains_key(SEC_WEBSOCKET_EXTENSIONS) {
         return Err(Refusal::Unmaskable);
     }
@@ -127,19 +128,21 @@ pub fn mask(
     Ok(Some(BodyEditor::new(coding.map(Inflater::new), edit, Some(Arc::clone(patterns)))))
 }
 
-/// Masks a body as it comes, whatever its encoding.
+/// Returns an editor that masks the raw bytes of a body, without decoding it.
 pub fn plain_masker(patterns: &Arc<SecretPatterns>) -> BodyEditor {
     BodyEditor::new(None, Edit::Mask(Masker::new(Arc::clone(patterns), Framing::None)), Some(Arc::clone(patterns)))
 }
 
-/// The compression that must be undone before the body can be masked. It is an error if that cannot be done.
+/// Returns the compression that must be decoded before the body can be masked, or an error if the proxy cannot decode
+/// it.
 fn body_coding(status: StatusCode, headers: &HeaderMap) -> Result<Option<Coding>, Refusal> {
     let is = |label: &[u8], name: &str| label.eq_ignore_ascii_case(name.as_bytes());
     let labels = |name: HeaderName| {
         let labels = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
         labels.map(<[u8]>::trim_ascii).filter(|label| !NO_CODING.iter().any(|name| is(label, name)))
     };
-    // Some gRPC servers answer in the request's own coding, whatever it accepts.
+    // Some gRPC servers compress their response as the request was compressed, whatever the request says that it
+    // accepts.
     let mut of_messages = labels(GRPC.used.clone()).chain(labels(CONNECT.used.clone()));
     if of_messages.next().is_some() || labels(TRANSFER_ENCODING).any(|label| !is(label, "chunked")) {
         return Err(Refusal::Unmaskable);
@@ -147,7 +150,7 @@ fn body_coding(status: StatusCode, headers: &HeaderMap) -> Result<Option<Coding>
     let mut codings = labels(CONTENT_ENCODING);
     match (codings.next(), codings.next()) {
         (None, _) => Ok(None),
-        // A range is a piece of the compressed bytes, which cannot be decoded by itself.
+        // A range is a fragment of the compressed data, which cannot be decoded alone.
         _ if status == StatusCode::PARTIAL_CONTENT => Err(Refusal::Unmaskable),
         (Some(label), None) if is(label, "gzip") || is(label, "x-gzip") => Ok(Some(Coding::Gzip)),
         (Some(label), None) if is(label, "deflate") => Ok(Some(Coding::Deflate)),

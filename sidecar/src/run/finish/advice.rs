@@ -1,4 +1,4 @@
-//! The flag that would let a blocked lookup or connection through, or else why none would.
+//! Finds the flag that would allow a blocked lookup or connection, or explains why no flag would.
 
 use std::net::IpAddr;
 
@@ -16,7 +16,8 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> String {
     if event.cause.reason() == Reason::UntrustedServer {
         return format!("({}; for a private root, add --mitmproxy-upstream-extra-ca FILE)", event.cause.text());
     }
-    // `--allow` would void the name's request rules, and send its credential with every request.
+    // `--allow` is not suggested, because it would override the domain's request rules and send its credential with
+    // every request.
     if let Some(method) = event.method.as_deref().filter(|_| is_unlisted_request(event, evaluator)) {
         return format!("(a {} that its rule's `http` does not list; add it there)", printable(method));
     }
@@ -30,7 +31,8 @@ fn is_unlisted_request(event: &Event, evaluator: &Evaluator) -> bool {
         && allows.any(|rule| !rule.http.is_empty() && rule.ports.contains(Port::tcp(port)))
 }
 
-/// It is made of parsed names and addresses alone, so it is safe to paste into a shell.
+/// Returns the flag that would allow the event. It contains only parsed names and addresses, so it is safe to paste
+/// into a shell.
 fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     let name = match &event.host {
         Some(host) => {
@@ -38,7 +40,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
         }
         None => None,
     };
-    // The C library asks for it when the hosts file lacks one family's line.
+    // The C library looks up `localhost` in DNS when `/etc/hosts` lists it for only one address family.
     if event.host.as_deref() == Some("localhost") {
         return None;
     }
@@ -50,7 +52,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
         return None;
     }
     let (Some(address), Some(port)) = (event.address, event.port) else {
-        // A connection has no address if the upstream proxy resolves its name.
+        // A connection has no IP address if the upstream proxy resolves its domain.
         if let Some(port) = event.port.filter(|_| event.cause.reason() == Reason::DefaultDeny) {
             return Some(format!("--allow {}:{port}", name?));
         }
@@ -67,7 +69,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     let target = match (decision.verdict, decision.basis, name) {
         (Verdict::Allowed, ..) => return None,
         (_, Basis::DefaultAction, Some(name)) => name.to_string(),
-        // A name opens public addresses only.
+        // A domain rule allows only public IP addresses, so any other address must be allowed by itself.
         (_, Basis::DefaultAction | Basis::Protected, _) => address.to_string(),
         _ => return None,
     };
@@ -75,7 +77,7 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
     Some(if entry.starts_with('[') { format!("--allow '{entry}'") } else { format!("--allow {entry}") })
 }
 
-/// No one should be nudged to open these.
+/// Cloud metadata addresses give out credentials, so the summary never suggests allowing them.
 fn is_metadata(address: IpAddr) -> bool {
     Facts::METADATA.iter().any(|network| network.contains(&address))
 }

@@ -1,7 +1,8 @@
-//! Delivers what the command wrote before it ended, as the kernel would with no gateway between.
+//! Delivers the data that the command wrote before it ended, as the kernel would if there were no proxy in between.
 //!
-//! Each connection has a socket inside the command's namespace and one outside. Bytes are safe once the outer socket has
-//! them and the end of the stream. Any other outer socket is reset, so that no server takes a part for the whole.
+//! Each connection has an inner socket in the command's namespace, and an outer socket to the server. Data is safe once
+//! the outer socket has all of it and has been shut down for writing. Any other outer socket is reset, so that no
+//! server mistakes partial data for complete data.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::Write;
@@ -15,64 +16,67 @@ use super::socket_table::{Row, SocketTable};
 use super::tcp_socket::{self, State, TcpSocket};
 use crate::listener::Pool;
 
-/// How long to wait for what cannot be seen in any socket, for processes that live on, and before saying anything.
+/// The time to wait for data that no socket shows, and for background processes. A warning about the wait is also
+/// delayed this long.
 const SHORT_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
-/// How many sockets on each side are watched for a reset by their peer. Each takes a descriptor.
+/// At most this many inner and outer sockets are watched for a reset by their peer, because each needs a file
+/// descriptor.
 const MAX_WATCHED: usize = 64;
 const MAX_NAMED: usize = 5;
 
 pub struct Drain {
     table: SocketTable,
-    /// The port of each listener that this process has inside.
+    /// The port of each listener that this process has inside the namespace.
     own_ports: Vec<u16>,
     connections: Arc<Pool>,
     resolvers: Vec<SocketAddr>,
-    /// The outer sockets that had bytes left to send at the last look.
+    /// The outer sockets that had unsent data at the last inspection.
     watched: Vec<(SocketAddr, TcpSocket)>,
-    /// The inner sockets whose peer had bytes left to send at the last look.
+    /// The inner sockets whose peer, the command's socket, had unsent data at the last inspection.
     receiving: Vec<(SocketAddr, TcpSocket)>,
-    /// The destinations of the connections that were taken from processes that live on.
+    /// The destinations of the connections that were reset because a background process still had them open.
     reset_background: BTreeSet<SocketAddr>,
-    /// The servers that reset a connection with bytes left to send.
+    /// The servers that reset a connection while it had unsent data.
     reset_by_server: BTreeSet<SocketAddr>,
-    /// There was a moment with nothing left to do, so any bytes that come later are not the command's.
+    /// Whether the backlog was empty at some moment. Any data after that moment does not come from the command.
     is_delivered: bool,
 }
 
-/// What is left to do at one moment.
+/// The work that remains at one moment.
 #[derive(Default, PartialEq, Eq)]
 struct Backlog {
-    /// A lower bound, since those that the gateway itself holds cannot be seen.
+    /// The number of undelivered bytes. This is a lower bound, because data in the proxy's own buffers is not visible.
     bytes: usize,
     inner_sockets: usize,
     finished_outer_sockets: usize,
-    /// The peers of the outer sockets that do not have the end of their stream.
+    /// The servers of the outer sockets that have not been shut down for writing.
     unfinished: Vec<SocketAddr>,
     is_connecting: bool,
 }
 
 impl Backlog {
-    /// An inner socket with no outer one may hold a request that waits for a lookup.
+    /// An inner socket without a matching outer socket counts as work, because its request may be waiting for a DNS
+    /// lookup.
     fn is_empty(&self) -> bool {
         self.bytes == 0 && self.unfinished.is_empty() && self.inner_sockets <= self.finished_outer_sockets
     }
 }
 
-/// Which of the connections that are not done are reset.
+/// Selects which unfinished connections to reset.
 #[derive(Clone, Copy, PartialEq)]
 enum Reset {
-    /// Those that a process could still write to, if they have no bytes waiting.
+    /// Reset the connections that a background process still has open, if they have no data waiting.
     Idle,
-    /// All that a process could still write to.
+    /// Reset all connections that a background process still has open.
     Held,
     All,
 }
 
 pub struct Outcome {
-    /// Some bytes were given up.
+    /// Whether some data was abandoned.
     pub is_incomplete: bool,
-    /// For standard error. It is empty if all went well.
+    /// The text for standard error, which is empty if everything was delivered.
     pub report: String,
 }
 
@@ -92,7 +96,7 @@ impl Drain {
         }
     }
 
-    /// Returns when all is delivered, or when nothing has moved for as long as `patience`.
+    /// Returns when everything has been delivered, or when there has been no progress for `idle_timeout`.
     pub async fn wait(&mut self, idle_timeout: Duration) {
         let (start, mut pause, mut has_warned) = (Instant::now(), Duration::from_millis(1), false);
         let (mut last, mut last_change) = (self.inspect_sockets(Reset::Idle), start);
@@ -118,7 +122,7 @@ impl Drain {
         self.is_delivered = true;
     }
 
-    /// Resets every connection that is not done, and says what was lost.
+    /// Resets every unfinished connection, and reports what was lost.
     pub fn finish(mut self) -> Outcome {
         let (left, mut report) = (self.inspect_sockets(Reset::All), String::new());
         if !self.reset_background.is_empty() {
@@ -145,10 +149,11 @@ impl Drain {
         Outcome { is_incomplete, report }
     }
 
-    /// Looks at the inner sockets and then at the outer ones, which is the way that bytes move, so that none is missed.
+    /// Measures the backlog. Inner sockets are inspected before outer ones, in the direction that data moves, so that
+    /// no data is missed.
     fn inspect_sockets(&mut self, reset: Reset) -> Backlog {
         for (server, socket) in std::mem::take(&mut self.watched) {
-            // The end of the stream counts as one byte.
+            // The kernel counts the FIN as one unacknowledged byte.
             if socket.state() == State::Closed && socket.unacknowledged() > 1 {
                 self.reset_by_server.insert(server);
             }
@@ -163,7 +168,7 @@ impl Drain {
             return backlog;
         }
         let (mut descriptors, rows) = (tcp_socket::descriptors(), self.table.rows());
-        // A socket that this process has closed receives nothing more.
+        // A socket that this process has closed can receive nothing more.
         let is_left =
             |row: &Row| row.inode == 0 && row.state == State::Finished && self.own_ports.contains(&row.local.port());
         let is_own = |row: &&Row| descriptors.contains_key(&row.inode) || self.own_ports.contains(&row.local.port());
@@ -189,7 +194,7 @@ impl Drain {
                 && let Some((server, socket)) = open()
             {
                 self.reset_background.insert(server);
-                // The gateway passes the reset on, after the bytes that it has read.
+                // The proxy forwards the reset to the server, after the data that it has already read.
                 socket.reset();
             } else {
                 backlog.bytes += bytes;
@@ -226,11 +231,13 @@ impl Drain {
     }
 }
 
-/// The command's end of a connection, among its sockets at the right address. A redirect hides where that leads.
+/// Finds the command's end of a connection among the sockets at the right local address. For a redirected connection,
+/// the remote addresses do not match.
 fn peer_of<'a>(own: &Row, candidates: &[&'a Row]) -> Option<&'a Row> {
     let is_redirected = own.local.port() == sidecar_ports::GATEWAY;
     let matching = candidates.iter().filter(|row| row.remote == own.local || is_redirected);
-    // Connections to different servers can share a local port. When in doubt, the one that is closed is waited for.
+    // Connections to different servers can share a local port. If several match, a closed one is chosen, so that its
+    // data is waited for.
     matching.min_by_key(|row| (row.inode != 0, std::cmp::Reverse(row.unsent))).copied()
 }
 

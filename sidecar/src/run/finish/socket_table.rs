@@ -1,4 +1,4 @@
-//! Reads what the kernel shows of the TCP sockets in the command's namespace.
+//! Reads the kernel's list of the TCP sockets in the command's namespace.
 
 use std::fs::File;
 use std::io::{Read, Seek};
@@ -6,17 +6,17 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::tcp_socket::State;
 
-/// One line of `/proc/net/tcp` or `/proc/net/tcp6`.
+/// One socket, as a line of `/proc/net/tcp` or `/proc/net/tcp6` describes it.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Row {
     pub local: SocketAddr,
     pub remote: SocketAddr,
     pub state: State,
-    /// The bytes that were written to it, and that its peer does not have yet.
+    /// The number of bytes that were written to the socket, and that its peer has not acknowledged.
     pub unsent: usize,
-    /// The bytes that it has received, and that no process has read.
+    /// The number of bytes that the socket has received, and that no process has read.
     pub unread: usize,
-    /// It is 0 if no process has the socket open: it has been closed, or not yet accepted.
+    /// This is 0 if no process has the socket open, because it has been closed or not yet accepted.
     pub inode: u64,
 }
 
@@ -28,7 +28,7 @@ impl Row {
         };
         let state = State::from_number(u8::from_str_radix(state, 16).ok()?);
         let (unsent, unread) = queues.split_once(':')?;
-        // The kernel counts the end of a stream as one more byte.
+        // The kernel counts a FIN as one more byte.
         let bytes = |hex, has_end: bool| Some(usize::from_str_radix(hex, 16).ok()?.saturating_sub(has_end.into()));
         Some(Self {
             local: socket_address(local)?,
@@ -41,7 +41,8 @@ impl Row {
     }
 }
 
-/// The IP address is in words of four bytes, each written as a number in the machine's byte order.
+/// Parses an address from `/proc/net/tcp`. The IP address consists of 32-bit words, each in hexadecimal in the
+/// machine's byte order.
 fn socket_address(text: &str) -> Option<SocketAddr> {
     let (words, port) = text.split_once(':')?;
     let mut bytes = Vec::new();
@@ -53,7 +54,8 @@ fn socket_address(text: &str) -> Option<SocketAddr> {
     Some(SocketAddr::new(address.to_canonical(), u16::from_str_radix(port, 16).ok()?))
 }
 
-/// The files were opened inside the namespace, one of each kind for each family.
+/// The namespace's socket lists and counts in `/proc`, with one file of each kind for each address family. The files
+/// were opened inside the namespace.
 #[derive(Default)]
 pub struct SocketTable {
     pub lists: Vec<File>,
@@ -69,14 +71,14 @@ fn read_anew(files: &mut [File]) -> String {
 }
 
 impl SocketTable {
-    /// How many sockets there are, listeners included. It reads lines such as `TCP6: inuse 2`.
+    /// Returns the number of TCP sockets, including listeners. It parses lines such as `TCP6: inuse 2`.
     pub fn count(&mut self) -> usize {
         let text = read_anew(&mut self.counts);
         let lines = text.lines().filter(|line| line.starts_with("TCP"));
         lines.filter_map(|line| line.split(' ').nth(2)?.parse::<usize>().ok()).sum()
     }
 
-    /// This takes milliseconds, since the kernel walks the whole machine's sockets for it.
+    /// Returns all TCP sockets. This takes milliseconds, because the kernel scans the sockets of the whole machine.
     pub fn rows(&mut self) -> Vec<Row> {
         read_anew(&mut self.lists).lines().filter_map(Row::parse).collect()
     }

@@ -1,4 +1,4 @@
-//! The list at the end of a run: what was blocked, and what would lift it.
+//! Builds the summary that is printed at the end of a run: what was blocked, and how to allow it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
@@ -13,20 +13,20 @@ use crate::metrics::Metrics;
 use crate::resolver::LeaseManager;
 use crate::run::prepare::Proxies;
 
-/// How many destinations are told apart, and how many of them are shown.
+/// The summary tracks at most the first number of destinations, and prints at most the second.
 const MAX_TRACKED: usize = 1000;
 const MAX_SHOWN: usize = 30;
 
 pub struct Summary {
-    /// The first event of each destination.
+    /// The first blocked event for each destination.
     blocked: Mutex<BTreeMap<String, Event>>,
     audited: Mutex<BTreeMap<String, Event>>,
-    /// The names whose lookups were let through, and that no connection was made to since.
+    /// The domains whose lookup was allowed, and to which no connection has been made since.
     only_looked_up: Mutex<BTreeSet<String>>,
     proxies: Proxies,
 }
 
-/// The command chose the host, so it is only ever shown as printable text.
+/// Formats an event's destination. The command chose the host, so control characters in it are escaped.
 fn destination(event: &Event) -> String {
     let host = match (&event.host, event.address) {
         (Some(host), _) => printable(host),
@@ -69,13 +69,14 @@ impl Summary {
         }
     }
 
-    /// Empty if nothing was blocked.
+    /// Returns the list of blocked destinations, which is empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
         let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| advice::for_event(event, evaluator));
         section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
     }
 
-    /// For a run whose upstream proxy is asked for addresses. Empty if every allowed name had one.
+    /// Returns a hint to use `--upstream-proxy-by-name` if an allowed domain did not resolve, and otherwise an empty
+    /// string.
     pub fn unresolved(&self, lease_manager: &LeaseManager) -> String {
         let names = self.only_looked_up.lock();
         let Some(name) = names.iter().find(|name| !lease_manager.has_address(name)) else { return String::new() };
@@ -86,7 +87,8 @@ impl Summary {
     }
 }
 
-/// What was refused for lack of room, whatever the policy says. Empty if nothing was.
+/// Describes the work that was refused because of overload rather than by the policy. The text is empty if there was
+/// none.
 pub fn overload(metrics: &Metrics) -> String {
     let mut text = String::new();
     for (count, what, why) in [
@@ -102,7 +104,7 @@ pub fn overload(metrics: &Metrics) -> String {
 }
 
 fn section(heading: &str, list: &BTreeMap<String, Event>, advice: impl Fn(&Event) -> String) -> String {
-    // A connection says all that the lookup before it does, and the port too.
+    // A lookup is omitted if there is a connection to the same domain, because that line also shows the port.
     let is_connected_to = |host| list.values().any(|other| other.layer != Layer::Dns && other.host == host);
     let rows: Vec<_> =
         list.iter().filter(|(_, event)| event.layer != Layer::Dns || !is_connected_to(event.host.clone())).collect();

@@ -1,4 +1,4 @@
-//! Finds this process's own TCP sockets by their descriptors, whichever part of the gateway holds them.
+//! Finds and inspects this process's TCP sockets through their file descriptors, whichever part of the proxy owns them.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -12,21 +12,21 @@ use socket2::Socket;
 use crate::run::sys;
 use crate::system;
 
-/// What matters here of a TCP socket's state.
+/// The state of a TCP socket, simplified to what draining needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Connecting,
     Open,
-    /// The peer has sent the end of its stream, and this side can still write.
+    /// The peer has sent FIN, and this side can still write.
     PeerHasFinished,
-    /// This side has written the end of its stream. The kernel sends what is left, with or without the process.
+    /// This side has been shut down for writing. The kernel sends the remaining data even after the process exits.
     Finished,
-    /// It is no connection, or no longer one.
+    /// The socket is not connected, or is no longer connected.
     Closed,
 }
 
 impl State {
-    /// The numbers are those of Linux's `tcp_states.h`.
+    /// Converts a state number from Linux's `tcp_states.h`.
     pub fn from_number(number: u8) -> Self {
         match number {
             1 => Self::Open,
@@ -42,7 +42,7 @@ impl State {
     }
 }
 
-/// The descriptors of this process's sockets, by inode.
+/// Returns the file descriptors of this process's sockets, by inode.
 pub fn descriptors() -> BTreeMap<u64, RawFd> {
     let read = |entry: std::fs::DirEntry| {
         let target = std::fs::read_link(entry.path()).ok()?;
@@ -52,11 +52,11 @@ pub fn descriptors() -> BTreeMap<u64, RawFd> {
     std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten().filter_map(read).collect()
 }
 
-/// A second descriptor of a socket. The socket stays open for as long as this lives.
+/// A duplicate file descriptor of a TCP socket. It keeps the socket open for as long as it exists.
 pub struct TcpSocket(Socket);
 
 impl TcpSocket {
-    /// `None` if the descriptor was inherited, is not for TCP, or has been closed since it was listed.
+    /// Returns `None` if the descriptor was inherited, is not a TCP socket, or has been closed since it was listed.
     pub fn open(inode: u64, descriptor: RawFd) -> Option<Self> {
         let copy = File::from(sys::duplicate_own(descriptor)?);
         let is_same = copy.metadata().is_ok_and(|file| file.ino() == inode);
@@ -71,29 +71,29 @@ impl TcpSocket {
         sys::peer_of(&self.0)?.as_socket()
     }
 
-    /// Where the command had sent a connection that was redirected here.
+    /// Returns the destination that the command used before its connection was redirected here.
     pub fn original_destination(&self) -> Option<SocketAddr> {
         self.0.original_dst_v4().or_else(|_| self.0.original_dst_v6()).ok()?.as_socket()
     }
 
-    /// The bytes that were written to it and that its peer does not have. After a reset, those that it never got.
+    /// Returns the number of written bytes that the peer has not acknowledged. After a reset, these bytes are lost.
     pub fn unacknowledged(&self) -> usize {
         system::unacknowledged_bytes(&self.0).unwrap_or_default()
     }
 
-    /// The bytes that it has received, and that no one has read.
+    /// Returns the number of received bytes that have not been read.
     pub fn unread(&self) -> usize {
         system::unread_bytes(&self.0).unwrap_or_default()
     }
 
-    /// Resets the connection now. Whoever else holds the socket gets an error.
+    /// Resets the connection at once. Any other owner of the socket gets an error.
     pub fn reset(&self) {
         if sys::disconnect(&self.0).is_err() {
             let _ = self.0.set_linger(Some(Duration::ZERO));
         }
     }
 
-    /// Has the kernel send what is left after this process has ended.
+    /// Makes the kernel send the remaining data after this process has exited.
     pub fn leave_to_the_kernel(&self) {
         let _ = self.0.set_linger(None);
     }

@@ -1,4 +1,4 @@
-//! A forked child, and the messages and descriptors that pass between it and this process.
+//! Forks a child process, and passes messages and file descriptors between it and the parent.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -21,34 +21,34 @@ const MAX_MESSAGE_BYTES: usize = 16 << 10;
 pub enum Message {
     Unshared,
     Mapped,
-    /// Comes with a descriptor.
+    /// This message is accompanied by a file descriptor.
     Descriptor(Role),
     Ready,
     Go,
-    /// Asks the porter for a socket.
+    /// This message asks the socket broker for a socket.
     SocketRequest {
         ipv6: bool,
     },
     Failed(String),
 }
 
-/// What a descriptor from inside the namespace is for.
+/// The purpose of a file descriptor that was opened inside the namespace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     LookupsOverUdp,
     LookupsOverTcp,
     Connections,
     HostPort(u16),
-    /// The kernel's reports of refused packets.
+    /// The socket on which the kernel reports rejected packets.
     RejectedPackets,
-    /// The kernel's list of the namespace's TCP sockets, of one family.
+    /// The file in `/proc` that lists the namespace's TCP sockets of one address family.
     SocketTable,
-    /// Its count of them.
+    /// The file in `/proc` that counts the namespace's TCP sockets of one address family.
     SocketCount,
     Unconnected,
 }
 
-/// A child that is killed when this is dropped, unless it has ended.
+/// A child process. Dropping this value kills the process, unless it has already ended.
 pub struct Child {
     pid: Pid,
     has_ended: bool,
@@ -59,7 +59,7 @@ impl Child {
         self.pid
     }
 
-    /// How it has ended or stopped since the last call, if it has.
+    /// Returns the child's status if it has ended or stopped since the last call.
     pub fn status(&mut self) -> io::Result<Option<ExitStatus>> {
         let status = sys::changed_status(self.pid)?;
         self.has_ended = status.is_some_and(|status| status.stopped_signal().is_none());
@@ -79,7 +79,8 @@ impl Drop for Child {
 pub struct Channel(OwnedFd);
 
 impl Channel {
-    /// Runs `work` in a child, which exits with the code that it returns. Its error arrives here as a message.
+    /// Runs `work` in a child process, which exits with the code that `work` returns. If `work` fails, the parent
+    /// receives the error as a message.
     pub fn fork(work: impl FnOnce(&Self) -> Result<u8, Fatal>) -> io::Result<(Child, Self)> {
         let (parent_end, child_end) =
             socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
@@ -110,7 +111,7 @@ impl Channel {
         Ok(())
     }
 
-    /// The other side's failure, or its end, is an error.
+    /// Receives one message. It is an error if the other process reports a failure or has ended.
     pub fn receive(&self) -> Result<(Message, Option<OwnedFd>), Fatal> {
         let mut buffer = [0; MAX_MESSAGE_BYTES];
         let (length, descriptor) = sys::receive(&self.0, &mut buffer).map_err(Fatal::cannot_start)?;
@@ -130,7 +131,7 @@ impl Channel {
         }
     }
 
-    /// All that is handed over before [`Message::Ready`].
+    /// Receives all file descriptors that the child sends before [`Message::Ready`].
     pub fn take_descriptors(&self) -> Result<Vec<(Role, OwnedFd)>, Fatal> {
         let mut descriptors_received = Vec::new();
         loop {

@@ -1,4 +1,5 @@
-//! What the forked child does: it makes the namespaces, hands their listeners out, and becomes the command.
+//! Runs in the forked child. It creates the namespaces, sends their listening sockets to the parent, and executes the
+//! command.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -23,7 +24,7 @@ use crate::listener::BoundPort;
 use crate::run::exit_code::{CANNOT_RUN, NOT_FOUND};
 use crate::run::prepare::Environment;
 
-/// All that is decided outside.
+/// Everything that the child needs, as decided by the parent before the fork.
 pub struct Plan<'a> {
     pub command: &'a [OsString],
     pub environment: Environment,
@@ -34,9 +35,9 @@ pub struct Plan<'a> {
     pub signal_mask: SigSet,
 }
 
-/// Returns only if the command does not start.
+/// Sets up the namespaces and executes the command. It returns only if the command does not start.
 pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
-    // A capability on the program's file turns this off, and the parent could then not write the maps of ids.
+    // A file capability on the program clears the dumpable flag, and the parent could then not write the id maps.
     prctl::set_dumpable(true).map_err(|errno| Fatal::cannot_start(errno.into()))?;
     unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS)
         .map_err(|errno| explain("make the command's namespaces", &errno.into()))?;
@@ -44,8 +45,9 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     channel.expect(Message::Mapped)?;
 
     run_loopback::bring_up().map_err(|error| explain("set up the command's loopback", &error))?;
-    // By default the kernel drops a closed socket's bytes if the gateway takes none for a few minutes, as with a slow
-    // server. This setting is the new namespace's own. A container may show it read-only.
+    // By default the kernel discards a closed socket's data if the proxy reads none for a few minutes, as happens with
+    // a slow server. The setting applies only to the new namespace. Errors are ignored, because a container may mount
+    // it read-only.
     let _ = std::fs::write("/proc/sys/net/ipv4/tcp_orphan_retries", "255");
     if let Some(reports) = run_ruleset::install().map_err(no_nftables)? {
         channel.hand_over(Role::RejectedPackets, reports).map_err(Fatal::cannot_start)?;
@@ -58,7 +60,7 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
         .map_err(|error| explain("hide sockets and secrets from the command", &error))?;
     restrictions::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
 
-    // If the parent has died before this, the channel says so.
+    // If the parent died before this call, the next use of the channel fails.
     prctl::set_pdeathsig(Signal::SIGKILL).map_err(|errno| Fatal::cannot_start(errno.into()))?;
     channel.send(Message::Ready).map_err(Fatal::cannot_start)?;
     channel.expect(Message::Go)?;
@@ -86,7 +88,7 @@ fn hand_over_listeners(address: IpAddr, host_ports: &[u16], channel: &Channel) -
     channel.hand_over(Role::SocketCount, File::open(format!("/proc/self/net/sockstat{family}"))?)
 }
 
-/// Returns the exit code that a shell would give for a command that does not start.
+/// Executes the command. If that fails, it returns the exit code that a shell would use.
 fn exec(plan: &Plan<'_>) -> u8 {
     let Some((program, arguments)) = plan.command.split_first() else { return NOT_FOUND };
     let error = Command::new(program).args(arguments).env_clear().envs(&plan.environment).exec();
@@ -99,7 +101,8 @@ fn exec(plan: &Plan<'_>) -> u8 {
     CANNOT_RUN
 }
 
-/// `exec` says "permission denied" for a program that is nowhere, if one folder of the PATH is closed to this user.
+/// `exec` reports "permission denied" for a missing program if this user cannot search a folder in `PATH`, so this
+/// checks whether the program exists.
 fn is_missing_from_path(program: &OsStr) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
     !program.as_encoded_bytes().contains(&b'/')

@@ -1,4 +1,4 @@
-//! The system's files that would not work inside the namespaces as they are, and what the command sees in their place.
+//! Provides replacements for the system files that would not work inside the namespaces.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const SSH_INCLUDES: &str = "/etc/ssh/ssh_config.d";
-/// Fedora and its kin include this from there.
+/// On Fedora and related distributions, a file in [`SSH_INCLUDES`] includes this one.
 const SSH_CIPHERS: &str = "/etc/crypto-policies/back-ends/openssh.config";
 
 pub fn needed() -> Vec<(PathBuf, Vec<u8>)> {
@@ -14,14 +14,16 @@ pub fn needed() -> Vec<(PathBuf, Vec<u8>)> {
     resolvers.map(|text| (RESOLV_CONF.into(), text.into_bytes())).into_iter().chain(ssh_includes()).collect()
 }
 
-/// A resolver at any address is answered, but not one behind an interface that only the host has.
+/// Replaces name servers that are scoped to an interface. Queries to any other address are redirected and answered, but
+/// the host's interfaces do not exist in the namespace.
 fn without_interfaces(text: &str) -> Option<String> {
     let has_interface = |line: &str| line.trim_start().starts_with("nameserver") && line.contains('%');
     let fixed = |line| if has_interface(line) { "nameserver 127.0.0.1\n" } else { line };
     text.lines().any(has_interface).then(|| text.split_inclusive('\n').map(fixed).collect())
 }
 
-/// OpenSSH refuses an included file that is neither root's nor the user's, and inside, root's files are nobody's.
+/// Returns copies of OpenSSH's included files. OpenSSH rejects one that belongs to neither root nor the user, and
+/// inside the user namespace root's files appear to belong to nobody.
 fn ssh_includes() -> Vec<(PathBuf, Vec<u8>)> {
     let user = nix::unistd::geteuid().as_raw();
     let has_other_owner =

@@ -1,4 +1,4 @@
-//! Arranges the command's mount namespace, so that what is to be hidden cannot be reached by its path.
+//! Sets up the command's mount namespace, so that hidden sockets and secrets cannot be reached by their paths.
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirEntry, File};
@@ -15,7 +15,7 @@ use super::file_overrides;
 use crate::run::prepare::HOSTS_FILE;
 
 const RUN: &str = "/run";
-/// It holds systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
+/// This folder contains systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
 const RESOLVED: &str = "/run/systemd/resolve";
 const USERS: &str = "/run/user";
 
@@ -26,8 +26,8 @@ pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> 
         return Err(io::Error::other("the working folder is in another mount namespace; enter it again with `cd`"));
     }
 
-    // A cover goes when its socket does, and the command can make its user's daemons restart with a signal.
-    // A frozen folder also keeps out a socket that is made later, or anew.
+    // A mount over a socket disappears when the socket is deleted, and the command can make its user's daemons restart
+    // with a signal. So these folders are replaced with private ones, which also hide sockets that are created later.
     if Path::new(RUN).is_dir() {
         let hidden = found(hidden);
         for folder in
@@ -51,14 +51,15 @@ pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> 
         hide(path).map_err(|error| with_path(path, &error))?;
     }
 
-    // Until it is entered anew, the working folder is the one below the new mounts.
+    // The working folder still refers to what is underneath the new mounts, until it is entered again.
     if working_folder.starts_with(RUN) || hidden.iter().any(|path| working_folder.starts_with(path)) {
         std::env::set_current_dir(&working_folder).map_err(|error| with_path(&working_folder, &error))?;
     }
     Ok(())
 }
 
-/// As after `nsenter --wd`. A relative path from such a folder would meet none of the mounts that are made here.
+/// Returns whether the working folder belongs to another mount namespace, as after `nsenter --wd`. Relative paths from
+/// it would bypass the mounts that are made here.
 fn is_working_folder_foreign() -> Option<bool> {
     let folder = File::options().read(true).custom_flags(OFlag::O_PATH.bits()).open(".").ok()?;
     let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", folder.as_raw_fd())).ok()?;
@@ -67,7 +68,7 @@ fn is_working_folder_foreign() -> Option<bool> {
     Some(String::from_utf8_lossy(&mounts).lines().all(|line| line.split(' ').next() != Some(mount_id)))
 }
 
-/// Those that hold both what is hidden and what is not. Each comes before the folders in it.
+/// Returns the folders that contain both hidden and visible entries. Each is listed before its subfolders.
 fn folders_of_sockets() -> Vec<PathBuf> {
     let mut folders = Vec::from([RUN, "/run/systemd", RESOLVED, USERS].map(PathBuf::from));
     for user in fs::read_dir(USERS).into_iter().flatten().flatten().map(|entry| entry.path()) {
@@ -76,14 +77,15 @@ fn folders_of_sockets() -> Vec<PathBuf> {
     folders
 }
 
-/// Not another user's, and not a link to where files are meant to last.
+/// Another user's folder is skipped, and so is a symlink, which may point to where files are meant to persist.
 fn can_be_made_private(folder: &Path) -> bool {
     fs::read_dir(folder.join(".")).is_ok() && !folder.is_symlink()
 }
 
-/// What this process cannot find, with all capabilities, the command cannot either. A folder comes before its contents.
+/// Returns the paths that exist, with each folder before its contents. This process has every capability, so the
+/// command cannot reach a path that is not found here.
 fn found(paths: &[PathBuf]) -> BTreeSet<PathBuf> {
-    // A relative path has no full form if a folder above the working one is closed, as after `sudo -u`.
+    // A relative path cannot be made canonical if a parent of the working folder is inaccessible, as after `sudo -u`.
     let existing = paths.iter().filter(|path| path.exists());
     existing.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect()
 }
@@ -100,7 +102,8 @@ fn mount_empty_folder(on: &Path) -> io::Result<()> {
     let original = on.metadata()?;
     let options = format!("mode={:o}", original.mode() & 0o7777);
     mount(Some("tmpfs"), on, Some("tmpfs"), MsFlags::MS_NOSUID | MsFlags::MS_NODEV, Some(options.as_str()))?;
-    // Only root's namespace knows other users. In anyone else's, the folder stays their own.
+    // This succeeds only for root, whose namespace maps other users. For anyone else, the folder stays owned by the
+    // user.
     let _ = chown(on, Some(original.uid()), Some(original.gid()));
     Ok(())
 }
@@ -108,18 +111,18 @@ fn mount_empty_folder(on: &Path) -> io::Result<()> {
 fn hide(path: &Path) -> io::Result<()> {
     let covered = if path.is_dir() { mount_empty_folder(path) } else { bind(Path::new("/dev/null"), path) };
     match covered {
-        // It has gone, or was in a folder that is covered by now.
+        // The path has been deleted, or is inside a folder that has already been hidden.
         Err(_) if !path.exists() => Ok(()),
         outcome => outcome,
     }
 }
 
-/// Puts a private folder in the place of this one, with those of its present entries that are to be kept.
+/// Mounts an empty tmpfs over the folder, and restores the current entries for which `is_kept` is true.
 fn replace_with_private_folder(folder: &Path, is_kept: impl Fn(&DirEntry) -> bool) -> io::Result<()> {
     let original = File::open(folder).map_err(|error| with_path(folder, &error))?;
     mount_empty_folder(folder).map_err(|error| with_path(folder, &error))?;
     for entry in fs::read_dir(format!("/proc/self/fd/{}", original.as_raw_fd()))?.flatten().filter(is_kept) {
-        // An entry that has just gone, or cannot be mounted, is only hidden too.
+        // An entry that has just been deleted, or that cannot be mounted, simply stays hidden.
         let _ = restore_entry(&entry, &folder.join(entry.file_name()));
     }
     Ok(())
@@ -138,7 +141,8 @@ fn restore_entry(entry: &DirEntry, target: &Path) -> io::Result<()> {
     bind(&entry.path(), target)
 }
 
-/// Shows other contents at a path. They are kept in the private `/run`, and go with the namespace.
+/// Mounts a file with this text over `path`. The file is stored in the private `/run`, so it disappears with the
+/// namespace.
 fn replace(path: &Path, text: &[u8]) -> io::Result<()> {
     let (_, copy) = tempfile::Builder::new().prefix(".egress-").tempfile_in(RUN)?.keep()?;
     fs::write(&copy, text)?;

@@ -1,4 +1,4 @@
-//! Says why a machine forbids user namespaces, and how to allow them.
+//! Explains why creating the namespaces failed, and how to allow user namespaces on this machine.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use nix::libc;
 use super::user_ids;
 use crate::errors::Fatal;
 
-/// The failure of one step in making the namespaces. `step` follows "cannot".
+/// Builds the error for one failed step. `step` completes the phrase "cannot ...".
 pub fn explain(step: &str, error: &io::Error) -> Fatal {
     let mut message = format!("the command was not run: cannot {step}: {error}");
     if error.kind() == io::ErrorKind::PermissionDenied || error.raw_os_error() == Some(libc::ENOSPC) {
@@ -17,7 +17,7 @@ pub fn explain(step: &str, error: &io::Error) -> Fatal {
     Fatal::CannotEnforce(message)
 }
 
-/// The failure to give the command's namespace its user ids.
+/// Builds the error for a failure to map user ids into the command's namespace.
 pub fn explain_mapping(error: &io::Error) -> Fatal {
     const STEP: &str = "map the user into its namespace";
     if error.kind() != io::ErrorKind::PermissionDenied || !user_ids::is_root_without_setfcap() {

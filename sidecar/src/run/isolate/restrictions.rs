@@ -1,4 +1,5 @@
-//! Takes from the command what a network namespace does not hold in: capabilities, a few system calls, and descriptors.
+//! Closes the ways out that a network namespace leaves open: capabilities, a few system calls, and inherited file
+//! descriptors.
 
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
@@ -15,11 +16,12 @@ use seccompiler::{
 use crate::errors::Fatal;
 use crate::run::sys;
 
-/// On x86-64 each call has a second number with this bit, for programs with 32-bit pointers.
+/// On x86-64, each system call has a second number with this bit set, for the x32 ABI.
 const X32: i64 = 0x4000_0000;
 const X32_IOCTL: i64 = X32 | 514;
 
-/// The filter also sets `no_new_privs`, so no program that the command runs gets a capability back.
+/// Restricts this process, and keeps only the capabilities in `kept`. The seccomp filter also sets `no_new_privs`, so
+/// no program that the command runs can regain a capability.
 pub fn apply(kept: &CapsHashSet) -> io::Result<()> {
     close_bypassing_descriptors()?;
     seccompiler::apply_filter(&filter().map_err(io::Error::other)?).map_err(io::Error::other)?;
@@ -30,13 +32,15 @@ pub fn apply(kept: &CapsHashSet) -> io::Result<()> {
     caps::set(None, CapSet::Permitted, kept).map_err(io::Error::other)
 }
 
-/// An inherited network socket can be connected anew, outside. Below an inherited folder, nothing is hidden.
+/// An inherited network socket can be reconnected in the host's network. An inherited folder gives access to the paths
+/// that are hidden below it.
 fn can_bypass_namespace(descriptor: RawFd) -> bool {
     let is_network = sys::socket_family(descriptor).is_some_and(|family| family != libc::AF_UNIX);
     is_network || Path::new(&format!("/proc/self/fd/{descriptor}")).is_dir()
 }
 
-/// These three cannot be closed, as the others are.
+/// Refuses standard streams that could bypass the namespace. Unlike other file descriptors, they cannot simply be
+/// closed.
 pub fn check_standard_streams() -> Result<(), Fatal> {
     for (descriptor, stream) in [(0, "input"), (1, "output"), (2, "error")] {
         if can_bypass_namespace(descriptor) {
@@ -64,13 +68,14 @@ fn filter() -> Result<BpfProgram, BackendError> {
     let argument_is = |index, value| {
         SeccompRule::new(vec![SeccompCondition::new(index, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, value)?])
     };
-    // These type into the terminal, where the user's shell would read it afterwards.
+    // These ioctls inject input into the terminal, which the user's shell would read and execute later.
     let terminal_injection = vec![argument_is(1, libc::TIOCSTI as _)?, argument_is(1, libc::TIOCLINUX as _)?];
-    // A virtual machine's sockets to its host belong to no namespace.
+    // The sockets between a virtual machine and its host are not confined by any network namespace.
     let vsock = vec![argument_is(0, libc::AF_VSOCK as _)?];
-    // io_uring opens sockets with no system call to filter.
+    // io_uring can open sockets without a system call that seccomp could filter.
     let always = Vec::new();
-    // With a third argument, the kernel starts a helper outside to make the key. One such helper looks up any name.
+    // With a third argument, `request_key` makes the kernel run a helper outside the namespace. One such helper
+    // resolves any domain name.
     let with_upcall =
         vec![SeccompRule::new(vec![SeccompCondition::new(2, SeccompCmpArgLen::Qword, SeccompCmpOp::Ne, 0)?])?];
 

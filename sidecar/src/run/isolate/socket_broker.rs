@@ -1,4 +1,5 @@
-//! A small process in the command's network namespace that hands out sockets, since a threaded one cannot enter there.
+//! Runs the socket broker, a small process in the command's network namespace that creates sockets there for
+//! `--publish`. The main process cannot enter the namespace, because it has threads.
 
 use std::fs::File;
 use std::io;
@@ -18,14 +19,15 @@ use crate::errors::Fatal;
 pub struct SocketBroker(Mutex<Channel>);
 
 impl SocketBroker {
-    /// The command must not start before this returns: until then it could look into the new process.
+    /// Forks the broker. The command must not start before this returns, because until then it could read the broker's
+    /// memory.
     pub fn start(command: Pid) -> Result<(Child, Self), Fatal> {
         let (process, channel) = Channel::fork(|channel| work(command, channel)).map_err(Fatal::cannot_start)?;
         channel.expect(Message::Ready)?;
         Ok((process, Self(Mutex::new(channel))))
     }
 
-    /// Connects to an address inside the namespace. It blocks for as long as the porter takes to open a socket.
+    /// Connects to an address inside the namespace. It blocks the thread briefly while the broker creates the socket.
     pub async fn connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
         let (_, socket) = {
             let channel = self.0.lock();
@@ -54,7 +56,7 @@ fn enter(command: Pid) -> io::Result<()> {
     let (user, network) = (open("user")?, open("net")?);
     setns(user, CloneFlags::CLONE_NEWUSER)?;
     setns(network, CloneFlags::CLONE_NEWNET)?;
-    // It has a copy of its parent's memory, and shares a user namespace with the command.
+    // The broker has a copy of its parent's memory, including secrets, and shares a user namespace with the command.
     prctl::set_dumpable(false)?;
     Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)
 }

@@ -1,11 +1,13 @@
-//! Who the command is in its user namespace: the same user, and for root the same power over files.
+//! Maps user ids into the command's user namespace. The command runs as the same user, and root keeps its access to
+//! files.
 
 use std::{fs, io};
 
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::unistd::{Pid, getegid, geteuid};
 
-/// What package managers and servers need of root. None gives a hold on the network, the mounts or another process's memory.
+/// Package managers and servers need these capabilities of root. None of them gives control of the network, the mounts
+/// or another process's memory.
 const KEPT_CAPABILITIES: [Capability; 11] = [
     Capability::CAP_AUDIT_WRITE,
     Capability::CAP_CHOWN,
@@ -24,23 +26,24 @@ fn effective_capabilities() -> CapsHashSet {
     caps::read(None, CapSet::Effective).unwrap_or_default()
 }
 
-/// To be asked outside, since a new user namespace starts with every capability.
+/// This must be called outside the namespaces, because a process has every capability in a new user namespace.
 pub fn capabilities_to_keep() -> CapsHashSet {
     effective_capabilities().into_iter().filter(|capability| KEPT_CAPABILITIES.contains(capability)).collect()
 }
 
-/// Since Linux 5.12, mapping root's id into a user namespace takes CAP_SETFCAP.
+/// Since Linux 5.12, mapping root's id into a user namespace requires CAP_SETFCAP.
 pub fn is_root_without_setfcap() -> bool {
     geteuid().is_root() && !effective_capabilities().contains(&Capability::CAP_SETFCAP)
 }
 
-/// Maps ids to themselves in the child's user namespace: all of them if this process may, else its own.
+/// Maps ids to themselves in the child's user namespace. It maps all ids if this process has the privilege, and
+/// otherwise only its own.
 pub fn map(child: Pid) -> io::Result<()> {
     let write = |file: &str, text: &str| fs::write(format!("/proc/{child}/{file}"), text);
     if effective_capabilities().is_superset(&[Capability::CAP_SETUID, Capability::CAP_SETGID].into()) {
         match write("uid_map", &identity_map(&fs::read_to_string("/proc/self/uid_map")?)) {
             Ok(()) => return write("gid_map", &identity_map(&fs::read_to_string("/proc/self/gid_map")?)),
-            // Any user but root can do without root's id.
+            // Without CAP_SETFCAP, root's id cannot be mapped. Any other user can fall back to mapping only its own id.
             Err(error)
                 if error.kind() == io::ErrorKind::PermissionDenied
                     && !effective_capabilities().contains(&Capability::CAP_SETFCAP) => {}
@@ -52,7 +55,7 @@ pub fn map(child: Pid) -> io::Result<()> {
     write("gid_map", &format!("{0} {0} 1", getegid()))
 }
 
-/// The map that gives a child namespace each id of a namespace with this map, under the same number.
+/// Returns the map that gives a child namespace every id of this namespace under the same number.
 fn identity_map(own_map: &str) -> String {
     let range = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
         [first, _outside, count] => Some(format!("{first} {first} {count}\n")),

@@ -1,4 +1,4 @@
-//! The secrets of a run: those that `--credential` takes from the environment, and where on disk the others are.
+//! Reads the secrets that `--credential` takes from environment variables, and finds the files of the other secrets.
 
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -8,16 +8,17 @@ use egress_policy::{Credential, printable};
 use crate::errors::Fatal;
 use crate::secret::Secrets;
 
-/// Adds the value that each `SOURCE.KEY=VARIABLE` names, and returns those variables.
+/// Adds the value that each `SOURCE.KEY=VARIABLE` flag refers to, and returns the names of those variables.
 pub fn take(flags: &[String], credentials: &[Credential], secrets: &mut Secrets) -> Result<Vec<String>, Fatal> {
-    // Sources and keys may hold dots, so the policy says where one ends.
+    // Sources and keys may contain dots, so a flag is matched against the pairs that the policy uses instead of being
+    // split.
     let mut wanted = Vec::new();
     for credential in credentials {
         wanted.extend(credential.keys().into_iter().map(|key| (credential.source.as_str(), key)));
     }
     let spelled = |(source, key): &(&str, &str)| format!("{source}.{key}");
 
-    // No message repeats a flag: by mistake, any part of it may be the secret itself.
+    // No error message quotes a flag, because a user may have put the secret itself in it by mistake.
     let mut variables = Vec::new();
     for flag in flags {
         let (name, variable) = flag.split_once('=').ok_or_else(|| refusal("takes SOURCE.KEY=VARIABLE".to_owned()))?;
@@ -45,7 +46,8 @@ fn refusal(problem: String) -> Fatal {
     Fatal::BadInput(format!("--credential {problem}"))
 }
 
-/// The folder of sources, and each value in it, since that may be a link to a file elsewhere.
+/// Returns the credentials folder and each value file in it. The files are listed too, because they may be symlinks to
+/// other places.
 pub fn on_disk(folder: &Path) -> Vec<PathBuf> {
     let entries = |folder: &Path| folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
     let values = entries(folder).flat_map(|source| entries(&source)).filter(|value| value.is_file());

@@ -1,4 +1,4 @@
-//! The command's variables: this process's own, with placeholders for its secrets.
+//! Builds the command's environment from this process's own, with placeholders instead of secrets.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -11,17 +11,20 @@ use crate::settings::VARIABLE_PREFIX;
 
 pub type Environment = BTreeMap<OsString, OsString>;
 
-/// The settings that may hold a password, and one that a nested run would refuse without them.
+/// These settings are removed from the command's environment. Most may contain a password, and a nested `run` would
+/// reject the last one without the others.
 const PRIVATE_SETTINGS: [&str; 5] =
     ["TOKEN", "UPSTREAM_PROXY", "UPSTREAM_PROXY_AUTH", "DENY_WEBHOOK", "UPSTREAM_PROXY_BY_NAME"];
 const MIN_DISTINCTIVE_BYTES: usize = 12;
 
-/// A shorter value, such as a user's name, may stand in other text by chance.
+/// Returns whether a secret is long enough to search for. A shorter value, such as a user name, may occur in other text
+/// by chance.
 pub fn is_distinctive(secret: &[u8]) -> bool {
     secret.len() >= MIN_DISTINCTIVE_BYTES
 }
 
-/// Each of `placeholders` is set to the placeholder, as is a secret that another variable holds too.
+/// Returns the command's environment. Each variable in `placeholders` is set to the placeholder, which also replaces
+/// any secret inside other variables.
 pub fn for_command<'a>(placeholders: impl Iterator<Item = &'a String>, secrets: &Secrets) -> Environment {
     let mut variables: Environment = std::env::vars_os().collect();
     for setting in PRIVATE_SETTINGS {

@@ -1,11 +1,12 @@
-//! The sockets that lead round a network namespace: whoever listens there looks up names or runs programs outside it.
+//! Lists the Unix sockets to hide from the command. Their servers resolve names or run programs outside the network
+//! namespace, which would bypass the policy.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-/// Under `/run` and `/var/run`, and under each user's runtime folder.
+/// These paths are relative to `/run`, `/var/run` and each user's runtime folder.
 const IN_RUNTIME_FOLDERS: &[&str] = &[
-    // Containers and virtual machines.
+    // These servers run containers and virtual machines.
     "buildkit",
     "containerd",
     "containerd-rootless",
@@ -23,18 +24,19 @@ const IN_RUNTIME_FOLDERS: &[&str] = &[
     "snap.docker",
     "snapd-snap.socket",
     "snapd.socket",
-    // Resolvers. systemd-resolved's folder also holds resolv.conf, so `mounts` deals with it.
+    // These servers resolve names. systemd-resolved is handled in `mounts`, because its folder also contains
+    // resolv.conf.
     ".nscd_socket",
     "avahi-daemon",
     "nscd",
     "tailscale",
-    // These fetch from, print to or play to any host that a client names.
+    // These servers fetch from, print to or stream audio to any host that a client names.
     "cups",
     "gnupg/S.dirmngr",
     "pipewire-0",
     "pipewire-0-manager",
     "pulse",
-    // Buses, service managers and terminals.
+    // These are message buses, service managers and terminals, which can all start programs.
     "WSL",
     "at-spi",
     "bus",
@@ -64,7 +66,7 @@ const ELSEWHERE: &[&str] = &[
     "/var/snap/lxd/common/lxd/unix.socket",
 ];
 
-/// Each holds the address of such a socket.
+/// Each of these environment variables contains the address of such a socket.
 const VARIABLES: &[&str] = &[
     "ALACRITTY_SOCKET",
     "BUILDKIT_HOST",
@@ -83,7 +85,7 @@ const VARIABLES: &[&str] = &[
     "VSCODE_IPC_HOOK_CLI",
 ];
 
-/// A socket of such a name is hidden wherever it is bound or mounted.
+/// A socket with one of these file names is hidden wherever it is bound or mounted.
 const NAMES: &[&str] = &[
     "S.dirmngr",
     "buildkitd.sock",
@@ -96,7 +98,8 @@ const NAMES: &[&str] = &[
     "system_bus_socket",
 ];
 
-/// Sockets, and folders of them, which need not exist. To be asked outside, where the kernel lists the host's sockets.
+/// Returns the sockets and folders to hide, which need not exist. This must be called outside the namespaces, where the
+/// kernel lists the host's sockets.
 pub fn bypass_sockets() -> Vec<PathBuf> {
     let user = nix::unistd::geteuid();
     let mut runtime: Vec<PathBuf> = vec!["/run".into(), "/var/run".into(), format!("/run/user/{user}").into()];
@@ -122,7 +125,7 @@ pub fn bypass_sockets() -> Vec<PathBuf> {
     paths
 }
 
-/// Reads `unix:///a`, D-Bus's `unix:path=/a,guid=…;…`, tmux's `/a,1,0` and a bare path.
+/// Extracts the paths from `unix:///a`, D-Bus's `unix:path=/a,guid=…;…`, tmux's `/a,1,0`, or a plain path.
 fn paths_in(address: &str) -> Vec<PathBuf> {
     let path = |part: &str| {
         let part = part.strip_prefix("unix:").unwrap_or(part);
@@ -138,13 +141,13 @@ fn has_known_name(path: &str) -> bool {
     path.rsplit('/').next().is_some_and(|name| NAMES.contains(&name))
 }
 
-/// From the kernel's list of sockets, whose last column is the path.
+/// Finds well-known sockets in `/proc/net/unix`, whose last column is the path.
 fn bound(list: &str) -> Vec<PathBuf> {
     let paths = list.lines().filter_map(|line| line.get(line.find(" /")? + 1..));
     paths.filter(|path| has_known_name(path)).map(PathBuf::from).collect()
 }
 
-/// From its list of mounts, for a socket that a container was given under another name.
+/// Finds well-known sockets in `/proc/self/mountinfo`, in case a container has one mounted under another name.
 fn mounted(list: &str) -> Vec<PathBuf> {
     let target = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
         [_, _, _, source, target, ..] if has_known_name(source) => Some(target.replace("\\040", " ").into()),

@@ -1,4 +1,5 @@
-//! Makes the machine's own names lead to the command's own addresses, so that a server can bind to them.
+//! Rewrites `/etc/hosts` so that the machine's own names resolve to the command's IP addresses. A server in the
+//! namespace can then bind to those names.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
@@ -9,7 +10,8 @@ use crate::system;
 
 pub const HOSTS_FILE: &str = "/etc/hosts";
 
-/// The hosts file that the command is to see, if it differs from the machine's. To be called outside its namespaces.
+/// Returns the hosts file for the command, if it differs from the machine's. This must be called outside the
+/// namespaces.
 pub fn hosts_file(evaluator: &Evaluator) -> Option<Vec<u8>> {
     let original = String::from_utf8_lossy(&std::fs::read(HOSTS_FILE).ok()?).into_owned();
     let own = system::addresses().ok()?;
@@ -25,7 +27,7 @@ pub fn hosts_file(evaluator: &Evaluator) -> Option<Vec<u8>> {
     (text != original).then(|| text.into_bytes())
 }
 
-/// Puts the command's address of the same family in the place of each address of the machine's interfaces.
+/// Replaces each IP address of the machine's interfaces with the command's address of the same family.
 fn with_addresses_replaced(text: &str, own: &[SocketAddr]) -> String {
     let [ipv4, ipv6] = OWN_ADDRESSES;
     let replace = |line: &str| {
@@ -45,7 +47,8 @@ fn lists(text: &str, name: &str) -> bool {
     names.any(|listed| listed.eq_ignore_ascii_case(name))
 }
 
-/// A machine may be named after a site that is served elsewhere. If the policy allows that site, it stays reachable.
+/// Returns whether the machine's host name is an allowed domain that resolves to another machine. That domain must then
+/// stay reachable.
 fn is_another_host(name: &DomainName, evaluator: &Evaluator, own: &[SocketAddr]) -> bool {
     let mut addresses = std::iter::once(name.as_str())
         .filter(|name| name.contains('.') && evaluator.lookup(name).decision.verdict.passes())

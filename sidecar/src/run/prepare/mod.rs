@@ -1,4 +1,5 @@
-//! What a run reads and opens on the host before anything is started, so that bad input costs nothing.
+//! The first phase of `run`: reads, checks and opens everything on the host, so that bad input fails before anything
+//! has started.
 
 mod credentials;
 mod environment;
@@ -53,11 +54,11 @@ pub struct ForServices {
     pub published: Vec<(u16, TcpListener)>,
 }
 
-/// What the command's side needs of it.
+/// What the child process needs in order to become the command.
 pub struct ForCommand {
     pub environment: Environment,
     pub hidden: Vec<PathBuf>,
-    /// What the command sees in the place of `/etc/hosts`.
+    /// The contents that the command sees in `/etc/hosts`, if they differ from the host's.
     pub hosts_file: Option<Vec<u8>>,
 }
 
@@ -66,7 +67,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
     if let Some(folder) = &settings.credentials_dir {
         hidden.extend(credentials::on_disk(folder));
     }
-    // The run's own authority stays in memory, and a sidecar's key and token are none of the command's business.
+    // A run keeps its own CA in memory. A sidecar's CA key and API token are not used, and are hidden from the command.
     hidden.extend(settings.ca_dir.take());
     hidden.extend(settings.token_file.take());
 
@@ -105,11 +106,12 @@ fn resolve_proxy(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {
         .collect())
 }
 
-/// One on the host's loopback is as good as any, since the command has a loopback of its own.
+/// Returns the upstream resolvers. One on the host's loopback is safe here, because the command has a separate
+/// loopback.
 fn resolvers(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
     match (&settings.upstream, settings.max_ns) {
         (Some(list), _) => list.0.clone(),
-        // As the C library does.
+        // The C library has the same default.
         (None, _) if resolv_conf.servers.is_empty() => vec![(Ipv4Addr::LOCALHOST, 53).into()],
         (None, 0) => resolv_conf.servers.clone(),
         (None, most) => resolv_conf.servers.iter().copied().take(most).collect(),

@@ -1,4 +1,4 @@
-//! The one policy of a run: the file's rules, then those of `--allow`, with its secrets, on a machine with no cluster.
+//! Loads the policy of a run: the rules of the policy file, followed by those of `--allow`, together with its secrets.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -21,20 +21,22 @@ const MAX_WARNINGS: usize = 20;
 pub struct Loaded {
     pub snapshot: PolicySnapshot,
     pub muted: Vec<DomainPattern>,
-    /// The command's variables, now that the secrets are known.
+    /// The command's environment. It is built here, because it depends on the secrets.
     pub environment: Environment,
 }
 
-/// `proxy` is where a company's proxy is, which the command must not reach by itself.
+/// Loads the policy. `upstream_proxy` contains the addresses of the upstream proxy, which the command must not reach
+/// directly.
 pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[SocketAddr]) -> Result<Loaded, Fatal> {
-    // A sidecar waits for a missing file, and falls back on the policy of its sandbox. A run does neither.
+    // A sidecar waits for a missing file, and falls back to its sandbox's default policy. For a run, a missing file is
+    // an error.
     let lists = Some(&settings.rules_dir).filter(|folder| *folder != Path::new(DEFAULT_RULES_DIR));
     for path in settings.policy_file.iter().chain(lists) {
         if let Err(error) = path.metadata() {
             return Err(Fatal::BadInput(format!("cannot read {}: {error}", printable(&path.to_string_lossy()))));
         }
     }
-    // It would also pass over the text in silence.
+    // A sidecar would silently ignore `--rules` when the file exists. For a run, giving both is an error.
     if settings.policy_file.is_some() && settings.rules.as_ref().is_some_and(|text| !text.trim().is_empty()) {
         return Err(Fatal::BadInput(
             "both --policy-file and --rules are set, as flags or variables; a run has one policy, so give one"
@@ -49,7 +51,7 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
         if options.audit {
             compiled.policy.audit = Some(Source::new("--audit", "").locate(0..0));
         }
-        // With no CNI, nothing may be left to one.
+        // There is no CNI, so nothing may be delegated to one.
         (compiled.facts.dns, compiled.facts.protect_private) = (None, true);
     })?;
     inputs.upstream_proxy.extend(upstream_proxy);
@@ -75,7 +77,8 @@ fn allowed(entries: &[String]) -> Result<Vec<Rule>, Fatal> {
     Ok(rules)
 }
 
-/// Says what in the policy opens less than it seems to. A rule that is merely needless is `check`'s business.
+/// Warns about rules that allow less than they appear to. Rules that are merely redundant are left for `egress-compile
+/// check` to report.
 fn warn(snapshot: &PolicySnapshot) {
     let mut diagnostics = Diagnostics::default();
     egress_policy::lint(&snapshot.evaluator, &mut diagnostics);

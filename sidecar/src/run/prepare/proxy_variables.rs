@@ -1,6 +1,6 @@
-//! The proxies that `run` knows of: its upstream proxy, and those in variables such as `HTTPS_PROXY`.
+//! Tracks the proxies that `run` knows about: its upstream proxy, and those in variables such as `HTTPS_PROXY`.
 //!
-//! A command that may reach a proxy may reach anything, so no advice is ever to allow one.
+//! A command that can reach a proxy can reach anything, so the summary must never suggest allowing one.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,13 +10,13 @@ use super::environment::Environment;
 use crate::audit::Event;
 use crate::settings::Url;
 
-/// Clients read these in upper or in lower case.
+/// Clients read these variables in upper case or in lower case.
 const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "FTP_PROXY"];
 
 struct Proxy {
-    /// A domain name in lower case, or an IP address in its usual form.
+    /// The host as a domain name in lower case, or as an IP address in canonical form.
     host: String,
-    /// Where none is given, clients assume different ones.
+    /// If no port is given, any port matches, because clients assume different defaults.
     port: Option<u16>,
 }
 
@@ -28,7 +28,7 @@ impl Proxy {
         Self { host, port }
     }
 
-    /// Clients take a proxy with or without a scheme.
+    /// Parses the value of a proxy variable. Clients accept it with or without a scheme.
     fn parse(value: &str) -> Option<Self> {
         // Some clients accept an unescaped `/` in the password, so everything up to the last `@` is dropped first.
         let url = UrlParts::split_with_optional_scheme(value.trim().rsplit('@').next()?);
@@ -48,14 +48,15 @@ impl Proxy {
 
 #[derive(Default)]
 pub struct Proxies {
-    /// The upstream proxy, by its name and by each of its addresses.
+    /// The upstream proxy, with an entry for its domain name and one for each of its IP addresses.
     upstream: Vec<Proxy>,
-    /// Any other, with the variable that names it.
+    /// Every other proxy, with the name of the variable that refers to it.
     others: Vec<(String, Proxy)>,
 }
 
 impl Proxies {
-    /// Removes the variables that name the upstream proxy. The command cannot reach it, and they may hold its password.
+    /// Finds the proxies in the environment, and removes the variables that refer to the upstream proxy. The command
+    /// cannot reach that proxy, and the variables may contain its password.
     pub fn take(upstream: Option<&Url>, addresses: &[SocketAddr], environment: &mut Environment) -> Self {
         let by_address = addresses.iter().map(|address| Proxy::new(&address.ip().to_string(), Some(address.port())));
         let upstream: Vec<Proxy> =
@@ -73,7 +74,7 @@ impl Proxies {
         Self { upstream, others }
     }
 
-    /// What to do instead, if this event is an attempt to reach a proxy.
+    /// Returns advice for the user if this event is an attempt to reach a proxy.
     pub fn advice(&self, event: &Event) -> Option<String> {
         if self.upstream.iter().any(|proxy| proxy.is_target_of(event)) {
             return Some("(the upstream proxy; remove it from the command's own settings)".to_owned());

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use crate::errors::Fatal;
 use crate::listener::BoundPort;
 
-/// Takes the ports on the host's loopback, in both families where it has both.
+/// Binds each port on the host's IPv4 loopback, and on its IPv6 loopback if it has one.
 pub fn bind(ports: &[u16]) -> Result<Vec<(u16, TcpListener)>, Fatal> {
     let mut listeners = Vec::new();
     for &port in ports {

@@ -1,4 +1,5 @@
-//! Keeps secrets out of this program's arguments, which any process can read in `/proc`, the command too.
+//! Refuses secrets in this program's arguments, because every process, including the command, can read those in
+//! `/proc`.
 
 use std::ffi::OsString;
 

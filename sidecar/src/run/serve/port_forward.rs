@@ -1,4 +1,4 @@
-//! `--publish` and `--host-port`: joins a port of one loopback to the same port of the other.
+//! Implements `--publish` and `--host-port`, which forward a port between the host's loopback and the command's.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
@@ -13,7 +13,7 @@ use crate::listener::{Pool, Slot};
 use crate::proxy;
 use crate::run::isolate::SocketBroker;
 
-/// Whose loopback the server is on.
+/// Says on which side's loopback the server listens.
 #[derive(Clone)]
 pub enum Side {
     Host,
@@ -34,10 +34,10 @@ pub async fn serve(listener: TcpListener, side: Side, port: u16, pool: Arc<Pool>
 }
 
 async fn relay(client: TcpStream, side: Side, port: u16, slot: Arc<Slot>) -> io::Result<()> {
-    // Any end but an orderly one is a reset, as it would be with nothing between.
+    // Unless the connection ends normally, it is reset, as it would be without forwarding.
     SockRef::from(&client).set_linger(Some(Duration::ZERO))?;
     slot.set_busy(true);
-    // A server on `localhost` may have taken either family.
+    // A server that listens on `localhost` may have bound either IPv4 or IPv6.
     let server = match side.connect((Ipv4Addr::LOCALHOST, port).into()).await {
         Ok(server) => server,
         Err(_) => side.connect((Ipv6Addr::LOCALHOST, port).into()).await?,

@@ -1,4 +1,4 @@
-//! Puts what is not TCP, which the kernel refuses by itself, into the audit log.
+//! Writes audit events for the packets that the kernel rejects under `run` because they are not TCP or DNS.
 
 use std::io;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::firewall::{netlink, nflog};
 use crate::resolver::LeaseManager;
 
 const REPORT_BYTES: usize = 16 << 10;
-/// More than the socket holds, and a bound all the same, since a daemon may go on sending.
+/// This is more reports than the socket can buffer. A limit is needed because a background process may keep sending.
 const MAX_LAST_REPORTS: usize = 1024;
 
 pub struct RejectedPackets {
@@ -30,14 +30,14 @@ impl RejectedPackets {
     pub async fn keep_recording(&self) -> io::Result<()> {
         let mut buffer = vec![0; REPORT_BYTES];
         loop {
-            // An error says that a flood has outrun the socket.
+            // An error means that the socket's buffer overflowed, and some reports were lost.
             let length = self.reports.recv(&mut buffer).await.unwrap_or(0);
             self.record(buffer.get(..length).unwrap_or_default());
             tokio::task::yield_now().await;
         }
     }
 
-    /// Records the reports that are waiting now.
+    /// Records the reports that are waiting now, without blocking.
     pub fn catch_up(&self) {
         let mut buffer = vec![0; REPORT_BYTES];
         for _ in 0..MAX_LAST_REPORTS {
@@ -49,7 +49,7 @@ impl RejectedPackets {
     }
 
     fn record(&self, datagram: &[u8]) {
-        // TCP gets here only as a stray packet of a connection that has ended.
+        // A rejected TCP packet can only be a stray packet of a connection that has ended, so it is not logged.
         for attempt in nflog::attempts(datagram).filter(|attempt| i32::from(attempt.protocol) != nix::libc::IPPROTO_TCP)
         {
             let mut event = Event::new(Layer::Net, Verdict::Blocked, Reason::UnsupportedProtocol).on(attempt.port);

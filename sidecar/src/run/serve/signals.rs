@@ -1,6 +1,7 @@
-//! Stands in for the command towards its caller: passes signals in, and stops and ends as the command does.
+//! Makes this process behave like the command towards its caller: it forwards signals, and stops and exits as the
+//! command does.
 //!
-//! Both are in one process group, so that a pipeline keeps its terminal, and what the terminal sends reaches both.
+//! Both processes are in one process group, so a pipeline keeps its terminal, and signals from the terminal reach both.
 
 use std::fs::File;
 use std::io;
@@ -24,7 +25,8 @@ const BLOCKED_SIGNALS: [Signal; 13] = {
 
 pub enum Ending {
     Code(u8),
-    /// Ctrl-C ended it. A shell leaves its loop or script only if its own child dies of that too.
+    /// Ctrl-C ended the command. A shell aborts its loop or script only if its own child, this process, dies of SIGINT
+    /// too.
     Interrupted,
 }
 
@@ -40,7 +42,7 @@ impl Ending {
     }
 }
 
-/// Has a held signal do to this process what it would by default.
+/// Raises a blocked signal, and briefly unblocks it so that its default action applies to this process.
 fn apply_default_action(signal: Signal) {
     let only = SigSet::from(signal);
     let _ = raise(signal).and_then(|()| only.thread_unblock()).and_then(|()| only.thread_block());
@@ -52,9 +54,9 @@ pub struct Signals {
 }
 
 impl Signals {
-    /// From now on signals wait in a queue, for this thread and all that it starts.
+    /// Blocks the signals for this thread and all threads that it starts. They are read from a queue instead.
     pub fn block() -> io::Result<Self> {
-        // If the caller ignores it, the kernel would throw the command's exit code away.
+        // If the caller ignores SIGCHLD, the kernel would discard the command's exit code.
         sys::restore_default_action(Signal::SIGCHLD)?;
         let blocked = SigSet::from_iter(BLOCKED_SIGNALS);
         let mask_before = blocked.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
@@ -107,7 +109,7 @@ impl CommandWatch {
         }
     }
 
-    /// For after the command's end: returns when someone wants this process to end too.
+    /// Returns when a signal asks this process to terminate. It is used after the command has ended.
     pub async fn until_termination_signal(&self) {
         while let Ok((signal, _)) = self.next().await {
             if [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM].contains(&signal) {
@@ -116,25 +118,28 @@ impl CommandWatch {
         }
     }
 
-    /// Whether the command sent this signal, or got it from the terminal as well.
+    /// Returns whether the signal need not be forwarded, because the command sent it or also received it from the
+    /// terminal.
     fn command_already_has(&self, signal: Signal, info: &siginfo) -> bool {
         if info.ssi_code != libc::SI_KERNEL {
             return info.ssi_pid as i32 == self.command.pid().as_raw();
         }
-        // A terminal that hangs up tells only the leader of its session, and an alarm is for one process.
+        // A terminal hangup is sent only to the session leader, and an alarm only to one process.
         let is_for_us_alone = signal == Signal::SIGALRM || (signal == Signal::SIGHUP && getsid(None) == Ok(getpid()));
         !is_for_us_alone && getpgid(Some(self.command.pid())) == Ok(getpgrp())
     }
 
-    /// Stops, so that the shell sees its job stop. Returns when the job goes on.
+    /// Stops this process, so that the shell sees its job stop. Returns when the job is resumed.
     fn stop_too(&self, signal: Signal) {
-        // With no terminal there is no job control: whoever stopped the command would wake only the command.
+        // Without a terminal there is no job control. Whoever stopped the command would resume only the command, so
+        // this process must keep running.
         let Ok(terminal) = File::open("/dev/tty") else { return };
         let group = getpgid(Some(self.command.pid())).ok().filter(|group| *group != getpgrp());
         let had_terminal = group.is_some() && tcgetpgrp(&terminal).ok() == group;
         apply_default_action(if signal == Signal::SIGSTOP { Signal::SIGTSTP } else { signal });
 
-        // An interactive shell has made a group of its own, which the caller's shell knows nothing of.
+        // If the command is an interactive shell, it has its own process group, which the caller's shell does not know
+        // about and will not resume.
         if let Some(group) = group {
             if had_terminal && tcgetpgrp(&terminal) == Ok(getpgrp()) {
                 let _ = tcsetpgrp(&terminal, group);

@@ -1,4 +1,4 @@
-//! One binding of OpenSandbox's vault: checked by OpenSandbox's rules, and turned into a credential.
+//! Validates one binding of OpenSandbox's credential vault by OpenSandbox's rules, and converts it into a credential.
 
 use egress_policy::{Action, Credential, DomainPattern, PathPattern, Port, PortSet, Request, Rule, Target, Template};
 use percent_encoding::percent_decode_str;
@@ -23,7 +23,7 @@ pub struct BindingRequest {
 #[serde(deny_unknown_fields)]
 struct Scope {
     schemes: Option<Vec<String>>,
-    /// Accepted and unused: the scheme gives the port.
+    /// This field is accepted but not used, because the scheme determines the port.
     #[serde(skip_serializing)]
     ports: Option<Vec<u16>>,
     hosts: Vec<String>,
@@ -51,13 +51,14 @@ struct Header {
 
 #[derive(Clone)]
 pub struct Binding {
-    /// With its defaults filled in.
+    /// The binding's `match`, with its defaults filled in.
     scope: Scope,
     auth: Auth,
     credential: Credential,
 }
 
-/// Reads each entry of a list, or of its default, and leaves the list in its normal spelling with no repeats.
+/// Parses each entry of `list`, or of `default` if the list is empty. It rewrites the list in normalized form, without
+/// duplicates.
 fn normalise<T: ToString>(
     list: &mut Vec<String>,
     default: &[&str],
@@ -171,7 +172,7 @@ impl Binding {
         Ok(Self { scope, auth, credential })
     }
 
-    /// For its wildcards, or for its other hosts.
+    /// Returns the binding as a credential for either its wildcard hosts or its exact hosts.
     pub fn credential(&self, wildcard: bool) -> Credential {
         let mut credential = self.credential.clone();
         credential.hosts.retain(|host| host.pattern().is_some_and(|pattern| pattern.wildcard == wildcard));
@@ -182,7 +183,8 @@ impl Binding {
         self.auth.substitutions.as_deref().unwrap_or_default()
     }
 
-    /// Whether both match some request with neither coming first, as a whole name does before a wildcard.
+    /// Returns whether some request matches both bindings while neither takes precedence. An exact host takes
+    /// precedence over a wildcard.
     pub fn is_ambiguous_with(&self, other: &Self) -> bool {
         let (own, others) = (&self.credential, &other.credential);
         let covers_host = |outer: &Rule, inner: &Rule| {
@@ -193,7 +195,8 @@ impl Binding {
             })
         };
         let covers_path = |outer: &PathPattern, inner: &PathPattern| {
-            // Here `/a` also matches `/%61`, so two spellings of one path would leave the choice to the names' order.
+            // Paths are compared decoded, because `/a` also matches `/%61`. Otherwise the order of the bindings' names
+            // would decide between them.
             let [start, path] = [outer, inner].map(|pattern| percent_decode_str(pattern.stem()).collect::<Vec<u8>>());
             start == path || (outer.is_prefix() && path.starts_with(&start))
         };

@@ -1,4 +1,5 @@
-//! OpenSandbox's credential vault: named values, the bindings that use them, and a revision that counts changes.
+//! Implements the state of OpenSandbox's credential vault: named secrets, the bindings that use them, and a revision
+//! counter.
 
 mod binding;
 
@@ -13,7 +14,7 @@ use crate::errors::UpdateError;
 use crate::secret::{Injection, Source};
 use binding::{Binding, BindingRequest};
 
-/// Of values, and of bindings.
+/// The vault stores at most this many secrets, and at most this many bindings.
 const MAX_ENTRIES: usize = 1000;
 
 #[derive(Deserialize)]
@@ -58,7 +59,7 @@ struct SecretSource {
 #[derive(Clone, Default)]
 pub struct State {
     pub revision: u64,
-    /// Each with the revision that last set it.
+    /// The secrets by name, each with the revision in which it was last set.
     values: BTreeMap<String, (Vec<u8>, u64)>,
     bindings: BTreeMap<String, Binding>,
 }
@@ -77,7 +78,7 @@ impl Secret {
 }
 
 impl<T> Changes<T> {
-    /// No name may stand in two changes.
+    /// Applies the changes to `entries`. A name may appear in only one change.
     fn apply<V>(
         self,
         what: &str,
@@ -153,7 +154,7 @@ impl State {
         missing_credentials.map_or(Ok(()), |(name, why)| Err(format!("the binding {name:?} cannot be used: {why}")))
     }
 
-    /// Its bindings as credentials. Those for a whole name come before those for a wildcard.
+    /// Returns the bindings as credentials with their values. Those for exact hosts come before those for wildcards.
     pub fn fill(&self) -> Vec<(Credential, FilledCredential)> {
         let source = Source(self.values.iter().map(|(name, (value, _))| (name.clone(), value.clone())).collect());
         let mut filled = Vec::new();

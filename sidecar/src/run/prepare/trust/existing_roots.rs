@@ -1,7 +1,8 @@
-//! Finds the certificates that each kind of client trusted before the run, which our variables would take from it.
+//! Finds the certificates that each kind of client already trusts, which our environment variables would otherwise
+//! override.
 //!
-//! Only certificates are taken from the files that these settings name. An earlier command may have written a setting
-//! in the working folder, and must not get a copy of a hidden file that way.
+//! Only certificates are copied from the files that these settings name. An earlier command may have written a setting
+//! in the working folder, and must not obtain a copy of a hidden file that way.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -17,10 +18,10 @@ use crate::run::prepare::environment::Environment;
 
 pub(super) const NPM_VARIABLES: [&str; 2] = ["NPM_CONFIG_CAFILE", "npm_config_cafile"];
 
-/// No trust store or file of settings is larger.
+/// At most this many bytes are read from a trust store or a configuration file.
 const MAX_FILE_BYTES: u64 = 8 << 20;
 
-/// Where distributions keep the roots that clients use when they do not read `SSL_CERT_FILE`.
+/// Distributions keep the system's roots in these files, which clients use if they ignore `SSL_CERT_FILE`.
 const SYSTEM_BUNDLES: [&str; 4] = [
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
@@ -28,7 +29,8 @@ const SYSTEM_BUNDLES: [&str; 4] = [
     "/etc/ssl/cert.pem",
 ];
 
-/// A key in a client's own files that one of our variables overrides. A file that starts with `$` is a variable's value.
+/// A key in a client's configuration files that one of our variables overrides. A file that starts with `$` is the
+/// value of that environment variable.
 struct Setting {
     variable: &'static str,
     key: &'static str,
@@ -71,7 +73,7 @@ const SETTINGS: [Setting; 8] = [
     Setting { variable: "SYSTEM_WGETRC", key: "ca_certificate", files: &["$SYSTEM_WGETRC", "/etc/wgetrc"] },
 ];
 
-/// The variables that a client falls back on when the first is not set, or reads as well.
+/// For each variable, the other variables that its clients use as a fallback or in addition.
 const FALLBACKS: [(&str, &[&str]); 6] = [
     ("NPM_CONFIG_CAFILE", &["npm_config_cafile", "NODE_EXTRA_CA_CERTS"]),
     ("REQUESTS_CA_BUNDLE", &["CURL_CA_BUNDLE"]),
@@ -81,7 +83,7 @@ const FALLBACKS: [(&str, &[&str]); 6] = [
     ("CARGO_HTTP_CAINFO", &["CURL_CA_BUNDLE"]),
 ];
 
-/// The command's variables, before ours are added.
+/// The command's environment before our trust variables are added.
 pub(super) struct ExistingTrust<'a>(pub &'a Environment);
 
 impl ExistingTrust<'_> {
@@ -89,7 +91,8 @@ impl ExistingTrust<'_> {
         self.0.get(OsStr::new(name)).map(|value| value.as_os_str()).filter(|value| !value.is_empty())
     }
 
-    /// What the clients that read this variable trusted, beyond the roots that the gateway has.
+    /// Returns the certificates that the clients of this variable trusted, apart from the roots that the proxy already
+    /// has.
     pub fn certificates(&self, variable: &str) -> Vec<CertificateDer<'static>> {
         let fallbacks = FALLBACKS.iter().filter(|(first, _)| *first == variable).flat_map(|(_, others)| *others);
         let named = [variable].into_iter().chain(fallbacks.copied()).filter_map(|name| self.value(name));
@@ -99,7 +102,8 @@ impl ExistingTrust<'_> {
                 files.extend(values(&String::from_utf8_lossy(&text), setting.key).filter_map(|path| self.expand(path)));
             }
         }
-        // With these set, our bundle lacks the system's roots, which many clients would have used all the same.
+        // If either variable is set, our bundle lacks the system's roots, although many clients would still have used
+        // those.
         let is_redirected = ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().any(|name| self.value(name).is_some());
         if is_redirected && self.value(variable).is_none() && !["NODE_EXTRA_CA_CERTS", "DENO_CERT"].contains(&variable)
         {
@@ -108,12 +112,13 @@ impl ExistingTrust<'_> {
         files.iter().filter_map(|file| read(file)).flat_map(|bytes| roots::find(&bytes)).collect()
     }
 
-    /// The text of the file that wget would have read in the place of ours.
+    /// Returns the contents of the wgetrc file that our own file replaces.
     pub fn wget_settings(&self) -> Vec<u8> {
         ["$SYSTEM_WGETRC", "/etc/wgetrc"].iter().find_map(|file| read(&self.expand(file)?)).unwrap_or_default()
     }
 
-    /// Those of the store that the options name, or else of the Java that the command would find.
+    /// Returns the certificates in the trust store that Java's options name, or else in the default store of the Java
+    /// that the command would run.
     pub fn java_roots(&self) -> Vec<CertificateDer<'static>> {
         let options = [JAVA_OPTIONS, JAVA_LAST_OPTIONS]
             .map(|name| self.value(name).unwrap_or_default().to_string_lossy())
@@ -153,14 +158,14 @@ impl ExistingTrust<'_> {
     }
 }
 
-/// Opening a FIFO would wait for its writer, so only a regular file is read.
+/// Reads a regular file. Anything else is skipped, because opening a FIFO would block until it has a writer.
 fn read(path: &Path) -> Option<Vec<u8>> {
     let (file, mut bytes) = (File::open(Some(path).filter(|path| path.is_file())?).ok()?, Vec::new());
     file.take(MAX_FILE_BYTES).read_to_end(&mut bytes).ok()?;
     Some(bytes)
 }
 
-/// The values of a key in lines of `key = value` or `key: value`, in whichever section they are.
+/// Returns the values of a key from lines of the form `key = value` or `key: value`, in any section.
 fn values<'a>(text: &'a str, key: &'a str) -> impl Iterator<Item = &'a str> {
     let pairs = text.lines().filter_map(|line| line.split_once(['=', ':']));
     pairs

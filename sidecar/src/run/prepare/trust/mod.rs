@@ -1,4 +1,4 @@
-//! An authority that lives as long as the run, and the files and variables by which the command trusts it.
+//! Creates a CA that lasts for one run, and the files and environment variables that make the command trust it.
 
 mod existing_roots;
 
@@ -21,7 +21,7 @@ use existing_roots::{ExistingTrust, NPM_VARIABLES};
 
 const PHP_FOLDERS: &str = "PHP_INI_SCAN_DIR";
 
-/// Makes the authority. The folder that is returned holds no secret, and goes when it is dropped.
+/// Creates the CA and the trust files. The returned folder contains no key, and is deleted when it is dropped.
 pub fn establish(interceptor: &mut TlsInterceptor, environment: &mut Environment) -> Result<TempDir, Fatal> {
     let unwritable = |error| Fatal::CannotEnforce(format!("cannot write the trust files: {error}; set TMPDIR"));
     let mut builder = tempfile::Builder::new();
@@ -29,7 +29,7 @@ pub fn establish(interceptor: &mut TlsInterceptor, environment: &mut Environment
         builder.prefix("egress-trust-").permissions(Permissions::from_mode(0o755)).tempdir().map_err(unwritable)?;
     interceptor.trust_dir = Some(folder.path().to_owned());
     interceptor.prepare().map_err(Fatal::CannotEnforce)?;
-    // Read now, since the command may be able to write the file that the roots come from.
+    // The roots are read now, because the command may be able to modify the file that they come from.
     interceptor.roots.load();
 
     let variables = variables(folder.path(), &ExistingTrust(environment)).map_err(unwritable)?;
@@ -37,7 +37,8 @@ pub fn establish(interceptor: &mut TlsInterceptor, environment: &mut Environment
     Ok(folder)
 }
 
-/// Each client keeps what it trusted before, for the hosts that are not decrypted, and gains no other client's roots.
+/// Returns the variables that make clients trust the CA. Each client keeps the roots that it trusted before, for hosts
+/// that are not decrypted, and gains no other client's roots.
 fn variables(folder: &Path, existing: &ExistingTrust<'_>) -> io::Result<Vec<(&'static str, OsString)>> {
     let bundle = folder.join(BUNDLE_FILE);
     let mut variables = Vec::new();
@@ -57,13 +58,13 @@ fn variables(folder: &Path, existing: &ExistingTrust<'_>) -> io::Result<Vec<(&'s
             WGET_FILE => {
                 fs::write(&copy, trust::pem(&merge_certificates(&bundle, existing_value)?))?;
                 let setting = format!("\nca_certificate = {}\n", copy.display());
-                // The user's settings may include a password.
+                // The user's wget settings may include a password.
                 fs::set_permissions(&own_value, Permissions::from_mode(0o600))?;
                 fs::write(&own_value, [existing.wget_settings(), setting.into()].concat())?;
                 own_value.into()
             }
             APT_FILE => {
-                // apt reads its own files after this one, so a `CaInfo` in any of them is still in force.
+                // apt reads its own configuration after this file, so a `CaInfo` there still takes precedence.
                 fs::write(&copy, trust::pem(&merge_certificates(&bundle, existing_value)?))?;
                 let include = existing.value(name).map(|path| format!("#include \"{}\";\n", path.display()));
                 fs::write(
@@ -78,14 +79,14 @@ fn variables(folder: &Path, existing: &ExistingTrust<'_>) -> io::Result<Vec<(&'s
                 copy.into()
             }
         };
-        // npm takes the variable in either letter case, and itself gives its scripts the lower one.
+        // npm reads the variable in either letter case, and passes the lower-case one to its scripts.
         let [upper, lower] = NPM_VARIABLES;
         if name == upper && existing.value(lower).is_some() {
             variables.push((lower, value.clone()));
         }
         variables.push((name, value));
     }
-    // An empty entry stands for PHP's own folder.
+    // An empty entry in this list stands for PHP's default folder.
     let php_folders = [existing.value(PHP_FOLDERS).unwrap_or_default(), folder.as_os_str()].join(OsStr::new(":"));
     variables.push((PHP_FOLDERS, php_folders));
     Ok(variables)
@@ -104,7 +105,8 @@ fn merge_certificates(
     Ok(all)
 }
 
-/// The last of two options is in force. The password of the user's store would not open ours.
+/// Appends our options to the user's, because Java uses the last of two equal options. If the user set a store
+/// password, ours is set too, since theirs would not open our store.
 fn java_options(existing_value: Option<&OsStr>, own_value: &str) -> OsString {
     let Some(existing_value) = existing_value else { return own_value.into() };
     let mut options = [existing_value, own_value.as_ref()].join(OsStr::new(" "));
