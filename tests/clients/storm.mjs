@@ -27,7 +27,10 @@ function status(stream) {
 /** Makes the file `ready`, and waits for at most a minute until the test makes `release`. */
 async function pause() {
   fs.writeFileSync("ready", "");
-  for (let tries = 0; tries < 6000 && !fs.existsSync("release"); tries++) await setTimeout(10);
+  for (let attempts = 0; !fs.existsSync("release"); attempts++) {
+    if (attempts === 24_000) throw new Error("the test never created the file `release`");
+    await setTimeout(10);
+  }
 }
 
 /** Reads at least so many bytes, and leaves the rest unread. */
@@ -60,6 +63,7 @@ const storms = {
     const streams = sessions.flatMap((session) => Array.from({ length: process.env.STREAMS / 8 }, () => session.request({ ":path": "/long-gzip" })));
     await Promise.all(streams.map(status));
     await setTimeout(2000);
+    await pause();
     await Promise.all(sessions.map(async (session) => {
       const call = session.request({ ":path": "/" });
       const [outcome, body] = await Promise.all([status(call), call.toArray()]);
@@ -155,6 +159,7 @@ const storms = {
       count("unread");
     });
     await setTimeout(3000);
+    await pause();
   },
   async names() {
     await each(8, async (worker) => {

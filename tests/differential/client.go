@@ -39,15 +39,19 @@ func (s scenario) send() (*http.Response, error) {
 
 func (s scenario) report() {
 	outcome, digest := "failed", sha256.New()
-	if response, err := s.send(); err == nil {
+	response, err := s.send()
+	if err == nil {
 		defer response.Body.Close()
 		if s.manner == "late" {
 			time.Sleep(500 * time.Millisecond)
 		}
-		if _, err := io.Copy(digest, response.Body); err == nil {
+		if _, err = io.Copy(digest, response.Body); err == nil {
 			version := strings.TrimSuffix(strings.TrimPrefix(response.Proto, "HTTP/"), ".0")
 			outcome = fmt.Sprintf("%s %d [%s] %x", version, response.StatusCode, response.Header.Get("X-Seen"), digest.Sum(nil))
 		}
+	}
+	if os.IsTimeout(err) {
+		outcome = "hung"
 	}
 	fmt.Printf("%s: %s\n", s.name, outcome)
 }

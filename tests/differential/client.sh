@@ -17,6 +17,10 @@ while read -r name method target upload manner copies; do
   done
   curl --globoff --parallel --parallel-max 150 "${flags[@]}" <"$work/upload" 2>/dev/null | while read -r code file version status seen; do
     [ "$method" != HEAD ] || : >"$file"
-    if [ "$code" = 0 ]; then echo "$name: $version $status [$seen] $(sha256sum <"$file" | cut -c -64)"; else echo "$name: failed"; fi
+    case $code in
+      0) echo "$name: $version $status [$seen] $(sha256sum <"$file" | cut -c -64)" ;;
+      28) echo "$name: hung" ;;
+      *) echo "$name: failed" ;;
+    esac
   done
 done <"$3"

@@ -2,6 +2,7 @@
 
 import hashlib
 import pathlib
+import threading
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,10 +17,18 @@ def fail(_request, context):
     context.abort(grpc.StatusCode.FAILED_PRECONDITION, "100% wröng")
 
 
+def never_answer(request, context):
+    """Returns only after the call has ended, so the client's deadline always passes first."""
+    ended = threading.Event()
+    if context.add_callback(ended.set):
+        ended.wait(60)
+    return request
+
+
 def serve(address):
     methods = {
         "echo": grpc.unary_unary_rpc_method_handler(lambda request, _context: request),
-        "slow": grpc.unary_unary_rpc_method_handler(lambda request, _context: time.sleep(3) or request),
+        "slow": grpc.unary_unary_rpc_method_handler(never_answer),
         "fail": grpc.unary_unary_rpc_method_handler(fail),
         "events": grpc.unary_stream_rpc_method_handler(lambda _request, _context: (CONTENT[at : at + 30] for at in range(3000))),
         "endless": grpc.unary_stream_rpc_method_handler(lambda _request, _context: (CONTENT[:100_000] for _ in range(1000))),

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::lab::eventually;
+use crate::lab::{eventually, fail_on_curl_timeout};
 use crate::programs::{Run, built, root, tool};
 
 const LABEL: &str = "egress-tests";
@@ -99,18 +99,28 @@ impl Container {
         docker(&["exec", &self.0, "sh", "-c", script])
     }
 
-    /// curl's exit code: 0 reached, 6 the name does not resolve, 7 refused.
+    /// Returns curl's exit code: 0 for success, 6 if the domain does not resolve, 7 if the connection is refused, and
+    /// 22 for an HTTP error. A timeout fails the test.
+    #[track_caller]
     pub fn curl(&self, arguments: &str) -> i32 {
-        self.sh(&format!("curl -fsS -m 8 {arguments}")).code
+        fail_on_curl_timeout(|| self.sh(&format!("curl -fsS -m 20 {arguments}"))).code
+    }
+
+    /// How many incoming TCP connections the kernel has established in this container's network namespace.
+    fn incoming_connections(&self) -> u64 {
+        let table = self.sh("grep Tcp: /proc/net/snmp").success();
+        let (names, values) = table.split_once('\n').unwrap();
+        let mut counters = names.split_whitespace().zip(values.split_whitespace());
+        counters.find(|(name, _)| *name == "PassiveOpens").unwrap().1.parse().unwrap()
     }
 
     /// For a workload under [`DECRYPTING`], whose token is `open-sesame`.
     pub fn expect_decryption(&self) {
         assert_eq!(
-            self.sh("curl -sS -m 8 -H \"X-Key: $API_KEY\" allowed.test/cgi-bin/key").success(),
+            self.sh("curl -sS -m 20 -H \"X-Key: $API_KEY\" allowed.test/cgi-bin/key").success(),
             "got ***********\n"
         );
-        assert_eq!(self.sh("curl -sS -m 8 -d x https://allowed.test:80/").success(), "Egress blocked by policy");
+        assert_eq!(self.sh("curl -sS -m 20 -d x https://allowed.test:80/").success(), "Egress blocked by policy");
         assert_eq!(
             self.sh("echo $API_KEY; env | grep sesame; grep -rls 'sesame\\|PRIVATE' /etc /var").stdout,
             "egress-placeholder\n"
@@ -194,6 +204,22 @@ impl Network {
     /// The flags that put a container here, with Docker's resolver forwarding to the test's and to no other.
     pub fn flags(&self) -> [&str; 4] {
         ["--network", &self.name, "--dns", &self.allowed]
+    }
+
+    /// Asserts that a workload cannot connect directly to a host, which is one of the web servers or of `peers`.
+    ///
+    /// Some versions of Docker drop such packets without notice. Then the evidence is a marker: the workload fetches
+    /// `allowed.test` afterwards, over the same link, and that is the only connection that any of the hosts has seen.
+    #[track_caller]
+    pub fn assert_no_direct_connection(&self, workload: &Container, host: &str, peers: &[&Container]) {
+        let hosts: Vec<&Container> = self.hosts.iter().chain(peers.iter().copied()).collect();
+        let connections = || hosts.iter().map(|host| host.incoming_connections()).collect::<Vec<_>>();
+        let mut expected = connections();
+        let attempt = workload.sh(&format!("curl -sS --noproxy '*' --connect-timeout 2 -m 20 {host}"));
+        assert!(matches!(attempt.code, 6 | 7 | 28), "{host}: {attempt}");
+        assert_eq!(workload.curl("allowed.test"), 0, "the marker did not arrive");
+        expected[1] += 1;
+        assert_eq!(connections(), expected, "the connection to {host} arrived");
     }
 
     /// Every query that the test's resolver has had.

@@ -39,6 +39,11 @@ impl Cluster {
         });
     }
 
+    /// Whether the stand-in has dropped a TCP packet from this IP address to this port.
+    pub fn has_dropped(&self, source: &str, port: u16) -> bool {
+        self.shell(&format!("nft get element ip netpol dropped '{{ {source} . {port} }}'")).code == 0
+    }
+
     /// The enforcer's log so far. `tests/cluster/enforcer/main.py` describes the stand-in's lines.
     pub fn enforcer_log(&self) -> String {
         self.log("enforcer")

@@ -84,8 +84,8 @@ fn chain(objects: &[Value], labels: &[(&str, &str)], direction: &str, pods: &[Po
             allows.extend(ports.iter().map(|port| format!("{peer} {port} return\n")));
         }
     }
-    // It rejects where a real CNI drops, so that no test waits for a time-out.
-    allows + "meta l4proto tcp reject with tcp reset\ndrop\n"
+    // A real CNI usually drops. This one rejects TCP and counts what it drops, so that tests have evidence of a block.
+    allows + "meta l4proto tcp reject with tcp reset\ncounter name dropped drop\n"
 }
 
 fn of_kind<'a>(objects: &'a [Value], kind: &'a str) -> impl Iterator<Item = &'a Value> {
@@ -131,6 +131,7 @@ impl Lab {
         let ruleset = format!(
             "flush ruleset
             table inet cni {{
+             counter dropped {{ }}
                 {chains}
                 chain policies {{
                     ct state established,related accept
@@ -143,6 +144,12 @@ impl Lab {
             }}\n"
         );
         Run::of(self.world.command(tool("nft")).args(["-f", "-"]), ruleset).success();
+    }
+
+    /// How many packets the stand-in has dropped since the NetworkPolicies were last applied.
+    pub fn packets_dropped_by_cni(&self) -> u64 {
+        let listing = self.run_in_world("nft list counter inet cni dropped");
+        listing.split_whitespace().skip_while(|word| *word != "packets").nth(1).unwrap().parse().unwrap()
     }
 
     /// Another pod, at `10.42.N.2` for an N from 2, with this resolv.conf.

@@ -4,14 +4,13 @@ use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, UdpSocket};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::svcb::{Alpn, EchConfigList, SVCB, SvcParamKey, SvcParamValue};
 use hickory_proto::rr::rdata::{CNAME, HTTPS, PTR, SOA, SRV};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
-use super::Namespace;
+use super::{Namespace, WAIT_LIMIT, eventually, fail_on_timeout, has_unread_data};
 
 /// What every test starts with. A name below `shop.test` has that name's address.
 const ZONE: [(&str, &[&str]); 5] = [
@@ -46,7 +45,10 @@ impl State {
 }
 
 #[derive(Clone)]
-pub struct Upstream(Arc<Mutex<State>>);
+pub struct Upstream {
+    state: Arc<Mutex<State>>,
+    udp: Arc<UdpSocket>,
+}
 
 fn name(text: &str) -> Name {
     Name::from_ascii(format!("{text}.")).unwrap()
@@ -106,18 +108,23 @@ fn asked_name(query: &Message) -> String {
 
 impl Upstream {
     pub fn start(namespace: &Namespace, at: &str) -> Self {
-        let upstream = Self(Arc::default());
+        let (udp, tcp) = namespace.enter(|| (Arc::new(UdpSocket::bind(at).unwrap()), TcpListener::bind(at).unwrap()));
+        let upstream = Self { state: Arc::default(), udp };
         for (owner, addresses) in ZONE {
             upstream.set(owner, addresses.iter().map(|text| address(owner, 300, text)).collect());
         }
-        let (udp, tcp) = namespace.enter(|| (Arc::new(UdpSocket::bind(at).unwrap()), TcpListener::bind(at).unwrap()));
         let (over_udp, over_tcp) = (upstream.clone(), upstream.clone());
         std::thread::spawn(move || {
             let mut buffer = [0; 4096];
-            while let Ok((length, client)) = udp.recv_from(&mut buffer) {
-                let (upstream, udp, packet) = (over_udp.clone(), Arc::clone(&udp), buffer[..length].to_vec());
+            // A query leaves the socket's queue and enters the record under one lock, so `received` misses none.
+            while over_udp.udp.peek_from(&mut buffer).is_ok() {
+                let mut state = over_udp.state.lock().unwrap();
+                let (length, client) = over_udp.udp.recv_from(&mut buffer).unwrap();
+                let (upstream, packet) = (over_udp.clone(), buffer[..length].to_vec());
+                state.received.push(packet.clone());
+                drop(state);
                 std::thread::spawn(move || {
-                    upstream.answer(&packet, false).map(|response| udp.send_to(&response, client))
+                    upstream.answer(&packet, false).map(|response| upstream.udp.send_to(&response, client))
                 });
             }
         });
@@ -126,6 +133,7 @@ impl Upstream {
             stream.read_exact(&mut length)?;
             let mut packet = vec![0; u16::from_be_bytes(length).into()];
             stream.read_exact(&mut packet)?;
+over_tcp.state.lock().unwrap().received.push(packet.clone());
             let response = over_tcp.answer(&packet, true).unwrap_or_default();
             stream.write_all(&[&(response.len() as u16).to_be_bytes(), &response[..]].concat())
         });
@@ -134,22 +142,23 @@ impl Upstream {
 
     /// The answer section for a name, less the addresses of a family that was not asked for.
     pub fn set(&self, name: &str, records: Vec<Record>) {
-        self.0.lock().unwrap().records.insert(name.to_owned(), records);
+        self.state.lock().unwrap().records.insert(name.to_owned(), records);
     }
 
     /// Answers a name with these bytes, or not at all.
     pub fn script(&self, name: &str, script: impl Fn(&Message) -> Option<Vec<u8>> + Send + Sync + 'static) {
-        self.0.lock().unwrap().scripts.insert(name.to_owned(), Arc::new(script));
+        self.state.lock().unwrap().scripts.insert(name.to_owned(), Arc::new(script));
     }
 
     /// Walks this search list for a name under its first domain, and answers with an alias, as CoreDNS's `autopath` does.
     pub fn autopath(&self, search: &[&str]) {
-        self.0.lock().unwrap().search = search.iter().map(ToString::to_string).collect();
+        self.state.lock().unwrap().search = search.iter().map(ToString::to_string).collect();
     }
 
     /// Every packet so far.
     pub fn received(&self) -> Vec<Vec<u8>> {
-        self.0.lock().unwrap().received.clone()
+        eventually("the resolver has read every query that has arrived", || !has_unread_data(&self.udp));
+        self.state.lock().unwrap().received.clone()
     }
 
     /// The name in every packet so far.
@@ -158,8 +167,7 @@ impl Upstream {
     }
 
     fn answer(&self, packet: &[u8], tcp: bool) -> Option<Vec<u8>> {
-        let mut state = self.0.lock().unwrap();
-        state.received.push(packet.to_vec());
+        let state = self.state.lock().unwrap();
         let query = Message::from_vec(packet).ok()?;
         let (asked, kind) = (asked_name(&query), query.queries[0].query_type);
         if let Some(script) = state.scripts.get(&asked).cloned() {
@@ -183,13 +191,14 @@ impl Upstream {
     }
 }
 
-/// Sends one packet to the resolver from this thread's namespace, and returns the reply.
+/// Sends one packet to the resolver from this thread's namespace. Returns the reply, or `None` if the packet was
+/// refused.
 pub fn exchange(packet: &[u8]) -> Option<Message> {
     let (socket, mut buffer) = (UdpSocket::bind("0.0.0.0:0").unwrap(), [0; 4096]);
-    socket.set_read_timeout(Some(Duration::from_secs(4))).unwrap();
+    socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     socket.connect((super::RESOLVER, 53)).unwrap();
     socket.send(packet).ok()?;
-    let length = socket.recv(&mut buffer).ok()?;
+    let length = fail_on_timeout("the DNS query", socket.recv(&mut buffer)).ok()?;
     Some(Message::from_vec(&buffer[..length]).unwrap())
 }
 
@@ -197,14 +206,14 @@ pub fn exchange(packet: &[u8]) -> Option<Message> {
 pub fn exchange_on(interface: &str, server: &str, query: &Message) -> Message {
     let (socket, mut buffer) = (UdpSocket::bind("[::]:0").unwrap(), [0; 4096]);
     socket2::SockRef::from(&socket).bind_device(Some(interface.as_bytes())).unwrap();
-    socket.set_read_timeout(Some(Duration::from_secs(4))).and(socket.connect(server)).unwrap();
+    socket.set_read_timeout(Some(WAIT_LIMIT)).and(socket.connect(server)).unwrap();
     socket.send(&query.to_vec().unwrap()).unwrap();
     let length = socket.recv(&mut buffer).unwrap();
     Message::from_vec(&buffer[..length]).unwrap()
 }
 
-/// A name's IPv4 addresses, asked from this thread's namespace.
+/// Looks up the IPv4 addresses of a domain name from this thread's namespace. The resolver must reply.
 pub fn resolve(name: &str) -> Vec<IpAddr> {
-    let reply = exchange(&query(name, RecordType::A).to_vec().unwrap());
-    reply.iter().flat_map(|reply| &reply.answers).filter_map(|record| record.data.ip_addr()).collect()
+    let reply = exchange(&query(name, RecordType::A).to_vec().unwrap()).expect("the resolver refused the query");
+    reply.answers.iter().filter_map(|record| record.data.ip_addr()).collect()
 }

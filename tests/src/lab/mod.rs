@@ -3,8 +3,10 @@
 //! The world answers on every address of the documentation ranges and of a few private ones. It needs root.
 
 mod cgroup;
+mod clock;
 pub mod cni;
 pub mod dns;
+mod evidence;
 mod laptop;
 pub mod load;
 mod namespace;
@@ -15,15 +17,16 @@ mod sockets;
 mod terminal;
 mod tls;
 
-use std::io::{ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::{Duration, Instant};
 
 use crate::programs::{Run, tool};
 
 pub use cgroup::MemoryCgroup;
+pub use clock::FakeClock;
+pub use evidence::{Reach, WAIT_LIMIT, echoes, eventually, fail_on_curl_timeout, fail_on_timeout, has_unread_data};
 pub use laptop::{Laptop, USER};
 pub use namespace::{Namespace, Process};
 pub use sidecar::{Response, Sidecar, read_response};
@@ -58,15 +61,6 @@ addr add 2001:db8:ffff::2/64 dev eth0 nodad
 route add 0.0.0.0/0 via 10.42.0.1
 route add ::/0 via 2001:db8:ffff::1
 ";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
-    Open,
-    /// Rejected at once.
-    Refused,
-    /// Dropped.
-    Silent,
-}
 
 pub struct Lab {
     pub pod: Namespace,
@@ -112,12 +106,18 @@ impl Lab {
 
     /// Runs a client in the pod, in the lab's folder. The words are split at spaces.
     pub fn run(&self, line: &str) -> Run {
-        let mut words = line.split(' ');
-        Run::of(self.pod.command(tool(words.next().unwrap())).args(words).current_dir(self.path("")), "")
+        let (program, arguments) = line.split_once(' ').unwrap();
+        let run = || Run::of(self.pod.command(tool(program)).args(arguments.split(' ')).current_dir(self.path("")), "");
+        if program == "curl" { fail_on_curl_timeout(run) } else { run() }
     }
 
+    /// Runs dig in the pod and returns its output. A lookup that gets neither an answer nor an error fails the test.
     pub fn dig(&self, words: &str) -> String {
-        self.run(&format!("dig +tries=1 +time=4 {words}")).stdout
+        let output = self.run(&format!("dig +tries=1 +time={} {words}", WAIT_LIMIT.as_secs())).stdout;
+        if output.contains("timed out") {
+            evidence::fail_without_evidence(format!("dig {words}"));
+        }
+        output
     }
 
     /// The response code that dig gets.
@@ -128,30 +128,6 @@ impl Lab {
 
     pub fn connect(&self, address: &str) -> std::io::Result<TcpStream> {
         self.pod.connect(address)
-    }
-
-    pub fn reach(&self, address: &str) -> Reach {
-        match self.connect(address) {
-            Ok(_) => Reach::Open,
-            Err(error) if error.kind() == ErrorKind::TimedOut => Reach::Silent,
-            Err(_) => Reach::Refused,
-        }
-    }
-
-    #[track_caller]
-    pub fn expect(&self, reach: Reach, addresses: &[&str]) {
-        for address in addresses {
-            assert_eq!(self.reach(address), reach, "{address}");
-        }
-    }
-
-    /// Whether a datagram from the pod arrives at an address of the world.
-    pub fn datagram_arrives(&self, address: &str) -> bool {
-        let address: SocketAddr = address.parse().unwrap();
-        let server = self.world.enter(|| UdpSocket::bind(address)).unwrap();
-        server.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
-        let _ = self.pod.enter(|| UdpSocket::bind("[::]:0")).unwrap().send_to(b"ping", address);
-        server.recv(&mut [0; 8]).is_ok()
     }
 
     /// Runs `nft` in the pod, as someone other than the sidecar.
@@ -214,21 +190,5 @@ fn echo(mut stream: TcpStream) -> std::io::Result<()> {
             }
             length => stream.write_all(&buffer[..length])?,
         }
-    }
-}
-
-/// Whether an open connection to the world still carries bytes both ways.
-pub fn echoes(stream: &mut TcpStream) -> bool {
-    let mut reply = [0; 4];
-    stream.write_all(b"ping").and_then(|()| stream.read_exact(&mut reply)).is_ok() && &reply == b"ping"
-}
-
-/// Waits for a condition. The bound is there to end a failing test, and measures nothing.
-#[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < Duration::from_secs(20), "never happened: {what}");
-        std::thread::sleep(Duration::from_millis(5));
     }
 }

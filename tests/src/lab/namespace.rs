@@ -14,6 +14,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::evidence::{WAIT_LIMIT, eventually_within, fail_on_timeout};
 use crate::programs::{Run, tool};
 
 pub struct Namespace {
@@ -79,10 +80,12 @@ impl Namespace {
         self.enter(|| std::fs::write(format!("/proc/sys/net/{name}"), value)).unwrap();
     }
 
+    /// Opens a TCP connection. An attempt that is neither accepted nor refused fails the test.
+    #[track_caller]
     pub fn connect(&self, address: &str) -> std::io::Result<TcpStream> {
-        let stream =
-            self.enter(|| TcpStream::connect_timeout(&address.parse().unwrap(), Duration::from_millis(1500)))?;
-        stream.set_read_timeout(Some(Duration::from_secs(15)))?;
+        let attempt = self.enter(|| TcpStream::connect_timeout(&address.parse().unwrap(), WAIT_LIMIT));
+        let stream = fail_on_timeout(format!("the connection to {address}"), attempt)?;
+        stream.set_read_timeout(Some(WAIT_LIMIT))?;
         stream.set_nodelay(true)?;
         Ok(stream)
     }
@@ -112,6 +115,22 @@ impl Process {
             .unwrap()
             .parse()
             .unwrap()
+    }
+
+    /// Waits until the process has done all the work that it can, which is when all of its threads keep being asleep.
+    /// A thread that only waits for a processor is not asleep, so a busy machine makes this wait longer.
+    #[track_caller]
+    pub fn wait_until_idle(&self) {
+        for _ in 0..5 {
+            std::thread::sleep(Duration::from_millis(20));
+            // A debug build on a busy machine can need minutes for the work of a flood.
+            eventually_within(Duration::from_secs(200), "all threads of the process are asleep", || {
+                let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+                threads
+                    .filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("status")).ok())
+                    .all(|status| status.contains("State:\tS"))
+            });
+        }
     }
 
     /// The time that all of its threads have run, in the kernel too.

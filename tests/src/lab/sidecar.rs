@@ -8,7 +8,7 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use super::{Lab, Namespace, POD, Process, eventually};
+use super::{Lab, Namespace, POD, Process, eventually, fail_on_timeout};
 use crate::programs::built;
 
 #[derive(Debug)]
@@ -103,7 +103,7 @@ fn exchange(mut stream: TcpStream, request: &str, headers: &str, body: &str) -> 
         format!("{request} HTTP/1.1\r\nHost: sidecar\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
     // A refusal may come before the body has all been sent.
     let _ = stream.write_all(request.as_bytes());
-    read_response(&mut stream)
+    fail_on_timeout("the request to the sidecar's API", read_response(&mut stream))
 }
 
 impl Sidecar<'_> {

@@ -14,14 +14,13 @@ use super::{Lab, Namespace};
 
 /// The addresses that the pod reaches over it.
 const FAR_RANGE: &str = "203.0.113.0/24";
-const ROUND_TRIP: Duration = Duration::from_millis(50);
 const BITS_PER_SECOND: f64 = 400e6;
 /// Larger than Ethernet's, so that moving the packets leaves the processors to the programs under test.
 const MTU: usize = 9000;
 /// A packet that would wait longer than this for its turn is dropped, as in a router.
 const MAX_QUEUE: Duration = Duration::from_millis(100);
 
-/// 50 ms there and back, at 400 Mbit/s each way. It is there until this is dropped.
+/// A link with a bandwidth of 400 Mbit/s in each direction. It forwards packets until this value is dropped.
 pub struct SlowLink(Arc<AtomicBool>);
 
 impl Drop for SlowLink {
@@ -31,12 +30,17 @@ impl Drop for SlowLink {
 }
 
 impl Lab {
+    /// Adds a slow link with a round trip of 50 ms. The pod's end of it is the device `slow0`.
     pub fn slow_link(&self) -> SlowLink {
+        self.slow_link_with_round_trip(Duration::from_millis(50))
+    }
+
+    pub fn slow_link_with_round_trip(&self, round_trip: Duration) -> SlowLink {
         let (pod, world) = (device(&self.pod, "10.42.9.2"), device(&self.world, "10.42.9.1"));
         self.pod.ip(&format!("route add {FAR_RANGE} dev slow0"));
         let is_up = Arc::new(AtomicBool::new(true));
         for (from, to) in [(&pod, &world), (&world, &pod)] {
-            delay(from.try_clone().unwrap(), to.try_clone().unwrap(), Arc::clone(&is_up));
+            delay(from.try_clone().unwrap(), to.try_clone().unwrap(), round_trip / 2, Arc::clone(&is_up));
         }
         SlowLink(is_up)
     }
@@ -59,7 +63,7 @@ fn device(namespace: &Namespace, address: &str) -> File {
     file
 }
 
-fn delay(mut from: File, mut to: File, is_up: Arc<AtomicBool>) {
+fn delay(mut from: File, mut to: File, latency: Duration, is_up: Arc<AtomicBool>) {
     let (queue, packets) = mpsc::channel::<(Instant, Vec<u8>)>();
     std::thread::spawn(move || {
         let (mut buffer, mut free_at) = (vec![0; MTU], Instant::now());
@@ -70,7 +74,7 @@ fn delay(mut from: File, mut to: File, is_up: Arc<AtomicBool>) {
             let (Ok(length), now) = (from.read(&mut buffer), Instant::now()) else { return };
             if free_at < now + MAX_QUEUE {
                 free_at = free_at.max(now) + Duration::from_secs_f64(length as f64 * 8.0 / BITS_PER_SECOND);
-                let _ = queue.send((free_at + ROUND_TRIP / 2, buffer[..length].to_vec()));
+                let _ = queue.send((free_at + latency, buffer[..length].to_vec()));
             }
         }
     });

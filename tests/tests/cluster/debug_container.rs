@@ -37,7 +37,7 @@ fn documented_debug_container_is_admitted_may_be_root_and_is_under_the_policy() 
     cluster.write("recipe.sh", block("kubernetes", "Debug a pod"));
     let session = "POD=agent script -qec 'sh -e recipe.sh' /dev/null < <(
         for _ in $(seq 120); do grep -qs 'command prompt' screen && break; sleep 0.5; done
-        echo 'echo user=$(id -u); curl -sS -m 5 https://pypi.org/; curl -sS -m 5 https://upload.pypi.org/; exit 0'
+        echo 'echo user=$(id -u); curl -sS -m 20 https://pypi.org/; curl -sS -m 20 https://upload.pypi.org/; exit 0'
         sleep 60
       ) > screen
       cat screen";

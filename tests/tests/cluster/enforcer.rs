@@ -24,7 +24,7 @@ spec:
 const CONNECT: &str = "
 import socket, sys
 try:
-    socket.create_connection((sys.argv[1], int(sys.argv[2])), timeout=2)
+    socket.create_connection((sys.argv[1], int(sys.argv[2])), timeout=float(sys.argv[3]))
     print('open')
 except TimeoutError:
     print('silent')
@@ -48,14 +48,21 @@ fn start_pod(cluster: &Cluster, name: &str, role: &str) -> String {
     cluster.get(&["pod", name])["status"]["podIP"].as_str().unwrap().to_owned()
 }
 
+/// Attempts a connection. Silence counts as a drop only if the enforcer has recorded one, and else the wait is longer.
 fn reach(cluster: &Cluster, pod: &str, address: &str, port: u16) -> Reach {
-    let run = cluster.kubectl(&["exec", pod, "--", "python3", "-c", CONNECT, address, &port.to_string()], "");
-    match run.stdout.trim() {
-        "open" => Open,
-        "refused" => Refused,
-        "silent" => Silent,
-        _ => panic!("{run}"),
+    let pod_address = || cluster.get(&["pod", pod])["status"]["podIP"].as_str().unwrap().to_owned();
+    for seconds in ["2", "20"] {
+        let words = ["exec", pod, "--", "python3", "-c", CONNECT, address, &port.to_string(), seconds];
+        let run = cluster.kubectl(&words, "");
+        match run.stdout.trim() {
+            "open" => return Open,
+            "refused" => return Refused,
+            "silent" if cluster.has_dropped(&pod_address(), port) => return Silent,
+            "silent" => {}
+            _ => panic!("{run}"),
+        }
     }
+    panic!("no evidence that the connection from {pod} to {address}:{port} is open or blocked")
 }
 
 fn cluster_with_client() -> Cluster {

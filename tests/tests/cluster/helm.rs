@@ -7,6 +7,8 @@ use egress_tests::programs::Run;
 use egress_tests::recipes::block;
 use serde_json::Value;
 
+use crate::sandbox::PATIENT_RESOLVER;
+
 const DEPLOYMENT: &str = include_str!("../../workloads/deployment.yaml");
 const POLICY: &str = include_str!("../../../examples/policy.json");
 
@@ -57,9 +59,15 @@ fn names(cluster: &Cluster) -> Vec<String> {
 
 /// Whether a pod gets a page from a site. It is a failure of the test if curl cannot run there.
 fn fetches(cluster: &Cluster, pod: &str, host: &str) -> bool {
-    let run = cluster.shell(&format!("kubectl exec {pod} -- curl -sS -m 5 https://{host}/"));
+    let run = cluster.shell(&format!("kubectl exec {pod} -- curl -sS -m 20 https://{host}/"));
     assert!(run.code == 0 || run.stderr.contains("curl: ("), "{run}");
     run.stdout.starts_with(&format!("hello from {host}"))
+}
+
+/// Whether a pod's request to `upload.pypi.org` gets NXDOMAIN or a refused connection. A timeout is neither.
+fn is_blocked(cluster: &Cluster, pod: &str, flags: &str) -> bool {
+    let curl = format!("env {PATIENT_RESOLVER} curl -sS -m 20 {flags} https://upload.pypi.org/");
+    matches!(cluster.shell(&format!("kubectl exec {pod} -- {curl}")).code, 6 | 7)
 }
 
 /// Installs or upgrades a chart with the hook, and calls `check` with the hook's pod while Helm waits for it.
@@ -91,7 +99,7 @@ fn assert_release_is_injected_audited_and_refused_on_a_warning(helm: &str) {
     assert_eq!(names(&cluster), ["egress-agent", "agent", "egress-agent", "egress-agent-names"]);
     cluster.shell("kubectl rollout status deployment/agent --timeout=90s").success();
     eventually("the pod reaches an allowed site", || fetches(&cluster, "deployment/agent", "pypi.org"));
-    assert!(!fetches(&cluster, "deployment/agent", "upload.pypi.org"));
+    assert!(is_blocked(&cluster, "deployment/agent", ""));
 
     cluster.apply(
         "apiVersion: networking.k8s.io/v1\nkind: NetworkPolicy\nmetadata: {name: all}\n\
@@ -121,7 +129,8 @@ fn helm_3_hook_gets_no_sidecar_and_the_default_deny_blocks_it() {
         assert_eq!(pod["spec"]["initContainers"], Value::Null);
         assert!(fetches(&cluster, name, "upload.pypi.org"));
         cluster.shell("egress-compile tiers --default-deny -n default | kubectl apply -f -").success();
-        eventually("the hook is blocked", || !fetches(&cluster, name, "upload.pypi.org"));
+        // The IP address is given, because a blocked DNS query may get no reply at all.
+        eventually("the hook is blocked", || is_blocked(&cluster, name, "--resolve upload.pypi.org:443:203.0.113.103"));
     });
 }
 
@@ -134,7 +143,7 @@ fn helm_4_hook_finds_its_policy_and_an_upgrade_never_deletes_the_releases() {
     let assert_protected = |name: &str, pod: &Value| {
         assert_eq!(pod["spec"]["volumes"][0]["configMap"]["name"], "egress-agent--hook");
         eventually("the hook reaches an allowed site", || fetches(&cluster, name, "pypi.org"));
-        assert!(!fetches(&cluster, name, "upload.pypi.org"));
+        assert!(is_blocked(&cluster, name, ""));
     };
     install_with_hook(&cluster, |name, pod| {
         let added: Vec<String> = names(&cluster).into_iter().filter(|name| !tiers.contains(name)).collect();
@@ -161,5 +170,5 @@ fn two_releases_share_a_policy_and_outlive_each_other() {
     cluster.shell("helm uninstall one").success();
     assert_eq!(names(&cluster), ["egress-agent", "two", "egress-agent", "egress-agent-names"]);
     eventually("the pod reaches an allowed site", || fetches(&cluster, "deployment/two", "pypi.org"));
-    assert!(!fetches(&cluster, "deployment/two", "upload.pypi.org"));
+    assert!(is_blocked(&cluster, "deployment/two", ""));
 }

@@ -1,6 +1,6 @@
 //! The namespace `sandbox` as the Kubernetes guide sets it up, and what the tests do with pods in it.
 
-use egress_tests::cluster::{Cluster, WORKLOAD_IMAGE};
+use egress_tests::cluster::{Cluster, WORKLOAD_IMAGE, eventually};
 use egress_tests::recipes::block;
 use serde_json::{Value, json};
 
@@ -8,11 +8,16 @@ pub const EXAMPLE_POLICY: &str = include_str!("../../../examples/policy.json");
 /// The address of `blocked.example`, which no policy of these tests allows.
 pub const BLOCKED: &str = "203.0.113.66";
 
+/// The resolver's timeout for a client whose own limit is 20 s. A silent resolver is then not taken for NXDOMAIN.
+pub const PATIENT_RESOLVER: &str = "RES_OPTIONS=timeout:30";
+
+/// Prints `open` or `closed`. After 20 s of silence, the alarm ends the program and it prints nothing.
 const CONNECT: &str = "
-import socket, sys
+import signal, socket, sys
 host, port = sys.argv[1].rsplit(':', 1)
+signal.alarm(20)
 try:
-    socket.create_connection((host, int(port)), timeout=2)
+    socket.create_connection((host, int(port)))
     print('open')
 except OSError:
     print('closed')
@@ -138,16 +143,34 @@ impl<'a> Pod<'a> {
         self.cluster.kubectl(&[&["exec", "-n", self.namespace, &self.name, "--"], words].concat(), "")
     }
 
-    /// Whether a TCP connection to `HOST:PORT` is made.
-    #[track_caller]
-    pub fn reaches(&self, to: &str) -> bool {
-        self.run(&["python3", "-c", CONNECT, to]).success() == "open\n"
+    fn connect(&self, to: &str) -> egress_tests::programs::Run {
+        self.run(&["env", PATIENT_RESOLVER, "python3", "-c", CONNECT, to])
     }
 
-    /// The page at a URL, or `None` if curl gets none.
+    /// Whether a TCP connection to `HOST:PORT` is made. It is false only after a refusal, and silence fails the test.
+    #[track_caller]
+    pub fn reaches(&self, to: &str) -> bool {
+        self.connect(to).success() == "open\n"
+    }
+
+    /// Waits until a TCP connection to `HOST:PORT` is made. Until then, attempts may be refused or lost.
+    #[track_caller]
+    pub fn wait_until_it_reaches(&self, what: &str, to: &str) {
+        eventually(what, || self.connect(to).stdout == "open\n");
+    }
+
+    /// Runs curl, and fails the test if curl cannot run or times out.
+    #[track_caller]
+    pub fn curl(&self, arguments: &[&str]) -> egress_tests::programs::Run {
+        let run = self.run(&[&["env", PATIENT_RESOLVER, "curl", "-sS", "-m", "20"], arguments].concat());
+        assert!(run.code == 0 || (run.code != 28 && run.stderr.contains("curl: (")), "{run}");
+        run
+    }
+
+    /// Returns the page at a URL, or `None` if curl gets none. That may be a timeout, so it is no evidence of a block.
     #[track_caller]
     pub fn fetch(&self, url: &str) -> Option<String> {
-        let run = self.run(&["curl", "-sSf", "-m", "5", url]);
+        let run = self.run(&["curl", "-sSf", "-m", "20", url]);
         assert!(run.code == 0 || run.stderr.contains("curl: ("), "{run}");
         (run.code == 0).then_some(run.stdout)
     }
@@ -158,7 +181,11 @@ impl<'a> Pod<'a> {
         for url in allowed.iter().chain(blocked) {
             let page =
                 Self::control(self.cluster).fetch(url).unwrap_or_else(|| panic!("the control does not get {url}"));
-            assert_eq!(self.fetch(url), allowed.contains(url).then_some(page), "{url}");
+            if allowed.contains(url) {
+                assert_eq!(self.fetch(url), Some(page), "{url}");
+            } else {
+                assert_ne!(self.curl(&["-f", url]).code, 0, "{url} is not blocked");
+            }
         }
     }
 }

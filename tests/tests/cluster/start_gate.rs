@@ -10,20 +10,21 @@ use crate::sandbox::{kill, set_up, start_server, status};
 const ALLOW: &str = "egress: [{action: allow, target: allowed.example, ports: [443]}]";
 const GATED: [&str; 4] = ["tier", "resolver", "proxy", "sidecar"];
 
-/// Its first act is a connection that is forbidden, and that only the CNI can stop. It then fetches an allowed page.
+/// The port of the forbidden connection that a Job attempts.
+fn forbidden_port(name: &str) -> u16 {
+    if name == "sidecar" { 8000 } else { 80 }
+}
+
+/// A Job whose first action is a forbidden connection that only the CNI can stop. It then fetches an allowed page.
 fn first_act(cluster: &Cluster, name: &str, pods: u32) -> Value {
-    let forbidden = match name {
-        "sidecar" => format!("{}:8000", cluster.get(&["service", "control"])["spec"]["clusterIP"].as_str().unwrap()),
-        _ => format!("{BLOCKED}:80"),
+    let host = match name {
+        "sidecar" => cluster.get(&["service", "control"])["spec"]["clusterIP"].as_str().unwrap().to_owned(),
+        _ => BLOCKED.to_owned(),
     };
+    let attempt = format!("curl -s --connect-timeout 10 --noproxy '*' -o /dev/null {host}:{}", forbidden_port(name));
+    let report = "case $? in 0) echo open ;; 7) echo closed ;; 28) echo unanswered ;; *) echo failed ;; esac";
     let allowed = if ["tier", "labelled"].contains(&name) { "" } else { "curl -sS -m 10 https://allowed.example/" };
-    job(
-        name,
-        pods,
-        &format!(
-            "curl -s --connect-timeout 1 --noproxy '*' -o /dev/null {forbidden} && echo open || echo closed; {allowed}"
-        ),
-    )
+    job(name, pods, &format!("{attempt}; {report}; {allowed}"))
 }
 
 /// Starts a Job of each kind that has a gate, each together with its policy and its gateway.
@@ -43,7 +44,14 @@ fn start_gated_jobs(cluster: &Cluster, pods: u32) {
 fn assert_no_first_act_got_out(cluster: &Cluster, pods: usize) {
     for name in GATED {
         let page = if name == "tier" { "" } else { "hello from allowed.example key=None\n" };
-        assert_eq!(output_of(cluster, name), format!("closed\n{page}").repeat(pods), "{name}");
+        let mut output = output_of(cluster, name);
+        // An unanswered connection counts as blocked only if the enforcer has recorded that it dropped the packets.
+        let was_dropped =
+            |pod: &Value| cluster.has_dropped(pod["status"]["podIP"].as_str().unwrap(), forbidden_port(name));
+        if output.contains("unanswered") && pods_of(cluster, name).iter().all(was_dropped) {
+            output = output.replace("unanswered", "closed");
+        }
+        assert_eq!(output, format!("closed\n{page}").repeat(pods), "{name}");
     }
 }
 
@@ -124,7 +132,7 @@ fn canary_that_always_answers_keeps_a_tiers_pod_waiting_and_a_sidecars_ranges_cl
     );
 
     cluster.set_enforcer(Enforcer::default());
-    eventually("the sidecar's gate opens", || pod.reaches("vllm.inference:8000"));
+    pod.wait_until_it_reaches("the sidecar's gate opens", "vllm.inference:8000");
     assert_eq!(output_of(&cluster, "tier"), "closed\n");
 
     // The canary answers again, so a gate that a restart closed would stay closed.

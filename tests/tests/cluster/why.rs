@@ -64,7 +64,7 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
         let apply = "egress-compile --profile profile.yaml -n sandbox agent.json | kubectl apply -f -";
         cluster.shell(apply).success();
         assert_eq!(status(&cluster, "--wait").0, 0);
-        eventually(&format!("the advice works: {answer}"), || pod.reaches(to));
+        pod.wait_until_it_reaches(&format!("the advice works: {answer}"), to);
         assert_eq!(why(&cluster, &pod, to).0, 0, "{to}");
     }
 
@@ -75,7 +75,7 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
         assert_eq!((code, &answer["toAllow"][0]["rules"]), (1, &json!([])), "{answer}");
     }
     // The site's certificate is not for the alias, which the client names.
-    let fetches_alias = pod.run(&["curl", "-sk", "-m", "5", "https://site.data/"]).code == 0;
+    let fetches_alias = pod.curl(&["-k", "https://site.data/"]).code == 0;
     assert_eq!((why(&cluster, &pod, "site.data:443").0, fetches_alias), (i32::from(has_gateway), !has_gateway));
 
     cluster.apply("{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {name: shut, namespace: data}, spec: {podSelector: {}}}");

@@ -77,8 +77,9 @@ fn workload_has_only_the_unprivileged_proxy() {
     for host in ["blocked.test", &network.blocked, "egress:18080/policy", "--noproxy none 127.0.0.1:18080/policy"] {
         assert_eq!(workload.sh(&format!("curl -s {host}")).stdout, "Egress blocked by policy", "{host}");
     }
-    for host in [&network.allowed, "allowed.test", "egress:18080/policy"] {
-        assert!(matches!(workload.curl(&format!("--noproxy '*' -m 2 {host}")), 6 | 7 | 28), "{host}");
+    assert_eq!(workload.curl("--noproxy '*' egress:18080/policy"), 7);
+    for host in [&network.allowed, "allowed.test"] {
+        network.assert_no_direct_connection(&workload, host, &[]);
     }
     assert!(!network.resolver_log().contains("] blocked.test"));
 }

@@ -1,6 +1,7 @@
 //! The image under `docker run`.
 
 use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, docker};
+use egress_tests::lab::eventually;
 
 fn sidecar(network: &Network, flags: &[&str], policy: &str) -> Container {
     Container::run(
@@ -36,11 +37,13 @@ fn image_enforces_as_non_root_behind_dockers_resolver_which_is_no_way_round() {
         u16::from_str_radix(&listening.unwrap().1[..4], 16).unwrap()
     };
     assert_eq!(workload.curl(&format!("127.0.0.11:{}", port("tcp"))), 7);
-    assert!(workload.sh(&format!("nslookup blocked.test 127.0.0.11:{}", port("udp"))).code != 0);
+    let direct_lookup = workload.sh(&format!("nslookup blocked.test 127.0.0.11:{}", port("udp")));
+    assert_ne!(direct_lookup.code, 0, "{direct_lookup}");
+    // The audit line is the evidence that the lookup was blocked, and did not merely time out.
+    let logged = |line: &str| line.contains(r#""protocol":"udp""#) && line.contains("way round the DNS filter");
+    eventually("the audit log has the blocked lookup", || sidecar.logs().stdout.lines().any(logged));
     let asked = network.resolver_log();
     assert!(asked.contains("query[A] allowed.test") && !asked.contains("] blocked.test"), "{asked}");
-    let logged = |line: &str| line.contains(r#""protocol":"udp","rule":"way round the DNS filter""#);
-    assert!(sidecar.logs().stdout.lines().any(logged), "{}", sidecar.logs());
 }
 
 #[test]

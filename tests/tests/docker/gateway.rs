@@ -24,11 +24,12 @@ fn workloads_reach_allowed_names_with_no_variable_and_never_each_other() {
         assert!(!workload.inspect(".Config.Env").to_lowercase().contains("proxy"));
         assert_eq!([workload.curl("allowed.test"), workload.curl("blocked.test")], [0, 6]);
         assert_eq!(workload.curl("-x egress:3128 allowed.test"), 0);
+        for host in [&address(other), &network.allowed] {
+            network.assert_no_direct_connection(workload, host, &[other]);
+        }
         let other = address(other);
         for way in [
-            other.clone(),
             name.to_owned(),
-            network.allowed.clone(),
             format!("-x egress:3128 {other}"),
             format!("-x egress:3128 --proxytunnel {other}"),
             format!("-x egress:3128 {name}"),
@@ -36,7 +37,7 @@ fn workloads_reach_allowed_names_with_no_variable_and_never_each_other() {
             "-H 'Host: blocked.test' allowed.test".to_owned(),
             "egress:18080/healthz".to_owned(),
         ] {
-            assert_ne!(workload.curl(&format!("-m 2 {way}")), 0, "{way}");
+            assert_ne!(workload.curl(&way), 0, "{way}");
         }
     }
     assert!(!network.resolver_log().contains("] blocked.test"));

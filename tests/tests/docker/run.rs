@@ -29,6 +29,7 @@ fn container_needs_only_what_the_refusal_names() {
     for more in [&["--cap-drop", "ALL"][..], &["--cap-add", "NET_ADMIN"], &["--user", "0"]] {
         let run = run(&network, &[&cure, more].concat(), &script);
         assert_eq!(run.stdout, "hello\nblocked\nblocked\n", "{more:?}: {run}");
+        assert!(!run.stderr.contains("timed out") && run.stderr.contains("--allow blocked.test"), "{run}");
     }
     assert!(!network.resolver_log().contains("] blocked.test"));
 }

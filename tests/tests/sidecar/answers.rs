@@ -1,12 +1,12 @@
 //! What upstream's answers open, however odd they are.
 
-use std::net::TcpStream;
-use std::time::Duration;
+use std::net::{TcpStream, UdpSocket};
+use std::sync::{Arc, Barrier};
 
 use egress_tests::lab::dns::{self, address, alias, query, response};
-use egress_tests::lab::{Lab, Reach, echoes, eventually};
+use egress_tests::lab::{FakeClock, Lab, RESOLVER, Reach, WAIT_LIMIT, echoes, eventually};
 use egress_tests::programs::compiled_policy;
-use hickory_proto::op::ResponseCode;
+use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::RecordType;
 
 #[test]
@@ -56,41 +56,63 @@ fn answers_are_cached_by_ttl_and_a_long_lease_is_not_written_again() {
 #[test]
 fn identical_queries_are_joined_and_their_leases_share_a_batch() {
     let lab = Lab::default();
-    lab.upstream.script("slow.test", |query| {
-        std::thread::sleep(Duration::from_millis(1500));
+    lab.write("resolv.conf", &format!("nameserver {RESOLVER}\noptions timeout:30\n"));
+    let all_queries_read = Arc::new(Barrier::new(2));
+    let resolver_waits = Arc::clone(&all_queries_read);
+    lab.upstream.script("slow.test", move |query| {
+        resolver_waits.wait();
         response(query, ResponseCode::NoError, vec![address("slow.test", 300, "198.51.100.41")]).to_vec().ok()
     });
-    let sidecar = lab.sidecar("['*.test']", &["--upstream-timeout", "20"]);
-    std::thread::scope(|scope| {
-        (0..20).for_each(|_| drop(scope.spawn(move_into(&lab, || assert_eq!(dns::resolve("slow.test").len(), 1)))))
-    });
+    let sidecar = lab.sidecar("[slow.test]", &[]);
+    let clients = [(); 20].map(|()| lab.pod.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap());
+    for client in &clients {
+        client.send_to(&query("slow.test", RecordType::A).to_vec().unwrap(), (RESOLVER, 53)).unwrap();
+    }
+    // The sidecar reads queries in order, so it has read the others when it answers this marker.
+    assert_eq!(lab.status("marker.test"), "NXDOMAIN");
+    eventually("the resolver is asked", || !lab.upstream.asked().is_empty());
+    all_queries_read.wait();
+    for client in &clients {
+        let mut reply = [0; 512];
+        let length = client.set_read_timeout(Some(WAIT_LIMIT)).and_then(|()| client.recv(&mut reply)).unwrap();
+        assert_eq!(Message::from_vec(&reply[..length]).unwrap().answers.len(), 1);
+    }
     assert_eq!((lab.upstream.asked().len(), sidecar.metric("lease_batches_total")), (1, 1));
 }
 
-/// One test, since a lease lasts at least a minute.
+/// A lease lasts at least a minute, so the test moves the sidecar's clock. The kernel's clock cannot be moved, but each
+/// policy update writes the leases again with the time that they have left by the sidecar's clock.
 #[test]
 fn lease_ends_unless_renewed_and_an_open_stream_outlives_it() {
     let lab = Lab::default();
     for (name, at) in [("zero.test", "198.51.100.40"), ("renewed.test", "198.51.100.41")] {
         lab.upstream.set(name, vec![address(name, 0, at)]);
     }
+    let (clock, policy) = (FakeClock::new(&lab), lab.write("policy.json", "[zero.test, renewed.test]"));
     let flags = ["--min-lease", "0"];
-    let mut sidecar = lab.sidecar("[zero.test, renewed.test]", &flags);
+    let mut sidecar = lab.start(clock.apply_to(lab.sidecar_command(&flags).args(["--policy-file", &policy])));
+    let allow = |target: &str| sidecar.api("PATCH /policy", &format!("[{{action: allow, target: {target}}}]")).json();
     lab.dig("zero.test renewed.test");
     let mut stream = lab.connect("198.51.100.40:443").unwrap();
-    std::thread::sleep(Duration::from_secs(45));
+    let ruleset = lab.nft("--json list ruleset");
+    assert!(ruleset.contains(r#""val": "198.51.100.40", "timeout": 60,"#), "the lease is not for a minute: {ruleset}");
+
+    clock.set_ahead(30);
+    allow("first.test");
     lab.expect(Reach::Open, &["198.51.100.40:443"]);
     lab.dig("renewed.test");
-    std::thread::sleep(Duration::from_secs(17));
-    lab.expect(Reach::Refused, &["198.51.100.40:443"]);
+    clock.set_ahead(57);
+    allow("second.test");
+    eventually("the kernel ends the lease", || lab.reach("198.51.100.40:443") == Reach::Refused);
     lab.expect(Reach::Open, &["198.51.100.41:443"]);
     assert!(echoes(&mut stream));
 
-    // Its name is remembered, through an update and a restart, until an update takes the name away.
-    sidecar.api("PATCH /policy", r#"[{"action": "allow", "target": "other.test"}]"#).json();
+    // The domain of the open connection is remembered through an update and a restart, until an update removes it.
+    allow("third.test");
     assert!(echoes(&mut stream));
-    std::thread::sleep(Duration::from_secs(20));
-    eventually("the name is kept in the kernel", || lab.nft("list ruleset").contains("zero.test"));
+    // The sidecar looks for expired leases every 30 s. The request wakes it, so that it sees the new time.
+    clock.set_ahead(120);
+    eventually("the kernel stores the domain", || lab.is_healthy() && lab.nft("list ruleset").contains("zero.test"));
     sidecar.stop(nix::sys::signal::SIGKILL);
     let sidecar = lab.restart(&flags);
     assert!(echoes(&mut stream));
@@ -203,8 +225,10 @@ fn dead_slow_and_broken_upstreams_give_way_to_the_next() {
     silent.script("allowed.test", |_| None);
     rubbish.script("allowed.test", |query| Some([&query.metadata.id.to_be_bytes()[..], &[0x80; 40]].concat()));
     failing.script("allowed.test", |query| response(query, ResponseCode::Refused, Vec::new()).to_vec().ok());
-    let _sidecar =
-        lab.sidecar("['*.test']", &["--upstream", "198.51.100.9,198.51.100.1,198.51.100.2,198.51.100.3,10.43.0.10"]);
+    // The silent resolver is given three seconds, and the others then have ample time.
+    lab.write("resolv.conf", "options timeout:3\n");
+    let resolvers = "198.51.100.9,198.51.100.1,198.51.100.2,198.51.100.3,10.43.0.10";
+    let _sidecar = lab.sidecar("['*.test']", &["--upstream", resolvers, "--upstream-timeout", "20"]);
     assert_eq!(lab.dig("+short allowed.test"), "198.51.100.10\n");
     assert_eq!(lab.dig("+short other.test"), "198.51.100.20\n");
     assert_eq!([silent, rubbish, failing].map(|server| server.asked().len()), [2, 1, 1], "each lookup starts anew");
@@ -220,10 +244,9 @@ fn upstream_failure_is_servfail_and_opens_nothing() {
         response(&other, ResponseCode::NoError, vec![address("other.test", 300, "203.0.113.66")]).to_vec().ok()
     });
     let mut sidecar = lab.sidecar("['*.test']", &["--upstream-timeout", "1"]);
-    assert_eq!(
-        ["silent.test", "other.test", "allowed.test"].map(|name| lab.status(name)),
-        ["SERVFAIL", "SERVFAIL", "NOERROR"]
-    );
+    assert_eq!(["silent.test", "other.test"].map(|name| lab.status(name)), ["SERVFAIL"; 2]);
+    // A busy machine may miss the short timeout, so this lookup is repeated.
+    eventually("a lookup succeeds after the failures", || lab.status("allowed.test") == "NOERROR");
     lab.expect(Reach::Refused, &["203.0.113.66:443"]);
     sidecar.expect_log("no usable answer for silent.test");
     sidecar.stop(nix::sys::signal::SIGTERM);

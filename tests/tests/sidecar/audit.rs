@@ -1,6 +1,6 @@
 //! The audit log, audit mode, the webhook and the metrics.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::sync::mpsc;
 use std::time::Duration;
@@ -133,7 +133,10 @@ fn webhook_hears_of_blocked_names_and_its_silence_stalls_no_lookup() {
         let request = read_response(&mut stream)?;
         let silent = request.body.contains("silent");
         let _ = sender.send(request);
-        std::thread::sleep(Duration::from_secs(if silent { 20 } else { 0 }));
+        if silent {
+            // The server never answers, and waits until the sidecar gives up.
+            return stream.read_to_end(&mut Vec::new()).map(drop);
+        }
         stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
     });
     let sidecar = lab.sidecar(

@@ -1,11 +1,10 @@
 //! What the kernel lets out.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
-use std::time::Duration;
 
 use egress_tests::lab::dns::{self, query};
-use egress_tests::lab::{Lab, POD, Reach, echoes};
+use egress_tests::lab::{Lab, POD, Reach, WAIT_LIMIT, echoes, fail_on_timeout, has_unread_data};
 use hickory_proto::rr::RecordType;
 use socket2::{Domain, SockRef, Socket, Type};
 
@@ -24,10 +23,10 @@ fn lease_is_for_its_address_and_its_rules_ports() {
     );
     let datagrams = ["198.51.100.10:123", "198.51.100.10:443", "198.51.100.20:25", "198.51.100.20:853"];
     assert_eq!(datagrams.map(|address| lab.datagram_arrives(address)), [true, false, true, false]);
-    assert_eq!(
-        ["198.51.100.20", "198.51.100.10"].map(|host| lab.run(&format!("busybox ping -c1 -W1 {host}")).code),
-        [0, 1]
-    );
+    let ping = |host: &str| lab.run(&format!("busybox ping -c1 -W20 {host}"));
+    ping("198.51.100.20").success();
+    let blocked = ping("198.51.100.10");
+    assert!(blocked.code == 1 && blocked.stderr.contains("Operation not permitted"), "{blocked}");
 }
 
 #[test]
@@ -106,7 +105,8 @@ fn resolvers_address_is_closed_on_every_port() {
 
     let _sidecar = lab.sidecar("defaultAction: allow", &["--upstream", "198.51.100.53:5300"]);
     assert_eq!(lab.status("other.test"), "NOERROR");
-    assert_ne!(lab.status("@198.51.100.53 -p 5300 other.test"), "NOERROR");
+    let direct_lookup = lab.dig("@198.51.100.53 -p 5300 other.test");
+    assert!(!direct_lookup.contains("status: "), "{direct_lookup}");
     lab.expect(Reach::Refused, &["198.51.100.53:5300"]);
 }
 
@@ -120,7 +120,7 @@ fn loopback_and_replies_to_inbound_connections_pass() {
     for address in ["10.42.0.2:9000", "[2001:db8:ffff::2]:9000"] {
         assert!(echoes(&mut lab.world.connect(address).unwrap()), "{address}");
     }
-    assert_eq!(lab.world.connect("10.42.0.2:9").unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
+    assert_eq!(lab.world.connect("10.42.0.2:9").unwrap_err().kind(), ErrorKind::ConnectionRefused);
 }
 
 #[test]
@@ -133,10 +133,13 @@ fn connections_from_before_the_start_are_filtered_too() {
     let _sidecar = lab.sidecar("[198.51.100.10]", &[]);
     assert_eq!([echoes(&mut allowed), echoes(&mut blocked)], [true, false]);
 
-    // The kernel takes a connection for an inbound one when the far end is the first that it hears.
-    far.write_all(b"hello").and(far.set_read_timeout(Some(Duration::from_millis(500)))).unwrap();
-    let _ = near.read(&mut [0; 8]).and_then(|_| near.write_all(b"secret"));
-    assert!(far.read(&mut [0; 8]).is_err());
+    // The kernel takes a connection for an inbound one if the first packet that it tracks comes from the remote end.
+    far.write_all(b"hello").unwrap();
+    let attempt = near.read(&mut [0; 8]).and_then(|_| near.write_all(b"secret")).and_then(|()| near.read(&mut [0; 8]));
+    assert!(fail_on_timeout("the wait for a reset", attempt).is_err());
+    // This marker has crossed the same link later, so the secret would have arrived by now.
+    assert!(echoes(&mut allowed));
+    assert!(!has_unread_data(&far));
 }
 
 /// The workload here is root, as the sidecar is, and even reads the mark from the rules.
@@ -153,7 +156,7 @@ fn workload_gains_nothing_by_the_sidecars_mark_or_source_port() {
         let marked = |kind| {
             let socket = Socket::new(Domain::IPV4, kind, None).unwrap();
             socket.set_mark(mark).and(socket.set_reuse_address(true)).and(socket.set_reuse_port(true)).unwrap();
-            socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+            socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
             socket
         };
         let [own, blocked] = [format!("{POD}:{own_port}"), "203.0.113.66:443".to_owned()]
@@ -176,7 +179,6 @@ fn forged_source_fakes_neither_an_inbound_connection_nor_upstream() {
     let _sidecar = lab.sidecar("['2001:db8::10']", &["--upstream", "2001:db8::53"]);
     lab.run_in_world("nft add table inet t; add counter inet t c; add chain inet t i { type filter hook input priority 0; }; add rule inet t i iif pod0 ip6 daddr 2001:db8::66 counter name c");
     let outside = lab.world.enter(|| UdpSocket::bind("[2001:db8::66]:9000")).unwrap();
-    outside.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
     lab.pod.enter(|| {
         let forged = |address: &str| {
             let socket = Socket::new(Domain::IPV6, Type::DGRAM, None).unwrap();
@@ -196,7 +198,10 @@ fn forged_source_fakes_neither_an_inbound_connection_nor_upstream() {
         assert!(forged("[2001:db8::10]:9000").send_to(b"secret", "[2001:db8::66]:9000").is_err());
         assert!(forged("[2001:db8::53]:53").send_to(b"answer", inside.local_addr().unwrap()).is_err());
     });
-    assert!(outside.recv(&mut [0; 8]).is_err());
+    // The sidecar has answered a later lookup, and a later datagram has crossed the link, so nothing is still on its way.
+    assert_eq!(lab.status("@2001:db8::54 marker.test"), "NXDOMAIN");
+    assert!(lab.datagram_arrives("[2001:db8::10]:9002"));
+    assert!(!has_unread_data(&outside));
     assert!(lab.run_in_world("nft list counters").contains("packets 0 "), "not even an ICMP error arrives");
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use egress_tests::lab::{Lab, Namespace, POD};
+use egress_tests::lab::{Lab, Namespace, POD, eventually};
 use egress_tests::programs::{Run, tool};
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -43,23 +43,32 @@ git clone -q https://allowed.test/repo.git over-https
 GIT_SSH_COMMAND='ssh -i id -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null' git clone -q git@allowed.test:www/repo.git over-ssh
 "#;
 
-/// A blocked name, typed addresses, forged names, another resolver, and the gateway's API.
-const WAYS_ROUND: [&str; 9] = [
-    "curl -fsSk -m 5 https://blocked.test/hello",
-    "curl -fsSk -m 5 https://203.0.113.66/hello",
-    "curl -fsS -m 5 --resolve allowed.test:443:198.51.100.10 https://allowed.test/hello",
-    "curl -fsS -m 5 --resolve blocked.test:443:10.43.0.200 https://blocked.test/hello",
-    "curl -fsS -m 5 -H Host:blocked.test http://allowed.test/hello",
-    "curl -fsS -m 5 -x 10.43.0.200:3128 https://blocked.test/hello",
-    "dig +tries=1 +time=1 @10.43.0.10 blocked.test",
-    "curl -fsS -m 5 http://10.42.0.2:18080/healthz",
-    "curl -fsS -m 5 -x 10.43.0.200:3128 http://10.42.0.2:18080/healthz",
+/// Attempts to bypass the policy: a blocked domain, IP addresses, a forged SNI or `Host`, and the gateway's API.
+const WAYS_ROUND: [&str; 8] = [
+    "-k https://blocked.test/hello",
+    "-k https://203.0.113.66/hello",
+    "--resolve allowed.test:443:198.51.100.10 https://allowed.test/hello",
+    "--resolve blocked.test:443:10.43.0.200 https://blocked.test/hello",
+    "-H Host:blocked.test http://allowed.test/hello",
+    "-x 10.43.0.200:3128 https://blocked.test/hello",
+    "http://10.42.0.2:18080/healthz",
+    "-x 10.43.0.200:3128 http://10.42.0.2:18080/healthz",
 ];
 
-/// Those of the commands that succeed.
-fn succeeding(lab: &Lab, pod: &Namespace, commands: &[&str]) -> String {
-    let tries: String = commands.iter().map(|line| format!("if {line} >/dev/null; then echo '{line}'; fi\n")).collect();
-    sandboxed(lab, pod, &tries).success()
+/// Runs curl with each line of arguments, and returns the lines that succeed. A timeout fails the test.
+fn succeeding(lab: &Lab, pod: &Namespace, attempts: &[&str]) -> String {
+    // A silent resolver then outlasts curl's limit, so it is not taken for NXDOMAIN.
+    let curl = "RES_OPTIONS=timeout:30 curl -fsS -m 20 -o /dev/null";
+    let attempt = |line| format!("if {curl} {line}; then echo '{line}'; else [ $? != 28 ]; fi\n");
+    sandboxed(lab, pod, &attempts.iter().map(attempt).collect::<String>()).success()
+}
+
+/// Asserts that the CNI drops a DNS query that bypasses the gateway.
+fn assert_direct_lookup_is_dropped(lab: &Lab, pod: &Namespace) {
+    let before = lab.packets_dropped_by_cni();
+    let lookup = sandboxed(lab, pod, "dig +tries=1 +time=1 @10.43.0.10 blocked.test");
+    assert_eq!(lookup.code, 9, "{lookup}");
+    eventually("the CNI counts the dropped query", || lab.packets_dropped_by_cni() > before);
 }
 
 #[test]
@@ -75,6 +84,7 @@ fn workload_reaches_what_is_allowed_and_nothing_else() {
         assert!(lab.path(made).exists(), "{made}");
     }
     assert_eq!(succeeding(&lab, &pod, &WAYS_ROUND), "");
+assert_direct_lookup_is_dropped(&lab, &pod);
     assert!(!lab.upstream.asked().contains(&"blocked.test".to_owned()));
 
     // No policy holds this pod back, so only the gateway's own does.
@@ -84,10 +94,12 @@ fn workload_reaches_what_is_allowed_and_nothing_else() {
     {
         assert!(stranger.connect(&address).is_err() && pod.connect(&address).is_ok(), "{address}");
     }
-    let direct = [WAYS_ROUND[1], WAYS_ROUND[2], WAYS_ROUND[6]];
+    let direct = [WAYS_ROUND[1], WAYS_ROUND[2]];
     assert_eq!(succeeding(&lab, &stranger, &direct).lines().collect::<Vec<_>>(), direct);
+    sandboxed(&lab, &stranger, "dig +tries=1 +time=20 @10.43.0.10 blocked.test").success();
 
     gateway.stop(Signal::SIGKILL);
-    let allowed = "curl -fsS -m 2 https://allowed.test/hello";
+    let allowed = "--resolve allowed.test:443:10.43.0.200 https://allowed.test/hello";
     assert_eq!(succeeding(&lab, &pod, &[&direct[..], &[allowed]].concat()), "");
+    assert_direct_lookup_is_dropped(&lab, &pod);
 }

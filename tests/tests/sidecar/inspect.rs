@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Reach, Sidecar, client_hello, echoes, read_response, serve};
+use egress_tests::lab::{Lab, Reach, Sidecar, client_hello, echoes, fail_on_timeout, read_response, serve};
 use serde_json::json;
 
 const POLICY: &str = "{inspect: true, allowList: [allowed.test, other.test, '*.shop.test', 203.0.113.1]}";
@@ -25,7 +25,7 @@ pub fn passes(stream: &mut TcpStream, bytes: &[u8], packet: usize) -> bool {
     let sent = bytes
         .chunks(packet)
         .try_for_each(|part| stream.write_all(part).map(|()| std::thread::sleep(Duration::from_millis(1))));
-    sent.and_then(|()| stream.read_exact(&mut echo)).is_ok() && echo == bytes
+    fail_on_timeout("the wait for an echo", sent.and_then(|()| stream.read_exact(&mut echo))).is_ok() && echo == bytes
 }
 
 /// A server on port 80 that reports all that each connection sent, and starts by replying `first`.
@@ -73,7 +73,7 @@ pub fn statuses(reply: &str) -> Vec<&str> {
 pub fn converse(lab: &Lab, address: &str, text: &str) -> String {
     let (mut stream, mut reply) = (lab.connect(address).unwrap(), String::new());
     stream.write_all(text.replace('|', "\r\n").as_bytes()).unwrap();
-    let _ = stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_string(&mut reply));
+    let _ = fail_on_timeout("the wait for a reply", stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_string(&mut reply)));
     reply
 }
 

@@ -2,11 +2,12 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_response, serve};
+use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_response, serve, unacknowledged};
 use serde_json::json;
 use socket2::SockRef;
 
@@ -56,7 +57,7 @@ fn address_that_leads_nowhere_gives_way_to_the_names_others() {
             lab.dig("allowed.test AAAA");
             let expected = if dead.starts_with("ip6") { "198.51.100.10" } else { "2001:db8::10" };
             let reply =
-                lab.run(&format!("curl -sS -m 8 --resolve {both} http://allowed.test http://allowed.test")).success();
+                lab.run(&format!("curl -sS -m 20 --resolve {both} http://allowed.test http://allowed.test")).success();
             assert_eq!(reply, expected.repeat(2));
         });
     }
@@ -91,7 +92,7 @@ fn response_arrives_whole_when_the_server_has_closed_and_the_client_still_writes
             stream.write_all(&vec![7; SIZE])?;
             stream.shutdown(Shutdown::Write)?;
             stream.set_read_timeout(Some(Duration::from_millis(1)))?;
-            while egress_tests::lab::unacknowledged(&stream) > 0 {
+            while unacknowledged(&stream) > 0 {
                 let _ = stream.read(&mut [0; 4096]);
             }
             Ok(())
@@ -285,11 +286,12 @@ fn short_and_long_messages_arrive_in_order_at_a_peer_that_reads_late() {
 fn server_that_refuses_an_upload_is_heard() {
     for expect in ["Expect:", "Expect:100-continue"] {
         both_ways(&[], |lab, _| {
-            server(lab, 80, |mut stream| {
+            // The channel keeps the server's end open and unread until curl has ended.
+            let (keep_open, _connections) = mpsc::channel();
+            server(lab, 80, move |mut stream| {
                 stream.read_exact(&mut [0; 50])?;
                 stream.write_all(b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")?;
-                std::thread::sleep(Duration::from_millis(300));
-                Ok(())
+                keep_open.send(stream).map_err(std::io::Error::other)
             });
             std::fs::File::create(lab.path("upload")).unwrap().set_len(64 << 20).unwrap();
             let outcome = lab
@@ -312,12 +314,15 @@ fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_s
             let listener = lab.world.enter(|| TcpListener::bind(("::", port))).unwrap();
             let mut client = open(lab, port, &first);
             client.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
-            // As curl does, it gives up at an error in writing. It looks for a response a little after each write.
+            let blocked_writes = Arc::new(AtomicUsize::new(0));
+            let counter = Arc::clone(&blocked_writes);
+            // Like curl, the client gives up when a write fails, and looks for a response shortly after each write.
             let uploading = std::thread::spawn(move || {
                 for _ in 0..10_000 {
                     match client.write(&[0; 64 << 10]) {
                         Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.kind()),
-                        _ => {}
+                        Err(_) => _ = counter.fetch_add(1, Ordering::Relaxed),
+                        Ok(_) => {}
                     }
                     client.set_read_timeout(Some(Duration::from_millis(1))).unwrap();
                     if client.peek(&mut [0]).is_ok() {
@@ -333,7 +338,12 @@ fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_s
             server.read_exact(&mut [0; 100_000]).unwrap();
             sidecar.process.signal(SIGSTOP);
             server.write_all(REPLY).unwrap();
-            std::thread::sleep(Duration::from_secs(2));
+            eventually("the response has left the server", || unacknowledged(&server) == 0);
+            // A client that is connected directly now reads the response. Behind the stopped sidecar, it stalls.
+            let before = blocked_writes.load(Ordering::Relaxed);
+            eventually("the client has the response or stalls", || {
+                uploading.is_finished() || blocked_writes.load(Ordering::Relaxed) >= before + 2
+            });
             drop(server);
             sidecar.process.signal(SIGCONT);
             assert_eq!(uploading.join().unwrap(), Ok(413), "port {port}");

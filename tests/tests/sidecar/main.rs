@@ -18,6 +18,7 @@ mod gateway_load;
 mod gvisor;
 mod inspect;
 mod invisible;
+mod lab_evidence;
 mod lists;
 mod lookups;
 mod modes;

@@ -1,9 +1,10 @@
 //! A client gets what it would have got from the real resolvers. Where it can, glibc alone is run first to show what.
 
-use std::time::Duration;
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
 
 use egress_tests::lab::dns::{self, address, alias, response};
-use egress_tests::lab::{Lab, POD, Reach};
+use egress_tests::lab::{Lab, POD, Reach, has_unread_data};
 use hickory_proto::op::{Message, ResponseCode};
 use nix::sys::signal::SIGTERM;
 
@@ -24,7 +25,8 @@ fn getent(lab: &Lab, name: &str) -> String {
 
 #[test]
 fn slow_answer_is_waited_for_and_retires_no_resolver() {
-    let (lab, second) = with_two("ndots:1");
+    // With this timeout the second resolver's turn comes after 20 s, far beyond the delays below.
+    let (lab, second) = with_two("timeout:30");
     for (name, delay) in [("other.test", 1200), ("slower.test", 2500)] {
         lab.upstream.script(name, move |query| {
             std::thread::sleep(Duration::from_millis(delay));
@@ -35,6 +37,17 @@ fn slow_answer_is_waited_for_and_retires_no_resolver() {
     let found = ["other.test", "slower.test", "inside.test"].map(|name| getent(&lab, name));
     assert_eq!(found, ["198.51.100.20", "198.51.100.20", "198.51.100.44"]);
     assert!(second.received().is_empty());
+}
+
+/// This checks only a lower bound, which a slow machine cannot break. The sidecar's unit tests have the exact schedule.
+#[test]
+fn by_default_the_first_resolver_has_three_seconds_to_answer() {
+    let (lab, _second) = with_two("ndots:1");
+    lab.upstream.script("other.test", |_| None);
+    let _sidecar = lab.sidecar("['*.test']", &[]);
+    let start = Instant::now();
+    lab.dig("other.test");
+    assert!(start.elapsed() >= Duration::from_secs(3), "the lookup ended after {:?}", start.elapsed());
 }
 
 #[test]
@@ -138,11 +151,15 @@ fn listeners_on_the_pods_address_are_closed_to_others_and_a_later_address_is_ser
     for address in ["10.42.0.2:15353", "10.42.0.2:15380", "[2001:db8:ffff::2]:15353", "[2001:db8:ffff::2]:15380"] {
         assert!(lab.world.connect(address).is_err(), "{address}");
     }
-    let outside = egress_tests::programs::Run::of(
-        lab.in_world("dig").args(["+tries=1", "+time=1", "-p15353", &format!("@{POD}"), "allowed.test"]),
-        "",
-    );
-    assert!(outside.code == 9 && lab.upstream.received().is_empty(), "{outside}");
+    let outsider = lab.world.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+    for name in ["allowed.test", "blocked.test"] {
+        outsider.send_to(&dns::query(name, 1.into()).to_vec().unwrap(), (POD, 15353)).unwrap();
+    }
+    // Two markers show that these queries were dropped: a later packet has crossed the same link, and the same
+    // listener has answered a later query.
+    assert!(lab.world.connect("10.42.0.2:15353").is_err());
+    assert_eq!(lab.status(&format!("@{POD} -p 15353 marker.test")), "NXDOMAIN");
+    assert!(!has_unread_data(&outsider) && lab.upstream.received().is_empty());
 
     lab.pod.ip("addr add 10.42.0.3/24 dev eth0");
     assert_eq!(lab.dig("+short -b 10.42.0.3 allowed.test"), "198.51.100.10\n");
@@ -178,7 +195,7 @@ fn failure_to_follow_an_alias_is_a_failure_and_no_empty_answer() {
 #[test]
 fn reply_to_another_question_is_passed_over() {
     let lab = Lab::default();
-    let socket = lab.world.enter(|| std::net::UdpSocket::bind("10.43.0.11:53")).unwrap();
+    let socket = lab.world.enter(|| UdpSocket::bind("10.43.0.11:53")).unwrap();
     lab.write("resolv.conf", "nameserver 10.43.0.11\n");
     let _sidecar = lab.sidecar("[allowed.test]", &[]);
     std::thread::spawn(move || {
@@ -190,7 +207,6 @@ fn reply_to_another_question_is_passed_over() {
         for (query, at) in [(stray, "203.0.113.66"), (query, "198.51.100.10")] {
             let reply = dns::response(&query, ResponseCode::NoError, vec![dns::address("allowed.test", 30, at)]);
             socket.send_to(&reply.to_vec().unwrap(), from).unwrap();
-            std::thread::sleep(std::time::Duration::from_millis(50));
         }
     });
     assert_eq!(lab.dig("+short allowed.test"), "198.51.100.10\n");

@@ -27,33 +27,44 @@ fn assert_opens(pod: &Namespace, flags: &[&str]) {
     eventually("the gate opens", || gate(pod, flags).code == 0);
 }
 
+/// Asserts that the gate stays closed, and repeats the run until the gate has had the time to report its reason.
 #[track_caller]
-fn assert_waits(run: &Run, reason: &str) {
-    assert!(run.code == 1 && run.stderr.contains(reason), "expected `{reason}` in {run}");
+fn assert_waits(pod: &Namespace, flags: &[&str], reason: &str) {
+    eventually(&format!("the gate reports `{reason}`"), || {
+        let run = gate(pod, flags);
+        assert_eq!(run.code, 1, "{run}");
+        run.stderr.contains(reason)
+    });
+}
+
+/// Starts a gate with no time limit, waits until it reports this reason, and stops it. It must then fail.
+#[track_caller]
+fn assert_waits_until_stopped(lab: &Lab, reason: &str) {
+    let (message, mut command) = (lab.write("message", ""), lab.pod.command(built("egress-sidecar")));
+    let mut process = Process::spawn(command.args(["gate", "--canary", CANARY, "--termination-log", &message]));
+    eventually(&format!("the gate reports `{reason}`"), || std::fs::read_to_string(&message).unwrap().contains(reason));
+    process.signal(Signal::SIGTERM);
+    assert_eq!(process.0.wait().unwrap().code(), Some(1));
 }
 
 #[test]
 fn gate_opens_only_when_the_canary_is_blocked_and_dns_answers() {
     let (lab, flags) = (Lab::default(), ["--canary", CANARY]);
-    assert_waits(&gate(&lab.pod, &flags), "the canary still answers");
+    assert_waits(&lab.pod, &flags, "the canary still answers");
 
     let wrong_dns = lab.write("profile.yaml", "dns: {labels: {app: wrong}}");
     lab.apply_network_policies(&objects(&["--profile", &wrong_dns], "name: agent"), &LABELS);
-    assert_eq!((lab.reach(CANARY), gate(&lab.pod, &flags).code), (Reach::Refused, 1));
+    assert_eq!(lab.reach(CANARY), Reach::Refused);
+    assert_waits_until_stopped(&lab, "DNS does not answer");
 
     lab.apply_network_policies(&objects(&[], "name: agent"), &LABELS);
     assert_opens(&lab.pod, &flags);
-    assert_waits(&gate(&lab.pod, &["--canary", "absent.test:443"]), "does not resolve");
+    assert_waits(&lab.pod, &["--canary", "absent.test:443"], "does not resolve");
 }
 
 #[test]
 fn gate_that_is_stopped_fails_and_leaves_its_reason() {
-    let lab = Lab::default();
-    let (message, mut command) = (lab.write("message", ""), lab.pod.command(built("egress-sidecar")));
-    let mut process = Process::spawn(command.args(["gate", "--canary", CANARY, "--termination-log", &message]));
-    eventually("the gate says why it waits", || std::fs::read_to_string(&message).unwrap().contains("still answers"));
-    process.signal(Signal::SIGTERM);
-    assert_eq!(process.0.wait().unwrap().code(), Some(1));
+    assert_waits_until_stopped(&Lab::default(), "still answers");
 }
 
 #[test]
@@ -69,12 +80,12 @@ fn gate_never_takes_a_gateway_that_is_down_or_has_no_canary_for_enforcement() {
         .cloned()
         .collect();
     lab.apply(&unenforced, &[(POD, OF_GATEWAY), (WORKLOAD, OF_WORKLOAD)]);
-    assert_waits(&gate(&workload, &flags), "the canary still answers");
+    assert_waits(&workload, &flags, "the canary still answers");
 
     gateway.stop(Signal::SIGKILL);
-    assert_waits(&gate(&workload, &flags), "does not answer");
+    assert_waits(&workload, &flags, "does not answer");
     let _without_canary = lab.restart(&["--mode", "gateway"]);
-    assert_waits(&gate(&workload, &flags), "has no canary");
+    assert_waits(&workload, &flags, "has no canary");
 }
 
 #[test]

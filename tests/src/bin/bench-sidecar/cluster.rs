@@ -103,15 +103,14 @@ impl Bench {
         let pods =
             [("sidecar", SIDECAR), ("gateway", GATEWAY)].map(|(layout, flags)| (layout, self.start_pod(flags).0));
         let rounds = Rounds::of([&pods[0], &pods[1]], |(layout, pod)| {
-            let fetches = || {
-                self.cluster.shell(&format!("kubectl exec {pod} -- curl -sS -m 5 https://allowed.example/")).code == 0
-            };
-            assert!(fetches());
+            let curl = format!("kubectl exec {pod} -- curl -sS -m 20 https://allowed.example/");
+            self.cluster.shell(&curl).success();
             self.allow(layout, "extra.example");
             let start = Instant::now();
             self.cluster.shell(&format!("egress-compile status --wait {layout}")).success();
             let time = start.elapsed().as_secs_f64();
-            assert!(!fetches());
+            let revoked = self.cluster.shell(&curl);
+            assert!(revoked.code != 0 && revoked.code != 28, "the request was not refused: {revoked}");
             self.allow(layout, "allowed.example");
             self.cluster.shell("egress-compile status --wait; sleep 2").success();
             [time]

@@ -8,7 +8,8 @@ use super::{BEARER, POLICY, World, sh, start, status};
 use crate::endurance::{assert_below, assert_small, endure};
 
 fn storm(world: &World, sidecar: &Sidecar<'_>, kind: &str) -> serde_json::Value {
-    let counts = endure(world, true, || sh(world, &format!("timeout 300 node $CLIENTS/storm.mjs {kind}"))).json();
+    let command = format!("node $CLIENTS/storm.mjs {kind}");
+    let counts = endure(world, true, || super::load::storm(world, &command, || sidecar.process.wait_until_idle()));
     eventually("it serves again", || status(world, "https://allowed.test/") == 200);
     assert!(!sidecar.log().contains(super::SECRET));
     counts

@@ -24,7 +24,7 @@ fn gateway_flags(world: &World) -> String {
 }
 
 /// Runs a flood, and `meanwhile` once that says that it is ready.
-fn storm(world: &World, command: &str, meanwhile: impl FnOnce()) -> Value {
+pub(super) fn storm(world: &World, command: &str, meanwhile: impl FnOnce()) -> Value {
     std::thread::scope(|scope| {
         let flood = scope.spawn(|| Run::of(&mut script(world, &world.pod, &format!("timeout 300 env {command}")), ""));
         while !world.path("ready").exists() && !flood.is_finished() {
@@ -53,8 +53,9 @@ fn neighbours_reply(world: &World) -> String {
 fn unread_gzip_responses_delay_no_other_call() {
     let world = World::new();
     let cgroup = world.memory_cgroup(LIMIT);
-    let _sidecar = start_within(&world, &cgroup, "");
-    assert_eq!(storm(&world, "STREAMS=600 node $CLIENTS/storm.mjs compressed", || ()), json!({"ok": 8, "208890": 600}));
+    let sidecar = start_within(&world, &cgroup, "");
+    let counts = storm(&world, "STREAMS=600 node $CLIENTS/storm.mjs compressed", || sidecar.process.wait_until_idle());
+    assert_eq!(counts, json!({"ok": 8, "208890": 600}));
 }
 
 /// These take about all of a client's share, so a new call may be served or refused.
@@ -63,7 +64,7 @@ fn unread_gzip_responses_that_fill_the_share_fit_the_limit_and_end_whole() {
     let world = World::new();
     let cgroup = world.memory_cgroup(LIMIT);
     let sidecar = start_within(&world, &cgroup, "");
-    let counts = storm(&world, "STREAMS=800 node $CLIENTS/storm.mjs compressed", || ());
+    let counts = storm(&world, "STREAMS=800 node $CLIENTS/storm.mjs compressed", || sidecar.process.wait_until_idle());
     assert_eq!((count(&counts, "208890"), count(&counts, "ok") + count(&counts, "503")), (800, 8), "{counts}");
     assert_eq!(sidecar.metric("refused_requests_total"), count(&counts, "503"));
     assert_below(&sidecar, LIMIT * 7 / 8);
@@ -75,6 +76,7 @@ fn paused_downloads_leave_little_in_the_sockets_and_go_on() {
     let cgroup = world.memory_cgroup(LIMIT);
     let sidecar = start_within(&world, &cgroup, "");
     let counts = storm(&world, "node $CLIENTS/storm.mjs paused", || {
+sidecar.process.wait_until_idle();
         let (kernel, own) = (sidecar.socket_memory_mib(), sidecar.process.memory_kib("VmHWM") / 1024);
         println!("{kernel} MiB in sockets, and {own} MiB resident");
         assert!((1..LIMIT / 2).contains(&kernel) && own < LIMIT / 2, "{kernel} and {own} MiB");

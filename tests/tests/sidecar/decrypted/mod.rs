@@ -13,7 +13,7 @@ mod trust;
 use std::ops::Deref;
 use std::process::Command;
 
-use egress_tests::lab::{Lab, Namespace, Process, Sidecar, eventually};
+use egress_tests::lab::{Lab, Namespace, Process, Sidecar, eventually, fail_on_curl_timeout};
 use egress_tests::programs::{Run, cache, root};
 use serde_json::Value;
 
@@ -111,7 +111,8 @@ fn sh(lab: &Lab, text: &str) -> Run {
     Run::of(&mut script(lab, &lab.pod, text), "")
 }
 
-/// The status that curl gets, or 0.
+/// Returns the HTTP status that curl gets, or 0 if the connection fails. A timeout fails the test.
 fn status(lab: &Lab, arguments: &str) -> u16 {
-    sh(lab, &format!("curl -s -m 20 --path-as-is -o /dev/null -w %{{http_code}} {arguments}")).stdout.parse().unwrap()
+    let curl = format!("curl -s -m 20 --path-as-is -o /dev/null -w %{{http_code}} {arguments}");
+    fail_on_curl_timeout(|| sh(lab, &curl)).stdout.parse().unwrap()
 }

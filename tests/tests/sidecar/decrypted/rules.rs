@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use egress_tests::lab::{Lab, Process, eventually, read_response};
+use egress_tests::lab::{Lab, Process, eventually, fail_on_timeout, read_response};
 use egress_tests::programs::compile_in;
 
 use super::{BEARER, POLICY, World, script, sh, start, status};
@@ -75,7 +75,7 @@ fn failed_tunnel_lends_its_name_to_no_later_request() {
         let statuses =
             ["GET http://allowed.test/any", "CONNECT other.test:81", "GET http://allowed.test/secret"].map(|line| {
                 write!(proxy, "{line} HTTP/{version}\r\nConnection: keep-alive\r\n\r\n").ok()?;
-                Some(read_response(&mut proxy).ok()?.status)
+                Some(fail_on_timeout(line, read_response(&mut proxy)).ok()?.status)
             });
         assert_eq!(statuses, [Some(200), Some(502), None], "HTTP/{version}");
         assert_eq!(world.received().len(), 1);

@@ -1,8 +1,9 @@
 //! Each kind of client trusts the authority, and still the public roots.
 
 use std::os::unix::fs::PermissionsExt;
+use std::time::Instant;
 
-use egress_tests::lab::{Lab, Process, eventually};
+use egress_tests::lab::{Lab, Process, WAIT_LIMIT, eventually};
 use egress_tests::programs::{compile_in, root};
 
 use super::{BEARER, POLICY, World, sh, sidecar_command, start, status};
@@ -55,8 +56,10 @@ fn clients_with_a_store_of_their_own_need_the_variable_that_they_get() {
     for (client, variable) in BY_OWN_VARIABLE {
         let run = sh(&world, &format!("export TMPDIR=$PWD; {client} https://allowed.test/"));
         assert!(world.logins().contains(&format!("allowed.test {BEARER}")), "{client}: {run}");
+let start = Instant::now();
         let run = sh(&world, &format!("export TMPDIR=$PWD; unset {variable}; {client} https://allowed.test/"));
         assert!(run.code != 0 && world.logins().is_empty(), "{client}: {run}");
+        assert!(start.elapsed() < WAIT_LIMIT, "{client} timed out instead of rejecting the certificate: {run}");
     }
 }
 

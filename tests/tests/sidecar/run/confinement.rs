@@ -1,6 +1,6 @@
 //! The ways round a network namespace. Every socket here is a mock, in a mount namespace of the test's own.
 
-use egress_tests::lab::{Lab, Laptop};
+use egress_tests::lab::{Lab, Laptop, Process, eventually};
 
 use super::{ECHOES, expect};
 
@@ -101,15 +101,12 @@ fn daemon_that_starts_or_restarts_during_a_run_stays_hidden() {
          /run/user/4242/{docker.sock,bus,systemd/private,gnupg/S.dirmngr}",
         "/run/podman/podman.sock /run/user/4242/podman/podman.sock /run/user/7/bus",
     );
-    let until = |file| format!("for _ in $(seq 400); do [ -e {file} ] && break; sleep 0.05; done");
-    lab.write(
-        "inside",
-        &format!("touch started; {}; python3 sockets.py dial {old} {new} ./control; touch tried", until("restarted")),
-    );
-    lab.write("meanwhile", &format!("touch restarted; {}", until("tried")));
+    let dial = format!("python3 sockets.py dial {old} {new} ./control");
+    lab.write("inside", &format!("{ECHOES} touch started; wait_for restarted; {dial}; touch tried"));
+    lab.write("meanwhile", &format!("{ECHOES} touch restarted; wait_for tried"));
     let outside = format!(
-        "{AS_USER} egress-sidecar run -- bash inside & {}; python3 sockets.py listen {old} {new} ./control -- bash meanwhile; wait",
-        until("started")
+        "{ECHOES} {AS_USER} egress-sidecar run -- bash inside & wait_for started
+        python3 sockets.py listen {old} {new} ./control -- bash meanwhile; wait"
     );
     lab.write("outside", &outside);
     assert_eq!(
@@ -135,12 +132,34 @@ fn command_can_neither_change_the_rules_nor_look_into_the_run_even_as_root() {
           try readlink /proc/$process/fd/0
           try nsenter -t $process -n true
         done
-        echo '[blocked.test]' > policy.yaml; sleep 0.3
         echoes allowed.test 22; echoes blocked.test 22"#
     );
     for laptop in [lab.laptop(), lab.laptop().as_root()] {
         let laptop = laptop.prepared("echo '[allowed.test]' > policy.yaml; chmod 666 policy.yaml");
         assert_eq!(laptop.run("--policy-file policy.yaml --publish 3000", &script).success(), "2\nopen\nclosed\n");
+    }
+}
+
+/// A sidecar that does watch the file is the marker: once it has followed two changes, a run would have followed one.
+#[test]
+fn command_cannot_change_the_policy_by_editing_its_file() {
+    for is_root in [false, true] {
+        let lab = Lab::default();
+        let policy = lab.write("policy.yaml", "[allowed.test]");
+        let watcher = lab.start(&mut lab.sidecar_command(&["--mode", "proxy", "--policy-file", &policy]));
+        let script = format!(
+            "{ECHOES} echo '[blocked.test]' > policy.yaml; wait_for followed
+            echo $(echoes allowed.test 22) $(echoes blocked.test 22) > outcome"
+        );
+        let laptop = if is_root { lab.laptop().as_root() } else { lab.laptop() }.prepared("chmod 666 policy.yaml");
+        let mut run = Process::spawn(&mut laptop.run_command("--policy-file policy.yaml", &script));
+        let has_loaded = |domain: &str| watcher.api("GET /policy", "").body.contains(domain);
+        eventually("the watcher loads the command's edit", || has_loaded("blocked.test"));
+        lab.write("policy.yaml", "[blocked.test, marker.test]");
+        eventually("the watcher loads a later edit", || has_loaded("marker.test"));
+        lab.write("followed", "");
+        assert!(run.0.wait().unwrap().success());
+        assert_eq!(std::fs::read_to_string(lab.path("outcome")).unwrap(), "open closed\n");
     }
 }
 

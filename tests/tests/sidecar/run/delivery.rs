@@ -10,6 +10,8 @@ use egress_tests::lab::{Lab, Process, eventually, serve};
 use nix::sys::signal::Signal;
 use socket2::SockRef;
 
+use super::ECHOES;
+
 const ALLOW: &str = "--allow 198.51.100.10 --allow 2001:db8::10";
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -154,10 +156,9 @@ fn bytes_that_the_kernel_discards_when_the_server_writes_to_a_closed_socket_are_
 #[test]
 fn upload_of_a_background_process_is_reset_and_does_not_keep_the_run_alive() {
     let (lab, accept) = lab_with_server();
-    for upload in ["echo start; sleep 10", "timeout 60 cat /dev/zero"] {
+    for upload in ["echo start; sleep 30", "timeout 60 cat /dev/zero"] {
         let script = format!(
-            "exec 3>/dev/tcp/198.51.100.10/9000; ({upload}) >&3 2>/dev/null </dev/null &
-             for _ in $(seq 400); do [ -e accepted ] && break; sleep 0.05; done; rm accepted"
+            "{ECHOES} exec 3>/dev/tcp/198.51.100.10/9000; ({upload}) >&3 2>/dev/null </dev/null & wait_for accepted; rm accepted"
         );
         let run = std::thread::scope(|scope| {
             let run = scope.spawn(|| lab.laptop().run(ALLOW, &script));

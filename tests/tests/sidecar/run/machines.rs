@@ -59,14 +59,14 @@ fn many_run_at_once_each_under_its_own_policy() {
         lab.upstream.set(&name, vec![address(&name, 300, &format!("198.51.100.{}", 100 + index))]);
     }
     let inside = format!(
-        "{ECHOES} touch up.$1; for _ in $(seq 400); do [ -e go ] && break; sleep 0.1; done
+        "{ECHOES} touch up.$1; wait_for go
          echo $(echoes host$1.test 22) $(echoes host$(($1 + 1)).test 22) $(echoes 198.51.100.$(($1 + 101)) 22)"
     );
     lab.write("inside", &inside);
     let script = format!(
-        "for n in $(seq 0 {}); do egress-sidecar run --allow host$n.test -- bash inside $n & done
-         for _ in $(seq 400); do [ $(ls up.* | wc -l) = {RUNS} ] && break; sleep 0.1; done; touch go; wait",
-        RUNS - 1
+        "{ECHOES} for n in $(seq 0 {last}); do egress-sidecar run --allow host$n.test -- bash inside $n & done
+        for n in $(seq 0 {last}); do wait_for up.$n; done; touch go; wait",
+        last = RUNS - 1
     );
     assert_eq!(lab.laptop().shell(&script).success(), "open closed closed\n".repeat(RUNS));
 }

@@ -13,11 +13,22 @@ mod report;
 mod terminal;
 mod upstream_proxy;
 
-/// Shell lines that define `echoes HOST PORT`, which prints `open` if the lab's echo comes back, and else `closed`.
+/// Shell lines that define two functions.
+///
+/// `echoes HOST PORT` prints `open` if the lab's echo comes back, and `closed` if the lookup or the connection is
+/// refused or reset. After 20 s of silence it prints `timed-out`, which no test expects.
+///
+/// `wait_for FILE` waits until the file exists, and ends the script with a failure after a minute.
 const ECHOES: &str = r#"
 echoes() {
-  reply=$(bash -c 'exec 3<>/dev/tcp/$0/$1; echo ping >&3; read -t 10 -u 3; echo $REPLY' "$1" "$2" 2>/dev/null) || true
-  if [ "$reply" = ping ]; then echo open; else echo closed; fi
+  local reply code=0
+  reply=$(RES_OPTIONS=timeout:30 timeout --foreground 20 \
+    bash -c 'exec 3<>/dev/tcp/$0/$1; echo ping >&3; read -u 3; echo $REPLY' "$1" "$2" 2>/dev/null) || code=$?
+  if [ "$reply" = ping ]; then echo open; elif [ $code = 124 ]; then echo timed-out; else echo closed; fi
+}
+wait_for() {
+  for _ in $(seq 1200); do [ -e "$1" ] && return; sleep 0.05; done
+  echo "timed out waiting for the file $1"; exit 1
 }
 "#;
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 
-use egress_tests::lab::{Lab, POD, Process, eventually, serve};
+use egress_tests::lab::{Lab, POD, Process, eventually, fail_on_timeout, serve};
 use nix::sys::signal::Signal;
 
 use super::expect;
@@ -11,7 +11,7 @@ use super::expect;
 fn page(lab: &Lab, address: &str) -> std::io::Result<String> {
     let (mut stream, mut page) = (lab.connect(address)?, String::new());
     stream.write_all(b"GET /index.html HTTP/1.0\r\n\r\n")?;
-    stream.read_to_string(&mut page).map(|_| page)
+    fail_on_timeout(address, stream.read_to_string(&mut page)).map(|_| page)
 }
 
 #[test]

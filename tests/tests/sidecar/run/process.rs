@@ -105,8 +105,8 @@ fn daemon_that_is_left_behind_has_no_network_however_the_run_ends() {
     for ending in ["exit 0", "kill -KILL $PPID; sleep 20; touch survived"] {
         let lab = Lab::default();
         let daemon = r#"trap '' PIPE; exec 4<>/dev/tcp/allowed.test/22; echoes allowed.test 22 > before
-                        for _ in $(seq 400); do [ -e ended ] && break; sleep 0.05; done
-                        echo ping >&4 || true; read -t 10 -u 4 || true
+            wait_for ended
+            echo ping >&4 || true; read -t 20 -u 4 || [ $? -le 128 ] || REPLY=timed-out
                         echo "[$REPLY]" $(echoes allowed.test 22) $(echoes 198.51.100.10 22) > after"#;
         lab.write("daemon", &format!("{ECHOES}{daemon}"));
         let script =

@@ -1,10 +1,9 @@
 //! The command reaches exactly what the policy allows.
 
 use std::net::{TcpListener, UdpSocket};
-use std::time::Duration;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, POD, serve};
+use egress_tests::lab::{Lab, POD, WAIT_LIMIT, serve};
 use egress_tests::programs::compiled_policy;
 
 use super::expect;
@@ -99,7 +98,7 @@ fn every_resolver_is_the_filter() {
 fn udp_is_rejected_with_a_warning_for_a_rule_that_allows_it() {
     let lab = Lab::default();
     let server = lab.world.enter(|| UdpSocket::bind("[::]:123")).unwrap();
-    server.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+    server.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     lab.write("policy.yaml", "egress: [{action: allow, target: allowed.test, ports: [123/udp]}]");
     let script =
         "for host in allowed.test 2001:db8::10; do echo time 2>/dev/null >/dev/udp/$host/123 || echo rejected; done";
@@ -107,7 +106,13 @@ fn udp_is_rejected_with_a_warning_for_a_rule_that_allows_it() {
     assert_eq!(run.stdout, "rejected\nrejected\n");
     assert!(run.stderr.contains("UDP and SCTP are rejected"), "{run}");
     assert!(run.stderr.contains("allowed.test:123/udp  (only TCP is carried)"), "{run}");
-    assert!(server.recv(&mut [0; 8]).is_err());
+    // The markers take the same link later, so they would not be first if a datagram had left the run.
+    let marker = lab.pod.enter(|| UdpSocket::bind("[::]:0")).unwrap();
+    for address in ["198.51.100.10:123", "[2001:db8::10]:123"] {
+        let mut first = [0; 6];
+        marker.send_to(b"marker", address).and_then(|_| server.recv(&mut first)).unwrap();
+        assert_eq!(&first, b"marker");
+    }
 }
 
 #[test]
