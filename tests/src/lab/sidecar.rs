@@ -86,6 +86,18 @@ impl Lab {
             .is_ok_and(|response| response.status == 200)
     }
 
+    /// The complete lines of the file `audit.log` so far. A line without a `reason` code fails the test.
+    pub fn audit_log(&self) -> Vec<Value> {
+        let text = std::fs::read_to_string(self.path("audit.log")).unwrap();
+        let is_code = |code: &str| code.split('-').all(is_lowercase_word);
+        let parse = |line: &str| {
+            let fields: Value = serde_json::from_str(line).unwrap();
+            assert!(fields["reason"].as_str().is_some_and(is_code), "this audit line has no reason code: {line}");
+            fields
+        };
+        text.split_inclusive('\n').filter(|line| line.ends_with('\n')).map(parse).collect()
+    }
+
     /// Starts a sidecar on a policy in the file `policy.json`.
     pub fn sidecar(&self, policy: &str, flags: &[&str]) -> Sidecar<'_> {
         self.write("policy.json", policy);
@@ -96,6 +108,10 @@ impl Lab {
     pub fn restart(&self, flags: &[&str]) -> Sidecar<'_> {
         self.start(self.sidecar_command(flags).arg("--policy-file").arg(self.path("policy.json")))
     }
+}
+
+fn is_lowercase_word(word: &str) -> bool {
+    !word.is_empty() && word.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit())
 }
 
 fn exchange(mut stream: TcpStream, request: &str, headers: &str, body: &str) -> std::io::Result<Response> {
@@ -152,13 +168,9 @@ impl Sidecar<'_> {
         eventually(&format!("the log says `{text}`"), || self.log().contains(text));
     }
 
-    /// The whole lines of its audit log so far.
+    /// The complete lines of the sidecar's audit log so far.
     pub fn audit(&self) -> Vec<Value> {
-        let text = std::fs::read_to_string(self.lab.path("audit.log")).unwrap();
-        text.split_inclusive('\n')
-            .filter(|line| line.ends_with('\n'))
-            .map(|line| serde_json::from_str(line).unwrap())
-            .collect()
+        self.lab.audit_log()
     }
 
     /// Waits for an audit line that has all of these fields, and returns it.

@@ -27,15 +27,33 @@ fn lookups_and_connections_are_logged_with_the_leased_name_and_the_rule() {
     lines.sort_by_key(|line| line["layer"] == "net");
     let rule = "allow allowed.test on 80";
     let expected = [
-        json!({"decision": "allowed", "layer": "dns", "host": "allowed.test", "rule": rule, "count": 1}),
-        json!({"decision": "blocked", "layer": "dns", "host": "blocked.test", "rule": "default deny", "count": 1}),
-        json!({"decision": "allowed", "layer": "net", "host": "allowed.test", "address": "198.51.100.10", "port": 80, "protocol": "tcp", "rule": rule, "count": 1}),
-        json!({"decision": "blocked", "layer": "net", "host": "allowed.test", "address": "198.51.100.10", "port": 22, "protocol": "tcp", "rule": "default deny", "count": 1}),
-        json!({"decision": "blocked", "layer": "net", "address": "2001:db8::66", "port": 443, "protocol": "tcp", "rule": "default deny", "count": 1}),
+        json!({"decision": "allowed", "layer": "dns", "host": "allowed.test", "reason": "policy-rule", "rule": rule, "count": 1}),
+        json!({"decision": "blocked", "layer": "dns", "host": "blocked.test", "reason": "default-deny", "rule": "default deny", "count": 1}),
+        json!({"decision": "allowed", "layer": "net", "host": "allowed.test", "address": "198.51.100.10", "port": 80, "protocol": "tcp", "reason": "policy-rule", "rule": rule, "count": 1}),
+        json!({"decision": "blocked", "layer": "net", "host": "allowed.test", "address": "198.51.100.10", "port": 22, "protocol": "tcp", "reason": "default-deny", "rule": "default deny", "count": 1}),
+        json!({"decision": "blocked", "layer": "net", "address": "2001:db8::66", "port": 443, "protocol": "tcp", "reason": "default-deny", "rule": "default deny", "count": 1}),
     ];
     assert_eq!(lines, expected);
     assert_eq!(sidecar.metric(r#"decisions_total{layer="net",decision="blocked"}"#), 2);
     assert!(!sidecar.api("GET /metrics", "").body.contains(".test"));
+}
+
+#[test]
+fn reason_tells_a_rule_from_the_default_and_from_a_built_in_block() {
+    let lab = Lab::default();
+    let sidecar = lab.sidecar("{defaultAction: allow, egress: [{action: deny, target: blocked.test}]}", &[]);
+    lab.dig("allowed.test blocked.test -x 10.42.0.2");
+    lab.expect(Reach::Open, &["203.0.113.1:22"]);
+    lab.expect(Reach::Refused, &["203.0.113.1:853"]);
+    for line in [
+        json!({"decision": "allowed", "layer": "dns", "host": "allowed.test", "reason": "default-allow"}),
+        json!({"decision": "blocked", "layer": "dns", "host": "blocked.test", "reason": "policy-rule"}),
+        json!({"decision": "allowed", "layer": "dns", "host": "2.0.42.10.in-addr.arpa", "reason": "own-reverse-lookup"}),
+        json!({"decision": "allowed", "layer": "net", "port": 22, "reason": "default-allow"}),
+        json!({"decision": "blocked", "layer": "net", "port": 853, "reason": "encrypted-dns"}),
+    ] {
+        sidecar.expect_audit(line);
+    }
 }
 
 #[test]
@@ -72,10 +90,10 @@ fn repeats_are_folded_and_all_counted() {
 fn hostile_name_stays_text_and_muted_names_stay_out() {
     let lab = Lab::default();
     lab.write("rules/log_skip.always", "*.shop.test\n");
-    let log = lab.write("audit.log", "{\"earlier\": true}\n");
+    let log = lab.write("audit.log", "{\"earlier\": true, \"reason\": \"default-deny\"}\n");
     let sidecar = lab.start(lab.sidecar_command(&["--audit-log", &log]).stdout(std::process::Stdio::null()));
     lab.dig("a.shop.test shop.test a\\034\\010\\027[2J.test");
-    sidecar.expect_audit(json!({"host": "a\\034\\010\\027\\0912j.test", "rule": "not a host name"}));
+    sidecar.expect_audit(json!({"host": "a\\034\\010\\027\\0912j.test", "reason": "invalid-domain", "rule": "not a host name"}));
     assert_eq!((sidecar.audit().len(), &sidecar.audit()[0]["earlier"]), (2, &json!(true)));
 }
 
@@ -90,12 +108,12 @@ fn audit_mode_marks_what_it_lets_through_and_denies_still_hold() {
     );
     lab.expect(Reach::Open, &["198.51.100.10:443", "198.51.100.20:443"]);
     lab.expect(Reach::Refused, &["198.51.100.20:25", "10.20.0.5:443"]);
-    sidecar.expect_audit(json!({"decision": "allowed", "layer": "dns", "host": "other.test", "wouldBlock": true}));
+    sidecar.expect_audit(json!({"decision": "allowed", "layer": "dns", "host": "other.test", "reason": "default-deny", "wouldBlock": true}));
     sidecar.expect_audit(
         json!({"decision": "allowed", "layer": "net", "host": "other.test", "port": 443, "wouldBlock": true}),
     );
     sidecar.expect_audit(json!({"decision": "allowed", "layer": "net", "host": "allowed.test", "wouldBlock": null}));
-    sidecar.expect_audit(json!({"decision": "blocked", "host": "db.test", "rule": "protected range"}));
+    sidecar.expect_audit(json!({"decision": "blocked", "host": "db.test", "reason": "protected-range", "rule": "protected range"}));
 }
 
 #[test]

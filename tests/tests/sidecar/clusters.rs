@@ -32,7 +32,7 @@ fn family_that_the_profile_leaves_out_is_closed_by_the_sidecar_alone() {
         lab.dig("allowed.test A allowed.test AAAA");
         lab.expect(Reach::Open, &open);
         lab.expect(Reach::Refused, &closed);
-        let line = sidecar.expect_audit(json!({"layer": "net", "decision": "blocked"}));
+        let line = sidecar.expect_audit(json!({"layer": "net", "decision": "blocked", "reason": "ip-family-excluded"}));
         assert!(line["rule"].as_str().unwrap().contains("ipFamilies"), "{line}");
     }
 }
@@ -74,6 +74,7 @@ fn without_the_prefix_a_dns64_answer_is_blocked_and_the_audit_line_says_what_to_
         lab.expect(Reach::Refused, &["[64:ff9b::203.0.113.10]:443"]);
         let line =
             sidecar.expect_audit(json!({"layer": "net", "decision": "blocked", "address": "64:ff9b::cb00:710a"}));
+assert_eq!(line["reason"], "nat64-prefix-unset");
         assert!(line["rule"].as_str().unwrap().contains("set nat64Prefix"), "{line}");
     }
 }

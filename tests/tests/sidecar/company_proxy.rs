@@ -129,8 +129,9 @@ fn workload_cannot_use_the_proxy_itself_even_under_default_allow() {
     lab.upstream.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
     let flags =
         ["--proxy-addr", "127.0.0.1:3128", "--upstream-proxy", "http://proxy.test:8888", "--upstream-proxy-auth", AUTH];
-    let _sidecar = lab.sidecar("{defaultAction: allow}", &flags);
+    let sidecar = lab.sidecar("{defaultAction: allow}", &flags);
     assert_eq!(["other.test:443", PROXY, "proxy.test:8888"].map(|target| connect(&lab, target).0), [200, 403, 403]);
+sidecar.expect_audit(serde_json::json!({"decision": "blocked", "port": 8888, "reason": "upstream-proxy-address"}));
     lab.expect(Reach::Refused, &[PROXY]);
     lab.expect(Reach::Open, &["198.51.100.80:443"]);
 }

@@ -108,7 +108,7 @@ fn name_is_carried_on_its_own_ports_to_the_addresses_that_the_policy_allows() {
     }
     let mut nameless = pod.connect(&format!("{SERVICE}:8000")).unwrap();
     assert!(!passes(&mut nameless, b"SSH-2.0-x\r\n", 64));
-    gateway.expect_audit(json!({"port": 8000, "rule": "the connection names no host"}));
+    gateway.expect_audit(json!({"port": 8000, "reason": "no-host-name", "rule": "the connection names no host"}));
 }
 
 #[test]

@@ -95,11 +95,11 @@ fn real_tls_reaches_the_allowed_site_and_not_its_neighbour() {
         );
     }
     sidecar.expect_audit(
-        json!({"decision": "allowed", "layer": "http", "host": "allowed.test", "port": 80, "method": "GET"}),
+        json!({"decision": "allowed", "layer": "http", "host": "allowed.test", "port": 80, "method": "GET", "reason": "policy-rule"}),
     );
     sidecar.expect_audit(json!({"decision": "blocked", "layer": "http", "host": "blocked.test", "port": 443, "address": "198.51.100.10"}));
     sidecar.expect_audit(
-        json!({"decision": "blocked", "host": "other.test", "rule": "the name does not resolve to this address"}),
+        json!({"decision": "blocked", "host": "other.test", "reason": "address-mismatch", "rule": "the name does not resolve to this address"}),
     );
     assert!(
         !json!(sidecar.audit()).to_string().contains("secret")

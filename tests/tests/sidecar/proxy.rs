@@ -54,7 +54,7 @@ fn curl_pip_npm_and_git_work_through_the_proxy_variables() {
     assert_eq!(run("curl -sS http://blocked.test/hello").stdout, "Egress blocked by policy");
     assert!(run("git clone https://blocked.test/repo.git refused").stderr.contains("403"));
     sidecar.expect_audit(
-        json!({"decision": "blocked", "layer": "http", "host": "blocked.test", "port": 443, "method": "CONNECT"}),
+        json!({"decision": "blocked", "layer": "http", "host": "blocked.test", "port": 443, "method": "CONNECT", "reason": "default-deny"}),
     );
     assert!(
         !json!(sidecar.audit()).to_string().contains("repo.git")
@@ -110,7 +110,7 @@ fn proxy_never_reaches_the_sidecar_itself_or_a_resolver() {
     for (name, at) in [("loop.test", "127.0.0.1"), ("zero.test", "::"), ("self.test", "10.42.0.2")] {
         lab.upstream.set(name, vec![address(name, 300, at)]);
     }
-    let _sidecar = unprivileged(
+    let sidecar = unprivileged(
         &lab,
         "{defaultAction: allow, egress: [{action: allow, target: 127.0.0.1}, {action: allow, target: 0.0.0.0}]}",
     );
@@ -136,6 +136,8 @@ fn proxy_never_reaches_the_sidecar_itself_or_a_resolver() {
         );
     }
     assert_eq!(["10.43.0.10:53", "10.43.0.10:443"].map(|target| connect(&lab, target).0), [403, 200]);
+    sidecar.expect_audit(json!({"decision": "blocked", "port": 18080, "reason": "sidecar-address"}));
+    sidecar.expect_audit(json!({"decision": "blocked", "port": 53, "reason": "dns-filter-bypass"}));
 }
 
 #[test]
@@ -203,7 +205,7 @@ fn hosts_file_is_used_but_opens_nothing_once_the_workload_may_have_written_it() 
     lab.write("hosts", "203.0.113.66 other.test\n");
     assert_eq!(["mirror.test", "other.test"].map(get), ["Egress blocked by policy", "198.51.100.20"]);
     sidecar.expect_audit(
-        json!({"host": "mirror.test", "rule": "the address is from a hosts file that the workload may have written"}),
+        json!({"host": "mirror.test", "reason": "untrusted-hosts-file", "rule": "the address is from a hosts file that the workload may have written"}),
     );
 }
 

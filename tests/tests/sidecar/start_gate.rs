@@ -113,6 +113,6 @@ fn sidecar_keeps_pods_closed_and_the_workload_waiting_until_the_canary_is_blocke
     first.0.wait().unwrap();
     let sidecar = lab.restart(&["--token-file", &lab.write("token", "secret")]);
     lab.expect(Reach::Open, &[VLLM]);
-    sidecar.expect_audit(json!({"decision": "delegated", "address": "10.42.1.5"}));
+    sidecar.expect_audit(json!({"decision": "delegated", "address": "10.42.1.5", "reason": "delegated-to-cni"}));
     assert_eq!(["GET /revision", "GET /status"].map(|request| sidecar.api(request, "").status), [200, 401]);
 }

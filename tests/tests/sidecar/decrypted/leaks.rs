@@ -9,7 +9,7 @@ use super::{BEARER, MASKED, POLICY, SECRET, World, sh, start, status};
 #[test]
 fn secret_follows_no_forged_host_and_no_redirect() {
     let world = World::new();
-    let _sidecar = start(&world, POLICY, "");
+    let sidecar = start(&world, POLICY, "");
     world.dig("other.test");
     for flag in ["--http1.1", "--http2"] {
         assert_eq!(status(&world, &format!("{flag} -H 'Host: other.test' https://allowed.test/")), 421);
@@ -18,6 +18,7 @@ fn secret_follows_no_forged_host_and_no_redirect() {
         assert_eq!(status(&world, &format!("{flag} --location-trusted https://allowed.test/redirect")), 200);
         assert_eq!(world.logins(), ["allowed.test none", &format!("allowed.test {BEARER}"), "other.test none"]);
     }
+sidecar.expect_audit(json!({"decision": "blocked", "reason": "host-mismatch"}));
     assert_eq!(status(&world, "--http1.1 --request-target https://other.test/ https://allowed.test/"), 421);
     assert_eq!(status(&world, "-X TRACE https://allowed.test/"), 200);
     assert_eq!(status(&world, "-H 'X-HTTP-Method-Override: TRACE' https://allowed.test/"), 403);
@@ -29,7 +30,7 @@ fn server_with_the_wrong_certificate_is_sent_nothing() {
     let world = World::new();
     let sidecar = start(&world, POLICY, "");
     assert_eq!(status(&world, "https://uncertified.shop.test/"), 502);
-    sidecar.expect_audit(json!({"decision": "blocked", "host": "uncertified.shop.test"}));
+    sidecar.expect_audit(json!({"decision": "blocked", "host": "uncertified.shop.test", "reason": "untrusted-server"}));
     drop(sidecar);
 
     // The name is right, and the root is another.
@@ -154,6 +155,7 @@ fn value_with_a_line_break_is_refused_where_encoding_would_hide_it() {
         {name: key, source: api, hosts: [other.test], query: {key: '{{.token}}'}}]}";
     let sidecar = start(&world, policy, "");
     assert_eq!(["https://allowed.test/", "https://other.test/"].map(|url| status(&world, url)), [503; 2]);
+sidecar.expect_audit(json!({"decision": "blocked", "host": "allowed.test", "reason": "missing-credential"}));
     sidecar.expect_log("`token` in the source `api` holds a line break");
 }
 

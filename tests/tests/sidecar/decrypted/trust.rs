@@ -317,6 +317,6 @@ fn client_that_does_not_trust_the_authority_is_named_in_the_log() {
     let world = World::new();
     let sidecar = start(&world, POLICY, "");
     assert_eq!(status(&world, "--cacert root.pem https://allowed.test/"), 0);
-    let is_told = |line: &serde_json::Value| line["rule"].as_str().unwrap().contains("must trust the authority");
-    egress_tests::lab::eventually("the audit log says why", || sidecar.audit().iter().any(is_told));
+    let line = sidecar.expect_audit(serde_json::json!({"reason": "client-handshake-failed"}));
+    assert!(line["rule"].as_str().unwrap().contains("must trust the authority"), "{line}");
 }

@@ -66,12 +66,12 @@ fn audit_log_is_whole_when_the_run_ends() {
         .run("--allow allowed.test --audit-log audit.log", &tries(&["allowed.test 22", "203.0.113.66 25"]))
         .success();
     let log = std::fs::read_to_string(lab.path("audit.log")).unwrap();
-    let fields = |line: Value| json!([line["decision"], line["layer"], line["host"], line["address"], line["port"]]);
-    let mut lines: Vec<Value> = log.lines().map(|line| fields(serde_json::from_str(line).unwrap())).collect();
+    let fields = |line: Value| json!(["decision", "layer", "host", "address", "port", "reason"].map(|key| &line[key]));
+    let mut lines: Vec<Value> = lab.audit_log().into_iter().map(fields).collect();
     lines.retain(|line| line[1] != "dns");
     let expected = [
-        json!(["allowed", "net", "allowed.test", "198.51.100.10", 22]),
-        json!(["blocked", "net", null, "203.0.113.66", 25]),
+        json!(["allowed", "net", "allowed.test", "198.51.100.10", 22, "policy-rule"]),
+        json!(["blocked", "net", null, "203.0.113.66", 25, "default-deny"]),
     ];
     assert_eq!(lines, expected);
     assert!(log.contains(r#""layer":"dns","host":"allowed.test""#));
