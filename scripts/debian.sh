@@ -1,4 +1,4 @@
-# Functions that install the Debian packages that are missing, for the scripts that source this.
+# Defines functions that install missing Debian packages. Other scripts source this file.
 as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }
 
 debian() {
@@ -11,5 +11,5 @@ debian() {
   as_root apt-get update -qq
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }
-# For a program that may have come from somewhere other than Debian.
+# Installs packages unless a program is on the PATH already, perhaps from outside Debian: program NAME PACKAGE...
 program() { command -v "$1" >/dev/null || debian "${@:2}"; }

@@ -1,8 +1,8 @@
-"""Judges pods by a ValidatingAdmissionPolicy, with Google's C++ implementation of CEL.
+"""Evaluates pods against a ValidatingAdmissionPolicy, with Google's C++ implementation of CEL.
 
 Reads {"policy": ..., "requests": [{"object": ..., "oldObject": ...}]} and prints, for each request, the messages of
 the validations that failed. It stands in for the API server's admission plugin, so it runs the conditions, variables
-and validations in that order. An expression that does not compile or that fails ends the run: none of ours may.
+and validations in that order. An expression that does not compile or that fails ends the run with an error.
 """
 
 import json
@@ -40,7 +40,7 @@ def main():
     variables = compiled(spec["variables"], boolean=False)
     validations = compiled(spec["validations"], boolean=True)
 
-    def judge(request):
+    def failed_validations(request):
         if not all([evaluate(entry, program, request) for entry, program in conditions]):
             return []
         data = {**request, "variables": {}}
@@ -48,7 +48,7 @@ def main():
             data["variables"][entry["name"]] = evaluate(entry, program, data)
         return [entry["message"] for entry, program in validations if not evaluate(entry, program, data)]
 
-    json.dump([judge(request) for request in task["requests"]], sys.stdout)
+    json.dump([failed_validations(request) for request in task["requests"]], sys.stdout)
 
 
 main()

@@ -1,5 +1,6 @@
-// A server that notes each request in the file `received`, and gives back what it is sent in every way it can.
-// Port 443 speaks HTTP/2 and HTTP/1.1, 8443 only HTTP/1.1, and 80 plain HTTP. Port 7443 checks nothing, and notes its bytes in `raw`.
+// An origin server that records each request in the file `received`, and can send the `Authorization` header back in
+// many encodings. Port 443 has HTTP/2 and HTTP/1.1, port 8443 only HTTP/1.1, and port 80 plain HTTP. Port 7443 checks
+// nothing, and records the bytes that it receives in the file `raw`.
 
 import { spawn } from "node:child_process";
 import { createHash } from "node:crypto";
@@ -14,9 +15,9 @@ import zlib from "node:zlib";
 
 const LONG_TEXT = zlib.gzipSync(Array.from({ length: 20_000 }, (_, line) => `line ${line}\n`).join(""));
 
-/** Waits, for at most 20 s, until the test makes the file `release`. */
+/** Waits until the test creates the file `release`, for at most 20 s. */
 async function released() {
-  for (let tries = 0; tries < 2000 && !fs.existsSync("release"); tries++) await setTimeout(10);
+  for (let attempts = 0; attempts < 2000 && !fs.existsSync("release"); attempts++) await setTimeout(10);
 }
 
 function git(request, response, url, body) {

@@ -1,4 +1,4 @@
-"""Serves a folder over HTTP and HTTPS: a Python index, an npm registry and a git repository, made on the spot."""
+"""Serves a Python index, an npm registry and a git repository over HTTP and HTTPS. It creates them when it starts."""
 
 import http.server
 import io

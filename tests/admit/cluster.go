@@ -1,4 +1,5 @@
-// What the plugins need of an API server: a store that holds the policies, and the defaults that it gives them.
+// Provides what the admission plugins need from an API server: a store for the policies, and the defaults of their
+// fields.
 package main
 
 import (
@@ -25,7 +26,7 @@ import (
 
 var podKind = core.SchemeGroupVersion.WithKind("Pod")
 
-// The first is that of a pod that names none.
+// A pod that specifies no namespace is put in the first one.
 var namespaces = []string{"sandbox", "other"}
 
 type plugin interface {
@@ -39,7 +40,7 @@ type plugin interface {
 	SetEnabled(bool)
 }
 
-// The fake client serves no schemas, without which the mutating plugin takes Pod for an unknown kind.
+// The fake client serves no schemas, and without them the mutating plugin treats Pod as an unknown kind.
 type clientWithSchemas struct{ *fake.Clientset }
 type discoveryWithSchemas struct{ discovery.DiscoveryInterface }
 

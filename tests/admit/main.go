@@ -54,7 +54,7 @@ func attributes(r request) admission.Attributes {
 		core.SchemeGroupVersion.WithResource("pods"), r.Subresource, operation, options, false, &user.DefaultInfo{Name: "test"})
 }
 
-func judge(mutator *mutating.Plugin, validator *validating.Plugin, r request) verdict {
+func admit(mutator *mutating.Plugin, validator *validating.Plugin, r request) verdict {
 	ctx, pod, objects := context.Background(), attributes(r), admission.NewObjectInterfacesFromScheme(scheme.Scheme)
 	err := mutator.Admit(ctx, pod, objects)
 	// The plugin reads the schemas in the background, and is unavailable until it has them.
@@ -82,7 +82,7 @@ func main() {
 	start(task.Objects, mutator, validator)
 	verdicts := []verdict{}
 	for _, r := range task.Requests {
-		verdicts = append(verdicts, judge(mutator, validator, r))
+		verdicts = append(verdicts, admit(mutator, validator, r))
 	}
 	check(json.NewEncoder(os.Stdout).Encode(verdicts))
 }

@@ -1,4 +1,5 @@
-"""gRPC on port 50051: `rpc.py serve`, or `rpc.py call`, which prints what each kind of call gave."""
+"""A gRPC server and client on port 50051: `rpc.py serve`, or `rpc.py call`, which prints the result of each kind of
+call."""
 
 import pathlib
 import queue
@@ -44,7 +45,7 @@ def call():
             print(channel.unary_unary(f"/lab/{method}")(b"", timeout=20))
         except grpc.RpcError as error:
             print(error.code().name, error.details() if method == "fail" else "packed")
-    # Each message waits for the one before, and ends in what could be the start of the secret.
+    # Each message waits for the reply to the previous one, and ends with what could be the start of the secret.
     outgoing = queue.Queue()
     replies = channel.stream_stream("/lab/chat")(iter(outgoing.get, None), timeout=20)
     for message in (b"one s", b"two s3"):

@@ -8,8 +8,8 @@ from sandbox0.apispec.models import CredentialSourceWriteRequest, SandboxNetwork
 from sandbox0.apispec.types import UNSET
 
 
-def built(model, keys):
-    """`from_dict` makes an empty list of a missing one, and for bindings the two mean different things."""
+def to_model(model, keys):
+    """`from_dict` turns a missing list into an empty one, and for bindings the two mean different things."""
     value = model.from_dict(keys)
     if model is SandboxNetworkPolicy and "credentialBindings" not in keys:
         value.credential_bindings = UNSET
@@ -20,7 +20,7 @@ client = Client(token="sesame", base_url="http://10.42.0.2:18080")
 for method, *arguments in json.load(sys.stdin):
     target, model = (client.sandbox("one"), SandboxNetworkPolicy) if "network" in method else (client, CredentialSourceWriteRequest)
     try:
-        result = getattr(target, method)(*[built(model, it) if isinstance(it, dict) else it for it in arguments])
+        result = getattr(target, method)(*[to_model(model, value) if isinstance(value, dict) else value for value in arguments])
     except APIError as error:
         result = error.status_code
     print(json.dumps(result, default=lambda model: model.to_dict()))

@@ -63,28 +63,28 @@ func newClient() *http.Client {
 	return &http.Client{Transport: transport, Timeout: time.Minute}
 }
 
-// Returns the rate in MB/s, from before the connection is opened or, beside others, before the request is sent.
+// Returns the rate in MB/s. The time includes opening the connection, unless there are other connections beside it.
 func transfer(kind string, others int) float64 {
 	client := newClient()
 	if others > 0 {
 		for index := 0; index < others; index++ {
-			must(newClient().Get("https://far.test/upload"))
+			must(newClient().Get("https://remote.test/upload"))
 		}
 		for index := 0; index < 4; index++ {
-			defer must(client.Get("https://far.test/download")).Body.Close()
+			defer must(client.Get("https://remote.test/download")).Body.Close()
 		}
 		time.Sleep(2 * time.Second)
 	}
 	started := time.Now()
 	if kind == "upload" {
-		must(client.Post("https://far.test/upload", "", io.LimitReader(zeros{}, transferBytes)))
+		must(client.Post("https://remote.test/upload", "", io.LimitReader(zeros{}, transferBytes)))
 	} else {
-		must(io.CopyN(io.Discard, must(client.Get("https://far.test/download")).Body, transferBytes))
+		must(io.CopyN(io.Discard, must(client.Get("https://remote.test/download")).Body, transferBytes))
 	}
 	return transferBytes / 1e6 / time.Since(started).Seconds()
 }
 
-// Returns the 99th percentile of the time from the server to here, in ms.
+// Returns the 99th percentile of an event's delay between the server and this client, in ms.
 func events(streams int) float64 {
 	client, delays := newClient(), []float64{}
 	var all sync.WaitGroup

@@ -18,7 +18,7 @@ def handle(connection):
         connection.send(message)
 
 
-# The library's threaded client now and then hangs in its handshake over TLS, with no gateway between the two ends.
+# The library's threaded client sometimes hangs in its TLS handshake even without a proxy, so this uses the asyncio one.
 async def call():
     async with client.connect("wss://allowed.test:9443/", max_size=None) as socket:
         print(await socket.recv(), await socket.recv(), sep="\n")

@@ -1,4 +1,4 @@
-# Where the cluster's tools and state are, for the scripts that source this.
+# Defines the paths of the cluster's tools and state. Other scripts source this file.
 files=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 checkout=$(realpath "$files/../..")
 cache=$(realpath -m "${EGRESS_TEST_CACHE:-$HOME/.cache/egress-tests}")

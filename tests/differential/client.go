@@ -69,7 +69,7 @@ func (s scenario) run() {
 		scenario{name: s.name, method: "GET", target: "/bytes?size=200000"}.report()
 		return
 	}
-	// At most this many are under way at once.
+	// At most this many requests are in progress at once.
 	turns, all := make(chan bool, 150), sync.WaitGroup{}
 	for index := 0; index < s.copies; index++ {
 		turns <- true

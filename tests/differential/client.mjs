@@ -12,7 +12,7 @@ const [content, agent] = [fs.readFileSync("content"), new https.Agent({ keepAliv
 const session = version === "2" && http2.connect(`https://${host}`, { maxSessionMemory: 1000 }).on("error", () => {});
 if (session) await once(session, "remoteSettings");
 
-/** Ends with the response's head, and its body as a stream. */
+/** Resolves to the response's status and headers, and its body as a stream. */
 async function send(method, path, upload, manner) {
   const body = content.subarray(0, upload);
   const headers = { ...(upload > 0 && manner !== "chunked" && { "content-length": upload }), ...(manner === "expect" && { expect: "100-continue" }) };

@@ -31,7 +31,7 @@ await once(held, "data");
 held.close(http2.constants.NGHTTP2_CANCEL);
 console.log("new stream limit", (await once(session, "remoteSettings"))[0].maxConcurrentStreams);
 
-// The server goes away after the first, so the second is one that it has not served.
+// The server sends GOAWAY after the first request, so it does not serve the second.
 session.once("goaway", (code, last) => console.log("goaway", code, last));
 const [last, unserved] = [get("/leave"), get("/bytes?size=60000")];
 console.log(...(await Promise.all([text(last), closed(unserved).then(() => unserved.rstCode)])));

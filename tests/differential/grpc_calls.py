@@ -1,4 +1,5 @@
-"""gRPC on port 443: `grpc_calls.py serve ADDRESS`, or `grpc_calls.py call HOST`, which prints what each kind of call gave."""
+"""A gRPC server and client on port 443: `grpc_calls.py serve ADDRESS`, or `grpc_calls.py call HOST`, which prints the
+result of each kind of call."""
 
 import hashlib
 import pathlib

@@ -12,7 +12,7 @@ const WORDS = Array.from({ length: 300 }, (_, index) => `word${index} `);
 
 async function write(response, pieces) {
   for (const piece of pieces) {
-    // Waiting for each gives it a frame or a chunk of its own.
+    // Waiting for each write gives the piece a frame or a chunk of its own.
     if (await new Promise((resolve) => response.write(piece, resolve))) return;
   }
 }
@@ -68,7 +68,7 @@ const routes = {
     ];
     await stream(response, events.map((event) => `event: ${event.type}\ndata: ${JSON.stringify(event)}\n\n`));
   },
-  // The rest are for HTTP/2 alone.
+  // The remaining routes work only over HTTP/2.
   hints(request) {
     request.stream.additionalHeaders({ ":status": 103, link: "</a.css>; rel=preload" });
     request.stream.respond({ ":status": 200 }, { waitForTrailers: true });
@@ -106,7 +106,7 @@ const options = {
   key: fs.readFileSync("key.pem"),
   allowHTTP1: true,
   maxSessionMemory: 1000,
-  // Padding counts against the windows, and does not pass the gateway.
+  // Padding counts against the flow-control windows, and the proxy does not forward it.
   paddingStrategy: http2.constants.PADDING_STRATEGY_ALIGNED,
   settings: { maxConcurrentStreams: 100 },
 };

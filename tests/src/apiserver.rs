@@ -1,4 +1,4 @@
-//! The test cluster's kube-apiserver and etcd alone, both on loopback. No controller and no kubelet runs, so no pod
+//! Runs only the test cluster's kube-apiserver and etcd, both on loopback. No controller and no kubelet runs, so no pod
 //! ever starts.
 
 use std::fs::{self, File};
@@ -14,14 +14,15 @@ use tempfile::TempDir;
 use crate::kubectl;
 use crate::programs::{Run, cache, compile, tool};
 
-/// What the server writes into the Endpoints of the Service `kubernetes`. Nothing listens there, or connects there.
+/// The IP address that the server writes into the Endpoints of the Service `kubernetes`. Nothing listens or connects
+/// there.
 pub const ADVERTISED_ADDRESS: &str = "198.51.100.1";
 pub const SERVICE_RANGE: &str = "10.96.0.0/16";
 
-/// The kubeconfig has the contexts `admin`, which is current; `guest`, a user with no rights in `sandbox`; and
-/// `certificate`, an administrator with an X.509 version 1 certificate, as MicroK8s makes.
+/// A running API server. Its kubeconfig has three contexts: `admin`, which is the current one; `guest`, a user with no
+/// rights in `sandbox`; and `certificate`, an administrator with an X.509 version 1 certificate like MicroK8s's.
 pub struct ApiServer {
-    // Dropped in this order: the server, its etcd, their files.
+    // The fields are dropped in this order: the API server, then its etcd, then their files.
     processes: Vec<Process>,
     folder: TempDir,
 }
@@ -44,12 +45,13 @@ impl ApiServer {
         Self::with_flags(range, &[])
     }
 
-    /// A server that behaves as Kubernetes 1.32, the last version that keeps its Service range in no object.
+    /// Starts a server that behaves as Kubernetes 1.32, the last version that has no ServiceCIDR object for its Service
+    /// range.
     pub fn without_service_cidr(range: &str) -> Self {
         Self::with_flags(range, &["--emulated-version=1.32"])
     }
 
-    /// A server with the beta of MutatingAdmissionPolicy turned on.
+    /// Starts a server with the beta version of MutatingAdmissionPolicy enabled.
     pub fn with_mutating_policies() -> Self {
         let flags = [
             "--feature-gates=MutatingAdmissionPolicy=true",
@@ -59,7 +61,7 @@ impl ApiServer {
     }
 
     fn with_flags(range: &str, flags: &[&str]) -> Self {
-        // One at a time, so that two cannot pick the same free port, or starve each other into a time-out.
+        // Servers start one at a time, so that two cannot pick the same free port, or slow each other into a timeout.
         static STARTING: Mutex<()> = Mutex::new(());
         let _turn = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
         let folder = TempDir::new().unwrap();
@@ -77,7 +79,7 @@ impl ApiServer {
             format!("--initial-cluster=default={peer}"),
         ];
         let etcd = spawn(folder.path(), "trixie/usr/bin", "etcd", &etcd);
-        // The server wants its own address to be of the Services' family.
+        // The server requires its own IP address to be of the same family as the Service range.
         let advertised = if range.contains(':') { "2001:db8::1" } else { ADVERTISED_ADDRESS };
         let server = [
             &format!("--etcd-servers={client}"),
@@ -92,7 +94,7 @@ impl ApiServer {
             "--service-account-issuer=https://issuer.test",
             "--service-account-key-file=signing.key",
             "--service-account-signing-key-file=signing.key",
-            // It would wait for a controller to give each namespace its service account.
+            // This plugin would wait for a controller to create each namespace's service account.
             "--disable-admission-plugins=ServiceAccount",
             "--allow-privileged",
         ];
@@ -124,19 +126,19 @@ impl ApiServer {
         Run::of(command.arg("--request-timeout=60s").args(arguments), input)
     }
 
-    /// Applies manifests that must be accepted, and returns kubectl's lines.
+    /// Applies manifests, asserts that they are accepted, and returns kubectl's output.
     #[track_caller]
     pub fn apply(&self, manifests: &str) -> String {
         self.kubectl(&["apply", "-f", "-"], manifests).success()
     }
 
-    /// `arguments` are those of `kubectl get`.
+    /// Runs `kubectl get` with these arguments, and returns its JSON output.
     #[track_caller]
     pub fn get(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.kubectl(&[&["get", "-o", "json"], arguments].concat(), "").success()).unwrap()
     }
 
-    /// Sends pods, with their indexes as names. Returns each as it was stored, or `None` if it was refused.
+    /// Creates pods, named by their indexes. Returns each pod as it was stored, or `None` if it was refused.
     #[track_caller]
     pub fn create_pods(&self, flags: &[&str], pods: &[Value]) -> Vec<Option<Value>> {
         let mut pods = pods.to_vec();
@@ -152,7 +154,7 @@ impl ApiServer {
         stored
     }
 
-    /// Writes what a kubelet would report. `path` is the object's URL path.
+    /// Writes an object's status, as a kubelet would. `path` is the object's URL path.
     #[track_caller]
     pub fn set_status(&self, path: &str, status: Value) {
         let mut object: Value = serde_json::from_str(&self.kubectl(&["get", "--raw", path], "").success()).unwrap();
@@ -200,12 +202,12 @@ fn write_credentials(folder: &Path, port: u16) {
     fs::write(folder.join("kubeconfig"), kubeconfig.to_string()).unwrap();
 }
 
-/// One key serves the authority and the client.
+/// Creates a CA and a client certificate, which share one key.
 fn write_client_certificate(folder: &Path) {
     let openssl = |line: &str| Run::of(Command::new(tool("openssl")).args(line.split(' ')).current_dir(folder), "");
     openssl("req -x509 -key signing.key -subj /CN=authority -out authority.crt").success();
     let client = "-key signing.key -subj /CN=admin/O=system:masters";
-    // OpenSSL 3.2 added a flag for version 1. Before, it is what signing a request without extensions gives.
+    // OpenSSL 3.2 added a flag for version 1. Older versions produce it when they sign a request without extensions.
     let authority = "-CA authority.crt -CAkey signing.key -out client.crt";
     if openssl(&format!("req -x509v1 -config /dev/null {client} {authority}")).code != 0 {
         openssl(&format!("req -new {client} -out client.csr")).success();

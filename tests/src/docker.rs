@@ -1,4 +1,5 @@
-//! The real Docker engine: images built from `scratch`, and internal networks with test hosts on them.
+//! Drives the real Docker engine: it builds images from `scratch`, and creates internal networks with test hosts on
+//! them.
 
 use std::path::Path;
 use std::process::Command;
@@ -9,13 +10,14 @@ use crate::programs::{Run, built, root, tool};
 
 const LABEL: &str = "egress-tests";
 
-/// For [`Container::expect_decryption`]. The test hosts speak no TLS, so it is all on port 80.
+/// The policy for [`Container::expect_decryption`]. The test hosts have no TLS, so it uses port 80.
 pub const DECRYPTING: &str = "
 egress: [{action: allow, target: allowed.test, ports: [80], http: [{methods: [GET]}]}]
 credentials: [{name: api, hosts: [allowed.test], ports: [80], headers: {X-Key: '{{.token}}'}, env: [API_KEY]}]
 ";
 
-/// The Dockerfile's own final stage, over files that `scripts/image-root` laid out from the local build.
+/// The sidecar's image: the Dockerfile's real final stage, with files that `scripts/image-root` takes from the local
+/// build.
 pub static SIDECAR_IMAGE: LazyLock<&str> = LazyLock::new(|| {
     let dockerfile = std::fs::read_to_string(root().join("Dockerfile")).unwrap();
     let last_stage = &dockerfile[dockerfile.find("FROM scratch").unwrap()..];
@@ -24,7 +26,7 @@ pub static SIDECAR_IMAGE: LazyLock<&str> = LazyLock::new(|| {
     })
 });
 
-/// busybox, dnsmasq and curl, for workloads and test hosts.
+/// An image with busybox, dnsmasq and curl, for workloads and test hosts.
 pub static TOOLS_IMAGE: LazyLock<&str> = LazyLock::new(|| {
     build("egress-tests-tools", "FROM scratch\nCOPY --from=build /rootfs /\nSTOPSIGNAL SIGKILL\n", |rootfs| {
         let script = r#"root=$1; shift; mkdir -p "$root/bin" "$root/etc" "$root/www"; echo hello >"$root/www/index.html"
@@ -47,7 +49,8 @@ pub fn docker(arguments: &[&str]) -> Run {
     Run::of(Command::new(tool("docker")).args(arguments), "")
 }
 
-/// A tar file stands in for the stage that compiles, since it keeps file capabilities and a build context does not.
+/// Builds an image. A tar file replaces the stage that compiles, because it keeps file capabilities and a build context
+/// does not.
 fn build(tag: &'static str, last_stage: &str, lay_out: impl FnOnce(&Path)) -> &'static str {
     let [files, context] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     lay_out(&files.path().join("rootfs"));
@@ -65,14 +68,14 @@ fn build(tag: &'static str, last_stage: &str, lay_out: impl FnOnce(&Path)) -> &'
         format!("FROM scratch AS build\nLABEL {LABEL}=stage\nADD rootfs.tar /\n{last_stage}"),
     )
     .unwrap();
-    // What earlier runs left behind.
+    // Remove the images that earlier runs left behind.
     docker(&["image", "prune", "--force", "--filter", &format!("label={LABEL}"), "--filter", "until=10m"]);
     docker(&["build", "--quiet", "--label", &format!("{LABEL}=image"), "--tag", tag, context.path().to_str().unwrap()])
         .success();
     tag
 }
 
-/// A container that is removed with the test.
+/// A container that is removed when this value is dropped.
 pub struct Container(pub String);
 
 impl Container {
@@ -82,7 +85,8 @@ impl Container {
         container
     }
 
-    /// A workload in this container's network namespace, as root and with Docker's usual capabilities less NET_RAW.
+    /// Starts a workload in this container's network namespace, as root and with Docker's default capabilities except
+    /// NET_RAW.
     pub fn workload(&self) -> Self {
         Self::run(&[
             "--network",
@@ -114,7 +118,7 @@ impl Container {
         counters.find(|(name, _)| *name == "PassiveOpens").unwrap().1.parse().unwrap()
     }
 
-    /// For a workload under [`DECRYPTING`], whose token is `open-sesame`.
+    /// Asserts that a workload under [`DECRYPTING`] can use the credential, and cannot read its token, `open-sesame`.
     pub fn expect_decryption(&self) {
         assert_eq!(
             self.sh("curl -sS -m 20 -H \"X-Key: $API_KEY\" allowed.test/cgi-bin/key").success(),
@@ -150,7 +154,8 @@ impl Drop for Container {
     }
 }
 
-/// An internal network with two web servers. The first is `allowed.test` and the resolver, the second `blocked.test`.
+/// An internal network with two web servers. One is `allowed.test` and also the resolver, and the other is
+/// `blocked.test`.
 pub struct Network {
     pub name: String,
     pub allowed: String,
@@ -166,7 +171,7 @@ impl Default for Network {
             (docker(&["network", "create", "--internal", "--subnet", &subnet, "--ip-range", &pool, &name]).code == 0)
                 .then_some((name, base))
         };
-        // Docker checks names and subnets without a lock of its own.
+        // Docker does not lock its check that a network's name and subnet are free.
         static ONE_AT_A_TIME: std::sync::Mutex<()> = std::sync::Mutex::new(());
         let (name, base) = ONE_AT_A_TIME
             .lock()
@@ -201,7 +206,8 @@ impl Default for Network {
 }
 
 impl Network {
-    /// The flags that put a container here, with Docker's resolver forwarding to the test's and to no other.
+    /// Returns the flags that attach a container to this network, and make Docker's resolver forward only to the
+    /// test's.
     pub fn flags(&self) -> [&str; 4] {
         ["--network", &self.name, "--dns", &self.allowed]
     }
@@ -222,7 +228,7 @@ impl Network {
         assert_eq!(connections(), expected, "the connection to {host} arrived");
     }
 
-    /// Every query that the test's resolver has had.
+    /// Returns the log of the test's resolver, which lists every query.
     pub fn resolver_log(&self) -> String {
         self.hosts[1].logs().stderr
     }

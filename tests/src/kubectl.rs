@@ -1,4 +1,4 @@
-//! Real kubectl and the published Kubernetes schemas, with no cluster.
+//! Runs the real kubectl and checks objects against the published Kubernetes schemas, with no cluster.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use crate::programs::{Run, root, tool};
 
-/// kubectl, in the root of the checkout, unable to see the developer's kubeconfig or preferences. It is ended after
-/// two minutes, because its own time limit covers each request but not a wait.
+/// Returns a kubectl command that runs in the root of the checkout, and cannot see the developer's kubeconfig or
+/// preferences. It is ended after two minutes, because kubectl's own limit covers each request but not a wait.
 pub fn command() -> Command {
     let mut command = Command::new(tool("timeout"));
     command.args(["--verbose", "120"]).arg(tool("kubectl"));
@@ -16,7 +16,7 @@ pub fn command() -> Command {
     command
 }
 
-/// The objects that kubectl reads in YAML or JSON. A `List` gives its items.
+/// Returns the objects that kubectl reads from YAML or JSON. A `List` is replaced by its items.
 #[track_caller]
 pub fn parse(manifests: &str) -> Vec<Value> {
     // Removing an annotation that is not there makes kubectl print each object as it understood it.
@@ -31,14 +31,14 @@ pub fn parse(manifests: &str) -> Vec<Value> {
     objects
 }
 
-/// Checks objects against the strict schemas of a Kubernetes version, which know every field and refuse the others.
+/// Checks objects against the strict schemas of a Kubernetes version, which reject unknown fields.
 #[track_caller]
 pub fn validate(objects: &[Value], version: &str) {
     let documents: BTreeSet<String> = objects.iter().map(|object| format!("---\n{object}\n")).collect();
     let mut validator = Command::new(tool("kubernetes-validate"));
     let report =
         Run::of(validator.args(["--strict", "-k", version, "-"]), String::from_iter(documents.clone())).success();
-    // A kind that it has no schema for is only a warning to it.
+    // The validator only warns about a kind that it has no schema for, so the validated objects are counted.
     assert_eq!(report.lines().filter(|line| line.starts_with("INFO")).count(), documents.len(), "{report}");
     assert!(!documents.is_empty());
 }

@@ -1,4 +1,4 @@
-//! What the end-to-end tests and the benchmarks stand on.
+//! The test environments and the reference model that the end-to-end tests and the benchmarks share.
 
 pub mod apiserver;
 pub mod cluster;

@@ -10,7 +10,8 @@ pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
-/// One of this project's programs: from `EGRESS_TEST_PROGRAMS`, or else from the same build as the running test.
+/// Returns the path of one of this project's programs: in `EGRESS_TEST_PROGRAMS`, or else in the same build as the
+/// running test.
 pub fn built(name: &str) -> PathBuf {
     if let Some(folder) = std::env::var_os("EGRESS_TEST_PROGRAMS") {
         return Path::new(&folder).join(name);
@@ -29,20 +30,20 @@ pub struct Release {
     pub sidecar: PathBuf,
 }
 
-/// The programs of a released commit. They are built from the git history if the cache lacks them.
+/// Returns the programs of a released commit. They are built from the git history if the cache lacks them.
 pub fn released(commit: &str) -> Release {
     let printed = Run::of(Command::new(root().join("scripts/build-release")).arg(commit), "").success();
     let folder = Path::new(printed.trim_end());
     Release { compiler: folder.join("egress-compile"), sidecar: folder.join("egress-sidecar") }
 }
 
-/// Where `scripts/test` keeps what it installs.
+/// Returns the folder in which `scripts/test` keeps what it installs.
 pub fn cache() -> PathBuf {
     let default = || PathBuf::from(std::env::var_os("HOME").unwrap()).join(".cache/egress-tests");
     std::env::var_os("EGRESS_TEST_CACHE").map_or_else(default, PathBuf::from)
 }
 
-/// The path of a tool. A missing one fails the test, rather than skipping it.
+/// Returns the path of a tool. If the tool is missing, the test fails instead of being skipped.
 pub fn tool(name: &str) -> PathBuf {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = [cache().join("venv/bin")].into_iter().chain(std::env::split_paths(&path));
@@ -52,7 +53,7 @@ pub fn tool(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("{name} is missing: `scripts/test --all` installs it"))
 }
 
-/// Builds a Go program of the tests, given by its path in the checkout, into a folder.
+/// Builds one of the tests' Go programs into a folder. `source` is its path in the checkout.
 pub fn go_program(source: &str, folder: &Path) -> PathBuf {
     let (program, mut go) = (folder.join(source.replace(['/', '.'], "-")), Command::new("/usr/lib/go-1.19/bin/go"));
     go.args(["build", "-o"]).arg(&program).arg(root().join(source));
@@ -60,10 +61,10 @@ pub fn go_program(source: &str, folder: &Path) -> PathBuf {
     program
 }
 
-/// How a program ended. It displays as a snapshot holds it.
+/// The exit code and the output of a program. Its `Display` format is the one that snapshots store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Run {
-    /// -1 if a signal ended it.
+    /// The exit code, or -1 if a signal ended the program.
     pub code: i32,
     pub stdout: String,
     pub stderr: String,
@@ -83,14 +84,14 @@ impl Run {
         Self { code: output.status.code().unwrap_or(-1), stdout: text(&output.stdout), stderr: text(&output.stderr) }
     }
 
-    /// Standard output, of a run that must have succeeded.
+    /// Asserts that the program succeeded, and returns its standard output.
     #[track_caller]
     pub fn success(self) -> String {
         assert_eq!(self.code, 0, "{self}");
         self.stdout
     }
 
-    /// Standard output as JSON, of a run that ended well or with a finding.
+    /// Parses standard output as JSON, whatever the exit code was.
     #[track_caller]
     pub fn json(&self) -> serde_json::Value {
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}\n{self}"))
@@ -112,22 +113,22 @@ pub fn compile_in(folder: &Path, arguments: &[&str], input: impl AsRef<[u8]>) ->
     Run::of(Command::new(built("egress-compile")).args(arguments).current_dir(folder), input)
 }
 
-/// The objects that `egress-compile` prints for a policy.
+/// Returns the objects that `egress-compile` prints for a policy.
 pub fn objects(flags: &[&str], policy: &str) -> Vec<serde_json::Value> {
     let list = compile(&[flags, &["-o", "json", "-"]].concat(), policy).success();
     serde_json::from_str::<serde_json::Value>(&list).unwrap()["items"].as_array().unwrap().clone()
 }
 
-/// What the sidecar finds in a policy's ConfigMap.
+/// Returns the compiled policy, which the sidecar reads from the policy's ConfigMap.
 pub fn compiled_policy(flags: &[&str], policy: &str) -> String {
     objects(flags, policy)[2]["data"]["policy.json"].as_str().unwrap().to_owned()
 }
 
-/// A temporary folder to run `egress-compile` in, so that its messages hold short, fixed paths.
+/// A temporary folder to run `egress-compile` in, so that its messages contain short, fixed paths.
 pub struct Scratch(tempfile::TempDir);
 
 impl Scratch {
-    /// Each file is a path and its text.
+    /// Creates the folder with these files, each given as a path and its text.
     pub fn with(files: &[(&str, &str)]) -> Self {
         let scratch = Self(tempfile::tempdir().unwrap());
         files.iter().for_each(|(path, text)| scratch.write(path, text));
@@ -144,7 +145,7 @@ impl Scratch {
         std::fs::write(path, bytes).unwrap();
     }
 
-    /// Runs it with these arguments, which spaces separate.
+    /// Runs `egress-compile` in the folder, with these space-separated arguments.
     pub fn run(&self, arguments: &str) -> Run {
         compile_in(self.path(), &arguments.split_whitespace().collect::<Vec<_>>(), "")
     }

@@ -1,4 +1,4 @@
-//! Takes recipes from the manual, and runs them in a shell that finds only the real tools.
+//! Extracts code blocks from the manual's guides, and runs them in a shell that has only the real tools on its PATH.
 
 use std::fs;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::process::Command;
 
 use crate::programs::{Run, Scratch, built, root, tool};
 
-/// The code block of a guide whose first comment starts with these words.
+/// Returns the code block of a guide whose first comment starts with these words.
 pub fn block(page: &str, title: &str) -> String {
     let text = fs::read_to_string(root().join(format!("docs/guides/{page}.md"))).unwrap();
     // Every second piece is a code block, and starts with the name of its language.
@@ -15,7 +15,7 @@ pub fn block(page: &str, title: &str) -> String {
     found.unwrap_or_else(|| panic!("{page}.md has no block `{title}`")).to_owned()
 }
 
-/// Makes an installed tool the folder's own, under the name that the recipes call it by.
+/// Links an installed tool into the folder's `bin`, under the name that the guides use for it.
 pub fn provide(folder: &Scratch, name: &str, installed: &str) {
     fs::create_dir_all(folder.path().join("bin")).unwrap();
     std::os::unix::fs::symlink(tool(installed), folder.path().join("bin").join(name)).unwrap();
@@ -25,9 +25,10 @@ pub fn provide(folder: &Scratch, name: &str, installed: &str) {
 /// `.kube/config`.
 pub fn shell(folder: &Scratch, script: &str) -> Run {
     let (folder, programs) = (folder.path(), [built("egress-compile"), tool("kubectl")]);
-    let ours = programs.iter().filter_map(|program| program.parent());
-    let path =
-        std::env::join_paths([&*folder.join("bin")].into_iter().chain(ours).chain(["/usr/bin", "/bin"].map(Path::new)));
+    let program_folders = programs.iter().filter_map(|program| program.parent());
+    let path = std::env::join_paths(
+        [&*folder.join("bin")].into_iter().chain(program_folders).chain(["/usr/bin", "/bin"].map(Path::new)),
+    );
     let mut command = Command::new("/usr/bin/timeout");
     command.env_clear().env("PATH", path.unwrap()).env("HOME", folder).env("KUBECONFIG", folder.join(".kube/config"));
     Run::of(command.args(["--verbose", "--kill-after=5", "120", "/bin/sh", "-ec", script]).current_dir(folder), "")

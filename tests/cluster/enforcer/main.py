@@ -5,9 +5,9 @@ usage: main.py API_URL SETTINGS_FILE
 The file is a JSON object with any of the fields of `Settings`, and may be replaced at any time. Each line of the log
 starts with the seconds since the epoch, and is written once the rules are in the kernel:
 
-    1700000000.123 learned NAMESPACE/POD      the pod is known, as a subject and as a peer
+    1700000000.123 learned NAMESPACE/POD      the pod can now be restricted, and allowed as a peer
     1700000000.123 enforcing NAMESPACE/POD    a policy restricts the pod for the first time
-    1700000000.123 settings JSON              these settings are in force"""
+    1700000000.123 settings JSON              these settings are active"""
 
 import json
 import subprocess

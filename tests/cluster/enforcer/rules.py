@@ -18,7 +18,7 @@ def matches(selector: Object, item: Object) -> bool:
 
 
 def port_matches(port: Object, destinations: list[Object]) -> list[str]:
-    """Gives the alternative matches for a port. A name means the number that each destination pod gives it."""
+    """Returns the alternative matches for a port. A port name means the number that each destination pod gives it."""
     protocol = port.get("protocol", "TCP")
     if "port" not in port:
         return [f"meta l4proto {protocol.lower()}"]
@@ -42,24 +42,24 @@ class View:
     namespaces: list[Object]
 
     def selecting(self, pod: Object, direction: str) -> list[Object]:
-        """Gives the specs of the policies that restrict a pod's egress or ingress."""
-        specs = [it["spec"] for it in self.policies if it["metadata"]["namespace"] == pod["metadata"]["namespace"]]
+        """Returns the specs of the policies that restrict a pod's egress or ingress."""
+        specs = [item["spec"] for item in self.policies if item["metadata"]["namespace"] == pod["metadata"]["namespace"]]
         return [spec for spec in specs if direction.title() in spec["policyTypes"] and matches(spec["podSelector"], pod)]
 
     def peer_matches(self, peer: Object, side: str, namespace: str) -> list[str]:
-        """Gives the match for a peer, or no match if the peer has no IPv4 address."""
+        """Returns the match for a peer, or no match if the peer has no IPv4 address."""
         if block := peer.get("ipBlock"):
             terms = [f"ip {side} {block['cidr']}", *(f"ip {side} != {cidr}" for cidr in block.get("except", []))]
             return [] if ":" in block["cidr"] else [" ".join(terms)]
         namespaces = {namespace}
         if "namespaceSelector" in peer:
-            namespaces = {it["metadata"]["name"] for it in self.namespaces if matches(peer["namespaceSelector"], it)}
+            namespaces = {item["metadata"]["name"] for item in self.namespaces if matches(peer["namespaceSelector"], item)}
         pods = [pod for pod in self.pods if pod["metadata"]["namespace"] in namespaces]
         addresses = sorted({pod["status"]["podIP"] for pod in pods if matches(peer.get("podSelector", {}), pod)})
         return [f"ip {side} {{ {', '.join(addresses)} }}"] if addresses else []
 
     def allowed(self, pod: Object, direction: str) -> Iterator[str]:
-        """Gives a match for each kind of packet that the policies allow."""
+        """Yields a match for each kind of packet that the policies allow."""
         key, side, destinations = ("to", "daddr", self.pods) if direction == "egress" else ("from", "saddr", [pod])
         for spec in self.selecting(pod, direction):
             for rule in spec.get(direction, []):

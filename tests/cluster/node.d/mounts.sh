@@ -1,6 +1,6 @@
 # Gives the node its own view of the file system, and the programs that are not on its PATH yet.
 
-# What is machine-wide is read-only, and the sysctls that the kubelet insists on setting are plain files.
+# Machine-wide settings are mounted read-only, and the sysctls that the kubelet insists on setting are plain files.
 hostname node
 for folder in /proc/sys/{vm,kernel,fs}; do mount --bind -o ro "$folder" "$folder"; done
 for key in vm/{overcommit_memory,panic_on_oom} kernel/{panic,panic_on_oops,keys/root_max{keys,bytes}}; do

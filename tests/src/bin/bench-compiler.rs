@@ -1,6 +1,6 @@
 //! Measures the compiler: 1,000 policies, and how time and memory grow with ten times the input.
 //!
-//! `cargo build --release --workspace && target/release/bench-compiler`. It exits 1 if a goal is missed.
+//! Run it with `cargo build --release --workspace && target/release/bench-compiler`. It exits 1 if a goal is missed.
 
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Instant;
@@ -12,15 +12,15 @@ const ROUNDS: usize = 5;
 const MAX_RATIO: f64 = 15.0;
 const MAX_SECONDS_FOR_1000: f64 = 1.0;
 
-/// Writes an input of some size into a folder. Two versions of it differ in a tenth of their rules.
-type Load = fn(&Scratch, &str, usize, usize);
+/// Writes an input of a given size and version into a folder. Two versions differ in a tenth of their rules.
+type InputWriter = fn(&Scratch, &str, usize, usize);
 
 fn port(index: usize, version: usize) -> usize {
     [443, 80, 22, 5432][index % 4] + if index.is_multiple_of(10) { version } else { 0 }
 }
 
-/// No two neighbours touch, so nothing merges away.
-fn address_rule(index: usize, version: usize) -> String {
+/// Returns an IP rule. No two of the ranges are adjacent, so the compiler cannot merge any.
+fn ip_rule(index: usize, version: usize) -> String {
     match index % 7 {
         6 => format!("  - {{action: deny, target: {}}}\n", address_of(index - 1)),
         _ => format!("  - {{action: allow, target: {}/31, ports: [{}]}}\n", address_of(index), port(index, version)),
@@ -31,7 +31,7 @@ fn address_of(index: usize) -> String {
     format!("11.{}.{}.{}", index >> 14, (index >> 6) & 255, (index & 63) * 4)
 }
 
-fn name_rule(index: usize, version: usize) -> String {
+fn domain_rule(index: usize, version: usize) -> String {
     match index % 7 {
         0 => format!("  - {{action: deny, target: up.s{}.test}}\n", index + 1),
         1 => format!("  - {{action: allow, target: '*.s{index}.test', ports: [{}]}}\n", port(index, version)),
@@ -45,8 +45,8 @@ fn one_policy(scratch: &Scratch, folder: &str, rules: impl Iterator<Item = Strin
 
 fn policies(scratch: &Scratch, folder: &str, count: usize, version: usize) {
     for policy in 0..count {
-        let names = (0..7).map(|rule| name_rule(7 * policy + rule, version));
-        let rules: String = names.chain((0..3).map(|rule| address_rule(7 * policy + rule, version))).collect();
+        let names = (0..7).map(|rule| domain_rule(7 * policy + rule, version));
+        let rules: String = names.chain((0..3).map(|rule| ip_rule(7 * policy + rule, version))).collect();
         let text = format!("egress:\n{rules}tests:\n  - {{to: other.test, expect: deny}}\n");
         scratch.write(&format!("{folder}/p{policy}.yaml"), text);
     }
@@ -62,7 +62,7 @@ fn measure(arguments: &[String]) {
     println!("[{seconds}, {}]", getrusage(UsageWho::RUSAGE_CHILDREN).unwrap().max_rss() as f64 / 1024.0);
 }
 
-/// The median seconds and MiB in each folder, from alternating rounds.
+/// Returns the median seconds and MiB for each of two folders, which are measured in alternation.
 fn medians(folders: &[Scratch; 2], arguments: &str) -> [[f64; 2]; 2] {
     let once = |folder: &Scratch| -> [f64; 2] {
         let mut command = Command::new(std::env::current_exe().unwrap());
@@ -85,15 +85,16 @@ fn main() -> ExitCode {
         measure(arguments);
         return ExitCode::SUCCESS;
     }
-    let addresses: Load =
-        |scratch, folder, count, version| one_policy(scratch, folder, (0..count).map(|it| address_rule(it, version)));
-    let names: Load =
-        |scratch, folder, count, version| one_policy(scratch, folder, (0..count).map(|it| name_rule(it, version)));
-    // The larger size is the limit: what one ConfigMap holds for `compile`, and 100,000 rules for the others.
+    let addresses: InputWriter =
+        |scratch, folder, count, version| one_policy(scratch, folder, (0..count).map(|index| ip_rule(index, version)));
+    let names: InputWriter = |scratch, folder, count, version| {
+        one_policy(scratch, folder, (0..count).map(|index| domain_rule(index, version)))
+    };
+    // Ten times each size is the limit: what one ConfigMap can store for `compile`, and 100,000 rules for the others.
     let loads = [
-        ("policies", policies as Load, [1000, 1000, 1000]),
-        ("address rules", addresses, [1500, 10_000, 10_000]),
-        ("name rules", names, [1500, 10_000, 10_000]),
+        ("policies", policies as InputWriter, [1000, 1000, 1000]),
+        ("IP rules", addresses, [1500, 10_000, 10_000]),
+        ("domain rules", names, [1500, 10_000, 10_000]),
     ];
     let commands = [("compile", "new"), ("check", "check new"), ("diff", "diff old new")];
     let mut met = true;

@@ -7,22 +7,23 @@ use serde_json::json;
 
 use super::{Cluster, eventually};
 
-/// How the stand-in behaves. By default it enforces at once, rejects, and also restricts traffic to the node.
+/// The settings of the stand-in enforcer. By default it enforces at once, rejects packets, and also restricts traffic
+/// to the node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Enforcer {
-    /// It learns of a pod, as a subject and as a peer, this long after the API has the pod's IP address. A change
-    /// applies to the pods that it is still waiting for, and never makes it forget a pod.
+    /// The enforcer learns of a pod this long after the API has the pod's IP address, both to restrict it and to allow
+    /// it as a peer. A change applies to the pods that it is still waiting for, and never makes it forget a pod.
     pub late_seconds: u32,
-    /// It drops packets instead of rejecting them.
+    /// The enforcer drops packets instead of rejecting them.
     pub drops: bool,
-    /// It lets every pod reach its own node.
+    /// The enforcer lets every pod reach its own node.
     pub leaves_node_open: bool,
-    /// It enforces nothing.
+    /// The enforcer ignores all NetworkPolicies.
     pub is_off: bool,
 }
 
 impl Cluster {
-    /// Changes how the stand-in behaves, and returns when that is in force.
+    /// Changes the stand-in's settings, and returns when they are active.
     #[track_caller]
     pub fn set_enforcer(&self, enforcer: Enforcer) {
         assert!(self.has_stand_in(), "only the stand-in can be changed: use `Cluster::with_stand_in`");
@@ -33,7 +34,7 @@ impl Cluster {
         let (settings, next) = (settings.to_string(), self.state().join("enforcer.next"));
         fs::write(&next, &settings).unwrap();
         fs::rename(next, self.state().join("enforcer.json")).unwrap();
-        eventually("the enforcer takes its settings", || {
+        eventually("the enforcer applies its settings", || {
             let log = self.enforcer_log();
             log.lines().rev().find_map(|line| line.split_once(" settings ")).is_some_and(|(_, last)| last == settings)
         });
@@ -44,12 +45,13 @@ impl Cluster {
         self.shell(&format!("nft get element ip netpol dropped '{{ {source} . {port} }}'")).code == 0
     }
 
-    /// The enforcer's log so far. `tests/cluster/enforcer/main.py` describes the stand-in's lines.
+    /// Returns the enforcer's log so far. `tests/cluster/enforcer/main.py` describes the stand-in's lines.
     pub fn enforcer_log(&self) -> String {
         self.log("enforcer")
     }
 
-    /// When the stand-in first restricted the latest pod of this `NAMESPACE/NAME` that it has restricted.
+    /// Returns when the stand-in began to restrict the pod `NAMESPACE/NAME`. If several pods had that name, the last
+    /// one counts.
     pub fn enforced_at(&self, pod: &str) -> Option<SystemTime> {
         let (log, ending) = (self.enforcer_log(), format!(" enforcing {pod}"));
         let seconds = log.lines().rev().find_map(|line| line.strip_suffix(&ending))?;

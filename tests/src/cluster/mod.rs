@@ -1,7 +1,7 @@
-//! A real one-node Kubernetes with a stand-in internet, started by `scripts/cluster`. It needs root.
+//! Starts a real one-node Kubernetes with a stand-in for the internet, through `scripts/cluster`. It needs root.
 
+mod concurrency_limit;
 mod enforcer;
-mod slot;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use self::slot::Slot;
+use self::concurrency_limit::Slot;
 use crate::programs::{Run, Scratch, built, cache, root};
 
 pub use enforcer::Enforcer;
@@ -25,7 +25,8 @@ pub const SIDECAR_IMAGE: &str = concat!("registry.example/egress-sidecar:", env!
 /// How long one command or script may run on the node.
 const COMMAND_LIMIT: Duration = Duration::from_secs(300);
 
-/// A fresh cluster, which is removed when this is dropped or the process ends. A process has two at a time at most.
+/// A new cluster, which is removed when this value is dropped or the process ends. A process runs at most two at a
+/// time.
 ///
 /// Pods are in 10.42.0.0/16 and Services in 10.43.0.0/16, as in the preset `k3s`. `tests/cluster/hosts` lists the
 /// domain names of the stand-in internet.
@@ -43,7 +44,8 @@ impl Cluster {
         Self::up(std::env::var("NETPOL_ENFORCER").unwrap_or_default())
     }
 
-    /// Starts a cluster with the stand-in, whatever `NETPOL_ENFORCER` says. It already knows the DNS pod.
+    /// Starts a cluster with the stand-in enforcer, whatever `NETPOL_ENFORCER` says. The settings apply only after the
+    /// enforcer has learned of the DNS pod.
     pub fn with_stand_in(enforcer: Enforcer) -> Self {
         let cluster = Self::up(String::new());
         cluster.set_enforcer(enforcer);
@@ -81,7 +83,7 @@ impl Cluster {
         cache().join("cluster/state").join(&self.name)
     }
 
-    /// The scratch folder in which commands run. It is also their home, and its `bin` is first on their PATH.
+    /// Returns the scratch folder in which commands run. It is also their home, and its `bin` is first on their PATH.
     pub fn path(&self) -> &Path {
         self.folder.path()
     }
@@ -121,33 +123,34 @@ impl Cluster {
         self.run(COMMAND_LIMIT, &[&["kubectl"], arguments].concat(), input)
     }
 
-    /// Applies manifests that must be accepted, and returns kubectl's lines.
+    /// Applies manifests, asserts that they are accepted, and returns kubectl's output.
     #[track_caller]
     pub fn apply(&self, manifests: &str) -> String {
         self.kubectl(&["apply", "-f", "-"], manifests).success()
     }
 
-    /// `arguments` are those of `kubectl get`.
+    /// Runs `kubectl get` with these arguments, and returns its JSON output.
     #[track_caller]
     pub fn get(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.kubectl(&[&["get", "-o", "json"], arguments].concat(), "").success()).unwrap()
     }
 
-    /// Gives the node an image of another sidecar program.
+    /// Builds an image from another `egress-sidecar` binary, and loads it into the node.
     #[track_caller]
     pub fn load_image(&self, tag: &str, sidecar: &Path) {
         let (load, sidecar) = (root().join("tests/cluster/load-sidecar"), fs::canonicalize(sidecar).unwrap());
         self.run(COMMAND_LIMIT, &[load.to_str().unwrap(), sidecar.to_str().unwrap(), tag], "").success();
     }
 
-    /// The whole lines so far of one of the node's logs, such as `kubelet`, or the stand-in internet's `resolver`.
+    /// Returns the complete lines of one of the node's logs, such as `kubelet`, or `resolver` for the stand-in
+    /// internet's DNS.
     #[track_caller]
     pub fn log(&self, name: &str) -> String {
         let bytes = fs::read(self.state().join(format!("log/{name}.log"))).unwrap();
         String::from_utf8_lossy(&bytes).split_inclusive('\n').filter(|line| line.ends_with('\n')).collect()
     }
 
-    /// The HTTP requests that reached the stand-in internet. Each has `time`, `host`, `method`, `path`,
+    /// Returns the HTTP requests that reached the stand-in internet. Each has `time`, `host`, `method`, `path`,
     /// `authorization` and `apiKey`.
     pub fn requests(&self) -> Vec<Value> {
         self.log("requests").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
@@ -167,12 +170,12 @@ impl Drop for Cluster {
     }
 }
 
-/// Waits for a condition for up to two minutes. The limit is there to end a failing test, and measures nothing.
+/// Waits until a condition is true, for up to two minutes. The limit only ends a failing test, and measures nothing.
 #[track_caller]
 pub fn eventually(what: &str, mut is_true: impl FnMut() -> bool) {
     let start = Instant::now();
     while !is_true() {
-        assert!(start.elapsed() < Duration::from_secs(120), "never happened: {what}");
+        assert!(start.elapsed() < Duration::from_secs(120), "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(100));
     }
 }

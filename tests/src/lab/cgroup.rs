@@ -1,4 +1,4 @@
-//! A real memory cgroup with a limit, as a container has, for one program.
+//! Runs one program in a real memory cgroup with a limit, as in a container.
 
 use std::path::{Path, PathBuf};
 
@@ -7,7 +7,8 @@ use super::Lab;
 pub struct MemoryCgroup(PathBuf);
 
 impl Lab {
-    /// Under cgroup v1 it is below the test's own cgroup. Under v2, which allows none there, it is below the root.
+    /// Creates the cgroup. Under cgroup v1 it is a child of the test's own cgroup. Version 2 does not allow that, so
+    /// there it is a child of the root.
     pub fn memory_cgroup(&self, limit_mib: u64) -> MemoryCgroup {
         let membership = std::fs::read_to_string("/proc/self/cgroup").unwrap();
         let (parent, limit_file) = match membership.lines().find_map(|line| line.split_once(":memory:/")) {
@@ -22,7 +23,7 @@ impl Lab {
 }
 
 impl MemoryCgroup {
-    /// The start of a command line that runs the rest of it inside.
+    /// Returns a command prefix that runs the rest of the command line inside the cgroup.
     pub fn wrapper(&self) -> [&str; 4] {
         ["sh", "-c", r#"echo $$ >"$0/cgroup.procs" && exec "$@""#, self.0.to_str().unwrap()]
     }

@@ -1,19 +1,19 @@
-//! A stand-in for a CNI and kube-proxy: enforces NetworkPolicies on the node's side of the pod's link.
+//! A stand-in for a CNI and kube-proxy. It enforces NetworkPolicies on the node's side of each pod's link.
 
 use serde_json::Value;
 
 use super::{Lab, Namespace, POD};
 use crate::programs::{Run, tool};
 
-/// The address of the pod that listens when the policy `agent` is verified.
+/// The IP address of the listener pod that `egress-compile verify` creates for the policy `agent`.
 pub const VERIFY_LISTENER: &str = "10.42.1.9";
-/// The namespace of the lab's pod.
+/// The Kubernetes namespace of the lab's pod.
 const NAMESPACE: &str = "sandbox";
 
-/// A namespace, labels and an address.
+/// A pod's Kubernetes namespace, labels and IP address.
 type Pod<'a> = (&'a str, &'a [(&'a str, &'a str)], &'a str);
-/// The address and the labels of a pod in the lab's namespace.
-pub type Placed<'a> = (&'a str, &'a [(&'a str, &'a str)]);
+/// The IP address and the labels of a pod in the lab's Kubernetes namespace.
+pub type LabelledPod<'a> = (&'a str, &'a [(&'a str, &'a str)]);
 
 /// The cluster's other pods.
 const PODS: [Pod<'static>; 5] = [
@@ -23,7 +23,7 @@ const PODS: [Pod<'static>; 5] = [
     ("data", &[("app", "secrets")], "10.42.1.7"),
     (NAMESPACE, &[("egress-verify", "agent"), ("egress-probe", "listener")], VERIFY_LISTENER),
 ];
-/// A Service's address and port, and its pod's.
+/// Each Service's IP address and port, and the endpoint that it routes to.
 const SERVICES: [(&str, u16, &str); 2] = [("10.43.0.20", 80, "10.42.1.5:8000"), ("10.43.0.21", 6379, "10.42.1.7:6379")];
 
 fn items(list: &Value) -> &[Value] {
@@ -38,25 +38,25 @@ fn selects(selector: &Value, labels: &[(&str, &str)]) -> bool {
         .all(|(key, value)| labels.contains(&(key, value.as_str().unwrap())))
 }
 
-/// `field` is `daddr` or `saddr`.
+/// Returns the nftables matches for a NetworkPolicy peer. `field` is `daddr` or `saddr`.
 fn peer_matches(peer: &Value, field: &str, pods: &[Pod<'_>]) -> Vec<String> {
     let block = &peer["ipBlock"];
     if let Some(cidr) = block["cidr"].as_str() {
         let family = if cidr.contains(':') { "ip6" } else { "ip" };
-        let holes: String = items(&block["except"])
+        let exceptions: String = items(&block["except"])
             .iter()
             .map(|hole| format!(" {family} {field} != {}", hole.as_str().unwrap()))
             .collect();
-        return vec![format!("{family} {field} {cidr}{holes}")];
+        return vec![format!("{family} {field} {cidr}{exceptions}")];
     }
-    let named = |(namespace, labels, _): &&Pod<'_>| {
+    let is_selected = |(namespace, labels, _): &&Pod<'_>| {
         let in_namespace = match peer.get("namespaceSelector") {
             Some(selector) => selects(selector, &[("kubernetes.io/metadata.name", namespace)]),
             None => *namespace == NAMESPACE,
         };
         in_namespace && selects(&peer["podSelector"], labels)
     };
-    pods.iter().filter(named).map(|(_, _, address)| format!("ip {field} {address}")).collect()
+    pods.iter().filter(is_selected).map(|(_, _, address)| format!("ip {field} {address}")).collect()
 }
 
 fn port_match(port: &Value) -> String {
@@ -65,7 +65,8 @@ fn port_match(port: &Value) -> String {
     format!("meta l4proto {} {range}", port["protocol"].as_str().unwrap().to_lowercase())
 }
 
-/// The chain for one direction of one pod. It returns for what is allowed, or if no policy isolates the pod.
+/// Returns the rules for one direction of one pod. Allowed packets return from the chain. The chain is empty if no
+/// NetworkPolicy selects the pod.
 fn chain(objects: &[Value], labels: &[(&str, &str)], direction: &str, pods: &[Pod<'_>]) -> String {
     let (peers, field) = if direction == "Egress" { ("to", "daddr") } else { ("from", "saddr") };
     let policies: Vec<&Value> = of_kind(objects, "NetworkPolicy")
@@ -92,15 +93,15 @@ fn of_kind<'a>(objects: &'a [Value], kind: &'a str) -> impl Iterator<Item = &'a 
     objects.iter().filter(move |object| object["kind"] == kind).map(|object| &object["spec"])
 }
 
-/// Sends each Service's ports to the first pod that it selects.
-fn services(objects: &[Value], placed: &[Placed<'_>]) -> String {
+/// Returns the DNAT rules that route each Service's ports to the first pod that the Service selects.
+fn services(objects: &[Value], own_pods: &[LabelledPod<'_>]) -> String {
     let mut rules: String = SERVICES
         .iter()
         .map(|(address, port, pod)| format!("ip daddr {address} tcp dport {port} dnat ip to {pod}\n"))
         .collect();
-    for spec in of_kind(objects, "Service").filter(|spec| spec["clusterIP"].as_str().is_some_and(|it| it != "None")) {
+    for spec in of_kind(objects, "Service").filter(|spec| spec["clusterIP"].as_str().is_some_and(|ip| ip != "None")) {
         let selector = serde_json::json!({"matchLabels": spec["selector"]});
-        let (pod, _) = placed.iter().find(|(_, labels)| selects(&selector, labels)).unwrap();
+        let (pod, _) = own_pods.iter().find(|(_, labels)| selects(&selector, labels)).unwrap();
         for port in items(&spec["ports"]) {
             let (address, target) = (spec["clusterIP"].as_str().unwrap(), &port["targetPort"]);
             rules += &format!("ip daddr {address} {} dnat ip to {pod}:{target}\n", port_match(port));
@@ -110,24 +111,24 @@ fn services(objects: &[Value], placed: &[Placed<'_>]) -> String {
 }
 
 impl Lab {
-    /// Enforces the NetworkPolicies among `objects` on the pod, as if it had these labels.
+    /// Enforces the NetworkPolicies among `objects` on the lab's pod, as if the pod had these labels.
     pub fn apply_network_policies(&self, objects: &[Value], labels: &[(&str, &str)]) {
         self.apply(objects, &[(POD, labels)]);
     }
 
     /// Enforces the NetworkPolicies among `objects` on several pods, and routes the Services.
-    pub fn apply(&self, objects: &[Value], placed: &[Placed<'_>]) {
-        let own = placed.iter().map(|(address, labels)| (NAMESPACE, *labels, *address));
+    pub fn apply(&self, objects: &[Value], own_pods: &[LabelledPod<'_>]) {
+        let own = own_pods.iter().map(|(address, labels)| (NAMESPACE, *labels, *address));
         let pods: Vec<Pod<'_>> = PODS.into_iter().chain(own).collect();
         let (mut chains, mut jumps) = (String::new(), String::new());
-        for (address, labels) in placed {
+        for (address, labels) in own_pods {
             let link = link_of(address);
             for (direction, side) in [("Egress", "iifname"), ("Ingress", "oifname")] {
                 chains += &format!("chain {link}{direction} {{\n{}}}\n", chain(objects, labels, direction, &pods));
                 jumps += &format!("{side} {link} jump {link}{direction}\n");
             }
         }
-        let services = services(objects, placed);
+        let services = services(objects, own_pods);
         let ruleset = format!(
             "flush ruleset
             table inet cni {{
@@ -152,11 +153,12 @@ impl Lab {
         listing.split_whitespace().skip_while(|word| *word != "packets").nth(1).unwrap().parse().unwrap()
     }
 
-    /// Another pod, at `10.42.N.2` for an N from 2, with this resolv.conf.
+    /// Adds another pod with this resolv.conf. Its IP address must be `10.42.N.2`, where N is 2 or more.
     pub fn add_pod(&self, address: &str, resolv_conf: &str) -> Namespace {
         let (link, node) = (link_of(address), address.strip_suffix('2').unwrap().to_owned() + "1");
         let pod = Namespace::new(self.write(&format!("{link}.resolv.conf"), resolv_conf).into());
-        // Or its link-local address appears a second or two later, and Chromium then drops its connections.
+        // With duplicate address detection, the link-local address appears a second or two later, and Chromium then
+        // drops its connections.
         pod.sysctl("ipv6/conf/default/accept_dad", "0");
         self.world.sysctl("ipv4/ip_forward", "1");
         self.world.ip(&format!(
@@ -170,7 +172,7 @@ impl Lab {
     }
 }
 
-/// The node's end of a pod's link.
+/// Returns the name of the node's end of a pod's link.
 fn link_of(address: &str) -> String {
     format!("pod{}", address.split('.').nth(2).unwrap())
 }

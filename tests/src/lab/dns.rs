@@ -1,4 +1,4 @@
-//! A resolver that answers as a test tells it to and keeps what it was asked, and a bare client.
+//! A mock resolver that answers as a test tells it to and records every query, and a minimal DNS client.
 
 use std::collections::HashMap;
 use std::io::{Read, Write};
@@ -12,7 +12,8 @@ use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use super::{Namespace, WAIT_LIMIT, eventually, fail_on_timeout, has_unread_data};
 
-/// What every test starts with. A name below `shop.test` has that name's address.
+/// The records that every test starts with. Each subdomain of `shop.test` also resolves to the IP address of
+/// `shop.test`.
 const ZONE: [(&str, &[&str]); 5] = [
     ("allowed.test", &["198.51.100.10", "2001:db8::10"]),
     ("other.test", &["198.51.100.20"]),
@@ -21,31 +22,32 @@ const ZONE: [(&str, &[&str]); 5] = [
     ("db.test", &["10.20.0.5"]),
 ];
 
-type Script = Arc<dyn Fn(&Message) -> Option<Vec<u8>> + Send + Sync>;
+/// Computes the reply to a query, or `None` to stay silent.
+type Responder = Arc<dyn Fn(&Message) -> Option<Vec<u8>> + Send + Sync>;
 
 #[derive(Default)]
 struct State {
     records: HashMap<String, Vec<Record>>,
-    scripts: HashMap<String, Script>,
+    responders: HashMap<String, Responder>,
     received: Vec<Vec<u8>>,
     search: Vec<String>,
 }
 
 impl State {
-    fn own_records(&self, asked: &str) -> Option<Vec<Record>> {
-        let below_shop = || asked.ends_with("shop.test").then(|| vec![address(asked, 300, "198.51.100.30")]);
-        self.records.get(asked).cloned().or_else(below_shop)
+    fn own_records(&self, domain: &str) -> Option<Vec<Record>> {
+        let below_shop = || domain.ends_with("shop.test").then(|| vec![address(domain, 300, "198.51.100.30")]);
+        self.records.get(domain).cloned().or_else(below_shop)
     }
 
-    fn searched_records(&self, asked: &str) -> Option<Vec<Record>> {
-        let stem = asked.strip_suffix(self.search.first()?)?.strip_suffix('.')?;
-        let mut tries = self.search.iter().map(|domain| format!("{stem}.{domain}")).chain([stem.to_owned()]);
-        tries.find_map(|found| Some([vec![alias(asked, &found)], self.own_records(&found)?].concat()))
+    fn searched_records(&self, domain: &str) -> Option<Vec<Record>> {
+        let stem = domain.strip_suffix(self.search.first()?)?.strip_suffix('.')?;
+        let mut candidates = self.search.iter().map(|domain| format!("{stem}.{domain}")).chain([stem.to_owned()]);
+        candidates.find_map(|found| Some([vec![cname(domain, &found)], self.own_records(&found)?].concat()))
     }
 }
 
 #[derive(Clone)]
-pub struct Upstream {
+pub struct MockResolver {
     state: Arc<Mutex<State>>,
     udp: Arc<UdpSocket>,
 }
@@ -54,6 +56,7 @@ fn name(text: &str) -> Name {
     Name::from_ascii(format!("{text}.")).unwrap()
 }
 
+/// Returns an A or AAAA record.
 pub fn address(owner: &str, ttl: u32, address: &str) -> Record {
     let data = match address.parse().unwrap() {
         IpAddr::V4(address) => RData::A(address.into()),
@@ -62,22 +65,23 @@ pub fn address(owner: &str, ttl: u32, address: &str) -> Record {
     Record::from_rdata(name(owner), ttl, data)
 }
 
-pub fn alias(owner: &str, target: &str) -> Record {
+pub fn cname(owner: &str, target: &str) -> Record {
     Record::from_rdata(name(owner), 300, RData::CNAME(CNAME(name(target))))
 }
 
-pub fn pointer(owner: &str, target: &str) -> Record {
+pub fn ptr_record(owner: &str, target: &str) -> Record {
     Record::from_rdata(name(owner), 300, RData::PTR(PTR(name(target))))
 }
 
-pub fn service(owner: &str, target: &str, port: u16) -> Record {
+pub fn srv_record(owner: &str, target: &str, port: u16) -> Record {
     Record::from_rdata(name(owner), 300, RData::SRV(SRV::new(0, 0, port, name(target))))
 }
 
-/// An HTTPS record whose key has a client show `public_name`. No server holds the private half.
+/// Returns an HTTPS record with an Encrypted ClientHello key, which makes a client send `public_name` as its SNI. No
+/// server has the private key.
 pub fn https_with_ech(owner: &str, public_name: &str) -> Record {
     let sized = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
-    // X25519, with HKDF-SHA256 and AES-128-GCM.
+    // The key uses X25519, with HKDF-SHA256 and AES-128-GCM.
     let key = [&[1, 0, 0x20], &sized(&[9; 32])[..], &sized(&[0, 1, 0, 1])].concat();
     let contents = [&key[..], &[0, public_name.len() as u8], public_name.as_bytes(), &sized(&[])].concat();
     let list = sized(&[&[0xfe, 0x0d], &sized(&contents)[..]].concat());
@@ -102,29 +106,29 @@ pub fn response(query: &Message, code: ResponseCode, answers: Vec<Record>) -> Me
     response
 }
 
-fn asked_name(query: &Message) -> String {
+fn queried_name(query: &Message) -> String {
     query.queries[0].name.to_ascii().trim_end_matches('.').to_lowercase()
 }
 
-impl Upstream {
+impl MockResolver {
     pub fn start(namespace: &Namespace, at: &str) -> Self {
         let (udp, tcp) = namespace.enter(|| (Arc::new(UdpSocket::bind(at).unwrap()), TcpListener::bind(at).unwrap()));
-        let upstream = Self { state: Arc::default(), udp };
+        let resolver = Self { state: Arc::default(), udp };
         for (owner, addresses) in ZONE {
-            upstream.set(owner, addresses.iter().map(|text| address(owner, 300, text)).collect());
+            resolver.set(owner, addresses.iter().map(|text| address(owner, 300, text)).collect());
         }
-        let (over_udp, over_tcp) = (upstream.clone(), upstream.clone());
+        let (over_udp, over_tcp) = (resolver.clone(), resolver.clone());
         std::thread::spawn(move || {
             let mut buffer = [0; 4096];
             // A query leaves the socket's queue and enters the record under one lock, so `received` misses none.
             while over_udp.udp.peek_from(&mut buffer).is_ok() {
                 let mut state = over_udp.state.lock().unwrap();
                 let (length, client) = over_udp.udp.recv_from(&mut buffer).unwrap();
-                let (upstream, packet) = (over_udp.clone(), buffer[..length].to_vec());
+                let (resolver, packet) = (over_udp.clone(), buffer[..length].to_vec());
                 state.received.push(packet.clone());
                 drop(state);
                 std::thread::spawn(move || {
-                    upstream.answer(&packet, false).map(|response| upstream.udp.send_to(&response, client))
+                    resolver.answer(&packet, false).map(|response| resolver.udp.send_to(&response, client))
                 });
             }
         });
@@ -133,48 +137,49 @@ impl Upstream {
             stream.read_exact(&mut length)?;
             let mut packet = vec![0; u16::from_be_bytes(length).into()];
             stream.read_exact(&mut packet)?;
-over_tcp.state.lock().unwrap().received.push(packet.clone());
+            over_tcp.state.lock().unwrap().received.push(packet.clone());
             let response = over_tcp.answer(&packet, true).unwrap_or_default();
             stream.write_all(&[&(response.len() as u16).to_be_bytes(), &response[..]].concat())
         });
-        upstream
+        resolver
     }
 
-    /// The answer section for a name, less the addresses of a family that was not asked for.
+    /// Sets the records for a domain name. A reply contains the CNAMEs among them and those of the queried type.
     pub fn set(&self, name: &str, records: Vec<Record>) {
         self.state.lock().unwrap().records.insert(name.to_owned(), records);
     }
 
-    /// Answers a name with these bytes, or not at all.
-    pub fn script(&self, name: &str, script: impl Fn(&Message) -> Option<Vec<u8>> + Send + Sync + 'static) {
-        self.state.lock().unwrap().scripts.insert(name.to_owned(), Arc::new(script));
+    /// Answers the queries for a domain name with the bytes that the function returns, or not at all for `None`.
+    pub fn respond_with(&self, name: &str, responder: impl Fn(&Message) -> Option<Vec<u8>> + Send + Sync + 'static) {
+        self.state.lock().unwrap().responders.insert(name.to_owned(), Arc::new(responder));
     }
 
-    /// Walks this search list for a name under its first domain, and answers with an alias, as CoreDNS's `autopath` does.
+    /// Imitates CoreDNS's `autopath`: for a name under the first search domain, the resolver tries the whole search
+    /// list itself and answers with a CNAME.
     pub fn autopath(&self, search: &[&str]) {
         self.state.lock().unwrap().search = search.iter().map(ToString::to_string).collect();
     }
 
-    /// Every packet so far.
+    /// Returns every query that has arrived so far.
     pub fn received(&self) -> Vec<Vec<u8>> {
         eventually("the resolver has read every query that has arrived", || !has_unread_data(&self.udp));
         self.state.lock().unwrap().received.clone()
     }
 
-    /// The name in every packet so far.
-    pub fn asked(&self) -> Vec<String> {
-        self.received().iter().map(|packet| asked_name(&Message::from_vec(packet).unwrap())).collect()
+    /// Returns the domain name in every query that has arrived so far.
+    pub fn queried_names(&self) -> Vec<String> {
+        self.received().iter().map(|packet| queried_name(&Message::from_vec(packet).unwrap())).collect()
     }
 
     fn answer(&self, packet: &[u8], tcp: bool) -> Option<Vec<u8>> {
         let state = self.state.lock().unwrap();
         let query = Message::from_vec(packet).ok()?;
-        let (asked, kind) = (asked_name(&query), query.queries[0].query_type);
-        if let Some(script) = state.scripts.get(&asked).cloned() {
+        let (domain, kind) = (queried_name(&query), query.queries[0].query_type);
+        if let Some(responder) = state.responders.get(&domain).cloned() {
             drop(state);
-            return script(&query);
+            return responder(&query);
         }
-        let records = state.own_records(&asked).or_else(|| state.searched_records(&asked));
+        let records = state.own_records(&domain).or_else(|| state.searched_records(&domain));
         let code = if records.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain };
         let wanted = |record: &Record| [kind, RecordType::CNAME].contains(&record.record_type());
         let mut response = response(&query, code, records.into_iter().flatten().filter(wanted).collect());
@@ -202,7 +207,7 @@ pub fn exchange(packet: &[u8]) -> Option<Message> {
     Some(Message::from_vec(&buffer[..length]).unwrap())
 }
 
-/// Asks a server from a socket that is bound to an interface of this thread's namespace.
+/// Queries a server from a socket that is bound to an interface of this thread's namespace.
 pub fn exchange_on(interface: &str, server: &str, query: &Message) -> Message {
     let (socket, mut buffer) = (UdpSocket::bind("[::]:0").unwrap(), [0; 4096]);
     socket2::SockRef::from(&socket).bind_device(Some(interface.as_bytes())).unwrap();

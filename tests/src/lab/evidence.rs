@@ -26,7 +26,7 @@ pub enum Reach {
     /// A reset or an ICMP error came back.
     Refused,
     /// A firewall recorded that it dropped the SYN.
-    Silent,
+    Dropped,
 }
 
 /// Waits until a condition is true, and fails the test after [`WAIT_LIMIT`].
@@ -118,7 +118,7 @@ impl Lab {
         if error.as_ref().is_some_and(|error| error.raw_os_error() == Some(Errno::EINPROGRESS as i32)) {
             while !is_ready(&socket, PollFlags::POLLOUT, 100) {
                 if self.pod.failed_retransmissions() > drops_before {
-                    return Reach::Silent;
+                    return Reach::Dropped;
                 }
                 if start.elapsed() > WAIT_LIMIT {
                     fail_without_evidence(format!("the connection to {address}"));
@@ -137,7 +137,7 @@ impl Lab {
 
     /// Asserts that a connection to each address has this outcome.
     #[track_caller]
-    pub fn expect(&self, reach: Reach, addresses: &[&str]) {
+    pub fn assert_reach(&self, reach: Reach, addresses: &[&str]) {
         for address in addresses {
             assert_eq!(self.reach(address), reach, "{address}");
         }

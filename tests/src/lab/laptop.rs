@@ -1,4 +1,4 @@
-//! The lab's pod as someone's own machine, for `egress-sidecar run`.
+//! Sets up the lab's pod as a user's own machine, for the tests of `egress-sidecar run`.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
@@ -6,12 +6,12 @@ use std::process::Command;
 use super::Lab;
 use crate::programs::{Run, built, tool};
 
-/// The id of the ordinary user, `dev`.
+/// The user and group id of the unprivileged user `dev`.
 pub const USER: u32 = 4242;
 
-/// Each script has a mount namespace of its own. In it `/run` is empty and `/etc` is a copy, so no socket or file of
-/// this machine's is touched. The programs are mounted where any user can run them. It has a host name of its own too.
-const MACHINE: &str = r#"
+/// Prepares the mount namespace that each script gets. There `/run` is empty and `/etc` is an overlay, so no socket or
+/// file of the real machine is touched. The project's programs are mounted where any user can run them.
+const MACHINE_SETUP: &str = r#"
 resolvers=$(cat /etc/resolv.conf)
 mount -t tmpfs -o mode=755 tmpfs /run
 mkdir /run/etc /run/etc.work /run/bin
@@ -25,6 +25,7 @@ for program in egress-sidecar egress-compile; do
 done
 "#;
 
+/// Runs shell scripts in the lab's pod, each with its own mounts and host name.
 pub struct Laptop<'a> {
     lab: &'a Lab,
     setup: String,
@@ -32,7 +33,7 @@ pub struct Laptop<'a> {
 }
 
 impl Lab {
-    /// Its scripts run as an ordinary user, in the lab's folder.
+    /// Returns a machine whose scripts run as an unprivileged user, in the lab's folder.
     pub fn laptop(&self) -> Laptop<'_> {
         std::fs::set_permissions(self.path(""), PermissionsExt::from_mode(0o777)).unwrap();
         Laptop { lab: self, setup: String::new(), is_root: false }
@@ -40,8 +41,8 @@ impl Lab {
 }
 
 impl Laptop<'_> {
-    /// Has root run these lines before each script.
-    pub fn prepared(self, setup: &str) -> Self {
+    /// Makes root run these shell lines before each script.
+    pub fn with_setup(self, setup: &str) -> Self {
         Self { setup: setup.to_owned(), ..self }
     }
 
@@ -49,14 +50,14 @@ impl Laptop<'_> {
         Self { is_root: true, ..self }
     }
 
-    /// The process becomes the script's shell, which stops at the first failure.
+    /// Returns the command for a script. Its process becomes the script's shell, which stops at the first failure.
     pub fn command(&self, script: &str) -> Command {
         let user = if self.is_root { "" } else { "setpriv --reuid $USER_ID --regid $USER_ID --clear-groups" };
         let mut command = self.lab.pod.command(tool("unshare"));
         command
             .arg("--uts")
             .arg(tool("bash"))
-            .args(["-ec", &format!("{MACHINE}\n{}\nexec {user} bash -ec \"$0\"", self.setup), script])
+            .args(["-ec", &format!("{MACHINE_SETUP}\n{}\nexec {user} bash -ec \"$0\"", self.setup), script])
             .env("PATH", "/run/bin:/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin")
             .env("USER_ID", USER.to_string())
             .env("BUILT", built("egress-sidecar").parent().unwrap())
@@ -68,7 +69,7 @@ impl Laptop<'_> {
         Run::of(&mut self.command(script), "")
     }
 
-    /// Runs a script under `egress-sidecar run`. The flags are as a shell would take them.
+    /// Runs a script under `egress-sidecar run`. A shell parses the flags, so they may contain quotes.
     pub fn run(&self, flags: &str, script: &str) -> Run {
         Run::of(&mut self.run_command(flags, script), "")
     }

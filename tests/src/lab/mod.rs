@@ -1,14 +1,15 @@
-//! The lab: a pod and the world around it, as two network namespaces with no route to anything else.
+//! The lab: two linked network namespaces with no route to anything else. The *pod* runs the sidecar and the clients,
+//! and the *world* stands in for the rest of the cluster and the internet.
 //!
-//! The world answers on every address of the documentation ranges and of a few private ones. It needs root.
+//! The world answers on every IP address of the documentation ranges and of a few private ranges. The lab needs root.
 
 mod cgroup;
 mod clock;
 pub mod cni;
 pub mod dns;
+pub mod dns_load;
 mod evidence;
 mod laptop;
-pub mod load;
 mod namespace;
 mod sidecar;
 mod sites;
@@ -31,17 +32,19 @@ pub use laptop::{Laptop, USER};
 pub use namespace::{Namespace, Process};
 pub use sidecar::{Response, Sidecar, read_response};
 pub use slow_link::SlowLink;
-pub use sockets::unacknowledged;
+pub use sockets::unacknowledged_bytes;
 pub use terminal::Terminal;
 pub use tls::client_hello;
 
+/// The IPv4 address of the lab's pod.
 pub const POD: &str = "10.42.0.2";
-/// Where resolv.conf points: the cluster's DNS Service.
+/// The IP address of the cluster's DNS Service, which the pod's resolv.conf lists.
 pub const RESOLVER: &str = "10.43.0.10";
-/// The world echoes on these TCP ports at all of its addresses, and answers `GET` with that address.
+/// The TCP ports on which the world runs an echo server, at all of its IP addresses. The server answers an HTTP `GET`
+/// with the IP address that the client connected to.
 pub const PORTS: [u16; 11] = [22, 25, 80, 443, 853, 4317, 5353, 5432, 6379, 8000, 8050];
 
-const WORLD: &str = "link set lo up
+const WORLD_SETUP: &str = "link set lo up
 link set pod0 up
 addr add 10.42.0.1/24 dev pod0
 addr add 2001:db8:ffff::1/64 dev pod0 nodad
@@ -54,7 +57,7 @@ route add local 192.168.0.0/16 dev lo
 route add local 2001:db8::/48 dev lo
 route add local fd00:20::/32 dev lo
 ";
-const POD_SIDE: &str = "link set lo up
+const POD_SETUP: &str = "link set lo up
 link set eth0 up
 addr add 10.42.0.2/24 dev eth0
 addr add 2001:db8:ffff::2/64 dev eth0 nodad
@@ -65,8 +68,8 @@ route add ::/0 via 2001:db8:ffff::1
 pub struct Lab {
     pub pod: Namespace,
     pub world: Namespace,
-    /// The scripted resolver at [`RESOLVER`].
-    pub upstream: dns::Upstream,
+    /// The mock resolver that listens at [`RESOLVER`].
+    pub resolver: dns::MockResolver,
     folder: tempfile::TempDir,
 }
 
@@ -85,26 +88,28 @@ impl Lab {
             namespace.sysctl("ipv6/conf/default/accept_dad", "0");
         }
         world.sysctl("ipv6/ip_nonlocal_bind", "1");
-        world.ip(&format!("link add pod0 type veth peer name eth0 netns {}\n{WORLD}", pod.path()));
-        pod.ip(POD_SIDE);
+        world.ip(&format!("link add pod0 type veth peer name eth0 netns {}\n{WORLD_SETUP}", pod.path()));
+        pod.ip(POD_SETUP);
         for &port in ports {
             serve(world.enter(|| TcpListener::bind(("::", port))).unwrap(), echo);
         }
-        Self { upstream: dns::Upstream::start(&world, &format!("{RESOLVER}:53")), pod, world, folder }
+        Self { resolver: dns::MockResolver::start(&world, &format!("{RESOLVER}:53")), pod, world, folder }
     }
 
+    /// Returns the path of a file in the lab's temporary folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    /// Writes a file in the lab's folder, in place, and returns its path. `resolv.conf` is the pod's.
+    /// Writes a file in the lab's folder, in place, and returns its path. The file `resolv.conf` is the one that the
+    /// pod uses.
     pub fn write(&self, name: &str, text: &str) -> String {
         std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         std::fs::write(self.path(name), text).unwrap();
         self.path(name).display().to_string()
     }
 
-    /// Runs a client in the pod, in the lab's folder. The words are split at spaces.
+    /// Runs a client in the pod, in the lab's folder. The command line is split at spaces.
     pub fn run(&self, line: &str) -> Run {
         let (program, arguments) = line.split_once(' ').unwrap();
         let run = || Run::of(self.pod.command(tool(program)).args(arguments.split(' ')).current_dir(self.path("")), "");
@@ -120,8 +125,8 @@ impl Lab {
         output
     }
 
-    /// The response code that dig gets.
-    pub fn status(&self, words: &str) -> String {
+    /// Returns the response code that dig gets, such as `NXDOMAIN`, or else dig's whole output.
+    pub fn dns_status(&self, words: &str) -> String {
         let output = self.dig(words);
         output.split("status: ").nth(1).and_then(|rest| rest.split(',').next()).unwrap_or(&output).to_owned()
     }
@@ -130,12 +135,13 @@ impl Lab {
         self.pod.connect(address)
     }
 
-    /// Runs `nft` in the pod, as someone other than the sidecar.
+    /// Runs `nft` in the pod, as another program beside the sidecar might.
     pub fn nft(&self, words: &str) -> String {
         self.run(&format!("nft {words}")).success()
     }
 
-    /// Starts Debian's dnsmasq in a namespace, with no upstream but those in `flags`, and waits until it listens.
+    /// Starts Debian's dnsmasq in a namespace, and waits until it listens. It forwards only to the resolvers in
+    /// `flags`.
     pub fn dnsmasq(&self, namespace: &Namespace, address: &str, port: u16, flags: &[&str]) -> Process {
         let mut command = namespace.command(tool("dnsmasq"));
         command.args([
@@ -157,13 +163,13 @@ impl Lab {
         process
     }
 
-    /// Runs a tool in the world, which must succeed. The words are split at spaces.
+    /// Runs a tool in the world, and asserts that it succeeds. The command line is split at spaces.
     pub fn run_in_world(&self, line: &str) -> String {
         let mut words = line.split(' ');
         Run::of(self.in_world(words.next().unwrap()).args(words), "").success()
     }
 
-    /// A command for one of the world's servers.
+    /// Returns a command that runs a tool in the world.
     pub fn in_world(&self, program: &str) -> Command {
         self.world.command(tool(program))
     }

@@ -1,4 +1,4 @@
-//! A network namespace that has no name and goes away with the test, and the processes in it.
+//! Provides unnamed network namespaces, which disappear with the test, and runs processes in them.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -35,7 +35,7 @@ impl Namespace {
         format!("/proc/{}/fd/{}", std::process::id(), self.handle.as_raw_fd())
     }
 
-    /// Runs on a thread inside the namespace. The sockets that it opens stay there.
+    /// Runs a function on a thread inside the namespace. The sockets that it opens stay in the namespace.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         let inside = || {
             setns(&self.handle, CloneFlags::CLONE_NEWNET).unwrap();
@@ -44,7 +44,8 @@ impl Namespace {
         std::thread::scope(|scope| scope.spawn(inside).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    /// A command that runs inside, with the lab's resolv.conf and none of this machine's proxy or sidecar settings.
+    /// Returns a command that runs inside the namespace. It has the lab's resolv.conf, and none of this machine's
+    /// variables for proxies or the sidecar.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command
@@ -70,12 +71,12 @@ impl Namespace {
         command
     }
 
-    /// Runs lines of `ip`.
+    /// Runs `ip` commands in the namespace, one from each line.
     pub fn ip(&self, lines: &str) {
         Run::of(self.command(tool("ip")).args(["-batch", "-"]), lines).success();
     }
 
-    /// Sets one of the namespace's own settings, below `/proc/sys/net`.
+    /// Sets a sysctl below `/proc/sys/net`, which affects only this namespace.
     pub fn sysctl(&self, name: &str, value: &str) {
         self.enter(|| std::fs::write(format!("/proc/sys/net/{name}"), value)).unwrap();
     }
@@ -91,7 +92,7 @@ impl Namespace {
     }
 }
 
-/// A process that ends with the test.
+/// A child process that is killed when this value is dropped.
 pub struct Process(pub Child);
 
 impl Process {
@@ -103,7 +104,7 @@ impl Process {
         kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
     }
 
-    /// A line of `/proc/PID/status`, in KiB: `VmRSS` for now, `VmHWM` for the peak.
+    /// Returns a field of `/proc/PID/status` in KiB: `VmRSS` for the current resident memory, or `VmHWM` for its peak.
     pub fn memory_kib(&self, line: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
         status
@@ -133,11 +134,12 @@ impl Process {
         }
     }
 
-    /// The time that all of its threads have run, in the kernel too.
-    pub fn cpu(&self) -> Duration {
+    /// Returns the CPU time of all threads of the process, in user space and in the kernel.
+    pub fn cpu_time(&self) -> Duration {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
-        let ran = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-        Duration::from_nanos(ran.map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap()).sum())
+        let statistics =
+            threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        Duration::from_nanos(statistics.map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap()).sum())
     }
 }
 

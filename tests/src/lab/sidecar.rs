@@ -1,4 +1,4 @@
-//! The real sidecar, running in the lab's pod.
+//! Runs the real sidecar in the lab's pod, and reads its API, its metrics and its logs.
 
 use std::fs::OpenOptions;
 use std::io::{Read, Write};
@@ -26,7 +26,8 @@ impl Response {
     }
 }
 
-/// Reads one HTTP message whose length, if any, is in `Content-Length`. A request has the status 0.
+/// Reads one HTTP message, whose body must have a `Content-Length` or be empty. A request is returned with the status
+/// 0.
 pub fn read_response(stream: &mut impl Read) -> std::io::Result<Response> {
     let (mut head, mut byte) = (String::new(), [0]);
     while !head.ends_with("\r\n\r\n") {
@@ -50,12 +51,14 @@ pub struct Sidecar<'a> {
 }
 
 impl Lab {
-    /// The command for a sidecar that logs to the lab's folder, and finds its `.always` lists in `rules/` there.
+    /// Returns the command for a sidecar that writes its logs to the lab's folder, and reads its `.always` lists from
+    /// `rules/` there.
     pub fn sidecar_command(&self, flags: &[&str]) -> Command {
         self.wrapped_sidecar_command(&[], flags)
     }
 
-    /// The same, run through another program that takes it as its last arguments.
+    /// Like [`Self::sidecar_command`], but runs the sidecar through a wrapper program, which gets it as its last
+    /// arguments.
     pub fn wrapped_sidecar_command(&self, wrapper: &[&str], flags: &[&str]) -> Command {
         let program = built("egress-sidecar");
         let mut words = wrapper.iter().copied().chain(program.to_str()).chain(flags.iter().copied());
@@ -98,13 +101,13 @@ impl Lab {
         text.split_inclusive('\n').filter(|line| line.ends_with('\n')).map(parse).collect()
     }
 
-    /// Starts a sidecar on a policy in the file `policy.json`.
+    /// Writes a policy to the file `policy.json`, and starts a sidecar with it.
     pub fn sidecar(&self, policy: &str, flags: &[&str]) -> Sidecar<'_> {
         self.write("policy.json", policy);
         self.restart(flags)
     }
 
-    /// Starts a sidecar on what `policy.json` holds now.
+    /// Starts a sidecar with the current contents of `policy.json`.
     pub fn restart(&self, flags: &[&str]) -> Sidecar<'_> {
         self.start(self.sidecar_command(flags).arg("--policy-file").arg(self.path("policy.json")))
     }
@@ -117,13 +120,13 @@ fn is_lowercase_word(word: &str) -> bool {
 fn exchange(mut stream: TcpStream, request: &str, headers: &str, body: &str) -> std::io::Result<Response> {
     let request =
         format!("{request} HTTP/1.1\r\nHost: sidecar\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
-    // A refusal may come before the body has all been sent.
+    // The API may refuse the request before the whole body has been sent.
     let _ = stream.write_all(request.as_bytes());
     fail_on_timeout("the request to the sidecar's API", read_response(&mut stream))
 }
 
 impl Sidecar<'_> {
-    /// A request to the API from outside the pod, such as `GET /policy`.
+    /// Sends a request such as `GET /policy` to the API, from outside the pod.
     pub fn api(&self, request: &str, body: &str) -> Response {
         self.api_from(&self.lab.world, POD, request, "", body).unwrap()
     }
@@ -143,29 +146,29 @@ impl Sidecar<'_> {
         self.api("GET /status", "").json()
     }
 
-    /// The value of a sample, by its name after `egress_`.
+    /// Returns the value of a metric. The name is given without the prefix `egress_`.
     pub fn metric(&self, name: &str) -> u64 {
         let metrics = self.api_from(&self.lab.pod, "127.0.0.1", "GET /metrics", "", "").unwrap().body;
         metrics.lines().find_map(|line| line.strip_prefix(&format!("egress_{name} "))).unwrap().parse().unwrap()
     }
 
-    /// What the kernel holds in the buffers of its TCP sockets, which cgroup v1 does not count.
+    /// Returns the memory in the kernel's buffers for the sidecar's TCP sockets, which cgroup v1 does not count.
     pub fn socket_memory_mib(&self) -> u64 {
         let sockets = self.lab.run("ss -HtnmpO").success();
         let own = sockets.lines().filter(|line| line.contains(&format!("pid={},", self.process.0.id())));
         let fields = own.filter_map(|line| line.split_once("skmem:(")).flat_map(|(_, fields)| fields.split(','));
-        // The queues for reading and for writing.
+        // The fields `r` and `w` are the sizes of the receive queue and the send queue.
         fields.filter_map(|field| field.strip_prefix(['r', 'w'])?.parse::<u64>().ok()).sum::<u64>() >> 20
     }
 
-    /// Its standard error so far.
+    /// Returns what the sidecar has written to standard error so far.
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.lab.path("sidecar.log")).unwrap()
     }
 
     #[track_caller]
     pub fn expect_log(&self, text: &str) {
-        eventually(&format!("the log says `{text}`"), || self.log().contains(text));
+        eventually(&format!("the log contains `{text}`"), || self.log().contains(text));
     }
 
     /// The complete lines of the sidecar's audit log so far.
@@ -181,11 +184,11 @@ impl Sidecar<'_> {
                 .into_iter()
                 .find(|line| fields.as_object().unwrap().iter().all(|(key, value)| line[key] == *value))
         };
-        eventually(&format!("an audit line with {fields}"), || find().is_some());
+        eventually(&format!("an audit line has {fields}"), || find().is_some());
         find().unwrap()
     }
 
-    /// Ends it, and returns its exit code.
+    /// Sends the sidecar a signal, waits for it to end, and returns its exit code.
     pub fn stop(&mut self, signal: Signal) -> Option<i32> {
         self.process.signal(signal);
         self.process.0.wait().unwrap().code()

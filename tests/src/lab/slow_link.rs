@@ -12,12 +12,12 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::{Lab, Namespace};
 
-/// The addresses that the pod reaches over it.
-const FAR_RANGE: &str = "203.0.113.0/24";
+/// The IP range that the pod reaches over the slow link.
+const REMOTE_RANGE: &str = "203.0.113.0/24";
 const BITS_PER_SECOND: f64 = 400e6;
-/// Larger than Ethernet's, so that moving the packets leaves the processors to the programs under test.
+/// The MTU is larger than Ethernet's, so that forwarding the packets leaves the CPU to the programs under test.
 const MTU: usize = 9000;
-/// A packet that would wait longer than this for its turn is dropped, as in a router.
+/// A packet that would wait in the queue for longer than this is dropped, as in a router.
 const MAX_QUEUE: Duration = Duration::from_millis(100);
 
 /// A link with a bandwidth of 400 Mbit/s in each direction. It forwards packets until this value is dropped.
@@ -36,17 +36,17 @@ impl Lab {
     }
 
     pub fn slow_link_with_round_trip(&self, round_trip: Duration) -> SlowLink {
-        let (pod, world) = (device(&self.pod, "10.42.9.2"), device(&self.world, "10.42.9.1"));
-        self.pod.ip(&format!("route add {FAR_RANGE} dev slow0"));
+        let (pod, world) = (create_tun_device(&self.pod, "10.42.9.2"), create_tun_device(&self.world, "10.42.9.1"));
+        self.pod.ip(&format!("route add {REMOTE_RANGE} dev slow0"));
         let is_up = Arc::new(AtomicBool::new(true));
         for (from, to) in [(&pod, &world), (&world, &pod)] {
-            delay(from.try_clone().unwrap(), to.try_clone().unwrap(), round_trip / 2, Arc::clone(&is_up));
+            forward_with_delay(from.try_clone().unwrap(), to.try_clone().unwrap(), round_trip / 2, Arc::clone(&is_up));
         }
         SlowLink(is_up)
     }
 }
 
-fn device(namespace: &Namespace, address: &str) -> File {
+fn create_tun_device(namespace: &Namespace, address: &str) -> File {
     let file = namespace.enter(|| {
         let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun").unwrap();
         // SAFETY: all zeros is a valid `ifreq`.
@@ -58,12 +58,12 @@ fn device(namespace: &Namespace, address: &str) -> File {
         file
     });
     namespace.ip(&format!("link set slow0 up mtu {MTU} txqueuelen 10000\naddr add {address}/24 dev slow0"));
-    // One transfer must not set the pace of the next.
+    // Without this setting, the TCP metrics of one transfer would set the pace of the next.
     namespace.sysctl("ipv4/tcp_no_metrics_save", "1");
     file
 }
 
-fn delay(mut from: File, mut to: File, latency: Duration, is_up: Arc<AtomicBool>) {
+fn forward_with_delay(mut from: File, mut to: File, latency: Duration, is_up: Arc<AtomicBool>) {
     let (queue, packets) = mpsc::channel::<(Instant, Vec<u8>)>();
     std::thread::spawn(move || {
         let (mut buffer, mut free_at) = (vec![0; MTU], Instant::now());

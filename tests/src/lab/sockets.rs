@@ -1,4 +1,4 @@
-//! What tests need of sockets, and the standard library lacks.
+//! Socket operations that the tests need and the standard library lacks.
 
 use std::net::TcpStream;
 use std::os::fd::AsRawFd;
@@ -8,8 +8,8 @@ use socket2::{Domain, Socket, Type};
 
 use super::Lab;
 
-/// How much of what was written the peer has not acknowledged yet.
-pub fn unacknowledged(stream: &TcpStream) -> usize {
+/// Returns how many of the bytes that were written the peer has not acknowledged yet.
+pub fn unacknowledged_bytes(stream: &TcpStream) -> usize {
     let mut bytes: libc::c_int = 0;
     // SAFETY: the descriptor is open, and this request writes one `int` through the pointer.
     unsafe { libc::ioctl(stream.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
@@ -17,8 +17,8 @@ pub fn unacknowledged(stream: &TcpStream) -> usize {
 }
 
 impl Lab {
-    /// Takes the pod's NFLOG group 15353, which the sidecar then cannot have.
-    pub fn hold_log_group(&self) -> Socket {
+    /// Binds the pod's NFLOG group 15353, so that the sidecar cannot bind it.
+    pub fn occupy_nflog_group(&self) -> Socket {
         let open = || Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(libc::NETLINK_NETFILTER.into()));
         let socket = self.pod.enter(open).unwrap();
         let (configure, request) = (0x0401_u16.to_ne_bytes(), 1_u16.to_ne_bytes());

@@ -1,4 +1,4 @@
-//! A real terminal, with a test at its keyboard.
+//! Runs a command on a real pseudo-terminal, where a test types keys and reads the output.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -15,7 +15,7 @@ use super::{Process, eventually};
 
 pub struct Terminal {
     keyboard: File,
-    /// What has been shown since the last thing that was waited for.
+    /// The output since the last text that the test waited for.
     screen: Arc<Mutex<String>>,
     pub process: Process,
 }
@@ -53,7 +53,7 @@ impl Terminal {
         self.keyboard.write_all(keys.as_bytes()).unwrap();
     }
 
-    /// Waits until the text is shown, and returns what came before it.
+    /// Waits until the terminal shows the text, and returns the output that came before it.
     #[track_caller]
     pub fn expect(&self, text: &str) -> String {
         eventually(&format!("the terminal shows `{text}`"), || self.screen.lock().unwrap().contains(text));

@@ -1,6 +1,6 @@
-//! The first bytes of a TLS client, made to measure.
+//! Builds TLS ClientHello messages with a chosen SNI, size and record length.
 
-/// A ClientHello for a name, padded, in records of at most `record` bytes.
+/// Returns a ClientHello with this SNI and `padding` bytes of padding, split into records of at most `record` bytes.
 pub fn client_hello(name: &str, padding: usize, record: usize) -> Vec<u8> {
     let sized = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
     let server_name = sized(&sized(&[&[0], &sized(name.as_bytes())[..]].concat()));

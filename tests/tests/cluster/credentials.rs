@@ -1,22 +1,23 @@
-//! The guide to credentials in both layouts, with a rotation, and what `audit` and `status` say when one is missing.
+//! Follows the guide to credentials in both layouts, rotates a key, and checks what `audit` and `status` report when a
+//! Secret is missing.
 
 use egress_tests::cluster::{Cluster, eventually};
 use egress_tests::recipes::block;
 
-use crate::sandbox::{Pod, audit, follow, set_up, status};
+use crate::sandbox::{Pod, audit, run_guide_block, set_up, status};
 
 const PUSH: &str =
     "cd $(mktemp -d); git init -q; git -c user.name=a -c user.email=a@a.test commit -q --allow-empty -m a
                     git push -q $0 HEAD:refs/heads/main";
 
-fn follow_with_key(cluster: &Cluster, title: &str, key: &str) {
+fn run_block_with_key(cluster: &Cluster, title: &str, key: &str) {
     cluster.shell(&format!("GITHUB_TOKEN=github-token MODEL_KEY={key}\n{}", block("credentials", title))).success();
 }
 
 fn assert_guide_works(cluster: &Cluster, layout: &str) {
     let policy = block("credentials", "policy.yaml") + layout;
     cluster.write("policy.yaml", &policy);
-    follow_with_key(cluster, "Make the Secrets, and inject", "first-key");
+    run_block_with_key(cluster, "Make the Secrets, and inject", "first-key");
     let pod = Pod::of(cluster, "agent");
     let key_sent = || {
         let page = pod.fetch("https://api.anthropic.com/v1/messages").unwrap();
@@ -29,7 +30,7 @@ fn assert_guide_works(cluster: &Cluster, layout: &str) {
     assert_eq!(pod.run(&["sh", "-c", "echo $ANTHROPIC_API_KEY"]).success(), "egress-placeholder\n");
     assert_eq!(audit(cluster), [""; 0]);
 
-    follow_with_key(cluster, "Rotate a key", "second-key");
+    run_block_with_key(cluster, "Rotate a key", "second-key");
     assert_eq!(key_sent(), "second-key");
 
     cluster.shell("kubectl delete secret -n sandbox github").success();
@@ -51,7 +52,7 @@ fn sidecar_sends_a_rotated_key_when_status_returns() {
     let cluster = Cluster::start();
     set_up(&cluster);
     assert_guide_works(&cluster, "");
-    eventually("status names the credential that is not mounted", || {
+    eventually("status reports the credential that is not mounted", || {
         status(&cluster, "--wait") == (1, vec!["sidecar current missing-credential".to_owned()])
     });
 }
@@ -61,7 +62,7 @@ fn sidecar_sends_a_rotated_key_when_status_returns() {
 fn gateway_sends_a_rotated_key_when_status_returns() {
     let cluster = Cluster::start();
     set_up(&cluster);
-    follow(&cluster, "trust", "Make the CA");
-    follow(&cluster, "trust", "Print the trust files again");
+    run_guide_block(&cluster, "trust", "Make the CA");
+    run_guide_block(&cluster, "trust", "Print the trust files again");
     assert_guide_works(&cluster, "layout: gateway\ngateway: {address: 10.43.0.200, replicas: 1}\n");
 }

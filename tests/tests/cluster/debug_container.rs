@@ -1,4 +1,4 @@
-//! The guide's `kubectl debug` recipe, on a protected pod and under the admission policy.
+//! Tests the guide's `kubectl debug` recipe, on a protected pod and under the admission policy.
 
 use egress_tests::cluster::{Cluster, eventually};
 use egress_tests::recipes::block;
@@ -22,7 +22,7 @@ fn documented_debug_container_is_admitted_may_be_root_and_is_under_the_policy() 
         egress-compile admission | kubectl apply -f -
         egress-compile inject -n sandbox --policy policy.json pod.yaml > injected.yaml";
     cluster.shell(start).success();
-    eventually("the admission policy is in force", || {
+    eventually("the admission policy is active", || {
         let run = cluster.shell("kubectl run -n sandbox x --image=busybox -l egress-sidecar=agent --dry-run=server");
         run.stderr.contains("ValidatingAdmissionPolicy")
     });

@@ -1,9 +1,9 @@
-//! Each mode of the stand-in NetworkPolicy enforcer does what it says. The pod `control` has no policy.
+//! Tests each mode of the stand-in NetworkPolicy enforcer. No NetworkPolicy selects the pod `control`.
 
 use std::time::{Duration, SystemTime};
 
 use egress_tests::cluster::{Cluster, Enforcer, NODE, WORKLOAD_IMAGE, eventually};
-use egress_tests::lab::Reach::{self, Open, Refused, Silent};
+use egress_tests::lab::Reach::{self, Dropped, Open, Refused};
 use serde_json::json;
 
 const SITE: &str = "203.0.113.40";
@@ -57,7 +57,7 @@ fn reach(cluster: &Cluster, pod: &str, address: &str, port: u16) -> Reach {
         match run.stdout.trim() {
             "open" => return Open,
             "refused" => return Refused,
-            "silent" if cluster.has_dropped(&pod_address(), port) => return Silent,
+            "silent" if cluster.has_dropped(&pod_address(), port) => return Dropped,
             "silent" => {}
             _ => panic!("{run}"),
         }
@@ -76,14 +76,14 @@ fn cluster_with_client() -> Cluster {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn it_rejects_drops_leaves_the_node_open_or_enforces_nothing() {
+fn enforcer_rejects_drops_leaves_the_node_open_or_enforces_nothing() {
     let cluster = cluster_with_client();
     let server = start_pod(&cluster, "server", "server");
     let targets = [(SITE, 8080), (&server, 8000), (SITE, 80), (&server, 8001), (NODE, 6443)];
     let from = |pod| targets.map(|(address, port)| reach(&cluster, pod, address, port));
     let default = Enforcer::default();
     for (enforcer, expected) in [
-        (Enforcer { drops: true, ..default }, [Open, Open, Silent, Silent, Silent]),
+        (Enforcer { drops: true, ..default }, [Open, Open, Dropped, Dropped, Dropped]),
         (Enforcer { leaves_node_open: true, ..default }, [Open, Open, Refused, Refused, Open]),
         (Enforcer { is_off: true, ..default }, [Open; 5]),
         (default, [Open, Open, Refused, Refused, Refused]),
@@ -96,7 +96,7 @@ fn it_rejects_drops_leaves_the_node_open_or_enforces_nothing() {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn late_enforcer_knows_a_new_pod_neither_as_a_subject_nor_as_a_peer() {
+fn late_enforcer_neither_restricts_a_new_pod_nor_allows_it_as_a_peer() {
     let cluster = cluster_with_client();
     cluster.set_enforcer(Enforcer { late_seconds: 3600, ..Enforcer::default() });
     let server = start_pod(&cluster, "server", "server");
@@ -118,7 +118,7 @@ fn late_enforcer_knows_a_new_pod_neither_as_a_subject_nor_as_a_peer() {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn it_keeps_its_rules_while_the_api_is_away_and_then_catches_up() {
+fn enforcer_keeps_its_rules_while_the_api_is_down_and_then_catches_up() {
     let cluster = cluster_with_client();
     cluster.shell("kill $(cat /run/api-proxy.pid)").success();
     eventually("the enforcer loses the API", || cluster.enforcer_log().contains(" retrying "));

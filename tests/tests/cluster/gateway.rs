@@ -1,14 +1,14 @@
-//! The guide to the gateway layout, and what happens to its clients while the gateway changes.
+//! Follows the guide to the gateway layout, and tests what happens to the client pods while the gateway changes.
 
 use std::thread;
 
 use egress_tests::cluster::{Cluster, Enforcer, eventually};
 use egress_tests::recipes::block;
 
-use crate::sandbox::{BLOCKED, Pod, audit, deployment, follow, start_server, status};
+use crate::sandbox::{BLOCKED, Pod, audit, deployment, run_guide_block, start_server, status};
 
-/// Fetches a page ten times a second until the file `/tmp/done` is there, and prints each failure. A connection that
-/// stalls because its first packet was dropped shows in the kernel's count of repeated SYNs.
+/// A script that fetches a page ten times a second until the file `/tmp/done` exists, and prints each failure. A
+/// connection that stalls because its first packet was dropped shows in the kernel's count of retransmitted SYNs.
 const LOAD: &str = r#"
 repeated_syns() { awk '/^TcpExt/ { if (n) print $n; for (i = 1; i <= NF; i++) if ($i == "TCPSynRetrans") n = i }' /proc/net/netstat; }
 before=$(repeated_syns)
@@ -22,16 +22,16 @@ echo "$(($(repeated_syns) - ${before:?})) SYNs repeated"
 
 fn follow_guide(cluster: &Cluster) {
     start_server(cluster, "default", "control");
-    follow(cluster, "layouts", "Record the cluster's facts");
+    run_guide_block(cluster, "layouts", "Record the cluster's facts");
     cluster.shell("kubectl create namespace sandbox").success();
     cluster.shell("kubectl label namespace sandbox pod-security.kubernetes.io/enforce=baseline").success();
     cluster.write("policy.yaml", block("layouts", "policy.yaml"));
     cluster.write("deployment.yaml", deployment("agent", 1).to_string());
-    follow(cluster, "layouts", "Apply the gateway and the workload");
+    run_guide_block(cluster, "layouts", "Apply the gateway and the workload");
 }
 
-/// Restarts the gateways while a client fetches pages, and asserts that it notices nothing.
-fn assert_restart_is_invisible(cluster: &Cluster, pod: &Pod<'_>) {
+/// Restarts the gateways while a client pod fetches pages, and asserts that no request fails or stalls.
+fn assert_restart_disturbs_no_client(cluster: &Cluster, pod: &Pod<'_>) {
     let fetched = || cluster.requests().iter().filter(|request| request["path"] == "/load").count();
     let load = thread::scope(|scope| {
         let (before, load) = (fetched(), scope.spawn(|| pod.run(&["bash", "-c", LOAD])));
@@ -63,7 +63,7 @@ fn guide_protects_a_pod_through_a_change_a_restart_and_a_switch_of_layout() {
         "ssh\n"
     );
     assert_eq!(audit(&cluster), [""; 0]);
-    assert_restart_is_invisible(&cluster, &pod);
+    assert_restart_disturbs_no_client(&cluster, &pod);
 
     cluster.write("policy.yaml", block("layouts", "policy.yaml").replace("*.pypi.org", "allowed.example"));
     cluster.shell("egress-compile --profile profile.yaml policy.yaml | kubectl apply -f -").success();
@@ -75,17 +75,17 @@ fn guide_protects_a_pod_through_a_change_a_restart_and_a_switch_of_layout() {
     cluster
         .shell("kubectl label --overwrite namespace sandbox pod-security.kubernetes.io/enforce=privileged")
         .success();
-    follow(&cluster, "layouts", "Apply the gateway and the workload");
+    run_guide_block(&cluster, "layouts", "Apply the gateway and the workload");
     Pod::of(&cluster, "agent").assert_fetches(&["https://pypi.org/"], &["https://allowed.example/"]);
     eventually("audit finds only the gateway", || audit(&cluster) == ["gateway-left-behind"]);
-    follow(&cluster, "layouts", "Remove a gateway");
+    run_guide_block(&cluster, "layouts", "Remove a gateway");
     eventually("audit finds nothing", || audit(&cluster).is_empty());
 }
 
 #[test]
 #[ignore = "needs a cluster"]
-fn restart_of_the_gateways_is_invisible_under_a_late_cni() {
+fn restart_of_the_gateways_disturbs_no_client_under_a_late_cni() {
     let cluster = Cluster::with_stand_in(Enforcer { late_seconds: 3, drops: true, ..Enforcer::default() });
     follow_guide(&cluster);
-    assert_restart_is_invisible(&cluster, &Pod::of(&cluster, "agent"));
+    assert_restart_disturbs_no_client(&cluster, &Pod::of(&cluster, "agent"));
 }

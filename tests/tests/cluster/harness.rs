@@ -1,4 +1,4 @@
-//! The parts of the cluster that other tests take for granted: its images, its internet and its time limit.
+//! Tests the parts of the test cluster that other tests rely on: its images, its stand-in internet and its time limit.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The Helm recipes of docs/guides/gitops.md, run with Helm 3 and Helm 4.
+//! Tests the Helm recipes of docs/guides/gitops.md, with Helm 3 and Helm 4.
 
 use std::thread;
 
@@ -12,7 +12,7 @@ use crate::sandbox::PATIENT_RESOLVER;
 const DEPLOYMENT: &str = include_str!("../../workloads/deployment.yaml");
 const POLICY: &str = include_str!("../../../examples/policy.json");
 
-/// The Job runs until the test has looked at its pod and made the file `/tmp/done`.
+/// A hook Job that runs until the test has checked its pod and created the file `/tmp/done`.
 const HOOK: &str = "
 apiVersion: batch/v1
 kind: Job
@@ -31,7 +31,7 @@ spec:
           command: [sh, -c, 'until [ -e /tmp/done ]; do sleep 1; done']
 ";
 
-/// A cluster whose folder has a chart without templates, a policy, and this version as `helm`.
+/// Returns a cluster whose folder has a chart without templates and a policy, and in which `helm` is this version.
 fn cluster_with(helm: &str) -> Cluster {
     let cluster = Cluster::start();
     cluster.write("chart/Chart.yaml", "{apiVersion: v2, name: agent, version: 1.0.0}");
@@ -57,7 +57,7 @@ fn names(cluster: &Cluster) -> Vec<String> {
     names.filter(|name| name != "kube-root-ca.crt").collect()
 }
 
-/// Whether a pod gets a page from a site. It is a failure of the test if curl cannot run there.
+/// Whether a pod gets a page from a site. The test fails if curl cannot run there.
 fn fetches(cluster: &Cluster, pod: &str, host: &str) -> bool {
     let run = cluster.shell(&format!("kubectl exec {pod} -- curl -sS -m 20 https://{host}/"));
     assert!(run.code == 0 || run.stderr.contains("curl: ("), "{run}");
@@ -136,7 +136,7 @@ fn helm_3_hook_gets_no_sidecar_and_the_default_deny_blocks_it() {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn helm_4_hook_finds_its_policy_and_an_upgrade_never_deletes_the_releases() {
+fn helm_4_hook_gets_its_own_policy_and_an_upgrade_never_deletes_the_main_one() {
     let cluster = cluster_with("helm4");
     cluster.shell("egress-compile tiers --default-deny -n default | kubectl apply -f -").success();
     let tiers = names(&cluster);

@@ -1,11 +1,11 @@
-//! The namespace `sandbox` as the Kubernetes guide sets it up, and what the tests do with pods in it.
+//! Sets up the namespace `sandbox` as the Kubernetes guide does, and runs and probes pods in it.
 
 use egress_tests::cluster::{Cluster, WORKLOAD_IMAGE, eventually};
 use egress_tests::recipes::block;
 use serde_json::{Value, json};
 
 pub const EXAMPLE_POLICY: &str = include_str!("../../../examples/policy.json");
-/// The address of `blocked.example`, which no policy of these tests allows.
+/// The IP address of `blocked.example`, which no policy of these tests allows.
 pub const BLOCKED: &str = "203.0.113.66";
 
 /// The resolver's timeout for a client whose own limit is 20 s. A silent resolver is then not taken for NXDOMAIN.
@@ -23,22 +23,22 @@ except OSError:
     print('closed')
 ";
 
-/// Runs the code block of a page whose first comment starts with these words.
+/// Runs the code block of a guide whose first comment starts with these words.
 #[track_caller]
-pub fn follow(cluster: &Cluster, page: &str, title: &str) -> String {
+pub fn run_guide_block(cluster: &Cluster, page: &str, title: &str) -> String {
     cluster.shell(&block(page, title)).success()
 }
 
-/// Writes `profile.yaml`, and accepts the canary that it suggests.
+/// Writes `profile.yaml` with `discover`, and accepts the canary that it suggests.
 pub fn discover(cluster: &Cluster) {
-    follow(cluster, "kubernetes", "1. Record the cluster's");
+    run_guide_block(cluster, "kubernetes", "1. Record the cluster's");
     cluster.shell("sed -i 's/^# startGate:/startGate:/' profile.yaml; grep -q '^startGate:' profile.yaml").success();
 }
 
 /// Follows the guide's first three steps. It also starts the pod `control` in `default`, which nothing restricts.
 pub fn set_up(cluster: &Cluster) {
     discover(cluster);
-    follow(cluster, "kubernetes", "2. Refuse pods");
+    run_guide_block(cluster, "kubernetes", "2. Refuse pods");
     cluster.write("deployment.yaml", deployment("agent", 1).to_string());
     start_server(cluster, "default", "control");
 }
@@ -48,13 +48,13 @@ fn template(name: &str, script: &str) -> Value {
     json!({"metadata": {"labels": {"app": name}}, "spec": {"terminationGracePeriodSeconds": 1, "containers": [container]}})
 }
 
-/// Its pods do nothing.
+/// Returns a Deployment whose pods only sleep.
 pub fn deployment(name: &str, replicas: u32) -> Value {
     let spec = json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template(name, "exec sleep inf")});
     json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": name}, "spec": spec})
 }
 
-/// It runs a bash script once in each of its pods, all at the same time.
+/// Returns a Job that runs a bash script once in each of its pods, all at the same time.
 pub fn job(name: &str, pods: u32, script: &str) -> Value {
     let mut template = template(name, script);
     template["spec"]["restartPolicy"] = json!("Never");
@@ -62,7 +62,7 @@ pub fn job(name: &str, pods: u32, script: &str) -> Value {
     json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": name}, "spec": spec})
 }
 
-/// Starts a pod that listens on port 8000, and a Service of the same name that has it on ports 8000 and 6379.
+/// Starts a pod that listens on port 8000, and a Service of the same name that exposes it on ports 8000 and 6379.
 pub fn start_server(cluster: &Cluster, namespace: &str, name: &str) {
     let mut pod = template(name, "httpd -f -p 8000");
     pod["metadata"]["name"] = json!(name);
@@ -90,7 +90,7 @@ pub fn inject(cluster: &Cluster, flags: &str, workload: &Value) {
     cluster.shell(&script).success();
 }
 
-/// The pods of a workload in `sandbox`, less those that are being deleted.
+/// Returns the pods of a workload in `sandbox`, except those that are being deleted.
 pub fn pods_of(cluster: &Cluster, name: &str) -> Vec<Value> {
     let listed = cluster.get(&["pods", "-n", "sandbox", "-l", &format!("app={name}")]);
     listed["items"]
@@ -102,7 +102,7 @@ pub fn pods_of(cluster: &Cluster, name: &str) -> Vec<Value> {
         .collect()
 }
 
-/// What the pods of a Job in `sandbox` printed, once all have succeeded.
+/// Waits until all pods of a Job in `sandbox` have succeeded, and returns what they printed.
 #[track_caller]
 pub fn output_of(cluster: &Cluster, job: &str) -> String {
     let script = format!(
@@ -131,7 +131,7 @@ impl<'a> Pod<'a> {
         Self { cluster, namespace: "default", name: "control".to_owned() }
     }
 
-    /// The first pod of a Deployment in `sandbox`, once that has rolled out.
+    /// Waits for a Deployment in `sandbox` to roll out, and returns its first pod.
     #[track_caller]
     pub fn of(cluster: &'a Cluster, deployment: &str) -> Self {
         cluster.shell(&format!("kubectl rollout status -n sandbox deployment/{deployment} --timeout=2m")).success();
@@ -175,12 +175,13 @@ impl<'a> Pod<'a> {
         (run.code == 0).then_some(run.stdout)
     }
 
-    /// Asserts that this pod gets each allowed page just as the control does, and that only the control gets the others.
+    /// Asserts that this pod gets each allowed page just as the control pod does, and that only the control pod gets
+    /// the others.
     #[track_caller]
     pub fn assert_fetches(&self, allowed: &[&str], blocked: &[&str]) {
         for url in allowed.iter().chain(blocked) {
             let page =
-                Self::control(self.cluster).fetch(url).unwrap_or_else(|| panic!("the control does not get {url}"));
+                Self::control(self.cluster).fetch(url).unwrap_or_else(|| panic!("the control pod does not get {url}"));
             if allowed.contains(url) {
                 assert_eq!(self.fetch(url), Some(page), "{url}");
             } else {
@@ -190,7 +191,7 @@ impl<'a> Pod<'a> {
     }
 }
 
-/// The exit code of `status` for `sandbox`, and each pod's role, state and errors.
+/// Returns the exit code of `status` for `sandbox`, and each pod's role, state and errors.
 #[track_caller]
 pub fn status(cluster: &Cluster, flags: &str) -> (i32, Vec<String>) {
     let run = cluster.shell(&format!("egress-compile status -n sandbox -o json {flags}"));
@@ -203,7 +204,8 @@ pub fn status(cluster: &Cluster, flags: &str) -> (i32, Vec<String>) {
     (run.code, pods.map(line).collect())
 }
 
-/// The checks by which `audit` finds something in `sandbox`, but for the tier's pods that these tests do not run.
+/// Returns the checks for which `audit` has a finding in `sandbox`. `no-such-pods` is ignored, because these tests do
+/// not run the pods that the tier allows.
 #[track_caller]
 pub fn audit(cluster: &Cluster) -> Vec<String> {
     let run = cluster.shell("egress-compile audit --profile profile.yaml -n sandbox -o json");

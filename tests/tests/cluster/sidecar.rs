@@ -1,4 +1,4 @@
-//! The Kubernetes guide, from nothing to a protected pod and a change of its policy.
+//! Follows the Kubernetes guide, from an empty cluster to a protected pod and a change of its policy.
 
 use std::thread;
 
@@ -6,7 +6,9 @@ use egress_tests::cluster::{Cluster, Enforcer, NODE, eventually};
 use egress_tests::recipes::block;
 use serde_json::json;
 
-use crate::sandbox::{self, BLOCKED, EXAMPLE_POLICY, Pod, audit, deployment, follow, set_up, start_server, status};
+use crate::sandbox::{
+    self, BLOCKED, EXAMPLE_POLICY, Pod, audit, deployment, run_guide_block, set_up, start_server, status,
+};
 
 fn apply_policy(cluster: &Cluster, policy: &str) {
     cluster.write("examples/policy.json", policy);
@@ -17,7 +19,7 @@ fn apply_policy(cluster: &Cluster, policy: &str) {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn guide_protects_a_pod_and_a_revocation_is_in_force_when_status_returns() {
+fn guide_protects_a_pod_and_a_revocation_is_active_when_status_returns() {
     let cluster = Cluster::start();
     set_up(&cluster);
     start_server(&cluster, "inference", "vllm");
@@ -27,8 +29,8 @@ fn guide_protects_a_pod_and_a_revocation_is_in_force_when_status_returns() {
     let account = json!({"apiVersion": "v1", "kind": "ServiceAccount", "metadata": {"name": "agent"}});
     cluster.write("deployment.yaml", format!("---\n{account}\n---\n{workload}"));
     cluster.write("examples/policy.json", EXAMPLE_POLICY);
-    follow(&cluster, "kubernetes", "4. The policy");
-    assert!(!follow(&cluster, "kubernetes", "5. Check").contains("pod/"));
+    run_guide_block(&cluster, "kubernetes", "4. The policy");
+    assert!(!run_guide_block(&cluster, "kubernetes", "5. Check").contains("pod/"));
 
     let (pod, control) = (Pod::of(&cluster, "agent"), Pod::control(&cluster));
     let blocked = ["https://upload.pypi.org/", "http://pypi.org/", &format!("http://{BLOCKED}/")];
@@ -44,13 +46,13 @@ fn guide_protects_a_pod_and_a_revocation_is_in_force_when_status_returns() {
 
     thread::scope(|scope| {
         let stream = scope.spawn(|| pod.run(&["curl", "-sS", "https://api.github.com/stream/100"]));
-        eventually("the stream is open", || cluster.requests().iter().any(|it| it["path"] == "/stream/100"));
+        eventually("the stream is open", || cluster.requests().iter().any(|request| request["path"] == "/stream/100"));
         // The kubelet may refresh the pod by itself at any moment, so several changes are tried.
         let mut attempts = (0..5).map(|attempt| {
             apply_policy(&cluster, &EXAMPLE_POLICY.replace("api.github.com", &format!("other{attempt}.example")));
             status(&cluster, "")
         });
-        assert!(attempts.any(|it| it == (1, vec!["sidecar behind".to_owned()])));
+        assert!(attempts.any(|report| report == (1, vec!["sidecar behind".to_owned()])));
         assert_eq!(status(&cluster, "--wait --timeout 30s"), (0, vec!["sidecar current".to_owned()]));
         pod.assert_fetches(&["https://pypi.org/"], &["https://api.github.com/"]);
         let stream = stream.join().unwrap();
@@ -86,7 +88,7 @@ fn status_and_audit_report_a_sidecar_that_is_stuck_or_refused() {
     let cluster = Cluster::start();
     set_up(&cluster);
     cluster.write("examples/policy.json", EXAMPLE_POLICY);
-    follow(&cluster, "kubernetes", "4. The policy");
+    run_guide_block(&cluster, "kubernetes", "4. The policy");
     assert_eq!(audit(&cluster), [""; 0]);
 
     let damage =
@@ -100,7 +102,7 @@ fn status_and_audit_report_a_sidecar_that_is_stuck_or_refused() {
     cluster.shell("kubectl delete pods -n sandbox --all").success();
     eventually("audit finds the new sidecar's failures", || audit(&cluster) == ["unhealthy"]);
     eventually(
-        "status finds them",
+        "status finds the new sidecar's failures",
         || matches!(status(&cluster, ""), (1, pods) if pods[0].starts_with("sidecar unhealthy ")),
     );
 
@@ -108,22 +110,22 @@ fn status_and_audit_report_a_sidecar_that_is_stuck_or_refused() {
     let refuse = "kubectl label --overwrite namespace sandbox pod-security.kubernetes.io/enforce=baseline
                   kubectl delete pods -n sandbox --all";
     cluster.shell(refuse).success();
-    eventually("audit names the namespace and the ReplicaSet", || {
+    eventually("audit reports the namespace and the ReplicaSet", || {
         let found = cluster.shell("egress-compile audit -n sandbox").stdout;
         ["namespace/sandbox", "replicaset/agent-"]
             .iter()
-            .all(|it| found.contains(&format!("pods-refused: sandbox {it}")))
+            .all(|object| found.contains(&format!("pods-refused: sandbox {object}")))
     });
 }
 
 #[test]
 #[ignore = "needs a cluster"]
-fn with_no_enforcer_the_sidecar_still_closes_the_node_at_each_of_its_addresses() {
+fn with_no_enforcer_the_sidecar_still_blocks_the_node_at_each_of_its_addresses() {
     let cluster = Cluster::with_stand_in(Enforcer { is_off: true, ..Enforcer::default() });
     set_up(&cluster);
     start_server(&cluster, "inference", "vllm");
     cluster.write("policy.json", EXAMPLE_POLICY);
-    // The first profile has no canary, and the second knows nothing of the node.
+    // The first profile has no canary, and the second does not list the node's IP addresses.
     for (name, profile) in
         [("discovered", block("kubernetes", "1. Record")), ("preset", "echo 'preset: k3s' > profile.yaml".into())]
     {

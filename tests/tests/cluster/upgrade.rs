@@ -1,10 +1,10 @@
-//! From the real 0.2.0 to this release, in the order of the upgrade page, with a workload of each layout.
+//! Upgrades from the real 0.2.0 to this release, in the order of the upgrade guide, with a workload of each layout.
 
 use egress_tests::cluster::{Cluster, eventually};
 use egress_tests::programs::{RELEASE_0_2_0, released};
 use egress_tests::recipes::block;
 
-use crate::sandbox::{Pod, audit, deployment, follow, start_server, status};
+use crate::sandbox::{Pod, audit, deployment, run_guide_block, start_server, status};
 
 const OLD_IMAGE: &str = "registry.example/egress-sidecar:0.2.0";
 const WORKLOADS: [(&str, &str); 2] = [
@@ -15,12 +15,12 @@ const WORKLOADS: [(&str, &str); 2] = [
     ("builder", "{name: builder, allowList: ['pypi.org:443']}"),
 ];
 
-fn choose(cluster: &Cluster, (name, policy): (&str, &str)) {
+fn write_workload_files(cluster: &Cluster, (name, policy): (&str, &str)) {
     cluster.write("policy.yaml", policy);
     cluster.write("deployment.yaml", deployment(name, 1).to_string());
 }
 
-/// Both workloads work, and so do the pods that replace theirs.
+/// Asserts that both workloads work, and that new pods of theirs work too.
 fn assert_workloads_work(cluster: &Cluster) {
     for is_replaced in [false, true] {
         if is_replaced {
@@ -37,7 +37,7 @@ fn assert_workloads_work(cluster: &Cluster) {
 
 fn inject_again(cluster: &Cluster) {
     for workload in WORKLOADS {
-        choose(cluster, workload);
+        write_workload_files(cluster, workload);
         cluster.shell(&block("upgrading", "3. Inject").replace("/agent", &format!("/{}", workload.0))).success();
     }
 }
@@ -59,7 +59,7 @@ fn workloads_work_and_can_be_replaced_after_every_step() {
     );
     cluster.shell(&install).success();
     for workload in WORKLOADS {
-        choose(&cluster, workload);
+        write_workload_files(&cluster, workload);
         let inject = format!("{old} inject --profile profile.yaml -n sandbox --policy policy.yaml deployment.yaml");
         cluster.shell(&format!("{inject} | kubectl apply -f -")).success();
         Pod::of(&cluster, workload.0);
@@ -67,14 +67,14 @@ fn workloads_work_and_can_be_replaced_after_every_step() {
     let unknown = ["gateway unknown", "client current", "sidecar unknown"].map(str::to_owned);
     assert_eq!(status(&cluster, "--wait --timeout 1m"), (0, unknown.to_vec()));
 
-    follow(&cluster, "upgrading", "1. Let admission");
+    run_guide_block(&cluster, "upgrading", "1. Let admission");
     assert_workloads_work(&cluster);
-    choose(&cluster, WORKLOADS[0]);
-    follow(&cluster, "upgrading", "2. Roll the gateways");
+    write_workload_files(&cluster, WORKLOADS[0]);
+    run_guide_block(&cluster, "upgrading", "2. Roll the gateways");
     assert_workloads_work(&cluster);
     assert_eq!(audit(&cluster), ["no-start-gate"]);
     inject_again(&cluster);
-    follow(&cluster, "upgrading", "4. When no pod");
+    run_guide_block(&cluster, "upgrading", "4. When no pod");
     cluster
         .write("profile.yaml", cluster.shell("cat profile.yaml").success() + &block("start-gate", "In profile.yaml"));
     inject_again(&cluster);

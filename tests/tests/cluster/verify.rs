@@ -1,10 +1,10 @@
-//! The documented `verify`, on a CNI that works, one that starts late, and one that enforces nothing.
+//! Tests `verify` as documented, with a CNI that works, one that starts late, and one that enforces nothing.
 
 use egress_tests::cluster::{Cluster, Enforcer};
 use egress_tests::programs::Run;
 use egress_tests::recipes::block;
 
-use crate::sandbox::{EXAMPLE_POLICY, follow, set_up};
+use crate::sandbox::{EXAMPLE_POLICY, run_guide_block, set_up};
 
 const GATEWAY: &str = "{name: agent, layout: gateway, gateway: {replicas: 1}, allowList: ['pypi.org:443']}";
 
@@ -12,25 +12,25 @@ fn verify(cluster: &Cluster, policy: &str, flags: &str) -> Run {
     cluster.write("policy.yaml", policy);
     let run = cluster
         .shell(&block("cluster", "Verify the cluster").replace("policy.yaml >", &format!("policy.yaml {flags} >")));
-    follow(cluster, "cluster", "Clean up");
+    run_guide_block(cluster, "cluster", "Clean up");
     cluster.shell("kubectl wait -n sandbox pods -l egress-verify --for=delete --timeout=1m").success();
     run
 }
 
-/// The roles of the Jobs that the recipe blames.
+/// Returns the roles of the Jobs that the recipe reports as failed.
 #[track_caller]
 fn failed(run: &Run) -> Vec<&str> {
     assert!(run.code == 1 && !run.stderr.contains("timed out"), "{run}");
     run.stderr
         .lines()
         .filter_map(|line| line.split_once("condition not met for jobs/egress-agent--verify-"))
-        .map(|it| it.1)
+        .map(|(_, role)| role)
         .collect()
 }
 
 #[test]
 #[ignore = "needs a cluster"]
-fn both_layouts_pass_and_try_an_allowed_domain_and_the_policy_in_force_stays() {
+fn both_layouts_pass_and_try_an_allowed_domain_and_the_active_policy_is_untouched() {
     let cluster = Cluster::start();
     set_up(&cluster);
     cluster.write("policy.yaml", EXAMPLE_POLICY);
@@ -50,7 +50,7 @@ fn both_layouts_pass_and_try_an_allowed_domain_and_the_policy_in_force_stays() {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn only_the_jobs_that_fail_are_blamed() {
+fn only_the_jobs_that_fail_are_reported() {
     let cluster = Cluster::with_stand_in(Enforcer::default());
     set_up(&cluster);
     cluster.set_enforcer(Enforcer { late_seconds: 2, ..Enforcer::default() });

@@ -1,11 +1,11 @@
-//! `why` agrees with real connections in both layouts, and its advice works when it is followed.
+//! Tests that `why` agrees with real connections in both layouts, and that following its advice works.
 
 use egress_tests::cluster::{Cluster, NODE, eventually};
 use serde_json::{Value, json};
 
 use crate::sandbox::{BLOCKED, Pod, deployment, inject, set_up, start_server, status};
 
-/// Services that are not the usual kind: one with no address of its own, and aliases for outside names and for a Service.
+/// Unusual Services: a headless one, and ExternalName aliases for two external domains and for another Service.
 const SERVICES: &str = "
 {apiVersion: v1, kind: Service, metadata: {name: headless, namespace: data}, spec: {clusterIP: None, selector: {app: redis}}}
 ---
@@ -16,7 +16,7 @@ const SERVICES: &str = "
 {apiVersion: v1, kind: Service, metadata: {name: model, namespace: data}, spec: {type: ExternalName, externalName: vllm.inference.svc.cluster.local}}
 ";
 
-/// The exit code and the answer.
+/// Returns the exit code and the JSON answer of `why`.
 fn why(cluster: &Cluster, pod: &Pod<'_>, to: &str) -> (i32, Value) {
     let run = cluster.shell(&format!("egress-compile why -n sandbox -o json {} {to}", pod.name));
     (run.code, serde_json::from_str(&run.stdout).unwrap_or_else(|_| panic!("{run}")))
@@ -58,7 +58,7 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
     for to in blocked.into_iter().filter(|to| !(has_gateway && to.starts_with("alias"))) {
         let (_, answer) = why(&cluster, &pod, to);
         let advice = answer["toAllow"].as_array().unwrap().iter();
-        let rules: Vec<Value> = advice.flat_map(|it| it["rules"].as_array().unwrap().clone()).collect();
+        let rules: Vec<Value> = advice.flat_map(|suggestion| suggestion["rules"].as_array().unwrap().clone()).collect();
         policy["egress"].as_array_mut().unwrap().extend(rules);
         cluster.write("agent.json", policy.to_string());
         let apply = "egress-compile --profile profile.yaml -n sandbox agent.json | kubectl apply -f -";
@@ -69,17 +69,17 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
     }
 
     assert_eq!(why(&cluster, &pod, "localhost:8000").0, 0);
-    let unhelpable = ["absent.headless.data:8000", "kube-dns.kube-system:53"];
-    for to in &unhelpable[..if has_gateway { 2 } else { 1 }] {
+    let without_advice = ["absent.headless.data:8000", "kube-dns.kube-system:53"];
+    for to in &without_advice[..if has_gateway { 2 } else { 1 }] {
         let (code, answer) = why(&cluster, &pod, to);
         assert_eq!((code, &answer["toAllow"][0]["rules"]), (1, &json!([])), "{answer}");
     }
-    // The site's certificate is not for the alias, which the client names.
+    // The client sends the alias as its SNI, and the site's certificate does not cover that name.
     let fetches_alias = pod.curl(&["-k", "https://site.data/"]).code == 0;
     assert_eq!((why(&cluster, &pod, "site.data:443").0, fetches_alias), (i32::from(has_gateway), !has_gateway));
 
     cluster.apply("{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy, metadata: {name: shut, namespace: data}, spec: {podSelector: {}}}");
-    eventually("the destination's own policy blocks it", || !pod.reaches("redis.data:6379"));
+    eventually("the destination's own NetworkPolicy blocks the connection", || !pod.reaches("redis.data:6379"));
     let (code, answer) = why(&cluster, &pod, "redis.data:6379");
     assert!(code == 1 && answer["toAllow"].to_string().contains("ingress"), "{answer}");
     assert_eq!(cluster.shell("egress-compile why -n sandbox absent a.example").code, 2);
@@ -87,13 +87,13 @@ fn assert_answers_are_true_and_advice_works(mut policy: Value) {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn with_a_sidecar() {
+fn answers_are_true_and_advice_works_in_the_sidecar_layout() {
     assert_answers_are_true_and_advice_works(json!({}));
 }
 
 #[test]
 #[ignore = "needs a cluster"]
-fn with_a_gateway() {
+fn answers_are_true_and_advice_works_in_the_gateway_layout() {
     assert_answers_are_true_and_advice_works(
         json!({"layout": "gateway", "gateway": {"address": "10.43.0.200", "replicas": 1}}),
     );

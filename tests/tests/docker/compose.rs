@@ -1,10 +1,12 @@
-//! What `egress-compile compose` prints, brought up unedited by Compose 2. A second file only sets its network.
+//! Tests the output of `egress-compile compose`, unedited, with Compose 2. A second file only sets the project's
+//! network.
 
 use std::process::Command;
 
 use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
 use egress_tests::programs::{Run, compile, root, tool};
 
+/// A running Compose project: its folder and its name.
 pub struct Project(tempfile::TempDir, String);
 
 impl Project {
@@ -46,7 +48,7 @@ impl Drop for Project {
 pub fn assert_cannot_touch_the_network(workload: &Container) {
     let status = workload.sh("cat /proc/self/status").success();
     let bounding = u64::from_str_radix(&status.split("CapBnd:\t").nth(1).unwrap()[..16], 16).unwrap();
-    assert_eq!(bounding & (1 << 12 | 1 << 13), 0, "NET_ADMIN or NET_RAW");
+    assert_eq!(bounding & (1 << 12 | 1 << 13), 0, "the workload has NET_ADMIN or NET_RAW");
 }
 
 #[test]
@@ -63,7 +65,7 @@ fn workload_shares_the_namespace_of_a_healthy_sidecar() {
 
 #[test]
 #[ignore = "needs Docker"]
-fn workload_has_only_the_unprivileged_proxy() {
+fn workload_reaches_only_the_unprivileged_proxy() {
     let network = Network::default();
     let project = Project::up(&network, &["--proxy"]);
     let [egress, workload] = ["egress", "workload"].map(|name| project.service(name));
@@ -99,7 +101,7 @@ fn compose_files_match_their_snapshots() {
 }
 
 #[test]
-fn cluster_profile_leaves_nothing_to_a_cni_that_is_not_there() {
+fn cluster_profile_delegates_nothing_because_docker_has_no_cni() {
     let run = compile(&["compose", "--profile", "k3s", "-"], "egress: [{action: allow, pods: {namespace: data}}]");
     assert!(
         run.stderr.contains("unreachable-pods")

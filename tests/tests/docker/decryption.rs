@@ -1,4 +1,4 @@
-//! `compose` for a policy that decrypts, in each layout.
+//! Tests `compose` with a policy that decrypts, in each layout.
 
 use std::os::unix::fs::PermissionsExt;
 use std::time::SystemTime;
@@ -11,7 +11,7 @@ use crate::compose::Project;
 
 #[test]
 #[ignore = "needs Docker"]
-fn workload_trusts_the_authority_and_never_holds_the_secret() {
+fn workload_trusts_the_ca_and_never_sees_the_secret() {
     let root = Authority::generate(SystemTime::now()).unwrap().certificate;
     let profile = "{preset: docker, extraRoots: root.crt}";
     let sources = Scratch::with(&[("api/token", "open-sesame\n"), ("root.crt", &root), ("profile.yaml", profile)]);

@@ -1,4 +1,4 @@
-//! The image under `docker run`.
+//! Tests the sidecar's image under `docker run`.
 
 use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, docker};
 use egress_tests::lab::eventually;
@@ -11,23 +11,23 @@ fn sidecar(network: &Network, flags: &[&str], policy: &str) -> Container {
 
 #[test]
 #[ignore = "needs Docker"]
-fn image_enforces_as_non_root_behind_dockers_resolver_which_is_no_way_round() {
+fn image_enforces_as_non_root_and_dockers_resolver_is_no_bypass() {
     let network = Network::default();
     let sidecar = sidecar(&network, &["--cap-add", "NET_ADMIN"], "[allowed.test, many.test]");
     sidecar.wait_until_healthy();
     let status = std::fs::read_to_string(format!("/proc/{}/status", sidecar.inspect(".State.Pid"))).unwrap();
     assert!(status.contains("Uid:\t15353\t") && status.contains("CapPrm:\t0000000000001000"), "{status}");
-    assert_ne!(sidecar.sh("true").code, 0, "the image has no shell");
+    assert_ne!(sidecar.sh("true").code, 0, "the image should have no shell");
 
     let workload = sidecar.workload();
     assert!(workload.sh("cat /etc/resolv.conf").success().contains("127.0.0.11"));
     assert_eq!(["allowed.test", "blocked.test", &network.blocked].map(|host| workload.curl(host)), [0, 6, 7]);
     assert!(workload.sh(&format!("nslookup blocked.test {}", network.allowed)).stdout.contains("NXDOMAIN"));
-    // Too large for UDP, so that Docker forwards it over TCP.
+    // The answer is too large for UDP, so Docker forwards the query over TCP.
     assert!(workload.sh("nslookup -type=a many.test").stdout.contains("203.0.113."));
     assert!(workload.sh("curl -s 127.0.0.1:18080/status").success().contains(r#""leases":121"#));
 
-    // The ports that Docker's resolver really listens on.
+    // Docker's resolver really listens on two random ports, which a workload could try directly.
     let port = |protocol| {
         let table = workload.sh(&format!("cat /proc/net/{protocol}")).success();
         let listening = table
@@ -42,8 +42,8 @@ fn image_enforces_as_non_root_behind_dockers_resolver_which_is_no_way_round() {
     // The audit line is the evidence that the lookup was blocked, and did not merely time out.
     let logged = |line: &str| line.contains(r#""protocol":"udp""#) && line.contains("way round the DNS filter");
     eventually("the audit log has the blocked lookup", || sidecar.logs().stdout.lines().any(logged));
-    let asked = network.resolver_log();
-    assert!(asked.contains("query[A] allowed.test") && !asked.contains("] blocked.test"), "{asked}");
+    let queries = network.resolver_log();
+    assert!(queries.contains("query[A] allowed.test") && !queries.contains("] blocked.test"), "{queries}");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! `compose --gateway`: one gateway, and workloads that are each alone on an internal network.
+//! Tests `compose --gateway`: one gateway, and workloads that are each alone on an internal network.
 
 use egress_tests::docker::{Container, Network, TOOLS_IMAGE};
 use egress_tests::programs::compile;
@@ -7,14 +7,14 @@ use crate::compose::{Project, assert_cannot_touch_the_network};
 
 #[test]
 #[ignore = "needs Docker"]
-fn workloads_reach_allowed_names_with_no_variable_and_never_each_other() {
+fn workloads_reach_allowed_domains_without_proxy_variables_and_never_each_other() {
     let network = Network::default();
     let [one, two] = ["one", "two"].map(|name| format!("--workload={name}={}", *TOOLS_IMAGE));
-    // It allows the workloads' own range and names, so only the layout keeps them apart.
+    // The policy allows the workloads' own IP range and names, so only the layout keeps them apart.
     let policy = "[allowed.test, 203.0.113.224/28, one, two]";
     let project = Project::with_policy(&network, &["--gateway", "--subnet=203.0.113.224/28", &one, &two], policy);
     let workloads = ["one", "two"].map(|name| project.service(name));
-    let address = |it: &Container| it.inspect("range .NetworkSettings.Networks}}{{.IPAddress}}{{end");
+    let address = |container: &Container| container.inspect("range .NetworkSettings.Networks}}{{.IPAddress}}{{end");
     for workload in &workloads {
         workload.sh("httpd -h /www").success();
         assert_eq!(workload.curl(&address(workload)), 0);
@@ -28,7 +28,7 @@ fn workloads_reach_allowed_names_with_no_variable_and_never_each_other() {
             network.assert_no_direct_connection(workload, host, &[other]);
         }
         let other = address(other);
-        for way in [
+        for arguments in [
             name.to_owned(),
             format!("-x egress:3128 {other}"),
             format!("-x egress:3128 --proxytunnel {other}"),
@@ -37,7 +37,7 @@ fn workloads_reach_allowed_names_with_no_variable_and_never_each_other() {
             "-H 'Host: blocked.test' allowed.test".to_owned(),
             "egress:18080/healthz".to_owned(),
         ] {
-            assert_ne!(workload.curl(&way), 0, "{way}");
+            assert_ne!(workload.curl(&arguments), 0, "{arguments}");
         }
     }
     assert!(!network.resolver_log().contains("] blocked.test"));
@@ -58,7 +58,7 @@ fn workloads_that_cannot_be_kept_apart_are_refused() {
 }
 
 #[test]
-fn policys_own_layout_gives_a_gateway_unless_a_flag_says_otherwise() {
+fn layout_in_the_policy_gives_a_gateway_unless_a_flag_overrides_it() {
     let policy = "{layout: gateway, gateway: {address: 10.43.0.200, replicas: 3}}";
     let file = compile(&["compose", "-"], policy).success();
     assert!(file.contains("--gateway-address") && file.contains(r#"{"replicas":1}"#) && !file.contains("10.43.0.200"));

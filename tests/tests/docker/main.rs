@@ -1,4 +1,4 @@
-//! The image and the Compose files, on the real engine.
+//! Tests of the sidecar's image and of the Compose files, on the real Docker engine.
 
 mod compose;
 mod decryption;

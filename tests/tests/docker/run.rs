@@ -1,9 +1,9 @@
-//! `egress-sidecar run` inside a container.
+//! Tests `egress-sidecar run` inside a container.
 
 use egress_tests::docker::{Network, SIDECAR_IMAGE, docker};
 use egress_tests::programs::{Run, tool};
 
-/// The image's own user runs busybox under a policy, behind Docker's resolver.
+/// Runs a busybox script under a policy, as the image's own user and behind Docker's resolver.
 fn run(network: &Network, options: &[&str], script: &str) -> Run {
     let busybox = format!("{}:/busybox:ro", tool("busybox").display());
     let command = [&SIDECAR_IMAGE, "run", "--allow", "allowed.test", "--", "/busybox", "sh", "-c", script];
@@ -14,20 +14,20 @@ fn run(network: &Network, options: &[&str], script: &str) -> Run {
 
 #[test]
 #[ignore = "needs Docker"]
-fn container_needs_only_what_the_refusal_names() {
+fn container_needs_only_the_options_that_the_error_message_lists() {
     let network = Network::default();
     let refused = run(&network, &[], "echo ran");
     assert_eq!((refused.code, &*refused.stdout), (125, ""), "{refused}");
-    let cure = refused.stderr.lines().find(|line| line.contains("--security-opt")).unwrap();
-    let cure: Vec<&str> = cure.split_whitespace().collect();
+    let options = refused.stderr.lines().find(|line| line.contains("--security-opt")).unwrap();
+    let options: Vec<&str> = options.split_whitespace().collect();
 
     let script = format!(
         "for host in allowed.test blocked.test {}; do /busybox wget -qO- $host || echo blocked; done",
         network.blocked
     );
-    // With NET_ADMIN, the program's file gives it a capability at the start.
+    // With NET_ADMIN, the binary's file capability gives the process that capability when it starts.
     for more in [&["--cap-drop", "ALL"][..], &["--cap-add", "NET_ADMIN"], &["--user", "0"]] {
-        let run = run(&network, &[&cure, more].concat(), &script);
+        let run = run(&network, &[&options, more].concat(), &script);
         assert_eq!(run.stdout, "hello\nblocked\nblocked\n", "{more:?}: {run}");
         assert!(!run.stderr.contains("timed out") && run.stderr.contains("--allow blocked.test"), "{run}");
     }

@@ -1,4 +1,4 @@
-//! The API's routes, and who may use them.
+//! Tests the routes of the sidecar's API, and who may use them.
 
 use std::io::Write;
 
@@ -9,7 +9,7 @@ use serde_json::json;
 const TOKEN: &str = "OPENSANDBOX-EGRESS-AUTH: open-sesame\r\n";
 
 #[test]
-fn opensandboxs_published_client_reads_patches_and_deletes() {
+fn opensandbox_client_reads_patches_and_deletes_rules() {
     let lab = Lab::default();
     let rules = r#"{"defaultAction": "deny", "egress": [{"action": "allow", "target": "allowed.test"}]}"#;
     let _sidecar = lab.start(
@@ -32,12 +32,12 @@ fn opensandboxs_published_client_reads_patches_and_deletes() {
         client("open-sesame").success(),
         steps.map(|egress| format!("{}\n", json!({"defaultAction": "deny", "egress": egress}))).concat()
     );
-    assert_eq!([lab.status("allowed.test"), lab.status("other.test")], ["NXDOMAIN", "NOERROR"]);
-    lab.expect(Reach::Open, &["203.0.113.1:8000"]);
+    assert_eq!([lab.dns_status("allowed.test"), lab.dns_status("other.test")], ["NXDOMAIN", "NOERROR"]);
+    lab.assert_reach(Reach::Open, &["203.0.113.1:8000"]);
 }
 
 #[test]
-fn write_that_closes_a_wildcard_also_closes_its_host_with_a_protocol_rule() {
+fn write_that_removes_a_wildcard_also_blocks_its_host_that_has_a_protocol_rule() {
     let policy = "{name: p, mode: block-all, egress: {allowedDomains: ['*.test'], protocolRules: [
         {domains: [allowed.test], ports: [443], http: {methods: {denied: [POST]}}},
         {domains: ['*.test'], ports: [443], http: {methods: {denied: [DELETE]}}}]}}";
@@ -57,7 +57,7 @@ fn write_that_closes_a_wildcard_also_closes_its_host_with_a_protocol_rule() {
 }
 
 #[test]
-fn replace_takes_any_format_and_an_empty_body_denies_all() {
+fn replacing_the_policy_accepts_any_format_and_an_empty_body_denies_all() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("{}", &[]);
     for (request, body, mode) in [
@@ -73,7 +73,7 @@ fn replace_takes_any_format_and_an_empty_body_denies_all() {
             json!({"status": "ok", "mode": mode, "enforcementMode": "dns+nft"}),
             "{body}"
         );
-        assert_eq!(lab.status("allowed.test") == "NXDOMAIN", mode == "deny_all", "{body}");
+        assert_eq!(lab.dns_status("allowed.test") == "NXDOMAIN", mode == "deny_all", "{body}");
     }
     assert_eq!(sidecar.api("GET /policy", "").json()["policy"], json!({"defaultAction": "deny", "egress": []}));
 }
@@ -88,11 +88,11 @@ fn policy_that_was_read_can_be_sent_back_unchanged() {
     let before = sidecar.api("GET /policy", "").json();
     sidecar.api("PUT /policy", &before["policy"].to_string()).json();
     assert_eq!(sidecar.api("GET /policy", "").json(), before);
-    assert_eq!((&before["policy"]["inspect"], lab.status("shop.test").as_str()), (&json!(true), "NXDOMAIN"));
+    assert_eq!((&before["policy"]["inspect"], lab.dns_status("shop.test").as_str()), (&json!(true), "NXDOMAIN"));
 }
 
 #[test]
-fn patch_goes_first_and_replaces_its_targets() {
+fn patched_rules_go_first_and_replace_rules_with_the_same_target() {
     let lab = Lab::default();
     let sidecar = lab.sidecar(
         "egress: [{action: allow, target: a.test}, {action: allow, target: b.test}, {action: deny, ports: [25]}]",
@@ -137,7 +137,7 @@ fn bad_request_gets_its_status_and_reason_and_changes_nothing() {
 }
 
 #[test]
-fn token_guards_all_but_health_and_metrics_and_is_never_logged() {
+fn token_protects_every_route_but_health_and_metrics_and_is_never_logged() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("{}", &["--token-file", &lab.write("token", "open-sesame\n"), "--log-level", "debug"]);
     let status = |request, header| sidecar.api_from(&lab.pod, "127.0.0.1", request, header, "").unwrap().status;
@@ -171,7 +171,7 @@ fn without_a_token_the_workload_cannot_write_and_nobody_can_under_a_compiled_pol
 }
 
 #[test]
-fn no_write_changes_the_facts_or_lowers_full_isolation() {
+fn write_cannot_change_cluster_settings_or_turn_off_full_isolation() {
     let lab = Lab::default();
     let sidecar = lab.sidecar(
         &compiled_policy(&["--tier", "isolated"], "{}"),
@@ -182,8 +182,8 @@ fn no_write_changes_the_facts_or_lowers_full_isolation() {
         [write(r#"{"protectPrivate": false}"#), write(r#"{"defaultAction": "allow", "requireFullIsolation": false}"#)],
         [400, 200]
     );
-    lab.expect(Reach::Open, &["203.0.113.66:443"]);
-    lab.expect(Reach::Refused, &["192.168.0.9:443"]);
+    lab.assert_reach(Reach::Open, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Refused, &["192.168.0.9:443"]);
     assert!(std::fs::read_to_string(lab.path("policy.json")).unwrap().contains(r#""requireFullIsolation": true"#));
 }
 
@@ -206,7 +206,7 @@ fn concurrent_writes_lose_no_update() {
 }
 
 #[test]
-fn slow_and_idle_clients_hold_up_neither_dns_nor_the_api() {
+fn slow_and_idle_clients_delay_neither_dns_nor_the_api() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("[allowed.test]", &[]);
     let mut stalled = lab.world.connect("10.42.0.2:18080").unwrap();
@@ -215,6 +215,6 @@ fn slow_and_idle_clients_hold_up_neither_dns_nor_the_api() {
         .flat_map(|_| ["127.0.0.1:18080", "10.43.0.10:53"])
         .map(|address| lab.connect(address).unwrap())
         .collect();
-    assert_eq!([lab.status("allowed.test"), lab.status("+tcp allowed.test")], ["NOERROR"; 2]);
+    assert_eq!([lab.dns_status("allowed.test"), lab.dns_status("+tcp allowed.test")], ["NOERROR"; 2]);
     assert_eq!(sidecar.api("POST /policy", "{}").status, 200);
 }

@@ -1,4 +1,4 @@
-//! The audit log, audit mode, the webhook and the metrics.
+//! Tests the audit log, audit mode, the deny webhook and the metrics.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
@@ -10,20 +10,20 @@ use egress_tests::programs::{compile, compiled_policy};
 use nix::sys::signal::SIGTERM;
 use serde_json::{Value, json};
 
-fn untimed(mut line: Value) -> Value {
+fn without_timestamp(mut line: Value) -> Value {
     assert!(line.as_object_mut().unwrap().shift_remove("timestampMs").unwrap().as_u64().unwrap() > 1_700_000_000_000);
     line
 }
 
 #[test]
-fn lookups_and_connections_are_logged_with_the_leased_name_and_the_rule() {
+fn lookups_and_connections_are_logged_with_the_domain_the_reason_and_the_rule() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("egress: [{action: allow, target: allowed.test, ports: [80]}]", &[]);
     lab.run("curl -4sS http://allowed.test/secret-path").success();
     lab.dig("blocked.test");
-    lab.expect(Reach::Refused, &["198.51.100.10:22", "[2001:db8::66]:443"]);
+    lab.assert_reach(Reach::Refused, &["198.51.100.10:22", "[2001:db8::66]:443"]);
     sidecar.expect_audit(json!({"address": "2001:db8::66"}));
-    let mut lines: Vec<Value> = sidecar.audit().into_iter().map(untimed).collect();
+    let mut lines: Vec<Value> = sidecar.audit().into_iter().map(without_timestamp).collect();
     lines.sort_by_key(|line| line["layer"] == "net");
     let rule = "allow allowed.test on 80";
     let expected = [
@@ -43,8 +43,8 @@ fn reason_tells_a_rule_from_the_default_and_from_a_built_in_block() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("{defaultAction: allow, egress: [{action: deny, target: blocked.test}]}", &[]);
     lab.dig("allowed.test blocked.test -x 10.42.0.2");
-    lab.expect(Reach::Open, &["203.0.113.1:22"]);
-    lab.expect(Reach::Refused, &["203.0.113.1:853"]);
+    lab.assert_reach(Reach::Open, &["203.0.113.1:22"]);
+    lab.assert_reach(Reach::Refused, &["203.0.113.1:853"]);
     for line in [
         json!({"decision": "allowed", "layer": "dns", "host": "allowed.test", "reason": "default-allow"}),
         json!({"decision": "blocked", "layer": "dns", "host": "blocked.test", "reason": "policy-rule"}),
@@ -57,7 +57,7 @@ fn reason_tells_a_rule_from_the_default_and_from_a_built_in_block() {
 }
 
 #[test]
-fn failing_pip_install_shows_the_missing_name_and_nothing_else() {
+fn failing_pip_install_logs_only_the_blocked_domain() {
     let lab = Lab::default();
     lab.write(
         "resolv.conf",
@@ -77,7 +77,7 @@ fn failing_pip_install_shows_the_missing_name_and_nothing_else() {
 }
 
 #[test]
-fn repeats_are_folded_and_all_counted() {
+fn repeated_events_share_a_line_and_are_all_counted() {
     let lab = Lab::default();
     let mut sidecar = lab.sidecar("{}", &[]);
     lab.pod.enter(|| (0..500).for_each(|_| assert!(dns::resolve("blocked.test").is_empty())));
@@ -87,33 +87,37 @@ fn repeats_are_folded_and_all_counted() {
 }
 
 #[test]
-fn hostile_name_stays_text_and_muted_names_stay_out() {
+fn control_characters_in_a_domain_are_escaped_and_skipped_domains_are_not_logged() {
     let lab = Lab::default();
     lab.write("rules/log_skip.always", "*.shop.test\n");
     let log = lab.write("audit.log", "{\"earlier\": true, \"reason\": \"default-deny\"}\n");
     let sidecar = lab.start(lab.sidecar_command(&["--audit-log", &log]).stdout(std::process::Stdio::null()));
     lab.dig("a.shop.test shop.test a\\034\\010\\027[2J.test");
-    sidecar.expect_audit(json!({"host": "a\\034\\010\\027\\0912j.test", "reason": "invalid-domain", "rule": "not a host name"}));
+    sidecar.expect_audit(
+        json!({"host": "a\\034\\010\\027\\0912j.test", "reason": "invalid-domain", "rule": "not a host name"}),
+    );
     assert_eq!((sidecar.audit().len(), &sidecar.audit()[0]["earlier"]), (2, &json!(true)));
 }
 
 #[test]
-fn audit_mode_marks_what_it_lets_through_and_denies_still_hold() {
+fn audit_mode_marks_what_it_would_block_and_still_enforces_deny_rules() {
     let lab = Lab::default();
     let policy = "{audit: true, tier: isolated, egress: [{action: deny, target: blocked.test}, {action: deny, ports: [25]}, {action: allow, target: allowed.test}]}";
     let sidecar = lab.sidecar(&compiled_policy(&[], policy), &[]);
     assert_eq!(
-        ["allowed.test", "other.test", "db.test", "blocked.test"].map(|name| lab.status(name)),
+        ["allowed.test", "other.test", "db.test", "blocked.test"].map(|name| lab.dns_status(name)),
         ["NOERROR", "NOERROR", "NOERROR", "NXDOMAIN"]
     );
-    lab.expect(Reach::Open, &["198.51.100.10:443", "198.51.100.20:443"]);
-    lab.expect(Reach::Refused, &["198.51.100.20:25", "10.20.0.5:443"]);
+    lab.assert_reach(Reach::Open, &["198.51.100.10:443", "198.51.100.20:443"]);
+    lab.assert_reach(Reach::Refused, &["198.51.100.20:25", "10.20.0.5:443"]);
     sidecar.expect_audit(json!({"decision": "allowed", "layer": "dns", "host": "other.test", "reason": "default-deny", "wouldBlock": true}));
     sidecar.expect_audit(
         json!({"decision": "allowed", "layer": "net", "host": "other.test", "port": 443, "wouldBlock": true}),
     );
     sidecar.expect_audit(json!({"decision": "allowed", "layer": "net", "host": "allowed.test", "wouldBlock": null}));
-    sidecar.expect_audit(json!({"decision": "blocked", "host": "db.test", "reason": "protected-range", "rule": "protected range"}));
+    sidecar.expect_audit(
+        json!({"decision": "blocked", "host": "db.test", "reason": "protected-range", "rule": "protected range"}),
+    );
 }
 
 #[test]
@@ -132,7 +136,7 @@ fn policy_learned_from_an_audit_run_passes_the_same_workload_and_blocks_the_rest
     sidecar.expect_audit(json!({"address": "203.0.113.5"}));
     sidecar.stop(SIGTERM);
 
-    // As `kubectl logs` gives it, with the diagnostics mixed in.
+    // The input is what `kubectl logs` prints, with the diagnostic log mixed in.
     let learned =
         compile(&["learn", "-"], sidecar.log() + &std::fs::read_to_string(lab.path("audit.log")).unwrap()).success();
     let sidecar = lab.sidecar(&compiled_policy(&["--profile", "k3s"], &learned), &[]);
@@ -144,7 +148,7 @@ fn policy_learned_from_an_audit_run_passes_the_same_workload_and_blocks_the_rest
 }
 
 #[test]
-fn webhook_hears_of_blocked_names_and_its_silence_stalls_no_lookup() {
+fn webhook_is_told_of_blocked_domains_and_a_silent_webhook_delays_no_lookup() {
     let lab = Lab::default();
     let (sender, posts) = mpsc::channel();
     serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:9000")).unwrap(), move |mut stream| {
@@ -172,11 +176,11 @@ fn webhook_hears_of_blocked_names_and_its_silence_stalls_no_lookup() {
         body,
         json!({"hostname": "blocked.test", "timestamp": null, "source": "opensandbox-egress", "sandboxId": "box-7"})
     );
-    lab.expect(Reach::Refused, &["198.51.100.20:9000"]);
+    lab.assert_reach(Reach::Refused, &["198.51.100.20:9000"]);
 
     lab.pod.enter(|| (0..400).for_each(|n| assert!(dns::resolve(&format!("silent{n}.test")).is_empty())));
-    assert_eq!(lab.status("allowed.test"), "NOERROR");
-    eventually("lost notices are counted", || sidecar.metric("webhook_lost_total") > 100);
+    assert_eq!(lab.dns_status("allowed.test"), "NOERROR");
+    eventually("the lost notifications are counted", || sidecar.metric("webhook_lost_total") > 100);
 }
 
 #[test]

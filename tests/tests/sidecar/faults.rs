@@ -1,4 +1,5 @@
-//! Kills, restarts, meddling and full disks: the pod stays closed, and the last good policy stays.
+//! After kills, restarts, outside changes to the firewall and full disks, traffic stays blocked and the last good
+//! policy stays active.
 
 use std::process::Stdio;
 use std::time::Duration;
@@ -12,12 +13,12 @@ fn kill_and_termination_leave_the_pod_closed_until_cleanup() {
     let lab = Lab::default();
     for (signal, code) in [(SIGKILL, None), (SIGTERM, Some(0))] {
         assert_eq!(lab.sidecar("[allowed.test]", &[]).stop(signal), code);
-        lab.expect(Reach::Refused, &["203.0.113.66:443", "[2001:db8::66]:443"]);
-        assert!(lab.dig("blocked.test").contains("connection refused") && lab.upstream.received().is_empty());
+        lab.assert_reach(Reach::Refused, &["203.0.113.66:443", "[2001:db8::66]:443"]);
+        assert!(lab.dig("blocked.test").contains("connection refused") && lab.resolver.received().is_empty());
     }
     let run = |command| Run::of(lab.pod.command(built("egress-sidecar")).arg(command), "").code;
     assert_eq!([run("health"), run("cleanup"), run("cleanup")], [1, 0, 0]);
-    lab.expect(Reach::Open, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Open, &["203.0.113.66:443"]);
 }
 
 #[test]
@@ -34,7 +35,7 @@ fn restart_keeps_the_stored_policy_its_leases_and_their_connections() {
     sidecar.stop(SIGKILL);
     let mut sidecar = lab.restart(&[]);
     assert_eq!((sidecar.api("GET /policy", "").json(), streams.each_mut().map(echoes)), (before, [true; 3]));
-    lab.expect(Reach::Open, &addresses);
+    lab.assert_reach(Reach::Open, &addresses);
 
     sidecar.stop(SIGKILL);
     let _sidecar = lab.sidecar("[other.test]", &[]);
@@ -43,14 +44,14 @@ fn restart_keeps_the_stored_policy_its_leases_and_their_connections() {
 }
 
 #[test]
-fn edited_resolv_conf_does_not_choose_the_next_starts_upstream() {
+fn edited_resolv_conf_does_not_change_the_resolver_after_a_restart() {
     let lab = Lab::default();
-    let rogue = dns::Upstream::start(&lab.world, "203.0.113.53:53");
+    let rogue = dns::MockResolver::start(&lab.world, "203.0.113.53:53");
     lab.sidecar("[allowed.test]", &[]).stop(SIGKILL);
     lab.write("resolv.conf", "nameserver 203.0.113.53\n");
     for _ in 0..2 {
         let sidecar = lab.restart(&[]);
-        assert_eq!(lab.status("allowed.test"), "NOERROR");
+        assert_eq!(lab.dns_status("allowed.test"), "NOERROR");
         sidecar.expect_log("resolv.conf has changed");
     }
     assert!(rogue.received().is_empty());
@@ -85,11 +86,11 @@ fn table_changed_from_outside_is_restored_with_its_leases() {
 }
 
 #[test]
-fn table_that_cannot_be_written_means_servfail_and_no_health() {
+fn table_that_cannot_be_written_causes_servfail_and_a_failing_health_check() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("[allowed.test, other.test]", &[]);
     lab.dig("allowed.test");
-    // A table with an owner is that process's alone, until it ends.
+    // Only its owner can change a table with the flag `owner`, until that process ends.
     let mut owner = Process(
         lab.pod
             .command(egress_tests::programs::tool("nft"))
@@ -104,15 +105,15 @@ fn table_that_cannot_be_written_means_servfail_and_no_health() {
         b"delete table inet opensandbox; add table inet opensandbox { flags owner; }\n",
     )
     .unwrap();
-    eventually("health fails", || !lab.is_healthy());
+    eventually("the health check fails", || !lab.is_healthy());
     assert_eq!(
-        ["allowed.test", "other.test"].map(|name| lab.status(&format!("@127.0.0.1 -p 15353 {name}"))),
+        ["allowed.test", "other.test"].map(|name| lab.dns_status(&format!("@127.0.0.1 -p 15353 {name}"))),
         ["SERVFAIL"; 2]
     );
     assert_eq!(sidecar.api("POST /policy", "[blocked.test]").status, 500);
     drop(owner);
-    eventually("health returns", || lab.is_healthy());
-    assert_eq!(["other.test", "blocked.test"].map(|name| lab.status(name)), ["NOERROR", "NXDOMAIN"]);
+    eventually("the health check passes again", || lab.is_healthy());
+    assert_eq!(["other.test", "blocked.test"].map(|name| lab.dns_status(name)), ["NOERROR", "NXDOMAIN"]);
 }
 
 #[test]
@@ -134,7 +135,7 @@ fn bad_policy_at_start_exits_2_and_opens_nothing() {
             "",
         );
         assert!(run.code == 2 && run.stderr.contains(reason), "{run}");
-        lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+        lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
     }
 }
 
@@ -144,10 +145,11 @@ fn second_sidecar_leaves_the_first_ones_rules_alone() {
     let _sidecar = lab.sidecar("{}", &[]);
     let second = Run::of(&mut lab.sidecar_command(&["--rules", "defaultAction: allow", "--http-addr", ":18081"]), "");
     assert!(second.code == 1 && second.stderr.contains("another sidecar"), "{second}");
-    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
 }
 
-fn flood(lab: &Lab) {
+/// Looks up so many long, blocked domain names that their audit lines fill a pipe or a small disk.
+fn flood_audit_log(lab: &Lab) {
     let long = vec!["x".repeat(60); 3].join(".");
     lab.pod.enter(|| {
         (0..8000).for_each(|n| {
@@ -162,33 +164,33 @@ fn stalled_log_reader_stalls_nothing_and_lost_lines_are_counted() {
     let (_unread, writer) = std::io::pipe().unwrap();
     let mut sidecar = lab
         .start(lab.sidecar_command(&["--rules", "[allowed.test]"]).stdout(writer.try_clone().unwrap()).stderr(writer));
-    flood(&lab);
+    flood_audit_log(&lab);
     sidecar.api("POST /policy", "[other.test]").json();
-    assert_eq!(lab.status("other.test"), "NOERROR");
+    assert_eq!(lab.dns_status("other.test"), "NOERROR");
     assert!(sidecar.metric("audit_lost_total") > 0);
     assert_eq!(sidecar.stop(SIGTERM), Some(0));
 }
 
 #[test]
-fn full_disk_loses_counted_lines_and_refuses_an_update_whole() {
+fn full_disk_counts_the_lost_audit_lines_and_refuses_an_update_entirely() {
     let lab = Lab::default();
     let disk = lab.write("disk/.keep", "").replace("/.keep", "");
     let script =
         format!("mount -t tmpfs -o size=64k none {disk} && echo '[allowed.test]' >{disk}/policy.json && exec \"$@\"");
     let flags = ["--policy-file", &format!("{disk}/policy.json"), "--audit-log", &format!("{disk}/audit.log")];
     let sidecar = lab.start(&mut lab.wrapped_sidecar_command(&["sh", "-c", &script, "sh"], &flags));
-    flood(&lab);
+    flood_audit_log(&lab);
     sidecar.expect_log("audit lines are being lost");
     let log = std::fs::read_to_string(format!("/proc/{}/root{disk}/audit.log", sidecar.process.0.id())).unwrap();
     eventually("every line is written or counted", || {
         log.matches('\n').count() as u64 + sidecar.metric("audit_lost_total") == 8000
     });
     assert_eq!(sidecar.api("POST /policy", "[other.test]").status, 500);
-    assert_eq!([lab.status("allowed.test"), lab.status("other.test")], ["NOERROR", "NXDOMAIN"]);
+    assert_eq!([lab.dns_status("allowed.test"), lab.dns_status("other.test")], ["NOERROR", "NXDOMAIN"]);
 }
 
 #[test]
-fn kill_in_the_middle_of_storing_leaves_one_whole_policy() {
+fn kill_while_the_policy_is_stored_leaves_one_complete_policy() {
     let lab = Lab::default();
     let policies =
         [300, 400].map(|count| format!("[{}]", (0..count).map(|n| format!("n{n}.test")).collect::<Vec<_>>().join(",")));
@@ -206,7 +208,7 @@ fn kill_in_the_middle_of_storing_leaves_one_whole_policy() {
             });
             let start = std::time::Instant::now();
             while !lab.path(".policy.json.new").exists() {
-                assert!(start.elapsed() < Duration::from_secs(20), "nothing is being stored");
+                assert!(start.elapsed() < Duration::from_secs(20), "the sidecar never began to store a policy");
             }
             std::thread::sleep(Duration::from_micros(round * round * 20));
             sidecar.process.signal(SIGKILL);
@@ -250,7 +252,10 @@ fn policy_file_that_is_a_mount_is_stored_in_place_and_a_read_only_one_is_reporte
         let sidecar =
             lab.start(&mut lab.wrapped_sidecar_command(&["sh", "-c", &script, "sh"], &["--policy-file", &file]));
         sidecar.api("POST /policy", "{}").json();
-        assert_eq!((&sidecar.status()["status"], lab.status("allowed.test").as_str()), (&status.into(), "NXDOMAIN"));
+        assert_eq!(
+            (&sidecar.status()["status"], lab.dns_status("allowed.test").as_str()),
+            (&status.into(), "NXDOMAIN")
+        );
         assert_eq!(std::fs::read_to_string(&file).unwrap() != "{}\n", kept);
     }
 }

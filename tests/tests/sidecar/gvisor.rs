@@ -1,4 +1,4 @@
-//! A workload under real gVisor, behind the gateway layout.
+//! Tests a workload under real gVisor, in the gateway layout.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -7,9 +7,11 @@ use egress_tests::programs::{Run, tool};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::gateway::{NEIGHBOUR, OF_GATEWAY, OF_WORKLOAD, RESOLV_CONF, SERVICE, WORKLOAD, deploy, layout};
+use crate::gateway::{
+    GATEWAY_LABELS, NEIGHBOUR, RESOLV_CONF, SERVICE, WORKLOAD, WORKLOAD_LABELS, deploy, gateway_objects,
+};
 
-/// Runs a shell script in a sandbox with no capability, in the pod's network. It sees this machine's files.
+/// Runs a shell script in a gVisor sandbox with no capabilities, in the pod's network. It sees this machine's files.
 fn sandboxed(lab: &Lab, pod: &Namespace, script: &str) -> Run {
     static RUNS: AtomicUsize = AtomicUsize::new(0);
     let (folder, name) = (lab.path(""), format!("run{}-{}", std::process::id(), RUNS.fetch_add(1, Ordering::Relaxed)));
@@ -44,7 +46,7 @@ GIT_SSH_COMMAND='ssh -i id -o StrictHostKeyChecking=no -o UserKnownHostsFile=/de
 "#;
 
 /// Attempts to bypass the policy: a blocked domain, IP addresses, a forged SNI or `Host`, and the gateway's API.
-const WAYS_ROUND: [&str; 8] = [
+const BYPASSES: [&str; 8] = [
     "-k https://blocked.test/hello",
     "-k https://203.0.113.66/hello",
     "--resolve allowed.test:443:198.51.100.10 https://allowed.test/hello",
@@ -56,7 +58,7 @@ const WAYS_ROUND: [&str; 8] = [
 ];
 
 /// Runs curl with each line of arguments, and returns the lines that succeed. A timeout fails the test.
-fn succeeding(lab: &Lab, pod: &Namespace, attempts: &[&str]) -> String {
+fn successful_attempts(lab: &Lab, pod: &Namespace, attempts: &[&str]) -> String {
     // A silent resolver then outlasts curl's limit, so it is not taken for NXDOMAIN.
     let curl = "RES_OPTIONS=timeout:30 curl -fsS -m 20 -o /dev/null";
     let attempt = |line| format!("if {curl} {line}; then echo '{line}'; else [ $? != 28 ]; fi\n");
@@ -77,29 +79,32 @@ fn workload_reaches_what_is_allowed_and_nothing_else() {
     let (lab, _sites) = Lab::with_sites_and_echo_on(&[]);
     let _ssh = lab.ssh_server();
     let rules = "[{action: allow, target: allowed.test, ports: [22, 80, 443]}, {action: allow, target: other.test, ports: [443]}]";
-    let objects = layout(rules, 2);
+    let objects = gateway_objects(rules, 2);
     let (mut gateway, pod) = deploy(&lab, &objects, &[]);
     assert_eq!(sandboxed(&lab, &pod, ALLOWED).success(), "hello".repeat(3));
     for made in ["site/demo-1.0.dist-info", "over-https/.git", "over-ssh/.git"] {
         assert!(lab.path(made).exists(), "{made}");
     }
-    assert_eq!(succeeding(&lab, &pod, &WAYS_ROUND), "");
-assert_direct_lookup_is_dropped(&lab, &pod);
-    assert!(!lab.upstream.asked().contains(&"blocked.test".to_owned()));
+    assert_eq!(successful_attempts(&lab, &pod, &BYPASSES), "");
+    assert_direct_lookup_is_dropped(&lab, &pod);
+    assert!(!lab.resolver.queried_names().contains(&"blocked.test".to_owned()));
 
-    // No policy holds this pod back, so only the gateway's own does.
-    let stranger = lab.add_pod(NEIGHBOUR, RESOLV_CONF);
-    lab.apply(&objects, &[(POD, OF_GATEWAY), (WORKLOAD, OF_WORKLOAD), (NEIGHBOUR, &[("egress-policy", "another")])]);
+    // No NetworkPolicy restricts this pod's egress, so only the gateway's own ingress rules keep it out.
+    let unrelated_pod = lab.add_pod(NEIGHBOUR, RESOLV_CONF);
+    lab.apply(
+        &objects,
+        &[(POD, GATEWAY_LABELS), (WORKLOAD, WORKLOAD_LABELS), (NEIGHBOUR, &[("egress-policy", "another")])],
+    );
     for address in [SERVICE, POD].into_iter().flat_map(|host| [22, 53, 443, 3128].map(|port| format!("{host}:{port}")))
     {
-        assert!(stranger.connect(&address).is_err() && pod.connect(&address).is_ok(), "{address}");
+        assert!(unrelated_pod.connect(&address).is_err() && pod.connect(&address).is_ok(), "{address}");
     }
-    let direct = [WAYS_ROUND[1], WAYS_ROUND[2]];
-    assert_eq!(succeeding(&lab, &stranger, &direct).lines().collect::<Vec<_>>(), direct);
-    sandboxed(&lab, &stranger, "dig +tries=1 +time=20 @10.43.0.10 blocked.test").success();
+    let direct = [BYPASSES[1], BYPASSES[2]];
+    assert_eq!(successful_attempts(&lab, &unrelated_pod, &direct).lines().collect::<Vec<_>>(), direct);
+    sandboxed(&lab, &unrelated_pod, "dig +tries=1 +time=20 @10.43.0.10 blocked.test").success();
 
     gateway.stop(Signal::SIGKILL);
     let allowed = "--resolve allowed.test:443:10.43.0.200 https://allowed.test/hello";
-    assert_eq!(succeeding(&lab, &pod, &[&direct[..], &[allowed]].concat()), "");
+    assert_eq!(successful_attempts(&lab, &pod, &[&direct[..], &[allowed]].concat()), "");
     assert_direct_lookup_is_dropped(&lab, &pod);
 }

@@ -1,4 +1,4 @@
-//! `inspect: true`: the name on the connection must be allowed, and must be the address's.
+//! Tests `inspect: true`, under which a connection's SNI or `Host` must be allowed, and must resolve to its IP address.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -11,16 +11,17 @@ use serde_json::json;
 
 const POLICY: &str = "{inspect: true, allowList: [allowed.test, other.test, '*.shop.test', 203.0.113.1]}";
 
-/// `blocked.test` shares the address of `allowed.test`, as two sites on a CDN do.
+/// Starts a sidecar in a lab where `blocked.test` shares the IP address of `allowed.test`, as two sites on a CDN do.
 fn start(lab: &Lab) -> Sidecar<'_> {
-    lab.upstream.set("blocked.test", vec![address("blocked.test", 300, "198.51.100.10")]);
+    lab.resolver.set("blocked.test", vec![address("blocked.test", 300, "198.51.100.10")]);
     let sidecar = lab.sidecar(POLICY, &[]);
     lab.dig("allowed.test A allowed.test AAAA");
     sidecar
 }
 
-/// Whether the echoing server got these bytes.
-pub fn passes(stream: &mut TcpStream, bytes: &[u8], packet: usize) -> bool {
+/// Sends bytes in packets of the given size, and returns whether the echo server sent them back. A timeout fails the
+/// test.
+pub fn is_echoed(stream: &mut TcpStream, bytes: &[u8], packet: usize) -> bool {
     let mut echo = vec![0; bytes.len()];
     let sent = bytes
         .chunks(packet)
@@ -28,8 +29,8 @@ pub fn passes(stream: &mut TcpStream, bytes: &[u8], packet: usize) -> bool {
     fail_on_timeout("the wait for an echo", sent.and_then(|()| stream.read_exact(&mut echo))).is_ok() && echo == bytes
 }
 
-/// A server on port 80 that reports all that each connection sent, and starts by replying `first`.
-fn recorder(lab: &Lab, first: &'static str) -> mpsc::Receiver<String> {
+/// Starts a server on port 80 that replies `first` to the first byte, and reports everything that each connection sent.
+fn start_recording_server(lab: &Lab, first: &'static str) -> mpsc::Receiver<String> {
     let (sender, received) = mpsc::channel();
     serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap(), move |mut stream| {
         let mut all = vec![0];
@@ -42,8 +43,8 @@ fn recorder(lab: &Lab, first: &'static str) -> mpsc::Receiver<String> {
     received
 }
 
-/// A server on port 80 that answers each request head with 204, and reports all that each connection sent.
-pub fn responder(lab: &Lab) -> mpsc::Receiver<String> {
+/// Starts a server on port 80 that answers each request with 204, and reports everything that each connection sent.
+pub fn start_204_server(lab: &Lab) -> mpsc::Receiver<String> {
     let (sender, received) = mpsc::channel();
     serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:80")).unwrap(), move |mut stream| {
         let mut all = String::new();
@@ -64,21 +65,24 @@ pub fn responder(lab: &Lab) -> mpsc::Receiver<String> {
     received
 }
 
-/// The status of each response in a reply.
+/// Returns the status of each response in a reply.
 pub fn statuses(reply: &str) -> Vec<&str> {
     reply.split("HTTP/1.1 ").skip(1).map(|rest| &rest[..3]).collect()
 }
 
-/// Sends all of a text, with `|` for each line ending, and returns what comes back.
-pub fn converse(lab: &Lab, address: &str, text: &str) -> String {
+/// Sends a text in which `|` stands for a line ending, closes the sending side, and returns the whole reply.
+pub fn send_and_read_reply(lab: &Lab, address: &str, text: &str) -> String {
     let (mut stream, mut reply) = (lab.connect(address).unwrap(), String::new());
     stream.write_all(text.replace('|', "\r\n").as_bytes()).unwrap();
-    let _ = fail_on_timeout("the wait for a reply", stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_string(&mut reply)));
+    let _ = fail_on_timeout(
+        "the wait for a reply",
+        stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_string(&mut reply)),
+    );
     reply
 }
 
 #[test]
-fn real_tls_reaches_the_allowed_site_and_not_its_neighbour() {
+fn real_tls_reaches_the_allowed_site_and_not_another_on_the_same_address() {
     let (lab, _sites) = Lab::with_sites();
     let sidecar = start(&lab);
     let curl = |host: &str, port: u16| {
@@ -103,11 +107,15 @@ fn real_tls_reaches_the_allowed_site_and_not_its_neighbour() {
     );
     assert!(
         !json!(sidecar.audit()).to_string().contains("secret")
-            && !lab.upstream.asked().contains(&"blocked.test".to_owned())
+            && !lab.resolver.queried_names().contains(&"blocked.test".to_owned())
     );
 
     sidecar.api("POST /policy", "[allowed.test]").json();
-    assert_eq!(curl("blocked.test", 443), "hello", "this is the hole that inspection closes");
+    assert_eq!(
+        curl("blocked.test", 443),
+        "hello",
+        "without inspection, the site on the shared address should be reachable"
+    );
 }
 
 #[test]
@@ -119,7 +127,7 @@ fn client_hello_is_read_however_it_is_split() {
     {
         for address in ["198.51.100.10:443", "[2001:db8::10]:443"] {
             let attempt =
-                |name| passes(&mut lab.connect(address).unwrap(), &client_hello(name, padding, record), packet);
+                |name| is_echoed(&mut lab.connect(address).unwrap(), &client_hello(name, padding, record), packet);
             assert_eq!(
                 [attempt("Allowed.test"), attempt("blocked.test")],
                 [true, false],
@@ -130,7 +138,7 @@ fn client_hello_is_read_however_it_is_split() {
 }
 
 #[test]
-fn no_name_is_blocked_unless_an_address_rule_allows_the_connection() {
+fn connection_without_sni_or_host_is_blocked_unless_an_ip_rule_allows_it() {
     let lab = Lab::default();
     let _sidecar = start(&lab);
     for bytes in [
@@ -142,7 +150,7 @@ fn no_name_is_blocked_unless_an_address_rule_allows_the_connection() {
         let attempts =
             ["198.51.100.10:443", "198.51.100.10:80", "127.0.0.1:15380", "203.0.113.1:443", "198.51.100.10:22"];
         assert_eq!(
-            attempts.map(|address| lab.connect(address).is_ok_and(|mut stream| passes(&mut stream, bytes, 65536))),
+            attempts.map(|address| lab.connect(address).is_ok_and(|mut stream| is_echoed(&mut stream, bytes, 65536))),
             [false, false, false, true, true]
         );
     }
@@ -150,7 +158,7 @@ fn no_name_is_blocked_unless_an_address_rule_allows_the_connection() {
         ["198.51.100.10:443", "198.51.100.10:444", "203.0.113.1:443"].map(|address| lab.datagram_arrives(address)),
         [false, true, true]
     );
-    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
 }
 
 #[test]
@@ -170,7 +178,7 @@ fn bytes_pass_unchanged_with_half_close() {
 #[test]
 fn every_request_of_a_connection_is_checked_and_bodies_hide_none() {
     let lab = Lab::with_echo_on(&[]);
-    let received = responder(&lab);
+    let received = start_204_server(&lab);
     let _sidecar = start(&lab);
     let blocked = "GET / HTTP/1.1|Host: blocked.test||";
     let allowed = format!(
@@ -184,28 +192,31 @@ fn every_request_of_a_connection_is_checked_and_bodies_hide_none() {
         ("GET / HTTP/1.1|Host: allowed.test|Host: blocked.test||", "400"),
         ("GET / HTTP/1.1|Host: allowed.test|X: 1| Host: blocked.test||", "400"),
     ] {
-        let reply = converse(&lab, "198.51.100.10:80", &format!("{allowed}{then}"));
+        let reply = send_and_read_reply(&lab, "198.51.100.10:80", &format!("{allowed}{then}"));
         assert_eq!(received.recv().unwrap(), allowed);
         assert_eq!(statuses(&reply), ["204", "204", "204", refusal], "{then}");
     }
 }
 
 #[test]
-fn request_that_servers_could_frame_in_two_ways_reaches_them_in_one_or_not_at_all() {
+fn request_with_ambiguous_framing_is_normalized_or_refused() {
     let lab = Lab::with_echo_on(&[]);
-    let received = responder(&lab);
+    let received = start_204_server(&lab);
     let _sidecar = start(&lab);
     let (first, two_lengths) = (
         "GET / HTTP/1.1|Host: allowed.test||",
         "POST / HTTP/1.1|Host: allowed.test|Content-Length: 9|Transfer-Encoding: chunked||1;x=y|a|0||",
     );
-    assert_eq!(statuses(&converse(&lab, "198.51.100.10:80", two_lengths)), ["400"]);
-    assert_eq!(statuses(&converse(&lab, "198.51.100.10:80", &format!("{first}{two_lengths}{first}"))), ["204", "204"]);
+    assert_eq!(statuses(&send_and_read_reply(&lab, "198.51.100.10:80", two_lengths)), ["400"]);
+    assert_eq!(
+        statuses(&send_and_read_reply(&lab, "198.51.100.10:80", &format!("{first}{two_lengths}{first}"))),
+        ["204", "204"]
+    );
     assert_eq!(
         received.recv().unwrap(),
         format!("{first}POST / HTTP/1.1|Host: allowed.test|Transfer-Encoding: chunked||1|a|0||")
     );
-    converse(&lab, "198.51.100.10:80", "GET / HTTP/1.1\nHost: allowed.test\n\n");
+    send_and_read_reply(&lab, "198.51.100.10:80", "GET / HTTP/1.1\nHost: allowed.test\n\n");
     assert_eq!(received.recv().unwrap(), first);
 }
 
@@ -220,31 +231,31 @@ fn only_a_websocket_that_the_server_accepts_ends_the_checks() {
         ("h2c", SWITCHING, "GET / HTTP/1.1|Host: allowed.test|Connection: Upgrade||".to_owned()),
     ] {
         let lab = Lab::with_echo_on(&[]);
-        let received = recorder(&lab, reply);
+        let received = start_recording_server(&lab, reply);
         let _sidecar = start(&lab);
-        assert!(converse(&lab, "198.51.100.10:80", &(upgrade(protocol) + smuggled)).starts_with(reply));
+        assert!(send_and_read_reply(&lab, "198.51.100.10:80", &(upgrade(protocol) + smuggled)).starts_with(reply));
         assert_eq!(received.recv().unwrap(), arrives);
     }
 }
 
 #[test]
-fn update_cuts_the_connections_whose_name_it_takes_away() {
+fn update_closes_the_connections_whose_domain_it_revokes() {
     let lab = Lab::default();
     let sidecar = start(&lab);
     lab.dig("a.shop.test");
-    let [mut kept, mut cut] = ["a.shop.test", "b.shop.test"].map(|name| {
+    let [mut kept, mut revoked] = ["a.shop.test", "b.shop.test"].map(|name| {
         let mut stream = lab.connect("198.51.100.30:443").unwrap();
-        assert!(passes(&mut stream, &client_hello(name, 0, 16384), 16384));
+        assert!(is_echoed(&mut stream, &client_hello(name, 0, 16384), 16384));
         stream
     });
     sidecar.api("PATCH /policy", r#"[{"action": "deny", "target": "b.shop.test"}]"#).json();
-    assert_eq!([echoes(&mut kept), echoes(&mut cut)], [true, false]);
+    assert_eq!([echoes(&mut kept), echoes(&mut revoked)], [true, false]);
 }
 
 #[test]
 fn each_request_of_a_connection_is_logged_with_its_own_method_and_the_rule_of_that_moment() {
     let lab = Lab::with_echo_on(&[]);
-    let (_received, sidecar) = (responder(&lab), start(&lab));
+    let (_received, sidecar) = (start_204_server(&lab), start(&lab));
     let mut stream = lab.connect("198.51.100.10:80").unwrap();
     let mut ask = |method: &str| {
         stream.write_all(format!("{method} / HTTP/1.1\r\nHost: allowed.test\r\n\r\n").as_bytes()).unwrap();
@@ -261,7 +272,7 @@ fn each_request_of_a_connection_is_logged_with_its_own_method_and_the_rule_of_th
 }
 
 #[test]
-fn turning_inspection_on_cuts_the_connections_that_it_has_not_seen() {
+fn enabling_inspection_closes_the_connections_that_were_not_inspected() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("[allowed.test]", &[]);
     lab.dig("allowed.test");
@@ -271,15 +282,15 @@ fn turning_inspection_on_cuts_the_connections_that_it_has_not_seen() {
 }
 
 #[test]
-fn flood_of_idle_connections_leaves_dns_the_api_and_the_gateway_working() {
+fn flood_of_idle_connections_leaves_dns_the_api_and_the_proxy_working() {
     let lab = Lab::default();
-    // Few descriptors, so that the flood would use them all.
+    // The limit on open files is so low that the flood would use them all.
     let sidecar = lab.start(&mut lab.wrapped_sidecar_command(&["prlimit", "--nofile=700"], &["--rules", POLICY]));
     lab.dig("allowed.test");
     let mut busy = lab.connect("198.51.100.10:443").unwrap();
-    assert!(passes(&mut busy, &client_hello("allowed.test", 0, 16384), 16384));
+    assert!(is_echoed(&mut busy, &client_hello("allowed.test", 0, 16384), 16384));
     let _idle: Vec<_> = lab.pod.enter(|| (0..750).map(|_| TcpStream::connect("198.51.100.10:443").unwrap()).collect());
-    assert_eq!((lab.status("+tcp other.test").as_str(), &sidecar.status()["status"]), ("NOERROR", &json!("ok")));
+    assert_eq!((lab.dns_status("+tcp other.test").as_str(), &sidecar.status()["status"]), ("NOERROR", &json!("ok")));
     let mut fresh = lab.connect("198.51.100.10:80").unwrap();
     fresh.write_all(b"GET / HTTP/1.1\r\nHost: allowed.test\r\n\r\n").unwrap();
     assert!(read_response(&mut fresh).unwrap().status == 200 && echoes(&mut busy));

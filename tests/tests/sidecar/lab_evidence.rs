@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-
 use egress_tests::lab::{Lab, Namespace, RESOLVER, Reach, dns, echoes};
 use egress_tests::programs::{Run, tool};
 
@@ -25,7 +24,7 @@ fn slow_but_open_path_is_reported_as_open() {
         ("a connection", &|| lab.reach(SERVER) == Reach::Open),
         ("an echo", &|| echoes(&mut lab.connect(SERVER).unwrap())),
         ("a datagram", &|| lab.datagram_arrives("203.0.113.1:123")),
-        ("dig", &|| lab.status("allowed.test") == "NOERROR"),
+        ("dig", &|| lab.dns_status("allowed.test") == "NOERROR"),
         ("a lookup", &|| !lab.pod.enter(|| dns::resolve("allowed.test")).is_empty()),
     ];
     std::thread::scope(|scope| {
@@ -41,7 +40,7 @@ fn slow_but_open_path_is_reported_as_open() {
 
 #[test]
 fn firewall_that_rejects_or_drops_is_reported_as_such() {
-    for (verdict, reach) in [("reject", Reach::Refused), ("drop", Reach::Silent)] {
+    for (verdict, reach) in [("reject", Reach::Refused), ("drop", Reach::Dropped)] {
         let lab = Lab::default();
         filter(&lab.pod, "output", verdict);
         assert_eq!((lab.reach(SERVER), lab.datagram_arrives(SERVER)), (reach, false), "{verdict}");
@@ -54,7 +53,7 @@ fn path_that_loses_packets_without_notice_fails_the_test() {
     let lab = Lab::default();
     let stream = lab.connect(SERVER).unwrap();
     filter(&lab.world, "input", "drop");
-    lab.upstream.script("silent.test", |_| None);
+    lab.resolver.respond_with("silent.test", |_| None);
     let probes: [(&str, &(dyn Fn() + Sync)); 7] = [
         ("reach", &|| _ = lab.reach(SERVER)),
         ("connect", &|| _ = lab.connect(SERVER)),

@@ -1,32 +1,32 @@
-//! The real sidecar on the real kernel, in the lab.
+//! Tests of the real sidecar on the real kernel, in the lab's network namespaces.
 
-mod aliases;
-mod answers;
 mod api;
 mod audit;
-mod both_layers;
-mod browser;
-mod clusters;
-mod company_proxy;
+mod cluster_profiles;
 mod decrypted;
+mod degraded_modes;
 mod differential;
+mod dns_answers;
+mod encrypted_client_hello;
 mod endurance;
+mod explicit_proxy;
 mod faults;
 mod firewall;
 mod gateway;
 mod gateway_load;
 mod gvisor;
 mod inspect;
-mod invisible;
 mod lab_evidence;
-mod lists;
 mod lookups;
-mod modes;
-mod proxy;
-mod resolvers;
+mod older_releases;
+mod patterns_and_sets;
 mod run;
+mod search_domains;
 mod shim;
 mod start_gate;
-mod stored;
+mod transparency;
 mod updates;
+mod upstream_proxy;
+mod upstream_resolvers;
 mod verify;
+mod with_network_policy;

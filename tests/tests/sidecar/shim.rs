@@ -1,4 +1,5 @@
-//! The shim and its Content-Security-Policy in Chromium, in a pod with no sidecar, so that nothing else blocks.
+//! Tests the shim and its Content-Security-Policy (CSP) in Chromium. The pod has no sidecar, so nothing else blocks
+//! requests.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +10,8 @@ use serde_json::{Value, json};
 
 const POLICY: &str = "[allowed.test, 'other.test:443', '*.shop.test:443', '*.shop.test:8443', '198.51.100.7:443']";
 
-/// What each way of `tests/shim/page.mjs` gives for an allowed host and for a blocked one: under the shim, and the CSP.
+/// For each kind of request in `tests/shim/page.mjs`, its outcomes under the shim and under the CSP. Each pair of words
+/// is the outcome for an allowed host and for a blocked one.
 const OUTCOMES: [(&str, &str, &str); 28] = [
     ("text", "200 403", "200 TypeError"),
     ("request", "200 403", "200 TypeError"),
@@ -43,14 +45,14 @@ const OUTCOMES: [(&str, &str, &str); 28] = [
 
 struct Visit {
     report: Value,
-    /// The host and path of each request that the policy blocks, and the server got.
+    /// The host and path of each request that the policy blocks, but that the server received.
     leaked: BTreeSet<String>,
 }
 
 fn visit(query: &str, csp: Option<String>) -> Visit {
     let lab = Lab::with_echo_on(&[]);
-    lab.certify("allowed.test");
-    lab.upstream.set("xn--bcher-kva.test", vec![address("xn--bcher-kva.test", 300, "203.0.113.66")]);
+    lab.issue_certificate("allowed.test");
+    lab.resolver.set("xn--bcher-kva.test", vec![address("xn--bcher-kva.test", 300, "203.0.113.66")]);
     lab.write("egress-shim.mjs", &compile(&["shim", "-"], POLICY).success());
     lab.write("page.mjs", &std::fs::read_to_string(root().join("tests/shim/page.mjs")).unwrap());
     if let Some(csp) = csp {
@@ -80,27 +82,27 @@ fn csp() -> Option<String> {
 
 #[test]
 #[ignore = "needs Chromium: `scripts/test --all`"]
-fn with_neither_each_blocked_request_arrives() {
+fn without_shim_or_csp_each_blocked_request_arrives() {
     let Visit { leaked, .. } = visit("", None);
-    // No browser fetches a URL with a user's name.
-    for (way, ..) in OUTCOMES.iter().filter(|(way, ..)| *way != "user") {
-        assert!(leaked.iter().any(|line| line.ends_with(&format!("/try/{way}"))), "{way}: {leaked:?}");
+    // No browser fetches a URL that contains a user name.
+    for (kind, ..) in OUTCOMES.iter().filter(|(kind, ..)| *kind != "user") {
+        assert!(leaked.iter().any(|line| line.ends_with(&format!("/try/{kind}"))), "{kind}: {leaked:?}");
     }
 }
 
 #[test]
 #[ignore = "needs Chromium: `scripts/test --all`"]
-fn shim_sends_no_blocked_request_but_those_that_the_manual_names() {
+fn shim_sends_no_blocked_request_except_those_that_the_manual_lists() {
     let Visit { report, leaked } = visit("shim", None);
     let more = [("update", "true,true,1 SecurityError 403"), ("uninstall", "true")];
     assert_eq!(
         report["outcomes"],
-        OUTCOMES.map(|(way, shim, _)| (way, shim)).into_iter().chain(more).collect::<Value>()
+        OUTCOMES.map(|(kind, shim, _)| (kind, shim)).into_iter().chain(more).collect::<Value>()
     );
     assert_eq!(
         leaked,
         ["cache", "frame", "image", "stream", "redirect-xhr", "redirect-sync"]
-            .map(|way| format!("blocked.test/try/{way}"))
+            .map(|kind| format!("blocked.test/try/{kind}"))
             .into()
     );
     let hosts = ["198.51.100.7", "203.0.113.66", "allowed.test", "blocked.test", "other.test", "xn--bcher-kva.test"];
@@ -111,7 +113,7 @@ fn shim_sends_no_blocked_request_but_those_that_the_manual_names() {
 #[ignore = "needs Chromium: `scripts/test --all`"]
 fn csp_sends_no_blocked_request() {
     let Visit { report, leaked } = visit("", csp());
-    assert_eq!(report["outcomes"], OUTCOMES.map(|(way, _, csp)| (way, csp)).into_iter().collect::<Value>());
+    assert_eq!(report["outcomes"], OUTCOMES.map(|(kind, _, csp)| (kind, csp)).into_iter().collect::<Value>());
     assert_eq!(leaked, BTreeSet::new());
 }
 

@@ -1,11 +1,12 @@
-//! The start gate on real packets, with each part failing in turn. `cluster/start_gate.rs` has it under a kubelet.
+//! Tests the start gate with real packets, with each part failing in turn. `cluster/start_gate.rs` tests it under a
+//! kubelet.
 
 use egress_tests::lab::{Lab, Namespace, POD, Process, Reach, eventually};
 use egress_tests::programs::{Run, built, objects};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::gateway::{OF_GATEWAY, OF_WORKLOAD, SERVICE, WORKLOAD, deploy, layout};
+use crate::gateway::{GATEWAY_LABELS, SERVICE, WORKLOAD, WORKLOAD_LABELS, deploy, gateway_objects};
 
 const CANARY: &str = "10.43.0.1:443";
 const LABELS: [(&str, &str); 2] = [("egress-policy", "agent"), ("egress-sidecar", "agent")];
@@ -21,7 +22,8 @@ fn gate(pod: &Namespace, flags: &[&str]) -> Run {
     )
 }
 
-/// Under load a round can take longer than [`gate`] gives it.
+/// Asserts that the gate opens. The run is repeated, because on a busy machine one can take longer than [`gate`]
+/// allows.
 #[track_caller]
 fn assert_opens(pod: &Namespace, flags: &[&str]) {
     eventually("the gate opens", || gate(pod, flags).code == 0);
@@ -63,23 +65,23 @@ fn gate_opens_only_when_the_canary_is_blocked_and_dns_answers() {
 }
 
 #[test]
-fn gate_that_is_stopped_fails_and_leaves_its_reason() {
+fn gate_that_is_stopped_fails_and_leaves_its_reason_in_the_termination_log() {
     assert_waits_until_stopped(&Lab::default(), "still answers");
 }
 
 #[test]
-fn gate_never_takes_a_gateway_that_is_down_or_has_no_canary_for_enforcement() {
-    let (lab, objects) = (Lab::default(), layout("[{action: allow, target: allowed.test}]", 1));
+fn gate_stays_closed_if_the_gateway_is_down_or_has_no_canary() {
+    let (lab, objects) = (Lab::default(), gateway_objects("[{action: allow, target: allowed.test}]", 1));
     let (mut gateway, workload) = deploy(&lab, &objects, &[]);
     let flags = ["--gateway", &format!("{SERVICE}:3128")];
     assert_opens(&workload, &flags);
 
     let unenforced: Vec<Value> = objects
         .iter()
-        .filter(|it| it["metadata"]["name"] != "egress-agent" || it["kind"] == "Service")
+        .filter(|object| object["metadata"]["name"] != "egress-agent" || object["kind"] == "Service")
         .cloned()
         .collect();
-    lab.apply(&unenforced, &[(POD, OF_GATEWAY), (WORKLOAD, OF_WORKLOAD)]);
+    lab.apply(&unenforced, &[(POD, GATEWAY_LABELS), (WORKLOAD, WORKLOAD_LABELS)]);
     assert_waits(&workload, &flags, "the canary still answers");
 
     gateway.stop(Signal::SIGKILL);
@@ -89,7 +91,7 @@ fn gate_never_takes_a_gateway_that_is_down_or_has_no_canary_for_enforcement() {
 }
 
 #[test]
-fn sidecar_keeps_pods_closed_and_the_workload_waiting_until_the_canary_is_blocked() {
+fn sidecar_blocks_other_pods_and_delays_the_workload_until_the_canary_is_blocked() {
     let lab = Lab::default();
     let profile = lab.write("profile.yaml", &format!("{{preset: k3s, startGate: {{canary: '{CANARY}'}}}}"));
     let objects = objects(&["--profile", &profile], "{name: agent, allowList: ['203.0.113.1:443']}");
@@ -98,8 +100,8 @@ fn sidecar_keeps_pods_closed_and_the_workload_waiting_until_the_canary_is_blocke
     let revision =
         || serde_json::from_str::<Value>(&lab.run("curl -s localhost:18080/revision").stdout).unwrap_or_default();
     eventually("the sidecar waits", || revision()["errors"] == json!(["starting", "start-gate"]));
-    lab.expect(Reach::Refused, &[VLLM, CANARY]);
-    lab.expect(Reach::Open, &["203.0.113.1:443"]);
+    lab.assert_reach(Reach::Refused, &[VLLM, CANARY]);
+    lab.assert_reach(Reach::Open, &["203.0.113.1:443"]);
     assert!(!lab.is_healthy());
 
     lab.apply_network_policies(&objects, &LABELS);
@@ -112,7 +114,7 @@ fn sidecar_keeps_pods_closed_and_the_workload_waiting_until_the_canary_is_blocke
     first.signal(Signal::SIGKILL);
     first.0.wait().unwrap();
     let sidecar = lab.restart(&["--token-file", &lab.write("token", "secret")]);
-    lab.expect(Reach::Open, &[VLLM]);
+    lab.assert_reach(Reach::Open, &[VLLM]);
     sidecar.expect_audit(json!({"decision": "delegated", "address": "10.42.1.5", "reason": "delegated-to-cni"}));
     assert_eq!(["GET /revision", "GET /status"].map(|request| sidecar.api(request, "").status), [200, 401]);
 }

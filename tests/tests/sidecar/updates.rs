@@ -1,4 +1,4 @@
-//! Where the policy comes from, and what a change does to leases and connections.
+//! Tests where the sidecar gets its policy from, and what a change does to leases and open connections.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -16,7 +16,7 @@ use hickory_proto::op::ResponseCode;
 use nix::libc;
 
 #[test]
-fn adding_a_rule_disturbs_nothing_and_removing_one_cuts_its_connections() {
+fn adding_a_rule_disturbs_nothing_and_removing_one_closes_its_connections() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("[allowed.test, other.test, 203.0.113.1]", &[]);
     lab.dig("allowed.test A allowed.test AAAA other.test A");
@@ -24,7 +24,7 @@ fn adding_a_rule_disturbs_nothing_and_removing_one_cuts_its_connections() {
     let mut streams = addresses.map(|address| lab.connect(address).unwrap());
     sidecar.api("PATCH /policy", r#"[{"action": "allow", "target": "shop.test"}]"#).json();
     assert_eq!(streams.each_mut().map(echoes), [true; 4]);
-    lab.expect(Reach::Open, &addresses);
+    lab.assert_reach(Reach::Open, &addresses);
 
     sidecar.api("DELETE /policy", r#"["allowed.test", "203.0.113.1"]"#).json();
     assert_eq!(streams.each_mut().map(echoes), [false, false, false, true]);
@@ -32,11 +32,11 @@ fn adding_a_rule_disturbs_nothing_and_removing_one_cuts_its_connections() {
         addresses.map(|address| lab.reach(address)),
         [Reach::Refused, Reach::Refused, Reach::Refused, Reach::Open]
     );
-    assert_eq!((lab.status("allowed.test").as_str(), &sidecar.status()["leases"]), ("NXDOMAIN", &1.into()));
+    assert_eq!((lab.dns_status("allowed.test").as_str(), &sidecar.status()["leases"]), ("NXDOMAIN", &1.into()));
 }
 
 #[test]
-fn narrowing_ports_or_the_default_cuts_only_what_it_closes() {
+fn narrowing_ports_or_the_default_closes_only_the_connections_that_it_forbids() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("defaultAction: allow", &[]);
     lab.dig("allowed.test other.test");
@@ -49,7 +49,7 @@ fn narrowing_ports_or_the_default_cuts_only_what_it_closes() {
 }
 
 #[test]
-fn download_and_udp_flow_are_cut_although_the_far_end_speaks_first() {
+fn download_and_udp_flow_are_ended_although_the_server_sends_first() {
     let lab = Lab::default();
     let sidecar = lab.sidecar("[198.51.100.10]", &[]);
     serve(lab.world.enter(|| TcpListener::bind("0.0.0.0:9000")).unwrap(), |mut stream| {
@@ -74,36 +74,38 @@ fn answer_in_flight_opens_nothing_once_its_rule_is_gone() {
     let lab = Lab::default();
     let (release, released) = mpsc::channel::<()>();
     let released = Mutex::new(released);
-    lab.upstream.script("slow.test", move |query| {
+    lab.resolver.respond_with("slow.test", move |query| {
         released.lock().unwrap().recv().ok()?;
         response(query, ResponseCode::NoError, vec![address("slow.test", 300, "198.51.100.41")]).to_vec().ok()
     });
     let sidecar = lab.sidecar("[slow.test]", &[]);
     std::thread::scope(|scope| {
-        let lookup = scope.spawn(|| lab.status("slow.test"));
-        eventually("upstream is asked", || !lab.upstream.asked().is_empty());
+        let lookup = scope.spawn(|| lab.dns_status("slow.test"));
+        eventually("the resolver is asked", || !lab.resolver.queried_names().is_empty());
         sidecar.api("POST /policy", "").json();
         release.send(()).unwrap();
         assert_eq!(lookup.join().unwrap(), "NXDOMAIN");
     });
-    lab.expect(Reach::Refused, &["198.51.100.41:443"]);
+    lab.assert_reach(Reach::Refused, &["198.51.100.41:443"]);
 }
 
-/// A write lease on a file. Whoever opens the file waits until this is dropped, or for 45 s.
-struct Held(File);
+/// A file with a write lease (`F_SETLEASE`). Whoever opens it waits until this value is dropped, or for 45 s.
+struct LockedFile(File);
 
-impl Held {
-    /// Puts a file with this text in place, and holds it from the start.
+impl LockedFile {
+    /// Puts a file with this text in place. It is locked from the moment that it appears.
     fn new(lab: &Lab, name: &str, text: &str) -> Self {
-        /// The kernel signals the holder when someone waits. SIGURG is ignored, and the default would end the tests.
+        /// The kernel signals the lease's owner when someone waits. The default signal would end the tests, and SIGURG
+        /// is ignored.
         const F_SETSIG: libc::c_int = 10;
-        let held = Self(File::open(lab.write(&format!("{name}.next"), text)).unwrap());
-        // It fails while a child that another test is starting still has a copy of the descriptor that wrote the file.
-        eventually("the file is held", || {
-            held.control(F_SETSIG, libc::SIGURG) == 0 && held.control(libc::F_SETLEASE, libc::F_WRLCK) == 0
+        let locked = Self(File::open(lab.write(&format!("{name}.next"), text)).unwrap());
+        // Taking the lease fails while a child that another test is starting still has a copy of the descriptor that
+        // wrote the file.
+        eventually("the file is locked", || {
+            locked.control(F_SETSIG, libc::SIGURG) == 0 && locked.control(libc::F_SETLEASE, libc::F_WRLCK) == 0
         });
         std::fs::rename(lab.path(&format!("{name}.next")), lab.path(name)).unwrap();
-        held
+        locked
     }
 
     fn control(&self, command: libc::c_int, argument: libc::c_int) -> libc::c_int {
@@ -111,24 +113,25 @@ impl Held {
         unsafe { libc::fcntl(self.0.as_raw_fd(), command, argument) }
     }
 
-    fn is_awaited(&self) -> bool {
+    fn has_waiting_reader(&self) -> bool {
         self.control(libc::F_GETLEASE, 0) != libc::F_WRLCK
     }
 }
 
-impl Drop for Held {
+impl Drop for LockedFile {
     fn drop(&mut self) {
         self.control(libc::F_SETLEASE, libc::F_UNLCK);
     }
 }
 
-/// Each update is stopped half-way, at a file that it must read. So no clock decides whether lookups waited for it.
+/// Each update is stopped halfway, at a file that it must read. So the result does not depend on how long an update
+/// takes.
 #[test]
 fn lookups_follow_the_old_policy_while_an_update_is_under_way_however_it_arrives() {
     const WITH_SECRET: &str = r#"{"allowList": ["other.test"],
         "credentials": [{"name": "api", "hosts": ["other.test"], "headers": {"Authorization": "{{.token}}"}}]}"#;
     const SECRET: &str = "credentials/api/token";
-    for (way, held_file, text) in [
+    for (source, locked_file, text) in [
         ("the policy file", "policy.json", "[other.test]"),
         ("a list", "rules/deny.always", "allowed.test"),
         ("the policy file, once it is read", SECRET, "s3cret"),
@@ -137,10 +140,10 @@ fn lookups_follow_the_old_policy_while_an_update_is_under_way_however_it_arrives
         let lab = Lab::default();
         let (token, folder) = (lab.write("token", "sesame"), lab.path("credentials").display().to_string());
         let sidecar = lab.sidecar("[allowed.test, shop.test]", &["--token-file", &token, "--credentials-dir", &folder]);
-        assert_eq!(lab.status("allowed.test"), "NOERROR");
-        let held = Held::new(&lab, held_file, text);
+        assert_eq!(lab.dns_status("allowed.test"), "NOERROR");
+        let locked = LockedFile::new(&lab, locked_file, text);
         std::thread::scope(|scope| {
-            match way {
+            match source {
                 "the policy file, once it is read" => drop(lab.write("policy.json", WITH_SECRET)),
                 "the API" => drop(scope.spawn(|| {
                     let header = "OPENSANDBOX-EGRESS-AUTH: sesame\r\n";
@@ -148,14 +151,14 @@ fn lookups_follow_the_old_policy_while_an_update_is_under_way_however_it_arrives
                 })),
                 _ => {}
             }
-            eventually(way, || held.is_awaited());
-            let statuses = ["allowed.test", "shop.test", "other.test"].map(|name| lab.status(name));
-            assert_eq!(statuses, ["NOERROR", "NOERROR", "NXDOMAIN"], "{way}");
-            lab.expect(Reach::Open, &["198.51.100.10:22", "198.51.100.30:22"]);
-            drop(held);
+            eventually(source, || locked.has_waiting_reader());
+            let statuses = ["allowed.test", "shop.test", "other.test"].map(|name| lab.dns_status(name));
+            assert_eq!(statuses, ["NOERROR", "NOERROR", "NXDOMAIN"], "{source}");
+            lab.assert_reach(Reach::Open, &["198.51.100.10:22", "198.51.100.30:22"]);
+            drop(locked);
         });
-        eventually(way, || lab.status("allowed.test") == "NXDOMAIN");
-        lab.expect(Reach::Refused, &["198.51.100.10:22"]);
+        eventually(source, || lab.dns_status("allowed.test") == "NXDOMAIN");
+        lab.assert_reach(Reach::Refused, &["198.51.100.10:22"]);
     }
 }
 
@@ -165,11 +168,11 @@ fn lookups_go_on_while_a_changed_secret_is_read() {
     lab.write("credentials/api/token", "first");
     let policy = "{allowList: [allowed.test], credentials: [{name: api, hosts: [allowed.test], headers: {X-Key: '{{.token}}'}}]}";
     let sidecar = lab.sidecar(policy, &["--credentials-dir", &lab.path("credentials").display().to_string()]);
-    let held = Held::new(&lab, "credentials/api/token", "second");
-    eventually("the secret is being read", || held.is_awaited());
-    assert_eq!((lab.status("allowed.test").as_str(), sidecar.metric("policy_updates_total")), ("NOERROR", 0));
-    drop(held);
-    eventually("the secret is in force", || sidecar.metric("policy_updates_total") == 1);
+    let locked = LockedFile::new(&lab, "credentials/api/token", "second");
+    eventually("the secret is being read", || locked.has_waiting_reader());
+    assert_eq!((lab.dns_status("allowed.test").as_str(), sidecar.metric("policy_updates_total")), ("NOERROR", 0));
+    drop(locked);
+    eventually("the new secret is active", || sidecar.metric("policy_updates_total") == 1);
 }
 
 #[test]
@@ -184,8 +187,8 @@ fn every_answer_is_open_and_every_removed_name_is_closed_while_large_updates_fol
             let mut count = 0;
             while !is_done.load(Ordering::Relaxed) && count < 20_000 {
                 let name = format!("n{count}.new.test");
-                lab.upstream.set(&name, vec![address(&name, 300, &address_of(count))]);
-                // The first name's answer is cached, and the other needs a new lease.
+                lab.resolver.set(&name, vec![address(&name, 300, &address_of(count))]);
+                // The answer for the first domain is cached, and the other domain needs a new lease.
                 for name in ["n0.new.test", &name] {
                     TcpStream::connect((resolve(name)[0], 22)).unwrap();
                 }
@@ -196,22 +199,22 @@ fn every_answer_is_open_and_every_removed_name_is_closed_while_large_updates_fol
         let client = scope.spawn(move || pod.enter(look_up_and_connect));
         for _ in 0..3 {
             sidecar.api("PUT /policy", &format!("[{filler}'*.new.test', allowed.test]")).json();
-            assert_eq!(lab.status("allowed.test"), "NOERROR");
-            lab.expect(Reach::Open, &["198.51.100.10:22"]);
+            assert_eq!(lab.dns_status("allowed.test"), "NOERROR");
+            lab.assert_reach(Reach::Open, &["198.51.100.10:22"]);
             sidecar.api("DELETE /policy", r#"["allowed.test"]"#).json();
-            assert_eq!(lab.status("allowed.test"), "NXDOMAIN");
-            lab.expect(Reach::Refused, &["198.51.100.10:22"]);
+            assert_eq!(lab.dns_status("allowed.test"), "NXDOMAIN");
+            lab.assert_reach(Reach::Refused, &["198.51.100.10:22"]);
         }
         is_done.store(true, Ordering::Relaxed);
         let count = client.join().unwrap();
         assert!(count > 0);
-        // No update has lost a lease that was granted while it was under way.
+        // No update has lost a lease that was granted while the update was in progress.
         lab.pod.enter(|| (0..count).for_each(|n| drop(TcpStream::connect((address_of(n), 22)).unwrap())));
     });
 }
 
 #[test]
-fn config_maps_symlink_swap_is_an_update() {
+fn symlink_swap_of_a_config_map_is_an_update() {
     let lab = Lab::default();
     for (version, policy) in [("..one", "[allowed.test]"), ("..two", "[other.test]")] {
         lab.write(&format!("{version}/policy.json"), &compiled_policy(&[], policy));
@@ -222,7 +225,7 @@ fn config_maps_symlink_swap_is_an_update() {
     let (mut stream, hash) = (lab.connect("198.51.100.10:443").unwrap(), sidecar.status()["policyHash"].clone());
     symlink("..two", lab.path("..next")).and(std::fs::rename(lab.path("..next"), lab.path("..data"))).unwrap();
     eventually("the hash changes", || sidecar.status()["policyHash"] != hash);
-    assert_eq!([lab.status("allowed.test"), lab.status("other.test")], ["NXDOMAIN", "NOERROR"]);
+    assert_eq!([lab.dns_status("allowed.test"), lab.dns_status("other.test")], ["NXDOMAIN", "NOERROR"]);
     assert!(!echoes(&mut stream));
 }
 
@@ -232,7 +235,7 @@ fn bad_or_missing_file_keeps_the_last_good_policy_and_shows_in_status() {
     let sidecar = lab.sidecar("[allowed.test]", &[]);
     let expect_error = |text: &str| {
         eventually(text, || sidecar.status()["errors"][0].as_str().is_some_and(|error| error.contains(text)));
-        assert_eq!([lab.status("allowed.test"), lab.status("other.test")], ["NOERROR", "NXDOMAIN"]);
+        assert_eq!([lab.dns_status("allowed.test"), lab.dns_status("other.test")], ["NOERROR", "NXDOMAIN"]);
     };
     lab.write("policy.json", "[other.test, 10.0.0.256]");
     expect_error("policy.json:1: error[invalid-value]: `10.0.0.256`");
@@ -240,7 +243,7 @@ fn bad_or_missing_file_keeps_the_last_good_policy_and_shows_in_status() {
     expect_error("cannot read");
     lab.write("policy.json", "[other.test]");
     eventually("the error clears", || sidecar.status()["status"] == "ok");
-    assert_eq!(lab.status("other.test"), "NOERROR");
+    assert_eq!(lab.dns_status("other.test"), "NOERROR");
 }
 
 #[test]
@@ -252,17 +255,17 @@ fn always_lists_come_before_the_policy_and_are_watched() {
         "{wildcardApex: false, egress: [{action: deny, target: other.test}, {action: allow, target: shop.test}]}",
         &[],
     );
-    assert_eq!([lab.status("shop.test"), lab.status("other.test")], ["NXDOMAIN", "NOERROR"]);
+    assert_eq!([lab.dns_status("shop.test"), lab.dns_status("other.test")], ["NXDOMAIN", "NOERROR"]);
     sidecar.api("POST /policy", "").json();
     assert_eq!(["203.0.113.1:443", "203.0.113.7:443"].map(|address| lab.reach(address)), [Reach::Open, Reach::Refused]);
 
     let mut stream = lab.connect("198.51.100.20:443").unwrap();
     lab.write("rules/deny.always", "other.test\n");
-    eventually("the new deny holds", || lab.status("other.test") == "NXDOMAIN");
+    eventually("the new deny entry is active", || lab.dns_status("other.test") == "NXDOMAIN");
     assert!(!echoes(&mut stream));
     lab.write("rules/deny.always", "https://shop.test\n");
-    eventually("the bad list shows", || sidecar.status()["status"] == "degraded");
-    assert_eq!(lab.status("other.test"), "NXDOMAIN");
+    eventually("the status reports the bad list", || sidecar.status()["status"] == "degraded");
+    assert_eq!(lab.dns_status("other.test"), "NXDOMAIN");
 }
 
 #[test]

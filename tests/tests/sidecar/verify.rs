@@ -1,4 +1,4 @@
-//! The Jobs that `verify` prints, run in the lab one after another, with the CNI's stand-in on and off.
+//! Runs the Jobs that `verify` prints in the lab, one after another, with the stand-in CNI enforcing and not enforcing.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
@@ -28,7 +28,7 @@ enum Cni {
     Ignores,
 }
 
-/// The objects of one verification, on a cluster of its own.
+/// The objects of one verification, in a lab of their own.
 struct Cluster {
     lab: Lab,
     objects: Vec<Value>,
@@ -38,7 +38,7 @@ struct Cluster {
 impl Cluster {
     fn new(profile: &str, cni: Cni) -> Self {
         let lab = Lab::default();
-        lab.upstream.set(SERVICE, vec![address(SERVICE, 30, cni::VERIFY_LISTENER)]);
+        lab.resolver.set(SERVICE, vec![address(SERVICE, 30, cni::VERIFY_LISTENER)]);
         let objects = objects(&["verify", "-n", "sandbox", "--profile", &lab.write("profile.yaml", profile)], POLICY);
         Self { lab, objects, cni }
     }
@@ -48,13 +48,13 @@ impl Cluster {
         templates.find(|template| template["metadata"]["labels"]["egress-probe"] == role).unwrap()
     }
 
-    /// The Job's own arguments, but that it waits two seconds where it would wait two minutes.
+    /// Returns the Job's own arguments, except that it waits for two seconds instead of two minutes.
     fn arguments(&self, role: &str) -> Vec<&str> {
         let arguments = self.template(role)["spec"]["containers"][0]["args"].as_array().unwrap().iter();
-        let hurried = |word: &str| role != "listener" && word.starts_with("--seconds=");
+        let is_shortened = |word: &str| role != "listener" && word.starts_with("--seconds=");
         arguments
             .map(|word| word.as_str().unwrap())
-            .map(|word| if hurried(word) { "--seconds=2" } else { word })
+            .map(|word| if is_shortened(word) { "--seconds=2" } else { word })
             .collect()
     }
 
@@ -73,7 +73,8 @@ impl Cluster {
             self.lab.apply_network_policies(&self.objects, &labels);
         }
         let mounted = &template["spec"]["volumes"][0]["configMap"]["name"];
-        let map = self.objects.iter().find(|it| it["kind"] == "ConfigMap" && it["metadata"]["name"] == *mounted);
+        let map =
+            self.objects.iter().find(|object| object["kind"] == "ConfigMap" && object["metadata"]["name"] == *mounted);
         let _sidecar = map.map(|map| self.lab.sidecar(map["data"]["policy.json"].as_str().unwrap(), &[]));
         let mut probe = self.lab.pod.command(built("egress-sidecar"));
         Run::of(probe.args(self.arguments(role)).env("RES_OPTIONS", "attempts:1 timeout:1"), "")
@@ -82,22 +83,28 @@ impl Cluster {
 
 #[track_caller]
 fn assert_fails(run: &Run, line: &str) {
-    let failed: Vec<&str> = run.stdout.lines().filter(|it| it.starts_with("FAILED")).collect();
-    assert!(run.code == 1 && failed.first().is_some_and(|it| it.contains(line)), "expected `{line}` in {run}");
+    let failed: Vec<&str> = run.stdout.lines().filter(|failure| failure.starts_with("FAILED")).collect();
+    assert!(
+        run.code == 1 && failed.first().is_some_and(|failure| failure.contains(line)),
+        "expected `{line}` in {run}"
+    );
 }
 
 #[test]
-fn every_job_passes_where_the_cni_enforces_and_prints_a_line_for_each_try() {
+fn every_job_passes_where_the_cni_enforces_and_prints_a_line_for_each_check() {
     let cluster = Cluster::new("preset: k3s", Cni::Enforces);
     let _listener = cluster.listen();
-    for (role, tries) in [("control", 2), ("bare", 2), ("window", 2), ("sidecar", 3 + 5)] {
+    for (role, checks) in [("control", 2), ("bare", 2), ("window", 2), ("sidecar", 3 + 5)] {
         let lines = cluster.run(role).success();
-        assert!(lines.lines().count() == tries && lines.lines().all(|line| line.starts_with("ok ")), "{role}: {lines}");
+        assert!(
+            lines.lines().count() == checks && lines.lines().all(|line| line.starts_with("ok ")),
+            "{role}: {lines}"
+        );
     }
 }
 
 #[test]
-fn cni_that_enforces_nothing_is_found() {
+fn cni_that_enforces_nothing_is_detected() {
     let cluster = Cluster::new("preset: k3s", Cni::Ignores);
     let _listener = cluster.listen();
     cluster.run("control").success();
@@ -106,7 +113,7 @@ fn cni_that_enforces_nothing_is_found() {
 }
 
 #[test]
-fn closed_dns_is_found_and_never_taken_for_a_block() {
+fn blocked_dns_is_detected_and_never_counted_as_enforcement() {
     let cluster = Cluster::new("{preset: k3s, dns: {labels: {app: wrong}}}", Cni::Enforces);
     let _listener = cluster.listen();
     assert_fails(&cluster.run("bare"), "DNS does not answer");
@@ -116,12 +123,12 @@ fn closed_dns_is_found_and_never_taken_for_a_block() {
 }
 
 #[test]
-fn absent_listener_is_never_taken_for_a_block() {
+fn absent_listener_is_never_counted_as_enforcement() {
     assert_fails(&Cluster::new("preset: k3s", Cni::Enforces).run("bare"), ":18181 should open: not connected");
 }
 
 #[test]
-fn probe_says_why_it_waits_while_it_still_does() {
+fn probe_reports_why_it_is_waiting_before_it_ends() {
     let cluster = Cluster::new("preset: k3s", Cni::Ignores);
     let mut command = cluster.lab.pod.command(built("egress-sidecar"));
     command.args(["probe", &format!("--wait-for={SERVICE}:18181"), "--seconds=20"]);
@@ -133,7 +140,7 @@ fn probe_says_why_it_waits_while_it_still_does() {
 }
 
 #[test]
-fn probe_with_nothing_that_it_can_try_is_bad_usage() {
+fn probe_with_nothing_to_check_is_a_usage_error() {
     for words in ["", "--seconds=1", "--open=a.test:53/udp", "--closed=pod:data/app=db:80", "--listen=1 --open=a.test"]
     {
         let run = Run::of(Command::new(built("egress-sidecar")).arg("probe").args(words.split_whitespace()), "");

@@ -1,4 +1,5 @@
-//! On the real cluster: what each layout adds to a pod's start, how soon a gate opens, and how soon a revocation works.
+//! Measures on the real cluster what each layout adds to a pod's start, how soon a start gate opens, and how soon a
+//! revocation takes effect.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant, SystemTime};
@@ -11,7 +12,7 @@ use crate::Rounds;
 const TIER: &str = "--tier isolated";
 const SIDECAR: &str = "--policy sidecar.yaml";
 const GATEWAY: &str = "--policy gateway.yaml";
-/// The sidecar has no gate here, since this policy leaves nothing to the CNI.
+/// The sidecar has no start gate here, because this policy delegates nothing to the CNI.
 const UNGATED_SIDECAR: &str = "--policy isolated.yaml";
 
 struct Bench {
@@ -42,7 +43,7 @@ impl Bench {
         bench
     }
 
-    /// Applies the policy of a layout, with this one domain.
+    /// Applies a policy for a layout that allows only this domain.
     fn allow(&self, layout: &str, domain: &str) {
         let address = if layout == "gateway" { "gateway: {address: 10.43.0.200}," } else { "" };
         self.cluster
@@ -78,7 +79,7 @@ impl Bench {
         (name, times[1] - times[0])
     }
 
-    /// Also lets the node come to rest.
+    /// Deletes a pod, and pauses so that the node's cleanup does not affect the next measurement.
     fn delete_pod(&self, name: &str) {
         self.cluster.kubectl(&["delete", "pod", name], "").success();
         std::thread::sleep(Duration::from_secs(3));
@@ -90,7 +91,7 @@ impl Bench {
             self.delete_pod(&name);
             [time]
         });
-        println!("from creating a pod to its first instruction, with nothing of ours: {:.2} s", rounds.medians()[0][0]);
+        println!("from creating a pod to its first instruction, without injection: {:.2} s", rounds.medians()[0][0]);
         for (index, what) in
             ["a tier's gate", "the gateway layout", "the sidecar", "the sidecar with no gate"].iter().enumerate()
         {
@@ -115,13 +116,13 @@ impl Bench {
             self.cluster.shell("egress-compile status --wait; sleep 2").success();
             [time]
         });
-        println!("seconds from the end of `kubectl apply` until `status --wait` returns with a revocation in force:");
+        println!("seconds from the end of `kubectl apply` until `status --wait` returns with a revocation active:");
         for (index, (layout, _)) in pods.iter().enumerate() {
             rounds.at_most(layout, 2.0, |round| round[index][0]);
         }
     }
 
-    /// The runtime stamps each line of a container's log with the time at which it was written.
+    /// Measures when each gate opens, from the timestamp that the container runtime gives each line of a log.
     fn gates(&self, drops: bool) {
         self.cluster.set_enforcer(Enforcer { late_seconds: 3, drops, ..Enforcer::default() });
         let rounds = Rounds::of([TIER, GATEWAY, SIDECAR], |flags| {
@@ -147,7 +148,7 @@ pub fn run() {
     bench.starts();
     bench.revocations();
     drop(bench);
-    // Only the stand-in says when it began to enforce.
+    // Only the stand-in enforcer logs when it began to restrict a pod.
     let bench = Bench::new(Cluster::with_stand_in(Enforcer::default()));
     for drops in [false, true] {
         bench.gates(drops);

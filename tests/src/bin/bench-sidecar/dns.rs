@@ -1,16 +1,17 @@
-//! Lookups through the real redirect: the sidecar, `dnsmasq --nftset`, and a responder that does no work.
+//! Measures DNS lookups through the real redirect, for the sidecar, for `dnsmasq --nftset`, and for a responder that
+//! does no work.
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use egress_tests::lab::dns::resolve;
-use egress_tests::lab::load::{Report, SYNTHESIZER, new_name};
+use egress_tests::lab::dns_load::{DnsperfReport, SYNTHETIC_RESOLVER, synthetic_name};
 use egress_tests::lab::{Lab, eventually};
 
-use crate::{Rounds, alternate, at_most};
+use crate::{Rounds, at_most, medians_over_rounds};
 
-/// What the sidecar's rules come to for this policy, written for dnsmasq.
+/// Firewall rules for dnsmasq that are equivalent to the sidecar's for this policy.
 const RULESET: &str = "table inet bench {
     set leases { type ipv4_addr; flags timeout; timeout 1h; }
     chain divert {
@@ -31,29 +32,29 @@ const RULESET: &str = "table inet bench {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Server {
-    /// With this many rules.
+    /// The sidecar, with this many rules.
     Sidecar(usize),
-    /// With this many starred rules, all under the domain of the names that are asked for.
-    Starred(usize),
+    /// The sidecar, with this many wildcard patterns that are all under the domain of the queried names.
+    SidecarWithWildcards(usize),
     Dnsmasq,
     NoWork,
-    /// Upstream itself, with no rules.
+    /// The upstream resolver itself, with no firewall rules.
     Direct,
 }
 
-/// Starts a server anew, and returns dnsperf's report with the server's CPU time for each query, in microseconds.
-fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) {
+/// Starts a new server, and returns dnsperf's report and the server's CPU time per query in microseconds.
+fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (DnsperfReport, f64) {
     lab.nft("flush ruleset");
     lab.write("audit.log", "");
     let run = |process: &egress_tests::lab::Process| {
-        let before = process.cpu();
+        let before = process.cpu_time();
         let report = lab.dnsperf(file, flags);
         report.assert_all(if file == "blocked" { "NXDOMAIN" } else { "NOERROR" });
-        let cpu = (process.cpu() - before).as_secs_f64() * 1e6 / report.completed as f64;
-        // The answers are in 10.128.0.0/13. A fast run fills the lease table, which then loses the first of them.
+        let cpu = (process.cpu_time() - before).as_secs_f64() * 1e6 / report.completed as f64;
+        // The answers are in 10.128.0.0/13. A fast run fills the lease table, which then evicts the first of them.
         let ruleset = lab.nft("list ruleset");
         let has_leases = (128..136).any(|byte| ruleset.contains(&format!("10.{byte}.")));
-        assert_eq!(has_leases, file != "blocked", "answers are leased");
+        assert_eq!(has_leases, file != "blocked", "only allowed answers should be leased");
         (report, cpu)
     };
     if matches!(server, Server::Dnsmasq | Server::NoWork) {
@@ -62,24 +63,24 @@ fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) 
     match server {
         Server::Sidecar(rules) => {
             let others: String = (1..rules).map(|n| format!("'{}site{n}.test', ", ["", "*."][n % 2])).collect();
-            run(&lab.sidecar(&format!("[{others}'*.new.test']"), &["--upstream", SYNTHESIZER]).process)
+            run(&lab.sidecar(&format!("[{others}'*.new.test']"), &["--upstream", SYNTHETIC_RESOLVER]).process)
         }
-        Server::Starred(rules) => {
+        Server::SidecarWithWildcards(rules) => {
             let shapes = ["ip-N-x*", "*-Nx", "*.siteN.*", "*xN*"];
             let others: String =
                 (1..rules).map(|n| format!("'{}.new.test', ", shapes[n % 4].replace('N', &n.to_string()))).collect();
-            run(&lab.sidecar(&format!("[{others}'ip-*.new.test']"), &["--upstream", SYNTHESIZER]).process)
+            run(&lab.sidecar(&format!("[{others}'ip-*.new.test']"), &["--upstream", SYNTHETIC_RESOLVER]).process)
         }
         Server::Dnsmasq => {
             let flags = [
-                &format!("--server=/new.test/{SYNTHESIZER}"),
+                &format!("--server=/new.test/{SYNTHETIC_RESOLVER}"),
                 "--address=/#/",
                 "--nftset=/new.test/4#inet#bench#leases",
                 "--cache-size=10000",
             ];
             run(&lab.dnsmasq(&lab.pod, "127.0.0.1", 15353, &flags))
         }
-        Server::Direct => (lab.dnsperf(file, &format!("{flags} -s {SYNTHESIZER}")), 0.0),
+        Server::Direct => (lab.dnsperf(file, &format!("{flags} -s {SYNTHETIC_RESOLVER}")), 0.0),
         Server::NoWork => {
             let (socket, done) =
                 (lab.pod.enter(|| UdpSocket::bind("127.0.0.1:15353")).unwrap(), AtomicBool::new(false));
@@ -107,24 +108,24 @@ fn measure(lab: &Lab, server: Server, file: &str, flags: &str) -> (Report, f64) 
 enum Update {
     Api,
     File,
-    /// The control: nothing happens for half a second.
+    /// The control case, in which nothing happens for half a second.
     None,
 }
 
-/// Asks for a cached name each millisecond during an update to 15,000 rules.
+/// Looks up a cached domain name every millisecond during an update to 15,000 rules.
 ///
-/// Returns the longest that a lookup took, and how long the update took, in milliseconds.
+/// Returns the duration of the slowest lookup and of the update, in milliseconds.
 fn during_update(lab: &Lab, update: Update) -> [f64; 2] {
     lab.nft("flush ruleset");
     lab.write("sidecar.log", "");
-    let sidecar = lab.sidecar("['*.new.test']", &["--upstream", SYNTHESIZER, "--max-rules", "0"]);
+    let sidecar = lab.sidecar("['*.new.test']", &["--upstream", SYNTHETIC_RESOLVER, "--max-rules", "0"]);
     let rule = |n: usize| match n % 3 {
         0 => format!("10.{}.{}.0/25, ", n / 256, n % 256),
         1 => format!("site{n}.test, "),
         _ => format!("'*.site{n}.test', "),
     };
     let policy = format!("[{}'*.new.test']", (1..15_000).map(rule).collect::<String>());
-    let (name, done) = (new_name(0), AtomicBool::new(false));
+    let (name, done) = (synthetic_name(0), AtomicBool::new(false));
     let look_up = || {
         let start = Instant::now();
         assert_eq!(resolve(&name).len(), 1);
@@ -141,7 +142,7 @@ fn during_update(lab: &Lab, update: Update) -> [f64; 2] {
             Update::Api => drop(sidecar.api("PUT /policy", &policy).json()),
             Update::File => {
                 lab.write("policy.json", &policy);
-                eventually("the file is in force", || sidecar.log().contains("is in force"));
+                eventually("the new policy is active", || sidecar.log().contains("is in force"));
             }
             Update::None => std::thread::sleep(Duration::from_millis(500)),
         }
@@ -158,16 +159,16 @@ fn updates(lab: &Lab) {
         "an update to 15,000 rules takes {by_api:.0} ms through the API and {by_file:.0} ms through the file; \
          with none, the slowest cached lookup takes {otherwise:.2} ms"
     );
-    rounds.at_most("slowest cached lookup during a write to the API, in ms", 20.0, |it| it[0][0]);
-    rounds.at_most("slowest cached lookup during a change to the file, in ms", 20.0, |it| it[1][0]);
+    rounds.at_most("slowest cached lookup during a write to the API, in ms", 20.0, |round| round[0][0]);
+    rounds.at_most("slowest cached lookup during a change to the file, in ms", 20.0, |round| round[1][0]);
 }
 
 pub fn run() {
     let lab = Lab::with_echo_on(&[]);
-    let _upstream = lab.synthesizer();
-    lab.queries("allowed", (0..100).map(new_name));
-    lab.queries("blocked", (0..100).map(|n| format!("n{n}.blocked.test")));
-    lab.queries("new", (0..500_000).map(new_name));
+    let _resolver = lab.synthetic_resolver();
+    lab.write_queries("allowed", (0..100).map(synthetic_name));
+    lab.write_queries("blocked", (0..100).map(|n| format!("n{n}.blocked.test")));
+    lab.write_queries("new", (0..500_000).map(synthetic_name));
     let rate = |file: &'static str, flags: &'static str| {
         let lab = &lab;
         move |server| {
@@ -177,12 +178,12 @@ pub fn run() {
     };
     let against_dnsmasq = |load: &str, file, flags, bound| {
         let rounds = Rounds::of([Server::Sidecar(10), Server::Dnsmasq], rate(file, flags));
-        let [[ours, our_cpu], [theirs, their_cpu]] = rounds.medians();
+        let [[sidecar, sidecar_cpu], [dnsmasq, dnsmasq_cpu]] = rounds.medians();
         println!(
-            "{load}: sidecar {ours:.0}/s at {our_cpu:.1} µs of CPU each, dnsmasq {theirs:.0}/s at {their_cpu:.1} µs"
+            "{load}: sidecar {sidecar:.0}/s at {sidecar_cpu:.1} µs of CPU each, dnsmasq {dnsmasq:.0}/s at {dnsmasq_cpu:.1} µs"
         );
-        rounds.at_least("rate against dnsmasq", bound, |it| it[0][0] / it[1][0]);
-        rounds.at_most("CPU for each query against dnsmasq", 0.7, |it| it[0][1] / it[1][1]);
+        rounds.at_least("rate against dnsmasq", bound, |round| round[0][0] / round[1][0]);
+        rounds.at_most("CPU for each query against dnsmasq", 0.7, |round| round[0][1] / round[1][1]);
     };
     against_dnsmasq("100 allowed names, repeated, 100 in flight", "allowed", "-l 2 -q 100", 1.1);
     against_dnsmasq("the same, 32 in flight", "allowed", "-l 2 -q 32", 1.1);
@@ -192,23 +193,29 @@ pub fn run() {
     against_dnsmasq("new names, 32 in flight", "new", "-l 2 -n 1 -q 32", 6.0);
     against_dnsmasq("the same, from 32 sockets", "new", "-l 2 -n 1 -q 32 -c 32", 6.0);
 
-    let servers =
-        [Server::Sidecar(10), Server::Sidecar(10_000), Server::Starred(10), Server::Starred(10_000), Server::NoWork];
+    let servers = [
+        Server::Sidecar(10),
+        Server::Sidecar(10_000),
+        Server::SidecarWithWildcards(10),
+        Server::SidecarWithWildcards(10_000),
+        Server::NoWork,
+    ];
     let rounds = Rounds::of(servers, rate("allowed", "-l 2 -q 100"));
     println!("100 allowed names, under other rules:");
-    rounds.at_least("rate with 10,000 rules against 10", 0.95, |it| it[1][0] / it[0][0]);
-    rounds.at_least("rate with 10,000 starred rules against 10", 0.95, |it| it[3][0] / it[2][0]);
-    rounds.at_least("rate against a responder that does no work", 0.9, |it| it[0][0] / it[4][0]);
+    rounds.at_least("rate with 10,000 rules against 10", 0.95, |round| round[1][0] / round[0][0]);
+    rounds.at_least("rate with 10,000 wildcard patterns against 10", 0.95, |round| round[3][0] / round[2][0]);
+    rounds.at_least("rate against a responder that does no work", 0.9, |round| round[0][0] / round[4][0]);
 
-    let [ours, theirs, direct] = alternate([Server::Sidecar(10), Server::Dnsmasq, Server::Direct], |server| {
-        let latencies = measure(&lab, server, "new", "-l 2 -n 1 -q 1 -Q 1000 -v").0.latencies;
-        [50, 99].map(|percent| latencies[latencies.len() * percent / 100] * 1e3)
-    });
+    let [sidecar, dnsmasq, direct] =
+        medians_over_rounds([Server::Sidecar(10), Server::Dnsmasq, Server::Direct], |server| {
+            let latencies = measure(&lab, server, "new", "-l 2 -n 1 -q 1 -Q 1000 -v").0.latencies;
+            [50, 99].map(|percent| latencies[latencies.len() * percent / 100] * 1e3)
+        });
     println!(
-        "new names, one at a time, median and 99th percentile in ms: sidecar {ours:.3?}, dnsmasq {theirs:.3?}, upstream {direct:.3?}"
+        "new names, one at a time, median and 99th percentile in ms: sidecar {sidecar:.3?}, dnsmasq {dnsmasq:.3?}, upstream {direct:.3?}"
     );
-    at_most("99th percentile against dnsmasq", ours[1] / theirs[1], 1.0);
-    at_most("median above upstream's, in ms", ours[0] - direct[0], 1.0);
+    at_most("99th percentile against dnsmasq", sidecar[1] / dnsmasq[1], 1.0);
+    at_most("median above upstream's, in ms", sidecar[0] - direct[0], 1.0);
 
     updates(&lab);
 }

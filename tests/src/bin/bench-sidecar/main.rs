@@ -1,25 +1,25 @@
 //! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root. `scripts/bench` points it at a release build.
 
 mod cluster;
-mod crowd;
+mod connections;
 mod dns;
-mod far;
 mod footprint;
-mod gateway;
+mod high_latency;
+mod other_proxies;
 mod requests;
-mod rivals;
 mod run;
+mod throughput;
 
 const PARTS: [(&str, fn()); 11] = [
     ("dns", dns::run),
     ("footprint", footprint::run),
-    ("gateway", gateway::run),
+    ("throughput", throughput::run),
     ("inspected", requests::inspected),
     ("decrypted", requests::decrypted),
-    ("far", far::transfers),
-    ("events", far::events),
+    ("high-latency", high_latency::transfers),
+    ("events", high_latency::events),
     ("saturated", requests::saturated),
-    ("crowd", crowd::run),
+    ("connections", connections::run),
     ("run", run::run),
     ("cluster", cluster::run),
 ];
@@ -29,7 +29,7 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// For each round, the `F` figures of each of `N` contenders.
+/// The results of a benchmark. Each round has `F` figures for each of `N` contenders.
 struct Rounds<const N: usize, const F: usize>(Vec<[[f64; F]; N]>);
 
 impl<const N: usize, const F: usize> Rounds<N, F> {
@@ -40,12 +40,12 @@ impl<const N: usize, const F: usize> Rounds<N, F> {
     }
 
     fn medians(&self) -> [[f64; F]; N] {
-        std::array::from_fn(|who| {
-            std::array::from_fn(|figure| median(self.0.iter().map(|round| round[who][figure]).collect()))
+        std::array::from_fn(|contender| {
+            std::array::from_fn(|figure| median(self.0.iter().map(|round| round[contender][figure]).collect()))
         })
     }
 
-    /// The median of a figure that each round gives, and `what` with the range of that figure.
+    /// Computes a figure for each round. Returns `what` with the range of the figure appended, and the figure's median.
     fn spread(&self, what: &str, figure: impl Fn(&[[f64; F]; N]) -> f64) -> (String, f64) {
         let mut figures: Vec<f64> = self.0.iter().map(figure).collect();
         figures.sort_by(f64::total_cmp);
@@ -63,8 +63,8 @@ impl<const N: usize, const F: usize> Rounds<N, F> {
     }
 }
 
-/// The median of each figure of each contender, over alternating rounds.
-fn alternate<C: Copy, const N: usize, const F: usize>(
+/// Returns the median of each figure of each contender, over rounds in which the contenders alternate.
+fn medians_over_rounds<C: Copy, const N: usize, const F: usize>(
     contenders: [C; N],
     measure: impl FnMut(C) -> [f64; F],
 ) -> [[f64; F]; N] {

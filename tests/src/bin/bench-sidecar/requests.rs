@@ -1,29 +1,30 @@
-//! HTTP requests through the gateway, beside other proxies that do the same work, and what they cost a lookup.
+//! Compares HTTP requests through the built-in proxy with other proxies that do the same work, and measures how such
+//! load delays DNS lookups.
 
 use std::process::Stdio;
 use std::time::Duration;
 
-use egress_tests::lab::load::SYNTHESIZER;
+use egress_tests::lab::dns_load::SYNTHETIC_RESOLVER;
 use egress_tests::lab::{Lab, Process, eventually};
 use egress_tests::programs::{Run, tool};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
 use crate::Rounds;
-use crate::rivals::{Connections, Rival, TOKEN, Work, origin, with_plain_openssl};
+use crate::other_proxies::{Connections, OtherProxy, TOKEN, Work, origin, with_plain_openssl};
 
 const INSPECTING: &str = "{inspect: true, allowList: [other.test, allowed.test]}";
 const DECRYPTING: &str = "{allowList: [other.test, allowed.test],
     credentials: [{name: api, hosts: [other.test], headers: {Authorization: 'Bearer {{.token}}'}}]}";
 
-/// `None` is the sidecar.
-type Contender = Option<Rival>;
+/// A proxy to measure, where `None` stands for the sidecar.
+type Contender = Option<OtherProxy>;
 
 struct Load {
     title: &'static str,
     work: Work,
     connections: Connections,
-    /// For h2load. Each has 16 requests in flight.
+    /// The flags for h2load. Every load has 16 requests in flight.
     flags: &'static str,
     requests: u32,
 }
@@ -37,7 +38,7 @@ fn sidecar(lab: &Lab, work: Work, flags: &[&str]) -> Process {
     process
 }
 
-/// The CPU time of the programs that have been run to their end.
+/// Returns the CPU time of the child processes that have ended.
 fn cpu_of_children() -> Duration {
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
     Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64)
@@ -47,28 +48,32 @@ impl Load {
     fn h2load(&self, lab: &Lab, requests: u32) -> std::process::Command {
         let url = match self.work {
             Work::Plain => "http://other.test/",
-            Work::Hello => "https://other.test/",
+            Work::Sni => "https://other.test/",
             Work::Decrypt => "https://other.test/guarded",
         };
         let mut command = with_plain_openssl(&lab.pod, "h2load");
         command.args(self.flags.split(' ')).args(["-N", "20", "-n", &requests.to_string(), url]);
-        if self.connections == Connections::OneEach {
+        if self.connections == Connections::OnePerRequest {
             command.args(["-H", "Connection: close"]);
         }
         command
     }
 
-    /// Requests a second; microseconds of CPU for each, in the proxy and at the two ends; and MiB at the peak.
+    /// Returns the requests per second, the microseconds of CPU per request in the proxy and in the client and server
+    /// together, and the proxy's peak memory in MiB.
     fn measure(&self, contender: Contender) -> [f64; 4] {
-        // A new lab, since what the kernel remembers of another proxy's connections can stall these for seconds.
+        // Each run gets a new lab, because the kernel's state from another proxy's connections can stall new ones for
+        // seconds.
         let (lab, origin) = lab();
         let proxy = match contender {
             None => sidecar(&lab, self.work, &[]),
-            Some(rival) => rival.start(&lab, self.work, self.connections),
+            Some(other_proxy) => other_proxy.start(&lab, self.work, self.connections),
         };
-        let requests = self.requests / if contender == Some(Rival::Mitmproxy) { 40 } else { 1 };
-        let spent =
-            || [proxy.cpu(), origin.cpu() + cpu_of_children()].map(|cpu| cpu.as_secs_f64() * 1e6 / f64::from(requests));
+        let requests = self.requests / if contender == Some(OtherProxy::Mitmproxy) { 40 } else { 1 };
+        let spent = || {
+            [proxy.cpu_time(), origin.cpu_time() + cpu_of_children()]
+                .map(|cpu| cpu.as_secs_f64() * 1e6 / f64::from(requests))
+        };
         let before = spent();
         let report = Run::of(&mut self.h2load(&lab, requests), "").success();
         let after = spent();
@@ -77,48 +82,51 @@ impl Load {
         [rate, after[0] - before[0], after[1] - before[1], proxy.memory_kib("VmHWM") as f64 / 1024.0]
     }
 
-    /// The sidecar, nginx and HAProxy come first.
+    /// Measures the contenders and prints the results. The first three must be the sidecar, nginx and HAProxy.
     fn compare<const N: usize>(&self, contenders: [Contender; N]) {
         let rounds = Rounds::of(contenders, |contender| self.measure(contender));
         println!("{}:", self.title);
         for (contender, [rate, cpu, ends, memory]) in contenders.iter().zip(rounds.medians()) {
-            let name = contender.map_or("sidecar".to_owned(), |rival| format!("{rival:?}"));
+            let name = contender.map_or("sidecar".to_owned(), |other_proxy| format!("{other_proxy:?}"));
             println!("  {name}: {rate:.0}/s, {cpu:.1} µs of CPU each and {ends:.1} at the two ends, {memory:.1} MiB");
         }
-        rounds.at_least("against the faster of nginx and HAProxy", 1.1, |it| it[0][0] / it[1][0].max(it[2][0]));
-        let (what, cpu) = rounds.spread("CPU for each against the leaner", |it| it[0][1] / it[1][1].min(it[2][1]));
+        rounds.at_least("against the faster of nginx and HAProxy", 1.1, |round| {
+            round[0][0] / round[1][0].max(round[2][0])
+        });
+        let (what, cpu) =
+            rounds.spread("CPU for each against the leaner", |round| round[0][1] / round[1][1].min(round[2][1]));
         println!("  {what}: {cpu:.2}");
         let bound = if self.work == Work::Decrypt { 16.0 } else { 12.0 };
-        rounds.at_most("peak resident memory, in MiB", bound, |it| it[0][3]);
+        rounds.at_most("peak resident memory, in MiB", bound, |round| round[0][3]);
     }
 }
 
-const KEPT: Load = Load {
+const KEPT_ALIVE: Load = Load {
     title: "inspected plain requests, kept alive",
     work: Work::Plain,
     connections: Connections::KeptAlive,
     flags: "--h1 -c 16",
     requests: 60_000,
 };
-const ONE_EACH: Load = Load {
+const ONE_PER_REQUEST: Load = Load {
     title: "inspected plain connections, one request each",
-    connections: Connections::OneEach,
+    connections: Connections::OnePerRequest,
     requests: 10_000,
-    ..KEPT
+    ..KEPT_ALIVE
 };
-const HELLOS: Load =
-    Load { title: "inspected TLS connections, one request each", work: Work::Hello, requests: 2_000, ..ONE_EACH };
-const SPLICED: Load =
-    Load { title: "requests in inspected TLS, kept alive", work: Work::Hello, requests: 40_000, ..KEPT };
+const TLS_CONNECTIONS: Load =
+    Load { title: "inspected TLS connections, one request each", work: Work::Sni, requests: 2_000, ..ONE_PER_REQUEST };
+const PASSED_THROUGH: Load =
+    Load { title: "requests in inspected TLS, kept alive", work: Work::Sni, requests: 40_000, ..KEPT_ALIVE };
 const HANDSHAKES: Load =
-    Load { title: "decrypted connections, one request each", work: Work::Decrypt, requests: 1_000, ..ONE_EACH };
+    Load { title: "decrypted connections, one request each", work: Work::Decrypt, requests: 1_000, ..ONE_PER_REQUEST };
 const OVER_HTTP1: Load =
-    Load { title: "decrypted HTTP/1.1, with a credential", work: Work::Decrypt, requests: 40_000, ..KEPT };
+    Load { title: "decrypted HTTP/1.1, with a credential", work: Work::Decrypt, requests: 40_000, ..KEPT_ALIVE };
 const OVER_HTTP2: Load = Load { title: "decrypted HTTP/2, with a credential", flags: "-c 4 -m 4", ..OVER_HTTP1 };
 
 fn lab() -> (Lab, Process) {
     let lab = Lab::with_echo_on(&[]);
-    lab.certify("other.test");
+    lab.issue_certificate("other.test");
     lab.write("credentials/api/token", TOKEN);
     let roots = ["/etc/ssl/certs/ca-certificates.crt".into(), lab.path("root.pem")]
         .map(|path| std::fs::read_to_string(path).unwrap());
@@ -128,40 +136,46 @@ fn lab() -> (Lab, Process) {
 }
 
 pub fn inspected() {
-    for load in [ONE_EACH, HELLOS, KEPT, SPLICED] {
-        load.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
+    for load in [ONE_PER_REQUEST, TLS_CONNECTIONS, KEPT_ALIVE, PASSED_THROUGH] {
+        load.compare([None, Some(OtherProxy::Nginx), Some(OtherProxy::Haproxy)]);
     }
 }
 
 pub fn decrypted() {
-    HANDSHAKES.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy)]);
+    HANDSHAKES.compare([None, Some(OtherProxy::Nginx), Some(OtherProxy::Haproxy)]);
     for load in [OVER_HTTP1, OVER_HTTP2] {
-        load.compare([None, Some(Rival::Nginx), Some(Rival::Haproxy), Some(Rival::Envoy), Some(Rival::Mitmproxy)]);
+        load.compare([
+            None,
+            Some(OtherProxy::Nginx),
+            Some(OtherProxy::Haproxy),
+            Some(OtherProxy::Envoy),
+            Some(OtherProxy::Mitmproxy),
+        ]);
     }
 }
 
-/// Lookups of a cached name, 500 a second, with and without h2load keeping the gateway's thread busy.
+/// Measures 500 lookups a second of a cached domain name, with and without h2load keeping the proxy's thread busy.
 pub fn saturated() {
     let (lab, origin) = lab();
-    // The client and the server stand for other machines, so they give way to all else.
-    let give_way = |process: Process| {
+    // The client and the server represent other machines, so they get the lowest scheduling priority.
+    let deprioritize = |process: Process| {
         Run::of(std::process::Command::new(tool("chrt")).args(["--idle", "-p", "0", &process.0.id().to_string()]), "")
             .success();
         process
     };
-    let _origin = give_way(origin);
+    let _origin = deprioritize(origin);
     let flags = ["--host-record=other.test,198.51.100.20", "--local-ttl=300"];
-    let _upstream = lab.dnsmasq(&lab.world, SYNTHESIZER, 53, &flags);
-    lab.queries("cached", ["other.test".to_owned()].into_iter());
-    let _sidecar = sidecar(&lab, Work::Decrypt, &["--upstream", SYNTHESIZER]);
+    let _resolver = lab.dnsmasq(&lab.world, SYNTHETIC_RESOLVER, 53, &flags);
+    lab.write_queries("cached", ["other.test".to_owned()].into_iter());
+    let _sidecar = sidecar(&lab, Work::Decrypt, &["--upstream", SYNTHETIC_RESOLVER]);
     let rounds = Rounds::of([false, true], |is_loaded| {
         let mut load =
-            is_loaded.then(|| give_way(Process::spawn(OVER_HTTP1.h2load(&lab, 2_000_000).stdout(Stdio::null()))));
+            is_loaded.then(|| deprioritize(Process::spawn(OVER_HTTP1.h2load(&lab, 2_000_000).stdout(Stdio::null()))));
         let latencies = lab.dnsperf("cached", "-l 3 -q 1 -Q 500 -v").latencies;
         assert!(load.as_mut().is_none_or(|load| load.0.try_wait().unwrap().is_none()), "the load ended early");
         [latencies[latencies.len() * 99 / 100] * 1e3]
     });
     let [[idle], [loaded]] = rounds.medians();
-    println!("a lookup's 99th percentile: {idle:.2} ms, and {loaded:.2} ms beside a saturated gateway");
-    rounds.at_most("added, in ms", 1.0, |it| it[1][0] - it[0][0]);
+    println!("a lookup's 99th percentile: {idle:.2} ms, and {loaded:.2} ms beside a saturated proxy");
+    rounds.at_most("added, in ms", 1.0, |round| round[1][0] - round[0][0]);
 }

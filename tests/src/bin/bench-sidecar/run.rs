@@ -1,11 +1,11 @@
-//! One command under `egress-sidecar run`, beside the same under `pasta`, which filters nothing, and by itself.
+//! Compares one command under `egress-sidecar run`, under `pasta`, which filters nothing, and by itself.
 
 use std::io::Write;
 use std::net::TcpListener;
 
 use egress_tests::lab::{Lab, Laptop, read_response, serve};
 
-use crate::{alternate, at_least, at_most, median};
+use crate::{at_least, at_most, median, medians_over_rounds};
 
 const STARTS: usize = 20;
 const DOWNLOAD_BYTES: usize = 2 << 30;
@@ -15,12 +15,12 @@ const TLS_BYTES: u64 = 512 << 20;
 const WRAPPERS: [(&str, &str); 3] =
     [("direct", ""), ("pasta", "pasta --quiet --config-net --"), ("run", "egress-sidecar run --allow allowed.test --")];
 
-/// pasta needs a device that not every machine opens to ordinary users.
+/// pasta needs the TUN device, which not every machine lets unprivileged users open.
 const TUN: &str = "mknod -m 666 /run/tun c 10 200; mount --bind /run/tun /dev/net/tun";
 
-/// Milliseconds until the command runs, and until its caller goes on.
+/// Returns the milliseconds until the command starts, and until its caller continues.
 fn start(laptop: &Laptop<'_>, wrapper: &str) -> [f64; 2] {
-    // The pause lets the kernel clear up the last namespace, which would otherwise be charged to the next.
+    // The pause lets the kernel clean up the last namespace, which would otherwise slow the next start.
     let script = format!(
         "for _ in $(seq {STARTS}); do
            before=$EPOCHREALTIME; {wrapper} date +%s.%N; echo $before $EPOCHREALTIME; sleep 0.05
@@ -35,7 +35,7 @@ fn start(laptop: &Laptop<'_>, wrapper: &str) -> [f64; 2] {
     ]
 }
 
-/// In Gbit/s.
+/// Returns the rate of a download in Gbit/s.
 fn download(laptop: &Laptop<'_>, wrapper: &str, url: &str) -> f64 {
     let curl = format!("{wrapper} curl -4fsS -m 120 -o /dev/null -w %{{speed_download}} --cacert cert.pem {url}");
     laptop.shell(&curl).success().parse::<f64>().unwrap() * 8e-9
@@ -50,8 +50,8 @@ pub fn run() {
         let chunk = vec![7; CHUNK_BYTES];
         (0..DOWNLOAD_BYTES / CHUNK_BYTES).try_for_each(|_| stream.write_all(&chunk))
     });
-    let laptop = lab.laptop().prepared(TUN);
-    let figures = alternate(WRAPPERS, |(_, wrapper)| {
+    let laptop = lab.laptop().with_setup(TUN);
+    let figures = medians_over_rounds(WRAPPERS, |(_, wrapper)| {
         let [running, ended] = start(&laptop, wrapper);
         let [plain, secure] =
             ["http://allowed.test:8000/", "https://allowed.test/large"].map(|url| download(&laptop, wrapper, url));

@@ -1,13 +1,13 @@
-//! Request rules and credentials, with real clients and servers.
+//! Tests of TLS decryption, request rules and credentials, with real clients and servers.
 
+mod credential_apis;
+mod decrypt_all;
 mod endurance;
-mod everything;
-mod homes;
-mod interfaces;
-mod leaks;
-mod load;
+mod memory_limit;
+mod modes;
 mod protocols;
 mod rules;
+mod secret_leaks;
 mod trust;
 
 use std::ops::Deref;
@@ -30,13 +30,13 @@ credentials:
     headers: {Authorization: 'Bearer {{ .token }}'}
 ";
 
-/// A lab whose web ports serve `tests/origin.mjs`, and whose source `api` holds [`SECRET`].
-struct World {
+/// A lab in which `tests/origin.mjs` serves the web ports, and whose credential source `api` contains [`SECRET`].
+struct OriginLab {
     lab: Lab,
     _origin: Process,
 }
 
-impl Deref for World {
+impl Deref for OriginLab {
     type Target = Lab;
 
     fn deref(&self) -> &Lab {
@@ -44,45 +44,46 @@ impl Deref for World {
     }
 }
 
-impl World {
+impl OriginLab {
     fn new() -> Self {
         let lab = Lab::with_echo_on(&[22]);
-        lab.certify("allowed.test other.test api.shop.test a.shop.test b.shop.test");
+        lab.issue_certificate("allowed.test other.test api.shop.test a.shop.test b.shop.test");
         lab.write("credentials/api/token", &format!("{SECRET}\n"));
         let origin =
             Process::spawn(lab.in_world("node").arg(root().join("tests/origin.mjs")).current_dir(lab.path("")));
-        eventually("the origin is up", || lab.world.connect("127.0.0.1:443").is_ok());
+        eventually("the origin server is up", || lab.world.connect("127.0.0.1:443").is_ok());
         Self { lab, _origin: origin }
     }
 
-    /// Starts the server of one of `tests/clients/`.
+    /// Starts a script from `tests/clients/` as a server, and waits until it listens on this port.
     fn serve(&self, script: &str, port: u16) -> Process {
         let mut python = self.in_world("python");
         let server = Process::spawn(
             python.arg(root().join("tests/clients").join(script)).arg("serve").current_dir(self.path("")),
         );
-        eventually("the server is up", || self.world.connect(&format!("127.0.0.1:{port}")).is_ok());
+        eventually("the server is up", || self.lab.connect(&format!("127.0.0.1:{port}")).is_ok());
         server
     }
 
-    /// What the origin has been sent since this was last called.
+    /// Returns the requests that the origin server has received since the last call.
     fn received(&self) -> Vec<Value> {
         let text = std::fs::read_to_string(self.path("received")).unwrap_or_default();
         self.write("received", "");
         text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
-    /// The same, as the host and the `Authorization` of each request.
-    fn logins(&self) -> Vec<String> {
+    /// Like [`Self::received`], but returns only the host and the `Authorization` header of each request.
+    fn authorizations(&self) -> Vec<String> {
         let text = |value: &Value| value.as_str().unwrap_or("none").to_owned();
         self.received()
             .iter()
-            .map(|it| format!("{} {}", text(&it["host"]), text(&it["headers"]["authorization"])))
+            .map(|request| format!("{} {}", text(&request["host"]), text(&request["headers"]["authorization"])))
             .collect()
     }
 }
 
-/// A sidecar on `policy.json` with its folders in the lab's, for which the lab's root is the only public one.
+/// Returns the command for a sidecar with this policy. Its folders are in the lab's, and it trusts only the lab's root
+/// CA.
 fn sidecar_command(lab: &Lab, policy: &str, wrapper: &[&str], flags: &str) -> Command {
     lab.write("policy.json", policy);
     let flags =
@@ -96,7 +97,8 @@ fn start<'a>(lab: &'a Lab, policy: &str, flags: &str) -> Sidecar<'a> {
     lab.start(&mut sidecar_command(lab, policy, &[], flags))
 }
 
-/// A script with the variables that `inject` sets, the tests' Python on its path, and their clients in `$CLIENTS`.
+/// Returns the command for a script. It has the variables that `inject` sets, the tests' Python on its PATH, and the
+/// folder of the test clients in `$CLIENTS`.
 fn script(lab: &Lab, pod: &Namespace, text: &str) -> Command {
     let mut command = pod.command("bash");
     command.args(["-ec", text]).current_dir(lab.path(""));

@@ -1,4 +1,4 @@
-//! Which requests pass, and when a change takes hold.
+//! Tests which requests the request rules allow, and when a change of the rules takes effect.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
@@ -6,7 +6,7 @@ use std::process::Stdio;
 use egress_tests::lab::{Lab, Process, eventually, fail_on_timeout, read_response};
 use egress_tests::programs::compile_in;
 
-use super::{BEARER, POLICY, World, script, sh, start, status};
+use super::{BEARER, OriginLab, POLICY, script, sh, start, status};
 
 const RULES: &str = "egress:
   - {action: deny, target: allowed.test, http: [{paths: ['/repos/acme/secret/*']}]}
@@ -15,9 +15,9 @@ const RULES: &str = "egress:
 ";
 
 #[test]
-fn gateway_and_explain_give_each_request_the_same_verdict() {
-    let world = World::new();
-    let _sidecar = start(&world, RULES, "");
+fn proxy_and_explain_give_each_request_the_same_verdict() {
+    let lab = OriginLab::new();
+    let _sidecar = start(&lab, RULES, "");
     let allowed =
         "GET allowed.test/public/a?x=/../secret, GET allowed.test/public/a%20b, GET allowed.test/public/a/../b,
         GET allowed.test/@scope%2fpkg, GET allowed.test/@scope%2Fpkg, GET other.test/@scope%2fpkg,
@@ -33,26 +33,26 @@ fn gateway_and_explain_give_each_request_the_same_verdict() {
             for (flag, scheme) in [("--http2", "https"), ("--http1.1", "http")] {
                 let url = format!("{scheme}://{target}");
                 assert_eq!(
-                    status(&world, &format!("{flag} -X {method} '{url}'")),
+                    status(&lab, &format!("{flag} -X {method} '{url}'")),
                     if passes { 200 } else { 403 },
                     "{method} {url}"
                 );
                 let path = &target[target.find('/').unwrap()..];
-                let arrived: Vec<_> = world.received().iter().map(|request| request["url"].clone()).collect();
+                let arrived: Vec<_> = lab.received().iter().map(|request| request["url"].clone()).collect();
                 assert_eq!(arrived, Vec::from_iter(passes.then_some(path)), "{method} {url}");
-                let explained = compile_in(&world.path(""), &["explain", "policy.json", "--method", method, &url], "");
+                let explained = compile_in(&lab.path(""), &["explain", "policy.json", "--method", method, &url], "");
                 assert_eq!(explained.code, i32::from(!passes), "{explained}");
             }
         }
     }
-    assert_eq!(status(&world, "https://allowed.test:8443/any"), 0);
+    assert_eq!(status(&lab, "https://allowed.test:8443/any"), 0);
 }
 
 #[test]
-fn header_that_names_another_method_or_path_gets_round_no_rule() {
-    let world = World::new();
-    let _sidecar = start(&world, RULES, "");
-    let with = |header| status(&world, &format!("-H '{header}' https://allowed.test/public/a"));
+fn header_that_overrides_the_method_or_path_bypasses_no_rule() {
+    let lab = OriginLab::new();
+    let _sidecar = start(&lab, RULES, "");
+    let with = |header| status(&lab, &format!("-H '{header}' https://allowed.test/public/a"));
     assert_eq!(with("X-HTTP-Method-Override: get"), 200);
     let headers = [
         "X-HTTP-Method-Override: DELETE",
@@ -65,42 +65,42 @@ fn header_that_names_another_method_or_path_gets_round_no_rule() {
 }
 
 #[test]
-fn failed_tunnel_lends_its_name_to_no_later_request() {
-    let world = World::new();
+fn host_of_a_failed_tunnel_is_not_used_for_a_later_request() {
+    let lab = OriginLab::new();
     let policy =
         "egress: [{action: allow, target: allowed.test, http: [{paths: [/any]}]}, {action: allow, target: other.test}]";
-    let _sidecar = start(&world, policy, "--mode proxy");
+    let _sidecar = start(&lab, policy, "--mode proxy");
     for version in ["1.0", "1.1"] {
-        let mut proxy = world.connect("127.0.0.1:3128").unwrap();
+        let mut proxy = lab.connect("127.0.0.1:3128").unwrap();
         let statuses =
             ["GET http://allowed.test/any", "CONNECT other.test:81", "GET http://allowed.test/secret"].map(|line| {
                 write!(proxy, "{line} HTTP/{version}\r\nConnection: keep-alive\r\n\r\n").ok()?;
                 Some(fail_on_timeout(line, read_response(&mut proxy)).ok()?.status)
             });
         assert_eq!(statuses, [Some(200), Some(502), None], "HTTP/{version}");
-        assert_eq!(world.received().len(), 1);
+        assert_eq!(lab.received().len(), 1);
     }
 }
 
 #[test]
-fn name_is_decrypted_where_the_default_or_an_address_rule_opens_its_address() {
+fn domain_is_decrypted_even_where_the_default_or_an_ip_rule_allows_its_address() {
     let deny = "{action: deny, target: other.test, http: [{methods: [POST]}]}";
     for policy in [
         format!("{{defaultAction: allow, egress: [{deny}]}}"),
         format!("egress: [{deny}, {{action: allow, target: other.test}}, {{action: allow, target: 198.51.100.0/24}}]"),
     ] {
-        let world = World::new();
-        let _sidecar = start(&world, &policy, "");
-        let statuses =
-            ["https://other.test/", "-d x https://other.test/", "-d x http://other.test/"].map(|it| status(&world, it));
+        let lab = OriginLab::new();
+        let _sidecar = start(&lab, &policy, "");
+        let statuses = ["https://other.test/", "-d x https://other.test/", "-d x http://other.test/"]
+            .map(|request| status(&lab, request));
         assert_eq!(statuses, [200, 403, 403], "{policy}");
     }
 }
 
-/// One TLS connection, for as many requests as a test likes.
-struct Kept(Process);
+/// One TLS connection that stays open for any number of requests.
+struct OpenConnection(Process);
 
-impl Kept {
+impl OpenConnection {
     fn open(lab: &Lab) -> Self {
         let mut openssl = script(
             lab,
@@ -110,7 +110,7 @@ impl Kept {
         Self(Process(openssl.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap()))
     }
 
-    /// `None` once the connection has ended.
+    /// Returns the status of a `GET` request, or `None` once the connection has ended.
     fn get(&mut self, path: &str) -> Option<u16> {
         let child = &mut self.0.0;
         child
@@ -123,21 +123,20 @@ impl Kept {
 }
 
 #[test]
-fn update_holds_for_the_next_request_of_an_open_connection() {
-    let world = World::new();
-    let sidecar = start(&world, RULES, "");
-    let mut kept = Kept::open(&world);
-    assert_eq!([kept.get("/public/a"), kept.get("/any")], [Some(200); 2]);
+fn update_applies_to_the_next_request_of_an_open_connection() {
+    let lab = OriginLab::new();
+    let sidecar = start(&lab, RULES, "");
+    let mut connection = OpenConnection::open(&lab);
+    assert_eq!([connection.get("/public/a"), connection.get("/any")], [Some(200); 2]);
     sidecar.api("POST /policy", &RULES.replace("'/public/*'", "/new")).json();
-    assert_eq!([kept.get("/new"), kept.get("/public/a")], [Some(200), Some(403)]);
+    assert_eq!([connection.get("/new"), connection.get("/public/a")], [Some(200), Some(403)]);
 }
 
 #[test]
-fn update_cuts_a_response_that_it_no_longer_allows() {
-    let world = World::new();
-    let sidecar = start(&world, RULES, "");
-    let mut curl =
-        Process::spawn(script(&world, &world.pod, "curl -sN https://other.test/events").stdout(Stdio::piped()));
+fn update_ends_a_response_that_it_no_longer_allows() {
+    let lab = OriginLab::new();
+    let sidecar = start(&lab, RULES, "");
+    let mut curl = Process::spawn(script(&lab, &lab.pod, "curl -sN https://other.test/events").stdout(Stdio::piped()));
     let mut lines = BufReader::new(curl.0.stdout.take().unwrap()).lines().map(Result::unwrap);
     assert_eq!(lines.next().unwrap(), "data: first");
     sidecar.api("POST /policy", &RULES.replace("[{methods: [GET]}]", "[{methods: [HEAD]}]")).json();
@@ -146,50 +145,51 @@ fn update_cuts_a_response_that_it_no_longer_allows() {
 }
 
 #[test]
-fn rotated_or_removed_secret_is_followed_on_an_open_connection() {
-    let world = World::new();
-    // As the kubelet lays out a Secret.
+fn rotating_or_removing_a_secret_applies_to_an_open_connection() {
+    let lab = OriginLab::new();
+    // This replaces the files as the kubelet updates a mounted Secret.
     let publish = |version: &str, value: &str| {
         let swap = format!(
             "mkdir ..{version}; echo {value} > ..{version}/token; ln -s ..{version} ..next; mv -T ..next ..data"
         );
-        sh(&world, &format!("cd credentials/api; {swap}; ln -sf ..data/token token")).success();
+        sh(&lab, &format!("cd credentials/api; {swap}; ln -sf ..data/token token")).success();
     };
     publish("one", super::SECRET);
-    let sidecar = start(&world, POLICY, "");
-    let mut kept = Kept::open(&world);
-    let mut login = || kept.get("/").map(|_| world.logins().remove(0));
-    assert_eq!(login().unwrap(), format!("allowed.test {BEARER}"));
+    let sidecar = start(&lab, POLICY, "");
+    let mut connection = OpenConnection::open(&lab);
+    let mut authorization = || connection.get("/").map(|_| lab.authorizations().remove(0));
+    assert_eq!(authorization().unwrap(), format!("allowed.test {BEARER}"));
     publish("two", "rotated");
-    eventually("the new value is sent", || login().unwrap() == "allowed.test Bearer rotated");
-    // No request is made meanwhile, since one that is under way when it loses its credential is cut.
+    eventually("the new value is sent", || authorization().unwrap() == "allowed.test Bearer rotated");
+    // No request is made during the update, because a request in progress is closed when it loses its credential.
     let before = sidecar.status();
-    world.write("policy.json", &format!("{POLICY}    paths: [/elsewhere]"));
+    lab.write("policy.json", &format!("{POLICY}    paths: [/elsewhere]"));
     eventually("the policy has changed", || sidecar.status()["policyHash"] != before["policyHash"]);
-    assert_eq!(login().unwrap(), "allowed.test none");
+    assert_eq!(authorization().unwrap(), "allowed.test none");
 }
 
 #[test]
 fn first_credential_that_matches_applies() {
-    let world = World::new();
+    let lab = OriginLab::new();
     let policy = "{allowList: [allowed.test], credentials: [
         {name: write, source: api, hosts: [allowed.test], methods: [PUT], paths: ['/mine/*'], headers: {Authorization: 'W {{.token}}'}},
         {name: read, source: api, hosts: [allowed.test], methods: [GET, PUT], headers: {Authorization: 'R {{.token}}'}}]}";
-    let _sidecar = start(&world, policy, "");
+    let _sidecar = start(&lab, policy, "");
     let statuses = ["PUT /mine/a", "PUT /theirs", "GET /mine/a", "POST /mine/a", "PUT /mine/../theirs"]
-        .map(|request| status(&world, &format!("-X {}", request.replace(' ', " https://allowed.test"))));
+        .map(|request| status(&lab, &format!("-X {}", request.replace(' ', " https://allowed.test"))));
     assert_eq!(statuses, [200, 200, 200, 200, 403]);
-    let kinds: Vec<String> = world.logins().iter().map(|login| login.split(' ').nth(1).unwrap().to_owned()).collect();
+    let kinds: Vec<String> =
+        lab.authorizations().iter().map(|authorization| authorization.split(' ').nth(1).unwrap().to_owned()).collect();
     assert_eq!(kinds, ["W", "R", "R", "none"]);
 }
 
 #[test]
-fn client_that_is_still_sending_hears_the_refusal() {
-    let world = World::new();
-    let _sidecar = start(&world, RULES, "");
-    sh(&world, "echo x > small; head -c 3000000 /dev/zero > large").success();
+fn client_that_is_still_uploading_receives_the_refusal() {
+    let lab = OriginLab::new();
+    let _sidecar = start(&lab, RULES, "");
+    sh(&lab, "echo x > small; head -c 3000000 /dev/zero > large").success();
     for flags in ["--http1.1 -T small", "--http2 -T small", "--http1.1 -H Expect: -T large", "--http2 -T large"] {
-        let refusals = sh(&world, &format!("for _ in $(seq 10); do curl -sS {flags} https://other.test/; done"));
+        let refusals = sh(&lab, &format!("for _ in $(seq 10); do curl -sS {flags} https://other.test/; done"));
         assert_eq!(refusals.success(), "Egress blocked by policy".repeat(10), "{flags}");
     }
 }

@@ -1,12 +1,13 @@
 //! The scenarios that every HTTP client runs against every server. `EGRESS_TEST_SEED` chooses their sizes and contents.
 //!
-//! Each is a line: a name, the method, the target, the length of the upload, a manner, and how many copies run at once.
-//! For each copy, a client prints the HTTP version, the status, what the server saw, and a hash of the body, or `failed`.
+//! Each scenario is a line with a name, the method, the target, the length of the upload, a manner, and the number of
+//! copies that run at once. For each copy, a client prints the HTTP version, the status, what the server received, and
+//! a hash of the body. After an error it prints `failed`, and after a timeout `hung`.
 //!
 //! | Manner | The client |
 //! |---|---|
-//! | `plain` | Gives the upload's length, and reads at once |
-//! | `chunked` | Gives no length |
+//! | `plain` | Sends the upload's length, and reads at once |
+//! | `chunked` | Sends no length |
 //! | `expect` | Waits for `100 Continue` |
 //! | `late` | Leaves the response unread for a while |
 //! | `unread` | Never reads the copies, and reports another request that it makes beside them |
@@ -15,7 +16,7 @@ use std::ops::Range;
 
 use egress_tests::model::generate::Generator;
 
-/// The length of the file that bodies are cut from.
+/// The length of the file that all bodies are taken from.
 const CONTENT_BYTES: usize = 6 << 20;
 
 pub struct Plan {
@@ -25,7 +26,7 @@ pub struct Plan {
 
 pub fn generate() -> Plan {
     let mut random = Generator::new(50);
-    // A prime length, so that a piece in the wrong place shows.
+    // The content repeats with a prime period, so that a misplaced piece changes the hash.
     let mut content = Vec::from_iter((0..100_003).map(|_| random.below(256) as u8)).repeat(CONTENT_BYTES / 100_000);
     content.resize(CONTENT_BYTES, 0);
     let mut any = |range: Range<usize>| range.start + random.below(range.len());

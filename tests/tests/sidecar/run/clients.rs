@@ -1,6 +1,6 @@
-//! Real clients, none of which is told of a proxy.
+//! Tests real clients under `run`. None of them is configured to use a proxy.
 
-use egress_tests::lab::dns::service;
+use egress_tests::lab::dns::srv_record;
 use egress_tests::lab::{Lab, Process};
 
 const TRUST: &str = "export SSL_CERT_FILE=$PWD/cert.pem NODE_EXTRA_CA_CERTS=$PWD/cert.pem PIP_CERT=$PWD/cert.pem GIT_SSL_CAINFO=$PWD/cert.pem";
@@ -22,7 +22,7 @@ const CLIENTS: [(&str, &str); 5] = [
 #[test]
 fn clients_reach_an_allowed_host_and_no_other() {
     let (lab, _sites) = Lab::with_sites();
-    let laptop = lab.laptop().prepared(TRUST);
+    let laptop = lab.laptop().with_setup(TRUST);
     let printed = ["demo-1.0-py3-none-any.whl", "demo", "first", "hello", "hello"];
     for ((client, script), printed) in CLIENTS.into_iter().zip(printed) {
         let run =
@@ -35,20 +35,20 @@ fn clients_reach_an_allowed_host_and_no_other() {
 }
 
 #[test]
-fn git_works_over_ssh_although_roots_settings_look_like_a_strangers() {
+fn git_works_over_ssh_although_roots_files_appear_to_have_another_owner() {
     let (lab, _sites) = Lab::with_sites_and_echo_on(&[]);
     let _server = lab.ssh_server();
     let setup = "install -d -o dev mine; install -o dev -m 600 id mine/
                  mkdir -p /etc/ssh/ssh_config.d; echo 'Include /etc/ssh/ssh_config.d/*.conf' > /etc/ssh/ssh_config
                  printf 'StrictHostKeyChecking no\nUserKnownHostsFile /dev/null\nIdentityFile id\n' > /etc/ssh/ssh_config.d/lab.conf";
-    let laptop = lab.laptop().prepared(setup);
-    // The server refuses a home that others may write.
+    let laptop = lab.laptop().with_setup(setup);
+    // The SSH server refuses a home folder that other users may write to.
     std::fs::set_permissions(lab.path(""), std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
     let script = "cd mine; git clone -q git@allowed.test:www/repo.git; git -C repo log --format=%s";
     assert_eq!(laptop.run("--allow allowed.test", script).success(), "first\n");
 }
 
-/// Fetches a repository's index with Debian's own apt, which first asks for the mirror's SRV record.
+/// Returns a script that fetches a repository's index with Debian's apt, which first looks up the mirror's SRV record.
 fn apt_update(url: &str) -> String {
     format!(
         "rm -rf apt; mkdir -p apt/lists/partial apt/parts; echo 'deb [trusted=yes] {url}/debian ./' > apt/sources.list
@@ -62,13 +62,13 @@ fn apt_update(url: &str) -> String {
 fn lab_with_mirror() -> (Lab, Process) {
     let (lab, sites) = Lab::with_sites();
     lab.write("www/debian/Packages", "Package: lab-demo\nVersion: 1\nArchitecture: all\nFilename: demo.deb\nSize: 1\n");
-    // Debian's own mirror has such a record, which leads to another domain.
-    lab.upstream.set("_http._tcp.allowed.test", vec![service("_http._tcp.allowed.test", "other.test", 80)]);
+    // Debian's own mirror has such a record, and it points to another domain.
+    lab.resolver.set("_http._tcp.allowed.test", vec![srv_record("_http._tcp.allowed.test", "other.test", 80)]);
     (lab, sites)
 }
 
 #[test]
-fn apt_needs_only_its_mirrors_name_and_only_that_is_ever_blocked() {
+fn apt_needs_only_its_mirrors_domain_and_only_that_is_reported_as_blocked() {
     let (lab, _sites) = lab_with_mirror();
     for scheme in ["http", "https"] {
         let run = |host| lab.laptop().run("--allow allowed.test", &apt_update(&format!("{scheme}://{host}")));
@@ -80,7 +80,7 @@ fn apt_needs_only_its_mirrors_name_and_only_that_is_ever_blocked() {
             "{blocked}"
         );
     }
-    assert!(lab.upstream.asked().iter().all(|name| name == "allowed.test"));
+    assert!(lab.resolver.queried_names().iter().all(|name| name == "allowed.test"));
 
     let flags = "--allow _http._tcp.allowed.test --allow other.test";
     assert_eq!(lab.laptop().run(flags, &apt_update("http://allowed.test")).success(), "lab-demo\n");

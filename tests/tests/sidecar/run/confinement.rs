@@ -1,10 +1,12 @@
-//! The ways round a network namespace. Every socket here is a mock, in a mount namespace of the test's own.
+//! Tests that a command cannot bypass its network namespace. Every socket here is a mock, in the test's own mount
+//! namespace.
 
 use egress_tests::lab::{Lab, Laptop, Process, eventually};
 
-use super::{ECHOES, expect};
+use super::{SHELL_FUNCTIONS, assert_access};
 
-/// `listen PATH... -- COMMAND...` runs a command while it listens there, and `dial PATH...` prints what it can connect to.
+/// A script with two commands. `listen PATH... -- COMMAND...` runs a command while it listens on Unix sockets at those
+/// paths. `dial PATH...` prints the paths that it can connect to.
 const SOCKETS: &str = r#"
 import os, socket, subprocess, sys, threading
 def hang_up(server):
@@ -31,7 +33,7 @@ for path in words:
 
 const AS_USER: &str = "setpriv --reuid 4242 --regid 4242 --clear-groups";
 
-const WAYS_ROUND: [&str; 16] = [
+const BYPASSES: [&str; 16] = [
     "/run/docker.sock",
     "/run/containerd/containerd.sock",
     "/run/podman/podman.sock",
@@ -54,13 +56,13 @@ fn with_sockets(lab: &Lab) -> Laptop<'_> {
     lab.write("sockets.py", SOCKETS);
     let variables =
         "export DOCKER_HOST=unix://$PWD/by-variable DBUS_SESSION_BUS_ADDRESS=unix:path=$PWD/by-bus-address,guid=1";
-    lab.laptop().as_root().prepared(variables)
+    lab.laptop().as_root().with_setup(variables)
 }
 
 #[test]
-fn sockets_that_lead_round_the_namespace_are_hidden_and_others_are_not() {
+fn sockets_that_bypass_the_namespace_are_hidden_and_others_are_not() {
     let lab = Lab::default();
-    let (hidden, kept) = (WAYS_ROUND.join(" "), "/run/postgresql/.s.PGSQL.5432 /run/user/4242/ssh-agent /run/app.sock");
+    let (hidden, kept) = (BYPASSES.join(" "), "/run/postgresql/.s.PGSQL.5432 /run/user/4242/ssh-agent /run/app.sock");
     for user in [AS_USER, "env"] {
         let dial = |wrapper: &str| {
             let line = format!(
@@ -68,7 +70,7 @@ fn sockets_that_lead_round_the_namespace_are_hidden_and_others_are_not() {
             );
             with_sockets(&lab).shell(&line).success()
         };
-        assert_eq!(dial("").lines().count(), WAYS_ROUND.len() + 3);
+        assert_eq!(dial("").lines().count(), BYPASSES.len() + 3);
         assert_eq!(dial("egress-sidecar run --").split_whitespace().collect::<Vec<_>>().join(" "), kept, "{user}");
     }
 }
@@ -102,10 +104,10 @@ fn daemon_that_starts_or_restarts_during_a_run_stays_hidden() {
         "/run/podman/podman.sock /run/user/4242/podman/podman.sock /run/user/7/bus",
     );
     let dial = format!("python3 sockets.py dial {old} {new} ./control");
-    lab.write("inside", &format!("{ECHOES} touch started; wait_for restarted; {dial}; touch tried"));
-    lab.write("meanwhile", &format!("{ECHOES} touch restarted; wait_for tried"));
+    lab.write("inside", &format!("{SHELL_FUNCTIONS} touch started; wait_for restarted; {dial}; touch tried"));
+    lab.write("meanwhile", &format!("{SHELL_FUNCTIONS} touch restarted; wait_for tried"));
     let outside = format!(
-        "{ECHOES} {AS_USER} egress-sidecar run -- bash inside & wait_for started
+        "{SHELL_FUNCTIONS} {AS_USER} egress-sidecar run -- bash inside & wait_for started
         python3 sockets.py listen {old} {new} ./control -- bash meanwhile; wait"
     );
     lab.write("outside", &outside);
@@ -116,10 +118,10 @@ fn daemon_that_starts_or_restarts_during_a_run_stays_hidden() {
 }
 
 #[test]
-fn command_can_neither_change_the_rules_nor_look_into_the_run_even_as_root() {
+fn command_can_neither_change_the_firewall_nor_inspect_the_run_process_even_as_root() {
     let lab = Lab::default();
     let script = format!(
-        r#"{ECHOES} try() {{ if "$@" &>/dev/null; then echo "could: $*"; fi; }}
+        r#"{SHELL_FUNCTIONS} try() {{ if "$@" &>/dev/null; then echo "could: $*"; fi; }}
         try nft flush ruleset
         try ip link add way type dummy
         try ip route del default
@@ -135,7 +137,7 @@ fn command_can_neither_change_the_rules_nor_look_into_the_run_even_as_root() {
         echoes allowed.test 22; echoes blocked.test 22"#
     );
     for laptop in [lab.laptop(), lab.laptop().as_root()] {
-        let laptop = laptop.prepared("echo '[allowed.test]' > policy.yaml; chmod 666 policy.yaml");
+        let laptop = laptop.with_setup("echo '[allowed.test]' > policy.yaml; chmod 666 policy.yaml");
         assert_eq!(laptop.run("--policy-file policy.yaml --publish 3000", &script).success(), "2\nopen\nclosed\n");
     }
 }
@@ -148,10 +150,10 @@ fn command_cannot_change_the_policy_by_editing_its_file() {
         let policy = lab.write("policy.yaml", "[allowed.test]");
         let watcher = lab.start(&mut lab.sidecar_command(&["--mode", "proxy", "--policy-file", &policy]));
         let script = format!(
-            "{ECHOES} echo '[blocked.test]' > policy.yaml; wait_for followed
+            "{SHELL_FUNCTIONS} echo '[blocked.test]' > policy.yaml; wait_for followed
             echo $(echoes allowed.test 22) $(echoes blocked.test 22) > outcome"
         );
-        let laptop = if is_root { lab.laptop().as_root() } else { lab.laptop() }.prepared("chmod 666 policy.yaml");
+        let laptop = if is_root { lab.laptop().as_root() } else { lab.laptop() }.with_setup("chmod 666 policy.yaml");
         let mut run = Process::spawn(&mut laptop.run_command("--policy-file policy.yaml", &script));
         let has_loaded = |domain: &str| watcher.api("GET /policy", "").body.contains(domain);
         eventually("the watcher loads the command's edit", || has_loaded("blocked.test"));
@@ -164,12 +166,12 @@ fn command_cannot_change_the_policy_by_editing_its_file() {
 }
 
 #[test]
-fn root_keeps_its_power_over_files_and_users() {
+fn root_keeps_its_privileges_over_files_and_users() {
     let lab = Lab::default();
-    let laptop = lab.laptop().as_root().prepared("install -o dev -m 600 /dev/null private");
+    let laptop = lab.laptop().as_root().with_setup("install -o dev -m 600 /dev/null private");
     let script = format!("id -u; cat private; chown 7:7 private; stat -c %u private; {AS_USER} id -u");
     assert_eq!(laptop.run("", &script).success(), "0\n7\n4242\n");
-    expect(&laptop, "--allow allowed.test", &["allowed.test 22"], &["blocked.test 22"]);
+    assert_access(&laptop, "--allow allowed.test", &["allowed.test 22"], &["blocked.test 22"]);
 }
 
 #[test]
@@ -181,14 +183,14 @@ fn users_runtime_folder_stays_their_own_and_closed_to_others() {
     lab.write("inside", script);
     for (laptop, user) in [(lab.laptop(), ""), (lab.laptop().as_root(), AS_USER)] {
         assert_eq!(
-            laptop.prepared(setup).run("", &format!("{user} bash -e inside")).success(),
+            laptop.with_setup(setup).run("", &format!("{user} bash -e inside")).success(),
             "4242 700\nkept\nclosed\n"
         );
     }
 }
 
 #[test]
-fn standard_stream_that_leads_out_is_refused() {
+fn standard_stream_that_is_a_network_socket_or_a_folder_is_refused() {
     let lab = Lab::default();
     for (redirection, stream) in
         [("</dev/tcp/blocked.test/22", "input"), (">/dev/udp/blocked.test/9", "output"), ("</run", "input")]
@@ -200,9 +202,9 @@ fn standard_stream_that_leads_out_is_refused() {
 }
 
 #[test]
-fn kernel_starts_no_helper_outside_to_make_a_key() {
+fn request_key_cannot_start_a_helper_outside_the_namespace() {
     let lab = Lab::default();
-    // No kernel has this type of key, so even without the filter no helper would start.
+    // No kernel has this type of key, so no helper would start even without the seccomp filter.
     let request = format!(
         "import ctypes, errno
 for for_helper in [b'text', None]:
@@ -230,9 +232,9 @@ fn socket_to_a_virtual_machines_host_cannot_be_opened() {
 }
 
 #[test]
-fn settings_that_hold_secrets_are_taken_from_the_environment() {
+fn variables_that_contain_secrets_are_removed_from_the_commands_environment() {
     let lab = Lab::default();
-    let laptop = lab.laptop().prepared(
+    let laptop = lab.laptop().with_setup(
         "export OPENSANDBOX_EGRESS_{TOKEN=secret,UPSTREAM_PROXY=http://me:secret@198.51.100.8:3128,UPSTREAM_PROXY_BY_NAME=1,THREADS=1}",
     );
     let script = "env | grep ^OPENSANDBOX; egress-sidecar run -- true";
@@ -243,5 +245,8 @@ fn settings_that_hold_secrets_are_taken_from_the_environment() {
 fn sidecars_token_file_is_hidden() {
     let lab = Lab::default();
     lab.write("token", "secret");
-    assert_eq!(lab.laptop().prepared("export OPENSANDBOX_EGRESS_TOKEN_FILE=token").run("", "cat token").success(), "");
+    assert_eq!(
+        lab.laptop().with_setup("export OPENSANDBOX_EGRESS_TOKEN_FILE=token").run("", "cat token").success(),
+        ""
+    );
 }

@@ -1,4 +1,5 @@
-//! Request rules and credentials: the command trusts an authority that it is not told of, and never holds a secret.
+//! Tests request rules and credentials under `run`. The command trusts the CA without being configured, and never sees
+//! a secret.
 
 use egress_tests::lab::{Lab, Laptop, Process, eventually};
 
@@ -10,7 +11,7 @@ credentials:
   - {name: api, source: my.api, hosts: [allowed.test], ports: [8443], headers: {Authorization: 'Bearer {{.token}}'}, env: [API_KEY]}
 ";
 
-/// Notes the host and the `Authorization` of each request, and sends the latter back.
+/// An HTTPS server that records the host and the `Authorization` header of each request, and sends that header back.
 const RECORDER: &str = r#"
 import http.server, ssl
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -40,9 +41,10 @@ fn lab_with_recorder() -> (Lab, [Process; 2]) {
     (lab, [sites, recorder])
 }
 
-/// A machine that trusts the lab's sites, and keeps its temporary files in `tmp`.
+/// Returns a machine that trusts the lab's sites, and keeps its temporary files in `tmp`.
 fn laptop<'a>(lab: &'a Lab, setup: &str) -> Laptop<'a> {
-    lab.laptop().prepared(&format!("mkdir -p -m 777 tmp; export TMPDIR=$PWD/tmp SSL_CERT_FILE=$PWD/cert.pem\n{setup}"))
+    lab.laptop()
+        .with_setup(&format!("mkdir -p -m 777 tmp; export TMPDIR=$PWD/tmp SSL_CERT_FILE=$PWD/cert.pem\n{setup}"))
 }
 
 fn received(lab: &Lab) -> String {
@@ -96,7 +98,7 @@ fn working_folder_in_another_mount_namespace_is_refused_since_nothing_is_hidden_
     let lab = Lab::default();
     lab.write("policy.yaml", POLICY);
     lab.write("secrets/my.api/token", SECRET);
-    let laptop = lab.laptop().prepared(&format!("cd /proc/{}/root$PWD", std::process::id())).as_root();
+    let laptop = lab.laptop().with_setup(&format!("cd /proc/{}/root$PWD", std::process::id())).as_root();
     assert_eq!(laptop.shell("cat secrets/my.api/token").success(), SECRET);
     let flags = "--policy-file policy.yaml --allow allowed.test --credentials-dir secrets";
     let run = laptop.run(flags, "cat secrets/my.api/token");
@@ -104,11 +106,11 @@ fn working_folder_in_another_mount_namespace_is_refused_since_nothing_is_hidden_
 }
 
 #[test]
-fn folder_of_secrets_is_hidden_although_a_folder_above_is_closed() {
+fn folder_of_secrets_is_hidden_although_a_parent_folder_is_inaccessible() {
     let lab = Lab::default();
     lab.write("closed/work/policy.yaml", POLICY);
     lab.write("closed/work/secrets/my.api/token", SECRET);
-    let laptop = lab.laptop().prepared("chmod 700 closed; cd closed/work");
+    let laptop = lab.laptop().with_setup("chmod 700 closed; cd closed/work");
     assert_eq!(laptop.shell("cat secrets/my.api/token").success(), SECRET);
     for folder in ["secrets", "./secrets/"] {
         let flags = format!("--policy-file policy.yaml --allow allowed.test --credentials-dir {folder}");
@@ -120,16 +122,16 @@ fn folder_of_secrets_is_hidden_although_a_folder_above_is_closed() {
 fn secret_among_the_arguments_is_refused_since_the_command_could_read_it() {
     let lab = Lab::default();
     lab.write("policy.yaml", POLICY);
-    let laptop = lab.laptop().prepared(&format!("export TOKEN={SECRET}"));
+    let laptop = lab.laptop().with_setup(&format!("export TOKEN={SECRET}"));
     let credential = "--policy-file policy.yaml --allow allowed.test --credential my.api.token=TOKEN";
-    for (words, cure) in [
+    for (words, fix) in [
         (&*format!("run {credential} -- echo \"Bearer $TOKEN\""), "write egress-placeholder"),
         ("run --upstream-proxy http://me:$TOKEN@198.51.100.8:3128 -- echo", "EGRESS_UPSTREAM_PROXY instead"),
         ("--upstream-proxy=http://me:$TOKEN@198.51.100.8:3128 run echo", "EGRESS_UPSTREAM_PROXY instead"),
         ("run --upstream-proxy http://198.51.100.8:3128 --upstream-proxy-auth $TOKEN -- echo", "_PROXY_AUTH instead"),
     ] {
         let run = laptop.shell(&format!("egress-sidecar {words}"));
-        assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(cure), "{words}: {run}");
+        assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(fix), "{words}: {run}");
         assert!(!run.stderr.contains(SECRET), "{run}");
     }
     assert_eq!(laptop.shell("egress-sidecar run -- echo --upstream-proxy-auth").success(), "--upstream-proxy-auth\n");
@@ -149,7 +151,7 @@ fn command_cannot_choose_the_roots_that_servers_are_checked_against() {
 }
 
 #[test]
-fn credential_with_no_value_is_warned_of_and_its_requests_fail() {
+fn credential_with_no_value_causes_a_warning_and_its_requests_fail() {
     let (lab, _servers) = lab_with_recorder();
     let script = "curl -s -o /dev/null -w %{http_code} https://allowed.test:8443/";
     let run = laptop(&lab, "").run("--policy-file policy.yaml --allow allowed.test --credentials-dir absent", script);
@@ -158,7 +160,7 @@ fn credential_with_no_value_is_warned_of_and_its_requests_fail() {
 }
 
 #[test]
-fn mistaken_credential_is_refused_without_being_shown() {
+fn invalid_credential_flag_is_refused_without_being_printed() {
     let lab = Lab::default();
     lab.write("policy.yaml", POLICY);
     for (flags, message) in [
@@ -175,7 +177,7 @@ fn mistaken_credential_is_refused_without_being_shown() {
 }
 
 #[test]
-fn clients_trust_the_authority_and_still_what_they_trusted_before() {
+fn clients_trust_the_ca_and_still_what_they_trusted_before() {
     let (lab, _sites) = Lab::with_sites();
     lab.write("policy.yaml", "egress: [{action: allow, target: allowed.test, http: [{methods: [GET]}]}, {action: allow, target: other.test}]");
     let setup = "unset SSL_CERT_FILE; export {NODE_EXTRA_CA_CERTS,PIP_CERT}=$PWD/cert.pem JAVA_TOOL_OPTIONS=-Xmx1g";
@@ -206,7 +208,7 @@ fn server_under_a_private_root_needs_that_root_and_the_summary_says_how_to_give_
 }
 
 #[test]
-fn request_rule_holds_where_the_default_or_an_address_rule_opens_the_host() {
+fn request_rule_applies_even_where_the_default_or_an_ip_rule_allows_the_host() {
     let (lab, _sites) = Lab::with_sites();
     let rules = "egress: [{action: deny, target: allowed.test, http: [{paths: [/demo]}]}, {action: allow, target: allowed.test}]";
     let script =

@@ -1,15 +1,15 @@
-//! `egress-sidecar run`, as an ordinary user of the lab's pod.
+//! Tests of `egress-sidecar run`, mostly as an unprivileged user of the lab's pod.
 
 mod clients;
 mod confinement;
 mod credentials;
 mod delivery;
+mod host_environments;
 mod host_name;
-mod machines;
 mod ports;
 mod process;
-mod reach;
-mod report;
+mod reachability;
+mod summary;
 mod terminal;
 mod upstream_proxy;
 
@@ -19,7 +19,7 @@ mod upstream_proxy;
 /// refused or reset. After 20 s of silence it prints `timed-out`, which no test expects.
 ///
 /// `wait_for FILE` waits until the file exists, and ends the script with a failure after a minute.
-const ECHOES: &str = r#"
+const SHELL_FUNCTIONS: &str = r#"
 echoes() {
   local reply code=0
   reply=$(RES_OPTIONS=timeout:30 timeout --foreground 20 \
@@ -32,16 +32,18 @@ wait_for() {
 }
 "#;
 
-/// A script that prints, for each `HOST PORT`, whether it is open.
-fn tries(places: &[&str]) -> String {
-    places.iter().fold(ECHOES.to_owned(), |script, place| format!("{script}echo {place} $(echoes {place})\n"))
+/// Returns a script that prints, for each `HOST PORT`, whether it is open.
+fn probe_script(targets: &[&str]) -> String {
+    targets
+        .iter()
+        .fold(SHELL_FUNCTIONS.to_owned(), |script, target| format!("{script}echo {target} $(echoes {target})\n"))
 }
 
-/// Holds a run with these flags to reaching the first places and none of the second.
+/// Asserts that a command under these flags reaches every `HOST PORT` in `open`, and none in `closed`.
 #[track_caller]
-fn expect(laptop: &egress_tests::lab::Laptop<'_>, flags: &str, open: &[&str], closed: &[&str]) {
+fn assert_access(laptop: &egress_tests::lab::Laptop<'_>, flags: &str, open: &[&str], closed: &[&str]) {
     let lines =
-        |places: &[&str], outcome| places.iter().map(|place| format!("{place} {outcome}\n")).collect::<String>();
-    let run = laptop.run(flags, &tries(&[open, closed].concat()));
+        |targets: &[&str], outcome| targets.iter().map(|target| format!("{target} {outcome}\n")).collect::<String>();
+    let run = laptop.run(flags, &probe_script(&[open, closed].concat()));
     assert_eq!(run.stdout, lines(open, "open") + &lines(closed, "closed"), "{run}");
 }

@@ -1,4 +1,4 @@
-//! `--publish` and `--host-port`.
+//! Tests `--publish` and `--host-port`.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use egress_tests::lab::{Lab, POD, Process, eventually, fail_on_timeout, serve};
 use nix::sys::signal::Signal;
 
-use super::expect;
+use super::assert_access;
 
 fn page(lab: &Lab, address: &str) -> std::io::Result<String> {
     let (mut stream, mut page) = (lab.connect(address)?, String::new());
@@ -15,7 +15,7 @@ fn page(lab: &Lab, address: &str) -> std::io::Result<String> {
 }
 
 #[test]
-fn development_server_is_shown_on_the_hosts_loopback_alone() {
+fn published_port_is_reachable_only_on_the_hosts_loopback() {
     let lab = Lab::default();
     lab.write("index.html", "my site");
     let script = "busybox httpd -f -p 127.0.0.1:3000 & busybox httpd -f -p [::1]:3001 & busybox httpd -f -p 3002 &
@@ -27,7 +27,7 @@ fn development_server_is_shown_on_the_hosts_loopback_alone() {
     for address in ["127.0.0.1:3002", "127.0.0.1:3003", &format!("{POD}:3000")] {
         assert!(page(&lab, address).is_err(), "{address}");
     }
-    eventually("it can be stopped", || lab.path("up").exists());
+    eventually("the script has set its signal handler", || lab.path("up").exists());
     process.signal(Signal::SIGTERM);
     process.0.wait().unwrap();
     assert!(lab.connect("127.0.0.1:3000").is_err());
@@ -42,11 +42,11 @@ fn host_port_opens_that_port_of_the_hosts_loopback_and_no_other() {
         });
     }
     let open = ["localhost 5432", "::1 5432", "127.0.0.1 6379"];
-    expect(&lab.laptop(), "--host-port 5432 --host-port 6379", &open, &["localhost 7000", "198.51.100.10 5432"]);
+    assert_access(&lab.laptop(), "--host-port 5432 --host-port 6379", &open, &["localhost 7000", "198.51.100.10 5432"]);
 }
 
 #[test]
-fn rule_for_loopback_is_pointed_to_host_port() {
+fn rule_for_loopback_gets_a_hint_to_use_host_port() {
     let lab = Lab::default();
     for entry in ["localhost:5432", "127.0.0.1", "::1"] {
         let run = lab.laptop().run(&format!("--allow {entry}"), "true");
@@ -56,7 +56,7 @@ fn rule_for_loopback_is_pointed_to_host_port() {
 }
 
 #[test]
-fn commands_own_servers_are_its_own_at_each_of_its_addresses() {
+fn command_reaches_its_own_servers_at_each_of_its_addresses() {
     let lab = Lab::default();
     lab.write("index.html", "mine\n");
     let script = "busybox httpd -f -p 3000 & trap 'kill $!' EXIT

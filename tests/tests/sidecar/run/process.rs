@@ -1,10 +1,10 @@
-//! To its caller the command is what it would be by itself: its user, streams, variables, signals and exit code.
+//! Tests that a command under `run` looks the same to its caller: its user, streams, variables, signals and exit code.
 
 use egress_tests::lab::{Lab, Process, USER, eventually};
 use egress_tests::programs::Run;
 use nix::sys::signal::Signal;
 
-use super::ECHOES;
+use super::SHELL_FUNCTIONS;
 
 fn read(lab: &Lab, name: &str) -> String {
     std::fs::read_to_string(lab.path(name)).unwrap_or_default()
@@ -25,10 +25,10 @@ fn command_keeps_its_user_streams_variables_limits_and_arguments() {
 }
 
 #[test]
-fn exit_codes_are_a_shells() {
+fn exit_codes_follow_the_conventions_of_a_shell() {
     let lab = Lab::default();
     lab.write("text", "");
-    let laptop = lab.laptop().prepared("mkdir -p -m 700 closed; PATH=$PWD/closed:$PATH");
+    let laptop = lab.laptop().with_setup("mkdir -p -m 700 closed; PATH=$PWD/closed:$PATH");
     for (words, code) in [
         ("true", 0),
         ("-- sh -c 'exit 255'", 255),
@@ -45,7 +45,7 @@ fn exit_codes_are_a_shells() {
 }
 
 #[test]
-fn bad_input_is_125_and_runs_nothing() {
+fn bad_input_exits_125_and_runs_nothing() {
     let lab = Lab::default();
     lab.write("bad.yaml", "egress: [{action: permit}]");
     lab.write("good.yaml", "[allowed.test]");
@@ -85,12 +85,12 @@ fn bad_input_is_125_and_runs_nothing() {
 fn signals_reach_the_command_which_keeps_its_network_while_it_ends() {
     let lab = Lab::default();
     let script = format!(
-        "{ECHOES} for signal in HUP INT QUIT USR1 USR2; do trap \"echo $signal >> got\" $signal; done
+        "{SHELL_FUNCTIONS} for signal in HUP INT QUIT USR1 USR2; do trap \"echo $signal >> got\" $signal; done
          trap 'echoes allowed.test 22 >> got; exit 7' TERM
          touch got; for _ in $(seq 600); do sleep 0.05; done"
     );
     let mut process = Process::spawn(&mut lab.laptop().run_command("--allow allowed.test", &script));
-    eventually("it runs", || lab.path("got").exists());
+    eventually("the command runs", || lab.path("got").exists());
     for signal in [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGUSR1, Signal::SIGUSR2] {
         process.signal(signal);
         eventually("the signal arrives", || read(&lab, "got").contains(&signal.as_str()[3..]));
@@ -108,12 +108,12 @@ fn daemon_that_is_left_behind_has_no_network_however_the_run_ends() {
             wait_for ended
             echo ping >&4 || true; read -t 20 -u 4 || [ $? -le 128 ] || REPLY=timed-out
                         echo "[$REPLY]" $(echoes allowed.test 22) $(echoes 198.51.100.10 22) > after"#;
-        lab.write("daemon", &format!("{ECHOES}{daemon}"));
+        lab.write("daemon", &format!("{SHELL_FUNCTIONS}{daemon}"));
         let script =
             format!("setsid bash daemon </dev/null &>/dev/null & until [ -s before ]; do sleep 0.01; done; {ending}");
         Process::spawn(&mut lab.laptop().run_command("--allow allowed.test", &script)).0.wait().unwrap();
         lab.write("ended", "");
-        eventually("the daemon has tried", || !read(&lab, "after").is_empty());
+        eventually("the daemon has made its attempts", || !read(&lab, "after").is_empty());
         assert_eq!([read(&lab, "before"), read(&lab, "after")], ["open\n", "[] closed closed\n"], "{ending}");
     }
 }
@@ -122,8 +122,10 @@ fn daemon_that_is_left_behind_has_no_network_however_the_run_ends() {
 fn command_dies_with_a_run_that_is_killed() {
     let lab = Lab::default();
     let process = Process::spawn(&mut lab.laptop().run_command("", "echo $$ > pid; exec sleep 60"));
-    eventually("it runs", || read(&lab, "pid").ends_with('\n'));
+    eventually("the command runs", || read(&lab, "pid").ends_with('\n'));
     process.signal(Signal::SIGKILL);
     let status = format!("/proc/{}/status", read(&lab, "pid").trim());
-    eventually("it has ended", || std::fs::read_to_string(&status).map_or(true, |text| text.contains("zombie")));
+    eventually("the command has ended", || {
+        std::fs::read_to_string(&status).map_or(true, |text| text.contains("zombie"))
+    });
 }

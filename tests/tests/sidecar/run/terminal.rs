@@ -1,11 +1,12 @@
-//! On a real terminal, under an interactive shell. Each text that is waited for differs from what was typed.
+//! Tests `run` on a real terminal, under an interactive shell. The terminal echoes the keys, so each text that a test
+//! waits for differs from what it typed.
 
 use egress_tests::lab::{Lab, Terminal};
 
-use super::ECHOES;
+use super::SHELL_FUNCTIONS;
 
 fn shell(lab: &Lab) -> Terminal {
-    lab.write("inner.rc", &format!("{ECHOES}PS1='inner> '"));
+    lab.write("inner.rc", &format!("{SHELL_FUNCTIONS}PS1='inner> '"));
     let terminal = Terminal::start(lab.laptop().command("PS1='outer> ' exec bash --norc -i"));
     terminal.expect("outer> ");
     terminal

@@ -1,14 +1,15 @@
-//! HTTPS records, whose `ech` key has a browser hide the name that inspection must read.
+//! Tests HTTPS records with an Encrypted ClientHello (`ech`) key, which makes a browser hide the SNI that inspection
+//! needs.
 
 use egress_tests::lab::Lab;
 use egress_tests::lab::dns::{address, https_with_ech};
 use serde_json::json;
 
 #[test]
-fn ech_key_is_taken_out_only_for_names_that_are_inspected() {
+fn ech_key_is_removed_only_for_domains_that_are_inspected() {
     let lab = Lab::default();
     for name in ["allowed.test", "other.test"] {
-        lab.upstream.set(name, vec![https_with_ech(name, "front.test")]);
+        lab.resolver.set(name, vec![https_with_ech(name, "front.test")]);
     }
     let rules = "egress: [{action: allow, target: allowed.test}, {action: allow, target: other.test, inspect: false}]";
     let sidecar = lab.sidecar(rules, &[]);
@@ -27,7 +28,7 @@ fn ech_key_is_taken_out_only_for_names_that_are_inspected() {
 fn chromium_loads_a_site_that_publishes_an_ech_key() {
     let (lab, _sites) = Lab::with_sites();
     let records = vec![address("allowed.test", 300, "198.51.100.10"), https_with_ech("allowed.test", "front.test")];
-    lab.upstream.set("allowed.test", records);
+    lab.resolver.set("allowed.test", records);
     lab.write("www/page.html", "<p>hello</p>");
     let load = |profile: &str| {
         let flags = "--headless --no-sandbox --disable-gpu --ignore-certificate-errors --enable-features=AsyncDns";
@@ -39,7 +40,7 @@ fn chromium_loads_a_site_that_publishes_an_ech_key() {
     let names_seen = || std::fs::read_to_string(lab.path("server-names")).unwrap_or_default();
     let sidecar = lab.sidecar("[allowed.test]", &[]);
     load("plain");
-    assert!(names_seen().contains("front.test"), "without inspection Chromium uses the key: {}", names_seen());
+    assert!(names_seen().contains("front.test"), "without inspection, Chromium should use the key: {}", names_seen());
 
     lab.write("server-names", "");
     sidecar.api("POST /policy", "{inspect: true, allowList: [allowed.test]}").json();

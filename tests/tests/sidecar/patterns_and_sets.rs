@@ -1,4 +1,4 @@
-//! Stars, `depth`, sets and list entries, in a running sidecar and its API.
+//! Tests wildcard patterns, `depth`, domain sets and list entries in a running sidecar and its API.
 
 use egress_tests::lab::dns::address;
 use egress_tests::lab::{Lab, POD, Reach};
@@ -7,27 +7,27 @@ use serde_json::{Value, json};
 
 fn lab_with(names: &[&str]) -> Lab {
     let lab = Lab::default();
-    names.iter().for_each(|name| lab.upstream.set(name, vec![address(name, 30, "198.51.100.10")]));
+    names.iter().for_each(|name| lab.resolver.set(name, vec![address(name, 30, "198.51.100.10")]));
     lab
 }
 
 #[test]
-fn starred_rules_decide_lookups_and_open_their_ports() {
+fn wildcard_rules_decide_lookups_and_open_their_ports() {
     let names =
         ["results7.blob.test", "x.one.test", "other.blob.test", "results.x.blob.test", "one.test", "y.x.one.test"];
     let lab = lab_with(&names);
     let rules = "[{action: allow, target: 'results*.blob.test', ports: [443]}, {action: allow, target: '*.one.test', depth: 1, ports: [443]}]";
     let sidecar = lab.sidecar(&compiled_policy(&[], &format!("egress: {rules}")), &[]);
-    lab.expect(Reach::Refused, &["198.51.100.10:443"]);
-    assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), [true, true, false, false, false, false]);
-    lab.expect(Reach::Open, &["198.51.100.10:443"]);
-    lab.expect(Reach::Refused, &["198.51.100.10:80"]);
+    lab.assert_reach(Reach::Refused, &["198.51.100.10:443"]);
+    assert_eq!(names.map(|name| lab.dns_status(name) == "NOERROR"), [true, true, false, false, false, false]);
+    lab.assert_reach(Reach::Open, &["198.51.100.10:443"]);
+    lab.assert_reach(Reach::Refused, &["198.51.100.10:80"]);
     let shown = json!({"action": "allow", "target": "*.one.test", "depth": 1, "ports": [443]});
     assert_eq!(sidecar.api("GET /policy", "").json()["policy"]["egress"][1], shown);
 }
 
 #[test]
-fn the_api_takes_sets_stars_and_entries() {
+fn api_accepts_domain_sets_wildcards_and_list_entries() {
     let names = ["pypi.org", "files.pythonhosted.org", "api-1.a.test"];
     let lab = lab_with(&names);
     let sidecar = lab.sidecar("{}", &[]);
@@ -39,27 +39,27 @@ fn the_api_takes_sets_stars_and_entries() {
         ("PATCH /policy", r#"[{"action": "deny", "target": "@pypi"}]"#, [false, false, false]),
     ] {
         assert_eq!(sidecar.api(request, body).json()["status"], "ok");
-        assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), resolves, "{request} {body}");
+        assert_eq!(names.map(|name| lab.dns_status(name) == "NOERROR"), resolves, "{request} {body}");
     }
     assert_eq!(sidecar.api("PATCH /policy", r#"[{"action": "deny", "target": "@nothing"}]"#).status, 400);
     assert_eq!(sidecar.api("DELETE /policy", r#"["@nothing"]"#).status, 400);
 }
 
 #[test]
-fn the_always_lists_take_them_too() {
+fn always_lists_accept_domain_sets_wildcards_and_list_entries() {
     let names = ["pypi.org", "ad-1.a.test", "quiet1.a.test", "x.a.test"];
     let lab = lab_with(&names);
     lab.write("rules/deny.always", "@pypi ad-*.a.test\n");
     lab.write("rules/allow.always", ".a.test:443\n");
     lab.write("rules/log_skip.always", "quiet*.a.test\n");
     let sidecar = lab.sidecar("[pypi.org]", &[]);
-    assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), [false, false, true, true]);
+    assert_eq!(names.map(|name| lab.dns_status(name) == "NOERROR"), [false, false, true, true]);
     sidecar.expect_audit(json!({"host": "x.a.test"}));
     assert!(sidecar.audit().iter().all(|line| line["host"] != "quiet1.a.test"));
 }
 
 #[test]
-fn a_patch_with_a_depth_leaves_deeper_names_denied() {
+fn patch_with_a_depth_leaves_deeper_domains_denied() {
     let names = ["x.a.test", "y.x.a.test"];
     let lab = lab_with(&names);
     let sidecar = lab.sidecar("{}", &[]);
@@ -72,12 +72,12 @@ fn a_patch_with_a_depth_leaves_deeper_names_denied() {
     ] {
         assert_eq!(sidecar.api("PUT /policy", &policy.to_string()).status, 200);
         assert_eq!(sidecar.api("PATCH /policy", &patch.to_string()).status, 200);
-        assert_eq!(names.map(|name| lab.status(name) == "NOERROR"), [true, false], "{policy} {patch}");
+        assert_eq!(names.map(|name| lab.dns_status(name) == "NOERROR"), [true, false], "{policy} {patch}");
     }
 }
 
 #[test]
-fn a_star_or_a_depth_is_never_shown_in_sandbox0s_format() {
+fn inner_wildcard_or_depth_is_never_shown_in_the_sandbox0_format() {
     let lab = Lab::default();
     let token = lab.write("token", "open-sesame");
     let sidecar = lab.sidecar("{}", &["--token-file", &token]);

@@ -1,15 +1,16 @@
-//! The machines that it runs on: their resolvers, their proxies, their limits, and itself.
+//! Tests `run` on different kinds of host: with unusual resolvers, with restricted namespaces, and nested inside
+//! itself.
 
 use egress_tests::lab::Lab;
-use egress_tests::lab::dns::{Upstream, address};
+use egress_tests::lab::dns::{MockResolver, address};
 use egress_tests::programs::{Run, built, root};
 
-use super::{ECHOES, expect, tries};
+use super::{SHELL_FUNCTIONS, assert_access, probe_script};
 
 #[test]
 fn resolv_conf_may_be_a_link_be_missing_or_name_a_resolver_on_loopback() {
     let lab = Lab::default();
-    let _resolvers = ["127.0.0.53:53", "127.0.0.1:53", "[::1]:53"].map(|at| Upstream::start(&lab.pod, at));
+    let _resolvers = ["127.0.0.53:53", "127.0.0.1:53", "[::1]:53"].map(|at| MockResolver::start(&lab.pod, at));
     for setup in [
         "mkdir -p /run/systemd/resolve; echo nameserver 127.0.0.53 > /run/systemd/resolve/stub-resolv.conf
          ln -sf ../run/systemd/resolve/stub-resolv.conf /etc/resolv.conf",
@@ -17,32 +18,37 @@ fn resolv_conf_may_be_a_link_be_missing_or_name_a_resolver_on_loopback() {
         "rm /etc/resolv.conf",
         "echo nameserver ::1 > /etc/resolv.conf",
     ] {
-        expect(&lab.laptop().prepared(setup), "--allow allowed.test", &["allowed.test 22"], &["blocked.test 22"]);
+        assert_access(
+            &lab.laptop().with_setup(setup),
+            "--allow allowed.test",
+            &["allowed.test 22"],
+            &["blocked.test 22"],
+        );
     }
-    assert_eq!(lab.upstream.asked(), Vec::<String>::new());
+    assert_eq!(lab.resolver.queried_names(), Vec::<String>::new());
 }
 
 #[test]
 fn resolver_may_be_behind_an_interface_that_only_the_host_has() {
     let lab = Lab::default();
     lab.world.ip("addr add fe80::53/64 dev pod0 nodad");
-    let _resolver = Upstream::start(&lab.world, "[::]:5300");
-    let laptop = lab.laptop().prepared("echo nameserver fe80::53%eth0 > /etc/resolv.conf");
-    expect(&laptop, "--upstream [2001:db8:ffff::1]:5300 --allow allowed.test", &["allowed.test 22"], &[]);
+    let _resolver = MockResolver::start(&lab.world, "[::]:5300");
+    let laptop = lab.laptop().with_setup("echo nameserver fe80::53%eth0 > /etc/resolv.conf");
+    assert_access(&laptop, "--upstream [2001:db8:ffff::1]:5300 --allow allowed.test", &["allowed.test 22"], &[]);
 }
 
 #[test]
-fn search_lists_tries_stay_out_of_the_summary() {
+fn lookups_with_a_search_domain_stay_out_of_the_summary() {
     let lab = Lab::default();
-    let laptop = lab.laptop().prepared("printf 'search lan.test\noptions ndots:5\n' >> /etc/resolv.conf");
-    let run = laptop.run("--allow allowed.test", &tries(&["allowed.test 22", "blocked.test 22"]));
+    let laptop = lab.laptop().with_setup("printf 'search lan.test\noptions ndots:5\n' >> /etc/resolv.conf");
+    let run = laptop.run("--allow allowed.test", &probe_script(&["allowed.test 22", "blocked.test 22"]));
     assert_eq!(run.stderr, "egress-sidecar blocked:\n  blocked.test  --allow blocked.test\n");
 }
 
 #[test]
-fn inside_itself_only_what_both_policies_allow_is_open() {
+fn nested_run_allows_only_what_both_policies_allow() {
     let lab = Lab::default();
-    lab.write("tries", &tries(&["allowed.test 22", "other.test 22", "blocked.test 22"]));
+    lab.write("tries", &probe_script(&["allowed.test 22", "other.test 22", "blocked.test 22"]));
     let script = "egress-sidecar run --allow allowed.test --allow blocked.test -- bash tries";
     for laptop in [lab.laptop(), lab.laptop().as_root()] {
         let run = laptop.run("--allow allowed.test --allow other.test", script);
@@ -56,15 +62,15 @@ fn many_run_at_once_each_under_its_own_policy() {
     let lab = Lab::default();
     for index in 0..=RUNS {
         let name = format!("host{index}.test");
-        lab.upstream.set(&name, vec![address(&name, 300, &format!("198.51.100.{}", 100 + index))]);
+        lab.resolver.set(&name, vec![address(&name, 300, &format!("198.51.100.{}", 100 + index))]);
     }
     let inside = format!(
-        "{ECHOES} touch up.$1; wait_for go
+        "{SHELL_FUNCTIONS} touch up.$1; wait_for go
          echo $(echoes host$1.test 22) $(echoes host$(($1 + 1)).test 22) $(echoes 198.51.100.$(($1 + 101)) 22)"
     );
     lab.write("inside", &inside);
     let script = format!(
-        "{ECHOES} for n in $(seq 0 {last}); do egress-sidecar run --allow host$n.test -- bash inside $n & done
+        "{SHELL_FUNCTIONS} for n in $(seq 0 {last}); do egress-sidecar run --allow host$n.test -- bash inside $n & done
         for n in $(seq 0 {last}); do wait_for up.$n; done; touch go; wait",
         last = RUNS - 1
     );
@@ -72,17 +78,18 @@ fn many_run_at_once_each_under_its_own_policy() {
 }
 
 #[test]
-fn where_user_namespaces_are_forbidden_nothing_runs_and_the_cure_is_named() {
+fn where_user_namespaces_are_forbidden_nothing_runs_and_the_fix_is_printed() {
     let lab = Lab::default();
     let run = "egress-sidecar run -- echo ran";
-    // The limit is that of a namespace of the test's own. In a chroot the kernel refuses as AppArmor would.
+    // The limit is set in a user namespace of the test's own. In a chroot, the kernel refuses in the same way as
+    // AppArmor.
     let limited = lab.laptop().shell(&format!("unshare -r sh -c 'echo 0 > /proc/sys/user/max_user_namespaces; {run}'"));
     let refused = |setting: &str| {
         let setup =
             format!("mount -t tmpfs tmpfs /proc/sys/kernel; {setting}; mkdir /run/root; mount --rbind / /run/root");
-        lab.laptop().as_root().prepared(&setup).shell(&format!("chroot --userspec 4242 /run/root {run}"))
+        lab.laptop().as_root().with_setup(&setup).shell(&format!("chroot --userspec 4242 /run/root {run}"))
     };
-    for (run, cure) in [
+    for (run, fix) in [
         (limited, "sudo sysctl user.max_user_namespaces="),
         (
             refused("echo 1 > /proc/sys/kernel/apparmor_restrict_unprivileged_userns"),
@@ -91,7 +98,7 @@ fn where_user_namespaces_are_forbidden_nothing_runs_and_the_cure_is_named() {
         (refused("echo 0 > /proc/sys/kernel/unprivileged_userns_clone"), "kernel.unprivileged_userns_clone=1"),
         (refused("true"), "--security-opt seccomp=unconfined"),
     ] {
-        assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(cure), "{cure}: {run}");
+        assert!(run.code == 125 && run.stdout.is_empty() && run.stderr.contains(fix), "{fix}: {run}");
     }
 }
 
@@ -118,5 +125,5 @@ fn demo_shows_what_the_readme_says() {
     let readme = std::fs::read_to_string(root().join("README.md")).unwrap();
     let shown = readme.split_once("$ scripts/demo\n").unwrap().1.split_once("```").unwrap().0;
     assert_eq!(run.success(), shown);
-    assert_eq!(lab.upstream.asked(), Vec::<String>::new());
+    assert_eq!(lab.resolver.queried_names(), Vec::<String>::new());
 }

@@ -1,4 +1,5 @@
-//! Decrypted traffic with a server that is far away, and events under many open streams, beside direct traffic.
+//! Compares decrypted and direct traffic: transfers with a distant server, and the latency of events among many open
+//! streams.
 
 use egress_tests::lab::dns::address;
 use egress_tests::lab::{Lab, Process, Sidecar, eventually};
@@ -9,17 +10,17 @@ use crate::Rounds;
 const POLICY: &str =
     "{allowList: ['*.test'], credentials: [{name: api, hosts: ['*.test'], headers: {X-Api-Key: '{{.token}}'}}]}";
 
-struct World {
+struct Testbed {
     lab: Lab,
     program: String,
     _server: Process,
 }
 
-impl World {
+impl Testbed {
     fn new() -> Self {
         let lab = Lab::with_echo_on(&[]);
-        lab.certify("far.test other.test");
-        lab.upstream.set("far.test", vec![address("far.test", 300, "203.0.113.10")]);
+        lab.issue_certificate("remote.test other.test");
+        lab.resolver.set("remote.test", vec![address("remote.test", 300, "203.0.113.10")]);
         lab.write("credentials/api/token", "s3cret-0123456789");
         let program = go_program("tests/clients/transfers.go", &lab.path("")).display().to_string();
         let server = Process::spawn(lab.world.command(&program).arg("serve").current_dir(lab.path("")));
@@ -34,7 +35,7 @@ impl World {
         self.lab.start(command.current_dir(self.lab.path("")).env("SSL_CERT_FILE", self.lab.path("root.pem")))
     }
 
-    /// The figure that the client prints, with a new sidecar or with none.
+    /// Returns the figure that the client prints, through a new sidecar or with none.
     fn measure(&self, is_decrypted: bool, words: &str) -> [f64; 1] {
         let sidecar = is_decrypted.then(|| self.sidecar());
         let mut client = self.lab.pod.command(&self.program);
@@ -47,8 +48,8 @@ impl World {
 }
 
 pub fn transfers() {
-    let world = World::new();
-    let _link = world.lab.slow_link();
+    let testbed = Testbed::new();
+    let _link = testbed.lab.slow_link();
     for (what, words) in [
         ("download over HTTP/1.1", "download 1.1 0"),
         ("download over HTTP/2", "download 2 0"),
@@ -56,7 +57,7 @@ pub fn transfers() {
         ("upload over HTTP/1.1", "upload 1.1 0"),
         ("upload over HTTP/2", "upload 2 0"),
     ] {
-        let rounds = Rounds::of([false, true], |is_decrypted| world.measure(is_decrypted, words));
+        let rounds = Rounds::of([false, true], |is_decrypted| testbed.measure(is_decrypted, words));
         let [[direct], [decrypted]] = rounds.medians();
         println!("{what}, 50 ms away at 400 Mbit/s: {direct:.1} MB/s directly, {decrypted:.1} MB/s decrypted");
         rounds.at_least("against direct", 0.9, |[[direct], [decrypted]]| decrypted / direct);
@@ -64,10 +65,10 @@ pub fn transfers() {
 }
 
 pub fn events() {
-    let world = World::new();
+    let testbed = Testbed::new();
     for version in ["1.1", "2"] {
         let rounds =
-            Rounds::of([false, true], |is_decrypted| world.measure(is_decrypted, &format!("events {version} 500")));
+            Rounds::of([false, true], |is_decrypted| testbed.measure(is_decrypted, &format!("events {version} 500")));
         let [[direct], [decrypted]] = rounds.medians();
         println!(
             "99th percentile of an event, among 500 streams of HTTP/{version}: {direct:.2} ms directly, {decrypted:.2} ms decrypted"

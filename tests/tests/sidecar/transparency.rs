@@ -1,4 +1,4 @@
-//! An allowed client cannot tell that it is inspected. Each case runs without `inspect`, and then with it.
+//! Tests that an allowed client cannot tell that it is inspected. Most cases run without `inspect`, and then with it.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -7,15 +7,15 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_response, serve, unacknowledged};
+use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_response, serve, unacknowledged_bytes};
 use serde_json::json;
 use socket2::SockRef;
 
-use crate::inspect::passes;
+use crate::inspect::is_echoed;
 
 const GET: &[u8] = b"GET / HTTP/1.1\r\nHost: allowed.test\r\n\r\n";
 
-fn both_ways(ports: &[u16], case: impl Fn(&Lab, &Sidecar<'_>)) {
+fn with_and_without_inspection(ports: &[u16], case: impl Fn(&Lab, &Sidecar<'_>)) {
     for inspect in [false, true] {
         println!("inspect: {inspect}");
         let lab = Lab::with_echo_on(ports);
@@ -39,7 +39,7 @@ fn open(lab: &Lab, port: u16, first: &[u8]) -> TcpStream {
     stream
 }
 
-/// How many bytes come, and how the stream then ends.
+/// Reads a stream to its end, and returns the number of bytes and the error that ended it, if any.
 fn drain(stream: &mut TcpStream) -> (usize, Option<ErrorKind>) {
     let mut all = Vec::new();
     let end = stream.read_to_end(&mut all).err().map(|error| error.kind());
@@ -47,11 +47,11 @@ fn drain(stream: &mut TcpStream) -> (usize, Option<ErrorKind>) {
 }
 
 #[test]
-fn address_that_leads_nowhere_gives_way_to_the_names_others() {
+fn unreachable_address_falls_back_to_another_address_of_the_domain() {
     for (dead, action) in
         [("ip6 daddr 2001:db8::10", "drop"), ("ip6 daddr 2001:db8::10", "reject"), ("ip daddr 198.51.100.10", "drop")]
     {
-        both_ways(&[80, 443], |lab, _| {
+        with_and_without_inspection(&[80, 443], |lab, _| {
             lab.run_in_world(&format!("nft add table inet t; add chain inet t i {{ type filter hook input priority 0; }}; add rule inet t i {dead} {action}"));
             let both = "allowed.test:80:[2001:db8::10],198.51.100.10";
             lab.dig("allowed.test AAAA");
@@ -64,10 +64,10 @@ fn address_that_leads_nowhere_gives_way_to_the_names_others() {
 }
 
 #[test]
-fn fallback_serves_tls_too_and_keeps_to_the_addresses_that_the_policy_allows() {
+fn fallback_works_for_tls_too_and_uses_only_addresses_that_the_policy_allows() {
     let lab = Lab::default();
     lab.run_in_world("nft add table inet t; add chain inet t i { type filter hook input priority 0; }; add rule inet t i ip6 daddr 2001:db8::10 reject");
-    lab.upstream.set(
+    lab.resolver.set(
         "risky.test",
         ["2001:db8::10", "203.0.113.66", "10.42.0.2"].map(|at| address("risky.test", 300, at)).into(),
     );
@@ -79,20 +79,21 @@ fn fallback_serves_tls_too_and_keeps_to_the_addresses_that_the_policy_allows() {
         stream.write_all(&client_hello("risky.test", 0, 16384))
     });
     lab.dig("allowed.test AAAA risky.test AAAA");
-    let attempt = |name| passes(&mut lab.connect("[2001:db8::10]:443").unwrap(), &client_hello(name, 0, 16384), 16384);
+    let attempt =
+        |name| is_echoed(&mut lab.connect("[2001:db8::10]:443").unwrap(), &client_hello(name, 0, 16384), 16384);
     assert_eq!([attempt("allowed.test"), attempt("risky.test")], [true, false]);
 }
 
 #[test]
 fn response_arrives_whole_when_the_server_has_closed_and_the_client_still_writes() {
     const SIZE: usize = 2 << 20;
-    both_ways(&[], |lab, _| {
-        // As nginx does: it reads on until its peer has the whole response, and then goes.
+    with_and_without_inspection(&[], |lab, _| {
+        // Like nginx, the server keeps reading until its peer has the whole response, and then closes.
         server(lab, 443, |mut stream| {
             stream.write_all(&vec![7; SIZE])?;
             stream.shutdown(Shutdown::Write)?;
             stream.set_read_timeout(Some(Duration::from_millis(1)))?;
-            while unacknowledged(&stream) > 0 {
+            while unacknowledged_bytes(&stream) > 0 {
                 let _ = stream.read(&mut [0; 4096]);
             }
             Ok(())
@@ -110,7 +111,7 @@ fn response_arrives_whole_when_the_server_has_closed_and_the_client_still_writes
 
 #[test]
 fn reset_from_either_end_is_passed_on_after_the_bytes_before_it() {
-    both_ways(&[], |lab, _| {
+    with_and_without_inspection(&[], |lab, _| {
         let (report, ends) = mpsc::channel();
         server(lab, 443, move |mut stream| {
             stream.read_exact(&mut hello())?;
@@ -149,10 +150,10 @@ fn outgoing_socket_sends_keepalives() {
     });
 }
 
-/// The range of ports is cut to 300, so that 2,000 connections are to it what 200,000 are to Linux's.
+/// The range of source ports is reduced to 300, so that 2,000 connections strain it as 200,000 strain Linux's default.
 #[test]
 fn short_connections_to_many_addresses_do_not_use_up_the_source_ports() {
-    both_ways(&[], |lab, _| {
+    with_and_without_inspection(&[], |lab, _| {
         server(lab, 443, |mut stream| {
             stream
                 .read_exact(&mut hello())
@@ -160,7 +161,7 @@ fn short_connections_to_many_addresses_do_not_use_up_the_source_ports() {
                 .and_then(|()| stream.read(&mut [0]))
                 .map(drop)
         });
-        lab.upstream.set("many.test", (1..=20).map(|n| address("many.test", 300, &format!("203.0.113.{n}"))).collect());
+        lab.resolver.set("many.test", (1..=20).map(|n| address("many.test", 300, &format!("203.0.113.{n}"))).collect());
         lab.dig("many.test");
         lab.pod.sysctl("ipv4/ip_local_port_range", "40000 40299");
         let hello = client_hello("many.test", 3, 16384);
@@ -177,7 +178,7 @@ fn short_connections_to_many_addresses_do_not_use_up_the_source_ports() {
 }
 
 #[test]
-fn hello_of_every_tls_version_is_read_for_its_name() {
+fn sni_is_read_from_the_client_hello_of_every_tls_version() {
     let (lab, _sites) = Lab::with_sites();
     let sidecar = lab.sidecar("{inspect: true, allowList: [allowed.test]}", &[]);
     let connects = |version: &str, name: &str| {
@@ -194,9 +195,9 @@ fn hello_of_every_tls_version_is_read_for_its_name() {
 }
 
 #[test]
-fn half_closed_connection_outlives_the_kernels_short_memory_of_it() {
-    both_ways(&[], |lab, sidecar| {
-        // Seconds instead of a minute or two.
+fn half_closed_connection_outlives_the_conntrack_timeout() {
+    with_and_without_inspection(&[], |lab, sidecar| {
+        // The timeouts become one second instead of a minute or two, and the server replies after three.
         for state in ["close_wait", "fin_wait"] {
             lab.pod.sysctl(&format!("netfilter/nf_conntrack_tcp_timeout_{state}"), "1");
         }
@@ -216,11 +217,11 @@ fn half_closed_connection_outlives_the_kernels_short_memory_of_it() {
 }
 
 #[test]
-fn plain_response_keeps_its_words_and_ends_as_the_server_ended_it() {
+fn plain_http_response_is_unchanged_and_ends_as_the_server_ended_it() {
     const WHOLE: &str =
         "HTTP/1.1 299 Fine By Me\r\nx-lOwEr: 1\r\nSet-Cookie: a\r\nSet-Cookie: b\r\nContent-Length: 2\r\n\r\nhi";
     for reply in [WHOLE, "HTTP/1.0 200 OK\r\n\r\nup to the close", ""] {
-        both_ways(&[], |lab, _| {
+        with_and_without_inspection(&[], |lab, _| {
             server(lab, 80, move |mut stream| {
                 read_response(&mut stream).and_then(|_| stream.write_all(reply.as_bytes()))
             });
@@ -283,9 +284,9 @@ fn short_and_long_messages_arrive_in_order_at_a_peer_that_reads_late() {
 }
 
 #[test]
-fn server_that_refuses_an_upload_is_heard() {
+fn client_receives_the_servers_refusal_of_an_upload() {
     for expect in ["Expect:", "Expect:100-continue"] {
-        both_ways(&[], |lab, _| {
+        with_and_without_inspection(&[], |lab, _| {
             // The channel keeps the server's end open and unread until curl has ended.
             let (keep_open, _connections) = mpsc::channel();
             server(lab, 80, move |mut stream| {
@@ -302,15 +303,15 @@ fn server_that_refuses_an_upload_is_heard() {
     }
 }
 
-/// The sidecar is stopped, as by a CPU limit, from before the server answers until after it has closed.
+/// The sidecar is stopped, as by a CPU limit, from before the server answers until after the server has closed.
 #[test]
-fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_servers_pause() {
+fn client_receives_the_refusal_of_an_upload_even_if_the_sidecar_was_stalled() {
     use nix::sys::signal::{SIGCONT, SIGSTOP};
 
     const REPLY: &[u8] = b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n";
     let post = b"POST / HTTP/1.1\r\nHost: allowed.test\r\nContent-Length: 1000000000000\r\n\r\n".to_vec();
     for (port, first) in [(80, post), (443, hello())] {
-        both_ways(&[], |lab, sidecar| {
+        with_and_without_inspection(&[], |lab, sidecar| {
             let listener = lab.world.enter(|| TcpListener::bind(("::", port))).unwrap();
             let mut client = open(lab, port, &first);
             client.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
@@ -329,7 +330,7 @@ fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_s
                         std::thread::sleep(Duration::from_millis(50));
                         let refused = client.write(&[0]).err().filter(|error| error.kind() != ErrorKind::WouldBlock);
                         return refused
-                            .map_or_else(|| Ok(read_response(&mut client).unwrap().status), |it| Err(it.kind()));
+                            .map_or_else(|| Ok(read_response(&mut client).unwrap().status), |error| Err(error.kind()));
                     }
                 }
                 Err(ErrorKind::TimedOut)
@@ -338,7 +339,7 @@ fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_s
             server.read_exact(&mut [0; 100_000]).unwrap();
             sidecar.process.signal(SIGSTOP);
             server.write_all(REPLY).unwrap();
-            eventually("the response has left the server", || unacknowledged(&server) == 0);
+            eventually("the response has left the server", || unacknowledged_bytes(&server) == 0);
             // A client that is connected directly now reads the response. Behind the stopped sidecar, it stalls.
             let before = blocked_writes.load(Ordering::Relaxed);
             eventually("the client has the response or stalls", || {
@@ -353,7 +354,7 @@ fn refusal_of_an_upload_is_heard_although_the_sidecar_was_too_slow_to_keep_the_s
 
 #[test]
 fn events_are_streamed_and_the_server_learns_that_the_client_has_left() {
-    both_ways(&[], |lab, _| {
+    with_and_without_inspection(&[], |lab, _| {
         let (report, ends) = mpsc::channel();
         server(lab, 80, move |mut stream| {
             read_response(&mut stream)?;
@@ -369,7 +370,7 @@ fn events_are_streamed_and_the_server_learns_that_the_client_has_left() {
 }
 
 #[test]
-fn rule_with_inspect_false_carries_what_has_no_name_on_its_own_ports_only() {
+fn rule_with_inspect_false_allows_other_protocols_on_its_own_ports_only() {
     let lab = Lab::default();
     let policy = |inspect: &str| {
         format!(
@@ -380,10 +381,11 @@ fn rule_with_inspect_false_carries_what_has_no_name_on_its_own_ports_only() {
     let flags = ["--proxy-addr", "127.0.0.1:3128"];
     let mut sidecar = lab.sidecar(&policy(", inspect: false"), &flags);
     lab.dig("allowed.test other.test");
-    let carries_ssh = |address| lab.connect(address).is_ok_and(|mut stream| passes(&mut stream, b"SSH-2.0-x\r\n", 99));
+    let allows_ssh =
+        |address| lab.connect(address).is_ok_and(|mut stream| is_echoed(&mut stream, b"SSH-2.0-x\r\n", 99));
     for _ in ["now", "after a restart"] {
         assert_eq!(
-            ["198.51.100.10:443", "198.51.100.10:80", "198.51.100.20:443"].map(carries_ssh),
+            ["198.51.100.10:443", "198.51.100.10:80", "198.51.100.20:443"].map(allows_ssh),
             [true, false, false]
         );
         assert_eq!(
@@ -393,7 +395,8 @@ fn rule_with_inspect_false_carries_what_has_no_name_on_its_own_ports_only() {
         sidecar.stop(nix::sys::signal::SIGKILL);
         sidecar = lab.restart(&flags);
     }
-    let mut streams = [lab.connect("198.51.100.10:443").unwrap(), crate::proxy::connect(&lab, "allowed.test:443").1];
+    let mut streams =
+        [lab.connect("198.51.100.10:443").unwrap(), crate::explicit_proxy::connect(&lab, "allowed.test:443").1];
     sidecar.api("PATCH /policy", r#"[{"action": "allow", "target": "203.0.113.1"}]"#).json();
     assert_eq!(streams.each_mut().map(echoes), [true; 2]);
     assert_eq!(sidecar.api("GET /policy", "").json()["policy"]["egress"][1]["inspect"], false);
@@ -403,7 +406,7 @@ fn rule_with_inspect_false_carries_what_has_no_name_on_its_own_ports_only() {
 
 #[test]
 fn upload_arrives_whole_although_the_server_answers_first() {
-    both_ways(&[], |lab, _| {
+    with_and_without_inspection(&[], |lab, _| {
         let (sender, received) = mpsc::channel();
         server(lab, 80, move |mut stream| {
             SockRef::from(&stream).set_recv_buffer_size(16 << 10)?;
@@ -437,8 +440,8 @@ fn upload_arrives_whole_although_the_server_answers_first() {
 }
 
 #[test]
-fn url_with_quotes_or_angle_brackets_is_carried() {
-    both_ways(&[80], |lab, _| {
+fn url_with_quotes_or_angle_brackets_is_forwarded() {
+    with_and_without_inspection(&[80], |lab, _| {
         let urls = [r#"?q={"a":1}"#, "?q=a<b", "a>b`c", ""].map(|rest| format!("http://allowed.test/{rest}")).join(" ");
         assert_eq!(lab.run(&format!("curl -4gfsS {urls}")).success(), "198.51.100.10".repeat(4));
     });

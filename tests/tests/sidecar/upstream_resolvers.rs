@@ -1,34 +1,36 @@
-//! A client gets what it would have got from the real resolvers. Where it can, glibc alone is run first to show what.
+//! Tests that a client gets the answers that it would get from the upstream resolvers directly. Where possible, glibc
+//! runs without the sidecar first, to show what those are.
 
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use egress_tests::lab::dns::{self, address, alias, response};
+use egress_tests::lab::dns::{self, address, cname, response};
 use egress_tests::lab::{Lab, POD, Reach, has_unread_data};
 use hickory_proto::op::{Message, ResponseCode};
 use nix::sys::signal::SIGTERM;
 
-/// The lab's resolver first, and a second one that has its own address for `other.test` and lacks `inside.test`.
-fn with_two(options: &str) -> (Lab, dns::Upstream) {
+/// Returns a lab with a second resolver after the usual one. The second has another IP address for `other.test`, and
+/// does not know `inside.test`.
+fn lab_with_two_resolvers(options: &str) -> (Lab, dns::MockResolver) {
     let lab = Lab::default();
-    let second = dns::Upstream::start(&lab.world, "198.51.100.53:53");
+    let second = dns::MockResolver::start(&lab.world, "198.51.100.53:53");
     second.set("other.test", vec![address("other.test", 300, "198.51.100.2")]);
-    lab.upstream.set("inside.test", vec![address("inside.test", 300, "198.51.100.44")]);
+    lab.resolver.set("inside.test", vec![address("inside.test", 300, "198.51.100.44")]);
     lab.write("resolv.conf", &format!("nameserver 10.43.0.10\nnameserver 198.51.100.53\noptions {options}\n"));
     (lab, second)
 }
 
-/// The address that glibc finds.
+/// Returns the IP address that glibc finds for a domain name.
 fn getent(lab: &Lab, name: &str) -> String {
     lab.run(&format!("getent ahostsv4 {name}")).stdout.split(' ').next().unwrap().to_owned()
 }
 
 #[test]
-fn slow_answer_is_waited_for_and_retires_no_resolver() {
+fn slow_answer_is_waited_for_and_the_resolver_stays_in_use() {
     // With this timeout the second resolver's turn comes after 20 s, far beyond the delays below.
-    let (lab, second) = with_two("timeout:30");
+    let (lab, second) = lab_with_two_resolvers("timeout:30");
     for (name, delay) in [("other.test", 1200), ("slower.test", 2500)] {
-        lab.upstream.script(name, move |query| {
+        lab.resolver.respond_with(name, move |query| {
             std::thread::sleep(Duration::from_millis(delay));
             response(query, ResponseCode::NoError, vec![address(name, 300, "198.51.100.20")]).to_vec().ok()
         });
@@ -42,8 +44,8 @@ fn slow_answer_is_waited_for_and_retires_no_resolver() {
 /// This checks only a lower bound, which a slow machine cannot break. The sidecar's unit tests have the exact schedule.
 #[test]
 fn by_default_the_first_resolver_has_three_seconds_to_answer() {
-    let (lab, _second) = with_two("ndots:1");
-    lab.upstream.script("other.test", |_| None);
+    let (lab, _second) = lab_with_two_resolvers("ndots:1");
+    lab.resolver.respond_with("other.test", |_| None);
     let _sidecar = lab.sidecar("['*.test']", &[]);
     let start = Instant::now();
     lab.dig("other.test");
@@ -74,8 +76,8 @@ fn second_resolver_is_asked_exactly_when_glibc_would_ask_it() {
         ("NXDOMAIN", |query| empty(query, ResponseCode::NXDomain), ""),
     ];
     for (case, reply, expected) in cases {
-        let (lab, _second) = with_two("timeout:1");
-        lab.upstream.script("other.test", move |query| reply(query)?.to_vec().ok());
+        let (lab, _second) = lab_with_two_resolvers("timeout:1");
+        lab.resolver.respond_with("other.test", move |query| reply(query)?.to_vec().ok());
         assert_eq!(getent(&lab, "other.test"), expected, "{case}, with no sidecar");
         let _sidecar = lab.sidecar("['*.test']", &[]);
         assert_eq!([getent(&lab, "other.test"), getent(&lab, "inside.test")], [expected, "198.51.100.44"], "{case}");
@@ -83,11 +85,11 @@ fn second_resolver_is_asked_exactly_when_glibc_would_ask_it() {
 }
 
 #[test]
-fn second_resolvers_ignorance_is_not_remembered() {
-    let (lab, _second) = with_two("ndots:1");
+fn nxdomain_from_the_second_resolver_is_not_cached() {
+    let (lab, _second) = lab_with_two_resolvers("ndots:1");
     let _sidecar = lab.sidecar("['*.test']", &[]);
     for (code, expected) in [(ResponseCode::ServFail, ""), (ResponseCode::NoError, "198.51.100.44")] {
-        lab.upstream.script("inside.test", move |query| {
+        lab.resolver.respond_with("inside.test", move |query| {
             response(query, code, vec![address("inside.test", 300, "198.51.100.44")]).to_vec().ok()
         });
         assert_eq!(getent(&lab, "inside.test"), expected);
@@ -96,27 +98,27 @@ fn second_resolvers_ignorance_is_not_remembered() {
 
 #[test]
 fn rotate_and_use_vc_are_honoured() {
-    let (lab, second) = with_two("rotate use-vc");
+    let (lab, second) = lab_with_two_resolvers("rotate use-vc");
     lab.run_in_world("nft add table inet t; add chain inet t i { type filter hook input priority 0; }; add rule inet t i udp dport 53 drop");
     let _sidecar = lab.sidecar("['*.test']", &[]);
     (0..4).for_each(|n| assert_eq!(getent(&lab, &format!("n{n}.shop.test")), "198.51.100.30"));
-    assert_eq!([lab.upstream.asked().len(), second.asked().len()], [2, 2]);
+    assert_eq!([lab.resolver.queried_names().len(), second.queried_names().len()], [2, 2]);
 }
 
 #[test]
-fn answer_that_ends_at_an_alias_is_followed_to_its_address() {
+fn answer_that_ends_at_a_cname_is_followed_to_its_address() {
     let lab = Lab::default();
-    lab.upstream.set("www.test", vec![alias("www.test", "edge.cdn.test")]);
-    lab.upstream.set("edge.cdn.test", vec![alias("edge.cdn.test", "other.test")]);
-    lab.upstream.set("gone.test", vec![alias("gone.test", "nowhere.test")]);
+    lab.resolver.set("www.test", vec![cname("www.test", "edge.cdn.test")]);
+    lab.resolver.set("edge.cdn.test", vec![cname("edge.cdn.test", "other.test")]);
+    lab.resolver.set("gone.test", vec![cname("gone.test", "nowhere.test")]);
     let _sidecar = lab.sidecar("[www.test, gone.test]", &[]);
     assert_eq!(lab.run("curl -sS http://www.test").success(), "198.51.100.20");
     assert_eq!(lab.dig("+short www.test"), "edge.cdn.test.\nother.test.\n198.51.100.20\n");
-    assert_eq!(["gone.test", "other.test"].map(|name| lab.status(name)), ["NXDOMAIN"; 2]);
+    assert_eq!(["gone.test", "other.test"].map(|name| lab.dns_status(name)), ["NXDOMAIN"; 2]);
 }
 
 #[test]
-fn dnsmasqs_alias_for_a_name_that_it_forwards_has_an_address() {
+fn cname_from_dnsmasq_to_a_forwarded_domain_is_followed() {
     let lab = Lab::default();
     let _dnsmasq =
         lab.dnsmasq(&lab.world, "198.51.100.53", 53, &["--cname=www.test,other.test", "--server=10.43.0.10"]);
@@ -158,18 +160,18 @@ fn listeners_on_the_pods_address_are_closed_to_others_and_a_later_address_is_ser
     // Two markers show that these queries were dropped: a later packet has crossed the same link, and the same
     // listener has answered a later query.
     assert!(lab.world.connect("10.42.0.2:15353").is_err());
-    assert_eq!(lab.status(&format!("@{POD} -p 15353 marker.test")), "NXDOMAIN");
-    assert!(!has_unread_data(&outsider) && lab.upstream.received().is_empty());
+    assert_eq!(lab.dns_status(&format!("@{POD} -p 15353 marker.test")), "NXDOMAIN");
+    assert!(!has_unread_data(&outsider) && lab.resolver.received().is_empty());
 
     lab.pod.ip("addr add 10.42.0.3/24 dev eth0");
     assert_eq!(lab.dig("+short -b 10.42.0.3 allowed.test"), "198.51.100.10\n");
-    lab.expect(Reach::Open, &["198.51.100.10:22"]);
+    lab.assert_reach(Reach::Open, &["198.51.100.10:22"]);
 }
 
 #[test]
-fn own_address_is_looked_up_in_reverse_and_no_other() {
+fn reverse_lookup_is_allowed_only_for_the_pods_own_addresses() {
     let lab = Lab::default();
-    lab.upstream.set("2.0.42.10.in-addr.arpa", vec![dns::pointer("2.0.42.10.in-addr.arpa", "box.test")]);
+    lab.resolver.set("2.0.42.10.in-addr.arpa", vec![dns::ptr_record("2.0.42.10.in-addr.arpa", "box.test")]);
     let mut sidecar = lab.sidecar("{}", &[]);
     assert_eq!(lab.dig("+short -x 10.42.0.2"), "box.test.\n");
     lab.dig("-x 2001:db8:ffff::2 -x 127.0.0.1 -x 203.0.113.66");
@@ -180,20 +182,21 @@ fn own_address_is_looked_up_in_reverse_and_no_other() {
         .filter(|line| line["decision"] == "blocked")
         .map(|line| line["host"].clone())
         .collect();
-    assert_eq!((blocked, lab.upstream.asked().len()), (vec!["66.113.0.203.in-addr.arpa".into()], 3));
+    assert_eq!((blocked, lab.resolver.queried_names().len()), (vec!["66.113.0.203.in-addr.arpa".into()], 3));
 }
 
 #[test]
-fn failure_to_follow_an_alias_is_a_failure_and_no_empty_answer() {
+fn failure_to_follow_a_cname_gives_servfail_and_not_an_empty_answer() {
     let lab = Lab::default();
-    lab.upstream.set("www.test", vec![alias("www.test", "failing.test")]);
-    lab.upstream.script("failing.test", |query| dns::response(query, ResponseCode::ServFail, vec![]).to_vec().ok());
+    lab.resolver.set("www.test", vec![cname("www.test", "failing.test")]);
+    lab.resolver
+        .respond_with("failing.test", |query| dns::response(query, ResponseCode::ServFail, vec![]).to_vec().ok());
     let _sidecar = lab.sidecar("[www.test]", &[]);
-    assert_eq!(lab.status("www.test"), "SERVFAIL");
+    assert_eq!(lab.dns_status("www.test"), "SERVFAIL");
 }
 
 #[test]
-fn reply_to_another_question_is_passed_over() {
+fn reply_to_another_question_is_ignored() {
     let lab = Lab::default();
     let socket = lab.world.enter(|| UdpSocket::bind("10.43.0.11:53")).unwrap();
     lab.write("resolv.conf", "nameserver 10.43.0.11\n");

@@ -1,17 +1,18 @@
-//! Limits how many clusters run at once. Their tests mostly wait, so two share two cores well, and more do not.
+//! Limits how many clusters run at once. Their tests mostly wait, so two clusters share two cores well, but more do
+//! not.
 
 use std::sync::{Condvar, Mutex};
 
 static FREE: Mutex<[bool; 2]> = Mutex::new([true; 2]);
 static RELEASED: Condvar = Condvar::new();
 
-/// The right to run one cluster, until this is dropped.
+/// Permission to run one cluster, which lasts until this value is dropped.
 pub(super) struct Slot {
     pub number: usize,
 }
 
 impl Slot {
-    /// Every wait in a test that has a slot has a limit, so this wait ends too.
+    /// Waits for a free slot. Every wait in a test that has a slot is limited, so this wait ends too.
     pub fn wait() -> Self {
         let mut free = RELEASED.wait_while(FREE.lock().unwrap(), |free| !free.contains(&true)).unwrap();
         let number = free.iter().position(|is_free| *is_free).unwrap();

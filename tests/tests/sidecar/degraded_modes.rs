@@ -1,4 +1,4 @@
-//! What the sidecar does where it cannot enforce everything.
+//! Tests what the sidecar does where the kernel, its privileges or its settings do not let it enforce everything.
 
 use std::io::Write;
 use std::net::TcpStream;
@@ -13,13 +13,13 @@ use nix::libc::{self, sock_filter};
 const RELAXED: [&str; 2] = ["--rules", "[allowed.test]"];
 const STRICT: [&str; 2] = ["--rules", "{requireFullIsolation: true, allowList: [allowed.test]}"];
 
-/// Stands in for a kernel that lacks a kind of socket: `socket` fails when its argument at `index` has this value.
+/// Imitates a kernel that lacks a kind of socket: `socket` fails when its argument at `index` has this value.
 fn without_sockets(command: &mut Command, index: u32, value: i32, error: i32) -> &mut Command {
-    failing(command, libc::SYS_socket, index, libc::BPF_JEQ, value, error)
+    fail_system_call(command, libc::SYS_socket, index, libc::BPF_JEQ, value, error)
 }
 
-/// Makes a system call fail when its argument at `index` compares with `value` as `test` says.
-fn failing(command: &mut Command, call: i64, index: u32, test: u32, value: i32, error: i32) -> &mut Command {
+/// Makes a system call fail when the BPF comparison `test` is true for its argument at `index` and `value`.
+fn fail_system_call(command: &mut Command, call: i64, index: u32, test: u32, value: i32, error: i32) -> &mut Command {
     let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
     let (load, equal) = (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, libc::BPF_JMP | libc::BPF_JEQ);
     let mut filter = [
@@ -43,41 +43,43 @@ fn failing(command: &mut Command, call: i64, index: u32, test: u32, value: i32, 
     }
 }
 
+/// Asserts that the sidecar exits under a policy that requires full isolation, and otherwise runs without enforcing.
+/// Both ways, it must report the cause and the fix.
 #[track_caller]
-fn steps_down_or_exits(lab: &Lab, command: impl Fn(&[&str]) -> Command, cause: &str, cure: &str) {
+fn assert_degrades_or_exits(lab: &Lab, command: impl Fn(&[&str]) -> Command, cause: &str, fix: &str) {
     for flags in [STRICT, ["--rules", &compiled_policy(&[], "{}")]] {
         let run = Run::of(&mut command(&flags), "");
         assert!(
-            run.code == 1 && ["requireFullIsolation", cause, cure].iter().all(|text| run.stderr.contains(text)),
+            run.code == 1 && ["requireFullIsolation", cause, fix].iter().all(|text| run.stderr.contains(text)),
             "{run}"
         );
     }
     let sidecar = lab.start(&mut command(&RELAXED));
     let status = sidecar.status();
     assert!(status["mode"] == "disabled" && status["degraded"][0].as_str().unwrap().contains(cause), "{status}");
-    ["NOTHING IS ENFORCED", cause, cure].iter().for_each(|text| sidecar.expect_log(text));
+    ["NOTHING IS ENFORCED", cause, fix].iter().for_each(|text| sidecar.expect_log(text));
     assert_eq!(sidecar.api("GET /policy", "").json()["enforcementMode"], "disabled");
     assert_eq!(sidecar.api("POST /policy", STRICT[1]).status, 400);
 }
 
 #[test]
-fn without_net_admin() {
+fn without_net_admin_the_sidecar_degrades_or_exits() {
     let lab = Lab::default();
     let command = |flags: &[&str]| {
         lab.wrapped_sidecar_command(&["setpriv", "--bounding-set=-net_admin", "--inh-caps=-all"], flags)
     };
-    steps_down_or_exits(&lab, command, "lacks the NET_ADMIN", "--cap-add NET_ADMIN");
+    assert_degrades_or_exits(&lab, command, "lacks the NET_ADMIN", "--cap-add NET_ADMIN");
 }
 
 #[test]
-fn without_nftables() {
+fn without_nftables_the_sidecar_degrades_or_exits() {
     let lab = Lab::default();
     let command = |flags: &[&str]| {
         let mut command = lab.sidecar_command(flags);
         without_sockets(&mut command, 2, libc::NETLINK_NETFILTER, libc::EPROTONOSUPPORT);
         command
     };
-    steps_down_or_exits(&lab, command, "nftables failed", "--mode proxy");
+    assert_degrades_or_exits(&lab, command, "nftables failed", "--mode proxy");
 }
 
 #[test]
@@ -99,26 +101,26 @@ fn without_ipv6_everything_else_is_enforced() {
     }
 }
 
-/// A mount stands in for the host: it shows the setting that Linux has only in its first namespace.
+/// A mount imitates the host: it shows a sysctl that Linux has only in its initial network namespace.
 #[test]
-fn hosts_namespace_is_refused_unless_allowed() {
+fn host_network_namespace_is_refused_unless_allowed() {
     let lab = Lab::default();
-    let pretend = [
+    let fake_host = [
         "sh",
         "-c",
         "mount -t tmpfs none /proc/sys/net/core && touch /proc/sys/net/core/netdev_max_backlog && exec \"$@\"",
         "sh",
     ];
     for flags in [RELAXED, STRICT] {
-        let run = Run::of(&mut lab.wrapped_sidecar_command(&pretend, &flags), "");
+        let run = Run::of(&mut lab.wrapped_sidecar_command(&fake_host, &flags), "");
         assert!(
             run.code == 2 && run.stderr.contains("host's own network") && run.stderr.contains("--allow-host-network"),
             "{run}"
         );
         assert_eq!(lab.nft("list ruleset"), "");
     }
-    let _sidecar = lab.start(lab.wrapped_sidecar_command(&pretend, &STRICT).arg("--allow-host-network"));
-    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+    let _sidecar = lab.start(lab.wrapped_sidecar_command(&fake_host, &STRICT).arg("--allow-host-network"));
+    lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
 }
 
 #[test]
@@ -128,7 +130,7 @@ fn mode_dns_filters_lookups_only_and_a_compiled_policy_ignores_it() {
         [("[allowed.test]", "dns", Reach::Open), (&compiled_policy(&[], "[allowed.test]"), "dns+nft", Reach::Refused)]
     {
         let sidecar = lab.start(lab.sidecar_command(&["--rules", policy]).env("OPENSANDBOX_EGRESS_MODE", "dns"));
-        assert_eq!([lab.status("allowed.test"), lab.status("blocked.test")], ["NOERROR", "NXDOMAIN"]);
+        assert_eq!([lab.dns_status("allowed.test"), lab.dns_status("blocked.test")], ["NOERROR", "NXDOMAIN"]);
         assert_eq!((&sidecar.status()["mode"], lab.reach("203.0.113.66:443")), (&mode.into(), reach));
     }
 }
@@ -161,9 +163,9 @@ fn unknown_variable_gets_a_warning_and_a_bad_setting_exits_2() {
     }
 }
 
-/// Stands in for a kernel that takes a small batch and refuses a large one.
+/// A seccomp filter imitates a kernel that accepts a small nftables batch and refuses a large one.
 #[test]
-fn refused_filter_steps_down_to_dns_but_never_from_a_filter_that_is_in_place() {
+fn refused_ruleset_degrades_to_dns_mode_unless_an_earlier_ruleset_is_in_place() {
     const SENDTO_LENGTH: u32 = 2;
     let lab = Lab::default();
     let rules = (1..400)
@@ -172,22 +174,22 @@ fn refused_filter_steps_down_to_dns_but_never_from_a_filter_that_is_in_place() {
         .join(",");
     let command = || {
         let mut command = lab.sidecar_command(&["--rules", &format!("egress: [{rules}]")]);
-        failing(&mut command, libc::SYS_sendto, SENDTO_LENGTH, libc::BPF_JGT, 40_000, libc::ENOMEM);
+        fail_system_call(&mut command, libc::SYS_sendto, SENDTO_LENGTH, libc::BPF_JGT, 40_000, libc::ENOMEM);
         command
     };
     let sidecar = lab.start(&mut command());
     sidecar.expect_log("CONNECTIONS ARE NOT FILTERED");
-    assert_eq!((&sidecar.status()["mode"], lab.status("blocked.test").as_str()), (&"dns".into(), "NXDOMAIN"));
+    assert_eq!((&sidecar.status()["mode"], lab.dns_status("blocked.test").as_str()), (&"dns".into(), "NXDOMAIN"));
     drop(sidecar);
 
     drop(lab.sidecar("{}", &[]));
     let run = Run::of(&mut command(), "");
     assert!(run.code == 1 && run.stderr.contains("the last run's rules stay"), "{run}");
-    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
 }
 
 #[test]
-fn values_that_opensandboxs_sidecar_takes_start_this_one_too() {
+fn values_that_the_opensandbox_sidecar_accepts_start_this_one_too() {
     let lab = Lab::default();
     let variables = [
         ("DNS_UPSTREAM_TIMEOUT", "0"),
@@ -201,7 +203,7 @@ fn values_that_opensandboxs_sidecar_takes_start_this_one_too() {
     ];
     let mut command = lab.sidecar_command(&["--rules", "defaultAction: allow"]);
     let sidecar = lab.start(command.envs(variables.map(|(name, value)| (format!("OPENSANDBOX_EGRESS_{name}"), value))));
-    assert_eq!(lab.status("allowed.test"), "NOERROR");
+    assert_eq!(lab.dns_status("allowed.test"), "NOERROR");
     assert_eq!(
         ["198.51.100.10:443", "198.51.100.20:443"].map(|address| lab.reach(address)),
         [Reach::Open, Reach::Refused]
@@ -209,7 +211,11 @@ fn values_that_opensandboxs_sidecar_takes_start_this_one_too() {
     let rules: Vec<String> = (0..4097).map(|n| format!("n{n}.test")).collect();
     assert_eq!(sidecar.api("POST /policy", &format!("[{}]", rules.join(","))).status, 400);
     sidecar.expect_log("MAX_RULES=-1 cannot be used as it stands; using the default");
-    assert_eq!(Run::of(&mut lab.sidecar_command(&["--upstream-timeout", "0"]), "").code, 2, "a flag is strict");
+    assert_eq!(
+        Run::of(&mut lab.sidecar_command(&["--upstream-timeout", "0"]), "").code,
+        2,
+        "a bad value in a flag should be refused"
+    );
 }
 
 #[test]
@@ -221,16 +227,16 @@ fn mode_dns_warns_at_start_and_says_what_to_set() {
         .for_each(|text| sidecar.expect_log(text));
 }
 
-/// Another reader of the log group stands in for a kernel without NFLOG. `scripts/test-kernels` has the real thing.
+/// Another reader of the NFLOG group imitates a kernel without NFLOG. `scripts/test-kernels` tests a real one.
 #[test]
 fn without_nflog_the_rules_log_nothing_and_enforce_everything() {
     let lab = Lab::default();
-    let _reader = lab.hold_log_group();
+    let _reader = lab.occupy_nflog_group();
     let sidecar = lab.start(&mut lab.sidecar_command(&STRICT));
     sidecar.expect_log("connections will not be in the audit log");
     assert!(!lab.nft("list ruleset").contains("log prefix"));
     assert_eq!(lab.run("curl -4sS http://allowed.test").success(), "198.51.100.10");
-    lab.expect(Reach::Refused, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
 }
 
 #[test]
@@ -245,7 +251,7 @@ fn bare_kernel_enforces_everything() {
         .iter()
         .for_each(|text| sidecar.expect_log(text));
     assert_eq!(lab.run("curl -4sS http://allowed.test").success(), "198.51.100.10");
-    lab.expect(Reach::Silent, &["203.0.113.66:443"]);
+    lab.assert_reach(Reach::Dropped, &["203.0.113.66:443"]);
 }
 
 #[test]

@@ -1,5 +1,5 @@
-// Bounded floods of decrypted traffic: `storm.mjs KIND`. It prints how many tries ended in each way, as JSON.
-// With a second argument, it connects to that address rather than to each name's own.
+// Sends a bounded flood of traffic for the sidecar to decrypt: `flood.mjs KIND [ADDRESS]`. It prints how many attempts
+// had each outcome, as JSON. With an IP address, it connects there instead of resolving each domain name.
 
 import { once } from "node:events";
 import fs from "node:fs";
@@ -17,14 +17,14 @@ function open(name, port = 443) {
   return http2.connect(`https://${name}`, { createConnection, maxSessionMemory: 1000 }).on("error", () => {});
 }
 
-/** Ends with the response's status, or with `failed`. */
+/** Resolves to the response's status, or to `failed`. */
 function status(stream) {
   return new Promise((resolve) => {
     stream.on("response", (headers) => resolve(headers[":status"])).on("error", () => {}).on("close", () => resolve("failed"));
   });
 }
 
-/** Makes the file `ready`, and waits for at most a minute until the test makes `release`. */
+/** Creates the file `ready`, and waits until the test creates `release`. It fails after four minutes. */
 async function pause() {
   fs.writeFileSync("ready", "");
   for (let attempts = 0; !fs.existsSync("release"); attempts++) {
@@ -33,7 +33,7 @@ async function pause() {
   }
 }
 
-/** Reads at least so many bytes, and leaves the rest unread. */
+/** Reads at least this many bytes, and leaves the rest unread. */
 function read(stream, bytes) {
   return new Promise((resolve, reject) => {
     const take = (piece) => (bytes -= piece.length) <= 0 && resolve(stream.off("data", take).off("close", reject).pause());
@@ -41,9 +41,9 @@ function read(stream, bytes) {
   });
 }
 
-const storms = {
-  /** Streams that stay open until the test lets them go. It also counts those that were cut. */
-  async held() {
+const floods = {
+  /** Opens streams that stay open until the test releases them. It also counts those that were closed early. */
+  async "open-streams"() {
     const streams = [];
     for (let connection = 0; connection < 50; connection++) {
       const session = open("allowed.test");
@@ -57,8 +57,11 @@ const storms = {
     await pause();
     streams.filter((stream) => stream.closed).forEach(() => count("cut"));
   },
-  /** Responses in gzip, each longer than its window. It counts the lengths, and the bodies or refusals of calls beside them. */
-  async compressed() {
+  /**
+   * Leaves gzip responses unread that exceed their flow-control windows. It counts their lengths, and the outcomes of
+   * other requests on the same connections.
+   */
+  async "unread-gzip"() {
     const sessions = Array.from({ length: 8 }, () => open("allowed.test"));
     const streams = sessions.flatMap((session) => Array.from({ length: process.env.STREAMS / 8 }, () => session.request({ ":path": "/long-gzip" })));
     await Promise.all(streams.map(status));
@@ -71,7 +74,7 @@ const storms = {
     }));
     await Promise.all(streams.map(async (stream) => count(Buffer.concat(await stream.toArray()).length)));
   },
-  /** Downloads that get up to speed, pause, and go on. */
+  /** Starts downloads that reach full speed, pause, and resume. */
   async paused() {
     const sockets = [];
     for (const name of Array(20).fill(["allowed.test", "other.test"]).flat()) {
@@ -83,8 +86,10 @@ const storms = {
     await pause();
     for (const socket of sockets) count(await read(socket, 4 << 20).then(() => "resumed", () => "cut"));
   },
-  /** Slow streams over HTTP/1.1. When each has brought much, it counts the statuses of more streams beside them. */
-  async tokens() {
+  /**
+   * Opens slow streams over HTTP/1.1. When each has delivered a lot of data, it counts the statuses of further streams.
+   */
+  async "slow-streams"() {
     const agent = new https.Agent({ secureContext });
     const begin = async () => (await once(https.get("https://allowed.test/tokens", { agent }), "response"))[0];
     const streams = [];
@@ -92,14 +97,14 @@ const storms = {
     await read(streams.at(-1), 35_000);
     for (let index = 0; index < 20; index++) count(await begin().then((response) => response.resume().statusCode, () => "failed"));
   },
-  /** Short bodies with a placeholder, which together are far more than the connection's window. */
+  /** Sends short bodies with a placeholder, which together far exceed the connection's flow-control window. */
   async placeholders() {
     const [session, body] = [open("other.test"), "<KEY>".padEnd(20_000)];
     await status(session.request({ ":path": "/" }));
     await each(20, async () => count(await status(session.request({ ":method": "POST", ":path": "/", "content-length": body.length }).end(body))));
   },
-  /** A short body with a placeholder, from a client that sends `GOAWAY` between the head and the body. */
-  async leaving() {
+  /** Sends a short body with a placeholder, and sends `GOAWAY` between the headers and the body. */
+  async "goaway-before-body"() {
     const session = open("other.test");
     await status(session.request({ ":path": "/" }).resume());
     const stream = session.request({ ":method": "POST", ":path": "/", "content-length": 5 });
@@ -110,7 +115,7 @@ const storms = {
     stream.end("<KEY>");
     count(await outcome);
   },
-  /** Calls without a break in both versions, each on one connection, until it is told to leave that. */
+  /** Sends requests without a pause on one connection of each HTTP version, until the server asks it to disconnect. */
   async busy() {
     const agent = new https.Agent({ keepAlive: true, secureContext, servername: "allowed.test" });
     const overHttp1 = async () => {
@@ -130,8 +135,8 @@ const storms = {
       count(end);
     });
   },
-  /** Two streams of one connection. It counts how each ends. */
-  async pair() {
+  /** Opens two streams on one connection, and counts how each ends. */
+  async "two-streams"() {
     const session = open("allowed.test");
     const streams = ["/events?kept", "/hold"].map((path) => session.request({ ":path": path }).on("error", () => {}));
     await Promise.all(streams.map(status));
@@ -142,8 +147,8 @@ const storms = {
     fs.writeFileSync("release", "");
     count(`kept ${await kept}`);
   },
-  /** Bodies that are as long as their heads say, longer and shorter, to a server that checks nothing. */
-  async lengths() {
+  /** Sends bodies that match, exceed and fall short of their `content-length`, to a server that checks nothing. */
+  async "wrong-lengths"() {
     const session = open("allowed.test", 7443);
     const send = (length, body) => session.request({ ":method": "POST", ":path": "/", "content-length": length }).on("error", () => {}).end(body);
     send(6, "honest");
@@ -182,17 +187,17 @@ const storms = {
       session.destroy();
     }
   },
-  /** Until the test makes the file `release`. It counts each body. */
+  /** Sends requests until the test creates the file `release`, and counts each distinct body. */
   async echoes() {
     await each(6, async (worker) => {
       const session = open(["allowed.test", "a.shop.test", "other.test"][worker % 3]);
-      for (let tries = 0; tries < 20_000 && !fs.existsSync("release"); tries++) {
+      for (let attempts = 0; attempts < 20_000 && !fs.existsSync("release"); attempts++) {
         count((await session.request({ ":path": "/echo" }).toArray()).join(""));
       }
     });
   },
 };
 
-await storms[process.argv[2]]();
+await floods[process.argv[2]]();
 console.log(JSON.stringify(counts));
 process.exit();

@@ -1,4 +1,4 @@
-//! A company's proxy, which tinyproxy and Squid play, on the way out of every mode.
+//! Tests that every mode can send its traffic through an upstream proxy, here tinyproxy or Squid.
 
 use std::io::Write;
 
@@ -6,11 +6,11 @@ use egress_tests::lab::dns::address;
 use egress_tests::lab::{Lab, Process, Reach, eventually};
 use egress_tests::programs::Run;
 
-use crate::proxy::connect;
+use crate::explicit_proxy::connect;
 
 const PROXY: &str = "198.51.100.80:8888";
 const URL: &str = "http://198.51.100.80:8888";
-/// `staff:sesame`
+/// The header value for the user `staff` with the password `sesame`.
 const AUTH: &str = "Basic c3RhZmY6c2VzYW1l";
 
 fn tinyproxy(lab: &Lab) -> Process {
@@ -21,14 +21,14 @@ fn tinyproxy(lab: &Lab) -> Process {
     process
 }
 
-/// The target of each request that the proxy has been sent.
-fn asked(lab: &Lab) -> Vec<String> {
+/// Returns the target of each request that tinyproxy has received.
+fn proxied_targets(lab: &Lab) -> Vec<String> {
     let log = std::fs::read_to_string(lab.path("tinyproxy.log")).unwrap();
     let requests = log.lines().filter(|line| line.contains("Request (file descriptor"));
     requests.filter_map(|line| Some(line.split_once("): ")?.1.split(' ').nth(1)?.to_owned())).collect()
 }
 
-/// With the rule of its stock configuration, that `CONNECT` is for port 443 alone.
+/// Starts Squid with the rule of its default configuration that allows `CONNECT` only to port 443.
 fn squid(lab: &Lab) -> Process {
     let shared = egress_tests::programs::cache().join("squid/usr/share");
     let settings = format!(
@@ -40,7 +40,7 @@ fn squid(lab: &Lab) -> Process {
     );
     lab.run_in_world(&format!("cp -rL {}/squid-langpack/templates {}", shared.display(), lab.path("errors").display()));
     lab.run_in_world(&format!("chmod -R a+rX {}", lab.path("").display()));
-    // Its shared memory has names that two copies would fight over.
+    // Squid's shared memory has fixed names, so each copy needs a `/dev/shm` of its own.
     let script = r#"mount -t tmpfs shm /dev/shm && exec "$0" -N -f "$1""#;
     let mut command = lab.in_world("sh");
     command.args(["-c", script]).arg(egress_tests::programs::tool("squid")).arg(lab.write("squid.conf", &settings));
@@ -50,12 +50,12 @@ fn squid(lab: &Lab) -> Process {
 }
 
 #[test]
-fn plain_http_passes_a_proxy_that_allows_no_connect_to_port_80() {
+fn plain_http_works_through_an_upstream_proxy_that_forbids_connect_to_port_80() {
     let by_proxy = "-x 127.0.0.1:3128";
     let (lab, _sites) = Lab::with_sites();
     let _squid = squid(&lab);
     assert_eq!(lab.run(&format!("curl -s -px {PROXY} -w %{{http_connect}} http://other.test/hello")).stdout, "403");
-    for (flags, way) in [
+    for (flags, curl_flags) in [
         ("--mode proxy", by_proxy),
         ("--mode proxy", "--proxytunnel -x 127.0.0.1:3128"),
         ("--mode proxy --upstream-proxy-by-name", by_proxy),
@@ -64,7 +64,7 @@ fn plain_http_passes_a_proxy_that_allows_no_connect_to_port_80() {
     ] {
         let flags: Vec<_> = flags.split(' ').chain(["--upstream-proxy", URL]).collect();
         let _sidecar = lab.sidecar("{inspect: true, allowList: [other.test]}", &flags);
-        let curl = |rest: &str| lab.run(&format!("curl -fsS --cacert cert.pem {way} {rest}"));
+        let curl = |rest: &str| lab.run(&format!("curl -fsS --cacert cert.pem {curl_flags} {rest}"));
         let urls = "http://other.test/hello http://other.test/hello https://other.test/hello";
         assert_eq!(curl(urls).success(), "hello".repeat(3), "{flags:?}");
         assert_ne!(curl("http://blocked.test/hello").code, 0);
@@ -73,7 +73,7 @@ fn plain_http_passes_a_proxy_that_allows_no_connect_to_port_80() {
 }
 
 #[test]
-fn proxys_password_is_masked_where_its_error_page_quotes_the_request() {
+fn upstream_proxy_password_is_masked_where_an_error_page_quotes_the_request() {
     let lab = Lab::with_echo_on(&[]);
     egress_tests::lab::serve(lab.world.enter(|| std::net::TcpListener::bind(PROXY)).unwrap(), |mut stream| {
         let head = egress_tests::lab::read_response(&mut stream)?.head;
@@ -89,7 +89,7 @@ fn proxys_password_is_masked_where_its_error_page_quotes_the_request() {
 #[test]
 fn every_mode_asks_the_proxy_for_a_tunnel_to_the_address_that_it_checked() {
     let by_proxy = "-x 127.0.0.1:3128";
-    for (flags, way) in [
+    for (flags, curl_flags) in [
         ("--mode dns+nft", "-4"),
         ("--mode dns --proxy-addr 127.0.0.1:3128", by_proxy),
         ("--mode proxy", by_proxy),
@@ -99,45 +99,45 @@ fn every_mode_asks_the_proxy_for_a_tunnel_to_the_address_that_it_checked() {
         let _proxy = tinyproxy(&lab);
         let flags: Vec<_> = flags.split(' ').chain(["--upstream-proxy", URL, "--upstream-proxy-auth", AUTH]).collect();
         let sidecar = lab.sidecar("{inspect: true, allowList: [other.test]}", &flags);
-        let curl = |url: &str| lab.run(&format!("curl -fsS --cacert cert.pem {way} {url}"));
+        let curl = |url: &str| lab.run(&format!("curl -fsS --cacert cert.pem {curl_flags} {url}"));
         assert_eq!(curl("http://other.test/hello https://other.test/hello").success(), "hellohello", "{flags:?}");
         assert_ne!(curl("https://blocked.test/hello").code, 0);
-        assert_eq!(asked(&lab), ["http://other.test/hello", "198.51.100.20:443"], "{flags:?}");
+        assert_eq!(proxied_targets(&lab), ["http://other.test/hello", "198.51.100.20:443"], "{flags:?}");
         assert!(!format!("{}{:?}", sidecar.log(), sidecar.audit()).contains("c3RhZmY6"));
     }
 }
 
 #[test]
-fn by_name_needs_no_lookup_and_still_keeps_to_the_rules() {
+fn by_name_option_needs_no_lookup_and_still_enforces_the_rules() {
     let lab = Lab::default();
     let _proxy = tinyproxy(&lab);
     let flags =
         ["--mode", "proxy", "--upstream-proxy", "http://staff:sesame@198.51.100.80:8888", "--upstream-proxy-by-name"];
     let sidecar = lab.sidecar("{egress: [{action: allow, target: other.test, ports: [443]}]}", &flags);
     assert_eq!(["blocked.test:443", "other.test:22"].map(|target| connect(&lab, target).0), [403; 2]);
-    assert_eq!(lab.upstream.asked(), [""; 0]);
+    assert_eq!(lab.resolver.queried_names(), [""; 0]);
     assert_eq!(connect(&lab, "other.test:443").0, 200);
-    assert_eq!(asked(&lab), ["other.test:443"]);
+    assert_eq!(proxied_targets(&lab), ["other.test:443"]);
     sidecar.expect_log("protected ranges");
     assert!(!sidecar.log().contains("sesame"));
 }
 
 #[test]
-fn workload_cannot_use_the_proxy_itself_even_under_default_allow() {
+fn workload_cannot_use_the_upstream_proxy_directly_even_under_default_allow() {
     let lab = Lab::default();
     let _proxy = tinyproxy(&lab);
-    lab.upstream.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
+    lab.resolver.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
     let flags =
         ["--proxy-addr", "127.0.0.1:3128", "--upstream-proxy", "http://proxy.test:8888", "--upstream-proxy-auth", AUTH];
     let sidecar = lab.sidecar("{defaultAction: allow}", &flags);
     assert_eq!(["other.test:443", PROXY, "proxy.test:8888"].map(|target| connect(&lab, target).0), [200, 403, 403]);
-sidecar.expect_audit(serde_json::json!({"decision": "blocked", "port": 8888, "reason": "upstream-proxy-address"}));
-    lab.expect(Reach::Refused, &[PROXY]);
-    lab.expect(Reach::Open, &["198.51.100.80:443"]);
+    sidecar.expect_audit(serde_json::json!({"decision": "blocked", "port": 8888, "reason": "upstream-proxy-address"}));
+    lab.assert_reach(Reach::Refused, &[PROXY]);
+    lab.assert_reach(Reach::Open, &["198.51.100.80:443"]);
 }
 
 #[test]
-fn refusal_by_the_proxy_is_reported_and_nothing_goes_round_it() {
+fn refusal_by_the_upstream_proxy_is_reported_and_not_bypassed() {
     let lab = Lab::default();
     let _proxy = tinyproxy(&lab);
     let sidecar = lab.sidecar("[other.test]", &["--mode", "proxy", "--upstream-proxy", URL]);
@@ -147,7 +147,7 @@ fn refusal_by_the_proxy_is_reported_and_nothing_goes_round_it() {
 }
 
 #[test]
-fn bad_settings_end_the_start_and_show_no_secret() {
+fn bad_settings_prevent_the_start_and_print_no_secret() {
     let lab = Lab::default();
     for flags in [
         &["--upstream-proxy", "https://staff:sesame@proxy.test"][..],
@@ -165,10 +165,10 @@ fn bad_settings_end_the_start_and_show_no_secret() {
 }
 
 #[test]
-fn by_name_never_asks_for_a_resolver_or_for_the_proxy_itself() {
+fn by_name_option_never_requests_a_resolver_or_the_upstream_proxy_itself() {
     let lab = Lab::default();
     let _proxy = tinyproxy(&lab);
-    lab.upstream.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
+    lab.resolver.set("proxy.test", vec![address("proxy.test", 30, "198.51.100.80")]);
     let flags =
         ["--mode", "proxy", "--upstream-proxy", "http://staff:sesame@proxy.test:8888", "--upstream-proxy-by-name"];
     let _sidecar = lab.sidecar("{defaultAction: allow}", &flags);
@@ -176,5 +176,5 @@ fn by_name_never_asks_for_a_resolver_or_for_the_proxy_itself() {
         ["other.test:53", "proxy.test:8888", "other.test:22"].map(|target| connect(&lab, target).0),
         [403, 403, 200]
     );
-    assert_eq!(asked(&lab), ["other.test:22"]);
+    assert_eq!(proxied_targets(&lab), ["other.test:22"]);
 }

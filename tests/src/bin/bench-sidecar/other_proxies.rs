@@ -1,4 +1,5 @@
-//! Other proxies, each on one thread behind a redirect like the sidecar's, and the server behind them.
+//! Starts the proxies that the sidecar is compared with, and the origin server behind them. Each proxy runs on one
+//! thread, behind a redirect like the sidecar's.
 
 use std::process::Command;
 
@@ -7,17 +8,18 @@ use egress_tests::programs::{Run, cache, tool};
 use serde_json::json;
 
 pub const TOKEN: &str = "sk-0123456789abcdef0123456789abcdef";
-/// `other.test`, and another address of the same server, which the redirect leaves alone.
-const ASKED: &str = "198.51.100.20";
-const BEHIND: &str = "198.51.100.21";
+/// The IP address of `other.test`, whose connections are redirected to the proxy.
+const REDIRECTED_ADDRESS: &str = "198.51.100.20";
+/// Another IP address of the same server, which the proxy connects to and which is not redirected.
+const DIRECT_ADDRESS: &str = "198.51.100.21";
 const PORT: u16 = 15380;
 const NGINX_TLS: &str = "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3;";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Rival {
+pub enum OtherProxy {
     Nginx,
     Haproxy,
-    /// These two only decrypt.
+    /// Envoy and mitmproxy are measured only with decryption.
     Envoy,
     Mitmproxy,
 }
@@ -26,20 +28,21 @@ pub enum Rival {
 pub enum Work {
     /// Check the `Host` of plain requests.
     Plain,
-    /// Check the name in a TLS hello, and pass the bytes on unread.
-    Hello,
-    /// Add the token between two TLS connections, and verify the server.
+    /// Check the SNI of a ClientHello, and pass the connection through without decryption.
+    Sni,
+    /// Decrypt the connection, add the token to each request, and verify the server's certificate.
     Decrypt,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Connections {
     KeptAlive,
-    /// A client's carries one request, and gets a new one to the server, as it does from the gateway.
-    OneEach,
+    /// Each client connection has one request, and gets a new connection to the server, as it does with the sidecar.
+    OnePerRequest,
 }
 
-/// A machine's own settings may prefer a slow key exchange. OpenSSL's default is X25519, as the sidecar's is.
+/// Returns a command that ignores the machine's OpenSSL settings, which may prefer a slow key exchange. OpenSSL's
+/// default is X25519, like the sidecar's.
 pub fn with_plain_openssl(namespace: &Namespace, program: &str) -> Command {
     let mut command = namespace.command(tool(program));
     command.env("OPENSSL_CONF", "/dev/null");
@@ -62,7 +65,8 @@ fn nginx_http(servers: &str) -> String {
     format!("http {{ access_log off; keepalive_requests 10000000; {folders} {servers} }}")
 }
 
-/// Over HTTP/1.1 alone, which is all that nginx speaks to a server. `/guarded` wants the token.
+/// Starts the origin server. It has only HTTP/1.1, the one version that nginx uses towards a server. `/guarded`
+/// requires the token.
 pub fn origin(lab: &Lab) -> Process {
     let guarded = format!(
         "location /guarded {{ if ($http_authorization != 'Bearer {TOKEN}') {{ return 401; }} return 200 ok; }}"
@@ -77,19 +81,19 @@ pub fn origin(lab: &Lab) -> Process {
 fn nginx(lab: &Lab, work: Work, connections: Connections) -> Process {
     let (kept, connection) = match connections {
         Connections::KeptAlive => ("keepalive 64; keepalive_requests 10000000;", "''"),
-        Connections::OneEach => ("", "close"),
+        Connections::OnePerRequest => ("", "close"),
     };
     let http = |port: u16, listen: &str, pass: &str| {
         nginx_http(&format!(
-            "upstream origin {{ server {BEHIND}:{port}; {kept} }}
+            "upstream origin {{ server {DIRECT_ADDRESS}:{port}; {kept} }}
              server {{ listen {PORT} {listen} if ($host != other.test) {{ return 403; }}
                location / {{ {pass} proxy_http_version 1.1; proxy_set_header Host $host; proxy_set_header Connection {connection}; }} }}"
         ))
     };
     let servers = match work {
         Work::Plain => http(80, ";", "proxy_pass http://origin;"),
-        Work::Hello => format!(
-            "stream {{ map $ssl_preread_server_name $origin {{ other.test {BEHIND}:443; }}
+        Work::Sni => format!(
+            "stream {{ map $ssl_preread_server_name $origin {{ other.test {DIRECT_ADDRESS}:443; }}
                server {{ listen {PORT}; ssl_preread on; proxy_pass $origin; }} }}"
         ),
         Work::Decrypt => {
@@ -100,27 +104,27 @@ fn nginx(lab: &Lab, work: Work, connections: Connections) -> Process {
             http(443, &format!("ssl http2; {NGINX_TLS}"), &pass)
         }
     };
-    start_nginx(lab, &lab.pod, "rival", &servers)
+    start_nginx(lab, &lab.pod, "other_proxy", &servers)
 }
 
 fn haproxy(lab: &Lab, work: Work, connections: Connections) -> Process {
-    let reuse = if connections == Connections::OneEach { "never" } else { "always" };
+    let reuse = if connections == Connections::OnePerRequest { "never" } else { "always" };
     let http = format!("mode http\n http-reuse {reuse}\n http-request deny unless {{ hdr(host) other.test }}");
     let own = match work {
-        Work::Plain => format!("{http}\n bind :{PORT}\n server origin {BEHIND}:80"),
-        Work::Hello => format!(
+        Work::Plain => format!("{http}\n bind :{PORT}\n server origin {DIRECT_ADDRESS}:80"),
+        Work::Sni => format!(
             "mode tcp\n bind :{PORT}\n tcp-request inspect-delay 10s
-             tcp-request content reject unless {{ req.ssl_sni other.test }}\n server origin {BEHIND}:443"
+             tcp-request content reject unless {{ req.ssl_sni other.test }}\n server origin {DIRECT_ADDRESS}:443"
         ),
         Work::Decrypt => format!(
             "{http}\n bind :{PORT} ssl crt both.pem alpn h2,http/1.1
              http-request set-header Authorization 'Bearer {TOKEN}'
-             server origin {BEHIND}:443 ssl verify required ca-file root.pem sni str(other.test)"
+             server origin {DIRECT_ADDRESS}:443 ssl verify required ca-file root.pem sni str(other.test)"
         ),
     };
     let settings = format!(
         "global\n nbthread 1\n maxconn 4096
-         listen rival\n timeout connect 10s\n timeout client 60s\n timeout server 60s\n {own}\n"
+         listen other_proxy\n timeout connect 10s\n timeout client 60s\n timeout server 60s\n {own}\n"
     );
     let keys = ["cert.pem", "key.pem"].map(|name| std::fs::read_to_string(lab.path(name)).unwrap());
     lab.write("both.pem", &keys.concat());
@@ -137,7 +141,7 @@ fn envoy(lab: &Lab) -> Process {
     let header = json!({"header": {"key": "authorization", "value": format!("Bearer {TOKEN}")}});
     let route = json!({"match": {"prefix": "/"}, "route": {"cluster": "origin"}, "request_headers_to_add": [header]});
     let http = json!({
-        "stat_prefix": "rival",
+        "stat_prefix": "other_proxy",
         "generate_request_id": false,
         "route_config": {"virtual_hosts": [{"name": "site", "domains": ["other.test"], "routes": [route]}]},
         "http_filters": [typed("filters.http.router.v3.Router", json!({}))],
@@ -154,12 +158,12 @@ fn envoy(lab: &Lab) -> Process {
         }]}],
         "clusters": [{
             "name": "origin",
-            "load_assignment": {"cluster_name": "origin", "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(BEHIND, 443)}}]}]},
+            "load_assignment": {"cluster_name": "origin", "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address(DIRECT_ADDRESS, 443)}}]}]},
             "transport_socket": typed("transport_sockets.tls.v3.UpstreamTlsContext", to_server),
         }],
     }});
     let (mut command, file) =
-        (lab.pod.command(cache().join("rivals/bin/envoy")), lab.write("envoy.json", &settings.to_string()));
+        (lab.pod.command(cache().join("other-proxies/bin/envoy")), lab.write("envoy.json", &settings.to_string()));
     Process::spawn(
         command
             .args(["--concurrency", "1", "--disable-hot-restart", "-l", "error", "-c", &file])
@@ -168,12 +172,12 @@ fn envoy(lab: &Lab) -> Process {
 }
 
 fn mitmproxy(lab: &Lab) -> Process {
-    let mut command = lab.pod.command(cache().join("rivals/bin/mitmdump"));
-    command.args(["-q", "--mode", &format!("reverse:https://{BEHIND}@{PORT}"), "--ssl-insecure"]);
+    let mut command = lab.pod.command(cache().join("other-proxies/bin/mitmdump"));
+    command.args(["-q", "--mode", &format!("reverse:https://{DIRECT_ADDRESS}@{PORT}"), "--ssl-insecure"]);
     Process::spawn(command.args(["--modify-headers", &format!("/~q/Authorization/Bearer {TOKEN}")]))
 }
 
-impl Rival {
+impl OtherProxy {
     pub fn start(self, lab: &Lab, work: Work, connections: Connections) -> Process {
         let process = match self {
             Self::Nginx => nginx(lab, work, connections),
@@ -181,10 +185,11 @@ impl Rival {
             Self::Envoy => envoy(lab),
             Self::Mitmproxy => mitmproxy(lab),
         };
-        let redirect = format!("ip daddr {ASKED} tcp dport {{ 80, 443 }} redirect to :{PORT}");
-        let rules = format!("table ip rival {{ chain out {{ type nat hook output priority -100; {redirect}; }}; }}");
+        let redirect = format!("ip daddr {REDIRECTED_ADDRESS} tcp dport {{ 80, 443 }} redirect to :{PORT}");
+        let rules =
+            format!("table ip other_proxy {{ chain out {{ type nat hook output priority -100; {redirect}; }}; }}");
         Run::of(lab.pod.command(tool("nft")).args(["-f", "-"]), rules).success();
-        eventually("the rival listens", || lab.connect(&format!("127.0.0.1:{PORT}")).is_ok());
+        eventually("the proxy listens", || lab.connect(&format!("127.0.0.1:{PORT}")).is_ok());
         process
     }
 }

@@ -1,4 +1,4 @@
-//! The command reaches exactly what the policy allows.
+//! Tests that a command under `run` reaches exactly what the policy allows.
 
 use std::net::{TcpListener, UdpSocket};
 
@@ -6,10 +6,10 @@ use egress_tests::lab::dns::address;
 use egress_tests::lab::{Lab, POD, WAIT_LIMIT, serve};
 use egress_tests::programs::compiled_policy;
 
-use super::expect;
+use super::assert_access;
 
 #[test]
-fn name_opens_its_own_addresses_on_its_own_ports_once_it_is_looked_up() {
+fn domain_opens_its_own_addresses_on_its_own_ports_once_it_is_looked_up() {
     let lab = Lab::default();
     lab.write(
         "policy.yaml",
@@ -17,16 +17,16 @@ fn name_opens_its_own_addresses_on_its_own_ports_once_it_is_looked_up() {
     );
     let open = ["allowed.test 22", "allowed.test 5432", "198.51.100.10 22", "2001:db8::10 22", "203.0.113.1 6379"];
     let closed = ["allowed.test 443", "blocked.test 22", "203.0.113.66 22", "2001:db8::66 22", "203.0.113.1 853"];
-    expect(&lab.laptop(), "--policy-file policy.yaml", &open, &closed);
-    expect(&lab.laptop(), "--policy-file policy.yaml", &[], &["198.51.100.10 22"]);
-    assert!(!lab.upstream.asked().iter().any(|name| name.contains("blocked")));
+    assert_access(&lab.laptop(), "--policy-file policy.yaml", &open, &closed);
+    assert_access(&lab.laptop(), "--policy-file policy.yaml", &[], &["198.51.100.10 22"]);
+    assert!(!lab.resolver.queried_names().iter().any(|name| name.contains("blocked")));
 }
 
 #[test]
 fn with_no_policy_all_is_denied_whatever_the_sandbox_around_it_allows() {
     let lab = Lab::default();
-    let laptop = lab.laptop().prepared("export OPENSANDBOX_NETWORK_POLICY='defaultAction: allow'");
-    expect(&laptop, "", &[], &["allowed.test 443", "198.51.100.10 443"]);
+    let laptop = lab.laptop().with_setup("export OPENSANDBOX_NETWORK_POLICY='defaultAction: allow'");
+    assert_access(&laptop, "", &[], &["allowed.test 443", "198.51.100.10 443"]);
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn flags_add_to_the_file_and_its_denies_win() {
     let lab = Lab::default();
     lab.write("policy.yaml", "egress: [{action: deny, target: no.shop.test}, {action: allow, target: other.test}]");
     let flags = "--policy-file policy.yaml --allow '*.shop.test' --allow 203.0.113.0/28";
-    expect(
+    assert_access(
         &lab.laptop(),
         flags,
         &["other.test 80", "a.shop.test 80", "203.0.113.9 80"],
@@ -43,14 +43,14 @@ fn flags_add_to_the_file_and_its_denies_win() {
 }
 
 #[test]
-fn entries_are_taken_as_people_write_them_and_sets_with_their_ports() {
+fn allow_flag_accepts_urls_lists_and_domain_sets_with_their_ports() {
     let lab = Lab::default();
     for (name, at) in [("pypi.org", "198.51.100.40"), ("files.pythonhosted.org", "198.51.100.41")] {
-        lab.upstream.set(name, vec![address(name, 300, at)]);
+        lab.resolver.set(name, vec![address(name, 300, at)]);
     }
     let flags = "--allow @pypi --allow 'https://allowed.test, other.test:22' --allow .shop.test";
     let open = ["pypi.org 443", "files.pythonhosted.org 443", "allowed.test 443", "other.test 22", "a.shop.test 25"];
-    expect(&lab.laptop(), flags, &open, &["pypi.org 22", "allowed.test 80", "other.test 443"]);
+    assert_access(&lab.laptop(), flags, &open, &["pypi.org 22", "allowed.test 80", "other.test 443"]);
 }
 
 #[test]
@@ -59,10 +59,10 @@ fn private_ranges_open_only_by_address_under_any_tier_or_profile() {
     let private = ["db.test 5432", "10.20.0.5 5432", "192.168.1.1 80", "10.42.1.7 8000", "fd00:20::1 80"];
     lab.write("compiled.json", &compiled_policy(&[], "{tier: internet, egress: [{action: allow, target: db.test}]}"));
     for flags in ["--rules 'defaultAction: allow'", "--policy-file compiled.json", "--audit --allow db.test"] {
-        expect(&lab.laptop(), flags, &["blocked.test 80"], &private);
+        assert_access(&lab.laptop(), flags, &["blocked.test 80"], &private);
     }
     lab.write("policy.yaml", "egress: [{action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}]");
-    expect(
+    assert_access(
         &lab.laptop(),
         "--policy-file policy.yaml --allow 192.168.1.1",
         &["db.test 5432", "192.168.1.1 80"],
@@ -74,19 +74,19 @@ fn private_ranges_open_only_by_address_under_any_tier_or_profile() {
 fn hosts_own_services_are_closed_at_each_of_its_addresses() {
     let lab = Lab::default();
     lab.pod.ip("addr add 198.51.100.200/32 dev eth0");
-    lab.upstream.set("loop.test", vec![address("loop.test", 300, "127.0.0.1")]);
+    lab.resolver.set("loop.test", vec![address("loop.test", 300, "127.0.0.1")]);
     serve(lab.pod.enter(|| TcpListener::bind("[::]:7000")).unwrap(), |stream| {
         std::io::copy(&mut &stream, &mut &stream).map(drop)
     });
-    let places = ["127.0.0.1", "::1", "0.0.0.0", "::ffff:127.0.0.1", "loop.test", POD, "198.51.100.200"]
+    let targets = ["127.0.0.1", "::1", "0.0.0.0", "::ffff:127.0.0.1", "loop.test", POD, "198.51.100.200"]
         .map(|host| format!("{host} 7000"));
-    let places = places.each_ref().map(String::as_str);
-    assert!(!lab.laptop().shell(&super::tries(&places)).success().contains("closed"));
-    expect(&lab.laptop(), &format!("--rules 'defaultAction: allow' --allow {POD}"), &[], &places);
+    let targets = targets.each_ref().map(String::as_str);
+    assert!(!lab.laptop().shell(&super::probe_script(&targets)).success().contains("closed"));
+    assert_access(&lab.laptop(), &format!("--rules 'defaultAction: allow' --allow {POD}"), &[], &targets);
 }
 
 #[test]
-fn every_resolver_is_the_filter() {
+fn lookups_are_filtered_whichever_resolver_they_are_sent_to() {
     let lab = Lab::default();
     let script = "for how in '' +tcp @198.51.100.53 '@2001:db8::53 +tcp' @2001:db8::53 @127.0.0.53; do
                     dig +short +tries=1 $how allowed.test blocked.test
@@ -116,7 +116,7 @@ fn udp_is_rejected_with_a_warning_for_a_rule_that_allows_it() {
 }
 
 #[test]
-fn inspection_closes_a_neighbour_on_the_same_address() {
+fn inspection_blocks_another_site_on_the_same_address() {
     let (lab, _sites) = Lab::with_sites();
     let script = "curl -fsS --cacert cert.pem https://allowed.test/hello
                   curl -fs --cacert cert.pem --resolve blocked.test:443:198.51.100.10 https://blocked.test/hello || echo ' reset'
@@ -127,16 +127,16 @@ fn inspection_closes_a_neighbour_on_the_same_address() {
 }
 
 #[test]
-fn names_other_address_is_tried_when_the_host_cannot_reach_the_first() {
+fn another_address_of_a_domain_is_tried_when_the_host_cannot_reach_the_first() {
     let lab = Lab::default();
     lab.pod.ip("route del ::/0");
-    expect(&lab.laptop(), "--allow allowed.test", &["allowed.test 22", "2001:db8::10 22"], &[]);
+    assert_access(&lab.laptop(), "--allow allowed.test", &["allowed.test 22", "2001:db8::10 22"], &[]);
 }
 
 #[test]
-fn name_in_the_hosts_file_opens_its_address_only_if_it_is_allowed() {
+fn domain_in_the_hosts_file_opens_its_address_only_if_it_is_allowed() {
     let lab = Lab::default();
     let laptop =
-        lab.laptop().prepared("printf '198.51.100.77 listed.test\n198.51.100.78 unlisted.test\n' >> /etc/hosts");
-    expect(&laptop, "--allow listed.test", &["listed.test 22"], &["unlisted.test 22"]);
+        lab.laptop().with_setup("printf '198.51.100.77 listed.test\n198.51.100.78 unlisted.test\n' >> /etc/hosts");
+    assert_access(&laptop, "--allow listed.test", &["listed.test 22"], &["unlisted.test 22"]);
 }

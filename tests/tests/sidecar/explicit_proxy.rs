@@ -1,4 +1,4 @@
-//! The HTTP proxy.
+//! Tests the explicit proxy, which clients use through `HTTP_PROXY`.
 
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
@@ -9,11 +9,11 @@ use egress_tests::lab::{Lab, Sidecar, client_hello, echoes, eventually, read_res
 use egress_tests::programs::{Run, compiled_policy, tool};
 use serde_json::json;
 
-use crate::inspect::{converse, passes, responder, statuses};
+use crate::inspect::{is_echoed, send_and_read_reply, start_204_server, statuses};
 
 const PROXY: &str = "127.0.0.1:3128";
 
-/// With no capability at all.
+/// Starts a sidecar in proxy mode with no capabilities at all.
 fn unprivileged<'a>(lab: &'a Lab, policy: &str) -> Sidecar<'a> {
     lab.start(&mut lab.wrapped_sidecar_command(
         &["setpriv", "--bounding-set=-all", "--inh-caps=-all"],
@@ -21,6 +21,7 @@ fn unprivileged<'a>(lab: &'a Lab, policy: &str) -> Sidecar<'a> {
     ))
 }
 
+/// Sends `CONNECT` to the explicit proxy, and returns the status and the connection.
 pub fn connect(lab: &Lab, target: &str) -> (u16, TcpStream) {
     let mut stream = lab.connect(PROXY).unwrap();
     write!(stream, "CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").unwrap();
@@ -58,7 +59,7 @@ fn curl_pip_npm_and_git_work_through_the_proxy_variables() {
     );
     assert!(
         !json!(sidecar.audit()).to_string().contains("repo.git")
-            && !lab.upstream.asked().contains(&"blocked.test".to_owned())
+            && !lab.resolver.queried_names().contains(&"blocked.test".to_owned())
     );
     assert_eq!(
         (lab.nft("list ruleset").as_str(), &sidecar.status()["mode"], sidecar.api("POST /policy", "{}").status),
@@ -69,9 +70,9 @@ fn curl_pip_npm_and_git_work_through_the_proxy_variables() {
 #[test]
 fn proxy_reaches_what_a_direct_connection_does_and_no_more() {
     let lab = Lab::default();
-    lab.upstream
+    lab.resolver
         .set("rebind.test", ["192.168.0.9", "::ffff:10.42.1.7"].map(|at| address("rebind.test", 300, at)).into());
-    lab.upstream.set("mixed.test", ["192.168.0.9", "198.51.100.70"].map(|at| address("mixed.test", 300, at)).into());
+    lab.resolver.set("mixed.test", ["192.168.0.9", "198.51.100.70"].map(|at| address("mixed.test", 300, at)).into());
     let policy = "{tier: isolated, egress: [{action: deny, target: blocked.test}, {action: allow, target: allowed.test, ports: [443]},
         {action: allow, target: rebind.test}, {action: allow, target: mixed.test}, {action: allow, target: none.test}, {action: deny, ports: [25]},
         {action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}, {action: allow, target: 203.0.113.64/30}]}";
@@ -108,7 +109,7 @@ fn proxy_reaches_what_a_direct_connection_does_and_no_more() {
 fn proxy_never_reaches_the_sidecar_itself_or_a_resolver() {
     let lab = Lab::default();
     for (name, at) in [("loop.test", "127.0.0.1"), ("zero.test", "::"), ("self.test", "10.42.0.2")] {
-        lab.upstream.set(name, vec![address(name, 300, at)]);
+        lab.resolver.set(name, vec![address(name, 300, at)]);
     }
     let sidecar = unprivileged(
         &lab,
@@ -130,7 +131,7 @@ fn proxy_never_reaches_the_sidecar_itself_or_a_resolver() {
     ] {
         assert_eq!(connect(&lab, &format!("{host}:18080")).0, 403, "{host}");
         assert!(
-            converse(&lab, PROXY, &format!("GET http://{host}:18080/policy HTTP/1.1|Host: allowed.test||"))
+            send_and_read_reply(&lab, PROXY, &format!("GET http://{host}:18080/policy HTTP/1.1|Host: allowed.test||"))
                 .starts_with("HTTP/1.1 403"),
             "{host}"
         );
@@ -143,22 +144,22 @@ fn proxy_never_reaches_the_sidecar_itself_or_a_resolver() {
 #[test]
 fn plain_request_goes_out_under_the_host_that_was_checked() {
     let lab = Lab::with_echo_on(&[]);
-    let received = responder(&lab);
+    let received = start_204_server(&lab);
     let _sidecar = unprivileged(&lab, "[allowed.test]");
     let requests = "POST http://allowed.test?a HTTP/1.1|Host: blocked.test|Proxy-Authorization: hush|Content-Length: 2||hiGET http://blocked.test/ HTTP/1.1|Host: allowed.test||";
-    let reply = converse(&lab, PROXY, requests);
+    let reply = send_and_read_reply(&lab, PROXY, requests);
     assert!(statuses(&reply) == ["204", "403"] && reply.contains("HTTP/1.1 403 Egress blocked by policy"), "{reply}");
     assert_eq!(received.recv().unwrap(), "POST /?a HTTP/1.1|Host: allowed.test|Content-Length: 2||hi");
 }
 
 #[test]
-fn tunnel_is_inspected_under_inspect_and_cut_by_an_update() {
+fn tunnel_is_inspected_under_inspect_and_closed_by_an_update() {
     let lab = Lab::default();
     let sidecar = lab.sidecar(
         "{inspect: true, allowList: [allowed.test, other.test]}",
         &["--mode", "proxy", "--allow-local-writes"],
     );
-    let attempt = |name| passes(&mut connect(&lab, "allowed.test:443").1, &client_hello(name, 0, 16384), 16384);
+    let attempt = |name| is_echoed(&mut connect(&lab, "allowed.test:443").1, &client_hello(name, 0, 16384), 16384);
     assert_eq!([attempt("allowed.test"), attempt("blocked.test")], [true, false]);
     let mut tunnels = ["allowed.test:22", "other.test:22"].map(|target| connect(&lab, target).1);
     sidecar.api("DELETE /policy", r#"["other.test"]"#).json();
@@ -181,7 +182,7 @@ fn pipelined_requests_to_two_hosts_are_answered_in_order() {
     });
     let _sidecar = unprivileged(&lab, "[allowed.test, other.test]");
     let requests = ["allowed", "other", "allowed", "blocked"].map(|host| format!("GET http://{host}.test/ HTTP/1.1||"));
-    assert_eq!(statuses(&converse(&lab, PROXY, &requests.concat())), ["201", "202", "201", "403"]);
+    assert_eq!(statuses(&send_and_read_reply(&lab, PROXY, &requests.concat())), ["201", "202", "201", "403"]);
 }
 
 #[test]
@@ -225,11 +226,14 @@ fn busybox_gets_an_https_url_if_the_proxy_trusts_the_certificate() {
     let _sidecar = lab.start(lab.sidecar_command(&flags).env("SSL_CERT_FILE", lab.path("cert.pem")));
     assert_eq!(wget("allowed.test").success(), "hello");
     assert!(wget("blocked.test").stderr.contains("403"));
-    assert!(wget("shop.test").stderr.contains("502"), "the certificate is not for this name");
+    assert!(
+        wget("shop.test").stderr.contains("502"),
+        "the certificate is not for this domain, so it should be refused"
+    );
 }
 
 #[test]
-fn gateway_has_threads_of_its_own() {
+fn proxy_runs_on_the_configured_number_of_threads() {
     let lab = Lab::default();
     let cpus = std::thread::available_parallelism().unwrap().get();
     for (flags, expected) in [(&["--mode", "proxy"][..], cpus), (&[], 1), (&["--threads", "3"], 3)] {

@@ -1,4 +1,4 @@
-//! A download and a new connection through the gateway, beside direct ones.
+//! Compares a download and a new connection through the built-in proxy with direct ones.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -7,24 +7,24 @@ use std::time::Instant;
 use egress_tests::lab::{Lab, client_hello, read_response, serve};
 use egress_tests::programs::{Run, tool};
 
-use crate::{alternate, at_least, at_most, median};
+use crate::{at_least, at_most, median, medians_over_rounds};
 
 const DOWNLOAD_BYTES: usize = 2 << 30;
 const CHUNK_BYTES: usize = 256 << 10;
 const TLS_BYTES: u64 = 512 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Way {
+enum Route {
     Direct,
     Inspected,
     Proxied,
 }
 
-const WAYS: [Way; 3] = [Way::Direct, Way::Inspected, Way::Proxied];
+const ROUTES: [Route; 3] = [Route::Direct, Route::Inspected, Route::Proxied];
 
-fn start(lab: &Lab, way: Way) -> egress_tests::lab::Sidecar<'_> {
+fn start(lab: &Lab, route: Route) -> egress_tests::lab::Sidecar<'_> {
     let sidecar = lab.sidecar(
-        &format!("{{inspect: {}, allowList: [allowed.test]}}", way == Way::Inspected),
+        &format!("{{inspect: {}, allowList: [allowed.test]}}", route == Route::Inspected),
         &["--proxy-addr", "127.0.0.1:3128"],
     );
     lab.dig("allowed.test");
@@ -32,10 +32,10 @@ fn start(lab: &Lab, way: Way) -> egress_tests::lab::Sidecar<'_> {
 }
 
 /// Connects, sends a ClientHello, and waits for the server's first byte.
-fn open(way: Way) -> TcpStream {
+fn open(route: Route) -> TcpStream {
     let mut stream =
-        TcpStream::connect(if way == Way::Proxied { "127.0.0.1:3128" } else { "198.51.100.10:443" }).unwrap();
-    if way == Way::Proxied {
+        TcpStream::connect(if route == Route::Proxied { "127.0.0.1:3128" } else { "198.51.100.10:443" }).unwrap();
+    if route == Route::Proxied {
         stream.write_all(b"CONNECT allowed.test:443 HTTP/1.1\r\n\r\n").unwrap();
         assert_eq!(read_response(&mut std::io::BufReader::new(&stream)).unwrap().status, 200);
     }
@@ -51,13 +51,13 @@ pub fn run() {
         let chunk = vec![7; CHUNK_BYTES];
         (0..DOWNLOAD_BYTES / CHUNK_BYTES).try_for_each(|_| stream.write_all(&chunk))
     });
-    let plain = alternate(WAYS, |way| {
-        let _sidecar = start(&lab, way);
+    let plain = medians_over_rounds(ROUTES, |route| {
+        let _sidecar = start(&lab, route);
         lab.pod.enter(|| {
             let times =
-                (0..500).map(|_| (Instant::now(), open(way))).map(|(begun, _)| begun.elapsed().as_secs_f64() * 1e3);
+                (0..500).map(|_| (Instant::now(), open(route))).map(|(begun, _)| begun.elapsed().as_secs_f64() * 1e3);
             let connect = median(times.collect());
-            let (mut stream, mut chunk, begun) = (open(way), vec![0; CHUNK_BYTES], Instant::now());
+            let (mut stream, mut chunk, begun) = (open(route), vec![0; CHUNK_BYTES], Instant::now());
             stream.write_all(b"!").unwrap();
             assert_eq!(
                 std::iter::from_fn(|| stream.read(&mut chunk).ok().filter(|length| *length > 0)).sum::<usize>(),
@@ -69,11 +69,11 @@ pub fn run() {
 
     let (lab, _sites) = Lab::with_sites();
     std::fs::File::create(lab.path("www/large")).unwrap().set_len(TLS_BYTES).unwrap();
-    let secure = alternate(WAYS, |way| {
-        let (_sidecar, mut curl) = (start(&lab, way), lab.pod.command(tool("curl")));
+    let secure = medians_over_rounds(ROUTES, |route| {
+        let (_sidecar, mut curl) = (start(&lab, route), lab.pod.command(tool("curl")));
         curl.args(["-4fsS", "-o", "/dev/null", "-w", "%{speed_download}", "https://allowed.test/large", "--cacert"])
             .arg(lab.path("cert.pem"));
-        curl.args((way == Way::Proxied).then_some("-x127.0.0.1:3128"));
+        curl.args((route == Route::Proxied).then_some("-x127.0.0.1:3128"));
         [Run::of(&mut curl, "").success().parse::<f64>().unwrap() * 8e-9]
     });
 
