@@ -28,7 +28,7 @@ fn network_policy(spec: &str) -> String {
 fn dns_rule(pattern: &str) -> String {
     let pods = "{matchLabels: {'k8s:io.kubernetes.pod.namespace': kube-system, 'k8s:k8s-app': kube-dns}}";
     format!(
-        "{{toEndpoints: [{pods}], toPorts: [{{ports: [{{port: '53', protocol: ANY}}], rules: {{dns_rule: [{{matchPattern: '{pattern}'}}]}}}}]}}"
+        "{{toEndpoints: [{pods}], toPorts: [{{ports: [{{port: '53', protocol: ANY}}], rules: {{dns: [{{matchPattern: '{pattern}'}}]}}}}]}}"
     )
 }
 
@@ -68,7 +68,7 @@ fn a_cilium_allow_with_no_equivalent_is_left_out() {
         "{toFQDNs: [{matchName: b.test}], toPorts: [{ports: [{port: https}]}]}",
         "{toFQDNs: [{matchName: b.test}], icmps: [{fields: [{type: 8}]}]}",
         "{toFQDNs: [{matchPattern: '*'}]}",
-        "{toCIDR: [198.51.100.7], toPorts: [{ports: [{port: '5353'}], rules: {dns_rule: [{matchPattern: '*'}]}}]}",
+        "{toCIDR: [198.51.100.7], toPorts: [{ports: [{port: '5353'}], rules: {dns: [{matchPattern: '*'}]}}]}",
         "{toEndpoints: [], toPorts: [{ports: [{port: '443'}]}]}",
         "{toEntities: [kube-apiserver, cluster]}",
         "{toServices: [{k8sService: {serviceName: db}}]}",
