@@ -126,7 +126,8 @@ fn parse<'a>(der: &'a CertificateDer<'_>) -> Option<X509Certificate<'a>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Authority, trust};
+    use crate::ca::Authority;
+    use crate::trust;
 
     fn new_root() -> String {
         Authority::generate(SystemTime::now()).unwrap().certificate

@@ -3,10 +3,12 @@
 use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
-use crate::{
-    CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, IpFamilies, PathPattern, Policy,
-    PortRange, PortSet, Protocol, RequestMatch, Rule, RuleMeaning, Target, Template, address,
+use crate::addresses::{IpFamilies, PortRange, PortSet, Protocol, ip};
+use crate::model::{
+    CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Host, Policy, Rule, RuleMeaning,
+    Target, Template,
 };
+use crate::requests::{PathPattern, RequestMatch};
 
 /// An object of the entries that are neither null nor an empty list.
 fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
@@ -17,7 +19,7 @@ fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
 }
 
 fn networks(networks: &[IpNet]) -> Value {
-    networks.iter().map(address::show).collect()
+    networks.iter().map(ip::show).collect()
 }
 
 /// Single TCP ports are numbers, as OpenSandbox's clients expect.
@@ -95,7 +97,7 @@ pub fn credential(credential: &Credential) -> Value {
 
 /// A request matters only to a policy that decrypts.
 fn test(test: &Expectation, decrypts: bool) -> Value {
-    let request = test.request.as_ref().filter(|_| decrypts && matches!(test.to.host, crate::Host::Name(_)));
+    let request = test.request.as_ref().filter(|_| decrypts && matches!(test.to.host, Host::Name(_)));
     let to = match request {
         Some(request) if request.is_plain => format!("http://{}{}", test.to, request.path),
         Some(request) => format!("https://{}{}", test.to, request.path),

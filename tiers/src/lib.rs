@@ -1,17 +1,13 @@
-//! The built-in tiers and cluster presets, and the [`Profile`] that holds them.
+//! Provides the built-in tiers and cluster presets, and the [`Profile`], which describes a cluster to the compiler.
 
-mod extra_roots;
-mod platform;
-mod presets;
-mod profile;
+// The modules are listed from the top layer to the bottom one, and each imports only from the groups after its own.
 mod read;
-mod resources;
-mod start_gate;
-mod upstream_proxy;
 
-pub use platform::Platform;
-pub use presets::{preset_names, tenth_address};
+mod profile;
+
+mod presets;
+mod settings;
+
+pub use presets::{Platform, preset_names, tenth_address};
 pub use profile::Profile;
-pub use resources::{Quantity, Resources};
-pub use start_gate::StartGate;
-pub use upstream_proxy::{UpstreamProxy, secret_name};
+pub use settings::{Quantity, Resources, StartGate, UpstreamProxy, secret_name};

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Layout, Policy, Sets, Tier};
 
-use crate::{Platform, Resources, StartGate, UpstreamProxy};
+use crate::presets::Platform;
+use crate::settings::{Resources, StartGate, UpstreamProxy};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]

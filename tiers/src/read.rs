@@ -8,8 +8,9 @@ use egress_policy::document::{self, Node};
 use egress_policy::read::{Fields, amend_sets, facts, value};
 use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Sets, Source};
 
-use crate::presets::{TIERS, preset_names, preset_text, tenth_address};
-use crate::{Platform, Profile, StartGate, extra_roots, resources, start_gate, upstream_proxy};
+use crate::presets::{Platform, TIERS, preset_names, preset_text, tenth_address};
+use crate::profile::Profile;
+use crate::settings::{StartGate, extra_roots, resources, start_gate, upstream_proxy};
 
 const KEYS: [&str; 11] = [
     "preset",

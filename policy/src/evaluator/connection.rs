@@ -2,8 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::{Basis, Decision, Evaluator, RuleId, Verdict};
-use crate::{Action, Labels, Port, PortSet, Region, labels};
+use super::decision::{Basis, Decision, RuleId, Verdict};
+use super::rules::Evaluator;
+use crate::addresses::{Port, PortSet, Region};
+use crate::model::{Action, PodSelector, Rule};
+use crate::names::{Labels, labels};
 
 impl Evaluator {
     /// Decides a connection to an address that is no pod's, through both layers.
@@ -55,8 +58,8 @@ impl Evaluator {
     ///
     /// A rule without a namespace means `own_namespace`, the one that the policy is applied in.
     pub fn connect_pod(&self, own_namespace: &str, namespace: &str, pod: &Labels, port: Port) -> Decision {
-        let names_it = |(_, rule): &(RuleId, &crate::Rule)| {
-            let selects = |pods: &crate::PodSelector| {
+        let names_it = |(_, rule): &(RuleId, &Rule)| {
+            let selects = |pods: &PodSelector| {
                 pods.namespace.as_deref().unwrap_or(own_namespace) == namespace && labels::selects(&pods.labels, pod)
             };
             rule.ports.contains(port) && rule.pods().is_some_and(selects)

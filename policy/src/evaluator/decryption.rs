@@ -1,8 +1,8 @@
 //! Which names and ports are decrypted.
 
-use super::Evaluator;
-use crate::read::web_ports;
-use crate::{Decrypt, Port, PortSet};
+use super::rules::Evaluator;
+use crate::addresses::{Port, PortSet, web_ports};
+use crate::model::Decrypt;
 
 impl Evaluator {
     /// Whether the policy has request rules, credentials or `decrypt: all`.

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::Evaluator;
-use crate::{DomainName, DomainPattern, Port, PortRange, Protocol, Rule, sidecar_ports};
+use super::rules::Evaluator;
+use crate::addresses::{Port, PortRange, Protocol, sidecar_ports};
+use crate::model::Rule;
+use crate::names::{DomainName, DomainPattern};
 
 /// Where clients name their host, whatever the policy lists.
 const WEB: [u16; 2] = [80, 443];
@@ -67,7 +69,7 @@ impl Evaluator {
         let mut patterns = listing.filter_map(|rule| rule.pattern()).filter(is_outside);
         match patterns.next() {
             Some(first) if !WEB.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
-                Listener::To(first.base.clone())
+                first.base_name().cloned().map_or(Listener::ByName, Listener::To)
             }
             _ => Listener::ByName,
         }

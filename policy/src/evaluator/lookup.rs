@@ -2,9 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::{Basis, Decision, Evaluator, RuleId, Verdict};
-
-use crate::{Action, PortSet, Region, Rule};
+use super::decision::{Basis, Decision, RuleId, Verdict};
+use super::rules::Evaluator;
+use crate::addresses::{PortSet, Region};
+use crate::model::{Action, Rule};
+use crate::names::DomainPattern;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lookup {
@@ -42,9 +44,8 @@ impl Evaluator {
     /// The name allows that some name can collect: no earlier deny covers them whole.
     pub fn live_name_allows(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
         self.rules().filter(|(id, rule)| {
-            let live = |pattern: &crate::DomainPattern| {
-                self.names.first_deny(&pattern.witness()).is_none_or(|deny| *id < deny)
-            };
+            let live =
+                |pattern: &DomainPattern| self.names.first_deny(&pattern.witness()).is_none_or(|deny| *id < deny);
             rule.action == Action::Allow && rule.pattern().is_some_and(live)
         })
     }

@@ -3,10 +3,14 @@
 use std::collections::HashSet;
 use std::net::IpAddr;
 
-use super::{Basis, Decision, Evaluator, RuleId, Verdict};
-use crate::name_index::NameIndex;
-use crate::path::{self, Reading};
-use crate::{Action, Code, Credential, Diagnostic, DomainPattern, Port, PortSet, Request, Rule};
+use super::decision::{Basis, Decision, RuleId, Verdict};
+use super::request_index::matching_ids;
+use super::rules::Evaluator;
+use crate::addresses::{Port, PortSet};
+use crate::diagnostics::{Code, Diagnostic};
+use crate::model::{Action, Credential, Rule};
+use crate::names::DomainPattern;
+use crate::requests::{Reading, Request, interpretations};
 
 /// The only port on which a credential goes out without TLS.
 const PLAIN: Port = Port::tcp(80);
@@ -34,48 +38,6 @@ pub struct RequestScope {
     port: Port,
 }
 
-/// Finds by name what is about requests. The indexes list all that they hold as allows.
-#[derive(Debug, Default)]
-pub(super) struct RequestIndex {
-    rules: NameIndex,
-    /// A credential's place stands for a rule's.
-    credentials: NameIndex,
-    /// The credentials' `notHosts`, in the same way.
-    not_hosts: NameIndex,
-    is_used: bool,
-}
-
-impl RequestIndex {
-    pub fn of(evaluator: &Evaluator) -> Self {
-        let (mut index, policy) = (Self::default(), &evaluator.compiled.policy);
-        for (id, rule) in evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()) {
-            list(&mut index.rules, id, rule, policy.wildcard_apex);
-            index.is_used = true;
-        }
-        for (place, credential) in policy.credentials.iter().enumerate() {
-            let apex = policy.wildcard_apex && credential.wildcard_apex;
-            credential.hosts.iter().for_each(|host| list(&mut index.credentials, RuleId(place), host, apex));
-            credential.not_hosts.iter().for_each(|host| list(&mut index.not_hosts, RuleId(place), host, apex));
-            index.is_used = true;
-        }
-        index
-    }
-}
-
-fn list(index: &mut NameIndex, id: RuleId, rule: &Rule, apex: bool) {
-    if let Some(pattern) = rule.pattern() {
-        index.add(id, Action::Allow, pattern, apex);
-    }
-}
-
-/// In order.
-fn listed(index: &NameIndex, name: &str) -> Vec<RuleId> {
-    let mut ids: Vec<RuleId> = index.matches(name).flat_map(|matches| &matches.allows).copied().collect();
-    ids.sort_unstable();
-    ids.dedup();
-    ids
-}
-
 impl Evaluator {
     pub(super) fn has_request_rules_or_credentials(&self) -> bool {
         self.requests.is_used
@@ -83,13 +45,14 @@ impl Evaluator {
 
     /// The rules with `http` that match a name, in order.
     pub fn request_rules<'a>(&'a self, name: &str) -> impl Iterator<Item = (RuleId, &'a Rule)> + use<'a> {
-        listed(&self.requests.rules, name).into_iter().filter_map(|id| Some((id, self.rule(id)?)))
+        matching_ids(&self.requests.rules, name).into_iter().filter_map(|id| Some((id, self.rule(id)?)))
     }
 
     /// The credentials whose hosts match a name, in order, each with its place.
     pub fn credentials_for<'a>(&'a self, name: &str) -> impl Iterator<Item = (usize, &'a Credential)> + use<'a> {
-        let left_out = listed(&self.requests.not_hosts, name);
-        let places = listed(&self.requests.credentials, name).into_iter().filter(move |it| !left_out.contains(it));
+        let left_out = matching_ids(&self.requests.not_hosts, name);
+        let places =
+            matching_ids(&self.requests.credentials, name).into_iter().filter(move |it| !left_out.contains(it));
         places.filter_map(|RuleId(place)| Some((place, self.compiled.policy.credentials.get(place)?)))
     }
 
@@ -118,7 +81,7 @@ impl Evaluator {
         let rules = scope.rules.iter().filter_map(|id| self.rule(*id));
         let mut matches = rules.flat_map(|rule| &rule.http).chain(credentials().map(|(_, it)| &it.requests));
         let readings = match matches.any(|it| it.has_paths()) {
-            true => path::readings(request.path.as_bytes()),
+            true => interpretations::readings(request.path.as_bytes()),
             false => Some(vec![Reading::default()]),
         };
 

@@ -5,9 +5,11 @@ use std::collections::HashMap;
 
 use ipnet::IpNet;
 
-use super::{MAX_COMPARED, covered, finding, prevails};
-use crate::evaluator::spelled_out;
-use crate::{Action, AddressSet, Code, Diagnostic, Evaluator, IpFamilies, PortSet, Region, Rule, RuleId, Verdict};
+use super::warning::{MAX_COMPARED, covered, finding, prevails};
+use crate::addresses::{AddressSet, IpFamilies, PortSet, Region};
+use crate::diagnostics::{Code, Diagnostic};
+use crate::evaluator::{Evaluator, RuleId, Verdict};
+use crate::model::{Action, Rule, target_networks};
 
 pub(super) struct Addresses<'a> {
     evaluator: &'a Evaluator,
@@ -91,7 +93,7 @@ impl<'a> Addresses<'a> {
         if let Some(finding) = self.check_family(id, rule).filter(|_| rule.action == Action::Allow) {
             return Some(finding);
         }
-        if addresses.is_empty() && self.evaluator.compiled().facts.matched_by(spelled_out(network)).is_empty() {
+        if addresses.is_empty() && self.evaluator.compiled().facts.matched_by(target_networks(network)).is_empty() {
             // A deny of a closed family does no harm, and the same policy may run on other clusters.
             return None;
         }
@@ -105,7 +107,7 @@ impl<'a> Addresses<'a> {
         let lists_853 = |rule: &Rule| {
             rule.action == Action::Allow && !rule.ports.is_all() && rule.ports.overlaps(&PortSet::tcp_and_udp(853))
         };
-        let around = self.evaluator.rules_around(*spelled_out(network).first()?).take(MAX_COMPARED);
+        let around = self.evaluator.rules_around(*target_networks(network).first()?).take(MAX_COMPARED);
         for (other_id, other) in
             around.filter(|other| *other != id).filter_map(|other| Some((other, self.evaluator.rule(other)?)))
         {

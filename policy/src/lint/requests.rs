@@ -1,7 +1,10 @@
 //! Finds request rules that hold nothing back: those that another rule voids, and those with a way round.
 
-use super::{MAX_COMPARED, finding};
-use crate::{Action, Code, Diagnostic, DomainPattern, Evaluator, Rule, RuleId, Verdict};
+use super::warning::{MAX_COMPARED, finding};
+use crate::diagnostics::{Code, Diagnostic};
+use crate::evaluator::{Evaluator, RuleId, Verdict};
+use crate::model::{Action, Rule};
+use crate::names::DomainPattern;
 
 /// For a rule with `http`.
 pub(super) fn check(evaluator: &Evaluator, id: RuleId, rule: &Rule, pattern: &DomainPattern) -> Option<Diagnostic> {

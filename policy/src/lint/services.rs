@@ -1,9 +1,11 @@
 //! Finds allows for a Service's name or address. A NetworkPolicy sees only the pods behind a Service.
 
-use super::finding;
-use crate::{
-    Action, AddressSet, Code, Diagnostic, DomainPattern, Evaluator, Facts, Port, PortSet, Rule, RuleId, Target,
-};
+use super::warning::finding;
+use crate::addresses::{AddressSet, Point, Port, PortSet};
+use crate::diagnostics::{Code, Diagnostic};
+use crate::evaluator::{Evaluator, RuleId};
+use crate::model::{Action, Facts, Rule, Target};
+use crate::names::DomainPattern;
 
 pub(super) struct Services<'a> {
     evaluator: &'a Evaluator,
@@ -25,7 +27,7 @@ impl<'a> Services<'a> {
             return Self { evaluator, useless: services };
         }
         // The API server takes two rules: its own address for the NetworkPolicy, and its Service's for the sidecar.
-        let api_services = facts.service_cidrs.iter().filter_map(|range| crate::Point::successor(range.network()));
+        let api_services = facts.service_cidrs.iter().filter_map(|range| Point::successor(range.network()));
         let useless = services.subtract(&AddressSet::from_ranges(api_services.map(|address| (address, address))));
         Self { evaluator, useless }
     }

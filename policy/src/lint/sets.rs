@@ -1,6 +1,7 @@
 //! Turns the findings for the names of a set into one for the rule that was written.
 
-use crate::{Code, Diagnostic, Diagnostics, Rule};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics};
+use crate::model::Rule;
 
 type Checked<'a> = (&'a Rule, Option<Diagnostic>);
 

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::entry::{self, Entry};
+use super::entry::Entry;
 use super::fields::Fields;
-use super::native;
-use crate::document::Node;
-use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Located, Location, Policy, Rule, Sets, Severity, Source};
+use super::{entry, native};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Located, Location, Source};
+use crate::model::{Action, Policy, Rule};
+use crate::syntax::Node;
 
 /// The policy that allows these rules and denies the rest, whatever its tier's default.
 pub(super) fn of(location: Location, rules: Vec<Rule>) -> Policy {
@@ -32,18 +33,6 @@ pub(super) fn keyed(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy
 /// Reads the entries of a text as rules with this action. Sets are left for [`Sets::expand`].
 pub fn text_rules(source: &Arc<Source>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     to_rules(entry::of_text(source, diagnostics), action, diagnostics)
-}
-
-/// The allows that one `--allow` stands for, with the built-in sets expanded. It takes all that a line of a list does.
-pub fn allow_rules(entries: &str) -> Result<Vec<Rule>, Invalid> {
-    let mut diagnostics = Diagnostics::default();
-    let rules = text_rules(&Source::new("--allow", entries), Action::Allow, &mut diagnostics);
-    let rules = diagnostics.take(Sets::built_in().expand(rules)).unwrap_or_default();
-    match diagnostics.iter().find(|found| found.severity == Severity::Error) {
-        Some(error) => Err(Invalid::new(&error.message, error.help.clone().unwrap_or_default())),
-        None if rules.is_empty() => Err(Invalid::new("the entry is empty", "name a host, as in `pypi.org:443`")),
-        None => Ok(rules),
-    }
 }
 
 pub(super) fn to_rules(entries: Vec<Entry>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {

@@ -2,8 +2,9 @@
 
 use super::fields::{Fields, peek};
 use super::{facts, native, value};
-use crate::document::Node;
-use crate::{Code, CompiledPolicy, Diagnostic, Diagnostics, FORMAT_VERSION, Facts, LATEST_FORMAT_VERSION};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics};
+use crate::model::{CompiledPolicy, FORMAT_VERSION, Facts, LATEST_FORMAT_VERSION};
+use crate::syntax::Node;
 
 pub fn is_compiled(document: &Node) -> bool {
     peek(document, "formatVersion").is_some()

@@ -4,10 +4,11 @@ use std::collections::HashSet;
 
 use super::fields::Fields;
 use super::{requests, rule, value};
-use crate::document::Node;
-use crate::{
-    Action, Code, Credential, Diagnostic, Diagnostics, DomainPattern, Invalid, PortSet, Rule, Target, Template,
-};
+use crate::addresses::PortSet;
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid};
+use crate::model::{Action, Credential, Rule, Target, Template};
+use crate::names::DomainPattern;
+use crate::syntax::Node;
 
 pub(super) const KEYS: [&str; 12] = [
     "name",
@@ -38,7 +39,7 @@ pub(super) fn bounded<'a>(node: &'a Node, diagnostics: &mut Diagnostics) -> &'a 
     let items = value::list(node, diagnostics);
     if items.len() > MAX_CREDENTIALS {
         let error = Diagnostic::error(Code::Limit, "the policy has more than 1,000 credentials");
-        diagnostics.push(error.at(&super::start(node), "").help("split the policy"));
+        diagnostics.push(error.at(&node.first_line(), "").help("split the policy"));
         return &[];
     }
     items
@@ -50,7 +51,7 @@ fn credential(node: &Node, diagnostics: &mut Diagnostics) -> Option<Credential> 
         (fields.required("name", "github", diagnostics), fields.required("hosts", "[api.github.com]", diagnostics));
     let name = value::parsed(written_name?, diagnostics, name)?;
     let source = value::parsed(fields.get("source").or(written_name)?, diagnostics, Credential::file_name)?;
-    let mut credential = Credential::new(name, source, hosts(written_hosts?, diagnostics), super::start(node));
+    let mut credential = Credential::new(name, source, hosts(written_hosts?, diagnostics), node.first_line());
     credential.not_hosts = fields.get("notHosts").map(|list| hosts(list, diagnostics)).unwrap_or_default();
     warn_of_idle_exceptions(&credential, diagnostics);
     if let Some(ports) = fields.get("ports") {
@@ -173,8 +174,9 @@ fn warn_of_idle_exceptions(credential: &Credential, diagnostics: &mut Diagnostic
         let may_overlap = |host: &Rule| {
             let Some((host, exception)) = host.pattern().zip(exception.pattern()) else { return true };
             // Under `wildcardApex`, a wildcard matches its own base too.
-            let is_apex =
-                |wildcard: &DomainPattern, name: &DomainPattern| wildcard.wildcard && wildcard.base == name.base;
+            let is_apex = |wildcard: &DomainPattern, name: &DomainPattern| {
+                wildcard.wildcard && wildcard.base_text() == name.base_text()
+            };
             is_apex(host, exception)
                 || is_apex(exception, host)
                 || host.intersection(exception).is_none_or(|shared| !shared.is_empty())

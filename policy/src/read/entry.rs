@@ -3,13 +3,20 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::value::{self, located_error};
-use super::{hosts, rule};
-use crate::address::parse_network;
-use crate::document::{Node, Value};
-use crate::url::{UrlParts, split_port};
-use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PortRange, PortSet, Rule, Source, Target};
+use ip::parse_network;
 
+use super::entry_text::{has_path, path_part};
+use super::rule_limit::within_limit;
+use super::value::located_error;
+use super::{hosts, rule, value};
+use crate::addresses::{PortRange, PortSet, UrlParts, ip, split_port};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Location, Source};
+use crate::model::{Action, MAX_RULES, Rule, Target};
+use crate::syntax::{Node, Value};
+
+pub use super::entry_text::words;
+
+/// One entry of an allowlist.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Entry {
@@ -27,11 +34,11 @@ pub fn of_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Entry
     }
     let (mut entries, mut count) = (Vec::new(), 0);
     for line in source.text().lines() {
-        let words = words(line).take(super::MAX_RULES + 1).map(|word| (word, source.locate_part(word)));
+        let words = words(line).take(MAX_RULES + 1).map(|word| (word, source.locate_part(word)));
         let words: Vec<(&str, Location)> = words.collect();
         let Some((_, first)) = words.first() else { continue };
-        count += if stray_word(&words).is_some() && words.len() <= super::MAX_RULES { 1 } else { words.len() };
-        if !super::within_limit(count, first, diagnostics) {
+        count += if stray_word(&words).is_some() && words.len() <= MAX_RULES { 1 } else { words.len() };
+        if !within_limit(count, first, diagnostics) {
             break;
         }
         entries.extend(of_line(&words, diagnostics));
@@ -41,13 +48,13 @@ pub fn of_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Entry
 
 /// The entries of a list of strings.
 pub fn of_list(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
-    let (items, start) = (value::list(list, diagnostics), super::start(list));
+    let (items, start) = (value::list(list, diagnostics), list.first_line());
     if let Some(item) = items.iter().find(|item| item.as_str().is_some_and(hosts::is_line)) {
         diagnostics.push(hosts::refusal(&item.location));
         return Vec::new();
     }
     let count = |item: &Node| item.as_str().unwrap_or_default().lines().flat_map(words).count().max(1);
-    if !super::within_limit(items.iter().map(count).sum(), &start, diagnostics) {
+    if !within_limit(items.iter().map(count).sum(), &start, diagnostics) {
         return Vec::new();
     }
     items.iter().flat_map(|item| of_item(item, diagnostics)).collect()
@@ -67,19 +74,6 @@ pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> 
     }
     let located = |line| words(line).map(|word| (word, item.location.clone())).collect::<Vec<_>>();
     text.lines().flat_map(|line| of_line(&located(line), diagnostics)).collect()
-}
-
-/// The words of a line, without its comment, and without the bullet and quotes that come with a pasted list.
-pub fn words(line: &str) -> impl Iterator<Item = &str> {
-    // Joining two files that each start with a byte-order mark leaves one in the middle.
-    let blank = |c: char| c.is_whitespace() || c == '\u{feff}';
-    let content = line.split('#').next().unwrap_or(line).trim_matches(blank);
-    let content = if content.starts_with(';') { "" } else { content.strip_prefix("- ").unwrap_or(content) };
-    let words = content.split(move |c| blank(c) || c == ',').filter(|word| !word.is_empty());
-    // A `;` may start a comment, as in `198.51.100.0/24 ; why`, but one before a name may just as well part entries.
-    let is_remark = content.split_once(" ;").is_some_and(|(_, rest)| !rest.contains('.'));
-    let words = words.take_while(move |word| !(word.starts_with("//") || (is_remark && word.starts_with(';'))));
-    words.map(|word| ['"', '\''].into_iter().find_map(|it| word.strip_prefix(it)?.strip_suffix(it)).unwrap_or(word))
 }
 
 /// Among several words, one with no dot is prose or another column, as in `deny a.com`, rather than a host.
@@ -126,24 +120,8 @@ pub fn of_word(word: &str, location: &Location, diagnostics: &mut Diagnostics) -
     Some(Entry { rule, has_path: has_path(word) })
 }
 
-/// What follows a host and its port. The `/` of a CIDR or of `53/udp` starts no path.
-fn path(text: &str) -> &str {
-    if let Some(url) = UrlParts::split(text) {
-        // A fragment alone does not limit an entry to a path.
-        return url.rest.trim_start_matches(|c| !matches!(c, '/' | '?' | '\\'));
-    }
-    let Some((host, path)) = text.find(['/', '?', '\\']).and_then(|at| text.split_at_checked(at)) else { return "" };
-    let is_range = host.trim_start_matches('[').parse::<IpAddr>().is_ok() || !host.contains(char::is_alphabetic);
-    let is_protocol = split_port(text).1.is_some_and(|port| port.parse::<PortRange>().is_ok());
-    if is_range || is_protocol { "" } else { path }
-}
-
-pub(super) fn has_path(text: &str) -> bool {
-    !["", "/", "/*"].contains(&path(text))
-}
-
 fn split(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
-    let bare = word.strip_suffix(path(word)).unwrap_or(word);
+    let bare = word.strip_suffix(path_part(word)).unwrap_or(word);
     let Some(url) = UrlParts::split(bare) else {
         let (host, port) = split_port(bare);
         return Ok((host, port.filter(|port| *port != "*").map(str::parse).transpose()?));
@@ -175,11 +153,4 @@ fn target(host: &str) -> Result<Target, Invalid> {
     }
     let pattern = if host.starts_with('.') { format!("*{host}").parse()? } else { host.parse()? };
     Ok(Target::Name { pattern, within: Vec::new() })
-}
-
-impl Rule {
-    /// Whether it was written as an entry of a list, where advice to add a key is of no use.
-    pub fn is_list_entry(&self) -> bool {
-        self.is_entry
-    }
 }

@@ -2,12 +2,11 @@
 
 use super::fields::Fields;
 use super::{rule, value};
-use crate::document::Node;
-use crate::port::parse_number;
-use crate::{
-    Action, Canary, ClusterDns, Code, Diagnostic, Diagnostics, DnsPods, DomainName, Facts, IpFamilies, Labels, Tier,
-    labels,
-};
+use crate::addresses::{IpFamilies, parse_number};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics};
+use crate::model::{Action, Canary, ClusterDns, DnsPods, Facts, Tier};
+use crate::names::{DomainName, Labels, labels};
+use crate::syntax::Node;
 
 /// The keys that [`amend`] reads, with [`FAMILY_KEYS`].
 pub const KEYS: [&str; 6] = ["podCidrs", "serviceCidrs", "protectedCidrs", "protectPrivate", "clusterDomain", "dns"];

@@ -1,7 +1,7 @@
 //! The keys of a map, in either spelling, with unknown and repeated ones reported.
 
-use crate::document::{Node, Value};
-use crate::{Code, Diagnostic, Diagnostics, Invalid};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, did_you_mean};
+use crate::syntax::{Node, Value};
 
 pub(super) fn snake_case(key: &str) -> impl Iterator<Item = char> {
     key.chars().flat_map(|c| c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_lowercase()]))
@@ -14,7 +14,7 @@ fn spells(written: &str, key: &str) -> bool {
 
 fn resembles(written: &str, keys: &[&str]) -> bool {
     let long: Vec<&str> = keys.iter().copied().filter(|key| key.len() > 8).collect();
-    written.contains(char::is_whitespace) || crate::did_you_mean(written, &long).is_some()
+    written.contains(char::is_whitespace) || did_you_mean(written, &long).is_some()
 }
 
 /// The value of a key, for telling formats apart.
@@ -99,7 +99,7 @@ impl<'a> Fields<'a> {
     pub fn required(&self, key: &str, example: &str, diagnostics: &mut Diagnostics) -> Option<&'a Node> {
         if self.get(key).is_none() && !self.has_unknown {
             let error =
-                Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&super::start(self.node), "");
+                Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&self.node.first_line(), "");
             diagnostics.push(error.help(format!("add `{key}: {example}`")));
         }
         self.get(key)

@@ -1,8 +1,8 @@
 //! Recognises other tools' files by their shape, for `egress-compile convert` and for the error that points to it.
 
 use super::fields::peek;
-use crate::document::{Node, Value};
-use crate::{Code, Diagnostic};
+use crate::diagnostics::{Code, Diagnostic};
+use crate::syntax::{Node, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

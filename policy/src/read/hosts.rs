@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::entry::words;
-use crate::{Code, Diagnostic, Location, Source};
+use super::entry_text::words;
+use crate::diagnostics::{Code, Diagnostic, Location, Source};
 
 const BLOCK_WORDS: [&str; 7] =
     ["blocklist", "block list", "blacklist", "black list", "denylist", "deny list", "adblock"];

@@ -1,12 +1,13 @@
 //! Reads the native format, which extends OpenSandbox's, and the settings that every map format shares.
 
 use super::fields::{Fields, repeated};
-use super::{credentials, rule, start, value};
-use crate::document::{Node, Value};
-use crate::{
-    Action, Code, Diagnostic, Diagnostics, Expectation, GatewaySettings, Host, Invalid, Located, Policy, Request,
-    labels,
-};
+use super::{credentials, rule, value};
+use crate::addresses::ip;
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Located};
+use crate::model::{Action, Expectation, GatewaySettings, Host, Policy};
+use crate::names::labels;
+use crate::requests::Request;
+use crate::syntax::{Node, Value};
 
 pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
 pub(super) const TEST_KEYS: [&str; 4] = ["to", "expect", "address", "method"];
@@ -76,15 +77,14 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
         gateway: fields.non_null("gateway").and_then(|node| gateway(node, diagnostics)),
         tests: fields.non_null("tests").map(|tests| expectations(tests, diagnostics)).unwrap_or_default(),
         credentials,
-        ..Policy::empty(start(node))
+        ..Policy::empty(node.first_line())
     }
 }
 
 fn gateway(node: &Node, diagnostics: &mut Diagnostics) -> Option<GatewaySettings> {
     let fields = Fields::new(node, "`gateway`", &GATEWAY_KEYS, diagnostics)?;
     let count = |text: &str| {
-        let count =
-            crate::address::decimal(text).and_then(|count| u16::try_from(count).ok()).filter(|count| *count > 0);
+        let count = ip::decimal(text).and_then(|count| u16::try_from(count).ok()).filter(|count| *count > 0);
         count.ok_or_else(|| Invalid::new(format!("`{text}` is not a number of replicas"), "write 1 or more"))
     };
     Some(GatewaySettings {
@@ -144,7 +144,7 @@ pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Opti
     }
     let mut policy = match fields.non_null("networkPolicy") {
         Some(inner) => policy(inner, diagnostics)?,
-        None => Policy::empty(start(node)),
+        None => Policy::empty(node.first_line()),
     };
     let outer = fields.non_null("egressTier").and_then(|tier| value::located(tier, diagnostics, value::tier_name));
     if let Some((outer, inner)) =

@@ -2,15 +2,13 @@
 
 use super::fields::Fields;
 use super::value;
-use crate::document::{Node, Value};
-use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Port, PortSet, Protocol, Request, RequestMatch};
+use crate::addresses::{PortSet, Protocol};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid};
+use crate::model::Action;
+use crate::requests::{Request, RequestMatch};
+use crate::syntax::{Node, Value};
 
 pub(super) const KEYS: [&str; 4] = ["methods", "paths", "notMethods", "notPaths"];
-
-/// The ports of a rule that has `http` and lists none.
-pub(crate) fn web_ports() -> PortSet {
-    PortSet::from_ranges([80, 443].map(|number| (Port::tcp(number), Port::tcp(number))))
-}
 
 pub(super) fn alternatives(node: &Node, action: Action, diagnostics: &mut Diagnostics) -> Vec<RequestMatch> {
     let read = |item: &Node, diagnostics: &mut Diagnostics| {

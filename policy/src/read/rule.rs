@@ -2,14 +2,16 @@
 
 use std::net::IpAddr;
 
-use super::entry::has_path;
+use super::entry_text::has_path;
 use super::fields::Fields;
-use super::requests;
-use super::value::{self, located_error};
-use crate::address::{self, parse_network};
-use crate::document::{Node, Value};
-use crate::url::{UrlParts, split_port};
-use crate::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, PodSelector, PortSet, Rule, Target, labels};
+use super::rule_limit::within_limit;
+use super::value::located_error;
+use super::{requests, value};
+use crate::addresses::{PortSet, UrlParts, ip, parse_network, split_port, web_ports};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Location};
+use crate::model::{Action, PodSelector, Rule, Target};
+use crate::names::{DomainPattern, labels};
+use crate::syntax::{Node, Value};
 
 pub(super) const KEYS: [&str; 10] =
     ["action", "target", "depth", "ports", "http", "pods", "within", "except", "inspect", "description"];
@@ -41,9 +43,9 @@ fn parse_with_advice(text: &str, advise: fn(&str, Option<String>) -> String) -> 
         _ if before_slash.parse::<IpAddr>().is_ok() || before_slash.contains(':') => {
             parse_network(text).map(|network| Target::Addresses { network: Some(network), except: Vec::new() })
         }
-        _ if before_slash != text => match before_slash.parse::<crate::DomainPattern>() {
+        _ if before_slash != text => match before_slash.parse::<DomainPattern>() {
             Ok(pattern) => rewrite("a name with a path", &pattern.to_string(), None),
-            Err(_) => Err(address::mistyped(text)),
+            Err(_) => Err(ip::mistyped(text)),
         },
         _ => text.parse().map(|pattern| Target::Name { pattern, within: Vec::new() }),
     }
@@ -69,8 +71,7 @@ pub(super) fn reported(
 /// Reads a list of bare targets as rules with one action and one set of ports.
 pub fn targets(node: &Node, action: Action, ports: &PortSet, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     let items = value::list(node, diagnostics);
-    if !super::within_limit(items.len().max(items.len() * ports.ranges().len() / 64), &super::start(node), diagnostics)
-    {
+    if !within_limit(items.len().max(items.len() * ports.ranges().len() / 64), &node.first_line(), diagnostics) {
         return Vec::new();
     }
     let read = |item: &Node| {
@@ -101,7 +102,7 @@ fn bare_target(text: &str) -> Result<Target, Invalid> {
 /// Reads a list of rules, leaving out those with errors.
 pub fn rules(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     let items = value::list(node, diagnostics);
-    if !super::within_limit(items.len(), &super::start(node), diagnostics) {
+    if !within_limit(items.len(), &node.first_line(), diagnostics) {
         return Vec::new();
     }
     items.iter().filter_map(|item| diagnostics.unless_errors(|diagnostics| rule(item, diagnostics))).collect()
@@ -169,7 +170,7 @@ fn narrow_to_requests(rule: &mut Rule, fields: &Fields<'_>, diagnostics: &mut Di
     rule.http = requests::alternatives(http, rule.action, diagnostics);
     match fields.get("ports") {
         Some(ports) => requests::require_tcp(&rule.ports, ports, diagnostics),
-        None => rule.ports = requests::web_ports(),
+        None => rule.ports = web_ports(),
     }
     if rule.pattern().is_none() {
         refuse(fields, "http", "`http` belongs to a name", "give the rule the host's name as its target", diagnostics);
@@ -276,7 +277,7 @@ fn narrow(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostic
         let Some(hole) = value::network(item, diagnostics) else { continue };
         // An `except` that misses its target is a typo, which would leave open what it meant to close.
         if let Some(network) = network.filter(|network| !network.contains(&hole) || *network == hole) {
-            let message = format!("`{}` is not strictly inside `{}`", address::show(&hole), address::show(&network));
+            let message = format!("`{}` is not strictly inside `{}`", ip::show(&hole), ip::show(&network));
             let error = Diagnostic::error(Code::InvalidRule, message).at(&item.location, "");
             diagnostics.push(error.help("an `except` is a smaller range within the rule's target"));
         }

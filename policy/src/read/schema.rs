@@ -3,8 +3,9 @@
 use serde_json::{Map, Value, json};
 
 use super::fields::snake_case;
-use super::{MAX_RULES, credentials, native, requests, rule, sandbox0, traffic_rules, value};
-use crate::{Action, Decrypt, Layout, Protocol};
+use super::{credentials, native, requests, rule, sandbox0, value};
+use crate::addresses::Protocol;
+use crate::model::{Action, Decrypt, Layout, MAX_RULES};
 
 /// A draft-07 schema of every JSON and YAML format. The readers check more: addresses, and which keys go together.
 pub fn schema() -> Value {
@@ -94,7 +95,7 @@ fn word(words: &[&str]) -> Value {
 
 /// Its `name` is any text, and its `ports` may be empty.
 fn traffic_rule() -> Value {
-    let mut rule = object(&traffic_rules::KEYS, &["action"]);
+    let mut rule = object(&sandbox0::TRAFFIC_RULE_KEYS, &["action"]);
     if let Some(Value::Object(properties)) = rule.get_mut("properties") {
         properties.extend([("name".to_owned(), string()), ("ports".to_owned(), list(reference("port")))]);
     }

@@ -2,14 +2,16 @@
 
 use super::fields::Fields;
 use super::{allowlist, entry, rule, value};
-use crate::document::{Node, Value};
-use crate::sets::parse_name;
-use crate::{Action, Code, Diagnostic, Diagnostics, PortSet, Rule, Set, Sets};
+use crate::addresses::PortSet;
+use crate::diagnostics::{Code, Diagnostic, Diagnostics};
+use crate::model::{Action, Rule, Set, Sets};
+use crate::names::SetName;
+use crate::syntax::{Node, Value};
 
 /// Adds and replaces sets. One may hold an earlier one, or the built-in one that it replaces.
 pub fn amend_sets(sets: &mut Sets, node: &Node, diagnostics: &mut Diagnostics) {
     for (name, list) in value::entries(node, diagnostics) {
-        let name = value::parsed(name, diagnostics, parse_name);
+        let name = value::parsed(name, diagnostics, SetName::parse).map(|name| name.without_at_sign().to_owned());
         let set = diagnostics.unless_errors(|diagnostics| set(list, sets, diagnostics));
         sets.0.extend(name.zip(set));
     }

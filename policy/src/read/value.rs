@@ -6,10 +6,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::fields::{Fields, repeated};
-use crate::document::{Node, Value};
-use crate::port::parse_number;
-use crate::{Code, Diagnostic, Diagnostics, Invalid, Labels, Located, Location, PortRange, PortSet, Protocol};
-use crate::{address, labels};
+use crate::addresses::{PortRange, PortSet, Protocol, ip, parse_number};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Located, Location};
+use crate::names::{Labels, labels};
+use crate::syntax::{Node, Value};
 
 pub(super) const PORT_KEYS: [&str; 3] = ["port", "endPort", "protocol"];
 
@@ -112,7 +112,7 @@ pub(super) fn masked(network: IpNet, location: &Location, diagnostics: &mut Diag
 }
 
 pub fn network(node: &Node, diagnostics: &mut Diagnostics) -> Option<IpNet> {
-    parsed(node, diagnostics, address::parse_network).map(|network| masked(network, &node.location, diagnostics))
+    parsed(node, diagnostics, ip::parse_network).map(|network| masked(network, &node.location, diagnostics))
 }
 
 pub fn networks(node: &Node, diagnostics: &mut Diagnostics) -> Vec<IpNet> {
@@ -120,8 +120,8 @@ pub fn networks(node: &Node, diagnostics: &mut Diagnostics) -> Vec<IpNet> {
 }
 
 pub fn address(node: &Node, diagnostics: &mut Diagnostics) -> Option<IpAddr> {
-    parsed(node, diagnostics, |text| match address::parse_network(text)? {
-        network if address::is_single(&network) => Ok(network.addr()),
+    parsed(node, diagnostics, |text| match ip::parse_network(text)? {
+        network if ip::is_single(&network) => Ok(network.addr()),
         _ => Err(Invalid::new(format!("`{text}` is a range"), "write one address")),
     })
 }

@@ -1,0 +1,47 @@
+//! Finds the request rules and the credentials that apply to a domain name.
+
+use super::decision::RuleId;
+use super::name_index::NameIndex;
+use crate::model::{Action, Policy, Rule};
+
+/// Finds by name what is about requests. The indexes list all that they hold as allows.
+#[derive(Debug, Default)]
+pub(super) struct RequestIndex {
+    pub rules: NameIndex,
+    /// A credential's place stands for a rule's.
+    pub credentials: NameIndex,
+    /// The credentials' `notHosts`, in the same way.
+    pub not_hosts: NameIndex,
+    pub is_used: bool,
+}
+
+impl RequestIndex {
+    pub fn new<'a>(rules: impl Iterator<Item = (RuleId, &'a Rule)>, policy: &Policy) -> Self {
+        let mut index = Self::default();
+        for (id, rule) in rules.filter(|(_, rule)| !rule.http.is_empty()) {
+            add(&mut index.rules, id, rule, policy.wildcard_apex);
+            index.is_used = true;
+        }
+        for (place, credential) in policy.credentials.iter().enumerate() {
+            let apex = policy.wildcard_apex && credential.wildcard_apex;
+            credential.hosts.iter().for_each(|host| add(&mut index.credentials, RuleId(place), host, apex));
+            credential.not_hosts.iter().for_each(|host| add(&mut index.not_hosts, RuleId(place), host, apex));
+            index.is_used = true;
+        }
+        index
+    }
+}
+
+fn add(index: &mut NameIndex, id: RuleId, rule: &Rule, apex: bool) {
+    if let Some(pattern) = rule.pattern() {
+        index.add(id, Action::Allow, pattern, apex);
+    }
+}
+
+/// In order.
+pub(super) fn matching_ids(index: &NameIndex, name: &str) -> Vec<RuleId> {
+    let mut ids: Vec<RuleId> = index.matches(name).flat_map(|matches| &matches.allows).copied().collect();
+    ids.sort_unstable();
+    ids.dedup();
+    ids
+}

@@ -1,0 +1,92 @@
+//! The compiled policy: a policy with its tier and its cluster's facts. It passes from the compiler to the sidecar.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::canary::Canary;
+use super::decrypt::Decrypt;
+use super::facts::Facts;
+use super::layout::{GatewaySettings, Layout};
+use super::policy::{Policy, Tier};
+use super::rule::Action;
+use crate::names::Labels;
+
+/// The first version of the JSON form, which every sidecar reads.
+pub const FORMAT_VERSION: u32 = 1;
+/// The newest version that this release reads and writes. A reader refuses any version that it does not know.
+pub const LATEST_FORMAT_VERSION: u32 = 3;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CompiledPolicy {
+    pub policy: Policy,
+    pub tier: Tier,
+    pub facts: Facts,
+    /// Ranges that a NetworkPolicy opens although this policy may not, because the sidecar's API changed the policy
+    /// after it was compiled. The sidecar never leaves them to the CNI.
+    pub withheld: Vec<IpNet>,
+    /// The sidecar leaves no range to the CNI until it has seen the CNI block this.
+    pub canary: Option<Canary>,
+}
+
+impl CompiledPolicy {
+    pub fn new(policy: Policy, tier: Tier, facts: Facts) -> Self {
+        Self { policy, tier, facts, withheld: Vec::new(), canary: None }
+    }
+
+    /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
+    pub fn format_version(&self) -> u32 {
+        let needs_version_3 = self.canary.is_some()
+            || self.policy.decrypt == Decrypt::All
+            || self.policy.credentials.iter().any(|credential| !credential.not_hosts.is_empty());
+        if needs_version_3 {
+            return 3;
+        }
+        let needs_version_2 = self.policy.rules.iter().any(|rule| !rule.inspect)
+            || self.policy.rules.iter().filter_map(|rule| rule.pattern()).any(|pattern| pattern.is_starred())
+            || self.decrypts()
+            || self.policy.layout.is_some()
+            || self.policy.gateway.is_some()
+            || self.facts.needs_format_2();
+        if needs_version_2 { 2 } else { FORMAT_VERSION }
+    }
+
+    /// Whether it has request rules, credentials or `decrypt: all`, and so needs a CA that the workload trusts.
+    pub fn decrypts(&self) -> bool {
+        self.policy.decrypts() || self.tier.rules.iter().any(|rule| !rule.http.is_empty())
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.policy.layout.as_ref().map_or(Layout::Sidecar, |layout| layout.value)
+    }
+
+    /// The address at which the pods find their gateway, if they have one and it has one.
+    pub fn gateway_address(&self) -> Option<IpAddr> {
+        self.policy.gateway.as_ref().filter(|_| self.layout() == Layout::Gateway)?.address
+    }
+
+    /// How many gateways enforce the policy, in the gateway layout.
+    pub fn gateway_replicas(&self) -> u16 {
+        let written = self.policy.gateway.as_ref().and_then(|gateway| gateway.replicas);
+        written.unwrap_or(GatewaySettings::DEFAULT_REPLICAS)
+    }
+
+    pub fn name(&self) -> &str {
+        self.policy.name.as_ref().map_or("default", |name| &name.value)
+    }
+
+    pub fn namespace(&self) -> Option<&str> {
+        self.policy.namespace.as_ref().map(|namespace| namespace.value.as_str())
+    }
+
+    pub fn default_action(&self) -> Action {
+        self.policy.default_action.as_ref().map_or(self.tier.default_action, |action| action.value)
+    }
+
+    /// The labels of the pods that the policy applies to.
+    pub fn pod_selector(&self) -> Labels {
+        let by_name = || Labels::from([("egress-policy".to_owned(), self.name().to_owned())]);
+        self.policy.pod_selector.clone().unwrap_or_else(by_name)
+    }
+}

@@ -1,0 +1,52 @@
+//! Where a policy's names are enforced: by a sidecar in each pod, or by a gateway in pods of its own.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use crate::diagnostics::{Invalid, Location};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Layout {
+    #[default]
+    Sidecar,
+    Gateway,
+}
+
+impl Layout {
+    pub const NAMES: [&str; 2] = ["sidecar", "gateway"];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Sidecar => "sidecar",
+            Self::Gateway => "gateway",
+        }
+    }
+}
+
+impl FromStr for Layout {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let known = [Self::Sidecar, Self::Gateway].into_iter().find(|it| it.as_str().eq_ignore_ascii_case(text.trim()));
+        known.ok_or_else(|| Invalid::choice("layout", text, &Self::NAMES))
+    }
+}
+
+/// A policy's `gateway` key, as its author wrote it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct GatewaySettings {
+    /// The Service's `clusterIP`. With one, the gateway is the pods' resolver, and without, their HTTP proxy.
+    pub address: Option<IpAddr>,
+    pub replicas: Option<u16>,
+    pub location: Location,
+}
+
+impl GatewaySettings {
+    pub const DEFAULT_REPLICAS: u16 = 2;
+
+    pub fn new(location: Location) -> Self {
+        Self { address: None, replicas: None, location }
+    }
+}

@@ -1,0 +1,91 @@
+//! Defines a policy, its tests and its tier as validated types, whatever format they were written in.
+
+use super::credential::Credential;
+use super::decrypt::Decrypt;
+use super::destination::Destination;
+use super::layout::{GatewaySettings, Layout};
+use super::rule::{Action, Rule};
+use crate::diagnostics::{Located, Location};
+use crate::names::Labels;
+use crate::requests::Request;
+
+/// The largest number of rules that a policy may have.
+pub const MAX_RULES: usize = 100_000;
+
+/// One entry of a policy's `tests`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Expectation {
+    pub to: Destination,
+    /// What the name is taken to resolve to.
+    pub address: Option<std::net::IpAddr>,
+    /// What is asked of it, if the test has a method or an HTTP URL.
+    pub request: Option<Request>,
+    pub expect: Action,
+    pub location: Location,
+}
+
+/// A policy as its author wrote it: what was left out is `None`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Policy {
+    pub name: Option<Located<String>>,
+    pub namespace: Option<Located<String>>,
+    pub description: Option<String>,
+    pub pod_selector: Option<Labels>,
+    pub tier: Option<Located<String>>,
+    pub default_action: Option<Located<Action>>,
+    pub rules: Vec<Rule>,
+    pub credentials: Vec<Credential>,
+    pub wildcard_apex: bool,
+    pub require_full_isolation: bool,
+    /// Where `audit: true` stands, if it does.
+    pub audit: Option<Location>,
+    pub inspect: bool,
+    pub decrypt: Decrypt,
+    pub layout: Option<Located<Layout>>,
+    pub gateway: Option<GatewaySettings>,
+    pub tests: Vec<Expectation>,
+    /// Where the policy starts.
+    pub location: Location,
+}
+
+impl Policy {
+    /// The policy `{}`.
+    pub fn empty(location: Location) -> Self {
+        Self {
+            name: None,
+            namespace: None,
+            description: None,
+            pod_selector: None,
+            tier: None,
+            default_action: None,
+            rules: Vec::new(),
+            credentials: Vec::new(),
+            wildcard_apex: true,
+            require_full_isolation: false,
+            audit: None,
+            inspect: false,
+            decrypt: Decrypt::Needed,
+            layout: None,
+            gateway: None,
+            tests: Vec::new(),
+            location,
+        }
+    }
+
+    /// Whether it has request rules, credentials or `decrypt: all`.
+    pub(crate) fn decrypts(&self) -> bool {
+        self.decrypt == Decrypt::All
+            || !self.credentials.is_empty()
+            || self.rules.iter().any(|rule| !rule.http.is_empty())
+    }
+}
+
+/// Pod and address rules with a default action, which a policy's own rules add to.
+#[derive(Clone, Debug)]
+pub struct Tier {
+    pub name: String,
+    pub default_action: Action,
+    pub rules: Vec<Rule>,
+}

@@ -1,0 +1,10 @@
+//! Defines and reads the profile settings that have a structure of their own, with one file for each key.
+
+pub(crate) mod extra_roots;
+pub(crate) mod resources;
+pub(crate) mod start_gate;
+pub(crate) mod upstream_proxy;
+
+pub use resources::{Quantity, Resources};
+pub use start_gate::StartGate;
+pub use upstream_proxy::{UpstreamProxy, secret_name};
