@@ -34,7 +34,7 @@ fn a_set_stands_where_its_rule_does_and_carving_it_is_no_mistake() {
 fn an_unknown_or_misplaced_set_is_refused() {
     refused("egress: [{action: deny, target: '@pipy'}]", "unknown set `@pipy`");
     refused("['@githib']", "did you mean `@github`?");
-    refused("['@']", "is not a set");
+    refused("['@']", "is not a valid name for a domain set");
     refused("egress:\n- action: allow\n  target: @pypi\n", "put a set in quotes");
     refused("egress: [{action: deny, target: '@pypi', ports: [443]}]", "a name deny takes no ports");
     refused("{mode: block-all, egress: {allowedDomains: ['@pypi']}}", "error[invalid-value]");
