@@ -7,9 +7,12 @@ use egress_policy::{Diagnostics, Evaluator, Layout, labels};
 use egress_tiers::Profile;
 
 use super::Outcome;
-use crate::load::{self, Defaults};
-use crate::render::{self, Format};
-use crate::{admission, inject, layout};
+use crate::backend::admission;
+use crate::compile::load;
+use crate::compile::policy::Defaults;
+use crate::format::manifest::{self, Format};
+use crate::inject::pod_warnings;
+use crate::spec::{self, layout::PodRole};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,12 +64,12 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     if !policies.is_empty() {
         let policies: Vec<_> = policies.iter().map(Evaluator::compiled).collect();
         manifests.extend(admission::mutating(&policies, &profile, images.last()?, arguments.api_version, diagnostics));
-        if let Some(refusal) = inject::cautions::refusal(profile.platform)
-            && !policies.iter().all(|policy| layout::is_gateway(policy))
+        if let Some(refusal) = pod_warnings::for_platform(profile.platform)
+            && policies.iter().any(|policy| spec::layout::Layout::of(policy).workload_role() == PodRole::Sidecar)
         {
             diagnostics.push(refusal.into_warning());
         }
     }
     admission::check_limits(&manifests, diagnostics);
-    Some(render::to_text(&manifests, arguments.output).into())
+    Some(manifest::to_text(&manifests, arguments.output).into())
 }

@@ -4,16 +4,14 @@
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use egress_authority::{Authority, CERTIFICATE_FILE, KEY_FILE, roots, trust};
+use egress_authority::{Authority, roots, trust};
 use egress_policy::{Code, Diagnostic, Diagnostics, Source, labels};
-use serde_json::{Map, Value, json};
 
 use super::Outcome;
-use crate::inject::decryption::{AUTHORITY_SECRET, TRUST_CONFIG_MAP, TRUST_FOLDER};
-use crate::load;
-use crate::render::{self, Format, Manifest};
+use crate::backend::kubernetes::ca;
+use crate::compile::load;
+use crate::format::manifest::{self, Format, Manifest};
+use crate::spec::decryption::TRUST_FOLDER;
 
 /// Print a new CA for TLS decryption in the gateway layout, and the trust files for workloads
 ///
@@ -45,7 +43,7 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let profile = load::profile(&arguments.profile, diagnostics)?;
     let manifests = manifests(arguments, profile.extra_roots.as_deref().unwrap_or_default(), diagnostics);
-    diagnostics.take(manifests).map(|manifests| render::to_text(&manifests, arguments.output).into())
+    diagnostics.take(manifests).map(|manifests| manifest::to_text(&manifests, arguments.output).into())
 }
 
 fn manifests(
@@ -57,21 +55,13 @@ fn manifests(
         Diagnostic::error(Code::InvalidValue, format!("the CA cannot be used: {error}"))
             .help("give `--from` the CA's certificate, which is tls.crt in its Secret")
     };
-    let metadata = |name: &str| render::metadata(name.to_owned(), arguments.namespace.as_deref(), None);
-    let (now, mut manifests) = (SystemTime::now(), Vec::new());
+    let (now, namespace, mut manifests) = (SystemTime::now(), arguments.namespace.as_deref(), Vec::new());
     let certificate = match arguments.from.as_deref() {
         Some(path) if path == Path::new("-") => Source::read("<stdin>", std::io::stdin().lock())?.text().to_owned(),
         Some(path) => Source::open(path)?.text().to_owned(),
         None => {
             let generated = Authority::generate(now).map_err(unusable)?;
-            let secret = json!({
-                "apiVersion": "v1",
-                "kind": "Secret",
-                "metadata": metadata(AUTHORITY_SECRET),
-                "type": "kubernetes.io/tls",
-                "data": {CERTIFICATE_FILE: STANDARD.encode(&generated.certificate), KEY_FILE: STANDARD.encode(&generated.key)},
-            });
-            manifests.push(Manifest::new("The authority. Only gateways mount it.", &secret));
+            manifests.push(ca::secret(namespace, &generated.certificate, &generated.key));
             generated.certificate
         }
     };
@@ -91,14 +81,7 @@ fn manifests(
     let missing: Vec<_> = extra.into_iter().filter(|root| !added.contains(root)).collect();
     added.extend(missing);
     let settings = trust::settings_files(TRUST_FOLDER).map(|(name, text)| (name, text.into()));
-    let (mut data, mut binary): (Map<String, Value>, Map<String, Value>) = Default::default();
-    for (name, bytes) in trust::files(&added, &public).into_iter().chain(settings) {
-        match String::from_utf8(bytes) {
-            Ok(text) => data.insert(name.to_owned(), text.into()),
-            Err(other) => binary.insert(name.to_owned(), STANDARD.encode(other.as_bytes()).into()),
-        };
-    }
-    let config_map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata(TRUST_CONFIG_MAP), "data": data, "binaryData": binary});
-    manifests.push(Manifest::new("What workloads mount, to trust the authority and the public roots.", &config_map));
+    manifests
+        .push(ca::trust_config_map(namespace, trust::files(&added, &public).into_iter().chain(settings).collect()));
     Ok(manifests)
 }

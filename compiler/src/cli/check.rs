@@ -8,8 +8,8 @@ use serde_json::json;
 
 use super::options::{PolicyOptions, code};
 use super::{Outcome, wants_colour};
-use crate::layout::carriage::{Way, way};
-use crate::render;
+use crate::backend::kubernetes::policy::{check_objects, policy_objects};
+use crate::compile::gateway_path::{GatewayPath, gateway_path};
 use crate::review::findings::Findings;
 use crate::review::request::RequestSimulation;
 use crate::review::risks;
@@ -102,9 +102,9 @@ fn warn_about_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &m
     let mut found = Diagnostics::default();
     let objects: Vec<_> = policies
         .iter()
-        .map(|policy| render::policy_objects(policy, policy.compiled().namespace(), profile, &mut found))
+        .map(|policy| policy_objects(policy, policy.compiled().namespace(), profile, &mut found))
         .collect();
-    render::check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), &mut found);
+    check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), &mut found);
     found.iter().for_each(|problem| diagnostics.push(Diagnostic { severity: Severity::Warning, ..problem.clone() }));
 }
 
@@ -121,7 +121,9 @@ fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
             subject = format!("{} at {subject}", request.line());
             (allowed, reason) = (allowed && request.ruling.decision.verdict == Verdict::Allowed, request.reason);
         }
-        if allowed && let Some(Way::None(obstacle)) = way(policy, profile, &test.to, simulation.address) {
+        if allowed
+            && let Some(GatewayPath::Blocked(obstacle)) = gateway_path(policy, profile, &test.to, simulation.address)
+        {
             (allowed, reason) = (false, obstacle);
         }
         (allowed != (test.expect == Action::Allow)).then(|| {

@@ -6,8 +6,10 @@ use egress_policy::{Diagnostics, printable};
 
 use super::Outcome;
 use super::options::PolicyOptions;
-use crate::out_dir::Files;
-use crate::render::{self, Format, Manifest};
+use crate::backend::kubernetes::policy::objects_of_each;
+use crate::format::manifest::{self, Format};
+use crate::format::out_dir::Files;
+use crate::spec::names::object_name;
 
 pub(super) const EXAMPLES: &str = "\
 Examples:
@@ -38,19 +40,16 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let (profile, policies) = arguments.options.load(&arguments.policies, diagnostics)?;
-    let objects: Vec<Vec<Manifest>> = policies
-        .iter()
-        .map(|policy| render::policy_objects(policy, policy.compiled().namespace(), &profile, diagnostics))
-        .collect();
-    let each = || policies.iter().zip(objects.iter().map(Vec::as_slice));
-    render::check_objects(each(), diagnostics);
+    let objects = objects_of_each(&policies, &profile, diagnostics);
     if diagnostics.errors() > 0 {
         return None;
     }
     let Some(folder) = &arguments.out_dir else {
-        return Some(render::to_text(objects.iter().flatten(), arguments.output).into());
+        return Some(manifest::to_text(objects.iter().flatten(), arguments.output).into());
     };
-    let named = each().map(|(policy, objects)| (policy.compiled().name(), policy.compiled().namespace(), objects));
+    let named = policies.iter().zip(&objects).map(|(policy, objects)| {
+        (object_name(policy.compiled().name()), policy.compiled().namespace(), objects.as_slice())
+    });
     let outdated = Files::new(named, arguments.output).sync(folder, arguments.check, diagnostics)?;
     if !arguments.check || outdated.is_empty() {
         return Some(Outcome::default());

@@ -7,9 +7,11 @@ use egress_tiers::Profile;
 use ipnet::IpNet;
 
 use super::Outcome;
-use crate::load::{self, Defaults};
-use crate::render::compose::{EGRESS, Layout, Workload, compose_file};
-use crate::render::compose_gateway;
+use crate::backend::compose::{self, EGRESS_SERVICE, Workload};
+use crate::compile::load;
+use crate::compile::policy::Defaults;
+use crate::compile::policy::compile;
+use crate::spec::layout::Layout;
 
 /// The default range for the workloads' networks. It is outside Docker's default address pools.
 const SUBNET: &str = "10.213.0.0/24";
@@ -83,7 +85,7 @@ impl Arguments {
             }
             return Ok(vec![only]);
         }
-        let mut names = std::collections::BTreeSet::from([EGRESS]);
+        let mut names = std::collections::BTreeSet::from([EGRESS_SERVICE]);
         if let Some((name, _)) = self.workloads.iter().find(|(name, _)| !names.insert(name)) {
             let error = Diagnostic::error(Code::Conflict, format!("two services would be named `{name}`"));
             return Err(error.help("give each workload a different name, and do not use `egress`"));
@@ -108,24 +110,28 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         (policy.layout, policy.gateway, profile.layout) = (None, None, egress_policy::Layout::Sidecar);
     }
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
-    let evaluator = load::compile(policy, &profile, &defaults, diagnostics)?;
+    let evaluator = compile(policy, &profile, &defaults, diagnostics)?;
     // In the proxy layout the workload has no direct route out, so it cannot bypass the proxy.
     diagnostics.retain_warnings(|warning| !(arguments.proxy && warning.code == Code::ProxyBypass));
     let (compiled, workloads) = (evaluator.compiled(), diagnostics.take(arguments.workloads())?);
-    let layout = Layout {
+    let options = compose::Options {
         sidecar_image: arguments.image.as_ref().unwrap_or(&profile.sidecar_image),
-        upstream: profile.upstream_proxy.as_ref(),
-        proxy: arguments.proxy,
+        upstream_proxy: profile.upstream_proxy.as_ref(),
+        explicit_proxy: arguments.proxy,
         credentials_dir: &arguments.credentials_dir,
         extra_roots: profile.extra_roots.as_deref(),
     };
-    let file = if crate::layout::is_gateway(compiled) {
-        let subnet = arguments.subnet.or(SUBNET.parse().ok())?;
-        compose_gateway::compose_file(compiled, &layout, &workloads, subnet.trunc())
-    } else if arguments.workloads.is_empty() && arguments.subnet.is_none() {
-        compose_file(compiled, &layout, workloads.first()?)
-    } else {
-        Err(Diagnostic::error(Code::Conflict, "`--workload` and `--subnet` need a gateway").help("add `--gateway`"))
+    let file = match Layout::of(compiled) {
+        Layout::Gateway(_) => {
+            let subnet = arguments.subnet.or(SUBNET.parse().ok())?;
+            compose::gateway_file(compiled, &options, &workloads, subnet.trunc())
+        }
+        Layout::Sidecar if arguments.workloads.is_empty() && arguments.subnet.is_none() => {
+            compose::sidecar_file(compiled, &options, workloads.first()?)
+        }
+        Layout::Sidecar => {
+            Err(Diagnostic::error(Code::Conflict, "`--workload` and `--subnet` need a gateway").help("add `--gateway`"))
+        }
     };
     diagnostics.take(file).map(Outcome::from)
 }

@@ -6,7 +6,7 @@ use egress_policy::Diagnostics;
 
 use super::Outcome;
 use crate::convert::{self, Format, Options};
-use crate::load;
+use crate::format::input;
 
 /// Convert another tool's policy, a block list or a cloud provider's IP ranges to a policy
 ///
@@ -81,7 +81,7 @@ impl From<FormatArgument> for Format {
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    let sources: Vec<_> = arguments.files.iter().flat_map(|path| load::sources(path, diagnostics)).collect();
+    let sources: Vec<_> = arguments.files.iter().flat_map(|path| input::sources(path, diagnostics)).collect();
     let Arguments { from, deny, subdomains, select, .. } = arguments;
     let options = Options { from: from.map(Format::from), deny: *deny, subdomains: *subdomains, select };
     let converted = convert::convert(&sources, &options, diagnostics)?;

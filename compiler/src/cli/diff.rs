@@ -6,7 +6,9 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Policy, read};
 
 use super::options::PolicyOptions;
 use super::{Outcome, wants_colour};
-use crate::load;
+use crate::compile::policy::compile_without_warnings;
+use crate::compile::policy::name_from_file;
+use crate::format::input;
 use crate::review::diff::{self, Change, report};
 use crate::review::text::Color;
 
@@ -59,7 +61,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let profile = arguments.options.profile(diagnostics);
     let mut read = |path: &Path| -> Vec<Policy> {
-        load::sources(path, diagnostics).iter().flat_map(|source| read::policies(source, diagnostics)).collect()
+        input::sources(path, diagnostics).iter().flat_map(|source| read::policies(source, diagnostics)).collect()
     };
     let (old, new) = (read(&arguments.old), read(&arguments.new));
     let one_each = old.len() == 1 && new.len() == 1 && !arguments.old.is_dir() && !arguments.new.is_dir();
@@ -67,11 +69,14 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     // Two versions of a file rarely have the same path, so a name that comes only from the file name is not a change.
     if let Some(latest) = new.first().filter(|_| one_each && old.iter().chain(&new).all(|policy| policy.name.is_none()))
     {
-        defaults.name.get_or_insert_with(|| load::name_from_file(&latest.location.source));
+        defaults.name.get_or_insert_with(|| name_from_file(&latest.location.source));
     }
     let profile = profile?;
     let [old, new]: [Vec<Evaluator>; 2] = [old, new].map(|policies| {
-        policies.into_iter().filter_map(|policy| load::evaluator(policy, &profile, &defaults, diagnostics)).collect()
+        policies
+            .into_iter()
+            .filter_map(|policy| compile_without_warnings(policy, &profile, &defaults, diagnostics))
+            .collect()
     });
     let changes = match one_each {
         true => diagnostics.take(Change::between(old.first(), new.first()))?.into_iter().collect(),

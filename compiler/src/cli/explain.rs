@@ -8,12 +8,14 @@ use serde_json::json;
 
 use super::options::{Output, PolicyOptions};
 use super::{Outcome, wants_colour};
+use crate::compile::load;
+use crate::compile::policy::compile;
 use crate::review::diff::{Reach, Row};
 use crate::review::explanation::Explanation;
 use crate::review::request;
 use crate::review::simulator::Simulator;
 use crate::review::text::{Color, aligned};
-use crate::{layout, load};
+use crate::spec::layout::Layout;
 
 /// How many rows the overview prints, so that it fits on one screen.
 const MAX_ROWS: usize = 40;
@@ -60,7 +62,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let profile = arguments.options.profile(diagnostics);
     let policy = load::single(&arguments.policy, diagnostics)?;
     let profile = profile?;
-    let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
+    let policy = compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
     let Some((to, written)) = &arguments.destination else {
         let reach = diagnostics.take(Reach::beyond(&policy, None))?;
         return Some(overview(&policy, &reach, arguments.output).into());
@@ -94,11 +96,13 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
         Verdict::Allowed => policy.denies_names(),
         verdict => verdict.passes(),
     };
-    let layer = |row: Row| match row {
-        _ if layout::is_gateway(compiled) && compiled.facts.dns.is_none() => "gateway",
-        Row::Domains if layout::is_gateway(compiled) => "gateway",
-        Row::Addresses { public: true } if layout::is_gateway(compiled) && default_needs_sidecar => "gateway",
-        _ if layout::is_gateway(compiled) => "NetworkPolicy",
+    let in_gateway_layout = |row: Row| match row {
+        _ if compiled.facts.dns.is_none() => "gateway",
+        Row::Domains => "gateway",
+        Row::Addresses { public: true } if default_needs_sidecar => "gateway",
+        _ => "NetworkPolicy",
+    };
+    let in_sidecar_layout = |row: Row| match row {
         _ if compiled.facts.dns.is_none() => "sidecar",
         Row::Domains => "sidecar",
         Row::Addresses { public: true } if default_needs_sidecar => {
@@ -109,11 +113,18 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
     };
     let rows = reach.rows();
     let more = rows.len().saturating_sub(MAX_ROWS);
+    let layer = |row: Row| match Layout::of(compiled) {
+        Layout::Sidecar => in_sidecar_layout(row),
+        Layout::Gateway(_) => in_gateway_layout(row),
+    };
     let shown = rows.into_iter().take(MAX_ROWS).map(|(row, to, ports)| [to, ports, layer(row).to_owned()]);
     let table: Vec<_> = [["DESTINATION", "PORTS", "ENFORCED BY"].map(str::to_owned)].into_iter().chain(shown).collect();
     let lines: String = aligned(&table).map(|line| line + "\n").collect();
     let rest = if more == 0 { String::new() } else { format!("… and {more} more rows, which `-o json` lists\n") };
     let requests: String = request::summary(policy).iter().map(|line| format!("requests: {line}\n")).collect();
-    let layout = if layout::is_gateway(compiled) { ", gateway layout" } else { "" };
+    let layout = match Layout::of(compiled) {
+        Layout::Sidecar => "",
+        Layout::Gateway(_) => ", gateway layout",
+    };
     format!("{name}: tier {tier}, default {default}{layout}\n{lines}{rest}{requests}")
 }

@@ -7,9 +7,13 @@ use egress_tiers::Profile;
 
 use super::Outcome;
 use super::options::{PolicyOptions, Strictness};
-use crate::inject::{self, Objects, Settings};
-use crate::render::Format;
-use crate::{load, stream};
+use crate::compile::policy::compile_without_warnings;
+use crate::format::input;
+use crate::format::manifest::Format;
+use crate::format::stream;
+use crate::inject;
+use crate::inject::policy::{PolicyObjects, only_policy, read_workloads};
+use crate::spec::settings::ContainerSettings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,7 +44,7 @@ pub(super) struct Arguments {
     image: Option<String>,
     /// Enable changes through the sidecar's HTTP API, authenticated with the key `token` of this Secret. Whoever has
     /// the token can change the policy. In the gateway layout, this needs `replicas: 1`
-    #[arg(long, value_name = "NAME", value_parser = inject::secret_name, requires = "policy")]
+    #[arg(long, value_name = "NAME", value_parser = egress_tiers::secret_name, requires = "policy")]
     token_secret: Option<String>,
     #[command(flatten)]
     options: PolicyOptions,
@@ -58,29 +62,29 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return diagnostics.take(Err(error.help("give one of them as a file")));
     }
     let loaded = arguments.options.load(arguments.policy.as_slice(), diagnostics);
-    let sources: Vec<_> = arguments.workloads.iter().flat_map(|path| load::sources(path, diagnostics)).collect();
-    let documents = diagnostics.unless_errors(|diagnostics| {
-        Some(sources.iter().flat_map(|source| stream::read(source, diagnostics)).collect::<Vec<_>>())
-    })?;
-    if documents.is_empty() {
-        let error = Diagnostic::error(Code::Empty, "there is no Kubernetes object to inject into");
-        let help = "give a workload file, or check the command that writes to standard input";
-        return sources.first().and_then(|_| diagnostics.take(Err(error.help(help))));
-    }
+    let sources: Vec<_> = arguments.workloads.iter().flat_map(|path| input::sources(path, diagnostics)).collect();
+    let documents = read_workloads(&sources, diagnostics)?;
     let (profile, policies) = loaded?;
-    let settings = Settings {
+    let settings = ContainerSettings {
         token_secret: arguments.token_secret.clone(),
-        ..Settings::new(&profile, arguments.image.as_deref())
+        ..ContainerSettings::new(&profile, arguments.image.as_deref())
     };
     let entries = if arguments.policy.is_some() {
-        let objects = if arguments.workloads_only { Objects::AppliedApart } else { Objects::Included };
-        inject::inject(documents, only(&policies, diagnostics)?, &profile, &settings, objects, diagnostics)
+        let objects = if arguments.workloads_only { PolicyObjects::Omitted } else { PolicyObjects::Included };
+        inject::policy::inject(
+            documents,
+            only_policy(&policies, diagnostics)?,
+            &profile,
+            &settings,
+            objects,
+            diagnostics,
+        )
     } else {
         let bare = bare_tier(&arguments.options, &profile, diagnostics)?;
         inject::tier::inject(documents, &bare, &profile, &settings, diagnostics)
     };
     arguments.strictness.apply(diagnostics);
-    Some(stream::to_text(entries, arguments.output).into())
+    Some(stream::to_text(&entries, arguments.output).into())
 }
 
 /// Returns a policy that has only the tier and namespace from the flags. A tier has no domain rules, so the layout does
@@ -92,15 +96,5 @@ fn bare_tier(options: &PolicyOptions, profile: &Profile, diagnostics: &mut Diagn
     let mut profile = profile.clone();
     profile.layout = Layout::Sidecar;
     let empty = Policy::empty(Source::new("<tier>", "").locate(0..0));
-    load::evaluator(empty, &profile, &options.defaults(), diagnostics)
-}
-
-/// Returns the only policy. If there is none, loading has already reported why.
-pub(super) fn only<'a>(policies: &'a [Evaluator], diagnostics: &mut Diagnostics) -> Option<&'a Evaluator> {
-    if let Some(second) = policies.get(1) {
-        let error = Diagnostic::error(Code::Conflict, "a sidecar enforces only one policy, and this is a second one");
-        let help = "run `inject` once for each policy, with the workloads that the policy is for";
-        return diagnostics.take(Err(error.at(&second.compiled().policy.location, "").help(help)));
-    }
-    policies.first()
+    compile_without_warnings(empty, &profile, &options.defaults(), diagnostics)
 }

@@ -14,10 +14,15 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::options::{Strictness, code};
-use crate::inject::{self, Objects, Settings};
-use crate::load::{self, Defaults};
-use crate::render::{self, Format};
-use crate::stream::{self, Document, Entry, entry};
+use crate::backend::kubernetes::policy::objects_of_each;
+use crate::compile::load;
+use crate::compile::policy::Defaults;
+use crate::compile::policy::compile;
+use crate::format::manifest::Format;
+use crate::format::stream::{self, Document, Entry, entry};
+use crate::format::yaml;
+use crate::inject::policy::{PolicyObjects, inject, only_policy};
+use crate::spec::settings::ContainerSettings;
 
 const EXAMPLE: &str = "\
 Example, as a file under `transformers:` (kind: Inject) or `generators:` (kind: Compile):
@@ -84,7 +89,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let mut documents = diagnostics.unless_errors(|diagnostics| Some(stream::read(&input, diagnostics)))?;
     if let Some(path) = &arguments.plugin {
         let configs = diagnostics.take(Source::open(path).and_then(|source| document::parse(&source)))?;
-        return Some(stream::to_text(apply(configs.first(), documents, diagnostics)?, Format::Yaml).into());
+        return Some(stream::to_text(&apply(configs.first(), documents, diagnostics)?, Format::Yaml).into());
     }
     // A ResourceList without an `items` key is read as a single object, which must not be passed on as an item.
     documents.retain(|document| document.object.get("functionConfig").is_none());
@@ -92,7 +97,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let entries = apply(lists.first().and_then(|list| field(list, "functionConfig")), documents, diagnostics)?;
     let items: Value = entries.into_iter().map(Entry::into_object).collect();
     let list = json!({"apiVersion": "config.kubernetes.io/v1", "kind": "ResourceList", "items": items});
-    Some(render::yaml::to_string(&list).into())
+    Some(yaml::to_string(&list).into())
 }
 
 fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diagnostics) -> Option<Vec<Entry>> {
@@ -111,19 +116,16 @@ fn apply(config: Option<&Node>, documents: Vec<Document>, diagnostics: &mut Diag
 
     let entries = if injects {
         let image = spec.get("image").and_then(|image| value::parsed(image, diagnostics, Profile::image_name));
-        let settings = Settings {
+        let settings = ContainerSettings {
             token_secret: spec
                 .get("tokenSecret")
-                .and_then(|name| value::parsed(name, diagnostics, inject::secret_name)),
-            ..Settings::new(&profile, image.as_deref())
+                .and_then(|name| value::parsed(name, diagnostics, egress_tiers::secret_name)),
+            ..ContainerSettings::new(&profile, image.as_deref())
         };
-        let policy = super::inject::only(&policies, diagnostics)?;
-        inject::inject(documents, policy, &profile, &settings, Objects::Included, diagnostics)
+        let policy = only_policy(&policies, diagnostics)?;
+        inject(documents, policy, &profile, &settings, PolicyObjects::Included, diagnostics)
     } else {
-        let objects =
-            |policy: &Evaluator| render::policy_objects(policy, policy.compiled().namespace(), &profile, diagnostics);
-        let objects: Vec<_> = policies.iter().map(objects).collect();
-        render::check_objects(policies.iter().zip(objects.iter().map(Vec::as_slice)), diagnostics);
+        let objects = objects_of_each(&policies, &profile, diagnostics);
         documents.into_iter().map(Entry::Read).chain(objects.into_iter().flatten().map(Entry::Generated)).collect()
     };
     strictness(&spec, diagnostics).apply(diagnostics);
@@ -154,6 +156,6 @@ fn load(spec: &Fields<'_>, name: Option<&Node>, diagnostics: &mut Diagnostics) -
         let value = value::parsed(name, diagnostics, labels::dns_label)?;
         policy.name = Some(Located { value, location: name.location.clone() });
     }
-    let policy = load::compile(policy, &profile, &defaults, diagnostics)?;
+    let policy = compile(policy, &profile, &defaults, diagnostics)?;
     Some((profile, vec![policy]))
 }

@@ -8,11 +8,15 @@ use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule
 
 use super::Outcome;
 use super::options::PolicyOptions;
-use crate::render::{Format, policy_file};
+use crate::compile::load;
+use crate::compile::policy::compile_without_warnings;
+use crate::format::input;
+use crate::format::manifest::Format;
+use crate::format::policy_file;
 use crate::review::learn::{Learner, audit_line};
 use crate::review::simulator::Simulator;
 use crate::review::text::counted;
-use crate::{layout, load};
+use crate::spec::layout::Layout;
 
 /// Print the smallest policy that allows the traffic in the sidecar's audit logs
 ///
@@ -51,14 +55,14 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let (profile, defaults) = (profile?, arguments.options.defaults());
     let mut policy = match &arguments.policy {
         Some(path) => load::single(path, diagnostics)?,
-        None => Policy::empty(Source::new(load::STDIN, "").locate(0..0)),
+        None => Policy::empty(Source::new(input::STDIN, "").locate(0..0)),
     };
     let location = policy.location.clone();
     policy.audit = None;
     if arguments.policy.is_none() {
         policy.default_action = Some(Located { value: Action::Deny, location: location.clone() });
     }
-    let base = load::evaluator(policy.clone(), &profile, &defaults, diagnostics)?;
+    let base = compile_without_warnings(policy.clone(), &profile, &defaults, diagnostics)?;
     let mut learner = Learner::new(Simulator::new(&base), arguments.include_blocked);
     for path in &arguments.logs {
         diagnostics.take(observe(path, &mut learner));
@@ -84,7 +88,11 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         policy.layout = with_defaults.layout.clone();
     }
     // A gateway never sees traffic to pods, so its log does not show which tier is needed.
-    if arguments.policy.is_none() && !learner.saw_pods() && !layout::is_gateway(base.compiled()) {
+    let log_shows_pods = match Layout::of(base.compiled()) {
+        Layout::Sidecar => true,
+        Layout::Gateway(_) => false,
+    };
+    if arguments.policy.is_none() && log_shows_pods && !learner.saw_pods() {
         policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
     }
     let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));

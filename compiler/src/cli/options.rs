@@ -6,7 +6,8 @@ use egress_policy::read::value::tier_name;
 use egress_policy::{Code, Diagnostics, Evaluator, Invalid, Layout, labels};
 use egress_tiers::Profile;
 
-use crate::load::{self, Defaults};
+use crate::compile::load;
+use crate::compile::policy::Defaults;
 
 #[derive(clap::Args)]
 pub(super) struct ClusterOptions {

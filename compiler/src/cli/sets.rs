@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::options::Output;
-use crate::load;
+use crate::compile::load;
 use crate::review::text::aligned;
 
 /// List the domain sets, such as @pypi, or the domains and ports of one set

@@ -7,8 +7,10 @@ use egress_policy::{Code, Diagnostics, Layout, lint};
 
 use super::Outcome;
 use super::options::Strictness;
-use crate::load::{self, Defaults};
-use crate::shim::{BrowserView, csp, module};
+use crate::backend::shim::{BrowserView, csp, module};
+use crate::compile::load;
+use crate::compile::policy::Defaults;
+use crate::compile::policy::compile_without_warnings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,7 +58,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let (mut policy, profile) = (load::single(&arguments.policy, diagnostics)?, profile?);
     (policy.layout, policy.gateway) = (None, None);
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
-    let evaluator = load::evaluator(policy, &profile, &defaults, diagnostics)?;
+    let evaluator = compile_without_warnings(policy, &profile, &defaults, diagnostics)?;
     lint(&evaluator, diagnostics);
     diagnostics.retain_warnings(|warning| ![Code::WithinOverlap, Code::UnreachablePods].contains(&warning.code));
 

@@ -11,7 +11,8 @@ use super::Outcome;
 use super::options::Output;
 use crate::cluster::status::{self, ExpectedPolicy, PodStatus, PolicyStatus, Scope, State};
 use crate::cluster::{Cluster, Connection, duration};
-use crate::load;
+use crate::compile::policy::name_from_file;
+use crate::format::input;
 use crate::review::text::{aligned, counted};
 
 const EXAMPLES: &str = "\
@@ -109,7 +110,7 @@ fn named_policies(
             wanted.insert(ExpectedPolicy { namespace: fallback_namespace.map(str::to_owned), name: word.clone() });
             continue;
         }
-        for source in load::sources(Path::new(word), diagnostics) {
+        for source in input::sources(Path::new(word), diagnostics) {
             for policy in read::policies(&source, diagnostics) {
                 if let Some((given, own)) = arguments.namespace.as_ref().zip(policy.namespace.as_ref())
                     && *given != own.value
@@ -120,7 +121,7 @@ fn named_policies(
                 }
                 wanted.insert(ExpectedPolicy {
                     namespace: policy.namespace.map(|own| own.value).or(fallback_namespace.map(str::to_owned)),
-                    name: policy.name.map_or_else(|| load::name_from_file(&source), |name| name.value),
+                    name: policy.name.map_or_else(|| name_from_file(&source), |name| name.value),
                 });
             }
         }

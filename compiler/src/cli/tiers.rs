@@ -4,8 +4,9 @@ use egress_policy::Diagnostics;
 
 use super::Outcome;
 use super::options::ClusterOptions;
-use crate::load;
-use crate::render::{self, Format};
+use crate::backend::kubernetes::tiers::tier_objects;
+use crate::compile::load;
+use crate::format::manifest::{self, Format};
 
 /// Print a NetworkPolicy for each tier, which selects the pods with the label egress-tier: <tier>
 #[derive(clap::Args)]
@@ -23,7 +24,6 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let profile = load::profile(&arguments.cluster.profile, diagnostics)?;
-    let manifests =
-        render::tier_objects(&profile, arguments.cluster.namespace.as_deref(), arguments.default_deny, diagnostics);
-    Some(render::to_text(&manifests, arguments.output).into())
+    let manifests = tier_objects(&profile, arguments.cluster.namespace.as_deref(), arguments.default_deny, diagnostics);
+    Some(manifest::to_text(&manifests, arguments.output).into())
 }

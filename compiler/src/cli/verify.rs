@@ -8,8 +8,11 @@ use egress_tiers::Profile;
 
 use super::Outcome;
 use super::options::PolicyOptions;
-use crate::render::{self, Format};
-use crate::{layout, load, verify};
+use crate::compile::load;
+use crate::compile::policy::compile;
+use crate::format::manifest::{self, Format};
+use crate::spec::layout::Layout;
+use crate::verify;
 
 const EXAMPLE: &str = "\
 Example:
@@ -55,10 +58,14 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
             Diagnostic::error(Code::Conflict, "the profile does not describe a cluster, so there is nothing to verify");
         return diagnostics.take(Err(error.help("give a cluster's profile with `--profile`")));
     }
-    let policy = load::compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
+    let policy = compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
     let image = arguments.image.as_ref().unwrap_or(&profile.sidecar_image);
     let (own, given) = (policy.compiled().gateway_address(), arguments.gateway_address);
-    if given.is_some() && (given == own || !layout::is_gateway(policy.compiled())) {
+    let is_second_address = match Layout::of(policy.compiled()) {
+        Layout::Gateway(_) => given != own,
+        Layout::Sidecar => false,
+    };
+    if given.is_some() && !is_second_address {
         let error = Diagnostic::error(
             Code::Conflict,
             "`--gateway-address` is the address of a second gateway, which runs next to the policy's own",
@@ -82,5 +89,5 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
                  `startGate` in the profile.\n",
         );
     }
-    Some(Outcome { data: render::to_text(&verification.manifests, arguments.output), remarks, finding: false })
+    Some(Outcome { data: manifest::to_text(&verification.manifests, arguments.output), remarks, finding: false })
 }

@@ -15,7 +15,7 @@ use kube::{Client, Config};
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::json::{list, text};
+use crate::format::json::{list, text};
 
 const PAGE_SIZE: u32 = 500;
 

@@ -7,10 +7,10 @@ use egress_policy::{CompiledPolicy, Diagnostics, Labels, Source, document, label
 use serde_json::Value;
 
 use super::client::{CONFIG_MAPS, Cluster, Failure};
-use crate::json::{child, text};
-use crate::layout;
-use crate::render::owner::Owner;
-use crate::render::{GATEWAY_LABEL, POLICY_KEY, POLICY_LABEL, SIDECAR_LABEL};
+use crate::format::json::{child, text};
+use crate::spec::layout::{Layout, PodRole};
+use crate::spec::names::{GATEWAY_LABEL, POLICY_KEY, POLICY_LABEL, SIDECAR_LABEL};
+use crate::spec::owner::Owner;
 
 pub(super) struct Deployed {
     pub namespace: String,
@@ -21,24 +21,6 @@ pub(super) struct Deployed {
     pub compiled: Option<CompiledPolicy>,
     /// The profile's `extraRoots` in PEM, or an empty string.
     pub extra_roots: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
-    Gateway,
-    Sidecar,
-    /// A workload's pod in the gateway layout. After its start gate has exited, it runs none of our containers.
-    Client,
-}
-
-impl Role {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Gateway => "gateway",
-            Self::Sidecar => "sidecar",
-            Self::Client => "client",
-        }
-    }
 }
 
 impl Deployed {
@@ -63,20 +45,23 @@ impl Deployed {
     }
 
     pub fn has_gateway(&self) -> bool {
-        self.compiled.as_ref().is_some_and(layout::is_gateway)
+        match self.compiled.as_ref().map(Layout::of) {
+            Some(Layout::Gateway(_)) => true,
+            Some(Layout::Sidecar) | None => false,
+        }
     }
 
     /// Returns `None` for a pod of another policy, and for a pod that lacks this policy's sidecar.
-    pub fn role_of(&self, namespace: &str, pod: &Labels) -> Option<Role> {
+    pub fn role_of(&self, namespace: &str, pod: &Labels) -> Option<PodRole> {
         if namespace != self.namespace {
             return None;
         }
         match (pod.get(SIDECAR_LABEL), pod.get(GATEWAY_LABEL)) {
-            (Some(policy), _) => (*policy == self.name).then_some(Role::Sidecar),
-            (None, Some(policy)) => (*policy == self.name).then_some(Role::Gateway),
+            (Some(policy), _) => (*policy == self.name).then_some(PodRole::Sidecar),
+            (None, Some(policy)) => (*policy == self.name).then_some(PodRole::Gateway),
             (None, None) => {
                 let selector = self.compiled.as_ref().filter(|_| self.has_gateway())?.pod_selector();
-                labels::selects(&selector, pod).then_some(Role::Client)
+                labels::selects(&selector, pod).then_some(PodRole::Client)
             }
         }
     }

@@ -1,45 +1,35 @@
-//! Reads in a live pod what `inject` gave it: its start gate, its variables, and its way to a gateway.
+//! Reads from a live pod what `inject` gave it: its variables, and the settings by which it finds its gateway.
 
-use egress_policy::CompiledPolicy;
+use egress_policy::{CompiledPolicy, UrlParts};
 use serde_json::Value;
 
-use crate::inject::container::NAME;
-use crate::inject::gate;
-use crate::inject::route::Route;
-use crate::json::{list, text};
-use crate::render::object_name;
+use crate::format::json::{list, text};
+use crate::spec::client::GatewayRoute;
+use crate::spec::container::{SIDECAR_NAME, START_GATE_NAME};
+use crate::spec::names::object_name;
 
-/// Whether the pod starts with a gate that has these arguments, and runs one of `images` if there are any.
-pub(super) fn has_gate(pod: &Value, arguments: &[String], images: &[String]) -> bool {
-    let written = list(pod, "/spec/initContainers/0/args").iter().map(|word| text(word, ""));
-    let image = text(pod, "/spec/initContainers/0/image");
-    gate::is_gated(pod)
-        && written.filter(|word| !word.starts_with("--fail-after=")).eq(arguments)
-        && (images.is_empty() || images.iter().any(|known| known == image))
-}
-
-/// The containers that `inject` gives variables to.
-pub(super) fn workload(pod: &Value) -> impl Iterator<Item = &Value> {
+/// Returns the containers that `inject` gives environment variables to.
+pub(super) fn injected_containers(pod: &Value) -> impl Iterator<Item = &Value> {
     let containers = list(pod, "/spec/containers").iter().chain(list(pod, "/spec/initContainers"));
-    containers.filter(|container| ![gate::NAME, NAME].contains(&text(container, "/name")))
+    containers.filter(|container| ![START_GATE_NAME, SIDECAR_NAME].contains(&text(container, "/name")))
 }
 
 pub(super) fn variable<'a>(container: &'a Value, name: &str) -> Option<&'a Value> {
     list(container, "/env").iter().find(|variable| text(variable, "/name") == name)
 }
 
-pub(super) fn is_led_to_gateway(pod: &Value, policy: &CompiledPolicy) -> bool {
-    match Route::new(policy, None) {
-        Route::Resolver { address, .. } => {
-            let mut servers = list(pod, "/spec/dnsConfig/nameservers").iter();
+/// Returns whether a pod's DNS settings or proxy variables point at the policy's gateway.
+pub(super) fn uses_gateway(pod: &Value, policy: &CompiledPolicy) -> bool {
+    match GatewayRoute::new(policy, None) {
+        GatewayRoute::Resolver { address, .. } => {
+            let nameservers = list(pod, "/spec/dnsConfig/nameservers");
             text(pod, "/spec/dnsPolicy") == "None"
-                && servers.len() == 1
-                && servers.all(|it| text(it, "").parse() == Ok(address))
+                && matches!(nameservers, [only] if text(only, "").parse() == Ok(address))
         }
-        Route::Proxy(_) => workload(pod).all(|container| {
-            let url = variable(container, "HTTPS_PROXY").map_or("", |variable| text(variable, "/value"));
-            url.strip_prefix("http://").and_then(|host| host.split(['.', ':']).next())
-                == Some(&object_name(policy.name()))
+        GatewayRoute::Proxy(_) => injected_containers(pod).all(|container| {
+            let url = variable(container, "HTTPS_PROXY").and_then(|variable| UrlParts::split(text(variable, "/value")));
+            let service = url.filter(|url| url.scheme == "http").and_then(|url| url.host.split('.').next());
+            service == Some(&object_name(policy.name()))
         }),
     }
 }

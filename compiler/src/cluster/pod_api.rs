@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::client::{Cluster, Failure, causes};
-use crate::json::{list, text};
+use crate::format::json::{list, text};
 
 const CONCURRENT_QUERIES: usize = 16;
 /// Enough for the largest policy that fits in a ConfigMap, in the API's longer notation.

@@ -2,10 +2,9 @@
 
 use serde_json::Value;
 
-use super::deployed::Role;
-use crate::inject::{container, gate};
-use crate::json::{is_set, list, text};
-use crate::render::gateway;
+use crate::format::json::{is_set, list, text};
+use crate::spec::container::{GATEWAY_NAME, SIDECAR_NAME, START_GATE_NAME};
+use crate::spec::layout::PodRole;
 
 /// The `waiting` reasons of a container that has not started for the first time yet.
 const STARTING: [&str; 3] = ["", "ContainerCreating", "PodInitializing"];
@@ -34,15 +33,15 @@ pub(super) fn is_ready(pod: &Value) -> bool {
 }
 
 /// Returns the name of our container in a pod with this role.
-pub(super) fn container_name(role: Role) -> &'static str {
+pub(super) fn container_name(role: PodRole) -> &'static str {
     match role {
-        Role::Gateway => gateway::CONTAINER,
-        Role::Sidecar => container::NAME,
-        Role::Client => gate::NAME,
+        PodRole::Gateway => GATEWAY_NAME,
+        PodRole::Sidecar => SIDECAR_NAME,
+        PodRole::Client => START_GATE_NAME,
     }
 }
 
-pub(super) fn container_state(pod: &Value, role: Role) -> ContainerState {
+pub(super) fn container_state(pod: &Value, role: PodRole) -> ContainerState {
     let mut statuses = list(pod, "/status/initContainerStatuses").iter().chain(list(pod, "/status/containerStatuses"));
     let Some(status) = statuses.find(|status| text(status, "/name") == container_name(role)) else {
         return ContainerState::NotStarted;

@@ -6,7 +6,7 @@ use egress_policy::read::{Foreign, items, peek, value};
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, labels};
 
 use super::draft::{Draft, InnerWildcard, Scope};
-use crate::plan::gateway::tcp_ports;
+use crate::compile::plan::ports::tcp_ports;
 
 pub fn drafts(workflow: &Node, select: &[String], diagnostics: &mut Diagnostics) -> Vec<Draft> {
     let mut jobs: Vec<(&str, &Node)> = match peek(workflow, "jobs") {

@@ -102,7 +102,8 @@ fn assign_unique_names(drafts: &mut [Draft]) {
     let mut taken = BTreeSet::new();
     for draft in drafts {
         let namespace = if let Scope::Pods { namespace, .. } = &draft.scope { namespace.clone() } else { None };
-        let wanted = draft.name.take().unwrap_or_else(|| crate::load::name_from_file(&draft.location.source));
+        let wanted =
+            draft.name.take().unwrap_or_else(|| crate::compile::policy::name_from_file(&draft.location.source));
         let stem: String = wanted.chars().take(56).collect();
         let mut names = [wanted].into_iter().chain((2..).map(|number| format!("{stem}-{number}")));
         draft.name = names.find(|name| taken.insert((namespace.clone(), name.clone())));

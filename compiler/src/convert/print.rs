@@ -4,7 +4,7 @@ use egress_policy::{Action, Code, Diagnostic, Located, MAX_BYTES, Policy, printa
 
 use super::draft::{Draft, Scope};
 use super::tidy::Tidy;
-use crate::render::policy_file;
+use crate::format::policy_file;
 
 /// How many warnings are repeated as comments. Standard error reports how many there are in total.
 const MAX_COMMENTS: usize = 50;

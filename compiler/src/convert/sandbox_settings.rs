@@ -10,7 +10,7 @@ use egress_policy::{
 
 use super::draft::{Draft, InnerWildcard, PortDeny, ip_target, with_subdomains, would_widen};
 use super::peers::Peers;
-use crate::plan::gateway::{all_tcp, tcp_ports};
+use crate::compile::plan::ports::{all_tcp, tcp_ports};
 
 const DENIED_RESOLVED_KEY: &str = "deniedResolvedAddresses";
 

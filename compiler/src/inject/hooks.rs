@@ -1,24 +1,21 @@
-//! Gets a policy's objects into the cluster before the workloads that Helm or Argo CD starts out of turn.
+//! Makes sure that a policy's objects exist before the Helm and Argo CD hooks that need them.
 //!
-//! A hook that runs before the release's objects exist, or after they are gone, gets a copy of the policy whose objects
-//! are hooks too. The policy's own objects must not be: a hook is deleted before each run,
-//! which would open running pods.
+//! A hook can run before the release's objects are created, or after they are deleted. It gets a copy of the policy
+//! whose objects are hooks too. The policy's own objects must not be hooks, because a hook is deleted before each run,
+//! which would leave running pods unrestricted.
 
 use std::collections::BTreeSet;
 
 use egress_policy::Labels;
 use serde_json::Value;
 
-use crate::json;
-
-/// In the name of the copy.
-pub(crate) const PURPOSE: &str = "hook";
+use crate::format::json;
 
 const HELM_HOOK: &str = "helm.sh/hook";
 const HELM_WEIGHT: &str = "helm.sh/hook-weight";
 const ARGO_HOOK: &str = "argocd.argoproj.io/hook";
 const ARGO_WAVE: &str = "argocd.argoproj.io/sync-wave";
-/// Each of Helm's events, and the phase that Argo CD takes it for.
+/// The Helm events at which the release's objects may not exist, each with the phase that Argo CD maps it to.
 const HELM_EVENTS: [(&str, Option<&str>); 4] = [
     ("pre-install", Some("PreSync")),
     ("pre-upgrade", Some("PreSync")),
@@ -27,12 +24,12 @@ const HELM_EVENTS: [(&str, Option<&str>); 4] = [
 ];
 const ARGO_PHASES: [&str; 3] = ["PreSync", "SyncFail", "PostDelete"];
 
-/// When some workloads start: at which events out of turn, and how early.
+/// When some workloads start: at which hook events outside the release, and how early.
 #[derive(Default)]
 pub(super) struct Timing {
     helm_events: BTreeSet<&'static str>,
     argo_phases: BTreeSet<&'static str>,
-    /// The least of Helm's weights and of Argo CD's waves, and at most 0, which is the default of both.
+    /// The lowest of their Helm weights and Argo CD sync waves. It is at most 0, which is the default of both.
     earliest: i64,
 }
 
@@ -40,7 +37,9 @@ impl Timing {
     pub fn of(workload: &Value) -> Self {
         let annotations = json::labels(workload, "/metadata/annotations");
         let lists = |key: &str, word: &str| {
-            annotations.get(key).is_some_and(|words| words.split(',').any(|it| it.trim().eq_ignore_ascii_case(word)))
+            annotations
+                .get(key)
+                .is_some_and(|words| words.split(',').any(|item| item.trim().eq_ignore_ascii_case(word)))
         };
         let number = |key: &str| annotations.get(key).and_then(|text| text.trim().parse().ok()).unwrap_or(0);
         let mut timing = Self {
@@ -48,13 +47,14 @@ impl Timing {
             argo_phases: ARGO_PHASES.into_iter().filter(|phase| lists(ARGO_HOOK, phase)).collect(),
             earliest: number(ARGO_WAVE).min(0),
         };
-        if timing.is_out_of_turn() {
+        if timing.runs_outside_release() {
             timing.earliest = timing.earliest.min(number(HELM_WEIGHT));
         }
         timing
     }
 
-    pub fn is_out_of_turn(&self) -> bool {
+    /// Returns whether a workload can run while the release's other objects do not exist.
+    pub fn runs_outside_release(&self) -> bool {
         !self.helm_events.is_empty() || !self.argo_phases.is_empty()
     }
 
@@ -64,7 +64,7 @@ impl Timing {
         self.earliest = self.earliest.min(other.earliest);
     }
 
-    /// The annotations that put an object before all of these workloads.
+    /// Returns the annotations that make an object exist before any of these workloads starts.
     pub fn annotations(&self) -> Labels {
         let joined = |words: &BTreeSet<&str>| Vec::from_iter(words.iter().copied()).join(",");
         let before = self.earliest.saturating_sub(1).to_string();
@@ -77,10 +77,34 @@ impl Timing {
             let helm = HELM_EVENTS.iter().filter(|(event, _)| self.helm_events.contains(event));
             let phases = helm.filter_map(|(_, phase)| *phase).chain(self.argo_phases.iter().copied()).collect();
             annotations.extend([(ARGO_HOOK, joined(&phases)), (ARGO_WAVE, before)]);
-        } else if !self.is_out_of_turn() && self.earliest < 0 {
+        } else if !self.runs_outside_release() && self.earliest < 0 {
             // Within one wave, Argo CD applies NetworkPolicies and ConfigMaps before workloads, and after Namespaces.
             annotations.push((ARGO_WAVE, self.earliest.to_string()));
         }
         annotations.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn annotations_before(workload_annotations: Value) -> Value {
+        json!(Timing::of(&json!({"metadata": {"annotations": workload_annotations}})).annotations())
+    }
+
+    #[test]
+    fn objects_run_one_weight_before_a_hook_that_precedes_the_release() {
+        let hook = json!({HELM_HOOK: "post-install, pre-install", HELM_WEIGHT: "-5"});
+        assert_eq!(annotations_before(hook), json!({HELM_HOOK: "pre-install", HELM_WEIGHT: "-6"}));
+        assert_eq!(annotations_before(json!({HELM_HOOK: "post-install", HELM_WEIGHT: "-5"})), json!({}));
+    }
+
+    #[test]
+    fn objects_share_the_sync_wave_of_an_early_workload() {
+        assert_eq!(annotations_before(json!({ARGO_WAVE: "-2"})), json!({ARGO_WAVE: "-2"}));
+        assert_eq!(annotations_before(json!({ARGO_WAVE: "3"})), json!({}));
     }
 }

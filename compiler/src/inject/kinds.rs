@@ -1,8 +1,8 @@
-//! What is known of kinds of object: which keep a pod in a fixed place, build their own pods, or only talk of pods.
+//! What we know about particular kinds of object: where their pod template is, and whether they run pods at all.
 
 use serde_json::Value;
 
-use crate::json::{items, list, text};
+use crate::format::json::{items, list, text};
 
 /// An API group and a kind.
 pub(super) type Kind<'a> = (&'a str, &'a str);
@@ -11,17 +11,22 @@ pub(super) fn of(object: &Value) -> Kind<'_> {
     (text(object, "/apiVersion").rsplit_once('/').map_or("", |(group, _)| group), text(object, "/kind"))
 }
 
+/// Returns an object's namespace, or the empty string if it has none.
+pub(super) fn namespace(object: &Value) -> &str {
+    text(object, "/metadata/namespace")
+}
+
 pub(super) const NAMESPACE: Kind<'_> = ("", "Namespace");
 pub(super) const SANDBOX_TEMPLATE: Kind<'_> = ("extensions.agents.x-k8s.io", "SandboxTemplate");
 pub(super) const ELASTICSEARCH: Kind<'_> = ("elasticsearch.k8s.elastic.co", "Elasticsearch");
 pub(super) const RAY_JOB: Kind<'_> = ("ray.io", "RayJob");
 pub(super) const RUNNER_SET: Kind<'_> = ("actions.github.com", "AutoscalingRunnerSet");
-/// It carries another object, and is in no namespace itself.
+/// This kind embeds another object, and is cluster-scoped itself.
 pub(super) const CROSSPLANE_OBJECT: Kind<'_> = ("kubernetes.crossplane.io", "Object");
 pub(super) const KNATIVE: &str = "serving.knative.dev";
 
-/// The pointer to the one pod of a kind that must have one.
-pub(super) fn fixed_pod(kind: Kind<'_>) -> Option<&'static str> {
+/// Returns the JSON pointer to the pod template, for the kinds that always have exactly one.
+pub(super) fn template_pointer(kind: Kind<'_>) -> Option<&'static str> {
     match kind {
         ("", "Pod") => Some(""),
         ("apps", "Deployment" | "StatefulSet" | "DaemonSet" | "ReplicaSet")
@@ -33,8 +38,9 @@ pub(super) fn fixed_pod(kind: Kind<'_>) -> Option<&'static str> {
     }
 }
 
-/// Kinds that may hold the shape of a pod, or an image's name, as data or as a pattern to match. They run nothing.
-pub(super) fn is_inert((group, kind): Kind<'_>) -> bool {
+/// Returns whether a kind runs nothing, although it may contain a pod's spec or an image's name as data or as a
+/// pattern.
+pub(super) fn never_runs_pods((group, kind): Kind<'_>) -> bool {
     let groups =
         ["apiextensions.k8s.io", "admissionregistration.k8s.io", "image.toolkit.fluxcd.io", "image.openshift.io"];
     let is_under = |domain: &str| group.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
@@ -43,11 +49,11 @@ pub(super) fn is_inert((group, kind): Kind<'_>) -> bool {
         || ["kyverno.io", "gatekeeper.sh"].into_iter().any(is_under)
 }
 
-/// Whether an object's controller makes pods, or containers, that no template in it shows.
+/// Returns whether an object's controller creates pods or containers that no template in the object describes.
 pub(super) fn builds_its_pods(object: &Value) -> bool {
     let kind = of(object);
     if kind == ELASTICSEARCH {
-        return !bare_node_sets(object).is_empty();
+        return !node_sets_without_template(object).is_empty();
     }
     matches!(
         kind,
@@ -63,13 +69,13 @@ pub(super) fn builds_its_pods(object: &Value) -> bool {
     )
 }
 
-/// Pointers to the node sets of an Elasticsearch that have no pod template.
-pub(super) fn bare_node_sets(object: &Value) -> Vec<String> {
+/// Returns the pointers to the node sets of an Elasticsearch object that have no pod template.
+pub(super) fn node_sets_without_template(object: &Value) -> Vec<String> {
     let sets = items(object, "/spec/nodeSets").into_iter();
     sets.filter(|(_, set)| list(set, "/podTemplate/spec/containers").is_empty()).map(|(at, _)| at).collect()
 }
 
-/// Kinds whose controllers apply a chart or a repository.
+/// Returns whether a kind's controller applies the manifests of a chart or a repository.
 pub(super) fn deploys_manifests(kind: Kind<'_>) -> bool {
     matches!(
         kind,
@@ -80,8 +86,8 @@ pub(super) fn deploys_manifests(kind: Kind<'_>) -> bool {
     )
 }
 
-/// The kind and the name of the object in the same namespace that holds this one's pod template, if it borrows one.
-pub(super) fn lender(object: &Value) -> Option<(&str, &str)> {
+/// If an object takes its pod template from another object in the same namespace, returns that object's kind and name.
+pub(super) fn template_source(object: &Value) -> Option<(&str, &str)> {
     let places: &[(&str, &str)] = match of(object) {
         ("argoproj.io", "Rollout") => {
             let kind = object.pointer("/spec/workloadRef/kind").and_then(Value::as_str);

@@ -1,31 +1,23 @@
-//! Gives a pod the labels that its policy selects, and takes away those that would bring it another's rules.
+//! Gives a pod the labels that its policy selects, and removes those that would give it another policy's rules.
 
 use egress_policy::{CompiledPolicy, Labels};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use serde_json::Value;
 
-use super::Problem;
-use super::container::map_at;
-use crate::render::{GATEWAY_LABEL, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
-use crate::selector::selects;
-use crate::{json, layout};
+use super::edit::map_at;
+use crate::format::json;
+use crate::spec::names::{GATEWAY_LABEL, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, workload_labels};
+use crate::spec::pod::label_pointer;
+use crate::spec::problem::Problem;
+use crate::spec::selector::selects;
 
-const AT: &str = "/metadata/labels";
+const LABELS: &str = "/metadata/labels";
 
-/// The labels of a pod that this policy protects.
-pub(crate) fn wanted(policy: &CompiledPolicy) -> Labels {
-    let mut labels = policy.pod_selector();
-    if !layout::is_gateway(policy) {
-        labels.insert(SIDECAR_LABEL.to_owned(), policy.name().to_owned());
-    }
-    labels
-}
-
-/// `selector` is the one by which the workload finds its pods, which cannot change once it is applied.
-pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
-    let before = of_workload(pod)?;
-    let wanted = wanted(policy);
-    let labels = map_at(pod, AT)?;
+/// `selector` is the selector by which the workload finds its pods. Kubernetes does not allow it to change.
+pub(super) fn set_policy(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
+    let before = current_labels(pod)?;
+    let wanted = workload_labels(policy);
+    let labels = map_at(pod, LABELS)?;
     labels.shift_remove(TIER_LABEL);
     if !wanted.contains_key(SIDECAR_LABEL) {
         labels.shift_remove(SIDECAR_LABEL);
@@ -35,42 +27,40 @@ pub(super) fn relabel(pod: &mut Value, policy: &CompiledPolicy, selector: Option
     }
     for (key, value) in wanted {
         let replaced = labels.insert(key.clone(), value.as_str().into()).filter(|old| *old != value);
-        // A Service may well select on a label of the user's own.
+        // The user's own labels are never overwritten, because a Service may select on them.
         if replaced.is_some() && ![POLICY_LABEL, SIDECAR_LABEL].contains(&key.as_str()) {
             let message = format!("the policy selects pods labelled `{key}: {value}`, and this one has another value");
-            return Err(Problem::new(at(&key), message, "change the label, or the policy's `podSelector`"));
+            return Err(Problem::new(label_pointer(&key), message, "change the label, or the policy's `podSelector`"));
         }
     }
     check_selector(pod, &before, selector)
 }
 
-/// Like [`relabel`], for a pod that has a tier and no policy.
+/// Like [`set_policy`], for a pod that has a tier and no policy.
 pub(super) fn set_tier(pod: &mut Value, tier: &str, selector: Option<&Value>) -> Result<(), Problem> {
-    let before = of_workload(pod)?;
-    let labels = map_at(pod, AT)?;
+    let before = current_labels(pod)?;
+    let labels = map_at(pod, LABELS)?;
     labels.retain(|key, _| ![POLICY_LABEL, SIDECAR_LABEL].contains(&key.as_str()));
     labels.insert(TIER_LABEL.to_owned(), tier.into());
     check_selector(pod, &before, selector)
 }
 
-fn at(key: &str) -> String {
-    json::child(AT, key)
-}
-
-/// A pod's labels, unless they make it a gateway.
-fn of_workload(pod: &Value) -> Result<Labels, Problem> {
-    let labels = json::labels(pod, AT);
+/// Returns a pod's labels, or refuses the pod if it has a gateway's label.
+fn current_labels(pod: &Value) -> Result<Labels, Problem> {
+    let labels = json::labels(pod, LABELS);
     if labels.contains_key(GATEWAY_LABEL) {
-        let message = format!("the label `{GATEWAY_LABEL}` would give this pod all that a gateway reaches");
-        return Err(Problem::new(at(GATEWAY_LABEL), message, "remove it"));
+        let message = format!("the label `{GATEWAY_LABEL}` would let this pod reach everything that a gateway can");
+        return Err(Problem::new(label_pointer(GATEWAY_LABEL), message, "remove it"));
     }
     Ok(labels)
 }
 
 /// Refuses a change of labels after which the workload would no longer find its pod.
 fn check_selector(pod: &Value, before: &Labels, selector: Option<&Value>) -> Result<(), Problem> {
-    let Some(selector) = selector.map(parse).filter(|selector| selects(selector, before)) else { return Ok(()) };
-    let after = json::labels(pod, AT);
+    let Some(selector) = selector.map(parse_selector).filter(|selector| selects(selector, before)) else {
+        return Ok(());
+    };
+    let after = json::labels(pod, LABELS);
     let breaks = |key: &&String| {
         let mut edited: Labels = before.clone();
         edited.remove(*key);
@@ -80,15 +70,15 @@ fn check_selector(pod: &Value, before: &Labels, selector: Option<&Value>) -> Res
     before.keys().chain(after.keys()).find(breaks).map_or(Ok(()), |key| {
         let message = format!("the label `{key}` must change, and the workload's selector depends on it");
         let help = "select the pods by another label; Kubernetes changes a selector only if the workload is recreated";
-        Err(Problem::new(at(key), message, help))
+        Err(Problem::new(label_pointer(key), message, help))
     })
 }
 
-/// A ReplicationController's selector is a bare map of labels.
-fn parse(selector: &Value) -> LabelSelector {
-    let bare = json::labels(selector, "");
-    if bare.is_empty() {
+/// A ReplicationController's selector is a plain map of labels.
+fn parse_selector(selector: &Value) -> LabelSelector {
+    let plain = json::labels(selector, "");
+    if plain.is_empty() {
         return serde_json::from_value(selector.clone()).unwrap_or_default();
     }
-    LabelSelector { match_labels: Some(bare), match_expressions: None }
+    LabelSelector { match_labels: Some(plain), match_expressions: None }
 }

@@ -1,4 +1,4 @@
-//! Judges a patch that a controller merges into a pod template, after `inject` has protected that template.
+//! Checks a patch that a controller merges into a pod template, after `inject` has protected that template.
 
 use std::collections::BTreeSet;
 
@@ -6,38 +6,54 @@ use egress_policy::CompiledPolicy;
 use egress_tiers::Platform;
 use serde_json::Value;
 
-use super::container::{NAME, POLICY_VOLUME, TOKEN_VOLUME, others, undropped};
-use super::templates::Found;
-use super::workload::Report;
-use super::{Problem, Settings, cautions, decryption, escapes, gate, hazards, resolvers};
-use crate::json::{child, is_set, items, text};
-use crate::layout;
+use super::pod_warnings;
+use super::report::Report;
+use super::templates::PodTemplates;
+use crate::format::json::{child, is_set, items, text};
+use crate::spec::container::{SIDECAR_NAME, START_GATE_NAME};
+use crate::spec::layout::Layout;
+use crate::spec::pod::{undropped_capabilities, workload_containers};
+use crate::spec::problem::Problem;
+use crate::spec::requirements::Context;
+use crate::spec::settings::ContainerSettings;
+use crate::spec::volumes;
 
 const LABELS: &str = "/metadata/labels";
 
-/// The report's pointers are into the patch.
-pub(super) fn judge(patch: &Value, policy: &CompiledPolicy, settings: &Settings) -> Report {
-    let (mut report, settings) = (Report::default(), &settings.for_policy(policy));
-    if layout::is_gateway(policy) {
-        report = escapes::find(patch, settings);
-        report.refusals.extend(route_changes(patch));
-        if settings.has_gate {
-            report.refusals.extend(gate_changes(patch));
+/// Checks a patch of a pod that `policy` protects. The pointers in the report are relative to the patch.
+pub(super) fn check(patch: &Value, policy: &CompiledPolicy, settings: &ContainerSettings) -> Report {
+    let (layout, settings) = (Layout::of(policy), &settings.for_policy(policy));
+    let mut report = match layout {
+        Layout::Sidecar => {
+            let mut report = Report::of_requirements(patch, &Context::sidecar(settings, &policy.facts));
+            report.refusals.extend(sidecar_changes(patch));
+            report.refusals.extend(label_changes(patch, policy));
+            report
         }
-    } else {
-        report.refusals.extend(hazards::hazards(patch, resolvers(&policy.facts)));
-        report.refusals.extend(hazards::secret_leaks(patch, settings));
-        report.refusals.extend(settings.token_secret.iter().flat_map(|secret| hazards::token_uses(patch, secret)));
-        report.refusals.extend(sidecar_changes(patch));
-    }
-    report.refusals.extend(label_changes(patch, policy));
-    // What the platform says to any pod is said once, of the template.
-    report.warnings.extend(cautions::of_pod(patch, Platform::Other, policy.layout()));
+        Layout::Gateway(_) => {
+            let mut report = check_without_sidecar(patch, policy, settings);
+            report.refusals.extend(route_changes(patch));
+            report
+        }
+    };
+    // The warnings that depend on the platform are given once, for the template.
+    report.warnings.extend(pod_warnings::for_pod(patch, Platform::Other, layout.workload_role()));
     report
 }
 
-/// Where the patch drops what the template has at a pointer: by a null, or by a directive such as `$patch: replace`.
-fn erasure(patch: &Value, at: &str) -> Option<String> {
+/// Checks a patch of a pod that only its NetworkPolicy restricts.
+pub(super) fn check_without_sidecar(patch: &Value, policy: &CompiledPolicy, settings: &ContainerSettings) -> Report {
+    let mut report = Report::of_requirements(patch, &Context::client(settings, None));
+    report.refusals.extend(label_changes(patch, policy));
+    if settings.has_start_gate {
+        report.refusals.extend(gate_changes(patch));
+    }
+    report
+}
+
+/// Returns the field with which a patch deletes the template's value at `at`: a null, or a directive such as `$patch:
+/// replace`.
+fn find_deletion(patch: &Value, at: &str) -> Option<String> {
     match patch.pointer(at)? {
         Value::Null => Some(at.to_owned()),
         Value::Object(map) => map.keys().find(|key| key.starts_with('$')).map(|key| child(at, key)),
@@ -45,10 +61,14 @@ fn erasure(patch: &Value, at: &str) -> Option<String> {
     }
 }
 
-pub(super) fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
+fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
     let mut found = Vec::new();
-    for at in ["", "/metadata", LABELS, "/spec"].into_iter().filter_map(|at| erasure(patch, at)) {
-        found.push(Problem::new(at, "this patch could remove what protects the pod", "patch single fields"));
+    for at in ["", "/metadata", LABELS, "/spec"].into_iter().filter_map(|at| find_deletion(patch, at)) {
+        found.push(Problem::new(
+            at,
+            "this patch could remove what protects the pod",
+            "patch individual fields instead",
+        ));
     }
     let selector = policy.pod_selector();
     for (key, _) in patch.pointer(LABELS).and_then(Value::as_object).into_iter().flatten() {
@@ -60,12 +80,12 @@ pub(super) fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Probl
     found
 }
 
-/// Refuses what changes or removes an item of a list that `is_ours` knows by its name.
-fn list_changes(patch: &Value, list: &str, is_ours: impl Fn(&str) -> bool, message: &str) -> Vec<Problem> {
+/// Refuses a patch that changes or removes a list's item whose name `is_protected` accepts.
+fn list_changes(patch: &Value, list: &str, is_protected: impl Fn(&str) -> bool, message: &str) -> Vec<Problem> {
     // An item with no name is a directive for the whole list.
-    let changes = |item: &Value| text(item, "/name").is_empty() || is_ours(text(item, "/name"));
+    let changes = |item: &Value| text(item, "/name").is_empty() || is_protected(text(item, "/name"));
     let changed = items(patch, list).into_iter().filter(|(_, item)| changes(item)).map(|(at, _)| at);
-    erasure(patch, list)
+    find_deletion(patch, list)
         .into_iter()
         .chain(changed)
         .map(|at| Problem::new(at, message, "remove it from the patch"))
@@ -73,19 +93,18 @@ fn list_changes(patch: &Value, list: &str, is_ours: impl Fn(&str) -> bool, messa
 }
 
 fn sidecar_changes(patch: &Value) -> Vec<Problem> {
-    let message = "this patch changes or removes the sidecar, or a volume of its own";
-    let is_own_volume =
-        |name: &str| [POLICY_VOLUME, TOKEN_VOLUME].contains(&name) || decryption::is_secret_volume(name);
-    let mut found = list_changes(patch, "/spec/initContainers", |name| name == NAME, message);
-    found.extend(list_changes(patch, "/spec/volumes", is_own_volume, message));
+    let message = "this patch changes or removes the sidecar, or one of its volumes";
+
+    let mut found = list_changes(patch, "/spec/initContainers", |name| name == SIDECAR_NAME, message);
+    found.extend(list_changes(patch, "/spec/volumes", volumes::is_private, message));
     found
 }
 
-pub(super) fn gate_changes(patch: &Value) -> Vec<Problem> {
+fn gate_changes(patch: &Value) -> Vec<Problem> {
     list_changes(
         patch,
         "/spec/initContainers",
-        |name| name == gate::NAME,
+        |name| name == START_GATE_NAME,
         "this patch changes or removes the start gate",
     )
 }
@@ -106,20 +125,22 @@ fn route_changes(patch: &Value) -> Vec<Problem> {
     found
 }
 
-/// Whether a patch adds a container, or replaces the capabilities that one drops.
-pub(super) fn frees_a_container(patch: &Value, object: &Value, found: &Found) -> bool {
+/// Returns whether a patch leaves a container with NET_ADMIN or NET_RAW, by adding the container or by replacing the
+/// capabilities that it drops.
+pub(super) fn leaves_capabilities(patch: &Value, object: &Value, found: &PodTemplates) -> bool {
     let pods = found.templates.iter().filter_map(|template| object.pointer(&template.pod));
-    let known: BTreeSet<&str> = pods.flat_map(others).map(|(_, container)| text(container, "/name")).collect();
-    others(patch).into_iter().any(|(_, container)| {
+    let known: BTreeSet<&str> =
+        pods.flat_map(workload_containers).map(|(_, container)| text(container, "/name")).collect();
+    workload_containers(patch).into_iter().any(|(_, container)| {
         let places = ["", "/securityContext", "/securityContext/capabilities"];
         let inherits = known.contains(text(container, "/name"))
             && container.pointer("/securityContext/capabilities/drop").is_none()
-            && places.iter().all(|at| erasure(container, at).is_none());
-        !inherits && !undropped(container).is_empty()
+            && places.iter().all(|at| find_deletion(container, at).is_none());
+        !inherits && !undropped_capabilities(container).is_empty()
     })
 }
 
-/// A merge may put an init container of the patch first.
+/// Returns whether a patch has init containers. The merge may put them before ours.
 pub(super) fn adds_init_containers(patch: &Value) -> bool {
     is_set(patch, "/spec/initContainers")
 }

@@ -1,128 +1,102 @@
-//! Chooses the sidecar's `resources`, so that a pod keeps its QoS class and stays within every limit on it.
-
-use std::collections::BTreeMap;
+//! Chooses the sidecar's `resources`, so that a pod keeps its QoS class and stays within every limit that applies to
+//! it.
 
 use egress_policy::Code;
 use egress_tiers::{Quantity, Resources};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use super::Problem;
-use super::container::others;
-use crate::sidecar;
+use crate::spec::pod::workload_containers;
+use crate::spec::problem::Problem;
+use crate::spec::resources::{QOS_RESOURCES, sidecar_default, sidecar_guaranteed, to_json};
 
-/// The resources that decide a pod's QoS class.
-pub(crate) const COMPUTE: [&str; 2] = ["cpu", "memory"];
-/// In a Guaranteed pod the request is the limit, and a whole CPU would be reserved for little.
-const GUARANTEED_CPU_MILLIS: u32 = 250;
-
-fn amounts(cpu: String, memory_mib: u32) -> BTreeMap<String, Quantity> {
-    let texts = COMPUTE.into_iter().zip([cpu, format!("{memory_mib}Mi")]);
-    texts.filter_map(|(name, text)| Some((name.to_owned(), text.parse().ok()?))).collect()
-}
-
-pub(crate) fn usual() -> Resources {
-    let mut resources = Resources::default();
-    resources.requests = amounts(format!("{}m", sidecar::CPU_REQUEST_MILLIS), sidecar::MEMORY_REQUEST_MIB);
-    resources.limits = amounts(sidecar::CPU_LIMIT.to_string(), sidecar::MEMORY_LIMIT_MIB);
-    resources
-}
-
-pub(crate) fn guaranteed() -> Resources {
-    let mut resources = Resources::default();
-    resources.limits = amounts(format!("{GUARANTEED_CPU_MILLIS}m"), sidecar::MEMORY_LIMIT_MIB);
-    resources.requests = resources.limits.clone();
-    resources
-}
-
-/// `None` if it asks for nothing.
-pub(crate) fn to_json(resources: &Resources) -> Option<Value> {
-    let mut object = Map::new();
-    for (key, amounts) in [("requests", &resources.requests), ("limits", &resources.limits)] {
-        if !amounts.is_empty() {
-            object.insert(key.to_owned(), amounts.iter().map(|(name, it)| (name.clone(), it.text.clone())).collect());
-        }
-    }
-    (!object.is_empty()).then_some(object.into())
-}
-
-/// The amount under `key` and `name`. YAML makes numbers of some, and to Kubernetes zero is none.
-fn amount(holder: &Value, key: &str, name: &str) -> Option<Quantity> {
-    let value = holder.get(key)?.get(name)?;
+/// Returns the amount under `key` and `name`. YAML reads some amounts as numbers, and Kubernetes treats zero as unset.
+fn amount(resources: &Value, key: &str, name: &str) -> Option<Quantity> {
+    let value = resources.get(key)?.get(name)?;
     let quantity: Quantity = value.as_str().map_or_else(|| value.to_string(), str::to_owned).parse().ok()?;
     (quantity.thousandths > 0).then_some(quantity)
 }
 
-/// A pod before it gets the sidecar, with the entries of its namespace's LimitRanges.
-pub(super) struct Budget<'a> {
+/// A pod that does not have the sidecar yet, with the entries of its namespace's LimitRanges.
+pub(super) struct PodResources<'a> {
     pub pod: &'a Value,
     pub limit_ranges: &'a [Value],
 }
 
-impl Budget<'_> {
-    /// The profile's resources if it gives any, or else ones that fit.
-    pub fn choose(&self, given: Option<&Resources>) -> Resources {
-        match given {
-            Some(given) => given.clone(),
-            // Containers that ask for nothing share what the pod as a whole asks for.
-            None if self.has_own_resources() => Resources::default(),
-            None if self.is_guaranteed() => self.fitted(guaranteed()),
-            None => self.fitted(usual()),
+impl PodResources<'_> {
+    /// Returns the profile's resources if it sets any, and otherwise resources that fit the pod.
+    pub fn choose_for_sidecar(&self, from_profile: Option<&Resources>) -> Resources {
+        match from_profile {
+            Some(from_profile) => from_profile.clone(),
+            // Containers without their own resources share the pod-level resources.
+            None if self.has_pod_level_resources() => Resources::default(),
+            None if self.is_guaranteed() => self.fit_to_limit_ranges(sidecar_guaranteed()),
+            None => self.fit_to_limit_ranges(sidecar_default()),
         }
     }
 
-    fn of_pod(&self, key: &str, name: &str) -> Option<Quantity> {
+    fn pod_level(&self, key: &str, name: &str) -> Option<Quantity> {
         amount(self.pod.pointer("/spec/resources")?, key, name)
     }
 
-    fn has_own_resources(&self) -> bool {
-        COMPUTE.iter().any(|name| self.of_pod("requests", name).or(self.of_pod("limits", name)).is_some())
+    fn has_pod_level_resources(&self) -> bool {
+        QOS_RESOURCES.iter().any(|name| self.pod_level("requests", name).or(self.pod_level("limits", name)).is_some())
     }
 
-    fn bounds(&self, scope: &str, key: &str, name: &str) -> Vec<Quantity> {
-        let entries = self.limit_ranges.iter().filter(|entry| entry.get("type").is_some_and(|it| it == scope));
+    fn limit_range_values(&self, scope: &str, key: &str, name: &str) -> Vec<Quantity> {
+        let entries = self.limit_ranges.iter().filter(|entry| entry.get("type").is_some_and(|kind| kind == scope));
         entries.filter_map(|entry| amount(entry, key, name)).collect()
     }
 
-    /// A container's request and limit, as the API server completes them.
-    fn completed(&self, resources: Option<&Value>, name: &str) -> [Option<u128>; 2] {
+    /// Returns a container's request and limit, after the API server has applied its defaults.
+    fn with_defaults(&self, resources: Option<&Value>, name: &str) -> [Option<u128>; 2] {
         let own = |key| amount(resources?, key, name);
-        let default = |key| self.bounds("Container", key, name).into_iter().next();
+        let default = |key| self.limit_range_values("Container", key, name).into_iter().next();
         let limit = own("limits").or(default("default")).or(default("max"));
         let request = own("requests").or(own("limits")).or(default("defaultRequest")).or(limit.clone());
-        [request, limit].map(|quantity| quantity.map(|it| it.thousandths))
+        [request, limit].map(|quantity| quantity.map(|quantity| quantity.thousandths))
     }
 
-    fn guarantees(&self, resources: Option<&Value>) -> bool {
-        COMPUTE.iter().all(|name| {
-            let [request, limit] = self.completed(resources, name);
+    fn is_guaranteed_container(&self, resources: Option<&Value>) -> bool {
+        QOS_RESOURCES.iter().all(|name| {
+            let [request, limit] = self.with_defaults(resources, name);
             limit.is_some() && request == limit
         })
     }
 
     fn is_guaranteed(&self) -> bool {
-        let mut containers = others(self.pod).into_iter().filter(|(at, _)| !at.starts_with("/spec/ephemeral"));
-        !self.has_own_resources() && containers.all(|(_, container)| self.guarantees(container.get("resources")))
+        let mut containers =
+            workload_containers(self.pod).into_iter().filter(|(at, _)| !at.starts_with("/spec/ephemeral"));
+        !self.has_pod_level_resources()
+            && containers.all(|(_, container)| self.is_guaranteed_container(container.get("resources")))
     }
 
-    /// The nearest resources that the LimitRanges take from a container.
-    fn fitted(&self, mut resources: Resources) -> Resources {
-        for name in COMPUTE {
+    /// Returns the closest resources that the LimitRanges accept for a container.
+    fn fit_to_limit_ranges(&self, mut resources: Resources) -> Resources {
+        for name in QOS_RESOURCES {
             let amounts = resources.requests.iter_mut().chain(&mut resources.limits);
             for (_, amount) in amounts.filter(|(resource, _)| *resource == name) {
-                let too_low = self.bounds("Container", "min", name).into_iter().max_by_key(|it| it.thousandths);
-                let too_high = self.bounds("Container", "max", name).into_iter().min_by_key(|it| it.thousandths);
-                let bound = too_low.filter(|min| amount.thousandths < min.thousandths);
-                if let Some(bound) = bound.or(too_high.filter(|max| amount.thousandths > max.thousandths)) {
+                let minimum = self
+                    .limit_range_values("Container", "min", name)
+                    .into_iter()
+                    .max_by_key(|quantity| quantity.thousandths);
+                let maximum = self
+                    .limit_range_values("Container", "max", name)
+                    .into_iter()
+                    .min_by_key(|quantity| quantity.thousandths);
+                let bound = minimum.filter(|min| amount.thousandths < min.thousandths);
+                if let Some(bound) = bound.or(maximum.filter(|max| amount.thousandths > max.thousandths)) {
                     *amount = bound;
                 }
             }
             let Some((request, limit)) = resources.requests.get_mut(name).zip(resources.limits.get(name)) else {
                 continue;
             };
-            for ratio in self.bounds("Container", "maxLimitRequestRatio", name) {
+            for ratio in self.limit_range_values("Container", "maxLimitRequestRatio", name) {
                 let least = limit.thousandths.saturating_mul(1000).div_ceil(ratio.thousandths);
                 let text = if name == "cpu" { format!("{least}m") } else { least.div_ceil(1000).to_string() };
-                if let Some(least) = text.parse::<Quantity>().ok().filter(|it| it.thousandths > request.thousandths) {
+                if let Some(least) =
+                    text.parse::<Quantity>().ok().filter(|quantity| quantity.thousandths > request.thousandths)
+                {
                     *request = least;
                 }
             }
@@ -130,36 +104,68 @@ impl Budget<'_> {
         resources
     }
 
-    /// How these resources for the sidecar would change the pod's class, or have the pod refused.
-    pub fn misfits(&self, resources: &Resources) -> Vec<Problem> {
-        let (written, mut messages) = (to_json(resources), Vec::new());
-        if self.is_guaranteed() && !self.guarantees(written.as_ref()) {
+    /// Warns if these resources for the sidecar would change the pod's QoS class, or get the pod refused.
+    pub fn check_sidecar(&self, resources: &Resources) -> Vec<Problem> {
+        let (sidecar, mut messages) = (to_json(resources), Vec::new());
+        if self.is_guaranteed() && !self.is_guaranteed_container(sidecar.as_ref()) {
             messages.push("the sidecar's resources make this Guaranteed pod Burstable".to_owned());
         }
-        if to_json(&self.fitted(resources.clone())) != written {
+        if to_json(&self.fit_to_limit_ranges(resources.clone())) != sidecar {
             messages.push("the sidecar's resources are outside the namespace's LimitRange".to_owned());
         }
-        // What runs beside the sidecar for the pod's whole life.
-        let lasting = others(self.pod).into_iter().filter(|(at, container)| {
-            at.starts_with("/spec/containers") || container.get("restartPolicy").is_some_and(|it| it == "Always")
+        // These containers run at the same time as the sidecar, for the pod's whole life.
+        let long_running = workload_containers(self.pod).into_iter().filter(|(at, container)| {
+            at.starts_with("/spec/containers")
+                || container.get("restartPolicy").is_some_and(|policy| policy == "Always")
         });
-        let all: Vec<_> = lasting.map(|(_, container)| container.get("resources")).chain([written.as_ref()]).collect();
-        for name in COMPUTE {
+        let all: Vec<_> =
+            long_running.map(|(_, container)| container.get("resources")).chain([sidecar.as_ref()]).collect();
+        for name in QOS_RESOURCES {
             let [requests, limits] = all.iter().fold([0_u128; 2], |[requests, limits], resources| {
-                let [request, limit] = self.completed(*resources, name).map(Option::unwrap_or_default);
+                let [request, limit] = self.with_defaults(*resources, name).map(Option::unwrap_or_default);
                 [requests.saturating_add(request), limits.saturating_add(limit)]
             });
-            if self.of_pod("requests", name).or(self.of_pod("limits", name)).is_some_and(|it| requests > it.thousandths)
+            if self
+                .pod_level("requests", name)
+                .or(self.pod_level("limits", name))
+                .is_some_and(|quantity| requests > quantity.thousandths)
             {
                 messages
                     .push(format!("with the sidecar, the containers request more {name} than the pod's `resources`"));
             }
-            if self.bounds("Pod", "max", name).iter().any(|max| limits > max.thousandths) {
+            if self.limit_range_values("Pod", "max", name).iter().any(|max| limits > max.thousandths) {
                 messages.push(format!("with the sidecar, the pod's {name} limit is above the namespace's LimitRange"));
             }
         }
-        let help = "set `sidecarResources` in the profile to what fits";
-        let problem = |message| Problem::new("/spec/containers", message, help).coded(Code::SidecarResources);
+        let help = "set `sidecarResources` in the profile to values that fit";
+        let problem = |message| Problem::new("/spec/containers", message, help).with_code(Code::SidecarResources);
         messages.into_iter().map(problem).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn chosen(container_resources: Value, limit_ranges: &[Value]) -> Option<Value> {
+        let pod = json!({"spec": {"containers": [{"resources": container_resources}]}});
+        to_json(&PodResources { pod: &pod, limit_ranges }.choose_for_sidecar(None))
+    }
+
+    #[test]
+    fn guaranteed_pod_gets_a_sidecar_whose_requests_equal_its_limits() {
+        let amounts = json!({"cpu": "250m", "memory": "128Mi"});
+        let expected = json!({"requests": amounts, "limits": amounts});
+        assert_eq!(chosen(json!({"limits": {"cpu": 1, "memory": "1Gi"}}), &[]), Some(expected));
+    }
+
+    #[test]
+    fn defaults_are_moved_into_the_limit_range() {
+        let range = json!({"type": "Container", "min": {"memory": "32Mi"}, "max": {"cpu": "500m"}, "maxLimitRequestRatio": {"cpu": 5}});
+        let expected =
+            json!({"requests": {"cpu": "100m", "memory": "32Mi"}, "limits": {"cpu": "500m", "memory": "128Mi"}});
+        assert_eq!(chosen(json!({}), &[range]), Some(expected));
     }
 }

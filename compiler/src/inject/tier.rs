@@ -1,55 +1,73 @@
-//! Gives every workload of a stream a tier and no policy: the tier's label, and a start gate.
+//! Gives every workload of a stream a tier and no policy. That takes the tier's label and a start gate.
 
-use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Layout};
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator};
 use egress_tiers::{Profile, StartGate};
 use serde_json::Value;
 
-use super::arrange::gateway_of;
-use super::templates::{self, Found};
-use super::uncovered::{self, Lenders};
-use super::workload::{self, Report};
-use super::{Problem, Settings, announce, no_workload};
-use super::{cautions, client, container, escapes, gate, kinds, labels, namespaces, patches};
-use crate::json::is_set;
-use crate::plan::canary::Gate;
-use crate::plan::plan;
-use crate::render::{POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
-use crate::stream::{Document, Entry};
+use super::existing_gateways::{self, is_gateway_deployment};
+use super::pod::{edit_template, undo_earlier_injection};
+use super::report::{Report, no_workload_warning};
+use super::templates::{self, PodTemplates};
+use super::unprotected::{self, TemplateSources};
+use super::{gateway_client, kinds, labels, namespaces, patches, pod_warnings, sidecar, start_gate};
+use crate::compile::canary::CanaryStatus;
+use crate::compile::plan::sidecar::plan;
+use crate::format::stream::{Document, Entry};
+use crate::spec::layout::PodRole;
+use crate::spec::names::{POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL};
+use crate::spec::pod::has_label;
+use crate::spec::problem::Problem;
+use crate::spec::requirements::Context;
+use crate::spec::settings::ContainerSettings;
+use crate::spec::start_gate::arguments_for_canary;
 
-struct Tier<'a> {
-    /// A policy with the tier and no rule of its own.
-    bare: &'a Evaluator,
+struct TierInjector<'a> {
+    /// A policy that has the tier and no rules of its own.
+    tier_policy: &'a Evaluator,
     profile: &'a Profile,
-    settings: &'a Settings,
-    /// The gate's arguments, if there is one.
+    settings: &'a ContainerSettings,
+    /// The start gate's arguments, if the pods get one.
     gate: Option<Vec<String>>,
-    lenders: Lenders,
+    template_sources: TemplateSources,
 }
 
-/// `bare` is a policy with the tier and no rule of its own. The tier's NetworkPolicy is shared, so it is not added.
+/// `tier_policy` has the tier and no rules of its own. Many workloads share the tier's NetworkPolicy, so it is not
+/// added to the stream.
 pub(crate) fn inject(
     mut documents: Vec<Document>,
-    bare: &Evaluator,
+    tier_policy: &Evaluator,
     profile: &Profile,
-    settings: &Settings,
+    settings: &ContainerSettings,
     diagnostics: &mut Diagnostics,
 ) -> Vec<Entry> {
-    let gate = gate_arguments(bare, profile, diagnostics);
-    let tier = Tier { bare, profile, settings, gate, lenders: Lenders::among(&documents, bare.compiled()) };
-    for document in documents.iter_mut().filter(|document| gateway_of(&document.object).is_none()) {
+    let gate = gate_arguments(tier_policy, profile, diagnostics);
+    let settings = &ContainerSettings { has_start_gate: gate.is_some(), ..settings.clone() };
+    let tier = TierInjector {
+        tier_policy,
+        profile,
+        settings,
+        gate,
+        template_sources: TemplateSources::among(&documents, tier_policy.compiled()),
+    };
+    for document in &mut documents {
+        if is_gateway_deployment(&document.object) {
+            // A tier needs no image if start gates are off, so the gateway's image cannot be compared with ours.
+            existing_gateways::check(&document.object, settings, &[]).emit(document, diagnostics);
+            continue;
+        }
         let found = templates::find(&document.object);
         let report = tier.protect(&mut document.object, &found);
         document.edited |= !found.templates.is_empty();
-        announce(document, report, diagnostics);
+        report.emit(document, diagnostics);
     }
     if !documents.iter().any(|document| document.edited) {
-        diagnostics.push(no_workload());
+        diagnostics.push(no_workload_warning());
     }
-    namespaces::fill_in(&mut documents, bare.compiled().namespace());
+    namespaces::set_missing(&mut documents, tier_policy.compiled().namespace());
     documents.into_iter().map(Entry::Read).collect()
 }
 
-fn gate_arguments(bare: &Evaluator, profile: &Profile, diagnostics: &mut Diagnostics) -> Option<Vec<String>> {
+fn gate_arguments(tier_policy: &Evaluator, profile: &Profile, diagnostics: &mut Diagnostics) -> Option<Vec<String>> {
     if profile.start_gate == StartGate::Off {
         return None;
     }
@@ -59,71 +77,62 @@ fn gate_arguments(bare: &Evaluator, profile: &Profile, diagnostics: &mut Diagnos
                     `startGate: false` adds only the label";
         return diagnostics.take(Err(error.help(help)));
     };
-    let gate = Gate::under(&plan(bare, true).base, canary, bare);
-    if let Some(warning) = gate.warning(&format!("the tier `{}`", bare.compiled().tier.name)) {
+    let status = CanaryStatus::under_rules(&plan(tier_policy, true).base, canary, tier_policy);
+    if let Some(warning) = status.warning(&format!("the tier `{}`", tier_policy.compiled().tier.name)) {
         diagnostics.push(warning);
     }
-    gate.canary().map(|canary| gate::for_canary(canary, &profile.facts))
+    status.usable_canary().map(|canary| arguments_for_canary(canary, &profile.facts))
 }
 
-impl Tier<'_> {
-    fn protect(&self, object: &mut Value, found: &Found) -> Report {
-        let (compiled, mut report) = (self.bare.compiled(), Report::default());
-        if let Some(what) = uncovered::unreached(object, found, &self.lenders, compiled, "get no tier") {
-            let help = format!("have them labelled `{TIER_LABEL}: {}`, which gives no start gate", compiled.tier.name);
-            report.warnings.push(uncovered::warning(object, "/kind", &what, &help));
+impl TierInjector<'_> {
+    fn protect(&self, object: &mut Value, found: &PodTemplates) -> Report {
+        let (compiled, mut report) = (self.tier_policy.compiled(), Report::default());
+        if let Some(what) =
+            unprotected::describe_unprotected_pods(object, found, &self.template_sources, compiled, "get no tier")
+        {
+            let help =
+                format!("give its pods the label `{TIER_LABEL}: {}`; they will have no start gate", compiled.tier.name);
+            report.warnings.push(unprotected::warning(object, "/kind", &what, &help));
         }
         if found.templates.is_empty() {
             return report;
         }
         for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
-            report.add(self.judge_patch(patch), at);
+            report.add(patches::check_without_sidecar(patch, compiled, self.settings), at);
             if self.gate.is_some() && patches::adds_init_containers(patch) {
                 let what = "has a patch that may start a container before the start gate";
-                report.warnings.push(uncovered::warning(object, at, what, "put the container in the template"));
+                report.warnings.push(unprotected::warning(object, at, what, "put the container in the template"));
             }
         }
-        report.warnings.extend(cautions::of_workload(object, Layout::Gateway));
+        report.warnings.extend(pod_warnings::for_workload(object, PodRole::Client));
         if kinds::of(object) == ("", "Pod") {
-            report.warnings.extend(cautions::without_owner(object, self.profile.platform));
+            report.warnings.extend(pod_warnings::for_pod_without_owner(object, self.profile.platform));
         }
-        report.refusals.extend(workload::place_all(object, found, compiled));
+        report.refusals.extend(namespaces::move_workload(object, found, compiled));
         for template in &found.templates {
-            report.add(workload::edit_template(object, template, |pod, selector| self.edit(pod, selector)), "");
+            report.add(edit_template(object, template, |pod, selector| self.edit(pod, selector)), "");
         }
         report
     }
 
-    fn judge_patch(&self, patch: &Value) -> Report {
-        let mut report = escapes::find(patch, self.settings);
-        report.refusals.extend(patches::label_changes(patch, self.bare.compiled()));
-        if self.gate.is_some() {
-            report.refusals.extend(patches::gate_changes(patch));
-        }
-        report
-    }
-
-    /// As in the gateway layout, the NetworkPolicy is all that restricts the pod, so the same things are refused.
+    /// Only the NetworkPolicy restricts the pod, so it must meet the same requirements as a gateway's client.
     fn edit(&self, pod: &mut Value, selector: Option<&Value>) -> Report {
-        let has_label = |label| is_set(pod, &format!("/metadata/labels/{label}"));
-        let was_injected = has_label(SIDECAR_LABEL) || client::earlier_policy(pod).is_some();
-        let has_own_selector = was_injected && !has_label(POLICY_LABEL);
-        if let Err(damaged) = workload::undo_edits(pod) {
-            return Report { refusals: vec![damaged], warnings: Vec::new() };
+        let was_injected = has_label(pod, SIDECAR_LABEL) || gateway_client::earlier_policy(pod).is_some();
+        let has_own_selector = was_injected && !has_label(pod, POLICY_LABEL);
+        if let Err(problem) = undo_earlier_injection(pod) {
+            return Report::refusal(problem);
         }
-        if is_set(pod, &format!("/metadata/labels/{SIDECAR_LABEL}")) {
-            container::remove(pod);
-        }
-        let mut report = escapes::find(pod, self.settings);
+        sidecar::remove(pod);
+        let mut report = Report::of_requirements(pod, &Context::client(self.settings, None));
         if has_own_selector {
-            let message = "this pod keeps the labels of its earlier policy's `podSelector`, and so that policy's rules";
+            let message = "this pod keeps the labels of its earlier policy's `podSelector`, so that policy's rules still apply to it";
             let help = "inject the original manifest, or remove those labels";
-            report.warnings.push(Problem::new("/metadata/labels", message, help).coded(Code::Conflict));
+            report.warnings.push(Problem::new("/metadata/labels", message, help).with_code(Code::Conflict));
         }
-        report.warnings.extend(cautions::of_pod(pod, self.profile.platform, Layout::Gateway));
-        report.refusals.extend(labels::set_tier(pod, &self.bare.compiled().tier.name, selector).err());
+        report.warnings.extend(pod_warnings::for_pod(pod, self.profile.platform, PodRole::Client));
+        report.refusals.extend(labels::set_tier(pod, &self.tier_policy.compiled().tier.name, selector).err());
         if let Some(arguments) = &self.gate {
-            report.refusals.extend(gate::add(pod, &self.settings.image, arguments).err());
+            report.refusals.extend(start_gate::add(pod, &self.settings.image, arguments).err());
         }
         report
     }

@@ -13,9 +13,11 @@ use super::request::{RequestSimulation, decrypts_requests, has_request_rules};
 use super::simulator::{Simulation, Simulator};
 use super::step::{self, Step, step};
 use super::text::{Color, aligned};
-use crate::layout::carriage::{Way, way};
-use crate::plan::{EgressRule, plan};
-use crate::render::{object_name, yaml};
+use crate::compile::gateway_path::{GatewayPath, gateway_path};
+use crate::compile::plan::rules::EgressRule;
+use crate::compile::plan::sidecar::plan;
+use crate::format::yaml;
+use crate::spec::names::object_name;
 
 const NEEDS_FULL_POLICY: &str =
     "a plain list cannot allow this; convert it to a full policy with `egress-compile convert`, and add a rule there";
@@ -29,7 +31,7 @@ pub struct Explanation<'a> {
     fix_finder: FixFinder<'a>,
     is_address_assumed: bool,
     /// How the gateway layout routes the connection. `None` in the sidecar layout.
-    way: Option<Way>,
+    path: Option<GatewayPath>,
 }
 
 impl<'a> Explanation<'a> {
@@ -44,20 +46,20 @@ impl<'a> Explanation<'a> {
         let is_address_assumed =
             address.is_none() && simulation.address.is_some() && !matches!(to.host, Host::Address(_));
         let fix_finder = FixFinder { evaluator: simulator.evaluator, profile, to, given_address: address };
-        let way = match simulator.service(to, address) {
+        let path = match simulator.service(to, address) {
             Some(service) => {
                 let pods = service.pods(simulator.evaluator, to.port);
-                way(simulator.evaluator, profile, &Destination { host: pods, port: to.port }, None)
+                gateway_path(simulator.evaluator, profile, &Destination { host: pods, port: to.port }, None)
             }
-            None => way(simulator.evaluator, profile, to, simulation.address),
+            None => gateway_path(simulator.evaluator, profile, to, simulation.address),
         };
-        let request = request.filter(|_| !matches!(way, Some(Way::None(_))));
+        let request = request.filter(|_| !matches!(path, Some(GatewayPath::Blocked(_))));
         let request = RequestSimulation::of(simulator, to, &simulation, request);
-        Self { simulator, to, simulation, request, fix_finder, is_address_assumed, way }
+        Self { simulator, to, simulation, request, fix_finder, is_address_assumed, path }
     }
 
     pub fn passes(&self) -> bool {
-        self.decision().verdict.passes() && !matches!(self.way, Some(Way::None(_)))
+        self.decision().verdict.passes() && !matches!(self.path, Some(GatewayPath::Blocked(_)))
     }
 
     /// Returns the IP address that the connection was evaluated for, whether it was given or assumed.
@@ -66,8 +68,8 @@ impl<'a> Explanation<'a> {
     }
 
     /// Returns how the gateway layout routes the connection, or `None` in the sidecar layout.
-    pub(crate) fn way(&self) -> Option<&Way> {
-        self.way.as_ref()
+    pub(crate) fn path(&self) -> Option<&GatewayPath> {
+        self.path.as_ref()
     }
 
     fn decision(&self) -> Decision {
@@ -108,9 +110,11 @@ impl<'a> Explanation<'a> {
         if self.simulator.assumes_service_pods(self.to, &self.simulation) {
             return self.service_layers();
         }
-        let Some(way) = &self.way else { return (self.lookup(), ("firewall", self.firewall()), self.network_policy()) };
+        let Some(path) = &self.path else {
+            return (self.lookup(), ("firewall", self.firewall()), self.network_policy());
+        };
         let layers =
-            GatewaySteps { evaluator: self.simulator.evaluator, to: self.to, simulation: &self.simulation, way };
+            GatewaySteps { evaluator: self.simulator.evaluator, to: self.to, simulation: &self.simulation, path };
         (layers.lookup(), ("gateway", layers.gateway()), layers.network_policy())
     }
 
@@ -118,7 +122,7 @@ impl<'a> Explanation<'a> {
     fn service_layers(&self) -> (Option<Step>, (&'static str, Option<Step>), Option<Step>) {
         let full =
             self.simulator.service(self.to, None).map(|service| step(true, format!("resolves as {}", service.full)));
-        let enforcer = match self.way {
+        let enforcer = match self.path {
             Some(_) => ("gateway", None),
             None => ("firewall", Some(step::delegated_to_cni())),
         };

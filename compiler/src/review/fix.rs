@@ -7,8 +7,8 @@ use egress_tiers::Profile;
 
 use super::simulator::{Simulation, Simulator};
 use super::suggestion::{self, AmendedPolicy, Position};
-use crate::platform;
-use crate::service_name::ServiceName;
+use crate::compile::service_name::ServiceName;
+use crate::compile::warnings::platform;
 
 pub struct Fix {
     pub advice: String,
@@ -108,7 +108,7 @@ impl FixFinder<'_> {
             return warning.help;
         }
         let peers_over_port_limit =
-            |evaluator| platform::crowded_peers(evaluator, self.profile).into_values().sum::<usize>();
+            |evaluator| platform::peers_over_port_limit(evaluator, self.profile).into_values().sum::<usize>();
         (peers_over_port_limit(&amended.evaluator) > peers_over_port_limit(self.evaluator))
             .then(|| platform::PORT_LIMIT_HELP.to_owned())
     }

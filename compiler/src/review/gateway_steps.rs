@@ -5,16 +5,16 @@ use egress_policy::{Destination, Evaluator, Host, Listener, Verdict};
 
 use super::simulator::Simulation;
 use super::step::{Step, step};
-use crate::layout::carriage::Way;
-use crate::layout::is_transparent;
-use crate::render::object_name;
-use crate::service_name::ServiceName;
+use crate::compile::gateway_path::GatewayPath;
+use crate::compile::service_name::ServiceName;
+use crate::spec::layout::Layout;
+use crate::spec::names::object_name;
 
 pub struct GatewaySteps<'a> {
     pub evaluator: &'a Evaluator,
     pub to: &'a Destination,
     pub simulation: &'a Simulation,
-    pub way: &'a Way,
+    pub path: &'a GatewayPath,
 }
 
 impl GatewaySteps<'_> {
@@ -28,7 +28,9 @@ impl GatewaySteps<'_> {
             |name: &str| compiled.facts.is_cluster_name(name) || ServiceName::of(name, self.evaluator).is_some();
         let is_cluster_name = matches!(&self.to.host, Host::Name(name) if is_in_cluster(name.as_str()));
         Some(match compiled.gateway_address() {
-            _ if !is_transparent(compiled) => step(true, "is sent to the cluster's DNS without filtering"),
+            _ if !Layout::of(compiled).filters_lookups() => {
+                step(true, "is sent to the cluster's DNS without filtering")
+            }
             _ if !lookup.decision.verdict.passes() => {
                 step(false, "returns NXDOMAIN, without querying the upstream resolver")
             }
@@ -39,15 +41,15 @@ impl GatewaySteps<'_> {
     }
 
     pub fn gateway(&self) -> Option<Step> {
-        let how = match self.way {
-            Way::Direct => return None,
+        let how = match self.path {
+            GatewayPath::Direct => return None,
             _ if !self.is_allowed() => return Some(step(false, "does not forward it")),
-            Way::None(reason) => return Some(step(false, format!("does not forward it: {reason}"))),
-            Way::Proxy => "forwards it if the client uses the proxy variables, such as `HTTPS_PROXY`",
-            Way::Listener(Listener::To(_)) => {
+            GatewayPath::Blocked(reason) => return Some(step(false, format!("does not forward it: {reason}"))),
+            GatewayPath::Proxy => "forwards it if the client uses the proxy variables, such as `HTTPS_PROXY`",
+            GatewayPath::Listener(Listener::To(_)) => {
                 "forwards it without inspection, because no other allowed domain lists this port"
             }
-            Way::Listener(_) => "routes it by its SNI or Host header, so only TLS and HTTP work on this port",
+            GatewayPath::Listener(_) => "routes it by its SNI or Host header, so only TLS and HTTP work on this port",
         };
         Some(match self.simulation.decision.verdict {
             Verdict::WouldBlock => step(true, format!("{how}; logs that the policy would block it")),
@@ -59,10 +61,10 @@ impl GatewaySteps<'_> {
         let compiled = self.evaluator.compiled();
         compiled.facts.dns.as_ref()?;
         let name = object_name(compiled.name());
-        Some(match self.way {
+        Some(match self.path {
             _ if !self.is_allowed() => step(false, "blocks it"),
-            Way::None(_) => step(false, "blocks it"),
-            Way::Direct => step(true, format!("{name} allows it")),
+            GatewayPath::Blocked(_) => step(false, "blocks it"),
+            GatewayPath::Direct => step(true, format!("{name} allows it")),
             _ => step(
                 true,
                 format!("{name} allows the connection to the gateway, and {name}-gateway the one from the gateway"),

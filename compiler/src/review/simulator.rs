@@ -2,16 +2,14 @@
 //!
 //! `explain`, `check`, `learn`, `why` and `verify` use it. Where an IP address is unknown, it assumes a plausible one.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr};
 
 use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Lookup, Port, PortSet, Region};
 use egress_policy::{RuleId, Target, Verdict};
 
-use crate::service_name::ServiceName;
+use crate::compile::assumed_address::assumed_public_address;
+use crate::compile::service_name::ServiceName;
 
-/// An address from a documentation range, so that a reader recognises it as an example.
-pub const EXAMPLE_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
-const EXAMPLE_IPV6_ADDRESS: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1));
 /// The address that is assumed for a Service if the profile has no Service range.
 const EXAMPLE_SERVICE_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 96, 0, 1));
 
@@ -36,19 +34,7 @@ fn first(addresses: &AddressSet) -> Option<IpAddr> {
 
 impl<'a> Simulator<'a> {
     pub fn new(evaluator: &'a Evaluator) -> Self {
-        let in_rules = evaluator.rules().flat_map(|(_, rule)| match &rule.target {
-            Target::Addresses { network, except } => network.iter().chain(except).collect(),
-            _ => Vec::new(),
-        });
-        let facts = &evaluator.compiled().facts;
-        let in_rules = facts.matched_by(in_rules.filter(|network| network.prefix_len() > 0));
-        let unlisted = evaluator.public().subtract(&in_rules);
-        let example = Some(facts.reached_at(EXAMPLE_ADDRESS)).filter(|address| facts.ip_families.contains(*address));
-        let example = example.unwrap_or(EXAMPLE_IPV6_ADDRESS);
-        let other =
-            first(&unlisted).filter(|address| address.is_ipv4() == example.is_ipv4() && !unlisted.contains(example));
-        let assumed_public_address = other.unwrap_or(example);
-        Self { evaluator, assumed_public_address }
+        Self { evaluator, assumed_public_address: assumed_public_address(evaluator) }
     }
 
     /// Returns the IP address that a public domain is assumed to resolve to.

@@ -5,14 +5,14 @@ use egress_policy::{Action, Evaluator, Expectation, Host, Protocol};
 use egress_tiers::Profile;
 
 use super::checks::{self, ProbeChecks};
-use crate::inject::route;
-use crate::layout::carriage::{Way, way};
+use crate::compile::gateway_path::{GatewayPath, gateway_path};
 use crate::review::simulator::Simulator;
+use crate::spec::client::proxy_endpoint;
 
 /// `policy` is the copy under test. The Job waits up to `seconds` for its gateway to start.
 pub(super) fn checks(policy: &Evaluator, profile: &Profile, seconds: u32) -> ProbeChecks {
     let compiled = policy.compiled();
-    let gateway = route::proxy_endpoint(compiled, None);
+    let gateway = proxy_endpoint(compiled, None);
     let mut checks = ProbeChecks::default();
     checks.arguments.extend([format!("--wait-for={gateway}"), format!("--seconds={seconds}")]);
     match compiled.gateway_address() {
@@ -26,8 +26,12 @@ pub(super) fn checks(policy: &Evaluator, profile: &Profile, seconds: u32) -> Pro
             None => checks.add(policy, test),
         }
     }
-    let is_forwarded =
-        |to: &_| !matches!(way(policy, profile, to, Some(simulator.assumed_public_address())), Some(Way::None(_)));
+    let is_forwarded = |to: &_| {
+        !matches!(
+            gateway_path(policy, profile, to, Some(simulator.assumed_public_address())),
+            Some(GatewayPath::Blocked(_))
+        )
+    };
     checks.arguments.extend(checks::allowed_domain(policy, is_forwarded));
     checks
 }
@@ -35,8 +39,8 @@ pub(super) fn checks(policy: &Evaluator, profile: &Profile, seconds: u32) -> Pro
 fn skip_reason(simulator: &Simulator<'_>, profile: &Profile, test: &Expectation) -> Option<&'static str> {
     let (policy, simulation) = (simulator.evaluator, simulator.simulate(&test.to, None));
     if test.expect == Action::Allow {
-        let way = way(policy, profile, &test.to, simulation.address);
-        return matches!(way, Some(Way::None(_))).then_some("the gateway does not forward it");
+        let path = gateway_path(policy, profile, &test.to, simulation.address);
+        return matches!(path, Some(GatewayPath::Blocked(_))).then_some("the gateway does not forward it");
     }
     let resolves = simulation.lookup.is_some_and(|lookup| lookup.decision.verdict.passes());
     let has_listener = match (&test.to.host, test.to.port.parts()) {

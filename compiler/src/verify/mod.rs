@@ -11,17 +11,22 @@ mod start;
 use std::net::IpAddr;
 
 use egress_policy::{AddressSet, Diagnostics, Evaluator, PodSelector, Port, labels};
-use egress_tiers::{Platform, Profile};
-use serde_json::{Value, json};
+use egress_tiers::Profile;
+use serde_json::Value;
 
-use self::role::{Role, Run};
+use self::role::{Role, Run, WAIT_SECONDS};
 pub(crate) use self::start::is_safe_at_start;
-use crate::inject::workload::Protection;
-use crate::inject::{Settings, gate, resources};
-use crate::plan::gateway::{plan_gateway, tcp_ports};
-use crate::plan::{EgressRule, Peer, plan};
-use crate::render::{self, Manifest};
-use crate::{layout, load};
+use crate::backend::kubernetes::network_policy::with_ingress;
+use crate::backend::kubernetes::policy::objects_with_settings;
+use crate::compile::plan::LayoutPlan;
+use crate::compile::plan::ports::tcp_ports;
+use crate::compile::plan::rules::{EgressRule, Peer, dns_rules};
+use crate::compile::policy::copy_with_name;
+use crate::format::manifest::Manifest;
+use crate::inject::pod::Protection;
+use crate::spec::layout::Layout;
+use crate::spec::settings::ContainerSettings;
+use crate::spec::start_gate::{FAIL_AFTER_FLAG, is_gated};
 
 /// The Job `bare` may reach this port of the listener, which tells it that the listener is up.
 const READY_PORT: u16 = 18181;
@@ -29,9 +34,6 @@ const READY_PORT: u16 = 18181;
 const CLOSED_PORT: u16 = 18182;
 /// How long the listener runs.
 const LISTEN_SECONDS: u32 = 600;
-/// How long the other Jobs wait for the listener or the gateway. They must give up before the documented `kubectl wait`
-/// does.
-const WAIT_SECONDS: u32 = 120;
 
 pub(crate) struct Verification {
     pub manifests: Vec<Manifest>,
@@ -56,10 +58,11 @@ pub(crate) fn verification(
     let (policy, mut left_out) = diagnostics.take(checks::without_requests(policy))?;
     let (policy, compiled) = (&policy, policy.compiled());
     let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image: options.image };
-    let copy = diagnostics.take(load::copy_named(policy, run.copy_name(), options.gateway_address))?;
-    let (settings, bare_rules) = (Settings::new(profile, Some(options.image)), bare_rules(&run, policy, profile));
+    let copy = diagnostics.take(copy_with_name(policy, run.copy_name(), options.gateway_address))?;
+    let (settings, bare_rules) =
+        (ContainerSettings::new(profile, Some(options.image)), bare_rules(&run, policy, profile));
     let canary_job = start::canary_job(&run, &copy, profile);
-    let mut manifests = render::objects_with(&copy, run.namespace, profile, &settings, diagnostics);
+    let mut manifests = objects_with_settings(&copy, run.namespace, profile, &settings, diagnostics);
     manifests.extend(network_policies(&run, policy, &bare_rules));
     manifests.extend(canary_job.as_ref().map(|_| start::canary_policy(&run)));
     manifests.push(run.service(&[READY_PORT, CLOSED_PORT]));
@@ -75,9 +78,8 @@ pub(crate) fn verification(
     let mut bare = vec![format!("--closes={closed}")];
     bare.extend(start::forbidden_canary(&bare_rules, policy, profile).map(|canary| format!("--closes={canary}")));
     let window = start::window_arguments(&closed, policy, profile, options.allows_start_window);
-    let job = |role, comment: &str, arguments: &[String]| {
-        run.job(role, comment, probe_template(&run, role, arguments, profile))
-    };
+    let job =
+        |role, comment: &str, arguments: &[String]| run.job(role, comment, run.template(role, arguments, profile));
     let waiting_job = |role, comment: &str, arguments: &[String]| job(role, comment, &[&wait, arguments].concat());
     manifests.extend([
         job(Role::Listener, "Listens for ten minutes.", &listen),
@@ -106,48 +108,32 @@ fn protected_job(
     run: &Run<'_>,
     copy: &Evaluator,
     profile: &Profile,
-    settings: &Settings,
+    settings: &ContainerSettings,
     diagnostics: &mut Diagnostics,
 ) -> (Manifest, Vec<String>) {
-    let (role, comment, checks) = if layout::is_gateway(copy.compiled()) {
-        let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
-        (Role::Client, comment, gateway::checks(copy, profile, WAIT_SECONDS))
-    } else {
-        (
-            Role::Sidecar,
-            "Has the sidecar. Fails if a lookup or one of the policy's tests differs.",
-            checks::for_sidecar(copy),
-        )
+    let (role, comment, checks) = match Layout::of(copy.compiled()) {
+        Layout::Gateway(_) => {
+            let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
+            (Role::Client, comment, gateway::checks(copy, profile, WAIT_SECONDS))
+        }
+        Layout::Sidecar => {
+            let comment = "Has the sidecar. Fails if a lookup or one of the policy's tests differs.";
+            (Role::Sidecar, comment, checks::for_sidecar(copy))
+        }
     };
-    let mut template = probe_template(run, role, &checks.arguments, profile);
+    let mut template = run.template(role, &checks.arguments, profile);
     let protection =
         Protection { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
     let report = protection.apply(&mut template, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));
     // A start gate that never opens must fail its Job, so that the user can read its log.
-    if gate::is_gated(&template)
+    if is_gated(&template)
         && let Some(Value::Array(arguments)) = template.pointer_mut("/spec/initContainers/0/args")
     {
-        arguments.push(format!("--fail-after={WAIT_SECONDS}").into());
+        arguments.push(format!("{FAIL_AFTER_FLAG}{WAIT_SECONDS}").into());
     }
     (run.job(role, comment, template), checks.left_out)
-}
-
-/// The probe is the same program as the sidecar, so it requests the same resources, which the namespace must already
-/// allow.
-fn probe_template(run: &Run<'_>, role: Role, arguments: &[String], profile: &Profile) -> Value {
-    let mut template = run.template(role, arguments);
-    if let Some(container) = template.pointer_mut("/spec/containers/0").and_then(Value::as_object_mut) {
-        let resources = resources::to_json(profile.sidecar_resources.as_ref().unwrap_or(&resources::usual()));
-        container.extend(resources.map(|resources| ("resources".to_owned(), resources)));
-    }
-    // OpenShift assigns a user from the namespace's own range, and rejects any other.
-    let security = template.pointer_mut("/spec/containers/0/securityContext").and_then(Value::as_object_mut);
-    if let Some(security) = security.filter(|_| profile.platform == Platform::OpenShift && role != Role::Sidecar) {
-        security.shift_remove("runAsUser");
-    }
-    template
 }
 
 fn to_listener(run: &Run<'_>, ports: &[u16]) -> EgressRule {
@@ -158,10 +144,10 @@ fn to_listener(run: &Run<'_>, ports: &[u16]) -> EgressRule {
 /// Returns the NetworkPolicy rules for the Jobs without a sidecar. They stay in one object, as in production, because a
 /// CNI may ignore a whole object if it cannot handle one rule.
 fn bare_rules(run: &Run<'_>, policy: &Evaluator, profile: &Profile) -> Vec<EgressRule> {
-    let mut rules = match layout::is_gateway(policy.compiled()) {
+    let mut rules = match LayoutPlan::new(policy, profile) {
         // The Job finds the listener by name, so it needs the cluster's DNS even if the policy's pods do not use it.
-        true => [plan_gateway(policy, profile).workload, crate::plan::dns_rules(policy)].concat(),
-        false => plan(policy, profile.ip_block_except).base,
+        LayoutPlan::Gateway(plan) => [plan.workload, dns_rules(policy)].concat(),
+        LayoutPlan::Sidecar(plan) => plan.base,
     };
     for rule in rules.iter_mut().filter(|rule| rule.ports.contains(Port::tcp(CLOSED_PORT))) {
         rule.to.retain(|peer| !may_match_listener(peer, run, policy));
@@ -172,27 +158,22 @@ fn bare_rules(run: &Run<'_>, policy: &Evaluator, profile: &Profile) -> Vec<Egres
 }
 
 fn network_policies(run: &Run<'_>, policy: &Evaluator, bare: &[EgressRule]) -> [Manifest; 4] {
-    let mut control = crate::plan::dns_rules(policy);
+    let mut control = dns_rules(policy);
     control.push(to_listener(run, &[READY_PORT, CLOSED_PORT]));
 
     // The listener accepts ingress from everywhere. A rule that selected the other pods would block each one until the
     // CNI knew about it, which would hide late enforcement.
-    let mut listener = run.network_policy(Role::Listener, "The listener hears from anyone, and reaches nothing.", &[]);
-    if let Some(spec) = listener.object.get_mut("spec").and_then(Value::as_object_mut) {
-        let ports = [READY_PORT, CLOSED_PORT].map(|port| json!({"protocol": "TCP", "port": port}));
-        spec.insert("policyTypes".to_owned(), json!(["Ingress", "Egress"]));
-        spec.insert("ingress".to_owned(), json!([{"ports": ports}]));
-    }
-    [
-        run.network_policy(
-            Role::Bare,
+    let listener = with_ingress(run.network_policy(Role::Listener, &[]), None, &tcp_ports([READY_PORT, CLOSED_PORT]));
+    let policies = [
+        (
             "What the policy allows without the sidecar, and one port of the listener.",
-            bare,
+            run.network_policy(Role::Bare, bare),
         ),
-        run.network_policy(Role::Window, "The same, for the pods that measure the window at their start.", bare),
-        run.network_policy(Role::Control, "DNS, and both ports of the listener.", &control),
-        listener,
-    ]
+        ("The same, for the pods that measure the window at their start.", run.network_policy(Role::Window, bare)),
+        ("DNS, and both ports of the listener.", run.network_policy(Role::Control, &control)),
+        ("The listener hears from anyone, and reaches nothing.", listener),
+    ];
+    policies.map(|(comment, policy)| Manifest::new(comment, &policy))
 }
 
 fn may_match_listener(peer: &Peer, run: &Run<'_>, policy: &Evaluator) -> bool {

@@ -3,21 +3,23 @@
 
 use egress_policy::{Canary, Evaluator};
 use egress_tiers::Profile;
-use serde_json::{Value, json};
+use k8s_openapi::api::networking::v1::NetworkPolicyEgressRule;
+use serde_json::Value;
 
-use super::role::{Role, Run};
-use super::{WAIT_SECONDS, probe_template};
-use crate::inject::route;
-use crate::layout;
-use crate::plan::EgressRule;
-use crate::plan::canary::Gate;
-use crate::render::Manifest;
+use super::role::{Role, Run, WAIT_SECONDS};
+use crate::compile::canary::CanaryStatus;
+use crate::compile::plan::rules::EgressRule;
+use crate::format::manifest::Manifest;
+use crate::spec::client::proxy_endpoint;
+use crate::spec::layout::Layout;
 
 /// Whether the policy's injected pods are protected even before the CNI enforces their NetworkPolicy.
 pub(crate) fn is_safe_at_start(policy: &Evaluator, profile: &Profile) -> bool {
-    match layout::is_gateway(policy.compiled()) {
-        true => profile.start_gate.is_on(),
-        false => policy.delegated().is_empty() || Gate::of_sidecar(policy, profile).canary().is_some(),
+    match Layout::of(policy.compiled()) {
+        Layout::Gateway(_) => profile.start_gate.is_on(),
+        Layout::Sidecar => {
+            policy.delegated().is_empty() || CanaryStatus::for_sidecar(policy, profile).usable_canary().is_some()
+        }
     }
 }
 
@@ -41,16 +43,19 @@ pub(super) fn forbidden_canary<'a>(
     policy: &Evaluator,
     profile: &'a Profile,
 ) -> Option<&'a Canary> {
-    Gate::under(rules, profile.start_gate.canary()?, policy).canary()
+    CanaryStatus::under_rules(rules, profile.start_gate.canary()?, policy).usable_canary()
 }
 
 /// Returns an unrestricted Job that must reach the profile's canary and the gateway's, or `None` if there is neither.
 pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> Option<Manifest> {
     let compiled = copy.compiled();
-    let has_gateway_canary = layout::is_gateway(compiled) && profile.start_gate.is_on();
+    let has_gateway_canary = match Layout::of(compiled) {
+        Layout::Gateway(_) => profile.start_gate.is_on(),
+        Layout::Sidecar => false,
+    };
     let mut arguments = Vec::new();
     if has_gateway_canary {
-        let gateway = route::proxy_endpoint(compiled, None);
+        let gateway = proxy_endpoint(compiled, None);
         arguments.extend([format!("--wait-for={gateway}"), format!("--gateway-canary={gateway}")]);
     }
     if let Some(canary) = profile.start_gate.canary() {
@@ -61,7 +66,7 @@ pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> 
         return None;
     }
     arguments.push(format!("--seconds={WAIT_SECONDS}"));
-    let mut template = probe_template(run, Role::Canary, &arguments, profile);
+    let mut template = run.template(Role::Canary, &arguments, profile);
     // A gateway accepts connections only from its policy's pods, so the Job needs their labels.
     if let Some(Value::Object(labels)) = template.pointer_mut("/metadata/labels").filter(|_| has_gateway_canary) {
         labels.extend(compiled.pod_selector().into_iter().map(|(key, value)| (key, value.into())));
@@ -74,9 +79,8 @@ pub(super) fn canary_job(run: &Run<'_>, copy: &Evaluator, profile: &Profile) -> 
 }
 
 pub(super) fn canary_policy(run: &Run<'_>) -> Manifest {
-    let mut manifest = run.network_policy(Role::Canary, "Everything, for the pod that tries the canaries.", &[]);
-    if let Some(spec) = manifest.object.get_mut("spec").and_then(Value::as_object_mut) {
-        spec.insert("egress".to_owned(), json!([{}]));
-    }
-    manifest
+    let mut policy = run.network_policy(Role::Canary, &[]);
+    // A rule without peers and ports allows everything.
+    policy.spec.get_or_insert_default().egress = Some(vec![NetworkPolicyEgressRule::default()]);
+    Manifest::new("Everything, for the pod that tries the canaries.", &policy)
 }

@@ -16,6 +16,16 @@ pub enum Layout {
 impl Layout {
     pub const NAMES: [&str; 2] = ["sidecar", "gateway"];
 
+    /// Returns the argument that corresponds to this layout. Our other crates use it instead of a `match`, which would
+    /// need a wildcard arm, so that they stop compiling when a layout is added.
+    #[doc(hidden)]
+    pub fn select<T>(self, sidecar: T, gateway: T) -> T {
+        match self {
+            Self::Sidecar => sidecar,
+            Self::Gateway => gateway,
+        }
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Sidecar => "sidecar",

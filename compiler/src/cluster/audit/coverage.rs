@@ -1,17 +1,17 @@
-//! Judges each pod by the NetworkPolicies that select it.
+//! Checks each pod against the NetworkPolicies that select it.
 
 use std::collections::BTreeMap;
 
-use super::Finding;
+use super::finding::Finding;
 use super::network_policy::NetworkPolicy;
-use super::pod::Pod;
-use super::reach::widens;
-use crate::render::owner::Owner;
-use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL, object_name};
+use super::pod_faults::Pod;
+use super::widening::widens;
+use crate::spec::names::{GATEWAY_LABEL, SIDECAR_LABEL, object_name};
+use crate::spec::owner::Owner;
 
 pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding> {
     let mut findings = Vec::new();
-    // Replicas are selected alike, so each combination of policies is compared once.
+    // The same NetworkPolicies select all replicas of a workload, so each combination of them is compared only once.
     let mut compared = BTreeMap::new();
     let mut widened_for: BTreeMap<_, (&NetworkPolicy, Vec<&str>)> = BTreeMap::new();
     for pod in pods {
@@ -25,10 +25,12 @@ pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding>
             let others: Vec<&str> = selecting.iter().map(|policy| policy.name.as_str()).collect();
             let message = format!("no NetworkPolicy of the policy {name} selects it, only {}", others.join(", "));
             findings.push(pod.finding("unprotected", message));
-        } else if let Some((owner, subject)) = intended(pod, &selecting) {
+        } else if let Some((owner, subject)) = intended_owner(pod, &selecting) {
             findings.extend(selecting.iter().filter_map(|policy| needs_sidecar(pod, policy, policies)));
             let names: Vec<&str> = selecting.iter().map(|policy| policy.name.as_str()).collect();
-            for other in compared.entry((&pod.namespace, owner, names)).or_insert_with(|| wider(&selecting, owner)) {
+            for other in
+                compared.entry((&pod.namespace, owner, names)).or_insert_with(|| widening_policies(&selecting, owner))
+            {
                 let key = (&other.namespace, &other.name, subject.clone());
                 widened_for.entry(key).or_insert((other, Vec::new())).1.push(&pod.name);
             }
@@ -42,23 +44,23 @@ pub(super) fn findings(pods: &[Pod], policies: &[NetworkPolicy]) -> Vec<Finding>
     findings
 }
 
-/// The policy that a pod's sidecar enforces, if there is no NetworkPolicy of ours to compare the others with.
+/// Returns the policy that a pod's sidecar enforces, if none of our NetworkPolicies selects the pod.
 fn missing_policy<'a>(pod: &'a Pod, selecting: &[&NetworkPolicy]) -> Option<&'a String> {
     pod.labels.get(SIDECAR_LABEL).filter(|_| selecting.iter().all(|policy| policy.owner == Owner::Foreign))
 }
 
 fn needs_sidecar(pod: &Pod, policy: &NetworkPolicy, all: &[NetworkPolicy]) -> Option<Finding> {
     let Owner::Policy(name) = &policy.owner else { return None };
-    let for_names = |other: &NetworkPolicy| {
+    let has_domain_rules = |other: &NetworkPolicy| {
         other.namespace == policy.namespace && other.name == object_name(name) + "-names" && !other.rules.is_empty()
     };
-    let message = format!("the policy {name} has name rules, which do not work without its sidecar");
-    let is_ours = [SIDECAR_LABEL, GATEWAY_LABEL].iter().any(|label| pod.labels.get(*label) == Some(name));
-    (!is_ours && all.iter().any(for_names)).then(|| pod.finding("needs-sidecar", message))
+    let message = format!("the policy {name} has domain rules, which do not work without its sidecar");
+    let enforces_domains = [SIDECAR_LABEL, GATEWAY_LABEL].iter().any(|label| pod.labels.get(*label) == Some(name));
+    (!enforces_domains && all.iter().any(has_domain_rules)).then(|| pod.finding("needs-sidecar", message))
 }
 
-/// The policy or tier that a pod was meant to have, and how to call it.
-fn intended<'a>(pod: &Pod, selecting: &[&'a NetworkPolicy]) -> Option<(&'a Owner, String)> {
+/// Returns the policy or the tier that was meant to apply to a pod, and its description for a message.
+fn intended_owner<'a>(pod: &Pod, selecting: &[&'a NetworkPolicy]) -> Option<(&'a Owner, String)> {
     let by_label = pod.labels.get(SIDECAR_LABEL).or(pod.labels.get(GATEWAY_LABEL)).cloned().map(Owner::Policy);
     let owners = selecting.iter().map(|policy| &policy.owner);
     let owner = owners.min_by_key(|owner| (Some(*owner) != by_label.as_ref(), *owner))?;
@@ -69,7 +71,8 @@ fn intended<'a>(pod: &Pod, selecting: &[&'a NetworkPolicy]) -> Option<(&'a Owner
     }
 }
 
-fn wider<'a>(selecting: &[&'a NetworkPolicy], intended: &Owner) -> Vec<&'a NetworkPolicy> {
-    let (ours, others): (Vec<&NetworkPolicy>, Vec<_>) = selecting.iter().partition(|it| it.owner == *intended);
+fn widening_policies<'a>(selecting: &[&'a NetworkPolicy], intended_owner: &Owner) -> Vec<&'a NetworkPolicy> {
+    let (ours, others): (Vec<&NetworkPolicy>, Vec<_>) =
+        selecting.iter().partition(|policy| policy.owner == *intended_owner);
     others.into_iter().filter(|other| widens(other, &ours)).collect()
 }

@@ -1,4 +1,4 @@
-//! Compares what policy files compile to with what the cluster holds.
+//! Compares the objects that policy files compile to with the objects in the cluster.
 
 use std::collections::BTreeSet;
 
@@ -6,14 +6,15 @@ use egress_authority::roots::EXTRA_ROOTS_FILE;
 use egress_policy::{Diagnostic, Diagnostics};
 use serde_json::{Value, json};
 
+use super::finding::{Finding, Scope};
 use super::network_policy::NetworkPolicy;
-use super::{Finding, Scope};
+use crate::backend::kubernetes::policy::policy_objects;
 use crate::cluster::Cluster;
 use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES, Resource, SERVICES};
-use crate::inject::hooks;
-use crate::json::{list, text};
-use crate::render::owner::Owner;
-use crate::render::{self, POLICY_KEY};
+use crate::format::json::{list, text};
+use crate::spec::gateway::{ADDRESS_FLAG, canary_arguments};
+use crate::spec::names::{HOOK_SUFFIX, POLICY_KEY, copy_name};
+use crate::spec::owner::Owner;
 
 pub(super) fn findings(
     cluster: &Cluster,
@@ -24,17 +25,18 @@ pub(super) fn findings(
     let (mut findings, mut expected) = (Vec::new(), BTreeSet::new());
     for policy in scope.policies {
         let owner = Owner::Policy(policy.compiled().name().to_owned());
-        let for_hooks = Owner::Policy(render::copy_name(policy.compiled().name(), hooks::PURPOSE));
-        // Across all namespaces, a policy that names none is compared wherever it was applied.
+        let for_hooks = Owner::Policy(copy_name(policy.compiled().name(), HOOK_SUFFIX));
+        // In an audit of all namespaces, a policy without a namespace is compared wherever it was applied.
         let mut namespaces: BTreeSet<&str> = policy.compiled().namespace().or(scope.namespace).into_iter().collect();
         if namespaces.is_empty() {
-            namespaces.extend(live.iter().filter(|it| it.owner == owner).map(|it| it.namespace.as_str()));
+            namespaces
+                .extend(live.iter().filter(|applied| applied.owner == owner).map(|applied| applied.namespace.as_str()));
         }
         if namespaces.is_empty() {
             namespaces.insert(cluster.default_namespace());
         }
         let first = namespaces.first().copied();
-        let objects = render::policy_objects(policy, first, scope.profile, diagnostics);
+        let objects = policy_objects(policy, first, scope.profile, diagnostics);
         for namespace in namespaces {
             expected.extend([(namespace, owner.clone()), (namespace, for_hooks.clone())]);
             for manifest in &objects {
@@ -42,8 +44,9 @@ pub(super) fn findings(
             }
         }
     }
-    let is_stray = |it: &&NetworkPolicy| {
-        matches!(it.owner, Owner::Policy(_)) && !expected.contains(&(it.namespace.as_str(), it.owner.clone()))
+    let is_stray = |applied: &&NetworkPolicy| {
+        matches!(applied.owner, Owner::Policy(_))
+            && !expected.contains(&(applied.namespace.as_str(), applied.owner.clone()))
     };
     let strays = live.iter().filter(|_| scope.complete).filter(is_stray);
     findings.extend(strays.map(|policy| policy.finding("drift", "comes from none of the policy files".to_owned())));
@@ -56,7 +59,7 @@ fn compare(cluster: &Cluster, namespace: &str, wanted: &Value) -> Result<Option<
         "ConfigMap" => CONFIG_MAPS,
         "Service" => SERVICES,
         "Deployment" => Resource("apps/v1", "deployments"),
-        // It bears on no traffic.
+        // A PodDisruptionBudget has no effect on traffic.
         "PodDisruptionBudget" => return Ok(None),
         _ => NETWORK_POLICIES,
     };
@@ -69,28 +72,29 @@ fn compare(cluster: &Cluster, namespace: &str, wanted: &Value) -> Result<Option<
     Ok(Some(Finding { namespace: namespace.to_owned(), object, check: "drift", message: message.to_owned() }))
 }
 
-/// The API server fills in much of a Service and a Deployment, so only what decides traffic is compared.
+/// The API server adds defaults to a Service and a Deployment, so only the fields that affect traffic are compared.
 fn differs(kind: &str, found: &Value, wanted: &Value) -> bool {
     let differs_at = |at: &str| wanted.pointer(at).is_some_and(|value| found.pointer(at) != Some(value));
     let address = |deployment: &Value| {
         let arguments = list(deployment, "/spec/template/spec/containers/0/args").iter();
-        arguments.skip_while(|word| *word != render::gateway::ADDRESS_FLAG).nth(1).cloned()
+        arguments.skip_while(|word| *word != ADDRESS_FLAG).nth(1).cloned()
     };
     let has_canary = |deployment: &Value| {
         let arguments = list(deployment, "/spec/template/spec/containers/0/args");
-        arguments.windows(2).any(|pair| *pair == render::gateway::canary_arguments().map(Value::from))
+        arguments.windows(2).any(|pair| *pair == canary_arguments().map(Value::from))
     };
     match kind {
         "Service" => ["/spec/selector", "/spec/clusterIP", "/spec/ports"].into_iter().any(differs_at),
         "Deployment" => {
             differs_at("/spec/replicas") || address(found) != address(wanted) || has_canary(found) != has_canary(wanted)
         }
-        _ => meaning(found) != meaning(wanted),
+        _ => comparable_content(found) != comparable_content(wanted),
     }
 }
 
-/// A NetworkPolicy's spec, or a ConfigMap's roots and its policy less the namespace, which `-n` may or may not have written there.
-fn meaning(object: &Value) -> Option<Value> {
+/// Returns a NetworkPolicy's spec, or a ConfigMap's extra roots and policy. The policy's namespace is removed, because
+/// it is there only if the policy was compiled with `-n`.
+fn comparable_content(object: &Value) -> Option<Value> {
     let Some(data) = object.get("data") else { return object.get("spec").cloned() };
     let mut compiled: Value = serde_json::from_str(data.get(POLICY_KEY)?.as_str()?).ok()?;
     compiled.get_mut("policy")?.as_object_mut()?.remove("namespace");

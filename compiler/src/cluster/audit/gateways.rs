@@ -6,14 +6,13 @@ use egress_policy::Labels;
 use k8s_openapi::api::networking::v1::NetworkPolicySpec;
 use serde_json::Value;
 
-use super::Finding;
+use super::finding::Finding;
 use super::network_policy::NetworkPolicy;
-use super::pod::Pod;
-use crate::json::{list, text};
-use crate::plan::gateway::gateway_labels;
-use crate::render::owner::Owner;
-use crate::render::{GATEWAY_LABEL, POLICY_LABEL};
-use crate::selector::selects;
+use super::pod_faults::Pod;
+use crate::format::json::{list, text};
+use crate::spec::names::{GATEWAY_LABEL, POLICY_LABEL, gateway_labels, object_name};
+use crate::spec::owner::Owner;
+use crate::spec::selector::selects;
 
 /// What the audit keeps of a NetworkPolicy that limits ingress.
 pub(super) struct Ingress {
@@ -38,21 +37,21 @@ impl Ingress {
         self.namespace == namespace && selects(&self.spec.pod_selector.clone().unwrap_or_default(), labels)
     }
 
-    /// Whether it admits any pod but those that `base`, the policy's own NetworkPolicy, selects.
-    fn admits_strangers(&self, base: Option<&NetworkPolicy>) -> bool {
+    /// Returns whether it admits any pod other than those that `base`, the policy's own NetworkPolicy, selects.
+    fn admits_other_pods(&self, base: Option<&NetworkPolicy>) -> bool {
         self.spec.ingress.iter().flatten().any(|rule| {
             let peers = rule.from.as_deref().unwrap_or_default();
-            let is_clients = |peer: &k8s_openapi::api::networking::v1::NetworkPolicyPeer| {
+            let selects_only_clients = |peer: &k8s_openapi::api::networking::v1::NetworkPolicyPeer| {
                 peer.namespace_selector.is_none()
                     && base.is_some_and(|base| peer.pod_selector.as_ref() == Some(&base.pods))
             };
-            peers.is_empty() || !peers.iter().all(is_clients)
+            peers.is_empty() || !peers.iter().all(selects_only_clients)
         })
     }
 }
 
 pub(super) fn findings(pods: &[Pod], egress: &[NetworkPolicy], ingress: &[Ingress]) -> Vec<Finding> {
-    // A gateway that is scaled to nothing still has its NetworkPolicy, which opens whatever takes its label.
+    // A gateway that is scaled to zero still has its NetworkPolicy, which applies to any pod that takes its label.
     let mut gateways: BTreeSet<(&str, &str, Labels)> = BTreeSet::new();
     for pod in pods {
         gateways.extend(pod.labels.get(GATEWAY_LABEL).map(|name| (&*pod.namespace, &**name, pod.labels.clone())));
@@ -68,13 +67,12 @@ pub(super) fn findings(pods: &[Pod], egress: &[NetworkPolicy], ingress: &[Ingres
         let mut report = |check, object: String, message: String| {
             findings.push(Finding { namespace: namespace.to_owned(), object, check, message });
         };
-        let (owner, deployment) =
-            (Owner::Policy(name.to_owned()), format!("deployment/{}", crate::render::object_name(name)));
-        let leads_here = |policy: &&NetworkPolicy| {
+        let (owner, deployment) = (Owner::Policy(name.to_owned()), format!("deployment/{}", object_name(name)));
+        let allows_this_gateway = |policy: &&NetworkPolicy| {
             let is_gateway = |(_, pods): (String, Labels)| egress_policy::labels::selects(&gateway_labels(name), &pods);
             policy.namespace == namespace && policy.owner == owner && policy.named_pods().any(is_gateway)
         };
-        let base = egress.iter().find(leads_here);
+        let base = egress.iter().find(allows_this_gateway);
         if base.is_none() {
             let message = format!(
                 "no policy uses this gateway; delete its NetworkPolicy, and the Deployment, Service and \
@@ -87,8 +85,8 @@ pub(super) fn findings(pods: &[Pod], egress: &[NetworkPolicy], ingress: &[Ingres
             report("gateway-exposed", deployment, "no NetworkPolicy limits who can use this gateway".to_owned());
         }
         for policy in selecting {
-            if policy.admits_strangers(base) && (base.is_some() || policy.owner != owner) {
-                let message = format!("lets other pods than the policy's reach the gateway of {name}");
+            if policy.admits_other_pods(base) && (base.is_some() || policy.owner != owner) {
+                let message = format!("lets pods outside the policy reach the gateway of {name}");
                 report("gateway-exposed", format!("networkpolicy/{}", policy.name), message);
             }
         }

@@ -1,74 +1,83 @@
-//! Compares a pod with what `inject` would make of it under the policy that the cluster has now.
+//! Compares a live pod with what `inject` would make of it under the policy that the cluster has now.
 
 use egress_policy::{CompiledPolicy, Credential};
 use serde_json::Value;
 
-use super::pod::Fault;
-use crate::cluster::deployed::{Deployed, Role};
-use crate::cluster::injected::{has_gate, is_led_to_gateway, variable, workload};
-use crate::inject::container::{others, undropped};
-use crate::inject::decryption::{AUTHORITY_VOLUME, TRUST_VOLUME, sources_of};
-use crate::inject::{Settings, escapes, extra_roots, gate};
-use crate::json::{child, list, text};
+use super::finding::Fault;
+use crate::cluster::deployed::Deployed;
+use crate::cluster::injected::{injected_containers, uses_gateway, variable};
+use crate::format::json::{child, text};
+use crate::spec::extra_roots;
+use crate::spec::layout::PodRole;
+use crate::spec::pod::volume;
+use crate::spec::requirements::{self, Context};
+use crate::spec::settings::ContainerSettings;
+use crate::spec::start_gate::{arguments_for_gateway, has_expected_gate};
+use crate::spec::volumes::{CA_VOLUME, TRUST_VOLUME, credential_secrets};
 
 pub(super) fn faults(
     pod: &Value,
-    role: Role,
+    role: PodRole,
     deployed: &Deployed,
-    settings: &Settings,
+    settings: &ContainerSettings,
     images: &[String],
 ) -> Vec<Fault> {
     let Some(policy) = &deployed.compiled else { return Vec::new() };
-    let needs_inject =
-        |lack: String| ("needs-inject", format!("{lack}; run `inject` again for the policy {}", policy.name()));
-    let uses_roots = role == Role::Gateway || policy.decrypts();
-    let lack = missing_for_decryption(pod, role, policy)
-        .or_else(|| other_roots(pod, &deployed.extra_roots).filter(|_| uses_roots));
-    let mut faults = Vec::from_iter(lack.map(needs_inject));
-    if role != Role::Client {
-        return faults;
+    let uses_roots = role == PodRole::Gateway || policy.decrypts();
+    let outdated = missing_for_decryption(pod, role, policy)
+        .or_else(|| outdated_roots(pod, &deployed.extra_roots).filter(|_| uses_roots));
+    let mut faults = Vec::from_iter(outdated.map(|problem| needs_inject(&problem, policy)));
+    match role {
+        PodRole::Client => faults.extend(client_faults(pod, policy, &settings.for_policy(policy), images)),
+        PodRole::Sidecar | PodRole::Gateway => {}
     }
-    if !is_led_to_gateway(pod, policy) {
-        faults.push(needs_inject("does not use its gateway, so name rules do not work".to_owned()));
+    faults
+}
+
+fn needs_inject(problem: &str, policy: &CompiledPolicy) -> Fault {
+    ("needs-inject", format!("{problem}; run `inject` again for the policy {}", policy.name()))
+}
+
+fn client_faults(pod: &Value, policy: &CompiledPolicy, settings: &ContainerSettings, images: &[String]) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    if !uses_gateway(pod, policy) {
+        faults.push(needs_inject("does not use its gateway, so domain rules do not work", policy));
     }
-    // `inject` may not have known the namespace.
-    let gates = [Some(text(pod, "/metadata/namespace")), None].map(|namespace| gate::for_gateway(policy, namespace));
-    if settings.has_gate && !gates.iter().any(|arguments| has_gate(pod, arguments, images)) {
+    // The gate's arguments depend on whether `inject` knew the namespace.
+    let expected =
+        [Some(text(pod, "/metadata/namespace")), None].map(|namespace| arguments_for_gateway(policy, namespace));
+    if settings.has_start_gate && !expected.iter().any(|arguments| has_expected_gate(pod, arguments, images)) {
         faults.push(("no-start-gate", "does not start with the start gate; run `inject` again".to_owned()));
     }
-    let report = escapes::find(pod, &settings.for_policy(policy));
-    faults
-        .extend(report.refusals.into_iter().chain(report.warnings).map(|problem| ("gateway-bypass", problem.message)));
-    for (_, container) in others(pod) {
-        let adds_any = !list(container, "/securityContext/capabilities/add").is_empty();
-        if undropped(container).contains(&"NET_RAW") && !adds_any {
-            faults
-                .push(("gateway-bypass", format!("the container {} does not drop NET_RAW", text(container, "/name"))));
-        }
-    }
+    // Another nameserver is reported above. It is no bypass, because the pod's NetworkPolicy blocks it.
+    let violations = requirements::check(pod, &Context::client(settings, None));
+    faults.extend(violations.into_iter().map(|violation| ("gateway-bypass", violation.problem.message)));
     faults
 }
 
-/// The first thing that the policy's credentials and request rules need, and the pod lacks.
-fn missing_for_decryption(pod: &Value, role: Role, policy: &CompiledPolicy) -> Option<String> {
-    let volume = if role == Role::Client { TRUST_VOLUME } else { AUTHORITY_VOLUME };
-    if policy.decrypts() && !list(pod, "/spec/volumes").iter().any(|it| text(it, "/name") == volume) {
+/// Describes the first thing that the pod lacks of what the policy's credentials and request rules need.
+fn missing_for_decryption(pod: &Value, role: PodRole, policy: &CompiledPolicy) -> Option<String> {
+    let (ca_volume, mounts_credentials, has_placeholders) = match role {
+        PodRole::Sidecar => (CA_VOLUME, true, true),
+        PodRole::Gateway => (CA_VOLUME, true, false),
+        PodRole::Client => (TRUST_VOLUME, false, true),
+    };
+    if policy.decrypts() && volume(pod, ca_volume).is_none() {
         return Some("lacks the CA that the policy's credentials and request rules need".to_owned());
     }
-    let (sources, credentials) = (sources_of(pod), &policy.policy.credentials);
-    if let Some(Credential { source, .. }) =
-        credentials.iter().find(|it| role != Role::Client && !sources.contains(&it.source))
-    {
+    let (mounted, credentials) = (credential_secrets(pod), &policy.policy.credentials);
+    let is_unmounted = |credential: &&Credential| mounts_credentials && !mounted.contains(&credential.source);
+    if let Some(Credential { source, .. }) = credentials.iter().find(is_unmounted) {
         return Some(format!("does not mount the Secret {source}"));
     }
-    let mut wanted = credentials.iter().flat_map(|credential| &credential.env).filter(|_| role != Role::Gateway);
-    let lacks = |name: &&String| workload(pod).any(|container| variable(container, name).is_none());
-    wanted.find(lacks).map(|name| format!("lacks the placeholder in {name}"))
+    let mut placeholders = credentials.iter().flat_map(|credential| &credential.env).filter(|_| has_placeholders);
+    let is_missing = |name: &&String| injected_containers(pod).any(|container| variable(container, name).is_none());
+    placeholders.find(is_missing).map(|name| format!("lacks the placeholder in {name}"))
 }
 
-/// Says so if the pod was made for other extra roots than `current`, which may be none.
-fn other_roots(pod: &Value, current: &str) -> Option<String> {
-    let wanted = if current.is_empty() { String::new() } else { extra_roots::fingerprint(current) };
-    let written = text(pod, &child("/metadata/annotations", extra_roots::ANNOTATION));
-    (written != wanted).then(|| "was made for other `extraRoots` than its policy has now".to_owned())
+/// Describes the problem if the pod was injected with other extra roots than `current`, which may be empty.
+fn outdated_roots(pod: &Value, current: &str) -> Option<String> {
+    let expected = if current.is_empty() { String::new() } else { extra_roots::fingerprint(current) };
+    let actual = text(pod, &child("/metadata/annotations", extra_roots::ANNOTATION));
+    (actual != expected).then(|| "was made for other `extraRoots` than its policy has now".to_owned())
 }

@@ -2,48 +2,26 @@
 
 mod coverage;
 mod drift;
+mod finding;
 mod gateways;
 mod injection;
 mod network_policy;
-mod pod;
-mod program;
-mod reach;
-mod refused;
+mod pod_faults;
+mod refused_pods;
 mod secrets;
+mod widening;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use egress_policy::{Diagnostic, Diagnostics, Evaluator, Facts, labels};
-use egress_tiers::Profile;
+use egress_policy::{Diagnostic, Diagnostics, Facts, labels};
 
+pub(crate) use self::finding::{Finding, Scope};
 use self::network_policy::NetworkPolicy;
-use self::pod::Pod;
+use self::pod_faults::Pod;
 use super::client::{NETWORK_POLICIES, PODS};
 use super::deployed::Deployed;
 use super::{Cluster, pod_state};
-use crate::render::owner::Owner;
-
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-pub(crate) struct Finding {
-    pub namespace: String,
-    /// As kubectl names it: `pod/agent-1`.
-    pub object: String,
-    /// The kind of finding. These names never change.
-    pub check: &'static str,
-    pub message: String,
-}
-
-pub(crate) struct Scope<'a> {
-    /// `None` for all of them.
-    pub namespace: Option<&'a str>,
-    pub profile: &'a Profile,
-    /// The images that a sidecar may run. If there are none, any will do.
-    pub images: &'a [String],
-    /// What the cluster should hold.
-    pub policies: &'a [Evaluator],
-    /// Whether it should hold no other policies than those.
-    pub complete: bool,
-}
+use crate::spec::owner::Owner;
 
 pub(crate) struct Report {
     pub pods: usize,
@@ -51,7 +29,8 @@ pub(crate) struct Report {
 }
 
 pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diagnostics) -> Result<Report, Diagnostic> {
-    // Nothing can be audited without the pods, so a failure to list them is the one to report.
+    // A failure to list the policies is returned only after the pods are listed. Nothing can be audited without the
+    // pods, so a failure to list those is the more useful error.
     let deployed = cluster.optional(Deployed::list(cluster, scope.namespace));
     let known = deployed.as_ref().ok().and_then(Option::as_deref).unwrap_or_default();
     let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, known))?;
@@ -63,8 +42,8 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
     })?;
     let mut findings = coverage::findings(&pods, &policies);
     findings.extend(gateways::findings(&pods, &policies, &ingress));
-    findings.extend(empty_rules(cluster, &policies, &scope.profile.facts)?);
-    findings.extend(refused::findings(cluster, scope.namespace, &pods, &policies)?);
+    findings.extend(rules_without_pods(cluster, &policies, &scope.profile.facts)?);
+    findings.extend(refused_pods::findings(cluster, scope.namespace, &pods, &policies)?);
     for policy in &deployed {
         findings.extend(secrets::findings(cluster, policy)?);
     }
@@ -74,29 +53,34 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
     Ok(Report { pods: pods.len(), findings })
 }
 
-/// Pod rules of our policies and tiers that name no pod: a wrong label, or an opening for whoever takes that label.
-fn empty_rules(cluster: &Cluster, policies: &[NetworkPolicy], facts: &Facts) -> Result<Vec<Finding>, Diagnostic> {
-    let mut users: BTreeMap<(String, String), Vec<&NetworkPolicy>> = BTreeMap::new();
+/// Finds pod rules of our policies and tiers that select no pod. Such a rule has a wrong label, or it allows whoever
+/// gives a pod that label later.
+fn rules_without_pods(
+    cluster: &Cluster,
+    policies: &[NetworkPolicy],
+    facts: &Facts,
+) -> Result<Vec<Finding>, Diagnostic> {
+    let mut policies_by_target: BTreeMap<(String, String), Vec<&NetworkPolicy>> = BTreeMap::new();
     for policy in policies.iter().filter(|policy| policy.owner != Owner::Foreign) {
         for (namespace, selector) in policy.named_pods() {
-            users.entry((namespace, labels::show(&selector))).or_default().push(policy);
+            policies_by_target.entry((namespace, labels::show(&selector))).or_default().push(policy);
         }
     }
     let mut empty = BTreeSet::new();
-    for pods @ (namespace, selector) in users.keys() {
+    for pods @ (namespace, selector) in policies_by_target.keys() {
         if cluster.list(PODS, Some(namespace), selector, |pod| pod_state::is_live(pod).then_some(()))?.is_empty() {
             empty.insert(pods);
         }
     }
-    // A profile lists each place where its platform may run DNS, and one of them is enough.
+    // A profile lists every place where its platform may run DNS, and it is enough for one of them to exist.
     let dns: Vec<_> = facts.dns_pods().into_iter().map(|pods| (pods.namespace, labels::show(&pods.labels))).collect();
     if facts.dns_addresses().next().is_some()
-        || dns.iter().any(|pods| users.contains_key(pods) && !empty.contains(pods))
+        || dns.iter().any(|pods| policies_by_target.contains_key(pods) && !empty.contains(pods))
     {
         empty.retain(|pods| !dns.contains(pods));
     }
     let mut findings = Vec::new();
-    for ((namespace, selector), policies) in users.iter().filter(|(pods, _)| empty.contains(pods)) {
+    for ((namespace, selector), policies) in policies_by_target.iter().filter(|(pods, _)| empty.contains(pods)) {
         let pods = if selector.is_empty() { "every pod" } else { selector };
         let message = format!("allows {pods} in {namespace}, and there is no such pod");
         findings.extend(policies.iter().map(|policy| policy.finding("no-such-pods", message.clone())));

@@ -5,11 +5,11 @@ use k8s_openapi::api::networking::v1::{NetworkPolicyEgressRule, NetworkPolicyPee
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use serde_json::Value;
 
-use super::Finding;
-use super::pod::Pod;
-use crate::json::{list, text};
-use crate::render::owner::Owner;
-use crate::selector::selects;
+use super::finding::Finding;
+use super::pod_faults::Pod;
+use crate::format::json::{list, text};
+use crate::spec::owner::Owner;
+use crate::spec::selector::selects;
 
 pub(super) struct NetworkPolicy {
     pub namespace: String,
@@ -20,7 +20,7 @@ pub(super) struct NetworkPolicy {
 }
 
 impl NetworkPolicy {
-    /// `None` for one that says nothing of egress.
+    /// Returns `None` for a NetworkPolicy that does not restrict egress.
     pub fn read(object: &Value) -> Option<Self> {
         list(object, "/spec/policyTypes").iter().find(|direction| *direction == "Egress")?;
         let spec: NetworkPolicySpec = serde_json::from_value(object.get("spec")?.clone()).ok()?;
@@ -37,7 +37,7 @@ impl NetworkPolicy {
         self.namespace == pod.namespace && selects(&self.pods, &pod.labels)
     }
 
-    /// The namespace and labels of each set of pods that the rules name in the way the compiler does.
+    /// Returns the namespace and the labels of each peer that selects pods in the form that the compiler writes.
     pub fn named_pods(&self) -> impl Iterator<Item = (String, Labels)> {
         let peers = self.rules.iter().flat_map(|rule| rule.to.iter().flatten()).filter(|peer| peer.ip_block.is_none());
         peers.filter_map(|peer| {
@@ -46,7 +46,7 @@ impl NetworkPolicy {
         })
     }
 
-    /// The namespace that a peer's pods are in, if it can only be one.
+    /// Returns the namespace of a peer's pods, if its selector can match only one namespace.
     pub fn namespace_of<'a>(&'a self, peer: &'a NetworkPolicyPeer) -> Option<&'a str> {
         let Some(selector) = &peer.namespace_selector else { return Some(&self.namespace) };
         selector.match_labels.as_ref()?.get("kubernetes.io/metadata.name").map(String::as_str)

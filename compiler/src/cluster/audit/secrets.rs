@@ -1,4 +1,4 @@
-//! Finds the Secrets, and the keys in them, that a policy needs and the cluster lacks. No value is kept.
+//! Finds the Secrets, and the keys in them, that a policy needs and the cluster lacks. It keeps no secret value.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,13 +6,13 @@ use egress_authority::{roots, trust};
 use egress_policy::Diagnostic;
 use serde_json::Value;
 
-use super::Finding;
+use super::finding::Finding;
 use crate::cluster::Cluster;
 use crate::cluster::client::{CONFIG_MAPS, Resource};
 use crate::cluster::deployed::Deployed;
-use crate::inject::decryption::{AUTHORITY_SECRET, TRUST_CONFIG_MAP};
-use crate::json::{child, text};
-use crate::render::object_name;
+use crate::format::json::{child, text};
+use crate::spec::decryption::{CA_SECRET, TRUST_CONFIG_MAP};
+use crate::spec::names::object_name;
 
 const SECRETS: Resource = Resource("v1", "secrets");
 
@@ -26,7 +26,7 @@ pub(super) fn findings(cluster: &Cluster, policy: &Deployed) -> Result<Vec<Findi
     needed.retain(|_, keys| !keys.is_empty());
     let mut messages = Vec::new();
     if compiled.decrypts() && policy.has_gateway() {
-        needed.insert(AUTHORITY_SECRET, ["tls.crt", "tls.key"].into());
+        needed.insert(CA_SECRET, ["tls.crt", "tls.key"].into());
         let trust = cluster.optional(cluster.get(CONFIG_MAPS, Some(&policy.namespace), TRUST_CONFIG_MAP))?;
         messages.extend(trust.and_then(|found| trust_fault(found.as_ref(), &policy.extra_roots)));
     }
@@ -51,7 +51,7 @@ pub(super) fn findings(cluster: &Cluster, policy: &Deployed) -> Result<Vec<Findi
     Ok(messages.into_iter().map(finding).collect())
 }
 
-/// What is wrong with the ConfigMap that `ca` prints, if anything is.
+/// Describes what is wrong with the ConfigMap that `egress-compile ca` prints, if anything is.
 fn trust_fault(config_map: Option<&Value>, extra_roots: &str) -> Option<String> {
     let Some(config_map) = config_map else {
         return Some(format!("needs the ConfigMap {TRUST_CONFIG_MAP}, which does not exist"));

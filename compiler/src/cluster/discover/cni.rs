@@ -8,7 +8,7 @@ use serde_json::json;
 use super::inventory::Inventory;
 use super::survey::{KUBE_SYSTEM, Survey};
 use crate::cluster::client::CONFIG_MAPS;
-use crate::json::text;
+use crate::format::json::text;
 
 /// The prefix that CoreDNS's `dns64` plugin uses by default.
 const WELL_KNOWN_PREFIX: &str = "64:ff9b::/96";

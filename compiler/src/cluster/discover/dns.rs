@@ -10,7 +10,7 @@ use super::fields::{command_flag, parse_all, texts};
 use super::inventory::Inventory;
 use super::survey::Survey;
 use crate::cluster::client::{CONFIG_MAPS, PODS, SERVICES};
-use crate::json::{self, is_set, list, text};
+use crate::format::json::{self, is_set, list, text};
 
 /// The namespace and name of the DNS Service in the known Kubernetes distributions.
 const KNOWN_DNS_SERVICES: [(&str, &str); 4] = [

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::json::{list, text};
+use crate::format::json::{list, text};
 
 /// Returns the value of a Go-style flag in the command or arguments of any container in a pod spec.
 pub(super) fn command_flag<'a>(spec: &'a Value, name: &str) -> Option<&'a str> {

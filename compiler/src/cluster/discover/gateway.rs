@@ -10,7 +10,7 @@ use super::fields::{parse_all, texts};
 use super::inventory::Inventory;
 use super::survey::Survey;
 use crate::cluster::client::SERVICES;
-use crate::json::text;
+use crate::format::json::text;
 
 /// `ranges` are the Service ranges that were found.
 pub(super) fn suggest(survey: &mut Survey<'_>, inventory: &Inventory, ranges: &[IpNet]) -> Result<(), Diagnostic> {

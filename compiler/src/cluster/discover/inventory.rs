@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::fields::{parse_all, texts};
 use super::survey::{KUBE_SYSTEM, Survey};
 use crate::cluster::client::{ENDPOINT_SLICES, Resource, SERVICES};
-use crate::json::{self, list, text};
+use crate::format::json::{self, list, text};
 
 const NODES: Resource = Resource("v1", "nodes");
 const ENDPOINTS: Resource = Resource("v1", "endpoints");

@@ -11,7 +11,7 @@ use super::fields::{command_flag, parse_all, texts};
 use super::inventory::{GKE_SERVICES, Inventory};
 use super::survey::{KUBE_SYSTEM, Survey};
 use crate::cluster::client::{PODS, Resource};
-use crate::json::text;
+use crate::format::json::text;
 
 const SERVICE_CIDRS: Resource = Resource("networking.k8s.io/v1", "servicecidrs");
 /// The prefix length of the IPv6 range that AWS assigns to a VPC.

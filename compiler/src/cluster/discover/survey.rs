@@ -4,8 +4,8 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Source, printable};
 use serde_json::{Value, json};
 
 use crate::cluster::client::{CONFIG_MAPS, Cluster, Failure, Resource};
-use crate::json::text;
-use crate::{render, stream};
+use crate::format::json::text;
+use crate::format::{stream, yaml};
 
 pub(super) const KUBE_SYSTEM: Option<&str> = Some("kube-system");
 
@@ -29,7 +29,7 @@ impl Survey<'_> {
 
     pub fn set(&mut self, key: &str, value: Value, origin: &str) {
         self.note(origin);
-        self.profile.push_str(&render::yaml::to_string(&json!({key: value})));
+        self.profile.push_str(&yaml::to_string(&json!({key: value})));
     }
 
     pub fn get(&mut self, resource: Resource, namespace: Option<&str>, name: &str) -> Result<Value, Diagnostic> {

@@ -10,10 +10,11 @@ use serde_json::Value;
 
 pub(crate) use self::pod_status::{PodStatus, State};
 use super::client::{Cluster, NAMESPACES, PODS};
-use super::deployed::{Deployed, Role};
+use super::deployed::Deployed;
 use super::pod_api::Revision;
-use crate::json::{self, text};
-use crate::render::{GATEWAY_LABEL, SIDECAR_LABEL};
+use crate::format::json::{self, text};
+use crate::spec::layout::PodRole;
+use crate::spec::names::{GATEWAY_LABEL, SIDECAR_LABEL};
 
 /// Any change to a pod makes the kubelet refresh its volumes immediately, instead of at its next sync about a minute
 /// later.
@@ -53,7 +54,7 @@ pub(crate) struct PolicyStatus {
 
 impl PolicyStatus {
     pub fn error(&self) -> Option<&'static str> {
-        let serves = |pod: &PodStatus| pod.role == Role::Gateway && pod.is_ready;
+        let serves = |pod: &PodStatus| pod.role == PodRole::Gateway && pod.is_ready;
         match self.revision {
             None => Some("not-applied"),
             Some(_) => (self.has_gateway && !self.pods.iter().any(serves)).then_some("no-ready-gateway"),
@@ -138,7 +139,7 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
     let memberships = |pod: &Value| {
         let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
         // A pod's label assigns it to its policy even if the policy's ConfigMap has been deleted.
-        let by_label = [(SIDECAR_LABEL, Role::Sidecar), (GATEWAY_LABEL, Role::Gateway)];
+        let by_label = [(SIDECAR_LABEL, PodRole::Sidecar), (GATEWAY_LABEL, PodRole::Gateway)];
         let by_label = by_label.into_iter().find_map(|(label, role)| Some((labels.get(label)?, role)));
         let as_client = || deployed.iter().find_map(|policy| Some((&policy.name, policy.role_of(namespace, &labels)?)));
         let (name, role) = by_label.or_else(as_client).filter(|(name, _)| is_wanted(namespace, name))?;

@@ -2,12 +2,12 @@
 
 use serde_json::Value;
 
-use crate::cluster::deployed::Role;
 use crate::cluster::pod_api::{Reply, Revision};
 use crate::cluster::pod_state::{self, ContainerState};
-use crate::inject::decryption::sources_of;
-use crate::inject::gate;
-use crate::json::{list, text};
+use crate::format::json::{list, text};
+use crate::spec::layout::PodRole;
+use crate::spec::start_gate;
+use crate::spec::volumes::credential_secrets;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -48,7 +48,7 @@ impl State {
 #[derive(Clone)]
 pub(crate) struct PodStatus {
     pub name: String,
-    pub role: Role,
+    pub role: PodRole,
     pub state: State,
     pub revision: Option<String>,
     pub errors: Vec<String>,
@@ -63,15 +63,15 @@ pub(crate) struct PodStatus {
 impl PodStatus {
     /// Reads the state from the pod's status alone. Returns `None` for a pod that has finished, or that is terminating
     /// and no longer runs our container.
-    pub(super) fn read(pod: &Value, role: Role) -> Option<Self> {
+    pub(super) fn read(pod: &Value, role: PodRole) -> Option<Self> {
         let (container, is_terminating) = (pod_state::container_state(pod, role), pod_state::is_terminating(pod));
-        let is_running = container == ContainerState::Running && role != Role::Client;
+        let is_running = container == ContainerState::Running && role != PodRole::Client;
         let (state, error) = match (container, role) {
             _ if !pod_state::is_live(pod) || (is_terminating && !is_running) => return None,
             _ if text(pod, "/spec/nodeName").is_empty() => (State::Pending, None),
-            (ContainerState::Completed, Role::Client) => (State::Current, None),
-            (_, Role::Client) if !gate::is_gated(pod) => (State::Current, None),
-            (ContainerState::Running, Role::Client) => (State::Starting, Some("start-gate".to_owned())),
+            (ContainerState::Completed, PodRole::Client) => (State::Current, None),
+            (_, PodRole::Client) if !start_gate::is_gated(pod) => (State::Current, None),
+            (ContainerState::Running, PodRole::Client) => (State::Starting, Some("start-gate".to_owned())),
             (ContainerState::Running, _) => (State::Starting, None),
             (ContainerState::NotStarted, _) if has_expected_container(pod, role) => (State::Starting, None),
             (ContainerState::NotStarted, _) => (State::Unhealthy, Some(format!("no-{}", role.as_str()))),
@@ -87,7 +87,7 @@ impl PodStatus {
             uid: text(pod, "/metadata/uid").to_owned(),
             is_ready: pod_state::is_ready(pod),
             is_running,
-            has_credentials: !sources_of(pod).is_empty(),
+            has_credentials: !credential_secrets(pod).is_empty(),
             is_terminating,
         })
     }
@@ -97,7 +97,7 @@ impl PodStatus {
         match reply {
             Reply::Json(reply) => {
                 let reported = Revision::read(&reply);
-                let is_unready_gateway = self.role == Role::Gateway && !self.is_ready && !self.is_terminating;
+                let is_unready_gateway = self.role == PodRole::Gateway && !self.is_ready && !self.is_terminating;
                 self.state = match wanted == Some(&reported.hash) {
                     false if self.is_terminating => State::Terminating,
                     false => State::Behind,
@@ -121,7 +121,7 @@ impl PodStatus {
 }
 
 /// Whether the pod has the container that its role requires.
-fn has_expected_container(pod: &Value, role: Role) -> bool {
+fn has_expected_container(pod: &Value, role: PodRole) -> bool {
     let mut containers = list(pod, "/spec/initContainers").iter().chain(list(pod, "/spec/containers"));
     containers.any(|container| text(container, "/name") == pod_state::container_name(role))
 }
@@ -134,14 +134,14 @@ mod tests {
 
     /// Builds a scheduled pod whose sidecar has this container state.
     fn pod(state: Value) -> Value {
-        let name = pod_state::container_name(Role::Sidecar);
+        let name = pod_state::container_name(PodRole::Sidecar);
         json!({"spec": {"nodeName": "node", "initContainers": [{"name": name}]}, "status": {"initContainerStatuses": [{"name": name, "state": state}]}})
     }
 
     #[test]
     fn the_state_follows_the_container_status() {
         let read =
-            |pod: Value| PodStatus::read(&pod, Role::Sidecar).map(|status| (status.state, status.errors.join(",")));
+            |pod: Value| PodStatus::read(&pod, PodRole::Sidecar).map(|status| (status.state, status.errors.join(",")));
         assert_eq!(read(json!({})), Some((State::Pending, String::new())));
         assert_eq!(read(json!({"status": {"phase": "Succeeded"}})), None);
         assert_eq!(read(json!({"spec": {"nodeName": "node"}})), Some((State::Unhealthy, "no-sidecar".to_owned())));
@@ -158,8 +158,10 @@ mod tests {
     #[test]
     fn the_reported_revision_is_compared_with_the_config_maps() {
         let state = |reply, is_terminating| {
-            let mut status =
-                PodStatus { is_terminating, ..PodStatus::read(&pod(json!({"running": {}})), Role::Sidecar).unwrap() };
+            let mut status = PodStatus {
+                is_terminating,
+                ..PodStatus::read(&pod(json!({"running": {}})), PodRole::Sidecar).unwrap()
+            };
             status.apply_reply(reply, Some("new"));
             status.state
         };

@@ -8,11 +8,13 @@ use serde_json::Value;
 
 use crate::cluster::client::Cluster;
 use crate::cluster::client::PODS;
-use crate::cluster::deployed::{Deployed, Role};
+use crate::cluster::deployed::Deployed;
 use crate::cluster::pod_api::{Reply, Revision};
 use crate::cluster::pod_state::{self, ContainerState};
-use crate::json::{self, text};
-use crate::render::GATEWAY_LABEL;
+use crate::format::json::{self, text};
+use crate::spec;
+use crate::spec::layout::PodRole;
+use crate::spec::names::GATEWAY_LABEL;
 
 pub(super) struct ActivePolicy {
     pub evaluator: Evaluator,
@@ -35,13 +37,13 @@ impl ActivePolicy {
         let policies = Deployed::list(cluster, Some(namespace))?;
         let found = policies.into_iter().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy)));
         let Some((
-            role @ (Role::Sidecar | Role::Client),
+            role @ (PodRole::Sidecar | PodRole::Client),
             Deployed { name, revision, compiled: Some(mut compiled), .. },
         )) = found
         else {
             return Ok(None);
         };
-        let enforcer = if role == Role::Sidecar {
+        let enforcer = if role == PodRole::Sidecar {
             // After the policy changes its layout, an existing pod still runs its sidecar.
             compiled.policy.layout =
                 Some(Located { value: Layout::Sidecar, location: compiled.policy.location.clone() });
@@ -93,7 +95,7 @@ impl ActivePolicy {
     }
 
     pub fn has_sidecar(&self) -> bool {
-        self.evaluator.compiled().layout() == Layout::Sidecar
+        spec::layout::Layout::of(self.evaluator.compiled()).workload_role() == PodRole::Sidecar
     }
 }
 

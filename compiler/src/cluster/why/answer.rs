@@ -3,7 +3,7 @@
 use egress_policy::{Destination, Rule, write};
 use serde_json::{Value, json};
 
-use crate::render::yaml;
+use crate::format::yaml;
 use crate::review::step::{Step, step};
 use crate::review::text::{Color, aligned};
 

@@ -11,14 +11,15 @@ use super::answer::{Advice, Answer};
 use super::network_policies::{Direction, Endpoint, SelectingPolicies};
 use super::question::Question;
 use super::source_pod::SourcePod;
-use crate::cluster::injected::is_led_to_gateway;
-use crate::json::{list, text};
-use crate::layout::carriage::Way;
-use crate::layout::is_transparent;
+use crate::cluster::injected::uses_gateway;
+use crate::compile::assumed_address::EXAMPLE_ADDRESS;
+use crate::compile::gateway_path::GatewayPath;
+use crate::format::json::{list, text};
 use crate::review::explanation::Explanation;
-use crate::review::simulator::{EXAMPLE_ADDRESS, Simulator};
+use crate::review::simulator::Simulator;
 use crate::review::step::{Step, step};
 use crate::review::suggestion;
+use crate::spec::layout::Layout;
 
 impl SourcePod<'_> {
     /// Returns the destination to evaluate for an ExternalName Service. The sidecar evaluates the Service's target,
@@ -66,7 +67,8 @@ impl SourcePod<'_> {
         let direct = self.egress.evaluate(&self.endpoint, &Endpoint::at(address), to.port);
 
         // In the gateway layout, only a NetworkPolicy keeps a client pod from connecting directly.
-        let can_connect_directly = literal_address.is_some() || !is_transparent(policy.evaluator.compiled());
+        let can_connect_directly =
+            literal_address.is_some() || !Layout::of(policy.evaluator.compiled()).filters_lookups();
         if !policy.has_sidecar() && can_connect_directly && direct.passes {
             let is_intended = explanation.passes();
             answer.note(
@@ -92,7 +94,7 @@ impl SourcePod<'_> {
             );
         }
         if to.host != question.to.host
-            && matches!(explanation.way(), Some(Way::Proxy | Way::Listener(Listener::ByName)))
+            && matches!(explanation.path(), Some(GatewayPath::Proxy | GatewayPath::Listener(Listener::ByName)))
         {
             answer.add(
                 "alias",
@@ -100,16 +102,17 @@ impl SourcePod<'_> {
             );
             answer.advise(Advice::without_rules(format!("connect to {to} directly")));
         }
-        let through_gateway = matches!(explanation.way(), Some(Way::Proxy | Way::Listener(_))) && explanation.passes();
-        let network_policy = match explanation.way() {
-            Some(way) if through_gateway => self.through_gateway(policy, way, address, to.port)?,
+        let through_gateway =
+            matches!(explanation.path(), Some(GatewayPath::Proxy | GatewayPath::Listener(_))) && explanation.passes();
+        let network_policy = match explanation.path() {
+            Some(path) if through_gateway => self.through_gateway(policy, path, address, to.port)?,
             _ => direct,
         };
         let is_allowed_by_network_policy = network_policy.passes;
         answer.add("NetworkPolicy", network_policy);
         if let Some(fix) = explanation.fix().filter(|_| !explanation.passes()) {
             answer.advise(Advice { text: fix.advice, rules: Vec::from_iter(fix.rule) });
-        } else if through_gateway && !is_led_to_gateway(self.pod, policy.evaluator.compiled()) {
+        } else if through_gateway && !uses_gateway(self.pod, policy.evaluator.compiled()) {
             answer.add("pod", step(false, "has neither the gateway as its nameserver nor its proxy variables"));
             answer.advise(Advice::without_rules("run `egress-compile inject` on its workload"));
         } else if policy.enforcer.is_none() && (through_gateway || literal_address.is_none()) {
@@ -154,7 +157,7 @@ impl SourcePod<'_> {
     fn through_gateway(
         &self,
         policy: &ActivePolicy,
-        way: &Way,
+        path: &GatewayPath,
         address: IpAddr,
         port: Port,
     ) -> Result<Step, Diagnostic> {
@@ -162,7 +165,7 @@ impl SourcePod<'_> {
             return Ok(step(true, "cannot be evaluated, because no gateway is ready"));
         };
         let (gateway, gateway_port) =
-            (Endpoint::of_pod(self.cluster, pod)?, if *way == Way::Proxy { Port::tcp(PROXY) } else { port });
+            (Endpoint::of_pod(self.cluster, pod)?, if *path == GatewayPath::Proxy { Port::tcp(PROXY) } else { port });
         let selecting = |direction| SelectingPolicies::read(self.cluster, &gateway, direction);
         let mut steps = vec![
             ("to the gateway", self.egress.evaluate(&self.endpoint, &gateway, gateway_port)),

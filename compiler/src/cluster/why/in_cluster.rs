@@ -11,11 +11,11 @@ use super::answer::{Advice, Answer};
 use super::network_policies::{Direction, Endpoint, SelectingPolicies};
 use super::resolve::InCluster;
 use super::source_pod::SourcePod;
-use crate::layout;
-use crate::layout::carriage::{Way, way};
+use crate::compile::gateway_path::{GatewayPath, gateway_path};
 use crate::review::step::{self, Step, step};
 use crate::review::suggestion::{self, AmendedPolicy, Position};
 use crate::review::text::counted;
+use crate::spec::layout::Layout;
 
 impl SourcePod<'_> {
     /// `port` is the port that the source pod connects to, before a Service translates it.
@@ -95,8 +95,8 @@ impl SourcePod<'_> {
                 host: Host::Pod { namespace: pod.namespace.clone(), labels: pod.labels.clone() },
                 port: *port,
             };
-            match way(&policy.evaluator, &profile, &to, None)? {
-                Way::None(reason) => Some(reason),
+            match gateway_path(&policy.evaluator, &profile, &to, None)? {
+                GatewayPath::Blocked(reason) => Some(reason),
                 _ => None,
             }
         });
@@ -156,7 +156,7 @@ fn first_blocking(steps: impl Iterator<Item = Step>) -> Option<Step> {
 }
 
 fn filters_lookups(policy: &ActivePolicy) -> bool {
-    policy.has_sidecar() || layout::is_transparent(policy.evaluator.compiled())
+    Layout::of(policy.evaluator.compiled()).filters_lookups()
 }
 
 fn lookup(policy: &ActivePolicy, name: &str) -> Step {
@@ -186,8 +186,9 @@ fn is_delegated(evaluator: &Evaluator, target: &InCluster, port: Port) -> bool {
 
 /// Returns `None` in the gateway layout, and if there is no IP address to evaluate.
 fn firewall(evaluator: &Evaluator, target: &InCluster, port: Port) -> Option<Step> {
-    if layout::is_gateway(evaluator.compiled()) {
-        return None;
+    match Layout::of(evaluator.compiled()) {
+        Layout::Sidecar => {}
+        Layout::Gateway(_) => return None,
     }
     if PortSet::tcp_and_udp(53).contains(port) {
         return Some(step::dns_redirected());

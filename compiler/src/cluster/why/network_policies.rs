@@ -9,10 +9,10 @@ use serde_json::Value;
 
 use crate::cluster::client::{Cluster, Failure, NAMESPACES, NETWORK_POLICIES};
 use crate::cluster::peers;
-use crate::json::{self, is_set, list, text};
-use crate::render::owner::Owner;
+use crate::format::json::{self, is_set, list, text};
 use crate::review::step::{Step, step};
-use crate::selector::selects;
+use crate::spec::owner::Owner;
+use crate::spec::selector::selects;
 
 /// The source or the destination of a connection.
 #[derive(Clone, Default)]

@@ -9,7 +9,7 @@ use super::network_policies::Endpoint;
 use super::question::Question;
 use crate::cluster::client::{Cluster, ENDPOINT_SLICES, Failure, PODS, SERVICES};
 use crate::cluster::{peers, pod_state};
-use crate::json::{self, is_set, list, text};
+use crate::format::json::{self, is_set, list, text};
 
 /// Replicas almost always get the same verdict, so only a few are evaluated.
 const MAX_BACKENDS: usize = 16;

@@ -8,8 +8,8 @@ use super::answer::Advice;
 use super::network_policies::{Endpoint, SelectingPolicies};
 use super::question::Question;
 use crate::cluster::client::Cluster;
-use crate::render::owner::Owner;
-use crate::service_name::ServiceName;
+use crate::compile::service_name::ServiceName;
+use crate::spec::owner::Owner;
 
 pub(super) struct SourcePod<'a> {
     pub cluster: &'a Cluster,

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::domains::{self, Access, Domains};
 use super::pods;
-use crate::plan::{IpBlock, ip_blocks};
+use crate::compile::plan::blocks::{IpBlock, ip_blocks};
 
 /// How many items of a list one row shows before it is abbreviated.
 const MAX_LISTED: usize = 6;

@@ -1,0 +1,168 @@
+//! The CEL that changes a new pod as `inject` would. The validating policy then refuses the pods that `inject` would.
+//!
+//! Each mutation sees the pod as the previous one left it. Running them all a second time changes nothing.
+
+use egress_policy::CompiledPolicy;
+use egress_tiers::{Profile, Resources};
+use serde_json::{Value, json};
+
+use super::client_mutations;
+use super::patch::{policy_key, remove_items};
+use crate::format::cel::{literal, multiline_map, split_map, strings};
+use crate::spec::container::{self, SIDECAR_NAME};
+use crate::spec::names::{INJECT_LABEL, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, object_name, workload_labels};
+use crate::spec::pod::DROPPED_CAPABILITIES;
+use crate::spec::resources::{self, QOS_RESOURCES};
+use crate::spec::settings::ContainerSettings;
+use crate::spec::sidecar;
+use crate::spec::volumes::{POLICY_VOLUME, TOKEN_VOLUME};
+
+/// Returns the name and the expression of each variable that the mutations use.
+pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<(String, String)> {
+    let labels = |policy: &CompiledPolicy| {
+        let mut labels = workload_labels(policy);
+        // An empty map would mean that the policy does not exist. The pod has this label already, so it is harmless.
+        if labels.is_empty() {
+            labels.insert(INJECT_LABEL.to_owned(), policy.name().to_owned());
+        }
+        json!(labels)
+    };
+    let by_key: Value = policies.iter().map(|policy| (policy_key(policy), labels(policy))).collect();
+    let volumes = strings([POLICY_VOLUME, TOKEN_VOLUME]);
+    let compute = strings(QOS_RESOURCES);
+    let mut variables = vec![("name".to_owned(), format!("object.metadata.labels['{INJECT_LABEL}']"))];
+    variables.extend(client_mutations::variables(policies));
+    let (parts, look_up) = split_map("policies", &by_key);
+    variables.extend(parts);
+    let [here, anywhere] = ["request.namespace + '/' + variables.name", "'/' + variables.name"].map(look_up);
+    let rest = [
+        ("labels", format!("{here}\n  .or({anywhere}).orValue({{}})")),
+        ("containers", "dyn(object.spec).containers".to_owned()),
+        ("initContainers", "dyn(object.spec).?initContainers.orValue([])".to_owned()),
+        ("volumes", "dyn(object.spec).?volumes.orValue([])".to_owned()),
+        ("clientRefusal", client_mutations::refusal(&ContainerSettings::new(profile, None))),
+        (
+            "refusal",
+            format!(
+                "size(variables.labels) == 0\n  \
+                 ? 'the label {INJECT_LABEL} names no policy of this namespace: ' + variables.name\n\
+                 : variables.labels.exists(k, !(k in {}) &&\n    \
+                 object.metadata.labels[?k].orValue(variables.labels[k]) != variables.labels[k])\n  \
+                 ? 'a label of the pod contradicts the podSelector of the policy ' + variables.name\n\
+                 : variables.hasGateway ? variables.clientRefusal\n\
+                 : !('{SIDECAR_LABEL}' in object.metadata.labels) &&\n    \
+                 (variables.initContainers.exists(c, c.name == '{SIDECAR_NAME}') ||\n    \
+                 variables.volumes.exists(v, v.name in {volumes}))\n  \
+                 ? 'the sidecar needs the names {SIDECAR_NAME}, {POLICY_VOLUME} and {TOKEN_VOLUME}'\n\
+                 : ''",
+                strings([POLICY_LABEL, SIDECAR_LABEL]),
+            ),
+        ),
+        (
+            "hasOwnResources",
+            format!(
+                "['requests', 'limits'].exists(k, {compute}.exists(r,\n  \
+                 quantity(dyn(object.spec).?resources[?k][?r].orValue('0')).isGreaterThan(quantity('0'))))"
+            ),
+        ),
+        (
+            "isGuaranteed",
+            format!(
+                "(variables.containers + variables.initContainers).all(c, c.name == '{SIDECAR_NAME}' || {compute}.all(r,\n  \
+                 quantity(c.?resources.?limits[?r].orValue('0')).isGreaterThan(quantity('0')) &&\n  \
+                 quantity(c.resources.?requests[?r].orValue(c.resources.limits[r])) ==\n    \
+                 quantity(c.resources.limits[r])))"
+            ),
+        ),
+    ];
+    variables.extend(rest.map(|(name, expression)| (name.to_owned(), expression)));
+    variables
+}
+
+pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
+    let with_sidecar = |patches: String| format!("variables.hasGateway ? [] :\n{patches}");
+    let mut mutations = vec![
+        refuse(),
+        client_mutations::remove_gate(),
+        drop_capabilities("containers"),
+        drop_capabilities("initContainers"),
+        with_sidecar(add_sidecar(profile, image)),
+        with_sidecar(add_policy_volume()),
+        relabel(),
+    ];
+    mutations.extend(client_mutations::mutations());
+    if profile.start_gate.is_on() {
+        mutations.push(client_mutations::add_gate(image));
+    }
+    mutations
+}
+
+/// A mutation can refuse a pod only by failing. This one looks up a missing key, so that the error quotes the message.
+fn refuse() -> String {
+    "variables.refusal == '' ? [] : [JSONPatch{op: 'test', path: {'': ''}[variables.refusal]}]".to_owned()
+}
+
+fn drop_capabilities(list: &str) -> String {
+    let add_where = |condition: &str, field: &str, value: &str| {
+        format!(
+            "variables.{list}.transformList(i, c, {condition},\n  \
+             JSONPatch{{op: 'add', path: '/spec/{list}/' + string(i) + '/securityContext{field}', value:{value}}})"
+        )
+    };
+    let dropped = "c.?securityContext.?capabilities.?drop.orValue([])";
+    let kept = "variables.hasGateway &&\n      \
+                c.?securityContext.?capabilities.?add.orValue([]).exists(a, a.upperAscii() in ['ALL', d, 'CAP_' + d])";
+    [
+        add_where("!has(c.securityContext)", "", " {}"),
+        add_where("!c.?securityContext.?capabilities.hasValue()", "/capabilities", " {}"),
+        add_where(
+            &format!("!('ALL' in {dropped})"),
+            "/capabilities/drop",
+            &format!(
+                "\n    {dropped}.map(d, string(d)) +\n    {}.filter(d, !(d in {dropped}) && !({kept}))",
+                strings(DROPPED_CAPABILITIES)
+            ),
+        ),
+    ]
+    .join(" +\n")
+}
+
+fn add_sidecar(profile: &Profile, image: &str) -> String {
+    let settings = ContainerSettings::new(profile, Some(image));
+    let container = sidecar::container(&settings, profile.sidecar_resources.as_ref().unwrap_or(&Resources::default()));
+    let mut patches = vec![
+        remove_items("initContainers", &format!("c.name == '{SIDECAR_NAME}'")),
+        format!(
+            "[JSONPatch{{op: 'add', path: '/spec/initContainers/0', value: {}}}]",
+            multiline_map(&container::to_json(&container))
+        ),
+    ];
+    if profile.sidecar_resources.is_none() {
+        let [guaranteed, usual] = [resources::sidecar_guaranteed(), resources::sidecar_default()]
+            .map(|resources| literal(&resources::to_json(&resources).unwrap_or_default()));
+        patches.push(format!(
+            "(variables.hasOwnResources ? [] : [JSONPatch{{op: 'add', path: '/spec/initContainers/0/resources',\n  \
+             value: variables.isGuaranteed\n    ? {guaranteed}\n    : {usual}}}])"
+        ));
+    }
+    patches.join(" +\n")
+}
+
+fn add_policy_volume() -> String {
+    format!(
+        "{} +\n[JSONPatch{{op: 'add', path: '/spec/volumes/-',\n  \
+         value: {{'name': dyn('{POLICY_VOLUME}'), 'configMap': dyn({{'name': '{}' + variables.name}})}}}}]",
+        remove_items("volumes", &format!("c.name in {}", strings([POLICY_VOLUME, TOKEN_VOLUME]))),
+        object_name(""),
+    )
+}
+
+fn relabel() -> String {
+    format!(
+        "object.metadata.labels.transformList(k, v,\n  \
+         k == '{TIER_LABEL}' || k == '{POLICY_LABEL}' && v != variables.name,\n  \
+         JSONPatch{{op: 'remove', path: '/metadata/labels/' + k}}) +\n\
+         variables.labels.transformList(k, v,\n  \
+         JSONPatch{{op: 'add', path: '/metadata/labels/' + jsonpatch.escapeKey(k), value: v}})"
+    )
+}

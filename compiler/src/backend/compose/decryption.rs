@@ -1,0 +1,73 @@
+//! Adds to a Compose file what TLS decryption needs: volumes for the CA, the credentials, and the workloads' trust in
+//! the CA.
+
+use egress_policy::CompiledPolicy;
+use serde_json::{Map, Value, json};
+
+use super::services::{EGRESS_SERVICE, Options, escape_dollars, merged};
+use crate::spec::decryption::{CA_FOLDER, CREDENTIALS_FOLDER, CaOrigin, Decryption, TRUST_FOLDER, workload_variables};
+use crate::spec::runtime;
+
+/// The name of the service that generates the CA. It cannot collide with a workload's name, which has no dot.
+const CA_SERVICE: &str = "egress.authority";
+
+/// Returns the Compose file with these additions. It is unchanged if the policy decrypts nothing.
+pub(super) fn add(mut file: Value, compiled: &CompiledPolicy, options: &Options<'_>) -> Value {
+    if let Some((decryption, top_level)) = Decryption::of(compiled).zip(file.as_object_mut()) {
+        add_to(top_level, &decryption, compiled, options);
+    }
+    file
+}
+
+fn add_to(file: &mut Map<String, Value>, decryption: &Decryption, compiled: &CompiledPolicy, options: &Options<'_>) {
+    // A gateway does not generate its own CA, so another service does that first.
+    let needs_ca_service = match decryption.ca {
+        CaOrigin::Generated => false,
+        CaOrigin::Provided => true,
+    };
+    file.insert("volumes".to_owned(), json!({"authority": {}, "trust": {}}));
+    let Some(services) = file.get_mut("services").and_then(Value::as_object_mut) else { return };
+    let own_volumes = [format!("authority:{CA_FOLDER}"), format!("trust:{TRUST_FOLDER}")];
+    let folders = json!({"OPENSANDBOX_EGRESS_CA_DIR": CA_FOLDER, "OPENSANDBOX_EGRESS_TRUST_DIR": TRUST_FOLDER});
+    for (name, service) in services.iter_mut().filter_map(|(name, service)| Some((name, service.as_object_mut()?))) {
+        if name != EGRESS_SERVICE {
+            service.insert("volumes".to_owned(), json!([format!("trust:{TRUST_FOLDER}:ro")]));
+            merge_into(service, "environment", workload_variables(compiled).into_iter().collect());
+            continue;
+        }
+        let source = |name: &String| {
+            let (from, to) =
+                (format!("{}/{name}", escape_dollars(options.credentials_dir)), format!("{CREDENTIALS_FOLDER}/{name}"));
+            json!({"type": "bind", "source": from, "target": to, "read_only": true})
+        };
+        let volumes = own_volumes.iter().map(|volume| json!(volume)).chain(decryption.sources.iter().map(source));
+        service.insert("volumes".to_owned(), volumes.collect());
+        merge_into(
+            service,
+            "environment",
+            merged([folders.clone(), json!({"OPENSANDBOX_EGRESS_CREDENTIALS_DIR": CREDENTIALS_FOLDER})]),
+        );
+        if needs_ca_service {
+            merge_into(service, "depends_on", json!({CA_SERVICE: {"condition": "service_completed_successfully"}}));
+        }
+    }
+    if needs_ca_service {
+        let ca_service = json!({
+            "image": options.sidecar_image,
+            "command": ["authority"],
+            "user": format!("{0}:{0}", runtime::USER),
+            "read_only": true,
+            "cap_drop": ["ALL"],
+            "network_mode": "none",
+            "healthcheck": {"disable": true},
+            "environment": merged([folders, options.roots_variable(compiled)]),
+            "volumes": own_volumes,
+        });
+        services.shift_insert(0, CA_SERVICE.to_owned(), ca_service);
+    }
+}
+
+fn merge_into(service: &mut Map<String, Value>, key: &str, entries: Value) {
+    let slot = service.entry(key).or_insert(Value::Null);
+    *slot = merged([slot.take(), entries]);
+}

@@ -1,0 +1,22 @@
+//! Writes the compiled policy as the JSON text that the sidecar or the gateway reads.
+
+use egress_policy::{CompiledPolicy, write};
+
+use super::gateway_key::gateway_settings;
+use crate::spec::layout::Layout;
+
+pub(crate) fn to_text(compiled: &CompiledPolicy) -> String {
+    let mut compiled = compiled.clone();
+    match Layout::of(&compiled) {
+        // Without these keys, a sidecar of any release can read the policy.
+        Layout::Sidecar => (compiled.policy.layout, compiled.policy.gateway) = (None, None),
+        Layout::Gateway(_) => gateway_settings(&mut compiled).replicas = Some(compiled.gateway_replicas()),
+    }
+    // The workload can read the sidecar's policy, and editing a test or a description should not change the cluster.
+    compiled.policy.tests.clear();
+    compiled.policy.description = None;
+    for rule in compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules).filter(|rule| !rule.is_implied()) {
+        rule.description = None;
+    }
+    write::to_text(&write::compiled(&compiled))
+}

@@ -1,0 +1,56 @@
+//! Opens the files that a path on the command line stands for: one file, a folder of files, or standard input.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use egress_policy::{Code, Diagnostic, Diagnostics, Source};
+
+use super::out_dir;
+
+/// The name that diagnostics give to standard input.
+pub(crate) const STDIN: &str = "<stdin>";
+
+const EXTENSIONS: [&str; 4] = ["json", "yaml", "yml", "txt"];
+
+/// Reads a file, standard input for `-`, or every JSON, YAML and text file below a folder in order of name.
+pub fn sources(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
+    if path == Path::new("-") {
+        return diagnostics.take(Source::read(STDIN, io::stdin().lock())).into_iter().collect();
+    }
+    if !path.is_dir() {
+        return diagnostics.take(Source::open(path)).into_iter().collect();
+    }
+    let mut files = Vec::new();
+    if let Err(error) = walk(path, &mut BTreeSet::new(), &mut files) {
+        let error = Diagnostic::error(Code::Io, format!("cannot list {}: {error}", path.display()));
+        diagnostics.push(error.help("check the permissions of the folder and its subfolders"));
+    } else if files.is_empty() {
+        let error = Diagnostic::error(Code::Empty, format!("the folder {} contains no input file", path.display()));
+        diagnostics.push(error.help("only files that end in .json, .yaml, .yml or .txt are read"));
+    }
+    files.iter().filter_map(|file| diagnostics.take(Source::open(file))).collect()
+}
+
+/// Collects the input files below a folder. It skips hidden entries and the files that `--out-dir` wrote.
+fn walk(folder: &Path, visited: &mut BTreeSet<PathBuf>, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    if !visited.insert(folder.canonicalize()?) {
+        return Ok(());
+    }
+    let generated = out_dir::generated_files(folder)?;
+    let names = folder.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<BTreeSet<_>>>()?;
+    let is_supported = |extension: &OsStr| EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known));
+    for name in names {
+        let (path, name) = (folder.join(&name), name.to_string_lossy());
+        if name.starts_with('.') || generated.contains(&*name) {
+            continue;
+        } else if path.is_dir() {
+            walk(&path, visited, files)?;
+        } else if path.extension().is_some_and(is_supported) {
+            files.push(path);
+        }
+    }
+    Ok(())
+}
