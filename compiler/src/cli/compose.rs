@@ -22,7 +22,7 @@ const SUBNET: &str = "10.213.0.0/24";
 /// select layouts that need no privileges.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  egress-compile compose policy.json --workload-image python:3.13 -- pip download requests > compose.yaml"
+    after_help = "Example:\n  egress-compile compose policy.json --workload-image python:3.13 -- pip install uv > compose.yaml"
 )]
 pub(super) struct Arguments {
     /// A policy file, or - for standard input

@@ -18,7 +18,8 @@ use crate::review::text::{aligned, counted};
 const EXAMPLES: &str = "\
 Examples:
   egress-compile status -A
-  egress-compile policy.json -n sandbox | kubectl apply -f - && egress-compile status -n sandbox --wait policy.json
+  egress-compile policy.json -n sandbox | kubectl apply -f - &&
+    egress-compile status -n sandbox --wait policy.json
 
 Exit codes: 0 all pods are current, 1 a pod is behind or unhealthy, 2 invalid input, or the cluster could not be read";
 
