@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use egress_policy::{Diagnostics, Evaluator, Layout, labels};
 use egress_tiers::Profile;
 
-use super::Outcome;
+use super::outcome::Outcome;
 use crate::backend::admission;
 use crate::compile::load;
 use crate::compile::policy::Defaults;

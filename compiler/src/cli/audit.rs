@@ -6,8 +6,8 @@ use egress_policy::{Diagnostics, printable};
 use egress_tiers::Profile;
 use serde_json::json;
 
-use super::Outcome;
 use super::options::{Output, PolicyOptions};
+use super::outcome::Outcome;
 use crate::cluster::audit::{self, Finding, Scope};
 use crate::cluster::{Cluster, Connection};
 

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use egress_authority::{Authority, roots, trust};
 use egress_policy::{Code, Diagnostic, Diagnostics, Source, labels};
 
-use super::Outcome;
+use super::outcome::Outcome;
 use crate::backend::kubernetes::ca;
 use crate::compile::load;
 use crate::format::manifest::{self, Format, Manifest};

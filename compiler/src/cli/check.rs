@@ -7,7 +7,7 @@ use egress_tiers::Profile;
 use serde_json::json;
 
 use super::options::{PolicyOptions, code};
-use super::{Outcome, wants_colour};
+use super::outcome::{Outcome, wants_colour};
 use crate::backend::kubernetes::policy::{check_objects, policy_objects};
 use crate::compile::gateway_path::{GatewayPath, gateway_path};
 use crate::review::findings::Findings;

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use egress_policy::{Diagnostics, printable};
 
-use super::Outcome;
 use super::options::PolicyOptions;
+use super::outcome::Outcome;
 use crate::backend::kubernetes::policy::objects_of_each;
 use crate::format::manifest::{self, Format};
 use crate::format::out_dir::Files;

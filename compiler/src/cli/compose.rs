@@ -6,7 +6,7 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Invalid, Located, labels};
 use egress_tiers::Profile;
 use ipnet::IpNet;
 
-use super::Outcome;
+use super::outcome::Outcome;
 use crate::backend::compose::{self, EGRESS_SERVICE, Workload};
 use crate::compile::load;
 use crate::compile::policy::Defaults;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use egress_policy::Diagnostics;
 
-use super::Outcome;
+use super::outcome::Outcome;
 use crate::convert::{self, Format, Options};
 use crate::format::input;
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Policy, read};
 
 use super::options::PolicyOptions;
-use super::{Outcome, wants_colour};
+use super::outcome::{Outcome, wants_colour};
 use crate::compile::policy::compile_without_warnings;
 use crate::compile::policy::name_from_file;
 use crate::format::input;

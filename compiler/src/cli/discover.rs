@@ -2,7 +2,7 @@
 
 use egress_policy::Diagnostics;
 
-use super::Outcome;
+use super::outcome::Outcome;
 use crate::cluster::{Cluster, Connection, discover};
 
 /// Print a profile for a live cluster, with its pod and Service ranges, nodes, API server and DNS

@@ -7,7 +7,7 @@ use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host,
 use serde_json::json;
 
 use super::options::{Output, PolicyOptions};
-use super::{Outcome, wants_colour};
+use super::outcome::{Outcome, wants_colour};
 use crate::compile::load;
 use crate::compile::policy::compile;
 use crate::review::diff::{Reach, Row};

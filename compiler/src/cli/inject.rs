@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Layout, Policy, Source};
 use egress_tiers::Profile;
 
-use super::Outcome;
 use super::options::{PolicyOptions, Strictness};
+use super::outcome::Outcome;
 use crate::compile::policy::compile_without_warnings;
 use crate::format::input;
 use crate::format::manifest::Format;

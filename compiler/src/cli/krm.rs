@@ -12,8 +12,8 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Invalid, Located, 
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
-use super::Outcome;
 use super::options::{Strictness, code};
+use super::outcome::Outcome;
 use crate::backend::kubernetes::policy::objects_of_each;
 use crate::compile::load;
 use crate::compile::policy::Defaults;

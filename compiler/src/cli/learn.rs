@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule, Source, read, write};
 
-use super::Outcome;
 use super::options::PolicyOptions;
+use super::outcome::Outcome;
 use crate::compile::load;
 use crate::compile::policy::compile_without_warnings;
 use crate::format::input;

@@ -16,6 +16,7 @@ mod inject;
 mod krm;
 mod learn;
 mod options;
+mod outcome;
 mod schema;
 mod sets;
 mod shim;
@@ -25,11 +26,13 @@ mod verify;
 mod why;
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use egress_policy::{Code, Diagnostic, Diagnostics};
+
+use self::outcome::wants_colour;
 
 /// Compile egress policies to Kubernetes NetworkPolicies and the configuration of the sidecar or gateway
 ///
@@ -69,24 +72,6 @@ enum Command {
     Completions(completions::Arguments),
 }
 
-/// The result of a command whose input was valid. If the command reported an error, this is discarded and the exit code
-/// is 2.
-#[derive(Default)]
-struct Outcome {
-    /// The text for standard output.
-    data: String,
-    /// The text for standard error, which is printed after the diagnostics.
-    remarks: String,
-    /// Whether to exit with code 1, because something is blocked, differs, is out of date or failed.
-    finding: bool,
-}
-
-impl From<String> for Outcome {
-    fn from(data: String) -> Self {
-        Self { data, ..Self::default() }
-    }
-}
-
 /// Runs the program with these arguments. The first one is the program's name.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let mut arguments: Vec<OsString> = arguments.into_iter().collect();
@@ -118,7 +103,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Convert(arguments)) => convert::run(arguments, diagnostics),
         Some(Command::Sets(arguments)) => sets::run(arguments, diagnostics),
         Some(Command::Schema(_)) => Some(schema::run()),
-        Some(Command::Completions(arguments)) => Some(completions::run(arguments)),
+        Some(Command::Completions(arguments)) => Some(completions::run(arguments, Cli::command())),
     });
     let outcome = outcome.and_then(|outcome| diagnostics.take(print(&outcome.data)).map(|()| outcome));
     let remarks = outcome.as_ref().map_or("", |outcome| &outcome.remarks);
@@ -133,10 +118,6 @@ fn print(data: &str) -> Result<(), Diagnostic> {
         }
         _ => Ok(()),
     }
-}
-
-fn wants_colour(stream: &impl IsTerminal) -> bool {
-    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
 /// Lets flags come before a subcommand, as kubectl does. Otherwise clap would take the subcommand for a file.

@@ -1,6 +1,6 @@
 //! Implements `schema`, which prints the JSON Schema of a policy.
 
-use super::Outcome;
+use super::outcome::Outcome;
 
 /// Print the JSON Schema of a policy, for completion and validation in editors
 #[derive(clap::Args)]

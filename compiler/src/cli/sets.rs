@@ -3,8 +3,8 @@
 use egress_policy::{Code, Diagnostic, Diagnostics, Member, Set, write};
 use serde_json::{Value, json};
 
-use super::Outcome;
 use super::options::Output;
+use super::outcome::Outcome;
 use crate::compile::load;
 use crate::review::text::aligned;
 

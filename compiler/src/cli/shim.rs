@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use egress_policy::read::value::tier_name;
 use egress_policy::{Code, Diagnostics, Layout, lint};
 
-use super::Outcome;
 use super::options::Strictness;
+use super::outcome::Outcome;
 use crate::backend::shim::{BrowserView, csp, module};
 use crate::compile::load;
 use crate::compile::policy::Defaults;

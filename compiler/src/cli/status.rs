@@ -7,8 +7,8 @@ use std::time::Duration;
 use egress_policy::{Code, Diagnostic, Diagnostics, labels, printable, read};
 use serde_json::{Value, json};
 
-use super::Outcome;
 use super::options::Output;
+use super::outcome::Outcome;
 use crate::cluster::status::{self, ExpectedPolicy, PodStatus, PolicyStatus, Scope, State};
 use crate::cluster::{Cluster, Connection, duration};
 use crate::compile::policy::name_from_file;

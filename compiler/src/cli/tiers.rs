@@ -2,8 +2,8 @@
 
 use egress_policy::Diagnostics;
 
-use super::Outcome;
 use super::options::ClusterOptions;
+use super::outcome::Outcome;
 use crate::backend::kubernetes::tiers::tier_objects;
 use crate::compile::load;
 use crate::format::manifest::{self, Format};

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use egress_policy::{Code, Diagnostic, Diagnostics, printable};
 use egress_tiers::Profile;
 
-use super::Outcome;
 use super::options::PolicyOptions;
+use super::outcome::Outcome;
 use crate::compile::load;
 use crate::compile::policy::compile;
 use crate::format::manifest::{self, Format};
@@ -76,7 +76,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let options = verify::Options { image, gateway_address: given, allows_start_window: arguments.allow_start_window };
     let verification = verify::verification(&policy, &profile, &options, diagnostics)?;
-    let mut remarks: String = verification.left_out.iter().map(|line| printable(line) + "\n").collect();
+    let mut remarks: String = verification.skipped.iter().map(|line| printable(line) + "\n").collect();
     if own.is_some() && given.is_none() {
         remarks.push_str(
             "Not tested: the gateway as a DNS resolver. To test it, give `--gateway-address` a second free Service \
@@ -86,7 +86,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     if arguments.allow_start_window && !verify::is_safe_at_start(&policy, &profile) {
         remarks.push_str(
             "This policy's pods have no start gate, so late enforcement by the CNI still fails the test. See \
-                 `startGate` in the profile.\n",
+             `startGate` in the profile.\n",
         );
     }
     Some(Outcome { data: manifest::to_text(&verification.manifests, arguments.output), remarks, finding: false })

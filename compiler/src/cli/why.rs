@@ -6,7 +6,7 @@ use egress_policy::{Destination, Diagnostics, Host, Request, labels, printable};
 
 use super::explain::with_text;
 use super::options::Output;
-use super::{Outcome, wants_colour};
+use super::outcome::{Outcome, wants_colour};
 use crate::cluster::why::{self, Question};
 use crate::cluster::{Cluster, Connection};
 use crate::review::text::Color;

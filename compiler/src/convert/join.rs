@@ -65,8 +65,8 @@ fn with_rules_of_wider_scopes(draft: &Draft, all: &[Draft]) -> Result<Draft, Dia
         } else if allows_something && (denies || closes_default) && may_share_pods(&other.scope, &draft.scope) {
             let error =
                 Diagnostic::error(Code::Unsupported, "another policy denies something to only some of these pods");
-            let help = "a NetworkPolicy cannot take away what another allows; give the two selectors different values of \
-                     one label, and convert again";
+            let help = "a NetworkPolicy cannot take away what another allows; give the two selectors different \
+                        values of one label, and convert again";
             return Err(error.at(&draft.location, "").at(&other.location, "the other policy").help(help));
         }
     }

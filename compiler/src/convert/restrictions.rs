@@ -3,7 +3,7 @@
 //! The policy format can express neither restriction directly. This runs after the join because both also restrict the
 //! allow rules of the other sources.
 
-use egress_policy::{Action, Diagnostic, DomainPattern, Location, PortSet, Rule};
+use egress_policy::{Action, Diagnostic, DomainPattern, Location, PortSet};
 
 use super::draft::{Draft, PortDeny, domain_target, would_widen};
 use super::kubernetes::{matches_every_domain, parse_pattern};
@@ -59,7 +59,9 @@ fn keep_resolvable(draft: &mut Draft) {
         };
         narrowed.push((rule.location.clone(), allowed.describe()));
         for pattern in resolvable.iter().filter_map(|pattern| pattern.intersection(allowed)).flatten() {
-            draft.rules.push(Rule::new(rule.action, domain_target(pattern), rule.ports.clone(), rule.location.clone()));
+            let mut narrower = rule.clone();
+            narrower.target = domain_target(pattern);
+            draft.rules.push(narrower);
         }
     }
     for (location, allowed) in narrowed {

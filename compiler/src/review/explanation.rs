@@ -190,8 +190,8 @@ impl<'a> Explanation<'a> {
             let depends_on_pod_address = self.fix_finder.given_address.is_none()
                 && evaluator.compiled().facts.pod_cidrs.is_empty()
                 && evaluator.allowed().overlaps(&evaluator.allowed().addresses().subtract(evaluator.public()), &ports);
-            let caveat = "blocks it, unless an IP rule covers the pod; to check that, give `--address`, or set `podCidrs` \
-                     in the profile";
+            let caveat = "blocks it, unless an IP rule covers the pod; to check that, give `--address`, or set \
+                          `podCidrs` in the profile";
             return self.simulation.lookup.is_none().then_some(match () {
                 () if self.passes() => base,
                 () if depends_on_pod_address => step(false, caveat),
@@ -229,7 +229,7 @@ impl<'a> Explanation<'a> {
         if self.simulation.decision.verdict.passes() && !self.passes() {
             let advice =
                 "list the TCP port in a domain rule, connect directly to an allowed IP address, or use `layout: \
-                     sidecar`"
+                 sidecar`"
                     .to_owned();
             return Some(Fix { advice, rule: None });
         }

@@ -41,8 +41,8 @@ impl FixFinder<'_> {
         }
         if self.names_a_service() {
             return Some(advice_only(
-                "pod rules control access to a Service, so add one for the pods behind it; `egress-compile why \
-                     POD DEST` suggests that rule, or check `pod:NAMESPACE/key=value:PORT`",
+                "pod rules control access to a Service, so add one for the pods behind it; `egress-compile why POD \
+                 DEST` suggests that rule, or check `pod:NAMESPACE/key=value:PORT`",
             ));
         }
         let advice = match (simulation.decision.basis, simulation.address) {

@@ -10,7 +10,7 @@ use crate::review::simulator::Simulator;
 pub(super) struct ProbeChecks {
     pub arguments: Vec<String>,
     /// One line for each test that a pod cannot run.
-    pub left_out: Vec<String>,
+    pub skipped: Vec<String>,
 }
 
 impl ProbeChecks {
@@ -20,7 +20,7 @@ impl ProbeChecks {
     }
 
     pub fn skip(&mut self, test: &Expectation, reason: &str) {
-        self.left_out.push(format!("Not tested: {} ({}), because {reason}.", test.to, test.location));
+        self.skipped.push(format!("Not tested: {} ({}), because {reason}.", test.to, test.location));
     }
 }
 
@@ -38,11 +38,11 @@ pub(super) fn without_requests(policy: &Evaluator) -> Result<(Evaluator, Vec<Str
     compiled.policy.decrypt = egress_policy::Decrypt::Needed;
     compiled.policy.rules.retain(|rule| rule.action == Action::Allow || rule.http.is_empty());
     compiled.policy.rules.iter_mut().for_each(|rule| rule.http.clear());
-    Ok((Evaluator::new(compiled)?, checks.left_out))
+    Ok((Evaluator::new(compiled)?, checks.skipped))
 }
 
 pub(super) fn for_sidecar(policy: &Evaluator) -> ProbeChecks {
-    let mut checks = ProbeChecks { arguments: lookups(policy), left_out: Vec::new() };
+    let mut checks = ProbeChecks { arguments: lookups(policy), skipped: Vec::new() };
     let simulator = Simulator::new(policy);
     for test in &policy.compiled().policy.tests {
         match skip_reason(&simulator, test) {
@@ -153,7 +153,7 @@ mod tests {
         let checks = for_sidecar(&policy);
         assert_eq!(checks.arguments.last().unwrap(), "--closed=a.test:80");
         assert_eq!(
-            checks.left_out,
+            checks.skipped,
             ["Not tested: a.test:123/udp (policy.yaml:1), because only TCP shows whether a port is open."]
         );
     }

@@ -38,7 +38,7 @@ const LISTEN_SECONDS: u32 = 600;
 pub(crate) struct Verification {
     pub manifests: Vec<Manifest>,
     /// One line for each of the policy's tests that the Jobs cannot run.
-    pub left_out: Vec<String>,
+    pub skipped: Vec<String>,
 }
 
 /// The flags of `verify`.
@@ -55,7 +55,7 @@ pub(crate) fn verification(
     options: &Options<'_>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Verification> {
-    let (policy, mut left_out) = diagnostics.take(checks::without_requests(policy))?;
+    let (policy, mut skipped) = diagnostics.take(checks::without_requests(policy))?;
     let (policy, compiled) = (&policy, policy.compiled());
     let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image: options.image };
     let copy = diagnostics.take(copy_with_name(policy, run.copy_name(), options.gateway_address))?;
@@ -97,10 +97,10 @@ pub(crate) fn verification(
     ]);
     manifests.extend(canary_job);
 
-    let (job, skipped) = protected_job(&run, &copy, profile, &settings, diagnostics);
+    let (job, skipped_by_job) = protected_job(&run, &copy, profile, &settings, diagnostics);
     manifests.push(job);
-    left_out.extend(skipped);
-    Some(Verification { manifests, left_out })
+    skipped.extend(skipped_by_job);
+    Some(Verification { manifests, skipped })
 }
 
 /// Returns the Job that is injected like the policy's own pods, and one line for each test that it skips.
@@ -133,7 +133,7 @@ fn protected_job(
     {
         arguments.push(format!("{FAIL_AFTER_FLAG}{WAIT_SECONDS}").into());
     }
-    (run.job(role, comment, template), checks.left_out)
+    (run.job(role, comment, template), checks.skipped)
 }
 
 fn to_listener(run: &Run<'_>, ports: &[u16]) -> EgressRule {

@@ -74,8 +74,8 @@ pub fn header(view: &BrowserView, diagnostics: &mut Diagnostics) -> Option<Strin
         return None;
     }
     if evaluator.default_verdict().passes() {
-        let message = "a Content-Security-Policy cannot allow everything except the protected ranges, so it contains only the \
-             allow rules";
+        let message = "a Content-Security-Policy cannot allow everything except the protected ranges, so it contains \
+                       only the allow rules";
         let location = policy.audit.as_ref().or(policy.default_action.as_ref().map(|action| &action.location));
         let location = location.or(policy.tier.as_ref().map(|tier| &tier.location)).unwrap_or(&policy.location);
         diagnostics

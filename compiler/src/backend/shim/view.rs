@@ -90,8 +90,8 @@ impl<'a> BrowserView<'a> {
                 ),
                 (Target::Addresses { .. }, Action::Deny) if allows_domains && !closed.covers(&tcp(&rule.ports)) => (
                     Code::UnseenAddress,
-                    "a browser does not reveal the IP address that a domain resolves to, so this deny rule \
-                         applies only to URLs that contain the address",
+                    "a browser does not reveal the IP address that a domain resolves to, so this deny rule applies \
+                     only to URLs that contain the address",
                     "also deny the domains that resolve to it",
                 ),
                 _ => continue,

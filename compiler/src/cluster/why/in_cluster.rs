@@ -101,7 +101,7 @@ impl SourcePod<'_> {
             }
         });
         Ok(match blocked_by_layout {
-            Some(reason) => Advice::without_rules(format!("use another port, since {reason}")),
+            Some(reason) => Advice::without_rules(format!("use another port, because {reason}")),
             None => self.suggest_rules(policy, target, port),
         })
     }
@@ -135,9 +135,8 @@ impl SourcePod<'_> {
         }
         if firewall(&amended.evaluator, target, port).is_some_and(|step| !step.passes) {
             return Advice::without_rules(
-                "a pod rule would not help, because the sidecar does not delegate this IP address to the CNI; \
-                     check `podCidrs`, `serviceCidrs` and `protectedCidrs` in the profile, and every `within` in the \
-                     policy",
+                "a pod rule would not help, because the sidecar does not delegate this IP address to the CNI; check \
+                 `podCidrs`, `serviceCidrs` and `protectedCidrs` in the profile, and every `within` in the policy",
             );
         }
         // The compiler warns about a rule for a Service's name, because it cannot know that this Service has manually

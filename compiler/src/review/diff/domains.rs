@@ -100,10 +100,10 @@ fn entries(classes: &[Class<'_>]) -> Vec<(usize, Domains)> {
     let mut exceptions: BTreeMap<usize, Vec<usize>> = BTreeMap::from([(0, Vec::new())]);
     let mut excepted_from: HashMap<usize, Vec<usize>> = HashMap::new();
     for (index, enclosing) in outermost_first {
-        let excluded_from: Vec<usize> =
+        let excepting_classes: Vec<usize> =
             enclosing.iter().filter_map(|outer| excepted_from.get(outer)).flatten().copied().collect();
         let mut is_covered = false;
-        for outer in enclosing.into_iter().filter(|outer| !excluded_from.contains(outer)) {
+        for outer in enclosing.into_iter().filter(|outer| !excepting_classes.contains(outer)) {
             match exceptions.get_mut(&outer) {
                 Some(_) if access(outer) == access(index) => is_covered = true,
                 Some(except) => {
