@@ -1,4 +1,4 @@
-//! The admission policy's expressions, run by a real CEL implementation.
+//! Evaluates the admission policy's expressions with a real CEL implementation.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -24,8 +24,8 @@ pub fn update(old: &Value, path: &str, value: Value) -> Value {
     json!({"object": with(old, path, value), "oldObject": old})
 }
 
-/// The messages that each request is refused with.
-pub fn judge(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
+/// Returns the messages with which each request is refused.
+pub fn evaluate(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
     let task = json!({"policy": policy, "requests": requests}).to_string();
     let answer = Run::of(Command::new(tool("python3")).arg(root().join("tests/admit.py")), task).success();
     serde_json::from_str(&answer).unwrap()
@@ -33,7 +33,7 @@ pub fn judge(policy: &Value, requests: &[Value]) -> Vec<Vec<String>> {
 
 #[track_caller]
 fn assert_admitted(policy: &Value, requests: &[Value]) {
-    assert_eq!(judge(policy, requests), vec![Vec::<String>::new(); requests.len()]);
+    assert_eq!(evaluate(policy, requests), vec![Vec::<String>::new(); requests.len()]);
 }
 
 fn debugger() -> Value {
@@ -43,7 +43,7 @@ fn debugger() -> Value {
 pub fn safe_creations() -> Vec<Value> {
     let mut pods = vec![plain(), injected(&[], &plain()), injected(&TOKEN, &plain()), crate::decryption::pod()];
     pods.extend(safe_edits().into_iter().map(|(path, value)| injected(&TOKEN, &with(&plain(), path, value))));
-    // What the API server adds before admission policies run.
+    // The API server adds these fields before admission policies run.
     let account = json!({"name": "kube-api-access-x", "mountPath": "/var/run/secrets/kubernetes.io/serviceaccount"});
     let defaults = [
         ("spec/initContainers/0/volumeMounts/-", account),
@@ -78,8 +78,8 @@ pub fn safe_updates() -> Vec<Value> {
     ]
 }
 
-/// Edits of an injected pod that `inject` itself would repair.
-fn tampering() -> Vec<(String, Value, &'static str)> {
+/// Returns edits of an injected pod that admission must refuse, and that injecting the pod again would repair.
+fn repairable_edits() -> Vec<(String, Value, &'static str)> {
     let cleanup = json!({"exec": {"command": ["/egress-sidecar", "cleanup"]}});
     let of_sidecar = [
         ("name", json!("other"), "first init container"),
@@ -150,10 +150,10 @@ fn unsafe_updates(pod: &Value) -> Vec<(Value, &'static str)> {
     ]
 }
 
-/// Each request, with words of its refusal.
+/// Returns requests that must be refused, each with some words of the expected message.
 pub fn unsafe_requests() -> Vec<(Value, &'static str)> {
     let pod = injected(&TOKEN, &plain());
-    let edits = unsafe_edits().into_iter().chain(tampering());
+    let edits = unsafe_edits().into_iter().chain(repairable_edits());
     let mut cases: Vec<_> = edits.map(|(path, value, words)| (create(with(&pod, &path, value)), words)).collect();
     let init = &pod["spec"]["initContainers"];
     cases.push((create(with(&pod, "spec/initContainers", json!([init[1], init[0]]))), "first init container"));
@@ -166,13 +166,13 @@ pub fn unsafe_requests() -> Vec<(Value, &'static str)> {
 fn each_way_of_breaking_a_pod_is_refused() {
     let (policy, cases) = (policy(&[]), unsafe_requests());
     let requests: Vec<Value> = cases.iter().map(|(request, _)| request.clone()).collect();
-    let verdicts = judge(&policy, &requests);
+    let verdicts = evaluate(&policy, &requests);
     for ((request, words), messages) in cases.iter().zip(&verdicts) {
         assert!(messages.iter().any(|message| message.contains(words)), "`{words}` not in {messages:?} for {request}");
     }
     let raised: BTreeSet<&String> = verdicts.iter().flatten().collect();
     assert_eq!(raised.len(), policy["spec"]["validations"].as_array().unwrap().len(), "a validation is never tested");
-    // A field misspelt alike in the policy and here would pass the above.
+    // A field that is misspelt in both the policy and this test would pass the checks above, so validate the pods too.
     kubectl::validate(&requests.iter().map(|request| request["object"].clone()).collect::<Vec<_>>(), "1.30");
 }
 
@@ -183,7 +183,7 @@ fn images_and_nameservers_follow_the_configuration() {
     let flags = ["--profile", profile.path().to_str().unwrap()];
     let pod = create(injected(&flags, &with(&plain(), "spec/dnsConfig/nameservers/-", json!("198.51.100.53"))));
     assert_admitted(&policy(&flags), std::slice::from_ref(&pod));
-    assert_eq!(judge(&policy(&[]), &[pod])[0].len(), 2);
+    assert_eq!(evaluate(&policy(&[]), &[pod])[0].len(), 2);
     let both = ["old", "new"].map(|image| create(injected(&["--image", image], &plain())));
     assert_admitted(&policy(&["--image", "old", "--image", "new"]), &both);
 }
@@ -197,7 +197,7 @@ fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     kubectl::validate(&objects, "1.36");
     for (policies, words) in [
         ("name: a\n---\nname: a", "two policies"),
-        (crate::decryption::BESIDE, "cannot give a pod the secrets"),
+        (crate::decryption::WITH_CREDENTIAL, "cannot give a pod the secrets"),
         ("podSelector: {egress-tier: a}", "tier's rules"),
     ] {
         let run = compile(&["admission", "--inject", "-"], policies);

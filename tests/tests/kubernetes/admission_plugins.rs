@@ -1,4 +1,5 @@
-//! The admission policies in Kubernetes' own plugins, driven by `tests/admit`. `scripts/test-admission` runs these.
+//! Runs the admission policies in Kubernetes' own admission plugins, through `tests/admit`. `scripts/test-admission`
+//! runs these tests.
 
 use std::process::Command;
 
@@ -11,7 +12,7 @@ use crate::pods::{injected, plain, safe_edits, unsafe_edits, with};
 use crate::resources::{guaranteed, pod_with};
 use crate::{gateway_admission, gateway_inject};
 
-/// For each request, the pod as it would be stored, or the refusal.
+/// Returns for each request the pod as it would be stored, or the message that it is refused with.
 pub fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
     let objects = if objects.is_empty() { Vec::new() } else { kubectl::parse(objects) };
     let task = json!({"objects": objects, "requests": requests}).to_string();
@@ -23,7 +24,7 @@ pub fn admit(objects: &str, requests: &[Value]) -> Vec<Result<Value, String>> {
     verdicts.into_iter().map(result).collect()
 }
 
-pub fn asking(pod: &Value, policy: &str) -> Value {
+pub fn with_inject_label(pod: &Value, policy: &str) -> Value {
     with(pod, "metadata/labels/egress-inject", json!(policy))
 }
 
@@ -59,12 +60,12 @@ pub fn varied_pods() -> Vec<Value> {
         injected(&["--token-secret", "token", "--image", "old"], &plain()),
     ];
     pods.extend(safe_edits().into_iter().map(|(path, value)| with(&plain(), path, value)));
-    pods.iter().map(|pod| asking(pod, "agent")).collect()
+    pods.iter().map(|pod| with_inject_label(pod, "agent")).collect()
 }
 
 #[test]
 #[ignore = "needs scripts/test-admission"]
-fn mutating_policy_changes_a_pod_as_inject_does_and_then_no_more() {
+fn mutating_policy_changes_a_pod_as_inject_does_and_is_idempotent() {
     let scratch = Scratch::with(&[
         ("agent.yaml", "{}"),
         ("custom.yaml", "{name: agent, podSelector: {example.com/team: red, 'on': '1'}}"),
@@ -79,7 +80,7 @@ fn mutating_policy_changes_a_pod_as_inject_does_and_then_no_more() {
                 .clone()
         };
         let pods = varied_pods();
-        // With no policy in force, the driver only respells a pod as Kubernetes does.
+        // Without any policy, the driver only normalises a pod as Kubernetes does.
         let expected = admit("", &pods.iter().map(by_inject).map(create).collect::<Vec<_>>());
         let mutated = admit(&objects, &pods.into_iter().map(create).collect::<Vec<_>>());
         mutated.iter().zip(&expected).for_each(|(mutated, expected)| assert_eq!(mutated, expected));
@@ -92,12 +93,12 @@ fn mutating_policy_changes_a_pod_as_inject_does_and_then_no_more() {
 fn mutating_policy_refuses_what_inject_refuses_and_leaves_other_pods_alone() {
     let policies = "name: agent\n---\n{name: web, namespace: other, podSelector: {app: web}}";
     let objects = compile(&["admission", "--image", "old", "--image", "new", "--inject", "-"], policies).success();
-    let elsewhere = with(&asking(&plain(), "web"), "metadata/namespace", json!("other"));
-    let agent = asking(&plain(), "agent");
+    let elsewhere = with(&with_inject_label(&plain(), "web"), "metadata/namespace", json!("other"));
+    let agent = with_inject_label(&plain(), "agent");
     let mut cases = vec![
-        (asking(&plain(), "agnet"), "names no policy of this namespace: agnet"),
-        (asking(&plain(), ""), "names no policy"),
-        (asking(&plain(), "web"), "names no policy of this namespace: web"),
+        (with_inject_label(&plain(), "agnet"), "names no policy of this namespace: agnet"),
+        (with_inject_label(&plain(), ""), "names no policy"),
+        (with_inject_label(&plain(), "web"), "names no policy of this namespace: web"),
         (with(&elsewhere, "metadata/labels/app", json!("db")), "contradicts the podSelector"),
         (with(&agent, "spec/initContainers/0/name", json!("egress-sidecar")), "needs the names"),
         (with(&agent, "spec/volumes/-", json!({"name": "egress-policy", "emptyDir": {}})), "needs the names"),
@@ -117,7 +118,7 @@ fn mutating_policy_refuses_what_inject_refuses_and_leaves_other_pods_alone() {
 
 #[test]
 #[ignore = "needs scripts/test-admission"]
-fn gateways_label_is_guarded() {
+fn only_a_gateway_may_have_the_gateway_label() {
     for profile in gateway_admission::PROFILES {
         let (policies, safe, refused) = gateway_admission::cases(profile);
         for verdict in admit(&policies, &safe) {
@@ -132,7 +133,7 @@ fn gateways_label_is_guarded() {
 
 #[test]
 #[ignore = "needs scripts/test-admission"]
-fn mutating_policy_leads_a_pod_to_its_gateway_as_inject_does() {
+fn mutating_policy_connects_a_pod_to_its_gateway_as_inject_does() {
     let own_variables =
         json!([{"name": "A", "value": "1"}, {"name": "no_proxy", "value": "db"}, {"name": "HTTP_PROXY", "value": "x"}]);
     let pods = [
@@ -141,7 +142,7 @@ fn mutating_policy_leads_a_pod_to_its_gateway_as_inject_does() {
         with(&plain(), "spec/dnsConfig", json!({"searches": ["a.test"], "options": [{"name": "edns0"}]})),
         with(&plain(), "spec/containers/0/securityContext/capabilities/add", json!(["NET_RAW"])),
     ];
-    let pods = pods.map(|pod| with(&asking(&pod, "agent"), "metadata/namespace", json!("sandbox")));
+    let pods = pods.map(|pod| with(&with_inject_label(&pod, "agent"), "metadata/namespace", json!("sandbox")));
     for policy in [gateway_inject::PROXIED, gateway_inject::ADDRESSED] {
         let scratch = Scratch::with(&[("agent.yaml", policy), ("other.yaml", "{}")]);
         let policies = scratch.run("admission --profile k3s -n sandbox --inject agent.yaml other.yaml").success();
@@ -169,7 +170,7 @@ fn mutating_policy_leads_a_pod_to_its_gateway_as_inject_does() {
             with(&pods[0], "metadata/namespace", json!("elsewhere")),
         ];
         assert!(admit(&policies, &unsafe_pods.map(create)).iter().all(Result::is_err));
-        let other = admit(&policies, &[create(asking(&pods[0], "other"))]).remove(0).unwrap();
+        let other = admit(&policies, &[create(with_inject_label(&pods[0], "other"))]).remove(0).unwrap();
         assert_eq!(other["spec"]["initContainers"][0]["name"], "egress-sidecar");
     }
 }

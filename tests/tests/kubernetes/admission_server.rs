@@ -1,15 +1,15 @@
-//! The admission policies inside a real API server, beside its own Pod Security.
+//! Runs the admission policies in a real API server, and compares the baseline policy with its built-in Pod Security.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::cluster::eventually;
 use egress_tests::programs::{Scratch, compile};
 use serde_json::{Value, json};
 
-use crate::admission_plugins::{asking, varied_pods};
+use crate::admission_plugins::{with_inject_label, varied_pods};
 use crate::gateway_inject::{ADDRESSED, PROXIED};
 use crate::pods::{injected, plain, with};
 
-/// Each pod as it would be stored, or `None` if it would be refused.
+/// Returns each pod as it would be stored, or `None` if it would be refused.
 fn try_pods(server: &ApiServer, namespace: &str, pods: &[Value]) -> Vec<Option<Value>> {
     server.create_pods(&["-n", namespace, "--dry-run=server"], pods)
 }
@@ -24,8 +24,8 @@ fn create_namespace(server: &ApiServer, name: &str, labels: Value) {
     );
 }
 
-/// Pods on both sides of each of the baseline level's controls.
-fn around_the_baseline() -> Vec<Value> {
+/// Returns pods that just pass and just fail each control of the baseline level.
+fn pods_near_the_baseline() -> Vec<Value> {
     let of_context = [
         ("seLinuxOptions/type", ["container_t", "spc_t"]),
         ("seLinuxOptions/user", ["", "root"]),
@@ -84,18 +84,18 @@ fn baseline_policy_agrees_with_pod_security_on_everything_but_the_sidecar() {
     let privileged = with(&plain(), "spec/containers/0/securityContext/privileged", json!(true));
     server.create_pods(&["-n", "ours"], &[privileged.clone(), plain()]);
     server.apply(&compile(&["admission"], "").success());
-    eventually("the policy is in force", || {
+    eventually("the policy is active", || {
         admits(&server, "ours", &[plain(), plain(), privileged.clone()])[2..] == [false]
     });
 
-    // Pods from before the policy can still be changed, and get no privileged debug container.
+    // A pod that is older than the policy can still be changed, but cannot get a privileged debug container.
     server.kubectl(&["annotate", "-n", "ours", "pod/0", "note=kept"], "").success();
     let debug = |profile| server.kubectl(&["debug", "-n", "ours", "1", "--image=busybox", "--profile", profile], "");
     assert!(debug("sysadmin").stderr.contains("baseline level forbids privileged"));
     debug("baseline").success();
     server.kubectl(&["delete", "-n", "ours", "pods", "--all"], "").success();
 
-    let pods = around_the_baseline();
+    let pods = pods_near_the_baseline();
     let [anywhere, ours, theirs] = ["default", "ours", "theirs"].map(|namespace| admits(&server, namespace, &pods));
     for (index, pod) in pods.iter().enumerate() {
         assert_eq!((anywhere[index], ours[index]), (true, theirs[index]), "{pod}");
@@ -112,9 +112,9 @@ fn baseline_policy_agrees_with_pod_security_on_everything_but_the_sidecar() {
     assert_eq!(["ours", "theirs"].map(|it| admits(&server, it, &pods)), [[false, false, false, true], [false; 4]]);
 }
 
-/// A labelled pod that was not injected, and whose DNS settings look like those of a gateway's client.
+/// Returns a labelled pod that was not injected, but whose DNS settings look like those of a gateway's client.
 fn with_own_resolver() -> Value {
-    let pod = with(&asking(&plain(), "agent"), "spec/initContainers", Value::Null);
+    let pod = with(&with_inject_label(&plain(), "agent"), "spec/initContainers", Value::Null);
     let pod = with(&pod, "spec/containers/0/securityContext/capabilities/drop", json!(["ALL"]));
     let pod =
         with(&pod, "spec/dnsConfig", json!({"nameservers": ["169.254.20.10"], "searches": ["svc.cluster.local"]}));
@@ -133,8 +133,8 @@ fn mutating_policy_gives_what_inject_gives_in_each_layout_and_without_it_the_pod
     pods.push(with(&pods[0], "spec/securityContext/runAsUser", json!(0)));
     let scratch =
         Scratch::with(&[("pods.json", &json!({"apiVersion": "v1", "kind": "List", "items": pods}).to_string())]);
-    let essence = |pod: Option<Value>| pod.map(|pod| json!([pod["metadata"]["labels"], pod["spec"]]));
-    let stored = |pods: &[Value]| try_pods(&server, "sandbox", pods).into_iter().map(essence).collect::<Vec<_>>();
+    let labels_and_spec = |pod: Option<Value>| pod.map(|pod| json!([pod["metadata"]["labels"], pod["spec"]]));
+    let stored = |pods: &[Value]| try_pods(&server, "sandbox", pods).into_iter().map(labels_and_spec).collect::<Vec<_>>();
     for policy in ["{}", PROXIED, ADDRESSED] {
         scratch.write("agent.yaml", policy);
         server.apply(&compile(&["admission"], "").success());
@@ -150,7 +150,7 @@ fn mutating_policy_gives_what_inject_gives_in_each_layout_and_without_it_the_pod
         let mutating =
             scratch.run("admission --profile k3s -n sandbox --api-version v1beta1 --inject agent.yaml").success();
         server.apply(&mutating);
-        eventually("the mutating policy is in force", || stored(&pods[..1]) != [None]);
+        eventually("the mutating policy is active", || stored(&pods[..1]) != [None]);
         for input in [&pods, by_inject] {
             stored(input)
                 .iter()
@@ -175,7 +175,7 @@ fn many_gateway_policies_are_accepted_and_each_is_found() {
     server
         .kubectl(&["apply", "--server-side", "-f", "-"], &compile(&arguments, gateway_policies(400)).success())
         .success();
-    let pods = [0, 199, 399].map(|index| asking(&plain(), &format!("team-{index}")));
+    let pods = [0, 199, 399].map(|index| with_inject_label(&plain(), &format!("team-{index}")));
     let gates = || {
         let stored = try_pods(&server, "default", &pods).into_iter().flatten();
         stored.map(|pod| pod["spec"]["initContainers"][0]["args"][1].clone()).collect::<Vec<_>>()

@@ -1,4 +1,4 @@
-//! `audit` on a real API server.
+//! Tests `audit` against a real API server.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::programs::compile;
@@ -26,7 +26,7 @@ fn network_policy(name: &str, rule: Value) -> Value {
     json!({"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": {"name": name}, "spec": spec})
 }
 
-/// Each finding's check and object, in order of the checks.
+/// Returns each finding's check and object, sorted by the check.
 #[track_caller]
 pub fn findings(server: &ApiServer, arguments: &[&str]) -> Vec<String> {
     let run = server.compiler(&[&["audit", "-o", "json"], arguments].concat());
@@ -38,8 +38,9 @@ pub fn findings(server: &ApiServer, arguments: &[&str]) -> Vec<String> {
     lines
 }
 
-/// A cluster with nothing wrong in `sandbox`: the policy `agent`, one pod of it, and the pods that its tier names.
-fn sound_cluster() -> ApiServer {
+/// Starts a cluster with no findings in `sandbox`. It has the policy `agent`, one pod of that policy, and the pods that
+/// its tier allows.
+fn healthy_cluster() -> ApiServer {
     let server = ApiServer::start();
     let namespace = |name| json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}});
     create(&server, "default", &["sandbox", "inference", "monitoring"].map(namespace));
@@ -55,7 +56,7 @@ fn sound_cluster() -> ApiServer {
 #[test]
 #[ignore = "needs an API server"]
 fn each_kind_of_gap_is_found() {
-    let server = sound_cluster();
+    let server = healthy_cluster();
     let ingress_only =
         with(&network_policy("ingress", json!({})), "spec", json!({"podSelector": {}, "policyTypes": ["Ingress"]}));
     let to_block = |cidr, port| json!({"to": [{"ipBlock": {"cidr": cidr}}], "ports": [{"port": port}]});
@@ -121,7 +122,7 @@ fn each_kind_of_gap_is_found() {
 #[test]
 #[ignore = "needs an API server"]
 fn drift_is_found_on_every_page_and_missing_permissions_are_named() {
-    let server = sound_cluster();
+    let server = healthy_cluster();
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("agent.json"), include_str!("../../../examples/policy.json")).unwrap();
     let kubectl =
@@ -139,7 +140,7 @@ fn drift_is_found_on_every_page_and_missing_permissions_are_named() {
     let stray = ["networkpolicy/egress-stray", "networkpolicy/egress-stray-names"];
     assert_eq!(drift(&["-A", folder.path().to_str().unwrap()]), [&ours[..], &stray].concat());
 
-    // More than one page.
+    // The API server returns this many pods in more than one page.
     create(&server, "default", &(0..510).map(|index| pod(&format!("pod-{index}"), json!({}))).collect::<Vec<_>>());
     assert_eq!(findings(&server, &[]).len(), 510);
 
@@ -153,7 +154,7 @@ fn drift_is_found_on_every_page_and_missing_permissions_are_named() {
 #[test]
 #[ignore = "needs an API server"]
 fn no_change_of_labels_hides_an_allow_all() {
-    let server = sound_cluster();
+    let server = healthy_cluster();
     let kubectl =
         |line: &str| server.kubectl(&line.split(' ').chain(["-n", "sandbox"]).collect::<Vec<_>>(), "").success();
     create(&server, "sandbox", &[network_policy("everything", json!({}))]);
@@ -172,7 +173,7 @@ fn no_change_of_labels_hides_an_allow_all() {
 #[test]
 #[ignore = "needs an API server"]
 fn platform_decides_which_pods_the_cni_misses_and_which_resolvers_may_be_absent() {
-    let server = sound_cluster();
+    let server = healthy_cluster();
     let audit = |profile| {
         server.apply(&compile(&["--profile", profile, "-n", "sandbox", "examples/policy.json"], "").success());
         findings(&server, &["-n", "sandbox", "--profile", profile])
@@ -188,7 +189,7 @@ fn platform_decides_which_pods_the_cni_misses_and_which_resolvers_may_be_absent(
 #[test]
 #[ignore = "needs an API server"]
 fn every_pod_that_admission_would_refuse_is_found_and_no_other() {
-    let server = sound_cluster();
+    let server = healthy_cluster();
     for name in ["gvisor", "runsc-kvm", "kata-qemu"] {
         server.apply(&format!(
             "{{apiVersion: node.k8s.io/v1, kind: RuntimeClass, metadata: {{name: {name}}}, handler: a}}"

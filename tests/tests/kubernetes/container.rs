@@ -13,7 +13,7 @@ fn texts(list: &Value) -> impl Iterator<Item = &str> {
     list.as_array().into_iter().flatten().map(|item| item.as_str().unwrap())
 }
 
-/// Starts one container of a pod, with these flags of `docker run` beside those that its settings give.
+/// Starts one container of a pod. The given flags of `docker run` are added to those that follow from its settings.
 fn start(
     network: &Network,
     folder: &Path,
@@ -115,7 +115,7 @@ fn gateway_serves_as_an_arbitrary_user_with_no_privilege() {
     assert_eq!(workload.sh("curl -fsS -m 8 -w '%{remote_ip}' allowed.test").success(), format!("hello\n{address}"));
     assert_eq!(workload.curl("blocked.test"), 6);
 
-    // What `verify` runs against a gateway with no address.
+    // `verify` runs this probe against a gateway that has no fixed address.
     let probe = |flags: &str| {
         let start =
             ["run", "--rm", "--pull=never", "--network", &network.name, "--dns", &address, &SIDECAR_IMAGE, "probe"];

@@ -4,17 +4,17 @@ use egress_tests::kubectl;
 use egress_tests::programs::compile;
 use serde_json::{Value, json};
 
-use crate::admission::{create, judge};
+use crate::admission::{create, evaluate};
 use crate::gateway_inject::{inject, injected};
 use crate::pods::{plain, with};
 
-pub const BESIDE: &str = "
+pub const WITH_CREDENTIAL: &str = "
 allowList: [a.test]
 credentials: [{name: api, source: keys, hosts: [a.test], headers: {Key: '{{.key}}'}, env: [API_KEY]}]
 ";
 
 fn gateway_policy() -> String {
-    format!("layout: gateway\ngateway: {{address: 10.43.0.200}}{BESIDE}")
+    format!("layout: gateway\ngateway: {{address: 10.43.0.200}}{WITH_CREDENTIAL}")
 }
 
 fn gateway_pod() -> Value {
@@ -32,7 +32,7 @@ fn volume_at<'a>(pod: &'a Value, container: &Value, path: &str) -> Option<&'a Va
 #[test]
 fn workload_gets_trust_and_placeholders_and_only_our_container_gets_secrets() {
     let (with_sidecar, client, gateway) =
-        (injected(BESIDE, &plain()), injected(&gateway_policy(), &plain()), gateway_pod());
+        (injected(WITH_CREDENTIAL, &plain()), injected(&gateway_policy(), &plain()), gateway_pod());
     for (pod, egress_container) in
         [(&with_sidecar, &with_sidecar["spec"]["initContainers"][0]), (&gateway, &gateway["spec"]["containers"][0])]
     {
@@ -63,14 +63,14 @@ fn workload_gets_trust_and_placeholders_and_only_our_container_gets_secrets() {
 #[test]
 fn injecting_again_changes_nothing_and_another_policy_undoes_it() {
     let own = with(&plain(), "spec/containers/0/env", json!([{"name": "JAVA_TOOL_OPTIONS", "value": "-Xmx1g"}]));
-    for policy in [BESIDE, &gateway_policy()] {
+    for policy in [WITH_CREDENTIAL, &gateway_policy()] {
         let once = injected(policy, &own);
         assert!(once["spec"]["containers"][0]["env"][0]["value"].as_str().unwrap().starts_with("-Xmx1g -Djavax"));
         assert_eq!(injected(policy, &once), once);
         assert_eq!(injected("[a.test]", &once), injected("[a.test]", &own));
     }
     let run = inject(
-        BESIDE,
+        WITH_CREDENTIAL,
         "--strict",
         &with(&plain(), "spec/containers/0/env", json!([{"name": "API_KEY", "value": "real"}])).to_string(),
     );
@@ -91,7 +91,7 @@ fn uses_of(secret: &str) -> [(&'static str, Value); 4] {
 
 #[test]
 fn a_workload_that_uses_a_credentials_secret_or_the_ca_key_is_rejected() {
-    for policy in [BESIDE, &gateway_policy()] {
+    for policy in [WITH_CREDENTIAL, &gateway_policy()] {
         for (path, value) in [uses_of("keys"), uses_of("egress.authority")].concat() {
             let run = inject(policy, "-n sandbox", &with(&plain(), path, value).to_string());
             assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains("Secret"), "{path}: {run}");
@@ -100,7 +100,7 @@ fn a_workload_that_uses_a_credentials_secret_or_the_ca_key_is_rejected() {
     for volume in ["egress-source-0", "egress-authority"] {
         for pod in [plain(), pod()] {
             let pod = with(&pod, "spec/containers/0/volumeMounts/-", mount(volume));
-            assert_eq!(inject(BESIDE, "-n sandbox", &pod.to_string()).code, 2, "{volume}");
+            assert_eq!(inject(WITH_CREDENTIAL, "-n sandbox", &pod.to_string()).code, 2, "{volume}");
         }
     }
 }
@@ -111,7 +111,7 @@ fn mount(volume: &str) -> Value {
 
 /// Returns a pod with the sidecar and a credential. The admission tests expect it to be accepted.
 pub fn pod() -> Value {
-    inject(BESIDE, "-o json", &plain().to_string()).json()["items"][3].clone()
+    inject(WITH_CREDENTIAL, "-o json", &plain().to_string()).json()["items"][3].clone()
 }
 
 /// Returns variants of [`pod`] that admission must reject, each with a part of the expected message.
@@ -132,7 +132,7 @@ pub fn unsafe_pods() -> Vec<(Value, &'static str)> {
 fn admission_accepts_a_gateway_only_if_its_secrets_are_mounted_at_the_expected_paths() {
     let (policy, gateway) = (kubectl::parse(&compile(&["admission"], "").success()).remove(2), gateway_pod());
     let misplaced = with(&gateway, "spec/containers/0/volumeMounts/-", mount("egress-source-0"));
-    let verdicts = judge(&policy, &[create(gateway), create(misplaced)]);
+    let verdicts = evaluate(&policy, &[create(gateway), create(misplaced)]);
     assert!(verdicts[0].is_empty() && !verdicts[1].is_empty(), "{verdicts:?}");
 }
 

@@ -1,16 +1,16 @@
-//! The admission policy that guards the gateway's label, and both guards under a company's proxy.
+//! Tests the admission policy for the gateway's label, and the policies for both labels with an upstream proxy.
 
 use egress_tests::kubectl;
 use egress_tests::programs::Scratch;
 use serde_json::{Value, json};
 
-use crate::admission::{create, judge, update};
+use crate::admission::{create, evaluate, update};
 use crate::gateway_inject::{ADDRESSED, PROXIED};
 use crate::pods::{plain, with};
 
 pub const PROFILES: [&str; 2] = ["{}", "upstreamProxy: {url: 'http://10.9.0.5:8080', authSecret: login, byName: true}"];
 
-/// The admission policies of a profile, the requests that they must admit, and those that they must refuse.
+/// Returns the admission policies of a profile, the requests that they must admit, and those that they must refuse.
 pub fn cases(profile: &str) -> (String, Vec<Value>, Vec<Value>) {
     let scratch = Scratch::with(&[("profile.yaml", profile), ("pod.json", &plain().to_string())]);
     let inject = |policy: &str, flags: &str| {
@@ -71,7 +71,7 @@ fn only_a_gateway_as_compiled_may_have_its_label() {
     for profile in PROFILES {
         let (policies, safe, refused) = cases(profile);
         let (policies, requests) = (kubectl::parse(&policies), [safe.as_slice(), &refused].concat());
-        let [of_sidecar, of_gateway] = [0, 2].map(|index| judge(&policies[index], &requests));
+        let [of_sidecar, of_gateway] = [0, 2].map(|index| evaluate(&policies[index], &requests));
         for (index, request) in requests.iter().enumerate() {
             let messages = [of_sidecar[index].as_slice(), &of_gateway[index]].concat();
             assert_eq!(messages.is_empty(), index < safe.len(), "{request}: {messages:?}");

@@ -1,4 +1,4 @@
-//! Delivery to Kubernetes, judged by real kubectl, the published schemas, real CEL and a real API server.
+//! Tests what is delivered to Kubernetes, against real kubectl, the published schemas, real CEL and a real API server.
 
 mod admission;
 mod admission_plugins;
@@ -21,6 +21,7 @@ mod passthrough;
 mod patches;
 mod pods;
 mod refusals;
+mod requirements;
 mod resources;
 mod start_gate;
 mod status_and_why;

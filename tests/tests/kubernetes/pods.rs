@@ -1,4 +1,4 @@
-//! Pods to test with: a plain one, and the ways of making it unsafe that both `inject` and admission must refuse.
+//! Provides a plain pod, and the edits that make it unsafe, which `inject`, `audit` and admission must all reject.
 
 use egress_tests::programs::{Run, compile, root};
 use serde_json::{Value, json};
@@ -43,7 +43,7 @@ pub fn with(object: &Value, path: &str, value: Value) -> Value {
     object
 }
 
-/// A path, a value, and words of the refusal. The sidecar's token is in the Secret `token`.
+/// Each edit is a path, a value, and some words of the expected message. The sidecar's token is in the Secret `token`.
 pub fn unsafe_edits() -> Vec<(String, Value, &'static str)> {
     let of_pod = [
         ("hostNetwork", json!(true), "hostNetwork"),
@@ -79,7 +79,7 @@ pub fn unsafe_edits() -> Vec<(String, Value, &'static str)> {
     edits
 }
 
-/// Near misses of those, which both must accept.
+/// Returns edits that are similar to the unsafe ones, but must be accepted.
 pub fn safe_edits() -> Vec<(&'static str, Value)> {
     vec![
         ("spec/hostNetwork", json!(false)),

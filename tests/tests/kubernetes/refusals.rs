@@ -1,4 +1,4 @@
-//! What `inject` refuses.
+//! Tests the pods and inputs that `inject` refuses.
 
 use egress_tests::programs::{Run, compile};
 use serde_json::json;
@@ -51,7 +51,7 @@ fn selector_that_depends_on_the_tier_is_refused_in_every_form() {
 }
 
 #[test]
-fn nothing_of_the_users_is_overwritten() {
+fn users_own_values_are_never_overwritten() {
     let cases = [
         (with(&plain(), "spec/containers/0/name", json!("egress-sidecar")), "sidecar's name"),
         (with(&plain(), "spec/initContainers/0/name", json!("egress-sidecar")), "needs this name"),
@@ -78,11 +78,11 @@ fn policy_must_be_one_and_fit_the_workload() {
     assert_refused(&with_policy("podSelector: {app: other}"), "has another value");
     assert_refused(&with_policy("podSelector: {egress-tier: internet}"), "that tier's rules");
     assert_refused(&with_policy("name: a\n---\nname: b"), "one policy");
-    assert_refused(&compile(&["inject", "--policy", "-"], "{}"), "cannot hold both");
+    assert_refused(&compile(&["inject", "--policy", "-"], "{}"), "cannot provide both");
 }
 
 #[test]
-fn input_that_kubectl_would_not_read_alike_is_refused() {
+fn input_that_kubectl_would_read_differently_is_refused() {
     let pod = "apiVersion: v1\nkind: Pod\n";
     let cases = [
         (String::new(), "no Kubernetes object"),

@@ -7,9 +7,9 @@ use egress_tests::kubectl;
 use egress_tests::programs::{Run, Scratch, tool};
 use serde_json::{Value, json};
 
-use crate::admission::{create, judge};
+use crate::admission::{create, evaluate};
 use crate::audit;
-use crate::decryption::BESIDE;
+use crate::decryption::WITH_CREDENTIAL;
 use crate::gateway_inject::injected;
 use crate::pods::{plain, with};
 
@@ -21,8 +21,8 @@ fn files() -> Scratch {
     let scratch = Scratch::with(&[
         ("conf/first.yaml", "{preset: k3s, extraRoots: first.crt}"),
         ("conf/second.yaml", "{preset: k3s, extraRoots: second.crt}"),
-        ("sidecar.yaml", BESIDE),
-        ("gateway.yaml", &format!("layout: gateway{BESIDE}")),
+        ("sidecar.yaml", WITH_CREDENTIAL),
+        ("gateway.yaml", &format!("layout: gateway{WITH_CREDENTIAL}")),
         ("plain.yaml", "[a.test]"),
         ("pod.json", &plain().to_string()),
     ]);
@@ -71,7 +71,7 @@ fn admission_needs_no_change_for_extra_roots() {
     let gateway = with(&with(&plain(), "spec", template["spec"].clone()), "metadata", template["metadata"].clone());
     for (policy, pod) in [(&policies[0], with_sidecar), (&policies[2], gateway)] {
         let broken = with(&pod, "spec/hostNetwork", json!(true));
-        let verdicts = judge(policy, &[create(pod), create(broken)]);
+        let verdicts = evaluate(policy, &[create(pod), create(broken)]);
         assert!(verdicts[0].is_empty() && !verdicts[1].is_empty(), "{verdicts:?}");
     }
 }
@@ -161,7 +161,7 @@ fn java_trust_store_that_would_override_the_injected_one_gets_a_warning() {
     let own = json!([{"name": "_JAVA_OPTIONS", "value": "-Djavax.net.ssl.trustStore=/own.jks"}]);
     let pod = with(&plain(), "spec/containers/0/env", own).to_string();
     let run =
-        Scratch::with(&[("sidecar.yaml", BESIDE), ("pod.json", &pod)]).run("inject --policy sidecar.yaml pod.json");
+        Scratch::with(&[("sidecar.yaml", WITH_CREDENTIAL), ("pod.json", &pod)]).run("inject --policy sidecar.yaml pod.json");
     assert!(run.code == 0 && run.stderr.contains("`_JAVA_OPTIONS` keeps its own value"), "{run}");
 }
 
@@ -172,7 +172,7 @@ fn java_options_that_inject_cannot_see_still_apply() {
     let from_map = with(&plain(), "spec/containers/0/envFrom", json!([{"configMapRef": {"name": "java"}}]));
     let with_last = with(&from_map, "spec/containers/0/env", json!([{"name": "_JAVA_OPTIONS", "value": "-Xss1m"}]));
     for pod in [from_map, with_last, with(&plain(), "spec/containers/0/env", from_key)] {
-        let once = injected(BESIDE, &pod);
+        let once = injected(WITH_CREDENTIAL, &pod);
         // As in the kubelet, the value from `envFrom` is set first, and then the values in `env`.
         let mut java = Command::new(tool("java"));
         java.env_clear().env("JAVA_TOOL_OPTIONS", "-Dfrom.source=kept");
@@ -181,7 +181,7 @@ fn java_options_that_inject_cannot_see_still_apply() {
         let settings = Run::of(java.args(["-XshowSettings:properties", "-version"]), "").stderr;
         assert!(settings.contains("from.source = kept"), "{settings}");
         assert!(settings.contains("javax.net.ssl.trustStore = /var/lib/egress/trust/truststore.jks"), "{settings}");
-        assert_eq!(injected(BESIDE, &once), once);
+        assert_eq!(injected(WITH_CREDENTIAL, &once), once);
         assert_eq!(injected("[a.test]", &once), injected("[a.test]", &pod));
     }
 }
