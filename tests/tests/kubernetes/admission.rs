@@ -197,7 +197,7 @@ fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     kubectl::validate(&objects, "1.36");
     for (policies, words) in [
         ("name: a\n---\nname: a", "two policies"),
-        (crate::decryption::WITH_CREDENTIAL, "cannot give a pod the secrets"),
+        (crate::decryption::WITH_CREDENTIAL, "cannot mount the Secrets"),
         ("podSelector: {egress-tier: a}", "tier's rules"),
     ] {
         let run = compile(&["admission", "--inject", "-"], policies);

@@ -5,7 +5,7 @@ use egress_tests::cluster::eventually;
 use egress_tests::programs::{Scratch, compile};
 use serde_json::{Value, json};
 
-use crate::admission_plugins::{with_inject_label, varied_pods};
+use crate::admission_plugins::{varied_pods, with_inject_label};
 use crate::gateway_inject::{ADDRESSED, PROXIED};
 use crate::pods::{injected, plain, with};
 
@@ -134,7 +134,8 @@ fn mutating_policy_gives_what_inject_gives_in_each_layout_and_without_it_the_pod
     let scratch =
         Scratch::with(&[("pods.json", &json!({"apiVersion": "v1", "kind": "List", "items": pods}).to_string())]);
     let labels_and_spec = |pod: Option<Value>| pod.map(|pod| json!([pod["metadata"]["labels"], pod["spec"]]));
-    let stored = |pods: &[Value]| try_pods(&server, "sandbox", pods).into_iter().map(labels_and_spec).collect::<Vec<_>>();
+    let stored =
+        |pods: &[Value]| try_pods(&server, "sandbox", pods).into_iter().map(labels_and_spec).collect::<Vec<_>>();
     for policy in ["{}", PROXIED, ADDRESSED] {
         scratch.write("agent.yaml", policy);
         server.apply(&compile(&["admission"], "").success());

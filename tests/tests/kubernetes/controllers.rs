@@ -197,8 +197,8 @@ fn pods_injected_at_admission_get_the_same_warnings_as_other_pods() {
     for (profile, object, expected) in [
         ("generic", workflow(&multus), "Multus"),
         ("generic", knative(with(&template(), "metadata", multus.clone())), "Multus"),
-        ("generic", knative(json!({"metadata": label, "spec": kata})), "stock Kata"),
-        ("generic", with(&task, "metadata/labels", label["labels"].clone()), "stock Kata"),
+        ("generic", knative(json!({"metadata": label, "spec": kata})), "Kata's default settings"),
+        ("generic", with(&task, "metadata/labels", label["labels"].clone()), "Kata's default settings"),
         ("openshift", workflow(&label), "security context constraints"),
         ("generic", with(&workflow(&label), "metadata/annotations", hook), "this hook's pods"),
     ] {

@@ -128,11 +128,11 @@ fn settings_that_bypass_the_gateway_are_rejected() {
         (PROXIED, "", edited("spec/hostNetwork", json!(true)), "hostNetwork"),
         (PROXIED, "", edited("spec/containers/0/securityContext/privileged", json!(true)), "privileged"),
         (PROXIED, "--strict", plain().to_string(), "unfiltered-lookups"),
-        (PROXIED, "--token-secret t", plain().to_string(), "several gateways"),
+        (PROXIED, "--token-secret t", plain().to_string(), "several replicas"),
         (PROXIED, "", format!("---\n{service}\n---\n{}", plain()), "would replace"),
         (PROXIED, "", edited("metadata/annotations", json!({"egress-compile/gateway": "x"})), "did not write"),
-        (PROXIED, "", claims.clone(), "all that a gateway reaches"),
-        (SIDECAR, "", claims, "all that a gateway reaches"),
+        (PROXIED, "", claims.clone(), "everything that a gateway can"),
+        (SIDECAR, "", claims, "everything that a gateway can"),
         (ADDRESSED, "", edited("spec/dnsConfig/nameservers", json!(["203.0.113.53"])), "only resolver"),
         (ADDRESSED, "", plain().to_string(), "known namespace"),
         (ADDRESSED, "", format!("---\n{}\n---\n{}", in_namespace("a"), in_namespace("b")), "one address"),
@@ -213,11 +213,11 @@ fn settings_that_route_around_the_gateway_get_a_warning() {
     for (pod, expected) in [
         (
             with(&plain(), "spec/hostAliases/-", json!({"ip": "198.51.100.7", "hostnames": ["a.test"]})),
-            Some("never lead to the gateway"),
+            Some("do not resolve to the gateway"),
         ),
         (
             with(&plain(), "spec/containers/0/env/-", json!({"name": "https_proxy", "value": "http://corp"})),
-            Some("reaches no proxy"),
+            Some("cannot reach this proxy"),
         ),
         (with(&adds_raw, "spec/runtimeClassName", json!("kata")), Some("NET_RAW")),
         (with(&adds_raw, "spec/runtimeClassName", json!("gvisor")), None),

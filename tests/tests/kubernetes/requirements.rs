@@ -10,7 +10,11 @@ use crate::pods::{inject, with};
 
 /// Returns the pods of the requests that create one.
 fn created_pods(requests: impl IntoIterator<Item = Value>) -> Vec<Value> {
-    requests.into_iter().filter(|request| request["oldObject"].is_null()).map(|mut request| request["object"].take()).collect()
+    requests
+        .into_iter()
+        .filter(|request| request["oldObject"].is_null())
+        .map(|mut request| request["object"].take())
+        .collect()
 }
 
 #[test]
@@ -19,7 +23,8 @@ fn inject_refuses_or_repairs_every_pod_that_admission_refuses() {
     for pod in created_pods(unsafe_requests().into_iter().map(|(request, _)| request)) {
         // A pod with a credential is injected with its own policy, which names the Secret to protect.
         let has_credential = pod.to_string().contains("/etc/egress/credentials");
-        let scratch = Scratch::with(&[("agent.yaml", crate::decryption::WITH_CREDENTIAL), ("pod.json", &pod.to_string())]);
+        let scratch =
+            Scratch::with(&[("agent.yaml", crate::decryption::WITH_CREDENTIAL), ("pod.json", &pod.to_string())]);
         let run = match has_credential {
             true => scratch.run("inject --policy agent.yaml -o json pod.json"),
             false => inject(&["--token-secret", "token", "-o", "json"], &pod.to_string()),
@@ -47,7 +52,10 @@ fn inject_lets_no_tampered_gateway_pass_in_silence() {
             let gateway = json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": {"template": template}});
             let workload = with(&crate::pods::plain(), "metadata/name", json!("workload"));
             scratch.write("input.json", format!("{gateway}\n{workload}"));
-            scratch.run("inject --strict --ignore proxy-bypass --profile profile.yaml --policy other.yaml input.json").code == 0
+            scratch
+                .run("inject --strict --ignore proxy-bypass --profile profile.yaml --policy other.yaml input.json")
+                .code
+                == 0
         };
         let gateways = |requests| {
             let mut pods = created_pods(requests);

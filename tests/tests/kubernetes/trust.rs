@@ -160,8 +160,8 @@ fn extra_roots_are_a_file_or_its_text_and_contain_only_certificates() {
 fn java_trust_store_that_would_override_the_injected_one_gets_a_warning() {
     let own = json!([{"name": "_JAVA_OPTIONS", "value": "-Djavax.net.ssl.trustStore=/own.jks"}]);
     let pod = with(&plain(), "spec/containers/0/env", own).to_string();
-    let run =
-        Scratch::with(&[("sidecar.yaml", WITH_CREDENTIAL), ("pod.json", &pod)]).run("inject --policy sidecar.yaml pod.json");
+    let run = Scratch::with(&[("sidecar.yaml", WITH_CREDENTIAL), ("pod.json", &pod)])
+        .run("inject --policy sidecar.yaml pod.json");
     assert!(run.code == 0 && run.stderr.contains("`_JAVA_OPTIONS` keeps its own value"), "{run}");
 }
 

@@ -35,7 +35,7 @@ fn each_risk_is_a_warning_that_strict_rejects_and_ignore_silences() {
         ("generic", labelled("istio.io/dataplane-mode", "ambient"), "unsupported", "service mesh"),
         ("generic", in_namespace("istio.io/dataplane-mode", "ambient", "a"), "unsupported", "service mesh"),
         ("generic", annotated("linkerd.io/inject", "enabled"), "unsupported", "service mesh"),
-        ("generic", node_path, "unsupported", "path of the node"),
+        ("generic", node_path, "unsupported", "hostPath volume"),
         ("generic", with(&plain(), "spec/dnsPolicy", json!("Default")), "unsupported", "node's resolvers"),
         ("generic", annotated("k8s.v1.cni.cncf.io/networks", "macvlan"), "not-enforced", "Multus"),
         ("generic", annotated("v1.multus-cni.io/default-network", "sriov"), "not-enforced", "Multus"),

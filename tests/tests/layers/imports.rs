@@ -25,7 +25,8 @@ pub fn modules(folder: &str) -> Vec<Module> {
             let path = module_path(file.strip_prefix(&source_root).unwrap());
             let name = path.last().unwrap();
             if path != ["lib"] && path != ["main"] && !name.ends_with("tests") && !name.starts_with("test_") {
-                modules.push(Module { path, code: without_comments_and_tests(&std::fs::read_to_string(file).unwrap()) });
+                modules
+                    .push(Module { path, code: without_comments_and_tests(&std::fs::read_to_string(file).unwrap()) });
             }
         }
     }
@@ -46,8 +47,11 @@ impl Module {
     /// Returns the absolute path of everything that the code names through `crate::` or `super::`.
     pub fn imports(&self) -> BTreeSet<ModulePath> {
         let mut found = BTreeSet::new();
-        let mut starts: Vec<usize> =
-            ["crate::", "super::"].iter().flat_map(|prefix| self.code.match_indices(prefix)).map(|(at, _)| at).collect();
+        let mut starts: Vec<usize> = ["crate::", "super::"]
+            .iter()
+            .flat_map(|prefix| self.code.match_indices(prefix))
+            .map(|(at, _)| at)
+            .collect();
         starts.retain(|at| !self.code[..*at].ends_with("::"));
         for start in starts {
             read_tree(&self.code[start..], self.path.clone(), &mut found);
@@ -83,7 +87,8 @@ fn read_tree<'a>(text: &'a str, mut path: ModulePath, found: &mut BTreeSet<Modul
 
 #[test]
 fn imports_are_found_in_every_spelling() {
-    let source = "use crate::{a::{X, Y as Z}, b,\n c::*};\n// crate::d\nfn f() { super::super::e::g(); super::h::<u8>() }";
+    let source =
+        "use crate::{a::{X, Y as Z}, b,\n c::*};\n// crate::d\nfn f() { super::super::e::g(); super::h::<u8>() }";
     let module = Module { path: module_path(Path::new("x/y/mod.rs")), code: without_comments_and_tests(source) };
     let imports: Vec<String> = module.imports().iter().map(|path| path.join("::")).collect();
     assert_eq!(imports, ["a::X", "a::Y", "b", "c", "e::g", "x::h"]);

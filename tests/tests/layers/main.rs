@@ -115,8 +115,10 @@ fn no_modules_of_one_folder_import_each_other_in_a_cycle() {
 
 #[test]
 fn cycle_through_a_subfolder_is_detected() {
-    let module = |path: &str, code: &str| Module { path: path.split('/').map(str::to_owned).collect(), code: code.to_owned() };
-    let modules = [module("a/b", "use super::c::X;"), module("a/c/d", "use crate::a::b;"), module("a/e", "use super::b;")];
+    let module =
+        |path: &str, code: &str| Module { path: path.split('/').map(str::to_owned).collect(), code: code.to_owned() };
+    let modules =
+        [module("a/b", "use super::c::X;"), module("a/c/d", "use crate::a::b;"), module("a/e", "use super::b;")];
     assert_eq!(in_cycles(&sibling_imports(&modules)), ["a::b", "a::c"]);
 }
 
