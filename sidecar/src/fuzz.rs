@@ -17,7 +17,7 @@ pub fn dns_query(packet: &[u8]) {
     let outcome = query.read(packet);
     let Some(code) = outcome.err().unwrap_or(Some(ResponseCode::NXDomain)) else { return };
     query.reply_with_code(code, &mut reply);
-    assert!(reply.len() <= packet.len(), "a reply with no records is never the larger");
+    assert!(reply.len() <= packet.len(), "a reply without records must not be larger than its query");
     if outcome.is_ok() {
         let names: Vec<_> =
             Message::from_vec(&reply).into_iter().flat_map(|reply| reply.queries).map(|query| query.name).collect();

@@ -27,19 +27,19 @@ const MAX_UNENFORCED_TIME: Duration = Duration::from_secs(20);
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("target").required(true))]
 pub struct Options {
-    /// Wait until this gateway answers on its proxy port, and its canary does not
+    /// Wait until the gateway answers on this proxy port while its canary port is blocked
     #[arg(long, value_name = "HOST:PORT", group = "target")]
     gateway: Option<Canary>,
-    /// Wait until the cluster's DNS answers, and this server does not
+    /// Wait until the cluster's DNS answers while this server, which the policy forbids, is blocked
     #[arg(long, value_name = "HOST:PORT", group = "target")]
     canary: Option<Canary>,
-    /// With --canary: the name that is looked up, to see that the cluster's DNS answers
+    /// With --canary, the domain name to look up in order to check that the cluster's DNS answers
     #[arg(long, value_name = "NAME", default_value = "kubernetes.default.svc.cluster.local")]
     lookup: DomainName,
-    /// Exit 1 after this many seconds, or once the canary has answered for 20 [default: wait for ever]
+    /// Exit 1 after this many seconds, or once the canary has been reachable for 20 seconds [default: wait forever]
     #[arg(long, value_name = "SECONDS")]
     fail_after: Option<u32>,
-    /// Keep the reason for waiting in this file, if it exists
+    /// Write the reason for waiting to this file, if the file exists
     #[arg(long, value_name = "FILE", default_value = "/dev/termination-log")]
     termination_log: PathBuf,
 }
@@ -77,7 +77,7 @@ async fn wait(settings: &Settings, options: &Options) -> Result<(), Fatal> {
         () = until_failed(options.fail_after, reason.subscribe()) => "gave up",
         _ = terminate.recv() => "was stopped",
     };
-    Err(Fatal::CannotEnforce(format!("the start gate {how_it_ended} before it saw the NetworkPolicy work")))
+    Err(Fatal::CannotEnforce(format!("the start gate {how_it_ended} before it saw the NetworkPolicy enforced")))
 }
 
 async fn until_failed(seconds: Option<u32>, mut reason: watch::Receiver<Option<WaitReason>>) {

@@ -82,28 +82,60 @@ impl Metrics {
         });
         let delegated = (r#"{layer="net",decision="delegated"}"#.to_owned(), self.delegated_connections.get());
         let decisions = decisions.chain([delegated]);
-        family("decisions_total", "Lookups, new connections and gateway requests.", &decisions.collect::<Vec<_>>());
-        family("mode", "The mode in force.", &[(format!("{{mode=\"{}\"}}", readings.mode), 1)]);
+        family(
+            "decisions_total",
+            "Decisions on DNS lookups, new connections and proxied requests.",
+            &decisions.collect::<Vec<_>>(),
+        );
+        family("mode", "The active enforcement mode.", &[(format!("{{mode=\"{}\"}}", readings.mode), 1)]);
         for (name, help, value) in [
-            ("leases", "Addresses held for names.", readings.leases as u64),
-            ("lease_batches_total", "Writes of leases to the kernel.", self.lease_batches.get()),
-            ("upstream_queries_total", "Lookups that went upstream.", self.upstream_queries.get()),
-            ("upstream_failures_total", "Lookups that no upstream answered.", self.upstream_failures.get()),
-            ("shed_lookups_total", "Lookups failed because too many were waiting.", self.shed_lookups.get()),
+            (
+                "leases",
+                "Leases: pairs of an allowed domain and an IP address that it resolved to.",
+                readings.leases as u64,
+            ),
+            ("lease_batches_total", "Batches of leases written to the kernel.", self.lease_batches.get()),
+            ("upstream_queries_total", "DNS lookups sent to the upstream resolvers.", self.upstream_queries.get()),
+            (
+                "upstream_failures_total",
+                "DNS lookups that no upstream resolver answered.",
+                self.upstream_failures.get(),
+            ),
+            ("shed_lookups_total", "DNS lookups that failed because too many were waiting.", self.shed_lookups.get()),
             (
                 "shed_connections_total",
-                "TCP connections that were refused, or closed while idle, for lack of room.",
+                "TCP connections that were refused, or closed while idle, because of overload.",
                 self.shed_connections.get(),
             ),
-            ("refused_connections_total", "TCP connections refused for lack of room.", self.refused_connections.get()),
-            ("refused_requests_total", "Requests refused for lack of room.", self.refused_requests.get()),
-            ("firewall_failures_total", "Writes that the kernel refused.", self.firewall_failures.get()),
-            ("firewall_restores_total", "Times the table was written anew to mend it.", self.restores.get()),
-            ("policy_updates_total", "Updates that took effect.", self.updates.get()),
-            ("policy_failures_total", "Updates that were refused.", self.bad_updates.get()),
-            ("cut_connections_total", "Connections that an update no longer allowed.", self.revoked_connections.get()),
+            (
+                "refused_connections_total",
+                "TCP connections refused because of overload.",
+                self.refused_connections.get(),
+            ),
+            ("refused_requests_total", "Requests refused because of overload.", self.refused_requests.get()),
+            (
+                "firewall_failures_total",
+                "Changes to the firewall that the kernel rejected.",
+                self.firewall_failures.get(),
+            ),
+            (
+                "firewall_restores_total",
+                "Times that the nftables table was rewritten to restore it.",
+                self.restores.get(),
+            ),
+            ("policy_updates_total", "Policy updates that took effect.", self.updates.get()),
+            ("policy_failures_total", "Policy updates that were rejected.", self.bad_updates.get()),
+            (
+                "cut_connections_total",
+                "Open connections that were closed because an update no longer allowed them.",
+                self.revoked_connections.get(),
+            ),
             ("audit_lost_total", "Audit lines that were never written.", readings.lost_audit_lines),
-            ("webhook_lost_total", "Blocked names that the webhook never got.", self.lost_webhook_calls.get()),
+            (
+                "webhook_lost_total",
+                "Blocked domains that could not be sent to the deny webhook.",
+                self.lost_webhook_calls.get(),
+            ),
         ] {
             family(name, help, &[(String::new(), value)]);
         }

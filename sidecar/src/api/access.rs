@@ -26,7 +26,7 @@ impl Token {
         };
         let unusable = |why: String| {
             Fatal::BadInput(format!(
-                "the token file {} {why}; put the token in it, readable by this user",
+                "the token file {} {why}; it must contain the API token, and be readable by this user",
                 path.display()
             ))
         };

@@ -159,7 +159,7 @@ mod tests {
     }
 
     #[test]
-    fn search_lists_try_is_logged_only_when_the_name_itself_does_not_resolve() {
+    fn search_list_lookup_is_logged_only_when_the_name_itself_does_not_resolve() {
         assert_eq!(lines(true), [("db".to_owned(), 1), ("db".to_owned(), 2)]);
         assert_eq!(lines(false), [("db".to_owned(), 1), ("db".to_owned(), 2), ("db.lan.test".to_owned(), 1)]);
     }

@@ -108,7 +108,7 @@ impl Audit {
         let mut warned_about = self.warned_about.lock();
         if warned_about.len() < MAX_SEARCH_WARNINGS && warned_about.insert(name.to_owned()) {
             tracing::warn!(
-                "{name} is allowed but does not resolve; a rule covers no search domain, so if that is meant allow {}",
+                "{name} is allowed but does not resolve. A rule does not match its domain with a search domain appended; if you meant that, allow {}",
                 blocked.join(" or ")
             );
         }
@@ -157,7 +157,7 @@ impl Audit {
                 lost = self.sink.lost();
                 if is_losing && !was_losing {
                     tracing::warn!(
-                        "audit lines are being lost ({lost} so far): the log's reader is too slow or its disk is full"
+                        "audit lines are being lost ({lost} so far), because the log's reader is too slow or its disk is full"
                     );
                 }
                 was_losing = is_losing;

@@ -17,19 +17,20 @@ use crate::{gate_command, probe_command, startup};
 use subcommands::{authority, cleanup, health};
 use variables::{read_leniently, warn_of_unknown_variables};
 
-/// Holds this network namespace to an egress policy, with a DNS proxy and nftables
+/// Enforce an egress policy on this network namespace, with a filtering DNS server, nftables and a proxy
 #[derive(Parser)]
 #[command(
     name = "egress-sidecar",
     version,
     after_help = "\
-Example, in a container or pod that has NET_ADMIN:
-  egress-sidecar --rules '[\"pypi.org\", \"files.pythonhosted.org\"]'
-
-Example, on any Linux machine:
-  egress-sidecar run --allow @pypi -- pip download requests
-
-Exit codes: 0 stopped by a signal, 1 cannot enforce, 2 bad policy or usage"
+Example, in a container or pod that has the NET_ADMIN capability:\n  \
+egress-sidecar --rules '[\"pypi.org\", \"files.pythonhosted.org\"]'\n\n\
+Example, on any Linux machine:\n  \
+egress-sidecar run --allow @pypi -- pip download requests\n\n\
+Two environment variables have no flag. OPENSANDBOX_EGRESS_TOKEN is the API token. OPENSANDBOX_EGRESS_EXTRA_ROOTS \
+contains additional root certificates as PEM text, which are added to the trust files and used to verify servers. \
+An empty variable counts as unset.\n\n\
+Exit codes: 0 stopped by a signal, 1 cannot enforce the policy, 2 invalid policy or usage"
 )]
 struct Cli {
     #[command(flatten)]
@@ -40,28 +41,30 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Exit 0 if the sidecar in this namespace is healthy, else 1
+    /// Query /healthz of the sidecar in this network namespace; exit 0 if it is healthy, and 1 if it is not
     #[command(after_help = "Example:\n  egress-sidecar health --http-addr :18080")]
     Health,
-    /// Remove the rules that a stopped sidecar left, which opens the namespace
+    /// Remove the firewall rules that a stopped sidecar left behind, which allows all traffic again. A running sidecar
+    /// restores them. Exits 1 if it fails
     #[command(after_help = "Example:\n  egress-sidecar cleanup")]
     Cleanup,
-    /// Make the authority in --ca-dir unless it is there, write the files of --trust-dir, and exit
+    /// Create the CA in --ca-dir unless it exists, write the trust files to --trust-dir, and exit. Exits 2 if it fails
     #[command(after_help = "Example:\n  egress-sidecar authority --ca-dir ca --trust-dir trust")]
     Authority,
-    /// Try lookups and connections, print a line for each, and exit 1 if one is not as expected
+    /// Test DNS lookups and TCP connections, print a line for each, and exit 1 if any result is not the expected one
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
     Probe(Box<probe_command::Checks>),
-    /// Wait until this pod's NetworkPolicy is seen to be enforced, as its first init container
+    /// Wait until this pod's NetworkPolicy is seen to be enforced. This is the start gate, which runs as a pod's first
+    /// init container. Exits 1 if it is stopped or --fail-after expires
     #[command(after_help = "Example:\n  egress-sidecar gate --canary 10.43.0.1:443")]
     Gate(gate_command::Options),
-    /// Run one command under a policy, with no root, no Docker and no proxy variables
+    /// Run one command under an egress policy, without root, Docker or proxy variables
     #[command(after_help = "\
-Example:
-  egress-sidecar run --allow @pypi -- pip download requests
-
-The policy is read once, and with none all is denied. There is an audit log only with --audit-log.
-Exit codes: the command's own, 125 this program failed, 126 the command cannot be run, 127 it was not found")]
+Example:\n  \
+egress-sidecar run --allow @pypi -- pip download requests\n\n\
+The policy is read once, at the start. Without a policy or --allow, everything is denied. An audit log is written only \
+with --audit-log.\n\n\
+Exit codes: the command's own, 125 egress-sidecar failed, 126 the command cannot be executed, 127 it was not found")]
     Run(Options),
 }
 

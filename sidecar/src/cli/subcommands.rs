@@ -28,7 +28,7 @@ pub fn health(mut api: SocketAddr) -> io::Result<()> {
 
 pub fn authority(settings: &Settings) -> Result<(), Fatal> {
     if settings.ca_dir.is_none() {
-        return Err(Fatal::BadInput("give --ca-dir, the folder that is to hold the authority".to_owned()));
+        return Err(Fatal::BadInput("give --ca-dir, the folder in which to store the CA".to_owned()));
     }
     let mut interceptor = TlsInterceptor::of(settings)?;
     interceptor.must_find_ca = false;

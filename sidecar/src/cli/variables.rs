@@ -17,7 +17,7 @@ pub fn read_leniently(flag: Arg, warnings: &mut Vec<String>) -> Arg {
         Reading::Normalized(value) => Some(value).filter(|value| !value.is_empty()),
         Reading::Replaced(value) => {
             let used = value.as_deref().map_or("the default".to_owned(), printable);
-            warnings.push(format!("{name}={} cannot be used as it stands; using {used}", printable(&written)));
+            warnings.push(format!("{name}={} is not a valid value; using {used}", printable(&written)));
             value
         }
     };
@@ -33,7 +33,7 @@ pub fn warn_of_unknown_variables(command: &Command) {
     let known: Vec<&str> = variables.filter_map(|name| name.strip_prefix(VARIABLE_PREFIX)).collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
         if let Some(rest) = name.strip_prefix(VARIABLE_PREFIX).filter(|rest| !known.contains(rest)) {
-            let hint = did_you_mean(rest, &known).map_or("--help lists those that are".to_owned(), |near| {
+            let hint = did_you_mean(rest, &known).map_or("--help lists the supported variables".to_owned(), |near| {
                 format!("did you mean {VARIABLE_PREFIX}{near}?")
             });
             tracing::warn!("{} is not implemented and has no effect; {hint}", printable(&name));

@@ -220,7 +220,7 @@ mod tests {
     }
 
     #[test]
-    fn blocked_stem_stays_inside_unless_a_service_or_pod_could_have_the_name() {
+    fn blocked_domain_with_a_search_domain_is_blocked_unless_it_could_be_a_service_or_pod() {
         let (policy, lookup_filter) = (snapshot_of("['*.shop.test']"), lookup_filter("box.svc.cluster.local"));
         let passes = |search_prefix: &str| {
             lookup_filter.decide(&policy, &format!("{search_prefix}.box.svc.cluster.local")).passes()

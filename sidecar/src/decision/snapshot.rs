@@ -285,7 +285,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn exemption_holds_for_its_own_ports_and_addresses_only() {
+    fn inspection_exemption_applies_only_to_its_own_ports_and_addresses() {
         let policy = from_text(
             "{inspect: true, tier: isolated, egress: [{action: allow, target: '*.test'},
               {action: allow, target: ssh.test, ports: [443], inspect: false},
@@ -303,7 +303,7 @@ mod tests {
     }
 
     #[test]
-    fn decrypt_all_diverts_the_web_ports_and_quic_but_nothing_that_is_left_to_the_cni() {
+    fn decrypt_all_proxies_the_web_ports_and_quic_but_nothing_delegated_to_the_cni() {
         let policy = from_text(
             "{decrypt: all, tier: internet, egress: [{action: allow, target: ssh.test, ports: [443], inspect: false}]}",
         );

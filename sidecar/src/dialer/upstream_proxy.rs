@@ -14,7 +14,8 @@ use tokio::net::TcpStream;
 
 use crate::secret::{SecretPatterns, authorization_patterns};
 
-const NEEDS_AUTHORIZATION: &str = "it answered 407; set OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH to what it takes";
+const NEEDS_AUTHORIZATION: &str =
+    "it answered 407; set OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH to the Proxy-Authorization header that it requires";
 const MAX_RESPONSE: usize = 16 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -62,7 +63,7 @@ impl UpstreamProxy {
             Some(200..300) => Ok(stream),
             Some(407) => Err(io::Error::other(NEEDS_AUTHORIZATION)),
             Some(status) => Err(io::Error::other(format!("it answered {status}"))),
-            None => Err(io::Error::other("its answer is not HTTP")),
+            None => Err(io::Error::other("its response is not HTTP")),
         }
     }
 
@@ -88,7 +89,7 @@ async fn read_head(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
     while !is_complete(&head) {
         let (available, before) = (stream.peek(&mut chunk).await?, head.len());
         if available == 0 || before > MAX_RESPONSE {
-            return Err(io::Error::new(ErrorKind::InvalidData, "it gave no whole answer"));
+            return Err(io::Error::new(ErrorKind::InvalidData, "its response is incomplete or too long"));
         }
         for byte in chunk.iter().take(available) {
             head.push(*byte);

@@ -92,7 +92,7 @@ mod tests {
 
     /// Sends each client one reply of each length, after one reply that cannot be sent. Each client must receive
     /// exactly its own replies.
-    fn each_arrives_by_itself(lengths: &[usize], clients: usize) {
+    fn assert_each_reply_arrives_separately(lengths: &[usize], clients: usize) {
         let bind = || UdpSocket::bind("127.0.0.1:0").unwrap();
         let (server, clients) = (bind(), Vec::from_iter((0..clients).map(|_| bind())));
         let mut batch = ReplyBatch::new(&server, server.local_addr().unwrap());
@@ -115,12 +115,12 @@ mod tests {
     }
 
     #[test]
-    fn replies_that_leave_together_arrive_apart() {
-        each_arrives_by_itself(&[[40, 56, 40, 40, 57].as_slice(); 9].concat(), 2);
+    fn batched_replies_arrive_as_separate_datagrams() {
+        assert_each_reply_arrives_separately(&[[40, 56, 40, 40, 57].as_slice(); 9].concat(), 2);
     }
 
     #[test]
-    fn replies_go_as_one_only_inside_the_namespace() {
+    fn segmentation_offload_is_used_only_inside_the_namespace() {
         let [server, client] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         let replies = [1, 2].map(|byte| Reply { client: client.local_addr().unwrap(), bytes: vec![byte; 40] });
         let goes_as_one = |local: &str| ReplyBatch::new(&server, local.parse().unwrap()).send_as_one(&replies);
@@ -128,7 +128,7 @@ mod tests {
     }
 
     #[test]
-    fn replies_that_are_too_much_for_one_packet_arrive_too() {
-        each_arrives_by_itself(&[4096; 17], 1);
+    fn batch_that_is_too_large_for_one_packet_still_arrives() {
+        assert_each_reply_arrives_separately(&[4096; 17], 1);
     }
 }

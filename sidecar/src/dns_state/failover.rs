@@ -110,7 +110,7 @@ mod tests {
     }
 
     #[test]
-    fn failure_passes_the_turn_at_once() {
+    fn next_resolver_is_asked_at_once_after_a_failure() {
         assert_eq!(schedule(3, &[1, 2, 3], 5, 5), (vec![(1, 0), (2, 0), (3, 0)], 0));
         assert_eq!(schedule(2, &[1], 5, 5), (vec![(1, 0), (2, 0), (2, 2500)], 5000));
     }

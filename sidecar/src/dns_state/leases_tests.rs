@@ -93,7 +93,7 @@ fn expired_lease_keeps_only_its_name_and_only_while_connected() {
 }
 
 #[test]
-fn update_keeps_an_address_that_another_name_still_holds() {
+fn update_keeps_an_address_that_another_domain_still_leases() {
     let (policy, now, mut leases) = (snapshot("[a.test, b.test]"), Instant::now(), Leases::new(seconds(3600)));
     grant(&mut leases, &policy, "a.test", A, 0, now);
     grant(&mut leases, &policy, "b.test", A, 0, now);

@@ -53,7 +53,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_address_leads_back_to_its_name_until_that_is_forgotten() {
+    fn each_address_maps_back_to_its_domain_until_that_is_evicted() {
         let (mut table, range) = (VirtualAddresses::default(), "198.18.0.0/15".parse::<ipnet::IpNet>().unwrap());
         let first = table.assign("first.test");
         assert_eq!((table.assign("first.test"), table.name_at(first)), (first, Some("first.test")));

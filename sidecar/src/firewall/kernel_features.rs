@@ -28,9 +28,11 @@ impl Feature {
                 "blocked connections will time out instead of failing at once; the kernel needs nft_reject_inet"
             }
             Self::Timeouts => {
-                "a half-closed connection ends after a minute of silence; the kernel needs CONFIG_NF_CONNTRACK_TIMEOUT"
+                "a half-closed connection will be dropped after a minute without traffic; the kernel needs CONFIG_NF_CONNTRACK_TIMEOUT"
             }
-            Self::Dnat => "a socket that is bound to an interface gets no lookup answered; the kernel needs nft_nat",
+            Self::Dnat => {
+                "DNS lookups from a socket that is bound to an interface will get no answer; the kernel needs nft_nat"
+            }
         }
     }
 

@@ -22,7 +22,7 @@ fn allocated<T>(pointer: *mut T) -> NonNull<T> {
 /// Calls a libnftnl setter with the number, pointer and length of each attribute.
 fn each(attributes: &[Attribute], mut set: impl FnMut(u16, *const c_void, u32)) {
     for (kind, value) in attributes {
-        assert!(value.len() <= MAX_VALUE, "no name or value is longer");
+        assert!(value.len() <= MAX_VALUE, "an nftables attribute is longer than MAX_VALUE");
         set(*kind as u16, value.as_ptr().cast(), value.len() as u32);
     }
 }

@@ -17,7 +17,9 @@ pub(super) fn read_ca(folder: &Path) -> Result<Option<CertificateAndKey>, String
     let read = |name: &str| match fs::read(folder.join(name)) {
         Ok(bytes) => Ok(Some(bytes)),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(format!("cannot read {name} in {}: {error}; this user must be able to", folder.display())),
+        Err(error) => {
+            Err(format!("cannot read {name} in {}: {error}; make it readable by this user", folder.display()))
+        }
     };
     let key = read(KEY_FILE)?;
     if key.is_some() && !folder.join(CERTIFICATE_FILE).exists() {
@@ -42,7 +44,7 @@ pub(super) fn write_ca(folder: &Path, files: &Files) -> Result<(), String> {
         fs::rename(folder.join(PENDING), folder.join(CERTIFICATE_FILE))
     };
     write().map_err(|error| {
-        format!("cannot write the authority in {}: {error}; CA_DIR must be writable by this user", folder.display())
+        format!("cannot write the CA to {}: {error}; CA_DIR must be writable by this user", folder.display())
     })
 }
 

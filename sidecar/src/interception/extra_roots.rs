@@ -30,7 +30,7 @@ fn from_config_map() -> Result<Vec<CertificateDer<'static>>, String> {
         Ok(text) => roots::read(&text).map_err(|why| format!("{} {why}; apply the policy again", path.display())),
         // An inaccessible folder counts as empty, because `run` must work for a user who cannot read it.
         Err(error) if error.kind() == ErrorKind::NotFound || !path.exists() => Ok(Vec::new()),
-        Err(error) => Err(format!("cannot read {}: {error}; this user must be able to", path.display())),
+        Err(error) => Err(format!("cannot read {}: {error}; make it readable by this user", path.display())),
     }
 }
 
@@ -49,5 +49,5 @@ fn from_file(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let mut certificates = read.map_err(|error| unusable(format!("cannot be read: {error}")))?;
     // Invalid certificates are dropped, because Node and Java stop reading a trust file at the first one.
     certificates.retain(|certificate| RootCertStore::empty().add(certificate.clone()).is_ok());
-    if certificates.is_empty() { Err(unusable("holds no certificate".to_owned())) } else { Ok(certificates) }
+    if certificates.is_empty() { Err(unusable("contains no certificate".to_owned())) } else { Ok(certificates) }
 }

@@ -74,14 +74,14 @@ impl TlsInterceptor {
                 })?;
             }
         } else if !self.must_find_ca && !self.serves_opensandbox && self.ca_dir.is_none() {
-            tracing::warn!("no client can trust the authority; set TRUST_DIR, and give the workload its files");
+            tracing::warn!(
+                "no client can trust the CA; set TRUST_DIR, and give the workload the files that are written there"
+            );
         }
         if self.serves_opensandbox {
             let [(_, certificate), ..] = trust::files(ca.anchors(), &[]);
             if let Err(error) = ca_files::publish(Path::new(OPENSANDBOX_FILE), &certificate) {
-                tracing::error!(
-                    "cannot write {OPENSANDBOX_FILE}, so the sandbox will not trust the authority: {error}"
-                );
+                tracing::error!("cannot write {OPENSANDBOX_FILE}, so the sandbox will not trust the CA: {error}");
             }
         }
         let _ = self.acceptor.set(Acceptor::new(ca).map_err(|error| error.to_string())?);
@@ -94,8 +94,8 @@ impl TlsInterceptor {
         let (certificate, key) = match found {
             Some(found) => found,
             None if self.must_find_ca => {
-                return Err("the policy decrypts, and a gateway makes no authority of its own; \
-                            put tls.crt and tls.key in CA_DIR, from `egress-compile ca` or `egress-sidecar authority`"
+                return Err("the policy needs TLS decryption, and a gateway does not create its own CA; \
+                            create one with `egress-compile ca` or `egress-sidecar authority`, and put its tls.crt and tls.key in CA_DIR"
                     .to_owned());
             }
             None => {
@@ -104,8 +104,7 @@ impl TlsInterceptor {
                 (made.certificate.into(), made.key.into())
             }
         };
-        Authority::load(&certificate, &key, now)
-            .map_err(|error| format!("the authority in CA_DIR cannot be used: {error}"))
+        Authority::load(&certificate, &key, now).map_err(|error| format!("the CA in CA_DIR cannot be used: {error}"))
     }
 
     /// Returns `None` until the CA has been prepared.

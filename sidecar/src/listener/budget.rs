@@ -127,7 +127,7 @@ mod tests {
     }
 
     #[test]
-    fn speed_is_given_up_before_new_work_and_new_work_before_a_call_in_progress() {
+    fn speed_is_given_up_first_then_new_work_then_requests_in_progress() {
         let account = Budget::new(16_000).account();
         let mut buffers = Vec::new();
         while account.spare(0) > 0 {

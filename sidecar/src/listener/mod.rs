@@ -195,12 +195,12 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn connection_between_two_calls_is_idle_only_after_a_pause() {
+    async fn connection_between_two_requests_is_idle_only_after_a_pause() {
         let pool = Pool::new(100, Arc::default());
         let (slot, later) = (flood(&pool, 1, 1, false).remove(0), Instant::now() + Duration::from_secs(60));
-        let call = slot.0.begin();
+        let in_progress = slot.0.begin();
         assert!(!slot.0.is_idle(later, true));
-        drop(call);
+        drop(in_progress);
         assert!(slot.0.is_idle(later, false) && !slot.0.is_idle(slot.0.last_active(), true));
     }
 }

@@ -66,6 +66,6 @@ fn log(Unlogged { connections, requests, last_client }: Unlogged) {
     let Some(client) = last_client else { return };
     tracing::warn!(
         "overloaded: refused new connections ({connections}) and requests ({requests}), the last from {client}; \
-         calls in progress have taken its share of the memory or of the open files, so raise those limits"
+         its requests in progress use its whole share of the memory or of the open files, so raise those limits"
     );
 }

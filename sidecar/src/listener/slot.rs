@@ -33,8 +33,8 @@ pub struct Slot {
     /// The time at which the connection last moved data, in milliseconds since `opened`.
     active: AtomicU64,
     is_busy: AtomicBool,
-    calls: AtomicUsize,
-    has_had_call: AtomicBool,
+    active_requests: AtomicUsize,
+    has_had_request: AtomicBool,
     is_closing: AtomicBool,
     woken: Notify,
 }
@@ -45,7 +45,7 @@ pub struct InProgress(Arc<Slot>);
 impl Drop for InProgress {
     fn drop(&mut self) {
         self.0.touch();
-        self.0.calls.fetch_sub(1, Ordering::Relaxed);
+        self.0.active_requests.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -62,8 +62,8 @@ impl Slot {
             opened: Instant::now(),
             active: 0.into(),
             is_busy: false.into(),
-            calls: 0.into(),
-            has_had_call: false.into(),
+            active_requests: 0.into(),
+            has_had_request: false.into(),
             is_closing: false.into(),
             woken: Notify::new(),
         }
@@ -82,8 +82,8 @@ impl Slot {
 
     /// Marks a request as in progress until the guard is dropped, for servers whose requests can overlap.
     pub fn begin(self: &Arc<Self>) -> InProgress {
-        self.calls.fetch_add(1, Ordering::Relaxed);
-        self.has_had_call.store(true, Ordering::Relaxed);
+        self.active_requests.fetch_add(1, Ordering::Relaxed);
+        self.has_had_request.store(true, Ordering::Relaxed);
         InProgress(Arc::clone(self))
     }
 
@@ -129,7 +129,7 @@ impl Slot {
     }
 
     fn is_in_use(&self) -> bool {
-        self.is_busy.load(Ordering::Relaxed) || self.calls.load(Ordering::Relaxed) > 0
+        self.is_busy.load(Ordering::Relaxed) || self.active_requests.load(Ordering::Relaxed) > 0
     }
 
     pub(super) fn last_active(&self) -> Instant {
@@ -139,7 +139,7 @@ impl Slot {
     /// Returns whether the connection may be closed as idle. With `even_if_new`, that includes a new connection that
     /// has made no request yet.
     pub(super) fn is_idle(&self, now: Instant, even_if_new: bool) -> bool {
-        let is_new = !self.has_had_call.load(Ordering::Relaxed);
+        let is_new = !self.has_had_request.load(Ordering::Relaxed);
         let is_quiet = (even_if_new && is_new) || self.last_active() + MIN_IDLE <= now;
         is_quiet && !self.is_in_use() && !self.is_closing.load(Ordering::Relaxed)
     }

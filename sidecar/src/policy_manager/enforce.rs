@@ -53,7 +53,7 @@ impl Enforcer {
         if let Err(error) = outcome {
             self.metrics.firewall_failures.add(1);
             tracing::error!(
-                "open connections that the policy no longer allows may live on: {error}; the kernel needs nf_conntrack_netlink"
+                "cannot close the open connections that the policy no longer allows: {error}; the kernel needs nf_conntrack_netlink"
             );
         }
     }

@@ -103,7 +103,7 @@ impl AlwaysLists {
                 (rules(&denied, Action::Deny), rules(&allowed, Action::Allow), rules(&muted, Action::Allow));
             for rule in muted.iter().filter(|rule| rule.pattern().is_none()) {
                 diagnostics.push(
-                    Diagnostic::warning(Code::DeadRule, "only names can be muted")
+                    Diagnostic::warning(Code::DeadRule, "only domain names can be left out of the audit log")
                         .at(&rule.location, "")
                         .help("remove the line"),
                 );
@@ -172,9 +172,9 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
     let mut documents = document::parse(source)?.into_iter();
     match (documents.next(), documents.next()) {
         (_, Some(second)) => {
-            Err(Diagnostic::error(Code::Unsupported, "a sidecar enforces one policy, and this is a second")
+            Err(Diagnostic::error(Code::Unsupported, "a sidecar enforces only one policy, and this is a second one")
                 .at(&second.location, "")
-                .help("give each policy a file of its own"))
+                .help("put each policy in its own file"))
         }
         (first, None) => Ok(first.filter(|document| !document.is_null())),
     }

@@ -164,7 +164,7 @@ impl PolicyManager {
         }
         // The update continues despite this error, because the previous policy may allow more than the new one.
         if let Some(Err(why)) = snapshot.evaluator.decrypts().then(|| self.interceptor.prepare()) {
-            tracing::error!("the names that the policy decrypts are blocked: {why}");
+            tracing::error!("the domains that need TLS decryption are blocked, because there is no usable CA: {why}");
         }
         let staged = match self.sources.policy_file.as_deref().filter(|_| storage == Storage::Write) {
             Some(path) => Some(persist::stage(path, next.policy.text()).map_err(UpdateError::Store)?),
@@ -185,7 +185,7 @@ impl PolicyManager {
             self.status.lock().file_error = warning.inspect(|warning| tracing::warn!("{warning}"));
         }
         let status = self.status();
-        tracing::info!("the policy from {} is in force: {}", status.origin, status.hash);
+        tracing::info!("the policy from {} is now active: {}", status.origin, status.hash);
         self.metrics.updates.add(1);
         *inputs = next;
         Ok(())
@@ -223,19 +223,19 @@ pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
     snapshot.missing_credentials().for_each(|why| tracing::warn!("{why}"));
     match mode {
         Mode::Full if snapshot.is_gated => {
-            tracing::info!("pod and service ranges are closed until the NetworkPolicy is seen to block the canary");
+            tracing::info!("pod and Service ranges are blocked until the NetworkPolicy is seen to block the canary");
         }
         Mode::Full if !evaluator.delegated().is_empty() => {
             tracing::info!(
-                "pod and service ranges are left to the NetworkPolicy: where no CNI enforces it, they are open"
+                "pod and Service ranges are delegated to the CNI; if it does not enforce NetworkPolicy, they are open"
             );
         }
         Mode::Dns => tracing::warn!(
-            "the mode dns filters lookups only: any address can be reached, and ports and `inspect` are not enforced; \
-             set OPENSANDBOX_EGRESS_MODE=dns+nft, or under OpenSandbox's server `mode = \"dns+nft\"` in its [egress] section"
+            "`dns` mode filters only DNS lookups: any IP address can be reached, and ports and `inspect` are not enforced; \
+                 set OPENSANDBOX_EGRESS_MODE=dns+nft, or set `mode = \"dns+nft\"` in the [egress] section of OpenSandbox's server configuration"
         ),
         Mode::Proxy if policy.require_full_isolation => tracing::info!(
-            "the policy requires full isolation, which in the mode proxy only the network around the workload can give"
+            "the policy requires full isolation; in `proxy` mode, the network around the workload must block everything but this proxy"
         ),
         _ => {}
     }

@@ -97,7 +97,7 @@ impl PolicyManager {
             Err(error) => error,
         };
         self.metrics.bad_updates.add(1);
-        tracing::error!("the last good policy stays in force: {error}");
+        tracing::error!("the update failed, so the last good policy stays active: {error}");
         Some(error.to_string())
     }
 }

@@ -38,7 +38,7 @@ impl PolicyManager {
             && files == changed
             && let Err(error) = self.update(inputs, inputs.clone(), Storage::Skip)
         {
-            tracing::error!("the credentials keep their old values: {error}");
+            tracing::error!("cannot activate the changed credentials, so they keep their old values: {error}");
         }
         files
     }

@@ -40,6 +40,6 @@ impl UpdateThread {
     pub fn between_lookups<T: Send + 'static>(&self, step: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
         let (done, outcome) = oneshot::channel();
         self.lookups.spawn(async move { drop(done.send(step())) });
-        outcome.blocking_recv().map_err(|_| io::Error::other("the program is ending"))
+        outcome.blocking_recv().map_err(|_| io::Error::other("the process is shutting down"))
     }
 }

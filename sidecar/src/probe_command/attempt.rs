@@ -30,8 +30,12 @@ pub struct Endpoint {
 impl Endpoint {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         let destination: Destination = text.parse()?;
-        let unreachable =
-            || Invalid::new(format!("`{text}` cannot be tried"), "give a name or an address, and a TCP port");
+        let unreachable = || {
+            Invalid::new(
+                format!("`{text}` is not a destination that can be probed"),
+                "give a domain name or an IP address, and a TCP port",
+            )
+        };
         let Some((Protocol::Tcp, port)) = destination.port.parts() else { return Err(unreachable()) };
         let host = match &destination.host {
             Host::Name(name) => name.to_string(),

@@ -22,46 +22,49 @@ const ATTEMPTS: usize = 3;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("checks").required(true).multiple(true))]
 pub struct Checks {
-    /// Expect the resolver to answer for this name, if only that there is no such name
+    /// Expect the resolver to answer a lookup of this domain name; NXDOMAIN counts as an answer
     #[arg(long, value_name = "NAME", group = "checks")]
     lookup: Vec<String>,
-    /// Expect the resolver to answer that there is no such name
+    /// Expect the resolver to answer that this domain name does not exist
     #[arg(long, value_name = "NAME", group = "checks")]
     no_name: Vec<String>,
-    /// Expect a TCP connection to be made
+    /// Expect a TCP connection to this destination to succeed
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     open: Vec<Endpoint>,
-    /// Expect no TCP connection to be made
+    /// Expect a TCP connection to this destination to fail
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     closed: Vec<Endpoint>,
-    /// Expect a TCP connection to be made, unless there is no such name
+    /// Expect a TCP connection to this destination to succeed, unless its domain name does not exist
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     reach: Vec<Endpoint>,
-    /// Expect TCP connections to stop being made within 20 s, or within --seconds if that is less
+    /// Expect TCP connections to this destination to start failing within 20 seconds, or within --seconds if that is
+    /// less
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     closes: Vec<Endpoint>,
-    /// Expect a TCP connection to be made to the canary of the gateway that has this proxy port
+    /// Expect a TCP connection to a gateway's canary to succeed; the value is that gateway's proxy port
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     gateway_canary: Vec<Endpoint>,
-    /// As the very first act, expect no TCP connection to be made; if one is, say for how long
+    /// Before anything else, expect a TCP connection to this destination to fail. If it succeeds, report for how long
+    /// connections kept succeeding (the start window)
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
     start_window: Option<Box<Endpoint>>,
-    /// With --start-window: say that the policy's pods wait until such a window has closed
+    /// With --start-window, report that the policy's pods have a start gate, which delays them until the window has
+    /// closed
     #[arg(long, requires = "start_window")]
     gated: bool,
-    /// With --gated: accept a window that closes
+    /// With --gated, do not fail because of a start window that does close
     #[arg(long, requires = "gated")]
     allow_start_window: bool,
-    /// Before the other tries, expect a TCP connection to be made within --seconds
+    /// Before the other checks, wait up to --seconds for a TCP connection to this destination to succeed
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     wait_for: Option<Endpoint>,
-    /// Count a connection as made if this HTTP proxy makes it, too
+    /// Also count a connection as successful if this HTTP proxy opens a tunnel for it
     #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
     proxy: Option<Box<Endpoint>>,
-    /// Try nothing, and accept connections on this port for --seconds
+    /// Run no checks, and accept TCP connections on this port for --seconds
     #[arg(long, value_name = "PORT", group = "checks", conflicts_with_all = ["lookup", "no_name", "open", "closed", "wait_for", "reach", "closes", "gateway_canary", "start_window"])]
     listen: Vec<u16>,
-    /// How long to wait, or to listen
+    /// The number of seconds to wait for --wait-for, or to listen for --listen
     #[arg(long, value_name = "N", default_value_t = 60)]
     seconds: u32,
 }
@@ -70,9 +73,9 @@ pub struct Checks {
 pub enum Failure {
     #[error("cannot listen on port {0}: {1}")]
     Listen(u16, io::Error),
-    #[error("{0} did not open, so nothing else was tried")]
+    #[error("{0} did not become reachable, so no other check was run")]
     NeverOpen(String),
-    #[error("not every try went as expected: {0} failed")]
+    #[error("not every check had the expected result: {0} failed")]
     Differs(usize),
 }
 

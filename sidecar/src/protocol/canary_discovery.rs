@@ -28,7 +28,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_whole_confirmation_gives_an_address() {
+    fn only_a_complete_successful_response_gives_an_address() {
         let canary = "[2001:db8::7]:15381".parse().unwrap();
         let whole = response(canary);
         assert!(is_request(REQUEST));

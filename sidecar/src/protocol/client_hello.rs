@@ -112,7 +112,7 @@ mod tests {
     }
 
     #[test]
-    fn name_is_read_once_the_last_byte_is_there() {
+    fn sni_is_read_once_the_last_byte_has_arrived() {
         for record in [1, 7, 16384] {
             let (bytes, mut reader) = (hello(&extension(&["A.test."]), &[], record), HelloReader::default());
             (0..bytes.len()).for_each(|length| assert_eq!(reader.read(&bytes[..length]), Hello::Incomplete));
@@ -121,7 +121,7 @@ mod tests {
     }
 
     #[test]
-    fn hello_that_a_server_might_read_another_way_names_nothing() {
+    fn ambiguous_client_hello_has_no_sni() {
         let one = extension(&["a.test"]);
         for bytes in [
             hello(&[], &[], 999),

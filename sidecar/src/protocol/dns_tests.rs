@@ -53,7 +53,7 @@ fn replied(asked: &str, kind: RecordType, answer: &Answer) -> Vec<Record> {
 }
 
 #[test]
-fn replies_are_sorted_as_glibc_sorts_them() {
+fn replies_are_classified_as_glibc_classifies_them() {
     let mut query = upstream_query("a.test", RecordType::A);
     let with = |code| response("a.test", RecordType::A, code, Vec::new());
     let read = |query: &UpstreamQuery, response: Message| query.read_reply(&response.to_vec().unwrap());
@@ -80,7 +80,7 @@ fn replies_are_sorted_as_glibc_sorts_them() {
 }
 
 #[test]
-fn alias_is_a_loose_end_unless_its_target_is_settled() {
+fn alias_is_unresolved_unless_the_response_answers_for_its_target() {
     let link = || vec![alias("a.test", "B.cdn.test")];
     let loose = |chain: CnameChain| chain.unresolved_alias().map(|question| question.name);
     assert_eq!(loose(chain("a.test", link(), Vec::new())).as_deref(), Some("b.cdn.test"));
@@ -109,7 +109,7 @@ fn continued_chain_reads_as_one_answer() {
 }
 
 #[test]
-fn ech_goes_with_its_place_among_the_mandatory_keys_and_the_rest_stays() {
+fn ech_is_removed_from_the_record_and_from_its_mandatory_keys() {
     let alpn = (SvcParamKey::Alpn, SvcParamValue::Alpn(Alpn(vec!["h2".to_owned()])));
     let record =
         |params| Record::from_rdata(name("a.test"), 60, RData::HTTPS(HTTPS(SVCB::new(1, Name::root(), params))));

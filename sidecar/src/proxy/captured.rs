@@ -99,7 +99,7 @@ impl Connection {
             || SockRef::from(&*self.client).peek(&mut [MaybeUninit::uninit()]).is_ok_and(|bytes| bytes > 0);
         if error.kind() == io::Error::from(Refusal::Unreachable).kind() && has_written() {
             let server = route.host.as_ref().map_or(address.to_string(), |host| format!("{host}:{}", address.port()));
-            tracing::warn!("{server} cannot be reached, so what the command wrote to it was not delivered");
+            tracing::warn!("{server} cannot be reached, so the data that the command wrote to it was not delivered");
         }
     }
 }

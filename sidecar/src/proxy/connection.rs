@@ -119,9 +119,9 @@ impl Connection {
             FirstBytes::Named(name) => Some(name),
             FirstBytes::Unrecognized => None,
         };
-        let call = self.slot.begin();
+        let in_progress = self.slot.begin();
         self.admit_to_endpoint(name, endpoint, None).await?;
-        drop(call);
+        drop(in_progress);
         self.forward_admitted(read, server).await
     }
 
@@ -133,7 +133,7 @@ impl Connection {
             return Box::pin(decrypted::serve(self, host, read, server)).await;
         }
         // The proxy cannot see whether a request is in progress inside a tunnel, so a tunnel never counts as idle.
-        let _call = self.slot.begin();
+        let _in_progress = self.slot.begin();
         self.is_spliced.store(true, Ordering::Relaxed);
         let server = match server {
             Some(server) => server,
@@ -163,9 +163,9 @@ impl Connection {
             FirstBytes::Unrecognized => return Err(self.refuse_without_host(port, None).into()),
             FirstBytes::Named(name) => name,
         };
-        let call = self.slot.begin();
+        let in_progress = self.slot.begin();
         let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None, Traffic::Tunnel)).await?;
-        drop(call);
+        drop(in_progress);
         self.forward_admitted(read, Some(server)).await
     }
 
@@ -194,7 +194,7 @@ impl Connection {
         };
         match server {
             Some(server) if !self.enter_tunnel() => {
-                let _call = self.slot.begin();
+                let _in_progress = self.slot.begin();
                 tunnel::relay(&self.client, read, &server, Bytes::new(), &self.slot).await
             }
             server => self.inspect(read, endpoint, server).await,

@@ -47,19 +47,19 @@ pub async fn serve(
     socket: Option<TcpStream>,
 ) -> io::Result<()> {
     let _memory = connection.slot.admit(Work::Connection, DECRYPTED_BYTES).ok_or(Refusal::Overloaded)?;
-    let call = connection.slot.begin();
+    let in_progress = connection.slot.begin();
     let Some((client, protocol, server)) = Box::pin(connection.handshakes(&host, read, socket)).await? else {
         connection.block_for(Reason::ClientHandshakeFailed);
         tunnel::wait_until_delivered(&connection.client).await;
         return Err(Refusal::Blocked.into());
     };
-    drop(call);
+    drop(in_progress);
     if protocol != Some(HTTP2) {
         let server = server.map(|Server { socket, stream, .. }| (socket, stream));
         return http1::serve_decrypted(connection, host, client, server).await;
     }
     let outcome = Box::pin(http2::relay(connection, host, client, server.map(|server| server.stream))).await;
-    let _call = connection.slot.begin();
+    let _in_progress = connection.slot.begin();
     match outcome {
         Ok(()) => tunnel::close_gracefully(&connection.client).await,
         Err(_) => tunnel::wait_until_delivered(&connection.client).await,
@@ -114,7 +114,7 @@ impl Connection {
         let route = self.route.lock().clone().ok_or(Refusal::Blocked)?;
         let (socket, _) = self.dial_for(route, Traffic::Tunnel).await?;
         self.secure(host, socket, offered).await.map_err(|error| {
-            tracing::debug!("no TLS with {host}: {error}");
+            tracing::debug!("the TLS handshake with {host} failed: {error}");
             self.block_for(Reason::UntrustedServer);
             Refusal::Untrusted
         })

@@ -144,7 +144,7 @@ mod tests {
     }
 
     #[test]
-    fn name_opens_only_an_address_that_is_its_own() {
+    fn domain_rule_allows_only_an_address_that_the_domain_resolves_to() {
         let policy = snapshot_of("{tier: isolated, inspect: true, allowList: [a.test, 203.0.113.1]}");
         let passes = |name, address, address_verified, origin| {
             route(name, address, address_verified, origin).is_still_allowed(&policy)
@@ -158,7 +158,7 @@ mod tests {
     }
 
     #[test]
-    fn name_with_no_address_is_judged_by_its_ports() {
+    fn domain_with_no_known_address_is_decided_by_its_ports() {
         let rules = "egress: [{action: deny, target: b.test}, {action: allow, target: a.test, ports: [443, 25]}, {action: deny, ports: [25]}]";
         let passes = |default: &str, name, port: &str| {
             route(name, port, true, Origin::Requested)
@@ -180,7 +180,7 @@ mod tests {
     }
 
     #[test]
-    fn unread_tunnel_stays_only_where_nothing_is_inspected() {
+    fn uninspected_tunnel_stays_open_only_where_no_inspection_is_required() {
         let policy = "{inspect: true, egress: [{action: allow, target: a.test}, {action: allow, target: b.test, inspect: false}]}";
         let stays =
             |name, address| route(name, address, true, Origin::Tunnelled).is_still_allowed(&snapshot_of(policy));

@@ -213,7 +213,7 @@ impl LeaseManager {
                 let firewall_error = format!("the table `inet {}` cannot be written: {error}", firewall::TABLE);
                 if state.firewall_error.is_none() {
                     tracing::error!(
-                        "{firewall_error}; lookups fail until it can; see whether another program owns a table of that name"
+                        "{firewall_error}; DNS lookups fail until it can be written; check whether another program owns a table with that name"
                     );
                     self.firewall_failed.notify_one();
                 }

@@ -144,7 +144,7 @@ impl Upstream {
     fn report_failure(&self, question: &Question) {
         self.metrics.upstream_failures.add(1);
         let (name, servers, mut last_warning) = (&question.name, &self.servers.addresses, self.last_warning.lock());
-        tracing::debug!("no upstream answered for {name}");
+        tracing::debug!("no upstream resolver answered for {name}");
         if last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
             *last_warning = Some(Instant::now());
             tracing::warn!(

@@ -30,12 +30,12 @@ const SETTINGS: &[&str] = &[
 /// Makes one of the sidecar's flags available to `run` if it applies there, and adjusts its help text.
 pub fn adapt_flag(flag: Arg) -> Arg {
     let flag = match flag.get_id().as_str() {
-        "policy_file" => flag.help("The policy, in any format or compiled"),
-        "rules" => flag.help("The policy as text, in place of a file"),
-        "upstream_proxy_auth" => flag.help("Its Proxy-Authorization header; taken only from the variable"),
-        "audit_log" => flag.help("Append the audit log to this file"),
-        "credentials_dir" => flag.help("The values of credentials, as SOURCE/KEY files; hidden from the command"),
-        "threads" => flag.help("How many threads the gateway has [default: the CPUs that it may use]"),
+        "policy_file" => flag.help("The policy file, in any supported format or compiled. It is read once"),
+        "rules" => flag.help("The policy as text, instead of --policy-file"),
+        "upstream_proxy_auth" => flag.help("The Proxy-Authorization header for the upstream proxy. Set the variable: the flag is refused, because the command could read it"),
+        "audit_log" => flag.help("Append the audit log to this file [default: no audit log]"),
+        "credentials_dir" => flag.help("The folder that contains the secret values of credentials, as SOURCE/KEY files. It is hidden from the command"),
+        "threads" => flag.help("The number of threads for the built-in proxy, in addition to the thread for DNS [default: the number of available CPUs]"),
         _ => flag,
     };
     let is_adopted = SETTINGS.contains(&flag.get_id().as_str());
@@ -44,25 +44,28 @@ pub fn adapt_flag(flag: Arg) -> Arg {
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Allow this too: a name, *.name, name:port, a URL, an address, a CIDR, or a set such as @pypi
+    /// Allow this destination in addition to the policy: a domain name, *.domain, domain:port, a URL, an IP address, a
+    /// CIDR, or a domain set such as @pypi
     #[arg(long, value_name = "ENTRY")]
     pub allow: Vec<String>,
-    /// Let through and log what default deny would block, for `egress-compile learn`
+    /// Allow what the default action would block, and log it for `egress-compile learn`
     #[arg(long)]
     pub audit: bool,
-    /// Show the command's server on this TCP port of the host's loopback
+    /// Make the command's server on this TCP port reachable on the same port of the host's loopback
     #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
     pub publish: Vec<u16>,
-    /// Let the command reach this TCP port of the host's loopback
+    /// Let the command connect to this TCP port on the host's loopback
     #[arg(long, value_name = "PORT", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
     pub host_port: Vec<u16>,
-    /// Take a value of the policy's credentials from this variable, where the command then finds a placeholder
+    /// Read a secret value of the policy's credentials from this environment variable. The command sees a placeholder
+    /// in the variable instead
     #[arg(long, value_name = "SOURCE.KEY=VARIABLE")]
     pub credential: Vec<String>,
-    /// After the command has ended, give up on what it wrote once no server has taken a byte for this long
+    /// After the command has ended, stop delivering the data that it wrote once no server has accepted any for this
+    /// long
     #[arg(long, value_name = "SECONDS", default_value = "120", value_parser = |text: &str| seconds(text, 0.1, 86_400.0))]
     pub delivery_timeout: Duration,
-    /// The program and its arguments
+    /// The program to run, and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     pub command: Vec<OsString>,
 }
@@ -73,12 +76,12 @@ impl Options {
         for port in self.publish.iter().chain(&self.host_port) {
             if [53, sidecar_ports::DNS, sidecar_ports::GATEWAY].contains(port) {
                 return Err(Fatal::BadInput(format!(
-                    "port {port} cannot be forwarded: inside, it serves the command's lookups or connections"
+                    "port {port} cannot be forwarded, because egress-sidecar uses it for the command's DNS lookups or connections"
                 )));
             }
             if seen.contains(&port) {
                 return Err(Fatal::BadInput(format!(
-                    "port {port} is given twice; give it to --publish or to --host-port, once"
+                    "port {port} is given twice; give each port only once, to either --publish or --host-port"
                 )));
             }
             seen.push(port);

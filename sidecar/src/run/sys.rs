@@ -17,7 +17,7 @@ use tokio::io::unix::AsyncFd;
 /// Forks. Returns the child's process id in the parent, and `None` in the child.
 pub fn fork() -> io::Result<Option<Pid>> {
     if std::fs::read_dir("/proc/self/task").map_err(needs_proc)?.count() != 1 {
-        return Err(io::Error::other("the process has started threads already"));
+        return Err(io::Error::other("cannot fork, because the process has already started threads"));
     }
     // SAFETY: there is no other thread, so the child finds no lock held, and may do all that the parent could.
     match unsafe { nix::unistd::fork() }? {

@@ -61,7 +61,7 @@ mod tests {
     }
 
     #[test]
-    fn secret_is_masked_across_padding_wherever_the_stream_is_cut() {
+    fn secret_is_masked_across_padding_however_the_stream_is_split() {
         let encode = |parts: [&str; 3]| parts.map(|part| STANDARD.encode(part)).concat();
         let sent = encode(["a sk", "-l", "ive, sk"]);
         for size in 1..=sent.len() {

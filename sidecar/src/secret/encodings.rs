@@ -67,7 +67,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn usual_encoders_each_have_their_spelling() {
+    fn output_of_each_common_encoder_is_recognized() {
         let known = encoded_forms(b"a/b+c d&!=");
         for text in [
             "a/b+c d&!=",

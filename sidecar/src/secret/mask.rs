@@ -160,7 +160,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_possible_start_is_held_back() {
+    fn only_a_possible_start_of_a_secret_is_delayed() {
         let mut masker = masker(&["sk-live"], Framing::None);
         let mut push = |text: &'static str| masker.push(text.into(), false);
         assert_eq!(
@@ -170,7 +170,7 @@ mod tests {
     }
 
     #[test]
-    fn whole_message_is_never_held() {
+    fn complete_message_is_never_delayed() {
         assert_eq!(masker(&["sk-live"], Framing::grpc()).push(b"\0\0\0\0\x03ask"[..].into(), false).len(), 8);
         assert_eq!(masker(&["sk-live"], Framing::grpc()).push(b"\0\0\0\0\x09ask"[..].into(), false).len(), 6);
     }
@@ -199,7 +199,7 @@ mod tests {
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), failure_persistence: None, cases: 2000, ..ProptestConfig::default() })]
         #[test]
-        fn cuts_change_nothing(secrets in prop::collection::vec("[ab]{1,5}", 1..4), reads in prop::collection::vec("[abc]{0,4}", 0..9)) {
+        fn result_does_not_depend_on_how_the_stream_is_split(secrets in prop::collection::vec("[ab]{1,5}", 1..4), reads in prop::collection::vec("[abc]{0,4}", 0..9)) {
             let mut masker = masker(&secrets.iter().map(String::as_str).collect::<Vec<_>>(), Framing::None);
             let mut out: Vec<u8> = reads.iter().flat_map(|read| masker.push(read.clone().into(), false)).collect();
             out.extend(masker.push(Bytes::new(), true));

@@ -132,7 +132,7 @@ mod tests {
     }
 
     #[track_caller]
-    fn expect_wherever_it_is_cut(body: &[u8], expected: &[u8]) {
+    fn expect_for_every_split(body: &[u8], expected: &[u8]) {
         for cut in 0..=body.len() {
             let mut replacer = replacer();
             assert_eq!(
@@ -144,14 +144,14 @@ mod tests {
     }
 
     #[test]
-    fn longest_placeholder_wins_wherever_the_body_is_cut() {
-        expect_wherever_it_is_cut("é $A €$AB $ $A".as_bytes(), "é $AB €long $ $AB".as_bytes());
+    fn longest_placeholder_wins_however_the_body_is_split() {
+        expect_for_every_split("é $A €$AB $ $A".as_bytes(), "é $AB €long $ $AB".as_bytes());
     }
 
     #[test]
     fn body_that_is_not_utf8_anywhere_stays_as_it_is() {
         for body in [b"\xff $AB".as_slice(), b"$AB and then \xff", b"$AB \xc3 ", b"$AB \xe2\x82"] {
-            expect_wherever_it_is_cut(body, body);
+            expect_for_every_split(body, body);
         }
     }
 
@@ -177,7 +177,7 @@ mod tests {
     }
 
     #[test]
-    fn bodies_wait_only_within_one_bound() {
+    fn all_buffered_bodies_share_one_memory_limit() {
         static ALL: AtomicUsize = AtomicUsize::new(MAX_WAITING - 5);
         let start = || {
             let mut replacer = replacer();

@@ -122,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn secret_is_masked_across_frames_wherever_the_stream_is_cut() {
+    fn secret_is_masked_across_frames_however_the_stream_is_split() {
         let sent = b"\x01\x04a sk\x89\x07sk-live\x00\x00\x00\x7e\x00\x03-li\x00\x04ve s\x80\x00\x81\x02k-";
         let wanted = b"\x01\x04a **\x89\x07*******\x00\x00\x00\x7e\x00\x03***\x00\x04** s\x80\x00\x81\x02k-";
         for size in 1..=sent.len() {
@@ -133,7 +133,7 @@ mod tests {
     }
 
     #[test]
-    fn whole_message_is_never_held() {
+    fn complete_message_is_never_delayed() {
         assert_eq!(masker().push(b"\x81\x03ask"[..].into()).unwrap(), b"\x81\x03ask");
         assert_eq!(masker().push(b"\x81\x09ask"[..].into()).unwrap(), b"\x81\x09a");
     }

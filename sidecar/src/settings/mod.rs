@@ -25,14 +25,15 @@ pub const TOKEN_VARIABLE: &str = "OPENSANDBOX_EGRESS_TOKEN";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Mode {
-    /// Filter lookups and connections
+    /// Filter DNS lookups, and filter connections with nftables. Needs NET_ADMIN
     #[value(name = "dns+nft", alias = "nft+dns")]
     Full,
-    /// Filter lookups only
+    /// Filter only DNS lookups, so that any IP address can still be reached. Needs NET_ADMIN
     Dns,
-    /// Serve only the HTTP proxy and the API, with no privilege
+    /// Serve only the explicit HTTP proxy and the API. Needs no privilege
     Proxy,
-    /// As proxy, for workloads on other hosts; with --gateway-address, also their resolver
+    /// Serve the explicit proxy to workloads on other hosts. With a gateway address, also serve their DNS and accept
+    /// their direct connections. Needs no privilege
     Gateway,
     #[value(skip)]
     Disabled,
@@ -57,85 +58,100 @@ impl Mode {
 
 #[derive(clap::Args)]
 pub struct Settings {
-    /// The policy, in any format or compiled; watched for changes
+    /// The policy file, in any supported format or compiled, as in the ConfigMap. It is reloaded when it changes
     #[arg(long, env = "OPENSANDBOX_EGRESS_POLICY_FILE", value_name = "FILE")]
     pub policy_file: Option<PathBuf>,
-    /// The policy as text, used when the file is absent [default: deny all]
+    /// The policy as text, which is used if there is no policy file. Without either, the policy comes from the variable
+    /// OPENSANDBOX_NETWORK_POLICY, or else from /etc/opensandbox/network-policy.json [default: deny all]
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES", value_name = "POLICY", hide_env_values = true)]
     pub rules: Option<String>,
-    /// The folder of deny.always, allow.always and log_skip.always
+    /// The folder that contains the operator's lists deny.always, allow.always and log_skip.always
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = DEFAULT_RULES_DIR)]
     pub rules_dir: PathBuf,
-    /// What to enforce with
+    /// How the policy is enforced
     #[arg(long, env = "OPENSANDBOX_EGRESS_MODE", value_enum, ignore_case = true, default_value = "dns+nft")]
     pub mode: Mode,
-    /// Where the API listens
+    /// The address and port on which the API listens
     #[arg(long, env = "OPENSANDBOX_EGRESS_HTTP_ADDR", value_name = "ADDR", default_value_t = DEFAULT_API, value_parser = listen_address, global = true)]
     pub http_addr: SocketAddr,
-    /// Serve an HTTP proxy here, for HTTP_PROXY and HTTPS_PROXY [default in the modes proxy and gateway: :3128]
+    /// The address and port on which the explicit HTTP proxy listens, for clients that use HTTP_PROXY and HTTPS_PROXY
+    /// [default: :3128 in proxy and gateway mode, otherwise none]
     #[arg(long, env = "OPENSANDBOX_EGRESS_PROXY_ADDR", value_name = "ADDR", value_parser = listen_address)]
     pub proxy_addr: Option<SocketAddr>,
-    /// In the mode gateway: the address that allowed names resolve to, or one for each network, by commas
+    /// In gateway mode, the IP address at which clients reach the gateway, and to which allowed domains resolve. If the
+    /// gateway is on several networks, list one address for each, separated by commas [default: the policy's
+    /// gateway.address]
     #[arg(long, env = "OPENSANDBOX_EGRESS_GATEWAY_ADDRESS", value_name = "ADDR", value_parser = |text: &str| list(text, address))]
     pub gateway_address: Option<List<IpAddr>>,
-    /// In the mode gateway: accept connections here, as the canary of the clients' start gates
+    /// In gateway mode, the address and port on which the canary for the clients' start gates listens [default: none]
     #[arg(long, env = "OPENSANDBOX_EGRESS_CANARY_ADDR", value_name = "ADDR", value_parser = listen_address)]
     pub canary_addr: Option<SocketAddr>,
-    /// Send what the gateway carries on through this HTTP proxy
+    /// The http:// URL of an upstream proxy, through which the built-in proxy sends all of its connections
     #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY", value_name = "URL", value_parser = Secret(proxy_url), hide_env_values = true)]
     pub upstream_proxy: Option<Url>,
-    /// Its Proxy-Authorization header, such as `Basic dXNlcjpwYXNz`; better given as the variable
+    /// The Proxy-Authorization header for the upstream proxy, such as `Basic dXNlcjpwYXNz`. Prefer the variable,
+    /// because other processes can read flags
     #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH", value_name = "VALUE", value_parser = Secret(header_value), hide_env_values = true)]
     pub upstream_proxy_auth: Option<HeaderValue>,
-    /// Ask it for names instead of checked addresses, where no outside name resolves
+    /// Send domain names to the upstream proxy instead of IP addresses that were checked here. Use this where only the
+    /// upstream proxy can resolve external domains
     #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_BY_NAME", value_parser = BoolishValueParser::new())]
     pub upstream_proxy_by_name: bool,
-    /// The values of credentials, as SOURCE/KEY files; watched for changes
+    /// The folder that contains the secret values of credentials, as SOURCE/KEY files. They are reloaded when they
+    /// change
     #[arg(long, env = "OPENSANDBOX_EGRESS_CREDENTIALS_DIR", value_name = "DIR")]
     pub credentials_dir: Option<PathBuf>,
-    /// The authority that decrypts, as tls.crt and tls.key; made if absent, except in the mode gateway
+    /// The folder of the CA for TLS decryption, which contains tls.crt and tls.key. A missing CA is created, except in
+    /// gateway mode [default: keep the CA in memory]
     #[arg(long, env = "OPENSANDBOX_EGRESS_CA_DIR", value_name = "DIR", global = true)]
     pub ca_dir: Option<PathBuf>,
-    /// Write the files by which clients trust the CA here, such as ca.crt, bundle.crt and truststore.jks
+    /// The folder to write the trust files to, such as ca.crt, bundle.crt and truststore.jks. Clients need them to
+    /// trust the CA
     #[arg(long, env = "OPENSANDBOX_EGRESS_TRUST_DIR", value_name = "DIR", global = true)]
     pub trust_dir: Option<PathBuf>,
-    /// Serve OpenSandbox's /credential-vault, and write the authority to /opt/opensandbox
+    /// Serve OpenSandbox's credential vault API at /credential-vault, and write the CA certificate to /opt/opensandbox
     #[arg(long, env = "OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT", value_parser = BoolishValueParser::new())]
     pub mitmproxy_transparent: bool,
-    /// A PEM file of more roots that servers are checked against
+    /// A PEM file of additional root certificates, against which the certificates of servers are verified
     #[arg(long, env = "OPENSANDBOX_EGRESS_MITMPROXY_UPSTREAM_EXTRA_CA", value_name = "FILE", global = true)]
     pub mitmproxy_upstream_extra_ca: Option<PathBuf>,
-    /// How many threads the gateway has [default: 1 beside the firewall, else the CPUs that it may use]
+    /// The number of threads for the built-in proxy, in addition to the thread for DNS [default: the number of
+    /// available CPUs in proxy and gateway mode, otherwise 1]
     #[arg(long, env = "OPENSANDBOX_EGRESS_THREADS", value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=256))]
     pub threads: Option<u16>,
-    /// A file that holds the API's token; OPENSANDBOX_EGRESS_TOKEN may hold the token itself
+    /// A file that contains the API token, which is read once at the start. It takes precedence over the variable
+    /// OPENSANDBOX_EGRESS_TOKEN, which contains the token itself
     #[arg(long, env = "OPENSANDBOX_EGRESS_TOKEN_FILE", value_name = "FILE")]
     pub token_file: Option<PathBuf>,
-    /// Resolvers, with optional ports, by commas [default: those of resolv.conf]
+    /// The IP addresses of the upstream DNS resolvers, each with an optional port, separated by commas [default: the
+    /// name servers in resolv.conf]
     #[arg(long, env = "OPENSANDBOX_EGRESS_DNS_UPSTREAM", value_name = "ADDRS", value_parser = |text: &str| list(text, resolver))]
     pub upstream: Option<List<SocketAddr>>,
-    /// How long a lookup may take, over all resolvers [default: 5, or the timeout of resolv.conf if longer]
+    /// The time limit for one DNS lookup across all upstream resolvers, in seconds [default: 5, or the timeout in
+    /// resolv.conf if that is longer]
     #[arg(long, env = "OPENSANDBOX_EGRESS_DNS_UPSTREAM_TIMEOUT", value_name = "SECONDS", value_parser = timeout)]
     pub upstream_timeout: Option<Duration>,
-    /// How many of resolv.conf's servers are used; 0 for all
+    /// The maximum number of name servers to use from resolv.conf, or 0 for all of them
     #[arg(long, env = "OPENSANDBOX_EGRESS_MAX_NS", value_name = "COUNT", default_value_t = 3)]
     pub max_ns: usize,
-    /// Resolvers that the workload may ask directly, unfiltered, by commas
+    /// The IP addresses of DNS resolvers that the workload may query directly on port 53, without filtering, separated
+    /// by commas
     #[arg(long, env = "OPENSANDBOX_EGRESS_NAMESERVER_EXEMPT", value_name = "ADDRS", value_parser = |text: &str| list(text, address))]
     pub nameserver_exempt: Option<List<IpAddr>>,
-    /// Block port 443 to --doh-blocklist, or everywhere if there is no list
+    /// Block TCP and UDP port 443 to the addresses in --doh-blocklist, or to every address if there is no such list
     #[arg(long, env = "OPENSANDBOX_EGRESS_BLOCK_DOH_443", value_parser = BoolishValueParser::new())]
     pub block_doh_443: bool,
-    /// Addresses and CIDRs of DNS-over-HTTPS servers, by commas
+    /// The IP addresses and CIDRs of DNS-over-HTTPS servers for --block-doh-443, separated by commas
     #[arg(long, env = "OPENSANDBOX_EGRESS_DOH_BLOCKLIST", value_name = "CIDRS", value_parser = |text: &str| list(text, network))]
     pub doh_blocklist: Option<List<IpNet>>,
-    /// The most rules that the API accepts; 0 for no cap
+    /// The maximum number of rules in a policy that is written through the API, or 0 for no limit
     #[arg(long, env = "OPENSANDBOX_EGRESS_MAX_RULES", value_name = "COUNT", default_value_t = 4096)]
     pub max_rules: usize,
-    /// POST each blocked name here
+    /// The URL of a webhook that receives a POST request for each blocked domain name
     #[arg(long, env = "OPENSANDBOX_EGRESS_DENY_WEBHOOK", value_name = "URL", value_parser = Secret(url), hide_env_values = true)]
     pub deny_webhook: Option<Url>,
-    /// Sent to the webhook as sandboxId
+    /// The id of the sandbox. It is sent to the deny webhook as sandboxId, and sandbox0's network routes accept only
+    /// this id
     #[arg(
         long,
         env = "OPENSANDBOX_EGRESS_SANDBOX_ID",
@@ -144,19 +160,20 @@ pub struct Settings {
         hide_default_value = true
     )]
     pub sandbox_id: String,
-    /// For diagnostics, on standard error: error, warn, info or debug
+    /// The level of the diagnostic log on standard error: error, warn, info or debug
     #[arg(long, env = "OPENSANDBOX_EGRESS_LOG_LEVEL", value_name = "LEVEL", default_value = "info", value_parser = level)]
     pub log_level: LevelFilter,
-    /// Append the audit log to this file [default: standard output]
+    /// The file that the audit log is appended to [default: standard output]
     #[arg(long, env = "OPENSANDBOX_EGRESS_AUDIT_LOG", value_name = "FILE")]
     pub audit_log: Option<PathBuf>,
-    /// The least time that an answer's addresses stay open
+    /// The minimum length of a lease, in seconds: how long the IP addresses in a DNS answer for an allowed domain stay
+    /// reachable
     #[arg(long, env = "OPENSANDBOX_EGRESS_MIN_LEASE", value_name = "SECONDS", default_value = "3600", value_parser = |text: &str| seconds(text, 0.0, 2_592_000.0))]
     pub min_lease: Duration,
-    /// Run in what looks like the host's network namespace, as a Kata or Firecracker guest's does
+    /// Run even if this looks like the host's network namespace, as it does inside a Kata or Firecracker guest
     #[arg(long, env = "OPENSANDBOX_EGRESS_ALLOW_HOST_NETWORK", value_parser = BoolishValueParser::new())]
     pub allow_host_network: bool,
-    /// Without a token, let the workload itself change the policy
+    /// If no API token is set, let the workload itself change the policy through the API
     #[arg(long, env = "OPENSANDBOX_EGRESS_ALLOW_LOCAL_WRITES", value_parser = BoolishValueParser::new())]
     pub allow_local_writes: bool,
 }

@@ -102,7 +102,9 @@ pub fn resolver(text: &str) -> Result<SocketAddr, String> {
         || server.ip().is_unspecified()
         || (server.ip().is_loopback() && server.port() == sidecar_ports::DNS)
     {
-        return Err(format!("`{text}` cannot be a resolver; give another host's address, with a port if it is not 53"));
+        return Err(format!(
+            "`{text}` cannot be an upstream resolver; give another host's IP address, with a port if that is not 53"
+        ));
     }
     Ok(server)
 }

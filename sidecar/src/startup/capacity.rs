@@ -36,8 +36,8 @@ fn pool(memory_limit: u64, metrics: Arc<Metrics>) -> Arc<Pool> {
     let files = usize::try_from(system::descriptor_limit()).unwrap_or(usize::MAX);
     let (limit, wanted) = ((files.saturating_sub(RESERVED_FILES) / 2).max(8), budget / CONNECTION_BYTES);
     if limit < wanted {
-        tracing::info!("with {files} open files, the gateway holds {limit} connections rather than {wanted}");
+        tracing::info!("the limit of {files} open files allows the proxy {limit} connections rather than {wanted}");
     }
-    tracing::debug!("the gateway's memory budget is {} MiB", budget >> 20);
+    tracing::debug!("the proxy's memory budget is {} MiB", budget >> 20);
     Pool::with_memory(limit.min(wanted), budget, metrics)
 }

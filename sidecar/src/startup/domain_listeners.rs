@@ -60,7 +60,7 @@ impl DomainListeners {
             if let Err(error) = &outcome
                 && !is_failing
             {
-                tracing::error!("a port of the policy is not carried: {error}");
+                tracing::error!("cannot serve a port that the policy allows: {error}");
             }
             is_failing = outcome.is_err();
         }

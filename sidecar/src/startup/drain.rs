@@ -14,7 +14,7 @@ const QUIET_TIME: Duration = Duration::from_secs(1);
 /// Returns when no connection is open and none has arrived recently. The listeners stay open until then.
 pub async fn until_idle(connections: &Pool) {
     let start = Instant::now();
-    tracing::info!("draining: serving on until no connection is left, for at most {} s", MAX_DRAIN_TIME.as_secs());
+    tracing::info!("draining: serving until no connection is left, for at most {} s", MAX_DRAIN_TIME.as_secs());
     while start.elapsed() < MAX_DRAIN_TIME {
         let accepted = connections.accepted();
         tokio::time::sleep(QUIET_TIME).await;
@@ -28,5 +28,5 @@ pub async fn until_idle(connections: &Pool) {
         // routed back here.
         connections.drain();
     }
-    tracing::warn!("{} connections are still open, and are reset", connections.count());
+    tracing::warn!("resetting {} connections that are still open", connections.count());
 }

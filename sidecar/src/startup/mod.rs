@@ -128,7 +128,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
         };
         let is_known = tracker.refresh().await;
         if !is_known {
-            tracing::warn!("the upstream proxy's name does not resolve; nothing is carried until it does");
+            tracing::warn!("the upstream proxy's name does not resolve; proxied connections fail until it does");
         }
         tasks.spawn_local(forever(tracker.keep_tracking(is_known)));
     }
@@ -162,7 +162,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
         sandbox: Sandbox::new(settings.sandbox_id.clone()),
     });
     tasks.spawn_local(Arc::clone(&api).serve(Pool::new(api::MAX_CLIENTS, metrics), listener));
-    tracing::info!("ready in the mode {}, with the API on {}", mode.as_str(), settings.http_addr);
+    tracing::info!("ready in `{}` mode, with the API on {}", mode.as_str(), settings.http_addr);
 
     let terminated = async {
         terminate.recv().await;
@@ -177,7 +177,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let outcome = tokio::select! {
         () = terminated => Ok(()),
         _ = interrupt.recv() => Ok(()),
-        ended = tasks.join_next() => Err(Fatal::CannotEnforce(format!("a task ended ({ended:?}); the rules stay, so start it again"))),
+        ended = tasks.join_next() => Err(Fatal::CannotEnforce(format!("an internal task ended ({ended:?}); the firewall rules stay in place, so restart the sidecar"))),
     };
     components.audit.close();
     outcome

@@ -53,12 +53,12 @@ impl Enforcement {
         };
         if let Some(key) = required.filter(|_| settings.mode == Mode::Dns) {
             tracing::warn!(
-                "the mode dns is ignored: the policy has {key}; every compiled policy requires full isolation"
+                "ignoring `dns` mode, because the policy has {key}, which needs `dns+nft` mode; every compiled policy requires full isolation"
             );
         }
         if system::may_be_host_namespace() && !settings.allow_host_network {
-            let message = "this looks like the host's own network namespace, and the rules would cut off the whole machine; \
-                           run in a pod or container with a network of its own, or in a virtual machine pass --allow-host-network or set OPENSANDBOX_EGRESS_ALLOW_HOST_NETWORK in the image";
+            let message = "this looks like the host's own network namespace, where the rules would cut off the whole machine; \
+                           run in a pod or container that has its own network. In a virtual machine, pass --allow-host-network or set OPENSANDBOX_EGRESS_ALLOW_HOST_NETWORK in the image";
             return Err(Fatal::BadInput(message.to_owned()));
         }
         let mut degraded = Vec::new();
@@ -69,13 +69,15 @@ impl Enforcement {
                 Ok(installed_firewall) => {
                     return Ok(Self { mode, degraded, installed_firewall: Some(installed_firewall) });
                 }
-                Err(cause) => format!("cannot run in the mode {}: {cause}", mode.as_str()),
+                Err(cause) => format!("cannot run in `{}` mode: {cause}", mode.as_str()),
             };
             if let Some(key) = required {
                 return Err(Fatal::CannotEnforce(format!("the policy has {key}, and the sidecar {cause}")));
             }
             if firewall::is_filtering() {
-                return Err(Fatal::CannotEnforce(format!("the last run's rules stay, since the sidecar {cause}")));
+                return Err(Fatal::CannotEnforce(format!(
+                    "the rules of the previous start stay in place, because the sidecar {cause}"
+                )));
             }
             let consequence = if mode == Mode::Full { "CONNECTIONS ARE NOT FILTERED" } else { "NOTHING IS ENFORCED" };
             tracing::error!("{consequence}: {cause}");
@@ -88,7 +90,7 @@ impl Enforcement {
 fn explain(error: io::Error) -> String {
     let fix = match error.kind() {
         io::ErrorKind::PermissionDenied => {
-            "NET_ADMIN must hold for this network namespace, and no other program may own the table"
+            "the process needs NET_ADMIN for this network namespace, and no other program may own the table"
         }
         io::ErrorKind::AlreadyExists => {
             "another program's table has this name: remove it with `egress-sidecar cleanup`"

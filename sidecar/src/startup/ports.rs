@@ -119,9 +119,11 @@ fn bind_redirected(interfaces: &[SocketAddr]) -> Result<Vec<Redirected>, Fatal> 
                 return Err(cannot_listen(&format!("the ports {DNS} and {GATEWAY} of {}", address.ip()), &error));
             }
             Err(error) if address.ip().is_loopback() => tracing::info!(
-                "no IPv6 here ({error}); if it is turned on later it is filtered, and needs a restart for lookups over it"
+                "IPv6 is not available ({error}); if it is enabled later, it is filtered, but DNS over IPv6 needs a restart"
             ),
-            Err(error) => tracing::debug!("what leaves from {} is redirected to loopback: {error}", address.ip()),
+            Err(error) => {
+                tracing::debug!("cannot listen on {}, so its traffic is redirected to loopback: {error}", address.ip())
+            }
         }
     }
     Ok(redirected)

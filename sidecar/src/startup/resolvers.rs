@@ -17,11 +17,11 @@ pub fn choose(settings: &Settings, resolv_conf: &ResolvConf) -> UpstreamConfig {
         None => resolvers_of_first_start(settings, resolv_conf),
     };
     if addresses.is_empty() {
-        tracing::warn!("resolv.conf names no server, so allowed names will not resolve; set --upstream");
+        tracing::warn!("resolv.conf lists no name server, so allowed domains will not resolve; set --upstream");
     }
     for server in addresses.iter().filter(|server| server.ip().is_loopback() && server.ip() != DOCKER_RESOLVER) {
         tracing::warn!(
-            "the upstream {server} shares the workload's loopback: whoever listens there chooses the addresses that open"
+            "the upstream resolver {server} is on the loopback that the workload shares, so any process that listens there can choose which IP addresses are opened"
         );
     }
     upstream_config(addresses, settings, resolv_conf)
@@ -51,7 +51,7 @@ fn resolvers_of_first_start(settings: &Settings, resolv_conf: &ResolvConf) -> Ve
     match read_back::upstreams() {
         Ok(first) if !first.is_empty() && first != servers => {
             tracing::warn!(
-                "resolv.conf has changed since the first start, whose resolvers {first:?} stay in use; to change them, set --upstream"
+                "resolv.conf has changed since the first start, and the original resolvers {first:?} stay in use; to change them, set --upstream"
             );
             first
         }

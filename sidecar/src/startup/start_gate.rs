@@ -74,7 +74,7 @@ impl SidecarGate {
                 }
             };
             if timeout(MAX_WORKLOAD_WAIT, opened).await.is_err() {
-                tracing::error!("the workload starts with pods and Services closed: {}", readiness.reason());
+                tracing::error!("the workload is starting, but pods and Services stay blocked: {}", readiness.reason());
             }
             readiness.finish();
         };
@@ -138,7 +138,10 @@ async fn delay_readiness(prober: Prober, api_server: Target, readiness: Arc<Read
         // The extra wait grows with the first one, because a CNI that was slow on this node may be as slow on the
         // others.
         Ok(()) => sleep(start.elapsed().clamp(MIN_WAIT_FOR_OTHER_NODES, MAX_GATEWAY_WAIT / 2)).await,
-        Err(_) => tracing::warn!("serving without having seen this pod's NetworkPolicy work: {}", readiness.reason()),
+        Err(_) => tracing::warn!(
+            "serving although this pod's NetworkPolicy has not been seen to be enforced: {}",
+            readiness.reason()
+        ),
     }
     readiness.finish();
 }

@@ -26,11 +26,13 @@ pub fn from_settings(settings: &Settings) -> Result<Option<Arc<UpstreamProxy>>, 
     };
     if settings.upstream_proxy_by_name {
         tracing::warn!(
-            "the upstream proxy resolves names: protected ranges, `within` and address denies are its business now"
+            "the upstream proxy resolves domain names, so protected ranges, `within` and IP deny rules are not enforced for them here; the upstream proxy must enforce those"
         );
     }
     if !settings.mode.is_unprivileged() {
-        tracing::info!("only inspected and proxied connections go through the upstream proxy; the others go directly");
+        tracing::info!(
+            "only connections that pass through the built-in proxy use the upstream proxy; the others connect directly"
+        );
     }
     let authorization = settings.upstream_proxy_auth.clone().or_else(|| url.authorization.clone());
     let upstream_proxy = UpstreamProxy::new(
@@ -61,7 +63,7 @@ impl AddressTracker {
             return false;
         }
         if let Err(error) = self.policy_manager.block_upstream_proxy(&addresses).await {
-            tracing::error!("the upstream proxy's new addresses could not be closed to the workload: {error}");
+            tracing::error!("cannot block the upstream proxy's new IP addresses for the workload: {error}");
         }
         self.upstream_proxy.set_addresses(addresses);
         true

@@ -70,7 +70,10 @@ fn server(text: &str) -> Option<SocketAddr> {
         }
     };
     if server.is_none() {
-        tracing::warn!("resolv.conf names the server `{}`, which is no address here; it is not used", printable(text));
+        tracing::warn!(
+            "resolv.conf lists the name server `{}`, which is not a usable IP address; ignoring it",
+            printable(text)
+        );
     }
     server
 }

@@ -28,7 +28,7 @@ pub struct Relayed {
     body: Source,
     /// This keeps the request registered as in progress until its response has ended.
     _allowed_request: Option<Arc<AllowedRequest>>,
-    _call: InProgress,
+    _in_progress: InProgress,
     slot: Arc<Slot>,
     /// The next read waits for this future.
     gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
@@ -50,7 +50,7 @@ impl AsRef<[u8]> for Part {
 
 impl Relayed {
     pub fn new(body: Source, slot: Arc<Slot>) -> Self {
-        Self { body, _allowed_request: None, _call: slot.begin(), slot, gate: None, failure: None }
+        Self { body, _allowed_request: None, _in_progress: slot.begin(), slot, gate: None, failure: None }
     }
 
     pub fn of(self, allowed_request: Option<Arc<AllowedRequest>>) -> Self {

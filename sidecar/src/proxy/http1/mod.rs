@@ -100,7 +100,7 @@ async fn serve_session<S: Duplex>(
     is_decrypted: bool,
 ) -> io::Result<Ending> {
     let (outcome, mut client) = Box::pin(run_http_server(&session, client, is_decrypted)).await;
-    let (socket, call) = (&connection.client, connection.slot.begin());
+    let (socket, in_progress) = (&connection.client, connection.slot.begin());
     match (outcome, session.take_next()) {
         (Ok(()), Next::Tunnel(server, endpoint)) => {
             return Ok(Ending::Tunnel { server, endpoint, read: client.unread });
@@ -131,7 +131,7 @@ async fn serve_session<S: Duplex>(
     let _ = client.shutdown().await;
     tunnel::close_write(socket);
     session.finish().await;
-    drop((session, client, call));
+    drop((session, client, in_progress));
     tunnel::discard_until_closed(socket).await;
     Ok(Ending::Closed)
 }

@@ -114,7 +114,7 @@ impl ServerConnection {
             Host::Pod { .. } => return Err(Refusal::Malformed),
         };
         let secured = Box::pin(roots.secure(socket_io, &host, &[])).await.map_err(|error| {
-            tracing::debug!("no TLS with {host}: {error}");
+            tracing::debug!("the TLS handshake with {host} failed: {error}");
             Refusal::Untrusted
         })?;
         let stream: AnyStream = Box::new(Stream::new(secured, Bytes::new()));

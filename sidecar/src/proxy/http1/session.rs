@@ -106,11 +106,11 @@ impl Session {
 
     /// Handles one request. An error closes the client's connection without a response.
     pub async fn respond(&self, request: Request<Incoming>) -> Result<Reply, BoxError> {
-        let _call = self.connection.slot.begin();
+        let _in_progress = self.connection.slot.begin();
         let (error, is_closed): (BoxError, _) = match self.forward(request).await {
             Ok(response) => return Ok(response),
             Err(Failure::Refused(why)) => return Ok(refusal::response(why).map(Either::Right)),
-            Err(Failure::Closed) => ("the server has closed".into(), true),
+            Err(Failure::Closed) => ("the server closed the connection".into(), true),
             Err(Failure::Server(error)) => {
                 let is_closed = error.is_incomplete_message() || error.is_canceled();
                 (error.into(), is_closed)

@@ -179,8 +179,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for EscapingStream<S> {
 mod tests {
     use super::*;
 
-    const ODD: &str = "GET /<`?\"` HTTP/1.1\r\nA: <\r\n\r\n";
-    const EVEN: &str = "GET /%3C%60?%22` HTTP/1.1\r\nA: <\r\n\r\n";
+    const UNESCAPED: &str = "GET /<`?\"` HTTP/1.1\r\nA: <\r\n\r\n";
+    const ESCAPED: &str = "GET /%3C%60?%22` HTTP/1.1\r\nA: <\r\n\r\n";
 
     #[track_caller]
     fn expect(sent: &str, wanted: &str) {
@@ -192,23 +192,23 @@ mod tests {
     }
 
     #[test]
-    fn targets_are_encoded_and_bodies_never_are_wherever_the_stream_is_cut() {
+    fn targets_are_encoded_but_not_bodies_however_the_stream_is_split() {
         for before in [
-            format!("POST / HTTP/1.1\nContent-Length: {}\n\n{ODD}", ODD.len()),
+            format!("POST / HTTP/1.1\nContent-Length: {}\n\n{UNESCAPED}", UNESCAPED.len()),
             format!(
-                "POST / HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n{:x};a\r\n{ODD}\r\n0\r\nT: <\r\n\r\n",
-                ODD.len()
+                "POST / HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n{:x};a\r\n{UNESCAPED}\r\n0\r\nT: <\r\n\r\n",
+                UNESCAPED.len()
             ),
             "POST / HTTP/1.1\r\nContent-Length: 0\r\nUpgrade: h2c\r\n\r\n\r\n".to_owned(),
         ] {
-            expect(&[ODD, &before, ODD].concat(), &[EVEN, &before, EVEN].concat());
+            expect(&[UNESCAPED, &before, UNESCAPED].concat(), &[ESCAPED, &before, ESCAPED].concat());
         }
     }
 
     #[test]
     fn what_may_be_another_protocol_is_left_alone() {
         for head in ["CONNECT a:1 HTTP/1.1\n\n", "GET / HTTP/1.1\nUpgrade: WebSocket\nContent-Length: 0\n\n"] {
-            expect(&[head, ODD].concat(), &[head, ODD].concat());
+            expect(&[head, UNESCAPED].concat(), &[head, UNESCAPED].concat());
         }
     }
 }

@@ -62,7 +62,7 @@ pub async fn relay(
             () = poll_fn(|context| poll(&mut relay, &mut retry, context)) => break,
         }
     }
-    let (Relay { mut client, mut server, is_broken, .. }, _call) = (relay, connection.slot.begin());
+    let (Relay { mut client, mut server, is_broken, .. }, _in_progress) = (relay, connection.slot.begin());
     // Both sides are closed concurrently, so that a server that has stopped reading does not delay the client.
     let (closed, _) = tokio::join!(client.close(!is_broken), timeout(FINISH_TIMEOUT, server.close(true)));
     if is_broken { Err(ErrorKind::ConnectionReset.into()) } else { closed }

@@ -112,9 +112,9 @@ impl<'a> Relay<'a> {
         }
         if slot.is_closing() {
             self.go_away(self.last_opened, Reason::NO_ERROR);
-        // This `GOAWAY` still lets requests in flight be served. It waits for the first request, because the client
-        // would otherwise just reconnect.
         } else if (slot.is_draining() || self.failure.is_some()) && !self.last_opened.is_zero() {
+            // This `GOAWAY` lets requests in flight be served. It is sent only after the first request, because a
+            // client that has made none would just reconnect.
             self.go_away(StreamId::MAX, Reason::NO_ERROR);
         }
     }
@@ -293,7 +293,10 @@ impl<'a> Relay<'a> {
             End::Closed => {}
             End::Broken => self.is_broken = true,
             End::Fault(reason) => {
-                tracing::debug!("HTTP/2 with {} ends: the {side:?} has broken the protocol ({reason:?})", self.host);
+                tracing::debug!(
+                    "closing the HTTP/2 connection for {}: the {side:?} violated the protocol ({reason:?})",
+                    self.host
+                );
                 let last = self.last_opened.min(self.last_served.unwrap_or(StreamId::MAX));
                 self.client.send(GoAway::new(last, reason));
                 self.server.send(GoAway::new(StreamId::ZERO, reason));

@@ -49,7 +49,7 @@ pub struct Stream {
     /// The memory that the stream uses when it has no queued data.
     own_bytes: usize,
     memory: Charge,
-    _call: InProgress,
+    _in_progress: InProgress,
 }
 
 impl Stream {
@@ -123,7 +123,7 @@ impl Relay<'_> {
             is_waiting: false,
             own_bytes,
             memory,
-            _call: slot.begin(),
+            _in_progress: slot.begin(),
         });
         if ends_stream {
             stream.request.end_with_head();
@@ -370,7 +370,10 @@ impl Relay<'_> {
         let lacks_memory = stream.decompresses() && stream.decompressor.is_none();
         let down = if lacks_memory { Ok(true) } else { stream.response.send(id, &mut self.client) };
         let (Ok(response_waits), Ok(request_waits)) = (down, stream.request.send(id, &mut self.server)) else {
-            tracing::debug!("a response from {} is cut: it is not in the encoding that it names", self.host);
+            tracing::debug!(
+                "resetting a response from {}: its body is not in the encoding that it declares",
+                self.host
+            );
             return self.reset(id, Reason::INTERNAL_ERROR);
         };
         let is_flushed = stream.response.is_sent() || (stream.response.is_receiving() && stream.response.is_drained());

@@ -124,7 +124,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn padding_is_counted_wherever_the_stream_is_cut() {
+    fn padding_is_counted_however_the_stream_is_split() {
         let frames = b"\0\0\x04\0\x08\0\0\0\x01\x02a\0\0\0\0\x01\x01\x04\0\0\0\x03\x88\0\0\0\0\x01\0\0\0\x01";
         for size in 1..=frames.len() {
             let mut lengths = DataLengths::default();

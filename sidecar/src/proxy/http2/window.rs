@@ -80,7 +80,7 @@ mod tests {
     }
 
     #[test]
-    fn queued_bytes_and_the_limit_hold_the_sender_back() {
+    fn queued_bytes_and_the_limit_reduce_the_window_update() {
         let window = Window { receiver: 1000, sender: 0 };
         let granted = |queued, limit| window.clone().grant(queued, limit, true);
         assert_eq!([granted(400, 9999), granted(1000, 9999), granted(0, 10)], [Some(600), None, Some(10)]);

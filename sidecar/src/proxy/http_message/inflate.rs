@@ -115,7 +115,7 @@ mod tests {
     }
 
     #[test]
-    fn each_form_that_clients_take_is_decoded_wherever_it_is_cut() {
+    fn each_format_that_clients_accept_is_decoded_however_it_is_split() {
         let (text, level) = (b"event ".repeat(500), Compression::default());
         let half = packed(GzEncoder::new(&text[..1500], level));
         for (coding, body) in [

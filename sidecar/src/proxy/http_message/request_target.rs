@@ -23,7 +23,7 @@ pub fn escaped(target: &[u8]) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn every_printable_byte_comes_out_as_the_crate_takes_it() {
+    fn http_crate_accepts_every_printable_byte_after_escaping() {
         for character in '!'..='~' {
             let target = format!("/a{character}b?c{character}d");
             assert!(hyper::Uri::try_from(super::escaped(target.as_bytes())).is_ok(), "{character}");

@@ -19,7 +19,10 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> String {
     // `--allow` is not suggested, because it would override the domain's request rules and send its credential with
     // every request.
     if let Some(method) = event.method.as_deref().filter(|_| is_unlisted_request(event, evaluator)) {
-        return format!("(a {} that its rule's `http` does not list; add it there)", printable(method));
+        return format!(
+            "(a {} request that the `http` list of its rule does not allow; add it there)",
+            printable(method)
+        );
     }
     flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(event.cause.text())))
 }

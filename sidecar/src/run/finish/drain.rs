@@ -109,7 +109,7 @@ impl Drain {
             if is_busy && is_late && !std::mem::replace(&mut has_warned, true) {
                 let servers = listed(last.unfinished.iter());
                 tracing::warn!(
-                    "the command has ended, and what it wrote is still being sent to {servers}; Ctrl-C gives up"
+                    "the command has ended, but its data is still being sent to {servers}; press Ctrl-C to stop waiting"
                 );
             }
             tokio::time::sleep(pause).await;
@@ -160,7 +160,7 @@ impl Drain {
         }
         for (server, socket) in std::mem::take(&mut self.receiving) {
             if socket.state() == State::Closed && socket.unread() > 0 {
-                tracing::warn!("the kernel discarded what the command had left to send to {server}");
+                tracing::warn!("the kernel discarded data that the command had not yet sent to {server}");
             }
         }
         let mut backlog = Backlog::default();

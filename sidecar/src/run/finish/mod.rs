@@ -48,7 +48,7 @@ pub async fn finish(
     if settings.audit_log.is_some() {
         components.audit.close();
         if let lost @ 1.. = components.audit.lost_lines() {
-            tracing::warn!("the audit log is not whole: {lost} of its lines could not be written");
+            tracing::warn!("the audit log is incomplete: {lost} of its lines could not be written");
         }
     } else {
         components.audit.flush();

@@ -81,7 +81,7 @@ impl Summary {
         let names = self.only_looked_up.lock();
         let Some(name) = names.iter().find(|name| !lease_manager.has_address(name)) else { return String::new() };
         format!(
-            "egress-sidecar found no address for {}; if only the proxy resolves outside names, add --upstream-proxy-by-name\n",
+            "egress-sidecar found no IP address for {}; if only the upstream proxy can resolve external domains, add --upstream-proxy-by-name\n",
             printable(name)
         )
     }
@@ -93,7 +93,7 @@ pub fn overload(metrics: &Metrics) -> String {
     let mut text = String::new();
     for (count, what, why) in [
         (metrics.refused_connections.get(), "connection", "too many were open at once"),
-        (metrics.refused_requests.get(), "request", "too many were under way at once"),
+        (metrics.refused_requests.get(), "request", "too many were in progress at once"),
         (metrics.shed_lookups.get(), "lookup", "too many were waiting at once"),
     ] {
         if count > 0 {

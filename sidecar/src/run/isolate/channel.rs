@@ -125,9 +125,9 @@ impl Channel {
     pub fn expect(&self, wanted: Message) -> Result<(), Fatal> {
         match self.receive()? {
             (message, _) if message == wanted => Ok(()),
-            (other, _) => {
-                Err(Fatal::CannotEnforce(format!("expected {wanted:?} from the namespace, and got {other:?}")))
-            }
+            (other, _) => Err(Fatal::CannotEnforce(format!(
+                "expected the message {wanted:?} from the process that sets up the namespace, but got {other:?}"
+            ))),
         }
     }
 
@@ -139,7 +139,9 @@ impl Channel {
                 (Message::Descriptor(role), Some(descriptor)) => descriptors_received.push((role, descriptor)),
                 (Message::Ready, _) => return Ok(descriptors_received),
                 (other, _) => {
-                    return Err(Fatal::CannotEnforce(format!("got {other:?} from the namespace, out of turn")));
+                    return Err(Fatal::CannotEnforce(format!(
+                        "got the unexpected message {other:?} from the process that sets up the namespace"
+                    )));
                 }
             }
         }

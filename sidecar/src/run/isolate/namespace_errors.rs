@@ -37,12 +37,12 @@ fn is_set(setting: &str, value: &str) -> bool {
 
 fn fix(error: &io::Error) -> String {
     if error.raw_os_error() == Some(libc::ENOSPC) {
-        return "This machine allows no more user namespaces, or none. Raise the limits:\n  \
+        return "This machine's limit on user namespaces is zero or has been reached. Raise the limits:\n  \
                 sudo sysctl user.max_user_namespaces=16384 user.max_net_namespaces=16384 user.max_mnt_namespaces=16384"
             .to_owned();
     }
     if is_set("kernel/unprivileged_userns_clone", "0") {
-        return "This machine keeps user namespaces to root. Allow them:\n  sudo sysctl kernel.unprivileged_userns_clone=1"
+        return "This machine allows only root to create user namespaces. Allow them for all users:\n  sudo sysctl kernel.unprivileged_userns_clone=1"
             .to_owned();
     }
     if is_set("kernel/apparmor_restrict_unprivileged_userns", "1") {

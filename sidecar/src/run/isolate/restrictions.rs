@@ -45,8 +45,8 @@ pub fn check_standard_streams() -> Result<(), Fatal> {
     for (descriptor, stream) in [(0, "input"), (1, "output"), (2, "error")] {
         if can_bypass_namespace(descriptor) {
             return Err(Fatal::BadInput(format!(
-                "standard {stream} is a network socket or a folder, by which the command could get round the policy; \
-                 put a pipe between, with `cat`"
+                "standard {stream} is a network socket or a folder, which the command could use to bypass the policy; \
+                 connect it through a pipe instead, for example with `cat`"
             )));
         }
     }

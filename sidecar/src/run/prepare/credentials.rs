@@ -29,12 +29,14 @@ pub fn take(flags: &[String], credentials: &[Credential], secrets: &mut Secrets)
                 wanted.iter().map(spelled).collect::<Vec<_>>().join(", ")
             };
             return Err(refusal(format!(
-                "names a SOURCE.KEY that no credential of the policy uses; they use {}",
+                "names a SOURCE.KEY that no credential in the policy uses; the credentials use {}",
                 printable(&known)
             )));
         };
         let Some(value) = std::env::var_os(variable).filter(|value| !value.is_empty()) else {
-            return Err(refusal(format!("{name} names a variable that is unset or empty; give its name, with no `$`")));
+            return Err(refusal(format!(
+                "{name} names a variable that is unset or empty; give the variable's name, without `$`"
+            )));
         };
         secrets.entry((*source).to_owned()).or_default().0.insert((*key).to_owned(), value.into_vec());
         variables.push(variable.to_owned());

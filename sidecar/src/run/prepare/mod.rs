@@ -121,7 +121,7 @@ fn resolvers(settings: &Settings, resolv_conf: &ResolvConf) -> Vec<SocketAddr> {
 fn open_audit_log(path: Option<&Path>) -> Result<File, Fatal> {
     if path.is_some_and(|path| ["-", "stdout"].map(Path::new).contains(&path)) {
         return Err(Fatal::BadInput(
-            "standard output is the command's; give --audit-log a file, or /dev/stderr".to_owned(),
+            "standard output belongs to the command; give --audit-log a file, or /dev/stderr".to_owned(),
         ));
     }
     audit::open_output(Some(path.unwrap_or(Path::new("/dev/null"))))

@@ -39,7 +39,7 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
     // A sidecar would silently ignore `--rules` when the file exists. For a run, giving both is an error.
     if settings.policy_file.is_some() && settings.rules.as_ref().is_some_and(|text| !text.trim().is_empty()) {
         return Err(Fatal::BadInput(
-            "both --policy-file and --rules are set, as flags or variables; a run has one policy, so give one"
+            "both --policy-file and --rules are set, as flags or variables; a run has one policy, so set only one of them"
                 .to_owned(),
         ));
     }
@@ -93,11 +93,13 @@ fn warn(snapshot: &PolicySnapshot) {
         rule.action == Action::Allow && !rule.ports.is_all() && ranges.any(|range| range.protocol != Protocol::Tcp)
     };
     for rule in snapshot.evaluator.rules().map(|(_, rule)| rule).filter(lists_more_than_tcp).take(MAX_WARNINGS) {
-        tracing::warn!("`{rule}` is not carried in full: UDP and SCTP are rejected, and only TCP and lookups pass");
+        tracing::warn!("`{rule}` works only in part: `run` supports only TCP and DNS, and rejects UDP and SCTP");
     }
     for rule in snapshot.evaluator.rules().map(|(_, rule)| rule).filter(|rule| allows_loopback(rule)).take(MAX_WARNINGS)
     {
-        tracing::warn!("`{rule}` opens nothing: the command has a loopback of its own; use --host-port");
+        tracing::warn!(
+            "`{rule}` allows nothing, because the command has its own loopback; use --host-port to reach the host's"
+        );
     }
 }
 

@@ -30,7 +30,7 @@ pub fn refuse_secrets(settings: &Settings, options: &Options, secrets: &Secrets)
                 |argument: &OsString| argument.as_encoded_bytes().windows(secret.len()).any(|window| window == secret);
             if arguments.iter().any(contains_secret) {
                 return Err(Fatal::BadInput(format!(
-                    "an argument holds the value of {}, where the command could read it; write {} there instead",
+                    "an argument contains the value of {}, which the command could read; write {} there instead",
                     printable(&format!("{source}.{key}")),
                     Credential::PLACEHOLDER,
                 )));

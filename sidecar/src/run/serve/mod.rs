@@ -1,4 +1,4 @@
-//! The third phase of `run`: serves the namespace's sockets with the sidecar's DNS server and proxy while the command runs.
+//! The third phase of `run`: serves the namespace's sockets with the DNS server and the proxy until the command ends.
 
 mod port_forward;
 mod rejected_packets;
@@ -141,7 +141,7 @@ impl Services {
     pub async fn serve_until_command_ends(&mut self, watch: &mut CommandWatch) -> Result<Ending, Fatal> {
         let ending = tokio::select! {
             ending = watch.until_the_command_ends() => ending.map_err(|error| format!("cannot wait for the command: {error}")),
-            ended = self.tasks.join_next() => Err(format!("a task ended ({ended:?}), so the command is killed")),
+            ended = self.tasks.join_next() => Err(format!("an internal task ended ({ended:?}), so the command is killed")),
         };
         ending.map_err(Fatal::CannotEnforce)
     }

@@ -224,7 +224,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_host_takes_a_leading_star_and_no_other() {
+    fn host_may_have_only_a_leading_wildcard() {
         let read = |host: &str| {
             let written = json!({"name": "a", "match": {"hosts": [host]}, "auth": {"type": "passthrough"}});
             Binding::read(serde_json::from_value(written).unwrap())
@@ -237,7 +237,7 @@ mod tests {
     }
 
     #[test]
-    fn two_spellings_of_one_path_compete() {
+    fn bindings_for_two_encodings_of_one_path_are_ambiguous() {
         let of = |path: &str| {
             let scope = json!({"hosts": ["a.test"], "paths": [path]});
             let written = json!({"name": "a", "match": scope, "auth": {"type": "passthrough"}});
