@@ -84,11 +84,17 @@ impl Audit {
         self.muted.read().matches(name).next().is_some()
     }
 
-    pub fn lookup(&self, snapshot: &PolicySnapshot, name: &str, ruling: &LookupDecision, client: Option<IpAddr>) {
-        let decision = ruling.lookup.decision;
+    pub fn lookup(
+        &self,
+        snapshot: &PolicySnapshot,
+        name: &str,
+        lookup_decision: &LookupDecision,
+        client: Option<IpAddr>,
+    ) {
+        let decision = lookup_decision.lookup.decision;
         self.metrics.lookups.count(decision.verdict);
         let event = || {
-            let mut event = Event::new(Layer::Dns, decision.verdict, ruling.cause(snapshot));
+            let mut event = Event::new(Layer::Dns, decision.verdict, lookup_decision.cause(snapshot));
             (event.host, event.client) = (Some(name.to_owned()), client);
             event
         };

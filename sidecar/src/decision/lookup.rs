@@ -113,7 +113,7 @@ impl LookupFilter {
         question: &Question,
         client: Option<IpAddr>,
     ) -> LookupDecision {
-        let ruling = self.decide(snapshot, &question.name);
+        let lookup_decision = self.decide(snapshot, &question.name);
         let is_own = || {
             client.map_or_else(
                 || self.own_reverse_names.contains(&question.name),
@@ -121,12 +121,12 @@ impl LookupFilter {
             )
         };
         if question.kind == u16::from(RecordType::PTR)
-            && ruling.lookup.decision.basis == Basis::DefaultAction
+            && lookup_decision.lookup.decision.basis == Basis::DefaultAction
             && is_own()
         {
             return LookupDecision::by_sidecar(Verdict::Allowed, Reason::OwnReverseLookup);
         }
-        ruling
+        lookup_decision
     }
 
     pub fn is_in_cluster(&self, snapshot: &PolicySnapshot, name: &str) -> bool {
@@ -147,20 +147,20 @@ impl LookupFilter {
         if name.contains('\\') {
             return LookupDecision::by_sidecar(Verdict::Blocked, Reason::InvalidDomain);
         }
-        let ruling = LookupDecision { lookup: snapshot.evaluator.lookup(name), own_reason: None };
+        let lookup_decision = LookupDecision { lookup: snapshot.evaluator.lookup(name), own_reason: None };
         // With CoreDNS's `autopath` plugin, the cluster's DNS would look up the part before the search domain on the
         // internet.
         if let Some(search_prefix) = self.search_prefix(snapshot, name)
-            && ruling.passes()
+            && lookup_decision.passes()
             && !could_be_service_name(search_prefix)
-            && !ruling.is_allowed_exactly(snapshot)
+            && !lookup_decision.is_allowed_exactly(snapshot)
         {
             let lookup = snapshot.evaluator.lookup(search_prefix);
             if !lookup.decision.verdict.passes() {
                 return LookupDecision { lookup, own_reason: None };
             }
         }
-        ruling
+        lookup_decision
     }
 
     /// Returns the name under which an answer is decided and leased. That is the first name in its CNAME chain that is
@@ -172,10 +172,10 @@ impl LookupFilter {
             }
             // A wildcard rule for the cluster's domain covers its Services, but not the outside names that `autopath`
             // finds.
-            let ruling = self.decide(snapshot, name);
-            let is_by_rule = matches!(ruling.lookup.decision.basis, Basis::Rule(_));
-            if !ruling.passes()
-                || ruling.is_allowed_exactly(snapshot)
+            let lookup_decision = self.decide(snapshot, name);
+            let is_by_rule = matches!(lookup_decision.lookup.decision.basis, Basis::Rule(_));
+            if !lookup_decision.passes()
+                || lookup_decision.is_allowed_exactly(snapshot)
                 || (is_by_rule && !self.is_search_result(snapshot, name, target))
             {
                 break;

@@ -112,17 +112,17 @@ impl Server {
             return Progress::Waits(Wait::Relay);
         }
         let (snapshot, client) = (self.policy.get(), self.client(origin));
-        let ruling = self.lookup_filter.decide_question(&snapshot, &query.question, client);
+        let lookup_decision = self.lookup_filter.decide_question(&snapshot, &query.question, client);
         // This applies under `audit: true` too, so that the client falls back to the host, as it will once the policy
         // is enforced.
-        if ruling.lookup.decision.verdict != Verdict::Allowed
+        if lookup_decision.lookup.decision.verdict != Verdict::Allowed
             && let Some(host) = host_of_optional_lookup(&query.question)
         {
             self.audit.lookup(&snapshot, host, &self.lookup_filter.decide(&snapshot, host), client);
             return refuse(query, ResponseCode::NXDomain, out);
         }
-        self.audit.lookup(&snapshot, &query.question.name, &ruling, client);
-        if !ruling.passes() {
+        self.audit.lookup(&snapshot, &query.question.name, &lookup_decision, client);
+        if !lookup_decision.passes() {
             // The code is NXDOMAIN and not REFUSED, because at REFUSED musl skips the rest of its search list.
             return refuse(query, ResponseCode::NXDomain, out);
         }
@@ -140,7 +140,7 @@ impl Server {
         }
         match self
             .lookup_limit
-            .permit(client.map_or(Requester::Rule(ruling.lookup.allows.first().copied()), Requester::Client))
+            .permit(client.map_or(Requester::Rule(lookup_decision.lookup.allows.first().copied()), Requester::Client))
         {
             Some(permit) => Progress::Waits(Wait::Resolve(permit)),
             None => {

@@ -15,7 +15,7 @@ use crate::dns_state::InheritedLease;
 /// The name prefixes of the sets of leases, and of the sets that only record the domains of connections that outlived
 /// their lease.
 pub const LEASE_SETS: &str = "lease";
-pub const PAST_SETS: &str = "past";
+pub const NAME_ONLY_SETS: &str = "past";
 /// The name prefix of a set that records the upstream resolvers of the first start. Its keys are their positions, and
 /// its comments are their addresses.
 pub const UPSTREAM_SETS: &str = "upstreams";
@@ -58,7 +58,7 @@ pub fn chains(netlink: &mut Netlink) -> io::Result<Vec<String>> {
 }
 
 pub fn leases(netlink: &mut Netlink) -> io::Result<Vec<InheritedLease>> {
-    elements(netlink, &[LEASE_SETS, PAST_SETS])
+    elements(netlink, &[LEASE_SETS, NAME_ONLY_SETS])
 }
 
 pub fn upstreams() -> io::Result<Vec<SocketAddr>> {
@@ -71,7 +71,7 @@ pub fn upstreams() -> io::Result<Vec<SocketAddr>> {
 fn elements(netlink: &mut Netlink, prefixes: &[&str]) -> io::Result<Vec<InheritedLease>> {
     let mut leases = Vec::new();
     for set in sets(netlink)?.iter().filter(|set| prefixes.iter().any(|prefix| set.starts_with(prefix))) {
-        let is_name_only = set.starts_with(PAST_SETS);
+        let is_name_only = set.starts_with(NAME_ONLY_SETS);
         dump(netlink, libc::NFT_MSG_GETSETELEM, Some(set), |list| {
             leases.extend(list.get(3).into_iter().flatten().filter_map(|(_, element)| lease(element, is_name_only)));
         })?;

@@ -96,13 +96,13 @@ fn connection(key: i32, direction: u32) -> Expression {
 }
 
 fn payload(base: i32, offset: u32, length: u32) -> Expression {
-    let place = [
+    let operands = [
         number(sys::NFTNL_EXPR_PAYLOAD_BASE, base as u32),
         number(sys::NFTNL_EXPR_PAYLOAD_OFFSET, offset),
         number(sys::NFTNL_EXPR_PAYLOAD_LEN, length),
         register(sys::NFTNL_EXPR_PAYLOAD_DREG),
     ];
-    Expression(c"payload", place.into())
+    Expression(c"payload", operands.into())
 }
 
 fn compare(operator: i32, value: &[u8]) -> Expression {

@@ -64,7 +64,8 @@ impl Sets {
         let Some(change) = changes.first() else { return };
         let key = (Family::of(change.address), Arc::clone(&change.lease_ports));
         if !self.leases.contains_key(&key) {
-            let prefix = if change.lease_ports.ports.is_empty() { read_back::PAST_SETS } else { read_back::LEASE_SETS };
+            let prefix =
+                if change.lease_ports.ports.is_empty() { read_back::NAME_ONLY_SETS } else { read_back::LEASE_SETS };
             let set = self.add(prefix, key.0, &SetKind::Leases(key.0), batch);
             let address = Step::DestinationIn(key.0, set.clone());
             rules.extend(accept_rules(DECRYPTED, &change.lease_ports.decrypted, &address, ADMIT_DECRYPTED));

@@ -67,6 +67,7 @@ pub fn apply(edit: Edit, body: &[u8], old: &LoadedPolicy, max_rules: usize) -> R
     Ok(LoadedPolicy { current, compiled, origin: "the API".to_owned(), revision, is_edited: true })
 }
 
+/// Returns every address and port that the policy could allow, directly or through a domain rule.
 fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
     let evaluator = Evaluator::new(policy.clone())?;
     let by_name = evaluator.name_region(evaluator.live_name_allows().map(|(id, _)| id));

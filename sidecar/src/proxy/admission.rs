@@ -14,6 +14,7 @@ use crate::decision::Reason;
 use crate::dialer::Traffic;
 use crate::resolver::ResolvedHost;
 
+/// The reason why the proxy does not forward a connection or request. Each has its own HTTP response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     Blocked,

@@ -20,8 +20,10 @@ use crate::decision::PolicySnapshot;
 enum Treatment {
     /// This comes first, so that no other domain or rule can be used to bypass the request rules.
     Decrypted,
+    /// The connection is allowed, and is passed through without inspection.
     Open,
     Inspected,
+    /// The policy would block the connection, but `audit: true` lets it through.
     Audited,
     Closed,
 }

@@ -58,6 +58,7 @@ pub enum ListenerKind {
     Transparent,
     /// Under `run`, NAT redirects every connection here, and no firewall has filtered it.
     Captured,
+    /// The client uses this listener as its HTTP proxy, and names the destination in each request.
     Explicit,
     /// The client connected to the gateway address, because its domain resolved to that. The SNI, `Host` or port
     /// identifies the domain.

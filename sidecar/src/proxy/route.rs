@@ -34,6 +34,7 @@ impl From<SocketAddr> for Endpoint {
     }
 }
 
+/// Where a connection goes, and what is known about that destination. The policy allows or blocks a route.
 #[derive(Clone, Debug)]
 pub struct Route {
     /// The host as the client sent it.

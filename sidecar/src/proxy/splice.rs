@@ -54,14 +54,14 @@ static PIPES: Mutex<Pipes> = Mutex::new(Pipes { spare: Vec::new(), kept: 0, othe
 struct Pipe {
     ends: Option<(OwnedFd, OwnedFd)>,
     is_kept: bool,
-    holding: usize,
+    buffered_bytes: usize,
 }
 
 impl Pipe {
     fn take() -> Option<Self> {
         let mut pipes = PIPES.lock();
         if let Some(ends) = pipes.spare.pop() {
-            return Some(Self { ends: Some(ends), is_kept: true, holding: 0 });
+            return Some(Self { ends: Some(ends), is_kept: true, buffered_bytes: 0 });
         }
         if pipes.kept + pipes.others >= MAX_PIPES {
             return None;
@@ -74,7 +74,7 @@ impl Pipe {
         } else {
             pipes.others += 1;
         }
-        Some(Self { ends: Some(ends), is_kept, holding: 0 })
+        Some(Self { ends: Some(ends), is_kept, buffered_bytes: 0 })
     }
 }
 
@@ -82,7 +82,7 @@ impl Drop for Pipe {
     fn drop(&mut self) {
         let mut pipes = PIPES.lock();
         match self.ends.take() {
-            Some(ends) if self.is_kept && self.holding == 0 => pipes.spare.push(ends),
+            Some(ends) if self.is_kept && self.buffered_bytes == 0 => pipes.spare.push(ends),
             // The pipe is closed if it still contains bytes, because they must never reach another connection.
             _ if self.is_kept => pipes.kept -= 1,
             _ => pipes.others -= 1,
@@ -192,12 +192,12 @@ async fn through_pipe(from: &TcpStream, to: &TcpStream, buffers: &mut SocketBuff
         }
         Err(_) => return Err(Broken::Source),
     };
-    pipe.holding = moved;
+    pipe.buffered_bytes = moved;
     buffers.received(from, moved);
     buffers.sending(to, moved);
-    while pipe.holding > 0 {
-        match to.try_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.holding, flags)?)) {
-            Ok(written) => pipe.holding -= written,
+    while pipe.buffered_bytes > 0 {
+        match to.try_io(Interest::WRITABLE, || Ok(splice(outlet, None, to, None, pipe.buffered_bytes, flags)?)) {
+            Ok(written) => pipe.buffered_bytes -= written,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 buffers.blocked(to);
                 to.writable().await.map_err(Broken::sink)?;

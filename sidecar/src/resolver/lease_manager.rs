@@ -139,11 +139,11 @@ impl LeaseManager {
         let mut granted = Vec::new();
         for (question, answer) in answers {
             let name = lookup_filter.effective_name(&snapshot, &question.name, &answer.aliases);
-            let ruling = lookup_filter.decide(&snapshot, name);
+            let lookup_decision = lookup_filter.decide(&snapshot, name);
             // An answer without IP addresses opens nothing, so the earlier decision on its question still applies.
-            if ruling.passes() || (answer.addresses.is_empty() && name == question.name) {
+            if lookup_decision.passes() || (answer.addresses.is_empty() && name == question.name) {
                 let (addresses, ttl) = (&answer.addresses, answer.ttl(now));
-                changes.extend(state.leases.grant(&snapshot, name, &ruling.lookup, addresses, ttl, now));
+                changes.extend(state.leases.grant(&snapshot, name, &lookup_decision.lookup, addresses, ttl, now));
                 granted.push(Ok((name, addresses)));
             } else {
                 granted.push(Err(ResolveError::Blocked(name.to_owned())));

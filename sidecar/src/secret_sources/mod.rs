@@ -1,8 +1,8 @@
 //! The places that the values of credentials come from: files, and the APIs of OpenSandbox and sandbox0.
 
+mod api_secrets;
 mod files;
 pub mod opensandbox;
-mod posted;
 
+pub use api_secrets::{ApiSecrets, ApiSource};
 pub use files::read_secrets;
-pub use posted::{ApiSecrets, ApiSource};

@@ -39,7 +39,7 @@ impl HeldRequest {
 
     /// Returns whether a frame from the client must be delayed too. `GOAWAY` must, because a server that received it
     /// first would not serve the request.
-    pub fn holds(&self, frame: &Received) -> bool {
+    pub fn must_delay(&self, frame: &Received) -> bool {
         frame.stream_id() >= self.id || matches!(frame, Received::Other(Frame::GoAway(_)))
     }
 

@@ -143,7 +143,7 @@ impl<'a> Relay<'a> {
         }
         let received = ready!(self.poll_frame(side, context));
         let outcome = match (received, self.held_request.as_mut().filter(|_| side == Side::Client)) {
-            (Ok(mut frame), Some(held_request)) if held_request.holds(&frame) => {
+            (Ok(mut frame), Some(held_request)) if held_request.must_delay(&frame) => {
                 self.held_frames.set(self.held_frames.amount() + frame.memory());
                 held_request.push(frame);
                 Ok(())

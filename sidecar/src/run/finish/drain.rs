@@ -169,11 +169,11 @@ impl Drain {
         }
         let (mut descriptors, rows) = (tcp_socket::descriptors(), self.table.rows());
         // A socket that this process has closed can receive nothing more.
-        let is_left =
+        let is_closed_here =
             |row: &Row| row.inode == 0 && row.state == State::Finished && self.own_ports.contains(&row.local.port());
         let is_own = |row: &&Row| descriptors.contains_key(&row.inode) || self.own_ports.contains(&row.local.port());
         let (own, others): (Vec<&Row>, Vec<&Row>) =
-            rows.iter().filter(|row| row.state != State::Closed && !is_left(row)).partition(is_own);
+            rows.iter().filter(|row| row.state != State::Closed && !is_closed_here(row)).partition(is_own);
         let mut by_address: HashMap<SocketAddr, Vec<&Row>> = HashMap::new();
         others.into_iter().for_each(|row| by_address.entry(row.local).or_default().push(row));
 
@@ -184,12 +184,12 @@ impl Drain {
             }
             let peer = by_address.get(&row.remote).and_then(|rows| peer_of(row, rows));
             let bytes = row.unread + peer.map_or(0, |peer| peer.unsent);
-            let is_held = peer.is_some_and(|peer| peer.inode != 0 && peer.state.can_write());
+            let is_open_in_background = peer.is_some_and(|peer| peer.inode != 0 && peer.state.can_write());
             let open = || {
                 let socket = TcpSocket::open(row.inode, descriptor?)?;
                 Some((socket.original_destination().unwrap_or(row.remote), socket))
             };
-            if is_held
+            if is_open_in_background
                 && (bytes == 0 || reset != Reset::Idle)
                 && let Some((server, socket)) = open()
             {

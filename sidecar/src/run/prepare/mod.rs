@@ -80,7 +80,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
     }
     let mut interceptor = TlsInterceptor::of(settings)?;
     let trust_folder =
-        if snapshot.evaluator.decrypts() { Some(trust::establish(&mut interceptor, &mut environment)?) } else { None };
+        if snapshot.evaluator.decrypts() { Some(trust::create_ca(&mut interceptor, &mut environment)?) } else { None };
 
     let (resolv_conf, hosts_file) = (ResolvConf::read(), hosts_file::hosts_file(&snapshot.evaluator));
     let for_services = ForServices {

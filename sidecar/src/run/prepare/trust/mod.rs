@@ -22,7 +22,7 @@ use existing_roots::{ExistingTrust, NPM_VARIABLES};
 const PHP_FOLDERS: &str = "PHP_INI_SCAN_DIR";
 
 /// Creates the CA and the trust files. The returned folder contains no key, and is deleted when it is dropped.
-pub fn establish(interceptor: &mut TlsInterceptor, environment: &mut Environment) -> Result<TempDir, Fatal> {
+pub fn create_ca(interceptor: &mut TlsInterceptor, environment: &mut Environment) -> Result<TempDir, Fatal> {
     let unwritable = |error| Fatal::CannotEnforce(format!("cannot write the trust files: {error}; set TMPDIR"));
     let mut builder = tempfile::Builder::new();
     let folder =
