@@ -44,7 +44,8 @@ pub enum Reason {
     DnsFilterBypass,
     /// A client asked the proxy to connect to an IP address of the sidecar or gateway itself.
     SidecarAddress,
-    /// A client asked the proxy to connect to the upstream proxy, through which it could reach anything.
+    /// With `--upstream-proxy-by-name`, a client asked for the upstream proxy's own domain, through which it could
+    /// reach anything. The upstream proxy's IP addresses are blocked by a generated rule, which is a `PolicyRule`.
     UpstreamProxyAddress,
     /// A domain rule allows the destination, but the IP address had no lease when the connection was made.
     NoLease,
