@@ -1,4 +1,4 @@
-# An agent that pushes to its own repositories and calls a model, and holds neither key.
+# An agent that pushes to its own repositories and calls a model API, without having access to either key.
 name: release-agent
 egress:
   - {action: deny, target: api.github.com, http: [{paths: ["/repos/acme/secret/*"]}]}

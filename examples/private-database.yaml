@@ -2,7 +2,7 @@ description: A job that reads a managed database whose private address changes o
 podSelector: {app: report}
 tier: isolated
 egress:
-  # A name reaches public addresses only, unless `within` says where it may point.
+  # A domain rule allows only public IP addresses, unless `within` lists other ranges.
   - {action: allow, target: db.corp.example, within: [10.20.0.0/16], ports: [5432]}
 tests:
   - {to: "db.corp.example:5432", expect: allow}

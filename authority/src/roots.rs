@@ -1,4 +1,5 @@
-//! Certificates that a user asks us to trust: how they are read, and what they vouch for.
+//! Reads the certificates that a user wants trusted, builds chains from them, and checks a server certificate that is
+//! trusted directly.
 
 use std::time::SystemTime;
 
@@ -12,11 +13,11 @@ use x509_parser::parse_x509_certificate;
 /// The key of a policy's ConfigMap that contains the profile's `extraRoots`.
 #[doc(hidden)]
 pub const EXTRA_ROOTS_FILE: &str = "extra-roots.crt";
-/// Where there is no ConfigMap, this variable contains their text.
+/// The environment variable that contains the same PEM text where there is no ConfigMap.
 #[doc(hidden)]
 pub const EXTRA_ROOTS_VARIABLE: &str = "OPENSANDBOX_EGRESS_EXTRA_ROOTS";
 
-/// Why a text is not a list of certificates. Each message follows the name of the file.
+/// Why a text is not a usable list of certificates. Each message is written to follow the name of the file.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Unusable {
@@ -24,12 +25,12 @@ pub enum Unusable {
     Empty,
     #[error("contains a private key")]
     PrivateKey,
-    /// The number counts from 1.
+    /// The number is the certificate's position in the file, counted from 1.
     #[error("has a damaged certificate (number {0})")]
     Damaged(usize),
 }
 
-/// Reads PEM strictly, and keeps one of each certificate.
+/// Parses PEM text, and removes duplicates. A damaged certificate or a private key is an error.
 pub fn read(text: &str) -> Result<Vec<CertificateDer<'static>>, Unusable> {
     if text.contains("PRIVATE KEY-----") {
         return Err(Unusable::PrivateKey);
@@ -44,10 +45,12 @@ pub fn read(text: &str) -> Result<Vec<CertificateDer<'static>>, Unusable> {
     if certificates.is_empty() { Err(Unusable::Empty) } else { Ok(certificates) }
 }
 
-/// Every certificate in a file of PEM or DER, or in a Java trust store that is not encrypted. All else is left out.
+/// Returns every certificate in a PEM file, a DER file or an unencrypted Java trust store. Anything else in the file is
+/// ignored.
 pub fn find(bytes: &[u8]) -> Vec<CertificateDer<'static>> {
-    let mut found: Vec<_> = CertificateDer::pem_slice_iter(bytes).flatten().filter(|it| parse(it).is_some()).collect();
-    // JKS and PKCS #12 both store a certificate as its plain DER, which starts a sequence with a length of two bytes.
+    let mut found: Vec<_> =
+        CertificateDer::pem_slice_iter(bytes).flatten().filter(|der| parse(der).is_some()).collect();
+    // JKS and PKCS #12 both store a certificate as plain DER, which starts with a SEQUENCE tag and a two-byte length.
     let mut rest = bytes;
     while let Some((_, next)) = rest.split_first() {
         let after = rest.starts_with(&[0x30, 0x82]).then(|| parse_x509_certificate(rest).ok()).flatten();
@@ -58,7 +61,8 @@ pub fn find(bytes: &[u8]) -> Vec<CertificateDer<'static>> {
     found
 }
 
-/// The chain, followed by those of `known` that lead from it to a self-signed root. `None` if there is no such path.
+/// Extends a chain with certificates from `known` until it ends in a self-signed root. Returns `None` if that is not
+/// possible.
 pub fn path_to_root(
     chain: &[CertificateDer<'static>],
     known: &[CertificateDer<'static>],
@@ -80,7 +84,7 @@ pub fn path_to_root(
     None
 }
 
-/// This compares names and key identifiers, as clients do to build a chain. They check the signatures themselves.
+/// Compares names and key identifiers, as clients do to build a chain. The clients verify the signatures themselves.
 fn is_issued_by(certificate: &X509Certificate<'_>, issuer: &X509Certificate<'_>) -> bool {
     let wanted = certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
         ParsedExtension::AuthorityKeyIdentifier(authority) => authority.key_identifier.as_ref(),
@@ -93,7 +97,7 @@ fn is_issued_by(certificate: &X509Certificate<'_>, issuer: &X509Certificate<'_>)
     certificate.issuer().as_raw() == issuer.subject().as_raw() && wanted.zip(actual).is_none_or(|(a, b)| a.0 == b.0)
 }
 
-/// Checks the dates and the purpose of a server's certificate that is itself trusted, and so has no chain to check.
+/// Checks the dates and the purpose of a server certificate that is trusted directly, and so has no chain to verify.
 #[doc(hidden)]
 pub fn check_server(der: &CertificateDer<'_>, now: SystemTime) -> Result<(), CertificateError> {
     let certificate = parse(der).ok_or(CertificateError::BadEncoding)?;
@@ -110,7 +114,8 @@ pub fn check_server(der: &CertificateDer<'_>, now: SystemTime) -> Result<(), Cer
     }
 }
 
-/// Whether a certificate has no alternative names, and `host` as its common name. curl, Node and Python accept that.
+/// Returns whether a certificate has `host` as its common name and no subject alternative names. curl, Node and Python
+/// accept such a certificate.
 #[doc(hidden)]
 pub fn has_only_common_name(der: &CertificateDer<'_>, host: &str) -> bool {
     parse(der).is_some_and(|certificate| {

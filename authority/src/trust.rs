@@ -1,23 +1,25 @@
-//! The files by which clients trust an authority, and the variables that point each kind of client at them.
+//! Generates the files that make clients trust the CA, and the environment variables that point each kind of client at
+//! them.
 
 use pem::{EncodeConfig, LineEnding, Pem};
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use rustls::pki_types::CertificateDer;
 
-/// The authority and any extra roots, for clients whose variable adds to their own roots.
+/// The file with the CA and any extra roots, for clients whose variable adds to their default roots.
 pub const AUTHORITY_FILE: &str = "ca.crt";
-/// With the public roots, for clients whose variable replaces their own.
+/// The file that also has the public roots, for clients whose variable replaces their default roots.
 pub const BUNDLE_FILE: &str = "bundle.crt";
-/// The same for Java, which reads no PEM.
+/// The same certificates as a Java trust store, because Java cannot read PEM.
 pub const JAVA_FILE: &str = "truststore.jks";
-/// The one variable that holds other things too, so that ours is added to its value.
+/// This variable may contain other options too, so the trust store option is appended to its value.
 pub const JAVA_OPTIONS: &str = "JAVA_TOOL_OPTIONS";
-/// Every Java reads this one too, after the other and after its command line.
+/// Java also reads this variable, after [`JAVA_OPTIONS`] and after its command line.
 pub const JAVA_LAST_OPTIONS: &str = "_JAVA_OPTIONS";
-/// Some clients have no variable for certificates, but one for a file of settings, which can name them.
+/// wget and apt have no variable for certificates. They have one for a settings file, which can refer to the bundle.
 pub const WGET_FILE: &str = "wgetrc";
 pub const APT_FILE: &str = "apt.conf";
-/// PHP reads it if `PHP_INI_SCAN_DIR` lists the folder. Images keep their own settings there, so that is not set for them.
+/// PHP reads this file if `PHP_INI_SCAN_DIR` lists its folder. That variable is not set automatically, because images
+/// use it for their own settings.
 pub const PHP_FILE: &str = "php.ini";
 
 const BUNDLE_VARIABLES: [&str; 8] = [
@@ -31,7 +33,7 @@ const BUNDLE_VARIABLES: [&str; 8] = [
     "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
 ];
 
-/// Each variable's name and value, for a workload that finds the files in `folder`.
+/// Returns the name and value of each variable, for a workload that has the files in `folder`.
 pub fn variables(folder: &str) -> Vec<(&'static str, String)> {
     let mut variables = Vec::from(BUNDLE_VARIABLES.map(|name| (name, format!("{folder}/{BUNDLE_FILE}"))));
     variables.push(("NODE_EXTRA_CA_CERTS", format!("{folder}/{AUTHORITY_FILE}")));
@@ -49,7 +51,7 @@ pub fn variables(folder: &str) -> Vec<(&'static str, String)> {
     variables
 }
 
-/// The name and text of each file of settings, for a workload that finds the bundle in `folder`.
+/// Returns the name and text of each settings file, for a workload that has the bundle in `folder`.
 pub fn settings_files(folder: &str) -> [(&'static str, String); 3] {
     let bundle = format!("{folder}/{BUNDLE_FILE}");
     [
@@ -59,28 +61,30 @@ pub fn settings_files(folder: &str) -> [(&'static str, String); 3] {
     ]
 }
 
-/// This machine's roots, or those in `SSL_CERT_FILE`.
+/// Returns the system's root certificates, or those in `SSL_CERT_FILE` if it is set.
 pub fn system_roots() -> Vec<CertificateDer<'static>> {
     rustls_native_certs::load_native_certs().certs
 }
 
-/// Each file's name and bytes. Every file has `authority`, which may be followed by extra roots.
+/// Returns the name and contents of each trust file. Every file contains `authority`, which is the CA followed by any
+/// extra roots.
 pub fn files(authority: &[CertificateDer<'_>], roots: &[CertificateDer<'_>]) -> [(&'static str, Vec<u8>); 3] {
     let others = roots.iter().filter(|root| !authority.contains(root));
     let all: Vec<CertificateDer<'_>> = authority.iter().chain(others).map(|der| der.as_ref().into()).collect();
     [(AUTHORITY_FILE, pem(authority).into()), (BUNDLE_FILE, pem(&all).into()), (JAVA_FILE, java_store(&all))]
 }
 
-/// The certificates as PEM text.
+/// Encodes certificates as PEM text.
 pub fn pem(certificates: &[CertificateDer<'_>]) -> String {
     let config = EncodeConfig::new().set_line_ending(LineEnding::LF);
     certificates.iter().map(|der| pem::encode_config(&Pem::new("CERTIFICATE", der.to_vec()), config)).collect()
 }
 
-/// The password of [`JAVA_FILE`], which protects nothing.
+/// The password of [`JAVA_FILE`]. It is Java's well-known default, since the file contains no secret.
 pub const JAVA_PASSWORD: &str = "changeit";
 
-/// In the JKS format, which every Java reads with no password. Given one, it must be Java's usual `changeit`.
+/// Encodes certificates in the JKS format, which every Java version reads without a password. If a password is given,
+/// it must be [`JAVA_PASSWORD`].
 pub fn java_store(certificates: &[CertificateDer<'_>]) -> Vec<u8> {
     const MAGIC: u32 = 0xfeed_feed;
     const VERSION: u32 = 2;
@@ -98,7 +102,7 @@ pub fn java_store(certificates: &[CertificateDer<'_>]) -> Vec<u8> {
         store.extend(der.iter());
     }
     let password: Vec<u8> = JAVA_PASSWORD.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    let seal = digest(&SHA1_FOR_LEGACY_USE_ONLY, &[&password, SALT, &store].concat());
-    store.extend(seal.as_ref());
+    let checksum = digest(&SHA1_FOR_LEGACY_USE_ONLY, &[&password, SALT, &store].concat());
+    store.extend(checksum.as_ref());
     store
 }

@@ -1,8 +1,9 @@
-//! Any bytes as a log for `learn`. A host that is accepted must be one plain name, never a pattern or an address.
+//! Fuzzes the audit log reader of `learn`. A host that it accepts must be one plain domain name, never a pattern or an
+//! IP address.
 
 #![no_main]
 
-// The module is private to the compiler, and needs nothing else of it.
+// The module is private to the compiler and imports nothing else from it, so it is included by path.
 #[path = "../../compiler/src/review/learn/audit_line.rs"]
 #[allow(dead_code, reason = "the counts are for `learn`")]
 mod audit_line;

@@ -1,4 +1,4 @@
-//! Any bytes as the start of a TLS connection.
+//! Fuzzes the parser of the TLS ClientHello.
 
 #![no_main]
 

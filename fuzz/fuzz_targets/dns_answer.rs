@@ -1,4 +1,4 @@
-//! Any bytes as upstream's response.
+//! Fuzzes the handling of an upstream resolver's DNS response.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Any bytes as a client's query.
+//! Fuzzes the handling of a client's DNS query.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Any bytes as the method, the URL and the hosts of an HTTP request.
+//! Fuzzes the checks on the method, the URL and the `Host` headers of an HTTP request.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Any secrets in any stream, cut into reads anywhere.
+//! Fuzzes the masking of secrets, with arbitrary secrets and a stream that is split at arbitrary points.
 
 #![no_main]
 

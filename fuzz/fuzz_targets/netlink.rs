@@ -1,4 +1,4 @@
-//! Any bytes as a datagram from the kernel.
+//! Fuzzes the parser of netlink datagrams from the kernel.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Any bytes as a policy in any format. What is accepted must reach the sidecar unchanged.
+//! Fuzzes the readers of every policy format. A policy that is accepted must reach the sidecar unchanged.
 
 #![no_main]
 
@@ -15,7 +15,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let Some(source) = diagnostics.take(Source::read(name, bytes)) else { continue };
         let before = diagnostics.errors();
         let policies = read::policies(&source, &mut diagnostics);
-        assert!(!policies.is_empty() || diagnostics.errors() > before, "refused in silence");
+        assert!(!policies.is_empty() || diagnostics.errors() > before, "the input was rejected without an error");
         for mut policy in policies {
             policy.require_full_isolation = true;
             let compiled = PROFILE.with(|profile| profile.compile(policy));
@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_eq!(write::compiled(&again), written);
         }
     }
-    // What parses as a policy does so as a manifest too, with no spelling to mend.
+    // Text that parses as a policy must also parse as a manifest.
     if let Ok(source) = Source::read("manifest.yaml", bytes) {
         assert!(document::parse_manifests(&source).is_ok() || document::parse(&source).is_err());
     }

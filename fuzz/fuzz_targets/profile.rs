@@ -1,4 +1,4 @@
-//! Any bytes as a profile, and as the compiled policy that a sidecar reads.
+//! Fuzzes the readers of a profile and of the compiled policy that a sidecar loads.
 
 #![no_main]
 

@@ -1,4 +1,5 @@
-//! Any text as a request's path. What passes must still be inside the allowed folder once a server has decoded and resolved it.
+//! Fuzzes the matching of request paths. An allowed path must still be inside the allowed folder after a server has
+//! decoded and normalized it.
 
 #![no_main]
 

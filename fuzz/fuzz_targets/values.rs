@@ -1,4 +1,5 @@
-//! Any text as a target, a list entry, two patterns, a port and a destination. What is accepted must mean the same once it is written back.
+//! Fuzzes the parsers of targets, allowlist entries, patterns, ports and destinations. A value that is accepted must
+//! mean the same after it is written and parsed again.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Writes policies back out, as JSON that the readers accept.
+//! Serializes policies as JSON that the readers accept.
 
 use ipnet::IpNet;
 use serde_json::{Map, Value, json};
@@ -10,7 +10,7 @@ use crate::model::{
 };
 use crate::requests::{PathPattern, RequestMatch};
 
-/// An object of the entries that are neither null nor an empty list.
+/// Builds a JSON object, and leaves out the entries that are null or an empty list.
 fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
     let present = entries
         .into_iter()
@@ -22,7 +22,7 @@ fn networks(networks: &[IpNet]) -> Value {
     networks.iter().map(ip::show).collect()
 }
 
-/// Single TCP ports are numbers, as OpenSandbox's clients expect.
+/// Serializes port ranges. A single TCP port is written as a number, as OpenSandbox's clients expect.
 pub fn ports(ranges: impl IntoIterator<Item = PortRange>) -> Value {
     let entry = |range: PortRange| match range.protocol {
         Protocol::Tcp if range.first == range.last => Value::from(range.first),
@@ -65,11 +65,12 @@ fn paths(paths: &[PathPattern]) -> Value {
 }
 
 fn request_match(requests: &RequestMatch) -> Value {
+    let RequestMatch { methods, paths: listed_paths, not_methods, not_paths } = requests;
     object([
-        ("methods", json!(requests.methods)),
-        ("paths", paths(&requests.paths)),
-        ("notMethods", json!(requests.not_methods)),
-        ("notPaths", paths(&requests.not_paths)),
+        ("methods", json!(methods)),
+        ("paths", paths(listed_paths)),
+        ("notMethods", json!(not_methods)),
+        ("notPaths", paths(not_paths)),
     ])
 }
 
@@ -95,7 +96,7 @@ pub fn credential(credential: &Credential) -> Value {
     ])
 }
 
-/// A request matters only to a policy that decrypts.
+/// Serializes a test. Its request is written only if the policy decrypts, since it has no effect otherwise.
 fn test(test: &Expectation, decrypts: bool) -> Value {
     let request = test.request.as_ref().filter(|_| decrypts && matches!(test.to.host, Host::Name(_)));
     let to = match request {
@@ -118,7 +119,7 @@ fn gateway(gateway: &GatewaySettings) -> Value {
     ])
 }
 
-/// The policy in the native format, with only the keys that it sets.
+/// Serializes a policy in the native format, with only the keys that it sets.
 pub fn policy(policy: &Policy) -> Value {
     let decrypts = policy.decrypts();
     object([
@@ -137,11 +138,11 @@ pub fn policy(policy: &Policy) -> Value {
         ("gateway", policy.gateway.as_ref().map(gateway).into()),
         ("egress", policy.rules.iter().map(rule).collect()),
         ("credentials", policy.credentials.iter().map(credential).collect()),
-        ("tests", policy.tests.iter().map(|it| test(it, decrypts)).collect()),
+        ("tests", policy.tests.iter().map(|expectation| test(expectation, decrypts)).collect()),
     ])
 }
 
-/// Facts, under the keys that a profile gives them.
+/// Serializes a cluster's facts, with the same keys as a profile.
 pub fn facts(facts: &Facts) -> Value {
     let pods = |pods: &DnsPods| json!({"namespace": pods.namespace, "labels": pods.labels, "port": pods.port});
     let families = Some(facts.ip_families).filter(|families| *families != IpFamilies::Both);
@@ -166,7 +167,7 @@ pub fn facts(facts: &Facts) -> Value {
     ])
 }
 
-/// The compiled form, which only a sidecar reads.
+/// Serializes a compiled policy, which is the form that the sidecar reads.
 pub fn compiled(compiled: &CompiledPolicy) -> Value {
     let tier = object([
         ("name", json!(compiled.tier.name)),
@@ -183,7 +184,7 @@ pub fn compiled(compiled: &CompiledPolicy) -> Value {
     ])
 }
 
-/// JSON with one rule a line, so that it is small and a change to it reads well.
+/// Formats JSON with one rule on each line, which keeps it small and makes its diffs readable.
 pub fn to_text(value: &Value) -> String {
     fn layout(value: &Value, indent: usize, key: &str) -> String {
         let block = |open: char, lines: Vec<String>, close: char| {
@@ -202,7 +203,7 @@ pub fn to_text(value: &Value) -> String {
             _ => value.to_string(),
         }
     }
-    // JSON allows these characters bare in a string, but YAML, which reads it back, does not.
+    // JSON allows these characters unescaped in a string, but the YAML parser that reads the text back does not.
     let mut text = String::new();
     for c in layout(value, 0, "").chars().chain(['\n']) {
         match c {

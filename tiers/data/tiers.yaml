@@ -1,4 +1,4 @@
-# Every tier also reaches the cluster's DNS, which the profile locates.
+# Every tier also allows the cluster's DNS. The profile says where that is.
 defaultTier: restricted
 tiers:
   isolated:

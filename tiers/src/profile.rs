@@ -1,4 +1,4 @@
-//! What is true of a cluster rather than of a policy, and how a policy gets its tier from it.
+//! Defines the profile, and combines a policy with the profile's tier, facts and domain sets.
 
 use std::collections::BTreeMap;
 
@@ -7,19 +7,20 @@ use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, La
 use crate::presets::Platform;
 use crate::settings::{Resources, StartGate, UpstreamProxy};
 
+/// The settings that belong to a cluster rather than to one policy.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Profile {
     pub facts: Facts,
-    /// False for CNIs that mishandle `except`: the remaining CIDRs are written instead.
+    /// This is false for CNIs that mishandle `except` in an `ipBlock`. The remaining CIDRs are then listed instead.
     pub ip_block_except: bool,
     pub default_tier: String,
     pub tiers: BTreeMap<String, Tier>,
     pub sidecar_image: String,
-    /// `None` leaves it to `inject` to fit them to each pod.
+    /// If this is `None`, `inject` chooses resources that fit each pod.
     pub sidecar_resources: Option<Resources>,
     pub platform: Platform,
-    /// The layout that the compiler gives a policy that names none.
+    /// The layout for policies that do not specify one.
     pub layout: Layout,
     pub upstream_proxy: Option<UpstreamProxy>,
     pub sets: Sets,
@@ -34,7 +35,7 @@ impl Profile {
         self.tiers.get(name).ok_or_else(|| Invalid::choice("tier", name, &known()))
     }
 
-    /// Joins a policy with its tier and this profile's facts, and expands its sets.
+    /// Combines a policy with its tier and this profile's facts, and expands its domain sets.
     pub fn compile(&self, mut policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
         policy.rules = self.sets.expand(policy.rules)?;
         let allow = policy.default_action.as_ref().filter(|action| action.value == Action::Allow);
@@ -48,7 +49,7 @@ impl Profile {
         if let Some(allow) = allow.filter(|_| tier.default_action == Action::Deny) {
             return Err(Diagnostic::error(
                 Code::Conflict,
-                format!("the tier `{name}` denies by default, and this policy allows"),
+                format!("the tier `{name}` denies by default, but this policy's default action is `allow`"),
             )
             .at(&allow.location, "")
             .help("use a tier that allows by default, such as `internet`, or make the default action `deny`"));

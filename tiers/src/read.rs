@@ -1,4 +1,4 @@
-//! Reads profiles. A preset is a profile too, and goes through the same reader.
+//! Reads profiles. A preset is a profile too, so it is read by the same code.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -29,11 +29,13 @@ const KEYS: [&str; 11] = [
 impl Profile {
     pub fn preset(name: &str, diagnostics: &mut Diagnostics) -> Option<Self> {
         let (name, text) =
-            diagnostics.take(find(name).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
+            diagnostics.take(find_preset(name).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
         let source = Source::new(format!("<preset {name}>"), text);
-        // These two start from the bare tiers. Every other profile starts from one of them.
+        // These two presets start from the built-in tiers alone. Every other profile starts from one of them.
         let profile = read(&source, diagnostics, |diagnostics| match name.as_str() {
-            "generic" | "docker" => read(&Source::new("<built-in tiers>", TIERS), diagnostics, |_| Some(blank())),
+            "generic" | "docker" => {
+                read(&Source::new("<built-in tiers>", TIERS), diagnostics, |_| Some(empty_profile()))
+            }
             _ => Self::preset("generic", diagnostics),
         })?;
         Some(Self { platform: Platform::of_preset(&name), ..profile })
@@ -52,13 +54,13 @@ impl Profile {
     }
 }
 
-fn find(name: &str) -> Result<(String, &'static str), Invalid> {
+fn find_preset(name: &str) -> Result<(String, &'static str), Invalid> {
     let name = name.to_ascii_lowercase();
     let text = preset_text(&name).ok_or_else(|| Invalid::choice("preset", &name, &preset_names()))?;
     Ok((name, text))
 }
 
-fn blank() -> Profile {
+fn empty_profile() -> Profile {
     Profile {
         facts: Facts::default(),
         ip_block_except: true,
@@ -75,7 +77,7 @@ fn blank() -> Profile {
     }
 }
 
-/// Reads a profile over its `preset`, or over `base` if it names none.
+/// Reads a profile on top of its `preset`, or on top of `base` if it has no `preset`.
 fn read(
     source: &Arc<Source>,
     diagnostics: &mut Diagnostics,
@@ -84,7 +86,7 @@ fn read(
     diagnostics.unless_errors(|diagnostics| {
         let documents = diagnostics.take(document::parse(source))?;
         let [document] = documents.as_slice() else {
-            let error = Diagnostic::error(Code::Empty, format!("{} must hold exactly one profile", source.name()));
+            let error = Diagnostic::error(Code::Empty, format!("{} must contain exactly one profile", source.name()));
             return diagnostics.take(Err(error.help("the smallest profile is `preset: generic`")));
         };
         let fields = Fields::new(
@@ -93,7 +95,7 @@ fn read(
             &[KEYS.as_slice(), &facts::KEYS, &facts::FAMILY_KEYS].concat(),
             diagnostics,
         )?;
-        let mut profile = match fields.get("preset").and_then(|name| value::parsed(name, diagnostics, find)) {
+        let mut profile = match fields.get("preset").and_then(|name| value::parsed(name, diagnostics, find_preset)) {
             Some((name, _)) => Profile::preset(&name, diagnostics)?,
             None => base(diagnostics)?,
         };
@@ -102,14 +104,16 @@ fn read(
     })
 }
 
-/// A preset's resolver at the tenth address of its Service range moves with that range.
-fn follow_service_ranges(preset: &Facts, facts: &mut Facts) {
+/// If a preset's resolver is at the tenth address of its Service range and the profile changes that range, moves the
+/// resolver to the new range.
+fn move_resolver_with_service_ranges(preset: &Facts, facts: &mut Facts) {
     let tenths = |facts: &Facts| -> Vec<IpAddr> {
         facts.service_cidrs.iter().filter_map(|range| tenth_address(range.network())).collect()
     };
     let (old, new) = (tenths(preset), tenths(facts));
     let Some((preset_dns, dns)) = preset.dns.as_ref().zip(facts.dns.as_mut()) else { return };
-    if old != new && dns.addresses == preset_dns.addresses && old.iter().any(|it| dns.addresses.contains(it)) {
+    if old != new && dns.addresses == preset_dns.addresses && old.iter().any(|address| dns.addresses.contains(address))
+    {
         dns.addresses.retain(|address| !old.contains(address));
         dns.addresses.extend(new);
     }
@@ -118,7 +122,7 @@ fn follow_service_ranges(preset: &Facts, facts: &mut Facts) {
 fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
     let preset = profile.facts.clone();
     facts::amend(&mut profile.facts, fields, diagnostics);
-    follow_service_ranges(&preset, &mut profile.facts);
+    move_resolver_with_service_ranges(&preset, &mut profile.facts);
     if let Some(node) = fields.get("sidecarResources") {
         profile.sidecar_resources = resources::read(node, diagnostics);
     }

@@ -1,5 +1,5 @@
-//! Makes an intermediate CA usable without its root. OpenSSL, and so Node and Python, trusts a chain only if it ends
-//! in a self-signed certificate.
+//! Makes an intermediate CA usable without its root. OpenSSL, and therefore Node and Python, trusts a chain only if it
+//! ends in a self-signed certificate.
 
 use rcgen::string::{BmpString, UniversalString};
 use rcgen::{CertificateParams, CustomExtension, DistinguishedName, DnType, DnValue, Issuer};
@@ -12,13 +12,14 @@ use x509_parser::x509::X509Name;
 use super::error::Error;
 use super::signer::Signer;
 
-/// The copy has the same subject, key, dates and constraints, so it vouches for nothing that the original does not.
+/// Returns a self-signed copy of a CA certificate. It has the same subject, key, dates and constraints, so it validates
+/// nothing that the original does not.
 pub(crate) fn self_signed_copy(
     original: &X509Certificate<'_>,
     issuer: &Issuer<'_, Signer>,
 ) -> Result<CertificateDer<'static>, Error> {
     let mut parameters = CertificateParams::default();
-    parameters.distinguished_name = name(original.subject()).ok_or(Error::OddSubject)?;
+    parameters.distinguished_name = copy_subject(original.subject()).ok_or(Error::OddSubject)?;
     parameters.not_before = original.validity().not_before.to_datetime();
     parameters.not_after = original.validity().not_after.to_datetime();
     for extension in original.extensions() {
@@ -37,8 +38,8 @@ pub(crate) fn self_signed_copy(
     Ok(parameters.signed_by(issuer.key(), issuer)?.into())
 }
 
-/// Each attribute keeps its string type, since some clients compare names byte by byte.
-fn name(original: &X509Name<'_>) -> Option<DistinguishedName> {
+/// Copies a subject. Each attribute keeps its string type, because some clients compare names byte by byte.
+fn copy_subject(original: &X509Name<'_>) -> Option<DistinguishedName> {
     let mut name = DistinguishedName::new();
     for attribute in original.iter_attributes() {
         let bytes = attribute.attr_value().data;

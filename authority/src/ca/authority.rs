@@ -1,4 +1,4 @@
-//! The certificate authority with which the gateway decrypts, and the files that make clients trust it.
+//! Generates a CA, loads one from PEM, and issues server certificates with it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,57 +18,60 @@ use super::error::Error;
 use super::signer::Signer;
 use crate::roots;
 
-/// The names of an authority's two files, as in a Kubernetes TLS Secret.
+/// The file name of the CA's certificate, as in a Kubernetes TLS Secret.
 pub const CERTIFICATE_FILE: &str = "tls.crt";
+/// The file name of the CA's private key, as in a Kubernetes TLS Secret.
 pub const KEY_FILE: &str = "tls.key";
 
 const DAY: Duration = Duration::from_secs(86_400);
 const AUTHORITY_DAYS: u32 = 3650;
 const HOST_DAYS: u32 = 7;
-/// X.509's bound on a common name.
+/// The maximum length of a common name in X.509.
 const MAX_COMMON_NAME: usize = 64;
 
-/// A new authority, as the text of its two files.
+/// The certificate and the private key of a new CA, in PEM.
 #[non_exhaustive]
 pub struct Files {
     pub certificate: String,
     pub key: String,
 }
 
-/// The certificate of one host.
+/// A server certificate for one host, with its key.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Issued {
     pub certified: Arc<CertifiedKey>,
-    /// When it may be served. Its validity is a day wider at each end, for clocks that differ.
+    /// The period in which the certificate may be served. It is valid for one more day at each end, to allow for clock
+    /// skew.
     pub fresh: Range<SystemTime>,
 }
 
+/// A loaded CA that can issue server certificates.
 pub struct Authority {
-    /// Its own certificate, and then any above it.
+    /// The CA's own certificate, followed by those of its issuers.
     chain: Vec<CertificateDer<'static>>,
     anchors: Vec<CertificateDer<'static>>,
     issuer: Issuer<'static, Signer>,
-    /// One key serves every host, so that a new name costs one signature.
+    /// All server certificates share one key, so that issuing one costs only a signature.
     host_key: KeyPair,
     host_signer: Arc<dyn SigningKey>,
 }
 
-/// Reads an authority's certificate, and any that follow it.
+/// Parses a CA's certificate and the chain that follows it. The first certificate must be a CA's, and valid at `now`.
 pub fn certificates(pem: &[u8], now: SystemTime) -> Result<Vec<CertificateDer<'static>>, Error> {
     let chain: Vec<_> =
         CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().map_err(|_| Error::NoCertificate)?;
-    let (_, own) = chain.first().and_then(|der| parse_x509_certificate(der).ok()).ok_or(Error::NoCertificate)?;
-    if !own.is_ca() || own.key_usage().ok().flatten().is_some_and(|usage| !usage.value.key_cert_sign()) {
+    let (_, ca) = chain.first().and_then(|der| parse_x509_certificate(der).ok()).ok_or(Error::NoCertificate)?;
+    if !ca.is_ca() || ca.key_usage().ok().flatten().is_some_and(|usage| !usage.value.key_cert_sign()) {
         return Err(Error::NotAnAuthority);
     }
-    if !own.validity().is_valid_at(time::OffsetDateTime::from(now).into()) {
+    if !ca.validity().is_valid_at(time::OffsetDateTime::from(now).into()) {
         return Err(Error::OutOfDate);
     }
     Ok(chain)
 }
 
-/// P-256, which every client takes. ring signs with P-384, rcgen's default, many times more slowly.
+/// Generates a P-256 key, which every client accepts. With rcgen's default, P-384, ring signs many times more slowly.
 fn new_key() -> Result<KeyPair, rcgen::Error> {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }
@@ -81,7 +84,7 @@ fn parameters(common_name: &str, now: SystemTime, days: u32) -> Result<Certifica
     (parameters.not_before, parameters.not_after) = ((now - DAY).into(), (now + DAY * days).into());
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, common_name);
-    // Python's strict checks want this, and key usages.
+    // Python's strict verification requires this extension, as well as key usages.
     parameters.use_authority_key_identifier_extension = true;
     Ok(parameters)
 }
@@ -89,7 +92,7 @@ fn parameters(common_name: &str, now: SystemTime, days: u32) -> Result<Certifica
 impl Authority {
     pub fn generate(now: SystemTime) -> Result<Files, Error> {
         let key = new_key()?;
-        // Clients find an issuer by its name, so two authorities in one bundle must not share one.
+        // Clients find an issuer by its name, so two CAs in one bundle must have different names.
         let digest = ring::digest::digest(&ring::digest::SHA256, key.public_key_raw());
         let tag: String = digest.as_ref().iter().take(4).map(|byte| format!("{byte:02x}")).collect();
         let mut parameters = parameters(&format!("Egress gateway authority {tag}"), now, AUTHORITY_DAYS)?;
@@ -100,13 +103,13 @@ impl Authority {
 
     pub fn load(certificate: &[u8], key: &[u8], now: SystemTime) -> Result<Self, Error> {
         let chain = certificates(certificate, now)?;
-        let own = chain.first().ok_or(Error::NoCertificate)?.clone();
+        let ca = chain.first().ok_or(Error::NoCertificate)?.clone();
         let key = PrivateKeyDer::from_pem_slice(key).ok().and_then(|der| any_supported_type(&der).ok());
         let key = key.ok_or(Error::UnreadableKey)?;
         CertifiedKey::new(chain.clone(), Arc::clone(&key)).keys_match().map_err(|_| Error::WrongKey)?;
-        let (_, parsed) = parse_x509_certificate(&own).map_err(|_| Error::NoCertificate)?;
+        let (_, parsed) = parse_x509_certificate(&ca).map_err(|_| Error::NoCertificate)?;
         let signer = Signer::new(&*key, &parsed.public_key().subject_public_key.data).ok_or(Error::UnreadableKey)?;
-        let issuer = Issuer::from_ca_cert_der(&own, signer).map_err(|_| Error::OddSubject)?;
+        let issuer = Issuer::from_ca_cert_der(&ca, signer).map_err(|_| Error::OddSubject)?;
         let mut anchors = chain.clone();
         if let (None, Some(first)) = (roots::path_to_root(&chain, &[]), anchors.first_mut()) {
             *first = anchor::self_signed_copy(&parsed, &issuer)?;
@@ -128,7 +131,8 @@ impl Authority {
         &self.chain
     }
 
-    /// What clients must trust: the chain, or if that has no root, the same with a self-signed copy of its first.
+    /// Returns the certificates that clients must trust. That is the chain, but if it has no root, its first
+    /// certificate is replaced by a self-signed copy.
     pub fn anchors(&self) -> &[CertificateDer<'static>] {
         &self.anchors
     }
@@ -153,16 +157,16 @@ mod tests {
     use crate::trust;
 
     #[test]
-    fn only_a_current_authority_with_its_own_key_loads() {
+    fn only_a_valid_ca_with_its_own_key_loads() {
         let now = SystemTime::now();
-        let (own, other) = (Authority::generate(now).unwrap(), Authority::generate(now).unwrap());
+        let (ca, other) = (Authority::generate(now).unwrap(), Authority::generate(now).unwrap());
         let load = |certificate: &str, key: &str, at| Authority::load(certificate.as_bytes(), key.as_bytes(), at);
-        let authority = load(&own.certificate, &own.key, now).unwrap();
+        let authority = load(&ca.certificate, &ca.key, now).unwrap();
         let host = trust::pem(&authority.issue("a.test", now).unwrap().certified.cert);
-        assert!(matches!(load(&own.certificate, &other.key, now), Err(Error::WrongKey)));
-        assert!(matches!(load(&own.certificate, &own.certificate, now), Err(Error::UnreadableKey)));
-        assert!(matches!(load(&own.key, &own.key, now), Err(Error::NoCertificate)));
-        assert!(matches!(load(&host, &own.key, now), Err(Error::NotAnAuthority)));
-        assert!(matches!(load(&own.certificate, &own.key, now + DAY * 4000), Err(Error::OutOfDate)));
+        assert!(matches!(load(&ca.certificate, &other.key, now), Err(Error::WrongKey)));
+        assert!(matches!(load(&ca.certificate, &ca.certificate, now), Err(Error::UnreadableKey)));
+        assert!(matches!(load(&ca.key, &ca.key, now), Err(Error::NoCertificate)));
+        assert!(matches!(load(&host, &ca.key, now), Err(Error::NotAnAuthority)));
+        assert!(matches!(load(&ca.certificate, &ca.key, now + DAY * 4000), Err(Error::OutOfDate)));
     }
 }

@@ -1,4 +1,5 @@
-//! Lets rcgen sign with any key that rustls reads. By itself it takes only PKCS #8, and cert-manager writes PKCS #1.
+//! Lets rcgen sign with any key that rustls can read. rcgen itself accepts only PKCS #8, and cert-manager writes PKCS
+//! #1.
 
 use rcgen::{PublicKeyData, SignatureAlgorithm};
 use rustls::SignatureScheme;

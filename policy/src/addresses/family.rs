@@ -1,4 +1,4 @@
-//! The address families that a cluster carries, and the NAT64 prefix through which IPv6 pods reach IPv4 addresses.
+//! Defines the IP families that a cluster supports, and the NAT64 prefix through which IPv6 pods reach IPv4 addresses.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -9,11 +9,11 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use super::ip::{AddressSet, EVERYWHERE, parse_network, v6};
 use crate::diagnostics::Invalid;
 
-/// The prefixes that are set aside for NAT64 (RFC 6052 and RFC 8215), where no pod or Service can be.
+/// The prefixes that RFC 6052 and RFC 8215 reserve for NAT64. No pod or Service can have an address in them.
 pub(crate) const RESERVED_FOR_NAT64: [IpNet; 2] =
     [v6([0x64, 0xff9b, 0, 0, 0, 0, 0, 0], 96), v6([0x64, 0xff9b, 1, 0, 0, 0, 0, 0], 48)];
 
-/// What is left of an IPv6 address once its last 32 bits hold an IPv4 one.
+/// The only supported length of a NAT64 prefix, which leaves the last 32 bits for the IPv4 address.
 const PREFIX_LENGTH: u8 = 96;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub enum IpFamilies {
 }
 
 impl IpFamilies {
-    /// As Kubernetes spells them.
+    /// Returns the names of the families, as Kubernetes writes them.
     pub fn names(self) -> &'static [&'static str] {
         match self {
             Self::Both => &["IPv4", "IPv6"],
@@ -52,7 +52,7 @@ impl IpFamilies {
     }
 }
 
-/// Reads the name of one family.
+/// Parses the name of one family.
 impl FromStr for IpFamilies {
     type Err = Invalid;
 
@@ -65,7 +65,7 @@ impl FromStr for IpFamilies {
     }
 }
 
-/// An IPv6 range whose every address stands for the IPv4 address in its last 32 bits.
+/// An IPv6 range in which each address is translated to the IPv4 address in its last 32 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Nat64Prefix(Ipv6Net);
@@ -75,7 +75,7 @@ impl Nat64Prefix {
         AddressSet::from_networks([&IpNet::V6(self.0)])
     }
 
-    /// The address that a DNS64 resolver gives for an IPv4 one. An IPv6 address stays as it is.
+    /// Returns the address that a DNS64 resolver gives for an IPv4 address. An IPv6 address is returned unchanged.
     pub fn embed(self, address: IpAddr) -> IpAddr {
         match address {
             IpAddr::V4(address) => Ipv6Addr::from_bits(self.0.addr().to_bits() | u128::from(address.to_bits())).into(),
@@ -83,7 +83,7 @@ impl Nat64Prefix {
         }
     }
 
-    /// The IPv4 network that a network inside the prefix stands for.
+    /// Returns the IPv4 CIDR that a CIDR inside the prefix is translated to.
     pub(crate) fn extract(self, network: IpNet) -> Option<IpNet> {
         let IpNet::V6(network) = network else { return None };
         if !self.0.contains(&network) {
@@ -93,7 +93,7 @@ impl Nat64Prefix {
         Ipv4Net::new(Ipv4Addr::new(a, b, c, d), network.prefix_len() - PREFIX_LENGTH).ok().map(IpNet::V4)
     }
 
-    /// Makes the prefix's part of a set a copy of its IPv4 part.
+    /// Replaces the part of a set that is inside the prefix with the NAT64 form of the set's IPv4 addresses.
     pub(crate) fn mirror(self, addresses: &AddressSet) -> AddressSet {
         let ipv4 = addresses.ranges().iter().filter(|(first, _)| first.is_ipv4());
         let copy = AddressSet::from_ranges(ipv4.map(|&(first, last)| (self.embed(first), self.embed(last))));
@@ -105,19 +105,19 @@ impl FromStr for Nat64Prefix {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let refused = |what: &str| {
+        let invalid = |what: &str| {
             Err(Invalid::new(format!("`{text}` {what}"), "write the DNS64 resolver's prefix, such as `64:ff9b::/96`"))
         };
-        let IpNet::V6(network) = parse_network(text)? else { return refused("is not an IPv6 prefix") };
+        let IpNet::V6(network) = parse_network(text)? else { return invalid("is not an IPv6 prefix") };
         let first = network.addr();
         if network.prefix_len() != PREFIX_LENGTH {
-            return refused("is not a /96, the only length of NAT64 prefix that is supported");
+            return invalid("is not a /96, which is the only supported length for a NAT64 prefix");
         }
         if network.trunc() != network {
-            return refused("has bits set where the IPv4 address goes");
+            return invalid("has bits set in its last 32 bits, which are for the IPv4 address");
         }
         if first.is_unspecified() || first.is_multicast() || first.is_unicast_link_local() {
-            return refused("is not routed, so it cannot be a NAT64 prefix");
+            return invalid("is not routed, so it cannot be a NAT64 prefix");
         }
         Ok(Self(network))
     }
@@ -126,5 +126,18 @@ impl FromStr for Nat64Prefix {
 impl fmt::Display for Nat64Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nat64_prefix_translates_addresses_in_both_directions() {
+        let prefix: Nat64Prefix = "64:ff9b::/96".parse().unwrap();
+        assert_eq!(prefix.embed("198.51.100.7".parse().unwrap()).to_string(), "64:ff9b::c633:6407");
+        assert_eq!(prefix.extract("64:ff9b::c633:6400/120".parse().unwrap()), "198.51.100.0/24".parse().ok());
+        assert_eq!(prefix.extract("64:ff9b::/64".parse().unwrap()), None);
     }
 }

@@ -1,9 +1,9 @@
-//! Protocols and ports: how they are written, and sets of them.
+//! Parses and formats protocols and ports, and defines sets of ports.
 
 use std::fmt;
 use std::str::FromStr;
 
-use ip::decimal;
+use ip::parse_decimal;
 
 use super::ip;
 use super::ranges::{Point, RangeSet};
@@ -39,7 +39,8 @@ impl FromStr for Protocol {
 
 const PER_PROTOCOL: u32 = u16::MAX as u32;
 
-/// A protocol with a port. All of them lie on one line, after [`Port::OTHER`], so that range arithmetic applies.
+/// A protocol and a port number. All protocols share one numbering, which starts at [`Port::OTHER`], so that a single
+/// [`RangeSet`] can contain ports of several protocols.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Port(u32);
 
@@ -56,7 +57,7 @@ impl Port {
         Self::new(Protocol::Tcp, number)
     }
 
-    /// The protocol and the number, unless this is [`Port::OTHER`].
+    /// Returns the protocol and the port number, or `None` for [`Port::OTHER`].
     pub fn parts(self) -> Option<(Protocol, u16)> {
         let index = self.0.checked_sub(1)?;
         let protocol = Protocol::ALL.get(usize::try_from(index / PER_PROTOCOL).ok()?)?;
@@ -95,19 +96,19 @@ impl PortRange {
     pub(crate) fn new(protocol: Protocol, first: u16, last: u16) -> Result<Self, Invalid> {
         if first > last {
             let help = format!("write the lower port first: `{last}-{first}`");
-            return Err(Invalid::new(format!("the port range {first}-{last} runs backwards"), help));
+            return Err(Invalid::new(format!("the port range {first}-{last} is in descending order"), help));
         }
         Ok(Self { protocol, first, last })
     }
 
-    /// Whether this is every port of its protocol.
+    /// Returns whether the range contains every port of its protocol.
     pub fn is_whole(&self) -> bool {
         (self.first, self.last) == (1, u16::MAX)
     }
 }
 
-pub(crate) fn parse_number(text: &str) -> Result<u16, Invalid> {
-    let number = decimal(text.trim()).and_then(|number| u16::try_from(number).ok()).filter(|number| *number > 0);
+pub(crate) fn parse_port_number(text: &str) -> Result<u16, Invalid> {
+    let number = parse_decimal(text.trim()).and_then(|number| u16::try_from(number).ok()).filter(|number| *number > 0);
     let help = "write a number from 1 to 65535, as in `443`, `\"53/udp\"` or `\"8000-8100\"`";
     number.ok_or_else(|| Invalid::new(format!("`{text}` is not a port"), help))
 }
@@ -118,7 +119,7 @@ impl FromStr for PortRange {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (numbers, protocol) = text.split_once('/').unwrap_or((text, "tcp"));
         let (first, last) = numbers.split_once('-').unwrap_or((numbers, numbers));
-        let (first, last) = (parse_number(first)?, parse_number(last)?);
+        let (first, last) = (parse_port_number(first)?, parse_port_number(last)?);
         Self::new(protocol.parse()?, first, last)
     }
 }
@@ -139,7 +140,7 @@ impl fmt::Display for PortRange {
 pub type PortSet = RangeSet<Port>;
 
 impl PortSet {
-    /// Every protocol and port.
+    /// Returns the set of every protocol and port.
     pub fn all() -> Self {
         Self::from_ranges([(Port::OTHER, Port::LAST)])
     }
@@ -148,7 +149,7 @@ impl PortSet {
         Self::from_ranges([(port, port)])
     }
 
-    /// One port over both TCP and UDP, as DNS uses it.
+    /// Returns one port number for both TCP and UDP, as DNS uses it.
     pub fn tcp_and_udp(number: u16) -> Self {
         Self::single(Port::tcp(number)).union(&Self::single(Port::new(Protocol::Udp, number)))
     }
@@ -162,7 +163,7 @@ impl PortSet {
         self.ranges() == [(Port::OTHER, Port::LAST)]
     }
 
-    /// The set by protocol, leaving out [`Port::OTHER`].
+    /// Returns the set as ranges of one protocol each. [`Port::OTHER`] is left out.
     pub fn port_ranges(&self) -> impl Iterator<Item = PortRange> {
         self.ranges().iter().flat_map(|&(first, last)| {
             Protocol::ALL.into_iter().filter_map(move |protocol| {
@@ -188,7 +189,30 @@ impl fmt::Display for PortSet {
     }
 }
 
-/// The ports of a rule that has `http` and lists none.
+/// Returns TCP ports 80 and 443, which a rule with `http` applies to if it lists no ports.
 pub(crate) fn web_ports() -> PortSet {
     PortSet::from_ranges([80, 443].map(|number| (Port::tcp(number), Port::tcp(number))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn port_range_is_written_as_it_is_parsed() {
+        for text in ["443", "53/udp", "8000-8100", "1-65535/sctp"] {
+            assert_eq!(text.parse::<PortRange>().unwrap().to_string(), text);
+        }
+        for text in ["0", "65536", "080", "90-80", "53/icmp", ""] {
+            assert!(text.parse::<PortRange>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn every_protocol_keeps_its_first_and_last_port() {
+        for (protocol, number) in Protocol::ALL.into_iter().flat_map(|protocol| [(protocol, 1), (protocol, u16::MAX)]) {
+            assert_eq!(Port::new(protocol, number).parts(), Some((protocol, number)));
+        }
+        assert_eq!(Port::OTHER.parts(), None);
+    }
 }

@@ -1,4 +1,4 @@
-//! Range arithmetic, for addresses and ports alike.
+//! Implements set operations on ranges, which both IP addresses and ports use.
 
 /// A value in a discrete, ordered space.
 pub trait Point: Copy + Ord {
@@ -6,7 +6,7 @@ pub trait Point: Copy + Ord {
     fn predecessor(self) -> Option<Self>;
 }
 
-/// A set held as sorted inclusive ranges that neither overlap nor touch, so equal sets compare equal.
+/// A set that is stored as sorted, inclusive ranges. They neither overlap nor touch, so equal sets compare equal.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RangeSet<T>(Vec<(T, T)>);
 
@@ -43,7 +43,7 @@ impl<T: Point> RangeSet<T> {
         self.clipped(point, point).next().is_some()
     }
 
-    /// The parts of this set between `first` and `last`.
+    /// Returns the parts of this set between `first` and `last`.
     fn clipped(&self, first: T, last: T) -> impl Iterator<Item = (T, T)> {
         let start = self.0.partition_point(|range| range.1 < first);
         let overlapping = self.0.iter().skip(start).take_while(move |range| range.0 <= last);
@@ -66,23 +66,23 @@ impl<T: Point> RangeSet<T> {
     }
 
     pub fn subtract(&self, other: &Self) -> Self {
-        let mut left = Vec::new();
+        let mut remaining = Vec::new();
         for &(first, last) in &self.0 {
             let mut next = Some(first);
             for hole in other.clipped(first, last) {
-                left.extend(next.zip(hole.0.predecessor()).filter(|(from, to)| from <= to));
+                remaining.extend(next.zip(hole.0.predecessor()).filter(|(from, to)| from <= to));
                 next = hole.1.successor();
             }
-            left.extend(next.filter(|from| *from <= last).map(|from| (from, last)));
+            remaining.extend(next.filter(|from| *from <= last).map(|from| (from, last)));
         }
-        Self(left)
+        Self(remaining)
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {
         self.0.iter().any(|&(first, last)| other.clipped(first, last).next().is_some())
     }
 
-    /// Whether all of `other` lies in this set.
+    /// Returns whether this set contains all of `other`.
     pub fn covers(&self, other: &Self) -> bool {
         other.0.iter().all(|&range| self.clipped(range.0, range.1).next() == Some(range))
     }

@@ -1,4 +1,4 @@
-//! Sets of (address, port) pairs: what address rules open or close.
+//! Defines sets of (IP address, port) pairs, which describe what IP rules allow or deny.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,12 +15,15 @@ struct Segment {
     ports: Arc<PortSet>,
 }
 
-/// Sorted, disjoint address ranges, each with its ports. Neighbours differ in ports, so equal regions compare equal.
+/// A set of (IP address, port) pairs.
+///
+/// It is stored as sorted, disjoint address ranges, each with its ports. Adjacent ranges have different ports, so equal
+/// regions compare equal.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Region(Vec<Segment>);
 
 impl Region {
-    /// Every pair of one of `addresses` and one of `ports`.
+    /// Returns the region of every address in `addresses` with every port in `ports`.
     pub fn new(addresses: &AddressSet, ports: &PortSet) -> Self {
         let (mut region, ports) = (Self::default(), Arc::new(ports.clone()));
         for &(first, last) in addresses.ranges() {
@@ -29,7 +32,7 @@ impl Region {
         region
     }
 
-    /// The union of many parts, merged in pairs so that the work grows as n log n.
+    /// Returns the union of many parts. They are merged in pairs, so that the work grows as n log n.
     pub fn from_parts(parts: impl IntoIterator<Item = (AddressSet, PortSet)>) -> Self {
         let mut regions: Vec<Self> =
             Self::group(parts).iter().map(|(ports, addresses)| Self::new(addresses, ports)).collect();
@@ -55,7 +58,7 @@ impl Region {
         self.ports_at(address).is_some_and(|ports| ports.contains(port))
     }
 
-    /// Whether every pair of one of `addresses` and one of `ports` is in the region.
+    /// Returns whether the region contains every address in `addresses` with every port in `ports`.
     pub fn covers(&self, addresses: &AddressSet, ports: &PortSet) -> bool {
         ports.is_empty()
             || addresses.ranges().iter().all(|&(first, last)| {
@@ -79,7 +82,7 @@ impl Region {
         AddressSet::from_ranges(self.0.iter().map(|segment| (segment.first, segment.last)))
     }
 
-    /// The region as disjoint address sets, one for each distinct set of ports.
+    /// Splits the region into disjoint sets of addresses, one for each distinct set of ports.
     pub fn by_ports(&self) -> BTreeMap<PortSet, AddressSet> {
         let mut groups: BTreeMap<&PortSet, Vec<(IpAddr, IpAddr)>> = BTreeMap::new();
         for segment in &self.0 {
@@ -89,9 +92,10 @@ impl Region {
     }
 
     pub fn union(&self, other: &Self) -> Self {
-        let own =
-            self.refine(other, |mine, theirs| Some(theirs.map_or_else(|| Arc::clone(mine), |t| mine.union(t).into())));
-        let rest = other.refine(self, |theirs, mine| mine.is_none().then(|| Arc::clone(theirs)));
+        let own = self.split_by(other, |mine, theirs| {
+            Some(theirs.map_or_else(|| Arc::clone(mine), |ports| mine.union(ports).into()))
+        });
+        let rest = other.split_by(self, |theirs, mine| mine.is_none().then(|| Arc::clone(theirs)));
         let mut segments: Vec<Segment> = own.0.into_iter().chain(rest.0).collect();
         segments.sort_by_key(|segment| segment.first);
         let mut region = Self::default();
@@ -102,15 +106,21 @@ impl Region {
     }
 
     pub fn intersect(&self, other: &Self) -> Self {
-        self.refine(other, |mine, theirs| theirs.map(|theirs| mine.intersect(theirs).into()))
+        self.split_by(other, |mine, theirs| theirs.map(|theirs| mine.intersect(theirs).into()))
     }
 
     pub fn subtract(&self, other: &Self) -> Self {
-        self.refine(other, |mine, theirs| Some(theirs.map_or_else(|| Arc::clone(mine), |t| mine.subtract(t).into())))
+        self.split_by(other, |mine, theirs| {
+            Some(theirs.map_or_else(|| Arc::clone(mine), |ports| mine.subtract(ports).into()))
+        })
     }
 
-    /// Cuts this region at the edges of `other`, and gives each piece the ports that `combine` returns.
-    fn refine(&self, other: &Self, combine: impl Fn(&Arc<PortSet>, Option<&PortSet>) -> Option<Arc<PortSet>>) -> Self {
+    /// Splits this region at the boundaries of `other`, and gives each piece the ports that `combine` returns for it.
+    fn split_by(
+        &self,
+        other: &Self,
+        combine: impl Fn(&Arc<PortSet>, Option<&PortSet>) -> Option<Arc<PortSet>>,
+    ) -> Self {
         let mut region = Self::default();
         for mine in &self.0 {
             let mut piece = |first: Option<IpAddr>, last: Option<IpAddr>, theirs: Option<&PortSet>| {
@@ -146,7 +156,7 @@ impl Region {
         }
     }
 
-    /// Joins the parts that have the same ports. Unlike in a region, the results may overlap.
+    /// Merges the parts that have the same ports. Unlike the ranges of a region, the results may overlap.
     pub fn group(parts: impl IntoIterator<Item = (AddressSet, PortSet)>) -> BTreeMap<PortSet, AddressSet> {
         let mut groups: BTreeMap<PortSet, Vec<(IpAddr, IpAddr)>> = BTreeMap::new();
         for (addresses, ports) in
@@ -157,7 +167,7 @@ impl Region {
         groups.into_iter().map(|(ports, ranges)| (ports, AddressSet::from_ranges(ranges))).collect()
     }
 
-    /// An upper bound on the port ranges in any region made of these parts, found without building one.
+    /// Returns an upper bound on the number of port ranges in any region made of these parts, without building one.
     pub(crate) fn size_bound(parts: impl IntoIterator<Item = (AddressSet, PortSet)>) -> usize {
         let mut edges: Vec<(IpAddr, bool, usize)> = Vec::new();
         for (ports, addresses) in Self::group(parts) {

@@ -2,7 +2,7 @@
 
 macro_rules! codes {
     ($($variant:ident $name:literal $summary:literal,)*) => {
-        /// The kind of a diagnostic. Its name never changes.
+        /// The kind of an error or a warning. Users silence and match codes by name, so a name never changes.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[non_exhaustive]
         pub enum Code {
@@ -18,6 +18,7 @@ macro_rules! codes {
                 }
             }
 
+            /// Returns the code's complete meaning. The reference page of the codes is generated from this text.
             pub fn summary(self) -> &'static str {
                 match self {
                     $(Self::$variant => $summary,)*
@@ -29,49 +30,107 @@ macro_rules! codes {
 
 codes! {
     Io "io" "A file cannot be read or written.",
-    Encoding "encoding" "A file is not UTF-8, or UTF-16 with a byte-order mark.",
+    Encoding "encoding" "A file is neither UTF-8 nor UTF-16 with a byte-order mark.",
     Syntax "syntax" "A file is not valid JSON or YAML.",
-    Empty "empty" "An input holds no policy.",
-    Limit "limit" "An input is past a limit on size, rules, nesting or aliases.",
-    UnknownKey "unknown-key" "A key is not part of the format.",
-    RepeatedKey "repeated-key" "A key is given twice.",
-    MissingKey "missing-key" "A required key is absent.",
-    WrongType "wrong-type" "A value has the wrong shape.",
-    InvalidValue "invalid-value" "A value is not one that the key takes.",
-    InvalidRule "invalid-rule" "A rule combines keys that do not go together.",
-    Unsupported "unsupported" "An input asks for something that cannot be enforced.",
-    Conflict "conflict" "Two settings or two policies contradict each other.",
-    ObjectSize "object-size" "An object is too large for Kubernetes or for client-side apply.",
-    HostBits "host-bits" "A CIDR has bits set beyond its prefix.",
-    MissingAction "missing-action" "No action is given, so it is a deny.",
-    BlankValue "blank-value" "An empty target or list makes an allow wider.",
-    IgnoredList "ignored-list" "A sandbox0 list is not read in the policy's mode.",
-    DuplicateRule "duplicate-rule" "A rule repeats an earlier one.",
-    ShadowedRule "shadowed-rule" "Another rule keeps a rule from ever taking effect.",
-    DeadRule "dead-rule" "A rule changes nothing.",
-    WithinOverlap "within-overlap" "A `within` range may hold pods that pod rules name.",
-    UnreachablePods "unreachable-pods" "The profile leaves pod rules without effect.",
-    AuditMode "audit-mode" "`audit: true` lets unlisted public traffic through.",
-    SharedWildcard "shared-wildcard" "A wildcard covers a public suffix or shared hosting, where anyone can get a name.",
-    DohResolver "doh-resolver" "A rule allows a public DNS-over-HTTPS resolver.",
-    MetadataAddress "metadata-address" "A rule opens an address at which a cloud hands out credentials.",
-    AnyPort "any-port" "A name is allowed on every protocol and port.",
-    FailedTest "failed-test" "One of a policy's `tests` does not hold.",
-    UnreachableName "unreachable-name" "An address deny takes every IPv4 address from an allowed name.",
-    CniLimit "cni-limit" "A NetworkPolicy is past a limit of the platform's CNI.",
-    UnprotectedRange "unprotected-range" "The cluster has public addresses that the profile does not protect.",
-    NotInjected "not-injected" "An object runs pods, and has no pod template for `inject` to protect.",
-    NotEnforced "not-enforced" "The CNI does not apply NetworkPolicy to a pod, or to one of its interfaces.",
-    SidecarRefused "sidecar-refused" "The platform refuses the sidecar, or cannot start it, until something is set.",
-    SidecarResources "sidecar-resources" "The sidecar's resources do not fit the pod or its namespace.",
-    NotCarried "not-carried" "The policy allows something that the gateway layout cannot carry, so it is blocked.",
-    RequestBypass "request-bypass" "The default action or an address rule is a way round a request rule.",
-    LiteralCredential "literal-credential" "A credential takes no value from its source, so the policy may hold a secret.",
-    UnfilteredLookups "unfiltered-lookups" "A gateway with no address leaves lookups to the cluster's DNS.",
-    BlockList "block-list" "An allowlist's name or comments call it a block list.",
-    Narrowed "narrowed" "A converted policy allows less than its source.",
-    UnseenAddress "unseen-address" "A rule depends on where a name points, which a browser hides from the shim.",
-    NotInCsp "not-in-csp" "The policy allows something that a Content-Security-Policy cannot say, so that blocks it.",
-    NoStartGate "no-start-gate" "A policy or a tier allows the profile's canary, so its pods get no start gate.",
-    ProxyBypass "proxy-bypass" "Beside a sidecar, some allowed traffic does not go through the upstream proxy.",
+    Empty "empty" "An input contains no policy, or a profile file does not contain exactly one profile.",
+    Limit "limit"
+        "An input exceeds a limit, such as that on file size, the number of rules, nesting depth or YAML aliases.",
+    UnknownKey "unknown-key" "A key is not part of the format, or is in the wrong place.",
+    RepeatedKey "repeated-key"
+        "A key is given twice, in the same spelling or once in camelCase and once in snake_case.",
+    MissingKey "missing-key" "A required key is missing.",
+    WrongType "wrong-type"
+        "A value has the wrong type: it is a list, a map, a single value or blank where something else is expected.",
+    InvalidValue "invalid-value" "A value is not one that its key accepts.",
+    InvalidRule "invalid-rule" "A rule combines keys that cannot be used together.",
+    Unsupported "unsupported"
+        "An input asks for something that cannot be enforced, or is in a format that must be converted first. \
+        `inject` also reports a service mesh (including Istio's ambient mode), a `hostPath` volume, `dnsPolicy: \
+        Default`, a SandboxTemplate whose own NetworkPolicy allows egress, and a hook whose pods are left to \
+        admission.",
+    Conflict "conflict"
+        "Two settings contradict each other, or two policies would generate the same Kubernetes object. As a warning \
+        from `inject`: a container sets one of the variables that make clients trust the CA, and keeps its own \
+        value.",
+    ObjectSize "object-size"
+        "A generated object is too large for Kubernetes to store. As a warning: it is too large for client-side \
+        apply.",
+    HostBits "host-bits"
+        "A CIDR has bits set beyond its prefix length, so it means the whole range and not the one address.",
+    MissingAction "missing-action" "A rule has no `action`, or `defaultAction` is blank, so it is treated as `deny`.",
+    BlankValue "blank-value"
+        "An empty `target` or an empty sandbox0 list makes an allow rule wider. It is an error if the list's key has \
+        nothing after it.",
+    IgnoredList "ignored-list" "A sandbox0 list is ignored, because the policy's `mode` does not use it.",
+    DuplicateRule "duplicate-rule" "A rule repeats an earlier rule.",
+    ShadowedRule "shadowed-rule" "Another rule takes precedence over this one, and prevents it from taking effect.",
+    DeadRule "dead-rule"
+        "A rule has no effect, so removing it would change nothing. It is also reported for an entry of a \
+        credential's `notHosts` that is outside its `hosts`.",
+    WithinOverlap "within-overlap"
+        "A domain rule's `within` range may contain pods that pod rules allow. The sidecar then blocks connections to \
+        those pods.",
+    UnreachablePods "unreachable-pods"
+        "A pod rule has no effect: under this profile, in the browser shim, or on the port of the cluster's DNS. It \
+        is also reported for a rule that allows a Service's domain name or IP address, which a NetworkPolicy never \
+        sees; use `pods` instead.",
+    AuditMode "audit-mode" "`audit: true` allows traffic to public destinations that no rule lists, and only logs it.",
+    SharedWildcard "shared-wildcard"
+        "A wildcard in a rule or in a credential's `hosts` covers a public suffix or shared hosting, as in `*.com` or \
+        `acme-*.github.io`, where anyone can register a matching domain.",
+    DohResolver "doh-resolver" "A rule allows port 443 of a well-known DNS-over-HTTPS resolver.",
+    MetadataAddress "metadata-address"
+        "A rule allows the IP address of a cloud metadata service, which gives out credentials.",
+    AnyPort "any-port" "A domain rule has no `ports`, so it allows every protocol and port.",
+    FailedTest "failed-test"
+        "One of a policy's `tests` does not get the verdict that it expects. This cannot be silenced.",
+    UnreachableName "unreachable-name"
+        "IP deny rules, such as one for `0.0.0.0/0`, block every IPv4 address that an allowed domain could resolve \
+        to.",
+    CniLimit "cni-limit"
+        "A NetworkPolicy exceeds a limit of the platform's CNI: one IP range has more than the 24 ports or port \
+        ranges that the VPC CNI of EKS keeps.",
+    UnprotectedRange "unprotected-range"
+        "The cluster's own pods or Services have public IP addresses, and the profile does not list their range, so \
+        it is not protected.",
+    NotInjected "not-injected"
+        "An object runs pods that `inject` cannot protect: it has no pod template, takes its template from an object \
+        that the input lacks in its namespace, or deploys other manifests, as an Argo CD Application does. Use \
+        `admission --inject` for such pods. It is also reported for a patch that adds a container, or that may start \
+        one before the sidecar or the start gate.",
+    NotEnforced "not-enforced"
+        "The CNI may not apply NetworkPolicy to a pod or to one of its interfaces: the pod has a Multus network, or \
+        it is a bare Pod (one with no owner) on EKS.",
+    SidecarRefused "sidecar-refused"
+        "The platform rejects the sidecar, or cannot start it, until it is configured to. This applies to Kata, \
+        OpenShift, GKE Autopilot, Knative, and a Namespace at the Pod Security level `baseline` or `restricted`.",
+    SidecarResources "sidecar-resources"
+        "The sidecar's resources change the pod's QoS class, or exceed the pod's own resources or a LimitRange.",
+    NotCarried "not-carried"
+        "The policy allows traffic that the gateway layout does not support, so that traffic is blocked.",
+    RequestBypass "request-bypass"
+        "A client can bypass a request rule, because the default action is `allow` or an IP rule allows the same \
+        server.",
+    LiteralCredential "literal-credential"
+        "A credential uses no value from its source, so its secret may be written in the policy itself.",
+    UnfilteredLookups "unfiltered-lookups"
+        "The gateway has no gateway address (`gateway.address`), so client pods use the cluster's DNS and can look up \
+        any domain.",
+    BlockList "block-list" "The file name or the opening comments of an allowlist describe it as a block list.",
+    Narrowed "narrowed"
+        "`convert` produced a policy that allows less than its source: an allow rule was left out or narrowed, or a \
+        deny rule was widened.",
+    UnseenAddress "unseen-address"
+        "`shim` cannot enforce a `within` or an IP deny rule for domain names, because a browser does not reveal \
+        which IP address a domain resolves to.",
+    NotInCsp "not-in-csp"
+        "`shim -o csp` cannot express what a rule allows in a Content-Security-Policy, so the header blocks that \
+        traffic.",
+    NoStartGate "no-start-gate"
+        "Pods have no start gate. Either the policy or its tier allows the profile's canary, or `audit` found a pod \
+        that should have a gate and has none: a client pod of a gateway or, if the profile has a canary, a pod with \
+        a tier.",
+    ProxyBypass "proxy-bypass"
+        "In the sidecar layout, a rule or the default action lets traffic reach public IP addresses directly, and not \
+        through the profile's upstream proxy.",
 }

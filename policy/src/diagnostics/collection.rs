@@ -3,10 +3,10 @@
 use super::diagnostic::{Diagnostic, Severity};
 use super::ignore_comments::is_silenced;
 
-/// Errors past this many are counted but not kept, which bounds the memory that a garbage file takes.
+/// Errors beyond this number are counted but not stored, which limits the memory that a file of garbage can use.
 const MAX_ERRORS_KEPT: usize = 1000;
 
-/// All that a run has found.
+/// All the errors and warnings that a run has found.
 #[derive(Clone, Debug, Default)]
 pub struct Diagnostics {
     kept: Vec<Diagnostic>,
@@ -14,7 +14,7 @@ pub struct Diagnostics {
 }
 
 impl Diagnostics {
-    /// Records a diagnostic, unless it is a warning that a comment silences.
+    /// Records a diagnostic, unless it is a warning that an `egress-ignore` comment silences.
     pub fn push(&mut self, diagnostic: Diagnostic) {
         if is_silenced(&diagnostic) {
             return;
@@ -25,7 +25,7 @@ impl Diagnostics {
         }
     }
 
-    /// Records the error of a result, and returns its value.
+    /// Returns the value of a result, or records its error and returns `None`.
     pub fn take<T>(&mut self, result: Result<T, Diagnostic>) -> Option<T> {
         result.map_err(|diagnostic| self.push(diagnostic)).ok()
     }
@@ -48,7 +48,7 @@ impl Diagnostics {
         self.kept.iter()
     }
 
-    /// Makes an error of every warning so far.
+    /// Turns every warning recorded so far into an error.
     pub fn deny_warnings(&mut self) {
         for warning in self.kept.iter_mut().filter(|diagnostic| diagnostic.severity == Severity::Warning) {
             warning.severity = Severity::Error;

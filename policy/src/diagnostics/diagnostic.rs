@@ -1,4 +1,4 @@
-//! Errors and warnings: each has a stable code, a place and a fix, and a run collects them all.
+//! Defines one error or warning.
 
 use super::code::Code;
 use super::invalid::Invalid;
@@ -10,12 +10,14 @@ pub enum Severity {
     Warning,
 }
 
+/// An error or a warning, with its code, the locations that it concerns and a suggested fix.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     pub severity: Severity,
     pub code: Code,
     pub message: String,
-    /// What to underline, and what to say of it. The first is the place of the problem.
+    /// The locations involved, each with a label. The first is the location of the problem, and is underlined. The
+    /// others are printed as "LABEL is at FILE:LINE".
     pub labels: Vec<(Location, String)>,
     pub help: Option<String>,
 }
@@ -33,7 +35,7 @@ impl Diagnostic {
         Self::error(code, invalid.message).help(invalid.help)
     }
 
-    /// Underlines a location. The label may be empty.
+    /// Adds a location. The label of the first location may be empty.
     pub fn at(mut self, location: &Location, label: impl Into<String>) -> Self {
         self.labels.push((location.clone(), label.into()));
         self

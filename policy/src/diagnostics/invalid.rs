@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::escape::printable;
 
-/// Why a piece of text is not a value, and what to write instead.
+/// Why a piece of text is not a valid value, and what to write instead.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invalid {
     pub message: String,
@@ -16,7 +16,7 @@ impl Invalid {
         Self { message: message.into(), help: help.into() }
     }
 
-    /// `text` is none of `choices`.
+    /// Reports that `text` is not one of `choices`. `what` names the kind of value, such as "action".
     pub fn choice(what: &str, text: &str, choices: &[&str]) -> Self {
         let help = match did_you_mean(text, choices) {
             Some(nearest) => format!("did you mean `{nearest}`?"),
@@ -34,7 +34,7 @@ impl fmt::Display for Invalid {
 
 impl std::error::Error for Invalid {}
 
-/// The choice that `text` is most likely a misspelling of.
+/// Returns the choice that `text` is most likely a misspelling of, if any is close enough.
 pub fn did_you_mean<'a>(text: &str, choices: &[&'a str]) -> Option<&'a str> {
     let text: String = text.trim().chars().take(64).flat_map(char::to_lowercase).collect();
     let distances = choices.iter().map(|choice| (strsim::osa_distance(&text, &choice.to_lowercase()), *choice));

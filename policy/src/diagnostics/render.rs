@@ -1,4 +1,4 @@
-//! Draws diagnostics: with miette for a terminal, or on one line for a log.
+//! Formats diagnostics: with a source excerpt for a terminal, or on one line for a log.
 
 use std::collections::HashMap;
 use std::fmt::{self, Write};
@@ -14,13 +14,13 @@ use super::escape::printable;
 use super::source::Location;
 
 const MAX_SHOWN: usize = 200;
-/// More warnings than this of one kind in one file are drawn as one.
+/// If a file has more than this many warnings of one kind, they are printed as one.
 const MAX_REPEATS: usize = 10;
-/// Bytes shown on each side of an underline, so that a minified file does not fill the screen.
+/// How many bytes are shown on each side of an underline, so that a minified file does not fill the screen.
 const MARGIN: usize = 80;
 const MAX_UNDERLINED: usize = 240;
 
-/// Like [`printable`], with the middle of a very long text left out.
+/// Escapes text like [`printable`], and leaves out its middle if it is very long.
 fn abridged(text: &str) -> String {
     if text.len() <= 600 {
         return printable(text);
@@ -70,22 +70,22 @@ impl SourceCode for Excerpt {
     }
 }
 
-/// A diagnostic as miette wants it.
+/// Adapts a diagnostic to the trait that miette renders.
 #[derive(Debug)]
-struct Drawing<'a> {
+struct MietteReport<'a> {
     diagnostic: &'a Diagnostic,
     excerpt: Option<(Excerpt, &'a str)>,
 }
 
-impl fmt::Display for Drawing<'_> {
+impl fmt::Display for MietteReport<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&abridged(&self.diagnostic.message))
     }
 }
 
-impl std::error::Error for Drawing<'_> {}
+impl std::error::Error for MietteReport<'_> {}
 
-impl miette::Diagnostic for Drawing<'_> {
+impl miette::Diagnostic for MietteReport<'_> {
     fn code<'a>(&'a self) -> Option<Box<dyn fmt::Display + 'a>> {
         Some(Box::new(self.diagnostic.heading()))
     }
@@ -116,14 +116,14 @@ impl Diagnostic {
         format!("{severity}[{}]", self.code.as_str())
     }
 
-    /// The fix, then the other places involved.
+    /// Returns the suggested fix, followed by a line for each of the other locations involved.
     fn advice(&self) -> impl Iterator<Item = String> {
         let others = self.labels.iter().skip(1).map(|(location, label)| format!("{label} is at {location}"));
         self.help.iter().cloned().chain(others).map(|line| abridged(&line))
     }
 }
 
-/// One line: `file:line: error[code]: message; help`.
+/// Formats the diagnostic on one line, as `file:line: error[code]: message; help`.
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(location) = self.location() {
@@ -135,9 +135,9 @@ impl fmt::Display for Diagnostic {
 }
 
 impl Diagnostics {
-    /// Draws everything found, by file and line. Of a very long list, errors are the last to be left out.
+    /// Formats every diagnostic, sorted by file and line. If there are too many, warnings are left out before errors.
     pub fn render(&self, colour: bool) -> String {
-        let mut shown = self.folded();
+        let mut shown = self.grouped();
         shown.sort_by_key(|(diagnostic, _)| diagnostic.severity);
         shown.truncate(MAX_SHOWN);
         shown.sort_by_key(|(diagnostic, _)| diagnostic.location().map(|at| (at.source.name(), at.span.start)));
@@ -152,11 +152,11 @@ impl Diagnostics {
             }
             let diagnostic = &diagnostic;
             let excerpt = diagnostic.labels.first().map(|(location, label)| (Excerpt::new(location), label.as_str()));
-            let mut drawn = String::new();
-            if handler.render_report(&mut drawn, &Drawing { diagnostic, excerpt }).is_err() {
-                drawn = format!("{diagnostic}\n");
+            let mut rendered = String::new();
+            if handler.render_report(&mut rendered, &MietteReport { diagnostic, excerpt }).is_err() {
+                rendered = format!("{diagnostic}\n");
             }
-            text.extend([drawn.replacen("\n\n", "\n", 1).as_str(), "\n"]);
+            text.extend([rendered.replacen("\n\n", "\n", 1).as_str(), "\n"]);
         }
         let hidden = self.errors() + self.warnings() - shown.iter().map(|(_, count)| count).sum::<usize>();
         if hidden > 0 {
@@ -165,25 +165,25 @@ impl Diagnostics {
         text
     }
 
-    /// Each diagnostic to draw, with how many it stands for.
-    fn folded(&self) -> Vec<(&Diagnostic, usize)> {
+    /// Returns the diagnostics to print, each with the number of similar warnings that it stands for.
+    fn grouped(&self) -> Vec<(&Diagnostic, usize)> {
         let mut counts = HashMap::new();
         for kind in self.iter().filter_map(kind_of_warning) {
             *counts.entry(kind).or_insert(0) += 1;
         }
-        let mut folded = Vec::new();
+        let mut grouped = Vec::new();
         for diagnostic in self.iter() {
             match kind_of_warning(diagnostic).and_then(|kind| counts.get_mut(&kind)) {
                 Some(0) => {}
-                Some(count) if *count > MAX_REPEATS => folded.push((diagnostic, std::mem::take(count))),
-                _ => folded.push((diagnostic, 1)),
+                Some(count) if *count > MAX_REPEATS => grouped.push((diagnostic, std::mem::take(count))),
+                _ => grouped.push((diagnostic, 1)),
             }
         }
-        folded
+        grouped
     }
 }
 
-/// What the repeats of a warning share: the file, the code, and the message but for what it quotes.
+/// Returns what similar warnings have in common: the file, the code, and the message without its quoted parts.
 fn kind_of_warning(diagnostic: &Diagnostic) -> Option<(&str, Code, String)> {
     let location = diagnostic.location().filter(|_| diagnostic.severity == Severity::Warning)?;
     Some((location.source.name(), diagnostic.code, diagnostic.message.split('`').step_by(2).collect()))

@@ -1,30 +1,31 @@
-//! Input text, decoded in one place, and locations in it.
+//! Stores the text of an input file, and locations in it.
 
 use std::fmt;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+/// The name and the decoded text of one input.
 pub struct Source {
     name: String,
     text: String,
-    /// Bytes that are not UTF-8, in what look like comments, were replaced by U+FFFD.
-    is_mended: bool,
+    /// Whether bytes that are not UTF-8, and that appeared to be in comments, were replaced by U+FFFD.
+    has_replaced_bytes: bool,
     line_starts: OnceLock<Vec<usize>>,
 }
 
 impl Source {
-    /// `name` is what diagnostics call it. Every kind of line ending becomes `\n`.
+    /// Creates a source that diagnostics refer to as `name`. Every kind of line ending is converted to `\n`.
     pub fn new(name: impl Into<String>, text: &str) -> Arc<Self> {
         Self::decoded(name, text, false)
     }
 
-    pub(crate) fn decoded(name: impl Into<String>, text: &str, is_mended: bool) -> Arc<Self> {
+    pub(crate) fn decoded(name: impl Into<String>, text: &str, has_replaced_bytes: bool) -> Arc<Self> {
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-        Arc::new(Self { name: name.into(), text, is_mended, line_starts: OnceLock::new() })
+        Arc::new(Self { name: name.into(), text, has_replaced_bytes, line_starts: OnceLock::new() })
     }
 
-    pub(crate) fn is_mended(&self) -> bool {
-        self.is_mended
+    pub(crate) fn has_replaced_bytes(&self) -> bool {
+        self.has_replaced_bytes
     }
 
     pub fn name(&self) -> &str {
@@ -35,18 +36,18 @@ impl Source {
         &self.text
     }
 
-    /// The location of a range of bytes.
+    /// Returns the location of a range of bytes.
     pub fn locate(self: &Arc<Self>, span: Range<usize>) -> Location {
         Location { source: Arc::clone(self), span }
     }
 
-    /// The location of a slice of [`Self::text`].
+    /// Returns the location of `part`, which must be a slice of [`Self::text`].
     pub fn locate_part(self: &Arc<Self>, part: &str) -> Location {
         let start = part.as_ptr().addr().saturating_sub(self.text.as_ptr().addr()).min(self.text.len());
         self.locate(start..self.text.len().min(start + part.len()))
     }
 
-    /// The index and the bytes of the line that holds `offset`, without its line ending.
+    /// Returns the index and the byte range of the line that contains `offset`, without its line ending.
     pub(crate) fn line_at(&self, offset: usize) -> (usize, Range<usize>) {
         let after_newlines = || self.text.match_indices('\n').map(|(at, _)| at + 1);
         let starts = self.line_starts.get_or_init(|| std::iter::once(0).chain(after_newlines()).collect());
@@ -56,7 +57,7 @@ impl Source {
     }
 }
 
-/// A stretch of a source. Displays as `file:line`.
+/// A range of bytes in a source. It is displayed as `file:line`.
 #[derive(Clone)]
 pub struct Location {
     pub source: Arc<Source>,
@@ -68,12 +69,12 @@ impl Location {
         self.source.text.get(self.span.clone()).unwrap_or_default()
     }
 
-    /// Counted from 1.
+    /// Returns the line number, counted from 1.
     pub fn line(&self) -> usize {
         self.source.line_at(self.span.start).0 + 1
     }
 
-    /// In characters, counted from 1.
+    /// Returns the column in characters, counted from 1.
     pub fn column(&self) -> usize {
         let line = self.source.line_at(self.span.start).1;
         self.source.text.get(line.start..self.span.start).map_or(0, |before| before.chars().count()) + 1

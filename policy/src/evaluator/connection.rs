@@ -1,4 +1,4 @@
-//! Whether a connection to an address or a pod is allowed.
+//! Decides whether a connection to an IP address or a pod is allowed.
 
 use std::net::IpAddr;
 
@@ -9,10 +9,11 @@ use crate::model::{Action, PodSelector, Rule};
 use crate::names::{Labels, labels};
 
 impl Evaluator {
-    /// Decides a connection to an address that is no pod's, through both layers.
+    /// Decides a connection to an address that does not belong to a pod, as the NetworkPolicy and the sidecar do
+    /// together.
     ///
-    /// `allows` are those collected by the lookups whose answers held the address. Port 53 is decided like any other,
-    /// though a sidecar answers that traffic itself.
+    /// `allows` are the rules that matched the DNS lookups which returned this address. Port 53 is evaluated like any
+    /// other port, although a sidecar answers that traffic itself.
     pub fn connect(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let address = address.to_canonical();
         let decide = |verdict, basis| Decision { verdict, basis };
@@ -27,8 +28,8 @@ impl Evaluator {
             return decide(Verdict::Blocked, self.address_rule(Action::Deny, address, port));
         }
         let by_name = || {
-            let admits = |id: &&RuleId| self.rule(**id).is_some_and(|rule| rule.ports.contains(port));
-            allows.iter().filter(admits).find(|id| self.name_addresses(**id).contains(address))
+            let has_port = |id: &&RuleId| self.rule(**id).is_some_and(|rule| rule.ports.contains(port));
+            allows.iter().filter(has_port).find(|id| self.name_addresses(**id).contains(address))
         };
         let decision = if self.allowed.contains(address, port) {
             decide(Verdict::Allowed, self.address_rule(Action::Allow, address, port))
@@ -45,7 +46,8 @@ impl Evaluator {
         decision
     }
 
-    /// What the sidecar's firewall does with a connection: like [`Self::connect`], but for what it leaves to the CNI.
+    /// Decides a connection as the sidecar's firewall alone does. Unlike [`Self::connect`], it allows what is delegated
+    /// to the CNI.
     pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let decision = self.connect(address, port, allows);
         if !decision.verdict.passes() && self.delegated.contains(address.to_canonical(), port) {
@@ -54,11 +56,11 @@ impl Evaluator {
         decision
     }
 
-    /// Decides a connection to a pod with these labels, by pod rules alone.
+    /// Decides a connection to a pod with these labels, using only the pod rules.
     ///
-    /// A rule without a namespace means `own_namespace`, the one that the policy is applied in.
+    /// A rule without a namespace refers to `own_namespace`, which is the namespace that the policy is applied in.
     pub fn connect_pod(&self, own_namespace: &str, namespace: &str, pod: &Labels, port: Port) -> Decision {
-        let names_it = |(_, rule): &(RuleId, &Rule)| {
+        let matches_pod = |(_, rule): &(RuleId, &Rule)| {
             let selects = |pods: &PodSelector| {
                 pods.namespace.as_deref().unwrap_or(own_namespace) == namespace && labels::selects(&pods.labels, pod)
             };
@@ -68,19 +70,20 @@ impl Evaluator {
             self.compiled.facts.dns_pods().iter().any(|dns| {
                 dns.namespace == namespace && labels::selects(&dns.labels, pod) && dns.ports().contains(port)
             });
-        match self.pod_rules().find(names_it) {
+        match self.pod_rules().find(matches_pod) {
             Some((id, _)) => Decision { verdict: Verdict::Allowed, basis: Basis::Rule(id) },
             None if is_dns => Decision { verdict: Verdict::Allowed, basis: Basis::ClusterDns },
             None => Decision { verdict: Verdict::Blocked, basis: Basis::Protected },
         }
     }
 
-    /// What a pod with the sidecar reaches with no lookup: address allows and default allow, less all that is closed.
+    /// Returns what a pod with the sidecar can reach without a DNS lookup: what IP rules and `defaultAction: allow`
+    /// allow, minus [`Self::closed`].
     pub fn open(&self) -> Region {
         self.allowed.subtract(&self.closed).union(&self.by_default(Verdict::Allowed))
     }
 
-    /// What `audit: true` lets through, whether or not a rule allows it too.
+    /// Returns what `audit: true` lets through, whether or not a rule also allows it.
     pub fn audited(&self) -> Region {
         self.by_default(Verdict::WouldBlock)
     }
@@ -92,12 +95,12 @@ impl Evaluator {
         Region::new(&self.public, &PortSet::all()).subtract(&self.closed)
     }
 
-    /// The first address rule with this action that matches.
+    /// Finds the first IP rule with this action that matches.
     fn address_rule(&self, action: Action, address: IpAddr, port: Port) -> Basis {
         let matches = |id: &RuleId| {
             self.rule(*id).is_some_and(|rule| rule.action == action && rule.ports.contains(port))
                 && self.addresses_of(*id).contains(address)
         };
-        self.rules_around(address.into()).filter(matches).min().map_or(Basis::DefaultAction, Basis::Rule)
+        self.rules_containing(address.into()).filter(matches).min().map_or(Basis::DefaultAction, Basis::Rule)
     }
 }

@@ -1,38 +1,39 @@
 //! Defines the result of an evaluation: a verdict, and the rule or the reason that it is based on.
 
-/// A rule's place in [`Evaluator::rules`].
+/// A rule's index in [`Evaluator::rules`](crate::evaluator::Evaluator::rules).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RuleId(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Verdict {
     Allowed,
-    /// Let through only because the policy has `audit: true`.
+    /// The traffic is allowed only because the policy has `audit: true`.
     WouldBlock,
     Blocked,
 }
 
 impl Verdict {
+    /// Returns whether the traffic is let through.
     pub fn passes(self) -> bool {
         self != Self::Blocked
     }
 }
 
-/// What a verdict rests on.
+/// The reason for a verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Basis {
     Rule(RuleId),
     DefaultAction,
     Loopback,
-    /// The address is protected, and no rule opens it.
+    /// The address is in a protected range, and no rule allows it.
     Protected,
-    /// The cluster's resolvers, which every tier may reach.
+    /// The destination is one of the cluster's DNS resolvers, which every tier allows.
     ClusterDns,
-    /// A name under the cluster domain, which resolves because the policy names pods.
+    /// The name is under the cluster domain, and resolves because the policy has pod rules.
     ClusterName,
-    /// The address may be a pod's or a Service's, so the sidecar leaves it to the NetworkPolicy.
+    /// The address may belong to a pod or a Service, so the sidecar delegates the decision to the CNI's NetworkPolicy.
     LeftToCni,
-    /// Port 853, which only an address rule that lists it opens.
+    /// The port is 853 (DNS over TLS or QUIC), which is allowed only by an IP rule that lists it.
     EncryptedDns,
 }
 

@@ -1,34 +1,35 @@
-//! Which names and ports are decrypted.
+//! Decides which domains and ports are decrypted.
 
 use super::rules::Evaluator;
 use crate::addresses::{Port, PortSet, web_ports};
 use crate::model::Decrypt;
 
 impl Evaluator {
-    /// Whether the policy has request rules, credentials or `decrypt: all`.
+    /// Returns whether the policy has request rules, credentials or `decrypt: all`.
     pub fn decrypts(&self) -> bool {
         self.has_request_rules_or_credentials() || self.compiled.policy.decrypt == Decrypt::All
     }
 
-    /// Whether it has `inspect: true`, or something that turns that on.
+    /// Returns whether inspection is on. `inspect: true` turns it on, and so does any use of decryption.
     pub fn inspects(&self) -> bool {
         self.compiled.policy.inspect || self.decrypts()
     }
 
-    /// The ports on which the requests to a name are read.
+    /// Returns the ports on which the proxy checks each HTTP request to a domain, decrypting TLS if necessary.
     pub fn decrypted_ports(&self, name: &str) -> PortSet {
-        self.request_ports(name).union(&self.decrypted_by_setting(name))
+        self.request_ports(name).union(&self.decrypt_all_ports(name))
     }
 
-    /// Whether a port is among a name's [`Self::decrypted_ports`].
+    /// Returns whether a port is one of a domain's [`Self::decrypted_ports`].
     pub fn decrypts_on(&self, name: &str, port: Port) -> bool {
         self.decrypts()
             && (self.credentials_for(name).any(|(_, credential)| credential.ports.contains(port))
                 || self.request_rules(name).any(|(_, rule)| rule.ports.contains(port))
-                || self.decrypted_by_setting(name).contains(port))
+                || self.decrypt_all_ports(name).contains(port))
     }
 
-    /// The ports on which a name has request rules or a credential. These are decrypted whatever `decrypt` says.
+    /// Returns the ports on which a domain has request rules or a credential. They are decrypted regardless of
+    /// `decrypt`.
     #[doc(hidden)]
     pub fn request_ports(&self, name: &str) -> PortSet {
         if !self.has_request_rules_or_credentials() {
@@ -38,11 +39,11 @@ impl Evaluator {
         PortSet::union_of(rules.chain(self.credentials_for(name).map(|(_, credential)| &credential.ports)))
     }
 
-    /// The ports that `decrypt: all` adds for a name.
+    /// Returns the ports that `decrypt: all` adds for a domain.
     ///
-    /// A port that only an address rule opens is left out, since the name rules would refuse each request on it.
-    fn decrypted_by_setting(&self, name: &str) -> PortSet {
-        // Services are reached through the CNI, and no public root vouches for their certificates.
+    /// A port that only an IP rule allows is left out, because the domain rules would reject every request on it.
+    fn decrypt_all_ports(&self, name: &str) -> PortSet {
+        // Connections to Services are delegated to the CNI, and their certificates are not issued by a public CA.
         if self.compiled.policy.decrypt != Decrypt::All || self.compiled.facts.is_cluster_name(name) {
             return PortSet::default();
         }

@@ -1,4 +1,4 @@
-//! The ports on which a gateway with an address listens, and how it learns the name on each.
+//! Chooses the ports that a gateway with a gateway address listens on, and how it finds the destination on each.
 
 use std::collections::BTreeMap;
 
@@ -7,55 +7,57 @@ use crate::addresses::{Port, PortRange, Protocol, sidecar_ports};
 use crate::model::Rule;
 use crate::names::{DomainName, DomainPattern};
 
-/// Where clients name their host, whatever the policy lists.
-const WEB: [u16; 2] = [80, 443];
+/// On these ports clients send an SNI or a `Host` header, so the gateway always inspects them.
+const WEB_PORTS: [u16; 2] = [80, 443];
 
+/// How a gateway finds the destination of the connections to one port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Listener {
-    /// It takes the name from the TLS hello or from `Host`.
+    /// The gateway takes the domain from the SNI or the `Host` header.
     ByName,
-    /// Only this name lists the port, so the gateway connects there at once, whatever the protocol.
+    /// Only this domain lists the port, so the gateway forwards every connection to it without inspection.
     To(DomainName),
 }
 
-/// By TCP port.
+/// A gateway's listeners, keyed by TCP port.
 pub type Listeners = BTreeMap<u16, Listener>;
 
-/// The TCP ports that a rule lists. One with no `ports` lists none.
-fn listed(rule: &Rule) -> impl Iterator<Item = PortRange> {
+/// Returns the TCP ports that a rule lists explicitly. A rule without `ports` lists none.
+fn listed_tcp_ports(rule: &Rule) -> impl Iterator<Item = PortRange> {
     rule.ports.port_ranges().filter(|range| range.protocol == Protocol::Tcp && !rule.ports.is_all())
 }
 
 impl Evaluator {
-    /// Each listener is a port of a Service, and a socket.
+    /// The number of listeners is limited, because each needs a port in the Service and a socket.
     pub const MAX_GATEWAY_LISTENERS: usize = 64;
 
-    /// The TCP ports that a gateway keeps for itself, and on which it can carry no name.
+    /// Returns the TCP ports that a gateway reserves for itself, and so cannot forward to allowed domains.
     #[doc(hidden)]
     pub fn gateway_own_ports(&self) -> Vec<u16> {
         let canary = self.compiled.facts.dns.is_some().then_some(sidecar_ports::CANARY);
         sidecar_ports::OF_GATEWAY.into_iter().chain(canary).collect()
     }
 
-    /// What a gateway with an address listens on, besides the ports that it keeps for itself.
+    /// Returns the listeners of a gateway with a gateway address, not counting its reserved ports.
     pub fn gateway_listeners(&self) -> Listeners {
         let rules: Vec<&Rule> = self.live_name_allows().map(|(_, rule)| rule).collect();
         let by_default = self.default_verdict().passes();
-        let web =
-            WEB.into_iter().filter(|port| by_default || rules.iter().any(|rule| rule.ports.contains(Port::tcp(*port))));
-        // Short ranges go first, so that a long one cannot take the places of single ports.
+        let web = WEB_PORTS
+            .into_iter()
+            .filter(|port| by_default || rules.iter().any(|rule| rule.ports.contains(Port::tcp(*port))));
+        // Short ranges come first, so that a long range cannot use up the listeners that single ports need.
         let mut ranges: Vec<(u16, u16)> =
-            rules.iter().flat_map(|rule| listed(rule)).map(|it| (it.first, it.last)).collect();
+            rules.iter().flat_map(|rule| listed_tcp_ports(rule)).map(|range| (range.first, range.last)).collect();
         ranges.sort_unstable_by_key(|(first, last)| (last - first, *first));
         ranges.dedup();
 
-        let (mut listeners, own) = (Listeners::new(), self.gateway_own_ports());
+        let (mut listeners, reserved) = (Listeners::new(), self.gateway_own_ports());
         for port in web.chain(ranges.into_iter().flat_map(|(first, last)| first..=last)) {
             if listeners.len() == Self::MAX_GATEWAY_LISTENERS {
                 break;
             }
-            if !own.contains(&port) {
+            if !reserved.contains(&port) {
                 listeners.entry(port).or_insert_with(|| self.listener(&rules, port));
             }
         }
@@ -64,11 +66,11 @@ impl Evaluator {
 
     fn listener(&self, rules: &[&Rule], port: u16) -> Listener {
         let listing = rules.iter().filter(|rule| !rule.ports.is_all() && rule.ports.contains(Port::tcp(port)));
-        // A name in the cluster resolves to itself, and so never leads here.
+        // A name inside the cluster resolves to its real address, so its connections never reach the gateway.
         let is_outside = |pattern: &&DomainPattern| !self.compiled.facts.is_cluster_name(&pattern.witness());
         let mut patterns = listing.filter_map(|rule| rule.pattern()).filter(is_outside);
         match patterns.next() {
-            Some(first) if !WEB.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
+            Some(first) if !WEB_PORTS.contains(&port) && first.is_exact() && patterns.all(|other| other == first) => {
                 first.base_name().cloned().map_or(Listener::ByName, Listener::To)
             }
             _ => Listener::ByName,

@@ -1,4 +1,4 @@
-//! Whether a name resolves, and what its addresses then open.
+//! Decides whether a DNS lookup is allowed, and which ports its answer then opens.
 
 use std::net::IpAddr;
 
@@ -8,15 +8,16 @@ use crate::addresses::{PortSet, Region};
 use crate::model::{Action, Rule};
 use crate::names::DomainPattern;
 
+/// The result of evaluating a DNS lookup.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lookup {
     pub decision: Decision,
-    /// The allows that match before the first deny, in order.
+    /// The allow rules that match the name and come before the first matching deny rule, in order.
     pub allows: Vec<RuleId>,
 }
 
 impl Evaluator {
-    /// Decides a lookup. `name` is in lower case, with no final dot.
+    /// Decides a DNS lookup. `name` must be in lower case, with no final dot.
     pub fn lookup(&self, name: &str) -> Lookup {
         let (mut allows, mut deny) = (Vec::new(), None);
         for matches in self.names.matches(name) {
@@ -36,12 +37,12 @@ impl Evaluator {
         Lookup { decision: Decision { verdict, basis }, allows }
     }
 
-    /// Whether any rule denies a name. If so, default allow is safe only behind the sidecar.
+    /// Returns whether any rule denies a domain. If so, `defaultAction: allow` is safe only for pods with the sidecar.
     pub fn denies_names(&self) -> bool {
         self.rules().any(|(_, rule)| rule.action == Action::Deny && rule.pattern().is_some())
     }
 
-    /// The name allows that some name can collect: no earlier deny covers them whole.
+    /// Returns the domain allow rules that can take effect, because no earlier deny rule covers their whole pattern.
     pub fn live_name_allows(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
         self.rules().filter(|(id, rule)| {
             let live =
@@ -50,21 +51,21 @@ impl Evaluator {
         })
     }
 
-    /// The ports that open on `address` when it comes in the answer to a lookup.
+    /// Returns the ports that a lease opens for `address` when the answer to `lookup` contains that address.
     pub fn leased_ports(&self, lookup: &Lookup, address: IpAddr) -> PortSet {
-        let admitting = lookup.allows.iter().filter(|id| self.name_addresses(**id).contains(address));
-        let ports = PortSet::union_of(admitting.filter_map(|id| self.rule(*id)).map(|rule| &rule.ports));
+        let for_address = lookup.allows.iter().filter(|id| self.name_addresses(**id).contains(address));
+        let ports = PortSet::union_of(for_address.filter_map(|id| self.rule(*id)).map(|rule| &rule.ports));
         self.closed.ports_at(address).map(|closed| ports.subtract(closed)).unwrap_or(ports)
     }
 
-    /// The ports on which inspection leaves `address` alone, because one of these allows has `inspect: false`.
+    /// Returns the ports of `address` that are exempt from inspection, because one of `allows` has `inspect: false`.
     pub fn uninspected_ports(&self, allows: &[RuleId], address: IpAddr) -> PortSet {
-        let admitting = allows.iter().filter(|id| self.name_addresses(**id).contains(address));
-        let exempt = admitting.filter_map(|id| self.rule(*id)).filter(|rule| !rule.inspect);
+        let for_address = allows.iter().filter(|id| self.name_addresses(**id).contains(address));
+        let exempt = for_address.filter_map(|id| self.rule(*id)).filter(|rule| !rule.inspect);
         PortSet::union_of(exempt.map(|rule| &rule.ports))
     }
 
-    /// All that some name allows could open, before denies.
+    /// Returns every address and port that these domain rules could allow, before denies are applied.
     pub fn name_region(&self, allows: impl IntoIterator<Item = RuleId>) -> Region {
         Region::from_parts(allows.into_iter().filter_map(|id| Some((self.addresses(id), self.rule(id)?.ports.clone()))))
     }

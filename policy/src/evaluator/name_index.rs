@@ -1,13 +1,13 @@
-//! Finds the name rules that match a name, in time that depends on the name and not on the number of rules.
+//! Finds the domain rules that match a name, in time that does not depend on the number of rules.
 
 use super::decision::RuleId;
 use crate::model::Action;
 use crate::names::{DomainPattern, PatternMap};
 
-/// The rules of one pattern.
+/// The rules that have one pattern.
 #[derive(Debug, Default)]
 pub(crate) struct Matches {
-    /// In rule order.
+    /// The allow rules, in rule order.
     pub allows: Vec<RuleId>,
     pub first_deny: Option<RuleId>,
 }
@@ -16,7 +16,7 @@ pub(crate) struct Matches {
 pub(crate) struct NameIndex(PatternMap<Matches>);
 
 impl NameIndex {
-    /// Rules must be added in order. With `apex`, a wildcard matches its own base too.
+    /// Adds a rule. Rules must be added in order. With `apex`, `*.example.com` also matches `example.com`.
     pub fn add(&mut self, id: RuleId, action: Action, pattern: &DomainPattern, apex: bool) {
         let base = (apex && pattern.wildcard).then(|| pattern.apex());
         for pattern in base.iter().chain([pattern]) {

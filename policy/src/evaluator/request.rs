@@ -1,4 +1,4 @@
-//! Whether a request to a decrypted name is allowed, and which credential it gets.
+//! Decides whether an HTTP request to a decrypted domain is allowed, and which credential it gets.
 
 use std::collections::HashSet;
 use std::net::IpAddr;
@@ -10,29 +10,31 @@ use crate::addresses::{Port, PortSet};
 use crate::diagnostics::{Code, Diagnostic};
 use crate::model::{Action, Credential, Rule};
 use crate::names::DomainPattern;
-use crate::requests::{Reading, Request, interpretations};
+use crate::requests::{Interpretation, Request, interpretations};
 
-/// The only port on which a credential goes out without TLS.
-const PLAIN: Port = Port::tcp(80);
-/// A server answers these with the request itself.
-const ECHOES: [&str; 2] = ["TRACE", "TRACK"];
+/// The only port on which a credential is sent without TLS.
+const PLAIN_HTTP_PORT: Port = Port::tcp(80);
+/// A server answers these methods with a copy of the request, which would reveal the secret.
+const ECHOING_METHODS: [&str; 2] = ["TRACE", "TRACK"];
 
+/// The result of evaluating an HTTP request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RequestRuling {
     pub decision: Decision,
-    /// Its place in the policy's credentials.
+    /// The index of the credential to add, in the policy's `credentials`.
     pub credential: Option<usize>,
-    /// It is blocked because a server could take it for another request, with another verdict or credential.
+    /// Whether the request is blocked because a server could interpret it as another request, with a different verdict
+    /// or credential.
     pub is_ambiguous: bool,
 }
 
-/// The rules and credentials that can bear on the requests to one name, port and address.
+/// The rules and credentials that can apply to the requests for one domain, port and address.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 #[doc(hidden)]
 pub struct RequestScope {
-    /// Both are in order.
+    /// The rules and the credentials are both in policy order.
     rules: Vec<RuleId>,
     credentials: Vec<usize>,
     port: Port,
@@ -43,56 +45,61 @@ impl Evaluator {
         self.requests.is_used
     }
 
-    /// The rules with `http` that match a name, in order.
+    /// Returns the rules with `http` that match a domain, in order.
     pub fn request_rules<'a>(&'a self, name: &str) -> impl Iterator<Item = (RuleId, &'a Rule)> + use<'a> {
         matching_ids(&self.requests.rules, name).into_iter().filter_map(|id| Some((id, self.rule(id)?)))
     }
 
-    /// The credentials whose hosts match a name, in order, each with its place.
+    /// Returns the credentials whose hosts match a domain, in order and each with its index.
     pub fn credentials_for<'a>(&'a self, name: &str) -> impl Iterator<Item = (usize, &'a Credential)> + use<'a> {
         let left_out = matching_ids(&self.requests.not_hosts, name);
-        let places =
-            matching_ids(&self.requests.credentials, name).into_iter().filter(move |it| !left_out.contains(it));
-        places.filter_map(|RuleId(place)| Some((place, self.compiled.policy.credentials.get(place)?)))
+        let indexes =
+            matching_ids(&self.requests.credentials, name).into_iter().filter(move |id| !left_out.contains(id));
+        indexes.filter_map(|RuleId(index)| Some((index, self.compiled.policy.credentials.get(index)?)))
     }
 
-    /// Decides a request on a connection that is allowed, to a name and port that are decrypted.
+    /// Decides a request. The connection must already be allowed, and its domain and port must be decrypted.
     ///
-    /// `address` is where the connection leads, if that is known.
+    /// `address` is the server's IP address, if it is known.
     pub fn request(&self, name: &str, port: Port, address: Option<IpAddr>, request: &Request) -> RequestRuling {
         self.request_within(&self.request_scope(name, port, address), request)
     }
 
-    /// The part of [`Self::request`] that is the same for each request of a connection.
+    /// Does the part of [`Self::request`] that is the same for every request on a connection.
     #[doc(hidden)]
     pub fn request_scope(&self, name: &str, port: Port, address: Option<IpAddr>) -> RequestScope {
-        let credentials = self.credentials_for(name).filter(|(_, it)| it.ports.contains(port));
-        let credentials = credentials.map(|(place, _)| place).collect();
-        RequestScope { rules: self.rules_in_play(name, port, address), credentials, port }
+        let credentials = self.credentials_for(name).filter(|(_, credential)| credential.ports.contains(port));
+        let credentials = credentials.map(|(index, _)| index).collect();
+        RequestScope { rules: self.applicable_rules(name, port, address), credentials, port }
     }
 
-    /// The rest of [`Self::request`]. No part of the API, since another evaluator's scope would mean other rules here.
+    /// Does the rest of [`Self::request`]. It is hidden from the API because a scope from another evaluator would refer
+    /// to the wrong rules.
     #[doc(hidden)]
     pub fn request_within(&self, scope: &RequestScope, request: &Request) -> RequestRuling {
-        let is_sendable = !request.is_plain || scope.port == PLAIN;
-        let places = if is_sendable { scope.credentials.as_slice() } else { &[] };
+        let is_sendable = !request.is_plain || scope.port == PLAIN_HTTP_PORT;
+        let indexes = if is_sendable { scope.credentials.as_slice() } else { &[] };
         let credentials =
-            || places.iter().filter_map(|place| Some((*place, self.compiled.policy.credentials.get(*place)?)));
+            || indexes.iter().filter_map(|index| Some((*index, self.compiled.policy.credentials.get(*index)?)));
         let rules = scope.rules.iter().filter_map(|id| self.rule(*id));
-        let mut matches = rules.flat_map(|rule| &rule.http).chain(credentials().map(|(_, it)| &it.requests));
-        let readings = match matches.any(|it| it.has_paths()) {
-            true => interpretations::readings(request.path.as_bytes()),
-            false => Some(vec![Reading::default()]),
+        let mut matches =
+            rules.flat_map(|rule| &rule.http).chain(credentials().map(|(_, credential)| &credential.requests));
+        let paths = match matches.any(|requests| requests.has_paths()) {
+            true => interpretations::all(request.path.as_bytes()),
+            false => Some(vec![Interpretation::default()]),
         };
 
-        let rule_on = |method: &str, reading: &Reading| {
-            let decision = self.first_match(&scope.rules, method, reading);
-            let may_get_one = decision.verdict.passes() && !ECHOES.iter().any(|it| it.eq_ignore_ascii_case(method));
+        let evaluate = |method: &str, path: &Interpretation| {
+            let decision = self.first_match(&scope.rules, method, path);
+            let may_get_credential =
+                decision.verdict.passes() && !ECHOING_METHODS.iter().any(|echoed| echoed.eq_ignore_ascii_case(method));
             let first_for = |method: &str| {
-                credentials().find(|(_, it)| may_get_one && it.requests.admits(method, reading)).map(|(place, _)| place)
+                credentials()
+                    .find(|(_, credential)| may_get_credential && credential.requests.admits(method, path))
+                    .map(|(index, _)| index)
             };
             let credential = first_for(method);
-            // Some servers read `get` as `GET`, so it must not get a later credential than that does.
+            // Some servers treat `get` as `GET`, so the two must not get different credentials.
             let has_lower_case = method.bytes().any(|byte| byte.is_ascii_lowercase());
             if credential.is_some() && has_lower_case && first_for(&method.to_ascii_uppercase()) != credential {
                 return AMBIGUOUS;
@@ -100,14 +107,16 @@ impl Evaluator {
             RequestRuling { decision, credential, is_ambiguous: false }
         };
         let methods = || std::iter::once(&request.method).chain(&request.overrides);
-        let rulings = readings.iter().flatten().flat_map(|it| methods().map(|method| rule_on(method, it)));
-        rulings.reduce(agreed).unwrap_or(AMBIGUOUS)
+        let rulings = paths.iter().flatten().flat_map(|path| methods().map(|method| evaluate(method, path)));
+        rulings.reduce(combine).unwrap_or(AMBIGUOUS)
     }
 
-    /// The name rules that can decide a request, in order.
-    fn rules_in_play(&self, name: &str, port: Port, address: Option<IpAddr>) -> Vec<RuleId> {
+    /// Returns the domain rules that can decide a request, in order.
+    fn applicable_rules(&self, name: &str, port: Port, address: Option<IpAddr>) -> Vec<RuleId> {
         let reaches = |id: &RuleId| {
-            address.is_none_or(|at| self.name_addresses(*id).contains(at) || self.allowed.contains(at, port))
+            address.is_none_or(|address| {
+                self.name_addresses(*id).contains(address) || self.allowed.contains(address, port)
+            })
         };
         let allows = self.lookup(name).allows.into_iter().filter(reaches);
         let request_denies = self.request_rules(name).filter(|(_, rule)| rule.action == Action::Deny).map(|(id, _)| id);
@@ -117,11 +126,11 @@ impl Evaluator {
         rules
     }
 
-    fn first_match(&self, rules: &[RuleId], method: &str, reading: &Reading) -> Decision {
+    fn first_match(&self, rules: &[RuleId], method: &str, path: &Interpretation) -> Decision {
         for (id, rule) in rules.iter().filter_map(|id| Some((id, self.rule(*id)?))) {
             let (verdict, matches) = match rule.action {
-                Action::Allow => (Verdict::Allowed, rule.http.iter().any(|it| it.admits(method, reading))),
-                Action::Deny => (Verdict::Blocked, rule.http.iter().any(|it| it.denies(method, reading))),
+                Action::Allow => (Verdict::Allowed, rule.http.iter().any(|requests| requests.admits(method, path))),
+                Action::Deny => (Verdict::Blocked, rule.http.iter().any(|requests| requests.denies(method, path))),
             };
             if matches || rule.http.is_empty() {
                 return Decision { verdict, basis: Basis::Rule(*id) };
@@ -130,13 +139,14 @@ impl Evaluator {
         Decision { verdict: self.default_verdict(), basis: Basis::DefaultAction }
     }
 
-    /// An error for each host of a credential that no request can reach.
+    /// Returns an error for each host of a credential that the policy blocks completely.
     pub fn blocked_credentials(&self) -> Vec<Diagnostic> {
         let (mut errors, credentials) = (Vec::new(), &self.compiled.policy.credentials);
-        // One of sandbox0's rules can become several credentials of its name, each for some of its ports.
+        // One sandbox0 rule can become several credentials with the same name, each for some of its ports. A host is
+        // reachable if any of them reaches it.
         let mut reached = HashSet::new();
         for credential in credentials {
-            let hosts = credential.hosts.iter().filter(|host| self.reaches_some(host, &credential.ports));
+            let hosts = credential.hosts.iter().filter(|host| self.is_partly_allowed(host, &credential.ports));
             reached.extend(hosts.map(|host| (&credential.name, &credential.source, &host.target)));
         }
         for credential in credentials {
@@ -147,25 +157,26 @@ impl Evaluator {
                     "the credential `{name}` is for `{target}` on {}, which the policy blocks",
                     credential.ports
                 );
-                let help = "a credential opens no traffic; allow the name on that port, or remove the host";
+                let help = "a credential does not allow traffic by itself; allow the domain on that port, or remove \
+                    it from `hosts`";
                 errors.push(Diagnostic::error(Code::Conflict, message).at(&host.location, "").help(help));
             }
         }
         errors
     }
 
-    fn reaches_some(&self, host: &Rule, ports: &PortSet) -> bool {
+    fn is_partly_allowed(&self, host: &Rule, ports: &PortSet) -> bool {
         let is_reached = |name: &str| {
             let lookup = self.lookup(name);
             let by_default = self.default_verdict().passes() && self.names.first_deny(name).is_none();
             by_default || lookup.allows.iter().filter_map(|id| self.rule(*id)).any(|rule| rule.ports.overlaps(ports))
         };
-        let Some(own) = host.pattern() else { return false };
-        // Where two patterns share names in too many ways to list, they do share some.
+        let Some(host_pattern) = host.pattern() else { return false };
+        // If the intersection of two patterns is too large to list, it is certainly not empty.
         let is_reached_within = |other: &DomainPattern| {
-            own.intersection(other).is_none_or(|shared| shared.iter().any(|part| is_reached(&part.witness())))
+            host_pattern.intersection(other).is_none_or(|shared| shared.iter().any(|part| is_reached(&part.witness())))
         };
-        is_reached(&own.witness())
+        is_reached(&host_pattern.witness())
             || self.live_name_allows().filter_map(|(_, rule)| rule.pattern()).any(is_reached_within)
     }
 }
@@ -176,8 +187,8 @@ const AMBIGUOUS: RequestRuling = RequestRuling {
     is_ambiguous: true,
 };
 
-/// What holds for two readings of one request.
-fn agreed(first: RequestRuling, other: RequestRuling) -> RequestRuling {
+/// Combines the rulings for two interpretations of one request. The request is blocked unless they agree.
+fn combine(first: RequestRuling, other: RequestRuling) -> RequestRuling {
     match (first.decision.verdict, other.decision.verdict) {
         (Verdict::Blocked, Verdict::Blocked) => first,
         (Verdict::Blocked, _) => RequestRuling { is_ambiguous: true, ..first },

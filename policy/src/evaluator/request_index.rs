@@ -4,14 +4,16 @@ use super::decision::RuleId;
 use super::name_index::NameIndex;
 use crate::model::{Action, Policy, Rule};
 
-/// Finds by name what is about requests. The indexes list all that they hold as allows.
+/// Indexes request rules and credentials by domain. Every entry is added as an allow, whatever its action, because a
+/// [`NameIndex`] keeps only the first deny.
 #[derive(Debug, Default)]
 pub(super) struct RequestIndex {
     pub rules: NameIndex,
-    /// A credential's place stands for a rule's.
+    /// The credentials' `hosts`. Here a [`RuleId`] is the index of a credential.
     pub credentials: NameIndex,
-    /// The credentials' `notHosts`, in the same way.
+    /// The credentials' `notHosts`, indexed in the same way.
     pub not_hosts: NameIndex,
+    /// Whether the policy has any request rule or credential.
     pub is_used: bool,
 }
 
@@ -22,10 +24,10 @@ impl RequestIndex {
             add(&mut index.rules, id, rule, policy.wildcard_apex);
             index.is_used = true;
         }
-        for (place, credential) in policy.credentials.iter().enumerate() {
+        for (position, credential) in policy.credentials.iter().enumerate() {
             let apex = policy.wildcard_apex && credential.wildcard_apex;
-            credential.hosts.iter().for_each(|host| add(&mut index.credentials, RuleId(place), host, apex));
-            credential.not_hosts.iter().for_each(|host| add(&mut index.not_hosts, RuleId(place), host, apex));
+            credential.hosts.iter().for_each(|host| add(&mut index.credentials, RuleId(position), host, apex));
+            credential.not_hosts.iter().for_each(|host| add(&mut index.not_hosts, RuleId(position), host, apex));
             index.is_used = true;
         }
         index
@@ -38,7 +40,7 @@ fn add(index: &mut NameIndex, id: RuleId, rule: &Rule, apex: bool) {
     }
 }
 
-/// In order.
+/// Returns the entries of an index that match a name, in order.
 pub(super) fn matching_ids(index: &NameIndex, name: &str) -> Vec<RuleId> {
     let mut ids: Vec<RuleId> = index.matches(name).flat_map(|matches| &matches.allows).copied().collect();
     ids.sort_unstable();

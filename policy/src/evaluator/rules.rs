@@ -1,6 +1,5 @@
-//! The one evaluator: what a policy decides for a lookup, an address or a pod.
-//!
-//! The planner, `explain`, `check`, `diff` and the sidecar all ask it, so they cannot disagree.
+//! Builds the [`Evaluator`]: it indexes a policy's rules, and computes the addresses and ports that they allow and
+//! deny.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
@@ -14,31 +13,33 @@ use crate::addresses::{AddressSet, EVERYWHERE, Port, PortSet, Region};
 use crate::diagnostics::{Code, Diagnostic};
 use crate::model::{Action, CompiledPolicy, DnsPods, Rule, Target, require_expanded, target_networks};
 
-/// DNS over TLS and QUIC, which would carry lookups past the sidecar.
+/// The port of DNS over TLS and DNS over QUIC, which would let DNS queries bypass the sidecar.
 const ENCRYPTED_DNS: u16 = 853;
-/// The most that [`Region::size_bound`] may be: about 130 MB of port ranges.
+/// The limit on [`Region::size_bound`], which corresponds to about 130 MB of port ranges.
 const MAX_REGION_SIZE: usize = 16_000_000;
 
-/// Name and address rules that a sidecar's operator puts before the policy's. Nothing gets past their denies.
+/// Domain rules and IP rules that the sidecar's operator puts before the policy's rules. No policy can override their
+/// denies.
 pub type Overrides = Vec<Rule>;
 
+/// A compiled policy, indexed so that each decision is fast.
 #[derive(Debug)]
 pub struct Evaluator {
     pub(super) compiled: CompiledPolicy,
     overrides: Overrides,
     pub(super) names: NameIndex,
     pub(super) requests: RequestIndex,
-    /// Address rules by their network, in order.
+    /// The IP rules, keyed by their CIDR and in rule order.
     networks: HashMap<IpNet, Vec<RuleId>>,
-    /// What each name rule with a `within` opens.
-    withins: BTreeMap<RuleId, AddressSet>,
-    /// What each address rule with an `except` matches, since such a list can be long.
-    excepted: BTreeMap<RuleId, AddressSet>,
+    /// The addresses that each domain rule with a `within` allows.
+    within_addresses: BTreeMap<RuleId, AddressSet>,
+    /// The addresses that each IP rule with an `except` matches. They are cached because an `except` list can be long.
+    except_addresses: BTreeMap<RuleId, AddressSet>,
     pub(super) pod_rules: Vec<RuleId>,
     pub(super) public: AddressSet,
     pub(super) denied: Region,
     pub(super) allowed: Region,
-    /// `denied`, and port 853 wherever no rule lists it.
+    /// All of `denied`, and port 853 of every address for which no rule lists that port.
     pub(super) closed: Region,
     pub(super) delegated: Region,
 }
@@ -48,7 +49,8 @@ impl Evaluator {
         Self::with_overrides(compiled, Overrides::new())
     }
 
-    /// Fails only if the rules cross addresses with ports in more ways than fit in memory.
+    /// Fails if a rule still refers to a domain set, or if the combinations of IP ranges and ports would not fit in
+    /// memory.
     pub fn with_overrides(compiled: CompiledPolicy, overrides: Overrides) -> Result<Self, Diagnostic> {
         let mut this = Self {
             public: compiled.facts.public(),
@@ -57,20 +59,20 @@ impl Evaluator {
             names: NameIndex::default(),
             requests: RequestIndex::default(),
             networks: HashMap::new(),
-            withins: BTreeMap::new(),
+            within_addresses: BTreeMap::new(),
             denied: Region::default(),
             allowed: Region::default(),
             closed: Region::default(),
             delegated: Region::default(),
-            excepted: BTreeMap::new(),
+            except_addresses: BTreeMap::new(),
             pod_rules: Vec::new(),
         };
         require_expanded(this.rules().map(|(_, rule)| rule))?;
         this.index();
         this.requests = RequestIndex::new(this.rules(), &this.compiled.policy);
-        let ported = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
-        if Region::size_bound(ported.map(|(id, rule)| (this.addresses(id), rule.ports.clone()))) > MAX_REGION_SIZE {
-            return Err(Diagnostic::error(Code::Limit, "the rules cross too many address ranges with too many ports")
+        let with_ports = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
+        if Region::size_bound(with_ports.map(|(id, rule)| (this.addresses(id), rule.ports.clone()))) > MAX_REGION_SIZE {
+            return Err(Diagnostic::error(Code::Limit, "the rules combine too many IP ranges with too many ports")
                 .at(&this.compiled.policy.location, "in this policy")
                 .help("merge single ports into ranges, and single addresses into CIDRs"));
         }
@@ -79,28 +81,28 @@ impl Evaluator {
         let encrypted_dns = Region::new(&AddressSet::from_networks(&EVERYWHERE), &PortSet::tcp_and_udp(ENCRYPTED_DNS));
         let listed = this.region(|_, rule| rule.action == Action::Allow && !rule.ports.is_all());
         this.closed = this.denied.union(&encrypted_dns.subtract(&listed));
-        this.delegated = this.delegate();
+        this.delegated = this.delegated_region();
         Ok(this)
     }
 
     fn index(&mut self) {
-        let (mut names, mut networks, mut withins) = (NameIndex::default(), HashMap::new(), BTreeMap::new());
-        let (mut excepted, mut pod_rules) = (BTreeMap::new(), Vec::new());
+        let (mut names, mut networks, mut within_addresses) = (NameIndex::default(), HashMap::new(), BTreeMap::new());
+        let (mut except_addresses, mut pod_rules) = (BTreeMap::new(), Vec::new());
         for (id, rule) in self.rules() {
             match &rule.target {
-                // It leaves the lookup alone.
+                // A deny rule with `http` blocks only requests, so it does not affect DNS lookups.
                 Target::Name { .. } if rule.action == Action::Deny && !rule.http.is_empty() => {}
                 Target::Name { pattern, within } => {
                     // A policy's `wildcardApex: false` must not weaken the operator's denies.
-                    let pinned = self.is_override(id) && rule.action == Action::Deny;
-                    names.add(id, rule.action, pattern, pinned || self.compiled.policy.wildcard_apex);
+                    let is_operator_deny = self.is_override(id) && rule.action == Action::Deny;
+                    names.add(id, rule.action, pattern, is_operator_deny || self.compiled.policy.wildcard_apex);
                     if !within.is_empty() {
-                        withins.insert(id, self.opened_by(within));
+                        within_addresses.insert(id, self.opened_by(within));
                     }
                 }
                 Target::Addresses { network, except } => {
                     if !except.is_empty() {
-                        excepted.insert(id, self.addresses(id));
+                        except_addresses.insert(id, self.addresses(id));
                     }
                     for network in target_networks(network) {
                         networks.entry(self.compiled.facts.judged_as(*network)).or_insert_with(Vec::new).push(id);
@@ -109,8 +111,8 @@ impl Evaluator {
                 Target::Pods(_) => pod_rules.extend(self.compiled.facts.dns.is_some().then_some(id)),
             }
         }
-        (self.names, self.networks, self.withins) = (names, networks, withins);
-        (self.excepted, self.pod_rules) = (excepted, pod_rules);
+        (self.names, self.networks, self.within_addresses) = (names, networks, within_addresses);
+        (self.except_addresses, self.pod_rules) = (except_addresses, pod_rules);
     }
 
     fn opened_by(&self, networks: &[IpNet]) -> AddressSet {
@@ -124,7 +126,7 @@ impl Evaluator {
         Region::from_parts(rules.map(|(id, rule)| (self.addresses(id), rule.ports.clone())))
     }
 
-    fn delegate(&self) -> Region {
+    fn delegated_region(&self) -> Region {
         if self.pod_rules.is_empty() {
             return Region::default();
         }
@@ -133,28 +135,29 @@ impl Evaluator {
             .compiled
             .facts
             .cluster_addresses()
-            .subtract(&AddressSet::union_of(self.withins.values().chain([&withheld])));
-        // A Service may map any port to a pod rule's, so ports are the CNI's too. But the NetworkPolicy opens the DNS
-        // pods for the sidecar's sake, and says nothing certain about protocols without ports.
+            .subtract(&AddressSet::union_of(self.within_addresses.values().chain([&withheld])));
+        // A Service may map any port to a pod rule's port, so ports are delegated to the CNI too, with three
+        // exceptions. Port 853 stays blocked unless a pod rule lists it. The NetworkPolicy allows the DNS pods only for
+        // the sidecar's own use. And its effect on protocols without ports is undefined.
         let listed = PortSet::union_of(self.pod_rules().map(|(_, rule)| &rule.ports).filter(|ports| !ports.is_all()));
         let dns_ports: Vec<PortSet> = self.compiled.facts.dns_pods().iter().map(DnsPods::ports).collect();
-        let kept = [
+        let not_delegated = [
             PortSet::tcp_and_udp(ENCRYPTED_DNS).subtract(&listed),
             PortSet::union_of(&dns_ports),
             PortSet::single(Port::OTHER),
         ];
         let overridden = self.region(|id, rule| self.is_override(id) && rule.action == Action::Deny);
-        // Where an address rule for every port opens 853 in the NetworkPolicy, only the sidecar can close it.
-        let closed_here_alone = self.closed.subtract(&self.denied).intersect(&self.allowed);
-        Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&kept)))
-            .subtract(&overridden.union(&closed_here_alone))
+        // If an IP rule without `ports` opens port 853 in the NetworkPolicy, only the sidecar can block that port.
+        let closed_only_by_sidecar = self.closed.subtract(&self.denied).intersect(&self.allowed);
+        Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&not_delegated)))
+            .subtract(&overridden.union(&closed_only_by_sidecar))
     }
 
     pub fn compiled(&self) -> &CompiledPolicy {
         &self.compiled
     }
 
-    /// Every rule in force: the overrides, then the policy's own, then its tier's.
+    /// Returns every rule in evaluation order: the overrides, then the policy's own rules, then its tier's.
     pub fn rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
         let rules = self.overrides.iter().chain(&self.compiled.policy.rules).chain(&self.compiled.tier.rules);
         rules.enumerate().map(|(index, rule)| (RuleId(index), rule))
@@ -172,19 +175,19 @@ impl Evaluator {
         id.0 >= self.overrides.len() + self.compiled.policy.rules.len()
     }
 
-    /// The pod rules in force. There are none outside Kubernetes.
+    /// Returns the pod rules that have an effect. Outside Kubernetes, none has.
     pub fn pod_rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
         self.pod_rules.iter().filter_map(|id| Some((*id, self.rule(*id)?)))
     }
 
-    /// What an address rule opens or closes, or the addresses that a name rule's names may have.
+    /// Returns the addresses that an IP rule allows or denies, or that a domain rule's domains may resolve to.
     pub fn addresses(&self, id: RuleId) -> AddressSet {
         self.addresses_of(id).into_owned()
     }
 
-    /// Like [`Self::addresses`], with no copy of a set that may be large.
+    /// Returns the same as [`Self::addresses`], without copying a set that may be large.
     pub(crate) fn addresses_of(&self, id: RuleId) -> Cow<'_, AddressSet> {
-        if let Some(known) = self.excepted.get(&id) {
+        if let Some(known) = self.except_addresses.get(&id) {
             return Cow::Borrowed(known);
         }
         match self.rule(id).map(|rule| (rule.action, &rule.target)) {
@@ -201,34 +204,37 @@ impl Evaluator {
     }
 
     pub(super) fn name_addresses(&self, id: RuleId) -> &AddressSet {
-        self.withins.get(&id).unwrap_or(&self.public)
+        self.within_addresses.get(&id).unwrap_or(&self.public)
     }
 
+    /// Returns the addresses that are in no protected range.
     pub fn public(&self) -> &AddressSet {
         &self.public
     }
 
-    /// What address denies close.
+    /// Returns what the IP deny rules block.
     pub fn denied(&self) -> &Region {
         &self.denied
     }
 
-    /// What address allows open, before denies.
+    /// Returns what the IP allow rules allow, before denies are applied.
     pub fn allowed(&self) -> &Region {
         &self.allowed
     }
 
-    /// What the sidecar closes whatever allows it: the denies, and port 853 where no address rule lists it.
+    /// Returns what the sidecar blocks regardless of allow rules: the IP denies, and port 853 wherever no IP rule lists
+    /// it.
     pub fn closed(&self) -> &Region {
         &self.closed
     }
 
-    /// What the sidecar leaves to the CNI, since it cannot tell one pod or Service from another.
+    /// Returns what the sidecar delegates to the CNI, because the sidecar cannot tell which pod or Service has an
+    /// address.
     pub fn delegated(&self) -> &Region {
         &self.delegated
     }
 
-    /// The verdict for a public address or a name that no rule matches.
+    /// Returns the verdict for a public address or a domain that no rule matches.
     pub fn default_verdict(&self) -> Verdict {
         match self.compiled.default_action() {
             Action::Allow => Verdict::Allowed,
@@ -241,9 +247,9 @@ impl Evaluator {
         &self.names
     }
 
-    /// The address rules whose network holds all of `network`, narrowest first.
-    pub(crate) fn rules_around(&self, network: IpNet) -> impl Iterator<Item = RuleId> {
-        let around = std::iter::successors(Some(self.compiled.facts.judged_as(network)), IpNet::supernet);
-        around.filter_map(|network| self.networks.get(&network)).flatten().copied()
+    /// Returns the IP rules whose CIDR contains all of `network`, narrowest first.
+    pub(crate) fn rules_containing(&self, network: IpNet) -> impl Iterator<Item = RuleId> {
+        let supernets = std::iter::successors(Some(self.compiled.facts.judged_as(network)), IpNet::supernet);
+        supernets.filter_map(|network| self.networks.get(&network)).flatten().copied()
     }
 }

@@ -1,4 +1,4 @@
-//! Warnings about rules that can never take effect or that change nothing.
+//! Warns about rules that can never take effect, that change nothing, or that a client can bypass.
 
 mod addresses;
 mod domains;
@@ -14,13 +14,14 @@ use std::collections::HashMap;
 use crate::diagnostics::{Code, Diagnostics};
 use crate::evaluator::{Evaluator, RuleId};
 use crate::model::{Rule, Target};
-use warning::finding;
+use warning::rule_warning;
 
-/// Reports what the compiler and the sidecar warn of: at most one finding a rule.
+/// Reports the warnings that both the compiler and the sidecar give, at most one for each rule. A credential whose host
+/// is blocked is reported as an error.
 pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
-    let names = domains::Names::new(evaluator);
-    let mut addresses = addresses::Addresses::new(evaluator);
-    let services = services::Services::new(evaluator);
+    let names = domains::DomainChecks::new(evaluator);
+    let mut addresses = addresses::AddressChecks::new(evaluator);
+    let services = services::ServiceChecks::new(evaluator);
     let mut pods: HashMap<Option<&str>, Vec<RuleId>> = HashMap::new();
     for (id, rule) in evaluator.pod_rules() {
         pods.entry(rule.pods().and_then(|selector| pods::namespace(evaluator, selector))).or_default().push(id);
@@ -32,14 +33,14 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         let first = *seen.entry(rule.meaning()).or_insert(rule);
         let finding = match &rule.target {
             _ if !std::ptr::eq(first, rule) => Some(
-                finding(Code::DuplicateRule, rule, "repeats an earlier rule")
-                    .at(&first.location, "the first")
+                rule_warning(Code::DuplicateRule, rule, "repeats an earlier rule")
+                    .at(&first.location, "the earlier rule")
                     .help("remove it"),
             ),
             Target::Name { pattern, .. } if !rule.http.is_empty() => requests::check(evaluator, id, rule, pattern),
             Target::Name { pattern, .. } => names
                 .check(id, rule, pattern)
-                .or_else(|| addresses.check_name(id, rule))
+                .or_else(|| addresses.check_blocked(id, rule))
                 .or_else(|| addresses.check_ipv4(id, rule)),
             Target::Addresses { network, .. } => addresses.check(id, rule, network),
             Target::Pods(selector) => pods::check(evaluator, id, rule, selector, &pods),

@@ -1,4 +1,4 @@
-//! The destination by which a start gate sees that a pod's NetworkPolicy is enforced.
+//! Defines the canary, which a start gate connects to in order to find out whether a pod's NetworkPolicy is enforced.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,7 @@ use super::destination::{Destination, Host};
 use crate::addresses::{Port, Protocol, UrlParts, split_port};
 use crate::diagnostics::Invalid;
 
-/// A TCP destination that answers while nothing is enforced, and that a policy forbids.
+/// A TCP destination that the policy blocks, and that accepts connections until the policy is enforced.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Canary {
@@ -30,22 +30,23 @@ impl FromStr for Canary {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let unfit = |reason: &str| {
-            let help = "write HOST:PORT of a TCP server that policies forbid, such as the API server's Service";
+        let invalid = |reason: &str| {
+            let help = "write the HOST:PORT of a TCP server that your policies block, such as the API server's \
+                Service";
             Invalid::new(format!("`{text}` cannot be a canary: {reason}"), help)
         };
         if UrlParts::split(text).is_some() || split_port(text.trim()).1.is_none() {
-            return Err(unfit("it is not HOST:PORT"));
+            return Err(invalid("it is not HOST:PORT"));
         }
         let Destination { host, port } = text.parse()?;
         match (&host, port.parts()) {
-            (Host::Pod { .. }, _) => Err(unfit("labels give no address to connect to")),
+            (Host::Pod { .. }, _) => Err(invalid("pod labels do not give an IP address to connect to")),
             (Host::Address(address), _) if address.is_loopback() || address.is_unspecified() => {
-                Err(unfit("no NetworkPolicy sees a connection that stays in the pod"))
+                Err(invalid("NetworkPolicy does not apply to a connection that stays inside the pod"))
             }
-            (_, Some((Protocol::Tcp, 53))) => Err(unfit("every tier may reach the cluster's DNS")),
+            (_, Some((Protocol::Tcp, 53))) => Err(invalid("every tier allows the cluster's DNS on port 53")),
             (_, Some((Protocol::Tcp, port))) => Ok(Self { host, port }),
-            _ => Err(unfit("only TCP shows whether a port is open")),
+            _ => Err(invalid("only a TCP connection shows whether a port is blocked")),
         }
     }
 }

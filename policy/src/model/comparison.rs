@@ -21,7 +21,8 @@ pub struct RuleMeaning<'a> {
     pub http: &'a [RequestMatch],
 }
 
-/// Everything that a rule says beyond its action, target and ports. Rules may be merged only if their options are equal.
+/// Everything that a rule says beyond its action, target and ports. Two rules may be merged only if their options are
+/// equal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[doc(hidden)]
 pub struct RuleOptions {

@@ -1,4 +1,4 @@
-//! The compiled policy: a policy with its tier and its cluster's facts. It passes from the compiler to the sidecar.
+//! Defines the compiled policy, which the compiler passes to the sidecar.
 
 use std::net::IpAddr;
 
@@ -17,16 +17,17 @@ pub const FORMAT_VERSION: u32 = 1;
 /// The newest version that this release reads and writes. A reader refuses any version that it does not know.
 pub const LATEST_FORMAT_VERSION: u32 = 3;
 
+/// A policy together with its tier and the facts of its cluster.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CompiledPolicy {
     pub policy: Policy,
     pub tier: Tier,
     pub facts: Facts,
-    /// Ranges that a NetworkPolicy opens although this policy may not, because the sidecar's API changed the policy
-    /// after it was compiled. The sidecar never leaves them to the CNI.
+    /// IP ranges that the sidecar never delegates to the CNI. A NetworkPolicy allows them although this policy may not,
+    /// for example because the sidecar's API changed the policy after it was compiled.
     pub withheld: Vec<IpNet>,
-    /// The sidecar leaves no range to the CNI until it has seen the CNI block this.
+    /// The sidecar delegates no range to the CNI until it has seen the CNI block this destination.
     pub canary: Option<Canary>,
 }
 
@@ -35,7 +36,8 @@ impl CompiledPolicy {
         Self { policy, tier, facts, withheld: Vec::new(), canary: None }
     }
 
-    /// The oldest version of the JSON form that can hold this policy, so that older sidecars read it if they can.
+    /// Returns the oldest version of the JSON form that can express this policy, so that older sidecars can read it
+    /// whenever possible.
     pub fn format_version(&self) -> u32 {
         let needs_version_3 = self.canary.is_some()
             || self.policy.decrypt == Decrypt::All
@@ -52,7 +54,8 @@ impl CompiledPolicy {
         if needs_version_2 { 2 } else { FORMAT_VERSION }
     }
 
-    /// Whether it has request rules, credentials or `decrypt: all`, and so needs a CA that the workload trusts.
+    /// Returns whether the policy has request rules, credentials or `decrypt: all`, and so needs a CA that the workload
+    /// trusts.
     pub fn decrypts(&self) -> bool {
         self.policy.decrypts() || self.tier.rules.iter().any(|rule| !rule.http.is_empty())
     }
@@ -61,12 +64,12 @@ impl CompiledPolicy {
         self.policy.layout.as_ref().map_or(Layout::Sidecar, |layout| layout.value)
     }
 
-    /// The address at which the pods find their gateway, if they have one and it has one.
+    /// Returns the gateway address, if the policy uses the gateway layout and sets one.
     pub fn gateway_address(&self) -> Option<IpAddr> {
         self.policy.gateway.as_ref().filter(|_| self.layout() == Layout::Gateway)?.address
     }
 
-    /// How many gateways enforce the policy, in the gateway layout.
+    /// Returns the number of gateway pods in the gateway layout.
     pub fn gateway_replicas(&self) -> u16 {
         let written = self.policy.gateway.as_ref().and_then(|gateway| gateway.replicas);
         written.unwrap_or(GatewaySettings::DEFAULT_REPLICAS)
@@ -84,7 +87,7 @@ impl CompiledPolicy {
         self.policy.default_action.as_ref().map_or(self.tier.default_action, |action| action.value)
     }
 
-    /// The labels of the pods that the policy applies to.
+    /// Returns the labels of the pods that the policy applies to.
     pub fn pod_selector(&self) -> Labels {
         let by_name = || Labels::from([("egress-policy".to_owned(), self.name().to_owned())]);
         self.policy.pod_selector.clone().unwrap_or_else(by_name)

@@ -1,4 +1,5 @@
-//! Credentials as a policy describes them: which requests get one, and where in them it goes. They hold no secret.
+//! Defines credentials as a policy describes them: which requests get a secret, and where in the request it goes. These
+//! types never contain the secret itself.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -9,7 +10,7 @@ use crate::addresses::{Port, PortSet};
 use crate::diagnostics::{Invalid, Location};
 use crate::requests::RequestMatch;
 
-/// They frame or route a request, so no credential sets them.
+/// These headers determine how a request is framed or routed, so a credential may not set them.
 const RESERVED_HEADERS: [&str; 16] = [
     "accept-encoding",
     "connection",
@@ -29,29 +30,30 @@ const RESERVED_HEADERS: [&str; 16] = [
     "x-forwarded-proto",
 ];
 
+/// Says which requests the proxy adds a secret to, and how.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Credential {
     pub name: String,
-    /// What holds the values that its templates name: a Secret, or a folder.
+    /// The name of the Kubernetes Secret or the folder that contains the values for the templates.
     pub source: String,
-    /// Name allows, of which only the names count.
+    /// The domains that get the credential. They are stored as allow rules, of which only the patterns are used.
     pub hosts: Vec<Rule>,
-    /// The names among `hosts` that it is not for.
+    /// The domains among `hosts` that do not get the credential.
     pub not_hosts: Vec<Rule>,
-    /// False keeps `*.a.com` from matching `a.com`, whatever the policy's `wildcardApex`.
+    /// If this is false, `*.a.com` does not match `a.com`, regardless of the policy's `wildcardApex`.
     pub wildcard_apex: bool,
     pub ports: PortSet,
     pub requests: RequestMatch,
     pub headers: Vec<(String, Template)>,
     pub query: Vec<(String, Template)>,
-    /// The user name and the password.
+    /// The user name and the password for HTTP Basic authentication.
     pub basic: Option<(Template, Template)>,
-    /// Variables that hold [`Self::PLACEHOLDER`] in the workload.
+    /// The environment variables that are set to [`Self::PLACEHOLDER`] in the workload.
     pub env: Vec<String>,
-    /// Without its values, a request goes on as the client sent it.
+    /// Whether a request is forwarded unchanged, instead of rejected, when the source lacks a value.
     pub fails_open: bool,
-    /// The `ref` of its binding, if it was read from sandbox0's format. It is not written out.
+    /// The `ref` of the credential's binding, if it was read from sandbox0's format. It is not serialized.
     #[doc(hidden)]
     pub binding_ref: Option<String>,
     pub location: Location,
@@ -79,31 +81,35 @@ impl Credential {
         }
     }
 
-    /// The keys that it takes from its source.
+    /// Returns the keys whose values the credential takes from its source.
     pub fn keys(&self) -> BTreeSet<&str> {
         let basic = self.basic.iter().flat_map(|(username, password)| [username, password]);
         let templates = self.headers.iter().chain(&self.query).map(|(_, template)| template).chain(basic);
         templates.flat_map(Template::keys).collect()
     }
 
-    /// Reads the name of a source or of one of its keys. Each is also the name of a file.
+    /// Validates the name of a source or of one of its keys. Both are used as file names.
     pub fn file_name(text: &str) -> Result<String, Invalid> {
         let is_legal = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
         if text.is_empty() || text.len() > 253 || text.starts_with('.') || !text.bytes().all(is_legal) {
-            let help = "use letters, digits, `-`, `_` and `.`, with no `.` first";
-            return Err(Invalid::new(format!("`{text}` cannot name a source or a key"), help));
+            let help = "use letters, digits, `-`, `_` and `.`, and do not start with `.`";
+            return Err(Invalid::new(format!("`{text}` is not a valid name for a credential's source or key"), help));
         }
         Ok(text.to_owned())
     }
 
-    /// Reads the name of a header that a credential may set.
+    /// Validates the name of a header that a credential sets.
     pub fn header_name(text: &str) -> Result<String, Invalid> {
         let is_legal = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
         if text.is_empty() || text.len() > 256 || !text.bytes().all(is_legal) {
-            return Err(Invalid::new(format!("`{text}` is not a header's name"), "write one such as `X-Api-Key`"));
+            return Err(Invalid::new(
+                format!("`{text}` is not a valid header name"),
+                "write a name such as `X-Api-Key`",
+            ));
         }
         if RESERVED_HEADERS.iter().any(|reserved| reserved.eq_ignore_ascii_case(text)) {
-            let help = "it frames or routes the request; use the header that the host reads its key from";
+            let help = "this header determines how the request is framed or routed; use the header that the \
+                server expects its key in";
             return Err(Invalid::new(format!("a credential cannot set `{text}`"), help));
         }
         Ok(text.to_owned())
@@ -116,12 +122,12 @@ enum Part {
     Key(String),
 }
 
-/// Text in which `{{.key}}` stands for a value of a source.
+/// Text in which `{{.key}}` is replaced by the value of that key in a credential's source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Template(Vec<Part>);
 
 impl Template {
-    /// `prefix`, and then one value.
+    /// Returns the template that consists of `prefix` followed by the value of `key`.
     pub fn of_key(prefix: &str, key: &str) -> Self {
         Self(vec![Part::Text(prefix.to_owned()), Part::Key(key.to_owned())])
     }
@@ -130,7 +136,7 @@ impl Template {
         self.0.iter().filter_map(|part| if let Part::Key(key) = part { Some(key.as_str()) } else { None })
     }
 
-    /// The error is the first key that has no value.
+    /// Replaces each key by its value. The error is the first key that has no value.
     pub fn fill<'a>(&self, value_of: impl Fn(&str) -> Option<&'a [u8]>) -> Result<Vec<u8>, &str> {
         let mut filled = Vec::new();
         for part in &self.0 {
@@ -143,15 +149,20 @@ impl Template {
     }
 }
 
-/// No error quotes the text, in which someone may have written a secret.
+/// Errors never quote the text, since someone may have written a secret in it.
 impl FromStr for Template {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         if text.contains(char::is_control) {
-            return Err(Invalid::new("this template holds a line break or another control character", "remove it"));
+            return Err(Invalid::new("this template contains a line break or another control character", "remove it"));
         }
-        let unknown = || Invalid::new("a template takes only `{{.key}}`", "write one such as \"Bearer {{.token}}\"");
+        let unknown = || {
+            Invalid::new(
+                "a template supports only placeholders of the form `{{.key}}`",
+                "write a template such as \"Bearer {{.token}}\"",
+            )
+        };
         let (mut parts, mut rest) = (Vec::new(), text);
         while let Some((before, after)) = rest.split_once("{{") {
             let (action, after) = after.split_once("}}").ok_or_else(unknown)?;

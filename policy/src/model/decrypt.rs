@@ -1,4 +1,4 @@
-//! A policy's `decrypt` key: which allowed names the sidecar or the gateway decrypts.
+//! Defines a policy's `decrypt` key, which selects the allowed domains whose TLS the proxy decrypts.
 
 use std::str::FromStr;
 
@@ -7,10 +7,10 @@ use crate::diagnostics::Invalid;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Decrypt {
-    /// Only the names and ports that have request rules or a credential.
+    /// Decrypt only the domains and ports that have request rules or a credential.
     #[default]
     Needed,
-    /// Also every allowed name on TCP ports 80 and 443, except where a rule has `inspect: false`.
+    /// Also decrypt every allowed domain on TCP ports 80 and 443, except where a rule has `inspect: false`.
     All,
 }
 
@@ -29,7 +29,8 @@ impl FromStr for Decrypt {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let known = [Self::Needed, Self::All].into_iter().find(|it| it.as_str().eq_ignore_ascii_case(text.trim()));
+        let known =
+            [Self::Needed, Self::All].into_iter().find(|value| value.as_str().eq_ignore_ascii_case(text.trim()));
         known.ok_or_else(|| Invalid::choice("`decrypt` value", text, &Self::NAMES))
     }
 }

@@ -1,4 +1,7 @@
-//! What is true of the network that a policy runs in, and which addresses that makes protected.
+//! Describes the network that a policy runs in, and derives the protected IP ranges from it.
+//!
+//! A protected range is blocked even under `defaultAction: allow`. A rule opens it only by naming the range itself or a
+//! part of it.
 
 use std::net::IpAddr;
 
@@ -10,7 +13,7 @@ use crate::addresses::{
 };
 use crate::names::Labels;
 
-/// This host, loopback, link-local, multicast and reserved.
+/// The special-purpose ranges: "this host", loopback, link-local, multicast and reserved addresses.
 const SPECIAL: [IpNet; 6] = [
     v4([0, 0, 0, 0], 8),
     v4([127, 0, 0, 0], 8),
@@ -20,10 +23,10 @@ const SPECIAL: [IpNet; 6] = [
     v6([0xff00, 0, 0, 0, 0, 0, 0, 0], 8),
 ];
 
-/// The part of [`SPECIAL`] that clusters short of private addresses give to pods.
+/// The part of [`SPECIAL`] that some clusters assign to pods when they run short of private addresses.
 const CLASS_E: IpNet = v4([240, 0, 0, 0], 4);
 
-/// The last three are all of IPv6 outside `2000::/3`.
+/// The private ranges. The last three entries together are all of IPv6 outside `2000::/3`.
 const PRIVATE: [IpNet; 7] = [
     v4([10, 0, 0, 0], 8),
     v4([172, 16, 0, 0], 12),
@@ -34,17 +37,18 @@ const PRIVATE: [IpNet; 7] = [
     v6([0x8000, 0, 0, 0, 0, 0, 0, 0], 1),
 ];
 
+/// Where the cluster's DNS service runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClusterDns {
     pub namespace: String,
     pub labels: Labels,
     /// The port on the pods, which need not be the Service's.
     pub port: u16,
-    /// Resolvers that are not pods.
+    /// The IP addresses of resolvers that are not pods.
     pub addresses: Vec<IpAddr>,
 }
 
-/// Pods that answer lookups.
+/// A set of pods that answer DNS queries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DnsPods {
@@ -63,6 +67,7 @@ impl DnsPods {
     }
 }
 
+/// The properties of a cluster's network that affect what a policy allows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Facts {
@@ -71,9 +76,9 @@ pub struct Facts {
     pub protected_cidrs: Vec<IpNet>,
     pub protect_private: bool,
     pub cluster_domain: String,
-    /// `None` outside Kubernetes, where there are no pods to name.
+    /// This is `None` outside Kubernetes, where pod rules have no effect.
     pub dns: Option<ClusterDns>,
-    /// Resolvers beside the pods that `dns` selects, such as a cache on each node.
+    /// Resolver pods in addition to those that `dns` selects, such as a DNS cache on each node.
     pub more_dns_pods: Vec<DnsPods>,
     pub ip_families: IpFamilies,
     pub nat64_prefix: Option<Nat64Prefix>,
@@ -96,7 +101,7 @@ impl Default for Facts {
 }
 
 impl Facts {
-    /// The addresses at which clouds hand out credentials.
+    /// The IP addresses of cloud metadata services, which give out credentials.
     pub const METADATA: [IpNet; 8] = [
         v4([169, 254, 169, 254], 32),
         v4([169, 254, 170, 23], 32),
@@ -108,18 +113,21 @@ impl Facts {
         v6([0xfd20, 0xce, 0, 0, 0, 0, 0, 0x254], 128),
     ];
 
-    /// Where API servers listen: managed ones, kubeadm's and k3s's, minikube's, and MicroK8s's.
+    /// The ports of Kubernetes API servers: managed ones (443), kubeadm and k3s (6443), minikube (8443) and MicroK8s
+    /// (16443).
     #[doc(hidden)]
     pub const API_SERVER_PORTS: [u16; 4] = [443, 6443, 8443, 16443];
 
-    /// The protected ranges, unmerged: one that lies inside another keeps its own protection.
+    /// Returns the protected ranges. They are not merged, because a range inside another one stays protected when a
+    /// rule allows the outer one.
     pub fn protected(&self) -> impl Iterator<Item = &IpNet> {
         let private = PRIVATE.iter().filter(|_| self.protect_private);
         let cluster = self.pod_cidrs.iter().chain(&self.service_cidrs).chain(&self.protected_cidrs);
         SPECIAL.iter().chain(&Self::METADATA).chain(private).chain(cluster)
     }
 
-    /// What allowing `network` opens: all of it but the protected ranges strictly inside it.
+    /// Returns the addresses that a rule for `network` allows: all of it, except the protected ranges strictly inside
+    /// it.
     pub fn opened_by(&self, network: &IpNet) -> AddressSet {
         let network = self.judged_as(*network);
         let protected = self.protected().map(|range| self.judged_as(*range));
@@ -127,16 +135,19 @@ impl Facts {
         self.matched_by(&[network]).subtract(&self.matched_by(&inside))
     }
 
+    /// Returns the addresses that are in no protected range.
     pub fn public(&self) -> AddressSet {
         self.matched_by(&EVERYWHERE).subtract(&self.matched_by(self.protected()))
     }
 
-    /// The network that rules judge in place of this one: the IPv4 one that it holds, if it is in the NAT64 prefix.
+    /// Returns the CIDR that rules are evaluated against. For a CIDR inside the NAT64 prefix, that is the IPv4 CIDR
+    /// that it is translated to.
     pub fn judged_as(&self, network: IpNet) -> IpNet {
         self.nat64_prefix.and_then(|prefix| prefix.extract(network)).unwrap_or(network)
     }
 
-    /// Where a pod connects to reach this address: at its NAT64 form, if the pod has no IPv4.
+    /// Returns the address that a pod connects to in order to reach `address`. If pods have no IPv4, that is its NAT64
+    /// form.
     pub fn reached_at(&self, address: IpAddr) -> IpAddr {
         match self.nat64_prefix {
             Some(prefix) if self.ip_families == IpFamilies::Ipv6 => prefix.embed(address),
@@ -144,12 +155,13 @@ impl Facts {
         }
     }
 
-    /// The destinations of packets that these networks stand for: with their NAT64 forms, and in open families only.
+    /// Returns the packet destinations that these CIDRs match. That includes their NAT64 forms, and excludes any IP
+    /// family that the profile leaves out.
     ///
-    /// Every set of addresses that either layer enforces comes from here.
+    /// Every set of addresses that a NetworkPolicy or the sidecar's firewall enforces comes from this function.
     pub fn matched_by<'a>(&self, networks: impl IntoIterator<Item = &'a IpNet>) -> AddressSet {
-        let judged = networks.into_iter().map(|network| self.judged_as(*network));
-        let mut addresses = AddressSet::from_ranges(judged.map(|network| (network.network(), network.broadcast())));
+        let translated = networks.into_iter().map(|network| self.judged_as(*network));
+        let mut addresses = AddressSet::from_ranges(translated.map(|network| (network.network(), network.broadcast())));
         if let Some(prefix) = self.nat64_prefix {
             addresses = prefix.mirror(&addresses);
         }
@@ -159,7 +171,9 @@ impl Facts {
         }
     }
 
-    /// Why no rule is the cure for an address that is blocked as protected, if the profile is.
+    /// Returns the reason if a blocked address needs a change to the profile rather than an allow rule.
+    ///
+    /// These texts appear as `rule` in the audit log, so they must not change.
     pub fn closed_by_profile(&self, address: IpAddr) -> Option<&'static str> {
         let is_nat64 = RESERVED_FOR_NAT64.iter().any(|prefix| prefix.contains(&address));
         if !self.ip_families.contains(address) {
@@ -171,30 +185,31 @@ impl Facts {
         }
     }
 
-    /// Every set of pods that answers lookups. There are none outside Kubernetes.
+    /// Returns every set of pods that answers DNS queries. There are none outside Kubernetes.
     pub fn dns_pods(&self) -> Vec<DnsPods> {
         let Some(dns) = &self.dns else { return Vec::new() };
         let first = DnsPods { namespace: dns.namespace.clone(), labels: dns.labels.clone(), port: dns.port };
         [first].into_iter().chain(self.more_dns_pods.iter().cloned()).collect()
     }
 
-    /// The resolvers that are not pods, in open families only.
+    /// Returns the addresses of the resolvers that are not pods, in the cluster's IP families only.
     pub fn dns_addresses(&self) -> impl Iterator<Item = IpAddr> {
         let addresses = self.dns.iter().flat_map(|dns| &dns.addresses).copied();
         addresses.filter(|address| self.ip_families.contains(*address))
     }
 
-    /// Whether any fact is set that a compiled policy of the first format cannot hold.
+    /// Returns whether any fact is set that version 1 of the compiled format cannot express.
     pub(crate) fn needs_format_2(&self) -> bool {
         self.ip_families != IpFamilies::Both || self.nat64_prefix.is_some() || self.dns_pods().len() > 1
     }
 
-    /// Whether a name is under the cluster domain, and so a Service's or a pod's.
+    /// Returns whether a name is under the cluster domain, and so belongs to a Service or a pod.
     pub fn is_cluster_name(&self, name: &str) -> bool {
         self.dns.is_some() && name.strip_suffix(&self.cluster_domain).is_some_and(|rest| rest.ends_with('.'))
     }
 
-    /// Like [`Self::is_cluster_name`], and for the short forms that a pod's search list completes.
+    /// Returns whether a name is under the cluster domain, or is a short form that a pod's DNS search list completes to
+    /// one.
     pub fn is_service_name(&self, name: &str) -> bool {
         let is_short = !name.contains('.') || name.ends_with(".svc") || name == "kubernetes.default";
         self.is_cluster_name(name) || (is_short && self.dns.is_some())
@@ -204,10 +219,11 @@ impl Facts {
         !self.pod_cidrs.is_empty() && !self.service_cidrs.is_empty()
     }
 
-    /// Where a pod or a Service may be.
+    /// Returns the addresses that a pod or a Service may have.
     ///
-    /// Private ranges stand in for unknown ones only while they are protected: otherwise the NetworkPolicy for names
-    /// opens them, and leaving them to the CNI would open them without any lookup.
+    /// If the profile does not give the cluster's ranges, all private ranges are assumed, but only while they are
+    /// protected. Otherwise the NetworkPolicy for domain rules allows them, and delegating them to the CNI would make
+    /// them reachable without a DNS lookup.
     pub(crate) fn cluster_addresses(&self) -> AddressSet {
         let special = AddressSet::from_networks(&SPECIAL);
         let guessed = PRIVATE.iter().filter(|_| self.protect_private && !self.knows_cluster_ranges());
@@ -216,11 +232,34 @@ impl Facts {
             .subtract(&special.subtract(&AddressSet::from_networks([&CLASS_E])));
 
         let hosts = self.protected_cidrs.iter().filter(|range| is_single(range));
-        let mut never = AddressSet::from_networks(Self::METADATA.iter().chain(&RESERVED_FOR_NAT64).chain(hosts));
-        // A NAT64 prefix may lie in a private range, and the NetworkPolicy for names opens its public part.
+        let mut excluded = AddressSet::from_networks(Self::METADATA.iter().chain(&RESERVED_FOR_NAT64).chain(hosts));
+        // A NAT64 prefix may be inside a private range, and the NetworkPolicy for domain rules allows its public part.
         if let Some(prefix) = self.nat64_prefix {
-            never = never.union(&prefix.addresses());
+            excluded = excluded.union(&prefix.addresses());
         }
-        declared.union(&guessed).subtract(&never).intersect(&self.ip_families.addresses())
+        declared.union(&guessed).subtract(&excluded).intersect(&self.ip_families.addresses())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn range_does_not_open_a_protected_range_strictly_inside_it() {
+        let facts = Facts { pod_cidrs: vec!["10.42.0.0/16".parse().unwrap()], ..Facts::default() };
+        let opens_pod = |range: &str| facts.opened_by(&range.parse().unwrap()).contains([10, 42, 0, 9]);
+        assert_eq!(
+            ["0.0.0.0/0", "10.0.0.0/8", "10.42.0.0/16", "10.42.0.9/32"].map(opens_pod),
+            [false, false, true, true]
+        );
+    }
+
+    #[test]
+    fn metadata_services_are_never_public_or_delegated() {
+        for facts in [Facts::default(), Facts { protect_private: false, ..Facts::default() }] {
+            let metadata = AddressSet::from_networks(&Facts::METADATA);
+            assert!(!facts.public().overlaps(&metadata) && !facts.cluster_addresses().overlaps(&metadata));
+        }
     }
 }

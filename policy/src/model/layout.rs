@@ -1,4 +1,4 @@
-//! Where a policy's names are enforced: by a sidecar in each pod, or by a gateway in pods of its own.
+//! Defines where a policy's domain rules are enforced: by a sidecar in each pod, or by a shared gateway.
 
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -38,7 +38,8 @@ impl FromStr for Layout {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let known = [Self::Sidecar, Self::Gateway].into_iter().find(|it| it.as_str().eq_ignore_ascii_case(text.trim()));
+        let known =
+            [Self::Sidecar, Self::Gateway].into_iter().find(|layout| layout.as_str().eq_ignore_ascii_case(text.trim()));
         known.ok_or_else(|| Invalid::choice("layout", text, &Self::NAMES))
     }
 }
@@ -47,7 +48,8 @@ impl FromStr for Layout {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct GatewaySettings {
-    /// The Service's `clusterIP`. With one, the gateway is the pods' resolver, and without, their HTTP proxy.
+    /// The gateway address, which is the `clusterIP` of the gateway's Service. If it is set, client pods use the
+    /// gateway as their DNS resolver. Otherwise they use it as an explicit HTTP proxy.
     pub address: Option<IpAddr>,
     pub replicas: Option<u16>,
     pub location: Location,

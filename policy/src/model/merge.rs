@@ -1,4 +1,4 @@
-//! Writes many address rules as few, with the same meaning.
+//! Merges many IP rules into fewer rules with the same effect.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,8 @@ use super::facts::Facts;
 use super::rule::{Action, Rule, Target};
 use crate::addresses::{AddressSet, PortSet};
 
-/// The other rules in their order, then the fewest CIDRs for each action and set of ports.
+/// Returns the rules that cannot be merged, in their order, followed by the fewest CIDRs for each action and set of
+/// ports.
 pub fn merge_addresses(rules: Vec<Rule>, facts: &Facts) -> Vec<Rule> {
     let mut merged = Vec::new();
     let mut groups: BTreeMap<(Action, PortSet), (Rule, Vec<IpNet>)> = BTreeMap::new();
@@ -24,11 +25,14 @@ pub fn merge_addresses(rules: Vec<Rule>, facts: &Facts) -> Vec<Rule> {
     for (first, written) in groups.into_values() {
         let mut networks = AddressSet::from_networks(&written).networks();
         if first.action == Action::Allow {
-            // A CIDR leaves closed the protected ranges strictly inside it, so the rules that opened those must stay.
+            // A CIDR does not allow the protected ranges strictly inside it, so the rules that allowed those must be
+            // kept.
             let protected = facts.protected().map(|range| facts.judged_as(*range));
-            let closed: Vec<IpNet> =
-                protected.filter(|range| networks.iter().any(|it| it != range && it.contains(range))).collect();
-            networks.extend(written.iter().filter(|network| closed.iter().any(|range| range.contains(*network))));
+            let still_protected: Vec<IpNet> = protected
+                .filter(|range| networks.iter().any(|network| network != range && network.contains(range)))
+                .collect();
+            networks
+                .extend(written.iter().filter(|network| still_protected.iter().any(|range| range.contains(*network))));
             networks.sort();
             networks.dedup();
         }
@@ -39,4 +43,37 @@ pub fn merge_addresses(rules: Vec<Rule>, facts: &Facts) -> Vec<Rule> {
         }
     }
     merged
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::diagnostics::Source;
+
+    fn allow(cidr: &str) -> Rule {
+        let target = Target::Addresses { network: cidr.parse().ok(), except: Vec::new() };
+        Rule::new(Action::Allow, target, PortSet::all(), Source::new("policy.yaml", "").locate(0..0))
+    }
+
+    fn merged_targets(rules: Vec<Rule>) -> Vec<String> {
+        merge_addresses(rules, &Facts::default()).iter().filter_map(|rule| rule.target.text()).collect()
+    }
+
+    #[test]
+    fn adjacent_ranges_merge_unless_their_rules_differ() {
+        let (lower, upper) = (allow("198.51.100.0/25"), allow("198.51.100.128/25"));
+        assert_eq!(merged_targets(vec![lower.clone(), upper.clone()]), ["198.51.100.0/24"]);
+        for different in [
+            Rule { action: Action::Deny, ..upper.clone() },
+            Rule { ports: PortSet::tcp_and_udp(53), ..upper.clone() },
+            Rule { inspect: false, ..upper },
+        ] {
+            assert_eq!(merged_targets(vec![lower.clone(), different]).len(), 2);
+        }
+    }
+
+    #[test]
+    fn rule_for_a_protected_range_survives_inside_a_wider_one() {
+        assert_eq!(merged_targets(vec![allow("0.0.0.0/0"), allow("10.0.0.0/8")]), ["0.0.0.0/0", "10.0.0.0/8"]);
+    }
 }

@@ -17,15 +17,15 @@ pub const MAX_RULES: usize = 100_000;
 #[non_exhaustive]
 pub struct Expectation {
     pub to: Destination,
-    /// What the name is taken to resolve to.
+    /// The IP address that the domain is assumed to resolve to.
     pub address: Option<std::net::IpAddr>,
-    /// What is asked of it, if the test has a method or an HTTP URL.
+    /// The HTTP request to evaluate, if the test has a method or an HTTP URL.
     pub request: Option<Request>,
     pub expect: Action,
     pub location: Location,
 }
 
-/// A policy as its author wrote it: what was left out is `None`.
+/// A policy as its author wrote it. A key that was left out is `None`, or has its default value.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Policy {
@@ -39,19 +39,19 @@ pub struct Policy {
     pub credentials: Vec<Credential>,
     pub wildcard_apex: bool,
     pub require_full_isolation: bool,
-    /// Where `audit: true` stands, if it does.
+    /// The location of `audit: true`, if the policy has it.
     pub audit: Option<Location>,
     pub inspect: bool,
     pub decrypt: Decrypt,
     pub layout: Option<Located<Layout>>,
     pub gateway: Option<GatewaySettings>,
     pub tests: Vec<Expectation>,
-    /// Where the policy starts.
+    /// The location at which the policy starts.
     pub location: Location,
 }
 
 impl Policy {
-    /// The policy `{}`.
+    /// Returns the policy `{}`, which sets no key.
     pub fn empty(location: Location) -> Self {
         Self {
             name: None,
@@ -74,7 +74,7 @@ impl Policy {
         }
     }
 
-    /// Whether it has request rules, credentials or `decrypt: all`.
+    /// Returns whether the policy has request rules, credentials or `decrypt: all`.
     pub(crate) fn decrypts(&self) -> bool {
         self.decrypt == Decrypt::All
             || !self.credentials.is_empty()
@@ -82,7 +82,7 @@ impl Policy {
     }
 }
 
-/// Pod and address rules with a default action, which a policy's own rules add to.
+/// A named baseline of pod rules and IP rules with a default action. A policy adds its own rules to its tier's.
 #[derive(Clone, Debug)]
 pub struct Tier {
     pub name: String,

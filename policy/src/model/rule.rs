@@ -1,4 +1,4 @@
-//! A policy as validated types, whatever format it was written in.
+//! Defines a rule, with its action and its target.
 
 use std::fmt;
 use std::str::FromStr;
@@ -34,11 +34,12 @@ impl FromStr for Action {
     }
 }
 
+/// The pods that a pod rule allows.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PodSelector {
-    /// `None` is the policy's own namespace.
+    /// `None` means the policy's own namespace.
     pub namespace: Option<String>,
-    /// Empty selects every pod of the namespace.
+    /// An empty map selects every pod in the namespace.
     pub labels: Labels,
 }
 
@@ -53,14 +54,15 @@ impl fmt::Display for PodSelector {
     }
 }
 
+/// What a rule applies to: domains, IP addresses or pods.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
-    /// With an empty `within`, the name may have any public address.
+    /// A domain rule. If `within` is empty, the domain may resolve to any public IP address.
     Name {
         pattern: DomainPattern,
         within: Vec<IpNet>,
     },
-    /// With no `network`, both `0.0.0.0/0` and `::/0`.
+    /// An IP rule. If `network` is `None`, it applies to both `0.0.0.0/0` and `::/0`.
     Addresses {
         network: Option<IpNet>,
         except: Vec<IpNet>,
@@ -69,7 +71,7 @@ pub enum Target {
 }
 
 impl Target {
-    /// The text of a rule's `target` key, if it has one.
+    /// Returns the value of the rule's `target` key, if it has one.
     pub fn text(&self) -> Option<String> {
         match self {
             Self::Name { pattern, .. } => Some(pattern.to_string()),
@@ -79,29 +81,32 @@ impl Target {
     }
 }
 
+/// One entry of a policy's or a tier's `egress` list. To compare rules, use [`Rule::meaning`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Rule {
     pub action: Action,
     pub target: Target,
-    /// [`PortSet::all`] exactly when the rule lists none.
+    /// The ports that the rule applies to. A rule without `ports` or `http` has [`PortSet::all`].
     pub ports: PortSet,
-    /// The ports as they were written, unmerged, so that the API gives a client back what it sent.
+    /// The ports as they were written, before merging, so that the sidecar's API can return what a client sent.
     pub(crate) listed_ports: Vec<PortRange>,
-    /// False on a name allow whose addresses and ports are left out of the policy's inspection.
+    /// If this is false, the addresses and ports that this domain rule allows are exempt from inspection.
     pub inspect: bool,
-    /// On a name rule: the requests that it is about, as alternatives. Empty for a rule about the whole name.
+    /// The requests that a domain rule applies to. A request must match one entry. If the list is empty, the rule
+    /// applies to all traffic.
     pub http: Vec<RequestMatch>,
     pub description: Option<String>,
     pub location: Location,
-    /// The set that it was expanded from.
+    /// The name of the domain set that the rule was expanded from.
     pub(crate) from_set: Option<String>,
-    /// It was written as an entry of a list, which has no keys.
+    /// Whether the rule was written as an entry of an allowlist, which has no keys.
     pub(crate) is_entry: bool,
 }
 
 impl Rule {
-    /// The description that marks an implied rule, in a way that every version of the stored formats can hold.
+    /// The description that marks an implied rule. A description is used because every version of the stored formats
+    /// can contain one. Stored policies have this text, so it must not change.
     pub(crate) const IMPLIED: &str = "keeps the order of sandbox0's protocol rules";
 
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
@@ -119,7 +124,8 @@ impl Rule {
         }
     }
 
-    /// Whether a reader added it to keep another format's order. It allows nothing that the written rules do not.
+    /// Returns whether a reader added this rule to preserve another format's rule order. An implied rule allows nothing
+    /// that the written rules do not.
     #[doc(hidden)]
     pub fn is_implied(&self) -> bool {
         self.description.as_deref() == Some(Self::IMPLIED)
@@ -145,13 +151,16 @@ impl Rule {
     }
 }
 
-/// The start of a list. One rule may be quoted in thousands of warnings or log lines.
+/// Joins the first few items of a list. One rule may be quoted in thousands of warnings or log lines, so it must stay
+/// short.
 fn abridged(mut items: impl Iterator<Item = String>) -> String {
     let start = items.by_ref().take(8).collect::<Vec<_>>().join(", ");
     if items.next().is_some() { start + ", …" } else { start }
 }
 
-/// A rule in a few words: `allow *.pypi.org on 443`. With `{:#}` it holds no path.
+/// Describes the rule in a few words, as in `allow *.pypi.org on 443`. With `{:#}`, paths are left out.
+///
+/// This is the `rule` text of the audit log, so it must not change.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (subject, word, networks) = match &self.target {

@@ -11,8 +11,8 @@ use crate::diagnostics::Invalid;
 
 /// A valid domain name, as lower-case ASCII without a final dot.
 ///
-/// The one exception is the public field [`DomainPattern::base`](crate::names::DomainPattern::base), which has this type
-/// for compatibility even when it is not a domain name.
+/// The one exception is the public field [`DomainPattern::base`](super::DomainPattern::base), which has this type for
+/// compatibility even when it is not a domain name.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct DomainName(pub(super) Base);
 

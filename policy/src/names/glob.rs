@@ -1,4 +1,4 @@
-//! Stars inside a name: how they are written, and what they match.
+//! Parses and matches wildcards that are limited to one label, as in `api-*.example.com`.
 
 use super::normalize::normalize;
 use crate::diagnostics::Invalid;
@@ -22,31 +22,35 @@ impl Glob {
         let refuse = |what: &str, help: &str| Err(Invalid::new(format!("`{text}` {what}"), help));
         if base.bytes().all(|byte| byte.is_ascii_digit() || b".*".contains(&byte)) && base.contains(char::is_numeric) {
             return refuse(
-                "has a `*` in an address",
+                "has a `*` in an IP address",
                 "for a range of addresses, write a CIDR such as `198.51.100.0/24`",
             );
         }
         if base.contains("**") {
-            let help = "write one: a leading `*.` matches the name after it and any depth below, any other `*` stays in its label";
+            let help = "write a single `*`: a leading `*.` matches the domain and its subdomains at any depth, \
+                and any other `*` matches within one label";
             return refuse("has two `*` in a row", help);
         }
         let labels: Vec<&str> = base.strip_suffix('.').unwrap_or(base).split('.').collect();
         if labels.iter().rev().take(2).any(|label| label.contains('*')) {
-            return refuse("has a `*` in its last two labels, so anyone could register a match", "list each name");
+            return refuse(
+                "has a `*` in its last two labels, so anyone could register a matching domain",
+                "list each domain separately",
+            );
         }
         if labels.iter().any(|label| label.contains('*') && !label.is_ascii()) {
-            return refuse("has a `*` in a label that is not ASCII", "list each name");
+            return refuse("has a `*` in a label that is not ASCII", "list each domain separately");
         }
-        // With a letter for each star it must be a name, which also gives the other labels their one spelling.
+        // With a letter in place of each `*`, the text must be a valid name. This also normalizes the other labels.
         let name = match normalize(&base.replace('*', "z")) {
             Ok(name) => name,
             Err(_) if labels.contains(&"") => {
-                return refuse("is not a domain name", "no part between its dots may be empty");
+                return refuse("is not a domain name", "remove the extra dot; a label cannot be empty");
             }
             Err(invalid) => return refuse("is not a domain name", &invalid.help),
         };
         if name.split('.').count() != labels.len() {
-            return refuse("is not a domain name", "write its dots as `.`");
+            return refuse("is not a domain name", "separate its labels with the ASCII dot, `.`");
         }
         let normalized = labels.iter().zip(name.split('.')).map(|(written, plain)| match written.contains('*') {
             true => written.to_ascii_lowercase(),
@@ -56,7 +60,7 @@ impl Glob {
     }
 }
 
-/// Whether one label of a pattern matches `label`.
+/// Returns whether one label of a pattern matches `label`.
 pub(super) fn label_matches(pattern: &str, label: &str) -> bool {
     let Some((head, rest)) = pattern.split_once('*') else { return pattern == label };
     let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));

@@ -1,4 +1,4 @@
-//! Kubernetes' rules for names and labels.
+//! Validates object names and labels by the rules of Kubernetes, and matches label selectors.
 
 use std::collections::BTreeMap;
 
@@ -6,9 +6,10 @@ use crate::diagnostics::Invalid;
 
 pub type Labels = BTreeMap<String, String>;
 
-fn is_segment(text: &str, edge: fn(u8) -> bool, inner: &[u8]) -> bool {
-    let ends = text.bytes().next().is_some_and(edge) && text.bytes().last().is_some_and(edge);
-    ends && text.len() <= 63 && text.bytes().all(|byte| edge(byte) || inner.contains(&byte))
+fn is_segment(text: &str, is_allowed_at_ends: fn(u8) -> bool, also_allowed_inside: &[u8]) -> bool {
+    let ends =
+        text.bytes().next().is_some_and(is_allowed_at_ends) && text.bytes().last().is_some_and(is_allowed_at_ends);
+    ends && text.len() <= 63 && text.bytes().all(|byte| is_allowed_at_ends(byte) || also_allowed_inside.contains(&byte))
 }
 
 fn is_dns_label(text: &str) -> bool {
@@ -19,20 +20,23 @@ fn is_label_name(text: &str) -> bool {
     is_segment(text, |byte| byte.is_ascii_alphanumeric(), b"-_.")
 }
 
-/// The nearest DNS label to any text; empty if it has no letter or digit.
+/// Converts any text to the most similar DNS label. The result is empty if the text has no letter or digit.
 pub fn to_dns_label(text: &str) -> String {
     let words: Vec<&str> = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let label: String = words.join("-").to_ascii_lowercase().chars().take(63).collect();
     label.trim_end_matches('-').to_owned()
 }
 
-/// Checks the name of a policy, namespace or tier.
+/// Validates the name of a policy, a namespace or a tier, which must be a DNS label.
 pub fn dns_label(text: &str) -> Result<String, Invalid> {
     if is_dns_label(text) {
         return Ok(text.to_owned());
     }
     let nearest = Some(to_dns_label(text)).filter(|label| !label.is_empty()).unwrap_or_else(|| "my-agent".to_owned());
-    let help = format!("use at most 63 lower-case letters, digits and inner hyphens, as in `{nearest}`");
+    let help = format!(
+        "use at most 63 lower-case letters, digits and hyphens, with no hyphen at either end, as \
+        in `{nearest}`"
+    );
     Err(Invalid::new(format!("`{text}` is not a DNS label"), help))
 }
 
@@ -41,22 +45,23 @@ pub fn label_key(text: &str) -> Result<String, Invalid> {
         Some((prefix, name)) => prefix.len() <= 253 && prefix.split('.').all(is_dns_label) && is_label_name(name),
         None => is_label_name(text),
     };
-    let help = "write an optional `example.com/` prefix, then at most 63 letters, digits and inner `-`, `_` or `.`";
+    let help = "write an optional `example.com/` prefix, then at most 63 letters, digits, `-`, `_` or \
+        `.`, starting and ending with a letter or digit";
     valid.then(|| text.to_owned()).ok_or_else(|| Invalid::new(format!("`{text}` is not a label key"), help))
 }
 
 pub fn label_value(text: &str) -> Result<String, Invalid> {
-    let help = "use at most 63 letters, digits and inner `-`, `_` or `.`";
+    let help = "use at most 63 letters, digits, `-`, `_` or `.`, starting and ending with a letter or digit";
     let valid = text.is_empty() || is_label_name(text);
     valid.then(|| text.to_owned()).ok_or_else(|| Invalid::new(format!("`{text}` is not a label value"), help))
 }
 
-/// `a=b,c=d`, as kubectl writes a selector.
+/// Formats labels as kubectl writes a selector: `a=b,c=d`.
 pub fn show(labels: &Labels) -> String {
     labels.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(",")
 }
 
-/// Whether `labels` has every entry of `selector`.
+/// Returns whether `labels` contains every entry of `selector`.
 pub fn selects(selector: &Labels, labels: &Labels) -> bool {
     selector.iter().all(|(key, value)| labels.get(key) == Some(value))
 }

@@ -1,24 +1,26 @@
-//! A map from patterns, searched by name in time that depends on the name and not on the number of patterns.
+//! Finds the patterns that match a domain name, in time that does not depend on the number of patterns.
 
-// The keys are a policy's, and a workload only searches them, so the hash need not be a strong one.
+// The keys come from the policy and a workload can only search them, so the hash need not resist collision attacks.
 use foldhash::HashMap;
 
 use super::domain::parents;
 use super::pattern::DomainPattern;
 
-/// No wildcard here matches its own base: add [`DomainPattern::apex`] too for that.
+/// A map whose keys are domain patterns, and which is searched by domain name.
+///
+/// Here `*.example.com` does not match `example.com`. To match both, also add the pattern's [`DomainPattern::apex`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct PatternMap<T> {
     exact: HashMap<String, T>,
-    below: HashMap<String, T>,
-    /// By the labels after the last star.
+    subdomains: HashMap<String, T>,
+    /// The patterns with a `*` inside a label, keyed by the labels after their last `*`.
     starred: HashMap<String, Trie<T>>,
 }
 
 impl<T> Default for PatternMap<T> {
     fn default() -> Self {
-        Self { exact: HashMap::default(), below: HashMap::default(), starred: HashMap::default() }
+        Self { exact: HashMap::default(), subdomains: HashMap::default(), starred: HashMap::default() }
     }
 }
 
@@ -27,32 +29,35 @@ impl<T: Default> PatternMap<T> {
         let (base, suffix) = (pattern.base_text(), pattern.suffix());
         if pattern.is_starred() {
             let trie = self.starred.entry(suffix.to_owned()).or_default();
-            return trie.entry(before(base, suffix), pattern.wildcard);
+            return trie.entry(labels_before(base, suffix), pattern.wildcard);
         }
-        let table = if pattern.wildcard { &mut self.below } else { &mut self.exact };
+        let table = if pattern.wildcard { &mut self.subdomains } else { &mut self.exact };
         table.entry(base.to_owned()).or_default()
     }
 
-    /// The values of the patterns that [cover](DomainPattern::covers) a name.
+    /// Returns the values of the patterns that [match](DomainPattern::covers) a name.
     pub fn matches(&self, name: &str) -> impl Iterator<Item = &T> {
         let suffixes = parents(name).take_while(|_| !self.starred.is_empty());
-        let starred = suffixes.filter_map(|suffix| Some(self.starred.get(suffix)?.matches(before(name, suffix))));
-        let below = parents(name).take_while(|_| !self.below.is_empty()).filter_map(|parent| self.below.get(parent));
-        self.exact.get(name).into_iter().chain(below).chain(starred.flatten())
+        let starred =
+            suffixes.filter_map(|suffix| Some(self.starred.get(suffix)?.matches(labels_before(name, suffix))));
+        let subdomains =
+            parents(name).take_while(|_| !self.subdomains.is_empty()).filter_map(|parent| self.subdomains.get(parent));
+        self.exact.get(name).into_iter().chain(subdomains).chain(starred.flatten())
     }
 }
 
-/// The labels of `name` that stand before `suffix`.
-fn before<'a>(name: &'a str, suffix: &str) -> &'a str {
+/// Returns the labels of `name` that come before `suffix`.
+fn labels_before<'a>(name: &'a str, suffix: &str) -> &'a str {
     name.strip_suffix(suffix).and_then(|head| head.strip_suffix('.')).unwrap_or_default()
 }
 
-/// Patterns spelled from their last byte to their first, so that thousands with one suffix are still read in one pass.
+/// Stores patterns from their last byte to their first, so that a name is matched against thousands of them in one
+/// pass.
 #[derive(Debug)]
 struct Trie<T> {
-    /// The root is the first.
+    /// The first node is the root.
     nodes: Vec<Node>,
-    /// By the node at which a pattern ends, and whether it is a wildcard.
+    /// The values, keyed by the node at which a pattern ends and by whether the pattern has a leading `*.`.
     values: HashMap<(usize, bool), T>,
 }
 
@@ -77,20 +82,20 @@ impl<T> Default for Trie<T> {
 
 impl<T: Default> Trie<T> {
     fn entry(&mut self, head: &str, wildcard: bool) -> &mut T {
-        let mut at = 0;
+        let mut index = 0;
         for byte in head.bytes().rev() {
             let new = self.nodes.len();
-            let Some(node) = self.nodes.get_mut(at) else { break };
-            at = node.child(byte).unwrap_or(new);
-            if at == new {
+            let Some(node) = self.nodes.get_mut(index) else { break };
+            index = node.child(byte).unwrap_or(new);
+            if index == new {
                 node.children.push((byte, new));
                 self.nodes.push(Node { is_star: byte == b'*', ..Node::default() });
             }
         }
-        if let Some(node) = self.nodes.get_mut(at) {
+        if let Some(node) = self.nodes.get_mut(index) {
             node.ends_pattern = true;
         }
-        self.values.entry((at, wildcard)).or_default()
+        self.values.entry((index, wildcard)).or_default()
     }
 
     fn matches(&self, head: &str) -> Vec<&T> {
@@ -98,15 +103,15 @@ impl<T: Default> Trie<T> {
         self.reach(0, &mut reached);
         for byte in head.bytes().rev() {
             if byte == b'.' {
-                found.extend(reached.iter().filter_map(|at| self.value(*at, true)));
+                found.extend(reached.iter().filter_map(|index| self.value(*index, true)));
             }
-            // The label `*` of a witness stands for any depth, which no star covers.
+            // The label `*` of a witness stands for any number of labels, which a `*` within one label does not cover.
             if byte == b'*' || reached.is_empty() {
                 return found;
             }
-            for (at, node) in reached.iter().filter_map(|at| Some((*at, self.nodes.get(*at)?))) {
+            for (index, node) in reached.iter().filter_map(|index| Some((*index, self.nodes.get(*index)?))) {
                 if node.is_star && byte != b'.' {
-                    next.push(at);
+                    next.push(index);
                 }
                 if let Some(child) = node.child(byte) {
                     self.reach(child, &mut next);
@@ -117,17 +122,17 @@ impl<T: Default> Trie<T> {
             std::mem::swap(&mut reached, &mut next);
             next.clear();
         }
-        found.extend(reached.iter().filter_map(|at| self.value(*at, false)));
+        found.extend(reached.iter().filter_map(|index| self.value(*index, false)));
         found
     }
 
-    /// A star may match nothing, so a node is reached together with the star after it.
-    fn reach(&self, at: usize, reached: &mut Vec<usize>) {
-        reached.push(at);
-        reached.extend(self.nodes.get(at).and_then(|node| node.child(b'*')));
+    /// Marks a node as reached. A `*` may match nothing, so a `*` that follows the node is reached too.
+    fn reach(&self, index: usize, reached: &mut Vec<usize>) {
+        reached.push(index);
+        reached.extend(self.nodes.get(index).and_then(|node| node.child(b'*')));
     }
 
-    fn value(&self, at: usize, wildcard: bool) -> Option<&T> {
-        self.nodes.get(at).filter(|node| node.ends_pattern).and_then(|_| self.values.get(&(at, wildcard)))
+    fn value(&self, index: usize, wildcard: bool) -> Option<&T> {
+        self.nodes.get(index).filter(|node| node.ends_pattern).and_then(|_| self.values.get(&(index, wildcard)))
     }
 }

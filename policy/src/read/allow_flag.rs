@@ -4,14 +4,17 @@ use super::allowlist::text_rules;
 use crate::diagnostics::{Diagnostics, Invalid, Severity, Source};
 use crate::model::{Action, Rule, Sets};
 
-/// The allows that one `--allow` stands for, with the built-in sets expanded. It takes all that a line of a list does.
+/// Returns the allow rules for one `--allow` flag, with the built-in domain sets expanded. The flag accepts whatever a
+/// line of an allowlist does.
 pub fn allow_rules(entries: &str) -> Result<Vec<Rule>, Invalid> {
     let mut diagnostics = Diagnostics::default();
     let rules = text_rules(&Source::new("--allow", entries), Action::Allow, &mut diagnostics);
     let rules = diagnostics.take(Sets::built_in().expand(rules)).unwrap_or_default();
     match diagnostics.iter().find(|found| found.severity == Severity::Error) {
         Some(error) => Err(Invalid::new(&error.message, error.help.clone().unwrap_or_default())),
-        None if rules.is_empty() => Err(Invalid::new("the entry is empty", "name a host, as in `pypi.org:443`")),
+        None if rules.is_empty() => {
+            Err(Invalid::new("the entry is empty", "give a domain or an IP address, as in `pypi.org:443`"))
+        }
         None => Ok(rules),
     }
 }

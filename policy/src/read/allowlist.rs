@@ -1,4 +1,4 @@
-//! Reads plain lists of targets: JSON, YAML, or text.
+//! Reads allowlists, which are plain lists of targets in JSON, YAML or text.
 
 use std::sync::Arc;
 
@@ -9,8 +9,8 @@ use crate::diagnostics::{Code, Diagnostic, Diagnostics, Located, Location, Sourc
 use crate::model::{Action, Policy, Rule};
 use crate::syntax::Node;
 
-/// The policy that allows these rules and denies the rest, whatever its tier's default.
-pub(super) fn of(location: Location, rules: Vec<Rule>) -> Policy {
+/// Returns the policy that has these rules and denies everything else, regardless of its tier's default action.
+pub(super) fn policy(location: Location, rules: Vec<Rule>) -> Policy {
     with_rules(Policy::empty(location), rules)
 }
 
@@ -23,14 +23,14 @@ pub(super) fn rules(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Rule> {
 }
 
 /// Reads `{allowList: [...]}`.
-pub(super) fn keyed(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+pub(super) fn keyed_policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
     let fields =
         Fields::new(node, "an allowlist", &[&["allowList"], native::SETTINGS.as_slice()].concat(), diagnostics)?;
     let rules = fields.non_null("allowList").map(|list| rules(list, diagnostics)).unwrap_or_default();
     Some(with_rules(native::settings(node, &fields, diagnostics), rules))
 }
 
-/// Reads the entries of a text as rules with this action. Sets are left for [`Sets::expand`].
+/// Reads the entries of a text file as rules with this action. Domain sets are not expanded yet.
 pub fn text_rules(source: &Arc<Source>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     to_rules(entry::of_text(source, diagnostics), action, diagnostics)
 }
@@ -43,12 +43,12 @@ pub(super) fn to_rules(entries: Vec<Entry>, action: Action, diagnostics: &mut Di
         let (verb, host) = (action.as_str(), rule.target.text().unwrap_or_default());
         if action == Action::Deny && rule.pattern().is_some() && (has_path || !rule.ports.is_all()) {
             return Err(refuse(
-                "a name is denied whole, with no port or path",
-                format!("to deny all of it, write `{host}`"),
+                "a domain can only be denied completely, without a port or a path",
+                format!("to deny the whole domain, write `{host}`"),
             ));
         }
         if has_path {
-            let help = format!("remove the entry, or drop its path to {verb} the whole of {host}, which is more");
+            let help = format!("remove the entry, or remove its path to {verb} all of {host}, which covers more");
             return Err(refuse("an entry cannot be limited to a path", help));
         }
         rule.action = action;

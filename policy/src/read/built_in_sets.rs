@@ -10,7 +10,7 @@ macro_rules! files {
     ($($name:literal)*) => { [$(($name, include_str!(concat!("../../data/sets/", $name, ".txt"))),)*] };
 }
 
-/// Each is a plain list, whose first line says what it is for.
+/// Each file is an allowlist whose first line is a comment that says what the set is for.
 const FILES: [(&str, &str); 15] = files!(
     "alpine" "anthropic" "crates" "debian" "dockerhub" "ghcr" "github" "go" "huggingface" "maven" "npm" "openai" "pypi"
     "rubygems" "ubuntu"
@@ -36,7 +36,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_file_lists_names_with_ports_and_gives_its_source() {
+    fn each_file_lists_domains_with_ports_and_cites_its_source() {
         for (name, text) in FILES {
             let mut diagnostics = Diagnostics::default();
             let rules = text_rules(&Source::new(name, text), Action::Allow, &mut diagnostics);

@@ -1,4 +1,4 @@
-//! Reads the compiled form that [`crate::write::compiled`] writes.
+//! Reads a compiled policy, as `write::compiled` writes it.
 
 use super::fields::{Fields, peek};
 use super::{facts, native, value};
@@ -11,7 +11,7 @@ pub fn is_compiled(document: &Node) -> bool {
 }
 
 pub fn compiled(document: &Node, diagnostics: &mut Diagnostics) -> Option<CompiledPolicy> {
-    // The version comes first: another version's keys would only be noise.
+    // The version is checked first, because errors about an unknown version's keys would only confuse.
     let is_known = |version: &Node| {
         (FORMAT_VERSION..=LATEST_FORMAT_VERSION).any(|known| version.as_str() == Some(&known.to_string()))
     };

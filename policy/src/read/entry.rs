@@ -1,4 +1,5 @@
-//! Reads the entries of a list as people write them: `.a.com`, `a.com:443`, `https://a.com`, `@pypi`, several to a line.
+//! Reads the entries of an allowlist in the forms that people write: `.a.com`, `a.com:443`, `https://a.com` or `@pypi`.
+//! A line may have several entries.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -20,16 +21,16 @@ pub use super::entry_text::words;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Entry {
-    /// An allow of the entry's whole host. A set is not yet expanded.
+    /// A rule that allows the entry's whole host. A domain set is not expanded yet.
     pub rule: Rule,
-    /// The entry has a path, which `rule` leaves out.
+    /// Whether the entry has a path, which `rule` leaves out.
     pub has_path: bool,
 }
 
-/// The entries of a text. One in hosts format is an error.
+/// Reads the entries of a text file. A file in hosts format is an error.
 pub fn of_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Entry> {
     if let Some(line) = hosts::first_line(source) {
-        diagnostics.push(hosts::refusal(&line));
+        diagnostics.push(hosts::unsupported_error(&line));
         return Vec::new();
     }
     let (mut entries, mut count) = (Vec::new(), 0);
@@ -46,11 +47,11 @@ pub fn of_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Entry
     entries
 }
 
-/// The entries of a list of strings.
+/// Reads the entries of a JSON or YAML list of strings.
 pub fn of_list(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
     let (items, start) = (value::list(list, diagnostics), list.first_line());
-    if let Some(item) = items.iter().find(|item| item.as_str().is_some_and(hosts::is_line)) {
-        diagnostics.push(hosts::refusal(&item.location));
+    if let Some(item) = items.iter().find(|item| item.as_str().is_some_and(hosts::is_hosts_line)) {
+        diagnostics.push(hosts::unsupported_error(&item.location));
         return Vec::new();
     }
     let count = |item: &Node| item.as_str().unwrap_or_default().lines().flat_map(words).count().max(1);
@@ -62,7 +63,8 @@ pub fn of_list(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
 
 pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
     if matches!(item.value, Value::Map(_)) {
-        let error = Diagnostic::error(Code::WrongType, "this list holds only targets").at(&item.location, "");
+        let error =
+            Diagnostic::error(Code::WrongType, "this list may contain only targets, not maps").at(&item.location, "");
         diagnostics.push(error.help("write `\"host:port\"`, with no space, or put rules under the key `egress`"));
         return Vec::new();
     }
@@ -76,7 +78,8 @@ pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> 
     text.lines().flat_map(|line| of_line(&located(line), diagnostics)).collect()
 }
 
-/// Among several words, one with no dot is prose or another column, as in `deny a.com`, rather than a host.
+/// Finds a word that is probably not a host. On a line with several words, one without a dot is prose or another
+/// column, as in `deny a.com`.
 fn stray_word<'a>(words: &'a [(&str, Location)]) -> Option<&'a (&'a str, Location)> {
     let is_stray = |word: &str| {
         let word = word.trim_end_matches(['.', ':']);
@@ -85,7 +88,8 @@ fn stray_word<'a>(words: &'a [(&str, Location)]) -> Option<&'a (&'a str, Locatio
     words.iter().find(|(word, _)| is_stray(word)).filter(|_| words.len() > 1)
 }
 
-/// `[blocked]` or `deny:`, which may turn the meaning of the lines after it.
+/// Returns whether a word is a heading such as `[blocked]` or `deny:`, which may reverse the meaning of the lines after
+/// it.
 fn is_heading(word: &str) -> bool {
     let title = word.strip_suffix(':').or_else(|| word.strip_prefix('[')?.strip_suffix(']'));
     title.is_some_and(|title| !title.contains(['.', ':']))
@@ -93,15 +97,17 @@ fn is_heading(word: &str) -> bool {
 
 fn of_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Entry> {
     if let Some((word, location)) = words.first().filter(|(word, _)| is_heading(word)) {
-        let error = Diagnostic::error(Code::InvalidValue, format!("`{word}` is a heading, and a list has no sections"));
-        let help = "all entries of a list are treated alike; keep only those that should be, and remove the heading";
+        let error =
+            Diagnostic::error(Code::InvalidValue, format!("`{word}` is a heading, but an allowlist has no sections"));
+        let help = "every entry of a list gets the same action; keep only the entries that should, and \
+            remove the heading";
         diagnostics.push(error.at(location, "").help(help));
         return Vec::new();
     }
     if let Some((word, location)) = stray_word(words) {
         let help = match word.parse::<PortRange>() {
             Ok(_) => "join each port to its host, as in `a.com:80, a.com:443`",
-            Err(_) => "start a comment with `#`; a host with no dot needs a line of its own",
+            Err(_) => "start a comment with `#`; a host without a dot must be on a line of its own",
         };
         let error = Diagnostic::error(Code::InvalidValue, format!("`{word}` is not an entry"));
         diagnostics.push(error.at(location, "").help(help));
@@ -112,15 +118,15 @@ fn of_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Ent
 
 /// Reads one entry.
 pub fn of_word(word: &str, location: &Location, diagnostics: &mut Diagnostics) -> Option<Entry> {
-    let (host, port) = diagnostics.take(split(word).map_err(located_error(location)))?;
-    let target = rule::reported(target(host), location, diagnostics)?;
+    let (host, port) = diagnostics.take(host_and_port(word).map_err(located_error(location)))?;
+    let target = rule::checked_target(target(host), location, diagnostics)?;
     let ports = port.map_or_else(PortSet::all, |port| PortSet::from_port_ranges([port]));
     let mut rule = Rule::new(Action::Allow, target, ports, location.clone());
     (rule.listed_ports, rule.is_entry) = (port.into_iter().collect(), true);
     Some(Entry { rule, has_path: has_path(word) })
 }
 
-fn split(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
+fn host_and_port(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
     let bare = word.strip_suffix(path_part(word)).unwrap_or(word);
     let Some(url) = UrlParts::split(bare) else {
         let (host, port) = split_port(bare);
@@ -128,11 +134,11 @@ fn split(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
     };
     let scheme = url.scheme.to_ascii_lowercase();
     if bare.contains('@') && !scheme.ends_with("ssh") {
-        return Err(Invalid::new("this URL holds a user's name", "remove it, with the `@`"));
+        return Err(Invalid::new("this URL contains a user name", "remove the user name and the `@`"));
     }
     let Some(port) = url.port_text() else {
         let help = format!("write `{}:PORT`", url.host_and_port);
-        return Err(Invalid::new(format!("the port of `{word}` is not known"), help));
+        return Err(Invalid::new(format!("the scheme of `{word}` has no well-known port"), help));
     };
     let protocol = if ["udp", "sctp"].contains(&scheme.as_str()) { &scheme } else { "tcp" };
     Ok((url.host, Some(format!("{port}/{protocol}").parse()?)))
@@ -143,13 +149,16 @@ fn target(host: &str) -> Result<Target, Invalid> {
         return Target::set(host);
     }
     if host.trim_matches(['*', '.']).is_empty() {
-        return Err(Invalid::new(format!("`{host}` names no host"), "name each site, as in `*.example.com`"));
+        return Err(Invalid::new(
+            format!("`{host}` does not specify a host"),
+            "list each domain, as in `*.example.com`",
+        ));
     }
     if host.contains([':', '/']) || host.parse::<IpAddr>().is_ok() {
         return parse_network(host).map(|network| Target::Addresses { network: Some(network), except: Vec::new() });
     }
     if host.contains(';') {
-        return Err(Invalid::new(format!("`{host}` is not a domain name"), "part entries with commas or spaces"));
+        return Err(Invalid::new(format!("`{host}` is not a domain name"), "separate entries with commas or spaces"));
     }
     let pattern = if host.starts_with('.') { format!("*{host}").parse()? } else { host.parse()? };
     Ok(Target::Name { pattern, within: Vec::new() })

@@ -1,14 +1,14 @@
-//! Reads the parts that a profile and a compiled policy share: a cluster's facts, a tier and a start gate.
+//! Reads the parts that a profile and a compiled policy have in common: a cluster's facts, a tier and a canary.
 
 use super::fields::Fields;
 use super::{rule, value};
-use crate::addresses::{IpFamilies, parse_number};
+use crate::addresses::{IpFamilies, parse_port_number};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics};
 use crate::model::{Action, Canary, ClusterDns, DnsPods, Facts, Tier};
 use crate::names::{DomainName, Labels, labels};
 use crate::syntax::Node;
 
-/// The keys that [`amend`] reads, with [`FAMILY_KEYS`].
+/// The keys that [`amend`] reads, in addition to [`FAMILY_KEYS`].
 pub const KEYS: [&str; 6] = ["podCidrs", "serviceCidrs", "protectedCidrs", "protectPrivate", "clusterDomain", "dns"];
 pub const FAMILY_KEYS: [&str; 2] = ["ipFamilies", "nat64Prefix"];
 const DNS_KEYS: [&str; 5] = ["namespace", "labels", "port", "addresses", "pods"];
@@ -89,7 +89,7 @@ fn amend_dns(dns: &mut ClusterDns, fields: &Fields<'_>, diagnostics: &mut Diagno
     if let Some(labels) = fields.get("labels") {
         dns.labels = value::labels(labels, diagnostics);
     }
-    if let Some(port) = fields.get("port").and_then(|port| value::parsed(port, diagnostics, parse_number)) {
+    if let Some(port) = fields.get("port").and_then(|port| value::parsed(port, diagnostics, parse_port_number)) {
         dns.port = port;
     }
     if let Some(list) = fields.get("addresses") {
@@ -103,14 +103,14 @@ pub fn tier(name: String, fields: &Fields<'_>, diagnostics: &mut Diagnostics) ->
     let default_action = fields.get("defaultAction").and_then(|action| value::parsed(action, diagnostics, str::parse));
     let rules = fields.non_null("egress").map(|list: &Node| rule::rules(list, diagnostics)).unwrap_or_default();
     for rule in rules.iter().filter(|rule| rule.pattern().is_some()) {
-        let error =
-            Diagnostic::error(Code::InvalidRule, "a tier holds only pod and address rules").at(&rule.location, "");
-        diagnostics.push(error.help("a tier works without the sidecar; put names in a policy"));
+        let error = Diagnostic::error(Code::InvalidRule, "a tier may contain only pod rules and IP rules")
+            .at(&rule.location, "");
+        diagnostics.push(error.help("a tier must work without the sidecar, so put domain rules in a policy"));
     }
     Tier { name, default_action: default_action.unwrap_or(Action::Deny), rules }
 }
 
-/// Reads a `startGate` that is a map.
+/// Reads the canary of a `startGate` that is written as a map.
 #[doc(hidden)]
 pub fn canary(node: &Node, diagnostics: &mut Diagnostics) -> Option<Canary> {
     let fields = Fields::new(node, "`startGate`", &["canary"], diagnostics)?;

@@ -1,6 +1,7 @@
-//! Reads the native format, which extends OpenSandbox's, and the settings that every map format shares.
+//! Reads the native format, which extends OpenSandbox's, and the top-level settings that all map formats have in
+//! common.
 
-use super::fields::{Fields, repeated};
+use super::fields::{Fields, repeated_key_error};
 use super::{credentials, rule, value};
 use crate::addresses::ip;
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Located};
@@ -37,7 +38,8 @@ pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Polic
     let mut policy = settings(node, &fields, diagnostics);
     policy.default_action = fields.get("defaultAction").and_then(|action| {
         if action.is_null() || action.as_str() == Some("") {
-            let warning = Diagnostic::warning(Code::MissingAction, "the default action is blank, so it denies");
+            let warning =
+                Diagnostic::warning(Code::MissingAction, "the default action is blank, so it is treated as `deny`");
             diagnostics.push(warning.at(&action.location, "").help("write `allow` or `deny`"));
             return Some(Located { value: Action::Deny, location: action.location.clone() });
         }
@@ -49,11 +51,11 @@ pub(super) fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Polic
 
 pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Policy {
     if let Some((first, again)) = fields.key("tier").zip(fields.key("egressTier")) {
-        diagnostics.push(repeated("tier", first, again));
+        diagnostics.push(repeated_key_error("tier", first, again));
     }
-    // sandbox0's format has a map under this key.
-    let is_own = |node: &&Node| fields.get("mode").is_none() || !matches!(node.value, Value::Map(_));
-    let credentials = fields.non_null("credentials").filter(is_own);
+    // In sandbox0's format this key may be a map of bindings, which that format's reader handles.
+    let is_native = |node: &&Node| fields.get("mode").is_none() || !matches!(node.value, Value::Map(_));
+    let credentials = fields.non_null("credentials").filter(is_native);
     let credentials = credentials.map(|list| credentials::credentials(list, diagnostics)).unwrap_or_default();
     let mut flag = |key| fields.get(key).and_then(|flag| value::boolean(flag, diagnostics));
     Policy {
@@ -84,7 +86,7 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
 fn gateway(node: &Node, diagnostics: &mut Diagnostics) -> Option<GatewaySettings> {
     let fields = Fields::new(node, "`gateway`", &GATEWAY_KEYS, diagnostics)?;
     let count = |text: &str| {
-        let count = ip::decimal(text).and_then(|count| u16::try_from(count).ok()).filter(|count| *count > 0);
+        let count = ip::parse_decimal(text).and_then(|count| u16::try_from(count).ok()).filter(|count| *count > 0);
         count.ok_or_else(|| Invalid::new(format!("`{text}` is not a number of replicas"), "write 1 or more"))
     };
     Some(GatewaySettings {
@@ -101,8 +103,9 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
         let to = fields
             .required("to", "\"pypi.org:443\"", diagnostics)
             .and_then(|to| value::parsed(to, diagnostics, str::parse));
-        let expect =
-            fields.required("expect", "allow", diagnostics).and_then(|it| value::parsed(it, diagnostics, str::parse));
+        let expect = fields
+            .required("expect", "allow", diagnostics)
+            .and_then(|node| value::parsed(node, diagnostics, str::parse));
         let address = fields.get("address").and_then(|address| value::address(address, diagnostics));
         let method = fields.get("method").and_then(|method| value::parsed(method, diagnostics, Request::method_name));
         let request = fields.get("to").and_then(Node::as_str).and_then(|to| Request::to(to, method.as_deref()));
@@ -110,7 +113,7 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
         if address.is_some() && !matches!(test.to.host, Host::Name(_)) {
             let error = Diagnostic::error(
                 Code::InvalidValue,
-                "`address` is what a name resolves to, and this test has no name",
+                "`address` is the IP address that a domain resolves to, but this test's `to` is not a domain",
             );
             diagnostics.push(error.at(&item.location, "").help("remove `address`"));
         }
@@ -119,7 +122,7 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
     items.iter().filter_map(read).collect()
 }
 
-/// Reads an OpenSandbox create request, of which only `networkPolicy` and `egress_tier` count.
+/// Reads an OpenSandbox create request. Only its `networkPolicy` and `egress_tier` are used.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
     const MISPLACED: [&str; 11] = [
         "credentials",
@@ -135,11 +138,11 @@ pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Opti
         "requireFullIsolation",
     ];
     let keys = [["networkPolicy", "egressTier"].as_slice(), &MISPLACED].concat();
-    let fields = Fields::among_others(node, "a create request", &keys, diagnostics)?;
-    // Ignoring one of these could leave the policy wider than its author meant.
+    let fields = Fields::ignoring_unknown(node, "a create request", &keys, diagnostics)?;
+    // These keys are errors here, because ignoring one could make the policy allow more than its author intended.
     for key in MISPLACED.iter().filter_map(|key| fields.key(key)) {
         let error =
-            Diagnostic::error(Code::UnknownKey, "this key is not read beside `networkPolicy`").at(&key.location, "");
+            Diagnostic::error(Code::UnknownKey, "this key has no effect outside `networkPolicy`").at(&key.location, "");
         diagnostics.push(error.help("move it under `networkPolicy`"));
     }
     let mut policy = match fields.non_null("networkPolicy") {
@@ -150,8 +153,8 @@ pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Opti
     if let Some((outer, inner)) =
         outer.as_ref().zip(policy.tier.as_ref()).filter(|(outer, inner)| outer.value != inner.value)
     {
-        let error = Diagnostic::error(Code::Conflict, "the request and its policy name different tiers");
-        diagnostics.push(error.at(&outer.location, "").at(&inner.location, "the other").help("keep one of them"));
+        let error = Diagnostic::error(Code::Conflict, "the create request and its policy specify different tiers");
+        diagnostics.push(error.at(&outer.location, "").at(&inner.location, "the other tier").help("keep one of them"));
     }
     policy.tier = policy.tier.or(outer);
     Some(policy)

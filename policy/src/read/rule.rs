@@ -17,7 +17,7 @@ pub(super) const KEYS: [&str; 10] =
     ["action", "target", "depth", "ports", "http", "pods", "within", "except", "inspect", "description"];
 pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
-/// Reads the text of a target. A CIDR keeps its host bits.
+/// Parses the text of a target. A CIDR keeps its host bits.
 pub fn parse_target(text: &str) -> Result<Target, Invalid> {
     parse_with_advice(text, |host, port| {
         let ports = port.map(|port| format!(" and `ports: [{port}]`")).unwrap_or_default();
@@ -25,10 +25,10 @@ pub fn parse_target(text: &str) -> Result<Target, Invalid> {
     })
 }
 
-/// `advise` says how the file at hand writes a host and its port.
+/// Parses a target. For the error's help text, `advise` says how the file's format writes a host and its port.
 fn parse_with_advice(text: &str, advise: fn(&str, Option<String>) -> String) -> Result<Target, Invalid> {
     let rewrite = |what: &str, host: &str, port: Option<String>| {
-        let wider = if has_path(text) { "; that covers the whole host, not just this path" } else { "" };
+        let wider = if has_path(text) { "; note that this covers the whole host, not only this path" } else { "" };
         Err(Invalid::new(format!("`{text}` is {what}, not a target"), advise(host, port) + wider))
     };
     if let Some(url) = UrlParts::split(text) {
@@ -44,31 +44,31 @@ fn parse_with_advice(text: &str, advise: fn(&str, Option<String>) -> String) -> 
             parse_network(text).map(|network| Target::Addresses { network: Some(network), except: Vec::new() })
         }
         _ if before_slash != text => match before_slash.parse::<DomainPattern>() {
-            Ok(pattern) => rewrite("a name with a path", &pattern.to_string(), None),
-            Err(_) => Err(ip::mistyped(text)),
+            Ok(pattern) => rewrite("a domain with a path", &pattern.to_string(), None),
+            Err(_) => Err(ip::invalid_address(text)),
         },
         _ => text.parse().map(|pattern| Target::Name { pattern, within: Vec::new() }),
     }
 }
 
 pub(super) fn target(text: &str, location: &Location, diagnostics: &mut Diagnostics) -> Option<Target> {
-    reported(parse_target(text), location, diagnostics)
+    checked_target(parse_target(text), location, diagnostics)
 }
 
-/// Reports a target's error, or clears its host bits.
-pub(super) fn reported(
+/// Reports the error of a parsed target. If it is a CIDR with host bits, this clears them and warns.
+pub(super) fn checked_target(
     parsed: Result<Target, Invalid>,
     location: &Location,
     diagnostics: &mut Diagnostics,
 ) -> Option<Target> {
     let mut target = diagnostics.take(parsed.map_err(located_error(location)))?;
     if let Target::Addresses { network: Some(network), .. } = &mut target {
-        *network = value::masked(*network, location, diagnostics);
+        *network = value::without_host_bits(*network, location, diagnostics);
     }
     Some(target)
 }
 
-/// Reads a list of bare targets as rules with one action and one set of ports.
+/// Reads a list of targets as rules that all have the same action and ports.
 pub fn targets(node: &Node, action: Action, ports: &PortSet, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     let items = value::list(node, diagnostics);
     if !within_limit(items.len().max(items.len() * ports.ranges().len() / 64), &node.first_line(), diagnostics) {
@@ -76,25 +76,28 @@ pub fn targets(node: &Node, action: Action, ports: &PortSet, diagnostics: &mut D
     }
     let read = |item: &Node| {
         if matches!(item.value, Value::Map(_)) {
-            let error = Diagnostic::error(Code::WrongType, "this list holds only targets").at(&item.location, "");
+            let error = Diagnostic::error(Code::WrongType, "this list may contain only targets, not maps")
+                .at(&item.location, "");
             return diagnostics.take(Err(error.help("put rules under the key `egress`")));
         }
-        let target = reported(bare_target(value::text(item, diagnostics)?), &item.location, diagnostics)?;
+        let target = checked_target(sandbox0_target(value::text(item, diagnostics)?), &item.location, diagnostics)?;
         Some(Rule::new(action, target, ports.clone(), item.location.clone()))
     };
     items.iter().filter_map(read).collect()
 }
 
-/// A target in one of sandbox0's lists, where ports have a list of their own and a `*` inside a name matches nothing.
-fn bare_target(text: &str) -> Result<Target, Invalid> {
+/// Parses a target in a sandbox0 list. That format has a separate list for ports, and a `*` inside a label matches
+/// nothing there.
+fn sandbox0_target(text: &str) -> Result<Target, Invalid> {
     let advise = |host: &str, port: Option<String>| match port {
         Some(port) => format!("write `{host}` here, and {port} in the list of ports"),
         None => format!("write `{host}`"),
     };
     match parse_with_advice(text, advise)? {
-        Target::Name { pattern, .. } if pattern.is_starred() => {
-            Err(Invalid::new(format!("`{text}` has a `*` that is not the whole first label"), "list each name"))
-        }
+        Target::Name { pattern, .. } if pattern.is_starred() => Err(Invalid::new(
+            format!("`{text}` has a `*` that is not the whole first label"),
+            "list each domain separately",
+        )),
         target => Ok(target),
     }
 }
@@ -118,7 +121,8 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
         Some(action) => value::parsed(action, diagnostics, str::parse),
         None if fields.has_unknown => None,
         None => {
-            let warning = Diagnostic::warning(Code::MissingAction, "this rule has no action, so it denies");
+            let warning =
+                Diagnostic::warning(Code::MissingAction, "this rule has no action, so it is treated as `deny`");
             diagnostics.push(warning.at(&node.location, "").help("add `action: allow` or `action: deny`"));
             Some(Action::Deny)
         }
@@ -126,32 +130,43 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     let listed_ports = fields.get("ports").map(|ports| value::port_ranges(ports, diagnostics));
     let ports = listed_ports.clone().map_or_else(PortSet::all, PortSet::from_port_ranges);
     let description = fields.non_null("description").and_then(|text| value::text(text, diagnostics)).map(str::to_owned);
-    let mut target = subject(node, &fields, diagnostics)?;
-    narrow(&mut target, &fields, diagnostics);
+    let mut target = target_or_pods(node, &fields, diagnostics)?;
+    within_and_except(&mut target, &fields, diagnostics);
     depth(&mut target, &fields, diagnostics);
 
-    let mut refuse = |key: &str, message: &str, help: &str| refuse(&fields, key, message, help, diagnostics);
+    let mut reject_key = |key: &str, message: &str, help: &str| reject_key(&fields, key, message, help, diagnostics);
     match (action?, &target) {
         (Action::Deny, Target::Name { .. }) => {
-            let help = "it blocks the lookup, which has no port; allow the name on the ports that it may use instead";
+            let help = "a domain is denied by blocking its DNS lookup, which has no port; instead, allow the \
+                domain only on the ports that it may use";
             if fields.get("http").is_none() {
-                refuse("ports", "a name deny takes no ports", help);
+                reject_key("ports", "a deny rule for a domain cannot have `ports`", help);
             }
-            refuse("within", "a name deny takes no `within`", "to block a range, deny the range itself");
+            reject_key(
+                "within",
+                "a deny rule for a domain cannot have `within`",
+                "to block an IP range, write a deny rule for that range",
+            );
         }
         (Action::Allow, Target::Addresses { network: None, .. }) => {
             if let Some(blank) = fields.get("target") {
-                let warning =
-                    Diagnostic::warning(Code::BlankValue, "an empty target allows these ports at every public address");
-                diagnostics
-                    .push(warning.at(&blank.location, "").help("name a target, or leave the key out if that is meant"));
+                let warning = Diagnostic::warning(
+                    Code::BlankValue,
+                    "an empty target allows these ports on every public IP address",
+                );
+                diagnostics.push(
+                    warning
+                        .at(&blank.location, "")
+                        .help("give a target, or leave the key out if that is what you mean"),
+                );
             }
         }
         (Action::Deny, Target::Pods(_)) => {
-            refuse(
+            reject_key(
                 "pods",
                 "pods cannot be denied",
-                "NetworkPolicies only add up; choose a tier without them, or remove the rule",
+                "NetworkPolicies can only allow traffic; remove the rule, and choose a tier that does not \
+                    allow these pods",
             );
         }
         _ => {}
@@ -160,12 +175,12 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     let inspect = inspect(&fields, action?, &target, diagnostics);
     let mut rule =
         Rule { description, listed_ports, inspect, ..Rule::new(action?, target, ports, node.location.clone()) };
-    narrow_to_requests(&mut rule, &fields, diagnostics);
+    http_conditions(&mut rule, &fields, diagnostics);
     Some(rule)
 }
 
 /// Reads a rule's `http`.
-fn narrow_to_requests(rule: &mut Rule, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+fn http_conditions(rule: &mut Rule, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
     let Some(http) = fields.get("http") else { return };
     rule.http = requests::alternatives(http, rule.action, diagnostics);
     match fields.get("ports") {
@@ -173,59 +188,74 @@ fn narrow_to_requests(rule: &mut Rule, fields: &Fields<'_>, diagnostics: &mut Di
         None => rule.ports = web_ports(),
     }
     if rule.pattern().is_none() {
-        refuse(fields, "http", "`http` belongs to a name", "give the rule the host's name as its target", diagnostics);
+        reject_key(
+            fields,
+            "http",
+            "`http` is valid only in a domain rule",
+            "use the server's domain name as the rule's target",
+            diagnostics,
+        );
     } else if !rule.inspect {
-        refuse(
+        reject_key(
             fields,
             "inspect",
-            "requests cannot be read without inspection",
-            "remove `inspect`, or `http`",
+            "`http` cannot be combined with `inspect: false`",
+            "request rules need inspection, so remove one of the two keys",
             diagnostics,
         );
     }
 }
 
-/// Reads a rule's `inspect`, which can only take a name allow out of inspection.
+/// Reads a rule's `inspect`. Its only use is to exempt a domain allow rule from inspection.
 fn inspect(fields: &Fields<'_>, action: Action, target: &Target, diagnostics: &mut Diagnostics) -> bool {
     let Some(inspect) = fields.get("inspect").and_then(|flag| value::boolean(flag, diagnostics)) else { return true };
     if action != Action::Allow || !matches!(target, Target::Name { .. }) {
-        let help = "remove it; only what a name opens is ever inspected";
-        refuse(fields, "inspect", "`inspect` belongs to a name allow", help, diagnostics);
+        let help = "remove it; only traffic that a domain rule allows is inspected";
+        reject_key(fields, "inspect", "`inspect` is valid only in an allow rule for a domain", help, diagnostics);
     } else if inspect {
-        let help = "write `inspect: true` at the top of the policy, and `inspect: false` on the rules to leave out";
-        refuse(fields, "inspect", "a rule cannot turn inspection on", help, diagnostics);
+        let help = "write `inspect: true` at the top of the policy, and `inspect: false` on the rules to exempt";
+        reject_key(fields, "inspect", "a rule cannot turn inspection on", help, diagnostics);
     }
     inspect
 }
 
-/// Reads `depth` into the wildcard that it belongs to.
+/// Reads `depth`, and applies it to the target's leading wildcard.
 pub(super) fn depth(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
     let one = |text: &str| match text {
         "1" => Ok(()),
-        _ => Err(Invalid::new(format!("`{text}` is not a depth"), "write `1`; for exactly two labels, with `*.*.`")),
+        _ => Err(Invalid::new(
+            format!("`{text}` is not a valid depth"),
+            "write `1`; to match exactly two labels, also start the target with `*.*.`",
+        )),
     };
     if fields.get("depth").and_then(|depth| value::parsed(depth, diagnostics, one)).is_none() {
         return;
     }
     match target {
         Target::Name { pattern, .. } if pattern.wildcard => *pattern = pattern.at_depth_one(),
-        _ => refuse(fields, "depth", "`depth` belongs to a target that starts with `*.`", "remove it", diagnostics),
+        _ => reject_key(
+            fields,
+            "depth",
+            "`depth` is valid only for a target that starts with `*.`",
+            "remove it",
+            diagnostics,
+        ),
     }
 }
 
-/// Reports `key`, if the rule has it.
-fn refuse(fields: &Fields<'_>, key: &str, message: &str, help: &str, diagnostics: &mut Diagnostics) {
+/// Reports an error at `key`, if the rule has that key.
+fn reject_key(fields: &Fields<'_>, key: &str, message: &str, help: &str, diagnostics: &mut Diagnostics) {
     if let Some(key) = fields.key(key) {
         diagnostics.push(Diagnostic::error(Code::InvalidRule, message).at(&key.location, "").help(help));
     }
 }
 
-fn subject(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Option<Target> {
+fn target_or_pods(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Option<Target> {
     let written =
         fields.get("target").filter(|target| !matches!(&target.value, Value::Scalar { text, .. } if text.is_empty()));
     match (written, fields.get("pods")) {
         (Some(_), Some(_)) => {
-            refuse(fields, "pods", "a rule has a `target` or `pods`, not both", "write two rules", diagnostics)
+            reject_key(fields, "pods", "a rule cannot have both `target` and `pods`", "write two rules", diagnostics)
         }
         (Some(text), None) if text.as_str().is_some_and(|text| text.starts_with('@')) => {
             return value::parsed(text, diagnostics, Target::set);
@@ -250,37 +280,41 @@ fn subject(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> O
     None
 }
 
-/// Reads `within` and `except` into the target that they belong to.
-fn narrow(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
+/// Reads `within` and `except`, and stores them in the target.
+fn within_and_except(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
     match (&mut *target, fields.get("within")) {
         (Target::Name { within, .. }, Some(node)) => {
             *within = value::networks(node, diagnostics);
             if matches!(&node.value, Value::List(items) if items.is_empty()) {
-                refuse(
+                reject_key(
                     fields,
                     "within",
                     "`within` is empty",
-                    "list a range, or leave it out to mean public addresses",
+                    "list an IP range, or leave `within` out to allow any public IP address",
                     diagnostics,
                 );
             }
         }
-        _ => {
-            refuse(fields, "within", "`within` belongs to a name", "narrow an address rule with `except`", diagnostics)
-        }
+        _ => reject_key(
+            fields,
+            "within",
+            "`within` is valid only in a domain rule",
+            "to narrow an IP rule, use `except`",
+            diagnostics,
+        ),
     }
     let (Target::Addresses { network, except }, Some(node)) = (target, fields.get("except")) else {
-        let help = "to leave a name out, deny it in an earlier rule";
-        return refuse(fields, "except", "`except` belongs to an address rule", help, diagnostics);
+        let help = "to exclude a domain, deny it in an earlier rule";
+        return reject_key(fields, "except", "`except` is valid only in an IP rule", help, diagnostics);
     };
     for item in value::list(node, diagnostics) {
-        let Some(hole) = value::network(item, diagnostics) else { continue };
-        // An `except` that misses its target is a typo, which would leave open what it meant to close.
-        if let Some(network) = network.filter(|network| !network.contains(&hole) || *network == hole) {
-            let message = format!("`{}` is not strictly inside `{}`", ip::show(&hole), ip::show(&network));
+        let Some(excluded) = value::network(item, diagnostics) else { continue };
+        // An `except` outside its target is a typo, which would leave the intended range allowed.
+        if let Some(network) = network.filter(|network| !network.contains(&excluded) || *network == excluded) {
+            let message = format!("`{}` is not strictly inside `{}`", ip::show(&excluded), ip::show(&network));
             let error = Diagnostic::error(Code::InvalidRule, message).at(&item.location, "");
-            diagnostics.push(error.help("an `except` is a smaller range within the rule's target"));
+            diagnostics.push(error.help("each entry of `except` must be a smaller range inside the rule's target"));
         }
-        except.push(hole);
+        except.push(excluded);
     }
 }

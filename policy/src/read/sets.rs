@@ -8,7 +8,7 @@ use crate::model::{Action, Rule, Set, Sets};
 use crate::names::SetName;
 use crate::syntax::{Node, Value};
 
-/// Adds and replaces sets. One may hold an earlier one, or the built-in one that it replaces.
+/// Adds and replaces domain sets. A set may include an earlier set, or the built-in set that it replaces.
 pub fn amend_sets(sets: &mut Sets, node: &Node, diagnostics: &mut Diagnostics) {
     for (name, list) in value::entries(node, diagnostics) {
         let name = value::parsed(name, diagnostics, SetName::parse).map(|name| name.without_at_sign().to_owned());
@@ -26,18 +26,19 @@ fn set(list: &Node, known: &Sets, diagnostics: &mut Diagnostics) -> Option<Set> 
         }
     }
     if matches!(&list.value, Value::List(items) if items.is_empty()) {
-        let error = Diagnostic::error(Code::InvalidValue, "the set is empty").at(&list.location, "");
-        diagnostics.push(error.help("list its names, as in `[\"mirror.corp.example:443\"]`"));
+        let error = Diagnostic::error(Code::InvalidValue, "the domain set is empty").at(&list.location, "");
+        diagnostics.push(error.help("list its domains, as in `[\"mirror.corp.example:443\"]`"));
     }
     for rule in rules.iter().filter(|rule| rule.pattern().is_none()) {
-        let error = Diagnostic::error(Code::InvalidValue, "a set holds only names").at(&rule.location, "");
-        diagnostics.push(error.help("put addresses in a tier"));
+        let error =
+            Diagnostic::error(Code::InvalidValue, "a domain set may contain only domains").at(&rule.location, "");
+        diagnostics.push(error.help("put IP addresses in a tier"));
     }
     Some(Set::new("From the profile", &diagnostics.take(known.expand(rules))?))
 }
 
 fn member(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
-    let fields = Fields::new(node, "a name of a set", &["target", "ports", "depth"], diagnostics)?;
+    let fields = Fields::new(node, "an entry of a domain set", &["target", "ports", "depth"], diagnostics)?;
     let text = fields.required("target", "mirror.corp.example", diagnostics)?;
     let mut target = rule::target(value::text(text, diagnostics)?, &text.location, diagnostics)?;
     rule::depth(&mut target, &fields, diagnostics);

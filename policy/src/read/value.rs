@@ -1,12 +1,12 @@
-//! Readers of single values and lists. Each reports its own errors.
+//! Reads single values and lists. Each function reports its own errors.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::fields::{Fields, repeated};
-use crate::addresses::{PortRange, PortSet, Protocol, ip, parse_number};
+use super::fields::{Fields, repeated_key_error};
+use crate::addresses::{PortRange, PortSet, Protocol, ip, parse_port_number};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Located, Location};
 use crate::names::{Labels, labels};
 use crate::syntax::{Node, Value};
@@ -25,7 +25,7 @@ fn wrong_type(node: &Node, expected: &str, help: &str) -> Diagnostic {
 }
 
 pub fn text<'a>(node: &'a Node, diagnostics: &mut Diagnostics) -> Option<&'a str> {
-    let help = "write one value; put it in quotes if it holds `[`, `{` or `: `";
+    let help = "write one value; put it in quotes if it contains `[`, `{` or `: `";
     diagnostics.take(node.as_str().ok_or_else(|| wrong_type(node, "a single value", help)))
 }
 
@@ -33,6 +33,7 @@ pub(super) fn located_error(location: &Location) -> impl FnOnce(Invalid) -> Diag
     move |invalid| Diagnostic::invalid(Code::InvalidValue, invalid).at(location, "")
 }
 
+/// Parses a scalar with `parse`, and reports any error at the scalar's location.
 pub fn parsed<T>(
     node: &Node,
     diagnostics: &mut Diagnostics,
@@ -50,7 +51,7 @@ pub(super) fn located<T>(
     parsed(node, diagnostics, parse).map(|value| Located { value, location: node.location.clone() })
 }
 
-/// A tier's name, in any letter case.
+/// Parses a tier's name, in any letter case.
 pub fn tier_name(text: &str) -> Result<String, Invalid> {
     labels::dns_label(&text.trim().to_ascii_lowercase())
 }
@@ -69,7 +70,7 @@ pub fn list<'a>(node: &'a Node, diagnostics: &mut Diagnostics) -> &'a [Node] {
     &[]
 }
 
-/// The entries of a map whose keys are the user's own.
+/// Returns the entries of a map whose keys the user chooses, and reports repeated keys.
 pub fn entries<'a>(node: &'a Node, diagnostics: &mut Diagnostics) -> Vec<&'a (Node, Node)> {
     let Value::Map(entries) = &node.value else {
         diagnostics.push(wrong_type(node, "a map", "write `{key: value}`"));
@@ -80,7 +81,7 @@ pub fn entries<'a>(node: &'a Node, diagnostics: &mut Diagnostics) -> Vec<&'a (No
         if let Some(text) = key.as_str()
             && let Some(first) = seen.insert(text, key)
         {
-            diagnostics.push(repeated(text, first, key));
+            diagnostics.push(repeated_key_error(text, first, key));
         }
     }
     entries.iter().collect()
@@ -90,8 +91,8 @@ pub fn labels(node: &Node, diagnostics: &mut Diagnostics) -> Labels {
     let mut labels = Labels::new();
     for (key, value) in entries(node, diagnostics) {
         if matches!(key.as_str(), Some("matchLabels" | "matchExpressions")) && value.as_str().is_none() {
-            let error =
-                Diagnostic::error(Code::UnknownKey, "a selector here is a plain map of labels").at(&key.location, "");
+            let error = Diagnostic::error(Code::UnknownKey, "a selector in a policy is a plain map of labels")
+                .at(&key.location, "");
             diagnostics.push(error.help("write the labels directly, as in `{app: agent}`"));
             continue;
         }
@@ -100,8 +101,8 @@ pub fn labels(node: &Node, diagnostics: &mut Diagnostics) -> Labels {
     labels
 }
 
-/// Clears host bits, with a warning.
-pub(super) fn masked(network: IpNet, location: &Location, diagnostics: &mut Diagnostics) -> IpNet {
+/// Clears a CIDR's host bits, and warns if it had any.
+pub(super) fn without_host_bits(network: IpNet, location: &Location, diagnostics: &mut Diagnostics) -> IpNet {
     let range = network.trunc();
     if range != network {
         let warning =
@@ -112,7 +113,7 @@ pub(super) fn masked(network: IpNet, location: &Location, diagnostics: &mut Diag
 }
 
 pub fn network(node: &Node, diagnostics: &mut Diagnostics) -> Option<IpNet> {
-    parsed(node, diagnostics, ip::parse_network).map(|network| masked(network, &node.location, diagnostics))
+    parsed(node, diagnostics, ip::parse_network).map(|network| without_host_bits(network, &node.location, diagnostics))
 }
 
 pub fn networks(node: &Node, diagnostics: &mut Diagnostics) -> Vec<IpNet> {
@@ -122,7 +123,7 @@ pub fn networks(node: &Node, diagnostics: &mut Diagnostics) -> Vec<IpNet> {
 pub fn address(node: &Node, diagnostics: &mut Diagnostics) -> Option<IpAddr> {
     parsed(node, diagnostics, |text| match ip::parse_network(text)? {
         network if ip::is_single(&network) => Ok(network.addr()),
-        _ => Err(Invalid::new(format!("`{text}` is a range"), "write one address")),
+        _ => Err(Invalid::new(format!("`{text}` is a range"), "write a single IP address")),
     })
 }
 
@@ -143,8 +144,9 @@ fn port_range(node: &Node, diagnostics: &mut Diagnostics) -> Option<PortRange> {
         return parsed(node, diagnostics, str::parse);
     }
     let fields = Fields::new(node, "a port", &PORT_KEYS, diagnostics)?;
-    let first = fields.required("port", "443", diagnostics).and_then(|port| parsed(port, diagnostics, parse_number));
-    let last = fields.non_null("endPort").map_or(first, |port| parsed(port, diagnostics, parse_number));
+    let first =
+        fields.required("port", "443", diagnostics).and_then(|port| parsed(port, diagnostics, parse_port_number));
+    let last = fields.non_null("endPort").map_or(first, |port| parsed(port, diagnostics, parse_port_number));
     let protocol =
         fields.non_null("protocol").map_or(Some(Protocol::Tcp), |name| parsed(name, diagnostics, str::parse));
     diagnostics.take(PortRange::new(protocol?, first?, last?).map_err(located_error(&node.location)))

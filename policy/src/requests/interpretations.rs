@@ -1,36 +1,41 @@
-//! The paths that servers, and the proxies before them, may take one request's path for.
+//! Lists the ways in which origin servers, and the reverse proxies in front of them, may interpret a request's path.
 //!
-//! Each step below is something that some of them do. A reading is any number of steps, in any order.
+//! Each of the [`STEPS`] is a normalization that some of them perform. An interpretation is the result of any number of
+//! steps, in any order. A request is allowed only if every interpretation is.
 
-/// Bytes whose escapes some servers decode and some keep, and which then change what a path means.
-const MEANINGFUL: [u8; 8] = [b'/', b'\\', b'.', b';', b'%', b'?', b'#', 0];
-const MAX_READINGS: usize = 128;
+/// The bytes that change a path's structure. Some servers decode their percent-escapes, and others keep them.
+const STRUCTURAL_BYTES: [u8; 8] = [b'/', b'\\', b'.', b';', b'%', b'?', b'#', 0];
+const MAX_INTERPRETATIONS: usize = 128;
 const MAX_BYTES: usize = 256 << 10;
 
+/// One path that a server may take a request's path to mean.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Reading {
+pub(crate) struct Interpretation {
     pub bytes: Vec<u8>,
-    /// An escape of a meaningful byte was decoded on the way here.
+    /// Whether an escape of one of the [`STRUCTURAL_BYTES`] was decoded to get this interpretation.
     pub is_decoded: bool,
 }
 
-/// Every reading of a path. `None` if it has too many, or an escape that only some servers know.
-pub(crate) fn readings(path: &[u8]) -> Option<Vec<Reading>> {
-    let mut found = vec![Reading { bytes: spelled(path), is_decoded: false }];
+/// Returns every interpretation of a path. Returns `None` if there are too many, or if the path has an escape that only
+/// some servers understand.
+pub(crate) fn all(path: &[u8]) -> Option<Vec<Interpretation>> {
+    let mut found = vec![Interpretation { bytes: normalize_escapes(path), is_decoded: false }];
     let mut next = 0;
-    while let Some(reading) = found.get(next).filter(|_| !is_simple(path)).cloned() {
-        if has_foreign_escape(&reading.bytes) {
+    while let Some(interpretation) = found.get(next).filter(|_| !is_simple(path)).cloned() {
+        if has_nonstandard_escape(&interpretation.bytes) {
             return None;
         }
-        let decodings = MEANINGFUL.map(|byte| spelled(&unescape(&reading.bytes, |escaped| escaped == byte)));
-        let decodings = decodings.into_iter().map(|bytes| Reading { bytes, is_decoded: true });
-        let others = STEPS.map(|step| Reading { bytes: step(&reading.bytes), is_decoded: reading.is_decoded });
+        let decodings =
+            STRUCTURAL_BYTES.map(|byte| normalize_escapes(&unescape(&interpretation.bytes, |escaped| escaped == byte)));
+        let decodings = decodings.into_iter().map(|bytes| Interpretation { bytes, is_decoded: true });
+        let others = STEPS
+            .map(|step| Interpretation { bytes: step(&interpretation.bytes), is_decoded: interpretation.is_decoded });
         for other in decodings.chain(others) {
-            if other.bytes != reading.bytes && !found.contains(&other) {
+            if other.bytes != interpretation.bytes && !found.contains(&other) {
                 found.push(other);
             }
         }
-        if found.len() > MAX_READINGS || found.len() * path.len() > MAX_BYTES {
+        if found.len() > MAX_INTERPRETATIONS || found.len() * path.len() > MAX_BYTES {
             return None;
         }
         next += 1;
@@ -38,21 +43,21 @@ pub(crate) fn readings(path: &[u8]) -> Option<Vec<Reading>> {
     Some(found)
 }
 
-/// Most paths hold nothing that any step would change.
+/// Returns whether no step can change the path, which is true of most paths.
 fn is_simple(path: &[u8]) -> bool {
     path.iter().all(|byte| byte.is_ascii_graphic() && !b"%\\;?#".contains(byte))
         && !path.windows(2).any(|pair| pair == b"//" || pair == b"/.")
 }
 
-/// Whether only decoding changes a path, so that a rule can be written with it.
-pub(crate) fn is_settled(path: &[u8]) -> bool {
+/// Returns whether nothing but percent-decoding changes a path. Only such a path may be written in a rule.
+pub(crate) fn is_unambiguous(path: &[u8]) -> bool {
     let plain = decoded(path);
     !plain.iter().any(u8::is_ascii_control) && STEPS.iter().all(|step| step(&plain) == plain)
 }
 
-/// One spelling of a path: the escapes that change no meaning are decoded, and the others are in upper case.
-pub(crate) fn spelled(path: &[u8]) -> Vec<u8> {
-    unescape(path, |byte| !MEANINGFUL.contains(&byte))
+/// Decodes the escapes that cannot change a path's structure, and writes the others in upper case.
+pub(crate) fn normalize_escapes(path: &[u8]) -> Vec<u8> {
+    unescape(path, |byte| !STRUCTURAL_BYTES.contains(&byte))
 }
 
 pub(crate) fn decoded(path: &[u8]) -> Vec<u8> {
@@ -80,8 +85,8 @@ fn unescape(path: &[u8], decodes: impl Fn(u8) -> bool) -> Vec<u8> {
     out
 }
 
-/// IIS's `%u002e`, and UTF-8 that takes more bytes for a character than it needs.
-fn has_foreign_escape(path: &[u8]) -> bool {
+/// Returns whether the path has an IIS escape such as `%u002e`, or an overlong UTF-8 sequence.
+fn has_nonstandard_escape(path: &[u8]) -> bool {
     let is_wide = |six: &[u8]| matches!(six, [b'%', b'u' | b'U', hex @ ..] if hex.iter().all(u8::is_ascii_hexdigit));
     let is_overlong = |pair: &[u8]| matches!(pair, [0xc0 | 0xc1, _] | [0xe0, 0x80..=0x9f] | [0xf0, 0x80..=0x8f]);
     path.windows(6).any(is_wide) || path.windows(2).any(is_overlong)
@@ -117,7 +122,7 @@ fn resolve_dots(path: &[u8]) -> Vec<u8> {
     let (mut kept, mut ends_in_dots): (Vec<&[u8]>, bool) = (Vec::new(), false);
     for segment in segments(path) {
         ends_in_dots = matches!(segment, b"." | b"..");
-        // The first segment is the nothing before the first slash.
+        // The first segment is the empty one before the leading slash, which must stay.
         if segment == b".." && kept.len() > 1 {
             kept.pop();
         } else if !ends_in_dots {
@@ -135,11 +140,11 @@ mod tests {
     use super::*;
 
     fn read(path: &str) -> Vec<String> {
-        readings(path.as_bytes()).unwrap().into_iter().map(|it| String::from_utf8(it.bytes).unwrap()).collect()
+        all(path.as_bytes()).unwrap().into_iter().map(|found| String::from_utf8(found.bytes).unwrap()).collect()
     }
 
     #[test]
-    fn every_way_up_is_a_reading() {
+    fn every_form_of_path_traversal_is_found() {
         for path in [
             "/public/../secret",
             "/public/%2e%2E/secret",
@@ -164,7 +169,7 @@ mod tests {
     }
 
     #[test]
-    fn ordinary_paths_have_few_readings() {
+    fn ordinary_paths_have_few_interpretations() {
         assert_eq!(read("/a/b.tar.gz"), ["/a/b.tar.gz"]);
         assert_eq!(read("/.well-known/a%20b/"), ["/.well-known/a b/"]);
         assert_eq!(read("/@scope%2fpkg"), ["/@scope%2Fpkg", "/@scope/pkg"]);
@@ -172,9 +177,9 @@ mod tests {
     }
 
     #[test]
-    fn paths_that_cannot_be_told_have_none() {
+    fn nonstandard_escapes_and_endless_encoding_have_no_interpretation() {
         for path in ["/%u002e%u002e/", "/%c0%ae%c0%ae/", "/%25c0%25ae", &format!("/%{}2e", "25".repeat(200))] {
-            assert_eq!(readings(path.as_bytes()), None, "{path}");
+            assert_eq!(all(path.as_bytes()), None, "{path}");
         }
     }
 }

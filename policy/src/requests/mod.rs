@@ -5,7 +5,7 @@ mod path_pattern;
 mod request;
 mod request_match;
 
-pub(crate) use interpretations::Reading;
+pub(crate) use interpretations::Interpretation;
 pub use path_pattern::PathPattern;
 pub use request::Request;
 pub use request_match::RequestMatch;

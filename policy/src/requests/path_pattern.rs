@@ -4,16 +4,17 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::interpretations;
-use super::interpretations::Reading;
+use super::interpretations::Interpretation;
 use crate::diagnostics::Invalid;
 
-/// A path, or every path that starts with it.
+/// An exact path or, if it ends in `*`, every path with that prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct PathPattern {
     written: String,
     is_prefix: bool,
-    /// As a server that keeps `%2F` reads it, and as one that decodes it.
-    kept: Vec<u8>,
+    /// The path as it appears to a server that keeps escapes such as `%2F`.
+    normalized: Vec<u8>,
+    /// The path as it appears to a server that decodes every escape.
     decoded: Vec<u8>,
 }
 
@@ -27,25 +28,29 @@ impl FromStr for PathPattern {
             return invalid("start it with `/`, as in `/repos/acme/*`");
         }
         if stem.contains('*') {
-            return invalid("a `*` stands only at the end, where it means any rest; for the character, write `%2A`");
+            return invalid(
+                "a `*` is allowed only at the end, where it matches the rest of the path; for a literal \
+                `*`, write `%2A`",
+            );
         }
         if stem.contains(['?', '#']) {
-            return invalid("the query is never matched, so leave it out");
+            return invalid("rules do not match the query or the fragment, so leave it out");
         }
         // A prefix may end in the middle of a name, such as `/.git`.
         let whole = if is_prefix { format!("{stem}x") } else { stem.to_owned() };
-        if !interpretations::is_settled(whole.as_bytes()) {
+        if !interpretations::is_unambiguous(whole.as_bytes()) {
             return invalid(
-                "servers read `.`, `..`, `//`, `;`, `\\` and control characters differently; leave them out",
+                "servers interpret `.`, `..`, `//`, `;`, `\\` and control characters differently; leave \
+                    them out",
             );
         }
-        let kept = interpretations::spelled(stem.as_bytes());
-        Ok(Self { written: text.to_owned(), is_prefix, decoded: interpretations::decoded(&kept), kept })
+        let normalized = interpretations::normalize_escapes(stem.as_bytes());
+        Ok(Self { written: text.to_owned(), is_prefix, decoded: interpretations::decoded(&normalized), normalized })
     }
 }
 
 impl PathPattern {
-    /// The text before any `*`.
+    /// Returns the path without its final `*`.
     pub fn stem(&self) -> &str {
         self.written.trim_end_matches('*')
     }
@@ -54,20 +59,22 @@ impl PathPattern {
         self.is_prefix
     }
 
-    pub(super) fn matches(&self, reading: &Reading) -> bool {
-        let matches = |own: &[u8]| if self.is_prefix { reading.bytes.starts_with(own) } else { reading.bytes == own };
-        matches(&self.kept) || (reading.is_decoded && matches(&self.decoded))
+    pub(super) fn matches(&self, interpretation: &Interpretation) -> bool {
+        let matches = |pattern: &[u8]| {
+            if self.is_prefix { interpretation.bytes.starts_with(pattern) } else { interpretation.bytes == pattern }
+        };
+        matches(&self.normalized) || (interpretation.is_decoded && matches(&self.decoded))
     }
 
-    /// As a deny matches: in any letter case, and with `/x/*` covering `/x`.
-    pub(super) fn matches_broadly(&self, reading: &Reading) -> bool {
-        let path = reading.bytes.as_slice();
-        [&self.kept, &self.decoded].into_iter().any(|own| {
+    /// Matches as a deny rule does: in any letter case, and with `/x/*` also matching `/x`.
+    pub(super) fn matches_broadly(&self, interpretation: &Interpretation) -> bool {
+        let path = interpretation.bytes.as_slice();
+        [&self.normalized, &self.decoded].into_iter().any(|pattern| {
             if !self.is_prefix {
-                return path.eq_ignore_ascii_case(own);
+                return path.eq_ignore_ascii_case(pattern);
             }
-            path.get(..own.len()).is_some_and(|start| start.eq_ignore_ascii_case(own))
-                || own.strip_suffix(b"/").is_some_and(|folder| path.eq_ignore_ascii_case(folder))
+            path.get(..pattern.len()).is_some_and(|start| start.eq_ignore_ascii_case(pattern))
+                || pattern.strip_suffix(b"/").is_some_and(|folder| path.eq_ignore_ascii_case(folder))
         })
     }
 }

@@ -1,20 +1,21 @@
-//! HTTP requests, and the methods and paths by which a rule or a credential picks them.
+//! Describes the parts of an HTTP request that a policy can match.
 
 use crate::addresses::UrlParts;
 use crate::diagnostics::Invalid;
 
 const MAX_METHOD: usize = 24;
 
-/// What a policy can see of a request.
+/// The parts of an HTTP request that a policy can match.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Request {
     pub method: String,
-    /// Methods that a header asks the server to use instead. Each must get the same verdict and credential.
+    /// The methods that method-override headers ask the server to use instead. Each must get the same verdict and
+    /// credential as `method`.
     pub overrides: Vec<String>,
-    /// As it was sent, less the query.
+    /// The path as it was sent, without the query.
     pub path: String,
-    /// It is sent without TLS.
+    /// Whether the request is sent without TLS.
     pub is_plain: bool,
 }
 
@@ -24,7 +25,8 @@ impl Request {
         Self { method: method.to_owned(), overrides: Vec::new(), path: path.to_owned(), is_plain }
     }
 
-    /// The request that a destination's text stands for: a `GET` of an HTTP URL, or `method` on anything.
+    /// Returns the request that `explain` or a test means by a destination. An HTTP URL means a `GET` by default. Any
+    /// other destination is a request only if `method` is given.
     pub fn to(destination: &str, method: Option<&str>) -> Option<Self> {
         let destination = destination.trim();
         let url = UrlParts::split(destination);
@@ -35,11 +37,11 @@ impl Request {
         Some(Self::new(method, target, is_plain))
     }
 
-    /// Reads a method as a policy writes it, in any letter case.
+    /// Parses a method in any letter case, and returns it in upper case.
     pub fn method_name(text: &str) -> Result<String, Invalid> {
         let is_letter = |byte: u8| byte.is_ascii_alphabetic() || byte == b'-' || byte == b'_';
         if text.is_empty() || text.len() > MAX_METHOD || !text.bytes().all(is_letter) {
-            let help = "write one such as `GET`, or leave `methods` out to mean any";
+            let help = "write a method such as `GET`, or leave `methods` out to match every method";
             return Err(Invalid::new(format!("`{text}` is not an HTTP method"), help));
         }
         Ok(text.to_ascii_uppercase())

@@ -2,18 +2,19 @@
 
 use std::fmt;
 
-use super::interpretations::Reading;
+use super::interpretations::Interpretation;
 use super::path_pattern::PathPattern;
 
-/// The requests that meet every condition given. An empty list is no condition.
+/// Matches the requests that meet all of these conditions. An empty list sets no condition.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct RequestMatch {
-    /// In upper case.
+    /// The methods, in upper case.
     pub methods: Vec<String>,
     pub paths: Vec<PathPattern>,
-    /// Only a deny has these two: what it leaves to the rules after it.
+    /// The methods that a deny rule does not match, and so leaves to later rules. An allow rule has none.
     pub not_methods: Vec<String>,
+    /// The paths that a deny rule does not match. An allow rule has none.
     pub not_paths: Vec<PathPattern>,
 }
 
@@ -22,20 +23,22 @@ impl RequestMatch {
         !self.paths.is_empty() || !self.not_paths.is_empty()
     }
 
-    pub(crate) fn admits(&self, method: &str, reading: &Reading) -> bool {
+    /// Matches as an allow rule or a credential does: the method and the path must match exactly.
+    pub(crate) fn admits(&self, method: &str, path: &Interpretation) -> bool {
         (self.methods.is_empty() || self.methods.iter().any(|listed| listed == method))
-            && (self.paths.is_empty() || self.paths.iter().any(|path| path.matches(reading)))
+            && (self.paths.is_empty() || self.paths.iter().any(|pattern| pattern.matches(path)))
     }
 
-    pub(crate) fn denies(&self, method: &str, reading: &Reading) -> bool {
+    /// Matches as a deny rule does, which ignores letter case because some servers do.
+    pub(crate) fn denies(&self, method: &str, path: &Interpretation) -> bool {
         (self.methods.is_empty() || self.methods.iter().any(|listed| listed.eq_ignore_ascii_case(method)))
-            && (self.paths.is_empty() || self.paths.iter().any(|path| path.matches_broadly(reading)))
+            && (self.paths.is_empty() || self.paths.iter().any(|pattern| pattern.matches_broadly(path)))
             && !self.not_methods.iter().any(|listed| listed == method)
-            && !self.not_paths.iter().any(|path| path.matches(reading))
+            && !self.not_paths.iter().any(|pattern| pattern.matches(path))
     }
 }
 
-/// `GET HEAD /a /b/*`, or `any request`.
+/// Formats the conditions as `GET HEAD /a /b/*`, or as `any request`.
 impl fmt::Display for RequestMatch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = |methods: &[String], paths: &[PathPattern]| {
@@ -44,5 +47,40 @@ impl fmt::Display for RequestMatch {
         let (listed, left_out) = (words(&self.methods, &self.paths), words(&self.not_methods, &self.not_paths));
         f.write_str(if listed.is_empty() { "any request" } else { &listed })?;
         if left_out.is_empty() { Ok(()) } else { write!(f, " but {left_out}") }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn path(text: &str) -> Interpretation {
+        Interpretation { bytes: text.into(), is_decoded: false }
+    }
+
+    #[test]
+    fn allow_matches_exactly_and_deny_matches_broadly() {
+        let requests = RequestMatch {
+            methods: vec!["GET".to_owned()],
+            paths: vec!["/a/*".parse().unwrap()],
+            ..RequestMatch::default()
+        };
+        for (method, text, is_admitted, is_denied) in [
+            ("GET", "/a/b", true, true),
+            ("get", "/a/b", false, true),
+            ("GET", "/A/b", false, true),
+            ("GET", "/a", false, true),
+            ("GET", "/ab", false, false),
+            ("PUT", "/a/b", false, false),
+        ] {
+            let actual = (requests.admits(method, &path(text)), requests.denies(method, &path(text)));
+            assert_eq!(actual, (is_admitted, is_denied), "{method} {text}");
+        }
+    }
+
+    #[test]
+    fn exceptions_of_a_deny_match_exactly() {
+        let requests = RequestMatch { not_paths: vec!["/a".parse().unwrap()], ..RequestMatch::default() };
+        assert_eq!(["/a", "/A", "/b"].map(|text| requests.denies("GET", &path(text))), [false, true, true]);
     }
 }

@@ -1,13 +1,14 @@
-//! Takes the `//` and `/* */` comments out of JSON, which YAML would read as words.
+//! Removes `//` and `/* */` comments from JSON, because the YAML parser would read them as values.
 
-/// The text with spaces for its comments, so that nothing moves.
+/// Replaces each comment with spaces, so that every location stays the same.
 ///
-/// `None` if it has none, or is not JSON: in YAML's unquoted words, `//` and `/*` are parts of URLs and paths.
-pub(crate) fn blanked(text: &str) -> Option<String> {
+/// Returns `None` if the text has no comments or is not JSON. In unquoted YAML, `//` and `/*` are parts of URLs and
+/// paths.
+pub(crate) fn replace_with_spaces(text: &str) -> Option<String> {
     if !text.contains("//") && !text.contains("/*") {
         return None;
     }
-    let (mut blanked, mut rest, mut found) = (String::new(), text, false);
+    let (mut replaced, mut rest, mut found) = (String::new(), text, false);
     while let Some(first) = rest.chars().next() {
         let line = || rest.find('\n').unwrap_or(rest.len());
         let length = match first {
@@ -21,16 +22,16 @@ pub(crate) fn blanked(text: &str) -> Option<String> {
         let (token, after) = rest.split_at_checked(length)?;
         if first == '/' {
             found = true;
-            blanked.extend(token.bytes().map(|byte| if byte == b'\n' { '\n' } else { ' ' }));
+            replaced.extend(token.bytes().map(|byte| if byte == b'\n' { '\n' } else { ' ' }));
         } else {
-            blanked.push_str(token);
+            replaced.push_str(token);
         }
         rest = after;
     }
-    (found && blanked.contains(['{', '['])).then_some(blanked)
+    (found && replaced.contains(['{', '['])).then_some(replaced)
 }
 
-/// The length of the string that `text` starts with, quotes included.
+/// Returns the length of the JSON string that `text` starts with, including its quotes.
 fn string_length(text: &str) -> Option<usize> {
     let mut bytes = text.bytes().enumerate().skip(1);
     while let Some((at, byte)) = bytes.next() {
@@ -41,4 +42,22 @@ fn string_length(text: &str) -> Option<usize> {
         }
     }
     None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn comments_become_spaces_and_strings_are_kept() {
+        let replaced = replace_with_spaces("[\"a//\\\"b\", /* c\n */ 1] // d");
+        assert_eq!(replaced.as_deref(), Some("[\"a//\\\"b\",     \n    1]     "));
+    }
+
+    #[test]
+    fn yaml_and_unclosed_comments_are_left_to_the_parser() {
+        for text in ["[https://a.test]", "paths: [/a/*] // b", "[1] /* c", "[1]"] {
+            assert_eq!(replace_with_spaces(text), None, "{text}");
+        }
+    }
 }

@@ -1,38 +1,38 @@
-//! Rewrites the spellings that kubectl's YAML 1.1 parser takes and YAML 1.2 forbids. No line moves.
+//! Rewrites syntax that kubectl's YAML 1.1 parser accepts and YAML 1.2 forbids. Line numbers stay the same.
 
 use std::ops::Range;
 
 use granit_parser::{ErrorKind, Parser, ScanError};
 
-/// Each rewrite costs a parse from the last good document on. This many bytes take a few seconds.
+/// Each rewrite parses its document again. Parsing this many bytes in total takes a few seconds.
 const MAX_BYTES_PARSED: usize = 128 << 20;
 
-/// The text with as many faults mended as can be. What is left is for the real parse to report.
+/// Fixes as many syntax errors as it can. The caller's own parse reports any that remain.
 pub(crate) fn to_yaml_1_2(text: &str) -> String {
-    let (mut mended, mut budget) = (String::new(), MAX_BYTES_PARSED);
+    let (mut rewritten, mut budget) = (String::new(), MAX_BYTES_PARSED);
     for document in documents(text) {
         let mut document = document.to_owned();
         while let Some(error) = Parser::new_from_str(&document).find_map(Result::err) {
-            let Some((span, spelling)) = mend(&document, &error) else { break };
+            let Some((span, replacement)) = fix_for(&document, &error) else { break };
             let Some(left) = budget.checked_sub(span.end) else { break };
             budget = left;
-            document.replace_range(span, spelling);
+            document.replace_range(span, replacement);
         }
-        mended.push_str(&document);
+        rewritten.push_str(&document);
     }
-    mended
+    rewritten
 }
 
-/// Cuts the text before each line that starts with `---`.
+/// Splits the text before each line that starts with `---`.
 fn documents(text: &str) -> impl Iterator<Item = &str> {
     let is_marker = |at: &usize| text.get(at + 3..).is_some_and(|rest| rest.starts_with([' ', '\n']));
-    let cuts = text.match_indices("\n---").map(|(at, _)| at + 1).filter(is_marker);
-    let cuts: Vec<usize> = [0].into_iter().chain(cuts).chain([text.len()]).collect();
-    (1..cuts.len()).filter_map(move |index| text.get(*cuts.get(index - 1)?..*cuts.get(index)?))
+    let boundaries = text.match_indices("\n---").map(|(at, _)| at + 1).filter(is_marker);
+    let boundaries: Vec<usize> = [0].into_iter().chain(boundaries).chain([text.len()]).collect();
+    (1..boundaries.len()).filter_map(move |index| text.get(*boundaries.get(index - 1)?..*boundaries.get(index)?))
 }
 
-/// What to replace, and with what.
-fn mend(text: &str, error: &ScanError) -> Option<(Range<usize>, &'static str)> {
+/// Returns the byte range to replace and its replacement, if the error is one that kubectl tolerates.
+fn fix_for(text: &str, error: &ScanError) -> Option<(Range<usize>, &'static str)> {
     let at = error.marker().byte_offset()?;
     let (before, rest) = text.split_at_checked(at)?;
     match error.kind() {
@@ -45,7 +45,7 @@ fn mend(text: &str, error: &ScanError) -> Option<(Range<usize>, &'static str)> {
             let backslash = at + escaped_apostrophe(rest)?;
             Some((backslash..backslash + 1, ""))
         }
-        // Lines inside brackets that are indented with tabs
+        // A line inside brackets is indented with tabs.
         ErrorKind::TabInBlockIndentation | ErrorKind::TabInIndentation | ErrorKind::TabInPlainScalar => {
             let start = before.rfind('\n')? + 1;
             let line = text.get(start..)?;
@@ -62,7 +62,7 @@ fn mend(text: &str, error: &ScanError) -> Option<(Range<usize>, &'static str)> {
     }
 }
 
-/// Where the first `\'` of a double-quoted string stands, unless the string ends before one.
+/// Returns the offset of the first `\'` in a double-quoted string, unless the string ends before one.
 fn escaped_apostrophe(quoted: &str) -> Option<usize> {
     let mut characters = quoted.char_indices().skip(1);
     while let Some((at, character)) = characters.next() {
@@ -85,4 +85,21 @@ fn ends_inside_brackets(text: &str) -> bool {
                 | ErrorKind::UnexpectedEofFlowMapping
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn syntax_that_only_yaml_1_1_accepts_is_rewritten() {
+        for (text, expected) in [
+            ("a: [-f, -, x]\n", "a: [-f, \"-\", x]\n"),
+            ("a: \"x\"#comment\n", "a: \"x\" #comment\n"),
+            ("a: 1\n---\nb: \"it\\'s\"\n", "a: 1\n---\nb: \"it's\"\n"),
+            ("a: [unclosed\n", "a: [unclosed\n"),
+        ] {
+            assert_eq!(to_yaml_1_2(text), expected);
+        }
+    }
 }

@@ -1,10 +1,11 @@
-//! Clusters to judge policies in: each is a profile for the product, and the same facts spelled out for the model.
+//! Lists the clusters that policies are tested in. Each has a profile for the product, and the same facts written out
+//! for the model.
 
 use std::net::{IpAddr, Ipv4Addr};
 
 use super::{Net, Pod, Ports, Rule, Subject};
 
-const ALWAYS: &str = "0.0.0.0/8 127.0.0.0/8 169.254.0.0/16 224.0.0.0/3 fe80::/10 ff00::/8 169.254.169.254 \
+const ALWAYS_PROTECTED: &str = "0.0.0.0/8 127.0.0.0/8 169.254.0.0/16 224.0.0.0/3 fe80::/10 ff00::/8 169.254.169.254 \
     169.254.170.23 168.63.129.16 100.100.100.200 192.0.0.192 fd00:ec2::254 fd00:ec2::23 fd20:ce::254";
 const PRIVATE: &str = "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 ::/3 4000::/2 8000::/1";
 const KUBE_DNS: &str = "kube-system/k8s-app=kube-dns";
@@ -15,14 +16,14 @@ pub struct Cluster {
     /// The text of a profile file.
     pub profile: &'static str,
     pub protected: Vec<Net>,
-    /// The pod ranges. Where the profile has none, every range that is not public.
+    /// The pod ranges. If the profile gives none, these are all the ranges that are not public.
     pub pod_ranges: Vec<Net>,
-    /// Where the probed pods are.
+    /// The IP address of the probed pods.
     pub pod_address: IpAddr,
-    /// Each set of pods that answers lookups, and its port.
+    /// Each set of pods that answers DNS queries, with its port.
     pub dns_pods: Vec<(Pod, u16)>,
     pub resolvers: Vec<Net>,
-    /// `0.0.0.0/0`, `::/0` or both.
+    /// The cluster's IP families, as `0.0.0.0/0`, `::/0` or both.
     pub families: Vec<Net>,
     pub nat64: Option<Net>,
     /// The rules of the tiers `restricted` and `internet`.
@@ -31,14 +32,17 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn carries(&self, address: IpAddr) -> bool {
-        self.families.iter().any(|family| family.holds(address))
+    pub fn has_family_of(&self, address: IpAddr) -> bool {
+        self.families.iter().any(|family| family.contains(address))
     }
 
-    /// A network inside the NAT64 prefix is the IPv4 network in its last 32 bits.
-    pub fn unwrap(&self, network: Net) -> Net {
+    /// Converts a CIDR inside the NAT64 prefix to the IPv4 CIDR in its last 32 bits. Any other CIDR is returned
+    /// unchanged.
+    pub fn without_nat64(&self, network: Net) -> Net {
         match network.first {
-            IpAddr::V6(first) if network.prefix >= 96 && self.nat64.is_some_and(|it| it.holds(network.first)) => {
+            IpAddr::V6(first)
+                if network.prefix >= 96 && self.nat64.is_some_and(|prefix| prefix.contains(network.first)) =>
+            {
                 Net { first: Ipv4Addr::from(first.to_bits() as u32).into(), prefix: network.prefix - 96 }
             }
             _ => network,
@@ -46,7 +50,7 @@ impl Cluster {
     }
 
     pub fn may_be_pod(&self, address: IpAddr) -> bool {
-        self.pod_ranges.iter().any(|range| range.holds(address))
+        self.pod_ranges.iter().any(|range| range.contains(address))
     }
 
     pub fn is_dns_port(&self, number: u16) -> bool {
@@ -65,8 +69,9 @@ fn cluster(profile: &'static str, ranges: &[&str]) -> Cluster {
     let known = known.iter().find(|(preset, _)| profile.contains(preset));
     Cluster {
         profile,
-        pod_ranges: known.map_or_else(|| Net::list(&format!("{PRIVATE} {ALWAYS}")), |(_, range)| Net::list(range)),
-        protected: ranges.iter().chain([&ALWAYS]).flat_map(|ranges| Net::list(ranges)).collect(),
+        pod_ranges: known
+            .map_or_else(|| Net::list(&format!("{PRIVATE} {ALWAYS_PROTECTED}")), |(_, range)| Net::list(range)),
+        protected: ranges.iter().chain([&ALWAYS_PROTECTED]).flat_map(|ranges| Net::list(ranges)).collect(),
         pod_address: [10, 42, 1, 5].into(),
         dns_pods: vec![(Pod::new(KUBE_DNS), 53)],
         resolvers: Vec::new(),

@@ -1,12 +1,13 @@
-//! What a policy allows, step by step as the manual states it.
+//! Decides what a policy allows, step by step as the manual describes it.
 
 use std::net::IpAddr;
 
 use super::{Cluster, Net, Pod, Policy, Port, Rule, Subject, names};
 
-/// The port of a gateway that its clients must not reach.
+/// The canary port of a gateway, which its client pods must not be able to reach.
 pub const CANARY: Port = ("tcp", 15381);
 
+/// The reference model of one policy in one cluster.
 pub struct Model<'a> {
     cluster: &'a Cluster,
     policy: &'a Policy,
@@ -14,7 +15,7 @@ pub struct Model<'a> {
     default_allow: bool,
 }
 
-/// The end of a lookup. The default is that of no lookup at all.
+/// The result of a DNS lookup. The default value stands for a connection that no lookup preceded.
 #[derive(Clone, Debug, Default)]
 pub struct Resolution<'a> {
     pub resolves: bool,
@@ -43,8 +44,8 @@ impl<'a> Model<'a> {
             }
             allows.extend(matches.then_some(*rule));
         }
-        let names_pods = self.rules.iter().any(|rule| matches!(rule.subject, Subject::Pods(_)));
-        let service = names_pods && name.ends_with(".cluster.local");
+        let has_pod_rules = self.rules.iter().any(|rule| matches!(rule.subject, Subject::Pods(_)));
+        let service = has_pod_rules && name.ends_with(".cluster.local");
         Resolution { resolves: !allows.is_empty() || service || self.default_allow || self.policy.audit, allows }
     }
 
@@ -52,59 +53,75 @@ impl<'a> Model<'a> {
         self.rules.iter().any(|rule| !rule.allow && matches!(rule.subject, Subject::Name { .. }))
     }
 
-    /// The address that rules judge in place of this one.
-    fn judged(&self, address: IpAddr) -> IpAddr {
-        self.cluster.unwrap(Net::new(&address.to_string())).first
+    /// Returns the address that rules are evaluated against, which for a NAT64 address is its IPv4 address.
+    fn translate_nat64(&self, address: IpAddr) -> IpAddr {
+        self.cluster.without_nat64(Net::new(&address.to_string())).first
     }
 
     pub fn is_public(&self, address: IpAddr) -> bool {
-        let address = self.judged(address);
-        !self.cluster.protected.iter().any(|range| range.holds(address))
+        let address = self.translate_nat64(address);
+        !self.cluster.protected.iter().any(|range| range.contains(address))
     }
 
+    /// Returns whether a rule for `network` allows an address. It does not allow the protected ranges strictly inside
+    /// it.
     fn opens(&self, network: Net, address: IpAddr) -> bool {
-        let (network, address) = (self.cluster.unwrap(network), self.judged(address));
-        network.holds(address)
-            && !self.cluster.protected.iter().any(|range| network.strictly_holds(*range) && range.holds(address))
+        let (network, address) = (self.cluster.without_nat64(network), self.translate_nat64(address));
+        network.contains(address)
+            && !self.cluster.protected.iter().any(|range| network.strictly_contains(*range) && range.contains(address))
     }
 
     fn address_rules(&self, allow: bool, address: IpAddr, port: Port) -> impl Iterator<Item = &&'a Rule> {
-        let address = self.judged(address);
+        let address = self.translate_nat64(address);
         self.rules.iter().filter(move |rule| match &rule.subject {
-            Subject::Addresses { network, except } if rule.allow == allow && rule.ports.hold(port) => {
-                let network = self.cluster.unwrap(network.unwrap_or(Net { first: address, prefix: 0 }));
-                let inside = if allow { self.opens(network, address) } else { network.holds(address) };
-                inside && !except.iter().any(|hole| self.cluster.unwrap(*hole).holds(address))
+            Subject::Addresses { network, except } if rule.allow == allow && rule.ports.matches(port) => {
+                let network = self.cluster.without_nat64(network.unwrap_or(Net { first: address, prefix: 0 }));
+                let inside = if allow { self.opens(network, address) } else { network.contains(address) };
+                inside && !except.iter().any(|hole| self.cluster.without_nat64(*hole).contains(address))
             }
             _ => false,
         })
     }
 
-    fn decide(&self, address: IpAddr, port: Port, lookup: &Resolution, default_allow: bool) -> bool {
+    /// Returns the domain rules of a lookup that allow this address and port, before IP denies are applied.
+    pub(super) fn domain_rules_allowing(&self, address: IpAddr, port: Port, lookup: &Resolution<'a>) -> Vec<&'a Rule> {
+        let allows = |rule: &&Rule| match &rule.subject {
+            _ if !rule.effective_ports().matches(port) => false,
+            Subject::Name { within, .. } if !within.is_empty() => {
+                within.iter().any(|range| self.opens(*range, address))
+            }
+            _ => self.is_public(address),
+        };
+        lookup.allows.iter().copied().filter(allows).collect()
+    }
+
+    /// Returns whether an IP rule or `defaultAction: allow` allows a connection, so that it needs no DNS lookup.
+    pub(super) fn is_open_to_all(&self, address: IpAddr, port: Port) -> bool {
+        self.decide(address, port, &Resolution::default(), self.default_allow)
+    }
+
+    fn decide(&self, address: IpAddr, port: Port, lookup: &Resolution<'a>, default_allow: bool) -> bool {
         if address.is_loopback() {
             return true;
         }
-        if !self.cluster.carries(address) {
+        if !self.cluster.has_family_of(address) {
             return false;
         }
-        if matches!(port, ("tcp" | "udp", 53)) && self.cluster.resolvers.iter().any(|it| it.holds(address)) {
+        if matches!(port, ("tcp" | "udp", 53))
+            && self.cluster.resolvers.iter().any(|resolver| resolver.contains(address))
+        {
             return true;
         }
         if self.address_rules(false, address, port).next().is_some() {
             return false;
         }
-        let by_name = lookup.allows.iter().any(|rule| match &rule.subject {
-            _ if !rule.ports_in_force().hold(port) => false,
-            Subject::Name { within, .. } if !within.is_empty() => within.iter().any(|it| self.opens(*it, address)),
-            _ => self.is_public(address),
-        });
-        by_name
+        !self.domain_rules_allowing(address, port, lookup).is_empty()
             || self.address_rules(true, address, port).next().is_some()
             || (default_allow && self.is_public(address))
     }
 
-    /// Whether a pod with the sidecar may connect to an address that came from this lookup.
-    pub fn connects(&self, address: IpAddr, port: Port, lookup: &Resolution) -> bool {
+    /// Returns whether a pod with the sidecar may connect to an address that this lookup returned.
+    pub fn connects(&self, address: IpAddr, port: Port, lookup: &Resolution<'a>) -> bool {
         let encrypted_dns = matches!(port, ("tcp" | "udp", 853)) && !address.is_loopback();
         if encrypted_dns && !self.address_rules(true, address, port).any(|rule| rule.ports.lists(port)) {
             return false;
@@ -112,28 +129,30 @@ impl<'a> Model<'a> {
         self.decide(address, port, lookup, self.default_allow || self.policy.audit)
     }
 
-    /// Whether a pod without the sidecar may: by address rules, and by a default allow that no name deny narrows.
-    pub fn connects_alone(&self, address: IpAddr, port: Port) -> bool {
+    /// Returns whether a pod without the sidecar may connect. IP rules apply, and so does `defaultAction: allow` unless
+    /// a domain is denied.
+    pub fn connects_without_sidecar(&self, address: IpAddr, port: Port) -> bool {
         self.decide(address, port, &Resolution::default(), self.default_allow && !self.denies_names())
     }
 
-    /// Whether a pod of the gateway layout may without its gateway. With an address, that is its only resolver.
-    pub fn connects_beside_gateway(&self, address: IpAddr, port: Port, has_address: bool) -> bool {
+    /// Returns whether a client pod may connect directly, not through its gateway. With a gateway address, the gateway
+    /// is its only resolver.
+    pub fn connects_without_gateway(&self, address: IpAddr, port: Port, has_address: bool) -> bool {
         let is_lookup = matches!(port, ("tcp" | "udp", 53));
         let is_listed = self.address_rules(true, address, port).any(|rule| rule.ports.lists(port));
         let is_canary = port == CANARY && (self.cluster.may_be_pod(address) || !is_listed);
-        self.connects_alone(address, port)
+        self.connects_without_sidecar(address, port)
             && !is_canary
             && self.connects(address, port, &Resolution::default())
             && !(has_address && is_lookup)
     }
 
-    /// The TCP ports that a gateway with an address should listen on, if there were no limit to their number.
+    /// Returns the TCP ports that a gateway with a gateway address should listen on, if their number were not limited.
     pub fn gateway_ports(&self) -> Vec<u16> {
         let is_live = |rule: &Rule| match &rule.subject {
             Subject::Name { pattern, .. } => {
                 let mut allows = names::examples(pattern).into_iter().flat_map(|name| self.lookup(&name).allows);
-                allows.any(|it| std::ptr::eq(it, rule))
+                allows.any(|allow| std::ptr::eq(allow, rule))
             }
             _ => false,
         };
@@ -142,7 +161,7 @@ impl<'a> Model<'a> {
             ports.extend([80, 443]);
         }
         for rule in self.rules.iter().filter(|rule| is_live(rule)) {
-            let listed = rule.ports_in_force().0;
+            let listed = rule.effective_ports().0;
             if listed.is_empty() {
                 ports.extend([80, 443]);
             }
@@ -154,11 +173,10 @@ impl<'a> Model<'a> {
         ports
     }
 
-    /// Whether a pod rule or the tier names this pod and port.
+    /// Returns whether a pod rule of the policy or its tier allows this pod and port, or the pod is a DNS resolver.
     pub fn names_pod(&self, pod: &Pod, port: Port) -> bool {
-        let names =
-            |rule: &&Rule| matches!(&rule.subject, Subject::Pods(pods) if pods.selects(pod) && rule.ports.hold(port));
+        let selects = |rule: &&Rule| matches!(&rule.subject, Subject::Pods(pods) if pods.selects(pod) && rule.ports.matches(port));
         let answers = |(pods, number): &(Pod, u16)| pods.selects(pod) && port.0 != "sctp" && port.1 == *number;
-        self.cluster.dns_pods.iter().any(answers) || self.rules.iter().any(names)
+        self.cluster.dns_pods.iter().any(answers) || self.rules.iter().any(selects)
     }
 }

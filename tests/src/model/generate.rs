@@ -1,7 +1,7 @@
-//! Seeded random policies, and the destinations to probe them with.
+//! Generates seeded random policies, and lists the destinations to probe them with.
 //!
-//! Rules draw on a few values that nest and touch, so that most of them interact, and the probes lie on their edges.
-//! `EGRESS_TEST_SEED` gives every test other policies.
+//! Rules are built from a few values that contain or touch each other, so most rules interact, and the probes are at
+//! their boundaries. Set `EGRESS_TEST_SEED` to give every test different policies.
 
 use std::net::IpAddr;
 
@@ -100,7 +100,7 @@ pub fn addresses() -> Vec<IpAddr> {
     ADDRESSES.split_whitespace().map(|address| address.parse().unwrap()).collect()
 }
 
-/// Every probed address with every probed port.
+/// Returns every combination of a probe address and a probe port.
 pub fn endpoints() -> Vec<(IpAddr, Port)> {
     addresses().into_iter().flat_map(|address| PORTS.map(|port| (address, port))).collect()
 }
@@ -112,7 +112,7 @@ pub fn pods() -> Vec<Pod> {
     pods.split_whitespace().map(Pod::new).collect()
 }
 
-/// SplitMix64, so that a seed means the same on every machine and in every release.
+/// A SplitMix64 generator, so that a seed gives the same values on every machine and in every release.
 pub struct Generator(u64);
 
 impl Generator {
@@ -132,26 +132,26 @@ impl Generator {
         choices[self.below(choices.len())].clone()
     }
 
-    /// None half of the time, else one or two.
-    fn few<T: Clone>(&mut self, choices: &[T]) -> Vec<T> {
+    /// Picks nothing half of the time, and otherwise one or two choices.
+    fn up_to_two<T: Clone>(&mut self, choices: &[T]) -> Vec<T> {
         let count = if choices.is_empty() { 0 } else { self.pick(&[0, 0, 1, 2]) };
         (0..count).map(|_| self.pick(choices)).collect()
     }
 
     pub fn rule(&mut self) -> Rule {
-        let (allow, ports, networks) = (self.below(3) > 0, Ports(self.few(&RANGES)), Net::list(NETWORKS));
+        let (allow, ports, networks) = (self.below(3) > 0, Ports(self.up_to_two(&RANGES)), Net::list(NETWORKS));
         match self.below(9) {
             0 => Rule { allow: true, subject: Subject::Pods(Pod::new(self.pick(&SELECTORS))), ports },
             1..=4 => {
-                let within = if allow && self.below(2) == 0 { self.few(&networks) } else { Vec::new() };
+                let within = if allow && self.below(2) == 0 { self.up_to_two(&networks) } else { Vec::new() };
                 let subject = Subject::Name { pattern: self.pick(&PATTERNS).to_owned(), within };
                 Rule { allow, subject, ports: if allow { ports } else { Ports::default() } }
             }
             _ => {
                 let network = (ports.0.is_empty() || self.below(4) > 0).then(|| self.pick(&networks));
                 let inside =
-                    |hole: &Net| hole.prefix > 0 && network.is_none_or(|network| network.strictly_holds(*hole));
-                let except = self.few(&networks.into_iter().filter(inside).collect::<Vec<_>>());
+                    |hole: &Net| hole.prefix > 0 && network.is_none_or(|network| network.strictly_contains(*hole));
+                let except = self.up_to_two(&networks.into_iter().filter(inside).collect::<Vec<_>>());
                 Rule { allow, subject: Subject::Addresses { network, except }, ports }
             }
         }
@@ -172,22 +172,22 @@ impl Generator {
         Policy { name, tier, default_allow, wildcard_apex: self.below(4) > 0, audit: self.below(10) == 0, rules }
     }
 
-    /// Named `p0`, `p1` and so on.
+    /// Returns policies that are named `p0`, `p1` and so on.
     pub fn policies(&mut self, count: usize) -> Vec<Policy> {
         (0..count).map(|index| self.policy(format!("p{index}"))).collect()
     }
 
-    /// The policy after one edit of the kind that a review sees.
+    /// Returns the policy after one random edit, such as adding, removing or reordering rules.
     pub fn edited(&mut self, policy: &Policy) -> Policy {
         let (mut rules, other) = (policy.rules.clone(), self.policy(policy.name.clone()));
-        let at = self.below(rules.len().max(1));
+        let index = self.below(rules.len().max(1));
         match self.below(7) {
             0 => return Policy { rules, ..other },
             1 => return other,
-            2 if !rules.is_empty() => drop(rules.remove(at)),
-            3 if !rules.is_empty() => rules[at] = self.rule(),
+            2 if !rules.is_empty() => drop(rules.remove(index)),
+            3 if !rules.is_empty() => rules[index] = self.rule(),
             4 => rules.reverse(),
-            _ => rules.insert(at, self.rule()),
+            _ => rules.insert(index, self.rule()),
         }
         Policy { rules, ..policy.clone() }
     }

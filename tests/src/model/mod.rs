@@ -1,10 +1,11 @@
-//! A second, naive statement of what a policy means, which the product is held to.
+//! Implements the meaning of a policy a second time, naively, as a reference model to test the product against.
 //!
-//! It uses nothing of the product, so it cannot share its bugs: it walks every rule for every question.
+//! The model uses none of the product's code, so it cannot share its bugs. It checks every rule for every question.
 
 mod cluster;
 mod decision;
 pub mod generate;
+pub mod inspection;
 pub mod names;
 mod network_policy;
 mod policy;

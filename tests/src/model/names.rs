@@ -1,35 +1,37 @@
-//! Which names a pattern matches, by trying every way to fill its stars.
+//! Matches domain names against patterns, by trying every way to expand each wildcard.
 
-/// After a pattern, for a rule with `depth: 1`. `diff` writes it so too.
+/// The suffix that marks a pattern with `depth: 1`. `diff` prints the same suffix.
 pub const DEPTH_ONE: &str = " (depth 1)";
 
-/// The one set that the model knows. Its names are on port 443.
+/// The only domain set that the model knows, with its domains. They are allowed on port 443.
 pub const SET: (&str, [&str; 2]) = ("@pypi", ["pypi.org", "files.pythonhosted.org"]);
 
-fn fills(pattern: &[u8], name: &[u8]) -> bool {
+fn glob_matches(pattern: &[u8], name: &[u8]) -> bool {
     match (pattern, name) {
         ([], _) => name.is_empty(),
-        ([b'*', rest @ ..], [first, others @ ..]) => fills(rest, name) || (*first != b'.' && fills(pattern, others)),
-        ([b'*', rest @ ..], []) => fills(rest, name),
-        ([wanted, rest @ ..], [first, others @ ..]) => wanted == first && fills(rest, others),
+        ([b'*', rest @ ..], [first, others @ ..]) => {
+            glob_matches(rest, name) || (*first != b'.' && glob_matches(pattern, others))
+        }
+        ([b'*', rest @ ..], []) => glob_matches(rest, name),
+        ([wanted, rest @ ..], [first, others @ ..]) => wanted == first && glob_matches(rest, others),
         (_, []) => false,
     }
 }
 
-/// With `apex`, `*.a.test` matches `a.test` too.
+/// Returns whether a pattern matches a name. With `apex`, `*.a.test` also matches `a.test`.
 pub fn matches(pattern: &str, name: &str, apex: bool) -> bool {
-    let is = |pattern: &str, name: &str| fills(pattern.as_bytes(), name.as_bytes());
+    let glob = |pattern: &str, name: &str| glob_matches(pattern.as_bytes(), name.as_bytes());
     match (pattern.strip_suffix(DEPTH_ONE), pattern.strip_prefix("*.")) {
         _ if pattern == SET.0 => SET.1.contains(&name),
-        (Some(pattern), _) => is(pattern, name),
+        (Some(pattern), _) => glob(pattern, name),
         (None, Some(base)) => {
-            (apex && is(base, name)) || name.match_indices('.').any(|(at, _)| is(base, &name[at + 1..]))
+            (apex && glob(base, name)) || name.match_indices('.').any(|(at, _)| glob(base, &name[at + 1..]))
         }
-        (None, None) => is(pattern, name),
+        (None, None) => glob(pattern, name),
     }
 }
 
-/// Names that match a pattern, and no narrower one that the tests write.
+/// Returns names that match a pattern, but no narrower pattern that the tests use.
 pub fn examples(pattern: &str) -> Vec<String> {
     let pattern = match (pattern.strip_suffix(DEPTH_ONE), pattern.strip_prefix("*.")) {
         _ if pattern == SET.0 => return SET.1.map(str::to_owned).to_vec(),

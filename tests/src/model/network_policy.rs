@@ -1,4 +1,4 @@
-//! NetworkPolicies read as Kubernetes documents them, where an empty `to` or `ports` means everything.
+//! Evaluates NetworkPolicies as the Kubernetes documentation specifies, so an empty `to` or `ports` matches everything.
 
 use std::net::IpAddr;
 
@@ -30,13 +30,14 @@ fn selector(namespace: &Value, selector: &Value) -> Pod {
 
 fn peer(peer: &Value, own_namespace: &Value) -> Peer {
     let Some(block) = peer.get("ipBlock") else {
-        let named = peer.get("namespaceSelector").map(|it| &it["matchLabels"]["kubernetes.io/metadata.name"]);
+        let named =
+            peer.get("namespaceSelector").map(|selector| &selector["matchLabels"]["kubernetes.io/metadata.name"]);
         assert!(named.is_some() || peer.get("podSelector").is_some(), "the API server refuses an empty peer");
         return Peer::Pods(selector(named.unwrap_or(own_namespace), &peer["podSelector"]));
     };
     let network = |text: &Value| Net::new(text.as_str().unwrap());
     let (cidr, except): (_, Vec<_>) = (network(&block["cidr"]), items(&block["except"]).map(network).collect());
-    assert!(except.iter().all(|hole| cidr.strictly_holds(*hole)), "the API server refuses {block}");
+    assert!(except.iter().all(|hole| cidr.strictly_contains(*hole)), "the API server refuses {block}");
     Peer::Block { cidr, except }
 }
 
@@ -52,13 +53,13 @@ fn port_range(port: &Value) -> (&'static str, u16, u16) {
 }
 
 impl NetworkPolicies {
-    /// Those among `objects` that select `source`.
+    /// Returns the egress rules of the NetworkPolicies in `objects` that select `source`.
     pub fn selecting(objects: &[Value], source: &Pod) -> Self {
         Self::read(objects, source, ["Egress", "egress", "to"])
     }
 
-    /// The same for ingress: [`Self::admit`] then judges who connects to `target`.
-    pub fn guarding(objects: &[Value], target: &Pod) -> Self {
+    /// Returns the ingress rules for `target`. [`Self::admit`] then decides who may connect to it.
+    pub fn ingress_of(objects: &[Value], target: &Pod) -> Self {
         Self::read(objects, target, ["Ingress", "ingress", "from"])
     }
 
@@ -78,13 +79,13 @@ impl NetworkPolicies {
         this
     }
 
-    /// `pod` is the one that has the address, if any has.
+    /// Returns whether the rules allow a peer. `pod` is the pod that has the address, if any.
     pub fn admit(&self, address: IpAddr, pod: Option<&Pod>, port: Port) -> bool {
         let matches = |peer: &Peer| match peer {
-            Peer::Block { cidr, except } => cidr.holds(address) && !except.iter().any(|hole| hole.holds(address)),
+            Peer::Block { cidr, except } => cidr.contains(address) && !except.iter().any(|hole| hole.contains(address)),
             Peer::Pods(pods) => pod.is_some_and(|pod| pods.selects(pod)),
         };
         let mut rules = self.rules.iter();
-        !self.selected || rules.any(|(to, ports)| ports.hold(port) && (to.is_empty() || to.iter().any(matches)))
+        !self.selected || rules.any(|(to, ports)| ports.matches(port) && (to.is_empty() || to.iter().any(matches)))
     }
 }

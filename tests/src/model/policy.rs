@@ -1,4 +1,4 @@
-//! Policies as plain data, and the JSON that a user would write for them.
+//! Represents policies as plain data, and writes them as the JSON that a user would write.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -7,13 +7,14 @@ use serde_json::{Value, json};
 
 use super::names::{DEPTH_ONE, SET};
 
+/// A CIDR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Net {
     pub first: IpAddr,
     pub prefix: u32,
 }
 
-/// An address as bits from the left, so that both families compare the same way.
+/// Returns an address's bits aligned to the left, so that both IP families are compared in the same way.
 fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => u128::from(address.to_bits()) << 96,
@@ -32,11 +33,15 @@ impl Net {
     }
 
     pub fn holds(self, address: IpAddr) -> bool {
+        self.contains(address)
+    }
+
+    pub fn contains(self, address: IpAddr) -> bool {
         self.first.is_ipv4() == address.is_ipv4() && (bits(self.first) ^ bits(address)).leading_zeros() >= self.prefix
     }
 
-    pub fn strictly_holds(self, inner: Self) -> bool {
-        self.prefix < inner.prefix && self.holds(inner.first)
+    pub fn strictly_contains(self, inner: Self) -> bool {
+        self.prefix < inner.prefix && self.contains(inner.first)
     }
 
     pub fn text(self) -> String {
@@ -44,27 +49,28 @@ impl Net {
     }
 }
 
-/// A protocol in lower case, and a number that is 0 for a protocol without ports.
+/// A protocol in lower case and a port number. The number is 0 for a protocol without ports.
 pub type Port = (&'static str, u16);
 
-/// Ranges as a protocol, a first and a last port. With none, it is every protocol and port.
+/// Port ranges, each as a protocol, a first port and a last port. An empty list means every protocol and port.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ports(pub Vec<(&'static str, u16, u16)>);
 
 impl Ports {
+    /// Returns whether the port is listed explicitly.
     pub fn lists(&self, (protocol, number): Port) -> bool {
         self.0.iter().any(|range| range.0 == protocol && range.1 <= number && number <= range.2)
     }
 
-    pub fn hold(&self, port: Port) -> bool {
+    pub fn matches(&self, port: Port) -> bool {
         self.0.is_empty() || self.lists(port)
     }
 }
 
-/// A pod, or as a selector every pod with at least these labels.
+/// A pod. Used as a selector, it matches every pod that has at least these labels.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pod {
-    /// In a selector, empty is the policy's own.
+    /// In a selector, an empty namespace means the policy's own.
     pub namespace: String,
     pub labels: BTreeMap<String, String>,
 }
@@ -83,6 +89,7 @@ impl Pod {
     }
 }
 
+/// What a rule applies to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Subject {
     Name { pattern: String, within: Vec<Net> },
@@ -102,8 +109,8 @@ fn action(allow: bool) -> &'static str {
 }
 
 impl Rule {
-    /// Its own ports, or else those of its set.
-    pub fn ports_in_force(&self) -> Ports {
+    /// Returns the rule's own ports or, if it has none and refers to a domain set, the set's ports.
+    pub fn effective_ports(&self) -> Ports {
         match &self.subject {
             Subject::Name { pattern, .. } if pattern == SET.0 && self.ports.0.is_empty() => {
                 Ports(vec![("tcp", 443, 443)])
@@ -160,7 +167,7 @@ impl Policy {
         policy
     }
 
-    /// A YAML stream in which policy `n`, counted from 0, is all of line `n + 1`.
+    /// Writes a YAML stream in which the policy with index `n` takes up exactly line `n + 1`.
     pub fn stream<'a>(policies: impl IntoIterator<Item = &'a Self>) -> String {
         policies.into_iter().map(|policy| format!("--- {}\n", policy.json())).collect()
     }

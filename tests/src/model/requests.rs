@@ -1,4 +1,5 @@
-//! Request rules, credentials and `decrypt`: random ones, what they give a plainly spelled request, and how servers read an odd one.
+//! Models request rules, credentials and `decrypt`. It generates random policies, decides requests with plain paths,
+//! and lists how servers interpret an obfuscated path.
 
 use serde_json::{Value, json};
 
@@ -12,7 +13,7 @@ pub const PATHS: [&str; 10] = ["/", "/a", "/A", "/a/", "/ab", "/a/b", "/a/B/c", 
 const PATTERNS: [&str; 4] = ["a.test", "*.a.test", "x.a.test", "b.test"];
 const PATH_PATTERNS: [&str; 7] = ["/*", "/a", "/a*", "/a/*", "/a/b", "/a/b/*", "/b/*"];
 
-/// An empty list is any.
+/// The methods and paths of a rule or a credential. An empty list matches everything.
 #[derive(Clone, Debug)]
 struct Match {
     methods: Vec<&'static str>,
@@ -33,11 +34,11 @@ pub struct RequestPolicy {
     default_allow: bool,
     pub decrypts_all: bool,
     rules: Vec<Rule>,
-    /// Each has one host, and is named after its place.
+    /// The credentials. Each has one host, and is named after its index.
     credentials: Vec<(&'static str, Vec<u16>, Match)>,
 }
 
-fn some<T: Clone + PartialEq>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
+fn up_to_two<T: Clone + PartialEq>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
     let mut picked: Vec<T> = (0..generator.below(3)).map(|_| generator.pick(choices)).collect();
     picked.dedup();
     picked
@@ -50,10 +51,10 @@ fn without_empty_lists(mut object: Value) -> Value {
 
 impl Match {
     fn random(generator: &mut Generator) -> Self {
-        Self { methods: some(generator, &METHODS[..2]), paths: some(generator, &PATH_PATTERNS) }
+        Self { methods: up_to_two(generator, &METHODS[..2]), paths: up_to_two(generator, &PATH_PATTERNS) }
     }
 
-    fn holds(&self, method: &str, path: &str, is_deny: bool) -> bool {
+    fn matches(&self, method: &str, path: &str, is_deny: bool) -> bool {
         let path = if is_deny { path.to_lowercase() } else { path.to_owned() };
         let covers = |pattern: &&str| match pattern.strip_suffix('*') {
             Some(start) => path.starts_with(start) || (is_deny && format!("{path}/") == start),
@@ -72,12 +73,12 @@ impl Rule {
     fn random(generator: &mut Generator) -> Self {
         let (allow, pattern) = (generator.below(3) > 0, generator.pick(&PATTERNS));
         let http: Vec<Match> = (0..generator.below(3)).map(|_| Match::random(generator)).collect();
-        let ports = if allow || !http.is_empty() { some(generator, &PORTS) } else { Vec::new() };
+        let ports = if allow || !http.is_empty() { up_to_two(generator, &PORTS) } else { Vec::new() };
         let inspect = !(allow && http.is_empty() && generator.below(3) == 0);
         Self { allow, pattern, ports, http, inspect }
     }
 
-    fn ends_lookup(&self, host: &str) -> bool {
+    fn denies_whole_host(&self, host: &str) -> bool {
         !self.allow && self.http.is_empty() && names::matches(self.pattern, host, true)
     }
 
@@ -101,7 +102,7 @@ impl RequestPolicy {
         policy
     }
 
-    /// With one rule or credential replaced.
+    /// Returns the policy with one rule or credential replaced.
     pub fn edited(&self, generator: &mut Generator) -> Self {
         let mut edited = self.clone();
         match edited.credentials.first_mut().filter(|_| generator.below(3) == 0) {
@@ -117,15 +118,15 @@ impl RequestPolicy {
         self.credentials.retain(|(host, ports, _)| before.connects(host, ports[0]));
     }
 
-    /// The allows for this host and port that stand before any deny of the whole host.
+    /// Returns the allow rules for this host and port that come before any rule that denies the whole host.
     fn allows(&self, host: &str, port: u16) -> Vec<&Rule> {
-        let before_deny = self.rules.iter().take_while(|rule| !rule.ends_lookup(host));
+        let before_deny = self.rules.iter().take_while(|rule| !rule.denies_whole_host(host));
         before_deny.filter(|rule| rule.allow && rule.is_for(host, port)).collect()
     }
 
     pub fn connects(&self, host: &str, port: u16) -> bool {
         !self.allows(host, port).is_empty()
-            || (self.default_allow && !self.rules.iter().any(|rule| rule.ends_lookup(host)))
+            || (self.default_allow && !self.rules.iter().any(|rule| rule.denies_whole_host(host)))
     }
 
     pub fn decrypts(&self, host: &str, port: u16) -> bool {
@@ -133,18 +134,25 @@ impl RequestPolicy {
         self.connects(host, port)
             && ((self.decrypts_all && (port == 80 || port == 443) && !is_exempt)
                 || self.rules.iter().any(|rule| !rule.http.is_empty() && rule.is_for(host, port))
-                || self.credentials.iter().any(|(own, ports, _)| *own == host && ports.contains(&port)))
+                || self
+                    .credentials
+                    .iter()
+                    .any(|(credential_host, ports, _)| *credential_host == host && ports.contains(&port)))
     }
 
-    /// `None` if the request is blocked, else the place of its credential.
-    pub fn fate(&self, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
+    /// Returns `None` if the request is blocked. Otherwise returns the index of its credential, if it gets one.
+    pub fn outcome(&self, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
         let decides = |rule: &&Rule| {
             rule.is_for(host, port)
-                && (rule.http.is_empty() || rule.http.iter().any(|it| it.holds(method, path, !rule.allow)))
+                && (rule.http.is_empty()
+                    || rule.http.iter().any(|requests| requests.matches(method, path, !rule.allow)))
         };
         let passes = self.rules.iter().find(decides).map_or(self.default_allow, |rule| rule.allow);
-        let credential = self.credentials.iter().position(|(own, ports, requests)| {
-            *own == host && ports.contains(&port) && method != "TRACE" && requests.holds(method, path, false)
+        let credential = self.credentials.iter().position(|(credential_host, ports, requests)| {
+            *credential_host == host
+                && ports.contains(&port)
+                && method != "TRACE"
+                && requests.matches(method, path, false)
         });
         (passes && self.connects(host, port)).then_some(credential)
     }
@@ -160,9 +168,9 @@ impl RequestPolicy {
             }
             without_empty_lists(written)
         });
-        let credentials = self.credentials.iter().enumerate().map(|(place, (host, ports, requests))| {
+        let credentials = self.credentials.iter().enumerate().map(|(index, (host, ports, requests))| {
             without_empty_lists(json!({
-                "name": format!("c{place}"), "hosts": [host], "ports": ports, "headers": {"Key": "{{.key}}"},
+                "name": format!("c{index}"), "hosts": [host], "ports": ports, "headers": {"Key": "{{.key}}"},
                 "methods": requests.methods, "paths": requests.paths,
             }))
         });
@@ -179,8 +187,8 @@ pub fn odd_path(generator: &mut Generator) -> String {
         .fold(generator.pick(&["/a", "/b", "/a/b"]).to_owned(), |path, _| path + generator.pick(&pieces))
 }
 
-/// The path that each kind of server takes it for.
-pub fn servers_readings(path: &str) -> Vec<String> {
+/// Returns the path as each kind of server would interpret it.
+pub fn server_interpretations(path: &str) -> Vec<String> {
     let decode = |path: &str| {
         let escapes = [("%2f", "/"), ("%2F", "/"), ("%2e", "."), ("%61", "a"), ("%25", "%")];
         escapes.iter().fold(path.to_owned(), |path, (escape, plain)| path.replace(escape, plain))

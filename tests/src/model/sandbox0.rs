@@ -1,4 +1,5 @@
-//! Random policies in sandbox0's format, and what sandbox0 does with a request: in each list, the first match decides.
+//! Generates random policies in sandbox0's format, and models what sandbox0 does with a request. In each list of rules,
+//! the first match decides.
 
 use serde_json::{Value, json};
 
@@ -6,13 +7,13 @@ use super::generate::Generator;
 use super::names;
 
 pub const HOSTS: [&str; 5] = ["a.test", "x.a.test", "y.x.a.test", "z.a.test", "b.test"];
-/// Port 80 is asked without TLS.
+/// Requests to port 80 are sent without TLS.
 pub const PORTS: [u16; 3] = [80, 443, 8443];
 pub const METHODS: [&str; 2] = ["GET", "POST"];
 pub const PATHS: [&str; 4] = ["/a", "/a/b", "/b", "/c"];
 const PATTERNS: [&str; 5] = ["*.a.test", "*.a.test", "*.x.a.test", "x.a.test", "b.test"];
 
-/// An empty list of ports is any port.
+/// The domains and ports of a rule. An empty list of ports matches every port.
 struct Destinations {
     domains: Vec<&'static str>,
     ports: Vec<u16>,
@@ -20,7 +21,7 @@ struct Destinations {
 
 struct CredentialRule {
     to: Destinations,
-    /// Empty for any.
+    /// An empty string matches every protocol.
     protocol: &'static str,
     is_passthrough: bool,
     is_disabled: bool,
@@ -37,21 +38,22 @@ struct ProtocolRule {
 
 pub struct Sandbox0Policy {
     allows_all: bool,
-    /// Each with whether it allows.
+    /// The traffic rules, each with whether it is an allow rule.
     traffic: Vec<(bool, Destinations)>,
     protocol_rules: Vec<ProtocolRule>,
-    /// Each has a source of its own, which is named after its place.
+    /// Each rule has its own source, which is named after the rule's index.
     credential_rules: Vec<CredentialRule>,
 }
 
 /// The source whose secret a request gets.
-pub struct Sent {
+pub struct SentSecret {
     pub source: String,
-    /// The rule lists no port, and this is not the usual one. Here such a request may get no secret.
+    /// Whether the rule lists no ports and this is not its protocol's default port. The product may send no secret in
+    /// that case.
     pub is_on_unlisted_port: bool,
 }
 
-fn some<T: Clone + Ord>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
+fn up_to_two<T: Clone + Ord>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
     let picked: std::collections::BTreeSet<T> = (0..generator.below(3)).map(|_| generator.pick(choices)).collect();
     picked.into_iter().collect()
 }
@@ -59,7 +61,7 @@ fn some<T: Clone + Ord>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
 impl Destinations {
     fn random(generator: &mut Generator, ports: &[u16]) -> Self {
         let domains = (0..1 + generator.below(2)).map(|_| generator.pick(&PATTERNS)).collect();
-        Self { domains, ports: if ports.is_empty() { Vec::new() } else { some(generator, ports) } }
+        Self { domains, ports: if ports.is_empty() { Vec::new() } else { up_to_two(generator, ports) } }
     }
 
     fn matches(&self, host: &str, port: u16) -> bool {
@@ -86,8 +88,8 @@ impl CredentialRule {
         };
         let is_passthrough = !protocol.is_empty() && generator.below(3) == 0;
         let may_match = protocol == "http" || (protocol == "https" && !is_passthrough);
-        let [methods, paths, prefixes] =
-            [&METHODS[..], &PATHS, &PATHS].map(|choices| if may_match { some(generator, choices) } else { Vec::new() });
+        let [methods, paths, prefixes] = [&METHODS[..], &PATHS, &PATHS]
+            .map(|choices| if may_match { up_to_two(generator, choices) } else { Vec::new() });
         let (to, is_disabled) = (Destinations::random(generator, ports), generator.below(8) == 0);
         Self { to, protocol, is_passthrough, is_disabled, methods, paths, prefixes }
     }
@@ -101,9 +103,9 @@ impl CredentialRule {
             && (self.prefixes.is_empty() || self.prefixes.iter().any(|prefix| path.starts_with(prefix)))
     }
 
-    fn json(&self, place: usize) -> Value {
+    fn json(&self, index: usize) -> Value {
         let mut rule = self.to.added_to(json!({
-            "credentialRef": format!("s{place}"),
+            "credentialRef": format!("s{index}"),
             "protocol": self.protocol,
             "tlsMode": if self.is_passthrough { "passthrough" } else { "terminate-reoriginate" },
             "rollout": if self.is_disabled { "disabled" } else { "" },
@@ -126,8 +128,8 @@ impl Sandbox0Policy {
         let traffic = (0..3).map(traffic_rule).collect();
         let protocol_rule = |_| ProtocolRule {
             to: Destinations::random(generator, &PORTS),
-            allowed_methods: some(generator, &METHODS),
-            denied_prefixes: some(generator, &PATHS),
+            allowed_methods: up_to_two(generator, &METHODS),
+            denied_prefixes: up_to_two(generator, &PATHS),
         };
         let protocol_rules = (0..3).map(protocol_rule).collect();
         let credential_rules = (0..4).map(|_| CredentialRule::random(generator)).collect();
@@ -144,11 +146,11 @@ impl Sandbox0Policy {
         connects && self.protocol_rules.iter().find(|rule| rule.to.matches(host, port)).is_none_or(passes)
     }
 
-    pub fn sends(&self, host: &str, port: u16, method: &str, path: &str) -> Option<Sent> {
-        let (place, rule) =
-            self.credential_rules.iter().enumerate().find(|(_, it)| it.matches(host, port, method, path))?;
+    pub fn sends(&self, host: &str, port: u16, method: &str, path: &str) -> Option<SentSecret> {
+        let (index, rule) =
+            self.credential_rules.iter().enumerate().find(|(_, rule)| rule.matches(host, port, method, path))?;
         let is_on_unlisted_port = rule.to.ports.is_empty() && port != if rule.protocol == "http" { 80 } else { 443 };
-        (!rule.is_passthrough || port == 80).then(|| Sent { source: format!("s{place}"), is_on_unlisted_port })
+        (!rule.is_passthrough || port == 80).then(|| SentSecret { source: format!("s{index}"), is_on_unlisted_port })
     }
 
     pub fn json(&self) -> Value {
@@ -161,11 +163,11 @@ impl Sandbox0Policy {
             rule.to.added_to(json!({"protocol": "http", "tlsMode": "terminate-reoriginate", "http": http}))
         });
         let headers = json!({"headers": [{"name": "Key", "valueTemplate": "{{.key}}"}]});
-        let bindings = (0..self.credential_rules.len()).map(|place| {
+        let bindings = (0..self.credential_rules.len()).map(|index| {
             let projection = json!({"type": "http_headers", "httpHeaders": headers});
-            json!({"ref": format!("s{place}"), "sourceRef": format!("s{place}"), "projection": projection})
+            json!({"ref": format!("s{index}"), "sourceRef": format!("s{index}"), "projection": projection})
         });
-        let credential_rules = self.credential_rules.iter().enumerate().map(|(place, rule)| rule.json(place));
+        let credential_rules = self.credential_rules.iter().enumerate().map(|(index, rule)| rule.json(index));
         json!({
             "mode": if self.allows_all { "allow-all" } else { "block-all" },
             "credentialBindings": bindings.collect::<Value>(),

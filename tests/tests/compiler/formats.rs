@@ -1,4 +1,5 @@
-//! Every way to write a policy gives what its plain form gives, and a mistake gives nothing.
+//! Checks that every way to write a policy compiles to the same output as its plain form, and that a mistake produces
+//! no output.
 
 use egress_tests::programs::{Scratch, compile};
 
@@ -9,11 +10,13 @@ pub fn output(policy: impl AsRef<[u8]>) -> String {
     compile(&["-"], policy).success()
 }
 
+/// Asserts that two policies compile to the same output.
 #[track_caller]
 pub fn same(written: &str, plain: &str) {
     assert_eq!(output(written), output(plain), "{written}");
 }
 
+/// Asserts that a policy is rejected with this message, and that nothing is printed on standard output.
 #[track_caller]
 pub fn refused(policy: &str, message: &str) {
     let run = compile(&["-"], policy);
@@ -44,7 +47,7 @@ fn a_create_request_gives_its_policy_and_tier_and_nothing_else() {
     same("{\n  // Offline.\n  \"egress_tier\": \"isolated\",\n  \"networkPolicy\": {}\n}", "tier: isolated");
     refused("{\n  // Offline.\n  egress_tier: isolated,\n  networkPolicy: {}\n}", "error[");
     refused("{egress_tier: isolated, networkPolicy: {tier: internet}}", "different tiers");
-    refused("{defaultAction: deny, networkPolicy: {tier: internet}}", "not read beside");
+    refused("{defaultAction: deny, networkPolicy: {tier: internet}}", "no effect outside");
 }
 
 #[test]
@@ -59,7 +62,7 @@ fn sandbox0_reads_only_the_lists_of_its_mode() {
 }
 
 #[test]
-fn sandbox0_ports_narrow_the_targets_or_stand_alone() {
+fn sandbox0_ports_restrict_the_targets_or_apply_to_every_address() {
     let plain = |rest| format!("defaultAction: deny\n{}", allowing(rest));
     let ports = "allowedPorts: [{port: 443, protocol: tcp}]";
     same(
@@ -70,7 +73,7 @@ fn sandbox0_ports_narrow_the_targets_or_stand_alone() {
 }
 
 #[test]
-fn keys_have_two_spellings_and_words_any_case() {
+fn keys_may_be_snake_case_and_values_any_letter_case() {
     same(
         "{default_action: ' DENY ', egress_tier: Internet, pod_selector: {a: b}, wildcard_apex: false,
           egress: [{action: Allow, ports: [{port: 1, end_port: 9, protocol: UDP}]}]}",
@@ -104,7 +107,7 @@ fn json_may_use_tabs_and_every_escape() {
 }
 
 #[test]
-fn targets_are_compared_in_one_spelling() {
+fn targets_are_normalized() {
     for (written, plain) in [
         ("PyPI.Org.", "pypi.org"),
         ("*.BÜCHER.test", "*.xn--bcher-kva.test"),
@@ -150,15 +153,15 @@ fn a_blank_value_never_widens_a_rule() {
 }
 
 #[test]
-fn what_is_no_policy_is_named() {
-    refused("", "holds no policy");
+fn error_says_what_an_input_is_if_it_is_not_a_policy() {
+    refused("", "contains no policy");
     refused("a.test\nb.test", "must end in `.txt`");
     refused("{apiVersion: v1, kind: Pod}", "Kubernetes object");
     refused(&egress_tests::programs::compiled_policy(&[], "{}"), "already compiled");
 }
 
 #[test]
-fn what_pasting_leaves_behind_is_named() {
+fn error_explains_leftovers_from_copy_and_paste() {
     refused("```yaml\ntier: isolated\n```\n", "Markdown");
     refused("// Offline.\ntier: isolated\negress: []\n", "a comment starts with `#`");
     refused("tier:\u{a0}isolated\negress: []\n", "no-break spaces");
@@ -173,10 +176,10 @@ fn aliases_are_expanded() {
 }
 
 #[test]
-fn emptied_value_never_widens_in_silence() {
+fn empty_value_never_widens_a_rule_without_a_diagnostic() {
     refused(
         "mode: block-all\negress:\n  allowedDomains:\n  # - a.test\n  allowedPorts: [443]\n",
-        "at every public address",
+        "at every public IP address",
     );
     refused("mode: block-all\negress:\n  allowedDomains: [a.test]\n  allowedPorts:\n", "on every port");
     for (policy, warns) in [
@@ -191,7 +194,7 @@ fn emptied_value_never_widens_in_silence() {
 }
 
 #[test]
-fn settings_beside_a_create_requests_policy_are_refused() {
+fn settings_outside_a_create_requests_policy_are_rejected() {
     for setting in ["podSelector: {app: agent}", "inspect: true", "wildcard_apex: false"] {
         refused(&format!("{{{setting}, networkPolicy: {{}}}}"), "move it under `networkPolicy`");
     }

@@ -1,4 +1,4 @@
-//! Choosing the gateway layout, its listeners, and what the compiler refuses or warns of in it.
+//! Tests how the gateway layout is selected, which listeners it gets, and its errors and warnings.
 
 use egress_policy::{Diagnostics, Listener, Source, read};
 use egress_tests::model::{NetworkPolicies, Pod};
@@ -6,13 +6,13 @@ use egress_tests::programs::{Run, Scratch, compile, compiled_policy, objects};
 use serde_json::json;
 
 const CLUSTER: [&str; 4] = ["--profile", "k3s", "-n", "sandbox"];
-const ADDRESSED: &str = "layout: gateway\ngateway: {address: 10.43.0.200}\n";
+const WITH_ADDRESS: &str = "layout: gateway\ngateway: {address: 10.43.0.200}\n";
 
 fn run(flags: &[&str], policy: &str) -> Run {
     compile(&[flags, &["-"]].concat(), policy)
 }
 
-/// Each entry is a target and what follows it in the rule.
+/// Returns an `egress` list of allow rules. Each entry is a target, optionally followed by more keys.
 fn allows(entries: &[&str]) -> String {
     format!(
         "egress:\n{}",
@@ -44,7 +44,7 @@ fn policy_wins_over_the_flag_and_the_flag_over_the_profile() {
 }
 
 #[test]
-fn saying_sidecar_changes_no_byte_and_a_gateway_always_knows_its_replicas() {
+fn explicit_sidecar_layout_changes_no_output_and_a_compiled_gateway_records_its_replicas() {
     let rules = allows(&["a.test"]);
     assert_eq!(run(&[], &format!("layout: sidecar\n{rules}")), run(&[], &rules));
     let compiled: serde_json::Value = serde_json::from_str(&compiled_policy(&["--layout", "gateway"], &rules)).unwrap();
@@ -57,14 +57,14 @@ fn gateway_that_could_not_work_is_refused() {
     let at = |address: &str| format!("{{layout: gateway, gateway: {{address: '{address}'}}}}");
     let cases: [(&[&str], String, &str); 12] = [
         (&[], "gateway: {replicas: 3}".into(), "no meaning in the sidecar layout"),
-        (&[], "{networkPolicy: {}, layout: gateway}".into(), "not read beside"),
+        (&[], "{networkPolicy: {}, layout: gateway}".into(), "no effect outside"),
         (&[], at("10.43.0.200"), "known namespace"),
         (&CLUSTER, at("10.44.0.200"), "outside the profile's"),
         (&CLUSTER, at("10.43.0.1"), "keeps for itself"),
         (&["--profile", "aks", "-n", "a"], at("fd00::c8"), "ipFamilies"),
         (&["--profile", "gke", "-n", "a"], at("34.118.224.10"), "resolver"),
         (&["-n", "a"], at("127.0.0.1"), "reserved"),
-        (&CLUSTER, format!("{ADDRESSED}name: a\n---\n{ADDRESSED}name: b"), "both have the address"),
+        (&CLUSTER, format!("{WITH_ADDRESS}name: a\n---\n{WITH_ADDRESS}name: b"), "both have the address"),
         (&[], format!("{{layout: gateway, name: {}}}", "a".repeat(57)), "too long"),
         (&[], "{layout: gateway, podSelector: {egress-gateway: a}}".into(), "no workload has"),
         (&["--layout", "gateway"], "name: a\n---\nname: a-gateway".into(), "both write"),
@@ -77,7 +77,7 @@ fn gateway_that_could_not_work_is_refused() {
 }
 
 #[test]
-fn port_leads_to_one_host_only_if_one_exact_name_lists_it() {
+fn port_is_forwarded_without_inspection_only_if_one_exact_domain_lists_it() {
     let text = allows(&[
         "git.test, ports: [22, 443, 53, 3128, 18080, 123/udp]",
         "a.test, ports: [8443]",
@@ -106,29 +106,29 @@ fn port_leads_to_one_host_only_if_one_exact_name_lists_it() {
 }
 
 #[test]
-fn each_thing_that_is_not_carried_is_warned_of_once() {
+fn each_kind_of_unsupported_traffic_gets_one_warning() {
     let deny = "defaultAction: allow\negress: [{action: deny, target: a.test}]";
     let cases = [
-        (ADDRESSED, allows(&["a.test, ports: [443]", "b.test, ports: [22, 80]", "198.51.100.7"]), None),
+        (WITH_ADDRESS, allows(&["a.test, ports: [443]", "b.test, ports: [22, 80]", "198.51.100.7"]), None),
         (
-            ADDRESSED,
+            WITH_ADDRESS,
             allows(&["a.test, ports: [123/udp]", "b.test, ports: [9/sctp]"]),
             Some("and 1 more: the gateway carries only TCP"),
         ),
-        (ADDRESSED, allows(&["a.test", "b.test", "c.test"]), Some("and 2 more: with no `ports`")),
-        (ADDRESSED, allows(&["a.test, ports: [9000-9064]"]), Some("at most 64")),
-        (ADDRESSED, allows(&["a.test, ports: [3128]"]), Some("gateway's own")),
-        (ADDRESSED, allows(&["a.test, ports: [22]", "b.test, ports: [22]"]), Some("several names share")),
-        (ADDRESSED, allows(&["a.test, ports: [443], inspect: false"]), Some("whatever `inspect` says")),
-        (ADDRESSED, allows(&["198.51.100.53, ports: [53/udp]"]), Some("only resolver")),
-        (ADDRESSED, deny.to_owned(), Some("never to a typed address")),
-        (ADDRESSED, "tier: internet".to_owned(), Some("by name only on 80")),
+        (WITH_ADDRESS, allows(&["a.test", "b.test", "c.test"]), Some("and 2 more: with no `ports`")),
+        (WITH_ADDRESS, allows(&["a.test, ports: [9000-9064]"]), Some("at most 64")),
+        (WITH_ADDRESS, allows(&["a.test, ports: [3128]"]), Some("gateway's own")),
+        (WITH_ADDRESS, allows(&["a.test, ports: [22]", "b.test, ports: [22]"]), Some("several names share")),
+        (WITH_ADDRESS, allows(&["a.test, ports: [443], inspect: false"]), Some("whatever `inspect` says")),
+        (WITH_ADDRESS, allows(&["198.51.100.53, ports: [53/udp]"]), Some("only resolver")),
+        (WITH_ADDRESS, deny.to_owned(), Some("never to a typed address")),
+        (WITH_ADDRESS, "tier: internet".to_owned(), Some("by name only on 80")),
         (
-            ADDRESSED,
+            WITH_ADDRESS,
             "tier: internet\n".to_owned() + &allows(&["a.test, ports: [22]"]),
             Some("on 22, every name leads to a.test"),
         ),
-        (ADDRESSED, "audit: true".to_owned(), Some("`audit: true` opens")),
+        (WITH_ADDRESS, "audit: true".to_owned(), Some("`audit: true` opens")),
         ("layout: gateway\n", allows(&["a.test, ports: [22, 3128]", "b.test, ports: [22]"]), None),
         ("layout: gateway\n", deny.to_owned(), Some("only over TCP")),
     ];
@@ -143,7 +143,7 @@ fn each_thing_that_is_not_carried_is_warned_of_once() {
             found.len() == usize::from(words.is_some()) && found.concat().contains(words.unwrap_or("")),
             "{rules}: {found:?}"
         );
-        assert_eq!(messages("unfiltered-lookups").len(), usize::from(layout != ADDRESSED));
+        assert_eq!(messages("unfiltered-lookups").len(), usize::from(layout != WITH_ADDRESS));
     }
 }
 
@@ -159,16 +159,16 @@ fn out_dir_loses_the_gateway_when_the_layout_changes_back() {
 }
 
 #[test]
-fn limits_of_the_sidecar_are_not_warned_of() {
+fn warnings_about_the_sidecar_do_not_apply() {
     let rules = allows(&["db.test, within: [10.20.0.0/16], ports: [5432]"]);
     assert!(run(&["-n", "sandbox"], &rules).stderr.contains("within-overlap"));
-    assert_eq!(run(&["-n", "sandbox"], &format!("{ADDRESSED}{rules}")).stderr, "");
+    assert_eq!(run(&["-n", "sandbox"], &format!("{WITH_ADDRESS}{rules}")).stderr, "");
 }
 
 #[test]
-fn selector_of_every_pod_and_default_deny_neither_starve_the_gateway_nor_open_the_workload() {
+fn empty_selector_and_default_deny_neither_block_the_gateway_nor_open_the_workload() {
     let rules = allows(&["a.test, ports: [443]"]);
-    let mut all = objects(&CLUSTER, &format!("{ADDRESSED}podSelector: {{}}\n{rules}"));
+    let mut all = objects(&CLUSTER, &format!("{WITH_ADDRESS}podSelector: {{}}\n{rules}"));
     let tiers = compile(&[&["tiers", "--default-deny", "-o", "json"], CLUSTER.as_slice()].concat(), "").json();
     all.extend_from_slice(tiers["items"].as_array().unwrap());
     let [gateway, workload, dns] =
@@ -178,7 +178,7 @@ fn selector_of_every_pod_and_default_deny_neither_starve_the_gateway_nor_open_th
         let cni = NetworkPolicies::selecting(&all, from);
         assert_eq!([cni.admit(site, None, ("tcp", 443)), cni.admit(pod, Some(&dns), ("udp", 53))], [expected; 2]);
     }
-    let ingress = NetworkPolicies::guarding(&all, &gateway);
+    let ingress = NetworkPolicies::ingress_of(&all, &gateway);
     assert_eq!([443, 18080].map(|port| ingress.admit(pod, Some(&workload), ("tcp", port))), [true, false]);
     assert!(!ingress.admit(pod, Some(&Pod::new("other/app=a")), ("tcp", 443)));
 }

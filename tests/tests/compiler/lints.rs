@@ -1,4 +1,5 @@
-//! Holds the warnings about needless rules to the naive model: taking their advice changes no verdict.
+//! Checks the warnings about redundant rules against the reference model: following their advice must change no
+//! verdict.
 
 use egress_tests::model::generate::{self, Generator};
 use egress_tests::model::{Model, Policy, Resolution, clusters};
@@ -26,11 +27,12 @@ fn removing_a_rule_that_is_reported_dead_changes_no_verdict() {
 
             let mut lookups = vec![("no name", Resolution::default(), Resolution::default())];
             lookups.extend(generate::NAMES.map(|name| (name, before.lookup(name), after.lookup(name))));
-            // Two warnings claim less: a name that opens nothing still resolves, and a late deny still ends the walk.
+            // Two warnings promise less. A domain rule that "allows nothing" still lets the domain resolve, and a deny
+            // rule that blocks no domain may still prevent later allow rules from applying.
             for (name, old, new) in &lookups {
-                assert!(old.resolves == new.resolves || message.contains("opens nothing"), "{name}: {context}");
+                assert!(old.resolves == new.resolves || message.contains("allows nothing"), "{name}: {context}");
             }
-            if message.contains("only keeps later allows") {
+            if message.contains("only prevents later allow rules") {
                 continue;
             }
             for &(address, port) in &endpoints {

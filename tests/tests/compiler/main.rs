@@ -1,27 +1,28 @@
-//! The compiler, run as its users run it.
+//! Tests the compiler and the policy library, mostly by running `egress-compile` as its users do.
 
+mod allowlists;
 mod command_line;
 mod convert;
 mod convert_kubernetes;
+mod domain_sets;
 mod formats;
-mod gateway_laws;
 mod gateway_layout;
-mod laws;
+mod gateway_properties;
+mod inspection;
 mod limits;
 mod lints;
-mod lists;
 mod objects;
+mod older_releases;
 mod out_dir;
 mod platforms;
 mod profiles;
 mod ranges;
 mod requests;
 mod sandbox0_requests;
-mod sets;
 mod shim;
+mod sidecar_properties;
 mod snapshots;
-mod stars;
-mod stored;
 mod traffic_rules;
 mod upstream_proxy;
 mod verdicts;
+mod wildcards;

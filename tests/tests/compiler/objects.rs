@@ -1,9 +1,10 @@
-//! The shape of what comes out: always three objects, as short as a careful person would write them.
+//! Tests the generated objects. There are always three, and their rules are as short as they can be.
 
 use egress_tests::programs::{compile, compiled_policy, objects};
 use serde_json::{Value, json};
 
-/// The rules of the two NetworkPolicies after the one for DNS, for an isolated policy with these rules.
+/// Compiles these rules with the `isolated` tier, and returns the rules of both NetworkPolicies, without the rule for
+/// DNS.
 fn rules(egress: &str) -> (Value, Value) {
     let objects = objects(&[], &format!("{{tier: isolated, egress: [{egress}]}}"));
     (objects[0]["spec"]["egress"].as_array().unwrap()[1..].into(), objects[1]["spec"]["egress"].clone())
@@ -58,7 +59,7 @@ fn an_allow_that_is_wholly_denied_leaves_no_rule() {
 }
 
 #[test]
-fn names_open_only_their_within_and_ports_and_only_behind_the_sidecar() {
+fn domain_rules_open_only_their_within_and_ports_and_only_for_pods_with_the_sidecar() {
     let (base, names) = rules(
         "{action: deny, target: b.test}, {action: allow, target: b.test},
          {action: allow, target: db.test, within: [10.20.0.0/16], ports: [5432]}",
@@ -88,7 +89,7 @@ fn words_that_yaml_1_1_would_misread_are_quoted() {
 }
 
 #[test]
-fn the_config_map_requires_isolation_and_holds_no_notes_or_tests() {
+fn the_config_map_requires_isolation_and_contains_no_descriptions_or_tests() {
     let policy = "{description: secret, inspect: true, tests: [{to: a.test, expect: deny}],
         egress: [{action: allow, target: b.test, description: secret}]}";
     let compiled: Value = serde_json::from_str(&compiled_policy(&[], policy)).unwrap();

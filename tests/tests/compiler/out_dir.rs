@@ -1,10 +1,10 @@
-//! `--out-dir` and `--check`.
+//! Tests `--out-dir` and `--check`.
 
 use std::fs;
 
 use egress_tests::programs::Scratch;
 
-fn written() -> Scratch {
+fn with_generated_files() -> Scratch {
     let scratch = Scratch::with(&[("in/a.yaml", "[a.test]"), ("in/b.yaml", "namespace: ci")]);
     assert_eq!(scratch.run("--out-dir out in").success(), "");
     scratch
@@ -23,15 +23,15 @@ fn text(scratch: &Scratch, file: &str) -> String {
 
 #[test]
 fn each_policy_gets_a_file_that_the_kustomization_lists() {
-    let scratch = written();
+    let scratch = with_generated_files();
     assert_eq!(files(&scratch), ["egress-a.yaml", "egress-b.ci.yaml", "kustomization.yaml"]);
     assert!(text(&scratch, "egress-a.yaml").ends_with(&scratch.run("in/a.yaml").success()));
     assert!(text(&scratch, "kustomization.yaml").ends_with("resources:\n  - egress-a.yaml\n  - egress-b.ci.yaml\n"));
 }
 
 #[test]
-fn check_names_what_is_out_of_date_and_writes_nothing() {
-    let scratch = written();
+fn check_lists_the_outdated_files_and_writes_nothing() {
+    let scratch = with_generated_files();
     assert_eq!(scratch.run("--out-dir out --check in").code, 0);
     let before = text(&scratch, "egress-a.yaml");
     scratch.write("in/a.yaml", "[b.test]");
@@ -47,8 +47,8 @@ fn check_names_what_is_out_of_date_and_writes_nothing() {
 }
 
 #[test]
-fn only_its_own_stale_files_are_removed() {
-    let scratch = written();
+fn only_stale_generated_files_are_removed() {
+    let scratch = with_generated_files();
     scratch.write("out/egress-mine.yaml", "kind: Secret");
     scratch.write("out/egress-copy.yaml", text(&scratch, "egress-a.yaml"));
     scratch.run("--out-dir out -o json in/a.yaml").success();
@@ -58,7 +58,7 @@ fn only_its_own_stale_files_are_removed() {
 }
 
 #[test]
-fn a_file_of_someone_elses_is_never_overwritten() {
+fn a_file_that_was_not_generated_is_never_overwritten() {
     let scratch = Scratch::with(&[("a.yaml", "{}"), ("out/kustomization.yaml", "resources: []")]);
     assert_eq!(scratch.run("--out-dir out a.yaml").code, 2);
     assert_eq!(files(&scratch), ["kustomization.yaml"]);
@@ -67,7 +67,7 @@ fn a_file_of_someone_elses_is_never_overwritten() {
 
 #[test]
 fn an_error_in_one_policy_changes_no_file() {
-    let scratch = written();
+    let scratch = with_generated_files();
     let before = text(&scratch, "egress-a.yaml");
     scratch.write("in/a.yaml", "[b.test]");
     scratch.write("in/b.yaml", "tier: nope");

@@ -1,4 +1,4 @@
-//! What the networks of real platforms need of the output, and the rules that cannot work on them.
+//! Tests the output for the presets of real platforms, and the warnings about rules that cannot work on them.
 
 use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Run, Scratch};
@@ -16,7 +16,7 @@ fn compiled(profile: &str) -> Value {
     serde_json::from_str(objects(profile, "{}")[2]["data"]["policy.json"].as_str().unwrap()).unwrap()
 }
 
-/// The codes of the warnings that compiling gives.
+/// Compiles a policy, and returns the codes of its warnings.
 fn warnings(profile: &str, policy: &str) -> Vec<String> {
     let run = run("p.yaml", profile, policy);
     assert_eq!(run.code, 0, "{run}");
@@ -36,7 +36,7 @@ fn policy(rules: &[Value]) -> String {
 fn aks_gets_no_ipv6_block_from_any_command() {
     let wide = "{tier: internet, egress: [{action: deny, target: a.test}, {action: allow, target: '2001:db8::/32'}]}";
     for command in ["p.yaml", "tiers", "verify p.yaml"] {
-        let has_ipv6 = |profile| run(command, profile, wide).success().lines().any(|it| it.contains("cidr: \"2"));
+        let has_ipv6 = |profile| run(command, profile, wide).success().lines().any(|line| line.contains("cidr: \"2"));
         assert_eq!(
             ["preset: aks", "{preset: aks, ipFamilies: [ipv6, IPv4]}"].map(has_ipv6),
             [false, true],
@@ -48,7 +48,7 @@ fn aks_gets_no_ipv6_block_from_any_command() {
 }
 
 #[test]
-fn only_a_profile_with_a_new_fact_gives_the_new_format() {
+fn only_a_profile_that_needs_format_2_produces_it() {
     for (profile, version) in [
         ("preset: k3s", 1),
         ("preset: eks", 1),
@@ -157,7 +157,7 @@ fn rules_that_cannot_work_are_warned_of() {
 }
 
 #[test]
-fn api_server_on_a_public_address_makes_its_service_worth_allowing() {
+fn api_server_service_gets_no_warning_if_its_public_endpoint_is_allowed_too() {
     for (endpoint, warns) in [
         (allow("203.0.113.10", [443]), false),
         (allow("2001:db8::10", [6443]), false),
@@ -177,9 +177,9 @@ fn explain_suggests_no_rule_that_cannot_work() {
     for (profile, policy, to, words) in [
         ("preset: k3s", "{}", "10.43.0.1", "behind a Service"),
         ("preset: k3s", "{}", "a.test --address 10.43.0.7", "behind a Service"),
-        ("preset: k3s", "tier: isolated", "redis.data.svc.cluster.local:6379", "pod rules decide"),
-        ("{}", "{}", "redis.data.svc.cluster.local --address 10.96.0.7", "pod rules decide"),
-        ("preset: k3s", "{}", "redis.data.svc:6379", "name the pods"),
+        ("preset: k3s", "tier: isolated", "redis.data.svc.cluster.local:6379", "pod rules control access"),
+        ("{}", "{}", "redis.data.svc.cluster.local --address 10.96.0.7", "pod rules control access"),
+        ("preset: k3s", "{}", "redis.data.svc:6379", "add one for the pods"),
         ("preset: k3s", "{}", "pod:data/app=dns:53", "lookups need no rule"),
         ("preset: k3s", denies_ipv4, "a.test", "deny 0.0.0.0/0"),
         ("preset: aks", "{}", "2001:db8::1", "ipFamilies"),
@@ -195,11 +195,14 @@ fn explain_suggests_no_rule_that_cannot_work() {
 }
 
 #[test]
-fn on_an_ipv6_cluster_names_and_nat64_addresses_are_judged_by_what_they_hold() {
+fn on_an_ipv6_cluster_a_nat64_address_is_evaluated_as_its_ipv4_address() {
     let profile = "{ipFamilies: [IPv6], nat64Prefix: '64:ff9b::/96'}";
     let explain = |profile, to: &str| run(&format!("explain -o json p.yaml {to}"), profile, "[a.test]").json();
     assert_eq!(explain(profile, "a.test")["address"], "64:ff9b::c000:201");
-    assert_eq!([profile, "ipFamilies: [IPv6]"].map(|it| explain(it, "a.test")["verdict"].clone()), ["allow"; 2]);
+    assert_eq!(
+        [profile, "ipFamilies: [IPv6]"].map(|profile| explain(profile, "a.test")["verdict"].clone()),
+        ["allow"; 2]
+    );
     assert_eq!(explain(profile, "a.test --address 64:ff9b::a9fe:a9fe")["verdict"], "deny");
     assert_eq!(explain(profile, "64:ff9b::cb00:710a")["toAllow"]["rule"]["target"], "203.0.113.10");
     assert!(run("check p.yaml", profile, "[169.254.169.254]").stderr.contains("[metadata-address]"));

@@ -1,9 +1,9 @@
-//! Tiers, presets, and each field of a profile.
+//! Tests tiers, presets, and each key of a profile.
 
 use egress_tests::programs::{Scratch, compile, compiled_policy};
 use serde_json::{Value, json};
 
-/// Whether `explain` allows each destination.
+/// Returns whether `explain` allows each destination.
 fn allows<const N: usize>(profile: &str, policy: &str, destinations: [&str; N]) -> [bool; N] {
     let scratch = Scratch::with(&[("profile.yaml", profile), ("policy.yaml", policy)]);
     destinations.map(|to| {
@@ -79,7 +79,7 @@ fn the_profile_says_what_is_protected() {
 }
 
 #[test]
-fn the_profile_locates_dns() {
+fn the_profile_says_where_the_cluster_dns_is() {
     let profile = "dns: {namespace: dns, labels: {app: core}, port: 1053, addresses: [169.254.20.10]}";
     let probes = [
         "pod:dns/app=core:1053/udp",
@@ -91,7 +91,7 @@ fn the_profile_locates_dns() {
 }
 
 #[test]
-fn names_under_the_cluster_domain_resolve_when_pods_are_named() {
+fn names_under_the_cluster_domain_resolve_if_there_are_pod_rules() {
     let scratch = Scratch::with(&[("profile.yaml", "clusterDomain: Corp.Internal."), ("policy.yaml", "{}")]);
     let resolves = |rest: &str| {
         let run = scratch.run(&format!("explain --profile profile.yaml -o json policy.yaml {rest}"));
@@ -110,7 +110,7 @@ fn tiers_can_be_added_replaced_and_made_the_default() {
     assert_eq!(allows(profile, "tier: internet", probes), [false, true]);
     let list = Scratch::with(&[("profile.yaml", profile)]).run("tiers --profile profile.yaml -o json").json();
     let names: Vec<_> =
-        list["items"].as_array().unwrap().iter().map(|it| it["metadata"]["name"].as_str().unwrap()).collect();
+        list["items"].as_array().unwrap().iter().map(|item| item["metadata"]["name"].as_str().unwrap()).collect();
     assert_eq!(names, ["ci", "internet", "isolated", "restricted"].map(|tier| format!("sandbox-egress-{tier}")));
 }
 
@@ -131,7 +131,7 @@ fn a_bad_profile_is_refused_along_with_the_policys_own_errors() {
         ("defaultTier: ci", "unknown tier"),
         ("sidecarImage: 'a b'", "not an image name"),
         ("dns: {addresses: [10.0.0.0/8]}", "is a range"),
-        ("tiers: {ci: {egress: [{action: allow, target: a.test}]}}", "only pod and address rules"),
+        ("tiers: {ci: {egress: [{action: allow, target: a.test}]}}", "only pod rules and IP rules"),
         ("", "exactly one profile"),
         ("ipFamilies: []", "families is empty"),
         ("ipFamilies: IPv4", "expected a list"),

@@ -1,4 +1,4 @@
-//! Range arithmetic, regions and `ipBlock` lists, against sets of single points.
+//! Checks range sets, regions and `ipBlock` lists against plain sets of single values.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -7,7 +7,8 @@ use egress_compile::plan::ip_blocks;
 use egress_policy::{AddressSet, Port, PortSet, Protocol, Region};
 use proptest::prelude::*;
 
-/// Sixteen addresses at each end of each family, where successors run out.
+/// Returns one of the sixteen addresses at each end of each IP family, where an address may have no successor or
+/// predecessor.
 fn address(index: u8) -> IpAddr {
     let offset = index % 16;
     match index / 16 {
@@ -18,7 +19,7 @@ fn address(index: u8) -> IpAddr {
     }
 }
 
-/// Ports on each side of where one protocol ends and the next begins.
+/// The ports on each side of the boundaries between protocols.
 const PORTS: [Port; 6] = [
     Port::OTHER,
     Port::tcp(1),
@@ -89,16 +90,16 @@ proptest! {
     }
 
     #[test]
-    fn ip_blocks_hold_exactly_the_set_in_no_more_entries_than_a_list(points in points(), invert: bool, use_except: bool) {
+    fn ip_blocks_cover_exactly_the_set_in_no_more_entries_than_a_list_of_cidrs(points in points(), invert: bool, use_except: bool) {
         let everywhere = AddressSet::from_networks(&egress_policy::address::EVERYWHERE);
         let addresses = if invert { everywhere.subtract(&set(&points)) } else { set(&points) };
-        let (blocks, mut held) = (ip_blocks(&addresses, use_except), AddressSet::default());
+        let (blocks, mut covered) = (ip_blocks(&addresses, use_except), AddressSet::default());
         for block in &blocks {
             prop_assert!(block.except.iter().all(|hole| use_except && block.cidr.contains(hole) && block.cidr != *hole));
-            held = held.union(&AddressSet::from_networks([&block.cidr]).subtract(&AddressSet::from_networks(&block.except)));
+            covered = covered.union(&AddressSet::from_networks([&block.cidr]).subtract(&AddressSet::from_networks(&block.except)));
         }
         prop_assert!(blocks.iter().map(|block| 1 + block.except.len()).sum::<usize>() <= addresses.networks().len());
-        prop_assert_eq!(held, addresses);
+        prop_assert_eq!(covered, addresses);
     }
 }
 

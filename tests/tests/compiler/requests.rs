@@ -1,14 +1,16 @@
-//! Request rules and credentials: the evaluator against the naive model, and what the compiler refuses and warns of.
+//! Tests request rules and credentials: the evaluator against the reference model, and the compiler's errors and
+//! warnings.
 
 use egress_policy::{Port, Request};
 use egress_tests::model::generate::Generator;
-use egress_tests::model::requests::{HOSTS, METHODS, PATHS, PORTS, RequestPolicy, odd_path, servers_readings};
+use egress_tests::model::requests::{HOSTS, METHODS, PATHS, PORTS, RequestPolicy, odd_path, server_interpretations};
 use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Scratch, compile, compiled_policy, objects};
 
 use crate::verdicts::Verdicts;
 
-fn fate(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
+/// Returns `None` if the request is blocked. Otherwise returns the index of its credential, if it gets one.
+fn outcome(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
     let connects = verdicts.allows(&format!("{host}:{port}"));
     if !verdicts.0.decrypts_on(host, Port::tcp(port)) {
         return connects.then_some(None);
@@ -28,33 +30,33 @@ fn requests() -> impl Iterator<Item = (&'static str, u16, &'static str, &'static
 }
 
 #[test]
-fn plain_request_gets_what_the_model_gives_and_an_odd_one_no_more_than_any_server_would() {
-    let (mut generator, mut odd_passes) = (Generator::new(13), 0);
+fn plain_request_matches_the_model_and_an_obfuscated_path_passes_only_if_every_interpretation_does() {
+    let (mut generator, mut obfuscated_allowed) = (Generator::new(13), 0);
     for _ in 0..300 {
         let policy = RequestPolicy::random(&mut generator);
         let (text, verdicts) = (policy.json(), Verdicts::of(&policy.json().to_string()));
-        for (host, port, method, path) in requests().filter(|it| policy.decrypts(it.0, it.1)) {
+        for (host, port, method, path) in requests().filter(|(host, port, ..)| policy.decrypts(host, *port)) {
             assert_eq!(
-                fate(&verdicts, host, port, method, path),
-                policy.fate(host, port, method, path),
+                outcome(&verdicts, host, port, method, path),
+                policy.outcome(host, port, method, path),
                 "{method} {host}:{port}{path} {text}"
             );
         }
         for (host, port) in connections().filter(|(host, port)| policy.decrypts(host, *port)) {
             for path in [(); 5].map(|()| odd_path(&mut generator)) {
-                let Some(credential) = fate(&verdicts, host, port, "GET", &path) else { continue };
-                odd_passes += 1;
-                for reading in servers_readings(&path) {
+                let Some(credential) = outcome(&verdicts, host, port, "GET", &path) else { continue };
+                obfuscated_allowed += 1;
+                for interpretation in server_interpretations(&path) {
                     assert_eq!(
-                        policy.fate(host, port, "GET", &reading),
+                        policy.outcome(host, port, "GET", &interpretation),
                         Some(credential),
-                        "{host}:{port}{path} as {reading} {text}"
+                        "{host}:{port}{path} as {interpretation} {text}"
                     );
                 }
             }
         }
     }
-    assert!(odd_passes > 500, "{odd_passes}");
+    assert!(obfuscated_allowed > 500, "{obfuscated_allowed}");
 }
 
 #[test]
@@ -72,18 +74,19 @@ fn decrypt_all_decrypts_what_the_model_does_and_changes_no_verdict() {
             verdicts
         });
         for (host, port, method, path) in requests() {
-            let [before, after] = [&needed, &all].map(|verdicts| fate(verdicts, host, port, method, path));
+            let [before, after] = [&needed, &all].map(|verdicts| outcome(verdicts, host, port, method, path));
             assert_eq!(before, after, "{method} {host}:{port}{path} {}", policy.json());
         }
-        let count =
-            |verdicts: &Verdicts| connections().filter(|it| verdicts.0.decrypts_on(it.0, Port::tcp(it.1))).count();
+        let count = |verdicts: &Verdicts| {
+            connections().filter(|(host, port)| verdicts.0.decrypts_on(host, Port::tcp(*port))).count()
+        };
         added += count(&all) - count(&needed);
     }
     assert!(added > 100, "{added}");
 }
 
 #[test]
-fn diff_calls_each_new_request_and_each_new_use_of_a_secret_wider() {
+fn diff_reports_each_newly_allowed_request_and_each_new_use_of_a_secret_as_wider() {
     let (mut generator, mut widened) = (Generator::new(14), 0);
     for _ in 0..120 {
         let old = RequestPolicy::random(&mut generator);
@@ -91,7 +94,7 @@ fn diff_calls_each_new_request_and_each_new_use_of_a_secret_wider() {
         let [old, new] = [old, new].map(|policy| policy.json().to_string());
         let [before, after] = [&old, &new].map(|text| Verdicts::of(text));
         let gain = requests().find(|&(host, port, method, path)| {
-            let (was, is) = (fate(&before, host, port, method, path), fate(&after, host, port, method, path));
+            let (was, is) = (outcome(&before, host, port, method, path), outcome(&after, host, port, method, path));
             is != was && (was.is_none() || is.flatten().is_some())
         });
         if let Some(request) = gain {
@@ -128,7 +131,7 @@ fn compiled_policy_has_format_2_and_reads_back_the_same() {
 }
 
 #[test]
-fn mistake_is_an_error_that_names_it() {
+fn each_mistake_gets_an_error_that_describes_it() {
     let credential =
         |keys: &str| format!("{{allowList: ['a.test:443'], credentials: [{{name: key, hosts: [a.test], {keys}}}]}}");
     let rule = |keys: &str| format!("egress: [{{action: allow, {keys}}}]");
@@ -139,14 +142,14 @@ fn mistake_is_an_error_that_names_it() {
         (credential("headers: {A: '{{.a}}'}, ports: [8443]"), "which the policy blocks"),
         (credential("headers: {A: '{{.a}}'}, source: ../other"), "../other"),
         (credential("headers: {authorization: '{{.a}}'}, basic: {username: a, password: '{{.a}}'}"), "twice"),
-        (credential("env: [KEY]"), "sets nothing"),
+        (credential("env: [KEY]"), "sets no header"),
         (rule("target: a.test, http: [{paths: ['/a/*/b']}]"), "only at the end"),
-        (rule("target: a.test, http: [{paths: ['/a/../b']}]"), "read `.`, `..`"),
+        (rule("target: a.test, http: [{paths: ['/a/../b']}]"), "interpret `.`, `..`"),
         (rule("target: a.test, http: [{methods: []}]"), "empty"),
         (rule("target: a.test, http: []"), "empty"),
         (rule("target: a.test, ports: [443/udp], http: [{}]"), "TCP"),
         (rule("target: a.test, inspect: false, http: [{}]"), "inspect"),
-        (rule("target: 198.51.100.7, http: [{}]"), "name"),
+        (rule("target: 198.51.100.7, http: [{}]"), "only in a domain rule"),
     ] {
         let run = compile(&["-"], &policy);
         assert!(run.code == 2 && run.stdout.is_empty() && run.stderr.contains(words), "{policy}\n{run}");
@@ -154,7 +157,7 @@ fn mistake_is_an_error_that_names_it() {
 }
 
 #[test]
-fn request_rule_that_holds_nothing_back_is_warned_of() {
+fn request_rule_that_restricts_nothing_gets_a_warning() {
     let only_get = "{action: allow, target: a.test, http: [{methods: [GET]}]}";
     for (policy, code) in [
         (format!("egress: [{only_get}]"), None),
@@ -165,14 +168,14 @@ fn request_rule_that_holds_nothing_back_is_warned_of() {
     ] {
         let report = compile(&["check", "-o", "json", "-"], &policy).json();
         let codes: Vec<_> =
-            report["findings"].as_array().unwrap().iter().map(|it| it["code"].as_str().unwrap()).collect();
+            report["findings"].as_array().unwrap().iter().map(|finding| finding["code"].as_str().unwrap()).collect();
         assert_eq!(codes, Vec::from_iter(code), "{policy}");
     }
 }
 
 #[test]
-fn exception_that_is_outside_a_credentials_hosts_is_warned_of() {
-    for (exception, is_idle) in
+fn not_hosts_entry_outside_a_credentials_hosts_gets_a_warning() {
+    for (exception, has_no_effect) in
         [("cdn.shpo.test", true), ("*.other.test", true), ("cdn.shop.test", false), ("cdn-*.shop.test", false)]
     {
         let policy = format!(
@@ -180,6 +183,6 @@ fn exception_that_is_outside_a_credentials_hosts_is_warned_of() {
               [{{name: shop, hosts: ['*.shop.test'], notHosts: ['{exception}'], headers: {{Key: '{{{{.key}}}}'}}}}]}}"
         );
         let run = compile(&["check", "-"], policy);
-        assert!(run.code == 0 && run.stderr.contains("leaves out no name") == is_idle, "{exception}: {run}");
+        assert!(run.code == 0 && run.stderr.contains("excludes no domain") == has_no_effect, "{exception}: {run}");
     }
 }

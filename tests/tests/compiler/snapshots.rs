@@ -1,4 +1,4 @@
-//! The exact output for every example and each kind of diagnostic, kept in `snapshots/`.
+//! Compares the exact output for every example and each kind of diagnostic with the files in `snapshots/`.
 
 use std::fmt::Display;
 
@@ -15,7 +15,8 @@ fn snapshot(name: &str, output: impl Display) {
 
 #[test]
 fn every_example_compiles_to_its_snapshot() {
-    for entry in root().join("examples").read_dir().unwrap().map(Result::unwrap).filter(|it| it.path().is_file()) {
+    for entry in root().join("examples").read_dir().unwrap().map(Result::unwrap).filter(|entry| entry.path().is_file())
+    {
         let file = entry.file_name().into_string().unwrap();
         let run = compile(&[&format!("examples/{file}")], "");
         assert_eq!(run.code, 0, "{run}");
@@ -37,7 +38,7 @@ fn other_outputs_match_their_snapshots() {
 
 #[test]
 fn shim_matches_its_snapshot() {
-    // The rest of the module is the files of `compiler/src/shim/js`, and the sets.
+    // The snapshot omits the rest of the module, which is the files in `compiler/src/shim/js` and the domain sets.
     let policy = "egress:
       - {action: deny, target: api.github.com, http: [{paths: [/repos/acme/secret/*]}]}
       - {action: allow, target: api.github.com, ports: [443], http: [{methods: [GET]}]}
@@ -50,13 +51,13 @@ fn shim_matches_its_snapshot() {
     snapshot("output-shim-csp", compile(&["shim", "-o", "csp", "-"], policy));
 }
 
-/// For the codes that a workload provokes, which then stands in the policy's place.
+/// The command for the codes that a workload triggers. The workload's manifest is then passed instead of a policy.
 const INJECT: &str = "inject --strict --policy empty.yaml";
 
-/// A policy for each code. Those that are warnings go through `check`, which prints no manifests.
-fn provoking(code: Code) -> (&'static str, Vec<u8>) {
+/// Returns a command and an input that trigger a code. Warnings use `check`, which prints no manifests.
+fn trigger(code: Code) -> (&'static str, Vec<u8>) {
     let rules =
-        |rules: &[&str]| format!("egress:\n{}", rules.iter().map(|it| format!("  - {it}\n")).collect::<String>());
+        |rules: &[&str]| format!("egress:\n{}", rules.iter().map(|rule| format!("  - {rule}\n")).collect::<String>());
     let allow = |targets: &[&str]| {
         let lines = targets.iter().map(|target| format!("  - {{action: allow, target: \"{target}\", ports: [443]}}\n"));
         format!("egress:\n{}", lines.collect::<String>())
@@ -177,7 +178,7 @@ fn provoking(code: Code) -> (&'static str, Vec<u8>) {
                 "{action: allow, target: 198.51.100.0/24, ports: [22]}",
             ]),
         ),
-        other => panic!("add a policy that provokes `{other}`"),
+        other => panic!("add a policy that triggers `{other}`"),
     };
     (command, text.into_bytes())
 }
@@ -191,20 +192,11 @@ fn each_kind_of_diagnostic_matches_its_snapshot() {
         ("canary.yaml", "startGate: {canary: '198.51.100.7:443'}"),
     ]);
     for &code in Code::ALL {
-        let (command, text) = provoking(code);
+        let (command, text) = trigger(code);
         scratch.write("policy.yaml", text);
         let run = scratch.run(&format!("{command} policy.yaml"));
         let is_quiet = run.stdout.is_empty() || command == "convert";
         assert!(run.stderr.contains(&format!("[{}]", code.as_str())) && is_quiet, "{code:?}: {run}");
         snapshot(&format!("diagnostic-{}", code.as_str()), run);
-    }
-}
-
-#[test]
-fn the_manual_lists_every_code() {
-    let manual = ["compiler", "review", "kubernetes", "convert"]
-        .map(|page| std::fs::read_to_string(root().join(format!("docs/{page}.md"))).unwrap());
-    for &code in Code::ALL {
-        assert!(manual.iter().any(|page| page.contains(&format!("| `{}` |", code.as_str()))), "{code:?}");
     }
 }

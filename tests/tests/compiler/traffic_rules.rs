@@ -1,4 +1,4 @@
-//! sandbox0's `trafficRules`, against a walk to the first rule that matches.
+//! Checks sandbox0's `trafficRules` against a model in which the first matching rule decides.
 
 use std::net::IpAddr;
 
@@ -45,7 +45,7 @@ fn an_address_deny_leaves_out_what_was_allowed_before_it() {
 }
 
 #[test]
-fn what_has_no_exact_equal_is_refused() {
+fn rules_that_cannot_be_translated_exactly_are_rejected() {
     for (mode, rules) in [
         ("allow-all", "{action: allow, domains: [a.test]}, {action: deny, cidrs: [198.51.100.0/24]}"),
         ("allow-all", "{action: allow, domains: [x.a.test], ports: [443]}, {action: deny, domains: ['*.a.test']}"),
@@ -59,7 +59,7 @@ fn what_has_no_exact_equal_is_refused() {
     refused(&policy("block-all", "{action: allow, domains: , ports: [443]}"), "error[blank-value]");
     let starred =
         "{mode: allow-all, egress: {protocolRules: [{domains: ['x*.a.test'], http: {methods: {denied: [PUT]}}}]}}";
-    refused(starred, "a `*` inside a name");
+    refused(starred, "a `*` inside a label");
     refused(&policy("block-all", "{domains: [a.test]}"), "`action` is missing");
     refused(&policy("block-all", "{action: allow, domains: ['x*.a.test']}"), "not the whole first label");
     refused(
@@ -68,15 +68,16 @@ fn what_has_no_exact_equal_is_refused() {
     );
 }
 
-/// sandbox0's own decision. A connection to a typed address has no name.
+/// Returns sandbox0's decision, if any rule matches. `name` is `None` for a connection directly to an IP address.
 fn first_match(rules: &[Value], name: Option<&str>, address: IpAddr, port: u16) -> Option<bool> {
-    let fits = |rule: &Value, key: &str, test: &dyn Fn(&Value) -> bool| {
+    let list_matches = |rule: &Value, key: &str, test: &dyn Fn(&Value) -> bool| {
         rule[key].as_array().is_none_or(|list| list.iter().any(test))
     };
     let matches = |rule: &&Value| {
-        fits(rule, "domains", &|it| name.is_some_and(|name| names::matches(it.as_str().unwrap(), name, true)))
-            && fits(rule, "cidrs", &|it| Net::new(it.as_str().unwrap()).holds(address))
-            && fits(rule, "ports", &|it| it["port"] == port)
+        list_matches(rule, "domains", &|entry| {
+            name.is_some_and(|name| names::matches(entry.as_str().unwrap(), name, true))
+        }) && list_matches(rule, "cidrs", &|entry| Net::new(entry.as_str().unwrap()).contains(address))
+            && list_matches(rule, "ports", &|entry| entry["port"] == port)
     };
     rules.iter().find(matches).map(|rule| rule["action"] == "allow")
 }
@@ -99,7 +100,7 @@ fn random_rule(generator: &mut Generator) -> Value {
 }
 
 #[test]
-fn what_is_accepted_decides_as_the_first_match_does() {
+fn accepted_rules_give_the_same_verdicts_as_first_match() {
     let (mut generator, mut accepted) = (Generator::new(23), 0);
     for _ in 0..1000 {
         let (rules, mode) = (
@@ -113,7 +114,7 @@ fn what_is_accepted_decides_as_the_first_match_does() {
         accepted += 1;
         let evaluator = Verdicts::of(&text).0;
         let addresses = ["198.51.100.7", "198.51.100.8", "198.51.100.200", "203.0.113.1", "192.0.2.1"]
-            .map(|it| it.parse().unwrap());
+            .map(|text| text.parse().unwrap());
         for (address, port) in addresses.into_iter().flat_map(|address| [22, 80, 443, 8000].map(|port| (address, port)))
         {
             let expected = |name| first_match(&rules, name, address, port).unwrap_or(mode == "allow-all");
@@ -122,7 +123,7 @@ fn what_is_accepted_decides_as_the_first_match_does() {
             for name in ["a.test", "x.a.test", "y.a.test", "b.test", "c.test"] {
                 let lookup = evaluator.lookup(name);
                 let reached = lookup.decision.verdict.passes() && connects(&lookup.allows);
-                // An address rule opens an address, and gives no name a lookup.
+                // An IP rule allows an address, but does not allow the DNS lookup of any domain.
                 let is_by_address = expected(None) && connects(&[]) && (mode == "block-all" || expected(Some(name)));
                 assert!(reached == expected(Some(name)) || is_by_address, "{name} at {address}:{port} {text}");
             }

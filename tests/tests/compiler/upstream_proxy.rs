@@ -1,4 +1,4 @@
-//! The profile's `upstreamProxy`: who is told of the company's proxy, and who may reach it.
+//! Tests the profile's `upstreamProxy`: which containers are configured to use the proxy, and which pods may reach it.
 
 use std::process::Command;
 
@@ -6,7 +6,7 @@ use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Run, Scratch, tool};
 use serde_json::{Value, json};
 
-const FULL: &str =
+const PROFILE: &str =
     "upstreamProxy: {url: 'http://proxy.test:8080/', addresses: [10.9.0.0/28], authSecret: login, byName: true}";
 const POD: &str = "{apiVersion: v1, kind: Pod, metadata: {name: a}, spec: {containers: [{name: a, image: a}]}}";
 
@@ -31,22 +31,22 @@ fn reaches(objects: &[Value], labels: &str, address: &str, pod: Option<&Pod>, po
 }
 
 #[track_caller]
-fn assert_told(container: &Value) {
+fn assert_uses_the_proxy(container: &Value) {
     let arguments = container["args"].as_array().unwrap();
-    let told = ["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from);
-    assert!(arguments.windows(told.len()).any(|words| words == told), "{arguments:?}");
+    let expected = ["--upstream-proxy", "http://proxy.test:8080", "--upstream-proxy-by-name"].map(Value::from);
+    assert!(arguments.windows(expected.len()).any(|words| words == expected), "{arguments:?}");
     let source = json!({"secretKeyRef": {"name": "login", "key": "authorization"}});
     assert_eq!(container["env"], json!([{"name": "OPENSANDBOX_EGRESS_UPSTREAM_PROXY_AUTH", "valueFrom": source}]));
 }
 
 #[test]
 fn only_the_gateway_reaches_the_proxy_even_where_a_rule_covers_it() {
-    let objects = inject(FULL, "{layout: gateway, allowList: [10.9.0.0/16]}");
-    assert_told(&objects[5]["spec"]["template"]["spec"]["containers"][0]);
+    let objects = inject(PROFILE, "{layout: gateway, allowList: [10.9.0.0/16]}");
+    assert_uses_the_proxy(&objects[5]["spec"]["template"]["spec"]["containers"][0]);
     assert!(reaches(&objects, "egress-gateway=a", "10.9.0.5", None, 8080));
     assert_eq!([8080, 8081].map(|port| reaches(&objects, "egress-policy=a", "10.9.0.5", None, port)), [false, true]);
 
-    assert_eq!(run(FULL, "{layout: gateway, allowList: [10.9.0.0/16]}", "explain a.yaml 10.9.0.5:8080").code, 1);
+    assert_eq!(run(PROFILE, "{layout: gateway, allowList: [10.9.0.0/16]}", "explain a.yaml 10.9.0.5:8080").code, 1);
 
     let profile = "upstreamProxy: {url: 'http://squid.edge.svc:8080', pods: {namespace: edge, labels: {app: squid}}}";
     let objects = inject(profile, "{layout: gateway, egress: [{action: allow, pods: {namespace: edge}}]}");
@@ -55,8 +55,8 @@ fn only_the_gateway_reaches_the_proxy_even_where_a_rule_covers_it() {
 }
 
 #[test]
-fn only_a_pod_with_the_sidecar_reaches_the_proxy_and_it_is_never_left_to_the_cni() {
-    assert_told(&inject(FULL, "{}")[3]["spec"]["initContainers"][0]);
+fn only_a_pod_with_the_sidecar_reaches_the_proxy_and_it_is_never_delegated_to_the_cni() {
+    assert_uses_the_proxy(&inject(PROFILE, "{}")[3]["spec"]["initContainers"][0]);
     let objects = inject("upstreamProxy: http://10.9.0.5:8080", "{}");
     let reaches = |labels, port| reaches(&objects, labels, "10.9.0.5", None, port);
     assert!(!reaches("egress-policy=a", 8080));
@@ -67,7 +67,7 @@ fn only_a_pod_with_the_sidecar_reaches_the_proxy_and_it_is_never_left_to_the_cni
 #[test]
 fn compose_sets_the_variables_and_takes_the_login_from_its_environment() {
     for flags in ["", "--proxy", "--gateway"] {
-        let file = run(FULL, "{}", &format!("compose a.yaml {flags}")).success();
+        let file = run(PROFILE, "{}", &format!("compose a.yaml {flags}")).success();
         for words in [
             "UPSTREAM_PROXY: \"http://proxy.test:8080\"",
             "BY_NAME: \"true\"",
@@ -79,12 +79,12 @@ fn compose_sets_the_variables_and_takes_the_login_from_its_environment() {
 }
 
 #[test]
-fn proxy_that_cannot_be_opened_or_holds_a_password_is_refused() {
+fn proxy_that_cannot_be_allowed_or_whose_url_has_a_password_is_rejected() {
     for (proxy, words) in [
         ("http://me:hunter2@10.9.0.5:8080", "authSecret"),
         ("{url: 'http://me:hunter2@10.9.0.5'}", "authSecret"),
-        ("https://10.9.0.5", "not a proxy's URL"),
-        ("http://10.9.0.5/path", "not a proxy's URL"),
+        ("https://10.9.0.5", "not a valid proxy URL"),
+        ("http://10.9.0.5/path", "not a valid proxy URL"),
         ("http://proxy.test:8080", "needs the proxy's addresses"),
         ("http://10.43.0.9:8080\npreset: k3s", "`pods` for a Service"),
         ("{url: 'http://squid:8080', pods: {namespace: edge, labels: {app: squid}}}", "layout: gateway"),
@@ -97,7 +97,7 @@ fn proxy_that_cannot_be_opened_or_holds_a_password_is_refused() {
 #[test]
 fn workload_may_not_use_the_proxys_secret() {
     let pod = POD.replace("image: a", "image: a, envFrom: [{secretRef: {name: login}}]");
-    let scratch = Scratch::with(&[("profile.yaml", FULL), ("a.yaml", "{}"), ("pod.yaml", &pod)]);
+    let scratch = Scratch::with(&[("profile.yaml", PROFILE), ("a.yaml", "{}"), ("pod.yaml", &pod)]);
     for layout in ["sidecar", "gateway"] {
         let run = scratch.run(&format!("inject --profile profile.yaml --layout {layout} --policy a.yaml pod.yaml"));
         assert!(run.code == 2 && run.stderr.contains("not for the workload"), "{run}");
@@ -108,7 +108,7 @@ fn workload_may_not_use_the_proxys_secret() {
 fn gateway_behind_a_proxy_reaches_nothing_directly() {
     let policy = "{layout: gateway, allowList: ['a.test:443']}";
     let direct = |profile| reaches(&inject(profile, policy), "egress-gateway=a", "198.51.100.7", None, 443);
-    assert_eq!([direct("{}"), direct(FULL)], [true, false]);
+    assert_eq!([direct("{}"), direct(PROFILE)], [true, false]);
 }
 
 #[test]
@@ -129,12 +129,12 @@ fn traffic_that_a_sidecar_lets_out_directly_is_warned_of() {
         (inspected("target: 10.20.0.0/16"), None),
         ("{layout: gateway, allowList: ['a.test:22']}".to_owned(), None),
     ] {
-        let said = run(FULL, &policy, "a.yaml").stderr;
-        assert_eq!(said.contains("[proxy-bypass]"), words.is_some(), "{policy}: {said}");
-        assert!(said.contains(words.unwrap_or_default()), "{policy}: {said}");
+        let stderr = run(PROFILE, &policy, "a.yaml").stderr;
+        assert_eq!(stderr.contains("[proxy-bypass]"), words.is_some(), "{policy}: {stderr}");
+        assert!(stderr.contains(words.unwrap_or_default()), "{policy}: {stderr}");
     }
     let warns = |profile, command| run(profile, &ssh, command).stderr.contains("[proxy-bypass]");
-    assert!(warns(FULL, "compose a.yaml") && !warns(FULL, "compose --proxy a.yaml") && !warns("{}", "a.yaml"));
+    assert!(warns(PROFILE, "compose a.yaml") && !warns(PROFILE, "compose --proxy a.yaml") && !warns("{}", "a.yaml"));
 }
 
 #[test]
@@ -143,8 +143,10 @@ fn httpx_takes_the_proxy_variables_of_a_dual_stack_cluster() {
     let pod = inject(profile, "{layout: gateway}").pop().unwrap();
     let variables = pod["spec"]["containers"][0]["env"].as_array().unwrap();
     let mut python = Command::new(tool("python"));
-    python.env_clear().envs(variables.iter().map(|it| (it["name"].as_str().unwrap(), it["value"].as_str().unwrap())));
-    // It only asks which way each URL would go, and connects to nothing.
+    python.env_clear().envs(
+        variables.iter().map(|variable| (variable["name"].as_str().unwrap(), variable["value"].as_str().unwrap())),
+    );
+    // The script only asks httpx how it would route each URL. It opens no connection.
     let script = "import httpx
 client = httpx.Client()
 for url in 'https://[fd00:43::1]/', 'http://redis.data.svc/', 'https://a.test/':

@@ -1,4 +1,4 @@
-//! Asks what the text of a policy allows, without starting a program for each question.
+//! Evaluates the text of a policy in the test's own process, which is faster than running `explain` for each question.
 
 use egress_policy::{Destination, Diagnostics, Evaluator, Host, Source, read};
 use egress_tiers::Profile;
@@ -6,7 +6,7 @@ use egress_tiers::Profile;
 pub struct Verdicts(pub Evaluator);
 
 impl Verdicts {
-    /// Of each policy in a stream.
+    /// Builds an evaluator for each policy in a YAML stream.
     #[track_caller]
     pub fn of_each(text: &str) -> Vec<Self> {
         let mut diagnostics = Diagnostics::default();
@@ -23,7 +23,7 @@ impl Verdicts {
         all.remove(0)
     }
 
-    /// A name is taken to have the address 192.0.2.1.
+    /// Returns whether a destination is allowed. A domain is assumed to resolve to 192.0.2.1.
     pub fn allows(&self, destination: &str) -> bool {
         let Destination { host, port } = destination.parse().unwrap();
         let decision = match host {
@@ -41,7 +41,7 @@ impl Verdicts {
         decision.verdict.passes()
     }
 
-    /// Spaces part the destinations.
+    /// Asserts that the first destinations are allowed and the second are blocked. Both lists are separated by spaces.
     #[track_caller]
     pub fn expect(&self, allowed: &str, blocked: &str) {
         for (destinations, expected) in [(allowed, true), (blocked, false)] {

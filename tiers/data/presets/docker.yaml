@@ -1,2 +1,2 @@
-# No cluster, so no cluster DNS and no pod rules.
+# Docker has no cluster, so there is no cluster DNS and pod rules have no effect.
 protectPrivate: false

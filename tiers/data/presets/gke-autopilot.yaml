@@ -1,2 +1,2 @@
-# The same network, on nodes that refuse NET_ADMIN unless the cluster allows it.
+# Autopilot has the same network as GKE, but its nodes reject NET_ADMIN unless the cluster allows it.
 preset: gke

@@ -1,4 +1,4 @@
-# A public range. Older clusters use a private one.
+# GKE's default Service range is a public one. Older clusters use a private range.
 serviceCidrs: [34.118.224.0/20]
 dns:
   # NodeLocal DNSCache runs as pods under Dataplane V2. Otherwise each node answers at these addresses.

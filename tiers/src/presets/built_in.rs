@@ -1,4 +1,4 @@
-//! The data files that are built into the programs.
+//! Embeds the data files of the presets and the tiers in the programs.
 
 use std::net::IpAddr;
 
@@ -36,7 +36,7 @@ pub(crate) fn preset_text(name: &str) -> Option<&'static str> {
     PRESETS.iter().find(|(known, _)| *known == name).map(|(_, text)| *text)
 }
 
-/// Where EKS and GKE put the cluster's resolver, in a Service range that starts at `first`.
+/// Returns the address of the cluster's DNS resolver on EKS and GKE, for a Service range that starts at `first`.
 pub fn tenth_address(first: IpAddr) -> Option<IpAddr> {
     (0..10).try_fold(first, |address, _| address.successor())
 }

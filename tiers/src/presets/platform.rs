@@ -1,6 +1,6 @@
-//! The platforms whose own limits the compiler warns of.
+//! Lists the platforms that have limits of their own, which the compiler warns about.
 
-/// Known from the preset that a profile starts from.
+/// The platform of a cluster. It is determined by the preset that a profile starts from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Platform {

@@ -1,4 +1,4 @@
-//! Reads a profile's `extraRoots`: the path of a PEM file, or its text.
+//! Reads a profile's `extraRoots`, which is the path of a PEM file or the PEM text itself.
 
 use std::path::Path;
 
@@ -8,10 +8,12 @@ use egress_policy::document::Node;
 use egress_policy::read::value;
 use egress_policy::{Code, Diagnostic, Diagnostics, Source};
 
-/// Every policy's ConfigMap has a copy, and under Compose one variable must have room for them all.
+/// The size is limited, because every policy's ConfigMap has a copy, and with Compose one environment variable contains
+/// it all.
 const MAX_BYTES: usize = 64 << 10;
 
-/// The certificates alone, in one spelling, so that a comment or a line ending in the file changes no output.
+/// Returns only the certificates, as normalized PEM, so that a comment or a line ending in the file does not change the
+/// output.
 pub(crate) fn read(node: &Node, diagnostics: &mut Diagnostics) -> Option<String> {
     let written = value::parsed(node, diagnostics, |text| Ok(text.to_owned()))?;
     if written.contains("-----BEGIN") {
@@ -29,7 +31,7 @@ fn open(path: &Path) -> Result<String, Diagnostic> {
     }
     match Source::open(path) {
         Ok(source) => Ok(source.text().to_owned()),
-        // A binary file has no certificate in PEM, and saying so leads to the fix.
+        // A binary file is reported as having no PEM certificate, because that error suggests how to convert it.
         Err(error) if error.code == Code::Encoding => Ok(String::new()),
         Err(error) => Err(error),
     }
@@ -39,15 +41,19 @@ fn certificates(text: &str, name: &str, node: &Node) -> Result<String, Diagnosti
     let pem = trust::pem(&roots::read(text).map_err(|why| {
         let error = Diagnostic::error(Code::InvalidValue, format!("{name} {why}"));
         match why {
-            // It has no location, since the lines that would be quoted may be the key.
+            // This error has no location, because the quoted lines might be the private key.
             Unusable::PrivateKey => error.help("workloads can read `extraRoots`, so give it only certificates"),
-            Unusable::Empty => error.at(&node.location, "").help("`openssl x509 -inform der` converts a binary one"),
+            Unusable::Empty => {
+                error.at(&node.location, "").help("to convert a binary certificate, use `openssl x509 -inform der`")
+            }
             _ => error.at(&node.location, "").help("export that certificate again, or remove it"),
         }
     })?);
     if pem.len() > MAX_BYTES {
         let error = Diagnostic::error(Code::Limit, format!("{name} has more than 64 KiB of certificates"));
-        return Err(error.at(&node.location, "").help("list only your own, since the public roots are trusted anyway"));
+        return Err(error
+            .at(&node.location, "")
+            .help("list only your own CAs; the public root CAs are always trusted"));
     }
     Ok(pem)
 }

@@ -1,4 +1,4 @@
-//! A container's `resources`, and the quantities in them, as Kubernetes writes and compares them.
+//! Reads a profile's `sidecarResources`, and parses resource quantities as Kubernetes does.
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
@@ -8,7 +8,7 @@ use egress_policy::read::{Fields, value};
 use egress_policy::{Code, Diagnostic, Diagnostics, Invalid};
 
 const NAMES: [&str; 3] = ["cpu", "memory", "ephemeral-storage"];
-/// Each suffix, and how many thousandths it stands for.
+/// Each suffix of a quantity, with the number of thousandths that it multiplies by.
 const SUFFIXES: [(&str, f64); 15] = [
     ("Ki", 1e3 * (1_u64 << 10) as f64),
     ("Mi", 1e3 * (1_u64 << 20) as f64),
@@ -27,7 +27,7 @@ const SUFFIXES: [(&str, f64); 15] = [
     ("E", 1e21),
 ];
 
-/// An amount such as `500m` or `128Mi`. It keeps its text; compare its [`Self::thousandths`].
+/// A quantity such as `500m` or `128Mi`. To compare two of them, use [`Self::thousandths`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Quantity {
@@ -54,7 +54,7 @@ impl FromStr for Quantity {
     }
 }
 
-/// Amounts by the name of the resource.
+/// A container's requests and limits, keyed by the name of the resource.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Resources {
@@ -70,7 +70,7 @@ pub(crate) fn read(node: &Node, diagnostics: &mut Diagnostics) -> Option<Resourc
         if let Some(limit) = limits.get(name).filter(|limit| limit.thousandths < request.thousandths) {
             let message = format!("the {name} request, {}, is above its limit, {}", request.text, limit.text);
             let error = Diagnostic::error(Code::Conflict, message).at(&node.location, "");
-            diagnostics.push(error.help("Kubernetes refuses that; lower the request or raise the limit"));
+            diagnostics.push(error.help("Kubernetes would reject the pod; lower the request or raise the limit"));
         }
     }
     Some(Resources { requests, limits })
@@ -80,4 +80,21 @@ fn read_amounts(node: &Node, diagnostics: &mut Diagnostics) -> Option<BTreeMap<S
     let fields = Fields::new(node, "a container's resources", &NAMES, diagnostics)?;
     let amount = |name: &str| Some((name.to_owned(), value::parsed(fields.get(name)?, diagnostics, str::parse)?));
     Some(NAMES.into_iter().filter_map(amount).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantities_are_parsed_as_kubernetes_does() {
+        for (text, thousandths) in
+            [("500m", 500), ("0.5", 500), ("1Ki", 1_024_000), ("1k", 1_000_000), ("1e3", 1_000_000)]
+        {
+            assert_eq!(text.parse::<Quantity>().unwrap().thousandths, thousandths, "{text}");
+        }
+        for text in ["128MB", "-1", "1e3Mi", "inf", ""] {
+            assert!(text.parse::<Quantity>().is_err(), "{text}");
+        }
+    }
 }

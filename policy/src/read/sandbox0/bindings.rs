@@ -1,8 +1,8 @@
-//! Reads sandbox0's credential bindings, each of which says what headers a source's values go into.
+//! Reads sandbox0's credential bindings. Each says which headers the values of a source are written to.
 
 use std::collections::HashMap;
 
-use super::values::word;
+use super::values::one_of;
 use crate::diagnostics::{Code, Diagnostic, Diagnostics};
 use crate::model::{Credential, Template};
 use crate::read::fields::Fields;
@@ -18,16 +18,17 @@ pub struct Binding {
     pub headers: Vec<(String, Template)>,
 }
 
-/// By `ref`. `None` stands for a binding that had errors.
+/// The bindings, keyed by `ref`. A binding that had errors is `None`.
 pub type Bindings<'a> = HashMap<&'a str, Option<Binding>>;
 
-/// `top` is the policy's map.
+/// Reads the bindings from both places where the policy's top-level map, `top`, may have them.
 pub fn read<'a>(top: &Fields<'a>, diagnostics: &mut Diagnostics) -> Bindings<'a> {
-    let older = top.non_null("credentials").filter(|node| matches!(node.value, Value::Map(_)));
-    let older = older.and_then(|node| Fields::new(node, "`credentials`", &["bindings"], diagnostics));
+    let legacy = top.non_null("credentials").filter(|node| matches!(node.value, Value::Map(_)));
+    let legacy = legacy.and_then(|node| Fields::new(node, "`credentials`", &["bindings"], diagnostics));
     let mut bindings = Bindings::new();
-    for list in older.iter().filter_map(|it| it.non_null("bindings")).chain(top.non_null("credentialBindings")) {
-        for item in credentials::bounded(list, diagnostics) {
+    for list in legacy.iter().filter_map(|fields| fields.non_null("bindings")).chain(top.non_null("credentialBindings"))
+    {
+        for item in credentials::limited_list(list, diagnostics) {
             binding(item, &mut bindings, diagnostics);
         }
     }
@@ -42,7 +43,7 @@ fn binding<'a>(node: &'a Node, bindings: &mut Bindings<'a>, diagnostics: &mut Di
             value::parsed(fields.required("sourceRef", "shop", diagnostics)?, diagnostics, Credential::file_name)?;
         let projection = fields.required("projection", "{type: http_headers, httpHeaders: …}", diagnostics)?;
         let projection = Fields::new(projection, "a projection", &PROJECTION_KEYS, diagnostics)?;
-        word(&projection, "type", &["http_headers"], diagnostics)?;
+        one_of(&projection, "type", &["http_headers"], diagnostics)?;
         let headers = projection.required("httpHeaders", "{headers: […]}", diagnostics)?;
         let headers = Fields::new(headers, "`httpHeaders`", &["headers"], diagnostics)?.non_null("headers");
         let headers = headers.map(|list| value::list(list, diagnostics)).unwrap_or_default();
@@ -50,7 +51,7 @@ fn binding<'a>(node: &'a Node, bindings: &mut Bindings<'a>, diagnostics: &mut Di
     });
     if bindings.insert(value::text(reference, diagnostics)?, read).is_some() {
         let error = Diagnostic::error(Code::Conflict, "two bindings have this `ref`").at(&reference.location, "");
-        diagnostics.push(error.help("give each its own"));
+        diagnostics.push(error.help("give each binding a different `ref`"));
     }
     Some(())
 }

@@ -1,4 +1,7 @@
-//! From credential rules of which the first match wins even if it sends nothing, to credentials with the same effect.
+//! Translates sandbox0's credential rules into credentials with the same effect.
+//!
+//! In sandbox0 the first rule that matches applies, even if it passes TLS through and sends no secret. A native
+//! credential cannot do that, so the hosts of such a rule are removed from the later credentials.
 
 use super::credential_rules::{CredentialRule, Sends};
 use super::matching::covers;
@@ -6,25 +9,25 @@ use super::values::MAX_COMPARISONS;
 use crate::model::{Credential, Rule};
 use crate::read::credentials::MAX_CREDENTIALS;
 
-struct Order {
+struct Translator {
     /// The policy's `wildcardApex`.
     apex: bool,
     comparisons: usize,
 }
 
-/// `None` if that takes too much work, or too many credentials.
+/// Returns `None` if the translation would take too many comparisons or produce too many credentials.
 pub fn translate(rules: &[CredentialRule], apex: bool) -> Option<Vec<Credential>> {
-    let (mut order, mut credentials) = (Order { apex, comparisons: 0 }, Vec::new());
-    for (place, rule) in rules.iter().enumerate() {
+    let (mut translator, mut credentials) = (Translator { apex, comparisons: 0 }, Vec::new());
+    for (index, rule) in rules.iter().enumerate() {
         let Sends::Credential(credential) = &rule.sends else { continue };
-        let earlier = || rules.iter().take(place);
+        let earlier = || rules.iter().take(index);
         let mut parts = vec![Credential::clone(credential)];
         for passthrough in earlier() {
-            parts = order.leave_out(parts, passthrough)?;
+            parts = translator.exclude_passthrough(parts, passthrough)?;
         }
         for part in parts {
             for first in earlier() {
-                credentials.extend(order.take_over(&part, first)?);
+                credentials.extend(translator.earlier_credential_for(&part, first)?);
             }
             credentials.push(part);
             if credentials.len() > MAX_CREDENTIALS {
@@ -35,8 +38,8 @@ pub fn translate(rules: &[CredentialRule], apex: bool) -> Option<Vec<Credential>
     Some(credentials)
 }
 
-impl Order {
-    fn count(&mut self, hosts: &[Rule], others: &[Rule]) -> Option<()> {
+impl Translator {
+    fn count_comparisons(&mut self, hosts: &[Rule], others: &[Rule]) -> Option<()> {
         self.comparisons += hosts.len() * others.len().max(1);
         (self.comparisons <= MAX_COMPARISONS).then_some(())
     }
@@ -45,40 +48,45 @@ impl Order {
         others.iter().any(|other| covers(other, host, self.apex))
     }
 
-    /// What is left of some credentials after an earlier rule, if that one passes TLS through.
-    fn leave_out(&mut self, parts: Vec<Credential>, earlier: &CredentialRule) -> Option<Vec<Credential>> {
-        let Sends::NothingTo(passed) = &earlier.sends else { return Some(parts) };
-        let mut left = Vec::new();
+    /// If `earlier` passes TLS through, removes its hosts and ports from `parts`. Otherwise returns `parts` unchanged.
+    fn exclude_passthrough(&mut self, parts: Vec<Credential>, earlier: &CredentialRule) -> Option<Vec<Credential>> {
+        let Sends::NothingTo(passthrough_hosts) = &earlier.sends else { return Some(parts) };
+        let mut remaining = Vec::new();
         for part in parts {
             if !part.ports.overlaps(&earlier.ports) {
-                left.push(part);
+                remaining.push(part);
                 continue;
             }
-            self.count(&part.hosts, passed)?;
+            self.count_comparisons(&part.hosts, passthrough_hosts)?;
             let mut shared = part.clone();
-            shared.hosts.retain(|host| !passed.is_empty() && !self.is_among(host, passed));
-            let inside: Vec<Rule> = passed.iter().filter(|host| self.is_among(host, &shared.hosts)).cloned().collect();
+            shared.hosts.retain(|host| !passthrough_hosts.is_empty() && !self.is_among(host, passthrough_hosts));
+            let inside: Vec<Rule> =
+                passthrough_hosts.iter().filter(|host| self.is_among(host, &shared.hosts)).cloned().collect();
             if inside.is_empty() && shared.hosts.len() == part.hosts.len() {
-                left.push(part);
+                remaining.push(part);
                 continue;
             }
             shared.not_hosts.extend(inside);
             shared.ports = part.ports.intersect(&earlier.ports);
             let unshared = Credential { ports: part.ports.subtract(&earlier.ports), ..part };
-            left.extend([shared, unshared].into_iter().filter(|it| !it.hosts.is_empty() && !it.ports.is_empty()));
+            remaining
+                .extend([shared, unshared].into_iter().filter(|part| !part.hosts.is_empty() && !part.ports.is_empty()));
         }
-        (left.len() <= MAX_CREDENTIALS).then_some(left)
+        (remaining.len() <= MAX_CREDENTIALS).then_some(remaining)
     }
 
-    /// An earlier rule with no `ports` is given one port here, but in sandbox0 it comes first on the others too.
-    /// So where a later credential names one of those, this is the earlier one's credential for the hosts of both.
-    fn take_over(&mut self, later: &Credential, earlier: &CredentialRule) -> Option<Option<Credential>> {
+    /// Returns a copy of the `earlier` rule's credential for the hosts and ports on which it takes precedence over
+    /// `later`.
+    ///
+    /// A rule without `ports` gets only one port here, but in sandbox0 it matches first on every port. The copy is
+    /// needed where a later credential lists one of those other ports. The outer `None` means too many comparisons.
+    fn earlier_credential_for(&mut self, later: &Credential, earlier: &CredentialRule) -> Option<Option<Credential>> {
         let Sends::Credential(first) = &earlier.sends else { return Some(None) };
         let ports = later.ports.intersect(&earlier.ports).subtract(&first.ports);
         if ports.is_empty() {
             return Some(None);
         }
-        self.count(&later.hosts, &first.hosts)?;
+        self.count_comparisons(&later.hosts, &first.hosts)?;
         let mut hosts: Vec<Rule> =
             later.hosts.iter().filter(|host| self.is_among(host, &first.hosts)).cloned().collect();
         let is_narrower = |host: &&Rule| self.is_among(host, &later.hosts) && !self.is_among(host, &hosts);

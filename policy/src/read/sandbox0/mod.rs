@@ -12,5 +12,5 @@ mod traffic_order;
 mod traffic_rules;
 mod values;
 
-pub(super) use policy::{egress_keys, is_lists, policy};
+pub(super) use policy::{egress_keys, is_egress_map, policy};
 pub(super) use traffic_rules::KEYS as TRAFFIC_RULE_KEYS;

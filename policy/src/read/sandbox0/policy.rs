@@ -1,6 +1,6 @@
-//! Reads sandbox0's format: a mode, and lists of allowed and denied domains, CIDRs and ports.
+//! Reads the top level of sandbox0's format: its mode, and its lists of allowed and denied domains, CIDRs and ports.
 
-use super::values::report_emptied;
+use super::values::report_empty_list;
 use super::{requests, traffic_rules};
 use crate::addresses::PortSet;
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Located};
@@ -17,8 +17,8 @@ pub fn egress_keys() -> Vec<&'static str> {
     [[traffic_rules::KEY].as_slice(), &ALLOWED, &DENIED, &requests::EGRESS_KEYS].concat()
 }
 
-/// Whether the value of `egress` has this format's shape.
-pub fn is_lists(egress: &Node) -> bool {
+/// Returns whether the value of `egress` is a map in sandbox0's format, rather than a list of native rules.
+pub fn is_egress_map(egress: &Node) -> bool {
     egress_keys().iter().any(|key| peek(egress, key).is_some())
 }
 
@@ -49,11 +49,15 @@ pub fn policy(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
 
 fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     // sandbox0 writes an unused list as null or as empty.
-    let filled =
+    let non_empty =
         |key: &str| lists.non_null(key).filter(|list| !matches!(&list.value, Value::List(items) if items.is_empty()));
-    if let Some(ordered) = filled(traffic_rules::KEY) {
-        for key in ALLOWED.iter().chain(&DENIED).filter(|key| filled(key).is_some()).filter_map(|key| lists.key(key)) {
-            let error = Diagnostic::error(Code::Conflict, "`trafficRules` does not go with the older lists");
+    if let Some(ordered) = non_empty(traffic_rules::KEY) {
+        for key in ALLOWED.iter().chain(&DENIED).filter(|key| non_empty(key).is_some()).filter_map(|key| lists.key(key))
+        {
+            let error = Diagnostic::error(
+                Code::Conflict,
+                "`trafficRules` cannot be combined with the older allow and deny lists",
+            );
             diagnostics.push(error.at(&key.location, "").help("write this list as one of the `trafficRules`"));
         }
         return traffic_rules::rules(ordered, default.value, diagnostics);
@@ -63,25 +67,29 @@ fn rules(lists: &Fields<'_>, default: &Located<Action>, diagnostics: &mut Diagno
         Action::Allow => (Action::Deny, "allow-all", DENIED, ALLOWED),
     };
     for (name, key) in
-        ignored.iter().filter(|key| filled(key).is_some()).filter_map(|name| Some((name, lists.key(name)?)))
+        ignored.iter().filter(|key| non_empty(key).is_some()).filter_map(|name| Some((name, lists.key(name)?)))
     {
-        let warning = Diagnostic::warning(Code::IgnoredList, format!("`{name}` is ignored in the mode {mode}"));
-        diagnostics.push(warning.at(&key.location, "").help("remove it; the native format can mix allows and denies"));
+        let warning = Diagnostic::warning(Code::IgnoredList, format!("`{name}` is ignored in {mode} mode"));
+        diagnostics.push(
+            warning
+                .at(&key.location, "")
+                .help("remove it, or use the native format, which can mix allow and deny rules"),
+        );
     }
-    let listed_ports = filled(ports).map(|list| (value::ports(list, diagnostics), list));
-    let narrowed =
+    let listed_ports = non_empty(ports).map(|list| (value::ports(list, diagnostics), list));
+    let rule_ports =
         listed_ports.as_ref().filter(|_| action == Action::Allow).map_or_else(PortSet::all, |(ports, _)| ports.clone());
-    let targets: Vec<&Node> = [domains, cidrs].into_iter().filter_map(filled).collect();
+    let targets: Vec<&Node> = [domains, cidrs].into_iter().filter_map(non_empty).collect();
     if action == Action::Allow && targets.is_empty() != listed_ports.is_none() {
         let (keys, effect) = if targets.is_empty() {
-            (&[domains, cidrs][..], "at every public address")
+            (&[domains, cidrs][..], "at every public IP address")
         } else {
             (&[ports][..], "on every port")
         };
-        keys.iter().for_each(|key| report_emptied(lists, key, effect, diagnostics));
+        keys.iter().for_each(|key| report_empty_list(lists, key, effect, diagnostics));
     }
     let mut rules: Vec<Rule> =
-        targets.iter().flat_map(|list| rule::targets(list, action, &narrowed, diagnostics)).collect();
+        targets.iter().flat_map(|list| rule::targets(list, action, &rule_ports, diagnostics)).collect();
     if let Some((ports, list)) = listed_ports.filter(|_| action == Action::Deny || targets.is_empty()) {
         rules.push(Rule::new(
             action,

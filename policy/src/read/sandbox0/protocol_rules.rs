@@ -2,7 +2,7 @@
 
 use super::matching;
 use super::matching::{Effect, all_tcp};
-use super::values::{ignored_if_faulty, unsupported, used, word};
+use super::values::{ignore_if_invalid, one_of, unsupported, used_value};
 use crate::addresses::PortSet;
 use crate::diagnostics::Diagnostics;
 use crate::model::Rule;
@@ -13,24 +13,24 @@ use crate::syntax::Node;
 const KEYS: [&str; 8] = ["name", "protocol", "domains", "ports", "tlsMode", "httpMatch", "http", "mcp"];
 
 pub struct ProtocolRule {
-    /// Only a rule that denies nothing has none, which means every host.
+    /// An empty list means every host. Only a rule that denies no request may have that.
     pub hosts: Vec<Rule>,
     pub ports: PortSet,
-    /// The requests that it refuses, as alternatives.
+    /// The requests that the rule denies. A request must match one entry.
     pub denied: Vec<RequestMatch>,
 }
 
 pub fn read(node: &Node, diagnostics: &mut Diagnostics) -> Option<ProtocolRule> {
     let fields = Fields::new(node, "a protocol rule", &KEYS, diagnostics)?;
-    word(&fields, "protocol", &["http"], diagnostics)?;
-    word(&fields, "tlsMode", &["terminate-reoriginate"], diagnostics)?;
-    if let Some(key) = ["httpMatch", "mcp"].into_iter().find(|key| used(&fields, key).is_some()) {
+    one_of(&fields, "protocol", &["http"], diagnostics)?;
+    one_of(&fields, "tlsMode", &["terminate-reoriginate"], diagnostics)?;
+    if let Some(key) = ["httpMatch", "mcp"].into_iter().find(|key| used_value(&fields, key).is_some()) {
         let help = "list methods and paths under `http`";
         return unsupported(fields.key(key)?, &format!("a protocol rule's `{key}`"), help, diagnostics);
     }
-    match used(&fields, "http") {
+    match used_value(&fields, "http") {
         Some(_) => rule(node, &fields, diagnostics),
-        None => ignored_if_faulty(diagnostics, |found| rule(node, &fields, found)),
+        None => ignore_if_invalid(diagnostics, |found| rule(node, &fields, found)),
     }
 }
 
@@ -40,19 +40,19 @@ fn rule(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> Opti
         true => matching::domains(fields, diagnostics)?,
         false => matching::listed_domains(node, fields, diagnostics)?,
     };
-    // As in sandbox0, a rule that lists no port applies on all of them.
+    // As in sandbox0, a rule without `ports` applies to every port.
     Some(ProtocolRule { hosts, ports: matching::ports(fields, diagnostics).unwrap_or_else(all_tcp), denied })
 }
 
 fn denied(node: &Node, diagnostics: &mut Diagnostics) -> Option<Vec<RequestMatch>> {
     let http = Fields::new(node, "`http`", &["methods", "paths"], diagnostics)?;
     let (any, mut denied) = (RequestMatch::default, Vec::new());
-    if let Some(node) = used(&http, "methods") {
+    if let Some(node) = used_value(&http, "methods") {
         let lists = Fields::new(node, "`methods`", &["allowed", "denied"], diagnostics)?;
         denied.push(RequestMatch { methods: matching::methods(&lists, "denied", diagnostics), ..any() });
         denied.push(RequestMatch { not_methods: matching::methods(&lists, "allowed", diagnostics), ..any() });
     }
-    if let Some(node) = used(&http, "paths") {
+    if let Some(node) = used_value(&http, "paths") {
         let lists =
             Fields::new(node, "`paths`", &["allowed", "denied", "allowedPrefixes", "deniedPrefixes"], diagnostics)?;
         let mut paths = |keys, effect| matching::paths(&lists, keys, effect, diagnostics).concat();

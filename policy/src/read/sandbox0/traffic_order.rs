@@ -1,4 +1,7 @@
-//! From rules of which the first match wins, to rules in which an address deny wins wherever it stands.
+//! Translates sandbox0's traffic rules into native rules with the same effect.
+//!
+//! In sandbox0 the first rule that matches applies, while a native IP deny rule takes precedence regardless of its
+//! position. A deny rule that cannot be translated exactly is an error.
 
 use std::collections::HashSet;
 
@@ -9,7 +12,7 @@ use crate::diagnostics::{Code, Diagnostic, Diagnostics, Location};
 use crate::model::{Action, Facts, MAX_RULES, Rule, Target, target_networks};
 use crate::names::{DomainPattern, parents};
 
-/// An empty list matches everything.
+/// A traffic rule as it was written. An empty list matches everything.
 pub(super) struct TrafficRule {
     pub action: Action,
     pub name: Option<String>,
@@ -27,16 +30,16 @@ impl TrafficRule {
     }
 }
 
-/// A traffic rule, with what it can match.
-struct Step<'a> {
+/// A traffic rule, with the addresses and domains that it can match.
+struct IndexedRule<'a> {
     written: &'a TrafficRule,
-    /// Its `cidrs`; without them, the public addresses for names, and all addresses for ports.
+    /// The rule's `cidrs`. Without them, this is every public address if it has `domains`, and otherwise every address.
     addresses: AddressSet,
     bases: HashSet<&'a str>,
     wildcards: HashSet<&'a str>,
 }
 
-impl<'a> Step<'a> {
+impl<'a> IndexedRule<'a> {
     fn new(written: &'a TrafficRule) -> Self {
         let addresses = match (written.cidrs.is_empty(), written.domains.is_empty()) {
             (false, _) => AddressSet::from_networks(&written.cidrs),
@@ -53,7 +56,7 @@ impl<'a> Step<'a> {
         !self.bases.is_empty()
     }
 
-    fn is_whole(&self) -> bool {
+    fn has_no_cidrs_or_ports(&self) -> bool {
         self.written.cidrs.is_empty() && self.written.ports.is_all()
     }
 
@@ -62,12 +65,12 @@ impl<'a> Step<'a> {
             inner
                 .bases
                 .iter()
-                .any(|base| outer.bases.contains(base) || parents(base).any(|it| outer.wildcards.contains(it)))
+                .any(|base| outer.bases.contains(base) || parents(base).any(|parent| outer.wildcards.contains(parent)))
         };
         lies_in(self, other) || lies_in(other, self)
     }
 
-    fn touches(&self, region: &Region) -> bool {
+    fn overlaps(&self, region: &Region) -> bool {
         region.overlaps(&self.addresses, &self.written.ports)
     }
 
@@ -88,38 +91,38 @@ impl<'a> Step<'a> {
     }
 
     fn unsupported(&self, other: Option<&Self>, what: &str, help: &str) -> Diagnostic {
-        let error = Diagnostic::error(Code::Unsupported, format!("this deny has no exact equal: {what}"));
+        let error = Diagnostic::error(Code::Unsupported, format!("this deny rule cannot be enforced exactly: {what}"));
         let error = error.at(&self.written.location, "").help(help);
-        other.into_iter().fold(error, |error, other| error.at(&other.written.location, "that allow"))
+        other.into_iter().fold(error, |error, other| error.at(&other.written.location, "the allow rule"))
     }
 }
 
-/// The allows on each side of a deny.
-struct Around<'a> {
-    earlier: Vec<&'a Step<'a>>,
-    later: Vec<&'a Step<'a>>,
+/// The allow rules that come before and after a deny rule, and the default action.
+struct Context<'a> {
+    earlier: Vec<&'a IndexedRule<'a>>,
+    later: Vec<&'a IndexedRule<'a>>,
     default: Action,
 }
 
 pub(super) fn translate(written: &[TrafficRule], default: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
-    let steps: Vec<Step<'_>> = written.iter().map(Step::new).collect();
+    let indexed: Vec<IndexedRule<'_>> = written.iter().map(IndexedRule::new).collect();
     let (mut rules, mut allowed) = (Vec::new(), Region::default());
-    for (index, step) in steps.iter().enumerate() {
-        let is_allow = |step: &&Step<'_>| step.written.action == Action::Allow;
-        let around = || Around {
-            earlier: steps.iter().take(index).filter(is_allow).collect(),
-            later: steps.iter().skip(index + 1).filter(is_allow).collect(),
+    for (index, current) in indexed.iter().enumerate() {
+        let is_allow = |current: &&IndexedRule<'_>| current.written.action == Action::Allow;
+        let context = || Context {
+            earlier: indexed.iter().take(index).filter(is_allow).collect(),
+            later: indexed.iter().skip(index + 1).filter(is_allow).collect(),
             default,
         };
-        let translated = match (step.written.action, step.has_names()) {
-            (Action::Allow, true) => Ok(step.name_rules()),
+        let translated = match (current.written.action, current.has_names()) {
+            (Action::Allow, true) => Ok(current.name_rules()),
             (Action::Allow, false) => {
-                allowed = allowed.union(&Region::new(&step.addresses, &step.written.ports));
-                let rule = |network| step.address_rule(network, Vec::new(), step.written.ports.clone());
-                Ok(step.networks().into_iter().map(rule).collect())
+                allowed = allowed.union(&Region::new(&current.addresses, &current.written.ports));
+                let rule = |network| current.address_rule(network, Vec::new(), current.written.ports.clone());
+                Ok(current.networks().into_iter().map(rule).collect())
             }
-            (Action::Deny, true) => deny_names(step, &around()),
-            (Action::Deny, false) => deny_addresses(step, &allowed, &around()),
+            (Action::Deny, true) => deny_names(current, &context()),
+            (Action::Deny, false) => deny_addresses(current, &allowed, &context()),
         };
         rules.extend(diagnostics.take(translated).into_iter().flatten());
         if rules.len() > MAX_RULES {
@@ -129,56 +132,66 @@ pub(super) fn translate(written: &[TrafficRule], default: Action, diagnostics: &
     rules
 }
 
-fn deny_names(step: &Step<'_>, around: &Around<'_>) -> Result<Vec<Rule>, Diagnostic> {
-    if !step.is_whole() {
-        let region = Region::new(&step.addresses, &step.written.ports);
-        let reopens = |allow: &&Step<'_>| allow.touches(&region) && (!allow.has_names() || allow.shares_a_name(step));
-        if around.default == Action::Deny && !around.later.iter().any(reopens) {
+fn deny_names(current: &IndexedRule<'_>, context: &Context<'_>) -> Result<Vec<Rule>, Diagnostic> {
+    if !current.has_no_cidrs_or_ports() {
+        let region = Region::new(&current.addresses, &current.written.ports);
+        let reopens =
+            |allow: &&IndexedRule<'_>| allow.overlaps(&region) && (!allow.has_names() || allow.shares_a_name(current));
+        if context.default == Action::Deny && !context.later.iter().any(reopens) {
             return Ok(Vec::new());
         }
-        let help =
-            "deny its `domains` with no `ports` or `cidrs`, or use `block-all` and allow only what they may reach";
-        return Err(step.unsupported(None, "a name is denied at its lookup, which has no port or address", help));
+        let help = "deny its `domains` without `ports` or `cidrs`, or use `block-all` and allow only the \
+                ports and ranges that you need";
+        return Err(current.unsupported(
+            None,
+            "a domain is denied by blocking its DNS lookup, which has no port or IP address",
+            help,
+        ));
     }
-    // Under default allow a name that resolves is open on every port, and one that does not is open on none.
-    let splits_it = |allow: &&&Step<'_>| match allow.has_names() {
-        true => !allow.is_whole() && allow.shares_a_name(step),
+    // In `allow-all` mode, a domain that resolves is allowed on every port, and one that does not is allowed on none.
+    let allows_a_part = |allow: &&&IndexedRule<'_>| match allow.has_names() {
+        true => !allow.has_no_cidrs_or_ports() && allow.shares_a_name(current),
         false => allow.written.cidrs.is_empty(),
     };
-    match around.earlier.iter().find(splits_it).filter(|_| around.default == Action::Allow) {
+    match context.earlier.iter().find(allows_a_part).filter(|_| context.default == Action::Allow) {
         Some(allow) => {
-            let what = "an earlier allow leaves only some ports or addresses of its names to it";
-            Err(step.unsupported(Some(allow), what, "move the deny above that allow, or use the mode `block-all`"))
+            let what = "an earlier allow rule matches some ports or IP addresses of the same domains";
+            Err(current.unsupported(
+                Some(allow),
+                what,
+                "move the deny rule above that allow rule, or use `block-all` mode",
+            ))
         }
-        None => Ok(step.name_rules()),
+        None => Ok(current.name_rules()),
     }
 }
 
-/// `allowed` is what the earlier address allows match.
-fn deny_addresses(step: &Step<'_>, allowed: &Region, around: &Around<'_>) -> Result<Vec<Rule>, Diagnostic> {
-    let left_of = |addresses: &AddressSet| Region::new(addresses, &step.written.ports).subtract(allowed);
-    let denied = left_of(&step.addresses);
-    if let Some(allow) = around.earlier.iter().find(|allow| allow.has_names() && allow.touches(&denied)) {
-        if around.default == Action::Deny && !around.later.iter().any(|allow| allow.touches(&denied)) {
+/// Translates a deny rule without `domains`. `allowed` is what the earlier IP allow rules match.
+fn deny_addresses(current: &IndexedRule<'_>, allowed: &Region, context: &Context<'_>) -> Result<Vec<Rule>, Diagnostic> {
+    let not_yet_allowed = |addresses: &AddressSet| Region::new(addresses, &current.written.ports).subtract(allowed);
+    let denied = not_yet_allowed(&current.addresses);
+    if let Some(allow) = context.earlier.iter().find(|allow| allow.has_names() && allow.overlaps(&denied)) {
+        if context.default == Action::Deny && !context.later.iter().any(|allow| allow.overlaps(&denied)) {
             return Ok(Vec::new());
         }
-        let what = "it would also block the names that an earlier rule allows, if they point there";
-        return Err(step.unsupported(
+        let what = "it would also block the domains that an earlier rule allows, if they resolve to these IP \
+            addresses";
+        return Err(current.unsupported(
             Some(allow),
             what,
-            "move the deny above that allow, so that it holds for them too",
+            "move the deny rule above that allow rule, so that it applies to those domains too",
         ));
     }
     let mut rules = Vec::new();
-    for network in step.networks() {
+    for network in current.networks() {
         let whole = AddressSet::from_networks(target_networks(&network));
-        for (ports, addresses) in left_of(&whole).by_ports() {
+        for (ports, addresses) in not_yet_allowed(&whole).by_ports() {
             // sandbox0 has no protocols without ports, and a rule cannot list them.
             let ports = if ports.is_all() { ports } else { PortSet::from_port_ranges(ports.port_ranges()) };
-            if ports == step.written.ports {
-                rules.push(step.address_rule(network, whole.subtract(&addresses).networks(), ports));
+            if ports == current.written.ports {
+                rules.push(current.address_rule(network, whole.subtract(&addresses).networks(), ports));
             } else if !ports.is_empty() {
-                let rule = |network| step.address_rule(Some(network), Vec::new(), ports.clone());
+                let rule = |network| current.address_rule(Some(network), Vec::new(), ports.clone());
                 rules.extend(addresses.networks().into_iter().map(rule));
             }
         }

@@ -5,18 +5,19 @@ use crate::read::fields::Fields;
 use crate::read::value;
 use crate::syntax::{Node, Value};
 
-/// How many pairs of names may be compared to find which of two rules comes first.
+/// The most pairs of domains that are compared to find out which of two rules applies first.
 pub(super) const MAX_COMPARISONS: usize = 5_000_000;
 
-pub(super) fn too_many(list: &Node) -> Diagnostic {
-    let message =
-        "these rules overlap in too many ways, so a later one may apply where sandbox0 stops at an earlier one";
+pub(super) fn too_many_overlaps(list: &Node) -> Diagnostic {
+    let message = "these rules overlap in too many ways, so a later rule may apply where sandbox0 would \
+            stop at an earlier one";
     let warning = Diagnostic::warning(Code::Limit, message).at(&list.first_line(), "");
-    warning.help("give each rule its `ports`, and its own `domains`")
+    warning.help("give each rule explicit `ports`, and `domains` that do not overlap")
 }
 
-/// Reads a kind of rule that 0.2.0 skipped unread. Stored policies may have a faulty one, so that is only a warning.
-pub(super) fn ignored_if_faulty<T>(
+/// Reads a kind of rule that release 0.2.0 skipped without validation. A stored policy may contain an invalid one, so
+/// its errors become warnings and the rule is ignored.
+pub(super) fn ignore_if_invalid<T>(
     diagnostics: &mut Diagnostics,
     read: impl FnOnce(&mut Diagnostics) -> Option<T>,
 ) -> Option<T> {
@@ -32,8 +33,8 @@ pub(super) fn ignored_if_faulty<T>(
     rule
 }
 
-/// sandbox0 writes an unused key as null or as empty.
-pub(super) fn used<'a>(fields: &Fields<'a>, key: &str) -> Option<&'a Node> {
+/// Returns a key's value unless it is null or empty, which is how sandbox0 writes an unused key.
+pub(super) fn used_value<'a>(fields: &Fields<'a>, key: &str) -> Option<&'a Node> {
     fields.non_null(key).filter(|node| match &node.value {
         Value::List(items) => !items.is_empty(),
         Value::Map(entries) => !entries.is_empty(),
@@ -46,14 +47,14 @@ pub(super) fn unsupported<T>(node: &Node, what: &str, help: &str, diagnostics: &
     diagnostics.take(Err(error.at(&node.first_line(), "").help(help)))
 }
 
-/// One of `known`, of which the first is the default.
-pub(super) fn word(
+/// Reads a key whose value must be one of `known`. The first of them is the default.
+pub(super) fn one_of(
     fields: &Fields<'_>,
     key: &str,
     known: &[&'static str],
     diagnostics: &mut Diagnostics,
 ) -> Option<&'static str> {
-    let Some(node) = used(fields, key) else { return known.first().copied() };
+    let Some(node) = used_value(fields, key) else { return known.first().copied() };
     let text = value::text(node, diagnostics)?;
     let found = known.iter().copied().find(|word| word.eq_ignore_ascii_case(text));
     found.or_else(|| {
@@ -61,11 +62,12 @@ pub(super) fn word(
     })
 }
 
-/// An empty list narrows nothing. `[]` and `null` may be a program's way to say so, but a bare key is a slip.
-pub(super) fn report_emptied(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
+/// Reports an empty list, which restricts nothing. `[]` or `null` may be intended by the program that wrote it, so that
+/// is a warning. A key with nothing after it is a mistake, so that is an error.
+pub(super) fn report_empty_list(lists: &Fields<'_>, name: &str, effect: &str, diagnostics: &mut Diagnostics) {
     let Some((key, list)) = lists.key(name).zip(lists.get(name)) else { return };
     let is_written = matches!(list.value, Value::List(_)) || matches!(list.location.text(), "null" | "~");
     let report = if is_written { Diagnostic::warning } else { Diagnostic::error };
-    let found = report(Code::BlankValue, format!("`{name}` is empty, which allows the rest {effect}"));
-    diagnostics.push(found.at(&key.location, "").help("fill it in, or leave the key out if that is meant"));
+    let found = report(Code::BlankValue, format!("`{name}` is empty, so the remaining keys allow traffic {effect}"));
+    diagnostics.push(found.at(&key.location, "").help("add an item, or leave the key out if that is what you mean"));
 }

@@ -1,4 +1,5 @@
-//! The three laws, for random policies in several clusters: the compiler's real output against the naive model.
+//! Checks the guarantees of the sidecar layout: for random policies in several clusters, the compiler's real output
+//! must allow what the reference model does.
 
 use std::net::IpAddr;
 
@@ -15,7 +16,7 @@ struct Case<'a> {
     policy: &'a Policy,
     model: Model<'a>,
     objects: &'a [Value],
-    /// The compiler said that the sidecar may block pods that the policy names.
+    /// Whether the compiler warned that the sidecar may block pods that the policy allows.
     warned_of_pods: bool,
 }
 
@@ -31,8 +32,8 @@ impl Case<'_> {
     }
 
     #[track_caller]
-    fn require(&self, holds: bool, what: &str, probe: impl std::fmt::Debug) {
-        assert!(holds, "{what}: {probe:?}\nprofile: {}\npolicy: {}", self.cluster.profile, self.policy.json());
+    fn require(&self, condition: bool, what: &str, probe: impl std::fmt::Debug) {
+        assert!(condition, "{what}: {probe:?}\nprofile: {}\npolicy: {}", self.cluster.profile, self.policy.json());
     }
 }
 
@@ -46,18 +47,19 @@ fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
         let objects = list["items"].as_array().unwrap();
         assert_eq!(objects.len(), 3 * policies.len());
         for (index, (policy, objects)) in policies.iter().zip(objects.chunks(3)).enumerate() {
-            let warned_of_pods = report["findings"].as_array().unwrap().iter().any(|it| {
-                it["line"] == index + 1 && (it["code"] == "within-overlap" || it["code"] == "unreachable-pods")
+            let warned_of_pods = report["findings"].as_array().unwrap().iter().any(|finding| {
+                finding["line"] == index + 1
+                    && (finding["code"] == "within-overlap" || finding["code"] == "unreachable-pods")
             });
             check(&Case { cluster, policy, model: Model::new(cluster, policy), objects, warned_of_pods });
         }
     }
 }
 
-/// What the sidecar makes of a ConfigMap.
+/// The state that the sidecar builds from a ConfigMap.
 struct Sidecar {
     evaluator: Evaluator,
-    /// All that it loads into the kernel before any lookup.
+    /// Everything that the sidecar's firewall allows before any DNS lookup.
     loaded: Region,
 }
 
@@ -75,12 +77,12 @@ impl Sidecar {
     }
 }
 
-fn typed((protocol, number): model::Port) -> Port {
+fn typed_port((protocol, number): model::Port) -> Port {
     protocol.parse().map_or(Port::OTHER, |protocol| Port::new(protocol, number))
 }
 
 #[test]
-fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_names_and_addresses() {
+fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_domains_and_addresses() {
     let (mut generator, endpoints, mut reached_by_name) = (Generator::new(1), generate::endpoints(), 0);
     for_each_case(2, |case| {
         let (cni, sidecar) = (case.cni(true), Sidecar::start(case.configuration()).unwrap());
@@ -97,19 +99,19 @@ fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_names_and_addresses() {
             let admitted = cni.admit(address, None, port);
             for (allowed, lookup) in [(direct, None), (by_name, Some(lookup))] {
                 let probe = (lookup.map(|_| name), address, port, allowed);
-                let passes = sidecar.passes(address, typed(port), lookup);
-                // A NetworkPolicy cannot say "all but port 25" and still admit a protocol without ports.
+                let passes = sidecar.passes(address, typed_port(port), lookup);
+                // A NetworkPolicy cannot allow "every port but 25" and also allow a protocol without ports.
                 let inexpressible = allowed && port.1 == 0;
                 case.require((admitted && passes) == allowed || inexpressible, "the two layers differ", probe);
                 let allows = lookup.map_or([].as_slice(), |lookup| &lookup.allows);
-                let connect = sidecar.evaluator.connect(address, typed(port), allows);
+                let connect = sidecar.evaluator.connect(address, typed_port(port), allows);
                 case.require(connect.verdict.passes() == allowed, "`connect` differs", probe);
-                let filter = sidecar.evaluator.filter(address, typed(port), allows);
+                let filter = sidecar.evaluator.filter(address, typed_port(port), allows);
                 case.require(filter.verdict.passes() == passes, "`filter` differs from the kernel's sets", probe);
             }
         }
     });
-    assert!(reached_by_name > 1000, "the generator barely exercises name rules: {reached_by_name}");
+    assert!(reached_by_name > 1000, "the generator barely exercises domain rules: {reached_by_name}");
 }
 
 #[test]
@@ -121,15 +123,15 @@ fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_pods() {
             for port in generate::PORTS {
                 let named = case.model.names_pod(pod, port);
                 let decision =
-                    sidecar.evaluator.connect_pod(Policy::NAMESPACE, &pod.namespace, &pod.labels, typed(port));
+                    sidecar.evaluator.connect_pod(Policy::NAMESPACE, &pod.namespace, &pod.labels, typed_port(port));
                 case.require(decision.verdict.passes() == named, "`connect_pod` differs", (pod, port));
                 let allowed = named || case.model.connects(address, port, &Resolution::default());
-                let reached = cni.admit(address, Some(pod), port) && sidecar.passes(address, typed(port), None);
-                case.require(allowed || !reached || port.1 == 53, "a pod is open", (pod, port));
+                let reached = cni.admit(address, Some(pod), port) && sidecar.passes(address, typed_port(port), None);
+                case.require(allowed || !reached || port.1 == 53, "a forbidden pod is reachable", (pod, port));
                 let kept_by_sidecar = [0, 53, 853].contains(&port.1) || case.cluster.is_dns_port(port.1);
                 case.require(
                     reached || !allowed || kept_by_sidecar || case.warned_of_pods,
-                    "a pod is shut",
+                    "an allowed pod is blocked",
                     (pod, port),
                 );
             }
@@ -138,36 +140,36 @@ fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_pods() {
 }
 
 #[test]
-fn without_the_sidecar_a_pod_reaches_only_what_addresses_pods_and_the_default_allow() {
+fn without_the_sidecar_a_pod_reaches_only_what_ip_rules_pod_rules_and_the_default_action_allow() {
     let endpoints = generate::endpoints();
     for_each_case(4, |case| {
         let cni = case.cni(false);
         let pods = generate::pods();
         let pods = pods.iter().flat_map(|pod| generate::PORTS.map(|port| (case.cluster.pod_address, Some(pod), port)));
         for probe @ (address, pod, port) in endpoints.iter().map(|&(address, port)| (address, None, port)).chain(pods) {
-            let allowed =
-                case.model.connects_alone(address, port) || pod.is_some_and(|pod| case.model.names_pod(pod, port));
+            let allowed = case.model.connects_without_sidecar(address, port)
+                || pod.is_some_and(|pod| case.model.names_pod(pod, port));
             let admitted = cni.admit(address, pod, port);
-            case.require(allowed || !admitted, "open without the sidecar", probe);
-            case.require(admitted || !allowed || port.1 == 0, "shut without the sidecar", probe);
+            case.require(allowed || !admitted, "reachable without the sidecar, but not allowed", probe);
+            case.require(admitted || !allowed || port.1 == 0, "allowed without the sidecar, but blocked", probe);
         }
     });
 }
 
 #[test]
-fn no_block_of_a_closed_family_is_written() {
+fn no_ip_block_is_written_for_an_unused_ip_family() {
     for_each_case(12, |case| {
         let rules = case.objects.iter().flat_map(|object| object["spec"]["egress"].as_array()).flatten();
         for cidr in
             rules.flat_map(|rule| rule["to"].as_array().unwrap()).filter_map(|to| to["ipBlock"]["cidr"].as_str())
         {
-            case.require(case.cluster.carries(model::Net::new(cidr).first), "a block of another family", cidr);
+            case.require(case.cluster.has_family_of(model::Net::new(cidr).first), "a block of another family", cidr);
         }
     });
 }
 
 #[test]
-fn a_config_map_that_was_cut_short_is_refused() {
+fn a_truncated_config_map_is_rejected() {
     let mut generator = Generator::new(5);
     for_each_case(6, |case| {
         let whole = case.configuration().trim_end();

@@ -1,4 +1,4 @@
-//! Stars inside names, and `depth`.
+//! Tests wildcards inside a label, and `depth`.
 
 use egress_policy::{DomainPattern, PatternMap};
 use egress_tests::model::generate::Generator;
@@ -13,7 +13,7 @@ fn allowing(rest: &str) -> String {
 }
 
 #[test]
-fn a_star_matches_any_run_within_one_label() {
+fn a_wildcard_matches_any_characters_within_one_label() {
     Verdicts::of(&allowing("target: 'results*.blob.example'")).expect(
         "results.blob.example results-7.blob.example",
         "result.blob.example xresults.blob.example results.a.blob.example a.results.blob.example blob.example",
@@ -29,17 +29,17 @@ fn a_star_matches_any_run_within_one_label() {
 fn depth_one_is_exactly_one_label() {
     Verdicts::of(&allowing("target: '*.a.test', depth: 1")).expect("x.a.test", "a.test y.x.a.test");
     Verdicts::of(&allowing("target: '*.*.a.test', depth: 1")).expect("y.x.a.test", "x.a.test z.y.x.a.test");
-    let carved =
+    let deny_one_level =
         "egress: [{action: deny, target: '*.a.test', depth: 1}, {action: allow, target: '*.a.test', ports: [443]}]";
-    Verdicts::of(carved).expect("a.test y.x.a.test", "x.a.test");
-    assert_eq!(compile(&["check", "--strict", "-"], carved).code, 0);
+    Verdicts::of(deny_one_level).expect("a.test y.x.a.test", "x.a.test");
+    assert_eq!(compile(&["check", "--strict", "-"], deny_one_level).code, 0);
     for rest in [
         "target: a.test, depth: 1",
         "target: 'x*.a.test', depth: 1",
         "target: '@pypi', depth: 1",
         "ports: [1], depth: 1",
     ] {
-        refused(&allowing(rest), "`depth` belongs to");
+        refused(&allowing(rest), "`depth` is valid only for");
     }
     for depth in ["0", "2", "any", "null"] {
         refused(&allowing(&format!("target: '*.a.test', depth: {depth}")), "error[");
@@ -47,7 +47,7 @@ fn depth_one_is_exactly_one_label() {
 }
 
 #[test]
-fn a_misplaced_star_is_refused_with_no_advice_to_widen() {
+fn a_misplaced_wildcard_is_rejected_without_suggesting_a_wider_one() {
     for target in
         ["a*.test", "*a.test", "x.*.test", "x.a.t*", "*.*.test", "*.*", "a**b.x.test", "ü*.a.test", "x*..a.test"]
     {
@@ -58,7 +58,7 @@ fn a_misplaced_star_is_refused_with_no_advice_to_widen() {
 }
 
 #[test]
-fn only_a_star_or_a_depth_needs_the_second_format() {
+fn only_an_inner_wildcard_or_a_depth_needs_format_2() {
     for (rest, version) in [
         ("target: '*.a.test'", 1),
         ("target: '@pypi'", 1),
@@ -70,7 +70,7 @@ fn only_a_star_or_a_depth_needs_the_second_format() {
 }
 
 #[test]
-fn check_warns_where_a_stranger_could_get_a_match() {
+fn check_warns_if_anyone_could_register_a_matching_domain() {
     for (target, warns) in [
         ("results*.blob.core.windows.net", true),
         ("logs.s3.*.amazonaws.com", true),
@@ -85,13 +85,13 @@ fn check_warns_where_a_stranger_could_get_a_match() {
 }
 
 #[test]
-fn a_gateway_never_connects_to_a_starred_name_unasked() {
+fn a_gateway_never_forwards_a_port_to_a_wildcard_without_inspection() {
     let listeners = |target| Verdicts::of(&allowing(&format!("target: '{target}', ports: [22]"))).0.gateway_listeners();
     assert_eq!(listeners("git*.a.test")[&22], egress_policy::Listener::ByName);
     assert_ne!(listeners("git.a.test")[&22], egress_policy::Listener::ByName);
 }
 
-/// A pattern as the model writes it, and as the product holds it.
+/// Returns a random pattern, both in the model's notation and as the product's type.
 fn pattern(generator: &mut Generator) -> (String, DomainPattern) {
     let labels = ["a", "b", "ab", "*", "a*", "*a", "*b", "a*b", "*a*", "*b*", "a*a", "ab*", "*ba", "*a*b*"];
     let head: String = (0..generator.below(3)).map(|_| format!("{}.", generator.pick(&labels))).collect();
@@ -116,12 +116,12 @@ fn probes() -> Vec<String> {
 fn the_index_finds_just_the_patterns_that_match() {
     let (mut generator, mut index) = (Generator::new(21), PatternMap::<Vec<usize>>::default());
     let patterns: Vec<_> = (0..300).map(|_| pattern(&mut generator)).collect();
-    patterns.iter().enumerate().for_each(|(at, (_, pattern))| index.entry(pattern).push(at));
+    patterns.iter().enumerate().for_each(|(position, (_, pattern))| index.entry(pattern).push(position));
     for name in probes() {
         let mut found: Vec<usize> = index.matches(&name).flatten().copied().collect();
         found.sort_unstable();
         let expected: Vec<usize> =
-            (0..patterns.len()).filter(|at| names::matches(&patterns[*at].0, &name, false)).collect();
+            (0..patterns.len()).filter(|position| names::matches(&patterns[*position].0, &name, false)).collect();
         assert_eq!(found, expected, "{name}");
         for (text, pattern) in &patterns {
             assert_eq!(pattern.covers(&name, true), names::matches(text, &name, true), "{text} {name}");
@@ -130,7 +130,7 @@ fn the_index_finds_just_the_patterns_that_match() {
 }
 
 #[test]
-fn an_intersection_holds_just_the_shared_names_and_a_witness_stands_for_all_of_its_own() {
+fn intersection_matches_exactly_the_shared_names_and_a_witness_represents_its_whole_pattern() {
     let (mut generator, probes, mut shared) = (Generator::new(22), probes(), 0);
     for _ in 0..400 {
         let ((a, first), (b, second)) = (pattern(&mut generator), pattern(&mut generator));
@@ -155,7 +155,7 @@ fn with_credential(rules: &str, host: &str) -> String {
 }
 
 #[test]
-fn a_starred_host_gets_its_credential_if_any_of_its_names_is_allowed() {
+fn a_wildcard_host_gets_its_credential_if_any_of_its_domains_is_allowed() {
     let allow = "{action: allow, target: '*-eu.a.test', ports: [443]}";
     let policy = with_credential(allow, "api-*.a.test");
     assert_eq!(compile(&["check", "--strict", "-"], &policy).code, 0);
@@ -163,15 +163,15 @@ fn a_starred_host_gets_its_credential_if_any_of_its_names_is_allowed() {
     let names = ["api-1-eu.a.test", "web-eu.a.test", "x.api-1-eu.a.test"];
     assert_eq!(names.map(|name| evaluator.credentials_for(name).count()), [1, 0, 0]);
     refused(&with_credential(allow, "*-us.a.test"), "which the policy blocks");
-    let carved = format!("{{action: deny, target: 'api*.a.test'}}, {allow}");
-    refused(&with_credential(&carved, "api-*.a.test"), "which the policy blocks");
+    let deny_one_level = format!("{{action: deny, target: 'api*.a.test'}}, {allow}");
+    refused(&with_credential(&deny_one_level, "api-*.a.test"), "which the policy blocks");
 }
 
 #[test]
-fn check_warns_where_a_stranger_could_get_a_credential() {
+fn check_warns_if_a_third_party_could_get_a_credential() {
     for (host, warns) in [("acme-*.github.io", true), ("*.github.io", true), ("acme-1.github.io", false)] {
         let run = compile(&["check", "-"], with_credential("{action: allow, target: acme-1.github.io}", host));
-        assert_eq!(run.stderr.contains("may go to strangers"), warns, "{run}");
+        assert_eq!(run.stderr.contains("could be sent to a third party"), warns, "{run}");
     }
 }
 

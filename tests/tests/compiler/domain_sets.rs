@@ -1,4 +1,4 @@
-//! Sets such as `@pypi`: built in, from a profile, and listed.
+//! Tests domain sets such as `@pypi`: the built-in ones, those of a profile, and the `sets` command.
 
 use egress_tests::programs::{Scratch, compile};
 use serde_json::json;
@@ -6,23 +6,23 @@ use serde_json::json;
 use crate::formats::{refused, same};
 use crate::verdicts::Verdicts;
 
-fn both(rest: &str) -> String {
+fn pypi_rules(rest: &str) -> String {
     format!("egress: [{{target: pypi.org, {rest}}}, {{target: files.pythonhosted.org, {rest}}}]")
 }
 
 #[test]
-fn a_set_is_its_names_with_all_else_that_the_rule_says() {
-    same("egress: [{action: allow, target: '@PyPI'}]", &both("action: allow, ports: [443]"));
-    same("egress: [{action: deny, target: '@pypi'}]", &both("action: deny"));
+fn a_set_expands_to_its_domains_with_the_other_keys_of_its_rule() {
+    same("egress: [{action: allow, target: '@PyPI'}]", &pypi_rules("action: allow, ports: [443]"));
+    same("egress: [{action: deny, target: '@pypi'}]", &pypi_rules("action: deny"));
     let rest = "action: allow, ports: [8443], within: [10.20.0.0/16], inspect: false";
-    same(&format!("egress: [{{target: '@pypi', {rest}}}]"), &both(rest));
+    same(&format!("egress: [{{target: '@pypi', {rest}}}]"), &pypi_rules(rest));
 }
 
 #[test]
-fn a_set_stands_where_its_rule_does_and_carving_it_is_no_mistake() {
-    let carved = "egress: [{action: deny, target: api.github.com}, {action: allow, target: '@github'}]";
-    Verdicts::of(carved).expect("github.com codeload.github.com", "api.github.com github.com:22");
-    assert_eq!(compile(&["check", "--strict", "-"], carved).code, 0);
+fn a_set_keeps_its_position_and_denying_one_member_gets_no_warning() {
+    let with_one_denied = "egress: [{action: deny, target: api.github.com}, {action: allow, target: '@github'}]";
+    Verdicts::of(with_one_denied).expect("github.com codeload.github.com", "api.github.com github.com:22");
+    assert_eq!(compile(&["check", "--strict", "-"], with_one_denied).code, 0);
     let twice = compile(&["check", "-"], "['@github', '@github']");
     assert_eq!(twice.stderr.matches("warning[duplicate-rule]").count(), 1, "{twice}");
     assert!(
@@ -35,8 +35,8 @@ fn an_unknown_or_misplaced_set_is_refused() {
     refused("egress: [{action: deny, target: '@pipy'}]", "unknown set `@pipy`");
     refused("['@githib']", "did you mean `@github`?");
     refused("['@']", "is not a valid name for a domain set");
-    refused("egress:\n- action: allow\n  target: @pypi\n", "put a set in quotes");
-    refused("egress: [{action: deny, target: '@pypi', ports: [443]}]", "a name deny takes no ports");
+    refused("egress:\n- action: allow\n  target: @pypi\n", "put a domain set in quotes");
+    refused("egress: [{action: deny, target: '@pypi', ports: [443]}]", "a deny rule for a domain cannot have `ports`");
     refused("{mode: block-all, egress: {allowedDomains: ['@pypi']}}", "error[invalid-value]");
 }
 
@@ -83,14 +83,14 @@ fn a_profile_adds_and_replaces_sets() {
 }
 
 #[test]
-fn a_request_rule_holds_for_each_name_of_its_set() {
+fn a_request_rule_applies_to_each_domain_of_its_set() {
     same(
         "egress: [{action: allow, target: '@pypi', http: [{methods: [GET]}]}]",
-        &both("action: allow, ports: [443], http: [{methods: [GET]}]"),
+        &pypi_rules("action: allow, ports: [443], http: [{methods: [GET]}]"),
     );
     same(
         "egress: [{action: deny, target: '@pypi', http: [{methods: [POST]}]}]",
-        &both("action: deny, http: [{methods: [POST]}]"),
+        &pypi_rules("action: deny, http: [{methods: [POST]}]"),
     );
 }
 
@@ -104,7 +104,9 @@ fn a_request_rule_takes_the_tcp_ports_of_its_set() {
     let passes = |rules, request: &str| run(rules, &format!("explain a.yaml {request}")).code == 0;
     let reads = "{action: allow, target: '@corp', http: [{methods: [GET]}]}";
     let no_posts = "{action: deny, target: '@corp', http: [{methods: [POST]}]}, {action: allow, target: '@corp'}";
-    for (rules, url) in [reads, no_posts].into_iter().flat_map(|it| [(it, "mirror.test:8443"), (it, "any.test")]) {
+    for (rules, url) in
+        [reads, no_posts].into_iter().flat_map(|rules| [(rules, "mirror.test:8443"), (rules, "any.test")])
+    {
         assert!(passes(rules, &format!("--method GET https://{url}/")), "{rules} {url}");
         assert!(!passes(rules, &format!("--method POST https://{url}/")), "{rules} {url}");
     }
@@ -116,7 +118,7 @@ fn a_request_rule_takes_the_tcp_ports_of_its_set() {
 }
 
 #[test]
-fn a_credential_takes_no_set() {
+fn a_credential_cannot_use_a_set() {
     let policy = "{egress: [{action: allow, target: '@github'}], credentials: [{name: a, hosts: ['@github'], headers: {A: '{{.a}}'}}]}";
     refused(policy, "`egress-compile sets github`");
 }

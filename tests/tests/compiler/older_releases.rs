@@ -1,4 +1,5 @@
-//! What users stored with 0.1.0 and 0.2.0. Those releases' programs wrote or read each file in `tests/stored`.
+//! Checks that the files which users stored with releases 0.1.0 and 0.2.0 still work. The programs of those releases
+//! wrote or read each file in `tests/stored`.
 
 use egress_tests::apiserver::ApiServer;
 use egress_tests::cluster::eventually;
@@ -35,7 +36,7 @@ fn policy_that_the_api_stored_is_a_policy() {
 const OLD_IMAGE: &str = "egress-sidecar:0.2.0";
 const NEW_IMAGE: &str = concat!("egress-sidecar:", env!("CARGO_PKG_VERSION"));
 
-/// The policies of 0.2.0, each with what that release's `inject` made of `workload-0.2.0.yaml`.
+/// The policies of 0.2.0, each with the output of that release's `inject` for `workload-0.2.0.yaml`.
 const SIDECAR: (&str, &str) = ("policy-0.2.0.yaml", "injected-0.2.0.yaml");
 const GATEWAYS: [(&str, &str); 2] = [
     ("policy-gateway-address-0.2.0.yaml", "injected-gateway-address-0.2.0.yaml"),
@@ -57,7 +58,7 @@ fn policy_of_0_2_0_compiles_to_the_same_bytes_and_passes_its_tests() {
     run("check --profile profile-0.2.0.yaml policy-0.2.0.yaml").success();
 }
 
-/// The text without the variables by which more clients trust the authority since 0.2.0. Each takes two lines.
+/// Removes the CA trust variables that were added after 0.2.0. Each takes two lines.
 fn without_newer_trust(text: &str) -> String {
     let newer = [
         "NPM_CONFIG_CAFILE",
@@ -114,7 +115,7 @@ fn audit_log_of_0_2_0_is_read_to_its_last_line() {
     assert_eq!(learned.success(), read("learned-0.2.0.yaml"));
 }
 
-/// A pod of each Deployment in a stored file.
+/// Returns one pod for each Deployment in a stored file.
 fn pods(injected: &str) -> Vec<Value> {
     let deployments = kubectl::parse(&read(injected)).into_iter().filter(|object| object["kind"] == "Deployment");
     let pod = |mut deployment: Value| {
@@ -140,7 +141,7 @@ fn pods_of_0_2_0_are_admitted_while_their_image_is_listed() {
     };
     assert_eq!((pods.len(), refusals()), (5, vec![]));
 
-    // The refusals show that the policies judge the two gateways and the pod with a sidecar.
+    // The rejections prove that the admission policies do evaluate the two gateways and the pod with a sidecar.
     admit(&format!("--image {NEW_IMAGE}"));
     eventually("the old image is refused", || {
         refusals().iter().filter(|message| message.contains("ValidatingAdmissionPolicy")).count() >= 3

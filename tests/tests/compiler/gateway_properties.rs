@@ -1,4 +1,5 @@
-//! The laws in the gateway layout, for random policies in several clusters: the real objects against the naive model.
+//! Checks the guarantees of the gateway layout: for random policies in several clusters, the generated objects must
+//! allow what the reference model does.
 
 use std::net::IpAddr;
 
@@ -15,9 +16,10 @@ struct Case<'a> {
     model: Model<'a>,
     written: &'a Value,
     has_address: bool,
-    /// Those of every policy in the namespace.
+    /// The objects of every policy in the namespace.
     objects: &'a [Value],
-    own: &'a [Value],
+    /// The objects of this policy.
+    own_objects: &'a [Value],
     warned: bool,
 }
 
@@ -27,21 +29,22 @@ impl Case<'_> {
     }
 
     fn gateway(&self) -> Evaluator {
-        let text = self.own[2]["data"]["policy.json"].as_str().unwrap();
+        let text = self.own_objects[2]["data"]["policy.json"].as_str().unwrap();
         let documents = document::parse(&Source::new("policy.json", text)).unwrap();
         Evaluator::new(read::compiled(&documents[0], &mut Diagnostics::default()).unwrap()).unwrap()
     }
 
-    /// Whether both ends' NetworkPolicies let a pod connect to this policy's gateway.
+    /// Returns whether the NetworkPolicies of both the pod and the gateway let the pod connect to this policy's
+    /// gateway.
     fn reaches_gateway(&self, from: &Pod, port: (&'static str, u16)) -> bool {
         let (gateway, address) = (self.pod("egress-gateway"), self.cluster.pod_address);
         NetworkPolicies::selecting(self.objects, from).admit(address, Some(&gateway), port)
-            && NetworkPolicies::guarding(self.own, &gateway).admit(address, Some(from), port)
+            && NetworkPolicies::ingress_of(self.own_objects, &gateway).admit(address, Some(from), port)
     }
 
     #[track_caller]
-    fn require(&self, holds: bool, what: &str, probe: impl std::fmt::Debug) {
-        assert!(holds, "{what}: {probe:?}\nprofile: {}\npolicy: {}", self.cluster.profile, self.written);
+    fn require(&self, condition: bool, what: &str, probe: impl std::fmt::Debug) {
+        assert!(condition, "{what}: {probe:?}\nprofile: {}\npolicy: {}", self.cluster.profile, self.written);
     }
 }
 
@@ -57,7 +60,7 @@ fn service_address(cluster: &Cluster, index: usize) -> String {
     format!("{start}{}", 100 + index)
 }
 
-/// Every other policy has an address.
+/// Runs a check for random policies, of which every second one has a gateway address.
 fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
     let mut generator = Generator::new(seed);
     for cluster in &clusters() {
@@ -74,9 +77,9 @@ fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
         let (list, report) = (run(""), run("check"));
         let objects = list["items"].as_array().unwrap();
         assert_eq!(objects.len(), 7 * policies.len());
-        for (index, own) in objects.chunks(7).enumerate() {
+        for (index, own_objects) in objects.chunks(7).enumerate() {
             let mut findings = report["findings"].as_array().unwrap().iter();
-            let warned = findings.any(|it| it["line"] == index + 1 && it["code"] == "not-carried");
+            let warned = findings.any(|finding| finding["line"] == index + 1 && finding["code"] == "not-carried");
             let model = Model::new(cluster, &policies[index]);
             check(&Case {
                 cluster,
@@ -84,7 +87,7 @@ fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
                 written: &written[index],
                 has_address: index % 2 == 0,
                 objects,
-                own,
+                own_objects,
                 warned,
             });
         }
@@ -92,19 +95,23 @@ fn for_each_case(seed: u64, mut check: impl FnMut(&Case)) {
 }
 
 #[test]
-fn with_the_gateway_down_a_pod_reaches_only_what_addresses_pods_and_the_default_allow() {
+fn with_the_gateway_down_a_pod_reaches_only_what_ip_rules_pod_rules_and_the_default_action_allow() {
     let endpoints = generate::endpoints();
     for_each_case(21, |case| {
-        // A pod that still has the other layout's label gets no more.
+        // A pod that still has the sidecar layout's label must not get more access.
         let mut pod = case.pod("egress-policy");
         pod.labels.extend(case.pod("egress-sidecar").labels);
         let cni = NetworkPolicies::selecting(case.objects, &pod);
         for probe @ &(address, port) in &endpoints {
-            let allowed = case.model.connects_beside_gateway(address, port, case.has_address);
+            let allowed = case.model.connects_without_gateway(address, port, case.has_address);
             let admitted = cni.admit(address, None, port);
-            case.require(allowed || !admitted, "open without the gateway", probe);
+            case.require(allowed || !admitted, "reachable without the gateway, but not allowed", probe);
             let may_be_dns_pod = case.has_address && case.cluster.is_dns_port(port.1);
-            case.require(admitted || !allowed || port.1 == 0 || may_be_dns_pod, "shut", probe);
+            case.require(
+                admitted || !allowed || port.1 == 0 || may_be_dns_pod,
+                "allowed without the gateway, but blocked",
+                probe,
+            );
         }
         let address = case.cluster.pod_address;
         for other in &generate::pods() {
@@ -113,12 +120,12 @@ fn with_the_gateway_down_a_pod_reaches_only_what_addresses_pods_and_the_default_
                 let is_lookup = case.has_address && (port.1 == 53 || case.cluster.dns_pods.iter().any(answers));
                 let named = case.model.names_pod(other, port);
                 let allowed =
-                    !is_lookup && (named || case.model.connects_beside_gateway(address, port, case.has_address));
+                    !is_lookup && (named || case.model.connects_without_gateway(address, port, case.has_address));
                 let admitted = cni.admit(address, Some(other), port);
-                case.require(allowed || !admitted, "a pod is open", (other, port));
+                case.require(allowed || !admitted, "a forbidden pod is reachable", (other, port));
                 case.require(
                     admitted || !named || is_lookup || port.1 == 0 || port == CANARY,
-                    "a pod is shut",
+                    "an allowed pod is blocked",
                     (other, port),
                 );
             }
@@ -127,13 +134,13 @@ fn with_the_gateway_down_a_pod_reaches_only_what_addresses_pods_and_the_default_
 }
 
 #[test]
-fn through_the_gateway_a_pod_reaches_exactly_the_allowed_names() {
+fn through_the_gateway_a_pod_reaches_exactly_the_allowed_domains() {
     let (mut generator, mut reached) = (Generator::new(22), 0);
     let endpoints = generate::endpoints();
-    let is_carried = |(_, port): &&(IpAddr, (&str, u16))| port.0 == "tcp" && port.1 != 53;
+    let is_proxied = |(_, port): &&(IpAddr, (&str, u16))| port.0 == "tcp" && port.1 != 53;
     for_each_case(23, |case| {
         let (gateway, cni) = (case.gateway(), NetworkPolicies::selecting(case.objects, &case.pod("egress-gateway")));
-        for &(address, port) in endpoints.iter().filter(is_carried) {
+        for &(address, port) in endpoints.iter().filter(is_proxied) {
             let name = generator.pick(&generate::NAMES);
             let (expected, lookup) = (case.model.lookup(name), gateway.lookup(name));
             let allowed = expected.resolves && case.model.connects(address, port, &expected);
@@ -144,7 +151,7 @@ fn through_the_gateway_a_pod_reaches_exactly_the_allowed_names() {
                 "the two layers differ",
                 (name, address, port),
             );
-            reached += usize::from(allowed && !case.model.connects_alone(address, port));
+            reached += usize::from(allowed && !case.model.connects_without_sidecar(address, port));
         }
         for (dns, number) in &case.cluster.dns_pods {
             case.require(
@@ -154,15 +161,15 @@ fn through_the_gateway_a_pod_reaches_exactly_the_allowed_names() {
             );
         }
     });
-    assert!(reached > 1000, "the generator barely exercises name rules: {reached}");
+    assert!(reached > 1000, "the generator barely exercises domain rules: {reached}");
 }
 
 #[test]
-fn gateway_hears_its_own_pods_on_the_ports_that_names_need_or_the_compiler_warns() {
-    let mut cut_short = 0;
+fn gateway_accepts_only_its_clients_on_the_ports_of_domain_rules_or_the_compiler_warns() {
+    let mut truncated = 0;
     for_each_case(24, |case| {
         let mut service: Vec<(&str, u16)> = Vec::new();
-        for port in case.own[4]["spec"]["ports"].as_array().unwrap() {
+        for port in case.own_objects[4]["spec"]["ports"].as_array().unwrap() {
             let protocol = if port["protocol"] == "UDP" { "udp" } else { "tcp" };
             service.push((protocol, u16::try_from(port["port"].as_u64().unwrap()).unwrap()));
         }
@@ -174,23 +181,23 @@ fn gateway_hears_its_own_pods_on_the_ports_that_names_need_or_the_compiler_warns
         if wanted.len() <= 3 + 64 {
             case.require(service == wanted, "the Service's ports differ", &service);
         } else {
-            cut_short += 1;
+            truncated += 1;
             let is_part = service.len() == 3 + 64 && service.iter().all(|port| wanted.contains(port));
-            case.require(is_part && case.warned, "ports are dropped in silence", &service);
+            case.require(is_part && case.warned, "ports are dropped without a warning", &service);
         }
-        let stranger = Pod::new(if case.written["name"] == "p0" {
+        let other_policys_pod = Pod::new(if case.written["name"] == "p0" {
             "sandbox/egress-policy=p1"
         } else {
             "sandbox/egress-policy=p0"
         });
         for port in generate::PORTS.into_iter().chain([("tcp", 3128), ("udp", 53), ("tcp", 18080)]) {
-            let heard = case.reaches_gateway(&case.pod("egress-policy"), port);
-            case.require(heard == service.contains(&port), "the NetworkPolicies and the Service differ", port);
-            case.require(!case.reaches_gateway(&stranger, port), "another policy's pod gets in", port);
+            let is_reachable = case.reaches_gateway(&case.pod("egress-policy"), port);
+            case.require(is_reachable == service.contains(&port), "the NetworkPolicies and the Service differ", port);
+            case.require(!case.reaches_gateway(&other_policys_pod, port), "another policy's pod gets in", port);
             case.require(!case.reaches_gateway(&Pod::new("sandbox/"), port), "a pod of no policy gets in", port);
         }
     });
-    assert!(cut_short > 0);
+    assert!(truncated > 0);
 }
 
 #[test]
@@ -198,7 +205,7 @@ fn only_the_clients_own_network_policy_closes_the_canary() {
     for_each_case(25, |case| {
         let (client, gateway, address) =
             (case.pod("egress-policy"), case.pod("egress-gateway"), case.cluster.pod_address);
-        let is_admitted = NetworkPolicies::guarding(case.own, &gateway).admit(address, Some(&client), CANARY);
+        let is_admitted = NetworkPolicies::ingress_of(case.own_objects, &gateway).admit(address, Some(&client), CANARY);
         case.require(is_admitted, "the gateway's ingress closes the canary, so a gate would open too soon", CANARY);
         let may_connect = NetworkPolicies::selecting(case.objects, &client).admit(address, Some(&gateway), CANARY);
         case.require(!may_connect, "the canary is open, so a gate would never open", CANARY);

@@ -1,4 +1,4 @@
-//! Lists as people write them, and files as they save them.
+//! Tests allowlists in the forms that people write them, and files in the encodings that they save them in.
 
 use egress_policy::read::allow_rules;
 use egress_tests::programs::{Run, Scratch, compile, compiled_policy};
@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::formats::{output, refused, same};
 use crate::verdicts::Verdicts;
 
-fn text(arguments: &str, list: impl AsRef<[u8]>) -> Run {
+fn run_on_text(arguments: &str, list: impl AsRef<[u8]>) -> Run {
     let scratch = Scratch::with(&[]);
     scratch.write("default.txt", list);
     scratch.run(&format!("{arguments} default.txt"))
@@ -36,7 +36,7 @@ fn an_entry_means_the_same_in_a_text_a_list_of_strings_and_a_flag() {
     ] {
         let rules: Vec<String> = rules.iter().map(|rule| format!("{{action: allow, target: {rule}}}")).collect();
         let plain = format!("{{defaultAction: deny, egress: [{}]}}", rules.join(", "));
-        assert_eq!(text("", line).success(), output(&plain), "{line}");
+        assert_eq!(run_on_text("", line).success(), output(&plain), "{line}");
         same(&json!([line]).to_string(), &plain);
         let written = |rules: &[egress_policy::Rule]| rules.iter().map(egress_policy::write::rule).collect::<Vec<_>>();
         assert_eq!(written(&allow_rules(line).unwrap()), written(&Verdicts::of(&plain).0.compiled().policy.rules));
@@ -44,7 +44,7 @@ fn an_entry_means_the_same_in_a_text_a_list_of_strings_and_a_flag() {
 }
 
 #[test]
-fn a_bad_entry_gets_advice_that_a_list_can_take() {
+fn error_for_a_bad_entry_suggests_only_what_an_allowlist_can_express() {
     for line in [
         "https://docs.test/guide",
         "docs.test/guide",
@@ -71,26 +71,26 @@ fn a_bad_entry_gets_advice_that_a_list_can_take() {
         "||a.test^",
         "a.test\n[blocked]\nb.test",
     ] {
-        let run = text("", line);
+        let run = run_on_text("", line);
         assert!(run.code == 2 && run.stdout.is_empty() && allow_rules(line).is_err(), "{line}: {run}");
         assert!(
             !["target:", "ports:", "defaultAction", "`*.test`"].iter().any(|key| run.stderr.contains(key)),
             "{run}"
         );
     }
-    assert!(text("", "https://docs.test/guide").stderr.contains("the whole of docs.test, which is more"));
+    assert!(run_on_text("", "https://docs.test/guide").stderr.contains("all of docs.test, which covers more"));
     refused("egress: [{action: allow, target: 'https://docs.test/guide'}]", "covers the whole host");
     refused("{mode: block-all, egress: {allowedDomains: ['a.test:443']}}", "443 in the list of ports");
-    assert!(text("check", "a.test").stderr.contains("as in `example.com:443`"));
+    assert!(run_on_text("check", "a.test").stderr.contains("as in `example.com:443`"));
     assert!(compile(&["explain", "-", "b.test:22"], "[a.test]").stdout.contains("add: b.test:22\n"));
-    assert!(text("", "deny:\n- a.test").stderr.contains("`deny:` is a heading"));
-    assert!(text("check", "dns.google:443").stderr.contains("remove or narrow this entry"));
-    assert!(text("--layout gateway", "a.test:443").stderr.contains("a list cannot give an address"));
+    assert!(run_on_text("", "deny:\n- a.test").stderr.contains("`deny:` is a heading"));
+    assert!(run_on_text("check", "dns.google:443").stderr.contains("remove or narrow this entry"));
+    assert!(run_on_text("--layout gateway", "a.test:443").stderr.contains("a list cannot give an address"));
     assert!(allow_rules(" # nothing").is_err());
 }
 
 #[test]
-fn a_block_list_is_never_taken_for_an_allowlist_in_silence() {
+fn a_block_list_is_never_read_as_an_allowlist_without_a_diagnostic() {
     let hosts: String = (0..3000).map(|index| format!("0.0.0.0 ad{index}.test\n")).collect();
     let scratch = Scratch::with(&[
         ("a.txt", &hosts),
@@ -114,8 +114,8 @@ fn a_block_list_is_never_taken_for_an_allowlist_in_silence() {
 }
 
 #[test]
-fn a_comment_may_hold_any_byte_and_a_value_may_not() {
-    assert_eq!(text("", b"# caf\xe9 \x93x\x94\na.test # \xff\n").success(), output("[a.test]"));
+fn a_comment_may_contain_any_byte_and_a_value_may_not() {
+    assert_eq!(run_on_text("", b"# caf\xe9 \x93x\x94\na.test # \xff\n").success(), output("[a.test]"));
     for bytes in [b"# caf\xe9\n[a.test] # \xe9".as_slice(), b"/* a\n caf\xe9 */ [\"a.test\"] // \xe9"] {
         assert_eq!(output(bytes), output("[a.test]"));
     }
@@ -123,7 +123,7 @@ fn a_comment_may_hold_any_byte_and_a_value_may_not() {
     {
         assert!(compile(&["-"], bytes).stderr.contains("error[encoding]"));
     }
-    assert_eq!(text("", b"https://caf\xe9.test").code, 2);
+    assert_eq!(run_on_text("", b"https://caf\xe9.test").code, 2);
 }
 
 #[test]
@@ -139,9 +139,9 @@ fn json_may_have_comments_and_yaml_keeps_its_slashes() {
 }
 
 #[test]
-fn repeats_of_a_warning_are_drawn_as_one() {
+fn repeats_of_a_warning_are_printed_as_one() {
     let covered: String = (0..200).map(|index| format!("198.51.100.{index}\n")).collect();
-    let run = text("", format!("198.51.100.0/24\n{covered}203.0.113.7/24\n"));
+    let run = run_on_text("", format!("198.51.100.0/24\n{covered}203.0.113.7/24\n"));
     assert_eq!(run.stderr.matches("warning[").count(), 2, "{}", run.stderr);
     assert!(run.stderr.contains("and 199 more like it") && !run.stderr.contains("… and"), "{}", run.stderr);
 }
@@ -155,7 +155,7 @@ fn ranges_are_merged_only_when_the_config_map_would_be_too_large() {
     let compiled: serde_json::Value = serde_json::from_str(&compiled_policy(&["--profile", "k3s"], &list)).unwrap();
     let rules = compiled["policy"]["egress"].as_array().unwrap();
     let targets: Vec<&str> = rules.iter().map(|rule| rule["target"].as_str().unwrap()).collect();
-    // The pods' range and the metadata address are opened only by rules of their own.
+    // The pod range and the metadata address are protected, so the rules that name them must survive the merge.
     let expected = "a.test 10.0.0.0/8 10.42.0.0/16 11.0.0.0/10 11.64.0.0/11 11.96.0.0/12 11.112.0.0/14 11.116.0.0/16 \
         11.117.0.0/19 11.117.32.0/20 169.254.169.254/31 169.254.169.254 203.0.113.7";
     assert_eq!(targets, expected.split(' ').collect::<Vec<_>>());
