@@ -85,7 +85,7 @@ fn error_for_a_bad_entry_suggests_only_what_an_allowlist_can_express() {
     assert!(compile(&["explain", "-", "b.test:22"], "[a.test]").stdout.contains("add: b.test:22\n"));
     assert!(run_on_text("", "deny:\n- a.test").stderr.contains("`deny:` is a heading"));
     assert!(run_on_text("check", "dns.google:443").stderr.contains("remove or narrow this entry"));
-    assert!(run_on_text("--layout gateway", "a.test:443").stderr.contains("a list cannot give an address"));
+    assert!(run_on_text("--layout gateway", "a.test:443").stderr.contains("a plain list cannot set that key"));
     assert!(allow_rules(" # nothing").is_err());
 }
 

@@ -91,7 +91,7 @@ fn combinations_of_addresses_and_ports_are_limited() {
 
 #[test]
 fn objects_too_large_for_kubernetes_are_rejected() {
-    refused("a.txt", repeat(30_000, |index| format!("h{index}.example.com\n")), "Kubernetes stores 1024");
+    refused("a.txt", repeat(30_000, |index| format!("h{index}.example.com\n")), "Kubernetes stores at most 1024");
     let holes = repeat(1000, |index| format!("{},", 2 * index + 1));
     let rules =
         repeat(1500, |index| format!("- {{action: allow, target: {}, ports: [1-{}]}}\n", address(index), 3000 + index));

@@ -85,8 +85,8 @@ fn proxy_that_cannot_be_allowed_or_whose_url_has_a_password_is_rejected() {
         ("{url: 'http://me:hunter2@10.9.0.5'}", "authSecret"),
         ("https://10.9.0.5", "not a valid proxy URL"),
         ("http://10.9.0.5/path", "not a valid proxy URL"),
-        ("http://proxy.test:8080", "needs the proxy's addresses"),
-        ("http://10.43.0.9:8080\npreset: k3s", "`pods` for a Service"),
+        ("http://proxy.test:8080", "needs the upstream proxy's IP addresses"),
+        ("http://10.43.0.9:8080\npreset: k3s", "`pods` if the proxy is a Service"),
         ("{url: 'http://squid:8080', pods: {namespace: edge, labels: {app: squid}}}", "layout: gateway"),
     ] {
         let run = run(&format!("upstreamProxy: {proxy}"), "{}", "a.yaml");
@@ -100,7 +100,7 @@ fn workload_may_not_use_the_proxys_secret() {
     let scratch = Scratch::with(&[("profile.yaml", PROFILE), ("a.yaml", "{}"), ("pod.yaml", &pod)]);
     for layout in ["sidecar", "gateway"] {
         let run = scratch.run(&format!("inject --profile profile.yaml --layout {layout} --policy a.yaml pod.yaml"));
-        assert!(run.code == 2 && run.stderr.contains("not for the workload"), "{run}");
+        assert!(run.code == 2 && run.stderr.contains("the workload must never have"), "{run}");
     }
 }
 
@@ -119,7 +119,7 @@ fn traffic_that_a_sidecar_lets_out_directly_is_warned_of() {
         (ssh.clone(), Some("22")),
         (inspected("target: a.test"), Some("ports other than 80 and 443")),
         (inspected("target: a.test, ports: [443], inspect: false"), Some("443")),
-        (inspected("target: 198.51.100.7, ports: [443]"), Some("an address rule")),
+        (inspected("target: 198.51.100.7, ports: [443]"), Some("an IP rule")),
         ("['a.test:443']".to_owned(), Some("without `inspect: true`")),
         ("{inspect: true, defaultAction: allow}".to_owned(), Some("default allow")),
         ("{inspect: true, audit: true}".to_owned(), Some("`audit: true`")),
