@@ -25,7 +25,7 @@ fn explain_blocks_what_the_layout_does_not_support() {
     for (policy, to, code, expected) in [
         ("addressed", "git.test", 0, "resolves to the gateway address, 10.43.0.200"),
         ("addressed", "git.test:22", 0, "forwards it without inspection"),
-        ("addressed", "any.test:22", 1, "port 22 leads to git.test"),
+        ("addressed", "any.test:22", 1, "forwards port 22 only to git.test"),
         ("addressed", "any.test:8080", 1, "does not listen on port 8080"),
         ("addressed", "git.test:123/udp", 1, "only TCP"),
         ("addressed", "other.test", 1, "NXDOMAIN"),
@@ -57,7 +57,7 @@ fn a_policy_test_of_unsupported_traffic_fails() {
     let scratch = Scratch::with(&[("p.yaml", &format!("tests: [{{to: 'git.test:123/udp', expect: allow}}]{RULES}"))]);
     assert_eq!(scratch.run("check p.yaml").code, 0);
     let run = scratch.run("check --layout gateway p.yaml");
-    assert!(run.code == 1 && run.stderr.contains("decided by: the gateway carries only TCP"), "{run}");
+    assert!(run.code == 1 && run.stderr.contains("decided by: the gateway forwards only TCP"), "{run}");
 }
 
 #[test]
