@@ -130,7 +130,7 @@ fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
         policy.rules.push(rule);
     }
     format!(
-        "# Learned from everything that a workload did, intended or not. Review every rule.\n{}",
+        "# Learned from what a workload did, wanted or not. Review every rule.\n{}",
         policy_file::to_yaml(&policy, &notes)
     )
 }

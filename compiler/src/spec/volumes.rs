@@ -68,7 +68,7 @@ pub(crate) fn credential_secrets(pod: &Value) -> BTreeSet<String> {
 fn optional_volumes(settings: &ContainerSettings) -> Vec<(Volume, VolumeMount)> {
     let mut volumes = Vec::new();
     if let Some(secret) = &settings.token_secret {
-        let item = KeyToPath { key: TOKEN_KEY.to_owned(), path: TOKEN_KEY.to_owned(), mode: None };
+        let item = KeyToPath { key: TOKEN_KEY.to_owned(), path: TOKEN_KEY.to_owned(), ..KeyToPath::default() };
         let source = SecretVolumeSource { items: Some(vec![item]), ..secret_source(secret) };
         volumes.push(mounted_secret(TOKEN_VOLUME, TOKEN_FOLDER, source));
     }

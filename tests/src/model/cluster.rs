@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::{Net, Pod, Ports, Rule, Subject};
+use super::{Net, Pod, Ports, Rule, RuleTarget};
 
 const ALWAYS_PROTECTED: &str = "0.0.0.0/8 127.0.0.0/8 169.254.0.0/16 224.0.0.0/3 fe80::/10 ff00::/8 169.254.169.254 \
     169.254.170.23 168.63.129.16 100.100.100.200 192.0.0.192 fd00:ec2::254 fd00:ec2::23 fd20:ce::254";
@@ -59,7 +59,7 @@ impl Cluster {
 }
 
 fn cluster(profile: &'static str, ranges: &[&str]) -> Cluster {
-    let pods = |pods, ports| Rule { allow: true, subject: Subject::Pods(Pod::new(pods)), ports: Ports(ports) };
+    let pods = |pods, ports| Rule { allow: true, subject: RuleTarget::Pods(Pod::new(pods)), ports: Ports(ports) };
     let platform = vec![
         pods("inference/app=vllm", vec![("tcp", 8000, 8000)]),
         pods("monitoring/app=otel-collector", vec![("tcp", 4317, 4318)]),
@@ -86,7 +86,7 @@ pub fn clusters() -> Vec<Cluster> {
     let k3s = "10.42.0.0/16 10.43.0.0/16";
     let addresses = |allow, network, ports| Rule {
         allow,
-        subject: Subject::Addresses { network: Some(Net::new(network)), except: Vec::new() },
+        subject: RuleTarget::Addresses { network: Some(Net::new(network)), except: Vec::new() },
         ports: Ports(ports),
     };
     vec![

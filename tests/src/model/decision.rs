@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Cluster, Net, Pod, Policy, Port, Rule, Subject, names};
+use super::{Cluster, Net, Pod, Policy, Port, Rule, RuleTarget, names};
 
 /// The canary port of a gateway, which its client pods must not be able to reach.
 pub const CANARY: Port = ("tcp", 15381);
@@ -37,20 +37,20 @@ impl<'a> Model<'a> {
     pub fn lookup(&self, name: &str) -> Resolution<'a> {
         let mut allows = Vec::new();
         for rule in &self.rules {
-            let Subject::Name { pattern, .. } = &rule.subject else { continue };
+            let RuleTarget::Name { pattern, .. } = &rule.subject else { continue };
             let matches = names::matches(pattern, name, self.policy.wildcard_apex);
             if matches && !rule.allow {
                 return Resolution { resolves: !allows.is_empty(), allows };
             }
             allows.extend(matches.then_some(*rule));
         }
-        let has_pod_rules = self.rules.iter().any(|rule| matches!(rule.subject, Subject::Pods(_)));
+        let has_pod_rules = self.rules.iter().any(|rule| matches!(rule.subject, RuleTarget::Pods(_)));
         let service = has_pod_rules && name.ends_with(".cluster.local");
         Resolution { resolves: !allows.is_empty() || service || self.default_allow || self.policy.audit, allows }
     }
 
     pub fn denies_names(&self) -> bool {
-        self.rules.iter().any(|rule| !rule.allow && matches!(rule.subject, Subject::Name { .. }))
+        self.rules.iter().any(|rule| !rule.allow && matches!(rule.subject, RuleTarget::Name { .. }))
     }
 
     /// Returns the address that rules are evaluated against, which for a NAT64 address is its IPv4 address.
@@ -74,7 +74,7 @@ impl<'a> Model<'a> {
     fn address_rules(&self, allow: bool, address: IpAddr, port: Port) -> impl Iterator<Item = &&'a Rule> {
         let address = self.translate_nat64(address);
         self.rules.iter().filter(move |rule| match &rule.subject {
-            Subject::Addresses { network, except } if rule.allow == allow && rule.ports.matches(port) => {
+            RuleTarget::Addresses { network, except } if rule.allow == allow && rule.ports.matches(port) => {
                 let network = self.cluster.without_nat64(network.unwrap_or(Net { first: address, prefix: 0 }));
                 let inside = if allow { self.opens(network, address) } else { network.contains(address) };
                 inside && !except.iter().any(|hole| self.cluster.without_nat64(*hole).contains(address))
@@ -87,7 +87,7 @@ impl<'a> Model<'a> {
     pub(super) fn domain_rules_allowing(&self, address: IpAddr, port: Port, lookup: &Resolution<'a>) -> Vec<&'a Rule> {
         let allows = |rule: &&Rule| match &rule.subject {
             _ if !rule.effective_ports().matches(port) => false,
-            Subject::Name { within, .. } if !within.is_empty() => {
+            RuleTarget::Name { within, .. } if !within.is_empty() => {
                 within.iter().any(|range| self.opens(*range, address))
             }
             _ => self.is_public(address),
@@ -150,7 +150,7 @@ impl<'a> Model<'a> {
     /// Returns the TCP ports that a gateway with a gateway address should listen on, if their number were not limited.
     pub fn gateway_ports(&self) -> Vec<u16> {
         let is_live = |rule: &Rule| match &rule.subject {
-            Subject::Name { pattern, .. } => {
+            RuleTarget::Name { pattern, .. } => {
                 let mut allows = names::examples(pattern).into_iter().flat_map(|name| self.lookup(&name).allows);
                 allows.any(|allow| std::ptr::eq(allow, rule))
             }
@@ -174,8 +174,8 @@ impl<'a> Model<'a> {
     }
 
     /// Returns whether a pod rule of the policy or its tier allows this pod and port, or the pod is a DNS resolver.
-    pub fn names_pod(&self, pod: &Pod, port: Port) -> bool {
-        let selects = |rule: &&Rule| matches!(&rule.subject, Subject::Pods(pods) if pods.selects(pod) && rule.ports.matches(port));
+    pub fn allows_pod(&self, pod: &Pod, port: Port) -> bool {
+        let selects = |rule: &&Rule| matches!(&rule.subject, RuleTarget::Pods(pods) if pods.selects(pod) && rule.ports.matches(port));
         let answers = |(pods, number): &(Pod, u16)| pods.selects(pod) && port.0 != "sctp" && port.1 == *number;
         self.cluster.dns_pods.iter().any(answers) || self.rules.iter().any(selects)
     }

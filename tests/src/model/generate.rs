@@ -5,7 +5,7 @@
 
 use std::net::IpAddr;
 
-use super::{Net, Pod, Policy, Port, Ports, Rule, Subject};
+use super::{Net, Pod, Policy, Port, Ports, Rule, RuleTarget};
 
 const NETWORKS: &str = "0.0.0.0/0 ::/0 128.0.0.0/1 198.51.100.0/24 198.51.100.0/25 198.51.100.128/25 198.51.100.7 \
     203.0.113.0/24 10.0.0.0/8 10.20.0.0/16 10.20.1.0/24 10.42.0.0/16 10.42.1.0/24 169.254.0.0/16 169.254.169.254 \
@@ -141,10 +141,10 @@ impl Generator {
     pub fn rule(&mut self) -> Rule {
         let (allow, ports, networks) = (self.below(3) > 0, Ports(self.up_to_two(&RANGES)), Net::list(NETWORKS));
         match self.below(9) {
-            0 => Rule { allow: true, subject: Subject::Pods(Pod::new(self.pick(&SELECTORS))), ports },
+            0 => Rule { allow: true, subject: RuleTarget::Pods(Pod::new(self.pick(&SELECTORS))), ports },
             1..=4 => {
                 let within = if allow && self.below(2) == 0 { self.up_to_two(&networks) } else { Vec::new() };
-                let subject = Subject::Name { pattern: self.pick(&PATTERNS).to_owned(), within };
+                let subject = RuleTarget::Name { pattern: self.pick(&PATTERNS).to_owned(), within };
                 Rule { allow, subject, ports: if allow { ports } else { Ports::default() } }
             }
             _ => {
@@ -152,7 +152,7 @@ impl Generator {
                 let inside =
                     |hole: &Net| hole.prefix > 0 && network.is_none_or(|network| network.strictly_contains(*hole));
                 let except = self.up_to_two(&networks.into_iter().filter(inside).collect::<Vec<_>>());
-                Rule { allow, subject: Subject::Addresses { network, except }, ports }
+                Rule { allow, subject: RuleTarget::Addresses { network, except }, ports }
             }
         }
     }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 use super::generate::Generator;
-use super::{Cluster, Model, Policy, Port, Rule, Subject};
+use super::{Cluster, Model, Policy, Port, Rule, RuleTarget};
 
 /// A policy with its top-level `inspect` and `decrypt` keys, and the `inspect` key of each rule.
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ pub enum Inspection {
 impl InspectionPolicy {
     pub fn random(generator: &mut Generator, name: String) -> Self {
         let mut policy = generator.policy(name);
-        let may_be_exempt = |rule: &Rule| rule.allow && matches!(rule.subject, Subject::Name { .. });
+        let may_be_exempt = |rule: &Rule| rule.allow && matches!(rule.subject, RuleTarget::Name { .. });
         // Extra domain rules, some of them copies, make exempt and inspected rules overlap often.
         for _ in 0..6 {
             let rule = generator.rule();

@@ -15,4 +15,4 @@ pub mod sandbox0;
 pub use cluster::{Cluster, clusters};
 pub use decision::{CANARY, Model, Resolution};
 pub use network_policy::NetworkPolicies;
-pub use policy::{Net, Pod, Policy, Port, Ports, Rule, Subject};
+pub use policy::{Net, Pod, Policy, Port, Ports, Rule, RuleTarget};

@@ -32,10 +32,6 @@ impl Net {
         text.split_whitespace().map(Self::new).collect()
     }
 
-    pub fn holds(self, address: IpAddr) -> bool {
-        self.contains(address)
-    }
-
     pub fn contains(self, address: IpAddr) -> bool {
         self.first.is_ipv4() == address.is_ipv4() && (bits(self.first) ^ bits(address)).leading_zeros() >= self.prefix
     }
@@ -91,7 +87,7 @@ impl Pod {
 
 /// What a rule applies to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Subject {
+pub enum RuleTarget {
     Name { pattern: String, within: Vec<Net> },
     Addresses { network: Option<Net>, except: Vec<Net> },
     Pods(Pod),
@@ -100,7 +96,7 @@ pub enum Subject {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub allow: bool,
-    pub subject: Subject,
+    pub subject: RuleTarget,
     pub ports: Ports,
 }
 
@@ -112,7 +108,7 @@ impl Rule {
     /// Returns the rule's own ports or, if it has none and refers to a domain set, the set's ports.
     pub fn effective_ports(&self) -> Ports {
         match &self.subject {
-            Subject::Name { pattern, .. } if pattern == SET.0 && self.ports.0.is_empty() => {
+            RuleTarget::Name { pattern, .. } if pattern == SET.0 && self.ports.0.is_empty() => {
                 Ports(vec![("tcp", 443, 443)])
             }
             _ => self.ports.clone(),
@@ -122,15 +118,15 @@ impl Rule {
     pub fn json(&self) -> Value {
         let texts = |networks: &[Net]| networks.iter().map(|network| network.text()).collect::<Vec<_>>();
         let mut rule = match &self.subject {
-            Subject::Name { pattern, within } => match pattern.strip_suffix(DEPTH_ONE) {
+            RuleTarget::Name { pattern, within } => match pattern.strip_suffix(DEPTH_ONE) {
                 Some(pattern) => json!({"target": pattern, "depth": 1, "within": texts(within)}),
                 None => json!({"target": pattern, "within": texts(within)}),
             },
-            Subject::Addresses { network, except } => {
+            RuleTarget::Addresses { network, except } => {
                 json!({"target": network.map(Net::text), "except": texts(except)})
             }
-            Subject::Pods(pods) if pods.namespace.is_empty() => json!({"pods": {"labels": pods.labels}}),
-            Subject::Pods(pods) => json!({"pods": {"namespace": pods.namespace, "labels": pods.labels}}),
+            RuleTarget::Pods(pods) if pods.namespace.is_empty() => json!({"pods": {"labels": pods.labels}}),
+            RuleTarget::Pods(pods) => json!({"pods": {"namespace": pods.namespace, "labels": pods.labels}}),
         };
         rule["action"] = action(self.allow).into();
         rule["ports"] =

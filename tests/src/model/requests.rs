@@ -181,7 +181,7 @@ impl RequestPolicy {
     }
 }
 
-pub fn odd_path(generator: &mut Generator) -> String {
+pub fn obfuscated_path(generator: &mut Generator) -> String {
     let pieces = ["/a", "/b", "/A", "/", "/..", "/.", "%2f..", "/%2e%2e", "/%252e%252e", "\\..", ";x", "%2Fb", "/%61"];
     (0..1 + generator.below(4))
         .fold(generator.pick(&["/a", "/b", "/a/b"]).to_owned(), |path, _| path + generator.pick(&pieces))

@@ -118,7 +118,7 @@ fn with_the_gateway_down_a_pod_reaches_only_what_ip_rules_pod_rules_and_the_defa
             for port in generate::PORTS {
                 let answers = |(pods, number): &(Pod, u16)| pods.selects(other) && port.1 == *number;
                 let is_lookup = case.has_address && (port.1 == 53 || case.cluster.dns_pods.iter().any(answers));
-                let named = case.model.names_pod(other, port);
+                let named = case.model.allows_pod(other, port);
                 let allowed =
                     !is_lookup && (named || case.model.connects_without_gateway(address, port, case.has_address));
                 let admitted = cni.admit(address, Some(other), port);

@@ -3,7 +3,8 @@
 use egress_compile::{Error, Format, Options, Source, compile, inject};
 use egress_tests::programs::{Scratch, root};
 
-const POLICY: &str = "{layout: gateway, gateway: {replicas: 1}, egress: [{action: allow, target: a.example, ports: [443]}]}";
+const POLICY: &str =
+    "{layout: gateway, gateway: {replicas: 1}, egress: [{action: allow, target: a.example, ports: [443]}]}";
 
 fn codes(error: &Error) -> Vec<&'static str> {
     error.diagnostics.iter().map(|diagnostic| diagnostic.code.as_str()).collect()

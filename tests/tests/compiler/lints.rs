@@ -42,7 +42,7 @@ fn removing_a_rule_that_is_reported_dead_changes_no_verdict() {
                 }
             }
             for pod in &generate::pods() {
-                let same = |port| before.names_pod(pod, port) == after.names_pod(pod, port);
+                let same = |port| before.allows_pod(pod, port) == after.allows_pod(pod, port);
                 assert!(generate::PORTS.into_iter().all(same), "{pod:?}: {context}");
             }
         }

@@ -9,6 +9,7 @@ mod formats;
 mod gateway_layout;
 mod gateway_properties;
 mod inspection;
+mod library;
 mod limits;
 mod lints;
 mod objects;

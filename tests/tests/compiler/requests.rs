@@ -3,7 +3,9 @@
 
 use egress_policy::{Port, Request};
 use egress_tests::model::generate::Generator;
-use egress_tests::model::requests::{HOSTS, METHODS, PATHS, PORTS, RequestPolicy, odd_path, server_interpretations};
+use egress_tests::model::requests::{
+    HOSTS, METHODS, PATHS, PORTS, RequestPolicy, obfuscated_path, server_interpretations,
+};
 use egress_tests::model::{NetworkPolicies, Pod};
 use egress_tests::programs::{Scratch, compile, compiled_policy, objects};
 
@@ -43,7 +45,7 @@ fn plain_request_matches_the_model_and_an_obfuscated_path_passes_only_if_every_i
             );
         }
         for (host, port) in connections().filter(|(host, port)| policy.decrypts(host, *port)) {
-            for path in [(); 5].map(|()| odd_path(&mut generator)) {
+            for path in [(); 5].map(|()| obfuscated_path(&mut generator)) {
                 let Some(credential) = outcome(&verdicts, host, port, "GET", &path) else { continue };
                 obfuscated_allowed += 1;
                 for interpretation in server_interpretations(&path) {

@@ -121,7 +121,7 @@ fn with_the_sidecar_a_pod_reaches_exactly_the_allowed_pods() {
         let address = case.cluster.pod_address;
         for pod in &generate::pods() {
             for port in generate::PORTS {
-                let named = case.model.names_pod(pod, port);
+                let named = case.model.allows_pod(pod, port);
                 let decision =
                     sidecar.evaluator.connect_pod(Policy::NAMESPACE, &pod.namespace, &pod.labels, typed_port(port));
                 case.require(decision.verdict.passes() == named, "`connect_pod` differs", (pod, port));
@@ -148,7 +148,7 @@ fn without_the_sidecar_a_pod_reaches_only_what_ip_rules_pod_rules_and_the_defaul
         let pods = pods.iter().flat_map(|pod| generate::PORTS.map(|port| (case.cluster.pod_address, Some(pod), port)));
         for probe @ (address, pod, port) in endpoints.iter().map(|&(address, port)| (address, None, port)).chain(pods) {
             let allowed = case.model.connects_without_sidecar(address, port)
-                || pod.is_some_and(|pod| case.model.names_pod(pod, port));
+                || pod.is_some_and(|pod| case.model.allows_pod(pod, port));
             let admitted = cni.admit(address, pod, port);
             case.require(allowed || !admitted, "reachable without the sidecar, but not allowed", probe);
             case.require(admitted || !allowed || port.1 == 0, "allowed without the sidecar, but blocked", probe);

@@ -37,7 +37,7 @@ fn an_invalid_decrypt_value_is_an_error_instead_of_the_default() {
         ("decrypt: al", "did you mean `all`"),
         ("decrypt: [a.test]", "a single value"),
         ("decrypt:", "give it a value"),
-        ("{decrypt: all, networkPolicy: {}}", "not read beside"),
+        ("{decrypt: all, networkPolicy: {}}", "no effect outside"),
         ("egress: [{action: allow, target: a.test, decrypt: all}]", "unknown"),
     ] {
         let run = compile(&["-"], written);

@@ -53,7 +53,7 @@ impl Connections {
     fn contains(&self, address: IpAddr, port: Port) -> bool {
         let mut entries = self.0.iter();
         entries.any(|(cidr, except, ports)| {
-            ports.lists(port) && cidr.holds(address) && !except.iter().any(|excluded| excluded.holds(address))
+            ports.lists(port) && cidr.contains(address) && !except.iter().any(|excluded| excluded.holds(address))
         })
     }
 
@@ -61,7 +61,7 @@ impl Connections {
     fn witnesses(&self) -> Vec<(IpAddr, Port)> {
         let of_block = |(cidr, except, ports): &(Net, Vec<Net>, Ports)| {
             let starts = [cidr.first].into_iter().chain(except.iter().copied().map(first_address_after));
-            let inside = starts.filter(|at| cidr.holds(*at) && !except.iter().any(|hole| hole.holds(*at)));
+            let inside = starts.filter(|at| cidr.contains(*at) && !except.iter().any(|hole| hole.holds(*at)));
             let pairs: Vec<_> = inside.flat_map(|address| range_ends(ports).map(move |port| (address, port))).collect();
             assert!(!pairs.is_empty(), "{cidr:?} is reported and contains nothing");
             pairs
@@ -119,7 +119,7 @@ fn check(report: &Value, more: &Model, less: &Model, generator: &mut Generator, 
             }
         }
     }
-    let pod_flips = |pod: &Pod, port| more.names_pod(pod, port) && !less.names_pod(pod, port);
+    let pod_flips = |pod: &Pod, port| more.allows_pod(pod, port) && !less.allows_pod(pod, port);
     for entry in items(&report["pods"]) {
         assert!(
             range_ends(&ports(&entry["ports"])).all(|port| pod_flips(&selector(entry), port)),

@@ -1,7 +1,7 @@
 //! Tests `diff` and `explain` on patterns with an inner `*`, which can overlap without one containing the other.
 
 use egress_tests::model::generate::Generator;
-use egress_tests::model::{Model, Policy, Ports, Rule, Subject, clusters};
+use egress_tests::model::{Model, Policy, Ports, Rule, RuleTarget, clusters};
 use egress_tests::programs::{Run, Scratch, compile};
 use serde_json::json;
 
@@ -16,7 +16,7 @@ fn policy(generator: &mut Generator, name: String) -> Policy {
         let (allow, port) = (generator.below(3) > 0, generator.pick(&[80, 443]));
         let mut rule: Rule = generator.rule();
         (rule.allow, rule.ports) = (allow, Ports(if allow { vec![("tcp", port, port)] } else { Vec::new() }));
-        rule.subject = Subject::Name { pattern: generator.pick(&patterns), within: Vec::new() };
+        rule.subject = RuleTarget::Name { pattern: generator.pick(&patterns), within: Vec::new() };
         rules.push(rule);
     }
     Policy { rules, tier: Some("isolated"), default_allow: None, audit: false, ..generator.policy(name) }

@@ -127,7 +127,7 @@ fn a_domain_rule_does_not_allow_a_service() {
     let run = egress_tests::programs::compile(&["explain", "-", "redis.data.svc.cluster.local:6379"], policy);
     assert!(run.code == 1 && run.stdout.contains("only if a pod rule selects"), "{run}");
     let run = egress_tests::programs::compile(&["check", "--strict", "-"], policy);
-    assert!(run.code == 1 && run.stderr.contains("reaches no Service"), "{run}");
+    assert!(run.code == 1 && run.stderr.contains("does not allow connections to a Service"), "{run}");
 }
 
 #[test]

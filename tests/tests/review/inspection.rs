@@ -19,9 +19,9 @@ fn only_a_policy_with_an_exemption_has_format_2() {
 #[test]
 fn inspect_on_a_rule_is_an_error_except_as_false_on_a_domain_allow() {
     for (rule, message) in [
-        ("{action: deny, target: a.test, inspect: false}", "belongs to a name allow"),
-        ("{action: allow, target: 198.51.100.1, inspect: false}", "belongs to a name allow"),
-        ("{action: allow, pods: {}, inspect: false}", "belongs to a name allow"),
+        ("{action: deny, target: a.test, inspect: false}", "valid only in an allow rule for a domain"),
+        ("{action: allow, target: 198.51.100.1, inspect: false}", "valid only in an allow rule for a domain"),
+        ("{action: allow, pods: {}, inspect: false}", "valid only in an allow rule for a domain"),
         ("{action: allow, target: a.test, inspect: true}", "cannot turn inspection on"),
         ("{action: allow, target: a.test, inspect: null}", "give it a value"),
     ] {
@@ -35,8 +35,8 @@ fn an_exemption_is_not_redundant_when_an_inspected_rule_covers_it() {
     let twin = "{action: allow, target: ssh.a.test, ports: [443]}";
     assert_eq!(compile(&["-"], policy(&[INSPECTED, EXEMPT])).stderr, "");
     let warnings = compile(&["-"], policy(&[twin, EXEMPT])).stderr;
-    assert!(warnings.contains("`allow ssh.a.test on 443` changes nothing"), "{warnings}");
-    assert_eq!(warnings.matches("changes nothing").count(), 1, "{warnings}");
+    assert!(warnings.contains("`allow ssh.a.test on 443` has no effect"), "{warnings}");
+    assert_eq!(warnings.matches("has no effect").count(), 1, "{warnings}");
 }
 
 #[test]

@@ -104,14 +104,15 @@ impl PodPolicy {
             validations: Some(self.validations.into_iter().map(validation).collect()),
             ..ValidatingAdmissionPolicySpec::default()
         };
+        // The fields that are set with `into` are optional in some Kubernetes versions, and required in others.
         let binding_spec = ValidatingAdmissionPolicyBindingSpec {
-            policy_name: Some(self.name.to_owned()),
-            validation_actions: Some(vec!["Deny".to_owned()]),
+            policy_name: self.name.to_owned().into(),
+            validation_actions: vec!["Deny".to_owned()].into(),
             ..ValidatingAdmissionPolicyBindingSpec::default()
         };
         let metadata = metadata(self.name.to_owned(), None, None);
         let policy = ValidatingAdmissionPolicy { metadata: metadata.clone(), spec: Some(spec), status: None };
-        let binding = ValidatingAdmissionPolicyBinding { metadata, spec: Some(binding_spec) };
+        let binding = ValidatingAdmissionPolicyBinding { metadata, spec: binding_spec.into() };
         [Manifest::new(self.comment, &policy), Manifest::new("Enforces that in every namespace.", &binding)]
     }
 }

@@ -80,7 +80,8 @@ fn deployment(
         template: PodTemplateSpec { metadata: Some(pod_metadata), spec: Some(pod_spec) },
         ..DeploymentSpec::default()
     };
-    let deployment = Deployment { metadata, spec: Some(spec), status: None };
+    // `spec` is optional in some Kubernetes versions and required in others, and `into` gives either type.
+    let deployment = Deployment { metadata, spec: spec.into(), status: None };
     let mut manifest = Manifest::new("The gateway, which enforces the policy by name.", &deployment);
     // This key's position differs from that in our other containers, and released manifests must not change.
     let security_context = "/spec/template/spec/containers/0/securityContext";

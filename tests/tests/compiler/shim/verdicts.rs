@@ -3,7 +3,7 @@
 use egress_policy::{Basis, Evaluator};
 use egress_tests::model::clusters;
 use egress_tests::model::generate::{Generator, NAMES, addresses};
-use egress_tests::model::requests::{HOSTS, PATHS, PORTS, RequestPolicy, odd_path};
+use egress_tests::model::requests::{HOSTS, PATHS, PORTS, RequestPolicy, obfuscated_path};
 use egress_tests::programs::{Scratch, compile};
 use serde_json::{Value, json};
 
@@ -93,7 +93,7 @@ fn request_policy(generator: &mut Generator) -> Value {
 fn odd_path_as_sent(generator: &mut Generator) -> String {
     let deep = format!("/%{}2e", "25".repeat(200));
     let end = generator.pick(&["", "", "", "", "", "%3f", "%00/x", "%09", "%u002e", "%c0%ae", "%5c..%5cb", &deep]);
-    let path = odd_path(generator).replace('\\', "%5C") + end;
+    let path = obfuscated_path(generator).replace('\\', "%5C") + end;
     let is_dots = |segment: &str| [".", "..", "%2e%2e"].contains(&segment);
     path.split('/')
         .map(|segment| if is_dots(segment) { format!("{segment};") } else { segment.to_owned() })
