@@ -53,7 +53,7 @@ impl Connections {
     fn contains(&self, address: IpAddr, port: Port) -> bool {
         let mut entries = self.0.iter();
         entries.any(|(cidr, except, ports)| {
-            ports.lists(port) && cidr.contains(address) && !except.iter().any(|excluded| excluded.holds(address))
+            ports.lists(port) && cidr.contains(address) && !except.iter().any(|excluded| excluded.contains(address))
         })
     }
 
@@ -61,7 +61,7 @@ impl Connections {
     fn witnesses(&self) -> Vec<(IpAddr, Port)> {
         let of_block = |(cidr, except, ports): &(Net, Vec<Net>, Ports)| {
             let starts = [cidr.first].into_iter().chain(except.iter().copied().map(first_address_after));
-            let inside = starts.filter(|at| cidr.contains(*at) && !except.iter().any(|hole| hole.holds(*at)));
+            let inside = starts.filter(|at| cidr.contains(*at) && !except.iter().any(|hole| hole.contains(*at)));
             let pairs: Vec<_> = inside.flat_map(|address| range_ends(ports).map(move |port| (address, port))).collect();
             assert!(!pairs.is_empty(), "{cidr:?} is reported and contains nothing");
             pairs
