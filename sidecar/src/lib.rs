@@ -18,8 +18,6 @@ mod firewall;
 pub mod fuzz;
 mod gate_command;
 mod interception;
-#[cfg(test)]
-mod layers;
 mod listener;
 mod metrics;
 mod policy_manager;

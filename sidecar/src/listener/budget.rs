@@ -108,6 +108,16 @@ impl Drop for Charge {
     }
 }
 
+/// One client's accounts in each of the pool's budgets.
+#[derive(Clone)]
+pub struct ClientAccounts {
+    pub memory: Arc<Account>,
+    /// This account counts connections, which the limit on open files bounds.
+    pub connections: Arc<Account>,
+    /// This account counts the connections that have large buffers.
+    pub large_buffers: Arc<Account>,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

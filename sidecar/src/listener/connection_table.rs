@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::budget::{Account, Budget};
+use super::budget::{Budget, ClientAccounts};
 use super::slot::{LARGE_BUFFER_BYTES, Slot};
 
 /// Only this many idle connections are compared, so that the cost of a search does not grow during a flood.
@@ -16,16 +16,6 @@ const SEARCH_PAUSE: Duration = Duration::from_millis(50);
 
 /// Large buffers are never released, so together they may use only the memory divided by this.
 const LARGE_BUFFERS_PART: usize = 8;
-
-/// One client's accounts in each of the pool's budgets.
-#[derive(Clone)]
-pub struct ClientAccounts {
-    pub memory: Arc<Account>,
-    /// This account counts connections, which the limit on open files bounds.
-    pub connections: Arc<Account>,
-    /// This account counts the connections that have large buffers.
-    pub large_buffers: Arc<Account>,
-}
 
 struct Entry {
     accounts: ClientAccounts,

@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::budget::{Account, Charge};
-use super::connection_table::ClientAccounts;
+use super::budget::{Account, Charge, ClientAccounts};
 use super::{Pool, Work};
 
 /// The base cost of every connection: two sockets with a little buffered data, a task, and its first message.

@@ -11,8 +11,8 @@ use egress_policy::{
 };
 use egress_tiers::Profile;
 
-use super::inputs::{LoadedPolicy, with_diagnostics};
 use super::load;
+use super::loaded_policy::{LoadedPolicy, with_diagnostics};
 use crate::errors::UpdateError;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

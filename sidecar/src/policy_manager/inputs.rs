@@ -1,57 +1,21 @@
 //! Collects everything that the active policy is built from: the loaded policy, the `.always` lists and the secrets.
 
 use std::collections::BTreeSet;
-use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use egress_policy::{
-    Action, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Port, PortSet, Rule, Source, Target, write,
-};
+use egress_policy::{Action, Evaluator, Port, PortSet, Rule, Source, Target};
 use ipnet::IpNet;
 
-use super::load::{AlwaysLists, PolicySources};
+use super::loaded_policy::LoadedPolicy;
+use super::sources::{AlwaysLists, PolicySources};
 use crate::decision::PolicySnapshot;
 use crate::errors::UpdateError;
 use crate::secret::Secrets;
 use crate::secret_sources::ApiSecrets;
 
-/// At most this many of a policy's warnings are logged.
-const MAX_WARNINGS: usize = 20;
 /// The deny rules for the upstream proxy give this in place of the name of a source file.
 pub(super) const UPSTREAM_PROXY_SOURCE: &str = "UPSTREAM_PROXY";
-
-#[derive(Clone)]
-pub struct LoadedPolicy {
-    pub current: CompiledPolicy,
-    /// The policy as `egress-compile` wrote it, if it did. The NetworkPolicies were generated from this version.
-    pub compiled: Option<CompiledPolicy>,
-    /// A description of where the policy came from, for logs and `/status`.
-    pub origin: String,
-    /// The hash of the text that the policy was read from. A write through the API does not change it.
-    pub revision: String,
-    /// Whether the API has changed the policy since it was read.
-    pub is_edited: bool,
-}
-
-pub(super) fn hash(text: &str) -> String {
-    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
-    digest.as_ref().iter().fold("sha256:".to_owned(), |mut hash, byte| {
-        let _ = write!(hash, "{byte:02x}");
-        hash
-    })
-}
-
-impl LoadedPolicy {
-    /// Returns the policy as the text that is stored and hashed.
-    pub(super) fn text(&self) -> String {
-        write::to_text(&if self.compiled.is_some() {
-            write::compiled(&self.current)
-        } else {
-            write::policy(&self.current.policy)
-        })
-    }
-}
 
 #[derive(Clone)]
 pub struct PolicyInputs {
@@ -67,20 +31,6 @@ pub struct PolicyInputs {
     pub awaits_gate: bool,
     /// The node's own IP addresses on the pod network. They are never delegated to the CNI.
     pub node_addresses: Vec<IpAddr>,
-}
-
-/// Runs a policy reader. Its warnings are logged, and its errors are returned as one message with a line for each.
-pub(super) fn with_diagnostics<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Result<T, UpdateError> {
-    let mut diagnostics = Diagnostics::default();
-    let value = diagnostics.unless_errors(read);
-    let is_error = |diagnostic: &&Diagnostic| diagnostic.severity == egress_policy::Severity::Error;
-    diagnostics
-        .iter()
-        .filter(|found| !is_error(found))
-        .take(MAX_WARNINGS)
-        .for_each(|warning| tracing::warn!("{warning}"));
-    let errors = || diagnostics.iter().filter(is_error).take(MAX_WARNINGS).map(ToString::to_string).collect::<Vec<_>>();
-    value.ok_or_else(|| UpdateError::Invalid(errors().join("\n")))
 }
 
 impl PolicyInputs {

@@ -1,117 +1,19 @@
-//! Finds and reads the policy and the `.always` lists.
+//! Finds and reads the policy, and loads all inputs at start-up.
 
-use std::io::ErrorKind;
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
-use egress_policy::{
-    Action, AddressSet, Code, CompiledPolicy, Diagnostic, Diagnostics, DomainPattern, Policy, PortSet, Rule, Sets,
-    Source, Target, read,
-};
+use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Policy, Source, read};
 use egress_tiers::Profile;
 
-use super::inputs::{LoadedPolicy, PolicyInputs, hash, with_diagnostics};
-use super::reload::FileStamps;
+use super::inputs::PolicyInputs;
+use super::loaded_policy::{LoadedPolicy, hash, with_diagnostics};
+use super::sources::{AlwaysLists, FileStamps, PolicySources, is_absent};
 use crate::errors::{Fatal, UpdateError};
-use crate::secret::Secrets;
-use crate::secret_sources;
-use crate::settings::{Mode, Settings, Url};
 
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
-
-/// The settings that say where the policy, the `.always` lists and the secrets are read from.
-pub struct PolicySources {
-    pub(super) policy_file: Option<PathBuf>,
-    rules: Option<String>,
-    rules_dir: PathBuf,
-    pub(super) credentials_dir: Option<PathBuf>,
-    pub(super) is_gateway: bool,
-    pub(super) has_gateway_address: bool,
-    upstream_proxy: Option<SocketAddr>,
-    pub(super) doh_denies: Vec<Rule>,
-}
-
-impl PolicySources {
-    pub fn of(settings: &Settings) -> Self {
-        let networks = match (&settings.doh_blocklist, settings.block_doh_443) {
-            (Some(list), true) => AddressSet::from_networks(&list.0).networks().into_iter().map(Some).collect(),
-            (None, true) => vec![None],
-            (Some(_), false) => {
-                tracing::warn!("DOH_BLOCKLIST has no effect unless BLOCK_DOH_443 is set too");
-                Vec::new()
-            }
-            (None, false) => Vec::new(),
-        };
-        let location = Source::new("BLOCK_DOH_443", "").locate(0..0);
-        let deny = |network| {
-            let target = Target::Addresses { network, except: Vec::new() };
-            Rule::new(Action::Deny, target, PortSet::tcp_and_udp(443), location.clone())
-        };
-        Self {
-            policy_file: settings.policy_file.clone(),
-            rules: settings.rules.clone(),
-            rules_dir: settings.rules_dir.clone(),
-            credentials_dir: settings.credentials_dir.clone(),
-            is_gateway: settings.mode == Mode::Gateway,
-            has_gateway_address: settings.gateway_address.is_some(),
-            upstream_proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
-            doh_denies: networks.into_iter().map(deny).collect(),
-        }
-    }
-
-    /// Reads the current values of the policy's credentials from their files.
-    pub(super) fn secrets(&self, policy: &LoadedPolicy) -> Secrets {
-        let read = |folder| secret_sources::read_secrets(folder, &policy.current.policy.credentials);
-        self.credentials_dir.as_deref().map(read).unwrap_or_default()
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct AlwaysLists {
-    pub denied: Vec<Rule>,
-    pub allowed: Vec<Rule>,
-    pub muted: Vec<DomainPattern>,
-}
-
-/// Returns whether the file does not exist. Any other error counts as present, so that reading the file reports it.
-fn is_absent(path: &Path) -> bool {
-    path.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
-}
-
-impl AlwaysLists {
-    pub(super) fn paths(sources: &PolicySources) -> [PathBuf; 3] {
-        ["deny.always", "allow.always", "log_skip.always"].map(|name| sources.rules_dir.join(name))
-    }
-
-    pub(super) fn read(sources: &PolicySources) -> Result<Self, UpdateError> {
-        with_diagnostics(|diagnostics| {
-            let mut rules = |path: &Path, action| match is_absent(path) {
-                true => Vec::new(),
-                false => diagnostics
-                    .take(Source::open(path))
-                    .and_then(|source| {
-                        let rules = read::text_rules(&source, action, diagnostics);
-                        diagnostics.take(Sets::built_in().expand(rules))
-                    })
-                    .unwrap_or_default(),
-            };
-            let [denied, allowed, muted] = Self::paths(sources);
-            let (denied, allowed, muted) =
-                (rules(&denied, Action::Deny), rules(&allowed, Action::Allow), rules(&muted, Action::Allow));
-            for rule in muted.iter().filter(|rule| rule.pattern().is_none()) {
-                diagnostics.push(
-                    Diagnostic::warning(Code::DeadRule, "only domain names can be left out of the audit log")
-                        .at(&rule.location, "")
-                        .help("remove the line"),
-                );
-            }
-            Some(Self { denied, allowed, muted: muted.iter().filter_map(Rule::pattern).cloned().collect() })
-        })
-    }
-}
 
 impl PolicyInputs {
     /// Loads all inputs. It also returns the stamps that the files had just before they were read.

@@ -8,9 +8,11 @@ mod enforce;
 mod file_watcher;
 mod inputs;
 mod load;
+mod loaded_policy;
 mod persist;
 mod reload;
 mod secret_updates;
+mod sources;
 mod status;
 mod update_thread;
 
@@ -32,7 +34,7 @@ use update_thread::UpdateThread;
 pub use api_edit::Edit;
 pub use enforce::Enforcer;
 pub use inputs::PolicyInputs;
-pub use load::PolicySources;
+pub use sources::PolicySources;
 pub use status::PolicyStatus;
 
 const MAX_PROXY_ADDRESSES: usize = 256;
@@ -213,7 +215,7 @@ impl PolicyManager {
 /// Logs the parts of a policy that have no effect, either because of its other rules or because of the mode.
 pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
     let (evaluator, policy) = (&snapshot.evaluator, &snapshot.evaluator.compiled().policy);
-    let _ = inputs::with_diagnostics(|diagnostics| {
+    let _ = loaded_policy::with_diagnostics(|diagnostics| {
         egress_policy::lint(evaluator, diagnostics);
         diagnostics.retain_warnings(|warning| {
             warning.location().is_none_or(|location| location.source.name() != inputs::UPSTREAM_PROXY_SOURCE)

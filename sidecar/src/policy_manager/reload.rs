@@ -2,40 +2,18 @@
 //!
 //! It compares the files that the paths resolve to, so it notices when Kubernetes swaps the symlinks of a ConfigMap.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::file_watcher::FileWatcher;
-use super::load::{self, AlwaysLists, PolicySources};
+use super::load;
+use super::sources::{AlwaysLists, FileStamps};
 use super::{PolicyInputs, PolicyManager, PolicyStatus, Storage};
 use crate::errors::UpdateError;
 use crate::secret_sources::ApiSecrets;
 
 /// A changed file is read only after it has been stable for this long, so that a half-written file is not used.
 const SETTLE_TIME: Duration = Duration::from_millis(200);
-
-type Stamp = Option<(u64, u64, u64, i64, i64)>;
-
-fn stamp(path: &Path) -> Stamp {
-    path.metadata().ok().map(|file| (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
-}
-
-#[derive(PartialEq, Eq)]
-pub struct FileStamps {
-    policy: Stamp,
-    lists: [Stamp; 3],
-}
-
-impl FileStamps {
-    pub(super) fn take(sources: &PolicySources) -> Self {
-        Self {
-            policy: sources.policy_file.as_deref().and_then(stamp),
-            lists: AlwaysLists::paths(sources).map(|path| stamp(&path)),
-        }
-    }
-}
 
 impl PolicyManager {
     pub async fn watch(self: &Arc<Self>, mut seen: FileStamps) {

@@ -1,6 +1,6 @@
 //! What the API reports about the active policy: where it came from, its hash, and the errors of its last update.
 
-use super::inputs::{LoadedPolicy, hash};
+use super::loaded_policy::{LoadedPolicy, hash};
 
 /// The part of `/status` that describes the policy.
 #[derive(Clone)]

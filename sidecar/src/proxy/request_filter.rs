@@ -7,12 +7,13 @@ use hyper::header::HeaderName;
 
 use super::Connection;
 use super::admission::Refusal;
-use super::http_message::head::MAX_METHOD;
 use super::route::Route;
 use crate::audit::{Event, Layer};
 use crate::decision::{PolicySnapshot, Reason};
 use crate::secret::Injection;
 
+/// The longest HTTP method that is accepted, in bytes.
+pub const MAX_METHOD: usize = 24;
 /// Many servers use the method in one of these headers instead of the request's own method.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 /// Some servers use the path in one of these headers instead of the request's own path.

@@ -9,7 +9,6 @@ mod held_request;
 mod peer;
 mod relay;
 mod request;
-mod streams;
 mod transport;
 mod window;
 

@@ -8,8 +8,8 @@ use hyper::http::uri::Scheme;
 use hyper::{HeaderMap, Method, Request, Uri};
 
 use crate::proxy::admission::Refusal;
+use crate::proxy::request_filter::MAX_METHOD;
 
-pub const MAX_METHOD: usize = 24;
 /// A `HeaderMap` uses about this much memory for each header, in addition to its text.
 const HEADER_OVERHEAD_BYTES: usize = 100;
 const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");

@@ -9,15 +9,15 @@ use h2::frame::{Data, Headers, Pseudo, Reset, StreamId, WindowUpdate};
 use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
 use hyper::{HeaderMap, Method, StatusCode};
 
-use super::body::Body;
-use super::held_request::HeldRequest;
-use super::relay::{Relay, Side};
-use super::request::RequestHead;
+use super::{Relay, Side};
 use crate::decision::PolicySnapshot;
 use crate::listener::{Charge, InProgress, Work};
 use crate::proxy::admission::Refusal;
 use crate::proxy::http_message::body_editor::DECOMPRESSOR_BYTES;
 use crate::proxy::http_message::{refusal, secrets};
+use crate::proxy::http2::body::Body;
+use crate::proxy::http2::held_request::HeldRequest;
+use crate::proxy::http2::request::RequestHead;
 use crate::proxy::request_filter::AllowedRequest;
 
 /// The estimated memory of a stream's state, not counting its path.
@@ -70,7 +70,7 @@ impl Stream {
 }
 
 impl Relay<'_> {
-    pub(super) fn receive_headers(&mut self, from: Side, frame: Headers) -> Result<(), Reason> {
+    pub fn receive_headers(&mut self, from: Side, frame: Headers) -> Result<(), Reason> {
         let id = frame.stream_id();
         if !id.is_client_initiated() {
             return Err(Reason::PROTOCOL_ERROR);
@@ -170,7 +170,7 @@ impl Relay<'_> {
     }
 
     /// Sends a request's head to the server, unless the stream has ended since it was checked.
-    pub(super) fn send_request(&mut self, id: StreamId, head: Headers) {
+    pub fn send_request(&mut self, id: StreamId, head: Headers) {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         stream.is_at_server = true;
         self.server.send(head);
@@ -242,7 +242,7 @@ impl Relay<'_> {
         }
     }
 
-    pub(super) fn receive_data(&mut self, from: Side, frame: Data, length: usize) {
+    pub fn receive_data(&mut self, from: Side, frame: Data, length: usize) {
         let (id, is_last) = (frame.stream_id(), frame.is_end_stream());
         let Some(stream) = self.streams.get_mut(&id).filter(|stream| from == Side::Client || stream.is_at_server)
         else {
@@ -264,14 +264,14 @@ impl Relay<'_> {
         self.advance(id, false);
     }
 
-    pub(super) fn receive_window_update(&mut self, from: Side, update: WindowUpdate) {
+    pub fn receive_window_update(&mut self, from: Side, update: WindowUpdate) {
         let Some(stream) = self.streams.get_mut(&update.stream_id()) else { return };
         stream.body_from(from.other()).window.widen(update.size_increment());
         self.advance(update.stream_id(), true);
     }
 
     /// Adjusts the window of every stream that sends to a peer, after that peer changed its initial window size.
-    pub(super) fn shift_windows(&mut self, to: Side, at_receiver: i64, at_sender: i64) {
+    pub fn shift_windows(&mut self, to: Side, at_receiver: i64, at_sender: i64) {
         for stream in self.streams.values_mut() {
             let window = &mut stream.body_from(to.other()).window;
             window.receiver = window.receiver.saturating_add(at_receiver);
@@ -282,7 +282,7 @@ impl Relay<'_> {
         }
     }
 
-    pub(super) fn receive_reset(&mut self, from: Side, reset: Reset) {
+    pub fn receive_reset(&mut self, from: Side, reset: Reset) {
         let id = reset.stream_id();
         let Some(stream) = self.streams.get_mut(&id) else { return };
         let was_at_server = std::mem::take(&mut stream.is_at_server);
@@ -298,7 +298,7 @@ impl Relay<'_> {
         }
     }
 
-    pub(super) fn receive_malformed(&mut self, from: Side, id: StreamId) {
+    pub fn receive_malformed(&mut self, from: Side, id: StreamId) {
         if from == Side::Client && id > self.last_opened && id.is_client_initiated() {
             self.last_opened = id;
             self.client.send(Reset::new(id, Reason::PROTOCOL_ERROR));
@@ -307,19 +307,19 @@ impl Relay<'_> {
     }
 
     /// Resets the streams that a new policy no longer allows, and leaves the others open.
-    pub(super) fn reset_revoked(&mut self, snapshot: &PolicySnapshot) {
+    pub fn reset_revoked(&mut self, snapshot: &PolicySnapshot) {
         self.reset_streams(Reason::CANCEL, |stream| {
             stream.allowed_request.as_ref().is_some_and(|request| !request.is_still_allowed(snapshot))
         });
     }
 
-    pub(super) fn reset_streams(&mut self, reason: Reason, is_chosen: impl Fn(&Stream) -> bool) {
+    pub fn reset_streams(&mut self, reason: Reason, is_chosen: impl Fn(&Stream) -> bool) {
         for id in self.ids(|_, stream| is_chosen(stream)) {
             self.reset(id, reason);
         }
     }
 
-    pub(super) fn forget_streams(&mut self, is_chosen: impl Fn(StreamId, &Stream) -> bool) {
+    pub fn forget_streams(&mut self, is_chosen: impl Fn(StreamId, &Stream) -> bool) {
         for id in self.ids(is_chosen) {
             self.forget(id);
         }
@@ -346,7 +346,7 @@ impl Relay<'_> {
     }
 
     /// Lets each waiting stream continue. The order rotates, so that no stream always goes first.
-    pub(super) fn resume_waiting(&mut self) {
+    pub fn resume_waiting(&mut self) {
         let mut waiting = std::mem::take(&mut self.waiting);
         waiting.rotate_left(waiting.len().min(1));
         for id in waiting {

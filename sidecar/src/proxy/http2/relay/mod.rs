@@ -1,5 +1,7 @@
 //! Contains the state of an HTTP/2 relay, and handles the frames that apply to the whole connection.
 
+mod streams;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -8,9 +10,9 @@ use egress_policy::DomainName;
 use h2::Reason;
 use h2::frame::{Frame, GoAway, Ping, Settings, StreamId, WindowUpdate};
 
+use self::streams::{FIRST_RESPONSE_WINDOW, Stream};
 use super::held_request::HeldRequest;
 use super::peer::{End, FRAME_BYTES, Peer, Received};
-use super::streams::{FIRST_RESPONSE_WINDOW, Stream};
 use super::window::Window;
 use crate::listener::Charge;
 use crate::proxy::Connection;

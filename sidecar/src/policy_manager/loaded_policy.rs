@@ -1,0 +1,56 @@
+//! A policy as it was read, with its origin and its revision, and how the diagnostics from reading it are reported.
+
+use std::fmt::Write;
+
+use egress_policy::{CompiledPolicy, Diagnostic, Diagnostics, write};
+
+use crate::errors::UpdateError;
+
+/// At most this many of a policy's warnings are logged.
+const MAX_WARNINGS: usize = 20;
+
+#[derive(Clone)]
+pub struct LoadedPolicy {
+    pub current: CompiledPolicy,
+    /// The policy as `egress-compile` wrote it, if it did. The NetworkPolicies were generated from this version.
+    pub compiled: Option<CompiledPolicy>,
+    /// A description of where the policy came from, for logs and `/status`.
+    pub origin: String,
+    /// The hash of the text that the policy was read from. A write through the API does not change it.
+    pub revision: String,
+    /// Whether the API has changed the policy since it was read.
+    pub is_edited: bool,
+}
+
+pub(super) fn hash(text: &str) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+    digest.as_ref().iter().fold("sha256:".to_owned(), |mut hash, byte| {
+        let _ = write!(hash, "{byte:02x}");
+        hash
+    })
+}
+
+impl LoadedPolicy {
+    /// Returns the policy as the text that is stored and hashed.
+    pub(super) fn text(&self) -> String {
+        write::to_text(&if self.compiled.is_some() {
+            write::compiled(&self.current)
+        } else {
+            write::policy(&self.current.policy)
+        })
+    }
+}
+
+/// Runs a policy reader. Its warnings are logged, and its errors are returned as one message with a line for each.
+pub(super) fn with_diagnostics<T>(read: impl FnOnce(&mut Diagnostics) -> Option<T>) -> Result<T, UpdateError> {
+    let mut diagnostics = Diagnostics::default();
+    let value = diagnostics.unless_errors(read);
+    let is_error = |diagnostic: &&Diagnostic| diagnostic.severity == egress_policy::Severity::Error;
+    diagnostics
+        .iter()
+        .filter(|found| !is_error(found))
+        .take(MAX_WARNINGS)
+        .for_each(|warning| tracing::warn!("{warning}"));
+    let errors = || diagnostics.iter().filter(is_error).take(MAX_WARNINGS).map(ToString::to_string).collect::<Vec<_>>();
+    value.ok_or_else(|| UpdateError::Invalid(errors().join("\n")))
+}
