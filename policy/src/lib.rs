@@ -46,3 +46,5 @@ pub use syntax::MAX_BYTES;
 pub use addresses::UrlParts;
 #[doc(hidden)]
 pub use model::{RuleMeaning, RuleOptions};
+#[doc(hidden)]
+pub use names::OPTIONAL_SRV_SERVICES;

@@ -4,19 +4,19 @@
 //! shows that the client wants the host. A record that a client needs, such as `_mongodb._tcp.HOST`, is not optional,
 //! so a policy that does not allow it logs a block.
 
+use egress_policy::OPTIONAL_SRV_SERVICES;
 use hickory_proto::rr::RecordType;
 
 use crate::protocol::Question;
-
-/// The services whose SRV records apt, GnuPG and gRPC ask for. `egress-compile learn` has the same list.
-const SERVICES: [&str; 7] = ["_http", "_https", "_ftp", "_socks", "_pgpkey-http", "_pgpkey-https", "_grpclb"];
 
 /// Returns the host that the question is about, if the question is an optional lookup.
 pub fn host_of_optional_lookup(question: &Question) -> Option<&str> {
     let (first, rest) = question.name.split_once('.').filter(|(first, _)| first.starts_with('_'))?;
     let is_port = first.strip_prefix('_').is_some_and(|digits| digits.parse::<u16>().is_ok());
     match RecordType::from(question.kind) {
-        RecordType::SRV if SERVICES.contains(&first) => rest.strip_prefix("_tcp."),
+        RecordType::SRV if OPTIONAL_SRV_SERVICES.iter().any(|(service, _)| *service == first) => {
+            rest.strip_prefix("_tcp.")
+        }
         RecordType::TXT if first == "_grpc_config" => Some(rest),
         // Browsers ask for HTTPS records with a port prefix on any port but 443. Clients that use DANE ask for TLSA
         // records.
