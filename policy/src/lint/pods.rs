@@ -27,7 +27,10 @@ pub(super) fn check(
         return Some(rule_warning(Code::UnreachablePods, rule, "allows nothing: the profile has no pods").help(help));
     }
     let lists_port = |port: u16| rule.ports.port_ranges().any(|range| (range.first, range.last) == (port, port));
-    let has_sidecar = evaluator.compiled().layout() == Layout::Sidecar;
+    let has_sidecar = match evaluator.compiled().layout() {
+        Layout::Sidecar => true,
+        Layout::Gateway => false,
+    };
     if let Some(dns) = facts.dns_pods().iter().find(|dns| has_sidecar && lists_port(dns.port)) {
         let what = format!(
             "does not allow port {} for pods with the sidecar, because only the sidecar may query the \

@@ -16,7 +16,11 @@ pub(super) fn check(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
         diagnostics.push(warning.at(location, "").help("remove `audit: true` before you run untrusted code"));
     }
     // The remaining checks concern what a sidecar delegates to the CNI.
-    if evaluator.pod_rules().next().is_none() || evaluator.compiled().layout() != Layout::Sidecar {
+    let has_sidecar = match evaluator.compiled().layout() {
+        Layout::Sidecar => true,
+        Layout::Gateway => false,
+    };
+    if !has_sidecar || evaluator.pod_rules().next().is_none() {
         return;
     }
     if !facts.protect_private && !facts.knows_cluster_ranges() {
@@ -24,7 +28,7 @@ pub(super) fn check(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
                 cluster's IP ranges, and sets `protectPrivate: false`";
         let warning =
             Diagnostic::warning(Code::UnreachablePods, message).at(&policy.location, "this policy has pod rules");
-        diagnostics.push(warning.help("set `podCidrs` and `serviceCidrs` in the profile, or use `tier: isolated`"));
+        diagnostics.push(warning.help("set `podCidrs` and `serviceCidrs` in the profile; or use no pod rules, neither in the policy nor in its tier"));
     }
     let cluster = Region::new(&facts.cluster_addresses(), &PortSet::all());
     for (id, rule) in evaluator.rules() {
@@ -35,7 +39,9 @@ pub(super) fn check(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
                 addresses";
             let help = match facts.knows_cluster_ranges() {
                 true => "keep `within` outside the pod and Service ranges, and allow pods with a `pods` rule",
-                false => "give the cluster's `podCidrs` and `serviceCidrs` with `--profile`, or use `tier: isolated`",
+                false => {
+                    "give the cluster's `podCidrs` and `serviceCidrs` with `--profile`; or use no pod rules, neither in the policy nor in its tier"
+                }
             };
             diagnostics.push(rule_warning(Code::WithinOverlap, rule, what).help(help));
         }

@@ -79,8 +79,11 @@ impl Reach {
             let mut uses: Vec<_> =
                 access.connections.iter().map(|(ports, to)| (description(to), ports.to_string())).collect();
             if uses.is_empty() || (access.lookup && self.open_by_default) {
-                let what =
-                    if self.open_by_default { "DNS lookups, and all that the default allows" } else { "DNS lookups" };
+                let what = if self.open_by_default {
+                    "DNS lookups, and connections under default allow"
+                } else {
+                    "DNS lookups"
+                };
                 uses.insert(0, (String::new(), what.to_owned()));
             }
             for names in group {
