@@ -27,10 +27,10 @@ const MAX_UNENFORCED_TIME: Duration = Duration::from_secs(20);
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("target").required(true))]
 pub struct Options {
-    /// Wait until the gateway answers on this proxy port while its canary port is blocked
+    /// The address of a gateway's explicit proxy. Wait until it answers, and connections to its canary are blocked
     #[arg(long, value_name = "HOST:PORT", group = "target")]
     gateway: Option<Canary>,
-    /// Wait until the cluster's DNS answers while this server, which the policy forbids, is blocked
+    /// A server that the policy does not allow. Wait until connections to it are blocked while cluster DNS answers
     #[arg(long, value_name = "HOST:PORT", group = "target")]
     canary: Option<Canary>,
     /// With --canary, the domain name to look up in order to check that the cluster's DNS answers

@@ -14,7 +14,7 @@ use crate::review::text::Color;
 
 /// Show what became reachable and unreachable between two versions of a policy, or of a folder of policies
 ///
-/// Policies are compared by what they allow, so reordering rules or splitting a CIDR is no difference. Each row starts
+/// Policies are compared by what they allow, so reordering rules or splitting a CIDR is not reported. Each row starts
 /// with `+` (now reachable), `-` (no longer reachable) or `~` (a changed setting or request). Policies in folders are
 /// matched by namespace and name.
 #[derive(clap::Args)]

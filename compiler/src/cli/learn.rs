@@ -36,8 +36,8 @@ pub(super) struct Arguments {
     /// rules still apply
     #[arg(long)]
     policy: Option<PathBuf>,
-    /// Replace two or more domains of one owner with a wildcard for their longest common domain, but never for a public
-    /// suffix or shared hosting
+    /// Replace two or more domains of one owner with a wildcard for their longest common parent domain, but never for a
+    /// public suffix or shared hosting
     #[arg(long)]
     wildcards: bool,
     /// Also learn from the traffic that default deny blocked, for logs of a run without `audit: true`

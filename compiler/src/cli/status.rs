@@ -21,7 +21,7 @@ Examples:
   egress-compile policy.json -n sandbox | kubectl apply -f - &&
     egress-compile status -n sandbox --wait policy.json
 
-Exit codes: 0 all pods are current, 1 a pod is behind or unhealthy, 2 invalid input, or the cluster could not be read";
+Exit codes: 0 all pods are up to date, 1 a pod is outdated or unhealthy, 2 invalid input, or the cluster could not be read";
 
 /// How many hex digits of a revision the table shows.
 const SHORT_REVISION: usize = 12;
@@ -43,8 +43,8 @@ pub(super) struct Arguments {
     /// Check all namespaces
     #[arg(short = 'A', long, conflicts_with = "namespace")]
     all_namespaces: bool,
-    /// Annotate the pods that are behind, so that the kubelet refreshes their volumes immediately, and return when all
-    /// are current
+    /// Annotate the pods that enforce an old revision, so that the kubelet refreshes their volumes immediately, and
+    /// return when all enforce the latest
     #[arg(long)]
     wait: bool,
     /// How long --wait waits at most, such as 30s or 2m

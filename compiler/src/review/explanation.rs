@@ -161,7 +161,9 @@ impl<'a> Explanation<'a> {
         };
         let allows = self.simulation.lookup.as_ref().map_or([].as_slice(), |lookup| &lookup.allows);
         let decision = evaluator.filter(address, port, allows);
-        let leased = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id));
+        // The firewall accepts what is open without a lookup before it looks at leases, and does not inspect it.
+        let leased = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id))
+            && !evaluator.open().contains(address, port);
         let inspected = evaluator.inspects()
             && [Port::tcp(80), Port::tcp(443)].contains(&port)
             && !evaluator.uninspected_ports(allows, address).contains(port);

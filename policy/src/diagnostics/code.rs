@@ -46,12 +46,12 @@ codes! {
     Unsupported "unsupported"
         "An input asks for something that cannot be enforced, or is in a format that must be converted first. \
         `inject` also reports a service mesh (including Istio's ambient mode), a `hostPath` volume, `dnsPolicy: \
-        Default`, a SandboxTemplate whose own NetworkPolicy allows egress, and a hook whose pods are left to \
-        admission.",
+        Default`, a SandboxTemplate whose own NetworkPolicy allows egress, and a Helm or Argo CD hook whose pods are \
+        injected at admission.",
     Conflict "conflict"
         "Two settings contradict each other, or two policies would generate the same Kubernetes object. As a warning \
-        from `inject`: a container sets one of the variables that make clients trust the CA, and keeps its own \
-        value.",
+        from `check`: two policies have the same `podSelector`. As a warning from `inject`: a container sets its own \
+        proxy variables or CA trust variables, or the objects or labels of a pod's earlier policy remain.",
     ObjectSize "object-size"
         "A generated object is too large for Kubernetes to store. As a warning: it is too large for client-side \
         apply.",
@@ -60,7 +60,7 @@ codes! {
     MissingAction "missing-action" "A rule has no `action`, or `defaultAction` is blank, so it is treated as `deny`.",
     BlankValue "blank-value"
         "An empty `target` or an empty sandbox0 list makes an allow rule wider. It is an error if the list's key has \
-        nothing after it.",
+        no value at all.",
     IgnoredList "ignored-list" "A sandbox0 list is ignored, because the policy's `mode` does not use it.",
     DuplicateRule "duplicate-rule" "A rule repeats an earlier rule.",
     ShadowedRule "shadowed-rule" "Another rule takes precedence over this one, and prevents it from taking effect.",
@@ -89,7 +89,7 @@ codes! {
         to.",
     CniLimit "cni-limit"
         "A NetworkPolicy exceeds a limit of the platform's CNI: one IP range has more than the 24 ports or port \
-        ranges that the VPC CNI of EKS keeps.",
+        ranges that the VPC CNI of EKS supports.",
     UnprotectedRange "unprotected-range"
         "The cluster's own pods or Services have public IP addresses, and the profile does not list their range, so \
         it is not protected.",
@@ -102,7 +102,7 @@ codes! {
         "The CNI may not apply NetworkPolicy to a pod or to one of its interfaces: the pod has a Multus network, or \
         it is a bare Pod (one with no owner) on EKS.",
     SidecarRefused "sidecar-refused"
-        "The platform rejects the sidecar, or cannot start it, until it is configured to. This applies to Kata, \
+        "The platform rejects the sidecar, or cannot start it, with its default settings. This applies to Kata, \
         OpenShift, GKE Autopilot, Knative, and a Namespace at the Pod Security level `baseline` or `restricted`.",
     SidecarResources "sidecar-resources"
         "The sidecar's resources change the pod's QoS class, or exceed the pod's own resources or a LimitRange.",

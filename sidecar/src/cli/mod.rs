@@ -54,7 +54,7 @@ enum Command {
     /// Test DNS lookups and TCP connections, print a line for each, and exit 1 if any result is not the expected one
     #[command(after_help = "Example:\n  egress-sidecar probe --open pypi.org:443 --closed 203.0.113.66:443")]
     Probe(Box<probe_command::Checks>),
-    /// Wait until this pod's NetworkPolicy is seen to be enforced. This is the start gate, which runs as a pod's first
+    /// Wait until the CNI enforces this pod's NetworkPolicy. This is the start gate, which runs as a pod's first
     /// init container. Exits 1 if it is stopped or --fail-after expires
     #[command(after_help = "Example:\n  egress-sidecar gate --canary 10.43.0.1:443")]
     Gate(gate_command::Options),

@@ -41,7 +41,7 @@ pub struct Checks {
     /// less
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     closes: Vec<Endpoint>,
-    /// Expect a TCP connection to a gateway's canary to succeed; the value is that gateway's proxy port
+    /// Expect a TCP connection to a gateway's canary to succeed. The value is the address of its explicit proxy
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     gateway_canary: Vec<Endpoint>,
     /// Before anything else, expect a TCP connection to this destination to fail. If it succeeds, report for how long
@@ -52,13 +52,13 @@ pub struct Checks {
     /// closed
     #[arg(long, requires = "start_window")]
     gated: bool,
-    /// With --gated, do not fail because of a start window that does close
+    /// With --gated, let --start-window pass if connections succeed at first, but are blocked within 20 seconds
     #[arg(long, requires = "gated")]
     allow_start_window: bool,
     /// Before the other checks, wait up to --seconds for a TCP connection to this destination to succeed
     #[arg(long, value_name = "HOST:PORT", group = "checks", value_parser = Endpoint::parse)]
     wait_for: Option<Endpoint>,
-    /// Also count a connection as successful if this HTTP proxy opens a tunnel for it
+    /// Try each connection through this HTTP proxy first, and connect directly only if the proxy refuses it
     #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Endpoint::parse(text).map(Box::new))]
     proxy: Option<Box<Endpoint>>,
     /// Run no checks, and accept TCP connections on this port for --seconds

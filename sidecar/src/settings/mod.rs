@@ -65,7 +65,7 @@ pub struct Settings {
     /// OPENSANDBOX_NETWORK_POLICY, or else from /etc/opensandbox/network-policy.json [default: deny all]
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES", value_name = "POLICY", hide_env_values = true)]
     pub rules: Option<String>,
-    /// The folder that contains the operator's lists deny.always, allow.always and log_skip.always
+    /// The folder of optional lists that apply on top of any policy: deny.always, allow.always and log_skip.always
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = DEFAULT_RULES_DIR)]
     pub rules_dir: PathBuf,
     /// How the policy is enforced

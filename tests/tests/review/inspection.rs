@@ -47,6 +47,16 @@ fn explain_says_whether_the_sni_is_checked() {
 }
 
 #[test]
+fn explain_does_not_claim_inspection_for_a_connection_that_default_allow_opens() {
+    let scratch = Scratch::with(&[(
+        "p.yaml",
+        "{defaultAction: allow, inspect: true, egress: [{action: allow, target: a.test, ports: [443]}]}",
+    )]);
+    let explanation = scratch.run("explain p.yaml a.test").success();
+    assert!(explanation.contains("allows the connection\n") && !explanation.contains("SNI"), "{explanation}");
+}
+
+#[test]
 fn diff_reports_a_new_exemption_as_wider() {
     let diff = |old: &[&str], new: &[&str]| {
         Scratch::with(&[("old.yaml", &policy(old)), ("new.yaml", &policy(new))]).run("diff old.yaml new.yaml").stdout
