@@ -40,8 +40,8 @@ impl State {
     }
 
     fn searched_records(&self, domain: &str) -> Option<Vec<Record>> {
-        let stem = domain.strip_suffix(self.search.first()?)?.strip_suffix('.')?;
-        let mut candidates = self.search.iter().map(|domain| format!("{stem}.{domain}")).chain([stem.to_owned()]);
+        let prefix = domain.strip_suffix(self.search.first()?)?.strip_suffix('.')?;
+        let mut candidates = self.search.iter().map(|domain| format!("{prefix}.{domain}")).chain([prefix.to_owned()]);
         candidates.find_map(|found| Some([vec![cname(domain, &found)], self.own_records(&found)?].concat()))
     }
 }

@@ -101,6 +101,7 @@ fn lease_expires_unless_renewed_and_an_open_connection_outlives_it() {
     allow("first.test");
     lab.assert_reach(Reach::Open, &["198.51.100.40:443"]);
     lab.dig("renewed.test");
+    // The first lease now has a few seconds left, and the renewed one half a minute.
     clock.set_ahead(57);
     allow("second.test");
     eventually("the kernel ends the lease", || lab.reach("198.51.100.40:443") == Reach::Refused);

@@ -5,6 +5,7 @@ use std::io::Write;
 use egress_tests::lab::dns::address;
 use egress_tests::lab::{Lab, Process, Reach, eventually};
 use egress_tests::programs::Run;
+use serde_json::json;
 
 use crate::explicit_proxy::connect;
 
@@ -131,7 +132,8 @@ fn workload_cannot_use_the_upstream_proxy_directly_even_under_default_allow() {
         ["--proxy-addr", "127.0.0.1:3128", "--upstream-proxy", "http://proxy.test:8888", "--upstream-proxy-auth", AUTH];
     let sidecar = lab.sidecar("{defaultAction: allow}", &flags);
     assert_eq!(["other.test:443", PROXY, "proxy.test:8888"].map(|target| connect(&lab, target).0), [200, 403, 403]);
-    sidecar.expect_audit(serde_json::json!({"decision": "blocked", "port": 8888, "reason": "upstream-proxy-address"}));
+    // The sidecar adds a deny rule for the upstream proxy's IP address to the policy.
+    sidecar.expect_audit(json!({"decision": "blocked", "port": 8888, "reason": "policy-rule"}));
     lab.assert_reach(Reach::Refused, &[PROXY]);
     lab.assert_reach(Reach::Open, &["198.51.100.80:443"]);
 }

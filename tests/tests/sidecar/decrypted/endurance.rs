@@ -5,13 +5,14 @@ use egress_compile::sidecar::MEMORY_LIMIT_MIB;
 use egress_tests::lab::{POD, Sidecar, eventually};
 use serde_json::json;
 
+use super::memory_limit::run_flood;
 use super::{BEARER, OriginLab, POLICY, sh, start, status};
 use crate::endurance::{assert_memory_below_half_of_limit, assert_peak_memory_below, while_probing};
 
+/// Runs a flood from `flood.mjs`, checks that the sidecar still serves and logged no secret, and returns the counts.
 fn flood(lab: &OriginLab, sidecar: &Sidecar<'_>, kind: &str) -> serde_json::Value {
     let command = format!("node $CLIENTS/flood.mjs {kind}");
-    let counts =
-        while_probing(lab, true, || super::memory_limit::flood(lab, &command, || sidecar.process.wait_until_idle()));
+    let counts = while_probing(lab, true, || run_flood(lab, &command, || lab.wait_until_buffers_are_full(sidecar)));
     eventually("the sidecar serves requests again", || status(lab, "https://allowed.test/") == 200);
     assert!(!sidecar.log().contains(super::SECRET));
     counts
@@ -22,7 +23,9 @@ fn hundreds_of_clients_that_never_read_stay_within_the_memory_limit() {
     let lab = OriginLab::new();
     let sidecar = start(&lab, POLICY, "");
     assert_eq!(flood(&lab, &sidecar, "unread"), json!({"200": 50, "unread": 320}));
-    assert_peak_memory_below(&sidecar, MEMORY_LIMIT_MIB.into());
+    // The limit is meant for a release build, whose code takes less than 9 MiB. A debug build's code takes far more.
+    let debug_code_mib = (sidecar.process.memory_kib("RssFile") / 1024).saturating_sub(9);
+    assert_peak_memory_below(&sidecar, u64::from(MEMORY_LIMIT_MIB) + debug_code_mib);
 }
 
 #[test]

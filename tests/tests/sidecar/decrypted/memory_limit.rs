@@ -25,7 +25,7 @@ fn gateway_flags(lab: &OriginLab) -> String {
 
 /// Runs a flood and returns its counts. If the flood pauses and reports that it is ready, `meanwhile` runs during the
 /// pause.
-pub(super) fn flood(lab: &OriginLab, command: &str, meanwhile: impl FnOnce()) -> Value {
+pub(super) fn run_flood(lab: &OriginLab, command: &str, meanwhile: impl FnOnce()) -> Value {
     std::thread::scope(|scope| {
         let flood = scope.spawn(|| Run::of(&mut script(lab, &lab.pod, &format!("timeout 300 env {command}")), ""));
         while !lab.path("ready").exists() && !flood.is_finished() {
@@ -55,7 +55,9 @@ fn unread_gzip_responses_delay_no_other_request() {
     let lab = OriginLab::new();
     let cgroup = lab.memory_cgroup(LIMIT);
     let sidecar = start_in_cgroup(&lab, &cgroup, "");
-    let counts = flood(&lab, "STREAMS=600 node $CLIENTS/flood.mjs unread-gzip", || sidecar.process.wait_until_idle());
+    let counts = run_flood(&lab, "STREAMS=600 node $CLIENTS/flood.mjs unread-gzip", || {
+        lab.wait_until_buffers_are_full(&sidecar)
+    });
     assert_eq!(counts, json!({"ok": 8, "208890": 600}));
 }
 
@@ -65,7 +67,9 @@ fn unread_gzip_responses_that_fill_a_clients_share_fit_the_limit_and_arrive_comp
     let lab = OriginLab::new();
     let cgroup = lab.memory_cgroup(LIMIT);
     let sidecar = start_in_cgroup(&lab, &cgroup, "");
-    let counts = flood(&lab, "STREAMS=800 node $CLIENTS/flood.mjs unread-gzip", || sidecar.process.wait_until_idle());
+    let counts = run_flood(&lab, "STREAMS=800 node $CLIENTS/flood.mjs unread-gzip", || {
+        lab.wait_until_buffers_are_full(&sidecar)
+    });
     assert_eq!((count(&counts, "208890"), count(&counts, "ok") + count(&counts, "503")), (800, 8), "{counts}");
     assert_eq!(sidecar.metric("refused_requests_total"), count(&counts, "503"));
     assert_peak_memory_below(&sidecar, LIMIT * 7 / 8);
@@ -76,8 +80,8 @@ fn paused_downloads_use_little_socket_memory_and_resume() {
     let lab = OriginLab::new();
     let cgroup = lab.memory_cgroup(LIMIT);
     let sidecar = start_in_cgroup(&lab, &cgroup, "");
-    let counts = flood(&lab, "node $CLIENTS/flood.mjs paused", || {
-        sidecar.process.wait_until_idle();
+    let counts = run_flood(&lab, "node $CLIENTS/flood.mjs paused", || {
+        lab.wait_until_buffers_are_full(&sidecar);
         let (kernel, own) = (sidecar.socket_memory_mib(), sidecar.process.memory_kib("VmHWM") / 1024);
         println!("{kernel} MiB in sockets, and {own} MiB resident");
         assert!((1..LIMIT / 2).contains(&kernel) && own < LIMIT / 2, "{kernel} and {own} MiB");
@@ -90,7 +94,7 @@ fn sidecar_keeps_thousands_of_streams_open() {
     let lab = OriginLab::new();
     let cgroup = lab.memory_cgroup(LIMIT);
     let sidecar = start_in_cgroup(&lab, &cgroup, "");
-    assert_eq!(flood(&lab, "node $CLIENTS/flood.mjs open-streams", || ()), json!({"200": 9800}));
+    assert_eq!(run_flood(&lab, "node $CLIENTS/flood.mjs open-streams", || ()), json!({"200": 9800}));
     assert_peak_memory_below(&sidecar, LIMIT / 2);
 }
 
@@ -99,7 +103,7 @@ fn long_slow_streams_leave_room_for_more() {
     let lab = OriginLab::new();
     let cgroup = lab.memory_cgroup(LIMIT);
     let _sidecar = start_in_cgroup(&lab, &cgroup, "");
-    assert_eq!(flood(&lab, "node $CLIENTS/flood.mjs slow-streams", || ()), json!({"200": 20}));
+    assert_eq!(run_flood(&lab, "node $CLIENTS/flood.mjs slow-streams", || ()), json!({"200": 20}));
 }
 
 #[test]
@@ -107,7 +111,7 @@ fn client_beyond_its_share_of_a_gateway_is_refused_and_another_client_is_served(
     let lab = OriginLab::new();
     let cgroup = lab.memory_cgroup(72);
     let gateway = start_in_cgroup(&lab, &cgroup, &gateway_flags(&lab));
-    let counts = flood(&lab, &format!("PATH_BYTES=1800 node $CLIENTS/flood.mjs open-streams {POD}"), || {
+    let counts = run_flood(&lab, &format!("PATH_BYTES=1800 node $CLIENTS/flood.mjs open-streams {POD}"), || {
         assert_eq!(other_clients_reply(&lab), "ok");
     });
     assert!(count(&counts, "200") > 5000 && count(&counts, "503") > 0 && count(&counts, "cut") == 0, "{counts}");
@@ -120,7 +124,7 @@ fn client_beyond_its_share_of_a_gateway_is_refused_and_another_client_is_served(
 fn draining_gateway_asks_busy_clients_to_disconnect_and_resets_none() {
     let lab = OriginLab::new();
     let mut gateway = start(&lab, POLICY, &gateway_flags(&lab));
-    let counts = flood(&lab, &format!("node $CLIENTS/flood.mjs busy {POD}"), || gateway.process.signal(SIGTERM));
+    let counts = run_flood(&lab, &format!("node $CLIENTS/flood.mjs busy {POD}"), || gateway.process.signal(SIGTERM));
     assert_eq!(counts, json!({"connection: close": 1, "goaway": 1}));
     eventually("the gateway ends", || gateway.process.0.try_wait().unwrap().is_some());
     assert!(!gateway.log().contains("are reset"));
@@ -132,7 +136,7 @@ fn update_ends_the_stream_that_it_revokes_and_not_another_on_the_same_connection
     let policy =
         |paths: &str| format!("egress: [{{action: allow, target: allowed.test, http: [{{paths: [{paths}]}}]}}]");
     let sidecar = start(&lab, &policy("/events, /hold"), "");
-    let counts = flood(&lab, "node $CLIENTS/flood.mjs two-streams", || {
+    let counts = run_flood(&lab, "node $CLIENTS/flood.mjs two-streams", || {
         sidecar.api("POST /policy", &policy("/events")).json();
         eventually("the client has seen the reset", || lab.path("release").exists());
     });

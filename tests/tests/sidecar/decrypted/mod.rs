@@ -33,7 +33,7 @@ credentials:
 /// A lab in which `tests/origin.mjs` serves the web ports, and whose credential source `api` contains [`SECRET`].
 struct OriginLab {
     lab: Lab,
-    _origin: Process,
+    origin: Process,
 }
 
 impl Deref for OriginLab {
@@ -52,7 +52,7 @@ impl OriginLab {
         let origin =
             Process::spawn(lab.in_world("node").arg(root().join("tests/origin.mjs")).current_dir(lab.path("")));
         eventually("the origin server is up", || lab.world.connect("127.0.0.1:443").is_ok());
-        Self { lab, _origin: origin }
+        Self { lab, origin }
     }
 
     /// Starts a script from `tests/clients/` as a server, and waits until it listens on this port.
@@ -61,8 +61,15 @@ impl OriginLab {
         let server = Process::spawn(
             python.arg(root().join("tests/clients").join(script)).arg("serve").current_dir(self.path("")),
         );
-        eventually("the server is up", || self.lab.connect(&format!("127.0.0.1:{port}")).is_ok());
+        eventually("the server is up", || self.world.connect(&format!("127.0.0.1:{port}")).is_ok());
         server
+    }
+
+    /// While the clients do not read, waits until neither the origin server nor the sidecar can send any more.
+    fn wait_until_buffers_are_full(&self, sidecar: &Sidecar<'_>) {
+        for process in [&sidecar.process, &self.origin, &sidecar.process] {
+            process.wait_until_idle();
+        }
     }
 
     /// Returns the requests that the origin server has received since the last call.

@@ -15,7 +15,7 @@ use super::SHELL_FUNCTIONS;
 
 const ALLOW: &str = "--allow 198.51.100.10 --allow 2001:db8::10";
 
-/// A script that writes until every buffer on the path is full, and prints how many bytes that took. Its arguments are
+/// A script that writes until the buffers on the path are full, and prints how many bytes that took. Its arguments are
 /// a host, a port, and optionally a text to send first.
 const FILL_BUFFERS: &str = r#"
 import select, socket, sys
