@@ -148,7 +148,7 @@ fn token_protects_every_route_but_health_and_metrics_and_is_never_logged() {
         );
     }
     assert_eq!([status("GET /healthz", ""), status("GET /metrics", "")], [200, 200]);
-    sidecar.expect_log("is in force");
+    sidecar.expect_log("is now active");
     assert!(!sidecar.log().contains("sesam"));
 }
 

@@ -96,7 +96,7 @@ fn without_ipv6_everything_else_is_enforced() {
             });
             assert_eq!(lab.run("curl -sS http://allowed.test").success(), "198.51.100.10");
             assert_eq!((&sidecar.status()["mode"], lab.reach("203.0.113.66:443")), (&"dns+nft".into(), Reach::Refused));
-            sidecar.expect_log("no IPv6 here");
+            sidecar.expect_log("IPv6 is not available");
         }
     }
 }
@@ -184,7 +184,7 @@ fn refused_ruleset_degrades_to_dns_mode_unless_an_earlier_ruleset_is_in_place() 
 
     drop(lab.sidecar("{}", &[]));
     let run = Run::of(&mut command(), "");
-    assert!(run.code == 1 && run.stderr.contains("the last run's rules stay"), "{run}");
+    assert!(run.code == 1 && run.stderr.contains("the rules of the previous start stay"), "{run}");
     lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
 }
 
@@ -210,7 +210,7 @@ fn values_that_the_opensandbox_sidecar_accepts_start_this_one_too() {
     );
     let rules: Vec<String> = (0..4097).map(|n| format!("n{n}.test")).collect();
     assert_eq!(sidecar.api("POST /policy", &format!("[{}]", rules.join(","))).status, 400);
-    sidecar.expect_log("MAX_RULES=-1 cannot be used as it stands; using the default");
+    sidecar.expect_log("MAX_RULES=-1 is not a valid value; using the default");
     assert_eq!(
         Run::of(&mut lab.sidecar_command(&["--upstream-timeout", "0"]), "").code,
         2,
@@ -222,7 +222,7 @@ fn values_that_the_opensandbox_sidecar_accepts_start_this_one_too() {
 fn mode_dns_warns_at_start_and_says_what_to_set() {
     let lab = Lab::default();
     let sidecar = lab.start(lab.sidecar_command(&RELAXED).env("OPENSANDBOX_EGRESS_MODE", "dns"));
-    ["any address can be reached", "`mode = \"dns+nft\"` in its [egress] section"]
+    ["any IP address can be reached", "`mode = \"dns+nft\"` in the [egress] section"]
         .iter()
         .for_each(|text| sidecar.expect_log(text));
 }

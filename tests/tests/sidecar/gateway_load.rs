@@ -34,7 +34,7 @@ fn flood_of_connections_from_one_pod_leaves_room_for_another() {
         egress_tests::programs::Run::of(dig.args(["+short", "+tcp", "allowed.test"]), "").success().trim(),
         SERVICE
     );
-    assert!(gateway.log().contains("open files, the gateway holds"));
+    assert!(gateway.log().contains("open files allows the proxy"));
     assert!(forwarded.into_iter().all(|mut stream| echoes(&mut stream)));
 }
 

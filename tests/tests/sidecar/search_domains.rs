@@ -124,7 +124,7 @@ fn log_suggests_the_full_domain_when_an_allowed_short_name_does_not_resolve() {
         lab.resolver.set(&full, vec![address(&full, 30, "198.51.100.44")]);
         let sidecar = lab.sidecar(&format!("[{short}]"), &[]);
         assert_eq!(curl(&lab, short), Err(6));
-        sidecar.expect_log(&format!("if that is meant allow {full}"));
+        sidecar.expect_log(&format!("if you meant that, allow {full}"));
         sidecar.expect_audit(json!({"decision": "blocked", "host": full}));
         sidecar.api("POST /policy", &format!("[{full}]")).json();
         assert_eq!(curl(&lab, short).unwrap(), "198.51.100.44");
@@ -148,6 +148,6 @@ fn proxy_logs_an_allowed_short_name_that_does_not_resolve_and_suggests_the_full_
     lab.write("resolv.conf", "nameserver 10.43.0.10\nsearch lan.test\n");
     let sidecar = lab.sidecar("[cache]", &["--mode", "proxy"]);
     assert_eq!(crate::explicit_proxy::connect(&lab, "cache:443").0, 502);
-    sidecar.expect_log("if that is meant allow cache.lan.test");
+    sidecar.expect_log("if you meant that, allow cache.lan.test");
     sidecar.expect_audit(json!({"decision": "allowed", "layer": "http", "host": "cache", "address": null}));
 }

@@ -142,7 +142,7 @@ fn during_update(lab: &Lab, update: Update) -> [f64; 2] {
             Update::Api => drop(sidecar.api("PUT /policy", &policy).json()),
             Update::File => {
                 lab.write("policy.json", &policy);
-                eventually("the new policy is active", || sidecar.log().contains("is in force"));
+                eventually("the new policy is active", || sidecar.log().contains("is now active"));
             }
             Update::None => std::thread::sleep(Duration::from_millis(500)),
         }

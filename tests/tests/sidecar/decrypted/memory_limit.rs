@@ -127,7 +127,7 @@ fn draining_gateway_asks_busy_clients_to_disconnect_and_resets_none() {
     let counts = run_flood(&lab, &format!("node $CLIENTS/flood.mjs busy {POD}"), || gateway.process.signal(SIGTERM));
     assert_eq!(counts, json!({"connection: close": 1, "goaway": 1}));
     eventually("the gateway ends", || gateway.process.0.try_wait().unwrap().is_some());
-    assert!(!gateway.log().contains("are reset"));
+    assert!(!gateway.log().contains("connections that are still open"));
 }
 
 #[test]

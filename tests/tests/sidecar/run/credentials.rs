@@ -165,7 +165,7 @@ fn invalid_credential_flag_is_refused_without_being_printed() {
     lab.write("policy.yaml", POLICY);
     for (flags, message) in [
         (format!("--allow allowed.test --credential {SECRET}"), "takes SOURCE.KEY=VARIABLE"),
-        (format!("--allow allowed.test --credential {SECRET}="), "they use my.api.token"),
+        (format!("--allow allowed.test --credential {SECRET}="), "the credentials use my.api.token"),
         (format!("--allow allowed.test --credential my.api.token={SECRET}"), "unset or empty"),
         ("--allow allowed.test --credential my.api.token=".to_owned(), "unset or empty"),
         ("--credential my.api.token=HOME".to_owned(), "allowed.test"),
@@ -191,7 +191,7 @@ fn clients_trust_the_ca_and_still_what_they_trusted_before() {
         run.stdout.starts_with("hello\nhello\n-Xmx1g -Djavax.net.ssl.trustStore\nEgress blocked by policy"),
         "{run}"
     );
-    let advice = "(a POST that its rule's `http` does not list; add it there)";
+    let advice = "(a POST request that the `http` list of its rule does not allow; add it there)";
     assert_eq!(run.stderr, format!("egress-sidecar blocked:\n  allowed.test:443  {advice}\n"));
     assert!(!lab.path("www/posted").exists());
 }

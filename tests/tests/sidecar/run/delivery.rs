@@ -152,7 +152,7 @@ fn data_that_the_kernel_discards_after_the_server_writes_to_a_closed_socket_is_r
     let process = start_waiting(&lab, ALLOW, "/usr/bin/python3 fill_buffers.py 198.51.100.10 9000");
     let mut stream = accept();
     stream.write_all(b"hello").unwrap();
-    eventually("the loss is reported", || read(&lab, "err").contains("the kernel discarded what the command"));
+    eventually("the loss is reported", || read(&lab, "err").contains("the kernel discarded data that the command"));
     assert_eq!(drain(stream), Err(ErrorKind::ConnectionReset));
     assert_eq!(exit_code(process), Some(0));
 }

@@ -59,7 +59,7 @@ fn bad_input_exits_125_and_runs_nothing() {
         ("--allow @pipy", "@pypi"),
         ("--allow https://a.test/path", "path"),
         (r"--allow $'a\e[2J'", "--allow `a"),
-        ("--audit-log -", "standard output is the command's"),
+        ("--audit-log -", "standard output belongs to the command"),
         ("--audit-log /no/such/log", "cannot open the audit log"),
         ("--publish 0", "--publish"),
         ("--publish 80", "cannot publish on 127.0.0.1:80"),

@@ -104,7 +104,7 @@ fn udp_is_rejected_with_a_warning_for_a_rule_that_allows_it() {
         "for host in allowed.test 2001:db8::10; do echo time 2>/dev/null >/dev/udp/$host/123 || echo rejected; done";
     let run = lab.laptop().run("--policy-file policy.yaml", script);
     assert_eq!(run.stdout, "rejected\nrejected\n");
-    assert!(run.stderr.contains("UDP and SCTP are rejected"), "{run}");
+    assert!(run.stderr.contains("rejects UDP and SCTP"), "{run}");
     assert!(run.stderr.contains("allowed.test:123/udp  (only TCP is carried)"), "{run}");
     // The markers take the same link later, so they would not be first if a datagram had left the run.
     let marker = lab.pod.enter(|| UdpSocket::bind("[::]:0")).unwrap();

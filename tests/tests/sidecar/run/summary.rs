@@ -82,7 +82,7 @@ fn audit_log_is_complete_when_the_run_ends() {
 fn audit_log_that_could_not_be_written_causes_a_warning() {
     let lab = Lab::default();
     let run = lab.laptop().run("--audit-log /dev/full", &probe_script(&["blocked.test 22"]));
-    assert!(run.code == 0 && run.stderr.contains("the audit log is not whole"), "{run}");
+    assert!(run.code == 0 && run.stderr.contains("the audit log is incomplete"), "{run}");
 }
 
 #[test]
