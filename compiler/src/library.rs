@@ -144,7 +144,8 @@ pub fn compile(policies: &Arc<Source>, options: &Options) -> Result<Output, Erro
 
 /// Protects every workload in a stream of Kubernetes objects with one policy. It does no I/O.
 ///
-/// `workloads` is YAML or JSON, as kubectl reads it. The output has the policy's objects, and every object of the input.
+/// `workloads` is YAML or JSON, as kubectl reads it. The output has the policy's objects, and every object of the
+/// input.
 ///
 /// ```
 /// use egress_compile::{Options, Source, inject};

@@ -79,7 +79,12 @@ pub fn credential(credential: &Credential) -> Value {
         [] => Value::Null,
         _ => entries.iter().map(|(name, template)| (name, template.to_string())).collect(),
     };
-    let basic = |(username, password): &(Template, Template)| json!({"username": username.to_string(), "password": password.to_string()});
+    let basic = |(username, password): &(Template, Template)| {
+        json!({
+            "username": username.to_string(),
+            "password": password.to_string(),
+        })
+    };
     object([
         ("name", json!(credential.name)),
         ("source", json!(credential.source)),

@@ -24,7 +24,9 @@ Exit codes: 0 no findings, 1 at least one finding, 2 invalid input, or the clust
 /// not whether the CNI enforces them (use verify for that).
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-#[command(mut_arg("namespace", |flag| flag.help("The namespace to audit [default: the kubeconfig context's namespace]")))]
+#[command(mut_arg("namespace", |flag| {
+    flag.help("The namespace to audit [default: the kubeconfig context's namespace]")
+}))]
 pub(super) struct Arguments {
     /// Policy files or folders to compare the cluster with; use the profile that they were compiled with. With a
     /// folder, policies that are in the cluster but not in the folder are reported too
@@ -55,7 +57,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         profile: &profile,
         images: &arguments.images,
         policies: &policies,
-        complete: arguments.policies.iter().any(|path| path.is_dir()),
+        expects_no_other_policies: arguments.policies.iter().any(|path| path.is_dir()),
     };
     let report = audit::audit(&cluster, &scope, diagnostics);
     let report = diagnostics.take(report)?;

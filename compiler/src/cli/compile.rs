@@ -16,7 +16,8 @@ Examples:
   egress-compile policy.json | kubectl apply -f -
   egress-compile --profile k3s --out-dir generated policies/
 
-Exit codes: 0 success, 1 a finding (something is blocked, differs, is out of date or failed a test),\n2 invalid input or usage, in which case nothing is printed on standard output";
+Exit codes: 0 success, 1 a finding (something is blocked, differs, is out of date or failed a test),
+2 invalid input or usage, in which case nothing is printed on standard output";
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

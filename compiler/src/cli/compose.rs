@@ -21,9 +21,8 @@ const SUBNET: &str = "10.213.0.0/24";
 /// By default, the workload shares the network namespace of the sidecar, which needs NET_ADMIN. --proxy and --gateway
 /// select layouts that need no privileges.
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  egress-compile compose policy.json --workload-image python:3.13 -- pip install uv > compose.yaml"
-)]
+#[command(after_help = "Example:\n  egress-compile compose policy.json --workload-image python:3.13 -- pip \
+        install uv > compose.yaml")]
 pub(super) struct Arguments {
     /// A policy file, or - for standard input
     policy: PathBuf,

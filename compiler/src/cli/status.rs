@@ -150,7 +150,15 @@ fn table(policy: &PolicyStatus) -> String {
 }
 
 fn to_json(policy: &PolicyStatus) -> Value {
-    let pod = |PodStatus { name, role, state, revision, errors, .. }: &PodStatus| json!({"name": name, "role": role.as_str(), "revision": revision, "state": state.as_str(), "errors": errors});
+    let pod = |PodStatus { name, role, state, revision, errors, .. }: &PodStatus| {
+        json!({
+            "name": name,
+            "role": role.as_str(),
+            "revision": revision,
+            "state": state.as_str(),
+            "errors": errors,
+        })
+    };
     json!({
         "namespace": policy.namespace,
         "name": policy.name,

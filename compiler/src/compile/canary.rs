@@ -22,7 +22,8 @@ pub(crate) enum CanaryStatus<'a> {
 }
 
 impl<'a> CanaryStatus<'a> {
-    /// Returns the status for pods with the sidecar. They need a start gate only if it delegates some range to the CNI.
+    /// Returns the status for pods with the sidecar. They need a start gate only if the sidecar delegates some IP range
+    /// to the CNI.
     pub fn for_sidecar(evaluator: &Evaluator, profile: &'a Profile) -> Self {
         let Some(canary) = profile.start_gate.canary().filter(|_| !evaluator.delegated().is_empty()) else {
             return Self::Absent;
@@ -48,7 +49,8 @@ impl<'a> CanaryStatus<'a> {
     pub fn warning(&self, subject: &str) -> Option<Diagnostic> {
         let Self::Allowed(canary) = self else { return None };
         let message = format!("{subject} allows the canary {canary}, so its pods get no start gate");
-        let help = "they may reach forbidden pods and Services while they start; set `startGate.canary` to a destination that no policy allows";
+        let help = "they may reach forbidden pods and Services while they start; set `startGate.canary` to \
+            a destination that no policy allows";
         Some(Diagnostic::warning(Code::NoStartGate, message).help(help))
     }
 }
@@ -91,10 +93,10 @@ fn api_servers(policy: &Evaluator) -> Vec<(IpAddr, u16)> {
     let is_single = |range: &&IpNet| range.prefix_len() == range.max_prefix_len();
     let protected = policy.compiled().facts.protected_cidrs.iter().filter(is_single);
     let protected = protected.flat_map(|host| Facts::API_SERVER_PORTS.map(|port| (host.addr(), port)));
-    let named = policy.rules().filter_map(|(_, rule)| match &rule.target {
+    let in_rules = policy.rules().filter_map(|(_, rule)| match &rule.target {
         Target::Addresses { network, .. } if !rule.ports.is_all() => network.as_ref().filter(is_single),
         _ => None,
     });
-    let named = named.filter(|host| !policy.public().contains(host.addr()));
-    protected.chain(named.map(|host| (host.addr(), USUAL_API_SERVER_PORT))).collect()
+    let in_rules = in_rules.filter(|host| !policy.public().contains(host.addr()));
+    protected.chain(in_rules.map(|host| (host.addr(), USUAL_API_SERVER_PORT))).collect()
 }

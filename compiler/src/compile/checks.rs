@@ -125,7 +125,8 @@ fn check_upstream_proxy(proxy: &UpstreamProxy, layout: Layout, facts: &Facts) ->
         (None, _) if addresses.is_empty() => (
             Code::MissingKey,
             "the NetworkPolicy needs the upstream proxy's IP addresses in order to allow it",
-            "write `upstreamProxy: {url: …, addresses: [CIDR]}`, or use `pods` if the proxy is a Service in the cluster",
+            "write `upstreamProxy: {url: …, addresses: [CIDR]}`, or use `pods` if the proxy is a Service in \
+             the cluster",
         ),
         (None, _) => return Ok(()),
     };

@@ -10,7 +10,7 @@ pub(crate) fn gateway_settings(compiled: &mut CompiledPolicy) -> &mut GatewaySet
 
 /// Returns the location that a diagnostic about a policy's gateway points at.
 pub(crate) fn gateway_location(policy: &CompiledPolicy) -> &Location {
-    let of_layout = policy.policy.layout.as_ref().map(|layout| &layout.location);
-    let of_gateway = policy.policy.gateway.as_ref().map(|gateway| &gateway.location);
-    of_gateway.or(of_layout).unwrap_or(&policy.policy.location)
+    let layout_key = policy.policy.layout.as_ref().map(|layout| &layout.location);
+    let gateway_key = policy.policy.gateway.as_ref().map(|gateway| &gateway.location);
+    gateway_key.or(layout_key).unwrap_or(&policy.policy.location)
 }

@@ -23,7 +23,8 @@ pub(crate) enum GatewayPath {
     Blocked(String),
 }
 
-/// Returns `None` in a layout without a gateway. `address` is the destination's IP address, if it is known or assumed.
+/// Returns the path of a connection, or `None` in a layout without a gateway. `address` is the destination's IP
+/// address, if it is known or assumed.
 pub(crate) fn gateway_path(
     evaluator: &Evaluator,
     profile: &Profile,

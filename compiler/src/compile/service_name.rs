@@ -14,12 +14,12 @@ pub struct ServiceName {
     /// The Service's namespace, or `None` for the namespace of the pod that asks.
     pub namespace: Option<String>,
     /// The fully qualified name that the pod's resolver finally looks up.
-    pub full: String,
+    pub fqdn: String,
 }
 
 impl ServiceName {
-    /// Returns `None` outside Kubernetes. It also does for a short name that a domain rule matches exactly as it is
-    /// written.
+    /// Returns the Service that `name` probably refers to. It is `None` outside Kubernetes, and for a short name that a
+    /// domain rule matches exactly as it is written.
     pub fn of(name: &str, policy: &Evaluator) -> Option<Self> {
         let (compiled, domain) = (policy.compiled(), &policy.compiled().facts.cluster_domain);
         compiled.facts.dns.as_ref()?;
@@ -34,8 +34,8 @@ impl ServiceName {
             ([service, namespace], None) if is_likely_namespace(namespace, policy) => (*service, Some(*namespace)),
             _ => return None,
         };
-        let full = format!("{service}.{}.svc.{domain}", namespace.or(compiled.namespace()).unwrap_or("default"));
-        Some(Self { service: service.to_owned(), namespace: namespace.map(str::to_owned), full })
+        let fqdn = format!("{service}.{}.svc.{domain}", namespace.or(compiled.namespace()).unwrap_or("default"));
+        Some(Self { service: service.to_owned(), namespace: namespace.map(str::to_owned), fqdn })
     }
 
     /// Returns the pod rule that probably selects this Service's pods. That is a rule for the Service's namespace and
@@ -47,23 +47,26 @@ impl ServiceName {
                 pods.namespace.as_deref().or(own_namespace) == self.namespace.as_deref().or(own_namespace);
             is_in_namespace && (pods.labels.is_empty() || pods.labels.values().any(|value| *value == self.service))
         };
-        let resolves = policy.lookup(&self.full).decision.verdict == Verdict::Allowed;
+        let resolves = policy.lookup(&self.fqdn).decision.verdict == Verdict::Allowed;
         let mut rules = policy.pod_rules().filter(|(_, rule)| resolves && rule.ports.contains(port));
         rules.find(|(_, rule)| rule.pods().is_some_and(selects_service)).map(|(id, _)| id)
     }
 
     /// Returns the pods that are assumed to be the Service's endpoints.
     pub fn pods(&self, policy: &Evaluator, port: Port) -> Host {
-        let named = self.pod_rule(policy, port).and_then(|id| policy.rule(id)?.pods());
+        let selector = self.pod_rule(policy, port).and_then(|id| policy.rule(id)?.pods());
         let namespace = self.namespace.as_deref().or(policy.compiled().namespace()).unwrap_or("default");
-        Host::Pod { namespace: namespace.to_owned(), labels: named.map(|pods| pods.labels.clone()).unwrap_or_default() }
+        Host::Pod {
+            namespace: namespace.to_owned(),
+            labels: selector.map(|pods| pods.labels.clone()).unwrap_or_default(),
+        }
     }
 }
 
 fn is_likely_namespace(label: &str, policy: &Evaluator) -> bool {
     let is_top_level = psl::suffix(label.as_bytes()).is_some_and(|suffix| suffix.is_known());
-    let mut named = policy.pod_rules().filter_map(|(_, rule)| rule.pods()?.namespace.as_deref());
-    named.any(|namespace| namespace == label)
+    let mut rule_namespaces = policy.pod_rules().filter_map(|(_, rule)| rule.pods()?.namespace.as_deref());
+    rule_namespaces.any(|namespace| namespace == label)
         || NAMESPACE_LIKE_TOP_LEVEL_DOMAINS.contains(&label)
         || !(is_top_level || UNLISTED_TOP_LEVEL_DOMAINS.contains(&label))
 }

@@ -31,7 +31,8 @@ impl Options<'_> {
         if self.deny { Action::Deny } else { Action::Allow }
     }
 
-    /// Reports each flag that does not apply to `format`. Ignoring it could make the policy wider than the user intended.
+    /// Reports each flag that does not apply to `format`. Ignoring it could make the policy wider than the user
+    /// intended.
     pub(super) fn check(&self, format: Format, source: &Source, diagnostics: &mut Diagnostics) {
         let is_list = matches!(format, Format::List | Format::Hosts);
         let is_ranges = matches!(format, Format::Aws | Format::GitHub);

@@ -3,13 +3,13 @@
 use egress_policy::{Action, Code, Diagnostic, Located, MAX_BYTES, Policy, printable, read};
 
 use super::draft::{Draft, Scope};
-use super::tidy::Tidy;
+use super::tidy::TidiedDraft;
 use crate::format::policy_file;
 
 /// How many warnings are repeated as comments. Standard error reports how many there are in total.
 const MAX_COMMENTS: usize = 50;
 
-pub fn print(Tidy { draft, wildcard_apex }: Tidy) -> Result<String, Diagnostic> {
+pub fn print(TidiedDraft { draft, wildcard_apex }: TidiedDraft) -> Result<String, Diagnostic> {
     let located = |value: &str| Located { value: value.to_owned(), location: draft.location.clone() };
     let mut policy = Policy::empty(draft.location.clone());
     policy.name = draft.name.as_deref().map(located);

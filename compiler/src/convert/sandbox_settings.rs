@@ -141,7 +141,10 @@ fn deny_resolved(draft: &mut Draft, range: &Node, diagnostics: &mut Diagnostics)
     if !Facts::default().public().overlaps(&AddressSet::from_networks([&network])) {
         return;
     }
-    let overlaps = |target: &Target| matches!(target, Target::Addresses { network: Some(allowed), .. } if allowed.contains(&network) || network.contains(allowed));
+    let overlaps = |target: &Target| {
+        matches!(target, Target::Addresses { network: Some(allowed), .. }
+            if allowed.contains(&network) || network.contains(allowed))
+    };
     if draft.rules.iter().any(|rule| rule.action == Action::Allow && overlaps(&rule.target)) {
         draft.warn_narrowed(
             &range.location,

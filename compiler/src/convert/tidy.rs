@@ -10,13 +10,13 @@ use egress_tiers::Profile;
 
 use super::draft::{Draft, domain_target, would_widen};
 
-pub struct Tidy {
+pub struct TidiedDraft {
     pub draft: Draft,
     /// Whether `*.example.com` in the rules now also matches `example.com`.
     pub wildcard_apex: bool,
 }
 
-pub fn tidy(mut draft: Draft) -> Result<Tidy, Diagnostic> {
+pub fn tidy(mut draft: Draft) -> Result<TidiedDraft, Diagnostic> {
     if draft.allows_everything {
         draft.default = Action::Allow;
     }
@@ -24,11 +24,11 @@ pub fn tidy(mut draft: Draft) -> Result<Tidy, Diagnostic> {
     let mut rules = std::mem::take(&mut draft.rules);
     rules.retain(|rule| !rule.ports.is_empty());
     let rules = merge_public_ranges(without_covered_domains(merge_ports(rules)));
-    let short = with_wildcard_apex(&rules, draft.default);
-    let wildcard_apex = short.is_some();
-    draft.rules = short.unwrap_or(rules);
+    let shortened = with_wildcard_apex(&rules, draft.default);
+    let wildcard_apex = shortened.is_some();
+    draft.rules = shortened.unwrap_or(rules);
     draft.rules.sort_by_cached_key(sort_key);
-    Ok(Tidy { draft, wildcard_apex })
+    Ok(TidiedDraft { draft, wildcard_apex })
 }
 
 /// A policy cannot deny pods, so the denied ports are removed from its pod rules. It is an error if the tier's pod
@@ -87,8 +87,8 @@ fn without_covered_domains(rules: Vec<Rule>) -> Vec<Rule> {
         index.entry(pattern).push(rule);
     }
     let is_covered = |rule: &Rule| {
-        let Some(witness) = rule.pattern().map(DomainPattern::witness) else { return false };
-        let mut others = index.matches(&witness).flatten().filter(|other| !std::ptr::eq(**other, rule));
+        let Some(sample_name) = rule.pattern().map(DomainPattern::witness) else { return false };
+        let mut others = index.matches(&sample_name).flatten().filter(|other| !std::ptr::eq(**other, rule));
         others.any(|other| denies_everything(other) || allows_all_of(other, rule))
     };
     rules.iter().filter(|rule| !is_covered(rule)).cloned().collect()
@@ -108,8 +108,8 @@ fn merge_public_ranges(rules: Vec<Rule>) -> Vec<Rule> {
     [others, merge_addresses(mergeable, &facts)].concat()
 }
 
-/// Rewrites the rules for `wildcardApex: true`, where `*.example.com` also matches `example.com`. Returns `None` if
-/// that would take more rules or change the meaning.
+/// Rewrites the rules for `wildcardApex: true`, where `*.example.com` also matches its apex, `example.com`. Returns
+/// `None` if that would take more rules or change the meaning.
 fn with_wildcard_apex(rules: &[Rule], default: Action) -> Option<Vec<Rule>> {
     let mut index: PatternMap<Vec<&Rule>> = PatternMap::default();
     for (pattern, rule) in rules.iter().filter_map(|rule| Some((rule.pattern()?, rule))) {
@@ -117,31 +117,31 @@ fn with_wildcard_apex(rules: &[Rule], default: Action) -> Option<Vec<Rule>> {
     }
     // Adding a deny for a wildcard's base domain is safe only if that domain is blocked anyway and no domain set could
     // contain it.
-    let may_deny = default == Action::Deny && rules.iter().all(|rule| rule.set().is_none());
-    let (mut paired, mut denies) = (HashMap::new(), Vec::new());
+    let may_deny_apex = default == Action::Deny && rules.iter().all(|rule| rule.set().is_none());
+    let (mut wildcards_by_apex, mut apex_denies) = (HashMap::new(), Vec::new());
     for (pattern, rule) in
         rules.iter().filter_map(|rule| Some((rule.pattern().filter(|pattern| pattern.wildcard)?, rule)))
     {
-        let (apex, witness) = (pattern.apex(), pattern.apex().witness());
-        let at_apex: Vec<&Rule> = index.matches(&witness).flatten().copied().collect();
+        let (apex, sample_name) = (pattern.apex(), pattern.apex().witness());
+        let at_apex: Vec<&Rule> = index.matches(&sample_name).flatten().copied().collect();
         let is_denied = at_apex.iter().any(|other| denies_everything(other));
         let is_allowed = at_apex.iter().any(|other| allows_all_of(other, rule));
         if is_denied || is_allowed {
-            paired.insert((rule.action, apex), rule);
-        } else if at_apex.is_empty() && apex.is_exact() && rule.action == Action::Allow && may_deny {
+            wildcards_by_apex.insert((rule.action, apex), rule);
+        } else if at_apex.is_empty() && apex.is_exact() && rule.action == Action::Allow && may_deny_apex {
             let mut deny = Rule::new(Action::Deny, domain_target(apex), PortSet::all(), rule.location.clone());
             deny.description = Some("the source allows only its subdomains".to_owned());
-            denies.push(deny);
+            apex_denies.push(deny);
         } else {
             return None;
         }
     }
     let is_implied = |rule: &Rule| {
-        let wildcard = rule.pattern().and_then(|pattern| paired.get(&(rule.action, pattern.clone())));
+        let wildcard = rule.pattern().and_then(|pattern| wildcards_by_apex.get(&(rule.action, pattern.clone())));
         wildcard.is_some_and(|wildcard| wildcard.has_same_traffic(rule))
     };
-    let short: Vec<Rule> = rules.iter().filter(|rule| !is_implied(rule)).cloned().chain(denies).collect();
-    (short.len() <= rules.len()).then_some(short)
+    let shortened: Vec<Rule> = rules.iter().filter(|rule| !is_implied(rule)).cloned().chain(apex_denies).collect();
+    (shortened.len() <= rules.len()).then_some(shortened)
 }
 
 /// Sorts denies first, because domain rules are evaluated in order. Within each action come domain sets, domains
@@ -175,13 +175,13 @@ mod tests {
         Rule::new(action, target, ports, Source::new("test", "").locate(0..0))
     }
 
-    fn tidy_rules(rules: Vec<Rule>) -> Tidy {
+    fn tidy_rules(rules: Vec<Rule>) -> TidiedDraft {
         tidy(Draft { rules, ..Draft::new(&Source::new("test", "").locate(0..0), Action::Deny) }).unwrap()
     }
 
     /// Returns the tidied rules, and whether `*.a.test` in them also matches `a.test`.
     fn tidied(rules: &[&str]) -> (String, bool) {
-        let Tidy { draft, wildcard_apex } = tidy_rules(rules.iter().map(|text| rule(text)).collect());
+        let TidiedDraft { draft, wildcard_apex } = tidy_rules(rules.iter().map(|text| rule(text)).collect());
         (draft.rules.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "), wildcard_apex)
     }
 

@@ -57,7 +57,11 @@ impl Files {
             };
         }
         let resources: Vec<&String> = files.keys().collect();
-        let kustomization = serde_json::json!({"apiVersion": "kustomize.config.k8s.io/v1beta1", "kind": "Kustomization", "resources": resources});
+        let kustomization = serde_json::json!({
+            "apiVersion": "kustomize.config.k8s.io/v1beta1",
+            "kind": "Kustomization",
+            "resources": resources,
+        });
         files.insert(KUSTOMIZATION.to_owned(), header(KUSTOMIZATION) + &yaml::to_string(&kustomization));
         Self(files)
     }

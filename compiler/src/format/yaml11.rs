@@ -8,7 +8,7 @@ const TRUE: [&str; 11] = ["y", "Y", "yes", "Yes", "YES", "on", "On", "ON", "true
 const FALSE: [&str; 11] = ["n", "N", "no", "No", "NO", "off", "Off", "OFF", "false", "False", "FALSE"];
 const NOT_FINITE: [&str; 6] = [".inf", ".Inf", ".INF", ".nan", ".NaN", ".NAN"];
 /// A float represents every integer up to this one exactly.
-const EXACT: f64 = (1_u64 << 53) as f64;
+const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
 
 pub(super) fn to_json(node: &Node) -> Result<Value, Diagnostic> {
     Ok(match &node.value {
@@ -83,7 +83,11 @@ fn number(text: &str) -> Option<Value> {
     let text = text.replace('_', "").to_ascii_lowercase();
     integer(&text).or_else(|| {
         let float = text.parse::<f64>().ok().filter(|float| float.is_finite())?;
-        Some(if float.fract() == 0.0 && float.abs() <= EXACT { Value::from(float as i64) } else { Value::from(float) })
+        Some(if float.fract() == 0.0 && float.abs() <= MAX_EXACT_INTEGER {
+            Value::from(float as i64)
+        } else {
+            Value::from(float)
+        })
     })
 }
 

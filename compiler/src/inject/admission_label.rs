@@ -9,7 +9,7 @@ use crate::spec::layout::PodRole;
 use crate::spec::names::INJECT_LABEL;
 use crate::spec::problem::Problem;
 
-/// The place where an object describes some pods.
+/// The fields of an object that describe one group of the pods that it runs.
 pub(super) struct LabelledPods {
     /// The JSON pointer to the map that contains their `labels` and `annotations`.
     pub metadata: String,
@@ -41,7 +41,7 @@ pub(super) struct AdmissionLabels {
     /// The pods whose label has the policy's name as its value.
     pub pods: Vec<LabelledPods>,
     /// Whether the object is assumed to run no other pods.
-    pub is_complete: bool,
+    pub covers_all_pods: bool,
 }
 
 pub(super) fn find(object: &Value, policy: &str) -> AdmissionLabels {
@@ -53,11 +53,11 @@ pub(super) fn find(object: &Value, policy: &str) -> AdmissionLabels {
     if let Some(all) = known_pods(object) {
         let count = all.len();
         pods.extend(all.into_iter().filter(|pods| has_inject_label(object, &child(&pods.metadata, "labels"), policy)));
-        return AdmissionLabels { is_complete: !pods.is_empty() && pods.len() == count, pods };
+        return AdmissionLabels { covers_all_pods: !pods.is_empty() && pods.len() == count, pods };
     }
     search(object, "/spec", policy, &mut pods);
     let may_run_others = kinds::builds_its_pods(object) || kinds::deploys_manifests(kind);
-    AdmissionLabels { is_complete: !pods.is_empty() && !may_run_others, pods }
+    AdmissionLabels { covers_all_pods: !pods.is_empty() && !may_run_others, pods }
 }
 
 fn has_inject_label(object: &Value, labels: &str, policy: &str) -> bool {

@@ -19,7 +19,8 @@ pub(super) fn is_gateway_deployment(object: &Value) -> bool {
     kinds::of(object) == ("apps", "Deployment") && Owner::of(object) == Owner::Policy(policy.to_owned())
 }
 
-/// Warns about each way in which a gateway's Deployment was altered. Its label gives it all that a gateway may reach.
+/// Warns about each way in which a gateway's Deployment was altered. This matters because the gateway's label lets its
+/// pods reach everything that the gateway may reach.
 pub(super) fn check(deployment: &Value, settings: &ContainerSettings, images: &[String]) -> Report {
     let Some(pod) = deployment.pointer(TEMPLATE) else { return Report::default() };
     let violations = requirements::check(pod, &Context::gateway(settings).with_images(images));

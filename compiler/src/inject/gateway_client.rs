@@ -23,8 +23,10 @@ struct UndoRecord {
     /// The nameserver that was added. If there is none, the proxy variables were set instead.
     #[serde(skip_serializing_if = "Option::is_none")]
     nameserver: Option<IpAddr>,
+    /// The search domains that were added.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     searches: Vec<String>,
+    /// Whether the `ndots` option was added.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     ndots: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -115,7 +117,7 @@ fn set_resolver(pod: &mut Value, address: IpAddr, searches: &[String], record: &
 
     let existing = list_at(pod, "/spec/dnsConfig/searches")?;
     record.searches =
-        searches.iter().filter(|domain| !existing.iter().any(|existing| existing == *domain)).cloned().collect();
+        searches.iter().filter(|domain| !existing.iter().any(|listed| listed == *domain)).cloned().collect();
     existing.splice(0..0, record.searches.iter().map(|domain| json!(domain)));
 
     record.ndots = !list(pod, "/spec/dnsConfig/options").iter().any(|option| text(option, "/name") == "ndots");
@@ -127,10 +129,10 @@ fn set_resolver(pod: &mut Value, address: IpAddr, searches: &[String], record: &
 
 /// Warns about settings that make a pod connect somewhere other than to the gateway that its lookups return.
 fn bypass_warnings(pod: &Value) -> Vec<Problem> {
-    let mut found = Vec::new();
+    let mut warnings = Vec::new();
     for (at, _) in items(pod, "/spec/hostAliases") {
         let message = "these hostnames do not resolve to the gateway, so only an IP rule or a pod rule can allow them";
-        found.push(
+        warnings.push(
             Problem::new(at, message, "remove the alias if a domain rule should allow them")
                 .with_code(Code::NotCarried),
         );
@@ -140,11 +142,11 @@ fn bypass_warnings(pod: &Value) -> Vec<Problem> {
             if PROXY_VARIABLES.contains(&text(variable, "/name")) && !text(variable, "/value").contains("//egress-") {
                 let help = "remove it, and set an upstream proxy with `upstreamProxy` in the profile";
                 let message = "the pod cannot reach this proxy, unless an IP rule or a pod rule allows it";
-                found.push(Problem::new(at + "/name", message, help).with_code(Code::Conflict));
+                warnings.push(Problem::new(at + "/name", message, help).with_code(Code::Conflict));
             }
         }
     }
-    found
+    warnings
 }
 
 /// Sets a container's proxy variables, and returns those that it replaced. Ours come first in `env`, so that the

@@ -1,8 +1,8 @@
 //! Makes sure that a policy's objects exist before the Helm and Argo CD hooks that need them.
 //!
-//! A hook can run before the release's objects are created, or after they are deleted. It gets a copy of the policy
-//! whose objects are hooks too. The policy's own objects must not be hooks, because a hook is deleted before each run,
-//! which would leave running pods unrestricted.
+//! A hook can run before the objects of its release (a Helm release or an Argo CD application) are created, or after
+//! they are deleted. It gets a copy of the policy whose objects are hooks too. The policy's own objects must not be
+//! hooks, because a hook is deleted before each run, which would leave running pods unrestricted.
 
 use std::collections::BTreeSet;
 
@@ -24,31 +24,36 @@ const HELM_EVENTS: [(&str, Option<&str>); 4] = [
 ];
 const ARGO_PHASES: [&str; 3] = ["PreSync", "SyncFail", "PostDelete"];
 
-/// When some workloads start: at which hook events outside the release, and how early.
+/// When one or more workloads start: the hook events at which the release's objects may be absent, and the earliest
+/// position among the hooks or sync waves.
 #[derive(Default)]
-pub(super) struct Timing {
+pub(super) struct HookTiming {
     helm_events: BTreeSet<&'static str>,
     argo_phases: BTreeSet<&'static str>,
     /// The lowest of their Helm weights and Argo CD sync waves. It is at most 0, which is the default of both.
-    earliest: i64,
+    earliest_order: i64,
 }
 
-impl Timing {
+impl HookTiming {
     pub fn of(workload: &Value) -> Self {
         let annotations = json::labels(workload, "/metadata/annotations");
-        let lists = |key: &str, word: &str| {
+        let annotation_lists = |key: &str, word: &str| {
             annotations
                 .get(key)
                 .is_some_and(|words| words.split(',').any(|item| item.trim().eq_ignore_ascii_case(word)))
         };
         let number = |key: &str| annotations.get(key).and_then(|text| text.trim().parse().ok()).unwrap_or(0);
         let mut timing = Self {
-            helm_events: HELM_EVENTS.iter().map(|(event, _)| *event).filter(|event| lists(HELM_HOOK, event)).collect(),
-            argo_phases: ARGO_PHASES.into_iter().filter(|phase| lists(ARGO_HOOK, phase)).collect(),
-            earliest: number(ARGO_WAVE).min(0),
+            helm_events: HELM_EVENTS
+                .iter()
+                .map(|(event, _)| *event)
+                .filter(|event| annotation_lists(HELM_HOOK, event))
+                .collect(),
+            argo_phases: ARGO_PHASES.into_iter().filter(|phase| annotation_lists(ARGO_HOOK, phase)).collect(),
+            earliest_order: number(ARGO_WAVE).min(0),
         };
         if timing.runs_outside_release() {
-            timing.earliest = timing.earliest.min(number(HELM_WEIGHT));
+            timing.earliest_order = timing.earliest_order.min(number(HELM_WEIGHT));
         }
         timing
     }
@@ -58,28 +63,29 @@ impl Timing {
         !self.helm_events.is_empty() || !self.argo_phases.is_empty()
     }
 
+    /// Extends this timing, so that it also covers the workloads of `other`.
     pub fn include(&mut self, other: &Self) {
         self.helm_events.extend(&other.helm_events);
         self.argo_phases.extend(&other.argo_phases);
-        self.earliest = self.earliest.min(other.earliest);
+        self.earliest_order = self.earliest_order.min(other.earliest_order);
     }
 
     /// Returns the annotations that make an object exist before any of these workloads starts.
     pub fn annotations(&self) -> Labels {
         let joined = |words: &BTreeSet<&str>| Vec::from_iter(words.iter().copied()).join(",");
-        let before = self.earliest.saturating_sub(1).to_string();
+        let preceding_order = self.earliest_order.saturating_sub(1).to_string();
         let mut annotations = Vec::new();
         if !self.helm_events.is_empty() {
-            annotations.extend([(HELM_HOOK, joined(&self.helm_events)), (HELM_WEIGHT, before.clone())]);
+            annotations.extend([(HELM_HOOK, joined(&self.helm_events)), (HELM_WEIGHT, preceding_order.clone())]);
         }
         if !self.argo_phases.is_empty() {
             // Argo CD reads Helm's annotation only where its own is absent.
             let helm = HELM_EVENTS.iter().filter(|(event, _)| self.helm_events.contains(event));
             let phases = helm.filter_map(|(_, phase)| *phase).chain(self.argo_phases.iter().copied()).collect();
-            annotations.extend([(ARGO_HOOK, joined(&phases)), (ARGO_WAVE, before)]);
-        } else if !self.runs_outside_release() && self.earliest < 0 {
+            annotations.extend([(ARGO_HOOK, joined(&phases)), (ARGO_WAVE, preceding_order)]);
+        } else if !self.runs_outside_release() && self.earliest_order < 0 {
             // Within one wave, Argo CD applies NetworkPolicies and ConfigMaps before workloads, and after Namespaces.
-            annotations.push((ARGO_WAVE, self.earliest.to_string()));
+            annotations.push((ARGO_WAVE, self.earliest_order.to_string()));
         }
         annotations.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
     }
@@ -92,7 +98,7 @@ mod tests {
     use super::*;
 
     fn annotations_before(workload_annotations: Value) -> Value {
-        json!(Timing::of(&json!({"metadata": {"annotations": workload_annotations}})).annotations())
+        json!(HookTiming::of(&json!({"metadata": {"annotations": workload_annotations}})).annotations())
     }
 
     #[test]

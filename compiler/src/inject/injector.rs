@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use super::admission_label::{self, LabelledPods};
 use super::existing_gateways::is_gateway_deployment;
-use super::hooks::Timing;
+use super::hooks::HookTiming;
 use super::kinds::{self, namespace};
-use super::pod::Protection;
+use super::pod::PodInjector;
 use super::policy_objects::RequiredPolicies;
 use super::report::Report;
 use super::templates::{self, Template};
@@ -25,12 +25,15 @@ use crate::spec::settings::ContainerSettings;
 
 pub(super) struct Injector<'a> {
     policy: &'a Evaluator,
-    /// The copy of the policy for hooks. There is none if the policy is applied separately from the release.
+    /// The copy of the policy for Helm and Argo CD hooks (see [`super::hooks`]). It is `None` if the input has no such
+    /// hook, or if the policy's objects are applied separately.
     hook_policy: Option<&'a Evaluator>,
     profile: &'a Profile,
     settings: &'a ContainerSettings,
+    /// The entries of the input's LimitRanges, by namespace.
     limit_ranges: BTreeMap<String, Vec<Value>>,
     template_sources: TemplateSources,
+    /// The policies whose objects must be added to the output for the workloads that were injected so far.
     pub required: RequiredPolicies<'a>,
 }
 
@@ -43,7 +46,7 @@ impl<'a> Injector<'a> {
         settings: &'a ContainerSettings,
     ) -> Self {
         let (limit_ranges, template_sources) =
-            (limit_ranges(documents), TemplateSources::among(documents, policy.compiled()));
+            (limit_ranges(documents), TemplateSources::from_documents(documents, policy.compiled()));
         Self {
             policy,
             hook_policy,
@@ -55,6 +58,7 @@ impl<'a> Injector<'a> {
         }
     }
 
+    /// Injects every pod template of one object, and returns the problems that were found in it.
     pub fn protect(&mut self, document: &mut Document) -> Report {
         let (object, compiled) = (&mut document.object, self.policy.compiled());
         let role = Layout::of(compiled).workload_role();
@@ -77,9 +81,11 @@ impl<'a> Injector<'a> {
                 report.add(patches::check(patch, compiled, self.settings), at);
             }
         }
-        if labelled.is_complete && kinds::of(object).0 == kinds::KNATIVE {
+        // Knative rejects a template that has the sidecar, so a labelled template is left for admission to inject.
+        if labelled.covers_all_pods && kinds::of(object).0 == kinds::KNATIVE {
             found.templates.clear();
         }
+        // Pods whose template is injected here do not depend on admission.
         labelled
             .pods
             .retain(|pods| found.templates.iter().all(|template| pods.metadata != child(&template.pod, "metadata")));
@@ -108,14 +114,14 @@ impl<'a> Injector<'a> {
             .iter()
             .flat_map(|pods| pods.warnings(object, self.profile.platform, Layout::of(compiled).workload_role()))
             .collect();
-        let mut timing = Timing::of(object);
+        let mut timing = HookTiming::of(object);
         // The admission policy knows only the policy itself, and not its copy for hooks.
         if timing.runs_outside_release() && self.hook_policy.is_some() {
             let message =
                 "this hook's pods are injected at admission, and may start when the policy's objects are absent";
             let help = "apply the policy separately from this release, or make it a hook that runs after the install";
             warnings.push(Problem::new("/metadata/annotations", message, help));
-            timing = Timing::default();
+            timing = HookTiming::default();
         }
         self.required.add(unprotected::target_namespace(object, compiled), self.policy, &timing);
         warnings
@@ -123,40 +129,47 @@ impl<'a> Injector<'a> {
 
     fn protect_template(&mut self, object: &mut Value, template: &Template) -> Report {
         let namespace = template.namespace(object).to_owned();
-        let timing = Timing::of(object);
-        let copy = self.hook_policy.filter(|_| timing.runs_outside_release());
-        let policy = copy.unwrap_or(self.policy);
-        self.required.add(&namespace, self.policy, &Timing::default());
+        let timing = HookTiming::of(object);
+        let hook_copy = self.hook_policy.filter(|_| timing.runs_outside_release());
+        let policy = hook_copy.unwrap_or(self.policy);
+        self.required.add(&namespace, self.policy, &HookTiming::default());
         self.required.add(&namespace, policy, &timing);
 
-        let label = format!("{}/metadata/labels/{SIDECAR_LABEL}", template.pod);
-        let with_gateway = object.pointer(&template.pod).and_then(gateway_client::earlier_policy);
-        let earlier = with_gateway.clone().unwrap_or_else(|| text(object, &label).to_owned());
+        let label_pointer = format!("{}/metadata/labels/{SIDECAR_LABEL}", template.pod);
+        let earlier_gateway_policy = object.pointer(&template.pod).and_then(gateway_client::earlier_policy);
+        let earlier_policy_name =
+            earlier_gateway_policy.clone().unwrap_or_else(|| text(object, &label_pointer).to_owned());
         // A LimitRange without a namespace is applied to the same namespace as the workloads.
-        let ranges = self.limit_ranges.iter().filter(|(at, _)| at.is_empty() || **at == namespace);
-        let limit_ranges: Vec<Value> = ranges.flat_map(|(_, entries)| entries.clone()).collect();
-        let protection = Protection {
+        let applicable_ranges = self
+            .limit_ranges
+            .iter()
+            .filter(|(its_namespace, _)| its_namespace.is_empty() || **its_namespace == namespace);
+        let limit_ranges: Vec<Value> = applicable_ranges.flat_map(|(_, entries)| entries.clone()).collect();
+        let pod_injector = PodInjector {
             policy: policy.compiled(),
             profile: self.profile,
             settings: self.settings,
             namespace: Some(namespace.as_str()).filter(|name| !name.is_empty()),
             limit_ranges: &limit_ranges,
         };
-        let mut report = protection.apply_to_template(object, template);
-        if copy.is_some() && self.policy.compiled().gateway_address().is_some() {
-            let message = "this hook may run when the gateway does not exist, so it gets its own gateway, as an HTTP proxy with no fixed address";
-            let help = "its DNS lookups are then not filtered; to use the policy's gateway, make the hook run after the install";
+        let mut report = pod_injector.apply_to_template(object, template);
+        if hook_copy.is_some() && self.policy.compiled().gateway_address().is_some() {
+            let message = "this hook may run when the gateway does not exist, so it gets its own gateway, \
+                as an HTTP proxy with no fixed address";
+            let help = "its DNS lookups are then not filtered; to use the policy's gateway, make the hook \
+                run after the install";
             report
                 .warnings
                 .push(Problem::new("/metadata/annotations", message, help).with_code(Code::UnfilteredLookups));
         }
 
-        if !["", policy.compiled().name(), self.policy.compiled().name()].contains(&earlier.as_str()) {
-            self.required.replace(&namespace, &earlier);
-            let message = format!("the objects of the earlier policy `{earlier}` stay in the cluster");
-            let objects = if with_gateway.is_some() { "objects" } else { "NetworkPolicies and ConfigMap" };
-            let help = format!("once no pod uses them, delete the {objects} labelled {POLICY_LABEL}={earlier}");
-            report.warnings.push(Problem::new(label, message, help).with_code(Code::Conflict));
+        if !["", policy.compiled().name(), self.policy.compiled().name()].contains(&earlier_policy_name.as_str()) {
+            self.required.drop_input_objects(&namespace, &earlier_policy_name);
+            let message = format!("the objects of the earlier policy `{earlier_policy_name}` stay in the cluster");
+            let objects = if earlier_gateway_policy.is_some() { "objects" } else { "NetworkPolicies and ConfigMap" };
+            let help =
+                format!("once no pod uses them, delete the {objects} labelled {POLICY_LABEL}={earlier_policy_name}");
+            report.warnings.push(Problem::new(label_pointer, message, help).with_code(Code::Conflict));
         }
         report
     }

@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use crate::format::json::{list, text};
 
-/// Returns the variable that should carry `option` in this container, and its value. That is `JAVA_TOOL_OPTIONS` unless
-/// the container's own value is unknown, or a later variable would override ours.
+/// Returns the variable that should contain `option` in this container, and its value. That is `JAVA_TOOL_OPTIONS`
+/// unless the container's own value is unknown, or a later variable would override ours.
 ///
 /// An entry in `env` hides the same variable from `envFrom`. It could refer to the hidden one with
 /// `$(JAVA_TOOL_OPTIONS)`, but Kubernetes leaves such a reference unexpanded if no source has the key, and Java then
@@ -22,7 +22,7 @@ pub(super) fn variable_for(container: &Value, option: &str) -> (&'static str, St
     if has_unknown_value || is_overridden { last } else { first }
 }
 
-/// Returns both variables that can carry `option`. The container's unknown options may set the password of another
+/// Returns both variables that can contain `option`. The container's unknown options may set the password of another
 /// trust store, so the second variable sets our password too.
 pub(super) fn variables(option: &str) -> [(&'static str, String); 2] {
     let with_password = format!("{option} -Djavax.net.ssl.trustStorePassword={JAVA_PASSWORD}");

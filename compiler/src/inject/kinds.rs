@@ -88,7 +88,7 @@ pub(super) fn deploys_manifests(kind: Kind<'_>) -> bool {
 
 /// If an object takes its pod template from another object in the same namespace, returns that object's kind and name.
 pub(super) fn template_source(object: &Value) -> Option<(&str, &str)> {
-    let places: &[(&str, &str)] = match of(object) {
+    let references: &[(&str, &str)] = match of(object) {
         ("argoproj.io", "Rollout") => {
             let kind = object.pointer("/spec/workloadRef/kind").and_then(Value::as_str);
             &[(kind.unwrap_or("Deployment"), "/spec/workloadRef/name")]
@@ -100,5 +100,5 @@ pub(super) fn template_source(object: &Value) -> Option<(&str, &str)> {
         RAY_JOB => &[("RayCluster", "/spec/clusterSelector/ray.io~1cluster")],
         _ => &[],
     };
-    places.iter().map(|(kind, at)| (*kind, text(object, at))).find(|(_, name)| !name.is_empty())
+    references.iter().map(|(kind, at)| (*kind, text(object, at))).find(|(_, name)| !name.is_empty())
 }

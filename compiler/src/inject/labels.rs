@@ -13,7 +13,8 @@ use crate::spec::selector::selects;
 
 const LABELS: &str = "/metadata/labels";
 
-/// `selector` is the selector by which the workload finds its pods. Kubernetes does not allow it to change.
+/// Sets a pod's labels for a policy. `selector` is the selector by which the workload finds its pods, which Kubernetes
+/// does not allow to change.
 pub(super) fn set_policy(pod: &mut Value, policy: &CompiledPolicy, selector: Option<&Value>) -> Result<(), Problem> {
     let before = current_labels(pod)?;
     let wanted = workload_labels(policy);

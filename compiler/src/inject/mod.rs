@@ -1,6 +1,6 @@
 //! Finds the pod templates in a stream of Kubernetes objects, and edits them so that a policy or a tier protects them.
 //!
-//! [`policy::inject`] and [`tier::inject`] work on a whole stream. [`pod::Protection`] edits one pod.
+//! [`policy::inject`] and [`tier::inject`] work on a whole stream. [`pod::PodInjector`] edits one pod.
 
 mod admission_label;
 mod edit;

@@ -51,8 +51,8 @@ pub(super) fn check_without_sidecar(patch: &Value, policy: &CompiledPolicy, sett
     report
 }
 
-/// Returns the field with which a patch deletes the template's value at `at`: a null, or a directive such as `$patch:
-/// replace`.
+/// Returns the JSON pointer to the field with which a patch deletes the template's value at `at`. That is a null, or a
+/// directive such as `$patch: replace`.
 fn find_deletion(patch: &Value, at: &str) -> Option<String> {
     match patch.pointer(at)? {
         Value::Null => Some(at.to_owned()),
@@ -62,9 +62,9 @@ fn find_deletion(patch: &Value, at: &str) -> Option<String> {
 }
 
 fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
-    let mut found = Vec::new();
+    let mut problems = Vec::new();
     for at in ["", "/metadata", LABELS, "/spec"].into_iter().filter_map(|at| find_deletion(patch, at)) {
-        found.push(Problem::new(
+        problems.push(Problem::new(
             at,
             "this patch could remove what protects the pod",
             "patch individual fields instead",
@@ -74,10 +74,10 @@ fn label_changes(patch: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
     for (key, _) in patch.pointer(LABELS).and_then(Value::as_object).into_iter().flatten() {
         if key.starts_with("egress-") || selector.contains_key(key) {
             let message = format!("this patch changes the label `{key}`, which decides what the pod may reach");
-            found.push(Problem::new(child(LABELS, key), message, "remove it from the patch"));
+            problems.push(Problem::new(child(LABELS, key), message, "remove it from the patch"));
         }
     }
-    found
+    problems
 }
 
 /// Refuses a patch that changes or removes a list's item whose name `is_protected` accepts.
@@ -95,9 +95,9 @@ fn list_changes(patch: &Value, list: &str, is_protected: impl Fn(&str) -> bool, 
 fn sidecar_changes(patch: &Value) -> Vec<Problem> {
     let message = "this patch changes or removes the sidecar, or one of its volumes";
 
-    let mut found = list_changes(patch, "/spec/initContainers", |name| name == SIDECAR_NAME, message);
-    found.extend(list_changes(patch, "/spec/volumes", volumes::is_private, message));
-    found
+    let mut problems = list_changes(patch, "/spec/initContainers", |name| name == SIDECAR_NAME, message);
+    problems.extend(list_changes(patch, "/spec/volumes", volumes::is_private, message));
+    problems
 }
 
 fn gate_changes(patch: &Value) -> Vec<Problem> {
@@ -110,7 +110,7 @@ fn gate_changes(patch: &Value) -> Vec<Problem> {
 }
 
 fn route_changes(patch: &Value) -> Vec<Problem> {
-    let mut found = Vec::new();
+    let mut problems = Vec::new();
     for (key, decides) in [
         ("dnsPolicy", "how the pod finds its gateway"),
         ("dnsConfig", "how the pod finds its gateway"),
@@ -119,23 +119,23 @@ fn route_changes(patch: &Value) -> Vec<Problem> {
         let at = child("/spec", key);
         if patch.pointer(&at).is_some() {
             let message = format!("this patch changes `{key}`, which decides {decides}");
-            found.push(Problem::new(at, message, "set it in the template"));
+            problems.push(Problem::new(at, message, "set it in the template"));
         }
     }
-    found
+    problems
 }
 
 /// Returns whether a patch leaves a container with NET_ADMIN or NET_RAW, by adding the container or by replacing the
 /// capabilities that it drops.
-pub(super) fn leaves_capabilities(patch: &Value, object: &Value, found: &PodTemplates) -> bool {
+pub(super) fn keeps_network_capabilities(patch: &Value, object: &Value, found: &PodTemplates) -> bool {
     let pods = found.templates.iter().filter_map(|template| object.pointer(&template.pod));
-    let known: BTreeSet<&str> =
+    let template_containers: BTreeSet<&str> =
         pods.flat_map(workload_containers).map(|(_, container)| text(container, "/name")).collect();
     workload_containers(patch).into_iter().any(|(_, container)| {
-        let places = ["", "/securityContext", "/securityContext/capabilities"];
-        let inherits = known.contains(text(container, "/name"))
+        let enclosing_fields = ["", "/securityContext", "/securityContext/capabilities"];
+        let inherits = template_containers.contains(text(container, "/name"))
             && container.pointer("/securityContext/capabilities/drop").is_none()
-            && places.iter().all(|at| find_deletion(container, at).is_none());
+            && enclosing_fields.iter().all(|at| find_deletion(container, at).is_none());
         !inherits && !undropped_capabilities(container).is_empty()
     })
 }

@@ -18,8 +18,8 @@ use crate::spec::requirements::Context;
 use crate::spec::settings::ContainerSettings;
 use crate::spec::start_gate::arguments_for_gateway;
 
-/// Everything that decides how a pod is edited.
-pub(crate) struct Protection<'a> {
+/// Injects one pod. Its fields are everything that decides how the pod is edited.
+pub(crate) struct PodInjector<'a> {
     pub policy: &'a CompiledPolicy,
     pub profile: &'a Profile,
     pub settings: &'a ContainerSettings,
@@ -38,7 +38,7 @@ pub(super) fn edit_template(
     edit: impl FnOnce(&mut Value, Option<&Value>) -> Report,
 ) -> Report {
     let selector = workload.pointer(&format!("{}/selector", template.parent_spec())).cloned();
-    let of_pod = match workload.pointer_mut(&template.pod).filter(|pod| !list(pod, "/spec/containers").is_empty()) {
+    let pod_report = match workload.pointer_mut(&template.pod).filter(|pod| !list(pod, "/spec/containers").is_empty()) {
         Some(pod) => edit(pod, selector.as_ref()),
         None => {
             let help = "list them under the pod's `spec.containers`; inject whole objects, not patches";
@@ -46,7 +46,7 @@ pub(super) fn edit_template(
         }
     };
     let mut report = Report::default();
-    report.add(of_pod, &template.pod);
+    report.add(pod_report, &template.pod);
     report
 }
 
@@ -57,7 +57,7 @@ pub(super) fn undo_earlier_injection(pod: &mut Value) -> Result<(), Problem> {
     gateway_client::remove(pod)
 }
 
-impl Protection<'_> {
+impl PodInjector<'_> {
     /// Edits one template of a workload. The pointers in the report are relative to the workload.
     pub(super) fn apply_to_template(&self, workload: &mut Value, template: &Template) -> Report {
         let refusals = match Layout::of(self.policy) {
@@ -94,8 +94,10 @@ impl Protection<'_> {
 
         let original_init_containers = pod.pointer("/spec/initContainers").cloned().unwrap_or_default();
         report.refusals.extend(labels::set_policy(pod, self.policy, selector).err());
-        let added = drop_capabilities(pod, |_, _| false);
-        report.refusals.extend(added.and_then(|()| sidecar::add(pod, self.policy.name(), settings, &resources)).err());
+        let dropped = drop_capabilities(pod, |_, _| false);
+        report
+            .refusals
+            .extend(dropped.and_then(|()| sidecar::add(pod, self.policy.name(), settings, &resources)).err());
         // The requirements are checked with the sidecar's volumes in place. The init containers are the original ones,
         // so that the problems' pointers match the user's file.
         let mut checked = pod.clone();
@@ -135,7 +137,8 @@ impl Protection<'_> {
     }
 }
 
-/// Makes each workload container drop NET_ADMIN and NET_RAW, except those that `may_keep` allows it.
+/// Makes each workload container drop NET_ADMIN and NET_RAW, unless `may_keep` is true for that container and
+/// capability.
 fn drop_capabilities(pod: &mut Value, may_keep: impl Fn(&Value, &str) -> bool) -> Result<(), Problem> {
     let mut drops = Vec::new();
     for (at, container) in workload_containers(pod) {

@@ -32,7 +32,7 @@ const ROUTER_ONLY: &str = "`spec.networkPolicy: {egress: [], ingress: [{from: [{
 /// The advice for a pod in which the sidecar cannot run.
 const OR_USE_GATEWAY: &str = "or use `layout: gateway`, which needs no privileges in the pod";
 
-/// Returns the warning about an object that has a pod template.
+/// Returns the warning, if any, that an object with a pod template gets because of its kind.
 pub(super) fn for_workload(object: &Value, role: PodRole) -> Option<Problem> {
     let kind = kinds::of(object);
     if kind == SANDBOX_TEMPLATE {
@@ -74,28 +74,32 @@ fn managed_network_policy(template: &Value, role: PodRole) -> Option<Problem> {
 
 /// Returns the warnings about a Namespace object.
 pub(super) fn for_namespace(object: &Value, has_workloads: bool, role: PodRole) -> Vec<Problem> {
-    let mut found: Vec<Problem> = service_mesh(object, role).into_iter().collect();
+    let mut warnings: Vec<Problem> = service_mesh(object, role).into_iter().collect();
     let at = child("/metadata/labels", POD_SECURITY);
     let level = text(object, &at);
     if has_workloads && role == PodRole::Sidecar && ["baseline", "restricted"].contains(&level) {
         let message = format!("Pod Security's level `{level}` refuses the sidecar's NET_ADMIN");
         let help = format!("set it to `privileged`, and add the label `{BASELINE_LABEL}`; {OR_USE_GATEWAY}");
-        found.push(Problem::new(at, message, help).with_code(Code::SidecarRefused));
+        warnings.push(Problem::new(at, message, help).with_code(Code::SidecarRefused));
     }
-    found
+    warnings
 }
 
 /// Returns the warnings about a pod or a pod template. Their pointers are relative to it.
 pub(super) fn for_pod(pod: &Value, platform: Platform, role: PodRole) -> Vec<Problem> {
-    let mut found: Vec<Problem> = service_mesh(pod, role).into_iter().collect();
+    let mut warnings: Vec<Problem> = service_mesh(pod, role).into_iter().collect();
     if text(pod, "/spec/dnsPolicy") == "Default" {
         let help = "remove it, or list the node's resolvers under `dns.addresses` in the profile";
-        found.push(Problem::new("/spec/dnsPolicy", "lookups go to the node's resolvers, which may be blocked", help));
+        warnings.push(Problem::new(
+            "/spec/dnsPolicy",
+            "lookups go to the node's resolvers, which may be blocked",
+            help,
+        ));
     }
     for (at, volume) in items(pod, "/spec/volumes") {
         if is_set(volume, "/hostPath") {
             let message = "a hostPath volume may let the workload communicate without using its own network";
-            found.push(Problem::new(
+            warnings.push(Problem::new(
                 at + "/hostPath",
                 message,
                 "make sure that the path contains no Unix socket and no other pod's files",
@@ -104,16 +108,16 @@ pub(super) fn for_pod(pod: &Value, platform: Platform, role: PodRole) -> Vec<Pro
     }
     match role {
         PodRole::Sidecar => {
-            found.extend(for_multus(pod));
-            found.extend(for_kata(pod));
-            found.extend(for_platform(platform).filter(|_| !is_set(pod, &annotation(REQUIRED_SCC))));
+            warnings.extend(for_multus(pod));
+            warnings.extend(for_kata(pod));
+            warnings.extend(for_platform(platform).filter(|_| !is_set(pod, &annotation(REQUIRED_SCC))));
         }
         PodRole::Client | PodRole::Gateway => {
             let help = "remove the annotation: without the sidecar, nothing else restricts the pod".to_owned();
-            found.extend(for_multus(pod).map(|problem| Problem { help, ..problem }));
+            warnings.extend(for_multus(pod).map(|problem| Problem { help, ..problem }));
         }
     }
-    found
+    warnings
 }
 
 fn service_mesh(object: &Value, role: PodRole) -> Option<Problem> {
@@ -142,7 +146,8 @@ fn annotation(key: &str) -> String {
 pub(crate) fn for_multus(pod: &Value) -> Option<Problem> {
     let at = MULTUS_KEYS.into_iter().map(annotation).find(|at| !["", "[]"].contains(&text(pod, at).trim()))?;
     let message = "Multus gives the pod another network, on which NetworkPolicy does not apply";
-    let help = "remove the annotation, or use `tier: isolated` and no pod rules, so that the sidecar delegates nothing to the CNI";
+    let help = "remove the annotation, or use `tier: isolated` and no pod rules, so that the sidecar \
+        delegates nothing to the CNI";
     Some(Problem::new(at, message, help).with_code(Code::NotEnforced))
 }
 
@@ -160,7 +165,8 @@ fn for_kata(pod: &Value) -> Option<Problem> {
     if !is_kata || text(pod, &annotation(VIRTIO_FS_ARGUMENTS)).contains("xattr") {
         return None;
     }
-    let message = "with Kata's default settings the sidecar cannot start: virtio-fs hides the file capability that gives it NET_ADMIN";
+    let message = "with Kata's default settings the sidecar cannot start: virtio-fs hides the file \
+        capability that gives it NET_ADMIN";
     let help = format!(
         "use Kata 3.23 or later, whose kernel has nftables' log and reject, and add `--xattr` to \
          `virtio_fs_extra_args`; {OR_USE_GATEWAY}"

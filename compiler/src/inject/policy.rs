@@ -5,7 +5,7 @@ use std::sync::Arc;
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Source};
 use egress_tiers::Profile;
 
-use super::hooks::Timing;
+use super::hooks::HookTiming;
 use super::injector::Injector;
 use super::report::{Report, no_workload_warning};
 use super::{kinds, pod_warnings};
@@ -35,7 +35,7 @@ pub(crate) fn inject(
     diagnostics: &mut Diagnostics,
 ) -> Vec<Entry> {
     check_injectable(policy.compiled(), diagnostics);
-    let has_hook = documents.iter().any(|document| Timing::of(&document.object).runs_outside_release());
+    let has_hook = documents.iter().any(|document| HookTiming::of(&document.object).runs_outside_release());
     let mut hook_policy = None;
     if has_hook && objects == PolicyObjects::Included {
         hook_policy = diagnostics.take(copy_with_name(policy, copy_name(policy.compiled().name(), HOOK_SUFFIX), None));

@@ -7,7 +7,7 @@ use egress_tiers::Profile;
 use serde_json::{Value, json};
 
 use super::existing_gateways::{self, is_gateway_deployment};
-use super::hooks::Timing;
+use super::hooks::HookTiming;
 use super::kinds::{self, namespace};
 use super::namespaces;
 use crate::backend::kubernetes::policy::objects_with_settings;
@@ -34,20 +34,23 @@ fn is_generated(object: &Value) -> bool {
 #[derive(Default)]
 pub(super) struct RequiredPolicies<'a> {
     /// The key is a namespace and a policy's name.
-    policies: BTreeMap<(String, &'a str), (&'a Evaluator, Timing)>,
+    policies: BTreeMap<(String, &'a str), (&'a Evaluator, HookTiming)>,
     /// The namespace and name of each policy whose objects are dropped from the input.
     replaced: BTreeSet<(String, String)>,
 }
 
 impl<'a> RequiredPolicies<'a> {
-    pub fn add(&mut self, namespace: &str, policy: &'a Evaluator, timing: &Timing) {
+    /// Records that `namespace` needs this policy's objects, early enough for a workload with this timing.
+    pub fn add(&mut self, namespace: &str, policy: &'a Evaluator, timing: &HookTiming) {
         let name = policy.compiled().name();
-        let (_, known) = self.policies.entry((namespace.to_owned(), name)).or_insert((policy, Timing::default()));
-        known.include(timing);
-        self.replace(namespace, name);
+        let (_, combined_timing) =
+            self.policies.entry((namespace.to_owned(), name)).or_insert((policy, HookTiming::default()));
+        combined_timing.include(timing);
+        self.drop_input_objects(namespace, name);
     }
 
-    pub fn replace(&mut self, namespace: &str, policy: &str) {
+    /// Records that the input's own objects of this policy must be left out of the output.
+    pub fn drop_input_objects(&mut self, namespace: &str, policy: &str) {
         self.replaced.insert((namespace.to_owned(), policy.to_owned()));
     }
 
@@ -73,7 +76,7 @@ impl<'a> RequiredPolicies<'a> {
     }
 
     fn objects(&self, profile: &Profile, settings: &ContainerSettings, diagnostics: &mut Diagnostics) -> Vec<Manifest> {
-        let (mut all, mut gateway_namespace) = (Vec::new(), None);
+        let (mut manifests, mut gateway_namespace) = (Vec::new(), None);
         for ((namespace, _), (policy, timing)) in &self.policies {
             if policy.compiled().gateway_address().is_some()
                 && !namespace.is_empty()
@@ -91,10 +94,10 @@ impl<'a> RequiredPolicies<'a> {
                 if let Some(metadata) = metadata.filter(|_| !annotations.is_empty()) {
                     metadata.insert("annotations".to_owned(), json!(annotations));
                 }
-                all.push(manifest);
+                manifests.push(manifest);
             }
         }
-        all
+        manifests
     }
 
     /// Returns the Namespaces, then the policies' objects, then everything else. kubectl applies them in that order, so

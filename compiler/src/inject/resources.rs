@@ -9,9 +9,10 @@ use crate::spec::pod::workload_containers;
 use crate::spec::problem::Problem;
 use crate::spec::resources::{QOS_RESOURCES, sidecar_default, sidecar_guaranteed, to_json};
 
-/// Returns the amount under `key` and `name`. YAML reads some amounts as numbers, and Kubernetes treats zero as unset.
-fn amount(resources: &Value, key: &str, name: &str) -> Option<Quantity> {
-    let value = resources.get(key)?.get(name)?;
+/// Returns an amount such as `limits.cpu`, where `field` is `limits` and `name` is `cpu`. YAML reads some amounts as
+/// numbers, and Kubernetes treats zero as unset.
+fn amount(resources: &Value, field: &str, name: &str) -> Option<Quantity> {
+    let value = resources.get(field)?.get(name)?;
     let quantity: Quantity = value.as_str().map_or_else(|| value.to_string(), str::to_owned).parse().ok()?;
     (quantity.thousandths > 0).then_some(quantity)
 }
@@ -34,25 +35,27 @@ impl PodResources<'_> {
         }
     }
 
-    fn pod_level(&self, key: &str, name: &str) -> Option<Quantity> {
-        amount(self.pod.pointer("/spec/resources")?, key, name)
+    /// Returns an amount from the pod's own `spec.resources`.
+    fn pod_level(&self, field: &str, name: &str) -> Option<Quantity> {
+        amount(self.pod.pointer("/spec/resources")?, field, name)
     }
 
     fn has_pod_level_resources(&self) -> bool {
         QOS_RESOURCES.iter().any(|name| self.pod_level("requests", name).or(self.pod_level("limits", name)).is_some())
     }
 
-    fn limit_range_values(&self, scope: &str, key: &str, name: &str) -> Vec<Quantity> {
-        let entries = self.limit_ranges.iter().filter(|entry| entry.get("type").is_some_and(|kind| kind == scope));
-        entries.filter_map(|entry| amount(entry, key, name)).collect()
+    /// Returns the amounts that the LimitRanges set under `field`, such as `max`. `limit_type` is `Container` or `Pod`.
+    fn limit_range_values(&self, limit_type: &str, field: &str, name: &str) -> Vec<Quantity> {
+        let entries = self.limit_ranges.iter().filter(|entry| entry.get("type").is_some_and(|kind| kind == limit_type));
+        entries.filter_map(|entry| amount(entry, field, name)).collect()
     }
 
-    /// Returns a container's request and limit, after the API server has applied its defaults.
+    /// Returns a container's request and limit in thousandths, after the API server has applied its defaults.
     fn with_defaults(&self, resources: Option<&Value>, name: &str) -> [Option<u128>; 2] {
-        let own = |key| amount(resources?, key, name);
-        let default = |key| self.limit_range_values("Container", key, name).into_iter().next();
-        let limit = own("limits").or(default("default")).or(default("max"));
-        let request = own("requests").or(own("limits")).or(default("defaultRequest")).or(limit.clone());
+        let declared = |field| amount(resources?, field, name);
+        let default = |field| self.limit_range_values("Container", field, name).into_iter().next();
+        let limit = declared("limits").or(default("default")).or(default("max"));
+        let request = declared("requests").or(declared("limits")).or(default("defaultRequest")).or(limit.clone());
         [request, limit].map(|quantity| quantity.map(|quantity| quantity.thousandths))
     }
 
@@ -92,12 +95,13 @@ impl PodResources<'_> {
                 continue;
             };
             for ratio in self.limit_range_values("Container", "maxLimitRequestRatio", name) {
-                let least = limit.thousandths.saturating_mul(1000).div_ceil(ratio.thousandths);
-                let text = if name == "cpu" { format!("{least}m") } else { least.div_ceil(1000).to_string() };
-                if let Some(least) =
+                let min_request = limit.thousandths.saturating_mul(1000).div_ceil(ratio.thousandths);
+                let text =
+                    if name == "cpu" { format!("{min_request}m") } else { min_request.div_ceil(1000).to_string() };
+                if let Some(min_request) =
                     text.parse::<Quantity>().ok().filter(|quantity| quantity.thousandths > request.thousandths)
                 {
-                    *request = least;
+                    *request = min_request;
                 }
             }
         }
@@ -118,10 +122,10 @@ impl PodResources<'_> {
             at.starts_with("/spec/containers")
                 || container.get("restartPolicy").is_some_and(|policy| policy == "Always")
         });
-        let all: Vec<_> =
+        let container_resources: Vec<_> =
             long_running.map(|(_, container)| container.get("resources")).chain([sidecar.as_ref()]).collect();
         for name in QOS_RESOURCES {
-            let [requests, limits] = all.iter().fold([0_u128; 2], |[requests, limits], resources| {
+            let [requests, limits] = container_resources.iter().fold([0_u128; 2], |[requests, limits], resources| {
                 let [request, limit] = self.with_defaults(*resources, name).map(Option::unwrap_or_default);
                 [requests.saturating_add(request), limits.saturating_add(limit)]
             });
@@ -163,7 +167,12 @@ mod tests {
 
     #[test]
     fn defaults_are_moved_into_the_limit_range() {
-        let range = json!({"type": "Container", "min": {"memory": "32Mi"}, "max": {"cpu": "500m"}, "maxLimitRequestRatio": {"cpu": 5}});
+        let range = json!({
+            "type": "Container",
+            "min": {"memory": "32Mi"},
+            "max": {"cpu": "500m"},
+            "maxLimitRequestRatio": {"cpu": 5},
+        });
         let expected =
             json!({"requests": {"cpu": "100m", "memory": "32Mi"}, "limits": {"cpu": "500m", "memory": "128Mi"}});
         assert_eq!(chosen(json!({}), &[range]), Some(expected));

@@ -47,16 +47,16 @@ pub(super) fn remove(pod: &mut Value) {
 /// Reports the user's own containers and volumes that have one of the sidecar's names, and so must not be replaced.
 pub(super) fn name_conflicts(workload: &Value, template: &Template) -> Vec<Problem> {
     let conflicts = |list: String, name_field: &'static str, reserved: &'static [&str]| {
-        let found =
+        let problems =
             items(workload, &list).into_iter().filter(move |(_, item)| reserved.contains(&text(item, name_field)));
-        found.map(move |(at, _)| Problem::new(at + name_field, "the sidecar needs this name", "use another name"))
+        problems.map(move |(at, _)| Problem::new(at + name_field, "the sidecar needs this name", "use another name"))
     };
     let (pod, parent) = (&template.pod, template.parent_spec());
-    let mut found: Vec<Problem> =
+    let mut problems: Vec<Problem> =
         conflicts(format!("{parent}/volumeClaimTemplates"), "/metadata/name", &VOLUMES).collect();
     if !is_set(workload, &format!("{pod}{}", label_pointer(SIDECAR_LABEL))) {
-        found.extend(conflicts(format!("{pod}/spec/initContainers"), "/name", &[SIDECAR_NAME]));
-        found.extend(conflicts(format!("{pod}/spec/volumes"), "/name", &VOLUMES));
+        problems.extend(conflicts(format!("{pod}/spec/initContainers"), "/name", &[SIDECAR_NAME]));
+        problems.extend(conflicts(format!("{pod}/spec/volumes"), "/name", &VOLUMES));
     }
-    found
+    problems
 }

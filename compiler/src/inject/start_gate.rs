@@ -7,7 +7,8 @@ use crate::spec::problem::Problem;
 use crate::spec::start_gate::{self, COPIED_RESOURCES};
 use crate::spec::{container, runtime};
 
-/// Call this after every other edit. Those would give the gate the workload's variables and mounts.
+/// Adds the start gate as the first init container. Call this after every other edit, which would otherwise give the
+/// gate the workload's variables and mounts.
 pub(super) fn add(pod: &mut Value, image: &str, arguments: &[String]) -> Result<(), Problem> {
     let mut gate = container::to_json(&start_gate::container(image, arguments));
     // The gate must not run as root, so it cannot inherit that user from the pod.

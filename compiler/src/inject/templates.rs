@@ -55,7 +55,8 @@ fn lists_containers(spec: &Value) -> bool {
 impl PodTemplates {
     /// `kind` is the kind of the innermost object that contains the value.
     fn search(&mut self, value: &Value, at: String, kind: Kind<'_>, enclosing_objects: &[String]) {
-        // A listener runs in its controller's namespace, which does not have the policy's objects.
+        // The listener pod of GitHub's Actions Runner Controller runs in the controller's namespace, which does not
+        // have the policy's objects.
         if kind == kinds::RUNNER_SET && at.ends_with("/spec/listenerTemplate") {
             return;
         }

@@ -1,4 +1,4 @@
-//! Gives every workload of a stream a tier and no policy. That takes the tier's label and a start gate.
+//! Gives every workload of a stream a tier and no policy, by adding the tier's label and a start gate to its pods.
 
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator};
 use egress_tiers::{Profile, StartGate};
@@ -31,8 +31,8 @@ struct TierInjector<'a> {
     template_sources: TemplateSources,
 }
 
-/// `tier_policy` has the tier and no rules of its own. Many workloads share the tier's NetworkPolicy, so it is not
-/// added to the stream.
+/// Returns the stream with the tier applied to every workload. `tier_policy` has the tier and no rules of its own. Many
+/// workloads share the tier's NetworkPolicy, so it is not added to the stream.
 pub(crate) fn inject(
     mut documents: Vec<Document>,
     tier_policy: &Evaluator,
@@ -47,7 +47,7 @@ pub(crate) fn inject(
         profile,
         settings,
         gate,
-        template_sources: TemplateSources::among(&documents, tier_policy.compiled()),
+        template_sources: TemplateSources::from_documents(&documents, tier_policy.compiled()),
     };
     for document in &mut documents {
         if is_gateway_deployment(&document.object) {
@@ -87,12 +87,12 @@ fn gate_arguments(tier_policy: &Evaluator, profile: &Profile, diagnostics: &mut 
 impl TierInjector<'_> {
     fn protect(&self, object: &mut Value, found: &PodTemplates) -> Report {
         let (compiled, mut report) = (self.tier_policy.compiled(), Report::default());
-        if let Some(what) =
+        if let Some(description) =
             unprotected::describe_unprotected_pods(object, found, &self.template_sources, compiled, "get no tier")
         {
             let help =
                 format!("give its pods the label `{TIER_LABEL}: {}`; they will have no start gate", compiled.tier.name);
-            report.warnings.push(unprotected::warning(object, "/kind", &what, &help));
+            report.warnings.push(unprotected::warning(object, "/kind", &description, &help));
         }
         if found.templates.is_empty() {
             return report;
@@ -100,8 +100,13 @@ impl TierInjector<'_> {
         for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
             report.add(patches::check_without_sidecar(patch, compiled, self.settings), at);
             if self.gate.is_some() && patches::adds_init_containers(patch) {
-                let what = "has a patch that may start a container before the start gate";
-                report.warnings.push(unprotected::warning(object, at, what, "put the container in the template"));
+                let description = "has a patch that may start a container before the start gate";
+                report.warnings.push(unprotected::warning(
+                    object,
+                    at,
+                    description,
+                    "put the container in the template",
+                ));
             }
         }
         report.warnings.extend(pod_warnings::for_workload(object, PodRole::Client));
@@ -125,7 +130,8 @@ impl TierInjector<'_> {
         sidecar::remove(pod);
         let mut report = Report::of_requirements(pod, &Context::client(self.settings, None));
         if has_own_selector {
-            let message = "this pod keeps the labels of its earlier policy's `podSelector`, so that policy's rules still apply to it";
+            let message = "this pod keeps the labels of its earlier policy's `podSelector`, so that \
+                policy's rules still apply to it";
             let help = "inject the original manifest, or remove those labels";
             report.warnings.push(Problem::new("/metadata/labels", message, help).with_code(Code::Conflict));
         }

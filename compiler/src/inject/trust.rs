@@ -45,17 +45,17 @@ pub(super) fn add(
     roots: Option<&str>,
 ) -> Result<Vec<Problem>, Problem> {
     match ca {
-        // The sidecar's own volumes include the one that it writes these files to.
+        // The sidecar writes the trust files itself, to a volume that was added along with it.
         CaOrigin::Generated => {}
         CaOrigin::Provided => list_at(pod, "/spec/volumes")?.push(field_to_json("volumes", &client_trust_volume())),
     }
     let mut warnings = Vec::new();
     let variables_of = |container: &Value| -> Vec<(&str, String)> {
-        let adapt = |(name, value): (_, String)| match name {
+        let adapt_for_java = |(name, value): (_, String)| match name {
             JAVA_OPTIONS => java::variable_for(container, &value),
             _ => (name, value),
         };
-        workload_variables(policy).into_iter().map(adapt).collect()
+        workload_variables(policy).into_iter().map(adapt_for_java).collect()
     };
     for (container, variables) in
         workload_containers(pod).into_iter().map(|(at, container)| (at, variables_of(container))).collect::<Vec<_>>()
@@ -64,15 +64,15 @@ pub(super) fn add(
         list_at(pod, &format!("{container}/volumeMounts"))?.push(mount);
         let env = list_at(pod, &format!("{container}/env"))?;
         for (name, value) in variables {
-            let Some(own) = env.iter_mut().rev().find(|variable| text(variable, "/name") == name) else {
+            let Some(existing) = env.iter_mut().rev().find(|variable| text(variable, "/name") == name) else {
                 env.push(json!({"name": name, "value": value}));
                 continue;
             };
-            match own.get_mut("value") {
+            match existing.get_mut("value") {
                 Some(Value::String(options)) if java::can_extend(name, options) => {
                     options.push_str(&format!(" {value}"));
                 }
-                Some(Value::String(own)) if *own == value => {}
+                Some(Value::String(existing_value)) if *existing_value == value => {}
                 _ => warnings.push(kept_value_warning(&container, name, &value)),
             }
         }
@@ -109,8 +109,8 @@ pub(super) fn remove(pod: &mut Value) {
     retain(pod, "/spec/volumes", |volume| !is_decryption_volume(volume));
     let mut added_variables = trust::variables(TRUST_FOLDER);
     let java_option = added_variables.iter().filter(|(name, _)| *name == JAVA_OPTIONS);
-    let java: Vec<_> = java_option.flat_map(|(_, option)| java::variables(option)).collect();
-    added_variables.extend(java.clone());
+    let java_variables: Vec<_> = java_option.flat_map(|(_, option)| java::variables(option)).collect();
+    added_variables.extend(java_variables.clone());
     let was_added = |variable: &Value| {
         let (name, value) = (text(variable, "/name"), text(variable, "/value"));
         value == Credential::PLACEHOLDER
@@ -120,12 +120,13 @@ pub(super) fn remove(pod: &mut Value) {
         let env = json::child(&container, "env");
         retain(pod, &format!("{container}/volumeMounts"), |mount| text(mount, "/name") != TRUST_VOLUME);
         retain(pod, &env, |variable| !was_added(variable));
-        for (name, added) in &java {
-            let place = list(pod, &env).iter().rposition(|variable| text(variable, "/name") == *name);
-            if let Some(Value::String(options)) = place.and_then(|at| pod.pointer_mut(&format!("{env}/{at}/value")))
-                && let Some(own) = options.strip_suffix(&format!(" {added}"))
+        for (name, added) in &java_variables {
+            let index = list(pod, &env).iter().rposition(|variable| text(variable, "/name") == *name);
+            if let Some(Value::String(options)) =
+                index.and_then(|index| pod.pointer_mut(&format!("{env}/{index}/value")))
+                && let Some(original) = options.strip_suffix(&format!(" {added}"))
             {
-                *options = own.to_owned();
+                *options = original.to_owned();
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Names description runs pods or containers that `inject` cannot reach, since no pod template in the input shows them.
+//! Warns about objects whose pods or containers `inject` cannot protect, because the input has no pod template for
+//! them.
 
 use std::collections::BTreeSet;
 
@@ -19,10 +20,11 @@ use crate::spec::problem::Problem;
 pub(super) struct TemplateSources(BTreeSet<[String; 3]>);
 
 impl TemplateSources {
-    pub fn among(documents: &[Document], policy: &CompiledPolicy) -> Self {
+    pub fn from_documents(documents: &[Document], policy: &CompiledPolicy) -> Self {
         let provides_template = |object: &&Value| {
-            let forwards_template = kinds::template_source(object).is_some() && kinds::of(object).1.ends_with("Pool");
-            forwards_template || !templates::find(object).templates.is_empty()
+            let is_pool_with_template_ref =
+                kinds::template_source(object).is_some() && kinds::of(object).1.ends_with("Pool");
+            is_pool_with_template_ref || !templates::find(object).templates.is_empty()
         };
         let identity = |object| {
             [target_namespace(object, policy), kinds::of(object).1, text(object, "/metadata/name")].map(str::to_owned)
@@ -43,6 +45,7 @@ pub(super) fn target_namespace<'a>(object: &'a Value, policy: &'a CompiledPolicy
     }
 }
 
+/// Returns the warnings about an object's pods that have no template, and about the patches of its templates.
 pub(super) fn warnings(
     object: &Value,
     found: &PodTemplates,
@@ -57,11 +60,12 @@ pub(super) fn warnings(
         Layout::Gateway(_) => ("are not set up to use the gateway", has_start_gate.then_some("start gate")),
     };
     let mut warnings = Vec::new();
-    if !labelled.is_complete
+    if !labelled.covers_all_pods
         && let Some(description) = describe_unprotected_pods(object, found, template_sources, policy, outcome)
     {
         let mut help = format!(
-            "apply `egress-compile admission --inject POLICY`, and give this object's pods the label `{INJECT_LABEL}: {}`",
+            "apply `egress-compile admission --inject POLICY`, and give this object's pods the label \
+             `{INJECT_LABEL}: {}`",
             policy.name()
         );
         if !labelled.pods.is_empty() {
@@ -77,7 +81,7 @@ pub(super) fn warnings(
                 &format!("has a patch that may start a container before the {first_container}"),
                 help,
             ));
-        } else if patches::leaves_capabilities(patch, object, found) {
+        } else if patches::keeps_network_capabilities(patch, object, found) {
             warnings.push(warning(at, "has a patch that lets a container keep NET_RAW", help));
         }
     }

@@ -29,6 +29,7 @@ pub struct Explanation<'a> {
     /// `None` unless the connection is allowed, its requests are decrypted, and a request was given.
     request: Option<RequestSimulation<'a>>,
     fix_finder: FixFinder<'a>,
+    /// Whether the IP address of a domain or a pod is a guess, because the user gave none.
     is_address_assumed: bool,
     /// How the gateway layout routes the connection. `None` in the sidecar layout.
     path: Option<GatewayPath>,
@@ -58,6 +59,7 @@ impl<'a> Explanation<'a> {
         Self { simulator, to, simulation, request, fix_finder, is_address_assumed, path }
     }
 
+    /// Returns whether the traffic gets through: the policy allows or only audits it, and the layout supports it.
     pub fn passes(&self) -> bool {
         self.decision().verdict.passes() && !matches!(self.path, Some(GatewayPath::Blocked(_)))
     }
@@ -105,7 +107,8 @@ impl<'a> Explanation<'a> {
         Some(step(self.passes(), format!("{} {outcome}", request.line())))
     }
 
-    /// Returns three steps: the DNS lookup, the firewall or the gateway (with that label), and the NetworkPolicy.
+    /// Returns what each enforcement layer does: the DNS lookup, then the firewall or the gateway (paired with the word
+    /// `firewall` or `gateway`), and then the NetworkPolicy.
     pub fn layers(&self) -> (Option<Step>, (&'static str, Option<Step>), Option<Step>) {
         if self.simulator.assumes_service_pods(self.to, &self.simulation) {
             return self.service_layers();
@@ -113,15 +116,15 @@ impl<'a> Explanation<'a> {
         let Some(path) = &self.path else {
             return (self.lookup(), ("firewall", self.firewall()), self.network_policy());
         };
-        let layers =
+        let steps =
             GatewaySteps { evaluator: self.simulator.evaluator, to: self.to, simulation: &self.simulation, path };
-        (layers.lookup(), ("gateway", layers.gateway()), layers.network_policy())
+        (steps.lookup(), ("gateway", steps.gateway()), steps.network_policy())
     }
 
     /// Without a cluster to query, the pods behind a Service are a guess, and the explanation says so.
     fn service_layers(&self) -> (Option<Step>, (&'static str, Option<Step>), Option<Step>) {
-        let full =
-            self.simulator.service(self.to, None).map(|service| step(true, format!("resolves as {}", service.full)));
+        let lookup =
+            self.simulator.service(self.to, None).map(|service| step(true, format!("resolves as {}", service.fqdn)));
         let enforcer = match self.path {
             Some(_) => ("gateway", None),
             None => ("firewall", Some(step::delegated_to_cni())),
@@ -129,7 +132,7 @@ impl<'a> Explanation<'a> {
         let name = object_name(self.simulator.evaluator.compiled().name());
         let text =
             format!("{name} allows it if the Service routes to those pods on this port; `why` checks the real Service");
-        (full, enforcer, Some(step(true, text)))
+        (lookup, enforcer, Some(step(true, text)))
     }
 
     fn lookup(&self) -> Option<Step> {
@@ -162,9 +165,9 @@ impl<'a> Explanation<'a> {
         let allows = self.simulation.lookup.as_ref().map_or([].as_slice(), |lookup| &lookup.allows);
         let decision = evaluator.filter(address, port, allows);
         // The firewall accepts what is open without a lookup before it looks at leases, and does not inspect it.
-        let leased = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id))
+        let is_allowed_by_lookup = matches!(decision.basis, Basis::Rule(id) if allows.contains(&id))
             && !evaluator.open().contains(address, port);
-        let inspected = evaluator.inspects()
+        let is_inspected = evaluator.inspects()
             && [Port::tcp(80), Port::tcp(443)].contains(&port)
             && !evaluator.uninspected_ports(allows, address).contains(port);
         Some(match decision.verdict {
@@ -174,10 +177,10 @@ impl<'a> Explanation<'a> {
                 step(true, "redirects the connection to the sidecar's proxy, which decrypts its requests")
             }
             Verdict::WouldBlock => step(true, "allows the connection, and logs that the policy would block it"),
-            Verdict::Allowed if leased && inspected => {
+            Verdict::Allowed if is_allowed_by_lookup && is_inspected => {
                 step(true, "allows the connection after the lookup, and the proxy checks its SNI or Host header")
             }
-            Verdict::Allowed if leased => step(true, "allows the IP address and port after the lookup"),
+            Verdict::Allowed if is_allowed_by_lookup => step(true, "allows the IP address and port after the lookup"),
             Verdict::Allowed => step(true, "allows the connection"),
         })
     }
@@ -186,7 +189,7 @@ impl<'a> Explanation<'a> {
         let evaluator = self.simulator.evaluator;
         evaluator.compiled().facts.dns.as_ref()?;
         let name = object_name(evaluator.compiled().name());
-        let (base, blocks) = (step(true, format!("{name} allows it")), step(false, "blocks it"));
+        let (allowed_step, blocked_step) = (step(true, format!("{name} allows it")), step(false, "blocks it"));
         let Some(address) = self.simulation.address else {
             let ports = PortSet::single(self.to.port);
             let depends_on_pod_address = self.fix_finder.given_address.is_none()
@@ -195,11 +198,12 @@ impl<'a> Explanation<'a> {
             let caveat = "blocks it, unless an IP rule covers the pod; to check that, give `--address`, or set \
                           `podCidrs` in the profile";
             return self.simulation.lookup.is_none().then_some(match () {
-                () if self.passes() => base,
+                () if self.passes() => allowed_step,
                 () if depends_on_pod_address => step(false, caveat),
-                () => blocks,
+                () => blocked_step,
             });
         };
+        // The rules allow the same traffic with and without `except`, so the profile's `ipBlockExcept` does not matter.
         let plan = plan(evaluator, true);
         let admits = |rules: &[EgressRule]| rules.iter().any(|rule| rule.admits(address, self.to.port));
         Some(match () {
@@ -207,12 +211,12 @@ impl<'a> Explanation<'a> {
             () if self.is_service_address(address) && (admits(&plan.base) || admits(&plan.names)) => {
                 step(true, "applies to the IP address behind this Service, so a rule must allow that address too")
             }
-            () if admits(&plan.base) => base,
+            () if admits(&plan.base) => allowed_step,
             () if admits(&plan.names) => step(true, format!("{name}-names allows it, for pods with the sidecar")),
             () if self.fix_finder.names_a_service() => {
                 step(false, "allows it only if a pod rule selects the pods behind the Service")
             }
-            () => blocks,
+            () => blocked_step,
         })
     }
 
@@ -289,7 +293,10 @@ impl<'a> Explanation<'a> {
                 name: layer(enforcer),
                 "networkPolicy": layer(network_policy),
             },
-            "toAllow": self.fix().map(|Fix { advice, rule }| json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})),
+            "toAllow": self.fix().map(|Fix { advice, rule }| json!({
+                "advice": advice,
+                "rule": rule.as_ref().map(write::rule),
+            })),
         });
         if let Some((report, request)) = report.as_object_mut().zip(self.request.as_ref()) {
             let (sent, credential) = (request.request, request.credential.map(|credential| &credential.name));

@@ -83,12 +83,12 @@ impl<'a> Simulator<'a> {
     }
 
     fn simulate_service(&self, service: &ServiceName, port: Port, address: Option<IpAddr>) -> Simulation {
-        let lookup = self.evaluator.lookup(&service.full);
+        let lookup = self.evaluator.lookup(&service.fqdn);
         if let Some(id) = service.pod_rule(self.evaluator, port) {
             let decision = Decision { verdict: Verdict::Allowed, basis: Basis::Rule(id) };
             return Simulation { decision, lookup: Some(lookup), address };
         }
-        self.simulate_domain(&service.full, lookup, port, address)
+        self.simulate_domain(&service.fqdn, lookup, port, address)
     }
 
     fn simulate_domain(&self, name: &str, lookup: Lookup, port: Port, address: Option<IpAddr>) -> Simulation {

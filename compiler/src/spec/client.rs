@@ -20,6 +20,7 @@ const PRIVATE_RANGES: [&str; 4] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/1
 /// The `ndots` option that the kubelet gives a pod that uses the cluster's DNS.
 pub(crate) const NDOTS: &str = "5";
 
+/// How a client pod is configured to send its traffic to the gateway.
 pub(crate) enum GatewayRoute {
     /// The pod's containers get these environment variables, each a name and a value.
     Proxy(Vec<(&'static str, String)>),
@@ -43,12 +44,12 @@ pub(crate) fn proxy_endpoint(policy: &CompiledPolicy, namespace: Option<&str>) -
 }
 
 impl GatewayRoute {
-    /// `namespace` is the pod's namespace, if it is known.
+    /// Chooses the route for a policy's client pods. `namespace` is the pod's namespace, if it is known.
     pub fn new(policy: &CompiledPolicy, namespace: Option<&str>) -> Self {
         let domain = &policy.facts.cluster_domain;
-        let own_domain = namespace.map(|namespace| format!("{namespace}.svc.{domain}"));
+        let namespace_domain = namespace.map(|namespace| format!("{namespace}.svc.{domain}"));
         if let Some(address) = policy.gateway_address() {
-            let searches = own_domain.into_iter().chain([format!("svc.{domain}"), domain.clone()]).collect();
+            let searches = namespace_domain.into_iter().chain([format!("svc.{domain}"), domain.clone()]).collect();
             return Self::Resolver { address, searches };
         }
         let url = format!("http://{}", proxy_endpoint(policy, namespace));
@@ -66,18 +67,19 @@ fn no_proxy_entries(policy: &CompiledPolicy, namespace: Option<&str>) -> Vec<Str
     let mut entries = Vec::from(["localhost", "127.0.0.1", "::1", "kubernetes.default", ".svc"].map(str::to_owned));
     entries.push(format!(".{}", facts.cluster_domain));
 
-    // A Service can also be called `redis.data`. But a namespace named `dev` must not exempt a whole top-level domain.
+    // A Service can also be reached as `redis.data`, so each namespace of a pod rule gets an entry such as `.data`. A
+    // namespace such as `dev` gets none, because that entry would make a whole top-level domain skip the proxy.
     let pod_rules = policy.policy.rules.iter().chain(&policy.tier.rules).filter_map(|rule| rule.pods());
     let namespaces: BTreeSet<&str> = pod_rules.filter_map(|pods| pods.namespace.as_deref().or(namespace)).collect();
     let is_top_level = |name: &str| psl::suffix(name.as_bytes()).is_some_and(|suffix| suffix.is_known());
-    let ends_a_rule_domain = |name: &str| {
+    let is_last_label_of_a_rule = |name: &str| {
         let mut patterns = policy.policy.rules.iter().filter_map(|rule| rule.pattern());
         patterns.any(|pattern| pattern.base.as_str().rsplit('.').next() == Some(name))
     };
     entries.extend(
         namespaces
             .into_iter()
-            .filter(|name| !is_top_level(name) && !ends_a_rule_domain(name))
+            .filter(|name| !is_top_level(name) && !is_last_label_of_a_rule(name))
             .map(|name| format!(".{name}")),
     );
 

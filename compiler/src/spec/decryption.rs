@@ -1,4 +1,5 @@
-//! What a policy needs for TLS decryption: a CA and credentials for our container, and trust in the CA for the workload.
+//! What a policy needs for TLS decryption: a CA and credentials for our container, and trust in the CA for the
+//! workload.
 
 use std::collections::BTreeSet;
 

@@ -27,7 +27,7 @@ pub(crate) const GRACE_SECONDS: u32 = 30;
 pub(crate) const FORBIDDEN_FIELDS: [&str; 7] =
     ["command", "env", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
 
-/// Returns the arguments that every gateway starts with. The canary's and then the address's may follow them.
+/// Returns the arguments that every gateway starts with. `--canary-addr` and then `--gateway-address` may follow them.
 pub(crate) fn leading_arguments(settings: &ContainerSettings) -> Vec<String> {
     let mode = Vec::from(MODE_ARGUMENTS.map(str::to_owned));
     [mode, container::policy_arguments(), container::settings_arguments(settings)].concat()

@@ -1,4 +1,5 @@
-//! Describes, once each, our containers, what a client pod needs, and the requirements on a pod.
+//! Describes our containers, what a client pod needs, and the requirements on a pod, each in one place. "Our container"
+//! means one that runs the `egress-sidecar` image: the sidecar, the gateway or the start gate.
 //!
 //! `inject`, the admission policies, `compose` and `audit` all take these descriptions from here, so they cannot
 //! disagree about them.

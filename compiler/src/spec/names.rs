@@ -33,7 +33,8 @@ pub(crate) fn tier_object_name(tier: &str) -> String {
     format!("sandbox-egress-{tier}")
 }
 
-/// Returns the name of a copy of a policy. A name that comes from a file name never contains `--`, so none collides.
+/// Returns the name of a copy of a policy, which is `POLICY--SUFFIX`. A name that is derived from a file name never
+/// contains `--`, so it cannot collide with that of a copy.
 ///
 /// The name has at most 46 characters, which leaves room within the 63 that a Job's or a Service's name may have.
 pub(crate) fn copy_name(policy: &str, suffix: &str) -> String {

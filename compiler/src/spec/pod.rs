@@ -7,7 +7,8 @@ use serde_json::Value;
 use super::container::SIDECAR_NAME;
 use crate::format::json::{child, is_set, items, list, text};
 
-/// Every workload container drops these capabilities. With either, it could change the firewall or send packets past it.
+/// Every workload container must drop these capabilities. With either, it could change the firewall or send packets
+/// that bypass it.
 pub(crate) const DROPPED_CAPABILITIES: [&str; 2] = ["NET_ADMIN", "NET_RAW"];
 
 /// Returns every container of a pod except the sidecar, each with its JSON pointer.
@@ -73,7 +74,9 @@ mod tests {
 
     #[test]
     fn drop_counts_only_in_the_spelling_that_runtimes_accept_and_add_counts_in_any() {
-        let container = json!({"securityContext": {"capabilities": {"drop": ["NET_ADMIN", "CAP_NET_RAW"], "add": ["cap_net_raw"]}}});
+        let container = json!({
+            "securityContext": {"capabilities": {"drop": ["NET_ADMIN", "CAP_NET_RAW"], "add": ["cap_net_raw"]}},
+        });
         assert_eq!(undropped_capabilities(&container), ["NET_RAW"]);
         assert!(adds_capability(&container, "NET_RAW") && !adds_capability(&container, "NET_ADMIN"));
     }

@@ -22,7 +22,7 @@ impl Problem {
         Self { code, ..self }
     }
 
-    /// Makes the problem's pointer relative to an enclosing object, in which `pointer` leads to the current root.
+    /// Prefixes the problem's JSON pointer with `pointer`, which is where the checked value is in an enclosing object.
     pub fn under(self, pointer: &str) -> Self {
         Self { at: format!("{pointer}{}", self.at), ..self }
     }

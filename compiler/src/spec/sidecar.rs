@@ -13,9 +13,10 @@ pub(crate) const FORBIDDEN_FIELDS: [&str; 8] =
     ["command", "env", "envFrom", "lifecycle", "livenessProbe", "readinessProbe", "volumeDevices", "workingDir"];
 
 pub(crate) fn arguments(settings: &ContainerSettings) -> Vec<String> {
-    // A Kata guest looks like a host to the sidecar. A pod that really uses the node's network is refused earlier.
-    let in_kata_guest = vec!["--allow-host-network".to_owned()];
-    [container::policy_arguments(), in_kata_guest, container::settings_arguments(settings)].concat()
+    // The sidecar refuses to run in what looks like a host's network namespace, and a Kata guest looks like one. The
+    // flag is safe, because `inject` and admission refuse a pod that really has `hostNetwork`.
+    let allow_host_network = vec!["--allow-host-network".to_owned()];
+    [container::policy_arguments(), allow_host_network, container::settings_arguments(settings)].concat()
 }
 
 /// Returns the sidecar as a native sidecar container: an init container that keeps running.

@@ -40,7 +40,8 @@ pub(crate) fn is_gate(container: &Value) -> bool {
 /// Returns [`is_gate`] as a CEL expression about the container `c`.
 pub(crate) fn is_gate_cel() -> String {
     format!(
-        "c.name == '{START_GATE_NAME}' && !has(c.command) && size(c.?args.orValue([])) > 0 && c.args[0] == '{SUBCOMMAND}'"
+        "c.name == '{START_GATE_NAME}' && !has(c.command) && size(c.?args.orValue([])) > 0 && c.args[0] == \
+         '{SUBCOMMAND}'"
     )
 }
 

@@ -23,7 +23,7 @@ use crate::compile::plan::ports::tcp_ports;
 use crate::compile::plan::rules::{EgressRule, Peer, dns_rules};
 use crate::compile::policy::copy_with_name;
 use crate::format::manifest::Manifest;
-use crate::inject::pod::Protection;
+use crate::inject::pod::PodInjector;
 use crate::spec::layout::Layout;
 use crate::spec::settings::ContainerSettings;
 use crate::spec::start_gate::{FAIL_AFTER_FLAG, is_gated};
@@ -123,7 +123,7 @@ fn protected_job(
     };
     let mut template = run.template(role, &checks.arguments, profile);
     let protection =
-        Protection { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
+        PodInjector { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
     let report = protection.apply(&mut template, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));

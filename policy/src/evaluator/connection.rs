@@ -27,13 +27,13 @@ impl Evaluator {
         if self.denied.contains(address, port) {
             return decide(Verdict::Blocked, self.address_rule(Action::Deny, address, port));
         }
-        let by_name = || {
+        let matching_domain_rule = || {
             let has_port = |id: &&RuleId| self.rule(**id).is_some_and(|rule| rule.ports.contains(port));
             allows.iter().filter(has_port).find(|id| self.name_addresses(**id).contains(address))
         };
         let decision = if self.allowed.contains(address, port) {
             decide(Verdict::Allowed, self.address_rule(Action::Allow, address, port))
-        } else if let Some(id) = by_name() {
+        } else if let Some(id) = matching_domain_rule() {
             decide(Verdict::Allowed, Basis::Rule(*id))
         } else if self.public.contains(address) {
             decide(self.default_verdict(), Basis::DefaultAction)
@@ -46,8 +46,8 @@ impl Evaluator {
         decision
     }
 
-    /// Decides a connection as the sidecar's firewall alone does. Unlike [`Self::connect`], it allows what is delegated
-    /// to the CNI.
+    /// Decides a connection as the sidecar's firewall would by itself, without the NetworkPolicy. Unlike
+    /// [`Self::connect`], it allows what is delegated to the CNI.
     pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let decision = self.connect(address, port, allows);
         if !decision.verdict.passes() && self.delegated.contains(address.to_canonical(), port) {
@@ -88,6 +88,7 @@ impl Evaluator {
         self.by_default(Verdict::WouldBlock)
     }
 
+    /// Returns what the default action applies to if it gives this verdict, and otherwise nothing.
     fn by_default(&self, verdict: Verdict) -> Region {
         if self.default_verdict() != verdict {
             return Region::default();

@@ -52,7 +52,7 @@ impl Evaluator {
     /// Fails if a rule still refers to a domain set, or if the combinations of IP ranges and ports would not fit in
     /// memory.
     pub fn with_overrides(compiled: CompiledPolicy, overrides: Overrides) -> Result<Self, Diagnostic> {
-        let mut this = Self {
+        let mut evaluator = Self {
             public: compiled.facts.public(),
             compiled,
             overrides,
@@ -67,22 +67,25 @@ impl Evaluator {
             except_addresses: BTreeMap::new(),
             pod_rules: Vec::new(),
         };
-        require_expanded(this.rules().map(|(_, rule)| rule))?;
-        this.index();
-        this.requests = RequestIndex::new(this.rules(), &this.compiled.policy);
-        let with_ports = this.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
-        if Region::size_bound(with_ports.map(|(id, rule)| (this.addresses(id), rule.ports.clone()))) > MAX_REGION_SIZE {
+        require_expanded(evaluator.rules().map(|(_, rule)| rule))?;
+        evaluator.index();
+        evaluator.requests = RequestIndex::new(evaluator.rules(), &evaluator.compiled.policy);
+        let rules_with_regions =
+            evaluator.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
+        if Region::size_bound(rules_with_regions.map(|(id, rule)| (evaluator.addresses(id), rule.ports.clone())))
+            > MAX_REGION_SIZE
+        {
             return Err(Diagnostic::error(Code::Limit, "the rules combine too many IP ranges with too many ports")
-                .at(&this.compiled.policy.location, "in this policy")
+                .at(&evaluator.compiled.policy.location, "in this policy")
                 .help("merge single ports into ranges, and single addresses into CIDRs"));
         }
-        this.denied = this.region(|_, rule| rule.action == Action::Deny);
-        this.allowed = this.region(|_, rule| rule.action == Action::Allow);
+        evaluator.denied = evaluator.region(|_, rule| rule.action == Action::Deny);
+        evaluator.allowed = evaluator.region(|_, rule| rule.action == Action::Allow);
         let encrypted_dns = Region::new(&AddressSet::from_networks(&EVERYWHERE), &PortSet::tcp_and_udp(ENCRYPTED_DNS));
-        let listed = this.region(|_, rule| rule.action == Action::Allow && !rule.ports.is_all());
-        this.closed = this.denied.union(&encrypted_dns.subtract(&listed));
-        this.delegated = this.delegated_region();
-        Ok(this)
+        let allowed_on_listed_ports = evaluator.region(|_, rule| rule.action == Action::Allow && !rule.ports.is_all());
+        evaluator.closed = evaluator.denied.union(&encrypted_dns.subtract(&allowed_on_listed_ports));
+        evaluator.delegated = evaluator.delegated_region();
+        Ok(evaluator)
     }
 
     fn index(&mut self) {
@@ -115,17 +118,20 @@ impl Evaluator {
         (self.except_addresses, self.pod_rules) = (except_addresses, pod_rules);
     }
 
+    /// Returns the addresses that allow rules for these CIDRs open, which excludes the protected ranges inside them.
     fn opened_by(&self, networks: &[IpNet]) -> AddressSet {
         let opened: Vec<AddressSet> = networks.iter().map(|network| self.compiled.facts.opened_by(network)).collect();
         AddressSet::union_of(&opened)
     }
 
+    /// Returns the addresses and ports of the IP rules that `include` selects.
     fn region(&self, include: impl Fn(RuleId, &Rule) -> bool) -> Region {
         let rules =
             self.rules().filter(|(id, rule)| matches!(rule.target, Target::Addresses { .. }) && include(*id, rule));
         Region::from_parts(rules.map(|(id, rule)| (self.addresses(id), rule.ports.clone())))
     }
 
+    /// Computes [`Self::delegated`].
     fn delegated_region(&self) -> Region {
         if self.pod_rules.is_empty() {
             return Region::default();
@@ -136,21 +142,23 @@ impl Evaluator {
             .facts
             .cluster_addresses()
             .subtract(&AddressSet::union_of(self.within_addresses.values().chain([&withheld])));
-        // A Service may map any port to a pod rule's port, so ports are delegated to the CNI too, with three
-        // exceptions. Port 853 stays blocked unless a pod rule lists it. The NetworkPolicy allows the DNS pods only for
-        // the sidecar's own use. And its effect on protocols without ports is undefined.
-        let listed = PortSet::union_of(self.pod_rules().map(|(_, rule)| &rule.ports).filter(|ports| !ports.is_all()));
+        // A Service may map any port to a pod rule's port, so every port is delegated to the CNI, except for these:
+        // - Port 853 stays blocked unless a pod rule lists it.
+        // - The ports of the DNS pods are open in the NetworkPolicy only so that the sidecar itself can use them.
+        // - Kubernetes does not define what a NetworkPolicy does with protocols that have no ports.
+        let pod_rule_ports =
+            PortSet::union_of(self.pod_rules().map(|(_, rule)| &rule.ports).filter(|ports| !ports.is_all()));
         let dns_ports: Vec<PortSet> = self.compiled.facts.dns_pods().iter().map(DnsPods::ports).collect();
         let not_delegated = [
-            PortSet::tcp_and_udp(ENCRYPTED_DNS).subtract(&listed),
+            PortSet::tcp_and_udp(ENCRYPTED_DNS).subtract(&pod_rule_ports),
             PortSet::union_of(&dns_ports),
             PortSet::single(Port::OTHER),
         ];
-        let overridden = self.region(|id, rule| self.is_override(id) && rule.action == Action::Deny);
+        let denied_by_operator = self.region(|id, rule| self.is_override(id) && rule.action == Action::Deny);
         // If an IP rule without `ports` opens port 853 in the NetworkPolicy, only the sidecar can block that port.
         let closed_only_by_sidecar = self.closed.subtract(&self.denied).intersect(&self.allowed);
         Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&not_delegated)))
-            .subtract(&overridden.union(&closed_only_by_sidecar))
+            .subtract(&denied_by_operator.union(&closed_only_by_sidecar))
     }
 
     pub fn compiled(&self) -> &CompiledPolicy {
@@ -192,11 +200,11 @@ impl Evaluator {
         }
         match self.rule(id).map(|rule| (rule.action, &rule.target)) {
             Some((action, Target::Addresses { network, except })) => {
-                let whole = match action {
+                let before_except = match action {
                     Action::Allow => self.opened_by(target_networks(network)),
                     Action::Deny => self.compiled.facts.matched_by(target_networks(network)),
                 };
-                Cow::Owned(whole.subtract(&self.compiled.facts.matched_by(except)))
+                Cow::Owned(before_except.subtract(&self.compiled.facts.matched_by(except)))
             }
             Some((_, Target::Name { .. })) => Cow::Borrowed(self.name_addresses(id)),
             Some((_, Target::Pods(_))) | None => Cow::default(),

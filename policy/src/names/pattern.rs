@@ -61,8 +61,8 @@ impl DomainPattern {
         }
     }
 
-    /// Returns a made-up name that matches this pattern and no narrower one. Evaluating that name tells what happens to
-    /// the pattern as a whole.
+    /// Returns a sample name: a made-up name that matches this pattern and no narrower one. Evaluating that name tells
+    /// what happens to the pattern as a whole.
     ///
     /// A leading `*.` is kept, since no rule can list the label `*` and no `*` within a label matches it. Every other
     /// `*` becomes `?`, which only a `*` matches.

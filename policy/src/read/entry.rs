@@ -38,11 +38,12 @@ pub fn of_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Entry
         let words = words(line).take(MAX_RULES + 1).map(|word| (word, source.locate_part(word)));
         let words: Vec<(&str, Location)> = words.collect();
         let Some((_, first)) = words.first() else { continue };
-        count += if stray_word(&words).is_some() && words.len() <= MAX_RULES { 1 } else { words.len() };
+        // A line of prose gives one error and no rules, so it counts once, unless it alone exceeds the limit.
+        count += if find_non_host_word(&words).is_some() && words.len() <= MAX_RULES { 1 } else { words.len() };
         if !within_limit(count, first, diagnostics) {
             break;
         }
-        entries.extend(of_line(&words, diagnostics));
+        entries.extend(read_line(&words, diagnostics));
     }
     entries
 }
@@ -61,6 +62,7 @@ pub fn of_list(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
     items.iter().flat_map(|item| of_item(item, diagnostics)).collect()
 }
 
+/// Reads the entries in one item of a JSON or YAML list.
 pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> {
     if matches!(item.value, Value::Map(_)) {
         let error =
@@ -75,12 +77,12 @@ pub(super) fn of_item(item: &Node, diagnostics: &mut Diagnostics) -> Vec<Entry> 
         );
     }
     let located = |line| words(line).map(|word| (word, item.location.clone())).collect::<Vec<_>>();
-    text.lines().flat_map(|line| of_line(&located(line), diagnostics)).collect()
+    text.lines().flat_map(|line| read_line(&located(line), diagnostics)).collect()
 }
 
 /// Finds a word that is probably not a host. On a line with several words, one without a dot is prose or another
 /// column, as in `deny a.com`.
-fn stray_word<'a>(words: &'a [(&str, Location)]) -> Option<&'a (&'a str, Location)> {
+fn find_non_host_word<'a>(words: &'a [(&str, Location)]) -> Option<&'a (&'a str, Location)> {
     let is_stray = |word: &str| {
         let word = word.trim_end_matches(['.', ':']);
         !word.contains(['.', ':', '@']) && !word.eq_ignore_ascii_case("localhost") && !word.is_empty()
@@ -95,7 +97,7 @@ fn is_heading(word: &str) -> bool {
     title.is_some_and(|title| !title.contains(['.', ':']))
 }
 
-fn of_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Entry> {
+fn read_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Entry> {
     if let Some((word, location)) = words.first().filter(|(word, _)| is_heading(word)) {
         let error =
             Diagnostic::error(Code::InvalidValue, format!("`{word}` is a heading, but an allowlist has no sections"));
@@ -104,7 +106,7 @@ fn of_line(words: &[(&str, Location)], diagnostics: &mut Diagnostics) -> Vec<Ent
         diagnostics.push(error.at(location, "").help(help));
         return Vec::new();
     }
-    if let Some((word, location)) = stray_word(words) {
+    if let Some((word, location)) = find_non_host_word(words) {
         let help = match word.parse::<PortRange>() {
             Ok(_) => "join each port to its host, as in `a.com:80, a.com:443`",
             Err(_) => "start a comment with `#`; a host without a dot must be on a line of its own",
@@ -127,13 +129,13 @@ pub fn of_word(word: &str, location: &Location, diagnostics: &mut Diagnostics) -
 }
 
 fn host_and_port(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {
-    let bare = word.strip_suffix(path_part(word)).unwrap_or(word);
-    let Some(url) = UrlParts::split(bare) else {
-        let (host, port) = split_port(bare);
+    let without_path = word.strip_suffix(path_part(word)).unwrap_or(word);
+    let Some(url) = UrlParts::split(without_path) else {
+        let (host, port) = split_port(without_path);
         return Ok((host, port.filter(|port| *port != "*").map(str::parse).transpose()?));
     };
     let scheme = url.scheme.to_ascii_lowercase();
-    if bare.contains('@') && !scheme.ends_with("ssh") {
+    if without_path.contains('@') && !scheme.ends_with("ssh") {
         return Err(Invalid::new("this URL contains a user name", "remove the user name and the `@`"));
     }
     let Some(port) = url.port_text() else {

@@ -27,24 +27,24 @@ pub fn parse_target(text: &str) -> Result<Target, Invalid> {
 
 /// Parses a target. For the error's help text, `advise` says how the file's format writes a host and its port.
 fn parse_with_advice(text: &str, advise: fn(&str, Option<String>) -> String) -> Result<Target, Invalid> {
-    let rewrite = |what: &str, host: &str, port: Option<String>| {
-        let wider = if has_path(text) { "; note that this covers the whole host, not only this path" } else { "" };
-        Err(Invalid::new(format!("`{text}` is {what}, not a target"), advise(host, port) + wider))
+    let not_a_target = |what: &str, host: &str, port: Option<String>| {
+        let path_note = if has_path(text) { "; note that this covers the whole host, not only this path" } else { "" };
+        Err(Invalid::new(format!("`{text}` is {what}, not a target"), advise(host, port) + path_note))
     };
     if let Some(url) = UrlParts::split(text) {
-        return rewrite("a URL", url.host, url.port_text());
+        return not_a_target("a URL", url.host, url.port_text());
     }
     let before_slash = text.split('/').next().unwrap_or(text);
     match split_port(text) {
         (host, Some(port)) if port.starts_with(|c: char| c.is_ascii_digit()) => {
-            rewrite("a host and port", host, Some(port.to_owned()))
+            not_a_target("a host and port", host, Some(port.to_owned()))
         }
-        (host, None) if host != text => rewrite("in brackets", host, None),
+        (host, None) if host != text => not_a_target("in brackets", host, None),
         _ if before_slash.parse::<IpAddr>().is_ok() || before_slash.contains(':') => {
             parse_network(text).map(|network| Target::Addresses { network: Some(network), except: Vec::new() })
         }
         _ if before_slash != text => match before_slash.parse::<DomainPattern>() {
-            Ok(pattern) => rewrite("a domain with a path", &pattern.to_string(), None),
+            Ok(pattern) => not_a_target("a domain with a path", &pattern.to_string(), None),
             Err(_) => Err(ip::invalid_address(text)),
         },
         _ => text.parse().map(|pattern| Target::Name { pattern, within: Vec::new() }),
@@ -71,6 +71,7 @@ pub(super) fn checked_target(
 /// Reads a list of targets as rules that all have the same action and ports.
 pub fn targets(node: &Node, action: Action, ports: &PortSet, diagnostics: &mut Diagnostics) -> Vec<Rule> {
     let items = value::list(node, diagnostics);
+    // Each rule gets its own copy of the ports. To bound the memory, every 64 copied port ranges count as one rule.
     if !within_limit(items.len().max(items.len() * ports.ranges().len() / 64), &node.first_line(), diagnostics) {
         return Vec::new();
     }
@@ -221,14 +222,14 @@ fn inspect(fields: &Fields<'_>, action: Action, target: &Target, diagnostics: &m
 
 /// Reads `depth`, and applies it to the target's leading wildcard.
 pub(super) fn depth(target: &mut Target, fields: &Fields<'_>, diagnostics: &mut Diagnostics) {
-    let one = |text: &str| match text {
+    let parse_depth = |text: &str| match text {
         "1" => Ok(()),
         _ => Err(Invalid::new(
             format!("`{text}` is not a valid depth"),
             "write `1`; to match exactly two labels, also start the target with `*.*.`",
         )),
     };
-    if fields.get("depth").and_then(|depth| value::parsed(depth, diagnostics, one)).is_none() {
+    if fields.get("depth").and_then(|depth| value::parsed(depth, diagnostics, parse_depth)).is_none() {
         return;
     }
     match target {

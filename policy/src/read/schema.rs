@@ -15,7 +15,11 @@ pub fn schema() -> Value {
         object(&[["mode", "credentialBindings"].as_slice(), &native::SETTINGS].concat(), &["mode"]);
     if let Some(Value::Object(properties)) = sandbox0_schema.get_mut("properties") {
         properties.insert("egress".to_owned(), object(&sandbox0::egress_keys(), &[]));
-        let older = json!({"type": "object", "properties": {"bindings": property("credentialBindings")}, "additionalProperties": false});
+        let older = json!({
+            "type": "object",
+            "properties": {"bindings": property("credentialBindings")},
+            "additionalProperties": false,
+        });
         properties.insert("credentials".to_owned(), json!({"anyOf": [property("credentials"), older]}));
     }
     let mut rule_schema = object(&rule::KEYS, &[]);

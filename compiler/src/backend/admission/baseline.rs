@@ -66,7 +66,8 @@ pub(super) fn variables() -> Vec<(&'static str, String)> {
             "hasSidecar",
             format!(
                 "object.metadata.?labels[?'{SIDECAR_LABEL}'].hasValue() &&\n\
-                 size(variables.pod.?initContainers.orValue([])) > 0 && variables.pod.initContainers[0].name == '{SIDECAR_NAME}'"
+                 size(variables.pod.?initContainers.orValue([])) > 0 && \
+                 variables.pod.initContainers[0].name == '{SIDECAR_NAME}'"
             ),
         ),
     ]
@@ -89,7 +90,8 @@ pub(super) fn validations() -> Vec<(String, String)> {
     let apparmor = format!(
         "{} &&\n(!has(object.metadata.annotations) || object.metadata.annotations.all(k,\n  \
          !k.startsWith('{APPARMOR_ANNOTATIONS}') ||\n  \
-         object.metadata.annotations[k] in ['', 'runtime/default'] || object.metadata.annotations[k].startsWith('localhost/')))",
+         object.metadata.annotations[k] in ['', 'runtime/default'] || \
+         object.metadata.annotations[k].startsWith('localhost/')))",
         all_containers("contexts", &["c.?appArmorProfile.?type.orValue('') != 'Unconfined'"])
     );
     let namespaces = ["hostNetwork", "hostPID", "hostIPC"].map(|key| format!("!variables.pod.?{key}.orValue(false)"));

@@ -20,7 +20,7 @@ pub(super) fn conditions() -> [(&'static str, String); 2] {
 /// injection. That is not required if start gates are off, because the mutating policy then leaves no such sign for a
 /// policy with its own `podSelector`.
 pub(super) fn variables(has_start_gate: bool) -> Vec<(&'static str, String)> {
-    let signs = format!(
+    let shows_injection = format!(
         "variables.pod.?initContainers.orValue([]).exists(c, c.name == '{}') ||\n\
          object.metadata.?annotations[?'{}'].hasValue() ||\n\
          variables.names.exists(n, n == object.metadata.labels[?'{POLICY_LABEL}'].orValue(''))",
@@ -46,7 +46,7 @@ pub(super) fn variables(has_start_gate: bool) -> Vec<(&'static str, String)> {
         ("workload", workload),
         ("usesProxy", uses_proxy),
         ("usesResolver", uses_resolver.to_owned()),
-        ("showsInjection", if has_start_gate { signs } else { "true".to_owned() }),
+        ("showsInjection", if has_start_gate { shows_injection } else { "true".to_owned() }),
     ]
 }
 

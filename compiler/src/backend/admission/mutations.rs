@@ -1,4 +1,5 @@
-//! The CEL that changes a new pod as `inject` would. The validating policy then refuses the pods that `inject` would.
+//! The CEL that changes a new pod as `inject` would. The ValidatingAdmissionPolicy runs afterwards, and refuses the
+//! pods with the sidecar that `inject` would refuse.
 //!
 //! Each mutation sees the pod as the previous one left it. Running them all a second time changes nothing.
 
@@ -21,22 +22,24 @@ use crate::spec::volumes::{POLICY_VOLUME, TOKEN_VOLUME};
 pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<(String, String)> {
     let labels = |policy: &CompiledPolicy| {
         let mut labels = workload_labels(policy);
-        // An empty map would mean that the policy does not exist. The pod has this label already, so it is harmless.
+        // An empty map would mean that the policy does not exist, so one label is put in. The pod already has that
+        // label, so setting it changes nothing.
         if labels.is_empty() {
             labels.insert(INJECT_LABEL.to_owned(), policy.name().to_owned());
         }
         json!(labels)
     };
-    let by_key: Value = policies.iter().map(|policy| (policy_key(policy), labels(policy))).collect();
+    let labels_by_policy: Value = policies.iter().map(|policy| (policy_key(policy), labels(policy))).collect();
     let volumes = strings([POLICY_VOLUME, TOKEN_VOLUME]);
-    let compute = strings(QOS_RESOURCES);
+    let qos_resources = strings(QOS_RESOURCES);
     let mut variables = vec![("name".to_owned(), format!("object.metadata.labels['{INJECT_LABEL}']"))];
     variables.extend(client_mutations::variables(policies));
-    let (parts, look_up) = split_map("policies", &by_key);
-    variables.extend(parts);
-    let [here, anywhere] = ["request.namespace + '/' + variables.name", "'/' + variables.name"].map(look_up);
-    let rest = [
-        ("labels", format!("{here}\n  .or({anywhere}).orValue({{}})")),
+    let (policy_variables, look_up) = split_map("policies", &labels_by_policy);
+    variables.extend(policy_variables);
+    let [in_own_namespace, in_any_namespace] =
+        ["request.namespace + '/' + variables.name", "'/' + variables.name"].map(look_up);
+    let pod_variables = [
+        ("labels", format!("{in_own_namespace}\n  .or({in_any_namespace}).orValue({{}})")),
         ("containers", "dyn(object.spec).containers".to_owned()),
         ("initContainers", "dyn(object.spec).?initContainers.orValue([])".to_owned()),
         ("volumes", "dyn(object.spec).?volumes.orValue([])".to_owned()),
@@ -61,33 +64,35 @@ pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<
         (
             "hasOwnResources",
             format!(
-                "['requests', 'limits'].exists(k, {compute}.exists(r,\n  \
+                "['requests', 'limits'].exists(k, {qos_resources}.exists(r,\n  \
                  quantity(dyn(object.spec).?resources[?k][?r].orValue('0')).isGreaterThan(quantity('0'))))"
             ),
         ),
         (
             "isGuaranteed",
             format!(
-                "(variables.containers + variables.initContainers).all(c, c.name == '{SIDECAR_NAME}' || {compute}.all(r,\n  \
+                "(variables.containers + variables.initContainers).all(c, c.name == '{SIDECAR_NAME}' || \
+                 {qos_resources}.all(r,\n  \
                  quantity(c.?resources.?limits[?r].orValue('0')).isGreaterThan(quantity('0')) &&\n  \
                  quantity(c.resources.?requests[?r].orValue(c.resources.limits[r])) ==\n    \
                  quantity(c.resources.limits[r])))"
             ),
         ),
     ];
-    variables.extend(rest.map(|(name, expression)| (name.to_owned(), expression)));
+    variables.extend(pod_variables.map(|(name, expression)| (name.to_owned(), expression)));
     variables
 }
 
+/// Returns the expression of each mutation, in the order in which they run.
 pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
-    let with_sidecar = |patches: String| format!("variables.hasGateway ? [] :\n{patches}");
+    let unless_gateway_layout = |patches: String| format!("variables.hasGateway ? [] :\n{patches}");
     let mut mutations = vec![
         refuse(),
         client_mutations::remove_gate(),
         drop_capabilities("containers"),
         drop_capabilities("initContainers"),
-        with_sidecar(add_sidecar(profile, image)),
-        with_sidecar(add_policy_volume()),
+        unless_gateway_layout(add_sidecar(profile, image)),
+        unless_gateway_layout(add_policy_volume()),
         relabel(),
     ];
     mutations.extend(client_mutations::mutations());
@@ -97,11 +102,13 @@ pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
     mutations
 }
 
-/// A mutation can refuse a pod only by failing. This one looks up a missing key, so that the error quotes the message.
+/// Returns the mutation that refuses a pod if `variables.refusal` has a message. A mutation can refuse a pod only by
+/// failing, so this one looks the message up as a missing key, which the error then quotes.
 fn refuse() -> String {
     "variables.refusal == '' ? [] : [JSONPatch{op: 'test', path: {'': ''}[variables.refusal]}]".to_owned()
 }
 
+/// Returns the mutation that drops NET_ADMIN and NET_RAW in `list`, which is `containers` or `initContainers`.
 fn drop_capabilities(list: &str) -> String {
     let add_where = |condition: &str, field: &str, value: &str| {
         format!(
@@ -110,7 +117,7 @@ fn drop_capabilities(list: &str) -> String {
         )
     };
     let dropped = "c.?securityContext.?capabilities.?drop.orValue([])";
-    let kept = "variables.hasGateway &&\n      \
+    let is_added_by_client = "variables.hasGateway &&\n      \
                 c.?securityContext.?capabilities.?add.orValue([]).exists(a, a.upperAscii() in ['ALL', d, 'CAP_' + d])";
     [
         add_where("!has(c.securityContext)", "", " {}"),
@@ -119,7 +126,7 @@ fn drop_capabilities(list: &str) -> String {
             &format!("!('ALL' in {dropped})"),
             "/capabilities/drop",
             &format!(
-                "\n    {dropped}.map(d, string(d)) +\n    {}.filter(d, !(d in {dropped}) && !({kept}))",
+                "\n    {dropped}.map(d, string(d)) +\n    {}.filter(d, !(d in {dropped}) && !({is_added_by_client}))",
                 strings(DROPPED_CAPABILITIES)
             ),
         ),
@@ -138,11 +145,11 @@ fn add_sidecar(profile: &Profile, image: &str) -> String {
         ),
     ];
     if profile.sidecar_resources.is_none() {
-        let [guaranteed, usual] = [resources::sidecar_guaranteed(), resources::sidecar_default()]
+        let [guaranteed, default] = [resources::sidecar_guaranteed(), resources::sidecar_default()]
             .map(|resources| literal(&resources::to_json(&resources).unwrap_or_default()));
         patches.push(format!(
             "(variables.hasOwnResources ? [] : [JSONPatch{{op: 'add', path: '/spec/initContainers/0/resources',\n  \
-             value: variables.isGuaranteed\n    ? {guaranteed}\n    : {usual}}}])"
+             value: variables.isGuaranteed\n    ? {guaranteed}\n    : {default}}}])"
         ));
     }
     patches.join(" +\n")
@@ -157,6 +164,7 @@ fn add_policy_volume() -> String {
     )
 }
 
+/// Returns the mutation that sets the policy's labels, and removes those of a tier or of another policy.
 fn relabel() -> String {
     format!(
         "object.metadata.labels.transformList(k, v,\n  \

@@ -55,7 +55,8 @@ pub(crate) fn validating(images: &[String], profile: &Profile) -> Vec<Manifest> 
         },
         PodPolicy {
             name: "egress-baseline",
-            comment: "In a namespace labelled egress-compile/baseline, only the sidecar may exceed Pod Security's baseline.",
+            comment: "In a namespace labelled egress-compile/baseline, only the sidecar may exceed Pod \
+                Security's baseline.",
             scope: Scope::NamespacesWithLabel(BASELINE_LABEL),
             conditions: baseline::conditions().into(),
             variables: baseline::variables(),

@@ -4,7 +4,7 @@
 use egress_policy::CompiledPolicy;
 use serde_json::{Map, Value, json};
 
-use super::services::{EGRESS_SERVICE, Options, escape_dollars, merged};
+use super::services::{EGRESS_SERVICE, Options, escape_dollars, merge_maps};
 use crate::spec::decryption::{CA_FOLDER, CREDENTIALS_FOLDER, CaOrigin, Decryption, TRUST_FOLDER, workload_variables};
 use crate::spec::runtime;
 
@@ -45,7 +45,7 @@ fn add_to(file: &mut Map<String, Value>, decryption: &Decryption, compiled: &Com
         merge_into(
             service,
             "environment",
-            merged([folders.clone(), json!({"OPENSANDBOX_EGRESS_CREDENTIALS_DIR": CREDENTIALS_FOLDER})]),
+            merge_maps([folders.clone(), json!({"OPENSANDBOX_EGRESS_CREDENTIALS_DIR": CREDENTIALS_FOLDER})]),
         );
         if needs_ca_service {
             merge_into(service, "depends_on", json!({CA_SERVICE: {"condition": "service_completed_successfully"}}));
@@ -60,7 +60,7 @@ fn add_to(file: &mut Map<String, Value>, decryption: &Decryption, compiled: &Com
             "cap_drop": ["ALL"],
             "network_mode": "none",
             "healthcheck": {"disable": true},
-            "environment": merged([folders, options.roots_variable(compiled)]),
+            "environment": merge_maps([folders, options.roots_variable(compiled)]),
             "volumes": own_volumes,
         });
         services.shift_insert(0, CA_SERVICE.to_owned(), ca_service);
@@ -69,5 +69,5 @@ fn add_to(file: &mut Map<String, Value>, decryption: &Decryption, compiled: &Com
 
 fn merge_into(service: &mut Map<String, Value>, key: &str, entries: Value) {
     let slot = service.entry(key).or_insert(Value::Null);
-    *slot = merged([slot.take(), entries]);
+    *slot = merge_maps([slot.take(), entries]);
 }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde_json::{Map, json};
 
 use super::decryption;
-use super::services::{EGRESS_SERVICE, Options, Workload, egress_service, environment, internal_network, merged};
+use super::services::{EGRESS_SERVICE, Options, Workload, egress_service, environment, internal_network, merge_maps};
 use crate::compile::gateway_key::gateway_settings;
 use crate::format::yaml;
 use crate::spec::gateway::{ADDRESS_FLAG, GRACE_SECONDS, LOW_PORTS_SYSCTL};
@@ -16,7 +16,7 @@ use crate::spec::resources::GATEWAY_MEMORY_LIMIT_MIB;
 /// A network has eight addresses, which is enough for Docker's own, the gateway's and the workload's.
 const NETWORK_PREFIX: u8 = 29;
 
-/// `subnet` is the IP range from which each workload's network is allocated.
+/// Returns the Compose file. `subnet` is the IP range from which each workload's network is allocated.
 pub(crate) fn gateway_file(
     compiled: &CompiledPolicy,
     options: &Options<'_>,
@@ -33,11 +33,11 @@ pub(crate) fn gateway_file(
     for (workload, range) in workloads.iter().zip(ranges) {
         let (network, gateway) = (format!("sandbox-{}", workload.name), nth_address(range, 2));
         let attachment = json!({"networks": {&network: {"ipv4_address": nth_address(range, 3)}}, "dns": [gateway]});
-        services.insert(workload.name.clone(), merged([workload.service(), attachment]));
+        services.insert(workload.name.clone(), merge_maps([workload.service(), attachment]));
         attached.insert(network.clone(), json!({"ipv4_address": gateway}));
         networks.insert(
             network,
-            merged([internal_network(), json!({"ipam": {"config": [{"subnet": range.to_string()}]}})]),
+            merge_maps([internal_network(), json!({"ipam": {"config": [{"subnet": range.to_string()}]}})]),
         );
         addresses.push(gateway.to_string());
     }
@@ -52,7 +52,7 @@ pub(crate) fn gateway_file(
         "networks": attached,
         "environment": environment(&with_workloads_denied(compiled, subnet), options)?,
     });
-    services.shift_insert(0, EGRESS_SERVICE.to_owned(), merged([egress_service(options), gateway]));
+    services.shift_insert(0, EGRESS_SERVICE.to_owned(), merge_maps([egress_service(options), gateway]));
     let comment =
         "# Each workload is alone on an internal network. The gateway `egress` is its resolver and its only way out.\n";
     let file = decryption::add(json!({"services": services, "networks": networks}), compiled, options);

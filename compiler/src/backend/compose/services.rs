@@ -46,9 +46,12 @@ impl Workload {
     pub(super) fn service(&self) -> Value {
         let command = (!self.command.is_empty())
             .then(|| json!({"command": self.command.iter().map(|word| escape_dollars(word)).collect::<Value>()}));
-        merged([
-            merged([json!({"image": self.image}), command.unwrap_or_default()]),
-            json!({"depends_on": {EGRESS_SERVICE: {"condition": "service_healthy"}}, "cap_drop": ["NET_ADMIN", "NET_RAW"]}),
+        merge_maps([
+            merge_maps([json!({"image": self.image}), command.unwrap_or_default()]),
+            json!({
+                "depends_on": {EGRESS_SERVICE: {"condition": "service_healthy"}},
+                "cap_drop": ["NET_ADMIN", "NET_RAW"],
+            }),
         ])
     }
 }
@@ -59,7 +62,7 @@ pub(super) fn escape_dollars(text: &str) -> String {
 }
 
 /// Merges the entries of two maps. A part that is not a map adds nothing.
-pub(super) fn merged(parts: [Value; 2]) -> Value {
+pub(super) fn merge_maps(parts: [Value; 2]) -> Value {
     Value::Object(
         parts.iter().filter_map(Value::as_object).flatten().map(|(key, value)| (key.clone(), value.clone())).collect(),
     )
@@ -80,22 +83,23 @@ pub(super) fn environment(compiled: &CompiledPolicy, options: &Options<'_>) -> R
     let environment = json!({
         "OPENSANDBOX_EGRESS_RULES": escape_dollars(&policy),
         "OPENSANDBOX_EGRESS_HTTP_ADDR": format!("127.0.0.1:{}", runtime::API_PORT),
+        // This is Docker's embedded DNS server.
         "OPENSANDBOX_EGRESS_DNS_UPSTREAM": "127.0.0.11",
     });
-    let environment = merged([environment, options.roots_variable(compiled)]);
+    let environment = merge_maps([environment, options.roots_variable(compiled)]);
     let Some(proxy) = options.upstream_proxy else { return Ok(environment) };
-    let mut upstream = vec![("OPENSANDBOX_EGRESS_UPSTREAM_PROXY", proxy.url.clone())];
+    let mut proxy_variables = vec![("OPENSANDBOX_EGRESS_UPSTREAM_PROXY", proxy.url.clone())];
     if proxy.by_name {
-        upstream.push(("OPENSANDBOX_EGRESS_UPSTREAM_PROXY_BY_NAME", "true".to_owned()));
+        proxy_variables.push(("OPENSANDBOX_EGRESS_UPSTREAM_PROXY_BY_NAME", "true".to_owned()));
     }
     if proxy.auth_secret.is_some() {
         // There are no Secrets outside Kubernetes, so Compose takes the value from its own environment.
-        upstream.push((
+        proxy_variables.push((
             PROXY_AUTH_VARIABLE,
             format!("${{{PROXY_AUTH_VARIABLE}:?set it to the Proxy-Authorization value}}"),
         ));
     }
-    Ok(merged([environment, upstream.into_iter().collect()]))
+    Ok(merge_maps([environment, proxy_variables.into_iter().collect()]))
 }
 
 /// Returns a network with no route out. Its bridge has no IP address, so the host's own services are unreachable too.
@@ -103,6 +107,7 @@ pub(super) fn internal_network() -> Value {
     json!({"internal": true, "driver_opts": {"com.docker.network.bridge.inhibit_ipv4": "true"}})
 }
 
+/// Returns the service that runs the sidecar or the gateway, without its environment and network settings.
 pub(super) fn egress_service(options: &Options<'_>) -> Value {
     json!({
         "image": options.sidecar_image,

@@ -5,7 +5,7 @@ use egress_policy::{CompiledPolicy, Diagnostic};
 use serde_json::json;
 
 use super::decryption;
-use super::services::{Options, Workload, egress_service, environment, internal_network, merged};
+use super::services::{Options, Workload, egress_service, environment, internal_network, merge_maps};
 use crate::format::yaml;
 use crate::spec::client::NODE_USE_ENV_PROXY;
 
@@ -18,8 +18,8 @@ pub(crate) fn sidecar_file(
         (environment(compiled, options)?, egress_service(options), workload.service());
     if !options.explicit_proxy {
         let services = json!({
-            "egress": merged([egress, json!({"cap_add": ["NET_ADMIN"], "environment": environment})]),
-            "workload": merged([workload, json!({"network_mode": "service:egress"})]),
+            "egress": merge_maps([egress, json!({"cap_add": ["NET_ADMIN"], "environment": environment})]),
+            "workload": merge_maps([workload, json!({"network_mode": "service:egress"})]),
         });
         let comment = "# The workload shares the network namespace of `egress`, which filters all that leaves it.\n";
         return Ok(
@@ -31,18 +31,26 @@ pub(crate) fn sidecar_file(
     let proxy = json!({"OPENSANDBOX_EGRESS_MODE": "proxy", "OPENSANDBOX_EGRESS_PROXY_ADDR": format!(":{PROXY_PORT}")});
     let file = json!({
         "services": {
-            "egress": merged([egress, json!({
+            "egress": merge_maps([egress, json!({
                 "security_opt": ["no-new-privileges:true"],
                 "restart": "unless-stopped",
                 "networks": ["default", "sandbox"],
-                "environment": merged([proxy, environment]),
+                "environment": merge_maps([proxy, environment]),
             })]),
-            "workload": merged([workload, json!({
+            "workload": merge_maps([workload, json!({
                 "networks": ["sandbox"],
                 // Older Docker engines forward an internal network's lookups to the host's resolver, unless another is
                 // set.
                 "dns": ["127.0.0.1"],
-                "environment": {"HTTP_PROXY": url, "HTTPS_PROXY": url, "NO_PROXY": no_proxy_hosts, "http_proxy": url, "https_proxy": url, "no_proxy": no_proxy_hosts, NODE_USE_ENV_PROXY: "1"},
+                "environment": {
+                    "HTTP_PROXY": url,
+                    "HTTPS_PROXY": url,
+                    "NO_PROXY": no_proxy_hosts,
+                    "http_proxy": url,
+                    "https_proxy": url,
+                    "no_proxy": no_proxy_hosts,
+                    NODE_USE_ENV_PROXY: "1",
+                },
             })]),
         },
         "networks": {"sandbox": internal_network()},

@@ -9,7 +9,7 @@ use crate::format::manifest::Manifest;
 use crate::spec::decryption::{CA_SECRET, TRUST_CONFIG_MAP};
 use crate::spec::names::metadata;
 
-/// `certificate` and `key` are in PEM.
+/// Returns the CA's Secret. `certificate` and `key` are in PEM.
 pub(crate) fn secret(namespace: Option<&str>, certificate: &str, key: &str) -> Manifest {
     let files = [(CERTIFICATE_FILE, certificate), (KEY_FILE, key)];
     let secret = Secret {
@@ -21,7 +21,7 @@ pub(crate) fn secret(namespace: Option<&str>, certificate: &str, key: &str) -> M
     Manifest::new("The authority. Only gateways mount it.", &secret)
 }
 
-/// Each file is a name and its content. The ConfigMap lists the files in the order given.
+/// Returns the ConfigMap of trust files. Each file is a name and its content, and they are listed in the order given.
 pub(crate) fn trust_config_map(namespace: Option<&str>, files: Vec<(&str, Vec<u8>)>) -> Manifest {
     let names: Vec<&str> = files.iter().map(|(name, _)| *name).collect();
     let mut config_map =

@@ -9,7 +9,7 @@ use crate::compile::warnings::platform;
 use crate::format::manifest::Manifest;
 use crate::spec::names::{TIER_LABEL, metadata, tier_object_name};
 
-/// The default deny is named as a tier with this name would be.
+/// The NetworkPolicy of `--default-deny` gets the name that a tier called `default-deny` would get.
 const DEFAULT_DENY: &str = "default-deny";
 
 /// Returns one NetworkPolicy for each tier of the profile. With `default_deny`, one more blocks all other pods.

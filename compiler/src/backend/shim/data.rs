@@ -36,7 +36,10 @@ pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
         "wildcardApex": apex,
         "closedPorts": ports(&without_rules.domain_ports(evaluator.closed())),
         "closedAddresses": region(evaluator.denied()),
-        "protectedRanges": compiled.facts.protected().chain(&local_ipv6_addresses()).map(address::show).collect::<Value>(),
+        "protectedRanges": compiled.facts.protected()
+            .chain(&local_ipv6_addresses())
+            .map(address::show)
+            .collect::<Value>(),
         "sets": sets.collect::<Value>(),
     })
 }

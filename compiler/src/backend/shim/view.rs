@@ -52,13 +52,13 @@ impl<'a> BrowserView<'a> {
     /// Returns what a URL with an IP address may reach. In a browser, loopback is the user's machine, so it needs a
     /// rule.
     pub fn open_addresses(&self) -> Region {
-        let has_own_rule = |own: &IpNet| {
+        let has_own_rule = |local: &IpNet| {
             let targets_it =
-                |rule: &Rule| matches!(rule.target, Target::Addresses { network, .. } if network == Some(*own));
+                |rule: &Rule| matches!(rule.target, Target::Addresses { network, .. } if network == Some(*local));
             self.evaluator.rules().any(|(_, rule)| rule.action == Action::Allow && targets_it(rule))
         };
         let without_own_rule =
-            AddressSet::from_networks(local_ipv6_addresses().iter().filter(|own| !has_own_rule(own)));
+            AddressSet::from_networks(local_ipv6_addresses().iter().filter(|local| !has_own_rule(local)));
         self.evaluator
             .open()
             .union(&self.evaluator.audited())

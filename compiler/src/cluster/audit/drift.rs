@@ -48,7 +48,7 @@ pub(super) fn findings(
         matches!(applied.owner, Owner::Policy(_))
             && !expected.contains(&(applied.namespace.as_str(), applied.owner.clone()))
     };
-    let strays = live.iter().filter(|_| scope.complete).filter(is_stray);
+    let strays = live.iter().filter(|_| scope.expects_no_other_policies).filter(is_stray);
     findings.extend(strays.map(|policy| policy.finding("drift", "comes from none of the policy files".to_owned())));
     Ok(findings)
 }

@@ -12,7 +12,7 @@ pub(crate) struct Scope<'a> {
     /// The policies that the cluster should have.
     pub policies: &'a [Evaluator],
     /// Whether the cluster should have no other policies than those.
-    pub complete: bool,
+    pub expects_no_other_policies: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]

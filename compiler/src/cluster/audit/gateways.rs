@@ -14,7 +14,7 @@ use crate::spec::names::{GATEWAY_LABEL, POLICY_LABEL, gateway_labels, object_nam
 use crate::spec::owner::Owner;
 use crate::spec::selector::selects;
 
-/// What the audit keeps of a NetworkPolicy that limits ingress.
+/// The fields that the audit needs from a NetworkPolicy that restricts ingress.
 pub(super) struct Ingress {
     namespace: String,
     name: String,
@@ -70,7 +70,7 @@ pub(super) fn findings(pods: &[Pod], egress: &[NetworkPolicy], ingress: &[Ingres
         let (owner, deployment) = (Owner::Policy(name.to_owned()), format!("deployment/{}", object_name(name)));
         let allows_this_gateway = |policy: &&NetworkPolicy| {
             let is_gateway = |(_, pods): (String, Labels)| egress_policy::labels::selects(&gateway_labels(name), &pods);
-            policy.namespace == namespace && policy.owner == owner && policy.named_pods().any(is_gateway)
+            policy.namespace == namespace && policy.owner == owner && policy.pod_peers().any(is_gateway)
         };
         let base = egress.iter().find(allows_this_gateway);
         if base.is_none() {

@@ -49,13 +49,14 @@ fn client_faults(pod: &Value, policy: &CompiledPolicy, settings: &ContainerSetti
     if settings.has_start_gate && !expected.iter().any(|arguments| has_expected_gate(pod, arguments, images)) {
         faults.push(("no-start-gate", "does not start with the start gate; run `inject` again".to_owned()));
     }
-    // Another nameserver is reported above. It is no bypass, because the pod's NetworkPolicy blocks it.
+    // Nameservers are not checked here. A wrong one was reported above as `needs-inject`, and is not a bypass, because
+    // the pod's NetworkPolicy blocks it.
     let violations = requirements::check(pod, &Context::client(settings, None));
     faults.extend(violations.into_iter().map(|violation| ("gateway-bypass", violation.problem.message)));
     faults
 }
 
-/// Describes the first thing that the pod lacks of what the policy's credentials and request rules need.
+/// Describes the first volume or variable that the policy's credentials and request rules need, and that the pod lacks.
 fn missing_for_decryption(pod: &Value, role: PodRole, policy: &CompiledPolicy) -> Option<String> {
     let (ca_volume, mounts_credentials, has_placeholders) = match role {
         PodRole::Sidecar => (CA_VOLUME, true, true),

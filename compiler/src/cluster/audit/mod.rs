@@ -32,8 +32,8 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
     // A failure to list the policies is returned only after the pods are listed. Nothing can be audited without the
     // pods, so a failure to list those is the more useful error.
     let deployed = cluster.optional(Deployed::list(cluster, scope.namespace));
-    let known = deployed.as_ref().ok().and_then(Option::as_deref).unwrap_or_default();
-    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, known))?;
+    let readable_policies = deployed.as_ref().ok().and_then(Option::as_deref).unwrap_or_default();
+    let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, readable_policies))?;
     let deployed = deployed?.unwrap_or_default();
     let mut ingress = Vec::new();
     let policies = cluster.list(NETWORK_POLICIES, scope.namespace, "", |object| {
@@ -62,25 +62,25 @@ fn rules_without_pods(
 ) -> Result<Vec<Finding>, Diagnostic> {
     let mut policies_by_target: BTreeMap<(String, String), Vec<&NetworkPolicy>> = BTreeMap::new();
     for policy in policies.iter().filter(|policy| policy.owner != Owner::Foreign) {
-        for (namespace, selector) in policy.named_pods() {
+        for (namespace, selector) in policy.pod_peers() {
             policies_by_target.entry((namespace, labels::show(&selector))).or_default().push(policy);
         }
     }
-    let mut empty = BTreeSet::new();
+    let mut without_pods = BTreeSet::new();
     for pods @ (namespace, selector) in policies_by_target.keys() {
         if cluster.list(PODS, Some(namespace), selector, |pod| pod_state::is_live(pod).then_some(()))?.is_empty() {
-            empty.insert(pods);
+            without_pods.insert(pods);
         }
     }
     // A profile lists every place where its platform may run DNS, and it is enough for one of them to exist.
     let dns: Vec<_> = facts.dns_pods().into_iter().map(|pods| (pods.namespace, labels::show(&pods.labels))).collect();
     if facts.dns_addresses().next().is_some()
-        || dns.iter().any(|pods| policies_by_target.contains_key(pods) && !empty.contains(pods))
+        || dns.iter().any(|pods| policies_by_target.contains_key(pods) && !without_pods.contains(pods))
     {
-        empty.retain(|pods| !dns.contains(pods));
+        without_pods.retain(|pods| !dns.contains(pods));
     }
     let mut findings = Vec::new();
-    for ((namespace, selector), policies) in policies_by_target.iter().filter(|(pods, _)| empty.contains(pods)) {
+    for ((namespace, selector), policies) in policies_by_target.iter().filter(|(pods, _)| without_pods.contains(pods)) {
         let pods = if selector.is_empty() { "every pod" } else { selector };
         let message = format!("allows {pods} in {namespace}, and there is no such pod");
         findings.extend(policies.iter().map(|policy| policy.finding("no-such-pods", message.clone())));

@@ -1,4 +1,4 @@
-//! What the audit keeps of a NetworkPolicy.
+//! Reads the fields that the audit needs from a NetworkPolicy that restricts egress.
 
 use egress_policy::Labels;
 use k8s_openapi::api::networking::v1::{NetworkPolicyEgressRule, NetworkPolicyPeer, NetworkPolicySpec};
@@ -38,7 +38,7 @@ impl NetworkPolicy {
     }
 
     /// Returns the namespace and the labels of each peer that selects pods in the form that the compiler writes.
-    pub fn named_pods(&self) -> impl Iterator<Item = (String, Labels)> {
+    pub fn pod_peers(&self) -> impl Iterator<Item = (String, Labels)> {
         let peers = self.rules.iter().flat_map(|rule| rule.to.iter().flatten()).filter(|peer| peer.ip_block.is_none());
         peers.filter_map(|peer| {
             let labels = peer.pod_selector.as_ref().and_then(|selector| selector.match_labels.clone());

@@ -15,7 +15,7 @@ use crate::spec::requirements::{self, Context, OnInject};
 use crate::spec::settings::ContainerSettings;
 use crate::spec::start_gate::{arguments_for_canary, has_expected_gate};
 
-/// What the audit keeps of a pod.
+/// The fields of a live pod that the audit needs, and what is wrong with the pod itself.
 pub(super) struct Pod {
     pub namespace: String,
     pub name: String,
@@ -72,7 +72,7 @@ impl Pod {
     }
 }
 
-/// If the sidecar itself is missing or altered, only that is reported. Otherwise each way to bypass it is.
+/// Reports the sidecar if it is missing or altered. Otherwise, reports each way in which the workload could bypass it.
 fn sidecar_faults(pod: &Value, policy: &str, context: &Context<'_>) -> Vec<Fault> {
     let violations = requirements::check(pod, context);
     match violations.iter().find(|violation| violation.requirement.on_inject == OnInject::Generates) {

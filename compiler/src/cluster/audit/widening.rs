@@ -1,4 +1,5 @@
-//! Finds out whether one NetworkPolicy allows anything that others do not. Whatever cannot be compared counts as more.
+//! Finds out whether one NetworkPolicy allows anything that some others do not. A peer that cannot be compared is
+//! assumed to allow more.
 
 use egress_policy::{PortSet, Region};
 use k8s_openapi::api::networking::v1::{NetworkPolicyEgressRule, NetworkPolicyPeer};

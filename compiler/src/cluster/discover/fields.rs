@@ -40,7 +40,12 @@ mod tests {
 
     #[test]
     fn a_flag_is_found_in_either_syntax_and_not_by_its_prefix() {
-        let spec = json!({"containers": [{"command": ["x", "--cluster-cidr-size=24", "--cluster-cidr=10.0.0.0/8"], "args": ["-localip", "169.254.20.10"]}]});
+        let spec = json!({
+            "containers": [{
+                "command": ["x", "--cluster-cidr-size=24", "--cluster-cidr=10.0.0.0/8"],
+                "args": ["-localip", "169.254.20.10"],
+            }],
+        });
         let values = ["cluster-cidr", "localip", "cluster"].map(|name| command_flag(&spec, name));
         assert_eq!(values, [Some("10.0.0.0/8"), Some("169.254.20.10"), None]);
     }

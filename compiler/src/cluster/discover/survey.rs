@@ -21,7 +21,8 @@ impl Survey<'_> {
         self.profile.extend(["# ", &printable(comment), "\n"]);
     }
 
-    /// Writes a comment and reports a warning, for a problem that makes the profile unsafe or unusable until it is fixed.
+    /// Writes a comment and reports a warning, for a problem that makes the profile unsafe or unusable until it is
+    /// fixed.
     pub fn warn(&mut self, code: Code, message: &str, help: &str) {
         self.note(&format!("{message}: {help}."));
         self.diagnostics.push(Diagnostic::warning(code, message).help(help));

@@ -135,7 +135,10 @@ mod tests {
     /// Builds a scheduled pod whose sidecar has this container state.
     fn pod(state: Value) -> Value {
         let name = pod_state::container_name(PodRole::Sidecar);
-        json!({"spec": {"nodeName": "node", "initContainers": [{"name": name}]}, "status": {"initContainerStatuses": [{"name": name, "state": state}]}})
+        json!({
+            "spec": {"nodeName": "node", "initContainers": [{"name": name}]},
+            "status": {"initContainerStatuses": [{"name": name, "state": state}]},
+        })
     }
 
     #[test]

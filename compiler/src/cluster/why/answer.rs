@@ -65,7 +65,12 @@ impl Answer {
 
     pub fn json(&self, to: &Destination) -> Value {
         let step_json = |(name, step): &(&str, Step)| json!({"step": name, "passes": step.passes, "detail": step.text});
-        let advice = |advice: &Advice| json!({"advice": advice.text, "rules": advice.rules.iter().map(write::rule).collect::<Value>()});
+        let advice = |advice: &Advice| {
+            json!({
+                "advice": advice.text,
+                "rules": advice.rules.iter().map(write::rule).collect::<Value>(),
+            })
+        };
         json!({
             "verdict": if self.passes() { "allow" } else { "deny" },
             "destination": to.to_string(),

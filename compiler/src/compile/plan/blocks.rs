@@ -13,8 +13,8 @@ pub struct IpBlock {
 /// The shortest way to write the part of an address set that lies in one CIDR.
 struct Cover {
     /// The smallest CIDR that contains that part.
-    around: IpNet,
-    /// The number of CIDRs needed to cover the rest of `around`.
+    enclosing: IpNet,
+    /// The number of CIDRs needed to cover the rest of `enclosing`.
     holes: usize,
     /// The `cidr` of each block that is used.
     cidrs: Vec<IpNet>,
@@ -37,22 +37,22 @@ pub fn ip_blocks(addresses: &AddressSet, use_except: bool) -> Vec<IpBlock> {
 /// Chooses between one block with holes and the best covers of its two halves. `networks` are sorted and disjoint.
 fn cover(networks: &[IpNet]) -> Option<Cover> {
     let (first, last) = (networks.first()?, networks.last()?);
-    let around = std::iter::successors(Some(*first), IpNet::supernet).find(|network| network.contains(last))?;
+    let enclosing = std::iter::successors(Some(*first), IpNet::supernet).find(|network| network.contains(last))?;
     if networks.len() == 1 {
-        return Some(Cover { around, holes: 0, cidrs: vec![around], entries: 1 });
+        return Some(Cover { enclosing, holes: 0, cidrs: vec![enclosing], entries: 1 });
     }
-    let lower_half = IpNet::new(around.addr(), around.prefix_len() + 1).ok()?;
+    let lower_half = IpNet::new(enclosing.addr(), enclosing.prefix_len() + 1).ok()?;
     let (lower, upper) = networks.split_at(networks.partition_point(|network| lower_half.contains(network)));
     let (lower, upper) = (cover(lower)?, cover(upper)?);
     // Each step down from a half to the CIDR around its part leaves one empty sibling.
-    let holes_of = |half: &Cover| half.holes + usize::from(half.around.prefix_len() - lower_half.prefix_len());
+    let holes_of = |half: &Cover| half.holes + usize::from(half.enclosing.prefix_len() - lower_half.prefix_len());
     let (holes, split) = (holes_of(&lower) + holes_of(&upper), lower.entries + upper.entries);
     // If both ways are equally long, a list without any `except` is easiest to read, and otherwise a single block.
     let split_is_plain = split == networks.len() && lower.cidrs.len() + upper.cidrs.len() == split;
     Some(if split < holes + 1 || (split == holes + 1 && split_is_plain) {
-        Cover { around, holes, cidrs: [lower.cidrs, upper.cidrs].concat(), entries: split }
+        Cover { enclosing, holes, cidrs: [lower.cidrs, upper.cidrs].concat(), entries: split }
     } else {
-        Cover { around, holes, cidrs: vec![around], entries: holes + 1 }
+        Cover { enclosing, holes, cidrs: vec![enclosing], entries: holes + 1 }
     })
 }
 

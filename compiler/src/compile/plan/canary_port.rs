@@ -19,11 +19,11 @@ pub(crate) fn pod_addresses(facts: &Facts) -> AddressSet {
 /// and which no gateway pod can have.
 pub(crate) fn closed_region(evaluator: &Evaluator) -> Region {
     let facts = &evaluator.compiled().facts;
-    let listing = evaluator.rules().filter(|(_, rule)| {
+    let rules_with_port = evaluator.rules().filter(|(_, rule)| {
         let is_address_allow = rule.action == Action::Allow && matches!(rule.target, Target::Addresses { .. });
         is_address_allow && !rule.ports.is_all() && rule.ports.overlaps(&port())
     });
-    let listed: Vec<AddressSet> = listing.map(|(id, _)| evaluator.addresses(id)).collect();
+    let listed: Vec<AddressSet> = rules_with_port.map(|(id, _)| evaluator.addresses(id)).collect();
     let open = AddressSet::union_of(&listed).subtract(&pod_addresses(facts));
     Region::new(&facts.ip_families.addresses().subtract(&open), &port())
 }

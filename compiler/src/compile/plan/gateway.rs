@@ -7,8 +7,8 @@ use egress_tiers::Profile;
 use super::canary_port;
 use super::ports::{all_tcp, tcp_ports};
 use super::rules::{
-    AllowedParts, EgressRule, Part, Peer, address_rules, dns_rules, group_by_ports, pod_ports, subtract_denies,
-    upstream_proxy_rules,
+    AddressesAndPorts, AllowedTraffic, EgressRule, Peer, address_rules, dns_rules, group_by_ports, pod_ports,
+    subtract_denies, upstream_proxy_rules,
 };
 use crate::spec::names::gateway_labels;
 
@@ -30,8 +30,8 @@ pub(crate) fn resolver_ports(facts: &Facts, namespace: Option<&str>) -> PortSet 
 
 pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayPlan {
     let compiled = evaluator.compiled();
-    let AllowedParts { direct, by_domain } = AllowedParts::of(evaluator);
-    let rules = |parts: Vec<Part>, closed: &Region| {
+    let AllowedTraffic { direct, by_domain } = AllowedTraffic::of(evaluator);
+    let rules = |parts: Vec<AddressesAndPorts>, closed: &Region| {
         address_rules(subtract_denies(parts, closed), &Region::default(), profile.ip_block_except)
     };
     // In this layout there is no sidecar to block these destinations, so the NetworkPolicy must.
@@ -53,11 +53,11 @@ pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayP
 
     let proxied =
         direct.into_iter().chain(by_domain).map(|(addresses, ports)| (addresses, ports.intersect(&all_tcp())));
-    let onward = match profile.upstream_proxy {
+    let gateway_to_servers = match profile.upstream_proxy {
         Some(_) => upstream_proxy_rules(profile),
         None => rules(proxied.collect(), evaluator.denied()),
     };
-    let gateway = [dns_rules(evaluator), onward].concat();
+    let gateway = [dns_rules(evaluator), gateway_to_servers].concat();
     if profile.start_gate.is_on() {
         ports = ports.union(&canary_port::port());
     }

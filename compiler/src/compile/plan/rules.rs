@@ -1,4 +1,4 @@
-//! The egress rules of a NetworkPolicy, and how each kind of policy rule becomes some of them.
+//! Defines the egress rules of a NetworkPolicy, and translates each kind of policy rule into them.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -39,26 +39,28 @@ impl EgressRule {
     }
 }
 
-/// Some IP addresses, on some ports.
-pub(super) type Part = (AddressSet, PortSet);
+/// A set of IP addresses and the ports that are allowed on them. It is one part of what a policy allows.
+pub(super) type AddressesAndPorts = (AddressSet, PortSet);
 
 /// What a policy allows, before its denies are subtracted.
-pub(super) struct AllowedParts {
+pub(super) struct AllowedTraffic {
     /// These are allowed without a DNS lookup.
-    pub direct: Vec<Part>,
+    pub direct: Vec<AddressesAndPorts>,
     /// These are allowed only after the sidecar or the gateway has checked the domain.
-    pub by_domain: Vec<Part>,
+    pub by_domain: Vec<AddressesAndPorts>,
 }
 
-impl AllowedParts {
+impl AllowedTraffic {
     pub fn of(evaluator: &Evaluator) -> Self {
         let part = |(id, rule): (_, &egress_policy::Rule)| (evaluator.addresses(id), rule.ports.clone());
         let address_allows = evaluator
             .rules()
             .filter(|(_, rule)| rule.action == Action::Allow && matches!(rule.target, Target::Addresses { .. }));
-        let mut direct: Vec<Part> = address_allows.map(part).collect();
-        let mut by_domain: Vec<Part> = evaluator.live_name_allows().map(part).collect();
+        let mut direct: Vec<AddressesAndPorts> = address_allows.map(part).collect();
+        let mut by_domain: Vec<AddressesAndPorts> = evaluator.live_name_allows().map(part).collect();
         let everything_public = (evaluator.public().clone(), PortSet::all());
+        // Default allow opens public addresses directly, unless a domain is denied, which only a DNS filter can
+        // enforce.
         match evaluator.default_verdict() {
             Verdict::Allowed if !evaluator.denies_names() => direct.push(everything_public),
             Verdict::Allowed | Verdict::WouldBlock => by_domain.push(everything_public),
@@ -68,6 +70,7 @@ impl AllowedParts {
     }
 }
 
+/// Returns the rules that allow the cluster's DNS pods and resolvers.
 pub(crate) fn dns_rules(evaluator: &Evaluator) -> Vec<EgressRule> {
     let facts = &evaluator.compiled().facts;
     let pods = facts.dns_pods().into_iter().map(|pods| (Peer::Pods(pods.selector()), pods.ports()));
@@ -106,15 +109,15 @@ pub(super) fn group_by_ports(peers: impl Iterator<Item = (Peer, PortSet)>) -> Ve
 }
 
 /// NetworkPolicy cannot deny, so each deny is subtracted from the allows. That leaves an `except`, or fewer ports.
-pub(super) fn subtract_denies(parts: Vec<Part>, denied: &Region) -> Vec<Part> {
-    let left = merge(parts)
+pub(super) fn subtract_denies(parts: Vec<AddressesAndPorts>, denied: &Region) -> Vec<AddressesAndPorts> {
+    let remaining = merge_parts(parts)
         .into_iter()
         .flat_map(|(addresses, ports)| Region::new(&addresses, &ports).subtract(denied).by_ports());
-    merge(left.map(|(ports, addresses)| (addresses, ports)).collect())
+    merge_parts(remaining.map(|(ports, addresses)| (addresses, ports)).collect())
 }
 
 /// Merges the parts that have the same addresses, and then those that have the same ports.
-fn merge(parts: Vec<Part>) -> Vec<Part> {
+fn merge_parts(parts: Vec<AddressesAndPorts>) -> Vec<AddressesAndPorts> {
     let mut by_addresses: BTreeMap<AddressSet, Vec<PortSet>> = BTreeMap::new();
     for (addresses, ports) in parts {
         by_addresses.entry(addresses).or_default().push(ports);
@@ -125,30 +128,34 @@ fn merge(parts: Vec<Part>) -> Vec<Part> {
 
 /// Builds the rules for `parts`, omitting what is `already_open`. It tries two equivalent forms and returns the
 /// shorter: rules that may overlap, as people write them, and rules that do not.
-pub(super) fn address_rules(parts: Vec<Part>, already_open: &Region, ip_block_except: bool) -> Vec<EgressRule> {
+pub(super) fn address_rules(
+    parts: Vec<AddressesAndPorts>,
+    already_open: &Region,
+    ip_block_except: bool,
+) -> Vec<EgressRule> {
     let open_on_all_ports =
         Region::from_parts(parts.iter().filter(|(_, ports)| ports.is_all()).cloned()).union(already_open);
-    let needed = |(addresses, ports): Part| {
-        let others = if ports.is_all() { already_open } else { &open_on_all_ports };
+    let without_open_ranges = |(addresses, ports): AddressesAndPorts| {
+        let open_elsewhere = if ports.is_all() { already_open } else { &open_on_all_ports };
         let ranges = addresses
             .ranges()
             .iter()
             .copied()
-            .filter(|range| !others.covers(&AddressSet::from_ranges([*range]), &ports));
+            .filter(|range| !open_elsewhere.covers(&AddressSet::from_ranges([*range]), &ports));
         (AddressSet::from_ranges(ranges), ports)
     };
-    let overlapping: Vec<Part> = parts.into_iter().map(needed).collect();
+    let overlapping: Vec<AddressesAndPorts> = parts.into_iter().map(without_open_ranges).collect();
     let disjoint = Region::from_parts(overlapping.iter().cloned()).by_ports();
-    let disjoint: Vec<Part> = disjoint.into_iter().map(|(ports, addresses)| (addresses, ports)).collect();
+    let disjoint: Vec<AddressesAndPorts> = disjoint.into_iter().map(|(ports, addresses)| (addresses, ports)).collect();
     let candidates = [overlapping, disjoint].map(|parts| {
-        let expressible = parts
+        let non_empty = parts
             .into_iter()
             .filter(|(addresses, ports)| !addresses.is_empty() && ports.port_ranges().next().is_some());
-        let rule = |(addresses, ports): Part| EgressRule {
+        let rule = |(addresses, ports): AddressesAndPorts| EgressRule {
             to: ip_blocks(&addresses, ip_block_except).into_iter().map(Peer::Addresses).collect(),
             ports,
         };
-        expressible.map(rule).collect::<Vec<_>>()
+        non_empty.map(rule).collect::<Vec<_>>()
     });
     candidates
         .into_iter()

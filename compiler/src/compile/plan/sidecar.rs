@@ -4,7 +4,7 @@ use egress_policy::{Evaluator, Region};
 use egress_tiers::Profile;
 
 use super::rules::{
-    AllowedParts, EgressRule, Peer, address_rules, dns_rules, group_by_ports, pod_ports, subtract_denies,
+    AllowedTraffic, EgressRule, Peer, address_rules, dns_rules, group_by_ports, pod_ports, subtract_denies,
     upstream_proxy_rules,
 };
 
@@ -19,7 +19,7 @@ pub struct Plan {
 
 /// Plans a policy in the sidecar layout. If `ip_block_except` is false, no `ipBlock` has an `except`.
 pub fn plan(evaluator: &Evaluator, ip_block_except: bool) -> Plan {
-    let allowed = AllowedParts::of(evaluator);
+    let allowed = AllowedTraffic::of(evaluator);
     let direct = subtract_denies(allowed.direct, evaluator.denied());
     let by_domain = subtract_denies(allowed.by_domain, evaluator.denied());
     let already_open = Region::from_parts(direct.iter().cloned());

@@ -69,7 +69,8 @@ impl<'a> Reporter<'a> {
         self.warn(rules, "the gateway forwards only TCP", &format!("for UDP and SCTP, {USE_IP_ADDRESS}"));
         let problem = match self.mode {
             GatewayMode::Transparent => {
-                "without `ports`, the gateway forwards only TLS and HTTP, on ports 80, 443 and those that other rules list"
+                "without `ports`, the gateway forwards only TLS and HTTP, on ports 80, 443 and those that \
+                 other rules list"
             }
             GatewayMode::ExplicitProxy => "this allows every protocol, but the gateway forwards only TCP",
         };
@@ -136,12 +137,13 @@ impl<'a> Reporter<'a> {
             Target::Addresses { .. } => closed.overlaps(&evaluator.addresses(*id), &canary_port::port()),
             Target::Name { .. } => false,
         };
-        let listing = evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow && lists_canary_port(rule));
+        let rules_with_port =
+            evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow && lists_canary_port(rule));
         let problem = format!(
             "the start gate needs the port {} to stay closed on every destination that could be a gateway",
             sidecar_ports::CANARY
         );
-        self.warn(listing.filter(loses_port).map(|(_, rule)| rule).collect(), &problem, "use another port");
+        self.warn(rules_with_port.filter(loses_port).map(|(_, rule)| rule).collect(), &problem, "use another port");
     }
 
     fn check_default_action(&mut self) {

@@ -12,7 +12,8 @@ use crate::compile::plan::rules::Peer;
 
 /// The number of ports or port ranges that the VPC CNI's agent stores for one IP range.
 const VPC_CNI_PORTS: usize = 24;
-pub(crate) const PORT_LIMIT_HELP: &str = "the VPC CNI supports 24 ports for each destination, and all domain rules count as one destination; merge ports into ranges";
+pub(crate) const PORT_LIMIT_HELP: &str = "the VPC CNI supports 24 ports for each destination, and all \
+    domain rules count as one destination; merge ports into ranges";
 
 pub(crate) fn report(evaluator: &Evaluator, profile: &Profile, diagnostics: &mut Diagnostics) {
     let mut warnings = Vec::new();

@@ -140,7 +140,11 @@ impl Reach {
             .pods
             .iter()
             .map(|(pods, listed)| json!({"namespace": pods.namespace, "labels": pods.labels, "ports": ports(listed)}));
-        json!({"names": names.collect::<Value>(), "addresses": connections(&self.addresses), "pods": pods.collect::<Value>()})
+        json!({
+            "names": names.collect::<Value>(),
+            "addresses": connections(&self.addresses),
+            "pods": pods.collect::<Value>(),
+        })
     }
 }
 
@@ -164,7 +168,17 @@ fn ports(ports: &PortSet) -> Value {
 }
 
 fn connections(connections: &BTreeMap<PortSet, AddressSet>) -> Value {
-    let block = |block: &IpBlock| json!({"cidr": block.cidr.to_string(), "except": block.except.iter().map(ToString::to_string).collect::<Value>()});
-    let entry = |(listed, addresses)| json!({"to": ip_blocks(addresses, true).iter().map(block).collect::<Value>(), "ports": ports(listed)});
+    let block = |block: &IpBlock| {
+        json!({
+            "cidr": block.cidr.to_string(),
+            "except": block.except.iter().map(ToString::to_string).collect::<Value>(),
+        })
+    };
+    let entry = |(listed, addresses)| {
+        json!({
+            "to": ip_blocks(addresses, true).iter().map(block).collect::<Value>(),
+            "ports": ports(listed),
+        })
+    };
     connections.iter().map(entry).collect()
 }

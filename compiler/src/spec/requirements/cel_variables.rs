@@ -1,4 +1,10 @@
-//! The CEL variables that the requirements' expressions refer to.
+//! The CEL variables that the requirements' expressions refer to. Their names are part of the generated manifests.
+//!
+//! - `pod` is the pod's spec, `init` its init containers, and `volumes` its volumes.
+//! - `policy` is the policy's name, from the pod's label.
+//! - `sidecar` and `gateway` list our container, and `others` lists every container except the sidecar.
+//! - `sources` lists the volumes that contain credentials.
+//! - `tokens` lists the name of the Secret with the API token, if the pod has one.
 //!
 //! The expressions for client pods run in the mutating admission policy instead. It provides `containers`,
 //! `initContainers`, `volumes`, and `route`, which describes how the pod finds its gateway.
@@ -11,7 +17,7 @@ use crate::spec::volumes::{CREDENTIAL_VOLUME_PREFIX, TOKEN_VOLUME};
 pub(crate) type Variable = (&'static str, String);
 
 pub(crate) fn for_sidecar() -> Vec<Variable> {
-    let [pod, policy, volumes, sources, tokens] = shared(SIDECAR_LABEL);
+    let [pod, policy, volumes, sources, tokens] = for_both_roles(SIDECAR_LABEL);
     let others = format!(
         "variables.init.filter(c, c.name != '{SIDECAR_NAME}') +\n\
          variables.pod.containers + variables.pod.?ephemeralContainers.orValue([])"
@@ -29,13 +35,13 @@ pub(crate) fn for_sidecar() -> Vec<Variable> {
 }
 
 pub(crate) fn for_gateway() -> Vec<Variable> {
-    let mut variables = Vec::from(shared(GATEWAY_LABEL));
+    let mut variables = Vec::from(for_both_roles(GATEWAY_LABEL));
     variables.push(("gateway", "variables.pod.containers".to_owned()));
     variables
 }
 
 /// `label` is the pod label whose value is the policy's name.
-fn shared(label: &str) -> [Variable; 5] {
+fn for_both_roles(label: &str) -> [Variable; 5] {
     let sources =
         format!("variables.volumes.filter(v, v.name.startsWith('{CREDENTIAL_VOLUME_PREFIX}') && has(v.secret))");
     let tokens = format!(

@@ -1,6 +1,7 @@
 //! Requirements on a pod that only its NetworkPolicy restricts: a gateway's client, or a pod that has only a tier.
 //!
-//! No label marks such a pod, so no validating policy sees it. The mutating policy checks it while it injects it.
+//! No label marks such a pod, so the ValidatingAdmissionPolicies never see it. The MutatingAdmissionPolicy checks the
+//! pod while injecting it.
 
 use egress_policy::Code;
 use serde_json::Value;
@@ -114,13 +115,14 @@ pub(super) const ROWS: &[Requirement] = &[
                 return Cel::Unchecked;
             }
             Cel::Forbid(format!(
-                "variables.containers.exists(c, c.name == '{START_GATE_NAME}') || variables.initContainers.exists(c,\n    \
+                "variables.containers.exists(c, c.name == '{START_GATE_NAME}') || \
+                 variables.initContainers.exists(c,\n    \
                  c.name == '{START_GATE_NAME}' && !({}))",
                 is_gate_cel()
             ))
         },
     },
-    // Only gVisor is exempt. Under Kata, the guest's own kernel writes the packets.
+    // Only gVisor is exempt. Under Kata, a container with these capabilities can make the guest kernel send any packet.
     Requirement {
         id: "client-added-capabilities",
         roles: &[Client],

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::own_container::{arguments_cel, check_field, must_be_unaltered, require, settings_for_pod};
+use super::own_container::{arguments_cel, check_field, require_of_our_container, settings_for_pod, unaltered_message};
 use super::pod_checks::{DNS_OPTIONS_CEL, check_dns_options, check_nameservers, forbid_flag, forbid_flag_cel};
 use super::row::{Cel, OnInject, Requirement};
 use crate::format::cel::strings;
@@ -15,12 +15,12 @@ use crate::spec::problem::Problem;
 const NOT_ISOLATED: &str = "the gateway is not isolated as it was generated to be";
 
 pub(super) const ROWS: &[Requirement] = &[
-    // The leading arguments may be followed by the canary's, and then by the gateway's address.
+    // The leading arguments may be followed by `--canary-addr`, and then by `--gateway-address`, each with its value.
     Requirement {
         id: "gateway-arguments",
         roles: &[Gateway],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "arguments"),
+        message: |context| unaltered_message(context, "arguments"),
         check: |pod, context| {
             let expected = leading_arguments(&settings_for_pod(pod, context));
             check_field(pod, context, "args", |container| {
@@ -40,25 +40,30 @@ pub(super) const ROWS: &[Requirement] = &[
                 arguments_cel(context, leading_arguments),
                 strings(canary_arguments())
             );
-            require(context, &["size(c.?args.orValue([])) > 0", &matches])
+            require_of_our_container(context, &["size(c.?args.orValue([])) > 0", &matches])
         },
     },
     Requirement {
         id: "gateway-probes-run-no-command",
         roles: &[Gateway],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "probes"),
+        message: |context| unaltered_message(context, "probes"),
         check: |pod, context| {
             let check = |probe| check_field(pod, context, probe, |gateway| !is_set(gateway, &format!("/{probe}/exec")));
             ["readinessProbe", "livenessProbe"].into_iter().flat_map(check).collect()
         },
-        cel: |context| require(context, &["!c.?readinessProbe.?exec.hasValue()", "!c.?livenessProbe.?exec.hasValue()"]),
+        cel: |context| {
+            require_of_our_container(
+                context,
+                &["!c.?readinessProbe.?exec.hasValue()", "!c.?livenessProbe.?exec.hasValue()"],
+            )
+        },
     },
     Requirement {
         id: "gateway-security-context",
         roles: &[Gateway],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "securityContext"),
+        message: |context| unaltered_message(context, "securityContext"),
         check: |pod, context| {
             let sysctls = list(pod, "/spec/securityContext/sysctls");
             check_field(pod, context, "securityContext", |container| {
@@ -75,7 +80,7 @@ pub(super) const ROWS: &[Requirement] = &[
                 "'ALL' in c.?securityContext.?capabilities.?drop.orValue([])",
                 &format!("variables.pod.?securityContext.?sysctls.orValue([]).all(s, s.name == '{LOW_PORTS_SYSCTL}')"),
             ];
-            require(context, &conditions)
+            require_of_our_container(context, &conditions)
         },
     },
     Requirement {

@@ -1,4 +1,5 @@
-//! Requirements that tie our labels to our containers. NetworkPolicies open more to a pod that has one of the labels.
+//! Requirements that a pod with the sidecar's or the gateway's label really runs that container. They are needed
+//! because the NetworkPolicies allow more to a pod that has one of those labels.
 
 use super::own_container::policy_label;
 use super::pod_checks::forbid_labels;
@@ -41,7 +42,8 @@ pub(super) const ROWS: &[Requirement] = &[
         on_inject: OnInject::Generates,
         message: |_| {
             format!(
-                "the first init container must be {SIDECAR_NAME}, with restartPolicy Always; use `egress-compile inject`"
+                "the first init container must be {SIDECAR_NAME}, with restartPolicy Always; use \
+                 `egress-compile inject`"
             )
         },
         check: |pod, _| {

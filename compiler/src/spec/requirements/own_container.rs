@@ -1,4 +1,5 @@
-//! Requirements that our container is as the compiler wrote it, and reads the policy that the pod's label names.
+//! Requirements that the sidecar's or the gateway's container ("our container") is as the compiler wrote it, and reads
+//! the policy that the pod's label names.
 
 use egress_tiers::UpstreamProxy;
 use serde_json::{Value, json};
@@ -20,7 +21,7 @@ use crate::spec::volumes::{
 };
 use crate::spec::{gateway, sidecar};
 
-const RESTORE: &str = "restore what `egress-compile` generates";
+const RESTORE_HELP: &str = "restore what `egress-compile` generates";
 const DEFAULT_TERMINATION_LOG: &str = "/dev/termination-log";
 
 pub(super) const ROWS: &[Requirement] = &[
@@ -28,30 +29,35 @@ pub(super) const ROWS: &[Requirement] = &[
         id: "image",
         roles: &[Sidecar, Gateway],
         on_inject: OnInject::Generates,
-        message: |context| format!("the {}'s image must be {}", context.container_word(), context.images.join(" or ")),
+        message: |context| format!("the {}'s image must be {}", context.container_noun(), context.images.join(" or ")),
         check: |pod, context| {
             let mut containers = own_containers(pod, context);
             containers.retain(|(_, container)| !runs_accepted_image(container, context.images));
             let problem = |(at, container): (String, &Value)| {
-                let (word, expected) = (context.container_word(), context.images.join(" or "));
+                let (word, expected) = (context.container_noun(), context.images.join(" or "));
                 let message = format!("the {word} runs the image {}, not {expected}", text(container, "/image"));
                 Problem::new(at + "/image", message, "check the image, and the value of `--image`")
             };
             containers.into_iter().map(problem).collect()
         },
-        cel: |context| require(context, &[&format!("c.?image.orValue('') in {}", strings(context.images))]),
+        cel: |context| {
+            require_of_our_container(context, &[&format!("c.?image.orValue('') in {}", strings(context.images))])
+        },
     },
     Requirement {
         id: "sidecar-arguments",
         roles: &[Sidecar],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "arguments"),
+        message: |context| unaltered_message(context, "arguments"),
         check: |pod, context| {
             let expected = sidecar::arguments(&settings_for_pod(pod, context));
             check_field(pod, context, "args", |container| list(container, "/args") == expected)
         },
         cel: |context| {
-            require(context, &[&format!("c.?args.orValue([]) == {}", arguments_cel(context, sidecar::arguments))])
+            require_of_our_container(
+                context,
+                &[&format!("c.?args.orValue([]) == {}", arguments_cel(context, sidecar::arguments))],
+            )
         },
     },
     Requirement {
@@ -59,7 +65,7 @@ pub(super) const ROWS: &[Requirement] = &[
         roles: &[Sidecar, Gateway],
         on_inject: OnInject::Generates,
         message: |context| {
-            format!("the {} may not have {}", context.container_word(), forbidden_fields(context).join(", "))
+            format!("the {} may not have {}", context.container_noun(), forbidden_fields(context).join(", "))
         },
         check: |pod, context| {
             let check = |field| check_field(pod, context, field, |container| !is_set(container, &format!("/{field}")));
@@ -68,7 +74,7 @@ pub(super) const ROWS: &[Requirement] = &[
         cel: |context| {
             let absent: Vec<String> =
                 forbidden_fields(context).iter().map(|field| format!("!has(c.{field})")).collect();
-            require(context, &absent.iter().map(String::as_str).collect::<Vec<_>>())
+            require_of_our_container(context, &absent.iter().map(String::as_str).collect::<Vec<_>>())
         },
     },
     // The kubelet mounts a file at this path, which could hide a file that our program reads.
@@ -76,7 +82,7 @@ pub(super) const ROWS: &[Requirement] = &[
         id: "termination-message-path",
         roles: &[Sidecar, Gateway],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "terminationMessagePath"),
+        message: |context| unaltered_message(context, "terminationMessagePath"),
         check: |pod, context| {
             check_field(pod, context, "terminationMessagePath", |container| {
                 ["", DEFAULT_TERMINATION_LOG].contains(&text(container, "/terminationMessagePath"))
@@ -84,7 +90,7 @@ pub(super) const ROWS: &[Requirement] = &[
         },
         cel: |context| {
             let path = DEFAULT_TERMINATION_LOG;
-            require(context, &[&format!("c.?terminationMessagePath.orValue('{path}') == '{path}'")])
+            require_of_our_container(context, &[&format!("c.?terminationMessagePath.orValue('{path}') == '{path}'")])
         },
     },
     // If the upstream proxy needs no credentials, `forbidden-fields` forbids `env` altogether.
@@ -92,7 +98,7 @@ pub(super) const ROWS: &[Requirement] = &[
         id: "only-proxy-auth-variable",
         roles: &[Sidecar, Gateway],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "env"),
+        message: |context| unaltered_message(context, "env"),
         check: |pod, context| {
             let Some(secret) = context.settings.proxy_auth_secret() else { return Vec::new() };
             let is_proxy_auth = |variable: &Value| {
@@ -110,7 +116,7 @@ pub(super) const ROWS: &[Requirement] = &[
                 strings([secret]),
                 UpstreamProxy::AUTH_KEY
             );
-            require(context, &[&condition])
+            require_of_our_container(context, &[&condition])
         },
     },
     // The kubelet starts the workload only after this probe succeeds.
@@ -118,7 +124,7 @@ pub(super) const ROWS: &[Requirement] = &[
         id: "sidecar-startup-probe",
         roles: &[Sidecar],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "startup probe"),
+        message: |context| unaltered_message(context, "startup probe"),
         check: |pod, context| {
             check_field(pod, context, "startupProbe", |container| {
                 text(container, "/startupProbe/httpGet/path") == HEALTH_PATH
@@ -132,14 +138,14 @@ pub(super) const ROWS: &[Requirement] = &[
                 &format!("c.startupProbe.httpGet.port == {API_PORT}"),
                 "!has(c.startupProbe.httpGet.host)",
             ];
-            require(context, &conditions)
+            require_of_our_container(context, &conditions)
         },
     },
     Requirement {
         id: "sidecar-security-context",
         roles: &[Sidecar],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "securityContext"),
+        message: |context| unaltered_message(context, "securityContext"),
         check: |pod, context| {
             check_field(pod, context, "securityContext", |container| {
                 container.pointer("/securityContext/runAsUser") == Some(&json!(USER))
@@ -159,15 +165,16 @@ pub(super) const ROWS: &[Requirement] = &[
                 "c.securityContext.?capabilities.?add.orValue([]) == ['NET_ADMIN']",
                 "'ALL' in c.securityContext.?capabilities.?drop.orValue([])",
             ];
-            require(context, &conditions)
+            require_of_our_container(context, &conditions)
         },
     },
-    // The container mounts the policy, and may mount only the token, the CA and each credential's Secret besides.
+    // The container must mount the policy. It may also mount the API token, the CA, the trust files, the Secrets of
+    // credentials and the service account's token, and nothing else.
     Requirement {
         id: "mounts",
         roles: &[Sidecar, Gateway],
         on_inject: OnInject::Generates,
-        message: |context| must_be_unaltered(context, "mounts"),
+        message: |context| unaltered_message(context, "mounts"),
         check: |pod, context| {
             check_field(pod, context, "volumeMounts", |container| {
                 let mounts = list(container, "/volumeMounts");
@@ -178,7 +185,7 @@ pub(super) const ROWS: &[Requirement] = &[
         cel: |context| {
             let has_policy =
                 format!("c.?volumeMounts.orValue([]).exists(m, {})", mount_cel(POLICY_VOLUME, POLICY_FOLDER));
-            require(context, &[&has_policy, &only_expected_mounts_cel()])
+            require_of_our_container(context, &[&has_policy, &only_expected_mounts_cel()])
         },
     },
     Requirement {
@@ -199,7 +206,7 @@ pub(super) const ROWS: &[Requirement] = &[
                 return Vec::new();
             }
             let message = format!("the volume `{POLICY_VOLUME}` is not the whole ConfigMap `{expected}`");
-            vec![Problem::new("/spec/volumes", message, RESTORE)]
+            vec![Problem::new("/spec/volumes", message, RESTORE_HELP)]
         },
         cel: |_| {
             Cel::Require(format!(
@@ -220,7 +227,8 @@ pub(super) fn policy_label(context: &Context<'_>) -> &'static str {
     }
 }
 
-/// Returns the containers that must be ours, with their JSON pointers, as the CEL variable of the same role lists them.
+/// Returns the containers that must be ours, with their JSON pointers. They are the same as those in the CEL variable
+/// `sidecar` or `gateway`.
 fn own_containers<'a>(pod: &'a Value, context: &Context<'_>) -> Vec<(String, &'a Value)> {
     match context.role {
         Gateway => items(pod, "/spec/containers"),
@@ -239,18 +247,18 @@ pub(super) fn check_field(
     field: &str,
     is_unaltered: impl Fn(&Value) -> bool,
 ) -> Vec<Problem> {
-    let message = format!("the {}'s `{field}` differs from what `egress-compile` generates", context.container_word());
+    let message = format!("the {}'s `{field}` differs from what `egress-compile` generates", context.container_noun());
     let altered = own_containers(pod, context).into_iter().filter(|(_, container)| !is_unaltered(container));
-    altered.map(|(at, _)| Problem::new(format!("{at}/{field}"), &message, RESTORE)).collect()
+    altered.map(|(at, _)| Problem::new(format!("{at}/{field}"), &message, RESTORE_HELP)).collect()
 }
 
-/// Requires all `conditions` of our container `c`.
-pub(super) fn require(context: &Context<'_>, conditions: &[&str]) -> Cel {
-    Cel::Require(all_containers(context.container_word(), conditions))
+/// Returns the CEL that requires all `conditions` to be true of our container, which they refer to as `c`.
+pub(super) fn require_of_our_container(context: &Context<'_>, conditions: &[&str]) -> Cel {
+    Cel::Require(all_containers(context.container_noun(), conditions))
 }
 
-pub(super) fn must_be_unaltered(context: &Context<'_>, part: &str) -> String {
-    format!("the {}'s {part} must be as `egress-compile inject` writes", context.container_word())
+pub(super) fn unaltered_message(context: &Context<'_>, part: &str) -> String {
+    format!("the {}'s {part} must be as `egress-compile inject` writes", context.container_noun())
 }
 
 fn forbidden_fields(context: &Context<'_>) -> Vec<&'static str> {
@@ -262,13 +270,14 @@ fn forbidden_fields(context: &Context<'_>) -> Vec<&'static str> {
     fields
 }
 
-/// Returns the context's settings with or without a token and decryption. A pod shows both by its volumes.
-fn settings_variant(context: &Context<'_>, has_token: bool, decrypts: bool) -> ContainerSettings {
+/// Returns the context's settings, with the API token and TLS decryption each turned on or off. Admission does not know
+/// a pod's policy, so it infers both from the pod's volumes.
+fn settings_with_features(context: &Context<'_>, has_token: bool, decrypts: bool) -> ContainerSettings {
     let ca = match context.role {
         Sidecar => CaOrigin::Generated,
         Gateway | Client => CaOrigin::Provided,
     };
-    // The names of the Secrets do not appear in the arguments.
+    // Empty names are enough, because the names of the Secrets do not appear in the arguments.
     ContainerSettings {
         token_secret: has_token.then(String::new),
         decryption: decrypts.then(|| Decryption { sources: Default::default(), ca }),
@@ -278,14 +287,14 @@ fn settings_variant(context: &Context<'_>, has_token: bool, decrypts: bool) -> C
 
 /// Returns the settings whose arguments go with a pod's volumes. [`arguments_cel`] makes the same choice in CEL.
 pub(super) fn settings_for_pod(pod: &Value, context: &Context<'_>) -> ContainerSettings {
-    settings_variant(context, has_token_volume(pod), volume(pod, CA_VOLUME).is_some())
+    settings_with_features(context, has_token_volume(pod), volume(pod, CA_VOLUME).is_some())
 }
 
 /// Returns an expression for the list of arguments that goes with the pod's volumes.
 pub(super) fn arguments_cel(context: &Context<'_>, arguments: fn(&ContainerSettings) -> Vec<String>) -> String {
     let [without_ca, with_ca] = [false, true].map(|decrypts| {
         let [without_token, with_token] =
-            [false, true].map(|has_token| strings(arguments(&settings_variant(context, has_token, decrypts))));
+            [false, true].map(|has_token| strings(arguments(&settings_with_features(context, has_token, decrypts))));
         format!("(size(variables.tokens) == 0\n      ? {without_token}\n      : {with_token})")
     });
     format!("(!variables.volumes.exists(v, v.name == '{CA_VOLUME}')\n    ? {without_ca}\n    : {with_ca})")

@@ -12,7 +12,8 @@ use crate::spec::settings::ContainerSettings;
 pub(crate) struct Requirement {
     #[cfg_attr(not(test), expect(dead_code, reason = "it names the row for readers and for the tests"))]
     pub id: &'static str,
-    /// The pods that it applies to. The sidecar layout has one role, and the gateway layout has the other two.
+    /// The pods that the requirement applies to. The sidecar layout has the role `Sidecar`, and the gateway layout has
+    /// `Gateway` and `Client`.
     pub roles: &'static [PodRole],
     pub on_inject: OnInject,
     /// States the requirement. Admission refuses a pod with this message.
@@ -74,7 +75,7 @@ impl<'a> Context<'a> {
     }
 
     /// Returns `sidecar` or `gateway`: the word for our container in messages, and the CEL variable that lists it.
-    pub(super) fn container_word(&self) -> &'static str {
+    pub(super) fn container_noun(&self) -> &'static str {
         self.role.as_str()
     }
 }

@@ -28,7 +28,7 @@ pub(super) const ROWS: &[Requirement] = &[
             forbid_uses(pod, secrets, TOKEN_LEAK)
         },
         cel: |context| {
-            if_pod_mounts_them(context, unused_cel(&token_volume_cel(), "variables.tokens", "variables.others"))
+            require_unless_client(context, unused_cel(&token_volume_cel(), "variables.tokens", "variables.others"))
         },
     },
     Requirement {
@@ -48,7 +48,7 @@ pub(super) const ROWS: &[Requirement] = &[
         cel: |context| {
             let is_exempt = format!("v.name.startsWith('{CREDENTIAL_VOLUME_PREFIX}')");
             let secrets = "variables.sources.map(v, v.secret.secretName)";
-            if_pod_mounts_them(context, unused_cel(&is_exempt, secrets, "variables.others"))
+            require_unless_client(context, unused_cel(&is_exempt, secrets, "variables.others"))
         },
     },
     Requirement {
@@ -72,8 +72,9 @@ pub(super) const ROWS: &[Requirement] = &[
     },
 ];
 
-/// Admission learns the names of the token's and the credentials' Secrets from the pod's volumes, which a client lacks.
-fn if_pod_mounts_them(context: &Context<'_>, expression: String) -> Cel {
+/// Admission learns the names of the token's and the credentials' Secrets from our container's volumes. A client pod
+/// has no such volumes, so admission cannot check it.
+fn require_unless_client(context: &Context<'_>, expression: String) -> Cel {
     match context.role {
         Sidecar | Gateway => Cel::Require(expression),
         Client => Cel::Unchecked,

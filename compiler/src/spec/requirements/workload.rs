@@ -149,10 +149,10 @@ pub(super) const ROWS: &[Requirement] = &[
         message: |_| format!("every other container must drop ALL, or {}", DROPPED_CAPABILITIES.join(" and ")),
         check: |pod, _| {
             check_containers(pod, |container| {
-                let kept = undropped_capabilities(container).join(" and ");
-                let message = format!("the container {} does not drop {kept}", text(container, "/name"));
+                let undropped = undropped_capabilities(container).join(" and ");
+                let message = format!("the container {} does not drop {undropped}", text(container, "/name"));
                 let problem = Problem::new("/securityContext", message, "run `egress-compile inject`");
-                if kept.is_empty() { Vec::new() } else { vec![problem] }
+                if undropped.is_empty() { Vec::new() } else { vec![problem] }
             })
         },
         cel: |_| {
@@ -162,22 +162,26 @@ pub(super) const ROWS: &[Requirement] = &[
         },
     },
     Requirement {
-        id: "other-user",
+        id: "sidecar-user-unused",
         roles: &[Sidecar],
         on_inject: OnInject::Refuses,
         message: |_| format!("the user {USER} is the sidecar's"),
         check: |pod, _| {
-            let of_pod = pod.get("spec").map(check_user).unwrap_or_default();
-            of_pod.into_iter().map(|problem| problem.under("/spec")).chain(check_containers(pod, check_user)).collect()
+            let pod_problems = pod.get("spec").map(check_user).unwrap_or_default();
+            pod_problems
+                .into_iter()
+                .map(|problem| problem.under("/spec"))
+                .chain(check_containers(pod, check_user))
+                .collect()
         },
         cel: |_| {
-            let of_containers =
+            let containers_cel =
                 all_containers("others", &[&format!("c.?securityContext.?runAsUser.orValue(0) != {USER}")]);
-            Cel::Require(format!("variables.pod.?securityContext.?runAsUser.orValue(0) != {USER} &&\n{of_containers}"))
+            Cel::Require(format!("variables.pod.?securityContext.?runAsUser.orValue(0) != {USER} &&\n{containers_cel}"))
         },
     },
     Requirement {
-        id: "other-ports",
+        id: "sidecar-ports-unused",
         roles: &[Sidecar],
         on_inject: OnInject::Refuses,
         message: |_| format!("the sidecar listens on the ports {PORTS:?}"),
@@ -208,7 +212,7 @@ pub(super) const ROWS: &[Requirement] = &[
     },
 ];
 
-/// Requires all `conditions` of each container `c` other than the sidecar.
+/// Returns the CEL that requires all `conditions` to be true of each container `c` other than the sidecar.
 fn require_of_workload(conditions: &[&str]) -> Cel {
     Cel::Require(all_containers("others", conditions))
 }

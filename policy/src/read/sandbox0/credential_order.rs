@@ -78,8 +78,9 @@ impl Translator {
     /// Returns a copy of the `earlier` rule's credential for the hosts and ports on which it takes precedence over
     /// `later`.
     ///
-    /// A rule without `ports` gets only one port here, but in sandbox0 it matches first on every port. The copy is
-    /// needed where a later credential lists one of those other ports. The outer `None` means too many comparisons.
+    /// A rule without `ports` becomes a credential for only one port, but in sandbox0 it matches first on every port.
+    /// The copy is needed where a later credential lists one of those other ports. The outer `None` means that this
+    /// would take too many comparisons.
     fn earlier_credential_for(&mut self, later: &Credential, earlier: &CredentialRule) -> Option<Option<Credential>> {
         let Sends::Credential(first) = &earlier.sends else { return Some(None) };
         let ports = later.ports.intersect(&earlier.ports).subtract(&first.ports);
