@@ -46,7 +46,7 @@ mod spec;
 
 mod format;
 
-pub use egress_policy::{Diagnostics, Source};
+pub use egress_policy::{Code, Diagnostic, Diagnostics, Layout, Source};
 pub use egress_tiers::Profile;
 
 pub use self::format::manifest::Format;

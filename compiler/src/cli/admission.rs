@@ -12,7 +12,7 @@ use crate::compile::load;
 use crate::compile::policy::Defaults;
 use crate::format::manifest::{self, Format};
 use crate::inject::pod_warnings;
-use crate::spec::{self, layout::PodRole};
+use crate::spec;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,7 +65,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         let policies: Vec<_> = policies.iter().map(Evaluator::compiled).collect();
         manifests.extend(admission::mutating(&policies, &profile, images.last()?, arguments.api_version, diagnostics));
         if let Some(refusal) = pod_warnings::for_platform(profile.platform)
-            && policies.iter().any(|policy| spec::layout::Layout::of(policy).workload_role() == PodRole::Sidecar)
+            && policies.iter().any(|policy| spec::layout::Layout::of(policy).workload_role().has_sidecar())
         {
             diagnostics.push(refusal.into_warning());
         }

@@ -38,7 +38,7 @@ pub(super) fn for_workload(object: &Value, role: PodRole) -> Option<Problem> {
     if kind == SANDBOX_TEMPLATE {
         return managed_network_policy(object, role);
     }
-    if kind.0 == KNATIVE && role == PodRole::Sidecar {
+    if kind.0 == KNATIVE && role.has_sidecar() {
         let message = "Knative does not accept an init container that keeps running, which the sidecar is";
         let help = format!(
             "label the template `{INJECT_LABEL}: <policy's name>`, and apply `egress-compile admission --inject`; \
@@ -77,7 +77,7 @@ pub(super) fn for_namespace(object: &Value, has_workloads: bool, role: PodRole) 
     let mut warnings: Vec<Problem> = service_mesh(object, role).into_iter().collect();
     let at = child("/metadata/labels", POD_SECURITY);
     let level = text(object, &at);
-    if has_workloads && role == PodRole::Sidecar && ["baseline", "restricted"].contains(&level) {
+    if has_workloads && role.has_sidecar() && ["baseline", "restricted"].contains(&level) {
         let message = format!("Pod Security's level `{level}` refuses the sidecar's NET_ADMIN");
         let help = format!("set it to `privileged`, and add the label `{BASELINE_LABEL}`; {OR_USE_GATEWAY}");
         warnings.push(Problem::new(at, message, help).with_code(Code::SidecarRefused));

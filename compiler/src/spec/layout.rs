@@ -58,6 +58,13 @@ impl Layout {
 }
 
 impl PodRole {
+    pub fn has_sidecar(self) -> bool {
+        match self {
+            Self::Sidecar => true,
+            Self::Gateway | Self::Client => false,
+        }
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Gateway => "gateway",

@@ -51,7 +51,9 @@ fn client_faults(pod: &Value, policy: &CompiledPolicy, settings: &ContainerSetti
     }
     // Nameservers are not checked here. A wrong one was reported above as `needs-inject`, and is not a bypass, because
     // the pod's NetworkPolicy blocks it.
-    let violations = requirements::check(pod, &Context::client(settings, None));
+    let mut violations = requirements::check(pod, &Context::client(settings, None));
+    // An altered start gate has been reported already.
+    violations.retain(|violation| violation.requirement.id != "start-gate-name-is-free");
     faults.extend(violations.into_iter().map(|violation| ("gateway-bypass", violation.problem.message)));
     faults
 }

@@ -43,7 +43,7 @@ impl ActivePolicy {
         else {
             return Ok(None);
         };
-        let enforcer = if role == PodRole::Sidecar {
+        let enforcer = if role.has_sidecar() {
             // After the policy changes its layout, an existing pod still runs its sidecar.
             compiled.policy.layout =
                 Some(Located { value: Layout::Sidecar, location: compiled.policy.location.clone() });
@@ -95,7 +95,7 @@ impl ActivePolicy {
     }
 
     pub fn has_sidecar(&self) -> bool {
-        spec::layout::Layout::of(self.evaluator.compiled()).workload_role() == PodRole::Sidecar
+        spec::layout::Layout::of(self.evaluator.compiled()).workload_role().has_sidecar()
     }
 }
 

@@ -6,7 +6,7 @@ use super::pod_checks::forbid_labels;
 use super::row::{Cel, OnInject, Requirement};
 use crate::format::cel::strings;
 use crate::format::json::text;
-use crate::spec::container::SIDECAR_NAME;
+use crate::spec::container::{GATEWAY_NAME, SIDECAR_NAME};
 use crate::spec::gateway::has_one_container;
 use crate::spec::layout::PodRole::{Gateway, Sidecar};
 use crate::spec::names::{GATEWAY_LABEL, SIDECAR_LABEL, TIER_LABEL};
@@ -77,8 +77,10 @@ pub(super) const ROWS: &[Requirement] = &[
         on_inject: OnInject::Generates,
         message: |_| format!("a pod labelled {GATEWAY_LABEL} runs the gateway, and no other container"),
         check: |pod, _| {
-            let problem = Problem::new("/spec", "the pod has another container besides the gateway", "remove it");
-            if has_one_container(pod) { Vec::new() } else { vec![problem] }
+            // The CEL accepts any name for the container, but `status` and `audit` find it by its name.
+            let is_alone = has_one_container(pod) && text(pod, "/spec/containers/0/name") == GATEWAY_NAME;
+            let problem = Problem::new("/spec", "the pod runs a container other than the gateway", "remove it");
+            if is_alone { Vec::new() } else { vec![problem] }
         },
         cel: |_| {
             let expression = "size(variables.gateway) == 1 && size(variables.pod.?initContainers.orValue([])) == 0 &&\n\

@@ -10,7 +10,6 @@ use crate::spec::problem::Problem;
 use crate::spec::settings::ContainerSettings;
 
 pub(crate) struct Requirement {
-    #[cfg_attr(not(test), expect(dead_code, reason = "it names the row for readers and for the tests"))]
     pub id: &'static str,
     /// The pods that the requirement applies to. The sidecar layout has the role `Sidecar`, and the gateway layout has
     /// `Gateway` and `Client`.

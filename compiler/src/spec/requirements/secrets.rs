@@ -23,7 +23,12 @@ pub(super) const ROWS: &[Requirement] = &[
         on_inject: OnInject::Refuses,
         message: |_| TOKEN_LEAK.to_owned(),
         check: |pod, context| {
-            let mut secrets = secrets_of_volumes(pod, |name| name == TOKEN_VOLUME);
+            // In a pod without the sidecar, a volume with this name is the user's own.
+            let mut secrets = if context.role.has_sidecar() {
+                secrets_of_volumes(pod, |name| name == TOKEN_VOLUME)
+            } else {
+                BTreeSet::new()
+            };
             secrets.extend(context.settings.token_secret.as_deref());
             forbid_uses(pod, secrets, TOKEN_LEAK)
         },

@@ -59,6 +59,7 @@ fn gateway_edits() -> Vec<Edit> {
     vec![
         ("/metadata/labels/egress-tier", json!("internet"), "no-workload-label"),
         ("/spec/initContainers", json!([{"name": "other"}]), "gateway-runs-alone"),
+        ("/spec/containers/0/name", json!("other"), "gateway-runs-alone"),
         ("/spec/containers/0/args", json!(["--mode", "gateway"]), "gateway-arguments"),
         ("/spec/containers/0/livenessProbe/exec", json!({"command": ["sh"]}), "gateway-probes-run-no-command"),
         ("/spec/containers/0/securityContext/privileged", json!(true), "gateway-security-context"),
@@ -124,6 +125,16 @@ fn each_edit_of_a_generated_pod_fails_exactly_one_row() {
 
     let pod = json!({"metadata": {"labels": {}}, "spec": {"containers": [workload]}});
     assert_each_edit_fails_its_row(&pod, &Context::client(&own, Some(&[])), client_edits());
+}
+
+#[test]
+fn client_may_mount_its_own_volume_that_is_named_like_the_sidecars_token() {
+    let profile = Profile::preset("generic", &mut Diagnostics::default()).unwrap();
+    let container =
+        json!({"volumeMounts": [{"name": "egress-token"}], "securityContext": {"capabilities": {"drop": ["ALL"]}}});
+    let volume = json!({"name": "egress-token", "secret": {"secretName": "mine"}});
+    let pod = json!({"spec": {"containers": [container], "volumes": [volume]}});
+    assert!(check(&pod, &Context::client(&ContainerSettings::new(&profile, None), None)).is_empty());
 }
 
 #[test]
