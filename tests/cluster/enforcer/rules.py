@@ -77,11 +77,12 @@ def chain(name: str, lines: list[str]) -> str:
 def ruleset(view: View, drops: bool, leaves_node_open: bool) -> str:
     """Returns the input for `nft -f` that replaces the table's rules in one transaction.
 
-    The set `dropped` survives that. It has the source and the destination port of each TCP packet that was dropped,
-    which is the tests' evidence that a connection was blocked and not merely slow."""
-    drop = ["meta l4proto tcp add @dropped { ip saddr . tcp dport }", "drop"]
+    Two sets survive that, as the tests' evidence that a connection was blocked and not merely slow. For each blocked
+    TCP packet, `dropped` has its source address and destination port, and `dropped_from` its source address and source
+    port. Rejected packets are recorded too, because the client does not see a reset for a connection to a Service."""
+    record = ["meta l4proto tcp add @dropped { ip saddr . tcp dport } add @dropped_from { ip saddr . tcp sport }"]
     # The kernel limits the rate of ICMP errors, so without the reset some rejections would look like drops.
-    refusal = drop if drops else ["meta l4proto tcp reject with tcp reset", "reject"]
+    refusal = record + (["drop"] if drops else ["meta l4proto tcp reject with tcp reset", "reject"])
     chains: list[str] = []
     jumps: dict[str, list[str]] = {"egress": [], "ingress": []}
     for direction, side in [("egress", "saddr"), ("ingress", "daddr")]:
@@ -93,5 +94,6 @@ def ruleset(view: View, drops: bool, leaves_node_open: bool) -> str:
     hooks = {"forward": jumps["egress"] + jumps["ingress"], "input": [] if leaves_node_open else jumps["egress"]}
     for hook, lines in hooks.items():
         chains.append(chain(hook, [f"type filter hook {hook} priority 0", "ct state established,related accept", *lines]))
-    dropped = "set dropped { type ipv4_addr . inet_service; size 65535; flags dynamic; }"
-    return "\n".join(["table ip netpol", "flush table ip netpol", "table ip netpol {", dropped, *chains, "}", ""])
+    kind = "{ type ipv4_addr . inet_service; size 65535; flags dynamic; }"
+    sets = [f"set {name} {kind}" for name in ["dropped", "dropped_from"]]
+    return "\n".join(["table ip netpol", "flush table ip netpol", "table ip netpol {", *sets, *chains, "}", ""])

@@ -45,6 +45,11 @@ impl Cluster {
         self.shell(&format!("nft get element ip netpol dropped '{{ {source} . {port} }}'")).code == 0
     }
 
+    /// Whether the stand-in has dropped a TCP packet from this IP address and source port.
+    pub fn has_dropped_from(&self, source: &str, source_port: &str) -> bool {
+        self.shell(&format!("nft get element ip netpol dropped_from '{{ {source} . {source_port} }}'")).code == 0
+    }
+
     /// Returns the enforcer's log so far. `tests/cluster/enforcer/main.py` describes the stand-in's lines.
     pub fn enforcer_log(&self) -> String {
         self.log("enforcer")

@@ -11,14 +11,19 @@ pub const BLOCKED: &str = "203.0.113.66";
 /// The resolver's timeout for a client whose own limit is 20 s. A silent resolver is then not taken for NXDOMAIN.
 pub const PATIENT_RESOLVER: &str = "RES_OPTIONS=timeout:30";
 
-/// Prints `open` or `closed`. After 20 s of silence, the alarm ends the program and it prints nothing.
+/// Prints `open`, `closed`, or, after the given seconds of silence, the connection's source address and port. If the
+/// lookup is silent too, the alarm ends the program and it prints nothing.
 const CONNECT: &str = "
 import signal, socket, sys
 host, port = sys.argv[1].rsplit(':', 1)
-signal.alarm(20)
+signal.alarm(25)
+client = socket.socket()
+client.settimeout(int(sys.argv[2]))
 try:
-    socket.create_connection((host, int(port)))
+    client.connect((host, int(port)))
     print('open')
+except socket.timeout:
+    print(*client.getsockname())
 except OSError:
     print('closed')
 ";
@@ -143,20 +148,29 @@ impl<'a> Pod<'a> {
         self.cluster.kubectl(&[&["exec", "-n", self.namespace, &self.name, "--"], words].concat(), "")
     }
 
-    fn connect(&self, to: &str) -> egress_tests::programs::Run {
-        self.run(&["env", PATIENT_RESOLVER, "python3", "-c", CONNECT, to])
+    fn connect(&self, to: &str, seconds: &str) -> egress_tests::programs::Run {
+        self.run(&["env", PATIENT_RESOLVER, "python3", "-c", CONNECT, to, seconds])
     }
 
-    /// Whether a TCP connection to `HOST:PORT` is made. It is false only after a refusal, and silence fails the test.
+    /// Whether a TCP connection to `HOST:PORT` is made. It is false only after a refusal, or if the enforcer has
+    /// recorded that it dropped the connection. Any other silence fails the test.
     #[track_caller]
     pub fn reaches(&self, to: &str) -> bool {
-        self.connect(to).success() == "open\n"
+        for seconds in ["2", "20"] {
+            let outcome = self.connect(to, seconds).success();
+            match outcome.trim_end().split_once(' ') {
+                None => return outcome == "open\n",
+                Some((address, port)) if self.cluster.has_dropped_from(address, port) => return false,
+                Some(_) => {}
+            }
+        }
+        panic!("{to} does not answer, and the enforcer has not dropped the connection")
     }
 
     /// Waits until a TCP connection to `HOST:PORT` is made. Until then, attempts may be refused or lost.
     #[track_caller]
     pub fn wait_until_it_reaches(&self, what: &str, to: &str) {
-        eventually(what, || self.connect(to).stdout == "open\n");
+        eventually(what, || self.connect(to, "2").stdout == "open\n");
     }
 
     /// Runs curl, and fails the test if curl cannot run or times out.
