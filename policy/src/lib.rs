@@ -38,6 +38,7 @@ pub use model::{
     Facts, GatewaySettings, Host, LATEST_FORMAT_VERSION, Layout, Member, PodSelector, Policy, Rule, Set, Sets, Target,
     Template, Tier, merge_addresses,
 };
+pub use model::{Expiry, Time};
 pub use names::{DomainName, DomainPattern, Labels, PatternMap, parents};
 pub use requests::{PathPattern, Request, RequestMatch};
 pub use syntax::MAX_BYTES;

@@ -32,7 +32,7 @@ pub fn ports(ranges: impl IntoIterator<Item = PortRange>) -> Value {
 }
 
 pub fn rule(rule: &Rule) -> Value {
-    let RuleMeaning { action, target, ports: port_set, inspect, http } = rule.meaning();
+    let RuleMeaning { action, target, ports: port_set, inspect, http, expires: _ } = rule.meaning();
     let (within, except, pods) = match target {
         Target::Name { within, .. } => (networks(within), Value::Null, Value::Null),
         Target::Addresses { except, .. } => (Value::Null, networks(except), Value::Null),
@@ -56,6 +56,8 @@ pub fn rule(rule: &Rule) -> Value {
         ("ports", listed),
         ("http", http.iter().map(request_match).collect()),
         ("inspect", (!inspect).then_some(false).into()),
+        ("expires", rule.expires.map(|expires| expires.to_string()).into()),
+        ("owner", json!(rule.owner)),
         ("description", json!(rule.description)),
     ])
 }

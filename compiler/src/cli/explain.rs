@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Verdict};
 use serde_json::json;
 
-use super::options::{Output, PolicyOptions};
+use super::options::{At, Output, PolicyOptions};
 use super::outcome::{Outcome, wants_colour};
 use crate::compile::load;
 use crate::compile::policy::compile;
@@ -47,6 +47,8 @@ pub(super) struct Arguments {
     #[arg(long, requires = "destination")]
     address: Option<IpAddr>,
     #[command(flatten)]
+    at: At,
+    #[command(flatten)]
     options: PolicyOptions,
     /// The output format
     #[arg(short, long, value_enum, default_value_t)]
@@ -63,6 +65,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let policy = load::single(&arguments.policy, diagnostics)?;
     let profile = profile?;
     let policy = compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
+    let policy = diagnostics.take(policy.at(arguments.at.time()))?;
     let Some((to, written)) = &arguments.destination else {
         let reach = diagnostics.take(Reach::beyond(&policy, None))?;
         return Some(overview(&policy, &reach, arguments.output).into());

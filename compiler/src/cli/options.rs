@@ -1,9 +1,10 @@
 //! Defines the flags that several commands share.
 
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use egress_policy::read::value::tier_name;
-use egress_policy::{Code, Diagnostics, Evaluator, Invalid, Layout, labels};
+use egress_policy::{Code, Diagnostics, Evaluator, Invalid, Layout, Time, labels};
 use egress_tiers::Profile;
 
 use crate::compile::load;
@@ -54,6 +55,22 @@ impl PolicyOptions {
         let profile = self.profile(diagnostics);
         let policies = load::policies(paths, profile.as_ref(), &self.defaults(), diagnostics);
         Some((profile?, policies))
+    }
+}
+
+/// The flag that sets the time at which rules with `expires` are evaluated.
+#[derive(clap::Args)]
+pub(super) struct At {
+    /// Evaluate rules with `expires` at this time: an RFC 3339 time such as 2027-01-31T18:00:00Z, or a date, which means
+    /// the start of that day in UTC [default: now]
+    #[arg(long, value_name = "TIME")]
+    at: Option<Time>,
+}
+
+impl At {
+    /// Returns the time that was given, and otherwise reads the clock. Call it once for each command.
+    pub fn time(&self) -> Time {
+        self.at.unwrap_or_else(|| SystemTime::now().into())
     }
 }
 

@@ -12,11 +12,11 @@ pub(crate) fn to_text(compiled: &CompiledPolicy) -> String {
         Layout::Sidecar => (compiled.policy.layout, compiled.policy.gateway) = (None, None),
         Layout::Gateway(_) => gateway_settings(&mut compiled).replicas = Some(compiled.gateway_replicas()),
     }
-    // The workload can read the sidecar's policy, and editing a test or a description should not change the cluster.
+    // The workload can read the sidecar's policy, and editing a test or a note should not change the cluster.
     compiled.policy.tests.clear();
     compiled.policy.description = None;
     for rule in compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules).filter(|rule| !rule.is_implied()) {
-        rule.description = None;
+        (rule.description, rule.owner) = (None, None);
     }
     write::to_text(&write::compiled(&compiled))
 }

@@ -11,7 +11,7 @@ use super::name_index::NameIndex;
 use super::request_index::RequestIndex;
 use crate::addresses::{AddressSet, EVERYWHERE, Port, PortSet, Region};
 use crate::diagnostics::{Code, Diagnostic};
-use crate::model::{Action, CompiledPolicy, DnsPods, Rule, Target, require_expanded, target_networks};
+use crate::model::{Action, CompiledPolicy, DnsPods, Rule, Target, Time, require_expanded, target_networks};
 
 /// The port of DNS over TLS and DNS over QUIC, which would let DNS queries bypass the sidecar.
 const ENCRYPTED_DNS: u16 = 853;
@@ -159,6 +159,11 @@ impl Evaluator {
         let closed_only_by_sidecar = self.closed.subtract(&self.denied).intersect(&self.allowed);
         Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&not_delegated)))
             .subtract(&denied_by_operator.union(&closed_only_by_sidecar))
+    }
+
+    /// Returns the evaluator of [`CompiledPolicy::at`], which lacks the rules that have expired by `time`.
+    pub fn at(&self, time: Time) -> Result<Self, Diagnostic> {
+        Self::with_overrides(self.compiled.at(time), self.overrides.clone())
     }
 
     pub fn compiled(&self) -> &CompiledPolicy {

@@ -9,7 +9,7 @@ use super::decrypt::Decrypt;
 use super::facts::Facts;
 use super::layout::{GatewaySettings, Layout};
 use super::policy::{Policy, Tier};
-use super::rule::Action;
+use super::rule::{Action, Rule};
 use crate::names::Labels;
 
 /// The first version of the JSON form, which every sidecar reads.
@@ -29,17 +29,28 @@ pub struct CompiledPolicy {
     pub withheld: Vec<IpNet>,
     /// The sidecar delegates no range to the CNI until it has seen the CNI block this destination.
     pub canary: Option<Canary>,
+    /// The rules that [`Self::at`] has removed, in their original order.
+    pub(crate) expired: Vec<ExpiredRule>,
+}
+
+/// A rule that [`CompiledPolicy::at`] has removed.
+#[derive(Clone, Debug)]
+pub(crate) struct ExpiredRule {
+    /// How many of the policy's remaining rules came before it.
+    pub position: usize,
+    pub rule: Rule,
 }
 
 impl CompiledPolicy {
     pub fn new(policy: Policy, tier: Tier, facts: Facts) -> Self {
-        Self { policy, tier, facts, withheld: Vec::new(), canary: None }
+        Self { policy, tier, facts, withheld: Vec::new(), canary: None, expired: Vec::new() }
     }
 
     /// Returns the oldest version of the JSON form that can express this policy, so that older sidecars can read it
     /// whenever possible.
     pub fn format_version(&self) -> u32 {
         let needs_version_3 = self.canary.is_some()
+            || self.next_expiry().is_some()
             || self.policy.decrypt == Decrypt::All
             || self.policy.credentials.iter().any(|credential| !credential.not_hosts.is_empty());
         if needs_version_3 {

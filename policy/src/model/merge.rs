@@ -66,6 +66,7 @@ mod tests {
         for different in [
             Rule { action: Action::Deny, ..upper.clone() },
             Rule { ports: PortSet::tcp_and_udp(53), ..upper.clone() },
+            Rule { expires: "2027-01-31".parse().ok(), ..upper.clone() },
             Rule { inspect: false, ..upper },
         ] {
             assert_eq!(merged_targets(vec![lower.clone(), different]).len(), 2);

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
+use super::time::Expiry;
 use crate::addresses::{EVERYWHERE, PortRange, PortSet, ip};
 use crate::diagnostics::{Invalid, Location};
 use crate::names::{DomainPattern, Labels, labels};
@@ -96,6 +97,11 @@ pub struct Rule {
     /// The requests that a domain rule applies to. A request must match one entry. If the list is empty, the rule
     /// applies to all traffic.
     pub http: Vec<RequestMatch>,
+    /// When this allow rule ends. An [`Evaluator`](crate::Evaluator) has no clock and treats every rule as in force, so
+    /// remove the rules that have ended with [`CompiledPolicy::at`](crate::CompiledPolicy::at).
+    pub expires: Option<Expiry>,
+    /// Who is responsible for the rule. Like `description`, it has no effect on traffic.
+    pub owner: Option<String>,
     pub description: Option<String>,
     pub location: Location,
     /// The name of the domain set that the rule was expanded from.
@@ -117,6 +123,8 @@ impl Rule {
             listed_ports: Vec::new(),
             inspect: true,
             http: Vec::new(),
+            expires: None,
+            owner: None,
             description: None,
             location,
             from_set: None,
@@ -179,6 +187,9 @@ impl fmt::Display for Rule {
             f.write_str(" for some requests")?;
         } else if !self.http.is_empty() {
             write!(f, " for {}", abridged(self.http.iter().map(ToString::to_string)))?;
+        }
+        if let Some(expires) = self.expires {
+            write!(f, " until {expires}")?;
         }
         if !self.inspect {
             f.write_str(", uninspected")?;

@@ -107,6 +107,10 @@ pub fn tier(name: String, fields: &Fields<'_>, diagnostics: &mut Diagnostics) ->
             .at(&rule.location, "");
         diagnostics.push(error.help("a tier must work without the sidecar, so put domain rules in a policy"));
     }
+    for rule in rules.iter().filter(|rule| rule.expires.is_some()) {
+        let error = Diagnostic::error(Code::InvalidRule, "a rule of a tier cannot expire").at(&rule.location, "");
+        diagnostics.push(error.help("a NetworkPolicy has no clock, so put rules with `expires` in a policy"));
+    }
     Tier { name, default_action: default_action.unwrap_or(Action::Deny), rules }
 }
 

@@ -9,12 +9,24 @@ use super::value::located_error;
 use super::{requests, value};
 use crate::addresses::{PortSet, UrlParts, ip, parse_network, split_port, web_ports};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Invalid, Location};
-use crate::model::{Action, PodSelector, Rule, Target};
+use crate::model::{Action, Expiry, PodSelector, Rule, Target};
 use crate::names::{DomainPattern, labels};
 use crate::syntax::{Node, Value};
 
-pub(super) const KEYS: [&str; 10] =
-    ["action", "target", "depth", "ports", "http", "pods", "within", "except", "inspect", "description"];
+pub(super) const KEYS: [&str; 12] = [
+    "action",
+    "target",
+    "depth",
+    "ports",
+    "http",
+    "pods",
+    "within",
+    "except",
+    "inspect",
+    "expires",
+    "owner",
+    "description",
+];
 pub(super) const POD_KEYS: [&str; 2] = ["namespace", "labels"];
 
 /// Parses the text of a target. A CIDR keeps its host bits.
@@ -130,7 +142,8 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     };
     let listed_ports = fields.get("ports").map(|ports| value::port_ranges(ports, diagnostics));
     let ports = listed_ports.clone().map_or_else(PortSet::all, PortSet::from_port_ranges);
-    let description = fields.non_null("description").and_then(|text| value::text(text, diagnostics)).map(str::to_owned);
+    let [owner, description] = ["owner", "description"]
+        .map(|key| fields.non_null(key).and_then(|text| value::text(text, diagnostics)).map(str::to_owned));
     let mut target = target_or_pods(node, &fields, diagnostics)?;
     within_and_except(&mut target, &fields, diagnostics);
     depth(&mut target, &fields, diagnostics);
@@ -174,8 +187,9 @@ fn rule(node: &Node, diagnostics: &mut Diagnostics) -> Option<Rule> {
     }
     let listed_ports = listed_ports.unwrap_or_default();
     let inspect = inspect(&fields, action?, &target, diagnostics);
-    let mut rule =
-        Rule { description, listed_ports, inspect, ..Rule::new(action?, target, ports, node.location.clone()) };
+    let expires = expires(&fields, action?, &target, diagnostics);
+    let plain = Rule::new(action?, target, ports, node.location.clone());
+    let mut rule = Rule { description, owner, listed_ports, inspect, expires, ..plain };
     http_conditions(&mut rule, &fields, diagnostics);
     Some(rule)
 }
@@ -218,6 +232,19 @@ fn inspect(fields: &Fields<'_>, action: Action, target: &Target, diagnostics: &m
         reject_key(fields, "inspect", "a rule cannot turn inspection on", help, diagnostics);
     }
     inspect
+}
+
+/// Reads a rule's `expires`. A blank value is an error, because ignoring it would make the rule permanent.
+fn expires(fields: &Fields<'_>, action: Action, target: &Target, diagnostics: &mut Diagnostics) -> Option<Expiry> {
+    let expires = value::parsed(fields.get("expires")?, diagnostics, str::parse);
+    if action == Action::Deny {
+        let help = "remove `expires`; when a deny rule ended, it would allow traffic without anyone reviewing it";
+        reject_key(fields, "expires", "a deny rule cannot expire", help, diagnostics);
+    } else if matches!(target, Target::Pods(_)) {
+        let help = "remove `expires`; only a NetworkPolicy enforces pod rules, and it has no clock";
+        reject_key(fields, "expires", "a pod rule cannot expire", help, diagnostics);
+    }
+    expires
 }
 
 /// Reads `depth`, and applies it to the target's leading wildcard.

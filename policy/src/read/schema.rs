@@ -201,6 +201,10 @@ fn property(key: &str) -> Value {
             "The IP ranges inside the target that the rule does not apply to.",
         ),
         "expect" => (reference("action"), "The verdict that the policy must give."),
+        "expires" => (
+            json!({"type": "string", "pattern": "^[0-9]{4}-[0-9]{2}-[0-9]{2}([Tt ].+)?$"}),
+            "When this allow rule ends: a date such as 2027-01-31, which lasts to its end in UTC, or an RFC 3339 time.",
+        ),
         "gateway" => (
             object(&native::GATEWAY_KEYS, &[]),
             "The settings of the gateway layout: the gateway's fixed Service IP and its number of \
@@ -222,6 +226,7 @@ fn property(key: &str) -> Value {
         "networkPolicy" => {
             (json!({"anyOf": [reference("policy"), {"type": "null"}]}), "The policy of an OpenSandbox create request.")
         }
+        "owner" => (string(), "Who is responsible for the rule. It is shown in reviews, and has no effect."),
         "podSelector" => {
             (reference("labels"), "The labels of the pods that the policy applies to. Default: egress-policy: <name>.")
         }

@@ -113,7 +113,7 @@ impl PatchKey {
     fn of(rule: &Rule) -> Self {
         // A PATCH replaces rules by target, as in OpenSandbox, so the action and `inspect` are not part of the key.
         // The pattern has no `..`, so that a new field of rules must be considered here.
-        let RuleMeaning { action: _, target, ports, inspect: _, http } = rule.meaning();
+        let RuleMeaning { action: _, target, ports, inspect: _, http, expires: _ } = rule.meaning();
         let target = target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{ports}"));
         Self { target, may_repeat: !http.is_empty() }
     }

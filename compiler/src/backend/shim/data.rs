@@ -46,7 +46,7 @@ pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
 
 fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {
     // A browser always sees the host of a URL, so `inspect` makes no difference here.
-    let RuleMeaning { action, target: _, ports, inspect: _, http } = rule.meaning();
+    let RuleMeaning { action, target: _, ports, inspect: _, http, expires: _ } = rule.meaning();
     let domains = domain_entry(rule.pattern()?, ports, view.evaluator.compiled().policy.wildcard_apex);
     let mut entries = serde_json::Map::from_iter([("action".to_owned(), json!(action.as_str()))]);
     entries.extend(domains.as_object()?.clone());

@@ -112,7 +112,7 @@ impl SourcePod<'_> {
         let is_already_allowed = |suggested: &Rule| {
             policy.evaluator.rules().any(|(_, own)| {
                 // A NetworkPolicy sees neither inspection nor HTTP requests, so those fields do not matter here.
-                let RuleMeaning { action, target, ports, inspect: _, http: _ } = own.meaning();
+                let RuleMeaning { action, target, ports, inspect: _, http: _, expires: _ } = own.meaning();
                 action == Action::Allow && *target == suggested.target && ports.covers(&suggested.ports)
             })
         };

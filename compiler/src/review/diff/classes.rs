@@ -49,7 +49,7 @@ impl<'a> CanonicalLookup<'a> {
         let mut first = HashMap::new();
         let first_equivalent = evaluator.rules().filter_map(|(id, rule)| {
             // A lookup returns only allows. Inspection and request rules have comparisons of their own.
-            let RuleMeaning { action: _, target, ports, inspect: _, http: _ } = rule.meaning();
+            let RuleMeaning { action: _, target, ports, inspect: _, http: _, expires: _ } = rule.meaning();
             let Target::Name { within, .. } = target else { return None };
             Some((id, *first.entry((within, ports)).or_insert(id)))
         });
