@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use egress_policy::compare::{Reach, Row};
 use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Verdict};
 use serde_json::json;
 
@@ -10,7 +11,7 @@ use super::options::{At, Output, PolicyOptions};
 use super::outcome::{Outcome, wants_colour};
 use crate::compile::load;
 use crate::compile::policy::compile;
-use crate::review::diff::{Reach, Row};
+use crate::review::diff::reach_json;
 use crate::review::explanation::Explanation;
 use crate::review::request;
 use crate::review::simulator::Simulator;
@@ -89,7 +90,7 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
     let compiled = policy.compiled();
     let (name, tier, default) = (compiled.name(), &compiled.tier.name, compiled.default_action().as_str());
     if let Output::Json = format {
-        let mut all = json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach.json()});
+        let mut all = json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach_json(reach)});
         if let Some(all) = all.as_object_mut().filter(|_| policy.decrypts()) {
             all.insert("requests".to_owned(), request::summary(policy).into());
         }

@@ -1,5 +1,6 @@
 //! Defines IP addresses, ports and sets of them, and splits URLs into hosts and ports.
 
+mod blocks;
 mod family;
 pub mod ip;
 mod port;

@@ -50,6 +50,11 @@ impl Region {
         self.0.is_empty()
     }
 
+    /// Returns the number of address ranges, which is what the time of most operations depends on.
+    pub(crate) fn segment_count(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn ports_at(&self, address: IpAddr) -> Option<&PortSet> {
         self.between(address, address).next().map(|segment| &*segment.ports)
     }

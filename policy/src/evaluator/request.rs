@@ -29,14 +29,30 @@ pub struct RequestRuling {
     pub is_ambiguous: bool,
 }
 
+impl RequestRuling {
+    /// Completes the ruling for one interpretation of a request. `first_for` returns the first credential that matches
+    /// the request's path and the given method.
+    pub(crate) fn with_credential(decision: Decision, method: &str, first_for: impl Fn(&str) -> Option<usize>) -> Self {
+        let may_get_credential =
+            decision.verdict.passes() && !ECHOING_METHODS.iter().any(|echoed| echoed.eq_ignore_ascii_case(method));
+        let credential = if may_get_credential { first_for(method) } else { None };
+        // Some servers treat `get` as `GET`, so the two must not get different credentials.
+        let has_lower_case = method.bytes().any(|byte| byte.is_ascii_lowercase());
+        if credential.is_some() && has_lower_case && first_for(&method.to_ascii_uppercase()) != credential {
+            return AMBIGUOUS;
+        }
+        Self { decision, credential, is_ambiguous: false }
+    }
+}
+
 /// The rules and credentials that can apply to the requests for one domain, port and address.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 #[doc(hidden)]
 pub struct RequestScope {
     /// The rules and the credentials are both in policy order.
-    rules: Vec<RuleId>,
-    credentials: Vec<usize>,
+    pub(crate) rules: Vec<RuleId>,
+    pub(crate) credentials: Vec<usize>,
     port: Port,
 }
 
@@ -90,21 +106,10 @@ impl Evaluator {
         };
 
         let evaluate = |method: &str, path: &Interpretation| {
-            let decision = self.first_match(&scope.rules, method, path);
-            let may_get_credential =
-                decision.verdict.passes() && !ECHOING_METHODS.iter().any(|echoed| echoed.eq_ignore_ascii_case(method));
             let first_for = |method: &str| {
-                credentials()
-                    .find(|(_, credential)| may_get_credential && credential.requests.admits(method, path))
-                    .map(|(index, _)| index)
+                credentials().find(|(_, credential)| credential.requests.admits(method, path)).map(|(index, _)| index)
             };
-            let credential = first_for(method);
-            // Some servers treat `get` as `GET`, so the two must not get different credentials.
-            let has_lower_case = method.bytes().any(|byte| byte.is_ascii_lowercase());
-            if credential.is_some() && has_lower_case && first_for(&method.to_ascii_uppercase()) != credential {
-                return AMBIGUOUS;
-            }
-            RequestRuling { decision, credential, is_ambiguous: false }
+            RequestRuling::with_credential(self.first_match(&scope.rules, method, path), method, first_for)
         };
         let methods = || std::iter::once(&request.method).chain(&request.overrides);
         let rulings = paths.iter().flatten().flat_map(|path| methods().map(|method| evaluate(method, path)));

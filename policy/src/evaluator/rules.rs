@@ -88,6 +88,11 @@ impl Evaluator {
         Ok(evaluator)
     }
 
+    /// Returns an evaluator for another compiled policy, with the same overrides.
+    pub(crate) fn with_compiled(&self, compiled: CompiledPolicy) -> Result<Self, Diagnostic> {
+        Self::with_overrides(compiled, self.overrides.clone())
+    }
+
     fn index(&mut self) {
         let (mut names, mut networks, mut within_addresses) = (NameIndex::default(), HashMap::new(), BTreeMap::new());
         let (mut except_addresses, mut pod_rules) = (BTreeMap::new(), Vec::new());

@@ -59,6 +59,11 @@ impl PathPattern {
         self.is_prefix
     }
 
+    /// Returns the path without its final `*`, as a server sees it that keeps escapes and as one that decodes them.
+    pub(crate) fn forms(&self) -> [&[u8]; 2] {
+        [&self.normalized, &self.decoded]
+    }
+
     pub(super) fn matches(&self, interpretation: &Interpretation) -> bool {
         let matches = |pattern: &[u8]| {
             if self.is_prefix { interpretation.bytes.starts_with(pattern) } else { interpretation.bytes == pattern }

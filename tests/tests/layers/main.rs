@@ -44,7 +44,7 @@ const CRATES: [(&str, Layers); 5] = [
     (
         "policy",
         &[
-            &["lint"],
+            &["compare", "lint"],
             &["evaluator", "read", "write"],
             &["model"],
             &["requests", "names", "syntax"],

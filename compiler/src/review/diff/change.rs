@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use egress_policy::compare::{self, Reach, Setting};
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, labels};
 
-use super::reach::Reach;
-use super::setting::Setting;
-use super::{inspection, layout, requests};
+use super::layout;
 
 /// The namespace and name of a policy.
 type Identity<'a> = (Option<&'a str>, &'a str);
@@ -38,8 +37,8 @@ impl<'a> Change<'a> {
             Some((old, new)) => settings(old, new)
                 .into_iter()
                 .chain(layout::changes(old, new))
-                .chain(inspection::change(old, new)?)
-                .chain(requests::changes(old, new))
+                .chain(compare::exemption_change(old, new)?)
+                .chain(compare::request_changes(old, new))
                 .collect(),
             None => Vec::new(),
         };

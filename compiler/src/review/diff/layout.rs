@@ -1,8 +1,7 @@
 //! Compares two policies' layouts, gateway addresses and gateway listener ports.
 
+use egress_policy::compare::Setting;
 use egress_policy::{Evaluator, Listener, Listeners};
-
-use super::setting::Setting;
 
 pub fn changes(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
     let (before, after) = (old.compiled(), new.compiled());

@@ -1,10 +1,11 @@
 //! Formats the changes as text for a terminal, as Markdown for a pull-request comment, and as JSON.
 
 use egress_policy::Evaluator;
+use egress_policy::compare::Reach;
 use serde_json::{Value, json};
 
 use super::change::Change;
-use super::reach::Reach;
+use super::reach_json::reach_json;
 use crate::review::text::{Color, aligned, counted};
 
 const UNCHANGED: &str = "No change in what can be reached.\n";
@@ -105,8 +106,8 @@ pub fn json(changes: &[Change<'_>]) -> Value {
             "newFile": file(change.new),
             "widens": change.widens(),
             "settings": settings.collect::<Value>(),
-            "reachable": change.gained.json(),
-            "unreachable": change.lost.json(),
+            "reachable": reach_json(&change.gained),
+            "unreachable": reach_json(&change.lost),
         })
     };
     let policies: Value = changes.iter().map(entry).collect();

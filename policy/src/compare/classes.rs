@@ -6,27 +6,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use egress_policy::{Action, Code, Diagnostic, DomainPattern, Evaluator, RuleId, RuleMeaning, Target, parents};
+use super::budget::WorkBudget;
+use crate::addresses::{PortSet, Region};
+use crate::diagnostics::{Code, Diagnostic};
+use crate::evaluator::{Evaluator, RuleId};
+use crate::model::{Action, Rule, RuleMeaning, Target};
+use crate::names::{DomainPattern, parents};
 
-/// The work limit of one comparison, counted in rule visits. It keeps a comparison down to seconds.
-const MAX_WORK: usize = 60_000_000;
 /// The cost of comparing two patterns, in rule visits.
 const COMPARISON_COST: usize = 5;
 /// The cost of each new class that an intersection produces, in rule visits.
 const INTERSECTION_COST: usize = 1000;
-
-#[derive(Default)]
-pub struct WorkBudget(usize);
-
-impl WorkBudget {
-    pub fn add(&mut self, work: usize) {
-        self.0 += work;
-    }
-
-    pub fn is_exhausted(&self) -> bool {
-        self.0 > MAX_WORK
-    }
-}
 
 pub fn too_complex(policy: &Evaluator) -> Diagnostic {
     Diagnostic::error(
@@ -42,22 +32,36 @@ pub fn too_complex(policy: &Evaluator) -> Diagnostic {
 pub struct CanonicalLookup<'a> {
     pub evaluator: &'a Evaluator,
     first_equivalent: HashMap<RuleId, RuleId>,
+    /// The ports that are compared, for each rule that is the first of its kind.
+    ports: HashMap<RuleId, PortSet>,
 }
 
 impl<'a> CanonicalLookup<'a> {
     pub fn new(evaluator: &'a Evaluator) -> Self {
+        Self::with_ports(evaluator, |rule| rule.ports.clone())
+    }
+
+    /// Treats each allow rule as if it had only the ports that `ports_of` returns for it.
+    pub fn with_ports(evaluator: &'a Evaluator, ports_of: impl Fn(&Rule) -> PortSet) -> Self {
         let mut first = HashMap::new();
         let first_equivalent = evaluator.rules().filter_map(|(id, rule)| {
-            // A lookup returns only allows. Inspection and request rules have comparisons of their own.
-            let RuleMeaning { action: _, target, ports, inspect: _, http: _, expires: _ } = rule.meaning();
+            // A lookup returns only allows. Inspection, request rules and time have comparisons of their own.
+            let RuleMeaning { action: _, target, ports: _, inspect: _, http: _, expires: _ } = rule.meaning();
             let Target::Name { within, .. } = target else { return None };
-            Some((id, *first.entry((within, ports)).or_insert(id)))
+            Some((id, *first.entry((within, ports_of(rule))).or_insert(id)))
         });
-        Self { evaluator, first_equivalent: first_equivalent.collect() }
+        let first_equivalent = first_equivalent.collect();
+        Self { evaluator, first_equivalent, ports: first.into_iter().map(|((_, ports), id)| (id, ports)).collect() }
+    }
+
+    /// Returns the addresses and ports that a result of [`Self::allows`] opens.
+    pub fn opened_by(&self, allows: &[RuleId]) -> Region {
+        let parts = allows.iter().filter_map(|id| Some((self.evaluator.addresses(*id), self.ports.get(id)?.clone())));
+        Region::from_parts(parts).subtract(self.evaluator.closed())
     }
 
     /// Returns the allow rules that match `name`, or `None` if it does not resolve.
-    pub fn allows(&self, name: &str, work: &mut WorkBudget) -> Option<Vec<RuleId>> {
+    pub fn allows(&self, name: &str, work: &WorkBudget) -> Option<Vec<RuleId>> {
         let lookup = self.evaluator.lookup(name);
         work.add(lookup.allows.len());
         let mut allows: Vec<RuleId> =
@@ -97,7 +101,7 @@ fn reversed(name: &str) -> String {
 
 /// Returns the classes, sorted by domain, or `None` if there are too many. A wildcard class never includes its base
 /// domain.
-pub fn partition(lookups_by_policy: &[&CanonicalLookup<'_>], work: &mut WorkBudget) -> Option<Vec<DomainPattern>> {
+pub fn partition(lookups_by_policy: &[&CanonicalLookup<'_>], work: &WorkBudget) -> Option<Vec<DomainPattern>> {
     let (mut classes, mut patterns_by_suffix) = (BTreeSet::new(), PatternIndex::new());
     for (side, policy) in lookups_by_policy.iter().enumerate() {
         let mut add = |pattern: DomainPattern, effect| {
@@ -126,7 +130,7 @@ pub fn partition(lookups_by_policy: &[&CanonicalLookup<'_>], work: &mut WorkBudg
         }
     }
     let mut classes: Vec<DomainPattern> = classes.into_iter().collect();
-    classes.sort_by_cached_key(|class| (reversed(class.base.as_str()), class.wildcard));
+    classes.sort_by_cached_key(|class| (reversed(class.base_text()), class.wildcard));
     Some(classes)
 }
 
@@ -137,7 +141,7 @@ fn parts(
     class: &DomainPattern,
     patterns_by_suffix: &PatternIndex,
     lookups_by_policy: &[&CanonicalLookup<'_>],
-    work: &mut WorkBudget,
+    work: &WorkBudget,
 ) -> Option<Vec<DomainPattern>> {
     if class.is_exact() {
         return Some(Vec::new());
@@ -173,12 +177,12 @@ fn parts(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::review::test_policies::with_rules;
+    use crate::compare::test_policies::with_rules;
 
     /// Returns the classes of one policy, without the one for the cluster domain.
     fn classes(rules: &str) -> Vec<String> {
         let policy = with_rules(rules);
-        let classes = partition(&[&CanonicalLookup::new(&policy)], &mut WorkBudget::default()).unwrap();
+        let classes = partition(&[&CanonicalLookup::new(&policy)], &WorkBudget::default()).unwrap();
         classes.iter().map(DomainPattern::describe).filter(|class| class != "*.cluster.local").collect()
     }
 

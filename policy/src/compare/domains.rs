@@ -2,9 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use egress_policy::{AddressSet, Diagnostic, DomainPattern, Evaluator, PatternMap, PortSet, Region, RuleId};
-
-use super::classes::{self, CanonicalLookup, WorkBudget};
+use super::budget::WorkBudget;
+use super::classes::{self, CanonicalLookup};
+use crate::addresses::{AddressSet, PortSet, Region};
+use crate::diagnostics::Diagnostic;
+use crate::evaluator::RuleId;
+use crate::names::{DomainPattern, PatternMap};
 
 /// The cost of building one rule's region, in rule visits.
 const REGION_COST: usize = 100;
@@ -24,34 +27,30 @@ pub struct Domains {
     pub except: Vec<String>,
 }
 
-fn opened_by(lookup: &CanonicalLookup<'_>, allows: &[RuleId], work: &mut WorkBudget) -> Region {
+fn opened_by(lookup: &CanonicalLookup<'_>, allows: &[RuleId], work: &WorkBudget) -> Region {
     work.add(allows.len() * REGION_COST);
-    lookup.evaluator.name_region(allows.iter().copied()).subtract(lookup.evaluator.closed())
+    lookup.opened_by(allows)
 }
 
-/// Returns groups of domains, each with the access that `policy` gives them and `other` does not. `open` is what
-/// `other` allows without any DNS lookup.
+/// Returns groups of domains, each with the access that one policy gives them and the other does not. `open` is
+/// what the other allows without any DNS lookup.
 pub fn beyond(
-    policy: &Evaluator,
-    other: Option<&Evaluator>,
+    policy_lookup: &CanonicalLookup<'_>,
+    other_lookup: Option<&CanonicalLookup<'_>>,
     open: &Region,
 ) -> Result<Vec<(Vec<Domains>, Access)>, Diagnostic> {
-    let (policy_lookup, other_lookup, mut work) =
-        (CanonicalLookup::new(policy), other.map(CanonicalLookup::new), WorkBudget::default());
-    let policy_lookups: Vec<&CanonicalLookup<'_>> = [&policy_lookup].into_iter().chain(&other_lookup).collect();
-    let patterns = classes::partition(&policy_lookups, &mut work).ok_or_else(|| classes::too_complex(policy))?;
+    let (policy, work) = (policy_lookup.evaluator, WorkBudget::default());
+    let policy_lookups: Vec<&CanonicalLookup<'_>> = [policy_lookup].into_iter().chain(other_lookup).collect();
+    let patterns = classes::partition(&policy_lookups, &work).ok_or_else(|| classes::too_complex(policy))?;
     let (mut known, mut accesses, mut classes) = (HashMap::new(), BTreeMap::new(), Vec::new());
     for pattern in [None].into_iter().chain(patterns.iter().map(Some)) {
         let name = pattern.map_or_else(|| "*".to_owned(), DomainPattern::witness);
-        let lookups = (
-            policy_lookup.allows(&name, &mut work),
-            other_lookup.as_ref().and_then(|other| other.allows(&name, &mut work)),
-        );
+        let lookups = (policy_lookup.allows(&name, &work), other_lookup.and_then(|other| other.allows(&name, &work)));
         let access = *known.entry(lookups).or_insert_with_key(|(allows_here, allows_in_other)| {
             let mut region =
-                allows_here.as_ref().map(|allows| opened_by(&policy_lookup, allows, &mut work)).unwrap_or_default();
-            if let Some((other_lookup, allows)) = other_lookup.as_ref().zip(allows_in_other.as_ref()) {
-                region = region.subtract(&opened_by(other_lookup, allows, &mut work)).subtract(open);
+                allows_here.as_ref().map(|allows| opened_by(policy_lookup, allows, &work)).unwrap_or_default();
+            if let Some((other_lookup, allows)) = other_lookup.zip(allows_in_other.as_ref()) {
+                region = region.subtract(&opened_by(other_lookup, allows, &work)).subtract(open);
             }
             let access =
                 Access { lookup: allows_here.is_some() && allows_in_other.is_none(), connections: region.by_ports() };

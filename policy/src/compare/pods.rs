@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use egress_policy::{Evaluator, PodSelector, PortSet};
+use crate::addresses::PortSet;
+use crate::evaluator::Evaluator;
+use crate::model::PodSelector;
 
 /// Returns the allowed ports of each pod selector, including the cluster's DNS pods.
 fn selectors(evaluator: &Evaluator) -> BTreeMap<PodSelector, PortSet> {

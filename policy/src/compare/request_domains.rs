@@ -1,21 +1,21 @@
-//! Partitions the domains that have request rules or credentials in either of two policies into classes that match the
-//! same patterns.
+//! Partitions the domains that two policies decrypt into classes that match the same patterns.
 
 use std::collections::BTreeSet;
 
-use egress_policy::{DomainPattern, Evaluator};
+use crate::evaluator::Evaluator;
+use crate::names::DomainPattern;
 
 /// How many pairs of patterns one comparison may intersect. The limits keep a comparison down to seconds.
 const MAX_PAIRS: usize = 5_000_000;
 /// How many classes the intersections may add.
 const MAX_INTERSECTIONS: usize = 10_000;
 
-/// Returns one representative domain name for each class, or `None` if there are too many classes.
-pub fn names(policies: [&Evaluator; 2]) -> Option<BTreeSet<String>> {
+/// Returns one representative domain name for each class of the domains that `is_relevant` selects, or `None` if there
+/// are too many classes. The name `*` represents the domains that no pattern matches.
+pub fn names(policies: [&Evaluator; 2], is_relevant: impl Fn(&str) -> bool) -> Option<BTreeSet<String>> {
     let patterns = patterns(policies);
-    let has_request_rules =
-        |pattern: &&DomainPattern| policies.iter().any(|policy| !policy.request_ports(&pattern.witness()).is_empty());
-    let mut classes: BTreeSet<DomainPattern> = patterns.iter().filter(has_request_rules).cloned().collect();
+    let mut classes: BTreeSet<DomainPattern> =
+        patterns.iter().filter(|pattern| is_relevant(&pattern.witness())).cloned().collect();
 
     // Two patterns can overlap partially only if one has an inner `*`. Their intersection is then another class.
     let inexact: Vec<&DomainPattern> = patterns.iter().filter(|pattern| !pattern.is_exact()).collect();
@@ -31,7 +31,7 @@ pub fn names(policies: [&Evaluator; 2]) -> Option<BTreeSet<String>> {
             }
         }
     }
-    Some(classes.iter().map(DomainPattern::witness).collect())
+    Some(classes.iter().map(DomainPattern::witness).chain(is_relevant("*").then(|| "*".to_owned())).collect())
 }
 
 /// Returns the patterns of all rules and credentials, and the base domain of each wildcard.
@@ -44,7 +44,9 @@ fn patterns(policies: [&Evaluator; 2]) -> BTreeSet<DomainPattern> {
             .credentials
             .iter()
             .flat_map(|credential| credential.hosts.iter().chain(&credential.not_hosts));
-        for pattern in policy.rules().map(|(_, rule)| rule).chain(hosts).filter_map(|rule| rule.pattern()) {
+        // A domain stays decrypted after its request rules have expired.
+        let rules = policy.rules().map(|(_, rule)| rule).chain(policy.compiled().expired_rules());
+        for pattern in rules.chain(hosts).filter_map(|rule| rule.pattern()) {
             patterns.extend([pattern.clone(), pattern.apex()]);
         }
     }
