@@ -1,12 +1,15 @@
 //! Serializes policies as JSON that the readers accept.
+//!
+//! Reading the result must give a policy with the same meaning. Policies and their parts are therefore destructured
+//! without `..`, so that a new field is a compile error here.
 
 use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
-use crate::addresses::{IpFamilies, PortRange, PortSet, Protocol, ip};
+use crate::addresses::{IpFamilies, PortRange, PortSet, Protocol, ip, web_ports};
 use crate::model::{
-    CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Host, Policy, Rule, RuleMeaning,
-    Target, Template,
+    ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Host, Policy, Rule,
+    RuleMeaning, Target, Template,
 };
 use crate::requests::{PathPattern, RequestMatch};
 
@@ -43,6 +46,8 @@ pub fn rule(rule: &Rule) -> Value {
     };
     let listed = match rule.listed_ports.as_slice() {
         _ if port_set.is_all() => Value::Null,
+        // These are only the default ports of `http`. If they were written, they would replace the set's own ports.
+        [] if rule.set().is_some() && !http.is_empty() && *port_set == web_ports() => Value::Null,
         listed if PortSet::from_port_ranges(listed.iter().copied()) == *port_set => ports(listed.iter().copied()),
         _ => ports(port_set.port_ranges()),
     };
@@ -66,7 +71,9 @@ fn paths(paths: &[PathPattern]) -> Value {
     paths.iter().map(ToString::to_string).collect()
 }
 
-fn request_match(requests: &RequestMatch) -> Value {
+/// Serializes one entry of a rule's `http`.
+#[doc(hidden)]
+pub fn request_match(requests: &RequestMatch) -> Value {
     let RequestMatch { methods, paths: listed_paths, not_methods, not_paths } = requests;
     object([
         ("methods", json!(methods)),
@@ -77,100 +84,152 @@ fn request_match(requests: &RequestMatch) -> Value {
 }
 
 pub fn credential(credential: &Credential) -> Value {
+    let Credential {
+        name,
+        source,
+        hosts,
+        not_hosts,
+        ports: port_set,
+        // Only a deny rule has exceptions.
+        requests: RequestMatch { methods, paths: listed_paths, not_methods: _, not_paths: _ },
+        headers,
+        query,
+        basic,
+        env,
+        fails_open,
+        // Only the bindings of OpenSandbox's vault turn this off, and they are never written as part of a policy.
+        wildcard_apex: _,
+        binding_ref: _,
+        location: _,
+    } = credential;
     let templates = |entries: &[(String, Template)]| match entries {
         [] => Value::Null,
         _ => entries.iter().map(|(name, template)| (name, template.to_string())).collect(),
     };
-    let basic = |(username, password): &(Template, Template)| {
+    let basic_auth = |(username, password): &(Template, Template)| {
         json!({
             "username": username.to_string(),
             "password": password.to_string(),
         })
     };
     object([
-        ("name", json!(credential.name)),
-        ("source", json!(credential.source)),
-        ("hosts", credential.hosts.iter().map(|host| host.target.text()).collect()),
-        ("notHosts", credential.not_hosts.iter().map(|host| host.target.text()).collect()),
-        ("ports", ports(credential.ports.port_ranges())),
-        ("methods", json!(credential.requests.methods)),
-        ("paths", paths(&credential.requests.paths)),
-        ("headers", templates(&credential.headers)),
-        ("query", templates(&credential.query)),
-        ("basic", credential.basic.as_ref().map(basic).into()),
-        ("env", json!(credential.env)),
-        ("failurePolicy", credential.fails_open.then_some("fail-open").into()),
+        ("name", json!(name)),
+        ("source", json!(source)),
+        ("hosts", hosts.iter().map(|host| host.target.text()).collect()),
+        ("notHosts", not_hosts.iter().map(|host| host.target.text()).collect()),
+        ("ports", ports(port_set.port_ranges())),
+        ("methods", json!(methods)),
+        ("paths", paths(listed_paths)),
+        ("headers", templates(headers)),
+        ("query", templates(query)),
+        ("basic", basic.as_ref().map(basic_auth).into()),
+        ("env", json!(env)),
+        ("failurePolicy", fails_open.then_some("fail-open").into()),
     ])
 }
 
-/// Serializes a test. Its request is written only if the policy decrypts, since it has no effect otherwise.
-fn test(test: &Expectation, decrypts: bool) -> Value {
-    let request = test.request.as_ref().filter(|_| decrypts && matches!(test.to.host, Host::Name(_)));
+/// Serializes a test. Its request is written only if the connection may be decrypted, since it has no effect otherwise.
+fn test(test: &Expectation, may_decrypt: bool) -> Value {
+    let Expectation { to, address, request, expect, location: _ } = test;
+    let is_tcp = matches!(to.port.parts(), Some((Protocol::Tcp, _)));
+    let request = request.as_ref().filter(|_| may_decrypt && is_tcp && matches!(to.host, Host::Name(_)));
     let to = match request {
-        Some(request) if request.is_plain => format!("http://{}{}", test.to, request.path),
-        Some(request) => format!("https://{}{}", test.to, request.path),
-        None => test.to.to_string(),
+        Some(request) if request.is_plain => format!("http://{to}{}", request.path),
+        Some(request) => format!("https://{to}{}", request.path),
+        None => to.to_string(),
     };
     object([
         ("to", to.into()),
         ("method", request.map(|request| request.method.as_str()).into()),
-        ("address", test.address.map(|address| address.to_string()).into()),
-        ("expect", test.expect.as_str().into()),
+        ("address", address.map(|address| address.to_string()).into()),
+        ("expect", expect.as_str().into()),
     ])
 }
 
 fn gateway(gateway: &GatewaySettings) -> Value {
-    object([
-        ("address", gateway.address.map(|address| address.to_string()).into()),
-        ("replicas", gateway.replicas.into()),
-    ])
+    let GatewaySettings { address, replicas, location: _ } = gateway;
+    object([("address", address.map(|address| address.to_string()).into()), ("replicas", json!(replicas))])
 }
 
 /// Serializes a policy in the native format, with only the keys that it sets.
 pub fn policy(policy: &Policy) -> Value {
-    let decrypts = policy.decrypts();
+    let Policy {
+        name,
+        namespace,
+        description,
+        pod_selector,
+        tier,
+        default_action,
+        rules,
+        credentials,
+        wildcard_apex,
+        require_full_isolation,
+        audit,
+        inspect,
+        decrypt,
+        layout,
+        gateway: gateway_settings,
+        tests,
+        location: _,
+    } = policy;
+    // A domain set that is not expanded yet may have members with request rules.
+    let may_decrypt = policy.decrypts() || rules.iter().any(|rule| rule.set().is_some());
     object([
-        ("name", json!(policy.name.as_ref().map(|name| &name.value))),
-        ("namespace", json!(policy.namespace.as_ref().map(|namespace| &namespace.value))),
-        ("description", json!(policy.description)),
-        ("podSelector", json!(policy.pod_selector)),
-        ("tier", json!(policy.tier.as_ref().map(|tier| &tier.value))),
-        ("defaultAction", policy.default_action.as_ref().map(|action| action.value.as_str()).into()),
-        ("wildcardApex", (!policy.wildcard_apex).then_some(false).into()),
-        ("requireFullIsolation", policy.require_full_isolation.then_some(true).into()),
-        ("audit", policy.audit.as_ref().map(|_| true).into()),
-        ("inspect", policy.inspect.then_some(true).into()),
-        ("decrypt", (policy.decrypt != Decrypt::Needed).then(|| policy.decrypt.as_str()).into()),
-        ("layout", policy.layout.as_ref().map(|layout| layout.value.as_str()).into()),
-        ("gateway", policy.gateway.as_ref().map(gateway).into()),
-        ("egress", policy.rules.iter().map(rule).collect()),
-        ("credentials", policy.credentials.iter().map(credential).collect()),
-        ("tests", policy.tests.iter().map(|expectation| test(expectation, decrypts)).collect()),
+        ("name", json!(name.as_ref().map(|name| &name.value))),
+        ("namespace", json!(namespace.as_ref().map(|namespace| &namespace.value))),
+        ("description", json!(description)),
+        ("podSelector", json!(pod_selector)),
+        ("tier", json!(tier.as_ref().map(|tier| &tier.value))),
+        ("defaultAction", default_action.as_ref().map(|action| action.value.as_str()).into()),
+        ("wildcardApex", (!wildcard_apex).then_some(false).into()),
+        ("requireFullIsolation", require_full_isolation.then_some(true).into()),
+        ("audit", audit.as_ref().map(|_| true).into()),
+        ("inspect", inspect.then_some(true).into()),
+        ("decrypt", (*decrypt != Decrypt::Needed).then(|| decrypt.as_str()).into()),
+        ("layout", layout.as_ref().map(|layout| layout.value.as_str()).into()),
+        ("gateway", gateway_settings.as_ref().map(gateway).into()),
+        ("egress", rules.iter().map(rule).collect()),
+        ("credentials", credentials.iter().map(credential).collect()),
+        ("tests", tests.iter().map(|expectation| test(expectation, may_decrypt)).collect()),
     ])
 }
 
 /// Serializes a cluster's facts, with the same keys as a profile.
 pub fn facts(facts: &Facts) -> Value {
-    let pods = |pods: &DnsPods| json!({"namespace": pods.namespace, "labels": pods.labels, "port": pods.port});
-    let families = Some(facts.ip_families).filter(|families| *families != IpFamilies::Both);
-    let dns = facts.dns.as_ref().map(|dns| {
+    let Facts {
+        pod_cidrs,
+        service_cidrs,
+        protected_cidrs,
+        protect_private,
+        cluster_domain,
+        dns,
+        more_dns_pods,
+        ip_families,
+        nat64_prefix,
+    } = facts;
+    let pods = |pods: &DnsPods| {
+        let DnsPods { namespace, labels, port } = pods;
+        json!({"namespace": namespace, "labels": labels, "port": port})
+    };
+    let families = Some(*ip_families).filter(|families| *families != IpFamilies::Both);
+    let dns = dns.as_ref().map(|ClusterDns { namespace, labels, port, addresses }| {
         object([
-            ("namespace", json!(dns.namespace)),
-            ("labels", json!(dns.labels)),
-            ("port", dns.port.into()),
-            ("addresses", dns.addresses.iter().map(ToString::to_string).collect()),
-            ("pods", facts.more_dns_pods.iter().map(pods).collect()),
+            ("namespace", json!(namespace)),
+            ("labels", json!(labels)),
+            ("port", json!(port)),
+            ("addresses", addresses.iter().map(ToString::to_string).collect()),
+            ("pods", more_dns_pods.iter().map(pods).collect()),
         ])
     });
     object([
-        ("podCidrs", networks(&facts.pod_cidrs)),
-        ("serviceCidrs", networks(&facts.service_cidrs)),
-        ("protectedCidrs", networks(&facts.protected_cidrs)),
-        ("protectPrivate", facts.protect_private.into()),
-        ("clusterDomain", json!(facts.cluster_domain)),
+        ("podCidrs", networks(pod_cidrs)),
+        ("serviceCidrs", networks(service_cidrs)),
+        ("protectedCidrs", networks(protected_cidrs)),
+        ("protectPrivate", json!(protect_private)),
+        ("clusterDomain", json!(cluster_domain)),
         ("dns", dns.into()),
         ("ipFamilies", json!(families.map(IpFamilies::names))),
-        ("nat64Prefix", facts.nat64_prefix.map(|prefix| prefix.to_string()).into()),
+        ("nat64Prefix", nat64_prefix.map(|prefix| prefix.to_string()).into()),
     ])
 }
 

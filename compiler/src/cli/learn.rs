@@ -82,7 +82,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     // A name that came from the file name is written out. Otherwise the output would select different pods once it is
     // saved under another file name.
     let with_defaults = &base.compiled().policy;
-    policy.name = with_defaults.name.clone().filter(|name| name.value != "default");
+    policy.name = with_defaults.name.clone().filter(|name| arguments.policy.is_some() || name.value != "default");
     (policy.namespace, policy.tier) = (with_defaults.namespace.clone(), with_defaults.tier.clone());
     if arguments.options.layout.is_some() {
         policy.layout = with_defaults.layout.clone();

@@ -110,7 +110,7 @@ impl Api {
             }
             ("/status", &Method::GET) => return ok(&self.reporter.status(self.policy_manager.status())),
             ("/revision", &Method::GET) => return ok(&self.reporter.revision(&self.policy_manager.status())),
-            ("/policy", &Method::GET) => return ok(&self.reporter.policy()),
+            ("/policy", &Method::GET) => return ok(&self.reporter.policy(self.policy_manager.status())),
             ("/policy", &Method::POST | &Method::PUT) => Edit::Replace,
             ("/policy", &Method::PATCH) => Edit::Patch,
             ("/policy", &Method::DELETE) => Edit::Delete,

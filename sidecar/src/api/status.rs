@@ -43,7 +43,7 @@ impl StatusReporter {
         entries.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect()
     }
 
-    pub(super) fn policy(&self) -> Value {
+    pub(super) fn policy(&self, status: PolicyStatus) -> Value {
         let (compiled, mut json_policy) = (self.lease_manager.policy().get().own_policy(), Map::new());
         json_policy.insert("defaultAction".to_owned(), compiled.default_action().as_str().into());
         json_policy.insert("egress".to_owned(), compiled.policy.rules.iter().map(write::rule).collect());
@@ -52,6 +52,7 @@ impl StatusReporter {
                 .insert("credentials".to_owned(), compiled.policy.credentials.iter().map(write::credential).collect());
         }
         json_policy.extend(non_default_flags(&compiled.policy));
+        json_policy.extend(tier_key(status));
         let mut summary = self.summary();
         summary.insert("policy".to_owned(), json_policy.into());
         summary.into()
@@ -102,6 +103,11 @@ impl StatusReporter {
             "version": env!("CARGO_PKG_VERSION"),
         })
     }
+}
+
+/// Returns the key `tier`, if a client that reads the policy and writes it back needs it.
+pub(super) fn tier_key(status: PolicyStatus) -> Option<(String, Value)> {
+    status.tier_to_repeat.map(|name| ("tier".to_owned(), name.into()))
 }
 
 /// Returns the policy's flags that differ from their defaults. Responses include them, so that a client that reads a

@@ -92,6 +92,23 @@ fn policy_that_was_read_can_be_sent_back_unchanged() {
 }
 
 #[test]
+fn policy_that_is_sent_back_neither_loses_nor_regains_the_pod_rules_of_its_tier() {
+    let lab = Lab::default();
+    let sidecar = lab.sidecar(&compiled_policy(&[], "{}"), &["--token-file", &lab.write("token", "open-sesame")]);
+    let request = |route, body: &str| sidecar.api_from(&lab.world, POD, route, TOKEN, body).unwrap().json();
+    let has_pod_rules = || std::fs::read_to_string(lab.path("policy.json")).unwrap().contains("vllm");
+    let send_back = || request("PUT /policy", &request("GET /policy", "")["policy"].to_string());
+    send_back();
+    assert!(has_pod_rules());
+    request("PUT /policy", "{}");
+    request("PATCH /policy", r#"[{"action": "allow", "target": "a.test"}]"#);
+    send_back();
+    assert!(!has_pod_rules());
+    request("PUT /policy", r#"["a.test"]"#);
+    assert!(has_pod_rules() && request("GET /policy", "")["policy"].get("tier").is_none());
+}
+
+#[test]
 fn patched_rules_go_first_and_replace_rules_with_the_same_target() {
     let lab = Lab::default();
     let sidecar = lab.sidecar(

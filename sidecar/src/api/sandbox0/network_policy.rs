@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 
 use super::translation;
-use crate::api::{Api, body};
+use crate::api::{Api, body, status};
 use crate::errors::UpdateError;
 use crate::policy_manager::Edit;
 
@@ -44,7 +44,12 @@ impl Api {
         // An approximate answer would be unsafe: a client that wrote it back would drop restrictions from the policy.
         let inexpressible =
             || UpdateError::Conflict("sandbox0's format cannot hold this policy; read /policy".to_owned());
-        translation::policy(&self.reporter.lease_manager.policy().get().own_policy()).ok_or_else(inexpressible)
+        let active = self.reporter.lease_manager.policy().get().own_policy();
+        let mut policy = translation::policy(&active).ok_or_else(inexpressible)?;
+        if let Some(keys) = policy.as_object_mut() {
+            keys.extend(status::tier_key(self.policy_manager.status()));
+        }
+        Ok(policy)
     }
 
     /// Returns the bindings of the last PUT, or those of the active policy if it has changed since that PUT.

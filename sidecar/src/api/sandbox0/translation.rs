@@ -108,3 +108,61 @@ fn path(pattern: &PathPattern) -> Option<String> {
     let has_escape = percent_decode_str(&text).ne(text.bytes());
     (!has_escape).then_some(text)
 }
+
+#[cfg(test)]
+mod tests {
+    use egress_policy::{Diagnostics, Evaluator, Port, Source, read};
+    use egress_tiers::Profile;
+
+    use super::*;
+
+    const RULES: [&str; 10] = [
+        "{action: allow, target: a.test}",
+        "{action: allow, target: '*.a.test', ports: [443]}",
+        "{action: deny, target: x.a.test}",
+        "{action: deny, target: '*.a.test'}",
+        "{action: allow, target: 198.51.100.0/24, ports: [22]}",
+        "{action: allow, target: 10.20.0.0/16}",
+        "{action: deny, target: 198.51.100.7}",
+        "{action: deny, target: 198.51.100.0/25, ports: [443]}",
+        "{action: allow, ports: [80-443]}",
+        "{action: deny, ports: [22]}",
+    ];
+
+    /// Returns `None` if the policy has an error.
+    fn evaluator(profile: &Profile, text: &str) -> Option<Evaluator> {
+        let policy = read::policies(&Source::new("policy.yaml", text), &mut Diagnostics::default()).pop()?;
+        Some(Evaluator::new(profile.compile(policy).unwrap()).unwrap())
+    }
+
+    /// Lists whether each lookup and connection is allowed. The empty name stands for a connection without a lookup.
+    fn verdicts(evaluator: &Evaluator) -> Vec<bool> {
+        let mut verdicts = Vec::new();
+        for lookup in ["", "a.test", "x.a.test", "y.a.test", "b.test"].map(|name| evaluator.lookup(name)) {
+            verdicts.push(lookup.decision.verdict.passes());
+            for address in [[198, 51, 100, 7], [198, 51, 100, 8], [203, 0, 113, 1], [10, 20, 0, 1]] {
+                let connect =
+                    |port| evaluator.connect(address.into(), Port::tcp(port), &lookup.allows).verdict.passes();
+                verdicts.extend([22, 80, 443, 853].map(connect));
+            }
+        }
+        verdicts
+    }
+
+    #[test]
+    fn translated_policy_is_read_back_with_the_same_verdicts_or_refused() {
+        let (profile, mut compared) = (Profile::preset("docker", &mut Diagnostics::default()).unwrap(), 0);
+        for (first, second) in RULES.into_iter().flat_map(|first| RULES.map(|second| (first, second))) {
+            for settings in ["defaultAction: deny", "defaultAction: allow", "wildcardApex: false"] {
+                let text = format!("{{{settings}, egress: [{first}, {second}]}}");
+                let original = evaluator(&profile, &text).unwrap();
+                let translated = policy(original.compiled()).unwrap().to_string();
+                if let Some(again) = evaluator(&profile, &translated) {
+                    assert!(verdicts(&again) == verdicts(&original), "{text} as {translated}");
+                    compared += 1;
+                }
+            }
+        }
+        assert!(compared > 250, "{compared}");
+    }
+}
