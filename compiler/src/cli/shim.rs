@@ -60,7 +60,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     let evaluator = compile_without_warnings(policy, &profile, &defaults, diagnostics)?;
     lint(&evaluator, diagnostics);
-    diagnostics.retain_warnings(|warning| ![Code::WithinOverlap, Code::UnreachablePods].contains(&warning.code));
+    let not_for_browsers = [Code::WithinOverlap, Code::UnreachablePods, Code::NotHttp];
+    diagnostics.retain_warnings(|warning| !not_for_browsers.contains(&warning.code));
 
     let view = BrowserView::new(&evaluator);
     view.report(diagnostics);

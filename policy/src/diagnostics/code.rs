@@ -133,4 +133,7 @@ codes! {
     ProxyBypass "proxy-bypass"
         "In the sidecar layout, a rule or the default action lets traffic reach public IP addresses directly, and not \
         through the profile's upstream proxy.",
+    NotHttp "not-http"
+        "A credential or a request rule covers the well-known port of a protocol other than HTTP, such as 22 or 5432. \
+        The proxy accepts only HTTP there, so that protocol's clients fail.",
 }

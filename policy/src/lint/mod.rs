@@ -4,6 +4,7 @@ mod addresses;
 mod domains;
 mod pods;
 mod policy;
+mod protocols;
 mod requests;
 mod services;
 mod sets;
@@ -49,5 +50,6 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     }
     sets::report(findings, diagnostics);
     evaluator.blocked_credentials().into_iter().for_each(|error| diagnostics.push(error));
+    protocols::check(evaluator, diagnostics);
     policy::check(evaluator, diagnostics);
 }

@@ -12,7 +12,7 @@ use egress_tests::programs::{Scratch, compile, compiled_policy, objects};
 use crate::verdicts::Verdicts;
 
 /// Returns `None` if the request is blocked. Otherwise returns the index of its credential, if it gets one.
-fn outcome(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
+pub fn outcome(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &str) -> Option<Option<usize>> {
     let connects = verdicts.allows(&format!("{host}:{port}"));
     if !verdicts.0.decrypts_on(host, Port::tcp(port)) {
         return connects.then_some(None);
@@ -25,7 +25,7 @@ fn connections() -> impl Iterator<Item = (&'static str, u16)> {
     HOSTS.into_iter().flat_map(|host| PORTS.map(|port| (host, port)))
 }
 
-fn requests() -> impl Iterator<Item = (&'static str, u16, &'static str, &'static str)> {
+pub fn requests() -> impl Iterator<Item = (&'static str, u16, &'static str, &'static str)> {
     connections().flat_map(|(host, port)| {
         METHODS.into_iter().flat_map(move |method| PATHS.map(|path| (host, port, method, path)))
     })
@@ -173,6 +173,55 @@ fn request_rule_that_restricts_nothing_gets_a_warning() {
             report["findings"].as_array().unwrap().iter().map(|finding| finding["code"].as_str().unwrap()).collect();
         assert_eq!(codes, Vec::from_iter(code), "{policy}");
     }
+}
+
+#[test]
+fn request_rule_or_credential_on_another_protocols_port_gets_one_warning() {
+    let policy = |rules: &str, credential: &str| {
+        let credential = format!("{{name: c, headers: {{Key: '{{{{.key}}}}'}}, {credential}}}");
+        format!("{{egress: [{rules}], credentials: [{credential}]}}")
+    };
+    let (database, no_posts) = ("{action: allow, target: db.a.test, ports: [443, 5432]}", "http: [{methods: [POST]}]");
+    let with_rule = |keys: &str| format!("egress: [{{target: db.a.test, {keys}, {no_posts}}}, {database}]");
+    let only_rule = |ports: &str| format!("egress: [{{action: allow, target: a.test, ports: {ports}, {no_posts}}}]");
+    let sandbox0 =
+        "{mode: block-all, egress: {allowedDomains: [a.test, b.test], allowedPorts: [22, 443], protocolRules:
+        [{protocol: http, tlsMode: terminate-reoriginate, domains: [a.test], http: {methods: {denied: [PUT]}}}]}}";
+    let postgres = Some("port 5432 (PostgreSQL)");
+    for (policy, expected) in [
+        (policy(database, "hosts: [db.a.test], ports: [5432]"), postgres),
+        (policy(database, "hosts: [db.a.test], ports: [1-65535]"), postgres),
+        (policy(database, "hosts: ['*.a.test'], ports: [443, 5000-6000]"), postgres),
+        (policy(database, "hosts: [db.a.test]"), None),
+        (policy("{action: allow, target: a.test, ports: [443]}", "hosts: [a.test], ports: [1-65535]"), None),
+        (
+            policy("{action: allow, target: a.test}", "hosts: [a.test], ports: [22-25]"),
+            Some("22 (SSH), 23 (Telnet) and"),
+        ),
+        (policy("{action: allow, target: a.test}", "hosts: [a.test]"), None),
+        (
+            policy(
+                &format!("{database}, {{action: allow, target: www.a.test, ports: [443]}}"),
+                "hosts: ['*.a.test'], notHosts: [db.a.test], ports: [443, 5432]",
+            ),
+            None,
+        ),
+        (with_rule("action: deny, ports: [5000-6000]"), postgres),
+        (with_rule("action: allow, ports: [5000-6000]"), postgres),
+        (with_rule("action: deny"), None),
+        (only_rule("[443, 6379]"), Some("port 6379 (Redis)")),
+        (only_rule("[8000-9999]"), None),
+        (format!("egress: [{{action: allow, target: '@pypi', ports: [22], {no_posts}}}]"), Some("port 22 (SSH)")),
+        (sandbox0.to_owned(), Some("port 22 (SSH)")),
+    ] {
+        let report = compile(&["check", "-o", "json", "-"], &policy).json();
+        let findings = report["findings"].as_array().unwrap();
+        assert!(findings.iter().all(|finding| finding["severity"] != "error"), "{policy}: {report}");
+        let warnings: Vec<_> = findings.iter().filter(|finding| finding["code"] == "not-http").collect();
+        assert_eq!(warnings.len(), usize::from(expected.is_some()), "{policy}: {report}");
+        assert!(expected.is_none_or(|ports| warnings[0].to_string().contains(ports)), "{policy}: {report}");
+    }
+    assert_eq!(compile(&["check", "--strict", "-"], policy(database, "hosts: [db.a.test], ports: [5432]")).code, 1);
 }
 
 #[test]

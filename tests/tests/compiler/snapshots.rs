@@ -156,6 +156,11 @@ fn trigger(code: Code) -> (&'static str, Vec<u8>) {
         "literal-credential" => {
             ("check", allow(&["a.test"]) + "credentials:\n  - {name: api, hosts: [a.test], headers: {X-Key: sk-123}}\n")
         }
+        "not-http" => (
+            "check",
+            rules(&["{action: allow, target: db.test, ports: [5432]}"])
+                + "credentials:\n  - {name: db, hosts: [db.test], ports: [5432], headers: {X-Key: \"{{.key}}\"}}\n",
+        ),
         "block-list" => ("check --ignore any-port blocklist.txt", "{}".to_owned()),
         "narrowed" => ("convert", "- a.test\n- https://b.test/docs\n".to_owned()),
         "unseen-address" => (
