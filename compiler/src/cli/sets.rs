@@ -29,7 +29,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let chosen = diagnostics.take(chosen.map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
     let data = match (chosen, arguments.output) {
         (Some(set), Output::Text) => {
-            table(set.members.iter().map(|member| [member.pattern.describe(), member.ports.to_string()]))
+            table(set.members.iter().map(|member| [member.pattern.describe(), traffic(member)]))
         }
         (None, Output::Text) => table(sets.iter().map(|(name, set)| [format!("@{name}"), set.purpose.clone()])),
         (Some(set), Output::Json) => format!("{:#}\n", members(set)),
@@ -44,12 +44,21 @@ fn table(rows: impl Iterator<Item = [String; 2]>) -> String {
     aligned(&rows.collect::<Vec<_>>()).map(|line| line + "\n").collect()
 }
 
+fn traffic(member: &Member) -> String {
+    match member.http.is_empty() {
+        true => member.ports.to_string(),
+        false => format!("{}, only {}", member.ports, member.describe_requests()),
+    }
+}
+
 /// Returns the members of a set in the notation that a profile uses.
 fn members(set: &Set) -> Value {
     let member = |member: &Member| {
         let depth = member.pattern.is_one_label().then(|| ("depth", json!(1)));
         let ports = (!member.ports.is_all()).then(|| ("ports", write::ports(member.ports.port_ranges())));
-        [("target", json!(member.pattern.to_string()))].into_iter().chain(depth).chain(ports).collect::<Value>()
+        let http = (!member.http.is_empty()).then(|| ("http", member.http.iter().map(write::request_match).collect()));
+        let target = ("target", json!(member.pattern.to_string()));
+        [Some(target), depth, ports, http].into_iter().flatten().collect::<Value>()
     };
     set.members.iter().map(member).collect()
 }

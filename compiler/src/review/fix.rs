@@ -77,8 +77,15 @@ impl FixFinder<'_> {
         let rule = suggestion::allow(target, PortSet::single(self.to.port));
         Some(match self.obstacle(&rule) {
             Some(obstacle) => advice_only(obstacle),
-            None => Fix { advice: advice.to_owned(), rule: Some(rule) },
+            None => Fix { advice: self.narrower_set().unwrap_or_default() + advice, rule: Some(rule) },
         })
+    }
+
+    /// If a domain set allows only some requests to the destination, returns the start of a sentence that offers it.
+    fn narrower_set(&self) -> Option<String> {
+        let Host::Name(domain) = &self.to.host else { return None };
+        let (set, member) = self.profile.sets.with_requests_to(domain.as_str(), &PortSet::single(self.to.port))?;
+        Some(format!("allow the set @{set} for only {}; or, for every request, ", member.describe_requests()))
     }
 
     /// Whether the destination is a Service. A cluster name that resolves to a public address does not count: it is an
@@ -132,6 +139,16 @@ mod tests {
         let allow = "{action: allow, target: a.test, ports: [443]}";
         assert_eq!(fix(allow, "a.test"), None);
         assert_eq!(fix(allow, "a.test:22"), Some(("add".to_owned(), Some("allow a.test on 22".to_owned()))));
+    }
+
+    #[test]
+    fn a_set_with_request_rules_is_offered_for_its_domain_and_port() {
+        let advice = |to| fix("", to).unwrap().0;
+        assert_eq!(
+            advice("storage.googleapis.com"),
+            "allow the set @go-storage for only GET /proxy-golang-org-prod/*; or, for every request, add"
+        );
+        assert_eq!(["storage.googleapis.com:80", "proxy.golang.org"].map(advice), ["add"; 2]);
     }
 
     #[test]

@@ -64,6 +64,14 @@ impl PathPattern {
         [&self.normalized, &self.decoded]
     }
 
+    /// Returns whether this pattern matches every path that `other` does, as an allow rule matches paths.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        match self.is_prefix {
+            true => other.normalized.starts_with(&self.normalized) && other.decoded.starts_with(&self.decoded),
+            false => !other.is_prefix && other.normalized == self.normalized,
+        }
+    }
+
     pub(super) fn matches(&self, interpretation: &Interpretation) -> bool {
         let matches = |pattern: &[u8]| {
             if self.is_prefix { interpretation.bytes.starts_with(pattern) } else { interpretation.bytes == pattern }

@@ -23,6 +23,16 @@ impl RequestMatch {
         !self.paths.is_empty() || !self.not_paths.is_empty()
     }
 
+    /// Returns the conditions that admit only the requests that both of these admit, or `None` if there are no such
+    /// requests. Both must belong to allow rules, which have no exceptions.
+    pub(crate) fn intersection(&self, other: &Self) -> Option<Self> {
+        Some(Self {
+            methods: shared_items(&self.methods, &other.methods, String::eq)?,
+            paths: shared_items(&self.paths, &other.paths, PathPattern::covers)?,
+            ..Self::default()
+        })
+    }
+
     /// Matches as an allow rule or a credential does: the method and the path must match exactly.
     pub(crate) fn admits(&self, method: &str, path: &Interpretation) -> bool {
         (self.methods.is_empty() || self.methods.iter().any(|listed| listed == method))
@@ -36,6 +46,18 @@ impl RequestMatch {
             && !self.not_methods.iter().any(|listed| listed == method)
             && !self.not_paths.iter().any(|pattern| pattern.matches(path))
     }
+}
+
+/// Returns the items of each list that an item of the other list covers, or `None` if there are none. An empty list
+/// sets no condition, so it covers everything.
+fn shared_items<T: Clone + PartialEq>(first: &[T], second: &[T], covers: fn(&T, &T) -> bool) -> Option<Vec<T>> {
+    if first.is_empty() || second.is_empty() {
+        return Some([first, second].concat());
+    }
+    let is_covered = |item: &T, list: &[T]| list.iter().any(|wider| covers(wider, item));
+    let mut shared: Vec<T> = first.iter().filter(|item| is_covered(item, second)).cloned().collect();
+    shared.extend(second.iter().filter(|item| is_covered(item, first) && !first.contains(item)).cloned());
+    (!shared.is_empty()).then_some(shared)
 }
 
 /// Formats the conditions as `GET HEAD /a /b/*`, or as `any request`.
@@ -75,6 +97,33 @@ mod tests {
         ] {
             let actual = (requests.admits(method, &path(text)), requests.denies(method, &path(text)));
             assert_eq!(actual, (is_admitted, is_denied), "{method} {text}");
+        }
+    }
+
+    #[test]
+    fn intersection_keeps_the_shared_methods_and_the_narrower_paths() {
+        let parse = |text: &str| {
+            let (paths, methods): (Vec<&str>, Vec<&str>) =
+                text.split_whitespace().partition(|word| word.starts_with('/'));
+            RequestMatch {
+                methods: methods.into_iter().map(str::to_owned).collect(),
+                paths: paths.into_iter().map(|path| path.parse().unwrap()).collect(),
+                ..RequestMatch::default()
+            }
+        };
+        for (first, second, expected) in [
+            ("GET", "/a/*", Some("GET /a/*")),
+            ("GET PUT", "PUT POST", Some("PUT")),
+            ("/a/* /b/c", "/a/b /b/* /c", Some("/b/c /a/b")),
+            ("/a/*", "/a/*", Some("/a/*")),
+            ("/a", "/a*", Some("/a")),
+            ("/%61/*", "/a/b", Some("/a/b")),
+            ("GET /a/*", "PUT /a/*", None),
+            ("/a/*", "/a", None),
+            ("/a/*", "/A/b", None),
+            ("/a/*", "/a%2Fb", None),
+        ] {
+            assert_eq!(parse(first).intersection(&parse(second)), expected.map(parse), "{first} and {second}");
         }
     }
 

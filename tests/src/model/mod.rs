@@ -11,6 +11,7 @@ mod network_policy;
 mod policy;
 pub mod requests;
 pub mod sandbox0;
+pub mod sets;
 
 pub use cluster::{Cluster, clusters};
 pub use decision::{CANARY, Model, Resolution};

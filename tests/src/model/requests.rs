@@ -15,7 +15,7 @@ const PATH_PATTERNS: [&str; 7] = ["/*", "/a", "/a*", "/a/*", "/a/b", "/a/b/*", "
 
 /// The methods and paths of a rule or a credential. An empty list matches everything.
 #[derive(Clone, Debug)]
-struct Match {
+pub(super) struct Match {
     methods: Vec<&'static str>,
     paths: Vec<&'static str>,
 }
@@ -38,23 +38,23 @@ pub struct RequestPolicy {
     credentials: Vec<(&'static str, Vec<u16>, Match)>,
 }
 
-fn up_to_two<T: Clone + PartialEq>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
+pub(super) fn up_to_two<T: Clone + PartialEq>(generator: &mut Generator, choices: &[T]) -> Vec<T> {
     let mut picked: Vec<T> = (0..generator.below(3)).map(|_| generator.pick(choices)).collect();
     picked.dedup();
     picked
 }
 
-fn without_empty_lists(mut object: Value) -> Value {
+pub(super) fn without_empty_lists(mut object: Value) -> Value {
     object.as_object_mut().unwrap().retain(|_, value| *value != json!([]));
     object
 }
 
 impl Match {
-    fn random(generator: &mut Generator) -> Self {
+    pub fn random(generator: &mut Generator) -> Self {
         Self { methods: up_to_two(generator, &METHODS[..2]), paths: up_to_two(generator, &PATH_PATTERNS) }
     }
 
-    fn matches(&self, method: &str, path: &str, is_deny: bool) -> bool {
+    pub fn matches(&self, method: &str, path: &str, is_deny: bool) -> bool {
         let path = if is_deny { path.to_lowercase() } else { path.to_owned() };
         let covers = |pattern: &&str| match pattern.strip_suffix('*') {
             Some(start) => path.starts_with(start) || (is_deny && format!("{path}/") == start),
@@ -64,7 +64,7 @@ impl Match {
             && (self.paths.is_empty() || self.paths.iter().any(covers))
     }
 
-    fn json(&self) -> Value {
+    pub fn json(&self) -> Value {
         without_empty_lists(json!({"methods": self.methods, "paths": self.paths}))
     }
 }

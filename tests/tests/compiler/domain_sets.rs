@@ -42,12 +42,17 @@ fn an_unknown_or_misplaced_set_is_refused() {
 
 #[test]
 fn every_built_in_set_is_listed_and_passes_a_strict_check() {
-    let expected =
-        "alpine anthropic crates debian dockerhub ghcr github go huggingface maven npm openai pypi rubygems ubuntu";
+    let expected = "alpine anthropic claude-code codex copilot crates debian dockerhub gemini-cli ghcr github go go-storage \
+        huggingface maven npm openai pypi rubygems ubuntu";
     let sets = compile(&["sets", "-o", "json"], "").json();
     assert_eq!(sets.as_object().unwrap().keys().collect::<Vec<_>>(), expected.split(' ').collect::<Vec<_>>());
     let all: Vec<String> = expected.split(' ').map(|name| format!("@{name}")).collect();
-    assert_eq!(compile(&["check", "--strict", "-"], json!(all).to_string()).code, 0);
+    for set in &all {
+        assert_eq!(compile(&["check", "--strict", "-"], json!([set]).to_string()).code, 0, "{set}");
+    }
+    // Some sets share domains, so they are also checked together.
+    let together = ["@anthropic", "@claude-code", "@openai", "@codex", "@copilot", "@github", "@go", "@go-storage"];
+    assert_eq!(compile(&["check", "--strict", "-"], json!(together).to_string()).code, 0);
     assert_eq!(compile(&["sets"], "").success().lines().count(), all.len());
     assert_eq!(compile(&["sets", "@pypi"], "").success(), "pypi.org                443\nfiles.pythonhosted.org  443\n");
     assert_eq!(compile(&["sets", "pip"], "").code, 2);
@@ -80,6 +85,17 @@ fn a_profile_adds_and_replaces_sets() {
         scratch.write("p.yaml", bad);
         assert_eq!(scratch.run("sets --profile p.yaml").code, 2, "{bad}");
     }
+}
+
+#[test]
+fn a_profiles_own_set_has_nothing_of_the_built_in_set_with_its_name() {
+    let profile = "sets: {codex: ['llm.test:443'], go-storage: ['storage.test:443'], all: ['@codex', '@go-storage']}";
+    let scratch = Scratch::with(&[("p.yaml", profile), ("a.txt", "@codex")]);
+    assert_eq!(scratch.run("sets --profile p.yaml all").success(), "llm.test      443\nstorage.test  443\n");
+    let offers_set = |flags: &str| {
+        scratch.run(&format!("explain {flags} a.txt storage.googleapis.com")).stdout.contains("@go-storage")
+    };
+    assert_eq!(["--profile p.yaml", "--profile generic"].map(offers_set), [false, true]);
 }
 
 #[test]

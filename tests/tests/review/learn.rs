@@ -206,3 +206,43 @@ fn a_set_is_proposed_where_the_log_shows_most_of_it() {
     assert_eq!(scratch.run("explain a.yaml pypi.org:22").code, 0);
     assert_eq!(scratch.run("learn --policy a.yaml log").stdout.matches("@pypi").count(), 1);
 }
+
+/// Returns the targets that `learn` proposes for a connection to port 443 of each host.
+fn targets_for(flags: &[&str], hosts: &str) -> String {
+    let log: String = hosts.split_whitespace().map(|host| visit(host, "198.51.100.1", 443)).collect();
+    let run = learn(flags, &log);
+    let targets = rules(&run).into_iter().map(|rule| rule.split([',', '}']).next().unwrap().trim_matches('"'));
+    targets.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn of_sets_that_share_domains_only_the_needed_ones_are_proposed() {
+    for (hosts, expected) in [
+        ("api.anthropic.com", "@anthropic"),
+        ("api.anthropic.com claude.ai platform.claude.com", "@claude-code"),
+        ("github.com api.github.com", "api.github.com github.com"),
+        (
+            "github.com api.github.com api.githubcopilot.com codeload.github.com raw.githubusercontent.com",
+            "@copilot @github",
+        ),
+        ("registry-1.docker.io auth.docker.io production.cloudflare.docker.com", "@dockerhub"),
+    ] {
+        assert_eq!(targets_for(&[], hosts), expected);
+    }
+}
+
+#[test]
+fn a_set_with_request_rules_is_named_in_a_comment_but_not_proposed() {
+    let expected = "storage.googleapis.com, ports: [443]} # 1 connection; to allow only GET /proxy-golang-org-prod/*, \
+        use @go-storage instead";
+    assert_eq!(rules(&learn(&[], &visit("storage.googleapis.com", "198.51.100.1", 443))), [expected]);
+}
+
+#[test]
+fn a_set_is_not_proposed_if_it_would_lift_the_policys_request_rules() {
+    let policy = "egress: [{action: allow, target: chatgpt.com, http: [{methods: [GET]}]}]";
+    let scratch = Scratch::with(&[("a.yaml", policy)]);
+    let (path, hosts) = (scratch.path().join("a.yaml"), "api.openai.com auth.openai.com");
+    assert_eq!(targets_for(&[], hosts), "@codex");
+    assert_eq!(targets_for(&["--policy", path.to_str().unwrap()], hosts), "chatgpt.com @openai auth.openai.com");
+}

@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use egress_policy::{
-    Action, AddressSet, DomainPattern, PathPattern, PortSet, Region, RequestMatch, Rule, RuleId, RuleMeaning, Sets,
-    address,
+    Action, AddressSet, DomainPattern, Member, PathPattern, PortSet, Region, RequestMatch, Rule, RuleId, RuleMeaning,
+    Sets, address,
 };
 use serde_json::{Value, json};
 
@@ -27,10 +27,7 @@ pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
     let (evaluator, compiled) = (without_rules.evaluator, without_rules.evaluator.compiled());
     let apex = compiled.policy.wildcard_apex;
     let sets = sets.iter().map(|(name, set)| {
-        (
-            format!("@{name}"),
-            set.members.iter().map(|member| domain_entry(&member.pattern, &member.ports, apex)).collect::<Value>(),
-        )
+        (format!("@{name}"), set.members.iter().map(|member| set_member(member, apex)).collect::<Value>())
     });
     json!({
         "wildcardApex": apex,
@@ -57,6 +54,14 @@ fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {
         entries.insert("within".to_owned(), json!(true));
     }
     Some(entries.into())
+}
+
+fn set_member(member: &Member, apex: bool) -> Value {
+    let mut entry = domain_entry(&member.pattern, &member.ports, apex);
+    if let Some(keys) = entry.as_object_mut().filter(|_| !member.http.is_empty()) {
+        keys.insert("http".to_owned(), member.http.iter().map(request_match).collect());
+    }
+    entry
 }
 
 fn domain_entry(pattern: &DomainPattern, on_ports: &PortSet, apex: bool) -> Value {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use egress_policy::{Action, AddressSet, DomainName, DomainPattern, Region, Rule, Sets, Target, parents};
 
 use super::learner::Learner;
+use super::sets::narrower_set_note;
 use super::usage::Usage;
 use crate::review::public_suffix;
 use crate::review::text::counted;
@@ -14,8 +15,9 @@ impl Learner<'_> {
     pub fn rules(&self, sets: &Sets, wildcards: bool) -> Vec<Rule> {
         let location = &self.simulator.evaluator.compiled().policy.location;
         let rule = |(target, usage, remark): (Target, Usage, String)| {
+            let note = usage.note() + &remark + &narrower_set_note(sets, &target, &usage);
             let mut rule = Rule::new(Action::Allow, target, usage.port_set(), location.clone());
-            rule.description = Some(usage.note() + &remark);
+            rule.description = Some(note);
             rule
         };
         let wanted = |(name, usage): &(&DomainName, &Usage)| {

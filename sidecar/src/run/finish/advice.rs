@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, Verdict, printable};
+use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, PortSet, Sets, Verdict, printable};
 
 use crate::audit::Event;
 use crate::decision::Reason;
@@ -25,6 +25,16 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> String {
         );
     }
     flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(event.cause.text())))
+}
+
+/// If `advice` is to allow the event's domain, adds the flag for a domain set that allows only some requests to it.
+pub fn with_narrower_set(advice: String, event: &Event, sets: &Sets) -> String {
+    let domain = event.host.as_deref().filter(|host| advice.starts_with(&format!("--allow {host}")));
+    let ports = event.port.map_or_else(PortSet::all, |port| PortSet::single(Port::tcp(port)));
+    match domain.and_then(|domain| sets.with_requests_to(domain, &ports)) {
+        Some((set, member)) => format!("{advice} (or --allow @{set}, for only {})", member.describe_requests()),
+        None => advice,
+    }
 }
 
 fn is_unlisted_request(event: &Event, evaluator: &Evaluator) -> bool {
@@ -102,6 +112,20 @@ mod tests {
         }
         event.host = host.map(str::to_owned);
         for_event(&event, &snapshot_of(policy).evaluator)
+    }
+
+    #[test]
+    fn set_with_request_rules_is_offered_together_with_the_flag_for_its_domain() {
+        let mut event = Event::new(Layer::Dns, Verdict::Blocked, Cause::policy_rule("why".to_owned()));
+        event.host = Some("storage.googleapis.com".to_owned());
+        let extend = |advice: &str, event: &Event| with_narrower_set(advice.to_owned(), event, Sets::built_in());
+        assert_eq!(
+            extend("--allow storage.googleapis.com", &event),
+            "--allow storage.googleapis.com (or --allow @go-storage, for only GET /proxy-golang-org-prod/*)"
+        );
+        assert_eq!(extend("(why)", &event), "(why)");
+        let on_port_80 = "--allow storage.googleapis.com:80";
+        assert_eq!(extend(on_port_80, &event.on(Port::tcp(80))), on_port_80);
     }
 
     #[test]

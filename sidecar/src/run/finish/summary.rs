@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::sync::Arc;
 
-use egress_policy::{Evaluator, Verdict, printable};
+use egress_policy::{Evaluator, Sets, Verdict, printable};
 use parking_lot::Mutex;
 
 use super::advice::{self, with_port};
@@ -71,7 +71,9 @@ impl Summary {
 
     /// Returns the list of blocked destinations, which is empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
-        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| advice::for_event(event, evaluator));
+        let for_event =
+            |event: &Event| advice::with_narrower_set(advice::for_event(event, evaluator), event, Sets::built_in());
+        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| for_event(event));
         section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
     }
 

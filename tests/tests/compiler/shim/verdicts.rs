@@ -4,6 +4,7 @@ use egress_policy::{Basis, Evaluator};
 use egress_tests::model::clusters;
 use egress_tests::model::generate::{Generator, NAMES, addresses};
 use egress_tests::model::requests::{HOSTS, PATHS, PORTS, RequestPolicy, obfuscated_path};
+use egress_tests::model::sets::{SET, SetPolicy};
 use egress_tests::programs::{Scratch, compile};
 use serde_json::{Value, json};
 
@@ -141,6 +142,22 @@ fn update_allow_list_reads_entries_as_the_compiler_does() {
         Case { evaluator: evaluator("{}", &text), text, probes, file: "egress-shim.mjs".to_owned(), list: Some(list) }
     };
     assert_agrees_with_evaluator(&scratch, &(0..120).map(case).collect::<Vec<_>>());
+}
+
+#[test]
+fn update_allow_list_keeps_the_request_rules_of_a_set() {
+    let (mut generator, scratch) = (Generator::new(23), Scratch::with(&[]));
+    let case = |index| {
+        let profile = SetPolicy::random(&mut generator).profile().to_string();
+        let list = vec![format!("{SET}{}", generator.pick(&["", "", ":443", ":8443"]))];
+        let probe = |_| {
+            let method = generator.pick(&["GET", "POST", "PUT"]);
+            Probe::new(generator.pick(&HOSTS), generator.pick(&PORTS), method, generator.pick(&PATHS))
+        };
+        let case = Case::of_policy(&scratch, index, &profile, &json!({}), (0..300).map(probe).collect());
+        Case { evaluator: evaluator(&profile, &json!(list).to_string()), list: Some(list), ..case }
+    };
+    assert_agrees_with_evaluator(&scratch, &(0..60).map(case).collect::<Vec<_>>());
 }
 
 #[test]

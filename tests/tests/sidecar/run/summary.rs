@@ -1,6 +1,7 @@
 //! Tests what a run reports afterwards: the summary, the audit log, and the policy that is learned from that log.
 
 use egress_tests::lab::Lab;
+use egress_tests::lab::dns::address;
 use egress_tests::programs::root;
 use serde_json::{Value, json};
 
@@ -29,6 +30,19 @@ egress-sidecar blocked:
     let flags: String =
         summary.lines().filter_map(|line| Some(format!(" --allow{}", line.split_once("--allow")?.1))).collect();
     assert_access(&lab.laptop(), &format!("--policy-file policy.yaml{flags}"), &allowable, &["other.test 80"]);
+}
+
+#[test]
+fn summary_offers_go_storage_and_that_set_allows_only_its_requests() {
+    let (lab, _sites) = Lab::with_sites();
+    lab.resolver.set("storage.googleapis.com", vec![address("storage.googleapis.com", 300, "198.51.100.10")]);
+    let script =
+        "for request in 'GET proxy-golang-org-prod' 'PUT proxy-golang-org-prod' 'GET other'; do set -- $request
+        curl -s -o /dev/null -w '%{http_code} ' -X $1 http://storage.googleapis.com/$2/a.zip; done; true";
+    let blocked = lab.laptop().run("--allow @go", script);
+    assert!(blocked.stderr.contains("(or --allow @go-storage, for only GET /proxy-golang-org-prod/*)"), "{blocked}");
+    // The 404 is the server's own answer.
+    assert_eq!(lab.laptop().run("--allow @go-storage:80", script).success(), "404 403 403 ");
 }
 
 #[test]

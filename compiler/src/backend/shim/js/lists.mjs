@@ -12,7 +12,7 @@ import { isName } from "./names.mjs";
  * @property {Ports} closedPorts
  * @property {AddressRule[]} closedAddresses The deny rules of the tier.
  * @property {string[]} protectedRanges
- * @property {Record<string, Pick<NameRule, "name" | "covers" | "ports">[]>} sets
+ * @property {Record<string, Pick<NameRule, "name" | "covers" | "ports" | "http">[]>} sets
  */
 
 /** @type {Ports} The ports of an IP entry without a port. Port 853, DNS over TLS, must be listed explicitly. */
