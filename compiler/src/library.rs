@@ -118,7 +118,9 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// Compiles every policy in a source to its Kubernetes objects. It does no I/O.
+/// Compiles every policy in a source to its Kubernetes objects.
+///
+/// It does no I/O, except to read the files under `include`. Only a source from [`Source::open`] may have that key.
 ///
 /// ```
 /// use egress_compile::{Options, Source, compile};
@@ -142,7 +144,8 @@ pub fn compile(policies: &Arc<Source>, options: &Options) -> Result<Output, Erro
     })
 }
 
-/// Protects every workload in a stream of Kubernetes objects with one policy. It does no I/O.
+/// Protects every workload in a stream of Kubernetes objects with one policy. Like [`compile`], it reads
+/// only the files that the policy includes.
 ///
 /// `workloads` is YAML or JSON, as kubectl reads it. The output has the policy's objects, and every object of the
 /// input.

@@ -6,6 +6,9 @@
 // The modules are listed from the top layer to the bottom one, and each imports only from the groups after its own.
 // Code in this crate imports by module path. The re-exports below are for other crates.
 #[doc(hidden)]
+pub mod guardrails;
+
+#[doc(hidden)]
 pub mod compare;
 mod lint;
 
@@ -36,9 +39,9 @@ pub use evaluator::{
     Basis, Decision, Evaluator, Listener, Listeners, Lookup, Overrides, RequestRuling, RequestScope, RuleId, Verdict,
 };
 pub use model::{
-    Action, Canary, ClusterDns, CompiledPolicy, Credential, Decrypt, Destination, DnsPods, Expectation, FORMAT_VERSION,
-    Facts, GatewaySettings, Host, LATEST_FORMAT_VERSION, Layout, Member, PodSelector, Policy, Rule, Set, Sets, Target,
-    Template, Tier, merge_addresses,
+    Action, Canary, Ceiling, ClusterDns, CompiledPolicy, Credential, Decrypt, Destination, DnsPods, Expectation,
+    FORMAT_VERSION, Facts, GatewaySettings, Guardrails, Host, LATEST_FORMAT_VERSION, Layout, Member, PodSelector,
+    Policy, Rule, Set, Sets, Target, Template, Tier, merge_addresses,
 };
 pub use model::{Expiry, Time};
 pub use names::{DomainName, DomainPattern, Labels, PatternMap, parents};
@@ -48,6 +51,8 @@ pub use syntax::MAX_BYTES;
 #[doc(hidden)]
 pub use addresses::UrlParts;
 #[doc(hidden)]
+pub use lint::risks;
+#[doc(hidden)]
 pub use model::{RuleMeaning, RuleOptions};
 #[doc(hidden)]
-pub use names::OPTIONAL_SRV_SERVICES;
+pub use names::{OPTIONAL_SRV_SERVICES, public_suffix};

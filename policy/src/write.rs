@@ -7,9 +7,10 @@ use ipnet::IpNet;
 use serde_json::{Map, Value, json};
 
 use crate::addresses::{IpFamilies, PortRange, PortSet, Protocol, ip, web_ports};
+use crate::diagnostics::Location;
 use crate::model::{
-    ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Host, Policy, Rule,
-    RuleMeaning, Target, Template,
+    ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Guardrails, Host, Policy, Rule,
+    RuleMeaning, Target, Template, Tier,
 };
 use crate::requests::{PathPattern, RequestMatch};
 
@@ -151,7 +152,7 @@ fn gateway(gateway: &GatewaySettings) -> Value {
     object([("address", address.map(|address| address.to_string()).into()), ("replicas", json!(replicas))])
 }
 
-/// Serializes a policy in the native format, with only the keys that it sets.
+/// Serializes a policy in the native format, with only the keys that it sets. What it includes is written in place.
 pub fn policy(policy: &Policy) -> Value {
     let Policy {
         name,
@@ -170,6 +171,7 @@ pub fn policy(policy: &Policy) -> Value {
         layout,
         gateway: gateway_settings,
         tests,
+        include: _,
         location: _,
     } = policy;
     // A domain set that is not expanded yet may have members with request rules.
@@ -192,6 +194,24 @@ pub fn policy(policy: &Policy) -> Value {
         ("credentials", credentials.iter().map(credential).collect()),
         ("tests", tests.iter().map(|expectation| test(expectation, may_decrypt)).collect()),
     ])
+}
+
+/// Serializes a policy as its own file has it: with the key `include`, and without what the included files added.
+#[doc(hidden)]
+pub fn policy_with_include(whole: &Policy) -> Value {
+    let is_own = |location: &Location| location.source.included_at().is_none();
+    let mut own = whole.clone();
+    own.rules.retain(|rule| is_own(&rule.location));
+    own.credentials.retain(|credential| is_own(&credential.location));
+    let mut document = policy(&own);
+    if let Some(entries) = document.as_object_mut().filter(|_| !whole.include.is_empty()) {
+        // Whether a test's request is written depends on the included rules too.
+        let tests = whole.tests.iter().filter(|own| is_own(&own.location)).map(|own| test(own, true));
+        entries.insert("tests".to_owned(), tests.collect());
+        entries.retain(|_, value| value.as_array().is_none_or(|list| !list.is_empty()));
+        entries.insert("include".to_owned(), whole.include.iter().map(|entry| entry.value.as_str()).collect());
+    }
+    document
 }
 
 /// Serializes a cluster's facts, with the same keys as a profile.
@@ -233,20 +253,38 @@ pub fn facts(facts: &Facts) -> Value {
     ])
 }
 
+fn tier(tier: &Tier) -> Value {
+    object([
+        ("name", json!(tier.name)),
+        ("defaultAction", tier.default_action.as_str().into()),
+        ("egress", tier.rules.iter().map(rule).collect()),
+    ])
+}
+
+fn guardrails(guardrails: &Guardrails) -> Value {
+    if guardrails.is_empty() {
+        return Value::Null;
+    }
+    let Guardrails { deny, ceiling, forbid } = guardrails;
+    let ceiling =
+        ceiling.as_ref().map(|ceiling| json!({"policy": policy(&ceiling.policy), "tier": tier(&ceiling.tier)}));
+    object([
+        ("deny", deny.iter().map(rule).collect()),
+        ("ceiling", ceiling.into()),
+        ("forbid", forbid.iter().map(|code| code.as_str()).collect()),
+    ])
+}
+
 /// Serializes a compiled policy, which is the form that the sidecar reads.
 pub fn compiled(compiled: &CompiledPolicy) -> Value {
-    let tier = object([
-        ("name", json!(compiled.tier.name)),
-        ("defaultAction", compiled.tier.default_action.as_str().into()),
-        ("egress", compiled.tier.rules.iter().map(rule).collect()),
-    ]);
     object([
         ("formatVersion", compiled.format_version().into()),
         ("policy", policy(&compiled.policy)),
-        ("tier", tier),
+        ("tier", tier(&compiled.tier)),
         ("cluster", facts(&compiled.facts)),
         ("withheld", networks(&compiled.withheld)),
         ("startGate", compiled.canary.as_ref().map(|canary| json!({"canary": canary.to_string()})).into()),
+        ("guardrails", guardrails(&compiled.guardrails)),
     ])
 }
 
@@ -258,7 +296,9 @@ pub fn to_text(value: &Value) -> String {
             format!("{open}\n{pad}  {}\n{pad}{close}", lines.join(&format!(",\n{pad}  ")))
         };
         match value {
-            Value::Object(map) if !map.is_empty() && matches!(key, "" | "policy" | "tier" | "cluster") => {
+            Value::Object(map)
+                if !map.is_empty() && matches!(key, "" | "policy" | "tier" | "cluster" | "guardrails" | "ceiling") =>
+            {
                 let entry =
                     |(key, value): (&String, &Value)| format!("{}: {}", json!(key), layout(value, indent + 1, key));
                 block('{', map.iter().map(entry).collect(), '}')

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Facts, Invalid, Layout, Policy, Sets, Tier};
+use egress_policy::{
+    Action, Code, CompiledPolicy, Diagnostic, Evaluator, Facts, Guardrails, Invalid, Layout, Policy, Sets, Tier,
+    guardrails,
+};
 
 use crate::presets::Platform;
 use crate::settings::{Resources, StartGate, UpstreamProxy};
@@ -27,6 +30,7 @@ pub struct Profile {
     pub start_gate: StartGate,
     /// Certificates in PEM that workloads and gateways trust in addition to the public roots.
     pub extra_roots: Option<String>,
+    pub guardrails: Guardrails,
 }
 
 impl Profile {
@@ -35,7 +39,8 @@ impl Profile {
         self.tiers.get(name).ok_or_else(|| Invalid::choice("tier", name, &known()))
     }
 
-    /// Combines a policy with its tier and this profile's facts, and expands its domain sets.
+    /// Combines a policy with its tier and this profile's facts and guardrails, and expands its domain sets. A policy
+    /// that allows more than the ceiling is an error.
     pub fn compile(&self, mut policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
         policy.rules = self.sets.expand(policy.rules)?;
         let allow = policy.default_action.as_ref().filter(|action| action.value == Action::Allow);
@@ -54,6 +59,18 @@ impl Profile {
             .at(&allow.location, "")
             .help("use a tier that allows by default, such as `internet`, or make the default action `deny`"));
         }
-        Ok(CompiledPolicy::new(policy, tier.clone(), self.facts.clone()))
+        let mut compiled = CompiledPolicy::new(policy, tier.clone(), self.facts.clone());
+        compiled.guardrails = self.guardrails.clone();
+        if self.guardrails.ceiling.is_some() {
+            guardrails::check_ceiling(&Evaluator::new(compiled.clone())?, &self.guardrails)?;
+        }
+        Ok(compiled)
+    }
+
+    /// Returns the profile without `guardrails.ceiling` and `guardrails.forbid`, to compile a policy that is examined
+    /// but not deployed.
+    #[doc(hidden)]
+    pub fn with_only_denies(&self) -> Self {
+        Self { guardrails: self.guardrails.only_denies(), ..self.clone() }
     }
 }

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
-use egress_policy::read::{Fields, amend_sets, facts, value};
-use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Invalid, Layout, Sets, Source};
+use egress_policy::read::{Fields, amend_sets, facts, profile_guardrails, value};
+use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Guardrails, Invalid, Layout, Sets, Source};
 
 use crate::presets::{Platform, TIERS, preset_names, preset_text, tenth_address};
 use crate::profile::Profile;
 use crate::settings::{StartGate, extra_roots, resources, start_gate, upstream_proxy};
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "preset",
     "ipBlockExcept",
     "defaultTier",
@@ -24,6 +25,7 @@ const KEYS: [&str; 11] = [
     "sets",
     "startGate",
     "extraRoots",
+    "guardrails",
 ];
 
 impl Profile {
@@ -39,6 +41,16 @@ impl Profile {
             _ => Self::preset("generic", diagnostics),
         })?;
         Some(Self { platform: Platform::of_preset(&name), ..profile })
+    }
+
+    /// Loads a preset by its name, or else a profile file by its path.
+    pub fn load(argument: &str, diagnostics: &mut Diagnostics) -> Option<Self> {
+        let is_preset = preset_names().contains(&argument);
+        if is_preset || !(argument.contains(['/', '.', '\\']) || Path::new(argument).is_file()) {
+            return Self::preset(argument, diagnostics);
+        }
+        let source = diagnostics.take(Source::open(Path::new(argument)))?;
+        Self::read(&source, diagnostics)
     }
 
     pub fn read(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Option<Self> {
@@ -74,6 +86,7 @@ fn empty_profile() -> Profile {
         sets: Sets::built_in().clone(),
         start_gate: StartGate::default(),
         extra_roots: None,
+        guardrails: Guardrails::default(),
     }
 }
 
@@ -159,5 +172,10 @@ fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnosti
         |name: &Node| value::parsed(name, diagnostics, |text| Ok(profile.tier(&value::tier_name(text)?)?.name.clone()));
     if let Some(name) = fields.get("defaultTier").and_then(known) {
         profile.default_tier = name;
+    }
+    // The guardrails come last, because the ceiling may use the profile's sets and tiers.
+    if let Some(node) = fields.get("guardrails") {
+        let guardrails = profile_guardrails(node, &profile.sets, |ceiling| profile.compile(ceiling), diagnostics);
+        profile.guardrails = guardrails.unwrap_or_default();
     }
 }

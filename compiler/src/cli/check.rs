@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Severity, Verdict};
+use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Severity, Verdict, risks};
 use egress_tiers::Profile;
 use serde_json::json;
 
@@ -12,7 +12,6 @@ use crate::backend::kubernetes::policy::{check_objects, policy_objects};
 use crate::compile::gateway_path::{GatewayPath, gateway_path};
 use crate::review::findings::Findings;
 use crate::review::request::RequestSimulation;
-use crate::review::risks;
 use crate::review::simulator::Simulator;
 use crate::review::text::counted;
 
@@ -100,6 +99,7 @@ fn warn_about_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &m
         return;
     }
     let mut found = Diagnostics::default();
+    found.forbid(&profile.guardrails.forbid);
     let objects: Vec<_> = policies
         .iter()
         .map(|policy| policy_objects(policy, policy.compiled().namespace(), profile, &mut found))

@@ -107,10 +107,11 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         policy.layout = Some(Located { value: egress_policy::Layout::Gateway, location });
     } else if arguments.proxy {
         (policy.layout, policy.gateway, profile.layout) = (None, None, egress_policy::Layout::Sidecar);
+        // In the proxy layout the workload has no direct route out, so it cannot bypass the upstream proxy.
+        profile.guardrails.forbid.remove(&Code::ProxyBypass);
     }
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     let evaluator = compile(policy, &profile, &defaults, diagnostics)?;
-    // In the proxy layout the workload has no direct route out, so it cannot bypass the proxy.
     diagnostics.retain_warnings(|warning| !(arguments.proxy && warning.code == Code::ProxyBypass));
     let (compiled, workloads) = (evaluator.compiled(), diagnostics.take(arguments.workloads())?);
     let options = compose::Options {

@@ -8,6 +8,7 @@ use egress_tiers::Profile;
 use super::options::{PolicyOptions, Strictness};
 use super::outcome::Outcome;
 use crate::compile::policy::compile_without_warnings;
+use crate::compile::tier_only;
 use crate::format::input;
 use crate::format::manifest::Format;
 use crate::format::stream;
@@ -93,8 +94,10 @@ fn bare_tier(options: &PolicyOptions, profile: &Profile, diagnostics: &mut Diagn
     let tier =
         profile.tier(options.tier.as_deref()?).map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid));
     diagnostics.take(tier)?;
-    let mut profile = profile.clone();
-    profile.layout = Layout::Sidecar;
+    let mut without_domains = tier_only::without_denied_domains(profile);
+    without_domains.layout = Layout::Sidecar;
     let empty = Policy::empty(Source::new("<tier>", "").locate(0..0));
-    compile_without_warnings(empty, &profile, &options.defaults(), diagnostics)
+    let tier = compile_without_warnings(empty, &without_domains, &options.defaults(), diagnostics)?;
+    tier_only::warn_of_denied_domains(&tier, profile, diagnostics);
+    Some(tier)
 }

@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule, Source, read, write};
+use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule, Source, printable, read, write};
+use serde_json::Value;
 
 use super::options::PolicyOptions;
 use super::outcome::Outcome;
@@ -13,10 +14,12 @@ use crate::compile::policy::compile_without_warnings;
 use crate::format::input;
 use crate::format::manifest::Format;
 use crate::format::policy_file;
-use crate::review::learn::{Learner, audit_line};
+use crate::review::learn::{Learner, audit_line, guardrails, includes};
 use crate::review::simulator::Simulator;
 use crate::review::text::counted;
 use crate::spec::layout::Layout;
+
+const MAX_REJECTED_SHOWN: usize = 20;
 
 /// Print the smallest policy that allows the traffic in the sidecar's audit logs
 ///
@@ -61,8 +64,13 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     policy.audit = None;
     if arguments.policy.is_none() {
         policy.default_action = Some(Located { value: Action::Deny, location: location.clone() });
+        // If the ceiling inspects or decrypts, it accepts only a policy that does too.
+        if let Some(ceiling) = &profile.guardrails.ceiling {
+            policy.inspect = ceiling.policy.inspect || ceiling.policy.rules.iter().any(|rule| !rule.http.is_empty());
+            policy.decrypt = ceiling.policy.decrypt;
+        }
     }
-    let base = compile_without_warnings(policy.clone(), &profile, &defaults, diagnostics)?;
+    let base = compile_without_warnings(policy.clone(), &profile.with_only_denies(), &defaults, diagnostics)?;
     let mut learner = Learner::new(Simulator::new(&base), arguments.include_blocked);
     for path in &arguments.logs {
         diagnostics.take(observe(path, &mut learner));
@@ -95,16 +103,35 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     if arguments.policy.is_none() && log_shows_pods && !learner.saw_pods() {
         policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
     }
+    compile_without_warnings(policy.clone(), &profile, &defaults, diagnostics)?;
+    let (learned, rejected) = diagnostics.take(guardrails::partition(&policy, learned, &profile, &defaults))?;
     let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));
-    let remarks = format!("Learned {rules} from {lines}.\n{}", learner.omissions());
+    let mut remarks = format!("Learned {rules} from {lines}.\n{}{}", learner.omissions(), rejection_remark(&rejected));
+    let mut to_json: fn(&Policy) -> Value = write::policy_with_include;
+    if let Some(deny) = includes::overridden_deny(&policy, &learned) {
+        let remark = format!(
+            "The included files are copied in, so that `{deny}` ({}) comes before the new rules.",
+            deny.location
+        );
+        remarks += &(printable(&remark) + "\n");
+        to_json = write::policy;
+    }
     let data = match arguments.output {
-        Format::Yaml => to_yaml(policy, learned),
+        Format::Yaml => to_yaml(policy, learned, to_json),
         Format::Json => {
             policy.rules.extend(learned);
-            write::to_text(&write::policy(&policy))
+            write::to_text(&to_json(&policy))
         }
     };
     Some(Outcome { data, remarks, finding: false })
+}
+
+fn rejection_remark(rejected: &[Rule]) -> String {
+    if rejected.is_empty() {
+        return String::new();
+    }
+    let examples: String = rejected.iter().take(MAX_REJECTED_SHOWN).map(|rule| format!("  {rule}\n")).collect();
+    format!("Left out {} that the guardrails do not allow\n{examples}", counted(rejected.len(), "rule", "rules"))
 }
 
 fn observe(path: &Path, learner: &mut Learner<'_>) -> Result<(), Diagnostic> {
@@ -123,14 +150,15 @@ fn observe(path: &Path, learner: &mut Learner<'_>) -> Result<(), Diagnostic> {
 }
 
 /// The new rules come last, so that the policy's deny rules still apply.
-fn to_yaml(mut policy: Policy, learned: Vec<Rule>) -> String {
-    let mut notes = vec![String::new(); policy.rules.len()];
+fn to_yaml(mut policy: Policy, learned: Vec<Rule>, to_json: fn(&Policy) -> Value) -> String {
+    let earlier_rules = to_json(&policy).get("egress").and_then(Value::as_array).map_or(0, Vec::len);
+    let mut notes = vec![String::new(); earlier_rules];
     for mut rule in learned {
         notes.push(rule.description.take().unwrap_or_default());
         policy.rules.push(rule);
     }
     format!(
         "# Learned from what a workload did, wanted or not. Review every rule.\n{}",
-        policy_file::to_yaml(&policy, &notes)
+        policy_file::document_to_yaml(&to_json(&policy), &notes)
     )
 }

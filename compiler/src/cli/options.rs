@@ -95,8 +95,7 @@ impl Strictness {
 }
 
 pub(super) fn code(text: &str) -> Result<Code, Invalid> {
-    let known = Code::ALL.iter().copied().find(|code| code.as_str() == text);
-    known.ok_or_else(|| Invalid::choice("code", text, &Code::ALL.iter().map(|code| code.as_str()).collect::<Vec<_>>()))
+    text.parse()
 }
 
 /// The format of a report.

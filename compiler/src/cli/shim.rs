@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use egress_policy::read::value::tier_name;
 use egress_policy::{Code, Diagnostics, Layout, lint};
+use egress_tiers::StartGate;
 
 use super::options::Strictness;
 use super::outcome::Outcome;
@@ -55,9 +56,11 @@ enum Format {
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     // Layouts do not apply to a browser, so incomplete gateway settings must not be an error.
     let profile = load::profile_with_layout(&arguments.profile, Some(Layout::Sidecar), diagnostics);
-    let (mut policy, profile) = (load::single(&arguments.policy, diagnostics)?, profile?);
+    let (mut policy, mut profile) = (load::single(&arguments.policy, diagnostics)?, profile?);
     (policy.layout, policy.gateway) = (None, None);
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
+    // A browser has no start gate and no upstream proxy, so the warnings about those cannot apply.
+    (profile.start_gate, profile.upstream_proxy) = (StartGate::Off, None);
     let evaluator = compile_without_warnings(policy, &profile, &defaults, diagnostics)?;
     lint(&evaluator, diagnostics);
     let not_for_browsers = [Code::WithinOverlap, Code::UnreachablePods, Code::NotHttp];

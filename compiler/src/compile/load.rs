@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Layout, Policy, Source, read};
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Layout, Policy, read};
 use egress_tiers::Profile;
 
 use super::policy::{Defaults, compile};
@@ -10,12 +10,7 @@ use crate::format::input::sources;
 
 /// Loads a preset by its name, or else a profile file by its path.
 pub fn profile(argument: &str, diagnostics: &mut Diagnostics) -> Option<Profile> {
-    let is_preset = egress_tiers::preset_names().contains(&argument);
-    if is_preset || !(argument.contains(['/', '.', '\\']) || Path::new(argument).is_file()) {
-        return Profile::preset(argument, diagnostics);
-    }
-    let source = diagnostics.take(Source::open(Path::new(argument)))?;
-    Profile::read(&source, diagnostics)
+    Profile::load(argument, diagnostics)
 }
 
 /// Like [`profile`], but `layout` overrides the profile's default layout.

@@ -13,4 +13,5 @@ pub(crate) mod plan;
 pub(crate) mod policy;
 pub(crate) mod service_name;
 pub(crate) mod sidecar_config;
+pub(crate) mod tier_only;
 pub(crate) mod warnings;

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Source, labels, lint};
+use egress_policy::{
+    Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Located, Policy, Source, guardrails, labels, lint,
+};
 use egress_tiers::Profile;
 
 use super::gateway_key::gateway_settings;
@@ -32,19 +34,24 @@ pub fn compile(
     Some(evaluator)
 }
 
-/// Like [`compile`], but reports only errors.
+/// Like [`compile`], but reports only errors. The warnings that the profile's guardrails forbid are errors.
 pub(crate) fn compile_without_warnings(
     mut policy: Policy,
     profile: &Profile,
     defaults: &Defaults,
     diagnostics: &mut Diagnostics,
 ) -> Option<Evaluator> {
+    diagnostics.forbid(&profile.guardrails.forbid);
     diagnostics.unless_errors(|diagnostics| {
         apply_defaults(&mut policy, defaults, diagnostics);
         // If a sidecar cannot enforce a compiled policy completely, it must exit instead of falling back to less.
         policy.require_full_isolation = true;
         let compiled = profile.compile(policy).and_then(|compiled| apply_layout(compiled, profile));
-        diagnostics.take(compiled.and_then(Evaluator::new))
+        let evaluator = diagnostics.take(compiled.and_then(Evaluator::new))?;
+        let layout_warnings = |found: &mut Diagnostics| warnings::report(&evaluator, profile, found);
+        let forbidden = guardrails::forbidden_warnings(&evaluator, &profile.guardrails, layout_warnings);
+        forbidden.into_iter().for_each(|error| diagnostics.push(error));
+        Some(evaluator)
     })
 }
 

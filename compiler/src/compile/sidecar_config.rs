@@ -15,7 +15,10 @@ pub(crate) fn to_text(compiled: &CompiledPolicy) -> String {
     // The workload can read the sidecar's policy, and editing a test or a note should not change the cluster.
     compiled.policy.tests.clear();
     compiled.policy.description = None;
-    for rule in compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules).filter(|rule| !rule.is_implied()) {
+    let ceiling = compiled.guardrails.ceiling.iter_mut();
+    let ceiling_rules = ceiling.flat_map(|ceiling| ceiling.policy.rules.iter_mut().chain(&mut ceiling.tier.rules));
+    let rules = compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules).chain(ceiling_rules);
+    for rule in rules.filter(|rule| !rule.is_implied()) {
         (rule.description, rule.owner) = (None, None);
     }
     write::to_text(&write::compiled(&compiled))

@@ -149,7 +149,7 @@ fn with_wildcard_apex(rules: &[Rule], default: Action) -> Option<Vec<Rule>> {
 fn sort_key(rule: &Rule) -> impl Ord + use<> {
     let (kind, labels, network, pods) = match &rule.target {
         Target::Name { pattern, .. } => {
-            let domain = crate::review::public_suffix::registered_domain(pattern.suffix()).unwrap_or(pattern.suffix());
+            let domain = egress_policy::public_suffix::registered_domain(pattern.suffix()).unwrap_or(pattern.suffix());
             let labels = [domain].into_iter().chain(pattern.base.as_str().rsplit('.')).map(str::to_owned).collect();
             (u8::from(rule.set().is_none()), labels, None, None)
         }

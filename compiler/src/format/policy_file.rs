@@ -7,8 +7,13 @@ use super::yaml;
 
 /// Writes a policy as YAML. A note that is not empty becomes a comment after the rule that has the same index.
 pub fn to_yaml(policy: &Policy, notes: &[String]) -> String {
+    document_to_yaml(&write::policy(policy), notes)
+}
+
+/// Does the same as [`to_yaml`], for a policy that is already in its JSON form.
+pub fn document_to_yaml(policy: &Value, notes: &[String]) -> String {
     let mut text = String::new();
-    for (key, value) in write::policy(policy).as_object().into_iter().flatten() {
+    for (key, value) in policy.as_object().into_iter().flatten() {
         let Value::Array(items) = value else {
             text.push_str(&format!("{key}: {}\n", yaml::inline(value)));
             continue;

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use egress_policy::guardrails;
 use egress_policy::{Basis, Destination, DomainPattern, Evaluator, Host, PodSelector, PortSet, Rule, Target, Verdict};
 use egress_tiers::Profile;
 
@@ -34,6 +35,11 @@ impl FixFinder<'_> {
     pub fn fix(&self, simulation: &Simulation) -> Option<Fix> {
         if simulation.decision.verdict == Verdict::Allowed {
             return None;
+        }
+        if matches!(simulation.decision.basis, Basis::Rule(id) if self.evaluator.is_guardrail(id)) {
+            return Some(advice_only(
+                "no policy can allow it; the entry must be removed from the profile's guardrails",
+            ));
         }
         let address = simulation.address.or(self.given_address);
         if let Some(reason) = address.and_then(|address| self.profile.facts.closed_by_profile(address)) {
@@ -110,6 +116,9 @@ impl FixFinder<'_> {
                 "an allow rule is not enough; first remove this block: {}",
                 simulator.reason(self.to, &simulation)
             ));
+        }
+        if guardrails::check_ceiling(&amended.evaluator, &self.evaluator.compiled().guardrails).is_err() {
+            return Some("first have it added to the ceiling in the profile's guardrails".to_owned());
         }
         if let Some(warning) = amended.unreachable_pods_warning() {
             return warning.help;

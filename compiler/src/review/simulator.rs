@@ -4,7 +4,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Lookup, Port, PortSet, Region};
+use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Layout, Lookup, Port, PortSet, Region};
 use egress_policy::{RuleId, Target, Verdict};
 
 use crate::compile::assumed_address::assumed_public_address;
@@ -62,12 +62,21 @@ impl<'a> Simulator<'a> {
                 let by_labels = evaluator.connect_pod(own, namespace, labels, to.port);
                 let address = address.or_else(|| compiled.facts.pod_cidrs.first().map(|range| range.addr()));
                 let by_address = address.map(|address| evaluator.connect(address, to.port, &[]));
-                match by_address.filter(|decision| decision.verdict.passes() && !by_labels.verdict.passes()) {
+                let overrides_labels = |decision: &Decision| match by_labels.verdict.passes() {
+                    true => compiled.layout() == Layout::Sidecar && self.is_guardrail(decision),
+                    false => decision.verdict.passes(),
+                };
+                match by_address.filter(overrides_labels) {
                     Some(decision) => Simulation { decision, lookup: None, address },
                     None => Simulation { decision: by_labels, lookup: None, address: None },
                 }
             }
         }
+    }
+
+    /// Returns whether an entry of the profile's `guardrails.deny` made a decision.
+    pub fn is_guardrail(&self, decision: &Decision) -> bool {
+        matches!(decision.basis, Basis::Rule(id) if self.evaluator.is_guardrail(id))
     }
 
     /// Returns the Service that a destination probably refers to. A name that resolves to a public address is an
@@ -137,6 +146,7 @@ impl<'a> Simulator<'a> {
         match simulation.decision.basis {
             Basis::Rule(id) => match self.evaluator.rule(id) {
                 Some(rule) if self.evaluator.is_tier_rule(id) => format!("{rule} (tier {})", compiled.tier.name),
+                Some(rule) if self.evaluator.is_guardrail(id) => format!("{rule} (guardrail, {})", rule.location),
                 Some(rule) => format!("{rule} ({})", rule.location),
                 None => String::new(),
             },

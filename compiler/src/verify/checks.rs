@@ -34,6 +34,8 @@ pub(super) fn without_requests(policy: &Evaluator) -> Result<(Evaluator, Vec<Str
         checks.skip(&test, "the probe sends no HTTP requests");
     }
     compiled.policy.inspect = policy.inspects();
+    // Without its request rules, the copy may exceed the ceiling. Only the probe runs under it.
+    compiled.guardrails = compiled.guardrails.only_denies();
     compiled.policy.credentials.clear();
     compiled.policy.decrypt = egress_policy::Decrypt::Needed;
     compiled.policy.rules.retain(|rule| rule.action == Action::Allow || rule.http.is_empty());

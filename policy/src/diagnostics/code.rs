@@ -1,5 +1,9 @@
 //! Lists the stable code of every kind of error and warning, with its meaning.
 
+use std::str::FromStr;
+
+use super::invalid::Invalid;
+
 macro_rules! codes {
     ($($variant:ident $name:literal $summary:literal,)*) => {
         /// The kind of an error or a warning. Users silence and match codes by name, so a name never changes.
@@ -136,4 +140,17 @@ codes! {
     NotHttp "not-http"
         "A credential or a request rule covers the well-known port of a protocol other than HTTP, such as 22 or 5432. \
         The proxy accepts only HTTP there, so that protocol's clients fail.",
+    Guardrail "guardrail"
+        "A policy allows more than the ceiling in the profile's `guardrails`. As a warning: `tiers` left out a tier \
+        that exceeds the ceiling, or an entry of `guardrails.deny` cannot be enforced completely or blocks pods.",
+}
+
+impl FromStr for Code {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let known = Self::ALL.iter().copied().find(|code| code.as_str() == text);
+        let names = || Self::ALL.iter().map(|code| code.as_str()).collect::<Vec<_>>();
+        known.ok_or_else(|| Invalid::choice("code", text, &names()))
+    }
 }

@@ -14,4 +14,5 @@ pub use collection::Diagnostics;
 pub use diagnostic::{Diagnostic, Severity};
 pub use escape::printable;
 pub use invalid::{Invalid, did_you_mean};
+pub(crate) use source::Origin;
 pub use source::{Located, Location, Source};

@@ -119,7 +119,9 @@ impl Diagnostic {
     /// Returns the suggested fix, followed by a line for each of the other locations involved.
     fn advice(&self) -> impl Iterator<Item = String> {
         let others = self.labels.iter().skip(1).map(|(location, label)| format!("{label} is at {location}"));
-        self.help.iter().cloned().chain(others).map(|line| abridged(&line))
+        // Only a guardrail's help has several lines. In any other, a line break is the user's text, and is escaped.
+        let help = self.help.iter().flat_map(|help| help.split(|c| c == '\n' && self.code == Code::Guardrail));
+        help.map(str::to_owned).chain(others).map(|line| abridged(&line))
     }
 }
 
@@ -158,7 +160,8 @@ impl Diagnostics {
             }
             text.extend([rendered.replacen("\n\n", "\n", 1).as_str(), "\n"]);
         }
-        let hidden = self.errors() + self.warnings() - shown.iter().map(|(_, count)| count).sum::<usize>();
+        let distinct = self.errors() + self.warnings() - self.repeated_errors;
+        let hidden = distinct - shown.iter().map(|(_, count)| count).sum::<usize>();
         if hidden > 0 {
             let _ = writeln!(text, "… and {hidden} more");
         }

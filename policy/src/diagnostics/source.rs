@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 /// The name and the decoded text of one input.
@@ -11,17 +12,45 @@ pub struct Source {
     /// Whether bytes that are not UTF-8, and that appeared to be in comments, were replaced by U+FFFD.
     has_replaced_bytes: bool,
     line_starts: OnceLock<Vec<usize>>,
+    origin: Origin,
+}
+
+/// Where the text of a source came from.
+#[derive(Clone)]
+pub(crate) enum Origin {
+    /// Standard input, a variable, a request or another program.
+    Text,
+    File(PathBuf),
+    /// A file, and the entry of `include` that names it.
+    Included(PathBuf, Location),
 }
 
 impl Source {
     /// Creates a source that diagnostics refer to as `name`. Every kind of line ending is converted to `\n`.
     pub fn new(name: impl Into<String>, text: &str) -> Arc<Self> {
-        Self::decoded(name, text, false)
+        Self::decoded(name, text, false, Origin::Text)
     }
 
-    pub(crate) fn decoded(name: impl Into<String>, text: &str, has_replaced_bytes: bool) -> Arc<Self> {
+    pub(crate) fn decoded(name: impl Into<String>, text: &str, has_replaced_bytes: bool, origin: Origin) -> Arc<Self> {
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-        Arc::new(Self { name: name.into(), text, has_replaced_bytes, line_starts: OnceLock::new() })
+        Arc::new(Self { name: name.into(), text, has_replaced_bytes, line_starts: OnceLock::new(), origin })
+    }
+
+    /// Returns the path of the file that the text was read from, if it was read from one.
+    pub(crate) fn path(&self) -> Option<&Path> {
+        match &self.origin {
+            Origin::Text => None,
+            Origin::File(path) | Origin::Included(path, _) => Some(path),
+        }
+    }
+
+    /// Returns the entry of `include` that names this file, if it is an included file.
+    #[doc(hidden)]
+    pub fn included_at(&self) -> Option<&Location> {
+        match &self.origin {
+            Origin::Text | Origin::File(_) => None,
+            Origin::Included(_, entry) => Some(entry),
+        }
     }
 
     pub(crate) fn has_replaced_bytes(&self) -> bool {
@@ -65,6 +94,11 @@ pub struct Location {
 }
 
 impl Location {
+    /// Returns whether both are the same place in the same input.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.source, &other.source) && self.span == other.span
+    }
+
     pub fn text(&self) -> &str {
         self.source.text.get(self.span.clone()).unwrap_or_default()
     }

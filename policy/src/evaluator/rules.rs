@@ -26,6 +26,7 @@ pub type Overrides = Vec<Rule>;
 #[derive(Debug)]
 pub struct Evaluator {
     pub(super) compiled: CompiledPolicy,
+    /// The denies of the guardrails, followed by the operator's rules.
     overrides: Overrides,
     pub(super) names: NameIndex,
     pub(super) requests: RequestIndex,
@@ -52,6 +53,7 @@ impl Evaluator {
     /// Fails if a rule still refers to a domain set, or if the combinations of IP ranges and ports would not fit in
     /// memory.
     pub fn with_overrides(compiled: CompiledPolicy, overrides: Overrides) -> Result<Self, Diagnostic> {
+        let overrides = [compiled.guardrails.deny.clone(), overrides].concat();
         let mut evaluator = Self {
             public: compiled.facts.public(),
             compiled,
@@ -175,7 +177,7 @@ impl Evaluator {
         &self.compiled
     }
 
-    /// Returns every rule in evaluation order: the overrides, then the policy's own rules, then its tier's.
+    /// Returns every rule in evaluation order: the guardrails' denies, the overrides, the policy's own rules, then its tier's.
     pub fn rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
         let rules = self.overrides.iter().chain(&self.compiled.policy.rules).chain(&self.compiled.tier.rules);
         rules.enumerate().map(|(index, rule)| (RuleId(index), rule))
@@ -187,6 +189,17 @@ impl Evaluator {
 
     fn is_override(&self, id: RuleId) -> bool {
         id.0 < self.overrides.len()
+    }
+
+    /// Returns whether a rule is an entry of the profile's `guardrails.deny`.
+    pub fn is_guardrail(&self, id: RuleId) -> bool {
+        id.0 < self.compiled.guardrails.deny.len()
+    }
+
+    /// Returns what the IP ranges in the profile's `guardrails.deny` block.
+    #[doc(hidden)]
+    pub fn denied_by_guardrails(&self) -> Region {
+        self.region(|id, _| self.is_guardrail(id))
     }
 
     pub fn is_tier_rule(&self, id: RuleId) -> bool {

@@ -2,10 +2,12 @@
 
 mod addresses;
 mod domains;
+mod guardrails;
 mod pods;
 mod policy;
 mod protocols;
 mod requests;
+pub mod risks;
 mod services;
 mod sets;
 mod warning;
@@ -30,7 +32,9 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
 
     let mut findings = Vec::new();
     let mut seen: HashMap<_, &Rule> = HashMap::new();
-    for (id, rule) in evaluator.rules().filter(|(id, rule)| !evaluator.is_tier_rule(*id) && !rule.is_implied()) {
+    let denied_by_guardrails = evaluator.denied_by_guardrails();
+    let is_from_profile = |id: RuleId| evaluator.is_tier_rule(id) || evaluator.is_guardrail(id);
+    for (id, rule) in evaluator.rules().filter(|(id, rule)| !is_from_profile(*id) && !rule.is_implied()) {
         let first = *seen.entry(rule.meaning()).or_insert(rule);
         let finding = match &rule.target {
             _ if !std::ptr::eq(first, rule) => Some(
@@ -46,10 +50,15 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Target::Addresses { network, .. } => addresses.check(id, rule, network),
             Target::Pods(selector) => pods::check(evaluator, id, rule, selector, &pods),
         };
-        findings.push((rule, finding.or_else(|| services.check(id, rule))));
+        let finding = finding.or_else(|| services.check(id, rule));
+        findings.push((
+            rule,
+            finding.and_then(|found| guardrails::adapt(evaluator, &denied_by_guardrails, (id, rule), found)),
+        ));
     }
     sets::report(findings, diagnostics);
     evaluator.blocked_credentials().into_iter().for_each(|error| diagnostics.push(error));
     protocols::check(evaluator, diagnostics);
     policy::check(evaluator, diagnostics);
+    guardrails::check(evaluator, diagnostics);
 }

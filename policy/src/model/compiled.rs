@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::canary::Canary;
 use super::decrypt::Decrypt;
 use super::facts::Facts;
+use super::guardrails::Guardrails;
 use super::layout::{GatewaySettings, Layout};
 use super::policy::{Policy, Tier};
 use super::rule::{Action, Rule};
@@ -29,6 +30,8 @@ pub struct CompiledPolicy {
     pub withheld: Vec<IpNet>,
     /// The sidecar delegates no range to the CNI until it has seen the CNI block this destination.
     pub canary: Option<Canary>,
+    /// The profile's guardrails. The sidecar needs all of them, because it checks each write to its API.
+    pub guardrails: Guardrails,
     /// The rules that [`Self::at`] has removed, in their original order.
     pub(crate) expired: Vec<ExpiredRule>,
 }
@@ -43,7 +46,15 @@ pub(crate) struct ExpiredRule {
 
 impl CompiledPolicy {
     pub fn new(policy: Policy, tier: Tier, facts: Facts) -> Self {
-        Self { policy, tier, facts, withheld: Vec::new(), canary: None, expired: Vec::new() }
+        Self {
+            policy,
+            tier,
+            facts,
+            withheld: Vec::new(),
+            canary: None,
+            guardrails: Guardrails::default(),
+            expired: Vec::new(),
+        }
     }
 
     /// Returns the oldest version of the JSON form that can express this policy, so that older sidecars can read it
@@ -51,6 +62,7 @@ impl CompiledPolicy {
     pub fn format_version(&self) -> u32 {
         let needs_version_3 = self.canary.is_some()
             || self.next_expiry().is_some()
+            || !self.guardrails.is_empty()
             || self.policy.decrypt == Decrypt::All
             || self.policy.credentials.iter().any(|credential| !credential.not_hosts.is_empty());
         if needs_version_3 {

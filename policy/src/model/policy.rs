@@ -35,6 +35,9 @@ pub struct Policy {
     pub pod_selector: Option<Labels>,
     pub tier: Option<Located<String>>,
     pub default_action: Option<Located<Action>>,
+    /// The entries of `include`, as they were written. `rules`, `credentials` and `tests` already contain those of the
+    /// included files.
+    pub include: Vec<Located<String>>,
     pub rules: Vec<Rule>,
     pub credentials: Vec<Credential>,
     pub wildcard_apex: bool,
@@ -60,6 +63,7 @@ impl Policy {
             pod_selector: None,
             tier: None,
             default_action: None,
+            include: Vec::new(),
             rules: Vec::new(),
             credentials: Vec::new(),
             wildcard_apex: true,

@@ -8,6 +8,7 @@ mod normalize;
 mod optional_services;
 mod pattern;
 mod pattern_map;
+pub mod public_suffix;
 mod set_name;
 
 pub use domain::{DomainName, parents};

@@ -7,9 +7,14 @@ use crate::model::{Action, Rule, Sets};
 /// Returns the allow rules for one `--allow` flag, with the built-in domain sets expanded. The flag accepts whatever a
 /// line of an allowlist does.
 pub fn allow_rules(entries: &str) -> Result<Vec<Rule>, Invalid> {
+    allow_rules_with_sets(entries, Sets::built_in())
+}
+
+/// Does the same as [`allow_rules`], with a profile's domain sets.
+pub fn allow_rules_with_sets(entries: &str, sets: &Sets) -> Result<Vec<Rule>, Invalid> {
     let mut diagnostics = Diagnostics::default();
     let rules = text_rules(&Source::new("--allow", entries), Action::Allow, &mut diagnostics);
-    let rules = diagnostics.take(Sets::built_in().expand(rules)).unwrap_or_default();
+    let rules = diagnostics.take(sets.expand(rules)).unwrap_or_default();
     match diagnostics.iter().find(|found| found.severity == Severity::Error) {
         Some(error) => Err(Invalid::new(&error.message, error.help.clone().unwrap_or_default())),
         None if rules.is_empty() => {

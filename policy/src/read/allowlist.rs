@@ -9,6 +9,11 @@ use crate::diagnostics::{Code, Diagnostic, Diagnostics, Located, Location, Sourc
 use crate::model::{Action, Policy, Rule};
 use crate::syntax::Node;
 
+/// Returns whether a source is an allowlist in plain text, judging by its file name.
+pub fn is_text(source: &Source) -> bool {
+    source.name().to_ascii_lowercase().ends_with(".txt")
+}
+
 /// Returns the policy that has these rules and denies everything else, regardless of its tier's default action.
 pub(super) fn policy(location: Location, rules: Vec<Rule>) -> Policy {
     with_rules(Policy::empty(location), rules)

@@ -1,4 +1,7 @@
-//! Reads the parts that a profile and a compiled policy have in common: a cluster's facts, a tier and a canary.
+//! Reads the parts that a profile and a compiled policy have in common: a cluster's facts, a tier, a canary and the
+//! forbidden warnings.
+
+use std::collections::BTreeSet;
 
 use super::fields::Fields;
 use super::{rule, value};
@@ -11,6 +14,7 @@ use crate::syntax::Node;
 /// The keys that [`amend`] reads, in addition to [`FAMILY_KEYS`].
 pub const KEYS: [&str; 6] = ["podCidrs", "serviceCidrs", "protectedCidrs", "protectPrivate", "clusterDomain", "dns"];
 pub const FAMILY_KEYS: [&str; 2] = ["ipFamilies", "nat64Prefix"];
+pub(super) const GUARDRAIL_KEYS: [&str; 3] = ["deny", "ceiling", "forbid"];
 const DNS_KEYS: [&str; 5] = ["namespace", "labels", "port", "addresses", "pods"];
 
 /// Replaces the facts that `fields` gives, and keeps the others.
@@ -119,4 +123,10 @@ pub fn tier(name: String, fields: &Fields<'_>, diagnostics: &mut Diagnostics) ->
 pub fn canary(node: &Node, diagnostics: &mut Diagnostics) -> Option<Canary> {
     let fields = Fields::new(node, "`startGate`", &["canary"], diagnostics)?;
     value::parsed(fields.required("canary", "10.43.0.1:443", diagnostics)?, diagnostics, str::parse)
+}
+
+/// Reads `guardrails.forbid`.
+pub(super) fn forbidden_codes(fields: &Fields<'_>, diagnostics: &mut Diagnostics) -> BTreeSet<Code> {
+    let items = fields.get("forbid").map(|list| value::list(list, diagnostics)).unwrap_or_default();
+    items.iter().filter_map(|item| value::parsed(item, diagnostics, str::parse)).collect()
 }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::allowlist::text_rules;
+use super::allowlist::{is_text, text_rules};
 use super::compiled::is_compiled;
 use super::foreign::Foreign;
+use super::include::IncludeReader;
 use super::{allowlist, fields, hosts, native, sandbox0};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Source};
 use crate::model::{Action, Policy};
@@ -14,12 +15,7 @@ use crate::syntax::{Node, Value, document};
 /// compile.
 const MAX_POLICIES: usize = 10_000;
 
-/// Returns whether a source is an allowlist in plain text, judging by its file name.
-pub fn is_text(source: &Source) -> bool {
-    source.name().to_ascii_lowercase().ends_with(".txt")
-}
-
-/// Reads every policy in a source. An empty source is an error.
+/// Reads every policy in a source, together with the files that it includes. An empty source is an error.
 pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Policy> {
     let empty = || {
         let error = Diagnostic::error(Code::Empty, format!("{} contains no policy", source.name()));
@@ -63,11 +59,29 @@ pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Poli
         diagnostics.push(error.help("split it into several files"));
         return Vec::new();
     }
-    documents.iter().filter_map(|document| policy(document, diagnostics)).collect()
+    let mut includes = IncludeReader::default();
+    documents.iter().filter_map(|document| policy_with_includes(document, &mut includes, diagnostics)).collect()
 }
 
-/// Reads one document, in the format that its structure indicates.
+/// Reads one document, in the format that its structure indicates, together with the files that it includes.
 pub fn policy(document: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+    policy_with_includes(document, &mut IncludeReader::default(), diagnostics)
+}
+
+/// Does the same as [`policy`]. Afterwards `includes` lists the files that were needed, also if there was an error.
+pub fn policy_with_includes(
+    document: &Node,
+    includes: &mut IncludeReader,
+    diagnostics: &mut Diagnostics,
+) -> Option<Policy> {
+    let mut policy = own_policy(document, diagnostics)?;
+    diagnostics.unless_errors(|diagnostics| {
+        includes.add_included(&mut policy, diagnostics);
+        Some(policy)
+    })
+}
+
+fn own_policy(document: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
     diagnostics.unless_errors(|diagnostics| {
         let find = |key| fields::peek(document, key);
         let has_policy_key = ["networkPolicy", "egress", "allowList"].into_iter().any(|key| find(key).is_some());

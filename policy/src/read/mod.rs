@@ -13,7 +13,9 @@ pub mod facts;
 mod fields;
 mod foreign;
 mod formats;
+mod guardrails;
 pub mod hosts;
+mod include;
 mod native;
 mod requests;
 pub mod rule;
@@ -25,11 +27,19 @@ mod sets;
 pub mod value;
 
 pub use allow_flag::allow_rules;
-pub use allowlist::text_rules;
+#[doc(hidden)]
+pub use allow_flag::allow_rules_with_sets;
+pub use allowlist::{is_text, text_rules};
 pub use compiled::{compiled, is_compiled};
 pub use fields::{Fields, peek};
 pub use foreign::{Foreign, items};
-pub use formats::{is_text, policies, policy};
+#[doc(hidden)]
+pub use formats::policy_with_includes;
+pub use formats::{policies, policy};
+#[doc(hidden)]
+pub use guardrails::profile_guardrails;
+#[doc(hidden)]
+pub use include::IncludeReader;
 pub use schema::schema;
 pub use sets::amend_sets;
 

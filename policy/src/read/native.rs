@@ -14,7 +14,7 @@ pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
 pub(super) const TEST_KEYS: [&str; 4] = ["to", "expect", "address", "method"];
 pub(super) const GATEWAY_KEYS: [&str; 2] = ["address", "replicas"];
 /// The keys that [`settings`] reads.
-pub(super) const SETTINGS: [&str; 16] = [
+pub(super) const SETTINGS: [&str; 17] = [
     "name",
     "namespace",
     "podSelector",
@@ -27,6 +27,7 @@ pub(super) const SETTINGS: [&str; 16] = [
     "decrypt",
     "layout",
     "gateway",
+    "include",
     "credentials",
     "tests",
     "description",
@@ -78,9 +79,15 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
         layout: fields.get("layout").and_then(|layout| value::located(layout, diagnostics, str::parse)),
         gateway: fields.non_null("gateway").and_then(|node| gateway(node, diagnostics)),
         tests: fields.non_null("tests").map(|tests| expectations(tests, diagnostics)).unwrap_or_default(),
+        include: fields.non_null("include").map(|list| include_entries(list, diagnostics)).unwrap_or_default(),
         credentials,
         ..Policy::empty(node.first_line())
     }
+}
+
+fn include_entries(list: &Node, diagnostics: &mut Diagnostics) -> Vec<Located<String>> {
+    let items = value::list(list, diagnostics);
+    items.iter().filter_map(|item| value::located(item, diagnostics, |path| Ok(path.to_owned()))).collect()
 }
 
 fn gateway(node: &Node, diagnostics: &mut Diagnostics) -> Option<GatewaySettings> {
@@ -124,7 +131,8 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
 
 /// Reads an OpenSandbox create request. Only its `networkPolicy` and `egress_tier` are used.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    const MISPLACED: [&str; 11] = [
+    const MISPLACED: [&str; 12] = [
+        "include",
         "credentials",
         "layout",
         "gateway",

@@ -214,6 +214,11 @@ fn property(key: &str) -> Value {
             (word(&Layout::NAMES), "Where domain rules are enforced: by a sidecar in each pod, or by a shared gateway.")
         }
         "replicas" => (json!({"type": ["integer", "string"], "minimum": 1}), "How many gateway pods run. Default: 2."),
+        "include" => (
+            list(string()),
+            "The files whose rules, credentials and tests are added after this file's own. Each path is relative to \
+            this file.",
+        ),
         "inspect" => (flag(), "Check the SNI or the Host header of connections to ports 80 and 443."),
         "labels" => (reference("labels"), "The pods' labels. Default: every pod of the namespace."),
         "mode" => (word(&["block-all", "allow-all"]), "sandbox0's default action."),

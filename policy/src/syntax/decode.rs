@@ -5,20 +5,29 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::diagnostics::{Code, Diagnostic, Location, Source};
+use crate::diagnostics::{Code, Diagnostic, Location, Origin, Source};
 
 /// The maximum size of an input, in bytes.
 pub const MAX_BYTES: usize = 16 << 20;
 
 impl Source {
+    /// Reads a file. Only a policy that was read by this function can use `include`.
     pub fn open(path: &Path) -> Result<Arc<Self>, Diagnostic> {
+        Self::open_as(path, Origin::File(path.to_owned()))
+    }
+
+    pub(crate) fn open_as(path: &Path, origin: Origin) -> Result<Arc<Self>, Diagnostic> {
         let name = path.display().to_string();
         let file = File::open(path).map_err(|error| unreadable(&name, &error))?;
-        Self::read(&name, file)
+        Self::decode(&name, file, origin)
     }
 
     /// Reads up to [`MAX_BYTES`] of UTF-8, or of UTF-16 with a byte-order mark. Comments may be in another encoding.
     pub fn read(name: &str, reader: impl Read) -> Result<Arc<Self>, Diagnostic> {
+        Self::decode(name, reader, Origin::Text)
+    }
+
+    fn decode(name: &str, reader: impl Read, origin: Origin) -> Result<Arc<Self>, Diagnostic> {
         let mut bytes = Vec::new();
         reader.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(|error| unreadable(name, &error))?;
         if bytes.len() > MAX_BYTES {
@@ -30,7 +39,8 @@ impl Source {
             [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes),
             _ => decode_utf8(&bytes),
         };
-        let source = Self::decoded(name, &text, text.contains('\u{fffd}') && std::str::from_utf8(&bytes).is_err());
+        let has_replaced_bytes = text.contains('\u{fffd}') && std::str::from_utf8(&bytes).is_err();
+        let source = Self::decoded(name, &text, has_replaced_bytes, origin);
         // The YAML parser treats a NUL as the end of the input, which would silently drop the rules after it.
         match source.text().find('\0').or((!is_complete).then_some(source.text().len())) {
             None => Ok(source),

@@ -109,6 +109,7 @@ impl PolicySnapshot {
         let policy = &self.evaluator.compiled().policy;
         match policy.require_full_isolation {
             true => Some("requireFullIsolation"),
+            false if !self.evaluator.compiled().guardrails.is_empty() => Some("guardrails"),
             false if policy.decrypt == Decrypt::All => Some("`decrypt: all`"),
             false => self.evaluator.decrypts().then_some("request rules or credentials"),
         }

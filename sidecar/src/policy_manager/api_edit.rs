@@ -6,13 +6,13 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
-    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Located, Policy, Region, Rule,
-    RuleMeaning, Sets, Source, Target, parents,
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Policy, Region, Rule, RuleMeaning, Sets,
+    Source, Target, parents,
 };
-use egress_tiers::Profile;
 
 use super::load;
 use super::loaded_policy::{LoadedPolicy, with_diagnostics};
+use super::profile::{SidecarProfile, isolate_if_empty};
 use crate::errors::UpdateError;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,22 +22,32 @@ pub enum Edit {
     Delete,
 }
 
-/// Returns the policy after the write. A write keeps the cluster's facts, and cannot turn `requireFullIsolation` off.
-pub fn apply(edit: Edit, body: &[u8], old: &LoadedPolicy, max_rules: usize) -> Result<LoadedPolicy, UpdateError> {
+/// Returns the policy after the write. A write keeps the cluster's facts and the guardrails, and cannot turn `requireFullIsolation` off.
+pub fn apply(
+    edit: Edit,
+    body: &[u8],
+    old: &LoadedPolicy,
+    profile: &SidecarProfile,
+    max_rules: usize,
+) -> Result<LoadedPolicy, UpdateError> {
     let source = Source::read("the request", body)?;
     let document = load::document(&source)?;
     let mut current = with_diagnostics(|diagnostics| {
         let mut next = old.current.clone();
+        diagnostics.forbid(&profile.guardrails.forbid);
+        diagnostics.forbid(&old.current.guardrails.forbid);
         match (edit, &document) {
-            (Edit::Replace, _) => return replacement(&source, document.as_ref(), old, diagnostics),
+            (Edit::Replace, _) => return replacement(&source, document.as_ref(), old, profile, diagnostics),
             (Edit::Patch, Some(list)) => {
-                let rules = Sets::built_in().expand(rule::rules(list, diagnostics));
+                let rules = profile.sets().expand(rule::rules(list, diagnostics));
                 next.policy.rules = patched(diagnostics.take(rules)?, next.policy.rules);
             }
             (Edit::Delete, Some(list)) => {
                 let items = value::list(list, diagnostics).iter();
-                let targets: HashSet<String> =
-                    items.filter_map(|item| value::parsed(item, diagnostics, named_targets)).flatten().collect();
+                let targets: HashSet<String> = items
+                    .filter_map(|item| value::parsed(item, diagnostics, |text| named_targets(text, profile.sets())))
+                    .flatten()
+                    .collect();
                 next.policy.rules.retain(|rule| rule.target.text().is_none_or(|target| !targets.contains(&target)));
                 next.policy.rules.retain(|rule| !is_implied_by(rule, &targets));
             }
@@ -63,6 +73,7 @@ pub fn apply(edit: Edit, body: &[u8], old: &LoadedPolicy, max_rules: usize) -> R
         current.withheld = closed.union(&egress_policy::AddressSet::from_networks(&compiled.withheld)).networks();
     }
     current.canary.clone_from(&old.current.canary);
+    current.guardrails.clone_from(&old.current.guardrails);
     let (compiled, revision) = (old.compiled.clone(), old.revision.clone());
     Ok(LoadedPolicy { current, compiled, origin: "the API".to_owned(), revision, is_edited: true })
 }
@@ -75,12 +86,12 @@ fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
 }
 
 /// Returns the target that `text` names, or the targets of a domain set. An unknown set is an error, because ignoring
-/// one that only a profile defines would leave its domains in the policy.
-fn named_targets(text: &str) -> Result<Vec<String>, Invalid> {
+/// one that only the compiler's profile defines would leave its domains in the policy.
+fn named_targets(text: &str, sets: &Sets) -> Result<Vec<String>, Invalid> {
     if !text.starts_with('@') {
         return Ok(normal_target(text).into_iter().collect());
     }
-    Ok(Sets::built_in().get(text)?.members.iter().map(|member| member.pattern.to_string()).collect())
+    Ok(sets.get(text)?.members.iter().map(|member| member.pattern.to_string()).collect())
 }
 
 /// Returns whether `rule` was derived from the wildcard rule of one of `targets`. Such a rule must be removed together
@@ -141,30 +152,25 @@ fn replacement(
     source: &Arc<Source>,
     document: Option<&Node>,
     old: &LoadedPolicy,
+    profile: &SidecarProfile,
     diagnostics: &mut Diagnostics,
 ) -> Option<CompiledPolicy> {
     let location = source.locate(0..0);
     let mut policy = document
         .map_or_else(|| Some(Policy::empty(location.clone())), |document| read::policy(document, diagnostics))?;
-    let mut profile = Profile::preset("docker", diagnostics)?;
-    if let Some(compiled) = &old.compiled {
-        // The NetworkPolicy was generated from the compiled tier's pod rules. A write can keep those rules or drop
-        // them, but cannot substitute another tier's.
-        profile.facts = compiled.facts.clone();
-        profile
-            .tiers
-            .values_mut()
-            .filter(|tier| !tier.rules.is_empty())
-            .for_each(|tier| tier.rules = compiled.tier.rules.clone());
-        profile.tiers.entry(compiled.tier.name.clone()).or_insert_with(|| compiled.tier.clone());
-        if policy.tier.is_none()
-            && policy.rules.is_empty()
-            && policy.default_action.as_ref().is_none_or(|action| action.value == Action::Deny)
-        {
-            policy.tier = Some(Located { value: "isolated".to_owned(), location });
-        }
-        (policy.layout, policy.gateway) = (compiled.policy.layout.clone(), compiled.policy.gateway.clone());
-        (policy.name, policy.namespace) = (compiled.policy.name.clone(), compiled.policy.namespace.clone());
-    }
+    let Some(compiled) = &old.compiled else { return diagnostics.take(profile.compile(policy)) };
+    // The NetworkPolicy was generated from the compiled tier's pod rules. A write can keep those rules or drop them,
+    // but cannot substitute another tier's.
+    let mut profile = profile.profile.clone();
+    profile.facts = compiled.facts.clone();
+    profile
+        .tiers
+        .values_mut()
+        .filter(|tier| !tier.rules.is_empty())
+        .for_each(|tier| tier.rules = compiled.tier.rules.clone());
+    profile.tiers.entry(compiled.tier.name.clone()).or_insert_with(|| compiled.tier.clone());
+    isolate_if_empty(&mut policy);
+    (policy.layout, policy.gateway) = (compiled.policy.layout.clone(), compiled.policy.gateway.clone());
+    (policy.name, policy.namespace) = (compiled.policy.name.clone(), compiled.policy.namespace.clone());
     diagnostics.take(profile.compile(policy))
 }

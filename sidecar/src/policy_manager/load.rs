@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
+use egress_policy::read::IncludeReader;
 use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Policy, Source, read};
-use egress_tiers::Profile;
 
 use super::inputs::PolicyInputs;
 use super::loaded_policy::{LoadedPolicy, hash, with_diagnostics};
+use super::profile::SidecarProfile;
 use super::sources::{AlwaysLists, FileStamps, PolicySources, is_absent};
 use crate::errors::{Fatal, UpdateError};
 
@@ -26,8 +27,8 @@ impl PolicyInputs {
         sources: &PolicySources,
         amend: impl FnOnce(&mut CompiledPolicy),
     ) -> Result<(Self, FileStamps), Fatal> {
-        let stamps = FileStamps::take(sources);
-        let inputs = first_policy(sources).and_then(|mut policy| {
+        let (stamps, mut includes) = (FileStamps::take(sources, []), IncludeReader::default());
+        let inputs = first_policy(sources, &mut includes).and_then(|mut policy| {
             amend(&mut policy.current);
             let (files, lists) = (Arc::new(sources.secrets(&policy)), AlwaysLists::read(sources)?);
             let inputs = Self {
@@ -39,34 +40,43 @@ impl PolicyInputs {
                 awaits_gate: false,
                 node_addresses: Vec::new(),
             };
-            inputs.check_credentials(&inputs.api_secrets).map(|()| inputs)
+            inputs.check_credentials(&inputs.api_secrets)?;
+            inputs.check_guardrails(sources).map(|()| inputs)
         });
         Ok((
             inputs.map_err(|error| {
                 Fatal::BadInput(format!("the policy cannot be used, and no rule was changed:\n{error}"))
             })?,
-            stamps,
+            stamps.with_included(&includes),
         ))
     }
 }
 
-fn first_policy(sources: &PolicySources) -> Result<LoadedPolicy, UpdateError> {
+fn first_policy(sources: &PolicySources, includes: &mut IncludeReader) -> Result<LoadedPolicy, UpdateError> {
     match &sources.policy_file {
-        Some(path) if !is_absent(path) => return from_file(path),
+        Some(path) if !is_absent(path) => return from_file(path, &sources.profile, includes),
         Some(path) => tracing::warn!("{} does not exist; it will be read if it appears", path.display()),
         None => {}
     }
     let variable = std::env::var_os(POLICY_VARIABLE).filter(|text| !text.as_encoded_bytes().trim_ascii().is_empty());
-    match (&sources.rules, variable) {
-        (Some(text), _) => from_source(&Source::new("RULES", text)),
-        (None, Some(text)) => from_source(&Source::read(POLICY_VARIABLE, text.as_encoded_bytes())?),
-        (None, None) if !is_absent(Path::new(DEFAULT_FILE)) => from_file(Path::new(DEFAULT_FILE)),
-        (None, None) => from_source(&Source::new("the default, deny all", "")),
-    }
+    let source = match (&sources.rules, variable) {
+        (Some(text), _) => Source::new("RULES", text),
+        (None, Some(text)) => Source::read(POLICY_VARIABLE, text.as_encoded_bytes())?,
+        // A sandbox's server writes this file from a request, so it is treated as text, which cannot include files.
+        (None, None) if !is_absent(Path::new(DEFAULT_FILE)) => {
+            Source::read(DEFAULT_FILE, Source::open(Path::new(DEFAULT_FILE))?.text().as_bytes())?
+        }
+        (None, None) => Source::new("the default, deny all", ""),
+    };
+    from_source(&source, &sources.profile, includes)
 }
 
-pub(super) fn from_file(path: &Path) -> Result<LoadedPolicy, UpdateError> {
-    from_source(&Source::open(path)?)
+pub(super) fn from_file(
+    path: &Path,
+    profile: &SidecarProfile,
+    includes: &mut IncludeReader,
+) -> Result<LoadedPolicy, UpdateError> {
+    from_source(&Source::open(path)?, profile, includes)
 }
 
 /// Returns the source's only YAML or JSON document. `None` means that it is empty or null, which denies everything.
@@ -82,12 +92,17 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
     }
 }
 
-fn from_source(source: &Arc<Source>) -> Result<LoadedPolicy, UpdateError> {
+fn from_source(
+    source: &Arc<Source>,
+    profile: &SidecarProfile,
+    includes: &mut IncludeReader,
+) -> Result<LoadedPolicy, UpdateError> {
     let loaded = |current, compiled| {
         let (origin, revision) = (source.name().to_owned(), hash(source.text()));
         LoadedPolicy { current, compiled, origin, revision, is_edited: false }
     };
     with_diagnostics(|diagnostics: &mut Diagnostics| {
+        diagnostics.forbid(&profile.guardrails.forbid);
         let empty = Policy::empty(source.locate(0..0));
         // The API stores policies as JSON, even in a file whose name suggests a plain list.
         let policy = if read::is_text(source) && !source.text().starts_with('{') {
@@ -103,11 +118,10 @@ fn from_source(source: &Arc<Source>) -> Result<LoadedPolicy, UpdateError> {
                     return read::compiled(&document, diagnostics)
                         .map(|current| loaded(current.clone(), Some(current)));
                 }
-                Some(document) => read::policy(&document, diagnostics)?,
+                Some(document) => read::policy_with_includes(&document, includes, diagnostics)?,
                 None => empty,
             }
         };
-        let profile = Profile::preset("docker", diagnostics)?;
         Some(loaded(diagnostics.take(profile.compile(policy))?, None))
     })
 }

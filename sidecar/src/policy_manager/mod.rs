@@ -6,10 +6,12 @@
 mod api_edit;
 mod enforce;
 mod file_watcher;
+mod guardrails;
 mod inputs;
 mod load;
 mod loaded_policy;
 mod persist;
+mod profile;
 mod reload;
 mod secret_updates;
 mod sources;
@@ -100,13 +102,14 @@ impl PolicyManager {
         let inputs = self.lock_inputs().await;
         let (writer, body) = (permit(&self.status()).map_err(UpdateError::Forbidden)?, body.to_vec());
         let update = move |manager: &Self, inputs: &mut PolicyInputs| {
-            let next = inputs.with(api_edit::apply(edit, &body, &inputs.policy, max_rules)?);
+            let next = inputs.with(api_edit::apply(edit, &body, &inputs.policy, &manager.sources.profile, max_rules)?);
             if writer == Writer::Unknown && !next.policy.current.policy.credentials.is_empty() {
                 return Err(UpdateError::Forbidden(
                     "a policy with credentials changes through the API only with a token",
                 ));
             }
             next.check_credentials(&next.api_secrets)?;
+            next.check_guardrails(&manager.sources)?;
             manager.update(inputs, next, Storage::Write).map(|()| manager.status().hash)
         };
         self.on_update_thread(inputs, update).await.inspect_err(|_| self.metrics.bad_updates.add(1))

@@ -1,9 +1,11 @@
-//! Reloads the policy file and the `.always` lists when they change.
+//! Reloads the policy file, the files that it includes, and the `.always` lists when they change.
 //!
 //! It compares the files that the paths resolve to, so it notices when Kubernetes swaps the symlinks of a ConfigMap.
 
 use std::sync::Arc;
 use std::time::Duration;
+
+use egress_policy::read::IncludeReader;
 
 use super::file_watcher::FileWatcher;
 use super::load;
@@ -18,10 +20,11 @@ const SETTLE_TIME: Duration = Duration::from_millis(200);
 impl PolicyManager {
     pub async fn watch(self: &Arc<Self>, mut seen: FileStamps) {
         let (sources, watcher) = (&self.sources, FileWatcher::new());
-        let paths: Vec<_> = AlwaysLists::paths(sources).into_iter().chain(sources.policy_file.clone()).collect();
         loop {
+            let policy_files = sources.policy_file.iter().chain(seen.included.keys()).cloned();
+            let paths: Vec<_> = AlwaysLists::paths(sources).into_iter().chain(policy_files).collect();
             let watching = watcher.as_ref().filter(|watcher| watcher.watch_paths(&paths));
-            let stamps = FileStamps::take(sources);
+            let stamps = FileStamps::take(sources, seen.included.keys());
             if stamps == seen {
                 FileWatcher::wait(watching).await;
                 continue;
@@ -36,9 +39,12 @@ impl PolicyManager {
     /// Reloads the files whose `stamps` differ from `seen`. Returns the stamps of the versions that have been handled.
     fn reload_changed_files(&self, inputs: &mut PolicyInputs, seen: FileStamps, stamps: FileStamps) -> FileStamps {
         let sources = &self.sources;
-        let policy = sources.policy_file.as_deref().filter(|_| stamps.policy != seen.policy).map(load::from_file);
+        let mut includes = IncludeReader::default();
+        let is_changed = stamps.policy != seen.policy || stamps.included != seen.included;
+        let path = sources.policy_file.as_deref().filter(|_| is_changed);
+        let policy = path.map(|path| load::from_file(path, &sources.profile, &mut includes));
         let lists = (stamps.lists != seen.lists).then(|| AlwaysLists::read(sources));
-        if FileStamps::take(sources) != stamps {
+        if FileStamps::take(sources, stamps.included.keys()) != stamps {
             return seen;
         }
         if let Some(lists) = lists {
@@ -65,12 +71,12 @@ impl PolicyManager {
             };
             self.status.lock().file_error = error;
         }
-        stamps
+        if is_changed { stamps.with_included(&includes) } else { stamps }
     }
 
     /// Activates `next`. If that fails, the last good policy stays active, and the error is returned.
     fn reload(&self, inputs: &mut PolicyInputs, next: Result<PolicyInputs, UpdateError>) -> Option<String> {
-        let error = match next {
+        let error = match next.and_then(|next| next.check_guardrails(&self.sources).map(|()| next)) {
             Ok(next) => self.update(inputs, next, Storage::Skip).err()?,
             Err(error) => error,
         };

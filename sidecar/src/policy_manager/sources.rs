@@ -1,14 +1,17 @@
 //! Says where the policy, the `.always` lists and the secrets are read from, and reads the lists and the secrets.
 
+use std::collections::BTreeMap;
+use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use egress_policy::{Action, AddressSet, Code, Diagnostic, DomainPattern, PortSet, Rule, Sets, Source, Target, read};
+use egress_policy::{Action, AddressSet, Code, Diagnostic, DomainPattern, PortSet, Rule, Source, Target, read};
 
 use super::loaded_policy::{LoadedPolicy, with_diagnostics};
-use crate::errors::UpdateError;
+use super::profile::SidecarProfile;
+use crate::errors::{Fatal, UpdateError};
 use crate::secret::Secrets;
 use crate::secret_sources;
 use crate::settings::{Mode, Settings, Url};
@@ -17,6 +20,7 @@ use crate::settings::{Mode, Settings, Url};
 pub struct PolicySources {
     pub(super) policy_file: Option<PathBuf>,
     pub(super) rules: Option<String>,
+    pub profile: SidecarProfile,
     rules_dir: PathBuf,
     pub(super) credentials_dir: Option<PathBuf>,
     pub(super) is_gateway: bool,
@@ -26,7 +30,7 @@ pub struct PolicySources {
 }
 
 impl PolicySources {
-    pub fn of(settings: &Settings) -> Self {
+    pub fn of(settings: &Settings) -> Result<Self, Fatal> {
         let networks = match (&settings.doh_blocklist, settings.block_doh_443) {
             (Some(list), true) => AddressSet::from_networks(&list.0).networks().into_iter().map(Some).collect(),
             (None, true) => vec![None],
@@ -41,7 +45,8 @@ impl PolicySources {
             let target = Target::Addresses { network, except: Vec::new() };
             Rule::new(Action::Deny, target, PortSet::tcp_and_udp(443), location.clone())
         };
-        Self {
+        Ok(Self {
+            profile: SidecarProfile::load(settings.profile.as_deref())?,
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
             rules_dir: settings.rules_dir.clone(),
@@ -50,7 +55,7 @@ impl PolicySources {
             has_gateway_address: settings.gateway_address.is_some(),
             upstream_proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
-        }
+        })
     }
 
     /// Reads the current values of the policy's credentials from their files.
@@ -85,7 +90,7 @@ impl AlwaysLists {
                     .take(Source::open(path))
                     .and_then(|source| {
                         let rules = read::text_rules(&source, action, diagnostics);
-                        diagnostics.take(Sets::built_in().expand(rules))
+                        diagnostics.take(sources.profile.sets().expand(rules))
                     })
                     .unwrap_or_default(),
             };
@@ -107,21 +112,33 @@ impl AlwaysLists {
 type Stamp = Option<(u64, u64, u64, i64, i64)>;
 
 fn stamp(path: &Path) -> Stamp {
-    path.metadata().ok().map(|file| (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+    stamp_of(path.metadata().ok().as_ref())
 }
 
-/// Identifies the current version of the policy file and of each list, so that a change to one can be noticed.
+fn stamp_of(file: Option<&Metadata>) -> Stamp {
+    file.map(|file| (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+/// Identifies the current version of the policy file, of the files that it includes and of each list, so that a change to one can be noticed.
 #[derive(PartialEq, Eq)]
 pub struct FileStamps {
     pub(super) policy: Stamp,
+    pub(super) included: BTreeMap<PathBuf, Stamp>,
     pub(super) lists: [Stamp; 3],
 }
 
 impl FileStamps {
-    pub(super) fn take(sources: &PolicySources) -> Self {
+    pub(super) fn take<'a>(sources: &PolicySources, included: impl IntoIterator<Item = &'a PathBuf>) -> Self {
         Self {
+            included: included.into_iter().map(|path| (path.clone(), stamp(path))).collect(),
             policy: sources.policy_file.as_deref().and_then(stamp),
             lists: AlwaysLists::paths(sources).map(|path| stamp(&path)),
         }
+    }
+
+    /// Records which files the policy has just included, and which versions of them.
+    pub(super) fn with_included(self, includes: &read::IncludeReader) -> Self {
+        let included = includes.files().iter().map(|(path, file)| (path.clone(), stamp_of(file.as_ref())));
+        Self { included: included.collect(), ..self }
     }
 }

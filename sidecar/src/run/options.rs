@@ -13,6 +13,7 @@ use crate::settings::seconds;
 const SETTINGS: &[&str] = &[
     "policy_file",
     "rules",
+    "profile",
     "rules_dir",
     "audit_log",
     "upstream",
@@ -31,6 +32,7 @@ const SETTINGS: &[&str] = &[
 pub fn adapt_flag(flag: Arg) -> Arg {
     let flag = match flag.get_id().as_str() {
         "policy_file" => flag.help("The policy file, in any supported format or compiled. It is read once"),
+        "profile" => flag.help("The profile whose protected ranges, tiers, domain sets and guardrails apply: the path of a profile file, or the name of a preset. Private ranges are always protected"),
         "rules" => flag.help("The policy as text, instead of --policy-file"),
         "upstream_proxy_auth" => flag.help("The Proxy-Authorization header for the upstream proxy. Set the variable: the flag is refused, because the command could read it"),
         "audit_log" => flag.help("Append the audit log to this file [default: no audit log]"),

@@ -65,6 +65,10 @@ pub struct Settings {
     /// OPENSANDBOX_NETWORK_POLICY, or else from /etc/opensandbox/network-policy.json [default: deny all]
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES", value_name = "POLICY", hide_env_values = true)]
     pub rules: Option<String>,
+    /// The profile whose protected ranges, tiers, domain sets and guardrails apply: the path of a profile file, or the
+    /// name of a preset. It is read once. A compiled policy keeps its own ranges and tier [default: docker]
+    #[arg(long, env = "OPENSANDBOX_EGRESS_POLICY_PROFILE", value_name = "PRESET|FILE")]
+    pub profile: Option<String>,
     /// The folder of optional lists that apply on top of any policy: deny.always, allow.always and log_skip.always
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = DEFAULT_RULES_DIR)]
     pub rules_dir: PathBuf,

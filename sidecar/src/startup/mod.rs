@@ -53,7 +53,7 @@ pub fn serve(settings: &Settings) -> Result<(), Fatal> {
 async fn run(settings: &Settings) -> Result<(), Fatal> {
     let mut terminate = signal(SignalKind::terminate()).map_err(Fatal::cannot_start)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
-    let sources = PolicySources::of(settings);
+    let sources = PolicySources::of(settings)?;
     let (mut inputs, stamps) = PolicyInputs::load(&sources)?;
     if !settings.mode.is_unprivileged() {
         inputs.awaits_gate = !(system::raise_net_admin().is_ok() && firewall::is_delegating());

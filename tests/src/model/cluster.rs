@@ -29,6 +29,8 @@ pub struct Cluster {
     /// The rules of the tiers `restricted` and `internet`.
     pub restricted: Vec<Rule>,
     pub internet: Vec<Rule>,
+    /// The entries of `guardrails.deny`.
+    pub guardrails: Vec<Rule>,
 }
 
 impl Cluster {
@@ -79,6 +81,7 @@ fn cluster(profile: &'static str, ranges: &[&str]) -> Cluster {
         nat64: None,
         restricted: platform.clone(),
         internet: platform,
+        guardrails: Vec::new(),
     }
 }
 
@@ -141,6 +144,21 @@ pub fn clusters() -> Vec<Cluster> {
                 "{protectedCidrs: [203.0.113.10, 10.20.1.0/24], tiers: {restricted: {egress: [
                    {action: allow, target: 10.20.0.0/16, ports: [443]}, {action: deny, target: 198.51.100.0/25}]}}}",
                 &[PRIVATE, "203.0.113.10 10.20.1.0/24"],
+            )
+        },
+        Cluster {
+            guardrails: vec![
+                Rule {
+                    allow: false,
+                    subject: RuleTarget::Name { pattern: "*.x.a.test".to_owned(), within: Vec::new() },
+                    ports: Ports::default(),
+                },
+                addresses(false, "198.51.100.128/25", Vec::new()),
+                addresses(false, "10.20.1.0/24", vec![("tcp", 443, 443)]),
+            ],
+            ..cluster(
+                "{preset: k3s, guardrails: {deny: ['*.x.a.test', 198.51.100.128/25, '10.20.1.0/24:443']}}",
+                &[PRIVATE, k3s],
             )
         },
     ]

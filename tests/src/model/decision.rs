@@ -30,7 +30,7 @@ impl<'a> Model<'a> {
             "internet" => &cluster.internet,
             _ => &[],
         };
-        let rules = policy.rules.iter().chain(tier_rules).collect();
+        let rules = cluster.guardrails.iter().chain(&policy.rules).chain(tier_rules).collect();
         Self { cluster, policy, rules, default_allow: policy.default_allow.unwrap_or(tier == "internet") }
     }
 
@@ -38,7 +38,8 @@ impl<'a> Model<'a> {
         let mut allows = Vec::new();
         for rule in &self.rules {
             let RuleTarget::Name { pattern, .. } = &rule.subject else { continue };
-            let matches = names::matches(pattern, name, self.policy.wildcard_apex);
+            let is_guardrail = self.cluster.guardrails.iter().any(|guardrail| std::ptr::eq(guardrail, *rule));
+            let matches = names::matches(pattern, name, self.policy.wildcard_apex || is_guardrail);
             if matches && !rule.allow {
                 return Resolution { resolves: !allows.is_empty(), allows };
             }

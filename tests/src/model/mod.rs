@@ -2,6 +2,7 @@
 //!
 //! The model uses none of the product's code, so it cannot share its bugs. It checks every rule for every question.
 
+mod ceiling;
 mod cluster;
 mod decision;
 pub mod generate;
@@ -13,6 +14,7 @@ pub mod requests;
 pub mod sandbox0;
 pub mod sets;
 
+pub use ceiling::Probe;
 pub use cluster::{Cluster, clusters};
 pub use decision::{CANARY, Model, Resolution};
 pub use network_policy::NetworkPolicies;

@@ -183,6 +183,7 @@ fn trigger(code: Code) -> (&'static str, Vec<u8>) {
                 "{action: allow, target: 198.51.100.0/24, ports: [22]}",
             ]),
         ),
+        "guardrail" => ("--profile guardrails.yaml", "['pypi.org:22', 'paste.test:443']".to_owned()),
         other => panic!("add a policy that triggers `{other}`"),
     };
     (command, text.into_bytes())
@@ -193,6 +194,7 @@ fn each_kind_of_diagnostic_matches_its_snapshot() {
     let scratch = Scratch::with(&[
         ("empty.yaml", "{}"),
         ("proxy.yaml", "upstreamProxy: http://10.9.0.5:3128"),
+        ("guardrails.yaml", "guardrails: {ceiling: ['@pypi']}"),
         ("blocklist.txt", "ads.test\n"),
         ("canary.yaml", "startGate: {canary: '198.51.100.7:443'}"),
     ]);

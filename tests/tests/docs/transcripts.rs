@@ -1,6 +1,7 @@
 //! Runs the commands in the `console` blocks of every page, and compares their output with what the page shows.
 //!
-//! Each page gets a temporary folder that contains `examples/`. A code block whose first line is a comment with a
+//! Each page gets a temporary folder that contains `examples/`, and the files of `example-repo/` if the page
+//! links to it. A code block whose first line is a comment with a
 //! file name, such as `# policy.yaml`, is saved there under that name for the commands further down the page.
 
 use std::fs;
@@ -12,12 +13,13 @@ use egress_tests::programs::{Run, built, root};
 use crate::page::{CodeBlock, Page, assert_no_problems};
 
 /// These pages must each have a block that is run, so that a change of format cannot turn the test off unnoticed.
-const PAGES_WITH_TRANSCRIPTS: [&str; 6] = [
+const PAGES_WITH_TRANSCRIPTS: [&str; 7] = [
     "README.md",
     "docs/guides/browsers.md",
     "docs/guides/convert.md",
     "docs/guides/credentials.md",
     "docs/guides/first-policy.md",
+    "docs/guides/organisation.md",
     "docs/guides/review.md",
 ];
 
@@ -65,6 +67,9 @@ fn output(command: &str, folder: &Path) -> String {
 fn with_current_output(page: &Page) -> Option<String> {
     let folder = tempfile::tempdir().unwrap();
     std::os::unix::fs::symlink(root().join("examples"), folder.path().join("examples")).unwrap();
+    if page.text.contains("(../../example-repo)") {
+        Run::of(Command::new("cp").arg("-r").arg(root().join("example-repo/.")).arg(folder.path()), "").success();
+    }
     let mut transcripts = Vec::new();
     for block in page.code_blocks() {
         let commands = commands(&block);

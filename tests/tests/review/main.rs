@@ -9,4 +9,5 @@ mod explain;
 mod gateway_layout;
 mod inspection;
 mod learn;
+mod organisation;
 mod schema;

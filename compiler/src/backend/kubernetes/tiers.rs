@@ -1,10 +1,11 @@
 //! The NetworkPolicies for pods that have a tier and no policy.
 
-use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Labels, Policy, Source};
+use egress_policy::{Code, CompiledPolicy, Diagnostic, Diagnostics, Labels, Policy, Source};
 use egress_tiers::Profile;
 
 use super::network_policy::network_policy;
 use crate::compile::plan::sidecar::plan;
+use crate::compile::tier_only;
 use crate::compile::warnings::platform;
 use crate::format::manifest::Manifest;
 use crate::spec::names::{TIER_LABEL, metadata, tier_object_name};
@@ -12,17 +13,19 @@ use crate::spec::names::{TIER_LABEL, metadata, tier_object_name};
 /// The NetworkPolicy of `--default-deny` gets the name that a tier called `default-deny` would get.
 const DEFAULT_DENY: &str = "default-deny";
 
-/// Returns one NetworkPolicy for each tier of the profile. With `default_deny`, one more blocks all other pods.
+/// Returns one NetworkPolicy for each tier of the profile that is within its ceiling. With `default_deny`, one more
+/// blocks all other pods.
 pub fn tier_objects(
     profile: &Profile,
     namespace: Option<&str>,
     default_deny: bool,
     diagnostics: &mut Diagnostics,
 ) -> Vec<Manifest> {
+    diagnostics.forbid(&profile.guardrails.forbid);
     let (mut manifests, no_location) = (Vec::new(), Source::new("<tiers>", "").locate(0..0));
     for (name, tier) in &profile.tiers {
         let only_tier = CompiledPolicy::new(Policy::empty(no_location.clone()), tier.clone(), profile.facts.clone());
-        let Some(evaluator) = diagnostics.take(Evaluator::new(only_tier)) else { continue };
+        let Some(evaluator) = tier_only::within_guardrails(only_tier, profile, diagnostics) else { continue };
         platform::report(&evaluator, profile, diagnostics);
         let metadata = metadata(tier_object_name(name), namespace, Some((TIER_LABEL, name)));
         let pods = Labels::from([(TIER_LABEL.to_owned(), name.clone())]);

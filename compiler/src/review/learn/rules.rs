@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, AddressSet, DomainName, DomainPattern, Region, Rule, Sets, Target, parents};
+use egress_policy::{
+    Action, AddressSet, DomainName, DomainPattern, Region, Rule, Sets, Target, parents, public_suffix,
+};
 
 use super::learner::Learner;
 use super::sets::narrower_set_note;
 use super::usage::Usage;
-use crate::review::public_suffix;
 use crate::review::text::counted;
 
 impl Learner<'_> {

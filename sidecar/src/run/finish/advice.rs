@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, PortSet, Sets, Verdict, printable};
+use egress_policy::guardrails::check_ceiling;
+use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, PortSet, Sets, Verdict, printable, read};
 
 use crate::audit::Event;
 use crate::decision::Reason;
@@ -24,7 +25,22 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> String {
             printable(method)
         );
     }
-    flag(event, evaluator).unwrap_or_else(|| format!("({})", printable(event.cause.text())))
+    match flag(event, evaluator) {
+        Some(flag) if exceeds_ceiling(&flag, evaluator) => {
+            "(the ceiling in the guardrails does not allow it)".to_owned()
+        }
+        Some(flag) => flag,
+        None => format!("({})", printable(event.cause.text())),
+    }
+}
+
+/// Returns whether a run with this flag added would be refused.
+fn exceeds_ceiling(flag: &str, evaluator: &Evaluator) -> bool {
+    let guardrails = &evaluator.compiled().guardrails;
+    let Some(entry) = flag.strip_prefix("--allow ").filter(|_| guardrails.ceiling.is_some()) else { return false };
+    let mut amended = evaluator.compiled().clone();
+    amended.policy.rules.extend(read::allow_rules(entry.trim_matches('\'')).unwrap_or_default());
+    Evaluator::new(amended).and_then(|amended| check_ceiling(&amended, guardrails)).is_err()
 }
 
 /// If `advice` is to allow the event's domain, adds the flag for a domain set that allows only some requests to it.
@@ -70,7 +86,9 @@ fn flag(event: &Event, evaluator: &Evaluator) -> Option<String> {
             return Some(format!("--allow {}:{port}", name?));
         }
         let is_lacking = lookup?.decision.verdict != Verdict::Allowed && event.protocol.is_none();
-        return is_lacking.then_some(format!("--allow {}", name?));
+        // An entry without a port would be refused under most guardrails, so the most common port is suggested.
+        let port = if evaluator.compiled().guardrails.is_empty() { "" } else { ":443" };
+        return is_lacking.then_some(format!("--allow {}{port}", name?));
     };
     if event.protocol.as_deref() != Some("tcp") || is_metadata(address) {
         return None;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use egress_policy::{
-    Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Source, Target, printable, read,
+    Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Sets, Source, Target, printable, read,
 };
 
 use super::environment::{self, Environment};
@@ -45,7 +45,8 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
     }
     settings.rules.get_or_insert_default();
 
-    let (sources, allowed) = (PolicySources::of(settings), allowed(&options.allow)?);
+    let sources = PolicySources::of(settings)?;
+    let allowed = allowed(&options.allow, sources.profile.sets())?;
     let (mut inputs, _) = PolicyInputs::load_amended(&sources, |compiled| {
         compiled.policy.rules.extend(allowed);
         if options.audit {
@@ -68,11 +69,14 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
     Ok(Loaded { snapshot, muted: inputs.lists.muted, environment })
 }
 
-fn allowed(entries: &[String]) -> Result<Vec<Rule>, Fatal> {
+fn allowed(entries: &[String], sets: &Sets) -> Result<Vec<Rule>, Fatal> {
     let mut rules = Vec::new();
     for entry in entries {
         let explain = |invalid: Invalid| format!("--allow `{entry}`: {}; {}", invalid.message, invalid.help);
-        rules.extend(read::allow_rules(entry).map_err(|invalid| Fatal::BadInput(printable(&explain(invalid))))?);
+        rules.extend(
+            read::allow_rules_with_sets(entry, sets)
+                .map_err(|invalid| Fatal::BadInput(printable(&explain(invalid))))?,
+        );
     }
     Ok(rules)
 }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use egress_policy::{Action, Basis, Code, Diagnostic, Diagnostics, Evaluator, Facts, Port, PortSet, Protocol, Region};
-use egress_policy::{Rule, RuleId, Target};
-
-use super::public_suffix;
+use crate::addresses::{Port, PortSet, Protocol, Region};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics};
+use crate::evaluator::{Basis, Evaluator, RuleId};
+use crate::model::{Action, Facts, Rule, Target};
+use crate::names::public_suffix;
 
 /// The best-known public DNS-over-HTTPS resolvers. Any server can be such a resolver, so these lists only catch
 /// mistakes.

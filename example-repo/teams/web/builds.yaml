@@ -1,0 +1,4 @@
+namespace: web
+include: [../../shared/baseline.yaml]
+egress:
+  - {action: allow, target: "@npm"}
