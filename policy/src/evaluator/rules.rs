@@ -26,7 +26,6 @@ pub type Overrides = Vec<Rule>;
 #[derive(Debug)]
 pub struct Evaluator {
     pub(super) compiled: CompiledPolicy,
-    /// The denies of the guardrails, followed by the operator's rules.
     overrides: Overrides,
     pub(super) names: NameIndex,
     pub(super) requests: RequestIndex,
@@ -53,7 +52,6 @@ impl Evaluator {
     /// Fails if a rule still refers to a domain set, or if the combinations of IP ranges and ports would not fit in
     /// memory.
     pub fn with_overrides(compiled: CompiledPolicy, overrides: Overrides) -> Result<Self, Diagnostic> {
-        let overrides = [compiled.guardrails.deny.clone(), overrides].concat();
         let mut evaluator = Self {
             public: compiled.facts.public(),
             compiled,
@@ -177,18 +175,24 @@ impl Evaluator {
         &self.compiled
     }
 
-    /// Returns every rule in evaluation order: the guardrails' denies, the overrides, the policy's own rules, then its tier's.
+    /// Returns every rule in evaluation order: the guardrails' denies, the overrides, the policy's own rules, then
+    /// its tier's.
     pub fn rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
-        let rules = self.overrides.iter().chain(&self.compiled.policy.rules).chain(&self.compiled.tier.rules);
-        rules.enumerate().map(|(index, rule)| (RuleId(index), rule))
+        self.rules_in_order().enumerate().map(|(index, rule)| (RuleId(index), rule))
+    }
+
+    fn rules_in_order(&self) -> impl Iterator<Item = &Rule> {
+        let compiled = &self.compiled;
+        compiled.guardrails.deny.iter().chain(&self.overrides).chain(&compiled.policy.rules).chain(&compiled.tier.rules)
     }
 
     pub fn rule(&self, id: RuleId) -> Option<&Rule> {
-        self.overrides.iter().chain(&self.compiled.policy.rules).chain(&self.compiled.tier.rules).nth(id.0)
+        self.rules_in_order().nth(id.0)
     }
 
+    /// Returns whether a rule comes before the policy's own, as a guardrail or as an override.
     fn is_override(&self, id: RuleId) -> bool {
-        id.0 < self.overrides.len()
+        id.0 < self.compiled.guardrails.deny.len() + self.overrides.len()
     }
 
     /// Returns whether a rule is an entry of the profile's `guardrails.deny`.
@@ -203,7 +207,7 @@ impl Evaluator {
     }
 
     pub fn is_tier_rule(&self, id: RuleId) -> bool {
-        id.0 >= self.overrides.len() + self.compiled.policy.rules.len()
+        id.0 >= self.compiled.guardrails.deny.len() + self.overrides.len() + self.compiled.policy.rules.len()
     }
 
     /// Returns the pod rules that have an effect. Outside Kubernetes, none has.

@@ -11,7 +11,7 @@ use granit_parser::{ErrorKind, Event, Parser, ScalarStyle, Tag};
 
 use super::decode::encoding_error;
 use super::{json_comments, yaml11_compat};
-use crate::diagnostics::{Code, Diagnostic, Location, Source};
+use crate::diagnostics::{Code, Diagnostic, Location, Origin, Source};
 
 const MAX_DEPTH: usize = 64;
 /// The most that aliases may add to one input, counted as bytes of text plus [`NODE_WEIGHT`] for each value.
@@ -109,7 +109,10 @@ pub fn parse_manifests(source: &Arc<Source>) -> Result<Vec<Node>, Diagnostic> {
     match parse_with(source, accepts_tag) {
         Err(error) if error.code == Code::Syntax => {
             let rewritten = yaml11_compat::to_yaml_1_2(source.text());
-            parse_with(&Source::decoded(source.name(), &rewritten, source.has_replaced_bytes()), accepts_tag)
+            parse_with(
+                &Source::decoded(source.name(), &rewritten, source.has_replaced_bytes(), Origin::Text),
+                accepts_tag,
+            )
         }
         parsed => parsed,
     }
