@@ -9,8 +9,8 @@ use serde_json::{Map, Value, json};
 use crate::addresses::{IpFamilies, PortRange, PortSet, Protocol, ip, web_ports};
 use crate::diagnostics::Location;
 use crate::model::{
-    ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Guardrails, Host, Policy, Rule,
-    RuleMeaning, Target, Template, Tier,
+    ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Guardrails, Host,
+    Policy, Rule, RuleMeaning, Target, Template, Tier,
 };
 use crate::requests::{PathPattern, RequestMatch};
 

@@ -5,7 +5,6 @@ use std::path::Path;
 use super::facts::{GUARDRAIL_KEYS, forbidden_codes};
 use super::fields::Fields;
 use super::{allowlist, entry, formats};
-use crate::addresses::PortSet;
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Source};
 use crate::model::{Action, Ceiling, CompiledPolicy, Guardrails, Policy, Rule, Sets};
 use crate::syntax::Node;
@@ -27,12 +26,7 @@ pub fn profile_guardrails(
 
 fn denied_entries(list: &Node, sets: &Sets, diagnostics: &mut Diagnostics) -> Option<Vec<Rule>> {
     let rules = allowlist::to_rules(entry::of_list(list, diagnostics), Action::Deny, diagnostics);
-    let mut rules = diagnostics.take(sets.expand(rules))?;
-    // A set may limit a domain to some requests, but a guardrail denies the whole domain.
-    for rule in rules.iter_mut().filter(|rule| rule.pattern().is_some()) {
-        (rule.ports, rule.http) = (PortSet::all(), Vec::new());
-    }
-    Some(rules)
+    diagnostics.take(sets.expand(rules))
 }
 
 /// Reads a ceiling that is written in place, or that is the path of a file relative to the profile.
