@@ -70,7 +70,10 @@ fn tiers_lose_denied_ranges_keep_working_with_denied_domains_and_are_left_out_ab
     };
     assert_eq!(tiers("{deny: [paste.test]}"), tiers("{}"));
     let with_range = tiers("{deny: [203.0.113.0/24]}");
-    assert!(with_range[0].0 == "egress-tier-internet" && with_range[0].1.contains("203.0.113.0/24"), "{with_range:?}");
+    assert!(
+        with_range[0].0 == "sandbox-egress-internet" && with_range[0].1.contains("203.0.113.0/24"),
+        "{with_range:?}"
+    );
     assert_eq!(tiers("{ceiling: ['*.test']}"), tiers("{}")[1..]);
     assert_eq!(tiers("{ceiling: {tier: isolated}}"), tiers("{}")[1..2]);
 
@@ -100,7 +103,7 @@ fn every_command_that_takes_a_policy_applies_the_ceiling_and_forbid() {
         scratch.write("good.yaml", "['a.test:443']");
         scratch.write(
             "audit.log",
-            r#"{"ts":"2027-01-01T00:00:00Z","decision":"allowed","layer":"dns","host":"a.test","rule":"allow a.test"}"#,
+            r#"{"timestampMs":1,"decision":"allowed","layer":"dns","host":"a.test","rule":"allow a.test"}"#,
         );
         for command in ["compose", "compose --gateway", "shim", "shim -o csp", "learn audit.log --policy", "audit"] {
             assert_reports(&run(&scratch, &format!("{command} policy.yaml")), 2, &[&format!("error{error}")]);
@@ -128,7 +131,7 @@ fn explain_and_learn_suggest_nothing_above_the_ceiling() {
     assert_reports(&run(&scratch, "explain policy.yaml b.test"), 1, &["first have it added to the ceiling"]);
     let line = |host| {
         format!(
-            r#"{{"ts":"2027-01-01T00:00:00Z","decision":"would-block","layer":"net","host":"{host}","address":"198.51.100.1","port":443,"protocol":"tcp","rule":"default deny"}}"#
+            r#"{{"timestampMs":1,"decision":"allowed","wouldBlock":true,"layer":"net","host":"{host}","address":"198.51.100.1","port":443,"protocol":"tcp"}}"#
         )
     };
     scratch.write("audit.log", format!("{}\n{}\n", line("x.a.test"), line("b.test")));

@@ -191,7 +191,7 @@ fn every_output_contains_the_included_rules_and_diff_sees_them_change() {
 
 #[test]
 fn learn_keeps_the_includes_unless_a_new_rule_would_then_override_an_included_deny() {
-    let line = |host| json!({"ts": "2027-01-01T00:00:00Z", "decision": "would-block", "layer": "net", "host": host, "address": "198.51.100.1", "port": 443, "protocol": "tcp", "rule": "default deny"});
+    let line = |host| json!({"timestampMs": 1, "decision": "allowed", "wouldBlock": true, "layer": "net", "host": host, "address": "198.51.100.1", "port": 443, "protocol": "tcp"});
     let scratch = Scratch::with(&[
         ("policy.yaml", "include: [shared.yaml]"),
         ("shared.yaml", "egress: [{action: deny, target: x.b.example.com}]"),
