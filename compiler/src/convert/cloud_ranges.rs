@@ -1,4 +1,4 @@
-//! Converts the IP ranges that AWS and GitHub publish.
+//! Converts the IP ranges that AWS, Azure and GitHub publish.
 
 use std::collections::BTreeSet;
 
@@ -15,6 +15,8 @@ struct PublishedRange<'a> {
     range: &'a Node,
     service: String,
     region: String,
+    /// Azure's name for the service in that region, which `--select` accepts as a service.
+    tag: Option<String>,
 }
 
 /// Reads AWS's `ip-ranges.json`.
@@ -24,9 +26,12 @@ pub fn aws(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics
         for item in peek(document, list).map(|list| value::list(list, diagnostics)).unwrap_or_default() {
             let text = |key| peek(item, key).and_then(Node::as_str).unwrap_or_default().to_ascii_lowercase();
             match peek(item, key) {
-                Some(range) => {
-                    published.push(PublishedRange { range, service: text("service"), region: text("region") })
-                }
+                Some(range) => published.push(PublishedRange {
+                    range,
+                    service: text("service"),
+                    region: text("region"),
+                    tag: None,
+                }),
                 None => {
                     let error =
                         Diagnostic::error(Code::MissingKey, format!("`{key}` is missing")).at(&item.location, "");
@@ -35,6 +40,30 @@ pub fn aws(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics
                 }
             }
         }
+    }
+    draft(document, &published, options, diagnostics)
+}
+
+/// Reads Azure's service tags. A tag for one region has a name such as `Storage.WestEurope`.
+pub fn azure(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Draft {
+    let mut published = Vec::new();
+    for item in peek(document, "values").map(|list| value::list(list, diagnostics)).unwrap_or_default() {
+        let property = |key| peek(item, "properties").and_then(|properties| peek(properties, key));
+        let Some((tag, ranges)) = peek(item, "name").and_then(Node::as_str).zip(property("addressPrefixes")) else {
+            let error = Diagnostic::error(Code::MissingKey, "`name` or `properties.addressPrefixes` is missing");
+            diagnostics
+                .push(error.at(&item.location, "").help("give Azure's service tags, or a plain list of the ranges"));
+            break;
+        };
+        let tag = tag.to_ascii_lowercase();
+        let region = property("region").and_then(Node::as_str).unwrap_or_default().to_ascii_lowercase();
+        let service = tag.rsplit_once('.').filter(|_| !region.is_empty()).map_or(tag.as_str(), |(service, _)| service);
+        published.extend(value::list(ranges, diagnostics).iter().map(|range| PublishedRange {
+            range,
+            service: service.to_owned(),
+            region: region.clone(),
+            tag: Some(tag.clone()),
+        }));
     }
     draft(document, &published, options, diagnostics)
 }
@@ -49,6 +78,7 @@ pub fn github(document: &Node, options: &Options<'_>, diagnostics: &mut Diagnost
                 range,
                 service: service.clone(),
                 region: String::new(),
+                tag: None,
             }));
         }
     }
@@ -64,22 +94,23 @@ fn draft(
 ) -> Draft {
     let services: BTreeSet<&str> = published.iter().map(|entry| entry.service.as_str()).collect();
     let regions: BTreeSet<&str> = published.iter().map(|entry| entry.region.as_str()).collect();
+    let tags: BTreeSet<&str> = published.iter().filter_map(|entry| entry.tag.as_deref()).collect();
     let known: Vec<&str> = services.union(&regions).copied().filter(|name| !name.is_empty()).collect();
     let chosen: Vec<String> =
         options.select.iter().flat_map(|text| text.split(',')).map(|name| name.trim().to_ascii_lowercase()).collect();
-    for unknown in chosen.iter().filter(|text| !known.contains(&text.as_str())) {
+    for unknown in chosen.iter().filter(|text| !known.contains(&text.as_str()) && !tags.contains(text.as_str())) {
         diagnostics
             .push(Diagnostic::invalid(Code::InvalidValue, Invalid::choice("service or region", unknown, &known)));
     }
     let (chosen_services, chosen_regions): (Vec<&String>, Vec<&String>) =
-        chosen.iter().partition(|text| services.contains(text.as_str()));
+        chosen.iter().partition(|text| services.contains(text.as_str()) || tags.contains(text.as_str()));
     let is_selected = |chosen: &[&String], name: &String| chosen.is_empty() || chosen.contains(&name);
+    let is_of_service = |entry: &PublishedRange<'_>| {
+        [&entry.service].into_iter().chain(&entry.tag).any(|name| is_selected(&chosen_services, name))
+    };
 
     let mut draft = Draft::for_list(&document.location, options.action());
-    for entry in published
-        .iter()
-        .filter(|entry| is_selected(&chosen_services, &entry.service) && is_selected(&chosen_regions, &entry.region))
-    {
+    for entry in published.iter().filter(|entry| is_of_service(entry) && is_selected(&chosen_regions, &entry.region)) {
         if let Some(network) = value::network(entry.range, diagnostics) {
             draft.add(options.action(), ip_target(network), &PortSet::all(), &entry.range.location);
         }

@@ -1,7 +1,10 @@
 //! Defines the draft: the intermediate form that every input format is read into before it becomes a policy.
 
 use egress_policy::read::rule::parse_target;
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, DomainPattern, Labels, Location, PortSet, Rule, Target};
+use egress_policy::{
+    Action, Code, Credential, Diagnostic, Diagnostics, DomainPattern, Labels, Location, PortSet, RequestMatch, Rule,
+    Target,
+};
 use ipnet::IpNet;
 
 /// The workloads that a draft applies to. Drafts with the same scope are joined into one policy.
@@ -11,6 +14,9 @@ pub enum Scope {
     Unstated,
     /// One job of a workflow. Jobs are never joined, because each has its own allowlist.
     Job,
+    /// The workloads of a source whose rules are ordered. Such a draft is never joined, because the order would be
+    /// lost.
+    Standalone,
     Pods {
         namespace: Option<String>,
         in_every_namespace: bool,
@@ -18,23 +24,37 @@ pub enum Scope {
     },
 }
 
-/// A policy that is being converted. Unlike in a finished policy, a deny wins regardless of its position, and
-/// `*.example.com` does not match `example.com`.
+/// How the rules of a draft are to be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Precedence {
+    /// A deny wins regardless of its position, and `*.example.com` does not match `example.com`.
+    DenyWins,
+    /// The rules are already those of the finished policy, in their order.
+    InOrder { wildcard_apex: bool },
+}
+
+/// A policy that is being converted.
 #[derive(Clone)]
 pub struct Draft {
     pub name: Option<String>,
     pub scope: Scope,
     pub default: Action,
+    /// The place where the source leaves its default action to other policies. `default` is then only an assumption.
+    pub unstated_default: Option<Location>,
+    /// The first of Cilium's layer 7 rules that blocks something, which it does whatever the default action is.
+    pub layer_7_rule: Option<Location>,
     /// Whether some rule allows every destination, which overrides `default`.
     pub allows_everything: bool,
     pub rules: Vec<Rule>,
+    pub precedence: Precedence,
+    pub credentials: Vec<Credential>,
     /// The ports that are denied for every destination pod.
     pub ports_denied_to_pods: PortSet,
     pub port_denies: Vec<PortDeny>,
     /// The patterns of Cilium's `dns` rules, exactly as they were written.
     pub dns_rules: Vec<String>,
     pub sources: Vec<String>,
-    /// One warning for each way in which the policy is narrower than its source.
+    /// One warning for each way in which the policy is narrower or wider than its source.
     pub warnings: Vec<Diagnostic>,
     /// Further notes for the reader, which become comments at the top of the policy.
     pub remarks: Vec<String>,
@@ -63,8 +83,12 @@ impl Draft {
             name: None,
             scope: Scope::Unstated,
             default,
+            unstated_default: None,
+            layer_7_rule: None,
             allows_everything: false,
             rules: Vec::new(),
+            precedence: Precedence::DenyWins,
+            credentials: Vec::new(),
             ports_denied_to_pods: PortSet::default(),
             port_denies: Vec::new(),
             dns_rules: Vec::new(),
@@ -82,6 +106,28 @@ impl Draft {
 
     pub fn add(&mut self, action: Action, target: Target, ports: &PortSet, location: &Location) {
         self.rules.push(Rule::new(action, target, ports.clone(), location.clone()));
+    }
+
+    /// Adds a rule for the requests that match one of `http`. If that is every request, an allow needs no `http`.
+    pub fn add_requests(
+        &mut self,
+        action: Action,
+        target: Target,
+        ports: &PortSet,
+        http: &[RequestMatch],
+        location: &Location,
+    ) {
+        let mut rule = Rule::new(action, target, ports.clone(), location.clone());
+        if action == Action::Deny || !http.contains(&RequestMatch::default()) {
+            rule.http = http.to_vec();
+        }
+        // An empty list matches no request here, but in a rule it would match all traffic.
+        self.rules.extend((!http.is_empty()).then_some(rule));
+    }
+
+    /// Reports a condition of the source that no policy can check. It must not be one that blocks a destination.
+    pub fn warn_widened(&mut self, location: &Location, message: impl Into<String>) {
+        self.warnings.push(Diagnostic::warning(Code::Widened, message).at(location, ""));
     }
 
     pub fn warn_narrowed(&mut self, location: &Location, message: impl Into<String>) {

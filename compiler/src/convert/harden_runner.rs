@@ -3,12 +3,13 @@
 
 use egress_policy::document::{Node, Value};
 use egress_policy::read::{Foreign, items, peek, value};
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, Invalid, Location, labels};
+use egress_policy::{Action, Code, Diagnostic, Diagnostics, Location, labels};
 
 use super::draft::{Draft, InnerWildcard, Scope};
+use super::options::Options;
 use crate::compile::plan::ports::tcp_ports;
 
-pub fn drafts(workflow: &Node, select: &[String], diagnostics: &mut Diagnostics) -> Vec<Draft> {
+pub fn drafts(workflow: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Vec<Draft> {
     let mut jobs: Vec<(&str, &Node)> = match peek(workflow, "jobs") {
         Some(jobs) => value::entries(jobs, diagnostics)
             .into_iter()
@@ -16,11 +17,7 @@ pub fn drafts(workflow: &Node, select: &[String], diagnostics: &mut Diagnostics)
             .collect(),
         None => vec![("", workflow)],
     };
-    let known: Vec<&str> = jobs.iter().map(|(id, _)| *id).collect();
-    for unknown in select.iter().filter(|id| !known.contains(&id.as_str())) {
-        diagnostics.push(Diagnostic::invalid(Code::InvalidValue, Invalid::choice("job", unknown, &known)));
-    }
-    jobs.retain(|(id, _)| select.is_empty() || select.iter().any(|chosen| chosen == id));
+    options.keep_selected("job", &mut jobs, diagnostics);
 
     let (mut drafts, mut unrestricted) = (Vec::new(), Vec::new());
     for (id, job) in jobs {

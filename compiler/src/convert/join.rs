@@ -13,7 +13,7 @@ pub fn join(drafts: Vec<Draft>) -> Result<Vec<Draft>, Diagnostic> {
     let (mut joined, mut index_by_scope) = (Vec::<Draft>::new(), BTreeMap::new());
     for draft in drafts {
         match index_by_scope.get(&draft.scope).and_then(|index| joined.get_mut(*index)) {
-            Some(first) if draft.scope != Scope::Job => {
+            Some(first) if !matches!(draft.scope, Scope::Job | Scope::Standalone) => {
                 add_rules_of(first, &draft);
                 first.warnings.extend(draft.warnings);
                 draft.remarks.iter().for_each(|remark| first.remark(remark));
@@ -41,6 +41,8 @@ fn add_rules_of(draft: &mut Draft, other: &Draft) {
     draft.port_denies.extend(other.port_denies.iter().cloned());
     draft.dns_rules.extend(other.dns_rules.iter().cloned());
     draft.ports_denied_to_pods = draft.ports_denied_to_pods.union(&other.ports_denied_to_pods);
+    draft.layer_7_rule = draft.layer_7_rule.take().or_else(|| other.layer_7_rule.clone());
+    draft.unstated_default = draft.unstated_default.take().filter(|_| other.unstated_default.is_some());
     draft.allows_everything |= other.allows_everything;
     if other.default == Action::Deny {
         draft.default = Action::Deny;

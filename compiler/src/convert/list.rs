@@ -6,10 +6,14 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::entry::{self, Entry};
 use egress_policy::read::{Fields, MAX_RULES, hosts, peek};
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, DomainPattern, Location, PortSet, Source};
+use egress_policy::{
+    Action, Code, Diagnostic, Diagnostics, DomainPattern, Location, PortSet, RequestMatch, Rule, Source,
+};
 
 use super::draft::{Draft, domain_target, with_subdomains};
 use super::options::Options;
+use super::requests;
+use crate::compile::plan::ports::{all_tcp, tcp_ports};
 
 /// The names by which a hosts file refers to the local machine. They are not blocked domains.
 const LOCAL_NAMES: [&str; 7] =
@@ -45,15 +49,19 @@ fn from_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, di
     if entries.is_empty() && diagnostics.errors() == 0 {
         diagnostics.push(empty(start));
     }
-    for Entry { mut rule, has_path, .. } in entries {
+    for Entry { mut rule, has_path, http_path, .. } in entries {
         let written = format!("`{}`", rule.location.text().trim_matches(['"', '\'']));
         if has_path && !options.deny {
-            draft.leave_out(
-                &rule.location,
-                &written,
-                "a rule for its host would allow every path; add the rule yourself, with `http` to restrict the path",
-            );
-            continue;
+            match requests_of(&rule, http_path.as_deref()) {
+                Ok(requests) => rule.http = vec![requests],
+                Err(why) => {
+                    draft.leave_out(&rule.location, &written, why);
+                    continue;
+                }
+            }
+            if rule.ports.is_all() {
+                rule.ports = tcp_ports([80, 443]);
+            }
         }
         if options.deny && (has_path || (rule.pattern().is_some() && !rule.ports.is_all())) {
             draft.warn_narrowed(
@@ -69,16 +77,37 @@ fn from_entries(entries: Vec<Entry>, start: &Location, options: &Options<'_>, di
             );
             draft.no_equivalent(options.action(), &rule.location, &what, why, diagnostics);
         }
-        match rule.pattern().filter(|pattern| rule.set().is_none() && (pattern.wildcard || options.subdomains)) {
-            Some(pattern) => {
-                for target in with_subdomains(pattern) {
-                    draft.add(options.action(), target, &rule.ports, &rule.location);
-                }
+        let targets =
+            match rule.pattern().filter(|pattern| rule.set().is_none() && (pattern.wildcard || options.subdomains)) {
+                Some(pattern) => with_subdomains(pattern).to_vec(),
+                None => vec![rule.target],
+            };
+        for target in targets {
+            match rule.http.as_slice() {
+                [] => draft.add(options.action(), target, &rule.ports, &rule.location),
+                http => draft.add_requests(Action::Allow, target, &rule.ports, http, &rule.location),
             }
-            None => draft.add(options.action(), rule.target, &rule.ports, &rule.location),
         }
     }
     draft
+}
+
+/// Returns the requests that an entry with a path allows, or why no request rule can express it. A path without a
+/// final `*` stands for itself and everything below it.
+fn requests_of(rule: &Rule, path: Option<&str>) -> Result<RequestMatch, &'static str> {
+    let is_tcp = rule.ports.is_all() || all_tcp().covers(&rule.ports);
+    let path = path.filter(|_| is_tcp).ok_or("only the path of an HTTP request can be checked")?;
+    if rule.pattern().is_none() || rule.set().is_some() {
+        return Err("a path can be checked only for a domain");
+    }
+    let paths = match path {
+        _ if path.ends_with('*') => vec![path.to_owned()],
+        _ if path.ends_with('/') => vec![format!("{path}*")],
+        _ => vec![path.to_owned(), format!("{path}/*")],
+    };
+    let paths = paths.iter().map(|path| path.parse().ok()).collect::<Option<_>>();
+    let why = "a request rule cannot match a query, a `*` inside a path, or a path that servers interpret differently";
+    Ok(requests::matching(Vec::new(), paths.ok_or(why)?))
 }
 
 /// Converts a hosts file. Every domain in it is denied.
@@ -137,7 +166,7 @@ fn is_local_name(name: &str) -> bool {
     LOCAL_NAMES.contains(&name.as_str()) || (name.starts_with("ip6-") && !name.contains('.'))
 }
 
-fn empty(start: &Location) -> Diagnostic {
+pub fn empty(start: &Location) -> Diagnostic {
     Diagnostic::error(Code::Empty, format!("{} lists nothing", start.source.name()))
         .help("check that it is the right file")
 }

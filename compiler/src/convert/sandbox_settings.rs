@@ -1,14 +1,17 @@
 //! Converts the domain lists in the settings of sandbox-runtime and of gh-aw's firewall. In both tools, a deny wins
 //! over an allow.
 
+use std::sync::Arc;
+
 use egress_policy::address::parse_network;
 use egress_policy::document::Node;
-use egress_policy::read::{Foreign, items, peek, value};
+use egress_policy::read::{Foreign, hosts, items, peek, value};
 use egress_policy::{
-    Action, AddressSet, Code, Diagnostic, Diagnostics, Facts, Location, Port, PortSet, Target, UrlParts,
+    Action, AddressSet, Code, Diagnostic, Diagnostics, Facts, Location, Port, PortSet, Source, Target, UrlParts,
 };
 
 use super::draft::{Draft, InnerWildcard, PortDeny, ip_target, with_subdomains, would_widen};
+use super::list;
 use super::peers::Peers;
 use crate::compile::plan::ports::{all_tcp, tcp_ports};
 
@@ -161,13 +164,38 @@ fn scheme_and_host(text: &str) -> Option<(&str, &str)> {
     Some((url.scheme, url.host_and_port))
 }
 
-/// Converts gh-aw's settings. Its proxy forwards HTTP and HTTPS. A domain also matches its subdomains, and a `*` can
-/// span several labels.
+/// Converts gh-aw's settings.
 pub fn gh_aw(document: &Node, diagnostics: &mut Diagnostics) -> Draft {
-    let (mut draft, web) = (Draft::new(&document.location, Action::Deny), tcp_ports([80, 443]));
-    for ListEntry { action, text, location } in
-        list_entries(document, ["allowDomains", "blockDomains"], None, diagnostics)
+    let entries = list_entries(document, ["allowDomains", "blockDomains"], None, diagnostics);
+    gh_aw_entries(&entries, &document.location, diagnostics)
+}
+
+/// Converts gh-aw's text file of allowed domains. Line breaks and commas separate its entries, and `#` starts a
+/// comment.
+pub fn gh_aw_text(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Draft {
+    let lines = source.text().lines().filter_map(|line| line.split('#').next());
+    let words = lines.flat_map(|line| line.split(',')).map(str::trim).filter(|word| !word.is_empty());
+    let words: Vec<(&str, Location)> = words.map(|word| (word, source.locate_part(word))).collect();
+    let start = source.locate(0..0);
+    match words.first() {
+        None => diagnostics.push(list::empty(&start)),
+        Some((_, first)) => hosts::doubt(first).into_iter().for_each(|doubt| diagnostics.push(doubt)),
+    }
+    // Settings with a syntax error are read as text too, and their blocked domains must not become allowed ones.
+    if let Some((word, location)) =
+        words.iter().find(|(word, _)| word.contains(char::is_whitespace) || word.ends_with(':'))
     {
+        let error = Diagnostic::error(Code::InvalidValue, format!("`{word}` is not a domain")).at(location, "");
+        diagnostics.push(error.help("separate domains with commas or line breaks, and start a comment with `#`"));
+    }
+    let entries = words.iter().map(|(text, location)| ListEntry { action: Action::Allow, text, location });
+    gh_aw_entries(&entries.collect::<Vec<_>>(), &start, diagnostics)
+}
+
+/// gh-aw's proxy forwards HTTP and HTTPS. A domain also matches its subdomains, and a `*` can span several labels.
+fn gh_aw_entries(entries: &[ListEntry<'_>], start: &Location, diagnostics: &mut Diagnostics) -> Draft {
+    let (mut draft, web) = (Draft::new(start, Action::Deny), tcp_ports([80, 443]));
+    for &ListEntry { action, text, location } in entries {
         let (host, ports) = match scheme_and_host(text) {
             Some(("http", host)) if action == Action::Allow => (host, PortSet::single(Port::tcp(80))),
             Some(("https", host)) if action == Action::Allow => (host, PortSet::single(Port::tcp(443))),

@@ -1,14 +1,15 @@
 //! Shortens a draft without changing its meaning: merges rules, removes those that others cover, and sorts the rest.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use egress_policy::merge_addresses;
 use egress_policy::{
-    Action, AddressSet, Diagnostic, Diagnostics, DomainPattern, Facts, PatternMap, PortSet, Rule, Target,
+    Action, AddressSet, Diagnostic, Diagnostics, DomainPattern, Facts, PatternMap, PortSet, RequestMatch, Rule, Target,
 };
 use egress_tiers::Profile;
+use ipnet::IpNet;
 
-use super::draft::{Draft, domain_target, would_widen};
+use super::draft::{Draft, Precedence, domain_target, would_widen};
 
 pub struct TidiedDraft {
     pub draft: Draft,
@@ -17,13 +18,16 @@ pub struct TidiedDraft {
 }
 
 pub fn tidy(mut draft: Draft) -> Result<TidiedDraft, Diagnostic> {
+    if let Precedence::InOrder { wildcard_apex } = draft.precedence {
+        return Ok(TidiedDraft { draft, wildcard_apex });
+    }
     if draft.allows_everything {
         draft.default = Action::Allow;
     }
     remove_ports_denied_to_pods(&mut draft)?;
     let mut rules = std::mem::take(&mut draft.rules);
     rules.retain(|rule| !rule.ports.is_empty());
-    let rules = merge_public_ranges(without_covered_domains(merge_ports(rules)));
+    let rules = merge_public_ranges(without_covered_domains(merge_ports(merge_requests(rules))));
     let shortened = with_wildcard_apex(&rules, draft.default);
     let wildcard_apex = shortened.is_some();
     draft.rules = shortened.unwrap_or(rules);
@@ -53,6 +57,27 @@ fn remove_ports_denied_to_pods(draft: &mut Draft) -> Result<(), Diagnostic> {
     }
 }
 
+/// Merges request rules that differ only in their requests.
+fn merge_requests(rules: Vec<Rule>) -> Vec<Rule> {
+    let (mut merged, mut indexes) = (Vec::<Rule>::new(), HashMap::new());
+    let mut listed = HashSet::<(usize, RequestMatch)>::new();
+    for mut rule in rules {
+        if rule.http.is_empty() {
+            merged.push(rule);
+            continue;
+        }
+        let mut http = std::mem::take(&mut rule.http);
+        let key = (rule.action, rule.target.clone(), rule.ports.clone(), rule.options());
+        let index = *indexes.entry(key).or_insert(merged.len());
+        merged.extend((index == merged.len()).then_some(rule));
+        http.retain(|requests| listed.insert((index, requests.clone())));
+        if let Some(first) = merged.get_mut(index) {
+            first.http.extend(http);
+        }
+    }
+    merged
+}
+
 /// Merges rules that differ only in their ports. A domain set without ports uses the set's own ports, so it is not
 /// merged with the same set with explicit ports.
 fn merge_ports(rules: Vec<Rule>) -> Vec<Rule> {
@@ -73,9 +98,18 @@ fn denies_everything(rule: &Rule) -> bool {
     rule.action == Action::Deny && !rule.has_options()
 }
 
-/// Whether both rules allow, and `wider` allows all the traffic that `rule` does. The caller compares their targets.
+/// Whether both rules allow, and `wider` allows all the traffic that `rule` does. The caller compares their domains.
 fn allows_all_of(wider: &Rule, rule: &Rule) -> bool {
-    wider.action == Action::Allow && rule.action == Action::Allow && wider.covers_traffic_of(rule)
+    let are_allows = wider.action == Action::Allow && rule.action == Action::Allow;
+    are_allows && within(wider) == within(rule) && (wider.covers_traffic_of(rule) || wider.has_same_traffic(rule))
+}
+
+/// Returns the IP ranges that a domain rule is limited to.
+fn within(rule: &Rule) -> &[IpNet] {
+    match &rule.target {
+        Target::Name { within, .. } => within,
+        Target::Addresses { .. } | Target::Pods(_) => &[],
+    }
 }
 
 /// Removes each domain rule that a deny overrides, or that a wider allow makes redundant.
@@ -138,7 +172,7 @@ fn with_wildcard_apex(rules: &[Rule], default: Action) -> Option<Vec<Rule>> {
     }
     let is_implied = |rule: &Rule| {
         let wildcard = rule.pattern().and_then(|pattern| wildcards_by_apex.get(&(rule.action, pattern.clone())));
-        wildcard.is_some_and(|wildcard| wildcard.has_same_traffic(rule))
+        wildcard.is_some_and(|wildcard| wildcard.has_same_traffic(rule) && within(wildcard) == within(rule))
     };
     let shortened: Vec<Rule> = rules.iter().filter(|rule| !is_implied(rule)).cloned().chain(apex_denies).collect();
     (shortened.len() <= rules.len()).then_some(shortened)
@@ -213,6 +247,36 @@ mod tests {
         let (rules, _) =
             tidied(&["allow 198.51.100.0/25", "allow 198.51.100.128/25", "allow 10.0.0.0/8", "allow 10.1.0.0/16"]);
         assert_eq!(rules, "allow 10.0.0.0/8; allow 10.1.0.0/16; allow 198.51.100.0/24");
+    }
+
+    #[test]
+    fn request_rules_for_the_same_domain_and_ports_become_one() {
+        let with_path = |text, path: &str| {
+            let (mut rule, mut requests) = (rule(text), RequestMatch::default());
+            requests.paths = vec![path.parse().unwrap()];
+            rule.http = vec![requests];
+            rule
+        };
+        let rules = [
+            ("allow a.test 443", "/a"),
+            ("allow a.test 443", "/b"),
+            ("allow a.test 443", "/a"),
+            ("allow a.test 80", "/c"),
+        ];
+        let rules = tidy_rules(rules.map(|(text, path)| with_path(text, path)).into()).draft.rules;
+        let rules: Vec<String> = rules.iter().map(ToString::to_string).collect();
+        assert_eq!(rules, ["allow a.test on 443 for /a, /b", "allow a.test on 80 for /c"]);
+    }
+
+    #[test]
+    fn a_wildcard_does_not_replace_a_rule_for_other_addresses() {
+        for domain in ["a.test", "x.a.test"] {
+            let mut private = rule("allow a.test");
+            private.target =
+                Target::Name { pattern: domain.parse().unwrap(), within: vec!["10.0.0.0/8".parse().unwrap()] };
+            let rules = tidy_rules(vec![rule("allow *.a.test"), rule("allow a.test"), private]).draft.rules;
+            assert!(rules.iter().any(|rule| !within(rule).is_empty()), "{domain}");
+        }
     }
 
     #[test]

@@ -124,6 +124,9 @@ codes! {
     Narrowed "narrowed"
         "`convert` produced a policy that allows less than its source: an allow rule was left out or narrowed, or a \
         deny rule was widened.",
+    Widened "widened"
+        "`convert` produced a policy that lacks one of its source's conditions on an allowed destination, such as \
+        which program may connect, or what a request may contain.",
     UnseenAddress "unseen-address"
         "`shim` cannot enforce a `within` or an IP deny rule for domain names, because a browser does not reveal \
         which IP address a domain resolves to.",

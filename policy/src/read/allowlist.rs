@@ -41,7 +41,7 @@ pub fn text_rules(source: &Arc<Source>, action: Action, diagnostics: &mut Diagno
 }
 
 pub(super) fn to_rules(entries: Vec<Entry>, action: Action, diagnostics: &mut Diagnostics) -> Vec<Rule> {
-    let to_rule = |Entry { mut rule, has_path }: Entry| {
+    let to_rule = |Entry { mut rule, has_path, http_path }: Entry| {
         let refuse = |message: &str, help: String| {
             Diagnostic::error(Code::InvalidValue, message).at(&rule.location, "").help(help)
         };
@@ -53,7 +53,10 @@ pub(super) fn to_rules(entries: Vec<Entry>, action: Action, diagnostics: &mut Di
             ));
         }
         if has_path {
-            let help = format!("remove the entry, or remove its path to {verb} all of {host}, which covers more");
+            let mut help = format!("remove the entry, or remove its path to {verb} all of {host}, which covers more");
+            if http_path.is_some() && rule.pattern().is_some() {
+                help += "; `egress-compile convert FILE` turns the path into a request rule";
+            }
             return Err(refuse("an entry cannot be limited to a path", help));
         }
         rule.action = action;

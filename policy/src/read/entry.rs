@@ -25,6 +25,9 @@ pub struct Entry {
     pub rule: Rule,
     /// Whether the entry has a path, which `rule` leaves out.
     pub has_path: bool,
+    /// The entry's path and query as they were written, unless its URL has a scheme that does not use HTTP.
+    #[doc(hidden)]
+    pub http_path: Option<String>,
 }
 
 /// Reads the entries of a text file. A file in hosts format is an error.
@@ -125,7 +128,9 @@ pub fn of_word(word: &str, location: &Location, diagnostics: &mut Diagnostics) -
     let ports = port.map_or_else(PortSet::all, |port| PortSet::from_port_ranges([port]));
     let mut rule = Rule::new(Action::Allow, target, ports, location.clone());
     (rule.listed_ports, rule.is_entry) = (port.into_iter().collect(), true);
-    Some(Entry { rule, has_path: has_path(word) })
+    let is_http = UrlParts::split(word).is_none_or(|url| matches!(url.default_port(), Some(80 | 443)));
+    let http_path = (has_path(word) && is_http).then(|| path_part(word).to_owned());
+    Some(Entry { rule, has_path: has_path(word), http_path })
 }
 
 fn host_and_port(word: &str) -> Result<(&str, Option<PortRange>), Invalid> {

@@ -27,6 +27,10 @@ pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Poli
             false => "to block everything outside the tier, write `{}` in a JSON or YAML file",
         })
     };
+    if let Some(line) = Foreign::squid_line(source) {
+        diagnostics.push(Foreign::Squid.unsupported_error().at(&line, ""));
+        return Vec::new();
+    }
     if is_text(source) {
         let rules = diagnostics.unless_errors(|diagnostics| Some(text_rules(source, Action::Allow, diagnostics)));
         if rules.as_ref().is_some_and(Vec::is_empty) {

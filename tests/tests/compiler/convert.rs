@@ -12,12 +12,24 @@ pub fn convert(flags: &str, source: &str) -> Run {
 }
 
 /// Converts `source` and expects the exit code `code`. Exit code 1 must come with both a warning and a comment in the
-/// policy, and exit code 0 with neither.
+/// policy that it is narrower, and exit code 0 with neither. The policy must not be reported as wider.
 #[track_caller]
 pub fn converted(flags: &str, source: &str, code: i32) -> String {
     let run = convert(flags, source);
     let is_reported = [run.stderr.contains("warning[narrowed]"), run.stdout.contains("# Narrower than the source")];
-    assert!(run.code == code && is_reported == [code == 1; 2], "{run}");
+    assert!(run.code == code && is_reported == [code == 1; 2] && !run.stdout.contains("# Wider"), "{run}");
+    run.stdout
+}
+
+/// Converts `source` and expects it to be reported as wider for `reason`, and not as narrower.
+#[track_caller]
+pub fn widened(source: &str, reason: &str) -> String {
+    let run = convert("", source);
+    let listed = run.stdout.split_once("# Wider than the source:\n").is_some_and(|(_, rest)| rest.contains(reason));
+    assert!(
+        run.code == 1 && listed && run.stderr.contains("warning[widened]") && !run.stdout.contains("# Narrower"),
+        "{run}"
+    );
     run.stdout
 }
 
@@ -50,7 +62,6 @@ fn deny_and_subdomains_change_the_meaning_of_a_plain_list() {
     Verdicts::of(&converted("--deny", "a.test\n198.51.100.7:25", 0))
         .expect("x.a.test 198.51.100.7", "a.test 198.51.100.7:25");
     Verdicts::of(&converted("--deny --subdomains", "a.test", 0)).expect("b.test", "a.test x.a.test");
-    Verdicts::of(&converted("", "a.test\nhttps://b.test/docs", 1)).expect("a.test", "b.test");
     Verdicts::of(&converted("--deny", "a.test:22\nhttps://b.test/ads", 1)).expect("c.test", "a.test b.test:80");
     Verdicts::of(&converted("--subdomains", "@pypi", 1)).expect("pypi.org", "x.pypi.org");
     assert_rejected("--deny --subdomains", "@pypi", "would widen");
@@ -65,12 +76,40 @@ fn deny_and_subdomains_change_the_meaning_of_a_plain_list() {
 }
 
 #[test]
+fn a_list_entry_with_a_path_becomes_a_request_rule() {
+    let list = "a.test\nhttps://b.test/docs\nhttps://b.test/api/\n.c.test/v*\nhttp://d.test:8080/x";
+    let policy = converted("", list, 0);
+    assert!(
+        policy.contains("turns on TLS decryption") && !converted("", "a.test", 0).contains("decryption"),
+        "{policy}"
+    );
+    Verdicts::of(&policy).expect_requests(
+        "GET:https://b.test/docs PUT:https://b.test/docs/a GET:https://b.test/api/a GET:http://c.test/v1 \
+         GET:https://x.c.test/v2/a GET:http://d.test:8080/x",
+        "GET:https://b.test/ GET:https://b.test/docs2 GET:https://b.test/api GET:http://b.test/docs \
+         GET:https://c.test/a GET:https://c.test:8443/v1 GET:http://d.test/x",
+    );
+    for entry in [
+        "https://b.test/a?b=1",
+        "b.test/*/a",
+        "b.test/a/../b",
+        "ssh://git@b.test/a",
+        "https://198.51.100.7/a",
+        "@pypi/simple",
+    ] {
+        assert_eq!(converted("", &format!("a.test\n{entry}"), 1).matches("action: allow").count(), 1, "{entry}");
+    }
+    assert!(compile(&["-"], "[b.test/docs]").stderr.contains("`egress-compile"));
+}
+
+#[test]
 fn a_hosts_file_denies_its_domains() {
     let hosts = "# Ads\n127.0.0.1 localhost\n::1 ip6-localhost ip6-loopback\nfe80::1%lo0 localhost\n255.255.255.255 broadcasthost\n\
         0.0.0.0 0.0.0.0\n0.0.0.0 ad.test track.test # why\n127.0.0.1\tAD.test\n:: six.test\n";
     let policy = converted("", hosts, 0);
     Verdicts::of(&policy).expect("x.ad.test other.test:22", "ad.test track.test six.test");
     assert_eq!(policy.matches("action: deny").count(), 3);
+    assert!(policy.contains("allows every other public destination"), "{policy}");
     Verdicts::of(&converted("--subdomains", hosts, 0)).expect("other.test", "ad.test x.ad.test");
     Verdicts::of(&converted("--from hosts", "198.51.100.7 moved.test", 1)).expect("other.test", "moved.test");
     assert_rejected("", "0.0.0.0 ad.test\n<html>", "not in hosts format");
@@ -180,6 +219,17 @@ fn gh_aw_covers_subdomains_on_the_web_ports() {
     assert_rejected("", "{allowDomains: [a.test], blockDomains: ['x*.a.test']}", "would widen");
 }
 
+#[test]
+fn gh_aw_reads_its_text_file_with_the_same_meaning() {
+    let text = "# Hosts\na.test, https://b.test # why\n\n*.c.test\n";
+    let scratch = Scratch::with(&[("domains.txt", text)]);
+    for policy in [scratch.run("convert --from gh-aw domains.txt").success(), converted("--from gh-aw", text, 0)] {
+        Verdicts::of(&policy).expect("a.test:80 y.a.test y.b.test y.c.test", "a.test:22 b.test:80 c.test");
+    }
+    assert_rejected("--from gh-aw", "# Nothing", "lists nothing");
+    assert_rejected("--from gh-aw", "network:\n  blockDomains: [a.test, b.test, c.test", "is not a domain");
+}
+
 const WORKFLOW: &str = "on: push
 jobs:
   build:
@@ -240,6 +290,28 @@ fn published_ranges_are_selected_and_merged() {
 }
 
 #[test]
+fn azure_ranges_are_selected_by_service_region_or_tag() {
+    let tag = |name, region, range| json!({"name": name, "properties": {"region": region, "addressPrefixes": [range]}});
+    let azure = json!({"values": [
+        tag("Storage", "", "198.51.100.0/24"),
+        tag("Storage.GermanyNorth", "germanyn", "198.51.100.0/25"),
+        tag("Sql.GermanyNorth", "germanyn", "203.0.113.0/25"),
+        tag("FrontDoor.Backend", "", "2001:db8::/32"),
+    ]})
+    .to_string();
+    let selected = |flags| Verdicts::of(&converted(flags, &azure, 0));
+    selected("").expect("198.51.100.200 203.0.113.1 [2001:db8::1]:22", "203.0.113.200");
+    selected("--select storage").expect("198.51.100.200", "203.0.113.1");
+    selected("--select germanyn").expect("198.51.100.1 203.0.113.1", "198.51.100.200");
+    for flags in ["--select Storage.GermanyNorth", "--select Storage --select germanyn"] {
+        selected(flags).expect("198.51.100.1", "198.51.100.200 203.0.113.1");
+    }
+    selected("--select FrontDoor.Backend").expect("[2001:db8::1]:22", "198.51.100.1");
+    assert_rejected("--select Storag", &azure, "did you mean `storage`?");
+    assert_rejected("--from azure", "{values: [{name: Storage}]}", "is missing");
+}
+
+#[test]
 fn compiling_another_tools_file_suggests_convert() {
     for source in [
         WORKFLOW,
@@ -247,6 +319,14 @@ fn compiling_another_tools_file_suggests_convert() {
         "{network: {allowDomains: []}}",
         "{prefixes: []}",
         "{git: [198.51.100.0/24]}",
+        "{values: [{properties: {addressPrefixes: []}}]}",
+        "{apiVersion: networking.istio.io/v1, kind: ServiceEntry}",
+        "{apiVersion: extensions.agents.x-k8s.io/v1beta1, kind: SandboxTemplate, spec: {networkPolicy: {}}}",
+        "{spec: {network: {mode: block-all}}}",
+        "{version: 1, network_policies: {}}",
+        "{version: v1, services: [{name: a, action: enforce}]}",
+        "{domains: [a.test]}",
+        "acl sites dstdomain a.test\nhttp_access allow sites",
         "{apiVersion: cilium.io/v2, kind: CiliumNetworkPolicy}",
         "{apiVersion: v1, kind: List, items: [{apiVersion: networking.k8s.io/v1, kind: NetworkPolicy}]}",
     ] {

@@ -3,9 +3,10 @@
 use egress_policy::{Port, labels};
 use egress_tests::model::generate::{self, Generator};
 use egress_tests::model::{NetworkPolicies, Pod};
+use egress_tests::programs::Scratch;
 use serde_json::{Value, json};
 
-use crate::convert::{assert_rejected, convert, converted};
+use crate::convert::{assert_rejected, convert, converted, widened};
 use crate::verdicts::Verdicts;
 
 fn cilium(labels: &str, rest: &str) -> String {
@@ -102,8 +103,141 @@ fn a_cilium_deny_is_converted_or_is_an_error() {
     }
     assert_rejected("", &cilium_with_egress("{toFQDNs: [{matchName: a.test}], toPort: []}"), "did you mean `toPorts`?");
     assert_rejected("", &cilium("'reserved:host': ''", "egress: [{}]"), "only by plain labels");
-    let open = cilium("", "enableDefaultDeny: {egress: false}, egressDeny: [{toCIDR: [198.51.100.0/24]}]");
-    Verdicts::of(&converted("", &open, 1)).expect("a.test 203.0.113.1", "198.51.100.1");
+}
+
+#[test]
+fn default_allow_is_never_inferred_from_a_policy_without_default_deny() {
+    let rest = "enableDefaultDeny: {egress: false}, egress: [{toFQDNs: [{matchName: a.test}]}], \
+        egressDeny: [{toCIDR: [198.51.100.0/24]}]";
+    let undecided = cilium("app: agent", rest);
+    assert_rejected("", &undecided, "does not turn default deny on");
+    assert_rejected("", &undecided, "`--default deny`");
+    Verdicts::of(&converted("--default deny", &undecided, 0)).expect("a.test", "b.test 203.0.113.1");
+    Verdicts::of(&converted("--default allow", &undecided, 1)).expect("b.test 203.0.113.1", "198.51.100.1");
+    assert_rejected("--default allow", "a.test", "`--default` does not apply");
+
+    // A default deny for the same pods settles it, in either order and whatever the flag says.
+    for closed in [cilium("app: agent", "egress: [{}]"), cilium("", "enableDefaultDeny: {egress: true}")] {
+        for flags in ["", "--default allow"] {
+            Verdicts::of_each(&converted(flags, &format!("{undecided}{closed}"), 0))[0].expect("a.test", "b.test");
+            let reversed = Verdicts::of_each(&converted(flags, &format!("{closed}{undecided}"), 0));
+            reversed.last().unwrap().expect("a.test", "b.test");
+        }
+    }
+    for other in [cilium("app: other", "egress: [{}]"), cilium("app: agent", rest)] {
+        assert_rejected("", &format!("{undecided}{other}"), "does not turn default deny on");
+    }
+}
+
+#[test]
+fn default_allow_is_refused_if_a_layer_7_rule_would_still_block() {
+    let with = |rule: &str| cilium("", &format!("enableDefaultDeny: {{egress: false}}, egress: [{rule}]"));
+    Verdicts::of(&converted("--default allow", &with(&dns_rule("*")), 1)).expect("b.test", "");
+    for rule in [dns_rule("a.test"), http_rule("{method: GET}")] {
+        assert_rejected("--default allow", &with(&rule), "layer 7 rule");
+    }
+}
+
+fn http_rule(entries: &str) -> String {
+    format!(
+        "{{toFQDNs: [{{matchName: a.test}}], toPorts: [{{ports: [{{port: '80'}}], rules: {{http: [{entries}]}}}}]}}"
+    )
+}
+
+#[test]
+fn cilium_http_rules_become_request_rules() {
+    let source = |entries| cilium_with_egress(&http_rule(entries));
+    let policy = converted("", &source("{method: 'GET|HEAD', path: '^/v(1|2)/.*'}, {method: PUT}"), 0);
+    assert!(policy.contains("turns on TLS decryption"), "{policy}");
+    Verdicts::of(&policy).expect_requests(
+        "GET:http://a.test/v1/a HEAD:http://a.test/v2/ PUT:http://a.test/a",
+        "POST:http://a.test/v1/a GET:http://a.test/v1 GET:http://a.test/v3/a PUT:https://a.test/a",
+    );
+    Verdicts::of(&policy).expect("a.test:80", "a.test:80/udp");
+    assert!(!converted("", &source("{}"), 0).contains("http"));
+    Verdicts::of(&widened(&source("{path: /a}"), "with a query"))
+        .expect_requests("GET:http://a.test/a", "GET:http://a.test/ab");
+    Verdicts::of(&converted("", &source("{path: '/a.b/.*'}"), 1))
+        .expect_requests("GET:http://a.test/a.b/", "GET:http://a.test/axb/");
+
+    let https = source("{method: GET}").replace("'80'}]", "'443'}]");
+    Verdicts::of(&widened(&https, "terminatingTLS")).expect_requests("GET:https://a.test/", "PUT:https://a.test/");
+    converted("", &https.replace("rules:", "terminatingTLS: {secret: {name: a}}, rules:"), 0);
+}
+
+#[test]
+fn a_cilium_http_rule_with_no_equivalent_is_left_out() {
+    for entry in ["{path: '/a/.+'}", "{path: '/.*/a'}", "{method: get}", "{host: b.test}", "{headers: ['X-A: b']}"] {
+        assert!(!converted("", &cilium_with_egress(&http_rule(entry)), 1).contains("egress:"), "{entry}");
+    }
+    let without_domain = http_rule("{path: /a}").replace("a.test", "'${HOST}'");
+    assert!(!converted("", &cilium_with_egress(&without_domain), 1).contains("egress:"));
+    for peers in ["toCIDR: [198.51.100.0/24], ", "toEndpoints: [{}], ", ""] {
+        let rule = http_rule("{method: GET}").replace("toFQDNs: [{matchName: a.test}], ", peers);
+        assert!(!converted("", &cilium_with_egress(&rule), 1).contains("egress:"), "{peers}");
+    }
+}
+
+fn service_entry(spec: &str) -> String {
+    format!(
+        "---\n{{apiVersion: networking.istio.io/v1, kind: ServiceEntry, metadata: {{name: api, namespace: shop}}, spec: {{{spec}}}}}\n"
+    )
+}
+
+const TLS_PORT: &str = "ports: [{number: 443, name: tls, protocol: TLS}]";
+
+#[test]
+fn a_service_entry_allows_the_servers_that_the_mesh_connects_to() {
+    let verdicts = |spec: &str, code| Verdicts::of(&converted("", &service_entry(spec), code));
+    verdicts(&format!("hosts: [a.test, '*.b.test'], {TLS_PORT}"), 0)
+        .expect("a.test y.x.b.test", "a.test:80 x.a.test b.test");
+    verdicts(&format!("hosts: [a.test], addresses: [198.51.100.7], resolution: DNS, {TLS_PORT}"), 0)
+        .expect("a.test", "198.51.100.7");
+    // The tests resolve every domain to an address outside this range.
+    verdicts(&format!("hosts: [a.test], addresses: [198.51.100.0/24], {TLS_PORT}"), 0).expect("198.51.100.7", "a.test");
+    verdicts("hosts: [a.test], resolution: DNS, ports: [{number: 80, protocol: HTTP, targetPort: 443}]", 1)
+        .expect("a.test", "a.test:80");
+    verdicts("hosts: [a.test], ports: [{number: 5432, protocol: TCP}]", 1).expect("a.test:5432", "198.51.100.7:5432");
+    let endpoints = "endpoints: [{address: b.test}, {address: 198.51.100.7, ports: {tls: 8443}}]";
+    verdicts(&format!("hosts: [a.test], resolution: DNS, {TLS_PORT}, {endpoints}"), 1)
+        .expect("b.test 198.51.100.7:8443", "a.test 198.51.100.7");
+    for rest in [
+        format!("location: MESH_INTERNAL, {TLS_PORT}"),
+        format!("resolution: STATIC, {TLS_PORT}"),
+        "ports: []".to_owned(),
+    ] {
+        verdicts(&format!("hosts: [a.test], {rest}"), 1).expect("", "a.test");
+    }
+    widened(&service_entry(&format!("hosts: [a.test], subjectAltNames: [a.test], {TLS_PORT}")), "certificate");
+    assert_rejected("", &service_entry("hosts: [a.test], ports: [{number: 0}]"), "not a port");
+}
+
+#[test]
+fn a_service_entry_stays_in_the_namespaces_that_it_is_exported_to() {
+    let everywhere = service_entry(&format!("hosts: [a.test], {TLS_PORT}"));
+    let local = service_entry(&format!("hosts: [b.test], exportTo: ['.'], {TLS_PORT}"));
+    let [all, shop] = &Verdicts::of_each(&converted("", &format!("{everywhere}{local}"), 0))[..] else { panic!() };
+    all.expect("a.test", "b.test");
+    shop.expect("a.test b.test", "");
+    assert_rejected("", &(everywhere + &local.replace("ServiceEntry", "serviceentry")), "did you mean `ServiceEntry`?");
+    assert_eq!([all, shop].map(|policy| policy.0.compiled().namespace()), [None, Some("shop")]);
+}
+
+#[test]
+fn service_entries_are_never_added_to_network_policies() {
+    let (mesh, cni) = (
+        service_entry(&format!("hosts: [a.test], {TLS_PORT}")),
+        cilium("", "egress: [{toFQDNs: [{matchName: b.test}]}]"),
+    );
+    Verdicts::of(&converted("", &format!("{mesh}{cni}"), 0)).expect("b.test", "a.test");
+    Verdicts::of(&converted("--from istio", &format!("{mesh}{cni}"), 0)).expect("a.test", "b.test");
+    let run = Scratch::with(&[("mesh.yaml", &mesh), ("cni.yaml", &cni)]).run("convert mesh.yaml cni.yaml");
+    assert!(run.code == 2 && run.stderr.contains("error[conflict]"), "{run}");
+    assert_rejected(
+        "",
+        &format!("{mesh}---\n{{kind: Sidecar, spec: {{egress: [{{hosts: [./*]}}]}}}}"),
+        "cannot be converted",
+    );
 }
 
 #[test]

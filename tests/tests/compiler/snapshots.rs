@@ -162,7 +162,10 @@ fn trigger(code: Code) -> (&'static str, Vec<u8>) {
                 + "credentials:\n  - {name: db, hosts: [db.test], ports: [5432], headers: {X-Key: \"{{.key}}\"}}\n",
         ),
         "block-list" => ("check --ignore any-port blocklist.txt", "{}".to_owned()),
-        "narrowed" => ("convert", "- a.test\n- https://b.test/docs\n".to_owned()),
+        "narrowed" => ("convert", "- a.test\n- https://b.test/docs?page=1\n".to_owned()),
+        "widened" => {
+            ("convert", "transforms:\n- {name: allowlist, config: {domains: [a.test]}}\n- {name: judge}\n".to_owned())
+        }
         "unseen-address" => (
             "shim --strict",
             rules(&[

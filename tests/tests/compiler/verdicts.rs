@@ -1,6 +1,6 @@
 //! Evaluates the text of a policy in the test's own process, which is faster than running `explain` for each question.
 
-use egress_policy::{Destination, Diagnostics, Evaluator, Host, Source, read};
+use egress_policy::{Destination, Diagnostics, Evaluator, Host, Request, Source, read};
 use egress_tiers::Profile;
 
 pub struct Verdicts(pub Evaluator);
@@ -47,6 +47,20 @@ impl Verdicts {
         for (destinations, expected) in [(allowed, true), (blocked, false)] {
             for destination in destinations.split_whitespace() {
                 assert_eq!(self.allows(destination), expected, "{destination} under {:#?}", self.rules());
+            }
+        }
+    }
+
+    /// Like [`Self::expect`], for requests that are written as `GET:https://a.test/path`.
+    #[track_caller]
+    pub fn expect_requests(&self, allowed: &str, blocked: &str) {
+        for (requests, expected) in [(allowed, true), (blocked, false)] {
+            for text in requests.split_whitespace() {
+                let (method, url) = text.split_once(':').unwrap();
+                let Ok(Destination { host: Host::Name(name), port }) = url.parse() else { panic!("{url}") };
+                let ruling = self.0.request(name.as_str(), port, None, &Request::to(url, Some(method)).unwrap());
+                let passes = self.allows(url) && ruling.decision.verdict.passes();
+                assert_eq!(passes, expected, "{text} under {:#?}", self.rules());
             }
         }
     }

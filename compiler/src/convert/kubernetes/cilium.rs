@@ -5,10 +5,13 @@ use egress_policy::document::Node;
 use egress_policy::read::{Fields, items, peek, value};
 use egress_policy::{Action, Diagnostics, PortSet, Protocol};
 
-use super::cilium_peers::{self, endpoint_selectors};
-use super::fields::{self, INGRESS_REMARK, optional_list};
+use super::cilium_http;
+use super::cilium_peers::{self, endpoint_selectors, matches_every_domain};
+use super::fields::{self, EVERY_NAMESPACE_REMARK, INGRESS_REMARK};
 use crate::convert::draft::{Draft, Scope, would_widen};
+use crate::convert::options::Options;
 use crate::convert::peers::{Peers, dns_ports};
+use crate::convert::values::optional_list;
 
 const SPEC_KEYS: [&str; 10] = [
     "endpointSelector",
@@ -25,20 +28,18 @@ const SPEC_KEYS: [&str; 10] = [
 /// The keys of a `toPorts` entry that put further conditions on a connection, besides its port.
 const CONDITIONS: [&str; 4] = ["serverNames", "terminatingTLS", "originatingTLS", "listener"];
 
-pub fn drafts(object: &Node, diagnostics: &mut Diagnostics) -> Vec<Draft> {
+pub fn drafts(object: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Vec<Draft> {
     let specs = peek(object, "spec").filter(|spec| !spec.is_null()).into_iter().chain(items(peek(object, "specs")));
-    specs.filter_map(|spec| draft(object, spec, diagnostics)).collect()
+    specs.filter_map(|spec| draft(object, spec, options, diagnostics)).collect()
 }
 
 /// Returns `None` for a spec that does not restrict egress.
-fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
+fn draft(object: &Node, node: &Node, options: &Options<'_>, diagnostics: &mut Diagnostics) -> Option<Draft> {
     let spec = Fields::new(node, "a Cilium policy's `spec`", &SPEC_KEYS, diagnostics)?;
     let (allows, denies) =
         (optional_list(&spec, "egress", diagnostics), optional_list(&spec, "egressDeny", diagnostics));
-    let denies_by_default = spec
-        .non_null("enableDefaultDeny")
-        .and_then(|settings| peek(settings, "egress"))
-        .and_then(|flag| value::boolean(flag, diagnostics));
+    let default_deny = spec.non_null("enableDefaultDeny").and_then(|settings| peek(settings, "egress"));
+    let denies_by_default = default_deny.and_then(|flag| value::boolean(flag, diagnostics));
     if allows.is_empty() && denies.is_empty() && denies_by_default != Some(true) {
         return None;
     }
@@ -56,17 +57,14 @@ fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Dr
         *in_every_namespace = is_clusterwide && namespace.is_none();
     }
     if is_clusterwide && subject.namespace.is_none() {
-        draft.remark("The source applies to every namespace. Compile this policy once for each namespace, with `-n`.");
+        draft.remark(EVERY_NAMESPACE_REMARK);
     }
     if spec.non_null("ingress").or(spec.non_null("ingressDeny")).is_some() {
         draft.remark(INGRESS_REMARK);
     }
     if denies_by_default == Some(false) {
-        draft.default = Action::Allow;
-        draft.warn_narrowed(
-            &node.location,
-            "the source turns default deny off, but private IP addresses and most pods remain blocked",
-        );
+        draft.default = options.default.unwrap_or(Action::Deny);
+        draft.unstated_default = default_deny.map(|flag| flag.location.clone());
     }
     let rules = allows.iter().map(|rule| (Action::Allow, rule)).chain(denies.iter().map(|rule| (Action::Deny, rule)));
     for (action, node) in rules {
@@ -83,10 +81,15 @@ fn draft(object: &Node, node: &Node, diagnostics: &mut Diagnostics) -> Option<Dr
         }
     }
     draft.dns_rules = dns_rules(allows);
+    draft.layer_7_rule = allows
+        .iter()
+        .flat_map(|rule| items(peek(rule, "toPorts")))
+        .find(|entry| blocks_at_layer_7(entry))
+        .map(|entry| entry.location.clone());
     Some(draft)
 }
 
-/// Returns the ports that a rule allows or denies unconditionally, and reports the others.
+/// Returns the ports that a rule allows or denies unconditionally. The others become request rules, or are reported.
 fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut Diagnostics) -> PortSet {
     if let Some(key) = rule.key("toRequires").filter(|_| !items(rule.get("toRequires")).is_empty()) {
         diagnostics.push(would_widen(&key.location, "`toRequires` restricts the other rules, and has no equivalent"));
@@ -110,39 +113,62 @@ fn ports(rule: &Fields<'_>, action: Action, draft: &mut Draft, diagnostics: &mut
         let Some(entry) = Fields::new(node, "an entry of `toPorts`", &keys, diagnostics) else { continue };
         let layer_7 = entry.non_null("rules").map(|rules| value::entries(rules, diagnostics)).unwrap_or_default();
         let layer_7 = layer_7.into_iter().filter_map(|(key, _)| key.as_str()).filter(|key| *key != "dns");
-        if let Some(key) = CONDITIONS.into_iter().filter(|key| entry.non_null(key).is_some()).chain(layer_7).next() {
+        let mut conditions: Vec<&str> =
+            CONDITIONS.into_iter().filter(|key| entry.non_null(key).is_some()).chain(layer_7).collect();
+        let http = items(entry.get("rules").and_then(|rules| peek(rules, "http")));
+        let has_requests = action == Action::Allow && !http.is_empty();
+        // A request rule decrypts TLS by itself, so it needs none of Cilium's certificates.
+        conditions.retain(|key| !(has_requests && ["http", "terminatingTLS", "originatingTLS"].contains(key)));
+        if let Some(key) = conditions.first() {
             let what = format!("the ports that `{key}` restricts");
-            draft.no_equivalent(
-                action,
-                &node.location,
-                &what,
-                "without that restriction they would allow more traffic",
-                diagnostics,
-            );
+            let why = "without that restriction they would allow more traffic";
+            draft.no_equivalent(action, &node.location, &what, why, diagnostics);
             continue;
         }
-        let list = optional_list(&entry, "ports", diagnostics);
-        if list.is_empty() {
-            draft.no_equivalent(action, &node.location, "an entry of `toPorts`", "it lists no port", diagnostics);
+        let listed = listed_ports(node, &entry, action, draft, diagnostics);
+        match has_requests {
+            true => cilium_http::add(rule, node, http, &listed, draft, diagnostics),
+            false => ports = ports.union(&listed),
         }
-        for port in list {
-            match fields::port(port, &Protocol::ALL, diagnostics) {
-                Some(more) if !dns_rules_of(node).is_empty() && !dns_ports().covers(&more) => {
-                    let why = "it allows only DNS lookups, and every policy already allows the cluster's DNS";
-                    draft.no_equivalent(action, &port.location, "a port that `dns` rules restrict", why, diagnostics);
-                }
-                Some(more) => ports = ports.union(&more),
-                None => draft.no_equivalent(
-                    action,
-                    &port.location,
-                    "a named port",
-                    "its number depends on the destination pod",
-                    diagnostics,
-                ),
+    }
+    ports
+}
+
+/// Returns the ports of a `toPorts` entry, and reports those that have no equivalent.
+fn listed_ports(
+    node: &Node,
+    entry: &Fields<'_>,
+    action: Action,
+    draft: &mut Draft,
+    diagnostics: &mut Diagnostics,
+) -> PortSet {
+    let (list, mut ports) = (optional_list(entry, "ports", diagnostics), PortSet::default());
+    if list.is_empty() {
+        draft.no_equivalent(action, &node.location, "an entry of `toPorts`", "it lists no port", diagnostics);
+    }
+    for port in list {
+        match fields::port(port, &Protocol::ALL, diagnostics) {
+            Some(more) if !dns_rules_of(node).is_empty() && !dns_ports().covers(&more) => {
+                let why = "it allows only DNS lookups, and every policy already allows the cluster's DNS";
+                draft.no_equivalent(action, &port.location, "a port that `dns` rules restrict", why, diagnostics);
+            }
+            Some(more) => ports = ports.union(&more),
+            None => {
+                let why = "its number depends on the destination pod";
+                draft.no_equivalent(action, &port.location, "a named port", why, diagnostics);
             }
         }
     }
     ports
+}
+
+/// Whether a `toPorts` entry blocks some of the traffic to its ports.
+fn blocks_at_layer_7(entry: &Node) -> bool {
+    let allows_every_lookup = dns_rules_of(entry)
+        .iter()
+        .any(|rule| peek(rule, "matchPattern").and_then(Node::as_str).is_some_and(matches_every_domain));
+    let has_rules = peek(entry, "rules").is_some_and(|rules| !rules.is_null());
+    (has_rules && !allows_every_lookup) || !items(peek(entry, "serverNames")).is_empty()
 }
 
 /// Returns the patterns of the domain names that these rules allow DNS lookups for.

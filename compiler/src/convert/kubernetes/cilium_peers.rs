@@ -4,9 +4,10 @@ use egress_policy::document::{Node, Value};
 use egress_policy::read::{Fields, items, value};
 use egress_policy::{Action, Diagnostics, DomainPattern, Invalid, Labels, Location, PodSelector, address, labels};
 
-use super::fields::{are_valid_labels, optional_list, selector_alternatives};
+use super::fields::{are_valid_labels, selector_alternatives};
 use crate::convert::draft::domain_target;
 use crate::convert::peers::Peers;
+use crate::convert::values::optional_list;
 
 pub const RULE_KEYS: [&str; 12] = [
     "toFQDNs",
@@ -51,9 +52,7 @@ pub fn add(
             diagnostics,
         );
     }
-    for node in optional_list(rule, "toFQDNs", diagnostics) {
-        fqdn(node, peers, diagnostics);
-    }
+    add_domains(rule, peers, diagnostics);
     for cidr in optional_list(rule, "toCIDR", diagnostics) {
         peers.range(cidr, &[], diagnostics);
     }
@@ -84,6 +83,19 @@ pub fn add(
             );
         }
     }
+}
+
+/// Adds the entries of the rule's `toFQDNs` to the draft.
+pub fn add_domains(rule: &Fields<'_>, peers: &mut Peers<'_>, diagnostics: &mut Diagnostics) {
+    for node in optional_list(rule, "toFQDNs", diagnostics) {
+        fqdn(node, peers, diagnostics);
+    }
+}
+
+/// Whether domains are the only peers of the rule. A rule that lists no peer applies to all of them.
+pub fn has_only_domains(rule: &Fields<'_>) -> bool {
+    let mut listed = RULE_KEYS.iter().take(PEER_KEY_COUNT).filter(|key| !items(rule.get(key)).is_empty());
+    listed.next() == Some(&"toFQDNs") && listed.next().is_none()
 }
 
 fn no_equivalent(peers: &mut Peers<'_>, node: &Node, what: &str, why: &str, diagnostics: &mut Diagnostics) {

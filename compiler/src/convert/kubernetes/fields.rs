@@ -5,16 +5,14 @@ use egress_policy::read::{Fields, items, peek, value};
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Labels, PortSet, Protocol, labels};
 
 use crate::convert::draft::{Draft, Scope};
+use crate::convert::values::optional_list;
 
 pub const NAMESPACE_NAME: &str = "kubernetes.io/metadata.name";
 pub const INGRESS_REMARK: &str = "The source also restricts ingress, which is not converted. Keep its ingress rules.";
+pub const EVERY_NAMESPACE_REMARK: &str =
+    "The source applies to every namespace. Compile this policy once for each namespace, with `-n`.";
 /// The largest number of plain selectors that the `In` expressions of one selector may expand to.
 const MAX_ALTERNATIVES: usize = 64;
-
-/// Returns the items of a list field. An absent or null field is an empty list.
-pub fn optional_list<'a>(fields: &Fields<'a>, key: &str, diagnostics: &mut Diagnostics) -> &'a [Node] {
-    fields.non_null(key).map(|list| value::list(list, diagnostics)).unwrap_or_default()
-}
 
 /// Starts an empty draft with the object's name, for the pods in its namespace that have `labels`.
 pub fn draft_of(object: &Node, labels: Labels, diagnostics: &mut Diagnostics) -> Draft {

@@ -4,9 +4,10 @@ use egress_policy::document::Node;
 use egress_policy::read::{Fields, peek};
 use egress_policy::{Action, Code, Diagnostic, Diagnostics, Labels, PodSelector, PortSet, Protocol, labels};
 
-use super::fields::{self, INGRESS_REMARK, NAMESPACE_NAME, are_valid_labels, optional_list, selector_alternatives};
+use super::fields::{self, INGRESS_REMARK, NAMESPACE_NAME, are_valid_labels, selector_alternatives};
 use crate::convert::draft::Draft;
 use crate::convert::peers::Peers;
+use crate::convert::values::optional_list;
 
 /// Returns `None` for a NetworkPolicy that does not restrict egress.
 pub fn draft(object: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
@@ -30,14 +31,19 @@ pub fn draft(object: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
     if types.is_empty() || has_type("Ingress") {
         draft.remark(INGRESS_REMARK);
     }
+    add_rules(rules, &mut draft, diagnostics);
+    Some(draft)
+}
+
+/// Adds the entries of a NetworkPolicy's `egress` to a draft.
+pub fn add_rules(rules: &[Node], draft: &mut Draft, diagnostics: &mut Diagnostics) {
     for node in rules {
         let Some(rule) = Fields::new(node, "an egress rule", &["to", "ports"], diagnostics) else { continue };
-        let ports = ports(optional_list(&rule, "ports", diagnostics), &mut draft, diagnostics);
+        let ports = ports(optional_list(&rule, "ports", diagnostics), draft, diagnostics);
         if ports.is_empty() {
             continue;
         }
-        let (to, mut peers) =
-            (optional_list(&rule, "to", diagnostics), Peers { draft: &mut draft, action: Action::Allow, ports });
+        let (to, mut peers) = (optional_list(&rule, "to", diagnostics), Peers { draft, action: Action::Allow, ports });
         if to.is_empty() {
             peers.everything(&node.location);
         }
@@ -45,7 +51,6 @@ pub fn draft(object: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
             peer(node, &mut peers, diagnostics);
         }
     }
-    Some(draft)
 }
 
 fn ports(list: &[Node], draft: &mut Draft, diagnostics: &mut Diagnostics) -> PortSet {
