@@ -23,17 +23,20 @@
 
 #[cfg(feature = "cli")]
 pub mod cli;
+#[cfg(any(feature = "fuzzing", all(test, feature = "cli")))]
+#[doc(hidden)]
+pub mod fuzz;
 mod library;
 mod released_paths;
 
 #[cfg(feature = "cli")]
 mod cluster;
-#[cfg(feature = "cli")]
+#[cfg(any(feature = "cli", feature = "fuzzing"))]
 mod convert;
 #[cfg(feature = "cli")]
 mod verify;
 
-#[cfg(feature = "cli")]
+#[cfg(any(feature = "cli", feature = "fuzzing"))]
 mod review;
 
 mod inject;

@@ -13,7 +13,7 @@ const CRATES: [(&str, Layers); 5] = [
     (
         "compiler",
         &[
-            &["cli", "library", "released_paths"],
+            &["cli", "fuzz", "library", "released_paths"],
             &["cluster", "convert", "verify"],
             &["review"],
             &["inject"],
