@@ -11,7 +11,7 @@ pub fn block(page: &str, title: &str) -> String {
     let text = fs::read_to_string(root().join(format!("docs/guides/{page}.md"))).unwrap();
     // Every second piece is a code block, and starts with the name of its language.
     let mut blocks = text.split("```").skip(1).step_by(2).filter_map(|block| Some(&block[block.find('\n')?..]));
-    let found = blocks.find(|block| block.starts_with(&format!("\n# {title}")));
+    let found = blocks.find(|block| block.trim_start().starts_with(&format!("# {title}")));
     found.unwrap_or_else(|| panic!("{page}.md has no block `{title}`")).to_owned()
 }
 

@@ -1,18 +1,20 @@
 //! Implements `explain`, which shows why one destination is allowed or blocked, or everything that a policy allows.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
 use egress_policy::compare::{Reach, Row};
 use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Verdict};
+use egress_tiers::Profile;
 use serde_json::json;
 
 use super::options::{At, Output, PolicyOptions};
 use super::outcome::{Outcome, wants_colour};
-use crate::compile::load;
-use crate::compile::policy::compile;
-use crate::review::diff::reach_json;
+use crate::review::diff::{by_identity, reach_json};
 use crate::review::explanation::Explanation;
+use crate::review::input::Input;
+use crate::review::reaching::{self, Answer};
 use crate::review::request;
 use crate::review::simulator::Simulator;
 use crate::review::text::{Color, aligned};
@@ -24,17 +26,20 @@ const MAX_ROWS: usize = 40;
 /// Show why a policy allows or blocks a destination, or list everything that it allows
 ///
 /// For a destination, prints the verdict, the deciding rule, what each enforcement layer does, and how to allow it if
-/// it is blocked. The command works offline and makes no DNS lookup.
+/// it is blocked. For several policies, lists those that reach the destination. The command works offline and makes no
+/// DNS lookup.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   egress-compile explain policy.json https://pypi.org/simple/
   egress-compile explain policy.json https://api.github.com/repos/acme/app --method DELETE
   egress-compile explain policy.json db.corp.example:5432 --address 10.20.0.5
   egress-compile explain policy.json
+  egress-compile explain policies/ pastebin.example
 
-Exit codes: 0 allowed, 1 blocked, 2 invalid input or usage")]
+Exit codes: 0 allowed by at least one policy, 1 blocked, 2 invalid input or usage")]
 pub(super) struct Arguments {
-    /// A policy file, or - for standard input
+    /// A file, a folder, or - for standard input. It may contain policies, compiled policies, their ConfigMaps, or all
+    /// that the compiler printed or --out-dir wrote
     policy: PathBuf,
     /// The destination: DOMAIN[:PORT[/PROTO]], IP[:PORT[/PROTO]], [IPV6]:PORT, pod:NAMESPACE/KEY=VALUE[:PORT] or a URL.
     /// The port defaults to 443. Without a destination, everything that the policy allows is listed
@@ -63,11 +68,23 @@ pub(super) fn with_text(text: &str) -> Result<(Destination, String), Invalid> {
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let profile = arguments.options.profile(diagnostics);
-    let policy = load::single(&arguments.policy, diagnostics)?;
-    let profile = profile?;
-    let policy = compile(policy, &profile, &arguments.options.defaults(), diagnostics)?;
-    let policy = diagnostics.take(policy.at(arguments.at.time()))?;
+    let inputs = diagnostics.unless_errors(|diagnostics| Some(Input::read(&arguments.policy, diagnostics)))?;
+    if let Some(second) = inputs.get(1).filter(|_| arguments.destination.is_none()) {
+        let message = format!("{} contains more than one policy", arguments.policy.display());
+        let error = Diagnostic::error(Code::Conflict, message).at(&second.policy().location, "the second policy");
+        return diagnostics.take(Err(error.help("give a file with only one policy, or add a destination")));
+    }
+    let (profile, defaults, time) = (profile?, arguments.options.defaults(), arguments.at.time());
+    let policies = inputs.into_iter().filter_map(|input| {
+        let profile = input.profile(&profile);
+        let policy = input.evaluator_with_warnings(&profile, &defaults, diagnostics)?;
+        Some((diagnostics.take(policy.at(time))?, profile))
+    });
+    let policies: Vec<_> = policies.collect();
+    // The list names each policy, so two with the same name are an error.
+    by_identity(policies.iter().map(|(policy, _)| policy), diagnostics);
     let Some((to, written)) = &arguments.destination else {
+        let (policy, _) = policies.into_iter().next()?;
         let reach = diagnostics.take(Reach::beyond(&policy, None))?;
         return Some(overview(&policy, &reach, arguments.output).into());
     };
@@ -75,15 +92,19 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         let error = Diagnostic::error(Code::Conflict, format!("`{to}` is already an IP address"));
         return diagnostics.take(Err(error.help("remove `--address`, or give a domain name")));
     }
-    let simulator = Simulator::new(&policy);
     let (address, request) =
         (arguments.address.map(|address| address.to_canonical()), Request::to(written, arguments.method.as_deref()));
-    let explanation = Explanation::new(&simulator, &profile, to, address, request.as_ref());
-    let data = match arguments.output {
-        Output::Text => explanation.text(Color(wants_colour(&std::io::stdout()))),
-        Output::Json => format!("{:#}\n", explanation.json()),
+    let color = Color(wants_colour(&std::io::stdout()));
+    let answer = |(policy, profile): &(Evaluator, Cow<'_, Profile>)| {
+        let simulator = Simulator::new(policy);
+        Answer::new(policy, &Explanation::new(&simulator, profile, to, address, request.as_ref()), color)
     };
-    Some(Outcome { data, finding: !explanation.passes(), ..Outcome::default() })
+    let answers: Vec<Answer> = policies.iter().map(answer).collect();
+    let data = match arguments.output {
+        Output::Text => reaching::text(&answers, to, color),
+        Output::Json => format!("{:#}\n", reaching::json(&answers, to, arguments.policy.is_dir())),
+    };
+    Some(Outcome { data, finding: !reaching::is_reached(&answers), ..Outcome::default() })
 }
 
 fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {

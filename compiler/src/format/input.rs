@@ -17,14 +17,33 @@ const EXTENSIONS: [&str; 4] = ["json", "yaml", "yml", "txt"];
 
 /// Reads a file, standard input for `-`, or every JSON, YAML and text file below a folder in order of name.
 pub fn sources(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
+    open(path, false, diagnostics)
+}
+
+/// Like [`sources`], but if a folder has no other input file, reads the manifests that `--out-dir` wrote there.
+pub(crate) fn sources_or_generated(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
+    open(path, true, diagnostics)
+}
+
+/// The files below a folder.
+#[derive(Default)]
+struct Found {
+    inputs: Vec<PathBuf>,
+    /// The manifests that `--out-dir` wrote.
+    generated: Vec<PathBuf>,
+}
+
+fn open(path: &Path, accepts_generated: bool, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
     if path == Path::new("-") {
         return diagnostics.take(Source::read(STDIN, io::stdin().lock())).into_iter().collect();
     }
     if !path.is_dir() {
         return diagnostics.take(Source::open(path)).into_iter().collect();
     }
-    let mut files = Vec::new();
-    if let Err(error) = walk(path, &mut BTreeSet::new(), &mut files) {
+    let mut found = Found::default();
+    let walked = walk(path, &mut BTreeSet::new(), &mut found);
+    let files = if accepts_generated && found.inputs.is_empty() { found.generated } else { found.inputs };
+    if let Err(error) = walked {
         let error = Diagnostic::error(Code::Io, format!("cannot list {}: {error}", path.display()));
         diagnostics.push(error.help("check the permissions of the folder and its subfolders"));
     } else if files.is_empty() {
@@ -34,8 +53,8 @@ pub fn sources(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
     files.iter().filter_map(|file| diagnostics.take(Source::open(file))).collect()
 }
 
-/// Collects the input files below a folder. It skips hidden entries and the files that `--out-dir` wrote.
-fn walk(folder: &Path, visited: &mut BTreeSet<PathBuf>, files: &mut Vec<PathBuf>) -> io::Result<()> {
+/// Collects the files below a folder. It skips hidden entries.
+fn walk(folder: &Path, visited: &mut BTreeSet<PathBuf>, found: &mut Found) -> io::Result<()> {
     if !visited.insert(folder.canonicalize()?) {
         return Ok(());
     }
@@ -44,12 +63,14 @@ fn walk(folder: &Path, visited: &mut BTreeSet<PathBuf>, files: &mut Vec<PathBuf>
     let is_supported = |extension: &OsStr| EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known));
     for name in names {
         let (path, name) = (folder.join(&name), name.to_string_lossy());
-        if name.starts_with('.') || generated.contains(&*name) {
+        if name.starts_with('.') {
             continue;
+        } else if generated.contains(&*name) {
+            found.generated.extend((name != out_dir::KUSTOMIZATION).then_some(path));
         } else if path.is_dir() {
-            walk(&path, visited, files)?;
+            walk(&path, visited, found)?;
         } else if path.extension().is_some_and(is_supported) {
-            files.push(path);
+            found.inputs.push(path);
         }
     }
     Ok(())

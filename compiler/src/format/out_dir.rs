@@ -10,7 +10,7 @@ use egress_policy::{Code, Diagnostic, Diagnostics};
 use super::manifest::{self, Format, Manifest};
 use super::yaml;
 
-const KUSTOMIZATION: &str = "kustomization.yaml";
+pub(super) const KUSTOMIZATION: &str = "kustomization.yaml";
 
 /// Returns the first line of a generated YAML file. The line names the file, so that a copy that a user makes of it is
 /// not mistaken for a generated file and removed.

@@ -64,6 +64,10 @@ impl<'a> Explanation<'a> {
         self.decision().verdict.passes() && !matches!(self.path, Some(GatewayPath::Blocked(_)))
     }
 
+    pub fn is_only_audited(&self) -> bool {
+        self.decision().verdict == Verdict::WouldBlock
+    }
+
     /// Returns the IP address that the connection was evaluated for, whether it was given or assumed.
     pub fn address(&self) -> Option<IpAddr> {
         self.simulation.address

@@ -25,6 +25,8 @@ pub struct Access {
 pub struct Domains {
     pub pattern: String,
     pub except: Vec<String>,
+    /// A sample name that matches `pattern` and no narrower pattern.
+    pub(super) witness: String,
 }
 
 fn opened_by(lookup: &CanonicalLookup<'_>, allows: &[RuleId], work: &WorkBudget) -> Region {
@@ -121,7 +123,8 @@ fn entries(classes: &[Class<'_>]) -> Vec<(usize, Domains)> {
     };
     let entry = |(index, mut except): (usize, Vec<usize>)| {
         except.sort_unstable();
-        (access(index), Domains { pattern: text(index), except: except.into_iter().map(text).collect() })
+        let witness = classes.get(index).and_then(|class| class.pattern).map_or("*".to_owned(), DomainPattern::witness);
+        (access(index), Domains { pattern: text(index), except: except.into_iter().map(text).collect(), witness })
     };
     exceptions.into_iter().map(entry).collect()
 }

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::classes::CanonicalLookup;
 use super::domains::{self, Access, Domains};
+use super::owners::{OwnerNames, Owners};
 use super::pods;
 use crate::addresses::{AddressSet, EVERYWHERE, PortSet, Region, ip};
 use crate::diagnostics::Diagnostic;
@@ -71,33 +72,46 @@ impl Reach {
 
     /// Returns the kind, the destination and the ports of each row. Long lists within a row are abbreviated.
     pub fn rows(&self) -> Vec<(Row, String, String)> {
-        let mut rows = Vec::new();
+        self.full_rows(&Owners::default()).into_iter().map(|(row, to, ports, _)| (row, to, ports)).collect()
+    }
+
+    /// Returns the destination and the ports of each row, and the owners of the rules of `policy` that allow it.
+    pub fn rows_with_owners(&self, policy: &Evaluator) -> Vec<(String, String, OwnerNames)> {
+        self.full_rows(&Owners::new(policy)).into_iter().map(|(_, to, ports, owners)| (to, ports, owners)).collect()
+    }
+
+    fn full_rows(&self, owners: &Owners<'_>) -> Vec<(Row, String, String, OwnerNames)> {
+        let (mut rows, every_port) = (Vec::new(), PortSet::all());
         for (group, access) in &self.names {
-            let description = |addresses: &AddressSet| at_addresses(addresses, &self.public);
+            let connections = access.connections.iter();
             let mut uses: Vec<_> =
-                access.connections.iter().map(|(ports, to)| (description(to), ports.to_string())).collect();
+                connections.map(|(ports, to)| (at_addresses(to, &self.public), ports.to_string(), ports)).collect();
             if uses.is_empty() || (access.lookup && self.open_by_default) {
                 let what = if self.open_by_default {
                     "DNS lookups, and connections under default allow"
                 } else {
                     "DNS lookups"
                 };
-                uses.insert(0, (String::new(), what.to_owned()));
+                uses.insert(0, (String::new(), what.to_owned(), &every_port));
             }
             for names in group {
                 let subject = if names.pattern == "*" { "any domain" } else { &names.pattern };
                 let subject = with_except(subject, names.except.iter().cloned());
-                rows.extend(
-                    uses.iter()
-                        .map(|(description, ports)| (Row::Domains, format!("{subject}{description}"), ports.clone())),
-                );
+                for (at, what, ports) in &uses {
+                    let owners = owners.of_domain(&names.witness, ports);
+                    rows.push((Row::Domains, format!("{subject}{at}"), what.clone(), owners));
+                }
             }
         }
         for (ports, addresses) in &self.addresses {
-            let row = |(public, description)| (Row::Addresses { public }, description, ports.to_string());
-            rows.extend(describe_addresses(addresses, &self.public).into_iter().map(row));
+            for Part { is_public, description, addresses } in describe_addresses(addresses, &self.public) {
+                let owners = owners.of_addresses(&addresses, ports);
+                rows.push((Row::Addresses { public: is_public }, description, ports.to_string(), owners));
+            }
         }
-        rows.extend(self.pods.iter().map(|(pods, ports)| (Row::Pods, pods.to_string(), ports.to_string())));
+        for (pods, ports) in &self.pods {
+            rows.push((Row::Pods, pods.to_string(), ports.to_string(), owners.of_pods(pods, ports)));
+        }
         rows
     }
 }
@@ -107,15 +121,18 @@ pub(super) fn at_addresses(addresses: &AddressSet, public: &AddressSet) -> Strin
     if addresses == public {
         return String::new();
     }
-    format!(
-        " at {}",
-        abbreviated(describe_addresses(addresses, public).into_iter().map(|(_, description)| description))
-    )
+    format!(" at {}", abbreviated(describe_addresses(addresses, public).into_iter().map(|part| part.description)))
 }
 
-/// Describes a set of IP addresses. The flag is true for a part that is described as public addresses with
-/// exceptions.
-fn describe_addresses(addresses: &AddressSet, public: &AddressSet) -> Vec<(bool, String)> {
+/// The part of a set of IP addresses that one row describes.
+struct Part {
+    /// Whether it is described as the public addresses with exceptions.
+    is_public: bool,
+    description: String,
+    addresses: AddressSet,
+}
+
+fn describe_addresses(addresses: &AddressSet, public: &AddressSet) -> Vec<Part> {
     let (mut families, mut mostly_included) = (Vec::new(), AddressSet::default());
     for (family, everywhere) in ["IPv4", "IPv6"].into_iter().zip(&EVERYWHERE) {
         let public = public.intersect(&AddressSet::from_networks([everywhere]));
@@ -129,15 +146,18 @@ fn describe_addresses(addresses: &AddressSet, public: &AddressSet) -> Vec<(bool,
         [family] => Some(format!("public {family} addresses")),
         _ => Some("public addresses".to_owned()),
     };
-    let public = subject.map(|subject| {
-        (true, with_except(&subject, mostly_included.subtract(addresses).networks().iter().map(ip::show)))
+    let public = subject.map(|subject| Part {
+        is_public: true,
+        description: with_except(&subject, mostly_included.subtract(addresses).networks().iter().map(ip::show)),
+        addresses: mostly_included.intersect(addresses),
     });
-    let block =
-        |(cidr, except): (IpNet, Vec<IpNet>)| (false, with_except(&ip::show(&cidr), except.iter().map(ip::show)));
-    public
-        .into_iter()
-        .chain(addresses.subtract(&mostly_included).networks_with_exceptions().into_iter().map(block))
-        .collect()
+    let block = |(cidr, except): (IpNet, Vec<IpNet>)| Part {
+        is_public: false,
+        description: with_except(&ip::show(&cidr), except.iter().map(ip::show)),
+        addresses: AddressSet::from_networks([&cidr]).subtract(&AddressSet::from_networks(&except)),
+    };
+    let blocks = addresses.subtract(&mostly_included).networks_with_exceptions();
+    public.into_iter().chain(blocks.into_iter().map(block)).collect()
 }
 
 pub(super) fn abbreviated(items: impl ExactSizeIterator<Item = String>) -> String {

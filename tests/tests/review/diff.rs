@@ -92,3 +92,37 @@ fn markdown_keeps_names_in_code_spans_and_fits_a_comment() {
     let markdown = diff("-o markdown", "[]", &many).stdout;
     assert!(markdown.len() < 65_536 && markdown.contains("rows left out"), "{}", markdown.len());
 }
+
+#[test]
+fn a_row_that_several_policies_share_is_printed_once_except_in_json() {
+    let scratch = Scratch::with(&[
+        ("old/a.txt", "a.test:443"),
+        ("old/b.txt", "b.test:443"),
+        ("old/c.txt", "c.test:443\nold.test:443"),
+        ("new/a.txt", "a.test:443\nshared.test:443"),
+        ("new/b.txt", "b.test:443\nshared.test:443\nown.test:22"),
+        ("new/c.txt", "c.test:443"),
+    ]);
+    assert_eq!(
+        scratch.run("diff old new").stdout,
+        "2 policies are wider: a, b\n+ shared.test  443\n\nb also has these changes\n+ own.test  22\n\n\
+         c is narrower\n- old.test  443\n"
+    );
+    let markdown = scratch.run("diff -o markdown old new").stdout;
+    assert!(markdown.starts_with("### Egress: 3 policies changed, 2 wider\n\n2 policies are wider: `a`, `b`\n"));
+    let json = scratch.run("diff -o json old new").stdout;
+    assert_eq!([markdown, json].map(|text| text.matches("shared.test").count()), [1, 2]);
+}
+
+#[test]
+fn markdown_puts_widening_rows_before_a_long_shared_narrowing() {
+    let many: String = (0..3000).map(|index| format!("h{index}.test\n")).collect();
+    let scratch = Scratch::with(&[
+        ("old/a.txt", &many),
+        ("old/b.txt", &many),
+        ("new/a.txt", "first.test"),
+        ("new/b.txt", "second.test"),
+    ]);
+    let markdown = scratch.run("diff -o markdown old new").stdout;
+    assert!(["first.test", "second.test", "rows left out"].iter().all(|words| markdown.contains(words)));
+}

@@ -1,11 +1,15 @@
 //! Tests the commands that review policies: `explain`, `diff`, `check`, `learn`, `schema` and `completions`.
 
 mod check;
+mod compiled_input;
 mod decrypt_all;
 mod diff;
 mod diff_model;
+mod diff_profiles;
 mod diff_stars;
+mod diff_time;
 mod explain;
+mod explain_folder;
 mod gateway_layout;
 mod inspection;
 mod learn;

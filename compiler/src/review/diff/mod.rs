@@ -4,6 +4,9 @@ mod change;
 mod layout;
 mod reach_json;
 pub mod report;
+mod rows;
+mod tiers;
 
-pub use change::{Change, by_name};
+pub use change::{Change, Options, by_identity, by_name, label};
 pub use reach_json::reach_json;
+pub use tiers::{tier_changes, tier_policies};
