@@ -6,6 +6,7 @@ mod decrypt_all;
 mod diff;
 mod diff_model;
 mod diff_profiles;
+mod diff_requests;
 mod diff_stars;
 mod diff_time;
 mod explain;
