@@ -81,7 +81,7 @@ impl PolicyManager {
         metrics: Arc<Metrics>,
     ) -> io::Result<Self> {
         audit.mute(&inputs.lists.muted);
-        let status = Mutex::new(PolicyStatus::of(&inputs.policy));
+        let status = Mutex::new(PolicyStatus::of(&inputs.policy, &sources.profile));
         let (inputs, update_thread) = (Arc::new(inputs.into()), UpdateThread::start()?);
         Ok(Self { sources, mode, inputs, update_thread, status, enforcer, interceptor, audit, metrics })
     }
@@ -176,7 +176,7 @@ impl PolicyManager {
             None => None,
         };
         log_policy_notes(&snapshot, self.mode);
-        let status = PolicyStatus::of(&next.policy);
+        let status = PolicyStatus::of(&next.policy, &self.sources.profile);
         self.switch_to(snapshot).map_err(UpdateError::Kernel)?;
         self.audit.mute(&next.lists.muted);
         self.status.lock().replace_keeping_errors(status);

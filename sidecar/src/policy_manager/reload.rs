@@ -57,7 +57,7 @@ impl PolicyManager {
             let error = match policy {
                 Ok(policy) if policy.text() == inputs.policy.text() => {
                     (inputs.policy.revision, inputs.policy.is_edited) = (policy.revision, false);
-                    let status = PolicyStatus::of(&inputs.policy);
+                    let status = PolicyStatus::of(&inputs.policy, &self.sources.profile);
                     self.status.lock().replace_keeping_errors(status);
                     None
                 }

@@ -1,8 +1,9 @@
 //! What the API reports about the active policy: where it came from, its hash, and the errors of its last update.
 
-use egress_policy::Action;
+use egress_policy::{Located, Rule, RuleMeaning, Tier};
 
 use super::loaded_policy::{LoadedPolicy, hash};
+use super::profile::{SidecarProfile, isolate_if_empty};
 
 /// The part of `/status` that describes the policy.
 #[derive(Clone)]
@@ -22,7 +23,7 @@ pub struct PolicyStatus {
 }
 
 impl PolicyStatus {
-    pub fn of(policy: &LoadedPolicy) -> Self {
+    pub fn of(policy: &LoadedPolicy, profile: &SidecarProfile) -> Self {
         Self {
             hash: hash(&policy.text()),
             revision: policy.revision.clone(),
@@ -30,7 +31,7 @@ impl PolicyStatus {
             origin: policy.origin.clone(),
             compiled: policy.compiled.is_some(),
             is_replicated: policy.current.policy.gateway.as_ref().and_then(|gateway| gateway.replicas) > Some(1),
-            tier_to_repeat: tier_to_repeat(policy),
+            tier_to_repeat: tier_to_repeat(policy, profile),
             file_error: None,
             lists_error: None,
         }
@@ -42,10 +43,23 @@ impl PolicyStatus {
     }
 }
 
-/// Under a compiled policy, a write that names no tier drops the tier's rules if it denies all traffic, and otherwise
-/// gets them. Returns the current tier's name if that would change what the current policy has.
-fn tier_to_repeat(LoadedPolicy { current, compiled, .. }: &LoadedPolicy) -> Option<String> {
-    let is_at_stake = compiled.as_ref().is_some_and(|compiled| !compiled.tier.rules.is_empty());
-    let would_drop_rules = current.policy.rules.is_empty() && current.default_action() == Action::Deny;
-    (is_at_stake && would_drop_rules != current.tier.rules.is_empty()).then(|| current.tier.name.clone())
+/// Returns the name of the policy's tier, if the same policy would get other tier rules when it is written without one.
+fn tier_to_repeat(LoadedPolicy { current, compiled, .. }: &LoadedPolicy, profile: &SidecarProfile) -> Option<String> {
+    let mut sent_back = current.policy.clone();
+    sent_back.tier = None;
+    sent_back.default_action = Some(Located { value: current.default_action(), location: sent_back.location.clone() });
+    let keeps_rules = match compiled {
+        // Such a write gets either the compiled tier's rules or, if it denies all traffic, none.
+        Some(compiled) => {
+            isolate_if_empty(&mut sent_back);
+            current.tier.rules.is_empty() == (sent_back.tier.is_some() || compiled.tier.rules.is_empty())
+        }
+        None => profile.compile(sent_back).is_ok_and(|again| ip_rules(&again.tier).eq(ip_rules(&current.tier))),
+    };
+    (!keeps_rules).then(|| current.tier.name.clone())
+}
+
+/// Pod rules are left out, because they have no effect in a policy that the sidecar compiles itself.
+fn ip_rules(tier: &Tier) -> impl Iterator<Item = RuleMeaning<'_>> {
+    tier.rules.iter().filter(|rule| rule.pods().is_none()).map(Rule::meaning)
 }

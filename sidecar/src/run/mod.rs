@@ -49,7 +49,7 @@ pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
 fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fatal> {
     options.check()?;
     isolate::check_standard_streams()?;
-    let Prepared { for_services, for_command, proxies, trust_folder: _trust_folder } =
+    let Prepared { for_services, for_command, proxies, sets, trust_folder: _trust_folder } =
         prepare::prepare(settings, options)?;
 
     let signals = Signals::block().map_err(Fatal::cannot_start)?;
@@ -61,7 +61,7 @@ fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fata
     let threads = startup::proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let outcome = LocalSet::new().block_on(&runtime, async {
         let mut services = Services::start(settings, for_services, &channel, broker, &threads)?;
-        let summary = Summary::observing(&services.components.audit, proxies);
+        let summary = Summary::observing(&services.components.audit, proxies, sets);
         isolate::start_command(&channel)?;
         let ending = services.serve_until_command_ends(&mut watch).await;
         finish::finish(settings, options, services, &watch, &summary, ending).await

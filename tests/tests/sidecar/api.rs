@@ -109,6 +109,19 @@ fn policy_that_is_sent_back_neither_loses_nor_regains_the_pod_rules_of_its_tier(
 }
 
 #[test]
+fn policy_that_is_sent_back_keeps_its_tier_from_the_sidecars_profile() {
+    let lab = Lab::default();
+    let profile = lab.write("profile.yaml", "tiers: {ci: {egress: [{action: deny, target: 203.0.113.66}]}}");
+    let policy = "{tier: ci, egress: [{action: allow, target: 203.0.113.0/24}]}";
+    let sidecar = lab.sidecar(policy, &["--profile", &profile]);
+    sidecar.api("PUT /policy", &sidecar.api("GET /policy", "").json()["policy"].to_string()).json();
+    lab.assert_reach(Reach::Refused, &["203.0.113.66:443"]);
+    sidecar.api("PUT /policy", &policy.replace("ci", "isolated")).json();
+    lab.assert_reach(Reach::Open, &["203.0.113.66:443"]);
+    assert!(sidecar.api("GET /policy", "").json()["policy"].get("tier").is_none());
+}
+
+#[test]
 fn patched_rules_go_first_and_replace_rules_with_the_same_target() {
     let lab = Lab::default();
     let sidecar = lab.sidecar(

@@ -24,6 +24,7 @@ pub struct Summary {
     /// The domains whose lookup was allowed, and to which no connection has been made since.
     only_looked_up: Mutex<BTreeSet<String>>,
     proxies: Proxies,
+    sets: Sets,
 }
 
 /// Formats an event's destination. The command chose the host, so control characters in it are escaped.
@@ -42,9 +43,9 @@ fn destination(event: &Event) -> String {
 
 impl Summary {
     /// Returns a summary that collects every event of the audit log from now on.
-    pub fn observing(audit: &Audit, proxies: Proxies) -> Arc<Self> {
+    pub fn observing(audit: &Audit, proxies: Proxies, sets: Sets) -> Arc<Self> {
         let (blocked, audited, only_looked_up) = Default::default();
-        let summary = Arc::new(Self { blocked, audited, only_looked_up, proxies });
+        let summary = Arc::new(Self { blocked, audited, only_looked_up, proxies, sets });
         let observer = Arc::clone(&summary);
         audit.observe(move |event| observer.observe(event));
         summary
@@ -72,7 +73,7 @@ impl Summary {
     /// Returns the list of blocked destinations, which is empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
         let for_event =
-            |event: &Event| advice::with_narrower_set(advice::for_event(event, evaluator), event, Sets::built_in());
+            |event: &Event| advice::with_narrower_set(advice::for_event(event, evaluator), event, &self.sets);
         let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| for_event(event));
         section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
     }

@@ -16,7 +16,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use egress_policy::DomainPattern;
+use egress_policy::{DomainPattern, Sets};
 use tempfile::TempDir;
 
 use super::options::Options;
@@ -38,6 +38,8 @@ pub struct Prepared {
     pub for_services: ForServices,
     pub for_command: ForCommand,
     pub proxies: Proxies,
+    /// The domain sets that `--allow` accepts, which the summary may suggest.
+    pub sets: Sets,
     /// The folder of the trust files. It is deleted when this is dropped, so it must outlive the command.
     pub trust_folder: Option<TempDir>,
 }
@@ -73,7 +75,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
 
     let upstream_proxy = startup::upstream_proxy::from_settings(settings)?;
     let proxy_addresses = settings.upstream_proxy.as_ref().map(resolve_proxy).transpose()?.unwrap_or_default();
-    let Loaded { snapshot, muted, mut environment } = policy::load(settings, options, &proxy_addresses)?;
+    let Loaded { snapshot, muted, sets, mut environment } = policy::load(settings, options, &proxy_addresses)?;
     let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
     if let Some(upstream_proxy) = &upstream_proxy {
         upstream_proxy.set_addresses(proxy_addresses);
@@ -93,7 +95,13 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
         published: published_ports::bind(&options.publish)?,
         audit_log: open_audit_log(settings.audit_log.as_deref())?,
     };
-    Ok(Prepared { for_services, for_command: ForCommand { environment, hidden, hosts_file }, proxies, trust_folder })
+    Ok(Prepared {
+        for_services,
+        for_command: ForCommand { environment, hidden, hosts_file },
+        proxies,
+        sets,
+        trust_folder,
+    })
 }
 
 fn resolve_proxy(proxy: &Url) -> Result<Vec<SocketAddr>, Fatal> {

@@ -21,6 +21,7 @@ const MAX_WARNINGS: usize = 20;
 pub struct Loaded {
     pub snapshot: PolicySnapshot,
     pub muted: Vec<DomainPattern>,
+    pub sets: Sets,
     /// The command's environment. It is built here, because it depends on the secrets.
     pub environment: Environment,
 }
@@ -66,7 +67,7 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
 
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
     warn(&snapshot);
-    Ok(Loaded { snapshot, muted: inputs.lists.muted, environment })
+    Ok(Loaded { snapshot, muted: inputs.lists.muted, sets: sources.profile.sets().clone(), environment })
 }
 
 fn allowed(entries: &[String], sets: &Sets) -> Result<Vec<Rule>, Fatal> {

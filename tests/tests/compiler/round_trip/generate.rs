@@ -15,10 +15,24 @@ dns: {namespace: dns, labels: {app: dns}, port: 5353, addresses: [10.43.0.10], p
 ipFamilies: [IPv6]
 nat64Prefix: 64:ff9b::/96
 tiers: {ci: {egress: [{action: deny, target: 198.51.100.9}, {action: allow, pods: {namespace: ci}, ports: [3128]}]}}
+guardrails: {deny: ['*.paste.test', '198.51.100.64/26:25']}
 sets:
   corp: ['git.test:22', 'mirror.test:8443', 'mirror.test:443/udp', any.test, {target: '*.docs.test', depth: 1}]
   reads: ['@go-storage', {target: '*.a.test', ports: [8443], http: [{methods: [GET, POST]}]}]
 ";
+
+/// The files that a policy may include.
+pub const INCLUDED: [(&str, &str); 3] = [
+    ("list.txt", "@reads b.test:22"),
+    ("requests.yaml", "egress: [{action: allow, target: '@npm', http: [{methods: [GET]}]}]"),
+    (
+        "shared.yaml",
+        "include: [requests.yaml]
+egress: [{action: deny, target: x.a.test}]
+credentials: [{name: shared, hosts: [registry.npmjs.org], headers: {Key: '{{.key}}'}}]
+tests: [{to: 'https://registry.npmjs.org/a', method: PUT, expect: deny}]",
+    ),
+];
 
 /// Texts that YAML would read as something else if they were written without the right quotes or escapes.
 const NOTES: &str = r#"A note|''|'yes'|'1.10'|'null'|'a: b, {c} # d'|' é '|"two\nlines"|"\u2028\u0085\t'\"\\"|'@a'"#;
@@ -131,6 +145,7 @@ fn settings(generator: &mut Generator) -> String {
     // These are rare, so that many policies decrypt only because of a rule or a set.
     if generator.below(4) == 0 {
         text += &some_keys(generator, &[("decrypt", "all|needed")]);
+        text += &some_keys(generator, &[("include", "[list.txt]|[requests.yaml]|[shared.yaml, list.txt]")]);
         text += &format!("credentials: {}, ", list_of(generator, 2, credential));
     }
     text + &format!("tests: {}, ", list_of(generator, 2, test))

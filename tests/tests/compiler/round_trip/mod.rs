@@ -13,26 +13,41 @@ use egress_tiers::Profile;
 use crate::requests::outcome;
 use crate::verdicts::Verdicts;
 
-fn profile() -> Profile {
-    let mut diagnostics = Diagnostics::default();
-    let profile = Profile::read(&Source::new("profile.yaml", generate::PROFILE), &mut diagnostics);
-    profile.unwrap_or_else(|| panic!("{}", diagnostics.render(false)))
+/// A log in which `learn` finds nothing to add.
+const LOG: &str = r#"{"decision": "delegated", "layer": "net", "reason": "delegated-to-cni"}"#;
+
+/// A folder with the profile, the files that policies include, and [`LOG`].
+struct Folder {
+    scratch: Scratch,
+    profile: Profile,
 }
 
-/// Returns the policy as it was read and as it was compiled, or `None` if it has an error.
-fn load(profile: &Profile, text: &str) -> Option<(Policy, CompiledPolicy)> {
-    let policy = read::policies(&Source::new("policy.yaml", text), &mut Diagnostics::default()).pop()?;
-    Some((policy.clone(), profile.compile(policy).ok()?))
-}
+impl Folder {
+    fn new() -> Self {
+        let scratch =
+            Scratch::with(&[&generate::INCLUDED[..], &[("profile.yaml", generate::PROFILE), ("log", LOG)]].concat());
+        let mut diagnostics = Diagnostics::default();
+        let profile = Profile::read(&Source::new("profile.yaml", generate::PROFILE), &mut diagnostics);
+        Self { scratch, profile: profile.unwrap_or_else(|| panic!("{}", diagnostics.render(false))) }
+    }
 
-/// Generates `count` policies, and returns the valid ones with their text.
-fn valid_policies(profile: &Profile, seed: u64, count: usize) -> Vec<(String, Policy, CompiledPolicy)> {
-    let mut generator = Generator::new(seed);
-    let texts = (0..count).map(|_| generate::policy(&mut generator));
-    let valid: Vec<_> =
-        texts.filter_map(|text| load(profile, &text).map(|(policy, compiled)| (text, policy, compiled))).collect();
-    assert!(valid.len() > count * 2 / 3, "{} of {count}", valid.len());
-    valid
+    /// Returns the policy as it was read and as it was compiled, or `None` if it has an error.
+    fn load(&self, text: &str) -> Option<(Policy, CompiledPolicy)> {
+        self.scratch.write("policy.yaml", text);
+        let source = Source::open(&self.scratch.path().join("policy.yaml")).unwrap();
+        let policy = read::policies(&source, &mut Diagnostics::default()).pop()?;
+        Some((policy.clone(), self.profile.compile(policy).ok()?))
+    }
+
+    /// Generates `count` policies, and returns the valid ones with their text.
+    fn valid_policies(&self, seed: u64, count: usize) -> Vec<(String, Policy, CompiledPolicy)> {
+        let mut generator = Generator::new(seed);
+        let texts = (0..count).map(|_| generate::policy(&mut generator));
+        let valid: Vec<_> =
+            texts.filter_map(|text| self.load(&text).map(|(policy, compiled)| (text, policy, compiled))).collect();
+        assert!(valid.len() > count * 2 / 3, "{} of {count}", valid.len());
+        valid
+    }
 }
 
 fn describe_rule(rule: &Rule) -> String {
@@ -64,7 +79,7 @@ fn meaning(compiled: &CompiledPolicy) -> Vec<String> {
         format!("{:?} {:?}", value(&policy.layout), policy.gateway.as_ref().map(|keys| (keys.address, keys.replicas))),
         format!("{:?} {:?} {:?}", compiled.facts, compiled.withheld, compiled.canary),
     ];
-    lines.extend(policy.rules.iter().chain(&compiled.tier.rules).map(describe_rule));
+    lines.extend(policy.rules.iter().chain(&compiled.tier.rules).chain(&compiled.guardrails.deny).map(describe_rule));
     lines.extend(policy.credentials.iter().map(describe_credential));
     for test in &policy.tests {
         let is_tcp = matches!(test.to.port.parts(), Some((Protocol::Tcp, _)));
@@ -83,7 +98,7 @@ fn assert_same_meaning(original: &CompiledPolicy, again: Option<CompiledPolicy>,
 
 #[test]
 fn generated_policies_use_every_key_of_the_schema() {
-    let texts: String = valid_policies(&profile(), 1, 600).into_iter().map(|(text, ..)| text).collect();
+    let texts: String = Folder::new().valid_policies(1, 600).into_iter().map(|(text, ..)| text).collect();
     let schema = read::schema();
     for definition in ["policy", "rule", "credential"] {
         let keys = schema["definitions"][definition]["properties"].as_object().unwrap().keys();
@@ -95,18 +110,19 @@ fn generated_policies_use_every_key_of_the_schema() {
 
 #[test]
 fn written_policy_has_the_same_meaning() {
-    let profile = profile();
-    for (text, policy, compiled) in valid_policies(&profile, 2, 1500) {
-        // The sidecar saves a policy after its sets are expanded, and `learn` writes it before.
-        for written in [&policy, &compiled.policy].map(|policy| write::to_text(&write::policy(policy))) {
-            assert_same_meaning(&compiled, load(&profile, &written).map(|(_, again)| again), &text, &written);
+    let folder = Folder::new();
+    for (text, policy, compiled) in folder.valid_policies(2, 1000) {
+        // The sidecar saves a policy after its sets are expanded. `learn` writes it before, with or without `include`.
+        let forms = [write::policy(&compiled.policy), write::policy(&policy), write::policy_with_include(&policy)];
+        for written in forms.iter().map(write::to_text) {
+            assert_same_meaning(&compiled, folder.load(&written).map(|(_, again)| again), &text, &written);
         }
     }
 }
 
 #[test]
 fn written_compiled_policy_has_the_same_meaning() {
-    for (index, (text, _, mut compiled)) in valid_policies(&profile(), 3, 800).into_iter().enumerate() {
+    for (index, (text, _, mut compiled)) in Folder::new().valid_policies(3, 800).into_iter().enumerate() {
         compiled.policy.require_full_isolation = true;
         if index % 2 == 0 {
             compiled.facts.protect_private = false;
@@ -119,16 +135,13 @@ fn written_compiled_policy_has_the_same_meaning() {
     }
 }
 
-/// A log in which `learn` finds nothing to add.
-const LOG: &str = r#"{"decision": "delegated", "layer": "net", "reason": "delegated-to-cni"}"#;
-
 #[test]
 fn learn_without_new_rules_only_removes_audit_and_writes_the_name() {
-    let (profile, scratch) = (profile(), Scratch::with(&[("profile.yaml", generate::PROFILE), ("log", LOG)]));
+    let folder = Folder::new();
     let mut compared = 0;
-    for (text, _, mut compiled) in valid_policies(&profile, 4, 200) {
-        scratch.write("default.yaml", &text);
-        let run = scratch.run("learn --profile profile.yaml -n sandbox --policy default.yaml log");
+    for (text, _, mut compiled) in folder.valid_policies(4, 200) {
+        folder.scratch.write("default.yaml", &text);
+        let run = folder.scratch.run("learn --profile profile.yaml -n sandbox --policy default.yaml log");
         // The command line checks more than the library, such as a gateway's settings.
         if run.code != 0 {
             continue;
@@ -138,7 +151,7 @@ fn learn_without_new_rules_only_removes_audit_and_writes_the_name() {
             key.get_or_insert(Located { value: default.to_owned(), location: policy.location.clone() });
         }
         policy.audit = None;
-        assert_same_meaning(&compiled, load(&profile, &run.stdout).map(|(_, again)| again), &text, &run.stdout);
+        assert_same_meaning(&compiled, folder.load(&run.stdout).map(|(_, again)| again), &text, &run.stdout);
         compared += 1;
     }
     assert!(compared > 80, "{compared}");
@@ -158,9 +171,9 @@ fn learn_does_not_open_port_80_for_a_set_with_request_rules() {
 fn converted_allowlist_allows_the_same_traffic() {
     let hosts = "a.test x.a.test x1.b.test b.test registry.npmjs.org deb.debian.org storage.googleapis.com git.test \
         mirror.test any.test x.docs.test docs.test";
-    let (profile, scratch, mut generator) = (profile(), Scratch::with(&[]), Generator::new(5));
+    let (folder, mut generator) = (Folder::new(), Generator::new(5));
     let traffic = |text: &str| {
-        let verdicts = Verdicts(Evaluator::new(load(&profile, text).expect(text).1).unwrap());
+        let verdicts = Verdicts(Evaluator::new(folder.load(text).expect(text).1).unwrap());
         let mut allowed = Vec::new();
         for (host, port) in hosts.split_whitespace().flat_map(|host| [22, 80, 443, 8443].map(|port| (host, port))) {
             let requests = [("GET", "/proxy-golang-org-prod/a"), ("PUT", "/")];
@@ -170,8 +183,8 @@ fn converted_allowlist_allows_the_same_traffic() {
         allowed
     };
     for list in (0..60).map(|_| generate::allowlist(&mut generator)).filter(|list| list != "[]") {
-        scratch.write("list.yaml", &list);
-        let converted = scratch.run("convert list.yaml").success();
+        folder.scratch.write("list.yaml", &list);
+        let converted = folder.scratch.run("convert list.yaml").success();
         assert_eq!(traffic(&converted), traffic(&list), "{list}\nis converted to\n{converted}");
     }
 }

@@ -41,6 +41,9 @@ fn summary_offers_go_storage_and_that_set_allows_only_its_requests() {
         curl -s -o /dev/null -w '%{http_code} ' -X $1 http://storage.googleapis.com/$2/a.zip; done; true";
     let blocked = lab.laptop().run("--allow @go", script);
     assert!(blocked.stderr.contains("(or --allow @go-storage, for only GET /proxy-golang-org-prod/*)"), "{blocked}");
+    lab.write("profile.yaml", "sets: {go-storage: [other.test]}");
+    let replaced = lab.laptop().run("--profile profile.yaml", script);
+    assert!(replaced.stderr.contains("--allow storage.") && !replaced.stderr.contains('@'), "{replaced}");
     // The 404 is the server's own answer.
     assert_eq!(lab.laptop().run("--allow @go-storage:80", script).success(), "404 403 403 ");
 }
