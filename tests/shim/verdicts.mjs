@@ -10,7 +10,10 @@ globalThis.fetch = () => {
   return Promise.resolve(new Response(null, { status: 204 }));
 };
 
-for (const { file, list, requests } of JSON.parse(fs.readFileSync(0, "utf8"))) {
+const realClock = Date.now;
+
+for (const { file, list, time, requests } of JSON.parse(fs.readFileSync(0, "utf8"))) {
+  Date.now = time ? () => Date.parse(time) : realClock;
   const shim = (await import(pathToFileURL(file))).install();
   let verdicts = "";
   try {

@@ -6,10 +6,11 @@ use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, Severity, 
 use egress_tiers::Profile;
 use serde_json::json;
 
-use super::options::{PolicyOptions, code};
+use super::options::{At, PolicyOptions, code};
 use super::outcome::{Outcome, wants_colour};
 use crate::backend::kubernetes::policy::{check_objects, policy_objects};
 use crate::compile::gateway_path::{GatewayPath, gateway_path};
+use crate::review::expiry::{self, BeforeExpiry};
 use crate::review::findings::Findings;
 use crate::review::request::RequestSimulation;
 use crate::review::simulator::Simulator;
@@ -31,6 +32,8 @@ pub(super) struct Arguments {
     /// A policy file, a folder of policy files, or - for standard input
     #[arg(required = true, value_name = "POLICY")]
     policies: Vec<PathBuf>,
+    #[command(flatten)]
+    at: At,
     #[command(flatten)]
     options: PolicyOptions,
     /// Also exit with code 1 if there is a warning
@@ -58,6 +61,13 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     policies.iter().for_each(|policy| risks::report(policy, diagnostics));
     risks::report_shared_pods(&policies, diagnostics);
     warn_about_objects(&policies, &profile, diagnostics);
+    let time = arguments.at.time();
+    let in_force = |policy: Evaluator| match policy.compiled().next_expiry() {
+        Some(_) => diagnostics.take(policy.at(time)),
+        None => Some(policy),
+    };
+    let policies: Vec<Evaluator> = policies.into_iter().filter_map(in_force).collect();
+    policies.iter().for_each(|policy| expiry::report_expired(policy.compiled(), diagnostics));
     diagnostics.retain_warnings(|warning| !arguments.ignore.contains(&warning.code));
     if diagnostics.errors() > 0 {
         return None;
@@ -111,7 +121,7 @@ fn warn_about_objects(policies: &[Evaluator], profile: &Profile, diagnostics: &m
 /// Runs a policy's tests. They describe what the policy would enforce, so traffic that only `audit: true` allows counts
 /// as denied.
 fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
-    let simulator = Simulator::new(policy);
+    let (simulator, before_expiry) = (Simulator::new(policy), BeforeExpiry::of(policy));
     let failures = policy.compiled().policy.tests.iter().filter_map(|test| {
         let simulation = simulator.simulate(&test.to, test.address);
         let mut allowed = simulation.decision.verdict == Verdict::Allowed;
@@ -120,6 +130,12 @@ fn failed_tests(policy: &Evaluator, profile: &Profile) -> Vec<Diagnostic> {
         if let Some(request) = RequestSimulation::of(&simulator, &test.to, &simulation, test.request.as_ref()) {
             subject = format!("{} at {subject}", request.line());
             (allowed, reason) = (allowed && request.ruling.decision.verdict == Verdict::Allowed, request.reason);
+        }
+        if !allowed
+            && let Some(before) = &before_expiry
+            && let Some(rule) = before.rule_allowing(&test.to, test.address, test.request.as_ref())
+        {
+            reason += &format!("; this rule has expired: {}", expiry::describe(rule));
         }
         if allowed
             && let Some(GatewayPath::Blocked(obstacle)) = gateway_path(policy, profile, &test.to, simulation.address)

@@ -1,17 +1,19 @@
 //! Implements `explain`, which shows why one destination is allowed or blocked, or everything that a policy allows.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
 use egress_policy::compare::{Reach, Row};
-use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Verdict};
+use egress_policy::{Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, Invalid, Request, Time, Verdict};
 use egress_tiers::Profile;
 use serde_json::json;
 
 use super::options::{At, Output, PolicyOptions};
 use super::outcome::{Outcome, wants_colour};
 use crate::review::diff::{by_identity, reach_json};
+use crate::review::expiry;
 use crate::review::explanation::Explanation;
 use crate::review::input::Input;
 use crate::review::reaching::{self, Answer};
@@ -86,7 +88,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let Some((to, written)) = &arguments.destination else {
         let (policy, _) = policies.into_iter().next()?;
         let reach = diagnostics.take(Reach::beyond(&policy, None))?;
-        return Some(overview(&policy, &reach, arguments.output).into());
+        let expiring = diagnostics.take(expiring_rows(&policy, &reach))?;
+        return Some(overview(&policy, &reach, &expiring, arguments.output).into());
     };
     if arguments.address.is_some() && matches!(to.host, Host::Address(_)) {
         let error = Diagnostic::error(Code::Conflict, format!("`{to}` is already an IP address"));
@@ -107,13 +110,25 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     Some(Outcome { data, finding: !reaching::is_reached(&answers), ..Outcome::default() })
 }
 
-fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
+/// Returns the destination and the ports of each row that will change when the rules with `expires` have ended.
+fn expiring_rows(policy: &Evaluator, reach: &Reach) -> Result<HashSet<(String, String)>, Diagnostic> {
+    if policy.compiled().next_expiry().is_none() {
+        return Ok(HashSet::new());
+    }
+    let rows = |reach: &Reach| reach.rows().into_iter().map(|(_, to, ports)| (to, ports)).collect::<HashSet<_>>();
+    Ok(&rows(reach) - &rows(&Reach::beyond(&policy.at(Time::MAX)?, None)?))
+}
+
+fn overview(policy: &Evaluator, reach: &Reach, expiring: &HashSet<(String, String)>, format: Output) -> String {
     let compiled = policy.compiled();
     let (name, tier, default) = (compiled.name(), &compiled.tier.name, compiled.default_action().as_str());
     if let Output::Json = format {
         let mut all = json!({"policy": name, "tier": tier, "defaultAction": default, "reachable": reach_json(reach)});
         if let Some(all) = all.as_object_mut().filter(|_| policy.decrypts()) {
             all.insert("requests".to_owned(), request::summary(policy).into());
+        }
+        if let Some(all) = all.as_object_mut() {
+            all.extend(expiry::summary_json(compiled));
         }
         return format!("{all:#}\n");
     }
@@ -142,7 +157,11 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
         Layout::Sidecar => in_sidecar_layout(row),
         Layout::Gateway(_) => in_gateway_layout(row),
     };
-    let shown = rows.into_iter().take(MAX_ROWS).map(|(row, to, ports)| [to, ports, layer(row).to_owned()]);
+    let shown = rows.into_iter().take(MAX_ROWS).map(|(row, to, ports)| {
+        // Like a domain rule, a rule that expires is enforced only by the sidecar or the gateway.
+        let row = if expiring.contains(&(to.clone(), ports.clone())) { Row::Domains } else { row };
+        [to, ports, layer(row).to_owned()]
+    });
     let table: Vec<_> = [["DESTINATION", "PORTS", "ENFORCED BY"].map(str::to_owned)].into_iter().chain(shown).collect();
     let lines: String = aligned(&table).map(|line| line + "\n").collect();
     let rest = if more == 0 { String::new() } else { format!("… and {more} more rows, which `-o json` lists\n") };
@@ -151,5 +170,5 @@ fn overview(policy: &Evaluator, reach: &Reach, format: Output) -> String {
         Layout::Sidecar => "",
         Layout::Gateway(_) => ", gateway layout",
     };
-    format!("{name}: tier {tier}, default {default}{layout}\n{lines}{rest}{requests}")
+    format!("{name}: tier {tier}, default {default}{layout}\n{lines}{rest}{requests}{}", expiry::summary(compiled))
 }

@@ -1,6 +1,7 @@
 //! Implements `why`, which shows why one connection of a running pod is allowed or blocked.
 
 use std::net::IpAddr;
+use std::time::SystemTime;
 
 use egress_policy::{Destination, Diagnostics, Host, Request, labels, printable};
 
@@ -67,6 +68,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         is_absolute: matches!(&to.host, Host::Name(name) if written.to_lowercase().contains(&format!("{name}."))),
         address: arguments.address.map(|address| address.to_canonical()),
         request: Request::to(written, arguments.method.as_deref()),
+        time: SystemTime::now().into(),
     };
     let answer = diagnostics.take(why::answer(&cluster, &question))?;
     let data = match arguments.output {

@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Destination, Evaluator, Host, Labels, Listener, Port, PortSet, Protocol, labels, sidecar_ports};
+use egress_policy::{
+    Basis, Destination, Evaluator, Host, Labels, Listener, Port, PortSet, Protocol, labels, sidecar_ports,
+};
 use egress_tiers::Profile;
 
 use super::plan::canary_port;
@@ -78,6 +80,9 @@ pub(crate) fn gateway_path(
         (Host::Pod { .. } | Host::Name(_), None) => blocked("the gateway does not connect to pods or Services"),
         _ if tcp_number(to.port).is_none() => blocked(ONLY_TCP),
         _ if is_lookup => blocked("the gateway does not forward lookups to other resolvers"),
+        _ if is_transparent && address.is_some_and(|address| is_allowed_until_expiry(evaluator, address, to.port)) => {
+            blocked("an IP rule that expires works only for a client that uses the gateway as its HTTP proxy")
+        }
         _ if is_transparent => blocked("only domains resolve to the gateway, and this is an IP address"),
         _ => GatewayPath::Proxy,
     })
@@ -85,6 +90,11 @@ pub(crate) fn gateway_path(
 
 fn blocked(reason: &str) -> GatewayPath {
     GatewayPath::Blocked(reason.to_owned())
+}
+
+fn is_allowed_until_expiry(evaluator: &Evaluator, address: IpAddr, port: Port) -> bool {
+    let Basis::Rule(id) = evaluator.connect(address, port, &[]).basis else { return false };
+    evaluator.rule(id).is_some_and(|rule| rule.expires.is_some())
 }
 
 fn tcp_number(port: Port) -> Option<u16> {

@@ -3,10 +3,11 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Basis, Decision, Destination, Host, Port, PortSet, Request, Target, Verdict, write};
+use egress_policy::{Basis, Decision, Destination, Host, Port, PortSet, Request, Rule, Target, Verdict, write};
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
+use super::expiry::{self, BeforeExpiry};
 use super::fix::{Fix, FixFinder};
 use super::gateway_steps::GatewaySteps;
 use super::request::{RequestSimulation, decrypts_requests, has_request_rules};
@@ -33,6 +34,10 @@ pub struct Explanation<'a> {
     is_address_assumed: bool,
     /// How the gateway layout routes the connection. `None` in the sidecar layout.
     path: Option<GatewayPath>,
+    /// `None` unless some of the policy's rules have expired.
+    before_expiry: Option<BeforeExpiry>,
+    /// The expired rule that allowed the traffic, if it is no longer allowed.
+    expired_rule: Option<Rule>,
 }
 
 impl<'a> Explanation<'a> {
@@ -54,9 +59,13 @@ impl<'a> Explanation<'a> {
             }
             None => gateway_path(simulator.evaluator, profile, to, simulation.address),
         };
+        let before_expiry = BeforeExpiry::of(simulator.evaluator);
+        let expired_rule = before_expiry.as_ref().and_then(|before| before.rule_allowing(to, address, request));
         let request = request.filter(|_| !matches!(path, Some(GatewayPath::Blocked(_))));
         let request = RequestSimulation::of(simulator, to, &simulation, request);
-        Self { simulator, to, simulation, request, fix_finder, is_address_assumed, path }
+        let decision = request.as_ref().map_or(simulation.decision, |request| request.ruling.decision);
+        let expired_rule = expired_rule.filter(|_| decision.verdict != Verdict::Allowed).cloned();
+        Self { simulator, to, simulation, request, fix_finder, is_address_assumed, path, before_expiry, expired_rule }
     }
 
     /// Returns whether the traffic gets through: the policy allows or only audits it, and the layout supports it.
@@ -86,6 +95,20 @@ impl<'a> Explanation<'a> {
         self.request
             .as_ref()
             .map_or_else(|| self.simulator.reason(self.to, &self.simulation), |request| request.reason.clone())
+    }
+
+    fn deciding_rule(&self) -> Option<&Rule> {
+        if let Basis::Rule(id) = self.decision().basis { self.simulator.evaluator.rule(id) } else { None }
+    }
+
+    /// Returns the owner of the deciding rule, if it has one.
+    pub fn owner(&self) -> Option<String> {
+        self.deciding_rule()?.owner.clone()
+    }
+
+    /// Describes the expired rule that allowed the traffic, if that is why it is no longer allowed.
+    pub fn expired(&self) -> Option<String> {
+        self.expired_rule.as_ref().map(expiry::describe)
     }
 
     fn decrypts_requests(&self) -> bool {
@@ -208,7 +231,8 @@ impl<'a> Explanation<'a> {
             });
         };
         // The rules allow the same traffic with and without `except`, so the profile's `ipBlockExcept` does not matter.
-        let plan = plan(evaluator, true);
+        // A NetworkPolicy does not change when a rule expires.
+        let plan = plan(self.before_expiry.as_ref().map_or(evaluator, |before| &before.evaluator), true);
         let admits = |rules: &[EgressRule]| rules.iter().any(|rule| rule.admits(address, self.to.port));
         Some(match () {
             () if address.is_loopback() => step(true, "does not apply to loopback"),
@@ -231,6 +255,9 @@ impl<'a> Explanation<'a> {
     }
 
     pub fn fix(&self) -> Option<Fix> {
+        if self.expired_rule.is_some() {
+            return Some(Fix { advice: "give the expired rule a later `expires`".to_owned(), rule: None });
+        }
         if let Some(request) =
             self.request.as_ref().filter(|request| request.ruling.decision.verdict != Verdict::Allowed)
         {
@@ -268,7 +295,7 @@ impl<'a> Explanation<'a> {
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
             None => advice,
         });
-        let rows = [("rule", Some(self.reason()))]
+        let rows = [("rule", Some(self.reason())), ("owner", self.owner()), ("expired rule", self.expired())]
             .into_iter()
             .chain(layers.map(|(layer, step)| (layer, step.map(|step| step.text))))
             .chain([("to allow it", fix)]);
@@ -279,7 +306,6 @@ impl<'a> Explanation<'a> {
 
     pub fn json(&self) -> Value {
         let decision = self.decision();
-        let rule = if let Basis::Rule(id) = decision.basis { self.simulator.evaluator.rule(id) } else { None };
         let layer = |step: Option<Step>| step.map(|step| json!({"passes": step.passes, "detail": step.text}));
         let (lookup, (name, enforcer), network_policy) = self.layers();
         let mut report = json!({
@@ -289,9 +315,7 @@ impl<'a> Explanation<'a> {
             "address": self.simulation.address,
             "addressAssumed": self.is_address_assumed,
             "reason": self.reason(),
-            "rule": rule.map(|rule| {
-                json!({"text": rule.to_string(), "file": rule.location.source.name(), "line": rule.location.line()})
-            }),
+            "rule": self.deciding_rule().map(expiry::json),
             "layers": {
                 "lookup": layer(lookup),
                 name: layer(enforcer),
@@ -308,6 +332,9 @@ impl<'a> Explanation<'a> {
                 "request".to_owned(),
                 json!({"method": sent.method, "path": sent.path, "credential": credential}),
             );
+        }
+        if let Some((report, rule)) = report.as_object_mut().zip(self.expired_rule.as_ref()) {
+            report.insert("expiredRule".to_owned(), expiry::json(rule));
         }
         report
     }

@@ -3,6 +3,7 @@
 //! Every answer comes from the same evaluator that the compiler and the sidecar use.
 
 pub mod diff;
+pub mod expiry;
 pub mod explanation;
 pub mod findings;
 pub mod fix;

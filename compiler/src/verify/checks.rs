@@ -1,7 +1,7 @@
 //! Chooses the checks for the injected Job, as arguments of `egress-sidecar probe`: DNS lookups, and the policy's own
 //! tests.
 
-use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Port, Protocol, Verdict};
+use egress_policy::{Action, Destination, Diagnostic, Evaluator, Expectation, Host, Port, Protocol, Time, Verdict};
 
 use crate::review::request::has_request_rules;
 use crate::review::simulator::Simulator;
@@ -58,7 +58,10 @@ pub(super) fn for_sidecar(policy: &Evaluator) -> ProbeChecks {
 
 /// Returns the external domains that the policy allows, each with a TCP port of its rule. Exact domains come first,
 /// because the base domain of a wildcard may not exist.
+///
+/// Rules with `expires` are left out, because they may have ended by the time the Job runs.
 fn allowed_destinations(policy: &Evaluator) -> Vec<Destination> {
+    let Ok(policy) = policy.at(Time::MAX) else { return Vec::new() };
     let mut rules: Vec<_> =
         policy.live_name_allows().filter_map(|(_, rule)| Some((rule.pattern()?, &rule.ports))).collect();
     rules.retain(|(pattern, _)| {
@@ -89,6 +92,8 @@ pub(super) fn allowed_domain(policy: &Evaluator, is_testable: impl Fn(&Destinati
     if policy.compiled().policy.tests.iter().any(connects_by_name) {
         return None;
     }
+    let permanent = policy.at(Time::MAX).ok()?;
+    let simulator = Simulator::new(&permanent);
     let is_open = |to: &Destination| {
         let is_tcp = matches!(to.port.parts(), Some((Protocol::Tcp, port)) if port != 53);
         is_tcp && simulator.simulate(to, None).decision.verdict == Verdict::Allowed && is_testable(to)
@@ -101,11 +106,13 @@ pub(super) fn allowed_domain(policy: &Evaluator, is_testable: impl Fn(&Destinati
 pub(super) fn lookups(policy: &Evaluator) -> Vec<String> {
     let service = format!("kubernetes.default.svc.{}", policy.compiled().facts.cluster_domain);
     let resolves = |name: &String| policy.lookup(name).decision.verdict.passes();
+    let always_resolves =
+        |name: &String| policy.at(Time::MAX).is_ok_and(|policy| policy.lookup(name).decision.verdict.passes());
     let outside = allowed_destinations(policy).into_iter().find_map(|to| match to.host {
         Host::Name(name) => Some(name.to_string()),
         _ => None,
     });
-    let answered = Some(service.clone()).filter(resolves).into_iter().chain(outside);
+    let answered = Some(service.clone()).filter(always_resolves).into_iter().chain(outside);
     let denied = [service, "example.com".to_owned()].into_iter().find(|name| !resolves(name));
     answered.map(|name| format!("--lookup={name}.")).chain(denied.map(|name| format!("--no-name={name}."))).collect()
 }
@@ -145,6 +152,15 @@ mod tests {
         let policy = with_rules("{action: allow, target: '*.a.test'}, {action: allow, target: b.test, ports: [22]}");
         let expected = ["--lookup=b.test.", "--no-name=kubernetes.default.svc.cluster.local.", "--reach=b.test:22"];
         assert_eq!(for_sidecar(&policy).arguments, expected);
+    }
+
+    #[test]
+    fn no_generated_check_depends_on_whether_a_rule_has_expired() {
+        let policy = with_rules(
+            "{action: allow, target: a.test, expires: 2027-01-31}, {action: allow, target: b.test, ports: [22]},
+             {action: allow, target: '*.cluster.local', expires: 2027-01-31}",
+        );
+        assert_eq!(for_sidecar(&policy).arguments, ["--lookup=b.test.", "--no-name=example.com.", "--reach=b.test:22"]);
     }
 
     #[test]

@@ -73,7 +73,8 @@ codes! {
         credential's `notHosts` that is outside its `hosts`.",
     WithinOverlap "within-overlap"
         "A domain rule's `within` range may contain pods that pod rules allow. The sidecar then blocks connections to \
-        those pods.",
+        those pods. It is also reported for an IP rule with `expires` whose range may contain pods, which a Service \
+        would still reach after the rule has expired.",
     UnreachablePods "unreachable-pods"
         "A pod rule has no effect: under this profile, in the browser shim, or on the port of the cluster's DNS. It \
         is also reported for a rule that allows a Service's domain name or IP address, which a NetworkPolicy never \
@@ -143,6 +144,7 @@ codes! {
     NotHttp "not-http"
         "A credential or a request rule covers the well-known port of a protocol other than HTTP, such as 22 or 5432. \
         The proxy accepts only HTTP there, so that protocol's clients fail.",
+    Expired "expired" "A rule's `expires` has passed, so it allows nothing. Only `check` reports this.",
     Guardrail "guardrail"
         "A policy allows more than the ceiling in the profile's `guardrails`. As a warning: `tiers` left out a tier \
         that exceeds the ceiling, or an entry of `guardrails.deny` cannot be enforced completely or blocks pods.",

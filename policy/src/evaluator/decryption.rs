@@ -1,8 +1,10 @@
 //! Decides which domains and ports are decrypted.
 
+use super::decision::RuleId;
+use super::request_index::matching_ids;
 use super::rules::Evaluator;
 use crate::addresses::{Port, PortSet, web_ports};
-use crate::model::Decrypt;
+use crate::model::{Decrypt, Rule};
 
 impl Evaluator {
     /// Returns whether the policy has request rules, credentials or `decrypt: all`.
@@ -24,7 +26,7 @@ impl Evaluator {
     pub fn decrypts_on(&self, name: &str, port: Port) -> bool {
         self.decrypts()
             && (self.credentials_for(name).any(|(_, credential)| credential.ports.contains(port))
-                || self.request_rules(name).any(|(_, rule)| rule.ports.contains(port))
+                || self.request_rule_ports(name).any(|ports| ports.contains(port))
                 || self.decrypt_all_ports(name).contains(port))
     }
 
@@ -35,13 +37,26 @@ impl Evaluator {
         if !self.has_request_rules_or_credentials() {
             return PortSet::default();
         }
-        let rules = self.request_rules(name).map(|(_, rule)| &rule.ports);
-        PortSet::union_of(rules.chain(self.credentials_for(name).map(|(_, credential)| &credential.ports)))
+        let of_credentials = self.credentials_for(name).map(|(_, credential)| &credential.ports);
+        PortSet::union_of(self.request_rule_ports(name).chain(of_credentials))
+    }
+
+    /// Returns the ports of each request rule for a domain. Expired rules count, because their end must not let another
+    /// rule pass the domain's requests through unchecked.
+    fn request_rule_ports<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a PortSet> + use<'a> {
+        let expired = self.expired_rules_for(name).filter(|(_, rule)| !rule.http.is_empty());
+        self.request_rules(name).chain(expired).map(|(_, rule)| &rule.ports)
+    }
+
+    /// Returns those of [`Self::expired_rules`] that match a domain.
+    fn expired_rules_for<'a>(&'a self, name: &str) -> impl Iterator<Item = (RuleId, &'a Rule)> + use<'a> {
+        matching_ids(&self.requests.expired, name).into_iter().filter_map(|index| self.expired_rule(index.0))
     }
 
     /// Returns the ports that `decrypt: all` adds for a domain.
     ///
-    /// A port that only an IP rule allows is left out, because the domain rules would reject every request on it.
+    /// A port that only an IP rule allows is left out, because the domain rules would reject every request on it. A
+    /// port of an expired rule is kept for that same reason.
     fn decrypt_all_ports(&self, name: &str) -> PortSet {
         // Connections to Services are delegated to the CNI, and their certificates are not issued by a public CA.
         if self.compiled.policy.decrypt != Decrypt::All || self.compiled.facts.is_cluster_name(name) {
@@ -49,9 +64,12 @@ impl Evaluator {
         }
         let lookup = self.lookup(name);
         let allows = || lookup.allows.iter().filter_map(|id| self.rule(*id));
-        let allowed = match self.default_verdict().passes() && self.names.first_deny(name).is_none() {
+        let first_deny = self.names.first_deny(name);
+        let expired = self.expired_rules_for(name).filter(|(next, _)| first_deny.is_none_or(|deny| *next <= deny));
+        let expired = expired.map(|(_, rule)| rule).filter(|rule| rule.inspect);
+        let allowed = match self.default_verdict().passes() && first_deny.is_none() {
             true => web_ports(),
-            false => PortSet::union_of(allows().map(|rule| &rule.ports)).intersect(&web_ports()),
+            false => PortSet::union_of(allows().chain(expired).map(|rule| &rule.ports)).intersect(&web_ports()),
         };
         allowed.subtract(&PortSet::union_of(allows().filter(|rule| !rule.inspect).map(|rule| &rule.ports)))
     }

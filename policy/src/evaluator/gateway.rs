@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::decision::RuleId;
 use super::rules::Evaluator;
 use crate::addresses::{Port, PortRange, Protocol, sidecar_ports};
 use crate::model::Rule;
@@ -40,8 +41,17 @@ impl Evaluator {
     }
 
     /// Returns the listeners of a gateway with a gateway address, not counting its reserved ports.
+    ///
+    /// Expired rules still count. Otherwise a port that two domains shared would come to belong to one of them, and
+    /// would forward the connections of both to that one without inspection.
     pub fn gateway_listeners(&self) -> Listeners {
-        let rules: Vec<&Rule> = self.live_name_allows().map(|(_, rule)| rule).collect();
+        let was_live = |(next, rule): &(RuleId, &Rule)| {
+            let is_live =
+                |pattern: &DomainPattern| self.names.first_deny(&pattern.witness()).is_none_or(|deny| *next <= deny);
+            rule.pattern().is_some_and(is_live)
+        };
+        let rules = self.live_name_allows().chain(self.expired_rules().filter(was_live));
+        let rules: Vec<&Rule> = rules.map(|(_, rule)| rule).collect();
         let by_default = self.default_verdict().passes();
         let web = WEB_PORTS
             .into_iter()

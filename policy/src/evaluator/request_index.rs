@@ -2,7 +2,7 @@
 
 use super::decision::RuleId;
 use super::name_index::NameIndex;
-use crate::model::{Action, Policy, Rule};
+use crate::model::{Action, CompiledPolicy, Rule};
 
 /// Indexes request rules and credentials by domain. Every entry is added as an allow, whatever its action, because a
 /// [`NameIndex`] keeps only the first deny.
@@ -13,16 +13,22 @@ pub(super) struct RequestIndex {
     pub credentials: NameIndex,
     /// The credentials' `notHosts`, indexed in the same way.
     pub not_hosts: NameIndex,
-    /// Whether the policy has any request rule or credential.
+    /// The domain rules that have expired. Here a [`RuleId`] is an index into the policy's expired rules.
+    pub expired: NameIndex,
+    /// Whether the policy has any request rule or credential, even an expired one.
     pub is_used: bool,
 }
 
 impl RequestIndex {
-    pub fn new<'a>(rules: impl Iterator<Item = (RuleId, &'a Rule)>, policy: &Policy) -> Self {
-        let mut index = Self::default();
+    pub fn new<'a>(rules: impl Iterator<Item = (RuleId, &'a Rule)>, compiled: &CompiledPolicy) -> Self {
+        let (mut index, policy) = (Self::default(), &compiled.policy);
         for (id, rule) in rules.filter(|(_, rule)| !rule.http.is_empty()) {
             add(&mut index.rules, id, rule, policy.wildcard_apex);
             index.is_used = true;
+        }
+        for (position, rule) in compiled.expired_rules().enumerate() {
+            add(&mut index.expired, RuleId(position), rule, policy.wildcard_apex);
+            index.is_used |= !rule.http.is_empty();
         }
         for (position, credential) in policy.credentials.iter().enumerate() {
             let apex = policy.wildcard_apex && credential.wildcard_apex;

@@ -69,10 +69,11 @@ impl Evaluator {
         };
         require_expanded(evaluator.rules().map(|(_, rule)| rule))?;
         evaluator.index();
-        evaluator.requests = RequestIndex::new(evaluator.rules(), &evaluator.compiled.policy);
+        evaluator.requests = RequestIndex::new(evaluator.rules(), &evaluator.compiled);
         let rules_with_regions =
             evaluator.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
-        if Region::size_bound(rules_with_regions.map(|(id, rule)| (evaluator.addresses(id), rule.ports.clone())))
+        let parts = rules_with_regions.map(|(id, rule)| (evaluator.addresses(id), rule.ports.clone()));
+        if Region::size_bound(parts.chain(evaluator.parts_of_ip_rules(evaluator.compiled.expired_rules())))
             > MAX_REGION_SIZE
         {
             return Err(Diagnostic::error(Code::Limit, "the rules combine too many IP ranges with too many ports")
@@ -81,9 +82,7 @@ impl Evaluator {
         }
         evaluator.denied = evaluator.region(|_, rule| rule.action == Action::Deny);
         evaluator.allowed = evaluator.region(|_, rule| rule.action == Action::Allow);
-        let encrypted_dns = Region::new(&AddressSet::from_networks(&EVERYWHERE), &PortSet::tcp_and_udp(ENCRYPTED_DNS));
-        let allowed_on_listed_ports = evaluator.region(|_, rule| rule.action == Action::Allow && !rule.ports.is_all());
-        evaluator.closed = evaluator.denied.union(&encrypted_dns.subtract(&allowed_on_listed_ports));
+        evaluator.closed = evaluator.closed_region(|_| true);
         evaluator.delegated = evaluator.delegated_region();
         Ok(evaluator)
     }
@@ -136,17 +135,51 @@ impl Evaluator {
         Region::from_parts(rules.map(|(id, rule)| (self.addresses(id), rule.ports.clone())))
     }
 
+    /// Returns the addresses and the ports of each IP rule among these, which need not be in force.
+    fn parts_of_ip_rules<'a>(
+        &'a self,
+        rules: impl Iterator<Item = &'a Rule>,
+    ) -> impl Iterator<Item = (AddressSet, PortSet)> {
+        rules.filter_map(|rule| match &rule.target {
+            Target::Addresses { network, except } => {
+                Some((self.ip_rule_addresses(rule.action, network, except), rule.ports.clone()))
+            }
+            _ => None,
+        })
+    }
+
+    fn ip_rule_addresses(&self, action: Action, network: &Option<IpNet>, except: &[IpNet]) -> AddressSet {
+        let before_except = match action {
+            Action::Allow => self.opened_by(target_networks(network)),
+            Action::Deny => self.compiled.facts.matched_by(target_networks(network)),
+        };
+        before_except.subtract(&self.compiled.facts.matched_by(except))
+    }
+
+    /// Computes [`Self::closed`], as if only the allow rules that `include` selects could open port 853.
+    fn closed_region(&self, include: impl Fn(&Rule) -> bool) -> Region {
+        let encrypted_dns = Region::new(&AddressSet::from_networks(&EVERYWHERE), &PortSet::tcp_and_udp(ENCRYPTED_DNS));
+        let allowed_on_listed_ports =
+            self.region(|_, rule| rule.action == Action::Allow && !rule.ports.is_all() && include(rule));
+        self.denied.union(&encrypted_dns.subtract(&allowed_on_listed_ports))
+    }
+
     /// Computes [`Self::delegated`].
     fn delegated_region(&self) -> Region {
         if self.pod_rules.is_empty() {
             return Region::default();
         }
         let withheld = AddressSet::from_networks(&self.compiled.withheld);
-        let addresses = self
-            .compiled
-            .facts
-            .cluster_addresses()
-            .subtract(&AddressSet::union_of(self.within_addresses.values().chain([&withheld])));
+        // A NetworkPolicy has no clock, so it allows the addresses of an expiring rule even after the rule has ended.
+        let within = |rule: &Rule| match &rule.target {
+            Target::Name { within, .. } => Some(self.opened_by(within)),
+            _ => None,
+        };
+        let expired_within: Vec<AddressSet> = self.compiled.expired_rules().filter_map(within).collect();
+        let expiring = self.rules().map(|(_, rule)| rule).filter(|rule| rule.expires.is_some());
+        let expiring = Region::from_parts(self.parts_of_ip_rules(expiring.chain(self.compiled.expired_rules())));
+        let filtered = self.within_addresses.values().chain(&expired_within).chain([&withheld]);
+        let addresses = self.compiled.facts.cluster_addresses().subtract(&AddressSet::union_of(filtered));
         // A Service may map any port to a pod rule's port, so every port is delegated to the CNI, except for these:
         // - Port 853 stays blocked unless a pod rule lists it.
         // - The ports of the DNS pods are open in the NetworkPolicy only so that the sidecar itself can use them.
@@ -163,12 +196,12 @@ impl Evaluator {
         // If an IP rule without `ports` opens port 853 in the NetworkPolicy, only the sidecar can block that port.
         let closed_only_by_sidecar = self.closed.subtract(&self.denied).intersect(&self.allowed);
         Region::new(&addresses, &PortSet::all().subtract(&PortSet::union_of(&not_delegated)))
-            .subtract(&denied_by_operator.union(&closed_only_by_sidecar))
+            .subtract(&denied_by_operator.union(&closed_only_by_sidecar).union(&expiring))
     }
 
     /// Returns the evaluator of [`CompiledPolicy::at`], which lacks the rules that have expired by `time`.
     pub fn at(&self, time: Time) -> Result<Self, Diagnostic> {
-        Self::with_overrides(self.compiled.at(time), self.overrides.clone())
+        self.with_compiled(self.compiled.at(time))
     }
 
     pub fn compiled(&self) -> &CompiledPolicy {
@@ -206,6 +239,17 @@ impl Evaluator {
         self.region(|id, _| self.is_guardrail(id))
     }
 
+    /// Returns the expired rules, each with the id of the first rule in force that came after it.
+    pub(super) fn expired_rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
+        (0..self.compiled.expired.len()).filter_map(|index| self.expired_rule(index))
+    }
+
+    pub(super) fn expired_rule(&self, index: usize) -> Option<(RuleId, &Rule)> {
+        let expired = self.compiled.expired.get(index)?;
+        let before_policy = self.compiled.guardrails.deny.len() + self.overrides.len();
+        Some((RuleId(before_policy + expired.position), &expired.rule))
+    }
+
     pub fn is_tier_rule(&self, id: RuleId) -> bool {
         id.0 >= self.compiled.guardrails.deny.len() + self.overrides.len() + self.compiled.policy.rules.len()
     }
@@ -227,11 +271,7 @@ impl Evaluator {
         }
         match self.rule(id).map(|rule| (rule.action, &rule.target)) {
             Some((action, Target::Addresses { network, except })) => {
-                let before_except = match action {
-                    Action::Allow => self.opened_by(target_networks(network)),
-                    Action::Deny => self.compiled.facts.matched_by(target_networks(network)),
-                };
-                Cow::Owned(before_except.subtract(&self.compiled.facts.matched_by(except)))
+                Cow::Owned(self.ip_rule_addresses(action, network, except))
             }
             Some((_, Target::Name { .. })) => Cow::Borrowed(self.name_addresses(id)),
             Some((_, Target::Pods(_))) | None => Cow::default(),
@@ -261,6 +301,12 @@ impl Evaluator {
     /// it.
     pub fn closed(&self) -> &Region {
         &self.closed
+    }
+
+    /// Returns what [`Self::closed`] will be once every rule with `expires` has ended.
+    #[doc(hidden)]
+    pub fn closed_after_expiry(&self) -> Region {
+        self.closed_region(|rule| rule.expires.is_none())
     }
 
     /// Returns what the sidecar delegates to the CNI, because the sidecar cannot tell which pod or Service has an

@@ -103,7 +103,11 @@ impl<'a> DomainChecks<'a> {
         if self.evaluator.request_rules(witness).any(|(other, _)| other < id) {
             return None;
         }
-        let first_allow = self.index.matches(witness).filter_map(|matches| matches.allows.first()).min();
+        // After an allow rule has expired, a later deny rule takes effect.
+        let is_permanent = |allow: &&RuleId| self.evaluator.rule(**allow).is_some_and(|allow| allow.expires.is_none());
+        let first_allows = self.index.matches(witness);
+        let first_allow =
+            first_allows.filter_map(|matches| matches.allows.iter().take(MAX_COMPARED).find(is_permanent)).min();
         if let Some(allow) = first_allow.filter(|allow| **allow < id).and_then(|allow| self.evaluator.rule(*allow)) {
             let effect = match self.overlapped_later(&self.allows, id, pattern) {
                 true => "blocks no domain, and only prevents later allow rules from applying",

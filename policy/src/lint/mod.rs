@@ -2,6 +2,7 @@
 
 mod addresses;
 mod domains;
+mod expiry;
 mod guardrails;
 mod pods;
 mod policy;

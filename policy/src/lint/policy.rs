@@ -1,5 +1,6 @@
 //! Warns about settings of a whole policy: audit mode, and pod rules that the sidecar cannot delegate to the CNI.
 
+use super::expiry;
 use super::warning::rule_warning;
 use crate::addresses::{PortSet, Region};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics};
@@ -30,6 +31,7 @@ pub(super) fn check(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Diagnostic::warning(Code::UnreachablePods, message).at(&policy.location, "this policy has pod rules");
         diagnostics.push(warning.help("set `podCidrs` and `serviceCidrs` in the profile; or use no pod rules, neither in the policy nor in its tier"));
     }
+    expiry::check(evaluator, diagnostics);
     let cluster = Region::new(&facts.cluster_addresses(), &PortSet::all());
     for (id, rule) in evaluator.rules() {
         if matches!(&rule.target, Target::Name { within, .. } if !within.is_empty())

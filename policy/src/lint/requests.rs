@@ -25,7 +25,9 @@ pub(super) fn check(evaluator: &Evaluator, id: RuleId, rule: &Rule, pattern: &Do
     let allows = evaluator.lookup(&witness).allows;
     let mut wider =
         allows.iter().take(MAX_COMPARED).filter(|other| overrides(other)).filter_map(|other| evaluator.rule(*other));
-    if let Some(allow) = wider.find(|other| other.http.is_empty() && other.ports.overlaps(&rule.ports)) {
+    let allows_all =
+        |other: &&Rule| other.http.is_empty() && other.ports.overlaps(&rule.ports) && other.lasts_as_long_as(rule);
+    if let Some(allow) = wider.find(allows_all) {
         let ports = allow.ports.intersect(&rule.ports);
         let what = format!("restricts nothing on {ports}: `{allow}` allows every request");
         let help = match rule.action {

@@ -80,9 +80,13 @@ impl Rule {
     /// from inspection whatever `other` exempts. The caller compares their actions and targets.
     #[doc(hidden)]
     pub fn covers_traffic_of(&self, other: &Self) -> bool {
-        let RuleMeaning { action: _, target: _, ports, inspect, http, expires } = self.meaning();
-        let lasts_as_long = expires.is_none_or(|end| other.has_expired(end));
-        ports.covers(&other.ports) && (other.inspect || !inspect) && http.is_empty() && lasts_as_long
+        let RuleMeaning { action: _, target: _, ports, inspect, http, expires: _ } = self.meaning();
+        ports.covers(&other.ports) && (other.inspect || !inspect) && http.is_empty() && self.lasts_as_long_as(other)
+    }
+
+    /// Returns whether this rule is in force whenever `other` is.
+    pub(crate) fn lasts_as_long_as(&self, other: &Self) -> bool {
+        self.expires.is_none_or(|expires| other.has_expired(expires.end()))
     }
 }
 

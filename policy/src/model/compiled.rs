@@ -80,7 +80,8 @@ impl CompiledPolicy {
     /// Returns whether the policy has request rules, credentials or `decrypt: all`, and so needs a CA that the workload
     /// trusts.
     pub fn decrypts(&self) -> bool {
-        self.policy.decrypts() || self.tier.rules.iter().any(|rule| !rule.http.is_empty())
+        let expired = self.expired.iter().map(|expired| &expired.rule);
+        self.policy.decrypts() || self.tier.rules.iter().chain(expired).any(|rule| !rule.http.is_empty())
     }
 
     pub fn layout(&self) -> Layout {

@@ -25,6 +25,12 @@ impl Time {
     /// The latest time, at which every rule with `expires` has ended.
     pub const MAX: Self = Self(Timestamp::MAX);
 
+    /// Returns the whole milliseconds since 1970, as JavaScript's clock counts them.
+    #[doc(hidden)]
+    pub fn milliseconds(self) -> i64 {
+        self.0.as_millisecond()
+    }
+
     /// Returns how long it is from this time until `later`, or zero if `later` is not after it.
     pub fn until(self, later: Self) -> Duration {
         self.0.duration_until(later.0).try_into().unwrap_or_default()

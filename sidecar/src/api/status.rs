@@ -69,7 +69,7 @@ impl StatusReporter {
             ("bad-policy", policy.file_error.is_some() && !policy.is_edited),
             ("bad-lists", policy.lists_error.is_some()),
             ("missing-credential", snapshot.missing_credentials().next().is_some()),
-            ("firewall", self.lease_manager.firewall_error().is_some()),
+            ("firewall", self.lease_manager.firewall_error().is_some() || policy.expiry_error.is_some()),
             ("degraded", !self.degraded.is_empty()),
         ];
         let errors: Vec<&str> = errors.into_iter().filter(|(_, applies)| *applies).map(|(code, _)| code).collect();
@@ -85,6 +85,7 @@ impl StatusReporter {
             .then(|| format!("the start gate keeps pods and Services closed: {}", self.readiness.reason()));
         let errors: Vec<String> = [policy.file_error, policy.lists_error, self.lease_manager.firewall_error(), gate]
             .into_iter()
+            .chain([policy.expiry_error])
             .flatten()
             .chain(self.lease_manager.policy().get().missing_credentials())
             .collect();
@@ -97,6 +98,7 @@ impl StatusReporter {
             "policySource": policy.origin,
             "compiled": policy.compiled,
             "rules": self.lease_manager.policy().get().evaluator.compiled().policy.rules.len(),
+            "expiredRules": self.lease_manager.policy().get().evaluator.compiled().expired_rules().count(),
             "upstreams": self.upstreams,
             "leases": self.lease_manager.count(),
             "auditLinesLost": self.audit.lost_lines(),

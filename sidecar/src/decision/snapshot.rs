@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
-use egress_policy::{CompiledPolicy, Credential, Decrypt, RequestRuling};
+use egress_policy::{CompiledPolicy, Credential, Decrypt, RequestRuling, Time};
 
 use super::{Cause, Reason};
 use crate::secret::Injection;
@@ -27,6 +27,8 @@ pub struct PolicySnapshot {
     pub always_inspects: bool,
     /// Whether the start gate is closed, which blocks the ranges that the policy delegates to the CNI.
     pub is_gated: bool,
+    /// When the next rule expires. The snapshot must then be replaced, because it has no clock.
+    pub next_expiry: Option<Time>,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
     /// The text of each rule, indexed by [`RuleId`]. A text is formatted when its rule first decides something.
@@ -55,6 +57,7 @@ impl PolicySnapshot {
         Self {
             open,
             rule_texts: evaluator.rules().map(|_| OnceLock::new()).collect(),
+            next_expiry: evaluator.compiled().next_expiry(),
             evaluator,
             always_inspects: false,
             is_gated: false,
@@ -82,9 +85,9 @@ impl PolicySnapshot {
         !self.is_gated && !self.evaluator.delegated().is_empty()
     }
 
-    /// Returns the policy as it was loaded, without the credentials that came from the API.
+    /// Returns the policy as it was loaded: with its expired rules, and without the credentials that came from the API.
     pub fn own_policy(&self) -> CompiledPolicy {
-        let mut compiled = self.evaluator.compiled().clone();
+        let mut compiled = self.evaluator.compiled().with_expired_rules();
         compiled.policy.credentials.drain(..self.api_credential_count);
         compiled
     }

@@ -116,7 +116,8 @@ fn normal_target(text: &str) -> Option<String> {
 struct PatchKey {
     /// The rule's target as text. A rule with no such target is identified by its pod selector, or else by its ports.
     target: String,
-    /// One domain may have many request rules, so several of those in one PATCH are all kept.
+    /// One domain may have many request rules, and a rule that expires may have others behind it. Several of those in one
+    /// PATCH are all kept.
     may_repeat: bool,
 }
 
@@ -124,9 +125,9 @@ impl PatchKey {
     fn of(rule: &Rule) -> Self {
         // A PATCH replaces rules by target, as in OpenSandbox, so the action and `inspect` are not part of the key.
         // The pattern has no `..`, so that a new field of rules must be considered here.
-        let RuleMeaning { action: _, target, ports, inspect: _, http, expires: _ } = rule.meaning();
+        let RuleMeaning { action: _, target, ports, inspect: _, http, expires } = rule.meaning();
         let target = target.text().or(rule.pods().map(ToString::to_string)).unwrap_or_else(|| format!(":{ports}"));
-        Self { target, may_repeat: !http.is_empty() }
+        Self { target, may_repeat: !http.is_empty() || expires.is_some() }
     }
 }
 
@@ -136,8 +137,11 @@ fn patched(new: Vec<Rule>, old: Vec<Rule>) -> Vec<Rule> {
     let is_one_label = |rule: &Rule| rule.pattern().is_some_and(|pattern| pattern.is_one_label());
     let identity = |rule: &Rule| (key(rule), is_one_label(rule));
     let (written, mut seen): (HashSet<(String, bool)>, _) = (new.iter().map(identity).collect(), HashSet::new());
+    // A new rule that expires replaces no deny rule, or the target would be left without either.
+    let permanent: HashSet<(String, bool)> = new.iter().filter(|rule| rule.expires.is_none()).map(identity).collect();
     // A new rule with `depth` does not cover deeper subdomains, so an old deny rule for those is kept.
     let is_replaced = |rule: &Rule| {
+        let written = if rule.action == Action::Deny { &permanent } else { &written };
         let denies_deeper = rule.action == Action::Deny && !is_one_label(rule);
         written.contains(&(key(rule), false)) || (!denies_deeper && written.contains(&(key(rule), true)))
     };

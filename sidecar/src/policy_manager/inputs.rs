@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use egress_policy::{Action, Evaluator, Port, PortSet, Rule, Source, Target};
+use egress_policy::{Action, Evaluator, Port, PortSet, Rule, Source, Target, Time};
 use ipnet::IpNet;
 
 use super::loaded_policy::LoadedPolicy;
@@ -13,6 +13,7 @@ use crate::decision::PolicySnapshot;
 use crate::errors::UpdateError;
 use crate::secret::Secrets;
 use crate::secret_sources::ApiSecrets;
+use crate::system;
 
 /// The deny rules for the upstream proxy give this in place of the name of a source file.
 pub(super) const UPSTREAM_PROXY_SOURCE: &str = "UPSTREAM_PROXY";
@@ -31,6 +32,9 @@ pub struct PolicyInputs {
     pub awaits_gate: bool,
     /// The node's own IP addresses on the pod network. They are never delegated to the CNI.
     pub node_addresses: Vec<IpAddr>,
+    /// The rules that have expired by this time are left out. It never goes back for one policy, so setting the clock
+    /// back does not restore a rule.
+    pub time: Time,
 }
 
 impl PolicyInputs {
@@ -43,11 +47,13 @@ impl PolicyInputs {
             api_secrets: self.api_secrets.clone(),
             awaits_gate: self.awaits_gate,
             node_addresses: self.node_addresses.clone(),
+            time: system::now(),
         }
     }
 
     /// Returns an error if a credential of the policy or of `api_secrets` is for a host that the policy blocks.
     /// `deny.always` is ignored here, because the operator's deny rules must take effect whatever they block.
+    /// Expired rules still count, so that a policy stays valid as time passes.
     pub(super) fn check_credentials(&self, api_secrets: &ApiSecrets) -> Result<(), UpdateError> {
         let mut compiled = self.policy.current.clone();
         (compiled.policy.credentials, _) = api_secrets.fill(&compiled.policy.credentials, &self.files);
@@ -71,7 +77,7 @@ impl PolicyInputs {
             self.lists.allowed.clone(),
         ]
         .concat();
-        let mut compiled = self.policy.current.clone();
+        let mut compiled = self.policy.current.at(self.time);
         let (credentials, filled) = self.api_secrets.fill(&compiled.policy.credentials, &self.files);
         let api_credential_count = credentials.len() - compiled.policy.credentials.len();
         compiled.policy.credentials = credentials;

@@ -12,6 +12,7 @@ use super::loaded_policy::{LoadedPolicy, hash, with_diagnostics};
 use super::profile::SidecarProfile;
 use super::sources::{AlwaysLists, FileStamps, PolicySources, is_absent};
 use crate::errors::{Fatal, UpdateError};
+use crate::system;
 
 const POLICY_VARIABLE: &str = "OPENSANDBOX_NETWORK_POLICY";
 const DEFAULT_FILE: &str = "/etc/opensandbox/network-policy.json";
@@ -39,6 +40,7 @@ impl PolicyInputs {
                 api_secrets: Arc::default(),
                 awaits_gate: false,
                 node_addresses: Vec::new(),
+                time: system::now(),
             };
             inputs.check_credentials(&inputs.api_secrets)?;
             inputs.check_guardrails(sources).map(|()| inputs)

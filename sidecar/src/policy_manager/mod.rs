@@ -1,10 +1,11 @@
-//! Owns the active policy, and updates it from the policy file, the `.always` lists and the API.
+//! Owns the active policy, and updates it from the policy file, the `.always` lists, the API and the clock.
 //!
 //! Every update is read, checked and installed on a dedicated thread. Lookups use the old policy until the kernel
 //! enforces the new one.
 
 mod api_edit;
 mod enforce;
+mod expiry;
 mod file_watcher;
 mod guardrails;
 mod inputs;
@@ -31,10 +32,12 @@ use crate::errors::UpdateError;
 use crate::interception::TlsInterceptor;
 use crate::metrics::Metrics;
 use crate::settings::Mode;
+use crate::system;
 use update_thread::UpdateThread;
 
 pub use api_edit::Edit;
 pub use enforce::Enforcer;
+pub use expiry::log_expired_rules;
 pub use inputs::PolicyInputs;
 pub use sources::PolicySources;
 pub use status::PolicyStatus;
@@ -155,6 +158,7 @@ impl PolicyManager {
     /// Makes `next` the active inputs. This function must be called from [`Self::on_update_thread`].
     fn update(&self, inputs: &mut PolicyInputs, mut next: PolicyInputs, storage: Storage) -> Result<(), UpdateError> {
         next.files = Arc::new(self.sources.secrets(&next.policy));
+        next.time = next.time.max(system::now());
         // Once the ranges are open, an update that adds a canary must not cut the running workload off from its
         // Services.
         next.awaits_gate &= !self.enforcer.lease_manager.policy().get().delegates();
@@ -225,6 +229,7 @@ pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
         });
         Some(())
     });
+    log_expired_rules(snapshot);
     snapshot.missing_credentials().for_each(|why| tracing::warn!("{why}"));
     match mode {
         Mode::Full if snapshot.is_gated => {

@@ -20,6 +20,8 @@ pub struct PolicyStatus {
     /// The errors that keep the current policy file, and the current `.always` lists, from being active.
     pub file_error: Option<String>,
     pub lists_error: Option<String>,
+    /// The error that keeps an expired rule in force. Any successful update removes that rule, and so this error.
+    pub expiry_error: Option<String>,
 }
 
 impl PolicyStatus {
@@ -34,10 +36,11 @@ impl PolicyStatus {
             tier_to_repeat: tier_to_repeat(policy, profile),
             file_error: None,
             lists_error: None,
+            expiry_error: None,
         }
     }
 
-    /// Replaces this status with that of another policy, but keeps the errors.
+    /// Replaces this status with that of another policy, but keeps the errors of the files.
     pub(super) fn replace_keeping_errors(&mut self, other: Self) {
         *self = Self { file_error: self.file_error.take(), lists_error: self.lists_error.take(), ..other };
     }

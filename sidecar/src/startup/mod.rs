@@ -114,7 +114,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let policy_manager = Arc::new(policy_manager.map_err(Fatal::cannot_start)?);
     let watcher = Arc::clone(&policy_manager);
     tasks.spawn_local(forever(async move {
-        tokio::join!(watcher.watch(stamps), watcher.watch_secrets());
+        tokio::join!(watcher.watch(stamps), watcher.watch_secrets(), watcher.watch_expiry());
     }));
 
     if let Some((url, upstream_proxy)) =
@@ -183,7 +183,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     outcome
 }
 
-async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
+pub async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
     task.await;
     Ok(())
 }

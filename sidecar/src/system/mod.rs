@@ -11,8 +11,10 @@ pub mod tcp;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
+use std::time::SystemTime;
 
 use caps::{CapSet, Capability};
+use egress_policy::Time;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::SockaddrStorage;
 
@@ -24,6 +26,11 @@ pub use sys::{unacknowledged_bytes, unread_bytes};
 
 /// Docker's embedded resolver answers at this address inside each container's network namespace.
 pub const DOCKER_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 11));
+
+/// Reads the system's clock, by which rules expire.
+pub fn now() -> Time {
+    SystemTime::now().into()
+}
 
 /// Makes NET_ADMIN effective for this thread, and for the threads that it starts from now on. The image grants the
 /// capability only as permitted, so that the program can also start in a container that lacks it.

@@ -11,6 +11,8 @@ pub struct FakeClock {
 }
 
 impl FakeClock {
+    pub const LIBRARY: &str = "/usr/$LIB/faketime/libfaketimeMT.so.1";
+
     pub fn new(lab: &Lab) -> Self {
         Self { offset_file: lab.write("clock", "+0").into() }
     }
@@ -18,10 +20,15 @@ impl FakeClock {
     /// Makes the program of a command use this clock.
     pub fn apply_to<'a>(&self, command: &'a mut Command) -> &'a mut Command {
         command
-            .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
+            .env("LD_PRELOAD", Self::LIBRARY)
             .env("FAKETIME_TIMESTAMP_FILE", &self.offset_file)
             .env("FAKETIME_NO_CACHE", "1")
             .env("FAKETIME_DONT_FAKE_MONOTONIC", "0")
+    }
+
+    /// Like [`Self::apply_to`], but leaves monotonic time alone, as setting the time or suspending the machine does.
+    pub fn apply_to_wall_clock<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        self.apply_to(command).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
     }
 
     /// Sets how far the clock is ahead. A program that is asleep notices only when something wakes it.

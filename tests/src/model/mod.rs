@@ -5,6 +5,7 @@
 mod ceiling;
 mod cluster;
 mod decision;
+pub mod expiry;
 pub mod generate;
 pub mod inspection;
 pub mod names;

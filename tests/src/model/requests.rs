@@ -3,6 +3,7 @@
 
 use serde_json::{Value, json};
 
+use super::expiry::LastDays;
 use super::generate::Generator;
 use super::names;
 
@@ -111,6 +112,16 @@ impl RequestPolicy {
         }
         edited.drop_blocked_credentials();
         edited
+    }
+
+    /// Makes some of the allow rules expire.
+    pub fn random_last_days(&self, generator: &mut Generator) -> LastDays {
+        LastDays::random(generator, self.rules.iter().map(|rule| rule.allow))
+    }
+
+    /// Returns the policy without the rules that have expired by a day.
+    pub fn on_day(&self, last_days: &LastDays, day: u32) -> Self {
+        Self { rules: last_days.in_force(&self.rules, day), ..self.clone() }
     }
 
     fn drop_blocked_credentials(&mut self) {

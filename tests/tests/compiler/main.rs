@@ -8,6 +8,8 @@ mod convert_proxies;
 mod convert_sandboxes;
 mod convert_squid;
 mod domain_sets;
+mod expiry;
+mod expiry_properties;
 mod formats;
 mod gateway_layout;
 mod gateway_properties;

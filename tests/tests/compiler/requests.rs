@@ -21,7 +21,7 @@ pub fn outcome(verdicts: &Verdicts, host: &str, port: u16, method: &str, path: &
     (connects && ruling.decision.verdict.passes()).then_some(ruling.credential)
 }
 
-fn connections() -> impl Iterator<Item = (&'static str, u16)> {
+pub fn connections() -> impl Iterator<Item = (&'static str, u16)> {
     HOSTS.into_iter().flat_map(|host| PORTS.map(|port| (host, port)))
 }
 

@@ -77,7 +77,7 @@ impl Sidecar {
     }
 }
 
-fn typed_port((protocol, number): model::Port) -> Port {
+pub fn typed_port((protocol, number): model::Port) -> Port {
     protocol.parse().map_or(Port::OTHER, |protocol| Port::new(protocol, number))
 }
 

@@ -124,6 +124,10 @@ fn trigger(code: Code) -> (&'static str, Vec<u8>) {
         "doh-resolver" => ("check", allow(&["dns.google"])),
         "metadata-address" => ("check", allow(&["169.254.169.254"])),
         "any-port" => ("check", rules(&["{action: allow, target: pypi.org}"])),
+        "expired" => {
+            let rule = "{action: allow, target: vendor.test, ports: [443], expires: 2027-01-31, owner: data-team}";
+            ("check --at 2027-02-01", rules(&[rule]))
+        }
         "failed-test" => ("check", allow(&["pypi.org"]) + "tests:\n  - {to: \"pypi.org:80\", expect: allow}\n"),
         "unreachable-name" => ("check", allow(&["pypi.org"]) + "  - {action: deny, target: 0.0.0.0/0}\n"),
         "cni-limit" => {

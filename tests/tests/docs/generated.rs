@@ -19,6 +19,7 @@ const SEVERITIES: [(&str, &str); 3] = [
         "Warning",
         "not-http host-bits missing-action ignored-list duplicate-rule shadowed-rule dead-rule within-overlap unreachable-pods \
          audit-mode shared-wildcard doh-resolver metadata-address any-port unreachable-name cni-limit unprotected-range \
+         expired \
          not-injected not-enforced sidecar-refused sidecar-resources not-carried request-bypass literal-credential \
          unfiltered-lookups block-list narrowed widened unseen-address not-in-csp no-start-gate proxy-bypass",
     ),

@@ -43,3 +43,21 @@ fn why_gives_no_verdict_without_permission_and_detects_a_client_that_was_not_inj
     assert_eq!(["b.test", "203.0.113.9:80"].map(|to| why(to).code), [1, 1]);
     assert!(why("a.test").code == 1 && why("a.test").stdout.contains("egress-compile inject"), "{}", why("a.test"));
 }
+
+#[test]
+#[ignore = "needs an API server"]
+fn why_judges_a_rule_with_expires_by_the_clock() {
+    let server = ApiServer::with_service_range("10.43.0.0/16");
+    server.kubectl(&["create", "namespace", "sandbox"], "").success();
+    let policy = "{name: agent, layout: gateway, egress: [
+        {action: allow, target: past.example.test, ports: [443], expires: 2001-01-31, owner: data-team},
+        {action: allow, target: future.example.test, ports: [443], expires: 2999-01-31}]}";
+    server.apply(&compile(&["--profile", "k3s", "-n", "sandbox", "-"], policy).success());
+    create(&server, "sandbox", &[with(&plain(), "metadata/labels/egress-policy", json!("agent"))]);
+    let steps = |to| server.compiler(&["why", "-n", "sandbox", "-o", "json", "agent", to]).json()["steps"].clone();
+    let step =
+        |steps: &serde_json::Value, name| steps.as_array().unwrap().iter().find(|step| step["step"] == name).cloned();
+    let [past, future] = ["past.example.test", "future.example.test"].map(steps);
+    assert_eq!([&past, &future].map(|steps| step(steps, "rule").unwrap()["passes"] == true), [false, true]);
+    assert_eq!([&past, &future].map(|steps| step(steps, "expired rule").is_some()), [true, false]);
+}

@@ -9,6 +9,7 @@ mod diff_profiles;
 mod diff_requests;
 mod diff_stars;
 mod diff_time;
+mod expiry;
 mod explain;
 mod explain_folder;
 mod gateway_layout;

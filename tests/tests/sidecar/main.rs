@@ -9,6 +9,7 @@ mod differential;
 mod dns_answers;
 mod encrypted_client_hello;
 mod endurance;
+mod expiry;
 mod explicit_proxy;
 mod faults;
 mod firewall;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use egress_policy::{
-    Action, Code, Diagnostic, Diagnostics, DomainPattern, Port, PortSet, Region, Rule, RuleId, Target,
+    Action, Code, Diagnostic, Diagnostics, DomainPattern, Port, PortSet, Region, Rule, RuleId, Target, Time,
 };
 
 use super::view::{BrowserView, tcp};
@@ -22,6 +22,7 @@ const WEB_PORTS: [Port; 2] = [Port::tcp(80), Port::tcp(443)];
 /// Why a rule, or a part of it, is left out of the header.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Omission {
+    Expires,
     RequestRules,
     UnsupportedPattern,
     PartlyDenied,
@@ -33,6 +34,10 @@ enum Omission {
 impl Omission {
     fn warning(self, rule: &Rule) -> Diagnostic {
         let (what, help) = match self {
+            Self::Expires => (
+                "has no clock, so a rule with `expires` is left out",
+                "generate the header from a policy without `expires`, and let the shim end the rule",
+            ),
             Self::RequestRules => (
                 "cannot match methods, and ignores paths after a redirect, so this rule is left out",
                 "generate the header from a policy that allows the whole domain, and let the shim check the requests",
@@ -63,6 +68,9 @@ impl Omission {
 
 /// Returns the value of the header.
 pub fn header(view: &BrowserView, diagnostics: &mut Diagnostics) -> Option<String> {
+    let permanent = diagnostics.take(view.evaluator.at(Time::MAX))?;
+    permanent.compiled().expired_rules().for_each(|rule| diagnostics.push(Omission::Expires.warning(rule)));
+    let view = &view.with(&permanent);
     let (evaluator, policy) = (view.evaluator, &view.evaluator.compiled().policy);
     let allows: Vec<(RuleId, &Rule)> = evaluator.rules().filter(|(_, rule)| rule.action == Action::Allow).collect();
     if let Some((_, rule)) = allows.get(MAX_ALLOWS) {
@@ -252,6 +260,13 @@ mod tests {
     fn more_than_16_ports_are_reduced_to_the_web_ports() {
         assert_eq!(sources("{action: allow, target: a.test, ports: [440-456]}"), ("https://a.test".to_owned(), 1));
         assert_eq!(sources("{action: allow, target: a.test, ports: [440-455]}").1, 0);
+    }
+
+    #[test]
+    fn an_expiring_rule_is_left_out_and_opens_port_853_for_no_other_rule() {
+        let rules = "{action: allow, target: a.test, ports: [443], expires: 2027-01-31},
+            {action: allow, ports: [853], expires: 2027-01-31}, {action: allow, target: b.test, ports: [443, 853]}";
+        assert_eq!(sources(rules), ("https://b.test".to_owned(), 2));
     }
 
     #[test]

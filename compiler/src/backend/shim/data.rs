@@ -3,22 +3,32 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use egress_policy::{
-    Action, AddressSet, DomainPattern, Member, PathPattern, PortSet, Region, RequestMatch, Rule, RuleId, RuleMeaning,
-    Sets, address,
+    Action, AddressSet, Diagnostic, DomainPattern, Member, PathPattern, PortSet, Region, RequestMatch, Rule, RuleId,
+    RuleMeaning, Sets, Time, address,
 };
 use serde_json::{Value, json};
 
 use super::view::{BrowserView, local_ipv6_addresses, tcp};
 
-pub fn rules(view: &BrowserView) -> Value {
-    let evaluator = view.evaluator;
-    json!({
+pub fn rules(view: &BrowserView) -> Result<Value, Diagnostic> {
+    let (evaluator, permanent) = (view.evaluator, view.evaluator.at(Time::MAX)?);
+    let mut rules = json!({
         "defaultAction": if evaluator.default_verdict().passes() { "allow" } else { "deny" },
         "names": evaluator.rules().filter_map(|(id, rule)| domain_rule(view, id, rule)).collect::<Value>(),
-        "openPorts": ports(&view.domain_ports(evaluator.allowed())),
-        "closedPorts": ports(&view.domain_ports(evaluator.closed())),
-        "openAddresses": region(&view.open_addresses()),
-    })
+        "openPorts": ports(&view.domain_ports(permanent.allowed())),
+        "closedPorts": ports(&view.domain_ports(permanent.closed())),
+        "openAddresses": region(&view.with(&permanent).open_addresses()),
+    });
+    let expiring_ip_rule = |(id, rule): (RuleId, &Rule)| {
+        let expires = rule.expires.filter(|_| rule.pattern().is_none())?.end().milliseconds();
+        let open = view.opened_by(id, rule, permanent.closed());
+        Some(json!({"expires": expires, "openPorts": ports(&view.domain_ports(&open)), "openAddresses": region(&open)}))
+    };
+    let expiring: Vec<Value> = evaluator.rules().filter_map(expiring_ip_rule).collect();
+    if let Some(rules) = rules.as_object_mut().filter(|_| !expiring.is_empty()) {
+        rules.insert("expiringAddresses".to_owned(), expiring.into());
+    }
+    Ok(rules)
 }
 
 /// Returns the settings that still apply after `updateAllowList` replaces the rules. `without_rules` is the policy with
@@ -43,7 +53,7 @@ pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
 
 fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {
     // A browser always sees the host of a URL, so `inspect` makes no difference here.
-    let RuleMeaning { action, target: _, ports, inspect: _, http, expires: _ } = rule.meaning();
+    let RuleMeaning { action, target: _, ports, inspect: _, http, expires } = rule.meaning();
     let domains = domain_entry(rule.pattern()?, ports, view.evaluator.compiled().policy.wildcard_apex);
     let mut entries = serde_json::Map::from_iter([("action".to_owned(), json!(action.as_str()))]);
     entries.extend(domains.as_object()?.clone());
@@ -53,6 +63,7 @@ fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {
     if action == Action::Allow && view.is_restricted_by_within(id, rule) {
         entries.insert("within".to_owned(), json!(true));
     }
+    entries.extend(expires.map(|end| ("expires".to_owned(), json!(end.milliseconds()))));
     Some(entries.into())
 }
 

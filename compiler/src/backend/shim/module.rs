@@ -9,13 +9,14 @@ use super::view::BrowserView;
 pub const TYPES: &str = include_str!("js/egress-shim.d.mts");
 
 /// Each file comes after the files that it imports. Their top-level names must be unique, because they share one scope.
-const PARTS: [&str; 10] = [
+const PARTS: [&str; 11] = [
     include_str!("js/addresses.mjs"),
     include_str!("js/paths.mjs"),
     include_str!("js/requests.mjs"),
     include_str!("js/names.mjs"),
     include_str!("js/decide.mjs"),
     include_str!("js/lists.mjs"),
+    include_str!("js/expiry.mjs"),
     include_str!("js/guard.mjs"),
     include_str!("js/fetch.mjs"),
     include_str!("js/wrappers.mjs"),
@@ -26,7 +27,7 @@ pub fn text(view: &BrowserView, sets: &Sets) -> Result<String, Diagnostic> {
     let mut without_rules = view.evaluator.compiled().clone();
     without_rules.policy.rules.clear();
     let without_rules = Evaluator::new(without_rules)?;
-    let rules = literal(&data::rules(view), 0);
+    let rules = literal(&data::rules(view)?, 0);
     let context = literal(&data::list_context(&BrowserView::new(&without_rules), sets), 0);
     let parts: String = PARTS.into_iter().map(without_module_syntax).collect();
     Ok(format!(

@@ -38,6 +38,11 @@ impl<'a> BrowserView<'a> {
         Self { evaluator, assumed_public_address, public: evaluator.public().intersect(&facts.matched_by(family)) }
     }
 
+    /// Returns the view of the same policy at another time. It assumes the same address for domains.
+    pub fn with<'b>(&self, evaluator: &'b Evaluator) -> BrowserView<'b> {
+        BrowserView { evaluator, assumed_public_address: self.assumed_public_address, public: self.public.clone() }
+    }
+
     /// Returns the ports that `region` contains for any domain, whatever public address it resolves to.
     pub fn domain_ports(&self, region: &Region) -> PortSet {
         region.ports_at(self.assumed_public_address).map(tcp).unwrap_or_default()
@@ -63,6 +68,16 @@ impl<'a> BrowserView<'a> {
             .open()
             .union(&self.evaluator.audited())
             .subtract(&Region::new(&without_own_rule, &PortSet::all()))
+    }
+
+    /// Returns what one IP allow rule adds to [`Self::open_addresses`]. `always_closed` is what stays closed to a rule
+    /// without `ports`.
+    pub fn opened_by(&self, id: RuleId, rule: &Rule, always_closed: &Region) -> Region {
+        let is_target =
+            |local: &IpNet| matches!(rule.target, Target::Addresses { network, .. } if network == Some(*local));
+        let other_local = AddressSet::from_networks(local_ipv6_addresses().iter().filter(|local| !is_target(local)));
+        let closed = if rule.ports.is_all() { always_closed } else { self.evaluator.denied() };
+        Region::new(&self.evaluator.addresses(id).subtract(&other_local), &rule.ports).subtract(closed)
     }
 
     /// Reports an error for each credential, and a warning for each rule that cannot be enforced from URLs alone.

@@ -1,7 +1,7 @@
 //! Finds the policy that a pod's sidecar or gateway enforces right now, which can differ from the one in its ConfigMap.
 
 use egress_policy::{
-    Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Layout, Located, Source, document, read,
+    Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Layout, Located, Source, Time, document, read,
 };
 use egress_tiers::Profile;
 use serde_json::Value;
@@ -32,7 +32,7 @@ pub(super) struct ActivePolicy {
 
 impl ActivePolicy {
     /// Returns `None` for a pod that only NetworkPolicies restrict.
-    pub fn of(cluster: &Cluster, pod: &Value) -> Result<Option<Self>, Diagnostic> {
+    pub fn of(cluster: &Cluster, pod: &Value, time: Time) -> Result<Option<Self>, Diagnostic> {
         let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
         let policies = Deployed::list(cluster, Some(namespace))?;
         let found = policies.into_iter().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy)));
@@ -76,7 +76,7 @@ impl ActivePolicy {
             title += "; the sidecar reports that its firewall may not enforce the policy, so check its log";
         }
         Ok(Some(Self {
-            evaluator: Evaluator::new(compiled)?,
+            evaluator: Evaluator::new(compiled.at(time))?,
             title,
             is_start_gate_closed: reports_error("start-gate"),
             is_behind,

@@ -84,6 +84,7 @@ impl SourcePod<'_> {
         }
         let (lookup, (name, enforcer), _) = explanation.layers();
         answer.add("rule", step(explanation.passes(), explanation.reason()));
+        answer.add("expired rule", explanation.expired().map(|rule| step(explanation.passes(), rule)));
         answer.add("lookup", lookup);
         answer.add(name, enforcer);
         answer.add("request", explanation.request());

@@ -26,7 +26,8 @@ pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answe
     })?;
     let endpoint = Endpoint::of_pod(cluster, &pod)?;
     let egress = SelectingPolicies::read(cluster, &endpoint, Direction::Egress)?;
-    let source = SourcePod { cluster, pod: &pod, endpoint, policy: ActivePolicy::of(cluster, &pod)?, egress };
+    let source =
+        SourcePod { cluster, pod: &pod, endpoint, policy: ActivePolicy::of(cluster, &pod, question.time)?, egress };
 
     let mut answer = Answer::default();
     answer.note("policy", source.title());

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Destination, Request};
+use egress_policy::{Destination, Request, Time};
 
 /// Can this pod connect to this destination, and send this request?
 pub(crate) struct Question<'a> {
@@ -14,4 +14,6 @@ pub(crate) struct Question<'a> {
     /// The IP address that an external domain resolves to.
     pub address: Option<IpAddr>,
     pub request: Option<Request>,
+    /// The time at which rules with `expires` are evaluated.
+    pub time: Time,
 }

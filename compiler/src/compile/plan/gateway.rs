@@ -30,12 +30,12 @@ pub(crate) fn resolver_ports(facts: &Facts, namespace: Option<&str>) -> PortSet 
 
 pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayPlan {
     let compiled = evaluator.compiled();
-    let AllowedTraffic { direct, by_domain } = AllowedTraffic::of(evaluator);
+    let AllowedTraffic { direct, filtered } = AllowedTraffic::of(evaluator);
     let rules = |parts: Vec<AddressesAndPorts>, closed: &Region| {
         address_rules(subtract_denies(parts, closed), &Region::default(), profile.ip_block_except)
     };
     // In this layout there is no sidecar to block these destinations, so the NetworkPolicy must.
-    let mut closed = evaluator.closed().union(&upstream_proxy_region(profile));
+    let mut closed = evaluator.closed_after_expiry().union(&upstream_proxy_region(profile));
     if profile.start_gate.is_on() {
         closed = closed.union(&canary_port::closed_region(evaluator));
     }
@@ -51,8 +51,7 @@ pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayP
     let gateway_pods = PodSelector { namespace: None, labels: gateway_labels(compiled.name()) };
     workload.insert(0, EgressRule { to: vec![Peer::Pods(gateway_pods)], ports: ports.clone() });
 
-    let proxied =
-        direct.into_iter().chain(by_domain).map(|(addresses, ports)| (addresses, ports.intersect(&all_tcp())));
+    let proxied = direct.into_iter().chain(filtered).map(|(addresses, ports)| (addresses, ports.intersect(&all_tcp())));
     let gateway_to_servers = match profile.upstream_proxy {
         Some(_) => upstream_proxy_rules(profile),
         None => rules(proxied.collect(), evaluator.denied()),

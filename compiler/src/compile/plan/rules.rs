@@ -46,8 +46,8 @@ pub(super) type AddressesAndPorts = (AddressSet, PortSet);
 pub(super) struct AllowedTraffic {
     /// These are allowed without a DNS lookup.
     pub direct: Vec<AddressesAndPorts>,
-    /// These are allowed only after the sidecar or the gateway has checked the domain.
-    pub by_domain: Vec<AddressesAndPorts>,
+    /// These are allowed only after the sidecar or the gateway has checked the domain, or that the rule has not expired.
+    pub filtered: Vec<AddressesAndPorts>,
 }
 
 impl AllowedTraffic {
@@ -56,17 +56,19 @@ impl AllowedTraffic {
         let address_allows = evaluator
             .rules()
             .filter(|(_, rule)| rule.action == Action::Allow && matches!(rule.target, Target::Addresses { .. }));
-        let mut direct: Vec<AddressesAndPorts> = address_allows.map(part).collect();
-        let mut by_domain: Vec<AddressesAndPorts> = evaluator.live_name_allows().map(part).collect();
+        // A NetworkPolicy has no clock, so an expiring rule must open nothing by itself.
+        let (expiring, permanent): (Vec<_>, Vec<_>) = address_allows.partition(|(_, rule)| rule.expires.is_some());
+        let mut direct: Vec<AddressesAndPorts> = permanent.into_iter().map(part).collect();
+        let mut filtered: Vec<AddressesAndPorts> = evaluator.live_name_allows().chain(expiring).map(part).collect();
         let everything_public = (evaluator.public().clone(), PortSet::all());
         // Default allow opens public addresses directly, unless a domain is denied, which only a DNS filter can
         // enforce.
         match evaluator.default_verdict() {
             Verdict::Allowed if !evaluator.denies_names() => direct.push(everything_public),
-            Verdict::Allowed | Verdict::WouldBlock => by_domain.push(everything_public),
+            Verdict::Allowed | Verdict::WouldBlock => filtered.push(everything_public),
             Verdict::Blocked => {}
         }
-        Self { direct, by_domain }
+        Self { direct, filtered }
     }
 }
 

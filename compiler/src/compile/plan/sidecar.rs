@@ -13,7 +13,8 @@ use super::rules::{
 pub struct Plan {
     /// The rules for all of the policy's pods, whether or not they run the sidecar.
     pub base: Vec<EgressRule>,
-    /// The rules for pods that run the sidecar, which narrows them to the allowed domains.
+    /// The rules for pods that run the sidecar, which narrows them to the allowed domains, and to the rules that have
+    /// not expired.
     pub names: Vec<EgressRule>,
 }
 
@@ -21,13 +22,13 @@ pub struct Plan {
 pub fn plan(evaluator: &Evaluator, ip_block_except: bool) -> Plan {
     let allowed = AllowedTraffic::of(evaluator);
     let direct = subtract_denies(allowed.direct, evaluator.denied());
-    let by_domain = subtract_denies(allowed.by_domain, evaluator.denied());
+    let filtered = subtract_denies(allowed.filtered, evaluator.denied());
     let already_open = Region::from_parts(direct.iter().cloned());
     let to_pods = pod_ports(evaluator).into_iter().map(|(selector, ports)| (Peer::Pods(selector.clone()), ports));
     let to_addresses = address_rules(direct, &Region::default(), ip_block_except);
     Plan {
         base: [dns_rules(evaluator), group_by_ports(to_pods), to_addresses].concat(),
-        names: address_rules(by_domain, &already_open, ip_block_except),
+        names: address_rules(filtered, &already_open, ip_block_except),
     }
 }
 

@@ -20,6 +20,7 @@ pub(super) fn report(evaluator: &Evaluator, mode: GatewayMode, profile: &Profile
     let mut reporter = Reporter { evaluator, mode, diagnostics };
     reporter.check_protocols();
     reporter.check_default_action();
+    reporter.check_expiring_ip_rules();
     if profile.start_gate.is_on() && evaluator.compiled().facts.dns.is_some() {
         reporter.check_canary_port();
     }
@@ -128,6 +129,17 @@ impl<'a> Reporter<'a> {
         let problem = "the DNS port stays closed, because the gateway must be the only resolver";
         let help = "configure the cluster's DNS to forward lookups to that resolver";
         self.warn(allows().filter(lists_dns_port).collect(), problem, help);
+    }
+
+    fn check_expiring_ip_rules(&mut self) {
+        // Outside Kubernetes every IP rule needs the proxy, whether or not it expires.
+        if self.evaluator.compiled().facts.dns.is_none() {
+            return;
+        }
+        let rules = self.evaluator.rules().map(|(_, rule)| rule);
+        let rules = rules.filter(|rule| rule.expires.is_some() && rule.pattern().is_none()).collect();
+        let problem = "a NetworkPolicy has no clock, so an IP rule that expires works only through the proxy, for TCP";
+        self.warn(rules, problem, &format!("allow a domain instead; or {USE_PROXY}"));
     }
 
     fn check_canary_port(&mut self) {

@@ -20,6 +20,7 @@ enum Omission {
     Blocked,
     Protected,
     Denied,
+    Expiring,
     EncryptedDns,
     Portless,
     InvalidHost,
@@ -32,6 +33,7 @@ impl Omission {
             Self::Blocked => "that were blocked; use `--include-blocked` to learn from them",
             Self::Protected => "to protected IP addresses; allow those yourself, with `within` or an IP rule",
             Self::Denied => "that a rule of the policy denies",
+            Self::Expiring => "that a rule with `expires` covers; if they are still needed, extend that rule",
             Self::EncryptedDns => "to port 853 (DNS over TLS), which would bypass the sidecar's DNS filter",
             Self::Portless => "of protocols without ports, which only a rule without `ports` allows",
             Self::InvalidHost => "whose host is not a valid domain name",
@@ -88,6 +90,7 @@ impl<'a> Learner<'a> {
         let (name, port) =
             optional_lookups::host_of(&name).filter(|_| !decide(&name).verdict.passes()).unwrap_or((name, None));
         match decide(&name) {
+            decision if self.is_expiring(decision.basis) => self.omit(Omission::Expiring, count, Some(&name)),
             decision if decision.verdict.passes() => {}
             decision if decision.basis != Basis::DefaultAction => self.omit(Omission::Denied, count, Some(&name)),
             _ if skip_as_blocked => self.omit(Omission::Blocked, count, Some(&name)),
@@ -103,6 +106,9 @@ impl<'a> Learner<'a> {
 
     fn connection(&mut self, to: Destination, address: Option<IpAddr>, skip_as_blocked: bool, count: u64) {
         let (evaluator, decision) = (self.simulator.evaluator, self.simulator.simulate(&to, address).decision);
+        if self.is_expiring(decision.basis) {
+            return self.omit(Omission::Expiring, count, Some(&to));
+        }
         // Port 53 needs no rule, because the sidecar answers it regardless of the policy.
         if decision.verdict.passes() || PortSet::tcp_and_udp(53).contains(to.port) {
             return;
@@ -128,6 +134,12 @@ impl<'a> Learner<'a> {
             }
             _ => {}
         }
+    }
+
+    /// Whether a rule with `expires` decided. Such a rule counts even if it has ended, so that learning never makes a
+    /// temporary exception permanent.
+    fn is_expiring(&self, basis: Basis) -> bool {
+        matches!(basis, Basis::Rule(id) if self.simulator.evaluator.rule(id).is_some_and(|rule| rule.expires.is_some()))
     }
 
     fn omit(&mut self, omission: Omission, count: u64, example: Option<&dyn std::fmt::Display>) {

@@ -16,7 +16,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use egress_policy::{DomainPattern, Sets};
+use egress_policy::Sets;
 use tempfile::TempDir;
 
 use super::options::Options;
@@ -24,6 +24,7 @@ use crate::decision::PolicySnapshot;
 use crate::dialer::UpstreamProxy;
 use crate::errors::Fatal;
 use crate::interception::TlsInterceptor;
+use crate::policy_manager::{PolicyInputs, PolicySources};
 use crate::resolver::UpstreamConfig;
 use crate::settings::{Settings, Url};
 use crate::system::ResolvConf;
@@ -47,7 +48,9 @@ pub struct Prepared {
 /// What the DNS server and the proxy need in order to serve the command.
 pub struct ForServices {
     pub snapshot: PolicySnapshot,
-    pub muted: Vec<DomainPattern>,
+    /// What the snapshot was built from. It is built again when a rule expires.
+    pub sources: PolicySources,
+    pub inputs: PolicyInputs,
     pub interceptor: Arc<TlsInterceptor>,
     pub search: Vec<String>,
     pub servers: UpstreamConfig,
@@ -75,7 +78,8 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
 
     let upstream_proxy = startup::upstream_proxy::from_settings(settings)?;
     let proxy_addresses = settings.upstream_proxy.as_ref().map(resolve_proxy).transpose()?.unwrap_or_default();
-    let Loaded { snapshot, muted, sets, mut environment } = policy::load(settings, options, &proxy_addresses)?;
+    let Loaded { snapshot, sources, inputs, sets, mut environment } =
+        policy::load(settings, options, &proxy_addresses)?;
     let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
     if let Some(upstream_proxy) = &upstream_proxy {
         upstream_proxy.set_addresses(proxy_addresses);
@@ -87,7 +91,8 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
     let (resolv_conf, hosts_file) = (ResolvConf::read(), hosts_file::hosts_file(&snapshot.evaluator));
     let for_services = ForServices {
         snapshot,
-        muted,
+        sources,
+        inputs,
         interceptor: Arc::new(interceptor),
         servers: startup::resolvers::upstream_config(resolvers(settings, &resolv_conf), settings, &resolv_conf),
         search: resolv_conf.search,

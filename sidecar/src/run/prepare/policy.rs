@@ -4,15 +4,13 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use egress_policy::{
-    Action, Code, Diagnostics, DomainPattern, Invalid, Protocol, Rule, Sets, Source, Target, printable, read,
-};
+use egress_policy::{Action, Code, Diagnostics, Invalid, Protocol, Rule, Sets, Source, Target, printable, read};
 
 use super::environment::{self, Environment};
 use super::{credentials, secret_arguments};
 use crate::decision::PolicySnapshot;
 use crate::errors::Fatal;
-use crate::policy_manager::{PolicyInputs, PolicySources};
+use crate::policy_manager::{self, PolicyInputs, PolicySources};
 use crate::run::options::Options;
 use crate::settings::{DEFAULT_RULES_DIR, Settings};
 
@@ -20,7 +18,8 @@ const MAX_WARNINGS: usize = 20;
 
 pub struct Loaded {
     pub snapshot: PolicySnapshot,
-    pub muted: Vec<DomainPattern>,
+    pub sources: PolicySources,
+    pub inputs: PolicyInputs,
     pub sets: Sets,
     /// The command's environment. It is built here, because it depends on the secrets.
     pub environment: Environment,
@@ -67,7 +66,7 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
 
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
     warn(&snapshot);
-    Ok(Loaded { snapshot, muted: inputs.lists.muted, sets: sources.profile.sets().clone(), environment })
+    Ok(Loaded { snapshot, sets: sources.profile.sets().clone(), sources, inputs, environment })
 }
 
 fn allowed(entries: &[String], sets: &Sets) -> Result<Vec<Rule>, Fatal> {
@@ -89,6 +88,7 @@ fn warn(snapshot: &PolicySnapshot) {
     egress_policy::lint(&snapshot.evaluator, &mut diagnostics);
     diagnostics.retain_warnings(|warning| ![Code::DuplicateRule, Code::DeadRule].contains(&warning.code));
     diagnostics.iter().take(MAX_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
+    policy_manager::log_expired_rules(snapshot);
     snapshot
         .missing_credentials()
         .for_each(|why| tracing::warn!("{why}; give it with --credential or --credentials-dir"));

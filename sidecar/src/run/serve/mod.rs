@@ -20,6 +20,7 @@ use crate::dns;
 use crate::dns_state::Leases;
 use crate::errors::Fatal;
 use crate::listener::Pool;
+use crate::policy_manager::PolicyManager;
 use crate::proxy::ListenerKind;
 use crate::resolver::UpstreamSockets;
 use crate::settings::Settings;
@@ -51,7 +52,7 @@ impl Services {
     /// Starts a server for each socket that the child hands over. The proxy's connections run on `threads`.
     pub fn start(
         settings: &Settings,
-        ForServices { snapshot, muted, interceptor, search, servers, upstream_proxy, audit_log, published }: ForServices,
+        ForServices { snapshot, sources, inputs, interceptor, search, servers, upstream_proxy, audit_log, published }: ForServices,
         channel: &Channel,
         broker: Option<SocketBroker>,
         threads: &Handle,
@@ -67,7 +68,7 @@ impl Services {
             installed_firewall: None,
             gateway_addresses,
             upstream_proxy,
-            interceptor,
+            interceptor: Arc::clone(&interceptor),
         };
         let (leases, mut tasks) = (Leases::new(settings.min_lease), Tasks::new());
         let components = Components::start(settings, settings.mode, snapshot, leases, resources, &mut tasks)
@@ -75,7 +76,15 @@ impl Services {
         if settings.upstream_proxy_by_name {
             components.dns.resolver.use_virtual_addresses();
         }
-        components.audit.mute(&muted);
+        components.audit.mute(&inputs.lists.muted);
+        // Only expiry changes the policy of a run, so other runs need no thread for updates.
+        if inputs.policy.current.next_expiry().is_some() {
+            let Components { enforcer, audit, metrics, .. } = &components;
+            let (enforcer, audit, metrics) = (Arc::clone(enforcer), Arc::clone(audit), Arc::clone(metrics));
+            let manager = PolicyManager::new(sources, inputs, settings.mode, enforcer, interceptor, audit, metrics);
+            let manager = Arc::new(manager.map_err(Fatal::cannot_start)?);
+            tasks.spawn_local(startup::forever(async move { manager.watch_expiry().await }));
+        }
 
         let connections = startup::capacity::for_command(Arc::clone(&components.metrics));
         if let Some(side) = broker.map(Arc::new).map(Side::Command) {

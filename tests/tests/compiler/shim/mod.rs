@@ -82,6 +82,15 @@ fn wraps_nodes_own_fetch_and_follows_its_redirects() {
 }
 
 #[test]
+fn rule_ends_while_the_page_is_running() {
+    let scratch =
+        with_shim("egress: [{action: allow, target: a.test, expires: 2027-01-31}, {action: allow, target: b.test}]");
+    let mut node = Command::new(tool("node"));
+    let report = Run::of(node.arg(root().join("tests/shim/expiry.mjs")).current_dir(scratch.path()), "").success();
+    assert!(report.contains("pass 3\n"), "{report}");
+}
+
+#[test]
 fn the_local_machine_needs_a_rule_and_a_malformed_host_is_always_blocked() {
     let local = "http://localhost http://a.localhost. http://127.0.0.1 http://2130706433 http://[::1] http://0";
     assert_eq!(verdicts_on("tier: internet", local), "000000");

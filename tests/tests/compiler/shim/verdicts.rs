@@ -2,6 +2,7 @@
 
 use egress_policy::{Basis, Evaluator};
 use egress_tests::model::clusters;
+use egress_tests::model::expiry::{DAYS, ExpiringPolicy, LastDays, start_of};
 use egress_tests::model::generate::{Generator, NAMES, addresses};
 use egress_tests::model::requests::{HOSTS, PATHS, PORTS, RequestPolicy, obfuscated_path};
 use egress_tests::model::sets::{SET, SetPolicy};
@@ -17,6 +18,8 @@ struct Case {
     probes: Vec<Probe>,
     file: String,
     list: Option<Vec<String>>,
+    /// The time on the browser's clock, if it matters.
+    time: Option<String>,
 }
 
 impl Case {
@@ -25,7 +28,20 @@ impl Case {
         scratch.write("profile.yaml", profile);
         scratch.write("policy.json", &policy);
         scratch.write(&file, scratch.run("shim --profile profile.yaml policy.json").success());
-        Self { evaluator: evaluator(profile, &policy), text: format!("{profile} {policy}"), probes, file, list: None }
+        Self {
+            evaluator: evaluator(profile, &policy),
+            text: format!("{profile} {policy}"),
+            probes,
+            file,
+            list: None,
+            time: None,
+        }
+    }
+
+    fn on_day(self, day: u32) -> Self {
+        let (evaluator, text) =
+            (self.evaluator.at(start_of(day).parse().unwrap()).unwrap(), format!("day {day}: {}", self.text));
+        Self { evaluator, text, time: Some(start_of(day)), ..self }
     }
 }
 
@@ -33,7 +49,7 @@ impl Case {
 fn assert_agrees_with_evaluator(scratch: &Scratch, cases: &[Case]) {
     let json = |case: &Case| {
         let requests: Value = case.probes.iter().map(Probe::json).collect();
-        json!({"file": case.file, "list": case.list, "requests": requests})
+        json!({"file": case.file, "list": case.list, "time": case.time, "requests": requests})
     };
     let (lines, mut counts) = (under_node(scratch, cases.iter().map(json).collect()), [0, 0]);
     assert_eq!(lines.len(), cases.len());
@@ -126,6 +142,26 @@ fn methods_and_paths_get_the_evaluators_verdict() {
 }
 
 #[test]
+fn expiring_rules_get_the_evaluators_verdict_by_the_browsers_clock() {
+    let (mut generator, scratch, clusters) = (Generator::new(19), Scratch::with(&[]), clusters());
+    let mut cases = Vec::new();
+    for index in (0..240).step_by(2) {
+        let cluster = generator.pick(&clusters);
+        let policy = ExpiringPolicy::random(&mut generator, &cluster, "p".to_owned()).json();
+        let case = Case::of_policy(&scratch, index, cluster.profile, &policy, connections(&mut generator, &[]));
+        cases.push(case.on_day(generator.pick(&DAYS)));
+
+        let policy = request_policy(&mut generator);
+        let allows = policy["egress"].as_array().unwrap().iter().map(|rule| rule["action"] == "allow");
+        let policy = LastDays::random(&mut generator, allows).add_to(policy.clone());
+        let probe = |(host, port)| Probe::new(host, port, generator.pick(&["GET", "POST"]), generator.pick(&PATHS));
+        let probes = (0..5).flat_map(|_| crate::requests::connections()).map(probe).collect();
+        cases.push(Case::of_policy(&scratch, index + 1, "{}", &policy, probes).on_day(generator.pick(&DAYS)));
+    }
+    assert_agrees_with_evaluator(&scratch, &cases);
+}
+
+#[test]
 fn update_allow_list_reads_entries_as_the_compiler_does() {
     let entries: Vec<&str> = "a.test A.Test. *.a.test .x.a.test x*.a.test y.*.a.test *.x*.a.test *y.a.test:80-443 \
         *.test:853 b.test:443 b.test:443/udp xa.test:* https://q.b.test http://q.b.test/ wss://other.example:8000 \
@@ -139,7 +175,14 @@ fn update_allow_list_reads_entries_as_the_compiler_does() {
         let list: Vec<String> = (0..generator.below(7)).map(|_| generator.pick(&entries).to_owned()).collect();
         let (text, probes) =
             (json!({"allowList": list}).to_string(), connections(&mut generator, &["xn--bcher-kva.test"]));
-        Case { evaluator: evaluator("{}", &text), text, probes, file: "egress-shim.mjs".to_owned(), list: Some(list) }
+        Case {
+            evaluator: evaluator("{}", &text),
+            text,
+            probes,
+            file: "egress-shim.mjs".to_owned(),
+            list: Some(list),
+            time: None,
+        }
     };
     assert_agrees_with_evaluator(&scratch, &(0..120).map(case).collect::<Vec<_>>());
 }

@@ -3,6 +3,7 @@
 mod credential_apis;
 mod decrypt_all;
 mod endurance;
+mod expiry;
 mod memory_limit;
 mod modes;
 mod protocols;

@@ -4,6 +4,7 @@ mod clients;
 mod confinement;
 mod credentials;
 mod delivery;
+mod expiry;
 mod guardrails;
 mod host_environments;
 mod host_name;

@@ -17,7 +17,10 @@ import { admits, denies } from "./requests.mjs";
  * @property {Ports} closedPorts The ports that are blocked, whatever address a domain resolves to.
  * @property {AddressRule[]} openAddresses
  * @property {AddressRule[]} [closedAddresses]
+ * @property {ExpiringAddresses[]} [expiringAddresses] What each IP rule with `expires` opens, even in `closedPorts`.
  */
+
+/** @typedef {{ expires: number, openPorts: Ports, openAddresses: AddressRule[] }} ExpiringAddresses */
 
 /** @typedef {{ url: URL, method: string, headers?: Headers }} Attempt */
 
@@ -73,13 +76,15 @@ function allowsName(rules, matching, port, attempt) {
   // A browser resolves these names to the user's own machine, which is not a public address.
   const isLocal = /(^|\.)localhost$/.test(hostOf(attempt.url));
   const byDefault = rules.defaultAction === "allow" && !isLocal;
-  const isOpen = hasPort(rules.openPorts, port) && !isLocal;
+  const isOpenForNow = rules.expiringAddresses?.some(({ openPorts }) => hasPort(openPorts, port));
+  const isOpen = (isOpenForNow || hasPort(rules.openPorts, port)) && !isLocal;
+  const isClosed = hasPort(rules.closedPorts, port) && !isOpenForNow;
 
   const firstDeny = matching.findIndex(({ action, http }) => action === "deny" && !http);
   const allows = (firstDeny < 0 ? matching : matching.slice(0, firstDeny)).filter(({ action }) => action === "allow");
   const resolves = allows.length > 0 || (firstDeny < 0 && byDefault);
   const reaching = allows.filter(({ ports, within }) => hasPort(ports, port) && (isOpen || !within));
-  if (!resolves || hasPort(rules.closedPorts, port) || !(isOpen || byDefault || reaching.length > 0)) return false;
+  if (!resolves || isClosed || !(isOpen || byDefault || reaching.length > 0)) return false;
 
   const onPort = matching.filter(({ ports }) => hasPort(ports, port));
   if (!onPort.some(({ http }) => http)) return true;
@@ -92,7 +97,8 @@ function allowsName(rules, matching, port, attempt) {
  */
 export function deciderFor(rules) {
   const matching = indexNames(rules.names);
-  const [isOpen, isClosed] = [indexAddresses(rules.openAddresses), indexAddresses(rules.closedAddresses ?? [])];
+  const open = [rules, ...rules.expiringAddresses ?? []].flatMap(({ openAddresses }) => openAddresses);
+  const [isOpen, isClosed] = [indexAddresses(open), indexAddresses(rules.closedAddresses ?? [])];
   return (attempt) => {
     const [host, schemePort] = [hostOf(attempt.url), SCHEME_PORTS.get(attempt.url.protocol)];
     if (schemePort === undefined || attempt.url.port === "0") return false;

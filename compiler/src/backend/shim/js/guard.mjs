@@ -1,6 +1,7 @@
-// Stores the active rules, reports audit entries, and closes the connections that an update no longer allows.
+// Stores the active rules, reports audit entries, and closes the connections that they no longer allow.
 
 import { deciderFor, hostOf } from "./decide.mjs";
+import { everySecond, nextExpiry, rulesAt } from "./expiry.mjs";
 /** @import { Attempt, Rules } from "./decide.mjs" */
 /** @import { Options } from "./egress-shim.d.mts" */
 
@@ -25,7 +26,11 @@ export function resolveUrl(text) {
 export class Guard {
   /** This is false after `uninstall`, so that a wrapper that other code has kept allows everything. */
   isOn = true;
-  #allows;
+  #rules;
+  /** @type {(attempt: Attempt) => boolean} */
+  #allows = () => false;
+  #nextExpiry = Infinity;
+  #stopTimer = () => {};
   #onAudit;
   #isAuditing = false;
   /** @type {Map<WeakRef<Connection>, Attempt>} */
@@ -35,13 +40,15 @@ export class Guard {
 
   /** @param {Rules} rules @param {Options["onAudit"]} onAudit */
   constructor(rules, onAudit) {
-    this.#allows = deciderFor(rules);
+    this.#rules = rules;
     this.#onAudit = onAudit;
+    this.replace(rules);
   }
 
   /** Checks a request, and reports the verdict. @param {Attempt} attempt */
   passes(attempt) {
     if (!this.isOn || LOCAL_SCHEMES.includes(attempt.url.protocol)) return true;
+    this.#endExpiredRules();
     const isAllowed = this.#allows(attempt);
     this.audit(isAllowed ? "allowed" : "blocked", attempt);
     return isAllowed;
@@ -76,11 +83,21 @@ export class Guard {
 
   /** @param {Rules} rules */
   replace(rules) {
-    this.#allows = deciderFor(rules);
+    this.#rules = rulesAt(rules, Date.now());
+    this.#allows = deciderFor(this.#rules);
+    this.#nextExpiry = nextExpiry(this.#rules);
+    this.#stopTimer();
+    // The clock is polled, because one long timeout would be late if the clock jumped or the machine was suspended.
+    if (this.#nextExpiry < Infinity) this.#stopTimer = everySecond(() => this.#endExpiredRules());
     for (const [reference, attempt] of this.#connections) {
       if (this.#allows(attempt)) continue;
       this.#connections.delete(reference);
       reference.deref()?.close();
     }
+  }
+
+  #endExpiredRules() {
+    if (!this.isOn) this.#stopTimer();
+    else if (Date.now() >= this.#nextExpiry) this.replace(this.#rules);
   }
 }

@@ -11,6 +11,7 @@
  * @property {Ports} ports
  * @property {RequestMatch[]} [http]
  * @property {boolean} [within] The rule requires IP addresses that a browser cannot check, so it allows no port.
+ * @property {number} [expires] When the rule ends, in milliseconds since 1970.
  */
 
 /** @type {(text: string) => boolean} */
