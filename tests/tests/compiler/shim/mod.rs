@@ -37,8 +37,14 @@ impl Probe {
         if let Ok(address) = self.host.parse() {
             return evaluator.connect(address, port, &[]).verdict.passes();
         }
-        let (lookup, address) =
-            (evaluator.lookup(&self.host), evaluator.compiled().facts.reached_at([1, 0, 0, 0].into()));
+        let (lookup, compiled) = (evaluator.lookup(&self.host), evaluator.compiled());
+        // If pods have no IPv4, a rule for the whole NAT64 prefix mentions every IPv4 address.
+        let mut rules = compiled.policy.rules.iter().chain(compiled.expired_rules());
+        let mentions_all = rules.any(|rule| rule.target.text().as_deref() == Some("64:ff9b::/96"));
+        let address = match compiled.facts.reached_at([1, 0, 0, 0].into()) {
+            address if address.is_ipv6() && mentions_all => "2000::".parse().unwrap(),
+            address => address,
+        };
         lookup.decision.verdict.passes()
             && evaluator.connect(address, port, &lookup.allows).verdict.passes()
             && (!evaluator.decrypts_on(&self.host, port)
