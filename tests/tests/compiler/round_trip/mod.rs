@@ -4,7 +4,9 @@
 
 mod generate;
 
-use egress_policy::{CompiledPolicy, Credential, Diagnostics, Evaluator, Host, Located, Policy, Protocol, Rule};
+use egress_policy::{
+    Ceiling, CompiledPolicy, Credential, Diagnostics, Evaluator, Host, Located, Policy, Protocol, Rule,
+};
 use egress_policy::{Source, document, read, write};
 use egress_tests::model::generate::Generator;
 use egress_tests::programs::Scratch;
@@ -81,6 +83,15 @@ fn meaning(compiled: &CompiledPolicy) -> Vec<String> {
     ];
     lines.extend(policy.rules.iter().chain(&compiled.tier.rules).chain(&compiled.guardrails.deny).map(describe_rule));
     lines.extend(policy.credentials.iter().map(describe_credential));
+    let guardrails = &compiled.guardrails;
+    lines.push(format!("{:?}", guardrails.forbid));
+    if let Some(ceiling) = &guardrails.ceiling {
+        lines.extend(meaning(&CompiledPolicy::new(
+            ceiling.policy.clone(),
+            ceiling.tier.clone(),
+            compiled.facts.clone(),
+        )));
+    }
     for test in &policy.tests {
         let is_tcp = matches!(test.to.port.parts(), Some((Protocol::Tcp, _)));
         let request = test.request.as_ref().filter(|_| compiled.decrypts() && is_tcp);
@@ -122,12 +133,16 @@ fn written_policy_has_the_same_meaning() {
 
 #[test]
 fn written_compiled_policy_has_the_same_meaning() {
+    let keys = "guardrails: {deny: ['*.a.test', '@go-storage', '198.51.100.0/24:25'], forbid: [any-port]}";
+    let guardrails = Profile::read(&Source::new("profile.yaml", keys), &mut Diagnostics::default()).unwrap().guardrails;
     for (index, (text, _, mut compiled)) in Folder::new().valid_policies(3, 800).into_iter().enumerate() {
         compiled.policy.require_full_isolation = true;
         if index % 2 == 0 {
             compiled.facts.protect_private = false;
             compiled.withheld = vec!["10.20.0.0/16".parse().unwrap()];
             compiled.canary = Some("10.43.0.1:443".parse().unwrap());
+            compiled.guardrails = guardrails.clone();
+            compiled.guardrails.ceiling = Some(Box::new(Ceiling::new(compiled.policy.clone(), compiled.tier.clone())));
         }
         let written = write::to_text(&write::compiled(&compiled));
         let documents = document::parse(&Source::new("policy.json", &written)).unwrap();
