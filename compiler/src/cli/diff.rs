@@ -72,10 +72,13 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let (profile_argument, profile) = (&arguments.options.cluster.profile, arguments.options.profile(diagnostics));
     let old_profile = match &arguments.old_profile {
-        Some(argument) => load::profile_with_layout(argument, arguments.options.layout, diagnostics),
+        Some(argument) => {
+            only_errors(diagnostics, |found| load::profile_with_layout(argument, arguments.options.layout, found))
+        }
         None => profile.clone(),
     };
-    let (old, new) = (Input::read(&arguments.old, diagnostics), Input::read(&arguments.new, diagnostics));
+    let old = only_errors(diagnostics, |found| Input::read(&arguments.old, found));
+    let new = Input::read(&arguments.new, diagnostics);
     let one_each = old.len() == 1 && new.len() == 1 && !arguments.old.is_dir() && !arguments.new.is_dir();
     let mut defaults = arguments.options.defaults();
     if let Some((old, new)) = old.first().zip(new.first()).filter(|_| one_each) {
@@ -108,6 +111,15 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     };
     let finding = changes.iter().any(|change| arguments.fail_on == FailOn::Change || change.widens());
     Some(Outcome { data, remarks, finding })
+}
+
+/// Reads something of the old version, and drops its warnings. The new version's guardrails could otherwise forbid them.
+fn only_errors<T>(diagnostics: &mut Diagnostics, read: impl FnOnce(&mut Diagnostics) -> T) -> T {
+    let mut found = Diagnostics::default();
+    let value = read(&mut found);
+    found.retain_warnings(|_| false);
+    found.iter().for_each(|error| diagnostics.push(error.clone()));
+    value
 }
 
 /// Returns the name for two files whose authors gave none. Two versions of a file rarely have the same path, so a name

@@ -1,6 +1,6 @@
 //! Collects the errors and warnings of a run, so that all of them can be reported at once.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use super::code::Code;
 use super::diagnostic::{Diagnostic, Severity};
@@ -19,7 +19,7 @@ pub struct Diagnostics {
     /// The warnings that comments silenced. They are kept because their code may be forbidden later.
     silenced: Vec<Diagnostic>,
     /// Each diagnostic about an included file, as one line. Many policies may include the same file.
-    seen_in_includes: HashSet<String>,
+    seen_in_includes: BTreeSet<String>,
     /// How many of `errors` repeat an earlier error about an included file.
     pub(super) repeated_errors: usize,
 }

@@ -119,6 +119,7 @@ fn forbid_covers_warnings_from_reading_and_from_inject() {
     let scratch = with("{forbid: [host-bits, not-injected]}", "- 198.51.100.7/24 # egress-ignore: host-bits");
     assert_reports(&run(&scratch, "policy.yaml"), 2, &["error[host-bits]", "guardrails forbid this"]);
     scratch.write("empty.yaml", "{}");
+    assert_reports(&run(&scratch, "diff --fail-on widen policy.yaml empty.yaml"), 0, &["198.51.100.0/24"]);
     scratch.write("app.yaml", "{apiVersion: argoproj.io/v1alpha1, kind: Application, metadata: {name: a}}");
     let injected = run(&scratch, "inject --ignore not-injected --policy empty.yaml pod.yaml app.yaml");
     assert_reports(&injected, 2, &["error[not-injected]"]);

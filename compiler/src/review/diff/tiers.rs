@@ -6,11 +6,13 @@ use egress_policy::{Diagnostics, Evaluator, Located, Policy, Source};
 use egress_tiers::Profile;
 
 use super::change::{Change, Options};
+use crate::compile::tier_only::without_denied_domains;
 
 /// Returns each tier of a profile as a policy without rules. `argument` is how the command line names the profile.
 ///
 /// A tier that the profile's guardrails reject is left out, as it is from the output of `tiers`.
 pub fn tier_policies(profile: &Profile, argument: &str) -> BTreeMap<String, Evaluator> {
+    let profile = &without_denied_domains(profile);
     let location = Source::new(argument, "").locate(0..0);
     let policy_of = |name: &String| {
         let mut policy = Policy::empty(location.clone());
