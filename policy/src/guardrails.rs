@@ -7,16 +7,22 @@ use crate::compare;
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, printable};
 use crate::evaluator::Evaluator;
 use crate::lint::{lint, risks};
-use crate::model::{Ceiling, CompiledPolicy, Guardrails};
+use crate::model::{Ceiling, CompiledPolicy, Facts, Guardrails};
 
 /// How many rows of the excess an error lists.
 const MAX_ROWS: usize = 20;
 
+impl Ceiling {
+    /// Returns the evaluator of the ceiling in a cluster with these facts.
+    #[doc(hidden)]
+    pub fn evaluator(&self, facts: &Facts) -> Result<Evaluator, Diagnostic> {
+        Evaluator::new(CompiledPolicy::new(self.policy.clone(), self.tier.clone(), facts.clone()))
+    }
+}
+
 /// Returns what a policy allows beyond the ceiling, as rows in the words of `diff`.
 pub fn excess(policy: &Evaluator, ceiling: &Ceiling) -> Result<Vec<String>, Diagnostic> {
-    let facts = policy.compiled().facts.clone();
-    let ceiling = CompiledPolicy::new(ceiling.policy.clone(), ceiling.tier.clone(), facts);
-    compare::excess(policy, &Evaluator::new(ceiling)?)
+    compare::excess(policy, &ceiling.evaluator(&policy.compiled().facts)?)
 }
 
 /// Returns an error that lists the excess, if a policy allows more than the ceiling.

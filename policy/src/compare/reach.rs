@@ -61,7 +61,7 @@ impl Reach {
             names: domains::beyond(&CanonicalLookup::new(policy), other.map(CanonicalLookup::new).as_ref(), &open)?,
             addresses: without_lookup(policy).subtract(&open).by_ports(),
             pods: pods::beyond(policy, other),
-            public: policy.public().clone(),
+            public: reachable_public(policy),
             open_by_default: policy.default_verdict().passes(),
         })
     }
@@ -114,6 +114,13 @@ impl Reach {
         }
         rows
     }
+}
+
+/// Returns the public addresses that the guardrails do not deny completely. Rows call these "public", because the
+/// exceptions would be the same in every row of every policy.
+pub(super) fn reachable_public(policy: &Evaluator) -> AddressSet {
+    let denied = policy.denied_by_guardrails().by_ports().remove(&PortSet::all()).unwrap_or_default();
+    policy.public().subtract(&denied)
 }
 
 /// Says at which addresses a row about a domain applies. That is left out if they are the `public` addresses.

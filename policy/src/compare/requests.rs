@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::budget::WorkBudget;
-use super::reach::at_addresses;
+use super::reach::{at_addresses, reachable_public};
 use super::request_scopes::{Handling, ScopeFinder};
 use super::request_table::{PathRules, RequestTable};
 use super::setting::Setting;
@@ -140,7 +140,11 @@ fn collect(policies: [&Evaluator; 2], wanted: Wanted, work: &WorkBudget, rows: &
                         rows.left_out += 1;
                         continue;
                     }
-                    let at = if depends_on_address { at_addresses(&addresses, new.public()) } else { String::new() };
+                    let at = if depends_on_address {
+                        at_addresses(&addresses, &reachable_public(new))
+                    } else {
+                        String::new()
+                    };
                     let request = format!("{method} {}:{port}{path}{at} {}", name.replace('?', "*"), before.text());
                     let [old, new] = [request, after.text()].map(|text| escape_for_markdown(&text));
                     list.push(Setting { key: "request", old, new, widens });

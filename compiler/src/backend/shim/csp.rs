@@ -143,19 +143,20 @@ fn domain_hosts(
         return Vec::new();
     }
     let apex = view.evaluator.compiled().policy.wildcard_apex;
-    let parts = |pattern: &DomainPattern| {
+    let parts = |pattern: &DomainPattern, apex: bool| {
         let base = (apex && pattern.wildcard).then(|| pattern.apex());
         base.into_iter().chain([pattern.clone()])
     };
     let open = tcp(&rule.ports).subtract(&view.domain_ports(view.evaluator.closed()));
     let mut hosts = Vec::new();
-    for part in parts(pattern) {
+    for part in parts(pattern, apex) {
         let overlaps = |other: DomainPattern| part.intersection(&other).is_none_or(|shared| !shared.is_empty());
-        let earlier = view.evaluator.rules().take(id.0).map(|(_, rule)| rule);
-        let denies = earlier.filter(|rule| {
-            rule.action == Action::Deny && rule.pattern().is_some_and(|denied| parts(denied).any(overlaps))
+        let denies = view.evaluator.rules().take(id.0).filter(|(id, rule)| {
+            // A policy's `wildcardApex: false` must not weaken a guardrail.
+            let apex = apex || view.evaluator.is_guardrail(*id);
+            rule.action == Action::Deny && rule.pattern().is_some_and(|denied| parts(denied, apex).any(overlaps))
         });
-        let denied = PortSet::union_of(denies.map(|deny| &deny.ports));
+        let denied = PortSet::union_of(denies.map(|(_, deny)| &deny.ports));
         // If a deny rule covers the whole host, the policy blocks it too, so there is nothing to warn about.
         if denied.overlaps(&open) && view.evaluator.lookup(&part.witness()).allows.contains(&id) {
             omissions.push(Omission::PartlyDenied);

@@ -32,14 +32,14 @@ pub fn rules(view: &BrowserView) -> Result<Value, Diagnostic> {
 }
 
 /// Returns the settings that still apply after `updateAllowList` replaces the rules. `without_rules` is the policy with
-/// only its tier's rules.
-pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
+/// only its tier's rules and its guardrails.
+pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Result<Value, Diagnostic> {
     let (evaluator, compiled) = (without_rules.evaluator, without_rules.evaluator.compiled());
     let apex = compiled.policy.wildcard_apex;
     let sets = sets.iter().map(|(name, set)| {
         (format!("@{name}"), set.members.iter().map(|member| set_member(member, apex)).collect::<Value>())
     });
-    json!({
+    let mut context = json!({
         "wildcardApex": apex,
         "closedPorts": ports(&without_rules.domain_ports(evaluator.closed())),
         "closedAddresses": region(evaluator.denied()),
@@ -48,7 +48,17 @@ pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Value {
             .map(address::show)
             .collect::<Value>(),
         "sets": sets.collect::<Value>(),
-    })
+    });
+    if let Some(keys) = context.as_object_mut() {
+        let denied = evaluator.rules().filter_map(|(id, rule)| domain_rule(without_rules, id, rule));
+        let denied: Vec<Value> = denied.collect();
+        keys.extend((!denied.is_empty()).then(|| ("deniedNames".to_owned(), denied.into())));
+        if let Some(ceiling) = &compiled.guardrails.ceiling {
+            let ceiling = ceiling.evaluator(&compiled.facts)?;
+            keys.insert("ceiling".to_owned(), rules(&BrowserView::new(&ceiling))?);
+        }
+    }
+    Ok(context)
 }
 
 fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {

@@ -28,7 +28,7 @@ pub fn text(view: &BrowserView, sets: &Sets) -> Result<String, Diagnostic> {
     without_rules.policy.rules.clear();
     let without_rules = Evaluator::new(without_rules)?;
     let rules = literal(&data::rules(view)?, 0);
-    let context = literal(&data::list_context(&BrowserView::new(&without_rules), sets), 0);
+    let context = literal(&data::list_context(&BrowserView::new(&without_rules), sets)?, 0);
     let parts: String = PARTS.into_iter().map(without_module_syntax).collect();
     Ok(format!(
         "\

@@ -78,6 +78,30 @@ fn verdicts_on(policy: &str, urls: &str) -> String {
 }
 
 #[test]
+fn guardrails_limit_an_updated_list_and_the_header() {
+    let profile = "guardrails:
+      deny: ['*.no.a.test', 198.51.100.7]
+      ceiling:
+        egress: [{action: allow, target: '*.a.test', ports: [443]}, {action: allow, target: 198.51.100.0/24, ports: [8080]},
+          {action: allow, target: ended.test, expires: 2020-01-01}, {action: allow, target: later.test, expires: 2999-01-01}]";
+    let policy = "{wildcardApex: false, allowList: ['no.a.test:443', 'x.a.test:443']}";
+    let scratch = Scratch::with(&[("profile.yaml", profile), ("policy.yaml", policy)]);
+    scratch.write("egress-shim.mjs", scratch.run("shim --profile profile.yaml policy.yaml").success());
+    let list = ["*.a.test", "b.test", "198.51.100.0/24", "ended.test", "later.test"];
+    let allowed = ["https://y.a.test", "http://198.51.100.8:8080", "https://later.test"];
+    let blocked =
+        ["https://no.a.test", "http://y.a.test", "https://b.test", "http://198.51.100.7:8080", "https://ended.test"];
+    let requests: Value = allowed.iter().chain(&blocked).map(|url| json!({"url": url})).collect();
+    assert_eq!(
+        under_node(&scratch, json!([{"file": "egress-shim.mjs", "list": list, "requests": requests}])),
+        ["11100000"]
+    );
+
+    let header = scratch.run("shim -o csp --profile profile.yaml policy.yaml").success();
+    assert!(header.contains("x.a.test") && !header.contains("no.a.test"), "{header}");
+}
+
+#[test]
 fn wraps_nodes_own_fetch_and_follows_its_redirects() {
     let scratch = with_shim("[127.0.0.1]");
     let mut node = Command::new(tool("node"));

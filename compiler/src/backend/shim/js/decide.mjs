@@ -17,6 +17,7 @@ import { admits, denies } from "./requests.mjs";
  * @property {Ports} closedPorts The ports that are blocked, whatever address a domain resolves to.
  * @property {AddressRule[]} openAddresses
  * @property {AddressRule[]} [closedAddresses]
+ * @property {Rules} [ceiling] Rules that must allow each request too.
  * @property {ExpiringAddresses[]} [expiringAddresses] What each IP rule with `expires` opens, even in `closedPorts`.
  */
 
@@ -99,7 +100,9 @@ export function deciderFor(rules) {
   const matching = indexNames(rules.names);
   const open = [rules, ...rules.expiringAddresses ?? []].flatMap(({ openAddresses }) => openAddresses);
   const [isOpen, isClosed] = [indexAddresses(open), indexAddresses(rules.closedAddresses ?? [])];
+  const isWithinCeiling = rules.ceiling ? deciderFor(rules.ceiling) : () => true;
   return (attempt) => {
+    if (!isWithinCeiling(attempt)) return false;
     const [host, schemePort] = [hostOf(attempt.url), SCHEME_PORTS.get(attempt.url.protocol)];
     if (schemePort === undefined || attempt.url.port === "0") return false;
     const [address, port] = [addressOf(host), Number(attempt.url.port || schemePort)];

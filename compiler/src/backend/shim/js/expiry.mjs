@@ -16,12 +16,15 @@ export function rulesAt(rules, now) {
     ...rules,
     names: rules.names.flatMap((rule) => isInForce(rule) ? [rule] : remainsOf(rule)),
     expiringAddresses: (rules.expiringAddresses ?? []).filter(isInForce),
+    ...rules.ceiling && { ceiling: rulesAt(rules.ceiling, now) },
   };
 }
 
 /** @type {(rules: Rules) => number} Returns when the next rule expires, or Infinity if none does. */
-export const nextExpiry = ({ names, expiringAddresses = [] }) =>
-  [...names, ...expiringAddresses].reduce((earliest, { expires = Infinity }) => Math.min(earliest, expires), Infinity);
+export function nextExpiry({ names, expiringAddresses = [], ceiling }) {
+  const ofCeiling = ceiling ? nextExpiry(ceiling) : Infinity;
+  return [...names, ...expiringAddresses].reduce((next, { expires = Infinity }) => Math.min(next, expires), ofCeiling);
+}
 
 /**
  * Calls a function every second, without keeping a Node.js or Deno process alive.

@@ -10,7 +10,9 @@ import { isName } from "./names.mjs";
  * @typedef {object} ListContext The settings of the policy and its profile that apply to every list.
  * @property {boolean} wildcardApex
  * @property {Ports} closedPorts
- * @property {AddressRule[]} closedAddresses The deny rules of the tier.
+ * @property {AddressRule[]} closedAddresses The IP deny rules of the tier and of the guardrails.
+ * @property {NameRule[]} [deniedNames] The domain deny rules of the guardrails.
+ * @property {Rules} [ceiling]
  * @property {string[]} protectedRanges
  * @property {Record<string, Pick<NameRule, "name" | "covers" | "ports" | "http">[]>} sets
  */
@@ -107,9 +109,11 @@ function addEntry(rules, entry, context) {
 /** @type {(entries: readonly string[], context: ListContext) => Rules} */
 export function rulesOfList(entries, context) {
   if (!Array.isArray(entries)) throw new TypeError('updateAllowList takes an array, such as ["pypi.org"]');
-  const { closedPorts, closedAddresses } = context;
+  const { closedPorts, closedAddresses, deniedNames = [], ceiling } = context;
+  const names = [...deniedNames];
   /** @type {Rules} */
-  const rules = { defaultAction: "deny", names: [], openPorts: [], closedPorts, openAddresses: [], closedAddresses };
+  const rules = { defaultAction: "deny", names, openPorts: [], closedPorts, openAddresses: [], closedAddresses };
+  if (ceiling) rules.ceiling = ceiling;
   for (const entry of entries) {
     try {
       addEntry(rules, entry, context);
