@@ -3,6 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use egress_tests::model::expiry::{DAYS, ExpiringPolicy, start_of};
 use egress_tests::model::generate::{self, Generator};
 use egress_tests::model::{Model, Net, Pod, Policy, Port, Ports, Resolution, clusters, names};
 use egress_tests::programs::Scratch;
@@ -176,4 +177,50 @@ fn diff_reports_exactly_the_verdicts_that_flip() {
         }
     }
     assert!(witnesses > 1000 && unchanged > 20, "the edits are too alike: {witnesses} {unchanged}");
+}
+
+/// Returns a policy in which some expiries are moved or removed, and which may lack one rule.
+fn with_other_expiries(policy: &ExpiringPolicy, generator: &mut Generator) -> ExpiringPolicy {
+    let mut edited = policy.clone();
+    for last_day in edited.last_days.0.iter_mut().filter(|last_day| last_day.is_some()) {
+        *last_day = generator.pick(&[None, Some(1), Some(2)]);
+    }
+    match generator.below(2 * edited.policy.rules.len() + 1) {
+        index if index < edited.policy.rules.len() => edited.without_rule(index),
+        _ => edited,
+    }
+}
+
+#[test]
+fn diff_reports_exactly_the_verdicts_that_flip_on_each_later_day() {
+    let (mut generator, mut wider_only_later) = (Generator::new(10), 0);
+    for cluster in &clusters() {
+        let mut pair = |index| {
+            let old = ExpiringPolicy::random(&mut generator, cluster, format!("p{index}"));
+            let new = with_other_expiries(&old, &mut generator);
+            [old, new]
+        };
+        let pairs: Vec<[ExpiringPolicy; 2]> = (0..12).map(&mut pair).collect();
+        let [old, new]: [String; 2] =
+            [0, 1].map(|side| pairs.iter().map(|pair| format!("--- {}\n", pair[side].json())).collect());
+        let scratch = Scratch::with(&[("p.yaml", cluster.profile), ("old.yaml", &old), ("new.yaml", &new)]);
+        let report =
+            scratch.run(&format!("diff --at {} --profile p.yaml -o json old.yaml new.yaml", start_of(1))).json();
+        for [old, new] in &pairs {
+            let label = format!("sandbox/{}", old.policy.name);
+            let change = items(&report["policies"]).find(|change| change["policy"] == label).unwrap_or(&Value::Null);
+            let context = format!("\nprofile: {}\nold: {}\nnew: {}\n{change}", cluster.profile, old.json(), new.json());
+            let gains = DAYS.map(|day| {
+                let has_begun = |stage: &&Value| *stage["from"].as_str().unwrap() <= *start_of(day);
+                let stage = items(&change["later"]).filter(has_begun).last().unwrap_or(change);
+                let (old, new) = (old.on_day(day), new.on_day(day));
+                let (before, after) = (Model::new(cluster, &old), Model::new(cluster, &new));
+                check(&stage["unreachable"], &before, &after, &mut generator, &context);
+                check(&stage["reachable"], &after, &before, &mut generator, &context) > 0
+            });
+            assert!(!gains.contains(&true) || change["widens"] == true, "{context}");
+            wider_only_later += usize::from(!gains[0] && gains.contains(&true));
+        }
+    }
+    assert!(wider_only_later > 5, "{wider_only_later}");
 }
