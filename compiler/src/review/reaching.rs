@@ -49,8 +49,8 @@ pub fn text(answers: &[Answer], to: &Destination, color: Color) -> String {
     format!("{}: {to}, by {} of {all}\n{lines}", color.green("allowed"), rows.len())
 }
 
-/// A single policy's explanation is at the top level. For a folder, or for several policies, `policies` lists each one's
-/// explanation.
+/// A single policy's explanation is at the top level. For a folder, or for several policies, `policies` lists each
+/// one's explanation.
 pub fn json(answers: &[Answer], to: &Destination, is_folder: bool) -> Value {
     let entry = |answer: &Answer| {
         let names =

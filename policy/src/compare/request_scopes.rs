@@ -30,12 +30,15 @@ pub enum Handling {
 /// For one domain and port, the addresses at which the two policies handle a connection in each way.
 pub type Scopes = BTreeMap<[Handling; 2], AddressSet>;
 
+/// The `within` lists of a domain's rules, each with the index of its policy.
+type WithinLists<'a> = BTreeSet<(usize, &'a [IpNet])>;
+
 pub struct ScopeFinder<'a> {
     policies: [&'a Evaluator; 2],
     /// The ports at which the effect of IP rules can change.
     ip_rule_edges: BTreeSet<Port>,
     /// The classes of addresses for a port and the `within` lists of a domain, which most domains have in common.
-    address_classes: HashMap<(Port, BTreeSet<(usize, &'a [IpNet])>), Vec<AddressSet>>,
+    address_classes: HashMap<(Port, WithinLists<'a>), Vec<AddressSet>>,
     work: &'a WorkBudget,
 }
 

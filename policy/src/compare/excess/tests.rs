@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::compare::test_policies::evaluator;
+use crate::model::Time;
 
 const WITHIN: [&str; 0] = [];
 const A: &str = "{action: allow, target: a.test, ports: [443]}";
@@ -151,4 +152,13 @@ fn what_is_too_large_to_compare_is_an_excess() {
     };
     let rules = (0..1001).map(rule).collect::<Vec<_>>().join(", ");
     assert_eq!(rows(("", &[]), ("", &[&rules])), ["~ expires  too many to compare -> assumed to be wider"]);
+}
+
+/// `excess` compares again only after the ceiling's expiries, so it relies on this.
+#[test]
+fn an_expiry_of_the_policy_leaves_its_domain_decrypted() {
+    let (all, ssh) = ("decrypt: all", "{action: allow, target: a.test, ports: [22]}");
+    let temporary = "{action: allow, target: a.test, ports: [443], expires: 2001-01-31}";
+    let [policy, ceiling] = [temporary, A].map(|rule| evaluator(&format!("{all}\negress: [{rule}, {ssh}, {RANGE}]")));
+    assert_eq!(excess(&policy.at(Time::MAX).unwrap(), &ceiling).unwrap(), WITHIN);
 }

@@ -121,8 +121,12 @@ fn every_request() -> Vec<Request> {
         .collect()
 }
 
+fn seeded() -> ProptestConfig {
+    ProptestConfig { rng_seed: RngSeed::Fixed(23), failure_persistence: None, ..Default::default() }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(23), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(seeded())]
 
     #[test]
     fn rows_are_found_exactly_if_the_evaluator_treats_some_request_differently(
@@ -134,12 +138,15 @@ proptest! {
         let mut edited = rules.clone();
         edited[position.index(rules.len())] = replacement;
         let keys = [("name", json!("key")), ("hosts", json!(["a.test"])), ("headers", json!({"Key": "{{.key}}"}))];
-        let credential = Value::Object(keys.map(|(key, value)| (key.to_owned(), value)).into_iter().chain(credential).collect());
+        let keys = keys.map(|(key, value)| (key.to_owned(), value));
+        let credential = Value::Object(keys.into_iter().chain(credential).collect());
         let [old, new] = [rules, edited].map(|mut rules| {
             rules.push(json!({"action": "allow", "target": "a.test", "ports": [443], "http": [{"paths": ["/a/b"]}]}));
             evaluator(&json!({"egress": rules, "credentials": [credential]}).to_string())
         });
-        let passes = |policy: &Evaluator, request: &Request| policy.request("a.test", Port::tcp(443), None, request).decision.verdict.passes();
+        let passes = |policy: &Evaluator, request: &Request| {
+            policy.request("a.test", Port::tcp(443), None, request).decision.verdict.passes()
+        };
         let gains = |from, to| every_request().iter().any(|request| !passes(from, request) && passes(to, request));
         let rows = request_changes(&old, &new);
         prop_assert_eq!(rows.iter().any(|row| row.widens), gains(&old, &new));
