@@ -4,13 +4,13 @@
 //! check, because the evaluator puts those rules first.
 
 use crate::compare;
-use crate::diagnostics::{Code, Diagnostic, Diagnostics, printable};
+use crate::diagnostics::{Code, Diagnostic, Diagnostics, Location, printable};
 use crate::evaluator::Evaluator;
 use crate::lint::{lint, risks};
-use crate::model::{Ceiling, CompiledPolicy, Facts, Guardrails};
+use crate::model::{Action, Ceiling, CompiledPolicy, Facts, Guardrails, Rule};
 
 /// How many rows of the excess an error lists.
-const MAX_ROWS: usize = 20;
+const MAX_ROWS: usize = 200;
 
 impl Ceiling {
     /// Returns the evaluator of the ceiling in a cluster with these facts.
@@ -32,15 +32,61 @@ pub fn check_ceiling(policy: &Evaluator, guardrails: &Guardrails) -> Result<(), 
     if rows.is_empty() {
         return Ok(());
     }
-    let mut lines = vec!["remove the following from the policy, or have the ceiling raised:".to_owned()];
+    let (subject, location) = match first_rule_beyond(policy, ceiling)? {
+        Some(rule) => (format!("`{rule}`"), &rule.location),
+        None => base_of(policy.compiled()),
+    };
+    let mut error = Diagnostic::error(Code::Guardrail, format!("{subject} allows more than the profile's ceiling"));
+    // A tier that is named by a flag has no text to show.
+    if !location.source.text().is_empty() {
+        error = error.at(location, "");
+    }
+    Err(error.at(&ceiling.policy.location, "the ceiling").help(help(&rows)))
+}
+
+fn help(rows: &[String]) -> String {
+    let mut lines = vec!["narrow the policy, or have the ceiling raised; compared with the ceiling, it has".to_owned()];
     lines.extend(rows.iter().take(MAX_ROWS).map(|row| printable(row)));
     if rows.len() > MAX_ROWS {
-        lines.push(format!("… and {} more rows, which `diff` lists", rows.len() - MAX_ROWS));
+        lines.push(format!("… and {} more rows", rows.len() - MAX_ROWS));
     }
-    Err(Diagnostic::error(Code::Guardrail, "the policy allows more than the ceiling in the profile's guardrails")
-        .at(&policy.compiled().policy.location, "")
-        .at(&ceiling.policy.location, "the ceiling")
-        .help(lines.join("\n")))
+    for (key, setting) in [("~ inspect ", "inspect: true"), ("~ decrypt ", "decrypt: all")] {
+        if rows.iter().any(|row| row.starts_with(key)) {
+            lines.push(format!("the ceiling requires `{setting}`, so add that to the policy"));
+        }
+    }
+    lines.join("\n")
+}
+
+/// Finds the first of the policy's allow rules with which it exceeds the ceiling, by binary search. Returns `None` if it
+/// does so without any of them.
+fn first_rule_beyond<'a>(policy: &'a Evaluator, ceiling: &Ceiling) -> Result<Option<&'a Rule>, Diagnostic> {
+    let rules = &policy.compiled().policy.rules;
+    let exceeds_with = |count: usize| -> Result<bool, Diagnostic> {
+        let mut shortened = policy.compiled().clone();
+        let kept = rules.iter().enumerate().filter(|(index, rule)| *index < count || rule.action == Action::Deny);
+        shortened.policy.rules = kept.map(|(_, rule)| rule.clone()).collect();
+        shortened.policy.inspect = policy.inspects();
+        Ok(!excess(&policy.with_compiled(shortened)?, ceiling)?.is_empty())
+    };
+    if exceeds_with(0)? {
+        return Ok(None);
+    }
+    let (mut within, mut beyond) = (0, rules.len());
+    while beyond - within > 1 {
+        let middle = within.midpoint(beyond);
+        if exceeds_with(middle)? { beyond = middle } else { within = middle }
+    }
+    Ok(rules.get(within))
+}
+
+/// Describes what a policy allows without its own rules, and returns the setting that chose it.
+fn base_of(compiled: &CompiledPolicy) -> (String, &Location) {
+    let policy = &compiled.policy;
+    let default_allow = policy.default_action.as_ref().filter(|action| action.value == Action::Allow);
+    let setting = policy.audit.as_ref().or(default_allow.map(|action| &action.location));
+    let location = setting.or(policy.tier.as_ref().map(|tier| &tier.location)).unwrap_or(&policy.location);
+    (format!("the policy, with its tier `{}`,", compiled.tier.name), location)
 }
 
 /// Returns an error for each forbidden warning that the policy's own rules and settings cause. `more_warnings` reports

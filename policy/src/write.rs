@@ -265,7 +265,7 @@ fn guardrails(guardrails: &Guardrails) -> Value {
     if guardrails.is_empty() {
         return Value::Null;
     }
-    let Guardrails { deny, ceiling, forbid } = guardrails;
+    let Guardrails { deny, ceiling, forbid, turns_on_inspection: _ } = guardrails;
     let ceiling =
         ceiling.as_ref().map(|ceiling| json!({"policy": policy(&ceiling.policy), "tier": tier(&ceiling.tier)}));
     object([

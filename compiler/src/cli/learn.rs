@@ -14,7 +14,8 @@ use crate::compile::policy::compile_without_warnings;
 use crate::format::input;
 use crate::format::manifest::Format;
 use crate::format::policy_file;
-use crate::review::learn::{Learner, audit_line, guardrails, includes};
+use crate::review::learn::guardrails::RuleFilter;
+use crate::review::learn::{Learner, audit_line, includes};
 use crate::review::simulator::Simulator;
 use crate::review::text::counted;
 use crate::spec::layout::Layout;
@@ -66,7 +67,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         policy.default_action = Some(Located { value: Action::Deny, location: location.clone() });
         // If the ceiling inspects or decrypts, it accepts only a policy that does too.
         if let Some(ceiling) = &profile.guardrails.ceiling {
-            policy.inspect = ceiling.policy.inspect || ceiling.policy.rules.iter().any(|rule| !rule.http.is_empty());
+            policy.inspect = ceiling.policy.inspect;
             policy.decrypt = ceiling.policy.decrypt;
         }
     }
@@ -74,17 +75,6 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let mut learner = Learner::new(Simulator::new(&base), arguments.include_blocked);
     for path in &arguments.logs {
         diagnostics.take(observe(path, &mut learner));
-    }
-    let learned = learner.rules(&profile.sets, arguments.wildcards);
-    if learner.is_full() || policy.rules.len() + learned.len() > read::MAX_RULES {
-        let error = Diagnostic::error(
-            Code::Limit,
-            "the logs contain more destinations than the 100,000 rules that a policy can have",
-        );
-        diagnostics.push(error.help("allow the busiest domains with wildcards, and give that policy with `--policy`"));
-    } else if learner.lines == 0 && diagnostics.errors() == 0 {
-        let error = Diagnostic::error(Code::Empty, "the input contains no audit line");
-        diagnostics.push(error.help("give the sidecar's log, as in `kubectl logs POD -c egress-sidecar`"));
     }
 
     // A name that came from the file name is written out. Otherwise the output would select different pods once it is
@@ -104,7 +94,19 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
     }
     compile_without_warnings(policy.clone(), &profile, &defaults, diagnostics)?;
-    let (learned, rejected) = diagnostics.take(guardrails::partition(&policy, learned, &profile, &defaults))?;
+    let filter = RuleFilter::new(&policy, &profile, &defaults);
+    let learned = learner.rules(&profile.sets, arguments.wildcards, &filter);
+    if learner.is_full() || policy.rules.len() + learned.len() > read::MAX_RULES {
+        let error = Diagnostic::error(
+            Code::Limit,
+            "the logs contain more destinations than the 100,000 rules that a policy can have",
+        );
+        diagnostics.push(error.help("allow the busiest domains with wildcards, and give that policy with `--policy`"));
+    } else if learner.lines == 0 && diagnostics.errors() == 0 {
+        let error = Diagnostic::error(Code::Empty, "the input contains no audit line");
+        diagnostics.push(error.help("give the sidecar's log, as in `kubectl logs POD -c egress-sidecar`"));
+    }
+    let (learned, rejected) = diagnostics.take(filter.partition(&learned))?;
     let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));
     let mut remarks = format!("Learned {rules} from {lines}.\n{}{}", learner.omissions(), rejection_remark(&rejected));
     let mut to_json: fn(&Policy) -> Value = write::policy_with_include;

@@ -41,7 +41,8 @@ pub(crate) fn within_guardrails(
         let message = format!("the tier `{name}` is left out, because it allows more than this ceiling");
         let help = "use `--default-deny`, so that a pod with this tier's label is blocked, and delete the tier's \
             NetworkPolicy if you applied it earlier";
-        diagnostics.push(Diagnostic::warning(Code::Guardrail, message).at(&ceiling.policy.location, "").help(help));
+        let warning = Diagnostic::warning(Code::Guardrail, message).at(&ceiling.policy.location, "");
+        diagnostics.push_unless_silenced(warning.help(help));
         return None;
     }
     let forbidden = guardrails::forbidden_warnings(&evaluator, &profile.guardrails, |_| {});

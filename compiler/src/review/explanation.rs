@@ -256,7 +256,9 @@ impl<'a> Explanation<'a> {
 
     pub fn fix(&self) -> Option<Fix> {
         if self.expired_rule.is_some() {
-            return Some(Fix { advice: "give the expired rule a later `expires`".to_owned(), rule: None });
+            let has_ceiling = self.simulator.evaluator.compiled().guardrails.ceiling.is_some();
+            let limit = if has_ceiling { ", as far as the profile's ceiling allows" } else { "" };
+            return Some(Fix { advice: format!("give the expired rule a later `expires`{limit}"), rule: None });
         }
         if let Some(request) =
             self.request.as_ref().filter(|request| request.ruling.decision.verdict != Verdict::Allowed)

@@ -2,8 +2,10 @@
 
 use std::net::IpAddr;
 
-use egress_policy::guardrails;
-use egress_policy::{Basis, Destination, DomainPattern, Evaluator, Host, PodSelector, PortSet, Rule, Target, Verdict};
+use egress_policy::{
+    Basis, Destination, DomainPattern, Evaluator, Host, PodSelector, PortSet, Rule, Target, Verdict, guardrails,
+    printable,
+};
 use egress_tiers::Profile;
 
 use super::simulator::{Simulation, Simulator};
@@ -117,8 +119,11 @@ impl FixFinder<'_> {
                 simulator.reason(self.to, &simulation)
             ));
         }
-        if guardrails::check_ceiling(&amended.evaluator, &self.evaluator.compiled().guardrails).is_err() {
-            return Some("first have it added to the ceiling in the profile's guardrails".to_owned());
+        if let Some(ceiling) = &self.evaluator.compiled().guardrails.ceiling {
+            let excess = guardrails::excess(&amended.evaluator, ceiling).unwrap_or_else(|error| vec![error.message]);
+            if let Some(row) = excess.first() {
+                return Some(format!("a rule for it would exceed the profile's ceiling: {}", printable(row)));
+            }
         }
         if let Some(warning) = amended.unreachable_pods_warning() {
             return warning.help;

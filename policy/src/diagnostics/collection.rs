@@ -30,6 +30,13 @@ impl Diagnostics {
         if self.is_forbidden(&diagnostic) {
             diagnostic = forbidden_error(diagnostic);
         }
+        self.push_unless_silenced(diagnostic);
+    }
+
+    /// Does the same as [`Self::push`], but a warning stays one even if its code is forbidden. This is for a warning
+    /// that only reports what the guardrails did.
+    #[doc(hidden)]
+    pub fn push_unless_silenced(&mut self, mut diagnostic: Diagnostic) {
         if is_silenced(&diagnostic) {
             return self.silenced.push(diagnostic);
         }

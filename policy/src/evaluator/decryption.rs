@@ -12,9 +12,10 @@ impl Evaluator {
         self.has_request_rules_or_credentials() || self.compiled.policy.decrypt == Decrypt::All
     }
 
-    /// Returns whether inspection is on. `inspect: true` turns it on, and so does any use of decryption.
+    /// Returns whether inspection is on. `inspect: true` turns it on, and so does any use of decryption, and a
+    /// ceiling with request rules.
     pub fn inspects(&self) -> bool {
-        self.compiled.policy.inspect || self.decrypts()
+        self.compiled.policy.inspect || self.decrypts() || self.compiled.guardrails.turns_on_inspection
     }
 
     /// Returns the ports on which the proxy checks each HTTP request to a domain, decrypting TLS if necessary.

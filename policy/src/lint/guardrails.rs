@@ -1,5 +1,5 @@
 //! Warns where an entry of `guardrails.deny` does not work as it reads, and adapts the warnings about other rules to
-//! the guardrails and to included files.
+//! the guardrails.
 
 use super::warning::rule_warning;
 use crate::addresses::{PortSet, Region};
@@ -58,8 +58,7 @@ fn denied_pod_addresses(evaluator: &Evaluator) -> Option<Diagnostic> {
 
 /// Rewords or drops the warning about a rule. `denied` is what the guardrails' IP ranges block.
 ///
-/// A rule that a guardrail makes redundant is still needed under other profiles, and an included rule is still needed
-/// by other policies, so neither is reported as redundant.
+/// A deny rule that a guardrail makes redundant is still needed under other profiles, so it gets no warning.
 pub(super) fn adapt(
     evaluator: &Evaluator,
     denied: &Region,
@@ -73,10 +72,6 @@ pub(super) fn adapt(
         }
         None => !denied.is_empty() && rule.pods().is_none() && denied.covers(&evaluator.addresses_of(id), &rule.ports),
     };
-    let is_redundant = matches!(warning.code, Code::DeadRule | Code::DuplicateRule);
-    if is_redundant && rule.location.source.included_at().is_some() {
-        return None;
-    }
     if guardrails.is_empty() || !is_due_to_guardrail() {
         return Some(warning);
     }

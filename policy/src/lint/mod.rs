@@ -4,6 +4,7 @@ mod addresses;
 mod domains;
 mod expiry;
 mod guardrails;
+mod includes;
 mod pods;
 mod policy;
 mod protocols;
@@ -52,10 +53,8 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Target::Pods(selector) => pods::check(evaluator, id, rule, selector, &pods),
         };
         let finding = finding.or_else(|| services.check(id, rule));
-        findings.push((
-            rule,
-            finding.and_then(|found| guardrails::adapt(evaluator, &denied_by_guardrails, (id, rule), found)),
-        ));
+        let finding = finding.and_then(|found| guardrails::adapt(evaluator, &denied_by_guardrails, (id, rule), found));
+        findings.push((rule, finding.and_then(|found| includes::adapt(evaluator, (id, rule), found))));
     }
     sets::report(findings, diagnostics);
     evaluator.blocked_credentials().into_iter().for_each(|error| diagnostics.push(error));

@@ -16,6 +16,9 @@ pub struct Guardrails {
     pub ceiling: Option<Box<Ceiling>>,
     /// The codes of the warnings that are errors.
     pub forbid: BTreeSet<Code>,
+    /// Whether every policy inspects, because the ceiling has request rules. Without inspection, a client could avoid
+    /// them through another allowed domain on the same IP address.
+    pub(crate) turns_on_inspection: bool,
 }
 
 /// A policy with its tier, which other policies are compared with. Its domain sets are expanded.
@@ -27,6 +30,22 @@ pub struct Ceiling {
 }
 
 impl Guardrails {
+    pub(crate) fn new(deny: Vec<Rule>, ceiling: Option<Ceiling>, forbid: BTreeSet<Code>) -> Self {
+        let turns_on_inspection =
+            ceiling.iter().flat_map(|ceiling| &ceiling.policy.rules).any(|rule| !rule.http.is_empty());
+        Self { deny, ceiling: ceiling.map(Box::new), forbid, turns_on_inspection }
+    }
+
+    /// Adds other guardrails to these. If both have a ceiling, only this one's is kept, so the caller must check a
+    /// policy against each.
+    #[doc(hidden)]
+    pub fn add(&mut self, other: &Self) {
+        self.deny.extend(other.deny.iter().cloned());
+        self.ceiling = self.ceiling.take().or_else(|| other.ceiling.clone());
+        self.forbid.extend(&other.forbid);
+        self.turns_on_inspection |= other.turns_on_inspection;
+    }
+
     pub fn is_empty(&self) -> bool {
         self.deny.is_empty() && self.ceiling.is_none() && self.forbid.is_empty()
     }
@@ -34,7 +53,7 @@ impl Guardrails {
     /// Returns the guardrails without those that reject a policy. What is left still changes what a policy allows.
     #[doc(hidden)]
     pub fn only_denies(&self) -> Self {
-        Self { deny: self.deny.clone(), ..Self::default() }
+        Self { deny: self.deny.clone(), turns_on_inspection: self.turns_on_inspection, ..Self::default() }
     }
 
     /// Returns the first deny rule for a domain, if there is one.

@@ -69,7 +69,7 @@ fn guardrails(node: &Node, diagnostics: &mut Diagnostics) -> Option<Guardrails> 
         let fields = Fields::new(node, "`ceiling`", &["policy", "tier"], diagnostics)?;
         let [policy, tier] = ["policy", "tier"].map(|key| fields.required(key, "{…}", diagnostics));
         let policy = self::policy(policy?, diagnostics)?;
-        Some(Box::new(Ceiling::new(policy, self::tier(tier?, diagnostics)?)))
+        Some(Ceiling::new(policy, self::tier(tier?, diagnostics)?))
     });
-    Some(Guardrails { deny, ceiling, forbid: facts::forbidden_codes(&fields, diagnostics) })
+    Some(Guardrails::new(deny, ceiling, facts::forbidden_codes(&fields, diagnostics)))
 }

@@ -20,8 +20,8 @@ pub fn profile_guardrails(
     let deny = fields.get("deny").and_then(|list| denied_entries(list, sets, diagnostics)).unwrap_or_default();
     let ceiling = fields.get("ceiling").and_then(|node| ceiling_policy(node, diagnostics));
     let ceiling = ceiling.and_then(|policy| diagnostics.take(compile(policy)));
-    let ceiling = ceiling.map(|compiled| Box::new(Ceiling::new(compiled.policy, compiled.tier)));
-    Some(Guardrails { deny, ceiling, forbid: forbidden_codes(&fields, diagnostics) })
+    let ceiling = ceiling.map(|compiled| Ceiling::new(compiled.policy, compiled.tier));
+    Some(Guardrails::new(deny, ceiling, forbidden_codes(&fields, diagnostics)))
 }
 
 fn denied_entries(list: &Node, sets: &Sets, diagnostics: &mut Diagnostics) -> Option<Vec<Rule>> {

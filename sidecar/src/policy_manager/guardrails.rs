@@ -18,9 +18,9 @@ impl PolicyInputs {
         if current.guardrails.is_empty() && of_profile.is_empty() {
             return Ok(());
         }
-        let mut with_all_denies = current.clone();
-        with_all_denies.guardrails.deny.extend(of_profile.deny.iter().cloned());
-        let evaluator = Evaluator::with_overrides(with_all_denies, self.lists.allowed.clone())?;
+        let mut guarded = current.clone();
+        guarded.guardrails.add(of_profile);
+        let evaluator = Evaluator::with_overrides(guarded, self.lists.allowed.clone())?;
 
         let mut errors = violations(&evaluator, of_profile);
         // The compiler has checked the policy as it wrote it.

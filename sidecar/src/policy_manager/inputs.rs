@@ -81,11 +81,7 @@ impl PolicyInputs {
         let (credentials, filled) = self.api_secrets.fill(&compiled.policy.credentials, &self.files);
         let api_credential_count = credentials.len() - compiled.policy.credentials.len();
         compiled.policy.credentials = credentials;
-        // The snapshot's ceiling is used only for advice, so one of the two is enough.
-        let (guardrails, of_profile) = (&mut compiled.guardrails, &sources.profile.guardrails);
-        guardrails.deny.extend(of_profile.deny.iter().cloned());
-        guardrails.forbid.extend(&of_profile.forbid);
-        guardrails.ceiling = guardrails.ceiling.take().or_else(|| of_profile.ceiling.clone());
+        compiled.guardrails.add(&sources.profile.guardrails);
         compiled.withheld.extend(self.node_addresses.iter().map(|address| IpNet::from(*address)));
         let always_inspects =
             sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());

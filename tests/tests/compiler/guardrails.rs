@@ -77,7 +77,7 @@ fn tiers_lose_denied_ranges_keep_working_with_denied_domains_and_are_left_out_ab
     assert_eq!(tiers("{ceiling: ['*.test']}"), tiers("{}")[1..]);
     assert_eq!(tiers("{ceiling: {tier: isolated}}"), tiers("{}")[1..2]);
 
-    let scratch = with("{ceiling: ['*.test']}", "{}");
+    let scratch = with("{ceiling: ['*.test'], deny: [paste.test], forbid: [guardrail]}", "{}");
     assert_reports(&run(&scratch, "tiers"), 0, &["the tier `internet` is left out"]);
     assert_reports(&run(&scratch, "inject --tier internet pod.yaml"), 2, &["error[guardrail]"]);
 }
@@ -93,7 +93,31 @@ fn ceiling_lists_the_excess_and_covers_requests_and_inspection() {
     let excess = check("{inspect: true, allowList: ['x.a.test:22', 'b.test:443', 203.0.113.7]}");
     assert_reports(&excess, 2, &["error[guardrail]", "x.a.test", "b.test", "203.0.113.7", "profile.yaml:3"]);
     assert_reports(&check("{inspect: true, allowList: ['api.test:443']}"), 2, &["error[guardrail]", "api.test"]);
-    assert_reports(&check("['x.a.test:443']"), 2, &["error[guardrail]", "inspect"]);
+    let inspecting = with("{ceiling: {inspect: true, allowList: ['a.test:443']}}", "['a.test:443']");
+    assert_reports(&run(&inspecting, "check policy.yaml"), 2, &["the ceiling requires `inspect: true`"]);
+}
+
+#[test]
+fn request_rules_in_the_ceiling_turn_on_inspection_for_every_policy() {
+    let ceiling = "{ceiling: {egress: [{action: allow, target: a.test}, {action: allow, target: b.test, http: [{methods: [GET]}]}]}}";
+    let scratch = with(ceiling, "['a.test:443']");
+    assert_reports(&run(&scratch, "explain policy.yaml a.test"), 0, &["checks its SNI"]);
+    scratch.write("manifests.yaml", run(&scratch, "policy.yaml").success());
+    assert_reports(&scratch.run("explain manifests.yaml a.test"), 0, &["checks its SNI"]);
+    assert_reports(&run(&scratch, "diff policy.yaml policy.yaml"), 0, &["No change"]);
+}
+
+#[test]
+fn ceiling_error_points_at_the_rule_or_setting_that_causes_it() {
+    let scratch = with("{ceiling: ['*.a.test:443']}", "name: a\ntier: internet");
+    assert_reports(&run(&scratch, "policy.yaml"), 2, &["with its tier `internet`", "[policy.yaml:2:"]);
+    scratch.write("shared.txt", "w.a.test:443\nx.a.test:443\ny.a.test:22\nz.a.test:443");
+    for team in ["a", "b"] {
+        scratch.write(&format!("teams/{team}.yaml"), "{include: [../shared.txt], allowList: ['v.a.test:443']}");
+    }
+    let rejected = run(&scratch, "check teams");
+    assert_reports(&rejected, 2, &["`allow y.a.test on 22` allows more", "[shared.txt:3:"]);
+    assert_eq!(rejected.stderr.matches("error[").count(), 1, "{rejected}");
 }
 
 #[test]
@@ -129,13 +153,12 @@ fn forbid_covers_warnings_from_reading_and_from_inject() {
 fn explain_and_learn_suggest_nothing_above_the_ceiling() {
     let scratch = with("{ceiling: ['*.a.test:443']}", "{}");
     assert_reports(&run(&scratch, "explain policy.yaml x.a.test"), 1, &["add: {action: allow"]);
-    assert_reports(&run(&scratch, "explain policy.yaml b.test"), 1, &["first have it added to the ceiling"]);
-    let line = |host| {
-        format!(
-            r#"{{"timestampMs":1,"decision":"allowed","wouldBlock":true,"layer":"net","host":"{host}","address":"198.51.100.1","port":443,"protocol":"tcp"}}"#
-        )
-    };
-    scratch.write("audit.log", format!("{}\n{}\n", line("x.a.test"), line("b.test")));
+    assert_reports(
+        &run(&scratch, "explain policy.yaml b.test"),
+        1,
+        &["would exceed the profile's ceiling: + b.test  443"],
+    );
+    scratch.write("audit.log", connections(&[("x.a.test", 443), ("b.test", 443)]));
     let learned = run(&scratch, "learn audit.log");
     assert_reports(&learned, 0, &["Left out 1 rule that the guardrails do not allow", "allow b.test on 443"]);
     assert!(learned.stdout.contains("x.a.test") && !learned.stdout.contains("b.test"), "{learned}");
@@ -170,5 +193,38 @@ fn compiled_policy_has_format_3_only_with_guardrails_and_none_of_the_ceilings_no
     for guardrails in ["{deny: [a.test]}", "{forbid: [any-port]}", ceiling] {
         let text = compiled(guardrails);
         assert!(text.contains(r#""formatVersion": 3"#) && !text.contains("private"), "{text}");
+    }
+}
+
+fn connections(destinations: &[(&str, u16)]) -> String {
+    let line = |(host, port): &(&str, u16)| {
+        let fields = format!(r#""host":"{host}","address":"198.51.100.1","port":{port},"protocol":"tcp""#);
+        format!("{{\"decision\":\"allowed\",\"wouldBlock\":true,\"layer\":\"net\",{fields}}}\n")
+    };
+    destinations.iter().map(line).collect()
+}
+
+#[test]
+fn learn_keeps_the_domains_and_ports_that_the_ceiling_allows() {
+    let scratch = with("{ceiling: ['a.vendor.com:443', 'b.vendor.com:443', 'pypi.org:443']}", "{}");
+    let used = [("a.vendor.com", 80), ("a.vendor.com", 443), ("b.vendor.com", 443), ("pypi.org", 443)];
+    scratch.write("audit.log", connections(&used) + &connections(&[("files.pythonhosted.org", 443)]));
+    scratch.write("next.yaml", run(&scratch, "learn --wildcards audit.log").success());
+    let codes = used.map(|(host, port)| run(&scratch, &format!("explain next.yaml {host}:{port}")).code);
+    assert_eq!(codes, [1, 0, 0, 0]);
+}
+
+#[test]
+fn learn_uses_no_set_or_wildcard_that_would_lift_an_expiry_or_a_request_rule() {
+    let github = ["github.com", "codeload.github.com", "raw.githubusercontent.com", "objects.githubusercontent.com"];
+    let hosts: Vec<(&str, u16)> =
+        github.into_iter().chain(["b.vendor.com", "c.vendor.com"]).map(|host| (host, 443)).collect();
+    for limit in ["expires: 2027-01-31", "http: [{methods: [GET]}]"] {
+        let rule = |host| format!("{{action: allow, target: {host}, ports: [443], {limit}}}");
+        let scratch = with("{}", &format!("egress: [{}, {}]", rule("api.github.com"), rule("a.vendor.com")));
+        scratch.write("audit.log", connections(&hosts));
+        scratch.write("next.yaml", run(&scratch, "learn --wildcards --policy policy.yaml audit.log").success());
+        let code = |host| scratch.run(&format!("explain --at 2030-01-01 --method PUT next.yaml https://{host}/")).code;
+        assert_eq!(["api.github.com", "a.vendor.com", "github.com", "b.vendor.com"].map(code), [1, 1, 0, 0], "{limit}");
     }
 }

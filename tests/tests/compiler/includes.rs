@@ -174,6 +174,14 @@ fn shared_rule_that_one_policy_does_not_need_is_no_warning_but_an_overridden_den
     scratch.run("check --strict repeats.yaml").success();
     let run = scratch.run("check --strict overrides.yaml");
     assert!(run.code == 1 && run.stderr.contains("shadowed-rule") && run.stderr.contains("shared.yaml:1"), "{run}");
+    assert!(run.stderr.contains("[overrides.yaml:1:"), "{run}");
+    for rule in [
+        "{action: deny, target: a.test}",
+        "{action: allow, target: x.b.test, ports: [443]} # egress-ignore: shadowed-rule",
+    ] {
+        scratch.write("overrides.yaml", format!("include: [shared.yaml]\negress:\n  - {rule}"));
+        scratch.run("check --strict overrides.yaml").success();
+    }
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! Decides whether a learned policy can keep its `include`.
 
-use egress_policy::{Action, DomainPattern, Policy, Rule};
+use egress_policy::{Action, Policy, Rule};
+
+use super::overlap::may_overlap;
 
 /// Returns an included deny rule that a learned rule would override. A file's own rules come before the included ones,
 /// so in that case the included rules must be written in place.
@@ -11,13 +13,4 @@ pub fn overridden_deny<'a>(policy: &'a Policy, learned: &[Rule]) -> Option<&'a R
             .is_some_and(|denied| learned.iter().filter_map(Rule::pattern).any(|new| may_overlap(denied, new)))
     };
     policy.rules.iter().filter(is_included_deny).find(overlaps_learned)
-}
-
-/// Compares the patterns by their suffixes, which errs on the side of an overlap.
-fn may_overlap(first: &DomainPattern, second: &DomainPattern) -> bool {
-    let contains = |outer: &DomainPattern, inner: &DomainPattern| match inner.suffix().strip_suffix(outer.suffix()) {
-        Some(labels) => labels.is_empty() || (labels.ends_with('.') && !outer.is_exact()),
-        None => false,
-    };
-    contains(first, second) || contains(second, first)
 }

@@ -5,6 +5,7 @@ pub mod guardrails;
 pub mod includes;
 mod learner;
 mod optional_lookups;
+mod overlap;
 mod rules;
 mod sets;
 mod usage;

@@ -6,14 +6,17 @@ use egress_policy::{
     Action, AddressSet, DomainName, DomainPattern, Region, Rule, Sets, Target, parents, public_suffix,
 };
 
+use super::guardrails::RuleFilter;
 use super::learner::Learner;
+use super::overlap::{lifts_a_limit, limited_patterns};
 use super::sets::narrower_set_note;
 use super::usage::Usage;
 use crate::review::text::counted;
 
 impl Learner<'_> {
-    /// Returns the rules that the policy lacks. The description of each rule is its usage note.
-    pub fn rules(&self, sets: &Sets, wildcards: bool) -> Vec<Rule> {
+    /// Returns the rules that the policy lacks. The description of each rule is its usage note. A set or a
+    /// wildcard is used only if `filter` accepts it.
+    pub fn rules(&self, sets: &Sets, wildcards: bool, filter: &RuleFilter<'_>) -> Vec<Rule> {
         let location = &self.simulator.evaluator.compiled().policy.location;
         let rule = |(target, usage, remark): (Target, Usage, String)| {
             let note = usage.note() + &remark + &narrower_set_note(sets, &target, &usage);
@@ -25,12 +28,17 @@ impl Learner<'_> {
             !usage.ports.is_empty() || !(usage.has_omitted_connection || self.is_resolver_artifact(name))
         };
         let mut names: Vec<(&DomainName, &Usage)> = self.names.iter().filter(wanted).collect();
-        let mut rules = self.set_rules(sets, &mut names);
-        rules.extend(self.name_targets(names, wildcards).into_iter().chain(self.address_targets()).map(rule));
+        let mut rules = self.set_rules(sets, &mut names, filter);
+        rules.extend(self.name_targets(names, wildcards, filter).into_iter().chain(self.address_targets()).map(rule));
         rules
     }
 
-    fn name_targets(&self, names: Vec<(&DomainName, &Usage)>, wildcards: bool) -> Vec<(Target, Usage, String)> {
+    fn name_targets(
+        &self,
+        names: Vec<(&DomainName, &Usage)>,
+        wildcards: bool,
+        filter: &RuleFilter<'_>,
+    ) -> Vec<(Target, Usage, String)> {
         let apex = self.simulator.evaluator.compiled().policy.wildcard_apex;
         let mut by_owner: BTreeMap<&str, Vec<(&DomainName, &Usage)>> = BTreeMap::new();
         for (name, usage) in names {
@@ -43,9 +51,17 @@ impl Learner<'_> {
             pattern: DomainPattern { base: base.clone(), wildcard },
             within: Vec::new(),
         };
+        let (location, limited) =
+            (&self.simulator.evaluator.compiled().policy.location, limited_patterns(self.simulator.evaluator));
         let mut targets = Vec::new();
         for (owner, mut names) in by_owner {
-            if let Some(base) = common_domain(&names, owner).filter(|_| wildcards && names.len() > 1) {
+            let is_usable = |base: &DomainName| {
+                let ports = Usage::total(names.iter().map(|(_, usage)| *usage)).port_set();
+                let rule = Rule::new(Action::Allow, target(base, true), ports, location.clone());
+                rule.pattern().is_some_and(|pattern| !lifts_a_limit(pattern, &limited)) && filter.accepts(&[rule])
+            };
+            if let Some(base) = common_domain(&names, owner).filter(|_| wildcards && names.len() > 1).filter(is_usable)
+            {
                 let covered: Vec<_> = names.extract_if(.., |(name, _)| apex || **name != base).collect();
                 let remark = format!(", {}", counted(covered.len(), "domain", "domains"));
                 targets.push((target(&base, true), Usage::total(covered.iter().map(|(_, usage)| *usage)), remark));

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 
 use egress_policy::{Action, DomainName, Member, PortSet, Rule, Set, Sets, Target};
 
+use super::guardrails::RuleFilter;
 use super::learner::Learner;
+use super::overlap::{lifts_a_limit, limited_patterns};
 use super::usage::Usage;
 use crate::review::text::counted;
 
@@ -25,7 +27,7 @@ struct Candidate<'a> {
 impl Learner<'_> {
     /// Returns the rules for the proposed sets, and removes from `names` each domain that they allow on all of its used
     /// ports.
-    pub(super) fn set_rules(&self, sets: &Sets, names: &mut Vec<UsedName<'_>>) -> Vec<Rule> {
+    pub(super) fn set_rules(&self, sets: &Sets, names: &mut Vec<UsedName<'_>>, filter: &RuleFilter<'_>) -> Vec<Rule> {
         let (all_names, mut rules) = (names.clone(), BTreeMap::new());
         let mut candidates: Vec<Candidate<'_>> =
             sets.iter().filter_map(|(name, set)| self.candidate(name, set, &all_names)).collect();
@@ -34,12 +36,15 @@ impl Learner<'_> {
         for candidate in candidates {
             let is_needed = candidate.seen.iter().any(|member| names.iter().any(|used| self.matches(member, used)));
             let Some(target) = Target::set(candidate.name).ok().filter(|_| is_needed) else { continue };
+            let location = self.simulator.evaluator.compiled().policy.location.clone();
+            let mut rule = Rule::new(Action::Allow, target, PortSet::all(), location);
+            if !filter.accepts(std::slice::from_ref(&rule)) {
+                continue;
+            }
             names.retain(|used| {
                 let allows = |member: &&Member| self.matches(member, used) && member.ports.covers(&used.1.port_set());
                 !candidate.seen.iter().any(allows)
             });
-            let location = self.simulator.evaluator.compiled().policy.location.clone();
-            let mut rule = Rule::new(Action::Allow, target, PortSet::all(), location);
             rule.description = Some(self.note(&candidate, &all_names));
             rules.insert(candidate.name, rule);
         }
@@ -52,16 +57,14 @@ impl Learner<'_> {
     }
 
     fn candidate<'a>(&self, name: &'a str, set: &'a Set, names: &[UsedName<'_>]) -> Option<Candidate<'a>> {
-        // A log has no paths, so it cannot show that a member's request rules allow the traffic. And a member without
-        // request rules would lift those that the policy has for its domain.
-        let involves_request_rules = |member: &Member| {
-            let mut rules = self.simulator.evaluator.request_rules(&member.pattern.witness());
-            !member.http.is_empty() || rules.any(|(_, rule)| rule.action == Action::Allow)
-        };
+        // A log has no paths, so it cannot show that a member's request rules allow the traffic. And any other member
+        // would lift the request rules or the expiry that the policy has for its domain.
+        let limited = limited_patterns(self.simulator.evaluator);
+        let is_unsuitable = |member: &Member| !member.http.is_empty() || lifts_a_limit(&member.pattern, &limited);
         let (seen, unseen): (Vec<&Member>, Vec<&Member>) =
             set.members.iter().partition(|member| names.iter().any(|used| self.matches(member, used)));
         let is_enough = seen.len() > unseen.len() || (seen.len() == unseen.len() && seen.len() >= ENOUGH_FOR_HALF);
-        (is_enough && !set.members.iter().any(involves_request_rules)).then_some(Candidate { name, seen, unseen })
+        (is_enough && !set.members.iter().any(is_unsuitable)).then_some(Candidate { name, seen, unseen })
     }
 
     /// Says how much of the set was used, and what else it allows.
