@@ -1,5 +1,6 @@
 //! Implements `diff`, which shows what became reachable and unreachable.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, printable};
@@ -8,7 +9,7 @@ use super::options::{At, PolicyOptions};
 use super::outcome::{Outcome, wants_colour};
 use crate::compile::load;
 use crate::compile::policy::name_from_file;
-use crate::review::diff::{self, Change, Options, report};
+use crate::review::diff::{self, Change, Options, ProfileVersion, report};
 use crate::review::input::Input;
 use crate::review::text::Color;
 
@@ -86,7 +87,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let has_compiled = old.iter().chain(&new).any(Input::is_compiled);
     let options = Options { time: arguments.at.time(), compares_owners: !has_compiled };
-    let remarks = if has_compiled { String::new() } else { one_profile_note(arguments) };
+    let remarks =
+        if has_compiled { String::new() } else { one_profile_note(arguments) } + &shared_files_note(&old, &new);
 
     let (old_profile, profile) = (old_profile?, profile?);
     // The old version may break the ceiling, because the change under review may be the one that fixes it.
@@ -103,6 +105,16 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     });
     if let Some((old, new)) = &tiers {
         changes.extend(diff::tier_changes(old, new, options, diagnostics));
+    }
+    let profiles = match &arguments.old_profile {
+        Some(old_argument) => Some((
+            diagnostics.take(ProfileVersion::new(&old_profile, old_argument))?,
+            diagnostics.take(ProfileVersion::new(&profile, profile_argument))?,
+        )),
+        None => None,
+    };
+    if let Some((old, new)) = &profiles {
+        changes.extend(diagnostics.take(diff::profile_change(old, new))?);
     }
     let data = match arguments.output {
         Format::Text => report::text(&changes, Color(wants_colour(&std::io::stdout()))),
@@ -130,6 +142,30 @@ fn shared_name(old: &Input, new: &Input) -> Option<String> {
     }
     let compiled_name = [old, new].into_iter().find_map(|input| Some(input.policy().name.as_ref()?.value.clone()));
     Some(compiled_name.unwrap_or_else(|| name_from_file(&new.policy().location.source)))
+}
+
+/// Reminds the user of the included files that both sides read from the same place, as when the old policy was saved
+/// next to the new one.
+fn shared_files_note(old: &[Input], new: &[Input]) -> String {
+    let included_files = |inputs: &[Input]| -> BTreeSet<PathBuf> {
+        let policies = inputs.iter().map(Input::policy);
+        let locations = policies.flat_map(|policy| {
+            policy
+                .rules
+                .iter()
+                .map(|rule| &rule.location)
+                .chain(policy.credentials.iter().map(|credential| &credential.location))
+        });
+        let sources = locations.map(|location| &location.source).filter(|source| source.included_at().is_some());
+        let names: BTreeSet<&str> = sources.map(|source| source.name()).collect();
+        names.into_iter().filter_map(|name| Path::new(name).canonicalize().ok()).collect()
+    };
+    let (old, new) = (included_files(old), included_files(new));
+    let note = |path: &PathBuf| {
+        let name = printable(&path.file_name().unwrap_or_default().to_string_lossy());
+        format!("Both versions include the same copy of {name}. To see a change to it, compare two checkouts.\n")
+    };
+    old.intersection(&new).map(note).collect()
 }
 
 /// Reminds the user that one profile file serves both sides, because the same commit may have changed that file.

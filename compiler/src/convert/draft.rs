@@ -184,7 +184,10 @@ impl Draft {
                 }
             },
             Ok(target) => return Some(target),
-            Err(invalid) => invalid.message.replace(&format!("`{text}`"), "it"),
+            Err(invalid) => match invalid.message.strip_prefix(&format!("`{text}`")) {
+                Some(rest) => format!("it{rest}"),
+                None => invalid.message,
+            },
         };
         self.no_equivalent(action, location, &format!("`{text}`"), &why, diagnostics);
         None

@@ -5,7 +5,10 @@
 
 use egress_policy::document::{Node, Value};
 use egress_policy::read::{Fields, hosts, items, peek, value};
-use egress_policy::{Action, AddressSet, Diagnostics, Facts, PathPattern, PortSet, Request, RequestMatch, Target};
+use egress_policy::{
+    Action, AddressSet, Diagnostics, Facts, Location, PathPattern, PortSet, Request, RequestMatch, Target,
+};
+use ipnet::IpNet;
 
 use super::draft::{Draft, InnerWildcard, ip_target, with_subdomains, would_widen};
 use super::peers::Peers;
@@ -13,6 +16,8 @@ use super::requests::{self, NEEDS_DOMAIN, UNSUPPORTED_PATH};
 use super::values::{optional_list, optional_texts};
 use crate::compile::plan::ports::tcp_ports;
 
+/// The cloud metadata addresses that iron-proxy denies unless `upstream_deny_cidrs` is set.
+const DEFAULT_DENIED: [&str; 2] = ["169.254.169.254/32", "fd00:ec2::254/128"];
 /// The transforms that only add to the log.
 const LOGGING_TRANSFORMS: [&str; 2] = ["annotate", "body_capture"];
 /// The transforms that add a credential to requests.
@@ -26,6 +31,7 @@ pub fn draft(document: &Node, diagnostics: &mut Diagnostics) -> Option<Draft> {
         let first = items(peek(document, "domains")).first();
         first.and_then(|first| hosts::doubt(&first.location)).into_iter().for_each(|doubt| diagnostics.push(doubt));
         add_allowlist(document, &mut draft, diagnostics);
+        deny_default_ranges(document, &mut draft);
         return Some(draft);
     };
     let (allowlists, others): (Vec<&Node>, Vec<&Node>) =
@@ -181,17 +187,25 @@ fn add_settings(document: &Node, draft: &mut Draft, diagnostics: &mut Diagnostic
     if let Some(section) = peek(document, "mcp").filter(is_set) {
         draft.warn_widened(&section.location, "the MCP tools that an allowed server offers are not restricted");
     }
-    // A range needs no deny rule if neither a domain nor an allowed range can reach it.
+    let Some(list) = setting("proxy", "upstreamDenyCidrs") else { return deny_default_ranges(document, draft) };
+    let nodes = value::list(list, diagnostics).iter();
+    let denied = nodes.filter_map(|node| Some((value::network(node, diagnostics)?, &node.location)));
+    deny_reachable(denied, draft);
+}
+
+fn deny_default_ranges(document: &Node, draft: &mut Draft) {
+    deny_reachable(DEFAULT_DENIED.iter().filter_map(|text| Some((text.parse().ok()?, &document.location))), draft);
+}
+
+/// A range needs no deny rule if neither a domain nor an allowed range can reach it.
+fn deny_reachable<'a>(ranges: impl Iterator<Item = (IpNet, &'a Location)>, draft: &mut Draft) {
     let allowed = draft.rules.iter().filter_map(|rule| match &rule.target {
         Target::Addresses { network, .. } => network.as_ref(),
         _ => None,
     });
     let reachable = Facts::default().public().union(&AddressSet::from_networks(allowed));
-    for node in setting("proxy", "upstreamDenyCidrs").map(|list| value::list(list, diagnostics)).unwrap_or_default() {
-        let denied = value::network(node, diagnostics);
-        if let Some(network) = denied.filter(|network| reachable.overlaps(&AddressSet::from_networks([network]))) {
-            draft.add(Action::Deny, ip_target(network), &PortSet::all(), &node.location);
-        }
+    for (network, location) in ranges.filter(|(network, _)| reachable.overlaps(&AddressSet::from_networks([network]))) {
+        draft.add(Action::Deny, ip_target(network), &PortSet::all(), location);
     }
 }
 

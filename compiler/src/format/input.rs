@@ -21,6 +21,7 @@ pub fn sources(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
 }
 
 /// Like [`sources`], but if a folder has no other input file, reads the manifests that `--out-dir` wrote there.
+/// It warns if the folder itself has both kinds, because a change to the manifests would then go unseen.
 pub(crate) fn sources_or_generated(path: &Path, diagnostics: &mut Diagnostics) -> Vec<Arc<Source>> {
     open(path, true, diagnostics)
 }
@@ -42,6 +43,13 @@ fn open(path: &Path, accepts_generated: bool, diagnostics: &mut Diagnostics) -> 
     }
     let mut found = Found::default();
     let walked = walk(path, &mut BTreeSet::new(), &mut found);
+    let is_output_folder = found.generated.iter().any(|manifest| manifest.parent() == Some(path));
+    if let Some(other) = found.inputs.first().filter(|_| accepts_generated && is_output_folder) {
+        let message =
+            format!("the manifests in {} are not read, because it also contains {}", path.display(), other.display());
+        let help = "name the files to read, or keep the output in a folder of its own";
+        diagnostics.push(Diagnostic::warning(Code::Conflict, message).help(help));
+    }
     let files = if accepts_generated && found.inputs.is_empty() { found.generated } else { found.inputs };
     if let Err(error) = walked {
         let error = Diagnostic::error(Code::Io, format!("cannot list {}: {error}", path.display()));

@@ -12,7 +12,7 @@ use crate::compile::policy::{Defaults, compile, compile_without_warnings};
 use crate::format::input::sources_or_generated;
 use crate::spec::names::{POLICY_KEY, POLICY_LABEL};
 
-/// Every compiled policy has this key, so a file without this text needs no closer look.
+/// Every compiled policy has this key, so only a file with this text, or with a Kubernetes list, needs a closer look.
 const VERSION_KEY: &str = "formatVersion";
 
 pub enum Input {
@@ -94,11 +94,16 @@ fn in_namespace(mut compiled: CompiledPolicy, namespace: Option<&str>) -> Result
 /// Returns the compiled policies of a source, whether they are whole documents or in ConfigMaps. Other Kubernetes
 /// objects are skipped. Returns `None` if the source has no compiled policy.
 fn compiled_policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Option<Vec<CompiledPolicy>> {
-    if read::is_text(source) || !source.text().contains(VERSION_KEY) {
+    if read::is_text(source) || ![VERSION_KEY, "List"].iter().any(|word| source.text().contains(word)) {
         return None;
     }
     let documents = document::parse_manifests(source).ok()?;
+    let has_documents = !documents.is_empty();
     let documents: Vec<&Node> = documents.iter().flat_map(list_items).collect();
+    // kubectl prints an empty list for a namespace in which nothing is deployed yet.
+    if documents.is_empty() && has_documents {
+        return Some(Vec::new());
+    }
     if !documents.iter().any(|document| read::is_compiled(document) || policy_text(document).is_some()) {
         return None;
     }

@@ -46,6 +46,8 @@ pub struct RequestSimulation<'a> {
     pub ruling: RequestRuling,
     pub credential: Option<&'a Credential>,
     pub reason: String,
+    /// Whether the domain's request rules all come from domain sets, whose limits a rule for the set cannot lift.
+    is_limited_by_set: bool,
 }
 
 impl<'a> RequestSimulation<'a> {
@@ -71,7 +73,8 @@ impl<'a> RequestSimulation<'a> {
         };
         let credential =
             ruling.credential.and_then(|index| simulator.evaluator.compiled().policy.credentials.get(index));
-        Some(Self { request, ruling, credential, reason })
+        let is_limited_by_set = simulator.evaluator.request_rules(name.as_str()).all(|(_, rule)| rule.is_from_set());
+        Some(Self { request, ruling, credential, reason, is_limited_by_set })
     }
 
     /// Returns the method and the path, as in `GET /path`.
@@ -86,6 +89,7 @@ impl<'a> RequestSimulation<'a> {
                 "send the path in its normalized form, or cover every interpretation of it in one rule"
             }
             Basis::Rule(_) => "allow it with `http` in a rule above the deny rule",
+            _ if self.is_limited_by_set => "add a rule for this domain itself, with the method and path in its `http`",
             _ => "add its method and path to the `http` list of an allow rule for this domain",
         }
     }

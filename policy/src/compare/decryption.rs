@@ -5,6 +5,7 @@ use super::reach::abbreviated;
 use super::request_domains;
 use super::request_scopes::{Handling, ScopeFinder};
 use super::setting::Setting;
+use crate::addresses::{PortSet, web_ports};
 use crate::evaluator::Evaluator;
 use crate::model::Decrypt;
 
@@ -14,7 +15,9 @@ pub fn excess(policy: &Evaluator, ceiling: &Evaluator) -> Option<Setting> {
     if !ceiling.decrypts() {
         return None;
     }
-    let Some(found) = passed_through(policy, ceiling) else { return Some(Setting::too_many("decrypt")) };
+    let Some(found) = passed_through(policy, ceiling, &PortSet::all()) else {
+        return Some(Setting::too_many("decrypt"));
+    };
     if found.is_empty() {
         return None;
     }
@@ -25,12 +28,26 @@ pub fn excess(policy: &Evaluator, ceiling: &Evaluator) -> Option<Setting> {
     Some(Setting { key: "decrypt", old, new: new.to_owned(), widens: true })
 }
 
+/// Returns a row if `new` passes a connection through that `old` decrypts, on a port other than 80 and 443. The proxy
+/// accepts only HTTP where it decrypts, so this opens the port to its usual protocol, such as SSH.
+pub fn protocol_change(old: &Evaluator, new: &Evaluator) -> Option<Setting> {
+    if !old.decrypts() {
+        return None;
+    }
+    let Some(found) = passed_through(new, old, &PortSet::all().subtract(&web_ports())) else {
+        return Some(Setting::too_many("protocols"));
+    };
+    let has_any = !found.is_empty();
+    let old = format!("only HTTP to {}", abbreviated(found.into_iter()));
+    has_any.then(|| Setting { key: "protocols", old, new: "any".to_owned(), widens: true })
+}
+
 /// Returns each domain and port, or `None` if there are too many to compare.
-fn passed_through(policy: &Evaluator, ceiling: &Evaluator) -> Option<Vec<String>> {
+fn passed_through(policy: &Evaluator, ceiling: &Evaluator, on_ports: &PortSet) -> Option<Vec<String>> {
     let (policies, work) = ([ceiling, policy], WorkBudget::default());
     let (mut finder, mut found) = (ScopeFinder::new(policies, &work), Vec::new());
-    for name in request_domains::names(policies, |name| !ceiling.decrypted_ports(name).is_empty())? {
-        let ports = ceiling.decrypted_ports(&name).subtract(&policy.decrypted_ports(&name));
+    for name in request_domains::names(policies, |name| ceiling.decrypted_ports(name).overlaps(on_ports))? {
+        let ports = ceiling.decrypted_ports(&name).intersect(on_ports).subtract(&policy.decrypted_ports(&name));
         for (port, scopes) in finder.scopes(&name, &ports)? {
             if scopes.keys().any(|pair| matches!(pair, [Handling::Decrypted { .. }, Handling::PassedThrough])) {
                 found.push(format!("{}:{port}", name.replace('?', "*")));

@@ -40,6 +40,11 @@ pub fn excess(policy: &Evaluator, ceiling: &Evaluator) -> Result<Option<Setting>
     }))
 }
 
+/// Returns whether inspection would apply to any connection that a policy's domain rules allow.
+pub fn has_inspectable_domains(policy: &Evaluator) -> bool {
+    policy.live_name_allows().any(|(_, rule)| !inspectable_ports(rule).is_empty())
+}
+
 fn has_exemptions(policy: &Evaluator) -> bool {
     policy.rules().any(|(_, rule)| !rule.inspect)
 }

@@ -22,9 +22,10 @@ mod setting;
 mod test_policies;
 mod timeline;
 
+pub use decryption::protocol_change;
 pub use domains::{Access, Domains};
 pub use excess::excess;
-pub use inspection::exemption_change;
+pub use inspection::{exemption_change, has_inspectable_domains};
 pub use owners::{OwnerNames, owner_changes};
 pub use reach::{Reach, Row};
 pub use requests::request_changes;

@@ -144,6 +144,12 @@ impl Rule {
         self.is_entry
     }
 
+    /// Returns whether the rule was expanded from a domain set.
+    #[doc(hidden)]
+    pub fn is_from_set(&self) -> bool {
+        self.from_set.is_some()
+    }
+
     pub fn pattern(&self) -> Option<&DomainPattern> {
         match &self.target {
             Target::Name { pattern, .. } => Some(pattern),

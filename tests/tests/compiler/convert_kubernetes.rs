@@ -360,3 +360,10 @@ fn a_converted_network_policy_is_never_wider_and_is_exact_unless_reported_as_nar
     }
     assert!(exact > 40, "{exact}");
 }
+
+#[test]
+fn a_cilium_http_rule_for_every_request_is_wider_on_a_port_of_another_protocol() {
+    let rule =
+        "{toFQDNs: [{matchName: a.test}], toPorts: [{ports: [{port: '22', protocol: TCP}], rules: {http: [{}]}}]}";
+    crate::convert::widened(&cilium_with_egress(&format!("{}, {rule}", dns_rule("*"))), "allows only HTTP");
+}

@@ -83,3 +83,13 @@ fn the_other_settings_of_iron_proxy_are_reported() {
     assert_rejected("", &with("{name: allowlist}", ""), "every allowlist");
     assert_rejected("--from iron-proxy", "transforms: [{name: secrets}]", "nothing in the input restricts egress");
 }
+
+#[test]
+fn iron_proxy_denies_the_metadata_address_unless_its_denied_ranges_are_set() {
+    let list = "cidrs: [169.254.169.254/32, 198.51.100.0/24]";
+    for source in [format!("{{domains: [a.test], {list}}}"), iron_proxy(list, "", "")] {
+        Verdicts::of(&crate::convert::convert("", &source).stdout).expect("198.51.100.7:80", "169.254.169.254:80");
+    }
+    let replaced = iron_proxy(list, "", "proxy: {upstream_deny_cidrs: []}");
+    Verdicts::of(&converted("", &replaced, 0)).expect("169.254.169.254:80", "");
+}

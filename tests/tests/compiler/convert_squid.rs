@@ -167,3 +167,19 @@ fn converted_lines_are_never_wider_and_are_exact_unless_reported_as_narrowed() {
     }
     assert!(exact > 120, "{exact}");
 }
+
+#[test]
+fn another_access_list_is_accepted_only_if_it_starts_by_allowing_all() {
+    for line in ["adapted_http_access allow !sites", "http_reply_access deny sites", "miss_access allow localhost"] {
+        assert_rejected("", &squid(&format!("allow sites; deny all; {line}")), "can block hosts");
+    }
+    let harmless = squid("allow sites; deny all; http_reply_access allow all; http_reply_access deny all");
+    Verdicts::of(&converted("", &harmless, 0)).expect("a.test", "c.test");
+}
+
+#[test]
+fn the_workload_is_not_assumed_to_be_a_client_that_may_reach_any_host() {
+    let config = squid("acl admin src 10.9.9.9; allow admin; deny all");
+    assert_rejected("", &config, "--select admin");
+    Verdicts::of(&converted("--select admin", &config, 0)).expect("c.test", "");
+}

@@ -4,6 +4,7 @@ mod check;
 mod compiled_input;
 mod decrypt_all;
 mod diff;
+mod diff_missed;
 mod diff_model;
 mod diff_profiles;
 mod diff_requests;

@@ -8,7 +8,7 @@ use egress_policy::{Action, Code, Diagnostic, Diagnostics, PathPattern, Port, Po
 
 use super::cilium_peers;
 use super::regex::{self, Text};
-use crate::compile::plan::ports::all_tcp;
+use crate::compile::plan::ports::{all_tcp, tcp_ports};
 use crate::convert::draft::Draft;
 use crate::convert::peers::Peers;
 use crate::convert::requests::{self, NEEDS_DOMAIN, UNSUPPORTED_PATH};
@@ -45,6 +45,9 @@ pub fn add(
     if !http.is_empty() && ports.contains(Port::tcp(443)) && peek(entry, "terminatingTLS").is_none_or(Node::is_null) {
         let message = "these requests are allowed over HTTPS, which Cilium cannot read without `terminatingTLS`";
         draft.warn_widened(&entry.location, message);
+    }
+    if http.contains(&RequestMatch::default()) && !tcp_ports([80, 443]).covers(&ports) {
+        draft.warn_widened(&entry.location, "every protocol is allowed on these ports, where Cilium allows only HTTP");
     }
     for domain in domains {
         draft.add_requests(Action::Allow, domain.target, &ports, &http, &domain.location);

@@ -10,7 +10,8 @@ use super::words;
 use crate::convert::draft::{Draft, would_widen};
 use crate::convert::first_match::HostList;
 
-/// The directives besides `http_access` that block a request if their first argument is `deny`.
+/// The directives besides `http_access` that can block a request. Like it, they end with the opposite of their last
+/// line, so a list blocks nothing only if its first line is `allow all`.
 const OTHER_ACCESS_LISTS: [&str; 4] = ["adapted_http_access", "http_access2", "http_reply_access", "miss_access"];
 
 pub struct Config<'a> {
@@ -56,7 +57,7 @@ pub fn read<'a>(
     let directives = words::directives(source.text());
     // The names of ACLs are case-insensitive.
     let mut names: BTreeMap<String, &str> = PREDEFINED.map(|name| (name.to_owned(), name)).into();
-    let mut lines = Vec::new();
+    let (mut lines, mut other_lists) = (Vec::new(), BTreeSet::new());
     for words in &directives {
         let location = locate(source, words);
         match words.as_slice() {
@@ -64,6 +65,12 @@ pub fn read<'a>(
                 names.entry(name.to_ascii_lowercase()).or_insert(name);
             }
             ["http_access", arguments @ ..] => lines.extend(diagnostics.take(line(arguments, &names, location))),
+            [list, arguments @ ..] if OTHER_ACCESS_LISTS.contains(list) => {
+                if other_lists.insert(*list) && arguments != ["allow", "all"] {
+                    diagnostics
+                        .push(would_widen(&location, "this directive can block hosts that `http_access` allows"));
+                }
+            }
             _ => check_other_directive(words, &location, draft, diagnostics),
         }
     }
@@ -142,9 +149,6 @@ fn check_other_directive(words: &[&str], location: &Location, draft: &mut Draft,
             draft.warn_widened(location, "this service no longer checks or changes the allowed requests");
         }
         ["ssl_bump", "terminate", ..] | ["url_rewrite_program" | "redirect_program", ..] => {
-            diagnostics.push(would_widen(location, "this directive can block hosts that `http_access` allows"));
-        }
-        [directive, "deny", ..] if OTHER_ACCESS_LISTS.contains(directive) => {
             diagnostics.push(would_widen(location, "this directive can block hosts that `http_access` allows"));
         }
         _ => {}

@@ -60,8 +60,17 @@ pub fn draft(
         let names: Vec<&str> = clients.iter().copied().collect();
         draft.remark(&format!("These are the rules for a client that matches `{}`.", names.join("`, `")));
     }
+    let assumed_client = clients.first().copied().filter(|_| options.select.is_empty());
     let mut evaluation = Evaluation::new(&config, clients, options.default);
     first_match::write_rules(&mut draft, config.host_lists(), |host| evaluation.allowed_ports(host));
+    if let Some(client) = assumed_client.filter(|_| draft.default == Action::Allow) {
+        let error = Diagnostic::error(Code::Conflict, format!("Squid lets the clients in `{client}` reach any host"));
+        diagnostics.push(
+            error.help(format!(
+                "if the workload is one of them, pass `--select {client}`; otherwise pass `--select all`"
+            )),
+        );
+    }
     report(&config, evaluation.findings, &mut draft, diagnostics);
     Some(draft)
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use egress_policy::compare::{self, OwnerNames, Reach, Setting};
-use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Expiry, Time, labels};
+use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Expiry, Time, labels, write};
 
 use super::layout;
 
@@ -53,6 +53,7 @@ impl Stage {
             stage.settings = settings(old, new);
             stage.settings.extend(layout::changes(old, new));
             stage.settings.extend(compare::exemption_change(old, new)?);
+            stage.settings.extend(compare::protocol_change(old, new));
             stage.settings.extend(compare::request_changes(old, new));
         }
         Ok(stage)
@@ -71,6 +72,14 @@ impl<'a> Change<'a> {
         options: Options,
     ) -> Result<Option<Self>, Diagnostic> {
         let Some(latest) = new.or(old) else { return Ok(None) };
+        // Comparing after each expiry is slow, and most policies in a folder have not changed.
+        let as_written = |policy: &Evaluator| write::compiled(policy.compiled());
+        if old
+            .zip(new)
+            .is_some_and(|(old, new)| old.compiled().next_expiry().is_some() && as_written(old) == as_written(new))
+        {
+            return Ok(None);
+        }
         let at = |time| -> Result<[Option<Evaluator>; 2], Diagnostic> {
             Ok([old.map(|old| old.at(time)).transpose()?, new.map(|new| new.at(time)).transpose()?])
         };
@@ -134,7 +143,13 @@ fn settings(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
         let widens = !matches!((key, new.as_str()), ("audit", "false") | ("inspect", "true") | ("decrypt", "all"));
         Setting { key, old, new, widens }
     };
-    changed.map(setting).collect()
+    let mut settings: Vec<Setting> = changed.map(setting).collect();
+    // Request rules and credentials turn on inspection, so removing the last one turns it off. That matters only if
+    // some domain is left to inspect.
+    if old.inspects() && !new.inspects() && !old.compiled().policy.inspect {
+        settings.retain(|setting| setting.key != "inspect" || compare::has_inspectable_domains(new));
+    }
+    settings
 }
 
 /// Pairs the old and new policies by namespace and name, and returns the pairs that differ.

@@ -30,7 +30,7 @@ enum Omission {
 impl Omission {
     fn reason(self) -> &'static str {
         match self {
-            Self::Blocked => "that were blocked; use `--include-blocked` to learn from them",
+            Self::Blocked => "of blocked traffic; use `--include-blocked` to learn from them",
             Self::Protected => "to protected IP addresses; allow those yourself, with `within` or an IP rule",
             Self::Denied => "that a rule of the policy denies",
             Self::Expiring => "that a rule with `expires` covers; if they are still needed, extend that rule",
