@@ -32,6 +32,7 @@ macro_rules! codes {
     };
 }
 
+// Add a new code at the end, because a program may use the numeric value of a released one.
 codes! {
     Io "io" "A file cannot be read or written.",
     Encoding "encoding" "A file is neither UTF-8 nor UTF-16 with a byte-order mark.",
@@ -125,9 +126,6 @@ codes! {
     Narrowed "narrowed"
         "`convert` produced a policy that allows less than its source: an allow rule was left out or narrowed, or a \
         deny rule was widened.",
-    Widened "widened"
-        "`convert` produced a policy that lacks one of its source's conditions on an allowed destination, such as \
-        which program may connect, or what a request may contain.",
     UnseenAddress "unseen-address"
         "`shim` cannot enforce a `within` or an IP deny rule for domain names, because a browser does not reveal \
         which IP address a domain resolves to.",
@@ -148,6 +146,9 @@ codes! {
     Guardrail "guardrail"
         "A policy allows more than the ceiling in the profile's `guardrails`. As a warning: `tiers` left out a tier \
         that exceeds the ceiling, or an entry of `guardrails.deny` cannot be enforced completely or blocks pods.",
+    Widened "widened"
+        "`convert` produced a policy that lacks one of its source's conditions on an allowed destination, such as \
+        which program may connect, or what a request may contain.",
 }
 
 impl FromStr for Code {
