@@ -58,8 +58,8 @@ fn help(rows: &[String]) -> String {
     lines.join("\n")
 }
 
-/// Finds the first of the policy's allow rules with which it exceeds the ceiling, by binary search. Returns `None` if it
-/// does so without any of them.
+/// Finds the first of the policy's allow rules with which it exceeds the ceiling, by binary search. Returns `None` if
+/// it does so without any of them.
 fn first_rule_beyond<'a>(policy: &'a Evaluator, ceiling: &Ceiling) -> Result<Option<&'a Rule>, Diagnostic> {
     let rules = &policy.compiled().policy.rules;
     let exceeds_with = |count: usize| -> Result<bool, Diagnostic> {

@@ -125,7 +125,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     Some(Outcome { data, remarks, finding })
 }
 
-/// Reads something of the old version, and drops its warnings. The new version's guardrails could otherwise forbid them.
+/// Reads something of the old version, and drops its warnings. The new version's guardrails could otherwise forbid
+/// them.
 fn only_errors<T>(diagnostics: &mut Diagnostics, read: impl FnOnce(&mut Diagnostics) -> T) -> T {
     let mut found = Diagnostics::default();
     let value = read(&mut found);

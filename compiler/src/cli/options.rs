@@ -61,8 +61,8 @@ impl PolicyOptions {
 /// The flag that sets the time at which rules with `expires` are evaluated.
 #[derive(clap::Args)]
 pub(super) struct At {
-    /// Evaluate rules with `expires` at this time: an RFC 3339 time such as 2027-01-31T18:00:00Z, or a date, which means
-    /// the start of that day in UTC [default: now]
+    /// Evaluate rules with `expires` at this time: an RFC 3339 time such as 2027-01-31T18:00:00Z, or a date, which
+    /// means the start of that day in UTC [default: now]
     #[arg(long, value_name = "TIME")]
     at: Option<Time>,
 }

@@ -22,7 +22,8 @@ pub enum Edit {
     Delete,
 }
 
-/// Returns the policy after the write. A write keeps the cluster's facts and the guardrails, and cannot turn `requireFullIsolation` off.
+/// Returns the policy after the write. A write keeps the cluster's facts and the guardrails, and cannot turn
+/// `requireFullIsolation` off.
 pub fn apply(
     edit: Edit,
     body: &[u8],
@@ -116,8 +117,8 @@ fn normal_target(text: &str) -> Option<String> {
 struct PatchKey {
     /// The rule's target as text. A rule with no such target is identified by its pod selector, or else by its ports.
     target: String,
-    /// One domain may have many request rules, and a rule that expires may have others behind it. Several of those in one
-    /// PATCH are all kept.
+    /// One domain may have many request rules, and a rule that expires may have others behind it. Several of those in
+    /// one PATCH are all kept.
     may_repeat: bool,
 }
 

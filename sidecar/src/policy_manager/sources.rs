@@ -119,7 +119,8 @@ fn stamp_of(file: Option<&Metadata>) -> Stamp {
     file.map(|file| (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
 }
 
-/// Identifies the current version of the policy file, of the files that it includes and of each list, so that a change to one can be noticed.
+/// Identifies the current version of the policy file, of the files that it includes and of each list, so that a change
+/// to one can be noticed.
 #[derive(PartialEq, Eq)]
 pub struct FileStamps {
     pub(super) policy: Stamp,

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use super::generate::Generator;
 use super::{Cluster, Net, Policy, Rule, RuleTarget};
 
-/// The days of January 2027 on which policies are evaluated. On the first no rule has expired, and on the last all have.
+/// The days of January 2027 on which policies are evaluated. On the first no rule has expired, and on the last all
+/// have.
 pub const DAYS: [u32; 3] = [1, 2, 3];
 pub const LAST_DAY: u32 = 3;
 

@@ -46,7 +46,8 @@ pub(super) type AddressesAndPorts = (AddressSet, PortSet);
 pub(super) struct AllowedTraffic {
     /// These are allowed without a DNS lookup.
     pub direct: Vec<AddressesAndPorts>,
-    /// These are allowed only after the sidecar or the gateway has checked the domain, or that the rule has not expired.
+    /// These are allowed only after the sidecar or the gateway has checked the domain, or that the rule has not
+    /// expired.
     pub filtered: Vec<AddressesAndPorts>,
 }
 
