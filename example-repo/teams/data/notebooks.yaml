@@ -1,5 +1,5 @@
 namespace: data
-include: [../../shared/baseline.yaml]
+include: [../../common/baseline.yaml]
 egress:
   - {action: allow, target: "@pypi"}
   - {action: allow, target: vendor.example, ports: [443], expires: 2027-01-31, owner: data-team}

@@ -1,4 +1,4 @@
 namespace: web
-include: [../../shared/baseline.yaml]
+include: [../../common/baseline.yaml]
 egress:
   - {action: allow, target: "@npm"}

@@ -111,12 +111,12 @@ fn request_rules_in_the_ceiling_turn_on_inspection_for_every_policy() {
 fn ceiling_error_points_at_the_rule_or_setting_that_causes_it() {
     let scratch = with("{ceiling: ['*.a.test:443']}", "name: a\ntier: internet");
     assert_reports(&run(&scratch, "policy.yaml"), 2, &["with its tier `internet`", "[policy.yaml:2:"]);
-    scratch.write("shared.txt", "w.a.test:443\nx.a.test:443\ny.a.test:22\nz.a.test:443");
+    scratch.write("common.txt", "w.a.test:443\nx.a.test:443\ny.a.test:22\nz.a.test:443");
     for team in ["a", "b"] {
-        scratch.write(&format!("teams/{team}.yaml"), "{include: [../shared.txt], allowList: ['v.a.test:443']}");
+        scratch.write(&format!("teams/{team}.yaml"), "{include: [../common.txt], allowList: ['v.a.test:443']}");
     }
     let rejected = run(&scratch, "check teams");
-    assert_reports(&rejected, 2, &["`allow y.a.test on 22` allows more", "[shared.txt:3:"]);
+    assert_reports(&rejected, 2, &["`allow y.a.test on 22` allows more", "[common.txt:3:"]);
     assert_eq!(rejected.stderr.matches("error[").count(), 1, "{rejected}");
 }
 

@@ -47,21 +47,21 @@ fn policy_split_over_included_files_compiles_to_the_same_bytes() {
 #[test]
 fn credentials_tests_and_lists_are_included_and_a_file_reached_twice_is_added_once() {
     let scratch = Scratch::with(&[
-        ("teams/a.yaml", "include: [../shared/api.yaml, ../shared/list.txt, ../shared/./array.json]"),
+        ("teams/a.yaml", "include: [../common/api.yaml, ../common/list.txt, ../common/./array.json]"),
         (
-            "shared/api.yaml",
+            "common/api.yaml",
             "description: The API\ninclude: [list.txt]\n\
              egress: [{action: allow, target: api.test, ports: [443], http: [{methods: [GET]}]}]\n\
              credentials: [{name: api, hosts: [api.test], headers: {Authorization: '{{.token}}'}}]\n\
              tests: [{to: 'https://api.test/', method: POST, expect: deny}, {to: c.test, expect: allow}]",
         ),
-        ("shared/list.txt", "b.test:443\n"),
-        ("shared/array.json", r#"["c.test:443"]"#),
+        ("common/list.txt", "b.test:443\n"),
+        ("common/array.json", r#"["c.test:443"]"#),
     ]);
     let run = scratch.run("check --strict teams/a.yaml");
     assert_eq!((run.code, run.stderr.as_str()), (0, "1 policy: 2 tests passed, 0 failed, 0 warnings\n"));
     let explained = scratch.run("explain teams/a.yaml https://api.test/").success();
-    assert!(explained.contains("(shared/api.yaml:3)") && explained.contains("credential api"), "{explained}");
+    assert!(explained.contains("(common/api.yaml:3)") && explained.contains("credential api"), "{explained}");
     let compiled = scratch.run("-o json teams/a.yaml").json()["items"][2]["data"]["policy.json"].clone();
     let compiled: Value = serde_json::from_str(compiled.as_str().unwrap()).unwrap();
     let targets: Vec<&Value> =
@@ -73,21 +73,21 @@ fn credentials_tests_and_lists_are_included_and_a_file_reached_twice_is_added_on
 #[test]
 fn error_names_the_included_file_and_its_line_once_for_all_policies() {
     let scratch = Scratch::with(&[
-        ("teams/a.yaml", "include: [../shared/base.yaml]"),
-        ("teams/b/b.yaml", "include: [../../shared/base.yaml]"),
-        ("shared/base.yaml", "egress:\n  - {action: allow, target: a.test}\n  - {action: alow, target: b.test}\n"),
+        ("teams/a.yaml", "include: [../common/base.yaml]"),
+        ("teams/b/b.yaml", "include: [../../common/base.yaml]"),
+        ("common/base.yaml", "egress:\n  - {action: allow, target: a.test}\n  - {action: alow, target: b.test}\n"),
     ]);
     let run = scratch.run("teams");
-    assert_error(&run, "invalid-value", &["shared/base.yaml:3:", "`include` of this file is at teams/a.yaml:1"]);
+    assert_error(&run, "invalid-value", &["common/base.yaml:3:", "`include` of this file is at teams/a.yaml:1"]);
     assert!(run.stderr.matches("error[").count() == 1 && !run.stderr.contains("more"), "{run}");
 }
 
 #[test]
 fn included_file_cannot_change_how_or_where_a_policy_applies() {
-    let scratch = Scratch::with(&[("policy.yaml", "include: [shared.yaml]")]);
+    let scratch = Scratch::with(&[("policy.yaml", "include: [common.yaml]")]);
     for line in ["tier: internet", "default_action: allow", "audit: true", "podSelector: {}", "mode: allow-all"] {
-        scratch.write("shared.yaml", format!("egress: []\n{line}"));
-        assert_error(&scratch.run("policy.yaml"), "unknown-key", &["shared.yaml:2:"]);
+        scratch.write("common.yaml", format!("egress: []\n{line}"));
+        assert_error(&scratch.run("policy.yaml"), "unknown-key", &["common.yaml:2:"]);
     }
 }
 
@@ -131,12 +131,12 @@ fn entry_must_name_one_readable_policy_file() {
 
 #[test]
 fn policy_that_is_not_a_file_cannot_include() {
-    let scratch = Scratch::with(&[("shared.yaml", "[a.test]")]);
-    assert_error(&compile_in(scratch.path(), &["-"], "include: [shared.yaml]"), "unsupported", &["read from a file"]);
+    let scratch = Scratch::with(&[("common.yaml", "[a.test]")]);
+    assert_error(&compile_in(scratch.path(), &["-"], "include: [common.yaml]"), "unsupported", &["read from a file"]);
     let options = egress_compile::Options::new("generic").unwrap();
-    scratch.write("policy.yaml", "include: [shared.yaml]");
+    scratch.write("policy.yaml", "include: [common.yaml]");
     let path = scratch.path().join("policy.yaml");
-    let as_text = egress_compile::Source::new(path.to_str().unwrap(), "include: [shared.yaml]");
+    let as_text = egress_compile::Source::new(path.to_str().unwrap(), "include: [common.yaml]");
     assert!(egress_compile::compile(&as_text, &options).is_err());
     assert!(egress_compile::compile(&egress_compile::Source::open(&path).unwrap(), &options).is_ok());
 }
@@ -167,29 +167,29 @@ fn depth_number_and_total_size_of_included_files_are_limited() {
 #[test]
 fn shared_rule_that_one_policy_does_not_need_is_no_warning_but_an_overridden_deny_is() {
     let scratch = Scratch::with(&[
-        ("shared.yaml", "egress: [{action: deny, target: x.b.test}, {action: allow, target: a.test, ports: [443]}]"),
-        ("repeats.yaml", "{include: [shared.yaml], egress: [{action: allow, target: a.test, ports: [443]}]}"),
-        ("overrides.yaml", "{include: [shared.yaml], egress: [{action: allow, target: '*.b.test', ports: [443]}]}"),
+        ("common.yaml", "egress: [{action: deny, target: x.b.test}, {action: allow, target: a.test, ports: [443]}]"),
+        ("repeats.yaml", "{include: [common.yaml], egress: [{action: allow, target: a.test, ports: [443]}]}"),
+        ("overrides.yaml", "{include: [common.yaml], egress: [{action: allow, target: '*.b.test', ports: [443]}]}"),
     ]);
     scratch.run("check --strict repeats.yaml").success();
     let run = scratch.run("check --strict overrides.yaml");
-    assert!(run.code == 1 && run.stderr.contains("shadowed-rule") && run.stderr.contains("shared.yaml:1"), "{run}");
+    assert!(run.code == 1 && run.stderr.contains("shadowed-rule") && run.stderr.contains("common.yaml:1"), "{run}");
     assert!(run.stderr.contains("[overrides.yaml:1:"), "{run}");
     for rule in [
         "{action: deny, target: a.test}",
         "{action: allow, target: x.b.test, ports: [443]} # egress-ignore: shadowed-rule",
     ] {
-        scratch.write("overrides.yaml", format!("include: [shared.yaml]\negress:\n  - {rule}"));
+        scratch.write("overrides.yaml", format!("include: [common.yaml]\negress:\n  - {rule}"));
         scratch.run("check --strict overrides.yaml").success();
     }
 }
 
 #[test]
 fn every_output_contains_the_included_rules_and_diff_sees_them_change() {
-    let policy = "include: [../shared.yaml]";
-    let scratch = Scratch::with(&[("old/teams/a.yaml", policy), ("old/shared.yaml", "['a.test:443']")]);
+    let policy = "include: [../common.yaml]";
+    let scratch = Scratch::with(&[("old/teams/a.yaml", policy), ("old/common.yaml", "['a.test:443']")]);
     scratch.write("new/teams/a.yaml", policy);
-    scratch.write("new/shared.yaml", "['a.test:443', 'added.test:443']");
+    scratch.write("new/common.yaml", "['a.test:443', 'added.test:443']");
     for command in ["", "compose", "compose --gateway", "shim", "shim -o csp", "explain"] {
         assert!(scratch.run(&format!("{command} new/teams/a.yaml")).success().contains("added.test"), "{command}");
     }
@@ -201,14 +201,14 @@ fn every_output_contains_the_included_rules_and_diff_sees_them_change() {
 fn learn_keeps_the_includes_unless_a_new_rule_would_then_override_an_included_deny() {
     let line = |host| json!({"timestampMs": 1, "decision": "allowed", "wouldBlock": true, "layer": "net", "host": host, "address": "198.51.100.1", "port": 443, "protocol": "tcp"});
     let scratch = Scratch::with(&[
-        ("policy.yaml", "include: [shared.yaml]"),
-        ("shared.yaml", "egress: [{action: deny, target: x.b.example.com}]"),
+        ("policy.yaml", "include: [common.yaml]"),
+        ("common.yaml", "egress: [{action: deny, target: x.b.example.com}]"),
         ("audit.log", &format!("{}\n{}\n", line("y.b.example.com"), line("z.b.example.com"))),
     ]);
     for (flags, keeps_include) in [("", true), ("-o json", true), ("--wildcards", false)] {
         let learned = scratch.run(&format!("learn {flags} --policy policy.yaml audit.log")).success();
         assert_eq!(
-            (learned.contains("shared.yaml"), learned.contains("x.b.")),
+            (learned.contains("common.yaml"), learned.contains("x.b.")),
             (keeps_include, !keeps_include),
             "{learned}"
         );

@@ -39,7 +39,7 @@ fn widening_is_reported_wherever_it_was_written() {
     assert_outcome("teams/data/notebooks.yaml", "s/2027-01-31/2999-12-31/", 1, "vendor.example");
     assert_outcome("teams/data/notebooks.yaml", "s/expires: 2027-01-31, //", 1, "vendor.example");
     assert_outcome("platform/ceiling.yaml", "s/[*].example\", ports: .443/&, 22/", 1, "guardrails.ceiling");
-    let shared = assert_outcome("shared/baseline.yaml", "s/logs.corp/traces.corp/", 1, "traces.corp.example");
+    let shared = assert_outcome("common/baseline.yaml", "s/logs.corp/traces.corp/", 1, "traces.corp.example");
     assert_eq!(shared.stdout.matches("traces.corp.example").count(), 1, "{shared}");
 }
 
