@@ -100,9 +100,7 @@ impl Evaluator {
                 // A deny rule with `http` blocks only requests, so it does not affect DNS lookups.
                 Target::Name { .. } if rule.action == Action::Deny && !rule.http.is_empty() => {}
                 Target::Name { pattern, within } => {
-                    // A policy's `wildcardApex: false` must not weaken the operator's denies.
-                    let is_operator_deny = self.is_override(id) && rule.action == Action::Deny;
-                    names.add(id, rule.action, pattern, is_operator_deny || self.compiled.policy.wildcard_apex);
+                    names.add(id, rule.action, pattern, self.wildcard_apex(id, rule));
                     if !within.is_empty() {
                         within_addresses.insert(id, self.opened_by(within));
                     }
@@ -223,9 +221,20 @@ impl Evaluator {
         self.rules_in_order().nth(id.0)
     }
 
-    /// Returns whether a rule comes before the policy's own, as a guardrail or as an override.
+    /// Returns the number of rules that come before the policy's own, as guardrails or as overrides.
+    fn rules_before_policy(&self) -> usize {
+        self.compiled.guardrails.deny.len() + self.overrides.len()
+    }
+
     fn is_override(&self, id: RuleId) -> bool {
-        id.0 < self.compiled.guardrails.deny.len() + self.overrides.len()
+        id.0 < self.rules_before_policy()
+    }
+
+    /// Returns whether `*.example.com` in this rule also matches `example.com`. A policy's `wildcardApex: false` does
+    /// not weaken a guardrail or the operator's denies.
+    #[doc(hidden)]
+    pub fn wildcard_apex(&self, id: RuleId, rule: &Rule) -> bool {
+        self.compiled.policy.wildcard_apex || (self.is_override(id) && rule.action == Action::Deny)
     }
 
     /// Returns whether a rule is an entry of the profile's `guardrails.deny`.
@@ -246,12 +255,11 @@ impl Evaluator {
 
     pub(super) fn expired_rule(&self, index: usize) -> Option<(RuleId, &Rule)> {
         let expired = self.compiled.expired.get(index)?;
-        let before_policy = self.compiled.guardrails.deny.len() + self.overrides.len();
-        Some((RuleId(before_policy + expired.position), &expired.rule))
+        Some((RuleId(self.rules_before_policy() + expired.position), &expired.rule))
     }
 
     pub fn is_tier_rule(&self, id: RuleId) -> bool {
-        id.0 >= self.compiled.guardrails.deny.len() + self.overrides.len() + self.compiled.policy.rules.len()
+        id.0 >= self.rules_before_policy() + self.compiled.policy.rules.len()
     }
 
     /// Returns the pod rules that have an effect. Outside Kubernetes, none has.

@@ -152,8 +152,7 @@ fn domain_hosts(
     for part in parts(pattern, apex) {
         let overlaps = |other: DomainPattern| part.intersection(&other).is_none_or(|shared| !shared.is_empty());
         let denies = view.evaluator.rules().take(id.0).filter(|(id, rule)| {
-            // A policy's `wildcardApex: false` must not weaken a guardrail.
-            let apex = apex || view.evaluator.is_guardrail(*id);
+            let apex = view.evaluator.wildcard_apex(*id, rule);
             rule.action == Action::Deny && rule.pattern().is_some_and(|denied| parts(denied, apex).any(overlaps))
         });
         let denied = PortSet::union_of(denies.map(|(_, deny)| &deny.ports));

@@ -64,9 +64,7 @@ pub fn list_context(without_rules: &BrowserView, sets: &Sets) -> Result<Value, D
 fn domain_rule(view: &BrowserView, id: RuleId, rule: &Rule) -> Option<Value> {
     // A browser always sees the host of a URL, so `inspect` makes no difference here.
     let RuleMeaning { action, target: _, ports, inspect: _, http, expires } = rule.meaning();
-    // A policy's `wildcardApex: false` must not weaken a guardrail.
-    let apex = view.evaluator.is_guardrail(id) || view.evaluator.compiled().policy.wildcard_apex;
-    let domains = domain_entry(rule.pattern()?, ports, apex);
+    let domains = domain_entry(rule.pattern()?, ports, view.evaluator.wildcard_apex(id, rule));
     let mut entries = serde_json::Map::from_iter([("action".to_owned(), json!(action.as_str()))]);
     entries.extend(domains.as_object()?.clone());
     if !http.is_empty() {

@@ -23,7 +23,7 @@ impl<'a> ProfileVersion<'a> {
     }
 }
 
-/// Returns the change with the label `profile`, or `None` if nothing is looser.
+/// Returns the change with the label `the profile`, or `None` if nothing is looser.
 pub fn profile_change<'a>(
     old: &'a ProfileVersion<'_>,
     new: &'a ProfileVersion<'_>,

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use egress_policy::guardrails::check_ceiling;
+use egress_policy::guardrails::excess;
 use egress_policy::{Basis, DomainName, Evaluator, Facts, Port, PortSet, Sets, Verdict, printable, read};
 
 use crate::audit::Event;
@@ -36,11 +36,12 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> String {
 
 /// Returns whether a run with this flag added would be refused.
 fn exceeds_ceiling(flag: &str, evaluator: &Evaluator) -> bool {
-    let guardrails = &evaluator.compiled().guardrails;
-    let Some(entry) = flag.strip_prefix("--allow ").filter(|_| guardrails.ceiling.is_some()) else { return false };
+    let Some(ceiling) = &evaluator.compiled().guardrails.ceiling else { return false };
+    let Some(entry) = flag.strip_prefix("--allow ") else { return false };
     let mut amended = evaluator.compiled().clone();
     amended.policy.rules.extend(read::allow_rules(entry.trim_matches('\'')).unwrap_or_default());
-    Evaluator::new(amended).and_then(|amended| check_ceiling(&amended, guardrails)).is_err()
+    let rows = Evaluator::new(amended).and_then(|amended| excess(&amended, ceiling));
+    !rows.is_ok_and(|rows| rows.is_empty())
 }
 
 /// If `advice` is to allow the event's domain, adds the flag for a domain set that allows only some requests to it.
