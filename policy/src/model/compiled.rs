@@ -64,6 +64,8 @@ impl CompiledPolicy {
             || self.next_expiry().is_some()
             || !self.guardrails.is_empty()
             || self.policy.decrypt == Decrypt::All
+            || self.policy.explain_denials
+            || self.policy.log_paths
             || self.policy.credentials.iter().any(|credential| !credential.not_hosts.is_empty());
         if needs_version_3 {
             return 3;

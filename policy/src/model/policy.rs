@@ -46,6 +46,10 @@ pub struct Policy {
     pub audit: Option<Location>,
     pub inspect: bool,
     pub decrypt: Decrypt,
+    /// Whether a blocked HTTP or HTTPS client is told what was refused, and which rule would allow it.
+    pub explain_denials: bool,
+    /// Whether the audit line of a request contains its path.
+    pub log_paths: bool,
     pub layout: Option<Located<Layout>>,
     pub gateway: Option<GatewaySettings>,
     pub tests: Vec<Expectation>,
@@ -71,6 +75,8 @@ impl Policy {
             audit: None,
             inspect: false,
             decrypt: Decrypt::Needed,
+            explain_denials: false,
+            log_paths: false,
             layout: None,
             gateway: None,
             tests: Vec::new(),

@@ -14,7 +14,7 @@ pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
 pub(super) const TEST_KEYS: [&str; 4] = ["to", "expect", "address", "method"];
 pub(super) const GATEWAY_KEYS: [&str; 2] = ["address", "replicas"];
 /// The keys that [`settings`] reads.
-pub(super) const SETTINGS: [&str; 17] = [
+pub(super) const SETTINGS: [&str; 19] = [
     "name",
     "namespace",
     "podSelector",
@@ -25,6 +25,8 @@ pub(super) const SETTINGS: [&str; 17] = [
     "audit",
     "inspect",
     "decrypt",
+    "explainDenials",
+    "logPaths",
     "layout",
     "gateway",
     "include",
@@ -64,6 +66,8 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
         require_full_isolation: flag("requireFullIsolation").unwrap_or(false),
         audit: flag("audit").filter(|on| *on).and(fields.get("audit")).map(|flag| flag.location.clone()),
         inspect: flag("inspect").unwrap_or(false),
+        explain_denials: flag("explainDenials").unwrap_or(false),
+        log_paths: flag("logPaths").unwrap_or(false),
         decrypt: fields
             .get("decrypt")
             .and_then(|word| value::parsed(word, diagnostics, str::parse))
@@ -131,7 +135,7 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
 
 /// Reads an OpenSandbox create request. Only its `networkPolicy` and `egress_tier` are used.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    const MISPLACED: [&str; 12] = [
+    const MISPLACED: [&str; 14] = [
         "include",
         "credentials",
         "layout",
@@ -142,6 +146,8 @@ pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Opti
         "podSelector",
         "inspect",
         "decrypt",
+        "explainDenials",
+        "logPaths",
         "wildcardApex",
         "requireFullIsolation",
     ];

@@ -180,6 +180,12 @@ fn property(key: &str) -> Value {
             "With all, TLS is decrypted for every allowed domain on ports 80 and 443. With needed, \
                 only for domains that have http or a credential. Default: needed.",
         ),
+        "explainDenials" => (
+            flag(),
+            "Answer a blocked HTTP or HTTPS client with a 403 that says what was refused. The workload must trust \
+                the CA.",
+        ),
+        "logPaths" => (flag(), "Write each request's path, without its query, to the audit log."),
         "defaultAction" => {
             (reference("action"), "The action for public IP addresses and domains that no rule matches.")
         }

@@ -119,6 +119,8 @@ pub(super) fn non_default_flags(policy: &Policy) -> impl Iterator<Item = (String
         ("wildcardApex", policy.wildcard_apex, true),
         ("inspect", policy.inspect, false),
         ("audit", policy.audit.is_some(), false),
+        ("explainDenials", policy.explain_denials, false),
+        ("logPaths", policy.log_paths, false),
     ];
     let decrypt = (policy.decrypt != Decrypt::Needed).then(|| ("decrypt".to_owned(), policy.decrypt.as_str().into()));
     non_default_flags

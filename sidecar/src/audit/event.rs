@@ -17,7 +17,7 @@ pub enum Layer {
     Http,
 }
 
-/// One decision about a lookup, a connection or a request. It deliberately has no field for a URL, a path or a header.
+/// One decision about a lookup, a connection or a request. It deliberately has no field for a query or a header.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Event {
@@ -40,6 +40,10 @@ pub struct Event {
     pub protocol: Option<Cow<'static, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
+    /// The path of a request, without its query. An observer sees it for every request that the policy did not allow.
+    /// The log contains it only under `logPaths`.
+    #[serde(skip)]
+    pub path: Option<String>,
     /// The name of the credential, and never its value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credential: Option<String>,
@@ -80,6 +84,7 @@ impl Event {
             port: None,
             protocol: None,
             method: None,
+            path: None,
             credential: None,
             cause: cause.into(),
         }

@@ -7,7 +7,7 @@ mod sink;
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use egress_policy::{Basis, DomainPattern, PatternMap};
@@ -41,7 +41,7 @@ pub struct Audit {
     muted: RwLock<PatternMap<()>>,
     warned_about: Mutex<HashSet<String>>,
     webhook: Option<mpsc::Sender<BlockedDomain>>,
-    observer: OnceLock<Observer>,
+    observers: RwLock<Vec<Observer>>,
     metrics: Arc<Metrics>,
 }
 
@@ -52,7 +52,7 @@ impl Audit {
         webhook: Option<mpsc::Sender<BlockedDomain>>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (deduplicators, muted, warned_about, observer) = Default::default();
+        let (deduplicators, muted, warned_about, observers) = Default::default();
         Self {
             sink,
             deduplicators,
@@ -61,14 +61,22 @@ impl Audit {
             muted,
             warned_about,
             webhook,
-            observer,
+            observers,
             metrics,
         }
     }
 
-    /// Registers the one observer that sees the event of every line, including lines that are later lost.
+    /// Registers an observer. It sees each connection and request as it is decided, and each lookup when its line is
+    /// written, even if that line is later lost.
     pub fn observe(&self, observer: impl Fn(&Event) + Send + Sync + 'static) {
-        let _ = self.observer.set(Box::new(observer));
+        self.observers.write().push(Box::new(observer));
+    }
+
+    fn tell_observers(&self, event: &Event) {
+        let observers = self.observers.read();
+        if !observers.is_empty() && !self.is_muted(event) {
+            observers.iter().for_each(|observer| observer(event));
+        }
     }
 
     pub fn mute(&self, patterns: &[DomainPattern]) {
@@ -80,8 +88,8 @@ impl Audit {
         *self.muted.write() = muted;
     }
 
-    fn is_muted(&self, name: &str) -> bool {
-        self.muted.read().matches(name).next().is_some()
+    fn is_muted(&self, event: &Event) -> bool {
+        event.host.as_ref().is_some_and(|host| self.muted.read().matches(host).next().is_some())
     }
 
     pub fn lookup(
@@ -126,6 +134,9 @@ impl Audit {
             Layer::Dns => self.metrics.lookups.count(event.verdict),
             Layer::Net => self.metrics.connections.count(event.verdict),
             Layer::Http => self.metrics.requests.count(event.verdict),
+        }
+        if event.layer != Layer::Dns {
+            self.tell_observers(event);
         }
         self.deduplicator(event.client).connection(event, &mut |event, count| self.write(event, count));
     }
@@ -189,10 +200,10 @@ impl Audit {
         {
             self.metrics.lost_webhook_calls.add(1);
         }
-        if !event.host.as_ref().is_some_and(|host| self.is_muted(host)) {
-            if let Some(observer) = self.observer.get() {
-                observer(event);
-            }
+        if event.layer == Layer::Dns {
+            self.tell_observers(event);
+        }
+        if !self.is_muted(event) {
             self.sink.push(&event.line(now.as_millisecond(), count));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use egress_policy::{DomainName, Port, Request};
+use egress_policy::{DomainName, Port, Request, Verdict};
 use hyper::header::HeaderName;
 
 use super::Connection;
@@ -116,6 +116,9 @@ impl Connection {
                 (event.credential, outcome) = (Some(credential.name.clone()), Err(Refusal::NoCredential));
             }
             _ => {}
+        }
+        if event.verdict != Verdict::Allowed {
+            event.path = Some(request.uri().path().to_owned());
         }
         self.record(&mut event, Some(request.method().as_str()));
         outcome.map(|()| Some(allowed_request))

@@ -1,6 +1,7 @@
 //! Defines and checks the flags of `run`.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Arg;
@@ -50,6 +51,24 @@ pub struct Options {
     /// CIDR, or a domain set such as @pypi
     #[arg(long, value_name = "ENTRY")]
     pub allow: Vec<String>,
+    /// Deny this destination before every rule of the policy. It takes the same entries as --allow
+    #[arg(long, value_name = "ENTRY")]
+    pub deny: Vec<String>,
+    /// Exit with 123 if the command succeeded and something was blocked
+    #[arg(long)]
+    pub fail_on_block: bool,
+    /// Append a Markdown summary of what was blocked to this file, such as $GITHUB_STEP_SUMMARY
+    #[arg(long, value_name = "FILE")]
+    pub summary: Option<PathBuf>,
+    /// The name by which `egress-sidecar ctl` finds this run [default: run-PID]
+    #[arg(long, value_name = "NAME")]
+    pub session: Option<String>,
+    /// Keep the command from reading this file or folder
+    #[arg(long, value_name = "PATH")]
+    pub hide: Vec<PathBuf>,
+    /// Keep the command from changing this file or folder
+    #[arg(long, value_name = "PATH")]
+    pub read_only: Vec<PathBuf>,
     /// Allow what the default action would block, and log it for `egress-compile learn`
     #[arg(long)]
     pub audit: bool,

@@ -109,6 +109,6 @@ fn replace_rules(compiled: &mut CompiledPolicy, reply: &Value) -> bool {
     let policy = &mut compiled.policy;
     (policy.rules, policy.credentials, policy.default_action) = (live.rules, live.credentials, live.default_action);
     (policy.wildcard_apex, policy.inspect, policy.audit) = (live.wildcard_apex, live.inspect, live.audit);
-    policy.decrypt = live.decrypt;
+    (policy.decrypt, policy.explain_denials, policy.log_paths) = (live.decrypt, live.explain_denials, live.log_paths);
     true
 }
