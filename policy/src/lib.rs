@@ -6,6 +6,9 @@
 // The modules are listed from the top layer to the bottom one, and each imports only from the groups after its own.
 // Code in this crate imports by module path. The re-exports below are for other crates.
 #[doc(hidden)]
+pub mod advice;
+
+#[doc(hidden)]
 pub mod guardrails;
 
 #[doc(hidden)]

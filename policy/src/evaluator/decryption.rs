@@ -3,7 +3,7 @@
 use super::decision::RuleId;
 use super::request_index::matching_ids;
 use super::rules::Evaluator;
-use crate::addresses::{Port, PortSet, web_ports};
+use crate::addresses::{Port, PortSet, Protocol, web_ports};
 use crate::model::{Decrypt, Rule};
 
 impl Evaluator {
@@ -40,6 +40,12 @@ impl Evaluator {
         }
         let of_credentials = self.credentials_for(name).map(|(_, credential)| &credential.ports);
         PortSet::union_of(self.request_rule_ports(name).chain(of_credentials))
+    }
+
+    /// Returns whether a server on this port could serve the requests that some request rule or credential is for.
+    pub(crate) fn may_serve_restricted_requests(&self, port: Port) -> bool {
+        let is_web = web_ports().contains(port) || port == Port::new(Protocol::Udp, 443);
+        self.has_request_rules_or_credentials() && (is_web || self.requests.ports.contains(port))
     }
 
     /// Returns the ports of each request rule for a domain. Expired rules count, because their end must not let another

@@ -2,6 +2,7 @@
 
 use super::decision::RuleId;
 use super::name_index::NameIndex;
+use crate::addresses::PortSet;
 use crate::model::{Action, CompiledPolicy, Rule};
 
 /// Indexes request rules and credentials by domain. Every entry is added as an allow, whatever its action, because a
@@ -17,25 +18,29 @@ pub(super) struct RequestIndex {
     pub expired: NameIndex,
     /// Whether the policy has any request rule or credential, even an expired one.
     pub is_used: bool,
+    /// The ports of all of those request rules and credentials.
+    pub ports: PortSet,
 }
 
 impl RequestIndex {
     pub fn new<'a>(rules: impl Iterator<Item = (RuleId, &'a Rule)>, compiled: &CompiledPolicy) -> Self {
         let (mut index, policy) = (Self::default(), &compiled.policy);
+        let mut ports = Vec::new();
         for (id, rule) in rules.filter(|(_, rule)| !rule.http.is_empty()) {
             add(&mut index.rules, id, rule, policy.wildcard_apex);
-            index.is_used = true;
+            ports.push(rule.ports.clone());
         }
         for (position, rule) in compiled.expired_rules().enumerate() {
             add(&mut index.expired, RuleId(position), rule, policy.wildcard_apex);
-            index.is_used |= !rule.http.is_empty();
+            ports.extend((!rule.http.is_empty()).then(|| rule.ports.clone()));
         }
         for (position, credential) in policy.credentials.iter().enumerate() {
             let apex = policy.wildcard_apex && credential.wildcard_apex;
             credential.hosts.iter().for_each(|host| add(&mut index.credentials, RuleId(position), host, apex));
             credential.not_hosts.iter().for_each(|host| add(&mut index.not_hosts, RuleId(position), host, apex));
-            index.is_used = true;
+            ports.push(credential.ports.clone());
         }
+        (index.is_used, index.ports) = (!ports.is_empty(), PortSet::union_of(&ports));
         index
     }
 }

@@ -3,6 +3,7 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
+use std::sync::OnceLock;
 
 use ipnet::IpNet;
 
@@ -42,6 +43,8 @@ pub struct Evaluator {
     /// All of `denied`, and port 853 of every address for which no rule lists that port.
     pub(super) closed: Region,
     pub(super) delegated: Region,
+    /// Caches [`Self::lasting_ceiling`].
+    ceiling: OnceLock<Result<Box<Evaluator>, Diagnostic>>,
 }
 
 impl Evaluator {
@@ -66,6 +69,7 @@ impl Evaluator {
             delegated: Region::default(),
             except_addresses: BTreeMap::new(),
             pod_rules: Vec::new(),
+            ceiling: OnceLock::new(),
         };
         require_expanded(evaluator.rules().map(|(_, rule)| rule))?;
         evaluator.index();
@@ -202,6 +206,18 @@ impl Evaluator {
         self.with_compiled(self.compiled.at(time))
     }
 
+    /// Returns the evaluator of the profile's ceiling without its rules that expire, if there is a ceiling. It is built
+    /// on the first call.
+    pub(crate) fn lasting_ceiling(&self) -> Option<Result<&Self, &Diagnostic>> {
+        let ceiling = self.compiled.guardrails.ceiling.as_ref()?;
+        let build = || {
+            let facts = self.compiled.facts.clone();
+            let compiled = CompiledPolicy::new(ceiling.policy.clone(), ceiling.tier.clone(), facts);
+            Self::new(compiled.at(Time::MAX)).map(Box::new)
+        };
+        Some(self.ceiling.get_or_init(build).as_deref())
+    }
+
     pub fn compiled(&self) -> &CompiledPolicy {
         &self.compiled
     }
@@ -226,7 +242,7 @@ impl Evaluator {
         self.compiled.guardrails.deny.len() + self.overrides.len()
     }
 
-    fn is_override(&self, id: RuleId) -> bool {
+    pub(crate) fn is_override(&self, id: RuleId) -> bool {
         id.0 < self.rules_before_policy()
     }
 

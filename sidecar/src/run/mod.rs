@@ -8,6 +8,7 @@
 //! 3. [`serve`] serves the listening sockets of the namespace, and forwards signals, until the command ends.
 //! 4. [`finish`] delivers what the command wrote last, and prints what was blocked.
 
+mod advice;
 mod exit_code;
 mod finish;
 mod isolate;

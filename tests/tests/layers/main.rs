@@ -44,6 +44,7 @@ const CRATES: [(&str, Layers); 5] = [
     (
         "policy",
         &[
+            &["advice"],
             &["guardrails"],
             &["compare", "lint"],
             &["evaluator", "read", "write"],

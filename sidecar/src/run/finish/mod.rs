@@ -1,6 +1,5 @@
 //! The last phase of `run`: delivers what the command wrote before it ended, and prints what was blocked.
 
-mod advice;
 mod drain;
 mod socket_table;
 mod summary;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use egress_policy::{Evaluator, Sets, Verdict, printable};
 use parking_lot::Mutex;
 
-use super::advice::{self, with_port};
 use crate::audit::{Audit, Event, Layer};
 use crate::metrics::Metrics;
 use crate::resolver::LeaseManager;
+use crate::run::advice::{self, with_port};
 use crate::run::prepare::Proxies;
 
 /// The summary tracks at most the first number of destinations, and prints at most the second.
@@ -72,8 +72,7 @@ impl Summary {
 
     /// Returns the list of blocked destinations, which is empty if nothing was blocked.
     pub fn text(&self, evaluator: &Evaluator) -> String {
-        let for_event =
-            |event: &Event| advice::with_narrower_set(advice::for_event(event, evaluator), event, &self.sets);
+        let for_event = |event: &Event| advice::for_event(event, evaluator).text_with_set(&self.sets);
         let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| for_event(event));
         section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
     }

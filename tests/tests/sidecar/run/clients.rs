@@ -76,7 +76,7 @@ fn apt_needs_only_its_mirrors_domain_and_only_that_is_reported_as_blocked() {
         assert_eq!((allowed.code, &*allowed.stdout, &*allowed.stderr), (0, "lab-demo\n", ""), "{scheme}");
         let blocked = run("blocked.test");
         assert!(
-            blocked.stderr.ends_with("egress-sidecar blocked:\n  blocked.test  --allow blocked.test\n"),
+            blocked.stderr.ends_with("egress-sidecar blocked:\n  blocked.test  --allow blocked.test:443\n"),
             "{blocked}"
         );
     }

@@ -191,7 +191,7 @@ fn clients_trust_the_ca_and_still_what_they_trusted_before() {
         run.stdout.starts_with("hello\nhello\n-Xmx1g -Djavax.net.ssl.trustStore\nEgress blocked by policy"),
         "{run}"
     );
-    let advice = "(a POST request that the `http` list of its rule does not allow; add it there)";
+    let advice = "add to `egress`: {action: allow, target: allowed.test, ports: [443], http: [{methods: [POST], paths: [\"/\"]}]}";
     assert_eq!(run.stderr, format!("egress-sidecar blocked:\n  allowed.test:443  {advice}\n"));
     assert!(!lab.path("www/posted").exists());
 }

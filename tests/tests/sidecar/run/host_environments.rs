@@ -42,7 +42,7 @@ fn lookups_with_a_search_domain_stay_out_of_the_summary() {
     let lab = Lab::default();
     let laptop = lab.laptop().with_setup("printf 'search lan.test\noptions ndots:5\n' >> /etc/resolv.conf");
     let run = laptop.run("--allow allowed.test", &probe_script(&["allowed.test 22", "blocked.test 22"]));
-    assert_eq!(run.stderr, "egress-sidecar blocked:\n  blocked.test  --allow blocked.test\n");
+    assert_eq!(run.stderr, "egress-sidecar blocked:\n  blocked.test  --allow blocked.test:443\n");
 }
 
 #[test]

@@ -12,18 +12,18 @@ fn summary_lists_what_was_blocked_and_the_flags_that_allow_it() {
     let lab = Lab::default();
     let policy = "egress: [{action: deny, target: other.test}, {action: allow, target: allowed.test, ports: [443]}, {action: allow, target: db.test}]";
     lab.write("policy.yaml", policy);
-    let allowable = ["blocked.test 80", "allowed.test 22", "db.test 5432", "203.0.113.9 25", "2001:db8::9 25"];
+    let allowable = ["blocked.test 443", "allowed.test 22", "203.0.113.9 25", "2001:db8::9 25"];
     let run = lab.laptop().run(
         "--policy-file policy.yaml",
-        &probe_script(&[&allowable[..], &["other.test 80", "allowed.test 443"]].concat()),
+        &probe_script(&[&allowable[..], &["db.test 5432", "other.test 80", "allowed.test 443"]].concat()),
     );
     let summary = "\
 egress-sidecar blocked:
   203.0.113.9:25    --allow 203.0.113.9:25
   [2001:db8::9]:25  --allow '[2001:db8::9]:25'
   allowed.test:22   --allow allowed.test:22
-  blocked.test      --allow blocked.test
-  db.test:5432      --allow 10.20.0.5:5432
+  blocked.test      --allow blocked.test:443
+  db.test:5432      add to `egress`: {action: allow, target: db.test, within: [10.20.0.5], ports: [5432]}
   other.test        (deny other.test)
 ";
     assert_eq!(run.stderr, summary);
