@@ -1,5 +1,6 @@
 //! The names and labels of the objects that the compiler generates, and of the pods that they select.
 
+use egress_policy::read::generated;
 use egress_policy::{CompiledPolicy, Labels};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
@@ -8,7 +9,7 @@ use super::layout::Layout;
 /// The key and the value of the label that every generated object has.
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "egress-compile");
 /// The label on every object of a policy, and by default on its pods. Its value is the policy's name.
-pub const POLICY_LABEL: &str = "egress-policy";
+pub const POLICY_LABEL: &str = generated::POLICY_LABEL;
 /// The label on pods that run the sidecar. Its value is the policy's name.
 pub const SIDECAR_LABEL: &str = "egress-sidecar";
 /// The label on the pods of a gateway. Its value is the policy's name.
@@ -20,7 +21,7 @@ pub(crate) const INJECT_LABEL: &str = "egress-inject";
 /// The label on namespaces in which admission limits every container but the sidecar to Pod Security's baseline level.
 pub(crate) const BASELINE_LABEL: &str = "egress-compile/baseline";
 /// The key under which a policy's ConfigMap stores the compiled policy.
-pub const POLICY_KEY: &str = "policy.json";
+pub const POLICY_KEY: &str = generated::POLICY_KEY;
 /// The suffix in the name of the copy of a policy that protects Helm and Argo CD hooks. See [`copy_name`].
 pub(crate) const HOOK_SUFFIX: &str = "hook";
 

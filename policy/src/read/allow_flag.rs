@@ -1,4 +1,4 @@
-//! Reads the value of an `--allow` flag.
+//! Reads the value of an `--allow` or `--deny` flag.
 
 use super::allowlist::text_rules;
 use crate::diagnostics::{Diagnostics, Invalid, Severity, Source};
@@ -12,8 +12,13 @@ pub fn allow_rules(entries: &str) -> Result<Vec<Rule>, Invalid> {
 
 /// Does the same as [`allow_rules`], with a profile's domain sets.
 pub fn allow_rules_with_sets(entries: &str, sets: &Sets) -> Result<Vec<Rule>, Invalid> {
+    flag_rules(Action::Allow, entries, sets)
+}
+
+/// Returns the rules for one `--allow` or `--deny` flag.
+pub fn flag_rules(action: Action, entries: &str, sets: &Sets) -> Result<Vec<Rule>, Invalid> {
     let mut diagnostics = Diagnostics::default();
-    let rules = text_rules(&Source::new("--allow", entries), Action::Allow, &mut diagnostics);
+    let rules = text_rules(&Source::new(format!("--{}", action.as_str()), entries), action, &mut diagnostics);
     let rules = diagnostics.take(sets.expand(rules)).unwrap_or_default();
     match diagnostics.iter().find(|found| found.severity == Severity::Error) {
         Some(error) => Err(Invalid::new(&error.message, error.help.clone().unwrap_or_default())),

@@ -13,6 +13,8 @@ pub mod facts;
 mod fields;
 mod foreign;
 mod formats;
+#[doc(hidden)]
+pub mod generated;
 mod guardrails;
 pub mod hosts;
 mod include;
@@ -28,7 +30,7 @@ pub mod value;
 
 pub use allow_flag::allow_rules;
 #[doc(hidden)]
-pub use allow_flag::allow_rules_with_sets;
+pub use allow_flag::{allow_rules_with_sets, flag_rules};
 pub use allowlist::{is_text, text_rules};
 pub use compiled::{compiled, is_compiled};
 pub use fields::{Fields, peek};

@@ -72,6 +72,7 @@ impl PolicyInputs {
         };
         let overrides = [
             self.upstream_proxy.iter().map(deny).collect(),
+            sources.denied.clone(),
             self.lists.denied.clone(),
             sources.doh_denies.clone(),
             self.lists.allowed.clone(),

@@ -55,6 +55,9 @@ impl PolicyInputs {
 }
 
 fn first_policy(sources: &PolicySources, includes: &mut IncludeReader) -> Result<LoadedPolicy, UpdateError> {
+    if let Some(compiled) = &sources.generated {
+        return Ok(loaded(&compiled.policy.location.source, compiled.clone(), Some(compiled.clone())));
+    }
     match &sources.policy_file {
         Some(path) if !is_absent(path) => return from_file(path, &sources.profile, includes),
         Some(path) => tracing::warn!("{} does not exist; it will be read if it appears", path.display()),
@@ -94,15 +97,16 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
     }
 }
 
+fn loaded(source: &Source, current: CompiledPolicy, compiled: Option<CompiledPolicy>) -> LoadedPolicy {
+    let (origin, revision) = (source.name().to_owned(), hash(source.text()));
+    LoadedPolicy { current, compiled, origin, revision, is_edited: false }
+}
+
 fn from_source(
     source: &Arc<Source>,
     profile: &SidecarProfile,
     includes: &mut IncludeReader,
 ) -> Result<LoadedPolicy, UpdateError> {
-    let loaded = |current, compiled| {
-        let (origin, revision) = (source.name().to_owned(), hash(source.text()));
-        LoadedPolicy { current, compiled, origin, revision, is_edited: false }
-    };
     with_diagnostics(|diagnostics: &mut Diagnostics| {
         diagnostics.forbid(&profile.guardrails.forbid);
         let empty = Policy::empty(source.locate(0..0));
@@ -118,12 +122,12 @@ fn from_source(
             match diagnostics.take(document(source))? {
                 Some(document) if read::is_compiled(&document) => {
                     return read::compiled(&document, diagnostics)
-                        .map(|current| loaded(current.clone(), Some(current)));
+                        .map(|current| loaded(source, current.clone(), Some(current)));
                 }
                 Some(document) => read::policy_with_includes(&document, includes, diagnostics)?,
                 None => empty,
             }
         };
-        Some(loaded(diagnostics.take(profile.compile(policy))?, None))
+        Some(loaded(source, diagnostics.take(profile.compile(policy))?, None))
     })
 }

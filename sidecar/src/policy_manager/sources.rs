@@ -7,7 +7,9 @@ use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use egress_policy::{Action, AddressSet, Code, Diagnostic, DomainPattern, PortSet, Rule, Source, Target, read};
+use egress_policy::{
+    Action, AddressSet, Code, CompiledPolicy, Diagnostic, DomainPattern, PortSet, Rule, Source, Target, read,
+};
 
 use super::loaded_policy::{LoadedPolicy, with_diagnostics};
 use super::profile::SidecarProfile;
@@ -27,6 +29,12 @@ pub struct PolicySources {
     pub(super) has_gateway_address: bool,
     pub(super) upstream_proxy: Option<SocketAddr>,
     pub(super) doh_denies: Vec<Rule>,
+    /// The rules of `run --deny`, which come before `allow.always` and the policy.
+    pub denied: Vec<Rule>,
+    /// The policy that `run` found among Kubernetes manifests. It is used instead of reading `policy_file`.
+    pub generated: Option<CompiledPolicy>,
+    /// Whether `log_skip.always` applies. It does not under `run --fail-on-block`, which must see every block.
+    pub mutes: bool,
 }
 
 impl PolicySources {
@@ -55,6 +63,9 @@ impl PolicySources {
             has_gateway_address: settings.gateway_address.is_some(),
             upstream_proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),
+            denied: Vec::new(),
+            generated: None,
+            mutes: true,
         })
     }
 
@@ -104,7 +115,11 @@ impl AlwaysLists {
                         .help("remove the line"),
                 );
             }
-            Some(Self { denied, allowed, muted: muted.iter().filter_map(Rule::pattern).cloned().collect() })
+            Some(Self {
+                denied,
+                allowed,
+                muted: muted.iter().filter(|_| sources.mutes).filter_map(Rule::pattern).cloned().collect(),
+            })
         })
     }
 }

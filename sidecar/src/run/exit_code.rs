@@ -1,5 +1,7 @@
 //! The exit codes that `run` chooses itself. They follow the conventions of shells, `env` and `timeout`.
 
+/// Under `--fail-on-block`, the command succeeded and something was blocked.
+pub const BLOCKED: u8 = 123;
 /// This program failed, rather than the command.
 pub const FAILURE: u8 = 125;
 /// The command was found, but cannot be executed.

@@ -51,7 +51,8 @@ pub struct Options {
     /// CIDR, or a domain set such as @pypi
     #[arg(long, value_name = "ENTRY")]
     pub allow: Vec<String>,
-    /// Deny this destination before every rule of the policy. It takes the same entries as --allow
+    /// Deny this destination before every other rule. It takes the same entries as --allow, but a domain cannot have a
+    /// port
     #[arg(long, value_name = "ENTRY")]
     pub deny: Vec<String>,
     /// Exit with 123 if the command succeeded and something was blocked

@@ -1,54 +1,53 @@
-//! Builds the summary that is printed at the end of a run: what was blocked, and how to allow it.
+//! Builds the summary at the end of a run: what was blocked, and how to allow it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::sync::Arc;
 
 use egress_policy::{Evaluator, Sets, Verdict, printable};
 use parking_lot::Mutex;
 
-use crate::audit::{Audit, Event, Layer};
+use super::block_list::{BlockList, MAX_TRACKED, Section};
+use super::gate::Gate;
+use super::markdown::MarkdownFile;
+use crate::audit::{Event, Layer};
+use crate::errors::Fatal;
 use crate::metrics::Metrics;
 use crate::resolver::LeaseManager;
-use crate::run::advice::{self, with_port};
+use crate::run::advice;
+use crate::run::options::Options;
 use crate::run::prepare::Proxies;
+use crate::startup::components::Components;
 
-/// The summary tracks at most the first number of destinations, and prints at most the second.
-const MAX_TRACKED: usize = 1000;
-const MAX_SHOWN: usize = 30;
+/// A longer destination does not widen the column for the others.
+const MAX_COLUMN: usize = 48;
 
 pub struct Summary {
-    /// The first blocked event for each destination.
-    blocked: Mutex<BTreeMap<String, Event>>,
-    audited: Mutex<BTreeMap<String, Event>>,
+    blocked: Mutex<BlockList>,
+    audited: Mutex<BlockList>,
     /// The domains whose lookup was allowed, and to which no connection has been made since.
     only_looked_up: Mutex<BTreeSet<String>>,
+    gate: Gate,
+    file: Option<MarkdownFile>,
     proxies: Proxies,
     sets: Sets,
 }
 
-/// Formats an event's destination. The command chose the host, so control characters in it are escaped.
-fn destination(event: &Event) -> String {
-    let host = match (&event.host, event.address) {
-        (Some(host), _) => printable(host),
-        (None, Some(address)) => address.to_string(),
-        (None, None) => "an unnamed host".to_owned(),
-    };
-    let endpoint = event.port.map_or_else(|| host.clone(), |port| with_port(&host, port));
-    match event.protocol.as_deref() {
-        None | Some("tcp") => endpoint,
-        Some(protocol) => format!("{endpoint}/{protocol}"),
-    }
-}
-
 impl Summary {
-    /// Returns a summary that collects every event of the audit log from now on.
-    pub fn observing(audit: &Audit, proxies: Proxies, sets: Sets) -> Arc<Self> {
+    /// Returns a summary that collects every event of the audit log from now on. Call it before the command starts.
+    pub fn observing(
+        components: &Components,
+        options: &Options,
+        proxies: Proxies,
+        sets: Sets,
+    ) -> Result<Arc<Self>, Fatal> {
         let (blocked, audited, only_looked_up) = Default::default();
-        let summary = Arc::new(Self { blocked, audited, only_looked_up, proxies, sets });
+        let file = options.summary.as_deref().map(MarkdownFile::open).transpose()?;
+        let gate = Gate::new(components.dns.policy.clone(), components.dns.lookup_filter.search().to_vec());
+        let summary = Arc::new(Self { blocked, audited, only_looked_up, gate, file, proxies, sets });
         let observer = Arc::clone(&summary);
-        audit.observe(move |event| observer.observe(event));
-        summary
+        components.audit.observe(move |event| observer.observe(event));
+        Ok(summary)
     }
 
     fn observe(&self, event: &Event) {
@@ -60,21 +59,30 @@ impl Summary {
                 names.insert(host.clone());
             }
         }
-        let mut list = match event.verdict {
-            Verdict::Allowed => return,
-            Verdict::WouldBlock => self.audited.lock(),
-            Verdict::Blocked => self.blocked.lock(),
-        };
-        if list.len() < MAX_TRACKED {
-            list.entry(destination(event)).or_insert_with(|| event.clone());
+        self.gate.observe(event);
+        match event.verdict {
+            Verdict::Allowed => {}
+            Verdict::WouldBlock => self.audited.lock().add(event),
+            Verdict::Blocked => self.blocked.lock().add(event),
         }
     }
 
-    /// Returns the list of blocked destinations, which is empty if nothing was blocked.
-    pub fn text(&self, evaluator: &Evaluator) -> String {
+    /// Returns whether `--fail-on-block` fails the run.
+    pub fn has_block(&self) -> bool {
+        self.gate.has_block()
+    }
+
+    /// Appends the summary to the file of `--summary`. Returns it as text too, which is empty if nothing was blocked.
+    pub fn report(&self, evaluator: &Evaluator) -> String {
         let for_event = |event: &Event| advice::for_event(event, evaluator).text_with_set(&self.sets);
         let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| for_event(event));
-        section("would have blocked", &self.audited.lock(), advice) + &section("blocked", &self.blocked.lock(), advice)
+        let sections = [("would have blocked", &self.audited), ("blocked", &self.blocked)];
+        let sections: Vec<Section> =
+            sections.into_iter().filter_map(|(heading, list)| list.lock().section(heading, advice)).collect();
+        if let Some(file) = &self.file {
+            file.append(&sections);
+        }
+        sections.iter().map(text).collect()
     }
 
     /// Returns a hint to use `--upstream-proxy-by-name` if an allowed domain did not resolve, and otherwise an empty
@@ -105,20 +113,14 @@ pub fn overload(metrics: &Metrics) -> String {
     text
 }
 
-fn section(heading: &str, list: &BTreeMap<String, Event>, advice: impl Fn(&Event) -> String) -> String {
-    // A lookup is omitted if there is a connection to the same domain, because that line also shows the port.
-    let is_connected_to = |host| list.values().any(|other| other.layer != Layer::Dns && other.host == host);
-    let rows: Vec<_> =
-        list.iter().filter(|(_, event)| event.layer != Layer::Dns || !is_connected_to(event.host.clone())).collect();
-    let Some(width) = rows.iter().take(MAX_SHOWN).map(|(destination, _)| destination.len()).max() else {
-        return String::new();
-    };
-    let mut text = format!("egress-sidecar {heading}:\n");
-    for (destination, event) in rows.iter().take(MAX_SHOWN) {
-        let _ = writeln!(text, "  {destination:width$}  {}", advice(event));
+fn text(section: &Section) -> String {
+    let widths = section.rows.iter().map(|row| row.blocked.chars().count());
+    let width = widths.filter(|width| *width <= MAX_COLUMN).max().unwrap_or(0);
+    let mut text = format!("egress-sidecar {}:\n", section.heading);
+    for row in &section.rows {
+        let _ = writeln!(text, "  {:width$}  {}", row.blocked, row.advice);
     }
-    if rows.len() > MAX_SHOWN {
-        let more = if list.len() == MAX_TRACKED { "many".to_owned() } else { (rows.len() - MAX_SHOWN).to_string() };
+    if let Some(more) = &section.more {
         let _ = writeln!(text, "  and {more} more, which --audit-log records");
     }
     text

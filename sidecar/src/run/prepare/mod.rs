@@ -3,6 +3,7 @@
 
 mod credentials;
 mod environment;
+mod generated_policy;
 mod hidden_sockets;
 mod hosts_file;
 mod policy;

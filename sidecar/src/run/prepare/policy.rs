@@ -1,4 +1,4 @@
-//! Loads the policy of a run: the rules of the policy file, followed by those of `--allow`, together with its secrets.
+//! Loads the policy of a run: the rules of `--deny`, of the policy file and of `--allow`, together with its secrets.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use egress_policy::{Action, Code, Diagnostics, Invalid, Protocol, Rule, Sets, Source, Target, printable, read};
 
 use super::environment::{self, Environment};
-use super::{credentials, secret_arguments};
+use super::{credentials, generated_policy, secret_arguments};
 use crate::decision::PolicySnapshot;
 use crate::errors::Fatal;
 use crate::policy_manager::{self, PolicyInputs, PolicySources};
@@ -45,8 +45,11 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
     }
     settings.rules.get_or_insert_default();
 
-    let sources = PolicySources::of(settings)?;
-    let allowed = allowed(&options.allow, sources.profile.sets())?;
+    let mut sources = PolicySources::of(settings)?;
+    sources.generated = settings.policy_file.as_deref().map(generated_policy::read).transpose()?.flatten();
+    sources.denied = flag_rules(Action::Deny, &options.deny, sources.profile.sets())?;
+    sources.mutes = !options.fail_on_block;
+    let allowed = flag_rules(Action::Allow, &options.allow, sources.profile.sets())?;
     let (mut inputs, _) = PolicyInputs::load_amended(&sources, |compiled| {
         compiled.policy.rules.extend(allowed);
         if options.audit {
@@ -69,13 +72,13 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
     Ok(Loaded { snapshot, sets: sources.profile.sets().clone(), sources, inputs, environment })
 }
 
-fn allowed(entries: &[String], sets: &Sets) -> Result<Vec<Rule>, Fatal> {
+fn flag_rules(action: Action, entries: &[String], sets: &Sets) -> Result<Vec<Rule>, Fatal> {
     let mut rules = Vec::new();
     for entry in entries {
-        let explain = |invalid: Invalid| format!("--allow `{entry}`: {}; {}", invalid.message, invalid.help);
+        let explain =
+            |invalid: Invalid| format!("--{} `{entry}`: {}; {}", action.as_str(), invalid.message, invalid.help);
         rules.extend(
-            read::allow_rules_with_sets(entry, sets)
-                .map_err(|invalid| Fatal::BadInput(printable(&explain(invalid))))?,
+            read::flag_rules(action, entry, sets).map_err(|invalid| Fatal::BadInput(printable(&explain(invalid))))?,
         );
     }
     Ok(rules)

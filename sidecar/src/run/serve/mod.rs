@@ -39,6 +39,8 @@ pub struct Services {
     pub resolvers: Vec<SocketAddr>,
     /// The port of each TCP listener that this process has inside the namespace.
     pub listening_ports: Vec<u16>,
+    /// A copy of each socket at which the command's lookups and connections arrive.
+    pub arrivals: Vec<OwnedFd>,
     /// The namespace's `/proc/net/tcp` and `/proc/net/tcp6`.
     pub socket_lists: Vec<File>,
     /// The namespace's `/proc/net/sockstat` and `/proc/net/sockstat6`.
@@ -97,6 +99,7 @@ impl Services {
             connections,
             resolvers,
             listening_ports: Vec::new(),
+            arrivals: Vec::new(),
             socket_lists: Vec::new(),
             socket_counts: Vec::new(),
             rejected_packets: None,
@@ -112,6 +115,9 @@ impl Services {
         let lookups = Pool::new(dns::MAX_CLIENTS, Arc::clone(&components.metrics));
         for (role, descriptor) in descriptors {
             let (dns, connections) = (Arc::clone(&components.dns), Arc::clone(&self.connections));
+            if matches!(role, Role::LookupsOverUdp | Role::LookupsOverTcp | Role::Connections) {
+                self.arrivals.push(descriptor.try_clone()?);
+            }
             match role {
                 Role::LookupsOverUdp => {
                     tasks.spawn_local(dns.serve_udp(descriptor.into()));

@@ -192,7 +192,7 @@ fn clients_trust_the_ca_and_still_what_they_trusted_before() {
         "{run}"
     );
     let advice = "add to `egress`: {action: allow, target: allowed.test, ports: [443], http: [{methods: [POST], paths: [\"/\"]}]}";
-    assert_eq!(run.stderr, format!("egress-sidecar blocked:\n  allowed.test:443  {advice}\n"));
+    assert_eq!(run.stderr, format!("egress-sidecar blocked:\n  allowed.test:443 POST /  {advice}\n"));
     assert!(!lab.path("www/posted").exists());
 }
 

@@ -1,7 +1,7 @@
 //! Tests `run` with a profile and with included files.
 
 use egress_tests::lab::Lab;
-use egress_tests::programs::compiled_policy;
+use egress_tests::programs::{compile, compiled_policy};
 
 use super::assert_access;
 
@@ -11,13 +11,14 @@ guardrails:
   ceiling: ['@shop', allowed.test, '203.0.113.0/28:22']
   forbid: [any-port]";
 
-/// Returns the two ways to give `run` the guardrails: with the profile itself, or with a policy compiled under it.
-fn guarded_flags(lab: &Lab) -> [&'static str; 2] {
+/// Returns the ways to give `run` the guardrails: with the profile itself, or with what was compiled under it.
+fn guarded_flags(lab: &Lab) -> [&'static str; 3] {
     let profile = lab.write("profile.yaml", PROFILE);
     lab.write("shared.yaml", "['@shop']");
     lab.write("policy.yaml", "include: [shared.yaml]");
     lab.write("compiled.json", &compiled_policy(&["--profile", &profile], "['@shop']"));
-    ["--profile profile.yaml --policy-file policy.yaml", "--policy-file compiled.json"]
+    lab.write("manifests.yaml", &compile(&["--profile", &profile, "-"], "['@shop']").success());
+    ["--profile profile.yaml --policy-file policy.yaml", "--policy-file compiled.json", "--policy-file manifests.yaml"]
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Tests of `egress-sidecar run`, mostly as an unprivileged user of the lab's pod.
 
+mod ci_job;
 mod clients;
 mod confinement;
 mod credentials;
@@ -8,6 +9,7 @@ mod expiry;
 mod guardrails;
 mod host_environments;
 mod host_name;
+mod policy_sources;
 mod ports;
 mod process;
 mod reachability;

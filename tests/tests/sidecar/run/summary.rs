@@ -120,19 +120,3 @@ fn documented_loop_learns_a_policy_that_allows_what_was_used_and_no_more() {
         &["allowed.test 22", "blocked.test 443", "203.0.113.9 22"],
     );
 }
-
-#[test]
-fn documented_ci_job_fails_only_if_something_was_blocked() {
-    let page = std::fs::read_to_string(root().join("docs/guides/run.md")).unwrap();
-    let recipe = page.split_once("## In a CI job").unwrap().1.split("```").nth(1).unwrap();
-    let steps =
-        recipe.lines().filter_map(|line| line.strip_prefix("    run: ")).filter(|step| !step.starts_with("sudo "));
-    let script: Vec<String> = steps.map(|step| serde_json::from_str(step).unwrap_or(step.to_owned())).collect();
-    for (host, code) in [("allowed.test", 0), ("blocked.test", 1)] {
-        let lab = Lab::default();
-        lab.write("ci/egress.yaml", "[allowed.test]");
-        lab.write("Makefile", &format!("test:\n\t@curl -s {host}; echo ' tested'\n"));
-        let run = lab.laptop().shell(&script.join("\n"));
-        assert!(run.code == code && run.stdout.contains(" tested\n"), "{run}");
-    }
-}
