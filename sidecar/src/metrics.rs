@@ -17,6 +17,18 @@ impl Counter {
     pub fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }
+
+    /// Returns the count, and resets it to zero.
+    pub fn take(&self) -> u64 {
+        self.0.swap(0, Ordering::Relaxed)
+    }
+}
+
+/// The bytes that the proxy has sent to a server, and received from it, on behalf of a workload.
+#[derive(Default)]
+pub struct ByteCounts {
+    pub sent: Counter,
+    pub received: Counter,
 }
 
 #[derive(Default)]

@@ -9,6 +9,9 @@ use serde::Serialize;
 
 use crate::decision::{Cause, Reason};
 
+/// A longer path is cut short in the log, so that a workload cannot make lines, or the table of recent lines, large.
+const MAX_LOGGED_PATH: usize = 512;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Layer {
@@ -42,7 +45,7 @@ pub struct Event {
     pub method: Option<String>,
     /// The path of a request, without its query. An observer sees it for every request that the policy did not allow.
     /// The log contains it only under `logPaths`.
-    #[serde(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<String>,
     /// The name of the credential, and never its value.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -56,7 +59,36 @@ pub struct Event {
 impl Hash for Event {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.host.as_deref().unwrap_or_default(), self.method.as_deref().unwrap_or_default()).hash(state);
-        (self.address, self.port).hash(state);
+        (self.address, self.port, self.path.as_deref()).hash(state);
+    }
+}
+
+/// The fields that say whose decision a line records.
+#[derive(Serialize)]
+pub struct Labels {
+    pub policy: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub workload: Option<String>,
+}
+
+/// What a line counts: decisions, or the bytes of connections that earlier lines have already counted as decisions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Amounts {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bytes_sent: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bytes_received: Option<u64>,
+    count: u64,
+}
+
+impl Amounts {
+    pub fn decisions(count: u64) -> Self {
+        Self { bytes_sent: None, bytes_received: None, count }
+    }
+
+    pub fn bytes(sent: u64, received: u64) -> Self {
+        Self { bytes_sent: Some(sent), bytes_received: Some(received), count: 0 }
     }
 }
 
@@ -66,10 +98,13 @@ struct Line<'a> {
     timestamp_ms: i64,
     decision: &'static str,
     #[serde(flatten)]
+    labels: &'a Labels,
+    #[serde(flatten)]
     event: &'a Event,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     would_block: bool,
-    count: u64,
+    #[serde(flatten)]
+    amounts: Amounts,
 }
 
 impl Event {
@@ -103,7 +138,19 @@ impl Event {
         (self.verdict, self.cause) = (Verdict::Blocked, reason.into());
     }
 
-    pub fn line(&self, timestamp_ms: i64, count: u64) -> Vec<u8> {
+    /// Returns the event as it may be logged: without its path, or with a path of limited length.
+    pub fn for_log(&self, logs_paths: bool) -> Cow<'_, Self> {
+        let path = match self.path.as_deref() {
+            Some(_) if !logs_paths => None,
+            Some(path) if path.len() > MAX_LOGGED_PATH => {
+                Some(format!("{}…", path.get(..path.floor_char_boundary(MAX_LOGGED_PATH)).unwrap_or_default()))
+            }
+            _ => return Cow::Borrowed(self),
+        };
+        Cow::Owned(Self { path, ..self.clone() })
+    }
+
+    pub fn line(&self, timestamp_ms: i64, labels: &Labels, amounts: Amounts) -> Vec<u8> {
         let mut line = Vec::with_capacity(256);
         let decision = match self.verdict {
             Verdict::Blocked => "blocked",
@@ -111,7 +158,8 @@ impl Event {
             _ => "allowed",
         };
         let would_block = self.verdict == Verdict::WouldBlock;
-        let _ = serde_json::to_writer(&mut line, &Line { timestamp_ms, decision, event: self, would_block, count });
+        let fields = Line { timestamp_ms, decision, labels, event: self, would_block, amounts };
+        let _ = serde_json::to_writer(&mut line, &fields);
         line.push(b'\n');
         line
     }

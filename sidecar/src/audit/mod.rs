@@ -4,19 +4,23 @@ mod deduplicate;
 mod event;
 mod output;
 mod sink;
+mod transfers;
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use egress_policy::{Basis, DomainPattern, PatternMap};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
-use crate::decision::{LookupDecision, PolicySnapshot};
-use crate::metrics::Metrics;
+use crate::decision::{ActivePolicy, LookupDecision, PolicySnapshot};
+use crate::metrics::{ByteCounts, Metrics};
 use deduplicate::Deduplicator;
+use event::{Amounts, Labels};
+use transfers::Transfers;
 
 pub use event::{Event, Layer};
 pub use output::open_output;
@@ -33,8 +37,14 @@ type Observer = Box<dyn Fn(&Event) + Send + Sync>;
 
 pub struct Audit {
     sink: Sink,
+    policy: ActivePolicy,
+    /// This and `logs_paths` are copied from the policy at each flush, so that a pending count keeps its own policy's
+    /// name.
+    labels: RwLock<Labels>,
+    logs_paths: AtomicBool,
     /// Each active client has its own deduplicator, so that one client cannot fill the tables of another.
     deduplicators: Mutex<BTreeMap<Option<IpAddr>, Deduplicator>>,
+    transfers: Mutex<Transfers>,
     has_pending: Notify,
     search: Vec<String>,
     /// The domains of `log_skip.always`, which are left out of the log.
@@ -48,14 +58,20 @@ pub struct Audit {
 impl Audit {
     pub fn new(
         sink: Sink,
+        policy: ActivePolicy,
+        workload: Option<String>,
         search: Vec<String>,
         webhook: Option<mpsc::Sender<BlockedDomain>>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (deduplicators, muted, warned_about, observers) = Default::default();
-        Self {
+        let (logs_paths, deduplicators, transfers, muted, warned_about, observers) = Default::default();
+        let audit = Self {
             sink,
+            policy,
+            labels: RwLock::new(Labels { policy: String::new(), workload }),
+            logs_paths,
             deduplicators,
+            transfers,
             has_pending: Notify::new(),
             search,
             muted,
@@ -63,7 +79,20 @@ impl Audit {
             webhook,
             observers,
             metrics,
-        }
+        };
+        audit.follow_policy();
+        audit
+    }
+
+    fn follow_policy(&self) {
+        let snapshot = self.policy.get();
+        let compiled = snapshot.evaluator.compiled();
+        compiled.name().clone_into(&mut self.labels.write().policy);
+        self.logs_paths.store(compiled.policy.log_paths, Ordering::Relaxed);
+    }
+
+    pub fn logs_paths(&self) -> bool {
+        self.logs_paths.load(Ordering::Relaxed)
     }
 
     /// Registers an observer. It sees each connection and request as it is decided, and each lookup when its line is
@@ -138,7 +167,18 @@ impl Audit {
         if event.layer != Layer::Dns {
             self.tell_observers(event);
         }
-        self.deduplicator(event.client).connection(event, &mut |event, count| self.write(event, count));
+        let event = event.for_log(self.logs_paths());
+        self.deduplicator(event.client).connection(&event, &mut |event, count| self.write(event, count));
+    }
+
+    /// Returns the counters for the bytes of a connection that `event` allowed. They are logged soon after they are
+    /// dropped.
+    pub fn begin_transfer(&self, event: &Event) -> Arc<ByteCounts> {
+        let mut transfers = self.transfers.lock();
+        if transfers.is_empty() {
+            self.has_pending.notify_one();
+        }
+        transfers.begin(event)
     }
 
     /// Writes all pending counts now, so that no line covers decisions of two different policies.
@@ -146,6 +186,8 @@ impl Audit {
         for mut deduplicator in std::mem::take(&mut *self.deduplicators.lock()).into_values() {
             deduplicator.flush(&self.search, &mut |event, count| self.write(event, count));
         }
+        self.transfers.lock().flush(&mut |event, amounts| self.write_line(event, jiff::Timestamp::now(), amounts));
+        self.follow_policy();
     }
 
     /// Writes everything that is pending, before the process exits.
@@ -159,17 +201,20 @@ impl Audit {
         self.sink.lost() + self.metrics.lost_kernel_reports.get()
     }
 
-    /// Runs forever. It writes the counts of repeated events every second, and warns when lines start to be lost.
+    /// Runs forever. Every second it writes the counts of repeated events and the bytes of ended connections, and warns
+    /// when lines start to be lost.
     pub async fn tick(&self) {
         let (mut lost, mut was_losing) = (0, false);
         loop {
             self.has_pending.notified().await;
-            while !self.deduplicators.lock().is_empty() {
+            while !self.deduplicators.lock().is_empty() || !self.transfers.lock().is_empty() {
                 tokio::time::sleep(TICK).await;
                 self.deduplicators.lock().retain(|_, deduplicator| {
                     deduplicator.tick(&self.search, &mut |event, count| self.write(event, count));
                     !deduplicator.is_idle()
                 });
+                let now = jiff::Timestamp::now();
+                self.transfers.lock().tick(&mut |event, amounts| self.write_line(event, now, amounts));
                 let is_losing = self.sink.lost() > lost;
                 lost = self.sink.lost();
                 if is_losing && !was_losing {
@@ -203,8 +248,12 @@ impl Audit {
         if event.layer == Layer::Dns {
             self.tell_observers(event);
         }
+        self.write_line(event, now, Amounts::decisions(count));
+    }
+
+    fn write_line(&self, event: &Event, now: jiff::Timestamp, amounts: Amounts) {
         if !self.is_muted(event) {
-            self.sink.push(&event.line(now.as_millisecond(), count));
+            self.sink.push(&event.line(now.as_millisecond(), &self.labels.read(), amounts));
         }
     }
 }

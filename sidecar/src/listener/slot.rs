@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 
 use super::budget::{Account, Charge, ClientAccounts};
 use super::{Pool, Work};
+use crate::metrics::ByteCounts;
 
 /// The base cost of every connection: two sockets with a little buffered data, a task, and its first message.
 pub const CONNECTION_BYTES: usize = 32 << 10;
@@ -28,6 +29,8 @@ pub struct Slot {
     held: Mutex<Option<[Charge; 2]>>,
     large_buffers: Mutex<Option<[Charge; 2]>>,
     has_large_buffers: AtomicBool,
+    /// The counters of the destination that the connection currently forwards to.
+    byte_counts: Mutex<Arc<ByteCounts>>,
     opened: Instant,
     /// The time at which the connection last moved data, in milliseconds since `opened`.
     active: AtomicU64,
@@ -58,6 +61,7 @@ impl Slot {
             accounts,
             large_buffers: Mutex::new(None),
             has_large_buffers: false.into(),
+            byte_counts: Mutex::default(),
             opened: Instant::now(),
             active: 0.into(),
             is_busy: false.into(),
@@ -88,6 +92,15 @@ impl Slot {
 
     pub fn touch(&self) {
         self.active.store(self.opened.elapsed().as_millis() as u64, Ordering::Relaxed);
+    }
+
+    /// Makes the server connections that are opened from now on add their bytes to these counters.
+    pub fn count_bytes_in(&self, byte_counts: Arc<ByteCounts>) {
+        *self.byte_counts.lock() = byte_counts;
+    }
+
+    pub fn byte_counts(&self) -> Arc<ByteCounts> {
+        Arc::clone(&self.byte_counts.lock())
     }
 
     /// Returns the memory account of the connection's client.

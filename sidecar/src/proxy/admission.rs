@@ -4,10 +4,11 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use egress_policy::{DomainName, Host};
+use egress_policy::{DomainName, Host, Verdict};
 use tokio::net::TcpStream;
 
 use super::Connection;
+use super::request_line::RequestLine;
 use super::route::{Endpoint, Origin, Route};
 use crate::audit::Event;
 use crate::decision::Reason;
@@ -41,28 +42,39 @@ impl Connection {
         self.proxy.is_shared.then_some(self.slot.client)
     }
 
-    pub(super) fn record(&self, event: &mut Event, method: Option<&str>) {
+    pub(super) fn record(&self, event: &mut Event, request: Option<RequestLine<'_>>) {
+        let method = request.map(|request| request.method);
         if event.method.as_deref() != method {
             event.method = method.map(str::to_owned);
         }
+        let needs_path = event.verdict != Verdict::Allowed || self.proxy.audit.logs_paths();
+        event.path = request.and_then(|request| request.path).filter(|_| needs_path).map(str::to_owned);
         event.client = self.client_in_log();
         self.proxy.audit.connection(event);
     }
 
     /// Checks a route against the active policy and logs the decision. An allowed route becomes the connection's route.
-    pub(super) fn admit(&self, route: impl Into<Arc<Route>>, method: Option<&str>) -> Result<Arc<Route>, Refusal> {
+    pub(super) fn admit(
+        &self,
+        route: impl Into<Arc<Route>>,
+        request: Option<RequestLine<'_>>,
+    ) -> Result<Arc<Route>, Refusal> {
         let (route, snapshot) = (route.into(), self.proxy.policy.get());
         let mut cached_decision = self.cached_decision(&route, &snapshot);
         let passes = cached_decision.event.verdict.passes();
         // An allowed connection that is decrypted is not logged, because each of its requests will be.
         if !(passes && cached_decision.requests.is_some()) {
-            self.record(&mut cached_decision.event, method);
+            self.record(&mut cached_decision.event, request);
         }
-        drop(cached_decision);
         if !passes {
             return Err(Refusal::Blocked);
         }
-        *self.route.lock() = Some(Arc::clone(&route));
+        let former = self.route.lock().replace(Arc::clone(&route));
+        if !former.is_some_and(|former| (&former.name, former.endpoint) == (&route.name, route.endpoint)) {
+            cached_decision.event.client = self.client_in_log();
+            self.slot.count_bytes_in(self.proxy.audit.begin_transfer(&cached_decision.event));
+        }
+        drop(cached_decision);
         Ok(route)
     }
 
@@ -74,10 +86,10 @@ impl Connection {
         Refusal::Blocked
     }
 
-    fn record_blocked(&self, route: &Route, reason: Reason, method: Option<&str>) {
+    fn record_blocked(&self, route: &Route, reason: Reason, request: Option<RequestLine<'_>>) {
         let mut event = route.event(&self.proxy.policy.get());
         event.block_for(reason);
-        self.record(&mut event, method);
+        self.record(&mut event, request);
     }
 
     /// Checks the SNI or `Host` of a connection whose destination the client chose.
@@ -85,12 +97,12 @@ impl Connection {
         &self,
         host: Option<DomainName>,
         endpoint: Endpoint,
-        method: Option<&str>,
+        request: Option<RequestLine<'_>>,
     ) -> Result<Arc<Route>, Refusal> {
         let is_same = |route: &Arc<Route>| route.address_verified && route.endpoint == endpoint && route.host == host;
         let before = self.route.lock().clone().filter(is_same);
         if let Some(before) = before.as_ref().filter(|before| before.origin == Origin::Inspected) {
-            return self.admit(Arc::clone(before), method);
+            return self.admit(Arc::clone(before), request);
         }
         let verified_name = match (before, &host, endpoint.address) {
             (Some(before), ..) => before.name.clone(),
@@ -99,13 +111,13 @@ impl Connection {
         };
         let address_verified = verified_name.is_some();
         let name = verified_name.or_else(|| host.as_ref().map(ToString::to_string));
-        self.admit(Route { host, name, endpoint, address_verified, origin: Origin::Inspected }, method)
+        self.admit(Route { host, name, endpoint, address_verified, origin: Origin::Inspected }, request)
     }
 
     /// Checks the connection's current route again for another request.
-    pub(super) fn admit_again(&self, method: &str) -> Result<Arc<Route>, Refusal> {
+    pub(super) fn admit_again(&self, request: RequestLine<'_>) -> Result<Arc<Route>, Refusal> {
         let route = self.route.lock().clone();
-        self.admit(route.ok_or(Refusal::Blocked)?, Some(method))
+        self.admit(route.ok_or(Refusal::Blocked)?, Some(request))
     }
 
     /// Connects to the server of an allowed route, and falls back to the domain's other IP addresses. The client cannot
@@ -140,7 +152,7 @@ impl Connection {
         &self,
         host: &Host,
         port: u16,
-        method: Option<&str>,
+        request: Option<RequestLine<'_>>,
         traffic: Traffic,
     ) -> Result<(TcpStream, Endpoint), Refusal> {
         let endpoint = Endpoint { address: None, port };
@@ -152,10 +164,10 @@ impl Connection {
             {
                 (route.host, route.name) = (Some(name.clone()), Some(name.to_string()));
                 if let Some(reason) = self.proxy.dialer.reason_to_block_domain(name, port) {
-                    self.record_blocked(&route, reason, method);
+                    self.record_blocked(&route, reason, request);
                     return Err(Refusal::Blocked);
                 }
-                return self.dial_for(self.admit(route, method)?, traffic).await;
+                return self.dial_for(self.admit(route, request)?, traffic).await;
             }
             Host::Name(name) => {
                 let ResolvedHost { effective_name, addresses, address_verified } =
@@ -169,25 +181,25 @@ impl Connection {
         let allowed = self.reachable(&route, &addresses);
         let Some((first, others)) = allowed.split_first() else {
             route.endpoint.address = addresses.first().copied();
-            return Err(self.refuse(&route, method));
+            return Err(self.refuse(&route, request));
         };
         let dialled = self.proxy.dialer.connect_for_workload(*first, async { others.to_vec() }, traffic).await;
         route.endpoint = dialled.as_ref().map_or(*first, |(_, address)| *address).into();
-        let endpoint = self.admit(route, method)?.endpoint;
+        let endpoint = self.admit(route, request)?.endpoint;
         dialled.map(|(server, _)| (server, endpoint)).map_err(|_| Refusal::Unreachable)
     }
 
-    pub(super) fn refuse_without_host(&self, port: u16, method: Option<&str>) -> Refusal {
+    pub(super) fn refuse_without_host(&self, port: u16, request: Option<RequestLine<'_>>) -> Refusal {
         let endpoint = Endpoint { address: None, port };
         self.refuse(
             &Route { host: None, name: None, endpoint, address_verified: false, origin: Origin::Inspected },
-            method,
+            request,
         )
     }
 
     /// Logs why a host has no IP address that may be connected to. `route` contains the host's first address, if it has
     /// any.
-    fn refuse(&self, route: &Route, method: Option<&str>) -> Refusal {
+    fn refuse(&self, route: &Route, request: Option<RequestLine<'_>>) -> Refusal {
         let (snapshot, lookup_filter) = (self.proxy.policy.get(), self.proxy.host_resolver.lookup_filter());
         let (mut event, name) = (route.event(&snapshot), route.name.as_deref().unwrap_or_default());
         match route.endpoint.address {
@@ -200,7 +212,7 @@ impl Connection {
                 event.block_for(Reason::BlockedBeforeSearchDomain)
             }
             None => {
-                self.record(&mut event, method);
+                self.record(&mut event, request);
                 let blocked = lookup_filter.blocked_expansions(&snapshot, name);
                 if !blocked.is_empty() {
                     self.proxy.audit.unresolved(name, &blocked, self.client_in_log());
@@ -208,7 +220,7 @@ impl Connection {
                 return Refusal::Unreachable;
             }
         }
-        self.record(&mut event, method);
+        self.record(&mut event, request);
         Refusal::Blocked
     }
 

@@ -16,7 +16,7 @@ pub struct CachedDecision {
     /// allocation, so comparing pointers is sound.
     policy: Weak<PolicySnapshot>,
     route: Arc<Route>,
-    /// The decision as an audit event, with the method of the request that it was last logged for.
+    /// The decision as an audit event, with the method and path of the request that it was last logged for.
     pub event: Event,
     /// The request rules that apply, if each request on the route is checked individually.
     pub requests: Option<RequestScope>,

@@ -14,6 +14,7 @@ mod http1;
 mod http2;
 mod http_message;
 mod request_filter;
+mod request_line;
 mod route;
 mod socket_io;
 mod splice;

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use egress_policy::{DomainName, Port, Request, Verdict};
+use egress_policy::{DomainName, Port, Request};
 use hyper::header::HeaderName;
 
 use super::Connection;
 use super::admission::Refusal;
+use super::request_line::RequestLine;
 use super::route::Route;
 use crate::audit::{Event, Layer};
 use crate::decision::{PolicySnapshot, Reason};
@@ -117,10 +118,7 @@ impl Connection {
             }
             _ => {}
         }
-        if event.verdict != Verdict::Allowed {
-            event.path = Some(request.uri().path().to_owned());
-        }
-        self.record(&mut event, Some(request.method().as_str()));
+        self.record(&mut event, Some(RequestLine::new(request.method(), request.uri())));
         outcome.map(|()| Some(allowed_request))
     }
 }

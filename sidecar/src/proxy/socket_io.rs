@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 
 use super::splice;
 use crate::listener::{InProgress, Slot, SocketBuffers};
+use crate::metrics::ByteCounts;
 
 /// hyper permanently grows its buffers after a larger message, and after a single read of this size.
 pub const ORDINARY_BYTES: usize = 8 << 10;
@@ -35,7 +36,7 @@ pub enum Sending {
 
 pub enum Side {
     Client,
-    Server(Arc<Mutex<Sending>>),
+    Server(Arc<Mutex<Sending>>, Arc<ByteCounts>),
 }
 
 pub struct SocketIo {
@@ -117,13 +118,13 @@ impl AsyncRead for SocketIo {
         if self.consecutive_bytes_read >= ORDINARY_BYTES {
             self.slot.ask_for_large_buffers();
         }
-        match &self.side {
+        if let Side::Server(sending, byte_counts) = &self.side {
+            byte_counts.received.add(length as u64);
             // The kernel reports a reset only once, and a write already received it, so it is repeated here for the
             // reader.
-            Side::Server(sending) if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) => {
+            if length == 0 && *sending.lock() == Sending::Failed(ErrorKind::ConnectionReset) {
                 return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
             }
-            _ => {}
         }
         Poll::Ready(Ok(()))
     }
@@ -147,11 +148,14 @@ impl AsyncWrite for SocketIo {
             Poll::Pending => socket_io.buffers.blocked(&socket_io.stream),
             Poll::Ready(Err(_)) => {}
         }
-        let Side::Server(sending) = &socket_io.side else { return outcome };
+        let Side::Server(sending, byte_counts) = &socket_io.side else { return outcome };
         let mut sending = sending.lock();
         match &outcome {
             Poll::Pending => *sending = Sending::Blocked,
-            Poll::Ready(Ok(_)) => *sending = Sending::Active,
+            Poll::Ready(Ok(length)) => {
+                byte_counts.sent.add(*length as u64);
+                *sending = Sending::Active;
+            }
             // The error is hidden from hyper, which would give up without reading the response of a server that refused
             // a body and closed.
             Poll::Ready(Err(error)) => {

@@ -14,6 +14,7 @@ use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::listener::{Slot, SocketBuffers};
+use crate::metrics::Counter;
 
 /// The first [`KEPT_PIPES`] pipes have this size, and are reused. Further pipes have the kernel's default size.
 const PIPE_BYTES: usize = 1 << 20;
@@ -113,9 +114,16 @@ pub async fn write_all(stream: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-/// Writes `first` to `to`, and then everything from `from` until its end.
-pub async fn forward(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot) -> Result<(), Broken> {
+/// Writes `first` to `to`, and then everything from `from` until its end. It adds the bytes to `counter`.
+pub async fn forward(
+    from: &TcpStream,
+    first: Bytes,
+    to: &TcpStream,
+    slot: &Slot,
+    counter: &Counter,
+) -> Result<(), Broken> {
     write_all(to, &first).await.map_err(Broken::sink)?;
+    counter.add(first.len() as u64);
     drop(first);
     let (mut this_turn, mut is_streaming) = (0, false);
     let buffers = &mut SocketBuffers::new(slot.memory());
@@ -137,6 +145,7 @@ pub async fn forward(from: &TcpStream, first: Bytes, to: &TcpStream, slot: &Slot
             Some(0) => return Ok(()),
             Some(moved) => moved,
         };
+        counter.add(moved as u64);
         is_streaming = moved >= SHORT_BYTES;
         slot.touch();
         this_turn += moved.max(TURN_BYTES / 64);

@@ -41,8 +41,9 @@ pub async fn relay(
     slot: &Slot,
 ) -> io::Result<()> {
     let mut abort = ResetOnDrop(Some(server));
-    let mut up = pin!(splice::forward(client, from_client, server, slot));
-    let mut down = pin!(splice::forward(server, from_server, client, slot));
+    let byte_counts = slot.byte_counts();
+    let mut up = pin!(splice::forward(client, from_client, server, slot, &byte_counts.sent));
+    let mut down = pin!(splice::forward(server, from_server, client, slot, &byte_counts.received));
     // `source` and `sink` belong to the direction that ends first, and `back` is the opposite direction.
     let (first, source, sink, back) = tokio::select! {
         biased;

@@ -76,7 +76,6 @@ impl Components {
 
         let (notify, notices) = mpsc::channel(webhook::QUEUE);
         let notify = settings.deny_webhook.is_some().then_some(notify);
-        let audit = Arc::new(Audit::new(Sink::new(audit_log)?, search, notify, metrics.clone()));
         let dialer = Arc::new(Dialer::new(
             firewall.clone(),
             servers.addresses.clone(),
@@ -84,6 +83,8 @@ impl Components {
             upstream_proxy,
         ));
         let lease_manager = Arc::new(LeaseManager::new(snapshot, leases, firewall.clone(), metrics.clone()));
+        let (sink, workload) = (Sink::new(audit_log)?, workload_name(settings, mode));
+        let audit = Arc::new(Audit::new(sink, lease_manager.policy(), workload, search, notify, metrics.clone()));
         let upstream = Arc::new(Upstream::new(servers, sockets, dialer.clone(), metrics.clone()));
         let resolver = Arc::new(Resolver::new(lookup_filter.clone(), upstream.clone(), lease_manager.clone()));
         // `/etc/hosts` is not trusted after a restart, because container runtimes share it with the workload, which may
@@ -151,4 +152,13 @@ impl Components {
         });
         Ok(Self { metrics, audit, lease_manager, enforcer, dns, proxy, prober })
     }
+}
+
+/// Returns the audit log's `workload`. A sidecar shares its workload's host name, which is the name of the pod. A proxy
+/// or a gateway has a host name of its own.
+fn workload_name(settings: &Settings, mode: Mode) -> Option<String> {
+    if !settings.sandbox_id.is_empty() {
+        return Some(settings.sandbox_id.clone());
+    }
+    dns_lookup::get_hostname().ok().filter(|_| !mode.is_unprivileged())
 }

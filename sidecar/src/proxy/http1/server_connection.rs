@@ -54,7 +54,11 @@ impl Socket {
     }
 
     pub fn socket_io(&self, slot: &Arc<Slot>) -> SocketIo {
-        SocketIo::new(Arc::clone(&self.stream), Arc::clone(slot), Side::Server(Arc::clone(&self.sending)))
+        SocketIo::new(
+            Arc::clone(&self.stream),
+            Arc::clone(slot),
+            Side::Server(Arc::clone(&self.sending), slot.byte_counts()),
+        )
     }
 
     /// Shuts down the write side, unless data has been written since the last call or is waiting to be written.

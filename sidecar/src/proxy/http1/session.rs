@@ -25,6 +25,7 @@ use crate::proxy::admission::Refusal;
 use crate::proxy::http_message::head::{Head, Target, memory_of};
 use crate::proxy::http_message::refusal;
 use crate::proxy::request_filter::AllowedRequest;
+use crate::proxy::request_line::RequestLine;
 use crate::proxy::route::Endpoint;
 use crate::proxy::socket_io::ORDINARY_BYTES;
 use crate::proxy::stream::{AnyStream, Stream};
@@ -131,24 +132,27 @@ impl Session {
                 self.reusable_connection(|_| true).await.ok_or(failure.map_or(Failure::Closed, Failure::Refused))?;
             return self.exchange(request, server_connection, head.is_websocket, allowed_request).await;
         }
-        let (head, method) = (Head::read(&mut request)?, request.method().clone());
+        let (head, method, uri) = (Head::read(&mut request)?, request.method().clone(), request.uri().clone());
+        let line = RequestLine::new(&method, &uri);
         // A WebSocket needs a tunnel, because few upstream proxies forward an upgrade.
         let traffic = if head.is_websocket { Traffic::Tunnel } else { Traffic::PlainRequests };
         let server_connection = match (&self.routing, head.target) {
             (Routing::ToEndpoint(endpoint), _) => {
-                self.connection_to_endpoint(*endpoint, head.name, &method, traffic).await?
+                self.connection_to_endpoint(*endpoint, head.name, line, traffic).await?
             }
             (&Routing::ByHostHeader(port), _) => {
-                let name = head.name.ok_or_else(|| self.connection.refuse_without_host(port, Some(method.as_str())))?;
-                self.connection_to_target(Target { host: Host::Name(name), port, is_secure: false }, &method, traffic)
+                let name = head.name.ok_or_else(|| self.connection.refuse_without_host(port, Some(line)))?;
+                self.connection_to_target(Target { host: Host::Name(name), port, is_secure: false }, line, traffic)
                     .await?
             }
             (_, None) => return Err(Refusal::Malformed.into()),
-            (_, Some(target)) if method == Method::CONNECT => return Ok(Box::pin(self.open_tunnel(target)).await?),
+            (_, Some(target)) if method == Method::CONNECT => {
+                return Ok(Box::pin(self.open_tunnel(target, line)).await?);
+            }
             (_, Some(target)) => {
                 Head::to_origin_form(&mut request)?;
                 let traffic = if target.is_secure { Traffic::Tunnel } else { traffic };
-                self.connection_to_target(target, &method, traffic).await?
+                self.connection_to_target(target, line, traffic).await?
             }
         };
         // If this were forwarded, the server could open a tunnel to anywhere.
@@ -160,14 +164,14 @@ impl Session {
         self.exchange(request, server_connection, head.is_websocket, allowed_request).await
     }
 
-    async fn open_tunnel(&self, Target { host, port, .. }: Target) -> Result<Reply, Refusal> {
-        let (connection, method) = (&self.connection, Some(Method::CONNECT.as_str()));
-        let (server, endpoint) = match connection.admit_and_dial(&host, port, method, Traffic::Tunnel).await {
+    async fn open_tunnel(&self, Target { host, port, .. }: Target, line: RequestLine<'_>) -> Result<Reply, Refusal> {
+        let connection = &self.connection;
+        let (server, endpoint) = match connection.admit_and_dial(&host, port, Some(line), Traffic::Tunnel).await {
             Ok((server, endpoint)) => (Some(server), endpoint),
             // Some clients send plain HTTP through a tunnel. An upstream proxy that refuses the tunnel may still accept
             // those requests.
             Err(Refusal::Unreachable) if port == HTTP_PORT && connection.proxy.dialer.has_upstream_proxy() => {
-                (None, connection.admit_and_dial(&host, port, method, Traffic::PlainRequests).await?.1)
+                (None, connection.admit_and_dial(&host, port, Some(line), Traffic::PlainRequests).await?.1)
             }
             Err(refusal) => return Err(refusal),
         };
@@ -267,7 +271,7 @@ impl Session {
         &self,
         chosen: Endpoint,
         name: Option<DomainName>,
-        method: &Method,
+        line: RequestLine<'_>,
         traffic: Traffic,
     ) -> Result<ServerConnection, Refusal> {
         // A connection that fell back to another IP address of a domain, or that goes through an upstream proxy, may be
@@ -285,7 +289,7 @@ impl Session {
             Some(ServerConnection { purpose: Purpose::At(endpoint, _), .. }) => *endpoint,
             _ => chosen,
         };
-        let route = self.connection.admit_to_endpoint(name.clone(), endpoint, Some(method.as_str())).await?;
+        let route = self.connection.admit_to_endpoint(name.clone(), endpoint, Some(line)).await?;
         if let Some(server_connection) = server_connection {
             return Ok(server_connection);
         }
@@ -301,7 +305,7 @@ impl Session {
     async fn connection_to_target(
         &self,
         target: Target,
-        method: &Method,
+        line: RequestLine<'_>,
         traffic: Traffic,
     ) -> Result<ServerConnection, Refusal> {
         let fits = |server_connection: &ServerConnection| {
@@ -309,10 +313,10 @@ impl Session {
                 && (server_connection.via_upstream_proxy.is_none() || traffic == Traffic::PlainRequests)
         };
         if let Some(server_connection) = self.reusable_connection(fits).await {
-            self.connection.admit_again(method.as_str())?;
+            self.connection.admit_again(line)?;
             return Ok(server_connection);
         }
-        let dialled = self.connection.admit_and_dial(&target.host, target.port, Some(method.as_str()), traffic);
+        let dialled = self.connection.admit_and_dial(&target.host, target.port, Some(line), traffic);
         let (server, _) = Box::pin(dialled).await?;
         self.connection_over(server, Purpose::Proxied(target), traffic).await
     }
