@@ -77,6 +77,11 @@ const routes = {
   },
   reset: (request, _response, query) => request.stream.on("error", () => {}).close(Number(query.get("code"))),
   raw: (request, response) => response.end(request.url),
+  async "refuse-in-parts"(request) {
+    request.stream.respond({ ":status": 413 });
+    await once(request.stream.session, "ping");
+    request.stream.end("too large");
+  },
   async leave(request, response) {
     request.stream.session.goaway(0, request.stream.id);
     await setTimeout(200);

@@ -63,6 +63,10 @@ impl Body {
         self.stage == Stage::Sent
     }
 
+    pub fn is_discarded(&self) -> bool {
+        self.is_discarded
+    }
+
     pub fn queued(&self) -> usize {
         self.input.len() + self.output.len()
     }

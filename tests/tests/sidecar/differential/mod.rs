@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::process::Command;
 
 use egress_tests::lab::dns::address;
-use egress_tests::lab::{Lab, Process, SlowLink, eventually};
+use egress_tests::lab::{Lab, Process, Sidecar, SlowLink, eventually};
 use egress_tests::programs::{Run, go_program, root, tool};
 use serde_json::json;
 
@@ -70,21 +70,22 @@ impl Testbed {
         Run::of(&mut command, "").success().lines().map(str::to_owned).collect()
     }
 
+    fn start_sidecar(&self, policy: &str) -> Sidecar<'_> {
+        let flags = "--policy-file policy.json --credentials-dir credentials --ca-dir ca --trust-dir trust";
+        let mut command = self.lab.sidecar_command(&flags.split(' ').collect::<Vec<_>>());
+        self.lab.write("policy.json", policy);
+        self.lab.start(command.current_dir(self.lab.path("")).env("SSL_CERT_FILE", self.lab.path("root.pem")))
+    }
+
     /// Runs a case three times, and returns its results when connected directly, passed through and decrypted.
     fn run_direct_and_proxied<T>(&self, case: impl Fn() -> T) -> [T; 3] {
-        let start = |policy| {
-            let flags = "--policy-file policy.json --credentials-dir credentials --ca-dir ca --trust-dir trust";
-            let mut command = self.lab.sidecar_command(&flags.split(' ').collect::<Vec<_>>());
-            self.lab.write("policy.json", policy);
-            self.lab.start(command.current_dir(self.lab.path("")).env("SSL_CERT_FILE", self.lab.path("root.pem")))
-        };
         // The decrypted run comes first because it writes the trust files, which also contain the servers' root CA.
-        let sidecar = start(DECRYPTED);
+        let sidecar = self.start_sidecar(DECRYPTED);
         let decrypted = case();
         sidecar.expect_audit(json!({"decision": "allowed", "credential": "api"}));
         drop(sidecar);
         self.lab.write("audit.log", "");
-        let sidecar = start(PASSED_THROUGH);
+        let sidecar = self.start_sidecar(PASSED_THROUGH);
         let passed_through = case();
         drop(sidecar);
         self.lab.nft("flush ruleset");
@@ -194,6 +195,13 @@ fn http2_client_receives_the_servers_settings_resets_and_other_frames() {
         "served 7",
     ];
     assert_eq!(seen, wanted);
+}
+
+#[test]
+fn client_that_ends_its_upload_at_an_error_status_receives_the_rest_of_the_response() {
+    let testbed = Testbed::new();
+    let _sidecar = testbed.start_sidecar(DECRYPTED);
+    assert_eq!(testbed.run(&["node", &source("short_upload.mjs"), NODE.0]), ["413 too large"]);
 }
 
 #[test]

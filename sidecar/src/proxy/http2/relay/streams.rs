@@ -248,8 +248,17 @@ impl Relay<'_> {
         else {
             return;
         };
+        // curl ends an upload early when it sees an error status. Without a proxy, the rest of the response would
+        // already be on its way, so it is still forwarded. The server never sees the short request end.
+        let is_abandoned = from == Side::Client
+            && stream.has_response_head
+            && stream.matches_content_length(frame.payload().len(), false)
+            && !stream.matches_content_length(frame.payload().len(), is_last);
+        if is_abandoned {
+            stream.request.discard(&mut self.server);
+        }
         let is_expected = match from {
-            Side::Client => stream.matches_content_length(frame.payload().len(), is_last),
+            Side::Client => is_abandoned || stream.matches_content_length(frame.payload().len(), is_last),
             Side::Server => stream.has_response_head,
         };
         let body = stream.body_from(from);
@@ -377,6 +386,10 @@ impl Relay<'_> {
             return self.reset(id, Reason::INTERNAL_ERROR);
         };
         let is_flushed = stream.response.is_sent() || (stream.response.is_receiving() && stream.response.is_drained());
+        // After the response to an upload that the client abandoned, the stream is reset as the server would reset it.
+        if stream.is_at_server && stream.request.is_discarded() && stream.response.is_sent() {
+            stream.reset = Some(Reason::NO_ERROR);
+        }
         if let Some(reason) = stream.reset.filter(|_| is_flushed) {
             if stream.response.is_sent() {
                 // The reset goes in its own TLS record, because curl 7.88 loses an early response that it reads
