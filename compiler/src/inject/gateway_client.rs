@@ -71,6 +71,21 @@ pub(super) fn add(pod: &mut Value, policy: &str, route: &GatewayRoute) -> Result
     Ok(warnings)
 }
 
+/// Refuses the pod's own search domains, for a policy with `explainDenials`. The gateway would answer a name under one
+/// with its address, and the client would then never try the rest of its search list.
+pub(super) fn unknown_search_domains(pod: &Value, cluster_domain: &str) -> Vec<Problem> {
+    let is_known = |domain: &str| {
+        let domain = domain.trim_end_matches('.').to_ascii_lowercase();
+        domain.is_empty() || domain == cluster_domain || domain.ends_with(&format!(".{cluster_domain}"))
+    };
+    let unknown = items(pod, "/spec/dnsConfig/searches").into_iter().filter(|(_, domain)| !is_known(text(domain, "")));
+    let message =
+        "the gateway does not know this search domain, so under `explainDenials` it would break allowed lookups";
+    unknown
+        .map(|(at, _)| Problem::new(at, message, "remove it and use full domain names, or remove `explainDenials`"))
+        .collect()
+}
+
 /// Undoes [`add`], if it was done.
 pub(super) fn remove(pod: &mut Value) -> Result<(), Problem> {
     let Some(mut record) = read_record(pod)? else { return Ok(()) };

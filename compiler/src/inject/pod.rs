@@ -118,6 +118,9 @@ impl PodInjector<'_> {
             GatewayRoute::Proxy(_) => None,
         };
         let mut report = Report::of_requirements(pod, &Context::client(settings, nameservers));
+        if nameservers.is_some() && self.policy.policy.explain_denials {
+            report.refusals.extend(gateway_client::unknown_search_domains(pod, &self.policy.facts.cluster_domain));
+        }
         report.refusals.extend(labels::set_policy(pod, self.policy, selector).err());
         report.refusals.extend(drop_capabilities(pod, adds_capability).err());
         report.add_outcome(gateway_client::add(pod, self.policy.name(), &route));

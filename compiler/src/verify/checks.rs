@@ -38,6 +38,7 @@ pub(super) fn without_requests(policy: &Evaluator) -> Result<(Evaluator, Vec<Str
     compiled.guardrails = compiled.guardrails.only_denies();
     compiled.policy.credentials.clear();
     compiled.policy.decrypt = egress_policy::Decrypt::Needed;
+    compiled.policy.explain_denials = false;
     compiled.policy.rules.retain(|rule| rule.action == Action::Allow || rule.http.is_empty());
     compiled.policy.rules.iter_mut().for_each(|rule| rule.http.clear());
     Ok((Evaluator::new(compiled)?, checks.skipped))

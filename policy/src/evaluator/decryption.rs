@@ -7,9 +7,10 @@ use crate::addresses::{Port, PortSet, Protocol, web_ports};
 use crate::model::{Decrypt, Rule};
 
 impl Evaluator {
-    /// Returns whether the policy has request rules, credentials or `decrypt: all`.
+    /// Returns whether the policy has request rules, credentials, `decrypt: all` or `explainDenials`.
     pub fn decrypts(&self) -> bool {
-        self.has_request_rules_or_credentials() || self.compiled.policy.decrypt == Decrypt::All
+        let policy = &self.compiled.policy;
+        self.has_request_rules_or_credentials() || policy.decrypt == Decrypt::All || policy.explain_denials
     }
 
     /// Returns whether inspection is on. `inspect: true` turns it on, and so does any use of decryption, and a

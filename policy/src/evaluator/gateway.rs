@@ -52,10 +52,11 @@ impl Evaluator {
         };
         let rules = self.live_name_allows().chain(self.expired_rules().filter(was_live));
         let rules: Vec<&Rule> = rules.map(|(_, rule)| rule).collect();
-        let by_default = self.default_verdict().passes();
+        // Under `explainDenials`, the gateway answers for blocked domains on both ports.
+        let serves_any_domain = self.default_verdict().passes() || self.compiled.policy.explain_denials;
         let web = WEB_PORTS
             .into_iter()
-            .filter(|port| by_default || rules.iter().any(|rule| rule.ports.contains(Port::tcp(*port))));
+            .filter(|port| serves_any_domain || rules.iter().any(|rule| rule.ports.contains(Port::tcp(*port))));
         // Short ranges come first, so that a long range cannot use up the listeners that single ports need.
         let mut ranges: Vec<(u16, u16)> =
             rules.iter().flat_map(|rule| listed_tcp_ports(rule)).map(|range| (range.first, range.last)).collect();

@@ -79,8 +79,8 @@ impl CompiledPolicy {
         if needs_version_2 { 2 } else { FORMAT_VERSION }
     }
 
-    /// Returns whether the policy has request rules, credentials or `decrypt: all`, and so needs a CA that the workload
-    /// trusts.
+    /// Returns whether the policy has request rules, credentials, `decrypt: all` or `explainDenials`, and so needs a CA
+    /// that the workload trusts.
     pub fn decrypts(&self) -> bool {
         let expired = self.expired.iter().map(|expired| &expired.rule);
         self.policy.decrypts() || self.tier.rules.iter().chain(expired).any(|rule| !rule.http.is_empty())

@@ -84,9 +84,10 @@ impl Policy {
         }
     }
 
-    /// Returns whether the policy has request rules, credentials or `decrypt: all`.
+    /// Returns whether the policy has request rules, credentials, `decrypt: all` or `explainDenials`.
     pub(crate) fn decrypts(&self) -> bool {
         self.decrypt == Decrypt::All
+            || self.explain_denials
             || !self.credentials.is_empty()
             || self.rules.iter().any(|rule| !rule.http.is_empty())
     }

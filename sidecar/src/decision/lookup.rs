@@ -82,6 +82,11 @@ impl LookupFilter {
         &self.search
     }
 
+    /// Returns the Kubernetes namespace that the search list is for, if it is a pod's.
+    pub fn namespace(&self) -> Option<&str> {
+        self.cluster_domain.as_ref().and(self.search.first()?.split('.').next())
+    }
+
     /// Returns the name with each search domain appended.
     pub fn expansions(&self, name: &str) -> impl Iterator<Item = String> {
         self.search.iter().map(move |domain| format!("{name}.{domain}"))

@@ -1,6 +1,7 @@
 //! Decides lookups and connections under the active policy. This module does no I/O and reads no clock.
 
 mod active_policy;
+pub mod denials;
 mod lookup;
 mod optional_lookups;
 mod reason;

@@ -1,5 +1,6 @@
 //! An immutable view of one policy, as the sidecar enforces it. An update replaces the whole snapshot.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
@@ -31,6 +32,8 @@ pub struct PolicySnapshot {
     pub next_expiry: Option<Time>,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
+    /// The namespaces in which some pod rule allows pods.
+    pod_namespaces: OnceLock<BTreeSet<String>>,
     /// The text of each rule, indexed by [`RuleId`]. A text is formatted when its rule first decides something.
     rule_texts: Vec<OnceLock<Box<str>>>,
     /// One entry for each of the evaluator's credentials. They are stored here so that a secret and its hosts always
@@ -63,6 +66,7 @@ impl PolicySnapshot {
             is_gated: false,
             listeners: OnceLock::new(),
             audited: OnceLock::new(),
+            pod_namespaces: OnceLock::new(),
             filled: Vec::new(),
             api_credential_count: 0,
         }
@@ -114,8 +118,22 @@ impl PolicySnapshot {
             true => Some("requireFullIsolation"),
             false if !self.evaluator.compiled().guardrails.is_empty() => Some("guardrails"),
             false if policy.decrypt == Decrypt::All => Some("`decrypt: all`"),
+            false if policy.explain_denials => Some("`explainDenials`"),
             false => self.evaluator.decrypts().then_some("request rules or credentials"),
         }
+    }
+
+    pub fn explains_denials(&self) -> bool {
+        self.evaluator.compiled().policy.explain_denials
+    }
+
+    pub fn allows_pods_in(&self, namespace: &str) -> bool {
+        let list = || {
+            let own = self.evaluator.compiled().namespace();
+            let selectors = self.evaluator.rules().filter_map(|(_, rule)| rule.pods());
+            selectors.filter_map(|pods| pods.namespace.as_deref().or(own)).map(str::to_owned).collect()
+        };
+        self.pod_namespaces.get_or_init(list).contains(namespace)
     }
 
     /// Returns whether the proxy decrypts connections to this domain and port, and checks each request.

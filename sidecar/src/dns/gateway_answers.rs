@@ -9,7 +9,7 @@ use hickory_proto::rr::RecordType;
 use crate::protocol::Answer;
 
 /// The TTL is short, so that a client soon notices when an update no longer allows a domain.
-const TTL: u32 = 30;
+pub(super) const TTL: u32 = 30;
 
 pub struct GatewayAnswers {
     /// The addresses at which clients reach the gateway: its Service IP, or its own IP address on each of several
@@ -20,7 +20,7 @@ pub struct GatewayAnswers {
 impl GatewayAnswers {
     /// Returns the gateway's answer, or `None` for record types that do not tell a client where to connect. Those get
     /// their real answer.
-    pub(super) fn answer(&self, kind: u16, arrived_at: IpAddr, now: Instant) -> Option<Answer> {
+    pub(super) fn answer(&self, kind: u16, arrived_at: IpAddr, ttl: u32, now: Instant) -> Option<Answer> {
         let wants: fn(&IpAddr) -> bool = match RecordType::from(kind) {
             RecordType::A => IpAddr::is_ipv4,
             RecordType::AAAA => IpAddr::is_ipv6,
@@ -33,7 +33,7 @@ impl GatewayAnswers {
         let arrived_at = [arrived_at.to_canonical()];
         let reachable =
             if self.addresses.iter().any(|own| [*own] == arrived_at) { &arrived_at[..] } else { &self.addresses };
-        Some(Answer::of_address(reachable.iter().copied().find(wants), TTL, now))
+        Some(Answer::of_address(reachable.iter().copied().find(wants), ttl, now))
     }
 }
 
@@ -46,7 +46,7 @@ mod tests {
         let gateway_answers =
             GatewayAnswers { addresses: ["10.0.1.2", "10.0.2.2"].map(|address| address.parse().unwrap()).into() };
         let answer = |kind: RecordType, arrived_at: &str| {
-            let answer = gateway_answers.answer(kind.into(), arrived_at.parse().unwrap(), Instant::now())?;
+            let answer = gateway_answers.answer(kind.into(), arrived_at.parse().unwrap(), TTL, Instant::now())?;
             Some(answer.addresses.iter().map(ToString::to_string).collect::<String>())
         };
         assert_eq!(answer(RecordType::A, "::").as_deref(), Some("10.0.1.2"));

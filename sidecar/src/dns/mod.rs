@@ -13,6 +13,7 @@ use egress_policy::Verdict;
 use hickory_proto::op::ResponseCode;
 
 use crate::audit::Audit;
+use crate::decision::denials::{self, DENIAL_ADDRESS};
 use crate::decision::{ActivePolicy, LookupFilter, PolicySnapshot, host_of_optional_lookup};
 use crate::firewall::Firewall;
 use crate::metrics::Metrics;
@@ -79,7 +80,7 @@ impl Server {
     ) -> Option<Answer> {
         let gateway_answers =
             self.gateway_answers.as_ref().filter(|_| !self.lookup_filter.is_in_cluster(snapshot, end))?;
-        gateway_answers.answer(query.question.kind, origin.local.ip(), now)
+        gateway_answers.answer(query.question.kind, origin.local.ip(), gateway_answers::TTL, now)
     }
 
     /// Returns an answer with a virtual address, for a domain that only the upstream proxy can resolve.
@@ -91,7 +92,31 @@ impl Server {
         now: Instant,
     ) -> Option<Answer> {
         let address = self.resolver.virtual_address(snapshot, &query.question.name)?;
-        GatewayAnswers { addresses: vec![address] }.answer(query.question.kind, origin.local.ip(), now)
+        GatewayAnswers { addresses: vec![address] }.answer(
+            query.question.kind,
+            origin.local.ip(),
+            gateway_answers::TTL,
+            now,
+        )
+    }
+
+    /// Returns the answer that sends the client of a blocked domain to the proxy, under `explainDenials`. Its TTL is 0,
+    /// so that the client gets the real address as soon as the domain is allowed.
+    fn denial_answer(
+        &self,
+        snapshot: &PolicySnapshot,
+        query: &Query,
+        origin: QueryOrigin,
+        now: Instant,
+    ) -> Option<Answer> {
+        if !query.is_ordinary() || !denials::gets_address(snapshot, &self.lookup_filter, &query.question) {
+            return None;
+        }
+        let answer = |answers: &GatewayAnswers| answers.answer(query.question.kind, origin.local.ip(), 0, now);
+        match &self.gateway_answers {
+            Some(gateway_answers) => answer(gateway_answers),
+            None => answer(&GatewayAnswers { addresses: vec![DENIAL_ADDRESS] }),
+        }
     }
 
     /// Parses a packet into `query`, and writes the reply to `out` if that needs no waiting.
@@ -118,13 +143,23 @@ impl Server {
         if lookup_decision.lookup.decision.verdict != Verdict::Allowed
             && let Some(host) = host_of_optional_lookup(&query.question)
         {
-            self.audit.lookup(&snapshot, host, &self.lookup_filter.decide(&snapshot, host), client);
-            return refuse(query, ResponseCode::NXDomain, out);
+            let host_decision = self.lookup_filter.decide(&snapshot, host);
+            self.audit.lookup(&snapshot, host, &host_decision, client);
+            query.reply_with_code(ResponseCode::NXDomain, out);
+            if !host_decision.passes() {
+                query.mark_as_blocked(out);
+            }
+            return Progress::Answered;
         }
         self.audit.lookup(&snapshot, &query.question.name, &lookup_decision, client);
         if !lookup_decision.passes() {
-            // The code is NXDOMAIN and not REFUSED, because at REFUSED musl skips the rest of its search list.
-            return refuse(query, ResponseCode::NXDomain, out);
+            match self.denial_answer(&snapshot, query, origin, now) {
+                Some(answer) => query.reply(&answer, origin.transport, now, out),
+                // The code is NXDOMAIN and not REFUSED, because at REFUSED musl skips the rest of its search list.
+                None => query.reply_with_code(ResponseCode::NXDomain, out),
+            }
+            query.mark_as_blocked(out);
+            return Progress::Answered;
         }
         if !query.is_ordinary() {
             return refuse(query, ResponseCode::NotImp, out);
@@ -164,6 +199,7 @@ impl Server {
             Err(ResolveError::Blocked(name)) => {
                 self.audit.lookup(&snapshot, &name, &self.lookup_filter.decide(&snapshot, &name), self.client(origin));
                 query.reply_with_code(ResponseCode::NXDomain, out);
+                query.mark_as_blocked(out);
             }
             Err(ResolveError::Failed) => {
                 // Many resolvers refuse a name that has no dot, rather than answer that it does not exist.

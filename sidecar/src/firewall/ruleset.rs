@@ -12,6 +12,7 @@ use super::Feature;
 use super::batch::BaseChain;
 use super::rule_step::Step::{self, *};
 use super::rule_step::{ICMPV6, SCTP, TCP, UDP};
+use crate::decision::denials::{DENIAL_ADDRESS, DENIAL_PORTS};
 use crate::system::DOCKER_RESOLVER;
 
 /// This and the following constants are bits of the conntrack mark. This bit says that the policy allowed the
@@ -124,7 +125,7 @@ impl RulesetConfig {
     }
 
     /// Returns the fixed rules, which are all rules except those for the policy's IP ranges and for leases.
-    pub fn rules(&self, sets: &OwnSets, inspect: bool) -> Vec<Rule> {
+    pub fn rules(&self, sets: &OwnSets, inspect: bool, explains_denials: bool) -> Vec<Rule> {
         // The sidecar's queries are recognized by its mark, its user id and one of its source ports. Its TCP
         // connections need its mark, and must have been opened by its user with a current secret mark.
         let own_port = SourcePortIn(sets.udp_ports.clone());
@@ -135,7 +136,7 @@ impl RulesetConfig {
             vec![Step::Protocol(TCP), Flag(OWN, true), TcpFlag(RST), Accept],
         ];
         let mut chains = vec![
-            ("decide", self.decide(&accept_own_packets)),
+            ("decide", self.decide(&accept_own_packets, explains_denials)),
             ("divert", self.divert(&accept_own_packets, inspect)),
             ("verify", self.verify(&accept_own_packets, inspect)),
             ("arrive", self.arrive()),
@@ -197,7 +198,21 @@ impl RulesetConfig {
         rules
     }
 
-    fn decide(&self, accept_own_packets: &[Vec<Step>]) -> Vec<Vec<Step>> {
+    /// Returns the rules that send the web ports of the address for blocked domains to the proxy. Other ports are
+    /// refused without a log line, because the lookup has one and the packet does not show the domain.
+    fn denials(&self) -> Vec<Vec<Step>> {
+        let to_address = |rest: &[Step]| [&[Destination(DENIAL_ADDRESS, DENIAL_ADDRESS)], rest].concat();
+        let to_proxy =
+            |port| to_address(&[Step::Protocol(TCP), Ports(port, port), SetFlags(ADMITTED | INSPECTED), Accept]);
+        let mut rules = Vec::from(DENIAL_PORTS.map(to_proxy));
+        if self.has(Feature::Reject) {
+            rules.push(to_address(&[Step::Protocol(TCP), Reset]));
+        }
+        rules.push(to_address(&[Drop]));
+        rules
+    }
+
+    fn decide(&self, accept_own_packets: &[Vec<Step>], explains_denials: bool) -> Vec<Vec<Step>> {
         // Nearly every packet matches one of the first three rules. The third is only a shortcut for a later rule.
         let mut rules = vec![
             vec![Reply(false), Flag(ADMITTED, true), Accept],
@@ -232,6 +247,9 @@ impl RulesetConfig {
         if !self.filter {
             rules.push(vec![Accept]);
             return rules;
+        }
+        if explains_denials {
+            rules.extend(self.denials());
         }
         rules.push(vec![ToLoopback, Accept]);
         // IPv6 needs multicast listener reports, router and neighbour solicitations, and neighbour advertisements.

@@ -17,6 +17,7 @@ use super::nflog;
 use super::rule_step::Step::{self, *};
 use super::rule_step::{TCP, UDP};
 use super::run_loopback::OWN_ADDRESSES;
+use crate::decision::denials::{DENIAL_ADDRESS, DENIAL_PORTS};
 
 /// Installs the rules in this namespace. Returns the socket that reports rejected packets, if the kernel supports
 /// NFLOG.
@@ -38,11 +39,23 @@ fn commit(refusal: &[Step], netlink: &mut Netlink) -> io::Result<()> {
     for protocol in [UDP, TCP] {
         batch.rule("divert", &[Protocol(protocol), Ports(53, 53), Redirect(sidecar_ports::DNS)]);
     }
+    let to_denial_address = Destination(DENIAL_ADDRESS, DENIAL_ADDRESS);
+    for port in DENIAL_PORTS {
+        batch.rule(
+            "divert",
+            &[to_denial_address.clone(), Protocol(TCP), Ports(port, port), Redirect(sidecar_ports::GATEWAY)],
+        );
+    }
     accept_what_stays_inside("divert", &mut batch);
     batch.rule("divert", &[Protocol(TCP), Redirect(sidecar_ports::GATEWAY)]);
 
     // This chain runs after `divert`, so redirected packets already have a loopback destination.
     batch.chain("refuse", Some(BaseChain::Filter(0, Policy::Accept)), MsgType::Add);
+    // On its other ports, a blocked domain must not lead to one of the command's own servers.
+    if refusal.contains(&Prohibit) {
+        batch.rule("refuse", &[to_denial_address.clone(), Protocol(TCP), Reset]);
+    }
+    batch.rule("refuse", &[to_denial_address, Drop]);
     accept_what_stays_inside("refuse", &mut batch);
     batch.rule("refuse", refusal);
     batch.commit(netlink)

@@ -115,7 +115,7 @@ impl Table {
             (0..).map(|number| format!("_g{number}")).find(|suffix| !old_sets.iter().any(|set| set.ends_with(suffix)));
         let mut sets = Sets { suffix: suffix.unwrap_or_default(), ..Sets::default() };
         let (own, now) = (sets.own(), Instant::now());
-        let mut rules = self.config.rules(&own, snapshot.inspects() && self.config.filter);
+        let mut rules = self.config.rules(&own, snapshot.inspects() && self.config.filter, snapshot.explains_denials());
 
         let mut batch = Batch::new();
         batch.table(MsgType::Add);

@@ -16,6 +16,8 @@ pub const EDNS_SIZE: u16 = 1232;
 pub const TOKEN_OPTION: u16 = 65353;
 pub const OPT: u16 = 41;
 const OPT_BYTES: usize = 11;
+/// The EDNS option for the Extended DNS Error `Blocked` (RFC 8914): option 15, two bytes long, with the error code 15.
+const BLOCKED_OPTION: [u8; 6] = [0, 15, 0, 2, 0, 15];
 pub const CLASS_IN: u16 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,6 +145,15 @@ impl Query {
         self.start(answer.code, counts, truncated, out);
         answer.write_records(counts, now, out);
         self.finish(answer.code, out);
+    }
+
+    /// Adds the Extended DNS Error `Blocked` to the short reply in `out`, if the client supports EDNS.
+    pub fn mark_as_blocked(&self, out: &mut Vec<u8>) {
+        // The reply ends with the length of its EDNS options.
+        if let Some(length) = out.last_mut().filter(|_| self.edns_size.is_some()) {
+            *length = BLOCKED_OPTION.len() as u8;
+            out.extend(BLOCKED_OPTION);
+        }
     }
 
     fn start(&self, code: ResponseCode, [answers, authorities]: [u16; 2], truncated: bool, out: &mut Vec<u8>) {

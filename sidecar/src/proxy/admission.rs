@@ -51,6 +51,9 @@ impl Connection {
         event.path = request.and_then(|request| request.path).filter(|_| needs_path).map(str::to_owned);
         event.client = self.client_in_log();
         self.proxy.audit.connection(event);
+        if event.verdict == Verdict::Blocked && self.proxy.policy.get().explains_denials() {
+            *self.last_denial.lock() = Some(Box::new(event.clone()));
+        }
     }
 
     /// Checks a route against the active policy and logs the decision. An allowed route becomes the connection's route.

@@ -39,8 +39,8 @@ fn treatment(route: &Route, snapshot: &PolicySnapshot) -> Treatment {
 }
 
 impl Connection {
-    pub(super) async fn serve_captured(self: &Arc<Self>) -> io::Result<()> {
-        let (address, snapshot) = (self.original_destination()?, self.proxy.policy.get());
+    pub(super) async fn serve_captured(self: &Arc<Self>, address: SocketAddr) -> io::Result<()> {
+        let snapshot = self.proxy.policy.get();
         let virtual_domain = self.proxy.host_resolver.virtual_name(address.ip());
         let endpoint = Endpoint { address: virtual_domain.is_none().then_some(address.ip()), port: address.port() };
         let without_domain =

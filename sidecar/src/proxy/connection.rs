@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use egress_policy::{Host, Listener, Port};
+use egress_policy::{DomainName, Host, Listener, Port};
 use hyper::body::Bytes;
 use parking_lot::Mutex;
 use socket2::SockRef;
@@ -20,6 +20,8 @@ use super::http1::{self, Ending, Routing};
 use super::request_filter::AllowedRequest;
 use super::route::{Endpoint, Route};
 use super::{ListenerKind, Proxy, decrypted, splice, tunnel};
+use crate::audit::Event;
+use crate::decision::denials::DENIAL_ADDRESS;
 use crate::dialer::Traffic;
 use crate::listener::Slot;
 use crate::protocol::canary_discovery;
@@ -33,6 +35,8 @@ pub(super) struct Connection {
     pub cached_decision: Mutex<Option<CachedDecision>>,
     /// The HTTP/1 request that is in progress, if request rules or credentials apply to the domain.
     pub request: Mutex<Weak<AllowedRequest>>,
+    /// Under `explainDenials`, the last event that was blocked, which the 403 describes.
+    pub last_denial: Mutex<Option<Box<Event>>>,
     is_spliced: AtomicBool,
 }
 
@@ -48,8 +52,17 @@ impl Drop for Connection {
 
 impl Connection {
     pub(super) fn new(proxy: Arc<Proxy>, client: TcpStream, slot: Arc<Slot>) -> Arc<Self> {
-        let (route, cached_decision, request, is_spliced) = Default::default();
-        Arc::new(Self { proxy, client: Arc::new(client), slot, route, cached_decision, request, is_spliced })
+        let (route, cached_decision, request, last_denial, is_spliced) = Default::default();
+        Arc::new(Self {
+            proxy,
+            client: Arc::new(client),
+            slot,
+            route,
+            cached_decision,
+            request,
+            last_denial,
+            is_spliced,
+        })
     }
 
     pub(super) async fn run(self: Arc<Self>, kind: ListenerKind) -> io::Result<()> {
@@ -58,10 +71,13 @@ impl Connection {
         SockRef::from(&*self.client).set_linger(Some(Duration::ZERO))?;
         let work = async {
             match kind {
-                ListenerKind::Transparent => {
-                    self.inspect(Bytes::new(), self.original_destination()?.into(), None).await
-                }
-                ListenerKind::Captured => Box::pin(self.serve_captured()).await,
+                ListenerKind::Transparent | ListenerKind::Captured => match self.original_destination()? {
+                    address if address.ip() == DENIAL_ADDRESS => {
+                        Box::pin(self.serve_by_name(address.port(), None)).await
+                    }
+                    address if kind == ListenerKind::Captured => Box::pin(self.serve_captured(address)).await,
+                    address => self.inspect(Bytes::new(), address.into(), None).await,
+                },
                 ListenerKind::GatewayAddress => self.serve_gateway_address().await,
                 ListenerKind::Explicit => Box::pin(self.serve_explicit_proxy()).await,
             }
@@ -91,7 +107,7 @@ impl Connection {
     }
 
     /// Returns the destination from before NAT. It is an error if the client connected directly to the proxy's port.
-    pub(super) fn original_destination(&self) -> io::Result<SocketAddr> {
+    fn original_destination(&self) -> io::Result<SocketAddr> {
         let (socket, local) = (SockRef::from(&*self.client), self.client.local_addr()?);
         let original = if local.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() }?;
         original
@@ -120,9 +136,15 @@ impl Connection {
             FirstBytes::Unrecognized => None,
         };
         let in_progress = self.slot.begin();
-        self.admit_to_endpoint(name, endpoint, None).await?;
+        let admitted = self.admit_to_endpoint(name.clone(), endpoint, None).await;
         drop(in_progress);
-        self.forward_admitted(read, server).await
+        match admitted {
+            Ok(_) => self.forward_admitted(read, server).await,
+            Err(refusal) => {
+                drop(server);
+                Box::pin(self.refuse_tls(refusal, name.ok_or(refusal)?, read)).await
+            }
+        }
     }
 
     /// Forwards an allowed connection that is not plain HTTP. It is decrypted if the policy requires that, and
@@ -130,7 +152,7 @@ impl Connection {
     pub(super) async fn forward_admitted(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
         let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
         if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.proxy.policy.get())) {
-            return Box::pin(decrypted::serve(self, host, read, server)).await;
+            return Box::pin(decrypted::serve(self, host, read, Ok(server))).await;
         }
         // The proxy cannot see whether a request is in progress inside a tunnel, so a tunnel never counts as idle.
         let _in_progress = self.slot.begin();
@@ -150,9 +172,18 @@ impl Connection {
         let is_inspected = |listener: &Listener| matches!(listener, Listener::To(name) if snapshot.decrypts(name.as_str(), Port::tcp(port)));
         let listener = snapshot.listeners().get(&port).filter(|listener| !is_inspected(listener)).cloned();
         drop(snapshot);
-        let (first_bytes, read) = match listener {
-            Some(Listener::To(name)) => (FirstBytes::Named(name), Bytes::new()),
-            _ => first_bytes::read(&self.client, Bytes::new()).await,
+        match listener {
+            Some(Listener::To(name)) => self.serve_by_name(port, Some(name)).await,
+            _ => self.serve_by_name(port, None).await,
+        }
+    }
+
+    /// Resolves a connection's domain, and forwards it to that domain on this port. Unless the domain is given, the SNI
+    /// or `Host` names it.
+    async fn serve_by_name(self: &Arc<Self>, port: u16, domain: Option<DomainName>) -> io::Result<()> {
+        let (first_bytes, read) = match domain {
+            Some(name) => (FirstBytes::Named(name), Bytes::new()),
+            None => first_bytes::read(&self.client, Bytes::new()).await,
         };
         let name = match first_bytes {
             FirstBytes::Nothing => return Ok(()),
@@ -164,9 +195,14 @@ impl Connection {
             FirstBytes::Named(name) => name,
         };
         let in_progress = self.slot.begin();
-        let (server, _) = Box::pin(self.admit_and_dial(&Host::Name(name), port, None, Traffic::Tunnel)).await?;
+        let dialled = Box::pin(self.admit_and_dial(&Host::Name(name.clone()), port, None, Traffic::Tunnel)).await;
         drop(in_progress);
-        self.forward_admitted(read, Some(server)).await
+        match dialled {
+            Ok((server, _)) => self.forward_admitted(read, Some(server)).await,
+            // Nothing has been read on a port that belongs to one domain, so its protocol may not be TLS.
+            Err(refusal) if read.is_empty() => Err(refusal.into()),
+            Err(refusal) => Box::pin(self.refuse_tls(refusal, name, read)).await,
+        }
     }
 
     /// Tells a client's start gate the address of this replica's canary. The client cannot see the replica's IP address
@@ -187,10 +223,10 @@ impl Connection {
         if let Some(port) = self.proxy.canary_port.filter(|_| canary_discovery::is_request(&read)) {
             return self.confirm_canary(port).await;
         }
-        let Ending::Tunnel { server, endpoint, read } =
-            Box::pin(http1::serve(self, Routing::ExplicitProxy, read, None)).await?
-        else {
-            return Ok(());
+        let (server, endpoint, read) = match Box::pin(http1::serve(self, Routing::ExplicitProxy, read, None)).await? {
+            Ending::Closed => return Ok(()),
+            Ending::BlockedTunnel { host, read } => return self.refuse_tls(Refusal::Blocked, host, read).await,
+            Ending::Tunnel { server, endpoint, read } => (server, endpoint, read),
         };
         match server {
             Some(server) if !self.enter_tunnel() => {

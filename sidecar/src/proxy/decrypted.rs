@@ -38,13 +38,13 @@ struct Server {
     protocol: Option<&'static [u8]>,
 }
 
-/// Serves a connection that was allowed for `host`. `read` is the start of its ClientHello. `socket` is the connection
-/// to the server, if one is open already.
+/// Serves a connection for `host`. `read` is the start of its ClientHello. `socket` is the connection to the server, if
+/// one is open already. If `socket` is a refusal, no server is contacted, and each request gets that refusal.
 pub async fn serve(
     connection: &Arc<Connection>,
     host: DomainName,
     read: Bytes,
-    socket: Option<TcpStream>,
+    socket: Result<Option<TcpStream>, Refusal>,
 ) -> io::Result<()> {
     let _memory = connection.slot.admit(Work::Connection, DECRYPTED_BYTES).ok_or(Refusal::Overloaded)?;
     let in_progress = connection.slot.begin();
@@ -77,7 +77,7 @@ impl Connection {
         &self,
         host: &DomainName,
         read: Bytes,
-        socket: Option<TcpStream>,
+        socket: Result<Option<TcpStream>, Refusal>,
     ) -> io::Result<Option<Handshakes>> {
         let acceptor = self.proxy.interceptor.acceptor().ok_or_else(|| self.block_for(Reason::NoCa))?;
         let socket_io = SocketIo::new(Arc::clone(&self.client), Arc::clone(&self.slot), Side::Client);
@@ -85,9 +85,14 @@ impl Connection {
             return Ok(None);
         };
         let offered = hello.offered(&PROTOCOLS);
-        let server = self.connect_securely(host, socket, &offered).await;
+        let server = match socket {
+            Ok(socket) => self.connect_securely(host, socket, &offered).await,
+            Err(refusal) => Err(refusal),
+        };
         let protocol = match &server {
             Ok(server) => server.protocol,
+            // Only HTTP/1 has a reason phrase, in which the explanation reaches clients that hide the body.
+            Err(Refusal::Blocked) if offered.contains(&HTTP1) => Some(HTTP1),
             Err(_) => offered.first().copied(),
         };
         // If the client offered no supported protocol, insisting on HTTP/1.1 makes the handshake report that to the

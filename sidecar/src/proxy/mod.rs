@@ -9,6 +9,7 @@ mod cached_decision;
 mod captured;
 mod connection;
 mod decrypted;
+mod denial;
 mod first_bytes;
 mod http1;
 mod http2;
@@ -39,6 +40,7 @@ pub use splice::MAX_PIPES;
 pub use tunnel::relay;
 
 const HTTP_PORT: u16 = 80;
+const HTTPS_PORT: u16 = 443;
 
 pub struct Proxy {
     pub policy: ActivePolicy,

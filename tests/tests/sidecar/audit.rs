@@ -10,7 +10,11 @@ use egress_tests::programs::{compile, compiled_policy};
 use nix::sys::signal::SIGTERM;
 use serde_json::{Value, json};
 
-fn without_timestamp(mut line: Value) -> Value {
+/// Checks and removes the fields that every line has.
+fn without_common_fields(mut line: Value) -> Value {
+    let host_name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
+    assert_eq!(line.as_object_mut().unwrap().shift_remove("workload").unwrap(), host_name.trim());
+    assert_eq!(line.as_object_mut().unwrap().shift_remove("policy").unwrap(), "default");
     assert!(line.as_object_mut().unwrap().shift_remove("timestampMs").unwrap().as_u64().unwrap() > 1_700_000_000_000);
     line
 }
@@ -23,7 +27,7 @@ fn lookups_and_connections_are_logged_with_the_domain_the_reason_and_the_rule() 
     lab.dig("blocked.test");
     lab.assert_reach(Reach::Refused, &["198.51.100.10:22", "[2001:db8::66]:443"]);
     sidecar.expect_audit(json!({"address": "2001:db8::66"}));
-    let mut lines: Vec<Value> = sidecar.audit().into_iter().map(without_timestamp).collect();
+    let mut lines: Vec<Value> = sidecar.audit().into_iter().map(without_common_fields).collect();
     lines.sort_by_key(|line| line["layer"] == "net");
     let rule = "allow allowed.test on 80";
     let expected = [

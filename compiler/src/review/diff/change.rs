@@ -134,13 +134,18 @@ fn settings(old: &Evaluator, new: &Evaluator) -> Vec<Setting> {
             ("audit", compiled.policy.audit.is_some().to_string()),
             ("inspect", evaluator.inspects().to_string()),
             ("decrypt", compiled.policy.decrypt.as_str().to_owned()),
+            ("explainDenials", compiled.policy.explain_denials.to_string()),
+            ("logPaths", compiled.policy.log_paths.to_string()),
         ]
     };
     let changed = values(old).into_iter().zip(values(new)).filter(|(old, new)| old != new);
     let setting = |((key, old), (_, new)): ((&'static str, String), (_, String))| {
         // Selecting different pods always widens: some pods lose the policy's restrictions, or others gain what it
         // allows.
-        let widens = !matches!((key, new.as_str()), ("audit", "false") | ("inspect", "true") | ("decrypt", "all"));
+        let widens = !matches!(
+            (key, new.as_str()),
+            ("audit", "false") | ("inspect", "true") | ("decrypt", "all") | ("explainDenials" | "logPaths", _)
+        );
         Setting { key, old, new, widens }
     };
     let mut settings: Vec<Setting> = changed.map(setting).collect();

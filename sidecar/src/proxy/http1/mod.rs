@@ -60,6 +60,11 @@ pub enum Ending {
         endpoint: Endpoint,
         read: Bytes,
     },
+    /// The client's `CONNECT` to a blocked host was accepted, so that the denial can be explained inside TLS.
+    BlockedTunnel {
+        host: DomainName,
+        read: Bytes,
+    },
 }
 
 /// Serves plain HTTP requests, whose first bytes are in `read`. `server` is the connection to the server, if one is
@@ -105,6 +110,7 @@ async fn serve_session<S: Duplex>(
         (Ok(()), Next::Tunnel(server, endpoint)) => {
             return Ok(Ending::Tunnel { server, endpoint, read: client.unread });
         }
+        (Ok(()), Next::BlockedTunnel(host)) => return Ok(Ending::BlockedTunnel { host, read: client.unread }),
         (Ok(()), Next::WebSocket(server_socket, server, allowed_request)) => {
             let masker = secrets::patterns(allowed_request.as_deref()).cloned().map(WebSocketMasker::new);
             if masker.is_none() && !is_decrypted {

@@ -29,7 +29,7 @@ use crate::proxy::request_line::RequestLine;
 use crate::proxy::route::Endpoint;
 use crate::proxy::socket_io::ORDINARY_BYTES;
 use crate::proxy::stream::{AnyStream, Stream};
-use crate::proxy::{Connection, HTTP_PORT};
+use crate::proxy::{Connection, HTTP_PORT, HTTPS_PORT};
 
 /// hyper allocates this much for a large head, and keeps it until the connection ends.
 const LARGE_HEAD_BYTES: usize = 128 << 10;
@@ -46,6 +46,8 @@ pub enum Next {
     /// The connection becomes a tunnel. There is no server socket yet if the upstream proxy accepts only plain requests
     /// for this port.
     Tunnel(Option<TcpStream>, Endpoint),
+    /// The connection becomes a tunnel that leads nowhere, because this host is blocked.
+    BlockedTunnel(DomainName),
     /// The connection becomes a WebSocket. The fields are the server's socket, the stream over it, and the upgrade
     /// request.
     WebSocket(Arc<TcpStream>, Stream<AnyStream>, Option<Arc<AllowedRequest>>),
@@ -110,7 +112,9 @@ impl Session {
         let _in_progress = self.connection.slot.begin();
         let (error, is_closed): (BoxError, _) = match self.forward(request).await {
             Ok(response) => return Ok(response),
-            Err(Failure::Refused(why)) => return Ok(refusal::response(why).map(Either::Right)),
+            Err(Failure::Refused(why)) => {
+                return Ok(refusal::http1_response(why, self.connection.explain(why).as_ref()).map(Either::Right));
+            }
             Err(Failure::Closed) => ("the server closed the connection".into(), true),
             Err(Failure::Server(error)) => {
                 let is_closed = error.is_incomplete_message() || error.is_canceled();
@@ -166,16 +170,22 @@ impl Session {
 
     async fn open_tunnel(&self, Target { host, port, .. }: Target, line: RequestLine<'_>) -> Result<Reply, Refusal> {
         let connection = &self.connection;
-        let (server, endpoint) = match connection.admit_and_dial(&host, port, Some(line), Traffic::Tunnel).await {
-            Ok((server, endpoint)) => (Some(server), endpoint),
+        let next = match connection.admit_and_dial(&host, port, Some(line), Traffic::Tunnel).await {
+            Ok((server, endpoint)) => Next::Tunnel(Some(server), endpoint),
             // Some clients send plain HTTP through a tunnel. An upstream proxy that refuses the tunnel may still accept
             // those requests.
             Err(Refusal::Unreachable) if port == HTTP_PORT && connection.proxy.dialer.has_upstream_proxy() => {
-                (None, connection.admit_and_dial(&host, port, Some(line), Traffic::PlainRequests).await?.1)
+                Next::Tunnel(None, connection.admit_and_dial(&host, port, Some(line), Traffic::PlainRequests).await?.1)
             }
-            Err(refusal) => return Err(refusal),
+            Err(refusal) => match host {
+                // Browsers, curl and git never show the body of a refused `CONNECT`.
+                Host::Name(host) if port == HTTPS_PORT && connection.explains_inside_tls(refusal) => {
+                    Next::BlockedTunnel(host)
+                }
+                _ => return Err(refusal),
+            },
         };
-        self.state.lock().next = Next::Tunnel(server, endpoint);
+        self.state.lock().next = next;
         Ok(refusal::established().map(Either::Right))
     }
 

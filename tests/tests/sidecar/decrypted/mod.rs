@@ -1,7 +1,9 @@
 //! Tests of TLS decryption, request rules and credentials, with real clients and servers.
 
+mod audit_fields;
 mod credential_apis;
 mod decrypt_all;
+mod denials;
 mod endurance;
 mod expiry;
 mod memory_limit;

@@ -46,7 +46,7 @@ fn rules_and_credentials_apply_in_proxy_mode_without_privileges() {
 }
 
 /// Writes the CA that `egress-compile ca` prints to the files that its volumes would provide.
-fn mount_ca(lab: &Lab) {
+pub fn mount_ca(lab: &Lab) {
     let list: Value = compile(&["ca", "-o", "json"], "").json();
     for file in ["tls.crt", "tls.key"] {
         let decoded = Run::of(lab.pod.command("base64").arg("-d"), list["items"][0]["data"][file].as_str().unwrap());

@@ -3,10 +3,9 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use h2::Reason;
 use h2::frame::{Data, Headers, Pseudo, Reset, StreamId, WindowUpdate};
-use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
+use hyper::header::{CONTENT_LENGTH, EXPECT};
 use hyper::{HeaderMap, Method, StatusCode};
 
 use super::{Relay, Side};
@@ -199,11 +198,11 @@ impl Relay<'_> {
         stream.request.discard(&mut self.server);
         // The request no longer goes to the server, so the server's window must not stall the client's upload.
         stream.request.window.receiver = stream.request.window.receiver.max(FIRST_RESPONSE_WINDOW as i64);
-        let (status, text) = refusal::status_and_text(refusal);
-        let headers = HeaderMap::from_iter([(CONTENT_TYPE, refusal::TEXT), (CONTENT_LENGTH, text.len().into())]);
-        self.client.send(Headers::new(id, Pseudo::response(status), headers));
+        let (mut head, text) = refusal::response(refusal, self.connection.explain(refusal).as_ref()).into_parts();
+        head.headers.insert(CONTENT_LENGTH, text.len().into());
+        self.client.send(Headers::new(id, Pseudo::response(head.status), head.headers));
         if !stream.is_head_request {
-            stream.response.push(Bytes::from_static(text.as_bytes()));
+            stream.response.push(text);
         }
         stream.response.end(None);
         self.advance(id, false);
