@@ -154,8 +154,8 @@ pub struct Settings {
     /// The URL of a webhook that receives a POST request for each blocked domain name
     #[arg(long, env = "OPENSANDBOX_EGRESS_DENY_WEBHOOK", value_name = "URL", value_parser = Secret(url), hide_env_values = true)]
     pub deny_webhook: Option<Url>,
-    /// The id of the sandbox. It is sent to the deny webhook as sandboxId, and sandbox0's network routes accept only
-    /// this id
+    /// The id of the sandbox. It is the audit log's `workload`, it is sent to the deny webhook as sandboxId, and
+    /// sandbox0's network routes accept only this id
     #[arg(
         long,
         env = "OPENSANDBOX_EGRESS_SANDBOX_ID",

@@ -231,3 +231,17 @@ fn settings_that_route_around_the_gateway_get_a_warning() {
         [2, 0]
     );
 }
+
+#[test]
+fn explain_denials_refuses_only_search_domains_that_the_gateway_does_not_know() {
+    let explaining = |policy: &str| policy.replacen('{', "{explainDenials: true, ", 1);
+    let run = |policy: &str, domain: &str| {
+        let pod = with(&plain(), "spec/dnsConfig", json!({"searches": [domain]}));
+        inject(policy, "--profile k3s -n sandbox", &pod.to_string())
+    };
+    let refused = run(&explaining(ADDRESSED), "corp.test");
+    assert!(refused.code != 0 && refused.stdout.is_empty() && refused.stderr.contains("search domain"), "{refused}");
+    assert!(run(&explaining(ADDRESSED), "Data.svc.cluster.local.").success().contains("SSL_CERT_FILE"));
+    run(&explaining(PROXIED), "corp.test").success();
+    run(ADDRESSED, "corp.test").success();
+}

@@ -144,7 +144,10 @@ fn settings(generator: &mut Generator) -> String {
     let mut text = some_keys(generator, &keys);
     // These are rare, so that many policies decrypt only because of a rule or a set.
     if generator.below(4) == 0 {
-        text += &some_keys(generator, &[("decrypt", "all|needed")]);
+        text += &some_keys(
+            generator,
+            &[("decrypt", "all|needed"), ("explainDenials", "true|false"), ("logPaths", "true|false")],
+        );
         text += &some_keys(generator, &[("include", "[list.txt]|[requests.yaml]|[shared.yaml, list.txt]")]);
         text += &format!("credentials: {}, ", list_of(generator, 2, credential));
     }

@@ -28,7 +28,7 @@ const CLIENTS: [&str; 5] = [
     "git clone https://$HOST/repo.git $(mktemp -d -p .)",
     "npm install --no-update-notifier --no-audit --fetch-retries 0 --registry https://$HOST --prefix $(mktemp -d -p .) demo",
     "/usr/bin/python3 -m pip download -vv --no-cache-dir --disable-pip-version-check -i https://$HOST/simple demo",
-    "/usr/bin/python3 -m pip download --no-cache-dir --disable-pip-version-check https://$HOST/demo-1.0-py3-none-any.whl",
+    "/usr/bin/python3 -m pip download -d $(mktemp -d -p .) --no-cache-dir --disable-pip-version-check https://$HOST/demo-1.0-py3-none-any.whl",
 ];
 
 /// The sites have a self-signed certificate, which serves as the root CA that the sidecar and the clients trust.
