@@ -2,7 +2,7 @@
 # Runs a file of scenarios with curl: `client.sh HOST VERSION PLAN`. tests/tests/sidecar/differential/plan.rs has the format.
 work=$(mktemp -d -p .)
 while read -r name method target upload manner copies; do
-  flags=(-s -m 60 "--http$2" -H Expect: -w "%{exitcode} %{filename_effective} %{http_version} %{http_code} %header{x-seen}\n")
+  flags=(-s -m 60 "--http$2" -H Expect: -w "%{exitcode} %{filename_effective} %{http_version} %{http_code} %header{x-seen}%{errormsg}\n")
   head -c "$upload" content >"$work/upload"
   case $method/$manner in
     HEAD/*) flags+=(-I) ;;
@@ -20,7 +20,8 @@ while read -r name method target upload manner copies; do
     case $code in
       0) echo "$name: $version $status [$seen] $(sha256sum <"$file" | cut -c -64)" ;;
       28) echo "$name: hung" ;;
-      *) echo "$name: failed" ;;
+      # The error is shown only where none is expected, because a cut connection can end with several.
+      *) if [ "$name" = cut ]; then echo "$name: failed"; else echo "$name: failed with $code, $seen"; fi ;;
     esac
   done
 done <"$3"
