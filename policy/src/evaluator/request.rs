@@ -170,7 +170,9 @@ impl Evaluator {
         errors
     }
 
-    fn is_partly_allowed(&self, host: &Rule, ports: &PortSet) -> bool {
+    /// Returns whether the policy allows some domain of a credential's host on one of these ports.
+    #[doc(hidden)]
+    pub fn is_partly_allowed(&self, host: &Rule, ports: &PortSet) -> bool {
         let is_reached = |name: &str| {
             let lookup = self.lookup(name);
             let by_default = self.default_verdict().passes() && self.names.first_deny(name).is_none();

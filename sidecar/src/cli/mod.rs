@@ -13,7 +13,7 @@ use crate::audit::Sink;
 use crate::errors::Fatal;
 use crate::run::{self, Options};
 use crate::settings::Settings;
-use crate::{gate_command, probe_command, startup};
+use crate::{ctl_command, gate_command, probe_command, startup};
 use subcommands::{authority, cleanup, health};
 use variables::{read_leniently, warn_of_unknown_variables};
 
@@ -62,10 +62,17 @@ enum Command {
     #[command(after_help = "\
 Example:\n  \
 egress-sidecar run --allow @pypi -- pip download requests\n\n\
-The policy is read once, at the start. Without a policy or --allow, everything is denied. An audit log is written only \
+The policy is read once, at the start, and `egress-sidecar ctl` can change it afterwards. Without a policy or --allow, everything is denied. An audit log is written only \
 with --audit-log.\n\n\
-Exit codes: the command's own, 125 egress-sidecar failed, 126 the command cannot be executed, 127 it was not found")]
+Exit codes: the command's own, 123 --fail-on-block saw a block, 125 egress-sidecar failed, 126 the command cannot be executed, 127 it was not found")]
     Run(Options),
+    /// See what a running `egress-sidecar run` blocks, and allow or deny destinations without restarting it
+    #[command(after_help = "\
+Example:\n  \
+egress-sidecar ctl allow github.com:443 --for 10m\n\n\
+Only the user who started a run can control it, and only from outside every run.\n\n\
+Exit codes: 0 success, 1 the run was not found or refused the change, 2 invalid usage")]
+    Ctl(ctl_command::Options),
 }
 
 /// Runs the program with the arguments and environment variables of this process.
@@ -90,6 +97,7 @@ pub fn run() -> ExitCode {
             start_logging_for_run(&cli.settings, &warnings);
             return run::run(cli.settings, &options);
         }
+        Some(Command::Ctl(options)) => ctl_command::run(options),
         None => serve(&cli.settings, &warnings),
     };
     let Err(fatal) = outcome else { return ExitCode::SUCCESS };

@@ -41,7 +41,7 @@ impl PolicyManager {
     /// Activates the same inputs at a later time. Nothing is read or stored, so the policy's hash and revision stay the
     /// same.
     fn expire(&self, inputs: &mut PolicyInputs, time: Time) -> Result<(), UpdateError> {
-        inputs.time = inputs.time.max(time);
+        inputs.advance_to(time);
         let snapshot = inputs.snapshot(&self.sources)?;
         self.switch_to(snapshot).map_err(UpdateError::Kernel)?;
         log_expired_rules(&self.enforcer.lease_manager.policy().get());

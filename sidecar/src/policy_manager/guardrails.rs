@@ -11,21 +11,23 @@ use super::sources::PolicySources;
 use crate::errors::UpdateError;
 
 impl PolicyInputs {
-    /// Checks the policy and `allow.always` against the guardrails of `--profile`, and those that the policy was
-    /// compiled with. `deny.always` is left out, so that removing an entry from it never fails this check.
+    /// Checks the policy, the grants and `allow.always` against the guardrails of `--profile`, and those that the
+    /// policy was compiled with. `deny.always` is left out, so that removing an entry from it never fails this check.
     pub(super) fn check_guardrails(&self, sources: &PolicySources) -> Result<(), UpdateError> {
         let (current, of_profile) = (&self.policy.current, &sources.profile.guardrails);
         if current.guardrails.is_empty() && of_profile.is_empty() {
             return Ok(());
         }
-        let mut guarded = current.clone();
+        let mut guarded = self.with_grants();
         guarded.guardrails.add(of_profile);
         let evaluator = Evaluator::with_overrides(guarded, self.lists.allowed.clone())?;
 
         let mut errors = violations(&evaluator, of_profile);
         // The compiler has checked the policy as it wrote it.
         let is_changed = |compiled: &&CompiledPolicy| {
-            !self.lists.allowed.is_empty() || write::compiled(compiled) != write::compiled(current)
+            !self.lists.allowed.is_empty()
+                || !self.granted.is_empty()
+                || write::compiled(compiled) != write::compiled(current)
         };
         if let Some(compiled) = self.policy.compiled.as_ref().filter(is_changed) {
             errors.extend(check_ceiling(&evaluator, &current.guardrails).err());

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use egress_policy::{Action, Evaluator, Port, PortSet, Rule, Source, Target, Time};
+use egress_policy::{Action, CompiledPolicy, Evaluator, Port, PortSet, Rule, Source, Target, Time};
 use ipnet::IpNet;
 
 use super::loaded_policy::LoadedPolicy;
@@ -22,6 +22,10 @@ pub(super) const UPSTREAM_PROXY_SOURCE: &str = "UPSTREAM_PROXY";
 pub struct PolicyInputs {
     pub policy: LoadedPolicy,
     pub lists: AlwaysLists,
+    /// The rules of `ctl deny`, which come before all others but the guardrails.
+    pub denied: Vec<Rule>,
+    /// The rules of `ctl allow` that have not ended. They come after the policy's own.
+    pub granted: Vec<Rule>,
     /// The addresses of the upstream proxy. They are blocked, because a workload could reach anything through it.
     pub upstream_proxy: BTreeSet<SocketAddr>,
     /// The secrets that the policy's credentials use, as last read from their files.
@@ -42,6 +46,8 @@ impl PolicyInputs {
         Self {
             policy,
             lists: self.lists.clone(),
+            denied: self.denied.clone(),
+            granted: self.granted.clone(),
             upstream_proxy: self.upstream_proxy.clone(),
             files: self.files.clone(),
             api_secrets: self.api_secrets.clone(),
@@ -49,6 +55,19 @@ impl PolicyInputs {
             node_addresses: self.node_addresses.clone(),
             time: system::now(),
         }
+    }
+
+    /// Ends the rules and the grants that have expired by `time`.
+    pub(super) fn advance_to(&mut self, time: Time) {
+        self.time = self.time.max(time);
+        self.granted.retain(|grant| !grant.has_expired(time));
+    }
+
+    /// Returns the policy as it was loaded, followed by the grants.
+    pub(super) fn with_grants(&self) -> CompiledPolicy {
+        let mut compiled = self.policy.current.clone();
+        compiled.policy.rules.extend(self.granted.iter().cloned());
+        compiled
     }
 
     /// Returns an error if a credential of the policy or of `api_secrets` is for a host that the policy blocks.
@@ -75,10 +94,12 @@ impl PolicyInputs {
             sources.denied.clone(),
             self.lists.denied.clone(),
             sources.doh_denies.clone(),
+            self.denied.clone(),
             self.lists.allowed.clone(),
         ]
         .concat();
         let mut compiled = self.policy.current.at(self.time);
+        compiled.policy.rules.extend(self.granted.iter().cloned());
         let (credentials, filled) = self.api_secrets.fill(&compiled.policy.credentials, &self.files);
         let api_credential_count = credentials.len() - compiled.policy.credentials.len();
         compiled.policy.credentials = credentials;

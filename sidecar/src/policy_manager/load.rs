@@ -35,6 +35,8 @@ impl PolicyInputs {
             let inputs = Self {
                 policy,
                 lists,
+                denied: Vec::new(),
+                granted: Vec::new(),
                 upstream_proxy: sources.upstream_proxy.into_iter().collect(),
                 files,
                 api_secrets: Arc::default(),

@@ -1,4 +1,4 @@
-//! Owns the active policy, and updates it from the policy file, the `.always` lists, the API and the clock.
+//! Owns the active policy, and updates it from the policy file, the `.always` lists, the API, `ctl` and the clock.
 //!
 //! Every update is read, checked and installed on a dedicated thread. Lookups use the old policy until the kernel
 //! enforces the new one.
@@ -7,8 +7,10 @@ mod api_edit;
 mod enforce;
 mod expiry;
 mod file_watcher;
+mod folder;
 mod guardrails;
 mod inputs;
+mod live;
 mod load;
 mod loaded_policy;
 mod persist;
@@ -38,8 +40,10 @@ use update_thread::UpdateThread;
 pub use api_edit::Edit;
 pub use enforce::Enforcer;
 pub use expiry::log_expired_rules;
+pub use folder::SourceFolder;
 pub use inputs::PolicyInputs;
-pub use sources::PolicySources;
+pub use live::ExportedPolicy;
+pub use sources::{FileStamps, LIST_FILES, PolicySources, secret_files};
 pub use status::PolicyStatus;
 
 const MAX_PROXY_ADDRESSES: usize = 256;
@@ -158,7 +162,7 @@ impl PolicyManager {
     /// Makes `next` the active inputs. This function must be called from [`Self::on_update_thread`].
     fn update(&self, inputs: &mut PolicyInputs, mut next: PolicyInputs, storage: Storage) -> Result<(), UpdateError> {
         next.files = Arc::new(self.sources.secrets(&next.policy));
-        next.time = next.time.max(system::now());
+        next.advance_to(system::now());
         // Once the ranges are open, an update that adds a canary must not cut the running workload off from its
         // Services.
         next.awaits_gate &= !self.enforcer.lease_manager.policy().get().delegates();
@@ -179,7 +183,12 @@ impl PolicyManager {
             Some(path) => Some(persist::stage(path, next.policy.text()).map_err(UpdateError::Store)?),
             None => None,
         };
-        log_policy_notes(&snapshot, self.mode);
+        // A run shares standard error with its command, and has printed its policy's warnings at the start.
+        if !self.sources.is_run {
+            log_policy_notes(&snapshot, self.mode);
+        } else if next.files != inputs.files {
+            snapshot.missing_credentials().for_each(|why| tracing::warn!("{why}"));
+        }
         let status = PolicyStatus::of(&next.policy, &self.sources.profile);
         self.switch_to(snapshot).map_err(UpdateError::Kernel)?;
         self.audit.mute(&next.lists.muted);

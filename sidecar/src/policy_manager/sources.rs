@@ -8,9 +8,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use egress_policy::{
-    Action, AddressSet, Code, CompiledPolicy, Diagnostic, DomainPattern, PortSet, Rule, Source, Target, read,
+    Action, AddressSet, Code, CompiledPolicy, Credential, Diagnostic, DomainPattern, PortSet, Rule, Source, Target,
+    read,
 };
 
+use super::folder::SourceFolder;
 use super::loaded_policy::{LoadedPolicy, with_diagnostics};
 use super::profile::SidecarProfile;
 use crate::errors::{Fatal, UpdateError};
@@ -23,8 +25,12 @@ pub struct PolicySources {
     pub(super) policy_file: Option<PathBuf>,
     pub(super) rules: Option<String>,
     pub profile: SidecarProfile,
-    rules_dir: PathBuf,
-    pub(super) credentials_dir: Option<PathBuf>,
+    pub(super) has_profile: bool,
+    rules_dir: SourceFolder,
+    pub(super) credentials_dir: Option<SourceFolder>,
+    /// The secrets of a run that are read only once. They take precedence over the files.
+    fixed_secrets: Secrets,
+    pub(super) is_run: bool,
     pub(super) is_gateway: bool,
     pub(super) has_gateway_address: bool,
     pub(super) upstream_proxy: Option<SocketAddr>,
@@ -57,8 +63,11 @@ impl PolicySources {
             profile: SidecarProfile::load(settings.profile.as_deref())?,
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
-            rules_dir: settings.rules_dir.clone(),
-            credentials_dir: settings.credentials_dir.clone(),
+            has_profile: settings.profile.is_some(),
+            rules_dir: SourceFolder::at(&settings.rules_dir),
+            credentials_dir: settings.credentials_dir.as_deref().map(SourceFolder::at),
+            fixed_secrets: Secrets::new(),
+            is_run: false,
             is_gateway: settings.mode == Mode::Gateway,
             has_gateway_address: settings.gateway_address.is_some(),
             upstream_proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
@@ -69,12 +78,33 @@ impl PolicySources {
         })
     }
 
+    /// Returns the sources of a run that has loaded its policy. It reads nothing again but these two folders.
+    pub fn for_run(self, lists: Option<SourceFolder>, secrets: Option<SourceFolder>, fixed_secrets: Secrets) -> Self {
+        let rules_dir = lists.unwrap_or(self.rules_dir);
+        Self { policy_file: None, rules_dir, credentials_dir: secrets, fixed_secrets, is_run: true, ..self }
+    }
+
     /// Reads the current values of the policy's credentials from their files.
     pub(super) fn secrets(&self, policy: &LoadedPolicy) -> Secrets {
-        let read = |folder| secret_sources::read_secrets(folder, &policy.current.policy.credentials);
-        self.credentials_dir.as_deref().map(read).unwrap_or_default()
+        let read = |folder: &SourceFolder| {
+            let mut credentials = policy.current.policy.credentials.clone();
+            credentials.retain(|credential| secret_files(credential).all(|file| folder.check_contains(&file).is_ok()));
+            secret_sources::read_secrets(&folder.location(), &credentials)
+        };
+        let mut secrets = self.credentials_dir.as_ref().map(read).unwrap_or_default();
+        for (source, values) in &self.fixed_secrets {
+            secrets.entry(source.clone()).or_default().0.extend(values.0.clone());
+        }
+        secrets
     }
 }
+
+/// Returns the files that contain a credential's values, relative to the folder of the secrets.
+pub fn secret_files(credential: &Credential) -> impl Iterator<Item = PathBuf> {
+    credential.keys().into_iter().map(|key| Path::new(&credential.source).join(key))
+}
+
+pub const LIST_FILES: [&str; 3] = ["deny.always", "allow.always", "log_skip.always"];
 
 #[derive(Clone, Default)]
 pub struct AlwaysLists {
@@ -90,24 +120,21 @@ pub(super) fn is_absent(path: &Path) -> bool {
 
 impl AlwaysLists {
     pub(super) fn paths(sources: &PolicySources) -> [PathBuf; 3] {
-        ["deny.always", "allow.always", "log_skip.always"].map(|name| sources.rules_dir.join(name))
+        LIST_FILES.map(|name| sources.rules_dir.location().join(name))
     }
 
     pub(super) fn read(sources: &PolicySources) -> Result<Self, UpdateError> {
         with_diagnostics(|diagnostics| {
-            let mut rules = |path: &Path, action| match is_absent(path) {
-                true => Vec::new(),
-                false => diagnostics
-                    .take(Source::open(path))
-                    .and_then(|source| {
-                        let rules = read::text_rules(&source, action, diagnostics);
-                        diagnostics.take(sources.profile.sets().expand(rules))
-                    })
-                    .unwrap_or_default(),
+            let mut rules = |name: &str, action| {
+                let Some(source) = diagnostics.take(sources.rules_dir.read(Path::new(name))).flatten() else {
+                    return Vec::new();
+                };
+                let rules = read::text_rules(&source, action, diagnostics);
+                diagnostics.take(sources.profile.sets().expand(rules)).unwrap_or_default()
             };
-            let [denied, allowed, muted] = Self::paths(sources);
+            let [denied, allowed, muted] = LIST_FILES;
             let (denied, allowed, muted) =
-                (rules(&denied, Action::Deny), rules(&allowed, Action::Allow), rules(&muted, Action::Allow));
+                (rules(denied, Action::Deny), rules(allowed, Action::Allow), rules(muted, Action::Allow));
             for rule in muted.iter().filter(|rule| rule.pattern().is_none()) {
                 diagnostics.push(
                     Diagnostic::warning(Code::DeadRule, "only domain names can be left out of the audit log")
@@ -150,6 +177,12 @@ impl FileStamps {
             policy: sources.policy_file.as_deref().and_then(stamp),
             lists: AlwaysLists::paths(sources).map(|path| stamp(&path)),
         }
+    }
+
+    /// Returns the stamps for a run, which reloads only its lists.
+    pub fn of_lists(folder: &SourceFolder) -> Self {
+        let lists = LIST_FILES.map(|name| stamp(&folder.location().join(name)));
+        Self { policy: None, included: BTreeMap::new(), lists }
     }
 
     /// Records which files the policy has just included, and which versions of them.

@@ -5,7 +5,7 @@
 //!
 //! 1. [`prepare`] reads and checks all input on the host, before anything is forked.
 //! 2. [`isolate`] forks the child that creates the namespaces and later becomes the command.
-//! 3. [`serve`] serves the listening sockets of the namespace, and forwards signals, until the command ends.
+//! 3. [`serve`] serves the listening sockets of the namespace and `ctl`, and forwards signals, until the command ends.
 //! 4. [`finish`] delivers what the command wrote last, and prints what was blocked.
 
 mod advice;
@@ -29,7 +29,7 @@ use crate::startup;
 use finish::Summary;
 use isolate::Namespaces;
 use prepare::Prepared;
-use serve::{Ending, Services, Signals};
+use serve::{Ending, Services, Session, Signals};
 
 pub use exit_code::FAILURE;
 pub use options::{Options, adapt_flag};
@@ -38,6 +38,7 @@ pub use options::{Options, adapt_flag};
 pub fn run(mut settings: Settings, options: &Options) -> ExitCode {
     // A run has no firewall to maintain, no API and no deny webhook.
     (settings.mode, settings.mitmproxy_transparent, settings.deny_webhook) = (Mode::Proxy, false, None);
+    settings.sandbox_id = options.session_name().to_string();
     match run_phases(&mut settings, options) {
         Ok(ending) => ending.pass_on(),
         Err(fatal) => {
@@ -62,10 +63,15 @@ fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fata
     let threads = startup::proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let outcome = LocalSet::new().block_on(&runtime, async {
         let mut services = Services::start(settings, for_services, &channel, broker, &threads)?;
+        let session = Session::start(options, &services, proxies.clone());
         let summary = Summary::observing(&services.components, options, proxies, sets)?;
         isolate::start_command(&channel)?;
         let ending = services.serve_until_command_ends(&mut watch).await;
-        finish::finish(settings, options, services, &watch, &summary, ending).await
+        let ending = finish::finish(settings, options, services, &watch, &summary, ending).await;
+        if let Some(session) = session {
+            session.close().await;
+        }
+        ending
     });
     // Dropping the watch kills the command if it is still running.
     drop(watch);

@@ -8,6 +8,7 @@ use clap::Arg;
 use egress_policy::sidecar_ports;
 
 use crate::errors::Fatal;
+use crate::session::SessionName;
 use crate::settings::seconds;
 
 /// The sidecar's settings that `run` accepts too.
@@ -37,7 +38,7 @@ pub fn adapt_flag(flag: Arg) -> Arg {
         "rules" => flag.help("The policy as text, instead of --policy-file"),
         "upstream_proxy_auth" => flag.help("The Proxy-Authorization header for the upstream proxy. Set the variable: the flag is refused, because the command could read it"),
         "audit_log" => flag.help("Append the audit log to this file [default: no audit log]"),
-        "credentials_dir" => flag.help("The folder that contains the secret values of credentials, as SOURCE/KEY files. It is hidden from the command"),
+        "credentials_dir" => flag.help("The folder that contains the secret values of credentials, as SOURCE/KEY files. It is hidden from the command, and a changed value is reloaded"),
         "threads" => flag.help("The number of threads for the built-in proxy, in addition to the thread for DNS [default: the number of available CPUs]"),
         _ => flag,
     };
@@ -63,7 +64,7 @@ pub struct Options {
     pub summary: Option<PathBuf>,
     /// The name by which `egress-sidecar ctl` finds this run [default: run-PID]
     #[arg(long, value_name = "NAME")]
-    pub session: Option<String>,
+    pub session: Option<SessionName>,
     /// Keep the command from reading this file or folder
     #[arg(long, value_name = "PATH")]
     pub hide: Vec<PathBuf>,
@@ -93,6 +94,10 @@ pub struct Options {
 }
 
 impl Options {
+    pub(super) fn session_name(&self) -> SessionName {
+        self.session.clone().unwrap_or_else(SessionName::of_this_process)
+    }
+
     pub(super) fn check(&self) -> Result<(), Fatal> {
         let mut seen = Vec::new();
         for port in self.publish.iter().chain(&self.host_port) {

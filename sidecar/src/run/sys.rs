@@ -1,7 +1,7 @@
 //! Wraps the system calls for processes and file descriptors that have no safe wrapper in our dependencies.
 #![allow(unsafe_code, reason = "forking, and descriptors that are known only by number")]
 
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -9,7 +9,6 @@ use std::process::ExitStatus;
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::signal::{SigHandler, Signal, signal};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use nix::unistd::{ForkResult, Pid};
 use socket2::SockAddr;
 use tokio::io::unix::AsyncFd;
@@ -122,18 +121,4 @@ pub async fn until_readable(descriptor: BorrowedFd<'_>) -> io::Result<()> {
     // SAFETY: the watcher owns this copy, so it stays open for as long as the watcher lives.
     let watcher = unsafe { AsyncFd::register(descriptor.try_clone_to_owned()?) }?;
     watcher.readable().await.map(drop)
-}
-
-/// Receives one message, and the file descriptor that was sent with it, if any.
-pub fn receive(socket: &OwnedFd, buffer: &mut [u8]) -> io::Result<(usize, Option<OwnedFd>)> {
-    let (mut slices, mut space) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(RawFd));
-    let message = recvmsg::<()>(socket.as_raw_fd(), &mut slices, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;
-    let mut received = Vec::new();
-    for control in message.cmsgs()? {
-        if let ControlMessageOwned::ScmRights(descriptors) = control {
-            // SAFETY: the kernel has just opened each for this process, so nothing else owns it.
-            received.extend(descriptors.into_iter().map(|descriptor| unsafe { OwnedFd::from_raw_fd(descriptor) }));
-        }
-    }
-    Ok((message.bytes, received.pop()))
 }

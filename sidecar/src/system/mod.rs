@@ -22,7 +22,7 @@ pub use hosts_file::Hosts;
 pub use memory_limit::memory_limit;
 pub use node::node_addresses;
 pub use resolv_conf::ResolvConf;
-pub use sys::{unacknowledged_bytes, unread_bytes};
+pub use sys::{receive, unacknowledged_bytes, unread_bytes};
 
 /// Docker's embedded resolver answers at this address inside each container's network namespace.
 pub const DOCKER_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 11));

@@ -27,8 +27,8 @@ const CRATES: [(&str, Layers); 5] = [
         "sidecar",
         &[
             &["cli", "fuzz"],
-            &["run", "gate_command"],
-            &["startup", "probe_command"],
+            &["run", "ctl_command", "gate_command"],
+            &["startup", "probe_command", "session"],
             &["api", "dns", "proxy"],
             &["policy_manager", "connection_log", "webhook", "canary"],
             &["resolver", "interception", "secret_sources"],

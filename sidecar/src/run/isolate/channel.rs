@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::errors::Fatal;
 use crate::run::exit_code::FAILURE;
 use crate::run::sys;
+use crate::system;
 
 const MAX_MESSAGE_BYTES: usize = 16 << 10;
 
@@ -114,7 +115,7 @@ impl Channel {
     /// Receives one message. It is an error if the other process reports a failure or has ended.
     pub fn receive(&self) -> Result<(Message, Option<OwnedFd>), Fatal> {
         let mut buffer = [0; MAX_MESSAGE_BYTES];
-        let (length, descriptor) = sys::receive(&self.0, &mut buffer).map_err(Fatal::cannot_start)?;
+        let (length, descriptor) = system::receive(&self.0, &mut buffer).map_err(Fatal::cannot_start)?;
         match serde_json::from_slice(buffer.get(..length).unwrap_or_default()) {
             Ok(Message::Failed(reason)) => Err(Fatal::CannotEnforce(reason)),
             Ok(message) => Ok((message, descriptor)),

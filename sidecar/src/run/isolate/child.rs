@@ -22,7 +22,7 @@ use crate::errors::Fatal;
 use crate::firewall::{run_loopback, run_ruleset};
 use crate::listener::BoundPort;
 use crate::run::exit_code::{CANNOT_RUN, NOT_FOUND};
-use crate::run::prepare::Environment;
+use crate::run::prepare::{Environment, ProtectedPaths};
 
 /// Everything that the child needs, as decided by the parent before the fork.
 pub struct Plan<'a> {
@@ -30,6 +30,7 @@ pub struct Plan<'a> {
     pub environment: Environment,
     pub host_ports: &'a [u16],
     pub hidden: Vec<PathBuf>,
+    pub protected: ProtectedPaths,
     pub hosts_file: Option<Vec<u8>>,
     pub capabilities: CapsHashSet,
     pub signal_mask: SigSet,
@@ -56,8 +57,11 @@ pub fn run(plan: &Plan<'_>, channel: &Channel) -> Result<u8, Fatal> {
     if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
         hand_over_listeners(Ipv6Addr::LOCALHOST.into(), plan.host_ports, channel).map_err(Fatal::cannot_start)?;
     }
-    mounts::arrange(&plan.hidden, plan.hosts_file.as_deref())
+    mounts::arrange(&plan.hidden, &plan.protected, plan.hosts_file.as_deref())
         .map_err(|error| explain("hide sockets and secrets from the command", &error))?;
+    if plan.protected.is_requested {
+        restrictions::keep_mounts().map_err(|error| explain("confine the command", &error))?;
+    }
     restrictions::apply(&plan.capabilities).map_err(|error| explain("confine the command", &error))?;
 
     // If the parent died before this call, the next use of the channel fails.

@@ -9,8 +9,11 @@
 mod channel;
 mod child;
 mod file_overrides;
+mod mount_calls;
+mod mount_table;
 mod mounts;
 mod namespace_errors;
+mod protection;
 mod restrictions;
 mod socket_broker;
 mod user_ids;
@@ -41,7 +44,7 @@ pub struct Namespaces {
 /// Forks the child and maps its user ids. `signal_mask` is the mask that the command will start with.
 pub fn create(
     options: &Options,
-    ForCommand { environment, hidden, hosts_file }: ForCommand,
+    ForCommand { environment, hidden, protected, hosts_file }: ForCommand,
     signal_mask: SigSet,
 ) -> Result<Namespaces, Fatal> {
     let plan = Plan {
@@ -49,6 +52,7 @@ pub fn create(
         environment,
         host_ports: &options.host_port,
         hidden,
+        protected,
         hosts_file,
         capabilities: user_ids::capabilities_to_keep(),
         signal_mask,

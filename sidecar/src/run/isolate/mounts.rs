@@ -4,22 +4,20 @@ use std::collections::BTreeSet;
 use std::fs::{self, DirEntry, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown, symlink};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use egress_policy::printable;
 use nix::fcntl::OFlag;
-use nix::mount::{MsFlags, mount};
 
-use super::file_overrides;
-use crate::run::prepare::HOSTS_FILE;
+use super::mount_calls::{RUN, bind, hide, mount_empty_folder, with_path};
+use super::{file_overrides, protection};
+use crate::run::prepare::{HOSTS_FILE, ProtectedPaths};
 
-const RUN: &str = "/run";
 /// This folder contains systemd-resolved's sockets, and the file that `/etc/resolv.conf` often links to.
 const RESOLVED: &str = "/run/systemd/resolve";
 const USERS: &str = "/run/user";
 
-pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> {
+pub fn arrange(hidden: &[PathBuf], protected: &ProtectedPaths, hosts_file: Option<&[u8]>) -> io::Result<()> {
     let working_folder = std::env::current_dir().map_err(|error| with_path(Path::new("the working folder"), &error))?;
 
     if is_working_folder_foreign() == Some(true) {
@@ -46,13 +44,15 @@ pub fn arrange(hidden: &[PathBuf], hosts_file: Option<&[u8]>) -> io::Result<()> 
         }
     }
 
+    // These are found first, because a symlink to one of them may be in a folder that is about to be hidden.
     let hidden = found(hidden);
+    let covered = protection::apply(protected)?;
     for path in &hidden {
         hide(path).map_err(|error| with_path(path, &error))?;
     }
 
     // The working folder still refers to what is underneath the new mounts, until it is entered again.
-    if working_folder.starts_with(RUN) || hidden.iter().any(|path| working_folder.starts_with(path)) {
+    if working_folder.starts_with(RUN) || hidden.iter().chain(&covered).any(|path| working_folder.starts_with(path)) {
         std::env::set_current_dir(&working_folder).map_err(|error| with_path(&working_folder, &error))?;
     }
     Ok(())
@@ -88,33 +88,6 @@ fn found(paths: &[PathBuf]) -> BTreeSet<PathBuf> {
     // A relative path cannot be made canonical if a parent of the working folder is inaccessible, as after `sudo -u`.
     let existing = paths.iter().filter(|path| path.exists());
     existing.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect()
-}
-
-fn with_path(path: &Path, error: &io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("{}: {error}", printable(&path.to_string_lossy())))
-}
-
-fn bind(source: &Path, target: &Path) -> io::Result<()> {
-    Ok(mount(Some(source), target, None::<&str>, MsFlags::MS_BIND | MsFlags::MS_REC, None::<&str>)?)
-}
-
-fn mount_empty_folder(on: &Path) -> io::Result<()> {
-    let original = on.metadata()?;
-    let options = format!("mode={:o}", original.mode() & 0o7777);
-    mount(Some("tmpfs"), on, Some("tmpfs"), MsFlags::MS_NOSUID | MsFlags::MS_NODEV, Some(options.as_str()))?;
-    // This succeeds only for root, whose namespace maps other users. For anyone else, the folder stays owned by the
-    // user.
-    let _ = chown(on, Some(original.uid()), Some(original.gid()));
-    Ok(())
-}
-
-fn hide(path: &Path) -> io::Result<()> {
-    let covered = if path.is_dir() { mount_empty_folder(path) } else { bind(Path::new("/dev/null"), path) };
-    match covered {
-        // The path has been deleted, or is inside a folder that has already been hidden.
-        Err(_) if !path.exists() => Ok(()),
-        outcome => outcome,
-    }
 }
 
 /// Mounts an empty tmpfs over the folder, and restores the current entries for which `is_kept` is true.

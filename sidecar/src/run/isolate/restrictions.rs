@@ -19,6 +19,8 @@ use crate::run::sys;
 /// On x86-64, each system call has a second number with this bit set, for the x32 ABI.
 const X32: i64 = 0x4000_0000;
 const X32_IOCTL: i64 = X32 | 514;
+/// This call has the same number on every architecture, and the `libc` crate lacks it.
+const OPEN_TREE_ATTR: i64 = 467;
 
 /// Restricts this process, and keeps only the capabilities in `kept`. The seccomp filter also sets `no_new_privs`, so
 /// no program that the command runs can regain a capability.
@@ -30,6 +32,18 @@ pub fn apply(kept: &CapsHashSet) -> io::Result<()> {
     }
     caps::set(None, CapSet::Effective, kept).map_err(io::Error::other)?;
     caps::set(None, CapSet::Permitted, kept).map_err(io::Error::other)
+}
+
+/// Keeps the command from making a nested mount namespace that lacks this one's mounts. From there it could rename or
+/// remove a protected path, because the kernel refuses that only for the mount points of the caller's own namespace.
+///
+/// These calls can replace a namespace's root. They fail as on a kernel that lacks them, so programs fall back to
+/// `mount`.
+pub fn keep_mounts() -> io::Result<()> {
+    let calls = [libc::SYS_pivot_root, libc::SYS_open_tree, OPEN_TREE_ATTR, libc::SYS_fsmount, libc::SYS_move_mount];
+    let x32 = calls.map(|call| X32 | call).into_iter().filter(|_| cfg!(target_arch = "x86_64"));
+    let refused = calls.into_iter().chain(x32).map(|call| (call, Vec::new())).collect();
+    seccompiler::apply_filter(&refusing(refused, libc::ENOSYS).map_err(io::Error::other)?).map_err(io::Error::other)
 }
 
 /// An inherited network socket can be reconnected in the host's network. An inherited folder gives access to the paths
@@ -89,6 +103,10 @@ fn filter() -> Result<BpfProgram, BackendError> {
         refused.extend(refused.clone().into_iter().map(|(call, rules)| (X32 | call, rules)));
         refused.insert(X32_IOCTL, terminal_injection);
     }
-    let refusal = SeccompAction::Errno(libc::EPERM as u32);
+    refusing(refused, libc::EPERM)
+}
+
+fn refusing(refused: BTreeMap<i64, Vec<SeccompRule>>, errno: libc::c_int) -> Result<BpfProgram, BackendError> {
+    let refusal = SeccompAction::Errno(errno as u32);
     SeccompFilter::new(refused, SeccompAction::Allow, refusal, std::env::consts::ARCH.try_into()?)?.try_into()
 }

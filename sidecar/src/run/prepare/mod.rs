@@ -7,10 +7,12 @@ mod generated_policy;
 mod hidden_sockets;
 mod hosts_file;
 mod policy;
+mod protected_paths;
 mod proxy_variables;
 mod published_ports;
 mod secret_arguments;
 mod trust;
+mod watched_folders;
 
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
@@ -25,7 +27,7 @@ use crate::decision::PolicySnapshot;
 use crate::dialer::UpstreamProxy;
 use crate::errors::Fatal;
 use crate::interception::TlsInterceptor;
-use crate::policy_manager::{PolicyInputs, PolicySources};
+use crate::policy_manager::{FileStamps, PolicyInputs, PolicySources};
 use crate::resolver::UpstreamConfig;
 use crate::settings::{Settings, Url};
 use crate::system::ResolvConf;
@@ -34,6 +36,7 @@ use policy::Loaded;
 
 pub use environment::Environment;
 pub use hosts_file::HOSTS_FILE;
+pub use protected_paths::ProtectedPaths;
 pub use proxy_variables::Proxies;
 
 pub struct Prepared {
@@ -49,9 +52,11 @@ pub struct Prepared {
 /// What the DNS server and the proxy need in order to serve the command.
 pub struct ForServices {
     pub snapshot: PolicySnapshot,
-    /// What the snapshot was built from. It is built again when a rule expires.
+    /// What the snapshot was built from. It is built again when a rule expires, and for each change.
     pub sources: PolicySources,
     pub inputs: PolicyInputs,
+    /// The versions of the `.always` lists that were read, if the lists are reloaded.
+    pub list_stamps: Option<FileStamps>,
     pub interceptor: Arc<TlsInterceptor>,
     pub search: Vec<String>,
     pub servers: UpstreamConfig,
@@ -63,7 +68,9 @@ pub struct ForServices {
 /// What the child process needs in order to become the command.
 pub struct ForCommand {
     pub environment: Environment,
+    /// The sockets and secrets that are hidden if they exist.
     pub hidden: Vec<PathBuf>,
+    pub protected: ProtectedPaths,
     /// The contents that the command sees in `/etc/hosts`, if they differ from the host's.
     pub hosts_file: Option<Vec<u8>>,
 }
@@ -79,6 +86,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
 
     let upstream_proxy = startup::upstream_proxy::from_settings(settings)?;
     let proxy_addresses = settings.upstream_proxy.as_ref().map(resolve_proxy).transpose()?.unwrap_or_default();
+    let (lists, list_stamps) = watched_folders::lists(&settings.rules_dir).unzip();
     let Loaded { snapshot, sources, inputs, sets, mut environment } =
         policy::load(settings, options, &proxy_addresses)?;
     let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);
@@ -89,21 +97,30 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
     let trust_folder =
         if snapshot.evaluator.decrypts() { Some(trust::create_ca(&mut interceptor, &mut environment)?) } else { None };
 
+    // The log is created first, so that it can be one of the protected paths.
+    let audit_log = open_audit_log(settings.audit_log.as_deref())?;
+    let mut protected = ProtectedPaths::of_flags(options, trust_folder.as_ref().map(TempDir::path))?;
+    if lists.is_some() {
+        protected.make_read_only(&settings.rules_dir)?;
+    }
+    let (secrets, fixed_secrets) = watched_folders::secrets(settings, options, &inputs, &mut protected)?;
+
     let (resolv_conf, hosts_file) = (ResolvConf::read(), hosts_file::hosts_file(&snapshot.evaluator));
     let for_services = ForServices {
         snapshot,
-        sources,
+        sources: sources.for_run(lists, secrets, fixed_secrets),
         inputs,
+        list_stamps,
         interceptor: Arc::new(interceptor),
         servers: startup::resolvers::upstream_config(resolvers(settings, &resolv_conf), settings, &resolv_conf),
         search: resolv_conf.search,
         upstream_proxy,
         published: published_ports::bind(&options.publish)?,
-        audit_log: open_audit_log(settings.audit_log.as_deref())?,
+        audit_log,
     };
     Ok(Prepared {
         for_services,
-        for_command: ForCommand { environment, hidden, hosts_file },
+        for_command: ForCommand { environment, hidden, protected, hosts_file },
         proxies,
         sets,
         trust_folder,

@@ -13,6 +13,7 @@ use crate::settings::Url;
 /// Clients read these variables in upper case or in lower case.
 const VARIABLES: [&str; 4] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "FTP_PROXY"];
 
+#[derive(Clone)]
 struct Proxy {
     /// The host as a domain name in lower case, or as an IP address in canonical form.
     host: String,
@@ -46,7 +47,7 @@ impl Proxy {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Proxies {
     /// The upstream proxy, with an entry for its domain name and one for each of its IP addresses.
     upstream: Vec<Proxy>,

@@ -2,6 +2,7 @@
 
 mod port_forward;
 mod rejected_packets;
+mod session;
 mod signals;
 
 use std::fs::File;
@@ -12,6 +13,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use egress_policy::sidecar_ports;
+use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 
 use super::isolate::{Channel, Role, SocketBroker};
@@ -29,11 +31,13 @@ use crate::startup::{self, Tasks};
 use port_forward::Side;
 use rejected_packets::RejectedPackets;
 
+pub use session::Session;
 pub use signals::{CommandWatch, Ending, Signals};
 
 /// The servers of a run, and what the last phase needs to know about them. Dropping this stops the servers.
 pub struct Services {
     pub components: Components,
+    policy_manager: Arc<PolicyManager>,
     /// The command's TCP connections, including those of forwarded ports.
     pub connections: Arc<Pool>,
     pub resolvers: Vec<SocketAddr>,
@@ -54,7 +58,18 @@ impl Services {
     /// Starts a server for each socket that the child hands over. The proxy's connections run on `threads`.
     pub fn start(
         settings: &Settings,
-        ForServices { snapshot, sources, inputs, interceptor, search, servers, upstream_proxy, audit_log, published }: ForServices,
+        ForServices {
+            snapshot,
+            sources,
+            inputs,
+            list_stamps,
+            interceptor,
+            search,
+            servers,
+            upstream_proxy,
+            audit_log,
+            published,
+        }: ForServices,
         channel: &Channel,
         broker: Option<SocketBroker>,
         threads: &Handle,
@@ -78,15 +93,15 @@ impl Services {
         if settings.upstream_proxy_by_name {
             components.dns.resolver.use_virtual_addresses();
         }
-        components.audit.mute(&inputs.lists.muted);
-        // Only expiry changes the policy of a run, so other runs need no thread for updates.
-        if inputs.policy.current.next_expiry().is_some() {
-            let Components { enforcer, audit, metrics, .. } = &components;
-            let (enforcer, audit, metrics) = (Arc::clone(enforcer), Arc::clone(audit), Arc::clone(metrics));
-            let manager = PolicyManager::new(sources, inputs, settings.mode, enforcer, interceptor, audit, metrics);
-            let manager = Arc::new(manager.map_err(Fatal::cannot_start)?);
-            tasks.spawn_local(startup::forever(async move { manager.watch_expiry().await }));
-        }
+        let Components { enforcer, audit, metrics, .. } = &components;
+        let (enforcer, audit, metrics) = (Arc::clone(enforcer), Arc::clone(audit), Arc::clone(metrics));
+        let manager = PolicyManager::new(sources, inputs, settings.mode, enforcer, interceptor, audit, metrics);
+        let policy_manager = Arc::new(manager.map_err(Fatal::cannot_start)?);
+        let manager = Arc::clone(&policy_manager);
+        tasks.spawn_local(startup::forever(async move {
+            let lists = OptionFuture::from(list_stamps.map(|stamps| manager.watch(stamps)));
+            tokio::join!(lists, manager.watch_secrets(), manager.watch_expiry());
+        }));
 
         let connections = startup::capacity::for_command(Arc::clone(&components.metrics));
         if let Some(side) = broker.map(Arc::new).map(Side::Command) {
@@ -96,6 +111,7 @@ impl Services {
         }
         let mut services = Self {
             components,
+            policy_manager,
             connections,
             resolvers,
             listening_ports: Vec::new(),

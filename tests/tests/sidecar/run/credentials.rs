@@ -33,7 +33,7 @@ server.socket = context.wrap_socket(server.socket, server_side=True)
 server.serve_forever()
 "#;
 
-fn lab_with_recorder() -> (Lab, [Process; 2]) {
+pub fn lab_with_recorder() -> (Lab, [Process; 2]) {
     let (lab, sites) = Lab::with_sites();
     lab.write("policy.yaml", POLICY);
     let recorder = Process::spawn(lab.in_world("python").args(["-c", RECORDER]).current_dir(lab.path("")));
@@ -42,12 +42,12 @@ fn lab_with_recorder() -> (Lab, [Process; 2]) {
 }
 
 /// Returns a machine that trusts the lab's sites, and keeps its temporary files in `tmp`.
-fn laptop<'a>(lab: &'a Lab, setup: &str) -> Laptop<'a> {
+pub fn laptop<'a>(lab: &'a Lab, setup: &str) -> Laptop<'a> {
     lab.laptop()
         .with_setup(&format!("mkdir -p -m 777 tmp; export TMPDIR=$PWD/tmp SSL_CERT_FILE=$PWD/cert.pem\n{setup}"))
 }
 
-fn received(lab: &Lab) -> String {
+pub fn received(lab: &Lab) -> String {
     std::fs::read_to_string(lab.path("received")).unwrap()
 }
 
