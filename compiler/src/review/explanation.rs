@@ -51,7 +51,7 @@ impl<'a> Explanation<'a> {
         let simulation = simulator.simulate(to, address);
         let is_address_assumed =
             address.is_none() && simulation.address.is_some() && !matches!(to.host, Host::Address(_));
-        let fix_finder = FixFinder { evaluator: simulator.evaluator, profile, to, given_address: address };
+        let fix_finder = FixFinder { evaluator: simulator.evaluator, profile, to, given_address: address, request };
         let path = match simulator.service(to, address) {
             Some(service) => {
                 let pods = service.pods(simulator.evaluator, to.port);
@@ -263,7 +263,7 @@ impl<'a> Explanation<'a> {
         if let Some(request) =
             self.request.as_ref().filter(|request| request.ruling.decision.verdict != Verdict::Allowed)
         {
-            return Some(Fix { advice: request.advice().to_owned(), rule: None });
+            return Some(self.fix_finder.fix_request(request.ruling.decision.basis));
         }
         if self.simulation.decision.verdict.passes() && !self.passes() {
             let advice =
@@ -291,7 +291,9 @@ impl<'a> Explanation<'a> {
         let fix = self.fix().map(|Fix { advice, rule }| match rule {
             Some(rule) if self.is_plain_list() => match &rule.target {
                 Target::Pods(_) => NEEDS_FULL_POLICY.to_owned(),
-                Target::Name { within, .. } if !within.is_empty() => NEEDS_FULL_POLICY.to_owned(),
+                Target::Name { within, .. } if !within.is_empty() || !rule.http.is_empty() => {
+                    NEEDS_FULL_POLICY.to_owned()
+                }
                 _ => format!("{advice}: {}", self.to),
             },
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),

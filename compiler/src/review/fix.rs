@@ -1,10 +1,11 @@
-//! Finds how to allow a blocked destination. A rule is suggested only after it has been tried on a copy of the policy.
+//! Words how to allow a blocked destination. The rule comes from `egress_policy::advice`, and is suggested only after
+//! it has been tried on a copy of the policy.
 
 use std::net::IpAddr;
 
+use egress_policy::advice::{NoRule, check_guardrails, narrowest_exception, narrowest_rule};
 use egress_policy::{
-    Basis, Destination, DomainPattern, Evaluator, Host, PodSelector, PortSet, Rule, Target, Verdict, guardrails,
-    printable,
+    Basis, Destination, Evaluator, Host, PodSelector, PortSet, Request, Rule, Target, Verdict, guardrails, printable,
 };
 use egress_tiers::Profile;
 
@@ -12,6 +13,10 @@ use super::simulator::{Simulation, Simulator};
 use super::suggestion::{self, AmendedPolicy, Position};
 use crate::compile::service_name::ServiceName;
 use crate::compile::warnings::platform;
+
+const REMOVE_GUARDRAIL: &str = "no policy can allow it; the entry must be removed from the profile's guardrails";
+const NARROW_IP_DENY: &str = "narrow the deny rule with `except` or `ports`";
+const EXCEEDS_CEILING: &str = "a rule for it would exceed the profile's ceiling";
 
 pub struct Fix {
     pub advice: String,
@@ -30,18 +35,17 @@ pub struct FixFinder<'a> {
     pub to: &'a Destination,
     /// The IP address that the user said the domain resolves to.
     pub given_address: Option<IpAddr>,
+    pub request: Option<&'a Request>,
 }
 
 impl FixFinder<'_> {
-    /// Returns `None` if nothing blocks the destination.
+    /// Returns the fix for the connection, or `None` if nothing blocks it.
     pub fn fix(&self, simulation: &Simulation) -> Option<Fix> {
         if simulation.decision.verdict == Verdict::Allowed {
             return None;
         }
         if matches!(simulation.decision.basis, Basis::Rule(id) if self.evaluator.is_guardrail(id)) {
-            return Some(advice_only(
-                "no policy can allow it; the entry must be removed from the profile's guardrails",
-            ));
+            return Some(advice_only(REMOVE_GUARDRAIL));
         }
         let address = simulation.address.or(self.given_address);
         if let Some(reason) = address.and_then(|address| self.profile.facts.closed_by_profile(address)) {
@@ -53,47 +57,82 @@ impl FixFinder<'_> {
                  DEST` suggests that rule, or check `pod:NAMESPACE/key=value:PORT`",
             ));
         }
-        let advice = match (simulation.decision.basis, simulation.address) {
-            (Basis::Rule(_), Some(_)) => return Some(advice_only("narrow the deny rule with `except` or `ports`")),
-            (Basis::Rule(_), None) => "add above the deny rule",
-            _ => "add",
-        };
-        let target = match &self.to.host {
+        if matches!(simulation.decision.basis, Basis::Rule(_)) && simulation.address.is_some() {
+            return Some(advice_only(NARROW_IP_DENY));
+        }
+        Some(match &self.to.host {
             Host::Pod { .. } if self.profile.facts.dns.is_none() => {
-                return Some(advice_only(
-                    "this profile does not describe a cluster; give a cluster's profile with `--profile`",
-                ));
+                advice_only("this profile does not describe a cluster; give a cluster's profile with `--profile`")
             }
             Host::Pod { namespace, labels } => {
-                Target::Pods(PodSelector { namespace: Some(namespace.clone()), labels: labels.clone() })
+                let pods = PodSelector { namespace: Some(namespace.clone()), labels: labels.clone() };
+                self.tried("add".to_owned(), suggestion::allow(Target::Pods(pods), PortSet::single(self.to.port)))
             }
-            Host::Name(_) if PortSet::tcp_and_udp(853).contains(self.to.port) => {
-                return Some(advice_only(
-                    "allow the domain, and add an IP rule for its address whose `ports` list 853",
-                ));
-            }
-            Host::Name(name) => {
-                let protected = address.filter(|address| !self.evaluator.public().contains(*address));
-                let within = protected.map(|address| self.profile.facts.judged_as(address.into()));
-                let pattern = DomainPattern { base: name.clone(), wildcard: false };
-                Target::Name { pattern, within: within.into_iter().collect() }
-            }
-            Host::Address(address) => {
-                Target::Addresses { network: Some(self.profile.facts.judged_as((*address).into())), except: Vec::new() }
-            }
-        };
-        let rule = suggestion::allow(target, PortSet::single(self.to.port));
-        Some(match self.obstacle(&rule) {
-            Some(obstacle) => advice_only(obstacle),
-            None => Fix { advice: self.narrower_set().unwrap_or_default() + advice, rule: Some(rule) },
+            // A rule with `http` turns on decryption, so a connection gets one only if no other rule is safe.
+            _ => match self.narrowest(None, simulation.decision.basis) {
+                Err(NoRule::NeedsRequest | NoRule::NeedsWithin) if self.request.is_some() => {
+                    self.fix_request(simulation.decision.basis)
+                }
+                found => found.unwrap_or_else(|reason| self.without_rule(reason)),
+            },
         })
     }
 
-    /// If a domain set allows only some requests to the destination, returns the start of a sentence that offers it.
-    fn narrower_set(&self) -> Option<String> {
-        let Host::Name(domain) = &self.to.host else { return None };
-        let (set, member) = self.profile.sets.with_requests_to(domain.as_str(), &PortSet::single(self.to.port))?;
-        Some(format!("allow the set @{set} for only {}; or, for every request, ", member.describe_requests()))
+    /// Returns the fix for the request. `basis` is what blocked it.
+    pub fn fix_request(&self, basis: Basis) -> Fix {
+        self.narrowest(self.request, basis).unwrap_or_else(|reason| self.without_rule(reason))
+    }
+
+    fn narrowest(&self, request: Option<&Request>, basis: Basis) -> Result<Fix, NoRule> {
+        let blocked = suggestion::blocked(self.to, self.given_address, request);
+        let (add, suggestion) = match narrowest_rule(self.evaluator, &blocked) {
+            Err(NoRule::Denied(id)) => {
+                let add = match self.evaluator.rule(id) {
+                    Some(deny) if basis != Basis::Rule(id) => format!("add above the deny rule at {}", deny.location),
+                    _ => "add above the deny rule".to_owned(),
+                };
+                (add, narrowest_exception(self.evaluator, &blocked)?)
+            }
+            found => ("add".to_owned(), found?),
+        };
+        let fix = match suggestion.narrower_set(&self.profile.sets) {
+            Some((set, requests)) => format!("allow the set @{set} for only {requests}; or, for every request, {add}"),
+            None => add,
+        };
+        let fix = self.tried(fix, suggestion.rule.clone());
+        if fix.rule.is_some() {
+            check_guardrails(self.evaluator, &suggestion)?;
+        }
+        Ok(fix)
+    }
+
+    /// Says what the policy's author can do if no rule is suggested.
+    fn without_rule(&self, reason: NoRule) -> Fix {
+        advice_only(match reason {
+            NoRule::Guardrail(_) => REMOVE_GUARDRAIL.to_owned(),
+            NoRule::Denied(id) => match self.evaluator.rule(id) {
+                Some(deny) => format!("{NARROW_IP_DENY}: {deny} ({})", deny.location),
+                None => NARROW_IP_DENY.to_owned(),
+            },
+            NoRule::Ceiling => EXCEEDS_CEILING.to_owned(),
+            NoRule::EncryptedDns if matches!(self.to.host, Host::Name(_)) => {
+                "allow the domain, and add an IP rule for its address whose `ports` list 853".to_owned()
+            }
+            NoRule::EncryptedDns => format!("{reason}; if you accept that, add an IP rule whose `ports` list 853"),
+            NoRule::AmbiguousRequest => {
+                "send the path in its normalized form, or cover every interpretation of it in one rule".to_owned()
+            }
+            NoRule::NeedsRequest if self.request.is_none() => {
+                format!("{reason}; give a URL and `--method` to get the rule")
+            }
+            NoRule::NeedsRequest | NoRule::NeedsWithin => reason.to_string(),
+            _ => format!("no rule is suggested: {reason}"),
+        })
+    }
+
+    /// Returns the advice to add a rule if that works, and otherwise what to do instead.
+    fn tried(&self, advice: String, rule: Rule) -> Fix {
+        self.obstacle(&rule).map_or(Fix { advice, rule: Some(rule) }, advice_only)
     }
 
     /// Whether the destination is a Service. A cluster name that resolves to a public address does not count: it is an
@@ -122,7 +161,7 @@ impl FixFinder<'_> {
         if let Some(ceiling) = &self.evaluator.compiled().guardrails.ceiling {
             let excess = guardrails::excess(&amended.evaluator, ceiling).unwrap_or_else(|error| vec![error.message]);
             if let Some(row) = excess.first() {
-                return Some(format!("a rule for it would exceed the profile's ceiling: {}", printable(row)));
+                return Some(format!("{EXCEEDS_CEILING}: {}", printable(row)));
             }
         }
         if let Some(warning) = amended.unreachable_pods_warning() {
@@ -144,7 +183,7 @@ mod tests {
     fn fix(rules: &str, to: &str) -> Option<(String, Option<String>)> {
         let (evaluator, profile, to) = (&with_rules(rules), &generic_profile(), &to.parse().unwrap());
         let simulation = Simulator::new(evaluator).simulate(to, None);
-        let fix = FixFinder { evaluator, profile, to, given_address: None }.fix(&simulation)?;
+        let fix = FixFinder { evaluator, profile, to, given_address: None, request: None }.fix(&simulation)?;
         Some((fix.advice, fix.rule.map(|rule| rule.to_string())))
     }
 

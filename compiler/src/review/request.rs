@@ -1,6 +1,6 @@
 //! Evaluates one HTTP request against the request rules and credentials, for `explain` and for a policy's `tests`.
 
-use egress_policy::{Basis, Credential, Decrypt, Destination, Evaluator, Host, Request, RequestRuling, Rule};
+use egress_policy::{Credential, Decrypt, Destination, Evaluator, Host, Request, RequestRuling, Rule};
 
 use super::simulator::{Simulation, Simulator};
 
@@ -46,8 +46,6 @@ pub struct RequestSimulation<'a> {
     pub ruling: RequestRuling,
     pub credential: Option<&'a Credential>,
     pub reason: String,
-    /// Whether the domain's request rules all come from domain sets, whose limits a rule for the set cannot lift.
-    is_limited_by_set: bool,
 }
 
 impl<'a> RequestSimulation<'a> {
@@ -73,24 +71,11 @@ impl<'a> RequestSimulation<'a> {
         };
         let credential =
             ruling.credential.and_then(|index| simulator.evaluator.compiled().policy.credentials.get(index));
-        let is_limited_by_set = simulator.evaluator.request_rules(name.as_str()).all(|(_, rule)| rule.is_from_set());
-        Some(Self { request, ruling, credential, reason, is_limited_by_set })
+        Some(Self { request, ruling, credential, reason })
     }
 
     /// Returns the method and the path, as in `GET /path`.
     pub fn line(&self) -> String {
         egress_policy::printable(&format!("{} {}", self.request.method, self.request.path))
-    }
-
-    /// Says how to allow the request if it is blocked.
-    pub fn advice(&self) -> &'static str {
-        match self.ruling.decision.basis {
-            _ if self.ruling.is_ambiguous => {
-                "send the path in its normalized form, or cover every interpretation of it in one rule"
-            }
-            Basis::Rule(_) => "allow it with `http` in a rule above the deny rule",
-            _ if self.is_limited_by_set => "add a rule for this domain itself, with the method and path in its `http`",
-            _ => "add its method and path to the `http` list of an allow rule for this domain",
-        }
     }
 }

@@ -1,13 +1,24 @@
 //! Builds the rules that `explain` and `why` suggest, and tries them on a copy of the policy first.
 
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, Evaluator, PortSet, Rule, Source, Target, lint};
+use std::net::IpAddr;
 
-/// The file name in the location of a suggested rule, which tells its warnings apart from the policy's own.
-const SUGGESTION_FILE: &str = "<suggestion>";
+use egress_policy::advice::{Blocked, Suggestion};
+use egress_policy::{
+    Action, Code, Destination, Diagnostic, Diagnostics, Evaluator, Host, PortSet, Request, Rule, Source, Target, lint,
+};
 
-/// Builds an allow rule to suggest.
+/// Describes a blocked destination. `address` is the one that its domain is known to resolve to.
+pub fn blocked<'a>(to: &'a Destination, address: Option<IpAddr>, request: Option<&'a Request>) -> Blocked<'a> {
+    match &to.host {
+        Host::Name(name) => Blocked::new(Some(name.as_str()), address, Some(to.port), request),
+        Host::Address(address) => Blocked::new(None, Some(*address), Some(to.port), None),
+        Host::Pod { .. } => Blocked::new(None, address, Some(to.port), None),
+    }
+}
+
+/// Builds an allow rule to suggest for pods or a Service, which `egress_policy::advice` knows nothing of.
 pub fn allow(target: Target, ports: PortSet) -> Rule {
-    Rule::new(Action::Allow, target, ports, Source::new(SUGGESTION_FILE, "").locate(0..0))
+    Rule::new(Action::Allow, target, ports, Source::new(Suggestion::FILE, "").locate(0..0))
 }
 
 /// Where suggested rules are inserted. Domain rules are evaluated in order, so only a first rule overrides a deny.
@@ -38,7 +49,7 @@ impl AmendedPolicy {
         let mut warnings = Diagnostics::default();
         lint(&self.evaluator, &mut warnings);
         let is_suggested =
-            |warning: &Diagnostic| warning.location().is_some_and(|at| at.source.name() == SUGGESTION_FILE);
+            |warning: &Diagnostic| warning.location().is_some_and(|at| at.source.name() == Suggestion::FILE);
         warnings.iter().find(|warning| warning.code == Code::UnreachablePods && is_suggested(warning)).cloned()
     }
 }

@@ -58,7 +58,7 @@ impl fmt::Display for NoRule {
                 "the domain has request rules or a credential, so add this IP address to `within` in its own rule"
             }
             Self::BypassesRequestRules => {
-                "an IP rule for this port could bypass request rules or credentials, so connect by domain name"
+                "allowing its IP address on this port could bypass request rules or credentials"
             }
             Self::AmbiguousRequest => "a server could read the request as another",
             Self::UnwritableRequest => "no rule can match exactly this method and path",

@@ -81,13 +81,15 @@ impl Search<'_> {
                 _ => {}
             }
         }
-        self.check_deny(policy.name_index().first_deny(name))?;
+        let deny = policy.name_index().first_deny(name);
+        self.check_deny(deny)?;
         self.check_endpoint(address, port)?;
         if port == QUIC && policy.inspects() {
             return Err(NoRule::Quic);
         }
         // If the default allows the requests that no rule matches, `http` restricts nothing on a new connection.
-        let request = request.filter(|_| is_connected || policy.default_verdict() != Verdict::Allowed);
+        let request =
+            request.filter(|_| is_connected || deny.is_some() || policy.default_verdict() != Verdict::Allowed);
         let http = match request {
             Some(request) => Some(self.exact_request(name, port, request)?.entry),
             // This applies to every port, because a server may offer the same service on another one.

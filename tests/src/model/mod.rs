@@ -2,6 +2,7 @@
 //!
 //! The model uses none of the product's code, so it cannot share its bugs. It checks every rule for every question.
 
+pub mod advice;
 mod ceiling;
 mod cluster;
 mod decision;

@@ -55,6 +55,10 @@ impl Match {
         Self { methods: up_to_two(generator, &METHODS[..2]), paths: up_to_two(generator, &PATH_PATTERNS) }
     }
 
+    pub fn exactly(method: &'static str, path: &'static str) -> Self {
+        Self { methods: vec![method], paths: vec![path] }
+    }
+
     pub fn matches(&self, method: &str, path: &str, is_deny: bool) -> bool {
         let path = if is_deny { path.to_lowercase() } else { path.to_owned() };
         let covers = |pattern: &&str| match pattern.strip_suffix('*') {

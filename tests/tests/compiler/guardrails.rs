@@ -153,11 +153,7 @@ fn forbid_covers_warnings_from_reading_and_from_inject() {
 fn explain_and_learn_suggest_nothing_above_the_ceiling() {
     let scratch = with("{ceiling: ['*.a.test:443']}", "{}");
     assert_reports(&run(&scratch, "explain policy.yaml x.a.test"), 1, &["add: {action: allow"]);
-    assert_reports(
-        &run(&scratch, "explain policy.yaml b.test"),
-        1,
-        &["would exceed the profile's ceiling: + b.test  443"],
-    );
+    assert_reports(&run(&scratch, "explain policy.yaml b.test"), 1, &["would exceed the profile's ceiling"]);
     scratch.write("audit.log", connections(&[("x.a.test", 443), ("b.test", 443)]));
     let learned = run(&scratch, "learn audit.log");
     assert_reports(&learned, 0, &["Left out 1 rule that the guardrails do not allow", "allow b.test on 443"]);

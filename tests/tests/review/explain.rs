@@ -73,7 +73,7 @@ fn the_suggested_rule_allows_what_was_blocked() {
         "b.test:22",
         "b.test --address 10.9.0.1",
         "10.9.0.1:53/sctp",
-        "198.51.100.7:853",
+        "198.51.100.7:22",
         "pod:data/a=on:80",
     ] {
         let blocked = explain(POLICY, to);

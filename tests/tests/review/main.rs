@@ -12,6 +12,7 @@ mod diff_stars;
 mod diff_time;
 mod expiry;
 mod explain;
+mod explain_advice;
 mod explain_folder;
 mod gateway_layout;
 mod inspection;

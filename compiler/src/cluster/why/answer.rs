@@ -1,5 +1,6 @@
 //! Collects and prints the answer of `why`: each step of the connection, and what would allow it.
 
+use egress_policy::advice::NoRule;
 use egress_policy::{Destination, Rule, write};
 use serde_json::{Value, json};
 
@@ -16,6 +17,10 @@ pub(super) struct Advice {
 impl Advice {
     pub fn without_rules(text: impl Into<String>) -> Self {
         Self { text: text.into(), rules: Vec::new() }
+    }
+
+    pub fn because(reason: NoRule) -> Self {
+        Self::without_rules(format!("no rule is suggested: {reason}"))
     }
 }
 

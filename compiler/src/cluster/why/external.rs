@@ -3,8 +3,12 @@
 
 use std::net::IpAddr;
 
+use egress_policy::advice::narrowest_rule;
 use egress_policy::sidecar_ports::PROXY;
-use egress_policy::{Basis, Destination, Diagnostic, DomainPattern, Host, Listener, Port, PortSet, Target};
+use egress_policy::{
+    Action, Basis, CompiledPolicy, Destination, Diagnostic, Evaluator, Facts, Host, Listener, Policy, Port, Source,
+    Tier,
+};
 
 use super::active_policy::ActivePolicy;
 use super::answer::{Advice, Answer};
@@ -45,8 +49,7 @@ impl SourcePod<'_> {
             answer.note("destination", "the pod's own node, which some CNIs allow regardless of the NetworkPolicies");
         }
         let Some(policy) = &self.policy else {
-            self.evaluate_unfiltered(to, literal_address.or(question.address), answer);
-            return Ok(());
+            return self.evaluate_unfiltered(to, literal_address.or(question.address), answer);
         };
         let (simulator, profile) = (Simulator::new(&policy.evaluator), policy.profile()?);
         // The cluster has no Service with this name, so the name is external even if it looks like a Service's.
@@ -128,7 +131,12 @@ impl SourcePod<'_> {
     }
 
     /// Evaluates the connection of a pod that has neither a sidecar nor a gateway.
-    fn evaluate_unfiltered(&self, to: &Destination, address: Option<IpAddr>, answer: &mut Answer) {
+    fn evaluate_unfiltered(
+        &self,
+        to: &Destination,
+        address: Option<IpAddr>,
+        answer: &mut Answer,
+    ) -> Result<(), Diagnostic> {
         if address.is_none() {
             answer.note("lookup", format!("is not filtered; assuming the public IP address {EXAMPLE_ADDRESS}"));
         }
@@ -137,21 +145,19 @@ impl SourcePod<'_> {
             self.egress.evaluate(&self.endpoint, &Endpoint::at(address.unwrap_or(EXAMPLE_ADDRESS)), to.port),
         );
         if answer.passes() {
-            return;
+            return Ok(());
         }
-        let allow = |target| suggestion::allow(target, PortSet::single(to.port));
-        answer.advise(match &to.host {
-            Host::Name(name) => Advice {
+        let blocked = suggestion::blocked(to, address, None);
+        answer.advise(match narrowest_rule(&empty_policy()?, &blocked) {
+            Ok(suggestion) if blocked.domain.is_some() => Advice {
                 text: "a domain rule needs a sidecar or a gateway, so inject the pod with a policy that contains"
                     .to_owned(),
-                rules: vec![allow(Target::Name {
-                    pattern: DomainPattern { base: name.clone(), wildcard: false },
-                    within: Vec::new(),
-                })],
+                rules: vec![suggestion.rule],
             },
-            _ => self
-                .advice_to_add(vec![allow(Target::Addresses { network: address.map(Into::into), except: Vec::new() })]),
+            Ok(suggestion) => self.advice_to_add(vec![suggestion.rule]),
+            Err(reason) => Advice::because(reason),
         });
+        Ok(())
     }
 
     /// Evaluates the NetworkPolicies on three hops: out of the pod, into the gateway, and out of the gateway.
@@ -183,4 +189,10 @@ impl SourcePod<'_> {
         steps.retain(|(name, hop)| if passes { *name != "into the gateway" } else { !hop.passes });
         Ok(step(passes, steps.iter().map(|(name, hop)| format!("{name}, {}", hop.text)).collect::<Vec<_>>().join("; ")))
     }
+}
+
+/// Returns a policy that allows nothing, for a pod whose policy and profile are unknown.
+fn empty_policy() -> Result<Evaluator, Diagnostic> {
+    let tier = Tier { name: String::new(), default_action: Action::Deny, rules: Vec::new() };
+    Evaluator::new(CompiledPolicy::new(Policy::empty(Source::new("", "").locate(0..0)), tier, Facts::default()))
 }

@@ -3,6 +3,7 @@
 
 use std::net::IpAddr;
 
+use egress_policy::advice::{Blocked, NoRule, narrowest_rule};
 use egress_policy::{Action, Basis, Destination, Diagnostic, DomainPattern, Evaluator, Host};
 use egress_policy::{Port, PortSet, Rule, RuleId, RuleMeaning, Target};
 
@@ -123,6 +124,9 @@ impl SourcePod<'_> {
                 "the policy allows it but its NetworkPolicy does not; compile and apply the policy again",
             );
         }
+        if let Some(reason) = removed_protection(&policy.evaluator, target, &rules) {
+            return Advice::because(reason);
+        }
         let Ok(amended) = AmendedPolicy::new(&policy.evaluator, &rules, Position::Last) else {
             return self.advice_to_add(rules);
         };
@@ -147,6 +151,22 @@ impl SourcePod<'_> {
         }
         advice
     }
+}
+
+/// Returns the reason if these rules would let the pod avoid request rules, or reach a metadata address.
+fn removed_protection(evaluator: &Evaluator, target: &InCluster, rules: &[Rule]) -> Option<NoRule> {
+    // A pod rule also allows connections to the pods' own IP addresses, which no request rule applies to.
+    if target.name.as_ref().is_some_and(|name| !evaluator.request_ports(name).is_empty()) {
+        return Some(NoRule::BypassesRequestRules);
+    }
+    rules.iter().find_map(|rule| {
+        let Target::Addresses { network: Some(network), .. } = &rule.target else { return None };
+        let port = rule.ports.ranges().first().map(|(port, _)| *port);
+        let reason = narrowest_rule(evaluator, &Blocked::new(None, Some(network.addr()), port, None)).err();
+        reason.filter(|reason| {
+            *reason == NoRule::Metadata || (*reason == NoRule::BypassesRequestRules && target.name.is_none())
+        })
+    })
 }
 
 /// Returns the first step that blocks the connection, or else the first step.

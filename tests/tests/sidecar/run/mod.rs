@@ -1,5 +1,6 @@
 //! Tests of `egress-sidecar run`, mostly as an unprivileged user of the lab's pod.
 
+mod advice;
 mod ci_job;
 mod clients;
 mod confinement;
