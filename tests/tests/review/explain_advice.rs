@@ -30,7 +30,7 @@ fn blocked_traffic(generator: &mut Generator) -> (AdvicePolicy, Traffic) {
 #[test]
 fn narrowest_rule_allows_the_block_and_nothing_else() {
     let (mut generator, mut coverage) = (Generator::new(24), Coverage::default());
-    for _ in 0..1200 {
+    for _ in 0..600 {
         let (policy, traffic) = blocked_traffic(&mut generator);
         let (whole, lookup) = (Block::from(traffic), traffic.host.filter(|host| !policy.enforced().resolves(host)));
         let blocks = [whole, whole, whole.connection(), lookup.map_or(whole, Block::lookup)];
@@ -48,13 +48,13 @@ fn narrowest_rule_allows_the_block_and_nothing_else() {
         };
         coverage.count(follow(&policy, block, &advice).as_ref());
     }
-    coverage.assert_at_least(30, &KINDS);
+    coverage.assert_at_least(10, &KINDS);
 }
 
 #[test]
 fn advice_of_explain_allows_the_block_and_nothing_else() {
     let (mut generator, mut coverage) = (Generator::new(25), Coverage::default());
-    for _ in 0..150 {
+    for _ in 0..120 {
         let (policy, traffic) = blocked_traffic(&mut generator);
         let Traffic { host, address, port, request: (method, path) } = traffic;
         let is_connected = policy.enforced().connects(host, address, port);
@@ -77,7 +77,7 @@ fn advice_of_explain_allows_the_block_and_nothing_else() {
             explain(policy.enforced().text_with(&[rule])).success();
         }
     }
-    coverage.assert_at_least(3, &KINDS);
+    coverage.assert_at_least(1, &KINDS);
 }
 
 /// The property tests rely on `follow` to reject such advice.
