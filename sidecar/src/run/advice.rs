@@ -77,7 +77,8 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> Advice {
         Err(NoRule::Denied(id) | NoRule::Guardrail(id)) => {
             Advice::because(&evaluator.rule(id).map_or_else(|| cause.to_owned(), |rule| format!("{rule:#}")))
         }
-        Err(NoRule::NotBlocked | NoRule::InvalidDestination | NoRule::Loopback) => Advice::because(cause),
+        Err(NoRule::NotBlocked) => Advice::because(&format!("{cause}, but a rule allows it now")),
+        Err(NoRule::InvalidDestination | NoRule::Loopback) => Advice::because(cause),
         Err(reason) => Advice::because(&reason.to_string()),
     }
 }
