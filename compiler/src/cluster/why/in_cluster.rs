@@ -162,10 +162,13 @@ fn removed_protection(evaluator: &Evaluator, target: &InCluster, rules: &[Rule])
     rules.iter().find_map(|rule| {
         let Target::Addresses { network: Some(network), .. } = &rule.target else { return None };
         let port = rule.ports.ranges().first().map(|(port, _)| *port);
-        let reason = narrowest_rule(evaluator, &Blocked::new(None, Some(network.addr()), port, None)).err();
-        reason.filter(|reason| {
-            *reason == NoRule::Metadata || (*reason == NoRule::BypassesRequestRules && target.name.is_none())
-        })
+        // The private addresses of a Service belong to its name, which has no request rules.
+        let is_known = target.name.is_some() && !evaluator.public().contains(network.addr());
+        match narrowest_rule(evaluator, &Blocked::new(None, Some(network.addr()), port, None)) {
+            Err(reason @ NoRule::Metadata) => Some(reason),
+            Err(reason @ NoRule::BypassesRequestRules) if !is_known => Some(reason),
+            _ => None,
+        }
     })
 }
 
@@ -249,4 +252,30 @@ fn rules(target: &InCluster, port: Port, policy: Option<&ActivePolicy>) -> Vec<R
     }
     rules.extend(target.backends.iter().filter_map(|(endpoint, port)| Some((endpoint.address?, *port))).map(host));
     rules
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::review::test_policies::with_rules;
+
+    #[test]
+    fn service_gets_no_rule_that_bypasses_request_rules_or_opens_a_metadata_address() {
+        let policy = with_rules("{action: allow, target: api.data.svc.cluster.local, http: [{paths: [/a]}]}");
+        let reason = |service: &str, address: &str| {
+            let target = InCluster {
+                title: String::new(),
+                name: Some(format!("{service}.data.svc.cluster.local")),
+                cluster_ip: None,
+                selector: None,
+                backends: vec![(Endpoint::at(address.parse().unwrap()), Port::tcp(443))],
+                is_assumed: false,
+            };
+            removed_protection(&policy, &target, &rules(&target, Port::tcp(443), None))
+        };
+        assert_eq!(reason("db", "10.20.0.5"), None);
+        assert_eq!(reason("api", "10.20.0.5"), Some(NoRule::BypassesRequestRules));
+        assert_eq!(reason("db", "198.51.100.5"), Some(NoRule::BypassesRequestRules));
+        assert_eq!(reason("db", "169.254.169.254"), Some(NoRule::Metadata));
+    }
 }
