@@ -29,7 +29,7 @@ fn advise(policy: &Evaluator, what: &str) -> Result<Suggestion, NoRule> {
     let (domain, address) = match &to.host {
         Host::Name(name) => (Some(name.as_str()), words.get(1).and_then(|word| word.parse().ok())),
         Host::Address(address) => (None, Some(*address)),
-        Host::Pod { .. } => unreachable!(),
+        Host::Pod { .. } => (None, None),
     };
     narrowest_rule(policy, &Blocked::new(domain, address, words[0].contains(':').then_some(to.port), request.as_ref()))
 }
