@@ -17,7 +17,7 @@ const MAX_REQUEST_CHARACTERS: usize = 200;
 
 pub fn describe(record: &Record, policy: &Evaluator, manager: &PolicyManager, proxies: &Proxies) -> Block {
     let event = &record.event;
-    let (advice, entry) = match (proxies.advice(event), advice::for_event(event, policy)) {
+    let (advice, entry) = match (proxies.advice(event), advice_for_a_grant(event, policy)) {
         _ if is_allowed_now(event, policy) => ("(allowed now)".to_owned(), None),
         (Some(about_a_proxy), _) => (about_a_proxy, None),
         (None, advice::Advice { entry: Some(entry), .. }) => match manager.request_rule_conflict(&entry, policy) {
@@ -33,6 +33,16 @@ pub fn describe(record: &Record, policy: &Evaluator, manager: &PolicyManager, pr
         destination: destination(event),
         advice,
         entry,
+    }
+}
+
+/// A grant cannot name a request, so a request to a domain that has no request rules gets the entry for its port.
+fn advice_for_a_grant(event: &Event, policy: &Evaluator) -> advice::Advice {
+    let for_connection = advice::for_event(&Event { method: None, path: None, ..event.clone() }, policy);
+    if for_connection.entry.is_some() || event.method.is_none() {
+        for_connection
+    } else {
+        advice::for_event(event, policy)
     }
 }
 

@@ -57,3 +57,18 @@ fn follow_prints_earlier_and_later_blocks_and_ends_with_the_run() {
     let line = |host| format!("would block  {host}  ctl allow {host}:443");
     assert_eq!(without_times(&followed()), ["allowed.test", "other.test"].map(line));
 }
+
+#[test]
+fn explained_denial_can_be_granted_and_the_audit_log_names_the_session() {
+    let (lab, _sites) = Lab::with_sites();
+    let laptop = lab.laptop();
+    let mut run = LiveRun::start(&lab, &laptop, "--rules 'explainDenials: true' --session work --audit-log audit.log");
+    let request = "curl -s -o /dev/null -w %{http_code} http://other.test/hello";
+    assert_eq!(run.ask(request), "403");
+    let listed = ctl(&laptop, "blocked").success();
+    assert!(listed.contains("other.test:80 GET /hello  ctl allow other.test:80\n"), "{listed}");
+    ctl(&laptop, "allow other.test:80").success();
+    assert_eq!(run.ask(request), "200");
+    run.end();
+    assert!(fs::read_to_string(lab.path("audit.log")).unwrap().contains(r#""workload":"work""#));
+}

@@ -125,6 +125,8 @@ fn grant_never_widens_request_rules() {
     let urls = "https://{allowed.test/{hello,demo},other.test/demo} http://{allowed.test,198.51.100.10}/demo";
     let codes = run.ask(&format!("for url in {urls}; do curl -s -o /dev/null -w '%{{http_code}} ' $url; done"));
     assert_eq!(codes, "200 403 200 000 000");
+    let listed = ctl(&laptop, "blocked").success();
+    assert!(listed.contains("GET /demo  add to `egress`") && !listed.contains("ctl allow"), "{listed}");
 }
 
 #[test]
