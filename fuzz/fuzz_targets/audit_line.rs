@@ -1,11 +1,11 @@
-//! Fuzzes the audit log reader of `learn`. A host that it accepts must be one plain domain name, never a pattern or an
-//! IP address.
+//! Fuzzes the audit log reader of `learn` and `report`. A host that it accepts must be one plain domain name, never a
+//! pattern or an IP address.
 
 #![no_main]
 
 // The module is private to the compiler and imports nothing else from it, so it is included by path.
-#[path = "../../compiler/src/review/learn/audit_line.rs"]
-#[allow(dead_code, reason = "the counts are for `learn`")]
+#[path = "../../compiler/src/review/audit_line.rs"]
+#[allow(dead_code, reason = "the other fields are for `learn` and `report`")]
 mod audit_line;
 
 use audit_line::Event;

@@ -1,12 +1,13 @@
 //! Implements `learn`, which derives a policy from audit logs.
 
-use std::fs::File;
-use std::io::{self, BufReader};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use egress_policy::{Action, Code, Diagnostic, Diagnostics, Located, Policy, Rule, Source, printable, read, write};
+use egress_policy::{
+    Action, Code, Diagnostic, Diagnostics, Evaluator, Located, Policy, Rule, Source, printable, read, write,
+};
 use serde_json::Value;
 
+use super::logs;
 use super::options::PolicyOptions;
 use super::outcome::Outcome;
 use crate::compile::load;
@@ -15,12 +16,19 @@ use crate::format::input;
 use crate::format::manifest::Format;
 use crate::format::policy_file;
 use crate::review::learn::guardrails::RuleFilter;
-use crate::review::learn::{Learner, audit_line, includes};
+use crate::review::learn::{Learner, MAX_PATHS, Options, includes};
 use crate::review::simulator::Simulator;
 use crate::review::text::counted;
 use crate::spec::layout::Layout;
 
 const MAX_REJECTED_SHOWN: usize = 20;
+
+const NOT_INSPECTED: &str =
+    "this policy also reaches every other site that shares an IP address with an allowed domain, as on a CDN.
+  To prevent that on ports 80 and 443, add `inspect: true`.";
+const NEEDS_TRUST: &str = "request rules decrypt HTTPS to their domains, so the workload must trust the CA.";
+const WHOLE_PORTS: &str =
+    "the new rules without `http` allow every request. The log has no path for them, or no domain.";
 
 /// Print the smallest policy that allows the traffic in the sidecar's audit logs
 ///
@@ -30,7 +38,8 @@ const MAX_REJECTED_SHOWN: usize = 20;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   kubectl logs my-agent -c egress-sidecar | egress-compile learn - > policy.yaml
-  egress-compile learn --policy policy.yaml audit.log > next.yaml")]
+  egress-compile learn --policy policy.yaml audit.log > next.yaml
+  egress-compile learn --requests audit.log > policy.yaml")]
 pub(super) struct Arguments {
     /// The log of a run with `audit: true`, or - for standard input. It may also contain other lines, and kubectl's
     /// prefixes
@@ -47,6 +56,10 @@ pub(super) struct Arguments {
     /// Also learn from the traffic that default deny blocked, for logs of a run without `audit: true`
     #[arg(long)]
     include_blocked: bool,
+    /// Allow only the methods and the exact paths in the log, with request rules. The log must come from a policy with
+    /// `logPaths: true`
+    #[arg(long)]
+    requests: bool,
     #[command(flatten)]
     options: PolicyOptions,
     /// The output format. Each rule's usage count is a comment in yaml, and the rule's description in json
@@ -72,10 +85,13 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         }
     }
     let base = compile_without_warnings(policy.clone(), &profile.with_only_denies(), &defaults, diagnostics)?;
-    let mut learner = Learner::new(Simulator::new(&base), arguments.include_blocked);
-    for path in &arguments.logs {
-        diagnostics.take(observe(path, &mut learner));
-    }
+    let options = Options { include_blocked: arguments.include_blocked, requests: arguments.requests };
+    let mut learner = Learner::new(Simulator::new(&base), options);
+    logs::read(&arguments.logs, diagnostics, |line| {
+        learner.observe(line);
+        !learner.is_full() && !learner.has_too_many_paths()
+    })?;
+    learner.finish();
 
     // A name that came from the file name is written out. Otherwise the output would select different pods once it is
     // saved under another file name.
@@ -93,18 +109,11 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     if arguments.policy.is_none() && log_shows_pods && !learner.saw_pods() {
         policy.tier.get_or_insert(Located { value: "isolated".to_owned(), location });
     }
-    compile_without_warnings(policy.clone(), &profile, &defaults, diagnostics)?;
+    let guarded = compile_without_warnings(policy.clone(), &profile, &defaults, diagnostics)?;
     let filter = RuleFilter::new(&policy, &profile, &defaults);
     let learned = learner.rules(&profile.sets, arguments.wildcards, &filter);
-    if learner.is_full() || policy.rules.len() + learned.len() > read::MAX_RULES {
-        let error = Diagnostic::error(
-            Code::Limit,
-            "the logs contain more destinations than the 100,000 rules that a policy can have",
-        );
-        diagnostics.push(error.help("allow the busiest domains with wildcards, and give that policy with `--policy`"));
-    } else if learner.lines == 0 && diagnostics.errors() == 0 {
-        let error = Diagnostic::error(Code::Empty, "the input contains no audit line");
-        diagnostics.push(error.help("give the sidecar's log, as in `kubectl logs POD -c egress-sidecar`"));
+    if let Some(error) = unusable_logs(&learner, arguments, policy.rules.len() + learned.len()) {
+        return diagnostics.take(Err(error));
     }
     let (learned, rejected) = diagnostics.take(filter.partition(&learned))?;
     let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));
@@ -118,6 +127,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         remarks += &(printable(&remark) + "\n");
         to_json = write::policy;
     }
+    remarks += &notes(&guarded, &learned, arguments);
     let data = match arguments.output {
         Format::Yaml => to_yaml(policy, learned, to_json),
         Format::Json => {
@@ -136,19 +146,44 @@ fn rejection_remark(rejected: &[Rule]) -> String {
     format!("Left out {} that the guardrails do not allow\n{examples}", counted(rejected.len(), "rule", "rules"))
 }
 
-fn observe(path: &Path, learner: &mut Learner<'_>) -> Result<(), Diagnostic> {
-    let visit = |line| {
-        learner.observe(line);
-        !learner.is_full()
-    };
-    let read = match path == Path::new("-") {
-        true => audit_line::read(io::stdin().lock(), visit),
-        false => File::open(path).and_then(|file| audit_line::read(BufReader::new(file), visit)),
-    };
-    read.map_err(|error| {
-        Diagnostic::error(Code::Io, format!("cannot read {}: {error}", path.display()))
-            .help("check the path and its permissions")
-    })
+/// Returns an error if the logs have too little or too much to learn from. `rules` is the size of the new policy.
+fn unusable_logs(learner: &Learner<'_>, arguments: &Arguments, rules: usize) -> Option<Diagnostic> {
+    if learner.has_too_many_paths() {
+        let error = Diagnostic::error(Code::Limit, format!("the logs contain more than {MAX_PATHS} different paths"));
+        Some(
+            error.help(
+                "allow the busiest paths with prefixes such as `/packages/*`, and give that policy with `--policy`",
+            ),
+        )
+    } else if learner.is_full() || rules > read::MAX_RULES {
+        let message = "the logs contain more destinations than the 100,000 rules that a policy can have";
+        let help = "allow the busiest domains with wildcards, and give that policy with `--policy`";
+        Some(Diagnostic::error(Code::Limit, message).help(help))
+    } else if learner.lines == 0 {
+        Some(logs::no_audit_line())
+    } else if arguments.requests && !learner.saw_paths {
+        let error = Diagnostic::error(Code::Empty, "`--requests` needs paths, and no audit line has one");
+        Some(error.help(
+            "add `logPaths: true` to the policy, and `decrypt: all` to see HTTPS requests, then run the workload again",
+        ))
+    } else {
+        None
+    }
+}
+
+/// Says what the learned policy leaves open, or needs from the workload. `base` is the policy without the new rules.
+fn notes(base: &Evaluator, learned: &[Rule], arguments: &Arguments) -> String {
+    let has_request_rules = learned.iter().any(|rule| !rule.http.is_empty());
+    let allows_domain = |rule: &Rule| rule.action == Action::Allow && rule.pattern().is_some();
+    // A gateway always connects to the domain that the client names.
+    let checks_domains = base.inspects() || matches!(Layout::of(base.compiled()), Layout::Gateway(_));
+    let allows_domains = base.compiled().policy.rules.iter().chain(learned).any(allows_domain);
+    let notes = [
+        (NOT_INSPECTED, allows_domains && !checks_domains && !has_request_rules),
+        (NEEDS_TRUST, has_request_rules && !base.decrypts()),
+        (WHOLE_PORTS, arguments.requests && learned.iter().any(|rule| rule.http.is_empty())),
+    ];
+    notes.into_iter().filter(|(_, applies)| *applies).map(|(note, _)| format!("Note: {note}\n")).collect()
 }
 
 /// The new rules come last, so that the policy's deny rules still apply.

@@ -15,6 +15,7 @@ mod explain;
 mod inject;
 mod krm;
 mod learn;
+mod logs;
 mod options;
 mod outcome;
 mod schema;

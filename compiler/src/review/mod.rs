@@ -2,6 +2,7 @@
 //!
 //! Every answer comes from the same evaluator that the compiler and the sidecar use.
 
+pub mod audit_line;
 pub mod diff;
 pub mod expiry;
 pub mod explanation;

@@ -17,6 +17,25 @@ pub fn aligned<const N: usize>(rows: &[[String; N]]) -> impl Iterator<Item = Str
     })
 }
 
+/// Makes untrusted text from a log safe to show. Every character that is not visible is escaped, and text of more than
+/// `max_bytes` is cut off with `…`.
+pub fn log_text(text: &str, max_bytes: usize) -> String {
+    let mut shown = String::new();
+    for c in text.chars() {
+        if shown.len() >= max_bytes {
+            shown.push('…');
+            break;
+        }
+        if c.is_ascii_graphic() { shown.push(c) } else { shown.extend(c.escape_debug()) }
+    }
+    shown
+}
+
+/// Puts text in a Markdown code span that it cannot end, even within a table.
+pub fn code(text: &str) -> String {
+    format!("`{}`", printable(text).replace('`', "%60").replace('|', "%7C"))
+}
+
 /// Colours text with ANSI escape codes if its field is true.
 #[derive(Clone, Copy)]
 pub struct Color(pub bool);
@@ -56,6 +75,12 @@ mod tests {
     fn an_overlong_cell_does_not_widen_its_column() {
         let rows = [["x".repeat(61), "1".to_owned()], ["ab".to_owned(), "2".to_owned()]];
         assert_eq!(aligned(&rows).last().unwrap(), "ab  2");
+    }
+
+    #[test]
+    fn text_from_a_log_is_escaped_and_then_shortened() {
+        assert_eq!(log_text("é \\\"\n\u{61c}\u{202e}\u{e0041}", 99), r#"é \"\n\u{61c}\u{202e}\u{e0041}"#);
+        assert_eq!(["abcd", "abcde", "\x1b\x1b"].map(|text| log_text(text, 4)), ["abcd", "abcd…", "\\u{1b}…"]);
     }
 
     #[test]

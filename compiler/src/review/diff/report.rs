@@ -1,12 +1,12 @@
 //! Formats the changes as text for a terminal, as Markdown for a pull-request comment, and as JSON.
 
-use egress_policy::{Evaluator, printable};
+use egress_policy::Evaluator;
 use serde_json::{Map, Value, json};
 
 use super::change::{Change, Stage};
 use super::reach_json::reach_json;
 use super::rows::{Mark, Row, Section, sections};
-use crate::review::text::{Color, aligned, counted};
+use crate::review::text::{Color, aligned, code, counted};
 
 const UNCHANGED: &str = "No change in what can be reached.\n";
 /// GitHub rejects a comment of more than 65,536 characters.
@@ -44,11 +44,6 @@ pub fn text(changes: &[Change<'_>], color: Color) -> String {
         return UNCHANGED.to_owned();
     }
     sections(changes).iter().map(section).collect::<Vec<_>>().join("\n")
-}
-
-/// Puts text in a code span that it cannot end, even within a table.
-fn code(text: &str) -> String {
-    format!("`{}`", printable(text).replace('`', "%60").replace('|', "%7C"))
 }
 
 pub fn markdown(changes: &[Change<'_>]) -> String {

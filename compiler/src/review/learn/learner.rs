@@ -3,16 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use egress_policy::{Basis, Destination, DomainName, Host, Port, PortSet, parents, read};
+use egress_policy::{Basis, Destination, DomainName, Host, Port, PortSet, Request, parents, read};
 
-use super::audit_line::{AuditLine, Event};
 use super::optional_lookups;
+use super::requests::{MAX_PATHS, Requests};
 use super::usage::Usage;
+use crate::review::audit_line::{AuditLine, Event, Outcome};
 use crate::review::simulator::Simulator;
-use crate::review::text::counted;
+use crate::review::text::{counted, log_text};
 
 /// How many examples are printed for each kind of omitted traffic.
 const MAX_EXAMPLES: usize = 5;
+const MAX_EXAMPLE_BYTES: usize = 300;
 
 /// Why some traffic in a log gets no rule.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,6 +27,9 @@ enum Omission {
     Portless,
     InvalidHost,
     InCluster,
+    NoPath,
+    NoExactRule,
+    AllRequestsAllowed,
 }
 
 impl Omission {
@@ -38,26 +43,53 @@ impl Omission {
             Self::Portless => "of protocols without ports, which only a rule without `ports` allows",
             Self::InvalidHost => "whose host is not a valid domain name",
             Self::InCluster => "to pods or Services, which the tier and the pod rules control",
+            Self::NoPath => "without a path, to a domain and port for which other lines have paths",
+            Self::NoExactRule => {
+                "whose method or path no rule can match exactly, such as a path with `..`, `//` or `;`, or a very long one"
+            }
+            Self::AllRequestsAllowed => {
+                "that a rule without `http` already allows; to learn request rules for them, remove that rule"
+            }
         }
     }
+}
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub include_blocked: bool,
+    /// Whether a line with a method and a path gets a request rule, instead of a rule for its whole port.
+    pub requests: bool,
+}
+
+/// What a line says about a connection, apart from its destination.
+struct Observation {
+    address: Option<IpAddr>,
+    /// The request, if request rules are being learned and the line has one.
+    request: Option<Request>,
+    skip_as_blocked: bool,
+    count: u64,
 }
 
 pub struct Learner<'a> {
     /// Evaluates the policy that is being extended, with `audit` turned off.
     pub(super) simulator: Simulator<'a>,
-    include_blocked: bool,
+    options: Options,
     pub(super) names: BTreeMap<DomainName, Usage>,
     pub(super) addresses: BTreeMap<IpAddr, Usage>,
+    /// With [`Options::requests`], this has the traffic to domains, until [`Self::finish`] moves some of it to `names`.
+    pub(super) requests: Requests,
     omitted: BTreeMap<Omission, (u64, BTreeSet<String>)>,
     pub lines: u64,
+    /// Whether any line has a method and a path.
+    pub saw_paths: bool,
     /// The total number of ports that are stored, over all domains and IP addresses.
     size: usize,
 }
 
 impl<'a> Learner<'a> {
-    pub fn new(simulator: Simulator<'a>, include_blocked: bool) -> Self {
-        let (names, addresses, omitted) = Default::default();
-        Self { simulator, include_blocked, names, addresses, omitted, lines: 0, size: 0 }
+    pub fn new(simulator: Simulator<'a>, options: Options) -> Self {
+        let (names, addresses, requests, omitted) = Default::default();
+        Self { simulator, options, names, addresses, requests, omitted, lines: 0, saw_paths: false, size: 0 }
     }
 
     /// Whether the logs contain more destinations than fit in a policy.
@@ -65,22 +97,46 @@ impl<'a> Learner<'a> {
         self.names.len() + self.addresses.len() > read::MAX_RULES || self.size > 10 * read::MAX_RULES
     }
 
+    pub fn has_too_many_paths(&self) -> bool {
+        self.requests.paths() > MAX_PATHS
+    }
+
     pub fn saw_pods(&self) -> bool {
         self.omitted.contains_key(&Omission::InCluster)
     }
 
-    pub fn observe(&mut self, AuditLine { event, blocked, count }: AuditLine) {
+    pub fn observe(&mut self, AuditLine { event, outcome, count, fields }: AuditLine) {
+        // Such a line gives the bytes of a connection that an earlier line has already reported.
+        if count == 0 {
+            return;
+        }
         self.lines += 1;
-        let skip_as_blocked = blocked && !self.include_blocked;
+        let skip_as_blocked = outcome == Outcome::Blocked && !self.options.include_blocked;
+        let request = fields.method.zip(fields.path).map(|(method, path)| Request::new(&method, &path, false));
+        self.saw_paths |= request.is_some();
+        let request = request.filter(|_| self.options.requests);
         match event {
             Event::InCluster => self.omit(Omission::InCluster, count, None),
             Event::InvalidHost => self.omit(Omission::InvalidHost, count, None),
             Event::Lookup(name) => self.lookup(name, skip_as_blocked, count),
             Event::Connection { name, address, port } => {
                 if let Some(host) = name.map(Host::Name).or(address.map(Host::Address)) {
-                    self.connection(Destination { host, port }, address, skip_as_blocked, count);
+                    self.connection(
+                        Destination { host, port },
+                        Observation { address, request, skip_as_blocked, count },
+                    );
                 }
             }
+        }
+    }
+
+    /// Call this after the last line. The ports for which no line had a path then get ordinary rules.
+    pub fn finish(&mut self) {
+        for (name, port, count) in self.requests.ports_without_paths() {
+            self.names.entry(name.clone()).or_default().connect(port, count);
+        }
+        for (to, count) in self.requests.unknown_requests().collect::<Vec<_>>() {
+            self.omit(Omission::NoPath, count, Some(&to));
         }
     }
 
@@ -104,14 +160,18 @@ impl<'a> Learner<'a> {
         }
     }
 
-    fn connection(&mut self, to: Destination, address: Option<IpAddr>, skip_as_blocked: bool, count: u64) {
+    fn connection(&mut self, to: Destination, seen: Observation) {
+        let Observation { address, skip_as_blocked, count, .. } = seen;
         let (evaluator, decision) = (self.simulator.evaluator, self.simulator.simulate(&to, address).decision);
         if self.is_expiring(decision.basis) {
             return self.omit(Omission::Expiring, count, Some(&to));
         }
         // Port 53 needs no rule, because the sidecar answers it regardless of the policy.
-        if decision.verdict.passes() || PortSet::tcp_and_udp(53).contains(to.port) {
+        if PortSet::tcp_and_udp(53).contains(to.port) {
             return;
+        }
+        if decision.verdict.passes() {
+            return self.request_on_allowed_connection(&to, &seen);
         }
         let denied = address.is_some_and(|address| evaluator.denied().contains(address, to.port));
         let omission = match decision.basis {
@@ -125,15 +185,55 @@ impl<'a> Learner<'a> {
         if let Some(omission) = omission {
             self.omit(omission, count, Some(&to));
         }
-        match (to.host, omission) {
-            (Host::Name(name), Some(_)) => self.names.entry(name).or_default().has_omitted_connection = true,
-            (Host::Name(name), None) => self.size += self.names.entry(name).or_default().connect(to.port, count),
+        match (&to.host, omission) {
+            (Host::Name(name), Some(_)) => self.names.entry(name.clone()).or_default().has_other_connection = true,
+            (Host::Name(name), None) if self.options.requests => {
+                self.names.entry(name.clone()).or_default().has_other_connection = true;
+                self.size += self.requests.connect(name, to.port, seen.request.is_some(), count);
+                self.request(name, &to, &seen);
+            }
+            (Host::Name(name), None) => {
+                self.size += self.names.entry(name.clone()).or_default().connect(to.port, count)
+            }
             (Host::Address(to_address), None) => {
-                let to_address = evaluator.compiled().facts.judged_as(to_address.into()).addr();
+                let to_address = evaluator.compiled().facts.judged_as((*to_address).into()).addr();
                 self.size += self.addresses.entry(to_address).or_default().connect(to.port, count);
             }
             _ => {}
         }
+    }
+
+    fn request_on_allowed_connection(&mut self, to: &Destination, seen: &Observation) {
+        match &to.host {
+            Host::Name(name) if self.simulator.evaluator.decrypts_on(name.as_str(), to.port) => {
+                self.request(name, to, seen);
+            }
+            Host::Name(_) if seen.request.is_some() => self.omit(Omission::AllRequestsAllowed, seen.count, Some(to)),
+            _ => {}
+        }
+    }
+
+    /// Records the line's request, if it has one and the policy lacks a rule for it.
+    fn request(&mut self, name: &DomainName, to: &Destination, seen: &Observation) {
+        let (evaluator, Some(request)) = (self.simulator.evaluator, &seen.request) else { return };
+        let decision = evaluator.request(name.as_str(), to.port, seen.address, request).decision;
+        let omission = match decision.basis {
+            basis if self.is_expiring(basis) => Omission::Expiring,
+            Basis::Rule(id) if decision.verdict.passes() => match evaluator.rule(id) {
+                Some(rule) if rule.http.is_empty() => {
+                    return self.omit(Omission::AllRequestsAllowed, seen.count, Some(to));
+                }
+                _ => return,
+            },
+            _ if decision.verdict.passes() => return,
+            Basis::Rule(_) => Omission::Denied,
+            _ if seen.skip_as_blocked => Omission::Blocked,
+            _ => match self.requests.add(name, to.port, request, seen.count) {
+                Some(()) => return,
+                None => Omission::NoExactRule,
+            },
+        };
+        self.omit(omission, seen.count, Some(&format_args!("{} {to} {}", request.method, request.path)));
     }
 
     /// Whether a rule with `expires` decided. Such a rule counts even if it has ended, so that learning never makes a
@@ -145,7 +245,8 @@ impl<'a> Learner<'a> {
     fn omit(&mut self, omission: Omission, count: u64, example: Option<&dyn std::fmt::Display>) {
         let (total, examples) = self.omitted.entry(omission).or_default();
         *total = total.saturating_add(count);
-        examples.extend(example.filter(|_| examples.len() < MAX_EXAMPLES).map(ToString::to_string));
+        let example = example.filter(|_| examples.len() < MAX_EXAMPLES).map(ToString::to_string);
+        examples.extend(example.map(|example| log_text(&example, MAX_EXAMPLE_BYTES)));
     }
 
     /// Whether a domain that was only looked up is a by-product of name resolution: a search-list expansion, a cluster

@@ -1,13 +1,15 @@
 //! Derives policy rules from the sidecar's audit logs.
 
-pub mod audit_line;
 pub mod guardrails;
 pub mod includes;
 mod learner;
+mod literal_path;
 mod optional_lookups;
 mod overlap;
+mod requests;
 mod rules;
 mod sets;
 mod usage;
 
-pub use learner::Learner;
+pub use learner::{Learner, Options};
+pub use requests::MAX_PATHS;

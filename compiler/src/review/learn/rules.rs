@@ -25,11 +25,17 @@ impl Learner<'_> {
             rule
         };
         let wanted = |(name, usage): &(&DomainName, &Usage)| {
-            !usage.ports.is_empty() || !(usage.has_omitted_connection || self.is_resolver_artifact(name))
+            !usage.ports.is_empty() || !(usage.has_other_connection || self.is_resolver_artifact(name))
         };
         let mut names: Vec<(&DomainName, &Usage)> = self.names.iter().filter(wanted).collect();
-        let mut rules = self.set_rules(sets, &mut names, filter);
-        rules.extend(self.name_targets(names, wildcards, filter).into_iter().chain(self.address_targets()).map(rule));
+        let request_rules = self.requests.rules(location);
+        let mut limited = limited_patterns(self.simulator.evaluator);
+        limited.extend(request_rules.iter().filter_map(Rule::pattern));
+        limited.dedup();
+        let mut rules = self.set_rules(sets, &mut names, &limited, filter);
+        let targets = self.name_targets(names, wildcards, &limited, filter).into_iter().chain(self.address_targets());
+        rules.extend(targets.map(rule));
+        rules.extend(request_rules);
         rules
     }
 
@@ -37,6 +43,7 @@ impl Learner<'_> {
         &self,
         names: Vec<(&DomainName, &Usage)>,
         wildcards: bool,
+        limited: &[&DomainPattern],
         filter: &RuleFilter<'_>,
     ) -> Vec<(Target, Usage, String)> {
         let apex = self.simulator.evaluator.compiled().policy.wildcard_apex;
@@ -51,14 +58,13 @@ impl Learner<'_> {
             pattern: DomainPattern { base: base.clone(), wildcard },
             within: Vec::new(),
         };
-        let (location, limited) =
-            (&self.simulator.evaluator.compiled().policy.location, limited_patterns(self.simulator.evaluator));
+        let location = &self.simulator.evaluator.compiled().policy.location;
         let mut targets = Vec::new();
         for (owner, mut names) in by_owner {
             let is_usable = |base: &DomainName| {
                 let ports = Usage::total(names.iter().map(|(_, usage)| *usage)).port_set();
                 let rule = Rule::new(Action::Allow, target(base, true), ports, location.clone());
-                rule.pattern().is_some_and(|pattern| !lifts_a_limit(pattern, &limited)) && filter.accepts(&[rule])
+                rule.pattern().is_some_and(|pattern| !lifts_a_limit(pattern, limited)) && filter.accepts(&[rule])
             };
             if let Some(base) = common_domain(&names, owner).filter(|_| wildcards && names.len() > 1).filter(is_usable)
             {

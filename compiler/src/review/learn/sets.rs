@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use egress_policy::{Action, DomainName, Member, PortSet, Rule, Set, Sets, Target};
+use egress_policy::{Action, DomainName, DomainPattern, Member, PortSet, Rule, Set, Sets, Target};
 
 use super::guardrails::RuleFilter;
 use super::learner::Learner;
-use super::overlap::{lifts_a_limit, limited_patterns};
+use super::overlap::lifts_a_limit;
 use super::usage::Usage;
 use crate::review::text::counted;
 
@@ -26,11 +26,17 @@ struct Candidate<'a> {
 
 impl Learner<'_> {
     /// Returns the rules for the proposed sets, and removes from `names` each domain that they allow on all of its used
-    /// ports.
-    pub(super) fn set_rules(&self, sets: &Sets, names: &mut Vec<UsedName<'_>>, filter: &RuleFilter<'_>) -> Vec<Rule> {
+    /// ports. No set is proposed that overlaps one of the `limited` patterns.
+    pub(super) fn set_rules(
+        &self,
+        sets: &Sets,
+        names: &mut Vec<UsedName<'_>>,
+        limited: &[&DomainPattern],
+        filter: &RuleFilter<'_>,
+    ) -> Vec<Rule> {
         let (all_names, mut rules) = (names.clone(), BTreeMap::new());
         let mut candidates: Vec<Candidate<'_>> =
-            sets.iter().filter_map(|(name, set)| self.candidate(name, set, &all_names)).collect();
+            sets.iter().filter_map(|(name, set)| self.candidate(name, set, &all_names, limited)).collect();
         // Sets can share domains, so the set that covers the most of the log is taken first.
         candidates.sort_by_key(|candidate| (Reverse(candidate.seen.len()), candidate.unseen.len()));
         for candidate in candidates {
@@ -56,11 +62,16 @@ impl Learner<'_> {
         member.pattern.covers(name.as_str(), apex) && member.ports.overlaps(&usage.port_set())
     }
 
-    fn candidate<'a>(&self, name: &'a str, set: &'a Set, names: &[UsedName<'_>]) -> Option<Candidate<'a>> {
-        // A log has no paths, so it cannot show that a member's request rules allow the traffic. And any other member
-        // would lift the request rules or the expiry that the policy has for its domain.
-        let limited = limited_patterns(self.simulator.evaluator);
-        let is_unsuitable = |member: &Member| !member.http.is_empty() || lifts_a_limit(&member.pattern, &limited);
+    fn candidate<'a>(
+        &self,
+        name: &'a str,
+        set: &'a Set,
+        names: &[UsedName<'_>],
+        limited: &[&DomainPattern],
+    ) -> Option<Candidate<'a>> {
+        // These domains were logged without paths, so a member's request rules might not allow their traffic. And any
+        // other member would lift the request rules or the expiry that the policy has for its domain.
+        let is_unsuitable = |member: &Member| !member.http.is_empty() || lifts_a_limit(&member.pattern, limited);
         let (seen, unseen): (Vec<&Member>, Vec<&Member>) =
             set.members.iter().partition(|member| names.iter().any(|used| self.matches(member, used)));
         let is_enough = seen.len() > unseen.len() || (seen.len() == unseen.len() && seen.len() >= ENOUGH_FOR_HALF);

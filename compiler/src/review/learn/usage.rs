@@ -14,8 +14,9 @@ pub(super) struct Usage {
     pub likely_ports: BTreeSet<Port>,
     pub connections: u64,
     pub lookups: u64,
-    /// Whether a connection to the domain was left out. Its lookups alone then do not justify a rule.
-    pub has_omitted_connection: bool,
+    /// Whether a connection to the domain was left out, or is counted elsewhere for request rules. Its lookups alone
+    /// then do not justify a rule.
+    pub has_other_connection: bool,
 }
 
 impl Usage {

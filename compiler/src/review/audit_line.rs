@@ -5,31 +5,53 @@ use std::net::IpAddr;
 
 use egress_policy::{DomainName, Port};
 
-/// This is far more than any audit line needs. A longer line is skipped without being kept in memory.
-const MAX_LINE_BYTES: u64 = 16 << 10;
+/// This is enough for the longest path that the proxy accepts, in UTF-16. A longer line is skipped without being kept
+/// in memory.
+const MAX_LINE_BYTES: u64 = 512 << 10;
 
-/// The JSON fields of an audit line. The workload controls `host`, so it is untrusted text until it has been parsed.
-#[derive(serde::Deserialize)]
-struct RawLine {
+/// The JSON fields of an audit line. The workload controls `host`, `method` and `path`, and whatever else writes to the
+/// log can forge the others, so every text is untrusted.
+#[derive(Debug, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Fields {
+    pub timestamp_ms: Option<i64>,
     decision: String,
     layer: String,
-    host: Option<String>,
-    address: Option<IpAddr>,
+    pub policy: Option<String>,
+    pub workload: Option<String>,
+    pub client: Option<String>,
+    pub host: Option<String>,
+    pub address: Option<IpAddr>,
     port: Option<u16>,
     protocol: Option<String>,
+    pub method: Option<String>,
+    pub path: Option<String>,
     /// The stable code for why the decision was made. Releases up to 0.2.0 do not write it.
-    reason: Option<String>,
-    rule: Option<String>,
+    pub reason: Option<String>,
+    pub rule: Option<String>,
+    would_block: Option<bool>,
+    pub bytes_sent: Option<u64>,
+    pub bytes_received: Option<u64>,
     count: Option<u64>,
 }
 
-impl RawLine {
+impl Fields {
     /// Whether the sidecar left the decision to the CNI. Only a line without `reason` is recognised by its `rule` text.
     fn is_delegated_to_cni(&self) -> bool {
         match &self.reason {
             Some(reason) => reason == "delegated-to-cni",
             None => self.rule.as_deref() == Some("left to the NetworkPolicy"),
         }
+    }
+
+    pub fn is_lookup(&self) -> bool {
+        self.layer == "dns"
+    }
+
+    /// Returns the destination's protocol and port.
+    pub fn port(&self) -> Port {
+        let protocol = self.protocol.as_deref().unwrap_or("tcp").parse().ok();
+        protocol.zip(self.port).map_or(Port::OTHER, |(protocol, number)| Port::new(protocol, number))
     }
 }
 
@@ -48,28 +70,44 @@ pub enum Event {
     InvalidHost,
 }
 
+/// What the sidecar did with the traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Allowed,
+    /// The traffic was allowed only because the policy has `audit: true`.
+    WouldBlock,
+    Blocked,
+    /// The sidecar let the CNI decide, and did not see the result.
+    Delegated,
+}
+
 #[derive(Debug)]
 pub struct AuditLine {
     pub event: Event,
-    pub blocked: bool,
+    pub outcome: Outcome,
+    /// How many decisions the line stands for. It is 0 on a line that only gives the bytes of a finished connection.
     pub count: u64,
+    pub fields: Fields,
 }
 
 impl AuditLine {
     /// Returns `None` if the line is not an audit line. A prefix from `kubectl logs --prefix --timestamps` is ignored.
     pub fn parse(line: &[u8]) -> Option<Self> {
         let object = line.get(line.iter().position(|byte| *byte == b'{')?..)?;
-        let raw: RawLine = serde_json::from_slice(object).ok()?;
-        let blocked = match raw.decision.as_str() {
-            "allowed" | "delegated" => false,
-            "blocked" => true,
+        let fields: Fields = serde_json::from_slice(object).ok()?;
+        let outcome = match fields.decision.as_str() {
+            "blocked" => Outcome::Blocked,
+            "delegated" => Outcome::Delegated,
+            "allowed" if fields.is_delegated_to_cni() => Outcome::Delegated,
+            "allowed" if fields.would_block == Some(true) => Outcome::WouldBlock,
+            "allowed" => Outcome::Allowed,
             _ => return None,
         };
-        Some(Self { blocked, count: raw.count.unwrap_or(1), event: event(&raw)? })
+        Some(Self { event: event(&fields)?, outcome, count: fields.count.unwrap_or(1), fields })
     }
 }
 
-fn event(raw: &RawLine) -> Option<Event> {
+fn event(raw: &Fields) -> Option<Event> {
     if raw.is_delegated_to_cni() {
         return Some(Event::InCluster);
     }
@@ -83,9 +121,7 @@ fn event(raw: &RawLine) -> Option<Event> {
         },
         None => None,
     };
-    let protocol = raw.protocol.as_deref().unwrap_or("tcp").parse().ok();
-    let port = protocol.zip(raw.port).map_or(Port::OTHER, |(protocol, number)| Port::new(protocol, number));
-    let address = raw.address.or(literal).map(|address| address.to_canonical());
+    let (address, port) = (raw.address.or(literal).map(|address| address.to_canonical()), raw.port());
     match raw.layer.as_str() {
         "dns" => Some(name.map_or(Event::InvalidHost, Event::Lookup)),
         "net" | "http" if name.is_some() || address.is_some() => Some(Event::Connection { name, address, port }),
@@ -93,22 +129,25 @@ fn event(raw: &RawLine) -> Option<Event> {
     }
 }
 
-/// Calls `visit` for each audit line of a log, until it returns false.
-pub fn read(mut log: impl BufRead, mut visit: impl FnMut(AuditLine) -> bool) -> io::Result<()> {
-    let mut line = Vec::new();
+/// Calls `visit` for each audit line of a log, until it returns false. Returns how many lines were too long to read.
+pub fn read(mut log: impl BufRead, mut visit: impl FnMut(AuditLine) -> bool) -> io::Result<u64> {
+    let (mut line, mut too_long) = (Vec::new(), 0);
     while log.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
         if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
             log.skip_until(b'\n')?;
+            too_long += 1;
         } else {
             // PowerShell saves logs as UTF-16, where an ASCII audit line has the same bytes with a NUL after each one.
-            line.retain(|byte| *byte != 0);
+            if line.contains(&0) {
+                line.retain(|byte| *byte != 0);
+            }
             if AuditLine::parse(&line).is_some_and(|line| !visit(line)) {
                 break;
             }
         }
         line.clear();
     }
-    Ok(())
+    Ok(too_long)
 }
 
 #[cfg(test)]
@@ -146,13 +185,12 @@ mod tests {
     #[test]
     fn the_end_of_an_overlong_line_is_not_read_as_a_new_line() {
         let line = |count| format!(r#"{{"decision":"blocked","layer":"dns","host":"a.test","count":{count}}}"#);
-        let log = format!("{}{}\n{}\n", "x".repeat(16 << 10), line(1), line(2));
+        let log = format!("{}{}\n{}\n", "x".repeat(MAX_LINE_BYTES as usize), line(1), line(2));
         let mut counts = Vec::new();
-        read(log.as_bytes(), |line| {
+        let too_long = read(log.as_bytes(), |line| {
             counts.push(line.count);
             true
-        })
-        .unwrap();
-        assert_eq!(counts, [2]);
+        });
+        assert_eq!((counts, too_long.unwrap()), (vec![2], 1));
     }
 }
