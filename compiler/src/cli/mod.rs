@@ -18,6 +18,7 @@ mod learn;
 mod logs;
 mod options;
 mod outcome;
+mod report;
 mod schema;
 mod sets;
 mod shim;
@@ -67,6 +68,7 @@ enum Command {
     Explain(explain::Arguments),
     Diff(diff::Arguments),
     Learn(learn::Arguments),
+    Report(report::Arguments),
     Convert(convert::Arguments),
     Sets(sets::Arguments),
     Schema(schema::Arguments),
@@ -101,6 +103,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Explain(arguments)) => explain::run(arguments, diagnostics),
         Some(Command::Diff(arguments)) => diff::run(arguments, diagnostics),
         Some(Command::Learn(arguments)) => learn::run(arguments, diagnostics),
+        Some(Command::Report(arguments)) => report::run(arguments, diagnostics),
         Some(Command::Convert(arguments)) => convert::run(arguments, diagnostics),
         Some(Command::Sets(arguments)) => sets::run(arguments, diagnostics),
         Some(Command::Schema(_)) => Some(schema::run()),

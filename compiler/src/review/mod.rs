@@ -1,4 +1,4 @@
-//! Answers questions about policies without a cluster: `explain`, `diff`, `check` and `learn`.
+//! Answers questions about policies without a cluster: `explain`, `diff`, `check`, `learn` and `report`.
 //!
 //! Every answer comes from the same evaluator that the compiler and the sidecar use.
 
@@ -12,6 +12,7 @@ mod gateway_steps;
 pub mod input;
 pub mod learn;
 pub mod reaching;
+pub mod report;
 pub mod request;
 pub mod simulator;
 pub mod step;
