@@ -28,6 +28,8 @@ pub fn log_text(text: &str, max_bytes: usize) -> String {
         }
         if c.is_ascii_graphic() { shown.push(c) } else { shown.extend(c.escape_debug()) }
     }
+    // A report keeps thousands of these.
+    shown.shrink_to_fit();
     shown
 }
 

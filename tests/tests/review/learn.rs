@@ -246,3 +246,43 @@ fn a_set_is_not_proposed_if_it_would_lift_the_policys_request_rules() {
     assert_eq!(targets_for(&[], hosts), "@codex");
     assert_eq!(targets_for(&["--policy", path.to_str().unwrap()], hosts), "chatgpt.com @openai auth.openai.com");
 }
+
+#[test]
+fn a_line_with_only_bytes_is_not_a_connection() {
+    let bytes = |host| line(json!({"layer": "http", "host": host, "port": 443, "count": 0, "bytesSent": 9}));
+    let log = visit("a.test", "198.51.100.1", 443);
+    assert_eq!(learn(&[], &format!("{log}{}{}", bytes("a.test"), bytes("b.test"))), learn(&[], &log));
+}
+
+#[test]
+fn a_note_says_when_the_policy_reaches_the_neighbours_of_its_domains() {
+    let scratch = Scratch::with(&[
+        ("domain.log", &visit("a.test", "198.51.100.1", 443)),
+        ("address.log", &line(json!({"address": "198.51.100.1", "port": 443}))),
+        ("plain.yaml", "[b.test]"),
+        ("inspecting.yaml", "inspect: true"),
+        ("decrypting.yaml", "decrypt: all"),
+    ]);
+    for (arguments, has_note) in [
+        ("domain.log", true),
+        ("address.log", false),
+        ("address.log --policy plain.yaml", true),
+        ("domain.log --policy inspecting.yaml", false),
+        ("domain.log --policy decrypting.yaml", false),
+        ("domain.log --layout gateway", false),
+    ] {
+        let run = scratch.run(&format!("learn {arguments}"));
+        assert_eq!((run.code, run.stderr.contains("add `inspect: true`")), (0, has_note), "{arguments}: {run}");
+    }
+}
+
+#[test]
+fn messages_about_a_laptops_log_do_not_assume_a_cluster() {
+    let blocked = visit("b.test", "198.51.100.2", 443).replace("allowed", "blocked");
+    let log = visit("a.test", "198.51.100.1", 443) + &visit("lan.test", "169.254.0.7", 80) + &blocked;
+    for (flags, log) in [(&[][..], &*log), (&["--profile", "docker"], &log), (&["--requests"], &log), (&[], "")] {
+        let messages = learn(flags, log).stderr;
+        let cluster_words = ["ConfigMap", "tier", "NetworkPolic", "kubectl", "POD", "pod"];
+        assert!(!messages.is_empty() && !cluster_words.iter().any(|word| messages.contains(word)), "{messages}");
+    }
+}

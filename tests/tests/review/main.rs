@@ -1,4 +1,4 @@
-//! Tests the commands that review policies: `explain`, `diff`, `check`, `learn`, `schema` and `completions`.
+//! Tests the commands that review policies: `explain`, `diff`, `check`, `learn`, `report`, `schema` and `completions`.
 
 mod check;
 mod compiled_input;
@@ -17,5 +17,9 @@ mod explain_folder;
 mod gateway_layout;
 mod inspection;
 mod learn;
+mod learn_requests;
 mod organisation;
+mod report;
+mod report_formats;
+mod report_rules;
 mod schema;

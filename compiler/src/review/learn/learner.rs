@@ -42,7 +42,7 @@ impl Omission {
             Self::EncryptedDns => "to port 853 (DNS over TLS), which would bypass the sidecar's DNS filter",
             Self::Portless => "of protocols without ports, which only a rule without `ports` allows",
             Self::InvalidHost => "whose host is not a valid domain name",
-            Self::InCluster => "to pods or Services, which the tier and the pod rules control",
+            Self::InCluster => "to pods or Services; the log does not say which, so allow those with pod rules",
             Self::NoPath => "without a path, to a domain and port for which other lines have paths",
             Self::NoExactRule => {
                 "whose method or path no rule can match exactly, such as a path with `..`, `//` or `;`, or a very long one"

@@ -76,6 +76,12 @@ impl Requests {
         without_paths.map(|((name, port), usage)| (name, *port, usage.connections_without_path))
     }
 
+    /// Returns the domains that no set or wildcard may cover, because that would allow every request to them.
+    pub fn domains_with_paths(&self) -> Vec<DomainPattern> {
+        let with_paths = self.ports.iter().filter(|(_, usage)| usage.has_paths);
+        with_paths.map(|((name, _), _)| DomainPattern { base: name.clone(), wildcard: false }).collect()
+    }
+
     /// Describes the connections that the request rules may not allow, because their requests are unknown.
     pub fn unknown_requests(&self) -> impl Iterator<Item = (String, u64)> {
         let mixed = self.ports.iter().filter(|(_, usage)| usage.has_paths && usage.connections_without_path > 0);

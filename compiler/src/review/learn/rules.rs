@@ -28,14 +28,13 @@ impl Learner<'_> {
             !usage.ports.is_empty() || !(usage.has_other_connection || self.is_resolver_artifact(name))
         };
         let mut names: Vec<(&DomainName, &Usage)> = self.names.iter().filter(wanted).collect();
-        let request_rules = self.requests.rules(location);
+        let with_paths = self.requests.domains_with_paths();
         let mut limited = limited_patterns(self.simulator.evaluator);
-        limited.extend(request_rules.iter().filter_map(Rule::pattern));
-        limited.dedup();
+        limited.extend(&with_paths);
         let mut rules = self.set_rules(sets, &mut names, &limited, filter);
         let targets = self.name_targets(names, wildcards, &limited, filter).into_iter().chain(self.address_targets());
         rules.extend(targets.map(rule));
-        rules.extend(request_rules);
+        rules.extend(self.requests.rules(location));
         rules
     }
 

@@ -12,7 +12,8 @@ use super::timeline::Timeline;
 use crate::review::audit_line::{AuditLine, Outcome};
 
 // With every text at its longest, a destination's row takes about 5 KB, and any other row less than 1 KB.
-const MAX_DESTINATIONS: usize = 3000;
+const MAX_DESTINATIONS: usize = 2000;
+const MAX_POLICIES: usize = 2000;
 const MAX_OTHER_ROWS: usize = 10_000;
 
 pub struct Collector<'a> {
@@ -43,7 +44,7 @@ impl<'a> Collector<'a> {
             lines: 0,
             period: None,
             totals: Activity::default(),
-            policies: BoundedTable::new(MAX_OTHER_ROWS, |row| row.decisions.total()),
+            policies: BoundedTable::new(MAX_POLICIES, |row| row.decisions.total()),
             workloads: BoundedTable::new(MAX_OTHER_ROWS, |row| row.decisions.total()),
             blocked: destinations(),
             would_block: destinations(),

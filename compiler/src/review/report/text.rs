@@ -6,7 +6,7 @@ use super::summary::Summary;
 use super::table::{Column, Kind, Table};
 
 /// A cell that is longer than this does not widen its column. It only pushes its own row out of line.
-const MAX_WIDTH: usize = 60;
+const MAX_WIDTH: usize = 80;
 
 pub fn render(summary: &Summary) -> String {
     let totals: Vec<String> =
