@@ -9,7 +9,7 @@ use egress_policy::{Code, Diagnostic, Diagnostics};
 use crate::review::audit_line::{self, AuditLine};
 
 /// Calls `visit` for each audit line of each log, and skips the rest of a log when it returns false. Returns how many
-/// lines were too long to read, or `None` if a log cannot be read.
+/// lines were damaged or too long, or `None` if a log cannot be read.
 pub(super) fn read(
     paths: &[PathBuf],
     diagnostics: &mut Diagnostics,

@@ -59,7 +59,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let policies = diagnostics.unless_errors(|diagnostics| policies(arguments, diagnostics))?;
     let now = arguments.at.time();
     let mut collector = Collector::new(&policies, arguments.since.map(|since| since.start(now)));
-    let overlong_lines = logs::read(&arguments.logs, diagnostics, |line| {
+    let skipped_lines = logs::read(&arguments.logs, diagnostics, |line| {
         collector.observe(&line);
         true
     })?;
@@ -68,7 +68,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         return diagnostics.take(Err(logs::no_audit_line()));
     }
     let rows = if arguments.output == Format::Json { ROWS_FOR_PROGRAMS } else { ROWS_FOR_PEOPLE };
-    let summary = collector.finish(now, rows, overlong_lines);
+    let summary = collector.finish(now, rows, skipped_lines);
     let data = match arguments.output {
         Format::Text => text::render(&summary),
         Format::Markdown => markdown::render(&summary),

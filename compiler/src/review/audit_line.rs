@@ -129,25 +129,28 @@ fn event(raw: &Fields) -> Option<Event> {
     }
 }
 
-/// Calls `visit` for each audit line of a log, until it returns false. Returns how many lines were too long to read.
+/// Calls `visit` for each audit line of a log, until it returns false. Returns how many lines may have been audit
+/// lines, but were damaged or too long.
 pub fn read(mut log: impl BufRead, mut visit: impl FnMut(AuditLine) -> bool) -> io::Result<u64> {
-    let (mut line, mut too_long) = (Vec::new(), 0);
+    let (mut line, mut skipped) = (Vec::new(), 0);
     while log.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
         if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
             log.skip_until(b'\n')?;
-            too_long += 1;
+            skipped += 1;
         } else {
             // PowerShell saves logs as UTF-16, where an ASCII audit line has the same bytes with a NUL after each one.
             if line.contains(&0) {
                 line.retain(|byte| *byte != 0);
             }
-            if AuditLine::parse(&line).is_some_and(|line| !visit(line)) {
-                break;
+            match AuditLine::parse(&line).map(&mut visit) {
+                Some(true) => {}
+                Some(false) => break,
+                None => skipped += u64::from(String::from_utf8_lossy(&line).contains("\"decision\":")),
             }
         }
         line.clear();
     }
-    Ok(too_long)
+    Ok(skipped)
 }
 
 #[cfg(test)]
@@ -187,10 +190,10 @@ mod tests {
         let line = |count| format!(r#"{{"decision":"blocked","layer":"dns","host":"a.test","count":{count}}}"#);
         let log = format!("{}{}\n{}\n", "x".repeat(MAX_LINE_BYTES as usize), line(1), line(2));
         let mut counts = Vec::new();
-        let too_long = read(log.as_bytes(), |line| {
+        let skipped = read(log.as_bytes(), |line| {
             counts.push(line.count);
             true
         });
-        assert_eq!((counts, too_long.unwrap()), (vec![2], 1));
+        assert_eq!((counts, skipped.unwrap()), (vec![2], 1));
     }
 }

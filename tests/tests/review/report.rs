@@ -96,6 +96,13 @@ fn other_lines_prefixes_and_encodings_change_nothing() {
 }
 
 #[test]
+fn a_damaged_audit_line_is_reported() {
+    let whole = line("a.test", json!({}));
+    let text = report("", &format!("{}\n{whole}{}", &whole[..60], line("a.test", json!({"port": "x"})))).success();
+    assert!(text.contains("1 audit line from") && text.contains("Skipped 2 lines that were damaged"), "{text}");
+}
+
+#[test]
 fn a_missing_or_empty_log_is_an_error_and_not_a_report_that_nothing_was_blocked() {
     let log = line("a.test", json!({}));
     for run in [report("", ""), report("", "INFO started\n"), report("absent.log", &log), report("--policy -", &log)] {
@@ -145,5 +152,5 @@ fn huge_lines_and_fields_are_not_kept_in_memory() {
     let mut limited = Command::new(tool("prlimit"));
     limited.arg(format!("--data={}", 16 << 20)).arg(built("egress-compile")).args(["report", "-o", "json", "-"]);
     let json = Run::of(&mut limited, log).json();
-    assert_eq!((&json["overlongLines"], &json["totals"]["blocked"]), (&json!(1), &json!(60)));
+    assert_eq!((&json["skippedLines"], &json["totals"]["blocked"]), (&json!(1), &json!(60)));
 }

@@ -88,7 +88,7 @@ impl<'a> Collector<'a> {
     }
 
     /// Returns the summary at the time `now`, with at most `rows` rows from each table.
-    pub fn finish(self, now: Time, rows: usize, overlong_lines: u64) -> Summary {
+    pub fn finish(self, now: Time, rows: usize, skipped_lines: u64) -> Summary {
         let most_blocked =
             |Activity { decisions, .. }: &Activity| (decisions.blocked, decisions.would_block, decisions.total());
         Summary {
@@ -96,7 +96,7 @@ impl<'a> Collector<'a> {
             from: self.period.map(|(from, _)| from),
             to: self.period.map(|(_, to)| to),
             audit_lines: self.lines,
-            overlong_lines,
+            skipped_lines,
             totals: self.totals,
             policies: self.policies.top_by(rows, most_blocked),
             workloads: self.workloads.top_by(rows, most_blocked),

@@ -33,9 +33,9 @@ pub fn scope(summary: &Summary) -> String {
         (None, Some(since)) => format!(" since {} UTC", units::time(since)),
         (None, None) => String::new(),
     };
-    let skipped = match summary.overlong_lines {
+    let skipped = match summary.skipped_lines {
         0 => String::new(),
-        count => format!(" Skipped {} too long to read.", counted(count, "line that was", "lines that were")),
+        count => format!(" Skipped {} damaged or too long.", counted(count, "line that was", "lines that were")),
     };
     format!("{} audit {noun}{period}.{skipped}", units::number(summary.audit_lines))
 }

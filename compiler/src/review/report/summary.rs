@@ -19,8 +19,8 @@ pub struct Summary {
     #[serde(serialize_with = "as_text")]
     pub to: Option<Timestamp>,
     pub audit_lines: u64,
-    /// How many lines were skipped because they are longer than any audit line.
-    pub overlong_lines: u64,
+    /// How many lines may have been audit lines, but were damaged or too long.
+    pub skipped_lines: u64,
     pub totals: Activity,
     pub policies: Ranking<PolicyKey, Activity>,
     pub workloads: Ranking<WorkloadKey, Activity>,
