@@ -117,7 +117,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     }
     let (learned, rejected) = diagnostics.take(filter.partition(&learned))?;
     let (lines, rules) = (counted(learner.lines, "audit line", "audit lines"), counted(learned.len(), "rule", "rules"));
-    let mut remarks = format!("Learned {rules} from {lines}.\n{}{}", learner.omissions(), rejection_remark(&rejected));
+    let mut remarks =
+        format!("Learned {rules} from {lines}.\n{}{}", learner.omitted.describe(), rejection_remark(&rejected));
     let mut to_json: fn(&Policy) -> Value = write::policy_with_include;
     if let Some(deny) = includes::overridden_deny(&policy, &learned) {
         let remark = format!(

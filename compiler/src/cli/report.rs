@@ -29,8 +29,8 @@ pub(super) struct Arguments {
     /// Compose
     #[arg(required = true, value_name = "LOG")]
     logs: Vec<PathBuf>,
-    /// Also list the rules of this policy that nothing used, or that expire within 30 days. It may be a file or a folder,
-    /// with policies or their compiled form. Repeat the flag for more
+    /// Also list the rules of this policy that nothing used, or that expire within 30 days. It may be a file or a
+    /// folder, with policies or their compiled form. Repeat the flag for more
     #[arg(long = "policy", value_name = "POLICY")]
     policies: Vec<PathBuf>,
     /// Leave out the lines before this: an RFC 3339 time, a date, or a duration such as 24h or 7d, which counts back

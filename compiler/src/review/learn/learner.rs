@@ -1,58 +1,16 @@
 //! Collects the destinations that appear in audit logs and that a policy does not allow yet.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use egress_policy::{Basis, Destination, DomainName, Host, Port, PortSet, Request, parents, read};
 
+use super::omissions::{Omission, Omissions};
 use super::optional_lookups;
 use super::requests::{MAX_PATHS, Requests};
 use super::usage::Usage;
 use crate::review::audit_line::{AuditLine, Event, Outcome};
 use crate::review::simulator::Simulator;
-use crate::review::text::{counted, log_text};
-
-/// How many examples are printed for each kind of omitted traffic.
-const MAX_EXAMPLES: usize = 5;
-const MAX_EXAMPLE_BYTES: usize = 300;
-
-/// Why some traffic in a log gets no rule.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Omission {
-    Blocked,
-    Protected,
-    Denied,
-    Expiring,
-    EncryptedDns,
-    Portless,
-    InvalidHost,
-    InCluster,
-    NoPath,
-    NoExactRule,
-    AllRequestsAllowed,
-}
-
-impl Omission {
-    fn reason(self) -> &'static str {
-        match self {
-            Self::Blocked => "of blocked traffic; use `--include-blocked` to learn from them",
-            Self::Protected => "to protected IP addresses; allow those yourself, with `within` or an IP rule",
-            Self::Denied => "that a rule of the policy denies",
-            Self::Expiring => "that a rule with `expires` covers; if they are still needed, extend that rule",
-            Self::EncryptedDns => "to port 853 (DNS over TLS), which would bypass the sidecar's DNS filter",
-            Self::Portless => "of protocols without ports, which only a rule without `ports` allows",
-            Self::InvalidHost => "whose host is not a valid domain name",
-            Self::InCluster => "to pods or Services; the log does not say which, so allow those with pod rules",
-            Self::NoPath => "without a path, to a domain and port for which other lines have paths",
-            Self::NoExactRule => {
-                "whose method or path no rule can match exactly, such as a path with `..`, `//` or `;`, or a very long one"
-            }
-            Self::AllRequestsAllowed => {
-                "that a rule without `http` already allows; to learn request rules for them, remove that rule"
-            }
-        }
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -78,7 +36,7 @@ pub struct Learner<'a> {
     pub(super) addresses: BTreeMap<IpAddr, Usage>,
     /// With [`Options::requests`], this has the traffic to domains, until [`Self::finish`] moves some of it to `names`.
     pub(super) requests: Requests,
-    omitted: BTreeMap<Omission, (u64, BTreeSet<String>)>,
+    pub omitted: Omissions,
     pub lines: u64,
     /// Whether any line has a method and a path.
     pub saw_paths: bool,
@@ -102,7 +60,7 @@ impl<'a> Learner<'a> {
     }
 
     pub fn saw_pods(&self) -> bool {
-        self.omitted.contains_key(&Omission::InCluster)
+        self.omitted.contains(Omission::InCluster)
     }
 
     pub fn observe(&mut self, AuditLine { event, outcome, count, fields }: AuditLine) {
@@ -116,8 +74,8 @@ impl<'a> Learner<'a> {
         self.saw_paths |= request.is_some();
         let request = request.filter(|_| self.options.requests);
         match event {
-            Event::InCluster => self.omit(Omission::InCluster, count, None),
-            Event::InvalidHost => self.omit(Omission::InvalidHost, count, None),
+            Event::InCluster => self.omitted.add(Omission::InCluster, count, None),
+            Event::InvalidHost => self.omitted.add(Omission::InvalidHost, count, None),
             Event::Lookup(name) => self.lookup(name, skip_as_blocked, count),
             Event::Connection { name, address, port } => {
                 if let Some(host) = name.map(Host::Name).or(address.map(Host::Address)) {
@@ -136,7 +94,7 @@ impl<'a> Learner<'a> {
             self.names.entry(name.clone()).or_default().connect(port, count);
         }
         for (to, count) in self.requests.unknown_requests().collect::<Vec<_>>() {
-            self.omit(Omission::NoPath, count, Some(&to));
+            self.omitted.add(Omission::NoPath, count, Some(&to));
         }
     }
 
@@ -146,10 +104,12 @@ impl<'a> Learner<'a> {
         let (name, port) =
             optional_lookups::host_of(&name).filter(|_| !decide(&name).verdict.passes()).unwrap_or((name, None));
         match decide(&name) {
-            decision if self.is_expiring(decision.basis) => self.omit(Omission::Expiring, count, Some(&name)),
+            decision if self.is_expiring(decision.basis) => self.omitted.add(Omission::Expiring, count, Some(&name)),
             decision if decision.verdict.passes() => {}
-            decision if decision.basis != Basis::DefaultAction => self.omit(Omission::Denied, count, Some(&name)),
-            _ if skip_as_blocked => self.omit(Omission::Blocked, count, Some(&name)),
+            decision if decision.basis != Basis::DefaultAction => {
+                self.omitted.add(Omission::Denied, count, Some(&name))
+            }
+            _ if skip_as_blocked => self.omitted.add(Omission::Blocked, count, Some(&name)),
             _ => {
                 let usage = self.names.entry(name).or_default();
                 usage.lookups = usage.lookups.saturating_add(count);
@@ -164,7 +124,7 @@ impl<'a> Learner<'a> {
         let Observation { address, skip_as_blocked, count, .. } = seen;
         let (evaluator, decision) = (self.simulator.evaluator, self.simulator.simulate(&to, address).decision);
         if self.is_expiring(decision.basis) {
-            return self.omit(Omission::Expiring, count, Some(&to));
+            return self.omitted.add(Omission::Expiring, count, Some(&to));
         }
         // Port 53 needs no rule, because the sidecar answers it regardless of the policy.
         if PortSet::tcp_and_udp(53).contains(to.port) {
@@ -183,7 +143,7 @@ impl<'a> Learner<'a> {
             _ => skip_as_blocked.then_some(Omission::Blocked),
         };
         if let Some(omission) = omission {
-            self.omit(omission, count, Some(&to));
+            self.omitted.add(omission, count, Some(&to));
         }
         match (&to.host, omission) {
             (Host::Name(name), Some(_)) => self.names.entry(name.clone()).or_default().has_other_connection = true,
@@ -208,7 +168,9 @@ impl<'a> Learner<'a> {
             Host::Name(name) if self.simulator.evaluator.decrypts_on(name.as_str(), to.port) => {
                 self.request(name, to, seen);
             }
-            Host::Name(_) if seen.request.is_some() => self.omit(Omission::AllRequestsAllowed, seen.count, Some(to)),
+            Host::Name(_) if seen.request.is_some() => {
+                self.omitted.add(Omission::AllRequestsAllowed, seen.count, Some(to))
+            }
             _ => {}
         }
     }
@@ -221,7 +183,7 @@ impl<'a> Learner<'a> {
             basis if self.is_expiring(basis) => Omission::Expiring,
             Basis::Rule(id) if decision.verdict.passes() => match evaluator.rule(id) {
                 Some(rule) if rule.http.is_empty() => {
-                    return self.omit(Omission::AllRequestsAllowed, seen.count, Some(to));
+                    return self.omitted.add(Omission::AllRequestsAllowed, seen.count, Some(to));
                 }
                 _ => return,
             },
@@ -233,20 +195,13 @@ impl<'a> Learner<'a> {
                 None => Omission::NoExactRule,
             },
         };
-        self.omit(omission, seen.count, Some(&format_args!("{} {to} {}", request.method, request.path)));
+        self.omitted.add(omission, seen.count, Some(&format_args!("{} {to} {}", request.method, request.path)));
     }
 
     /// Whether a rule with `expires` decided. Such a rule counts even if it has ended, so that learning never makes a
     /// temporary exception permanent.
     fn is_expiring(&self, basis: Basis) -> bool {
         matches!(basis, Basis::Rule(id) if self.simulator.evaluator.rule(id).is_some_and(|rule| rule.expires.is_some()))
-    }
-
-    fn omit(&mut self, omission: Omission, count: u64, example: Option<&dyn std::fmt::Display>) {
-        let (total, examples) = self.omitted.entry(omission).or_default();
-        *total = total.saturating_add(count);
-        let example = example.filter(|_| examples.len() < MAX_EXAMPLES).map(ToString::to_string);
-        examples.extend(example.map(|example| log_text(&example, MAX_EXAMPLE_BYTES)));
     }
 
     /// Whether a domain that was only looked up is a by-product of name resolution: a search-list expansion, a cluster
@@ -261,14 +216,5 @@ impl<'a> Learner<'a> {
                 || prefix.parse().is_ok_and(|prefix: DomainName| self.names.contains_key(&prefix))
         };
         parents(text).any(|parent| [cluster, "in-addr.arpa", "ip6.arpa"].contains(&parent)) || prefixes.any(is_known)
-    }
-
-    /// Describes each kind of traffic that was left out, with examples.
-    pub fn omissions(&self) -> String {
-        let line = |(omission, (count, examples)): (&Omission, &(u64, BTreeSet<String>))| {
-            let examples = examples.iter().map(|example| format!("  {example}\n")).collect::<String>();
-            format!("Left out {} {}\n{examples}", counted(*count, "event", "events"), omission.reason())
-        };
-        self.omitted.iter().map(line).collect()
     }
 }

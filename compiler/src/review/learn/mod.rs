@@ -4,6 +4,7 @@ pub mod guardrails;
 pub mod includes;
 mod learner;
 mod literal_path;
+mod omissions;
 mod optional_lookups;
 mod overlap;
 mod requests;

@@ -55,7 +55,8 @@ pub fn render(summary: &Summary) -> String {
         (outcomes.iter().map(key).collect::<String>(), units::duration(series.step_seconds.unsigned_abs()));
     format!(
         "<section>\n<h2>Decisions over time</h2>\n<ul>{legend}<li>Each bar is {step}. Times are in UTC.</li></ul>\n\
-        <svg viewBox=\"0 0 {WIDTH} {HEIGHT}\" role=\"img\" aria-label=\"Decisions over time\">\n{svg}</svg>\n</section>\n"
+        <svg viewBox=\"0 0 {WIDTH} {HEIGHT}\" role=\"img\" aria-label=\"Decisions over time\">\n{svg}</svg>\n\
+        </section>\n"
     )
 }
 

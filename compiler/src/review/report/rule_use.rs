@@ -1,7 +1,7 @@
 //! Finds out which allow rules of one policy the logged traffic used.
 //!
-//! Each line is evaluated against the policy, which may have changed since the line was written. People remove the rules
-//! that are reported as unused, so every doubt counts as a use.
+//! Each line is evaluated against the policy, which may have changed since the line was written. People remove the
+//! rules that are reported as unused, so every doubt counts as a use.
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
