@@ -5,8 +5,7 @@ use std::net::IpAddr;
 
 use egress_policy::{DomainName, Port};
 
-/// This is enough for the longest path that the proxy accepts, in UTF-16. A longer line is skipped without being kept
-/// in memory.
+/// This is far more than any audit line needs. A longer line is skipped without being kept in memory.
 const MAX_LINE_BYTES: u64 = 512 << 10;
 
 /// The JSON fields of an audit line. The workload controls `host`, `method` and `path`, and whatever else writes to the

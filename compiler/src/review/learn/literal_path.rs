@@ -5,19 +5,23 @@ use egress_policy::{
     Target, Tier,
 };
 
-/// A longer path is most likely a signed URL or data, which the workload will not send again.
-const MAX_PATH_BYTES: usize = 1000;
+/// The sidecar logs at most this much of a path, and marks a longer one with [`CUT_SHORT`].
+const MAX_PATH_BYTES: usize = 512;
+const CUT_SHORT: char = '…';
 
-/// Returns the exact pattern for a path. Returns `None` if no such pattern allows it, because servers could interpret
-/// it as another path.
+/// Returns the exact pattern for a path. Returns `None` if the log has only a part of the path, or if servers could
+/// interpret it as another one.
 pub(super) fn pattern(path: &str) -> Option<PathPattern> {
+    if path.len() > MAX_PATH_BYTES || path.ends_with(CUT_SHORT) {
+        return None;
+    }
     // A `*` would be a wildcard, and a reviewer could not see what the other escaped bytes are.
     let escape = |byte: u8| match byte.is_ascii_graphic() && byte != b'*' {
         true => char::from(byte).to_string(),
         false => format!("%{byte:02X}"),
     };
-    let text: String = path.bytes().take(MAX_PATH_BYTES + 1).map(escape).collect();
-    let pattern: PathPattern = text.parse().ok().filter(|_| text.len() <= MAX_PATH_BYTES)?;
+    let text: String = path.bytes().map(escape).collect();
+    let pattern: PathPattern = text.parse().ok()?;
     // The parser rejects every ambiguous path, except some that are percent-encoded more than once.
     (!text.contains('%') || allows(&pattern, path)?).then_some(pattern)
 }
@@ -51,10 +55,14 @@ mod tests {
     }
 
     #[test]
+    fn a_path_that_the_log_cut_short_has_no_pattern() {
+        let longest = "/a".repeat(256);
+        assert_eq!([&longest, &format!("{longest}a"), "/a…"].map(|path| pattern(path).is_some()), [true, false, false]);
+    }
+
+    #[test]
     fn a_path_that_servers_interpret_differently_has_no_pattern() {
-        let long = "/a".repeat(501);
-        for path in ["/a/../b", "/a/%2e%2e/b", "/a/%252e%252e/b", "//a", "/a;b", "/a\\b", "/%u002e", "/a\n", "*", &long]
-        {
+        for path in ["/a/../b", "/a/%2e%2e/b", "/a/%252e%252e/b", "//a", "/a;b", "/a\\b", "/%u002e", "/a\n", "*"] {
             assert_eq!(pattern(path), None, "{path}");
         }
     }
