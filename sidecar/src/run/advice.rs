@@ -60,9 +60,12 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> Advice {
     }
     let request = event.method.as_deref().zip(event.path.as_deref());
     let request = request.map(|(method, path)| Request::new(method, path, event.port == Some(80)));
-    let blocked = Blocked::new(event.host.as_deref(), event.address, event.port.map(Port::tcp), request.as_ref());
+    // A blocked domain was never resolved, so the address that the command chose need not be one of its own.
+    let is_resolved = event.host.as_ref().is_none_or(|host| evaluator.lookup(host).decision.verdict.passes());
+    let address = event.address.filter(|_| is_resolved);
+    let blocked = Blocked::new(event.host.as_deref(), address, event.port.map(Port::tcp), request.as_ref());
     let found = narrowest_rule(evaluator, &blocked);
-    if let Some((address, port)) = event.address.zip(event.port)
+    if let Some((address, port)) = address.zip(event.port)
         && !matches!(found, Err(NoRule::Metadata | NoRule::InvalidDestination))
         && system::is_local(address)
     {
@@ -142,6 +145,11 @@ mod tests {
         ] {
             assert_eq!(entry(host, destination), None, "{host:?} {destination:?}");
         }
+    }
+
+    #[test]
+    fn address_that_the_command_chose_for_a_blocked_domain_stays_out_of_the_rule() {
+        assert_eq!(advice(&event(Some("b.test"), Some("10.20.0.5:443"))).text, "--allow b.test:443");
     }
 
     #[test]

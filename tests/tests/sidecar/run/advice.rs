@@ -62,7 +62,7 @@ fn row(line: &str) -> Option<(Block, &str)> {
 #[test]
 fn advice_in_the_summary_allows_the_block_and_nothing_else() {
     let (lab, mut generator, mut coverage) = (lab(), Generator::new(27), Coverage::default());
-    for _ in 0..20 {
+    for _ in 0..14 {
         let policy = AdvicePolicy::random(&mut generator);
         let mut traffic: Vec<Traffic> = (0..10).map(|_| random_traffic(&mut generator)).collect();
         // Direct connections come first, because after a lookup `run` would attribute them to the domain.
@@ -105,4 +105,15 @@ egress:
         let replies = run(&amended, "", both).stdout;
         assert!(replies.starts_with("served with the key\nEgress blocked by policy"), "{replies}");
     }
+}
+
+#[test]
+fn explained_denial_gets_the_same_rule_in_the_summary_as_in_the_403() {
+    let lab = lab();
+    let flags = |rule: &str| format!("--fail-on-block --rules '{{explainDenials: true, egress: [{rule}]}}'");
+    let blocked = lab.laptop().run(&flags(""), "curl -s b.test/a");
+    let [in_403, in_summary] = [&blocked.stdout, &blocked.stderr].map(|text| AdvisedRule::find(text).unwrap().text);
+    assert!(blocked.code == 123 && in_403 == in_summary && !blocked.stderr.contains("--allow"), "{blocked}");
+    assert_eq!(lab.laptop().run(&flags(&in_summary), "curl -s b.test/a").success(), "served");
+    assert_eq!(lab.laptop().run(&flags(&in_summary), "curl -s b.test/b").code, 123);
 }

@@ -85,7 +85,8 @@ fn audit_log_is_complete_when_the_run_ends() {
         .success();
     let log = std::fs::read_to_string(lab.path("audit.log")).unwrap();
     let fields = |line: Value| json!(["decision", "layer", "host", "address", "port", "reason"].map(|key| &line[key]));
-    let mut lines: Vec<Value> = lab.audit_log().into_iter().map(fields).collect();
+    let mut lines: Vec<Value> =
+        lab.audit_log().into_iter().filter(|line| line["bytesSent"].is_null()).map(fields).collect();
     lines.retain(|line| line[1] != "dns");
     let expected = [
         json!(["allowed", "net", "allowed.test", "198.51.100.10", 22, "policy-rule"]),
