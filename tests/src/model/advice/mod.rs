@@ -118,11 +118,13 @@ fn is_same_as_block(policy: &AdvicePolicy, block: Block, probe: Traffic) -> bool
         None if policy.limits_addresses_of(host) => policy.lists_address_for(host, probe.address),
         _ => policy.is_public(probe.address),
     };
+    // A domain rule also applies at the addresses that an IP rule allows, whatever its `within` says.
+    let is_open_address = policy.connects(None, probe.address, probe.port);
     // Under default allow, the requests that no rule matches pass as soon as their connection does.
     let may_open_every_request = !policy.restricts(host) && (block.request.is_none() || policy.default_allow);
     probe.host == Some(host)
         && probe.port == block.port.unwrap_or(443)
-        && is_same_address
+        && (is_same_address || is_open_address)
         && (block.request == Some(probe.request) || may_open_every_request)
 }
 
@@ -136,8 +138,12 @@ impl Coverage {
     }
 
     /// `kinds` are among `domain`, `within`, `request`, `address` and `none`.
+    pub fn has_at_least(&self, count: usize, kinds: &[&str]) -> bool {
+        kinds.iter().all(|kind| self.0.get(kind).is_some_and(|seen| *seen >= count))
+    }
+
     #[track_caller]
     pub fn assert_at_least(&self, count: usize, kinds: &[&str]) {
-        assert!(kinds.iter().all(|kind| self.0.get(kind).is_some_and(|seen| *seen >= count)), "{self:?}");
+        assert!(self.has_at_least(count, kinds), "{self:?}");
     }
 }

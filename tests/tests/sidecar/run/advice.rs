@@ -62,7 +62,11 @@ fn row(line: &str) -> Option<(Block, &str)> {
 #[test]
 fn advice_in_the_summary_allows_the_block_and_nothing_else() {
     let (lab, mut generator, mut coverage) = (lab(), Generator::new(27), Coverage::default());
-    for _ in 0..14 {
+    let kinds = ["domain", "within", "request", "address", "none"];
+    for round in 0..100 {
+        if round >= 10 && coverage.has_at_least(1, &kinds) {
+            break;
+        }
         let policy = AdvicePolicy::random(&mut generator);
         let mut traffic: Vec<Traffic> = (0..10).map(|_| random_traffic(&mut generator)).collect();
         // Direct connections come first, because after a lookup `run` would attribute them to the domain.
@@ -80,7 +84,7 @@ fn advice_in_the_summary_allows_the_block_and_nothing_else() {
         let expected: Vec<bool> = traffic.iter().map(|traffic| amended.outcome(*traffic).is_some()).collect();
         assert_eq!(served, expected, "{traffic:?} under {}\n{second}", amended.json());
     }
-    coverage.assert_at_least(1, &["domain", "within", "request", "address", "none"]);
+    coverage.assert_at_least(1, &kinds);
 }
 
 #[test]
