@@ -63,7 +63,7 @@ fn run_phases(settings: &mut Settings, options: &Options) -> Result<Ending, Fata
     let threads = startup::proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
     let outcome = LocalSet::new().block_on(&runtime, async {
         let mut services = Services::start(settings, for_services, &channel, broker, &threads)?;
-        let session = Session::start(options, &services, proxies.clone());
+        let session = Session::start(options, &services, proxies.clone())?;
         let summary = Summary::observing(&services.components, options, proxies, sets)?;
         isolate::start_command(&channel)?;
         let ending = services.serve_until_command_ends(&mut watch).await;

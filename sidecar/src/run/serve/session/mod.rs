@@ -14,9 +14,10 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::Services;
+use crate::errors::Fatal;
 use crate::run::options::Options;
 use crate::run::prepare::Proxies;
-use crate::session::{self, SessionName, handshake};
+use crate::session::{self, handshake};
 use block_log::BlockLog;
 use requests::Handler;
 
@@ -35,8 +36,8 @@ impl Session {
     /// Returns `None`, after a warning, if the socket cannot be created. The run then goes on without it.
     ///
     /// This must be called after the last fork, so that no other process keeps the socket open.
-    pub fn start(options: &Options, services: &Services, proxies: Proxies) -> Option<Self> {
-        let listener = listen(options)?;
+    pub fn start(options: &Options, services: &Services, proxies: Proxies) -> Result<Option<Self>, Fatal> {
+        let Some(listener) = listen(options)? else { return Ok(None) };
         let (blocks, has_ended) = (BlockLog::observing(&services.components.audit), watch::Sender::new(false));
         let handler = Handler {
             manager: Arc::clone(&services.policy_manager),
@@ -46,7 +47,7 @@ impl Session {
             command: options.command.join(" ".as_ref()).to_string_lossy().into_owned(),
             has_ended: has_ended.subscribe(),
         };
-        Some(Self { has_ended, server: tokio::task::spawn_local(accept(listener, Rc::new(handler))) })
+        Ok(Some(Self { has_ended, server: tokio::task::spawn_local(accept(listener, Rc::new(handler))) }))
     }
 
     /// Closes the socket, and sends the last blocks to the clients that follow them.
@@ -56,27 +57,25 @@ impl Session {
     }
 }
 
-fn listen(options: &Options) -> Option<UnixListener> {
+fn listen(options: &Options) -> Result<Option<UnixListener>, Fatal> {
     if session::is_inside_a_run() {
         if options.session.is_some() {
             tracing::warn!("this run has no session, because `ctl` does not work inside another run");
         }
-        return None;
+        return Ok(None);
     }
-    let (name, default) = (options.session_name(), SessionName::of_this_process());
-    let error = match UnixListener::bind(name.address()) {
-        Ok(listener) => return Some(listener),
-        Err(error) => error,
-    };
-    // If this run had no session at all, `ctl` would take the other run for the only one.
-    if error.kind() == ErrorKind::AddrInUse
-        && let Ok(listener) = UnixListener::bind(default.address())
-    {
-        tracing::warn!("the session name `{name}` is in use, so `ctl` finds this run as `{default}`");
-        return Some(listener);
+    let name = options.session_name();
+    match UnixListener::bind(name.address()) {
+        Ok(listener) => Ok(Some(listener)),
+        // If the run started anyway, a grant or a deny that is meant for it would go to the other run.
+        Err(error) if error.kind() == ErrorKind::AddrInUse && options.session.is_some() => {
+            Err(Fatal::BadInput(format!("the session name `{name}` is in use; give --session another name")))
+        }
+        Err(error) => {
+            tracing::warn!("cannot create the session `{name}`, so `ctl` cannot reach this run: {error}");
+            Ok(None)
+        }
     }
-    tracing::warn!("cannot create the session `{name}`, so `ctl` cannot reach this run: {error}");
-    None
 }
 
 async fn accept(listener: UnixListener, handler: Rc<Handler>) {

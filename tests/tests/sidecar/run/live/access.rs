@@ -80,14 +80,13 @@ fn only_run_needs_no_name_and_a_run_that_is_killed_leaves_nothing() {
 }
 
 #[test]
-fn run_starts_and_says_so_if_its_session_cannot_be_created() {
+fn chosen_session_name_must_be_free_and_a_run_starts_without_its_default_one() {
     let lab = Lab::default();
     let laptop = lab.laptop();
     let _first = LiveRun::start(&lab, &laptop, "--session work");
-    let second = LiveRun::start(&lab, &laptop, "--session work");
-    let fallback = format!("run-{}", second.process.0.id());
-    assert!(second.errors().contains(&format!("`work` is in use, so `ctl` finds this run as `{fallback}`")));
-    assert_eq!(sessions(&ctl(&laptop, "list").success()), [&fallback, "work"]);
+    let second = laptop.run("--session work", "echo started");
+    assert!(second.code == 125 && second.stdout.is_empty() && second.stderr.contains("`work` is in use"), "{second}");
+    assert_eq!(sessions(&ctl(&laptop, "list").success()), ["work"]);
 
     lab.write("server.py", SERVER);
     let script = format!(
