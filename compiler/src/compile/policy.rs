@@ -80,10 +80,7 @@ pub(crate) fn copy_with_name(
 
 /// Returns the default name of a policy: its file's stem as a DNS label, or `default` if it is not in a file.
 pub(crate) fn name_from_file(source: &Source) -> String {
-    let is_file = source.name() != STDIN && !source.name().starts_with("/dev/");
-    let stem = Path::new(source.name()).file_stem().filter(|_| is_file);
-    let name = stem.map(|stem| labels::to_dns_label(&stem.to_string_lossy()));
-    name.filter(|name| !name.is_empty()).unwrap_or_else(|| "default".to_owned())
+    labels::default_policy_name((source.name() != STDIN).then(|| Path::new(source.name())))
 }
 
 fn apply_defaults(policy: &mut Policy, defaults: &Defaults, diagnostics: &mut Diagnostics) {

@@ -1,6 +1,7 @@
 //! Validates object names and labels by the rules of Kubernetes, and matches label selectors.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use crate::diagnostics::Invalid;
 
@@ -25,6 +26,14 @@ pub fn to_dns_label(text: &str) -> String {
     let words: Vec<&str> = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let label: String = words.join("-").to_ascii_lowercase().chars().take(63).collect();
     label.trim_end_matches('-').to_owned()
+}
+
+/// Returns the name of a policy that sets none: its file's stem as a DNS label, or `default` if it is not in a file.
+#[doc(hidden)]
+pub fn default_policy_name(file: Option<&Path>) -> String {
+    let stem = file.filter(|file| !file.starts_with("/dev")).and_then(Path::file_stem);
+    let name = stem.map(|stem| to_dns_label(&stem.to_string_lossy()));
+    name.filter(|name| !name.is_empty()).unwrap_or_else(|| "default".to_owned())
 }
 
 /// Validates the name of a policy, a namespace or a tier, which must be a DNS label.

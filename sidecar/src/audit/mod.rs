@@ -19,10 +19,10 @@ use tokio::sync::{Notify, mpsc};
 use crate::decision::{ActivePolicy, LookupDecision, PolicySnapshot};
 use crate::metrics::{ByteCounts, Metrics};
 use deduplicate::Deduplicator;
-use event::{Amounts, Labels};
+use event::Amounts;
 use transfers::Transfers;
 
-pub use event::{Event, Layer};
+pub use event::{Event, Labels, Layer};
 pub use output::open_output;
 pub use sink::Sink;
 
@@ -42,6 +42,8 @@ pub struct Audit {
     /// name.
     labels: RwLock<Labels>,
     logs_paths: AtomicBool,
+    /// The name that is logged for a policy that sets none.
+    default_name: String,
     /// Each active client has its own deduplicator, so that one client cannot fill the tables of another.
     deduplicators: Mutex<BTreeMap<Option<IpAddr>, Deduplicator>>,
     transfers: Mutex<Transfers>,
@@ -59,7 +61,7 @@ impl Audit {
     pub fn new(
         sink: Sink,
         policy: ActivePolicy,
-        workload: Option<String>,
+        labels: Labels,
         search: Vec<String>,
         webhook: Option<mpsc::Sender<BlockedDomain>>,
         metrics: Arc<Metrics>,
@@ -68,7 +70,8 @@ impl Audit {
         let audit = Self {
             sink,
             policy,
-            labels: RwLock::new(Labels { policy: String::new(), workload }),
+            default_name: labels.policy.clone(),
+            labels: RwLock::new(labels),
             logs_paths,
             deduplicators,
             transfers,
@@ -86,9 +89,9 @@ impl Audit {
 
     fn follow_policy(&self) {
         let snapshot = self.policy.get();
-        let compiled = snapshot.evaluator.compiled();
-        compiled.name().clone_into(&mut self.labels.write().policy);
-        self.logs_paths.store(compiled.policy.log_paths, Ordering::Relaxed);
+        let policy = &snapshot.evaluator.compiled().policy;
+        self.labels.write().policy.clone_from(policy.name.as_ref().map_or(&self.default_name, |name| &name.value));
+        self.logs_paths.store(policy.log_paths, Ordering::Relaxed);
     }
 
     pub fn logs_paths(&self) -> bool {

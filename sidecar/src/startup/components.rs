@@ -5,11 +5,12 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use egress_policy::labels::default_policy_name;
 use tokio::sync::mpsc;
 
 use super::modes::InstalledFirewall;
 use super::{Tasks, forever};
-use crate::audit::{Audit, Sink};
+use crate::audit::{Audit, Labels, Sink};
 use crate::canary::Prober;
 use crate::connection_log::ConnectionLogger;
 use crate::decision::{LookupFilter, PolicySnapshot};
@@ -83,8 +84,8 @@ impl Components {
             upstream_proxy,
         ));
         let lease_manager = Arc::new(LeaseManager::new(snapshot, leases, firewall.clone(), metrics.clone()));
-        let (sink, workload) = (Sink::new(audit_log)?, workload_name(settings, mode));
-        let audit = Arc::new(Audit::new(sink, lease_manager.policy(), workload, search, notify, metrics.clone()));
+        let (sink, labels) = (Sink::new(audit_log)?, audit_labels(settings, mode));
+        let audit = Arc::new(Audit::new(sink, lease_manager.policy(), labels, search, notify, metrics.clone()));
         let upstream = Arc::new(Upstream::new(servers, sockets, dialer.clone(), metrics.clone()));
         let resolver = Arc::new(Resolver::new(lookup_filter.clone(), upstream.clone(), lease_manager.clone()));
         // `/etc/hosts` is not trusted after a restart, because container runtimes share it with the workload, which may
@@ -154,11 +155,10 @@ impl Components {
     }
 }
 
-/// Returns the audit log's `workload`. A sidecar shares its workload's host name, which is the name of the pod. A proxy
-/// or a gateway has a host name of its own.
-fn workload_name(settings: &Settings, mode: Mode) -> Option<String> {
-    if !settings.sandbox_id.is_empty() {
-        return Some(settings.sandbox_id.clone());
-    }
-    dns_lookup::get_hostname().ok().filter(|_| !mode.is_unprivileged())
+/// Returns the audit log's `workload`, and its `policy` for a policy that sets no name.
+fn audit_labels(settings: &Settings, mode: Mode) -> Labels {
+    let sandbox_id = Some(settings.sandbox_id.clone()).filter(|id| !id.is_empty());
+    // A sidecar shares its workload's host name, which is the name of the pod. A proxy or a gateway has its own.
+    let host_name = || dns_lookup::get_hostname().ok().filter(|_| !mode.is_unprivileged());
+    Labels { policy: default_policy_name(settings.policy_file.as_deref()), workload: sandbox_id.or_else(host_name) }
 }

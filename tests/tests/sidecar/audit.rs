@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 fn without_common_fields(mut line: Value) -> Value {
     let host_name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
     assert_eq!(line.as_object_mut().unwrap().shift_remove("workload").unwrap(), host_name.trim());
-    assert_eq!(line.as_object_mut().unwrap().shift_remove("policy").unwrap(), "default");
+    assert_eq!(line.as_object_mut().unwrap().shift_remove("policy").unwrap(), "policy");
     assert!(line.as_object_mut().unwrap().shift_remove("timestampMs").unwrap().as_u64().unwrap() > 1_700_000_000_000);
     line
 }

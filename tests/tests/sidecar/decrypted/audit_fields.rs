@@ -80,3 +80,20 @@ fn run_logs_the_bytes_of_a_command_that_exits_at_once() {
     assert_eq!(["bytesSent", "bytesReceived"].map(|field| total(&lines, "allowed.test", 22, field)), [5, 5]);
     assert!(lines.iter().all(|line| line["workload"] == "build"), "{lines:?}");
 }
+
+#[test]
+fn logged_requests_become_a_policy_that_allows_only_them_and_a_report_of_its_use() {
+    let lab = OriginLab::new();
+    let laptop = lab.laptop().with_setup("export SSL_CERT_FILE=$PWD/root.pem");
+    lab.write("record.yaml", "{audit: true, decrypt: all, logPaths: true}");
+    let get = "curl -sS -o /dev/null -w '%{http_code} ' https://allowed.test/echo";
+    laptop.run("--policy-file record.yaml --audit-log record.log", get).success();
+    laptop.shell("egress-compile learn --requests record.log > agent.yaml").success();
+
+    let requests = format!("{get}; {get}/more; {get} -X DELETE");
+    assert_eq!(laptop.run("--policy-file agent.yaml --audit-log audit.log", &requests).success(), "200 403 403 ");
+    let report = laptop.shell("egress-compile report --policy agent.yaml -o json audit.log").json();
+    assert_eq!((&report["totals"]["blocked"], &report["rules"]["unused"]), (&json!(2), &json!([])), "{report}");
+    let upload = &report["uploads"]["rows"][0];
+    assert!(upload["policy"] == "agent" && upload["workload"].as_str().unwrap().starts_with("run-"), "{report}");
+}
