@@ -1,7 +1,7 @@
 //! Tests the advice for each kind of block. The `review` suite checks it against the reference model too.
 
 use super::*;
-use crate::diagnostics::{Diagnostics, Source};
+use crate::diagnostics::{Code, Diagnostics, Source};
 use crate::evaluator::Evaluator;
 use crate::model::{Action, Ceiling, CompiledPolicy, Destination, Facts, Guardrails, Host, Sets, Tier};
 use crate::read;
@@ -105,4 +105,13 @@ fn set_is_offered_only_if_it_allows_nothing_else() {
     let other = sets.get("pypi").unwrap().members.clone();
     sets.0.get_mut("go-storage").unwrap().members.extend(other);
     assert_eq!(suggestion.narrower_set(&sets), None);
+}
+
+#[test]
+fn rule_that_would_cause_a_forbidden_warning_is_rejected() {
+    let mut policy = compiled("[198.51.100.0/24]");
+    policy.guardrails = Guardrails::new(Vec::new(), None, [Code::RequestBypass].into());
+    let policy = Evaluator::new(policy).unwrap();
+    let check = |what| check_guardrails(&policy, &advise(&policy, what).unwrap());
+    assert_eq!(["a.test:443", "a.test:443 GET /a"].map(check), [Ok(()), Err(NoRule::Forbidden)]);
 }
