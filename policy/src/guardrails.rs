@@ -86,7 +86,12 @@ fn base_of(compiled: &CompiledPolicy) -> (String, &Location) {
     let default_allow = policy.default_action.as_ref().filter(|action| action.value == Action::Allow);
     let setting = policy.audit.as_ref().or(default_allow.map(|action| &action.location));
     let location = setting.or(policy.tier.as_ref().map(|tier| &tier.location)).unwrap_or(&policy.location);
-    (format!("the policy, with its tier `{}`,", compiled.tier.name), location)
+    // Outside Kubernetes, a tier matters only to someone who chose one, or whose profile gives it IP rules.
+    let has_ip_rules = compiled.tier.rules.iter().any(|rule| rule.pods().is_none());
+    match compiled.facts.dns.is_some() || policy.tier.is_some() || has_ip_rules {
+        true => (format!("the policy, with its tier `{}`,", compiled.tier.name), location),
+        false => ("the policy".to_owned(), location),
+    }
 }
 
 /// Returns an error for each forbidden warning that the policy's own rules and settings cause. `more_warnings` reports

@@ -27,6 +27,7 @@ type Failure = Box<dyn Error>;
 pub struct Webhook {
     pub url: Url,
     pub sandbox_id: String,
+    pub is_in_cluster: bool,
     pub host_resolver: Arc<HostResolver>,
     pub dialer: Arc<Dialer>,
     pub roots: tls::Roots,
@@ -48,9 +49,11 @@ impl Webhook {
                 self.metrics.lost_webhook_calls.add(1);
                 // The URL is not logged, because it may contain a secret.
                 if !was_failing {
-                    tracing::warn!(
-                        "the deny webhook failed: {failure}; check its URL, and that the NetworkPolicy lets the pod reach it"
-                    );
+                    let help = match self.is_in_cluster {
+                        true => "check its URL, and that the NetworkPolicy lets the pod reach it",
+                        false => "check its URL, and that the sidecar can reach it",
+                    };
+                    tracing::warn!("the deny webhook failed: {failure}; {help}");
                 }
             }
             was_failing = outcome.is_err();

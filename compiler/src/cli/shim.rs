@@ -61,6 +61,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     // A browser has no start gate and no upstream proxy, so the warnings about those cannot apply.
     (profile.start_gate, profile.upstream_proxy) = (StartGate::Off, None);
+    // It is not in a cluster either, so nothing that concerns pods and Services applies.
+    profile.facts.dns = None;
     let evaluator = compile_without_warnings(policy, &profile, &defaults, diagnostics)?;
     lint(&evaluator, diagnostics);
     let not_for_browsers = [Code::WithinOverlap, Code::UnreachablePods, Code::NotHttp];

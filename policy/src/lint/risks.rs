@@ -67,7 +67,10 @@ pub fn report(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             diagnostics.push(warning(Code::DohResolver, rule, &what, help));
         }
         if metadata.overlaps(&evaluator.addresses(id), &rule.ports) {
-            let help = "any code in the pod can then obtain the cloud credentials of the node or the pod";
+            let help = match evaluator.compiled().facts.dns {
+                Some(_) => "any code in the pod can then obtain the cloud credentials of the node or the pod",
+                None => "any code in the workload can then obtain the cloud credentials of the machine",
+            };
             diagnostics.push(warning(Code::MetadataAddress, rule, "allows a cloud metadata address", help));
         }
         if matches!(rule.target, Target::Name { .. }) && rule.ports.is_all() {
@@ -123,10 +126,10 @@ fn doh_resolvers_by_rule(evaluator: &Evaluator) -> BTreeMap<RuleId, &'static str
 }
 
 /// Warns about two policies that select the same pods. NetworkPolicies are additive, so the stricter one restricts
-/// nothing.
+/// nothing. Outside Kubernetes, `podSelector` has no effect.
 pub fn report_shared_pods(policies: &[Evaluator], diagnostics: &mut Diagnostics) {
     let mut owners = BTreeMap::new();
-    for policy in policies.iter().map(Evaluator::compiled) {
+    for policy in policies.iter().map(Evaluator::compiled).filter(|policy| policy.facts.dns.is_some()) {
         let first = *owners.entry((policy.namespace(), policy.pod_selector())).or_insert(policy);
         if first.name() != policy.name() {
             let message = format!(

@@ -24,7 +24,7 @@ pub fn policies(source: &Arc<Source>, diagnostics: &mut Diagnostics) -> Vec<Poli
                 "add an entry such as `pypi.org:443`; for a list that allows nothing, write `[]` in a \
                 JSON file"
             }
-            false => "to block everything outside the tier, write `{}` in a JSON or YAML file",
+            false => "for a policy without rules, write `{}` in a JSON or YAML file",
         })
     };
     if let Some(line) = Foreign::squid_line(source) {

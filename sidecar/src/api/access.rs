@@ -78,7 +78,10 @@ impl Access {
     /// Decides whether a request that presented the token may write. The error is the message for the client.
     pub(super) fn permit_write_with_token(&self, status: &PolicyStatus) -> Result<Writer, &'static str> {
         if status.is_replicated {
-            return Err("with several replicas, a write would reach only one; change the ConfigMap");
+            return Err(match status.is_for_cluster {
+                true => "with several replicas, a write would reach only one; change the ConfigMap",
+                false => "with several replicas, a write would reach only one; change the policy of each replica",
+            });
         }
         Ok(Writer::WithToken)
     }
@@ -87,8 +90,11 @@ impl Access {
     pub(super) fn permit_write(&self, status: &PolicyStatus, peer: IpAddr) -> Result<Writer, &'static str> {
         match self.writers {
             _ if status.is_replicated || self.token.is_some() => self.permit_write_with_token(status),
-            _ if status.compiled => {
+            _ if status.compiled && status.is_for_cluster => {
                 Err("a compiled policy changes through its ConfigMap, or through the API with a token")
+            }
+            _ if status.compiled => {
+                Err("a compiled policy changes when it is compiled again, or through the API with a token")
             }
             Writers::Anyone => Ok(Writer::Unknown),
             Writers::Outsiders if !system::is_local(peer) => Ok(Writer::Unknown),

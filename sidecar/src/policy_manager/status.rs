@@ -13,6 +13,8 @@ pub struct PolicyStatus {
     pub is_edited: bool,
     pub origin: String,
     pub compiled: bool,
+    /// Whether the policy was compiled for a Kubernetes cluster, and so comes from a ConfigMap.
+    pub is_for_cluster: bool,
     /// Whether the policy is for a gateway with several replicas. A write through the API would reach only one of them.
     pub is_replicated: bool,
     /// The tier's name, if a client that sends the policy back must repeat it to keep the same rules.
@@ -32,6 +34,7 @@ impl PolicyStatus {
             is_edited: policy.is_edited,
             origin: policy.origin.clone(),
             compiled: policy.compiled.is_some(),
+            is_for_cluster: policy.current.facts.dns.is_some(),
             is_replicated: policy.current.policy.gateway.as_ref().and_then(|gateway| gateway.replicas) > Some(1),
             tier_to_repeat: tier_to_repeat(policy, profile),
             file_error: None,

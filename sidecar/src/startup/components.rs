@@ -120,6 +120,7 @@ impl Components {
             let webhook = Webhook {
                 url,
                 sandbox_id,
+                is_in_cluster: std::env::var_os("KUBERNETES_SERVICE_HOST").is_some(),
                 host_resolver: host_resolver.clone(),
                 dialer: dialer.clone(),
                 roots: Default::default(),
