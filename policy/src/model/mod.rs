@@ -1,5 +1,6 @@
 //! Defines policies and their parts as validated types, independent of the format that they were written in.
 
+mod additions;
 mod canary;
 mod comparison;
 mod compiled;

@@ -43,6 +43,7 @@ pub use expiry::log_expired_rules;
 pub use folder::SourceFolder;
 pub use inputs::PolicyInputs;
 pub use live::ExportedPolicy;
+pub use profile::SidecarProfile;
 pub use sources::{FileStamps, LIST_FILES, PolicySources, secret_files};
 pub use status::PolicyStatus;
 

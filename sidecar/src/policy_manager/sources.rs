@@ -60,7 +60,7 @@ impl PolicySources {
             Rule::new(Action::Deny, target, PortSet::tcp_and_udp(443), location.clone())
         };
         Ok(Self {
-            profile: SidecarProfile::load(settings.profile.as_deref())?,
+            profile: SidecarProfile::of(settings)?,
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
             has_profile: settings.profile.is_some(),

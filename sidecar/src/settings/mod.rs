@@ -69,6 +69,10 @@ pub struct Settings {
     /// name of a preset. It is read once. A compiled policy keeps its own ranges and tier [default: docker]
     #[arg(long, env = "OPENSANDBOX_EGRESS_POLICY_PROFILE", value_name = "PRESET|FILE")]
     pub profile: Option<String>,
+    /// A policy as text, whose domain allows, IP denies and requireFullIsolation are added to each policy that is not
+    /// compiled. `egress-compile compose --policy-mount` sets it
+    #[arg(long, env = "OPENSANDBOX_EGRESS_POLICY_ADDITIONS", value_name = "POLICY", hide_env_values = true)]
+    pub policy_additions: Option<String>,
     /// The folder of optional lists that apply on top of any policy: deny.always, allow.always and log_skip.always
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = DEFAULT_RULES_DIR)]
     pub rules_dir: PathBuf,

@@ -29,7 +29,7 @@ use crate::dns_state::Leases;
 use crate::errors::Fatal;
 use crate::interception::TlsInterceptor;
 use crate::listener::Pool;
-use crate::policy_manager::{self, PolicyInputs, PolicyManager, PolicySources};
+use crate::policy_manager::{self, PolicyInputs, PolicyManager, PolicySources, SidecarProfile};
 use crate::resolver::UpstreamSockets;
 use crate::settings::{Mode, Settings};
 use crate::system::{self, ResolvConf};
@@ -55,6 +55,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Fatal::cannot_start)?;
     let sources = PolicySources::of(settings)?;
     let (mut inputs, stamps) = PolicyInputs::load(&sources)?;
+    SidecarProfile::warn_of_open_private_ranges(settings, &inputs.policy);
     if !settings.mode.is_unprivileged() {
         inputs.awaits_gate = !(system::raise_net_admin().is_ok() && firewall::is_delegating());
         inputs.node_addresses = system::node_addresses();
