@@ -1,13 +1,14 @@
 //! Implements `compose`, which prints a Docker Compose file that enforces a policy.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use egress_policy::{Code, Diagnostic, Diagnostics, Invalid, Located, labels};
+use egress_policy::{Code, Diagnostic, Diagnostics, Invalid, Located, Policy, labels};
 use egress_tiers::Profile;
 use ipnet::IpNet;
 
 use super::outcome::Outcome;
-use crate::backend::compose::{self, EGRESS_SERVICE, Workload};
+use crate::backend::compose::merge::{self, Group, Project, Protection};
+use crate::backend::compose::{self, EGRESS_SERVICE, HostPath, PolicyMount, Workload};
 use crate::compile::load;
 use crate::compile::policy::Defaults;
 use crate::compile::policy::compile;
@@ -19,13 +20,27 @@ const SUBNET: &str = "10.213.0.0/24";
 /// Print a Docker Compose file that runs a workload under a policy
 ///
 /// By default, the workload shares the network namespace of the sidecar, which needs NET_ADMIN. --proxy and --gateway
-/// select layouts that need no privileges.
+/// select layouts that need no privileges. With --merge, it prints your own Compose file, with a sidecar for each
+/// --service.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  egress-compile compose policy.json --workload-image python:3.13 -- pip \
-        install uv > compose.yaml")]
+#[command(after_help = "Examples:
+  egress-compile compose policy.json --workload-image python:3.13 -- pip install uv > compose.yaml
+  egress-compile compose policy.yaml --merge compose.yaml --service agent > compose.egress.yaml")]
 pub(super) struct Arguments {
     /// A policy file, or - for standard input
     policy: PathBuf,
+    /// Protect services of this Compose file, or of - for standard input, and print the whole file. Save the output in
+    /// the same folder
+    #[arg(long, value_name = "FILE", requires = "services")]
+    #[arg(conflicts_with_all = ["proxy", "gateway", "workloads", "subnet", "workload_image", "command"])]
+    merge: Option<PathBuf>,
+    /// With --merge: a service to protect. Repeat it, or list several names
+    #[arg(long = "service", value_name = "NAME", num_args = 1.., requires = "merge")]
+    services: Vec<String>,
+    /// Mount the folders of the policy and the profile instead of embedding them, so that an edit of the policy takes
+    /// effect without recreating the workload
+    #[arg(long, conflicts_with = "tier")]
+    policy_mount: bool,
     /// Run the sidecar without privileges, as the HTTP proxy of an internal network. The workload must use the proxy
     /// variables
     #[arg(long)]
@@ -47,7 +62,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "PRESET|FILE", default_value = "docker")]
     profile: String,
     /// The folder that contains the secret values of credentials, as files named SOURCE/KEY. The path is relative to
-    /// the Compose file
+    /// the Compose file. Use a folder outside the project, where no mount or build gives it to the workload
     #[arg(long, value_name = "DIR", default_value = "./credentials")]
     credentials_dir: String,
     /// The tier for a policy that does not set one
@@ -105,22 +120,34 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     if arguments.gateway {
         let location = policy.layout.map_or_else(|| policy.location.clone(), |layout| layout.location);
         policy.layout = Some(Located { value: egress_policy::Layout::Gateway, location });
-    } else if arguments.proxy {
+    } else if arguments.proxy || arguments.merge.is_some() {
         (policy.layout, policy.gateway, profile.layout) = (None, None, egress_policy::Layout::Sidecar);
+    }
+    if arguments.proxy {
         // In the proxy layout the workload has no direct route out, so it cannot bypass the upstream proxy.
         profile.guardrails.forbid.remove(&Code::ProxyBypass);
     }
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
-    let evaluator = compile(policy, &profile, &defaults, diagnostics)?;
+    let evaluator = compile(policy.clone(), &profile, &defaults, diagnostics)?;
     diagnostics.retain_warnings(|warning| !(arguments.proxy && warning.code == Code::ProxyBypass));
     let (compiled, workloads) = (evaluator.compiled(), diagnostics.take(arguments.workloads())?);
+    let project_folder = HostPath::new(arguments.merge.as_deref().and_then(Path::parent).unwrap_or(Path::new(".")));
+    let mount =
+        arguments.policy_mount.then(|| PolicyMount::new(&arguments.policy, &arguments.profile, &project_folder));
+    let policy_mount = diagnostics.take(mount.transpose())?;
     let options = compose::Options {
         sidecar_image: arguments.image.as_ref().unwrap_or(&profile.sidecar_image),
         upstream_proxy: profile.upstream_proxy.as_ref(),
         explicit_proxy: arguments.proxy,
         credentials_dir: &arguments.credentials_dir,
         extra_roots: profile.extra_roots.as_deref(),
+        project_folder: &project_folder,
+        policy_mount: policy_mount.as_ref(),
     };
+    compose::credentials_warning(compiled, &options).into_iter().for_each(|warning| diagnostics.push(warning));
+    if let Some(path) = &arguments.merge {
+        return merged(path, &arguments.services, (&policy, &profile, &defaults), &options, diagnostics);
+    }
     let file = match Layout::of(compiled) {
         Layout::Gateway(_) => {
             let subnet = arguments.subnet.or(SUBNET.parse().ok())?;
@@ -134,4 +161,19 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         }
     };
     diagnostics.take(file).map(Outcome::from)
+}
+
+fn merged(
+    path: &Path,
+    services: &[String],
+    (policy, profile, defaults): (&Policy, &Profile, &Defaults),
+    options: &compose::Options<'_>,
+    diagnostics: &mut Diagnostics,
+) -> Option<Outcome> {
+    let project = Project::read(path, diagnostics)?;
+    let groups = Group::all(&project, services, diagnostics)?;
+    let protections = groups.iter().map(|group| Protection::new(group, policy.clone(), profile, defaults, diagnostics));
+    let protections: Vec<Protection<'_>> = protections.collect::<Option<_>>()?;
+    let data = merge::merged_file(&project, &protections, options, diagnostics)?;
+    Some(Outcome { data, remarks: protections.iter().filter_map(Protection::remark).collect(), finding: false })
 }

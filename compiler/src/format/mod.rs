@@ -1,6 +1,7 @@
 //! Reads and writes the text formats that the compiler uses: JSON, YAML and CEL. It knows nothing of egress rules.
 
 pub(crate) mod cel;
+pub(crate) mod compose_yaml;
 pub(crate) mod input;
 pub(crate) mod json;
 pub(crate) mod key_order;

@@ -71,7 +71,7 @@ fn key(node: &Node) -> Result<String, Diagnostic> {
     }
 }
 
-fn number(text: &str) -> Option<Value> {
+pub(super) fn number(text: &str) -> Option<Value> {
     // kubectl ignores every `_` in a number. After a leading `.`, it ignores only those between two digits.
     let is_digit = |c: char| c.is_ascii_digit();
     let has_valid_underscores =

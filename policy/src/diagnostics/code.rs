@@ -52,7 +52,8 @@ codes! {
         "An input asks for something that cannot be enforced, or is in a format that must be converted first. \
         `inject` also reports a service mesh (including Istio's ambient mode), a `hostPath` volume, `dnsPolicy: \
         Default`, a SandboxTemplate whose own NetworkPolicy allows egress, and a Helm or Argo CD hook whose pods are \
-        injected at admission.",
+        injected at admission. `compose --merge` reports a service that it cannot protect, and warns of a name that the \
+        service will not reach.",
     Conflict "conflict"
         "Two settings contradict each other, or two policies would generate the same Kubernetes object. As a warning \
         from `check`: two policies have the same `podSelector`. As a warning from `inject`: a container sets its own \
@@ -149,6 +150,10 @@ codes! {
     Widened "widened"
         "`convert` produced a policy that lacks one of its source's conditions on an allowed destination, such as \
         which program may connect, or what a request may contain.",
+    ExposedSecret "exposed-secret"
+        "A service that `compose --merge` protects could read the credentials or the CA's key, control Docker, or \
+        change a mounted policy. As a warning from `compose`: the credentials are inside the project's folder or a \
+        build context, a service sets a credential's variable itself, or an unprotected neighbour has such access.",
 }
 
 impl FromStr for Code {

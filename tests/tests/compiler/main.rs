@@ -2,6 +2,8 @@
 
 mod allowlists;
 mod command_line;
+mod compose_merge;
+mod compose_mounts;
 mod convert;
 mod convert_kubernetes;
 mod convert_proxies;
@@ -23,6 +25,7 @@ mod lints;
 mod objects;
 mod older_releases;
 mod out_dir;
+mod outside_kubernetes;
 mod platforms;
 mod profiles;
 mod ranges;

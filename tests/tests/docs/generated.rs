@@ -14,7 +14,7 @@ const SEVERITIES: [(&str, &str); 3] = [
         "Error",
         "io encoding syntax unknown-key repeated-key missing-key wrong-type invalid-value invalid-rule failed-test",
     ),
-    ("Error or warning", "empty limit unsupported conflict object-size blank-value guardrail"),
+    ("Error or warning", "empty limit unsupported conflict object-size blank-value guardrail exposed-secret"),
     (
         "Warning",
         "not-http host-bits missing-action ignored-list duplicate-rule shadowed-rule dead-rule within-overlap unreachable-pods \

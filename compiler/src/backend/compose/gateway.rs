@@ -7,7 +7,10 @@ use ipnet::IpNet;
 use serde_json::{Map, json};
 
 use super::decryption;
-use super::services::{EGRESS_SERVICE, Options, Workload, egress_service, environment, internal_network, merge_maps};
+use super::services::{
+    EGRESS_SERVICE, Options, Workload, egress_service, environment, internal_network, with_policy_mount,
+};
+use super::values::merge_maps;
 use crate::compile::gateway_key::gateway_settings;
 use crate::format::yaml;
 use crate::spec::gateway::{ADDRESS_FLAG, GRACE_SECONDS, LOW_PORTS_SYSCTL};
@@ -56,7 +59,7 @@ pub(crate) fn gateway_file(
     let comment =
         "# Each workload is alone on an internal network. The gateway `egress` is its resolver and its only way out.\n";
     let file = decryption::add(json!({"services": services, "networks": networks}), compiled, options);
-    Ok(comment.to_owned() + &yaml::to_string(&file))
+    Ok(comment.to_owned() + &yaml::to_string(&with_policy_mount(file, options, &[workloads_deny(compiled, subnet)])))
 }
 
 fn nth_address(range: IpNet, index: usize) -> IpAddr {
@@ -67,9 +70,13 @@ fn nth_address(range: IpNet, index: usize) -> IpAddr {
 /// can override a protected range, but not a deny.
 fn with_workloads_denied(compiled: &CompiledPolicy, subnet: IpNet) -> CompiledPolicy {
     let mut compiled = compiled.clone();
-    let workloads = Target::Addresses { network: Some(subnet), except: Vec::new() };
-    compiled.tier.rules.push(Rule::new(Action::Deny, workloads, PortSet::all(), compiled.policy.location.clone()));
+    compiled.tier.rules.push(workloads_deny(&compiled, subnet));
     let gateway = gateway_settings(&mut compiled);
     (gateway.address, gateway.replicas) = (None, Some(1));
     compiled
+}
+
+fn workloads_deny(compiled: &CompiledPolicy, subnet: IpNet) -> Rule {
+    let workloads = Target::Addresses { network: Some(subnet), except: Vec::new() };
+    Rule::new(Action::Deny, workloads, PortSet::all(), compiled.policy.location.clone())
 }

@@ -1,10 +1,13 @@
 //! The services and networks that every kind of Compose file is built from.
 
 use egress_authority::roots::EXTRA_ROOTS_VARIABLE;
-use egress_policy::{Code, CompiledPolicy, Diagnostic};
+use egress_policy::{Code, CompiledPolicy, Diagnostic, Rule};
 use egress_tiers::UpstreamProxy;
 use serde_json::{Value, json};
 
+use super::host_path::HostPath;
+use super::policy_mount::PolicyMount;
+use super::values::{escape_dollars, merge_maps};
 use crate::compile::sidecar_config;
 use crate::spec::container::PROXY_AUTH_VARIABLE;
 use crate::spec::{extra_roots, runtime};
@@ -23,9 +26,17 @@ pub(crate) struct Options<'a> {
     /// The folder on the host that has a subfolder for each source of credentials.
     pub credentials_dir: &'a str,
     pub extra_roots: Option<&'a str>,
+    /// The folder of the Compose file, from which its relative paths start.
+    pub project_folder: &'a HostPath,
+    /// If this is set, the policy is mounted instead of embedded.
+    pub policy_mount: Option<&'a PolicyMount>,
 }
 
 impl Options<'_> {
+    pub(super) fn credentials_folder(&self) -> HostPath {
+        self.project_folder.join(self.credentials_dir)
+    }
+
     /// Returns the environment variable with the profile's `extraRoots`, or null if the sidecar would not use them.
     pub(super) fn roots_variable(&self, compiled: &CompiledPolicy) -> Value {
         let roots =
@@ -56,37 +67,27 @@ impl Workload {
     }
 }
 
-/// Escapes `$`, which Compose would read as the start of a variable.
-pub(super) fn escape_dollars(text: &str) -> String {
-    text.replace('$', "$$")
-}
-
-/// Merges the entries of two maps. A part that is not a map adds nothing.
-pub(super) fn merge_maps(parts: [Value; 2]) -> Value {
-    Value::Object(
-        parts.iter().filter_map(Value::as_object).flatten().map(|(key, value)| (key.clone(), value.clone())).collect(),
-    )
-}
-
-/// Returns the environment variables of the sidecar or the gateway, which include the policy.
-pub(super) fn environment(compiled: &CompiledPolicy, options: &Options<'_>) -> Result<Value, Diagnostic> {
+fn policy_variable(compiled: &CompiledPolicy) -> Result<Value, Diagnostic> {
     let policy = sidecar_config::to_text(compiled);
     if policy.len() > MAX_VARIABLE_BYTES {
         let error = Diagnostic::error(
             Code::ObjectSize,
             "the policy is larger than the 128 KiB that an environment variable can contain",
         );
-        return Err(error
-            .at(&compiled.policy.location, "")
-            .help("mount the policy as a file, and set OPENSANDBOX_EGRESS_POLICY_FILE to its path"));
+        return Err(error.at(&compiled.policy.location, "").help("add `--policy-mount`"));
     }
+    Ok(json!({"OPENSANDBOX_EGRESS_RULES": escape_dollars(&policy)}))
+}
+
+/// Returns the environment variables of the sidecar or the gateway, which include the policy unless it is mounted.
+pub(super) fn environment(compiled: &CompiledPolicy, options: &Options<'_>) -> Result<Value, Diagnostic> {
+    let policy = if options.policy_mount.is_some() { Value::Null } else { policy_variable(compiled)? };
     let environment = json!({
-        "OPENSANDBOX_EGRESS_RULES": escape_dollars(&policy),
         "OPENSANDBOX_EGRESS_HTTP_ADDR": format!("127.0.0.1:{}", runtime::API_PORT),
         // This is Docker's embedded DNS server.
         "OPENSANDBOX_EGRESS_DNS_UPSTREAM": "127.0.0.11",
     });
-    let environment = merge_maps([environment, options.roots_variable(compiled)]);
+    let environment = merge_maps([merge_maps([policy, environment]), options.roots_variable(compiled)]);
     let Some(proxy) = options.upstream_proxy else { return Ok(environment) };
     let mut proxy_variables = vec![("OPENSANDBOX_EGRESS_UPSTREAM_PROXY", proxy.url.clone())];
     if proxy.by_name {
@@ -117,4 +118,12 @@ pub(super) fn egress_service(options: &Options<'_>) -> Value {
         "healthcheck": {"test": ["CMD", runtime::BINARY, "health"], "interval": "2s", "timeout": "3s", "retries": 5},
         "cap_drop": ["ALL"],
     })
+}
+
+/// Makes the service `egress` of a generated file read the mounted policy, if there is one, and add `rules` to it.
+pub(super) fn with_policy_mount(mut file: Value, options: &Options<'_>, rules: &[Rule]) -> Value {
+    if let Some((mount, service)) = options.policy_mount.zip(file.pointer_mut(&format!("/services/{EGRESS_SERVICE}"))) {
+        mount.attach(service, rules);
+    }
+    file
 }

@@ -5,7 +5,8 @@ use egress_policy::{CompiledPolicy, Diagnostic};
 use serde_json::json;
 
 use super::decryption;
-use super::services::{Options, Workload, egress_service, environment, internal_network, merge_maps};
+use super::services::{Options, Workload, egress_service, environment, internal_network, with_policy_mount};
+use super::values::merge_maps;
 use crate::format::yaml;
 use crate::spec::client::NODE_USE_ENV_PROXY;
 
@@ -16,15 +17,14 @@ pub(crate) fn sidecar_file(
 ) -> Result<String, Diagnostic> {
     let (environment, egress, workload) =
         (environment(compiled, options)?, egress_service(options), workload.service());
+    let to_text = |file| yaml::to_string(&with_policy_mount(decryption::add(file, compiled, options), options, &[]));
     if !options.explicit_proxy {
         let services = json!({
             "egress": merge_maps([egress, json!({"cap_add": ["NET_ADMIN"], "environment": environment})]),
             "workload": merge_maps([workload, json!({"network_mode": "service:egress"})]),
         });
         let comment = "# The workload shares the network namespace of `egress`, which filters all that leaves it.\n";
-        return Ok(
-            comment.to_owned() + &yaml::to_string(&decryption::add(json!({"services": services}), compiled, options))
-        );
+        return Ok(comment.to_owned() + &to_text(json!({"services": services})));
     }
 
     let (url, no_proxy_hosts) = (format!("http://egress:{PROXY_PORT}"), "localhost,127.0.0.1,::1");
@@ -56,5 +56,5 @@ pub(crate) fn sidecar_file(
         "networks": {"sandbox": internal_network()},
     });
     let comment = "# The workload is alone on an internal network, and the proxy `egress` is its only way out.\n";
-    Ok(comment.to_owned() + &yaml::to_string(&decryption::add(file, compiled, options)))
+    Ok(comment.to_owned() + &to_text(file))
 }
