@@ -3,7 +3,7 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use crate::lab::{eventually, fail_on_curl_timeout};
 use crate::programs::{Run, built, root, tool};
@@ -160,6 +160,9 @@ pub struct Network {
     pub name: String,
     pub allowed: String,
     pub blocked: String,
+    /// The upstream resolver that a sidecar needs in order to query the test's, if Docker's does not forward to it.
+    pub upstream: Option<String>,
+    upstream_variable: String,
     hosts: Vec<Container>,
 }
 
@@ -179,37 +182,46 @@ impl Default for Network {
             .unwrap()
             .expect("no network: is Docker running?");
         let [allowed, blocked] = [2, 3].map(|host| format!("198.51.100.{}", base + host));
-        let mut network = Self { name, allowed, blocked, hosts: Vec::new() };
+        static FORWARDS: OnceLock<bool> = OnceLock::new();
+        let forwards = *FORWARDS.get_or_init(|| forwards_queries(&name, &format!("198.51.100.{}", base + 4)));
+        let upstream = (!forwards).then(|| allowed.clone());
+        let upstream_variable = format!("OPENSANDBOX_EGRESS_DNS_UPSTREAM={}", upstream.as_deref().unwrap_or_default());
+        let mut network = Self { name, allowed, blocked, upstream, upstream_variable, hosts: Vec::new() };
         let many: String = (100..220).map(|n| format!(" --host-record=many.test,203.0.113.{n}")).collect();
         let dnsmasq = format!(
             "dnsmasq -d -q -R -h -u root --local=/test/ --host-record=allowed.test,{} --host-record=blocked.test,{}{many}",
             network.allowed, network.blocked
         );
-        for (address, then) in [(network.blocked.clone(), "sleep 300"), (network.allowed.clone(), &dnsmasq)] {
+        for (address, names, then) in [
+            (network.blocked.clone(), &["blocked.test", "many.test"][..], "sleep 300"),
+            (network.allowed.clone(), &["allowed.test"], &dnsmasq),
+        ] {
             let script = format!("httpd -h /www && exec {then}");
-            network.hosts.push(Container::run(&[
-                "--network",
-                &network.name,
-                "--ip",
-                &address,
-                "--dns",
-                "127.0.0.1",
-                &TOOLS_IMAGE,
-                "sh",
-                "-c",
-                &script,
-            ]));
+            let mut arguments = vec!["--network", &network.name, "--ip", &address, "--dns", "127.0.0.1"];
+            // Docker's resolver must know the names itself if it cannot ask for them.
+            arguments.extend(names.iter().filter(|_| !forwards).flat_map(|name| ["--network-alias", name]));
+            arguments.extend([*TOOLS_IMAGE, "sh", "-c", &script]);
+            network.hosts.push(Container::run(&arguments));
         }
         eventually("dnsmasq starts", || network.resolver_log().contains("started"));
         network
     }
 }
 
+/// Returns whether Docker's resolver forwards queries for a container that is only on this internal network. Some
+/// engines with the fix for CVE-2024-29018 do not. The container has `address`, and is its own upstream resolver.
+fn forwards_queries(network: &str, address: &str) -> bool {
+    let script = "dnsmasq -R -h -u root --pid-file= --host-record=probe.test,203.0.113.1 || exit
+        nslookup -type=a probe.test 127.0.0.11; exit 0";
+    let flags = ["run", "--rm", "--pull", "never", "--network", network, "--ip", address, "--dns", address];
+    docker(&[&flags[..], &[&TOOLS_IMAGE, "sh", "-c", script]].concat()).success().contains("203.0.113.1")
+}
+
 impl Network {
-    /// Returns the flags that attach a container to this network, and make Docker's resolver forward only to the
-    /// test's.
-    pub fn flags(&self) -> [&str; 4] {
-        ["--network", &self.name, "--dns", &self.allowed]
+    /// Returns the flags that attach a container to this network, and make a sidecar's queries end at the test's
+    /// resolver.
+    pub fn flags(&self) -> [&str; 6] {
+        ["--network", &self.name, "--dns", &self.allowed, "--env", &self.upstream_variable]
     }
 
     /// Asserts that a workload cannot connect directly to a host, which is one of the web servers or of `peers`.
