@@ -1,48 +1,13 @@
 //! Tests the output of `egress-compile compose`, unedited, with Compose 2. A second file only sets the project's
 //! network.
 
-use std::process::Command;
+use egress_tests::docker::{Container, Network, TOOLS_IMAGE};
+use egress_tests::programs::{compile, root};
 
-use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, TOOLS_IMAGE};
-use egress_tests::programs::{Run, compile, root, tool};
+use crate::project::Project;
 
-/// A running Compose project: its folder and its name.
-pub struct Project(tempfile::TempDir, String);
-
-impl Project {
-    fn up(network: &Network, flags: &[&str]) -> Self {
-        Self::with_policy(network, &[&["--workload-image", &TOOLS_IMAGE], flags].concat(), "[allowed.test]")
-    }
-
-    pub fn with_policy(network: &Network, flags: &[&str], policy: &str) -> Self {
-        let project = Self(tempfile::tempdir().unwrap(), network.name.clone());
-        let flags =
-            [&["compose", "-", "--image", &SIDECAR_IMAGE], flags, &["--", "sh", "-c", "n=300; sleep $n"]].concat();
-        let network = format!(
-            "{{services: {{egress: {{dns: [{}]}}}}, networks: {{default: {{external: true, name: {}}}}}}}",
-            network.allowed, network.name
-        );
-        std::fs::write(project.0.path().join("compose.yaml"), compile(&flags, policy).success()).unwrap();
-        std::fs::write(project.0.path().join("network.yaml"), network).unwrap();
-        project.compose(&["up", "-d"]).success();
-        project
-    }
-
-    fn compose(&self, arguments: &[&str]) -> Run {
-        let mut command = Command::new(tool("compose2"));
-        command.args(["-p", &self.1, "-f", "compose.yaml", "-f", "network.yaml"]);
-        Run::of(command.args(arguments).current_dir(&self.0), "")
-    }
-
-    pub fn service(&self, name: &str) -> Container {
-        Container(self.compose(&["ps", "-q", name]).success().trim().to_owned())
-    }
-}
-
-impl Drop for Project {
-    fn drop(&mut self) {
-        self.compose(&["down", "-t", "1"]);
-    }
+fn up(network: &Network, flags: &[&str]) -> Project {
+    Project::with_policy(network, &[&["--workload-image", &TOOLS_IMAGE], flags].concat(), "[allowed.test]")
 }
 
 pub fn assert_cannot_touch_the_network(workload: &Container) {
@@ -55,19 +20,20 @@ pub fn assert_cannot_touch_the_network(workload: &Container) {
 #[ignore = "needs Docker"]
 fn workload_shares_the_namespace_of_a_healthy_sidecar() {
     let network = Network::default();
-    let project = Project::up(&network, &[]);
+    let project = up(&network, &[]);
     let [egress, workload] = ["egress", "workload"].map(|name| project.service(name));
     assert_eq!(egress.inspect(".State.Health.Status"), "healthy");
     assert_cannot_touch_the_network(&workload);
     assert_eq!(["allowed.test", "blocked.test", &network.blocked].map(|host| workload.curl(host)), [0, 6, 7]);
-    assert!(workload.sh("curl -si -d '{}' 127.0.0.1:18080/policy").success().starts_with("HTTP/1.1 403"));
+    let refusal = workload.sh("curl -si -d '{}' 127.0.0.1:18080/policy").success();
+    assert!(refusal.starts_with("HTTP/1.1 403") && !refusal.contains("ConfigMap"), "{refusal}");
 }
 
 #[test]
 #[ignore = "needs Docker"]
 fn workload_reaches_only_the_unprivileged_proxy() {
     let network = Network::default();
-    let project = Project::up(&network, &["--proxy"]);
+    let project = up(&network, &["--proxy"]);
     let [egress, workload] = ["egress", "workload"].map(|name| project.service(name));
     assert!(
         std::fs::read_to_string(format!("/proc/{}/status", egress.inspect(".State.Pid")))

@@ -7,7 +7,7 @@ use egress_authority::Authority;
 use egress_tests::docker::{DECRYPTING, Network, TOOLS_IMAGE};
 use egress_tests::programs::Scratch;
 
-use crate::compose::Project;
+use crate::project::Project;
 
 #[test]
 #[ignore = "needs Docker"]

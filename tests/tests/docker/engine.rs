@@ -2,6 +2,7 @@
 
 use egress_tests::docker::{Container, Network, SIDECAR_IMAGE, docker};
 use egress_tests::lab::eventually;
+use egress_tests::programs::compiled_policy;
 
 fn sidecar(network: &Network, flags: &[&str], policy: &str) -> Container {
     Container::run(
@@ -56,4 +57,38 @@ fn image_starts_without_net_admin_and_says_what_is_missing() {
     let strict = sidecar(&network, &[], "{requireFullIsolation: true}");
     assert_eq!(docker(&["wait", &strict.0]).success(), "1\n");
     assert!(strict.logs().stderr.contains("--cap-add NET_ADMIN"));
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn hand_started_gateway_or_proxy_warns_of_open_private_ranges_until_a_profile_is_chosen() {
+    let network = Network::default();
+    let compiled = compiled_policy(&[], "[allowed.test]");
+    for (mode, profile, policy, is_expected) in [
+        ("gateway", "", "[allowed.test]", true),
+        ("proxy", "", "[allowed.test]", true),
+        ("proxy", "generic", "[allowed.test]", false),
+        ("gateway", "docker", "[allowed.test]", false),
+        ("proxy", "", &compiled, false),
+        ("dns+nft", "", "[allowed.test]", false),
+    ] {
+        let variables =
+            [format!("OPENSANDBOX_EGRESS_MODE={mode}"), format!("OPENSANDBOX_EGRESS_POLICY_PROFILE={profile}")];
+        let sidecar = sidecar(&network, &["--env", &variables[0], "--env", &variables[1]], policy);
+        eventually("the sidecar is ready", || sidecar.logs().stderr.contains("ready in"));
+        let log = sidecar.logs().stderr;
+        assert_eq!(log.contains("pass `--profile generic`"), is_expected, "{mode} {profile}: {log}");
+    }
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn policy_additions_that_would_be_ignored_are_refused() {
+    let network = Network::default();
+    for additions in ["{defaultAction: allow}", "[198.51.100.1]", "egress: [{action: deny, target: a.test}]"] {
+        let sidecar = sidecar(&network, &["--env", &format!("OPENSANDBOX_EGRESS_POLICY_ADDITIONS={additions}")], "{}");
+        eventually("the sidecar exits", || sidecar.inspect(".State.Status") == "exited");
+        assert_eq!(sidecar.inspect(".State.ExitCode"), "2");
+        assert!(sidecar.logs().stderr.contains("cannot be added"), "{additions}: {}", sidecar.logs());
+    }
 }

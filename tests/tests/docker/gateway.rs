@@ -3,7 +3,8 @@
 use egress_tests::docker::{Container, Network, TOOLS_IMAGE};
 use egress_tests::programs::compile;
 
-use crate::compose::{Project, assert_cannot_touch_the_network};
+use crate::compose::assert_cannot_touch_the_network;
+use crate::project::Project;
 
 #[test]
 #[ignore = "needs Docker"]

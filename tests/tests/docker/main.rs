@@ -4,4 +4,8 @@ mod compose;
 mod decryption;
 mod engine;
 mod gateway;
+mod merge;
+mod policy_mount;
+mod project;
+mod recipes;
 mod run;
