@@ -109,7 +109,10 @@ fn gateway_serves_as_an_arbitrary_user_with_no_privilege() {
         assert!(status.contains(line), "{status}");
     }
 
-    let workload = Container::run(&["--network", &network.name, "--dns", &address, &TOOLS_IMAGE, "sleep", "300"]);
+    // Like a pod, a client queries the gateway directly, and not through Docker's resolver.
+    std::fs::write(folder.path().join("resolv.conf"), format!("nameserver {address}\n")).unwrap();
+    let resolver = format!("--volume={}/resolv.conf:/etc/resolv.conf:ro", folder.path().display());
+    let workload = Container::run(&["--network", &network.name, &resolver, &TOOLS_IMAGE, "sleep", "300"]);
     let probe = &pod["containers"][0]["readinessProbe"]["httpGet"];
     assert_eq!(workload.curl(&format!("{address}:{}{}", probe["port"], probe["path"].as_str().unwrap())), 0);
     assert_eq!(workload.sh("curl -fsS -m 8 -w '%{remote_ip}' allowed.test").success(), format!("hello\n{address}"));
@@ -117,8 +120,7 @@ fn gateway_serves_as_an_arbitrary_user_with_no_privilege() {
 
     // `verify` runs this probe against a gateway that has no fixed address.
     let probe = |flags: &str| {
-        let start =
-            ["run", "--rm", "--pull=never", "--network", &network.name, "--dns", &address, &SIDECAR_IMAGE, "probe"];
+        let start = ["run", "--rm", "--pull=never", "--network", &network.name, &resolver, &SIDECAR_IMAGE, "probe"];
         egress_tests::docker::docker(&[start.as_slice(), &flags.split(' ').collect::<Vec<_>>()].concat())
     };
     probe(&format!("--proxy={address}:3128 --open=allowed.test:80 --closed=blocked.test:80")).success();
