@@ -165,7 +165,7 @@ impl<'a> Explanation<'a> {
     fn lookup(&self) -> Option<Step> {
         let passes = self.simulation.lookup.as_ref()?.decision.verdict.passes();
         let text = match self.simulation.address {
-            None => "returns NXDOMAIN, without querying the upstream resolver".to_owned(),
+            None => step::blocked_lookup(self.simulator.evaluator).text,
             Some(address) if !self.is_address_assumed => format!("resolves to {address}"),
             Some(address) if self.simulator.evaluator.public().contains(address) => {
                 format!("resolves; assuming the public IP address {address}")

@@ -4,7 +4,7 @@
 use egress_policy::{Destination, Evaluator, Host, Listener, Verdict};
 
 use super::simulator::Simulation;
-use super::step::{Step, step};
+use super::step::{Step, blocked_lookup, step};
 use crate::compile::gateway_path::GatewayPath;
 use crate::compile::service_name::ServiceName;
 use crate::spec::layout::Layout;
@@ -31,9 +31,7 @@ impl GatewaySteps<'_> {
             _ if !Layout::of(compiled).filters_lookups() => {
                 step(true, "is sent to the cluster's DNS without filtering")
             }
-            _ if !lookup.decision.verdict.passes() => {
-                step(false, "returns NXDOMAIN, without querying the upstream resolver")
-            }
+            _ if !lookup.decision.verdict.passes() => blocked_lookup(self.evaluator),
             _ if is_cluster_name => step(true, "resolves to its real IP address"),
             Some(address) => step(true, format!("resolves to the gateway address, {address}")),
             None => step(true, "resolves to the gateway address"),

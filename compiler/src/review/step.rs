@@ -1,5 +1,7 @@
 //! Defines one step of an explanation, which `explain` and `why` both print as a row.
 
+use egress_policy::Evaluator;
+
 /// What one enforcement layer does with a connection.
 pub struct Step {
     pub passes: bool,
@@ -9,6 +11,15 @@ pub struct Step {
 
 pub fn step(passes: bool, text: impl Into<String>) -> Step {
     Step { passes, text: text.into() }
+}
+
+/// Returns the DNS filter's step for a blocked domain.
+pub fn blocked_lookup(policy: &Evaluator) -> Step {
+    let answer = match policy.compiled().policy.explain_denials {
+        true => "leads to a 403 on ports 80 and 443 (`explainDenials`)",
+        false => "returns NXDOMAIN",
+    };
+    step(false, format!("{answer}, without querying the upstream resolver"))
 }
 
 /// Returns the firewall's step for a connection to a pod or a Service.

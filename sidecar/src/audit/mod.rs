@@ -1,5 +1,6 @@
 //! Writes every decision to the audit log as a JSON line, and counts it in the metrics.
 
+mod advice;
 mod deduplicate;
 mod event;
 mod output;

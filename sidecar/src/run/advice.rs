@@ -1,8 +1,8 @@
 //! Words the advice for a blocked lookup, connection or request of a run: the flag or the rule that would allow it, or
 //! why there is none.
 
-use egress_policy::advice::{Blocked, NoRule, Suggestion, check_guardrails, narrowest_rule};
-use egress_policy::{Evaluator, Port, Request, Sets, printable};
+use egress_policy::advice::{NoRule, Suggestion, check_guardrails};
+use egress_policy::{Evaluator, Sets, printable};
 
 use crate::audit::Event;
 use crate::decision::Reason;
@@ -58,21 +58,14 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> Advice {
     if event.protocol.as_deref().is_some_and(|protocol| protocol != "tcp") {
         return Advice::because(cause);
     }
-    let request = event.method.as_deref().zip(event.path.as_deref());
-    let request = request.map(|(method, path)| Request::new(method, path, event.port == Some(80)));
-    // A blocked domain was never resolved, so the address that the command chose need not be one of its own.
-    let is_resolved = event.host.as_ref().is_none_or(|host| evaluator.lookup(host).decision.verdict.passes());
-    let address = event.address.filter(|_| is_resolved);
-    let blocked = Blocked::new(event.host.as_deref(), address, event.port.map(Port::tcp), request.as_ref());
-    let found = narrowest_rule(evaluator, &blocked);
-    if let Some((address, port)) = address.zip(event.port)
+    let found = event.narrowest_rule(evaluator);
+    if let Some((address, port)) = event.own_address(evaluator).zip(event.port)
         && !matches!(found, Err(NoRule::Metadata | NoRule::InvalidDestination))
         && system::is_local(address)
     {
         return Advice::text_only(format!("--host-port {port}, and connect to localhost"));
     }
-    // With any other reason, either a deny rule matched or the rules did not decide.
-    if !matches!(event.cause.reason(), Reason::DefaultDeny | Reason::ProtectedRange | Reason::NoHostName) {
+    if !event.lacks_a_rule() {
         return Advice::because(cause);
     }
     match found.and_then(|suggestion| check_guardrails(evaluator, &suggestion).map(|()| suggestion)) {
@@ -90,7 +83,7 @@ pub fn for_event(event: &Event, evaluator: &Evaluator) -> Advice {
 mod tests {
     use std::net::SocketAddr;
 
-    use egress_policy::Verdict;
+    use egress_policy::{Port, Verdict};
 
     use super::*;
     use crate::audit::Layer;

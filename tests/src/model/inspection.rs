@@ -16,6 +16,8 @@ pub struct InspectionPolicy {
     pub inspect: bool,
     /// Whether the policy has `decrypt: all`, which turns inspection on too.
     pub decrypt_all: bool,
+    /// Whether the policy has `explainDenials`, which turns inspection on too, and allows nothing.
+    pub explain_denials: bool,
     /// For each rule of `policy`, whether it has `inspect: false`.
     pub exempt_rules: Vec<bool>,
 }
@@ -45,7 +47,9 @@ impl InspectionPolicy {
             }
         }
         let exempt_rules = policy.rules.iter().map(|rule| may_be_exempt(rule) && generator.below(3) == 0).collect();
-        Self { policy, inspect: generator.below(3) > 0, decrypt_all: generator.below(5) == 0, exempt_rules }
+        let (inspect, decrypt_all, explain_denials) =
+            (generator.below(3) > 0, generator.below(5) == 0, generator.below(5) == 0);
+        Self { policy, inspect, decrypt_all, explain_denials, exempt_rules }
     }
 
     pub fn without_rule(&self, index: usize) -> Self {
@@ -56,7 +60,7 @@ impl InspectionPolicy {
     }
 
     pub fn inspects(&self) -> bool {
-        self.inspect || self.decrypt_all
+        self.inspect || self.decrypt_all || self.explain_denials
     }
 
     /// Returns what happens to a connection to an address that a DNS lookup of `name` returned.
@@ -79,6 +83,7 @@ impl InspectionPolicy {
     pub fn json(&self) -> Value {
         let mut policy = self.policy.json();
         policy["inspect"] = json!(self.inspect);
+        policy["explainDenials"] = json!(self.explain_denials);
         policy["decrypt"] = json!(if self.decrypt_all { "all" } else { "needed" });
         for (index, _) in self.exempt_rules.iter().enumerate().filter(|(_, exempt)| **exempt) {
             policy["egress"][index]["inspect"] = json!(false);

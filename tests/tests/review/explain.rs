@@ -172,3 +172,14 @@ fn service_on_a_port_that_the_gateway_layout_closes_is_blocked() {
     let code = |to| egress_tests::programs::compile(&["explain", "-n", "sandbox", "-", to], policy).code;
     assert_eq!(["redis.data:6379", "redis.data:53", "redis.data:15381"].map(code), [0, 1, 1]);
 }
+
+#[test]
+fn blocked_lookup_is_not_called_nxdomain_under_explain_denials() {
+    for layout in ["", "layout: gateway, gateway: {address: 10.43.0.200},"] {
+        let explain =
+            |key: &str| egress_tests::programs::compile(&["explain", "-", "a.test"], format!("{{{layout} {key}}}"));
+        assert!(explain("").stdout.contains("NXDOMAIN"));
+        let explained = explain("explainDenials: true");
+        assert!(explained.code == 1 && explained.stdout.contains("leads to a 403"), "{explained}");
+    }
+}

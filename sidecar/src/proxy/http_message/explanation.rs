@@ -2,11 +2,9 @@
 
 use std::fmt::Write;
 
-use egress_policy::advice::{Blocked, NoRule, narrowest_rule};
-use egress_policy::{Evaluator, Port, Request};
+use egress_policy::Evaluator;
 
 use crate::audit::Event;
-use crate::decision::Reason;
 
 /// At most this many bytes of a path are repeated to the client.
 const MAX_SHOWN_PATH: usize = 200;
@@ -22,10 +20,12 @@ pub struct Explanation {
 impl Explanation {
     pub fn of(event: &Event, evaluator: &Evaluator) -> Self {
         let (refused, reason) = (refused(event), ascii(event.cause.text()));
-        let advice = match rule(event, evaluator) {
-            Ok(rule) => format!("To allow it, ask the policy's owner to add this rule to `egress`: {rule}"),
-            Err(Some(why)) => format!("No rule is suggested: {why}."),
-            Err(None) => "No rule is suggested.".to_owned(),
+        let advice = match event.lacks_a_rule().then(|| event.narrowest_rule(evaluator)) {
+            Some(Ok(rule)) => {
+                format!("To allow it, ask the policy's owner to add this rule to `egress`: {}", rule.yaml())
+            }
+            Some(Err(why)) => format!("No rule is suggested: {why}."),
+            None => "No rule is suggested.".to_owned(),
         };
         Self {
             summary: format!("{refused} is not allowed, and retrying will not help. {advice}"),
@@ -53,20 +53,6 @@ fn refused(event: &Event) -> String {
     format!("{} {endpoint}{}{rest}", ascii(method), ascii(shown))
 }
 
-/// Returns the narrowest rule as YAML. The error is `None` if the event's own reason says why there is no such rule.
-fn rule(event: &Event, evaluator: &Evaluator) -> Result<String, Option<NoRule>> {
-    if !matches!(event.cause.reason(), Reason::DefaultDeny | Reason::ProtectedRange | Reason::NoHostName) {
-        return Err(None);
-    }
-    let request = event.method.as_deref().zip(event.path.as_deref());
-    let request = request.map(|(method, path)| Request::new(method, path, event.port == Some(80)));
-    // A blocked domain was never resolved, so the address that the client chose need not be one of its own.
-    let is_resolved = event.host.as_ref().is_none_or(|host| evaluator.lookup(host).decision.verdict.passes());
-    let address = event.address.filter(|_| is_resolved);
-    let blocked = Blocked::new(event.host.as_deref(), address, event.port.map(Port::tcp), request.as_ref());
-    narrowest_rule(evaluator, &blocked).map(|suggestion| suggestion.yaml()).map_err(Some)
-}
-
 /// Percent-encodes every byte that is not printable ASCII.
 fn ascii(text: &str) -> String {
     let mut encoded = String::with_capacity(text.len());
@@ -82,11 +68,11 @@ fn ascii(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use egress_policy::Verdict;
+    use egress_policy::{Port, Verdict};
 
     use super::*;
     use crate::audit::Layer;
-    use crate::decision::snapshot_of;
+    use crate::decision::{Reason, snapshot_of};
 
     #[test]
     fn what_is_repeated_of_a_request_is_short_printable_text() {

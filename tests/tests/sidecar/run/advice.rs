@@ -29,7 +29,12 @@ fn lab() -> Lab {
 
 /// Sends each request under a policy with some advice followed, and prints one line for each.
 fn send(lab: &Lab, policy: &AdvicePolicy, advised: &[AdvisedRule], traffic: &[Traffic]) -> Run {
-    lab.write("policy.yaml", &policy.text_with(advised));
+    send_with_keys(lab, "", policy, advised, traffic)
+}
+
+/// Does the same as [`send`], with more top-level lines in the policy file.
+fn send_with_keys(lab: &Lab, keys: &str, policy: &AdvicePolicy, advised: &[AdvisedRule], traffic: &[Traffic]) -> Run {
+    lab.write("policy.yaml", &format!("{keys}{}", policy.text_with(advised)));
     let allows: String =
         advised.iter().filter(|rule| rule.is_flag()).map(|rule| format!(" --allow {}", rule.text)).collect();
     let credential = if policy.has_credentials() { " --credential secret.key=TOKEN" } else { "" };
@@ -85,6 +90,27 @@ fn advice_in_the_summary_allows_the_block_and_nothing_else() {
         assert_eq!(served, expected, "{traffic:?} under {}\n{second}", amended.json());
     }
     coverage.assert_at_least(1, &kinds);
+}
+
+#[test]
+fn advice_in_the_403_allows_the_request_and_nothing_else() {
+    let (lab, mut generator, mut coverage) = (lab(), Generator::new(28), Coverage::default());
+    let kinds = ["request", "none"];
+    for round in 0..100 {
+        if round >= 10 && coverage.has_at_least(5, &kinds) {
+            break;
+        }
+        let policy = AdvicePolicy::random(&mut generator).enforced();
+        let traffic: Vec<Traffic> = (0..10).map(|_| random_traffic(&mut generator)).collect();
+        let replies = send_with_keys(&lab, "explainDenials: true\n", &policy, &[], &traffic).stdout;
+        for (sent, reply) in
+            traffic.iter().zip(replies.lines()).filter(|(_, reply)| reply.starts_with("Egress blocked"))
+        {
+            let address = Some(sent.address).filter(|_| sent.host.is_none_or(|host| policy.resolves(host)));
+            coverage.count(follow(&policy, Block { address, ..Block::from(*sent) }, reply).as_ref());
+        }
+    }
+    coverage.assert_at_least(5, &kinds);
 }
 
 #[test]
