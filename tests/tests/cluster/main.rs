@@ -3,6 +3,7 @@
 mod admission;
 mod credentials;
 mod debug_container;
+mod denials;
 mod enforcer;
 mod gateway;
 mod harness;
