@@ -34,7 +34,7 @@ pub(super) fn check_against_ceiling(
     let (ceiling, port) = (ceiling.map_err(|_| NoRule::Ceiling)?, suggestion.port);
     let require = |is_allowed: bool| if is_allowed { Ok(()) } else { Err(NoRule::Ceiling) };
     let name = match &suggestion.rule.target {
-        Target::Name { pattern, .. } => pattern.base.as_str(),
+        Target::Name { pattern, .. } => pattern.base_text(),
         Target::Addresses { network, .. } => {
             return require(network.is_some_and(|network| ceiling.connect(network.addr(), port, &[]).verdict.passes()));
         }
