@@ -82,6 +82,11 @@ const routes = {
     await once(request.stream.session, "ping");
     request.stream.end("too large");
   },
+  "refuse-and-drain"(request) {
+    request.stream.on("error", () => {}).respond({ ":status": 413 });
+    request.stream.write("too");
+    request.stream.on("end", () => request.stream.end(" large")).resume();
+  },
   async leave(request, response) {
     request.stream.session.goaway(0, request.stream.id);
     await setTimeout(200);

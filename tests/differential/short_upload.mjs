@@ -1,13 +1,17 @@
-// Ends an upload early, between the head and the body of the response, as curl does: `short_upload.mjs HOST`.
+// Ends an upload early, between the head and the body of the response, as curl does: `short_upload.mjs HOST PATH`.
 
 import { once } from "node:events";
 import http2 from "node:http2";
 
 const session = http2.connect(`https://${process.argv[2]}`);
-const upload = session.request({ ":method": "POST", ":path": "/refuse-in-parts", "content-length": 1000 });
+const upload = session.request({ ":method": "POST", ":path": process.argv[3], "content-length": 1000 });
+let body = "";
+upload.on("data", (data) => (body += data));
+const ending = once(upload, "end").then(() => "ended", () => `reset ${upload.rstCode}`);
 const [headers] = await once(upload, "response");
 await new Promise((resolve) => upload.end(resolve));
-// The server sends the body when it receives this ping.
+// `/refuse-in-parts` sends the body when it receives this ping.
 session.ping(() => {});
-console.log(headers[":status"], (await upload.toArray()).join(""));
+const outcome = await ending;
+console.log(headers[":status"], body, outcome);
 process.exit();

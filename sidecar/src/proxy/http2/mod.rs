@@ -32,8 +32,8 @@ use relay::{Relay, Side};
 const TURN_FRAMES: usize = 64;
 /// A relay yields its thread to other connections after handling this many frames and waiting streams.
 const WORK_BEFORE_YIELD: usize = 2048;
-/// A relay polls at this interval while it waits for memory or for a delayed request's body, because no event wakes it
-/// for those.
+/// A relay polls at this interval while it waits for memory, for a delayed request's body or for the response to an
+/// abandoned upload, because no event wakes it for those.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// A server gets this long to receive the last frames of a client that has left.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(30);

@@ -201,7 +201,17 @@ fn http2_client_receives_the_servers_settings_resets_and_other_frames() {
 fn client_that_ends_its_upload_at_an_error_status_receives_the_rest_of_the_response() {
     let testbed = Testbed::new();
     let _sidecar = testbed.start_sidecar(DECRYPTED);
-    assert_eq!(testbed.run(&["node", &source("short_upload.mjs"), NODE.0]), ["413 too large"]);
+    assert_eq!(
+        testbed.run(&["node", &source("short_upload.mjs"), NODE.0, "/refuse-in-parts"]),
+        ["413 too large ended"]
+    );
+}
+
+#[test]
+fn upload_that_ends_early_is_reset_if_the_server_waits_for_the_rest() {
+    let testbed = Testbed::new();
+    let client = ["node", &source("short_upload.mjs"), NODE.0, "/refuse-and-drain"];
+    assert_eq!(testbed.run_direct_and_proxied(|| testbed.run(&client)), [["413 too reset 1"]; 3]);
 }
 
 #[test]

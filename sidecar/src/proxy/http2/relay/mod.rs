@@ -5,6 +5,7 @@ mod streams;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use egress_policy::DomainName;
 use h2::Reason;
@@ -52,6 +53,8 @@ pub struct Relay<'a> {
     pub last_served: Option<StreamId>,
     /// The streams whose data is waiting for a shared resource: an outbox, the connection's window or memory.
     pub waiting: VecDeque<StreamId>,
+    /// The streams whose upload the client ended early, oldest first, each with the time at which it did so.
+    abandoned: VecDeque<(StreamId, Instant)>,
     pub held_request: Option<Box<HeldRequest>>,
     /// The client's frames that were delayed behind a held request. They are processed before any new frame.
     backlog: VecDeque<Received>,
@@ -84,6 +87,7 @@ impl<'a> Relay<'a> {
             last_opened: StreamId::ZERO,
             last_served: None,
             waiting: VecDeque::new(),
+            abandoned: VecDeque::new(),
             held_request: None,
             backlog: VecDeque::new(),
             held_frames: connection.slot.memory().charge(0),
@@ -107,8 +111,9 @@ impl<'a> Relay<'a> {
     }
 
     pub fn begin_turn(&mut self) {
-        let slot = &self.connection.slot;
         self.must_retry = false;
+        self.reset_overdue();
+        let slot = &self.connection.slot;
         if slot.has_large_buffers() {
             (self.client.outbox_limit, self.server.outbox_limit) = (LARGE_OUTBOX_BYTES, LARGE_OUTBOX_BYTES);
         }

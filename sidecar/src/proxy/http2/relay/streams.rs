@@ -2,6 +2,7 @@
 //! masked and forwarded.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use h2::Reason;
 use h2::frame::{Data, Headers, Pseudo, Reset, StreamId, WindowUpdate};
@@ -30,6 +31,8 @@ pub const FIRST_RESPONSE_WINDOW: usize = 16 << 10;
 /// The streams of a connection share this much additional window for responses that may still turn out to be
 /// compressed.
 const UNKNOWN_RESPONSE_WINDOWS: usize = 1 << 20;
+/// A server gets this long to finish its response to an upload that the client ended early.
+const ABANDONED_RESPONSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Stream {
     pub request: Body,
@@ -255,6 +258,7 @@ impl Relay<'_> {
             && !stream.matches_content_length(frame.payload().len(), is_last);
         if is_abandoned {
             stream.request.discard(&mut self.server);
+            self.abandoned.push_back((id, Instant::now()));
         }
         let is_expected = match from {
             Side::Client => is_abandoned || stream.matches_content_length(frame.payload().len(), is_last),
@@ -312,6 +316,23 @@ impl Relay<'_> {
             self.client.send(Reset::new(id, Reason::PROTOCOL_ERROR));
         }
         self.reset(id, Reason::PROTOCOL_ERROR);
+    }
+
+    /// Resets the abandoned uploads whose response has not ended in time. Their server may be waiting for the end of
+    /// the request, which it never sees.
+    pub fn reset_overdue(&mut self) {
+        while let Some(&(id, since)) = self.abandoned.front() {
+            if self.streams.get(&id).is_some_and(|stream| stream.is_at_server && stream.response.is_receiving()) {
+                if since.elapsed() < ABANDONED_RESPONSE_TIMEOUT {
+                    self.must_retry = true;
+                    return;
+                }
+                // Without a proxy, the server would have reset the short request with this code.
+                self.server.send(Reset::new(id, Reason::CANCEL));
+                self.receive_reset(Side::Server, Reset::new(id, Reason::PROTOCOL_ERROR));
+            }
+            self.abandoned.pop_front();
+        }
     }
 
     /// Resets the streams that a new policy no longer allows, and leaves the others open.
