@@ -87,7 +87,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let base = compile_without_warnings(policy.clone(), &profile.with_only_denies(), &defaults, diagnostics)?;
     let options = Options { include_blocked: arguments.include_blocked, requests: arguments.requests };
     let mut learner = Learner::new(Simulator::new(&base), options);
-    logs::read(&arguments.logs, diagnostics, |line| {
+    let unread = logs::read(&arguments.logs, diagnostics, |line| {
         learner.observe(line);
         !learner.is_full() && !learner.has_too_many_paths()
     })?;
@@ -128,6 +128,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         remarks += &(printable(&remark) + "\n");
         to_json = write::policy;
     }
+    remarks += &unread.remarks;
     remarks += &notes(&guarded, &learned, arguments);
     let data = match arguments.output {
         Format::Yaml => to_yaml(policy, learned, to_json),

@@ -4,19 +4,41 @@ use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
-use egress_policy::{Code, Diagnostic, Diagnostics};
+use egress_policy::{Code, Diagnostic, Diagnostics, printable};
 
 use crate::review::audit_line::{self, AuditLine};
 
-/// Calls `visit` for each audit line of each log, and skips the rest of a log when it returns false. Returns how many
-/// lines were damaged or too long, or `None` if a log cannot be read.
+/// What the logs contained apart from audit lines.
+#[derive(Default)]
+pub(super) struct Unread {
+    /// How many lines were damaged or too long.
+    pub skipped_lines: u64,
+    /// A line for standard error about each log without an audit line, which may be compressed or the wrong file.
+    pub remarks: String,
+}
+
+/// Calls `visit` for each audit line of each log, and skips the rest of a log when it returns false. Returns `None` if
+/// a log cannot be read.
 pub(super) fn read(
     paths: &[PathBuf],
     diagnostics: &mut Diagnostics,
     mut visit: impl FnMut(AuditLine) -> bool,
-) -> Option<u64> {
+) -> Option<Unread> {
     diagnostics.unless_errors(|diagnostics| {
-        Some(paths.iter().filter_map(|path| diagnostics.take(read_one(path, &mut visit))).sum())
+        let mut unread = Unread::default();
+        for path in paths {
+            let mut has_audit_line = false;
+            let skipped_lines = read_one(path, |line| {
+                has_audit_line = true;
+                visit(line)
+            });
+            unread.skipped_lines += diagnostics.take(skipped_lines).unwrap_or(0);
+            if !has_audit_line {
+                let name = if path == Path::new("-") { "standard input".into() } else { path.to_string_lossy() };
+                unread.remarks += &format!("Note: {} contains no audit line.\n", printable(&name));
+            }
+        }
+        Some(unread)
     })
 }
 

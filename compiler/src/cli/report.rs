@@ -59,7 +59,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     let policies = diagnostics.unless_errors(|diagnostics| policies(arguments, diagnostics))?;
     let now = arguments.at.time();
     let mut collector = Collector::new(&policies, arguments.since.map(|since| since.start(now)));
-    let skipped_lines = logs::read(&arguments.logs, diagnostics, |line| {
+    let logs::Unread { skipped_lines, remarks } = logs::read(&arguments.logs, diagnostics, |line| {
         collector.observe(&line);
         true
     })?;
@@ -79,7 +79,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
             diagnostics.take(json)? + "\n"
         }
     };
-    Some(data.into())
+    Some(Outcome { data, remarks, finding: false })
 }
 
 fn policies(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Vec<Evaluator>> {

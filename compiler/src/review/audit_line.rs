@@ -65,7 +65,7 @@ pub enum Event {
     },
     /// Traffic to a pod or a Service. The sidecar does not know which one, so no rule can be derived.
     InCluster,
-    /// A host that is not a valid domain name, so no rule can match it.
+    /// A host that is not a valid domain name, or a connection that named none, so no rule can match it.
     InvalidHost,
 }
 
@@ -124,6 +124,8 @@ fn event(raw: &Fields) -> Option<Event> {
     match raw.layer.as_str() {
         "dns" => Some(name.map_or(Event::InvalidHost, Event::Lookup)),
         "net" | "http" if name.is_some() || address.is_some() => Some(Event::Connection { name, address, port }),
+        // The proxy knows neither if a client connects to a gateway without an SNI or `Host`.
+        "http" if raw.port.is_some() => Some(Event::InvalidHost),
         _ => None,
     }
 }

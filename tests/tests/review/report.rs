@@ -103,6 +103,22 @@ fn a_damaged_audit_line_is_reported() {
 }
 
 #[test]
+fn a_blocked_connection_that_named_no_host_is_counted() {
+    let nameless = line("", json!({"host": null, "decision": "blocked", "reason": "no-host-name", "count": 3}));
+    let json = report("-o json", &nameless).json();
+    assert_eq!(pick(&json["blocked"]["rows"], "host reason count"), json!([[null, "no-host-name", 3]]));
+    assert_eq!(json["skippedLines"], 0);
+}
+
+#[test]
+fn a_log_without_audit_lines_among_others_is_named() {
+    let log = line("a.test", json!({}));
+    let run = report("README.md", &log);
+    assert_eq!((run.code, run.stderr.as_str()), (0, "Note: README.md contains no audit line.\n"));
+    assert_eq!(report("tests/stored/audit-0.2.0.log", &log).stderr, "");
+}
+
+#[test]
 fn a_missing_or_empty_log_is_an_error_and_not_a_report_that_nothing_was_blocked() {
     let log = line("a.test", json!({}));
     for run in [report("", ""), report("", "INFO started\n"), report("absent.log", &log), report("--policy -", &log)] {
