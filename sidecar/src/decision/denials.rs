@@ -19,6 +19,8 @@ pub fn gets_address(snapshot: &PolicySnapshot, lookup_filter: &LookupFilter, que
     let name = question.name.as_str();
     snapshot.explains_denials()
         && question.is_legal()
+        // After `NXDOMAIN`, a resolver such as `nss-myhostname` answers these names itself, with 127.0.0.1.
+        && !name.ends_with(".localhost")
         && !lookup_filter.is_in_cluster(snapshot, name)
         && !lookup_filter.may_be_search_step(snapshot, name)
         && !may_be_short_service_name(snapshot, lookup_filter, name)

@@ -198,6 +198,7 @@ fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     for (policies, words) in [
         ("name: a\n---\nname: a", "two policies"),
         (crate::decryption::WITH_CREDENTIAL, "cannot mount the Secrets"),
+        ("{ explainDenials: true }", "`explainDenials`"),
         ("podSelector: {egress-tier: a}", "tier's rules"),
     ] {
         let run = compile(&["admission", "--inject", "-"], policies);

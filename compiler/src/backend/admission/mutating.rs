@@ -76,7 +76,8 @@ fn check_policies(policies: &[&CompiledPolicy], diagnostics: &mut Diagnostics) {
             let message =
                 "`admission --inject` cannot mount the Secrets and the CA certificates that this policy needs";
             let error = Diagnostic::error(Code::Unsupported, message).at(&policy.policy.location, "");
-            diagnostics.push(error.help("use `inject` for a policy with `http`, `credentials` or `decrypt: all`"));
+            let help = "use `inject` for a policy with `http`, `credentials`, `decrypt: all` or `explainDenials`";
+            diagnostics.push(error.help(help));
         }
         match (Layout::of(policy), policy.namespace()) {
             (Layout::Gateway(_), None) => {

@@ -44,7 +44,7 @@ fn refused(event: &Event) -> String {
         (Some(host), _) => ascii(host),
         (None, Some(address)) if address.is_ipv6() => format!("[{address}]"),
         (None, Some(address)) => address.to_string(),
-        (None, None) => "an unnamed host".to_owned(),
+        (None, None) => return "a request without a domain name".to_owned(),
     };
     let endpoint = event.port.map_or_else(|| host.clone(), |port| format!("{host}:{port}"));
     let Some((method, path)) = event.method.as_deref().zip(event.path.as_deref()) else { return endpoint };

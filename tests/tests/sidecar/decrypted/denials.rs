@@ -157,7 +157,7 @@ fn blocked_domain_gets_an_address_only_where_that_hides_no_allowed_name() {
     let answer = lab.dig("blocked.test");
     assert!(answer.contains(&format!("0\tIN\tA\t{DENIAL_ADDRESS}")) && answer.contains("EDE: 15"), "{answer}");
     assert_eq!(lab.dig("+short blocked.test AAAA blocked.test HTTPS"), "");
-    for question in ["blocked.test TXT", "blocked.test.lan.test", "blocked", "-x 198.51.100.1"] {
+    for question in ["blocked.test TXT", "blocked.test.lan.test", "blocked", "app.localhost", "-x 198.51.100.1"] {
         assert_eq!(lab.dns_status(question), "NXDOMAIN", "{question}");
     }
     assert!(lab.resolver.queried_names().iter().all(|name| name == "cache.eu.lan.test"));
@@ -174,6 +174,8 @@ fn cached_address_is_judged_by_the_policy_of_the_moment() {
     let cached = format!("--resolve blocked.test:443:{DENIAL_ADDRESS} --resolve blocked.test:80:{DENIAL_ADDRESS}");
     let get = |scheme: &str| sh(&lab, &format!("curl -sS {cached} {scheme}://blocked.test/hello")).success();
     assert!(get("https").contains(RULE));
+    let nameless = sh(&lab, &format!("curl -sS http://{DENIAL_ADDRESS}/")).success();
+    assert!(nameless.contains("\nRefused: a request without a domain name\n"), "{nameless}");
 
     let opened_in_advance = "openssl s_client -quiet -connect blocked.test:443 -servername blocked.test >verified 2>&1 || true; touch closed";
     let _idle = Process::spawn(&mut script(&lab, &lab.pod, opened_in_advance));
