@@ -114,22 +114,27 @@ fn from_source(
         let empty = Policy::empty(source.locate(0..0));
         // The API stores policies as JSON, even in a file whose name suggests a plain list.
         let policy = if read::is_text(source) && !source.text().starts_with('{') {
-            let mut policy = empty;
+            let mut policy = empty.clone();
             policy.rules = read::text_rules(source, Action::Allow, diagnostics);
             if let Some(doubt) = policy.rules.first().and_then(|first| read::hosts::doubt(&first.location)) {
                 diagnostics.push(doubt);
             }
-            policy
+            Some(policy).filter(|policy| !policy.rules.is_empty())
         } else {
             match diagnostics.take(document(source))? {
                 Some(document) if read::is_compiled(&document) => {
                     return read::compiled(&document, diagnostics)
                         .map(|current| loaded(source, current.clone(), Some(current)));
                 }
-                Some(document) => read::policy_with_includes(&document, includes, diagnostics)?,
-                None => empty,
+                Some(document) => Some(read::policy_with_includes(&document, includes, diagnostics)?),
+                None => None,
             }
         };
-        Some(loaded(source, diagnostics.take(profile.compile(policy))?, None))
+        // A file is empty while an editor rewrites it. That must not allow the services that its rules had denied.
+        let compiled = match policy {
+            Some(policy) => profile.compile(policy),
+            None => profile.without_added_allows().compile(empty),
+        };
+        Some(loaded(source, diagnostics.take(compiled)?, None))
     })
 }

@@ -42,6 +42,14 @@ impl SidecarProfile {
         &self.profile.sets
     }
 
+    pub(super) fn without_added_allows(&self) -> Self {
+        let mut profile = self.clone();
+        if let Some(additions) = &mut profile.additions {
+            additions.rules.retain(|rule| rule.action == Action::Deny);
+        }
+        profile
+    }
+
     /// Compiles a policy. An empty policy denies all traffic, even if the profile's default tier allows some.
     pub(super) fn compile(&self, mut policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
         let default_tier_allows = self.profile.tiers.get(&self.profile.default_tier).is_some_and(|tier| {

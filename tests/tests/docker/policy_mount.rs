@@ -50,6 +50,21 @@ fn edits_take_effect_in_the_running_workload_under_the_profile() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn emptied_policy_file_allows_no_neighbour() {
+    let network = Network::default();
+    let project = shop(&network, "egress: [{action: deny, target: db}]");
+    merge_and_start(&project, "--service agent --policy-mount");
+    let agent = project.service("agent");
+    assert_eq!(["web", "db"].map(|host| agent.curl(host)), [0, 6]);
+    project.folder.write("project/policy/agent.yaml", "");
+    eventually("the empty file applies", || agent.curl("web") == 6);
+    assert_eq!(agent.curl("db"), 6);
+    project.save_by_rename("project/policy/agent.yaml", "{}");
+    eventually("a policy without rules allows the neighbours", || agent.curl("db") == 0);
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn edits_take_effect_in_every_layout() {
     for layout in ["", "--proxy", "--gateway --subnet 203.0.113.240/28"] {
         let (network, folder) = (Network::default(), Scratch::with(&[("policy/list.txt", "allowed.test:80")]));
