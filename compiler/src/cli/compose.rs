@@ -127,6 +127,15 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         // In the proxy layout the workload has no direct route out, so it cannot bypass the upstream proxy.
         profile.guardrails.forbid.remove(&Code::ProxyBypass);
     }
+    let project = match &arguments.merge {
+        Some(path) => Some(Project::read(path, diagnostics)?),
+        None => None,
+    };
+    let groups = match &project {
+        Some(project) => Group::all(project, &arguments.services, diagnostics)?,
+        None => Vec::new(),
+    };
+    diagnostics.take(groups.iter().try_for_each(|group| Protection::mark_denies(group, &mut policy, &profile)))?;
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     let evaluator = compile(policy.clone(), &profile, &defaults, diagnostics)?;
     diagnostics.retain_warnings(|warning| !(arguments.proxy && warning.code == Code::ProxyBypass));
@@ -145,8 +154,8 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
         policy_mount: policy_mount.as_ref(),
     };
     compose::credentials_warning(compiled, &options).into_iter().for_each(|warning| diagnostics.push(warning));
-    if let Some(path) = &arguments.merge {
-        return merged(path, &arguments.services, (&policy, &profile, &defaults), &options, diagnostics);
+    if let Some(project) = &project {
+        return merged(project, &groups, (&policy, &profile, &defaults), &options, diagnostics);
     }
     let file = match Layout::of(compiled) {
         Layout::Gateway(_) => {
@@ -164,16 +173,14 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
 }
 
 fn merged(
-    path: &Path,
-    services: &[String],
+    project: &Project,
+    groups: &[Group<'_>],
     (policy, profile, defaults): (&Policy, &Profile, &Defaults),
     options: &compose::Options<'_>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Outcome> {
-    let project = Project::read(path, diagnostics)?;
-    let groups = Group::all(&project, services, diagnostics)?;
     let protections = groups.iter().map(|group| Protection::new(group, policy.clone(), profile, defaults, diagnostics));
     let protections: Vec<Protection<'_>> = protections.collect::<Option<_>>()?;
-    let data = merge::merged_file(&project, &protections, options, diagnostics)?;
+    let data = merge::merged_file(project, &protections, options, diagnostics)?;
     Some(Outcome { data, remarks: protections.iter().filter_map(Protection::remark).collect(), finding: false })
 }

@@ -19,7 +19,7 @@ pub(crate) fn to_text(compiled: &CompiledPolicy) -> String {
     let ceiling_rules = ceiling.flat_map(|ceiling| ceiling.policy.rules.iter_mut().chain(&mut ceiling.tier.rules));
     let rules = compiled.policy.rules.iter_mut().chain(&mut compiled.tier.rules).chain(ceiling_rules);
     for rule in rules.filter(|rule| !rule.is_implied()) {
-        (rule.description, rule.owner) = (None, None);
+        (rule.description, rule.owner) = (rule.description.clone().filter(|_| rule.limits_additions()), None);
     }
     write::to_text(&write::compiled(&compiled))
 }

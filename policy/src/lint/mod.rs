@@ -52,6 +52,7 @@ pub fn lint(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
             Target::Addresses { network, .. } => addresses.check(id, rule, network),
             Target::Pods(selector) => pods::check(evaluator, id, rule, selector, &pods),
         };
+        let finding = finding.filter(|found| !(found.code == Code::DeadRule && rule.limits_additions()));
         let finding = finding.or_else(|| services.check(id, rule));
         let finding = finding.and_then(|found| guardrails::adapt(evaluator, &denied_by_guardrails, (id, rule), found));
         findings.push((rule, finding.and_then(|found| includes::adapt(evaluator, (id, rule), found))));

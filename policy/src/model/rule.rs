@@ -114,6 +114,8 @@ impl Rule {
     /// The description that marks an implied rule. A description is used because every version of the stored formats
     /// can contain one. Stored policies have this text, so it must not change.
     pub(crate) const IMPLIED: &str = "keeps the order of sandbox0's protocol rules";
+    /// In the same way, this description marks a deny rule that blocks something which would be added to the policy.
+    pub(crate) const LIMITS_ADDITIONS: &str = "blocks what the rules for other services would allow";
 
     pub fn new(action: Action, target: Target, ports: PortSet, location: Location) -> Self {
         Self {
@@ -137,6 +139,12 @@ impl Rule {
     #[doc(hidden)]
     pub fn is_implied(&self) -> bool {
         self.description.as_deref() == Some(Self::IMPLIED)
+    }
+
+    /// Returns whether [`Policy::mark_denies_of`](crate::Policy::mark_denies_of) has marked this rule.
+    #[doc(hidden)]
+    pub fn limits_additions(&self) -> bool {
+        self.description.as_deref() == Some(Self::LIMITS_ADDITIONS)
     }
 
     /// Returns whether it was written as an entry of an allowlist, where advice to add a key would be of no use.

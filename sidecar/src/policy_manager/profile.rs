@@ -60,7 +60,7 @@ impl SidecarProfile {
         }
         let Some(additions) = &self.additions else { return self.profile.compile(policy) };
         policy.require_full_isolation |= additions.require_full_isolation;
-        policy.add_unless_named(&additions.rules, self.sets())?;
+        policy.add_unless_named(&additions.rules, self.sets(), &self.guardrails)?;
         let mut compiled = self.profile.compile(policy)?;
         compiled.tier.rules.extend(additions.rules.iter().filter(|rule| rule.action == Action::Deny).cloned());
         Ok(compiled)

@@ -104,6 +104,8 @@ fn file_or_flags_that_cannot_be_merged_are_refused() {
     ] {
         assert_refused(&merge(services, "{}", flags), words);
     }
+    let emptied = Scratch::with(&[("compose.yaml", ""), ("policy.yaml", "{}")]);
+    assert_refused(&emptied.run("compose policy.yaml --merge compose.yaml --service agent"), "compose.yaml is empty");
 }
 
 #[test]
@@ -115,6 +117,49 @@ fn neighbour_that_the_policy_names_gets_no_rule_for_any_of_its_names() {
     for rule in ["action: allow, ports: [80]", "action: deny", "action: allow, http: [{methods: [GET]}]"] {
         let run = merge(services, &format!("egress: [{{target: web, {rule}}}]"), "");
         assert!(run.stderr.ends_with("every port: db\n") && !run.stdout.contains(r#""target":"www""#), "{run}");
+    }
+}
+
+#[test]
+fn deny_that_blocks_a_neighbour_is_not_called_dead() {
+    let file = "services: {agent: {}, web: {hostname: www.shop.test}}";
+    let scratch = Scratch::with(&[("compose.yaml", file), ("strict.yaml", "guardrails: {forbid: [dead-rule]}")]);
+    for (target, is_dead) in [
+        ("web", false),
+        ("*.shop.test", false),
+        ("172.18.0.0/16", false),
+        ("other.test", true),
+        ("198.51.100.0/24", true),
+    ] {
+        scratch.write("policy.yaml", format!("egress: [{{action: deny, target: '{target}'}}]"));
+        for profile in ["docker", "strict.yaml"] {
+            let run =
+                scratch.run(&format!("compose policy.yaml --merge compose.yaml --service agent --profile {profile}"));
+            assert_eq!(run.stderr.contains("[dead-rule]"), is_dead, "{target}: {run}");
+            assert!(is_dead || run.code == 0, "{target}: {run}");
+        }
+    }
+}
+
+#[test]
+fn neighbours_are_exempt_from_inspection_whatever_turns_it_on() {
+    let requests = "egress: [{action: allow, target: a.test, http: [{methods: [GET]}]}]";
+    let credential = "{allowList: [a.test], credentials: [{name: a, hosts: [a.test], headers: {X-Key: '{{.key}}'}}]}";
+    for policy in ["inspect: true", "decrypt: all", "explainDenials: true", requests, credential] {
+        let file = merge("agent: {}, web: {}", policy, "").success();
+        assert_eq!(file.matches(r#""inspect":false"#).count(), 2, "{policy}: {file}");
+    }
+}
+
+#[test]
+fn neighbours_are_inspected_if_the_ceiling_requires_it() {
+    let db = "{action: allow, target: db, within: [10.0.0.0/8, 172.16.0.0/12, 192.168.0.0/16, 'fc00::/7']}";
+    let profile = format!("guardrails: {{ceiling: {{inspect: true, egress: [{db}]}}}}");
+    let scratch = Scratch::with(&[("compose.yaml", "services: {agent: {}, db: {}}"), ("profile.yaml", &profile)]);
+    for policy in ["inspect: true", "explainDenials: true"] {
+        scratch.write("policy.yaml", policy);
+        let run = scratch.run("compose policy.yaml --merge compose.yaml --service agent --profile profile.yaml");
+        assert!(run.code == 0 && run.stderr.ends_with("every port: db\n"), "{policy}: {run}");
     }
 }
 

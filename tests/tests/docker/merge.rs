@@ -107,6 +107,22 @@ fn rule_for_a_neighbour_restricts_all_of_its_names() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn denials_are_explained_and_neighbours_stay_uninspected() {
+    for flags in ["", "--policy-mount"] {
+        let network = Network::default();
+        let project = shop(&network, "{explainDenials: true, egress: [{action: deny, target: db}]}");
+        merge_and_start(&project, &format!("--service agent {flags}"));
+        let [agent, sidecar] = ["agent", "agent-egress"].map(|name| project.service(name));
+        let denial = agent.sh("curl -sS -m 20 https://blocked.test").success();
+        assert!(denial.contains("Refused: blocked.test:443"), "{flags}: {denial}");
+        assert_eq!(["-H 'Host: shop.test' web", "db"].map(|request| agent.curl(request)), [0, 6], "{flags}");
+        // Without the deny, the agent would reach `db`.
+        assert!(!sidecar.logs().stderr.contains("dead-rule"), "{flags}: {}", sidecar.logs());
+    }
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn two_protected_services_reach_each_other_and_each_has_its_own_ca() {
     let network = Network::default();
     let project = shop(&network, DECRYPTING);

@@ -55,6 +55,12 @@ impl Project {
             return diagnostics.take(Err(error.help("give `--merge` the path of the Compose file")));
         }
         let source = sources(path, diagnostics).pop()?;
+        if source.text().trim().is_empty() {
+            let error = Diagnostic::error(Code::MissingKey, format!("{} is empty", source.name()));
+            let help = "give `--merge` a file with `services`, and save the output under another name, because `>` \
+                empties a file before it is read";
+            return diagnostics.take(Err(error.help(help)));
+        }
         let Ok([document]) = <[Node; 1]>::try_from(diagnostics.take(document::parse(&source))?) else {
             let error = Diagnostic::error(Code::Unsupported, format!("{} must be one YAML document", source.name()));
             return diagnostics.take(Err(error.help(format!("write one document with `services`, {RESOLVE_FIRST}"))));

@@ -1,6 +1,6 @@
 //! Compiles the policy for one sidecar, together with the rules for its neighbours.
 
-use egress_policy::{CompiledPolicy, Diagnostics, Policy, Rule};
+use egress_policy::{CompiledPolicy, Diagnostic, Diagnostics, Policy, Rule};
 use egress_tiers::Profile;
 
 use super::group::Group;
@@ -19,6 +19,13 @@ pub(crate) struct Protection<'a> {
 }
 
 impl<'a> Protection<'a> {
+    /// Marks the policy's denies of a group's neighbours, so that it can be checked without the rules for them.
+    pub fn mark_denies(group: &Group<'_>, policy: &mut Policy, profile: &Profile) -> Result<(), Diagnostic> {
+        // `new` reports the warnings about the neighbours' names.
+        let neighbours = Neighbours::of(group, &profile.guardrails, &mut Diagnostics::default());
+        policy.mark_denies_of(&neighbours.rules, &profile.sets)
+    }
+
     /// The profile's guardrails apply to the neighbours' rules as they do to the policy's own.
     pub fn new(
         group: &'a Group<'a>,
@@ -28,7 +35,7 @@ impl<'a> Protection<'a> {
         diagnostics: &mut Diagnostics,
     ) -> Option<Self> {
         let neighbours = Neighbours::of(group, &profile.guardrails, diagnostics);
-        diagnostics.take(policy.add_unless_named(&neighbours.rules, &profile.sets))?;
+        diagnostics.take(policy.add_unless_named(&neighbours.rules, &profile.sets, &profile.guardrails))?;
         let reached = neighbours.added_to(&policy);
         let compiled = compile_without_warnings(policy, profile, defaults, diagnostics)?.compiled().clone();
         Some(Self { group, neighbour_rules: neighbours.rules, compiled, reached })
