@@ -15,7 +15,8 @@ pub fn check_guardrails(policy: &Evaluator, suggestion: &Suggestion) -> Result<(
         return Ok(());
     }
     let mut amended = policy.compiled().clone();
-    amended.policy.rules.push(suggestion.rule.clone());
+    let position = if suggestion.is_exception { 0 } else { amended.policy.rules.len() };
+    amended.policy.rules.insert(position, suggestion.rule.clone());
     let amended = policy.with_compiled(amended).map_err(|_| NoRule::Ceiling)?;
     if guardrails.ceiling.iter().any(|ceiling| !excess(&amended, ceiling).is_ok_and(|rows| rows.is_empty())) {
         return Err(NoRule::Ceiling);

@@ -48,7 +48,7 @@ impl Search<'_> {
             (None, None) => return Err(NoRule::InvalidDestination),
         };
         check_against_ceiling(self.policy, &suggestion, blocked.request)?;
-        Ok(suggestion)
+        Ok(Suggestion { is_exception: self.overrides_denies, ..suggestion })
     }
 
     fn ip_rule(&self, address: IpAddr, port: Port) -> Result<Suggestion, NoRule> {

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use crate::addresses::{Port, PortSet, Protocol, ip};
 use crate::diagnostics::Source;
-use crate::model::{Action, Member, Rule, Sets, Target};
+use crate::model::{Action, Rule, Sets, Target};
 use crate::requests::RequestMatch;
 
 /// The methods that YAML is known to read as plain text. A workload could also send the method `NULL`.
@@ -20,6 +20,8 @@ const USUAL_METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE
 pub struct Suggestion {
     pub rule: Rule,
     pub(super) port: Port,
+    /// Whether the rule goes above the policy's deny rules, instead of at the end.
+    pub(super) is_exception: bool,
 }
 
 impl Suggestion {
@@ -30,7 +32,7 @@ impl Suggestion {
         let location = Source::new(Self::FILE, "").locate(0..0);
         let mut rule = Rule::new(Action::Allow, target, PortSet::single(port), location);
         rule.http.extend(request);
-        Self { rule, port }
+        Self { rule, port, is_exception: false }
     }
 
     pub(super) fn within(&self) -> &[IpNet] {
@@ -68,11 +70,7 @@ impl Suggestion {
     /// set's name and a description of those requests.
     pub fn narrower_set<'a>(&self, sets: &'a Sets) -> Option<(&'a str, String)> {
         let pattern = self.rule.pattern().filter(|_| self.entry().is_some())?;
-        let is_narrower =
-            |member: &Member| member.pattern == *pattern && member.ports == self.rule.ports && !member.http.is_empty();
-        let (name, set) =
-            sets.iter().find(|(_, set)| !set.members.is_empty() && set.members.iter().all(is_narrower))?;
-        Some((name, set.members.iter().map(Member::describe_requests).collect::<Vec<_>>().join(" or ")))
+        sets.narrower_than(pattern, &self.rule.ports)
     }
 }
 

@@ -81,14 +81,15 @@ impl Sets {
         })
     }
 
-    /// Finds a set that allows only some requests to a domain on one of these ports, and so is a narrower choice than a
-    /// rule for the whole domain. Returns the set's name and that member.
+    /// Finds a set that allows only some requests to this pattern and these ports, and nothing else, and so is narrower
+    /// than a rule for them. Returns the set's name and a description of those requests.
     #[doc(hidden)]
-    pub fn with_requests_to(&self, domain: &str, ports: &PortSet) -> Option<(&str, &Member)> {
-        let mut members = self.iter().flat_map(|(name, set)| set.members.iter().map(move |member| (name, member)));
-        members.find(|(_, member)| {
-            !member.http.is_empty() && member.ports.overlaps(ports) && member.pattern.covers(domain, false)
-        })
+    pub fn narrower_than(&self, pattern: &DomainPattern, ports: &PortSet) -> Option<(&str, String)> {
+        let is_narrower =
+            |member: &Member| member.pattern == *pattern && member.ports == *ports && !member.http.is_empty();
+        let (name, set) =
+            self.iter().find(|(_, set)| !set.members.is_empty() && set.members.iter().all(is_narrower))?;
+        Some((name, set.members.iter().map(Member::describe_requests).collect::<Vec<_>>().join(" or ")))
     }
 
     /// Replaces each rule that refers to a set with one rule for each member. The new rules keep the other keys of the

@@ -4,7 +4,7 @@ use egress_policy::advice::{Blocked, narrowest_exception, narrowest_rule};
 use egress_policy::{Diagnostics, Evaluator, Port, Request, Source, read};
 use egress_tests::model::advice::{AdvicePolicy, Block, Coverage, Traffic, follow, random_traffic};
 use egress_tests::model::generate::Generator;
-use egress_tests::programs::compile;
+use egress_tests::programs::{Scratch, compile};
 use egress_tiers::Profile;
 
 const KINDS: [&str; 5] = ["domain", "within", "request", "address", "none"];
@@ -130,4 +130,13 @@ fn domain_with_request_rules_or_a_credential_gets_a_rule_only_for_one_request() 
         let run = compile(&[&["explain", "-"], &to.split(' ').collect::<Vec<_>>()[..]].concat(), API);
         assert!(run.code == 1 && run.stdout.replace('"', "").trim_end().ends_with(&expected), "{to}: {run}");
     }
+}
+
+#[test]
+fn exception_is_checked_for_forbidden_warnings_where_it_goes_above_the_deny_rule() {
+    let scratch = Scratch::with(&[("profile.yaml", "guardrails: {forbid: [shadowed-rule]}")]);
+    let profile = scratch.path().join("profile.yaml");
+    let policy = "egress: [{action: deny, target: '*.cdn.test'}]";
+    let run = compile(&["explain", "-", "a.cdn.test", "--profile", profile.to_str().unwrap()], policy);
+    assert!(run.stdout.contains("add above the deny rule: {action: allow, target: a.cdn.test, ports: [443]}"), "{run}");
 }

@@ -239,6 +239,23 @@ fn a_set_with_request_rules_is_named_in_a_comment_but_not_proposed() {
 }
 
 #[test]
+fn a_set_is_not_named_as_narrower_if_it_allows_anything_else() {
+    let member = "{target: a.test, ports: [443], http: [{methods: [GET]}]}";
+    for (members, is_named) in [
+        (member.to_owned(), true),
+        (format!("{member}, b.test, c.test"), false),
+        (member.replace("a.test", "'*.a.test'"), false),
+        (member.replace("443", "443, 8443"), false),
+    ] {
+        let scratch = Scratch::with(&[("profile.yaml", &format!("sets: {{ours: [{members}]}}"))]);
+        let profile = scratch.path().join("profile.yaml");
+        let log = visit("a.test", "198.51.100.1", 443) + &visit("www.a.test", "198.51.100.1", 443);
+        let run = learn(&["--profile", profile.to_str().unwrap()], &log);
+        assert_eq!((rules(&run).len(), run.stdout.contains("use @ours instead")), (2, is_named), "{members}: {run}");
+    }
+}
+
+#[test]
 fn a_set_is_not_proposed_if_it_would_lift_the_policys_request_rules() {
     let policy = "egress: [{action: allow, target: chatgpt.com, http: [{methods: [GET]}]}]";
     let scratch = Scratch::with(&[("a.yaml", policy)]);

@@ -95,13 +95,11 @@ impl Learner<'_> {
     }
 }
 
-/// Returns the end of a rule's note, which names a set that allows only some requests to the rule's domain. It is empty
-/// if there is no such set.
+/// Returns the end of a rule's note, which names a set that allows only some requests to the rule's domain, and
+/// nothing else. It is empty if there is no such set.
 pub(super) fn narrower_set_note(sets: &Sets, target: &Target, usage: &Usage) -> String {
     let Target::Name { pattern, .. } = target else { return String::new() };
-    let (domain, ports) = (pattern.witness(), usage.port_set());
-    let found = sets.with_requests_to(&domain, &ports);
-    found
-        .map(|(set, member)| format!("; to allow only {}, use @{set} instead", member.describe_requests()))
+    sets.narrower_than(pattern, &usage.port_set())
+        .map(|(set, requests)| format!("; to allow only {requests}, use @{set} instead"))
         .unwrap_or_default()
 }
