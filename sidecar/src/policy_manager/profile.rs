@@ -2,7 +2,7 @@
 
 use egress_policy::{
     Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Guardrails, Located, Policy, Rule, Sets, Source, Target,
-    read, write,
+    Tier, read, write,
 };
 use egress_tiers::Profile;
 
@@ -18,6 +18,9 @@ pub struct SidecarProfile {
     pub(super) guardrails: Guardrails,
     /// The policy of `--policy-additions`.
     additions: Option<Policy>,
+    /// Whether an empty policy gets the deny rules of the default tier. `run` needs them, because it adds `--allow` and
+    /// grants to such a policy.
+    pub keeps_tier_denies: bool,
 }
 
 impl SidecarProfile {
@@ -35,7 +38,7 @@ impl SidecarProfile {
         // No NetworkPolicy was generated from a policy that the sidecar compiles, so it may delegate nothing to a CNI.
         profile.facts.dns = None;
         let guardrails = std::mem::take(&mut profile.guardrails);
-        Ok(Self { profile, guardrails, additions: None })
+        Ok(Self { profile, guardrails, additions: None, keeps_tier_denies: false })
     }
 
     pub fn sets(&self) -> &Sets {
@@ -52,17 +55,21 @@ impl SidecarProfile {
 
     /// Compiles a policy. An empty policy denies all traffic, even if the profile's default tier allows some.
     pub(super) fn compile(&self, mut policy: Policy) -> Result<CompiledPolicy, Diagnostic> {
-        let default_tier_allows = self.profile.tiers.get(&self.profile.default_tier).is_some_and(|tier| {
-            tier.default_action == Action::Allow || tier.rules.iter().any(|rule| rule.pods().is_none())
-        });
-        if default_tier_allows {
+        let default_tier = self.profile.tiers.get(&self.profile.default_tier).filter(|_| policy.tier.is_none());
+        let allows =
+            |tier: &Tier| tier.default_action == Action::Allow || tier.rules.iter().any(|rule| rule.pods().is_none());
+        if default_tier.is_some_and(allows) {
             isolate_if_empty(&mut policy);
         }
-        let Some(additions) = &self.additions else { return self.profile.compile(policy) };
-        policy.require_full_isolation |= additions.require_full_isolation;
-        policy.add_unless_named(&additions.rules, self.sets(), &self.guardrails)?;
+        let replaced_tier = default_tier.filter(|_| self.keeps_tier_denies && policy.tier.is_some());
+        if let Some(additions) = &self.additions {
+            policy.require_full_isolation |= additions.require_full_isolation;
+            policy.add_unless_named(&additions.rules, self.sets(), &self.guardrails)?;
+        }
         let mut compiled = self.profile.compile(policy)?;
-        compiled.tier.rules.extend(additions.rules.iter().filter(|rule| rule.action == Action::Deny).cloned());
+        let added = self.additions.iter().flat_map(|additions| &additions.rules);
+        let rules = added.chain(replaced_tier.into_iter().flat_map(|tier| &tier.rules));
+        compiled.tier.rules.extend(rules.filter(|rule| rule.action == Action::Deny).cloned());
         Ok(compiled)
     }
 

@@ -1,6 +1,6 @@
 //! Writes everything that a run enforces as one policy file: its policy, flags, `.always` lists, grants and denies.
 
-use egress_policy::{CompiledPolicy, Evaluator, Rule, Target, write};
+use egress_policy::{Action, CompiledPolicy, Evaluator, Rule, Target, write};
 
 use crate::policy_manager::{PolicyInputs, PolicySources};
 
@@ -18,6 +18,14 @@ pub fn export(inputs: &PolicyInputs, sources: &PolicySources) -> ExportedPolicy 
     if !compiled.policy.wildcard_apex {
         // These denies cover the apex whatever the policy says, but its own rules would not.
         denies.extend(denies.iter().filter_map(for_apex).collect::<Vec<_>>());
+    }
+    if inputs.policy.compiled.is_none() {
+        // The file only names its tier, so it must list the denies that the run has added to that tier.
+        let named = sources.profile.profile.tiers.get(&compiled.tier.name);
+        let is_named =
+            |rule: &Rule| named.is_some_and(|tier| tier.rules.iter().any(|own| own.meaning() == rule.meaning()));
+        denies
+            .extend(compiled.tier.rules.iter().filter(|rule| rule.action == Action::Deny && !is_named(rule)).cloned());
     }
     compiled.policy.rules.splice(..0, denies.into_iter().chain(inputs.lists.allowed.iter().cloned()));
     remove_denied_credential_hosts(&mut compiled, &mut notes);

@@ -46,6 +46,7 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
     settings.rules.get_or_insert_default();
 
     let mut sources = PolicySources::of(settings)?;
+    sources.profile.keeps_tier_denies = true;
     sources.generated = settings.policy_file.as_deref().map(generated_policy::read).transpose()?.flatten();
     sources.denied = flag_rules(Action::Deny, &options.deny, sources.profile.sets())?;
     sources.mutes = !options.fail_on_block;

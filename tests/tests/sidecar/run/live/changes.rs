@@ -91,6 +91,28 @@ fn grant_never_lifts_any_kind_of_deny() {
 }
 
 #[test]
+fn run_without_rules_keeps_the_denies_of_the_profiles_default_tier_but_not_its_allows() {
+    let lab = Lab::default();
+    let tier = "{defaultAction: allow, egress: [{action: deny, target: 198.51.100.20}]}";
+    lab.write(
+        "profile.yaml",
+        &format!("{{defaultTier: ci, tiers: {{ci: {tier}}}, guardrails: {{forbid: [dead-rule]}}}}"),
+    );
+    let laptop = lab.laptop();
+    let mut runs = Vec::new();
+    for (session, policy) in [("none", ""), ("empty", "--rules 'inspect: true'")] {
+        runs.push(LiveRun::start(&lab, &laptop, &format!("--profile profile.yaml --session {session} {policy}")));
+        assert_refused(&laptop, &format!("--session {session} allow 198.51.100.20:22"), "`deny 198.51.100.20`");
+        ctl(&laptop, &format!("--session {session} allow other.test:22,allowed.test:22")).success();
+    }
+    lab.write("kept.json", &ctl(&laptop, "--session none policy").success());
+    runs.push(LiveRun::start(&lab, &laptop, "--profile profile.yaml --policy-file kept.json"));
+    for mut run in runs {
+        assert_eq!(run.probe(&["allowed.test 22", "other.test 22", "203.0.113.1 22"]), "open closed closed");
+    }
+}
+
+#[test]
 fn grant_stays_within_the_guardrails_of_a_profile_or_of_a_compiled_policy() {
     let lab = Lab::default();
     let profile =
