@@ -1,6 +1,7 @@
 //! Decides whether `--rules-dir` and `--credentials-dir` are reloaded during a run. A folder is reloaded only if the
 //! command cannot change what is read from it.
 
+use std::env;
 use std::path::{Path, PathBuf};
 
 use egress_policy::printable;
@@ -17,7 +18,16 @@ use crate::settings::Settings;
 pub fn lists(path: &Path) -> Option<(SourceFolder, FileStamps)> {
     // The default folder is usually missing. Any other missing folder is an error when the policy is loaded.
     path.metadata().ok()?;
-    let folder = keep_open("--rules-dir", path, policy_manager::LIST_FILES.map(PathBuf::from))?;
+    // Most commands write to these folders, so neither may become read-only.
+    let written = [("temporary", Some(env::temp_dir())), ("home", env::var_os("HOME").map(PathBuf::from))];
+    let contains = |other: &PathBuf| Some(other.canonicalize().ok()?.starts_with(path.canonicalize().ok()?));
+    let opened = keep_open(path, policy_manager::LIST_FILES.map(PathBuf::from)).and_then(|folder| {
+        match written.iter().find(|(_, other)| other.as_ref().and_then(contains) == Some(true)) {
+            Some((kind, _)) => Err(format!("it contains the {kind} folder")),
+            None => Ok(folder),
+        }
+    });
+    let folder = opened.inspect_err(|why| warn_of_single_read("--rules-dir", path, why)).ok()?;
     let stamps = FileStamps::of_lists(&folder);
     Some((folder, stamps))
 }
@@ -31,7 +41,8 @@ pub fn secrets(
 ) -> Result<(Option<SourceFolder>, Secrets), Fatal> {
     let used = &inputs.policy.current.policy.credentials;
     if let Some(path) = settings.credentials_dir.as_deref().filter(|_| !used.is_empty())
-        && let Some(folder) = keep_open("--credentials-dir", path, used.iter().flat_map(policy_manager::secret_files))
+        && let Ok(folder) = keep_open(path, used.iter().flat_map(policy_manager::secret_files))
+            .inspect_err(|why| warn_of_single_read("--credentials-dir", path, why))
     {
         protected.hide(path)?;
         let mut from_variables = Secrets::new();
@@ -41,18 +52,18 @@ pub fn secrets(
     Ok((None, Secrets::clone(&inputs.files)))
 }
 
-fn keep_open(flag: &str, path: &Path, files: impl IntoIterator<Item = PathBuf>) -> Option<SourceFolder> {
-    let checked = SourceFolder::keep_open(path).and_then(|folder| {
-        files.into_iter().try_for_each(|file| folder.check_contains(&file))?;
-        match path.canonicalize().and_then(|path| Ok(std::env::current_dir()?.starts_with(path))) {
-            Ok(false) => Ok(folder),
-            Ok(true) => Err("it contains the working folder".to_owned()),
-            Err(error) => Err(format!("its path cannot be resolved ({error})")),
-        }
-    });
-    let warn = |why: &String| {
-        let warning = format!("{flag} {} is read only once, because {why}", path.display());
-        tracing::warn!("{}; the command might otherwise change it", printable(&warning));
-    };
-    checked.inspect_err(warn).ok()
+/// Opens a folder for reloading, or returns why the command could change one of these files in it.
+fn keep_open(path: &Path, files: impl IntoIterator<Item = PathBuf>) -> Result<SourceFolder, String> {
+    let folder = SourceFolder::keep_open(path)?;
+    files.into_iter().try_for_each(|file| folder.check_contains(&file))?;
+    match path.canonicalize().and_then(|path| Ok(env::current_dir()?.starts_with(path))) {
+        Ok(false) => Ok(folder),
+        Ok(true) => Err("it contains the working folder".to_owned()),
+        Err(error) => Err(format!("its path cannot be resolved ({error})")),
+    }
+}
+
+fn warn_of_single_read(flag: &str, path: &Path, why: &str) {
+    let warning = format!("{flag} {} is read only once, because {why}", path.display());
+    tracing::warn!("{}; the command might otherwise change it", printable(&warning));
 }

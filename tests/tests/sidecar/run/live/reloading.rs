@@ -70,10 +70,24 @@ fn lists_that_the_command_could_change_are_read_once_with_a_warning() {
         let mut run = LiveRun::start(&lab, &laptop, &format!("--rules-dir {folder}"));
         assert!(run.errors().contains("is read only once") && run.errors().contains(reason), "{}", run.errors());
         assert_eq!(run.ask("echo other.test >> own"), "");
-        // A run that reloads has an inotify instance, so its absence shows that no reload is still to come.
-        assert!(!watches_files(&run));
         ctl(&lab.laptop(), "deny blocked.test").success();
+        // A run that reloads has an inotify instance by now, so its absence shows that no reload is still to come.
+        assert!(!watches_files(&run));
         assert_eq!(run.probe(&["allowed.test 22", "other.test 22"]), "open closed");
+    }
+}
+
+#[test]
+fn lists_in_the_temporary_or_the_home_folder_leave_that_folder_writable() {
+    for (variable, reason) in [("TMPDIR", "the temporary folder"), ("HOME", "the home folder")] {
+        let lab = Lab::default();
+        lab.write("lists/allow.always", "allowed.test");
+        let laptop = lab.laptop().with_setup(&format!("export {variable}=$PWD/lists; {OWN_EVERYTHING}"));
+        let run = laptop.run("--rules-dir lists", &format!("touch ${variable}/made"));
+        assert!(
+            run.code == 0 && run.stderr.contains(&format!("read only once, because it contains {reason}")),
+            "{run}"
+        );
     }
 }
 
@@ -88,7 +102,7 @@ fn symlink_that_is_added_later_is_followed_only_within_the_folder() {
     lab.write("lists/data/allow", "allowed.test");
     lab.write("own", "other.test");
     let mut run = LiveRun::start(&lab, &lab.laptop(), "--rules-dir lists");
-    assert!(watches_files(&run));
+    eventually("the run watches its lists", || watches_files(&run));
     lab.laptop().as_root().shell("ln -s data/allow lists/allow.always").success();
     eventually("the new list is in force", || run.probe(&["allowed.test 22"]) == "open");
     lab.laptop().as_root().shell("ln -sf ../own lists/allow.always").success();
