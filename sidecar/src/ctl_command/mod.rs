@@ -92,7 +92,11 @@ async fn perform(Options { session, action }: Options) -> Result<(), String> {
     let mut replies = client::send(&client::choose(session).await?, &request).await?;
     loop {
         match replies.next().await? {
-            Reply::Block(block) => output::print(&(output::line(&block) + "\n"))?,
+            Reply::Block(block) => {
+                if !output::print_if_read(&(output::line(&block) + "\n"))? {
+                    return Ok(());
+                }
+            }
             Reply::Done { output, notes } => {
                 notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
                 return output::print(&output);

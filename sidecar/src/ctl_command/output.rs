@@ -8,8 +8,16 @@ use super::client::Run;
 use crate::session::Block;
 
 pub fn print(text: &str) -> Result<(), String> {
+    print_if_read(text).map(drop)
+}
+
+/// Returns false if the reader has left, as `head` does. That is no error.
+pub fn print_if_read(text: &str) -> Result<bool, String> {
     let mut output = io::stdout();
-    output.write_all(text.as_bytes()).and_then(|()| output.flush()).map_err(|error| format!("cannot print: {error}"))
+    match output.write_all(text.as_bytes()).and_then(|()| output.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot print: {error}")),
+        outcome => Ok(outcome.is_ok()),
+    }
 }
 
 /// Returns the table of `ctl list`, which is empty if there is no run.

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use egress_policy::{Lookup, RuleId};
+use egress_policy::{Basis, Lookup, RuleId};
 
 use crate::decision::{LeasePorts, PolicySnapshot};
 
@@ -17,6 +17,8 @@ pub const CAPACITY: usize = 32_768;
 const EVICTED_AT_ONCE: usize = CAPACITY / 32;
 /// At most this many domains of one rule are remembered for one IP address, which bounds the work for each answer.
 const NAMES_PER_ADDRESS: usize = 128;
+/// At most this many IP addresses of denied domains are remembered.
+const MAX_DENIED_ADDRESSES: usize = 4096;
 /// The longest comment that `nft` accepts on an element. The kernel rejects an element that is much larger.
 pub const MAX_NAMES_BYTES: usize = 127;
 const BEYOND_TTL: Duration = Duration::from_secs(60);
@@ -95,11 +97,13 @@ pub struct Leases {
     count: usize,
     port_sets: BTreeSet<Arc<LeasePorts>>,
     minimum: Duration,
+    /// The domains whose leases a new deny rule ended, by IP address. They allow nothing, and only explain blocks.
+    denied: HashMap<IpAddr, Arc<str>>,
 }
 
 impl Leases {
     pub fn new(minimum: Duration) -> Self {
-        Self { by_address: HashMap::new(), count: 0, port_sets: BTreeSet::new(), minimum }
+        Self { by_address: HashMap::new(), count: 0, port_sets: BTreeSet::new(), minimum, denied: HashMap::new() }
     }
 
     pub fn count(&self) -> usize {
@@ -267,7 +271,7 @@ impl Leases {
 
     /// Returns the leases that another policy still allows, with the ports that it allows for them.
     pub fn carried_over_to(&self, snapshot: &PolicySnapshot, now: Instant) -> Self {
-        let mut next = Self::new(self.minimum);
+        let mut next = Self { denied: self.denied.clone(), ..Self::new(self.minimum) };
         for (address, leases) in &self.by_address {
             for lease in leases {
                 next.carry_over(snapshot, *address, lease.clone(), lease.is_name_only() || lease.expires <= now);
@@ -307,6 +311,8 @@ impl Leases {
             };
             self.by_address.entry(address).or_insert_with(|| Vec::with_capacity(1)).push(lease);
             self.count += 1;
+        } else if matches!(lookup.decision.basis, Basis::Rule(_)) && self.denied.len() < MAX_DENIED_ADDRESSES {
+            self.denied.insert(address, lease.name);
         }
     }
 
@@ -325,6 +331,11 @@ impl Leases {
         let mut leases: Vec<&Lease> = self.by_address.get(&address).into_iter().flatten().collect();
         leases.sort_by_key(|lease| std::cmp::Reverse(lease.last_answered));
         leases.into_iter().map(|lease| Arc::clone(&lease.name)).collect()
+    }
+
+    /// Returns a domain that had a lease on this IP address until a policy update denied it.
+    pub fn denied_domain_at(&self, address: IpAddr) -> Option<Arc<str>> {
+        self.denied.get(&address).cloned()
     }
 
     pub fn has_name(&self, name: &str) -> bool {

@@ -78,6 +78,12 @@ impl LeaseManager {
         self.state.lock().leases.domains_at(address)
     }
 
+    /// Returns a domain that had a lease on this IP address until a policy update denied it, if it is still blocked.
+    pub fn denied_domain_at(&self, address: IpAddr) -> Option<Arc<str>> {
+        let domain = self.state.lock().leases.denied_domain_at(address);
+        domain.filter(|domain| !self.policy().get().evaluator.lookup(domain).decision.verdict.passes())
+    }
+
     /// Returns whether this domain has a lease on any IP address, even an expired one.
     pub fn has_address(&self, name: &str) -> bool {
         self.state.lock().leases.has_name(name)

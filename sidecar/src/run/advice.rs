@@ -6,6 +6,7 @@ use egress_policy::{Evaluator, Sets, printable};
 
 use crate::audit::Event;
 use crate::decision::Reason;
+use crate::resolver::LeaseManager;
 use crate::system;
 
 pub struct Advice {
@@ -47,6 +48,14 @@ impl Advice {
 
 pub fn with_port(host: &str, port: u16) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+/// Returns why there is no advice, if the event is a connection to an address of a domain that was denied during the
+/// run. A client that cached the address keeps trying it, and a rule for the address would undo the deny.
+pub fn for_denied_address(event: &Event, lease_manager: &LeaseManager) -> Option<String> {
+    let address = event.address.filter(|_| event.host.is_none() && event.lacks_a_rule())?;
+    let domain = lease_manager.denied_domain_at(address)?;
+    Some(Advice::because(&format!("an IP address of {domain}, which is denied")).text)
 }
 
 /// Under a ceiling or forbidden warnings this compiles the policy again, so call it only for events that are shown.

@@ -61,7 +61,7 @@ pub async fn finish(
         components.audit.flush();
     }
 
-    let mut text = summary.report(&components.lease_manager.policy().get().evaluator);
+    let mut text = summary.report(&components.lease_manager);
     if settings.upstream_proxy.is_some() && !settings.upstream_proxy_by_name {
         text += &summary.unresolved(&components.lease_manager);
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::sync::Arc;
 
-use egress_policy::{Evaluator, Sets, Verdict, printable};
+use egress_policy::{Sets, Verdict, printable};
 use parking_lot::Mutex;
 
 use super::block_list::{BlockList, MAX_TRACKED, Section};
@@ -73,9 +73,12 @@ impl Summary {
     }
 
     /// Appends the summary to the file of `--summary`. Returns it as text too, which is empty if nothing was blocked.
-    pub fn report(&self, evaluator: &Evaluator) -> String {
-        let for_event = |event: &Event| advice::for_event(event, evaluator).text_with_set(&self.sets);
-        let advice = |event: &Event| self.proxies.advice(event).unwrap_or_else(|| for_event(event));
+    pub fn report(&self, lease_manager: &LeaseManager) -> String {
+        let policy = lease_manager.policy().get();
+        let advice = |event: &Event| {
+            let warning = self.proxies.advice(event).or_else(|| advice::for_denied_address(event, lease_manager));
+            warning.unwrap_or_else(|| advice::for_event(event, &policy.evaluator).text_with_set(&self.sets))
+        };
         let sections = [("would have blocked", &self.audited), ("blocked", &self.blocked)];
         let sections: Vec<Section> =
             sections.into_iter().filter_map(|(heading, list)| list.lock().section(heading, advice)).collect();

@@ -7,6 +7,7 @@ use super::block_log::Record;
 use crate::audit::Event;
 use crate::decision::Reason;
 use crate::policy_manager::PolicyManager;
+use crate::resolver::LeaseManager;
 use crate::run::advice;
 use crate::run::prepare::Proxies;
 use crate::session::Block;
@@ -15,11 +16,13 @@ use crate::system;
 /// The command chooses the method and the path, so they are cut to this many characters.
 const MAX_REQUEST_CHARACTERS: usize = 200;
 
-pub fn describe(record: &Record, policy: &Evaluator, manager: &PolicyManager, proxies: &Proxies) -> Block {
-    let event = &record.event;
-    let (advice, entry) = match (proxies.advice(event), advice_for_a_grant(event, policy)) {
+pub fn describe(record: &Record, lease_manager: &LeaseManager, manager: &PolicyManager, proxies: &Proxies) -> Block {
+    let (event, snapshot) = (&record.event, lease_manager.policy().get());
+    let policy = &snapshot.evaluator;
+    let warning = proxies.advice(event).or_else(|| advice::for_denied_address(event, lease_manager));
+    let (advice, entry) = match (warning, advice_for_a_grant(event, policy)) {
         _ if is_allowed_now(event, policy) => ("(allowed now)".to_owned(), None),
-        (Some(about_a_proxy), _) => (about_a_proxy, None),
+        (Some(warning), _) => (warning, None),
         (None, advice::Advice { entry: Some(entry), .. }) => match manager.request_rule_conflict(&entry, policy) {
             Some(conflict) => (format!("({conflict})"), None),
             None if entry.starts_with('[') => (format!("ctl allow '{entry}'"), Some(entry)),

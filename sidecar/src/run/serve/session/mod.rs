@@ -24,7 +24,7 @@ use requests::Handler;
 const MAX_CLIENTS: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Once the command has ended, a client that does not read its last replies delays the exit by at most this long.
-const CLOSING_TIMEOUT: Duration = Duration::from_millis(500);
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(2);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 pub struct Session {
@@ -41,7 +41,7 @@ impl Session {
         let (blocks, has_ended) = (BlockLog::observing(&services.components.audit), watch::Sender::new(false));
         let handler = Handler {
             manager: Arc::clone(&services.policy_manager),
-            policy: services.components.lease_manager.policy(),
+            lease_manager: Arc::clone(&services.components.lease_manager),
             blocks,
             proxies: Arc::new(proxies),
             command: options.command.join(" ".as_ref()).to_string_lossy().into_owned(),

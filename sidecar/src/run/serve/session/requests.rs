@@ -9,9 +9,9 @@ use tokio::sync::watch;
 
 use super::block_log::BlockLog;
 use super::block_text;
-use crate::decision::ActivePolicy;
 use crate::errors::UpdateError;
 use crate::policy_manager::{ExportedPolicy, PolicyManager};
+use crate::resolver::LeaseManager;
 use crate::run::prepare::Proxies;
 use crate::session::{Connection, Reply, Request, RunInfo};
 
@@ -19,7 +19,7 @@ const MAX_COMMAND_CHARACTERS: usize = 100;
 
 pub struct Handler {
     pub manager: Arc<PolicyManager>,
-    pub policy: ActivePolicy,
+    pub lease_manager: Arc<LeaseManager>,
     pub blocks: watch::Receiver<BlockLog>,
     pub proxies: Arc<Proxies>,
     pub command: String,
@@ -63,7 +63,8 @@ impl Handler {
 
     async fn deny(&self, entry: &str) -> Result<Reply, UpdateError> {
         let names_a_domain = self.manager.deny(entry).await?;
-        let note = (names_a_domain && self.policy.get().evaluator.default_verdict().passes()).then(|| {
+        let policy = self.lease_manager.policy().get();
+        let note = (names_a_domain && policy.evaluator.default_verdict().passes()).then(|| {
             "this run allows by default, so the command can still connect to the domain's IP addresses".to_owned()
         });
         Ok(Reply::Done { output: format!("denied {}\n", shown(entry)), notes: note.into_iter().collect() })
@@ -77,10 +78,10 @@ impl Handler {
             while sent < last {
                 let Some(record) = blocks.borrow().after(sent).cloned() else { break };
                 sent = record.number;
-                let (policy, manager, proxies) =
-                    (self.policy.get(), Arc::clone(&self.manager), Arc::clone(&self.proxies));
+                let (lease_manager, manager, proxies) =
+                    (Arc::clone(&self.lease_manager), Arc::clone(&self.manager), Arc::clone(&self.proxies));
                 // Advice can be slow under guardrails, and this thread answers lookups.
-                let describe = move || block_text::describe(&record, &policy.evaluator, &manager, &proxies);
+                let describe = move || block_text::describe(&record, &lease_manager, &manager, &proxies);
                 client.send(&Reply::Block(tokio::task::spawn_blocking(describe).await?)).await?;
             }
             if !follow {

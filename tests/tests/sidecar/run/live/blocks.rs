@@ -41,6 +41,35 @@ fn each_block_has_advice_that_works_or_a_reason() {
 }
 
 #[test]
+fn client_that_cached_the_address_of_a_denied_domain_gets_no_advice_to_allow_it() {
+    let lab = Lab::default();
+    let laptop = lab.laptop();
+    let mut run = LiveRun::start(&lab, &laptop, "--allow other.test:22");
+    assert_eq!(run.ask("dig +short other.test A"), "198.51.100.20");
+    ctl(&laptop, "deny other.test").success();
+    // A later change must not make the run forget the address.
+    ctl(&laptop, "allow allowed.test:22").success();
+    assert_eq!(run.probe(&["198.51.100.20 22", "203.0.113.1 22"]), "closed closed");
+    let denied = "198.51.100.20:22  (an IP address of other.test, which is denied)";
+    let expected = [format!("blocked  {denied}"), "blocked  203.0.113.1:22  ctl allow 203.0.113.1:22".into()];
+    assert_eq!(without_times(&ctl(&laptop, "blocked").success()), expected);
+    run.end();
+    assert!(run.errors().contains(denied), "{}", run.errors());
+}
+
+#[test]
+fn follow_ends_quietly_when_its_output_is_closed() {
+    let lab = Lab::default();
+    let laptop = lab.laptop();
+    let mut run = LiveRun::start(&lab, &laptop, "");
+    run.ask("dig other.test A");
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let ended = laptop.command("exec timeout 60 egress-sidecar ctl blocked --follow").stdout(writer).output().unwrap();
+    assert!(ended.status.success() && ended.stderr.is_empty(), "{ended:?}");
+}
+
+#[test]
 fn follow_prints_earlier_and_later_blocks_and_ends_with_the_run() {
     let lab = Lab::default();
     let laptop = lab.laptop();
