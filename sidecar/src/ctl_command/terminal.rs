@@ -22,6 +22,10 @@ impl Terminal {
         io::stdin().is_terminal() && io::stdout().is_terminal()
     }
 
+    pub fn columns() -> Option<usize> {
+        terminal_size::terminal_size_of(io::stdout()).map(|(width, _)| width.0.into())
+    }
+
     pub fn open() -> io::Result<Self> {
         // The terminal is opened again, because making standard input non-blocking would affect the shell too.
         let file = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open("/dev/tty")?;

@@ -15,7 +15,9 @@ use crate::session::{Reply, Request, SessionName};
 
 const TEN_MINUTES: Duration = Duration::from_mins(10);
 const CTRL_D: u8 = 4;
-const ERASE_LINE: &str = "\r\x1b[K";
+/// This erases the cursor's row and all rows below it.
+const ERASE_QUESTION: &str = "\r\x1b[J";
+const ROW_UP: &str = "\x1b[A";
 
 pub async fn watch(session: Option<SessionName>) -> Result<(), String> {
     if !Terminal::is_attached() {
@@ -31,14 +33,14 @@ pub async fn watch(session: Option<SessionName>) -> Result<(), String> {
         outcome = ask_until_done(&name, blocks, &mut terminal) => outcome,
         _ = select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv()))) => Ok(()),
     };
-    outcome.and(output::print(ERASE_LINE))
+    outcome.and(output::print(ERASE_QUESTION))
 }
 
 async fn ask_until_done(name: &SessionName, mut blocks: Replies, terminal: &mut Terminal) -> Result<(), String> {
     let mut questions = Questions::default();
     print_line(&format!("Watching {name}. Press q to quit."))?;
     loop {
-        output::print(&format!("{ERASE_LINE}{}", printable(&questions.prompt())))?;
+        print_question(&printable(&questions.prompt()))?;
         let opens_at = questions.opens_at();
         tokio::select! {
             // Keys come first, so that a flood of blocks cannot delay them.
@@ -82,9 +84,15 @@ async fn answer(name: &SessionName, key: u8, questions: &mut Questions) -> Resul
     Ok(())
 }
 
+/// A question can wrap. The cursor is left in its first row, so that all of it is erased later.
+fn print_question(text: &str) -> Result<(), String> {
+    let more_rows = Terminal::columns().and_then(|columns| text.len().saturating_sub(1).checked_div(columns));
+    output::print(&format!("{ERASE_QUESTION}{text}{}", ROW_UP.repeat(more_rows.unwrap_or(0))))
+}
+
 /// Prints a line in place of the question.
 fn print_line(text: &str) -> Result<(), String> {
-    output::print(&format!("{ERASE_LINE}{}\n", printable(text)))
+    output::print(&format!("{ERASE_QUESTION}{}\n", printable(text)))
 }
 
 fn terminal_error(error: io::Error) -> String {

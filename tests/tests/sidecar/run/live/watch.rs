@@ -6,6 +6,7 @@ use nix::sys::signal::Signal;
 use super::{LiveRun, assert_refused, ctl};
 
 const KEYS: &str = " [a] for the session  [t] for ten minutes  [s] skip";
+const ERASE_QUESTION: &str = "\r\x1b[J";
 
 fn watch(laptop: &Laptop<'_>) -> Terminal {
     let terminal = Terminal::start(laptop.command("exec egress-sidecar ctl watch"));
@@ -74,6 +75,22 @@ fn key_that_comes_with_a_block_and_pasted_text_allow_nothing() {
 }
 
 #[test]
+fn question_that_wraps_is_erased_completely() {
+    let lab = Lab::default();
+    let laptop = lab.laptop();
+    let mut run = LiveRun::start(&lab, &laptop, "");
+    let mut terminal = watch(&laptop);
+    // The question has 72 characters, so it fills exactly three rows.
+    terminal.resize(24, 24);
+    run.ask("dig other.test A");
+    expect_question(&terminal, "other.test:443");
+    terminal.press("s");
+    let two_rows_up = "\x1b[A".repeat(2);
+    let shown = terminal.expect("skipped other.test:443");
+    assert!(shown.starts_with(&format!("{two_rows_up}{ERASE_QUESTION}")), "{shown:?}");
+}
+
+#[test]
 fn text_that_the_command_chose_stays_text() {
     let (lab, _sites) = Lab::with_sites();
     let laptop = lab.laptop();
@@ -84,7 +101,7 @@ fn text_that_the_command_chose_stays_text() {
         r"dig '\027[2J\007\013evil.test' A; curl -s --request-target $'/\xc2\x9b2J\xe2\x80\xae' http://allowed.test/",
     );
     run.ask("dig other.test A");
-    let shown = expect_question(&terminal, "other.test:443").replace("\r\x1b[K", "").replace("\r\n", "");
+    let shown = expect_question(&terminal, "other.test:443").replace(ERASE_QUESTION, "").replace("\r\n", "");
     for text in [shown, ctl(&laptop, "blocked").success().replace('\n', "")] {
         assert!(text.contains("evil.test") && text.contains("GET /"), "{text}");
         assert!(text.chars().all(|c| c.is_ascii() && !c.is_control()), "{text:?}");
@@ -108,7 +125,7 @@ fn terminal_is_restored_however_watch_ends() {
             "Ctrl-Z, then q" => {
                 for key in ["\x1a", "q"] {
                     // The last line is drawn at the start, and again after each key.
-                    terminal.expect("\r\x1b[K");
+                    terminal.expect(ERASE_QUESTION);
                     terminal.press(key);
                 }
             }
