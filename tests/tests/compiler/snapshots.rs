@@ -191,6 +191,11 @@ fn trigger(code: Code) -> (&'static str, Vec<u8>) {
             ]),
         ),
         "guardrail" => ("--profile guardrails.yaml", "['pypi.org:22', 'paste.test:443']".to_owned()),
+        "exposed-secret" => (
+            "compose",
+            rules(&["{action: allow, target: a.test, ports: [443]}"])
+                + "credentials:\n  - {name: api, hosts: [a.test], headers: {X-Key: \"{{.key}}\"}}\n",
+        ),
         other => panic!("add a policy that triggers `{other}`"),
     };
     (command, text.into_bytes())
@@ -209,7 +214,7 @@ fn each_kind_of_diagnostic_matches_its_snapshot() {
         let (command, text) = trigger(code);
         scratch.write("policy.yaml", text);
         let run = scratch.run(&format!("{command} policy.yaml"));
-        let is_quiet = run.stdout.is_empty() || command == "convert";
+        let is_quiet = run.stdout.is_empty() || ["convert", "compose"].contains(&command);
         assert!(run.stderr.contains(&format!("[{}]", code.as_str())) && is_quiet, "{code:?}: {run}");
         snapshot(&format!("diagnostic-{}", code.as_str()), run);
     }

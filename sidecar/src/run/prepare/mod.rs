@@ -86,7 +86,7 @@ pub fn prepare(settings: &mut Settings, options: &Options) -> Result<Prepared, F
 
     let upstream_proxy = startup::upstream_proxy::from_settings(settings)?;
     let proxy_addresses = settings.upstream_proxy.as_ref().map(resolve_proxy).transpose()?.unwrap_or_default();
-    let (lists, list_stamps) = watched_folders::lists(&settings.rules_dir).unzip();
+    let (lists, list_stamps) = watched_folders::lists(&settings.rules_dir, options).unzip();
     let Loaded { snapshot, sources, inputs, sets, mut environment } =
         policy::load(settings, options, &proxy_addresses)?;
     let proxies = Proxies::take(settings.upstream_proxy.as_ref(), &proxy_addresses, &mut environment);

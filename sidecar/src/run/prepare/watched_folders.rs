@@ -15,21 +15,33 @@ use crate::secret::Secrets;
 use crate::settings::Settings;
 
 /// Returns the folder of the `.always` lists with their current stamps, if it can be made read-only and reloaded.
-pub fn lists(path: &Path) -> Option<(SourceFolder, FileStamps)> {
+pub fn lists(path: &Path, options: &Options) -> Option<(SourceFolder, FileStamps)> {
     // The default folder is usually missing. Any other missing folder is an error when the policy is loaded.
     path.metadata().ok()?;
-    // Most commands write to these folders, so neither may become read-only.
-    let written = [("temporary", Some(env::temp_dir())), ("home", env::var_os("HOME").map(PathBuf::from))];
-    let contains = |other: &PathBuf| Some(other.canonicalize().ok()?.starts_with(path.canonicalize().ok()?));
-    let opened = keep_open(path, policy_manager::LIST_FILES.map(PathBuf::from)).and_then(|folder| {
-        match written.iter().find(|(_, other)| other.as_ref().and_then(contains) == Some(true)) {
-            Some((kind, _)) => Err(format!("it contains the {kind} folder")),
-            None => Ok(folder),
-        }
-    });
+    let opened = keep_open(path, policy_manager::LIST_FILES.map(PathBuf::from))
+        .and_then(|folder| reason_to_stay_writable(path, options).map_or(Ok(folder), Err));
     let folder = opened.inspect_err(|why| warn_of_single_read("--rules-dir", path, why)).ok()?;
     let stamps = FileStamps::of_lists(&folder);
     Some((folder, stamps))
+}
+
+/// Returns why the command may need to write to the folder of the lists, unless the user has made it read-only anyway.
+fn reason_to_stay_writable(folder: &Path, options: &Options) -> Option<String> {
+    let contains = |outer: &Path, inner: &Path| {
+        outer.canonicalize().is_ok_and(|outer| inner.canonicalize().is_ok_and(|inner| inner.starts_with(outer)))
+    };
+    if options.read_only.iter().any(|protected| contains(protected, folder)) {
+        return None;
+    }
+    let written = [("temporary", Some(env::temp_dir())), ("home", env::var_os("HOME").map(PathBuf::from))];
+    if let Some((kind, _)) = written.iter().find(|(_, path)| path.as_ref().is_some_and(|path| contains(folder, path))) {
+        return Some(format!("it contains the {kind} folder"));
+    }
+    // Editors and the kubelet keep their own files under names that start with a dot.
+    let is_other = |name: &str| !name.starts_with('.') && !policy_manager::LIST_FILES.contains(&name);
+    let mut entries = folder.read_dir().ok()?.flatten();
+    let has_other = entries.any(|entry| is_other(&entry.file_name().to_string_lossy()));
+    has_other.then(|| "it contains other files and is not given to --read-only".to_owned())
 }
 
 /// Returns the folder of the secrets if it can be reloaded, and the secrets that keep the value that they have now.

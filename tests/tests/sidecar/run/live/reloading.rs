@@ -91,6 +91,20 @@ fn lists_in_the_temporary_or_the_home_folder_leave_that_folder_writable() {
     }
 }
 
+#[test]
+fn lists_among_other_files_leave_their_folder_writable_unless_it_is_given_as_read_only() {
+    let lab = Lab::default();
+    lab.write("ci/allow.always", "allowed.test");
+    lab.write("ci/out/old", "");
+    let laptop = lab.laptop().with_setup(OWN_EVERYTHING);
+    let run = laptop.run("--rules-dir ci", "touch ci/out/new");
+    assert!(run.code == 0 && run.stderr.contains("read only once, because it contains other files"), "{run}");
+
+    let mut run = LiveRun::start(&lab, &laptop, "--rules-dir ci --read-only ci");
+    lab.write("ci/allow.always", "other.test");
+    eventually("the new list is in force", || run.probe(&["allowed.test 22", "other.test 22"]) == "closed open");
+}
+
 fn watches_files(run: &LiveRun) -> bool {
     let mut descriptors = fs::read_dir(format!("/proc/{}/fd", run.process.0.id())).unwrap().flatten();
     descriptors.any(|entry| entry.path().read_link().is_ok_and(|target| target.to_string_lossy().contains("inotify")))
@@ -99,11 +113,11 @@ fn watches_files(run: &LiveRun) -> bool {
 #[test]
 fn symlink_that_is_added_later_is_followed_only_within_the_folder() {
     let lab = Lab::default();
-    lab.write("lists/data/allow", "allowed.test");
+    lab.write("lists/.data/allow", "allowed.test");
     lab.write("own", "other.test");
     let mut run = LiveRun::start(&lab, &lab.laptop(), "--rules-dir lists");
     eventually("the run watches its lists", || watches_files(&run));
-    lab.laptop().as_root().shell("ln -s data/allow lists/allow.always").success();
+    lab.laptop().as_root().shell("ln -s .data/allow lists/allow.always").success();
     eventually("the new list is in force", || run.probe(&["allowed.test 22"]) == "open");
     lab.laptop().as_root().shell("ln -sf ../own lists/allow.always").success();
     eventually("the error is printed", || run.errors().contains("leaves the folder"));
