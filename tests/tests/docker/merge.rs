@@ -46,7 +46,7 @@ pub fn merge_and_start(project: &Project, flags: &str) {
 
 pub fn shop(network: &Network, policy: &str) -> Project {
     let file = SHOP.replace("RESOLVER", &network.allowed);
-    let files = [("project/compose.yaml", &*file), ("project/policy/agent.yaml", policy), ("project/src/main", "code")];
+    let files = [("project/compose.yaml", &*file), ("project/policy/agent.yaml", policy), ("project/src/app", "code")];
     Project::new(network, Scratch::with(&files), &["project/merged.yaml"])
 }
 
@@ -72,7 +72,7 @@ fn protected_service_keeps_its_settings_and_neighbours_and_reaches_only_the_poli
     assert_eq!(db.curl("agent"), 0);
 
     let settings =
-        agent.sh("cat /proc/sys/kernel/hostname /proc/sys/net/ipv4/tcp_keepalive_time /work/main; echo $GREETING");
+        agent.sh("cat /proc/sys/kernel/hostname /proc/sys/net/ipv4/tcp_keepalive_time /work/app; echo $GREETING");
     assert_eq!(settings.success(), "worker\n77\ncode$HOME\n");
     // Docker publishes no port of an internal network, so only the request for it can be seen.
     assert_eq!(
