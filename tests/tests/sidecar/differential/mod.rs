@@ -147,7 +147,10 @@ fn compare(testbed: &mut Testbed, client: &[&str], left_out: &[&str]) {
 
 #[test]
 fn curl_gets_the_same_results_with_and_without_the_sidecar() {
-    compare(&mut Testbed::new(), &["bash", &source("client.sh")], &["beside-unread"]);
+    // Go's server resets the stream right after an early response. curl 7.88 sometimes loses that response's body,
+    // even when it is connected directly.
+    let left_out = ["beside-unread", "go.test HTTP/2 refused-midway"];
+    compare(&mut Testbed::new(), &["bash", &source("client.sh")], &left_out);
 }
 
 #[test]
