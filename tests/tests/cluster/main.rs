@@ -1,6 +1,9 @@
 //! Tests on a real one-node Kubernetes, with real pods.
 
 mod admission;
+mod claim_commands;
+mod claims_gateway;
+mod claims_sidecar;
 mod credentials;
 mod debug_container;
 mod denials;

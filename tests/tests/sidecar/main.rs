@@ -1,7 +1,9 @@
 //! Tests of the real sidecar on the real kernel, in the lab's network namespaces.
 
 mod api;
+mod api_state;
 mod audit;
+mod claims;
 mod cluster_profiles;
 mod decrypted;
 mod degraded_modes;

@@ -1,0 +1,1 @@
+//! Tests `claim`, `grant` and `release`, and what the other commands say about claims.

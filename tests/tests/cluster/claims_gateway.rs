@@ -1,0 +1,1 @@
+//! Tests claims in the gateway layout.

@@ -1,0 +1,1 @@
+//! Compares claims with the reference model.

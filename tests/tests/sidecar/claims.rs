@@ -1,0 +1,1 @@
+//! Tests a sidecar that reads its claim from a file.
