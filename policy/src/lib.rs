@@ -8,6 +8,7 @@
 #[doc(hidden)]
 pub mod advice;
 
+mod claim_excess;
 #[doc(hidden)]
 pub mod guardrails;
 
@@ -46,7 +47,7 @@ pub use model::{
     FORMAT_VERSION, Facts, GatewaySettings, Guardrails, Host, LATEST_FORMAT_VERSION, Layout, Member, PodSelector,
     Policy, Rule, Set, Sets, Target, Template, Tier, merge_addresses,
 };
-pub use model::{Expiry, Time};
+pub use model::{Claim, ClaimState, Claims, Expiry, Time};
 pub use names::{DomainName, DomainPattern, Labels, PatternMap, parents};
 pub use requests::{PathPattern, Request, RequestMatch};
 pub use syntax::MAX_BYTES;

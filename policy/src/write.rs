@@ -9,8 +9,8 @@ use serde_json::{Map, Value, json};
 use crate::addresses::{IpFamilies, PortRange, PortSet, Protocol, ip, web_ports};
 use crate::diagnostics::Location;
 use crate::model::{
-    ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Guardrails, Host,
-    Policy, Rule, RuleMeaning, Target, Template, Tier,
+    Claim, ClusterDns, CompiledPolicy, Credential, Decrypt, DnsPods, Expectation, Facts, GatewaySettings, Guardrails,
+    Host, Policy, Rule, RuleMeaning, Target, Template, Tier,
 };
 use crate::requests::{PathPattern, RequestMatch};
 
@@ -172,6 +172,7 @@ pub fn policy(policy: &Policy) -> Value {
         log_paths,
         layout,
         gateway: gateway_settings,
+        claims,
         tests,
         include: _,
         location: _,
@@ -194,9 +195,21 @@ pub fn policy(policy: &Policy) -> Value {
         ("logPaths", log_paths.then_some(true).into()),
         ("layout", layout.as_ref().map(|layout| layout.value.as_str()).into()),
         ("gateway", gateway_settings.as_ref().map(gateway).into()),
+        ("claims", claims.as_ref().map(|claims| claims.value.as_str()).into()),
         ("egress", rules.iter().map(rule).collect()),
         ("credentials", credentials.iter().map(credential).collect()),
         ("tests", tests.iter().map(|expectation| test(expectation, may_decrypt)).collect()),
+    ])
+}
+
+/// Serializes a claim in the native format, with only the keys that it sets.
+pub fn claim(claim: &Claim) -> Value {
+    let Claim { rules, default_action, credentials, wildcard_apex, location: _ } = claim;
+    object([
+        ("defaultAction", default_action.as_ref().map(|action| action.value.as_str()).into()),
+        ("wildcardApex", (!wildcard_apex).then_some(false).into()),
+        ("egress", rules.iter().map(rule).collect()),
+        ("credentials", json!(credentials)),
     ])
 }
 

@@ -18,6 +18,8 @@ pub enum NoRule {
     /// An entry of the profile's `guardrails.deny` matches.
     Guardrail(RuleId),
     Ceiling,
+    /// The pod has a claim, and its pool's policy blocks the traffic.
+    Pool,
     /// The rule would cause a warning that the profile's `guardrails.forbid` lists.
     Forbidden,
     /// The profile blocks the IP address, for this reason.
@@ -46,6 +48,7 @@ impl fmt::Display for NoRule {
             Self::Denied(_) => "a deny rule blocks it",
             Self::Guardrail(_) => "the profile's guardrails deny it",
             Self::Ceiling => "the ceiling in the guardrails does not allow it",
+            Self::Pool => "the pool's policy does not allow it, so no claim can",
             Self::Forbidden => "a rule for it would cause a warning that the guardrails forbid",
             Self::ClosedByProfile(reason) => reason,
             Self::Metadata => "this is a cloud metadata address, which gives out credentials",

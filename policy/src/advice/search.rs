@@ -40,6 +40,14 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn rule(&self, blocked: &Blocked<'_>) -> Result<Suggestion, NoRule> {
+        // A rule that is added to a claim helps only if the pool allows the traffic already.
+        if let Some(pool) = self.policy.pool() {
+            match narrowest_rule(pool, blocked) {
+                Err(NoRule::NotBlocked) => {}
+                _ if is_audited(pool, blocked) => {}
+                _ => return Err(NoRule::Pool),
+            }
+        }
         let port = blocked.port.unwrap_or(HTTPS);
         let suggestion = match (blocked.domain, blocked.address) {
             _ if port == Port::OTHER => return Err(NoRule::InvalidDestination),
@@ -182,6 +190,13 @@ impl Search<'_> {
         }
         if PortSet::tcp_and_udp(853).contains(port) { Err(NoRule::EncryptedDns) } else { Ok(()) }
     }
+}
+
+/// Returns whether a policy lets the traffic through only because it has `audit: true`.
+fn is_audited(policy: &Evaluator, blocked: &Blocked<'_>) -> bool {
+    policy.default_verdict() == Verdict::WouldBlock
+        && blocked.address.is_none_or(|address| policy.public().contains(address))
+        && narrowest_rule(policy, blocked).is_ok()
 }
 
 /// Accepts only a name that a rule would match as it is, and that a command line would not read as a flag.

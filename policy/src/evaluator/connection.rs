@@ -15,6 +15,12 @@ impl Evaluator {
     /// `allows` are the rules that matched the DNS lookups which returned this address. Port 53 is evaluated like any
     /// other port, although a sidecar answers that traffic itself.
     pub fn connect(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
+        let Some(pool) = self.pool() else { return self.own_connect(address, port, allows) };
+        let (of_claim, of_pool) = self.split(allows);
+        self.stricter(self.own_connect(address, port, &of_claim), pool.connect(address, port, &of_pool))
+    }
+
+    fn own_connect(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let address = address.to_canonical();
         let decide = |verdict, basis| Decision { verdict, basis };
         if address.is_loopback() {
@@ -36,7 +42,7 @@ impl Evaluator {
         } else if let Some(id) = matching_domain_rule() {
             decide(Verdict::Allowed, Basis::Rule(*id))
         } else if self.public.contains(address) {
-            decide(self.default_verdict(), Basis::DefaultAction)
+            decide(self.own_default_verdict(), Basis::DefaultAction)
         } else {
             decide(Verdict::Blocked, Basis::Protected)
         };
@@ -46,11 +52,34 @@ impl Evaluator {
         decision
     }
 
+    /// Decides a connection to a domain that matches `allows`, when only the upstream proxy will know its IP address.
+    #[doc(hidden)]
+    pub fn connect_by_name(&self, port: Port, allows: &[RuleId]) -> Decision {
+        let Some(pool) = self.pool() else { return self.own_connect_by_name(port, allows) };
+        let (of_claim, of_pool) = self.split(allows);
+        self.stricter(self.own_connect_by_name(port, &of_claim), pool.connect_by_name(port, &of_pool))
+    }
+
+    fn own_connect_by_name(&self, port: Port, allows: &[RuleId]) -> Decision {
+        let ports = PortSet::single(port);
+        let opens = |id: &&RuleId| {
+            self.rule(**id).is_some_and(|rule| rule.ports.contains(port))
+                && !self.closed.covers(self.name_addresses(**id), &ports)
+        };
+        if let Some(id) = allows.iter().find(opens) {
+            return Decision { verdict: Verdict::Allowed, basis: Basis::Rule(*id) };
+        }
+        match self.public.ranges().first() {
+            Some((address, _)) if self.closed.covers(&self.public, &ports) => self.own_connect(*address, port, &[]),
+            _ => Decision { verdict: self.own_default_verdict(), basis: Basis::DefaultAction },
+        }
+    }
+
     /// Decides a connection as the sidecar's firewall would by itself, without the NetworkPolicy. Unlike
     /// [`Self::connect`], it allows what is delegated to the CNI.
     pub fn filter(&self, address: IpAddr, port: Port, allows: &[RuleId]) -> Decision {
         let decision = self.connect(address, port, allows);
-        if !decision.verdict.passes() && self.delegated.contains(address.to_canonical(), port) {
+        if !decision.verdict.passes() && self.delegated().contains(address.to_canonical(), port) {
             return Decision { verdict: Verdict::Allowed, basis: Basis::LeftToCni };
         }
         decision
@@ -80,17 +109,27 @@ impl Evaluator {
     /// Returns what a pod with the sidecar can reach without a DNS lookup: what IP rules and `defaultAction: allow`
     /// allow, minus [`Self::closed`].
     pub fn open(&self) -> Region {
+        match self.pool() {
+            Some(pool) => self.own_open().intersect(&pool.open()),
+            None => self.own_open(),
+        }
+    }
+
+    fn own_open(&self) -> Region {
         self.allowed.subtract(&self.closed).union(&self.by_default(Verdict::Allowed))
     }
 
     /// Returns what `audit: true` lets through, whether or not a rule also allows it.
     pub fn audited(&self) -> Region {
-        self.by_default(Verdict::WouldBlock)
+        match self.pool() {
+            Some(pool) => self.own_open().intersect(&pool.audited()),
+            None => self.by_default(Verdict::WouldBlock),
+        }
     }
 
     /// Returns what the default action applies to if it gives this verdict, and otherwise nothing.
     fn by_default(&self, verdict: Verdict) -> Region {
-        if self.default_verdict() != verdict {
+        if self.own_default_verdict() != verdict {
             return Region::default();
         }
         Region::new(&self.public, &PortSet::all()).subtract(&self.closed)

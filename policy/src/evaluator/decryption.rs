@@ -29,7 +29,8 @@ impl Evaluator {
         self.decrypts()
             && (self.credentials_for(name).any(|(_, credential)| credential.ports.contains(port))
                 || self.request_rule_ports(name).any(|ports| ports.contains(port))
-                || self.decrypt_all_ports(name).contains(port))
+                || self.decrypt_all_ports(name).contains(port)
+                || self.pool().is_some_and(|pool| pool.decrypts_on(name, port)))
     }
 
     /// Returns the ports on which a domain has request rules or a credential. They are decrypted regardless of
@@ -40,13 +41,17 @@ impl Evaluator {
             return PortSet::default();
         }
         let of_credentials = self.credentials_for(name).map(|(_, credential)| &credential.ports);
-        PortSet::union_of(self.request_rule_ports(name).chain(of_credentials))
+        let of_pool = self.pool().map(|pool| pool.request_ports(name));
+        PortSet::union_of(self.request_rule_ports(name).chain(of_credentials).chain(&of_pool))
     }
 
     /// Returns whether a server on this port could serve the requests that some request rule or credential is for.
     pub(crate) fn may_serve_restricted_requests(&self, port: Port) -> bool {
         let is_web = web_ports().contains(port) || port == Port::new(Protocol::Udp, 443);
-        self.has_request_rules_or_credentials() && (is_web || self.requests.ports.contains(port))
+        self.has_request_rules_or_credentials()
+            && (is_web
+                || self.requests.ports.contains(port)
+                || self.pool().is_some_and(|pool| pool.requests.ports.contains(port)))
     }
 
     /// Returns the ports of each request rule for a domain. Expired rules count, because their end must not let another
@@ -66,6 +71,9 @@ impl Evaluator {
     /// A port that only an IP rule allows is left out, because the domain rules would reject every request on it. A
     /// port of an expired rule is kept for that same reason.
     fn decrypt_all_ports(&self, name: &str) -> PortSet {
+        if let Some(pool) = self.pool() {
+            return pool.decrypt_all_ports(name);
+        }
         // Connections to Services are delegated to the CNI, and their certificates are not issued by a public CA.
         if self.compiled.policy.decrypt != Decrypt::All || self.compiled.facts.is_cluster_name(name) {
             return PortSet::default();

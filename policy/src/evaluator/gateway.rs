@@ -45,6 +45,10 @@ impl Evaluator {
     /// Expired rules still count. Otherwise a port that two domains shared would come to belong to one of them, and
     /// would forward the connections of both to that one without inspection.
     pub fn gateway_listeners(&self) -> Listeners {
+        // All of a pool's pods share one gateway.
+        if let Some(pool) = self.pool() {
+            return pool.gateway_listeners();
+        }
         let was_live = |(next, rule): &(RuleId, &Rule)| {
             let is_live =
                 |pattern: &DomainPattern| self.names.first_deny(&pattern.witness()).is_none_or(|deny| *next <= deny);

@@ -19,6 +19,19 @@ pub struct Lookup {
 impl Evaluator {
     /// Decides a DNS lookup. `name` must be in lower case, with no final dot.
     pub fn lookup(&self, name: &str) -> Lookup {
+        let mut lookup = self.own_lookup(name);
+        if let Some(pool) = self.pool() {
+            let of_pool = pool.lookup(name);
+            lookup.decision = self.stricter(lookup.decision, of_pool.decision);
+            lookup.allows.extend(of_pool.allows.into_iter().map(|id| self.of_pool(id)));
+            if !lookup.decision.verdict.passes() {
+                lookup.allows.clear();
+            }
+        }
+        lookup
+    }
+
+    pub(super) fn own_lookup(&self, name: &str) -> Lookup {
         let (mut allows, mut deny) = (Vec::new(), None);
         for matches in self.names.matches(name) {
             allows.extend(&matches.allows);
@@ -32,7 +45,7 @@ impl Evaluator {
             (None, None) if !self.pod_rules.is_empty() && self.compiled.facts.is_cluster_name(name) => {
                 (Verdict::Allowed, Basis::ClusterName)
             }
-            (None, None) => (self.default_verdict(), Basis::DefaultAction),
+            (None, None) => (self.own_default_verdict(), Basis::DefaultAction),
         };
         Lookup { decision: Decision { verdict, basis }, allows }
     }
@@ -53,9 +66,32 @@ impl Evaluator {
 
     /// Returns the ports that a lease opens for `address` when the answer to `lookup` contains that address.
     pub fn leased_ports(&self, lookup: &Lookup, address: IpAddr) -> PortSet {
-        let for_address = lookup.allows.iter().filter(|id| self.name_addresses(**id).contains(address));
-        let ports = PortSet::union_of(for_address.filter_map(|id| self.rule(*id)).map(|rule| &rule.ports));
+        let Some(pool) = self.pool() else { return self.own_leased_ports(&lookup.allows, address) };
+        // One of the two may allow by the domain what the other allows by the address.
+        let (of_claim, of_pool) = self.split(&lookup.allows);
+        let (by_claim, by_pool) = (self.own_leased_ports(&of_claim, address), pool.own_leased_ports(&of_pool, address));
+        let claim_passes = by_claim.union(&self.ports_without_lookup(address));
+        let pool_passes = by_pool.union(&pool.ports_without_lookup(address));
+        by_claim.union(&by_pool).intersect(&claim_passes).intersect(&pool_passes)
+    }
+
+    /// Returns the ports of `address` that this evaluator's own IP rules and default action let through.
+    fn ports_without_lookup(&self, address: IpAddr) -> PortSet {
+        let ports = match self.own_default_verdict().passes() && self.public.contains(address) {
+            true => PortSet::all(),
+            false => self.allowed.ports_at(address).cloned().unwrap_or_default(),
+        };
+        self.without_closed(ports, address)
+    }
+
+    fn without_closed(&self, ports: PortSet, address: IpAddr) -> PortSet {
         self.closed.ports_at(address).map(|closed| ports.subtract(closed)).unwrap_or(ports)
+    }
+
+    fn own_leased_ports(&self, allows: &[RuleId], address: IpAddr) -> PortSet {
+        let for_address = allows.iter().filter(|id| self.name_addresses(**id).contains(address));
+        let ports = PortSet::union_of(for_address.filter_map(|id| self.rule(*id)).map(|rule| &rule.ports));
+        self.without_closed(ports, address)
     }
 
     /// Returns the ports of `address` that are exempt from inspection, because one of `allows` has `inspect: false`.

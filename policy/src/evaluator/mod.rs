@@ -2,6 +2,7 @@
 //!
 //! The planner, `explain`, `check`, `diff` and the sidecar all use this one evaluator, so they cannot disagree.
 
+mod claim;
 mod connection;
 mod decision;
 mod decryption;

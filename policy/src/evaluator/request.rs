@@ -54,11 +54,13 @@ pub struct RequestScope {
     pub(crate) rules: Vec<RuleId>,
     pub(crate) credentials: Vec<usize>,
     port: Port,
+    /// For a claimed pod, the pool's rules. That scope has no credentials.
+    of_pool: Option<Box<RequestScope>>,
 }
 
 impl Evaluator {
     pub(super) fn has_request_rules_or_credentials(&self) -> bool {
-        self.requests.is_used
+        self.requests.is_used || self.pool().is_some_and(|pool| pool.requests.is_used)
     }
 
     /// Returns the rules with `http` that match a domain, in order.
@@ -86,13 +88,26 @@ impl Evaluator {
     pub fn request_scope(&self, name: &str, port: Port, address: Option<IpAddr>) -> RequestScope {
         let credentials = self.credentials_for(name).filter(|(_, credential)| credential.ports.contains(port));
         let credentials = credentials.map(|(index, _)| index).collect();
-        RequestScope { rules: self.applicable_rules(name, port, address), credentials, port }
+        let of_pool = self.pool().map(|pool| {
+            let rules = pool.applicable_rules(name, port, address);
+            Box::new(RequestScope { rules, credentials: Vec::new(), port, of_pool: None })
+        });
+        RequestScope { rules: self.applicable_rules(name, port, address), credentials, port, of_pool }
     }
 
     /// Does the rest of [`Self::request`]. It is hidden from the API because a scope from another evaluator would refer
     /// to the wrong rules.
     #[doc(hidden)]
     pub fn request_within(&self, scope: &RequestScope, request: &Request) -> RequestRuling {
+        let own = self.own_request(scope, request);
+        let Some((pool, scope)) = self.pool().zip(scope.of_pool.as_ref()) else { return own };
+        let of_pool = pool.request_within(scope, request);
+        let decision = self.stricter(own.decision, of_pool.decision);
+        let is_ambiguous = if of_pool.decision.verdict.passes() { own.is_ambiguous } else { of_pool.is_ambiguous };
+        RequestRuling { decision, credential: own.credential.filter(|_| decision.verdict.passes()), is_ambiguous }
+    }
+
+    fn own_request(&self, scope: &RequestScope, request: &Request) -> RequestRuling {
         let is_sendable = !request.is_plain || scope.port == PLAIN_HTTP_PORT;
         let indexes = if is_sendable { scope.credentials.as_slice() } else { &[] };
         let credentials =
@@ -123,7 +138,7 @@ impl Evaluator {
                 self.name_addresses(*id).contains(address) || self.allowed.contains(address, port)
             })
         };
-        let allows = self.lookup(name).allows.into_iter().filter(reaches);
+        let allows = self.own_lookup(name).allows.into_iter().filter(reaches);
         let request_denies = self.request_rules(name).filter(|(_, rule)| rule.action == Action::Deny).map(|(id, _)| id);
         let mut rules: Vec<RuleId> = allows.chain(self.names.first_deny(name)).chain(request_denies).collect();
         rules.retain(|id| self.rule(*id).is_some_and(|rule| rule.ports.contains(port)));
@@ -141,7 +156,7 @@ impl Evaluator {
                 return Decision { verdict, basis: Basis::Rule(*id) };
             }
         }
-        Decision { verdict: self.default_verdict(), basis: Basis::DefaultAction }
+        Decision { verdict: self.own_default_verdict(), basis: Basis::DefaultAction }
     }
 
     /// Returns an error for each host of a credential that the policy blocks completely.

@@ -23,7 +23,12 @@ pub(super) struct RequestIndex {
 }
 
 impl RequestIndex {
-    pub fn new<'a>(rules: impl Iterator<Item = (RuleId, &'a Rule)>, compiled: &CompiledPolicy) -> Self {
+    /// `hosts_apex` is the `wildcardApex` of the policy that defines the credentials.
+    pub fn new<'a>(
+        rules: impl Iterator<Item = (RuleId, &'a Rule)>,
+        compiled: &CompiledPolicy,
+        hosts_apex: bool,
+    ) -> Self {
         let (mut index, policy) = (Self::default(), &compiled.policy);
         let mut ports = Vec::new();
         for (id, rule) in rules.filter(|(_, rule)| !rule.http.is_empty()) {
@@ -35,7 +40,7 @@ impl RequestIndex {
             ports.extend((!rule.http.is_empty()).then(|| rule.ports.clone()));
         }
         for (position, credential) in policy.credentials.iter().enumerate() {
-            let apex = policy.wildcard_apex && credential.wildcard_apex;
+            let apex = hosts_apex && credential.wildcard_apex;
             credential.hosts.iter().for_each(|host| add(&mut index.credentials, RuleId(position), host, apex));
             credential.not_hosts.iter().for_each(|host| add(&mut index.not_hosts, RuleId(position), host, apex));
             ports.push(credential.ports.clone());

@@ -3,7 +3,7 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
-use std::sync::OnceLock;
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use ipnet::IpNet;
 
@@ -18,6 +18,8 @@ use crate::model::{Action, CompiledPolicy, DnsPods, Rule, Target, Time, require_
 const ENCRYPTED_DNS: u16 = 853;
 /// The limit on [`Region::size_bound`], which corresponds to about 130 MB of port ranges.
 const MAX_REGION_SIZE: usize = 16_000_000;
+/// The same limit for a claim, of which a gateway stores thousands.
+const MAX_CLAIM_REGION_SIZE: usize = 65_536;
 
 /// Domain rules and IP rules that the sidecar's operator puts before the policy's rules. No policy can override their
 /// denies.
@@ -43,6 +45,8 @@ pub struct Evaluator {
     /// All of `denied`, and port 853 of every address for which no rule lists that port.
     pub(super) closed: Region,
     pub(super) delegated: Region,
+    /// For a claimed pod, the evaluator of its pool. All other fields then describe the claim alone.
+    pub(super) pool: Option<Arc<Evaluator>>,
     /// Caches [`Self::lasting_ceiling`].
     ceiling: OnceLock<Result<Box<Evaluator>, Diagnostic>>,
 }
@@ -55,6 +59,15 @@ impl Evaluator {
     /// Fails if a rule still refers to a domain set, or if the combinations of IP ranges and ports would not fit in
     /// memory.
     pub fn with_overrides(compiled: CompiledPolicy, overrides: Overrides) -> Result<Self, Diagnostic> {
+        Self::build(compiled, overrides, None)
+    }
+
+    pub(super) fn build(
+        compiled: CompiledPolicy,
+        overrides: Overrides,
+        pool: Option<Arc<Self>>,
+    ) -> Result<Self, Diagnostic> {
+        let max_region_size = if pool.is_some() { MAX_CLAIM_REGION_SIZE } else { MAX_REGION_SIZE };
         let mut evaluator = Self {
             public: compiled.facts.public(),
             compiled,
@@ -69,16 +82,19 @@ impl Evaluator {
             delegated: Region::default(),
             except_addresses: BTreeMap::new(),
             pod_rules: Vec::new(),
+            pool,
             ceiling: OnceLock::new(),
         };
         require_expanded(evaluator.rules().map(|(_, rule)| rule))?;
         evaluator.index();
-        evaluator.requests = RequestIndex::new(evaluator.rules(), &evaluator.compiled);
+        // A claim's `wildcardApex` must not change the hosts of the pool's credentials.
+        let hosts_apex = evaluator.pool().unwrap_or(&evaluator).compiled.policy.wildcard_apex;
+        evaluator.requests = RequestIndex::new(evaluator.rules(), &evaluator.compiled, hosts_apex);
         let rules_with_regions =
             evaluator.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
         let parts = rules_with_regions.map(|(id, rule)| (evaluator.addresses(id), rule.ports.clone()));
         if Region::size_bound(parts.chain(evaluator.parts_of_ip_rules(evaluator.compiled.expired_rules())))
-            > MAX_REGION_SIZE
+            > max_region_size
         {
             return Err(Diagnostic::error(Code::Limit, "the rules combine too many IP ranges with too many ports")
                 .at(&evaluator.compiled.policy.location, "in this policy")
@@ -86,14 +102,20 @@ impl Evaluator {
         }
         evaluator.denied = evaluator.region(|_, rule| rule.action == Action::Deny);
         evaluator.allowed = evaluator.region(|_, rule| rule.action == Action::Allow);
-        evaluator.closed = evaluator.closed_region(|_| true);
-        evaluator.delegated = evaluator.delegated_region();
+        match evaluator.pool {
+            // The pool alone decides about port 853 and about pods.
+            Some(_) => evaluator.closed = evaluator.denied.clone(),
+            None => {
+                evaluator.closed = evaluator.closed_region(|_| true);
+                evaluator.delegated = evaluator.delegated_region();
+            }
+        }
         Ok(evaluator)
     }
 
-    /// Returns an evaluator for another compiled policy, with the same overrides.
+    /// Returns an evaluator for another compiled policy, with the same overrides and the same pool.
     pub(crate) fn with_compiled(&self, compiled: CompiledPolicy) -> Result<Self, Diagnostic> {
-        Self::with_overrides(compiled, self.overrides.clone())
+        Self::build(compiled, self.overrides.clone(), self.pool.clone())
     }
 
     fn index(&mut self) {
@@ -150,7 +172,7 @@ impl Evaluator {
         })
     }
 
-    fn ip_rule_addresses(&self, action: Action, network: &Option<IpNet>, except: &[IpNet]) -> AddressSet {
+    pub(crate) fn ip_rule_addresses(&self, action: Action, network: &Option<IpNet>, except: &[IpNet]) -> AddressSet {
         let before_except = match action {
             Action::Allow => self.opened_by(target_networks(network)),
             Action::Deny => self.compiled.facts.matched_by(target_networks(network)),
@@ -172,13 +194,13 @@ impl Evaluator {
             return Region::default();
         }
         let withheld = AddressSet::from_networks(&self.compiled.withheld);
-        // A NetworkPolicy has no clock, so it allows the addresses of an expiring rule even after the rule has ended.
+        // A NetworkPolicy allows a rule's addresses even after the rule has ended, or a claim has left it out.
         let within = |rule: &Rule| match &rule.target {
             Target::Name { within, .. } => Some(self.opened_by(within)),
             _ => None,
         };
         let expired_within: Vec<AddressSet> = self.compiled.expired_rules().filter_map(within).collect();
-        let expiring = self.rules().map(|(_, rule)| rule).filter(|rule| rule.expires.is_some());
+        let expiring = self.rules().map(|(_, rule)| rule).filter(|rule| self.compiled.needs_filter(rule));
         let expiring = Region::from_parts(self.parts_of_ip_rules(expiring.chain(self.compiled.expired_rules())));
         let filtered = self.within_addresses.values().chain(&expired_within).chain([&withheld]);
         let addresses = self.compiled.facts.cluster_addresses().subtract(&AddressSet::union_of(filtered));
@@ -203,7 +225,8 @@ impl Evaluator {
 
     /// Returns the evaluator of [`CompiledPolicy::at`], which lacks the rules that have expired by `time`.
     pub fn at(&self, time: Time) -> Result<Self, Diagnostic> {
-        self.with_compiled(self.compiled.at(time))
+        let pool = self.pool().map(|pool| pool.at(time).map(Arc::new)).transpose()?;
+        Self::build(self.compiled.at(time), self.overrides.clone(), pool)
     }
 
     /// Returns the evaluator of the profile's ceiling without its rules that expire, if there is a ceiling. It is built
@@ -234,7 +257,20 @@ impl Evaluator {
     }
 
     pub fn rule(&self, id: RuleId) -> Option<&Rule> {
-        self.rules_in_order().nth(id.0)
+        match self.in_pool(id) {
+            Some((pool, id)) => pool.rule(id),
+            None => self.rules_in_order().nth(id.0),
+        }
+    }
+
+    /// Returns the number of [`Self::rules`].
+    pub(super) fn rule_count(&self) -> usize {
+        self.rules_before_policy() + self.compiled.policy.rules.len() + self.compiled.tier.rules.len()
+    }
+
+    /// Returns the evaluator that has a rule, and the rule's id there.
+    fn owner_of(&self, id: RuleId) -> (&Self, RuleId) {
+        self.in_pool(id).unwrap_or((self, id))
     }
 
     /// Returns the number of rules that come before the policy's own, as guardrails or as overrides.
@@ -243,19 +279,21 @@ impl Evaluator {
     }
 
     pub(crate) fn is_override(&self, id: RuleId) -> bool {
-        id.0 < self.rules_before_policy()
+        let (owner, id) = self.owner_of(id);
+        id.0 < owner.rules_before_policy()
     }
 
     /// Returns whether `*.example.com` in this rule also matches `example.com`. A policy's `wildcardApex: false` does
     /// not weaken a guardrail or the operator's denies.
     #[doc(hidden)]
     pub fn wildcard_apex(&self, id: RuleId, rule: &Rule) -> bool {
-        self.compiled.policy.wildcard_apex || (self.is_override(id) && rule.action == Action::Deny)
+        self.owner_of(id).0.compiled.policy.wildcard_apex || (self.is_override(id) && rule.action == Action::Deny)
     }
 
     /// Returns whether a rule is an entry of the profile's `guardrails.deny`.
     pub fn is_guardrail(&self, id: RuleId) -> bool {
-        id.0 < self.compiled.guardrails.deny.len()
+        let (owner, id) = self.owner_of(id);
+        id.0 < owner.compiled.guardrails.deny.len()
     }
 
     /// Returns what the IP ranges in the profile's `guardrails.deny` block.
@@ -275,7 +313,8 @@ impl Evaluator {
     }
 
     pub fn is_tier_rule(&self, id: RuleId) -> bool {
-        id.0 >= self.rules_before_policy() + self.compiled.policy.rules.len()
+        let (owner, id) = self.owner_of(id);
+        id.0 >= owner.rules_before_policy() + owner.compiled.policy.rules.len()
     }
 
     /// Returns the pod rules that have an effect. Outside Kubernetes, none has.
@@ -290,6 +329,9 @@ impl Evaluator {
 
     /// Returns the same as [`Self::addresses`], without copying a set that may be large.
     pub(crate) fn addresses_of(&self, id: RuleId) -> Cow<'_, AddressSet> {
+        if let Some((pool, id)) = self.in_pool(id) {
+            return pool.addresses_of(id);
+        }
         if let Some(known) = self.except_addresses.get(&id) {
             return Cow::Borrowed(known);
         }
@@ -302,8 +344,11 @@ impl Evaluator {
         }
     }
 
+    /// A claim's domain rule without `within` leaves the choice of addresses to the pool.
     pub(super) fn name_addresses(&self, id: RuleId) -> &AddressSet {
-        self.within_addresses.get(&id).unwrap_or(&self.public)
+        static EVERY_ADDRESS: LazyLock<AddressSet> = LazyLock::new(|| AddressSet::from_networks(&EVERYWHERE));
+        let (owner, id) = self.owner_of(id);
+        owner.within_addresses.get(&id).unwrap_or(if owner.pool.is_some() { &EVERY_ADDRESS } else { &owner.public })
     }
 
     /// Returns the addresses that are in no protected range.
@@ -336,11 +381,18 @@ impl Evaluator {
     /// Returns what the sidecar delegates to the CNI, because the sidecar cannot tell which pod or Service has an
     /// address.
     pub fn delegated(&self) -> &Region {
-        &self.delegated
+        &self.pool().unwrap_or(self).delegated
     }
 
     /// Returns the verdict for a public address or a domain that no rule matches.
     pub fn default_verdict(&self) -> Verdict {
+        match (self.own_default_verdict(), self.pool()) {
+            (Verdict::Allowed, Some(pool)) => pool.default_verdict(),
+            (verdict, _) => verdict,
+        }
+    }
+
+    pub(super) fn own_default_verdict(&self) -> Verdict {
         match self.compiled.default_action() {
             Action::Allow => Verdict::Allowed,
             Action::Deny if self.compiled.policy.audit.is_some() => Verdict::WouldBlock,

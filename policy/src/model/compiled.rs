@@ -66,6 +66,7 @@ impl CompiledPolicy {
             || self.policy.decrypt == Decrypt::All
             || self.policy.explain_denials
             || self.policy.log_paths
+            || self.policy.claims.is_some()
             || self.policy.credentials.iter().any(|credential| !credential.not_hosts.is_empty());
         if needs_version_3 {
             return 3;

@@ -2,6 +2,7 @@
 
 mod additions;
 mod canary;
+mod claim;
 mod comparison;
 mod compiled;
 mod credential;
@@ -18,6 +19,7 @@ mod sets;
 mod time;
 
 pub use canary::Canary;
+pub use claim::{Claim, ClaimState, Claims};
 pub use comparison::{RuleMeaning, RuleOptions};
 pub use compiled::{CompiledPolicy, FORMAT_VERSION, LATEST_FORMAT_VERSION};
 pub use credential::{Credential, Template};

@@ -1,5 +1,6 @@
 //! Defines a policy, its tests and its tier as validated types, whatever format they were written in.
 
+use super::claim::Claims;
 use super::credential::Credential;
 use super::decrypt::Decrypt;
 use super::destination::Destination;
@@ -52,6 +53,8 @@ pub struct Policy {
     pub log_paths: bool,
     pub layout: Option<Located<Layout>>,
     pub gateway: Option<GatewaySettings>,
+    /// If this is set, the policy is a pool's, and each pod's claim narrows it.
+    pub claims: Option<Located<Claims>>,
     pub tests: Vec<Expectation>,
     /// The location at which the policy starts.
     pub location: Location,
@@ -79,6 +82,7 @@ impl Policy {
             log_paths: false,
             layout: None,
             gateway: None,
+            claims: None,
             tests: Vec::new(),
             location,
         }

@@ -85,7 +85,8 @@ pub fn policy_with_includes(
     })
 }
 
-fn own_policy(document: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
+/// Reads one document without the files that it includes.
+pub(super) fn own_policy(document: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
     diagnostics.unless_errors(|diagnostics| {
         let find = |key| fields::peek(document, key);
         let has_policy_key = ["networkPolicy", "egress", "allowList"].into_iter().any(|key| find(key).is_some());

@@ -5,6 +5,7 @@
 mod allow_flag;
 mod allowlist;
 mod built_in_sets;
+mod claim;
 mod compiled;
 mod credentials;
 pub mod entry;
@@ -32,6 +33,7 @@ pub use allow_flag::allow_rules;
 #[doc(hidden)]
 pub use allow_flag::{allow_rules_with_sets, flag_rules};
 pub use allowlist::{is_text, text_rules};
+pub use claim::claim;
 pub use compiled::{compiled, is_compiled};
 pub use fields::{Fields, peek};
 pub use foreign::{Foreign, items};

@@ -14,7 +14,7 @@ pub(super) const KEYS: [&str; 2] = ["egress", "defaultAction"];
 pub(super) const TEST_KEYS: [&str; 4] = ["to", "expect", "address", "method"];
 pub(super) const GATEWAY_KEYS: [&str; 2] = ["address", "replicas"];
 /// The keys that [`settings`] reads.
-pub(super) const SETTINGS: [&str; 19] = [
+pub(super) const SETTINGS: [&str; 20] = [
     "name",
     "namespace",
     "podSelector",
@@ -29,6 +29,7 @@ pub(super) const SETTINGS: [&str; 19] = [
     "logPaths",
     "layout",
     "gateway",
+    "claims",
     "include",
     "credentials",
     "tests",
@@ -82,6 +83,7 @@ pub(super) fn settings(node: &Node, fields: &Fields<'_>, diagnostics: &mut Diagn
             .and_then(|tier| value::located(tier, diagnostics, value::tier_name)),
         layout: fields.get("layout").and_then(|layout| value::located(layout, diagnostics, str::parse)),
         gateway: fields.non_null("gateway").and_then(|node| gateway(node, diagnostics)),
+        claims: fields.get("claims").and_then(|word| value::located(word, diagnostics, str::parse)),
         tests: fields.non_null("tests").map(|tests| expectations(tests, diagnostics)).unwrap_or_default(),
         include: fields.non_null("include").map(|list| include_entries(list, diagnostics)).unwrap_or_default(),
         credentials,
@@ -135,7 +137,8 @@ fn expectations(node: &Node, diagnostics: &mut Diagnostics) -> Vec<Expectation> 
 
 /// Reads an OpenSandbox create request. Only its `networkPolicy` and `egress_tier` are used.
 pub(super) fn create_request(node: &Node, diagnostics: &mut Diagnostics) -> Option<Policy> {
-    const MISPLACED: [&str; 14] = [
+    const MISPLACED: [&str; 15] = [
+        "claims",
         "include",
         "credentials",
         "layout",

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 use super::fields::snake_case;
 use super::{credentials, native, requests, rule, sandbox0, value};
 use crate::addresses::Protocol;
-use crate::model::{Action, Decrypt, Layout, MAX_RULES};
+use crate::model::{Action, Claims, Decrypt, Layout, MAX_RULES};
 
 /// Returns a draft-07 schema for every JSON and YAML format. The readers check more than it does, such as the syntax of
 /// addresses and which keys can be combined.
@@ -174,6 +174,11 @@ fn property(key: &str) -> Value {
             string(),
             "The Kubernetes Secret or the folder that contains the values. Default: the credential's \
             name.",
+        ),
+        "claims" => (
+            word(&Claims::NAMES),
+            "Makes this the policy of a pool, which each pod's claim narrows. A pod without a claim gets no domain and no \
+                IP address with required, and the whole policy with optional.",
         ),
         "decrypt" => (
             word(&Decrypt::NAMES),

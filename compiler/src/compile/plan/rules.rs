@@ -46,8 +46,8 @@ pub(super) type AddressesAndPorts = (AddressSet, PortSet);
 pub(super) struct AllowedTraffic {
     /// These are allowed without a DNS lookup.
     pub direct: Vec<AddressesAndPorts>,
-    /// These are allowed only after the sidecar or the gateway has checked the domain, or that the rule has not
-    /// expired.
+    /// These are allowed only after the sidecar or the gateway has checked the domain, that the rule has not
+    /// expired, and that the pod's claim includes it.
     pub filtered: Vec<AddressesAndPorts>,
 }
 
@@ -57,15 +57,19 @@ impl AllowedTraffic {
         let address_allows = evaluator
             .rules()
             .filter(|(_, rule)| rule.action == Action::Allow && matches!(rule.target, Target::Addresses { .. }));
-        // A NetworkPolicy has no clock, so an expiring rule must open nothing by itself.
-        let (expiring, permanent): (Vec<_>, Vec<_>) = address_allows.partition(|(_, rule)| rule.expires.is_some());
+        // A NetworkPolicy has no clock and knows no claim, so a rule that depends on either must open nothing by itself.
+        let compiled = evaluator.compiled();
+        let (conditional, permanent): (Vec<_>, Vec<_>) =
+            address_allows.partition(|(_, rule)| compiled.needs_filter(rule));
         let mut direct: Vec<AddressesAndPorts> = permanent.into_iter().map(part).collect();
-        let mut filtered: Vec<AddressesAndPorts> = evaluator.live_name_allows().chain(expiring).map(part).collect();
+        let mut filtered: Vec<AddressesAndPorts> = evaluator.live_name_allows().chain(conditional).map(part).collect();
         let everything_public = (evaluator.public().clone(), PortSet::all());
-        // Default allow opens public addresses directly, unless a domain is denied, which only a DNS filter can
-        // enforce.
+        // Default allow opens public addresses directly, unless a domain is denied or a claim may narrow it, which
+        // only the sidecar or the gateway can enforce.
         match evaluator.default_verdict() {
-            Verdict::Allowed if !evaluator.denies_names() => direct.push(everything_public),
+            Verdict::Allowed if !evaluator.denies_names() && compiled.claims().is_none() => {
+                direct.push(everything_public)
+            }
             Verdict::Allowed | Verdict::WouldBlock => filtered.push(everything_public),
             Verdict::Blocked => {}
         }
