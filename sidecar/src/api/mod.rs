@@ -123,6 +123,9 @@ impl Api {
                 );
             }
         };
+        if let Err(error) = self.policy_manager.refuse_writes_under_claims() {
+            return error_response(&error);
+        }
         if let Err(why) = self.access.permit_write(&self.policy_manager.status(), peer) {
             return error_response(&UpdateError::Forbidden(why));
         }
@@ -133,7 +136,11 @@ impl Api {
                 .edit(edit, &body, api.max_rules, |status| api.access.permit_write(status, peer))
                 .await
             {
-                Ok(_) => ok(&api.reporter.summary().into()),
+                Ok(status) => {
+                    let mut reply = api.reporter.summary();
+                    reply.extend(status::warnings_key(&status));
+                    ok(&reply.into())
+                }
                 Err(error) => error_response(&error),
             }
         };

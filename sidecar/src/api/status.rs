@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::Readiness;
 use crate::audit::Audit;
+use crate::decision::PolicySnapshot;
 use crate::metrics::{Metrics, Readings};
 use crate::policy_manager::PolicyStatus;
 use crate::resolver::LeaseManager;
@@ -33,7 +34,7 @@ impl StatusReporter {
     /// Returns the response to a successful write.
     pub(super) fn summary(&self) -> Map<String, Value> {
         let snapshot = self.lease_manager.policy().get();
-        let compiled = snapshot.evaluator.compiled();
+        let compiled = snapshot.unclaimed().compiled();
         let mode = match compiled.default_action() {
             _ if !compiled.policy.rules.is_empty() => "enforcing",
             Action::Deny => "deny_all",
@@ -52,6 +53,7 @@ impl StatusReporter {
                 .insert("credentials".to_owned(), compiled.policy.credentials.iter().map(write::credential).collect());
         }
         json_policy.extend(non_default_flags(&compiled.policy));
+        json_policy.extend(compiled.claims().map(|claims| ("claims".to_owned(), claims.as_str().into())));
         json_policy.extend(tier_key(status));
         let mut summary = self.summary();
         summary.insert("policy".to_owned(), json_policy.into());
@@ -67,29 +69,31 @@ impl StatusReporter {
             ("start-gate", snapshot.is_gated),
             ("api-write", policy.is_edited),
             ("bad-policy", policy.file_error.is_some() && !policy.is_edited),
+            ("claim", snapshot.claim.as_ref().is_some_and(|claim| claim.error.is_some())),
             ("bad-lists", policy.lists_error.is_some()),
             ("missing-credential", snapshot.missing_credentials().next().is_some()),
             ("firewall", self.lease_manager.firewall_error().is_some() || policy.expiry_error.is_some()),
             ("degraded", !self.degraded.is_empty()),
         ];
         let errors: Vec<&str> = errors.into_iter().filter(|(_, applies)| *applies).map(|(code, _)| code).collect();
-        json!({"revision": policy.revision, "policyHash": policy.hash, "errors": errors})
+        let revision = json!({"revision": policy.revision, "policyHash": policy.hash, "errors": errors});
+        with_entries(revision, claim_key(&snapshot))
     }
 
     pub(super) fn status(&self, policy: PolicyStatus) -> Value {
-        let gate = self
-            .lease_manager
-            .policy()
-            .get()
+        let snapshot = self.lease_manager.policy().get();
+        let (compiled, warnings) = (snapshot.unclaimed().compiled(), warnings_key(&policy));
+        let claim_error = snapshot.claim.as_ref().and_then(|claim| claim.error.clone());
+        let gate = snapshot
             .is_gated
             .then(|| format!("the start gate keeps pods and Services closed: {}", self.readiness.reason()));
         let errors: Vec<String> = [policy.file_error, policy.lists_error, self.lease_manager.firewall_error(), gate]
             .into_iter()
-            .chain([policy.expiry_error])
+            .chain([policy.expiry_error, claim_error])
             .flatten()
-            .chain(self.lease_manager.policy().get().missing_credentials())
+            .chain(snapshot.missing_credentials())
             .collect();
-        json!({
+        let status = json!({
             "status": if errors.is_empty() && self.degraded.is_empty() { "ok" } else { "degraded" },
             "mode": self.mode.as_str(),
             "degraded": self.degraded,
@@ -97,14 +101,32 @@ impl StatusReporter {
             "policyHash": policy.hash,
             "policySource": policy.origin,
             "compiled": policy.compiled,
-            "rules": self.lease_manager.policy().get().evaluator.compiled().policy.rules.len(),
-            "expiredRules": self.lease_manager.policy().get().evaluator.compiled().expired_rules().count(),
+            "rules": compiled.policy.rules.len(),
+            "expiredRules": compiled.expired_rules().count(),
             "upstreams": self.upstreams,
             "leases": self.lease_manager.count(),
             "auditLinesLost": self.audit.lost_lines(),
             "version": env!("CARGO_PKG_VERSION"),
-        })
+        });
+        with_entries(status, claim_key(&snapshot).into_iter().chain(warnings))
     }
+}
+
+fn with_entries(mut object: Value, entries: impl IntoIterator<Item = (String, Value)>) -> Value {
+    if let Some(object) = object.as_object_mut() {
+        object.extend(entries);
+    }
+    object
+}
+
+/// Returns the key `claim`, if this is a sidecar whose policy uses claims.
+fn claim_key(snapshot: &PolicySnapshot) -> Option<(String, Value)> {
+    snapshot.claim.as_ref().map(|claim| ("claim".to_owned(), json!({"state": claim.state(), "hash": claim.hash})))
+}
+
+/// Returns the key `warnings`, if the NetworkPolicies block something that a write has allowed.
+pub(super) fn warnings_key(status: &PolicyStatus) -> Option<(String, Value)> {
+    (!status.warnings.is_empty()).then(|| ("warnings".to_owned(), json!(status.warnings)))
 }
 
 /// Returns the key `tier`, if a client that reads the policy and writes it back needs it.

@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use egress_policy::{Basis, Decision, Lookup, Verdict};
+use egress_policy::{Basis, Decision, Lookup, Rule, Verdict};
 use hickory_proto::rr::{Name, RecordType};
 
 use super::{Cause, PolicySnapshot, Reason};
@@ -29,9 +29,10 @@ impl LookupDecision {
         self.own_reason.map_or_else(|| snapshot.cause(self.lookup.decision.basis), Cause::from)
     }
 
-    /// Returns whether an allow rule lists exactly this domain, rather than a wildcard that matches it.
+    /// Returns whether an allow rule lists exactly this domain, rather than a wildcard that matches it. Such a rule skips
+    /// some checks, so a claim's rule does not count.
     pub fn is_allowed_exactly(&self, snapshot: &PolicySnapshot) -> bool {
-        let mut patterns = self.lookup.allows.iter().filter_map(|id| snapshot.evaluator.rule(*id)?.pattern());
+        let mut patterns = snapshot.evaluator.rules_of_policy(&self.lookup.allows).filter_map(Rule::pattern);
         patterns.any(|pattern| pattern.is_exact())
     }
 }
@@ -178,7 +179,7 @@ impl LookupFilter {
             // A wildcard rule for the cluster's domain covers its Services, but not the outside names that `autopath`
             // finds.
             let lookup_decision = self.decide(snapshot, name);
-            let is_by_rule = matches!(lookup_decision.lookup.decision.basis, Basis::Rule(_));
+            let is_by_rule = snapshot.evaluator.rules_of_policy(&lookup_decision.lookup.allows).next().is_some();
             if !lookup_decision.passes()
                 || lookup_decision.is_allowed_exactly(snapshot)
                 || (is_by_rule && !self.is_search_result(snapshot, name, target))

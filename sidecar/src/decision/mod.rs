@@ -1,6 +1,7 @@
 //! Decides lookups and connections under the active policy. This module does no I/O and reads no clock.
 
 mod active_policy;
+mod claim_status;
 pub mod denials;
 mod lookup;
 mod optional_lookups;
@@ -8,6 +9,7 @@ mod reason;
 mod snapshot;
 
 pub use active_policy::ActivePolicy;
+pub use claim_status::ClaimStatus;
 pub use lookup::{LookupDecision, LookupFilter};
 pub use optional_lookups::host_of_optional_lookup;
 pub use reason::{Cause, Reason};

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
-use egress_policy::{CompiledPolicy, Credential, Decrypt, RequestRuling, Time};
+use egress_policy::{Claim, CompiledPolicy, Credential, Decrypt, Diagnostic, RequestRuling, Time};
 
-use super::{Cause, Reason};
+use super::{Cause, ClaimStatus, Reason};
 use crate::secret::Injection;
 
 const QUIC: Port = Port::new(Protocol::Udp, 443);
@@ -20,7 +20,8 @@ const MAX_RULE_TEXT: usize = 320;
 pub type FilledCredential = Result<Arc<Injection>, String>;
 
 pub struct PolicySnapshot {
-    pub evaluator: Evaluator,
+    /// The snapshots of a pool's claims share the pool's evaluator.
+    pub evaluator: Arc<Evaluator>,
     /// The addresses and ports that the firewall allows without a lease.
     pub open: Region,
     /// Whether this is a gateway with a gateway address. Its listeners always check the SNI or `Host`, so its explicit
@@ -30,6 +31,8 @@ pub struct PolicySnapshot {
     pub is_gated: bool,
     /// When the next rule expires. The snapshot must then be replaced, because it has no clock.
     pub next_expiry: Option<Time>,
+    /// The state of the pod's claim, if this is a sidecar whose policy uses claims.
+    pub claim: Option<ClaimStatus>,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
     /// The namespaces in which some pod rule allows pods.
@@ -60,8 +63,9 @@ impl PolicySnapshot {
         Self {
             open,
             rule_texts: evaluator.rules().map(|_| OnceLock::new()).collect(),
-            next_expiry: evaluator.compiled().next_expiry(),
-            evaluator,
+            next_expiry: evaluator.next_expiry(),
+            evaluator: Arc::new(evaluator),
+            claim: None,
             always_inspects: false,
             is_gated: false,
             listeners: OnceLock::new(),
@@ -74,6 +78,24 @@ impl PolicySnapshot {
 
     pub fn with_values(self, filled: Vec<FilledCredential>, api_credential_count: usize) -> Self {
         Self { filled, api_credential_count, ..self }
+    }
+
+    /// Returns this policy as a claim narrows it at `time`, with only the secrets that the claim names. Fails if the
+    /// claim is too complex.
+    pub fn narrowed_by(&self, claim: &Claim, time: Time) -> Result<Self, Diagnostic> {
+        let granted = self.credentials().filter(|(credential, _)| claim.grants(credential));
+        let narrowed = Self {
+            always_inspects: self.always_inspects,
+            filled: granted.map(|(_, filled)| filled.clone()).collect(),
+            api_credential_count: self.api_credential_count,
+            ..Self::new(self.evaluator.narrowed_at(claim, time)?)
+        };
+        Ok(if self.is_gated { narrowed.gated() } else { narrowed })
+    }
+
+    /// Returns the evaluator of the policy without any claim.
+    pub fn unclaimed(&self) -> &Evaluator {
+        self.evaluator.pool().unwrap_or(&self.evaluator)
     }
 
     /// Closes the start gate, if the policy has a canary and delegates any range to the CNI.
@@ -89,9 +111,10 @@ impl PolicySnapshot {
         !self.is_gated && !self.evaluator.delegated().is_empty()
     }
 
-    /// Returns the policy as it was loaded: with its expired rules, and without the credentials that came from the API.
+    /// Returns the policy as it was loaded: with its expired rules, and without a claim or the credentials that came from
+    /// the API.
     pub fn own_policy(&self) -> CompiledPolicy {
-        let mut compiled = self.evaluator.compiled().with_expired_rules();
+        let mut compiled = self.unclaimed().compiled().with_expired_rules();
         compiled.policy.credentials.drain(..self.api_credential_count);
         compiled
     }
@@ -116,6 +139,7 @@ impl PolicySnapshot {
         let policy = &self.evaluator.compiled().policy;
         match policy.require_full_isolation {
             true => Some("requireFullIsolation"),
+            false if policy.claims.is_some() => Some("`claims`"),
             false if !self.evaluator.compiled().guardrails.is_empty() => Some("guardrails"),
             false if policy.decrypt == Decrypt::All => Some("`decrypt: all`"),
             false if policy.explain_denials => Some("`explainDenials`"),
@@ -161,24 +185,6 @@ impl PolicySnapshot {
     /// Returns the ports that a gateway with a gateway address listens on.
     pub fn listeners(&self) -> &Listeners {
         self.listeners.get_or_init(|| self.evaluator.gateway_listeners())
-    }
-
-    /// Decides a connection to a domain that matches `allows`, when only the upstream proxy will know its IP address.
-    pub fn connect_by_name(&self, port: Port, allows: &[RuleId]) -> Decision {
-        let (evaluator, ports) = (&self.evaluator, PortSet::single(port));
-        let opens = |id: &&RuleId| {
-            evaluator.rule(**id).is_some_and(|rule| rule.ports.contains(port))
-                && !evaluator.closed().covers(&evaluator.addresses(**id), &ports)
-        };
-        if let Some(id) = allows.iter().find(opens) {
-            return Decision { verdict: Verdict::Allowed, basis: Basis::Rule(*id) };
-        }
-        match evaluator.public().ranges().first() {
-            Some((address, _)) if evaluator.closed().covers(evaluator.public(), &ports) => {
-                evaluator.connect(*address, port, &[])
-            }
-            _ => Decision { verdict: evaluator.default_verdict(), basis: Basis::DefaultAction },
-        }
     }
 
     /// Does the same as [`Self::must_inspect`] for a domain whose IP address only the upstream proxy will know.
@@ -262,19 +268,21 @@ impl PolicySnapshot {
         reason.into()
     }
 
-    fn rule_text(&self, id: RuleId) -> Option<&str> {
+    fn rule_text(&self, id: RuleId) -> Option<String> {
         let rule = self.evaluator.rule(id)?;
-        Some(self.rule_texts.get(id.0)?.get_or_init(|| {
+        let format = || {
             let mut text = format!("{rule:#}");
             text.truncate(text.floor_char_boundary(MAX_RULE_TEXT));
-            text.into()
-        }))
+            text
+        };
+        // A claim's snapshot has no room for the texts of its pool's rules, of which there may be many.
+        Some(self.rule_texts.get(id.0).map_or_else(format, |text| text.get_or_init(|| format().into()).to_string()))
     }
 
     /// Returns the audit log's `reason` and `rule` for a decision.
     pub fn cause(&self, basis: Basis) -> Cause {
         let reason = match basis {
-            Basis::Rule(id) => return Cause::policy_rule(self.rule_text(id).unwrap_or_default().to_owned()),
+            Basis::Rule(id) => return Cause::policy_rule(self.rule_text(id).unwrap_or_default()),
             Basis::DefaultAction if self.evaluator.default_verdict() == Verdict::Allowed => Reason::DefaultAllow,
             Basis::DefaultAction => Reason::DefaultDeny,
             Basis::Loopback => Reason::Loopback,

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use egress_policy::document::Node;
 use egress_policy::read::{self, rule, value};
 use egress_policy::{
-    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Policy, Region, Rule, RuleMeaning, Sets,
-    Source, Target, parents,
+    Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Invalid, Policy, Rule, RuleMeaning, Sets, Source,
+    Target, parents,
 };
 
 use super::load;
 use super::loaded_policy::{LoadedPolicy, with_diagnostics};
+use super::network_policy_limits::openable;
 use super::profile::{SidecarProfile, isolate_if_empty};
 use crate::errors::UpdateError;
 
@@ -30,7 +31,7 @@ pub fn apply(
     old: &LoadedPolicy,
     profile: &SidecarProfile,
     max_rules: usize,
-) -> Result<LoadedPolicy, UpdateError> {
+) -> Result<CompiledPolicy, UpdateError> {
     let source = Source::read("the request", body)?;
     let document = load::document(&source)?;
     let mut current = with_diagnostics(|diagnostics| {
@@ -65,25 +66,23 @@ pub fn apply(
             "the policy would have {count} rules, and at most {cap} are accepted; see OPENSANDBOX_EGRESS_MAX_RULES"
         )));
     }
+    if current.claims().is_some() {
+        return Err(UpdateError::Invalid(
+            "`claims` cannot be set through the API; put it in the policy file".to_owned(),
+        ));
+    }
     current.policy.require_full_isolation |= old.current.policy.require_full_isolation;
     if let Some(compiled) = &old.compiled {
         // The NetworkPolicies still allow the addresses that this write blocks, so the sidecar must stop delegating
         // them to the CNI.
-        let closed = openable(compiled)?.subtract(&openable(&current)?).addresses();
+        let (before, after) = (Evaluator::new(compiled.clone())?, Evaluator::new(current.clone())?);
+        let closed = openable(&before).subtract(&openable(&after)).addresses();
         let closed = closed.subtract(&compiled.facts.public());
         current.withheld = closed.union(&egress_policy::AddressSet::from_networks(&compiled.withheld)).networks();
     }
     current.canary.clone_from(&old.current.canary);
     current.guardrails.clone_from(&old.current.guardrails);
-    let (compiled, revision) = (old.compiled.clone(), old.revision.clone());
-    Ok(LoadedPolicy { current, compiled, origin: "the API".to_owned(), revision, is_edited: true })
-}
-
-/// Returns every address and port that the policy could allow, directly or through a domain rule.
-fn openable(policy: &CompiledPolicy) -> Result<Region, Diagnostic> {
-    let evaluator = Evaluator::new(policy.clone())?;
-    let by_name = evaluator.name_region(evaluator.live_name_allows().map(|(id, _)| id));
-    Ok(evaluator.allowed().union(&by_name).subtract(evaluator.denied()))
+    Ok(current)
 }
 
 /// Returns the target that `text` names, or the targets of a domain set. An unknown set is an error, because ignoring

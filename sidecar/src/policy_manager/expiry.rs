@@ -66,7 +66,8 @@ async fn next_expiry(policy: &mut ActivePolicy) -> Time {
 
 /// Logs the rules that expired most recently.
 pub fn log_expired_rules(snapshot: &PolicySnapshot) {
-    let mut rules: Vec<_> = snapshot.evaluator.compiled().expired_rules().collect();
+    let policies = snapshot.evaluator.pool().into_iter().chain([&*snapshot.evaluator]);
+    let mut rules: Vec<_> = policies.flat_map(|policy| policy.compiled().expired_rules()).collect();
     rules.sort_by_key(|rule| std::cmp::Reverse(rule.expires.map(|expires| expires.end())));
     for rule in rules.into_iter().take(MAX_LOGGED_RULES) {
         tracing::warn!("`{rule}` has expired, and allows nothing");

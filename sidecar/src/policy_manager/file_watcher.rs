@@ -10,8 +10,6 @@ use nix::sys::statfs::{self, statfs};
 use tokio::net::unix::pipe::Receiver;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// Events are collected for this long, so that unrelated activity in a watched folder does not keep the sidecar busy.
-const PAUSE: Duration = Duration::from_millis(100);
 /// inotify is trusted only on these file systems. A network or FUSE file system can change without the kernel knowing.
 const LOCAL_FILE_SYSTEMS: [statfs::FsType; 5] = [
     statfs::EXT4_SUPER_MAGIC,
@@ -24,13 +22,15 @@ const LOCAL_FILE_SYSTEMS: [statfs::FsType; 5] = [
 pub struct FileWatcher {
     inotify: Inotify,
     events: Receiver,
+    pause: Duration,
 }
 
 impl FileWatcher {
-    pub fn new() -> Option<Self> {
+    /// Events are collected for `pause`, so that unrelated activity in a watched folder does not keep the sidecar busy.
+    pub fn new(pause: Duration) -> Option<Self> {
         let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok()?;
         let events = Receiver::from_owned_fd_unchecked(inotify.as_fd().try_clone_to_owned().ok()?).ok()?;
-        Some(Self { inotify, events })
+        Some(Self { inotify, events, pause })
     }
 
     /// Watches each file and all of its parent folders. Returns whether inotify will report every change.
@@ -57,7 +57,7 @@ impl FileWatcher {
     pub async fn wait(watching: Option<&Self>) {
         let Some(watcher) = watching else { return tokio::time::sleep(INTERVAL).await };
         let _ = watcher.events.readable().await;
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(watcher.pause).await;
         while watcher.events.try_read(&mut [0; 4096]).is_ok() {}
     }
 }

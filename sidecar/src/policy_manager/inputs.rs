@@ -1,12 +1,14 @@
-//! Collects everything that the active policy is built from: the loaded policy, the `.always` lists and the secrets.
+//! Collects everything that the active policy is built from: the loaded policy, the claim, the `.always` lists and the
+//! secrets.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use egress_policy::{Action, CompiledPolicy, Evaluator, Port, PortSet, Rule, Source, Target, Time};
+use egress_policy::{Action, Claims, CompiledPolicy, Evaluator, Located, Port, PortSet, Rule, Source, Target, Time};
 use ipnet::IpNet;
 
+use super::claim_file::LoadedClaim;
 use super::loaded_policy::LoadedPolicy;
 use super::sources::{AlwaysLists, PolicySources};
 use crate::decision::PolicySnapshot;
@@ -21,6 +23,8 @@ pub(super) const UPSTREAM_PROXY_SOURCE: &str = "UPSTREAM_PROXY";
 #[derive(Clone)]
 pub struct PolicyInputs {
     pub policy: LoadedPolicy,
+    /// The contents of the claim file, if there is one.
+    pub claim: Option<LoadedClaim>,
     pub lists: AlwaysLists,
     /// The rules of `ctl deny`, which come before all others but the guardrails.
     pub denied: Vec<Rule>,
@@ -45,6 +49,7 @@ impl PolicyInputs {
     pub(super) fn with(&self, policy: LoadedPolicy) -> Self {
         Self {
             policy,
+            claim: self.claim.clone(),
             lists: self.lists.clone(),
             denied: self.denied.clone(),
             granted: self.granted.clone(),
@@ -105,11 +110,21 @@ impl PolicyInputs {
         compiled.policy.credentials = credentials;
         compiled.guardrails.add(&sources.profile.guardrails);
         compiled.withheld.extend(self.node_addresses.iter().map(|address| IpNet::from(*address)));
+        // A claim that is present applies even if an edit has removed `claims`.
+        if self.claim.as_ref().is_some_and(|claim| !claim.is_absent()) {
+            let location = compiled.policy.location.clone();
+            compiled.policy.claims.get_or_insert(Located { value: Claims::Optional, location });
+        }
+        // A gateway narrows the policy for each of its clients.
+        let claims = compiled.claims().filter(|_| !sources.is_gateway);
         let always_inspects =
             sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
         let mut snapshot = PolicySnapshot::new(Evaluator::with_overrides(compiled, overrides)?)
             .with_values(filled, api_credential_count);
         snapshot.always_inspects = always_inspects;
+        if let Some(claims) = claims {
+            snapshot = self.claim.clone().unwrap_or_else(LoadedClaim::unknown).narrow(snapshot, claims, self.time)?;
+        }
         Ok(if self.awaits_gate { snapshot.gated() } else { snapshot })
     }
 }

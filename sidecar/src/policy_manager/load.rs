@@ -7,9 +7,11 @@ use egress_policy::document::{self, Node};
 use egress_policy::read::IncludeReader;
 use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Policy, Source, read};
 
+use super::claim_file::{self, LoadedClaim};
 use super::inputs::PolicyInputs;
 use super::loaded_policy::{LoadedPolicy, hash, with_diagnostics};
 use super::profile::SidecarProfile;
+use super::saved_edit;
 use super::sources::{AlwaysLists, FileStamps, PolicySources, is_absent};
 use crate::errors::{Fatal, UpdateError};
 use crate::system;
@@ -29,11 +31,14 @@ impl PolicyInputs {
         amend: impl FnOnce(&mut CompiledPolicy),
     ) -> Result<(Self, FileStamps), Fatal> {
         let (stamps, mut includes) = (FileStamps::take(sources, []), IncludeReader::default());
-        let inputs = first_policy(sources, &mut includes).and_then(|mut policy| {
+        let read_claim = |path| LoadedClaim::new(claim_file::read(path), sources.profile.sets());
+        let policy = first_policy(sources, &mut includes).and_then(|policy| with_saved_edit(policy, sources));
+        let inputs = policy.and_then(|mut policy| {
             amend(&mut policy.current);
             let (files, lists) = (Arc::new(sources.secrets(&policy)), AlwaysLists::read(sources)?);
             let inputs = Self {
                 policy,
+                claim: sources.claim_file.as_deref().map(read_claim),
                 lists,
                 denied: Vec::new(),
                 granted: Vec::new(),
@@ -78,6 +83,14 @@ fn first_policy(sources: &PolicySources, includes: &mut IncludeReader) -> Result
     from_source(&source, &sources.profile, includes)
 }
 
+/// Restores the write to the API that an earlier process saved for this policy, if there is one.
+fn with_saved_edit(loaded: LoadedPolicy, sources: &PolicySources) -> Result<LoadedPolicy, UpdateError> {
+    let Some(folder) = &sources.state_dir else { return Ok(loaded) };
+    let Some(text) = saved_edit::read(folder, &loaded.revision)? else { return Ok(loaded) };
+    let saved = from_source(&Source::new("the saved write", &text), &sources.profile, &mut IncludeReader::default())?;
+    loaded.edited(saved.current, sources.has_upstream_proxy)
+}
+
 pub(super) fn from_file(
     path: &Path,
     profile: &SidecarProfile,
@@ -101,7 +114,7 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
 
 fn loaded(source: &Source, current: CompiledPolicy, compiled: Option<CompiledPolicy>) -> LoadedPolicy {
     let (origin, revision) = (source.name().to_owned(), hash(source.text()));
-    LoadedPolicy { current, compiled, origin, revision, is_edited: false }
+    LoadedPolicy { current, compiled, origin, revision, is_edited: false, warnings: Vec::new() }
 }
 
 fn from_source(

@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use egress_policy::{CompiledPolicy, Diagnostic, Diagnostics, write};
 
+use super::network_policy_limits;
 use crate::errors::UpdateError;
 
 /// At most this many of a policy's warnings are logged.
@@ -20,6 +21,8 @@ pub struct LoadedPolicy {
     pub revision: String,
     /// Whether the API has changed the policy since it was read.
     pub is_edited: bool,
+    /// What the API's changes allow, but the NetworkPolicies still block.
+    pub warnings: Vec<String>,
 }
 
 pub(super) fn hash(text: &str) -> String {
@@ -31,6 +34,17 @@ pub(super) fn hash(text: &str) -> String {
 }
 
 impl LoadedPolicy {
+    /// Returns this policy after the API has changed it to `current`.
+    pub(super) fn edited(&self, current: CompiledPolicy, has_upstream_proxy: bool) -> Result<Self, UpdateError> {
+        let warnings = match self.compiled.as_ref().filter(|compiled| compiled.facts.dns.is_some()) {
+            Some(compiled) => network_policy_limits::warnings(&current, compiled, has_upstream_proxy)?,
+            None => Vec::new(),
+        };
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let (compiled, revision) = (self.compiled.clone(), self.revision.clone());
+        Ok(Self { current, compiled, origin: "the API".to_owned(), revision, is_edited: true, warnings })
+    }
+
     /// Returns the policy as the text that is stored and hashed.
     pub(super) fn text(&self) -> String {
         write::to_text(&if self.compiled.is_some() {

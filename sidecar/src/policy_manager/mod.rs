@@ -1,9 +1,12 @@
-//! Owns the active policy, and updates it from the policy file, the `.always` lists, the API, `ctl` and the clock.
+//! Owns the active policy, and updates it from the policy file, the claim, the `.always` lists, the API, `ctl` and the
+//! clock.
 //!
 //! Every update is read, checked and installed on a dedicated thread. Lookups use the old policy until the kernel
 //! enforces the new one.
 
 mod api_edit;
+mod claim_file;
+mod claim_updates;
 mod enforce;
 mod expiry;
 mod file_watcher;
@@ -13,9 +16,11 @@ mod inputs;
 mod live;
 mod load;
 mod loaded_policy;
+mod network_policy_limits;
 mod persist;
 mod profile;
 mod reload;
+mod saved_edit;
 mod secret_updates;
 mod sources;
 mod status;
@@ -70,7 +75,7 @@ pub enum Writer {
     Unknown,
 }
 
-/// Says whether an update must be saved to the policy file.
+/// Says whether an update must be saved, to the state folder or the policy file.
 #[derive(Clone, Copy, PartialEq)]
 enum Storage {
     Write,
@@ -98,7 +103,17 @@ impl PolicyManager {
         self.status.lock().clone()
     }
 
-    /// Applies a write from the API, and returns the new policy's hash. `permit` is called under the update lock, so
+    /// Fails if the policy uses claims. A write could otherwise give a pod more than its claim, or than its pool.
+    pub fn refuse_writes_under_claims(&self) -> Result<(), UpdateError> {
+        if self.enforcer.lease_manager.policy().get().evaluator.compiled().claims().is_none() {
+            return Ok(());
+        }
+        let message =
+            "this policy uses claims, so the API cannot change it; change the pod's claim with `egress-compile claim`";
+        Err(UpdateError::Conflict(message.to_owned()))
+    }
+
+    /// Applies a write from the API, and returns the new policy's status. `permit` is called under the update lock, so
     /// that its answer cannot become stale.
     pub async fn edit(
         self: &Arc<Self>,
@@ -106,11 +121,13 @@ impl PolicyManager {
         body: &[u8],
         max_rules: usize,
         permit: impl FnOnce(&PolicyStatus) -> Result<Writer, &'static str>,
-    ) -> Result<String, UpdateError> {
+    ) -> Result<PolicyStatus, UpdateError> {
         let inputs = self.lock_inputs().await;
+        self.refuse_writes_under_claims()?;
         let (writer, body) = (permit(&self.status()).map_err(UpdateError::Forbidden)?, body.to_vec());
         let update = move |manager: &Self, inputs: &mut PolicyInputs| {
-            let next = inputs.with(api_edit::apply(edit, &body, &inputs.policy, &manager.sources.profile, max_rules)?);
+            let edited = api_edit::apply(edit, &body, &inputs.policy, &manager.sources.profile, max_rules)?;
+            let next = inputs.with(inputs.policy.edited(edited, manager.sources.has_upstream_proxy)?);
             if writer == Writer::Unknown && !next.policy.current.policy.credentials.is_empty() {
                 return Err(UpdateError::Forbidden(
                     "a policy with credentials changes through the API only with a token",
@@ -118,7 +135,7 @@ impl PolicyManager {
             }
             next.check_credentials(&next.api_secrets)?;
             next.check_guardrails(&manager.sources)?;
-            manager.update(inputs, next, Storage::Write).map(|()| manager.status().hash)
+            manager.update(inputs, next, Storage::Write).map(|()| manager.status())
         };
         self.on_update_thread(inputs, update).await.inspect_err(|_| self.metrics.bad_updates.add(1))
     }
@@ -180,10 +197,12 @@ impl PolicyManager {
         if let Some(Err(why)) = snapshot.evaluator.decrypts().then(|| self.interceptor.prepare()) {
             tracing::error!("the domains that need TLS decryption are blocked, because there is no usable CA: {why}");
         }
-        let staged = match self.sources.policy_file.as_deref().filter(|_| storage == Storage::Write) {
-            Some(path) => Some(persist::stage(path, next.policy.text()).map_err(UpdateError::Store)?),
-            None => None,
+        let staged = match (storage, &self.sources.state_dir, &self.sources.policy_file) {
+            (Storage::Write, Some(folder), _) => Some(saved_edit::stage(folder, &next.policy)),
+            (Storage::Write, None, Some(path)) => Some(persist::stage(path, next.policy.text())),
+            _ => None,
         };
+        let staged = staged.transpose().map_err(UpdateError::Store)?;
         // A run shares standard error with its command, and has printed its policy's warnings at the start.
         if !self.sources.is_run {
             log_policy_notes(&snapshot, self.mode);
@@ -231,7 +250,7 @@ impl PolicyManager {
 
 /// Logs the parts of a policy that have no effect, either because of its other rules or because of the mode.
 pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
-    let (evaluator, policy) = (&snapshot.evaluator, &snapshot.evaluator.compiled().policy);
+    let (evaluator, policy) = (snapshot.unclaimed(), &snapshot.evaluator.compiled().policy);
     let _ = loaded_policy::with_diagnostics(|diagnostics| {
         egress_policy::lint(evaluator, diagnostics);
         diagnostics.retain_warnings(|warning| {
@@ -239,6 +258,7 @@ pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
         });
         Some(())
     });
+    claim_updates::log_claim(snapshot);
     log_expired_rules(snapshot);
     snapshot.missing_credentials().for_each(|why| tracing::warn!("{why}"));
     match mode {

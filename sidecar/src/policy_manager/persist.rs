@@ -1,5 +1,5 @@
-//! Saves a policy from the API to the policy file. If the process is killed at any moment, the file contains either the
-//! old policy or the new one.
+//! Saves a policy from the API to a file. If the process is killed at any moment, the file contains either the old
+//! policy or the new one.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
@@ -16,10 +16,7 @@ pub struct Staged {
 /// Writes the text to a temporary file. A full or failing disk is an error. A folder that is not writable is not,
 /// because the commit may still be able to write in place.
 pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
-    let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    // The name is fixed, so that repeated kills do not leave a growing number of files.
-    let temporary = target.with_file_name(format!(".{}.new", target.file_name().unwrap_or_default().display()));
-    let mut staged = Staged { temporary, target, text, has_temporary: true };
+    let mut staged = Staged::new(path, text);
     match staged.write_temporary() {
         Err(error)
             if matches!(
@@ -34,7 +31,20 @@ pub fn stage(path: &Path, text: String) -> io::Result<Staged> {
     Ok(staged)
 }
 
+/// Does the same as [`stage`], but fails if the folder is not writable.
+pub fn stage_atomic(path: &Path, text: String) -> io::Result<Staged> {
+    let staged = Staged::new(path, text);
+    staged.write_temporary().map(|()| staged)
+}
+
 impl Staged {
+    fn new(path: &Path, text: String) -> Self {
+        let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        // The name is fixed, so that repeated kills do not leave a growing number of files.
+        let temporary = target.with_file_name(format!(".{}.new", target.file_name().unwrap_or_default().display()));
+        Self { temporary, target, text, has_temporary: true }
+    }
+
     fn write_temporary(&self) -> io::Result<()> {
         let permissions = self.target.metadata().ok().map(|file| file.permissions());
         if permissions.is_some() {

@@ -8,18 +8,25 @@ use std::time::Duration;
 use egress_policy::read::IncludeReader;
 
 use super::file_watcher::FileWatcher;
-use super::load;
+use super::loaded_policy::LoadedPolicy;
 use super::sources::{AlwaysLists, FileStamps};
 use super::{PolicyInputs, PolicyManager, PolicyStatus, Storage};
+use super::{load, saved_edit};
 use crate::errors::UpdateError;
 use crate::secret_sources::ApiSecrets;
 
 /// A changed file is read only after it has been stable for this long, so that a half-written file is not used.
-const SETTLE_TIME: Duration = Duration::from_millis(200);
+pub(super) const SETTLE_TIME: Duration = Duration::from_millis(200);
+const PAUSE: Duration = Duration::from_millis(100);
 
 impl PolicyManager {
-    pub async fn watch(self: &Arc<Self>, mut seen: FileStamps) {
-        let (sources, watcher) = (&self.sources, FileWatcher::new());
+    /// Runs forever, and follows the policy file, the lists and the claim.
+    pub async fn watch(self: &Arc<Self>, seen: FileStamps) {
+        tokio::join!(self.watch_files(seen), self.watch_claim());
+    }
+
+    async fn watch_files(self: &Arc<Self>, mut seen: FileStamps) {
+        let (sources, watcher) = (&self.sources, FileWatcher::new(PAUSE));
         loop {
             let policy_files = sources.policy_file.iter().chain(seen.included.keys()).cloned();
             let paths: Vec<_> = AlwaysLists::paths(sources).into_iter().chain(policy_files).collect();
@@ -53,10 +60,19 @@ impl PolicyManager {
             self.status.lock().lists_error = error;
         }
         if let Some(policy) = policy {
-            // The sidecar's own write changes the file too, and needs no reload.
+            let has_saved_edit = sources.state_dir.is_some() && inputs.policy.is_edited;
+            let is_same_text =
+                |policy: &LoadedPolicy| policy.revision == inputs.policy.revision && stamps.included == seen.included;
             let error = match policy {
+                // The kubelet replaces every file of a ConfigMap when one of them changes.
+                Ok(policy) if has_saved_edit && is_same_text(&policy) => None,
+                // The sidecar's own write changes the file too, and needs no reload.
                 Ok(policy) if policy.text() == inputs.policy.text() => {
                     (inputs.policy.revision, inputs.policy.is_edited) = (policy.revision, false);
+                    if has_saved_edit {
+                        inputs.policy.compiled = policy.compiled;
+                        inputs.policy.warnings.clear();
+                    }
                     let status = PolicyStatus::of(&inputs.policy, &self.sources.profile);
                     self.status.lock().replace_keeping_errors(status);
                     None
@@ -70,6 +86,9 @@ impl PolicyManager {
                 }
             };
             self.status.lock().file_error = error;
+            if let Some(folder) = sources.state_dir.as_deref().filter(|_| has_saved_edit && !inputs.policy.is_edited) {
+                saved_edit::remove(folder);
+            }
         }
         if is_changed { stamps.with_included(&includes) } else { stamps }
     }

@@ -53,6 +53,7 @@ impl PolicyManager {
         change: impl FnOnce(&mut ApiSecrets) -> Result<T, UpdateError>,
     ) -> Result<T, UpdateError> {
         let inputs = self.lock_inputs().await;
+        self.refuse_writes_under_claims()?;
         let mut api_secrets = ApiSecrets::clone(&inputs.api_secrets);
         let outcome = change(&mut api_secrets)?;
         let update = |manager: &Self, inputs: &mut PolicyInputs| {

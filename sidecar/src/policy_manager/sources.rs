@@ -24,6 +24,8 @@ use crate::settings::{Mode, Settings, Url};
 pub struct PolicySources {
     pub(super) policy_file: Option<PathBuf>,
     pub(super) rules: Option<String>,
+    pub(super) claim_file: Option<PathBuf>,
+    pub(super) state_dir: Option<PathBuf>,
     pub profile: SidecarProfile,
     pub(super) has_profile: bool,
     rules_dir: SourceFolder,
@@ -34,6 +36,7 @@ pub struct PolicySources {
     pub(super) is_gateway: bool,
     pub(super) has_gateway_address: bool,
     pub(super) upstream_proxy: Option<SocketAddr>,
+    pub(super) has_upstream_proxy: bool,
     pub(super) doh_denies: Vec<Rule>,
     /// The rules of `run --deny`, which come before `allow.always` and the policy.
     pub denied: Vec<Rule>,
@@ -54,6 +57,9 @@ impl PolicySources {
             }
             (None, false) => Vec::new(),
         };
+        if settings.claim_file.is_some() && settings.mode == Mode::Gateway {
+            return Err(Fatal::BadInput("--claim-file is for one workload, and a gateway serves many".to_owned()));
+        }
         let location = Source::new("BLOCK_DOH_443", "").locate(0..0);
         let deny = |network| {
             let target = Target::Addresses { network, except: Vec::new() };
@@ -63,6 +69,9 @@ impl PolicySources {
             profile: SidecarProfile::of(settings)?,
             policy_file: settings.policy_file.clone(),
             rules: settings.rules.clone(),
+            claim_file: settings.claim_file.clone(),
+            state_dir: settings.state_dir.clone(),
+            has_upstream_proxy: settings.upstream_proxy.is_some(),
             has_profile: settings.profile.is_some(),
             rules_dir: SourceFolder::at(&settings.rules_dir),
             credentials_dir: settings.credentials_dir.as_deref().map(SourceFolder::at),

@@ -11,6 +11,8 @@ pub struct PolicyStatus {
     pub hash: String,
     pub revision: String,
     pub is_edited: bool,
+    /// What the API's changes allow, but the NetworkPolicies still block.
+    pub warnings: Vec<String>,
     pub origin: String,
     pub compiled: bool,
     /// Whether the policy was compiled for a Kubernetes cluster, and so comes from a ConfigMap.
@@ -32,6 +34,7 @@ impl PolicyStatus {
             hash: hash(&policy.text()),
             revision: policy.revision.clone(),
             is_edited: policy.is_edited,
+            warnings: policy.warnings.clone(),
             origin: policy.origin.clone(),
             compiled: policy.compiled.is_some(),
             is_for_cluster: policy.current.facts.dns.is_some(),

@@ -70,7 +70,7 @@ impl Route {
         match (self.allows(snapshot), self.endpoint.address) {
             (Err(blocked), _) => blocked,
             (Ok(allows), Some(address)) => snapshot.evaluator.connect(address, self.port(), &allows),
-            (Ok(allows), None) if self.address_verified => snapshot.connect_by_name(self.port(), &allows),
+            (Ok(allows), None) if self.address_verified => snapshot.evaluator.connect_by_name(self.port(), &allows),
             (Ok(_), None) => Decision { verdict: Verdict::Blocked, basis: Basis::DefaultAction },
         }
     }

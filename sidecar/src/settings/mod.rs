@@ -76,6 +76,14 @@ pub struct Settings {
     /// The folder of optional lists that apply on top of any policy: deny.always, allow.always and log_skip.always
     #[arg(long, env = "OPENSANDBOX_EGRESS_RULES_DIR", value_name = "DIR", default_value = DEFAULT_RULES_DIR)]
     pub rules_dir: PathBuf,
+    /// The file that contains the pod's claim, which narrows a policy with `claims`. An empty file means no claim. It is
+    /// reloaded when it changes
+    #[arg(long, env = "OPENSANDBOX_EGRESS_CLAIM_FILE", value_name = "FILE")]
+    pub claim_file: Option<PathBuf>,
+    /// The folder in which a write to the API is saved, so that it survives a restart until the policy changes
+    /// [default: save it to the policy file]
+    #[arg(long, env = "OPENSANDBOX_EGRESS_STATE_DIR", value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
     /// How the policy is enforced
     #[arg(long, env = "OPENSANDBOX_EGRESS_MODE", value_enum, ignore_case = true, default_value = "dns+nft")]
     pub mode: Mode,

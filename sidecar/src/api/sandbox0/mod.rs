@@ -5,9 +5,10 @@ mod network_policy;
 mod translation;
 
 use hyper::{Method, StatusCode};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use tokio::sync::Mutex;
 
+use super::status::warnings_key;
 use super::{Api, Response, body, json_response, status_of};
 use crate::errors::UpdateError;
 
@@ -36,6 +37,9 @@ pub fn failure(status: StatusCode, message: &str) -> Response {
 impl Api {
     /// Handles a request that presented the token. `rest` is the part of the path after [`ROOT`].
     pub(super) async fn sandbox0(&self, method: &Method, rest: &str, body: &[u8]) -> Response {
+        if let Some(error) = self.policy_manager.refuse_writes_under_claims().err().filter(|_| method != Method::GET) {
+            return failure(status_of(&error), &error.to_string());
+        }
         if method != Method::GET && self.policy_manager.status().is_replicated {
             return failure(StatusCode::FORBIDDEN, "with several replicas, a write would reach only one");
         }
@@ -59,7 +63,13 @@ impl Api {
         };
         let status = if method == Method::POST { StatusCode::CREATED } else { StatusCode::OK };
         match outcome {
-            Ok(data) => json_response(status, &json!({"success": true, "data": data})),
+            Ok(data) => {
+                let mut reply = Map::from_iter([("success".to_owned(), true.into()), ("data".to_owned(), data)]);
+                if method == Method::PUT && segments.last() == Some(&"network") {
+                    reply.extend(warnings_key(&self.policy_manager.status()));
+                }
+                json_response(status, &reply.into())
+            }
             Err(error) => failure(status_of(&error), &error.to_string()),
         }
     }

@@ -28,11 +28,11 @@ impl Api {
             keys.insert("credentialBindings".to_owned(), kept.into());
             body = egress_policy::write::to_text(&policy).into_bytes().into();
         }
-        let hash = self
+        let written = self
             .policy_manager
             .edit(Edit::Replace, &body, self.max_rules, |status| self.access.permit_write_with_token(status))
             .await?;
-        *last_put = Some((hash, policy.clone()));
+        *last_put = Some((written.hash, policy.clone()));
         Ok(policy)
     }
 

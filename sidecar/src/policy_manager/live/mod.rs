@@ -28,7 +28,8 @@ impl PolicyManager {
             next.advance_to(system::now());
             let before = without_audit(&next, &manager.sources)?;
             add_grants(&mut next.granted, &grants);
-            effect::require(&before, &without_audit(&next, &manager.sources)?, &grants)
+            let after = without_audit(&next, &manager.sources)?;
+            effect::require(&before, &after, &grants)
                 .and_then(|()| bypass::refuse(&before, &grants))
                 .map_err(UpdateError::Invalid)?;
             next.check_guardrails(&manager.sources)?;
@@ -68,7 +69,7 @@ impl PolicyManager {
 }
 
 /// Audit mode lets everything through, but a grant there still puts the destination into the policy that is kept.
-fn without_audit(inputs: &PolicyInputs, sources: &PolicySources) -> Result<Evaluator, UpdateError> {
+fn without_audit(inputs: &PolicyInputs, sources: &PolicySources) -> Result<Arc<Evaluator>, UpdateError> {
     let mut inputs = inputs.clone();
     inputs.policy.current.policy.audit = None;
     Ok(inputs.snapshot(sources)?.evaluator)

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use egress_policy::{Action, Code, Diagnostics, Invalid, Protocol, Rule, Sets, Source, Target, printable, read};
+use egress_policy::{
+    Action, Claims, Code, Diagnostics, Invalid, Protocol, Rule, Sets, Source, Target, printable, read,
+};
 
 use super::environment::{self, Environment};
 use super::{credentials, generated_policy, secret_arguments};
@@ -60,6 +62,11 @@ pub fn load(settings: &mut Settings, options: &Options, upstream_proxy: &[Socket
         (compiled.facts.dns, compiled.facts.protect_private) = (None, true);
     })?;
     inputs.upstream_proxy.extend(upstream_proxy);
+    // A run is like a pod without a claim.
+    if inputs.policy.current.policy.claims.take().is_some_and(|claims| claims.value == Claims::Required) {
+        let message = "the policy has `claims: required`, and a run has no claim; use a policy without that key";
+        return Err(Fatal::BadInput(message.to_owned()));
+    }
 
     let policy_credentials = &inputs.policy.current.policy.credentials;
     let secret_variables =
