@@ -78,7 +78,9 @@ spec:
               : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token"])
             : (size(variables.tokens) == 0
               ? ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca", "--trust-dir", "/var/lib/egress/trust"]
-              : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca", "--trust-dir", "/var/lib/egress/trust"])))
+              : ["--policy-file", "/etc/egress/policy/policy.json", "--allow-host-network", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca", "--trust-dir", "/var/lib/egress/trust"])) +
+            (variables.volumes.exists(v, v.name == 'egress-api-state') ? ["--state-dir", "/var/lib/egress/state"] : []) +
+            (variables.volumes.exists(v, v.name == 'egress-claim') ? ["--claim-file", "/etc/egress/claim/claim"] : []))
     - message: "the sidecar may not have command, env, envFrom, lifecycle, livenessProbe, readinessProbe, volumeDevices, workingDir"
       expression: |-
         variables.sidecar.all(c,
@@ -116,6 +118,8 @@ spec:
           c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (
             m.name == 'egress-policy' && m.mountPath == '/etc/egress/policy' ||
             m.name == 'egress-token' && m.mountPath == '/etc/egress/token' && size(variables.tokens) > 0 ||
+            m.name == 'egress-api-state' && m.mountPath == '/var/lib/egress/state' ||
+            m.name == 'egress-claim' && m.mountPath == '/etc/egress/claim' ||
             m.name == 'egress-authority' && m.mountPath == '/var/lib/egress/ca' ||
             m.name == 'egress-trust' && m.mountPath == '/var/lib/egress/trust' ||
             m.name.startsWith('egress-source-') && variables.sources.exists(v,
@@ -182,7 +186,8 @@ spec:
         variables.others.all(c,
           c.?targetContainerName.orValue('') != 'egress-sidecar' &&
           c.?volumeMounts.orValue([]).all(m,
-            !(m.name in ["egress-policy", "egress-token", "egress-authority"]) && !m.name.startsWith('egress-source-')))
+            !(m.name in ["egress-policy", "egress-token", "egress-api-state", "egress-claim", "egress-authority"]) &&
+            !m.name.startsWith('egress-source-')))
     - message: "with the sidecar's token, the workload could rewrite its own policy"
       expression: |-
         variables.tokens.all(token,
@@ -201,6 +206,17 @@ spec:
           variables.others.all(c,
             c.?env.orValue([]).all(e, e.?valueFrom.?secretKeyRef.?name.orValue('') != token) &&
             c.?envFrom.orValue([]).all(e, e.?secretRef.?name.orValue('') != token)))
+    - message: "the volume egress-claim must contain only the annotation egress-compile/claim"
+      expression: |-
+        variables.volumes.all(v, v.name != 'egress-claim' ||
+          size(v.?downwardAPI.?items.orValue([])) == 1 && v.downwardAPI.items[0].path == 'claim' &&
+          v.downwardAPI.items[0].?fieldRef.?fieldPath.orValue('') == "metadata.annotations['egress-compile/claim']" &&
+          variables.sidecar.all(c, c.?volumeMounts.orValue([]).exists(m, m.name == 'egress-claim')))
+    - message: "the volume egress-api-state must be an emptyDir"
+      expression: |-
+        variables.volumes.all(v, v.name != 'egress-api-state' ||
+          has(v.emptyDir) &&
+          variables.sidecar.all(c, c.?volumeMounts.orValue([]).exists(m, m.name == 'egress-api-state')))
 ---
 # Enforces that in every namespace.
 apiVersion: admissionregistration.k8s.io/v1
@@ -283,10 +299,12 @@ spec:
               : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token"])
             : (size(variables.tokens) == 0
               ? ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"]
-              : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"]))].all(usual,
+              : ["--mode", "gateway", "--policy-file", "/etc/egress/policy/policy.json", "--token-file", "/etc/egress/token/token", "--credentials-dir", "/etc/egress/credentials", "--ca-dir", "/var/lib/egress/ca"])) +
+            (variables.volumes.exists(v, v.name == 'egress-api-state') ? ["--state-dir", "/var/lib/egress/state"] : []) +
+            (variables.volumes.exists(v, v.name == 'egress-claim') ? ["--claim-file", "/etc/egress/claim/claim"] : [])].exists(leading, [leading, leading + ['--watch-pods']].exists(usual,
             [usual, usual + ["--canary-addr", ":15381"]].exists(start,
               c.args == start ||
-              c.args == start + ['--gateway-address', string(c.args[size(c.args) - 1])])))
+              c.args == start + ['--gateway-address', string(c.args[size(c.args) - 1])]))))
     - message: "the gateway's probes must be as `egress-compile inject` writes"
       expression: |-
         variables.gateway.all(c,
@@ -336,6 +354,8 @@ spec:
           c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (
             m.name == 'egress-policy' && m.mountPath == '/etc/egress/policy' ||
             m.name == 'egress-token' && m.mountPath == '/etc/egress/token' && size(variables.tokens) > 0 ||
+            m.name == 'egress-api-state' && m.mountPath == '/var/lib/egress/state' ||
+            m.name == 'egress-claim' && m.mountPath == '/etc/egress/claim' ||
             m.name == 'egress-authority' && m.mountPath == '/var/lib/egress/ca' ||
             m.name == 'egress-trust' && m.mountPath == '/var/lib/egress/trust' ||
             m.name.startsWith('egress-source-') && variables.sources.exists(v,
@@ -346,6 +366,17 @@ spec:
         variables.volumes.exists(v, v.name == 'egress-policy' &&
           v.?configMap.?name.orValue('') == 'egress-' + variables.policy &&
           !has(v.configMap.items) && !v.configMap.?optional.orValue(false))
+    - message: "the volume egress-claim must contain only the annotation egress-compile/claim"
+      expression: |-
+        variables.volumes.all(v, v.name != 'egress-claim' ||
+          size(v.?downwardAPI.?items.orValue([])) == 1 && v.downwardAPI.items[0].path == 'claim' &&
+          v.downwardAPI.items[0].?fieldRef.?fieldPath.orValue('') == "metadata.annotations['egress-compile/claim']" &&
+          variables.gateway.all(c, c.?volumeMounts.orValue([]).exists(m, m.name == 'egress-claim')))
+    - message: "the volume egress-api-state must be an emptyDir"
+      expression: |-
+        variables.volumes.all(v, v.name != 'egress-api-state' ||
+          has(v.emptyDir) &&
+          variables.gateway.all(c, c.?volumeMounts.orValue([]).exists(m, m.name == 'egress-api-state')))
 ---
 # Enforces that in every namespace.
 apiVersion: admissionregistration.k8s.io/v1
@@ -550,5 +581,83 @@ metadata:
     app.kubernetes.io/managed-by: egress-compile
 spec:
   policyName: egress-baseline
+  validationActions:
+    - Deny
+---
+# A pod's claim must be enforced, cannot be removed, and is not for its workload to write.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: egress-claim
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups:
+          - ""
+        apiVersions:
+          - v1
+        operations:
+          - CREATE
+          - UPDATE
+        resources:
+          - pods
+          - pods/ephemeralcontainers
+          - pods/status
+  matchConditions:
+    - name: concerns-claims
+      expression: |-
+        string(object.metadata.?annotations[?'egress-compile/claim'].orValue('')) !=
+          (oldObject == null ? '' : string(oldObject.metadata.?annotations[?'egress-compile/claim'].orValue(''))) ||
+        (string(dyn(object.spec).?serviceAccountName.orValue('default')).startsWith('egress-') &&
+          string(dyn(object.spec).?serviceAccountName.orValue('default')).endsWith('.gateway')) ||
+        oldObject == null && size(dyn(object.spec).?initContainers.orValue([]).filter(c, c.name == 'egress-gate')) > 0
+  variables:
+    - name: pod
+      expression: "dyn(object.spec)"
+    - name: claim
+      expression: "string(object.metadata.?annotations[?'egress-compile/claim'].orValue(''))"
+    - name: oldClaim
+      expression: "oldObject == null ? '' : string(oldObject.metadata.?annotations[?'egress-compile/claim'].orValue(''))"
+    - name: account
+      expression: "string(dyn(object.spec).?serviceAccountName.orValue('default'))"
+    - name: gates
+      expression: "dyn(object.spec).?initContainers.orValue([]).filter(c, c.name == 'egress-gate')"
+  validations:
+    - message: "the start gate's --pod-uid must be the pod's own UID, as `egress-compile inject` writes"
+      expression: |-
+        variables.gates.all(c, c.?args.orValue([]).all(a, !a.startsWith('--pod-uid') ||
+          a == '--pod-uid=$(EGRESS_POD_UID)' && size(c.?env.orValue([])) > 0 &&
+          c.env.exists(e, e.name == 'EGRESS_POD_UID') && c.env.all(e, e.name != 'EGRESS_POD_UID' ||
+            e.?valueFrom.?fieldRef.?fieldPath.orValue('') == 'metadata.uid')))
+    - message: "a gateway's service account can read every pod of the namespace, and is not for workloads"
+      expression: |-
+        !(variables.account.startsWith('egress-') &&
+          variables.account.endsWith('.gateway')) ||
+        object.metadata.?labels[?'egress-gateway'].hasValue()
+    - message: "nothing would enforce this pod's claim; inject the pod with a policy that has `claims`"
+      expression: |-
+        variables.claim == variables.oldClaim || variables.claim == '' ||
+        object.metadata.?labels[?'egress-sidecar'].hasValue() &&
+          variables.pod.?volumes.orValue([]).exists(v, v.name == 'egress-claim') ||
+        variables.gates.exists(c, '--pod-uid=$(EGRESS_POD_UID)' in c.?args.orValue([]))
+    - message: "a pod's own service account may not write its claim; give the writer another account"
+      expression: |-
+        variables.claim == variables.oldClaim ||
+        request.userInfo.username != 'system:serviceaccount:' + request.namespace + ':' + variables.account
+    - message: "a claim cannot be removed; replace it, or deny everything with `egress-compile release`"
+      expression: "variables.claim == variables.oldClaim || variables.claim != ''"
+---
+# Enforces that in every namespace.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: egress-claim
+  labels:
+    app.kubernetes.io/managed-by: egress-compile
+spec:
+  policyName: egress-claim
   validationActions:
     - Deny

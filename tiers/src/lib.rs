@@ -10,4 +10,4 @@ mod settings;
 
 pub use presets::{Platform, preset_names, tenth_address};
 pub use profile::Profile;
-pub use settings::{Quantity, Resources, StartGate, UpstreamProxy, secret_name};
+pub use settings::{ApiServer, Quantity, Resources, StartGate, UpstreamProxy, secret_name};

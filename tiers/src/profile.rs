@@ -8,7 +8,7 @@ use egress_policy::{
 };
 
 use crate::presets::Platform;
-use crate::settings::{Resources, StartGate, UpstreamProxy};
+use crate::settings::{ApiServer, Resources, StartGate, UpstreamProxy};
 
 /// The settings that belong to a cluster rather than to one policy.
 #[derive(Clone, Debug)]
@@ -31,6 +31,8 @@ pub struct Profile {
     /// Certificates in PEM that workloads and gateways trust in addition to the public roots.
     pub extra_roots: Option<String>,
     pub guardrails: Guardrails,
+    /// Only a gateway under `claims` needs this.
+    pub api_server: Option<ApiServer>,
 }
 
 impl Profile {

@@ -11,9 +11,9 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Facts, Guardrails, Invalid, L
 
 use crate::presets::{Platform, TIERS, preset_names, preset_text, tenth_address};
 use crate::profile::Profile;
-use crate::settings::{StartGate, extra_roots, resources, start_gate, upstream_proxy};
+use crate::settings::{StartGate, api_server, extra_roots, resources, start_gate, upstream_proxy};
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "preset",
     "ipBlockExcept",
     "defaultTier",
@@ -26,6 +26,7 @@ const KEYS: [&str; 12] = [
     "startGate",
     "extraRoots",
     "guardrails",
+    "apiServer",
 ];
 
 impl Profile {
@@ -87,6 +88,7 @@ fn empty_profile() -> Profile {
         start_gate: StartGate::default(),
         extra_roots: None,
         guardrails: Guardrails::default(),
+        api_server: None,
     }
 }
 
@@ -147,6 +149,9 @@ fn amend(profile: &mut Profile, fields: &Fields<'_>, diagnostics: &mut Diagnosti
     }
     if let Some(gate) = fields.get("startGate").and_then(|node| start_gate::read(node, &profile.facts, diagnostics)) {
         profile.start_gate = gate;
+    }
+    if let Some(node) = fields.get("apiServer") {
+        profile.api_server = api_server::read(node, diagnostics);
     }
     if let Some(node) = fields.get("extraRoots") {
         profile.extra_roots = extra_roots::read(node, diagnostics);

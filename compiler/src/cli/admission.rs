@@ -24,7 +24,8 @@ Examples:
 /// The ValidatingAdmissionPolicies reject a pod that has the label egress-sidecar or egress-gateway but does not run
 /// that container unaltered or could bypass it, and a pod that has the label egress-inject but was not injected. In a
 /// namespace with the label egress-compile/baseline, they also enforce Pod Security's baseline level, except for the
-/// sidecar's NET_ADMIN.
+/// sidecar's NET_ADMIN. They also reject a claim that nothing would enforce, that the pod's own service account writes,
+/// or that is removed.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {

@@ -9,9 +9,9 @@ use ipnet::IpNet;
 use super::outcome::Outcome;
 use crate::backend::compose::merge::{self, Group, Project, Protection};
 use crate::backend::compose::{self, EGRESS_SERVICE, HostPath, PolicyMount, Workload};
-use crate::compile::load;
 use crate::compile::policy::Defaults;
 use crate::compile::policy::compile;
+use crate::compile::{claims, load};
 use crate::spec::layout::Layout;
 
 /// The default range for the workloads' networks. It is outside Docker's default address pools.
@@ -116,6 +116,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     profile.facts.dns = None;
     profile.tiers.values_mut().for_each(|tier| tier.rules.retain(|rule| rule.pods().is_none()));
     let mut policy = policy?;
+    diagnostics.take(claims::refuse_outside_kubernetes(&policy, "a Docker container"))?;
     // A flag overrides the policy's layout, which may have been chosen for a cluster.
     if arguments.gateway {
         let location = policy.layout.map_or_else(|| policy.location.clone(), |layout| layout.location);

@@ -9,9 +9,9 @@ use egress_tiers::StartGate;
 use super::options::Strictness;
 use super::outcome::Outcome;
 use crate::backend::shim::{BrowserView, csp, module};
-use crate::compile::load;
 use crate::compile::policy::Defaults;
 use crate::compile::policy::compile_without_warnings;
+use crate::compile::{claims, load};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -57,6 +57,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     // Layouts do not apply to a browser, so incomplete gateway settings must not be an error.
     let profile = load::profile_with_layout(&arguments.profile, Some(Layout::Sidecar), diagnostics);
     let (mut policy, mut profile) = (load::single(&arguments.policy, diagnostics)?, profile?);
+    diagnostics.take(claims::refuse_outside_kubernetes(&policy, "a browser"))?;
     (policy.layout, policy.gateway) = (None, None);
     let defaults = Defaults { tier: arguments.tier.clone(), ..Defaults::default() };
     // A browser has no start gate and no upstream proxy, so the warnings about those cannot apply.

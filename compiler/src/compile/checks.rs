@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use egress_policy::{Code, CompiledPolicy, Credential, Diagnostic, Diagnostics, Facts, Point, labels};
 use egress_tiers::{Profile, UpstreamProxy};
 
+use super::claims;
 use super::gateway_key::gateway_location;
 use crate::spec::decryption::CA_SECRET;
 use crate::spec::layout::Layout;
@@ -51,6 +52,12 @@ pub(crate) fn check_deployable(
 ) {
     check_credential_sources(policy, diagnostics);
     check_sidecar_label(policy, diagnostics);
+    claims::check_deployable(policy, profile, diagnostics);
+    if let Some(location) = claims::location(&policy.policy).filter(|_| settings.token_secret.is_some()) {
+        let message = "under `claims` the API refuses every write, so the token only restricts who may read the API";
+        let help = "remove `--token-secret`, and change what a pod may reach with `egress-compile claim`";
+        diagnostics.push(Diagnostic::warning(Code::Conflict, message).at(location, "").help(help));
+    }
     let layout = Layout::of(policy);
     match layout {
         Layout::Sidecar => {}
@@ -106,7 +113,7 @@ fn check_gateway_deployable(
         let help = "give the policy a `namespace`, or pass `-n`";
         reject(Code::MissingKey, "a policy that sets `gateway.address` needs a known namespace", help);
     }
-    if settings.token_secret.is_some() && policy.gateway_replicas() > 1 {
+    if settings.token_secret.is_some() && policy.claims().is_none() && policy.gateway_replicas() > 1 {
         let help = "set `gateway: {replicas: 1}`, or remove the token and change the policy with `kubectl apply`";
         reject(Code::Conflict, "a gateway with several replicas cannot accept writes through its API", help);
     }

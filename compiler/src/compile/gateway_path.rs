@@ -80,6 +80,9 @@ pub(crate) fn gateway_path(
         (Host::Pod { .. } | Host::Name(_), None) => blocked("the gateway does not connect to pods or Services"),
         _ if tcp_number(to.port).is_none() => blocked(ONLY_TCP),
         _ if is_lookup => blocked("the gateway does not forward lookups to other resolvers"),
+        _ if is_transparent && compiled.claims().is_some() => {
+            blocked("under `claims`, an IP address works only for a client that uses the gateway as its HTTP proxy")
+        }
         _ if is_transparent && address.is_some_and(|address| is_allowed_until_expiry(evaluator, address, to.port)) => {
             blocked("an IP rule that expires works only for a client that uses the gateway as its HTTP proxy")
         }

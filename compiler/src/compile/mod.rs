@@ -6,6 +6,7 @@
 pub(crate) mod assumed_address;
 pub(crate) mod canary;
 pub(crate) mod checks;
+pub(crate) mod claims;
 pub(crate) mod gateway_key;
 pub(crate) mod gateway_path;
 pub(crate) mod load;

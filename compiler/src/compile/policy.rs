@@ -9,7 +9,7 @@ use egress_policy::{
 use egress_tiers::Profile;
 
 use super::gateway_key::gateway_settings;
-use super::{checks, warnings};
+use super::{checks, claims, warnings};
 use crate::format::input::STDIN;
 use crate::spec::layout::Layout;
 
@@ -107,7 +107,10 @@ fn apply_layout(mut compiled: CompiledPolicy, profile: &Profile) -> Result<Compi
         compiled.policy.layout = Some(Located { value: profile.layout, location: compiled.policy.location.clone() });
     }
     match Layout::of(&compiled) {
-        Layout::Gateway(_) => checks::check_gateway(&compiled)?,
+        Layout::Gateway(_) => {
+            checks::check_gateway(&compiled)?;
+            claims::protect_api_server(&mut compiled, profile);
+        }
         Layout::Sidecar => {
             if let Some(gateway) = &compiled.policy.gateway {
                 let error = Diagnostic::error(Code::Conflict, "`gateway` has no meaning in the sidecar layout");

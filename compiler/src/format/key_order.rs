@@ -23,6 +23,7 @@ fn leading_keys(parent: &str) -> &'static [&'static str] {
         "Job" => &["completions", "parallelism", "backoffLimit", "activeDeadlineSeconds", "ttlSecondsAfterFinished"],
 
         "spec" => &[
+            "serviceAccountName",
             "automountServiceAccountToken",
             "enableServiceLinks",
             "terminationGracePeriodSeconds",

@@ -15,7 +15,8 @@ use super::policy_objects::RequiredPolicies;
 use super::report::Report;
 use super::templates::{self, Template};
 use super::unprotected::{self, TemplateSources};
-use super::{gateway_client, namespaces, patches, pod_warnings};
+use super::{claims, gateway_client, namespaces, patches, pod_warnings};
+use crate::compile::claims::watches_pods;
 use crate::format::json::{child, list, text};
 use crate::format::stream::Document;
 use crate::spec::layout::Layout;
@@ -77,6 +78,7 @@ impl<'a> Injector<'a> {
         );
         let mut report = Report { warnings, refusals: Vec::new() };
         if !found.templates.is_empty() || !labelled.pods.is_empty() || kinds::template_source(object).is_some() {
+            report.refusals.extend(claims::check(object, compiled, &self.profile.sets));
             for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
                 report.add(patches::check(patch, compiled, self.settings), at);
             }
@@ -131,6 +133,12 @@ impl<'a> Injector<'a> {
         let namespace = template.namespace(object).to_owned();
         let timing = HookTiming::of(object);
         let hook_copy = self.hook_policy.filter(|_| timing.runs_outside_release());
+        if hook_copy.is_some() && watches_pods(self.policy.compiled()) {
+            let message =
+                "this hook may run when the gateway does not exist, and a gateway of its own could not enforce claims";
+            let help = "inject the hook with a policy that has no `claims`, or make it run after the install";
+            return Report::refusal(Problem::new("/metadata/annotations", message, help));
+        }
         let policy = hook_copy.unwrap_or(self.policy);
         self.required.add(&namespace, self.policy, &HookTiming::default());
         self.required.add(&namespace, policy, &timing);

@@ -3,6 +3,7 @@
 //! [`policy::inject`] and [`tier::inject`] work on a whole stream. [`pod::PodInjector`] edits one pod.
 
 mod admission_label;
+mod claims;
 mod edit;
 mod existing_gateways;
 mod gateway_client;

@@ -15,7 +15,7 @@ use crate::compile::gateway_key::gateway_location;
 use crate::format::json::{self, text};
 use crate::format::manifest::Manifest;
 use crate::format::stream::{Document, Entry};
-use crate::spec::names::GATEWAY_LABEL;
+use crate::spec::names::{GATEWAY_ACCOUNT_SUFFIX, GATEWAY_LABEL};
 use crate::spec::owner::Owner;
 use crate::spec::settings::ContainerSettings;
 
@@ -26,6 +26,9 @@ fn is_generated(object: &Value) -> bool {
         ("networking.k8s.io", "NetworkPolicy") | ("", "ConfigMap") => true,
         ("", "Service") => selects_a_gateway("/spec/selector"),
         ("policy", "PodDisruptionBudget") => selects_a_gateway("/spec/selector/matchLabels"),
+        ("", "ServiceAccount") | ("rbac.authorization.k8s.io", "Role" | "RoleBinding") => {
+            text(object, "/metadata/name").contains(GATEWAY_ACCOUNT_SUFFIX)
+        }
         _ => is_gateway_deployment(object),
     }
 }

@@ -13,10 +13,7 @@ use crate::spec::pod::label_pointer;
 use crate::spec::problem::Problem;
 use crate::spec::settings::ContainerSettings;
 use crate::spec::sidecar;
-use crate::spec::volumes::{self, POLICY_VOLUME, TOKEN_VOLUME};
-
-/// The volumes for TLS decryption are not among these. [`super::trust`] removes them.
-const VOLUMES: [&str; 2] = [POLICY_VOLUME, TOKEN_VOLUME];
+use crate::spec::volumes::{self, SIDECAR_VOLUMES};
 
 /// Adds the sidecar as the first init container. It replaces the sidecar of an earlier injection.
 pub(super) fn add(
@@ -30,7 +27,7 @@ pub(super) fn add(
     init_containers.insert(0, container::to_json(&sidecar::container(settings, resources)));
 
     let pod_volumes = list_at(pod, "/spec/volumes")?;
-    pod_volumes.retain(|volume| !VOLUMES.contains(&text(volume, "/name")));
+    pod_volumes.retain(|volume| !SIDECAR_VOLUMES.contains(&text(volume, "/name")));
     let added = volumes::volumes(policy, settings);
     pod_volumes.extend(added.iter().map(|volume| key_order::field_to_json("volumes", volume)));
     Ok(())
@@ -40,7 +37,7 @@ pub(super) fn add(
 pub(super) fn remove(pod: &mut Value) {
     if is_set(pod, &label_pointer(SIDECAR_LABEL)) {
         retain(pod, "/spec/initContainers", |container| text(container, "/name") != SIDECAR_NAME);
-        retain(pod, "/spec/volumes", |volume| !VOLUMES.contains(&text(volume, "/name")));
+        retain(pod, "/spec/volumes", |volume| !SIDECAR_VOLUMES.contains(&text(volume, "/name")));
     }
 }
 
@@ -53,10 +50,10 @@ pub(super) fn name_conflicts(workload: &Value, template: &Template) -> Vec<Probl
     };
     let (pod, parent) = (&template.pod, template.parent_spec());
     let mut problems: Vec<Problem> =
-        conflicts(format!("{parent}/volumeClaimTemplates"), "/metadata/name", &VOLUMES).collect();
+        conflicts(format!("{parent}/volumeClaimTemplates"), "/metadata/name", &SIDECAR_VOLUMES).collect();
     if !is_set(workload, &format!("{pod}{}", label_pointer(SIDECAR_LABEL))) {
         problems.extend(conflicts(format!("{pod}/spec/initContainers"), "/name", &[SIDECAR_NAME]));
-        problems.extend(conflicts(format!("{pod}/spec/volumes"), "/name", &VOLUMES));
+        problems.extend(conflicts(format!("{pod}/spec/volumes"), "/name", &SIDECAR_VOLUMES));
     }
     problems
 }

@@ -9,7 +9,7 @@ use super::pod::{edit_template, undo_earlier_injection};
 use super::report::{Report, no_workload_warning};
 use super::templates::{self, PodTemplates};
 use super::unprotected::{self, TemplateSources};
-use super::{gateway_client, kinds, labels, namespaces, patches, pod_warnings, sidecar, start_gate};
+use super::{claims, gateway_client, kinds, labels, namespaces, patches, pod_warnings, sidecar, start_gate};
 use crate::compile::canary::CanaryStatus;
 use crate::compile::plan::sidecar::plan;
 use crate::format::stream::{Document, Entry};
@@ -97,6 +97,7 @@ impl TierInjector<'_> {
         if found.templates.is_empty() {
             return report;
         }
+        report.refusals.extend(claims::check(object, compiled, &self.profile.sets));
         for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
             report.add(patches::check_without_sidecar(patch, compiled, self.settings), at);
             if self.gate.is_some() && patches::adds_init_containers(patch) {

@@ -8,11 +8,12 @@ use k8s_openapi::api::core::v1::{
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::Value;
 
+use super::claim;
 use super::decryption::{CA_FOLDER, CREDENTIALS_FOLDER, CaOrigin, TRUST_FOLDER};
 use super::names::POLICY_KEY;
 use super::runtime::API_PORT;
 use super::settings::ContainerSettings;
-use super::volumes::{self, POLICY_FOLDER, TOKEN_FOLDER, TOKEN_KEY};
+use super::volumes::{self, POLICY_FOLDER, STATE_FOLDER, TOKEN_FOLDER, TOKEN_KEY};
 use crate::format::json::text;
 use crate::format::key_order;
 
@@ -92,7 +93,17 @@ pub(super) fn settings_arguments(settings: &ContainerSettings) -> Vec<String> {
             CaOrigin::Provided => {}
         }
     }
+    if settings.keeps_api_writes {
+        arguments.extend(state_arguments());
+    }
+    if settings.has_claim_volume {
+        arguments.extend(claim::sidecar_arguments());
+    }
     arguments
+}
+
+pub(super) fn state_arguments() -> [String; 2] {
+    ["--state-dir", STATE_FOLDER].map(str::to_owned)
 }
 
 fn proxy_auth_variable(secret: &str) -> EnvVar {

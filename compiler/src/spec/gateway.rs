@@ -1,7 +1,5 @@
 //! The gateway's container and pod.
 
-use std::net::IpAddr;
-
 use egress_policy::CompiledPolicy;
 use egress_policy::sidecar_ports::{API, CANARY};
 use egress_tiers::Resources;
@@ -11,8 +9,9 @@ use k8s_openapi::api::core::v1::{
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use serde_json::Value;
 
+use super::claim::WATCH_FLAG;
 use super::container::{self, GATEWAY_NAME};
-use super::names::{GATEWAY_LABEL, gateway_labels};
+use super::names::{GATEWAY_LABEL, gateway_account_name, gateway_labels};
 use super::settings::ContainerSettings;
 use super::{pod, resources, selector, volumes};
 use crate::format::json::{is_set, list, text};
@@ -27,7 +26,8 @@ pub(crate) const GRACE_SECONDS: u32 = 30;
 pub(crate) const FORBIDDEN_FIELDS: [&str; 7] =
     ["command", "env", "envFrom", "lifecycle", "startupProbe", "volumeDevices", "workingDir"];
 
-/// Returns the arguments that every gateway starts with. `--canary-addr` and then `--gateway-address` may follow them.
+/// Returns the arguments that every gateway starts with. `--watch-pods`, `--canary-addr` and `--gateway-address` may
+/// follow them, in that order.
 pub(crate) fn leading_arguments(settings: &ContainerSettings) -> Vec<String> {
     let mode = Vec::from(MODE_ARGUMENTS.map(str::to_owned));
     [mode, container::policy_arguments(), container::settings_arguments(settings)].concat()
@@ -43,7 +43,7 @@ pub(crate) fn pod_spec(
     settings: &ContainerSettings,
     resources: Option<&Resources>,
 ) -> PodSpec {
-    let address = policy.gateway_address();
+    let (address, watches_pods) = (policy.gateway_address(), policy.claims().is_some());
     let low_ports = Sysctl { name: LOW_PORTS_SYSCTL.to_owned(), value: "0".to_owned() };
     let security_context = PodSecurityContext {
         run_as_non_root: Some(true),
@@ -59,25 +59,29 @@ pub(crate) fn pod_spec(
         ..TopologySpreadConstraint::default()
     };
     PodSpec {
-        automount_service_account_token: Some(false),
+        service_account_name: watches_pods.then(|| gateway_account_name(policy.name())),
+        automount_service_account_token: Some(watches_pods),
         enable_service_links: Some(false),
         termination_grace_period_seconds: Some(GRACE_SECONDS.into()),
         node_selector: Some([("kubernetes.io/os".to_owned(), "linux".to_owned())].into()),
         security_context: Some(security_context),
         topology_spread_constraints: Some(vec![across_nodes]),
-        containers: vec![container(address, settings, resources.unwrap_or(&resources::gateway_default()))],
+        containers: vec![container(policy, settings, resources.unwrap_or(&resources::gateway_default()))],
         volumes: Some(volumes::volumes(policy.name(), settings)),
         ..PodSpec::default()
     }
 }
 
 /// The container declares no `ports`, so that a change to the ports in a policy does not restart the pods.
-fn container(address: Option<IpAddr>, settings: &ContainerSettings, resources: &Resources) -> Container {
+fn container(policy: &CompiledPolicy, settings: &ContainerSettings, resources: &Resources) -> Container {
     let mut arguments = leading_arguments(settings);
+    if policy.claims().is_some() {
+        arguments.push(WATCH_FLAG.to_owned());
+    }
     if settings.has_start_gate {
         arguments.extend(canary_arguments());
     }
-    if let Some(address) = address {
+    if let Some(address) = policy.gateway_address() {
         arguments.extend([ADDRESS_FLAG.to_owned(), address.to_string()]);
     }
     // The liveness probe does not use the health endpoint, which fails while the gateway drains.

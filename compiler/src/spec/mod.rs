@@ -4,6 +4,7 @@
 //! `inject`, the admission policies, `compose` and `audit` all take these descriptions from here, so they cannot
 //! disagree about them.
 
+pub(crate) mod claim;
 pub(crate) mod client;
 pub(crate) mod container;
 pub(crate) mod decryption;

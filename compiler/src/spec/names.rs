@@ -24,10 +24,18 @@ pub(crate) const BASELINE_LABEL: &str = "egress-compile/baseline";
 pub const POLICY_KEY: &str = generated::POLICY_KEY;
 /// The suffix in the name of the copy of a policy that protects Helm and Argo CD hooks. See [`copy_name`].
 pub(crate) const HOOK_SUFFIX: &str = "hook";
+/// The suffix in the name of a gateway's ServiceAccount, Role and RoleBinding. Admission recognises the account by it,
+/// and the dot keeps it apart from the names that people choose.
+pub(crate) const GATEWAY_ACCOUNT_SUFFIX: &str = ".gateway";
 
 /// Returns the name of a policy's first NetworkPolicy and of its ConfigMap.
 pub fn object_name(policy: &str) -> String {
     format!("egress-{policy}")
+}
+
+/// Returns the name of the ServiceAccount with which a gateway under `claims` watches pods.
+pub(crate) fn gateway_account_name(policy: &str) -> String {
+    object_name(policy) + GATEWAY_ACCOUNT_SUFFIX
 }
 
 pub(crate) fn tier_object_name(tier: &str) -> String {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::names::{MANAGED_BY, POLICY_LABEL, TIER_LABEL, object_name, tier_object_name};
+use super::names::{GATEWAY_ACCOUNT_SUFFIX, MANAGED_BY, POLICY_LABEL, TIER_LABEL, object_name, tier_object_name};
 use crate::format::json::{self, text};
 
 /// What an object was generated for. If several select one pod, the first in this order is taken as the intended one.
@@ -26,7 +26,10 @@ impl Owner {
         let is_named = |expected: &str| name == expected || (is_managed && name.contains(expected));
         if let Some(policy) = labels.get(POLICY_LABEL) {
             let base = object_name(policy);
-            if ["", "-names", "-gateway"].iter().any(|suffix| is_named(&format!("{base}{suffix}"))) {
+            if ["", "-names", "-gateway", GATEWAY_ACCOUNT_SUFFIX]
+                .iter()
+                .any(|suffix| is_named(&format!("{base}{suffix}")))
+            {
                 return Self::Policy(policy.clone());
             }
         }

@@ -4,6 +4,7 @@ use egress_policy::CompiledPolicy;
 use egress_tiers::{Profile, UpstreamProxy};
 
 use super::decryption::Decryption;
+use super::layout::Layout;
 
 #[derive(Clone)]
 pub(crate) struct ContainerSettings {
@@ -14,6 +15,10 @@ pub(crate) struct ContainerSettings {
     pub decryption: Option<Decryption>,
     /// Whether a gateway listens on its canary port, and its clients get a start gate.
     pub has_start_gate: bool,
+    /// Whether a sidecar has the volume that contains its pod's claim.
+    pub has_claim_volume: bool,
+    /// Whether the container has a volume in which a write through the API survives a restart.
+    pub keeps_api_writes: bool,
 }
 
 impl ContainerSettings {
@@ -25,12 +30,18 @@ impl ContainerSettings {
             upstream_proxy: profile.upstream_proxy.clone(),
             decryption: None,
             has_start_gate: profile.start_gate.is_on(),
+            has_claim_volume: false,
+            keeps_api_writes: false,
         }
     }
 
-    /// Returns these settings with the TLS decryption that a policy needs.
+    /// Returns these settings with the TLS decryption and the claims that a policy needs.
     pub fn for_policy(&self, policy: &CompiledPolicy) -> Self {
-        Self { decryption: Decryption::of(policy), ..self.clone() }
+        let has_claims = policy.claims().is_some();
+        let has_claim_volume = has_claims && Layout::of(policy).workload_role().has_sidecar();
+        // Under `claims` the API refuses every write, so there is nothing to keep.
+        let keeps_api_writes = self.token_secret.is_some() && !has_claims;
+        Self { decryption: Decryption::of(policy), has_claim_volume, keeps_api_writes, ..self.clone() }
     }
 
     /// Returns the name of the Secret that contains the credentials for the upstream proxy.

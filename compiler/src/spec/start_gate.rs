@@ -4,8 +4,8 @@ use egress_policy::{Canary, CompiledPolicy, Facts};
 use k8s_openapi::api::core::v1::Container;
 use serde_json::Value;
 
-use super::client;
 use super::container::{self, START_GATE_NAME};
+use super::{claim, client};
 use crate::format::json::{is_set, list, text};
 
 pub(crate) const SUBCOMMAND: &str = "gate";
@@ -17,7 +17,8 @@ pub(crate) const COPIED_RESOURCES: [&str; 3] = ["cpu", "memory", "ephemeral-stor
 
 /// Returns the gate's arguments for a gateway's client. `namespace` is the pod's namespace, if it is known.
 pub(crate) fn arguments_for_gateway(policy: &CompiledPolicy, namespace: Option<&str>) -> Vec<String> {
-    vec![SUBCOMMAND.to_owned(), format!("--gateway={}", client::proxy_endpoint(policy, namespace))]
+    let gateway = format!("--gateway={}", client::proxy_endpoint(policy, namespace));
+    [SUBCOMMAND.to_owned(), gateway].into_iter().chain(policy.claims().map(|_| claim::pod_uid_argument())).collect()
 }
 
 /// Returns the gate's arguments for a pod that has only a tier, and so tests the profile's canary.
@@ -27,7 +28,10 @@ pub(crate) fn arguments_for_canary(canary: &Canary, facts: &Facts) -> Vec<String
 }
 
 pub(crate) fn container(image: &str, arguments: &[String]) -> Container {
-    container::unprivileged(START_GATE_NAME, image, arguments.to_vec())
+    Container {
+        env: arguments.contains(&claim::pod_uid_argument()).then(|| vec![claim::pod_uid_variable()]),
+        ..container::unprivileged(START_GATE_NAME, image, arguments.to_vec())
+    }
 }
 
 /// Returns whether a container is a start gate, whichever image it runs. [`is_gate_cel`] is the same test in CEL.

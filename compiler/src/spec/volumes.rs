@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use k8s_openapi::api::core::v1::{
-    ConfigMapVolumeSource, EmptyDirVolumeSource, KeyToPath, SecretVolumeSource, Volume, VolumeMount,
+    ConfigMapVolumeSource, DownwardAPIVolumeFile, DownwardAPIVolumeSource, EmptyDirVolumeSource, KeyToPath,
+    SecretVolumeSource, Volume, VolumeMount,
 };
 use serde_json::Value;
 
+use super::claim;
 use super::decryption::{CA_FOLDER, CA_SECRET, CREDENTIALS_FOLDER, CaOrigin, TRUST_CONFIG_MAP, TRUST_FOLDER};
 use super::names::object_name;
 use super::settings::ContainerSettings;
@@ -18,6 +20,12 @@ pub(crate) const TOKEN_VOLUME: &str = "egress-token";
 pub(crate) const TOKEN_FOLDER: &str = "/etc/egress/token";
 /// The key of the API token in its Secret, which is also the name of the mounted file.
 pub(crate) const TOKEN_KEY: &str = "token";
+pub(crate) const CLAIM_VOLUME: &str = "egress-claim";
+/// The volume in which a write through the API survives a restart of the container.
+pub(crate) const STATE_VOLUME: &str = "egress-api-state";
+pub(crate) const STATE_FOLDER: &str = "/var/lib/egress/state";
+/// The volumes that injection adds along with the sidecar, except those for TLS decryption.
+pub(crate) const SIDECAR_VOLUMES: [&str; 4] = [POLICY_VOLUME, TOKEN_VOLUME, STATE_VOLUME, CLAIM_VOLUME];
 pub(crate) const CA_VOLUME: &str = "egress-authority";
 pub(crate) const TRUST_VOLUME: &str = "egress-trust";
 /// The volume of each source of credentials is named with this prefix and a number.
@@ -37,6 +45,15 @@ pub(crate) fn mounts(settings: &ContainerSettings) -> Vec<VolumeMount> {
     [read_only_mount(POLICY_VOLUME, POLICY_FOLDER)].into_iter().chain(others).collect()
 }
 
+/// Returns the volume that contains the pod's claim, and the sidecar's mount of it.
+pub(crate) fn claim_volume() -> (Volume, VolumeMount) {
+    let field_ref = Some(claim::field(claim::field_path()));
+    let file = DownwardAPIVolumeFile { path: claim::FILE.to_owned(), field_ref, ..DownwardAPIVolumeFile::default() };
+    let source = DownwardAPIVolumeSource { items: Some(vec![file]), default_mode: None };
+    let volume = Volume { name: CLAIM_VOLUME.to_owned(), downward_api: Some(source), ..Volume::default() };
+    (volume, read_only_mount(CLAIM_VOLUME, claim::FOLDER))
+}
+
 /// Returns the volume from which a gateway's clients get the files that make them trust its CA.
 pub(crate) fn client_trust_volume() -> Volume {
     config_map_volume(TRUST_VOLUME, TRUST_CONFIG_MAP.to_owned())
@@ -54,7 +71,7 @@ pub(crate) fn is_decryption_secret(volume_name: &str) -> bool {
 
 /// Returns whether only our container may mount a volume with this name.
 pub(crate) fn is_private(volume_name: &str) -> bool {
-    [POLICY_VOLUME, TOKEN_VOLUME].contains(&volume_name) || is_decryption_secret(volume_name)
+    SIDECAR_VOLUMES.contains(&volume_name) || is_decryption_secret(volume_name)
 }
 
 /// Returns the names of the Secrets that a pod has as sources of credentials.
@@ -71,6 +88,12 @@ fn optional_volumes(settings: &ContainerSettings) -> Vec<(Volume, VolumeMount)> 
         let item = KeyToPath { key: TOKEN_KEY.to_owned(), path: TOKEN_KEY.to_owned(), ..KeyToPath::default() };
         let source = SecretVolumeSource { items: Some(vec![item]), ..secret_source(secret) };
         volumes.push(mounted_secret(TOKEN_VOLUME, TOKEN_FOLDER, source));
+    }
+    if settings.keeps_api_writes {
+        volumes.push(in_memory(STATE_VOLUME, STATE_FOLDER));
+    }
+    if settings.has_claim_volume {
+        volumes.push(claim_volume());
     }
     let Some(decryption) = &settings.decryption else { return volumes };
     match decryption.ca {

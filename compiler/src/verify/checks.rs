@@ -109,13 +109,17 @@ pub(super) fn lookups(policy: &Evaluator) -> Vec<String> {
     let resolves = |name: &String| policy.lookup(name).decision.verdict.passes();
     let always_resolves =
         |name: &String| policy.at(Time::MAX).is_ok_and(|policy| policy.lookup(name).decision.verdict.passes());
-    let outside = allowed_destinations(policy).into_iter().find_map(|to| match to.host {
-        Host::Name(name) => Some(name.to_string()),
-        _ => None,
-    });
-    let answered = Some(service.clone()).filter(always_resolves).into_iter().chain(outside);
+    let answered = Some(service.clone()).filter(always_resolves).into_iter().chain(allowed_external_domain(policy));
     let denied = [service, "example.com".to_owned()].into_iter().find(|name| !resolves(name));
     answered.map(|name| format!("--lookup={name}.")).chain(denied.map(|name| format!("--no-name={name}."))).collect()
+}
+
+/// Returns an external domain that the policy allows, and that is likely to exist.
+pub(super) fn allowed_external_domain(policy: &Evaluator) -> Option<String> {
+    allowed_destinations(policy).into_iter().find_map(|to| match to.host {
+        Host::Name(name) => Some(name.to_string()),
+        _ => None,
+    })
 }
 
 fn reachable_destination(policy: &Evaluator, to: &Destination) -> Destination {

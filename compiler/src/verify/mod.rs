@@ -4,6 +4,7 @@
 //! The comments on the generated manifests are part of the output, which must stay the same from release to release.
 
 mod checks;
+mod claims;
 mod gateway;
 mod role;
 mod start;
@@ -57,8 +58,10 @@ pub(crate) fn verification(
 ) -> Option<Verification> {
     let (policy, mut skipped) = diagnostics.take(checks::without_requests(policy))?;
     let (policy, compiled) = (&policy, policy.compiled());
-    let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image: options.image };
+    let has_sidecar = Layout::of(compiled).workload_role().has_sidecar();
+    let run = Run { policy: compiled.name(), namespace: compiled.namespace(), image: options.image, has_sidecar };
     let copy = diagnostics.take(copy_with_name(policy, run.copy_name(), options.gateway_address))?;
+    let copy = diagnostics.take(claims::adapt(copy, &mut skipped))?;
     let (settings, bare_rules) =
         (ContainerSettings::new(profile, Some(options.image)), bare_rules(&run, policy, profile));
     let canary_job = start::canary_job(&run, &copy, profile);
@@ -97,34 +100,40 @@ pub(crate) fn verification(
     ]);
     manifests.extend(canary_job);
 
-    let (job, skipped_by_job) = protected_job(&run, &copy, profile, &settings, diagnostics);
-    manifests.push(job);
-    skipped.extend(skipped_by_job);
-    Some(Verification { manifests, skipped })
-}
-
-/// Returns the Job that is injected like the policy's own pods, and one line for each test that it skips.
-fn protected_job(
-    run: &Run<'_>,
-    copy: &Evaluator,
-    profile: &Profile,
-    settings: &ContainerSettings,
-    diagnostics: &mut Diagnostics,
-) -> (Manifest, Vec<String>) {
     let (role, comment, checks) = match Layout::of(copy.compiled()) {
         Layout::Gateway(_) => {
             let comment = "Uses the gateway. Fails if that is out of reach, or one of the policy's tests differs.";
-            (Role::Client, comment, gateway::checks(copy, profile, WAIT_SECONDS))
+            (Role::Client, comment, gateway::checks(&copy, profile, WAIT_SECONDS))
         }
         Layout::Sidecar => {
             let comment = "Has the sidecar. Fails if a lookup or one of the policy's tests differs.";
-            (Role::Sidecar, comment, checks::for_sidecar(copy))
+            (Role::Sidecar, comment, checks::for_sidecar(&copy))
         }
     };
-    let mut template = run.template(role, &checks.arguments, profile);
-    let protection =
-        PodInjector { policy: copy.compiled(), profile, settings, namespace: run.namespace, limit_ranges: &[] };
-    let report = protection.apply(&mut template, None);
+    let injector = PodInjector {
+        policy: copy.compiled(),
+        profile,
+        settings: &settings,
+        namespace: run.namespace,
+        limit_ranges: &[],
+    };
+    let template = run.template(role, &checks.arguments, profile);
+    manifests.push(run.job(role, comment, protected(template, &injector, diagnostics)));
+
+    let claim_checks = claims::checks(&copy);
+    if !claim_checks.arguments.is_empty() {
+        let mut template = run.template(Role::Claimed, &claim_checks.arguments, profile);
+        claims::deny_all(&mut template);
+        let comment = "Has a claim that denies everything. Fails if a domain of the policy still resolves.";
+        manifests.push(run.job(Role::Claimed, comment, protected(template, &injector, diagnostics)));
+    }
+    skipped.extend(checks.skipped.into_iter().chain(claim_checks.skipped));
+    Some(Verification { manifests, skipped })
+}
+
+/// Injects a Job's template like the policy's own pods.
+fn protected(mut template: Value, injector: &PodInjector<'_>, diagnostics: &mut Diagnostics) -> Value {
+    let report = injector.apply(&mut template, None);
     report.warnings.into_iter().for_each(|warning| diagnostics.push(warning.into_warning()));
     report.refusals.into_iter().for_each(|refusal| diagnostics.push(refusal.into_error()));
     // A start gate that never opens must fail its Job, so that the user can read its log.
@@ -133,7 +142,7 @@ fn protected_job(
     {
         arguments.push(format!("{FAIL_AFTER_FLAG}{WAIT_SECONDS}").into());
     }
-    (run.job(role, comment, template), checks.skipped)
+    template
 }
 
 fn to_listener(run: &Run<'_>, ports: &[u16]) -> EgressRule {

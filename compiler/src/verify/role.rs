@@ -47,6 +47,8 @@ pub(super) enum Role {
     Sidecar,
     /// Runs under the policy, as a client of its gateway.
     Client,
+    /// Runs under the policy, with a claim that denies everything.
+    Claimed,
 }
 
 impl Role {
@@ -59,6 +61,7 @@ impl Role {
             Self::Canary => "canary",
             Self::Sidecar => "sidecar",
             Self::Client => "client",
+            Self::Claimed => "claimed",
         }
     }
 }
@@ -68,6 +71,8 @@ pub(super) struct Run<'a> {
     pub policy: &'a str,
     pub namespace: Option<&'a str>,
     pub image: &'a str,
+    /// Whether the policy's pods run the sidecar.
+    pub has_sidecar: bool,
 }
 
 impl Run<'_> {
@@ -104,7 +109,10 @@ impl Run<'_> {
         let default_resources = resources::sidecar_default();
         probe.resources = resources::to_requirements(profile.sidecar_resources.as_ref().unwrap_or(&default_resources));
         // OpenShift assigns a user from the namespace's own range, and rejects any other.
-        if profile.platform != Platform::OpenShift || role == Role::Sidecar {
+        if profile.platform != Platform::OpenShift
+            || role == Role::Sidecar
+            || (role == Role::Claimed && self.has_sidecar)
+        {
             probe.security_context.get_or_insert_default().run_as_user = Some(USER.into());
         }
         let spec = PodSpec {

@@ -1,6 +1,7 @@
 //! Tests the compiler and the policy library, mostly by running `egress-compile` as its users do.
 
 mod allowlists;
+mod claim_objects;
 mod claim_properties;
 mod command_line;
 mod compose_merge;

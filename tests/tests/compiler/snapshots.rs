@@ -37,6 +37,20 @@ fn other_outputs_match_their_snapshots() {
 }
 
 #[test]
+fn pool_matches_its_snapshot_in_both_layouts() {
+    let scratch = Scratch::with(&[
+        ("profile.yaml", "{preset: k3s, apiServer: ['10.43.0.1:443', '192.168.0.5:6443']}"),
+        ("pod.yaml", "{apiVersion: v1, kind: Pod, metadata: {name: a}, spec: {containers: [{name: a, image: agent}]}}"),
+    ]);
+    for (layout, keys) in [("sidecar", ""), ("gateway", "layout: gateway\ngateway: {address: 10.43.0.200}\n")] {
+        scratch
+            .write("pool.yaml", format!("{keys}claims: required\nallowList: ['pypi.org:443', '198.51.100.5:5432']\n"));
+        let run = scratch.run("inject --profile profile.yaml -n sandbox --policy pool.yaml pod.yaml");
+        snapshot(&format!("output-claims-{layout}"), run);
+    }
+}
+
+#[test]
 fn shim_matches_its_snapshot() {
     // The snapshot omits the rest of the module, which is the files in `compiler/src/shim/js` and the domain sets.
     let policy = "egress:

@@ -122,6 +122,8 @@ fn repairable_edits() -> Vec<(String, Value, &'static str)> {
         ("spec/volumes/0/configMap/name", json!("egress-wider"), "whole ConfigMap"),
         ("spec/volumes/0/configMap/optional", json!(true), "whole ConfigMap"),
         ("spec/volumes/0/configMap/items/-", json!({"key": "other", "path": "policy.json"}), "whole ConfigMap"),
+        ("spec/volumes/2", json!({"name": "egress-api-state", "configMap": {"name": "wider"}}), "emptyDir"),
+        ("spec/volumes/-", json!({"name": "egress-claim", "emptyDir": {}}), "only the annotation"),
         ("spec/volumes/1", json!({"name": "egress-token", "configMap": {"name": "known"}}), "arguments"),
         ("metadata/labels/egress-sidecar", json!("wider"), "whole ConfigMap"),
         ("metadata/labels/egress-tier", json!("internet"), "egress-tier"),
@@ -193,7 +195,7 @@ fn mutating_policy_is_added_beside_an_unchanged_validating_one() {
     let objects = kubectl::parse(
         &compile(&["admission", "--inject", "examples/policy.json", "examples/denylist.yaml"], "").success(),
     );
-    assert_eq!((objects.len(), &objects[0]), (10, &policy(&[])));
+    assert_eq!((objects.len(), &objects[0]), (12, &policy(&[])));
     kubectl::validate(&objects, "1.36");
     for (policies, words) in [
         ("name: a\n---\nname: a", "two policies"),

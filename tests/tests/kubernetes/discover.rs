@@ -75,6 +75,9 @@ fn the_profile_contains_exactly_what_the_cluster_declares() {
         assert!(text.contains(unknown), "{text}");
     }
     assert_eq!(facts["protectedCidrs"], json!(["10.96.0.1", ADVERTISED_ADDRESS]));
+    let port = &server.get(&["endpointslice", "kubernetes"])["ports"][0]["port"];
+    let api_server = format!("apiServer:\n  - \"10.96.0.1:443\"\n  - \"{ADVERTISED_ADDRESS}:{port}\"\n");
+    assert!(text.contains(&api_server), "{text}");
 
     server.apply(DNS);
     let addresses = json!([{"type": "ExternalIP", "address": "203.0.113.5"}, {"type": "InternalIP", "address": "2001:db8::5"}, {"type": "Hostname", "address": "one"}]);

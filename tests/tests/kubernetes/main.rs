@@ -5,6 +5,8 @@ mod admission_plugins;
 mod admission_server;
 mod apply;
 mod audit;
+mod claims;
+mod claims_admission;
 mod connection;
 mod container;
 mod controllers;

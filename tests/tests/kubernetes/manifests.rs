@@ -49,7 +49,7 @@ fn checked_in_manifests_are_current() {
 #[test]
 fn kustomization_puts_the_tiers_in_sandbox_and_admission_in_no_namespace() {
     let objects = kubectl::parse(&Run::of(kubectl::command().args(["kustomize", "manifests"]), "").success());
-    assert_eq!(objects.len(), 1 + 4 + 8);
+    assert_eq!(objects.len(), 1 + 4 + 10);
     for object in &objects {
         let expected = (object["kind"] == "NetworkPolicy").then_some("sandbox");
         assert_eq!(object["metadata"]["namespace"].as_str(), expected, "{object}");

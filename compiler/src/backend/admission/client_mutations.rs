@@ -4,13 +4,13 @@ use egress_policy::CompiledPolicy;
 use serde_json::{Value, json};
 
 use super::patch::{policy_key, remove_items};
-use crate::format::cel::{multiline_map, split_map, strings};
+use crate::format::cel::{literal, multiline_map, split_map, strings};
 use crate::spec::client::{GatewayRoute, NDOTS, NO_PROXY_VARIABLES};
 use crate::spec::layout::Layout;
 use crate::spec::requirements::{self, Cel, Context};
 use crate::spec::settings::ContainerSettings;
 use crate::spec::start_gate::{self, COPIED_RESOURCES, is_gate_cel};
-use crate::spec::{container, runtime};
+use crate::spec::{claim, container, runtime};
 
 /// Returns the variables for client pods. `route` says how the pod finds its gateway, and is empty in the sidecar
 /// layout. A policy of the gateway layout always has a namespace here.
@@ -47,7 +47,7 @@ pub(super) fn refusal(settings: &ContainerSettings) -> String {
         let is_broken = match (requirement.cel)(&context) {
             Cel::Forbid(is_broken) => is_broken,
             Cel::Require(is_met) => format!("!({is_met})"),
-            Cel::Unchecked => continue,
+            Cel::RequireOfAnyPod(_) | Cel::Unchecked => continue,
         };
         expression += &format!("{is_broken}\n  ? {}\n: ", Value::from((requirement.message)(&context)));
     }
@@ -83,6 +83,16 @@ pub(super) fn add_gate(image: &str) -> String {
         add("/resources", "{}"),
         add("/resources/' + k + '", &copied),
         add("/securityContext/runAsUser", &runtime::USER.to_string()),
+    )
+}
+
+/// Gives the start gate the variable that its argument `--pod-uid` refers to, if it has that argument.
+pub(super) fn add_pod_uid() -> String {
+    format!(
+        "!variables.hasGateway || !('{}' in variables.route.gate) ? [] :\n\
+         [JSONPatch{{op: 'add', path: '/spec/initContainers/0/env', value: {}}}]",
+        claim::pod_uid_argument(),
+        literal(&json!([claim::pod_uid_variable()]))
     )
 }
 

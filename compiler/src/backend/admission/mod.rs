@@ -1,5 +1,5 @@
 //! The admission policies. Three validating policies protect our labels on pods, one enforces Pod Security's baseline
-//! level next to the sidecar, and one mutating policy injects pods.
+//! level next to the sidecar, one protects claims, and one mutating policy injects pods.
 
 mod baseline;
 mod client_mutations;

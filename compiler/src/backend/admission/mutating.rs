@@ -13,6 +13,7 @@ use super::mutations;
 use super::objects::{Scope, match_resources, variable};
 use super::patch::policy_key;
 use crate::compile::checks::check_injectable;
+use crate::compile::claims;
 use crate::compile::gateway_key::gateway_location;
 use crate::format::manifest::Manifest;
 use crate::spec::layout::Layout;
@@ -39,7 +40,7 @@ pub(crate) fn mutating(
     version: ApiVersion,
     diagnostics: &mut Diagnostics,
 ) -> [Manifest; 2] {
-    check_policies(policies, diagnostics);
+    check_policies(policies, profile, diagnostics);
     let patch = |expression: String| json!({"patchType": "JSONPatch", "jsonPatch": {"expression": expression}});
     let spec = json!({
         "failurePolicy": "Fail",
@@ -47,7 +48,7 @@ pub(crate) fn mutating(
         "reinvocationPolicy": "IfNeeded",
         "matchConstraints": match_resources(Scope::PodsWithLabel(INJECT_LABEL), &["CREATE"], &["pods"]),
         "variables": mutations::variables(policies, profile).into_iter().map(variable).collect::<Vec<_>>(),
-        "mutations": mutations::mutations(profile, image).into_iter().map(patch).collect::<Value>(),
+        "mutations": mutations::mutations(policies, profile, image).into_iter().map(patch).collect::<Value>(),
     });
     let (version, needs) = match version {
         ApiVersion::V1 => ("v1", "Kubernetes 1.36"),
@@ -68,10 +69,11 @@ pub(crate) fn mutating(
     ]
 }
 
-fn check_policies(policies: &[&CompiledPolicy], diagnostics: &mut Diagnostics) {
+fn check_policies(policies: &[&CompiledPolicy], profile: &Profile, diagnostics: &mut Diagnostics) {
     let mut seen = BTreeMap::new();
     for policy in policies {
         check_injectable(policy, diagnostics);
+        claims::check_deployable(policy, profile, diagnostics);
         if policy.decrypts() {
             let message =
                 "`admission --inject` cannot mount the Secrets and the CA certificates that this policy needs";

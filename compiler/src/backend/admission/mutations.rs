@@ -15,8 +15,8 @@ use crate::spec::names::{INJECT_LABEL, POLICY_LABEL, SIDECAR_LABEL, TIER_LABEL, 
 use crate::spec::pod::DROPPED_CAPABILITIES;
 use crate::spec::resources::{self, QOS_RESOURCES};
 use crate::spec::settings::ContainerSettings;
-use crate::spec::sidecar;
-use crate::spec::volumes::{POLICY_VOLUME, TOKEN_VOLUME};
+use crate::spec::volumes::{self, POLICY_VOLUME, SIDECAR_VOLUMES};
+use crate::spec::{claim, sidecar};
 
 /// Returns the name and the expression of each variable that the mutations use.
 pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<(String, String)> {
@@ -30,16 +30,14 @@ pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<
         json!(labels)
     };
     let labels_by_policy: Value = policies.iter().map(|policy| (policy_key(policy), labels(policy))).collect();
-    let volumes = strings([POLICY_VOLUME, TOKEN_VOLUME]);
+    let (volumes, volume_names) = (strings(SIDECAR_VOLUMES), SIDECAR_VOLUMES.join(", "));
     let qos_resources = strings(QOS_RESOURCES);
     let mut variables = vec![("name".to_owned(), format!("object.metadata.labels['{INJECT_LABEL}']"))];
     variables.extend(client_mutations::variables(policies));
     let (policy_variables, look_up) = split_map("policies", &labels_by_policy);
     variables.extend(policy_variables);
-    let [in_own_namespace, in_any_namespace] =
-        ["request.namespace + '/' + variables.name", "'/' + variables.name"].map(look_up);
     let pod_variables = [
-        ("labels", format!("{in_own_namespace}\n  .or({in_any_namespace}).orValue({{}})")),
+        ("labels", format!("{}.orValue({{}})", look_up_policy(look_up))),
         ("containers", "dyn(object.spec).containers".to_owned()),
         ("initContainers", "dyn(object.spec).?initContainers.orValue([])".to_owned()),
         ("volumes", "dyn(object.spec).?volumes.orValue([])".to_owned()),
@@ -56,7 +54,7 @@ pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<
                  : !('{SIDECAR_LABEL}' in object.metadata.labels) &&\n    \
                  (variables.initContainers.exists(c, c.name == '{SIDECAR_NAME}') ||\n    \
                  variables.volumes.exists(v, v.name in {volumes}))\n  \
-                 ? 'the sidecar needs the names {SIDECAR_NAME}, {POLICY_VOLUME} and {TOKEN_VOLUME}'\n\
+                 ? 'the sidecar needs the names {SIDECAR_NAME}, {volume_names}'\n\
                  : ''",
                 strings([POLICY_LABEL, SIDECAR_LABEL]),
             ),
@@ -80,11 +78,29 @@ pub(super) fn variables(policies: &[&CompiledPolicy], profile: &Profile) -> Vec<
         ),
     ];
     variables.extend(pod_variables.map(|(name, expression)| (name.to_owned(), expression)));
+    if has_claims(policies) {
+        let by_policy: Value = policies.iter().map(|policy| (policy_key(policy), policy.claims().is_some())).collect();
+        let (claim_variables, look_up) = split_map("claims", &by_policy);
+        variables.extend(claim_variables);
+        variables.push(("hasClaims".to_owned(), format!("{}.orValue(false) == true", look_up_policy(look_up))));
+    }
     variables
 }
 
+/// Returns an optional value for the policy that the pod's label names. A policy of the pod's namespace takes
+/// precedence over one without a namespace.
+fn look_up_policy(look_up: impl Fn(&str) -> String) -> String {
+    let [in_own_namespace, in_any_namespace] =
+        ["request.namespace + '/' + variables.name", "'/' + variables.name"].map(look_up);
+    format!("{in_own_namespace}\n  .or({in_any_namespace})")
+}
+
+fn has_claims(policies: &[&CompiledPolicy]) -> bool {
+    policies.iter().any(|policy| policy.claims().is_some())
+}
+
 /// Returns the expression of each mutation, in the order in which they run.
-pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
+pub(super) fn mutations(policies: &[&CompiledPolicy], profile: &Profile, image: &str) -> Vec<String> {
     let unless_gateway_layout = |patches: String| format!("variables.hasGateway ? [] :\n{patches}");
     let mut mutations = vec![
         refuse(),
@@ -98,6 +114,9 @@ pub(super) fn mutations(profile: &Profile, image: &str) -> Vec<String> {
     mutations.extend(client_mutations::mutations());
     if profile.start_gate.is_on() {
         mutations.push(client_mutations::add_gate(image));
+    }
+    if has_claims(policies) {
+        mutations.extend([add_claim_volume(), client_mutations::add_pod_uid()]);
     }
     mutations
 }
@@ -159,9 +178,20 @@ fn add_policy_volume() -> String {
     format!(
         "{} +\n[JSONPatch{{op: 'add', path: '/spec/volumes/-',\n  \
          value: {{'name': dyn('{POLICY_VOLUME}'), 'configMap': dyn({{'name': '{}' + variables.name}})}}}}]",
-        remove_items("volumes", &format!("c.name in {}", strings([POLICY_VOLUME, TOKEN_VOLUME]))),
+        remove_items("volumes", &format!("c.name in {}", strings(SIDECAR_VOLUMES))),
         object_name(""),
     )
+}
+
+/// Returns the mutation that delivers the pod's claim to the sidecar, which an earlier mutation has just replaced.
+fn add_claim_volume() -> String {
+    let (volume, mount) = volumes::claim_volume();
+    let append =
+        |list: &str, item: Value| format!("JSONPatch{{op: 'add', path: '/spec/{list}/-', value: {}}}", literal(&item));
+    let mut patches =
+        Vec::from(claim::sidecar_arguments().map(|argument| append("initContainers/0/args", argument.into())));
+    patches.extend([append("initContainers/0/volumeMounts", json!(mount)), append("volumes", json!(volume))]);
+    format!("variables.hasGateway || !variables.hasClaims ? [] :\n[{}]", patches.join(",\n "))
 }
 
 /// Returns the mutation that sets the policy's labels, and removes those of a tier or of another policy.

@@ -13,6 +13,7 @@ use crate::format::manifest::Manifest;
 /// Says which pods an admission policy applies to.
 #[derive(Clone, Copy)]
 pub(super) enum Scope {
+    AllPods,
     PodsWithLabel(&'static str),
     NamespacesWithLabel(&'static str),
 }
@@ -29,6 +30,7 @@ pub(super) fn match_resources(scope: Scope, operations: &[&str], resources: &[&s
     };
     let any_object = MatchResources { resource_rules: Some(vec![rule]), ..MatchResources::default() };
     match scope {
+        Scope::AllPods => any_object,
         Scope::PodsWithLabel(label) => MatchResources { object_selector: Some(has_label(label)), ..any_object },
         Scope::NamespacesWithLabel(label) => {
             MatchResources { namespace_selector: Some(has_label(label)), ..any_object }

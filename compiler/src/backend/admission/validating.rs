@@ -62,6 +62,14 @@ pub(crate) fn validating(images: &[String], profile: &Profile) -> Vec<Manifest> 
             variables: baseline::variables(),
             validations: baseline::validations(),
         },
+        PodPolicy {
+            name: "egress-claim",
+            comment: "A pod's claim must be enforced, cannot be removed, and is not for its workload to write.",
+            scope: Scope::AllPods,
+            conditions: vec![("concerns-claims", cel_variables::concerns_claims())],
+            variables: cel_variables::for_any_pod(),
+            validations: validations_of_any_pod(&Context::client(&settings, None)),
+        },
     ];
     policies.into_iter().flat_map(PodPolicy::into_manifests).collect()
 }
@@ -72,11 +80,20 @@ fn validations(context: &Context<'_>) -> Vec<(String, String)> {
         let expression = match (requirement.cel)(context) {
             Cel::Require(expression) => expression,
             Cel::Forbid(expression) => format!("!({expression})"),
-            Cel::Unchecked => return None,
+            Cel::RequireOfAnyPod(_) | Cel::Unchecked => return None,
         };
         Some(((requirement.message)(context), expression))
     };
     requirements::rows(context).filter_map(translate).collect()
+}
+
+/// Translates the requirements that depend on no label. A client has no label of ours, so its rows include them all.
+fn validations_of_any_pod(client: &Context<'_>) -> Vec<(String, String)> {
+    let translate = |requirement: &requirements::Requirement| match (requirement.cel)(client) {
+        Cel::RequireOfAnyPod(expression) => Some(((requirement.message)(client), expression)),
+        Cel::Require(_) | Cel::Forbid(_) | Cel::Unchecked => None,
+    };
+    requirements::rows(client).filter_map(translate).collect()
 }
 
 fn labelled_and_changed(label: &str) -> Vec<(&'static str, String)> {

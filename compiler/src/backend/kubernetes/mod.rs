@@ -3,6 +3,7 @@
 pub(crate) mod ca;
 mod config_map;
 mod gateway;
+mod gateway_account;
 pub(crate) mod network_policy;
 pub(crate) mod policy;
 pub(crate) mod tiers;

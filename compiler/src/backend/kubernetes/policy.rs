@@ -6,8 +6,8 @@ use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Location, Severity
 use egress_tiers::Profile;
 
 use super::config_map::config_map;
-use super::gateway;
 use super::network_policy::{network_policy, with_ingress};
+use super::{gateway, gateway_account};
 use crate::backend::object_size::{self, MAX_OBJECT_BYTES};
 use crate::compile::checks::check_deployable;
 use crate::compile::gateway_key::gateway_location;
@@ -15,13 +15,14 @@ use crate::compile::plan::LayoutPlan;
 use crate::compile::plan::rules::EgressRule;
 use crate::format::json::text;
 use crate::format::manifest::Manifest;
-use crate::spec::names::{POLICY_LABEL, SIDECAR_LABEL, gateway_labels, metadata, object_name};
+use crate::spec::names::{GATEWAY_ACCOUNT_SUFFIX, POLICY_LABEL, SIDECAR_LABEL, gateway_labels, metadata, object_name};
 use crate::spec::settings::ContainerSettings;
 
 /// Every line of a rule takes at least 8 bytes of JSON, so an object with more lines than this is too large.
 const MAX_LINES: usize = MAX_OBJECT_BYTES / 8;
 
-/// Returns a policy's objects in `namespace`: two NetworkPolicies and a ConfigMap, and four more for a gateway.
+/// Returns a policy's objects in `namespace`: two NetworkPolicies and a ConfigMap, and four more for a gateway. A
+/// gateway under `claims` also has a ServiceAccount, a Role and a RoleBinding.
 ///
 /// The first three exist in every layout, even if they are empty. Applying them therefore revokes whatever an earlier
 /// version of the policy opened, even in another layout.
@@ -99,6 +100,9 @@ pub(crate) fn objects_with_settings(
                     &for_gateway,
                 ),
             ];
+            if compiled.claims().is_some() {
+                manifests.extend(gateway_account::objects(metadata(GATEWAY_ACCOUNT_SUFFIX)));
+            }
             manifests.extend(gateway::objects(evaluator, &metadata(""), settings, profile));
             manifests
         }

@@ -41,7 +41,10 @@ pub(super) struct Inventory {
     pub api_service: Vec<IpAddr>,
     /// The endpoints of that Service. A NetworkPolicy may see them instead of the Service's address.
     pub api_servers: Vec<IpAddr>,
+    /// The port of the Service.
     pub api_port: u64,
+    /// The port of the endpoints.
+    pub api_server_port: Option<u64>,
     /// The DaemonSets in `kube-system`.
     pub daemon_sets: Vec<Value>,
     /// OpenShift's network configuration, or null.
@@ -55,10 +58,12 @@ impl Inventory {
         // This is the only read that must succeed, because a profile without the nodes would leave them unprotected.
         let nodes = survey.cluster.list(NODES, None, "", |node| Some(Node::read(node)))?;
         let service = survey.get(SERVICES, Some("default"), "kubernetes")?;
+        let (api_servers, api_server_port) = api_servers(survey)?;
         Ok(Self {
             nodes,
             api_service: parse_all(texts(&service, "/spec/clusterIPs", "").chain([text(&service, "/spec/clusterIP")])),
-            api_servers: api_servers(survey)?,
+            api_servers,
+            api_server_port,
             api_port: service.pointer("/spec/ports/0/port").and_then(Value::as_u64).unwrap_or(443),
             daemon_sets: survey.list(DAEMON_SETS, KUBE_SYSTEM, "")?,
             openshift: survey.get(OPENSHIFT_NETWORKS, None, "cluster")?,
@@ -82,15 +87,18 @@ impl Inventory {
     }
 }
 
-fn api_servers(survey: &mut Survey<'_>) -> Result<Vec<IpAddr>, Diagnostic> {
+/// Returns the addresses and the port of the endpoints of the Service `kubernetes`.
+fn api_servers(survey: &mut Survey<'_>) -> Result<(Vec<IpAddr>, Option<u64>), Diagnostic> {
+    let port = |groups: &[Value]| groups.iter().find_map(|group| group.pointer("/ports/0/port")?.as_u64());
     let slices = survey.list(ENDPOINT_SLICES, Some("default"), "kubernetes.io/service-name=kubernetes")?;
     let endpoints = slices.iter().flat_map(|slice| list(slice, "/endpoints"));
     let addresses = parse_all(endpoints.flat_map(|endpoint| texts(endpoint, "/addresses", "")));
     if !addresses.is_empty() {
-        return Ok(addresses);
+        return Ok((addresses, port(&slices)));
     }
     let endpoints = survey.get(ENDPOINTS, Some("default"), "kubernetes")?;
-    Ok(parse_all(list(&endpoints, "/subsets").iter().flat_map(|subset| texts(subset, "/addresses", "/ip"))))
+    let subsets = list(&endpoints, "/subsets");
+    Ok((parse_all(subsets.iter().flat_map(|subset| texts(subset, "/addresses", "/ip"))), port(subsets)))
 }
 
 impl Node {

@@ -1,6 +1,7 @@
 //! Derives a profile from a live cluster. A comment says where each value came from, and unknown values become
 //! comments.
 
+mod api_server;
 mod canary;
 mod cni;
 mod dns;
@@ -27,6 +28,7 @@ pub(crate) fn profile(cluster: &Cluster, diagnostics: &mut Diagnostics) -> Resul
     cni::write_families(&mut survey, &inventory, &in_use, &dns.corefile);
     dns::write(&mut survey, &inventory, dns);
     cni::check_cilium(&mut survey)?;
+    api_server::write(&mut survey, &inventory);
     canary::write(&mut survey, &inventory);
     gateway::suggest(&mut survey, &inventory, &service_ranges)?;
     cluster.skipped_reads().iter().for_each(|sentence| survey.note(sentence));

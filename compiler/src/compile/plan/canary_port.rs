@@ -15,13 +15,16 @@ pub(crate) fn pod_addresses(facts: &Facts) -> AddressSet {
     }
 }
 
-/// Returns where the canary port is closed. That is everywhere, except on addresses for which a permanent IP rule lists
-/// the port and which no gateway pod can have.
+/// Returns where the canary port is closed. That is everywhere, except on addresses that no gateway pod can have, and
+/// for which an IP rule that the NetworkPolicy enforces by itself lists the port.
 pub(crate) fn closed_region(evaluator: &Evaluator) -> Region {
     let facts = &evaluator.compiled().facts;
     let rules_with_port = evaluator.rules().filter(|(_, rule)| {
         let is_address_allow = rule.action == Action::Allow && matches!(rule.target, Target::Addresses { .. });
-        is_address_allow && rule.expires.is_none() && !rule.ports.is_all() && rule.ports.overlaps(&port())
+        is_address_allow
+            && !evaluator.compiled().needs_filter(rule)
+            && !rule.ports.is_all()
+            && rule.ports.overlaps(&port())
     });
     let listed: Vec<AddressSet> = rules_with_port.map(|(id, _)| evaluator.addresses(id)).collect();
     let open = AddressSet::union_of(&listed).subtract(&pod_addresses(facts));

@@ -56,11 +56,21 @@ pub(crate) fn plan_gateway(evaluator: &Evaluator, profile: &Profile) -> GatewayP
         Some(_) => upstream_proxy_rules(profile),
         None => rules(proxied.collect(), evaluator.denied()),
     };
-    let gateway = [dns_rules(evaluator), gateway_to_servers].concat();
+    // No deny is subtracted from these, because the gateway connects to the API server for itself, and never for a client.
+    let to_api_server = address_rules(api_server(compiled, profile), &Region::default(), profile.ip_block_except);
+    let gateway = [dns_rules(evaluator), to_api_server, gateway_to_servers].concat();
     if profile.start_gate.is_on() {
         ports = ports.union(&canary_port::port());
     }
     GatewayPlan { workload, gateway, ingress_ports: ports }
+}
+
+/// Returns the API server's endpoints, if the gateway watches pods.
+fn api_server(policy: &CompiledPolicy, profile: &Profile) -> Vec<AddressesAndPorts> {
+    let endpoints =
+        profile.api_server.iter().filter(|_| policy.claims().is_some()).flat_map(|server| &server.endpoints);
+    let parts = endpoints.map(|(range, port)| (policy.facts.matched_by([range]), tcp_ports([*port])));
+    Region::from_parts(parts).by_ports().into_iter().map(|(ports, addresses)| (addresses, ports)).collect()
 }
 
 fn pod_rules(evaluator: &Evaluator, profile: &Profile) -> Vec<EgressRule> {

@@ -20,7 +20,7 @@ pub(super) fn report(evaluator: &Evaluator, mode: GatewayMode, profile: &Profile
     let mut reporter = Reporter { evaluator, mode, diagnostics };
     reporter.check_protocols();
     reporter.check_default_action();
-    reporter.check_expiring_ip_rules();
+    reporter.check_filtered_ip_rules();
     if profile.start_gate.is_on() && evaluator.compiled().facts.dns.is_some() {
         reporter.check_canary_port();
     }
@@ -131,14 +131,18 @@ impl<'a> Reporter<'a> {
         self.warn(allows().filter(lists_dns_port).collect(), problem, help);
     }
 
-    fn check_expiring_ip_rules(&mut self) {
+    fn check_filtered_ip_rules(&mut self) {
         // Outside Kubernetes every IP rule needs the proxy, whether or not it expires.
-        if self.evaluator.compiled().facts.dns.is_none() {
+        let compiled = self.evaluator.compiled();
+        if compiled.facts.dns.is_none() {
             return;
         }
         let rules = self.evaluator.rules().map(|(_, rule)| rule);
-        let rules = rules.filter(|rule| rule.expires.is_some() && rule.pattern().is_none()).collect();
-        let problem = "a NetworkPolicy has no clock, so an IP rule that expires works only through the proxy, for TCP";
+        let rules = rules.filter(|rule| compiled.needs_filter(rule) && rule.pattern().is_none()).collect();
+        let problem = match compiled.claims() {
+            Some(_) => "a NetworkPolicy cannot see a pod's claim, so an IP rule works only through the proxy, for TCP",
+            None => "a NetworkPolicy has no clock, so an IP rule that expires works only through the proxy, for TCP",
+        };
         self.warn(rules, problem, &format!("allow a domain instead; or {USE_PROXY}"));
     }
 
@@ -160,8 +164,11 @@ impl<'a> Reporter<'a> {
 
     fn check_default_action(&mut self) {
         let (compiled, verdict) = (self.evaluator.compiled(), self.evaluator.default_verdict());
-        // If no domain is denied, the workload's own NetworkPolicy opens all public addresses.
-        let is_direct = verdict == Verdict::Allowed && !self.evaluator.denies_names() && compiled.facts.dns.is_some();
+        // If no domain is denied, and no claim can deny one, the workload's own NetworkPolicy opens all public addresses.
+        let is_direct = verdict == Verdict::Allowed
+            && !self.evaluator.denies_names()
+            && compiled.claims().is_none()
+            && compiled.facts.dns.is_some();
         let (limit, help) = match (self.mode, is_direct) {
             _ if !verdict.passes() => return,
             (GatewayMode::ExplicitProxy, true) => return,

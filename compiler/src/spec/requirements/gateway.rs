@@ -7,6 +7,7 @@ use super::pod_checks::{DNS_OPTIONS_CEL, check_dns_options, check_nameservers, f
 use super::row::{Cel, OnInject, Requirement};
 use crate::format::cel::strings;
 use crate::format::json::{is_set, items, list, text};
+use crate::spec::claim::WATCH_FLAG;
 use crate::spec::gateway::{ADDRESS_FLAG, LOW_PORTS_SYSCTL, canary_arguments, leading_arguments};
 use crate::spec::layout::PodRole::Gateway;
 use crate::spec::pod::drops_capability;
@@ -15,7 +16,7 @@ use crate::spec::problem::Problem;
 const NOT_ISOLATED: &str = "the gateway is not isolated as it was generated to be";
 
 pub(super) const ROWS: &[Requirement] = &[
-    // The leading arguments may be followed by `--canary-addr`, and then by `--gateway-address`, each with its value.
+    // The leading arguments may be followed by `--watch-pods`, `--canary-addr` and `--gateway-address`, in that order.
     Requirement {
         id: "gateway-arguments",
         roles: &[Gateway],
@@ -28,15 +29,16 @@ pub(super) const ROWS: &[Requirement] = &[
                     [rest @ .., flag, _address] if flag == ADDRESS_FLAG => rest,
                     all => all,
                 };
-                arguments.strip_suffix(&canary_arguments().map(Value::from)).unwrap_or(arguments) == expected
+                let arguments = arguments.strip_suffix(&canary_arguments().map(Value::from)).unwrap_or(arguments);
+                arguments.strip_suffix(&[Value::from(WATCH_FLAG)]).unwrap_or(arguments) == expected
             })
         },
         cel: |context| {
             let matches = format!(
-                "[{}].all(usual,\n    \
+                "[{}].exists(leading, [leading, leading + ['{WATCH_FLAG}']].exists(usual,\n    \
                  [usual, usual + {}].exists(start,\n      \
                  c.args == start ||\n      \
-                 c.args == start + ['{ADDRESS_FLAG}', string(c.args[size(c.args) - 1])]))",
+                 c.args == start + ['{ADDRESS_FLAG}', string(c.args[size(c.args) - 1])])))",
                 arguments_cel(context, leading_arguments),
                 strings(canary_arguments())
             );

@@ -7,6 +7,7 @@
 //! messages and expressions are part of the generated manifests, which users snapshot-test, so they must not change.
 
 pub(crate) mod cel_variables;
+mod claims;
 mod client;
 mod gateway;
 mod identity;
@@ -21,8 +22,8 @@ use serde_json::Value;
 pub(crate) use self::row::{Cel, Context, OnInject, Requirement};
 use super::problem::Problem;
 
-const TABLE: [&[Requirement]; 6] =
-    [identity::ROWS, gateway::ROWS, own_container::ROWS, workload::ROWS, client::ROWS, secrets::ROWS];
+const TABLE: [&[Requirement]; 7] =
+    [identity::ROWS, gateway::ROWS, own_container::ROWS, workload::ROWS, client::ROWS, secrets::ROWS, claims::ROWS];
 
 /// One way in which a pod fails a requirement.
 pub(crate) struct Violation {

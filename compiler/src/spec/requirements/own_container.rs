@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::row::{Cel, Context, OnInject, Requirement};
 use crate::format::cel::{all_containers, strings};
 use crate::format::json::{is_set, items, list, text};
-use crate::spec::container::{HEALTH_PATH, PROXY_AUTH_VARIABLE, SIDECAR_NAME, runs_accepted_image};
+use crate::spec::container::{HEALTH_PATH, PROXY_AUTH_VARIABLE, SIDECAR_NAME, runs_accepted_image, state_arguments};
 use crate::spec::decryption::{CA_FOLDER, CREDENTIALS_FOLDER, CaOrigin, Decryption, TRUST_FOLDER};
 use crate::spec::layout::PodRole::{Client, Gateway, Sidecar};
 use crate::spec::names::{GATEWAY_LABEL, SIDECAR_LABEL, object_name};
@@ -16,12 +16,12 @@ use crate::spec::problem::Problem;
 use crate::spec::runtime::{API_PORT, USER};
 use crate::spec::settings::ContainerSettings;
 use crate::spec::volumes::{
-    CA_VOLUME, CREDENTIAL_VOLUME_PREFIX, POLICY_FOLDER, POLICY_VOLUME, SERVICE_ACCOUNT_FOLDER, TOKEN_FOLDER,
-    TOKEN_VOLUME, TRUST_VOLUME,
+    CA_VOLUME, CLAIM_VOLUME, CREDENTIAL_VOLUME_PREFIX, POLICY_FOLDER, POLICY_VOLUME, SERVICE_ACCOUNT_FOLDER,
+    STATE_FOLDER, STATE_VOLUME, TOKEN_FOLDER, TOKEN_VOLUME, TRUST_VOLUME,
 };
-use crate::spec::{gateway, sidecar};
+use crate::spec::{claim, gateway, sidecar};
 
-const RESTORE_HELP: &str = "restore what `egress-compile` generates";
+pub(super) const RESTORE_HELP: &str = "restore what `egress-compile` generates";
 const DEFAULT_TERMINATION_LOG: &str = "/dev/termination-log";
 
 pub(super) const ROWS: &[Requirement] = &[
@@ -168,8 +168,8 @@ pub(super) const ROWS: &[Requirement] = &[
             require_of_our_container(context, &conditions)
         },
     },
-    // The container must mount the policy. It may also mount the API token, the CA, the trust files, the Secrets of
-    // credentials and the service account's token, and nothing else.
+    // The container must mount the policy. It may also mount the API token, the API's state, the claim, the CA, the trust
+    // files, the Secrets of credentials and the service account's token, and nothing else.
     Requirement {
         id: "mounts",
         roles: &[Sidecar, Gateway],
@@ -229,7 +229,7 @@ pub(super) fn policy_label(context: &Context<'_>) -> &'static str {
 
 /// Returns the containers that must be ours, with their JSON pointers. They are the same as those in the CEL variable
 /// `sidecar` or `gateway`.
-fn own_containers<'a>(pod: &'a Value, context: &Context<'_>) -> Vec<(String, &'a Value)> {
+pub(super) fn own_containers<'a>(pod: &'a Value, context: &Context<'_>) -> Vec<(String, &'a Value)> {
     match context.role {
         Gateway => items(pod, "/spec/containers"),
         Sidecar => {
@@ -281,13 +281,19 @@ fn settings_with_features(context: &Context<'_>, has_token: bool, decrypts: bool
     ContainerSettings {
         token_secret: has_token.then(String::new),
         decryption: decrypts.then(|| Decryption { sources: Default::default(), ca }),
+        has_claim_volume: false,
+        keeps_api_writes: false,
         ..context.settings.clone()
     }
 }
 
 /// Returns the settings whose arguments go with a pod's volumes. [`arguments_cel`] makes the same choice in CEL.
 pub(super) fn settings_for_pod(pod: &Value, context: &Context<'_>) -> ContainerSettings {
-    settings_with_features(context, has_token_volume(pod), volume(pod, CA_VOLUME).is_some())
+    ContainerSettings {
+        keeps_api_writes: volume(pod, STATE_VOLUME).is_some(),
+        has_claim_volume: volume(pod, CLAIM_VOLUME).is_some(),
+        ..settings_with_features(context, has_token_volume(pod), volume(pod, CA_VOLUME).is_some())
+    }
 }
 
 /// Returns an expression for the list of arguments that goes with the pod's volumes.
@@ -297,7 +303,10 @@ pub(super) fn arguments_cel(context: &Context<'_>, arguments: fn(&ContainerSetti
             [false, true].map(|has_token| strings(arguments(&settings_with_features(context, has_token, decrypts))));
         format!("(size(variables.tokens) == 0\n      ? {without_token}\n      : {with_token})")
     });
-    format!("(!variables.volumes.exists(v, v.name == '{CA_VOLUME}')\n    ? {without_ca}\n    : {with_ca})")
+    let has_volume = |name: &str| format!("variables.volumes.exists(v, v.name == '{name}')");
+    let [state, claim] = [(STATE_VOLUME, state_arguments()), (CLAIM_VOLUME, claim::sidecar_arguments())]
+        .map(|(name, arguments)| format!("({} ? {} : [])", has_volume(name), strings(arguments)));
+    format!("(!{}\n    ? {without_ca}\n    : {with_ca}) +\n    {state} +\n    {claim}", has_volume(CA_VOLUME))
 }
 
 fn has_token_volume(pod: &Value) -> bool {
@@ -314,6 +323,8 @@ fn is_expected_mount(mount: &Value, pod: &Value) -> bool {
     let is_expected_path = match name {
         POLICY_VOLUME => path == POLICY_FOLDER,
         TOKEN_VOLUME => path == TOKEN_FOLDER && has_token_volume(pod),
+        STATE_VOLUME => path == STATE_FOLDER,
+        CLAIM_VOLUME => path == claim::FOLDER,
         CA_VOLUME => path == CA_FOLDER,
         TRUST_VOLUME => path == TRUST_FOLDER,
         _ => {
@@ -328,13 +339,15 @@ fn is_expected_mount(mount: &Value, pod: &Value) -> bool {
 fn only_expected_mounts_cel() -> String {
     let (policy, token) = (mount_cel(POLICY_VOLUME, POLICY_FOLDER), mount_cel(TOKEN_VOLUME, TOKEN_FOLDER));
     let (ca, trust) = (mount_cel(CA_VOLUME, CA_FOLDER), mount_cel(TRUST_VOLUME, TRUST_FOLDER));
+    let (state, claim) = (mount_cel(STATE_VOLUME, STATE_FOLDER), mount_cel(CLAIM_VOLUME, claim::FOLDER));
     let credential = format!(
         "m.name.startsWith('{CREDENTIAL_VOLUME_PREFIX}') && variables.sources.exists(v,\n      \
          v.name == m.name && m.mountPath == '{CREDENTIALS_FOLDER}/' + v.secret.secretName)"
     );
     format!(
         "c.volumeMounts.all(m, !has(m.subPath) && !has(m.subPathExpr) && (\n    {policy} ||\n    \
-         {token} && size(variables.tokens) > 0 ||\n    {ca} ||\n    {trust} ||\n    {credential} ||\n    \
+         {token} && size(variables.tokens) > 0 ||\n    {state} ||\n    {claim} ||\n    \
+         {ca} ||\n    {trust} ||\n    {credential} ||\n    \
          m.mountPath == '{SERVICE_ACCOUNT_FOLDER}'))"
     )
 }

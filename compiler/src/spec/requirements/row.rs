@@ -39,6 +39,9 @@ pub(crate) enum Cel {
     Require(String),
     /// The expression is true for a pod that breaks the requirement.
     Forbid(String),
+    /// The expression is true for a pod that meets the requirement. Admission checks it whichever labels the pod has,
+    /// with the variables of [`super::cel_variables::for_any_pod`].
+    RequireOfAnyPod(String),
     /// Admission does not check the requirement in this context.
     Unchecked,
 }

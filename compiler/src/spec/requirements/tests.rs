@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Context, TABLE, check};
 use crate::spec::settings::ContainerSettings;
-use crate::spec::{container, gateway, resources, sidecar, volumes};
+use crate::spec::{container, gateway, resources, sidecar, start_gate, volumes};
 
 const PROFILE: &str = "upstreamProxy: {url: 'http://10.9.0.5:8080', authSecret: login}";
 const POLICY: &str = "
@@ -36,7 +36,9 @@ fn sidecar_edits() -> Vec<Edit> {
         ("/spec/initContainers/0/env", json!([{"name": "A", "value": "b"}]), "only-proxy-auth-variable"),
         ("/spec/initContainers/0/startupProbe/httpGet/port", json!(80), "sidecar-startup-probe"),
         ("/spec/initContainers/0/securityContext/runAsUser", json!(0), "sidecar-security-context"),
-        ("/spec/initContainers/0/volumeMounts/4/mountPath", json!("/etc/egress/credentials/other"), "mounts"),
+        ("/spec/initContainers/0/volumeMounts/5/mountPath", json!("/etc/egress/credentials/other"), "mounts"),
+        ("/spec/volumes/2/emptyDir", Value::Null, "state-volume"),
+        ("/spec/serviceAccountName", json!("egress-pool.gateway"), "gateway-account-unused"),
         ("/spec/hostNetwork", json!(true), "host-network"),
         ("/spec/hostPID", json!(true), "host-pid"),
         ("/spec/shareProcessNamespace", json!(true), "shared-processes"),
@@ -71,9 +73,21 @@ fn gateway_edits() -> Vec<Edit> {
     ]
 }
 
+fn claim_edits() -> Vec<Edit> {
+    vec![
+        ("/spec/volumes/2/downwardAPI/items/0/fieldRef/fieldPath", json!("metadata.name"), "claim-volume"),
+        ("/spec/volumes/2/downwardAPI/items/0/path", json!("other"), "claim-volume"),
+        ("/spec/initContainers/0/volumeMounts/2/mountPath", json!("/other"), "mounts"),
+        ("/spec/containers/0/volumeMounts", json!([{"name": "egress-claim"}]), "no-access-to-sidecar"),
+    ]
+}
+
 fn client_edits() -> Vec<Edit> {
+    let forged_gate = container::to_json(&start_gate::container("ours", &["gate", "--pod-uid=1"].map(str::to_owned)));
     vec![
         ("/metadata/labels/egress-gateway", json!("agent"), "client-labels"),
+        ("/spec/initContainers", json!([forged_gate]), "gate-sends-own-uid"),
+        ("/spec/serviceAccount", json!("egress-pool.gateway"), "gateway-account-unused"),
         ("/spec/hostNetwork", json!(true), "client-host-network"),
         ("/spec/hostPID", json!(true), "client-host-pid"),
         ("/spec/dnsConfig", json!({"nameservers": ["203.0.113.53"]}), "gateway-is-only-resolver"),
@@ -102,21 +116,23 @@ fn each_edit_of_a_generated_pod_fails_exactly_one_row() {
     let profile = Profile::read(&Source::new("profile.yaml", PROFILE), &mut diagnostics).unwrap();
     let settings =
         ContainerSettings { token_secret: Some("token".to_owned()), ..ContainerSettings::new(&profile, Some("ours")) };
-    let [for_sidecar, for_gateway] = ["layout: sidecar", "layout: gateway"].map(|layout| {
-        let source = Source::new("policy.yaml", &format!("{layout}{POLICY}"));
+    let [for_sidecar, for_pool, for_gateway] = ["layout: sidecar", "claims: optional", "layout: gateway"].map(|key| {
+        let source = Source::new("policy.yaml", &format!("{key}{POLICY}"));
         profile.compile(read::policies(&source, &mut diagnostics).remove(0)).unwrap()
     });
     let images = ["ours".to_owned()];
     let workload = json!({"name": "agent", "securityContext": {"capabilities": {"drop": ["ALL"]}}});
 
-    let own = settings.for_policy(&for_sidecar);
-    let spec = json!({
-        "initContainers": [container::to_json(&sidecar::container(&own, &resources::sidecar_default()))],
-        "containers": [workload],
-        "volumes": volumes::volumes("agent", &own),
-    });
-    let pod = json!({"metadata": {"labels": {"egress-sidecar": "agent"}}, "spec": spec});
-    assert_each_edit_fails_its_row(&pod, &Context::sidecar(&own, &profile.facts).with_images(&images), sidecar_edits());
+    for (policy, edits) in [(for_sidecar, sidecar_edits()), (for_pool, claim_edits())] {
+        let own = settings.for_policy(&policy);
+        let spec = json!({
+            "initContainers": [container::to_json(&sidecar::container(&own, &resources::sidecar_default()))],
+            "containers": [workload],
+            "volumes": volumes::volumes("agent", &own),
+        });
+        let pod = json!({"metadata": {"labels": {"egress-sidecar": "agent"}}, "spec": spec});
+        assert_each_edit_fails_its_row(&pod, &Context::sidecar(&own, &profile.facts).with_images(&images), edits);
+    }
 
     let own = settings.for_policy(&for_gateway);
     let spec = gateway::pod_spec(&for_gateway, &own, None);
@@ -141,9 +157,9 @@ fn client_may_mount_its_own_volume_that_is_named_like_the_sidecars_token() {
 fn every_row_has_its_own_id_and_an_edit_that_fails_it() {
     let mut ids: Vec<&str> = TABLE.into_iter().flatten().map(|requirement| requirement.id).collect();
     ids.sort_unstable();
-    let edits = [sidecar_edits(), gateway_edits(), client_edits()].concat();
+    let edits = [sidecar_edits(), claim_edits(), gateway_edits(), client_edits()].concat();
     let mut tested: BTreeSet<&str> = edits.into_iter().map(|(_, _, id)| id).collect();
-    // Only admission can check this one, and its tests do.
-    tested.insert("label-set-at-creation");
+    // Only admission can check these, and its tests do.
+    tested.extend(["label-set-at-creation", "claim-is-enforced", "claim-not-set-by-workload", "claim-not-removed"]);
     assert_eq!(ids, Vec::from_iter(tested));
 }

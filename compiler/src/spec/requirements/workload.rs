@@ -14,7 +14,7 @@ use crate::spec::layout::PodRole::Sidecar;
 use crate::spec::pod::{DROPPED_CAPABILITIES, runtime_class_contains, undropped_capabilities};
 use crate::spec::problem::Problem;
 use crate::spec::runtime::{PORTS, USER};
-use crate::spec::volumes::{self, CA_VOLUME, CREDENTIAL_VOLUME_PREFIX, POLICY_VOLUME, TOKEN_VOLUME};
+use crate::spec::volumes::{self, CA_VOLUME, CREDENTIAL_VOLUME_PREFIX, SIDECAR_VOLUMES};
 
 const HOST_NETWORK: &str =
     "NetworkPolicy does not apply on the node's network, and the sidecar would filter the whole node";
@@ -204,8 +204,9 @@ pub(super) const ROWS: &[Requirement] = &[
         cel: |_| {
             let mounts = format!(
                 "c.?volumeMounts.orValue([]).all(m,\n    \
-                 !(m.name in {}) && !m.name.startsWith('{CREDENTIAL_VOLUME_PREFIX}'))",
-                strings([POLICY_VOLUME, TOKEN_VOLUME, CA_VOLUME])
+                 !(m.name in {}) &&\n    \
+                 !m.name.startsWith('{CREDENTIAL_VOLUME_PREFIX}'))",
+                strings(SIDECAR_VOLUMES.into_iter().chain([CA_VOLUME]))
             );
             require_of_workload(&[&format!("c.?targetContainerName.orValue('') != '{SIDECAR_NAME}'"), &mounts])
         },
