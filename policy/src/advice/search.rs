@@ -40,15 +40,10 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn rule(&self, blocked: &Blocked<'_>) -> Result<Suggestion, NoRule> {
-        // A rule that is added to a claim helps only if the pool allows the traffic already.
-        if let Some(pool) = self.policy.pool() {
-            match narrowest_rule(pool, blocked) {
-                Err(NoRule::NotBlocked) => {}
-                _ if is_audited(pool, blocked) => {}
-                _ => return Err(NoRule::Pool),
-            }
-        }
-        let port = blocked.port.unwrap_or(HTTPS);
+        let port = match self.policy.pool() {
+            Some(pool) => port_within_pool(pool, blocked)?,
+            None => blocked.port.unwrap_or(HTTPS),
+        };
         let suggestion = match (blocked.domain, blocked.address) {
             _ if port == Port::OTHER => return Err(NoRule::InvalidDestination),
             (Some(domain), _) => self.domain_rule(parse_domain(domain)?, port, blocked)?,
@@ -192,11 +187,22 @@ impl Search<'_> {
     }
 }
 
-/// Returns whether a policy lets the traffic through only because it has `audit: true`.
-fn is_audited(policy: &Evaluator, blocked: &Blocked<'_>) -> bool {
-    policy.default_verdict() == Verdict::WouldBlock
-        && blocked.address.is_none_or(|address| policy.public().contains(address))
-        && narrowest_rule(policy, blocked).is_ok()
+/// Returns the port for a rule in a claim. Such a rule helps only if the pool lets the traffic through already.
+fn port_within_pool(pool: &Evaluator, blocked: &Blocked<'_>) -> Result<Port, NoRule> {
+    let is_audited = || {
+        pool.default_verdict() == Verdict::WouldBlock
+            && blocked.address.is_none_or(|address| pool.public().contains(address))
+    };
+    match narrowest_rule(pool, blocked) {
+        Err(NoRule::NotBlocked) => {}
+        Ok(_) if is_audited() => {}
+        _ => return Err(NoRule::Pool),
+    }
+    // A lookup has no port, so it gets one that the pool allows for the domain.
+    let allows = blocked.domain.map(|domain| pool.lookup(domain).allows).unwrap_or_default();
+    let ports = PortSet::union_of(pool.rules_of_policy(&allows).map(|rule| &rule.ports));
+    let first = ports.ranges().first().map(|(first, _)| *first).filter(|_| !ports.contains(HTTPS));
+    Ok(blocked.port.or(first).unwrap_or(HTTPS))
 }
 
 /// Accepts only a name that a rule would match as it is, and that a command line would not read as a flag.

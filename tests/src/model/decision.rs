@@ -45,9 +45,12 @@ impl<'a> Model<'a> {
             }
             allows.extend(matches.then_some(*rule));
         }
-        let has_pod_rules = self.rules.iter().any(|rule| matches!(rule.subject, RuleTarget::Pods(_)));
-        let service = has_pod_rules && name.ends_with(".cluster.local");
+        let service = self.has_pod_rules() && name.ends_with(".cluster.local");
         Resolution { resolves: !allows.is_empty() || service || self.default_allow || self.policy.audit, allows }
+    }
+
+    pub(super) fn has_pod_rules(&self) -> bool {
+        self.rules.iter().any(|rule| matches!(rule.subject, RuleTarget::Pods(_)))
     }
 
     pub fn denies_names(&self) -> bool {
@@ -128,6 +131,18 @@ impl<'a> Model<'a> {
             return false;
         }
         self.decide(address, port, lookup, self.default_allow || self.policy.audit)
+    }
+
+    /// Does the same as [`Self::connects`] for a claim, which leaves port 853 to its pool, and also the addresses of a
+    /// domain rule without `within`.
+    pub(super) fn connects_as_claim(&self, address: IpAddr, port: Port, lookup: &Resolution<'a>) -> bool {
+        let is_for_any_address = |rule: &&Rule| {
+            matches!(&rule.subject, RuleTarget::Name { within, .. } if within.is_empty())
+                && rule.effective_ports().matches(port)
+        };
+        self.decide(address, port, lookup, self.default_allow)
+            || (lookup.allows.iter().any(is_for_any_address)
+                && self.address_rules(false, address, port).next().is_none())
     }
 
     /// Returns whether a pod without the sidecar may connect. IP rules apply, and so does `defaultAction: allow` unless

@@ -4,6 +4,7 @@
 
 pub mod advice;
 mod ceiling;
+pub mod claim;
 mod cluster;
 mod decision;
 pub mod expiry;

@@ -128,6 +128,12 @@ impl RequestPolicy {
         Self { rules: last_days.in_force(&self.rules, day), ..self.clone() }
     }
 
+    /// Returns the policy with only the credentials at these indexes.
+    pub fn with_credentials(&self, indexes: &[usize]) -> Self {
+        let credentials = indexes.iter().filter_map(|index| self.credentials.get(*index)).cloned().collect();
+        Self { credentials, ..self.clone() }
+    }
+
     fn drop_blocked_credentials(&mut self) {
         let before = self.clone();
         self.credentials.retain(|(host, ports, _)| before.connects(host, ports[0]));
@@ -142,6 +148,12 @@ impl RequestPolicy {
     pub fn connects(&self, host: &str, port: u16) -> bool {
         !self.allows(host, port).is_empty()
             || (self.default_allow && !self.rules.iter().any(|rule| rule.denies_whole_host(host)))
+    }
+
+    /// Returns whether a host resolves for another port, and is reached on this one only because the default action
+    /// allows its IP address. [`Self::outcome`] does not cover such a connection.
+    pub fn connects_only_by_address(&self, host: &str, port: u16) -> bool {
+        self.default_allow && !self.connects(host, port) && PORTS.iter().any(|other| self.connects(host, *other))
     }
 
     pub fn decrypts(&self, host: &str, port: u16) -> bool {

@@ -3,6 +3,7 @@
 mod allowlists;
 mod claim_objects;
 mod claim_properties;
+mod claim_rules;
 mod command_line;
 mod compose_merge;
 mod compose_mounts;

@@ -148,6 +148,7 @@ fn settings(generator: &mut Generator) -> String {
             generator,
             &[("decrypt", "all|needed"), ("explainDenials", "true|false"), ("logPaths", "true|false")],
         );
+        text += &some_keys(generator, &[("claims", "required|optional")]);
         text += &some_keys(generator, &[("include", "[list.txt]|[requests.yaml]|[shared.yaml, list.txt]")]);
         text += &format!("credentials: {}, ", list_of(generator, 2, credential));
     }

@@ -78,7 +78,7 @@ fn meaning(compiled: &CompiledPolicy) -> Vec<String> {
         format!("{} {:?} {:?}", compiled.tier.name, compiled.tier.default_action, compiled.default_action()),
         format!("{:?} {} {}", policy.description, policy.wildcard_apex, policy.require_full_isolation),
         format!("{} {} {:?}", policy.audit.is_some(), policy.inspect, policy.decrypt),
-        format!("{} {}", policy.explain_denials, policy.log_paths),
+        format!("{} {} {:?}", policy.explain_denials, policy.log_paths, compiled.claims()),
         format!("{:?} {:?}", value(&policy.layout), policy.gateway.as_ref().map(|keys| (keys.address, keys.replicas))),
         format!("{:?} {:?} {:?}", compiled.facts, compiled.withheld, compiled.canary),
     ];

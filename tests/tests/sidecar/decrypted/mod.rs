@@ -1,6 +1,7 @@
 //! Tests of TLS decryption, request rules and credentials, with real clients and servers.
 
 mod audit_fields;
+mod claims;
 mod credential_apis;
 mod decrypt_all;
 mod denials;
