@@ -5,6 +5,7 @@
 mod api;
 mod audit;
 mod canary;
+mod claim_table;
 mod cli;
 mod connection_log;
 mod ctl_command;
@@ -21,6 +22,7 @@ mod gate_command;
 mod interception;
 mod listener;
 mod metrics;
+mod pod_watch;
 mod policy_manager;
 mod probe_command;
 mod protocol;

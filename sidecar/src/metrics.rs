@@ -68,6 +68,7 @@ pub struct Metrics {
     pub revoked_connections: Counter,
     pub lost_kernel_reports: Counter,
     pub lost_webhook_calls: Counter,
+    pub pod_watch_failures: Counter,
 }
 
 /// The values for `/metrics` that other components keep.
@@ -75,6 +76,15 @@ pub struct Readings {
     pub mode: &'static str,
     pub leases: usize,
     pub lost_audit_lines: u64,
+    pub pods: Option<PodReadings>,
+}
+
+/// The values of a gateway that watches pods.
+pub struct PodReadings {
+    pub pods: usize,
+    pub invalid_claims: usize,
+    pub claim_bytes: usize,
+    pub is_broken: bool,
 }
 
 impl Metrics {
@@ -151,6 +161,20 @@ impl Metrics {
         ] {
             family(name, help, &[(String::new(), value)]);
         }
+        let of_pods = readings.pods.iter().flat_map(|pods| {
+            [
+                ("pods", "Pods of the pool that the gateway knows.", pods.pods as u64),
+                (
+                    "invalid_claims",
+                    "Pods that are closed because their claim cannot be used.",
+                    pods.invalid_claims as u64,
+                ),
+                ("claim_bytes", "The estimated memory that the claims use.", pods.claim_bytes as u64),
+                ("pod_watch_broken", "1 while the gateway cannot watch pods, and otherwise 0.", pods.is_broken.into()),
+                ("pod_watch_failures_total", "Attempts to watch pods that failed.", self.pod_watch_failures.get()),
+            ]
+        });
+        of_pods.for_each(|(name, help, value)| family(name, help, &[(String::new(), value)]));
         text
     }
 }

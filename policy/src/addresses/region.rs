@@ -46,6 +46,13 @@ impl Region {
         regions.pop().unwrap_or_default()
     }
 
+    /// Returns about how many bytes the region uses, as if no two of its ranges shared their ports.
+    #[doc(hidden)]
+    pub fn estimated_bytes(&self) -> usize {
+        let of_ports = |segment: &Segment| 2 * (size_of::<Segment>() + size_of_val(segment.ports.ranges()));
+        self.0.capacity() * size_of::<Segment>() + self.0.iter().map(of_ports).sum::<usize>()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

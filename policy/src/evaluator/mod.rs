@@ -8,6 +8,7 @@ mod decision;
 mod decryption;
 mod gateway;
 mod lookup;
+mod memory;
 mod name_index;
 mod request;
 mod request_index;

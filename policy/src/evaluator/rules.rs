@@ -35,9 +35,9 @@ pub struct Evaluator {
     /// The IP rules, keyed by their CIDR and in rule order.
     networks: HashMap<IpNet, Vec<RuleId>>,
     /// The addresses that each domain rule with a `within` allows.
-    within_addresses: BTreeMap<RuleId, AddressSet>,
+    pub(super) within_addresses: BTreeMap<RuleId, AddressSet>,
     /// The addresses that each IP rule with an `except` matches. They are cached because an `except` list can be long.
-    except_addresses: BTreeMap<RuleId, AddressSet>,
+    pub(super) except_addresses: BTreeMap<RuleId, AddressSet>,
     pub(super) pod_rules: Vec<RuleId>,
     pub(super) public: AddressSet,
     pub(super) denied: Region,

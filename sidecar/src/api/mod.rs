@@ -2,6 +2,7 @@
 
 mod access;
 mod body;
+mod claims;
 mod opensandbox;
 mod readiness;
 mod sandbox0;
@@ -78,7 +79,9 @@ impl Api {
                 .with_body(request, slot, |api, body| async move { api.sandbox0(&method, &rest, &body).await })
                 .await;
         }
-        if !matches!(path, "/healthz" | "/metrics" | "/revision") && !self.access.is_authorized(request.headers()) {
+        if !matches!(path, "/healthz" | "/metrics" | "/revision" | "/revision/claims")
+            && !self.access.is_authorized(request.headers())
+        {
             return text(StatusCode::UNAUTHORIZED, "the header OPENSANDBOX-EGRESS-AUTH must hold the token\n");
         }
         if let Some(rest) = path.strip_prefix(opensandbox::ROOT).filter(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -97,6 +100,10 @@ impl Api {
                     None if self.is_draining.load(Ordering::Relaxed) => {
                         text(StatusCode::SERVICE_UNAVAILABLE, "draining")
                     }
+                    None if self.reporter.awaits_pods() => {
+                        let reason = self.reporter.pod_watch_error().unwrap_or_else(|| "reading the claims".to_owned());
+                        text(StatusCode::SERVICE_UNAVAILABLE, reason)
+                    }
                     None if self.reporter.readiness.is_waiting() => {
                         let reason = format!("waiting for the NetworkPolicy: {}", self.reporter.readiness.reason());
                         text(StatusCode::SERVICE_UNAVAILABLE, reason)
@@ -109,13 +116,16 @@ impl Api {
                 return respond(StatusCode::OK, "text/plain; version=0.0.4", self.reporter.metrics());
             }
             ("/status", &Method::GET) => return ok(&self.reporter.status(self.policy_manager.status())),
-            ("/revision", &Method::GET) => return ok(&self.reporter.revision(&self.policy_manager.status())),
+            ("/revision", &Method::GET) => return self.revision(request.uri().query()).await,
+            ("/revision/claims", &Method::GET) => return self.claims().await,
             ("/policy", &Method::GET) => return ok(&self.reporter.policy(self.policy_manager.status())),
             ("/policy", &Method::POST | &Method::PUT) => Edit::Replace,
             ("/policy", &Method::PATCH) => Edit::Patch,
             ("/policy", &Method::DELETE) => Edit::Delete,
             ("/policy", _) => return method_not_allowed("GET, POST, PUT, PATCH, DELETE"),
-            ("/healthz" | "/metrics" | "/revision" | "/status", _) => return method_not_allowed("GET"),
+            ("/healthz" | "/metrics" | "/revision" | "/revision/claims" | "/status", _) => {
+                return method_not_allowed("GET");
+            }
             _ => {
                 return text(
                     StatusCode::NOT_FOUND,

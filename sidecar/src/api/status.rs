@@ -10,6 +10,7 @@ use super::Readiness;
 use crate::audit::Audit;
 use crate::decision::PolicySnapshot;
 use crate::metrics::{Metrics, Readings};
+use crate::pod_watch::PodWatch;
 use crate::policy_manager::PolicyStatus;
 use crate::resolver::LeaseManager;
 use crate::settings::Mode;
@@ -23,12 +24,24 @@ pub struct StatusReporter {
     pub audit: Arc<Audit>,
     pub metrics: Arc<Metrics>,
     pub readiness: Arc<Readiness>,
+    pub pod_watch: Option<Arc<PodWatch>>,
 }
 
 impl StatusReporter {
+    /// Returns whether this is a gateway that has yet to learn its pods. A watch that breaks later does not count,
+    /// because it usually breaks on every replica at once.
+    pub(super) fn awaits_pods(&self) -> bool {
+        self.pod_watch.as_ref().is_some_and(|pod_watch| !pod_watch.has_started())
+    }
+
+    pub(super) fn pod_watch_error(&self) -> Option<String> {
+        self.pod_watch.as_ref()?.error()
+    }
+
     pub(super) fn metrics(&self) -> String {
         let (mode, leases) = (self.mode.as_str(), self.lease_manager.count());
-        self.metrics.render(&Readings { mode, leases, lost_audit_lines: self.audit.lost_lines() })
+        let pods = self.pod_watch.as_deref().map(PodWatch::readings);
+        self.metrics.render(&Readings { mode, leases, lost_audit_lines: self.audit.lost_lines(), pods })
     }
 
     /// Returns the response to a successful write.
@@ -65,11 +78,12 @@ impl StatusReporter {
     pub(super) fn revision(&self, policy: &PolicyStatus) -> Value {
         let snapshot = self.lease_manager.policy().get();
         let errors = [
-            ("starting", self.readiness.is_waiting()),
+            ("starting", self.readiness.is_waiting() || self.awaits_pods()),
             ("start-gate", snapshot.is_gated),
             ("api-write", policy.is_edited),
             ("bad-policy", policy.file_error.is_some() && !policy.is_edited),
             ("claim", snapshot.claim.as_ref().is_some_and(|claim| claim.error.is_some())),
+            ("pod-watch", self.pod_watch_error().is_some()),
             ("bad-lists", policy.lists_error.is_some()),
             ("missing-credential", snapshot.missing_credentials().next().is_some()),
             ("firewall", self.lease_manager.firewall_error().is_some() || policy.expiry_error.is_some()),
@@ -89,7 +103,7 @@ impl StatusReporter {
             .then(|| format!("the start gate keeps pods and Services closed: {}", self.readiness.reason()));
         let errors: Vec<String> = [policy.file_error, policy.lists_error, self.lease_manager.firewall_error(), gate]
             .into_iter()
-            .chain([policy.expiry_error, claim_error])
+            .chain([policy.expiry_error, claim_error, self.pod_watch_error()])
             .flatten()
             .chain(snapshot.missing_credentials())
             .collect();

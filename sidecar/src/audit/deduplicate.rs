@@ -36,6 +36,8 @@ pub struct Deduplicator {
     /// Lookups of names that end in a search domain. Each is dropped if the name without that domain is looked up too.
     /// Otherwise it is written after a short delay.
     search_attempts: HashMap<String, Tracked>,
+    /// The serial number of the policy that decided the tracked lookups.
+    policy: Option<u64>,
 }
 
 /// Says when the first occurrence of an event is written.
@@ -70,6 +72,14 @@ fn record<K, Q>(
 }
 
 impl Deduplicator {
+    /// Writes all pending events if the client's policy has changed. Lookups are tracked by name alone, so a blocked one
+    /// would otherwise count as a repeat of an allowed one.
+    pub fn follow_policy(&mut self, serial: u64, search: &[String], write: &mut impl FnMut(&Event, u64)) {
+        if self.policy.replace(serial).is_some_and(|former| former != serial) {
+            self.flush(search, write);
+        }
+    }
+
     /// Records a lookup. `event` is called only for a name that is not tracked yet, so a repeat allocates nothing.
     pub fn lookup(&mut self, name: &str, event: impl FnOnce() -> Event, write: &mut impl FnMut(&Event, u64)) {
         record(&mut self.lookups, name, FirstWrite::AtOnce, event, write);

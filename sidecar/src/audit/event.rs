@@ -5,9 +5,9 @@ use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 
 use egress_policy::{Port, Verdict};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use crate::decision::{Cause, Reason};
+use crate::decision::{Cause, Client, Reason};
 
 /// A longer path is cut short in the log, so that a workload cannot make lines, or the table of recent lines, large.
 const MAX_LOGGED_PATH: usize = 512;
@@ -30,9 +30,9 @@ pub struct Event {
     #[serde(skip)]
     pub is_delegated: bool,
     pub layer: Layer,
-    /// The IP address of the client pod. Only a gateway sets it, because only a gateway serves several workloads.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub client: Option<IpAddr>,
+    /// Only a gateway sets this, because only a gateway serves several workloads.
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "address_of_client")]
+    pub client: Option<Client>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,20 +54,26 @@ pub struct Event {
     pub cause: Cause,
 }
 
-/// Hashes only the fields that the workload chooses. The other fields nearly always follow from those, and the rule's
-/// text is slow to hash.
+fn address_of_client<S: Serializer>(client: &Option<Client>, serializer: S) -> Result<S::Ok, S::Error> {
+    client.as_ref().map(|client| client.address).serialize(serializer)
+}
+
+/// Hashes only the client and the fields that it chooses. The other fields nearly always follow from those, and the
+/// rule's text is slow to hash.
 impl Hash for Event {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.host.as_deref().unwrap_or_default(), self.method.as_deref().unwrap_or_default()).hash(state);
         (self.address, self.port, self.path.as_deref()).hash(state);
+        if let Some(client) = &self.client {
+            client.address.hash(state);
+        }
     }
 }
 
 /// The fields that say whose decision a line records.
-#[derive(Serialize)]
 pub struct Labels {
     pub policy: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// The name of a client's pod takes the place of this.
     pub workload: Option<String>,
 }
 
@@ -97,8 +103,9 @@ impl Amounts {
 struct Line<'a> {
     timestamp_ms: i64,
     decision: &'static str,
-    #[serde(flatten)]
-    labels: &'a Labels,
+    policy: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    workload: Option<&'a str>,
     #[serde(flatten)]
     event: &'a Event,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
@@ -158,7 +165,9 @@ impl Event {
             _ => "allowed",
         };
         let would_block = self.verdict == Verdict::WouldBlock;
-        let fields = Line { timestamp_ms, decision, labels, event: self, would_block, amounts };
+        let workload = self.client.as_ref().and_then(|client| client.pod.as_deref()).or(labels.workload.as_deref());
+        let fields =
+            Line { timestamp_ms, decision, policy: &labels.policy, workload, event: self, would_block, amounts };
         let _ = serde_json::to_writer(&mut line, &fields);
         line.push(b'\n');
         line

@@ -8,7 +8,6 @@ mod sink;
 mod transfers;
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -17,7 +16,7 @@ use egress_policy::{Basis, DomainPattern, PatternMap};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::{Notify, mpsc};
 
-use crate::decision::{ActivePolicy, LookupDecision, PolicySnapshot};
+use crate::decision::{ActivePolicy, Client, LookupDecision, PolicySnapshot};
 use crate::metrics::{ByteCounts, Metrics};
 use deduplicate::Deduplicator;
 use event::Amounts;
@@ -46,7 +45,7 @@ pub struct Audit {
     /// The name that is logged for a policy that sets none.
     default_name: String,
     /// Each active client has its own deduplicator, so that one client cannot fill the tables of another.
-    deduplicators: Mutex<BTreeMap<Option<IpAddr>, Deduplicator>>,
+    deduplicators: Mutex<BTreeMap<Option<Client>, Deduplicator>>,
     transfers: Mutex<Transfers>,
     has_pending: Notify,
     search: Vec<String>,
@@ -130,27 +129,29 @@ impl Audit {
         snapshot: &PolicySnapshot,
         name: &str,
         lookup_decision: &LookupDecision,
-        client: Option<IpAddr>,
+        client: Option<&Client>,
     ) {
         let decision = lookup_decision.lookup.decision;
         self.metrics.lookups.count(decision.verdict);
         let event = || {
             let mut event = Event::new(Layer::Dns, decision.verdict, lookup_decision.cause(snapshot));
-            (event.host, event.client) = (Some(name.to_owned()), client);
+            (event.host, event.client) = (Some(name.to_owned()), client.cloned());
             event
         };
         let write = &mut |event: &Event, count| self.write(event, count);
         let allowed_by_rule = decision.verdict.passes() && matches!(decision.basis, Basis::Rule(_));
+        let mut deduplicator = self.deduplicator(client);
+        deduplicator.follow_policy(snapshot.serial, &self.search, write);
         if !allowed_by_rule && deduplicate::without_search_domains(name, &self.search).next().is_some() {
-            self.deduplicator(client).search_attempt(name, event, write);
+            deduplicator.search_attempt(name, event, write);
         } else {
-            self.deduplicator(client).lookup(name, event, write);
+            deduplicator.lookup(name, event, write);
         }
     }
 
     /// Reports that the allowed `name` does not exist, while the names in `blocked`, which are `name` with a search
     /// domain appended, are blocked. Lookups of those names are then logged rather than dropped.
-    pub fn unresolved(&self, name: &str, blocked: &[String], client: Option<IpAddr>) {
+    pub fn unresolved(&self, name: &str, blocked: &[String], client: Option<&Client>) {
         self.deduplicator(client).unresolved(name);
         let mut warned_about = self.warned_about.lock();
         if warned_about.len() < MAX_SEARCH_WARNINGS && warned_about.insert(name.to_owned()) {
@@ -172,7 +173,7 @@ impl Audit {
             self.tell_observers(event);
         }
         let event = event.for_log(self.logs_paths());
-        self.deduplicator(event.client).connection(&event, &mut |event, count| self.write(event, count));
+        self.deduplicator(event.client.as_ref()).connection(&event, &mut |event, count| self.write(event, count));
     }
 
     /// Returns the counters for the bytes of a connection that `event` allowed. They are logged soon after they are
@@ -232,12 +233,12 @@ impl Audit {
     }
 
     /// Returns the client's deduplicator, and wakes the task that ticks it.
-    fn deduplicator(&self, client: Option<IpAddr>) -> MappedMutexGuard<'_, Deduplicator> {
+    fn deduplicator(&self, client: Option<&Client>) -> MappedMutexGuard<'_, Deduplicator> {
         let deduplicators = self.deduplicators.lock();
         if deduplicators.is_empty() {
             self.has_pending.notify_one();
         }
-        MutexGuard::map(deduplicators, |deduplicators| deduplicators.entry(client).or_default())
+        MutexGuard::map(deduplicators, |deduplicators| deduplicators.entry(client.cloned()).or_default())
     }
 
     fn write(&self, event: &Event, count: u64) {

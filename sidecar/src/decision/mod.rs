@@ -2,6 +2,7 @@
 
 mod active_policy;
 mod claim_status;
+mod client;
 pub mod denials;
 mod lookup;
 mod optional_lookups;
@@ -10,6 +11,7 @@ mod snapshot;
 
 pub use active_policy::ActivePolicy;
 pub use claim_status::ClaimStatus;
+pub use client::Client;
 pub use lookup::{LookupDecision, LookupFilter};
 pub use optional_lookups::host_of_optional_lookup;
 pub use reason::{Cause, Reason};

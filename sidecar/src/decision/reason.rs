@@ -71,6 +71,10 @@ pub enum Reason {
     MissingCredential,
     /// Under `run`, the command sent something other than TCP or a DNS query.
     UnsupportedProtocol,
+    /// Under `--watch-pods`, the client's IP address does not identify one pod of the pool.
+    UnknownClient,
+    /// Under `--watch-pods`, the gateway cannot tell whether the pod's claim is still current.
+    PodWatchBroken,
 }
 
 impl Reason {
@@ -109,6 +113,8 @@ impl Reason {
             Self::AmbiguousRequest => "a server could read the request as another",
             Self::MissingCredential => "the credential has no value",
             Self::UnsupportedProtocol => "only TCP is carried",
+            Self::UnknownClient => "the client is not a known pod of the pool",
+            Self::PodWatchBroken => "the gateway cannot watch pods",
         }
     }
 }
@@ -189,6 +195,8 @@ mod tests {
             AmbiguousRequest => "ambiguous-request",
             MissingCredential => "missing-credential",
             UnsupportedProtocol => "unsupported-protocol",
+            UnknownClient => "unknown-client",
+            PodWatchBroken => "pod-watch-broken",
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use egress_policy::{Basis, Decision, Evaluator, Listeners, Lookup, Port, PortSet, Protocol, Region, RuleId, Verdict};
@@ -33,6 +34,10 @@ pub struct PolicySnapshot {
     pub next_expiry: Option<Time>,
     /// The state of the pod's claim, if this is a sidecar whose policy uses claims.
     pub claim: Option<ClaimStatus>,
+    /// The reason to give for every block, if a gateway has closed its client whatever the client's claim.
+    pub closed_because: Option<Reason>,
+    /// A number that no other snapshot has.
+    pub serial: u64,
     listeners: OnceLock<Listeners>,
     audited: OnceLock<Region>,
     /// The namespaces in which some pod rule allows pods.
@@ -59,6 +64,7 @@ pub struct LeasePorts {
 
 impl PolicySnapshot {
     pub fn new(evaluator: Evaluator) -> Self {
+        static NEXT_SERIAL: AtomicU64 = AtomicU64::new(0);
         let open = evaluator.open().union(evaluator.delegated());
         Self {
             open,
@@ -66,6 +72,8 @@ impl PolicySnapshot {
             next_expiry: evaluator.next_expiry(),
             evaluator: Arc::new(evaluator),
             claim: None,
+            closed_because: None,
+            serial: NEXT_SERIAL.fetch_add(1, Ordering::Relaxed),
             always_inspects: false,
             is_gated: false,
             listeners: OnceLock::new(),
@@ -281,6 +289,9 @@ impl PolicySnapshot {
 
     /// Returns the audit log's `reason` and `rule` for a decision.
     pub fn cause(&self, basis: Basis) -> Cause {
+        if let Some(reason) = self.closed_because.filter(|_| basis != Basis::ClusterName) {
+            return reason.into();
+        }
         let reason = match basis {
             Basis::Rule(id) => return Cause::policy_rule(self.rule_text(id).unwrap_or_default()),
             Basis::DefaultAction if self.evaluator.default_verdict() == Verdict::Allowed => Reason::DefaultAllow,

@@ -37,6 +37,7 @@ pub fn provider(groups: &[&'static dyn SupportedKxGroup]) -> Arc<CryptoProvider>
 #[derive(Default)]
 pub struct Roots {
     extra: Vec<CertificateDer<'static>>,
+    excludes_system: bool,
     /// The configuration is built on first use, so that a sidecar that never needs the roots spends no memory on them.
     config: OnceLock<Result<Arc<ClientConfig>, rustls::Error>>,
 }
@@ -44,7 +45,12 @@ pub struct Roots {
 impl Roots {
     /// Returns the system's roots together with `extra`.
     pub fn with_extra(extra: Vec<CertificateDer<'static>>) -> Self {
-        Self { extra, config: OnceLock::new() }
+        Self { extra, ..Self::default() }
+    }
+
+    /// Returns these roots without the system's.
+    pub fn only(roots: Vec<CertificateDer<'static>>) -> Self {
+        Self { excludes_system: true, ..Self::with_extra(roots) }
     }
 
     pub fn extra(&self) -> &[CertificateDer<'static>] {
@@ -52,7 +58,8 @@ impl Roots {
     }
 
     fn certificates(&self) -> Vec<CertificateDer<'static>> {
-        [egress_authority::trust::system_roots(), self.extra.clone()].concat()
+        let system = if self.excludes_system { Vec::new() } else { egress_authority::trust::system_roots() };
+        [system, self.extra.clone()].concat()
     }
 
     /// Reads the roots now, rather than at the first connection.

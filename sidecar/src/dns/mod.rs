@@ -5,7 +5,7 @@ mod reply_batch;
 mod tcp;
 mod udp;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,9 +14,10 @@ use hickory_proto::op::ResponseCode;
 
 use crate::audit::Audit;
 use crate::decision::denials::{self, DENIAL_ADDRESS};
-use crate::decision::{ActivePolicy, LookupFilter, PolicySnapshot, host_of_optional_lookup};
+use crate::decision::{Client, LookupFilter, PolicySnapshot, host_of_optional_lookup};
 use crate::firewall::Firewall;
 use crate::metrics::Metrics;
+use crate::pod_watch::Clients;
 use crate::protocol::{Answer, Query, Transport};
 use crate::resolver::{LookupLimit, LookupPermit, Requester, ResolveError, Resolver, Upstream};
 
@@ -26,7 +27,7 @@ pub use gateway_answers::GatewayAnswers;
 pub const MAX_CLIENTS: usize = 256;
 
 pub struct Server {
-    pub policy: ActivePolicy,
+    pub clients: Clients,
     pub lookup_filter: Arc<LookupFilter>,
     pub resolver: Arc<Resolver>,
     pub lookup_limit: LookupLimit,
@@ -63,9 +64,9 @@ struct QueryOrigin {
 }
 
 impl Server {
-    /// Returns the client's IP address on a gateway, where it distinguishes workloads, and `None` elsewhere.
-    fn client(&self, origin: QueryOrigin) -> Option<IpAddr> {
-        self.gateway_answers.as_ref().map(|_| origin.client.ip().to_canonical())
+    /// Returns the client on a gateway, where it distinguishes workloads, and `None` elsewhere.
+    fn distinguished<'a>(&self, client: &'a Client) -> Option<&'a Client> {
+        self.gateway_answers.as_ref().map(|_| client)
     }
 
     /// Returns the gateway's answer for a query whose CNAME chain ends at `end`. Names inside the cluster keep their
@@ -136,8 +137,10 @@ impl Server {
         if query.token.is_some_and(|token| self.upstream.is_own(&query.question, token)) {
             return Progress::Waits(Wait::Relay);
         }
-        let (snapshot, client) = (self.policy.get(), self.client(origin));
-        let lookup_decision = self.lookup_filter.decide_question(&snapshot, &query.question, client);
+        let (sender, snapshot) = self.clients.snapshot_for(origin.client.ip().to_canonical());
+        let client = self.distinguished(&sender);
+        let address = client.map(|client| client.address);
+        let lookup_decision = self.lookup_filter.decide_question(&snapshot, &query.question, address);
         // This applies under `audit: true` too, so that the client falls back to the host, as it will once the policy
         // is enforced.
         if lookup_decision.lookup.decision.verdict != Verdict::Allowed
@@ -170,12 +173,12 @@ impl Server {
             return Progress::Answered;
         }
         if let Some(answer) = self.resolver.cached_and_leased(&snapshot, &query.question, now) {
-            self.reply(&snapshot, query, &answer, origin, now, out);
+            self.reply((&snapshot, client), query, &answer, origin, now, out);
             return Progress::Answered;
         }
         match self
             .lookup_limit
-            .permit(client.map_or(Requester::Rule(lookup_decision.lookup.allows.first().copied()), Requester::Client))
+            .permit(address.map_or(Requester::Rule(lookup_decision.lookup.allows.first().copied()), Requester::Client))
         {
             Some(permit) => Progress::Waits(Wait::Resolve(permit)),
             None => {
@@ -192,22 +195,42 @@ impl Server {
                 None => query.reply_with_code(ResponseCode::ServFail, out),
             };
         };
-        let outcome = self.resolver.resolve(&query.question).await;
-        let snapshot = self.policy.get();
-        match outcome {
-            Ok(answer) => self.reply(&snapshot, query, &answer, origin, Instant::now(), out),
+        let (sender, policy) = self.clients.policy_for(origin.client.ip().to_canonical());
+        let outcome = self.resolver.resolve(&policy, &query.question).await;
+        let (snapshot, client) = (policy.get(), self.distinguished(&sender));
+        match outcome.and_then(|answer| self.check_claim(&snapshot, &query.question.name, answer)) {
+            Ok(answer) => self.reply((&snapshot, client), query, &answer, origin, Instant::now(), out),
             Err(ResolveError::Blocked(name)) => {
-                self.audit.lookup(&snapshot, &name, &self.lookup_filter.decide(&snapshot, &name), self.client(origin));
+                self.audit.lookup(&snapshot, &name, &self.lookup_filter.decide(&snapshot, &name), client);
                 query.reply_with_code(ResponseCode::NXDomain, out);
                 query.mark_as_blocked(out);
             }
             Err(ResolveError::Failed) => {
                 // Many resolvers refuse a name that has no dot, rather than answer that it does not exist.
                 if !query.question.name.contains('.') {
-                    self.warn_about_search_domains(&snapshot, &query.question.name, origin);
+                    self.warn_about_search_domains(&snapshot, &query.question.name, client);
                 }
                 query.reply_with_code(ResponseCode::ServFail, out);
             }
+        }
+    }
+
+    /// Checks an answer against the client's claim, because the resolver has leased it under the pool's policy.
+    fn check_claim(
+        &self,
+        snapshot: &PolicySnapshot,
+        name: &str,
+        answer: Arc<Answer>,
+    ) -> Result<Arc<Answer>, ResolveError> {
+        if self.clients.pod_watch.is_none() {
+            return Ok(answer);
+        }
+        let effective_name = self.lookup_filter.effective_name(snapshot, name, &answer.aliases);
+        // As for a lease, the earlier decision on the question still applies to an answer without IP addresses.
+        let opens_nothing = answer.addresses.is_empty() && effective_name == name;
+        match opens_nothing || self.lookup_filter.decide(snapshot, effective_name).passes() {
+            true => Ok(answer),
+            false => Err(ResolveError::Blocked(effective_name.to_owned())),
         }
     }
 
@@ -220,7 +243,7 @@ impl Server {
     /// Writes the reply for an answer whose IP addresses have been leased.
     fn reply(
         &self,
-        snapshot: &PolicySnapshot,
+        (snapshot, client): (&PolicySnapshot, Option<&Client>),
         query: &Query,
         answer: &Answer,
         origin: QueryOrigin,
@@ -230,14 +253,9 @@ impl Server {
         let name = &query.question.name;
         let effective_name = self.lookup_filter.effective_name(snapshot, name, &answer.aliases);
         if effective_name != name {
-            self.audit.lookup(
-                snapshot,
-                effective_name,
-                &self.lookup_filter.decide(snapshot, effective_name),
-                self.client(origin),
-            );
+            self.audit.lookup(snapshot, effective_name, &self.lookup_filter.decide(snapshot, effective_name), client);
         } else if answer.code == ResponseCode::NXDomain {
-            self.warn_about_search_domains(snapshot, name, origin);
+            self.warn_about_search_domains(snapshot, name, client);
         }
         if let Some(end) = answer.aliases.last().filter(|_| answer.code == ResponseCode::NoError)
             && let Some(gateway_answer) = self.gateway_answer(snapshot, query, end, origin, now)
@@ -248,10 +266,10 @@ impl Server {
         query.reply(without_ech.unwrap_or(answer), origin.transport, now, out);
     }
 
-    fn warn_about_search_domains(&self, snapshot: &PolicySnapshot, name: &str, origin: QueryOrigin) {
+    fn warn_about_search_domains(&self, snapshot: &PolicySnapshot, name: &str, client: Option<&Client>) {
         let blocked = self.lookup_filter.blocked_expansions(snapshot, name);
         if !blocked.is_empty() {
-            self.audit.unresolved(name, &blocked, self.client(origin));
+            self.audit.unresolved(name, &blocked, client);
         }
     }
 }

@@ -42,9 +42,13 @@ impl LoadedClaim {
         Self { text, state: Arc::new(state) }
     }
 
-    /// Stands for the claim of a sidecar that has no claim file. Its pod may have a claim, so it must allow nothing.
-    pub(super) fn unknown() -> Self {
-        let error = "the policy has `claims`, and the sidecar has no --claim-file; inject the pod again";
+    /// Stands for the claim of a sidecar that has no claim file, or of a gateway that watches no pods. A pod may have a
+    /// claim, so this must allow nothing.
+    pub(super) fn unknown(is_gateway: bool) -> Self {
+        let error = match is_gateway {
+            true => "the policy has `claims`, and the gateway has no --watch-pods; apply the gateway's objects again",
+            false => "the policy has `claims`, and the sidecar has no --claim-file; inject the pod again",
+        };
         Self::new(Err(error.to_owned()), Sets::built_in())
     }
 

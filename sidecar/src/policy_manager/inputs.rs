@@ -115,15 +115,19 @@ impl PolicyInputs {
             let location = compiled.policy.location.clone();
             compiled.policy.claims.get_or_insert(Located { value: Claims::Optional, location });
         }
-        // A gateway narrows the policy for each of its clients.
-        let claims = compiled.claims().filter(|_| !sources.is_gateway);
+        // A gateway that watches pods narrows the policy for each of its clients.
+        let claims = compiled.claims().filter(|_| !sources.watches_pods);
         let always_inspects =
             sources.is_gateway && (sources.has_gateway_address || compiled.gateway_address().is_some());
         let mut snapshot = PolicySnapshot::new(Evaluator::with_overrides(compiled, overrides)?)
             .with_values(filled, api_credential_count);
         snapshot.always_inspects = always_inspects;
         if let Some(claims) = claims {
-            snapshot = self.claim.clone().unwrap_or_else(LoadedClaim::unknown).narrow(snapshot, claims, self.time)?;
+            snapshot = self
+                .claim
+                .clone()
+                .unwrap_or_else(|| LoadedClaim::unknown(sources.is_gateway))
+                .narrow(snapshot, claims, self.time)?;
         }
         Ok(if self.awaits_gate { snapshot.gated() } else { snapshot })
     }

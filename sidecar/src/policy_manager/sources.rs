@@ -34,6 +34,7 @@ pub struct PolicySources {
     fixed_secrets: Secrets,
     pub(super) is_run: bool,
     pub(super) is_gateway: bool,
+    pub(super) watches_pods: bool,
     pub(super) has_gateway_address: bool,
     pub(super) upstream_proxy: Option<SocketAddr>,
     pub(super) has_upstream_proxy: bool,
@@ -60,6 +61,9 @@ impl PolicySources {
         if settings.claim_file.is_some() && settings.mode == Mode::Gateway {
             return Err(Fatal::BadInput("--claim-file is for one workload, and a gateway serves many".to_owned()));
         }
+        if settings.watch_pods && settings.mode != Mode::Gateway {
+            return Err(Fatal::BadInput("--watch-pods needs --mode gateway".to_owned()));
+        }
         let location = Source::new("BLOCK_DOH_443", "").locate(0..0);
         let deny = |network| {
             let target = Target::Addresses { network, except: Vec::new() };
@@ -78,6 +82,7 @@ impl PolicySources {
             fixed_secrets: Secrets::new(),
             is_run: false,
             is_gateway: settings.mode == Mode::Gateway,
+            watches_pods: settings.watch_pods,
             has_gateway_address: settings.gateway_address.is_some(),
             upstream_proxy: settings.upstream_proxy.as_ref().and_then(Url::address),
             doh_denies: networks.into_iter().map(deny).collect(),

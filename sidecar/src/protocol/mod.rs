@@ -1,7 +1,8 @@
-//! Parses and encodes the messages of network protocols: DNS, the TLS ClientHello, and a gateway's canary discovery.
+//! Parses and encodes the messages of network protocols: DNS, the TLS ClientHello, and the start gate's requests.
 //!
 //! This module does no I/O and reads no clock.
 
+pub mod announcement;
 pub mod canary_discovery;
 pub mod client_hello;
 mod cname_chain;

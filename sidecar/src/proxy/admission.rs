@@ -38,10 +38,6 @@ impl From<Refusal> for io::Error {
 }
 
 impl Connection {
-    fn client_in_log(&self) -> Option<IpAddr> {
-        self.proxy.is_shared.then_some(self.slot.client)
-    }
-
     pub(super) fn record(&self, event: &mut Event, request: Option<RequestLine<'_>>) {
         let method = request.map(|request| request.method);
         if event.method.as_deref() != method {
@@ -49,9 +45,11 @@ impl Connection {
         }
         let needs_path = event.verdict != Verdict::Allowed || self.proxy.audit.logs_paths();
         event.path = request.and_then(|request| request.path).filter(|_| needs_path).map(str::to_owned);
-        event.client = self.client_in_log();
+        if event.client.is_none() {
+            event.client.clone_from(&self.client_in_log);
+        }
         self.proxy.audit.connection(event);
-        if event.verdict == Verdict::Blocked && self.proxy.policy.get().explains_denials() {
+        if event.verdict == Verdict::Blocked && self.policy.get().explains_denials() {
             *self.last_denial.lock() = Some(Box::new(event.clone()));
         }
     }
@@ -62,7 +60,7 @@ impl Connection {
         route: impl Into<Arc<Route>>,
         request: Option<RequestLine<'_>>,
     ) -> Result<Arc<Route>, Refusal> {
-        let (route, snapshot) = (route.into(), self.proxy.policy.get());
+        let (route, snapshot) = (route.into(), self.policy.get());
         let mut cached_decision = self.cached_decision(&route, &snapshot);
         let passes = cached_decision.event.verdict.passes();
         // An allowed connection that is decrypted is not logged, because each of its requests will be.
@@ -74,7 +72,7 @@ impl Connection {
         }
         let former = self.route.lock().replace(Arc::clone(&route));
         if !former.is_some_and(|former| (&former.name, former.endpoint) == (&route.name, route.endpoint)) {
-            cached_decision.event.client = self.client_in_log();
+            cached_decision.event.client.clone_from(&self.client_in_log);
             self.slot.count_bytes_in(self.proxy.audit.begin_transfer(&cached_decision.event));
         }
         drop(cached_decision);
@@ -90,7 +88,7 @@ impl Connection {
     }
 
     fn record_blocked(&self, route: &Route, reason: Reason, request: Option<RequestLine<'_>>) {
-        let mut event = route.event(&self.proxy.policy.get());
+        let mut event = route.event(&self.policy.get());
         event.block_for(reason);
         self.record(&mut event, request);
     }
@@ -109,7 +107,9 @@ impl Connection {
         }
         let verified_name = match (before, &host, endpoint.address) {
             (Some(before), ..) => before.name.clone(),
-            (None, Some(host), Some(address)) => self.proxy.host_resolver.verify_address(host, address).await,
+            (None, Some(host), Some(address)) => {
+                self.proxy.host_resolver.verify_address(&self.policy, host, address).await
+            }
             (None, ..) => None,
         };
         let address_verified = verified_name.is_some();
@@ -134,7 +134,7 @@ impl Connection {
         }
         let others = async {
             let Some(host) = host else { return Vec::new() };
-            let resolved = self.proxy.host_resolver.resolve(host).await;
+            let resolved = self.proxy.host_resolver.resolve(&self.policy, host).await;
             if !resolved.address_verified || Some(&resolved.effective_name) != route.name.as_ref() {
                 return Vec::new();
             }
@@ -174,7 +174,7 @@ impl Connection {
             }
             Host::Name(name) => {
                 let ResolvedHost { effective_name, addresses, address_verified } =
-                    self.proxy.host_resolver.resolve(name).await;
+                    self.proxy.host_resolver.resolve(&self.policy, name).await;
                 (route.host, route.name, route.address_verified) =
                     (Some(name.clone()), Some(effective_name), address_verified);
                 addresses
@@ -203,7 +203,7 @@ impl Connection {
     /// Logs why a host has no IP address that may be connected to. `route` contains the host's first address, if it has
     /// any.
     fn refuse(&self, route: &Route, request: Option<RequestLine<'_>>) -> Refusal {
-        let (snapshot, lookup_filter) = (self.proxy.policy.get(), self.proxy.host_resolver.lookup_filter());
+        let (snapshot, lookup_filter) = (self.policy.get(), self.proxy.host_resolver.lookup_filter());
         let (mut event, name) = (route.event(&snapshot), route.name.as_deref().unwrap_or_default());
         match route.endpoint.address {
             _ if !event.verdict.passes() => {}
@@ -218,7 +218,7 @@ impl Connection {
                 self.record(&mut event, request);
                 let blocked = lookup_filter.blocked_expansions(&snapshot, name);
                 if !blocked.is_empty() {
-                    self.proxy.audit.unresolved(name, &blocked, self.client_in_log());
+                    self.proxy.audit.unresolved(name, &blocked, self.client_in_log.as_ref());
                 }
                 return Refusal::Unreachable;
             }
@@ -229,7 +229,7 @@ impl Connection {
 
     /// Returns those of a host's IP addresses that the policy allows for this route.
     fn reachable(&self, route: &Route, addresses: &[IpAddr]) -> Vec<SocketAddr> {
-        let (snapshot, mut candidate, mut allowed) = (self.proxy.policy.get(), route.clone(), Vec::new());
+        let (snapshot, mut candidate, mut allowed) = (self.policy.get(), route.clone(), Vec::new());
         for address in addresses.iter().map(|address| SocketAddr::new(*address, route.endpoint.port)) {
             candidate.endpoint = address.into();
             if candidate.is_still_allowed(&snapshot) && self.proxy.dialer.reason_to_block(address).is_none() {
@@ -244,7 +244,7 @@ impl Connection {
     pub(super) fn enter_tunnel(&self) -> bool {
         let mut route = self.route.lock();
         match route.as_mut() {
-            Some(route) if !route.must_inspect(&self.proxy.policy.get()) => {
+            Some(route) if !route.must_inspect(&self.policy.get()) => {
                 Arc::make_mut(route).origin = Origin::Tunnelled;
                 false
             }

@@ -40,7 +40,7 @@ fn treatment(route: &Route, snapshot: &PolicySnapshot) -> Treatment {
 
 impl Connection {
     pub(super) async fn serve_captured(self: &Arc<Self>, address: SocketAddr) -> io::Result<()> {
-        let snapshot = self.proxy.policy.get();
+        let snapshot = self.policy.get();
         let virtual_domain = self.proxy.host_resolver.virtual_name(address.ip());
         let endpoint = Endpoint { address: virtual_domain.is_none().then_some(address.ip()), port: address.port() };
         let without_domain =

@@ -22,14 +22,19 @@ use super::route::{Endpoint, Route};
 use super::{ListenerKind, Proxy, decrypted, splice, tunnel};
 use crate::audit::Event;
 use crate::decision::denials::DENIAL_ADDRESS;
+use crate::decision::{ActivePolicy, Client};
 use crate::dialer::Traffic;
 use crate::listener::Slot;
-use crate::protocol::canary_discovery;
+use crate::protocol::{announcement, canary_discovery};
 
 pub(super) struct Connection {
     pub proxy: Arc<Proxy>,
     pub client: Arc<TcpStream>,
     pub slot: Arc<Slot>,
+    /// The policy of the pod that opened the connection.
+    pub policy: ActivePolicy,
+    /// This is set only if the proxy serves several workloads.
+    pub client_in_log: Option<Client>,
     /// The last route that was allowed for this connection. Each new policy must allow it too.
     pub route: Mutex<Option<Arc<Route>>>,
     pub cached_decision: Mutex<Option<CachedDecision>>,
@@ -53,7 +58,10 @@ impl Drop for Connection {
 impl Connection {
     pub(super) fn new(proxy: Arc<Proxy>, client: TcpStream, slot: Arc<Slot>) -> Arc<Self> {
         let (route, cached_decision, request, last_denial, is_spliced) = Default::default();
+        let (sender, policy) = proxy.clients.policy_for(slot.client);
         Arc::new(Self {
+            policy,
+            client_in_log: proxy.is_shared.then_some(sender),
             proxy,
             client: Arc::new(client),
             slot,
@@ -92,7 +100,7 @@ impl Connection {
 
     /// Returns when a new policy no longer allows this connection.
     async fn revoked(&self) {
-        let mut policy = self.proxy.policy.clone();
+        let mut policy = self.policy.clone();
         loop {
             let snapshot = policy.next().await;
             let is_spliced = self.is_spliced.load(Ordering::Relaxed);
@@ -151,7 +159,7 @@ impl Connection {
     /// otherwise passed through.
     pub(super) async fn forward_admitted(self: &Arc<Self>, read: Bytes, server: Option<TcpStream>) -> io::Result<()> {
         let route = self.route.lock().clone().ok_or(io::ErrorKind::PermissionDenied)?;
-        if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.proxy.policy.get())) {
+        if let Some(host) = route.host.clone().filter(|_| route.is_decrypted(&self.policy.get())) {
             return Box::pin(decrypted::serve(self, host, read, Ok(server))).await;
         }
         // The proxy cannot see whether a request is in progress inside a tunnel, so a tunnel never counts as idle.
@@ -168,10 +176,12 @@ impl Connection {
     /// domain lists the port, that is the domain. Otherwise the SNI or `Host` names it.
     async fn serve_gateway_address(self: &Arc<Self>) -> io::Result<()> {
         let port = self.client.local_addr()?.port();
-        let snapshot = self.proxy.policy.get();
+        let snapshot = self.policy.get();
         let is_inspected = |listener: &Listener| matches!(listener, Listener::To(name) if snapshot.decrypts(name.as_str(), Port::tcp(port)));
-        let listener = snapshot.listeners().get(&port).filter(|listener| !is_inspected(listener)).cloned();
-        drop(snapshot);
+        // All of a pool's pods share the pool's listeners.
+        let pool = self.proxy.clients.policy.get();
+        let listener = pool.listeners().get(&port).filter(|listener| !is_inspected(listener)).cloned();
+        drop((snapshot, pool));
         match listener {
             Some(Listener::To(name)) => self.serve_by_name(port, Some(name)).await,
             _ => self.serve_by_name(port, None).await,
@@ -209,7 +219,11 @@ impl Connection {
     /// through the Service.
     async fn confirm_canary(&self, port: u16) -> io::Result<()> {
         let canary = SocketAddr::new(self.client.local_addr()?.ip().to_canonical(), port);
-        splice::write_all(&self.client, canary_discovery::response(canary).as_bytes()).await?;
+        self.answer_gate(canary_discovery::response(canary)).await
+    }
+
+    async fn answer_gate(&self, response: String) -> io::Result<()> {
+        splice::write_all(&self.client, response.as_bytes()).await?;
         tunnel::close_gracefully(&self.client).await;
         Ok(())
     }
@@ -222,6 +236,10 @@ impl Connection {
         };
         if let Some(port) = self.proxy.canary_port.filter(|_| canary_discovery::is_request(&read)) {
             return self.confirm_canary(port).await;
+        }
+        if let Some((pod_watch, uid)) = self.proxy.clients.pod_watch.as_ref().zip(announcement::read_request(&read)) {
+            let response = announcement::response(&pod_watch.announce(self.slot.client, uid));
+            return self.answer_gate(response).await;
         }
         let (server, endpoint, read) = match Box::pin(http1::serve(self, Routing::ExplicitProxy, read, None)).await? {
             Ending::Closed => return Ok(()),

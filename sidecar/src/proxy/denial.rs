@@ -15,7 +15,7 @@ impl Connection {
     pub(super) fn explain(&self, refusal: Refusal) -> Option<Explanation> {
         let denial = self.last_denial.lock();
         let event = denial.as_ref().filter(|_| refusal == Refusal::Blocked)?;
-        let snapshot = self.proxy.policy.get();
+        let snapshot = self.policy.get();
         snapshot.explains_denials().then(|| Explanation::of(event, &snapshot.evaluator))
     }
 
@@ -23,7 +23,7 @@ impl Connection {
     /// 403.
     pub(super) fn explains_inside_tls(&self, refusal: Refusal) -> bool {
         refusal == Refusal::Blocked
-            && self.proxy.policy.get().explains_denials()
+            && self.policy.get().explains_denials()
             && self.proxy.interceptor.acceptor().is_some()
     }
 
@@ -40,7 +40,7 @@ impl Connection {
         }
         // Without a route, no request on this connection can be forwarded.
         *self.route.lock() = None;
-        let (mut policy, refusing_policy) = (self.proxy.policy.clone(), Arc::downgrade(&self.proxy.policy.get()));
+        let (mut policy, refusing_policy) = (self.policy.clone(), Arc::downgrade(&self.policy.get()));
         let replaced = async { while Arc::as_ptr(&policy.next().await) == refusing_policy.as_ptr() {} };
         tokio::select! {
             outcome = Box::pin(decrypted::serve(self, host, read, Err(refusal))) => outcome,

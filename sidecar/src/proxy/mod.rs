@@ -27,10 +27,10 @@ use std::net::TcpListener;
 use std::sync::Arc;
 
 use crate::audit::Audit;
-use crate::decision::ActivePolicy;
 use crate::dialer::Dialer;
 use crate::interception::TlsInterceptor;
 use crate::listener::Pool;
+use crate::pod_watch::Clients;
 use crate::resolver::HostResolver;
 use connection::Connection;
 
@@ -43,7 +43,7 @@ const HTTP_PORT: u16 = 80;
 const HTTPS_PORT: u16 = 443;
 
 pub struct Proxy {
-    pub policy: ActivePolicy,
+    pub clients: Clients,
     pub host_resolver: Arc<HostResolver>,
     pub dialer: Arc<Dialer>,
     pub interceptor: Arc<TlsInterceptor>,

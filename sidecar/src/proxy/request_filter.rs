@@ -74,7 +74,7 @@ impl Connection {
         request: &hyper::Request<B>,
         is_plain: bool,
     ) -> Result<Option<AllowedRequest>, Refusal> {
-        let (snapshot, route) = (self.proxy.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
+        let (snapshot, route) = (self.policy.get(), self.route.lock().clone().ok_or(Refusal::Blocked)?);
         let cached_decision = self.cached_decision(&route, &snapshot);
         let Some(scope) = &cached_decision.requests else { return Ok(None) };
         let (endpoint, to_evaluate) = (route.endpoint, to_evaluate(request, is_plain)?);

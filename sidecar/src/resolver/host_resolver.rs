@@ -7,7 +7,7 @@ use egress_policy::DomainName;
 use hickory_proto::rr::RecordType;
 
 use super::Resolver;
-use crate::decision::LookupFilter;
+use crate::decision::{ActivePolicy, LookupFilter};
 use crate::protocol::{Answer, Question};
 use crate::system::Hosts;
 
@@ -30,15 +30,15 @@ pub struct HostResolver {
 
 impl HostResolver {
     /// Resolves a host that the workload named. A blocked domain is never sent to the upstream resolver.
-    pub async fn resolve(&self, host: &DomainName) -> ResolvedHost {
+    pub async fn resolve(&self, policy: &ActivePolicy, host: &DomainName) -> ResolvedHost {
         if let Some(addresses) = self.addresses_in_hosts_file(host) {
             return ResolvedHost { effective_name: host.to_string(), addresses, address_verified: self.trusts_hosts };
         }
-        let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, self.resolver.policy.get());
+        let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, policy.get());
         let mut allowed = lookup_filter.candidates(&snapshot, host.as_str());
         allowed.retain(|name| lookup_filter.decide(&snapshot, name).passes());
         for name in &allowed {
-            let answers = self.fetch_a_and_aaaa(name).await;
+            let answers = self.fetch_a_and_aaaa(policy, name).await;
             let effective_name_of =
                 |answer: &Answer| lookup_filter.effective_name(&snapshot, name, &answer.aliases).to_owned();
             let is_conclusive = |answer: &&Arc<Answer>| {
@@ -54,13 +54,13 @@ impl HostResolver {
     }
 
     /// Checks that a host resolves to this IP address. If it does, returns the domain that the policy is applied to.
-    pub async fn verify_address(&self, host: &DomainName, address: IpAddr) -> Option<String> {
-        let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, self.resolver.policy.get());
+    pub async fn verify_address(&self, policy: &ActivePolicy, host: &DomainName, address: IpAddr) -> Option<String> {
+        let (lookup_filter, snapshot) = (&self.resolver.lookup_filter, policy.get());
         let mut candidates = lookup_filter.candidates(&snapshot, host.as_str()).into_iter();
         if let Some(leased) = candidates.find(|name| self.resolver.lease_manager.is_live(name, address)) {
             return Some(leased);
         }
-        let resolved = Box::pin(self.resolve(host)).await;
+        let resolved = Box::pin(self.resolve(policy, host)).await;
         (resolved.address_verified && resolved.addresses.contains(&address)).then_some(resolved.effective_name)
     }
 
@@ -86,7 +86,7 @@ impl HostResolver {
         }
         let expansions: Vec<String> = self.resolver.lookup_filter.expansions(host.as_str()).collect();
         for name in [host.to_string()].into_iter().chain(expansions) {
-            let answers = self.fetch_a_and_aaaa(&name).await;
+            let answers = self.fetch_a_and_aaaa(&self.resolver.policy, &name).await;
             let addresses: Vec<IpAddr> = answers.iter().flat_map(|answer| answer.addresses.iter().copied()).collect();
             if !addresses.is_empty() {
                 return addresses;
@@ -111,10 +111,10 @@ impl HostResolver {
         self.hosts.get(host).map(<[IpAddr]>::to_vec)
     }
 
-    async fn fetch_a_and_aaaa(&self, name: &str) -> Vec<Arc<Answer>> {
+    async fn fetch_a_and_aaaa(&self, policy: &ActivePolicy, name: &str) -> Vec<Arc<Answer>> {
         let [v4, v6] =
             [RecordType::A, RecordType::AAAA].map(|kind| Question { name: name.to_owned(), kind: kind.into() });
-        let (v4, v6) = tokio::join!(self.resolver.fetch(&v4), self.resolver.fetch(&v6));
+        let (v4, v6) = tokio::join!(self.resolver.fetch(policy, &v4), self.resolver.fetch(policy, &v6));
         v4.into_iter().chain(v6).collect()
     }
 }

@@ -43,7 +43,15 @@ struct LeaseRequest {
     done: oneshot::Sender<Result<(), ResolveError>>,
 }
 
-type SharedQuery = Arc<OnceCell<Option<Arc<Answer>>>>;
+/// An answer from the upstream resolvers.
+#[derive(Clone)]
+struct Fetched {
+    answer: Arc<Answer>,
+    /// The serial number of the policy that blocked the next name of the CNAME chain, if one did.
+    cut_short_by: Option<u64>,
+}
+
+type SharedQuery = Arc<OnceCell<Option<Fetched>>>;
 
 pub struct Resolver {
     lookup_filter: Arc<LookupFilter>,
@@ -111,9 +119,9 @@ impl Resolver {
         (is_allowed && self.lease_manager.covers(effective_name, &answer, now)).then_some(answer)
     }
 
-    /// Returns the answer once its IP addresses have been leased in the kernel.
-    pub async fn resolve(&self, question: &Question) -> Result<Arc<Answer>, ResolveError> {
-        let answer = self.fetch(question).await.ok_or(ResolveError::Failed)?;
+    /// Returns the answer once its IP addresses have been leased in the kernel. `policy` is the client's.
+    pub async fn resolve(&self, policy: &ActivePolicy, question: &Question) -> Result<Arc<Answer>, ResolveError> {
+        let answer = self.fetch(policy, question).await.ok_or(ResolveError::Failed)?;
         let (done, outcome) = oneshot::channel();
         self.requests.lock().push_back(LeaseRequest { question: question.clone(), answer: Arc::clone(&answer), done });
         self.requested.notify_one();
@@ -121,36 +129,42 @@ impl Resolver {
     }
 
     /// Returns the answer from the cache or from an upstream resolver, without creating leases.
-    async fn fetch(&self, question: &Question) -> Option<Arc<Answer>> {
+    async fn fetch(&self, policy: &ActivePolicy, question: &Question) -> Option<Arc<Answer>> {
         if let Some(answer) = self.cache.lock().get(question, Instant::now()) {
             return Some(answer);
         }
         let shared_query = Arc::clone(self.in_flight.lock().entry(question.clone()).or_default());
         let ask = || async {
             let _in_flight = InFlightGuard(self, question);
-            let answer = Arc::new(self.ask(question).await?);
-            self.cache.lock().insert(question.clone(), Arc::clone(&answer), Instant::now());
-            Some(answer)
+            let fetched = self.ask(policy, question).await?;
+            self.cache.lock().insert(question.clone(), Arc::clone(&fetched.answer), Instant::now());
+            Some(fetched)
         };
-        shared_query.get_or_init(ask).await.clone()
+        let Fetched { answer, cut_short_by } = shared_query.get_or_init(ask).await.clone()?;
+        // The query may have been sent for another client, whose claim allows less.
+        if cut_short_by.is_some_and(|serial| serial != policy.get().serial) {
+            return Box::pin(self.ask(policy, question)).await.map(|fetched| fetched.answer);
+        }
+        Some(answer)
     }
 
     /// Queries the upstream resolvers, and follows a CNAME that they left unresolved. The client could not follow it,
     /// because the policy need not allow its target.
-    async fn ask(&self, question: &Question) -> Option<Answer> {
-        let mut chain = self.upstream.ask(question).await?;
+    async fn ask(&self, policy: &ActivePolicy, question: &Question) -> Option<Fetched> {
+        let (mut chain, mut cut_short_by) = (self.upstream.ask(question).await?, None);
         while let Some(next) = chain.unresolved_alias() {
-            let (snapshot, aliases) = (self.policy.get(), chain.aliases());
+            let (snapshot, aliases) = (policy.get(), chain.aliases());
             let effective_name = self.lookup_filter.effective_name(&snapshot, &question.name, &aliases);
             if effective_name != question.name && !self.lookup_filter.decide(&snapshot, effective_name).passes() {
                 chain.limit_ttl(0);
+                cut_short_by = Some(snapshot.serial);
                 break;
             }
             if !chain.continue_with(self.upstream.ask(&next).await?) {
                 break;
             }
         }
-        Answer::new(chain, Instant::now())
+        Some(Fetched { answer: Arc::new(Answer::new(chain, Instant::now())?), cut_short_by })
     }
 
     /// Runs forever, and grants the leases of all waiting answers in batches.

@@ -102,6 +102,10 @@ pub struct Settings {
     /// In gateway mode, the address and port on which the canary for the clients' start gates listens [default: none]
     #[arg(long, env = "OPENSANDBOX_EGRESS_CANARY_ADDR", value_name = "ADDR", value_parser = listen_address)]
     pub canary_addr: Option<SocketAddr>,
+    /// In gateway mode, watch the policy's pods in the Kubernetes API, and narrow each client's policy by its pod's
+    /// claim. The service account must be allowed to list and watch the namespace's pods
+    #[arg(long, env = "OPENSANDBOX_EGRESS_WATCH_PODS", value_parser = BoolishValueParser::new())]
+    pub watch_pods: bool,
     /// The http:// URL of an upstream proxy, through which the built-in proxy sends all of its connections
     #[arg(long, env = "OPENSANDBOX_EGRESS_UPSTREAM_PROXY", value_name = "URL", value_parser = Secret(proxy_url), hide_env_values = true)]
     pub upstream_proxy: Option<Url>,

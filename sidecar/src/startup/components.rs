@@ -19,6 +19,7 @@ use crate::dns;
 use crate::dns_state::Leases;
 use crate::interception::TlsInterceptor;
 use crate::metrics::Metrics;
+use crate::pod_watch::{Clients, PodWatch, PodWatchConfig};
 use crate::policy_manager::Enforcer;
 use crate::proxy::Proxy;
 use crate::resolver::{HostResolver, LeaseManager, LookupLimit, Resolver, Upstream, UpstreamConfig, UpstreamSockets};
@@ -38,6 +39,7 @@ pub struct Resources {
     pub gateway_addresses: Vec<IpAddr>,
     pub upstream_proxy: Option<Arc<UpstreamProxy>>,
     pub interceptor: Arc<TlsInterceptor>,
+    pub pod_watch: Option<PodWatchConfig>,
 }
 
 pub struct Components {
@@ -48,6 +50,7 @@ pub struct Components {
     pub dns: Arc<dns::Server>,
     pub proxy: Arc<Proxy>,
     pub prober: Prober,
+    pub pod_watch: Option<Arc<PodWatch>>,
 }
 
 impl Components {
@@ -66,6 +69,7 @@ impl Components {
             gateway_addresses,
             upstream_proxy,
             interceptor,
+            pod_watch,
         }: Resources,
         tasks: &mut Tasks,
     ) -> io::Result<Self> {
@@ -129,10 +133,23 @@ impl Components {
             tasks.spawn_local(forever(webhook.deliver(notices)));
         }
 
+        let mut clients = Clients { policy: lease_manager.policy(), pod_watch: None };
+        if let Some(config) = pod_watch {
+            let (pod_watch, failure) = PodWatch::start(
+                config,
+                lease_manager.policy(),
+                host_resolver.clone(),
+                dialer.clone(),
+                metrics.clone(),
+            )?;
+            tasks.spawn_local(failure);
+            clients.pod_watch = Some(pod_watch);
+        }
+
         let prober =
             Prober { upstream: upstream.clone(), dialer: dialer.clone(), lookup_filter: lookup_filter.clone() };
         let dns = Arc::new(dns::Server {
-            policy: lease_manager.policy(),
+            clients: clients.clone(),
             lookup_filter,
             resolver,
             lookup_limit: LookupLimit::default(),
@@ -144,7 +161,7 @@ impl Components {
             metrics: metrics.clone(),
         });
         let proxy = Arc::new(Proxy {
-            policy: lease_manager.policy(),
+            clients: clients.clone(),
             host_resolver,
             dialer,
             interceptor,
@@ -152,7 +169,7 @@ impl Components {
             is_shared: mode == Mode::Gateway,
             canary_port: settings.canary_addr.filter(|_| mode == Mode::Gateway).map(|address| address.port()),
         });
-        Ok(Self { metrics, audit, lease_manager, enforcer, dns, proxy, prober })
+        Ok(Self { metrics, audit, lease_manager, enforcer, dns, proxy, prober, pod_watch: clients.pod_watch })
     }
 }
 

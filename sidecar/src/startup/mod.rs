@@ -29,6 +29,7 @@ use crate::dns_state::Leases;
 use crate::errors::Fatal;
 use crate::interception::TlsInterceptor;
 use crate::listener::Pool;
+use crate::pod_watch::{ApiServer, PodWatchConfig};
 use crate::policy_manager::{self, PolicyInputs, PolicyManager, PolicySources, SidecarProfile};
 use crate::resolver::UpstreamSockets;
 use crate::settings::{Mode, Settings};
@@ -64,6 +65,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
         return Err(Fatal::BadInput("--canary-addr needs --mode gateway".to_owned()));
     }
     let snapshot = inputs.snapshot(&sources).map_err(|error| Fatal::BadInput(error.to_string()))?;
+    let pod_watch = settings.watch_pods.then(|| pod_watch_config(&sources)).transpose()?;
     let access = Access { token: Token::load(settings.token_file.as_deref())?, writers: writers(settings) };
     let audit_log = audit::open_output(settings.audit_log.as_deref())?;
     let (gateway_addresses, upstream_proxy) =
@@ -105,6 +107,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
         gateway_addresses,
         upstream_proxy: upstream_proxy.clone(),
         interceptor: Arc::clone(&interceptor),
+        pod_watch,
     };
     let components =
         Components::start(settings, mode, snapshot, leases, resources, &mut tasks).map_err(Fatal::cannot_start)?;
@@ -141,7 +144,7 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     // The threads start after NET_ADMIN was raised, because a thread inherits capabilities from the thread that starts
     // it.
     let threads = proxy_threads::spawn(settings).map_err(Fatal::cannot_start)?;
-    let connections = capacity::for_container(mode, Arc::clone(&metrics));
+    let connections = capacity::for_container(mode, settings.watch_pods, Arc::clone(&metrics));
     if components.dns.gateway_answers.is_some() {
         let mut domain_listeners =
             DomainListeners::new(Arc::clone(&components.proxy), Arc::clone(&connections), threads.clone());
@@ -151,8 +154,16 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
     let listener = ports.serve(&components, &connections, &threads, &mut tasks)?;
     let readiness = start_gate::spawn(mode, &components, &policy_manager, &mut tasks);
     let lease_manager = Arc::clone(&components.lease_manager);
-    let reporter =
-        StatusReporter { mode, degraded, upstreams, lease_manager, audit, metrics: Arc::clone(&metrics), readiness };
+    let reporter = StatusReporter {
+        mode,
+        degraded,
+        upstreams,
+        lease_manager,
+        audit,
+        metrics: Arc::clone(&metrics),
+        readiness,
+        pod_watch: components.pod_watch.clone(),
+    };
     let api = Arc::new(Api {
         access,
         policy_manager,
@@ -187,6 +198,11 @@ async fn run(settings: &Settings) -> Result<(), Fatal> {
 pub async fn forever(task: impl Future<Output = ()>) -> io::Result<()> {
     task.await;
     Ok(())
+}
+
+fn pod_watch_config(sources: &PolicySources) -> Result<PodWatchConfig, Fatal> {
+    let api_server = ApiServer::of_this_pod().map_err(|why| Fatal::BadInput(format!("--watch-pods: {why}")))?;
+    Ok(PodWatchConfig { api_server, sets: sources.profile.sets().clone(), budget: capacity::for_claims() })
 }
 
 /// Returns the gateway addresses: those of `--gateway-address`, or else the one in the policy.

@@ -36,7 +36,9 @@ pub fn spawn(
     let (policy, prober) = (components.lease_manager.policy(), components.prober.clone());
     let api_server = api_server(policy.get().evaluator.compiled()).filter(|_| mode == Mode::Gateway);
     let readiness = Arc::new(Readiness::new(api_server.is_some() || policy.get().is_gated));
-    if let Some(api_server) = api_server {
+    if api_server.is_some() && components.pod_watch.is_some() {
+        tokio::task::spawn_local(delay_readiness_without_canary(Arc::clone(&readiness)));
+    } else if let Some(api_server) = api_server {
         tokio::task::spawn_local(delay_readiness(prober, api_server, Arc::clone(&readiness)));
     } else {
         let gate = SidecarGate {
@@ -126,6 +128,14 @@ fn api_server(policy: &CompiledPolicy) -> Option<Target> {
     let address: IpAddr = std::env::var("KUBERNETES_SERVICE_HOST").ok()?.parse().ok()?;
     let port = std::env::var("KUBERNETES_SERVICE_PORT").ok()?.parse().ok()?;
     Some(target(Canary::new(Host::Address(address), port), policy))
+}
+
+/// Does the same as [`delay_readiness`] for a gateway that watches pods. Its NetworkPolicy allows the API server, so it
+/// has no canary, and waits for a fixed time.
+async fn delay_readiness_without_canary(readiness: Arc<Readiness>) {
+    readiness.set_reason("the CNI is given time to learn about this pod".to_owned());
+    sleep(MAX_GATEWAY_WAIT / 2).await;
+    readiness.finish();
 }
 
 /// Keeps a new gateway replica out of its Service until the CNI knows its pod. Before that, the clients' NetworkPolicy

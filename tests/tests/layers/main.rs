@@ -30,12 +30,12 @@ const CRATES: [(&str, Layers); 5] = [
             &["run", "ctl_command", "gate_command"],
             &["startup", "probe_command", "session"],
             &["api", "dns", "proxy"],
-            &["policy_manager", "connection_log", "webhook", "canary"],
+            &["policy_manager", "connection_log", "pod_watch", "webhook", "canary"],
             &["resolver", "interception", "secret_sources"],
             &["dialer"],
             &["firewall", "audit", "listener"],
             &["metrics", "system"],
-            &["dns_state"],
+            &["dns_state", "claim_table"],
             &["decision"],
             &["protocol", "secret"],
             &["errors", "settings"],
@@ -59,7 +59,7 @@ const CRATES: [(&str, Layers); 5] = [
 ];
 
 /// These modules of the sidecar do no I/O and read no clock, so their tests need no root.
-const PURE_SIDECAR_MODULES: [&str; 5] = ["dns_state", "decision", "protocol", "secret", "errors"];
+const PURE_SIDECAR_MODULES: [&str; 6] = ["dns_state", "claim_table", "decision", "protocol", "secret", "errors"];
 
 /// For each module, the modules in the same folder that it, or anything inside it, imports.
 type Graph = BTreeMap<ModulePath, BTreeSet<ModulePath>>;

@@ -53,7 +53,7 @@ pub async fn relay(
     }
     let failure = server.as_ref().err().copied();
     let mut relay = Relay::new(connection, host, Peer::client(client), Peer::server(server.ok()), failure);
-    let (mut policy, mut retry) = (connection.proxy.policy.clone(), None);
+    let (mut policy, mut retry) = (connection.policy.clone(), None);
     loop {
         tokio::select! {
             biased;

@@ -43,7 +43,7 @@ impl Summary {
     ) -> Result<Arc<Self>, Fatal> {
         let (blocked, audited, only_looked_up) = Default::default();
         let file = options.summary.as_deref().map(MarkdownFile::open).transpose()?;
-        let gate = Gate::new(components.dns.policy.clone(), components.dns.lookup_filter.search().to_vec());
+        let gate = Gate::new(components.lease_manager.policy(), components.dns.lookup_filter.search().to_vec());
         let summary = Arc::new(Self { blocked, audited, only_looked_up, gate, file, proxies, sets });
         let observer = Arc::clone(&summary);
         components.audit.observe(move |event| observer.observe(event));

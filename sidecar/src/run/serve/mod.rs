@@ -77,6 +77,7 @@ impl Services {
         let sockets = UpstreamSockets::open(&servers.addresses).map_err(Fatal::cannot_start)?;
         let (addresses, gateway_addresses, resolvers) = (Vec::new(), Vec::new(), servers.addresses.clone());
         let resources = Resources {
+            pod_watch: None,
             search,
             addresses,
             servers,

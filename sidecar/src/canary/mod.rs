@@ -4,6 +4,8 @@
 //! two exchanges that the policy allows: lookups at the cluster's DNS, or requests to the gateway that hosts the
 //! canary.
 
+mod announce;
+
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -45,7 +47,7 @@ pub enum Target {
     Gateway(Canary),
 }
 
-/// The reason why the NetworkPolicy has not yet been seen to be enforced.
+/// The reason why the NetworkPolicy has not yet been seen to be enforced, or the gateway does not yet serve the pod.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WaitReason {
     #[error("the cluster's DNS does not answer")]
@@ -64,6 +66,12 @@ pub enum WaitReason {
         "the canary still answers, so the CNI does not enforce this pod's NetworkPolicy yet, or a NetworkPolicy allows the canary"
     )]
     Answers,
+    #[error(
+        "the gateway at {0} does not watch pods; apply the gateway's objects from the policy that injected this pod"
+    )]
+    NoPodWatch(SocketAddr),
+    #[error("the gateway at {0} {1}")]
+    PodNotServed(SocketAddr, &'static str),
 }
 
 /// Probes a canary. Its lookups and connections bypass the sidecar's own firewall, so only the CNI can block them.
@@ -77,12 +85,9 @@ pub struct Prober {
 impl Prober {
     /// Returns once the canary is blocked, however long that takes. `report` is called with the reason for each failed
     /// round.
-    pub async fn until_blocked(&self, target: &Target, mut report: impl FnMut(WaitReason)) {
-        let (start, mut slowest_reply) = (Instant::now(), Duration::ZERO);
-        while let Err(waiting) = self.round(target, &mut slowest_reply).await {
-            report(waiting);
-            sleep(if start.elapsed() < SHORT_PAUSES_FOR { SHORT_PAUSE } else { LONG_PAUSE }).await;
-        }
+    pub async fn until_blocked(&self, target: &Target, report: impl FnMut(WaitReason)) {
+        let mut slowest_reply = Duration::ZERO;
+        repeat(async || self.round(target, &mut slowest_reply).await, report).await;
     }
 
     async fn round(&self, target: &Target, slowest_reply: &mut Duration) -> Result<(), WaitReason> {
@@ -158,15 +163,34 @@ impl Prober {
     }
 
     async fn ask_gateway(&self, gateway: SocketAddr) -> Result<(SocketAddr, Duration), WaitReason> {
+        let (response, time) =
+            self.exchange(gateway, canary_discovery::REQUEST, canary_discovery::MAX_RESPONSE).await?;
+        Ok((canary_discovery::read_response(&response).ok_or(WaitReason::NoCanary(gateway))?, time))
+    }
+
+    /// Sends a request to a gateway. Returns at most `limit` bytes of its response, and the round-trip time.
+    async fn exchange(
+        &self,
+        gateway: SocketAddr,
+        request: &[u8],
+        limit: u64,
+    ) -> Result<(Vec<u8>, Duration), WaitReason> {
         let exchange = async || -> io::Result<Vec<u8>> {
             let (mut stream, mut response) = (self.dialer.dial(gateway).await?, Vec::new());
-            stream.write_all(canary_discovery::REQUEST).await?;
-            stream.take(canary_discovery::MAX_RESPONSE).read_to_end(&mut response).await?;
+            stream.write_all(request).await?;
+            stream.take(limit).read_to_end(&mut response).await?;
             Ok(response)
         };
-        let (response, time) =
-            first_outcome(async || exchange().await.ok()).await.ok_or(WaitReason::NoGateway(gateway))?;
-        Ok((canary_discovery::read_response(&response).ok_or(WaitReason::NoCanary(gateway))?, time))
+        first_outcome(async || exchange().await.ok()).await.ok_or(WaitReason::NoGateway(gateway))
+    }
+}
+
+/// Repeats a round until it succeeds, and reports the reason for each failure.
+async fn repeat(mut round: impl AsyncFnMut() -> Result<(), WaitReason>, mut report: impl FnMut(WaitReason)) {
+    let start = Instant::now();
+    while let Err(waiting) = round().await {
+        report(waiting);
+        sleep(if start.elapsed() < SHORT_PAUSES_FOR { SHORT_PAUSE } else { LONG_PAUSE }).await;
     }
 }
 
