@@ -8,6 +8,8 @@ use std::process::{Child, Command};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -114,6 +116,14 @@ impl ApiServer {
             assert!(!ended && Instant::now() < deadline, "{}\n{}", log("etcd.log"), log("kube-apiserver.log"));
             std::thread::sleep(Duration::from_millis(500));
         }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.processes[0].0.id() as i32), signal).unwrap();
+    }
+
+    pub fn signal_etcd(&self, signal: Signal) {
+        kill(Pid::from_raw(self.processes[1].0.id() as i32), signal).unwrap();
     }
 
     pub fn kubeconfig(&self) -> PathBuf {

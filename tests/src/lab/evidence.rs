@@ -35,8 +35,9 @@ pub fn eventually(what: &str, is_true: impl FnMut() -> bool) {
     eventually_within(WAIT_LIMIT, what, is_true);
 }
 
+/// Does the same as [`eventually`], for an event that is known to take longer.
 #[track_caller]
-pub(super) fn eventually_within(limit: Duration, what: &str, mut is_true: impl FnMut() -> bool) {
+pub fn eventually_within(limit: Duration, what: &str, mut is_true: impl FnMut() -> bool) {
     let start = Instant::now();
     while !is_true() {
         assert!(start.elapsed() < limit, "timed out waiting until {what}");

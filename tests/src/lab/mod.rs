@@ -11,6 +11,7 @@ pub mod dns_load;
 mod evidence;
 mod laptop;
 mod namespace;
+mod pod_api;
 mod sidecar;
 mod sites;
 mod slow_link;
@@ -27,9 +28,12 @@ use crate::programs::{Run, tool};
 
 pub use cgroup::MemoryCgroup;
 pub use clock::FakeClock;
-pub use evidence::{Reach, WAIT_LIMIT, echoes, eventually, fail_on_curl_timeout, fail_on_timeout, has_unread_data};
+pub use evidence::{
+    Reach, WAIT_LIMIT, echoes, eventually, eventually_within, fail_on_curl_timeout, fail_on_timeout, has_unread_data,
+};
 pub use laptop::{Laptop, USER};
 pub use namespace::{Namespace, Process};
+pub use pod_api::{PodApi, PodSpec};
 pub use sidecar::{Response, Sidecar, read_response};
 pub use slow_link::SlowLink;
 pub use sockets::unacknowledged_bytes;

@@ -63,13 +63,13 @@ impl Lab {
         let program = built("egress-sidecar");
         let mut words = wrapper.iter().copied().chain(program.to_str()).chain(flags.iter().copied());
         let mut command = self.pod.command(words.next().unwrap());
+        self.log_to_files(command.args(words).env("OPENSANDBOX_EGRESS_RULES_DIR", self.path("rules")));
+        command
+    }
+
+    pub(super) fn log_to_files(&self, command: &mut Command) {
         let log = |name| OpenOptions::new().create(true).append(true).open(self.path(name)).unwrap();
-        command
-            .args(words)
-            .env("OPENSANDBOX_EGRESS_RULES_DIR", self.path("rules"))
-            .stdout(log("audit.log"))
-            .stderr(log("sidecar.log"));
-        command
+        command.stdout(log("audit.log")).stderr(log("sidecar.log"));
     }
 
     /// Starts a sidecar, and waits until it is healthy.

@@ -16,6 +16,7 @@ mod explicit_proxy;
 mod faults;
 mod firewall;
 mod gateway;
+mod gateway_claims;
 mod gateway_load;
 mod guardrails;
 mod gvisor;

@@ -7,6 +7,7 @@ mod decrypt_all;
 mod denials;
 mod endurance;
 mod expiry;
+mod gateway_claims;
 mod memory_limit;
 mod modes;
 mod protocols;
