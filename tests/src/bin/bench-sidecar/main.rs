@@ -1,5 +1,6 @@
 //! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root. `scripts/bench` points it at a release build.
 
+mod claims;
 mod cluster;
 mod connections;
 mod dns;
@@ -10,7 +11,7 @@ mod requests;
 mod run;
 mod throughput;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("dns", dns::run),
     ("footprint", footprint::run),
     ("throughput", throughput::run),
@@ -21,6 +22,7 @@ const PARTS: [(&str, fn()); 11] = [
     ("saturated", requests::saturated),
     ("connections", connections::run),
     ("run", run::run),
+    ("claims", claims::run),
     ("cluster", cluster::run),
 ];
 
