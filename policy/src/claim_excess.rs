@@ -4,7 +4,7 @@
 //! the pod would get less than they wrote. What a rule leaves out, such as its ports, means the pool's, and so is never
 //! an excess. Nor is a deny rule of the pool that only takes a part out of a wider rule.
 
-use crate::addresses::{AddressSet, PortSet, Region};
+use crate::addresses::{AddressSet, PortSet, Region, web_ports};
 use crate::diagnostics::{Code, Diagnostic, printable};
 use crate::evaluator::{Basis, Evaluator, Lookup};
 use crate::model::{Action, Claim, Rule, Target};
@@ -64,10 +64,12 @@ fn why_not_allowed(rule: &Rule, pool: &Evaluator, open: &Region) -> Option<Strin
                 reachable = reachable.union(open);
             }
             let addresses: Vec<_> = within.iter().map(|network| pool.compiled().facts.opened_by(network)).collect();
-            let ports_only = || missing_ports(rule, &reachable);
-            let by_address = || missing_addresses(rule, &AddressSet::union_of(&addresses), &reachable, pool);
-            let missing = if within.is_empty() { ports_only() } else { by_address() };
-            missing.or_else(|| missing_exemption(rule, &lookup, pool)).or_else(|| missing_request(rule, &name, pool))
+            let missing = match within.is_empty() {
+                true => missing_ports(rule, &reachable),
+                false => missing_addresses(rule, &AddressSet::union_of(&addresses), &reachable, pool),
+            };
+            let missing = missing.or_else(|| missing_exemption(rule, &lookup, pool));
+            missing.or_else(|| missing_request(rule, &name, &ports_of(&reachable), pool))
         }
         Target::Addresses { network, except } => {
             missing_addresses(rule, &pool.ip_rule_addresses(Action::Allow, network, except), open, pool)
@@ -76,8 +78,12 @@ fn why_not_allowed(rule: &Rule, pool: &Evaluator, open: &Region) -> Option<Strin
     }
 }
 
+fn ports_of(region: &Region) -> PortSet {
+    PortSet::union_of(region.by_ports().keys())
+}
+
 fn missing_ports(rule: &Rule, reachable: &Region) -> Option<String> {
-    let ports = PortSet::union_of(reachable.by_ports().keys());
+    let ports = ports_of(reachable);
     match ports.is_empty() {
         true => Some("the pool blocks its addresses".to_owned()),
         false => (!has_ports(rule, &ports)).then(|| format!("the pool allows it only on {ports}")),
@@ -90,19 +96,24 @@ fn has_ports(rule: &Rule, ports: &PortSet) -> bool {
 }
 
 fn lists_ports(rule: &Rule) -> bool {
-    !rule.ports.is_all() && (rule.http.is_empty() || rule.ports != crate::addresses::web_ports())
+    !rule.ports.is_all() && (rule.http.is_empty() || rule.ports != web_ports())
 }
 
 fn missing_addresses(rule: &Rule, addresses: &AddressSet, reachable: &Region, pool: &Evaluator) -> Option<String> {
-    let asked = Region::new(addresses, &rule.ports);
-    let given = asked.intersect(reachable);
-    let missing = asked.subtract(reachable).subtract(pool.denied());
-    let lacks_addresses =
-        || !missing.addresses().subtract(&given.addresses()).subtract(&pool.denied().addresses()).is_empty();
+    let given = Region::new(addresses, &rule.ports).intersect(reachable);
     if given.is_empty() {
         return Some("the pool allows none of these IP addresses and ports".to_owned());
     }
-    let is_missing = if lists_ports(rule) { !missing.is_empty() } else { lacks_addresses() };
+    let is_missing = match lists_ports(rule) {
+        true => {
+            let missing = Region::new(addresses, &rule.ports).subtract(reachable).subtract(pool.denied());
+            !missing.is_empty() || !ports_of(&given).covers(&rule.ports)
+        }
+        false => {
+            let others = addresses.subtract(&given.addresses());
+            !Region::new(&others, &ports_of(&given)).subtract(pool.denied()).is_empty()
+        }
+    };
     is_missing.then(|| "the pool allows only some of these IP addresses and ports".to_owned())
 }
 
@@ -111,9 +122,10 @@ fn missing_exemption(rule: &Rule, lookup: &Lookup, pool: &Evaluator) -> Option<S
     (!rule.inspect && pool.inspects() && !is_exempt).then(|| "the pool inspects it".to_owned())
 }
 
-/// Finds a method and a path of the rule that the pool's request rules block on one of the rule's ports.
-fn missing_request(rule: &Rule, name: &str, pool: &Evaluator) -> Option<String> {
-    let ports = pool.request_ports(name).intersect(&rule.ports);
+/// Finds a method and a path of the rule that the pool's request rules block on one of the rule's ports. `open` are
+/// the ports that the pool allows for the domain.
+fn missing_request(rule: &Rule, name: &str, open: &PortSet, pool: &Evaluator) -> Option<String> {
+    let ports = pool.request_ports(name).intersect(&rule.ports).intersect(open);
     let rules = pool.request_rules(name).filter(|(_, rule)| rule.action == Action::Allow);
     // What the claim leaves out is filled in from each of the pool's own entries in turn.
     let any = RequestMatch::default();

@@ -64,7 +64,7 @@ impl Evaluator {
         let ports = PortSet::single(port);
         let opens = |id: &&RuleId| {
             self.rule(**id).is_some_and(|rule| rule.ports.contains(port))
-                && !self.closed.covers(self.name_addresses(**id), &ports)
+                && !self.closed.covers(self.within_addresses.get(*id).unwrap_or(&self.public), &ports)
         };
         if let Some(id) = allows.iter().find(opens) {
             return Decision { verdict: Verdict::Allowed, basis: Basis::Rule(*id) };

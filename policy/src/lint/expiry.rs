@@ -17,7 +17,11 @@ pub(super) fn check(evaluator: &Evaluator, diagnostics: &mut Diagnostics) {
     for (id, rule) in evaluator.rules().filter(|(_, rule)| evaluator.compiled().needs_filter(rule)) {
         let (end, fix, when) = match rule.expires {
             Some(_) => ("expire", "remove `expires`", "after the rule has expired"),
-            None => ("be left out by a claim", "use a pod rule instead", "if a claim left the rule out"),
+            None => (
+                "be left out by a claim",
+                "use a pod rule instead",
+                "if a claim left the rule out, while pod rules would not",
+            ),
         };
         let addresses = evaluator.addresses_of(id);
         if addresses.overlaps(&pods) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use egress_policy::document::{self, Node};
 use egress_policy::read::IncludeReader;
-use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Policy, Source, read};
+use egress_policy::{Action, Code, CompiledPolicy, Diagnostic, Diagnostics, Policy, Source, read, write};
 
 use super::claim_file::{self, LoadedClaim};
 use super::inputs::PolicyInputs;
@@ -86,7 +86,7 @@ fn first_policy(sources: &PolicySources, includes: &mut IncludeReader) -> Result
 /// Restores the write to the API that an earlier process saved for this policy, if there is one.
 fn with_saved_edit(loaded: LoadedPolicy, sources: &PolicySources) -> Result<LoadedPolicy, UpdateError> {
     let Some(folder) = &sources.state_dir else { return Ok(loaded) };
-    let Some(text) = saved_edit::read(folder, &loaded.revision)? else { return Ok(loaded) };
+    let Some(text) = saved_edit::read(folder, &loaded.content_hash)? else { return Ok(loaded) };
     let saved = from_source(&Source::new("the saved write", &text), &sources.profile, &mut IncludeReader::default())?;
     loaded.edited(saved.current, sources.has_upstream_proxy)
 }
@@ -114,7 +114,11 @@ pub(super) fn document(source: &Arc<Source>) -> Result<Option<Node>, Diagnostic>
 
 fn loaded(source: &Source, current: CompiledPolicy, compiled: Option<CompiledPolicy>) -> LoadedPolicy {
     let (origin, revision) = (source.name().to_owned(), hash(source.text()));
-    LoadedPolicy { current, compiled, origin, revision, is_edited: false, warnings: Vec::new() }
+    let content_hash = match current.policy.include.is_empty() {
+        true => revision.clone(),
+        false => hash(&write::policy(&current.policy).to_string()),
+    };
+    LoadedPolicy { current, compiled, origin, revision, content_hash, is_edited: false, warnings: Vec::new() }
 }
 
 fn from_source(

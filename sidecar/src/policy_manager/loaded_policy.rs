@@ -19,6 +19,8 @@ pub struct LoadedPolicy {
     pub origin: String,
     /// The hash of the text that the policy was read from. A write through the API does not change it.
     pub revision: String,
+    /// Does the same as `revision`, and also covers the files that the text includes.
+    pub(super) content_hash: String,
     /// Whether the API has changed the policy since it was read.
     pub is_edited: bool,
     /// What the API's changes allow, but the NetworkPolicies still block.
@@ -41,8 +43,15 @@ impl LoadedPolicy {
             None => Vec::new(),
         };
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let (compiled, revision) = (self.compiled.clone(), self.revision.clone());
-        Ok(Self { current, compiled, origin: "the API".to_owned(), revision, is_edited: true, warnings })
+        Ok(Self {
+            current,
+            compiled: self.compiled.clone(),
+            origin: "the API".to_owned(),
+            revision: self.revision.clone(),
+            content_hash: self.content_hash.clone(),
+            is_edited: true,
+            warnings,
+        })
     }
 
     /// Returns the policy as the text that is stored and hashed.

@@ -1,5 +1,7 @@
 //! Finds what a policy from the API allows, but the NetworkPolicies of the compiled policy still block.
 
+use std::collections::HashSet;
+
 use egress_policy::{
     Action, CompiledPolicy, Diagnostic, Evaluator, Layout, Port, PortSet, Region, Rule, Target, labels,
 };
@@ -37,16 +39,23 @@ pub(super) fn warnings(
     };
     let open_to_domains = open.intersect(&forwarded_region(&compiled));
     let mut found = Vec::new();
+    // The compiler has already warned about its own rules, unless the write has removed a deny that limited them.
+    let keeps_denies = compiled.denied().subtract(edited.denied()).is_empty();
+    let known: HashSet<_> = compiled.rules().map(|(_, rule)| rule.meaning()).filter(|_| keeps_denies).collect();
+    // A gateway's clients connect to an IP address directly, past the gateway.
+    let open_to_addresses = compiled.compiled().layout().select(open.clone(), compiled.open());
     if edited.default_verdict().passes() {
         let part = blocked_part(Region::new(edited.public(), &PortSet::all()), &open);
         found.extend(part.map(|part| ("what the default action allows".to_owned(), part)));
     }
-    for (id, rule) in edited.rules().filter(|(_, rule)| rule.action == Action::Allow) {
+    for (id, rule) in
+        edited.rules().filter(|(_, rule)| rule.action == Action::Allow && !known.contains(&rule.meaning()))
+    {
         let asked = || Region::new(&edited.addresses(id), &rule.ports);
         let part = match rule.target {
             Target::Pods(_) => (!allows_pods(&compiled, rule)).then(|| "some or all of it".to_owned()),
             Target::Name { .. } => blocked_part(asked(), &open_to_domains),
-            Target::Addresses { .. } => blocked_part(asked(), &open),
+            Target::Addresses { .. } => blocked_part(asked(), &open_to_addresses),
         };
         found.extend(part.map(|part| (format!("`{rule}`"), part)));
         if found.len() == MAX_WARNINGS {
@@ -98,4 +107,21 @@ fn allows_pods(compiled: &Evaluator, rule: &Rule) -> bool {
     };
     let covering = compiled.pod_rules().map(|(_, other)| other).filter(covers);
     PortSet::union_of(covering.map(|other| &other.ports)).covers(&rule.ports)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decision::snapshot_of;
+
+    #[test]
+    fn write_to_a_gateway_warns_only_of_new_rules_that_its_clients_cannot_use() {
+        let policy = |entries: &str| {
+            let keys = "layout: gateway, gateway: {address: 10.43.0.200}";
+            snapshot_of(&format!("{{{keys}, allowList: [a.test, 198.51.100.0/24, {entries}]}}")).own_policy()
+        };
+        let count = |entry| warnings(&policy(entry), &policy(""), false).unwrap().len();
+        assert_eq!(["", "b.test:443", "198.51.100.7:22"].map(count), [0; 3]);
+        assert_eq!(["b.test:22", "203.0.113.5:443", "198.51.100.7:853"].map(count), [1; 3]);
+    }
 }

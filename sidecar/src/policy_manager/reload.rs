@@ -8,7 +8,6 @@ use std::time::Duration;
 use egress_policy::read::IncludeReader;
 
 use super::file_watcher::FileWatcher;
-use super::loaded_policy::LoadedPolicy;
 use super::sources::{AlwaysLists, FileStamps};
 use super::{PolicyInputs, PolicyManager, PolicyStatus, Storage};
 use super::{load, saved_edit};
@@ -61,14 +60,13 @@ impl PolicyManager {
         }
         if let Some(policy) = policy {
             let has_saved_edit = sources.state_dir.is_some() && inputs.policy.is_edited;
-            let is_same_text =
-                |policy: &LoadedPolicy| policy.revision == inputs.policy.revision && stamps.included == seen.included;
             let error = match policy {
                 // The kubelet replaces every file of a ConfigMap when one of them changes.
-                Ok(policy) if has_saved_edit && is_same_text(&policy) => None,
+                Ok(policy) if has_saved_edit && policy.content_hash == inputs.policy.content_hash => None,
                 // The sidecar's own write changes the file too, and needs no reload.
                 Ok(policy) if policy.text() == inputs.policy.text() => {
                     (inputs.policy.revision, inputs.policy.is_edited) = (policy.revision, false);
+                    inputs.policy.content_hash = policy.content_hash;
                     if has_saved_edit {
                         inputs.policy.compiled = policy.compiled;
                         inputs.policy.warnings.clear();

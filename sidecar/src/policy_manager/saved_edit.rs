@@ -1,6 +1,6 @@
 //! Keeps a write from the API in the state folder, so that it survives a restart where the policy file is read-only.
 //!
-//! A saved write belongs to one revision of the policy file, and ends when that file changes.
+//! A saved write belongs to one version of the policy file and its includes, and ends when they change.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -13,8 +13,8 @@ use crate::errors::UpdateError;
 
 #[derive(Deserialize, Serialize)]
 struct SavedEdit {
-    /// The revision of the policy that the API changed.
-    revision: String,
+    /// Identifies the policy that the API changed.
+    content_hash: String,
     /// The text of the policy that resulted.
     policy: String,
 }
@@ -25,12 +25,12 @@ fn path_in(folder: &Path) -> PathBuf {
 
 /// Fails unless the write can be saved, because a restart would otherwise undo it.
 pub(super) fn stage(folder: &Path, edited: &LoadedPolicy) -> io::Result<Staged> {
-    let saved = SavedEdit { revision: edited.revision.clone(), policy: edited.text() };
+    let saved = SavedEdit { content_hash: edited.content_hash.clone(), policy: edited.text() };
     persist::stage_atomic(&path_in(folder), serde_json::to_string(&saved)?)
 }
 
-/// Returns the text of the write that was saved for this revision. A write for another revision is removed.
-pub(super) fn read(folder: &Path, revision: &str) -> Result<Option<String>, UpdateError> {
+/// Returns the text of the write that was saved for this policy. A write for another policy is removed.
+pub(super) fn read(folder: &Path, content_hash: &str) -> Result<Option<String>, UpdateError> {
     let path = path_in(folder);
     let unusable = |error: io::Error| {
         UpdateError::Invalid(format!(
@@ -42,7 +42,7 @@ pub(super) fn read(folder: &Path, revision: &str) -> Result<Option<String>, Upda
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         bytes => bytes.and_then(|bytes| Ok(serde_json::from_slice(&bytes)?)).map_err(unusable)?,
     };
-    if saved.revision == revision {
+    if saved.content_hash == content_hash {
         return Ok(Some(saved.policy));
     }
     remove(folder);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use egress_policy::advice::{Blocked, NoRule, narrowest_rule};
-use egress_policy::{Claim, ClaimState, Claims, Port, Sets};
+use egress_policy::{Claim, ClaimState, Claims, Evaluator, IpFamilies, Port, Sets};
 
 use crate::claim_properties::{claim, claimed};
 use crate::verdicts::Verdicts;
@@ -103,7 +103,8 @@ fn excess_is_what_the_claim_spells_out_and_the_pool_lacks() {
           {action: deny, target: secret.a.test}, {action: allow, target: '*.a.test', ports: [443]},
           {action: allow, target: '*.one.test', depth: 1}, {action: allow, target: db.test, within: [10.20.0.0/16]},
           {action: allow, target: api.test, ports: [443], http: [{methods: [GET], paths: ['/v1/*']}]},
-          {action: allow, target: 198.51.100.0/24, ports: [22]}, {action: deny, target: 198.51.100.66}]}",
+          {action: allow, target: 198.51.100.0/24, ports: [22]}, {action: deny, target: 198.51.100.66},
+          {action: deny, ports: [25]}, {action: deny, target: b.a.test, http: [{methods: [PUT]}]}]}",
     );
     let excess = |rule: &str| {
         let errors = claim(&format!("egress: [{{action: allow, target: {rule}}}]")).excess(&pool.0);
@@ -119,6 +120,7 @@ fn excess_is_what_the_claim_spells_out_and_the_pool_lacks() {
         "api.test",
         "api.test, http: [{methods: [GET]}]",
         "api.test, http: [{paths: ['/v1/a/*']}]",
+        "b.a.test, http: [{methods: [GET]}]",
         "x.a.test, http: [{methods: [POST]}]",
         "198.51.100.0/25",
         "198.51.100.7, ports: [22]",
@@ -138,6 +140,7 @@ fn excess_is_what_the_claim_spells_out_and_the_pool_lacks() {
         ("api.test, http: [{paths: ['/*']}]", "block `/*`"),
         ("198.51.100.0/23", "only some"),
         ("198.51.100.7, ports: [22, 23]", "only some"),
+        ("198.51.100.7, ports: [22, 25]", "only some"),
         ("198.51.100.66", "none of"),
         ("203.0.113.1", "none of"),
     ] {
@@ -159,4 +162,14 @@ fn advice_for_a_claimed_pod_stays_within_the_pool() {
     assert_eq!(advice("a.test", None).unwrap(), "allow a.test on 443");
     assert_eq!(advice("git.test", None).unwrap(), "allow git.test on 22");
     assert_eq!([advice("b.test", None), advice("a.test", Some(80))], [Err(NoRule::Pool), Err(NoRule::Pool)]);
+}
+
+#[test]
+fn claims_port_deny_applies_to_a_domain_that_only_the_upstream_proxy_resolves() {
+    let mut pool = Verdicts::of("[a.test]").0.compiled().clone();
+    pool.facts.ip_families = IpFamilies::of([192, 0, 2, 1].into());
+    let text = "egress: [{action: allow, target: a.test}, {action: deny, ports: [22]}]";
+    let pod = Arc::new(Evaluator::new(pool).unwrap()).narrowed_by(&claim(text)).unwrap();
+    let passes = |port| pod.connect_by_name(Port::tcp(port), &pod.lookup("a.test").allows).verdict.passes();
+    assert_eq!([22, 443].map(passes), [false, true]);
 }

@@ -65,6 +65,22 @@ fn write_survives_restarts_until_the_policy_file_changes() {
 }
 
 #[test]
+fn write_ends_with_a_change_to_an_included_file_but_not_when_that_is_only_replaced() {
+    let lab = lab_with("include: [list.txt]");
+    lab.write("list.txt", "allowed.test\nother.test\n");
+    let mut sidecar = start(&lab, "state");
+    send(&sidecar, &lab, "DELETE /policy", "[other.test]").json();
+    lab.write("list.txt", "allowed.test\nother.test\n");
+    lab.write("rules/allow.always", "203.0.113.2");
+    eventually("the list is active", || lab.reach("203.0.113.2:443") == Reach::Open);
+    assert_eq!(open(&lab), [true, false]);
+    sidecar.stop(SIGKILL);
+    lab.write("list.txt", "other.test\n");
+    let _sidecar = start(&lab, "state");
+    assert_eq!(open(&lab), [false, true]);
+}
+
+#[test]
 fn write_that_cannot_be_saved_changes_nothing_and_one_that_cannot_be_restored_stops_the_sidecar() {
     let lab = lab_with(&compiled_policy(&[], WIDE));
     let mut sidecar = start(&lab, "missing");
