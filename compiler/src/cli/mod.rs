@@ -5,6 +5,7 @@ mod admission;
 mod audit;
 mod ca;
 mod check;
+mod claim;
 mod compile;
 mod completions;
 mod compose;
@@ -60,6 +61,9 @@ enum Command {
     Audit(audit::Arguments),
     Status(status::Arguments),
     Why(why::Arguments),
+    Claim(claim::ClaimArguments),
+    Grant(claim::GrantArguments),
+    Release(claim::ReleaseArguments),
     Verify(verify::Arguments),
     Tiers(tiers::Arguments),
     Compose(compose::Arguments),
@@ -95,6 +99,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Some(Command::Audit(arguments)) => audit::run(arguments, diagnostics),
         Some(Command::Status(arguments)) => status::run(arguments, diagnostics),
         Some(Command::Why(arguments)) => why::run(arguments, diagnostics),
+        Some(Command::Claim(arguments)) => claim::claim(arguments, diagnostics),
+        Some(Command::Grant(arguments)) => claim::grant(arguments, diagnostics),
+        Some(Command::Release(arguments)) => claim::release(arguments, diagnostics),
         Some(Command::Verify(arguments)) => verify::run(arguments, diagnostics),
         Some(Command::Tiers(arguments)) => tiers::run(arguments, diagnostics),
         Some(Command::Compose(arguments)) => compose::run(arguments, diagnostics),

@@ -98,6 +98,14 @@ pub(super) fn code(text: &str) -> Result<Code, Invalid> {
     text.parse()
 }
 
+/// Validates a pod's name, because it becomes part of a URL path.
+pub(super) fn pod_name(text: &str) -> Result<String, &'static str> {
+    let name = text.strip_prefix("pod/").or(text.strip_prefix("pods/")).unwrap_or(text);
+    let is_legal = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b".-".contains(&byte);
+    let is_name = name.starts_with(|first: char| first.is_ascii_alphanumeric()) && name.bytes().all(is_legal);
+    is_name.then(|| name.to_owned()).ok_or("give the name of one pod, as `kubectl get pods` shows it")
+}
+
 /// The format of a report.
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
 pub(super) enum Output {

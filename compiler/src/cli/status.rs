@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
-use egress_policy::{Code, Diagnostic, Diagnostics, labels, printable, read};
+use egress_policy::{Claims, Code, Diagnostic, Diagnostics, labels, printable, read};
 use serde_json::{Value, json};
 
 use super::options::Output;
 use super::outcome::Outcome;
-use crate::cluster::status::{self, ExpectedPolicy, PodStatus, PolicyStatus, Scope, State};
+use crate::cluster::status::{self, ClaimStatus, ExpectedPolicy, PodStatus, PolicyStatus, Scope, State};
 use crate::cluster::{Cluster, Connection, duration};
 use crate::compile::policy::name_from_file;
 use crate::format::input;
@@ -29,7 +29,7 @@ const SHORT_REVISION: usize = 12;
 /// Show which revision of its policy each pod and gateway enforces, or wait until all enforce the latest
 ///
 /// A revision is the SHA-256 of policy.json in the policy's ConfigMap. Each pod is queried by port-forwarding. The
-/// command cannot see whether the CNI has applied a changed NetworkPolicy.
+/// command cannot see whether the CNI has applied a changed NetworkPolicy. For a pool, it also shows each pod's claim.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Arguments {
@@ -44,7 +44,7 @@ pub(super) struct Arguments {
     #[arg(short = 'A', long, conflicts_with = "namespace")]
     all_namespaces: bool,
     /// Annotate the pods that enforce an old revision, so that the kubelet refreshes their volumes immediately, and
-    /// return when all enforce the latest
+    /// return when all enforce the latest revision and their claims
     #[arg(long)]
     wait: bool,
     /// How long --wait waits at most, such as 30s or 2m
@@ -88,6 +88,7 @@ pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Optio
     if policies.iter().flat_map(|policy| &policy.pods).any(|pod| pod.state == State::Terminating) {
         remarks += "The kubelet does not refresh a terminating pod, so it keeps its old rules until it exits.\n";
     }
+    remarks.extend(policies.iter().map(claim_remarks));
     Some(Outcome { data, remarks, finding: unhealthy > 0 })
 }
 
@@ -137,33 +138,73 @@ fn short(revision: Option<&String>) -> String {
 fn table(policy: &PolicyStatus) -> String {
     let mut heading = format!("{}/{}", policy.namespace, policy.name).trim_start_matches('/').to_owned();
     heading.extend(policy.revision.as_ref().map(|revision| format!("  revision {}", short(Some(revision)))));
+    heading.extend(policy.claims.map(|claims| format!("  claims {}", claims.as_str())));
     heading.extend(policy.error().map(|error| format!("  {error}")));
     if policy.pods.is_empty() {
         return format!("{}\n  no pods\n", printable(&heading));
     }
-    let row = |PodStatus { name, role, state, revision, errors, .. }: &PodStatus| {
-        [name.clone(), role.as_str().to_owned(), short(revision.as_ref()), state.as_str().to_owned(), errors.join(", ")]
+    let row = |pod: &PodStatus| {
+        let claim = pod.claim.as_ref().map_or("-", |claim| claim.state);
+        let revision = short(pod.revision.as_ref());
+        [&pod.name, pod.role.as_str(), &revision, claim, pod.state.as_str(), &pod.all_errors().join(", ")]
+            .map(str::to_owned)
     };
-    let titles = ["POD", "ROLE", "REVISION", "STATE", "ERRORS"].map(str::to_owned);
-    let rows: Vec<_> = [titles].into_iter().chain(policy.pods.iter().map(row)).collect();
-    format!("{}\n{}", printable(&heading), aligned(&rows).map(|line| format!("  {line}\n")).collect::<String>())
+    let titles = ["POD", "ROLE", "REVISION", "CLAIM", "STATE", "ERRORS"].map(str::to_owned);
+    let rows = [titles].into_iter().chain(policy.pods.iter().map(row));
+    let lines: Vec<String> = if policy.pods.iter().any(|pod| pod.claim.is_some()) {
+        aligned(&rows.collect::<Vec<_>>()).collect()
+    } else {
+        let rows = rows.map(|[name, role, revision, _, state, errors]| [name, role, revision, state, errors]);
+        aligned(&rows.collect::<Vec<_>>()).collect()
+    };
+    format!("{}\n{}", printable(&heading), lines.iter().map(|line| format!("  {line}\n")).collect::<String>())
+}
+
+/// Says what is wrong with the claims of a policy's pods, and what its pods without a claim can reach.
+fn claim_remarks(policy: &PolicyStatus) -> String {
+    let claims = || policy.pods.iter().filter_map(|pod| Some((&pod.name, pod.claim.as_ref()?)));
+    let problem = |(name, claim): (_, &ClaimStatus)| Some(format!("The pod {name} {}.", claim.problem()?));
+    let mut sentences: Vec<String> = claims().filter_map(problem).collect();
+    let unclaimed = claims().filter(|(_, claim)| claim.hash().is_none() && claim.error().is_none()).count();
+    if unclaimed > 0 {
+        let effect = match policy.claims {
+            Some(Claims::Optional) => "the pool's whole policy applies",
+            _ => "all domains and IP addresses are denied",
+        };
+        sentences.push(format!(
+            "In {}, {} no claim, so {effect}.",
+            policy.name,
+            counted(unclaimed, "pod has", "pods have")
+        ));
+    }
+    sentences.iter().map(|sentence| printable(sentence) + "\n").collect()
 }
 
 fn to_json(policy: &PolicyStatus) -> Value {
-    let pod = |PodStatus { name, role, state, revision, errors, .. }: &PodStatus| {
-        json!({
-            "name": name,
-            "role": role.as_str(),
-            "revision": revision,
-            "state": state.as_str(),
-            "errors": errors,
-        })
+    let pod = |pod: &PodStatus| {
+        let entry = json!({
+            "name": pod.name,
+            "role": pod.role.as_str(),
+            "revision": pod.revision,
+            "state": pod.state.as_str(),
+            "errors": pod.all_errors(),
+        });
+        let claim = |claim: &ClaimStatus| json!({"state": claim.state, "hash": claim.hash(), "enforced": claim.is_enforced, "problem": claim.problem()});
+        with_entry(entry, "claim", pod.claim.as_ref().map(claim))
     };
-    json!({
+    let entry = json!({
         "namespace": policy.namespace,
         "name": policy.name,
         "revision": policy.revision,
         "errors": Vec::from_iter(policy.error()),
         "pods": policy.pods.iter().map(pod).collect::<Value>(),
-    })
+    });
+    with_entry(entry, "claims", policy.claims.map(|claims| claims.as_str().into()))
+}
+
+fn with_entry(mut object: Value, key: &str, value: Option<Value>) -> Value {
+    if let Some((object, value)) = object.as_object_mut().zip(value) {
+        object.insert(key.to_owned(), value);
+    }
+    object
 }

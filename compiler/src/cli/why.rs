@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use egress_policy::{Destination, Diagnostics, Host, Request, labels, printable};
 
 use super::explain::with_text;
-use super::options::Output;
+use super::options::{Output, pod_name};
 use super::outcome::{Outcome, wants_colour};
 use crate::cluster::why::{self, Question};
 use crate::cluster::{Cluster, Connection};
@@ -48,14 +48,6 @@ pub(super) struct Arguments {
     /// The output format
     #[arg(short, long, value_enum, default_value_t)]
     output: Output,
-}
-
-/// Validates a pod's name, because it becomes part of a URL path.
-fn pod_name(text: &str) -> Result<String, &'static str> {
-    let name = text.strip_prefix("pod/").or(text.strip_prefix("pods/")).unwrap_or(text);
-    let is_legal = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b".-".contains(&byte);
-    let is_name = name.starts_with(|first: char| first.is_ascii_alphanumeric()) && name.bytes().all(is_legal);
-    is_name.then(|| name.to_owned()).ok_or("give the name of one pod, as `kubectl get pods` shows it")
 }
 
 pub(super) fn run(arguments: &Arguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {

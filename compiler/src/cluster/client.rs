@@ -8,14 +8,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use egress_policy::{Code, Diagnostic};
-use kube::api::{GetParams, ListParams, Patch, PatchParams};
+use kube::api::{GetParams, ListParams, Patch, PatchParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::Request;
 use kube::{Client, Config};
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::format::json::{list, text};
+use crate::format::json::{child, is_set, list, text};
 
 const PAGE_SIZE: u32 = 500;
 
@@ -55,6 +55,7 @@ pub(super) const NAMESPACES: Resource = Resource("v1", "namespaces");
 pub(super) const SERVICES: Resource = Resource("v1", "services");
 pub(super) const PODS: Resource = Resource("v1", "pods");
 pub(super) const NETWORK_POLICIES: Resource = Resource("networking.k8s.io/v1", "networkpolicies");
+const ACCESS_REVIEWS: Resource = Resource("authorization.k8s.io/v1", "localsubjectaccessreviews");
 
 impl Resource {
     fn request(self, namespace: Option<&str>) -> Request {
@@ -158,12 +159,47 @@ impl Cluster {
             .collect()
     }
 
+    /// Returns one pod, or an error if it does not exist.
+    pub(super) fn pod(&self, namespace: &str, name: &str) -> Result<Value, Diagnostic> {
+        self.get(PODS, Some(namespace), name)?.ok_or_else(|| {
+            Diagnostic::error(Code::InvalidValue, format!("there is no pod `{name}` in the namespace {namespace}"))
+                .help("check the name and `-n` with `kubectl get pods`")
+        })
+    }
+
     /// Sets one annotation of a pod. It is not an error if the pod no longer exists.
     pub(super) fn annotate(&self, namespace: &str, pod: &str, key: &str, value: &str) -> Result<(), Failure> {
-        let patch = Patch::Merge(json!({"metadata": {"annotations": {key: value}}}));
+        self.patch_pod(namespace, pod, json!({"annotations": {key: value}})).map(drop)
+    }
+
+    /// Sets one annotation of a pod, and returns the result. Returns `None`, and changes nothing, if the pod has been
+    /// changed, deleted or recreated since it was read.
+    pub(super) fn annotate_if_unchanged(&self, pod: &Value, key: &str, value: &str) -> Result<Option<Value>, Failure> {
+        let [namespace, name, uid, version] =
+            ["namespace", "name", "uid", "resourceVersion"].map(|field| text(pod, &child("/metadata", field)));
+        self.patch_pod(namespace, name, json!({"uid": uid, "resourceVersion": version, "annotations": {key: value}}))
+    }
+
+    /// Returns `None` if there is no such pod, or if a precondition in `metadata` fails.
+    fn patch_pod(&self, namespace: &str, pod: &str, metadata: Value) -> Result<Option<Value>, Failure> {
+        let patch = Patch::Merge(json!({"metadata": metadata}));
         let request = PODS.request(Some(namespace)).patch(pod, &PatchParams::default(), &patch);
+        let response = async {
+            match self.client.request(request.map_err(kube::Error::BuildRequest)?).await {
+                Err(kube::Error::Api(status)) if status.code == 409 => Ok(Value::Null),
+                other => other,
+            }
+        };
+        Ok(self.wait(response, PODS.permission("patch", Some(namespace)))?.filter(|pod| !pod.is_null()))
+    }
+
+    /// Asks the API server whether a user may do something in a namespace. `spec` is that of a SubjectAccessReview.
+    pub(super) fn is_authorized(&self, namespace: &str, spec: Value) -> Result<bool, Failure> {
+        let review = json!({"apiVersion": ACCESS_REVIEWS.0, "kind": "LocalSubjectAccessReview", "spec": spec});
+        let request = ACCESS_REVIEWS.request(Some(namespace)).create(&PostParams::default(), review.to_string().into());
         let response = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
-        self.wait(response, PODS.permission("patch", Some(namespace))).map(drop)
+        let review = self.wait(response, ACCESS_REVIEWS.permission("create", Some(namespace)))?;
+        Ok(is_set(&review.ok_or(Failure::Unknown(ACCESS_REVIEWS.1))?, "/status/allowed"))
     }
 
     /// Returns `None` if there is no such object, or no such kind.

@@ -1,15 +1,17 @@
 //! Reads a deployed policy from its ConfigMap, and determines the role that a pod has under it.
 
-use std::fmt::Write;
+use std::cell::OnceCell;
+use std::sync::Arc;
 
 use egress_authority::roots::EXTRA_ROOTS_FILE;
-use egress_policy::{CompiledPolicy, Diagnostics, Labels, Source, document, labels, read};
+use egress_policy::{Claims, CompiledPolicy, Diagnostics, Evaluator, Labels, Source, document, labels, read};
 use serde_json::Value;
 
-use super::client::{CONFIG_MAPS, Cluster, Failure};
-use crate::format::json::{child, text};
+use super::client::{CONFIG_MAPS, Cluster, Failure, PODS};
+use super::{pod_api, pod_state};
+use crate::format::json::{self, child, text};
 use crate::spec::layout::{Layout, PodRole};
-use crate::spec::names::{GATEWAY_LABEL, POLICY_KEY, POLICY_LABEL, SIDECAR_LABEL};
+use crate::spec::names::{GATEWAY_LABEL, POLICY_KEY, POLICY_LABEL, SIDECAR_LABEL, object_name};
 use crate::spec::owner::Owner;
 
 pub(super) struct Deployed {
@@ -21,6 +23,8 @@ pub(super) struct Deployed {
     pub compiled: Option<CompiledPolicy>,
     /// The profile's `extraRoots` in PEM, or an empty string.
     pub extra_roots: String,
+    /// Caches [`Self::evaluator`].
+    evaluator: OnceCell<Option<Arc<Evaluator>>>,
 }
 
 impl Deployed {
@@ -29,19 +33,52 @@ impl Deployed {
         cluster.list(CONFIG_MAPS, namespace, POLICY_LABEL, Self::read)
     }
 
+    /// Finds the policy of one pod, and the pod's role under it.
+    pub fn of_pod(cluster: &Cluster, pod: &Value) -> Result<Option<(PodRole, Self)>, Failure> {
+        let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
+        // Only a gateway's client has no label that names its policy.
+        let candidates = match labels.get(SIDECAR_LABEL).or(labels.get(GATEWAY_LABEL)) {
+            Some(name) => {
+                let map = cluster.get(CONFIG_MAPS, Some(namespace), &object_name(name))?;
+                Vec::from_iter(map.as_ref().and_then(Self::read))
+            }
+            None => Self::list(cluster, Some(namespace))?,
+        };
+        Ok(candidates.into_iter().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy))))
+    }
+
+    /// Lists the replicas of the policy's gateway that are ready.
+    pub fn ready_gateways(&self, cluster: &Cluster) -> Result<Vec<Value>, Failure> {
+        let selector = format!("{GATEWAY_LABEL}={}", self.name);
+        cluster.list(PODS, Some(&self.namespace), &selector, |pod| pod_state::is_ready(pod).then(|| pod.clone()))
+    }
+
+    /// Returns the evaluator of the policy as it was written, including the rules that have expired.
+    pub fn evaluator(&self) -> Option<&Arc<Evaluator>> {
+        self.evaluator.get_or_init(|| Evaluator::new(self.compiled.clone()?).ok().map(Arc::new)).as_ref()
+    }
+
+    /// Returns `None` unless the policy is a pool's.
+    pub fn claims(&self) -> Option<Claims> {
+        self.compiled.as_ref()?.claims()
+    }
+
     fn read(map: &Value) -> Option<Self> {
         let Owner::Policy(name) = Owner::of(map) else { return None };
         let origin = format!("configmap/{}", text(map, "/metadata/name"));
         let source = Source::new(origin, text(map, &child("/data", POLICY_KEY)));
-        let digest = ring::digest::digest(&ring::digest::SHA256, source.text().as_bytes());
-        let mut revision = "sha256:".to_owned();
-        for byte in digest.as_ref() {
-            let _ = write!(revision, "{byte:02x}");
-        }
+        let revision = pod_api::hash(source.text());
         let documents = document::parse(&source).unwrap_or_default();
         let compiled = documents.first().and_then(|document| read::compiled(document, &mut Diagnostics::default()));
         let extra_roots = text(map, &child("/data", EXTRA_ROOTS_FILE)).to_owned();
-        Some(Self { namespace: text(map, "/metadata/namespace").to_owned(), name, revision, compiled, extra_roots })
+        Some(Self {
+            namespace: text(map, "/metadata/namespace").to_owned(),
+            name,
+            revision,
+            compiled,
+            extra_roots,
+            evaluator: OnceCell::new(),
+        })
     }
 
     pub fn has_gateway(&self) -> bool {

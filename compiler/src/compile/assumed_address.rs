@@ -10,7 +10,8 @@ const EXAMPLE_IPV6_ADDRESS: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 
 
 /// Returns a public IP address that no IP rule mentions, if there is one.
 pub(crate) fn assumed_public_address(evaluator: &Evaluator) -> IpAddr {
-    let in_rules = evaluator.rules().flat_map(|(_, rule)| match &rule.target {
+    let rules = evaluator.rules().chain(evaluator.pool().into_iter().flat_map(Evaluator::rules));
+    let in_rules = rules.flat_map(|(_, rule)| match &rule.target {
         Target::Addresses { network, except } => network.iter().chain(except).collect(),
         _ => Vec::new(),
     });

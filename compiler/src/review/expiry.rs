@@ -8,6 +8,7 @@ use egress_policy::{
 };
 use serde_json::{Value, json};
 
+use super::claim::ClaimedPolicy;
 use super::request::RequestSimulation;
 use super::simulator::Simulator;
 
@@ -28,20 +29,21 @@ fn as_written<'a>(rules: impl Iterator<Item = &'a Rule>) -> Vec<&'a Rule> {
 }
 
 /// Returns the rules with `expires` that are still in force, and those that have expired.
-fn expiring_and_expired(policy: &CompiledPolicy) -> [Vec<&Rule>; 2] {
-    [policy.policy.rules.iter().filter(|rule| rule.expires.is_some()).collect(), policy.expired_rules().collect()]
+fn expiring_and_expired<'a>(policies: &[&'a CompiledPolicy]) -> [Vec<&'a Rule>; 2] {
+    let expiring = policies.iter().flat_map(|policy| &policy.policy.rules).filter(|rule| rule.expires.is_some());
+    [expiring.collect(), policies.iter().flat_map(|policy| policy.expired_rules()).collect()]
 }
 
-/// Returns one line for each rule with `expires`.
-pub fn summary(policy: &CompiledPolicy) -> String {
-    let groups = ["expires", "expired"].into_iter().zip(expiring_and_expired(policy));
+/// Returns one line for each rule with `expires`, in one policy or in a pool and a claim.
+pub fn summary(policies: &[&CompiledPolicy]) -> String {
+    let groups = ["expires", "expired"].into_iter().zip(expiring_and_expired(policies));
     let lines = groups.flat_map(|(label, rules)| rules.into_iter().map(move |rule| (label, describe(rule))));
     lines.map(|(label, rule)| format!("{label}: {}\n", printable(&rule))).collect()
 }
 
 /// Returns the same as [`summary`], as entries of a JSON object. An empty list is left out.
-pub fn summary_json(policy: &CompiledPolicy) -> impl Iterator<Item = (String, Value)> {
-    let groups = ["expiringRules", "expiredRules"].into_iter().zip(expiring_and_expired(policy));
+pub fn summary_json(policies: &[&CompiledPolicy]) -> impl Iterator<Item = (String, Value)> {
+    let groups = ["expiringRules", "expiredRules"].into_iter().zip(expiring_and_expired(policies));
     let groups = groups.filter(|(_, rules)| !rules.is_empty());
     groups.map(|(key, rules)| (key.to_owned(), rules.into_iter().map(json).collect()))
 }
@@ -69,8 +71,17 @@ pub struct BeforeExpiry {
 impl BeforeExpiry {
     /// Returns `None` if no rule of the policy has expired.
     pub fn of(policy: &Evaluator) -> Option<Self> {
+        Self::with(policy, || Evaluator::new(policy.compiled().with_expired_rules()).ok())
+    }
+
+    /// Puts back only the claim's rules. Returns `None` if none of those has expired.
+    pub fn of_claim(claimed: &ClaimedPolicy) -> Option<Self> {
+        Self::with(&claimed.evaluator, || claimed.pool.narrowed_by(&claimed.claim).ok())
+    }
+
+    fn with(policy: &Evaluator, as_written: impl FnOnce() -> Option<Evaluator>) -> Option<Self> {
         let last_end = policy.compiled().expired_rules().filter_map(|rule| Some(rule.expires?.end())).max()?;
-        let evaluator = Evaluator::new(policy.compiled().with_expired_rules()).ok()?;
+        let evaluator = as_written()?;
         let expired = evaluator.rules().filter(|(_, rule)| rule.has_expired(last_end)).map(|(id, _)| id).collect();
         Some(Self { evaluator, expired })
     }

@@ -7,6 +7,8 @@ use egress_policy::{Basis, Decision, Destination, Host, Port, PortSet, Request, 
 use egress_tiers::Profile;
 use serde_json::{Value, json};
 
+use super::claim::{ClaimedPolicy, ceiling_note};
+use super::claim_steps::{ClaimFix, ClaimSteps};
 use super::expiry::{self, BeforeExpiry};
 use super::fix::{Fix, FixFinder};
 use super::gateway_steps::GatewaySteps;
@@ -38,6 +40,51 @@ pub struct Explanation<'a> {
     before_expiry: Option<BeforeExpiry>,
     /// The expired rule that allowed the traffic, if it is no longer allowed.
     expired_rule: Option<Rule>,
+    /// `None` unless the pod has a claim.
+    claim: Option<PoolAndClaim>,
+}
+
+/// The separate verdicts of a pool and a claim, and the change that each needs.
+struct PoolAndClaim {
+    pool: Step,
+    claim: Step,
+    pool_fix: Option<Fix>,
+    claim_fix: Option<ClaimFix>,
+    /// The expired rule of either that allowed the traffic.
+    expired_rule: Option<Rule>,
+}
+
+impl PoolAndClaim {
+    /// `address` is the one that the connection was simulated for.
+    fn new(claimed: &ClaimedPolicy, question: &FixFinder<'_>, address: Option<IpAddr>) -> Self {
+        let (&FixFinder { profile, to, given_address, request, .. }, simulator) =
+            (question, Simulator::new(&claimed.pool));
+        let explain = |address| Explanation::new(&simulator, profile, to, address, request);
+        let mut pool = explain(given_address);
+        if address.is_some() && pool.address().is_some() && address != pool.address() {
+            pool = explain(address);
+        }
+        let steps = ClaimSteps { claimed, to, address: address.or(given_address).or(pool.address()), request };
+        let (claim, pool_fix) = (steps.claim(), pool.fix());
+        let pool_rule = pool_fix.as_ref().and_then(|fix| fix.rule.as_ref());
+        let can_be_fixed = !claim.passes && (pool.passes() || pool_rule.is_some());
+        let before_expiry = BeforeExpiry::of_claim(claimed).filter(|_| !claim.passes);
+        let expired_in_claim =
+            before_expiry.and_then(|before| before.rule_allowing(to, steps.address, request).cloned());
+        let passes = pool.decision().verdict.passes();
+        Self {
+            pool: step(passes, format!("{} it: {}", if passes { "allows" } else { "blocks" }, pool.reason())),
+            claim,
+            claim_fix: can_be_fixed.then(|| steps.fix(pool_rule)).flatten(),
+            pool_fix,
+            expired_rule: pool.expired_rule.clone().or(expired_in_claim),
+        }
+    }
+
+    /// Returns `pool` or `claim`, whichever blocks the traffic. If both do, it is the pool, which no claim can widen.
+    fn blocked_by(&self) -> Option<(&'static str, &Step)> {
+        [("pool", &self.pool), ("claim", &self.claim)].into_iter().find(|(_, step)| !step.passes)
+    }
 }
 
 impl<'a> Explanation<'a> {
@@ -51,21 +98,37 @@ impl<'a> Explanation<'a> {
         let simulation = simulator.simulate(to, address);
         let is_address_assumed =
             address.is_none() && simulation.address.is_some() && !matches!(to.host, Host::Address(_));
-        let fix_finder = FixFinder { evaluator: simulator.evaluator, profile, to, given_address: address, request };
+        let deployed = simulator.deployed_policy();
+        let fix_finder = FixFinder { evaluator: deployed, profile, to, given_address: address, request };
         let path = match simulator.service(to, address) {
             Some(service) => {
-                let pods = service.pods(simulator.evaluator, to.port);
-                gateway_path(simulator.evaluator, profile, &Destination { host: pods, port: to.port }, None)
+                let pods = service.pods(deployed, to.port);
+                gateway_path(deployed, profile, &Destination { host: pods, port: to.port }, None)
             }
-            None => gateway_path(simulator.evaluator, profile, to, simulation.address),
+            None => gateway_path(deployed, profile, to, simulation.address),
         };
-        let before_expiry = BeforeExpiry::of(simulator.evaluator);
-        let expired_rule = before_expiry.as_ref().and_then(|before| before.rule_allowing(to, address, request));
+        let claim = simulator.claimed.map(|claimed| PoolAndClaim::new(claimed, &fix_finder, simulation.address));
+        let before_expiry = BeforeExpiry::of(deployed);
+        let expired_rule = match &claim {
+            Some(claim) => claim.expired_rule.as_ref(),
+            None => before_expiry.as_ref().and_then(|before| before.rule_allowing(to, address, request)),
+        };
         let request = request.filter(|_| !matches!(path, Some(GatewayPath::Blocked(_))));
         let request = RequestSimulation::of(simulator, to, &simulation, request);
         let decision = request.as_ref().map_or(simulation.decision, |request| request.ruling.decision);
         let expired_rule = expired_rule.filter(|_| decision.verdict != Verdict::Allowed).cloned();
-        Self { simulator, to, simulation, request, fix_finder, is_address_assumed, path, before_expiry, expired_rule }
+        Self {
+            simulator,
+            to,
+            simulation,
+            request,
+            fix_finder,
+            is_address_assumed,
+            path,
+            before_expiry,
+            expired_rule,
+            claim,
+        }
     }
 
     /// Returns whether the traffic gets through: the policy allows or only audits it, and the layout supports it.
@@ -92,9 +155,21 @@ impl<'a> Explanation<'a> {
     }
 
     pub fn reason(&self) -> String {
+        if let Some(claim) = &self.claim {
+            let (name, step) = claim.blocked_by().unwrap_or(("claim", &claim.claim));
+            return format!("the {name} {}", step.text);
+        }
         self.request
             .as_ref()
             .map_or_else(|| self.simulator.reason(self.to, &self.simulation), |request| request.reason.clone())
+    }
+
+    /// Returns the row `rule`, or for a claimed pod the rows `pool` and `claim`.
+    pub fn rule_steps(&self) -> Vec<(&'static str, Step)> {
+        match &self.claim {
+            Some(PoolAndClaim { pool, claim, .. }) => vec![("pool", pool.clone()), ("claim", claim.clone())],
+            None => vec![("rule", step(self.passes(), self.reason()))],
+        }
     }
 
     fn deciding_rule(&self) -> Option<&Rule> {
@@ -213,7 +288,7 @@ impl<'a> Explanation<'a> {
     }
 
     fn network_policy(&self) -> Option<Step> {
-        let evaluator = self.simulator.evaluator;
+        let evaluator = self.simulator.deployed_policy();
         evaluator.compiled().facts.dns.as_ref()?;
         let name = object_name(evaluator.compiled().name());
         let (allowed_step, blocked_step) = (step(true, format!("{name} allows it")), step(false, "blocks it"));
@@ -254,7 +329,26 @@ impl<'a> Explanation<'a> {
         !is_resolver && facts.service_cidrs.iter().any(|range| range.contains(&address))
     }
 
+    /// Returns the change that the pod's claim needs, besides any that its pool needs.
+    pub fn claim_fix(&self) -> Option<ClaimFix> {
+        self.claim.as_ref()?.claim_fix.clone()
+    }
+
+    fn worded_claim_fix(&self) -> Option<Fix> {
+        Some(match self.claim_fix()? {
+            ClaimFix::Entry(_, rule) | ClaimFix::Rule(rule) => {
+                Fix { advice: "add as the claim's first rule".to_owned(), rule: Some(rule) }
+            }
+            ClaimFix::Advice(advice) => Fix { advice, rule: None },
+        })
+    }
+
+    /// Returns the change that the policy needs. For a claimed pod, that is the pool's policy.
     pub fn fix(&self) -> Option<Fix> {
+        if let Some(claim) = &self.claim {
+            let place = if claim.pool.passes { "" } else { "in the pool, " };
+            return claim.pool_fix.clone().map(|fix| Fix { advice: format!("{place}{}", fix.advice), ..fix });
+        }
         if self.expired_rule.is_some() {
             let has_ceiling = self.simulator.evaluator.compiled().guardrails.ceiling.is_some();
             let limit = if has_ceiling { ", as far as the profile's ceiling allows" } else { "" };
@@ -266,17 +360,18 @@ impl<'a> Explanation<'a> {
             return Some(self.fix_finder.fix_request(request.ruling.decision.basis));
         }
         if self.simulation.decision.verdict.passes() && !self.passes() {
-            let advice =
-                "list the TCP port in a domain rule, connect directly to an allowed IP address, or use `layout: \
-                 sidecar`"
-                    .to_owned();
+            let by_address = match self.simulator.evaluator.compiled().claims() {
+                Some(_) => "use the gateway as the client's HTTP proxy",
+                None => "connect directly to an allowed IP address",
+            };
+            let advice = format!("list the TCP port in a domain rule, {by_address}, or use `layout: sidecar`");
             return Some(Fix { advice, rule: None });
         }
         self.fix_finder.fix(&self.simulation)
     }
 
     fn is_plain_list(&self) -> bool {
-        self.simulator.evaluator.compiled().policy.rules.first().is_some_and(|rule| rule.is_list_entry())
+        self.simulator.deployed_policy().compiled().policy.rules.first().is_some_and(|rule| rule.is_list_entry())
     }
 
     pub fn text(&self, color: Color) -> String {
@@ -299,10 +394,15 @@ impl<'a> Explanation<'a> {
             Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
             None => advice,
         });
-        let rows = [("rule", Some(self.reason())), ("owner", self.owner()), ("expired rule", self.expired())]
-            .into_iter()
+        let claim_fix = self.worded_claim_fix().map(|Fix { advice, rule }| match rule {
+            Some(rule) => format!("{advice}: {}", yaml::inline(&write::rule(&rule))),
+            None => advice,
+        });
+        let rows = (self.rule_steps().into_iter().map(|(label, step)| (label, Some(step.text))))
+            .chain([("owner", self.owner()), ("expired rule", self.expired())])
             .chain(layers.map(|(layer, step)| (layer, step.map(|step| step.text))))
-            .chain([("to allow it", fix)]);
+            .chain([("claims", ceiling_note(self.simulator.evaluator))])
+            .chain([("to allow it", fix), ("to allow it", claim_fix)]);
         let rows: Vec<[String; 2]> = rows.filter_map(|(label, text)| Some([label.to_owned(), text?])).collect();
         let lines: String = aligned(&rows).map(|line| format!("  {line}\n")).collect();
         format!("{verdict}: {}\n{lines}", self.to)
@@ -325,11 +425,17 @@ impl<'a> Explanation<'a> {
                 name: layer(enforcer),
                 "networkPolicy": layer(network_policy),
             },
-            "toAllow": self.fix().map(|Fix { advice, rule }| json!({
-                "advice": advice,
-                "rule": rule.as_ref().map(write::rule),
-            })),
+            "toAllow": self.fix().or_else(|| self.worded_claim_fix()).map(fix_json),
         });
+        if let Some((report, claims)) = report.as_object_mut().zip(self.simulator.evaluator.compiled().claims()) {
+            report.insert("claims".to_owned(), claims.as_str().into());
+        }
+        if let Some((report, both)) = report.as_object_mut().zip(self.claim.as_ref()) {
+            let part = |step: &Step, fix: Option<Fix>| json!({"passes": step.passes, "detail": step.text, "toAllow": fix.map(fix_json)});
+            report.insert("blockedBy".to_owned(), both.blocked_by().map(|(name, _)| name).into());
+            report.insert("pool".to_owned(), part(&both.pool, self.fix()));
+            report.insert("claim".to_owned(), part(&both.claim, self.worded_claim_fix()));
+        }
         if let Some((report, request)) = report.as_object_mut().zip(self.request.as_ref()) {
             let (sent, credential) = (request.request, request.credential.map(|credential| &credential.name));
             report.insert(
@@ -342,4 +448,8 @@ impl<'a> Explanation<'a> {
         }
         report
     }
+}
+
+fn fix_json(Fix { advice, rule }: Fix) -> Value {
+    json!({"advice": advice, "rule": rule.as_ref().map(write::rule)})
 }

@@ -18,6 +18,7 @@ const REMOVE_GUARDRAIL: &str = "no policy can allow it; the entry must be remove
 const NARROW_IP_DENY: &str = "narrow the deny rule with `except` or `ports`";
 const EXCEEDS_CEILING: &str = "a rule for it would exceed the profile's ceiling";
 
+#[derive(Clone)]
 pub struct Fix {
     pub advice: String,
     /// The rule to add, if adding a rule allows the destination.

@@ -3,12 +3,15 @@
 //! Every answer comes from the same evaluator that the compiler and the sidecar use.
 
 pub mod audit_line;
+pub mod claim;
+pub mod claim_steps;
 pub mod diff;
 pub mod expiry;
 pub mod explanation;
 pub mod findings;
 pub mod fix;
 mod gateway_steps;
+pub mod grant;
 pub mod input;
 pub mod learn;
 pub mod reaching;

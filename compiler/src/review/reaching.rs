@@ -20,11 +20,12 @@ pub struct Answer {
 impl Answer {
     pub fn new(policy: &Evaluator, explanation: &Explanation<'_>, color: Color) -> Self {
         let suffix = if explanation.is_only_audited() { "; allowed only because of `audit: true`" } else { "" };
+        let pool = if policy.compiled().claims().is_some() { "; a pod's claim may allow less" } else { "" };
         Self {
             label: label(policy),
             file: policy.compiled().policy.location.source.name().to_owned(),
             passes: explanation.passes(),
-            reason: explanation.reason() + suffix,
+            reason: explanation.reason() + suffix + pool,
             text: explanation.text(color),
             json: explanation.json(),
         }

@@ -27,17 +27,22 @@ pub fn summary(evaluator: &Evaluator) -> Vec<String> {
     if evaluator.compiled().policy.decrypt == Decrypt::All {
         lines.push("decrypt every allowed domain on 80 and 443, unless its rule has `inspect: false`".to_owned());
     }
-    for (_, rule) in evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()) {
-        let alternatives: Vec<String> = rule.http.iter().map(ToString::to_string).collect();
-        let (action, target) = (rule.action.as_str(), rule.target.text().unwrap_or_default());
-        lines.push(format!("{action} {} at {target} on {}", alternatives.join(" or "), rule.ports));
-    }
+    lines.extend(rule_summary(evaluator));
     for Credential { name, hosts, not_hosts, requests, ports, .. } in &evaluator.compiled().policy.credentials {
         let listed = |hosts: &[Rule]| hosts.iter().filter_map(|host| host.target.text()).collect::<Vec<_>>().join(", ");
         let left_out = if not_hosts.is_empty() { String::new() } else { format!(" but not {}", listed(not_hosts)) };
         lines.push(format!("send the credential {name} with {requests} at {}{left_out} on {ports}", listed(hosts)));
     }
     lines.iter().map(|line| egress_policy::printable(line)).collect()
+}
+
+/// Returns one line for each request rule.
+pub fn rule_summary(evaluator: &Evaluator) -> impl Iterator<Item = String> {
+    evaluator.rules().filter(|(_, rule)| !rule.http.is_empty()).map(|(_, rule)| {
+        let alternatives: Vec<String> = rule.http.iter().map(ToString::to_string).collect();
+        let (action, target) = (rule.action.as_str(), rule.target.text().unwrap_or_default());
+        format!("{action} {} at {target} on {}", alternatives.join(" or "), rule.ports)
+    })
 }
 
 /// The result of evaluating one request.

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use egress_policy::{AddressSet, Basis, Decision, Destination, Evaluator, Host, Layout, Lookup, Port, PortSet, Region};
 use egress_policy::{RuleId, Target, Verdict};
 
+use super::claim::ClaimedPolicy;
 use crate::compile::assumed_address::assumed_public_address;
 use crate::compile::service_name::ServiceName;
 
@@ -24,6 +25,8 @@ pub struct Simulation {
 
 pub struct Simulator<'a> {
     pub evaluator: &'a Evaluator,
+    /// The pool and the claim that `evaluator` combines, if it is for a claimed pod.
+    pub claimed: Option<&'a ClaimedPolicy>,
     /// A public IP address that no IP rule mentions, if there is one.
     assumed_public_address: IpAddr,
 }
@@ -34,7 +37,17 @@ fn first(addresses: &AddressSet) -> Option<IpAddr> {
 
 impl<'a> Simulator<'a> {
     pub fn new(evaluator: &'a Evaluator) -> Self {
-        Self { evaluator, assumed_public_address: assumed_public_address(evaluator) }
+        Self { evaluator, claimed: None, assumed_public_address: assumed_public_address(evaluator) }
+    }
+
+    /// Simulates a pod of `policy` that may have a claim.
+    pub fn with_claim(policy: &'a Evaluator, claimed: Option<&'a ClaimedPolicy>) -> Self {
+        Self { claimed, ..Self::new(claimed.map_or(policy, |claimed| &claimed.evaluator)) }
+    }
+
+    /// Returns the policy that the NetworkPolicies and the gateway are made from, which no claim changes.
+    pub fn deployed_policy(&self) -> &'a Evaluator {
+        self.evaluator.pool().unwrap_or(self.evaluator)
     }
 
     /// Returns the IP address that a public domain is assumed to resolve to.
@@ -137,7 +150,9 @@ impl<'a> Simulator<'a> {
         candidates.dedup();
         let open =
             candidates.iter().find(|address| evaluator.connect(**address, port, &lookup.allows).verdict.passes());
-        open.or(candidates.first()).copied().unwrap_or(default_address)
+        let of_pool =
+            || evaluator.pool().map(|pool| Simulator::new(pool).assume_address(name, &pool.lookup(name), port));
+        open.copied().or_else(of_pool).or(candidates.first().copied()).unwrap_or(default_address)
     }
 
     /// Describes in words what decided a simulation.

@@ -3,6 +3,7 @@
 use egress_policy::Evaluator;
 
 /// What one enforcement layer does with a connection.
+#[derive(Clone)]
 pub struct Step {
     pub passes: bool,
     /// A phrase whose subject is the layer, such as `rejects the connection`.

@@ -41,6 +41,37 @@ pub fn beyond(
     other_lookup: Option<&CanonicalLookup<'_>>,
     open: &Region,
 ) -> Result<Vec<(Vec<Domains>, Access)>, Diagnostic> {
+    group(policy_lookup, other_lookup, |allows_here, allows_in_other, work| {
+        let mut region = allows_here.map(|allows| opened_by(policy_lookup, allows, work)).unwrap_or_default();
+        if let Some((other_lookup, allows)) = other_lookup.zip(allows_in_other) {
+            region = region.subtract(&opened_by(other_lookup, allows, work)).subtract(open);
+        }
+        Access { lookup: allows_here.is_some() && allows_in_other.is_none(), connections: region.by_ports() }
+    })
+}
+
+/// Returns groups of domains, each with the access that both a claim and its pool give them. One of the two may allow
+/// by the domain what the other allows by the address, so `open` has what each allows without any DNS lookup.
+pub fn shared(
+    [claim, pool]: [&CanonicalLookup<'_>; 2],
+    [open_in_claim, open_in_pool]: [&Region; 2],
+) -> Result<Vec<(Vec<Domains>, Access)>, Diagnostic> {
+    let open_in_both = open_in_claim.intersect(open_in_pool);
+    group(claim, Some(pool), |allows_in_claim, allows_in_pool, work| {
+        let Some((in_claim, in_pool)) = allows_in_claim.zip(allows_in_pool) else { return Access::default() };
+        let (by_claim, by_pool) = (opened_by(claim, in_claim, work), opened_by(pool, in_pool, work));
+        let by_one = by_claim.intersect(open_in_pool).union(&by_pool.intersect(open_in_claim));
+        let region = by_claim.intersect(&by_pool).union(&by_one.subtract(&open_in_both));
+        Access { lookup: true, connections: region.by_ports() }
+    })
+}
+
+/// Groups all domains by what `access_of` makes of the allow rules that match them in each policy.
+fn group(
+    policy_lookup: &CanonicalLookup<'_>,
+    other_lookup: Option<&CanonicalLookup<'_>>,
+    access_of: impl Fn(Option<&[RuleId]>, Option<&[RuleId]>, &WorkBudget) -> Access,
+) -> Result<Vec<(Vec<Domains>, Access)>, Diagnostic> {
     let (policy, work) = (policy_lookup.evaluator, WorkBudget::default());
     let policy_lookups: Vec<&CanonicalLookup<'_>> = [policy_lookup].into_iter().chain(other_lookup).collect();
     let patterns = classes::partition(&policy_lookups, &work).ok_or_else(|| classes::too_complex(policy))?;
@@ -49,15 +80,8 @@ pub fn beyond(
         let name = pattern.map_or_else(|| "*".to_owned(), DomainPattern::witness);
         let lookups = (policy_lookup.allows(&name, &work), other_lookup.and_then(|other| other.allows(&name, &work)));
         let access = *known.entry(lookups).or_insert_with_key(|(allows_here, allows_in_other)| {
-            let mut region =
-                allows_here.as_ref().map(|allows| opened_by(policy_lookup, allows, &work)).unwrap_or_default();
-            if let Some((other_lookup, allows)) = other_lookup.zip(allows_in_other.as_ref()) {
-                region = region.subtract(&opened_by(other_lookup, allows, &work)).subtract(open);
-            }
-            let access =
-                Access { lookup: allows_here.is_some() && allows_in_other.is_none(), connections: region.by_ports() };
             let next = accesses.len();
-            *accesses.entry(access).or_insert(next)
+            *accesses.entry(access_of(allows_here.as_deref(), allows_in_other.as_deref(), &work)).or_insert(next)
         });
         if work.is_exhausted() {
             return Err(classes::too_complex(policy));

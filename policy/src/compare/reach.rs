@@ -66,6 +66,19 @@ impl Reach {
         })
     }
 
+    /// Returns everything that `policy` can reach. For a claimed pod, that is what both the claim and the pool allow.
+    pub fn of(policy: &Evaluator) -> Result<Self, Diagnostic> {
+        let Some(pool) = policy.pool() else { return Self::beyond(policy, None) };
+        let open = [&Evaluator::new(policy.compiled().clone())?.open(), &pool.open().union(&pool.audited())];
+        Ok(Self {
+            names: domains::shared([&CanonicalLookup::new(policy), &CanonicalLookup::new(pool)], open)?,
+            addresses: without_lookup(policy).subtract(&loopback()).by_ports(),
+            pods: pods::beyond(pool, None),
+            public: reachable_public(pool),
+            open_by_default: policy.default_verdict().passes(),
+        })
+    }
+
     pub fn is_empty(&self) -> bool {
         self.names.is_empty() && self.addresses.is_empty() && self.pods.is_empty()
     }

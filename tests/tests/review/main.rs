@@ -1,6 +1,7 @@
 //! Tests the commands that review policies: `explain`, `diff`, `check`, `learn`, `report`, `schema` and `completions`.
 
 mod check;
+mod claims;
 mod compiled_input;
 mod decrypt_all;
 mod diff;

@@ -11,10 +11,14 @@ use super::network_policy::NetworkPolicy;
 use crate::backend::kubernetes::policy::policy_objects;
 use crate::cluster::Cluster;
 use crate::cluster::client::{CONFIG_MAPS, NETWORK_POLICIES, Resource, SERVICES};
+use crate::cluster::pod_claim::is_made_for_claims;
 use crate::format::json::{list, text};
 use crate::spec::gateway::{ADDRESS_FLAG, canary_arguments};
+use crate::spec::layout::PodRole;
 use crate::spec::names::{HOOK_SUFFIX, POLICY_KEY, copy_name};
 use crate::spec::owner::Owner;
+
+const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 pub(super) fn findings(
     cluster: &Cluster,
@@ -59,6 +63,9 @@ fn compare(cluster: &Cluster, namespace: &str, wanted: &Value) -> Result<Option<
         "ConfigMap" => CONFIG_MAPS,
         "Service" => SERVICES,
         "Deployment" => Resource("apps/v1", "deployments"),
+        "ServiceAccount" => Resource("v1", "serviceaccounts"),
+        "Role" => Resource(RBAC, "roles"),
+        "RoleBinding" => Resource(RBAC, "rolebindings"),
         // A PodDisruptionBudget has no effect on traffic.
         "PodDisruptionBudget" => return Ok(None),
         _ => NETWORK_POLICIES,
@@ -83,13 +90,32 @@ fn differs(kind: &str, found: &Value, wanted: &Value) -> bool {
         let arguments = list(deployment, "/spec/template/spec/containers/0/args");
         arguments.windows(2).any(|pair| *pair == canary_arguments().map(Value::from))
     };
+    let watches_pods = |deployment: &Value| {
+        deployment.pointer("/spec/template").is_some_and(|pod| is_made_for_claims(pod, PodRole::Gateway))
+    };
     match kind {
         "Service" => ["/spec/selector", "/spec/clusterIP", "/spec/ports"].into_iter().any(differs_at),
         "Deployment" => {
-            differs_at("/spec/replicas") || address(found) != address(wanted) || has_canary(found) != has_canary(wanted)
+            ["/spec/replicas", "/spec/template/spec/serviceAccountName"].into_iter().any(differs_at)
+                || address(found) != address(wanted)
+                || has_canary(found) != has_canary(wanted)
+                || watches_pods(found) != watches_pods(wanted)
         }
+        "ServiceAccount" => differs_at("/automountServiceAccountToken"),
+        "Role" => differs_at("/rules"),
+        "RoleBinding" => differs_at("/roleRef") || subjects(found) != subjects(wanted),
         _ => comparable_content(found) != comparable_content(wanted),
     }
+}
+
+/// Returns the kind, the name and the namespace of each subject. The binding's own namespace is the default, so it is
+/// left out.
+fn subjects(binding: &Value) -> Vec<[&str; 3]> {
+    let subjects = list(binding, "/subjects").iter().map(|subject| {
+        let namespace = Some(text(subject, "/namespace")).filter(|name| *name != text(binding, "/metadata/namespace"));
+        [text(subject, "/kind"), text(subject, "/name"), namespace.unwrap_or_default()]
+    });
+    subjects.collect()
 }
 
 /// Returns a NetworkPolicy's spec, or a ConfigMap's extra roots and policy. The policy's namespace is removed, because

@@ -6,6 +6,7 @@ use serde_json::Value;
 use super::finding::Fault;
 use crate::cluster::deployed::Deployed;
 use crate::cluster::injected::{injected_containers, uses_gateway, variable};
+use crate::cluster::pod_claim;
 use crate::format::json::{child, text};
 use crate::spec::extra_roots;
 use crate::spec::layout::PodRole;
@@ -27,6 +28,11 @@ pub(super) fn faults(
     let outdated = missing_for_decryption(pod, role, policy)
         .or_else(|| outdated_roots(pod, &deployed.extra_roots).filter(|_| uses_roots));
     let mut faults = Vec::from_iter(outdated.map(|problem| needs_inject(&problem, policy)));
+    if policy.claims().is_some() && !pod_claim::is_made_for_claims(pod, role) {
+        // The other checks would report the same cause again, as an altered start gate.
+        faults.push(needs_inject("was made before its policy had `claims`", policy));
+        return faults;
+    }
     match role {
         PodRole::Client => faults.extend(client_faults(pod, policy, &settings.for_policy(policy), images)),
         PodRole::Sidecar | PodRole::Gateway => {}

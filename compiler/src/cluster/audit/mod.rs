@@ -1,5 +1,6 @@
 //! Looks for pods that are unprotected or can reach more than was intended, and for objects that have drifted.
 
+mod claims;
 mod coverage;
 mod drift;
 mod finding;
@@ -32,7 +33,7 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
     // A failure to list the policies is returned only after the pods are listed. Nothing can be audited without the
     // pods, so a failure to list those is the more useful error.
     let deployed = cluster.optional(Deployed::list(cluster, scope.namespace));
-    let readable_policies = deployed.as_ref().ok().and_then(Option::as_deref).unwrap_or_default();
+    let readable_policies = deployed.as_ref().ok().and_then(Option::as_deref);
     let pods = cluster.list(PODS, scope.namespace, "", |pod| Pod::read(pod, scope, readable_policies))?;
     let deployed = deployed?.unwrap_or_default();
     let mut ingress = Vec::new();
@@ -44,6 +45,7 @@ pub(crate) fn audit(cluster: &Cluster, scope: &Scope<'_>, diagnostics: &mut Diag
     findings.extend(gateways::findings(&pods, &policies, &ingress));
     findings.extend(rules_without_pods(cluster, &policies, &scope.profile.facts)?);
     findings.extend(refused_pods::findings(cluster, scope.namespace, &pods, &policies)?);
+    findings.extend(claims::findings(cluster, &pods, &deployed)?);
     for policy in &deployed {
         findings.extend(secrets::findings(cluster, policy)?);
     }

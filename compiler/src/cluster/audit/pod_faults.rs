@@ -1,11 +1,12 @@
 //! Reads a live pod, and finds what is wrong with it regardless of which NetworkPolicies select it.
 
-use egress_policy::Labels;
+use egress_policy::{ClaimState, Labels};
 use serde_json::Value;
 
 use super::finding::{Fault, Finding, Scope};
 use super::injection;
 use crate::cluster::deployed::Deployed;
+use crate::cluster::pod_claim::{self, Unenforced};
 use crate::cluster::pod_state::{self, ContainerState};
 use crate::format::json::{self, is_set, text};
 use crate::inject::pod_warnings;
@@ -21,12 +22,14 @@ pub(super) struct Pod {
     pub name: String,
     pub labels: Labels,
     pub host_network: bool,
+    /// The service account, if the pod is a workload of a pool.
+    pub pool_account: Option<String>,
     pub faults: Vec<Fault>,
 }
 
 impl Pod {
-    /// Returns `None` for a pod that has terminated.
-    pub fn read(pod: &Value, scope: &Scope<'_>, policies: &[Deployed]) -> Option<Self> {
+    /// Returns `None` for a pod that has terminated. `policies` is `None` if they could not be listed.
+    pub fn read(pod: &Value, scope: &Scope<'_>, policies: Option<&[Deployed]>) -> Option<Self> {
         if !pod_state::is_live(pod) {
             return None;
         }
@@ -43,13 +46,17 @@ impl Pod {
         if let Some(policy) = labels.get(GATEWAY_LABEL) {
             faults.extend(gateway_fault(pod, policy, &Context::gateway(settings).with_images(scope.images)));
         }
-        match policies.iter().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy))) {
+        let membership =
+            policies.into_iter().flatten().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy)));
+        match membership {
             Some((role, policy)) if faults.is_empty() => {
                 faults.extend(injection::faults(pod, role, policy, settings, scope.images))
             }
             None if labels.contains_key(TIER_LABEL) => faults.extend(tier_without_start_gate(pod, scope)),
             _ => {}
         }
+        let workload = membership.filter(|(role, _)| *role != PodRole::Gateway);
+        faults.extend(policies.and_then(|_| claim_fault(pod, workload)));
         faults.extend(failing_containers(pod));
         let cni_gaps = [pod_warnings::for_multus(pod), pod_warnings::for_pod_without_owner(pod, profile.platform)];
         faults.extend(cni_gaps.into_iter().flatten().map(|gap| ("not-enforced", gap.message)));
@@ -57,6 +64,9 @@ impl Pod {
             namespace: namespace.to_owned(),
             name: text(pod, "/metadata/name").to_owned(),
             host_network: is_set(pod, "/spec/hostNetwork"),
+            pool_account: workload
+                .and_then(|(_, policy)| policy.claims())
+                .map(|_| text(pod, "/spec/serviceAccountName").to_owned()),
             faults,
             labels,
         })
@@ -89,6 +99,25 @@ fn sidecar_faults(pod: &Value, policy: &str, context: &Context<'_>) -> Vec<Fault
 fn gateway_fault(pod: &Value, policy: &str, context: &Context<'_>) -> Option<Fault> {
     let first = requirements::check(pod, context).into_iter().next()?;
     Some(("label-without-gateway", format!("is labelled {GATEWAY_LABEL}={policy}, but {}", first.problem.message)))
+}
+
+/// Reports a claim that nothing enforces, or that is invalid. `workload` is the pod's role and policy, if it has one.
+fn claim_fault(pod: &Value, workload: Option<(PodRole, &Deployed)>) -> Option<Fault> {
+    let state = pod_claim::state(pod);
+    if matches!(state, ClaimState::Absent) {
+        return None;
+    }
+    let unenforced =
+        |reason: &str| Some(("claim-not-enforced", format!("has a claim that is not enforced: it {reason}")));
+    let Some((role, policy)) = workload else { return unenforced("has no policy with a sidecar or a gateway") };
+    let compiled = policy.compiled.as_ref()?;
+    let reason = match (Unenforced::of(pod, role, compiled.claims()), state) {
+        (Some(reason), _) => return unenforced(&format!("{}; {}", reason.problem(), reason.fix())),
+        (None, ClaimState::Valid(claim)) => policy.evaluator()?.narrowed_by(&claim).err()?.message,
+        (None, ClaimState::Invalid(reason)) => reason,
+        (None, _) => return None,
+    };
+    Some(("bad-claim", format!("has an invalid claim, so all domains and IP addresses are denied: {reason}")))
 }
 
 fn tier_without_start_gate(pod: &Value, scope: &Scope<'_>) -> Option<Fault> {

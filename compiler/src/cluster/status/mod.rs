@@ -1,27 +1,25 @@
 //! Finds which revision of its policy each pod enforces, and makes the kubelet update the pods that are behind.
 
+mod claim_status;
 mod pod_status;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use egress_policy::{Code, Diagnostic};
+use egress_policy::{Claims, Code, Diagnostic};
 use serde_json::Value;
 
+pub(crate) use self::claim_status::ClaimStatus;
 pub(crate) use self::pod_status::{PodStatus, State};
 use super::client::{Cluster, NAMESPACES, PODS};
 use super::deployed::Deployed;
-use super::pod_api::Revision;
+use super::pod_api::{EnforcedClaim, Reply, Revision};
+use super::refresh::REFRESH_INTERVAL;
 use crate::format::json::{self, text};
 use crate::spec::layout::PodRole;
 use crate::spec::names::{GATEWAY_LABEL, SIDECAR_LABEL};
 
-/// Any change to a pod makes the kubelet refresh its volumes immediately, instead of at its next sync about a minute
-/// later.
-const REFRESH_ANNOTATION: &str = "egress-compile/refresh";
 const POLL_INTERVAL: Duration = Duration::from_millis(150);
-/// The kubelet may see the annotation before it sees the new ConfigMap, so a pod that stays behind is annotated again.
-const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Scope<'a> {
     /// `None` for all namespaces.
@@ -49,6 +47,8 @@ pub(crate) struct PolicyStatus {
     /// `None` if the cluster has no ConfigMap for it.
     pub revision: Option<String>,
     pub has_gateway: bool,
+    /// `None` unless the policy is a pool's.
+    pub claims: Option<Claims>,
     pub pods: Vec<PodStatus>,
 }
 
@@ -76,6 +76,7 @@ impl PolicyStatus {
             name: name.to_owned(),
             revision: None,
             has_gateway: false,
+            claims: None,
             pods: Vec::new(),
         }
     }
@@ -109,8 +110,11 @@ fn read_again(cluster: &Cluster, scope: &Scope<'_>, earlier: &[PolicyStatus]) ->
     let mut to_query = Vec::new();
     for PolicyStatus { namespace, revision, pods, .. } in &mut policies {
         for pod in pods.iter_mut().filter(|pod| pod.is_running) {
-            match healthy.get(pod.uid.as_str()).filter(|known| known.revision == *revision) {
-                Some(known) => (pod.state, pod.revision) = (known.state, known.revision.clone()),
+            let is_unchanged = |known: &&&PodStatus| known.revision == *revision && known.has_same_claim(pod);
+            match healthy.get(pod.uid.as_str()).filter(is_unchanged) {
+                Some(known) => {
+                    (pod.state, pod.revision, pod.claim) = (known.state, known.revision.clone(), known.claim.clone());
+                }
                 None => to_query.push((namespace.as_str(), revision.as_deref(), pod)),
             }
         }
@@ -120,7 +124,25 @@ fn read_again(cluster: &Cluster, scope: &Scope<'_>, earlier: &[PolicyStatus]) ->
     for ((_, wanted, pod), reply) in to_query.into_iter().zip(replies) {
         pod.apply_reply(reply, wanted);
     }
+    for policy in policies.iter_mut().filter(|policy| policy.has_gateway && policy.claims.is_some()) {
+        read_claims_of_clients(cluster, policy)?;
+    }
     Ok(policies)
+}
+
+/// Asks each ready replica of a pool's gateway which claims it enforces.
+fn read_claims_of_clients(cluster: &Cluster, pool: &mut PolicyStatus) -> Result<(), Diagnostic> {
+    let gateways = pool.pods.iter().filter(|pod| pod.role == PodRole::Gateway && pod.is_ready);
+    let gateways: Vec<(&str, &str)> = gateways.map(|pod| (pool.namespace.as_str(), pod.name.as_str())).collect();
+    let replies = cluster.query_pods(&gateways, EnforcedClaim::ROUTE)?;
+    for client in pool.pods.iter_mut().filter(|pod| pod.role == PodRole::Client && pod.state == State::Current) {
+        let enforced = |reply: &Reply| match reply {
+            Reply::Json(claims) => claims.get(&client.uid).and_then(EnforcedClaim::read),
+            Reply::Unavailable | Reply::Failed(_) => None,
+        };
+        client.apply_enforced_claims(&replies.iter().map(enforced).collect::<Vec<_>>());
+    }
+    Ok(())
 }
 
 /// Lists each policy with its pods, using only what the API server knows.
@@ -132,8 +154,9 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
     deployed.retain(|policy| is_wanted(&policy.namespace, &policy.name));
     let mut policies = BTreeMap::new();
     for policy in &deployed {
-        let (revision, has_gateway) = (Some(policy.revision.clone()), policy.has_gateway());
-        let status = PolicyStatus { revision, has_gateway, ..PolicyStatus::absent(&policy.namespace, &policy.name) };
+        let (revision, has_gateway, claims) = (Some(policy.revision.clone()), policy.has_gateway(), policy.claims());
+        let status =
+            PolicyStatus { revision, has_gateway, claims, ..PolicyStatus::absent(&policy.namespace, &policy.name) };
         policies.insert((policy.namespace.clone(), policy.name.clone()), status);
     }
     let memberships = |pod: &Value| {
@@ -143,7 +166,9 @@ fn list(cluster: &Cluster, scope: &Scope<'_>) -> Result<Vec<PolicyStatus>, Diagn
         let by_label = by_label.into_iter().find_map(|(label, role)| Some((labels.get(label)?, role)));
         let as_client = || deployed.iter().find_map(|policy| Some((&policy.name, policy.role_of(namespace, &labels)?)));
         let (name, role) = by_label.or_else(as_client).filter(|(name, _)| is_wanted(namespace, name))?;
-        Some(((namespace.to_owned(), name.clone()), PodStatus::read(pod, role)?))
+        let identity = (namespace.to_owned(), name.clone());
+        let claims = policies.get(&identity).and_then(|policy| policy.claims);
+        Some((identity, PodStatus::read(pod, role)?.with_claim(ClaimStatus::read(pod, role, claims))))
     };
     for ((namespace, name), pod) in cluster.list(PODS, scope.namespace, "", memberships)? {
         let absent = PolicyStatus::absent(&namespace, &name);
@@ -178,9 +203,9 @@ pub(crate) fn wait(cluster: &Cluster, scope: &Scope<'_>, timeout: Duration) -> R
                 Some(last) => pod.state == State::Behind && last.elapsed() > REFRESH_INTERVAL,
                 None => matches!(pod.state, State::Behind | State::Unknown) || (pod.is_running && pod.has_credentials),
             };
-            if is_due {
-                let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-                cluster.annotate(namespace, &pod.name, REFRESH_ANNOTATION, &now.as_millis().to_string())?;
+            // A gateway learns of its clients' claims from the API server, so they have no volume to refresh.
+            if is_due && pod.role != PodRole::Client {
+                cluster.refresh_volumes(namespace, &pod.name)?;
                 if refreshed.insert(pod.uid.clone(), Instant::now()).is_none() && pod.has_credentials {
                     secrets_refreshed_at = Instant::now() + REFRESH_INTERVAL;
                 }

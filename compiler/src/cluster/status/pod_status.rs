@@ -1,8 +1,9 @@
-//! Determines whether one pod enforces the revision of its policy that is in the cluster.
+//! Determines whether one pod enforces the revision of its policy that is in the cluster, and its claim.
 
 use serde_json::Value;
 
-use crate::cluster::pod_api::{Reply, Revision};
+use super::claim_status::ClaimStatus;
+use crate::cluster::pod_api::{EnforcedClaim, Reply, Revision};
 use crate::cluster::pod_state::{self, ContainerState};
 use crate::format::json::{list, text};
 use crate::spec::layout::PodRole;
@@ -52,6 +53,8 @@ pub(crate) struct PodStatus {
     pub state: State,
     pub revision: Option<String>,
     pub errors: Vec<String>,
+    /// `None` for a gateway, and for a pod that has no claim and is in no pool.
+    pub claim: Option<ClaimStatus>,
     pub(super) uid: String,
     pub(super) is_ready: bool,
     /// Whether its sidecar or gateway is running, and must be queried for its revision.
@@ -84,6 +87,7 @@ impl PodStatus {
             state,
             revision: None,
             errors: Vec::from_iter(error),
+            claim: None,
             uid: text(pod, "/metadata/uid").to_owned(),
             is_ready: pod_state::is_ready(pod),
             is_running,
@@ -106,6 +110,7 @@ impl PodStatus {
                 };
                 self.errors = reported.errors.into_iter().filter(|code| code != "starting").collect();
                 self.revision = Some(reported.hash);
+                self.apply_enforced_claims(&[reported.claim]);
             }
             Reply::Unavailable => self.state = State::Unknown,
             Reply::Failed(reason) if self.is_ready => (self.state, self.errors) = (State::Unhealthy, vec![reason]),
@@ -115,8 +120,32 @@ impl PodStatus {
         }
     }
 
+    pub(super) fn with_claim(self, claim: Option<ClaimStatus>) -> Self {
+        Self { claim, ..self }
+    }
+
+    pub(super) fn has_same_claim(&self, other: &Self) -> bool {
+        self.claim.as_ref().map(ClaimStatus::hash) == other.claim.as_ref().map(ClaimStatus::hash)
+    }
+
+    /// Compares the pod's claim with the one that its sidecar, or each ready replica of its gateway, reports.
+    pub(super) fn apply_enforced_claims(&mut self, reports: &[Option<EnforcedClaim>]) {
+        let Some(claim) = &mut self.claim else { return };
+        claim.compare_with(reports);
+        if claim.is_awaited() && self.state == State::Current {
+            self.state = if self.is_terminating { State::Terminating } else { State::Behind };
+        }
+    }
+
+    /// Returns the errors that the kubelet and our container report, and the one of the pod's claim.
+    pub fn all_errors(&self) -> Vec<&str> {
+        let mut errors: Vec<&str> = self.errors.iter().map(String::as_str).collect();
+        errors.extend(self.claim.as_ref().and_then(ClaimStatus::error).filter(|error| !errors.contains(error)));
+        errors
+    }
+
     pub fn is_healthy(&self) -> bool {
-        !self.state.is_awaited() && self.errors.is_empty()
+        !self.state.is_awaited() && self.all_errors().is_empty()
     }
 }
 

@@ -1,23 +1,27 @@
 //! Finds the policy that a pod's sidecar or gateway enforces right now, which can differ from the one in its ConfigMap.
 
+use std::sync::Arc;
+
 use egress_policy::{
     Code, CompiledPolicy, Diagnostic, Diagnostics, Evaluator, Layout, Located, Source, Time, document, read,
 };
 use egress_tiers::Profile;
 use serde_json::Value;
 
+use super::active_claim::ActiveClaim;
 use crate::cluster::client::Cluster;
-use crate::cluster::client::PODS;
 use crate::cluster::deployed::Deployed;
 use crate::cluster::pod_api::{Reply, Revision};
 use crate::cluster::pod_state::{self, ContainerState};
-use crate::format::json::{self, text};
+use crate::format::json::text;
+use crate::review::simulator::Simulator;
 use crate::spec;
 use crate::spec::layout::PodRole;
-use crate::spec::names::GATEWAY_LABEL;
 
 pub(super) struct ActivePolicy {
-    pub evaluator: Evaluator,
+    /// For a pod of a pool, this is the pool's policy.
+    pub evaluator: Arc<Evaluator>,
+    pub claim: Option<ActiveClaim>,
     /// The policy's name and layout, and whether it could be confirmed to be active.
     pub title: String,
     /// Whether the start gate is closed, so that the sidecar still blocks pods and Services.
@@ -33,36 +37,35 @@ pub(super) struct ActivePolicy {
 impl ActivePolicy {
     /// Returns `None` for a pod that only NetworkPolicies restrict.
     pub fn of(cluster: &Cluster, pod: &Value, time: Time) -> Result<Option<Self>, Diagnostic> {
-        let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
-        let policies = Deployed::list(cluster, Some(namespace))?;
-        let found = policies.into_iter().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy)));
-        let Some((
-            role @ (PodRole::Sidecar | PodRole::Client),
-            Deployed { name, revision, compiled: Some(mut compiled), .. },
-        )) = found
-        else {
+        let namespace = text(pod, "/metadata/namespace");
+        let Some((role @ (PodRole::Sidecar | PodRole::Client), deployed)) = Deployed::of_pod(cluster, pod)? else {
             return Ok(None);
         };
+        let Some(mut compiled) = deployed.compiled.clone() else { return Ok(None) };
+        let Deployed { name, revision, .. } = &deployed;
         let enforcer = if role.has_sidecar() {
             // After the policy changes its layout, an existing pod still runs its sidecar.
             compiled.policy.layout =
                 Some(Located { value: Layout::Sidecar, location: compiled.policy.location.clone() });
             Some(pod.clone()).filter(|pod| pod_state::container_state(pod, role) == ContainerState::Running)
         } else {
-            let gateways = cluster.list_all(PODS, Some(namespace), &format!("{GATEWAY_LABEL}={name}"))?;
-            gateways.into_iter().find(pod_state::is_ready)
+            deployed.ready_gateways(cluster)?.into_iter().next()
         };
         compiled.policy.namespace =
             Some(Located { value: namespace.to_owned(), location: compiled.policy.location.clone() });
 
-        let query = |route| -> Result<Option<Value>, Diagnostic> {
+        let query = |route: &str| -> Result<Option<Value>, Diagnostic> {
             let pods = Vec::from_iter(enforcer.as_ref().map(|pod| (namespace, text(pod, "/metadata/name"))));
             let reply = cluster.optional(cluster.query_pods(&pods, route))?.unwrap_or_default().pop();
             Ok(if let Some(Reply::Json(reply)) = reply { Some(reply) } else { None })
         };
-        let reported = query(Revision::ROUTE)?.as_ref().map(Revision::read);
+        let route = match role {
+            PodRole::Client if compiled.claims().is_some() => Revision::route_for_client(pod),
+            _ => Revision::ROUTE.to_owned(),
+        };
+        let reported = query(&route)?.as_ref().map(Revision::read);
         let reports_error = |code| reported.as_ref().is_some_and(|reported| reported.has_error(code));
-        let is_behind = reported.as_ref().is_some_and(|reported| reported.hash != revision);
+        let is_behind = reported.as_ref().is_some_and(|reported| reported.hash != *revision);
         let origin = match &reported {
             None => "from its ConfigMap; the active policy could not be confirmed",
             Some(_) if !is_behind && !reports_error("api-write") => "same as its ConfigMap",
@@ -75,14 +78,29 @@ impl ActivePolicy {
         if reports_error("firewall") || reports_error("degraded") {
             title += "; the sidecar reports that its firewall may not enforce the policy, so check its log";
         }
+        if reports_error("pod-watch") {
+            title += "; the gateway cannot watch the pool's pods, and refuses them all once that has lasted 30 s";
+        }
+        let evaluator = Arc::new(Evaluator::new(compiled.at(time))?);
         Ok(Some(Self {
-            evaluator: Evaluator::new(compiled.at(time))?,
+            claim: ActiveClaim::of(pod, role, &evaluator, reported.as_ref(), time)?,
+            evaluator,
             title,
             is_start_gate_closed: reports_error("start-gate"),
             is_behind,
             lacks_a_credential: reports_error("missing-credential"),
             enforcer,
         }))
+    }
+
+    /// Returns a simulator for the policy, as narrowed by the pod's claim.
+    pub fn simulator(&self) -> Simulator<'_> {
+        Simulator::with_claim(&self.evaluator, self.claim.as_ref().and_then(|claim| claim.policy.as_ref()))
+    }
+
+    /// Returns the policy, as narrowed by the pod's claim.
+    pub fn narrowed(&self) -> &Evaluator {
+        self.simulator().evaluator
     }
 
     /// Reconstructs the profile from the cluster facts that the compiled policy records.
@@ -92,6 +110,11 @@ impl ActivePolicy {
             profile.ok_or_else(|| Diagnostic::error(Code::InvalidValue, "the preset `generic` cannot be read"))?;
         profile.facts = self.evaluator.compiled().facts.clone();
         Ok(profile)
+    }
+
+    /// Whether a sidecar or a gateway answers this pod.
+    pub fn is_served(&self) -> bool {
+        self.enforcer.is_some() && !self.claim.as_ref().is_some_and(|claim| claim.is_unknown_to_gateway)
     }
 
     pub fn has_sidecar(&self) -> bool {

@@ -20,7 +20,6 @@ use crate::compile::assumed_address::EXAMPLE_ADDRESS;
 use crate::compile::gateway_path::GatewayPath;
 use crate::format::json::{list, text};
 use crate::review::explanation::Explanation;
-use crate::review::simulator::Simulator;
 use crate::review::step::{Step, step};
 use crate::review::suggestion;
 use crate::spec::layout::Layout;
@@ -29,7 +28,7 @@ impl SourcePod<'_> {
     /// Returns the destination to evaluate for an ExternalName Service. The sidecar evaluates the Service's target,
     /// unless a rule matches the Service's own name.
     pub(super) fn alias_destination(&self, alias: &str, target: Destination) -> Destination {
-        let has_rule = |policy: &ActivePolicy| matches!(policy.evaluator.lookup(alias).decision.basis, Basis::Rule(_));
+        let has_rule = |policy: &ActivePolicy| matches!(policy.narrowed().lookup(alias).decision.basis, Basis::Rule(_));
         match alias.parse() {
             Ok(name) if self.policy.as_ref().is_some_and(has_rule) => Destination { host: Host::Name(name), ..target },
             _ => target,
@@ -51,7 +50,7 @@ impl SourcePod<'_> {
         let Some(policy) = &self.policy else {
             return self.evaluate_unfiltered(to, literal_address.or(question.address), answer);
         };
-        let (simulator, profile) = (Simulator::new(&policy.evaluator), policy.profile()?);
+        let (simulator, profile) = (policy.simulator(), policy.profile()?);
         // The cluster has no Service with this name, so the name is external even if it looks like a Service's.
         let resembles_service = simulator.service(to, question.address).is_some();
         let is_alias =
@@ -86,7 +85,7 @@ impl SourcePod<'_> {
             return Ok(());
         }
         let (lookup, (name, enforcer), _) = explanation.layers();
-        answer.add("rule", step(explanation.passes(), explanation.reason()));
+        explanation.rule_steps().into_iter().for_each(|(name, step)| answer.add(name, step));
         answer.add("expired rule", explanation.expired().map(|rule| step(explanation.passes(), rule)));
         answer.add("lookup", lookup);
         answer.add(name, enforcer);
@@ -114,8 +113,13 @@ impl SourcePod<'_> {
         };
         let is_allowed_by_network_policy = network_policy.passes;
         answer.add("NetworkPolicy", network_policy);
-        if let Some(fix) = explanation.fix().filter(|_| !explanation.passes()) {
-            answer.advise(Advice { text: fix.advice, rules: Vec::from_iter(fix.rule) });
+        let fix = explanation.fix().map(|fix| Advice { text: fix.advice, rules: Vec::from_iter(fix.rule) });
+        let claim_fix = self.claim().zip(explanation.claim_fix()).map(|(claim, fix)| claim.advice(fix));
+        if !explanation.passes() && (fix.is_some() || claim_fix.is_some()) {
+            fix.into_iter().chain(claim_fix).for_each(|advice| answer.advise(advice));
+        } else if through_gateway && self.claim().is_some_and(|claim| claim.is_unknown_to_gateway) {
+            answer.add("health", step(false, "the gateway does not know this pod, and refuses its traffic"));
+            answer.advise(Advice::without_rules("run `egress-compile status` to see why"));
         } else if through_gateway && !uses_gateway(self.pod, policy.evaluator.compiled()) {
             answer.add("pod", step(false, "has neither the gateway as its nameserver nor its proxy variables"));
             answer.advise(Advice::without_rules("run `egress-compile inject` on its workload"));

@@ -2,10 +2,11 @@
 //! both ends.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use egress_policy::advice::{Blocked, NoRule, narrowest_rule};
 use egress_policy::{Action, Basis, Destination, Diagnostic, DomainPattern, Evaluator, Host};
-use egress_policy::{Port, PortSet, Rule, RuleId, RuleMeaning, Target};
+use egress_policy::{Port, PortSet, Rule, RuleId, RuleMeaning, Target, read};
 
 use super::active_policy::ActivePolicy;
 use super::answer::{Advice, Answer};
@@ -13,6 +14,7 @@ use super::network_policies::{Direction, Endpoint, SelectingPolicies};
 use super::resolve::InCluster;
 use super::source_pod::SourcePod;
 use crate::compile::gateway_path::{GatewayPath, gateway_path};
+use crate::review::grant;
 use crate::review::step::{self, Step, step};
 use crate::review::suggestion::{self, AmendedPolicy, Position};
 use crate::review::text::counted;
@@ -50,14 +52,20 @@ impl SourcePod<'_> {
         let policy = self.policy.as_ref();
         if let Some(policy) = policy {
             answer.add("lookup", target.name.as_ref().map(|name| lookup(policy, name)));
-            answer.add("firewall", firewall(&policy.evaluator, target, port));
+            answer.add("firewall", firewall(policy.narrowed(), target, port));
         }
-        answer.add(
-            "NetworkPolicy",
-            first_blocking(target.backends.iter().map(|(to, port)| self.egress.evaluate(&self.endpoint, to, *port))),
-        );
+        let network_policy =
+            first_blocking(target.backends.iter().map(|(to, port)| self.egress.evaluate(&self.endpoint, to, *port)));
+        let only_claim_blocks = network_policy.as_ref().is_none_or(|step| step.passes)
+            && policy.is_some_and(|policy| policy.is_served() && passes(&policy.evaluator, target, port));
+        answer.add("NetworkPolicy", network_policy);
         if !answer.passes() {
-            answer.advise(self.advice(target, port)?);
+            let advice = (!only_claim_blocks).then(|| self.advice(target, port)).transpose()?;
+            let grants = self.grants(target, port, advice.as_ref().map(|advice| advice.rules.as_slice()));
+            if only_claim_blocks && !grants.is_empty() {
+                answer.add("claim", step(false, "blocks it, although the pool allows it"));
+            }
+            advice.into_iter().chain(grants).for_each(|advice| answer.advise(advice));
         }
         if policy.is_some_and(|policy| policy.is_start_gate_closed && is_delegated(&policy.evaluator, target, port)) {
             answer.add("start gate", step(false, "is closed, so the sidecar rejects connections to pods and Services"));
@@ -66,6 +74,31 @@ impl SourcePod<'_> {
             ));
         }
         self.evaluate_ingress(target, answer)
+    }
+
+    /// Returns the grants that the pod's claim needs. Pod rules need none, but domain rules and IP rules do.
+    /// `pool_rules` are the rules that the pool needs first, if it blocks the connection too.
+    fn grants(&self, target: &InCluster, port: Port, pool_rules: Option<&[Rule]>) -> Vec<Advice> {
+        let Some((claim, claimed)) = self.claim().and_then(|claim| Some((claim, claim.policy.as_ref()?))) else {
+            return Vec::new();
+        };
+        let Ok(pool) = AmendedPolicy::new(&claimed.pool, pool_rules.unwrap_or_default(), Position::Last) else {
+            return Vec::new();
+        };
+        let pool = Arc::new(pool.evaluator);
+        let works = |entries: &Vec<String>| {
+            let rules: Vec<Rule> = entries.iter().filter_map(|entry| read::allow_rules(entry).ok()).flatten().collect();
+            let narrowed = pool.narrowed_at(&grant::with_rules_first(&claimed.claim, &rules, None), claimed.time);
+            grant::excess(&rules, Some(&claimed.claim), &pool).is_empty()
+                && narrowed.is_ok_and(|narrowed| passes(&narrowed, target, port))
+        };
+        let entry = |host| Destination { host, port }.to_string();
+        let by_name =
+            Vec::from_iter(target.name.as_ref().and_then(|name| name.parse().ok()).map(Host::Name).map(entry));
+        let by_address: Vec<String> = destination_addresses(target).into_iter().map(Host::Address).map(entry).collect();
+        let by_both = [by_name.clone(), by_address.clone()].concat();
+        let entries = [Vec::new(), by_name, by_address, by_both].into_iter().find(works).unwrap_or_default();
+        entries.iter().map(|entry| claim.advice_to_grant(entry)).collect()
     }
 
     fn evaluate_ingress(&self, target: &InCluster, answer: &mut Answer) -> Result<(), Diagnostic> {
@@ -84,7 +117,7 @@ impl SourcePod<'_> {
 
     fn advice(&self, target: &InCluster, port: Port) -> Result<Advice, Diagnostic> {
         let Some(policy) = &self.policy else { return Ok(self.advice_to_add(rules(target, port, None))) };
-        if policy.enforcer.is_none() && target.name.is_some() && filters_lookups(policy) {
+        if !policy.is_served() && target.name.is_some() && filters_lookups(policy) {
             return Ok(Advice::without_rules(
                 "run `egress-compile status` to see why no sidecar or gateway is serving",
             ));
@@ -172,6 +205,13 @@ fn removed_protection(evaluator: &Evaluator, target: &InCluster, rules: &[Rule])
     })
 }
 
+/// Returns whether the lookup and the sidecar's firewall let a connection through.
+fn passes(evaluator: &Evaluator, target: &InCluster, port: Port) -> bool {
+    let resolves = |name: &String| evaluator.lookup(name).decision.verdict.passes();
+    (!Layout::of(evaluator.compiled()).filters_lookups() || target.name.as_ref().is_none_or(resolves))
+        && firewall(evaluator, target, port).is_none_or(|step| step.passes)
+}
+
 /// Returns the first step that blocks the connection, or else the first step.
 fn first_blocking(steps: impl Iterator<Item = Step>) -> Option<Step> {
     steps.min_by_key(|step| step.passes)
@@ -182,9 +222,12 @@ fn filters_lookups(policy: &ActivePolicy) -> bool {
 }
 
 fn lookup(policy: &ActivePolicy, name: &str) -> Step {
-    match policy.evaluator.lookup(name).decision.verdict.passes() {
+    match policy.narrowed().lookup(name).decision.verdict.passes() {
         _ if !filters_lookups(policy) => step(true, format!("sends {name} to the cluster's DNS without filtering")),
         _ if policy.enforcer.is_none() => step(false, "gets no answer, because no sidecar or gateway is serving"),
+        _ if policy.claim.as_ref().is_some_and(|claim| claim.is_unknown_to_gateway) => {
+            step(false, "is refused, because the gateway does not know this pod")
+        }
         true => step(true, format!("resolves as {name}")),
         false => step(false, format!("returns NXDOMAIN for {name}")),
     }

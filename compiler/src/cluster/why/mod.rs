@@ -1,5 +1,6 @@
 //! Explains one connection of a running pod, using its active policy, the cluster's Services and every NetworkPolicy.
 
+mod active_claim;
 mod active_policy;
 mod answer;
 mod external;
@@ -17,13 +18,10 @@ use self::network_policies::{Direction, Endpoint, SelectingPolicies};
 pub(crate) use self::question::Question;
 use self::resolve::Resolved;
 use self::source_pod::SourcePod;
-use super::client::{Cluster, PODS};
+use super::client::Cluster;
 
 pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answer, Diagnostic> {
-    let pod = cluster.get(PODS, Some(question.namespace), question.pod)?.ok_or_else(|| {
-        let message = format!("there is no pod `{}` in the namespace {}", question.pod, question.namespace);
-        Diagnostic::error(Code::InvalidValue, message).help("check the name and `-n` with `kubectl get pods`")
-    })?;
+    let pod = cluster.pod(question.namespace, question.pod)?;
     let endpoint = Endpoint::of_pod(cluster, &pod)?;
     let egress = SelectingPolicies::read(cluster, &endpoint, Direction::Egress)?;
     let source =
@@ -31,6 +29,9 @@ pub(crate) fn answer(cluster: &Cluster, question: &Question<'_>) -> Result<Answe
 
     let mut answer = Answer::default();
     answer.note("policy", source.title());
+    if let Some(claim) = source.claim() {
+        answer.note("claim state", &claim.title);
+    }
     let domain = source
         .policy
         .as_ref()

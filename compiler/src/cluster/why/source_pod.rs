@@ -3,6 +3,7 @@
 use egress_policy::{Facts, Host, Rule};
 use serde_json::Value;
 
+use super::active_claim::ActiveClaim;
 use super::active_policy::ActivePolicy;
 use super::answer::Advice;
 use super::network_policies::{Endpoint, SelectingPolicies};
@@ -29,6 +30,10 @@ impl SourcePod<'_> {
             (None, Owner::Tier(name)) => format!("the tier {name}, so only NetworkPolicies apply"),
             (None, Owner::Foreign) => "none, so only NetworkPolicies apply".to_owned(),
         }
+    }
+
+    pub fn claim(&self) -> Option<&ActiveClaim> {
+        self.policy.as_ref()?.claim.as_ref()
     }
 
     /// Whether a destination could be a pod or a Service. Without a policy the cluster's ranges are unknown, so

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use egress_policy::compare::{self, OwnerNames, Reach, Setting};
 use egress_policy::{Code, Diagnostic, Diagnostics, Evaluator, Expiry, Time, labels, write};
 
-use super::layout;
+use super::{claims, layout};
 
 /// The namespace and name of a policy.
 type Identity<'a> = (Option<&'a str>, &'a str);
@@ -52,6 +52,7 @@ impl Stage {
         if let Some((old, new)) = old.zip(new) {
             stage.settings = settings(old, new);
             stage.settings.extend(layout::changes(old, new));
+            stage.settings.extend(claims::changes(old, new));
             stage.settings.extend(compare::exemption_change(old, new)?);
             stage.settings.extend(compare::protocol_change(old, new));
             stage.settings.extend(compare::request_changes(old, new));

@@ -1,6 +1,7 @@
 //! Compares two versions of policies by what they allow, not by how they are written.
 
 mod change;
+mod claims;
 mod layout;
 mod profile;
 mod reach_json;

@@ -144,6 +144,8 @@ impl<'a> RuleUse<'a> {
             .filter_map(Rule::pattern)
             .filter(|pattern| pattern.is_exact())
             .collect();
+        // Under `claims`, the NetworkPolicy opens no IP rule by itself, so the gateway sees that traffic too.
+        let sees_ip_rules = !self.is_gateway || policy.compiled().claims().is_some();
         let own = policy
             .rules()
             .filter(move |(id, rule)| rule.action == Action::Allow && !rule.is_implied() && !policy.is_tier_rule(*id));
@@ -154,7 +156,7 @@ impl<'a> RuleUse<'a> {
                     Use::Used
                 }
                 Target::Name { .. } if self.saw_line => Use::Unused,
-                Target::Addresses { .. } if self.saw_connection && !self.is_gateway => Use::Unused,
+                Target::Addresses { .. } if self.saw_connection && sees_ip_rules => Use::Unused,
                 _ => Use::Unknown,
             };
             (rule, usage)
