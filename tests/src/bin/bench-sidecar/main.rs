@@ -1,5 +1,6 @@
 //! Measures the sidecar in the lab: `bench-sidecar [PART...]`, as root. `scripts/bench` points it at a release build.
 
+mod claim_commands;
 mod claims;
 mod cluster;
 mod connections;
@@ -11,7 +12,7 @@ mod requests;
 mod run;
 mod throughput;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("dns", dns::run),
     ("footprint", footprint::run),
     ("throughput", throughput::run),
@@ -24,6 +25,7 @@ const PARTS: [(&str, fn()); 12] = [
     ("run", run::run),
     ("claims", claims::run),
     ("cluster", cluster::run),
+    ("cluster-claims", claim_commands::run),
 ];
 
 fn median(mut values: Vec<f64>) -> f64 {
