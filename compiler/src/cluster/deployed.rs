@@ -37,12 +37,11 @@ impl Deployed {
     pub fn of_pod(cluster: &Cluster, pod: &Value) -> Result<Option<(PodRole, Self)>, Failure> {
         let (namespace, labels) = (text(pod, "/metadata/namespace"), json::labels(pod, "/metadata/labels"));
         // Only a gateway's client has no label that names its policy.
-        let candidates = match labels.get(SIDECAR_LABEL).or(labels.get(GATEWAY_LABEL)) {
-            Some(name) => {
-                let map = cluster.get(CONFIG_MAPS, Some(namespace), &object_name(name))?;
-                Vec::from_iter(map.as_ref().and_then(Self::read))
-            }
-            None => Self::list(cluster, Some(namespace))?,
+        let name = labels.get(SIDECAR_LABEL).or(labels.get(GATEWAY_LABEL));
+        let candidates = match name.map(|name| cluster.get(CONFIG_MAPS, Some(namespace), &object_name(name))) {
+            // Permission to list ConfigMaps is enough too.
+            None | Some(Err(Failure::Forbidden(_))) => Self::list(cluster, Some(namespace))?,
+            Some(map) => Vec::from_iter(map?.as_ref().and_then(Self::read)),
         };
         Ok(candidates.into_iter().find_map(|policy| Some((policy.role_of(namespace, &labels)?, policy))))
     }

@@ -199,9 +199,7 @@ fn commands_work_in_the_gateway_layout() {
     });
 
     // Without a gateway, a new claim is written but not confirmed.
-    let stop = "kubectl scale -n sandbox deployment/egress-pool --replicas 0
-                kubectl wait -n sandbox deployment/egress-pool --for 'jsonpath={.status.observedGeneration}=2'";
-    cluster.shell(stop).success();
+    cluster.shell("kubectl scale -n sandbox deployment/egress-pool --replicas 0").success();
     eventually("the gateway is not ready", || pool.run("status").stdout.contains("no-ready-gateway"));
     assert_says(&pool.run("claim POD claim.yaml --timeout 1s"), 2, "no replica of its gateway is ready");
     assert_eq!(pool.status("").1["state"], "behind");
