@@ -11,6 +11,7 @@ mod enforcer;
 mod gateway;
 mod harness;
 mod helm;
+mod pool;
 mod sandbox;
 mod sidecar;
 mod start_gate;

@@ -53,6 +53,13 @@ fn template(name: &str, script: &str) -> Value {
     json!({"metadata": {"labels": {"app": name}}, "spec": {"terminationGracePeriodSeconds": 1, "containers": [container]}})
 }
 
+/// Returns a Pod that runs a bash script.
+pub fn bare_pod(name: &str, script: &str) -> Value {
+    let mut pod = template(name, script);
+    (pod["apiVersion"], pod["kind"], pod["metadata"]["name"]) = (json!("v1"), json!("Pod"), json!(name));
+    pod
+}
+
 /// Returns a Deployment whose pods only sleep.
 pub fn deployment(name: &str, replicas: u32) -> Value {
     let spec = json!({"replicas": replicas, "selector": {"matchLabels": {"app": name}}, "template": template(name, "exec sleep inf")});
@@ -69,10 +76,8 @@ pub fn job(name: &str, pods: u32, script: &str) -> Value {
 
 /// Starts a pod that listens on port 8000, and a Service of the same name that exposes it on ports 8000 and 6379.
 pub fn start_server(cluster: &Cluster, namespace: &str, name: &str) {
-    let mut pod = template(name, "httpd -f -p 8000");
-    pod["metadata"]["name"] = json!(name);
+    let mut pod = bare_pod(name, "httpd -f -p 8000");
     pod["spec"]["containers"][0]["readinessProbe"] = json!({"tcpSocket": {"port": 8000}, "periodSeconds": 1});
-    let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": pod["metadata"], "spec": pod["spec"]});
     let ports = [8000, 6379].map(|port| json!({"name": format!("p{port}"), "port": port, "targetPort": 8000}));
     let spec = json!({"selector": {"app": name}, "ports": ports});
     let service = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": name}, "spec": spec});
@@ -142,6 +147,13 @@ impl<'a> Pod<'a> {
         cluster.shell(&format!("kubectl rollout status -n sandbox deployment/{deployment} --timeout=2m")).success();
         let name = pods_of(cluster, deployment)[0]["metadata"]["name"].as_str().unwrap().to_owned();
         Self { cluster, namespace: "sandbox", name }
+    }
+
+    /// Waits until a pod in `sandbox` is ready, and returns it.
+    #[track_caller]
+    pub fn named(cluster: &'a Cluster, name: &str) -> Self {
+        cluster.shell(&format!("kubectl wait -n sandbox pod/{name} --for=condition=Ready --timeout=2m")).success();
+        Self { cluster, namespace: "sandbox", name: name.to_owned() }
     }
 
     pub fn run(&self, words: &[&str]) -> egress_tests::programs::Run {

@@ -75,7 +75,8 @@ fn gateway_says_what_it_lacks_for_claims() {
             assert!(run.code != 0 && run.stderr.contains(words), "{command}: {words}: {run}");
         }
     }
-    run("--strict pool.yaml", "{preset: k3s, apiServer: 192.168.0.0/28}", &format!("{GATEWAY}{DOMAIN}")).success();
+    run("check --strict pool.yaml", "{preset: k3s, apiServer: 192.168.0.0/28}", &format!("{GATEWAY}{DOMAIN}"))
+        .success();
 }
 
 #[test]
