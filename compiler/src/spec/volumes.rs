@@ -49,7 +49,7 @@ pub(crate) fn mounts(settings: &ContainerSettings) -> Vec<VolumeMount> {
 pub(crate) fn claim_volume() -> (Volume, VolumeMount) {
     let field_ref = Some(claim::field(claim::field_path()));
     let file = DownwardAPIVolumeFile { path: claim::FILE.to_owned(), field_ref, ..DownwardAPIVolumeFile::default() };
-    let source = DownwardAPIVolumeSource { items: Some(vec![file]), default_mode: None };
+    let source = DownwardAPIVolumeSource { items: Some(vec![file]), ..DownwardAPIVolumeSource::default() };
     let volume = Volume { name: CLAIM_VOLUME.to_owned(), downward_api: Some(source), ..Volume::default() };
     (volume, read_only_mount(CLAIM_VOLUME, claim::FOLDER))
 }

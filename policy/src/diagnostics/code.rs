@@ -57,7 +57,8 @@ codes! {
     Conflict "conflict"
         "Two settings contradict each other, or two policies would generate the same Kubernetes object. As a warning \
         from `check`: two policies have the same `podSelector`. As a warning from `inject`: a container sets its own \
-        proxy variables or CA trust variables, or the objects or labels of a pod's earlier policy remain.",
+        proxy variables or CA trust variables, the objects or labels of a pod's earlier policy remain, or \
+        `--token-secret` is given for a policy with `claims`.",
     ObjectSize "object-size"
         "A generated object is too large for Kubernetes to store. As a warning: it is too large for client-side \
         apply.",

@@ -33,7 +33,7 @@ fn gateways(cluster: &Cluster) -> Vec<Value> {
 }
 
 /// Kills every replica at once, and waits until all are ready again.
-fn restart_gateways(cluster: &Cluster) {
+pub fn restart_gateways(cluster: &Cluster) {
     let containers = || gateways(cluster).into_iter().map(|pod| pod["status"]["containerStatuses"][0].clone());
     let killed: Vec<Value> = containers().collect();
     killed.iter().for_each(|container| kill(cluster, container));

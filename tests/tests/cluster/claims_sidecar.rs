@@ -1,9 +1,18 @@
-//! Tests claims in the sidecar layout, and that an API write to a sidecar without claims survives a restart.
+//! Tests claims in the sidecar layout, and that an API write under a policy without claims survives a restart.
 
 use egress_tests::cluster::{Cluster, eventually};
 
+use crate::claims_gateway::restart_gateways;
 use crate::pool::{assert_claims_are_enforced, assert_only_the_claim_was_reached, assert_verify_passes, edit_pool};
 use crate::sandbox::{Pod, bare_pod, inject, kill, set_up};
+
+/// A script that allows only `allowed.example` through the API of `$enforcer`.
+const NARROW: &str = r#"
+kubectl port-forward -n sandbox "$enforcer" 18080 &
+trap "kill $!; wait" EXIT
+curl -fsS --retry 20 --retry-delay 1 --retry-connrefused -H 'OPENSANDBOX-EGRESS-AUTH: open-sesame' \
+  -d '{"egress": [{"action": "allow", "target": "allowed.example"}]}' 127.0.0.1:18080/policy
+"#;
 
 /// Kills the sidecars of some pods, and waits until each has started again.
 fn restart_sidecars(cluster: &Cluster, pods: &[&str]) {
@@ -34,20 +43,28 @@ fn claim_restricts_a_pod_from_its_start_and_through_restarts_and_edits_of_the_po
 
 #[test]
 #[ignore = "needs a cluster"]
-fn api_write_survives_a_restart_of_the_sidecar_and_verify_passes_for_a_pool() {
+fn api_write_survives_a_restart_in_both_layouts_and_verify_passes_for_a_pool() {
     let cluster = Cluster::start();
     set_up(&cluster);
-    cluster.write("agent.yaml", "['allowed.example:443', 'extra.example:443']");
     cluster.shell("kubectl create secret generic -n sandbox token --from-literal=token=open-sesame").success();
-    inject(&cluster, "--policy agent.yaml --token-secret token", &bare_pod("agent", "exec sleep inf"));
-    let pod = Pod::named(&cluster, "agent");
-    pod.assert_fetches(&["https://allowed.example/", "https://extra.example/"], &[]);
-
-    let narrow = r#"{"egress": [{"action": "allow", "target": "allowed.example", "ports": [443]}]}"#;
-    pod.curl(&["-f", "-H", "OPENSANDBOX-EGRESS-AUTH: open-sesame", "-d", narrow, "127.0.0.1:18080/policy"]).success();
-    pod.assert_fetches(&["https://allowed.example/"], &["https://extra.example/"]);
-    restart_sidecars(&cluster, &["agent"]);
-    pod.assert_fetches(&["https://allowed.example/"], &["https://extra.example/"]);
+    let gateway = "layout: gateway, gateway: {address: 10.43.0.200, replicas: 1},";
+    for (name, keys) in [("agent", ""), ("pool", gateway)] {
+        cluster.write("policy.yaml", format!("{{name: {name}, {keys} allowList: [allowed.example, extra.example]}}"));
+        inject(&cluster, "--policy policy.yaml --token-secret token", &bare_pod(name, "exec sleep inf"));
+    }
+    let restarts: [(_, _, &dyn Fn()); 2] = [
+        ("agent", "pod/agent", &|| restart_sidecars(&cluster, &["agent"])),
+        ("pool", "deployment/egress-pool", &|| restart_gateways(&cluster)),
+    ];
+    for (name, enforcer, restart) in restarts {
+        let pod = Pod::named(&cluster, name);
+        pod.assert_fetches(&["https://allowed.example/", "https://extra.example/"], &[]);
+        cluster.shell(&format!("enforcer={enforcer}{NARROW}")).success();
+        pod.assert_fetches(&["https://allowed.example/"], &["https://extra.example/"]);
+        restart();
+        eventually("the allowed domain works again", || pod.fetch("https://allowed.example/").is_some());
+        pod.assert_fetches(&["https://allowed.example/"], &["https://extra.example/"]);
+    }
 
     assert_verify_passes(&cluster, "", "");
 }

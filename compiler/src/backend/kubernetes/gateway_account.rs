@@ -28,7 +28,7 @@ pub(super) fn objects(metadata: ObjectMeta) -> [Manifest; 3] {
         namespace: metadata.namespace.clone(),
         api_group: None,
     };
-    // `api_group` is optional in some Kubernetes versions and required in others, and `into` gives either type.
+    #[allow(clippy::useless_conversion, reason = "`api_group` is optional in some Kubernetes versions")]
     let role_ref = RoleRef { api_group: "rbac.authorization.k8s.io".to_owned().into(), kind: "Role".to_owned(), name };
     let binding = RoleBinding { metadata, role_ref, subjects: Some(vec![subject]) };
     [
