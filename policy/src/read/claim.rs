@@ -7,13 +7,16 @@ use super::fields::{Fields, peek};
 use super::include::not_a_file_error;
 use super::{formats, value};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Location, Severity, Source};
-use crate::model::{Claim, ClaimState, Policy, Sets};
+use crate::model::{Claim, ClaimState, Policy, Rule, Sets};
 use crate::syntax::{Node, Value, document};
 use crate::write;
 
 /// The keys of a policy that a claim may have. The last four do not change what is allowed.
 const KEYS: [&str; 7] =
     ["egress", "defaultAction", "wildcardApex", "name", "description", "requireFullIsolation", "namespace"];
+
+/// The time of a lookup can grow with the length of these patterns, and a gateway answers all pods' lookups on one thread.
+const MAX_STARRED_BYTES: usize = 2 << 10;
 
 /// Reads a claim in any of the formats of a policy, and expands its domain sets.
 pub fn claim(source: &Arc<Source>, sets: &Sets, diagnostics: &mut Diagnostics) -> Option<Claim> {
@@ -31,6 +34,7 @@ pub fn claim(source: &Arc<Source>, sets: &Sets, diagnostics: &mut Diagnostics) -
         diagnostics.take(check_rule_count(rules.len(), &location))?;
         let rules = diagnostics.take(sets.expand(rules))?;
         diagnostics.take(check_rule_count(rules.len(), &location))?;
+        diagnostics.take(check_starred_patterns(&rules, &location))?;
         Some(Claim { rules, default_action, credentials, wildcard_apex, location })
     })
 }
@@ -62,6 +66,16 @@ fn check_rule_count(count: usize, claim: &Location) -> Result<(), Diagnostic> {
     }
     let error = Diagnostic::error(Code::Limit, format!("the claim has more than {} rules", Claim::MAX_RULES));
     Err(error.at(claim, "").help("replace long lists with wildcards or CIDRs"))
+}
+
+fn check_starred_patterns(rules: &[Rule], claim: &Location) -> Result<(), Diagnostic> {
+    let starred = rules.iter().filter_map(Rule::pattern).filter(|pattern| pattern.is_starred());
+    if starred.map(|pattern| pattern.base_text().len()).sum::<usize>() <= MAX_STARRED_BYTES {
+        return Ok(());
+    }
+    let message =
+        format!("the claim has more than {} KiB of patterns with a `*` inside a label", MAX_STARRED_BYTES >> 10);
+    Err(Diagnostic::error(Code::Limit, message).at(claim, "").help("list the domains, or use a leading `*.`"))
 }
 
 fn only_document(source: &Arc<Source>) -> Result<Node, Diagnostic> {

@@ -51,6 +51,10 @@ fn claim_is_limited_in_bytes_rules_aliases_and_ranges() {
     assert!(error(&format!("[{}]", "'@github',".repeat(500))).contains("more than 1024 rules"));
     assert!(error(&format!("{{}}{}", " ".repeat(Claim::MAX_BYTES))).contains("larger than 64 KiB"));
 
+    let starred = |count: usize| list(count).replace('a', "a*-").replace(".test", ".example.test");
+    assert_eq!(claim(&starred(100)).rules.len(), 100);
+    assert!(error(&starred(200)).contains("more than 2 KiB of patterns"));
+
     let ports: String = (1..2000).map(|n| format!("{},", 2 * n)).collect();
     let aliased = format!("egress: [&a {{action: allow, target: a.test, ports: [{ports}]}}{}]", ", *a".repeat(100));
     assert!(error(&aliased).contains("larger than 64 KiB"));
