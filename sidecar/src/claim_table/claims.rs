@@ -6,41 +6,15 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use egress_policy::{Claim, Time};
-use ring::digest::{SHA256, digest};
+use egress_policy::Time;
 
 use super::Uid;
+use super::claim_text::{ClaimHash, ClaimText};
 use super::narrowing::{FinishedJob, Job};
 use crate::decision::PolicySnapshot;
 
 /// The reason why a claim is invalid is cut to this length, because it may quote the claim.
 const MAX_REASON: usize = 300;
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ClaimHash([u8; 32]);
-
-impl std::fmt::Display for ClaimHash {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("sha256:")?;
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
-    }
-}
-
-/// The text of a pod's annotation, which is empty if the pod has none.
-pub struct ClaimText {
-    pub(super) hash: ClaimHash,
-    text: Arc<str>,
-}
-
-impl ClaimText {
-    pub fn new(text: &str) -> Self {
-        let mut hash = [0; 32];
-        hash.copy_from_slice(digest(&SHA256, text.as_bytes()).as_ref());
-        // This much of a text that is too long is enough for the reader to refuse it.
-        let kept = text.get(..text.ceil_char_boundary(Claim::MAX_BYTES + 1)).unwrap_or(text);
-        Self { hash: ClaimHash(hash), text: kept.into() }
-    }
-}
 
 /// What `/revision` reports about the claim that is enforced for a pod.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 //! Pod events, announcements, finished jobs and the time go in. Each pod's policy comes out on a channel of its own, so
 //! that a change to one pod wakes only that pod's connections. This module does no I/O and reads no clock.
 
+mod claim_text;
 mod claims;
 mod directory;
 mod narrowing;
@@ -19,9 +20,11 @@ use tokio::sync::watch;
 
 use crate::decision::{ActivePolicy, PolicySnapshot};
 use crate::protocol::announcement::PodStatus;
-use claims::{ClaimHash, Claims, Refusal};
+use claim_text::ClaimHash;
+use claims::{Claims, Refusal};
 
-pub use claims::{ClaimText, EnforcedClaim};
+pub use claim_text::ClaimText;
+pub use claims::EnforcedClaim;
 pub use directory::Directory;
 pub use narrowing::{FinishedJob, Job, Pool};
 

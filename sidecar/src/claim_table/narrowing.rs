@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use egress_policy::{Claim, ClaimState, Diagnostic, Sets, Time};
 
-use super::claims::ClaimHash;
+use super::claim_text::ClaimHash;
 use crate::decision::{PolicySnapshot, Reason};
 
 /// The pool's policy, and the policies that it gives to clients that may reach no domain and no IP address.

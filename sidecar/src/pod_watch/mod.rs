@@ -11,8 +11,8 @@ mod watcher;
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use egress_policy::{CompiledPolicy, Sets, printable, write};
@@ -35,6 +35,8 @@ pub use clients::Clients;
 
 /// The clock is read at least this often, because it may be set forward while a rule waits to expire.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A new replica reads claims for at most this long before it is ready, so that large claims cannot keep it unready.
+const MAX_FIRST_READING: Duration = Duration::from_secs(10);
 /// A request for the revision waits at most this long for the claims to be read under a new policy.
 const MAX_CATCH_UP: Duration = Duration::from_secs(20);
 const CATCH_UP_INTERVAL: Duration = Duration::from_millis(20);
@@ -78,6 +80,8 @@ pub struct PodWatch {
     replicas: Mutex<Replicas>,
     pods_outage: Outage,
     replicas_outage: Outage,
+    /// When the first lists had both ended.
+    first_listed: OnceLock<Instant>,
     /// Whether the first lists have ended, and their claims have been read.
     has_started: AtomicBool,
     has_jobs: Notify,
@@ -103,6 +107,7 @@ impl PodWatch {
             replicas: Mutex::default(),
             pods_outage: Outage::new(),
             replicas_outage: Outage::new(),
+            first_listed: OnceLock::new(),
             has_started: false.into(),
             has_jobs: Notify::new(),
             has_new_deadline: Notify::new(),
@@ -137,8 +142,10 @@ impl PodWatch {
         let (outcome, warnings) = (change(&mut table), table.take_warnings());
         if table.has_jobs() {
             self.has_jobs.notify_one();
-        } else if !self.has_started.load(Ordering::Relaxed) && !table.is_stale() {
-            self.has_started.store(self.replicas_outage.reason().is_none(), Ordering::Relaxed);
+        }
+        if !self.has_started() && !table.is_stale() && self.replicas_outage.reason().is_none() {
+            let is_late = self.first_listed.get_or_init(Instant::now).elapsed() > MAX_FIRST_READING;
+            self.has_started.store(!table.has_jobs() || is_late, Ordering::Relaxed);
         }
         drop(table);
         warnings.iter().for_each(|warning| tracing::warn!("{}", printable(warning)));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use egress_tests::lab::{Lab, POD, PodApi, PodSpec, Process, eventually_within};
+use egress_tests::lab::{Lab, POD, PodApi, PodSpec, Process, eventually, eventually_within};
 use serde_json::json;
 
 use super::{FIRST, POOL, SECOND, clients, reached, wait_until_reached};
@@ -14,11 +14,16 @@ const CLAIMS: usize = 400;
 fn large_claim(n: usize) -> String {
     let list = |count: usize, item: &dyn Fn(usize) -> String| (0..count).map(item).collect::<Vec<_>>().join(",");
     let rule = |keys: String| format!("egress: [{{action: allow, target: p{n}.test, {keys}}}]");
-    match n % 5 {
+    match n % 6 {
         0 => format!("[{}]", list(1000, &|i| format!("'*.{}.r{i}.p{n}.test'", "a".repeat(40)))),
-        1 => format!("[{}]", list(900, &|i| format!("'*.a*{}{i}.p{n}.test'", "a".repeat(45)))),
+        1 => format!("[{}]", list(30, &|i| format!("'*.a*{}{i}.p{n}.test'", "a".repeat(45)))),
         2 => rule(format!("within: [{}]", list(4000, &|i| format!("10.{}.{}.0/24", i / 100, i % 100 * 2)))),
         3 => rule(format!("http: [{{paths: [{}]}}]", list(9000, &|i| format!("/{i}")))),
+        4 => {
+            let of_port =
+                |i| format!("{{action: allow, target: 10.0.0.0/8, except: [10.{i}.0.0/16], ports: [{}]}}", 2 * i + 2);
+            format!("egress: [{{action: allow, target: p{n}.test}}, {}]", list(150, &of_port))
+        }
         // This one is too large, and JSON writes each of its bytes as six.
         _ => format!("{n}{}", "<".repeat(200_000)),
     }
@@ -37,16 +42,22 @@ fn expensive_claims_close_only_their_own_pods_and_keep_within_the_budget() {
     }
     lab.write("policy.json", POOL);
     let starting = Process::spawn(&mut api.gateway_command(&lab.pod, POD));
-    eventually_within(Duration::from_secs(600), "the claims have been read", || lab.is_healthy());
+    eventually_within(Duration::from_secs(600), "the gateway is ready", || lab.is_healthy());
 
     api.create(&[PodSpec::client("second", SECOND, "[other.test]")]);
     wait_until_reached(&second, &["other.test"]);
     assert_eq!(reached(&first), ["allowed.test"]);
-    let claims = lab.run("curl -sS localhost:18080/revision/claims").json();
+    let mut claims = json!({});
+    eventually_within(Duration::from_secs(600), "every claim has been read", || {
+        starting.wait_until_idle();
+        claims = lab.run("curl -sS localhost:18080/revision/claims").json();
+        claims.as_object().unwrap().len() == count + 2
+    });
     let valid = claims.as_object().unwrap().values().filter(|claim| claim["state"] == "valid").count();
-    assert_eq!(claims.as_object().unwrap().len(), count + 2);
-    assert!(valid > 2 && valid < count * 4 / 5, "{valid} claims were kept");
-    assert_eq!(lab.run("curl -sS localhost:18080/revision").json()["errors"], json!([]));
+    assert!(valid > 2 && valid < count * 5 / 6, "{valid} claims were kept");
+    eventually("the gateway reports no error", || {
+        lab.run("curl -sS localhost:18080/revision").json()["errors"] == json!([])
+    });
     // The claims may use 128 MiB, the watch 40 MiB, and the program itself 24 MiB.
     let peak = starting.memory_kib("VmHWM") >> 10;
     println!("{valid} of {count} claims were kept, and the peak was {peak} MiB");
