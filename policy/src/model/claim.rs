@@ -2,7 +2,6 @@
 
 use std::str::FromStr;
 
-use super::compiled::CompiledPolicy;
 use super::credential::Credential;
 use super::rule::{Action, Rule};
 use crate::diagnostics::{Invalid, Located, Location, Source};
@@ -107,17 +106,5 @@ impl ClaimState {
             Self::Valid(_) => "valid",
             Self::Invalid(_) => "invalid",
         }
-    }
-}
-
-impl CompiledPolicy {
-    pub fn claims(&self) -> Option<Claims> {
-        self.policy.claims.as_ref().map(|claims| claims.value)
-    }
-
-    /// Returns whether an allow rule may stop applying to a pod while its NetworkPolicy stays the same, because the rule
-    /// expires or a claim can leave it out. Such a rule must open nothing without the sidecar or the gateway.
-    pub fn needs_filter(&self, rule: &Rule) -> bool {
-        rule.action == Action::Allow && rule.pods().is_none() && (rule.expires.is_some() || self.claims().is_some())
     }
 }

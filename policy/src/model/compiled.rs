@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::canary::Canary;
+use super::claim::Claims;
 use super::decrypt::Decrypt;
 use super::facts::Facts;
 use super::guardrails::Guardrails;
@@ -85,6 +86,16 @@ impl CompiledPolicy {
     pub fn decrypts(&self) -> bool {
         let expired = self.expired.iter().map(|expired| &expired.rule);
         self.policy.decrypts() || self.tier.rules.iter().chain(expired).any(|rule| !rule.http.is_empty())
+    }
+
+    pub fn claims(&self) -> Option<Claims> {
+        self.policy.claims.as_ref().map(|claims| claims.value)
+    }
+
+    /// Returns whether an allow rule may stop applying to a pod while its NetworkPolicy stays the same, because the rule
+    /// expires or a claim can leave it out. Such a rule must open nothing without the sidecar or the gateway.
+    pub fn needs_filter(&self, rule: &Rule) -> bool {
+        rule.action == Action::Allow && rule.pods().is_none() && (rule.expires.is_some() || self.claims().is_some())
     }
 
     pub fn layout(&self) -> Layout {

@@ -45,7 +45,7 @@ const CRATES: [(&str, Layers); 5] = [
         "policy",
         &[
             &["advice"],
-            &["guardrails"],
+            &["guardrails", "claim_excess"],
             &["compare", "lint"],
             &["evaluator", "read", "write"],
             &["model"],
