@@ -1,6 +1,6 @@
 //! Asks a pod's sidecar, or each ready replica of its gateway, whether it enforces the pod's claim.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use egress_policy::{Code, Diagnostic};
 use serde_json::Value;
@@ -10,9 +10,12 @@ use crate::cluster::client::{Cluster, Failure};
 use crate::cluster::pod_api::{Poll, Reply, Revision};
 use crate::cluster::pod_claim;
 use crate::cluster::pod_state::{self, ContainerState};
-use crate::cluster::refresh::REFRESH_INTERVAL;
 use crate::format::json::text;
 use crate::spec::layout::PodRole;
+
+/// How long one poll lasts at most. The kubelet can miss a change, so a sidecar that is still behind then has its volumes
+/// refreshed. Doing that sooner would add to the load of a node that is only slow because many pods were claimed at once.
+const POLL_TIME: Duration = Duration::from_secs(4);
 
 pub(crate) enum Enforcement {
     InForce,
@@ -28,8 +31,15 @@ pub(super) enum Progress {
     Waiting(String),
 }
 
-/// Waits for the claim of `pod` for at most [`REFRESH_INTERVAL`], after which the pod and its gateways may have changed.
-pub(super) fn poll(cluster: &Cluster, pool: &Pool, pod: &Value, deadline: Instant) -> Result<Progress, Diagnostic> {
+/// Waits for the claim of `pod`. `last_seen` is the hash of the claim that was enforced before. The poll also ends when
+/// a third claim is reported, since another writer may have replaced this one, and `last_seen` is then updated.
+pub(super) fn poll(
+    cluster: &Cluster,
+    pool: &Pool,
+    pod: &Value,
+    last_seen: &mut Option<String>,
+    deadline: Instant,
+) -> Result<Progress, Diagnostic> {
     if text(pod, "/spec/nodeName").is_empty() {
         return Ok(Progress::Done(Enforcement::WhenItStarts));
     }
@@ -46,19 +56,22 @@ pub(super) fn poll(cluster: &Cluster, pool: &Pool, pod: &Value, deadline: Instan
         return waiting("no replica of its gateway is ready");
     }
     let (namespace, hash) = (text(pod, "/metadata/namespace"), pod_claim::hash(pod));
-    let is_done = |reply: &Value| Revision::read(reply).claim.is_some_and(|claim| claim.hash == hash);
+    let has_changed =
+        |reply: &Value| Revision::read(reply).claim.is_some_and(|claim| claim.hash == hash || claim.hash != *last_seen);
     let names: Vec<(&str, &str)> = enforcers.iter().map(|pod| (namespace, text(pod, "/metadata/name"))).collect();
-    let poll = Poll { route: &route, is_done: &is_done, until: deadline.min(Instant::now() + REFRESH_INTERVAL) };
+    let poll = Poll { route: &route, is_done: &has_changed, until: deadline.min(Instant::now() + POLL_TIME) };
+    let (replies, until) = (cluster.poll_pods(&names, &poll).map_err(unconfirmed)?, poll.until);
     let mut enforcement = Enforcement::InForce;
-    for ((_, name), reply) in names.iter().zip(cluster.poll_pods(&names, &poll).map_err(unconfirmed)?) {
+    for ((_, name), reply) in names.iter().zip(replies) {
         let enforcer = if pool.has_sidecar { "its sidecar".to_owned() } else { format!("the gateway {name}") };
-        let (reported, is_done) = match &reply {
-            Reply::Json(reply) => (Revision::read(reply), is_done(reply)),
+        let reported = match &reply {
+            Reply::Json(reply) => Revision::read(reply),
             Reply::Unavailable => return waiting(&format!("{enforcer} runs a release that has no claims")),
             Reply::Failed(reason) => return waiting(&format!("{enforcer} cannot be queried: {reason}")),
         };
-        if !is_done {
-            if pool.has_sidecar {
+        if reported.claim.as_ref().is_none_or(|claim| claim.hash != hash) {
+            *last_seen = reported.claim.as_ref().and_then(|claim| claim.hash.clone());
+            if pool.has_sidecar && Instant::now() >= until {
                 cluster.refresh_volumes(namespace, name)?;
             }
             return waiting(&format!("{enforcer} {}", why_behind(&reported)));

@@ -48,16 +48,17 @@ pub(crate) fn change(cluster: &Cluster, request: &Request<'_>) -> Result<Outcome
         return Ok(Outcome::Finished);
     }
     let pool = Pool::of(cluster, &pod, request.time)?;
-    let already_allowed = loop {
+    let (earlier, already_allowed) = loop {
+        let earlier = pod_claim::hash(&pod);
         let text = match request.edit.plan(&pool.evaluator, &pod, request.time)? {
             Plan::Refuse(excess) => return Ok(Outcome::Refused(excess)),
-            Plan::Keep(reason) => break reason,
+            Plan::Keep(reason) => break (earlier, reason),
             Plan::Write(text) => text,
         };
         pool.check_can_receive_claim(&pod)?;
         if let Some(annotated) = cluster.annotate_if_unchanged(&pod, Claim::ANNOTATION, &text)? {
             pod = annotated;
-            break None;
+            break (earlier, None);
         }
         if Instant::now() >= deadline {
             let message = format!("the pod {} keeps changing, so its claim was not written", request.pod);
@@ -65,19 +66,21 @@ pub(crate) fn change(cluster: &Cluster, request: &Request<'_>) -> Result<Outcome
         }
         pod = read_again(cluster, &pod)?;
     };
-    Ok(Outcome::Done(wait(cluster, request, &pool, pod, deadline)?, already_allowed))
+    Ok(Outcome::Done(wait(cluster, request, &pool, pod, earlier, deadline)?, already_allowed))
 }
 
-/// Waits until the claim of `pod` is enforced, or a later one that still has the request's grant.
+/// Waits until the claim of `pod` is enforced, or a later one that still has the request's grant. `last_seen` is
+/// the hash of the claim that it replaced.
 fn wait(
     cluster: &Cluster,
     request: &Request<'_>,
     pool: &Pool,
     mut pod: Value,
+    mut last_seen: Option<String>,
     deadline: Instant,
 ) -> Result<Enforcement, Diagnostic> {
     loop {
-        let reason = match enforcement::poll(cluster, pool, &pod, deadline)? {
+        let reason = match enforcement::poll(cluster, pool, &pod, &mut last_seen, deadline)? {
             Progress::Done(enforcement) => return Ok(enforcement),
             Progress::Waiting(reason) => reason,
         };
