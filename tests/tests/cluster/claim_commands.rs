@@ -175,6 +175,13 @@ fn commands_work_in_the_sidecar_layout() {
     assert_eq!(pool.annotation(), Value::Null);
     pool.assert_commands_work(|| pods_of(&cluster, "pool")[0]["status"]["initContainerStatuses"][0].clone());
 
+    // agent-sandbox would undo another claim, but the same one can still be waited for.
+    pool.claim("[allowed.example]").success();
+    let copied = "agents.x-k8s.io/propagated-annotations=owner,egress-compile/claim";
+    cluster.shell(&format!("kubectl annotate -n sandbox pod {} {copied}", pool.pod.name)).success();
+    assert_says(&pool.run("release POD"), 2, "of the SandboxClaim");
+    pool.claim("[allowed.example]").success();
+
     let mut unscheduled = deployment("unscheduled", 1);
     unscheduled["spec"]["template"]["spec"]["nodeSelector"] = json!({"no-such": "node"});
     inject(&cluster, "--policy pool.json", &unscheduled);
