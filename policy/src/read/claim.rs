@@ -7,7 +7,7 @@ use super::fields::{Fields, peek};
 use super::include::not_a_file_error;
 use super::{formats, value};
 use crate::diagnostics::{Code, Diagnostic, Diagnostics, Location, Severity, Source};
-use crate::model::{Claim, ClaimState, Policy, Rule, Sets};
+use crate::model::{Claim, ClaimState, Policy, Rule, Sets, Target};
 use crate::syntax::{Node, Value, document};
 use crate::write;
 
@@ -17,6 +17,9 @@ const KEYS: [&str; 7] =
 
 /// The time of a lookup can grow with the length of these patterns, and a gateway answers all pods' lookups on one thread.
 const MAX_STARRED_BYTES: usize = 2 << 10;
+
+/// The most ports, IP ranges, methods and paths in all rules together. A rule for a domain set counts once for each domain.
+const MAX_LIST_ITEMS: usize = 8192;
 
 /// Reads a claim in any of the formats of a policy, and expands its domain sets.
 pub fn claim(source: &Arc<Source>, sets: &Sets, diagnostics: &mut Diagnostics) -> Option<Claim> {
@@ -32,6 +35,7 @@ pub fn claim(source: &Arc<Source>, sets: &Sets, diagnostics: &mut Diagnostics) -
         report_keys_of_the_pool(&policy, diagnostics);
         let Policy { rules, default_action, wildcard_apex, location, .. } = policy;
         diagnostics.take(check_rule_count(rules.len(), &location))?;
+        diagnostics.take(check_list_items(&rules, sets, &location))?;
         let rules = diagnostics.take(sets.expand(rules))?;
         diagnostics.take(check_rule_count(rules.len(), &location))?;
         diagnostics.take(check_starred_patterns(&rules, &location))?;
@@ -66,6 +70,27 @@ fn check_rule_count(count: usize, claim: &Location) -> Result<(), Diagnostic> {
     }
     let error = Diagnostic::error(Code::Limit, format!("the claim has more than {} rules", Claim::MAX_RULES));
     Err(error.at(claim, "").help("replace long lists with wildcards or CIDRs"))
+}
+
+/// This check comes before the domain sets are expanded, which copies each rule's lists.
+fn check_list_items(rules: &[Rule], sets: &Sets, claim: &Location) -> Result<(), Diagnostic> {
+    let items = |rule: &Rule| {
+        let ranges = match &rule.target {
+            Target::Name { within: ranges, .. } | Target::Addresses { except: ranges, .. } => ranges.len(),
+            Target::Pods(_) => 0,
+        };
+        let conditions = rule
+            .http
+            .iter()
+            .map(|entry| 1 + entry.methods.len() + entry.paths.len() + entry.not_methods.len() + entry.not_paths.len());
+        let copies = rule.set().and_then(|name| sets.get(name).ok()).map_or(1, |set| set.members.len());
+        copies * (rule.listed_ports.len().max(rule.ports.ranges().len()) + ranges + conditions.sum::<usize>())
+    };
+    if rules.iter().map(items).sum::<usize>() <= MAX_LIST_ITEMS {
+        return Ok(());
+    }
+    let message = format!("the claim's rules have more than {MAX_LIST_ITEMS} ports, IP ranges, methods and paths");
+    Err(Diagnostic::error(Code::Limit, message).at(claim, "").help("use port ranges, CIDRs and path prefixes"))
 }
 
 fn check_starred_patterns(rules: &[Rule], claim: &Location) -> Result<(), Diagnostic> {

@@ -1,9 +1,8 @@
 //! Stores each distinct claim once, with the policy that results from it, within a budget of memory.
 //!
-//! Small claims are read first, and the largest are dropped when the budget is full. So large claims, however many,
-//! can neither delay nor displace smaller ones.
+//! The largest claims are dropped when the budget is full, so large claims, however many, cannot displace smaller ones.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use egress_policy::Time;
@@ -11,6 +10,7 @@ use egress_policy::Time;
 use super::Uid;
 use super::claim_text::{ClaimHash, ClaimText};
 use super::narrowing::{FinishedJob, Job};
+use super::queue::Queue;
 use crate::decision::PolicySnapshot;
 
 /// The reason why a claim is invalid is cut to this length, because it may quote the claim.
@@ -53,8 +53,8 @@ struct Entry {
 
 pub(super) struct Claims {
     entries: HashMap<ClaimHash, Entry>,
-    /// The claims that must be read, by the length of their text. One stays here until its job has finished.
-    queue: BTreeSet<(usize, ClaimHash)>,
+    /// The claims that must be read. One stays here until its job has finished.
+    queue: Queue<ClaimHash>,
     budget: usize,
     used: usize,
     /// No rule expires before this time.
@@ -63,7 +63,7 @@ pub(super) struct Claims {
 
 impl Claims {
     pub fn new(budget: usize) -> Self {
-        Self { entries: HashMap::new(), queue: BTreeSet::new(), budget, used: 0, next_expiry: None }
+        Self { entries: HashMap::new(), queue: Queue::new(), budget, used: 0, next_expiry: None }
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -98,16 +98,16 @@ impl Claims {
 
     /// Returns whether the claim has yet to be read under the current pool and time.
     pub fn is_queued(&self, hash: ClaimHash) -> bool {
-        matches!(self.state(hash), Some(State::Kept { text, .. }) if self.queue.contains(&(text.len(), hash)))
+        matches!(self.state(hash), Some(State::Kept { text, .. }) if self.queue.contains((text.len(), hash)))
     }
 
     pub fn has_queue(&self) -> bool {
-        !self.queue.is_empty()
+        self.queue.claims().next().is_some()
     }
 
     /// Returns whether a claim's policy still results from an earlier pool or time.
     pub fn has_outdated(&self) -> bool {
-        self.queue.iter().any(|(_, hash)| self.snapshot(*hash).is_some())
+        self.queue.claims().any(|hash| self.snapshot(hash).is_some())
     }
 
     pub fn snapshot(&self, hash: ClaimHash) -> Option<&Arc<PolicySnapshot>> {
@@ -130,12 +130,12 @@ impl Claims {
     }
 
     pub fn queue_all(&mut self) {
-        self.queue_if(|_| true);
+        self.queue_if(Queue::insert, |_| true);
     }
 
     pub fn queue_expired(&mut self, time: Time) {
         if self.next_expiry.is_some_and(|end| end <= time) {
-            self.queue_if(|entry| {
+            self.queue_if(Queue::insert_expired, |entry| {
                 let has_expired = entry.next_expiry.take_if(|end| *end <= time).is_some();
                 entry.time = entry.time.max(has_expired.then_some(time));
                 has_expired
@@ -144,18 +144,22 @@ impl Claims {
         }
     }
 
-    fn queue_if(&mut self, is_outdated: impl Fn(&mut Entry) -> bool) {
+    fn queue_if(
+        &mut self,
+        insert: fn(&mut Queue<ClaimHash>, (usize, ClaimHash)),
+        is_outdated: impl Fn(&mut Entry) -> bool,
+    ) {
         for (hash, entry) in &mut self.entries {
             if is_outdated(entry)
                 && let State::Kept { text, .. } = &entry.state
             {
-                self.queue.insert((text.len(), *hash));
+                insert(&mut self.queue, (text.len(), *hash));
             }
         }
     }
 
     pub fn next_job(&mut self, pool: &Arc<PolicySnapshot>, time: Time) -> Option<Job> {
-        let (_, hash) = *self.queue.first()?;
+        let hash = self.queue.next()?;
         let entry = self.entries.get_mut(&hash)?;
         let State::Kept { text, .. } = &entry.state else { return None };
         let time = *entry.time.insert(entry.time.map_or(time, |earlier| earlier.max(time)));
@@ -165,7 +169,7 @@ impl Claims {
     /// Stores the outcome of a job that ran under the current pool. Returns a refusal if the claim is invalid.
     pub fn finish(&mut self, FinishedJob { job, outcome }: FinishedJob) -> Option<Refusal> {
         let Job { hash, text, .. } = job;
-        if !self.queue.remove(&(text.len(), hash)) {
+        if !self.queue.remove((text.len(), hash)) {
             return None;
         }
         match outcome {
@@ -200,7 +204,7 @@ impl Claims {
     fn discard(&mut self, hash: ClaimHash, state: State) {
         let Some(entry) = self.entries.get_mut(&hash) else { return };
         if let State::Kept { text, .. } = std::mem::replace(&mut entry.state, state) {
-            self.queue.remove(&(text.len(), hash));
+            self.queue.remove((text.len(), hash));
         }
         self.used -= std::mem::take(&mut entry.bytes);
         entry.next_expiry = None;

@@ -7,6 +7,7 @@ mod claim_text;
 mod claims;
 mod directory;
 mod narrowing;
+mod queue;
 #[cfg(test)]
 mod tests;
 
@@ -171,7 +172,7 @@ impl ClaimTable {
         self.refresh_all();
     }
 
-    /// Returns the next claim to read. It is returned again until its job has been passed to [`Self::finish`].
+    /// Returns the next claim to read. It stays in the queue until its job has been passed to [`Self::finish`].
     pub fn next_job(&mut self, time: Time) -> Option<Job> {
         self.claims.next_job(&self.pool.snapshot, time)
     }

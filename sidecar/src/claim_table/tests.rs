@@ -274,6 +274,23 @@ fn large_claims_neither_delay_nor_displace_a_small_one() {
 }
 
 #[test]
+fn pod_whose_short_claim_keeps_changing_delays_neither_a_longer_claim_nor_an_expiry() {
+    let mut harness = Harness::new(POOL);
+    harness.put("granted", 1, "egress: [{action: allow, target: a.test, expires: '1970-01-01T00:01:00Z'}]");
+    harness.put("narrowed", 2, "[a.test, b.test]");
+    harness.see("narrowed", 2, "[b.test, a-long-name.test]");
+    (10..200).for_each(|host| harness.see(&format!("pod-{host}"), host, &format!("[p{host}.test]")));
+    assert_eq!([harness.allowed(1), harness.allowed(2)], [vec!["a.test"], vec!["a.test", "b.test"]]);
+    harness.time = at(60);
+    harness.confirm();
+    for change in 0..3 {
+        harness.see("busy", 3, &format!("[x{change}]"));
+        harness.read_one();
+    }
+    assert_eq!([harness.allowed(1), harness.allowed(2)], [vec![], vec!["b.test"]]);
+}
+
+#[test]
 fn equal_claims_are_stored_once_and_nothing_outlasts_the_pods() {
     let mut harness = Harness::new(POOL);
     harness.put("a", 1, "[a.test]");

@@ -69,7 +69,7 @@ impl Watcher<'_> {
     /// Every attempt starts with a list. Continuing the old watch would be cheaper, but nothing would say when it had
     /// caught up, and until then a claim could be enforced that has been withdrawn.
     async fn keep_watching(self, selector: &str, apply: &mut impl FnMut(Change)) {
-        let mut pause = MIN_PAUSE;
+        let (mut pause, mut page_pods) = (MIN_PAUSE, MAX_PAGE_PODS);
         loop {
             let mut apply_and_reset = |change| {
                 if matches!(change, Change::Confirmed(_)) {
@@ -77,7 +77,7 @@ impl Watcher<'_> {
                 }
                 apply(change);
             };
-            match self.list_and_watch(selector, &mut apply_and_reset).await {
+            match self.list_and_watch(selector, &mut page_pods, &mut apply_and_reset).await {
                 Err(Error::Gone) => tracing::debug!("listing the pods again: {}", Error::Gone),
                 Err(error) => apply(Change::Broken(error)),
             }
@@ -86,9 +86,14 @@ impl Watcher<'_> {
         }
     }
 
-    async fn list_and_watch(self, selector: &str, apply: &mut impl FnMut(Change)) -> Result<Infallible, Error> {
+    async fn list_and_watch(
+        self,
+        selector: &str,
+        page_pods: &mut usize,
+        apply: &mut impl FnMut(Change),
+    ) -> Result<Infallible, Error> {
         let mut connection = timeout(REPLY_TIMEOUT, self.api_server.connect(self.host_resolver, self.dialer)).await??;
-        let mut version = list(&mut connection, selector, apply).await?;
+        let mut version = list(&mut connection, selector, page_pods, apply).await?;
         loop {
             let start = Instant::now();
             timeout(WATCH_TIME + REPLY_TIMEOUT, watch(&mut connection, selector, &mut version, apply)).await??;
@@ -114,20 +119,27 @@ fn selector(labels: &Labels) -> String {
 }
 
 /// Lists the pods, and returns the version to watch from. A page that is too large is requested again with fewer pods.
-async fn list(connection: &mut Connection, selector: &str, apply: &mut impl FnMut(Change)) -> Result<String, Error> {
-    let (start, mut limit, mut next_page) = (Instant::now(), MAX_PAGE_PODS, String::new());
+/// `limit` is the size of a page. It outlasts a failure, so that the next attempt does not time out on the same page.
+async fn list(
+    connection: &mut Connection,
+    selector: &str,
+    limit: &mut usize,
+    apply: &mut impl FnMut(Change),
+) -> Result<String, Error> {
+    let (start, mut next_page) = (Instant::now(), String::new());
     apply(Change::ListBegins);
     loop {
         let query = format!("{selector}&limit={limit}&continue={}", encode(&next_page));
-        let body = match timeout(PAGE_TIMEOUT, async { read_whole(connection.get_pods(&query).await?).await }).await? {
-            Err(Error::TooLarge) if limit > 1 => {
-                limit = limit.div_ceil(4);
+        let page = timeout(PAGE_TIMEOUT, async { read_whole(connection.get_pods(&query).await?).await }).await;
+        let body = match page.inspect_err(|_| *limit = limit.div_ceil(4))? {
+            Err(Error::TooLarge) if *limit > 1 => {
+                *limit = limit.div_ceil(4);
                 continue;
             }
             body => body?,
         };
         if body.len() < MAX_MESSAGE / 4 {
-            limit = (limit * 2).min(MAX_PAGE_PODS);
+            *limit = (*limit * 2).min(MAX_PAGE_PODS);
         }
         let Page { metadata, items } = serde_json::from_slice(&body)?;
         drop(body);

@@ -55,6 +55,10 @@ fn claim_is_limited_in_bytes_rules_aliases_and_ranges() {
     assert_eq!(claim(&starred(100)).rules.len(), 100);
     assert!(error(&starred(200)).contains("more than 2 KiB of patterns"));
 
+    let requests = format!("[&h {{paths: [{}]}}{}]", "/,".repeat(30), ", *h".repeat(30));
+    let copied = format!("egress: [{{action: allow, target: '@huggingface', http: {requests}}}]");
+    assert!(error(&copied).contains("methods and paths"));
+
     let ports: String = (1..2000).map(|n| format!("{},", 2 * n)).collect();
     let aliased = format!("egress: [&a {{action: allow, target: a.test, ports: [{ports}]}}{}]", ", *a".repeat(100));
     assert!(error(&aliased).contains("larger than 64 KiB"));
