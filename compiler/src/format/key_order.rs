@@ -24,6 +24,7 @@ fn leading_keys(parent: &str) -> &'static [&'static str] {
 
         "spec" => &[
             "serviceAccountName",
+            "serviceAccount",
             "automountServiceAccountToken",
             "enableServiceLinks",
             "terminationGracePeriodSeconds",

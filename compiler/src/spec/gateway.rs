@@ -58,8 +58,11 @@ pub(crate) fn pod_spec(
         label_selector: Some(selector::match_labels(&gateway_labels(policy.name()))),
         ..TopologySpreadConstraint::default()
     };
+    let account = watches_pods.then(|| gateway_account_name(policy.name()));
     PodSpec {
-        service_account_name: watches_pods.then(|| gateway_account_name(policy.name())),
+        // The API server fills either field from the other, so `kubectl apply` can remove the account only if it set both.
+        service_account: account.clone(),
+        service_account_name: account,
         automount_service_account_token: Some(watches_pods),
         enable_service_links: Some(false),
         termination_grace_period_seconds: Some(GRACE_SECONDS.into()),

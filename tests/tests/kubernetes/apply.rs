@@ -1,9 +1,10 @@
 //! Tests `egress-compile … | kubectl apply -f -` against a real API server.
 
 use egress_tests::apiserver::ApiServer;
-use egress_tests::programs::{compile, root};
+use egress_tests::programs::{Scratch, compile, root};
 use serde_json::{Value, json};
 
+use crate::claims::{GATEWAY_POOL, PROFILE};
 use crate::manifests::{AMBIGUOUS_STRINGS, files};
 
 #[track_caller]
@@ -57,5 +58,24 @@ fn narrower_policy_revokes_what_the_wider_one_opened() {
         );
         assert_eq!((&after[1]["spec"]["egress"], &after[1]["spec"]["policyTypes"]), (&Value::Null, &json!(["Egress"])));
         assert!(!after[2]["data"].to_string().contains("a.test"));
+    }
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn removing_claims_takes_the_service_account_from_the_gateway() {
+    let server = ApiServer::start();
+    for (name, mode) in [("client", "--server-side=false"), ("server", "--server-side")] {
+        let account_after = |policy: &str| {
+            let scratch = Scratch::with(&[("profile.yaml", PROFILE), ("pool.yaml", policy)]);
+            let output =
+                scratch.run(&format!("--profile profile.yaml -n default --name {name} -o json pool.yaml")).json();
+            let gateway = output["items"].as_array().unwrap().iter().find(|object| object["kind"] == "Deployment");
+            server.kubectl(&["apply", mode, "-f", "-"], &gateway.unwrap().to_string()).success();
+            server.get(&["deployment", &format!("egress-{name}")])["spec"]["template"]["spec"]["serviceAccountName"]
+                .clone()
+        };
+        assert_eq!(account_after(GATEWAY_POOL), format!("egress-{name}.gateway"));
+        assert_eq!(account_after(&GATEWAY_POOL.replace("claims: required, ", "")), Value::Null, "{mode}");
     }
 }
