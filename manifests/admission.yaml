@@ -636,7 +636,8 @@ spec:
       expression: |-
         !(variables.account.startsWith('egress-') &&
           variables.account.endsWith('.gateway')) ||
-        object.metadata.?labels[?'egress-gateway'].hasValue()
+        object.metadata.?labels[?'egress-gateway'].hasValue() ||
+        oldObject != null && !oldObject.metadata.?labels[?'egress-gateway'].hasValue()
     - message: "nothing would enforce this pod's claim; inject the pod with a policy that has `claims`"
       expression: |-
         variables.claim == variables.oldClaim || variables.claim == '' ||

@@ -11,13 +11,22 @@ use crate::pods::{plain, with};
 
 /// Returns a server that enforces the validating policies.
 fn server_with_admission() -> ApiServer {
+    let server = server_with_namespace();
+    enforce_admission(&server);
+    server
+}
+
+fn server_with_namespace() -> ApiServer {
     let server = ApiServer::with_mutating_policies();
     server.kubectl(&["create", "namespace", "sandbox"], "").success();
+    server
+}
+
+fn enforce_admission(server: &ApiServer) {
     server.apply(&compile(&["admission"], "").success());
     let labelled = |label: &str| with(&plain(), &format!("metadata/labels/{label}"), json!("agent"));
     let refused = [with_claim(&plain(), "{}"), labelled("egress-sidecar"), labelled("egress-gateway")];
-    eventually("the policies are active", || refused.iter().all(|pod| try_pod(&server, pod).code != 0));
-    server
+    eventually("the policies are active", || refused.iter().all(|pod| try_pod(server, pod).code != 0));
 }
 
 fn try_pod(server: &ApiServer, pod: &Value) -> Run {
@@ -152,4 +161,22 @@ fn mutating_policy_delivers_a_claim_as_inject_does() {
             assert_denied(try_pod(&server, &claimed), "nothing would enforce");
         }
     }
+}
+
+#[test]
+#[ignore = "needs an API server"]
+fn earlier_pod_with_a_gateways_account_can_be_updated_but_a_gateway_keeps_its_label() {
+    let server = server_with_namespace();
+    let earlier = with(&plain(), "spec/serviceAccountName", json!("egress-agent.gateway"));
+    let pods = [with(&earlier, "metadata/finalizers", json!(["a.test/keep"])), gateway_pod(GATEWAY_POOL, "")];
+    assert!(server.create_pods(&["-n", "sandbox"], &pods).iter().all(Option::is_some));
+    enforce_admission(&server);
+
+    let patch = |pod, metadata: Value| {
+        let patch = json!({"metadata": metadata}).to_string();
+        server.kubectl(&["patch", "-n", "sandbox", "pod", pod, "--type=merge", "-p", &patch], "")
+    };
+    patch("0", json!({"finalizers": null})).success();
+    assert_denied(try_pod(&server, &earlier), "not for workloads");
+    assert_denied(patch("1", json!({"labels": {"egress-gateway": null}})), "not for workloads");
 }

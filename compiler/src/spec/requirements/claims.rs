@@ -90,10 +90,12 @@ pub(super) const ROWS: &[Requirement] = &[
             let field = ["/spec/serviceAccountName", "/spec/serviceAccount"].into_iter().find(uses_account);
             Vec::from_iter(field.map(|at| Problem::new(at, GATEWAY_ACCOUNT, "use another service account")))
         },
-        // The validating policy for the gateway's label ensures that a pod with that label runs only the gateway.
+        // The validating policy for the gateway's label ensures that a pod with that label runs only the gateway. A pod
+        // that had the account before this check existed must still accept status updates and the removal of finalizers.
         cel: |_| {
             Cel::RequireOfAnyPod(format!(
-                "!{} ||\nobject.metadata.?labels[?'{GATEWAY_LABEL}'].hasValue()",
+                "!{} ||\nobject.metadata.?labels[?'{GATEWAY_LABEL}'].hasValue() ||\n\
+                 oldObject != null && !oldObject.metadata.?labels[?'{GATEWAY_LABEL}'].hasValue()",
                 is_gateway_account("variables.account")
             ))
         },
