@@ -1,14 +1,16 @@
 //! Checks the claim annotations in an object. A claim belongs to one pod, and needs a policy that has `claims`.
+//!
+//! Also warns about the settings of other projects' objects that defeat claims.
 
 use egress_policy::{Claim, ClaimState, Code, CompiledPolicy, Sets};
 use serde_json::Value;
 
 use super::kinds;
-use crate::format::json::{child, items};
+use crate::format::json::{child, items, text};
 use crate::spec::problem::Problem;
 
 /// Returns a refusal for each claim in an object that runs pods, unless that claim would be enforced on a single pod.
-pub(super) fn check(object: &Value, policy: &CompiledPolicy, sets: &Sets) -> Vec<Problem> {
+pub(super) fn check(object: &Value, policy: &CompiledPolicy) -> Vec<Problem> {
     let (mut claims, mut for_one_pod) = (Vec::new(), Vec::new());
     search(object, "", &mut claims, &mut for_one_pod);
     let problem = |at: String| {
@@ -27,12 +29,34 @@ pub(super) fn check(object: &Value, policy: &CompiledPolicy, sets: &Sets) -> Vec
             let help = "put the claim in quotes; `egress-compile claim --print POLICY` prints the value";
             return Some(Problem::new(at, "an annotation must be a string", help).with_code(Code::WrongType));
         };
-        let ClaimState::Invalid(reason) = ClaimState::of(Some(annotation), sets) else { return None };
+        // A sidecar or a gateway has no profile, and so knows only the built-in domain sets.
+        let ClaimState::Invalid(reason) = ClaimState::of(Some(annotation), Sets::built_in()) else { return None };
         let help = "check it with `egress-compile claim --print POLICY`, which prints the annotation's value";
         let message = format!("this claim is invalid, so the pod would reach nothing: {reason}");
         Some(Problem::new(at, message, help).with_code(Code::InvalidValue))
     };
     claims.into_iter().filter_map(problem).collect()
+}
+
+/// Warns if the controller of a pool's object could give a pod more than the claim that was meant for it.
+pub(super) fn warning(object: &Value, policy: &CompiledPolicy) -> Option<Problem> {
+    policy.claims()?;
+    let (at, unsafe_values, message, help) = match kinds::of(object) {
+        kinds::SANDBOX_TEMPLATE => (
+            "/spec/envVarsInjectionPolicy",
+            ["Allowed", "Overrides"],
+            "a SandboxClaim could set the variables of the sidecar or the start gate, on which its pod's claim depends",
+            "remove it, or set it to `Disallowed`",
+        ),
+        kinds::OPENSANDBOX_POOL => (
+            "/spec/recycleStrategy/type",
+            ["Restart", "Noop"],
+            "this pool reuses its pods, so the next sandbox starts with the last one's claim",
+            "set it to `Delete`",
+        ),
+        _ => return None,
+    };
+    unsafe_values.contains(&text(object, at)).then(|| Problem::new(at, message, help).with_code(Code::Conflict))
 }
 
 /// Collects the JSON pointer to each claim in `value`, which is at `at`, and to each place where a claim is for one pod.

@@ -78,7 +78,8 @@ impl<'a> Injector<'a> {
         );
         let mut report = Report { warnings, refusals: Vec::new() };
         if !found.templates.is_empty() || !labelled.pods.is_empty() || kinds::template_source(object).is_some() {
-            report.refusals.extend(claims::check(object, compiled, &self.profile.sets));
+            report.refusals.extend(claims::check(object, compiled));
+            report.warnings.extend(claims::warning(object, compiled));
             for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
                 report.add(patches::check(patch, compiled, self.settings), at);
             }

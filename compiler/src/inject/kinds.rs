@@ -19,6 +19,7 @@ pub(super) fn namespace(object: &Value) -> &str {
 pub(super) const NAMESPACE: Kind<'_> = ("", "Namespace");
 pub(super) const SANDBOX_TEMPLATE: Kind<'_> = ("extensions.agents.x-k8s.io", "SandboxTemplate");
 pub(super) const SANDBOX_CLAIM: Kind<'_> = ("extensions.agents.x-k8s.io", "SandboxClaim");
+pub(super) const OPENSANDBOX_POOL: Kind<'_> = ("sandbox.opensandbox.io", "Pool");
 pub(super) const ELASTICSEARCH: Kind<'_> = ("elasticsearch.k8s.elastic.co", "Elasticsearch");
 pub(super) const RAY_JOB: Kind<'_> = ("ray.io", "RayJob");
 pub(super) const RUNNER_SET: Kind<'_> = ("actions.github.com", "AutoscalingRunnerSet");

@@ -94,10 +94,12 @@ impl TierInjector<'_> {
                 format!("give its pods the label `{TIER_LABEL}: {}`; they will have no start gate", compiled.tier.name);
             report.warnings.push(unprotected::warning(object, "/kind", &description, &help));
         }
+        if !found.templates.is_empty() || kinds::template_source(object).is_some() {
+            report.refusals.extend(claims::check(object, compiled));
+        }
         if found.templates.is_empty() {
             return report;
         }
-        report.refusals.extend(claims::check(object, compiled, &self.profile.sets));
         for (at, patch) in found.patches.iter().filter_map(|at| Some((at, object.pointer(at)?))) {
             report.add(patches::check_without_sidecar(patch, compiled, self.settings), at);
             if self.gate.is_some() && patches::adds_init_containers(patch) {

@@ -162,6 +162,41 @@ fn sandbox_claim_and_batch_sandbox_of_an_injected_pool_pass_through() {
         assert_eq!(output.to_string().matches(delivery).count(), 2);
     }
     assert_refused(inject(NO_CLAIMS, "", &input), "nothing would enforce this claim");
+    assert_refused(run("inject --tier isolated input.yaml", "", &input), "nothing would enforce this claim");
+}
+
+#[test]
+fn setting_of_another_project_that_defeats_claims_is_a_warning_only_under_claims() {
+    let template = "{apiVersion: extensions.agents.x-k8s.io/v1beta1, kind: SandboxTemplate, metadata: {name: a},
+        spec: {envVarsInjectionPolicy: VALUE, networkPolicy: {egress: []}, podTemplate: POD}}";
+    let pool = "{apiVersion: sandbox.opensandbox.io/v1alpha1, kind: Pool, metadata: {name: a},
+        spec: {recycleStrategy: {type: VALUE}, template: POD}}";
+    for (object, safe_value, unsafe_values, words) in [
+        (template, "Disallowed", ["Allowed", "Overrides"], "could set the variables"),
+        (pool, "Delete", ["Restart", "Noop"], "reuses its pods"),
+    ] {
+        let pod = "{spec: {containers: [{name: a, image: agent}]}}";
+        let input = |value| format!("---\n{}", object.replace("VALUE", value).replace("POD", pod));
+        for policy in [SIDECAR_POOL, GATEWAY_POOL] {
+            inject(policy, "--strict", &input(safe_value)).success();
+            for value in unsafe_values {
+                let run = inject(policy, "", &input(value));
+                assert!(run.code == 0 && run.stderr.contains(words), "{run}");
+                inject(NO_CLAIMS, "--strict", &input(value)).success();
+            }
+        }
+    }
+}
+
+#[test]
+fn claim_on_a_pod_may_use_only_the_domain_sets_that_a_sidecar_knows() {
+    let inject = |claim| {
+        let pod = with_claim(&plain(), claim).to_string();
+        let files = [("profile.yaml", "sets: {corp: [a.test]}"), ("agent.yaml", SIDECAR_POOL), ("pod.json", &pod)];
+        Scratch::with(&files).run("inject --profile profile.yaml --policy agent.yaml pod.json")
+    };
+    inject("['@pypi']").success();
+    assert_refused(inject("['@corp']"), "claim is invalid");
 }
 
 #[test]
