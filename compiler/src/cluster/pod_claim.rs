@@ -36,6 +36,12 @@ pub(super) fn is_made_for_claims(pod: &Value, role: PodRole) -> bool {
     ours.flat_map(|container| list(container, "/args")).any(|word| text(word, "").split('=').next() == Some(flag))
 }
 
+/// agent-sandbox lists the annotations that it has copied to a pod, and restores them when they change.
+pub(super) fn is_claimed_through_agent_sandbox(pod: &Value) -> bool {
+    let keys = text(pod, "/metadata/annotations/agents.x-k8s.io~1propagated-annotations");
+    keys.split(',').any(|key| key.trim() == Claim::ANNOTATION)
+}
+
 /// Why a claim on a workload pod would not be enforced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Unenforced {

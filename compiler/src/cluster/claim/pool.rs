@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use egress_policy::{Claim, Code, Diagnostic, Evaluator, Time};
+use egress_policy::{Code, Diagnostic, Evaluator, Time};
 use serde_json::Value;
 
 use crate::cluster::client::Cluster;
 use crate::cluster::deployed::Deployed;
-use crate::cluster::pod_claim::Unenforced;
+use crate::cluster::pod_claim::{self, Unenforced};
 use crate::cluster::pod_state;
 use crate::format::json::text;
 use crate::spec::layout::PodRole;
@@ -55,16 +55,10 @@ impl Pool {
             let help = "the kubelet does not refresh a terminating pod, so it keeps its claim until it exits";
             return Err(refusal(pod, "is terminating", help));
         }
-        if is_claimed_through_agent_sandbox(pod) {
+        if pod_claim::is_claimed_through_agent_sandbox(pod) {
             let help = "its controller would undo the change; edit `spec.additionalPodMetadata` of the SandboxClaim";
             return Err(refusal(pod, "gets its claim from agent-sandbox", help));
         }
         Ok(())
     }
-}
-
-/// agent-sandbox lists the annotations that it has copied to a pod, and restores them when they change.
-fn is_claimed_through_agent_sandbox(pod: &Value) -> bool {
-    let keys = text(pod, "/metadata/annotations/agents.x-k8s.io~1propagated-annotations");
-    keys.split(',').any(|key| key.trim() == Claim::ANNOTATION)
 }
