@@ -52,8 +52,11 @@ impl ClaimSteps<'_> {
         let verb = if verdict.passes() { "allows" } else { "blocks" };
         let is_in_cluster =
             matches!(self.to.host, Host::Pod { .. }) || Simulator::new(&alone).service(self.to, self.address).is_some();
-        let own_rule =
-            if let Basis::Rule(id) = basis { alone.rule(id).filter(|_| !alone.is_tier_rule(id)) } else { None };
+        // Both evaluators number the claim's rules alike, but `alone` may have added a `within` to them.
+        let own_rule = match basis {
+            Basis::Rule(id) if !alone.is_tier_rule(id) => self.claimed.evaluator.rule(id),
+            _ => None,
+        };
         match (own_rule, basis) {
             (Some(rule), _) => step(verdict.passes(), format!("{verb} it: {rule} ({})", rule.location)),
             (None, Basis::Protected) if is_in_cluster && !self.decide(&self.claimed.pool).0.verdict.passes() => {

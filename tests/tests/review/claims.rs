@@ -242,3 +242,9 @@ fn report_knows_that_the_gateway_of_a_pool_sees_the_use_of_ip_rules() {
     };
     assert_eq!(["", "claims: required"].map(unused), [0, 1]);
 }
+
+#[test]
+fn explain_quotes_a_claims_rule_as_written_when_the_pool_gives_it_a_private_address() {
+    let report = explain_claim(POOL, CLAIM, "db.test:5432").json();
+    assert_eq!(report["claim"]["detail"], "allows it: allow db.test (claim.yaml:4)");
+}
