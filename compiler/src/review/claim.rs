@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use egress_policy::{Action, Claim, Code, Diagnostic, Diagnostics, Evaluator, Sets, Target, Time, read};
+use ipnet::IpNet;
 
 use crate::format::input::sources;
 
@@ -36,13 +37,18 @@ impl ClaimedPolicy {
     /// Returns an evaluator for the claim's rules without the pool's. A domain rule without `within` leaves the choice
     /// of addresses to the pool, so it is made to cover `address`.
     pub fn claim_alone(&self, address: Option<IpAddr>) -> Result<Evaluator, Diagnostic> {
-        let mut compiled = self.evaluator.compiled().clone();
         let private = address.filter(|address| !self.pool.public().contains(*address));
+        self.claim_alone_within(private.map(IpNet::from).as_slice())
+    }
+
+    /// Does the same for IP ranges. With no range, such a rule covers the public addresses.
+    pub fn claim_alone_within(&self, ranges: &[IpNet]) -> Result<Evaluator, Diagnostic> {
+        let mut compiled = self.evaluator.compiled().clone();
         for rule in compiled.policy.rules.iter_mut().filter(|rule| rule.action == Action::Allow) {
             if let Target::Name { within, .. } = &mut rule.target
                 && within.is_empty()
             {
-                *within = private.into_iter().map(Into::into).collect();
+                *within = ranges.to_vec();
             }
         }
         Evaluator::new(compiled)

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use egress_policy::{Claim, Code, Diagnostic, Evaluator, Expiry, PortSet, Rule, RuleId, RuleMeaning, Time, compare};
+use egress_policy::{
+    Claim, Code, Diagnostic, Evaluator, Expiry, PortSet, Rule, RuleId, RuleMeaning, Target, Time, compare,
+};
+use ipnet::IpNet;
 
 use super::claim::ClaimedPolicy;
 
@@ -55,15 +58,17 @@ impl Grant {
         }
         let Some(mut claim) = current.cloned() else { return Ok(Granted::AlreadyAllowed(AlreadyAllowed::ByPool)) };
         claim.rules.retain(|rule| !rule.has_expired(now));
-        let alone = |claim: Claim| ClaimedPolicy::new(pool, claim, now)?.claim_alone(None);
-        check_ip_denies(&alone(with_rules_first(&claim, &self.rules, None))?, self.rules.len())?;
+        let claimed = |claim: Claim| ClaimedPolicy::new(pool, claim, now);
+        check_ip_denies(&claimed(with_rules_first(&claim, &self.rules, None))?.claim_alone(None)?, self.rules.len())?;
 
-        let before = alone(claim.clone())?;
+        let before = claimed(claim.clone())?;
         let effective: Vec<Rule> = self.rules.iter().map(|rule| on_ports_of_pool(rule, pool)).collect();
+        // A grant also opens the pool's `within` ranges, which the claim's default allow does not.
+        let ranges: Vec<IpNet> = self.rules.iter().flat_map(|rule| ranges_in_pool(rule, pool)).collect();
         for (expires, reason) in [(None, AlreadyAllowed::Permanently), (Some(self.end.into()), AlreadyAllowed::Longer)]
         {
-            let after = alone(with_rules_first(&claim, &effective, expires))?;
-            if compare::excess(&after, &before).is_ok_and(|gains| gains.is_empty()) {
+            let after = claimed(with_rules_first(&claim, &effective, expires))?;
+            if adds_nothing(&after, &before, &[])? && (ranges.is_empty() || adds_nothing(&after, &before, &ranges)?) {
                 return Ok(Granted::AlreadyAllowed(reason));
             }
         }
@@ -104,6 +109,28 @@ fn check_ip_denies(claim: &Evaluator, count: usize) -> Result<(), Diagnostic> {
     Err(error.help("such a rule applies in any order, and no grant can suspend it; use `claim` to remove it"))
 }
 
+/// Returns whether one claim allows no more than another, when its domains resolve to `ranges`.
+fn adds_nothing(after: &ClaimedPolicy, before: &ClaimedPolicy, ranges: &[IpNet]) -> Result<bool, Diagnostic> {
+    let gains = compare::excess(&after.claim_alone_within(ranges)?, &before.claim_alone_within(ranges)?);
+    Ok(gains.is_ok_and(|gains| gains.is_empty()))
+}
+
+/// Returns the `within` ranges that the pool has for a rule's domain. For a wildcard, it returns all of the pool's.
+fn ranges_in_pool(rule: &Rule, pool: &Evaluator) -> Vec<IpNet> {
+    let allows: Vec<&Rule> = match rule.pattern() {
+        None => Vec::new(),
+        Some(pattern) if pattern.is_exact() => {
+            pool.lookup(&pattern.witness()).allows.iter().filter_map(|id| pool.rule(*id)).collect()
+        }
+        Some(_) => pool.rules().map(|(_, rule)| rule).collect(),
+    };
+    let ranges = allows.into_iter().flat_map(|rule| match &rule.target {
+        Target::Name { within, .. } => within.as_slice(),
+        _ => &[],
+    });
+    ranges.copied().collect()
+}
+
 /// A rule for one domain that lists no ports has the ports on which the pool allows that domain.
 fn on_ports_of_pool(rule: &Rule, pool: &Evaluator) -> Rule {
     let mut rule = rule.clone();
@@ -124,7 +151,10 @@ mod tests {
     use super::*;
     use crate::review::test_policies::evaluator;
 
-    const POOL: &str = "{claims: required, tier: isolated, allowList: ['*.a.test:443', 198.51.100.0/24]}";
+    const POOL: &str = "{claims: required, tier: isolated, egress: [
+        {action: allow, target: '*.a.test', ports: [443]},
+        {action: allow, target: '*.db.test', ports: [5432], within: [10.20.0.0/16]},
+        {action: allow, target: 198.51.100.0/24}]}";
 
     /// Grants an entry for a minute, at the start of 1970's second hour.
     fn grant(claim: Option<&str>, entry: &str) -> Result<Granted, Diagnostic> {
@@ -177,6 +207,16 @@ mod tests {
         assert_eq!(reason(Some(&longer), "x.a.test:443"), Some(AlreadyAllowed::Longer));
         assert_eq!(reason(Some("[198.51.100.0/25]"), "198.51.100.7:22"), Some(AlreadyAllowed::Permanently));
         assert_eq!(reason(Some("[198.51.100.0/25]"), "198.51.100.0/24"), None);
+    }
+
+    #[test]
+    fn default_allow_does_not_stand_in_for_a_grant_of_a_domain_with_private_addresses() {
+        let by_default = "{defaultAction: allow}";
+        for entry in ["x.db.test:5432", "*.db.test:5432"] {
+            assert!(matches!(grant(Some(by_default), entry), Ok(Granted::Claim(_))), "{entry}");
+            assert!(matches!(grant(Some("['*.db.test']"), entry), Ok(Granted::AlreadyAllowed(_))), "{entry}");
+        }
+        assert!(matches!(grant(Some(by_default), "x.a.test:443"), Ok(Granted::AlreadyAllowed(_))));
     }
 
     #[test]
