@@ -18,7 +18,7 @@ fn large_claim(n: usize) -> String {
         0 => format!("[{}]", list(1000, &|i| format!("'*.{}.r{i}.p{n}.test'", "a".repeat(40)))),
         1 => format!("[{}]", list(30, &|i| format!("'*.a*{}{i}.p{n}.test'", "a".repeat(45)))),
         2 => rule(format!("within: [{}]", list(4000, &|i| format!("10.{}.{}.0/24", i / 100, i % 100 * 2)))),
-        3 => rule(format!("http: [{{paths: [{}]}}]", list(9000, &|i| format!("/{i}")))),
+        3 => rule(format!("http: [{{paths: [{}]}}]", list(8000, &|i| format!("/{i}")))),
         4 => {
             let of_port =
                 |i| format!("{{action: allow, target: 10.0.0.0/8, except: [10.{i}.0.0/16], ports: [{}]}}", 2 * i + 2);
