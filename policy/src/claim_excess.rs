@@ -5,7 +5,7 @@
 //! an excess. Nor is a deny rule of the pool that only takes a part out of a wider rule.
 
 use crate::addresses::{AddressSet, PortSet, Region, web_ports};
-use crate::diagnostics::{Code, Diagnostic, printable};
+use crate::diagnostics::{Code, Diagnostic, did_you_mean, printable};
 use crate::evaluator::{Basis, Evaluator, Lookup};
 use crate::model::{Action, Claim, Rule, Target};
 use crate::requests::{Request, RequestMatch};
@@ -33,10 +33,14 @@ impl Claim {
                 errors.push(error.at(&rule.location, "").help(HELP));
             }
         }
-        let known = &pool.compiled().policy.credentials;
-        for name in self.credentials.iter().filter(|name| known.iter().all(|known| known.name != **name)) {
+        let known: Vec<&str> = pool.compiled().policy.credentials.iter().map(|known| known.name.as_str()).collect();
+        for name in self.credentials.iter().filter(|name| !known.contains(&name.as_str())) {
+            let help = match did_you_mean(name, &known) {
+                Some(similar) => format!("did you mean `{similar}`?"),
+                None => "name only credentials that the pool's policy defines".to_owned(),
+            };
             let error = error(format!("the pool's policy has no credential `{}`", printable(name)));
-            errors.push(error.at(&self.location, "").help("name only credentials that the pool's policy defines"));
+            errors.push(error.at(&self.location, "").help(help));
         }
         errors
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use egress_policy::{Claim, Code, Diagnostic, Diagnostics, Time, labels, printable, read};
+use egress_policy::{Action, Claim, Code, Diagnostic, Diagnostics, Time, labels, printable, read};
 
 use super::options::pod_name;
 use super::outcome::{Outcome, wants_colour};
@@ -51,16 +51,16 @@ struct SetsOption {
 
 {EXIT_CODES}"))]
 pub(super) struct ClaimArguments {
-    /// The pod's name, with or without `pod/`
-    #[arg(value_parser = pod_name, required_unless_present = "print")]
-    pod: Option<String>,
+    /// The pod's name, with or without `pod/`. Leave it out with --print
+    #[arg(value_name = "POD")]
+    pod_or_policy: String,
     /// The claim: a file, or - for standard input. It may be a list, or have egress, defaultAction and the names of
     /// the pool's credentials. OpenSandbox's and sandbox0's formats work too
-    #[arg(required_unless_present = "print")]
+    #[arg(required_unless_present = "print", conflicts_with = "print")]
     policy: Option<PathBuf>,
-    /// Print the annotation's value for this claim. No cluster is used, so the claim is not checked against a pool
-    #[arg(long, value_name = "POLICY", conflicts_with_all = ["pod", "policy"])]
-    print: Option<PathBuf>,
+    /// Print the annotation's value for POLICY. No cluster is used, so the claim is not checked against a pool
+    #[arg(long)]
+    print: bool,
     #[command(flatten)]
     sets: SetsOption,
     #[command(flatten)]
@@ -114,16 +114,20 @@ impl SetsOption {
 }
 
 pub(super) fn claim(arguments: &ClaimArguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
-    let claim = arguments.sets.read_claim(arguments.print.as_ref().or(arguments.policy.as_ref())?, diagnostics)?;
-    match &arguments.pod {
-        Some(pod) => change(pod, Edit::Replace(Box::new(claim)), &arguments.options, diagnostics),
-        None => diagnostics.take(annotation_text(&claim)).map(|text| (text + "\n").into()),
+    let first = &arguments.pod_or_policy;
+    if arguments.print {
+        let claim = arguments.sets.read_claim(Path::new(first), diagnostics)?;
+        return diagnostics.take(annotation_text(&claim)).map(|text| (text + "\n").into());
     }
+    let not_a_pod = |help| Diagnostic::error(Code::InvalidValue, format!("`{first}` is not a pod's name")).help(help);
+    let pod = diagnostics.take(pod_name(first).map_err(not_a_pod))?;
+    let claim = arguments.sets.read_claim(arguments.policy.as_ref()?, diagnostics)?;
+    change(&pod, Edit::Replace(Box::new(claim)), &arguments.options, diagnostics)
 }
 
 pub(super) fn grant(arguments: &GrantArguments, diagnostics: &mut Diagnostics) -> Option<Outcome> {
     let profile = load::profile(&arguments.sets.profile, diagnostics)?;
-    let rules = read::allow_rules_with_sets(&arguments.entry, &profile.sets);
+    let rules = read::argument_rules("ENTRY", Action::Allow, &arguments.entry, &profile.sets);
     let rules = diagnostics.take(rules.map_err(|invalid| Diagnostic::invalid(Code::InvalidValue, invalid)))?;
     let grant = diagnostics.take(Grant::new(rules, SystemTime::now(), arguments.duration))?;
     change(&arguments.pod, Edit::Grant(grant), &arguments.options, diagnostics)

@@ -43,7 +43,7 @@ codes! {
     UnknownKey "unknown-key" "A key is not part of the format, or is in the wrong place.",
     RepeatedKey "repeated-key"
         "A key is given twice, in the same spelling or once in camelCase and once in snake_case.",
-    MissingKey "missing-key" "A required key is missing.",
+    MissingKey "missing-key" "A required key is missing. As a warning from `check`: a gateway with `claims` needs the profile's `apiServer`.",
     WrongType "wrong-type"
         "A value has the wrong type: it is a list, a map, a single value or blank where something else is expected.",
     InvalidValue "invalid-value" "A value is not one that its key accepts.",
@@ -57,8 +57,8 @@ codes! {
     Conflict "conflict"
         "Two settings contradict each other, or two policies would generate the same Kubernetes object. As a warning \
         from `check`: two policies have the same `podSelector`. As a warning from `inject`: a container sets its own \
-        proxy variables or CA trust variables, the objects or labels of a pod's earlier policy remain, or \
-        `--token-secret` is given for a policy with `claims`.",
+        proxy variables or CA trust variables, the objects or labels of a pod's earlier policy remain, or, \
+        for a policy with `claims`, `--token-secret` is given or a pool's settings would defeat its claims.",
     ObjectSize "object-size"
         "A generated object is too large for Kubernetes to store. As a warning: it is too large for client-side \
         apply.",
@@ -76,8 +76,8 @@ codes! {
         credential's `notHosts` that is outside its `hosts`.",
     WithinOverlap "within-overlap"
         "A domain rule's `within` range may contain pods that pod rules allow. The sidecar then blocks connections to \
-        those pods. It is also reported for an IP rule with `expires` whose range may contain pods, which a Service \
-        would still reach after the rule has expired.",
+        those pods. It is also reported for an IP rule whose range may contain pods, which a Service would still \
+        reach after the rule has expired or a claim has left it out.",
     UnreachablePods "unreachable-pods"
         "A pod rule has no effect: under this profile, in the browser shim, or on the port of the cluster's DNS. It \
         is also reported for a rule that allows a Service's domain name or IP address, which a NetworkPolicy never \

@@ -17,8 +17,13 @@ pub fn allow_rules_with_sets(entries: &str, sets: &Sets) -> Result<Vec<Rule>, In
 
 /// Returns the rules for one `--allow` or `--deny` flag.
 pub fn flag_rules(action: Action, entries: &str, sets: &Sets) -> Result<Vec<Rule>, Invalid> {
+    argument_rules(&format!("--{}", action.as_str()), action, entries, sets)
+}
+
+/// Returns the rules for a command's argument, which diagnostics refer to as `name`.
+pub fn argument_rules(name: &str, action: Action, entries: &str, sets: &Sets) -> Result<Vec<Rule>, Invalid> {
     let mut diagnostics = Diagnostics::default();
-    let rules = text_rules(&Source::new(format!("--{}", action.as_str()), entries), action, &mut diagnostics);
+    let rules = text_rules(&Source::new(name, entries), action, &mut diagnostics);
     let rules = diagnostics.take(sets.expand(rules)).unwrap_or_default();
     match diagnostics.iter().find(|found| found.severity == Severity::Error) {
         Some(error) => Err(Invalid::new(&error.message, error.help.clone().unwrap_or_default())),

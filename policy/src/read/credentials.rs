@@ -47,6 +47,13 @@ pub(super) fn limited_list<'a>(node: &'a Node, diagnostics: &mut Diagnostics) ->
 }
 
 fn credential(node: &Node, diagnostics: &mut Diagnostics) -> Option<Credential> {
+    if node.as_str().is_some() {
+        let help = "give it `name`, `hosts` and `headers`; only a claim lists credentials by name, and \
+            `egress-compile explain POOL --claim FILE` reads a claim";
+        let error = Diagnostic::error(Code::WrongType, "a credential must be a map").at(&node.location, "");
+        diagnostics.push(error.help(help));
+        return None;
+    }
     let fields = Fields::new(node, "a credential", &KEYS, diagnostics)?;
     let (written_name, written_hosts) =
         (fields.required("name", "github", diagnostics), fields.required("hosts", "[api.github.com]", diagnostics));

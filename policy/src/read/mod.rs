@@ -31,7 +31,7 @@ pub mod value;
 
 pub use allow_flag::allow_rules;
 #[doc(hidden)]
-pub use allow_flag::{allow_rules_with_sets, flag_rules};
+pub use allow_flag::{allow_rules_with_sets, argument_rules, flag_rules};
 pub use allowlist::{is_text, text_rules};
 pub use claim::claim;
 pub use compiled::{compiled, is_compiled};

@@ -10,11 +10,11 @@ const END: &str = "<!-- END GENERATED -->";
 
 /// A `Code` has no severity, because each place that reports one chooses it. So the page's column comes from here.
 const SEVERITIES: [(&str, &str); 3] = [
+    ("Error", "io encoding syntax unknown-key repeated-key wrong-type invalid-value invalid-rule failed-test"),
     (
-        "Error",
-        "io encoding syntax unknown-key repeated-key missing-key wrong-type invalid-value invalid-rule failed-test",
+        "Error or warning",
+        "missing-key empty limit unsupported conflict object-size blank-value guardrail exposed-secret",
     ),
-    ("Error or warning", "empty limit unsupported conflict object-size blank-value guardrail exposed-secret"),
     (
         "Warning",
         "not-http host-bits missing-action ignored-list duplicate-rule shadowed-rule dead-rule within-overlap unreachable-pods \

@@ -58,6 +58,8 @@ fn print_expands_the_sets_of_the_profile_because_a_sidecar_does_not_know_them() 
     let files = Scratch::with(&[("profile.yaml", "{preset: k3s, sets: {ours: [a.test]}}"), ("task.txt", "@ours\n")]);
     assert_eq!(files.run("claim --profile profile.yaml --print task.txt").json()["egress"][0]["target"], "a.test");
     assert_eq!(files.run("claim --print task.txt").code, 2);
+    assert!(compile(&["claim", "--print", "--profile", "k3s", "-"], "[a.test]").success().contains("a.test"));
+    assert!(files.run("claim Task.txt task.txt").stderr.contains("not a pod's name"));
 }
 
 #[test]
@@ -197,6 +199,8 @@ fn gateway_of_a_pool_takes_ip_addresses_only_through_its_proxy() {
     let by_address = explain_claim(&pool, CLAIM, "198.51.100.7:22");
     let detail = by_address.json()["layers"]["gateway"]["detail"].to_string();
     assert!(by_address.code == 1 && detail.contains("HTTP proxy"), "{by_address}");
+    let unclaimed = explain_claim(&pool, "{}", "198.51.100.7:22");
+    assert!(unclaimed.stdout.contains("add as the claim's first rule"), "{unclaimed}");
     explain(&pool.replace("claims: required\n", ""), "", "198.51.100.7:22").success();
 }
 

@@ -78,7 +78,7 @@ fn writable_claims(cluster: &Cluster, pods: &[Pod]) -> Result<Vec<Finding>, Diag
                     namespace: namespace.clone(),
                     object: format!("serviceaccount/{account}"),
                     check: "claim-writable",
-                    message: format!("may {verb} {resource}, so pod/{pod} can write its own claim"),
+                    message: format!("may {verb} {resource}, so RBAC does not stop pod/{pod} from writing claims"),
                 });
                 break;
             }

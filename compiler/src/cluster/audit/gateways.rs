@@ -75,8 +75,8 @@ pub(super) fn findings(pods: &[Pod], egress: &[NetworkPolicy], ingress: &[Ingres
         let base = egress.iter().find(allows_this_gateway);
         if base.is_none() {
             let message = format!(
-                "no policy uses this gateway; delete its NetworkPolicy, and the Deployment, Service and \
-                 PodDisruptionBudget labelled {POLICY_LABEL}={name}"
+                "no policy uses this gateway; delete its NetworkPolicy, and any Deployment, Service, \
+                 PodDisruptionBudget, ServiceAccount, Role and RoleBinding labelled {POLICY_LABEL}={name}"
             );
             report("gateway-left-behind", deployment.clone(), message);
         }

@@ -53,7 +53,10 @@ fn client_faults(pod: &Value, policy: &CompiledPolicy, settings: &ContainerSetti
     let expected =
         [Some(text(pod, "/metadata/namespace")), None].map(|namespace| arguments_for_gateway(policy, namespace));
     if settings.has_start_gate && !expected.iter().any(|arguments| has_expected_gate(pod, arguments, images)) {
-        faults.push(("no-start-gate", "does not start with the start gate; run `inject` again".to_owned()));
+        faults.push((
+            "no-start-gate",
+            "does not start with the start gate that its policy needs; run `inject` again".to_owned(),
+        ));
     }
     // Nameservers are not checked here. A wrong one was reported above as `needs-inject`, and is not a bypass, because
     // the pod's NetworkPolicy blocks it.
