@@ -149,25 +149,38 @@ impl Drain {
         Outcome { is_incomplete, report }
     }
 
-    /// Measures the backlog. Inner sockets are inspected before outer ones, in the direction that data moves, so that
-    /// no data is missed.
+    /// Measures the backlog, and notes the connections that have been reset since the last inspection.
     fn inspect_sockets(&mut self, reset: Reset) -> Backlog {
-        for (server, socket) in std::mem::take(&mut self.watched) {
-            // The kernel counts the FIN as one unacknowledged byte.
-            if socket.state() == State::Closed && socket.unacknowledged() > 1 {
-                self.reset_by_server.insert(server);
-            }
-        }
+        let watched = std::mem::take(&mut self.watched);
+        self.note_resets(&watched);
         for (server, socket) in std::mem::take(&mut self.receiving) {
             if socket.state() == State::Closed && socket.unread() > 0 {
                 tracing::warn!("the kernel discarded data that the command had not yet sent to {server}");
             }
         }
+        let backlog = self.measure(reset, &watched);
+        // A socket that was reset during the measurement is no longer watched. `Reset::All` resets sockets itself.
+        if reset != Reset::All {
+            self.note_resets(&watched);
+        }
+        backlog
+    }
+
+    fn note_resets(&mut self, watched: &[(SocketAddr, TcpSocket)]) {
+        // The kernel counts the FIN as one unacknowledged byte.
+        let reset = watched.iter().filter(|(_, socket)| socket.state() == State::Closed && socket.unacknowledged() > 1);
+        self.reset_by_server.extend(reset.map(|(server, _)| *server));
+    }
+
+    /// Inner sockets are inspected before outer ones, in the direction that data moves, so that no data is missed. A
+    /// socket that only `watched` still keeps open does not count.
+    fn measure(&mut self, reset: Reset, watched: &[(SocketAddr, TcpSocket)]) -> Backlog {
         let mut backlog = Backlog::default();
         if self.table.count() == self.own_ports.len() && self.connections.count() == 0 {
             return backlog;
         }
-        let (mut descriptors, rows) = (tcp_socket::descriptors(), self.table.rows());
+        let (mut descriptors, rows) =
+            (tcp_socket::descriptors(watched.iter().map(|(_, socket)| socket)), self.table.rows());
         // A socket that this process has closed can receive nothing more.
         let is_closed_here =
             |row: &Row| row.inode == 0 && row.state == State::Finished && self.own_ports.contains(&row.local.port());

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::net::SocketAddr;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
@@ -42,14 +42,16 @@ impl State {
     }
 }
 
-/// Returns the file descriptors of this process's sockets, by inode.
-pub fn descriptors() -> BTreeMap<u64, RawFd> {
+/// Returns the file descriptors of this process's sockets, by inode. The descriptors of `duplicates` are left out.
+pub fn descriptors<'a>(duplicates: impl Iterator<Item = &'a TcpSocket>) -> BTreeMap<u64, RawFd> {
+    let duplicates: Vec<RawFd> = duplicates.map(|socket| socket.0.as_raw_fd()).collect();
     let read = |entry: std::fs::DirEntry| {
         let target = std::fs::read_link(entry.path()).ok()?;
         let inode = target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()?;
         Some((inode, entry.file_name().to_str()?.parse().ok()?))
     };
-    std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten().filter_map(read).collect()
+    let all = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten().filter_map(read);
+    all.filter(|(_, descriptor)| !duplicates.contains(descriptor)).collect()
 }
 
 /// A duplicate file descriptor of a TCP socket. It keeps the socket open for as long as it exists.
