@@ -73,7 +73,7 @@ fn why_not_allowed(rule: &Rule, pool: &Evaluator, open: &Region) -> Option<Strin
                 false => missing_addresses(rule, &AddressSet::union_of(&addresses), &reachable, pool),
             };
             let missing = missing.or_else(|| missing_exemption(rule, &lookup, pool));
-            missing.or_else(|| missing_request(rule, &name, &ports_of(&reachable), pool))
+            missing.or_else(|| missing_request(rule, &name, &reachable.ports(), pool))
         }
         Target::Addresses { network, except } => {
             missing_addresses(rule, &pool.ip_rule_addresses(Action::Allow, network, except), open, pool)
@@ -82,12 +82,8 @@ fn why_not_allowed(rule: &Rule, pool: &Evaluator, open: &Region) -> Option<Strin
     }
 }
 
-fn ports_of(region: &Region) -> PortSet {
-    PortSet::union_of(region.by_ports().keys())
-}
-
 fn missing_ports(rule: &Rule, reachable: &Region) -> Option<String> {
-    let ports = ports_of(reachable);
+    let ports = reachable.ports();
     match ports.is_empty() {
         true => Some("the pool blocks its addresses".to_owned()),
         false => (!has_ports(rule, &ports)).then(|| format!("the pool allows it only on {ports}")),
@@ -111,11 +107,11 @@ fn missing_addresses(rule: &Rule, addresses: &AddressSet, reachable: &Region, po
     let is_missing = match lists_ports(rule) {
         true => {
             let missing = Region::new(addresses, &rule.ports).subtract(reachable).subtract(pool.denied());
-            !missing.is_empty() || !ports_of(&given).covers(&rule.ports)
+            !missing.is_empty() || !given.ports().covers(&rule.ports)
         }
         false => {
             let others = addresses.subtract(&given.addresses());
-            !Region::new(&others, &ports_of(&given)).subtract(pool.denied()).is_empty()
+            !Region::new(&others, &given.ports()).subtract(pool.denied()).is_empty()
         }
     };
     is_missing.then(|| "the pool allows only some of these IP addresses and ports".to_owned())

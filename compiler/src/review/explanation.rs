@@ -67,13 +67,13 @@ impl PoolAndClaim {
         let steps = ClaimSteps { claimed, to, address: address.or(given_address).or(pool.address()), request };
         let (claim, pool_fix) = (steps.claim(), pool.fix());
         let pool_rule = pool_fix.as_ref().and_then(|fix| fix.rule.as_ref());
+        let passes = pool.decision().verdict.passes();
         // The pool's rules may allow what its gateway forwards only as a proxy. The claim then needs a rule too.
-        let needs_only_the_proxy = pool.decision().verdict.passes() && matches!(to.host, Host::Address(_));
+        let needs_only_the_proxy = passes && matches!(to.host, Host::Address(_));
         let can_be_fixed = !claim.passes && (pool.passes() || needs_only_the_proxy || pool_rule.is_some());
         let before_expiry = BeforeExpiry::of_claim(claimed).filter(|_| !claim.passes);
         let expired_in_claim =
             before_expiry.and_then(|before| before.rule_allowing(to, steps.address, request).cloned());
-        let passes = pool.decision().verdict.passes();
         Self {
             pool: step(passes, format!("{} it: {}", if passes { "allows" } else { "blocks" }, pool.reason())),
             claim,

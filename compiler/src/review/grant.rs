@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use egress_policy::{
-    Claim, Code, Diagnostic, Evaluator, Expiry, PortSet, Rule, RuleId, RuleMeaning, Target, Time, compare,
-};
+use egress_policy::{Claim, Code, Diagnostic, Evaluator, Expiry, Rule, RuleId, RuleMeaning, Target, Time, compare};
 use ipnet::IpNet;
 
 use super::claim::ClaimedPolicy;
@@ -139,7 +137,7 @@ fn on_ports_of_pool(rule: &Rule, pool: &Evaluator) -> Rule {
     {
         let by_domain = pool.name_region(pool.lookup(&domain).allows);
         let reachable = by_domain.union(&pool.open()).union(&pool.audited());
-        rule.ports = PortSet::union_of(reachable.by_ports().keys());
+        rule.ports = reachable.ports();
     }
     rule
 }

@@ -47,7 +47,7 @@ impl<'a> Simulator<'a> {
 
     /// Returns the policy that the NetworkPolicies and the gateway are made from, which no claim changes.
     pub fn deployed_policy(&self) -> &'a Evaluator {
-        self.evaluator.pool().unwrap_or(self.evaluator)
+        self.evaluator.unclaimed()
     }
 
     /// Returns the IP address that a public domain is assumed to resolve to.

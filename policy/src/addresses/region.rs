@@ -94,6 +94,12 @@ impl Region {
         AddressSet::from_ranges(self.0.iter().map(|segment| (segment.first, segment.last)))
     }
 
+    /// Returns the ports that the region has for at least one address.
+    #[doc(hidden)]
+    pub fn ports(&self) -> PortSet {
+        PortSet::union_of(self.by_ports().keys())
+    }
+
     /// Splits the region into disjoint sets of addresses, one for each distinct set of ports.
     pub fn by_ports(&self) -> BTreeMap<PortSet, AddressSet> {
         let mut groups: BTreeMap<&PortSet, Vec<(IpAddr, IpAddr)>> = BTreeMap::new();

@@ -66,6 +66,12 @@ impl Evaluator {
         self.pool.as_deref()
     }
 
+    /// Returns the evaluator of the policy without any claim: the pool's, or else this one.
+    #[doc(hidden)]
+    pub fn unclaimed(&self) -> &Self {
+        self.pool().unwrap_or(self)
+    }
+
     /// Returns whether a rule of a claimed pod's evaluator is the pool's, rather than the claim's.
     pub fn is_pool_rule(&self, id: RuleId) -> bool {
         self.in_pool(id).is_some() || (self.pool.is_some() && self.is_tier_rule(id))

@@ -88,7 +88,7 @@ impl Evaluator {
         require_expanded(evaluator.rules().map(|(_, rule)| rule))?;
         evaluator.index();
         // A claim's `wildcardApex` must not change the hosts of the pool's credentials.
-        let hosts_apex = evaluator.pool().unwrap_or(&evaluator).compiled.policy.wildcard_apex;
+        let hosts_apex = evaluator.unclaimed().compiled.policy.wildcard_apex;
         evaluator.requests = RequestIndex::new(evaluator.rules(), &evaluator.compiled, hosts_apex);
         let rules_with_regions =
             evaluator.rules().filter(|(_, rule)| rule.pattern().is_none() || rule.action == Action::Allow);
@@ -381,7 +381,7 @@ impl Evaluator {
     /// Returns what the sidecar delegates to the CNI, because the sidecar cannot tell which pod or Service has an
     /// address.
     pub fn delegated(&self) -> &Region {
-        &self.pool().unwrap_or(self).delegated
+        &self.unclaimed().delegated
     }
 
     /// Returns the verdict for a public address or a domain that no rule matches.

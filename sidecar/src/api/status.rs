@@ -47,7 +47,7 @@ impl StatusReporter {
     /// Returns the response to a successful write.
     pub(super) fn summary(&self) -> Map<String, Value> {
         let snapshot = self.lease_manager.policy().get();
-        let compiled = snapshot.unclaimed().compiled();
+        let compiled = snapshot.evaluator.unclaimed().compiled();
         let mode = match compiled.default_action() {
             _ if !compiled.policy.rules.is_empty() => "enforcing",
             Action::Deny => "deny_all",
@@ -96,7 +96,7 @@ impl StatusReporter {
 
     pub(super) fn status(&self, policy: PolicyStatus) -> Value {
         let snapshot = self.lease_manager.policy().get();
-        let (compiled, warnings) = (snapshot.unclaimed().compiled(), warnings_key(&policy));
+        let (compiled, warnings) = (snapshot.evaluator.unclaimed().compiled(), warnings_key(&policy));
         let claim_error = snapshot.claim.as_ref().and_then(|claim| claim.error.clone());
         let gate = snapshot
             .is_gated

@@ -101,11 +101,6 @@ impl PolicySnapshot {
         Ok(if self.is_gated { narrowed.gated() } else { narrowed })
     }
 
-    /// Returns the evaluator of the policy without any claim.
-    pub fn unclaimed(&self) -> &Evaluator {
-        self.evaluator.pool().unwrap_or(&self.evaluator)
-    }
-
     /// Closes the start gate, if the policy has a canary and delegates any range to the CNI.
     pub fn gated(self) -> Self {
         if self.evaluator.compiled().canary.is_none() || !self.delegates() {
@@ -122,7 +117,7 @@ impl PolicySnapshot {
     /// Returns the policy as it was loaded: with its expired rules, and without a claim or the credentials that came from
     /// the API.
     pub fn own_policy(&self) -> CompiledPolicy {
-        let mut compiled = self.unclaimed().compiled().with_expired_rules();
+        let mut compiled = self.evaluator.unclaimed().compiled().with_expired_rules();
         compiled.policy.credentials.drain(..self.api_credential_count);
         compiled
     }

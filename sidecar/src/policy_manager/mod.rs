@@ -250,7 +250,7 @@ impl PolicyManager {
 
 /// Logs the parts of a policy that have no effect, either because of its other rules or because of the mode.
 pub fn log_policy_notes(snapshot: &PolicySnapshot, mode: Mode) {
-    let (evaluator, policy) = (snapshot.unclaimed(), &snapshot.evaluator.compiled().policy);
+    let (evaluator, policy) = (snapshot.evaluator.unclaimed(), &snapshot.evaluator.compiled().policy);
     let _ = loaded_policy::with_diagnostics(|diagnostics| {
         egress_policy::lint(evaluator, diagnostics);
         diagnostics.retain_warnings(|warning| {

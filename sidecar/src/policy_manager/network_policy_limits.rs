@@ -26,7 +26,7 @@ pub(super) fn warnings(
     let blocked_part = |asked: Region, open: &Region| {
         let asked = asked.subtract(edited.denied());
         let given = asked.intersect(open);
-        let given_ports = PortSet::union_of(given.by_ports().keys());
+        let given_ports = given.ports();
         if asked.subtract(open).is_empty() {
             None
         } else if given.is_empty() {
